@@ -1,0 +1,12 @@
+//! Text at the edges: files as people save them, errors that point into them, and strings that
+//! are safe to print.
+
+mod decode;
+mod diagnostic;
+mod file;
+mod printable;
+
+pub use decode::{DecodeError, decode};
+pub use diagnostic::{Diagnostic, nearest};
+pub use file::{MAX_FILE_BYTES, ReadError, read, write_private};
+pub use printable::printable;

@@ -1,0 +1,23 @@
+//! Keeps other people's text from steering the terminal.
+
+use std::borrow::Cow;
+
+/// Replaces control characters, line breaks and direction overrides with `\u{fffd}`.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    if text.contains(steers) { text.replace(steers, "\u{fffd}").into() } else { text.into() }
+}
+
+fn steers(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escapes_and_overrides_are_replaced() {
+        assert_eq!(printable("a\x1b[2J\u{9b}\n\u{202e}é"), "a\u{fffd}[2J\u{fffd}\u{fffd}\u{fffd}é");
+    }
+}

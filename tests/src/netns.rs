@@ -1,0 +1,84 @@
+//! One host of the lab: a network namespace.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::Write;
+use std::process::{Command, Output, Stdio};
+use std::thread;
+
+use nix::sched::{CloneFlags, setns};
+
+/// A network namespace inside the sandbox.
+#[derive(Clone, Debug)]
+pub struct Netns {
+    name: String,
+}
+
+impl Netns {
+    /// Makes a namespace with its loopback up, in which IPv6 addresses are usable at once.
+    pub fn new(name: &str) -> Self {
+        assert!(crate::sandbox::is_inside(), "lab hosts are made only inside the sandbox");
+        succeed(Command::new("ip").args(["netns", "add", name]), "");
+        let netns = Self { name: name.to_owned() };
+        netns.sysctl("net/ipv6/conf/default/accept_dad", "0");
+        netns.ip("link set lo up");
+        netns
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// A command that runs in this namespace. Its process id is the program's own.
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new("nsenter");
+        command.arg(format!("--net=/run/netns/{}", self.name)).arg(program);
+        command
+    }
+
+    /// Runs `ip` commands, one a line.
+    pub fn ip(&self, lines: &str) -> String {
+        succeed(self.command("ip").args(["-batch", "-"]), lines)
+    }
+
+    /// Runs an nft script.
+    pub fn nft(&self, script: &str) -> String {
+        succeed(self.command("nft").args(["-f", "-"]), script)
+    }
+
+    pub fn sysctl(&self, path: &str, value: &str) {
+        self.enter(|| fs::write(format!("/proc/sys/{path}"), value)).expect("set a sysctl");
+    }
+
+    /// Runs `work` on a thread in this namespace. Sockets that it opens stay in the namespace.
+    pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        let handle = File::open(format!("/run/netns/{}", self.name)).expect("open the namespace");
+        let result = thread::scope(|scope| {
+            let entered = scope.spawn(|| {
+                setns(handle, CloneFlags::CLONE_NEWNET).expect("enter the namespace");
+                work()
+            });
+            entered.join()
+        });
+        result.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+}
+
+/// Runs a command to its end with `input` as its standard input.
+pub fn output(command: &mut Command, input: &str) -> Output {
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let mut stdin = child.stdin.take().expect("stdin is piped");
+    thread::scope(|scope| {
+        // A command may end without reading its input; its status tells what happened.
+        scope.spawn(move || stdin.write_all(input.as_bytes()).ok());
+        child.wait_with_output().expect("wait for the command")
+    })
+}
+
+/// As [`output`], for a command that must succeed. Returns what it printed.
+pub fn succeed(command: &mut Command, input: &str) -> String {
+    let output = output(command, input);
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}

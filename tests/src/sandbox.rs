@@ -1,0 +1,82 @@
+//! Runs the lab in namespaces of its own, so that it cannot touch the machine's network or
+//! firewall and so that every process in it ends when it does.
+
+use std::env;
+use std::process::{self, Command};
+
+use nix::mount::{MsFlags, mount};
+
+const INSIDE: &str = "SPACEWALL_SANDBOX";
+
+/// Who the sandbox's root is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Privilege {
+    /// Root of a user namespace, whoever runs it. This is the stricter place for `nft`.
+    User,
+    /// The machine's root where we are that, as in production; otherwise as `User`.
+    Native,
+}
+
+/// Runs the body of the calling `#[test]` in a new sandbox.
+pub fn sandboxed(body: impl FnOnce()) {
+    if settle_in() {
+        return body();
+    }
+    let thread = std::thread::current();
+    let test = thread.name().expect("the test harness names its threads");
+    let output = relaunch(Privilege::User)
+        .args([test, "--exact", "--nocapture"])
+        .output()
+        .expect("run unshare (util-linux)");
+    let (stdout, stderr) =
+        (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    assert!(output.status.success() && stdout.contains(" 1 passed"), "{stdout}{stderr}");
+    eprint!("{stderr}");
+}
+
+/// Restarts this program in a new sandbox, and returns only there.
+pub fn enter_sandbox(privilege: Privilege) {
+    if !settle_in() {
+        let status = relaunch(privilege).args(env::args_os().skip(1)).status();
+        process::exit(status.expect("run unshare (util-linux)").code().unwrap_or(1));
+    }
+}
+
+fn relaunch(privilege: Privilege) -> Command {
+    let unshare = || {
+        let mut command = Command::new("unshare");
+        if privilege == Privilege::User || !nix::unistd::geteuid().is_root() {
+            command.args(["--user", "--map-root-user"]);
+        }
+        command.args(["--net", "--mount", "--pid", "--mount-proc", "--kill-child"]);
+        command
+    };
+    let trial = unshare().arg("true").output().expect("run unshare (util-linux)");
+    assert!(
+        trial.status.success(),
+        "the lab needs user, network, mount and PID namespaces, and this machine refuses them: {}\
+         In a container, run it privileged. On Ubuntu, set kernel.apparmor_restrict_unprivileged_userns=0.",
+        String::from_utf8_lossy(&trial.stderr)
+    );
+    let mut command = unshare();
+    command
+        .arg(env::current_exe().expect("find this program"))
+        .env(INSIDE, "1")
+        .env("PATH", format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default()))
+        .env("TMPDIR", "/run");
+    command
+}
+
+/// Whether this is the first process of a sandbox. If so, it gets a `/run` that vanishes with it.
+fn settle_in() -> bool {
+    let inside = is_inside();
+    if inside {
+        mount(Some("lab"), "/run", Some("tmpfs"), MsFlags::empty(), None::<&str>)
+            .expect("mount a private /run");
+    }
+    inside
+}
+
+pub(crate) fn is_inside() -> bool {
+    env::var_os(INSIDE).is_some() && process::id() == 1
+}
