@@ -1,0 +1,190 @@
+//! The part of nftables that we use, as values. Nothing here is text that a user wrote, but for
+//! interface names, whose characters are checked.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use crate::Hook;
+use crate::address::{AddressRange, Family};
+use crate::model::{Limit, Translation};
+use crate::ranges::prefix_length;
+
+/// The contents of our table, by name. All kinds share one namespace.
+pub(super) type Objects = BTreeMap<String, Object>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Object {
+    Counter,
+    Limit(Limit),
+    Set(Set),
+    Chain(Chain),
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Chain {
+    pub(super) base: Option<Base>,
+    pub(super) lines: Vec<Line>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Base {
+    pub(super) is_nat: bool,
+    pub(super) hook: Hook,
+    pub(super) priority: i32,
+    pub(super) drops: bool,
+}
+
+/// One rule in the kernel.
+pub(super) type Line = Vec<Statement>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Set {
+    /// The types of the key's parts.
+    pub(super) key: Vec<&'static str>,
+    pub(super) elements: Elements,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Elements {
+    /// A hash set of sorted addresses.
+    Addresses(Family, Arc<[u128]>),
+    /// Addresses, or ranges that do not overlap, each until its expiry.
+    Expiring { are_ranges: bool, until: BTreeMap<Value, Option<Timestamp>> },
+    /// Filled by packets. An element lasts this many seconds after its last one.
+    Dynamic { timeout: u64, has_limits: bool },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Statement {
+    Match(Field, Operator, Value),
+    Counter(String),
+    Limit(Limit),
+    SharedLimit(String),
+    /// Adds the field's value to a dynamic set. With a limit, it matches as that element's limit does.
+    Update {
+        set: String,
+        key: Field,
+        limit: Option<Limit>,
+    },
+    Log {
+        prefix: String,
+        group: Option<u16>,
+    },
+    Verdict(Jump),
+    Reject,
+    Translate(Translation),
+}
+
+/// What the kernel calls a verdict.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Jump {
+    Accept,
+    Drop,
+    Return,
+    Call(String),
+    Goto(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Operator {
+    Is,
+    IsNot,
+    /// Has one of the flags.
+    Has,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Field {
+    /// A protocol and a field of its header.
+    Header(&'static str, &'static str),
+    Meta(&'static str),
+    Connection(&'static str),
+    /// A property of the connection's first packet.
+    Original(&'static str),
+    /// What routing takes the `saddr` or `daddr` for.
+    AddressType(&'static str),
+    Masked(Box<Field>, Value),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Value {
+    Number(u32),
+    Word(&'static str),
+    Interface(String),
+    Address(IpAddr),
+    Prefix(IpAddr, u8),
+    Range(Box<[Value; 2]>),
+    Flags(Vec<&'static str>),
+    AnyOf(Vec<Value>),
+    InSet(String),
+}
+
+impl Field {
+    pub(super) const PROTOCOL: Self = Self::Meta("l4proto");
+    pub(super) const SPORT: Self = Self::Header("th", "sport");
+    pub(super) const DPORT: Self = Self::Header("th", "dport");
+
+    /// `side` is `saddr` or `daddr`.
+    pub(super) fn address(family: Family, side: &'static str) -> Self {
+        Self::Header(family.pick("ip", "ip6"), side)
+    }
+
+    pub(super) fn is(self, value: Value) -> Statement {
+        Statement::Match(self, Operator::Is, value)
+    }
+}
+
+impl Value {
+    pub(super) fn numbers(first: impl Into<u32>, last: impl Into<u32>) -> Self {
+        match (first.into(), last.into()) {
+            (first, last) if first == last => Self::Number(first),
+            (first, last) => Self::Range(Box::new([first, last].map(Self::Number))),
+        }
+    }
+
+    /// `values` is not empty.
+    pub(super) fn any_of(values: impl IntoIterator<Item = Self>) -> Self {
+        match <[Self; 1]>::try_from(values.into_iter().collect::<Vec<_>>()) {
+            Ok([value]) => value,
+            Err(values) => Self::AnyOf(values),
+        }
+    }
+}
+
+impl From<AddressRange> for Value {
+    fn from(AddressRange { family, first, last }: AddressRange) -> Self {
+        match prefix_length(first, last, family.bits()) {
+            _ if first == last => Self::Address(family.address(first)),
+            Some(length) => Self::Prefix(family.address(first), length),
+            None => {
+                Self::Range(Box::new([first, last].map(|end| Self::Address(family.address(end)))))
+            }
+        }
+    }
+}
+
+impl Set {
+    pub(super) fn of_addresses(family: Family, elements: Elements) -> Self {
+        Self { key: vec![family.pick("ipv4_addr", "ipv6_addr")], elements }
+    }
+
+    pub(super) fn flags(&self) -> &'static [&'static str] {
+        match self.elements {
+            Elements::Addresses(..) => &[],
+            Elements::Expiring { are_ranges: true, .. } => &["interval", "timeout"],
+            Elements::Expiring { .. } | Elements::Dynamic { .. } => &["timeout"],
+        }
+    }
+}
+
+/// How many elements packets may add to a dynamic set.
+pub(super) const DYNAMIC_SIZE: u32 = 65_535;
+
+/// The seconds that are left until `expiry`, at least one.
+pub(super) fn seconds_left(expiry: Timestamp, now: Timestamp) -> i64 {
+    // The kernel refuses timeouts of centuries.
+    (expiry.as_second() - now.as_second()).clamp(1, 10 * 365 * 86_400)
+}

@@ -1,0 +1,246 @@
+//! nft's JSON. This is the one module that knows the `nftables` crate, which lacks `meta time`,
+//! named limits, limits in sets and verdict maps; those and the commands are written by hand.
+
+use std::collections::HashMap;
+
+use nftables::expr::{Expression, NamedExpression, Prefix, Range, SetItem};
+use nftables::stmt::{self, JumpTarget, NAT, NATFamily};
+use serde_json::{Value as Json, json};
+
+use super::TABLE;
+use super::ir::{
+    Chain, DYNAMIC_SIZE, Elements, Field, Jump, Line, Object, Operator, Set, Statement, Value,
+};
+use crate::address::Family;
+use crate::model::{Limit, Translation, Unit, name_in};
+
+/// The names that objects have in the kernel, where they are not the program's own.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Names(pub(super) HashMap<String, String>);
+
+/// One command, with an estimate from above of its size in netlink.
+pub(super) struct Command {
+    pub(super) json: String,
+    pub(super) bytes: usize,
+}
+
+pub(super) fn document<'a>(commands: impl IntoIterator<Item = &'a Command>) -> String {
+    let commands: Vec<&str> = commands.into_iter().map(|command| command.json.as_str()).collect();
+    format!("{{\"nftables\":[\n{}\n]}}\n", commands.join(",\n"))
+}
+
+pub(super) fn table(verb: &str) -> Command {
+    Command {
+        json: json!({verb: {"table": {"family": "inet", "name": TABLE}}}).to_string(),
+        bytes: 64,
+    }
+}
+
+/// `kind` is `chain`, `set`, `map`, `counter` or `limit`.
+pub(super) fn named(verb: &str, kind: &str, name: &str) -> Command {
+    command(verb, kind, json!({"name": name}), 64 + name.len())
+}
+
+/// `elements` are JSON, and each takes at most `each` bytes.
+pub(super) fn elements(verb: &str, set: &str, elements: &[String], each: usize) -> Command {
+    let head = format!(r#""family":"inet","table":"{TABLE}","name":"{set}""#);
+    let json = format!(r#"{{"{verb}":{{"element":{{{head},"elem":[{}]}}}}}}"#, elements.join(","));
+    Command { json, bytes: 128 + each * elements.len() }
+}
+
+pub(super) fn element(value: &Value, timeout: Option<i64>) -> String {
+    let value = json!(Names::default().value(value));
+    timeout.map_or_else(
+        || value.to_string(),
+        |timeout| json!({"elem": {"val": value, "timeout": timeout}}).to_string(),
+    )
+}
+
+pub(super) fn kind(object: &Object) -> &'static str {
+    match object {
+        Object::Counter => "counter",
+        Object::Limit(_) => "limit",
+        Object::Set(_) => "set",
+        Object::Chain(_) => "chain",
+    }
+}
+
+/// Adds an object, without its elements or rules.
+pub(super) fn declare(name: &str, object: &Object) -> Command {
+    let mut fields = match object {
+        Object::Counter | Object::Chain(Chain { base: None, .. }) => json!({}),
+        Object::Limit(limit) => rate(limit),
+        Object::Chain(Chain { base: Some(base), .. }) => json!({
+            "type": if base.is_nat { "nat" } else { "filter" },
+            "hook": base.hook,
+            "prio": base.priority,
+            "policy": if base.drops { "drop" } else { "accept" },
+        }),
+        Object::Set(set) => set_fields(set),
+    };
+    fields["name"] = name.into();
+    let bytes = if matches!(object, Object::Counter | Object::Chain(Chain { base: None, .. })) {
+        96
+    } else {
+        192
+    };
+    command("add", kind(object), fields, bytes + name.len())
+}
+
+fn set_fields(set: &Set) -> Json {
+    let mut fields = match set.key[..] {
+        [only] => json!({"type": only}),
+        _ => json!({"type": set.key}),
+    };
+    if !set.flags().is_empty() {
+        fields["flags"] = set.flags().into();
+    }
+    if let Elements::Dynamic { timeout, .. } = set.elements {
+        fields["timeout"] = timeout.into();
+        fields["size"] = DYNAMIC_SIZE.into();
+    }
+    fields
+}
+
+fn command(verb: &str, kind: &str, mut fields: Json, bytes: usize) -> Command {
+    fields["family"] = "inet".into();
+    fields["table"] = TABLE.into();
+    Command { json: json!({verb: {kind: fields}}).to_string(), bytes }
+}
+
+fn rate(limit: &Limit) -> Json {
+    let mut fields = json!({"rate": limit.rate, "per": name_in(&Unit::NAMES, &limit.unit), "burst": limit.burst});
+    if limit.over {
+        fields["inv"] = true.into();
+    }
+    fields
+}
+
+impl Names {
+    pub(super) fn of<'a>(&'a self, name: &'a str) -> &'a str {
+        self.0.get(name).map_or(name, String::as_str)
+    }
+
+    pub(super) fn rule(&self, chain: &str, line: &Line) -> Command {
+        let statements: Vec<Json> =
+            line.iter().map(|statement| self.statement(statement)).collect();
+        let bytes = 224 + line.iter().map(statement_bytes).sum::<usize>();
+        command("add", "rule", json!({"chain": self.of(chain), "expr": statements}), bytes)
+    }
+
+    fn statement(&self, statement: &Statement) -> Json {
+        json!(match statement {
+            Statement::Match(field, operator, value) => {
+                let op = match operator {
+                    Operator::Is => stmt::Operator::EQ,
+                    Operator::IsNot => stmt::Operator::NEQ,
+                    Operator::Has => stmt::Operator::IN,
+                };
+                return json!({"match": {"op": op, "left": self.field(field), "right": self.value(value)}});
+            }
+            Statement::Limit(limit) => return json!({"limit": rate(limit)}),
+            Statement::SharedLimit(name) => return json!({"limit": self.of(name)}),
+            Statement::Update { set, key, limit } => {
+                let mut update = json!({"op": "update", "elem": self.field(key), "set": format!("@{}", self.of(set))});
+                if let Some(limit) = limit {
+                    update["stmt"] = json!([{"limit": rate(limit)}]);
+                }
+                return json!({"set": update});
+            }
+            Statement::Counter(name) =>
+                stmt::Statement::Counter(stmt::Counter::Named(self.of(name).into())),
+            Statement::Log { prefix, group } => {
+                let log = stmt::Log::new(group.map(u32::from));
+                stmt::Statement::Log(Some(stmt::Log { prefix: Some(prefix.into()), ..log }))
+            }
+            Statement::Verdict(jump) => self.verdict(jump),
+            Statement::Reject => stmt::Statement::Reject(None),
+            Statement::Translate(translation) => translate(*translation),
+        })
+    }
+
+    fn verdict<'a>(&'a self, jump: &'a Jump) -> stmt::Statement<'a> {
+        match jump {
+            Jump::Accept => stmt::Statement::Accept(None),
+            Jump::Drop => stmt::Statement::Drop(None),
+            Jump::Return => stmt::Statement::Return(None),
+            Jump::Call(chain) => {
+                stmt::Statement::Jump(JumpTarget { target: self.of(chain).into() })
+            }
+            Jump::Goto(chain) => {
+                stmt::Statement::Goto(JumpTarget { target: self.of(chain).into() })
+            }
+        }
+    }
+
+    fn field(&self, field: &Field) -> Json {
+        match field {
+            Field::Header(protocol, field) => {
+                json!({"payload": {"protocol": protocol, "field": field}})
+            }
+            Field::Meta(key) => json!({"meta": {"key": key}}),
+            Field::Connection(key) => json!({"ct": {"key": key}}),
+            Field::Original(key) => json!({"ct": {"key": key, "dir": "original"}}),
+            Field::AddressType(side) => json!({"fib": {"result": "type", "flags": [side]}}),
+            Field::Masked(field, mask) => json!({"&": [self.field(field), self.value(mask)]}),
+        }
+    }
+
+    fn value<'a>(&self, value: &'a Value) -> Expression<'a> {
+        let text = |text: String| Expression::String(text.into());
+        match value {
+            Value::Number(number) => Expression::Number(*number),
+            Value::Word(word) => Expression::String((*word).into()),
+            Value::Interface(name) => Expression::String(name.into()),
+            Value::Address(address) => text(address.to_string()),
+            Value::Prefix(address, length) => {
+                let prefix =
+                    Prefix { addr: Box::new(text(address.to_string())), len: (*length).into() };
+                Expression::Named(NamedExpression::Prefix(prefix))
+            }
+            Value::Range(ends) => Expression::Range(Box::new(Range {
+                range: ends.each_ref().map(|end| self.value(end)),
+            })),
+            Value::Flags(flags) if flags.len() == 1 => Expression::String(flags[0].into()),
+            Value::Flags(flags) => Expression::List(
+                flags.iter().map(|flag| Expression::String((*flag).into())).collect(),
+            ),
+            Value::AnyOf(values) => Expression::Named(NamedExpression::Set(
+                values.iter().map(|value| SetItem::Element(self.value(value))).collect(),
+            )),
+            Value::InSet(name) => text(format!("@{}", self.of(name))),
+        }
+    }
+}
+
+fn translate(translation: Translation) -> stmt::Statement<'static> {
+    let target = |address: Option<std::net::IpAddr>, port: Option<u16>| {
+        Some(NAT {
+            addr: address.map(|address| Expression::String(address.to_string().into())),
+            family: address.map(|address| Family::of(address).pick(NATFamily::IP, NATFamily::IP6)),
+            port: port.map(|port| Expression::Number(port.into())),
+            flags: None,
+        })
+    };
+    match translation {
+        Translation::Masquerade => stmt::Statement::Masquerade(None),
+        Translation::Snat { address, port } => stmt::Statement::SNAT(target(Some(address), port)),
+        Translation::Dnat { address, port } => stmt::Statement::DNAT(target(Some(address), port)),
+        Translation::Redirect { port } => stmt::Statement::Redirect(target(None, Some(port))),
+    }
+}
+
+fn statement_bytes(statement: &Statement) -> usize {
+    let value_bytes = |value: &Value| match value {
+        Value::AnyOf(values) => 384 + 72 * values.len(),
+        Value::Range(_) | Value::Prefix(..) | Value::Flags(_) => 112,
+        Value::InSet(name) => name.len(),
+        _ => 16,
+    };
+    match statement {
+        Statement::Match(Field::Masked(..), _, value) => 224 + value_bytes(value),
+        Statement::Match(_, _, value) => 112 + value_bytes(value),
+        Statement::Update { .. } | Statement::Translate(_) => 320,
+        _ => 128,
+    }
+}

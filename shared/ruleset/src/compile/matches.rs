@@ -1,0 +1,321 @@
+//! Turns a rule's matches into kernel tests.
+//!
+//! One line in the kernel cannot say "or" across families, protocols or sets, so a rule becomes
+//! several alternatives. No packet meets two of them, so counters, limits and jumps act once.
+
+use std::collections::BTreeMap;
+
+use super::ir::{Elements, Field, Line, Object, Objects, Operator, Set, Statement, Value};
+use crate::address::{AddressSet, Family};
+use crate::interface::Interfaces;
+use crate::model::{Addresses, Match, State, Translation, missing_list, name_in};
+use crate::ranges::{Ranges, low_bits};
+use crate::service::{Ports, Services, WITH_PORTS, family_of, icmp_parts};
+use crate::{Digest, Flaw, Lists};
+
+const MAX_ALTERNATIVES: usize = 20_000;
+
+/// A line has room for 128 expressions, and looking in a set takes three.
+const MAX_EXCLUDED_LENGTHS: usize = 16;
+
+#[derive(Clone, Debug)]
+pub(super) struct Alternative {
+    pub(super) family: Option<Family>,
+    protocols: Ranges<u8>,
+    tests: Line,
+}
+
+pub(super) struct Lowering<'a> {
+    pub(super) lists: &'a Lists,
+    pub(super) objects: &'a mut Objects,
+}
+
+impl Alternative {
+    fn any() -> Self {
+        Self { family: None, protocols: Ranges::all(), tests: Vec::new() }
+    }
+
+    fn of(test: Statement) -> Self {
+        Self { tests: vec![test], ..Self::any() }
+    }
+
+    pub(super) fn in_family(family: Family, tests: Line) -> Self {
+        Self { family: Some(family), tests, ..Self::any() }
+    }
+
+    pub(super) fn and(&self, other: &Self) -> Option<Self> {
+        if self.family.zip(other.family).is_some_and(|(a, b)| a != b) {
+            return None;
+        }
+        let protocols = self.protocols.intersection(&other.protocols);
+        let tests = [&self.tests[..], &other.tests].concat();
+        (!protocols.is_empty()).then(|| Self {
+            family: self.family.or(other.family),
+            protocols,
+            tests,
+        })
+    }
+
+    pub(super) fn into_line(self) -> Line {
+        let mut line = Vec::new();
+        // nft itself puts the family's test before a test of its header.
+        if let Some(family) = self.family.filter(|_| !self.tests.iter().any(reads_network_header)) {
+            line.push(Field::Meta("nfproto").is(Value::Word(family.pick("ipv4", "ipv6"))));
+        }
+        if !self.protocols.is_all() {
+            line.push(
+                Field::PROTOCOL
+                    .is(Value::any_of(self.protocols.iter().map(|(a, b)| Value::numbers(a, b)))),
+            );
+        }
+        line.extend(self.tests);
+        line
+    }
+}
+
+fn reads_network_header(test: &Statement) -> bool {
+    let is_header = |field: &Field| matches!(field, Field::Header("ip" | "ip6", _));
+    match test {
+        Statement::Match(Field::Masked(field, _), ..) => is_header(field),
+        Statement::Match(field, ..) => is_header(field),
+        _ => false,
+    }
+}
+
+impl Lowering<'_> {
+    pub(super) fn alternatives(&mut self, matches: &[Match]) -> Result<Vec<Alternative>, Flaw> {
+        let mut all = vec![Alternative::any()];
+        for condition in matches {
+            let choices = self.lower(condition, true)?;
+            if all.len() * choices.len() > MAX_ALTERNATIVES {
+                return Err(Flaw::new(format!(
+                    "it would take more than {MAX_ALTERNATIVES} rules in the kernel"
+                ))
+                .help("split it with a jump, and test one list in each chain"));
+            }
+            all = all
+                .iter()
+                .flat_map(|so_far| choices.iter().filter_map(|choice| so_far.and(choice)))
+                .collect();
+        }
+        Ok(all)
+    }
+
+    /// The ways in which `condition` is `wanted`.
+    fn lower(&mut self, condition: &Match, wanted: bool) -> Result<Vec<Alternative>, Flaw> {
+        Ok(match condition {
+            Match::Not(inner) => self.lower(inner, !wanted)?,
+            Match::Family(family) => {
+                let families = Family::BOTH.into_iter().filter(|other| (other == family) == wanted);
+                families.map(|family| Alternative::in_family(family, Vec::new())).collect()
+            }
+            Match::From(addresses) => self.addresses(addresses, "saddr", wanted)?,
+            Match::To(addresses) => self.addresses(addresses, "daddr", wanted)?,
+            Match::Service(set) if wanted => services(set),
+            Match::Service(set) => services(&set.complement()),
+            Match::Sport(set) => ports(Field::SPORT, set, wanted),
+            Match::OriginalPort(set) => original_ports(set, wanted),
+            Match::In(set) => interfaces(Field::Meta("iifname"), set, wanted),
+            Match::Out(set) => interfaces(Field::Meta("oifname"), set, wanted),
+            Match::State(set) => {
+                let all = State::NAMES.map(|(_, state)| state).into_iter();
+                states(all.filter(|state| set.contains(state) == wanted))
+                    .map(Alternative::of)
+                    .into_iter()
+                    .collect()
+            }
+        })
+    }
+
+    fn addresses(
+        &mut self,
+        addresses: &Addresses,
+        side: &'static str,
+        wanted: bool,
+    ) -> Result<Vec<Alternative>, Flaw> {
+        let mut choices = Vec::new();
+        for family in Family::BOTH {
+            let field = Field::address(family, side);
+            let set = addresses.set(self.lists)?;
+            if set.has_whole(family) {
+                choices.extend(wanted.then(|| Alternative::in_family(family, Vec::new())));
+                continue;
+            }
+            let places = match addresses {
+                Addresses::Ranges(set) => {
+                    inline(set, family).map(|value| (field, value)).into_iter().collect()
+                }
+                Addresses::List { name, digest } => {
+                    self.list_sets(name, *digest, family, &field, wanted)?
+                }
+            };
+            let tests = places
+                .into_iter()
+                .map(|(field, value)| Statement::Match(field, operator(wanted), value));
+            if wanted {
+                choices.extend(tests.map(|test| Alternative::in_family(family, vec![test])));
+            } else {
+                choices.push(Alternative::in_family(family, tests.collect()));
+            }
+        }
+        Ok(choices)
+    }
+
+    /// A hash set for each prefix length. While one large interval set exists, nft
+    /// takes seconds for any change to any set.
+    fn list_sets(
+        &mut self,
+        name: &str,
+        digest: Digest,
+        family: Family,
+        field: &Field,
+        wanted: bool,
+    ) -> Result<Vec<(Field, Value)>, Flaw> {
+        let list = self.lists.get(&digest).ok_or_else(|| missing_list(name))?;
+        let stem = format!("list_{}_{}", Digest::of([name]).short(), family.pick("v4", "v6"));
+        let mut lengths: Vec<_> = list.by_length()?.range((family, 0)..=(family, 128)).collect();
+        let mut add = |name: String, elements: &dyn Fn() -> Elements| {
+            self.objects
+                .entry(name.clone())
+                .or_insert_with(|| Object::Set(Set::of_addresses(family, elements())));
+            Value::InSet(name)
+        };
+        let mut places = Vec::new();
+        if !wanted && lengths.len() > MAX_EXCLUDED_LENGTHS {
+            // The rarest lengths share one interval set.
+            lengths.sort_by_key(|(_, firsts)| std::cmp::Reverse(firsts.len()));
+            let rare = lengths.split_off(MAX_EXCLUDED_LENGTHS - 1);
+            let prefixes = rare.iter().flat_map(|((_, length), firsts)| {
+                firsts.iter().map(|&first| (Value::Prefix(family.address(first), *length), None))
+            });
+            let elements =
+                || Elements::Expiring { are_ranges: true, until: prefixes.clone().collect() };
+            places.push((field.clone(), add(format!("{stem}_rest"), &elements)));
+        }
+        // By length, so that the rules stay as they are when the list changes a little.
+        lengths.sort_by_key(|(key, _)| std::cmp::Reverse(**key));
+        for (&(_, length), firsts) in lengths {
+            let host_bits = family.bits() - u32::from(length);
+            let mask = Value::Address(family.address(!low_bits(host_bits)));
+            let key = if host_bits == 0 {
+                field.clone()
+            } else {
+                Field::Masked(Box::new(field.clone()), mask)
+            };
+            places.push((
+                key,
+                add(format!("{stem}_{length}"), &|| Elements::Addresses(family, firsts.clone())),
+            ));
+        }
+        Ok(places)
+    }
+}
+
+fn operator(wanted: bool) -> Operator {
+    if wanted { Operator::Is } else { Operator::IsNot }
+}
+
+pub(super) fn inline(set: &AddressSet, family: Family) -> Option<Value> {
+    let values: Vec<Value> = set.of_family(family).map(Value::from).collect();
+    (!values.is_empty()).then(|| Value::any_of(values))
+}
+
+fn protocols(numbers: impl IntoIterator<Item = u8>) -> Ranges<u8> {
+    numbers.into_iter().map(|number| (number, number)).collect()
+}
+
+fn port_values(ports: &Ranges<u16>) -> Value {
+    Value::any_of(ports.iter().map(|(first, last)| Value::numbers(first, last)))
+}
+
+fn services(services: &Services) -> Vec<Alternative> {
+    let (mut choices, mut by_ports) = (Vec::new(), BTreeMap::<Ranges<u16>, Vec<u8>>::new());
+    for (protocol, ports) in services.by_protocol() {
+        let Some(family) = family_of(protocol).filter(|_| !ports.is_all()) else {
+            by_ports.entry(ports).or_default().push(protocol);
+            continue;
+        };
+        let mut by_codes = BTreeMap::<(u16, u16), Vec<Value>>::new();
+        for (kinds, codes) in ports.iter().flat_map(|(first, last)| icmp_parts(first, last)) {
+            by_codes.entry(codes).or_default().push(Value::numbers(kinds.0, kinds.1));
+        }
+        let header = |field| Field::Header(family.pick("icmp", "icmpv6"), field);
+        for (codes, kinds) in by_codes {
+            let mut tests = vec![header("type").is(Value::any_of(kinds))];
+            tests.extend(
+                (codes != (0, 0xff)).then(|| header("code").is(Value::numbers(codes.0, codes.1))),
+            );
+            choices.push(Alternative {
+                family: Some(family),
+                protocols: Ranges::one(protocol),
+                tests,
+            });
+        }
+    }
+    for (ports, numbers) in by_ports {
+        let tests =
+            (!ports.is_all()).then(|| Field::DPORT.is(port_values(&ports))).into_iter().collect();
+        choices.push(Alternative { family: None, protocols: protocols(numbers), tests });
+    }
+    choices
+}
+
+fn ports(field: Field, ports: &Ports, wanted: bool) -> Vec<Alternative> {
+    let ports = if wanted { ports.0.clone() } else { ports.0.complement() };
+    let with_ports = (!ports.is_empty()).then(|| Alternative {
+        protocols: protocols(WITH_PORTS),
+        ..Alternative::of(field.is(port_values(&ports)))
+    });
+    let without = (!wanted).then(|| Alternative {
+        protocols: protocols(WITH_PORTS).complement(),
+        ..Alternative::any()
+    });
+    with_ports.into_iter().chain(without).collect()
+}
+
+fn original_ports(set: &Ports, wanted: bool) -> Vec<Alternative> {
+    let mut choices = ports(Field::Original("proto-dst"), set, wanted);
+    // A packet with no connection has no original port, and fails every test of one.
+    let untracked = states([State::Invalid, State::Untracked].into_iter()).filter(|_| !wanted);
+    choices.extend(
+        untracked
+            .map(|test| Alternative { protocols: protocols(WITH_PORTS), ..Alternative::of(test) }),
+    );
+    choices
+}
+
+fn interfaces(field: Field, interfaces: &Interfaces, wanted: bool) -> Vec<Alternative> {
+    if interfaces.is_all() {
+        return wanted.then(Alternative::any).into_iter().collect();
+    }
+    let (prefixes, names): (Vec<&String>, Vec<&String>) =
+        interfaces.patterns().iter().partition(|name| name.ends_with('*'));
+    let value = |name: &String| Value::Interface(name.clone());
+    let names = (!names.is_empty()).then(|| Value::any_of(names.into_iter().map(value)));
+    let values = names.into_iter().chain(prefixes.into_iter().map(value));
+    let tests = values.map(|value| Statement::Match(field.clone(), operator(wanted), value));
+    if wanted {
+        tests.map(Alternative::of).collect()
+    } else {
+        vec![Alternative { tests: tests.collect(), ..Alternative::any() }]
+    }
+}
+
+pub(super) fn states(states: impl Iterator<Item = State>) -> Option<Statement> {
+    let names: Vec<&str> = states.map(|state| name_in(&State::NAMES, &state)).collect();
+    (!names.is_empty()).then_some(Statement::Match(
+        Field::Connection("state"),
+        Operator::Has,
+        Value::Flags(names),
+    ))
+}
+
+/// nft translates a port only after a test of the protocol on the same line.
+pub(super) fn needed_by(translation: Translation) -> Line {
+    match translation {
+        Translation::Masquerade
+        | Translation::Snat { port: None, .. }
+        | Translation::Dnat { port: None, .. } => Vec::new(),
+        _ => Alternative { protocols: protocols(WITH_PORTS), ..Alternative::any() }.into_line(),
+    }
+}

@@ -1,0 +1,128 @@
+//! Compiles a rule set to the contents of one nftables table.
+
+mod builder;
+mod ir;
+mod json;
+mod management;
+mod matches;
+mod steps;
+mod text;
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use jiff::Timestamp;
+
+use crate::{Flaw, Lists, Origin, RuleSet, Verdict};
+pub use steps::{Installed, Steps, USER_NAMESPACE_BATCH};
+
+/// The name of our table, in the family `inet`.
+pub const TABLE: &str = "spacewall";
+
+/// Packets of a connection with this bit in its mark are dropped, established or not.
+pub const ENDED_MARK: u32 = 0x0800_0000;
+
+/// What only the host knows. The default is none of it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Host {
+    /// Where the agent reaches the SMC, over UDP.
+    pub smc: Vec<SocketAddr>,
+    /// Resolvers that must stay reachable on port 53.
+    pub dns: Vec<IpAddr>,
+    /// Keeps the DHCP clients of both families working.
+    pub dhcp: bool,
+    pub failsafe_ssh: Vec<IpNet>,
+    pub ssh_port: u16,
+    pub bans: Vec<Ban>,
+    /// The nflog group. With none, logged rules write to the kernel's log, and the built-in steps
+    /// log nothing.
+    pub log_group: Option<u16>,
+    /// Only for turning the bans' expiries into timeouts.
+    pub now: Timestamp,
+}
+
+impl Default for Host {
+    fn default() -> Self {
+        let (smc, dns, failsafe_ssh, bans) = Default::default();
+        Self {
+            smc,
+            dns,
+            dhcp: false,
+            failsafe_ssh,
+            ssh_port: 22,
+            bans,
+            log_group: None,
+            now: Timestamp::UNIX_EPOCH,
+        }
+    }
+}
+
+/// Sources whose packets are dropped. The kernel lifts the ban at its expiry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ban {
+    pub addresses: IpNet,
+    pub expires: Option<Timestamp>,
+}
+
+/// The rule behind a counter or a log prefix.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counted {
+    pub rule: String,
+    pub origin: Origin,
+    pub chain: String,
+    /// `None` for a rule that jumps, translates or only logs.
+    pub verdict: Option<Verdict>,
+    /// The verdict is only reported, and the packet is accepted.
+    pub audit: bool,
+    /// This counter is not of the rule's hits, but of those that the rate limit kept from the log.
+    pub unlogged: bool,
+}
+
+/// A compiled rule set.
+#[derive(Clone, Debug)]
+pub struct Program {
+    objects: Arc<ir::Objects>,
+    counters: Arc<BTreeMap<String, Counted>>,
+    now: Timestamp,
+}
+
+/// Fails if the rule set is invalid or one of its lists is missing.
+pub fn compile(rules: &RuleSet, lists: &Lists, host: &Host) -> Result<Program, Flaw> {
+    rules.validate(lists)?;
+    let (objects, counters) = builder::build(rules, lists, host)?;
+    Ok(Program { objects: Arc::new(objects), counters: Arc::new(counters), now: host.now })
+}
+
+impl Program {
+    /// One document for `nft -j -f -`, which replaces our table in one transaction.
+    pub fn to_json(&self) -> String {
+        steps::replacement(self)
+    }
+
+    /// The same in nft's own syntax, with the rules' names in comments.
+    pub fn to_nft(&self) -> String {
+        text::table(self)
+    }
+
+    /// The table's named counters. A name depends only on the rule's origin and name (and on the
+    /// chain, for a built-in step), so it lasts over deployments.
+    pub fn counters(&self) -> &BTreeMap<String, Counted> {
+        &self.counters
+    }
+
+    /// The rule that logged a packet with this prefix.
+    pub fn logged_by(&self, prefix: &str) -> Option<&Counted> {
+        self.counters.get(prefix.split(' ').next()?)
+    }
+}
+
+/// Programs are equal when the kernel would hold the same.
+impl PartialEq for Program {
+    fn eq(&self, other: &Self) -> bool {
+        self.objects == other.objects
+    }
+}

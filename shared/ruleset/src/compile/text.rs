@@ -1,0 +1,175 @@
+//! A program in nft's own syntax, for people to read.
+
+use std::fmt::{self, Display, Formatter, Write};
+
+use super::ir::{
+    Chain, DYNAMIC_SIZE, Elements, Field, Jump, Object, Operator, Set, Statement, Value,
+    seconds_left,
+};
+use super::{Program, TABLE};
+use crate::address::Family;
+use crate::model::{Limit, Translation, Unit, name_in};
+
+pub(super) fn table(program: &Program) -> String {
+    let mut text =
+        format!("table inet {TABLE}\ndelete table inet {TABLE}\ntable inet {TABLE} {{\n");
+    let mut objects: Vec<(&String, &Object)> = program.objects.iter().collect();
+    objects.sort_by_key(|(_, object)| match object {
+        Object::Counter | Object::Limit(_) => (0, None),
+        Object::Set(_) => (1, None),
+        Object::Chain(Chain { base: Some(base), .. }) => (2, Some((base.hook, base.priority))),
+        Object::Chain(_) => (3, None),
+    });
+    for (name, object) in objects {
+        // Writing to a string cannot fail.
+        let _ = match object {
+            Object::Counter => writeln!(text, "\tcounter {name} {{}}"),
+            Object::Limit(limit) => writeln!(text, "\tlimit {name} {{ {}; }}", rate(limit)),
+            Object::Set(set) => write_set(&mut text, name, set, program),
+            Object::Chain(chain) => write_chain(&mut text, name, chain, program),
+        };
+    }
+    text + "}\n"
+}
+
+fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt::Result {
+    writeln!(text, "\n\tset {name} {{\n\t\ttype {}", set.key.join(" . "))?;
+    if !set.flags().is_empty() {
+        writeln!(text, "\t\tflags {}", set.flags().join(", "))?;
+    }
+    let elements: Vec<String> = match &set.elements {
+        Elements::Addresses(family, numbers) => {
+            numbers.iter().map(|&number| family.address(number).to_string()).collect()
+        }
+        Elements::Expiring { until, .. } => until
+            .iter()
+            .map(|(value, expiry)| match expiry {
+                Some(expiry) => format!("{value} timeout {}s", seconds_left(*expiry, program.now)),
+                None => value.to_string(),
+            })
+            .collect(),
+        Elements::Dynamic { timeout, .. } => {
+            writeln!(text, "\t\ttimeout {timeout}s\n\t\tsize {DYNAMIC_SIZE}")?;
+            Vec::new()
+        }
+    };
+    if !elements.is_empty() {
+        writeln!(text, "\t\telements = {{\n\t\t\t{}\n\t\t}}", elements.join(",\n\t\t\t"))?;
+    }
+    writeln!(text, "\t}}")
+}
+
+fn write_chain(text: &mut String, name: &str, chain: &Chain, program: &Program) -> fmt::Result {
+    writeln!(text, "\n\tchain {name} {{")?;
+    if let Some(base) = chain.base {
+        let kind = if base.is_nat { "nat" } else { "filter" };
+        let policy = if base.drops { "drop" } else { "accept" };
+        writeln!(
+            text,
+            "\t\ttype {kind} hook {} priority {}; policy {policy};",
+            base.hook, base.priority
+        )?;
+    }
+    for line in &chain.lines {
+        let rule = line.iter().find_map(|statement| match statement {
+            Statement::Counter(name) => program.counters.get(name),
+            _ => None,
+        });
+        let comment = rule.map(|rule| format!("  # {}", rule.origin.title(&rule.rule)));
+        writeln!(text, "\t\t{}{}", joined(line, " "), comment.unwrap_or_default())?;
+    }
+    writeln!(text, "\t}}")
+}
+
+fn joined<T: Display>(parts: &[T], separator: &str) -> String {
+    parts.iter().map(T::to_string).collect::<Vec<_>>().join(separator)
+}
+
+fn rate(limit: &Limit) -> String {
+    let over = if limit.over { "over " } else { "" };
+    format!(
+        "rate {over}{}/{} burst {} packets",
+        limit.rate,
+        name_in(&Unit::NAMES, &limit.unit),
+        limit.burst
+    )
+}
+
+impl Display for Statement {
+    fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Match(field, Operator::IsNot, value) => write!(formatter, "{field} != {value}"),
+            Self::Match(field @ Field::Masked(..), Operator::Is, value) => {
+                write!(formatter, "{field} == {value}")
+            }
+            Self::Match(field, _, value) => write!(formatter, "{field} {value}"),
+            Self::Counter(name) => write!(formatter, "counter name {name}"),
+            Self::Limit(limit) => write!(formatter, "limit {}", rate(limit)),
+            Self::SharedLimit(name) => write!(formatter, "limit name {name}"),
+            Self::Update { set, key, limit: None } => {
+                write!(formatter, "update @{set} {{ {key} }}")
+            }
+            Self::Update { set, key, limit: Some(limit) } => {
+                write!(formatter, "update @{set} {{ {key} limit {} }}", rate(limit))
+            }
+            Self::Log { prefix, group: None } => write!(formatter, "log prefix \"{prefix}\""),
+            Self::Log { prefix, group: Some(group) } => {
+                write!(formatter, "log prefix \"{prefix}\" group {group}")
+            }
+            Self::Verdict(jump) => jump.fmt(formatter),
+            Self::Reject => formatter.write_str("reject"),
+            Self::Translate(Translation::Masquerade) => formatter.write_str("masquerade"),
+            Self::Translate(Translation::Redirect { port }) => {
+                write!(formatter, "redirect to :{port}")
+            }
+            Self::Translate(
+                how @ (Translation::Snat { address, .. } | Translation::Dnat { address, .. }),
+            ) => formatter.write_str(&how.to_string().replacen(
+                " to",
+                Family::of(*address).pick(" ip to", " ip6 to"),
+                1,
+            )),
+        }
+    }
+}
+
+impl Display for Jump {
+    fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Accept => formatter.write_str("accept"),
+            Self::Drop => formatter.write_str("drop"),
+            Self::Return => formatter.write_str("return"),
+            Self::Call(chain) => write!(formatter, "jump {chain}"),
+            Self::Goto(chain) => write!(formatter, "goto {chain}"),
+        }
+    }
+}
+
+impl Display for Field {
+    fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Header(protocol, field) => write!(formatter, "{protocol} {field}"),
+            Self::Meta(key) => write!(formatter, "meta {key}"),
+            Self::Connection(key) => write!(formatter, "ct {key}"),
+            Self::Original(key) => write!(formatter, "ct original {key}"),
+            Self::AddressType(side) => write!(formatter, "fib {side} type"),
+            Self::Masked(field, mask) => write!(formatter, "{field} & {mask}"),
+        }
+    }
+}
+
+impl Display for Value {
+    fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number(number) => number.fmt(formatter),
+            Self::Word(word) => formatter.write_str(word),
+            Self::Interface(name) => write!(formatter, "\"{name}\""),
+            Self::Address(address) => address.fmt(formatter),
+            Self::Prefix(address, length) => write!(formatter, "{address}/{length}"),
+            Self::Range(ends) => formatter.write_str(&joined(&ends[..], "-")),
+            Self::Flags(flags) => formatter.write_str(&flags.join(",")),
+            Self::AnyOf(values) => write!(formatter, "{{ {} }}", joined(values, ", ")),
+            Self::InSet(name) => write!(formatter, "@{name}"),
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! Parses a folder into objects, groups and firewalls.
+
+mod link;
+mod owner;
+mod reader;
+mod rule;
+mod terms;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use toml::de::DeTable;
+
+use crate::address::parse_address;
+use crate::error::quoted;
+use crate::folder::list_path;
+use crate::model::check_name;
+use crate::{AddressList, Errors, Flaw, Folder, Item, ItemKind};
+pub(crate) use owner::{Body, DraftFirewall, Group};
+pub(crate) use reader::Spot;
+use reader::{Entry, Node, Reader};
+pub(crate) use rule::{Traffic, nat_chain};
+use terms::check_object_name;
+pub(crate) use terms::{AddressAtom, ServiceAtom, Term, Terms};
+
+/// An organisation's hosts, by id.
+pub type Inventory = BTreeMap<String, InventoryEntry>;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct InventoryEntry {
+    pub labels: BTreeMap<String, String>,
+    pub addresses: Vec<IpAddr>,
+}
+
+impl InventoryEntry {
+    pub fn new(labels: BTreeMap<String, String>, addresses: Vec<IpAddr>) -> Self {
+        Self { labels, addresses }
+    }
+}
+
+/// A folder whose values are well formed and whose names all refer to something.
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    folder: Folder,
+    inventory: Inventory,
+    pub(crate) addresses: BTreeMap<String, AddressObject>,
+    pub(crate) services: BTreeMap<String, Terms<ServiceAtom>>,
+    pub(crate) groups: BTreeMap<String, Group>,
+    pub(crate) firewalls: BTreeMap<String, DraftFirewall>,
+    /// Where each item is first named.
+    pub(crate) spots: BTreeMap<Item, Spot>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum AddressObject {
+    Terms(Terms<AddressAtom>),
+    File(Arc<AddressList>),
+}
+
+/// The list files that have been parsed, by path.
+type Parsed = BTreeMap<String, Arc<AddressList>>;
+
+impl Config {
+    /// Reports all the errors that it can find, up to 25.
+    pub fn parse(folder: &Folder) -> Result<Self, Errors> {
+        let mut config = Self { folder: folder.clone(), ..Self::default() };
+        let (mut errors, mut lists, mut is_whole) = (Errors::default(), Parsed::new(), true);
+        for (path, source) in folder.toml_files() {
+            let mut reader = Reader::new(path, source, &mut errors);
+            match DeTable::parse(source) {
+                Ok(document) => config.read_file(document.get_ref(), &mut reader, &mut lists),
+                Err(error) => {
+                    is_whole = false;
+                    reader.refuse(error.span().unwrap_or(0..0), Flaw::new(error.message()));
+                }
+            }
+        }
+        // A file that could not be read may define the names that the others use.
+        if is_whole {
+            config.link(&mut errors);
+        }
+        errors.or(config)
+    }
+
+    /// The folder's `[inventory.ID]` tables.
+    pub fn inventory(&self) -> &Inventory {
+        &self.inventory
+    }
+
+    pub(crate) fn refuse(&self, errors: &mut Errors, spot: &Spot, flaw: Flaw) {
+        errors.add(
+            &spot.file,
+            self.folder.get(&spot.file).unwrap_or_default(),
+            spot.span.clone(),
+            flaw,
+        );
+    }
+
+    fn read_file(&mut self, document: &DeTable<'_>, reader: &mut Reader<'_>, lists: &mut Parsed) {
+        for section in Reader::entries_of(document) {
+            let Some(kind) = ItemKind::of_section(section.key) else {
+                let known = ItemKind::SECTIONS.map(|(name, _)| name);
+                reader.refuse(section.key_span, Flaw::unknown("key", section.key, known));
+                continue;
+            };
+            for entry in reader.entries(section.node) {
+                self.read_item(kind, entry, reader, lists);
+            }
+        }
+    }
+
+    fn read_item(
+        &mut self,
+        kind: ItemKind,
+        entry: Entry<'_>,
+        reader: &mut Reader<'_>,
+        lists: &mut Parsed,
+    ) {
+        let Entry { key: name, key_span, node } = entry;
+        let is_host = matches!(kind, ItemKind::Inventory | ItemKind::Firewall);
+        reader.accept(
+            key_span.clone(),
+            if is_host { check_name(name) } else { check_object_name(name) },
+        );
+        let spot = reader.spot(key_span.clone());
+        let first = self.spots.entry(Item::new(kind, name)).or_insert_with(|| spot.clone());
+        if *first != spot && !matches!(kind, ItemKind::Group | ItemKind::Firewall) {
+            return reader.refuse(key_span, twice(&format!("{kind} {}", quoted(name)), first));
+        }
+        match kind {
+            ItemKind::Address => {
+                let object = if node.get_ref().is_table() {
+                    self.read_list(node, reader, lists).map(AddressObject::File)
+                } else {
+                    Some(AddressObject::Terms(reader.terms(node, AddressAtom::parse)))
+                };
+                self.addresses
+                    .insert(name.into(), object.unwrap_or(AddressObject::Terms(Vec::new())));
+            }
+            ItemKind::Service => {
+                self.services.insert(name.into(), reader.terms(node, ServiceAtom::parse));
+            }
+            ItemKind::Inventory => {
+                self.inventory.insert(name.into(), read_host(node, reader));
+            }
+            ItemKind::Group => {
+                reader.group(
+                    name,
+                    node,
+                    self.groups.entry(name.into()).or_insert_with(|| Group::new(spot)),
+                );
+            }
+            ItemKind::Firewall => {
+                reader.firewall(
+                    node,
+                    self.firewalls.entry(name.into()).or_insert_with(|| DraftFirewall::new(spot)),
+                );
+            }
+        }
+    }
+
+    fn read_list(
+        &self,
+        node: &Node<'_>,
+        reader: &mut Reader<'_>,
+        lists: &mut Parsed,
+    ) -> Option<Arc<AddressList>> {
+        let fields = reader.fields(node, &[&["file"]]);
+        let file = reader.required(&fields, "file", "\"lists/scanners.txt\"")?;
+        let (path, source) = reader.parsed(file, |written| {
+            let help = "give its path from the top of the configuration folder";
+            let path = list_path(written).ok_or_else(|| {
+                Flaw::new("a list file must be inside the folder, not hidden, and not a .toml file")
+                    .help(help)
+            })?;
+            let source = self.folder.get(&path).ok_or_else(|| {
+                Flaw::new(format!("there is no file {}", quoted(&path))).help(help)
+            })?;
+            Ok((path, source))
+        })?;
+        let parse = |path: &String| {
+            Arc::new(AddressList::new(crate::list::file::parse(path, source, reader.errors)))
+        };
+        Some(lists.entry(path).or_insert_with_key(parse).clone())
+    }
+}
+
+fn read_host(node: &Node<'_>, reader: &mut Reader<'_>) -> InventoryEntry {
+    let fields = reader.fields(node, &[&["labels", "addresses"]]);
+    let mut host = InventoryEntry::default();
+    for Entry { key, node, .. } in
+        fields.get("labels").map(|node| reader.entries(node)).unwrap_or_default()
+    {
+        host.labels.extend(reader.text(node).map(|value| (key.into(), value.into())));
+    }
+    for node in fields.get("addresses").map(Reader::list).unwrap_or_default() {
+        let parse = |text: &str| {
+            parse_address(text).map_err(|flaw| {
+                flaw.help("write each of the host's addresses alone, as in 10.0.0.5")
+            })
+        };
+        host.addresses.extend(reader.parsed(node, parse));
+    }
+    host
+}
+
+fn twice(what: &str, first: &Spot) -> Flaw {
+    Flaw::new(format!("{what} is defined twice"))
+        .help(format!("the other is at {}:{}", first.file, first.line))
+}

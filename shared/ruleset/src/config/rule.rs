@@ -1,0 +1,341 @@
+//! Rules, NAT rules and tests as they are written, before their names are looked up.
+
+use std::net::SocketAddr;
+
+use jiff::Timestamp;
+
+use super::reader::{Fields, Node, Reader, Spot};
+use super::terms::{AddressAtom, ServiceAtom, Terms};
+use crate::address::{Family, parse_address};
+use crate::error::{Flaw, keyword, quoted};
+use crate::interface::{Interfaces, parse_pattern};
+use crate::model::{Action, Limit, Match, Rule, Translation, Unit, check_name};
+use crate::service::{Ports, parse_number};
+use crate::{Hook, Origin, State, Verdict};
+
+const MATCH_KEYS: &[&str] =
+    &["family", "from", "to", "service", "sport", "original_port", "in", "out", "state"];
+const RULE_KEYS: &[&str] =
+    &["name", "chain", "action", "target", "log", "limit", "expires", "comment"];
+const TEST_KEYS: &[&str] = &["name", "chain", "expect", "comment"];
+
+/// The packets that a rule or test describes.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Traffic {
+    pub(crate) from: Option<Terms<AddressAtom>>,
+    pub(crate) to: Option<Terms<AddressAtom>>,
+    pub(crate) service: Option<Terms<ServiceAtom>>,
+    /// The matches that refer to no object.
+    pub(crate) plain: Vec<Match>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct DraftRule {
+    pub(crate) chain: String,
+    pub(crate) traffic: Traffic,
+    /// All but the matches.
+    pub(crate) rule: Rule,
+    pub(crate) spot: Spot,
+    pub(super) chain_spot: Spot,
+    pub(super) target_spot: Spot,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct DraftTest {
+    pub(crate) name: String,
+    pub(crate) chain: Hook,
+    pub(crate) traffic: Traffic,
+    pub(crate) expect: Verdict,
+    pub(crate) spot: Spot,
+}
+
+/// Which list a rule is in: `[[...rule]]` or `[[...nat]]`.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Table {
+    Filter,
+    Nat,
+}
+
+/// An action's word: either the whole action, or how to read its `target`.
+#[derive(Clone)]
+enum Verb {
+    Plain(Action),
+    Targeted(&'static str, fn(&str) -> Result<Action, Flaw>),
+}
+
+const JUMP: Verb = Verb::Targeted("\"my-chain\"", |name| Ok(Action::Jump(name.into())));
+
+const FILTER_VERBS: [(&str, Verb); 6] = [
+    ("accept", Verb::Plain(Action::Accept)),
+    ("drop", Verb::Plain(Action::Drop)),
+    ("reject", Verb::Plain(Action::Reject)),
+    ("continue", Verb::Plain(Action::Continue)),
+    ("jump", JUMP),
+    ("return", Verb::Plain(Action::Return)),
+];
+
+const NAT_VERBS: [(&str, Verb); 8] = [
+    ("masquerade", Verb::Plain(Action::Translate(Translation::Masquerade))),
+    (
+        "snat",
+        Verb::Targeted("\"192.0.2.1\"", |target| {
+            parse_target(target)
+                .map(|(address, port)| Action::Translate(Translation::Snat { address, port }))
+        }),
+    ),
+    (
+        "dnat",
+        Verb::Targeted("\"10.0.0.5:8080\"", |target| {
+            parse_target(target)
+                .map(|(address, port)| Action::Translate(Translation::Dnat { address, port }))
+        }),
+    ),
+    (
+        "redirect",
+        Verb::Targeted("8080", |target| {
+            parse_number(target.trim_start_matches(':'), "port")
+                .map(|port| Action::Translate(Translation::Redirect { port }))
+        }),
+    ),
+    ("accept", Verb::Plain(Action::Accept)),
+    ("continue", Verb::Plain(Action::Continue)),
+    ("jump", JUMP),
+    ("return", Verb::Plain(Action::Return)),
+];
+
+/// The name of the NAT chain on a hook. No named chain can have it.
+pub(crate) fn nat_chain(hook: Hook) -> String {
+    format!("nat:{hook}")
+}
+
+impl Reader<'_> {
+    /// `number` names the rule if it has no name.
+    pub(super) fn rule(
+        &mut self,
+        node: &Node<'_>,
+        table: Table,
+        origin: &Origin,
+        number: usize,
+    ) -> Option<DraftRule> {
+        let fields = self.fields(node, &[RULE_KEYS, MATCH_KEYS]);
+        let name = self.name(&fields, format!("rule-{number}"));
+        let mut traffic = self.traffic(&fields);
+        let limit = fields.get("limit").and_then(|node| self.limit(node));
+        let expires = fields.get("expires").and_then(|node| self.expiry(node));
+        let log = fields.get("log").and_then(|node| self.boolean(node)).unwrap_or(false);
+        let comment = fields.get("comment").and_then(|node| self.text(node)).map(String::from);
+        let action = self.action(&fields, table)?;
+        let chain = self.chain(&fields, table, &action)?;
+        self.check_interfaces(&fields, &chain);
+        if let Action::Translate(
+            Translation::Snat { address, .. } | Translation::Dnat { address, .. },
+        ) = action
+        {
+            traffic.plain.push(Match::Family(Family::of(address)));
+        }
+        let spot = |key: &str| self.spot(fields.get(key).map_or(node.span(), Node::span));
+        Some(DraftRule {
+            chain,
+            traffic,
+            rule: Rule {
+                limit,
+                expires,
+                log,
+                comment,
+                ..Rule::new(&name, origin.clone(), Vec::new(), action)
+            },
+            spot: spot("name"),
+            chain_spot: spot("chain"),
+            target_spot: spot("target"),
+        })
+    }
+
+    pub(super) fn test(&mut self, node: &Node<'_>, number: usize) -> Option<DraftTest> {
+        let fields = self.fields(node, &[TEST_KEYS, MATCH_KEYS]);
+        let name = self.name(&fields, format!("test-{number}"));
+        let traffic = self.traffic(&fields);
+        let chain = fields
+            .get("chain")
+            .map_or(Some(Hook::Input), |node| self.keyword(node, "chain", &Hook::NAMES[..3]));
+        let expect = self.required(&fields, "expect", "\"drop\"");
+        let expect = self.keyword(expect?, "verdict", &Verdict::NAMES)?;
+        self.check_interfaces(&fields, &chain?.to_string());
+        Some(DraftTest { name, chain: chain?, traffic, expect, spot: self.spot(node.span()) })
+    }
+
+    fn name(&mut self, fields: &Fields<'_>, otherwise: String) -> String {
+        let checked = |name: &str| check_name(name).map(|()| name.to_owned());
+        fields.get("name").and_then(|node| self.parsed(node, checked)).unwrap_or(otherwise)
+    }
+
+    fn action(&mut self, fields: &Fields<'_>, table: Table) -> Option<Action> {
+        let (verbs, example) = match table {
+            Table::Filter => (&FILTER_VERBS[..], "\"accept\""),
+            Table::Nat => (&NAT_VERBS[..], "\"masquerade\""),
+        };
+        let node = self.required(fields, "action", example)?;
+        let verb = self.parsed(node, |word| {
+            keyword("action", word, verbs).map_err(|flaw| {
+                match keyword("action", word, &NAT_VERBS) {
+                    Ok(_) => flaw.help("translations go in a [[....nat]] table"),
+                    Err(_) => flaw,
+                }
+            })
+        });
+        match verb? {
+            Verb::Targeted(example, parse) => {
+                let target = self.required(fields, "target", example)?;
+                self.parsed(target, parse)
+            }
+            Verb::Plain(action) => {
+                if let Some(target) = fields.get("target") {
+                    self.refuse(target.span(), Flaw::new(format!("`{action}` takes no target")));
+                }
+                Some(action)
+            }
+        }
+    }
+
+    fn chain(&mut self, fields: &Fields<'_>, table: Table, action: &Action) -> Option<String> {
+        let Some(node) = fields.get("chain") else {
+            return match (table, action) {
+                (Table::Filter, _) => Some(Hook::Input.to_string()),
+                (_, Action::Translate(Translation::Masquerade | Translation::Snat { .. })) => {
+                    Some(nat_chain(Hook::Postrouting))
+                }
+                (_, Action::Translate(_)) => Some(nat_chain(Hook::Prerouting)),
+                _ => self.required(fields, "chain", "\"postrouting\"").and(None),
+            };
+        };
+        self.parsed(node, |name| match (table, name.parse::<Hook>()) {
+            (Table::Filter, Ok(hook)) if Hook::MAIN.contains(&hook) => Ok(hook.to_string()),
+            (Table::Nat, Ok(Hook::Input | Hook::Forward)) => Err(Flaw::new(
+                "a NAT rule's chain is prerouting, output, postrouting or a named one",
+            )),
+            (Table::Nat, Ok(hook)) => Ok(nat_chain(hook)),
+            _ => check_chain_name(name).map(|()| name.to_owned()),
+        })
+    }
+
+    fn check_interfaces(&mut self, fields: &Fields<'_>, chain: &str) {
+        let key = match chain.trim_start_matches("nat:") {
+            "input" | "prerouting" => "out",
+            "output" => "in",
+            _ => return,
+        };
+        if let Some(node) = fields.get(key) {
+            let flaw = Flaw::new(format!("packets in the chain {chain} have no `{key}` interface"));
+            self.refuse(node.span(), flaw.help("remove it, or choose another chain"));
+        }
+    }
+
+    fn traffic(&mut self, fields: &Fields<'_>) -> Traffic {
+        let mut plain = Vec::new();
+        if let Some(node) = fields.get("family") {
+            let families = [("ipv4", Family::Ipv4), ("ipv6", Family::Ipv6)];
+            plain.extend(self.keyword(node, "family", &families).map(Match::Family));
+        }
+        for (key, kind) in [("in", Match::In as fn(Interfaces) -> Match), ("out", Match::Out)] {
+            let Some(node) = fields.get(key) else { continue };
+            let terms = self.terms(node, parse_pattern);
+            let [wanted, unwanted] = [false, true].map(|excluded| {
+                let patterns = terms.iter().filter(|term| term.excluded == excluded);
+                Interfaces::new(patterns.map(|term| term.atom.clone()).collect())
+            });
+            plain.extend((!wanted.is_all()).then(|| kind(wanted)));
+            plain.extend(
+                (!unwanted.patterns().is_empty()).then(|| Match::Not(Box::new(kind(unwanted)))),
+            );
+        }
+        for (key, kind) in
+            [("sport", Match::Sport as fn(Ports) -> Match), ("original_port", Match::OriginalPort)]
+        {
+            let Some(node) = fields.get(key) else { continue };
+            let terms = self.terms(node, Ports::parse);
+            let [wanted, unwanted] = [false, true].map(|excluded| {
+                let ports = terms.iter().filter(|term| term.excluded == excluded);
+                Ports(ports.flat_map(|term| term.atom.0.iter()).collect())
+            });
+            let is_any = matches!(&terms[..], [term] if term.text.eq_ignore_ascii_case("any"));
+            plain.extend((!is_any).then(|| kind(Ports(wanted.0.without(&unwanted.0)))));
+        }
+        if let Some(node) = fields.get("state") {
+            let states = Self::list(node)
+                .iter()
+                .filter_map(|node| self.keyword(node, "state", &State::NAMES));
+            plain.push(Match::State(states.collect()));
+        }
+        Traffic {
+            from: fields.get("from").map(|node| self.terms(node, AddressAtom::parse)),
+            to: fields.get("to").map(|node| self.terms(node, AddressAtom::parse)),
+            service: fields.get("service").map(|node| self.terms(node, ServiceAtom::parse)),
+            plain,
+        }
+    }
+
+    fn limit(&mut self, node: &Node<'_>) -> Option<Limit> {
+        if !node.get_ref().is_table() {
+            return self.parsed(node, parse_rate);
+        }
+        let fields = self.fields(node, &[&["rate", "burst", "per", "over"]]);
+        let rate = self.required(&fields, "rate", "\"10/second\"")?;
+        let mut limit = self.parsed(rate, parse_rate)?;
+        if let Some(node) = fields.get("burst") {
+            limit.burst = self.integer(node)?;
+        }
+        if let Some(node) = fields.get("per") {
+            limit.per_source = self.keyword(node, "scope", &[("source", true), ("rule", false)])?;
+        }
+        if let Some(node) = fields.get("over") {
+            limit.over = self.boolean(node)?;
+        }
+        Some(limit)
+    }
+
+    fn expiry(&mut self, node: &Node<'_>) -> Option<Timestamp> {
+        match node.get_ref().as_datetime() {
+            Some(time) => self.accept(node.span(), parse_expiry(&time.to_string())),
+            None => self.parsed(node, parse_expiry),
+        }
+    }
+}
+
+pub(super) fn check_chain_name(name: &str) -> Result<(), Flaw> {
+    if name.contains(['/', ':']) {
+        return Err(Flaw::new("a chain's name cannot contain `/` or `:`"));
+    }
+    check_name(name)
+}
+
+fn parse_target(text: &str) -> Result<(std::net::IpAddr, Option<u16>), Flaw> {
+    match text.parse::<SocketAddr>() {
+        Ok(target) => Ok((target.ip(), Some(target.port()))),
+        Err(_) => parse_address(text).map(|address| (address, None)).map_err(|flaw| {
+            flaw.help("write one address, as in 10.0.0.5, 10.0.0.5:8080 or [2001:db8::5]:8080")
+        }),
+    }
+}
+
+fn parse_rate(text: &str) -> Result<Limit, Flaw> {
+    let (rate, unit) = text.split_once('/').ok_or_else(|| {
+        Flaw::new(format!("{} is not a rate", quoted(text))).help("write it as in \"10/second\"")
+    })?;
+    let unit = match unit.trim().to_ascii_lowercase().as_str() {
+        "s" | "sec" => Unit::Second,
+        "m" | "min" => Unit::Minute,
+        "h" => Unit::Hour,
+        "d" => Unit::Day,
+        unit => keyword("unit", unit, &Unit::NAMES)?,
+    };
+    Ok(Limit { rate: parse_number(rate, "rate")?, unit, burst: 5, per_source: false, over: false })
+}
+
+/// A date alone is its start in UTC. The kernel's test is to the second.
+fn parse_expiry(text: &str) -> Result<Timestamp, Flaw> {
+    let is_date = text.len() == "2000-01-01".len();
+    let time = format!("{text}{}", if is_date { "T00:00:00Z" } else { "" }).parse::<Timestamp>();
+    time.and_then(|time| Timestamp::from_second(time.as_second())).map_err(|_| {
+        Flaw::new(format!("{} is not a date, or a time with its zone", quoted(text)))
+            .help("write 2030-01-31, 2030-01-31T18:00:00Z or 2030-01-31T18:00:00+01:00")
+    })
+}

@@ -1,0 +1,133 @@
+//! Lists of addresses, services, ports and interfaces, whose members `!` can exclude.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::reader::{Node, Reader, Spot};
+use crate::address::AddressRange;
+use crate::error::{Flaw, quoted};
+use crate::service::Services;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Term<T> {
+    pub(crate) excluded: bool,
+    pub(crate) atom: T,
+    /// As written, without the `!`.
+    pub(crate) text: String,
+    pub(crate) spot: Spot,
+}
+
+pub(crate) type Terms<T> = Vec<Term<T>>;
+
+#[derive(Clone, Debug)]
+pub(crate) enum AddressAtom {
+    Any,
+    Range(AddressRange),
+    Object,
+    Labelled(Selector),
+    Host(String),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum ServiceAtom {
+    Literal(Services),
+    /// An object, or else a protocol.
+    Word,
+}
+
+/// Matches the hosts that have, for each label, one of its values.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Selector(pub(super) BTreeMap<String, BTreeSet<String>>);
+
+impl Selector {
+    pub(crate) fn matches(&self, labels: &BTreeMap<String, String>) -> bool {
+        self.0
+            .iter()
+            .all(|(label, values)| labels.get(label).is_some_and(|value| values.contains(value)))
+    }
+
+    fn parse(text: &str) -> Result<Self, Flaw> {
+        let mut selector = Self::default();
+        for pair in text.split(',') {
+            let pair = pair.split_once('=').map(|(label, value)| (label.trim(), value.trim()));
+            let (label, value) = pair
+                .filter(|(label, value)| !label.is_empty() && !value.is_empty())
+                .ok_or_else(|| {
+                    Flaw::new("a selector needs a label and its value")
+                        .help("write label:role=web or label:role=web,site=ams")
+                })?;
+            selector.0.entry(label.into()).or_default().insert(value.into());
+        }
+        Ok(selector)
+    }
+}
+
+/// Whether `text` can name an object, and so cannot be an address or a port.
+pub(super) fn is_object_name(text: &str) -> bool {
+    text.len() <= 100
+        && text
+            .chars()
+            .all(|character| character.is_alphanumeric() || matches!(character, '_' | '-' | '.'))
+        && text.chars().any(char::is_alphabetic)
+        && !text.eq_ignore_ascii_case("any")
+}
+
+pub(super) fn check_object_name(name: &str) -> Result<(), Flaw> {
+    if !is_object_name(name) {
+        return Err(Flaw::new(format!("{} cannot be a name", quoted(name)))
+            .help("use up to 100 letters, digits, `_`, `-` and `.`, with at least one letter; `any` is taken"));
+    }
+    Ok(())
+}
+
+impl AddressAtom {
+    pub(super) fn parse(text: &str) -> Result<Self, Flaw> {
+        match text.split_once(':') {
+            Some((kind, selector)) if kind.eq_ignore_ascii_case("label") => {
+                Selector::parse(selector).map(Self::Labelled)
+            }
+            Some((kind, id)) if kind.eq_ignore_ascii_case("host") => {
+                Ok(Self::Host(id.trim().into()))
+            }
+            _ if text.eq_ignore_ascii_case("any") => Ok(Self::Any),
+            _ if is_object_name(text) => Ok(Self::Object),
+            _ => AddressRange::parse(text).map(Self::Range),
+        }
+    }
+}
+
+impl ServiceAtom {
+    pub(super) fn parse(text: &str) -> Result<Self, Flaw> {
+        if is_object_name(text) { Ok(Self::Word) } else { Services::parse(text).map(Self::Literal) }
+    }
+}
+
+impl Reader<'_> {
+    pub(super) fn terms<T>(
+        &mut self,
+        node: &Node<'_>,
+        parse: impl Fn(&str) -> Result<T, Flaw>,
+    ) -> Terms<T> {
+        let members = Self::list(node);
+        let read = |member: &Node<'_>| {
+            let spot = self.spot(member.span());
+            self.parsed(member, |written| {
+                let text = written.strip_prefix('!').map_or(written, str::trim);
+                Ok(Term {
+                    excluded: text.len() < written.len(),
+                    atom: parse(text)?,
+                    text: text.into(),
+                    spot,
+                })
+            })
+        };
+        let terms: Terms<T> = members.iter().filter_map(read).collect();
+        if !terms.is_empty()
+            && terms.len() == members.len()
+            && terms.iter().all(|term| term.excluded)
+        {
+            let help = format!("say what to exclude from, as in [\"any\", \"!{}\"]", terms[0].text);
+            self.refuse(node.span(), Flaw::new("this list has only exclusions").help(help));
+        }
+        terms
+    }
+}

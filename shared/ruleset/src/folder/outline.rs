@@ -1,0 +1,136 @@
+//! Cuts a TOML file into the stretches of text that belong to each item.
+//!
+//! A stretch is one header or one `key = value`, the comment lines directly above it, and whatever
+//! follows it up to the next stretch. So leaving out some stretches moves no comment to another item.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use toml_edit::{Document, DocumentMut, Table, TomlError};
+
+use super::{Item, ItemKind, list_path};
+
+pub(super) struct Outline<'a> {
+    source: &'a str,
+    pub(super) stretches: Vec<Stretch>,
+    /// The list file of each address that has one.
+    pub(super) lists: BTreeMap<String, String>,
+    /// Whether a whole section is written as one inline table, so that its items share a stretch.
+    packed: bool,
+}
+
+pub(super) struct Stretch {
+    /// `None` for a header such as `[addresses]`.
+    pub(super) item: Option<Item>,
+    pub(super) span: Range<usize>,
+    is_header: bool,
+}
+
+impl<'a> Outline<'a> {
+    pub(super) fn new(source: &'a str) -> Result<Self, TomlError> {
+        let document = Document::parse(source)?;
+        let mut outline =
+            Self { source, stretches: Vec::new(), lists: BTreeMap::new(), packed: false };
+        outline.gather(document.as_table(), &mut Vec::new());
+        outline.widen();
+        let addresses = document.get("addresses").and_then(|section| section.as_table_like());
+        for (name, value) in addresses.iter().flat_map(|section| section.iter()) {
+            let path = value.get("file").and_then(|file| file.as_str()).and_then(list_path);
+            outline.lists.extend(path.map(|path| (name.to_owned(), path)));
+        }
+        Ok(outline)
+    }
+
+    /// The same file with a stretch for each item, if it does not have them.
+    pub(super) fn unpacked(&self) -> Option<String> {
+        let mut document: DocumentMut = self.packed.then(|| self.source.parse().ok())??;
+        for (mut key, section) in
+            document.iter_mut().filter(|(_, section)| section.is_inline_table())
+        {
+            let above = key.leaf_decor().prefix().cloned().unwrap_or_default();
+            let mut table = std::mem::take(section).into_table().ok()?;
+            table.decor_mut().set_prefix(above);
+            key.fmt();
+            *section = table.into();
+        }
+        Some(document.to_string())
+    }
+
+    /// The text without the other items, or `None` if it had items and none is left.
+    pub(super) fn keeping(&self, keep: &dyn Fn(&Item) -> bool) -> Option<String> {
+        let wanted: Vec<Option<bool>> =
+            self.stretches.iter().map(|stretch| stretch.item.as_ref().map(keep)).collect();
+        let Some(&first_wanted) = wanted.iter().flatten().next() else {
+            return Some(self.source.to_owned());
+        };
+        // What stands at the top of a file is taken to speak of its first item.
+        let mut text = String::from(if first_wanted {
+            &self.source[..self.stretches[0].span.start]
+        } else {
+            ""
+        });
+        for (at, stretch) in self.stretches.iter().enumerate() {
+            let section_is_wanted = || {
+                let below =
+                    self.stretches[at + 1..].iter().take_while(|below| !below.is_header).count();
+                below == 0 || wanted[at + 1..][..below].contains(&Some(true))
+            };
+            if wanted[at].unwrap_or_else(section_is_wanted) {
+                text.push_str(&self.source[stretch.span.clone()]);
+            }
+        }
+        wanted.contains(&Some(true)).then_some(text)
+    }
+
+    fn gather<'d>(&mut self, table: &'d Table, path: &mut Vec<&'d str>) {
+        if !path.is_empty() && !table.is_implicit() && !table.is_dotted() {
+            self.add(path, table.span().map(|span| span.start..span.start), true);
+        }
+        for (key, value) in table {
+            path.push(key);
+            match value {
+                toml_edit::Item::Table(inner) => self.gather(inner, path),
+                toml_edit::Item::ArrayOfTables(tables) => {
+                    tables.iter().for_each(|inner| self.gather(inner, path))
+                }
+                _ => {
+                    self.packed |= path.len() == 1 && value.is_inline_table();
+                    // A value starts on the line of its key.
+                    self.add(path, value.span(), false);
+                }
+            }
+            path.pop();
+        }
+    }
+
+    fn add(&mut self, path: &[&str], span: Option<Range<usize>>, is_header: bool) {
+        let item = match path {
+            [section, name, ..] => ItemKind::of_section(section).map(|kind| Item::new(kind, *name)),
+            _ => None,
+        };
+        self.stretches.extend(span.map(|span| Stretch { item, span, is_header }));
+    }
+
+    fn widen(&mut self) {
+        let source = self.source;
+        let line_start = |at: usize| source[..at].rfind('\n').map_or(0, |newline| newline + 1);
+        self.stretches.sort_by_key(|stretch| stretch.span.start);
+        let mut floor = 0;
+        for stretch in &mut self.stretches {
+            let mut start = line_start(stretch.span.start);
+            while start > floor
+                && source[line_start(start - 1)..start].trim_start().starts_with('#')
+            {
+                start = line_start(start - 1);
+            }
+            let end = stretch.span.end;
+            floor = source[end..].find('\n').map_or(source.len(), |newline| end + newline + 1);
+            stretch.span.start = start;
+        }
+        let mut end = source.len();
+        for stretch in self.stretches.iter_mut().rev() {
+            stretch.span.end = end;
+            end = stretch.span.start;
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! The compact form of an address set, in Base64.
+//!
+//! For IPv4 and then IPv6: the number of ranges, and for each range its distance from the end of
+//! the one before and its last address less its first. Every number is LEB128.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::address::AddressSet;
+use crate::ranges::{Point, Ranges};
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Packed(pub(super) AddressSet);
+
+impl Serialize for Packed {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serialize(&self.0, serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Packed {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let bytes = STANDARD.decode(String::deserialize(deserializer)?).ok();
+        let set = bytes.and_then(|bytes| unpack(&bytes));
+        set.map(Self).ok_or_else(|| serde::de::Error::custom("a damaged address list"))
+    }
+}
+
+pub(super) fn serialize<S: Serializer>(set: &AddressSet, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(&STANDARD.encode(pack(set)))
+}
+
+pub(super) fn pack(set: &AddressSet) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(4 * set.len());
+    put_ranges(&set.v4, &mut bytes);
+    put_ranges(&set.v6, &mut bytes);
+    bytes
+}
+
+fn unpack(mut bytes: &[u8]) -> Option<AddressSet> {
+    let set = AddressSet { v4: take_ranges(&mut bytes)?, v6: take_ranges(&mut bytes)? };
+    bytes.is_empty().then_some(set)
+}
+
+fn put_ranges<T: Point>(ranges: &Ranges<T>, bytes: &mut Vec<u8>) {
+    put(ranges.len() as u128, bytes);
+    let mut end = 0;
+    for (first, last) in ranges.iter() {
+        put(first.into() - end, bytes);
+        end = last.into();
+        put(end - first.into(), bytes);
+    }
+}
+
+fn take_ranges<T: Point>(bytes: &mut &[u8]) -> Option<Ranges<T>> {
+    let mut end: u128 = 0;
+    (0..take(bytes)?)
+        .map(|_| {
+            let first = end.checked_add(take(bytes)?)?;
+            end = first.checked_add(take(bytes)?).filter(|&end| end <= T::MAX.into())?;
+            Some((T::narrow(first), T::narrow(end)))
+        })
+        .collect()
+}
+
+fn put(mut number: u128, bytes: &mut Vec<u8>) {
+    while number >= 0x80 {
+        bytes.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    bytes.push(number as u8);
+}
+
+fn take(bytes: &mut &[u8]) -> Option<u128> {
+    let mut number = 0;
+    for shift in (0..128).step_by(7) {
+        let byte = *bytes.split_off_first()?;
+        number |= u128::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Some(number);
+        }
+    }
+    None
+}

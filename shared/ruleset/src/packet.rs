@@ -1,0 +1,187 @@
+//! One packet, as `trace` takes it and as findings give their examples.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::address::Family;
+use crate::error::quoted;
+use crate::service::{Services, WITH_PORTS, family_of, service_name};
+use crate::{Flaw, Hook, State};
+
+/// A packet as it reaches the firewall, before any translation.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "Written", try_from = "Written")]
+#[non_exhaustive]
+pub struct Packet {
+    /// `Input`, `Forward` or `Output`. A translation can move it between the first two.
+    pub chain: Hook,
+    pub from: IpAddr,
+    pub to: IpAddr,
+    pub protocol: u8,
+    /// The destination port. For ICMP, `type << 8 | code`.
+    pub port: u16,
+    /// `None` is unknown.
+    pub sport: Option<u16>,
+    /// `None` is unknown, but not the loopback unless an address is a loopback address.
+    pub in_interface: Option<String>,
+    pub out_interface: Option<String>,
+    pub state: State,
+    /// What the kernel has made of the destination, where that is known from connection tracking.
+    /// It takes the place of the rule set's own NAT, and `chain` is then taken as it is.
+    pub translated_to: Option<SocketAddr>,
+    pub time: Timestamp,
+}
+
+impl Packet {
+    /// The first packet of a connection, with unknown interfaces and source port.
+    pub fn new(
+        chain: Hook,
+        from: IpAddr,
+        to: IpAddr,
+        protocol: u8,
+        port: u16,
+        time: Timestamp,
+    ) -> Self {
+        let (sport, in_interface, out_interface, translated_to) = (None, None, None, None);
+        let state = State::New;
+        Self {
+            chain,
+            from,
+            to,
+            protocol,
+            port,
+            sport,
+            in_interface,
+            out_interface,
+            state,
+            translated_to,
+            time,
+        }
+    }
+
+    /// As [`Packet::new`], with a service such as `tcp/22`, `icmp/echo-request` or `gre`.
+    pub fn to_service(
+        chain: Hook,
+        from: IpAddr,
+        to: IpAddr,
+        service: &str,
+        time: Timestamp,
+    ) -> Result<Self, Flaw> {
+        if !Hook::MAIN.contains(&chain) {
+            return Err(Flaw::new("a packet's chain is input, forward or output"));
+        }
+        if Family::of(from) != Family::of(to) {
+            return Err(Flaw::new(format!("{from} and {to} are of different families")));
+        }
+        let mut protocols = Services::parse(service)?.by_protocol();
+        protocols
+            .retain(|(protocol, _)| family_of(*protocol).is_none_or(|only| only == Family::of(to)));
+        let single = match &protocols[..] {
+            [(protocol, ports)] => ports.iter().next().map(|ports| (*protocol, ports)),
+            _ => None,
+        };
+        let is_one = |&(protocol, (first, last)): &(u8, (u16, u16))| match family_of(protocol) {
+            Some(_) => first >> 8 == last >> 8,
+            None => first == last || !WITH_PORTS.contains(&protocol),
+        };
+        let (protocol, (port, _)) = single.filter(is_one).ok_or_else(|| {
+            Flaw::new(format!("{} is not the service of one packet to {to}", quoted(service)))
+                .help("give one port or type, such as tcp/22 or icmp/echo-request")
+        })?;
+        Ok(Self::new(chain, from, to, protocol, port, time))
+    }
+}
+
+impl fmt::Display for Packet {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { chain, from, to, .. } = self;
+        write!(
+            formatter,
+            "{chain} {} from {from} to {to}",
+            service_name(self.protocol, self.port)
+        )?;
+        self.sport.iter().try_for_each(|sport| write!(formatter, " sport {sport}"))?;
+        for (side, name) in [("in", &self.in_interface), ("out", &self.out_interface)] {
+            name.iter()
+                .try_for_each(|name| write!(formatter, " {side} {}", text::printable(name)))?;
+        }
+        match self.state {
+            State::New => Ok(()),
+            state => write!(formatter, " state {state}"),
+        }
+    }
+}
+
+/// A packet in JSON, with the names of `trace`'s options.
+#[derive(Serialize, Deserialize)]
+struct Written {
+    chain: Hook,
+    from: IpAddr,
+    to: IpAddr,
+    service: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sport: Option<u16>,
+    #[serde(rename = "in", skip_serializing_if = "Option::is_none")]
+    in_interface: Option<String>,
+    #[serde(rename = "out", skip_serializing_if = "Option::is_none")]
+    out_interface: Option<String>,
+    state: State,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    translated_to: Option<SocketAddr>,
+    at: Timestamp,
+}
+
+impl From<Packet> for Written {
+    fn from(packet: Packet) -> Self {
+        let Packet {
+            chain,
+            from,
+            to,
+            protocol,
+            port,
+            sport,
+            in_interface,
+            out_interface,
+            state,
+            translated_to,
+            time,
+        } = packet;
+        let service = service_name(protocol, port);
+        Self {
+            chain,
+            from,
+            to,
+            service,
+            sport,
+            in_interface,
+            out_interface,
+            state,
+            translated_to,
+            at: time,
+        }
+    }
+}
+
+impl TryFrom<Written> for Packet {
+    type Error = Flaw;
+
+    fn try_from(written: Written) -> Result<Self, Flaw> {
+        let Written {
+            chain,
+            from,
+            to,
+            service,
+            sport,
+            in_interface,
+            out_interface,
+            state,
+            translated_to,
+            at,
+        } = written;
+        let packet = Self::to_service(chain, from, to, &service, at)?;
+        Ok(Self { sport, in_interface, out_interface, state, translated_to, ..packet })
+    }
+}

@@ -1,0 +1,342 @@
+//! Gives each firewall its rule set, from the configuration and the inventory.
+
+#![expect(dead_code, reason = "the analysis reads these")]
+
+mod objects;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::address::AddressSet;
+use crate::config::{Body, DraftFirewall, Group, Spot, nat_chain};
+use crate::model::{Action, Block, Builtin, Chain, Match, Mode, Role, Rule, Translation};
+use crate::{Config, Errors, Hook, Inventory, Lists, Origin, RuleSet, Verdict};
+use objects::Objects;
+
+/// Every firewall's rule set, and the lists that they need.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Resolved {
+    /// Each firewall that has a table of its own or that a group applies to.
+    pub firewalls: BTreeMap<String, Firewall>,
+    pub lists: Lists,
+    pub(crate) inventory: Inventory,
+    pub(crate) empty_selectors: Vec<(String, Spot)>,
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Firewall {
+    /// Identical hosts share one.
+    pub rules: Arc<RuleSet>,
+    /// The groups that apply, in the order in which a packet meets them. Each can pre-empt those
+    /// after it, and any can translate a packet before the others see it.
+    pub groups: Vec<String>,
+    /// How the firewall's own settings can overrule the groups placed before it.
+    pub bypasses: Vec<Bypass>,
+    pub(crate) tests: Vec<Arc<Test>>,
+}
+
+/// A setting that takes effect ahead of a group's rules.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Bypass {
+    pub group: String,
+    pub setting: Setting,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Setting {
+    /// Audit mode lets through what the group drops.
+    Audit,
+    /// DNAT or a redirect changes a packet before the group sees it.
+    Nat,
+    /// A block list drops what the group accepts.
+    Block,
+    /// Another chain on a hook drops what the group accepts.
+    Chain,
+    /// Without a built-in step, the replies to what the group accepts can be dropped.
+    Builtin,
+}
+
+/// A `[[...test]]`, resolved.
+#[derive(Debug)]
+pub(crate) struct Test {
+    pub(crate) name: String,
+    pub(crate) origin: Origin,
+    pub(crate) chain: Hook,
+    pub(crate) matches: Vec<Match>,
+    pub(crate) expect: Verdict,
+    pub(crate) spot: Spot,
+}
+
+/// The chains of one group or firewall.
+type Chains = BTreeMap<String, (Role, Vec<Arc<Rule>>)>;
+
+/// What a firewall's own table says.
+#[derive(PartialEq, Eq, Hash)]
+struct Own {
+    mode: Mode,
+    builtin: BTreeSet<Builtin>,
+    defaults: [Verdict; 3],
+    block: Vec<Block>,
+    chains: Chains,
+    local: AddressSet,
+}
+
+/// A group, resolved once for all its hosts.
+struct Shared<'a> {
+    name: &'a str,
+    group: &'a Group,
+    chains: Chains,
+    tests: Vec<Arc<Test>>,
+    targets: AddressSet,
+    accepts: bool,
+    refuses: bool,
+}
+
+impl Setting {
+    /// Whether it can let in what the group refuses. The others can only refuse more.
+    pub fn can_open(self) -> bool {
+        matches!(self, Self::Audit | Self::Nat)
+    }
+}
+
+impl fmt::Display for Bypass {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let setting = match self.setting {
+            Setting::Audit => "audit mode",
+            Setting::Nat => "a dnat or redirect rule",
+            Setting::Block => "a block list",
+            Setting::Chain => "a chain with its own hook",
+            Setting::Builtin => "leaving out a built-in step",
+        };
+        write!(formatter, "{setting} can overrule the group {}", text::printable(&self.group))
+    }
+}
+
+impl Config {
+    /// Labels and selectors are looked up in `inventory`, not in the folder's own.
+    pub fn resolve(&self, inventory: &Inventory) -> Result<Resolved, Errors> {
+        let mut objects = Objects::new(self, inventory);
+        let mut groups: Vec<Shared<'_>> = self
+            .groups
+            .iter()
+            .map(|(name, group)| Shared::new(name, group, &mut objects))
+            .collect();
+        groups.sort_by_key(|shared| (!shared.group.is_before, shared.group.priority));
+        for shared in &groups {
+            // A group that applies to no host today is checked all the same.
+            let own = Own::new(
+                &DraftFirewall::new(shared.group.body.spot.clone()),
+                Chains::new(),
+                Vec::new(),
+            );
+            self.check(&own.assemble(&[shared]), &shared.group.body, &mut objects.errors);
+        }
+        let (mut firewalls, mut known) = (BTreeMap::new(), HashMap::new());
+        let unlisted = crate::InventoryEntry::default();
+        for id in self.firewalls.keys().chain(inventory.keys()).collect::<BTreeSet<_>>() {
+            let host = inventory.get(id).unwrap_or(&unlisted);
+            let applies = |shared: &&Shared<'_>| {
+                shared.group.applies_to.as_ref().is_some_and(|to| to.matches(&host.labels))
+            };
+            let applied: Vec<&Shared<'_>> = groups.iter().filter(applies).collect();
+            let mut tests: Vec<Arc<Test>> =
+                applied.iter().flat_map(|shared| shared.tests.iter().cloned()).collect();
+            let (mut own, body) = match (self.firewalls.get(id), applied.first()) {
+                (Some(draft), _) => {
+                    tests.extend(resolve_tests(&draft.body, &Origin::Firewall, &mut objects));
+                    (
+                        Own::new(
+                            draft,
+                            resolve_chains(&draft.body, "", &mut objects),
+                            objects.blocks(&draft.block),
+                        ),
+                        &draft.body,
+                    )
+                }
+                (None, Some(Shared { group, .. })) => (
+                    Own::new(
+                        &DraftFirewall::new(group.body.spot.clone()),
+                        Chains::new(),
+                        Vec::new(),
+                    ),
+                    &group.body,
+                ),
+                (None, None) => continue,
+            };
+            let targets = applied
+                .iter()
+                .fold(dnat_targets(&own.chains), |all, shared| all.union(&shared.targets));
+            own.local = targets.intersection(&host.addresses.iter().copied().collect());
+            let bypasses = applied.iter().flat_map(|shared| own.bypasses(shared)).collect();
+            let groups: Vec<String> = applied.iter().map(|shared| shared.name.to_owned()).collect();
+            let key = (own, groups.clone());
+            let copied = if known.contains_key(&key) {
+                0
+            } else {
+                applied.iter().map(|shared| shared.group.body.rules.len()).sum()
+            };
+            if !objects.spend(copied + tests.len() + groups.len(), &body.spot) {
+                break;
+            }
+            let rules = known.entry(key).or_insert_with_key(|(own, _)| {
+                let rules = own.assemble(&applied);
+                self.check(&rules, body, &mut objects.errors);
+                Arc::new(rules)
+            });
+            firewalls
+                .insert(id.clone(), Firewall { rules: rules.clone(), groups, bypasses, tests });
+        }
+        let Objects { lists, empty_selectors, errors, .. } = objects;
+        errors.or(Resolved { firewalls, lists, inventory: inventory.clone(), empty_selectors })
+    }
+
+    /// Where a rule of a firewall with this `body` is written.
+    pub(crate) fn spot_of<'a>(&'a self, rule: &Rule, body: &'a Body) -> Option<&'a Spot> {
+        let body = match &rule.origin {
+            Origin::Group(name) => &self.groups.get(name)?.body,
+            _ => body,
+        };
+        body.rules.iter().find(|draft| draft.rule.name == rule.name).map(|draft| &draft.spot)
+    }
+
+    fn check(&self, rules: &RuleSet, body: &Body, errors: &mut Errors) {
+        if let Err(fault) = rules.check_structure() {
+            let spot = fault.rule.and_then(|rule| self.spot_of(rule, body));
+            self.refuse(errors, spot.unwrap_or(&body.spot), fault.flaw);
+        }
+    }
+}
+
+impl<'a> Shared<'a> {
+    fn new(name: &'a str, group: &'a Group, objects: &mut Objects<'a>) -> Self {
+        let chains = resolve_chains(&group.body, &format!("{name}/"), objects);
+        let verdicts = || group.body.rules.iter().filter_map(|draft| draft.rule.action.verdict());
+        Self {
+            name,
+            group,
+            tests: resolve_tests(&group.body, &Origin::Group(name.into()), objects),
+            targets: dnat_targets(&chains),
+            accepts: verdicts().any(|verdict| verdict == Verdict::Accept),
+            refuses: verdicts().any(|verdict| verdict != Verdict::Accept),
+            chains,
+        }
+    }
+}
+
+impl Own {
+    fn new(draft: &DraftFirewall, chains: Chains, block: Vec<Block>) -> Self {
+        let DraftFirewall { mode, defaults, .. } = *draft;
+        Self {
+            mode,
+            builtin: draft.builtin.clone(),
+            defaults,
+            block,
+            chains,
+            local: AddressSet::default(),
+        }
+    }
+
+    fn assemble(&self, groups: &[&Shared<'_>]) -> RuleSet {
+        let main = Hook::MAIN.into_iter().zip(self.defaults).map(|(hook, default)| Chain {
+            name: hook.to_string(),
+            role: Role::Main { hook, default },
+            rules: Vec::new(),
+        });
+        let mut chains: Vec<Chain> = main.collect();
+        let mut places: HashMap<&str, usize> = [("input", 0), ("forward", 1), ("output", 2)].into();
+        let placed = |before: bool| {
+            groups
+                .iter()
+                .filter(move |shared| shared.group.is_before == before)
+                .map(|shared| &shared.chains)
+        };
+        for (name, (role, rules)) in
+            placed(true).chain([&self.chains]).chain(placed(false)).flatten()
+        {
+            let at = *places.entry(name).or_insert_with(|| {
+                chains.push(Chain { name: name.clone(), role: *role, rules: Vec::new() });
+                chains.len() - 1
+            });
+            chains[at].rules.extend(rules.iter().cloned());
+        }
+        RuleSet {
+            mode: self.mode,
+            builtin: self.builtin.clone(),
+            block: self.block.clone(),
+            chains,
+            local: self.local.clone(),
+        }
+    }
+
+    fn bypasses(&self, shared: &Shared<'_>) -> Vec<Bypass> {
+        let moves_packets = self.chains.values().flat_map(|(_, rules)| rules).any(|rule| {
+            matches!(
+                rule.action,
+                Action::Translate(Translation::Dnat { .. } | Translation::Redirect { .. })
+            )
+        });
+        let has_hooks = self.chains.values().any(|(role, _)| matches!(role, Role::Extra { .. }));
+        let settings = [
+            (Setting::Audit, shared.refuses && self.mode == Mode::Audit),
+            (Setting::Nat, (shared.refuses || shared.accepts) && moves_packets),
+            (Setting::Block, shared.accepts && !self.block.is_empty()),
+            (Setting::Chain, shared.accepts && has_hooks),
+            (Setting::Builtin, shared.accepts && self.builtin.len() < 3),
+        ];
+        let settings = settings.into_iter().filter(|(_, holds)| *holds && shared.group.is_before);
+        settings.map(|(setting, _)| Bypass { group: shared.name.into(), setting }).collect()
+    }
+}
+
+/// `prefix` goes before the names of the named chains.
+fn resolve_chains<'a>(body: &'a Body, prefix: &str, objects: &mut Objects<'a>) -> Chains {
+    let declared =
+        body.chains.iter().map(|(name, role)| (format!("{prefix}{name}"), (*role, Vec::new())));
+    let mut chains: Chains = declared.collect();
+    let nat_chains = Hook::NAMES.map(|(_, hook)| (nat_chain(hook), hook));
+    for draft in &body.rules {
+        let mut rule = Rule { matches: objects.matches(&draft.traffic), ..draft.rule.clone() };
+        if let Action::Jump(target) = &mut rule.action {
+            target.insert_str(0, prefix);
+        }
+        let (name, role) = match nat_chains.iter().find(|(name, _)| *name == draft.chain) {
+            Some((name, hook)) => (name.clone(), Role::Nat { hook: *hook }),
+            // The main chains get their roles when a rule set is assembled.
+            None if matches!(draft.chain.as_str(), "input" | "forward" | "output") => {
+                (draft.chain.clone(), Role::Named)
+            }
+            None => (format!("{prefix}{}", draft.chain), Role::Named),
+        };
+        chains.entry(name).or_insert((role, Vec::new())).1.push(Arc::new(rule));
+    }
+    chains
+}
+
+fn resolve_tests<'a>(body: &'a Body, origin: &Origin, objects: &mut Objects<'a>) -> Vec<Arc<Test>> {
+    let tests = body.tests.iter().map(|draft| Test {
+        name: draft.name.clone(),
+        origin: origin.clone(),
+        chain: draft.chain,
+        matches: objects.matches(&draft.traffic),
+        expect: draft.expect,
+        spot: draft.spot.clone(),
+    });
+    tests.map(Arc::new).collect()
+}
+
+fn dnat_targets(chains: &Chains) -> AddressSet {
+    let targets =
+        chains.values().flat_map(|(_, rules)| rules).filter_map(|rule| match rule.action {
+            Action::Translate(Translation::Dnat { address, .. }) => Some(address),
+            _ => None,
+        });
+    targets.collect()
+}

@@ -1,0 +1,174 @@
+//! Compiled programs load, and their steps take a real kernel from any state to any other.
+#![cfg(test)]
+
+use std::fmt::Write;
+use std::net::Ipv4Addr;
+
+use jiff::{SignedDuration, Timestamp};
+use lab::{Netns, output, sandboxed, succeed};
+use ruleset::{
+    Ban, Config, Folder, Host, Installed, Program, Steps, USER_NAMESPACE_BATCH, compile,
+};
+use serde_json::Value;
+
+const EVERYTHING: &str = include_str!("../../shared/ruleset/tests/everything.toml");
+
+fn agent() -> Host {
+    let mut host = Host::default();
+    host.smc = vec!["10.0.0.1:7443".parse().unwrap(), "[fd00::1]:7443".parse().unwrap()];
+    host.dns = vec!["127.0.0.53".parse().unwrap()];
+    host.dhcp = true;
+    host.failsafe_ssh = vec!["10.0.0.0/24".parse().unwrap()];
+    host.log_group = Some(7);
+    host.now = Timestamp::now();
+    host
+}
+
+fn program(config: &str, list: &str, host: &Host) -> Program {
+    let folder = Folder::new([("main.toml", config), ("lists/scanners.txt", list)]).unwrap();
+    let config = Config::parse(&folder).unwrap();
+    let resolved = config.resolve(config.inventory()).unwrap();
+    compile(&resolved.firewalls["FW24"].rules, &resolved.lists, host).unwrap()
+}
+
+fn addresses(range: std::ops::Range<u32>) -> String {
+    range.map(|at| format!("{}\n", Ipv4Addr::from(0x0b00_0000 + 2 * at))).collect()
+}
+
+fn many_rules(count: u32, action: &str) -> String {
+    (0..count).fold(EVERYTHING.to_owned(), |mut config, at| {
+        let from = Ipv4Addr::from(0x0c00_0000 + 4 * at);
+        write!(config, "[[firewall.FW24.rule]]\nfrom = [\"{from}\", \"fd00::{at}\"]\nin = \"eth*\"\naction = \"{action}\"\n").unwrap();
+        config
+    })
+}
+
+fn run(host: &Netns, batch: &str) {
+    succeed(host.command("nft").args(["-j", "-f", "-"]), batch);
+}
+
+fn unknown(host: &Netns) -> Installed {
+    let listing =
+        output(host.command("nft").args(["-j", "-t", "list", "table", "inet", "spacewall"]), "");
+    Installed::unknown(&serde_json::from_slice(&listing.stdout).unwrap_or(Value::Null))
+}
+
+fn apply(host: &Netns, program: &Program, installed: &Installed) -> Steps {
+    let steps = program.steps(installed, USER_NAMESPACE_BATCH);
+    steps.batches().for_each(|batch| run(host, batch));
+    assert_eq!(program.steps(&steps.installed, USER_NAMESPACE_BATCH).batches().count(), 0);
+    steps
+}
+
+/// The table's objects in a fixed order, without the suffixes of those that were built beside others.
+fn contents(host: &Netns) -> Vec<String> {
+    let listing = host.nft("list ruleset").replace(".1 {", " {").replace(".1 counter", " counter");
+    let mut objects: Vec<String> = listing
+        .split("\n\t}\n")
+        .map(|object| {
+            let words = object.split([' ', ',', '\n', '\t']).filter(|word| !word.is_empty());
+            let plain = |word: &str| {
+                if word.contains('_') {
+                    word.replace(".1", "")
+                } else {
+                    word.replace("asking.1", "asking")
+                }
+            };
+            let mut words: Vec<String> = words.map(plain).collect();
+            if object.contains("elements") {
+                words.sort();
+            }
+            words.join(" ").replace("table inet spacewall { ", "")
+        })
+        .collect();
+    objects.sort();
+    objects
+}
+
+#[test]
+fn json_and_text_load_the_same_rules() {
+    sandboxed(|| {
+        let rare_lengths: String =
+            (8..=32).map(|length| format!("{}.0.0.0/{length}\n", 2 * length)).collect();
+        let program = program(EVERYTHING, &(rare_lengths + "2001:db8::/32"), &agent());
+        let (json, text) = (Netns::new("json"), Netns::new("text"));
+        run(&json, &program.to_json());
+        run(&json, &program.to_json());
+        text.nft(&program.to_nft());
+        assert_eq!(contents(&json), contents(&text));
+    });
+}
+
+#[test]
+fn steps_lead_from_any_program_to_any_other() {
+    sandboxed(|| {
+        let host = Netns::new("host");
+        let mut installed = unknown(&host);
+        for (at, (config, list, is_one_batch)) in [
+            (EVERYTHING.to_owned(), addresses(0..30_000), false),
+            (EVERYTHING.replace("tcp/25", "tcp/26"), addresses(1..30_001) + "10.9.0.0/16", true),
+            (EVERYTHING.to_owned(), addresses(40_000..60_000), false),
+            (many_rules(600, "accept"), addresses(40_000..60_001), false),
+            (many_rules(601, "drop").replace("-300", "-150"), addresses(0..3), false),
+            ("[firewall.FW24]\nmode = \"audit\"".into(), String::new(), false),
+            (EVERYTHING.to_owned(), addresses(0..3), true),
+        ]
+        .into_iter()
+        .enumerate()
+        {
+            let program = program(&config, &list, &agent());
+            let steps = apply(&host, &program, &installed);
+            assert!(!is_one_batch || steps.batches().count() == 1, "program {at}");
+            installed = steps.installed;
+            let fresh = Netns::new(&format!("fresh{at}"));
+            apply(&fresh, &program, &unknown(&fresh));
+            assert!(contents(&host) == contents(&fresh), "program {at}");
+        }
+    });
+}
+
+#[test]
+fn a_tampered_table_is_repaired_whatever_its_size() {
+    sandboxed(|| {
+        for count in [3, 30_000] {
+            let host = Netns::new(&format!("host{count}"));
+            let program = program(EVERYTHING, &addresses(0..count), &agent());
+            apply(&host, &program, &unknown(&host));
+            let intact = contents(&host);
+            host.nft("flush chain inet spacewall input\nadd chain inet spacewall junk { type filter hook input priority 5; policy drop; }");
+            host.nft("add table inet spacewall { flags dormant; }");
+            apply(&host, &program, &unknown(&host));
+            assert!(contents(&host) == intact, "{count} addresses");
+        }
+    });
+}
+
+#[test]
+fn a_ban_changes_only_elements() {
+    sandboxed(|| {
+        let host = Netns::new("host");
+        let with_bans = |bans: &[(&str, i64)]| {
+            let mut agent = agent();
+            let ban = |&(addresses, hours): &(&str, i64)| Ban {
+                addresses: addresses.parse().unwrap(),
+                expires: Some(agent.now + SignedDuration::from_hours(hours)),
+            };
+            agent.bans = bans.iter().map(ban).collect();
+            program(EVERYTHING, "192.0.2.66", &agent)
+        };
+        let mut installed = apply(&host, &with_bans(&[]), &unknown(&host)).installed;
+        for bans in [
+            &[("192.0.2.1/32", 1), ("192.0.2.0/24", 1), ("192.0.2.0/26", 2), ("fd00::/64", 1)][..],
+            &[("192.0.2.1/32", 5), ("192.0.2.0/24", 1), ("fd00::1/128", 1)],
+            &[],
+        ] {
+            // As if the kernel had expired them a moment early.
+            host.nft("flush set inet spacewall banned_hosts_v6");
+            let steps = apply(&host, &with_bans(bans), &installed);
+            let [batch] = steps.batches().collect::<Vec<_>>()[..] else { panic!("one batch") };
+            assert!(!batch.contains("chain"), "{batch}");
+            assert_eq!(host.nft("list ruleset").contains("192.0.2.1 timeout"), !bans.is_empty());
+            installed = steps.installed;
+        }
+    });
+}
