@@ -7,6 +7,12 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     if text.contains(steers) { text.replace(steers, "\u{fffd}").into() } else { text.into() }
 }
 
+/// As [`printable`], for text that has lines and tabs of its own.
+pub fn printable_lines(text: &str) -> Cow<'_, str> {
+    let unwanted = |character: char| steers(character) && !matches!(character, '\n' | '\t');
+    if text.contains(unwanted) { text.replace(unwanted, "\u{fffd}").into() } else { text.into() }
+}
+
 fn steers(character: char) -> bool {
     character.is_control()
         || matches!(character, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')

@@ -1,0 +1,128 @@
+//! The access manager: decides, entry by entry, what an operation may touch.
+
+use std::collections::HashSet;
+
+use super::container::{Container, View};
+use super::{State, TransactionId};
+use crate::logic::Logic;
+use crate::policy::{Algorithm, Predicate};
+use crate::{Action, Context, Effect, Entry, EntryId, Query, Result, Rule};
+
+/// The rules whose target and condition match one operation, ready to judge its entries.
+pub(super) struct Judge<'a> {
+    context: &'a Context,
+    algorithm: &'a Algorithm,
+    /// None for `localAccess: system`, which is permitted everything.
+    rules: Option<Vec<(&'a Rule, Scope<'a>)>>,
+}
+
+pub(super) enum Scope<'a> {
+    Everything,
+    /// Each entry is tested by itself, so the cost does not grow with the container.
+    EntryByEntry(&'a Logic<Query>),
+    /// Depends on order or count, so each query was run over the container.
+    Computed(Logic<HashSet<EntryId>>),
+}
+
+impl State {
+    /// Scopes see the container as `transaction` would leave it. Conditions see only what is
+    /// committed, so that a write cannot be its own permission.
+    pub(super) fn judge<'a>(
+        &'a self,
+        context: &'a Context,
+        container: &'a Container,
+        action: Action,
+        transaction: Option<TransactionId>,
+    ) -> Judge<'a> {
+        let in_force = |rule: &'a Rule| {
+            // What cannot be evaluated counts against the issuer.
+            let denies = rule.effect == Effect::Deny;
+            if !self.condition_holds(rule, context).unwrap_or(denies) {
+                return None;
+            }
+            let scope = Scope::of(rule, context, container, transaction).ok();
+            Some((rule, scope.or(denies.then_some(Scope::Everything))?))
+        };
+        let rules = (!context.is_system()).then(|| {
+            self.policy
+                .targeting(context.subject(), &container.name, action)
+                .filter_map(in_force)
+                .collect()
+        });
+        Judge { context, algorithm: &self.policy.algorithm, rules }
+    }
+
+    /// Fails if any predicate cannot be evaluated, whatever the others say.
+    pub(super) fn condition_holds(&self, rule: &Rule, context: &Context) -> Result<bool> {
+        let Some(condition) = &rule.condition else { return Ok(true) };
+        condition.try_each(&mut |predicate| {
+            self.container(&predicate.container)?.check(&predicate.query, context)
+        })?;
+        Ok(condition.holds(&|Predicate { container, query }| {
+            let container = self.container(container).ok();
+            let found = container.and_then(|container| {
+                container.select(query, context, View::Settled(None), |_, _| true)
+            });
+            found.is_some_and(|mut entries| entries.next().is_some())
+        }))
+    }
+
+    /// Whether no entry at all could be written to this container.
+    pub(crate) fn shuts_out_writer(&self, context: &Context, container: &str) -> bool {
+        self.container(container).is_ok_and(|container| {
+            self.judge(context, container, Action::Write, None).permits_nothing()
+        })
+    }
+}
+
+impl<'a> Scope<'a> {
+    pub(super) fn of(
+        rule: &'a Rule,
+        context: &Context,
+        container: &Container,
+        transaction: Option<TransactionId>,
+    ) -> Result<Self> {
+        let Some(scope) = &rule.scope else { return Ok(Self::Everything) };
+        let mut entry_by_entry = true;
+        scope.try_each(&mut |query| {
+            entry_by_entry &= query.judges_entries_alone();
+            container.check(query, context)
+        })?;
+        if entry_by_entry {
+            return Ok(Self::EntryByEntry(scope));
+        }
+        Ok(Self::Computed(scope.map(&|query| {
+            let selected =
+                container.select(query, context, View::Settled(transaction), |_, _| true);
+            selected.into_iter().flatten().map(|(id, _)| id).collect()
+        })))
+    }
+
+    pub(super) fn contains(&self, id: EntryId, entry: &Entry, context: &Context) -> bool {
+        match self {
+            Self::Everything => true,
+            Self::EntryByEntry(scope) => scope.holds(&|query| query.admits(entry, context)),
+            Self::Computed(scope) => scope.holds(&|ids| ids.contains(&id)),
+        }
+    }
+}
+
+impl Judge<'_> {
+    pub(super) fn permits(&self, id: EntryId, entry: &Entry) -> bool {
+        let Some(rules) = &self.rules else { return true };
+        let applicable = rules.iter().filter(|(_, scope)| scope.contains(id, entry, self.context));
+        self.algorithm.permits(applicable.map(|&(rule, _)| rule))
+    }
+
+    pub(super) fn permits_nothing(&self) -> bool {
+        self.rules
+            .as_ref()
+            .is_some_and(|rules| rules.iter().all(|(rule, _)| rule.effect == Effect::Deny))
+    }
+
+    /// Whether the decision is the same for every entry.
+    pub(super) fn ignores_entries(&self) -> bool {
+        self.permits_nothing()
+            || self.rules.iter().flatten().all(|(_, scope)| matches!(scope, Scope::Everything))
+    }
+}

@@ -1,0 +1,193 @@
+//! Transactions: the locks that they hold, and their two ways to end.
+
+use std::sync::Arc;
+
+use super::container::View;
+use super::{State, TransactionId};
+use crate::store::Write;
+use crate::{Change, Entries, EntryId, Error, Result};
+
+#[derive(Default)]
+pub(super) struct Log {
+    locks: Vec<(Arc<str>, EntryId, Lock)>,
+    /// Its changes are with the store, and only the store's answer can end it.
+    committing: bool,
+    pub(super) has_waited: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Lock {
+    Read,
+    Take,
+    Write,
+}
+
+impl Log {
+    pub(super) fn touches(&self, container: &str) -> bool {
+        self.locks.iter().any(|(name, ..)| &**name == container)
+    }
+}
+
+impl State {
+    pub(crate) fn begin(&mut self, transaction: TransactionId) {
+        self.transactions.insert(transaction, Log::default());
+    }
+
+    pub(super) fn is_open(&self, transaction: TransactionId) -> bool {
+        self.transactions.get(&transaction).is_some_and(|log| !log.committing)
+    }
+
+    pub(super) fn lock(
+        &mut self,
+        own: TransactionId,
+        container: &str,
+        ids: impl IntoIterator<Item = EntryId>,
+        lock: Lock,
+    ) {
+        let log = self.transactions.entry(own).or_default();
+        let Some(container) = self.containers.get_mut(container) else { return };
+        for id in ids {
+            let Some(slot) = container.slots.get_mut(&id) else { continue };
+            match lock {
+                Lock::Read if slot.readers.contains(&own) => continue,
+                Lock::Read => slot.readers.push(own),
+                Lock::Take => slot.taker = Some(own),
+                Lock::Write => slot.writer = Some(own),
+            }
+            log.locks.push((container.name.clone(), id, lock));
+        }
+    }
+
+    pub(super) fn mark(&self, transaction: TransactionId) -> usize {
+        self.transactions.get(&transaction).map_or(0, |log| log.locks.len())
+    }
+
+    /// Releases the locks taken since `mark`, and with `forget` ends the transaction.
+    pub(super) fn undo_to(&mut self, own: TransactionId, mark: usize, forget: bool) {
+        let Some(log) = self.transactions.get_mut(&own) else { return };
+        for (name, id, lock) in log.locks.split_off(mark) {
+            let Some(container) = self.containers.get_mut(&name) else { continue };
+            match (lock, container.slots.get_mut(&id)) {
+                (Lock::Write, _) => drop(container.remove(id)),
+                (Lock::Take, Some(slot)) => slot.taker = None,
+                (Lock::Read, Some(slot)) => slot.readers.retain(|&reader| reader != own),
+                (_, None) => {}
+            }
+        }
+        if forget {
+            self.transactions.remove(&own);
+        }
+    }
+
+    /// Does nothing to a transaction that is committing or has ended.
+    pub(crate) fn roll_back(&mut self, transaction: TransactionId) {
+        if self.is_open(transaction) {
+            self.finish(transaction, false);
+        }
+    }
+
+    /// Closes a transaction to further operations, and returns what the store must write.
+    /// Its locks stay until [`State::finish`], so nobody sees what a crash could still undo.
+    pub(crate) fn prepare(&mut self, transaction: TransactionId) -> Result<Vec<Write>> {
+        let log = self
+            .transactions
+            .get_mut(&transaction)
+            .filter(|log| !log.committing)
+            .ok_or_else(Error::rolled_back)?;
+        log.committing = true;
+        let writes = log.locks.iter().filter_map(|(name, id, lock)| {
+            let container = self.containers.get(name)?;
+            let slot = container.slots.get(id).filter(|slot| container.stores(&slot.entry))?;
+            match lock {
+                Lock::Take if slot.writer.is_none() => Some(Write::Remove(name.clone(), id.seq)),
+                Lock::Write if slot.taker.is_none() => {
+                    Some(Write::Insert(name.clone(), slot.entry.clone()))
+                }
+                _ => None,
+            }
+        });
+        Ok(writes.collect())
+    }
+
+    pub(crate) fn finish(&mut self, own: TransactionId, committed: bool) {
+        self.dismiss_waiters_of(own);
+        let mut touched: Vec<_> = self
+            .transactions
+            .get(&own)
+            .iter()
+            .flat_map(|log| &log.locks)
+            .map(|(name, ..)| name.clone())
+            .collect();
+        touched.dedup();
+        touched.iter().for_each(|name| self.note_change_to(name));
+        if !committed {
+            return self.undo_to(own, 0, true);
+        }
+        let mut changes: Vec<Change> = Vec::new();
+        for (name, id, lock) in self.transactions.remove(&own).into_iter().flat_map(|log| log.locks)
+        {
+            let Some(container) = self.containers.get_mut(&name) else { continue };
+            let Some(slot) = container.slots.get_mut(&id) else { continue };
+            match lock {
+                Lock::Read => slot.readers.retain(|&reader| reader != own),
+                Lock::Write if slot.taker.is_some() => {}
+                Lock::Write => {
+                    slot.writer = None;
+                    change_to(&mut changes, name).added.push(slot.entry.clone());
+                }
+                Lock::Take => {
+                    if let Some(slot) = container.remove(id).filter(|slot| slot.writer.is_none()) {
+                        change_to(&mut changes, name).removed.push(slot.entry);
+                    }
+                }
+            }
+        }
+        changes.iter().for_each(|change| self.note_commit_to(&change.container));
+        self.announcements.append(&mut changes);
+    }
+
+    /// Writes taken entries back to their old places, but for those whose keys are in new use.
+    pub(crate) fn give_back(&mut self, own: TransactionId, name: &str, entries: Entries) {
+        self.begin(own);
+        for entry in entries {
+            let Some(container) = self.containers.get_mut(name) else { return };
+            let id = EntryId::first(entry.seq);
+            let superseded = container.holders(&entry, own).next().is_some();
+            if !superseded && container.insert(id, entry, Some(own)).is_ok() {
+                self.lock(own, name, [id], Lock::Write);
+            }
+        }
+    }
+
+    /// Takes the entries whose time is up, and returns when the next one's will be.
+    /// Times are in milliseconds since 1970.
+    pub(crate) fn take_expired(&mut self, own: TransactionId, now: u64) -> Option<u64> {
+        const LOCKED_RETRY: u64 = 1000;
+        self.begin(own);
+        let (mut due, mut next) = (Vec::new(), Vec::new());
+        for container in self.containers.values() {
+            let (expired, live) = (
+                container.leases.range(..(now, EntryId::first(u64::MAX))),
+                container.leases.range((now, EntryId::first(u64::MAX))..),
+            );
+            let free = |id: &EntryId| {
+                container.slots.get(id).is_some_and(|slot| slot.is_in(View::Takeable(own)))
+            };
+            let (ids, locked): (Vec<_>, Vec<_>) = expired.map(|&(_, id)| id).partition(free);
+            next.extend(live.map(|&(expires, _)| expires).next());
+            next.extend((!locked.is_empty()).then_some(now + LOCKED_RETRY));
+            due.push((container.name.clone(), ids));
+        }
+        due.into_iter().for_each(|(name, ids)| self.lock(own, &name, ids, Lock::Take));
+        next.into_iter().min()
+    }
+}
+
+fn change_to(changes: &mut Vec<Change>, container: Arc<str>) -> &mut Change {
+    let position =
+        changes.iter().position(|change| change.container == container).unwrap_or_else(|| {
+            changes.push(Change { container, added: Vec::new(), removed: Vec::new() });
+            changes.len() - 1
+        });
+    &mut changes[position]
+}

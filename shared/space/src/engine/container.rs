@@ -1,0 +1,147 @@
+//! One container in memory: its entries, their locks, and its coordinators' views of them.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use super::TransactionId;
+use crate::{ContainerSpec, Coordinator, Entry, EntryId};
+
+pub(crate) struct Container {
+    pub(super) name: Arc<str>,
+    pub(crate) spec: ContainerSpec,
+    pub(super) slots: BTreeMap<EntryId, Slot>,
+    /// A key has several holders while a transaction replaces its entry.
+    pub(super) keys: HashMap<String, Vec<EntryId>>,
+    pub(super) labels: HashMap<String, BTreeSet<EntryId>>,
+    pub(super) types: HashMap<String, BTreeSet<EntryId>>,
+    pub(super) custom: Vec<(String, Box<dyn Coordinator>)>,
+    pub(super) leases: BTreeSet<(u64, EntryId)>,
+    /// The highest `seq` given out.
+    pub(super) last_seq: u64,
+}
+
+pub(super) struct Slot {
+    pub(super) entry: Arc<Entry>,
+    pub(super) writer: Option<TransactionId>,
+    pub(super) taker: Option<TransactionId>,
+    pub(super) readers: Vec<TransactionId>,
+}
+
+/// Which entries an operation sees, given their locks. The id is of its own transaction.
+#[derive(Clone, Copy)]
+pub(super) enum View {
+    /// As last committed, with the transaction's own changes. Other transactions' locks hide
+    /// nothing, so that locking an entry cannot switch a rule off.
+    Settled(Option<TransactionId>),
+    Readable(TransactionId),
+    Takeable(TransactionId),
+    Nothing,
+}
+
+impl Slot {
+    pub(super) fn is_in(&self, view: View) -> bool {
+        let written_for = |own: Option<TransactionId>| self.writer.is_none() || self.writer == own;
+        match view {
+            View::Settled(own) => written_for(own) && (self.taker.is_none() || self.taker != own),
+            View::Readable(own) => written_for(Some(own)) && self.taker.is_none(),
+            View::Takeable(own) => {
+                self.is_in(View::Readable(own)) && self.readers.iter().all(|&reader| reader == own)
+            }
+            View::Nothing => false,
+        }
+    }
+}
+
+impl Container {
+    pub(super) fn new(spec: ContainerSpec, custom: Vec<(String, Box<dyn Coordinator>)>) -> Self {
+        Self {
+            name: spec.name.as_str().into(),
+            spec,
+            slots: BTreeMap::new(),
+            keys: HashMap::new(),
+            labels: HashMap::new(),
+            types: HashMap::new(),
+            custom,
+            leases: BTreeSet::new(),
+            last_seq: 0,
+        }
+    }
+
+    /// Registers an entry with every coordinator, or with none if a custom one refuses it.
+    pub(super) fn insert(
+        &mut self,
+        id: EntryId,
+        entry: Arc<Entry>,
+        writer: Option<TransactionId>,
+    ) -> Result<(), String> {
+        for position in 0..self.custom.len() {
+            if let Err(reason) = self.custom[position].1.register(id, &entry) {
+                self.custom[..position]
+                    .iter_mut()
+                    .for_each(|(_, earlier)| earlier.unregister(id, &entry));
+                return Err(reason);
+            }
+        }
+        if let Some(key) = entry.key.as_ref().filter(|_| self.spec.has("key")) {
+            self.keys.entry(key.clone()).or_insert_with(|| Vec::with_capacity(1)).push(id);
+        }
+        if self.spec.has("label") {
+            entry.labels.iter().for_each(|label| index(&mut self.labels, label, id));
+        }
+        if self.spec.has("type") {
+            index(&mut self.types, &entry.type_name, id);
+        }
+        self.leases.extend(entry.expires.map(|expires| (expires, id)));
+        self.last_seq = self.last_seq.max(id.seq);
+        self.slots.insert(id, Slot { entry, writer, taker: None, readers: Vec::new() });
+        Ok(())
+    }
+
+    pub(super) fn remove(&mut self, id: EntryId) -> Option<Slot> {
+        let slot = self.slots.remove(&id)?;
+        let entry = &slot.entry;
+        if let Some((key, mut holders)) =
+            entry.key.as_ref().and_then(|key| self.keys.remove_entry(key))
+        {
+            holders.retain(|&holder| holder != id);
+            if !holders.is_empty() {
+                self.keys.insert(key, holders);
+            }
+        }
+        entry.labels.iter().for_each(|label| unindex(&mut self.labels, label, id));
+        unindex(&mut self.types, &entry.type_name, id);
+        self.custom.iter_mut().for_each(|(_, coordinator)| coordinator.unregister(id, entry));
+        if let Some(expires) = entry.expires {
+            self.leases.remove(&(expires, id));
+        }
+        Some(slot)
+    }
+
+    /// The entries that have this entry's key, less those that `own` has taken.
+    pub(super) fn holders(
+        &self,
+        entry: &Entry,
+        own: TransactionId,
+    ) -> impl Iterator<Item = (EntryId, &Slot)> {
+        let ids = entry.key.as_ref().and_then(|key| self.keys.get(key)).into_iter().flatten();
+        ids.filter_map(|&id| Some((id, self.slots.get(&id)?)))
+            .filter(move |(_, slot)| slot.taker != Some(own))
+    }
+
+    pub(super) fn stores(&self, entry: &Entry) -> bool {
+        self.spec.durable && !entry.volatile
+    }
+}
+
+fn index(index: &mut HashMap<String, BTreeSet<EntryId>>, name: &str, id: EntryId) {
+    match index.get_mut(name) {
+        Some(ids) => drop(ids.insert(id)),
+        None => drop(index.insert(name.to_owned(), BTreeSet::from([id]))),
+    }
+}
+
+fn unindex(index: &mut HashMap<String, BTreeSet<EntryId>>, name: &str, id: EntryId) {
+    if index.get_mut(name).is_some_and(|ids| ids.remove(&id) && ids.is_empty()) {
+        index.remove(name);
+    }
+}

@@ -1,0 +1,124 @@
+//! Retraces a decision, rule by rule.
+
+use std::sync::Arc;
+
+use super::access::Scope;
+use super::container::{Container, View};
+use super::{State, TransactionId};
+use crate::policy::SYSTEM_RULE;
+use crate::{
+    Action, Context, Effect, Entry, EntryId, Error, ErrorKind, Explanation, POLICY, Question,
+    Result, Rule, RuleOutcome, Stage,
+};
+
+/// The operation in question, with its entry in place.
+struct Trial<'a> {
+    question: &'a Question,
+    context: Context,
+    container: &'a Container,
+    transaction: TransactionId,
+    id: EntryId,
+}
+
+impl State {
+    pub(crate) fn explain(&mut self, asker: &Context, question: &Question) -> Result<Explanation> {
+        self.check_may_read_policy(asker)?;
+        let transaction = TransactionId::next();
+        let name = question.container.as_str();
+        let container = self.containers.get_mut(name).ok_or_else(|| Error::no_container(name))?;
+        let id = EntryId::first(container.last_seq + 1);
+        if let Some(entry) = &question.entry {
+            let entry = Entry { seq: id.seq, ..entry.clone() };
+            container.insert(id, Arc::new(entry), Some(transaction)).map_err(Error::invalid)?;
+        }
+        let mut context = Context::new(question.subject.clone());
+        context.client = question.context.clone();
+        let explanation = self.retrace(&Trial {
+            question,
+            context,
+            container: self.container(name)?,
+            transaction,
+            id,
+        });
+        self.containers.get_mut(name).and_then(|container| container.remove(id));
+        Ok(explanation)
+    }
+
+    fn check_may_read_policy(&self, asker: &Context) -> Result<()> {
+        let policy = self.container(POLICY)?;
+        let judge = self.judge(asker, policy, Action::Read, None);
+        let mut rules = policy.slots.iter().filter(|(_, slot)| slot.is_in(View::Settled(None)));
+        if judge.permits_nothing() || !rules.all(|(&id, slot)| judge.permits(id, &slot.entry)) {
+            return Err(Error::new(
+                ErrorKind::Denied,
+                "only those who may read the whole policy may have it explained",
+            ));
+        }
+        Ok(())
+    }
+
+    fn retrace(&self, trial: &Trial) -> Explanation {
+        let Trial { question, context, container, transaction, id } = trial;
+        let judge = self.judge(context, container, question.action, Some(*transaction));
+        let permitted = match &question.entry {
+            Some(entry) => Some(judge.permits(*id, entry)),
+            None => judge.ignores_entries().then(|| judge.permits(*id, &Entry::new("", ().into()))),
+        };
+        let rules = if context.is_system() {
+            let reason = "internal access is always permitted".to_owned();
+            vec![RuleOutcome {
+                rule: SYSTEM_RULE.to_owned(),
+                effect: Effect::Permit,
+                stopped_at: None,
+                reason,
+            }]
+        } else {
+            let outcome = |rule: &Rule| {
+                let (stopped_at, reason) = self.follow(rule, trial);
+                RuleOutcome { rule: rule.id.clone(), effect: rule.effect, stopped_at, reason }
+            };
+            self.policy.rules.iter().map(outcome).collect()
+        };
+        let decision =
+            permitted.map(|permitted| if permitted { Effect::Permit } else { Effect::Deny });
+        Explanation { decision, algorithm: self.policy.algorithm_name.clone(), rules }
+    }
+
+    fn follow(&self, rule: &Rule, trial: &Trial) -> (Option<Stage>, String) {
+        let Trial { question, context, container, transaction, id } = trial;
+        let stop = |stage: Stage, reason: String| (Some(stage), reason);
+        if !rule.targets_resource(&question.container) {
+            return stop(Stage::Target, "it is about other containers".to_owned());
+        }
+        if !rule.targets_action(question.action) {
+            return stop(Stage::Target, "it is about other actions".to_owned());
+        }
+        if !rule.targets_subject(&question.subject) {
+            return stop(Stage::Target, "it is about other subjects".to_owned());
+        }
+        let denies = rule.effect == Effect::Deny;
+        let doubt = match self.condition_holds(rule, context) {
+            Ok(true) => String::new(),
+            Ok(false) => {
+                let condition = rule.condition.iter().map(ToString::to_string).collect::<String>();
+                return stop(Stage::Condition, format!("`{condition}` does not hold"));
+            }
+            Err(error) if denies => format!(" (its condition cannot be evaluated: {error})"),
+            Err(error) => {
+                return stop(Stage::Condition, format!("it cannot be evaluated: {error}"));
+            }
+        };
+        let written = rule.scope.iter().map(ToString::to_string).collect::<String>();
+        match (Scope::of(rule, context, container, Some(*transaction)), &question.entry) {
+            (Err(error), _) if denies => {
+                (None, format!("to every entry, as its scope cannot be evaluated: {error}"))
+            }
+            (Err(error), _) => stop(Stage::Scope, format!("it cannot be evaluated: {error}")),
+            (Ok(Scope::Everything), _) => (None, format!("to every entry{doubt}")),
+            (Ok(scope), Some(entry)) if !scope.contains(*id, entry, context) => {
+                stop(Stage::Scope, format!("the entry is not in `{written}`"))
+            }
+            (Ok(_), _) => (None, format!("to entries in `{written}`{doubt}")),
+        }
+    }
+}

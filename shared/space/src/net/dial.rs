@@ -1,0 +1,150 @@
+//! Opening connections.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use quinn::{ClientConfig, Connection, ConnectionError, Endpoint};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use super::link::{Link, Transport, describe};
+use super::quic::{self, Certified, SERVER_NAME};
+use super::serve::serve;
+use super::wire::{Hello, MAX_HELLO_BYTES, Stream, Welcome};
+use crate::session::unauthenticated;
+use crate::{Attributes, Credential, Error, Result, Space};
+
+const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
+const HELLO_TIME: Duration = Duration::from_secs(30);
+
+/// Connects to listeners that one CA has certified.
+///
+/// Each method tries all the given addresses at once, from a new socket, and uses the first to answer.
+#[derive(Clone)]
+pub struct Dialer(ClientConfig);
+
+impl Dialer {
+    /// With a certificate of its own, the dialer can enter without a token.
+    pub fn new(ca_pem: &str, own: Option<Certified>) -> Result<Self> {
+        quic::client(ca_pem, own).map(Self)
+    }
+
+    /// Puts one question to the listener's [`Gate`](super::Gate), without authenticating.
+    pub async fn ask_gate<T: DeserializeOwned>(
+        &self,
+        addresses: &[SocketAddr],
+        question: &impl Serialize,
+    ) -> Result<T> {
+        let hello = Hello::Gate(serde_json::to_value(question).map_err(Error::invalid)?);
+        let (connection, endpoint) = self.dial(addresses).await?;
+        let answer = greet(&connection, &hello).await;
+        Link::new(Transport::Quic(connection, Some(endpoint)), Attributes::new()).close().await;
+        answer
+    }
+
+    /// Enters with a token, or else with the dialer's certificate.
+    pub async fn connect(&self, addresses: &[SocketAddr], token: Option<&str>) -> Result<Link> {
+        let (connection, endpoint) = self.dial(addresses).await?;
+        enter(
+            connection,
+            endpoint,
+            Hello::Enter { token: token.map(str::to_owned), hosts_space: false },
+        )
+        .await
+    }
+
+    /// Enters with the dialer's certificate, and lets the listener operate on `space`, whose
+    /// aspects authenticate the listener by its certificate.
+    pub async fn connect_hosting(&self, addresses: &[SocketAddr], space: &Space) -> Result<Link> {
+        let (connection, endpoint) = self.dial(addresses).await?;
+        let certificate = quic::peer_certificate(&connection)
+            .ok_or_else(|| unauthenticated("the listener has no certificate"))?;
+        let session = space.admit(Credential::Certificate(certificate))?;
+        let link =
+            enter(connection.clone(), endpoint, Hello::Enter { token: None, hosts_space: true })
+                .await?;
+        tokio::spawn(serve(space.clone(), session, connection));
+        Ok(link)
+    }
+
+    async fn dial(&self, addresses: &[SocketAddr]) -> Result<(Connection, Endpoint)> {
+        let mut attempts: JoinSet<_> =
+            addresses.iter().map(|&address| handshake(self.0.clone(), address)).collect();
+        let mut failures = Vec::new();
+        while let Some(attempt) = attempts.join_next().await {
+            match attempt.unwrap_or_else(|error| Err(error.to_string())) {
+                Ok(connected) => return Ok(connected),
+                Err(failure) => failures.push(failure),
+            }
+        }
+        Err(Error::unreachable(if failures.is_empty() {
+            "there is no address to connect to".to_owned()
+        } else {
+            failures.join("; ")
+        }))
+    }
+}
+
+/// The addresses of `HOST:PORT`.
+pub async fn resolve(address: &str) -> Result<Vec<SocketAddr>> {
+    let cannot = |cause: &dyn std::fmt::Display| format!("cannot resolve `{address}`: {cause}");
+    match timeout(Duration::from_secs(10), tokio::net::lookup_host(address)).await {
+        Ok(Ok(found)) => Ok(found.take(16).collect()),
+        Ok(Err(error)) if error.kind() == std::io::ErrorKind::InvalidInput => {
+            Err(Error::invalid(cannot(&"expected HOST:PORT")))
+        }
+        Ok(Err(error)) => Err(Error::unreachable(cannot(&error))),
+        Err(_) => Err(Error::unreachable(cannot(&"DNS does not answer"))),
+    }
+}
+
+async fn handshake(
+    config: ClientConfig,
+    address: SocketAddr,
+) -> std::result::Result<(Connection, Endpoint), String> {
+    let cannot = |cause: &dyn std::fmt::Display| {
+        format!("cannot reach {address}: {}", text::printable(&cause.to_string()))
+    };
+    let local: SocketAddr = if address.is_ipv4() {
+        (Ipv4Addr::UNSPECIFIED, 0).into()
+    } else {
+        (Ipv6Addr::UNSPECIFIED, 0).into()
+    };
+    let endpoint = Endpoint::client(local).map_err(|error| cannot(&error))?;
+    let connecting =
+        endpoint.connect_with(config, address, SERVER_NAME).map_err(|error| cannot(&error))?;
+    /// TLS alert 120, `no_application_protocol`, as a QUIC error code.
+    const NO_COMMON_PROTOCOL: u64 = 0x178;
+    match timeout(HANDSHAKE_TIME, connecting).await {
+        Ok(Ok(connection)) => Ok((connection, endpoint)),
+        Ok(Err(ConnectionError::ConnectionClosed(close)))
+            if u64::from(close.error_code) == NO_COMMON_PROTOCOL =>
+        {
+            Err(cannot(
+                &"it speaks no version of the protocol that this release does; upgrade the older side",
+            ))
+        }
+        Ok(Err(error)) => Err(cannot(&error)),
+        Err(_) => Err(cannot(&"no answer over UDP")),
+    }
+}
+
+async fn enter(connection: Connection, endpoint: Endpoint, hello: Hello) -> Result<Link> {
+    quic::widen(&connection);
+    let Welcome { attributes } = greet(&connection, &hello).await?;
+    Ok(Link::new(Transport::Quic(connection, Some(endpoint)), attributes))
+}
+
+async fn greet<T: DeserializeOwned>(connection: &Connection, hello: &Hello) -> Result<T> {
+    let exchange = async {
+        let mut stream = Stream::new(connection.open_bi().await.map_err(describe)?);
+        stream.send(hello).await?;
+        stream.receive::<Result<T>>(MAX_HELLO_BYTES).await
+    };
+    let answer = timeout(HELLO_TIME, exchange)
+        .await
+        .map_err(|_| Error::unreachable("the server does not answer"))?;
+    answer.map_err(|error| connection.close_reason().map_or(error, describe))?
+}

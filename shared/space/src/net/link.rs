@@ -1,0 +1,225 @@
+//! The calling side of a connection.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quinn::{Connection, ConnectionError, Endpoint, VarInt};
+use serde::de::DeserializeOwned;
+
+use super::unix::SocketPath;
+use super::wire::{
+    ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, MAX_FRAME_BYTES, Stream, lost, millis,
+};
+use crate::handle::Route;
+use crate::perform::sleep;
+use crate::session::unauthenticated;
+use crate::{Attributes, Entries, Error, ErrorKind, Handle, Result, Transaction};
+
+/// How long a peer may take to answer, beyond what the operation itself may block.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A connection to another space. It closes when its last clone and handle are dropped.
+#[derive(Clone)]
+pub struct Link(Arc<Inner>);
+
+struct Inner {
+    transport: Transport,
+    attributes: Attributes,
+}
+
+pub(super) enum Transport {
+    /// With the endpoint, if the connection has one to itself.
+    Quic(Connection, Option<Endpoint>),
+    Unix(SocketPath),
+}
+
+impl Link {
+    pub(super) fn new(transport: Transport, attributes: Attributes) -> Self {
+        Self(Arc::new(Inner { transport, attributes }))
+    }
+
+    pub fn handle(&self) -> Handle {
+        Handle::new(Route::Remote(self.clone(), None))
+    }
+
+    /// Who the listener says that we are. Empty on the listener's own side.
+    pub fn attributes(&self) -> &Attributes {
+        &self.0.attributes
+    }
+
+    pub fn remote_address(&self) -> Option<SocketAddr> {
+        self.connection().map(Connection::remote_address)
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.connection().is_some_and(|connection| connection.close_reason().is_some())
+    }
+
+    /// Waits for the connection to end, and says why it did.
+    pub async fn closed(&self) -> Error {
+        match self.connection() {
+            Some(connection) => describe(connection.closed().await),
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Ends the connection, and gives the peer a moment to hear of it.
+    pub async fn close(&self) {
+        self.0.hang_up();
+        if let Transport::Quic(_, Some(endpoint)) = &self.0.transport {
+            // The close is sent at once; the rest of QUIC's draining period is not worth the wait.
+            tokio::time::timeout(Duration::from_millis(5), endpoint.wait_idle()).await.ok();
+        }
+    }
+
+    fn connection(&self) -> Option<&Connection> {
+        match &self.0.transport {
+            Transport::Quic(connection, _) => Some(connection),
+            Transport::Unix(_) => None,
+        }
+    }
+
+    pub(crate) async fn ask<T: DeserializeOwned>(&self, envelope: Envelope) -> Result<T> {
+        Ok(self.exchange(&envelope, Some(Duration::ZERO)).await?.1)
+    }
+
+    pub(crate) async fn operate(&self, envelope: Envelope) -> Result<Entries> {
+        let Call::Operate(operate) = &envelope.call else { return self.ask(envelope).await };
+        let (stream, entries): (_, Entries) = self.exchange(&envelope, operate.timeout().0).await?;
+        if entries.is_empty() || !operate.needs_acceptance() {
+            return Ok(entries);
+        }
+        let mut offer = Offer(Some(stream));
+        let confirmed = match &mut offer.0 {
+            Some(stream) => self.conclude(stream, ACCEPT).await,
+            None => Ok(()),
+        };
+        match confirmed {
+            Ok(()) => {
+                offer.0 = None;
+                Ok(entries)
+            }
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::RolledBack | ErrorKind::Storage | ErrorKind::Busy
+                ) =>
+            {
+                Err(error)
+            }
+            Err(error) => {
+                Err(error.doubting(entries.into_iter().map(Arc::unwrap_or_clone).collect()))
+            }
+        }
+    }
+
+    pub(crate) async fn begin(&self, timeout: Duration) -> Result<Transaction> {
+        let envelope = Envelope {
+            call: Call::Begin { timeout_ms: millis(timeout) },
+            context: Attributes::new(),
+            delegated: None,
+        };
+        let (stream, id) = self.exchange(&envelope, Some(Duration::ZERO)).await?;
+        Ok(Transaction::remote(self.clone(), id, stream))
+    }
+
+    pub(crate) async fn end_transaction(&self, mut stream: Stream, commit: bool) -> Result<()> {
+        self.conclude(&mut stream, if commit { ACCEPT } else { DECLINE }).await
+    }
+
+    async fn exchange<T: DeserializeOwned>(
+        &self,
+        envelope: &Envelope,
+        blocks_for: Option<Duration>,
+    ) -> Result<(Stream, T)> {
+        let open = async {
+            match &self.0.transport {
+                Transport::Quic(connection, _) => {
+                    connection.open_bi().await.map(Stream::new).map_err(describe)
+                }
+                Transport::Unix(path) => path.connect().await,
+            }
+        };
+        let mut stream = tokio::time::timeout(PATIENCE, open).await.map_err(|_| {
+            Error::new(ErrorKind::Busy, "too many operations are open on this connection")
+        })??;
+        let sent = stream.send(envelope).await;
+        let answer = self.answer(&mut stream, sent.map(drop), blocks_for).await?;
+        Ok((stream, answer))
+    }
+
+    async fn conclude(&self, stream: &mut Stream, signal: u8) -> Result<()> {
+        let sent = stream.signal(signal).await;
+        self.answer(stream, sent, Some(Duration::ZERO)).await
+    }
+
+    /// A peer that refuses a message stops reading it, so its answer is worth a look even then.
+    async fn answer<T: DeserializeOwned>(
+        &self,
+        stream: &mut Stream,
+        sent: Result<()>,
+        blocks_for: Option<Duration>,
+    ) -> Result<T> {
+        let deadline = match &sent {
+            Ok(()) => blocks_for.and_then(|time| time.checked_add(PATIENCE)),
+            Err(error) if error.kind() == ErrorKind::Unreachable => Some(Duration::from_secs(1)),
+            Err(error) => return Err(error.clone()),
+        };
+        let length = tokio::select! {
+            length = stream.receive_length(MAX_FRAME_BYTES) => length,
+            () = sleep(deadline) => Err(lost("the peer does not answer")),
+        };
+        let answer = match length {
+            Ok(length) => stream.receive_body::<Result<T>>(length).await,
+            Err(error) => Err(error),
+        };
+        answer.map_err(|error| {
+            self.connection().and_then(Connection::close_reason).map_or(error, describe)
+        })?
+    }
+}
+
+impl PartialEq for Link {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Inner {
+    fn hang_up(&self) {
+        if let Transport::Quic(connection, _) = &self.transport {
+            connection.close(VarInt::from_u32(0), b"");
+        }
+    }
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        self.hang_up();
+    }
+}
+
+/// A take that we have accepted. If its caller leaves before the confirmation, we hand it back.
+struct Offer(Option<Stream>);
+
+impl Drop for Offer {
+    fn drop(&mut self) {
+        if let (Some(mut stream), Ok(runtime)) =
+            (self.0.take(), tokio::runtime::Handle::try_current())
+        {
+            runtime.spawn(async move { stream.signal(DECLINE).await });
+        }
+    }
+}
+
+pub(super) fn describe(error: ConnectionError) -> Error {
+    match error {
+        ConnectionError::ApplicationClosed(close)
+            if close.error_code == VarInt::from_u32(ACCESS_ENDED) =>
+        {
+            unauthenticated(text::printable(&String::from_utf8_lossy(&close.reason)))
+        }
+        other => lost(text::printable(&other.to_string())),
+    }
+}

@@ -1,0 +1,140 @@
+//! TLS and QUIC settings.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use aws_lc_rs::hmac;
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::{ClientConfig, Connection, EndpointConfig, ServerConfig, TransportConfig, VarInt};
+use rustls::RootCertStore;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+
+use super::wire::{ALPN, MAX_HELLO_BYTES};
+use crate::{Error, Result};
+
+/// The name in a listener's certificate. Peers trust a private CA, so a listener is known by that
+/// CA's signature on this name, wherever it moves. No other certificate may bear it.
+pub const SERVER_NAME: &str = "space.invalid";
+
+/// A silent peer counts as gone after this long.
+const IDLE_TIMEOUT_MS: u32 = 10_000;
+/// Also how soon a dialer learns that the listener has restarted.
+const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// Operations at once on a connection, blocked ones included.
+const MAX_STREAMS: u32 = 256;
+/// What a connection buffers for us at most, once it has authenticated.
+const RECEIVE_WINDOW: u32 = 4 << 20;
+
+/// A certificate with its private key.
+pub struct Certified {
+    chain: Vec<CertificateDer<'static>>,
+    key: PrivateKeyDer<'static>,
+}
+
+impl Certified {
+    pub fn from_pem(certificate: &str, key: &str) -> Result<Self> {
+        let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
+            .map_err(|error| Error::invalid(format!("bad private key: {error}")))?;
+        Ok(Self { chain: certificates(certificate)?, key })
+    }
+}
+
+fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
+    let found =
+        CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<std::result::Result<Vec<_>, _>>();
+    found
+        .ok()
+        .filter(|all| !all.is_empty())
+        .ok_or_else(|| Error::invalid("expected a certificate in PEM form"))
+}
+
+fn roots(ca_pem: &str) -> Result<Arc<RootCertStore>> {
+    let mut roots = RootCertStore::empty();
+    certificates(ca_pem)?
+        .into_iter()
+        .try_for_each(|certificate| roots.add(certificate))
+        .map_err(Error::invalid)?;
+    Ok(Arc::new(roots))
+}
+
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+/// Room for the hello and no more; [`widen`] follows authentication.
+fn transport(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
+    let mut transport = TransportConfig::default();
+    transport
+        .max_concurrent_bidi_streams(1u32.into())
+        .max_concurrent_uni_streams(0u32.into())
+        .receive_window((MAX_HELLO_BYTES + 4).into())
+        .datagram_receive_buffer_size(None)
+        .initial_rtt(Duration::from_millis(100))
+        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
+        .keep_alive_interval(keep_alive);
+    Arc::new(transport)
+}
+
+pub(super) fn widen(connection: &Connection) {
+    connection.set_max_concurrent_bi_streams(MAX_STREAMS.into());
+    connection.set_receive_window(RECEIVE_WINDOW.into());
+}
+
+pub(super) fn client(ca_pem: &str, own: Option<Certified>) -> Result<ClientConfig> {
+    let tls = rustls::ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .map_err(Error::invalid)?
+        .with_root_certificates(roots(ca_pem)?);
+    let mut tls = match own {
+        Some(Certified { chain, key }) => {
+            tls.with_client_auth_cert(chain, key).map_err(Error::invalid)?
+        }
+        None => tls.with_no_client_auth(),
+    };
+    tls.alpn_protocols = vec![ALPN.to_vec()];
+    tls.resumption = rustls::client::Resumption::disabled();
+    let mut config =
+        ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(Error::invalid)?));
+    config.transport_config(transport(Some(KEEP_ALIVE)));
+    Ok(config)
+}
+
+pub(super) fn server(
+    ca_pem: &str,
+    Certified { chain, key }: Certified,
+) -> Result<(EndpointConfig, ServerConfig)> {
+    // With keys that outlive a restart, we can tell the last run's peers to dial again at once.
+    let secret =
+        hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key.secret_der()), b"stateless reset");
+    let mut endpoint =
+        EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, secret.as_ref())));
+    endpoint
+        .cid_generator(|| Box::new(quinn_proto::RandomConnectionIdGenerator::new(8)))
+        .min_reset_interval(Duration::from_micros(50));
+
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots(ca_pem)?, provider())
+        .allow_unauthenticated();
+    let mut tls = rustls::ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&rustls::version::TLS13])
+        .map_err(Error::invalid)?
+        .with_client_cert_verifier(verifier.build().map_err(Error::invalid)?)
+        .with_single_cert(chain, key)
+        .map_err(Error::invalid)?;
+    tls.alpn_protocols = vec![ALPN.to_vec()];
+    // A resumed session would bring back a certificate without checking it.
+    tls.send_tls13_tickets = 0;
+    let mut config = ServerConfig::with_crypto(Arc::new(
+        QuicServerConfig::try_from(tls).map_err(Error::invalid)?,
+    ));
+    config.transport_config(transport(None)).max_incoming(4096).incoming_buffer_size(32 << 10);
+    Ok((endpoint, config))
+}
+
+/// The certificate whose key the peer has proved to hold.
+pub(super) fn peer_certificate(connection: &Connection) -> Option<Vec<u8>> {
+    let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer>>().ok()?;
+    chain.first().map(|certificate| certificate.to_vec())
+}

@@ -1,0 +1,182 @@
+//! The answering side of a connection.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use quinn::{Connection, VarInt};
+use serde::Serialize;
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use super::wire::{
+    ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, MAX_FRAME_BYTES, Operate, Stream, lost,
+    transfer_time,
+};
+use crate::engine::TransactionId;
+use crate::session::Session;
+use crate::transaction::Id;
+use crate::{Attributes, Context, Entries, Error, ErrorKind, Handle, Result, Space, Transaction};
+
+const MAX_TRANSACTIONS: usize = 64;
+const MAX_TRANSACTION_TIME: Duration = Duration::from_secs(3600);
+/// How long taken entries wait for their caller's word. A caller that died says nothing, and
+/// others cannot have the entries until this is over.
+const ACCEPTANCE_TIME: Duration = Duration::from_secs(2);
+const STALL_TIME: Duration = Duration::from_secs(30);
+
+/// What the streams of one caller share.
+pub(super) struct Caller {
+    space: Space,
+    /// None for local administration.
+    session: Option<Arc<Session>>,
+    max_bytes: u32,
+    bytes: Semaphore,
+    /// Numbered for each caller, so that nobody can name another's.
+    transactions: Mutex<(u64, HashMap<u64, TransactionId>)>,
+}
+
+/// Serves a connection until it ends or its credential does.
+pub(super) async fn serve(space: Space, session: Arc<Session>, connection: Connection) {
+    let caller = Caller::new(space, Some(session.clone()));
+    let mut streams = JoinSet::new();
+    let accept = async {
+        loop {
+            tokio::select! {
+                stream = connection.accept_bi() => match stream {
+                    Ok(stream) => drop(streams.spawn(caller.clone().answer(Stream::new(stream)))),
+                    Err(_) => break,
+                },
+                Some(_) = streams.join_next() => {}
+            }
+        }
+    };
+    tokio::select! {
+        () = accept => {}
+        ended = session.ended() => connection.close(VarInt::from_u32(ACCESS_ENDED), ended.to_string().as_bytes()),
+    }
+    // Each sees the end of its stream, and knows best whether to undo its work.
+    streams.detach_all();
+}
+
+impl Caller {
+    pub(super) fn new(space: Space, session: Option<Arc<Session>>) -> Arc<Self> {
+        let max_bytes =
+            session.as_ref().map_or(MAX_FRAME_BYTES, |session| session.identity.max_bytes);
+        Arc::new(Self {
+            space,
+            session,
+            max_bytes,
+            bytes: Semaphore::new(max_bytes as usize),
+            transactions: Mutex::default(),
+        })
+    }
+
+    pub(super) async fn answer(self: Arc<Self>, mut stream: Stream) {
+        if let Err(error) = self.dispatch(&mut stream).await {
+            stream.send(&Err::<(), _>(error)).await.ok();
+        }
+    }
+
+    async fn dispatch(&self, stream: &mut Stream) -> Result<()> {
+        let length =
+            timeout(STALL_TIME, stream.receive_length(self.max_bytes)).await.map_err(lost)??;
+        let busy = || Error::new(ErrorKind::Busy, "too much is in flight on this connection");
+        let _budget =
+            timeout(STALL_TIME, self.bytes.acquire_many(length)).await.map_err(|_| busy())?;
+        let Envelope { call, context: client_context, delegated } =
+            stream.receive_body(length).await?;
+        let context = match (&self.session, delegated) {
+            (Some(session), delegated) => session.context(delegated.as_ref())?,
+            (None, Some(principal)) => Context::delegation(&principal),
+            (None, None) => Context::system(),
+        };
+        let handle = || Handle::local(self.space.clone(), context.clone());
+        match call {
+            Call::Operate(operate) => {
+                self.operate(stream, operate, &context, &client_context).await
+            }
+            Call::Begin { timeout_ms } => {
+                self.transact(stream, &context, Duration::from_millis(timeout_ms)).await
+            }
+            Call::Containers => reply(stream, handle().containers().await?).await,
+            Call::Create(spec) => reply(stream, handle().create_container(spec).await?).await,
+            Call::Delete(name) => reply(stream, handle().delete_container(&name).await?).await,
+            Call::Explain(question) => reply(stream, handle().explain(&question).await?).await,
+        }
+    }
+
+    async fn operate(
+        &self,
+        stream: &mut Stream,
+        operate: Operate,
+        context: &Context,
+        client_context: &Attributes,
+    ) -> Result<()> {
+        let known = |number: u64| {
+            self.transactions.lock().1.get(&number).copied().ok_or_else(Error::rolled_back)
+        };
+        let within = operate.transaction.map(known).transpose()?;
+        let (writes, needs_acceptance) = (operate.kind.writes(), operate.needs_acceptance());
+        let mut held = tokio::select! {
+            biased;
+            held = self.space.hold(operate.issued_by(context, client_context), within) => held?,
+            _ = stream.next_signal() => return Ok(()),
+        };
+        if !needs_acceptance || held.entries.is_empty() {
+            held.commit().await?;
+            let entries = if writes { &Entries::new() } else { &held.entries };
+            reply(stream, entries).await?;
+            held.release();
+            return Ok(());
+        }
+        let size = stream.send(&Ok::<_, Error>(&held.entries)).await?;
+        if timeout(ACCEPTANCE_TIME + transfer_time(size), stream.next_signal()).await
+            != Ok(Some(ACCEPT))
+        {
+            return Err(Error::new(
+                ErrorKind::RolledBack,
+                "the entries were not accepted in time, and stay",
+            ));
+        }
+        held.commit().await?;
+        reply(stream, ()).await.ok();
+        if timeout(STALL_TIME, stream.next_signal()).await != Ok(Some(DECLINE)) {
+            held.release();
+        }
+        Ok(())
+    }
+
+    async fn transact(&self, stream: &mut Stream, context: &Context, time: Duration) -> Result<()> {
+        let time = time.min(MAX_TRANSACTION_TIME);
+        let transaction = Transaction::local(&self.space, context, time)?;
+        let Id::Local(id) = transaction.membership.id else { return Err(Error::rolled_back()) };
+        let number = {
+            let (last, open) = &mut *self.transactions.lock();
+            if open.len() >= MAX_TRANSACTIONS {
+                return Err(Error::new(
+                    ErrorKind::Busy,
+                    format!("{MAX_TRANSACTIONS} transactions are open on this connection"),
+                ));
+            }
+            *last += 1;
+            open.insert(*last, id);
+            *last
+        };
+        reply(stream, number).await.ok();
+        let signal = timeout(time, stream.next_signal()).await;
+        self.transactions.lock().1.remove(&number);
+        match signal {
+            Ok(Some(ACCEPT)) => transaction.commit().await?,
+            Ok(_) => drop(transaction),
+            Err(_) => return Err(Error::rolled_back()),
+        }
+        reply(stream, ()).await
+    }
+}
+
+async fn reply(stream: &mut Stream, answer: impl Serialize) -> Result<()> {
+    stream.send(&Ok::<_, Error>(answer)).await.map(drop)
+}

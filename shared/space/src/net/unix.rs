@@ -1,0 +1,80 @@
+//! Local administration of a running space: whoever can open its socket has internal access.
+
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use tokio::net::{UnixListener, UnixStream};
+use tokio::task::{AbortHandle, JoinSet};
+
+use super::link::{Link, Transport};
+use super::serve::Caller;
+use super::wire::Stream;
+use crate::{Attributes, Error, Result, Space};
+
+/// Serves a space to local administrators, until it is dropped.
+pub struct AdminSocket(AbortHandle);
+
+impl AdminSocket {
+    /// Makes `folder`, for its owner alone, and listens in it. The caller must know that no other
+    /// process does.
+    pub fn start(space: &Space, folder: &Path) -> Result<Self> {
+        let bind = || -> io::Result<UnixListener> {
+            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+            fs::set_permissions(folder, Permissions::from_mode(0o700))?;
+            let socket = SocketPath(File::open(folder)?);
+            fs::remove_file(socket.path()).ok();
+            UnixListener::bind(socket.path())
+        };
+        let listener = bind().map_err(|error| {
+            Error::unreachable(format!("cannot listen in {}: {error}", folder.display()))
+        })?;
+        let caller = Caller::new(space.clone(), None);
+        let task = tokio::spawn(async move {
+            let mut streams = JoinSet::new();
+            loop {
+                match listener.accept().await {
+                    Ok((socket, _)) => drop(streams.spawn(caller.clone().answer(stream(socket)))),
+                    // Out of descriptors, most likely.
+                    Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+                }
+                while streams.try_join_next().is_some() {}
+            }
+        });
+        Ok(Self(task.abort_handle()))
+    }
+
+    /// Connects to the space that listens in `folder`.
+    pub async fn connect(folder: &Path) -> Result<Link> {
+        let socket = SocketPath(File::open(folder).map_err(Error::unreachable)?);
+        socket.connect().await?;
+        Ok(Link::new(Transport::Unix(socket), Attributes::new()))
+    }
+}
+
+impl Drop for AdminSocket {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+/// The socket's folder, held open: a socket's own path may have only 107 bytes.
+pub(super) struct SocketPath(File);
+
+impl SocketPath {
+    fn path(&self) -> PathBuf {
+        format!("/proc/self/fd/{}/socket", self.0.as_raw_fd()).into()
+    }
+
+    pub(super) async fn connect(&self) -> Result<Stream> {
+        UnixStream::connect(self.path()).await.map(stream).map_err(Error::unreachable)
+    }
+}
+
+fn stream(socket: UnixStream) -> Stream {
+    let (receive, send) = socket.into_split();
+    Stream::new((send, receive))
+}

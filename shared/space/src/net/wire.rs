@@ -1,0 +1,198 @@
+//! The wire protocol: JSON in frames, each after its length as four big-endian bytes.
+
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use crate::{
+    Attributes, ContainerSpec, Entry, Error, OperationKind, Query, Question, Result, Timeout,
+};
+
+pub(super) const ALPN: &[u8] = b"space/1";
+pub(crate) const MAX_FRAME_BYTES: u32 = 128 << 20;
+/// All that a peer can make us hold before it has authenticated.
+pub(super) const MAX_HELLO_BYTES: u32 = 16 << 10;
+
+/// The QUIC close code whose reason says why the peer's access has ended.
+pub(super) const ACCESS_ENDED: u32 = 1;
+
+/// One byte from the caller: keep what a take offered, or commit a transaction.
+pub(super) const ACCEPT: u8 = b'y';
+/// One byte from the caller: undo it.
+pub(super) const DECLINE: u8 = b'n';
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Hello {
+    /// Answered with the dialer's attributes. Without a token, its certificate speaks for it.
+    Enter { token: Option<String>, hosts_space: bool },
+    /// One question to the application before authentication, such as a login.
+    Gate(Value),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Welcome {
+    pub(super) attributes: Attributes,
+}
+
+/// The first frame of a stream. The answer is `{"Ok": ...}` or `{"Err": ...}`.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Envelope {
+    pub(crate) call: Call,
+    #[serde(default)]
+    pub(crate) context: Attributes,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) delegated: Option<Attributes>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Call {
+    /// Answered with the entries selected. A take outside a transaction that finds any goes on:
+    /// the caller accepts them, and a second answer confirms that they are removed.
+    Operate(Operate),
+    /// Answered with the transaction's number. The caller ends it by accepting or declining.
+    Begin {
+        timeout_ms: u64,
+    },
+    Containers,
+    Create(ContainerSpec),
+    Delete(String),
+    Explain(Box<Question>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Operate {
+    pub(crate) kind: OperationKind,
+    pub(crate) container: String,
+    #[serde(default = "Query::all")]
+    pub(crate) query: Query,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) entries: Vec<Entry>,
+    /// None is forever.
+    timeout_ms: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) transaction: Option<u64>,
+}
+
+impl Operate {
+    pub(crate) fn new(
+        kind: OperationKind,
+        container: &str,
+        query: Query,
+        entries: Vec<Entry>,
+        timeout: Timeout,
+    ) -> Self {
+        Self {
+            kind,
+            container: container.to_owned(),
+            query,
+            entries,
+            timeout_ms: timeout.0.map(millis),
+            transaction: None,
+        }
+    }
+
+    pub(crate) fn within(self, transaction: u64) -> Self {
+        Self { transaction: Some(transaction), ..self }
+    }
+
+    pub(crate) fn timeout(&self) -> Timeout {
+        Timeout(self.timeout_ms.map(Duration::from_millis))
+    }
+
+    pub(super) fn needs_acceptance(&self) -> bool {
+        self.kind == OperationKind::Take && self.transaction.is_none()
+    }
+}
+
+pub(super) fn millis(duration: Duration) -> u64 {
+    u64::try_from(duration.as_micros().div_ceil(1000)).unwrap_or(u64::MAX)
+}
+
+/// Time enough to move so many bytes over a slow link.
+pub(super) fn transfer_time(bytes: usize) -> Duration {
+    Duration::from_millis(bytes as u64 / 64)
+}
+
+pub(crate) struct Stream {
+    send: Box<dyn AsyncWrite + Send + Sync + Unpin>,
+    receive: Box<dyn AsyncRead + Send + Sync + Unpin>,
+}
+
+impl Stream {
+    pub(super) fn new(
+        (send, receive): (
+            impl AsyncWrite + Send + Sync + Unpin + 'static,
+            impl AsyncRead + Send + Sync + Unpin + 'static,
+        ),
+    ) -> Self {
+        Self { send: Box::new(send), receive: Box::new(receive) }
+    }
+
+    /// Returns the size of the frame. A peer that stops reading fails it.
+    pub(super) async fn send(&mut self, message: &impl Serialize) -> Result<usize> {
+        let frame = frame(message)?;
+        within(transfer_time(frame.len()), self.send.write_all(&frame)).await?;
+        Ok(frame.len())
+    }
+
+    pub(super) async fn receive<T: DeserializeOwned>(&mut self, limit: u32) -> Result<T> {
+        let length = self.receive_length(limit).await?;
+        self.receive_body(length).await
+    }
+
+    pub(super) async fn receive_length(&mut self, limit: u32) -> Result<u32> {
+        let length = self.receive.read_u32().await.map_err(lost)?;
+        if length > limit { Err(too_large(length as usize, limit)) } else { Ok(length) }
+    }
+
+    pub(super) async fn receive_body<T: DeserializeOwned>(&mut self, length: u32) -> Result<T> {
+        // The buffer grows with what arrives, not with what is announced.
+        let (mut body, mut reader) = (
+            Vec::with_capacity(length.min(4096) as usize),
+            (&mut self.receive).take(length.into()),
+        );
+        if within(transfer_time(length as usize), reader.read_to_end(&mut body)).await?
+            < length as usize
+        {
+            return Err(lost("it ended within a message"));
+        }
+        serde_json::from_slice(&body)
+            .map_err(|error| Error::invalid(format!("malformed message: {error}")))
+    }
+
+    pub(super) async fn signal(&mut self, signal: u8) -> Result<()> {
+        within(Duration::ZERO, self.send.write_u8(signal)).await
+    }
+
+    /// The caller's next signal, or `None` when it has gone.
+    pub(super) async fn next_signal(&mut self) -> Option<u8> {
+        self.receive.read_u8().await.ok()
+    }
+}
+
+fn frame(message: &impl Serialize) -> Result<Vec<u8>> {
+    let mut frame = vec![0; 4];
+    serde_json::to_writer(&mut frame, message).map_err(Error::invalid)?;
+    let length = u32::try_from(frame.len() - 4).ok().filter(|&length| length <= MAX_FRAME_BYTES);
+    let length = length.ok_or_else(|| too_large(frame.len() - 4, MAX_FRAME_BYTES))?;
+    frame[..4].copy_from_slice(&length.to_be_bytes());
+    Ok(frame)
+}
+
+async fn within<T>(transfer: Duration, io: impl Future<Output = std::io::Result<T>>) -> Result<T> {
+    let outcome = tokio::time::timeout(Duration::from_secs(30) + transfer, io).await;
+    outcome.map_err(|_| lost("it has stalled"))?.map_err(lost)
+}
+
+fn too_large(length: usize, limit: u32) -> Error {
+    Error::invalid(format!("a message of {length} bytes is over the limit of {limit}"))
+}
+
+pub(super) fn lost(cause: impl std::fmt::Display) -> Error {
+    Error::unreachable(format!("the connection is lost: {cause}"))
+}

@@ -1,0 +1,204 @@
+//! The way of one operation: aspects, attempt, wait, aspects, commit.
+
+use std::future::pending;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+
+use crate::engine::{Attempt, Task, TransactionId, denied};
+use crate::space::{Aspects, Stored, now_micros};
+use crate::{
+    Entries, Error, ErrorKind, Operation, OperationKind, POLICY, Result, Space, Timeout, policy,
+};
+
+/// An operation in progress. Dropping it undoes the operation, and so loses no entry.
+pub(crate) struct Held {
+    space: Space,
+    operation: Arc<Operation>,
+    transaction: TransactionId,
+    implicit: bool,
+    progress: Progress,
+    pub(crate) entries: Entries,
+}
+
+enum Progress {
+    Waiting(u64),
+    Locked,
+    Committing(Stored),
+    Over,
+}
+
+type Blocked = (Error, oneshot::Receiver<Result<Entries>>);
+
+impl Space {
+    /// Runs an operation up to the point at which it holds its entries.
+    pub(crate) async fn hold(
+        &self,
+        mut operation: Operation,
+        within: Option<TransactionId>,
+    ) -> Result<Held> {
+        let aspects = self.aspects();
+        let prepared = self.prepare(&aspects, &mut operation);
+        let entries = std::mem::take(&mut operation.entries).into_iter().map(Arc::new).collect();
+        let mut held = Held {
+            space: self.clone(),
+            operation: Arc::new(operation),
+            transaction: within.unwrap_or_else(TransactionId::next),
+            implicit: within.is_none(),
+            progress: Progress::Over,
+            entries,
+        };
+        if let Err(error) = prepared {
+            held.conclude(&aspects, Err(error))?;
+        } else if let Some(blocked) = held.try_now(&aspects)? {
+            let outcome = held.wait(blocked).await;
+            held.conclude(&aspects, outcome)?;
+        }
+        Ok(held)
+    }
+
+    fn prepare(&self, aspects: &Aspects, operation: &mut Operation) -> Result<()> {
+        operation.context.check_session()?;
+        let mut check = || -> Result<()> {
+            for (_, aspect) in aspects.iter() {
+                operation.context.forget(aspect.attribute_names());
+                aspect.before(self, operation)?;
+            }
+            for entry in &mut operation.entries {
+                if operation.container == POLICY {
+                    policy::normalise(entry, &self.0.custom_names)?;
+                }
+                entry.check_limits()?;
+            }
+            Ok(())
+        };
+        check().map_err(|error| {
+            // One who may write nothing here gets the same answer for every entry.
+            let Operation { kind, container, context, .. } = &*operation;
+            let shut_out =
+                kind.writes() && self.change(|state| state.shuts_out_writer(context, container));
+            if shut_out { denied(container) } else { error }
+        })
+    }
+}
+
+impl Held {
+    fn try_now(&mut self, aspects: &Aspects) -> Result<Option<Blocked>> {
+        let (space, operation) = (self.space.clone(), self.operation.clone());
+        let _turn = operation.kind.writes().then(|| space.0.write_order.lock());
+        let entries = std::mem::take(&mut self.entries);
+        let mut task =
+            Task { operation, entries, transaction: self.transaction, implicit: self.implicit };
+        let outcome = space.change(|state| match state.attempt(&mut task, now_micros()) {
+            Ok(Attempt::Done(entries)) => Ok(Ok(entries)),
+            Ok(Attempt::Blocked(error)) if self.operation.timeout != Timeout::ZERO => {
+                Err((error, state.wait(task)))
+            }
+            Ok(Attempt::Blocked(error)) | Err(error) => Ok(Err(error)),
+        });
+        match outcome {
+            Ok(outcome) => self.conclude(aspects, outcome).map(|()| None),
+            Err((error, (ticket, outcome))) => {
+                self.progress = Progress::Waiting(ticket);
+                Ok(Some((error, outcome)))
+            }
+        }
+    }
+
+    async fn wait(&mut self, (too_late, mut outcome): Blocked) -> Result<Entries> {
+        let error = tokio::select! {
+            served = &mut outcome => return served.unwrap_or_else(|_| Err(Error::rolled_back())),
+            () = sleep(self.operation.timeout.0) => too_late,
+            ended = self.operation.context.ended() => ended,
+        };
+        if let Progress::Waiting(ticket) = self.progress {
+            self.space.change(|state| state.withdraw(&self.operation.container, ticket));
+        }
+        // It may have been served in the moment before it withdrew.
+        outcome.try_recv().unwrap_or(Err(error))
+    }
+
+    fn conclude(&mut self, aspects: &Aspects, mut outcome: Result<Entries>) -> Result<()> {
+        let Operation { kind, .. } = *self.operation;
+        let locks = !self.implicit || kind.writes() || kind == OperationKind::Take;
+        self.progress = if outcome.is_ok() && locks { Progress::Locked } else { Progress::Over };
+        aspects
+            .iter()
+            .for_each(|(_, aspect)| aspect.after(&self.space, &self.operation, &mut outcome));
+        self.entries = outcome?;
+        if kind.writes() {
+            self.start_commit();
+        }
+        Ok(())
+    }
+
+    fn start_commit(&mut self) {
+        if self.implicit && matches!(self.progress, Progress::Locked) {
+            self.progress = Progress::Committing(self.space.commit(self.transaction));
+        }
+    }
+
+    /// Commits the operation, unless it is part of a transaction. Until [`Held::release`], a take
+    /// is still undone if this is dropped.
+    pub(crate) async fn commit(&mut self) -> Result<()> {
+        self.start_commit();
+        match &mut self.progress {
+            Progress::Committing(stored) => stored.outcome().await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Hands the entries to the caller for good.
+    pub(crate) fn release(mut self) -> Entries {
+        self.progress = Progress::Over;
+        std::mem::take(&mut self.entries)
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        let Self { space, operation, transaction, .. } = self;
+        match std::mem::replace(&mut self.progress, Progress::Over) {
+            Progress::Waiting(ticket) => space.change(|state| {
+                state.withdraw(&operation.container, ticket);
+                state.roll_back(*transaction);
+            }),
+            Progress::Locked => space.change(|state| state.roll_back(*transaction)),
+            Progress::Committing(stored) if operation.kind == OperationKind::Take => {
+                let undo = give_back(
+                    space.clone(),
+                    operation.clone(),
+                    stored,
+                    std::mem::take(&mut self.entries),
+                );
+                drop(tokio::runtime::Handle::try_current().map(|runtime| runtime.spawn(undo)));
+            }
+            Progress::Committing(_) | Progress::Over => {}
+        }
+    }
+}
+
+/// Undoes a take whose caller left while it was being stored.
+async fn give_back(space: Space, operation: Arc<Operation>, mut stored: Stored, entries: Entries) {
+    if stored.outcome().await.is_err() {
+        return;
+    }
+    loop {
+        let transaction = TransactionId::next();
+        space.change(|state| state.give_back(transaction, &operation.container, entries.clone()));
+        match space.commit(transaction).outcome().await {
+            Err(error) if matches!(error.kind(), ErrorKind::Storage | ErrorKind::Busy) => {
+                sleep(Some(Duration::from_secs(1))).await
+            }
+            _ => return,
+        }
+    }
+}
+
+pub(crate) async fn sleep(duration: Option<Duration>) {
+    match duration {
+        Some(duration) => tokio::time::sleep(duration).await,
+        None => pending().await,
+    }
+}

@@ -1,0 +1,83 @@
+//! What `policy explain` asks and answers.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Action, Effect};
+use crate::{Attributes, Entry};
+
+/// An operation that someone might issue.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Question {
+    /// Authenticated attributes, with delegated ones under `DA.`.
+    pub subject: Attributes,
+    pub action: Action,
+    pub container: String,
+    /// The entry to decide on, as if it were the container's newest. Stored entries are never
+    /// described, since reading the policy is no right to read them.
+    #[serde(default)]
+    pub entry: Option<Entry>,
+    /// What the client would set for `$` parameters.
+    #[serde(default)]
+    pub context: Attributes,
+}
+
+impl Question {
+    pub fn new(subject: Attributes, action: Action, container: impl Into<String>) -> Self {
+        Self {
+            subject,
+            action,
+            container: container.into(),
+            entry: None,
+            context: Attributes::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Explanation {
+    /// None where no entry was given and the decision depends on it.
+    pub decision: Option<Effect>,
+    pub algorithm: String,
+    pub rules: Vec<RuleOutcome>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RuleOutcome {
+    pub rule: String,
+    pub effect: Effect,
+    /// Where evaluation stopped. None means that the rule applies.
+    pub stopped_at: Option<Stage>,
+    pub reason: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Stage {
+    Target,
+    Condition,
+    Scope,
+}
+
+impl fmt::Display for Explanation {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let decision =
+            self.decision.map_or("It depends on the entry".to_owned(), |effect| effect.to_string());
+        writeln!(formatter, "{decision} ({})", self.algorithm)?;
+        let width = self.rules.iter().map(|outcome| outcome.rule.len()).max().unwrap_or(0).min(40);
+        for RuleOutcome { rule, effect, stopped_at, reason } in &self.rules {
+            let outcome = match stopped_at {
+                None => "applies",
+                Some(Stage::Target) => "stopped at the target",
+                Some(Stage::Condition) => "stopped at the condition",
+                Some(Stage::Scope) => "stopped at the scope",
+            };
+            writeln!(formatter, "  {rule:width$}  {:6}  {outcome}: {reason}", effect.to_string())?;
+        }
+        Ok(())
+    }
+}

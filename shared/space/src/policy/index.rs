@@ -1,0 +1,126 @@
+//! The policy in force, indexed by target so that a decision reads only the rules that can match.
+
+use std::collections::{HashMap, HashSet};
+
+use super::combine::DEFAULT;
+use super::{Action, Algorithm, Combiners, Policy, Rule};
+use crate::{Attributes, Entry};
+
+pub(crate) struct ActivePolicy {
+    pub(crate) rules: Vec<Rule>,
+    pub(crate) algorithm: Algorithm,
+    pub(crate) algorithm_name: String,
+    by_container: HashMap<String, ByAction>,
+    any_container: ByAction,
+    /// The containers that conditions look into.
+    consulted: HashSet<String>,
+}
+
+type ByAction = [BySubject; 3];
+
+/// Places in `rules`. Each subject is filed under its rarest attribute value.
+#[derive(Default)]
+struct BySubject {
+    anyone: Vec<usize>,
+    by_attribute: Vec<(String, HashMap<String, Vec<usize>>)>,
+}
+
+impl ActivePolicy {
+    pub(crate) fn from_entries<'a>(
+        entries: impl IntoIterator<Item = &'a Entry>,
+        combiners: &Combiners,
+    ) -> Self {
+        Policy::from_entries(entries).map(|policy| Self::new(policy, combiners)).unwrap_or_else(
+            |error| {
+                // The rule that we cannot read may be a DENY.
+                tracing::error!(%error, "policyC holds a damaged rule; denying everything");
+                Self::new(Policy::default(), combiners)
+            },
+        )
+    }
+
+    fn new(Policy { combine, rules }: Policy, combiners: &Combiners) -> Self {
+        let mut frequency: HashMap<(&str, &str), usize> = HashMap::new();
+        for pair in
+            rules.iter().flat_map(|rule| rule.subjects.iter().flatten()).flat_map(Attributes::iter)
+        {
+            *frequency.entry(pair).or_default() += 1;
+        }
+        let mut by_container: HashMap<String, ByAction> = HashMap::new();
+        let mut any_container = ByAction::default();
+        for (place, rule) in rules.iter().enumerate() {
+            let file = |by_action: &mut ByAction| {
+                for action in [Action::Write, Action::Read, Action::Take] {
+                    if rule.targets_action(action) {
+                        by_action[action as usize].insert(place, rule, &frequency);
+                    }
+                }
+            };
+            match &rule.resources {
+                Some(names) => names
+                    .iter()
+                    .for_each(|name| file(by_container.entry(name.clone()).or_default())),
+                None => file(&mut any_container),
+            }
+        }
+        let predicates =
+            rules.iter().flat_map(|rule| &rule.condition).flat_map(|condition| condition.atoms());
+        let consulted = predicates.map(|predicate| predicate.container.clone()).collect();
+        let algorithm_name = combine.unwrap_or_else(|| DEFAULT.to_owned());
+        let algorithm = Algorithm::named(&algorithm_name, combiners);
+        Self { rules, algorithm, algorithm_name, by_container, any_container, consulted }
+    }
+
+    /// The rules whose target matches, in the policy's order.
+    pub(crate) fn targeting(
+        &self,
+        issuer: &Attributes,
+        container: &str,
+        action: Action,
+    ) -> impl Iterator<Item = &Rule> {
+        let mut places = Vec::new();
+        for by_action in self.by_container.get(container).into_iter().chain([&self.any_container]) {
+            by_action[action as usize].candidates(issuer, &mut places);
+        }
+        places.sort_unstable();
+        places.dedup();
+        places
+            .into_iter()
+            .map(|place| &self.rules[place])
+            .filter(|rule| rule.targets_subject(issuer))
+    }
+
+    pub(crate) fn consults(&self, container: &str) -> bool {
+        self.consulted.contains(container)
+    }
+}
+
+impl BySubject {
+    fn insert(&mut self, place: usize, rule: &Rule, frequency: &HashMap<(&str, &str), usize>) {
+        let Some(subjects) = &rule.subjects else {
+            return self.anyone.push(place);
+        };
+        let rarest = subjects
+            .iter()
+            .filter_map(|subject| subject.iter().min_by_key(|pair| frequency.get(pair).copied()));
+        for (name, value) in rarest {
+            let position =
+                self.by_attribute.iter().position(|(known, _)| known == name).unwrap_or_else(
+                    || {
+                        self.by_attribute.push((name.to_owned(), HashMap::new()));
+                        self.by_attribute.len() - 1
+                    },
+                );
+            self.by_attribute[position].1.entry(value.to_owned()).or_default().push(place);
+        }
+    }
+
+    fn candidates(&self, issuer: &Attributes, places: &mut Vec<usize>) {
+        places.extend(&self.anyone);
+        for (name, by_value) in &self.by_attribute {
+            places.extend(
+                issuer.values(name).iter().filter_map(|value| by_value.get(value)).flatten(),
+            );
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Warnings about rules that parse but cannot do what their author meant.
+
+use super::combine::DEFAULT;
+use super::{Effect, Policy, Rule};
+use crate::context::{LOCAL_ACCESS, USER_ID};
+use crate::logic::Logic;
+use crate::query::{Count, Law, Term};
+use crate::{Attributes, ContainerSpec, Query};
+
+impl Policy {
+    /// Warns of unknown containers and of rules that can never apply, in a space that has
+    /// `containers`.
+    pub fn warnings(&self, containers: &[ContainerSpec]) -> Vec<String> {
+        let algorithm = self.combine().unwrap_or(DEFAULT);
+        let mut warnings = Vec::new();
+        for (place, rule) in self.rules.iter().enumerate() {
+            let never = contradiction(rule).or_else(|| self.overridden(place, algorithm));
+            let problems = unknown_names(rule, containers)
+                .into_iter()
+                .chain(never.map(|why| format!("can never apply: {why}")));
+            warnings.extend(problems.map(|problem| format!("rule `{}` {problem}", rule.id)));
+        }
+        warnings
+    }
+
+    fn overridden(&self, place: usize, algorithm: &str) -> Option<String> {
+        let rule = &self.rules[place];
+        let wins =
+            |(other_place, other): &(usize, &Rule)| match (algorithm, other.effect, rule.effect) {
+                ("FIRST-APPLICABLE", ..) => *other_place < place,
+                ("PERMIT-OVERRIDES", Effect::Permit, Effect::Deny)
+                | (DEFAULT, Effect::Deny, Effect::Permit) => true,
+                _ => false,
+            };
+        let (_, winner) =
+            self.rules.iter().enumerate().filter(wins).find(|(_, other)| covers(other, rule))?;
+        Some(format!("under {algorithm}, `{}` decides all that it would", winner.id))
+    }
+}
+
+fn unknown_names(rule: &Rule, containers: &[ContainerSpec]) -> Vec<String> {
+    let scopes: Vec<&Query> = rule.scope.iter().flat_map(Logic::atoms).collect();
+    let resources = rule.resources.iter().flatten().map(|name| (name, scopes.clone()));
+    let predicates = rule.condition.iter().flat_map(Logic::atoms);
+    let uses =
+        resources.chain(predicates.map(|predicate| (&predicate.container, vec![&predicate.query])));
+    uses.filter_map(|(name, queries)| {
+        let Some(container) = containers.iter().find(|container| container.name == *name) else {
+            let nearest =
+                text::nearest(name, containers.iter().map(|container| container.name.as_str()));
+            let hint =
+                nearest.map(|known| format!("; did you mean `{known}`?")).unwrap_or_default();
+            return Some(format!("names the unknown container `{name}`{hint}"));
+        };
+        let mut coordinators = queries
+            .iter()
+            .flat_map(|query| &query.selectors)
+            .map(|selector| selector.law.coordinator());
+        let missing = coordinators.find(|coordinator| !container.has(coordinator))?;
+        Some(format!("cannot be evaluated: `{name}` has no coordinator `{missing}`"))
+    })
+    .collect()
+}
+
+fn contradiction(rule: &Rule) -> Option<String> {
+    let impossible = |subject: &Attributes| {
+        let local = subject.values(LOCAL_ACCESS);
+        // Local access has no userId, and `system` is decided before any rule.
+        local.iter().any(|mode| mode != "delegation")
+            || (!local.is_empty() && !subject.values(USER_ID).is_empty())
+            || subject.values(USER_ID).len() > 1
+            || subject.values("DA.userId").len() > 1
+    };
+    if rule.subjects.as_ref().is_some_and(|subjects| subjects.iter().all(impossible)) {
+        return Some("no issuer whom rules decide on has these attributes".to_owned());
+    }
+    if rule.condition.as_ref().is_some_and(|condition| {
+        never(condition, &|all| selects_nothing(all.iter().map(|one| &one.query).take(1)))
+    }) {
+        return Some("its condition is never true".to_owned());
+    }
+    let empty = rule
+        .scope
+        .as_ref()
+        .is_some_and(|scope| never(scope, &|all| selects_nothing(all.iter().copied())));
+    empty.then(|| "its scope is always empty".to_owned())
+}
+
+/// Whether an expression is plainly false. `exclusive` judges atoms that would all have to hold.
+fn never<T: PartialEq>(logic: &Logic<T>, exclusive: &impl Fn(&[&T]) -> bool) -> bool {
+    match logic {
+        Logic::Atom(atom) => exclusive(&[atom]),
+        Logic::Not(_) => false,
+        Logic::Or(parts) => parts.iter().all(|part| never(part, exclusive)),
+        Logic::And(parts) => {
+            exclusive(&logic.required())
+                || parts.iter().any(|part| {
+                    never(part, exclusive)
+                        || matches!(part, Logic::Not(inner) if parts.contains(inner))
+                })
+        }
+    }
+}
+
+/// Whether no entry can be in the results of all these queries: it has one key and one type.
+fn selects_nothing<'a>(queries: impl Iterator<Item = &'a Query>) -> bool {
+    let (mut key, mut type_name) = (None, None);
+    queries.flat_map(|query| &query.selectors).any(|selector| match &selector.law {
+        _ if selector.count == Count::Exactly(0) => true,
+        Law::Key(Term::Literal(value)) => *key.get_or_insert(value) != value,
+        Law::Type(Term::Literal(value)) => *type_name.get_or_insert(value) != value,
+        _ => false,
+    })
+}
+
+/// Whether `wide` applies wherever `narrow` does.
+fn covers(wide: &Rule, narrow: &Rule) -> bool {
+    fn all<T>(
+        wide: &Option<Vec<T>>,
+        narrow: &Option<Vec<T>>,
+        covered: impl Fn(&T) -> bool,
+    ) -> bool {
+        wide.is_none() || narrow.as_ref().is_some_and(|items| items.iter().all(covered))
+    }
+    all(&wide.subjects, &narrow.subjects, |subject| wide.targets_subject(subject))
+        && all(&wide.resources, &narrow.resources, |name| wide.targets_resource(name))
+        && all(&wide.actions, &narrow.actions, |&action| wide.targets_action(action))
+        && (wide.condition.is_none() || wide.condition == narrow.condition)
+        && (wide.scope.is_none() || wide.scope == narrow.scope)
+}

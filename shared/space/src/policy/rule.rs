@@ -1,0 +1,131 @@
+//! An access rule.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::logic::Logic;
+use crate::syntax::spell;
+use crate::{Attributes, Query};
+
+/// The implicit rule that permits `[localAccess: system]` everything. It is no entry, so nothing
+/// can remove or override it.
+pub(crate) const SYSTEM_RULE: &str = "systemRule";
+
+/// In the target, `None` stands for `*`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Rule {
+    pub(crate) id: String,
+    pub(crate) subjects: Option<Vec<Attributes>>,
+    pub(crate) resources: Option<Vec<String>>,
+    pub(crate) actions: Option<Vec<Action>>,
+    pub(crate) condition: Option<Logic<Predicate>>,
+    pub(crate) scope: Option<Logic<Query>>,
+    pub(crate) effect: Effect,
+}
+
+/// True where the query finds an entry in the container.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Predicate {
+    pub(crate) container: String,
+    pub(crate) query: Query,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Action {
+    Write,
+    Read,
+    Take,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Effect {
+    Permit,
+    Deny,
+}
+
+impl Rule {
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    pub fn effect(&self) -> Effect {
+        self.effect
+    }
+
+    pub(crate) fn targets_subject(&self, issuer: &Attributes) -> bool {
+        let matches =
+            |subject: &Attributes| subject.iter().all(|(name, value)| issuer.has(name, value));
+        self.subjects.as_ref().is_none_or(|subjects| subjects.iter().any(matches))
+    }
+
+    pub(crate) fn targets_resource(&self, container: &str) -> bool {
+        self.resources.as_ref().is_none_or(|names| names.iter().any(|name| name == container))
+    }
+
+    pub(crate) fn targets_action(&self, action: Action) -> bool {
+        self.actions.as_ref().is_none_or(|actions| actions.contains(&action))
+    }
+
+    /// Each field's keyword and text, in the order of the grammar.
+    pub(super) fn fields(&self) -> [(&'static str, String); 6] {
+        fn list<T>(items: &Option<Vec<T>>, show: impl Fn(&T) -> String) -> String {
+            items.as_ref().map_or("*".to_owned(), |items| {
+                items.iter().map(show).collect::<Vec<_>>().join(", ")
+            })
+        }
+        [
+            ("SUBJECTS", list(&self.subjects, Attributes::to_string)),
+            ("RESOURCES", list(&self.resources, |name| spell(name))),
+            ("ACTIONS", list(&self.actions, Action::to_string)),
+            ("CONDITION", self.condition.as_ref().map_or("-".to_owned(), Logic::to_string)),
+            ("SCOPE", self.scope.as_ref().map_or("*".to_owned(), Logic::to_string)),
+            ("EFFECT", self.effect.to_string()),
+        ]
+    }
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(formatter, "RULE {}", spell(&self.id))?;
+        self.fields()
+            .iter()
+            .try_for_each(|(keyword, text)| writeln!(formatter, "{keyword}: {text}"))
+    }
+}
+
+/// As a subject: `[role: admin, userId: eva]`.
+impl fmt::Display for Attributes {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let pairs: Vec<_> =
+            self.iter().map(|(name, value)| format!("{}: {}", spell(name), spell(value))).collect();
+        write!(formatter, "[{}]", pairs.join(", "))
+    }
+}
+
+impl fmt::Display for Predicate {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} | {}", spell(&self.container), self.query)
+    }
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::Write => "write",
+            Self::Read => "read",
+            Self::Take => "take",
+        })
+    }
+}
+
+impl fmt::Display for Effect {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::Permit => "PERMIT",
+            Self::Deny => "DENY",
+        })
+    }
+}

@@ -1,0 +1,126 @@
+//! The part of the service framework that runs in the space with `requestC`.
+
+use std::time::Duration;
+
+use serde_json::{Map, Value};
+
+use super::{
+    CALLER_FIELD, Lifetimes, RECEIPTS, REQUESTS, RESPONSES, SERVICES, key_of, new_id, response_to,
+};
+use crate::context::DELEGATED;
+use crate::space::now_micros;
+use crate::{
+    Aspect, Attributes, ContainerSpec, Entry, Error, ErrorKind, Handle, Operation, Query, Result,
+    Space, Timeout, quote,
+};
+
+/// So that one user cannot occupy every instance.
+const MAX_OPEN_REQUESTS: usize = 64;
+const MAX_UNFETCHED_RESPONSES: usize = 1024;
+/// The field that marks a request whose type no service has claimed.
+const UNHANDLED: &str = "unhandled";
+
+/// The containers that the framework uses.
+pub fn containers() -> [ContainerSpec; 4] {
+    [REQUESTS, RESPONSES, RECEIPTS, SERVICES].map(ContainerSpec::standard)
+}
+
+/// Sets a space up for services. The future that it returns must be run: it answers the requests
+/// that no service takes.
+pub async fn broker(
+    space: &Space,
+    lifetimes: Lifetimes,
+) -> Result<impl Future<Output = ()> + Send + use<>> {
+    for spec in containers() {
+        space.ensure_container(spec).await?;
+    }
+    space.add_aspect(Stamp(lifetimes));
+    let system = space.system();
+    Ok(async move {
+        loop {
+            if let Err(error) = answer_leftovers(&system, lifetimes.request).await {
+                tracing::warn!(%error, "cannot answer unhandled requests");
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+        }
+    })
+}
+
+/// Overwrites all that says whose a request is, and gives each response its lifetime.
+struct Stamp(Lifetimes);
+
+impl Aspect for Stamp {
+    fn before(&self, space: &Space, operation: &mut Operation) -> Result<()> {
+        match operation.container.as_str() {
+            REQUESTS if operation.kind.writes() => {
+                let caller = operation.context().principal();
+                check_quota(space, &caller, operation.entries.len())?;
+                operation.entries.iter_mut().try_for_each(|request| stamp(space, request, &caller))
+            }
+            RESPONSES if operation.kind.writes() => {
+                let entries = std::mem::take(&mut operation.entries).into_iter();
+                operation.entries =
+                    entries.map(|response| response.expiring_in(self.0.response)).collect();
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn check_quota(space: &Space, caller: &Attributes, more: usize) -> Result<()> {
+    let own = Query::label(caller.user_id().unwrap_or_default());
+    for (container, limit, what) in [
+        (REQUESTS, MAX_OPEN_REQUESTS, "requests open"),
+        (RESPONSES, MAX_UNFETCHED_RESPONSES, "responses unfetched"),
+    ] {
+        if space.committed(container, &own)?.len() + more > limit {
+            return Err(Error::new(ErrorKind::Busy, format!("a user may have {limit} {what}")));
+        }
+    }
+    Ok(())
+}
+
+fn stamp(space: &Space, request: &mut Entry, caller: &Attributes) -> Result<()> {
+    let id = match request.key.take() {
+        Some(id) => id.replace('%', "%25").replace('/', "%2F"),
+        None => new_id()?,
+    };
+    request.key = Some(key_of(caller, &id));
+    request.labels = vec![caller.user_id().unwrap_or_default().to_owned()];
+    request.expires = None;
+    let mut fields = match request.value.take() {
+        Value::Object(fields) => fields,
+        other => Map::from_iter([("value".to_owned(), other)]),
+    };
+    fields.retain(|name, _| !name.starts_with(DELEGATED) && name != UNHANDLED);
+    fields.insert(CALLER_FIELD.to_owned(), serde_json::to_value(caller).map_err(Error::invalid)?);
+    if space.committed(SERVICES, &Query::key(&request.type_name))?.is_empty() {
+        fields.insert(UNHANDLED.to_owned(), true.into());
+    }
+    request.value = fields.into();
+    Ok(())
+}
+
+/// Waits for a request of a type that nothing handles; failing that, looks for any that has waited
+/// too long. Requests that an instance is working on are locked, and so passed over.
+async fn answer_leftovers(system: &Handle, patience: Duration) -> Result<()> {
+    let transaction = system.begin(patience + Duration::from_secs(60)).await?;
+    let within = system.within(&transaction);
+    let unhandled = format!("query({UNHANDLED} = true, 1)").parse()?;
+    let requests = match within.take(REQUESTS, &unhandled, patience / 2).await {
+        Err(error) if error.kind() == ErrorKind::TooFew => Vec::new(),
+        taken => taken?,
+    };
+    let cutoff = u128::from(now_micros()).saturating_sub(patience.as_micros());
+    let overdue =
+        within.take(REQUESTS, &format!("query(@seq < {cutoff})").parse()?, Timeout::ZERO).await?;
+    for request in requests.iter().chain(&overdue) {
+        let error = Error::new(
+            ErrorKind::NotFound,
+            format!("no service handles {}", quote(&request.type_name)),
+        );
+        within.put(RESPONSES, [response_to(request, Err(error))?]).await?;
+    }
+    transaction.commit().await
+}

@@ -1,0 +1,86 @@
+//! Invoking a service.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Outcome, REQUESTS, RESPONSES, Response, key_of};
+use crate::{Entry, Error, ErrorKind, Handle, Query, Result, Timeout};
+
+/// A request with its id. Submitting the same one again does not run it again.
+#[derive(Clone, Debug)]
+pub struct Request {
+    id: String,
+    entry: Entry,
+}
+
+impl Request {
+    /// `body` must serialise as an object.
+    pub fn new(type_name: &str, body: &impl Serialize) -> Result<Self> {
+        Self::with_id(type_name, &new_id()?, body)
+    }
+
+    /// `id` must be unique among the user's requests.
+    pub fn with_id(type_name: &str, id: &str, body: &impl Serialize) -> Result<Self> {
+        if id.contains(['/', '%']) {
+            return Err(Error::invalid("a request id holds neither `/` nor `%`"));
+        }
+        Ok(Self { id: id.to_owned(), entry: Entry::encode(type_name, body)?.with_key(id) })
+    }
+
+    /// For a request that changes nothing: it stays off the disk, and a retry runs it again.
+    #[must_use]
+    pub fn volatile(mut self) -> Self {
+        self.entry.volatile = true;
+        self
+    }
+
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+}
+
+/// 128 random bits as hex: unique, and fit to be a secret.
+pub fn new_id() -> Result<String> {
+    let mut bytes = [0; 16];
+    aws_lc_rs::rand::fill(&mut bytes)
+        .map_err(|_| Error::new(ErrorKind::Other, "the system has no random numbers"))?;
+    Ok(format!("{:032x}", u128::from_be_bytes(bytes)))
+}
+
+impl Handle {
+    /// Submits a request and waits for its response.
+    pub async fn call<T: DeserializeOwned>(
+        &self,
+        request: &Request,
+        timeout: impl Into<Timeout>,
+    ) -> Result<T> {
+        self.submit(request).await?;
+        self.fetch(request.id(), timeout).await
+    }
+
+    pub async fn submit(&self, request: &Request) -> Result<()> {
+        match self.write(REQUESTS, [request.entry.clone()], Timeout::ZERO).await {
+            // An earlier try arrived, and is waiting or running.
+            Err(error) if error.kind() == ErrorKind::Conflict => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Takes the response to one of the user's own requests.
+    pub async fn fetch<T: DeserializeOwned>(
+        &self,
+        id: &str,
+        timeout: impl Into<Timeout>,
+    ) -> Result<T> {
+        let late = || Error::new(ErrorKind::TooFew, "the response has not come");
+        let taken =
+            self.take(RESPONSES, &Query::key(&key_of(&self.principal(), id)), timeout).await;
+        let taken = taken
+            .map_err(|error| if error.kind() == ErrorKind::TooFew { late() } else { error })?;
+        match taken.first().ok_or_else(late)?.decode::<Response>()?.outcome {
+            Outcome::Ok(value) => serde_json::from_value(value)
+                .map_err(|error| Error::invalid(format!("malformed response: {error}"))),
+            Outcome::Error(error) => Err(error),
+        }
+    }
+}

@@ -1,0 +1,282 @@
+//! The runtime around the engine: its lock, its store, its aspects and its clock.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{Notify, oneshot};
+
+use crate::engine::{Extensions, State, TransactionId, next_number};
+use crate::entry::since_1970;
+use crate::net::Link;
+use crate::session::Sessions;
+use crate::store::{Write, Writer};
+use crate::{
+    Aspect, AspectId, Change, Combiner, ContainerSpec, Context, Coordinator, Entries, Error,
+    ErrorKind, Handle, POLICY, Query, Result, Storage,
+};
+
+/// A space in this process. Clones share it.
+#[derive(Clone)]
+pub struct Space(pub(crate) Arc<Shared>);
+
+pub(crate) type Aspects = Arc<Vec<(AspectId, Arc<dyn Aspect>)>>;
+
+pub(crate) struct Shared {
+    state: Mutex<State>,
+    /// Held from a write's attempt to its commit, so that entries appear in the order of `seq`.
+    pub(crate) write_order: Mutex<()>,
+    writer: Option<Writer>,
+    aspects: RwLock<Aspects>,
+    pub(crate) custom_names: Vec<String>,
+    pub(crate) sessions: Sessions,
+    pub(crate) peers: Mutex<HashMap<String, Link>>,
+    /// When the sweep of expired entries runs next, in milliseconds since 1970.
+    next_sweep: AtomicU64,
+    sweep_sooner: Arc<Notify>,
+}
+
+#[derive(Default)]
+pub struct Builder {
+    storage: Option<Storage>,
+    extensions: Extensions,
+}
+
+impl Builder {
+    /// Without one, even durable containers live in memory only.
+    #[must_use]
+    pub fn storage(self, storage: Storage) -> Self {
+        Self { storage: Some(storage), ..self }
+    }
+
+    /// Lets containers have the coordinator `name`, each a new one from `make`.
+    #[must_use]
+    pub fn coordinator<C: Coordinator + 'static>(
+        mut self,
+        name: &str,
+        make: impl Fn() -> C + Send + Sync + 'static,
+    ) -> Self {
+        self.extensions.coordinators.insert(name.to_owned(), Box::new(move || Box::new(make())));
+        self
+    }
+
+    /// Lets a policy say `COMBINE: name`.
+    #[must_use]
+    pub fn combiner(mut self, name: &str, combiner: impl Combiner + 'static) -> Self {
+        self.extensions.combiners.insert(name.to_owned(), Arc::new(combiner));
+        self
+    }
+
+    /// Loads what is stored. Must be called within a Tokio runtime.
+    pub fn open(self) -> Result<Space> {
+        let Self { mut storage, extensions } = self;
+        let custom_names =
+            extensions.coordinators.keys().chain(extensions.combiners.keys()).cloned().collect();
+        let mut state = State::new(extensions);
+        let mut stored =
+            storage.as_mut().map(|storage| storage.0.load()).transpose()?.unwrap_or_default();
+        if !stored.iter().any(|(spec, _)| spec.name == POLICY) {
+            let spec = ContainerSpec::standard(POLICY);
+            if let Some(storage) = &mut storage {
+                storage.0.commit(&mut [Write::Create(spec.clone())].iter())?;
+            }
+            stored.push((spec, Vec::new()));
+        }
+        stored.into_iter().try_for_each(|(spec, entries)| state.create(spec, entries))?;
+        let shared = Arc::new(Shared {
+            state: Mutex::new(state),
+            write_order: Mutex::new(()),
+            writer: storage.map(|storage| Writer::start(storage.0)).transpose()?,
+            aspects: RwLock::default(),
+            custom_names,
+            sessions: Sessions::default(),
+            peers: Mutex::default(),
+            next_sweep: AtomicU64::new(u64::MAX),
+            sweep_sooner: Arc::default(),
+        });
+        tokio::spawn(sweep_expired(Arc::downgrade(&shared), shared.sweep_sooner.clone()));
+        Ok(Space(shared))
+    }
+}
+
+impl Space {
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    /// Internal access, as `[localAccess: system]`.
+    pub fn system(&self) -> Handle {
+        Handle::local(self.clone(), Context::system())
+    }
+
+    /// Selects from what was last committed, with internal access, at once and past the aspects.
+    /// Too few entries gives none.
+    pub fn committed(&self, container: &str, query: &Query) -> Result<Entries> {
+        self.0.state.lock().committed(container, query)
+    }
+
+    /// Creates a container unless there is one of that name.
+    pub async fn ensure_container(&self, spec: ContainerSpec) -> Result<()> {
+        match self.create_container(spec).await {
+            Err(error) if error.kind() == ErrorKind::Conflict => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    pub fn add_aspect(&self, aspect: impl Aspect + 'static) -> AspectId {
+        let id = AspectId(next_number());
+        Arc::make_mut(&mut self.0.aspects.write()).push((id, Arc::new(aspect)));
+        id
+    }
+
+    /// Peers that only this aspect could authenticate lose their access.
+    pub fn remove_aspect(&self, id: AspectId) {
+        Arc::make_mut(&mut self.0.aspects.write()).retain(|(known, _)| *known != id);
+        self.review_all();
+    }
+
+    /// The connected peer that hosts a space under this name, as in `space://name/container`.
+    pub fn peer(&self, name: &str) -> Option<Link> {
+        self.0.peers.lock().get(name).filter(|link| !link.is_closed()).cloned()
+    }
+
+    /// Makes `space://name/container` mean that container at the other end of `link`.
+    /// Returns the link that had the name.
+    pub fn mount(&self, name: &str, link: Link) -> Option<Link> {
+        self.0.peers.lock().insert(name.to_owned(), link)
+    }
+
+    pub(crate) fn aspects(&self) -> Aspects {
+        self.0.aspects.read().clone()
+    }
+
+    /// Runs `work` on the locked state, serves the waiters that it unblocked, and then tells the
+    /// aspects what was committed.
+    pub(crate) fn change<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.0.state.lock();
+        let result = work(&mut state);
+        state.serve_waiters(now_micros);
+        let announcements = std::mem::take(&mut state.announcements);
+        drop(state);
+        announcements.iter().for_each(|change| self.announce(change));
+        result
+    }
+
+    fn announce(&self, change: &Change) {
+        let soonest = change.added.iter().filter_map(|entry| entry.expires).min();
+        if soonest
+            .is_some_and(|soonest| self.0.next_sweep.fetch_min(soonest, Ordering::SeqCst) > soonest)
+        {
+            self.0.sweep_sooner.notify_one();
+        }
+        self.aspects().iter().for_each(|(_, aspect)| aspect.committed(self, change));
+    }
+
+    /// Starts a commit. It goes on whether or not anyone awaits the result.
+    pub(crate) fn commit(&self, transaction: TransactionId) -> Stored {
+        self.change(|state| match state.prepare(transaction) {
+            Ok(writes) => {
+                self.store(state, writes, move |state, stored| state.finish(transaction, stored))
+            }
+            Err(error) => Stored::Now(Err(error)),
+        })
+    }
+
+    pub(crate) async fn create_container(&self, spec: ContainerSpec) -> Result<()> {
+        let name = spec.name.clone();
+        let mut stored = self.change(|state| {
+            state.create(spec.clone(), Vec::new())?;
+            let undo =
+                move |state: &mut State, stored: bool| drop((!stored).then(|| state.delete(&name)));
+            Ok::<_, Error>(self.store(state, vec![Write::Create(spec)], undo))
+        })?;
+        stored.outcome().await
+    }
+
+    pub(crate) async fn delete_container(&self, name: &str) -> Result<()> {
+        let mut stored = self.change(|state| {
+            let deleted = state.delete(name)?;
+            let undo = move |state: &mut State, stored: bool| {
+                if !stored {
+                    state.undelete(deleted);
+                }
+            };
+            Ok::<_, Error>(self.store(state, vec![Write::Delete(name.to_owned())], undo))
+        })?;
+        stored.outcome().await
+    }
+
+    /// Queues writes while the state is locked, so that the disk sees them in the same order.
+    /// `finish` learns whether they were stored.
+    fn store(
+        &self,
+        state: &mut State,
+        writes: Vec<Write>,
+        finish: impl FnOnce(&mut State, bool) + Send + 'static,
+    ) -> Stored {
+        let Some(writer) = self.0.writer.as_ref().filter(|_| !writes.is_empty()) else {
+            finish(state, true);
+            return Stored::Now(Ok(()));
+        };
+        let Some(place) = writer.reserve() else {
+            finish(state, false);
+            return Stored::Now(Err(Error::new(ErrorKind::Busy, "the database is too far behind")));
+        };
+        let ((reply, outcome), space) = (oneshot::channel(), Arc::downgrade(&self.0));
+        place.send((
+            writes,
+            Box::new(move |stored| {
+                if let Some(space) = space.upgrade().map(Space) {
+                    space.change(|state| finish(state, stored.is_ok()));
+                }
+                reply.send(stored).ok();
+            }),
+        ));
+        Stored::Later(outcome)
+    }
+}
+
+/// The outcome of a commit.
+pub(crate) enum Stored {
+    Now(Result<()>),
+    Later(oneshot::Receiver<Result<()>>),
+}
+
+impl Stored {
+    /// May be cancelled and called again.
+    pub(crate) async fn outcome(&mut self) -> Result<()> {
+        let outcome = match self {
+            Self::Now(outcome) => return outcome.clone(),
+            Self::Later(outcome) => {
+                outcome.await.unwrap_or_else(|_| Err(Error::storage("its thread has ended")))
+            }
+        };
+        *self = Self::Now(outcome.clone());
+        outcome
+    }
+}
+
+pub(crate) fn now_micros() -> u64 {
+    u64::try_from(since_1970().as_micros()).unwrap_or(u64::MAX)
+}
+
+async fn sweep_expired(shared: Weak<Shared>, sooner: Arc<Notify>) {
+    /// Bounds how late a sweep is after the clock was set, or after the store failed.
+    const LONGEST_SLEEP: u64 = 60_000;
+    while let Some(space) = shared.upgrade().map(Space) {
+        let (transaction, now) = (TransactionId::next(), now_micros() / 1000);
+        space.0.next_sweep.store(u64::MAX, Ordering::SeqCst);
+        let next = space.change(|state| state.take_expired(transaction, now)).unwrap_or(u64::MAX);
+        space.0.next_sweep.fetch_min(next, Ordering::SeqCst);
+        space.commit(transaction);
+        drop(space);
+        tokio::time::timeout(
+            Duration::from_millis((next - now).min(LONGEST_SLEEP)),
+            sooner.notified(),
+        )
+        .await
+        .ok();
+    }
+}
