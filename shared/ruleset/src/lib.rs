@@ -5,11 +5,13 @@
 //! into a [`Program`] for nftables.
 
 mod address;
+pub mod analysis;
 mod compile;
 mod config;
 mod digest;
 mod error;
 mod folder;
+pub mod import;
 mod interface;
 mod list;
 mod model;

@@ -1,0 +1,32 @@
+//! From a command's outcome to the exit status.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use space::ErrorKind;
+
+/// A failure that the command's own output has already described.
+#[derive(Debug)]
+pub struct Reported;
+
+impl std::fmt::Display for Reported {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("the command failed")
+    }
+}
+
+impl std::error::Error for Reported {}
+
+/// Prints the error, if any. 1 is failed, 3 denied or not logged in, 4 unreachable.
+pub fn exit(outcome: anyhow::Result<()>) -> ExitCode {
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    if !error.is::<Reported>() {
+        writeln!(io::stderr(), "error: {}", text::printable_lines(&format!("{error:#}"))).ok();
+    }
+    let cause = error.chain().find_map(|cause| cause.downcast_ref::<space::Error>());
+    ExitCode::from(match cause.map(space::Error::kind) {
+        Some(ErrorKind::Denied | ErrorKind::Unauthenticated) => 3,
+        Some(ErrorKind::Unreachable) => 4,
+        _ => 1,
+    })
+}

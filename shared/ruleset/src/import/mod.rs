@@ -1,0 +1,1 @@
+//! Turns iptables and nftables rules into a configuration folder.
