@@ -1,0 +1,154 @@
+//! `space write|read|take`
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Context;
+use serde_json::Value;
+use space::{Entry, Handle, Query};
+
+use crate::Output;
+
+/// Operations on containers, under the caller's own rights.
+#[derive(Debug, clap::Subcommand)]
+#[non_exhaustive]
+pub enum SpaceCommand {
+    /// Write an entry to a container
+    Write(Write),
+    /// Show the entries that a query selects
+    Read(Select),
+    /// Remove and show the entries that a query selects
+    Take(Select),
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Write {
+    /// The container's name
+    container: String,
+    /// The entry's type
+    #[arg(long = "type", value_name = "TYPE")]
+    type_name: String,
+    #[command(flatten)]
+    coordination: Coordination,
+    /// The entry's value, or - to read it from standard input
+    #[arg(value_name = "JSON", allow_negative_numbers = true)]
+    value: String,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Select {
+    /// The container's name
+    container: String,
+    /// A chain of selectors, such as 'type(Warning, 1)', 'label(a) | fifo(2)' or 'any(ALL)'
+    query: String,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Coordination {
+    /// The entry's key, unique in its container
+    #[arg(long)]
+    key: Option<String>,
+    /// A label of the entry; may be repeated
+    #[arg(long = "label", value_name = "LABEL")]
+    labels: Vec<String>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Parameters {
+    /// Gives $NAME a value; may be repeated
+    #[arg(long, value_name = "NAME=VALUE", value_parser = pair)]
+    pub(crate) context: Vec<(String, String)>,
+}
+
+#[derive(Debug, clap::Args)]
+struct Options {
+    /// How long to block, such as 5s, or `forever`
+    #[arg(long, default_value = "0s", value_parser = timeout)]
+    timeout: space::Timeout,
+    #[command(flatten)]
+    parameters: Parameters,
+}
+
+impl SpaceCommand {
+    pub async fn run(self, space: &Handle, output: Output) -> anyhow::Result<()> {
+        let takes = matches!(self, Self::Take(_));
+        match self {
+            Self::Write(write) => write.run(space, output).await,
+            Self::Read(select) | Self::Take(select) => select.run(takes, space, output).await,
+        }
+    }
+}
+
+impl Write {
+    async fn run(self, space: &Handle, output: Output) -> anyhow::Result<()> {
+        let entry = self.coordination.entry(self.type_name, &self.value)?;
+        self.options.apply(space).write(&self.container, [entry], self.options.timeout).await?;
+        output.report(&serde_json::json!({ "written": 1 }), || "")
+    }
+}
+
+impl Select {
+    async fn run(self, takes: bool, space: &Handle, output: Output) -> anyhow::Result<()> {
+        let query: Query = self.query.parse()?;
+        let (space, timeout) = (self.options.apply(space), self.options.timeout);
+        let selected = match takes {
+            true => space.take(&self.container, &query, timeout).await,
+            false => space.read(&self.container, &query, timeout).await,
+        };
+        let entries = selected.map_err(|error| match lines(error.in_doubt()) {
+            none if none.is_empty() => anyhow::Error::new(error),
+            doubtful => anyhow::Error::new(error)
+                .context(format!("these entries may or may not have been removed:\n{doubtful}")),
+        })?;
+        output.report(&entries, || lines(entries.iter().map(|entry| &**entry)))
+    }
+}
+
+impl Coordination {
+    pub(crate) fn entry(self, type_name: String, json: &str) -> anyhow::Result<Entry> {
+        let value: serde_json::Result<Value> = match json {
+            "-" => text::read(Path::new("-"))?.parse(),
+            json => json.parse(),
+        };
+        let value = value.context(r#"the value is not JSON, such as '{"n": 1}' or '"text"'"#)?;
+        let mut entry = Entry::new(type_name, value);
+        (entry.key, entry.labels) = (self.key, self.labels);
+        Ok(entry)
+    }
+}
+
+impl Options {
+    fn apply(&self, space: &Handle) -> Handle {
+        let pairs = self.parameters.context.iter();
+        pairs.fold(space.clone(), |space, (name, value)| space.with_context(name, value))
+    }
+}
+
+/// A line for each entry, which nothing in the entry can break in two.
+fn lines<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> String {
+    let line = |entry: &Entry| {
+        let key = entry.key.iter().map(|key| format!(" key={key}"));
+        let labels = entry.labels.iter().map(|label| format!(" label={label}"));
+        let coordination: String = key.chain(labels).collect();
+        let line = format!("{}{coordination} {}", entry.type_name, entry.value);
+        format!("{}\n", text::printable(&line))
+    };
+    entries.into_iter().map(line).collect()
+}
+
+fn pair(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.split_once('=').filter(|(name, _)| !name.is_empty());
+    pair.map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("expected NAME=VALUE")
+}
+
+fn timeout(text: &str) -> Result<space::Timeout, humantime::DurationError> {
+    match text {
+        "forever" => Ok(space::Timeout::FOREVER),
+        "0" => Ok(Duration::ZERO.into()),
+        _ => humantime::parse_duration(text).map(Into::into),
+    }
+}
