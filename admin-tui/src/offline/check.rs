@@ -1,0 +1,68 @@
+//! `admin-tui check`
+
+use std::fmt::Write;
+use std::path::PathBuf;
+
+use console::{Output, Reported};
+use jiff::Timestamp;
+use ruleset::Errors;
+use ruleset::analysis::{self, Finding, Severity};
+use serde_json::json;
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The configuration folder
+    dir: PathBuf,
+    /// Take warnings for errors
+    #[arg(long)]
+    strict: bool,
+    /// Judge the rules as of this time, such as 2030-01-31T18:00:00Z [default: now]
+    #[arg(long, value_name = "TIME")]
+    at: Option<Timestamp>,
+}
+
+impl Arguments {
+    pub(super) fn run(self, output: Output) -> anyhow::Result<()> {
+        let (config, resolved) = match super::load(&self.dir) {
+            Ok(loaded) => loaded,
+            Err(error) if output.json => {
+                output.report(&json!({ "findings": as_findings(&error) }), String::new)?;
+                return Err(error);
+            }
+            Err(error) => return Err(error),
+        };
+        let mut findings =
+            analysis::check(&config, &resolved, self.at.unwrap_or_else(Timestamp::now));
+        if self.strict {
+            findings.iter_mut().for_each(|finding| finding.severity = Severity::Error);
+        }
+        let errors = findings.iter().filter(|finding| finding.severity == Severity::Error).count();
+        output.report(&json!({ "findings": findings }), || {
+            let mut text = String::new();
+            for finding in &findings {
+                let _ = writeln!(text, "{finding}");
+            }
+            let checked = counted(resolved.firewalls.len(), "firewall");
+            let warnings = counted(findings.len() - errors, "warning");
+            text + &format!("{checked} checked: {}, {warnings}", counted(errors, "error"))
+        })?;
+        if errors == 0 { Ok(()) } else { Err(Reported.into()) }
+    }
+}
+
+fn as_findings(error: &anyhow::Error) -> Vec<Finding> {
+    let Some(errors) = error.downcast_ref::<Errors>() else {
+        return vec![Finding::invalid(format!("{error:#}"))];
+    };
+    let finding = |diagnostic: &text::Diagnostic| {
+        let help = diagnostic.help().map(|help| format!("; {help}")).unwrap_or_default();
+        let mut finding = Finding::invalid(format!("{}{help}", diagnostic.message()));
+        (finding.file, finding.line) = (Some(diagnostic.file().into()), Some(diagnostic.line()));
+        finding
+    };
+    errors.diagnostics().iter().map(finding).collect()
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

@@ -1,0 +1,62 @@
+//! What `diff` has to say.
+
+use std::fmt::{self, Display, Formatter};
+
+use serde::{Deserialize, Serialize};
+
+use crate::Packet;
+
+/// One difference in what two rule sets do.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Change {
+    pub kind: ChangeKind,
+    /// As in "now allows tcp/5432 from 10.2.0.0/16".
+    pub text: String,
+    /// A packet that the change affects.
+    pub example: Option<Packet>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ChangeKind {
+    /// What was refused is now accepted, or may be.
+    Allowed,
+    /// What was accepted is now refused, or may be.
+    Blocked,
+    /// What was dropped is now rejected, or the reverse.
+    Refusal,
+    /// The verdict depends on other run-time state than before, such as another rate limit.
+    Limit,
+    /// Verdicts are the same now, but differ once a rule has expired.
+    Expiry,
+    Logging,
+    Nat,
+    /// Audit mode is turned on or off.
+    Mode,
+    /// The analysis could not tell what changes.
+    Undecided,
+    /// From a newer server.
+    #[serde(other)]
+    Other,
+}
+
+impl Change {
+    pub(super) fn new(kind: ChangeKind, text: impl Into<String>) -> Self {
+        Self { kind, text: text.into(), example: None }
+    }
+}
+
+impl ChangeKind {
+    /// Whether some packet can get another verdict through a change of this kind.
+    pub fn affects_verdicts(self) -> bool {
+        !matches!(self, Self::Logging | Self::Nat | Self::Mode)
+    }
+}
+
+impl Display for Change {
+    fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&text::printable(&self.text))
+    }
+}
