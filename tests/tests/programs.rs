@@ -12,6 +12,7 @@ use ruleset::{
 use serde_json::Value;
 
 const EVERYTHING: &str = include_str!("../../shared/ruleset/tests/everything.toml");
+const EXTRAS: &str = include_str!("../../shared/ruleset/tests/extras.toml");
 
 fn agent() -> Host {
     let mut host = Host::default();
@@ -25,7 +26,10 @@ fn agent() -> Host {
 }
 
 fn program(config: &str, list: &str, host: &Host) -> Program {
-    let folder = Folder::new([("main.toml", config), ("lists/scanners.txt", list)]).unwrap();
+    // The kernel lets no user namespace rewrite a header.
+    let config = config.replace("set_dscp = 46, set_hop_limit = 65, ", "");
+    let folder =
+        Folder::new([("main.toml", config.as_str()), ("lists/scanners.txt", list)]).unwrap();
     let config = Config::parse(&folder).unwrap();
     let resolved = config.resolve(config.inventory()).unwrap();
     compile(&resolved.firewalls["FW24"].rules, &resolved.lists, host).unwrap()
@@ -90,12 +94,16 @@ fn json_and_text_load_the_same_rules() {
     sandboxed(|| {
         let rare_lengths: String =
             (8..=32).map(|length| format!("{}.0.0.0/{length}\n", 2 * length)).collect();
-        let program = program(EVERYTHING, &(rare_lengths + "2001:db8::/32"), &agent());
-        let (json, text) = (Netns::new("json"), Netns::new("text"));
-        run(&json, &program.to_json());
-        run(&json, &program.to_json());
-        text.nft(&program.to_nft());
-        assert_eq!(contents(&json), contents(&text));
+        for (at, config) in [EVERYTHING, EXTRAS].into_iter().enumerate() {
+            let program = program(config, &format!("{rare_lengths}2001:db8::/32"), &agent());
+            let (json, text) = (Netns::new(&format!("json{at}")), Netns::new(&format!("text{at}")));
+            run(&json, &program.to_json());
+            run(&json, &program.to_json());
+            text.nft(&program.to_nft());
+            let (json, text) = (contents(&json), contents(&text));
+            json.iter().zip(&text).for_each(|(json, text)| assert_eq!(json, text));
+            assert_eq!(json.len(), text.len());
+        }
     });
 }
 
@@ -110,6 +118,10 @@ fn steps_lead_from_any_program_to_any_other() {
             (EVERYTHING.to_owned(), addresses(40_000..60_000), false),
             (many_rules(600, "accept"), addresses(40_000..60_001), false),
             (many_rules(601, "drop").replace("-300", "-150"), addresses(0..3), false),
+            (EXTRAS.to_owned(), String::new(), false),
+            (EXTRAS.replace("\"ftp\", a", "\"irc\", a").replace("60,", "70,"), String::new(), true),
+            (many_rules(600, "accept"), String::new(), false),
+            (EXTRAS.to_owned(), String::new(), false),
             ("[firewall.FW24]\nmode = \"audit\"".into(), String::new(), false),
             (EVERYTHING.to_owned(), addresses(0..3), true),
         ]

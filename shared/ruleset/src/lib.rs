@@ -29,7 +29,7 @@ pub use digest::Digest;
 pub use error::{Errors, Flaw};
 pub use folder::{Folder, FolderError, Item, ItemKind};
 pub use list::{AddressList, ListDelta, Lists};
-pub use model::{Hook, Origin, RuleSet, State, Verdict};
+pub use model::{Hook, Origin, Row, RuleSet, State, Verdict};
 pub use packet::Packet;
 pub use resolve::{Bypass, Firewall, Resolved, Setting};
 pub use service::service_name;

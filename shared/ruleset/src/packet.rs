@@ -1,5 +1,6 @@
 //! One packet, as `trace` takes it and as findings give their examples.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
@@ -7,9 +8,12 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::address::Family;
-use crate::error::quoted;
+use crate::error::{keyword, quoted};
+use crate::model::Property;
 use crate::service::{Services, WITH_PORTS, family_of, service_name};
 use crate::{Flaw, Hook, State};
+
+const ABSENT: &str = "absent";
 
 /// A packet as it reaches the firewall, before any translation.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,6 +37,8 @@ pub struct Packet {
     /// It takes the place of the rule set's own NAT, and `chain` is then taken as it is.
     pub translated_to: Option<SocketAddr>,
     pub time: Timestamp,
+    /// What else is stated of the packet as it arrives. `None` says that it lacks the property.
+    pub(crate) properties: BTreeMap<Property, Option<u64>>,
 }
 
 impl Packet {
@@ -59,7 +65,24 @@ impl Packet {
             state,
             translated_to,
             time,
+            properties: BTreeMap::new(),
         }
+    }
+
+    /// States a property by its key in a rule, as in `("tcp_flags", "syn ack")` or `("user", "0")`.
+    /// The value `absent` says that the packet lacks it.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), Flaw> {
+        let property = keyword("property", key, &Property::NAMES)?;
+        let value = (value != ABSENT).then(|| property.parse_value(value)).transpose()?;
+        self.properties.insert(property, value);
+        Ok(())
+    }
+
+    /// The properties that are stated, as [`Packet::set`] takes them.
+    pub fn properties(&self) -> impl Iterator<Item = (&'static str, String)> {
+        self.properties.iter().map(|(property, value)| {
+            (property.key(), value.map_or(ABSENT.into(), |value| property.value_name(value)))
+        })
     }
 
     /// As [`Packet::new`], with a service such as `tcp/22`, `icmp/echo-request` or `gre`.
@@ -108,6 +131,7 @@ impl fmt::Display for Packet {
             name.iter()
                 .try_for_each(|name| write!(formatter, " {side} {}", text::printable(name)))?;
         }
+        self.properties().try_for_each(|(key, value)| write!(formatter, " {key} {value}"))?;
         match self.state {
             State::New => Ok(()),
             state => write!(formatter, " state {state}"),
@@ -132,10 +156,13 @@ struct Written {
     #[serde(skip_serializing_if = "Option::is_none")]
     translated_to: Option<SocketAddr>,
     at: Timestamp,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    with: BTreeMap<String, String>,
 }
 
 impl From<Packet> for Written {
     fn from(packet: Packet) -> Self {
+        let with = packet.properties().map(|(key, value)| (key.into(), value)).collect();
         let Packet {
             chain,
             from,
@@ -148,6 +175,7 @@ impl From<Packet> for Written {
             state,
             translated_to,
             time,
+            ..
         } = packet;
         let service = service_name(protocol, port);
         Self {
@@ -161,6 +189,7 @@ impl From<Packet> for Written {
             state,
             translated_to,
             at: time,
+            with,
         }
     }
 }
@@ -180,8 +209,10 @@ impl TryFrom<Written> for Packet {
             state,
             translated_to,
             at,
+            with,
         } = written;
-        let packet = Self::to_service(chain, from, to, &service, at)?;
+        let mut packet = Self::to_service(chain, from, to, &service, at)?;
+        with.iter().try_for_each(|(key, value)| packet.set(key, value))?;
         Ok(Self { sport, in_interface, out_interface, state, translated_to, ..packet })
     }
 }

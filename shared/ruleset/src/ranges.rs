@@ -19,7 +19,7 @@ macro_rules! points {
         }
     )*};
 }
-points!(u8, u16, u32, u128);
+points!(u8, u16, u32, u64, u128);
 
 /// Inclusive ranges that are sorted and neither overlap nor touch, so equal sets compare equal.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

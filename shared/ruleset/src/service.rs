@@ -72,6 +72,19 @@ pub(crate) fn protocol_names() -> impl Iterator<Item = &'static str> {
     PROTOCOLS.iter().map(|(name, _)| *name)
 }
 
+/// A protocol's name or number.
+pub(crate) fn parse_protocol(text: &str) -> Result<u8, Flaw> {
+    match text.trim().bytes().all(|byte| byte.is_ascii_digit()) {
+        true => parse_number(text, "protocol"),
+        false => keyword("protocol", text, &PROTOCOLS),
+    }
+}
+
+pub(crate) fn protocol_name(protocol: u8) -> String {
+    let known = PROTOCOLS.iter().find(|(_, number)| *number == protocol);
+    known.map_or_else(|| protocol.to_string(), |(name, _)| (*name).to_owned())
+}
+
 /// How a configuration would name one packet's service: `tcp/22`, `icmpv6/echo-request`, `gre`.
 /// For ICMP, `port` is `type << 8 | code`.
 pub fn service_name(protocol: u8, port: u16) -> String {

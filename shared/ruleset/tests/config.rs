@@ -53,6 +53,77 @@ fn packets_meet_the_steps_in_order() {
 }
 
 #[test]
+fn marks_tracking_and_properties_are_followed() {
+    use Verdict::{Accept, Drop};
+    let resolved = resolve(include_str!("extras.toml")).unwrap();
+    for (packet, verdict, rules) in [
+        ("input 192.0.2.1 10.0.24.1 udp/53", Some(Accept), "no-state"),
+        ("input 192.0.2.1 10.0.24.1 tcp/8000", Some(Accept), "tagged"),
+        ("input 192.0.2.1 10.0.24.1 tcp/8001", None, "tagged default"),
+        ("input 192.0.2.1 10.0.24.1 tcp/8003", Some(Accept), "flowing"),
+        ("input 192.0.2.1 224.0.0.1 udp/9", Some(Drop), "noise"),
+        ("input 192.0.2.1 10.0.24.1 udp/1701", Some(Drop), "default"),
+        ("input 192.0.2.1 10.0.24.1 udp/161", None, "printer default"),
+        ("input 192.0.2.1 10.0.24.1 tcp/22", None, "politely known default"),
+        ("input 192.0.2.1 10.0.24.1 tcp/8080", Some(Accept), "published"),
+        ("forward 192.0.2.1 172.16.0.2 tcp/9", Some(Drop), "default"),
+    ] {
+        assert_eq!(decide(&resolved, "FW24", packet), (verdict, rules.into()), "{packet}");
+    }
+    let rules = &resolved.firewalls["FW24"].rules;
+    let json = serde_json::to_string(rules).unwrap();
+    assert_eq!(serde_json::from_str::<RuleSet>(&json).unwrap(), **rules);
+    insta::assert_snapshot!("extras", rules.listing());
+    let program = compile(rules, &resolved.lists, &Host::default()).unwrap();
+    insta::assert_snapshot!("extras_compiled", program.to_nft());
+
+    let (from, to) = ("192.0.2.1".parse().unwrap(), "10.0.24.1".parse().unwrap());
+    let mut packet = Packet::new(Hook::Input, from, to, 6, 9, Default::default());
+    packet.in_interface = Some("eth0".into());
+    packet.set("tcp_flags", "ack").unwrap();
+    let packet = serde_json::from_str(&serde_json::to_string(&packet).unwrap()).unwrap();
+    assert_eq!(trace(rules, &resolved.lists, &packet).unwrap().verdict(), Some(Verdict::Reject));
+}
+
+#[test]
+fn rows_hold_the_built_in_steps_the_rules_and_the_defaults() {
+    let rows = resolve(EVERYTHING).unwrap().firewalls["FW24"].rules.rows();
+    let input: Vec<_> = rows.iter().filter(|row| row.chain == "input").collect();
+    assert_eq!((&*input[0].name, &*input[input.len() - 1].name), ("loopback", "default"));
+    let pings = input.iter().find(|row| row.name == "pings").unwrap();
+    assert_eq!((&*pings.action, &*pings.notes), ("accept", "up to 5/second (burst 5)"));
+    assert_eq!(rows[rows.len() - 1].chain, "trusted");
+}
+
+#[test]
+fn changing_what_a_group_tests_is_a_way_round_it() {
+    let bypasses = |test: &str, change: &str| {
+        let resolved = resolve(&format!(
+            r#"[group.guard]
+            applies_to = {{}}
+            rule = [{{ chain = "forward", {test}, action = "drop" }}]
+            [firewall.A]
+            chain.raw = {{ hook = "prerouting", priority = -300 }}
+            rule = [{{ {change}, action = "continue" }}]"#
+        ))
+        .unwrap();
+        Vec::from_iter(resolved.firewalls["A"].bypasses.iter().map(|bypass| bypass.setting))
+    };
+    for (test, change, setting) in [
+        ("state = 'new'", "chain = 'raw', notrack = true", Some(Setting::Notrack)),
+        ("service = 'tcp/23'", "helper = 'ftp'", Some(Setting::Helper)),
+        ("mark = 0", "chain = 'raw', set_mark = 1", Some(Setting::Rewrite)),
+        ("out = 'wan'", "chain = 'raw', set_mark = 1", Some(Setting::Rewrite)),
+        ("hop_limit = 1", "chain = 'raw', set_hop_limit = 9", Some(Setting::Rewrite)),
+        ("service = 'tcp/23'", "chain = 'raw', set_mark = 1", None),
+        ("recent = 'bad'", "forget = 'bad'", None),
+    ] {
+        assert_eq!(bypasses(test, change), Vec::from_iter(setting), "{test}, {change}");
+        assert!(setting.is_none_or(Setting::can_open));
+    }
+}
+
+#[test]
 fn what_is_empty_matches_nothing() {
     for field in [
         "from = []",
@@ -128,6 +199,9 @@ fn an_error_names_its_line_its_text_and_its_cause() {
             "\"n\"",
             "loop",
         ),
+        (rule("action = 'drop'\nname = 'n'\nnotrack = true"), 3, "'n'", "too late"),
+        (rule("action = 'drop'\nname = 'n'\nset_connection_mark = '0x8000000'"), 3, "'n'", "own"),
+        (rule("action = 'drop'\ntcp_flags = 'syn -syn'"), 3, "'syn -syn'", "no packet"),
         (rule("action = \"return\"\nname = \"n\""), 3, "\"n\"", "only a named chain"),
         (
             "[[firewall.A.nat]]\nname = \"n\"\naction = \"redirect\"\ntarget = 1".into(),

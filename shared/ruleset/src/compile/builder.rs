@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use super::effects::{self, Questions};
 use super::ir::{
     Base, Chain, Elements, Field, Jump, Line, Object, Objects, Operator, Set, Statement, Value,
 };
@@ -12,12 +13,17 @@ use super::matches::{Alternative, Lowering};
 use super::{Counted, ENDED_MARK, Host};
 use crate::address::{AddressRange, AddressSet, Family};
 use crate::error::quoted;
-use crate::model::{self, Action, Builtin, Limit, Role, Rule, Unit, neighbour_rules};
+use crate::model::{
+    self, Action, Builtin, Effect, Limit, Role, Rule, Scope, Unit, neighbour_rules,
+};
 use crate::{Digest, Flaw, Hook, Lists, Origin, RuleSet, Verdict};
 
 /// Each rule logs at most this, however hard it is hit.
 const LOG_LIMIT: Limit =
-    Limit { rate: 100, unit: Unit::Second, burst: 500, per_source: false, over: false };
+    Limit { rate: 100, unit: Unit::Second, burst: 500, per: Scope::RULE, over: false };
+
+/// The kernel takes 127 bytes of prefix, and ours go first.
+const MAX_LOG_PREFIX: usize = 80;
 
 /// A chain on a hook is rewritten in the one batch that switches programs, so a longer one moves
 /// its lines to a chain that can be filled beforehand.
@@ -30,6 +36,7 @@ struct Builder<'a> {
     rules: &'a RuleSet,
     lists: &'a Lists,
     host: &'a Host,
+    questions: Questions<'a>,
     objects: Objects,
     counters: BTreeMap<String, Counted>,
     lines: usize,
@@ -44,6 +51,7 @@ pub(super) fn build(
         rules,
         lists,
         host,
+        questions: effects::questions(rules),
         objects: Objects::new(),
         counters: BTreeMap::new(),
         lines: 0,
@@ -82,8 +90,14 @@ impl Builder<'_> {
         lines.extend(self.rules(&chain.rules, chain)?);
         lines.extend(self.rules(chain.default_rule().as_slice(), chain)?);
 
+        let kind = match chain.role {
+            Role::Nat { .. } => "nat",
+            // Only in such a chain does a new mark lead to a new route.
+            Role::Extra { hook: Hook::Output, .. } if self.steers() => "route",
+            _ => "filter",
+        };
         let base = chain.role.place().map(|(hook, priority)| Base {
-            is_nat: matches!(chain.role, Role::Nat { .. }),
+            kind,
             hook,
             priority,
             drops: !self.rules.is_audit()
@@ -93,7 +107,8 @@ impl Builder<'_> {
             Role::Main { hook, .. } => hook.to_string(),
             Role::Nat { hook } => format!("nat_{hook}"),
             Role::Extra { hook, priority, .. } => {
-                format!("{hook}_at_{priority}").replace('-', "minus_")
+                let routes = if kind == "route" { "_route" } else { "" };
+                format!("{hook}_at_{priority}{routes}").replace('-', "minus_")
             }
             Role::Named => named_chain(&chain.name),
         };
@@ -104,6 +119,11 @@ impl Builder<'_> {
         }
         self.objects.insert(name, Object::Chain(Chain { base, lines }));
         Ok(())
+    }
+
+    fn steers(&self) -> bool {
+        let mut effects = self.rules.rules().flat_map(|rule| &rule.effects);
+        effects.any(|effect| matches!(effect, Effect::Mark { .. } | Effect::Dscp(_)))
     }
 
     fn rules(&mut self, rules: &[Arc<Rule>], chain: &model::Chain) -> Result<Vec<Line>, Flaw> {
@@ -118,20 +138,24 @@ impl Builder<'_> {
     fn rule(&mut self, rule: &Rule, chain: &model::Chain) -> Result<Vec<Line>, Flaw> {
         let mut alternatives = Lowering { lists: self.lists, objects: &mut self.objects }
             .alternatives(&rule.matches)?;
-        if rule.limit.is_some_and(|limit| limit.per_source) {
-            let families = Family::BOTH.map(|family| Alternative::in_family(family, Vec::new()));
+        for keyed in rule.scopes().map(effects::keyed) {
             alternatives = alternatives
                 .iter()
-                .flat_map(|one| families.iter().filter_map(|family| one.and(family)))
+                .flat_map(|one| keyed.iter().filter_map(|other| one.and(other)))
                 .collect();
         }
+        let (id, ending) = self.ending(rule, chain);
         self.lines += alternatives.len();
         if self.lines > MAX_LINES {
             return Err(Flaw::new(format!(
                 "the rule set would take more than {MAX_LINES} rules in the kernel"
             )));
         }
-        let (id, ending) = self.ending(rule, chain);
+        let bucket = rule
+            .bucket
+            .as_ref()
+            .map_or(id.clone(), |name| format!("b{}", Digest::of([name]).short()));
+        let objects = &mut self.objects;
         let line = |alternative: Alternative| {
             let family = alternative.family;
             let mut line = alternative.into_line();
@@ -139,30 +163,17 @@ impl Builder<'_> {
             line.extend(rule.expires.map(|expiry| {
                 Field::Meta("time").is(Value::numbers(0_u32, expiry.as_second() as u32))
             }));
-            line.extend(rule.limit.map(|limit| self.limit(&id, limit, family)));
+            line.extend(
+                rule.connections.map(|count| effects::connections(&id, count, family, objects)),
+            );
+            line.extend(rule.limit.map(|limit| effects::limit(&bucket, limit, family, objects)));
             line.extend(ending.iter().cloned());
             line
         };
         Ok(alternatives.into_iter().map(line).collect())
     }
 
-    /// All of a rule's lines share its limit.
-    fn limit(&mut self, id: &str, limit: Limit, family: Option<Family>) -> Statement {
-        let name = format!("{id}_limit_{}", &Digest::of([limit.to_string()]).short()[..8]);
-        let Some(family) = family.filter(|_| limit.per_source) else {
-            self.objects.insert(name.clone(), Object::Limit(limit));
-            return Statement::SharedLimit(name);
-        };
-        // A source is forgotten only once its bucket would be full again.
-        let refill = limit.unit.seconds() * u64::from(limit.burst.div_ceil(limit.rate));
-        let set = format!("{name}_{}", family.pick("v4", "v6"));
-        let elements =
-            Elements::Dynamic { timeout: refill.clamp(10, 30 * 86_400), has_limits: true };
-        self.objects.insert(set.clone(), Object::Set(Set::of_addresses(family, elements)));
-        Statement::Update { set, key: Field::address(family, "saddr"), limit: Some(limit) }
-    }
-
-    /// The rule's id, and what follows its tests: counting, logging and the action.
+    /// The rule's id, and what follows its tests: counting, effects, logging and the action.
     fn ending(&mut self, rule: &Rule, chain: &model::Chain) -> (String, Line) {
         let scope = match &rule.origin {
             Origin::Builtin => ["builtin", &chain.name],
@@ -186,38 +197,58 @@ impl Builder<'_> {
             _ if audit => Some(Statement::Verdict(Jump::Accept)),
             Action::Accept => Some(Statement::Verdict(Jump::Accept)),
             Action::Drop => Some(Statement::Verdict(Jump::Drop)),
-            Action::Reject => Some(Statement::Reject),
+            Action::Reject => Some(effects::reject(rule.answer, &mut self.objects)),
             Action::Continue => None,
             Action::Jump(target) => Some(Statement::Verdict(Jump::Call(named_chain(target)))),
+            Action::Goto(target) => Some(Statement::Verdict(Jump::Goto(named_chain(target)))),
             Action::Return => Some(Statement::Verdict(Jump::Return)),
-            Action::Translate(translation) => Some(Statement::Translate(*translation)),
+            Action::Translate(translation) => {
+                Some(Statement::Translate(*translation, rule.mapping))
+            }
         };
         let is_reported = refuses && rule.origin == Origin::Builtin && rule.name != "invalid";
-        if !(rule.log || audit || is_reported && self.host.log_group.is_some()) {
+        let logs = rule.log || audit || is_reported && self.host.log_group.is_some();
+        if !logs && rule.effects.is_empty() {
             return (id, [hits].into_iter().chain(action).collect());
         }
 
         // A limit that fails ends its line, so the action needs a second one, in a chain of its own.
-        let action = match action {
+        let mut action = vec![match action {
             Some(Statement::Verdict(Jump::Call(target))) => Statement::Verdict(Jump::Goto(target)),
             action => action.unwrap_or(Statement::Verdict(Jump::Return)),
+        }];
+        let needed = match rule.action {
+            Action::Translate(translation) => super::matches::needed_by(translation, rule.mapping),
+            _ => Vec::new(),
         };
-        let word = verdict.map_or("match".into(), |verdict| verdict.to_string());
-        let prefix = format!("{id} {}{word} ", if audit { "would-" } else { "" });
-        let log = Statement::Log { prefix, group: self.host.log_group };
-        let unlogged =
-            self.counter(format!("{id}_unlogged"), Counted { unlogged: true, ..counted });
-        let mut lines =
-            vec![vec![Statement::Limit(LOG_LIMIT), log, action.clone()], vec![unlogged, action]];
-        if let Action::Translate(translation) = rule.action {
-            lines
-                .iter_mut()
-                .for_each(|line| drop(line.splice(..0, super::matches::needed_by(translation))));
+        let changes = rule.effects.iter();
+        let mut lines: Vec<Line> = changes
+            .flat_map(|effect| effects::lines(effect, &self.questions, &mut self.objects))
+            .collect();
+        if logs {
+            let word = verdict.map_or("match".into(), |verdict| verdict.to_string());
+            let own = rule.log_prefix.as_deref().map(log_prefix).unwrap_or_default();
+            let prefix = format!("{id} {}{word} {own}", if audit { "would-" } else { "" });
+            let log = [
+                Statement::Limit(LOG_LIMIT),
+                Statement::Log { prefix, group: self.host.log_group },
+            ];
+            lines.push([&needed[..], &log, &action].concat());
+            let unlogged = Counted { unlogged: true, ..counted };
+            action.insert(0, self.counter(format!("{id}_unlogged"), unlogged));
         }
-        let name = format!("{id}_log");
+        lines.push([needed, action].concat());
+        self.lines += lines.len();
+        let name = format!("{id}_{}", if logs { "log" } else { "effects" });
         self.objects.insert(name.clone(), Object::Chain(Chain { base: None, lines }));
-        let enter = if rule.action == Action::Return { Jump::Goto(name) } else { Jump::Call(name) };
-        (id, vec![hits, Statement::Verdict(enter)])
+        let leaves = matches!(rule.action, Action::Return | Action::Goto(_));
+        (
+            id,
+            vec![
+                hits,
+                Statement::Verdict(if leaves { Jump::Goto(name) } else { Jump::Call(name) }),
+            ],
+        )
     }
 
     fn counter(&mut self, name: String, counted: Counted) -> Statement {
@@ -283,6 +314,16 @@ impl Builder<'_> {
 
 fn ban_set(family: Family, are_ranges: bool) -> String {
     format!("banned_{}_{}", if are_ranges { "networks" } else { "hosts" }, family.pick("v4", "v6"))
+}
+
+/// Without what nft would take for syntax or a variable.
+fn log_prefix(text: &str) -> String {
+    let is_plain = |c: char| (c == ' ' || c.is_ascii_graphic()) && !matches!(c, '"' | '\\' | '$');
+    text.chars()
+        .take(MAX_LOG_PREFIX)
+        .map(|c| if is_plain(c) { c } else { '_' })
+        .chain([' '])
+        .collect()
 }
 
 /// Readable, unique, and never nft syntax.

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 
 use crate::Hook;
 use crate::address::{AddressRange, Family};
-use crate::model::{Limit, Translation};
+use crate::model::{Connections, Limit, Mapping, Translation};
 use crate::ranges::prefix_length;
 
 /// The contents of our table, by name. All kinds share one namespace.
@@ -19,6 +19,7 @@ pub(super) type Objects = BTreeMap<String, Object>;
 pub(super) enum Object {
     Counter,
     Limit(Limit),
+    Helper { kind: &'static str, protocol: &'static str },
     Set(Set),
     Chain(Chain),
 }
@@ -31,7 +32,8 @@ pub(super) struct Chain {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Base {
-    pub(super) is_nat: bool,
+    /// `filter`, `nat` or `route`.
+    pub(super) kind: &'static str,
     pub(super) hook: Hook,
     pub(super) priority: i32,
     pub(super) drops: bool,
@@ -53,8 +55,10 @@ pub(super) enum Elements {
     Addresses(Family, Arc<[u128]>),
     /// Addresses, or ranges that do not overlap, each until its expiry.
     Expiring { are_ranges: bool, until: BTreeMap<Value, Option<Timestamp>> },
-    /// Filled by packets. An element lasts this many seconds after its last one.
+    /// Filled by packets. An element lasts this many seconds after its last one; 0 is for ever.
     Dynamic { timeout: u64, has_limits: bool },
+    /// Filled by packets. An element lasts as long as it has connections.
+    Counts,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -63,19 +67,26 @@ pub(super) enum Statement {
     Counter(String),
     Limit(Limit),
     SharedLimit(String),
-    /// Adds the field's value to a dynamic set. With a limit, it matches as that element's limit does.
+    Connections(Connections),
+    /// Does `add`, `update` or `delete` with the field's value in a dynamic set. With a limit or a
+    /// count for `each`, it matches as that of the element does.
     Update {
+        verb: &'static str,
         set: String,
         key: Field,
-        limit: Option<Limit>,
+        each: Option<Box<Statement>>,
     },
+    Assign(Field, Field),
+    Untrack,
+    Helper(String),
     Log {
         prefix: String,
         group: Option<u16>,
     },
     Verdict(Jump),
-    Reject,
-    Translate(Translation),
+    /// With the kind of answer and its code.
+    Reject(Option<(&'static str, Option<&'static str>)>),
+    Translate(Translation, Mapping),
 }
 
 /// What the kernel calls a verdict.
@@ -104,15 +115,25 @@ pub(super) enum Field {
     Connection(&'static str),
     /// A property of the connection's first packet.
     Original(&'static str),
-    /// What routing takes the `saddr` or `daddr` for.
-    AddressType(&'static str),
+    /// The inputs of a route's lookup, and what is wanted of it.
+    Fib(&'static [&'static str], &'static str),
+    Route(&'static str),
+    /// The MSS option, or a field of it.
+    TcpOption(Option<&'static str>),
+    RoutingHeader(&'static str),
     Masked(Box<Field>, Value),
+    /// With these bits set.
+    Or(Box<Field>, u32),
+    Joined(Vec<Field>),
+    Constant(Value),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Value {
     Number(u32),
     Word(&'static str),
+    Exists(bool),
+    Mac(u64),
     Interface(String),
     Address(IpAddr),
     Prefix(IpAddr, u8),
@@ -134,6 +155,18 @@ impl Field {
 
     pub(super) fn is(self, value: Value) -> Statement {
         Statement::Match(self, Operator::Is, value)
+    }
+
+    pub(super) fn differs_from(self, value: Value) -> Statement {
+        Statement::Match(self, Operator::IsNot, value)
+    }
+
+    pub(super) fn masked(self, mask: u32) -> Self {
+        Self::Masked(Box::new(self), Value::Number(mask))
+    }
+
+    pub(super) fn with(self, bits: u32) -> Self {
+        if bits == 0 { self } else { Self::Or(Box::new(self), bits) }
     }
 }
 
@@ -173,11 +206,17 @@ impl Set {
 
     pub(super) fn flags(&self) -> &'static [&'static str] {
         match self.elements {
-            Elements::Addresses(..) => &[],
+            Elements::Addresses(..) | Elements::Counts => &[],
             Elements::Expiring { are_ranges: true, .. } => &["interval", "timeout"],
             Elements::Expiring { .. } | Elements::Dynamic { .. } => &["timeout"],
         }
     }
+}
+
+/// The flags of a translation.
+pub(super) fn mapping_flags(mapping: Mapping) -> Vec<&'static str> {
+    let flags = [("fully-random", mapping.random), ("persistent", mapping.persistent)];
+    flags.into_iter().filter_map(|(flag, is_set)| is_set.then_some(flag)).collect()
 }
 
 /// How many elements packets may add to a dynamic set.

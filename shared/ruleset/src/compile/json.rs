@@ -4,15 +4,16 @@
 use std::collections::HashMap;
 
 use nftables::expr::{Expression, NamedExpression, Prefix, Range, SetItem};
-use nftables::stmt::{self, JumpTarget, NAT, NATFamily};
+use nftables::stmt::{self, JumpTarget};
 use serde_json::{Value as Json, json};
 
 use super::TABLE;
 use super::ir::{
     Chain, DYNAMIC_SIZE, Elements, Field, Jump, Line, Object, Operator, Set, Statement, Value,
+    mapping_flags,
 };
 use crate::address::Family;
-use crate::model::{Limit, Translation, Unit, name_in};
+use crate::model::{Limit, Mapping, Property, Translation, Unit, name_in};
 
 /// The names that objects have in the kernel, where they are not the program's own.
 #[derive(Clone, Debug, Default)]
@@ -60,6 +61,7 @@ pub(super) fn kind(object: &Object) -> &'static str {
     match object {
         Object::Counter => "counter",
         Object::Limit(_) => "limit",
+        Object::Helper { .. } => "ct helper",
         Object::Set(_) => "set",
         Object::Chain(_) => "chain",
     }
@@ -70,8 +72,11 @@ pub(super) fn declare(name: &str, object: &Object) -> Command {
     let mut fields = match object {
         Object::Counter | Object::Chain(Chain { base: None, .. }) => json!({}),
         Object::Limit(limit) => rate(limit),
+        Object::Helper { kind, protocol } => {
+            json!({"type": kind, "protocol": protocol, "l3proto": "inet"})
+        }
         Object::Chain(Chain { base: Some(base), .. }) => json!({
-            "type": if base.is_nat { "nat" } else { "filter" },
+            "type": base.kind,
             "hook": base.hook,
             "prio": base.priority,
             "policy": if base.drops { "drop" } else { "accept" },
@@ -95,8 +100,10 @@ fn set_fields(set: &Set) -> Json {
     if !set.flags().is_empty() {
         fields["flags"] = set.flags().into();
     }
-    if let Elements::Dynamic { timeout, .. } = set.elements {
+    if let Elements::Dynamic { timeout: timeout @ 1.., .. } = set.elements {
         fields["timeout"] = timeout.into();
+    }
+    if let Elements::Dynamic { .. } | Elements::Counts = set.elements {
         fields["size"] = DYNAMIC_SIZE.into();
     }
     fields
@@ -140,13 +147,25 @@ impl Names {
             }
             Statement::Limit(limit) => return json!({"limit": rate(limit)}),
             Statement::SharedLimit(name) => return json!({"limit": self.of(name)}),
-            Statement::Update { set, key, limit } => {
-                let mut update = json!({"op": "update", "elem": self.field(key), "set": format!("@{}", self.of(set))});
-                if let Some(limit) = limit {
-                    update["stmt"] = json!([{"limit": rate(limit)}]);
+            Statement::Connections(connections) => {
+                return json!({"ct count": {"val": connections.count, "inv": connections.over}});
+            }
+            Statement::Update { verb, set, key, each } => {
+                let mut update = json!({"op": verb, "elem": self.field(key), "set": format!("@{}", self.of(set))});
+                if let Some(each) = each {
+                    update["stmt"] = json!([self.statement(each)]);
                 }
                 return json!({"set": update});
             }
+            Statement::Assign(field, value) => {
+                return json!({"mangle": {"key": self.field(field), "value": self.field(value)}});
+            }
+            Statement::Helper(name) => return json!({"ct helper": self.of(name)}),
+            Statement::Reject(Some((kind, None))) => return json!({"reject": {"type": kind}}),
+            Statement::Reject(Some((kind, Some(code)))) =>
+                return json!({"reject": {"type": kind, "expr": code}}),
+            Statement::Translate(translation, mapping) => return translate(*translation, *mapping),
+            Statement::Untrack => return json!({"notrack": null}),
             Statement::Counter(name) =>
                 stmt::Statement::Counter(stmt::Counter::Named(self.of(name).into())),
             Statement::Log { prefix, group } => {
@@ -154,8 +173,7 @@ impl Names {
                 stmt::Statement::Log(Some(stmt::Log { prefix: Some(prefix.into()), ..log }))
             }
             Statement::Verdict(jump) => self.verdict(jump),
-            Statement::Reject => stmt::Statement::Reject(None),
-            Statement::Translate(translation) => translate(*translation),
+            Statement::Reject(None) => stmt::Statement::Reject(None),
         })
     }
 
@@ -181,7 +199,18 @@ impl Names {
             Field::Meta(key) => json!({"meta": {"key": key}}),
             Field::Connection(key) => json!({"ct": {"key": key}}),
             Field::Original(key) => json!({"ct": {"key": key, "dir": "original"}}),
-            Field::AddressType(side) => json!({"fib": {"result": "type", "flags": [side]}}),
+            Field::Fib(flags, result) => json!({"fib": {"result": result, "flags": flags}}),
+            Field::Route(key) => json!({"rt": {"key": key}}),
+            Field::TcpOption(None) => json!({"tcp option": {"name": "maxseg"}}),
+            Field::TcpOption(Some(field)) => {
+                json!({"tcp option": {"name": "maxseg", "field": field}})
+            }
+            Field::RoutingHeader(field) => json!({"exthdr": {"name": "rt", "field": field}}),
+            Field::Or(field, bits) => json!({"|": [self.field(field), bits]}),
+            Field::Joined(parts) => {
+                json!({"concat": parts.iter().map(|part| self.field(part)).collect::<Vec<_>>()})
+            }
+            Field::Constant(value) => json!(self.value(value)),
             Field::Masked(field, mask) => json!({"&": [self.field(field), self.value(mask)]}),
         }
     }
@@ -191,6 +220,8 @@ impl Names {
         match value {
             Value::Number(number) => Expression::Number(*number),
             Value::Word(word) => Expression::String((*word).into()),
+            Value::Exists(exists) => Expression::Boolean(*exists),
+            Value::Mac(mac) => text(Property::Mac.value_name(*mac)),
             Value::Interface(name) => Expression::String(name.into()),
             Value::Address(address) => text(address.to_string()),
             Value::Prefix(address, length) => {
@@ -213,21 +244,20 @@ impl Names {
     }
 }
 
-fn translate(translation: Translation) -> stmt::Statement<'static> {
-    let target = |address: Option<std::net::IpAddr>, port: Option<u16>| {
-        Some(NAT {
-            addr: address.map(|address| Expression::String(address.to_string().into())),
-            family: address.map(|address| Family::of(address).pick(NATFamily::IP, NATFamily::IP6)),
-            port: port.map(|port| Expression::Number(port.into())),
-            flags: None,
-        })
-    };
-    match translation {
-        Translation::Masquerade => stmt::Statement::Masquerade(None),
-        Translation::Snat { address, port } => stmt::Statement::SNAT(target(Some(address), port)),
-        Translation::Dnat { address, port } => stmt::Statement::DNAT(target(Some(address), port)),
-        Translation::Redirect { port } => stmt::Statement::Redirect(target(None, Some(port))),
+fn translate(translation: Translation, mapping: Mapping) -> Json {
+    let (kind, address, port) = translation.parts();
+    let mut fields = json!({});
+    if let Some(address) = address {
+        fields["addr"] = address.to_string().into();
+        fields["family"] = Family::of(address).pick("ip", "ip6").into();
     }
+    if let Some((first, last)) = port.map(|port| (port, port)).or(mapping.source_ports) {
+        fields["port"] = json!(Names::default().value(&Value::numbers(first, last)));
+    }
+    if !mapping_flags(mapping).is_empty() {
+        fields["flags"] = mapping_flags(mapping).into();
+    }
+    json!({kind: fields})
 }
 
 fn statement_bytes(statement: &Statement) -> usize {
@@ -240,7 +270,7 @@ fn statement_bytes(statement: &Statement) -> usize {
     match statement {
         Statement::Match(Field::Masked(..), _, value) => 224 + value_bytes(value),
         Statement::Match(_, _, value) => 112 + value_bytes(value),
-        Statement::Update { .. } | Statement::Translate(_) => 320,
+        Statement::Update { .. } | Statement::Translate(..) | Statement::Assign(..) => 448,
         _ => 128,
     }
 }

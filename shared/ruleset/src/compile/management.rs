@@ -45,10 +45,10 @@ impl Host {
         // These hooks see forwarded packets too.
         let own = match hook {
             Hook::Prerouting => Some(
-                Field::AddressType("daddr")
+                Field::Fib(&["daddr"], "type")
                     .is(Value::any_of(["local", "broadcast", "multicast"].map(Value::Word))),
             ),
-            Hook::Postrouting => Some(Field::AddressType("saddr").is(Value::Word("local"))),
+            Hook::Postrouting => Some(Field::Fib(&["saddr"], "type").is(Value::Word("local"))),
             _ => None,
         };
         for line in &mut lines {
@@ -99,9 +99,10 @@ impl Host {
 
     fn outbound(&self, remembers: bool) -> Vec<Line> {
         let remember = remembers.then(|| Statement::Update {
+            verb: "update",
             set: ASKING.into(),
             key: Field::SPORT,
-            limit: None,
+            each: None,
         });
         let requests = self.servers().into_iter().map(|server| {
             flow(&server, "daddr", Field::DPORT).into_iter().chain(remember.clone()).collect()

@@ -6,9 +6,10 @@
 use std::collections::BTreeMap;
 
 use super::ir::{Elements, Field, Line, Object, Objects, Operator, Set, Statement, Value};
+use super::{effects, properties};
 use crate::address::{AddressSet, Family};
 use crate::interface::Interfaces;
-use crate::model::{Addresses, Match, State, Translation, missing_list, name_in};
+use crate::model::{Addresses, Mapping, Match, State, Translation, missing_list, name_in};
 use crate::ranges::{Ranges, low_bits};
 use crate::service::{Ports, Services, WITH_PORTS, family_of, icmp_parts};
 use crate::{Digest, Flaw, Lists};
@@ -31,16 +32,24 @@ pub(super) struct Lowering<'a> {
 }
 
 impl Alternative {
-    fn any() -> Self {
+    pub(super) fn any() -> Self {
         Self { family: None, protocols: Ranges::all(), tests: Vec::new() }
     }
 
-    fn of(test: Statement) -> Self {
+    pub(super) fn of(test: Statement) -> Self {
         Self { tests: vec![test], ..Self::any() }
     }
 
     pub(super) fn in_family(family: Family, tests: Line) -> Self {
         Self { family: Some(family), tests, ..Self::any() }
+    }
+
+    pub(super) fn in_protocols(protocols: Ranges<u8>) -> Self {
+        Self { protocols, ..Self::any() }
+    }
+
+    pub(super) fn with_ports() -> Self {
+        Self::in_protocols(protocols(WITH_PORTS))
     }
 
     pub(super) fn and(&self, other: &Self) -> Option<Self> {
@@ -115,6 +124,22 @@ impl Lowering<'_> {
             Match::Service(set) => services(&set.complement()),
             Match::Sport(set) => ports(Field::SPORT, set, wanted),
             Match::OriginalPort(set) => original_ports(set, wanted),
+            Match::OriginalTo(set) => {
+                let line = |family: Family| {
+                    let field = Field::Original(family.pick("ip daddr", "ip6 daddr"));
+                    Some(Alternative::in_family(family, vec![field.is(inline(set, family)?)]))
+                };
+                Family::BOTH.into_iter().filter_map(line).collect()
+            }
+            Match::Property(test) => properties::alternatives(test),
+            Match::Recent(recent) => {
+                let line = |family| {
+                    let (set, key) = effects::listed(recent, family, self.objects);
+                    let test = Statement::Match(key, operator(wanted), Value::InSet(set));
+                    Alternative::in_family(family, vec![test])
+                };
+                Family::BOTH.map(line).into()
+            }
             Match::In(set) => interfaces(Field::Meta("iifname"), set, wanted),
             Match::Out(set) => interfaces(Field::Meta("oifname"), set, wanted),
             Match::State(set) => {
@@ -311,11 +336,11 @@ pub(super) fn states(states: impl Iterator<Item = State>) -> Option<Statement> {
 }
 
 /// nft translates a port only after a test of the protocol on the same line.
-pub(super) fn needed_by(translation: Translation) -> Line {
-    match translation {
-        Translation::Masquerade
-        | Translation::Snat { port: None, .. }
-        | Translation::Dnat { port: None, .. } => Vec::new(),
-        _ => Alternative { protocols: protocols(WITH_PORTS), ..Alternative::any() }.into_line(),
+pub(super) fn needed_by(translation: Translation, mapping: Mapping) -> Line {
+    let (_, _, port) = translation.parts();
+    if port.is_some() || mapping.source_ports.is_some() {
+        Alternative::with_ports().into_line()
+    } else {
+        Vec::new()
     }
 }

@@ -1,10 +1,12 @@
 //! Compiles a rule set to the contents of one nftables table.
 
 mod builder;
+mod effects;
 mod ir;
 mod json;
 mod management;
 mod matches;
+mod properties;
 mod steps;
 mod text;
 

@@ -270,7 +270,8 @@ impl<'a> Plan<'a> {
         for &(name, object) in objects {
             match object {
                 Object::Set(Set {
-                    elements: Elements::Dynamic { has_limits: true, .. }, ..
+                    elements: Elements::Dynamic { has_limits: true, .. } | Elements::Counts,
+                    ..
                 }) => {
                     self.meters.insert(name.clone());
                 }
@@ -283,7 +284,7 @@ impl<'a> Plan<'a> {
                 Object::Chain(chain) => {
                     commands.extend(chain.lines.iter().map(|line| self.rule(name, line)))
                 }
-                Object::Counter | Object::Limit(_) => {}
+                Object::Counter | Object::Limit(_) | Object::Helper { .. } => {}
             }
         }
         commands
@@ -315,7 +316,7 @@ impl<'a> Plan<'a> {
             Elements::Expiring { until, .. } => {
                 until.iter().map(|(value, expiry)| self.expiring(value, *expiry)).collect()
             }
-            Elements::Dynamic { .. } => Vec::new(),
+            Elements::Dynamic { .. } | Elements::Counts => Vec::new(),
         };
         self.elements("add", name, set, &elements)
     }
@@ -422,7 +423,7 @@ fn element_bytes(set: &Set) -> usize {
     match set.elements {
         Elements::Addresses(family, _) => family.pick(16, 28),
         Elements::Expiring { are_ranges: true, .. } => 96,
-        Elements::Expiring { .. } | Elements::Dynamic { .. } => 40,
+        Elements::Expiring { .. } | Elements::Dynamic { .. } | Elements::Counts => 40,
     }
 }
 

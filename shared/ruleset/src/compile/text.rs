@@ -1,21 +1,21 @@
 //! A program in nft's own syntax, for people to read.
 
 use std::fmt::{self, Display, Formatter, Write};
+use std::net::IpAddr;
 
 use super::ir::{
     Chain, DYNAMIC_SIZE, Elements, Field, Jump, Object, Operator, Set, Statement, Value,
-    seconds_left,
+    mapping_flags, seconds_left,
 };
 use super::{Program, TABLE};
-use crate::address::Family;
-use crate::model::{Limit, Translation, Unit, name_in};
+use crate::model::{Limit, Mapping, Property, Translation, Unit, name_in};
 
 pub(super) fn table(program: &Program) -> String {
     let mut text =
         format!("table inet {TABLE}\ndelete table inet {TABLE}\ntable inet {TABLE} {{\n");
     let mut objects: Vec<(&String, &Object)> = program.objects.iter().collect();
     objects.sort_by_key(|(_, object)| match object {
-        Object::Counter | Object::Limit(_) => (0, None),
+        Object::Counter | Object::Limit(_) | Object::Helper { .. } => (0, None),
         Object::Set(_) => (1, None),
         Object::Chain(Chain { base: Some(base), .. }) => (2, Some((base.hook, base.priority))),
         Object::Chain(_) => (3, None),
@@ -25,6 +25,9 @@ pub(super) fn table(program: &Program) -> String {
         let _ = match object {
             Object::Counter => writeln!(text, "\tcounter {name} {{}}"),
             Object::Limit(limit) => writeln!(text, "\tlimit {name} {{ {}; }}", rate(limit)),
+            Object::Helper { kind, protocol } => {
+                writeln!(text, "\tct helper {name} {{ type \"{kind}\" protocol {protocol}; }}")
+            }
             Object::Set(set) => write_set(&mut text, name, set, program),
             Object::Chain(chain) => write_chain(&mut text, name, chain, program),
         };
@@ -48,8 +51,11 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
                 None => value.to_string(),
             })
             .collect(),
-        Elements::Dynamic { timeout, .. } => {
-            writeln!(text, "\t\ttimeout {timeout}s\n\t\tsize {DYNAMIC_SIZE}")?;
+        Elements::Dynamic { .. } | Elements::Counts => {
+            if let Elements::Dynamic { timeout: timeout @ 1.., .. } = set.elements {
+                writeln!(text, "\t\ttimeout {timeout}s")?;
+            }
+            writeln!(text, "\t\tsize {DYNAMIC_SIZE}")?;
             Vec::new()
         }
     };
@@ -62,7 +68,7 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
 fn write_chain(text: &mut String, name: &str, chain: &Chain, program: &Program) -> fmt::Result {
     writeln!(text, "\n\tchain {name} {{")?;
     if let Some(base) = chain.base {
-        let kind = if base.is_nat { "nat" } else { "filter" };
+        let kind = base.kind;
         let policy = if base.drops { "drop" } else { "accept" };
         writeln!(
             text,
@@ -106,31 +112,53 @@ impl Display for Statement {
             Self::Counter(name) => write!(formatter, "counter name {name}"),
             Self::Limit(limit) => write!(formatter, "limit {}", rate(limit)),
             Self::SharedLimit(name) => write!(formatter, "limit name {name}"),
-            Self::Update { set, key, limit: None } => {
-                write!(formatter, "update @{set} {{ {key} }}")
+            Self::Connections(count) => {
+                write!(
+                    formatter,
+                    "ct count {}{}",
+                    if count.over { "over " } else { "" },
+                    count.count
+                )
             }
-            Self::Update { set, key, limit: Some(limit) } => {
-                write!(formatter, "update @{set} {{ {key} limit {} }}", rate(limit))
+            Self::Update { verb, set, key, each: None } => {
+                write!(formatter, "{verb} @{set} {{ {key} }}")
             }
+            Self::Update { verb, set, key, each: Some(each) } => {
+                write!(formatter, "{verb} @{set} {{ {key} {each} }}")
+            }
+            Self::Assign(field, value) => write!(formatter, "{field} set {value}"),
+            Self::Untrack => formatter.write_str("notrack"),
+            Self::Helper(name) => write!(formatter, "ct helper set \"{name}\""),
             Self::Log { prefix, group: None } => write!(formatter, "log prefix \"{prefix}\""),
             Self::Log { prefix, group: Some(group) } => {
                 write!(formatter, "log prefix \"{prefix}\" group {group}")
             }
             Self::Verdict(jump) => jump.fmt(formatter),
-            Self::Reject => formatter.write_str("reject"),
-            Self::Translate(Translation::Masquerade) => formatter.write_str("masquerade"),
-            Self::Translate(Translation::Redirect { port }) => {
-                write!(formatter, "redirect to :{port}")
+            Self::Reject(None) => formatter.write_str("reject"),
+            Self::Reject(Some((kind, None))) => write!(formatter, "reject with {kind}"),
+            Self::Reject(Some((kind, Some(code)))) => {
+                write!(formatter, "reject with {kind} {code}")
             }
-            Self::Translate(
-                how @ (Translation::Snat { address, .. } | Translation::Dnat { address, .. }),
-            ) => formatter.write_str(&how.to_string().replacen(
-                " to",
-                Family::of(*address).pick(" ip to", " ip6 to"),
-                1,
-            )),
+            Self::Translate(translation, mapping) => {
+                formatter.write_str(&translate(*translation, *mapping))
+            }
         }
     }
+}
+
+fn translate(translation: Translation, mapping: Mapping) -> String {
+    let (kind, address, port) = translation.parts();
+    let ports = port.map(|port| (port, port)).or(mapping.source_ports);
+    let mut text = match (address, ports) {
+        (Some(IpAddr::V4(address)), _) => format!("{kind} ip to {address}"),
+        (Some(address), Some(_)) => format!("{kind} ip6 to [{address}]"),
+        (Some(address), None) => format!("{kind} ip6 to {address}"),
+        (None, Some(_)) => format!("{kind} to "),
+        (None, None) => kind.to_owned(),
+    };
+    text.extend(ports.map(|(first, last)| format!(":{}", Value::numbers(first, last))));
+    let flags = mapping_flags(mapping);
+    if flags.is_empty() { text } else { format!("{text} {}", flags.join(",")) }
 }
 
 impl Display for Jump {
@@ -152,7 +180,14 @@ impl Display for Field {
             Self::Meta(key) => write!(formatter, "meta {key}"),
             Self::Connection(key) => write!(formatter, "ct {key}"),
             Self::Original(key) => write!(formatter, "ct original {key}"),
-            Self::AddressType(side) => write!(formatter, "fib {side} type"),
+            Self::Fib(flags, result) => write!(formatter, "fib {} {result}", flags.join(" . ")),
+            Self::Route(key) => write!(formatter, "rt {key}"),
+            Self::TcpOption(None) => formatter.write_str("tcp option maxseg"),
+            Self::TcpOption(Some(field)) => write!(formatter, "tcp option maxseg {field}"),
+            Self::RoutingHeader(field) => write!(formatter, "rt {field}"),
+            Self::Or(field, bits) => write!(formatter, "{field} | {bits}"),
+            Self::Joined(parts) => formatter.write_str(&joined(parts, " . ")),
+            Self::Constant(value) => value.fmt(formatter),
             Self::Masked(field, mask) => write!(formatter, "{field} & {mask}"),
         }
     }
@@ -163,6 +198,8 @@ impl Display for Value {
         match self {
             Self::Number(number) => number.fmt(formatter),
             Self::Word(word) => formatter.write_str(word),
+            Self::Exists(exists) => formatter.write_str(if *exists { "exists" } else { "missing" }),
+            Self::Mac(mac) => formatter.write_str(&Property::Mac.value_name(*mac)),
             Self::Interface(name) => write!(formatter, "\"{name}\""),
             Self::Address(address) => address.fmt(formatter),
             Self::Prefix(address, length) => write!(formatter, "{address}/{length}"),

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::{AddressAtom, AddressObject, Body, Config, ServiceAtom, Spot, Term, Traffic, twice};
 use crate::error::quoted;
-use crate::model::{Action, Role};
+use crate::model::Role;
 use crate::service::{Services, protocol_names};
 use crate::{Errors, Flaw, Hook, Item, ItemKind};
 
@@ -192,7 +192,7 @@ impl Config {
                 };
                 self.refuse(errors, &draft.chain_spot, flaw.help(help));
             }
-            let Action::Jump(target) = &draft.rule.action else { continue };
+            let Some(target) = draft.rule.action.target() else { continue };
             let role = body.chains.get(target);
             if is_standard(target) || role.is_some_and(|role| *role != Role::Named) {
                 self.refuse(
@@ -200,7 +200,7 @@ impl Config {
                     &draft.target_spot,
                     Flaw::new("a chain that has a hook cannot be jumped to"),
                 );
-            } else if role.is_none() && !filled.contains(target.as_str()) {
+            } else if role.is_none() && !filled.contains(target) {
                 let known =
                     declared().chain(filled.iter().copied()).filter(|chain| !is_standard(chain));
                 self.refuse(errors, &draft.target_spot, Flaw::unknown("chain", target, known));
@@ -218,9 +218,6 @@ impl Body {
     }
 
     fn jump_targets(&self) -> impl Iterator<Item = &str> {
-        self.rules.iter().filter_map(|draft| match &draft.rule.action {
-            Action::Jump(target) => Some(target.as_str()),
-            _ => None,
-        })
+        self.rules.iter().filter_map(|draft| draft.rule.action.target())
     }
 }

@@ -1,5 +1,6 @@
 //! Parses a folder into objects, groups and firewalls.
 
+mod extras;
 mod link;
 mod owner;
 mod reader;

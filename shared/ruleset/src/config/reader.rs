@@ -42,6 +42,10 @@ pub(super) struct Reader<'a> {
 }
 
 impl<'a> Fields<'a> {
+    pub(super) fn none() -> Self {
+        Self { nodes: BTreeMap::new(), span: 0..0, has_unknown: false }
+    }
+
     pub(super) fn get(&self, key: &str) -> Option<&'a Node<'a>> {
         self.nodes.get(key).copied()
     }

@@ -4,19 +4,29 @@ use std::net::SocketAddr;
 
 use jiff::Timestamp;
 
+use super::extras::EXTRA_KEYS;
 use super::reader::{Fields, Node, Reader, Spot};
 use super::terms::{AddressAtom, ServiceAtom, Terms};
 use crate::address::{Family, parse_address};
 use crate::error::{Flaw, keyword, quoted};
 use crate::interface::{Interfaces, parse_pattern};
-use crate::model::{Action, Limit, Match, Rule, Translation, Unit, check_name};
+use crate::model::{Action, Match, Property, Rule, Translation, check_name};
 use crate::service::{Ports, parse_number};
 use crate::{Hook, Origin, State, Verdict};
 
-const MATCH_KEYS: &[&str] =
-    &["family", "from", "to", "service", "sport", "original_port", "in", "out", "state"];
-const RULE_KEYS: &[&str] =
-    &["name", "chain", "action", "target", "log", "limit", "expires", "comment"];
+const MATCH_KEYS: &[&str] = &[
+    "family",
+    "from",
+    "to",
+    "service",
+    "sport",
+    "original_port",
+    "original_to",
+    "in",
+    "out",
+    "state",
+];
+const RULE_KEYS: &[&str] = &["name", "chain", "action", "target", "expires", "comment"];
 const TEST_KEYS: &[&str] = &["name", "chain", "expect", "comment"];
 
 /// The packets that a rule or test describes.
@@ -65,16 +75,19 @@ enum Verb {
 
 const JUMP: Verb = Verb::Targeted("\"my-chain\"", |name| Ok(Action::Jump(name.into())));
 
-const FILTER_VERBS: [(&str, Verb); 6] = [
+const GOTO: Verb = Verb::Targeted("\"my-chain\"", |name| Ok(Action::Goto(name.into())));
+
+const FILTER_VERBS: [(&str, Verb); 7] = [
     ("accept", Verb::Plain(Action::Accept)),
     ("drop", Verb::Plain(Action::Drop)),
     ("reject", Verb::Plain(Action::Reject)),
     ("continue", Verb::Plain(Action::Continue)),
     ("jump", JUMP),
+    ("goto", GOTO),
     ("return", Verb::Plain(Action::Return)),
 ];
 
-const NAT_VERBS: [(&str, Verb); 8] = [
+const NAT_VERBS: [(&str, Verb); 9] = [
     ("masquerade", Verb::Plain(Action::Translate(Translation::Masquerade))),
     (
         "snat",
@@ -93,13 +106,17 @@ const NAT_VERBS: [(&str, Verb); 8] = [
     (
         "redirect",
         Verb::Targeted("8080", |target| {
-            parse_number(target.trim_start_matches(':'), "port")
-                .map(|port| Action::Translate(Translation::Redirect { port }))
+            let port = match target.eq_ignore_ascii_case("same") {
+                true => None,
+                false => Some(parse_number(target.trim_start_matches(':'), "port")?),
+            };
+            Ok(Action::Translate(Translation::Redirect { port }))
         }),
     ),
     ("accept", Verb::Plain(Action::Accept)),
     ("continue", Verb::Plain(Action::Continue)),
     ("jump", JUMP),
+    ("goto", GOTO),
     ("return", Verb::Plain(Action::Return)),
 ];
 
@@ -117,12 +134,10 @@ impl Reader<'_> {
         origin: &Origin,
         number: usize,
     ) -> Option<DraftRule> {
-        let fields = self.fields(node, &[RULE_KEYS, MATCH_KEYS]);
+        let fields = self.fields(node, &[RULE_KEYS, MATCH_KEYS, EXTRA_KEYS, &property_keys()]);
         let name = self.name(&fields, format!("rule-{number}"));
         let mut traffic = self.traffic(&fields);
-        let limit = fields.get("limit").and_then(|node| self.limit(node));
         let expires = fields.get("expires").and_then(|node| self.expiry(node));
-        let log = fields.get("log").and_then(|node| self.boolean(node)).unwrap_or(false);
         let comment = fields.get("comment").and_then(|node| self.text(node)).map(String::from);
         let action = self.action(&fields, table)?;
         let chain = self.chain(&fields, table, &action)?;
@@ -133,17 +148,14 @@ impl Reader<'_> {
         {
             traffic.plain.push(Match::Family(Family::of(address)));
         }
+        let mut rule =
+            Rule { expires, comment, ..Rule::new(&name, origin.clone(), Vec::new(), action) };
+        traffic.plain.extend(self.extras(&fields, &mut rule));
         let spot = |key: &str| self.spot(fields.get(key).map_or(node.span(), Node::span));
         Some(DraftRule {
             chain,
             traffic,
-            rule: Rule {
-                limit,
-                expires,
-                log,
-                comment,
-                ..Rule::new(&name, origin.clone(), Vec::new(), action)
-            },
+            rule,
             spot: spot("name"),
             chain_spot: spot("chain"),
             target_spot: spot("target"),
@@ -151,7 +163,7 @@ impl Reader<'_> {
     }
 
     pub(super) fn test(&mut self, node: &Node<'_>, number: usize) -> Option<DraftTest> {
-        let fields = self.fields(node, &[TEST_KEYS, MATCH_KEYS]);
+        let fields = self.fields(node, &[TEST_KEYS, MATCH_KEYS, &property_keys()]);
         let name = self.name(&fields, format!("test-{number}"));
         let traffic = self.traffic(&fields);
         let chain = fields
@@ -265,6 +277,7 @@ impl Reader<'_> {
                 .filter_map(|node| self.keyword(node, "state", &State::NAMES));
             plain.push(Match::State(states.collect()));
         }
+        plain.extend(self.properties(fields));
         Traffic {
             from: fields.get("from").map(|node| self.terms(node, AddressAtom::parse)),
             to: fields.get("to").map(|node| self.terms(node, AddressAtom::parse)),
@@ -273,31 +286,16 @@ impl Reader<'_> {
         }
     }
 
-    fn limit(&mut self, node: &Node<'_>) -> Option<Limit> {
-        if !node.get_ref().is_table() {
-            return self.parsed(node, parse_rate);
-        }
-        let fields = self.fields(node, &[&["rate", "burst", "per", "over"]]);
-        let rate = self.required(&fields, "rate", "\"10/second\"")?;
-        let mut limit = self.parsed(rate, parse_rate)?;
-        if let Some(node) = fields.get("burst") {
-            limit.burst = self.integer(node)?;
-        }
-        if let Some(node) = fields.get("per") {
-            limit.per_source = self.keyword(node, "scope", &[("source", true), ("rule", false)])?;
-        }
-        if let Some(node) = fields.get("over") {
-            limit.over = self.boolean(node)?;
-        }
-        Some(limit)
-    }
-
     fn expiry(&mut self, node: &Node<'_>) -> Option<Timestamp> {
         match node.get_ref().as_datetime() {
             Some(time) => self.accept(node.span(), parse_expiry(&time.to_string())),
             None => self.parsed(node, parse_expiry),
         }
     }
+}
+
+fn property_keys() -> Vec<&'static str> {
+    Property::NAMES.map(|(key, _)| key).into()
 }
 
 pub(super) fn check_chain_name(name: &str) -> Result<(), Flaw> {
@@ -314,20 +312,6 @@ fn parse_target(text: &str) -> Result<(std::net::IpAddr, Option<u16>), Flaw> {
             flaw.help("write one address, as in 10.0.0.5, 10.0.0.5:8080 or [2001:db8::5]:8080")
         }),
     }
-}
-
-fn parse_rate(text: &str) -> Result<Limit, Flaw> {
-    let (rate, unit) = text.split_once('/').ok_or_else(|| {
-        Flaw::new(format!("{} is not a rate", quoted(text))).help("write it as in \"10/second\"")
-    })?;
-    let unit = match unit.trim().to_ascii_lowercase().as_str() {
-        "s" | "sec" => Unit::Second,
-        "m" | "min" => Unit::Minute,
-        "h" => Unit::Hour,
-        "d" => Unit::Day,
-        unit => keyword("unit", unit, &Unit::NAMES)?,
-    };
-    Ok(Limit { rate: parse_number(rate, "rate")?, unit, burst: 5, per_source: false, over: false })
 }
 
 /// A date alone is its start in UTC. The kernel's test is to the second.

@@ -6,8 +6,8 @@ use std::net::SocketAddr;
 use text::printable;
 
 use super::{
-    Action, Addresses, Hook, Limit, Match, Origin, Role, Rule, RuleSet, State, Translation, Unit,
-    Verdict, name_in,
+    Action, Addresses, Answer, Connections, Effect, Hook, Limit, Match, NewMark, Origin, Recent,
+    Role, Rule, RuleSet, Scope, Side, State, Translation, Unit, Verdict, name_in,
 };
 use crate::service::Services;
 
@@ -41,6 +41,28 @@ impl Rule {
         let words: Vec<String> = self.matches.iter().map(Match::to_string).collect();
         if words.is_empty() { "everything".into() } else { words.join(" ") }
     }
+
+    /// All else that it does, in words.
+    pub(crate) fn notes(&self) -> Vec<String> {
+        let mut notes = Vec::new();
+        if self.answer != Answer::default() {
+            notes.push(format!("with {}", name_in(&Answer::NAMES, &self.answer)));
+        }
+        let ports = self.mapping.source_ports;
+        notes.extend(ports.map(|(first, last)| format!("source ports {first}-{last}")));
+        notes.extend(self.mapping.random.then(|| "random ports".into()));
+        notes.extend(self.mapping.persistent.then(|| "persistent".into()));
+        notes.extend(self.connections.map(|connections| connections.to_string()));
+        notes.extend(self.limit.map(|limit| limit.to_string()));
+        notes.extend(self.bucket.iter().map(|name| format!("shared as {}", printable(name))));
+        notes.extend(self.effects.iter().map(Effect::to_string));
+        notes.extend(self.expires.map(|expiry| format!("until {expiry}")));
+        notes.extend(self.log.then(|| match &self.log_prefix {
+            Some(prefix) => format!("logged as \"{}\"", printable(prefix)),
+            None => "logged".into(),
+        }));
+        notes
+    }
 }
 
 impl Origin {
@@ -56,9 +78,7 @@ impl Origin {
 impl Display for Rule {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
         write!(formatter, "{} {}", self.action, self.traffic())?;
-        self.limit.iter().try_for_each(|limit| write!(formatter, ", {limit}"))?;
-        self.expires.iter().try_for_each(|expiry| write!(formatter, ", until {expiry}"))?;
-        formatter.write_str(if self.log { ", logged" } else { "" })?;
+        self.notes().iter().try_for_each(|note| write!(formatter, ", {note}"))?;
         self.comment.iter().try_for_each(|comment| write!(formatter, "  # {}", printable(comment)))
     }
 }
@@ -77,6 +97,20 @@ impl Display for Match {
             Self::Sport(ports) => write!(formatter, "sport {}", either(&ports.names())),
             Self::OriginalPort(ports) => {
                 write!(formatter, "original port {}", either(&ports.names()))
+            }
+            Self::OriginalTo(set) => {
+                write!(formatter, "originally to {}", either(&Vec::from(set.clone())))
+            }
+            Self::Property(test) => {
+                let names = either(&test.names()).replacen("any, !", "not ", 1).replace('!', "");
+                write!(formatter, "{} {names}", test.property.key().replace('_', " "))
+            }
+            Self::Recent(Recent { list, side, seconds, hits }) => {
+                write!(formatter, "{side} in recent list {}", printable(list))?;
+                if *hits > 1 {
+                    write!(formatter, " {hits} times")?;
+                }
+                seconds.iter().try_for_each(|seconds| write!(formatter, " within {seconds} s"))
             }
             Self::In(interfaces) => write!(formatter, "in {}", either(interfaces.patterns())),
             Self::Out(interfaces) => write!(formatter, "out {}", either(interfaces.patterns())),
@@ -115,10 +149,72 @@ impl Display for Addresses {
 
 impl Display for Limit {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
-        let Self { rate, unit, burst, per_source, over } = self;
+        let Self { rate, unit, burst, per: scope, over } = self;
         let side = if *over { "over" } else { "up to" };
-        let scope = if *per_source { " per source" } else { "" };
         write!(formatter, "{side} {rate}/{}{scope} (burst {burst})", name_in(&Unit::NAMES, unit))
+    }
+}
+
+impl Display for Connections {
+    fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
+        let side = if self.over { "over" } else { "up to" };
+        write!(formatter, "{side} {} connections{}", self.count, self.per)
+    }
+}
+
+/// Nothing, or words that start with a space.
+impl Display for Scope {
+    fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
+        if !self.words().is_empty() {
+            write!(formatter, " per {}", self.words().join(" and "))?;
+        }
+        self.ipv4_prefix.iter().try_for_each(|length| write!(formatter, " IPv4 /{length}"))?;
+        self.ipv6_prefix.iter().try_for_each(|length| write!(formatter, " IPv6 /{length}"))
+    }
+}
+
+impl Display for Side {
+    fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
+        formatter.write_str(if *self == Self::From { "source" } else { "destination" })
+    }
+}
+
+impl NewMark {
+    /// As a configuration has it. `other` is the word for the other mark.
+    pub(crate) fn written(self, mask: u32, whole: u32, other: &str) -> String {
+        let value = match self {
+            Self::Value(value) => format!("{value:#x}"),
+            Self::Other => other.into(),
+        };
+        if mask == whole { value } else { format!("{value}/{mask:#x}") }
+    }
+}
+
+impl Display for Effect {
+    fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Untrack => formatter.write_str("not tracked"),
+            Self::Mark { mask, to } => {
+                write!(formatter, "sets mark {}", to.written(*mask, u32::MAX, "of the connection"))
+            }
+            Self::ConnectionMark { mask, to } => {
+                let mark = to.written(*mask, !crate::ENDED_MARK, "of the packet");
+                write!(formatter, "sets connection mark {mark}")
+            }
+            Self::Dscp(value) => write!(formatter, "sets dscp {value}"),
+            Self::HopLimit(value) => write!(formatter, "sets hop limit {value}"),
+            Self::ClampMss(Some(size)) => write!(formatter, "clamps mss to {size}"),
+            Self::ClampMss(None) => formatter.write_str("clamps mss to the path"),
+            Self::Helper(name) => write!(formatter, "helper {}", printable(name)),
+            Self::Remember { list, side, refresh } => {
+                let once = if *refresh { "" } else { " once" };
+                write!(formatter, "remembers the {side}{once} in {}", printable(list))
+            }
+            Self::Forget { list, side } => {
+                write!(formatter, "forgets the {side} in {}", printable(list))
+            }
+            Self::Trace => formatter.write_str("traced"),
+        }
     }
 }
 
@@ -130,6 +226,7 @@ impl Display for Action {
             Self::Reject => formatter.write_str("reject"),
             Self::Continue => formatter.write_str("continue"),
             Self::Jump(chain) => write!(formatter, "jump to {}", printable(chain)),
+            Self::Goto(chain) => write!(formatter, "go to {}", printable(chain)),
             Self::Return => formatter.write_str("return"),
             Self::Translate(translation) => translation.fmt(formatter),
         }
@@ -140,7 +237,10 @@ impl Display for Translation {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
         let (kind, address, port) = match *self {
             Self::Masquerade => return formatter.write_str("masquerade"),
-            Self::Redirect { port } => return write!(formatter, "redirect to port {port}"),
+            Self::Redirect { port: None } => return formatter.write_str("redirect"),
+            Self::Redirect { port: Some(port) } => {
+                return write!(formatter, "redirect to port {port}");
+            }
             Self::Snat { address, port } => ("snat", address, port),
             Self::Dnat { address, port } => ("dnat", address, port),
         };

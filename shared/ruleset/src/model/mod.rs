@@ -6,6 +6,9 @@
 
 mod builtin;
 mod describe;
+mod effect;
+mod property;
+mod rows;
 mod validate;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -21,6 +24,11 @@ use crate::service::{Ports, Services};
 use crate::{Digest, Flaw, Lists};
 
 pub(crate) use builtin::neighbour_rules;
+pub(crate) use effect::{
+    Answer, Connections, Effect, HELPERS, Mapping, NewMark, Recent, Scope, Side,
+};
+pub(crate) use property::{Form, Property, Test, parse_bits};
+pub use rows::Row;
 pub(crate) use validate::check_name;
 
 /// Everything that decides a packet's fate on one firewall, but for what only the host knows.
@@ -126,14 +134,28 @@ pub(crate) struct Rule {
     pub(crate) origin: Origin,
     /// All must hold.
     pub(crate) matches: Vec<Match>,
+    /// Counts the connections that the matches hold for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) connections: Option<Connections>,
     /// Counts the packets that all else matches.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) limit: Option<Limit>,
+    /// Rules with the same bucket and the same limit count together.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) bucket: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) expires: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) effects: Vec<Effect>,
     pub(crate) action: Action,
     #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) answer: Answer,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) mapping: Mapping,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) log: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) log_prefix: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) comment: Option<String>,
 }
@@ -150,6 +172,12 @@ pub(crate) enum Match {
     Sport(Ports),
     /// The destination port before any DNAT, ours or another table's. As `Sport`, it needs ports.
     OriginalPort(Ports),
+    /// The destination before any DNAT. It needs a tracked connection, and is never under `Not`.
+    OriginalTo(AddressSet),
+    /// Never under `Not`: the kernel cannot tell that a packet lacks a property.
+    Property(Test),
+    /// Depends on earlier packets.
+    Recent(Recent),
     In(Interfaces),
     Out(Interfaces),
     State(BTreeSet<State>),
@@ -186,7 +214,7 @@ pub(crate) struct Limit {
     pub(crate) unit: Unit,
     pub(crate) burst: u32,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub(crate) per_source: bool,
+    pub(crate) per: Scope,
     /// Matches the packets over the rate, not those within it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) over: bool,
@@ -210,6 +238,8 @@ pub(crate) enum Action {
     /// Only counts and logs.
     Continue,
     Jump(String),
+    /// As `Jump` and then `Return`.
+    Goto(String),
     Return,
     /// Ends the NAT chain.
     Translate(Translation),
@@ -221,7 +251,7 @@ pub(crate) enum Translation {
     Masquerade,
     Snat { address: IpAddr, port: Option<u16> },
     Dnat { address: IpAddr, port: Option<u16> },
-    Redirect { port: u16 },
+    Redirect { port: Option<u16> },
 }
 
 impl RuleSet {
@@ -307,16 +337,46 @@ impl Rule {
             name,
             origin,
             matches,
+            connections: None,
             limit: None,
+            bucket: None,
+            effects: Vec::new(),
+            answer: Answer::default(),
+            mapping: Mapping::default(),
+            log_prefix: None,
             expires: None,
             action,
             log: false,
             comment: None,
         }
     }
+
+    /// Whether earlier packets decide if it matches.
+    pub(crate) fn depends_on_history(&self) -> bool {
+        self.limit.is_some()
+            || self.connections.is_some()
+            || self.matches.iter().any(|condition| condition.recent().is_some())
+    }
+
+    /// Whether it matches only protocols that have ports, for a limit that counts each apart.
+    pub(crate) fn counts_by_port(&self) -> bool {
+        self.scopes().any(|scope| scope.port)
+    }
+
+    pub(crate) fn scopes(&self) -> impl Iterator<Item = Scope> {
+        self.connections.map(|count| count.per).into_iter().chain(self.limit.map(|limit| limit.per))
+    }
 }
 
 impl Match {
+    pub(crate) fn recent(&self) -> Option<&Recent> {
+        match self {
+            Self::Recent(recent) => Some(recent),
+            Self::Not(inner) => inner.recent(),
+            _ => None,
+        }
+    }
+
     fn addresses(&self) -> Option<&Addresses> {
         match self {
             Self::From(addresses) | Self::To(addresses) => Some(addresses),
@@ -375,7 +435,29 @@ impl Action {
             Self::Accept => Some(Verdict::Accept),
             Self::Drop => Some(Verdict::Drop),
             Self::Reject => Some(Verdict::Reject),
-            Self::Continue | Self::Jump(_) | Self::Return | Self::Translate(_) => None,
+            Self::Continue | Self::Jump(_) | Self::Goto(_) | Self::Return | Self::Translate(_) => {
+                None
+            }
+        }
+    }
+
+    /// The chain that it leads to.
+    pub(crate) fn target(&self) -> Option<&str> {
+        match self {
+            Self::Jump(chain) | Self::Goto(chain) => Some(chain),
+            _ => None,
+        }
+    }
+}
+
+impl Translation {
+    /// Its word, and its address and port where it has them.
+    pub(crate) fn parts(self) -> (&'static str, Option<IpAddr>, Option<u16>) {
+        match self {
+            Self::Masquerade => ("masquerade", None, None),
+            Self::Snat { address, port } => ("snat", Some(address), port),
+            Self::Dnat { address, port } => ("dnat", Some(address), port),
+            Self::Redirect { port } => ("redirect", None, port),
         }
     }
 }

@@ -3,12 +3,13 @@
 use std::collections::{HashMap, HashSet};
 
 use super::{
-    Action, Chain, Hook, Match, Origin, Role, Rule, RuleSet, Translation, Verdict, missing_list,
+    Action, Chain, Effect, HELPERS, Hook, Mapping, Match, NewMark, Origin, Property, Role, Rule,
+    RuleSet, Translation, Verdict, missing_list,
 };
 use crate::address::Family;
 use crate::error::quoted;
 use crate::service::{Services, WITH_PORTS};
-use crate::{Flaw, Lists};
+use crate::{ENDED_MARK, Flaw, Lists};
 
 /// The most rules that one firewall may have.
 pub(crate) const MAX_RULES: usize = 100_000;
@@ -20,6 +21,13 @@ const MAX_WALK: usize = 1_000_000;
 const MAX_DEPTH: usize = 10;
 
 const MAX_HOOKED_CHAINS: usize = 32;
+const MAX_RECENT_HITS: u32 = 10_000;
+const MAX_RECENT_SECONDS: u32 = 366 * 86_400;
+
+/// Each way of asking about a recent list costs sets, and lines in each rule that adds to it.
+const MAX_RECENT_QUESTIONS: usize = 16;
+
+const MAX_EFFECTS: usize = 16;
 const MAX_NAME_BYTES: usize = 200;
 
 /// What is wrong, and with which rule.
@@ -52,10 +60,20 @@ impl RuleSet {
         let chains = self.chains.iter().map(|chain| (chain.name.as_str(), chain)).collect();
         let mut walk = Walk { chains, path: Vec::new(), seen: HashMap::new() };
         let mut names = HashSet::new();
+        let mut questions = HashMap::<&str, HashSet<_>>::new();
         for chain in &self.chains {
             for rule in &chain.rules {
                 let fault = |flaw| Fault { rule: Some(rule), flaw };
                 check_rule(rule, chain.role).map_err(fault)?;
+                for recent in rule.matches.iter().filter_map(Match::recent) {
+                    let asked = questions.entry(&recent.list).or_default();
+                    asked.insert((recent.seconds, recent.hits));
+                    if asked.len() > MAX_RECENT_QUESTIONS {
+                        return Err(fault(Flaw::new(format!(
+                            "a recent list may be tested in at most {MAX_RECENT_QUESTIONS} ways"
+                        ))));
+                    }
+                }
                 if !names.insert((&rule.origin, &rule.name)) {
                     return Err(fault(Flaw::new("two rules have this name")));
                 }
@@ -121,19 +139,85 @@ fn check_rule(rule: &Rule, role: Role) -> Result<(), Flaw> {
     if rule.action == Action::Return && role != Role::Named {
         return Err(Flaw::new("only a named chain can return").help("give the verdict itself"));
     }
+    if matches!(rule.action, Action::Goto(_)) && role != Role::Named {
+        return Err(Flaw::new("only a named chain can go to another").help("use `jump`"));
+    }
+    rule.matches.iter().try_for_each(|condition| check_match(condition, false))?;
+    rule.effects.iter().try_for_each(check_effect)?;
+    if rule.effects.len() > MAX_EFFECTS {
+        return Err(Flaw::new(format!("a rule may make at most {MAX_EFFECTS} changes")));
+    }
+    if rule.scopes().any(|scope| scope.ipv4_prefix > Some(32) || scope.ipv6_prefix > Some(128)) {
+        return Err(Flaw::new("a prefix is at most 32 bits in IPv4, and 128 in IPv6"));
+    }
     if rule.limit.is_some_and(|limit| limit.rate == 0 || limit.burst == 0) {
         return Err(Flaw::new("a limit's rate and burst are at least 1"));
     }
     if rule.expires.is_some_and(|expiry| !(1..i64::from(u32::MAX)).contains(&expiry.as_second())) {
         return Err(Flaw::new("a rule can expire between 1970 and 2105"));
     }
+    check_translation(rule)
+}
+
+fn check_match(condition: &Match, is_negated: bool) -> Result<(), Flaw> {
+    match condition {
+        Match::Not(inner) => check_match(inner, true),
+        Match::Property(_) | Match::OriginalTo(_) if is_negated => {
+            Err(Flaw::new("a test of a property cannot be negated"))
+        }
+        Match::Recent(recent)
+            if !(1..=MAX_RECENT_HITS).contains(&recent.hits)
+                || !(1..=MAX_RECENT_SECONDS).contains(&recent.seconds.unwrap_or(1)) =>
+        {
+            Err(Flaw::new(format!(
+                "a recent list counts 1 to {MAX_RECENT_HITS} hits in 1 to {MAX_RECENT_SECONDS} seconds"
+            )))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check_effect(effect: &Effect) -> Result<(), Flaw> {
+    let taken = || format!("the bit {ENDED_MARK:#x} of a connection's mark is Spacewall's own");
+    Err(Flaw::new(match *effect {
+        Effect::ConnectionMark { mask, .. } if mask & ENDED_MARK != 0 => taken(),
+        Effect::ConnectionMark { to: NewMark::Value(value), .. } if value & ENDED_MARK != 0 => {
+            taken()
+        }
+        Effect::Mark { mask, to: NewMark::Value(value) }
+        | Effect::ConnectionMark { mask, to: NewMark::Value(value) }
+            if value & !mask != 0 =>
+        {
+            format!("the mark {value:#x} has bits outside its mask")
+        }
+        Effect::Dscp(64..) => "a DSCP is at most 63".into(),
+        Effect::Helper(ref name) if HELPERS.iter().all(|(known, _)| known != name) => {
+            format!("unknown helper {}", quoted(name))
+        }
+        _ => return Ok(()),
+    }))
+}
+
+fn check_translation(rule: &Rule) -> Result<(), Flaw> {
+    let ports = rule.mapping.source_ports;
     let (address, port) = match rule.action {
+        Action::Translate(Translation::Masquerade) => (None, ports.map(|(first, _)| first)),
+        Action::Translate(Translation::Snat { address, port: None }) => {
+            (Some(address), ports.map(|(first, _)| first))
+        }
+        _ if ports.is_some() => {
+            return Err(Flaw::new("`source_ports` is for masquerade, and snat without a port"));
+        }
         Action::Translate(
             Translation::Snat { address, port } | Translation::Dnat { address, port },
         ) => (Some(address), port),
-        Action::Translate(Translation::Redirect { port }) => (None, Some(port)),
-        _ => return Ok(()),
+        Action::Translate(Translation::Redirect { port }) => (None, port),
+        _ if rule.mapping == Mapping::default() => return Ok(()),
+        _ => return Err(Flaw::new("`random` and `persistent` are for translations")),
     };
+    if ports.is_some_and(|(first, last)| first > last) {
+        return Err(Flaw::new("the range of source ports is reversed"));
+    }
     if address.is_some_and(|address| !rule.matches.contains(&Match::Family(Family::of(address)))) {
         return Err(Flaw::new("a translation must match its target's family"));
     }
@@ -172,6 +256,39 @@ fn check_action(action: &Action, entry: Role) -> Result<(), Flaw> {
     Err(Flaw::new(why))
 }
 
+/// Whether the rule's tests and effects can work in a chain that is reached from `entry`.
+pub(crate) fn check_place(rule: &Rule, entry: Role) -> Result<(), Flaw> {
+    use Property::*;
+    let Some((hook, _)) = entry.place() else { return Ok(()) };
+    check_action(&rule.action, entry)?;
+    for condition in &rule.matches {
+        if let Match::Property(test) = condition
+            && let InterfaceToType | IpsecIn | ReversePath | LooseReversePath | MarkedReversePath =
+                test.property
+            && matches!(hook, Hook::Output | Hook::Postrouting)
+        {
+            let key = test.property.key();
+            return Err(Flaw::new(format!("`{key}` works in prerouting, input and forward")));
+        }
+    }
+    let early = "a chain on prerouting or output with a priority below -200";
+    if rule.connections.is_some() && entry.precedes_tracking() {
+        return Err(Flaw::new(format!("connections cannot be counted in {early}")));
+    }
+    rule.effects.iter().try_for_each(|effect| match effect {
+        Effect::Untrack if !entry.precedes_tracking() => {
+            Err(Flaw::new("`notrack` comes too late here").help(format!("put it in {early}")))
+        }
+        Effect::Helper(_) | Effect::ConnectionMark { .. } if entry.precedes_tracking() => {
+            Err(Flaw::new(format!("there is no connection yet in {early}")))
+        }
+        Effect::ClampMss(None) if matches!(hook, Hook::Prerouting | Hook::Input) => {
+            Err(Flaw::new("the path is known only in forward, output and postrouting"))
+        }
+        _ => Ok(()),
+    })
+}
+
 /// Follows the jumps.
 struct Walk<'a> {
     chains: HashMap<&'a str, &'a Chain>,
@@ -189,14 +306,13 @@ impl<'a> Walk<'a> {
         let (mut depth, mut size) = (0, chain.rules.len());
         for rule in &chain.rules {
             let fault = |flaw| Fault { rule: Some(rule), flaw };
-            check_action(&rule.action, entry).map_err(fault)?;
-            let Action::Jump(name) = &rule.action else { continue };
+            check_place(rule, entry).map_err(fault)?;
+            let Some(name) = rule.action.target() else { continue };
             let refuse = |message: String| Err(fault(Flaw::new(message)));
-            let Some(target) = self.chains.get(name.as_str()).filter(|to| to.role == Role::Named)
-            else {
+            let Some(target) = self.chains.get(name).filter(|to| to.role == Role::Named) else {
                 return refuse(format!("there is no named chain {} to jump to", quoted(name)));
             };
-            if self.path.contains(&name.as_str()) {
+            if self.path.contains(&name) {
                 return refuse(format!(
                     "the jumps form a loop: {} -> {name}",
                     self.path.join(" -> ")

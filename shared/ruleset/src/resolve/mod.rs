@@ -12,7 +12,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::address::AddressSet;
 use crate::config::{Body, DraftFirewall, Group, Spot, nat_chain};
-use crate::model::{Action, Block, Builtin, Chain, Match, Mode, Role, Rule, Translation};
+use crate::model::{
+    Action, Block, Builtin, Chain, Effect, Match, Mode, NewMark, Property, Role, Rule, Translation,
+};
 use crate::{Config, Errors, Hook, Inventory, Lists, Origin, RuleSet, Verdict};
 use objects::Objects;
 
@@ -62,6 +64,13 @@ pub enum Setting {
     Chain,
     /// Without a built-in step, the replies to what the group accepts can be dropped.
     Builtin,
+    /// `notrack` changes the state that the group sees, and keeps a packet from its translations.
+    Notrack,
+    /// A helper makes connections `related`, which the built-in step accepts first.
+    Helper,
+    /// A rule changes a mark or a header field that the group tests, or by which routing can pick
+    /// the interface that it tests.
+    Rewrite,
 }
 
 /// A `[[...test]]`, resolved.
@@ -103,7 +112,7 @@ struct Shared<'a> {
 impl Setting {
     /// Whether it can let in what the group refuses. The others can only refuse more.
     pub fn can_open(self) -> bool {
-        matches!(self, Self::Audit | Self::Nat)
+        matches!(self, Self::Audit | Self::Nat | Self::Notrack | Self::Helper | Self::Rewrite)
     }
 }
 
@@ -115,6 +124,9 @@ impl fmt::Display for Bypass {
             Setting::Block => "a block list",
             Setting::Chain => "a chain with its own hook",
             Setting::Builtin => "leaving out a built-in step",
+            Setting::Notrack => "a notrack rule",
+            Setting::Helper => "a connection helper",
+            Setting::Rewrite => "a rule that changes marks or headers",
         };
         write!(formatter, "{setting} can overrule the group {}", text::printable(&self.group))
     }
@@ -229,6 +241,38 @@ impl<'a> Shared<'a> {
             chains,
         }
     }
+
+    /// Whether a change to a packet can make one of the group's rules match otherwise.
+    fn can_notice(&self, effect: &Effect) -> bool {
+        use Property::*;
+        let changed: &[Property] = match effect {
+            Effect::Mark { .. } | Effect::ConnectionMark { .. } => {
+                &[Mark, ConnectionMark, MarkedReversePath, IpsecOut]
+            }
+            Effect::Dscp(_) => &[Dscp],
+            Effect::HopLimit(_) => &[HopLimit],
+            Effect::ClampMss(_) => &[Mss],
+            _ => return false,
+        };
+        let is_mark = changed.contains(&Mark);
+        let steers = is_mark || changed == [Dscp];
+        let notices = |condition: &Match| match condition {
+            Match::Property(test) => changed.contains(&test.property),
+            Match::Out(_) => steers,
+            Match::Not(inner) => steers && matches!(**inner, Match::Out(_)),
+            _ => false,
+        };
+        let copies = |effect: &Effect| {
+            matches!(
+                effect,
+                Effect::Mark { to: NewMark::Other, .. }
+                    | Effect::ConnectionMark { to: NewMark::Other, .. }
+            )
+        };
+        self.chains.values().flat_map(|(_, rules)| rules).any(|rule| {
+            rule.matches.iter().any(notices) || is_mark && rule.effects.iter().any(copies)
+        })
+    }
 }
 
 impl Own {
@@ -284,7 +328,16 @@ impl Own {
             )
         });
         let has_hooks = self.chains.values().any(|(role, _)| matches!(role, Role::Extra { .. }));
+        let effects =
+            || self.chains.values().flat_map(|(_, rules)| rules).flat_map(|rule| &rule.effects);
+        let has_rules = !shared.group.body.rules.is_empty();
         let settings = [
+            (Setting::Notrack, has_rules && effects().any(|effect| *effect == Effect::Untrack)),
+            (
+                Setting::Helper,
+                shared.refuses && effects().any(|effect| matches!(effect, Effect::Helper(_))),
+            ),
+            (Setting::Rewrite, effects().any(|effect| shared.can_notice(effect))),
             (Setting::Audit, shared.refuses && self.mode == Mode::Audit),
             (Setting::Nat, (shared.refuses || shared.accepts) && moves_packets),
             (Setting::Block, shared.accepts && !self.block.is_empty()),
@@ -304,7 +357,7 @@ fn resolve_chains<'a>(body: &'a Body, prefix: &str, objects: &mut Objects<'a>) -
     let nat_chains = Hook::NAMES.map(|(_, hook)| (nat_chain(hook), hook));
     for draft in &body.rules {
         let mut rule = Rule { matches: objects.matches(&draft.traffic), ..draft.rule.clone() };
-        if let Action::Jump(target) = &mut rule.action {
+        if let Action::Jump(target) | Action::Goto(target) = &mut rule.action {
             target.insert_str(0, prefix);
         }
         let (name, role) = match nat_chains.iter().find(|(name, _)| *name == draft.chain) {

@@ -2,6 +2,8 @@
 //!
 //! This shares no logic with the analysis or the compiler, so each can be tested against it.
 
+mod carried;
+
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -12,6 +14,7 @@ use crate::interface::{Interfaces, LOOPBACK};
 use crate::model::{Action, Addresses, Chain, Match, Role, Rule, Translation};
 use crate::service::{WITH_PORTS, service_number};
 use crate::{Flaw, Hook, Lists, Origin, Packet, RuleSet, State, Verdict};
+use carried::{Carried, Known};
 
 /// What became of a packet.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -77,6 +80,7 @@ struct View {
     to: Option<IpAddr>,
     port: u16,
     sport: Option<u16>,
+    carried: Carried,
 }
 
 struct Visit<'a> {
@@ -84,7 +88,7 @@ struct Visit<'a> {
     view: View,
     role: Role,
     /// The rules that end the chain on the hook.
-    exits: Vec<(&'a Rule, Step)>,
+    exits: Vec<(&'a Rule, Step, Carried)>,
     steps: &'a mut Vec<Step>,
 }
 
@@ -101,10 +105,24 @@ impl<'a> Tracer<'a> {
     pub fn trace(&self, packet: &Packet) -> Trace {
         let mut trace = Trace { audit: self.rules.is_audit(), ..Trace::default() };
         let Packet { chain, from, to, port, sport, .. } = *packet;
-        let start = View { chain, from: Some(from), to: Some(to), port, sport };
+        let start = View {
+            chain,
+            from: Some(from),
+            to: Some(to),
+            port,
+            sport,
+            carried: Carried::new(packet),
+        };
         // Each form in which the packet may still be on its way, with the rules that accepted it.
         let mut alive: Vec<(View, Vec<Step>)> = vec![(start, Vec::new())];
+        let mut is_routed = false;
         for chain in &self.chains {
+            if !is_routed && chain.role.place().is_some_and(|(hook, _)| hook > Hook::Prerouting) {
+                is_routed = true;
+                for (view, _) in alive.iter_mut().filter(|(view, _)| view.chain == Hook::Forward) {
+                    view.carried = view.carried.forwarded();
+                }
+            }
             let mut next: Vec<(View, Vec<Step>)> = Vec::new();
             for (view, accepted) in alive {
                 for (view, accepted) in self.pass(chain, packet, view, accepted, &mut trace) {
@@ -134,8 +152,9 @@ impl<'a> Tracer<'a> {
     ) -> Vec<(View, Vec<Step>)> {
         let Some((hook, priority)) = chain.role.place() else { return vec![(view, accepted)] };
         let is_nat = matches!(chain.role, Role::Nat { .. });
-        let skips_nat =
-            packet.state != State::New || packet.translated_to.is_some() && priority < 0;
+        let skips_nat = packet.state != State::New
+            || view.carried.untracked == Some(true)
+            || packet.translated_to.is_some() && priority < 0;
         if !view.chain.passes(hook) || is_nat && skips_nat {
             return vec![(view, accepted)];
         }
@@ -146,30 +165,43 @@ impl<'a> Tracer<'a> {
         }
         let steps = &mut trace.steps;
         let mut visit = Visit { packet, view: seen, role: chain.role, exits: Vec::new(), steps };
-        let falls_through = self.walk(chain, true, &mut visit);
-        let (mut onward, mut passes, mut accepting) = (Vec::new(), falls_through, Vec::new());
-        for (rule, step) in visit.exits {
+        let may_skip = is_nat && view.carried.untracked.is_none();
+        let mut passed = self.walk(chain, !may_skip, &mut visit);
+        if may_skip {
+            merge(&mut passed, view.carried);
+        }
+        let (mut onward, mut accepting) = (Vec::new(), Vec::new());
+        for (rule, step, carried) in visit.exits {
             match (&rule.action, rule.action.verdict()) {
                 (Action::Translate(how), _) => {
-                    onward.push((self.translate(view, *how, packet), accepted.clone()))
+                    let mut view = self.translate(View { carried, ..view }, *how, packet);
+                    if rule.mapping.random {
+                        view.sport = view.sport.filter(|_| hook != Hook::Postrouting);
+                    }
+                    onward.push((view, accepted.clone()))
                 }
                 (_, Some(Verdict::Accept) | None) => {
-                    passes = true;
+                    merge(&mut passed, carried);
                     accepting.push(step);
                 }
                 (_, Some(verdict)) => trace.endings.push((verdict, step)),
             }
         }
-        if passes {
+        if let Some(carried) = passed {
             let is_main = matches!(chain.role, Role::Main { .. });
-            onward.push((view, if is_main { accepting } else { accepted }));
+            onward.push((View { carried, ..view }, if is_main { accepting } else { accepted }));
         }
         onward
     }
 
-    /// Returns whether the packet may come back out of the chain.
-    fn walk<'v>(&'v self, chain: &'v Chain, certain: bool, visit: &mut Visit<'v>) -> bool {
-        let mut may_return = false;
+    /// Returns the packet as it comes back out of the chain, if it may.
+    fn walk<'v>(
+        &'v self,
+        chain: &'v Chain,
+        certain: bool,
+        visit: &mut Visit<'v>,
+    ) -> Option<Carried> {
+        let mut returned = None;
         for rule in &chain.rules {
             let matched = self.matches(rule, visit);
             if matched == Some(false) {
@@ -184,26 +216,31 @@ impl<'a> Tracer<'a> {
                 certain: certain && sure,
             };
             visit.steps.push(step.clone());
-            let goes_on = match &rule.action {
-                Action::Continue => true,
-                Action::Jump(name) => {
-                    let target = self.by_name.get(name).map(|&at| &self.chains[at]);
-                    target.is_none_or(|target| self.walk(target, step.certain, visit))
-                }
-                Action::Return => {
-                    may_return = true;
-                    false
-                }
-                Action::Accept | Action::Drop | Action::Reject | Action::Translate(_) => {
-                    visit.exits.push((rule, step));
-                    false
-                }
-            };
-            if sure && !goes_on {
-                return may_return;
+            let mut goes_on = (!sure).then_some(visit.view.carried);
+            for effect in &rule.effects {
+                visit.view.carried.apply(effect, visit.is_tracked());
             }
+            let target = rule.action.target().and_then(|name| self.by_name.get(name));
+            let back = match target {
+                Some(&at) => self.walk(&self.chains[at], step.certain, visit),
+                None => Some(visit.view.carried),
+            };
+            match (&rule.action, back) {
+                (_, None) => {}
+                (Action::Continue | Action::Jump(_), Some(back)) => merge(&mut goes_on, back),
+                (Action::Return | Action::Goto(_), Some(back)) => merge(&mut returned, back),
+                (
+                    Action::Accept | Action::Drop | Action::Reject | Action::Translate(_),
+                    Some(back),
+                ) => {
+                    visit.exits.push((rule, step, back));
+                }
+            }
+            let Some(carried) = goes_on else { return returned };
+            visit.view.carried = carried;
         }
-        true
+        merge(&mut returned, visit.view.carried);
+        returned
     }
 
     /// `None` is "may".
@@ -211,7 +248,10 @@ impl<'a> Tracer<'a> {
         if rule.expires.is_some_and(|expiry| visit.packet.time >= expiry) {
             return Some(false);
         }
-        let mut sure = rule.limit.is_none();
+        if rule.counts_by_port() && !WITH_PORTS.contains(&visit.packet.protocol) {
+            return Some(false);
+        }
+        let mut sure = !rule.depends_on_history();
         for condition in &rule.matches {
             match self.holds(condition, visit) {
                 Some(false) => return Some(false),
@@ -245,20 +285,27 @@ impl<'a> Tracer<'a> {
             Match::Sport(ports) if ports.0.is_all() => Some(true),
             Match::Sport(ports) => view.sport.map(|sport| ports.0.contains(sport)),
             Match::OriginalPort(ports) => {
-                let tracked = !role.precedes_tracking()
-                    && !matches!(packet.state, State::Invalid | State::Untracked);
-                Some(has_ports && tracked && ports.0.contains(packet.port))
+                both(visit.is_tracked(), Some(has_ports && ports.0.contains(packet.port)))
             }
+            Match::OriginalTo(set) => both(visit.is_tracked(), Some(set.contains(packet.to))),
+            Match::Property(test) => {
+                let held = match view.property(test.property, packet) {
+                    _ if test.values.is_empty() => Some(false),
+                    Known::Absent => Some(false),
+                    Known::Nothing => None,
+                    Known::Bits(_) if test.opposite().values.is_empty() => Some(true),
+                    Known::Bits(bits) => bits.under(test.mask).map(|value| test.holds(value)),
+                };
+                if test.property.needs_tracking() { both(visit.is_tracked(), held) } else { held }
+            }
+            Match::Recent(_) => None,
             Match::In(interfaces) if view.chain == Hook::Output => Some(interfaces.contains("")),
             Match::In(interfaces) => packet.is_on(interfaces, packet.in_interface.as_deref()),
             Match::Out(interfaces) if matches!(hook, Some(Hook::Prerouting | Hook::Input)) => {
                 Some(interfaces.contains(""))
             }
             Match::Out(interfaces) => packet.is_on(interfaces, packet.out_interface.as_deref()),
-            Match::State(states) if role.precedes_tracking() => {
-                Some(states.contains(&State::Invalid))
-            }
-            Match::State(states) => Some(states.contains(&packet.state)),
+            Match::State(states) => visit.of_state(|state| states.contains(&state)),
             Match::Not(inner) => self.holds(inner, visit).map(|held| !held),
         }
     }
@@ -276,13 +323,40 @@ impl<'a> Tracer<'a> {
             }
             // The new destination is whichever address the interface has first.
             Translation::Redirect { port } if arrives => {
-                View { chain: Hook::Input, to: None, port, ..view }
+                View { chain: Hook::Input, to: None, port: port.unwrap_or(view.port), ..view }
             }
             Translation::Redirect { port } => {
-                View { to: Some(localhost(Family::of(packet.to))), port, ..view }
+                let to = Some(localhost(Family::of(packet.to)));
+                View { to, port: port.unwrap_or(view.port), ..view }
             }
         }
     }
+}
+
+impl Visit<'_> {
+    /// What `test` says of the state that this chain sees.
+    fn of_state(&self, test: impl Fn(State) -> bool) -> Option<bool> {
+        let otherwise =
+            if self.role.precedes_tracking() { State::Invalid } else { self.packet.state };
+        match self.view.carried.untracked {
+            Some(true) => Some(test(State::Untracked)),
+            Some(false) => Some(test(otherwise)),
+            None => Some(test(otherwise)).filter(|&held| held == test(State::Untracked)),
+        }
+    }
+
+    fn is_tracked(&self) -> Option<bool> {
+        self.of_state(|state| !matches!(state, State::Invalid | State::Untracked))
+    }
+}
+
+/// Adds one more way in which the packet may get somewhere.
+fn merge(so_far: &mut Option<Carried>, other: Carried) {
+    *so_far = Some(so_far.map_or(other, |known| known.or(other)));
+}
+
+fn both(a: Option<bool>, b: Option<bool>) -> Option<bool> {
+    if a == Some(false) || b == Some(false) { Some(false) } else { a.and(b) }
 }
 
 pub(crate) fn localhost(family: Family) -> IpAddr {

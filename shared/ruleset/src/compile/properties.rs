@@ -1,0 +1,110 @@
+//! The kernel's tests of a packet's properties.
+
+use super::ir::{Field, Operator, Statement, Value};
+use super::matches::Alternative;
+use crate::address::Family;
+use crate::model::{Form, Property, Test};
+use crate::ranges::Ranges;
+use crate::service::TCP;
+
+/// The bits of `ct status`.
+const SOURCE_TRANSLATED: u32 = 0x10;
+const DESTINATION_TRANSLATED: u32 = 0x20;
+
+const FRAGMENT_OFFSET: u32 = 0x1fff;
+
+/// The ways in which `test` holds. The kernel ends a line at a field that the packet lacks.
+pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
+    let of_family = |family| Alternative::in_family(family, Vec::new());
+    let of_tcp = || Alternative::in_protocols(Ranges::one(TCP));
+    let anywhere = |field| vec![(Alternative::any(), field)];
+    let in_header = |v4, v6| {
+        let fields = [Field::Header("ip", v4), Field::Header("ip6", v6)];
+        Family::BOTH.map(of_family).into_iter().zip(fields).collect()
+    };
+    let status = |bit| anywhere(Field::Connection("status").masked(bit));
+    let mut choices = Vec::new();
+    let places: Vec<(Alternative, Field)> = match test.property {
+        Property::TcpFlags => vec![(of_tcp(), Field::Header("tcp", "flags"))],
+        Property::Mss => {
+            let lacks = Alternative::of(Field::TcpOption(None).is(Value::Exists(false)));
+            choices.extend(of_tcp().and(&lacks).filter(|_| test.holds(0)));
+            vec![(of_tcp(), Field::TcpOption(Some("size")))]
+        }
+        Property::FromType => anywhere(Field::Fib(&["saddr"], "type")),
+        Property::ToType => anywhere(Field::Fib(&["daddr"], "type")),
+        Property::InterfaceToType => anywhere(Field::Fib(&["daddr", "iif"], "type")),
+        Property::PacketType => anywhere(Field::Meta("pkttype")),
+        Property::Mac => anywhere(Field::Header("ether", "saddr")),
+        Property::User => anywhere(Field::Meta("skuid")),
+        Property::UserGroup => anywhere(Field::Meta("skgid")),
+        Property::Mark => anywhere(Field::Meta("mark")),
+        Property::ConnectionMark => anywhere(Field::Connection("mark")),
+        Property::Direction => anywhere(Field::Connection("direction")),
+        Property::Dnat => status(DESTINATION_TRANSLATED),
+        Property::Snat => status(SOURCE_TRANSLATED),
+        Property::HopLimit => in_header("ttl", "hoplimit"),
+        Property::Dscp => in_header("dscp", "dscp"),
+        Property::Length => anywhere(Field::Meta("length")),
+        Property::Fragment => {
+            choices.extend(test.holds(0).then(|| of_family(Family::Ipv6)));
+            let offset = Field::Header("ip", "frag-off").masked(FRAGMENT_OFFSET);
+            vec![(of_family(Family::Ipv4), offset)]
+        }
+        Property::NextHeader => vec![(of_family(Family::Ipv6), Field::Header("ip6", "nexthdr"))],
+        Property::RoutingType => vec![(of_family(Family::Ipv6), Field::RoutingHeader("type"))],
+        Property::SegmentsLeft => vec![(of_family(Family::Ipv6), Field::RoutingHeader("seg-left"))],
+        Property::IpsecIn => anywhere(Field::Meta("ipsec")),
+        Property::IpsecOut => anywhere(Field::Route("ipsec")),
+        Property::ReversePath => anywhere(Field::Fib(&["saddr", "iif"], "oif")),
+        Property::LooseReversePath => anywhere(Field::Fib(&["saddr"], "oif")),
+        Property::MarkedReversePath => anywhere(Field::Fib(&["saddr", "mark", "iif"], "oif")),
+    };
+    for (place, field) in places {
+        let tests = comparisons(test, field).into_iter();
+        choices.extend(tests.filter_map(|test| place.and(&Alternative::of(test))));
+    }
+    choices
+}
+
+/// No value meets two of them. Ranges stay out of sets, where nft 1.0.6 gets their byte order wrong.
+fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
+    let form = test.property.form();
+    let each = |test: &Test| -> Vec<u64> {
+        test.values.iter().flat_map(|(first, last)| first..=last).collect()
+    };
+    if form == Form::Boolean {
+        let compare = |value| match field {
+            Field::Masked(..) if value == 1 => field.clone().differs_from(Value::Number(0)),
+            Field::Masked(..) => field.clone().is(Value::Number(0)),
+            _ => field.clone().is(Value::Exists(value == 1)),
+        };
+        return each(test).into_iter().map(compare).collect();
+    }
+    let is_masked =
+        form == Form::TcpFlags || form == Form::Mark && test.mask != u64::from(u32::MAX);
+    let field = if is_masked { field.masked(test.mask as u32) } else { field };
+    let value = |number: u64| match form {
+        Form::Words(words) => Value::Word(words[number as usize]),
+        Form::Mac => Value::Mac(number),
+        _ => Value::Number(number as u32),
+    };
+    let among = |operator, numbers: Vec<u64>| {
+        let values = (!numbers.is_empty()).then(|| Value::any_of(numbers.into_iter().map(value)));
+        values.map(|values| Statement::Match(field.clone(), operator, values))
+    };
+    let others = test.opposite();
+    let count = |test: &Test| test.values.iter().map(|(first, last)| last - first + 1).sum::<u64>();
+    if (1..count(test).min(256)).contains(&count(&others)) {
+        return among(Operator::IsNot, each(&others)).into_iter().collect();
+    }
+    if matches!(form, Form::Words(_) | Form::TcpFlags) {
+        return among(Operator::Is, each(test)).into_iter().collect();
+    }
+    let (singles, ranges): (Vec<_>, Vec<_>) = test.values.iter().partition(|(a, b)| a == b);
+    let ranges = ranges
+        .into_iter()
+        .map(|(first, last)| field.clone().is(Value::Range(Box::new([first, last].map(value)))));
+    let singles = among(Operator::Is, singles.into_iter().map(|(one, _)| one).collect());
+    singles.into_iter().chain(ranges).collect()
+}

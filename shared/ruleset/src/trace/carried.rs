@@ -1,0 +1,184 @@
+//! What rules can change about a packet on its way, and what its other properties are taken to be.
+
+use std::net::IpAddr;
+
+use super::View;
+use crate::model::{Effect, NewMark, Property};
+use crate::service::TCP;
+use crate::{ENDED_MARK, Hook, Packet, State};
+
+const SYN: u64 = 2;
+
+/// A number of which some bits are known.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Bits {
+    known: u64,
+    /// Unknown bits are 0.
+    value: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Carried {
+    /// `None` if the packet may have met a `notrack`.
+    pub(super) untracked: Option<bool>,
+    mark: Bits,
+    connection_mark: Bits,
+    dscp: Bits,
+    hop_limit: Bits,
+    mss: Bits,
+}
+
+/// What is known of one property.
+pub(super) enum Known {
+    Absent,
+    /// The packet may even lack it.
+    Nothing,
+    Bits(Bits),
+}
+
+impl Bits {
+    const UNKNOWN: Self = Self { known: 0, value: 0 };
+
+    fn of(value: impl Into<u64>) -> Self {
+        Self { known: u64::MAX, value: value.into() }
+    }
+
+    /// The bits under `mask`, if all are known.
+    pub(super) fn under(self, mask: u64) -> Option<u64> {
+        (mask & !self.known == 0).then_some(self.value & mask)
+    }
+
+    fn or(self, other: Self) -> Self {
+        let known = self.known & other.known & !(self.value ^ other.value);
+        Self { known, value: self.value & known }
+    }
+
+    fn take(&mut self, mask: u32, from: Self) {
+        let mask = u64::from(mask);
+        self.known = self.known & !mask | from.known & mask;
+        self.value = self.value & !mask | from.value & mask;
+    }
+}
+
+impl Carried {
+    pub(super) fn new(packet: &Packet) -> Self {
+        let given = |property, otherwise| {
+            packet.properties.get(&property).copied().flatten().map_or(otherwise, Bits::of)
+        };
+        let none = Bits::of(0_u64);
+        let connection_mark = if packet.state == State::New { none } else { Bits::UNKNOWN };
+        Self {
+            untracked: Some(false),
+            mark: given(Property::Mark, none),
+            connection_mark: given(Property::ConnectionMark, connection_mark),
+            dscp: given(Property::Dscp, Bits::UNKNOWN),
+            hop_limit: given(Property::HopLimit, Bits::UNKNOWN),
+            mss: given(Property::Mss, Bits::UNKNOWN),
+        }
+    }
+
+    /// What is known of a packet that is either.
+    pub(super) fn or(self, other: Self) -> Self {
+        Self {
+            untracked: self.untracked.filter(|_| self.untracked == other.untracked),
+            mark: self.mark.or(other.mark),
+            connection_mark: self.connection_mark.or(other.connection_mark),
+            dscp: self.dscp.or(other.dscp),
+            hop_limit: self.hop_limit.or(other.hop_limit),
+            mss: self.mss.or(other.mss),
+        }
+    }
+
+    /// `is_tracked` is whether the packet has a connection here.
+    pub(super) fn apply(&mut self, effect: &Effect, is_tracked: Option<bool>) {
+        let before = *self;
+        match *effect {
+            Effect::Untrack => self.untracked = Some(true),
+            Effect::Mark { mask, to: NewMark::Value(value) } => {
+                self.mark.take(mask, Bits::of(value))
+            }
+            Effect::Mark { mask, to: NewMark::Other } => {
+                let mut copied = self.connection_mark;
+                copied.take(ENDED_MARK, Bits::of(0_u64));
+                self.mark.take(mask, copied);
+                match is_tracked {
+                    Some(true) => {}
+                    Some(false) => *self = before,
+                    None => *self = self.or(before),
+                }
+            }
+            Effect::ConnectionMark { mask, to: NewMark::Value(value) } => {
+                self.connection_mark.take(mask, Bits::of(value));
+            }
+            Effect::ConnectionMark { mask, to: NewMark::Other } => {
+                self.connection_mark.take(mask, self.mark);
+            }
+            Effect::Dscp(value) => self.dscp = Bits::of(value),
+            Effect::HopLimit(value) => self.hop_limit = Bits::of(value),
+            Effect::ClampMss(_) => self.mss = Bits::UNKNOWN,
+            Effect::Helper(_) | Effect::Remember { .. } | Effect::Forget { .. } | Effect::Trace => {
+            }
+        }
+    }
+
+    /// A router takes one off the hop limit between prerouting and forward.
+    pub(super) fn forwarded(mut self) -> Self {
+        let hop_limit = self.hop_limit.under(0xff);
+        self.hop_limit = hop_limit.map_or(Bits::UNKNOWN, |hops| Bits::of(hops.saturating_sub(1)));
+        self
+    }
+}
+
+impl View {
+    /// Whether there is a connection to have a property is for the caller to say. What the packet
+    /// does not state is taken to be ordinary, where there is such a thing.
+    pub(super) fn property(&self, property: Property, packet: &Packet) -> Known {
+        use Property::*;
+        let is_new = packet.state == State::New;
+        let number = |value: u64| Known::Bits(Bits::of(value));
+        let word = |word: &str| property.parse_value(word).map_or(Known::Nothing, number);
+        let is_sent = self.chain == Hook::Output;
+        match (property, packet.properties.get(&property)) {
+            (TcpFlags | Mss, _) if packet.protocol != TCP => Known::Absent,
+            (NextHeader | RoutingType | SegmentsLeft, _) if packet.from.is_ipv4() => Known::Absent,
+            (Fragment, _) if packet.from.is_ipv6() => number(0),
+            (_, Some(None)) => Known::Absent,
+            (Mark, _) => Known::Bits(self.carried.mark),
+            (ConnectionMark, _) => Known::Bits(self.carried.connection_mark),
+            (Dscp, _) => Known::Bits(self.carried.dscp),
+            (HopLimit, _) => Known::Bits(self.carried.hop_limit),
+            (Mss, _) => Known::Bits(self.carried.mss),
+            (Dnat, _) if (self.to, self.port) != (Some(packet.to), packet.port) => number(1),
+            (Snat, _) if self.from != Some(packet.from) => number(1),
+            (ToType, _) if self.to != Some(packet.to) => {
+                word(address_type(self.to, self.chain == Hook::Input))
+            }
+            (_, Some(Some(value))) => number(*value),
+            (TcpFlags, _) if is_new => number(SYN),
+            (Direction | Dnat | Snat, _) if is_new => number(0),
+            (Fragment | IpsecIn | IpsecOut, _) => number(0),
+            (NextHeader, _) => number(packet.protocol.into()),
+            (RoutingType | SegmentsLeft, _) => Known::Absent,
+            (FromType, _) => word(address_type(self.from, is_sent)),
+            (ToType | InterfaceToType, _) => word(address_type(self.to, self.chain == Hook::Input)),
+            (PacketType, _) => match address_type(Some(packet.to), false) {
+                "local" | "unicast" => word("host"),
+                kind => word(kind),
+            },
+            (User | UserGroup, _) if self.chain == Hook::Forward => Known::Absent,
+            (Mac | User | UserGroup, _) => Known::Nothing,
+            (TcpFlags | Direction | Dnat | Snat | Length, _)
+            | (ReversePath | LooseReversePath | MarkedReversePath, _) => Known::Bits(Bits::UNKNOWN),
+        }
+    }
+}
+
+/// An unknown address is one that a translation chose among the host's own.
+fn address_type(address: Option<IpAddr>, is_own: bool) -> &'static str {
+    match address {
+        Some(address) if address.is_multicast() => "multicast",
+        Some(IpAddr::V4(address)) if address.is_broadcast() => "broadcast",
+        Some(address) if !(is_own || address.is_loopback()) => "unicast",
+        _ => "local",
+    }
+}
