@@ -1,0 +1,60 @@
+//! Ties each request to its service and to the type of its answer.
+
+use serde::de::DeserializeOwned;
+use space::Result;
+
+/// Something to ask of one of the SMC's services.
+pub trait Request {
+    type Answer: DeserializeOwned;
+
+    /// The entry for `requestC`, under a new id.
+    fn prepare(self) -> Result<space::service::Request>;
+}
+
+/// Declares a service's request type, and its operations as an enum tagged with `op`, so that an
+/// access rule can tell them apart. A `stored` request runs once however often it is retried. A
+/// `volatile` one stays off the disk: it changes nothing, or it or its answer holds a secret.
+macro_rules! service {
+    ($name:ident = $type_name:literal { $($keeping:ident $operation:ident -> $answer:ty,)* }) => {
+        #[derive(Debug, serde::Serialize, serde::Deserialize)]
+        #[serde(tag = "op", rename_all = "snake_case")]
+        pub enum $name {
+            $($operation($operation),)*
+        }
+
+        impl $name {
+            pub const TYPE: &str = $type_name;
+        }
+
+        $(impl $crate::Request for $operation {
+            type Answer = $answer;
+
+            fn prepare(self) -> space::Result<space::service::Request> {
+                let request = space::service::Request::new($type_name, &$name::$operation(self))?;
+                Ok($crate::request::service!(@$keeping request))
+            }
+        })*
+    };
+    (@stored $request:ident) => { $request };
+    (@volatile $request:ident) => { $request.volatile() };
+}
+
+pub(crate) use service;
+
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+/// Gives an enum of plain words `Display`, with the spelling that it has in JSON.
+macro_rules! display_as_json {
+    ($($type:ty),*) => {$(
+        impl std::fmt::Display for $type {
+            fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                let word = serde_json::to_value(self).map_err(|_| std::fmt::Error)?;
+                formatter.pad(&word.as_str().unwrap_or_default().replace('_', " "))
+            }
+        }
+    )*};
+}
+
+pub(crate) use display_as_json;

@@ -1,0 +1,307 @@
+//! The agent's side.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Order, Phase, Standing, Version, generation};
+
+/// Whatever the SMC asks for, a host that hears nothing reverts within this time.
+const MAX_LEASE: Duration = Duration::from_secs(600);
+const CATCH_UP_LEASE: Duration = Duration::from_secs(120);
+/// How often rules on trial are proved again, and how soon a failed revert or save is retried.
+const REPEAT: Duration = Duration::from_secs(2);
+
+/// What a host keeps on disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ledger {
+    pub confirmed: Option<Version>,
+    pub highest: u64,
+    /// Rules that the kernel may hold and that are not confirmed. No clock can be trusted across a
+    /// restart, so their deadline counts as passed.
+    pub trying: Option<Version>,
+}
+
+/// What the host must do next. Its result goes to [`Host::done`], before anything else is asked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Store these rules, and ask the kernel whether it would take them.
+    Check(Version),
+    Save(Ledger),
+    /// Make these the kernel's rules. With none, remove the table.
+    Load(Option<Version>),
+    /// Start the proof and the health checks, whose result goes to [`Host::proved`].
+    Prove(Version),
+    /// The rules are confirmed: deal with the connections that they would refuse.
+    Settle {
+        keep_connections: bool,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub struct Host {
+    saved: Ledger,
+    highest: u64,
+    /// What the kernel holds, or `None` if that is not known.
+    loaded: Option<Option<Version>>,
+    trial: Option<Trial>,
+    /// `keep_connections` of a commit whose connections are still to be dealt with.
+    unsettled: Option<bool>,
+    retry_at: Duration,
+    suspended: bool,
+}
+
+#[derive(Clone, Debug)]
+struct Trial {
+    version: Version,
+    step: Step,
+    lease: Duration,
+    deadline: Duration,
+    /// None while a proof is under way.
+    prove_at: Option<Duration>,
+    /// `keep_connections`, once the outcome is known to be a commit.
+    committed: Option<bool>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+enum Step {
+    Checking,
+    Staged,
+    Loading,
+    Proving,
+    Proved,
+    Failed(String),
+}
+
+impl Trial {
+    fn new(version: Version, step: Step) -> Self {
+        let (lease, deadline) = (CATCH_UP_LEASE, Duration::MAX);
+        Self { version, step, lease, deadline, prove_at: Some(Duration::ZERO), committed: None }
+    }
+
+    fn is_running(&self) -> bool {
+        matches!(self.step, Step::Loading | Step::Proving | Step::Proved)
+    }
+
+    fn is_over(&self) -> bool {
+        matches!(self.step, Step::Failed(_))
+    }
+
+    fn is_committing(&self) -> bool {
+        self.step == Step::Proved && self.committed.is_some()
+    }
+}
+
+impl Host {
+    /// As after a start. A host that never had rules leaves the kernel alone.
+    pub fn new(saved: Ledger) -> Self {
+        let untouched = saved.confirmed.is_none() && saved.trying.is_none();
+        let interrupted = Step::Failed("the agent restarted before the outcome came".into());
+        Self {
+            saved,
+            highest: saved.highest,
+            loaded: untouched.then_some(None),
+            trial: saved.trying.map(|version| Trial::new(version, interrupted)),
+            unsettled: None,
+            retry_at: Duration::ZERO,
+            suspended: false,
+        }
+    }
+
+    pub fn standing(&self) -> Standing {
+        let phase = |trial: &Trial| match &trial.step {
+            Step::Checking => Phase::Checking,
+            Step::Staged => Phase::Staged,
+            Step::Loading | Step::Proving => Phase::Applying,
+            Step::Proved if trial.is_committing() => Phase::Committing,
+            Step::Proved => Phase::Proved,
+            Step::Failed(why) if self.saved.trying.is_some() && !self.is_loaded() => {
+                Phase::Reverting(why.clone())
+            }
+            Step::Failed(why) => Phase::Failed(why.clone()),
+        };
+        let trial = self.trial.as_ref().map(|trial| (trial.version, phase(trial)));
+        Standing { confirmed: self.saved.confirmed, highest: self.highest, trial }
+    }
+
+    /// The rules that the kernel should hold now.
+    pub fn wanted(&self) -> Option<Version> {
+        let running = self.trial.as_ref().filter(|trial| trial.is_running());
+        running.map(|trial| trial.version).or(self.saved.confirmed)
+    }
+
+    pub fn is_loaded(&self) -> bool {
+        self.loaded == Some(self.wanted())
+    }
+
+    pub fn obey(&mut self, order: Order, now: Duration) {
+        let version = order.version();
+        let trial =
+            self.trial.as_mut().filter(|trial| trial.version == version && !trial.is_over());
+        match (order, trial) {
+            (Order::Stage { .. }, None) if version.generation > self.highest => {
+                self.begin(version, None)
+            }
+            (Order::Apply { lease_ms, .. }, Some(trial)) if trial.step != Step::Checking => {
+                trial.lease = Duration::from_millis(lease_ms).min(MAX_LEASE);
+                trial.deadline = now + trial.lease;
+                if trial.step == Step::Staged {
+                    trial.step = Step::Loading;
+                }
+            }
+            (
+                Order::Commit { keep_connections, .. } | Order::CatchUp { keep_connections, .. },
+                Some(trial),
+            ) => {
+                trial.committed = Some(keep_connections);
+                if trial.step == Step::Staged {
+                    trial.step = Step::Loading;
+                }
+            }
+            (Order::CatchUp { keep_connections, .. }, None) => {
+                let live = self.trial.as_ref().filter(|trial| !trial.is_over());
+                let newest = generation(self.saved.confirmed)
+                    .max(generation(live.map(|trial| trial.version)));
+                if version.generation > newest {
+                    self.begin(version, Some(keep_connections));
+                }
+            }
+            (Order::Abort { .. }, Some(trial)) if trial.committed.is_none() => {
+                self.give_up("the deployment was aborted");
+            }
+            // So that the same deployment's Stage is refused, should it come late.
+            (Order::Abort { .. }, _) => self.highest = self.highest.max(version.generation),
+            _ => {}
+        }
+    }
+
+    /// What to do next, if anything.
+    pub fn next(&mut self, now: Duration) -> Option<Action> {
+        if self.trial.as_ref().is_some_and(|trial| trial.is_running() && now >= trial.deadline) {
+            self.give_up("no outcome came before the revert deadline");
+        }
+        if self.suspended || now < self.retry_at {
+            return None;
+        }
+        let running = self.trial.as_ref().filter(|trial| trial.is_running());
+        let ledger = Ledger {
+            highest: self.highest,
+            trying: running.map(|trial| trial.version),
+            ..self.saved
+        };
+        if let Some(keep_connections) = self.unsettled {
+            return Some(Action::Settle { keep_connections });
+        }
+        // Rules go on trial only once that is on disk, whereas a revert must not wait for the disk.
+        if running.is_some() && ledger.trying != self.saved.trying {
+            return Some(Action::Save(ledger));
+        }
+        if !self.is_loaded() || running.is_some_and(|trial| trial.step == Step::Loading) {
+            return Some(Action::Load(self.wanted()));
+        }
+        match &self.trial {
+            Some(trial) if trial.step == Step::Checking => Some(Action::Check(trial.version)),
+            Some(trial) if trial.is_committing() => Some(Action::Save(Ledger {
+                confirmed: Some(trial.version),
+                trying: None,
+                ..ledger
+            })),
+            Some(trial) if trial.is_running() => {
+                trial.prove_at.filter(|&time| time <= now).map(|_| Action::Prove(trial.version))
+            }
+            _ => self.saved.trying.map(|_| Action::Save(ledger)),
+        }
+    }
+
+    /// When [`Host::next`] may have something new to do, though nothing has happened.
+    pub fn wake_at(&self, now: Duration) -> Option<Duration> {
+        let running = self.trial.iter().filter(|trial| trial.is_running());
+        let times = running.flat_map(|trial| [trial.prove_at, Some(trial.deadline)]).flatten();
+        times.chain([self.retry_at]).filter(|&time| time > now && time < Duration::MAX).min()
+    }
+
+    pub fn done(&mut self, action: Action, result: Result<(), String>, now: Duration) {
+        match (action, result) {
+            (Action::Settle { .. }, _) => self.unsettled = None,
+            (Action::Save(ledger), Ok(())) => {
+                if ledger.confirmed != self.saved.confirmed {
+                    self.unsettled = self.trial.take().and_then(|trial| trial.committed);
+                }
+                self.saved = ledger;
+            }
+            (Action::Load(version), Ok(())) => {
+                self.loaded = Some(version);
+                if let Some(trial) = self.trial.as_mut().filter(|trial| trial.step == Step::Loading)
+                {
+                    (trial.step, trial.deadline) = (Step::Proving, now + trial.lease);
+                }
+            }
+            (Action::Check(_), Ok(())) => {
+                if let Some(trial) = &mut self.trial {
+                    trial.step =
+                        if trial.committed.is_some() { Step::Loading } else { Step::Staged };
+                }
+            }
+            (Action::Prove(_), Ok(())) => {
+                self.trial.iter_mut().for_each(|trial| trial.prove_at = None)
+            }
+            (_, Err(why)) => {
+                if let Action::Load(_) = action {
+                    self.loaded = None;
+                }
+                let is_the_trials = matches!(action, Action::Check(_))
+                    || self
+                        .trial
+                        .as_ref()
+                        .is_some_and(|trial| trial.is_running() && !trial.is_committing());
+                if is_the_trials { self.give_up(&why) } else { self.retry_at = now + REPEAT }
+            }
+        }
+    }
+
+    pub fn proved(&mut self, version: Version, result: Result<(), String>, now: Duration) {
+        let awaited = |trial: &&mut Trial| {
+            trial.version == version && trial.is_running() && trial.prove_at.is_none()
+        };
+        match (self.trial.as_mut().filter(awaited), result) {
+            (Some(trial), Ok(())) => {
+                (trial.step, trial.prove_at) = (Step::Proved, Some(now + REPEAT))
+            }
+            (Some(_), Err(why)) => self.give_up(&why),
+            (None, _) => {}
+        }
+    }
+
+    /// The kernel's rules must be loaded again: they were tampered with, or their local part changed.
+    pub fn reload(&mut self) {
+        if self.wanted().is_some() {
+            self.loaded = None;
+        }
+    }
+
+    /// While suspended, a host changes nothing and refuses every deployment.
+    pub fn set_suspended(&mut self, suspended: bool) {
+        self.suspended = suspended;
+        self.reload();
+    }
+
+    /// Ends the trial, unless its rules are the recorded outcome and are proved.
+    pub fn give_up(&mut self, why: &str) {
+        if let Some(trial) =
+            self.trial.as_mut().filter(|trial| !trial.is_over() && !trial.is_committing())
+        {
+            trial.step = Step::Failed(why.to_owned());
+            self.retry_at = Duration::ZERO;
+        }
+    }
+
+    fn begin(&mut self, version: Version, committed: Option<bool>) {
+        self.highest = self.highest.max(version.generation);
+        self.retry_at = Duration::ZERO;
+        let step = match self.suspended {
+            true => Step::Failed("it is suspended; run `firewall-agent resume` on it".into()),
+            false => Step::Checking,
+        };
+        self.trial = Some(Trial { committed, ..Trial::new(version, step) });
+    }
+}

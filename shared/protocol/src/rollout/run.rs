@@ -1,0 +1,236 @@
+//! One deployment, from its first order to its end.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use ruleset::Digest;
+
+use super::{Order, Phase, Standing, Timing, Version, millis};
+use crate::deploy::Progress;
+
+#[derive(Clone, Debug)]
+pub struct Proposal {
+    pub targets: BTreeMap<String, ProposedTarget>,
+    pub soak: Duration,
+    pub catch_up: bool,
+    pub keep_connections: bool,
+    /// No generation is lower. The time of day serves: then none is used twice, even after a restore.
+    pub least_generation: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct ProposedTarget {
+    /// What the plan took the host to run.
+    pub from: Option<Digest>,
+    pub to: Digest,
+    pub wave: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Commit(BTreeMap<String, Version>),
+    Abort(String),
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Target {
+    pub(super) version: Version,
+    pub(super) wave: usize,
+    pub(super) progress: Progress,
+    pub(super) reason: Option<String>,
+    pub(super) heard: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Step {
+    /// Wave 0 is staging, which all hosts do together.
+    Wave(usize),
+    Soak(usize),
+    /// The commit is on its way to the disk. From here on, no failure can stop it.
+    Recording,
+    Settling {
+        committed: bool,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Run {
+    pub(super) targets: BTreeMap<String, Target>,
+    pub(super) step: Step,
+    pub(super) keep_connections: bool,
+    soak: Duration,
+    /// The hosts that this step waits for.
+    awaited: BTreeSet<String>,
+    deadline: Duration,
+    /// Set by the first failure.
+    pub(super) failure: Option<String>,
+}
+
+impl Run {
+    pub(super) fn new(
+        targets: BTreeMap<String, Target>,
+        proposal: &Proposal,
+        deadline: Duration,
+    ) -> Self {
+        let Proposal { soak, keep_connections, .. } = *proposal;
+        let (step, awaited, failure) = (Step::Wave(0), BTreeSet::new(), None);
+        let mut run = Self { targets, step, keep_connections, soak, awaited, deadline, failure };
+        run.await_those(|target| target.progress == Progress::Waiting);
+        run
+    }
+
+    pub(super) fn is_undecided(&self) -> bool {
+        matches!(self.step, Step::Wave(_) | Step::Soak(_))
+    }
+
+    /// What to tell a host until the outcome is recorded.
+    pub(super) fn order(&self, host: &str, timing: &Timing) -> Option<Order> {
+        let Target { version, progress, .. } = *self.targets.get(host)?;
+        match progress {
+            Progress::Waiting => Some(Order::Stage { version }),
+            Progress::Applying | Progress::Proved => {
+                Some(Order::Apply { version, lease_ms: millis(timing.lease) })
+            }
+            _ => None,
+        }
+    }
+
+    /// Returns whether the host's progress changed.
+    pub(super) fn hear(&mut self, host: &str, standing: &Standing, now: Duration) -> bool {
+        let Some(target) = self.targets.get_mut(host) else { return false };
+        target.heard = now;
+        let phase = standing.phase_of(target.version);
+        let progress = match (&self.step, target.progress, phase) {
+            (Step::Settling { committed: true }, ..)
+                if standing.confirmed == Some(target.version) =>
+            {
+                Progress::Committed
+            }
+            (Step::Settling { committed: true }, _, Some(Phase::Failed(why))) => {
+                target.reason = Some(why.clone());
+                Progress::CatchingUp
+            }
+            (Step::Settling { committed: false }, progress, None | Some(Phase::Failed(_))) => {
+                if progress == Progress::Failed {
+                    progress
+                } else {
+                    Progress::Unchanged
+                }
+            }
+            (Step::Settling { .. } | Step::Recording, ..) | (_, Progress::CatchingUp, _) => {
+                return false;
+            }
+            (_, _, Some(Phase::Failed(why) | Phase::Reverting(why))) => {
+                return self.fail(host, why);
+            }
+            (_, Progress::Waiting, None) if standing.highest >= target.version.generation => {
+                return self.fail(host, "it has seen a later deployment, and refuses this one");
+            }
+            (_, Progress::Waiting, Some(Phase::Staged)) => Progress::Staged,
+            (_, Progress::Applying, Some(Phase::Proved)) => Progress::Proved,
+            _ => return false,
+        };
+        let waited = self.awaited.remove(host);
+        std::mem::replace(&mut target.progress, progress) != progress || waited
+    }
+
+    /// A host cannot go on. That ends the deployment, unless its outcome is decided.
+    pub(super) fn fail(&mut self, host: &str, why: &str) -> bool {
+        let undecided = self.is_undecided();
+        let Some(target) = self.targets.get_mut(host) else { return false };
+        if undecided && target.progress != Progress::CatchingUp {
+            target.progress = Progress::Failed;
+            self.failure.get_or_insert_with(|| format!("{host}: {why}"));
+        } else if !self.awaited.contains(host) {
+            return false;
+        }
+        self.awaited.remove(host);
+        target.reason.get_or_insert_with(|| why.to_owned());
+        true
+    }
+
+    /// Fails the hosts whose time is up.
+    pub(super) fn check_deadlines(&mut self, now: Duration, timing: &Timing) {
+        if !self.is_undecided() {
+            return;
+        }
+        let is_late = |(host, target): &(&String, &Target)| match target.progress {
+            // It answers each renewal of its lease, so by now it has reverted.
+            Progress::Proved => now >= target.heard + timing.lease,
+            _ => now >= self.deadline && self.awaited.contains(*host),
+        };
+        let late: Vec<String> =
+            self.targets.iter().filter(is_late).map(|(host, _)| host.clone()).collect();
+        for host in late {
+            self.fail(&host, "it did not answer in time");
+        }
+    }
+
+    /// Moves to the next step if this one is done, and returns whether it did.
+    pub(super) fn advance(&mut self, now: Duration, timing: &Timing) -> bool {
+        let (Step::Wave(done) | Step::Soak(done)) = self.step else { return false };
+        if !self.awaited.is_empty() || (self.step == Step::Soak(done) && now < self.deadline) {
+            return false;
+        }
+        let staged = self.targets.values().filter(|target| target.progress == Progress::Staged);
+        let next = staged.map(|target| target.wave).min();
+        // The last wave soaks only if it is the only one.
+        let soaks =
+            done > 0 && (next.is_some() || self.targets.values().all(|target| target.wave == done));
+        if self.step == Step::Wave(done) && soaks && !self.soak.is_zero() {
+            (self.step, self.deadline) = (Step::Soak(done), now + self.soak);
+        } else if let Some(wave) = next {
+            (self.step, self.deadline) = (Step::Wave(wave), now + timing.step);
+            for target in self.targets.values_mut() {
+                if target.wave == wave && target.progress == Progress::Staged {
+                    target.progress = Progress::Applying;
+                }
+            }
+            self.await_those(|target| target.progress == Progress::Applying);
+        } else {
+            self.step = Step::Recording;
+        }
+        true
+    }
+
+    /// The outcome is known. What is left is to hear that the hosts which are `online` follow it.
+    pub(super) fn settle(
+        &mut self,
+        committed: bool,
+        deadline: Duration,
+        online: impl Fn(&str) -> bool,
+    ) {
+        (self.step, self.deadline) = (Step::Settling { committed }, deadline);
+        self.await_those(|target| {
+            !matches!(target.progress, Progress::CatchingUp | Progress::Waiting)
+        });
+        self.awaited.retain(|host| online(host));
+    }
+
+    /// Ends the deployment once nobody is left to wait for.
+    pub(super) fn finish(&mut self, now: Duration) -> bool {
+        let Step::Settling { committed } = self.step else { return false };
+        if !self.awaited.is_empty() && now < self.deadline {
+            return false;
+        }
+        for target in self.targets.values_mut() {
+            target.progress = match target.progress {
+                Progress::Applying | Progress::Proved => Progress::CatchingUp,
+                Progress::Waiting | Progress::Staged | Progress::CatchingUp if !committed => {
+                    Progress::Unchanged
+                }
+                progress => progress,
+            };
+        }
+        true
+    }
+
+    pub(super) fn versions(&self) -> BTreeMap<String, Version> {
+        self.targets.iter().map(|(host, target)| (host.clone(), target.version)).collect()
+    }
+
+    fn await_those(&mut self, wanted: impl Fn(&Target) -> bool) {
+        let targets = self.targets.iter().filter(|(_, target)| wanted(target));
+        self.awaited = targets.map(|(host, _)| host.clone()).collect();
+    }
+}
