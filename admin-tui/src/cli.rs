@@ -3,20 +3,36 @@
 use clap::{Parser, Subcommand};
 use console::Output;
 
-use crate::{import, offline};
+use crate::client::{Client, Profiles};
+use crate::commands::{self, Context, login};
+use crate::{import, offline, ui};
 
-/// Manage Spacewall firewalls.
+/// Manage Spacewall firewalls. With no subcommand, open the terminal UI.
 #[derive(Parser)]
 #[command(name = "admin-tui", version)]
 struct Cli {
     #[command(subcommand)]
-    command: Command,
+    command: Option<Command>,
+    #[command(flatten)]
+    ui: ui::Arguments,
+    /// A saved login other than the last one
+    #[arg(long, global = true, value_name = "NAME")]
+    profile: Option<String>,
+    /// Which organisation to act for, if you belong to several
+    #[arg(long, global = true, value_name = "ORG")]
+    organisation: Option<String>,
     #[command(flatten)]
     output: Output,
 }
 
 #[derive(Subcommand)]
 enum Command {
+    /// Log in to an SMC, and save the profile
+    Login(login::Arguments),
+    /// Forget the saved token
+    Logout,
+    #[command(flatten)]
+    Online(commands::Command),
     #[command(flatten)]
     Offline(offline::Command),
     /// Turn iptables or nftables rules into a configuration folder
@@ -24,8 +40,20 @@ enum Command {
 }
 
 pub fn run() -> anyhow::Result<()> {
-    let Cli { command, output } = Cli::parse();
+    let Cli { command, ui, profile, organisation, output } = Cli::parse();
+    let Some(command) = command else { return ui.run(profile.as_deref(), organisation) };
+    console::start_logging("warn", false);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     match command {
+        Command::Login(arguments) => runtime.block_on(arguments.run(profile.as_deref(), output)),
+        Command::Logout => login::log_out(profile.as_deref()),
+        Command::Online(command) => runtime.block_on(async {
+            let client = Client::new(Profiles::load()?.choose(profile.as_deref())?.1.clone());
+            let context = Context { client, output, organisation };
+            let outcome = command.run(&context).await;
+            context.client.close().await;
+            outcome
+        }),
         Command::Offline(command) => command.run(output),
         Command::Import(arguments) => arguments.run(output),
     }

@@ -2,7 +2,10 @@
 #![doc(hidden)]
 
 mod cli;
+pub mod client;
+mod commands;
 mod import;
 mod offline;
+pub mod ui;
 
 pub use cli::run;

@@ -1,15 +1,21 @@
 //! What the three programs have in common on the command line.
 
+mod arguments;
 mod check;
 mod entries;
 mod exit;
+mod layout;
 mod logging;
 mod output;
 mod policy;
+mod state_dir;
 
+pub use arguments::{Invitation, Password, parse_network};
 pub use check::PolicyCheck;
 pub use entries::SpaceCommand;
 pub use exit::{Reported, exit};
+pub use layout::{note, table};
 pub use logging::start_logging;
 pub use output::{Output, print};
 pub use policy::PolicyCommand;
+pub use state_dir::{Access, stop_signal};

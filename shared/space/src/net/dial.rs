@@ -100,6 +100,23 @@ pub async fn resolve(address: &str) -> Result<Vec<SocketAddr>> {
     }
 }
 
+/// The addresses of all those `HOST:PORT` that have any. Fails only if none has.
+pub async fn resolve_all(names: &[String]) -> Result<Vec<SocketAddr>> {
+    let (mut found, mut failure) = (Vec::new(), None);
+    for name in names {
+        match resolve(name).await {
+            Ok(addresses) => found.extend(addresses),
+            Err(error) => failure = failure.or(Some(error)),
+        }
+    }
+    found.sort();
+    found.dedup();
+    match failure {
+        Some(error) if found.is_empty() => Err(error),
+        _ => Ok(found),
+    }
+}
+
 async fn handshake(
     config: ClientConfig,
     address: SocketAddr,

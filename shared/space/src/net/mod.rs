@@ -12,7 +12,7 @@ mod serve;
 mod unix;
 mod wire;
 
-pub use self::dial::{Dialer, resolve};
+pub use self::dial::{Dialer, resolve, resolve_all};
 pub use self::link::Link;
 pub use self::listen::{Gate, Listener};
 pub use self::quic::{Certified, SERVER_NAME};

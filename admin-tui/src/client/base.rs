@@ -1,0 +1,36 @@
+//! What each local folder held when it was last pulled or pushed.
+//!
+//! It is kept beside the profiles, not in the folder, which may be shared through git.
+
+use std::path::Path;
+
+use protocol::configure::Base;
+use sha2::{Digest, Sha256};
+
+use super::Client;
+use super::profile::{folder, store};
+
+impl Client {
+    /// Empty for a folder that has never met this SMC.
+    pub(crate) fn base_of(&self, directory: &Path) -> anyhow::Result<Base> {
+        let path = folder()?.join(self.base_file(directory)?);
+        match text::read(&path) {
+            Err(error) if error.is_not_found() => Ok(Base::new()),
+            source => serde_json::from_str(&source?).map_err(|error| {
+                anyhow::anyhow!("{} is damaged ({error}); pull again", path.display())
+            }),
+        }
+    }
+
+    pub(crate) fn remember_base(&self, directory: &Path, base: &Base) -> anyhow::Result<()> {
+        store(&self.base_file(directory)?, &serde_json::to_vec(base)?)
+    }
+
+    fn base_file(&self, directory: &Path) -> anyhow::Result<String> {
+        let directory = directory.canonicalize()?;
+        let hash = Sha256::new()
+            .chain_update(&self.profile.ca_pem)
+            .chain_update(directory.as_os_str().as_encoded_bytes());
+        Ok(format!("base-{:.32x}.json", hash.finalize()))
+    }
+}

@@ -1,0 +1,139 @@
+//! The client layer, which the subcommands and the terminal UI share.
+
+mod base;
+mod profile;
+pub mod wording;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use protocol::Request;
+use protocol::deploy::Deployment;
+use protocol::gate::{Question, Session};
+use protocol::monitor::WatchDeployment;
+use space::net::{Dialer, Link, resolve_all};
+use space::{Error, ErrorKind, Handle, Result};
+use tokio::sync::Mutex;
+
+pub use self::profile::{Profile, Profiles};
+
+/// The longest that a service may work on a request.
+const ANSWER_TIME: Duration = Duration::from_secs(660);
+/// How long a request that is under way waits for the SMC to come back, or a standby to take over.
+const RETURN_TIME: Duration = Duration::from_secs(60);
+
+/// One user's way to one SMC. It connects when it is needed, and again after a break.
+#[derive(Clone)]
+pub struct Client {
+    profile: Arc<Profile>,
+    link: Arc<Mutex<Option<Link>>>,
+}
+
+impl Client {
+    pub fn new(profile: Profile) -> Self {
+        Self { profile: Arc::new(profile), link: Arc::default() }
+    }
+
+    pub fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    /// Direct access to the SMC's space.
+    pub async fn space(&self) -> Result<Handle> {
+        let mut link = self.link.lock().await;
+        if let Some(link) = link.as_ref().filter(|link| !link.is_closed()) {
+            return Ok(link.handle());
+        }
+        let token = self.profile.token.as_deref().ok_or_else(profile::not_logged_in)?;
+        let addresses = resolve_all(&self.profile.addresses).await?;
+        let connected =
+            Dialer::new(&self.profile.ca_pem, None)?.connect(&addresses, Some(token)).await;
+        Ok(link.insert(connected.map_err(with_advice)?).handle())
+    }
+
+    /// Asks once, and fails as soon as the connection does.
+    pub async fn ask<R: Request>(&self, request: R) -> Result<R::Answer> {
+        self.space().await?.call(&request.prepare()?, ANSWER_TIME).await.map_err(with_advice)
+    }
+
+    /// As [`Client::ask`], for a change: if the connection breaks, the same request is sent again,
+    /// which runs it no second time.
+    pub async fn insist<R: Request>(&self, request: R) -> Result<R::Answer> {
+        let request = request.prepare()?;
+        self.space().await?;
+        patiently(|| async { self.space().await?.call(&request, ANSWER_TIME).await })
+            .await
+            .map_err(with_advice)
+    }
+
+    /// The deployment's next state, across a restart of the SMC if need be.
+    pub async fn watch(&self, deployment: &Deployment) -> Result<Deployment> {
+        patiently(|| {
+            self.ask(WatchDeployment {
+                organisation: Some(deployment.organisation.clone()),
+                deployment: deployment.id,
+                seen: Some(deployment.version),
+            })
+        })
+        .await
+    }
+
+    pub async fn close(&self) {
+        if let Some(link) = self.link.lock().await.take() {
+            link.close().await;
+        }
+    }
+}
+
+impl Profile {
+    /// Gets a new token. The profile is not saved.
+    pub async fn log_in(&mut self, password: &str) -> Result<()> {
+        let question = Question::Login { user: self.user.clone(), password: password.to_owned() };
+        let addresses = resolve_all(&self.addresses).await?;
+        self.adopt(Dialer::new(&self.ca_pem, None)?.ask_gate(&addresses, &question).await?);
+        Ok(())
+    }
+
+    fn adopt(&mut self, Session { token, expires, addresses }: Session) {
+        (self.token, self.expires) = (Some(token), Some(expires));
+        // The address that the user gave stays first: it may be the only one that works from here.
+        self.addresses.truncate(1);
+        let others: Vec<String> =
+            addresses.into_iter().filter(|other| !self.addresses.contains(other)).collect();
+        self.addresses.extend(others);
+    }
+}
+
+/// Tries again for a while, for as long as the SMC cannot be reached.
+pub(crate) async fn patiently<T, F: Future<Output = Result<T>>>(
+    attempt: impl Fn() -> F,
+) -> Result<T> {
+    let mut lost_at = None;
+    loop {
+        match attempt().await {
+            Err(error)
+                if error.kind() == ErrorKind::Unreachable
+                    && lost_at.get_or_insert_with(Instant::now).elapsed() < RETURN_TIME =>
+            {
+                tracing::info!("{error}; trying again");
+                tokio::time::sleep(Duration::from_millis(500)).await;
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+fn with_advice(error: Error) -> Error {
+    let advice = match error.kind() {
+        ErrorKind::Unauthenticated => "log in with `admin-tui login`",
+        ErrorKind::Denied if error.to_string().contains(space::service::REQUESTS) => {
+            "your roles do not allow this request; `admin-tui whoami` shows them"
+        }
+        _ => return error,
+    };
+    if error.to_string().contains(advice) {
+        error
+    } else {
+        Error::new(error.kind(), format!("{error}; {advice}"))
+    }
+}

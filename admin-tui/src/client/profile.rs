@@ -1,0 +1,87 @@
+//! Saved logins, under `$XDG_CONFIG_HOME/spacewall`.
+
+use std::collections::BTreeMap;
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use space::{Error, ErrorKind};
+
+const FILE: &str = "profiles.toml";
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Profiles {
+    /// The one that was last logged in with.
+    pub current: Option<String>,
+    #[serde(rename = "profile")]
+    pub all: BTreeMap<String, Profile>,
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Profile {
+    pub user: String,
+    /// Each `HOST:PORT` of the SMC.
+    pub addresses: Vec<String>,
+    pub ca_pem: String,
+    pub token: Option<String>,
+    pub expires: Option<Timestamp>,
+}
+
+impl Profiles {
+    pub fn load() -> anyhow::Result<Self> {
+        let path = folder()?.join(FILE);
+        match text::read(&path) {
+            Err(error) if error.is_not_found() => Ok(Self::default()),
+            source => Ok(text::from_toml(&path.to_string_lossy(), &source?)?),
+        }
+    }
+
+    /// The profile of that name, or else the current one, with its name.
+    pub fn choose(&self, name: Option<&str>) -> Result<(&str, &Profile), Error> {
+        let wanted = name.or(self.current.as_deref()).ok_or_else(not_logged_in)?;
+        let (name, profile) = self.all.get_key_value(wanted).ok_or_else(|| {
+            let message =
+                format!("there is no profile `{wanted}`; make it with `admin-tui login --profile`");
+            Error::new(ErrorKind::Unauthenticated, message)
+        })?;
+        Ok((name, profile))
+    }
+
+    /// Stores a profile and makes it the current one.
+    pub fn save(name: &str, profile: &Profile) -> anyhow::Result<()> {
+        let mut profiles = Self::load()?;
+        profiles.all.insert(name.to_owned(), profile.clone());
+        profiles.current = Some(name.to_owned());
+        store(FILE, toml::to_string(&profiles)?.as_bytes())
+    }
+}
+
+impl Profile {
+    /// The name that a profile gets unless it is given one.
+    pub fn default_name(&self) -> String {
+        format!("{}@{}", self.user, self.addresses.first().map_or("", String::as_str))
+    }
+}
+
+pub(super) fn folder() -> anyhow::Result<PathBuf> {
+    let set =
+        std::env::var_os("XDG_CONFIG_HOME").filter(|path| !path.is_empty()).map(PathBuf::from);
+    let home = set.or_else(|| Some(std::env::home_dir()?.join(".config")));
+    Ok(home.context("set HOME or XDG_CONFIG_HOME")?.join("spacewall"))
+}
+
+pub(super) fn store(name: &str, contents: &[u8]) -> anyhow::Result<()> {
+    let folder = folder()?;
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(&folder);
+    made.with_context(|| format!("cannot create {}", folder.display()))?;
+    Ok(text::write_private(&folder.join(name), contents)?)
+}
+
+pub(super) fn not_logged_in() -> Error {
+    Error::new(ErrorKind::Unauthenticated, "you are not logged in; log in with `admin-tui login`")
+}

@@ -1,0 +1,114 @@
+//! Answers in words, the same in the subcommands and in the terminal UI.
+
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use protocol::configure::{Goal, Plan};
+use protocol::deploy::{BanOutcome, Deployment, Progress, State};
+use ruleset::analysis::ChangeKind;
+
+/// What a line is about, for its colour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tone {
+    Heading,
+    Allowed,
+    Blocked,
+    Warning,
+    Plain,
+    Faint,
+}
+
+pub fn plan(plan: &Plan) -> Vec<(Tone, String)> {
+    if plan.moves.is_empty() {
+        return vec![(Tone::Plain, "Nothing to deploy.".to_owned())];
+    }
+    let mut lines = Vec::new();
+    for group in &plan.groups {
+        lines.push((Tone::Heading, format!("{}:", group.title)));
+        lines.extend(group.changes.iter().map(|change| match change.kind {
+            ChangeKind::Allowed => (Tone::Allowed, format!("  + {change}")),
+            ChangeKind::Blocked => (Tone::Blocked, format!("  - {change}")),
+            _ => (Tone::Plain, format!("  ~ {change}")),
+        }));
+        if group.changes.is_empty() {
+            lines.push((Tone::Plain, "  no packet changes verdict".to_owned()));
+        }
+        lines.extend(
+            group.warnings.iter().map(|warning| (Tone::Warning, format!("  warning: {warning}"))),
+        );
+        let ssh = match &group.failsafe_ssh[..] {
+            [] => "no failsafe SSH".to_owned(),
+            sources => format!("failsafe SSH from {}", some_of(sources)),
+        };
+        lines.push((Tone::Faint, format!("  always open: the path to the SMC; {ssh}")));
+        if !group.builtin.is_empty() {
+            lines.push((Tone::Faint, format!("  built-in steps: {}", group.builtin.join(", "))));
+        }
+    }
+    if !plan.offline.is_empty() {
+        lines.push((Tone::Warning, format!("Offline: {}", some_of(&plan.offline))));
+    }
+    if plan.needs_approval {
+        lines.push((Tone::Warning, "A second person must approve this plan.".to_owned()));
+    }
+    lines
+}
+
+/// Where a deployment stands, in a sentence or two.
+pub fn deployment(deployment: &Deployment) -> String {
+    let Deployment { id, targets, .. } = deployment;
+    let behind = targets.iter().filter(|target| target.progress == Progress::CatchingUp);
+    let behind: Vec<&String> = behind.map(|target| &target.planned.firewall).collect();
+    let later = if behind.is_empty() {
+        String::new()
+    } else {
+        format!(" Still to catch up: {}.", some_of(&behind))
+    };
+    match deployment.state {
+        State::AwaitingApproval => {
+            format!("Deployment {id} awaits approval: `admin-tui approve {id}`.")
+        }
+        State::Committed => format!(
+            "Deployment {id} is committed on {}.{later}",
+            counted(targets.len(), "firewall")
+        ),
+        State::Aborted => format!(
+            "Deployment {id} is aborted, and every firewall keeps its old rules.{later} {}",
+            deployment.reason.as_deref().unwrap_or_default()
+        ),
+        state => format!("Deployment {id} is {state}."),
+    }
+}
+
+pub fn goal(goal: Goal) -> String {
+    match goal {
+        Goal::Latest | Goal::Deployment(_) => "deploy".to_owned(),
+        Goal::Previous => "rollback".to_owned(),
+        Goal::Revision(revision) => format!("rollback to {revision}"),
+    }
+}
+
+pub fn ban(outcome: &BanOutcome) -> String {
+    let mut words = format!("in force on {}", counted(outcome.applied.len(), "firewall"));
+    if !outcome.later.is_empty() {
+        words += &format!("; later on {}", some_of(&outcome.later));
+    }
+    if !outcome.refusing.is_empty() {
+        words += &format!("; refused by the own policy of {}", some_of(&outcome.refusing));
+    }
+    words
+}
+
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// The first few, and how many more there are.
+pub fn some_of<T: ToString>(items: &[T]) -> String {
+    const SHOWN: usize = 8;
+    let first = items.iter().take(SHOWN).map(T::to_string).collect::<Vec<_>>().join(", ");
+    if items.len() > SHOWN { format!("{first} and {} more", items.len() - SHOWN) } else { first }
+}
+
+pub fn local_time(time: Timestamp) -> String {
+    time.to_zoned_datetime(TimeZone::system()).strftime("%Y-%m-%d %H:%M:%S").to_string()
+}

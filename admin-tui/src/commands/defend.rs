@@ -1,0 +1,146 @@
+//! `ban`, `unban`, `bans` and `defence`.
+
+use std::time::Duration;
+
+use console::{note, parse_network, table};
+use ipnet::IpNet;
+use protocol::deploy::{Defence, SetBan, SetDefence};
+use protocol::monitor::{GetBans, GetDefence, GetFirewalls};
+
+use super::{Consent, Context};
+use crate::client::wording::{self, counted, local_time, some_of};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Drop all traffic from an address or network on all your firewalls, open connections too
+    Ban {
+        #[arg(value_parser = parse_network)]
+        address: IpNet,
+        /// How long, such as 1h; without it, until it is lifted
+        #[arg(long = "for", value_name = "TIME", value_parser = humantime::parse_duration)]
+        lasting: Option<Duration>,
+        #[arg(long, default_value = "")]
+        reason: String,
+        #[command(flatten)]
+        consent: Consent,
+    },
+    /// Lift a ban
+    Unban {
+        #[arg(value_parser = parse_network)]
+        address: IpNet,
+        #[command(flatten)]
+        consent: Consent,
+    },
+    /// List the bans in force
+    Bans,
+    /// Show or change how your organisation shares alerts and bans by itself
+    Defence {
+        /// Share the source and the count of alerts with other organisations that do
+        #[arg(long, value_name = "true|false")]
+        share_alerts: Option<bool>,
+        /// Ban the source of a correlated alert for this long, in your name; 0s turns it off
+        #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+        auto_ban: Option<Duration>,
+        /// Never ban these automatically; replaces the list
+        #[arg(long, value_name = "NETWORK", value_parser = parse_network, value_delimiter = ',', num_args = 0..)]
+        never_ban: Option<Vec<IpNet>>,
+    },
+}
+
+impl Command {
+    pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
+        let Context { client, output, organisation } = context;
+        let organisation = organisation.clone();
+        match self {
+            Self::Ban { address, lasting, reason, consent } => {
+                let seconds = lasting.map(|lasting| lasting.as_secs());
+                set_ban(
+                    context,
+                    SetBan { organisation, address, lift: false, seconds, reason },
+                    consent,
+                )
+                .await
+            }
+            Self::Unban { address, consent } => {
+                let lifted = SetBan {
+                    organisation,
+                    address,
+                    lift: true,
+                    seconds: None,
+                    reason: String::new(),
+                };
+                set_ban(context, lifted, consent).await
+            }
+            Self::Bans => {
+                let bans = client.ask(GetBans {}).await?;
+                let rows = bans.iter().map(|ban| {
+                    [
+                        ban.address.to_string(),
+                        ban.expires.map_or("lifted".to_owned(), local_time),
+                        ban.author.clone(),
+                        ban.reason.clone(),
+                    ]
+                });
+                output.report(&bans, || table(["ADDRESS", "UNTIL", "BY", "REASON"], rows))
+            }
+            Self::Defence { share_alerts, auto_ban, never_ban } => {
+                let defence = if share_alerts.is_none() && auto_ban.is_none() && never_ban.is_none()
+                {
+                    client.ask(GetDefence { organisation }).await?
+                } else {
+                    let auto_ban_seconds = auto_ban.map(|lasting| lasting.as_secs());
+                    client
+                        .insist(SetDefence {
+                            organisation,
+                            share_alerts,
+                            auto_ban_seconds,
+                            never_ban,
+                        })
+                        .await?
+                };
+                output.report(&defence, || describe(&defence))
+            }
+        }
+    }
+}
+
+async fn set_ban(context: &Context, ban: SetBan, consent: Consent) -> anyhow::Result<()> {
+    let (address, lift) = (ban.address, ban.lift);
+    let firewalls = context.client.ask(GetFirewalls {}).await?;
+    let own = firewalls
+        .iter()
+        .filter(|firewall| firewall.addresses.iter().any(|own| address.contains(own)));
+    let own: Vec<&String> = own.map(|firewall| &firewall.id).collect();
+    if !lift && !own.is_empty() {
+        note(format!("warning: {address} covers your own {}", some_of(&own)));
+    }
+    let fleet = counted(firewalls.len(), "firewall");
+    note(match ban.seconds {
+        _ if lift => format!("{fleet}: no longer drop traffic from {address} as banned"),
+        Some(seconds) => {
+            format!("{fleet}: drop all traffic from {address} for {}", lasting(seconds))
+        }
+        None => format!("{fleet}: drop all traffic from {address} until the ban is lifted"),
+    });
+    consent.ask("Go ahead?")?;
+    let outcome = context.client.insist(ban).await?;
+    let verb = if lift { "Unbanned" } else { "Banned" };
+    context.output.report(&outcome, || format!("{verb} {address}: {}.", wording::ban(&outcome)))?;
+    if outcome.refusing.is_empty() { Ok(()) } else { Err(console::Reported.into()) }
+}
+
+fn describe(defence: &Defence) -> String {
+    let automatic = match defence.auto_ban_seconds {
+        0 => "off".to_owned(),
+        seconds => format!("for {}", lasting(seconds)),
+    };
+    let never: String = defence.never_ban.iter().map(|network| format!("{network}, ")).collect();
+    format!(
+        "Alerts are shared: {}\nAutomatic bans: {automatic}\nNever banned automatically: {never}the inventory's addresses",
+        if defence.share_alerts { "yes" } else { "no" }
+    )
+}
+
+fn lasting(seconds: u64) -> humantime::FormattedDuration {
+    humantime::format_duration(Duration::from_secs(seconds))
+}
