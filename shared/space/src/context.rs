@@ -9,6 +9,7 @@ use crate::Result;
 use crate::session::Session;
 
 pub(crate) const USER_ID: &str = "userId";
+pub(crate) const AFFILIATION: &str = "affiliation";
 pub(crate) const LOCAL_ACCESS: &str = "localAccess";
 pub(crate) const TRUSTED_NODE: &str = "trustedNode";
 pub(crate) const DELEGATED: &str = "DA.";
@@ -150,5 +151,5 @@ fn local(mode: &str) -> Attributes {
 
 fn is_reserved(name: &str) -> bool {
     name.starts_with(DELEGATED)
-        || [USER_ID, "role", "affiliation", LOCAL_ACCESS, TRUSTED_NODE].contains(&name)
+        || [USER_ID, "role", AFFILIATION, LOCAL_ACCESS, TRUSTED_NODE].contains(&name)
 }

@@ -12,7 +12,8 @@ pub(crate) const BUILT_IN: &[&str] = &["any", "key", "label", "fifo", "type", "l
 ///
 /// Its methods run while the space is locked: they must be quick and must not call the space.
 pub trait Coordinator: Send {
-    /// Adds an entry to this coordinator's view, or refuses the write with a reason.
+    /// Adds an entry to this coordinator's view, or refuses the write with a reason. An entry
+    /// that is taken or replaced stays registered until the commit.
     fn register(&mut self, _id: EntryId, _entry: &Entry) -> Result<(), String> {
         Ok(())
     }
@@ -37,6 +38,9 @@ pub struct ContainerSpec {
     /// Writes block while the container holds this many entries.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub capacity: Option<usize>,
+    /// See [`ContainerSpec::packed`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub packed: bool,
 }
 
 impl ContainerSpec {
@@ -46,7 +50,7 @@ impl ContainerSpec {
         coordinators: impl IntoIterator<Item = C>,
     ) -> Self {
         let coordinators = coordinators.into_iter().map(Into::into).collect();
-        Self { name: name.into(), coordinators, durable: true, capacity: None }
+        Self { name: name.into(), coordinators, durable: true, capacity: None, packed: false }
     }
 
     /// A durable container with all the built-in coordinators.
@@ -62,6 +66,13 @@ impl ContainerSpec {
     #[must_use]
     pub fn bounded(self, capacity: usize) -> Self {
         Self { capacity: Some(capacity), ..self }
+    }
+
+    /// For very many small objects: they are held as text, in about a third of the memory, and
+    /// parsed each time that they are selected. It has no effect with a custom coordinator.
+    #[must_use]
+    pub fn packed(self) -> Self {
+        Self { packed: true, ..self }
     }
 
     pub(crate) fn has(&self, coordinator: &str) -> bool {

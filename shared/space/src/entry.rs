@@ -7,12 +7,17 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::packed::Packed;
 use crate::{Error, Result};
 
 const MAX_NAME_BYTES: usize = 1024;
 const MAX_LABELS: usize = 256;
 /// Half of what the JSON parser takes, so that an entry can still be read inside any envelope.
 const MAX_DEPTH: usize = 64;
+/// Leaves room in a frame for the envelope.
+const MAX_ENTRY_BYTES: usize = 120 << 20;
+/// serde_json takes a field of such a name as an instruction, and so cannot read it back.
+pub(crate) const RESERVED_FIELD: &str = "$serde_json::private::";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -38,6 +43,9 @@ pub struct Entry {
     /// microseconds, made unique; a counter would tell readers how much they are not shown.
     #[serde(default)]
     pub seq: u64,
+    /// Stands in for `value` inside a packed container.
+    #[serde(skip)]
+    pub(crate) packed: Option<Packed>,
 }
 
 impl Entry {
@@ -51,6 +59,7 @@ impl Entry {
             expires: None,
             volatile: false,
             seq: 0,
+            packed: None,
         }
     }
 
@@ -90,18 +99,46 @@ impl Entry {
         if self.labels.len() > MAX_LABELS {
             return Err(Error::invalid(format!("an entry has at most {MAX_LABELS} labels")));
         }
-        if !self.data.values().chain([&self.value]).all(|value| fits(value, MAX_DEPTH)) {
-            return Err(Error::invalid(format!("a value nests at most {MAX_DEPTH} deep")));
+        self.data.values().chain([&self.value]).try_for_each(|value| check(value, MAX_DEPTH))?;
+        if self.size() > MAX_ENTRY_BYTES {
+            let limit = MAX_ENTRY_BYTES >> 20;
+            return Err(Error::invalid(format!("an entry has at most {limit} MiB")));
         }
         Ok(())
     }
+
+    /// About how long the entry is as JSON, without the work of writing it.
+    pub(crate) fn size(&self) -> usize {
+        let names = self.labels.iter().chain(&self.key).chain([&self.type_name]);
+        let values = self.data.values().chain([&self.value]);
+        40 + names.chain(self.data.keys()).map(String::len).chain(values.map(size)).sum::<usize>()
+    }
 }
 
-fn fits(value: &Value, depth: usize) -> bool {
+fn check(value: &Value, depth: usize) -> Result<()> {
     match value {
-        Value::Array(items) => depth > 0 && items.iter().all(|item| fits(item, depth - 1)),
-        Value::Object(fields) => depth > 0 && fields.values().all(|item| fits(item, depth - 1)),
-        _ => true,
+        Value::Array(_) | Value::Object(_) if depth == 0 => {
+            Err(Error::invalid(format!("a value nests at most {MAX_DEPTH} deep")))
+        }
+        Value::Array(items) => items.iter().try_for_each(|item| check(item, depth - 1)),
+        Value::Object(fields) => fields.iter().try_for_each(|(name, field)| {
+            if name.starts_with(RESERVED_FIELD) {
+                return Err(Error::invalid(format!("no field may begin `{RESERVED_FIELD}`")));
+            }
+            check(field, depth - 1)
+        }),
+        _ => Ok(()),
+    }
+}
+
+fn size(value: &Value) -> usize {
+    2 + match value {
+        Value::String(text) => text.len(),
+        Value::Array(items) => items.iter().map(size).sum(),
+        Value::Object(fields) => {
+            fields.iter().map(|(name, field)| name.len() + 3 + size(field)).sum()
+        }
+        _ => 0,
     }
 }
 

@@ -64,6 +64,10 @@ impl Error {
         Self { in_doubt, ..self }
     }
 
+    pub(crate) fn busy(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Busy, message)
+    }
+
     pub(crate) fn unreachable(cause: impl ToString) -> Self {
         Self::new(ErrorKind::Unreachable, cause.to_string())
     }

@@ -1,5 +1,6 @@
 //! The API of a space, the same whether it is in this process or across a connection.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -86,7 +87,7 @@ impl Handle {
         entries: impl IntoIterator<Item = Entry>,
         timeout: impl Into<Timeout>,
     ) -> Result<()> {
-        let entries = entries.into_iter().collect();
+        let entries = entries.into_iter().map(Arc::new).collect();
         self.operate(OperationKind::Write, container, Query::all(), entries, timeout.into())
             .await
             .map(drop)
@@ -98,7 +99,7 @@ impl Handle {
         container: &str,
         entries: impl IntoIterator<Item = Entry>,
     ) -> Result<()> {
-        let entries = entries.into_iter().collect();
+        let entries = entries.into_iter().map(Arc::new).collect();
         self.operate(OperationKind::Put, container, Query::all(), entries, LOCK_WAIT.into())
             .await
             .map(drop)
@@ -194,12 +195,12 @@ impl Handle {
         }
     }
 
-    async fn operate(
+    pub(crate) async fn operate(
         &self,
         kind: OperationKind,
         container: &str,
         query: Query,
-        entries: Vec<Entry>,
+        entries: Entries,
         timeout: Timeout,
     ) -> Result<Entries> {
         let (peer, name) = self.resolve(container)?;
@@ -274,6 +275,7 @@ impl Operate {
         context.client = client_context.clone();
         let timeout = self.timeout();
         let Self { kind, container, query, entries, .. } = self;
+        let entries = entries.into_iter().map(Arc::unwrap_or_clone).collect();
         Operation { kind, container, query, entries, timeout, context }
     }
 }

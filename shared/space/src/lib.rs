@@ -27,6 +27,7 @@
 //! # Ok(()) }
 //! ```
 
+mod account;
 mod aspect;
 mod context;
 mod coordinator;
@@ -36,6 +37,7 @@ mod error;
 mod handle;
 mod logic;
 pub mod net;
+mod packed;
 mod perform;
 mod policy;
 mod query;

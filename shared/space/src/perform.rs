@@ -6,11 +6,15 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use crate::engine::{Attempt, Task, TransactionId, denied};
+use crate::engine::{Attempt, Obstacle, Task, TransactionId, denied};
+use crate::session::Session;
 use crate::space::{Aspects, Stored, now_micros};
 use crate::{
-    Entries, Error, ErrorKind, Operation, OperationKind, POLICY, Result, Space, Timeout, policy,
+    Entries, Entry, Error, ErrorKind, Operation, OperationKind, POLICY, Result, Space, Timeout,
+    policy,
 };
+
+const MAX_CONTEXT_VALUES: usize = 256;
 
 /// An operation in progress. Dropping it undoes the operation, and so loses no entry.
 pub(crate) struct Held {
@@ -29,7 +33,7 @@ enum Progress {
     Over,
 }
 
-type Blocked = (Error, oneshot::Receiver<Result<Entries>>);
+type Blocked = (Obstacle, oneshot::Receiver<Result<Entries>>);
 
 impl Space {
     /// Runs an operation up to the point at which it holds its entries.
@@ -60,6 +64,11 @@ impl Space {
 
     fn prepare(&self, aspects: &Aspects, operation: &mut Operation) -> Result<()> {
         operation.context.check_session()?;
+        if operation.context.client.iter().nth(MAX_CONTEXT_VALUES).is_some() {
+            return Err(Error::invalid(format!(
+                "a context has at most {MAX_CONTEXT_VALUES} values"
+            )));
+        }
         let mut check = || -> Result<()> {
             for (_, aspect) in aspects.iter() {
                 operation.context.forget(aspect.attribute_names());
@@ -92,28 +101,33 @@ impl Held {
             Task { operation, entries, transaction: self.transaction, implicit: self.implicit };
         let outcome = space.change(|state| match state.attempt(&mut task, now_micros()) {
             Ok(Attempt::Done(entries)) => Ok(Ok(entries)),
-            Ok(Attempt::Blocked(error)) if self.operation.timeout != Timeout::ZERO => {
-                Err((error, state.wait(task)))
+            Ok(Attempt::Blocked(obstacle)) if self.operation.timeout != Timeout::ZERO => {
+                Err((obstacle, state.wait(task)))
             }
-            Ok(Attempt::Blocked(error)) | Err(error) => Ok(Err(error)),
+            Ok(Attempt::Blocked(obstacle)) => Ok(Err(obstacle.error(&self.operation))),
+            Err(error) => Ok(Err(error)),
         });
         match outcome {
             Ok(outcome) => self.conclude(aspects, outcome).map(|()| None),
-            Err((error, (ticket, outcome))) => {
+            Err((obstacle, (ticket, outcome))) => {
                 self.progress = Progress::Waiting(ticket);
-                Ok(Some((error, outcome)))
+                Ok(Some((obstacle, outcome)))
             }
         }
     }
 
-    async fn wait(&mut self, (too_late, mut outcome): Blocked) -> Result<Entries> {
-        let error = tokio::select! {
-            served = &mut outcome => return served.unwrap_or_else(|_| Err(Error::rolled_back())),
-            () = sleep(self.operation.timeout.0) => too_late,
-            ended = self.operation.context.ended() => ended,
+    async fn wait(&mut self, (obstacle, mut outcome): Blocked) -> Result<Entries> {
+        let Operation { context, timeout, .. } = &*self.operation;
+        let error = match context.session.as_deref().map(Session::place_to_wait).transpose() {
+            Ok(_place) => tokio::select! {
+                served = &mut outcome => return served.unwrap_or_else(|_| Err(Error::rolled_back())),
+                () = sleep(timeout.0) => obstacle.error(&self.operation),
+                ended = context.ended() => ended,
+            },
+            Err(error) => error,
         };
         if let Progress::Waiting(ticket) = self.progress {
-            self.space.change(|state| state.withdraw(&self.operation.container, ticket));
+            self.space.change(|state| state.withdraw(ticket));
         }
         // It may have been served in the moment before it withdrew.
         outcome.try_recv().unwrap_or(Err(error))
@@ -123,6 +137,7 @@ impl Held {
         let Operation { kind, .. } = *self.operation;
         let locks = !self.implicit || kind.writes() || kind == OperationKind::Take;
         self.progress = if outcome.is_ok() && locks { Progress::Locked } else { Progress::Over };
+        outcome.iter_mut().flatten().for_each(Entry::unpack);
         aspects
             .iter()
             .for_each(|(_, aspect)| aspect.after(&self.space, &self.operation, &mut outcome));
@@ -161,7 +176,7 @@ impl Drop for Held {
         let Self { space, operation, transaction, .. } = self;
         match std::mem::replace(&mut self.progress, Progress::Over) {
             Progress::Waiting(ticket) => space.change(|state| {
-                state.withdraw(&operation.container, ticket);
+                state.withdraw(ticket);
                 state.roll_back(*transaction);
             }),
             Progress::Locked => space.change(|state| state.roll_back(*transaction)),

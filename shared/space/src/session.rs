@@ -6,12 +6,14 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
-use crate::context::{DELEGATED, LOCAL_ACCESS};
+use crate::account::Account;
+use crate::context::{DELEGATED, LOCAL_ACCESS, TRUSTED_NODE};
 use crate::{Attributes, Context, Error, ErrorKind, Result, Space};
 
 const MAX_SESSIONS_PER_USER: usize = 256;
+pub(crate) const MAX_BLOCKED: usize = 512;
 
 /// What a peer shows to prove who it is.
 #[derive(Clone)]
@@ -33,13 +35,16 @@ impl fmt::Debug for Credential {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Identity {
-    /// Must hold one `userId`, and neither `localAccess` nor `DA.*`.
+    /// Must hold one `userId`, and neither `localAccess` nor `DA.*`. Only a certificate's may hold
+    /// `trustedNode`.
     pub attributes: Attributes,
     pub expires: Option<SystemTime>,
     /// Whether the peer is a space, which may pass on its users' attributes as `DA.*`.
     pub may_delegate: bool,
-    /// How many bytes of this peer's operations a connection holds at once; also the largest one.
+    /// The size of this user's largest operation. The space holds twice as much for them at once.
     pub max_bytes: u32,
+    /// How many operations a second this user may make, after a burst of five times as many.
+    pub max_rate: u32,
 }
 
 impl Identity {
@@ -49,6 +54,7 @@ impl Identity {
             expires: None,
             may_delegate: false,
             max_bytes: crate::net::MAX_FRAME_BYTES,
+            max_rate: 10_000,
         }
     }
 }
@@ -80,19 +86,23 @@ impl Space {
 
     pub(crate) fn admit(&self, credential: Credential) -> Result<Arc<Session>> {
         let identity = self.authenticate(&credential)?;
-        let session = Arc::new(Session::new(credential, identity)?);
-        {
+        let mut session = Session::new(credential, identity)?;
+        let session = {
             let mut sessions = self.0.sessions.lock();
             let own = sessions.entry(session.user_id.clone()).or_default();
             own.retain(|session| session.strong_count() > 0);
             if own.len() >= MAX_SESSIONS_PER_USER {
-                return Err(Error::new(
-                    ErrorKind::Busy,
-                    format!("you have {MAX_SESSIONS_PER_USER} connections open"),
-                ));
+                return Err(Error::busy(format!(
+                    "you have {MAX_SESSIONS_PER_USER} connections open"
+                )));
             }
+            if let Some(other) = own.iter().find_map(Weak::upgrade) {
+                session.account = other.account.clone();
+            }
+            let session = Arc::new(session);
             own.push(Arc::downgrade(&session));
-        }
+            session
+        };
         // A review between the first check and the line above would have missed this session.
         self.recheck(&session);
         session.check().map(|()| session)
@@ -123,18 +133,36 @@ pub(crate) struct Session {
     pub(crate) user_id: String,
     attributes: Arc<Attributes>,
     revoked: watch::Sender<bool>,
+    pub(crate) account: Arc<Account>,
+    places_to_wait: Semaphore,
 }
 
 impl Session {
     fn new(credential: Credential, identity: Identity) -> Result<Self> {
         let attributes = Arc::new(identity.attributes.clone());
-        let forged =
-            attributes.iter().any(|(name, _)| name == LOCAL_ACCESS || name.starts_with(DELEGATED));
-        let user_id =
-            attributes.user_id().filter(|_| !forged).map(str::to_owned).ok_or_else(|| {
-                unauthenticated("an identity has one userId, and neither localAccess nor DA.*")
-            })?;
-        Ok(Self { credential, identity, user_id, attributes, revoked: watch::Sender::new(false) })
+        let forged = attributes.iter().find(|&(name, _)| match name {
+            TRUSTED_NODE => !matches!(credential, Credential::Certificate(_)),
+            _ => name == LOCAL_ACCESS || name.starts_with(DELEGATED),
+        });
+        if let Some((name, _)) = forged {
+            return Err(unauthenticated(format!("this credential cannot grant `{name}`")));
+        }
+        let user_id = attributes.user_id().filter(|id| !id.is_empty());
+        Ok(Self {
+            user_id: user_id.ok_or_else(|| unauthenticated("an identity has one userId"))?.into(),
+            account: Arc::new(Account::new(identity.max_bytes)),
+            places_to_wait: Semaphore::new(MAX_BLOCKED),
+            revoked: watch::Sender::new(false),
+            credential,
+            identity,
+            attributes,
+        })
+    }
+
+    pub(crate) fn place_to_wait(&self) -> Result<SemaphorePermit<'_>> {
+        let full =
+            |_| Error::busy(format!("{MAX_BLOCKED} operations are blocked on this connection"));
+        self.places_to_wait.try_acquire().map_err(full)
     }
 
     pub(crate) fn context(self: &Arc<Self>, delegated: Option<&Attributes>) -> Result<Context> {

@@ -14,7 +14,7 @@ use crate::net::Link;
 use crate::session::Sessions;
 use crate::store::{Write, Writer};
 use crate::{
-    Aspect, AspectId, Change, Combiner, ContainerSpec, Context, Coordinator, Entries, Error,
+    Aspect, AspectId, Change, Combiner, ContainerSpec, Context, Coordinator, Entries, Entry, Error,
     ErrorKind, Handle, POLICY, Query, Result, Storage,
 };
 
@@ -84,7 +84,12 @@ impl Builder {
             }
             stored.push((spec, Vec::new()));
         }
-        stored.into_iter().try_for_each(|(spec, entries)| state.create(spec, entries))?;
+        for (spec, entries) in stored {
+            let name = spec.name.clone();
+            state.create(spec)?;
+            entries.into_iter().try_for_each(|entry| state.restore(&name, entry))?;
+        }
+        state.read_policy();
         let shared = Arc::new(Shared {
             state: Mutex::new(state),
             write_order: Mutex::new(()),
@@ -114,7 +119,9 @@ impl Space {
     /// Selects from what was last committed, with internal access, at once and past the aspects.
     /// Too few entries gives none.
     pub fn committed(&self, container: &str, query: &Query) -> Result<Entries> {
-        self.0.state.lock().committed(container, query)
+        let mut entries = self.0.state.lock().committed(container, query)?;
+        entries.iter_mut().for_each(Entry::unpack);
+        Ok(entries)
     }
 
     /// Creates a container unless there is one of that name.
@@ -160,18 +167,19 @@ impl Space {
         state.serve_waiters(now_micros);
         let announcements = std::mem::take(&mut state.announcements);
         drop(state);
-        announcements.iter().for_each(|change| self.announce(change));
+        announcements.into_iter().for_each(|change| self.announce(change));
         result
     }
 
-    fn announce(&self, change: &Change) {
+    fn announce(&self, mut change: Change) {
+        change.removed.iter_mut().for_each(Entry::unpack);
         let soonest = change.added.iter().filter_map(|entry| entry.expires).min();
         if soonest
             .is_some_and(|soonest| self.0.next_sweep.fetch_min(soonest, Ordering::SeqCst) > soonest)
         {
             self.0.sweep_sooner.notify_one();
         }
-        self.aspects().iter().for_each(|(_, aspect)| aspect.committed(self, change));
+        self.aspects().iter().for_each(|(_, aspect)| aspect.committed(self, &change));
     }
 
     /// Starts a commit. It goes on whether or not anyone awaits the result.
@@ -187,7 +195,7 @@ impl Space {
     pub(crate) async fn create_container(&self, spec: ContainerSpec) -> Result<()> {
         let name = spec.name.clone();
         let mut stored = self.change(|state| {
-            state.create(spec.clone(), Vec::new())?;
+            state.create(spec.clone())?;
             let undo =
                 move |state: &mut State, stored: bool| drop((!stored).then(|| state.delete(&name)));
             Ok::<_, Error>(self.store(state, vec![Write::Create(spec)], undo))
@@ -265,18 +273,20 @@ pub(crate) fn now_micros() -> u64 {
 async fn sweep_expired(shared: Weak<Shared>, sooner: Arc<Notify>) {
     /// Bounds how late a sweep is after the clock was set, or after the store failed.
     const LONGEST_SLEEP: u64 = 60_000;
+    /// Entries that expire close together share a commit.
+    const REST: Duration = Duration::from_millis(100);
     while let Some(space) = shared.upgrade().map(Space) {
         let (transaction, now) = (TransactionId::next(), now_micros() / 1000);
         space.0.next_sweep.store(u64::MAX, Ordering::SeqCst);
         let next = space.change(|state| state.take_expired(transaction, now)).unwrap_or(u64::MAX);
         space.0.next_sweep.fetch_min(next, Ordering::SeqCst);
-        space.commit(transaction);
+        let mut stored = space.commit(transaction);
         drop(space);
-        tokio::time::timeout(
-            Duration::from_millis((next - now).min(LONGEST_SLEEP)),
-            sooner.notified(),
-        )
-        .await
-        .ok();
+        stored.outcome().await.ok();
+        tokio::time::sleep(REST).await;
+        let left = next.saturating_sub(now_micros() / 1000);
+        tokio::time::timeout(Duration::from_millis(left.min(LONGEST_SLEEP)), sooner.notified())
+            .await
+            .ok();
     }
 }

@@ -20,8 +20,8 @@ pub(super) enum Scope<'a> {
     Everything,
     /// Each entry is tested by itself, so the cost does not grow with the container.
     EntryByEntry(&'a Logic<Query>),
-    /// Depends on order or count, so each query was run over the container.
-    Computed(Logic<HashSet<EntryId>>),
+    /// With the result of each query that depends on order or count.
+    Computed(Logic<(&'a Query, Option<HashSet<EntryId>>)>),
 }
 
 impl State {
@@ -91,18 +91,24 @@ impl<'a> Scope<'a> {
         if entry_by_entry {
             return Ok(Self::EntryByEntry(scope));
         }
-        Ok(Self::Computed(scope.map(&|query| {
+        let run = |query: &Query| {
             let selected =
                 container.select(query, context, View::Settled(transaction), |_, _| true);
             selected.into_iter().flatten().map(|(id, _)| id).collect()
-        })))
+        };
+        let computed =
+            |query: &'a Query| (query, (!query.judges_entries_alone()).then(|| run(query)));
+        Ok(Self::Computed(scope.map(&computed)))
     }
 
     pub(super) fn contains(&self, id: EntryId, entry: &Entry, context: &Context) -> bool {
         match self {
             Self::Everything => true,
             Self::EntryByEntry(scope) => scope.holds(&|query| query.admits(entry, context)),
-            Self::Computed(scope) => scope.holds(&|ids| ids.contains(&id)),
+            Self::Computed(scope) => scope.holds(&|(query, ids)| match ids {
+                Some(ids) => ids.contains(&id),
+                None => query.admits(entry, context),
+            }),
         }
     }
 }

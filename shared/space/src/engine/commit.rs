@@ -5,14 +5,15 @@ use std::sync::Arc;
 use super::container::View;
 use super::{State, TransactionId};
 use crate::store::Write;
-use crate::{Change, Entries, EntryId, Error, Result};
+use crate::{Change, Entries, Entry, EntryId, Error, POLICY, Result};
 
 #[derive(Default)]
 pub(super) struct Log {
     locks: Vec<(Arc<str>, EntryId, Lock)>,
     /// Its changes are with the store, and only the store's answer can end it.
     committing: bool,
-    pub(super) has_waited: bool,
+    /// Of its operations that may be blocked.
+    pub(super) tickets: Vec<u64>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,6 +61,25 @@ impl State {
 
     pub(super) fn mark(&self, transaction: TransactionId) -> usize {
         self.transactions.get(&transaction).map_or(0, |log| log.locks.len())
+    }
+
+    /// How many entries of a container the transaction has taken.
+    pub(super) fn taken_by(&self, transaction: TransactionId, container: &str) -> usize {
+        let locks = self.transactions.get(&transaction).into_iter().flat_map(|log| &log.locks);
+        locks.filter(|(name, _, lock)| *lock == Lock::Take && &**name == container).count()
+    }
+
+    /// Has the waiters try again whom the locks since `mark` may concern.
+    pub(super) fn stir_since(&mut self, transaction: TransactionId, mark: usize) {
+        let log = self.transactions.get(&transaction).filter(|_| !self.waiters.is_empty());
+        for (name, id, _) in log.into_iter().flat_map(|log| &log.locks[mark..]) {
+            if self.policy.consults(name) {
+                return self.waiters.stir_all();
+            }
+            if let Some(slot) = self.containers.get(name).and_then(|found| found.slots.get(id)) {
+                self.waiters.stir(name, &slot.entry);
+            }
+        }
     }
 
     /// Releases the locks taken since `mark`, and with `forget` ends the transaction.
@@ -111,15 +131,7 @@ impl State {
 
     pub(crate) fn finish(&mut self, own: TransactionId, committed: bool) {
         self.dismiss_waiters_of(own);
-        let mut touched: Vec<_> = self
-            .transactions
-            .get(&own)
-            .iter()
-            .flat_map(|log| &log.locks)
-            .map(|(name, ..)| name.clone())
-            .collect();
-        touched.dedup();
-        touched.iter().for_each(|name| self.note_change_to(name));
+        self.stir_since(own, 0);
         if !committed {
             return self.undo_to(own, 0, true);
         }
@@ -127,6 +139,7 @@ impl State {
         for (name, id, lock) in self.transactions.remove(&own).into_iter().flat_map(|log| log.locks)
         {
             let Some(container) = self.containers.get_mut(&name) else { continue };
+            let packs = container.packs();
             let Some(slot) = container.slots.get_mut(&id) else { continue };
             match lock {
                 Lock::Read => slot.readers.retain(|&reader| reader != own),
@@ -134,6 +147,9 @@ impl State {
                 Lock::Write => {
                     slot.writer = None;
                     change_to(&mut changes, name).added.push(slot.entry.clone());
+                    if packs {
+                        Entry::pack(&mut slot.entry);
+                    }
                 }
                 Lock::Take => {
                     if let Some(slot) = container.remove(id).filter(|slot| slot.writer.is_none()) {
@@ -142,7 +158,9 @@ impl State {
                 }
             }
         }
-        changes.iter().for_each(|change| self.note_commit_to(&change.container));
+        if changes.iter().any(|change| &*change.container == POLICY) {
+            self.read_policy();
+        }
         self.announcements.append(&mut changes);
     }
 
@@ -163,6 +181,8 @@ impl State {
     /// Times are in milliseconds since 1970.
     pub(crate) fn take_expired(&mut self, own: TransactionId, now: u64) -> Option<u64> {
         const LOCKED_RETRY: u64 = 1000;
+        /// Bounds how long the space is locked when very many expire together.
+        const BATCH: usize = 10_000;
         self.begin(own);
         let (mut due, mut next) = (Vec::new(), Vec::new());
         for container in self.containers.values() {
@@ -173,9 +193,13 @@ impl State {
             let free = |id: &EntryId| {
                 container.slots.get(id).is_some_and(|slot| slot.is_in(View::Takeable(own)))
             };
-            let (ids, locked): (Vec<_>, Vec<_>) = expired.map(|&(_, id)| id).partition(free);
+            let ids: Vec<_> = expired.clone().map(|&(_, id)| id).filter(free).take(BATCH).collect();
             next.extend(live.map(|&(expires, _)| expires).next());
-            next.extend((!locked.is_empty()).then_some(now + LOCKED_RETRY));
+            if ids.len() == BATCH {
+                next.push(now);
+            } else if ids.len() < expired.count() {
+                next.push(now + LOCKED_RETRY);
+            }
             due.push((container.name.clone(), ids));
         }
         due.into_iter().for_each(|(name, ids)| self.lock(own, &name, ids, Lock::Take));

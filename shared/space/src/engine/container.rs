@@ -71,9 +71,12 @@ impl Container {
     pub(super) fn insert(
         &mut self,
         id: EntryId,
-        entry: Arc<Entry>,
+        mut entry: Arc<Entry>,
         writer: Option<TransactionId>,
     ) -> Result<(), String> {
+        if writer.is_none() && self.packs() {
+            Entry::pack(&mut entry);
+        }
         for position in 0..self.custom.len() {
             if let Err(reason) = self.custom[position].1.register(id, &entry) {
                 self.custom[..position]
@@ -126,6 +129,11 @@ impl Container {
         let ids = entry.key.as_ref().and_then(|key| self.keys.get(key)).into_iter().flatten();
         ids.filter_map(|&id| Some((id, self.slots.get(&id)?)))
             .filter(move |(_, slot)| slot.taker != Some(own))
+    }
+
+    /// Custom coordinators are shown entries as they are held.
+    pub(super) fn packs(&self) -> bool {
+        self.spec.packed && self.custom.is_empty()
     }
 
     pub(super) fn stores(&self, entry: &Entry) -> bool {

@@ -9,14 +9,15 @@ mod operate;
 mod select;
 mod waiters;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use self::commit::Log;
 use self::container::{Container, View};
-pub(crate) use self::operate::{Attempt, Task, denied};
-use self::waiters::Waiter;
+pub(crate) use self::operate::{Attempt, Obstacle, Task, denied};
+use self::waiters::Waiters;
 use crate::coordinator::BUILT_IN;
 use crate::policy::{ActivePolicy, Combiners};
 use crate::{
@@ -26,11 +27,11 @@ use crate::{
 
 /// Unique in the process, so that an id can never name another space's transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct TransactionId(u64);
+pub(crate) struct TransactionId(NonZeroU64);
 
 impl TransactionId {
     pub(crate) fn next() -> Self {
-        Self(next_number())
+        Self(NonZeroU64::MIN.saturating_add(next_number()))
     }
 }
 
@@ -53,10 +54,7 @@ pub(crate) struct State {
     policy: ActivePolicy,
     extensions: Extensions,
     transactions: HashMap<TransactionId, Log>,
-    /// Blocked operations by container, oldest first.
-    waiters: HashMap<String, BTreeMap<u64, Waiter>>,
-    /// Containers that changed since waiters were last served.
-    changed: Vec<Arc<str>>,
+    waiters: Waiters,
     /// Commits that the aspects have yet to hear of.
     pub(crate) announcements: Vec<Change>,
 }
@@ -68,14 +66,12 @@ impl State {
             policy: ActivePolicy::from_entries([], &extensions.combiners),
             extensions,
             transactions: HashMap::new(),
-            waiters: HashMap::new(),
-            changed: Vec::new(),
+            waiters: Waiters::default(),
             announcements: Vec::new(),
         }
     }
 
-    /// Adds a container, with the entries that the store has for it.
-    pub(crate) fn create(&mut self, spec: ContainerSpec, stored: Vec<Entry>) -> Result<()> {
+    pub(crate) fn create(&mut self, spec: ContainerSpec) -> Result<()> {
         let allowed =
             |character: char| character.is_ascii_alphanumeric() || "_-.".contains(character);
         if !(1..=128).contains(&spec.name.len()) || !spec.name.chars().all(allowed) {
@@ -102,16 +98,16 @@ impl State {
                 },
             );
         let custom = custom.collect::<Result<_>>()?;
-        let mut container = Container::new(spec, custom);
-        for entry in stored {
-            container
-                .insert(EntryId::first(entry.seq), Arc::new(entry), None)
-                .map_err(Error::storage)?;
-        }
-        let name = container.name.clone();
-        self.containers.insert(name.clone(), container);
-        self.note_commit_to(&name);
+        let container = Container::new(spec, custom);
+        self.containers.insert(container.name.clone(), container);
+        self.waiters.stir_all();
         Ok(())
+    }
+
+    /// Adds an entry that the store has. [`State::read_policy`] must follow the last.
+    pub(crate) fn restore(&mut self, name: &str, entry: Entry) -> Result<()> {
+        let container = self.containers.get_mut(name).ok_or_else(|| Error::no_container(name))?;
+        container.insert(EntryId::first(entry.seq), Arc::new(entry), None).map_err(Error::storage)
     }
 
     /// Removes a container, and returns it in case the store fails to follow.
@@ -126,12 +122,12 @@ impl State {
             ));
         }
         let container = self.containers.remove(name).ok_or_else(|| Error::no_container(name))?;
-        self.note_commit_to(&container.name);
+        self.waiters.stir_all();
         Ok(container)
     }
 
     pub(crate) fn undelete(&mut self, container: Container) {
-        self.note_commit_to(&container.name);
+        self.waiters.stir_all();
         self.containers.entry(container.name.clone()).or_insert(container);
     }
 
@@ -154,25 +150,11 @@ impl State {
         self.containers.get(name).ok_or_else(|| Error::no_container(name))
     }
 
-    /// Brings the policy up to date, and marks for another try every waiter that it may concern.
-    fn note_commit_to(&mut self, name: &Arc<str>) {
-        if let Some(container) = self.containers.get(POLICY).filter(|_| &**name == POLICY) {
-            let settled = container.slots.values().filter(|slot| slot.is_in(View::Settled(None)));
-            self.policy = ActivePolicy::from_entries(
-                settled.map(|slot| &*slot.entry),
-                &self.extensions.combiners,
-            );
-        }
-        if &**name == POLICY || self.policy.consults(name) {
-            self.changed.extend(self.waiters.keys().map(|name| name.as_str().into()));
-        } else {
-            self.note_change_to(name);
-        }
-    }
-
-    fn note_change_to(&mut self, name: &Arc<str>) {
-        if self.waiters.contains_key(&**name) && !self.changed.contains(name) {
-            self.changed.push(name.clone());
-        }
+    /// Puts in force what `policyC` now holds.
+    pub(crate) fn read_policy(&mut self) {
+        let slots = self.containers.get(POLICY).into_iter().flat_map(|rules| rules.slots.values());
+        let settled = slots.filter(|slot| slot.is_in(View::Settled(None))).map(|slot| &*slot.entry);
+        self.policy = ActivePolicy::from_entries(settled, &self.extensions.combiners);
+        self.waiters.stir_all();
     }
 }

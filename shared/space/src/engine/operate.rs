@@ -19,8 +19,34 @@ pub(crate) struct Task {
 
 pub(crate) enum Attempt {
     Done(Entries),
-    /// Worth another try when something changes. The error is the answer if time runs out.
-    Blocked(Error),
+    /// Worth another try when something changes.
+    Blocked(Obstacle),
+}
+
+pub(crate) enum Obstacle {
+    TooFew,
+    KeyHeld(String),
+    Full,
+}
+
+impl Obstacle {
+    /// The answer if time runs out.
+    pub(crate) fn error(self, Operation { kind, container, query, .. }: &Operation) -> Error {
+        match self {
+            Self::TooFew => {
+                let message = format!("too few entries in `{container}` match `{query}`");
+                Error::new(ErrorKind::TooFew, message)
+            }
+            Self::KeyHeld(key) if *kind == OperationKind::Put => {
+                Error::busy(format!("the entry `{key}` of `{container}` is locked"))
+            }
+            Self::KeyHeld(key) => Error::new(
+                ErrorKind::Conflict,
+                format!("the key `{key}` is taken in `{container}`"),
+            ),
+            Self::Full => Error::busy(format!("`{container}` is full")),
+        }
+    }
 }
 
 /// What a put finds under an entry's key.
@@ -38,12 +64,12 @@ impl State {
         if !task.implicit && !self.is_open(task.transaction) {
             return Err(Error::rolled_back());
         }
+        let mark = (!task.implicit).then(|| self.mark(task.transaction));
         let attempt =
             if task.operation.kind.writes() { self.write(task, now)? } else { self.select(task)? };
-        if let (Attempt::Done(_), false) = (&attempt, task.implicit) {
-            // Another operation of the same transaction may be waiting for this one.
-            let name = self.container(&task.operation.container)?.name.clone();
-            self.note_change_to(&name);
+        if let Some(mark) = mark {
+            // The commit may be far off, and the transaction's other operations see this now.
+            self.stir_since(task.transaction, mark);
         }
         Ok(attempt)
     }
@@ -64,8 +90,7 @@ impl State {
         let selected = container.select(query, context, view, |id, entry| judge.permits(id, entry));
         let Some(selected) = selected.map(|all| all.map(|(id, entry)| (id, entry.clone())).unzip())
         else {
-            let message = format!("too few entries in `{}` match `{query}`", container.name);
-            return Ok(Attempt::Blocked(Error::new(ErrorKind::TooFew, message)));
+            return Ok(Attempt::Blocked(Obstacle::TooFew));
         };
         let (ids, entries): (Vec<EntryId>, Entries) = selected;
         if let Some(lock) = lock {
@@ -134,7 +159,7 @@ impl State {
             ids.push(id);
         }
         let grows = replaced.len() < ids.len();
-        let size = container.slots.len() - replaced.len();
+
         self.lock(own, name, replaced, Lock::Take);
         self.lock(own, name, ids.iter().copied(), Lock::Write);
 
@@ -149,17 +174,14 @@ impl State {
         }
         let clash =
             task.entries.iter().find(|entry| container.holders(entry, own).nth(1).is_some());
-        Ok(match clash.and_then(|entry| entry.key.as_ref()) {
-            Some(key) if task.operation.kind == OperationKind::Put => Attempt::Blocked(Error::new(
-                ErrorKind::Busy,
-                format!("the entry `{key}` of `{name}` is locked"),
-            )),
-            Some(key) => Attempt::Blocked(Error::new(
-                ErrorKind::Conflict,
-                format!("the key `{key}` is taken in `{name}`"),
-            )),
-            None if grows && container.spec.capacity.is_some_and(|capacity| size > capacity) => {
-                Attempt::Blocked(Error::new(ErrorKind::Busy, format!("`{name}` is full")))
+        let overflows = |capacity: usize| {
+            container.slots.len() > capacity
+                && container.slots.len() - self.taken_by(own, name) > capacity
+        };
+        Ok(match clash.and_then(|entry| entry.key.clone()) {
+            Some(key) => Attempt::Blocked(Obstacle::KeyHeld(key)),
+            None if grows && container.spec.capacity.is_some_and(overflows) => {
+                Attempt::Blocked(Obstacle::Full)
             }
             None => Attempt::Done(task.entries.clone()),
         })

@@ -69,10 +69,15 @@ impl Container {
                     in_fifo_order = true;
                 }
                 Law::Query(filter) => {
-                    if !filter.order.is_empty() && reversed_for != Some(position) {
+                    let oldest_first = (filter.order.first())
+                        .map_or(in_fifo_order, |key| key.field == Field::Seq && !key.descending);
+                    let in_order = filter.order.is_empty()
+                        || (oldest_first && in_fifo_order)
+                        || reversed_for == Some(position);
+                    if !in_order {
                         stream = sorted(stream, |a, b| filter.compare(a, b));
                     }
-                    in_fifo_order &= filter.order.is_empty();
+                    in_fifo_order = oldest_first;
                     stream = Box::new(stream.take(filter.limit.unwrap_or(usize::MAX)));
                 }
                 Law::Custom { name, arguments } => {

@@ -3,14 +3,92 @@
 //! They are tried again, oldest first, by whoever changed what they wait on and before the space
 //! is unlocked. So a newcomer cannot overtake them, and each try is authorised afresh.
 
+use std::collections::{BTreeSet, HashMap};
+use std::hash::{DefaultHasher, Hash, Hasher};
+
 use tokio::sync::oneshot;
 
 use super::{Attempt, State, Task, TransactionId, next_number};
-use crate::{Entries, Error, Result};
+use crate::query::Law;
+use crate::{Entries, Entry, Error, Operation, Result};
 
-pub(super) struct Waiter {
+#[derive(Default)]
+pub(super) struct Waiters {
+    by_ticket: HashMap<u64, Waiter>,
+    by_topic: BTreeSet<(Topic, u64)>,
+    /// What has changed since the waiters were last served.
+    stirred: Vec<Topic>,
+    all_stirred: bool,
+}
+
+struct Waiter {
     task: Task,
+    topic: Topic,
     reply: oneshot::Sender<Result<Entries>>,
+}
+
+/// The hash of a container, or of one key, label or type in it. A collision costs a needless try.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Topic(u64);
+
+impl Topic {
+    fn new(container: &str, coordinator: &str, name: &str) -> Self {
+        let mut hasher = DefaultHasher::new();
+        (container, coordinator, name).hash(&mut hasher);
+        Self(hasher.finish())
+    }
+
+    /// A query's result depends only on the entries that its first selector lets through.
+    fn of(Operation { kind, container, query, context, .. }: &Operation) -> Self {
+        match query.selectors.first().map(|selector| &selector.law) {
+            Some(law @ (Law::Key(term) | Law::Label(term) | Law::Type(term)))
+                if !kind.writes()
+                    && let [name] = term.names(context) =>
+            {
+                Self::new(container, law.coordinator(), name)
+            }
+            _ => Self::new(container, "any", ""),
+        }
+    }
+}
+
+impl Waiters {
+    pub(super) fn is_empty(&self) -> bool {
+        self.by_ticket.is_empty()
+    }
+
+    /// Notes that an entry has come or gone, or has been locked or unlocked.
+    pub(super) fn stir(&mut self, container: &str, entry: &Entry) {
+        let names = [("any", ""), ("type", &entry.type_name)]
+            .into_iter()
+            .chain(entry.key.iter().map(|key| ("key", key.as_str())))
+            .chain(entry.labels.iter().map(|label| ("label", label.as_str())));
+        self.stirred
+            .extend(names.map(|(coordinator, name)| Topic::new(container, coordinator, name)));
+    }
+
+    pub(super) fn stir_all(&mut self) {
+        self.all_stirred = true;
+    }
+
+    fn collect_due(&mut self, due: &mut BTreeSet<u64>) {
+        if std::mem::take(&mut self.all_stirred) {
+            due.extend(self.by_ticket.keys());
+        }
+        let mut topics = std::mem::take(&mut self.stirred);
+        topics.sort_unstable();
+        topics.dedup();
+        for topic in topics {
+            let waiting = self.by_topic.range((topic, 0)..=(topic, u64::MAX));
+            due.extend(waiting.map(|&(_, ticket)| ticket));
+        }
+    }
+
+    fn remove(&mut self, ticket: u64) -> Option<Waiter> {
+        let waiter = self.by_ticket.remove(&ticket)?;
+        self.by_topic.remove(&(waiter.topic, ticket));
+        Some(waiter)
+    }
 }
 
 impl State {
@@ -18,62 +96,45 @@ impl State {
     pub(crate) fn wait(&mut self, task: Task) -> (u64, oneshot::Receiver<Result<Entries>>) {
         let ((reply, outcome), ticket) = (oneshot::channel(), next_number());
         if let Some(log) = self.transactions.get_mut(&task.transaction) {
-            log.has_waited = true;
+            log.tickets.retain(|earlier| self.waiters.by_ticket.contains_key(earlier));
+            log.tickets.push(ticket);
         }
-        self.waiters
-            .entry(task.operation.container.clone())
-            .or_default()
-            .insert(ticket, Waiter { task, reply });
+        let topic = Topic::of(&task.operation);
+        self.waiters.by_topic.insert((topic, ticket));
+        self.waiters.by_ticket.insert(ticket, Waiter { task, topic, reply });
         (ticket, outcome)
     }
 
-    pub(crate) fn withdraw(&mut self, container: &str, ticket: u64) {
-        if let Some(queue) = self.waiters.get_mut(container) {
-            queue.remove(&ticket);
-            if queue.is_empty() {
-                self.waiters.remove(container);
-            }
-        }
+    pub(crate) fn withdraw(&mut self, ticket: u64) {
+        self.waiters.remove(ticket);
     }
 
     pub(crate) fn serve_waiters(&mut self, now: fn() -> u64) {
-        while let Some(name) = self.changed.pop() {
-            let Some((name, mut queue)) = self.waiters.remove_entry(&*name) else { continue };
-            let mut progress = true;
-            while std::mem::take(&mut progress) {
-                for (ticket, mut waiter) in std::mem::take(&mut queue) {
-                    let outcome = match self.attempt(&mut waiter.task, now()) {
-                        Ok(Attempt::Blocked(_)) => {
-                            queue.insert(ticket, waiter);
-                            continue;
-                        }
-                        Ok(Attempt::Done(entries)) => Ok(entries),
-                        Err(error) => Err(error),
-                    };
-                    // Its transaction's other operations see the result at once.
-                    progress |= outcome.is_ok() && !waiter.task.implicit;
-                    // A caller that has gone rolls its own locks back.
-                    waiter.reply.send(outcome).ok();
+        let mut due = BTreeSet::new();
+        loop {
+            // Serving one may stir others.
+            self.waiters.collect_due(&mut due);
+            let Some(ticket) = due.pop_first() else { return };
+            let Some(mut waiter) = self.waiters.by_ticket.remove(&ticket) else { continue };
+            let outcome = match self.attempt(&mut waiter.task, now()) {
+                Ok(Attempt::Blocked(_)) => {
+                    self.waiters.by_ticket.insert(ticket, waiter);
+                    continue;
                 }
-            }
-            if !queue.is_empty() {
-                self.waiters.insert(name, queue);
-            }
+                Ok(Attempt::Done(entries)) => Ok(entries),
+                Err(error) => Err(error),
+            };
+            self.waiters.by_topic.remove(&(waiter.topic, ticket));
+            // A caller that has gone rolls its own locks back.
+            waiter.reply.send(outcome).ok();
         }
     }
 
     /// Fails the blocked operations of a transaction that is ending.
     pub(super) fn dismiss_waiters_of(&mut self, transaction: TransactionId) {
-        if !self.transactions.get(&transaction).is_some_and(|log| log.has_waited) {
-            return;
+        let tickets = self.transactions.get(&transaction).into_iter().flat_map(|log| &log.tickets);
+        for waiter in tickets.filter_map(|&ticket| self.waiters.remove(ticket)) {
+            waiter.reply.send(Err(Error::rolled_back())).ok();
         }
-        for queue in self.waiters.values_mut() {
-            for (_, waiter) in
-                queue.extract_if(.., |_, waiter| waiter.task.transaction == transaction)
-            {
-                waiter.reply.send(Err(Error::rolled_back())).ok();
-            }
-        }
-        self.waiters.retain(|_, queue| !queue.is_empty());
     }
 }

@@ -85,11 +85,24 @@ impl Link {
     }
 
     pub(crate) async fn operate(&self, envelope: Envelope) -> Result<Entries> {
+        /// A take that we were too slow to accept has changed nothing.
+        const TAKE_RETRIES: usize = 2;
         let Call::Operate(operate) = &envelope.call else { return self.ask(envelope).await };
-        let (stream, entries): (_, Entries) = self.exchange(&envelope, operate.timeout().0).await?;
-        if entries.is_empty() || !operate.needs_acceptance() {
-            return Ok(entries);
+        let mut retries = TAKE_RETRIES;
+        loop {
+            let (stream, entries): (_, Entries) =
+                self.exchange(&envelope, operate.timeout().0).await?;
+            if entries.is_empty() || !operate.needs_acceptance() {
+                return Ok(entries);
+            }
+            match self.accept(stream, entries).await {
+                Err(error) if error.kind() == ErrorKind::RolledBack && retries > 0 => retries -= 1,
+                outcome => return outcome,
+            }
         }
+    }
+
+    async fn accept(&self, stream: Stream, entries: Entries) -> Result<Entries> {
         let mut offer = Offer(Some(stream));
         let confirmed = match &mut offer.0 {
             Some(stream) => self.conclude(stream, ACCEPT).await,

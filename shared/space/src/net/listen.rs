@@ -1,12 +1,13 @@
 //! Accepting connections.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use quinn::{Connection, Endpoint, Incoming, TokioRuntime, VarInt};
 use serde_json::Value;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 use super::link::{Link, Transport, describe};
@@ -19,6 +20,11 @@ use crate::{Attributes, Credential, Error, Result, Space};
 /// Connections that have not yet authenticated. Past half of this, a newcomer must first prove
 /// its address; past all of it, it is ignored and its retransmission finds a place.
 const MAX_STRANGERS: usize = 1024;
+/// How many of them an address may have, once half of the places are taken.
+const STRANGERS_PER_ADDRESS: usize = 256;
+const MAX_CONNECTIONS: usize = 100_000;
+/// Holds the first packets of a fleet that reconnects at once. The kernel may grant less.
+const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 const STRANGER_TIME: Duration = Duration::from_secs(20);
 
 /// The application's part in accepting peers.
@@ -54,6 +60,7 @@ impl Listener {
         gate: impl Gate,
     ) -> Result<Self> {
         let (config, server) = quic::server(ca_pem, own)?;
+        socket2::SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER_BYTES).ok();
         let endpoint = Endpoint::new(config, Some(server), socket, Arc::new(TokioRuntime))
             .map_err(Error::unreachable)?;
         tokio::spawn(accept(endpoint.clone(), space.clone(), Arc::new(gate)));
@@ -79,27 +86,61 @@ impl Drop for Listener {
 }
 
 async fn accept(endpoint: Endpoint, space: Space, gate: Arc<impl Gate>) {
-    let strangers = Arc::new(Semaphore::new(MAX_STRANGERS));
+    let strangers = Arc::new(Mutex::new(Strangers::default()));
     while let Some(incoming) = endpoint.accept().await {
-        if strangers.available_permits() < MAX_STRANGERS / 2 && !incoming.remote_address_validated()
-        {
+        let address = incoming.remote_address().ip();
+        let (all, own) = strangers.lock().counts(address);
+        let crowded = all >= MAX_STRANGERS / 2;
+        if endpoint.open_connections() >= MAX_CONNECTIONS {
+            incoming.refuse();
+        } else if crowded && !incoming.remote_address_validated() {
             incoming.retry().ok();
-        } else if let Ok(place) = strangers.clone().try_acquire_owned() {
-            tokio::spawn(attend(incoming, place, space.clone(), gate.clone()));
-        } else {
+        } else if all >= MAX_STRANGERS || (crowded && own >= STRANGERS_PER_ADDRESS) {
             incoming.ignore();
+        } else {
+            let place = Place::new(&strangers, address);
+            tokio::spawn(attend(Box::new(incoming), place, space.clone(), gate.clone()));
         }
     }
 }
 
-async fn attend(
-    incoming: Incoming,
-    place: OwnedSemaphorePermit,
-    space: Space,
-    gate: Arc<impl Gate>,
-) {
+#[derive(Default)]
+struct Strangers {
+    all: usize,
+    by_address: HashMap<IpAddr, usize>,
+}
+
+impl Strangers {
+    fn counts(&self, address: IpAddr) -> (usize, usize) {
+        (self.all, self.by_address.get(&address).copied().unwrap_or(0))
+    }
+}
+
+/// Counts a connection as a stranger until it is dropped.
+struct Place(Arc<Mutex<Strangers>>, IpAddr);
+
+impl Place {
+    fn new(strangers: &Arc<Mutex<Strangers>>, address: IpAddr) -> Self {
+        let Strangers { all, by_address } = &mut *strangers.lock();
+        *all += 1;
+        *by_address.entry(address).or_default() += 1;
+        Self(strangers.clone(), address)
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let Strangers { all, by_address } = &mut *self.0.lock();
+        *all -= 1;
+        if let Some(count @ 2..) = by_address.remove(&self.1) {
+            by_address.insert(self.1, count - 1);
+        }
+    }
+}
+
+async fn attend(incoming: Box<Incoming>, place: Place, space: Space, gate: Arc<impl Gate>) {
     let from = incoming.remote_address();
-    let entered = timeout(STRANGER_TIME, Box::pin(receive(incoming, &space, &*gate))).await;
+    let entered = timeout(STRANGER_TIME, Box::pin(receive(*incoming, &space, &*gate))).await;
     drop(place);
     let (connection, session, hosts_space) = match entered {
         Ok(Ok(Some(entered))) => entered,
@@ -137,6 +178,9 @@ async fn receive(
     let mut stream = Stream::new(connection.accept_bi().await.map_err(describe)?);
     let last_word = match stream.receive(MAX_HELLO_BYTES).await {
         Ok(Hello::Gate(question)) => gate.answer(question, connection.remote_address()).await,
+        Ok(Hello::Enter { token: Some(_), hosts_space: true }) => {
+            Err(unauthenticated("a peer that hosts a space enters with its certificate"))
+        }
         Ok(Hello::Enter { token, hosts_space }) => {
             let credential = token
                 .map(Credential::Token)

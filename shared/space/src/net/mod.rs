@@ -8,6 +8,7 @@ mod dial;
 mod link;
 mod listen;
 mod quic;
+mod screen;
 mod serve;
 mod unix;
 mod wire;

@@ -23,8 +23,9 @@ pub const SERVER_NAME: &str = "space.invalid";
 const IDLE_TIMEOUT_MS: u32 = 10_000;
 /// Also how soon a dialer learns that the listener has restarted.
 const KEEP_ALIVE: Duration = Duration::from_secs(2);
-/// Operations at once on a connection, blocked ones included.
-const MAX_STREAMS: u32 = 256;
+/// Operations at once on a new connection. Each costs memory even while it is unused, so the number
+/// grows only with need.
+pub(super) const FIRST_STREAMS: u32 = 24;
 /// What a connection buffers for us at most, once it has authenticated.
 const RECEIVE_WINDOW: u32 = 4 << 20;
 
@@ -79,7 +80,7 @@ fn transport(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
 }
 
 pub(super) fn widen(connection: &Connection) {
-    connection.set_max_concurrent_bi_streams(MAX_STREAMS.into());
+    connection.set_max_concurrent_bi_streams(FIRST_STREAMS.into());
     connection.set_receive_window(RECEIVE_WINDOW.into());
 }
 

@@ -7,20 +7,24 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use quinn::{Connection, VarInt};
 use serde::Serialize;
-use tokio::sync::Semaphore;
+
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use super::quic::FIRST_STREAMS;
 use super::wire::{
-    ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, MAX_FRAME_BYTES, Operate, Stream, lost,
-    transfer_time,
+    ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, MAX_FRAME_BYTES, Operate, Stream, frame_length,
+    lost, transfer_time,
 };
+use crate::account::Account;
 use crate::engine::TransactionId;
-use crate::session::Session;
+use crate::session::{MAX_BLOCKED, Session};
 use crate::transaction::Id;
 use crate::{Attributes, Context, Entries, Error, ErrorKind, Handle, Result, Space, Transaction};
 
-const MAX_TRANSACTIONS: usize = 64;
+const MAX_TRANSACTIONS: usize = 256;
+/// Whatever is blocked or open, there are streams left for the operations that would end it.
+const MAX_STREAMS: u32 = (MAX_BLOCKED + MAX_TRANSACTIONS + 256) as u32;
 const MAX_TRANSACTION_TIME: Duration = Duration::from_secs(3600);
 /// How long taken entries wait for their caller's word. A caller that died says nothing, and
 /// others cannot have the entries until this is over.
@@ -32,8 +36,7 @@ pub(super) struct Caller {
     space: Space,
     /// None for local administration.
     session: Option<Arc<Session>>,
-    max_bytes: u32,
-    bytes: Semaphore,
+    account: Arc<Account>,
     /// Numbered for each caller, so that nobody can name another's.
     transactions: Mutex<(u64, HashMap<u64, TransactionId>)>,
 }
@@ -41,7 +44,7 @@ pub(super) struct Caller {
 /// Serves a connection until it ends or its credential does.
 pub(super) async fn serve(space: Space, session: Arc<Session>, connection: Connection) {
     let caller = Caller::new(space, Some(session.clone()));
-    let mut streams = JoinSet::new();
+    let (mut streams, mut allowed) = (JoinSet::new(), FIRST_STREAMS);
     let accept = async {
         loop {
             tokio::select! {
@@ -50,6 +53,10 @@ pub(super) async fn serve(space: Space, session: Arc<Session>, connection: Conne
                     Err(_) => break,
                 },
                 Some(_) = streams.join_next() => {}
+            }
+            if allowed < MAX_STREAMS && streams.len() > allowed as usize / 2 {
+                allowed = MAX_STREAMS.min(4 * allowed);
+                connection.set_max_concurrent_bi_streams(allowed.into());
             }
         }
     };
@@ -63,15 +70,11 @@ pub(super) async fn serve(space: Space, session: Arc<Session>, connection: Conne
 
 impl Caller {
     pub(super) fn new(space: Space, session: Option<Arc<Session>>) -> Arc<Self> {
-        let max_bytes =
-            session.as_ref().map_or(MAX_FRAME_BYTES, |session| session.identity.max_bytes);
-        Arc::new(Self {
-            space,
-            session,
-            max_bytes,
-            bytes: Semaphore::new(max_bytes as usize),
-            transactions: Mutex::default(),
-        })
+        let account = match &session {
+            Some(session) => session.account.clone(),
+            None => Arc::new(Account::new(MAX_FRAME_BYTES)),
+        };
+        Arc::new(Self { space, session, account, transactions: Mutex::default() })
     }
 
     pub(super) async fn answer(self: Arc<Self>, mut stream: Stream) {
@@ -81,11 +84,14 @@ impl Caller {
     }
 
     async fn dispatch(&self, stream: &mut Stream) -> Result<()> {
+        let mut max_bytes = MAX_FRAME_BYTES;
+        if let Some(session) = &self.session {
+            self.account.count_call(session.identity.max_rate)?;
+            max_bytes = max_bytes.min(session.identity.max_bytes);
+        }
         let length =
-            timeout(STALL_TIME, stream.receive_length(self.max_bytes)).await.map_err(lost)??;
-        let busy = || Error::new(ErrorKind::Busy, "too much is in flight on this connection");
-        let _budget =
-            timeout(STALL_TIME, self.bytes.acquire_many(length)).await.map_err(|_| busy())?;
+            timeout(STALL_TIME, stream.receive_length(max_bytes)).await.map_err(lost)??;
+        let _room = self.account.room_for_call(length)?;
         let Envelope { call, context: client_context, delegated } =
             stream.receive_body(length).await?;
         let context = match (&self.session, delegated) {
@@ -125,6 +131,8 @@ impl Caller {
             held = self.space.hold(operate.issued_by(context, client_context), within) => held?,
             _ = stream.next_signal() => return Ok(()),
         };
+        let size = if writes { 0 } else { held.entries.iter().map(|entry| entry.size()).sum() };
+        let room = self.account.room_for_answer(frame_length(size)?)?;
         if !needs_acceptance || held.entries.is_empty() {
             held.commit().await?;
             let entries = if writes { &Entries::new() } else { &held.entries };
@@ -133,6 +141,7 @@ impl Caller {
             return Ok(());
         }
         let size = stream.send(&Ok::<_, Error>(&held.entries)).await?;
+        drop(room);
         if timeout(ACCEPTANCE_TIME + transfer_time(size), stream.next_signal()).await
             != Ok(Some(ACCEPT))
         {

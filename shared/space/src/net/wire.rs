@@ -6,15 +6,20 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::runtime::{Handle, RuntimeFlavor};
 
+use super::screen::screen;
 use crate::{
-    Attributes, ContainerSpec, Entry, Error, OperationKind, Query, Question, Result, Timeout,
+    Attributes, ContainerSpec, Entries, Error, OperationKind, Query, Question, Result, Timeout,
 };
 
 pub(super) const ALPN: &[u8] = b"space/1";
 pub(crate) const MAX_FRAME_BYTES: u32 = 128 << 20;
 /// All that a peer can make us hold before it has authenticated.
 pub(super) const MAX_HELLO_BYTES: u32 = 16 << 10;
+
+/// From this size on, a message takes long enough to hold other tasks up.
+const LARGE: usize = 1 << 20;
 
 /// The QUIC close code whose reason says why the peer's access has ended.
 pub(super) const ACCESS_ENDED: u32 = 1;
@@ -71,7 +76,7 @@ pub(crate) struct Operate {
     #[serde(default = "Query::all")]
     pub(crate) query: Query,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub(crate) entries: Vec<Entry>,
+    pub(crate) entries: Entries,
     /// None is forever.
     timeout_ms: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -83,7 +88,7 @@ impl Operate {
         kind: OperationKind,
         container: &str,
         query: Query,
-        entries: Vec<Entry>,
+        entries: Entries,
         timeout: Timeout,
     ) -> Self {
         Self {
@@ -136,7 +141,9 @@ impl Stream {
     /// Returns the size of the frame. A peer that stops reading fails it.
     pub(super) async fn send(&mut self, message: &impl Serialize) -> Result<usize> {
         let frame = frame(message)?;
-        within(transfer_time(frame.len()), self.send.write_all(&frame)).await?;
+        for part in frame.chunks(LARGE / 4) {
+            within(transfer_time(part.len()), self.send.write_all(part)).await?;
+        }
         Ok(frame.len())
     }
 
@@ -161,8 +168,12 @@ impl Stream {
         {
             return Err(lost("it ended within a message"));
         }
-        serde_json::from_slice(&body)
-            .map_err(|error| Error::invalid(format!("malformed message: {error}")))
+        let can_make_way = || Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread;
+        if body.len() >= LARGE && can_make_way() {
+            tokio::task::block_in_place(|| parse(&body))
+        } else {
+            parse(&body)
+        }
     }
 
     pub(super) async fn signal(&mut self, signal: u8) -> Result<()> {
@@ -175,13 +186,24 @@ impl Stream {
     }
 }
 
+fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
+    screen(body)?;
+    serde_json::from_slice(body)
+        .map_err(|error| Error::invalid(format!("malformed message: {error}")))
+}
+
 fn frame(message: &impl Serialize) -> Result<Vec<u8>> {
-    let mut frame = vec![0; 4];
+    let mut frame = Vec::with_capacity(512);
+    frame.extend([0; 4]);
     serde_json::to_writer(&mut frame, message).map_err(Error::invalid)?;
-    let length = u32::try_from(frame.len() - 4).ok().filter(|&length| length <= MAX_FRAME_BYTES);
-    let length = length.ok_or_else(|| too_large(frame.len() - 4, MAX_FRAME_BYTES))?;
+    let length = frame_length(frame.len() - 4)?;
     frame[..4].copy_from_slice(&length.to_be_bytes());
     Ok(frame)
+}
+
+pub(super) fn frame_length(bytes: usize) -> Result<u32> {
+    let length = u32::try_from(bytes).ok().filter(|&length| length <= MAX_FRAME_BYTES);
+    length.ok_or_else(|| too_large(bytes, MAX_FRAME_BYTES))
 }
 
 async fn within<T>(transfer: Duration, io: impl Future<Output = std::io::Result<T>>) -> Result<T> {

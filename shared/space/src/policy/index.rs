@@ -4,7 +4,8 @@ use std::collections::{HashMap, HashSet};
 
 use super::combine::DEFAULT;
 use super::{Action, Algorithm, Combiners, Policy, Rule};
-use crate::{Attributes, Entry};
+use crate::logic::Logic;
+use crate::{Attributes, Entry, Query};
 
 pub(crate) struct ActivePolicy {
     pub(crate) rules: Vec<Rule>,
@@ -12,8 +13,9 @@ pub(crate) struct ActivePolicy {
     pub(crate) algorithm_name: String,
     by_container: HashMap<String, ByAction>,
     any_container: ByAction,
-    /// The containers that conditions look into.
-    consulted: HashSet<String>,
+    /// The containers in which one entry can change the decision on another: those that conditions
+    /// look into, and those with a scope that depends on order or count. None stands for all.
+    consulted: Option<HashSet<String>>,
 }
 
 type ByAction = [BySubject; 3];
@@ -63,9 +65,7 @@ impl ActivePolicy {
                 None => file(&mut any_container),
             }
         }
-        let predicates =
-            rules.iter().flat_map(|rule| &rule.condition).flat_map(|condition| condition.atoms());
-        let consulted = predicates.map(|predicate| predicate.container.clone()).collect();
+        let consulted = consulted(&rules);
         let algorithm_name = combine.unwrap_or_else(|| DEFAULT.to_owned());
         let algorithm = Algorithm::named(&algorithm_name, combiners);
         Self { rules, algorithm, algorithm_name, by_container, any_container, consulted }
@@ -91,8 +91,20 @@ impl ActivePolicy {
     }
 
     pub(crate) fn consults(&self, container: &str) -> bool {
-        self.consulted.contains(container)
+        self.consulted.as_ref().is_none_or(|names| names.contains(container))
     }
+}
+
+fn consulted(rules: &[Rule]) -> Option<HashSet<String>> {
+    let mut names = HashSet::new();
+    for rule in rules {
+        let predicates = rule.condition.iter().flat_map(Logic::atoms);
+        names.extend(predicates.map(|predicate| predicate.container.clone()));
+        if !rule.scope.iter().flat_map(Logic::atoms).all(Query::judges_entries_alone) {
+            names.extend(rule.resources.clone()?);
+        }
+    }
+    Some(names)
 }
 
 impl BySubject {

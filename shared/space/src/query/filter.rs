@@ -71,17 +71,26 @@ impl Filter {
 
 impl Field {
     fn of<'a>(&self, entry: &'a Entry) -> Option<Cow<'a, Value>> {
-        let step = |value: &'a Value, name: &String| match value {
-            Value::Array(items) => items.get(name.parse::<usize>().ok()?),
-            _ => value.get(name),
-        };
         match self {
-            Self::Path(path) => path.iter().try_fold(&entry.value, step).map(Cow::Borrowed),
+            Self::Path(path) => match (&entry.packed, path.as_slice()) {
+                (Some(packed), [name]) => packed.field(name).map(Cow::Owned),
+                (Some(packed), [name, rest @ ..]) => {
+                    descend(&packed.field(name)?, rest).cloned().map(Cow::Owned)
+                }
+                _ => descend(&entry.value, path).map(Cow::Borrowed),
+            },
             Self::Type => Some(Cow::Owned(entry.type_name.as_str().into())),
             Self::Key => Some(Cow::Owned(entry.key.as_deref()?.into())),
             Self::Seq => Some(Cow::Owned(entry.seq.into())),
         }
     }
+}
+
+fn descend<'a>(value: &'a Value, path: &[String]) -> Option<&'a Value> {
+    path.iter().try_fold(value, |value, name| match value {
+        Value::Array(items) => items.get(name.parse::<usize>().ok()?),
+        _ => value.get(name),
+    })
 }
 
 impl Comparison {

@@ -162,7 +162,7 @@ impl Law {
                 term.names(context).iter().any(|label| entry.labels.contains(label))
             }
             Self::Type(term) => term.names(context).contains(&entry.type_name),
-            Self::Linda(template) => template.matches(&entry.value, context),
+            Self::Linda(template) => template.matches(&entry.whole_value(), context),
             Self::Query(filter) => filter.admits(entry, context),
         }
     }

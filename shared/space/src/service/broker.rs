@@ -5,7 +5,8 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 
 use super::{
-    CALLER_FIELD, Lifetimes, RECEIPTS, REQUESTS, RESPONSES, SERVICES, key_of, new_id, response_to,
+    BODY_FIELD, CALLER_FIELD, Lifetimes, RECEIPTS, REQUESTS, RESPONSES, SERVICES, key_of, new_id,
+    receipt_for, response_to,
 };
 use crate::context::DELEGATED;
 use crate::space::now_micros;
@@ -14,11 +15,10 @@ use crate::{
     Space, Timeout, quote,
 };
 
-/// So that one user cannot occupy every instance.
 const MAX_OPEN_REQUESTS: usize = 64;
 const MAX_UNFETCHED_RESPONSES: usize = 1024;
-/// The field that marks a request whose type no service has claimed.
-const UNHANDLED: &str = "unhandled";
+/// The label that marks a request whose type no service has claimed.
+const UNHANDLED: &str = "(no service)";
 
 /// The containers that the framework uses.
 pub fn containers() -> [ContainerSpec; 4] {
@@ -91,12 +91,12 @@ fn stamp(space: &Space, request: &mut Entry, caller: &Attributes) -> Result<()> 
     request.expires = None;
     let mut fields = match request.value.take() {
         Value::Object(fields) => fields,
-        other => Map::from_iter([("value".to_owned(), other)]),
+        other => Map::from_iter([(BODY_FIELD.to_owned(), other)]),
     };
-    fields.retain(|name, _| !name.starts_with(DELEGATED) && name != UNHANDLED);
+    fields.retain(|name, _| !name.starts_with(DELEGATED));
     fields.insert(CALLER_FIELD.to_owned(), serde_json::to_value(caller).map_err(Error::invalid)?);
     if space.committed(SERVICES, &Query::key(&request.type_name))?.is_empty() {
-        fields.insert(UNHANDLED.to_owned(), true.into());
+        request.labels.push(UNHANDLED.to_owned());
     }
     request.value = fields.into();
     Ok(())
@@ -107,7 +107,7 @@ fn stamp(space: &Space, request: &mut Entry, caller: &Attributes) -> Result<()> 
 async fn answer_leftovers(system: &Handle, patience: Duration) -> Result<()> {
     let transaction = system.begin(patience + Duration::from_secs(60)).await?;
     let within = system.within(&transaction);
-    let unhandled = format!("query({UNHANDLED} = true, 1)").parse()?;
+    let unhandled = Query::label(UNHANDLED).count(1);
     let requests = match within.take(REQUESTS, &unhandled, patience / 2).await {
         Err(error) if error.kind() == ErrorKind::TooFew => Vec::new(),
         taken => taken?,
@@ -116,11 +116,16 @@ async fn answer_leftovers(system: &Handle, patience: Duration) -> Result<()> {
     let overdue =
         within.take(REQUESTS, &format!("query(@seq < {cutoff})").parse()?, Timeout::ZERO).await?;
     for request in requests.iter().chain(&overdue) {
-        let error = Error::new(
-            ErrorKind::NotFound,
-            format!("no service handles {}", quote(&request.type_name)),
-        );
-        within.put(RESPONSES, [response_to(request, Err(error))?]).await?;
+        let service = quote(&request.type_name);
+        let error = match request.labels.iter().any(|label| label == UNHANDLED) {
+            true => Error::new(ErrorKind::NotFound, format!("no service handles {service}")),
+            false => Error::busy(format!("no instance of {service} took the request in time")),
+        };
+        let response = match receipt_for(system, request).await? {
+            Some(receipt) => receipt,
+            None => response_to(request, Err(error))?,
+        };
+        within.put(RESPONSES, [response]).await?;
     }
     transaction.commit().await
 }

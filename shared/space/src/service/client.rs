@@ -1,20 +1,22 @@
 //! Invoking a service.
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use std::sync::Arc;
 
-use super::{Outcome, REQUESTS, RESPONSES, Response, key_of};
-use crate::{Entry, Error, ErrorKind, Handle, Query, Result, Timeout};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{REQUESTS, RESPONSES, key_of};
+use crate::{Entry, Error, ErrorKind, Handle, OperationKind, Query, Result, Timeout};
 
 /// A request with its id. Submitting the same one again does not run it again.
 #[derive(Clone, Debug)]
 pub struct Request {
     id: String,
-    entry: Entry,
+    entry: Arc<Entry>,
 }
 
 impl Request {
-    /// `body` must serialise as an object.
+    /// Access rules see the fields of `body`, and its writer's attributes as the field `DA`.
     pub fn new(type_name: &str, body: &impl Serialize) -> Result<Self> {
         Self::with_id(type_name, &new_id()?, body)
     }
@@ -24,13 +26,16 @@ impl Request {
         if id.contains(['/', '%']) {
             return Err(Error::invalid("a request id holds neither `/` nor `%`"));
         }
-        Ok(Self { id: id.to_owned(), entry: Entry::encode(type_name, body)?.with_key(id) })
+        Ok(Self {
+            id: id.to_owned(),
+            entry: Arc::new(Entry::encode(type_name, body)?.with_key(id)),
+        })
     }
 
     /// For a request that changes nothing: it stays off the disk, and a retry runs it again.
     #[must_use]
     pub fn volatile(mut self) -> Self {
-        self.entry.volatile = true;
+        Arc::make_mut(&mut self.entry).volatile = true;
         self
     }
 
@@ -59,10 +64,14 @@ impl Handle {
     }
 
     pub async fn submit(&self, request: &Request) -> Result<()> {
-        match self.write(REQUESTS, [request.entry.clone()], Timeout::ZERO).await {
+        let entries = vec![request.entry.clone()];
+        match self
+            .operate(OperationKind::Write, REQUESTS, Query::all(), entries, Timeout::ZERO)
+            .await
+        {
             // An earlier try arrived, and is waiting or running.
             Err(error) if error.kind() == ErrorKind::Conflict => Ok(()),
-            outcome => outcome,
+            outcome => outcome.map(drop),
         }
     }
 
@@ -77,10 +86,11 @@ impl Handle {
             self.take(RESPONSES, &Query::key(&key_of(&self.principal(), id)), timeout).await;
         let taken = taken
             .map_err(|error| if error.kind() == ErrorKind::TooFew { late() } else { error })?;
-        match taken.first().ok_or_else(late)?.decode::<Response>()?.outcome {
-            Outcome::Ok(value) => serde_json::from_value(value)
-                .map_err(|error| Error::invalid(format!("malformed response: {error}"))),
-            Outcome::Error(error) => Err(error),
-        }
+        let response = &taken.first().ok_or_else(late)?.value;
+        let outcome = match response.get("ok") {
+            Some(value) => T::deserialize(value).map(Ok),
+            None => Error::deserialize(&response["error"]).map(Err),
+        };
+        outcome.map_err(|error| Error::invalid(format!("malformed response: {error}")))?
     }
 }

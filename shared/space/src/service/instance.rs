@@ -8,12 +8,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
+use serde::de::value::MapDeserializer;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::task::JoinSet;
 
-use super::{CALLER_FIELD, RECEIPT_LIFETIME, RECEIPTS, REQUESTS, RESPONSES, SERVICES, response_to};
-use crate::{Attributes, Entry, Error, ErrorKind, Handle, Query, Result, Timeout, Transaction};
+use super::share::{Places, next_request};
+use super::{
+    BODY_FIELD, CALLER_FIELD, RECEIPT_LIFETIME, RECEIPTS, REQUESTS, RESPONSES, SERVICES,
+    receipt_for, response_to,
+};
+use crate::{Attributes, Entry, Error, ErrorKind, Handle, Result, Timeout, Transaction};
 
 /// How long a request may run.
 const WORK_TIME: Duration = Duration::from_secs(600);
@@ -35,6 +40,8 @@ pub struct Call {
 
 /// Declares that requests of this type are handled, and returns the instance to run. It works on
 /// up to `concurrency` requests at once, and ends only when its connection or its access does.
+///
+/// No user and no organisation gets all of those places: of 8, one user gets 5.
 pub async fn serve<Q, A, F, H>(
     space: &Handle,
     request_type: &str,
@@ -48,46 +55,60 @@ where
     H: Fn(Call, Q) -> F + Send + Sync + 'static,
 {
     space.put(SERVICES, [Entry::new("service", Value::Null).with_key(request_type)]).await?;
+    let handler = Arc::new(handler);
     let handler: Handler = Arc::new(move |call, request| {
-        let work = body_of(request).map(|body| handler(call, body));
-        Box::pin(async move { serde_json::to_value(work?.await?).map_err(Error::invalid) })
+        let handler = handler.clone();
+        Box::pin(async move {
+            let work = handler(call, body_of(&request)?);
+            serde_json::to_value(work.await?).map_err(Error::invalid)
+        })
     });
-    Ok(run(space.clone(), Query::of_type(request_type).count(1), concurrency.max(1), handler))
+    Ok(run(space.clone(), request_type.to_owned(), Places::new(concurrency), handler))
 }
 
-type Handler = Arc<
-    dyn Fn(Call, &Entry) -> std::pin::Pin<Box<dyn Future<Output = Result<Value>> + Send>>
-        + Send
-        + Sync,
->;
+type Work = std::pin::Pin<Box<dyn Future<Output = Result<Value>> + Send>>;
+type Handler = Arc<dyn Fn(Call, Arc<Entry>) -> Work + Send + Sync>;
 
 fn body_of<Q: DeserializeOwned>(request: &Entry) -> Result<Q> {
-    let fields =
-        request.value.as_object().into_iter().flatten().filter(|(name, _)| *name != CALLER_FIELD);
-    Entry::new(
-        &request.type_name,
-        fields.map(|(name, value)| (name.clone(), value.clone())).collect(),
-    )
-    .decode()
+    let fields = request.value.as_object().into_iter().flatten();
+    let fields = fields.filter(|(name, _)| *name != CALLER_FIELD);
+    let body = match request.value.get(BODY_FIELD) {
+        Some(body) => Q::deserialize(body),
+        // A struct is read in place. Enums and the like need the fields as a `Value` of their own.
+        None => {
+            let in_place = fields.clone().map(|(name, value)| (name.as_str(), value));
+            Q::deserialize(MapDeserializer::<_, serde_json::Error>::new(in_place)).or_else(|_| {
+                let copied = fields.map(|(name, value)| (name.clone(), value.clone()));
+                serde_json::from_value(copied.collect())
+            })
+        }
+    };
+    body.map_err(|error| Error::invalid(format!("malformed {}: {error}", request.type_name)))
 }
 
-async fn run(space: Handle, next: Query, concurrency: usize, handler: Handler) -> Error {
-    let mut working = JoinSet::new();
+async fn run(space: Handle, request_type: String, mut places: Places, handler: Handler) -> Error {
     loop {
-        while working.try_join_next().is_some() {}
-        if working.len() >= concurrency {
-            working.join_next().await;
+        if places.all_taken() {
+            places.freed().await;
         }
-        match claim(&space, &next).await {
+        let exclusions = places.exclusions();
+        let shares_change = async {
+            while places.exclusions() == exclusions {
+                places.freed().await;
+            }
+        };
+        let claimed = tokio::select! {
+            biased;
+            claimed = claim(&space, &request_type, &exclusions) => claimed,
+            () = shares_change => continue,
+        };
+        match claimed {
             Ok((claim, request)) => {
-                drop(working.spawn(complete(space.clone(), claim, request, handler.clone())))
+                let work = complete(space.clone(), claim, request.clone(), handler.clone());
+                places.start(&request, work);
             }
             Err(error) if error.kind() == ErrorKind::TooFew => {}
-            Err(error)
-                if matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Unauthenticated) =>
-            {
-                return error;
-            }
+            Err(error) if is_cut_off(&error) => return error,
             Err(error) => {
                 tracing::warn!(%error, "cannot take a request");
                 tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
@@ -96,9 +117,18 @@ async fn run(space: Handle, next: Query, concurrency: usize, handler: Handler) -
     }
 }
 
-async fn claim(space: &Handle, next: &Query) -> Result<(Transaction, Arc<Entry>)> {
+fn is_cut_off(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Unauthenticated)
+}
+
+async fn claim(
+    space: &Handle,
+    request_type: &str,
+    exclusions: &[String],
+) -> Result<(Transaction, Arc<Entry>)> {
+    let next = next_request(request_type, exclusions)?;
     let claim = space.begin(IDLE_TIME + 2 * WORK_TIME).await?;
-    let request = space.within(&claim).take(REQUESTS, next, IDLE_TIME).await?.pop();
+    let request = space.within(&claim).take(REQUESTS, &next, IDLE_TIME).await?.pop();
     Ok((claim, request.ok_or_else(|| Error::new(ErrorKind::TooFew, "no request"))?))
 }
 
@@ -120,26 +150,46 @@ async fn complete(space: Handle, claim: Transaction, request: Arc<Entry>, handle
     }
 }
 
-async fn answer(space: &Handle, request: &Entry, handler: &Handler) -> Result<Entry> {
-    let key = Query::key(request.key.as_deref().unwrap_or_default()).optional();
-    if let Some(receipt) = space.peek(RECEIPTS, &key, Timeout::ZERO).await?.pop() {
-        return Ok(Arc::unwrap_or_clone(receipt));
+async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Result<Entry> {
+    if let Some(receipt) = receipt_for(space, request).await? {
+        return Ok(receipt);
     }
     let work = space.begin(2 * WORK_TIME).await?;
     let records = space.within(&work);
     let caller = Attributes::deserialize(&request.value[CALLER_FIELD]).unwrap_or_default();
     let call = Call { space: records.on_behalf_of(&caller), caller, records: records.clone() };
-    let outcome = isolated(handler(call, request)).await;
-    let (succeeded, response) = (outcome.is_ok(), response_to(request, outcome)?);
-    let receipt = (!request.volatile).then(|| response.clone().expiring_in(RECEIPT_LIFETIME));
-    if succeeded {
-        records.write(RECEIPTS, receipt, Timeout::ZERO).await?;
-        work.commit().await?;
-    } else {
-        work.roll_back().await;
-        space.write(RECEIPTS, receipt, Timeout::ZERO).await?;
+    let outcome = isolated(handler(call, request.clone())).await;
+    let error = match outcome.and_then(|value| response_to(request, Ok(value))) {
+        Ok(response) => {
+            let commit = async {
+                keep_receipt(&records, &response).await?;
+                work.commit().await
+            };
+            match commit.await {
+                Ok(()) => return Ok(response),
+                // Another try would end the same way.
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::RolledBack | ErrorKind::Invalid) =>
+                {
+                    error
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Err(error) => {
+            work.roll_back().await;
+            error
+        }
+    };
+    let response = response_to(request, Err(error))?;
+    keep_receipt(space, &response).await.map(|()| response)
+}
+
+async fn keep_receipt(space: &Handle, response: &Entry) -> Result<()> {
+    if response.volatile {
+        return Ok(());
     }
-    Ok(response)
+    space.write(RECEIPTS, [response.clone().expiring_in(RECEIPT_LIFETIME)], Timeout::ZERO).await
 }
 
 /// Turns a panic or an overrun into an answer, so that such a request is not tried for ever.

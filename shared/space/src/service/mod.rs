@@ -6,16 +6,17 @@
 mod broker;
 mod client;
 mod instance;
+mod share;
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 pub use self::broker::{broker, containers};
 pub use self::client::{Request, new_id};
 pub use self::instance::{Call, serve};
-use crate::{Attributes, Entry, Error, Result};
+use crate::{Attributes, Entry, Error, Handle, Query, Result, Timeout};
 
 pub const REQUESTS: &str = "requestC";
 pub const RESPONSES: &str = "responseC";
@@ -26,6 +27,8 @@ const SERVICES: &str = "serviceC";
 
 /// The field of a request that holds its writer's attributes, so that `DA.role` is a path in it.
 const CALLER_FIELD: &str = "DA";
+/// The field that holds a request's body, where that is no object.
+const BODY_FIELD: &str = "@body";
 const RECEIPT_LIFETIME: Duration = Duration::from_secs(3600);
 
 /// How long things wait in the service containers.
@@ -44,20 +47,6 @@ impl Default for Lifetimes {
     }
 }
 
-#[derive(Serialize, Deserialize)]
-struct Response {
-    id: String,
-    #[serde(flatten)]
-    outcome: Outcome,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Outcome {
-    Ok(Value),
-    Error(Error),
-}
-
 /// A request id holds no `/`, so no two pairs share a key.
 fn key_of(user: &Attributes, id: &str) -> String {
     format!("{}/{id}", user.user_id().unwrap_or_default())
@@ -67,12 +56,22 @@ fn id_of(request: &Entry) -> &str {
     request.key.as_deref().and_then(|key| key.rsplit('/').next()).unwrap_or_default()
 }
 
+/// A response's value is `{"id": ..., "ok": ...}` or `{"id": ..., "error": ...}`.
 fn response_to(request: &Entry, outcome: Result<Value>) -> Result<Entry> {
-    let outcome = outcome.map_or_else(Outcome::Error, Outcome::Ok);
-    let mut response =
-        Entry::encode("response", &Response { id: id_of(request).to_owned(), outcome })?;
+    let (name, value) = match outcome {
+        Ok(value) => ("ok", value),
+        Err(error) => ("error", serde_json::to_value(error).map_err(Error::invalid)?),
+    };
+    let fields = [("id".to_owned(), id_of(request).into()), (name.to_owned(), value)];
+    let mut response = Entry::new("response", Map::from_iter(fields).into());
     response.key.clone_from(&request.key);
-    response.labels.clone_from(&request.labels);
+    response.labels.extend(request.labels.first().cloned());
     response.volatile = request.volatile;
-    Ok(response)
+    response.check_limits().map(|()| response)
+}
+
+/// The response that this request has had before, if it has.
+async fn receipt_for(space: &Handle, request: &Entry) -> Result<Option<Entry>> {
+    let key = Query::key(request.key.as_deref().unwrap_or_default()).optional();
+    Ok(space.peek(RECEIPTS, &key, Timeout::ZERO).await?.pop().map(Arc::unwrap_or_clone))
 }

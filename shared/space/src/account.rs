@@ -1,0 +1,54 @@
+//! What one user may use of a space at once, over all of their connections.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::net::MAX_FRAME_BYTES;
+use crate::{Error, Result};
+
+/// A user who has been quiet may make this long's worth of calls at once.
+const BURST: Duration = Duration::from_secs(5);
+
+#[derive(Debug)]
+pub(crate) struct Account {
+    incoming: Semaphore,
+    outgoing: Semaphore,
+    /// When the calls so far would have been made, had they come at the user's rate.
+    paid_until: Mutex<Instant>,
+}
+
+impl Account {
+    /// Each way there is room for two of the largest messages, so that one never has to wait for
+    /// small blocked operations.
+    pub(crate) fn new(max_bytes: u32) -> Self {
+        Self {
+            incoming: Semaphore::new(2 * max_bytes.min(MAX_FRAME_BYTES) as usize),
+            outgoing: Semaphore::new(2 * MAX_FRAME_BYTES as usize),
+            paid_until: Mutex::new(Instant::now()),
+        }
+    }
+
+    pub(crate) fn count_call(&self, rate: u32) -> Result<()> {
+        let (now, mut paid_until) = (Instant::now(), self.paid_until.lock());
+        let next = now.max(*paid_until) + Duration::from_secs(1) / rate.max(1);
+        if next > now + BURST {
+            return Err(Error::busy(format!("a user may make {rate} operations a second")));
+        }
+        *paid_until = next;
+        Ok(())
+    }
+
+    /// Refuses at once: calls that waited here unread would use up the connection's window, and
+    /// so starve those that have room.
+    pub(crate) fn room_for_call(&self, bytes: u32) -> Result<SemaphorePermit<'_>> {
+        let room = self.incoming.try_acquire_many(bytes);
+        room.map_err(|_| Error::busy("too many bytes of your operations are in progress"))
+    }
+
+    pub(crate) fn room_for_answer(&self, bytes: u32) -> Result<SemaphorePermit<'_>> {
+        let room = self.outgoing.try_acquire_many(bytes);
+        room.map_err(|_| Error::busy("too many bytes of answers are waiting for you to read them"))
+    }
+}

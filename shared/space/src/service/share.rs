@@ -1,0 +1,82 @@
+//! How an instance shares its places among users and organisations.
+
+use std::collections::HashMap;
+
+use serde_json::Value;
+use tokio::task::{Id, JoinSet};
+
+use super::CALLER_FIELD;
+use crate::context::{AFFILIATION, USER_ID};
+use crate::{Entry, Query, Result, quote};
+
+/// An attribute's name and value: a user or an organisation.
+type Party = (&'static str, String);
+
+/// How many requests a party may have running for each place that is still free.
+const WEIGHTS: [(&str, usize); 2] = [(USER_ID, 1), (AFFILIATION, 2)];
+
+/// The requests that an instance is working on.
+pub(super) struct Places {
+    count: usize,
+    working: JoinSet<()>,
+    parties: HashMap<Id, Vec<Party>>,
+}
+
+impl Places {
+    pub(super) fn new(count: usize) -> Self {
+        Self { count: count.max(1), working: JoinSet::new(), parties: HashMap::new() }
+    }
+
+    pub(super) fn start(
+        &mut self,
+        request: &Entry,
+        work: impl Future<Output = ()> + Send + 'static,
+    ) {
+        let parties = WEIGHTS.iter().flat_map(|&(name, _)| {
+            let values = request.value[CALLER_FIELD][name].as_array().into_iter().flatten();
+            values.filter_map(Value::as_str).map(move |value| (name, value.to_owned()))
+        });
+        self.parties.insert(self.working.spawn(work).id(), parties.collect());
+    }
+
+    /// Waits until a request ends.
+    pub(super) async fn freed(&mut self) {
+        match self.working.join_next_with_id().await {
+            Some(ended) => drop(self.parties.remove(&ended.map_or_else(|e| e.id(), |(id, ())| id))),
+            None => std::future::pending().await,
+        }
+    }
+
+    pub(super) fn all_taken(&self) -> bool {
+        self.parties.len() >= self.count
+    }
+
+    /// The conditions that keep out those who have their share. The fuller the instance, the
+    /// smaller a share is, and the last place is for someone who has none.
+    pub(super) fn exclusions(&self) -> Vec<String> {
+        let free = self.count - self.parties.len();
+        let mut running: HashMap<&Party, usize> = HashMap::new();
+        self.parties.values().flatten().for_each(|party| *running.entry(party).or_default() += 1);
+        let has_share = |name: &str, count: usize| {
+            free == 1
+                || WEIGHTS.iter().any(|&(known, weight)| known == name && count > weight * free)
+        };
+        let mut excluded: Vec<String> = (running.into_iter())
+            .filter(|((name, _), count)| has_share(name, *count))
+            .map(|((name, value), _)| {
+                format!("not {CALLER_FIELD}.{name} contains {}", quote(value))
+            })
+            .collect();
+        excluded.sort();
+        excluded
+    }
+}
+
+/// Selects the oldest request of a type that is not excluded.
+pub(super) fn next_request(request_type: &str, exclusions: &[String]) -> Result<Query> {
+    let of_type = Query::of_type(request_type);
+    Ok(match exclusions {
+        [] => of_type.count(1),
+        _ => of_type.then(format!("query({}, 1)", exclusions.join(" and ")).parse()?),
+    })
+}
