@@ -63,6 +63,7 @@ impl Space {
     }
 
     fn prepare(&self, aspects: &Aspects, operation: &mut Operation) -> Result<()> {
+        self.check_active()?;
         operation.context.check_session()?;
         if operation.context.client.iter().nth(MAX_CONTEXT_VALUES).is_some() {
             return Err(Error::invalid(format!(
@@ -123,6 +124,7 @@ impl Held {
                 served = &mut outcome => return served.unwrap_or_else(|_| Err(Error::rolled_back())),
                 () = sleep(timeout.0) => obstacle.error(&self.operation),
                 ended = context.ended() => ended,
+                deposed = self.space.deposed() => deposed,
             },
             Err(error) => error,
         };

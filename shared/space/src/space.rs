@@ -12,7 +12,7 @@ use crate::engine::{Extensions, State, TransactionId, next_number};
 use crate::entry::since_1970;
 use crate::net::Link;
 use crate::session::Sessions;
-use crate::store::{Write, Writer};
+use crate::store::{self, Deposal, Record, Write, Writer};
 use crate::{
     Aspect, AspectId, Change, Combiner, ContainerSpec, Context, Coordinator, Entries, Entry, Error,
     ErrorKind, Handle, POLICY, Query, Result, Storage,
@@ -29,6 +29,7 @@ pub(crate) struct Shared {
     /// Held from a write's attempt to its commit, so that entries appear in the order of `seq`.
     pub(crate) write_order: Mutex<()>,
     writer: Option<Writer>,
+    deposal: Option<Deposal>,
     aspects: RwLock<Aspects>,
     pub(crate) custom_names: Vec<String>,
     pub(crate) sessions: Sessions,
@@ -75,24 +76,25 @@ impl Builder {
         let custom_names =
             extensions.coordinators.keys().chain(extensions.combiners.keys()).cloned().collect();
         let mut state = State::new(extensions);
-        let mut stored =
-            storage.as_mut().map(|storage| storage.0.load()).transpose()?.unwrap_or_default();
-        if !stored.iter().any(|(spec, _)| spec.name == POLICY) {
-            let spec = ContainerSpec::standard(POLICY);
-            if let Some(storage) = &mut storage {
-                storage.0.commit(&mut [Write::Create(spec.clone())].iter())?;
-            }
-            stored.push((spec, Vec::new()));
+        if let Some(storage) = &mut storage {
+            storage.0.scan(&mut |record| match record {
+                Record::Container(spec) => state.create(spec),
+                Record::Entry { container, seq, json } => {
+                    let damaged =
+                        |error| Error::storage(format!("entry {seq} of {container}: {error}"));
+                    state.restore(container, serde_json::from_str(json).map_err(damaged)?)
+                }
+            })?;
         }
-        for (spec, entries) in stored {
-            let name = spec.name.clone();
-            state.create(spec)?;
-            entries.into_iter().try_for_each(|entry| state.restore(&name, entry))?;
+        let policy = ContainerSpec::standard(POLICY);
+        if let (Ok(()), Some(storage)) = (state.create(policy.clone()), &mut storage) {
+            storage.0.commit(&[&Write::Create(policy)])?;
         }
         state.read_policy();
         let shared = Arc::new(Shared {
             state: Mutex::new(state),
             write_order: Mutex::new(()),
+            deposal: storage.as_ref().and_then(|storage| storage.0.deposal()),
             writer: storage.map(|storage| Writer::start(storage.0)).transpose()?,
             aspects: RwLock::default(),
             custom_names,
@@ -114,6 +116,18 @@ impl Space {
     /// Internal access, as `[localAccess: system]`.
     pub fn system(&self) -> Handle {
         Handle::local(self.clone(), Context::system())
+    }
+
+    /// Waits until another node has taken over the [shared database](Storage::postgres), or may
+    /// have. From then on every operation fails: stop serving, and open the space anew to stand by.
+    /// With any other storage, it waits for ever.
+    pub fn deposed(&self) -> impl Future<Output = Error> + Send + use<> {
+        store::deposed(self.0.deposal.clone())
+    }
+
+    /// What a deposed node holds in memory may be out of date.
+    pub(crate) fn check_active(&self) -> Result<()> {
+        self.0.deposal.as_ref().and_then(|deposal| deposal.borrow().clone()).map_or(Ok(()), Err)
     }
 
     /// Selects from what was last committed, with internal access, at once and past the aspects.

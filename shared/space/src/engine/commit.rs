@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::container::View;
 use super::{State, TransactionId};
-use crate::store::Write;
+use crate::store::{Row, Write};
 use crate::{Change, Entries, Entry, EntryId, Error, POLICY, Result};
 
 #[derive(Default)]
@@ -121,7 +121,7 @@ impl State {
             match lock {
                 Lock::Take if slot.writer.is_none() => Some(Write::Remove(name.clone(), id.seq)),
                 Lock::Write if slot.taker.is_none() => {
-                    Some(Write::Insert(name.clone(), slot.entry.clone()))
+                    Some(Write::Insert(name.clone(), Row::New(slot.entry.clone())))
                 }
                 _ => None,
             }

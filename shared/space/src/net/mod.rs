@@ -17,5 +17,6 @@ pub use self::dial::{Dialer, resolve, resolve_all};
 pub use self::link::Link;
 pub use self::listen::{Gate, Listener};
 pub use self::quic::{Certified, SERVER_NAME};
+pub(crate) use self::quic::{provider, roots};
 pub use self::unix::AdminSocket;
 pub(crate) use self::wire::{Call, Envelope, MAX_FRAME_BYTES, Operate, Stream};

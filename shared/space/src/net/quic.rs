@@ -52,7 +52,7 @@ fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
         .ok_or_else(|| Error::invalid("expected a certificate in PEM form"))
 }
 
-fn roots(ca_pem: &str) -> Result<Arc<RootCertStore>> {
+pub(crate) fn roots(ca_pem: &str) -> Result<Arc<RootCertStore>> {
     let mut roots = RootCertStore::empty();
     certificates(ca_pem)?
         .into_iter()
@@ -61,7 +61,7 @@ fn roots(ca_pem: &str) -> Result<Arc<RootCertStore>> {
     Ok(Arc::new(roots))
 }
 
-fn provider() -> Arc<CryptoProvider> {
+pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }
 

@@ -1,69 +1,162 @@
-//! Where durable containers are kept, and the thread that writes them in groups.
+//! Where durable containers are kept.
 
+mod postgres;
 mod sqlite;
+mod writer;
 
+use std::borrow::Cow;
+use std::fs::{self, File};
 use std::path::Path;
 use std::sync::Arc;
-use std::thread;
 
-use tokio::sync::mpsc;
+use tokio::sync::watch;
 
-use crate::{ContainerSpec, Entry, Error, Result};
+pub(crate) use self::writer::Writer;
+use crate::{ContainerSpec, Entry, Error, ErrorKind, Result};
 
-/// Commits that may wait for the disk at once.
-const QUEUE: usize = 16_384;
+/// The version of both stores' tables, and of the JSON in them.
+const FORMAT: i32 = 1;
 
 /// A database for [`Builder::storage`](crate::Builder::storage).
 pub struct Storage(pub(crate) Box<dyn Store>);
 
 impl Storage {
-    /// Opens or creates a SQLite file. Only one process may use it at a time.
+    /// Opens or creates a SQLite file. One process at a time may write to it, and any may take a
+    /// [snapshot](Storage::snapshot).
     pub fn sqlite(path: &Path) -> Result<Self> {
         Ok(Self(Box::new(sqlite::Sqlite::open(path)?)))
     }
+
+    /// Connects to PostgreSQL and waits, as a standby, until this is the one active node. It stays
+    /// so until it is dropped or [deposed](crate::Space::deposed). The wait may be cancelled.
+    ///
+    /// `url` is a `postgres://` URL or libpq's `key=value` form. Unless it says `sslmode=disable`
+    /// or names a Unix socket, TLS is required, and the server's certificate must come from
+    /// `ca_pem`, or without that from a CA that the system trusts.
+    pub async fn postgres(url: &str, ca_pem: Option<&str>) -> Result<Self> {
+        Ok(Self(Box::new(postgres::Postgres::active(url, ca_pem).await?)))
+    }
+
+    /// Connects to PostgreSQL only to copy from it, whether or not a node is active.
+    pub async fn postgres_read_only(url: &str, ca_pem: Option<&str>) -> Result<Self> {
+        Ok(Self(Box::new(postgres::Postgres::read_only(url, ca_pem).await?)))
+    }
+
+    /// Copies everything, as of one instant, to a database that holds no entry: all or nothing.
+    pub fn copy_to(&mut self, destination: &mut Storage) -> Result<()> {
+        let mut writes = Vec::new();
+        destination.0.scan(&mut |record| match record {
+            Record::Container(spec) => {
+                writes.push(Write::Delete(spec.name));
+                Ok(())
+            }
+            Record::Entry { .. } => {
+                Err(Error::new(ErrorKind::Conflict, "the database to copy to is not empty"))
+            }
+        })?;
+        self.0.scan(&mut |record| {
+            writes.push(match record {
+                Record::Container(spec) => Write::Create(spec),
+                Record::Entry { container, seq, json } => {
+                    Write::Insert(container.into(), Row::Copied(seq, json.to_owned()))
+                }
+            });
+            Ok(())
+        })?;
+        destination.0.commit(&writes.iter().collect::<Vec<_>>())
+    }
+
+    /// Copies everything, as of one instant, to a new SQLite file of mode 0600. Another process may
+    /// be serving the space meanwhile. The file appears whole or not at all.
+    pub fn snapshot(&mut self, path: &Path) -> Result<()> {
+        let cannot = |cause: &dyn std::fmt::Display| {
+            Error::new(ErrorKind::Storage, format!("cannot write {}: {cause}", path.display()))
+        };
+        if path.metadata().is_ok_and(|found| found.len() > 0) {
+            return Err(cannot(&"it exists"));
+        }
+        let partial = path.with_added_extension(crate::service::new_id()?);
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+        let publish = || {
+            fs::rename(&partial, path)?;
+            File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
+        };
+        let outcome = sqlite::Sqlite::single_file(&partial)
+            .and_then(|file| self.copy_to(&mut Self(Box::new(file))))
+            .and_then(|()| publish().map_err(|error| cannot(&error)));
+        outcome.inspect_err(|_| drop(fs::remove_file(&partial)))
+    }
 }
 
+/// Why a node is no longer the active one, once that is so.
+pub(crate) type Deposal = watch::Receiver<Option<Error>>;
+
+pub(crate) type Visitor<'a> = &'a mut (dyn FnMut(Record) -> Result<()> + Send);
+
 pub(crate) trait Store: Send {
-    /// Every container, with its entries in order.
-    fn load(&mut self) -> Result<Vec<(ContainerSpec, Vec<Entry>)>>;
+    /// Visits all that was stored at one instant: the containers, then each one's entries in order.
+    fn scan(&mut self, visit: Visitor) -> Result<()>;
 
     /// Makes all of the writes durable, in order, or none.
-    fn commit(&mut self, writes: &mut dyn Iterator<Item = &Write>) -> Result<()>;
+    fn commit(&mut self, writes: &[&Write]) -> Result<()>;
+
+    fn deposal(&self) -> Option<Deposal> {
+        None
+    }
+}
+
+pub(crate) enum Record<'a> {
+    Container(ContainerSpec),
+    Entry { container: &'a str, seq: i64, json: &'a str },
+}
+
+impl Record<'_> {
+    fn container(json: &str) -> Result<Self> {
+        serde_json::from_str(json).map(Self::Container).map_err(Error::storage)
+    }
 }
 
 pub(crate) enum Write {
     Create(ContainerSpec),
     Delete(String),
-    Insert(Arc<str>, Arc<Entry>),
+    Insert(Arc<str>, Row),
     Remove(Arc<str>, u64),
 }
 
-/// Writes, and what to call with their outcome: on the writer's thread, in the order of the queue.
-type Job = (Vec<Write>, Box<dyn FnOnce(Result<()>) + Send>);
+pub(crate) enum Row {
+    New(Arc<Entry>),
+    /// From another store, and never parsed.
+    Copied(i64, String),
+}
 
-pub(crate) struct Writer(mpsc::Sender<Job>);
-
-impl Writer {
-    /// The thread ends when the writer is dropped and its queue is empty.
-    pub(crate) fn start(mut store: Box<dyn Store>) -> Result<Self> {
-        let (sender, mut queue) = mpsc::channel::<Job>(QUEUE);
-        let work = move || {
-            let mut group = Vec::new();
-            // What queued up during the last sync shares the next one.
-            while queue.blocking_recv_many(&mut group, QUEUE) > 0 {
-                let outcome = store.commit(&mut group.iter().flat_map(|(writes, _)| writes));
-                if let Err(error) = &outcome {
-                    tracing::error!("{error}");
-                }
-                group.drain(..).for_each(|(_, done)| done(outcome.clone()));
-            }
-        };
-        thread::Builder::new().name("store".to_owned()).spawn(work).map_err(Error::storage)?;
-        Ok(Self(sender))
+impl Row {
+    fn columns(&self) -> (i64, Cow<'_, str>) {
+        match self {
+            Self::New(entry) => (entry.seq.cast_signed(), json(entry).into()),
+            Self::Copied(seq, json) => (*seq, json.into()),
+        }
     }
+}
 
-    /// A place in the queue, unless it is full.
-    pub(crate) fn reserve(&self) -> Option<mpsc::Permit<'_, Job>> {
-        self.0.try_reserve().ok()
+/// For entries and specs, which hold nothing that JSON cannot.
+#[expect(clippy::expect_used)]
+fn json(value: &impl serde::Serialize) -> String {
+    serde_json::to_string(value).expect("every key is text")
+}
+
+/// Waits until the node is deposed, which without an election is never.
+pub(crate) async fn deposed(mut deposal: Option<Deposal>) -> Error {
+    if let Some(deposal) = &mut deposal
+        && let Some(why) = deposal.wait_for(Option::is_some).await.ok().and_then(|why| why.clone())
+    {
+        return why;
     }
+    std::future::pending().await
+}
+
+fn check_format(format: i32) -> Result<()> {
+    let message = format!(
+        "the database has format {format} and this release reads up to {FORMAT}; use a newer release"
+    );
+    if format > FORMAT { Err(Error::new(ErrorKind::Storage, message)) } else { Ok(()) }
 }

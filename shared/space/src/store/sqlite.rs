@@ -6,22 +6,17 @@ use std::path::Path;
 
 use rusqlite::{Connection, params};
 
-use super::{Store, Write};
-use crate::{ContainerSpec, Entry, Error, ErrorKind, Result};
+use super::{FORMAT, Record, Store, Visitor, Write, check_format, json};
+use crate::{Error, ErrorKind, Result};
 
-const FORMAT: i64 = 1;
-
-const SCHEMA: &str = "
-    BEGIN;
+const TABLES: &str = "
     CREATE TABLE containers (name TEXT PRIMARY KEY, spec TEXT NOT NULL) STRICT;
     CREATE TABLE entries (
         container TEXT NOT NULL REFERENCES containers ON DELETE CASCADE,
         seq INTEGER NOT NULL,
         entry TEXT NOT NULL,
         PRIMARY KEY (container, seq)
-    ) STRICT;
-    PRAGMA user_version = 1;
-    COMMIT;";
+    ) STRICT;";
 
 pub(super) struct Sqlite(Connection);
 
@@ -29,51 +24,62 @@ type Fallible<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 impl Sqlite {
     pub(super) fn open(path: &Path) -> Result<Self> {
+        Self::with_journal(path, "WAL")
+    }
+
+    /// After each commit, the one file holds everything.
+    pub(super) fn single_file(path: &Path) -> Result<Self> {
+        Self::with_journal(path, "DELETE")
+    }
+
+    fn with_journal(path: &Path, journal: &str) -> Result<Self> {
         let cannot = |error| {
             Error::new(ErrorKind::Storage, format!("cannot open {}: {error}", path.display()))
         };
-        Self::connect(path).map(Self).map_err(cannot)
+        Self::connect(path, journal).map(Self).map_err(cannot)
     }
 
-    fn connect(path: &Path) -> Fallible<Connection> {
+    fn connect(path: &Path, journal: &str) -> Fallible<Connection> {
         // SQLite gives its journal files the mode of this one.
         if !path.exists() {
             OpenOptions::new().create(true).append(true).mode(0o600).open(path)?;
         }
         let connection = Connection::open(path)?;
-        let format: i64 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
-        if format > FORMAT {
-            return Err(format!(
-                "it has format {format} and this release reads up to {FORMAT}; use a newer release"
-            )
-            .into());
+        let format = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        check_format(format)?;
+        if format < 1 && connection.prepare("SELECT 1 FROM sqlite_schema")?.exists([])? {
+            return Err("it is another program's database".into());
         }
-        connection.execute_batch(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;
-             PRAGMA journal_size_limit = 16777216;",
-        )?;
-        if format == 0 {
-            connection.execute_batch(SCHEMA)?;
+        connection.execute_batch(&format!(
+            "PRAGMA journal_mode = {journal}; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;
+             PRAGMA journal_size_limit = 16777216;"
+        ))?;
+        if format < 1 {
+            connection.execute_batch(&format!(
+                "BEGIN; {TABLES} PRAGMA user_version = {FORMAT}; COMMIT"
+            ))?;
         }
         Ok(connection)
     }
 
-    fn read(&self) -> Fallible<Vec<(ContainerSpec, Vec<Entry>)>> {
-        let mut specs = self.0.prepare("SELECT spec FROM containers")?;
+    fn read(&mut self, visit: Visitor) -> Fallible<()> {
+        let instant = self.0.transaction()?;
+        let mut specs = instant.prepare("SELECT spec FROM containers")?;
+        let mut rows = specs.query([])?;
+        while let Some(row) = rows.next()? {
+            visit(Record::container(row.get_ref(0)?.as_str()?)?)?;
+        }
         let mut entries =
-            self.0.prepare("SELECT entry FROM entries WHERE container = ? ORDER BY seq")?;
-        let containers = specs.query_and_then([], |row| {
-            let spec: ContainerSpec = serde_json::from_str(row.get_ref(0)?.as_str()?)?;
-            let stored = entries.query_and_then([&spec.name], |row| {
-                Ok(serde_json::from_str(row.get_ref(0)?.as_str()?)?)
-            })?;
-            let stored = stored.collect::<Fallible<_>>()?;
-            Ok((spec, stored))
-        })?;
-        containers.collect()
+            instant.prepare("SELECT container, seq, entry FROM entries ORDER BY container, seq")?;
+        let mut rows = entries.query([])?;
+        while let Some(row) = rows.next()? {
+            let (container, json) = (row.get_ref(0)?.as_str()?, row.get_ref(2)?.as_str()?);
+            visit(Record::Entry { container, seq: row.get(1)?, json })?;
+        }
+        Ok(())
     }
 
-    fn write(&mut self, writes: &mut dyn Iterator<Item = &Write>) -> Fallible<()> {
+    fn write(&mut self, writes: &[&Write]) -> Fallible<()> {
         let transaction = self.0.transaction()?;
         {
             let mut insert = transaction.prepare_cached("INSERT INTO entries VALUES (?, ?, ?)")?;
@@ -81,19 +87,16 @@ impl Sqlite {
                 .prepare_cached("DELETE FROM entries WHERE container = ? AND seq = ?")?;
             for write in writes {
                 match write {
-                    Write::Create(spec) => transaction.execute(
-                        "INSERT INTO containers VALUES (?, ?)",
-                        [&spec.name, &serde_json::to_string(spec)?],
-                    ),
+                    Write::Create(spec) => transaction
+                        .execute("INSERT INTO containers VALUES (?, ?)", [&spec.name, &json(spec)]),
                     Write::Delete(name) => {
                         transaction.execute("DELETE FROM containers WHERE name = ?", [name])
                     }
-                    Write::Insert(name, entry) => insert.execute(params![
-                        name,
-                        i64::try_from(entry.seq)?,
-                        serde_json::to_string(entry)?
-                    ]),
-                    Write::Remove(name, seq) => remove.execute(params![name, i64::try_from(*seq)?]),
+                    Write::Insert(name, row) => {
+                        let (seq, json) = row.columns();
+                        insert.execute(params![name, seq, json])
+                    }
+                    Write::Remove(name, seq) => remove.execute(params![name, seq.cast_signed()]),
                 }?;
             }
         }
@@ -102,11 +105,15 @@ impl Sqlite {
 }
 
 impl Store for Sqlite {
-    fn load(&mut self) -> Result<Vec<(ContainerSpec, Vec<Entry>)>> {
-        self.read().map_err(Error::storage)
+    fn scan(&mut self, visit: Visitor) -> Result<()> {
+        self.read(visit).map_err(ours)
     }
 
-    fn commit(&mut self, writes: &mut dyn Iterator<Item = &Write>) -> Result<()> {
-        self.write(writes).map_err(Error::storage)
+    fn commit(&mut self, writes: &[&Write]) -> Result<()> {
+        self.write(writes).map_err(ours)
     }
+}
+
+fn ours(error: Box<dyn std::error::Error>) -> Error {
+    error.downcast().map_or_else(Error::storage, |own| *own)
 }

@@ -3,5 +3,7 @@
 #![allow(unreachable_pub)]
 
 mod invariants;
+mod postgres;
 mod services;
+mod storage;
 mod support;

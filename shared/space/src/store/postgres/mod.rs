@@ -1,0 +1,111 @@
+//! The PostgreSQL store, which several nodes share and one at a time writes to.
+
+mod batch;
+mod server;
+mod tenure;
+
+use std::sync::Arc;
+use std::thread;
+
+use tokio::runtime::{Builder, Handle, Runtime};
+
+use self::server::{Server, failed, has_tables};
+use self::tenure::Tenure;
+use super::{Deposal, Record, Store, Visitor, Write};
+use crate::{Error, Result};
+
+pub(super) struct Postgres {
+    server: Server,
+    /// None where we only read.
+    tenure: Option<Arc<Tenure>>,
+    driver: Driver,
+}
+
+impl Postgres {
+    pub(super) async fn active(url: &str, ca_pem: Option<&str>) -> Result<Self> {
+        let (server, driver) = (Server::new(url, ca_pem)?, Driver::start()?);
+        let tenure = driver.handle.spawn(Tenure::win(server.clone())).await;
+        Ok(Self { server, tenure: Some(tenure.map_err(Error::storage)??), driver })
+    }
+
+    pub(super) async fn read_only(url: &str, ca_pem: Option<&str>) -> Result<Self> {
+        let server = Server::new(url, ca_pem)?;
+        if !has_tables(&server.connect().await?).await? {
+            return Err(Error::storage("it holds no space"));
+        }
+        Ok(Self { server, tenure: None, driver: Driver::start()? })
+    }
+}
+
+impl Store for Postgres {
+    fn scan(&mut self, visit: Visitor) -> Result<()> {
+        self.driver.run(scan(&self.server, visit))
+    }
+
+    fn commit(&mut self, writes: &[&Write]) -> Result<()> {
+        let tenure = self.tenure.as_ref().ok_or_else(|| Error::storage("it is open read-only"))?;
+        self.driver.run(tenure.commit(writes))
+    }
+
+    fn deposal(&self) -> Option<Deposal> {
+        self.tenure.as_deref().map(Tenure::deposal)
+    }
+}
+
+async fn scan(server: &Server, visit: Visitor<'_>) -> Result<()> {
+    const BEGIN: &str = "
+        BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
+        DECLARE entries CURSOR FOR
+            SELECT container, seq, entry FROM space_entries ORDER BY container, seq";
+    let client = server.connect().await?;
+    client.batch_execute(BEGIN).await.map_err(failed)?;
+    for row in client.query("SELECT spec FROM space_containers", &[]).await.map_err(failed)? {
+        visit(Record::container(row.try_get(0).map_err(failed)?)?)?;
+    }
+    loop {
+        let rows = client.query_typed("FETCH 1000 FROM entries", &[]).await.map_err(failed)?;
+        if rows.is_empty() {
+            return Ok(());
+        }
+        for row in &rows {
+            let record = || {
+                let (container, seq, json) = (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
+                Ok(Record::Entry { container, seq, json })
+            };
+            visit(record().map_err(failed)?)?;
+        }
+    }
+}
+
+/// A runtime for the connections alone, so that a busy application cannot let the lease lapse.
+/// Dropping it closes them.
+struct Driver {
+    handle: Handle,
+    runtime: Option<Runtime>,
+}
+
+impl Driver {
+    fn start() -> Result<Self> {
+        let mut builder = Builder::new_multi_thread();
+        let runtime = builder.worker_threads(1).thread_name("postgres").enable_all().build();
+        let runtime = runtime.map_err(Error::storage)?;
+        Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
+    }
+
+    /// Blocks the calling thread, which may be another runtime's.
+    fn run(&self, work: impl Future<Output = Result<()>> + Send) -> Result<()> {
+        if Handle::try_current().is_err() {
+            return self.handle.block_on(work);
+        }
+        let outcome = thread::scope(|scope| scope.spawn(|| self.handle.block_on(work)).join());
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}

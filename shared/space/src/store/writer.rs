@@ -1,0 +1,42 @@
+//! The thread that writes commits to the store, in groups.
+
+use std::thread;
+
+use tokio::sync::mpsc;
+
+use super::{Store, Write};
+use crate::{Error, Result};
+
+/// Commits that may wait for the disk at once.
+const QUEUE: usize = 16_384;
+
+/// Writes, and what to call with their outcome: on the writer's thread, in the order of the queue.
+type Job = (Vec<Write>, Box<dyn FnOnce(Result<()>) + Send>);
+
+pub(crate) struct Writer(mpsc::Sender<Job>);
+
+impl Writer {
+    /// The thread ends when the writer is dropped and its queue is empty.
+    pub(crate) fn start(mut store: Box<dyn Store>) -> Result<Self> {
+        let (sender, mut queue) = mpsc::channel::<Job>(QUEUE);
+        let work = move || {
+            let mut group = Vec::new();
+            // What queued up during the last sync shares the next one.
+            while queue.blocking_recv_many(&mut group, QUEUE) > 0 {
+                let writes: Vec<&Write> = group.iter().flat_map(|(writes, _)| writes).collect();
+                let outcome = store.commit(&writes);
+                if let Err(error) = &outcome {
+                    tracing::error!("{error}");
+                }
+                group.drain(..).for_each(|(_, done)| done(outcome.clone()));
+            }
+        };
+        thread::Builder::new().name("store".to_owned()).spawn(work).map_err(Error::storage)?;
+        Ok(Self(sender))
+    }
+
+    /// A place in the queue, unless it is full.
+    pub(crate) fn reserve(&self) -> Option<mpsc::Permit<'_, Job>> {
+        self.0.try_reserve().ok()
+    }
+}
