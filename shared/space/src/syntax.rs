@@ -197,7 +197,7 @@ pub fn quote(text: &str) -> String {
 /// Writes a name, with quotes only where it needs them.
 pub(crate) fn spell(name: &str) -> String {
     let keyword =
-        ["and", "or", "not", "RULE", "ALL"].iter().any(|word| name.eq_ignore_ascii_case(word));
+        ["and", "or", "not", "RULE", "ALL", "-"].iter().any(|word| name.eq_ignore_ascii_case(word));
     if !name.is_empty() && !keyword && name.chars().all(is_word_character) {
         name.to_owned()
     } else {

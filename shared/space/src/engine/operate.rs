@@ -124,6 +124,10 @@ impl State {
         let found = task.entries.iter().map(|entry| {
             match container.holders(entry, task.transaction).next() {
                 None => Predecessor::None,
+                // It can be judged once its writer has committed it.
+                Some((_, slot)) if !slot.is_in(View::Settled(Some(task.transaction))) => {
+                    Predecessor::Locked
+                }
                 Some((id, slot)) if !judge.permits(id, &slot.entry) => Predecessor::Forbidden,
                 Some((id, slot)) if slot.is_in(View::Takeable(task.transaction)) => {
                     Predecessor::Free(id)

@@ -121,7 +121,13 @@ impl State {
                     self.waiters.by_ticket.insert(ticket, waiter);
                     continue;
                 }
-                Ok(Attempt::Done(entries)) => Ok(entries),
+                Ok(Attempt::Done(entries)) => {
+                    // Its commit is left to its caller, who may be slow.
+                    if waiter.task.implicit {
+                        self.stir_since(waiter.task.transaction, 0);
+                    }
+                    Ok(entries)
+                }
                 Err(error) => Err(error),
             };
             self.waiters.by_topic.remove(&(waiter.topic, ticket));

@@ -2,8 +2,15 @@
 #![cfg(test)]
 #![allow(unreachable_pub)]
 
+mod aspects;
+mod concurrency;
+mod coordinators;
 mod invariants;
+mod limits;
+mod parsers;
+mod policy;
 mod postgres;
 mod services;
 mod storage;
 mod support;
+mod transactions;

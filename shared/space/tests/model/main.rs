@@ -1,0 +1,272 @@
+//! The space against a naive model, on seeded random policies, containers and operations.
+#![cfg(test)]
+#![allow(unreachable_pub)]
+
+mod language;
+mod naive;
+mod real;
+
+use std::collections::BTreeMap;
+
+use language::{Dice, Rule};
+use naive::{Issuer, Model, Operation, Outcome, Verb};
+use real::{Pending, Real};
+use space::Timeout;
+
+const ALGORITHMS: [&str; 4] =
+    ["PERMIT-OVERRIDES", "DENY-OVERRIDES", "FIRST-APPLICABLE", "MAJORITY"];
+const STEPS: u32 = 30;
+
+fn system() -> Issuer {
+    Issuer { attributes: vec![("localAccess", "system"), ("trustedNode", "true")], context: vec![] }
+}
+
+fn issuer(dice: &mut Dice) -> Issuer {
+    let (user, role) = if dice.one_in(3) { ("DA.userId", "DA.role") } else { ("userId", "role") };
+    let mut attributes = dice.some(0, 2, |dice| (role, dice.name()));
+    attributes.push((user, dice.name()));
+    if user == "DA.userId" {
+        attributes.extend([("localAccess", "delegation"), ("trustedNode", "true")]);
+    }
+    let names = ["free", "free", "role", "userId", "DA.role"];
+    Issuer { attributes, context: dice.some(0, 2, |dice| (dice.pick(&names), dice.name())) }
+}
+
+fn alone(issuer: Issuer, container: usize, verb: Verb) -> Operation {
+    Operation { issuer, container, verb, transaction: 0, explicit: false }
+}
+
+fn policy(dice: &mut Dice, local: bool) -> Model {
+    let mut model = Model::default();
+    model.algorithm = dice.pick(&ALGORITHMS);
+    model.rules = (0..dice.rng.u8(2..8)).map(|id| dice.rule(id, local)).collect();
+    if dice.one_in(2) {
+        let (subjects, resources, actions) = Default::default();
+        let (condition, scope) = (None, None);
+        model.rules.push(Rule {
+            id: 8,
+            subjects,
+            resources,
+            actions,
+            condition,
+            scope,
+            permits: true,
+        });
+    }
+    model
+}
+
+struct Waiter {
+    operation: Operation,
+    expected: Outcome,
+    real: Pending,
+}
+
+/// One case: the model and the space, in step.
+struct Pair {
+    model: Model,
+    real: Real,
+    waiters: Vec<Waiter>,
+}
+
+type Tally = BTreeMap<&'static str, u64>;
+
+impl Pair {
+    async fn step(
+        &mut self,
+        dice: &mut Dice,
+        number: u32,
+        tally: &mut Tally,
+    ) -> Result<(), String> {
+        // Transactions 1 and 2 are explicit.
+        let explicit = dice.rng.u32(1..=2);
+        match dice.rng.u8(..20) {
+            0..=2 => {
+                let commit = !dice.one_in(3);
+                self.model.end(explicit, commit);
+                self.real.end(explicit, commit).await;
+            }
+            3 => {
+                let id = dice.rng.u8(..8);
+                let rule = dice.rule(id, false);
+                self.real.load(&rule.text()).await;
+                match self.model.rules.iter_mut().find(|known| known.id == id) {
+                    Some(known) => *known = rule,
+                    None => self.model.rules.push(rule),
+                }
+            }
+            4 if !self.model.rules.is_empty() => {
+                let rule = self.model.rules.remove(dice.rng.usize(..self.model.rules.len()));
+                self.real.remove(rule.id).await;
+            }
+            _ => {
+                let mut chain = dice.chain(true);
+                if dice.one_in(2) {
+                    chain.last_mut().unwrap().1 = Some(dice.rng.usize(1..=2));
+                }
+                let verb = match dice.rng.u8(..9) {
+                    0 | 1 => Verb::Write(dice.some(1, 2, Dice::item)),
+                    2 | 3 => Verb::Put(dice.some(1, 2, Dice::item)),
+                    4 | 5 => Verb::Read(chain),
+                    6 => Verb::Peek(chain),
+                    _ => Verb::Take(chain),
+                };
+                let issuer = if dice.one_in(5) { system() } else { issuer(dice) };
+                let mut operation = alone(issuer, dice.pick(&[0, 0, 1]), verb);
+                operation.explicit = dice.one_in(4);
+                operation.transaction = if operation.explicit { explicit } else { 10 + number };
+                let waits = !operation.explicit && !dice.one_in(4);
+                self.operate(operation, waits, tally).await?;
+            }
+        }
+        self.settle(tally)
+    }
+
+    async fn operate(
+        &mut self,
+        operation: Operation,
+        waits: bool,
+        tally: &mut Tally,
+    ) -> Result<(), String> {
+        let expected = self.model.attempt(&operation);
+        let timeout = if waits { Timeout::FOREVER } else { Timeout::ZERO };
+        let mut real = self.real.start(&operation, timeout).await;
+        let found = real.outcome();
+        if found.clone().unwrap_or(Outcome::Blocked) != expected {
+            return Err(format!("{operation:?}\ngave {found:?}, not {expected:?}"));
+        }
+        let name = match &expected {
+            Outcome::Done(ids) if ids.is_empty() => "done",
+            Outcome::Done(_) => "selected",
+            Outcome::Blocked => "blocked",
+            Outcome::Denied => "denied",
+            Outcome::Invalid => "invalid",
+        };
+        *tally.entry(name).or_default() += 1;
+        // A put always waits. Within a transaction, to give it up is to roll back.
+        match (found, operation.explicit) {
+            (None, false) => self.waiters.push(Waiter { operation, expected, real }),
+            (None, true) => {
+                drop(real);
+                self.model.end(operation.transaction, false);
+                self.real.end(operation.transaction, false).await;
+            }
+            (Some(_), false) => self.model.end(operation.transaction, true),
+            (Some(_), true) => {}
+        }
+        Ok(())
+    }
+
+    /// Whenever it can, the oldest waiter goes. It holds its locks until its caller runs again.
+    fn settle(&mut self, tally: &mut Tally) -> Result<(), String> {
+        loop {
+            let mut blocked = self.waiters.iter_mut().filter(|it| it.expected == Outcome::Blocked);
+            if blocked.any(|waiter| {
+                waiter.expected = self.model.attempt(&waiter.operation);
+                waiter.expected != Outcome::Blocked
+            }) {
+                continue;
+            }
+            let Some(served) = self.waiters.iter().position(|it| it.expected != Outcome::Blocked)
+            else {
+                break;
+            };
+            let Waiter { operation, expected, mut real } = self.waiters.remove(served);
+            let found = real.outcome();
+            if found.as_ref() != Some(&expected) {
+                return Err(format!("{operation:?}\nwoke to {found:?}, not {expected:?}"));
+            }
+            self.model.end(operation.transaction, true);
+            *tally.entry("woken").or_default() += 1;
+        }
+        match self.waiters.iter_mut().find_map(|waiter| waiter.real.outcome()) {
+            Some(found) => Err(format!("a waiter woke to {found:?} without cause")),
+            None => Ok(()),
+        }
+    }
+}
+
+async fn case(seed: u64, tally: &mut Tally) -> Result<(), String> {
+    let dice = &mut Dice::new(seed);
+    let model = policy(dice, false);
+    let mut pair = Pair { real: Real::new(&model, dice.one_in(2)).await, model, waiters: vec![] };
+    let uncounted = &mut Tally::new();
+    for container in dice.some(4, 12, |dice| dice.rng.usize(..2)) {
+        let write = alone(system(), container, Verb::Write(vec![dice.item()]));
+        pair.operate(write, false, uncounted).await?;
+    }
+    for number in 0..STEPS {
+        if let Err(problem) = pair.step(dice, number, tally).await {
+            let rules: String = pair.model.rules.iter().map(|rule| rule.text()).collect();
+            return Err(format!("step {number}: {problem}\n{}\n{rules}", pair.model.algorithm));
+        }
+    }
+    for container in 0..2 {
+        let everything = Verb::Peek(vec![(language::Law::Any, None)]);
+        pair.operate(alone(system(), container, everything), false, uncounted).await?;
+    }
+    Ok(())
+}
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap())
+}
+
+#[tokio::test]
+async fn the_space_agrees_with_the_model() {
+    let (first, cases) = (setting("MODEL_SEED", 0), setting("MODEL_CASES", 1000));
+    let mut tally = Tally::new();
+    for seed in first..first + cases {
+        if let Err(problem) = tokio::task::unconstrained(case(seed, &mut tally)).await {
+            panic!("seed {seed}, {problem}");
+        }
+        tokio::task::yield_now().await;
+    }
+    println!("{cases} cases agree: {tally:?}");
+    let exercised = tally.len() == 6 && tally.values().all(|&count| count > cases / 2);
+    assert!(exercised || cases < 100, "{tally:?}");
+}
+
+#[tokio::test]
+async fn entries_that_a_subject_may_not_see_never_change_what_it_gets() {
+    let (mut hidden, mut selected) = (0, 0);
+    for seed in 0..500 {
+        let dice = &mut Dice::new(seed);
+        let (mut model, subject) = (policy(dice, true), issuer(dice));
+        let (mut plain, mut noisy) =
+            (Real::new(&model, false).await, Real::new(&model, false).await);
+        for _ in 0..4 {
+            let context = alone(system(), 1, Verb::Write(vec![dice.item()]));
+            model.attempt(&context);
+            model.end(0, true);
+            assert_eq!(plain.run(&context).await, noisy.run(&context).await);
+        }
+        let mut secrets = Vec::new();
+        for _ in 0..STEPS {
+            let item = dice.item();
+            let write = alone(system(), 0, Verb::Write(vec![item.clone()]));
+            let (chain, mut with_item) = (dice.chain(true), model.clone());
+            let look = alone(
+                subject.clone(),
+                0,
+                if dice.one_in(4) { Verb::Take(chain) } else { Verb::Read(chain) },
+            );
+            with_item.attempt(&write);
+            let visible =
+                ["read", "take"].iter().any(|action| with_item.permits(&look, action, &item));
+            if !visible {
+                secrets.extend(noisy.run(&write).await.ok().map(|_| item.id));
+                hidden += 1;
+            } else if noisy.run(&write).await.is_ok() {
+                plain.run(&write).await.unwrap();
+            }
+            if !secrets.is_empty() && dice.one_in(4) {
+                noisy.discard(secrets.swap_remove(dice.rng.usize(..secrets.len()))).await;
+            }
+            let seen = plain.run(&look).await;
+            assert_eq!(noisy.run(&look).await, seen, "seed {seed}: {look:?}");
+            selected += seen.map_or(0, |ids| ids.len());
+        }
+    }
+    assert!(hidden > 2000 && selected > 2000, "{hidden} hidden, {selected} selected");
+}

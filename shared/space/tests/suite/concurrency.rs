@@ -1,0 +1,139 @@
+//! Many takers at once, who disconnect, give up and roll back.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use serde_json::json;
+use space::net::Link;
+use space::{Entry, ErrorKind, Handle, Query, Result, Space, Storage, Timeout};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use crate::support::*;
+
+const ENTRIES: u64 = 1500;
+const WAIT: Duration = Duration::from_millis(50);
+
+#[derive(Default)]
+struct Ledger {
+    received: Vec<u64>,
+    /// Offered to a taker whose connection broke before the confirmation.
+    in_doubt: HashSet<u64>,
+    breaks: usize,
+}
+
+fn number(entry: &Entry) -> u64 {
+    entry.value.as_u64().unwrap()
+}
+
+/// Moves entries to `doneC`, or starts to and thinks better of it.
+async fn transfer(space: &Handle, some: &Query, commit: bool) -> Result<()> {
+    let transaction = space.begin(LONG).await?;
+    let within = space.within(&transaction);
+    let taken = within.take("c", some, WAIT).await?;
+    within.write("doneC", taken.iter().map(|entry| item(number(entry))), Timeout::ZERO).await?;
+    if commit { transaction.commit().await } else { Ok(()) }
+}
+
+async fn one_go(space: &Handle, link: &Link, rng: &mut Rng, ledger: &Mutex<Ledger>) {
+    let some = query(&format!("query(limit {}) | any(ALL)", rng.u8(1..4)));
+    let some = if rng.bool() { some } else { Query::all().count(1) };
+    let (moment, in_transaction) = (Duration::from_micros(rng.u64(..4000)), rng.u8(..3));
+    let work = async {
+        match in_transaction {
+            0 => space.take("c", &some, WAIT).await,
+            _ => transfer(space, &some, in_transaction == 1).await.map(|()| Vec::new()),
+        }
+    };
+    let outcome = match rng.u8(..10) {
+        0 => {
+            ledger.lock().breaks += 1;
+            let cut = async {
+                sleep(moment).await;
+                link.close().await;
+            };
+            tokio::join!(work, cut).0
+        }
+        1 | 2 => timeout(moment, work).await.unwrap_or(Ok(Vec::new())),
+        _ => work.await,
+    };
+    match outcome {
+        Ok(entries) => ledger.lock().received.extend(entries.iter().map(|entry| number(entry))),
+        Err(error) if error.kind() == ErrorKind::TooFew => {}
+        Err(error) => {
+            assert_eq!(error.kind(), ErrorKind::Unreachable, "{error}");
+            ledger.lock().in_doubt.extend(error.in_doubt().iter().map(number));
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn no_entry_is_lost_or_taken_twice() {
+    let folder = tempfile::tempdir().unwrap();
+    let open = || Space::builder().storage(Storage::sqlite(&folder.path().join("db"))?).open();
+    let server = Arc::new(Server::around(open().unwrap()));
+    for name in ["c", "doneC"] {
+        server.space.ensure_container(space::ContainerSpec::standard(name)).await.unwrap();
+    }
+    load(&server.system, PERMIT_ALL).await.unwrap();
+    let (ledger, mut takers) = (Arc::new(Mutex::new(Ledger::default())), JoinSet::new());
+    let (stop, stopped) = tokio::sync::watch::channel(false);
+    for seed in 0..16 {
+        let (server, ledger, stopped) = (server.clone(), ledger.clone(), stopped.clone());
+        takers.spawn(async move {
+            let (mut rng, subject) = (Rng::with_seed(seed), format!("[userId: taker{seed}]"));
+            let mut link = server.link(&subject).await;
+            while !*stopped.borrow() {
+                let space = if seed < 2 { server.system.clone() } else { link.handle() };
+                one_go(&space, &link, &mut rng, &ledger).await;
+                if link.is_closed() {
+                    link = server.link(&subject).await;
+                }
+            }
+            link
+        });
+    }
+    for first in (0..ENTRIES).step_by(10) {
+        server.system.write("c", (first..first + 10).map(item), Timeout::ZERO).await.unwrap();
+        sleep(Duration::from_millis(5)).await;
+    }
+    let all = |space: &Space, name| -> Vec<u64> {
+        space.committed(name, &Query::all()).unwrap().iter().map(|entry| number(entry)).collect()
+    };
+    until("all are taken", async || all(&server.space, "c").is_empty()).await;
+    stop.send_replace(true);
+    let _links = takers.join_all().await;
+
+    let Ledger { received, in_doubt, breaks } = std::mem::take(&mut *ledger.lock());
+    let found = |space: &Space| [received.clone(), all(space, "doneC"), all(space, "c")].concat();
+    until("each entry is somewhere, on disk too", async || {
+        let stored: HashSet<u64> = found(&open().unwrap()).into_iter().collect();
+        (0..ENTRIES).all(|n| stored.contains(&n) || in_doubt.contains(&n))
+    })
+    .await;
+    let found = found(&server.space);
+    assert_eq!(found.len(), found.iter().collect::<HashSet<_>>().len(), "one was taken twice");
+    assert!(breaks > 20 && received.len() > 100 && received.len() + 100 < found.len());
+}
+
+#[tokio::test]
+async fn the_blocked_take_of_a_caller_that_froze_gives_its_entry_up() {
+    let server = Server::start(&["c"], PERMIT_ALL).await;
+    let (dialer, address, token) = (server.dialer(), server.address, server.token("[userId: eva]"));
+    // Its runtime stops, so it neither answers nor hangs up.
+    let frozen = tokio::task::spawn_blocking(move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let eva = runtime.block_on(dialer.connect(&address, Some(&token))).unwrap().handle();
+        runtime.block_on(blocked_take(&eva, "c", "any(1)"));
+        runtime
+    });
+    let frozen = frozen.await.unwrap();
+    write(&server.system, "c", item(1)).await.unwrap();
+    assert_eq!(take(&server.system, "c", "any(ALL)").await.unwrap(), json!([]));
+    let taken = server.system.take("c", &Query::all().count(1), LONG).await.map(values);
+    frozen.shutdown_background();
+    assert_eq!(taken.unwrap(), json!([1]));
+}
