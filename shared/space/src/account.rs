@@ -11,12 +11,17 @@ use crate::{Error, Result};
 /// A user who has been quiet may make this long's worth of calls at once.
 const BURST: Duration = Duration::from_secs(5);
 
+/// A user may keep the space locked for half of the time, and get this far ahead of that.
+const WORK_CREDIT: Duration = Duration::from_secs(2);
+
 #[derive(Debug)]
 pub(crate) struct Account {
     incoming: Semaphore,
     outgoing: Semaphore,
     /// When the calls so far would have been made, had they come at the user's rate.
     paid_until: Mutex<Instant>,
+    /// The same for the time that their queries took.
+    work_paid_until: Mutex<Instant>,
 }
 
 impl Account {
@@ -27,6 +32,7 @@ impl Account {
             incoming: Semaphore::new(2 * max_bytes.min(MAX_FRAME_BYTES) as usize),
             outgoing: Semaphore::new(2 * MAX_FRAME_BYTES as usize),
             paid_until: Mutex::new(Instant::now()),
+            work_paid_until: Mutex::new(Instant::now()),
         }
     }
 
@@ -38,6 +44,19 @@ impl Account {
         }
         *paid_until = next;
         Ok(())
+    }
+
+    /// Runs `work`, during which nobody else is served, unless the user has had their share.
+    pub(crate) fn meter<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let (start, mut paid_until) = (Instant::now(), self.work_paid_until.lock());
+        if *paid_until > start + WORK_CREDIT {
+            return Err(Error::busy(
+                "your queries take too long; begin them with a key, label or type",
+            ));
+        }
+        let outcome = work();
+        *paid_until = start.max(*paid_until) + 2 * start.elapsed();
+        outcome
     }
 
     /// Refuses at once: calls that waited here unread would use up the connection's window, and

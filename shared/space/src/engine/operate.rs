@@ -61,6 +61,14 @@ impl State {
     /// `now` is in microseconds since 1970.
     pub(crate) fn attempt(&mut self, task: &mut Task, now: u64) -> Result<Attempt> {
         task.operation.context.check_session()?;
+        // Another space works for many users.
+        match task.operation.context.session.clone().filter(|peer| !peer.identity.may_delegate) {
+            Some(peer) => peer.account.meter(|| self.attempt_unmetered(task, now)),
+            None => self.attempt_unmetered(task, now),
+        }
+    }
+
+    fn attempt_unmetered(&mut self, task: &mut Task, now: u64) -> Result<Attempt> {
         if !task.implicit && !self.is_open(task.transaction) {
             return Err(Error::rolled_back());
         }

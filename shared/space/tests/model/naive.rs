@@ -2,6 +2,7 @@
 //! It uses nothing of the `space` crate.
 
 use std::cmp::Reverse;
+use std::rc::Rc;
 
 use crate::language::{Chain, Item, Law, Order, Pairs, Rule, Test, Tree, Word};
 
@@ -49,7 +50,7 @@ struct Stored {
 #[derive(Clone, Default)]
 pub struct Model {
     pub algorithm: &'static str,
-    pub rules: Vec<Rule>,
+    pub rules: Vec<Rc<Rule>>,
     containers: [Vec<Stored>; 2],
 }
 
@@ -164,7 +165,7 @@ impl Model {
         let includes = |chain: &Chain| {
             Some(self.find(issuer, *container, chain, *transaction)?.contains(&item.id))
         };
-        let applies = |rule: &&Rule| {
+        let applies = |rule: &&Rc<Rule>| {
             (rule.subjects.is_empty() || rule.subjects.iter().any(is_issuer))
                 && (rule.resources.is_empty() || rule.resources.contains(container))
                 && (rule.actions.is_empty() || rule.actions.contains(&action))

@@ -1,7 +1,7 @@
 //! Past a limit the refusal is clear, and nobody else notices.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{Connection, RecvStream, SendStream};
@@ -190,4 +190,21 @@ async fn a_peer_that_stops_reading_or_sending_holds_a_bounded_amount_and_stalls_
     refused(refusal, Busy, "too many bytes of your operations");
     write(&eva, "c", item(1).with_key("small")).await.unwrap();
     assert_eq!(take(&eva, "c", "key(small)").await.unwrap(), json!([1]));
+}
+
+#[tokio::test]
+async fn one_user_s_slow_queries_cannot_keep_the_space_to_themselves() {
+    let server = Server::start(&["c"], PERMIT_ALL).await;
+    server.system.write("c", (0..2000).map(|n| item([n])), Timeout::ZERO).await.unwrap();
+    let sign_in = |subject| server.space.sign_in(space::Credential::Token(server.token(subject)));
+    let (eva, max) = (sign_in("[userId: eva]").unwrap(), sign_in("[userId: max]").unwrap());
+    let (slow, start) = (query(&format!("query({})", ["0 = x"; 200].join(" or "))), Instant::now());
+    let ask = async || max.read("c", &slow, Timeout::ZERO).await;
+    let mut outcome = ask().await;
+    while outcome.is_ok() && start.elapsed() < LONG {
+        outcome = ask().await;
+    }
+    refused(outcome, Busy, "your queries take too long");
+    assert_eq!(read(&eva, "c", "fifo(1)").await.unwrap(), json!([[0]]));
+    until("max is served again", async || read(&max, "c", "fifo(1)").await.is_ok()).await;
 }

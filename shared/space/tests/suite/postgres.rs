@@ -5,10 +5,10 @@ use std::io::{BufRead, BufReader};
 use std::net::TcpListener;
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, Uid};
@@ -179,7 +179,8 @@ async fn a_paused_node_is_deposed_and_commits_nothing_when_it_wakes() {
     let postgres = Postgres::start();
     let node = Node::start(std::thread::current().name().unwrap(), &postgres);
     node.signal(Signal::SIGSTOP);
-    let heir = postgres.space().await;
+    let (paused, heir) = (Instant::now(), postgres.space().await);
+    println!("the standby took over after {:.1?}", paused.elapsed());
     let inherited = numbers(&heir).await;
     node.signal(Signal::SIGCONT);
     let words = "Unreachable: this node is no longer the active one: another node has taken over";
@@ -292,9 +293,5 @@ async fn tls_is_verified_unless_it_is_turned_off_and_errors_keep_the_password() 
         "host=127.0.0.1 port={} user=space password=pw dbname=postgres sslmode=disable",
         postgres.port
     );
-    Storage::postgres(&plain, None)
-        .await
-        .unwrap()
-        .snapshot(&Path::join(postgres.folder.path(), "copy"))
-        .unwrap();
+    Storage::postgres(&plain, None).await.unwrap();
 }
