@@ -39,6 +39,9 @@ pub(crate) struct Arguments {
     /// new, established, related, invalid or untracked
     #[arg(long, default_value = "new")]
     state: State,
+    /// Another property, by its key in a rule, such as tcp_flags=ack or user=0
+    #[arg(long, value_name = "KEY=VALUE", value_parser = property)]
+    with: Vec<(String, String)>,
     /// When it is sent, such as 2030-01-31T18:00:00Z [default: now]
     #[arg(long, value_name = "TIME")]
     at: Option<Timestamp>,
@@ -52,6 +55,7 @@ impl Arguments {
         let mut packet = Packet::to_service(self.chain, self.from, self.to, &self.service, time)?;
         (packet.sport, packet.state) = (self.sport, self.state);
         (packet.in_interface, packet.out_interface) = (self.in_interface, self.out_interface);
+        self.with.iter().try_for_each(|(key, value)| packet.set(key, value))?;
         let trace = ruleset::trace(rules, &resolved.lists, &packet)?;
 
         let deciding = trace.endings.first().map(|(_, step)| step);
@@ -67,6 +71,11 @@ impl Arguments {
         });
         output.report(&report, || in_words(&packet, &trace))
     }
+}
+
+fn property(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text.split_once('=').ok_or("write it as in mark=0x10")?;
+    Ok((key.into(), value.into()))
 }
 
 fn in_words(packet: &Packet, trace: &Trace) -> String {

@@ -1,7 +1,5 @@
 //! Gives each firewall its rule set, from the configuration and the inventory.
 
-#![expect(dead_code, reason = "the analysis reads these")]
-
 mod objects;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -26,7 +24,8 @@ pub struct Resolved {
     pub firewalls: BTreeMap<String, Firewall>,
     pub lists: Lists,
     pub(crate) inventory: Inventory,
-    pub(crate) empty_selectors: Vec<(String, Spot)>,
+    /// The selectors, as written, that match no address.
+    pub(crate) empty_selectors: BTreeSet<String>,
 }
 
 #[derive(Clone, Debug)]

@@ -1,6 +1,6 @@
 //! Turns names and selectors into the sets that they stand for.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use crate::address::AddressSet;
@@ -23,7 +23,7 @@ pub(super) struct Objects<'a> {
     services: HashMap<&'a str, Services>,
     work: usize,
     pub(super) lists: Lists,
-    pub(super) empty_selectors: Vec<(String, Spot)>,
+    pub(super) empty_selectors: BTreeSet<String>,
     pub(super) errors: Errors,
 }
 
@@ -182,7 +182,7 @@ impl<'a> Objects<'a> {
             let set: AddressSet =
                 hosts.flat_map(|(_, host)| host.addresses.iter().copied()).collect();
             if set.is_empty() {
-                objects.empty_selectors.push((term.text.clone(), term.spot.clone()));
+                objects.empty_selectors.insert(term.text.clone());
             }
             Value::new(set, false)
         };

@@ -42,6 +42,8 @@ pub enum FindingKind {
     TestFailed,
     /// A test depends on run-time state, or is beyond the budget.
     TestUndecided,
+    /// A test holds now, and fails once a rule has expired.
+    TestExpires,
     /// Earlier rules take every packet that the rule describes.
     Shadowed,
     /// The rule describes no packet that its chain can see.

@@ -15,6 +15,9 @@ pub struct Change {
     pub text: String,
     /// A packet that the change affects.
     pub example: Option<Packet>,
+    /// The title of the new rule that has the last word on the example.
+    #[serde(default)]
+    pub rule: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -33,7 +36,9 @@ pub enum ChangeKind {
     Expiry,
     Logging,
     Nat,
-    /// Audit mode is turned on or off.
+    /// Something else that rules do to packets: marks, header fields, the answer of a reject.
+    Effect,
+    /// Audit mode is turned on or off, or would refuse other packets than before.
     Mode,
     /// The analysis could not tell what changes.
     Undecided,
@@ -44,14 +49,14 @@ pub enum ChangeKind {
 
 impl Change {
     pub(super) fn new(kind: ChangeKind, text: impl Into<String>) -> Self {
-        Self { kind, text: text.into(), example: None }
+        Self { kind, text: text.into(), example: None, rule: None }
     }
 }
 
 impl ChangeKind {
     /// Whether some packet can get another verdict through a change of this kind.
     pub fn affects_verdicts(self) -> bool {
-        !matches!(self, Self::Logging | Self::Nat | Self::Mode)
+        !matches!(self, Self::Logging | Self::Nat | Self::Effect | Self::Mode)
     }
 }
 

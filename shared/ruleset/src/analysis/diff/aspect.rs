@@ -1,0 +1,49 @@
+//! What a rule does to a packet besides giving it a verdict.
+
+use text::printable;
+
+use super::ChangeKind;
+use crate::model::{Action, Answer, Effect, Mapping, Rule, name_in};
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Aspect {
+    pub(super) kind: ChangeKind,
+    /// As in "it will `verb` tcp/22`detail`".
+    pub(super) verb: &'static str,
+    pub(super) detail: String,
+}
+
+pub(super) fn aspects(rule: &Rule) -> Vec<Aspect> {
+    let mut aspects = Vec::new();
+    let mut add = |kind, verb, detail| aspects.push(Aspect { kind, verb, detail });
+    if rule.log {
+        let prefix =
+            rule.log_prefix.as_ref().map(|prefix| format!(" as \"{}\"", printable(prefix)));
+        add(ChangeKind::Logging, "log", prefix.unwrap_or_default());
+    }
+    if let Action::Translate(how) = rule.action {
+        let Mapping { source_ports, random, persistent } = rule.mapping;
+        let mut detail = format!(": {how}");
+        detail.extend(source_ports.map(|(first, last)| format!(", source ports {first}-{last}")));
+        detail.extend(random.then_some(", random ports"));
+        detail.extend(persistent.then_some(", persistent"));
+        add(ChangeKind::Nat, "translate", detail);
+    }
+    if rule.answer != Answer::default() {
+        add(
+            ChangeKind::Effect,
+            "answer",
+            format!(" with {}", name_in(&Answer::NAMES, &rule.answer)),
+        );
+    }
+    if let Some((bucket, limit)) = rule.bucket.as_ref().zip(rule.limit) {
+        add(ChangeKind::Limit, "count", format!(" towards {}: {limit}", printable(bucket)));
+    }
+    for effect in &rule.effects {
+        let sways_later_packets =
+            matches!(effect, Effect::Remember { .. } | Effect::Forget { .. } | Effect::Helper(_));
+        let kind = if sways_later_packets { ChangeKind::Limit } else { ChangeKind::Effect };
+        add(kind, "handle", format!(" thus: {effect}"));
+    }
+    aspects
+}

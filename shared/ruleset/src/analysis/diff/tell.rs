@@ -1,0 +1,216 @@
+//! Puts differences in an admin's words, each with an example.
+
+use super::compare::{Difference, Differences};
+use super::cover::Piece;
+use super::{Change, ChangeKind};
+use crate::analysis::route::Route;
+use crate::analysis::sets::{Budgeted, Field, OverBudget, Point, Set, Space, Value};
+use crate::analysis::words::listed;
+use crate::model::Block;
+use crate::{Hook, State};
+
+/// The most lines for one difference in one chain.
+const MAX_LINES: usize = 20;
+
+/// The most lines of one kind in one chain. There is a difference for each target of a NAT rule.
+const MAX_OF_A_KIND: usize = 40;
+
+pub(super) struct Teller<'a> {
+    pub(super) old: &'a Route,
+    pub(super) new: &'a Route,
+    /// Left out of both routes.
+    pub(super) blocks: &'a [&'a Block],
+    /// Both are in audit mode.
+    pub(super) is_trial: bool,
+}
+
+impl Teller<'_> {
+    pub(super) fn tell(
+        &self,
+        space: &mut Space<'_>,
+        differences: Differences,
+        changes: &mut Vec<Change>,
+    ) -> Budgeted<()> {
+        if differences.0.is_empty() {
+            return Ok(());
+        }
+        // "tcp/22 from anywhere" is said although the loopback, say, was let in all along.
+        let entries = self.old.entries().chain(self.new.entries());
+        let built_in = entries.filter(|(_, entry)| entry.is_housekeeping());
+        let mut unspoken: Vec<Set> = built_in.map(|(_, entry)| entry.own).collect();
+        unspoken.push(space.states(|state| state == State::Untracked)?);
+        unspoken.sort_unstable();
+        unspoken.dedup();
+
+        let first = changes.len();
+        let mut outcome = Ok(());
+        for (difference, parts) in &differences.0 {
+            let kind = difference.kind();
+            let told = changes[first..].iter().filter(|change| change.kind == kind).count();
+            if told >= MAX_OF_A_KIND {
+                add(changes, Change::new(kind, "changes more of this kind than is listed here"));
+                continue;
+            }
+            outcome = outcome.and(self.tell_one(space, difference, parts, &unspoken, changes));
+        }
+        outcome
+    }
+
+    fn tell_one(
+        &self,
+        space: &mut Space<'_>,
+        difference: &Difference,
+        parts: &[Set],
+        unspoken: &[Set],
+        changes: &mut Vec<Change>,
+    ) -> Budgeted<()> {
+        // The parts of a great many rules are too costly to join, and far more than can be listed.
+        let (joined, further) = parts.split_at(parts.len().min(8));
+        let mut rest = space.sets.or_all(joined)?;
+        let all = rest;
+        for _ in 0..MAX_LINES {
+            let Some(piece) = Piece::grow(space, rest, all, unspoken)? else { break };
+            let (set, mut traffic) = (piece.set(space)?, piece.in_words(space)?);
+            let point = match self.is_blocked(space, &piece.point)? {
+                true => space.sets.and(rest, set).and_then(|part| self.unblocked(space, part))?,
+                false => Some(piece.point.clone()),
+            };
+            if self.meets_a_block(space, &piece)? {
+                traffic += ", block lists aside";
+            }
+            if let Some(point) = point {
+                add(changes, self.change(space, difference, &traffic, &point)?);
+            }
+            rest = space.sets.minus(rest, set)?;
+        }
+        for &part in [rest].iter().chain(further) {
+            if let Some(point) = self.unblocked(space, part)? {
+                add(changes, self.change(space, difference, "more than is listed here", &point)?);
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn change(
+        &self,
+        space: &mut Space<'_>,
+        difference: &Difference,
+        traffic: &str,
+        point: &Point,
+    ) -> Budgeted<Change> {
+        let (hook, mut kind) = (self.new.hook, difference.kind());
+        let is_later = point.get(Field::Time) != Value::ZERO;
+        let traffic = match (hook, kind) {
+            (Hook::Output, _) => format!("sending {traffic}"),
+            (Hook::Forward, kind) if kind != ChangeKind::Nat => format!("forwarding {traffic}"),
+            _ => traffic.to_owned(),
+        };
+        let does =
+            |verb: &str| if is_later { format!("will {verb}") } else { format!("now {verb}s") };
+        let may = if is_later { "may later" } else { "may now" };
+        let mut limits = |route| limits(space, route, point);
+        let mut text = match difference {
+            Difference::Allowed => format!("{} {traffic}", does("allow")),
+            Difference::Blocked => format!("{} {traffic}", does("block")),
+            Difference::MayBeAllowed => format!("{may} allow {traffic}: {}", limits(self.new)?),
+            Difference::MayBeBlocked => format!("{may} block {traffic}: {}", limits(self.new)?),
+            Difference::Unlimited => {
+                format!("{} {traffic}; it was: {}", does("always allow"), limits(self.old)?)
+            }
+            Difference::Relimited => {
+                let (now, before) = (limits(self.new)?, limits(self.old)?);
+                format!("{} {traffic} differently: {now}; it was: {before}", does("limit"))
+            }
+            Difference::Rejected => format!("{} {traffic}, which it dropped", does("reject")),
+            Difference::Dropped => format!("{} {traffic}, which it rejected", does("drop")),
+            Difference::Gained(aspect) => {
+                format!("{} {traffic}{}", does(aspect.verb), aspect.detail)
+            }
+            Difference::Lost(aspect) if is_later => {
+                format!("will no longer {} {traffic}{}", aspect.verb, aspect.detail)
+            }
+            Difference::Lost(aspect) => {
+                format!("no longer {}s {traffic}{}", aspect.verb, aspect.detail)
+            }
+            Difference::Rationed(aspect) => {
+                let (verb, limits) = (does(aspect.verb), limits(self.new)?);
+                format!("{verb} {traffic}{}, under other limits: {limits}", aspect.detail)
+            }
+        };
+        if kind.affects_verdicts() && self.is_trial {
+            (kind, text) = (ChangeKind::Mode, format!("were it not in audit mode: {text}"));
+        } else if kind.affects_verdicts() && is_later {
+            kind = ChangeKind::Expiry;
+        }
+        Ok(Change {
+            example: Some(space.packet(point, hook, self.old.tested.union(self.new.tested))),
+            rule: self.new.decider(space, point)?.map(|entry| entry.rule.title()),
+            ..Change::new(kind, text)
+        })
+    }
+
+    fn is_blocked(&self, space: &Space<'_>, point: &Point) -> Budgeted<bool> {
+        let from = point.get(Field::From).address();
+        self.blocks.iter().try_fold(false, |is_blocked, block| {
+            let set = block.addresses.set(space.lists).map_err(|_| OverBudget)?;
+            Ok(is_blocked || set.contains(from))
+        })
+    }
+
+    fn meets_a_block(&self, space: &Space<'_>, piece: &Piece) -> Budgeted<bool> {
+        if self.blocks.is_empty() {
+            return Ok(false);
+        }
+        let sources = space.to_addresses(piece.condition(Field::From));
+        self.blocks.iter().try_fold(false, |meets, block| {
+            let set = block.addresses.set(space.lists).map_err(|_| OverBudget)?;
+            Ok(meets || !set.intersection(&sources).is_empty())
+        })
+    }
+
+    fn unblocked(&self, space: &mut Space<'_>, mut set: Set) -> Budgeted<Option<Point>> {
+        match space.pick(set) {
+            Some(point) if self.is_blocked(space, &point)? => {}
+            point => return Ok(point),
+        }
+        for block in self.blocks {
+            let blocked = space.addresses(Field::From, &block.addresses)?;
+            set = space.sets.minus(set, blocked)?;
+        }
+        Ok(space.pick(set))
+    }
+}
+
+/// A NAT rule is met on the way to two chains, and is told once.
+fn add(changes: &mut Vec<Change>, change: Change) {
+    if changes.iter().all(|told| (told.kind, &told.text) != (change.kind, &change.text)) {
+        changes.push(change);
+    }
+}
+
+/// The run-time state on which the way of a packet depends.
+fn limits(space: &mut Space<'_>, route: &Route, point: &Point) -> Budgeted<String> {
+    let mut words = Vec::new();
+    for stage in &route.stages {
+        for entry in &stage.entries {
+            let rule = &entry.rule;
+            if entry.is_final()
+                && !space.sets.reaches(entry.set, Field::FIRST_UNKNOWN)
+                && space.sets.contains(entry.set, point)
+            {
+                break;
+            }
+            let possible =
+                if rule.depends_on_history() { space.possible(entry.set)? } else { Set::NONE };
+            if space.sets.contains(possible, point) {
+                let recent = rule.matches.iter().filter(|condition| condition.recent().is_some());
+                let mut tests: Vec<String> = recent.map(ToString::to_string).collect();
+                tests.extend(rule.connections.map(|connections| connections.to_string()));
+                tests.extend(rule.limit.map(|limit| limit.to_string()));
+                words.push(format!("{} {}", rule.action, tests.join(" and ")));
+            }
+        }
+    }
+    Ok(if words.is_empty() { "no limit".into() } else { listed(words) })
+}

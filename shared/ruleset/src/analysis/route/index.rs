@@ -1,0 +1,146 @@
+//! Finds the few entries of a long list that can overlap a set, without looking at each.
+
+use rustc_hash::FxHashMap;
+
+use crate::analysis::sets::{Budgeted, Diagrams, Field, Point, Set, Value};
+
+const FIELDS: [Field; 4] = [Field::Service, Field::Sport, Field::To, Field::From];
+
+/// Each field is cut into this many parts. The index takes a byte for each part and entry.
+const PARTS: usize = 256;
+
+/// For each of `FIELDS`, the least and the greatest value, or values beyond them.
+#[derive(Clone, Copy)]
+pub(super) struct Bounds([(Value, Value); FIELDS.len()]);
+
+pub(crate) struct Index {
+    bounds: Vec<Bounds>,
+    axes: Vec<Axis>,
+}
+
+/// One bit for each entry.
+type Bitmap = Vec<u64>;
+
+struct Axis {
+    /// Where the parts after the first begin.
+    cuts: Vec<Value>,
+    /// For each part, the entries that begin in it or before it.
+    begun: Vec<Bitmap>,
+    /// For each part, the entries that end in it or after it.
+    unended: Vec<Bitmap>,
+}
+
+impl Bounds {
+    const ALL: Self = Self([(Value::ZERO, Value::LAST); FIELDS.len()]);
+    const NONE: Self = Self([(Value::LAST, Value::ZERO); FIELDS.len()]);
+
+    pub(super) fn of_point(point: &Point) -> Self {
+        Self(FIELDS.map(|field| (point.get(field), point.get(field))))
+    }
+
+    pub(super) fn of_set(
+        sets: &mut Diagrams,
+        set: Set,
+        known: &mut FxHashMap<Set, Self>,
+    ) -> Budgeted<Self> {
+        if set.is_empty() || sets.level(set) > Field::From.level() {
+            return Ok(if set.is_empty() { Self::NONE } else { Self::ALL });
+        }
+        if let Some(&bounds) = known.get(&set) {
+            return Ok(bounds);
+        }
+        let mut bounds = Self::NONE;
+        let edges = sets.edges(set);
+        let first = edges[usize::from(edges[0].child.is_empty())].start;
+        let last = edges.last().filter(|edge| edge.child.is_empty()).map(|edge| edge.start);
+        // Nothing that matters here lies below `From`, however long its list.
+        let count = if sets.level(set) == Field::From.level() { 0 } else { edges.len() };
+        sets.spend(count)?;
+        for at in 0..count {
+            let below = Self::of_set(sets, sets.edges(set)[at].child, known)?;
+            for (own, below) in bounds.0.iter_mut().zip(below.0) {
+                *own = (own.0.min(below.0), own.1.max(below.1));
+            }
+        }
+        if count == 0 {
+            bounds = Self::ALL;
+        }
+        if let Some(axis) = FIELDS.iter().position(|field| field.level() == sets.level(set)) {
+            bounds.0[axis] = (first, last.map_or(Value::LAST, Value::previous));
+        }
+        known.insert(set, bounds);
+        Ok(bounds)
+    }
+
+    fn meet(&self, other: &Self) -> bool {
+        self.0.iter().zip(&other.0).all(|(a, b)| a.0 <= b.1 && b.0 <= a.1)
+    }
+}
+
+impl Index {
+    pub(super) fn new(sets: &mut Diagrams, entries: impl Iterator<Item = Set>) -> Budgeted<Self> {
+        let mut known = FxHashMap::default();
+        let bounds = entries.map(|set| Bounds::of_set(sets, set, &mut known));
+        let bounds: Vec<Bounds> = bounds.collect::<Budgeted<_>>()?;
+        sets.spend(32 * bounds.len())?;
+        let axis = |at: usize| Axis::new(&bounds.iter().map(|each| each.0[at]).collect::<Vec<_>>());
+        Ok(Self { axes: (0..FIELDS.len()).map(axis).collect(), bounds })
+    }
+
+    /// The entries of `range` that may meet `wanted`, in order.
+    pub(super) fn meeting(
+        &self,
+        wanted: Bounds,
+        range: std::ops::Range<usize>,
+    ) -> impl Iterator<Item = usize> {
+        let maps: [(&Bitmap, &Bitmap); FIELDS.len()] = std::array::from_fn(|at| {
+            let (axis, (first, last)) = (&self.axes[at], wanted.0[at]);
+            (&axis.begun[axis.part(last)], &axis.unended[axis.part(first)])
+        });
+        let mut words = range.start / 64..range.end.div_ceil(64);
+        let (mut word, mut bits) = (0, 0_u64);
+        let marked = std::iter::from_fn(move || {
+            while bits == 0 {
+                word = words.next()?;
+                let [a, b, c, d] = &maps;
+                bits = a.0[word] & a.1[word] & b.0[word] & b.1[word];
+                bits &= c.0[word] & c.1[word] & d.0[word] & d.1[word];
+            }
+            let bit = bits.trailing_zeros() as usize;
+            bits &= bits - 1;
+            Some(word * 64 + bit)
+        });
+        marked.filter(move |at| range.contains(at) && self.bounds[*at].meet(&wanted))
+    }
+}
+
+impl Axis {
+    fn new(ranges: &[(Value, Value)]) -> Self {
+        let mut starts: Vec<Value> = ranges.iter().map(|range| range.0).collect();
+        starts.sort_unstable();
+        starts.dedup();
+        let cuts: Vec<Value> = starts.iter().copied().step_by(starts.len() / PARTS + 1).collect();
+        let empty = vec![vec![0; ranges.len().div_ceil(64)]; cuts.len() + 1];
+        let mut axis = Self { cuts, begun: empty.clone(), unended: empty };
+        for (at, &(first, last)) in ranges.iter().enumerate() {
+            let (first, last) = (axis.part(first), axis.part(last));
+            axis.begun[first][at / 64] |= 1 << (at % 64);
+            axis.unended[last][at / 64] |= 1 << (at % 64);
+        }
+        accumulate(axis.begun.iter_mut());
+        accumulate(axis.unended.iter_mut().rev());
+        axis
+    }
+
+    fn part(&self, value: Value) -> usize {
+        self.cuts.partition_point(|&cut| cut <= value)
+    }
+}
+
+/// Adds to each map all those before it.
+fn accumulate<'a>(maps: impl Iterator<Item = &'a mut Bitmap>) {
+    maps.reduce(|before, map| {
+        map.iter_mut().zip(before).for_each(|(word, before)| *word |= *before);
+        map
+    });
+}

@@ -1,0 +1,452 @@
+//! Interval decision diagrams: a node splits one field of a packet into ranges.
+//!
+//! Nodes are shared and reduced, so two sets are equal exactly when their handles are. Every
+//! operation is charged to a budget, and fails when that runs out.
+
+use std::hash::BuildHasher;
+
+use hashbrown::HashTable;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::field::{Level, Levels, Value};
+
+/// At 24 bytes an edge, with its share of a node, this holds the diagrams to about 400 MiB.
+const MAX_EDGES: usize = 12_000_000;
+
+/// Remembered results are forgotten at this many, about 40 MiB.
+const MAX_REMEMBERED: usize = 900_000;
+
+/// Bounds the depth of recursion.
+const MAX_HEIGHT: u16 = 400;
+
+/// `tidy` frees nothing below this many edges, so that results are reused.
+const MIN_GARBAGE: usize = MAX_EDGES / 3;
+
+/// A node with more edges than this is costly to copy.
+const WIDE: usize = 1024;
+
+/// The work or the memory that was allowed has run out.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct OverBudget;
+
+pub(crate) type Budgeted<T> = Result<T, OverBudget>;
+
+/// A set of packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Set(u32);
+
+/// The values from `start` up to the next edge's lead to `child`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Edge {
+    pub(crate) start: Value,
+    pub(crate) child: Set,
+}
+
+#[derive(Clone, Copy)]
+struct Node {
+    level: Level,
+    first: u32,
+    count: u32,
+    /// The last level that it or a node below it tests.
+    deepest: Level,
+    height: u16,
+    is_wide: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Operation {
+    And,
+    Or,
+    Minus,
+    /// The intersection, with all other levels quantified away.
+    Project(Levels),
+}
+
+/// A moment in the life of [`Diagrams`].
+#[derive(Clone, Copy)]
+pub(crate) struct Mark {
+    nodes: usize,
+    edges: usize,
+}
+
+pub(crate) struct Diagrams {
+    nodes: Vec<Node>,
+    edges: Vec<Edge>,
+    unique: HashTable<Set>,
+    remembered: FxHashMap<(Operation, Set, Set), Set>,
+    /// The edges of the nodes under construction, innermost last.
+    pending: Vec<Edge>,
+    steps_left: usize,
+}
+
+impl Set {
+    pub(crate) const NONE: Self = Self(0);
+    pub(crate) const ALL: Self = Self(1);
+
+    pub(crate) fn of(holds: bool) -> Self {
+        if holds { Self::ALL } else { Self::NONE }
+    }
+
+    pub(crate) fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub(crate) fn is_before(self, mark: Mark) -> bool {
+        (self.0 as usize) < mark.nodes
+    }
+}
+
+impl Diagrams {
+    pub(crate) fn new(steps: usize) -> Self {
+        let leaf =
+            Node { level: Level::MAX, first: 0, count: 0, deepest: 0, height: 0, is_wide: false };
+        let (edges, unique, remembered, pending) = Default::default();
+        Self { nodes: vec![leaf; 2], edges, unique, remembered, pending, steps_left: steps }
+    }
+
+    /// Sets the budget, and returns what was left of the last.
+    pub(crate) fn allow(&mut self, steps: usize) -> usize {
+        self.pending.clear();
+        std::mem::replace(&mut self.steps_left, steps)
+    }
+
+    pub(crate) fn spend(&mut self, steps: usize) -> Budgeted<()> {
+        let left = self.steps_left.checked_sub(steps);
+        self.steps_left = left.unwrap_or(0);
+        left.map(drop).ok_or(OverBudget)
+    }
+
+    pub(crate) fn mark(&self) -> Mark {
+        Mark { nodes: self.nodes.len(), edges: self.edges.len() }
+    }
+
+    /// If the sets made since `mark` take much room, frees them all and returns true.
+    pub(super) fn tidy(&mut self, mark: Mark) -> bool {
+        let is_worthwhile = self.edges.len() - mark.edges > MIN_GARBAGE;
+        if is_worthwhile {
+            self.nodes.truncate(mark.nodes);
+            self.edges.truncate(mark.edges);
+            self.unique.retain(|set| set.is_before(mark));
+            self.remembered.clear();
+        }
+        is_worthwhile
+    }
+
+    /// The level that `set` tests first. It is `Level::MAX` for `NONE` and `ALL`.
+    pub(crate) fn level(&self, set: Set) -> Level {
+        self.nodes[set.0 as usize].level
+    }
+
+    pub(crate) fn edges(&self, set: Set) -> &[Edge] {
+        edges_of(&self.nodes[set.0 as usize], &self.edges)
+    }
+
+    /// Whether it tests `level` or a later one.
+    pub(crate) fn reaches(&self, set: Set, level: Level) -> bool {
+        self.nodes[set.0 as usize].deepest >= level
+    }
+
+    /// Whether it holds something like a long list of addresses.
+    pub(crate) fn is_wide(&self, set: Set) -> bool {
+        self.nodes[set.0 as usize].is_wide
+    }
+
+    /// Where `value` leads from the first node of `set`.
+    pub(crate) fn child(&self, set: Set, value: Value) -> Set {
+        let edges = self.edges(set);
+        edges[edges.partition_point(|edge| edge.start <= value) - 1].child
+    }
+
+    /// The ranges that lead somewhere, each from its start to before its end, if it has one.
+    pub(crate) fn spans(&self, set: Set) -> impl Iterator<Item = (Value, Option<Value>)> + '_ {
+        let edges = self.edges(set);
+        let filled = edges.iter().enumerate().filter(|(_, edge)| !edge.child.is_empty());
+        filled.map(|(at, edge)| (edge.start, edges.get(at + 1).map(|next| next.start)))
+    }
+
+    /// The packets whose value at `level` lies in one of the sorted, disjoint `spans`.
+    pub(crate) fn within(
+        &mut self,
+        level: Level,
+        spans: impl IntoIterator<Item = (Value, Option<Value>)>,
+    ) -> Budgeted<Set> {
+        let base = self.pending.len();
+        self.pending.push(Edge { start: Value::ZERO, child: Set::NONE });
+        for (start, end) in spans {
+            self.pending.pop_if(|last| last.start == start);
+            self.extend(base, start, Set::ALL);
+            self.pending.extend(end.map(|start| Edge { start, child: Set::NONE }));
+        }
+        self.spend(self.pending.len() - base)?;
+        self.finish(level, base)
+    }
+
+    pub(crate) fn and(&mut self, a: Set, b: Set) -> Budgeted<Set> {
+        self.apply(Operation::And, a, b)
+    }
+
+    pub(crate) fn or(&mut self, a: Set, b: Set) -> Budgeted<Set> {
+        self.apply(Operation::Or, a, b)
+    }
+
+    pub(crate) fn minus(&mut self, a: Set, b: Set) -> Budgeted<Set> {
+        self.apply(Operation::Minus, a, b)
+    }
+
+    pub(crate) fn not(&mut self, set: Set) -> Budgeted<Set> {
+        self.minus(Set::ALL, set)
+    }
+
+    /// The packets that are in just one of the two.
+    pub(crate) fn either(&mut self, a: Set, b: Set) -> Budgeted<Set> {
+        let (only_a, only_b) = (self.minus(a, b)?, self.minus(b, a)?);
+        self.or(only_a, only_b)
+    }
+
+    pub(crate) fn and_all(&mut self, sets: impl IntoIterator<Item = Set>) -> Budgeted<Set> {
+        sets.into_iter().try_fold(Set::ALL, |all, set| self.and(all, set))
+    }
+
+    /// Joins halves, which copies each edge a logarithmic number of times.
+    pub(crate) fn or_all(&mut self, sets: &[Set]) -> Budgeted<Set> {
+        match sets {
+            [] => Ok(Set::NONE),
+            [set] => Ok(*set),
+            _ => {
+                let (left, right) = sets.split_at(sets.len() / 2);
+                let (left, right) = (self.or_all(left)?, self.or_all(right)?);
+                self.or(left, right)
+            }
+        }
+    }
+
+    /// The packets that agree on the `kept` levels with one that is in both sets.
+    pub(crate) fn project(&mut self, a: Set, b: Set, kept: Levels) -> Budgeted<Set> {
+        self.apply(Operation::Project(kept), a, b)
+    }
+
+    pub(crate) fn meet(&mut self, a: Set, b: Set) -> Budgeted<bool> {
+        Ok(!self.project(a, b, Levels::NONE)?.is_empty())
+    }
+
+    fn apply(&mut self, operation: Operation, a: Set, b: Set) -> Budgeted<Set> {
+        let level = self.level(a).min(self.level(b));
+        if let Some(result) = operation.shortcut(a, b, level) {
+            return Ok(result);
+        }
+        // A look-up that misses the processor's cache takes as long as several edges do.
+        self.spend(4)?;
+        if let Some(&result) = self.remembered.get(&(operation, a, b)) {
+            return Ok(result);
+        }
+        let result = self.merge(operation, a, b, level)?;
+        if self.remembered.len() == MAX_REMEMBERED {
+            self.remembered.clear();
+        }
+        self.remembered.insert((operation, a, b), result);
+        Ok(result)
+    }
+
+    fn merge(&mut self, operation: Operation, a: Set, b: Set, level: Level) -> Budgeted<Set> {
+        let is_dropped = matches!(operation, Operation::Project(kept) if !kept.has(level));
+        let (mut left, mut right) = (self.cursor(a, level), self.cursor(b, level));
+        let base = self.pending.len();
+        let mut next = Some(Value::ZERO);
+        while let Some(start) = next {
+            self.spend(1)?;
+            let (a, a_end) = left.seek(&self.edges, start);
+            let (b, b_end) = right.seek(&self.edges, start);
+            let child = self.apply(operation, a, b)?;
+            if is_dropped && child == Set::ALL {
+                self.pending.truncate(base);
+                return Ok(Set::ALL);
+            }
+            self.extend(base, start, child);
+            // Where one side settles the result, the other's edges are leapt over.
+            next = match (operation.is_settled_by(a, b), a_end, b_end) {
+                ((true, _), end, _) | ((_, true), _, end) => end,
+                (_, Some(a_end), Some(b_end)) => Some(a_end.min(b_end)),
+                _ => a_end.or(b_end),
+            };
+        }
+        if !is_dropped {
+            return self.finish(level, base);
+        }
+        let mut children: Vec<Set> = self.pending.drain(base..).map(|edge| edge.child).collect();
+        children.sort_unstable();
+        children.dedup();
+        self.or_all(&children)
+    }
+
+    fn cursor(&self, set: Set, level: Level) -> Cursor {
+        match self.nodes[set.0 as usize] {
+            node if node.level > level => Cursor::Whole(set),
+            node => Cursor::Edges(node.first as usize, (node.first + node.count) as usize),
+        }
+    }
+
+    fn extend(&mut self, base: usize, start: Value, child: Set) {
+        if self.pending.len() == base || self.pending[self.pending.len() - 1].child != child {
+            self.pending.push(Edge { start, child });
+        }
+    }
+
+    /// Makes a node of the pending edges from `base` on.
+    fn finish(&mut self, level: Level, base: usize) -> Budgeted<Set> {
+        let result = match self.pending[base..] {
+            [only] => Ok(only.child),
+            _ => self.intern(level, base),
+        };
+        self.pending.truncate(base);
+        result
+    }
+
+    fn intern(&mut self, level: Level, base: usize) -> Budgeted<Set> {
+        let Self { nodes, edges, unique, pending, .. } = self;
+        let new = &pending[base..];
+        let hash = FxBuildHasher.hash_one((level, new));
+        let contents = |set: &Set| {
+            let node = &nodes[set.0 as usize];
+            (node.level, edges_of(node, edges))
+        };
+        if let Some(&known) = unique.find(hash, |set| contents(set) == (level, new)) {
+            return Ok(known);
+        }
+        let (mut deepest, mut height, mut is_wide) = (level, 0, new.len() > WIDE);
+        for edge in new {
+            let child = &nodes[edge.child.0 as usize];
+            deepest = deepest.max(child.deepest);
+            (height, is_wide) = (height.max(child.height + 1), is_wide || child.is_wide);
+        }
+        if height > MAX_HEIGHT || edges.len() + new.len() > MAX_EDGES {
+            return Err(OverBudget);
+        }
+        let set = Set(nodes.len() as u32);
+        unique.insert_unique(hash, set, |set| FxBuildHasher.hash_one(contents(set)));
+        let (first, count) = (edges.len() as u32, new.len() as u32);
+        nodes.push(Node { level, first, count, deepest, height, is_wide });
+        edges.extend_from_slice(new);
+        Ok(set)
+    }
+}
+
+fn edges_of<'a>(node: &Node, edges: &'a [Edge]) -> &'a [Edge] {
+    &edges[node.first as usize..][..node.count as usize]
+}
+
+impl Operation {
+    fn shortcut(self, a: Set, b: Set, level: Level) -> Option<Set> {
+        match (self, a, b) {
+            (Self::Or, Set::ALL, _) | (Self::Or, _, Set::ALL) => Some(Set::ALL),
+            (Self::Or, Set::NONE, set) | (Self::Or | Self::Minus, set, Set::NONE) => Some(set),
+            (_, Set::NONE, _) | (_, _, Set::NONE) | (Self::Minus, _, Set::ALL) => Some(Set::NONE),
+            (Self::And, Set::ALL, set) | (Self::And, set, Set::ALL) => Some(set),
+            (Self::And | Self::Or, ..) => (a == b).then_some(a),
+            (Self::Minus, ..) => (a == b).then_some(Set::NONE),
+            (Self::Project(kept), ..) => {
+                let do_meet = a == b || a == Set::ALL || b == Set::ALL;
+                (do_meet && !kept.has_any_from(level)).then_some(Set::ALL)
+            }
+        }
+    }
+
+    /// For each operand, whether the result is the same whatever the other is.
+    fn is_settled_by(self, a: Set, b: Set) -> (bool, bool) {
+        match self {
+            Self::And | Self::Project(_) => (a == Set::NONE, b == Set::NONE),
+            Self::Or => (a == Set::ALL, b == Set::ALL),
+            Self::Minus => (a == Set::NONE, b == Set::ALL),
+        }
+    }
+}
+
+/// A place in an operand's edges.
+enum Cursor {
+    /// The operand does not test this level.
+    Whole(Set),
+    Edges(usize, usize),
+}
+
+impl Cursor {
+    /// Moves forward to `value`. Returns where it leads, and the first value that may not.
+    fn seek(&mut self, edges: &[Edge], value: Value) -> (Set, Option<Value>) {
+        let (at, end) = match self {
+            Self::Whole(set) => return (*set, None),
+            Self::Edges(at, end) => (at, *end),
+        };
+        if *at + 1 < end && edges[*at + 1].start <= value {
+            *at += 1;
+            if *at + 1 < end && edges[*at + 1].start <= value {
+                *at += edges[*at + 1..end].partition_point(|edge| edge.start <= value);
+            }
+        }
+        (edges[*at].child, (*at + 1 < end).then(|| edges[*at + 1].start))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::analysis::sets::Field;
+
+    const SIDE: u128 = 6;
+
+    /// A random set over three small levels.
+    fn draw(sets: &mut Diagrams, random: &mut fastrand::Rng) -> Set {
+        let mut cube = || {
+            let mut side = |level| {
+                let first = random.u128(..SIDE);
+                let end = random.u128(first + 1..=SIDE);
+                sets.within(level, [(Value::of(first), (end < SIDE).then(|| Value::of(end)))])
+                    .unwrap()
+            };
+            let sides = [side(0), side(32), side(64)];
+            sets.and_all(sides).unwrap()
+        };
+        let cubes = [cube(), cube(), cube(), cube()];
+        sets.or_all(&cubes).unwrap()
+    }
+
+    fn has(sets: &Diagrams, mut set: Set, point: [u128; 3]) -> bool {
+        while let Some(&value) = point.get(sets.level(set) as usize / 32) {
+            set = sets.child(set, Value::of(value));
+        }
+        set == Set::ALL
+    }
+
+    #[test]
+    fn operations_agree_with_membership_and_equal_sets_are_one() {
+        let (mut sets, mut random) = (Diagrams::new(usize::MAX), fastrand::Rng::with_seed(4));
+        for _ in 0..200 {
+            let (a, b) = (draw(&mut sets, &mut random), draw(&mut sets, &mut random));
+            let [both, any, only] =
+                [sets.and(a, b), sets.or(a, b), sets.minus(a, b)].map(Result::unwrap);
+            let shadow = sets
+                .project(a, b, Levels::of(&[0, 64].map(|level| Field::at(level).unwrap())))
+                .unwrap();
+            for n in 0..SIDE.pow(3) {
+                let point @ [x, _, z] = [n % SIDE, n / SIDE % SIDE, n / SIDE / SIDE];
+                let (in_a, in_b) = (has(&sets, a, point), has(&sets, b, point));
+                assert_eq!(has(&sets, both, point), in_a && in_b);
+                assert_eq!(has(&sets, any, point), in_a || in_b);
+                assert_eq!(has(&sets, only, point), in_a && !in_b);
+                assert_eq!(
+                    has(&sets, shadow, point),
+                    (0..SIDE).any(|y| has(&sets, both, [x, y, z]))
+                );
+            }
+            assert_eq!(sets.or(both, only), Ok(a));
+            assert_eq!(sets.meet(a, b), Ok(!both.is_empty()));
+        }
+    }
+
+    #[test]
+    fn work_beyond_the_budget_fails() {
+        let (mut sets, mut random) = (Diagrams::new(usize::MAX), fastrand::Rng::with_seed(4));
+        let (a, b) = (draw(&mut sets, &mut random), draw(&mut sets, &mut random));
+        sets.allow(5);
+        assert_eq!(sets.or(a, b), Err(OverBudget));
+        sets.allow(usize::MAX);
+        assert!(sets.or(a, b).is_ok());
+    }
+}

@@ -1,0 +1,202 @@
+//! The sets that the values of a configuration stand for.
+
+use std::collections::BTreeSet;
+
+use jiff::Timestamp;
+use rustc_hash::FxHashMap;
+
+use super::{
+    Budgeted, Diagrams, Field, Level, Levels, Mark, OverBudget, Point, Set, Value, pattern_span,
+};
+use crate::address::{AddressRange, AddressSet, Family};
+use crate::interface::{Interfaces, LOOPBACK};
+use crate::model::{Addresses, Property};
+use crate::ranges::{self, Ranges};
+use crate::service::{ICMPV4, ICMPV6, Services};
+use crate::{Digest, Lists, State};
+
+/// What an unknown asks: a test in words, the services of its rule, and how many such came before.
+/// Two rule sets that ask the same are taken to get the same answer.
+pub(crate) type Question = (String, Option<Services>, usize);
+
+/// The diagrams of one analysis. Nothing is shared between analyses.
+pub(crate) struct Space<'a> {
+    pub(crate) sets: Diagrams,
+    pub(crate) lists: &'a Lists,
+    pub(crate) now: Timestamp,
+    /// Every packet that can be: its addresses, and its ICMP, are of one family.
+    pub(crate) packets: Set,
+    /// The interface patterns that have been met.
+    pub(crate) patterns: BTreeSet<String>,
+    pub(super) natural: Point,
+    converted: FxHashMap<(Digest, Level), Set>,
+    unknowns: FxHashMap<Question, Level>,
+}
+
+/// The value that stands for a packet's lack of the property, if it can lack it by chance.
+pub(crate) fn absent(property: Property) -> Option<u64> {
+    use Property::{Mac, RoutingType, SegmentsLeft, User, UserGroup};
+    matches!(property, Mac | User | UserGroup | RoutingType | SegmentsLeft)
+        .then(|| property.most() + 1)
+}
+
+impl<'a> Space<'a> {
+    pub(crate) fn new(lists: &'a Lists, now: Timestamp, steps: usize) -> Budgeted<Self> {
+        let (patterns, converted, unknowns) = Default::default();
+        let (sets, natural) = (Diagrams::new(steps), Point::natural());
+        let mut space =
+            Self { sets, lists, now, packets: Set::NONE, patterns, natural, converted, unknowns };
+        for family in Family::BOTH {
+            let foreign = space.protocols(&[family.pick(ICMPV6, ICMPV4)])?;
+            let sides = [space.family(Field::From, family)?, space.family(Field::To, family)?];
+            let both = space.sets.and_all(sides)?;
+            let packets = space.sets.minus(both, foreign)?;
+            space.packets = space.sets.or(space.packets, packets)?;
+        }
+        Ok(space)
+    }
+
+    /// May free the sets made since `mark`, so the caller must hold none of them.
+    pub(crate) fn tidy(&mut self, mark: Mark) {
+        if self.sets.tidy(mark) {
+            self.converted.retain(|_, set| set.is_before(mark));
+        }
+    }
+
+    /// `most` is the field's last value.
+    pub(crate) fn numbers<T: ranges::Point>(
+        &mut self,
+        field: Field,
+        numbers: &Ranges<T>,
+        most: T,
+    ) -> Budgeted<Set> {
+        let span = |(first, last): (T, T)| {
+            (Value::of(first.into()), (last < most).then(|| Value::of(last.into() + 1)))
+        };
+        self.sets.within(field.level(), numbers.iter().map(span))
+    }
+
+    pub(crate) fn services(&mut self, services: &Services) -> Budgeted<Set> {
+        self.numbers(Field::Service, &services.0, 0xff_ffff)
+    }
+
+    pub(crate) fn protocols(&mut self, protocols: &[u8]) -> Budgeted<Set> {
+        self.services(&Services::protocols(protocols))
+    }
+
+    pub(crate) fn states(&mut self, is_wanted: impl Fn(State) -> bool) -> Budgeted<Set> {
+        let wanted = (0_u8..).zip(State::NAMES).filter(|(_, (_, state))| is_wanted(*state));
+        let wanted = wanted.map(|(at, _)| (at, at)).collect();
+        self.numbers(Field::State, &wanted, State::NAMES.len() as u8 - 1)
+    }
+
+    pub(crate) fn family(&mut self, side: Field, family: Family) -> Budgeted<Set> {
+        let span = family.pick((Value::ZERO, Some(Value::FIRST_IPV6)), (Value::FIRST_IPV6, None));
+        self.sets.within(side.level(), [span])
+    }
+
+    pub(crate) fn address_set(&mut self, side: Field, set: &AddressSet) -> Budgeted<Set> {
+        let span = |AddressRange { family, first, last }| {
+            (Value::in_family(family, first), Value::in_family(family, last).next_address())
+        };
+        self.sets.within(side.level(), set.ranges().map(span))
+    }
+
+    pub(crate) fn networks(&mut self, side: Field, networks: &[&str]) -> Budgeted<Set> {
+        self.address_set(side, &AddressSet::constant(networks))
+    }
+
+    /// A list that is missing leaves the analysis undecided, as one that is too long does.
+    pub(crate) fn addresses(&mut self, side: Field, addresses: &Addresses) -> Budgeted<Set> {
+        let set = addresses.set(self.lists).map_err(|_| OverBudget)?;
+        let Addresses::List { digest, .. } = addresses else { return self.address_set(side, set) };
+        if let Some(&known) = self.converted.get(&(*digest, side.level())) {
+            return Ok(known);
+        }
+        let set = self.address_set(side, set)?;
+        self.converted.insert((*digest, side.level()), set);
+        Ok(set)
+    }
+
+    /// The addresses of a set that tests only one of them.
+    pub(crate) fn to_addresses(&self, set: Set) -> AddressSet {
+        if set == Set::ALL {
+            return AddressSet::all();
+        }
+        let mut ranges = Vec::new();
+        for (start, end) in self.sets.spans(set) {
+            for family in Family::BOTH {
+                let first = start.max(Value::in_family(family, 0));
+                let last = match end {
+                    Some(end) if end <= first => continue,
+                    Some(end) if end.family() == family => end.number() - 1,
+                    _ => ranges::low_bits(family.bits()),
+                };
+                let range = AddressRange { family, first: first.number(), last };
+                ranges.extend((first.family() == family).then_some(range));
+            }
+        }
+        ranges.into_iter().collect()
+    }
+
+    pub(crate) fn interfaces(&mut self, side: Field, interfaces: &Interfaces) -> Budgeted<Set> {
+        let patterns = interfaces.patterns();
+        for pattern in patterns {
+            if !self.patterns.contains(pattern) {
+                self.patterns.insert(pattern.clone());
+            }
+        }
+        self.sets.within(side.level(), patterns.iter().map(|pattern| pattern_span(pattern)))
+    }
+
+    pub(crate) fn loopback(&mut self, side: Field) -> Budgeted<Set> {
+        self.interfaces(side, &Interfaces::new(vec![LOOPBACK.into()]))
+    }
+
+    /// The packets that are sent before `time`.
+    pub(crate) fn before(&mut self, time: Timestamp) -> Budgeted<Set> {
+        match u128::try_from(time.duration_since(self.now).as_nanos()) {
+            Ok(0) | Err(_) => Ok(Set::NONE),
+            Ok(left) => {
+                self.sets.within(Field::Time.level(), [(Value::ZERO, Some(Value::of(left)))])
+            }
+        }
+    }
+
+    pub(crate) fn at_present(&mut self) -> Budgeted<Set> {
+        self.sets.within(Field::Time.level(), [(Value::ZERO, Some(Value::of(1)))])
+    }
+
+    /// The packets for which a level that is 0 or 1 is 1.
+    pub(crate) fn flag(&mut self, level: Level) -> Budgeted<Set> {
+        self.sets.within(level, [(Value::of(1), None)])
+    }
+
+    pub(crate) fn unknown(&mut self, question: Question) -> Budgeted<Set> {
+        let next = Field::FIRST_UNKNOWN + self.unknowns.len() as Level;
+        let level = *self.unknowns.entry(question).or_insert(next);
+        self.flag(level)
+    }
+
+    /// The packets that are in `set` for some answers to the unknowns.
+    pub(crate) fn possible(&mut self, set: Set) -> Budgeted<Set> {
+        if !self.sets.reaches(set, Field::FIRST_UNKNOWN) {
+            return Ok(set);
+        }
+        self.sets.project(set, Set::ALL, Levels::PACKET)
+    }
+
+    /// The addresses that the packets of `set` have on one side.
+    pub(crate) fn side(&mut self, set: Set, side: Field) -> Budgeted<AddressSet> {
+        let addresses = self.sets.project(set, Set::ALL, Levels::of(&[side]))?;
+        self.sets.spend(self.sets.edges(addresses).len())?;
+        Ok(self.to_addresses(addresses))
+    }
+
+    /// `then` within `condition`, and `otherwise` outside it.
+    pub(crate) fn choice(&mut self, condition: Set, then: Set, otherwise: Set) -> Budgeted<Set> {
+        let inside = self.sets.and(condition, then)?;
+        let outside = self.sets.minus(otherwise, condition)?;
+        self.sets.or(inside, outside)
+    }
+}

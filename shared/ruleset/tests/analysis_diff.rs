@@ -1,0 +1,185 @@
+//! What `diff` says, word for word.
+#![cfg(test)]
+
+use std::net::Ipv4Addr;
+
+use ruleset::analysis::{Change, ChangeKind, diff};
+use ruleset::{Config, Folder, Resolved};
+
+fn load(firewall: &str, list: &str) -> Resolved {
+    let source = format!("addresses.bad.file = 'list.txt'\n[firewall.a]\n{firewall}");
+    let folder = Folder::new([("main.toml", source.as_str()), ("list.txt", list)]).unwrap();
+    let config = Config::parse(&folder).unwrap_or_else(|errors| panic!("{errors}"));
+    config.resolve(config.inventory()).unwrap_or_else(|errors| panic!("{errors}"))
+}
+
+fn changes(old: Option<&Resolved>, new: &Resolved) -> Vec<Change> {
+    let lists = old.into_iter().chain([new]).flat_map(|side| side.lists.clone()).collect();
+    let old = old.map(|old| &*old.firewalls["a"].rules);
+    diff(old, &new.firewalls["a"].rules, &lists, "2030-01-01T00:00:00Z".parse().unwrap())
+}
+
+fn words(old: Option<&Resolved>, new: &Resolved) -> Vec<String> {
+    changes(old, new).iter().map(Change::to_string).collect()
+}
+
+fn settings(old: &str, new: &str) -> Vec<String> {
+    words(Some(&load(old, "")), &load(new, ""))
+}
+
+fn rules(old: &str, new: &str) -> Vec<String> {
+    settings(&format!("rule = [{old}]"), &format!("rule = [{new}]"))
+}
+
+const WEB: &str = "{service=['tcp/80', 'tcp/443'], action='accept'}";
+
+#[test]
+fn an_added_rule_is_told_as_it_was_meant() {
+    for (rule, told) in [
+        ("from='10.2.0.0/16', service='tcp/5432'", "tcp/5432 from 10.2.0.0/16"),
+        ("from=['10.2.0.0/16', 'fd00::/8'], service='udp'", "udp from 10.2.0.0/16, fd00::/8"),
+        ("service='tcp/80-90'", "tcp/81-90 from anywhere"),
+        ("service='icmp/echo-request'", "icmpv4/echo-request, icmpv6/echo-request from anywhere"),
+        ("from=['any', '!10.0.0.0/8'], service='gre'", "gre from anywhere but 10.0.0.0/8"),
+        (
+            "chain='forward', in=['wg*', '!wg9'], to='10.0.0.1'",
+            "forwarding everything to 10.0.0.1 arriving on wg* but wg9",
+        ),
+        (
+            "service='udp/53', sport=53, mark='4/6'",
+            "udp/53 from anywhere with mark 0x4/0x6 with source port 53",
+        ),
+        ("service='tcp/22', expires=2031-01-01", "tcp/22 from anywhere until 2031-01-01T00:00:00Z"),
+    ] {
+        let both = format!("{WEB}, {{{rule}, action='accept'}}");
+        assert_eq!(rules(WEB, &both), [format!("now allows {told}")]);
+        assert_eq!(rules(&both, WEB), [format!("now blocks {told}")]);
+    }
+}
+
+#[test]
+fn a_rewrite_that_changes_no_verdict_shows_nothing() {
+    let rewritten = "{service='tcp', action='jump', target='web'},
+        {chain='web', service='tcp/81-442', action='return'},
+        {chain='web', family='ipv6', service='tcp/80-443', action='accept'},
+        {chain='web', from=['0.0.0.0/1', '128.0.0.0/1'], service='tcp/80-443', action='accept'},
+        {service='udp', action='drop', comment='as the default'}";
+    assert_eq!(rules(WEB, rewritten), [""; 0]);
+    let limited = "{service='tcp/22', limit='5/second', action='accept'}";
+    assert_eq!(rules(&format!("{WEB}, {limited}"), &format!("{limited}, {WEB}")), [""; 0]);
+}
+
+#[test]
+fn limits_logging_refusals_and_expiries_are_told() {
+    let ssh = |more: &str| format!("{{service='tcp/22', {more}}}");
+    let [open, slow, slower] = ["", "limit='5/second', ", "limit='5/minute', "]
+        .map(|limit| ssh(&format!("{limit}action='accept'")));
+    let (within, traffic) = ("accept up to 5/second (burst 5)", "tcp/22 from anywhere");
+    assert_eq!(rules("", &slow), [format!("may now allow {traffic}: {within}")]);
+    assert_eq!(rules(&open, &slow), [format!("may now block {traffic}: {within}")]);
+    assert_eq!(rules(&slow, &open), [format!("now always allows {traffic}; it was: {within}")]);
+    assert_eq!(
+        rules(&slow, &slower),
+        [format!(
+            "now limits {traffic} differently: accept up to 5/minute (burst 5); it was: {within}"
+        )]
+    );
+    assert_eq!(rules(&open, &ssh("log=true, action='accept'")), [format!("now logs {traffic}")]);
+    assert_eq!(
+        rules("", &ssh("action='reject'")),
+        [format!("now rejects {traffic}, which it dropped")]
+    );
+    assert_eq!(
+        rules(&open, &ssh("expires=2031-01-01, action='accept'")),
+        [format!("will block {traffic} from 2031-01-01T00:00:00Z on")]
+    );
+}
+
+#[test]
+fn a_translation_is_followed_to_its_verdict() {
+    let forward = "rule = [{chain='forward', to='10.0.0.5', service='tcp/80', action='accept'}]\n";
+    let published = format!(
+        "{forward}nat = [{{to='192.0.2.1', service='tcp/8080', action='dnat', target='10.0.0.5:80'}}]"
+    );
+    assert_eq!(
+        settings(forward, &published),
+        [
+            "now allows tcp/8080 to 192.0.2.1",
+            "now allows forwarding tcp/8080 to 192.0.2.1",
+            "now translates tcp/8080 to 192.0.2.1: dnat to 10.0.0.5:80",
+        ]
+    );
+}
+
+#[test]
+fn a_host_without_rules_and_one_in_audit_mode_accept_everything() {
+    let told = words(None, &load(&format!("rule = [{WEB}]"), ""));
+    assert_eq!(
+        told,
+        [
+            "now blocks everything but tcp/80, tcp/443 from anywhere",
+            "now blocks everything from anywhere in state invalid",
+            "now blocks forwarding everything from anywhere",
+            "now blocks sending everything from anywhere in state invalid",
+        ]
+    );
+    let audit = format!("mode = 'audit'\nrule = [{WEB}]");
+    let enforced = settings(&audit, &format!("rule = [{WEB}]"));
+    assert_eq!(enforced, [told, vec!["leaves audit mode: it enforces its rules".into()]].concat());
+    assert_eq!(
+        settings("mode = 'audit'", &audit),
+        ["were it not in audit mode: now allows tcp/80, tcp/443 from anywhere"]
+    );
+}
+
+#[test]
+fn a_long_list_makes_short_lines() {
+    let list = |count: u32| -> String {
+        (0..count).map(|at| format!("{}\n", Ipv4Addr::from(0x0b00_0000 + 2 * at))).collect()
+    };
+    let blocking = format!("block = 'bad'\nrule = [{WEB}]");
+    let (open, blocked) = (load(&format!("rule = [{WEB}]"), ""), load(&blocking, &list(20_000)));
+    let told = words(Some(&open), &blocked);
+    assert!(
+        told[0].starts_with("now blocks tcp/80, tcp/443 from 11.0.0.0, 11.0.0.2, "),
+        "{told:?}"
+    );
+    assert!(
+        told.len() < 5
+            && told.iter().all(|line| line.len() < 200 && line.contains("and 19994 more")),
+        "{told:?}"
+    );
+    assert_eq!(
+        words(Some(&blocked), &load(&blocking, &list(20_001)))[0],
+        "now blocks tcp/80, tcp/443 from 11.0.156.64"
+    );
+
+    let with = |rule: &str| {
+        load(
+            &blocking.replace("rule = [", &format!("rule = [{{{rule}, action='accept'}}, ")),
+            &list(20_000),
+        )
+    };
+    assert_eq!(
+        words(Some(&blocked), &with("service='udp/53'")),
+        ["now allows udp/53 from anywhere, block lists aside"]
+    );
+    assert_eq!(words(Some(&blocked), &with("from='11.0.0.2'")), [""; 0]);
+}
+
+#[test]
+fn many_changes_make_a_bounded_list_that_says_so() {
+    let many: String = (0..300)
+        .map(|at| {
+            format!(
+                "{{from='10.0.{}.{}', service='tcp/{}', action='accept'}},",
+                at / 200,
+                at % 200,
+                at + 1
+            )
+        })
+        .collect();
+    let told = changes(Some(&load("", "")), &load(&format!("rule = [{many}]"), ""));
+    assert!(told.len() == 21 && told.iter().all(|change| change.kind == ChangeKind::Allowed));
+    assert_eq!(told[20].text, "now allows more than is listed here");
+}

@@ -1,0 +1,108 @@
+//! Real packets get the verdict that `trace` gives, and count on the rules that it names.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use lab::{sandboxed, succeed};
+use ruleset::{Host, Installed, Origin, Program, Tracer, USER_NAMESPACE_BATCH, Verdict, compile};
+use serde_json::Value;
+
+use crate::generate::{Firewall, Generator, Style};
+use crate::seeds;
+use crate::wire::Wire;
+
+struct Bench {
+    wire: Wire,
+    installed: Installed,
+    /// The chain, family and verdict of the packets so far.
+    seen: BTreeSet<(ruleset::Hook, bool, Verdict)>,
+}
+
+impl Bench {
+    fn new() -> Self {
+        Self {
+            wire: Wire::new(),
+            installed: Installed::unknown(&Value::Null),
+            seen: BTreeSet::new(),
+        }
+    }
+
+    /// Moves the kernel on to `firewall`, and compares.
+    fn try_out(&mut self, generator: &mut Generator, firewall: &Firewall, count: usize) -> Program {
+        let loaded = firewall.load();
+        let program = compile(loaded.rules(), &loaded.resolved.lists, &Host::default()).unwrap();
+        let steps = program.steps(&self.installed, USER_NAMESPACE_BATCH);
+        for batch in steps.batches() {
+            succeed(self.wire.firewall.command("nft").args(["-j", "-f", "-"]), batch);
+        }
+        self.installed = steps.installed;
+
+        let tracer = Tracer::new(loaded.rules(), &loaded.resolved.lists).unwrap();
+        let (mut packets, mut traces) = (Vec::new(), Vec::new());
+        for _ in 0..count {
+            let mut packet = generator.packet();
+            if tracer.trace(&packet).steps.iter().any(|step| step.action.starts_with("dnat")) {
+                packet.out_interface = Some("eth1".into());
+            }
+            // After a redirect, the destination is not for `trace` to know.
+            let trace = tracer.trace(&packet);
+            if trace.steps.iter().all(|step| step.certain) {
+                packets.push(packet);
+                traces.push(trace);
+            }
+        }
+        assert!(packets.len() > count / 2);
+        let before = self.counters(&program);
+        let outcome = self.wire.send(&packets);
+
+        let (mut rejected, mut hits) = (0, before);
+        for (at, (packet, trace)) in packets.iter().zip(&traces).enumerate() {
+            let verdict = trace.verdict().unwrap();
+            assert_eq!(
+                outcome.passed.contains(&at),
+                verdict == Verdict::Accept,
+                "{packet}: {trace:?}\n{}",
+                firewall.source()
+            );
+            self.seen.insert((packet.chain, packet.to.is_ipv6(), verdict));
+            rejected += u64::from(verdict == Verdict::Reject);
+            for step in &trace.steps {
+                *hits.entry(key(&step.origin, &step.chain, &step.rule)).or_default() += 1;
+            }
+        }
+        assert_eq!(outcome.rejected, rejected, "{}", firewall.source());
+        let counted = self.counters(&program);
+        let wrong: Vec<_> =
+            hits.iter().filter(|(rule, hits)| counted.get(*rule) != Some(hits)).collect();
+        assert_eq!(wrong, [], "{counted:?}\n{}", firewall.source());
+        program
+    }
+
+    fn counters(&self, program: &Program) -> BTreeMap<String, u64> {
+        let listed = self.wire.list(&["counters", "table", "inet", "spacewall"]);
+        assert_eq!(listed.len(), program.counters().len());
+        let hits = listed.iter().filter_map(|entry| {
+            let rule = &program.counters()[entry["counter"]["name"].as_str()?];
+            let packets = entry["counter"]["packets"].as_u64()?;
+            (!rule.unlogged).then(|| (key(&rule.origin, &rule.chain, &rule.rule), packets))
+        });
+        hits.collect()
+    }
+}
+
+fn key(origin: &Origin, chain: &str, rule: &str) -> String {
+    if *origin == Origin::Builtin { format!("{chain} {rule}") } else { rule.into() }
+}
+
+#[test]
+fn short_rule_sets_decide_as_trace_says() {
+    sandboxed(|| {
+        let mut bench = Bench::new();
+        for seed in seeds(20) {
+            let style = Style { rules: 40, spread: 12, rarity: 4, unobservable: false };
+            let mut generator = Generator::new(seed, style);
+            let firewall = generator.firewall();
+            bench.try_out(&mut generator, &firewall, 600);
+        }
+        assert_eq!(bench.seen.len(), 3 * 2 * 3);
+    });
+}
