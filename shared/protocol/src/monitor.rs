@@ -20,6 +20,7 @@ service!(MonitorRequest = "monitorReq" {
     volatile GetBans -> Vec<Ban>,
     volatile GetDefence -> Defence,
     volatile GetAudit -> Vec<AuditRecord>,
+    volatile GetPermissions -> Vec<Permission>,
     volatile WatchDeployment -> Deployment,
 });
 
@@ -168,6 +169,16 @@ pub struct AuditRecord {
     /// `login`, `denial`, `policy`, `inventory`, `configuration`, `deployment`, `ban` and so on.
     pub kind: String,
     pub what: String,
+}
+
+/// What the policy lets the caller do in their own organisation.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct GetPermissions {}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Permission {
+    pub what: String,
+    pub allowed: bool,
 }
 
 /// Waits until the deployment's `version` is above `seen`, or it is finished.
