@@ -1,0 +1,275 @@
+//! Edits to a folder. Each leaves all other text as it is, comments included.
+
+use std::fmt::{self, Write};
+use std::ops::Range;
+use std::sync::Arc;
+
+use ruleset::Folder;
+use toml_edit::{DocumentMut, Item};
+
+use super::source::{self, Owner, Written};
+use super::{Problem, Values, fields};
+
+#[derive(Clone, Debug)]
+pub(crate) enum Edit {
+    Add {
+        owner: Owner,
+        place: Place,
+        values: Values,
+    },
+    /// `values` holds only what changes.
+    Change {
+        rule: Arc<Written>,
+        values: Values,
+    },
+    /// Swaps it with the owner's rule before or after it in the same chain.
+    Move {
+        rule: Arc<Written>,
+        up: bool,
+    },
+    Delete {
+        rule: Arc<Written>,
+    },
+    /// `before` is None for a new file.
+    File {
+        path: String,
+        before: Option<String>,
+        after: String,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Place {
+    First,
+    Last,
+    Before(String),
+    After(String),
+}
+
+impl Edit {
+    /// The rule that it leaves behind.
+    pub(crate) fn subject(&self) -> Option<(&Owner, &str)> {
+        match self {
+            Self::Add { owner, values, .. } => Some((owner, name_in(values)?)),
+            Self::Change { rule, values } => {
+                Some((&rule.owner, name_in(values).unwrap_or(&rule.name)))
+            }
+            Self::Move { rule, .. } => Some((&rule.owner, &rule.name)),
+            Self::Delete { .. } | Self::File { .. } => None,
+        }
+    }
+
+    pub(super) fn apply(&self, folder: &Folder) -> Result<Folder, Problem> {
+        let rules_of = |owner: &Owner| source::rules(folder).remove(owner).unwrap_or_default();
+        match self {
+            Self::Add { owner, place, values } => {
+                add(folder, owner, &rules_of(owner), place, values)
+            }
+            Self::Change { rule, values } => {
+                let rules = rules_of(&rule.owner);
+                change(folder, &rules[find(&rules, rule)?], values)
+            }
+            Self::Move { rule, up } => {
+                let rules = rules_of(&rule.owner);
+                shift(folder, &rules, find(&rules, rule)?, *up)
+            }
+            Self::Delete { rule } => {
+                let rules = rules_of(&rule.owner);
+                delete(folder, &rules[find(&rules, rule)?])
+            }
+            Self::File { path, before, after } if folder.get(path) == before.as_deref() => {
+                with_file(folder, path, after)
+            }
+            Self::File { path, .. } => {
+                Err(Problem::new(format!("someone else has changed {path}")))
+            }
+        }
+    }
+}
+
+impl fmt::Display for Edit {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Add { owner, values, .. } => {
+                write!(formatter, "add {} to {owner}", name_in(values).unwrap_or("a rule"))
+            }
+            Self::Change { rule, .. } => {
+                write!(formatter, "change {} of {}", rule.name, rule.owner)
+            }
+            Self::Move { rule, .. } => write!(formatter, "move {} of {}", rule.name, rule.owner),
+            Self::Delete { rule } => write!(formatter, "delete {} of {}", rule.name, rule.owner),
+            Self::File { path, .. } => write!(formatter, "edit {path}"),
+        }
+    }
+}
+
+fn name_in(values: &Values) -> Option<&str> {
+    values.iter().find(|(key, _)| *key == "name").map(|(_, name)| name.as_str())
+}
+
+/// Where the rule is now, provided that it still says what it did when it was edited.
+fn find(rules: &[Arc<Written>], wanted: &Written) -> Result<usize, Problem> {
+    let place =
+        rules.iter().position(|rule| rule.name == wanted.name && rule.fields == wanted.fields);
+    place.ok_or_else(|| {
+        Problem::new(format!(
+            "someone else has changed or deleted the rule {} of {}",
+            wanted.name, wanted.owner
+        ))
+    })
+}
+
+fn add(
+    folder: &Folder,
+    owner: &Owner,
+    rules: &[Arc<Written>],
+    place: &Place,
+    values: &Values,
+) -> Result<Folder, Problem> {
+    let mut table = format!("[[{}.rule]]\n", owner.dotted());
+    let given = values.iter().filter(|(_, text)| !text.is_empty());
+    let width = given.clone().map(|(key, _)| key.len()).max().unwrap_or(0);
+    for (key, text) in given {
+        let _ = writeln!(table, "{key:width$} = {}", fields::read(key, text));
+    }
+    let mut filters = rules.iter().filter(|rule| rule.list.0 == "rule");
+    let (neighbour, is_before) = match place {
+        Place::First => (filters.next(), true),
+        Place::Last => (filters.next_back(), false),
+        Place::Before(name) | Place::After(name) => {
+            let missing = || Problem {
+                key: Some("place".into()),
+                ..Problem::new(format!("{owner} has no rule `{name}`"))
+            };
+            (
+                Some(filters.find(|rule| rule.name == *name).ok_or_else(missing)?),
+                matches!(place, Place::Before(_)),
+            )
+        }
+    };
+    let (file, at, text) = match (neighbour, source::extent(folder, owner)) {
+        (Some(rule), _) if is_before => {
+            (rule.file.clone(), block(folder, rule)?.start, table + "\n")
+        }
+        (Some(rule), _) => (rule.file.clone(), block(folder, rule)?.end, format!("\n{table}")),
+        (None, extent) => {
+            // At the file's end, no other table's keys can end up under the new header.
+            let file =
+                extent.map_or_else(|| source::home(folder, owner).0, |(file, _)| file.to_owned());
+            let end = folder.get(&file).map_or(0, str::len);
+            (file, end, if end == 0 { table } else { format!("\n{table}") })
+        }
+    };
+    splice(folder, &file, at..at, &text)
+}
+
+fn change(folder: &Folder, rule: &Written, values: &Values) -> Result<Folder, Problem> {
+    let text = folder.get(&rule.file).unwrap_or_default();
+    let mut document: DocumentMut = text.parse().map_err(Problem::new)?;
+    let [section, name] = rule.owner.path();
+    let table = document[section][name][rule.list.0][rule.list.1].as_table_like_mut();
+    let table = table.ok_or_else(|| inline(rule))?;
+    for (key, text) in values {
+        let mut value = fields::read(key, text);
+        match table.get_mut(key) {
+            _ if text.is_empty() => drop(table.remove(key)),
+            Some(Item::Value(old)) => {
+                *value.decor_mut() = old.decor().clone();
+                *old = value;
+            }
+            _ => drop(table.insert(key, value.into())),
+        }
+    }
+    with_file(folder, &rule.file, &with_line_ends_of(text, &document.to_string()))
+}
+
+fn shift(
+    folder: &Folder,
+    rules: &[Arc<Written>],
+    place: usize,
+    up: bool,
+) -> Result<Folder, Problem> {
+    let rule = &rules[place];
+    let is_peer = |other: &&Arc<Written>| other.shares_chain_with(rule);
+    let (earlier, later) = match up {
+        true => (rules[..place].iter().rfind(is_peer), Some(rule)),
+        false => (Some(rule), rules[place + 1..].iter().find(is_peer)),
+    };
+    let (Some(earlier), Some(later)) = (earlier, later) else {
+        let end = if up { "first" } else { "last" };
+        return Err(Problem::new(format!(
+            "{} is already the {end} rule of {} in its chain.",
+            rule.name, rule.owner
+        )));
+    };
+    let (first, second) = (block(folder, earlier)?, block(folder, later)?);
+    let text_of = |rule: &Written, span: Range<usize>| {
+        format!("{}\n", folder.get(&rule.file).unwrap_or_default()[span].trim_end())
+    };
+    // The later one first, which leaves the earlier one where it was found.
+    let halfway = splice(folder, &later.file, second.clone(), &text_of(earlier, first.clone()))?;
+    splice(&halfway, &earlier.file, first, &text_of(later, second))
+}
+
+fn delete(folder: &Folder, rule: &Written) -> Result<Folder, Problem> {
+    let span = block(folder, rule)?;
+    let above = &folder.get(&rule.file).unwrap_or_default()[..span.start];
+    let blank = above.split_inclusive('\n').next_back().filter(|line| line.trim().is_empty());
+    let without = splice(folder, &rule.file, span.start - blank.map_or(0, str::len)..span.end, "")?;
+    if source::extent(&without, &rule.owner).is_some() {
+        return Ok(without);
+    }
+    // Without any table the firewall would be unmanaged, and would keep the rule.
+    splice(folder, &rule.file, span, &format!("[{}]\n", rule.owner.dotted()))
+}
+
+/// The lines that hold this rule and nothing else.
+fn block(folder: &Folder, rule: &Written) -> Result<Range<usize>, Problem> {
+    let holds_one_rule = |span: &Range<usize>| {
+        let Ok(document) =
+            folder.get(&rule.file).unwrap_or_default()[span.clone()].parse::<DocumentMut>()
+        else {
+            return false;
+        };
+        let [section, name] = rule.owner.path();
+        let levels = [
+            Some(document.as_item()),
+            document.get(section),
+            document.get(section).and_then(|owners| owners.get(name)),
+        ];
+        levels
+            .iter()
+            .all(|level| level.and_then(Item::as_table).is_some_and(|table| table.len() == 1))
+    };
+    rule.block.clone().filter(holds_one_rule).ok_or_else(|| inline(rule))
+}
+
+fn inline(rule: &Written) -> Problem {
+    Problem::new(format!(
+        "the rules of {} are not written as a [[table]] each; E opens {} in your editor",
+        rule.owner, rule.file
+    ))
+}
+
+fn splice(folder: &Folder, path: &str, span: Range<usize>, new: &str) -> Result<Folder, Problem> {
+    let text = folder.get(path).unwrap_or_default();
+    let (before, after) = (&text[..span.start], &text[span.end..]);
+    let ending = if before.is_empty() || before.ends_with('\n') { "" } else { "\n" };
+    with_file(
+        folder,
+        path,
+        &format!("{before}{}{after}", with_line_ends_of(text, &format!("{ending}{new}"))),
+    )
+}
+
+fn with_line_ends_of(model: &str, text: &str) -> String {
+    if model.contains("\r\n") {
+        text.replace("\r\n", "\n").replace('\n', "\r\n")
+    } else {
+        text.to_owned()
+    }
+}
+
+fn with_file(folder: &Folder, path: &str, text: &str) -> Result<Folder, Problem> {
+    Folder::new(folder.files().chain([(path, text)])).map_err(Problem::new)
+}

@@ -1,0 +1,196 @@
+//! The terminal, and the loop that joins it to the app and the worker.
+
+use std::io::{self, Stdout};
+use std::path::Path;
+use std::process::Command;
+use std::sync::{Once, mpsc as handshake};
+use std::time::Duration;
+use std::{env, fs, panic, thread};
+
+use anyhow::Context;
+use jiff::Timestamp;
+use nix::sys::signal::{Signal, raise};
+use ratatui::backend::CrosstermBackend;
+use ratatui::crossterm::event::{
+    self, DisableBracketedPaste, DisableMouseCapture, EnableBracketedPaste, Event,
+};
+use ratatui::crossterm::style::Print;
+use ratatui::crossterm::terminal::{
+    self, Clear, ClearType, EnterAlternateScreen, LeaveAlternateScreen,
+};
+use ratatui::crossterm::{cursor, execute};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+use tokio::time::MissedTickBehavior;
+
+use super::worker::Worker;
+use super::{App, Effect, Message};
+
+/// Buttons and the wheel. crossterm's own command also reports every movement, which wakes us.
+const REPORT_MOUSE: &str = "\x1b[?1000h\x1b[?1006h";
+const MAX_INPUT_BATCH: usize = 256;
+
+/// The terminal in full-screen mode. It is restored when this is dropped, and on any panic.
+pub struct Terminal(ratatui::Terminal<CrosstermBackend<Stdout>>);
+
+impl Terminal {
+    pub fn enter() -> io::Result<Self> {
+        static HOOK: Once = Once::new();
+        HOOK.call_once(|| {
+            let report = panic::take_hook();
+            panic::set_hook(Box::new(move |panic| {
+                restore();
+                report(panic);
+                // Whichever thread it was, the others must not draw on the restored screen.
+                std::process::exit(101);
+            }));
+        });
+        let entered = Self(ratatui::Terminal::new(CrosstermBackend::new(io::stdout()))?);
+        terminal::enable_raw_mode()?;
+        let clear = Clear(ClearType::All);
+        execute!(
+            io::stdout(),
+            EnterAlternateScreen,
+            clear,
+            EnableBracketedPaste,
+            Print(REPORT_MOUSE)
+        )?;
+        Ok(entered)
+    }
+}
+
+impl Drop for Terminal {
+    fn drop(&mut self) {
+        restore();
+    }
+}
+
+fn restore() {
+    terminal::disable_raw_mode().ok();
+    execute!(
+        io::stdout(),
+        DisableMouseCapture,
+        DisableBracketedPaste,
+        LeaveAlternateScreen,
+        cursor::Show
+    )
+    .ok();
+}
+
+pub(super) fn run(app: App, effects: Vec<Effect>) -> anyhow::Result<()> {
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+    let mut worker = Worker::new(runtime.handle().clone());
+    // This thread only draws: the network's tasks run on the runtime's own.
+    let outcome = runtime.block_on(async {
+        let outcome = serve(app, effects, &mut worker).await;
+        worker.close().await;
+        outcome
+    });
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(mut app: App, mut effects: Vec<Effect>, worker: &mut Worker) -> anyhow::Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut hang_up = signal(SignalKind::hangup())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut clock = tokio::time::interval(Duration::from_secs(1));
+    clock.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    let mut screen = Terminal::enter().context("cannot set up the terminal")?;
+    let (mut input, go_on) = read_input();
+    let mut is_input_handled = true;
+    loop {
+        for effect in std::mem::take(&mut effects) {
+            match effect {
+                Effect::Quit => return Ok(()),
+                Effect::Suspend => {
+                    drop(screen);
+                    raise(Signal::SIGTSTP)?;
+                    screen = Terminal::enter()?;
+                }
+                Effect::Edit { name, text, line } => {
+                    drop(screen);
+                    let edited = edit(&name, &text, line);
+                    screen = Terminal::enter()?;
+                    // A Ctrl-C in the editor was not meant for us.
+                    interrupt = signal(SignalKind::interrupt())?;
+                    let edited =
+                        edited.map_err(|error| space::Error::invalid(format!("{error:#}")));
+                    effects.extend(app.update(Message::Edited(edited)));
+                }
+                Effect::LoadProfiles => worker.load_profiles(),
+                Effect::LogIn { name, profile, ca_file, password } => {
+                    worker.log_in(name, profile, ca_file, password);
+                }
+                Effect::Renew(profile) => worker.renew(profile),
+                Effect::Become(profile) => {
+                    worker.drop_tasks();
+                    worker.renew(profile);
+                }
+                Effect::Ask(query) => worker.ask(query),
+                Effect::Change(change) => worker.change(change),
+                Effect::Compute(job) => worker.compute(job),
+            }
+        }
+        if !effects.is_empty() {
+            continue;
+        }
+        screen.0.draw(|frame| app.draw(frame))?;
+        if std::mem::take(&mut is_input_handled) {
+            go_on.send(()).ok();
+        }
+        tokio::select! {
+            batch = input.recv() => {
+                for event in batch.context("the terminal is gone")?? {
+                    effects.extend(app.update(Message::Input(event)));
+                }
+                is_input_handled = true;
+            }
+            message = worker.next() => effects = app.update(message),
+            _ = clock.tick() => effects = app.update(Message::Tick(Timestamp::now())),
+            _ = terminate.recv() => return Ok(()),
+            _ = hang_up.recv() => return Ok(()),
+            _ = interrupt.recv() => return Ok(()),
+        }
+    }
+}
+
+/// Reads one batch of input each time it is told to go on. In between, an editor can have the keys.
+fn read_input() -> (mpsc::Receiver<io::Result<Vec<Event>>>, handshake::SyncSender<()>) {
+    let (batches, input) = mpsc::channel(1);
+    let (go_on, permits) = handshake::sync_channel(1);
+    let read = || {
+        let mut batch = vec![event::read()?];
+        while batch.len() < MAX_INPUT_BATCH && event::poll(Duration::ZERO)? {
+            batch.push(event::read()?);
+        }
+        Ok(batch)
+    };
+    thread::spawn(move || while permits.recv().is_ok() && batches.blocking_send(read()).is_ok() {});
+    (input, go_on)
+}
+
+fn edit(name: &str, text: &str, line: usize) -> anyhow::Result<String> {
+    let folder = tempfile::Builder::new()
+        .prefix("spacewall-")
+        .permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700))
+        .tempdir()?;
+    let path = folder.path().join(Path::new(name).file_name().context("the file has no name")?);
+    fs::write(&path, text)?;
+    let chosen = ["VISUAL", "EDITOR"].into_iter().filter_map(|name| env::var(name).ok());
+    let editor = chosen.into_iter().find(|editor| !editor.trim().is_empty()).unwrap_or("vi".into());
+    let program = editor.split_whitespace().next().and_then(|program| program.rsplit('/').next());
+    let takes_line = matches!(program, Some("vi" | "vim" | "nvim" | "nano" | "emacs" | "micro"));
+    // The editor may come with arguments. The file's name is never read by the shell.
+    let status = Command::new("sh")
+        .args(["-c", &format!("{editor} \"$@\""), "sh"])
+        .args(takes_line.then(|| format!("+{line}")))
+        .arg(&path)
+        .status()?;
+    anyhow::ensure!(
+        status.success(),
+        "`{editor}` failed ({status}); set $EDITOR to choose another"
+    );
+    Ok(text::read(&path)?)
+}

@@ -1,0 +1,203 @@
+//! Draws the fleet.
+
+use std::collections::BTreeMap;
+
+use protocol::monitor::{Firewall, State};
+use ratatui::Frame;
+use ratatui::layout::{Constraint, Layout, Rect};
+use ratatui::style::Style;
+use ratatui::text::{Line, Span};
+
+use super::events;
+use super::fleet::{Order, addresses, labels, state_name};
+use crate::client::wording::{counted, some_of};
+use crate::ui::widgets::{self, Column, Text, cell, clamp, short_count};
+use crate::ui::{App, theme};
+
+/// The border, the summary, a gap and the headings.
+const TABLE_EXTRA_ROWS: u16 = 5;
+const MIN_EVENT_ROWS: u16 = 5;
+
+pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
+    if app.fleet.all().is_empty() {
+        let inner = widgets::pane(frame, area, "Fleet", "");
+        return match &app.fleet.firewalls.value {
+            None => widgets::absent(frame, inner, app.fleet.firewalls.error.as_ref()),
+            Some(_) => widgets::explain(
+                frame,
+                inner,
+                "There are no firewalls that you may see.",
+                HOW_TO_ADD,
+            ),
+        };
+    }
+    let details = if area.height >= 30 { 6 } else { 4 };
+    let wanted = clamp(app.fleet.all().len()).saturating_add(TABLE_EXTRA_ROWS);
+    let spare = area.height.saturating_sub(wanted).saturating_sub(details);
+    let latest = spare.max(if area.height >= 36 { area.height / 4 } else { 0 });
+    let latest = if latest >= MIN_EVENT_ROWS { latest } else { 0 };
+    let [list, about, below] = area.layout(&Layout::vertical([
+        Constraint::Fill(1),
+        Constraint::Length(details),
+        Constraint::Length(latest),
+    ]));
+    draw_list(app, frame, list);
+    match app.fleet.selected() {
+        Some(firewall) => widgets::details(frame, about, &firewall.id, &describe(app, firewall)),
+        None => widgets::details(frame, about, "Firewall", &[]),
+    }
+    events::draw_latest(app, frame, below);
+}
+
+const HOW_TO_ADD: &str = "\nTo add one, get a join token:\n    admin-tui firewall add ID\nand use it on the host:\n    firewall-agent enroll --token-file FILE\nIt then shows here by itself.";
+
+fn draw_list(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
+    let App { fleet, log, .. } = app;
+    let all = fleet.firewalls.value.as_deref().unwrap_or_default();
+    let mut remark = counted(all.len(), "firewall");
+    if fleet.shown.len() < all.len() {
+        remark = format!("{} of {remark}", fleet.shown.len());
+    }
+    if !fleet.marked.is_empty() {
+        remark += &format!(", {} marked", fleet.marked.len());
+    }
+    let [top, rows] = widgets::split_at(widgets::pane(frame, area, "Fleet", &remark), 2);
+    frame.render_widget(summary(all), top);
+    if fleet.shown.is_empty() {
+        return widgets::nothing_matches(frame, rows);
+    }
+    let title = |order: Order, title: &str| {
+        format!("{title}{}", if fleet.order == order { "▾" } else { "" })
+    };
+    let titles = [
+        (Order::Id, "  ID"),
+        (Order::State, "STATE"),
+        (Order::Revision, "REV"),
+        (Order::Drops, "DROPS, 5m"),
+    ]
+    .map(|(order, text)| title(order, text));
+    let steps_a_bar = if rows.width >= 130 {
+        1
+    } else if rows.width >= 90 {
+        2
+    } else {
+        3
+    };
+    let widest = all.iter().map(|firewall| firewall.id.len()).max().unwrap_or(0);
+    let columns = [
+        Column::fitted(&titles[0], widest + 2, rows.width / 4),
+        Column::fixed("LINK", 9),
+        Column::fixed(&titles[1], 12),
+        Column::fixed(&titles[2], 4).right().given(50),
+        Column::fixed(&titles[3], 30 / steps_a_bar).given(60),
+        Column::fixed("", 5).right().given(60),
+        Column::fill("LABELS", 3),
+        Column::fill("ADDRESSES", 2).given(110),
+        Column::fixed("AGENT", 7).given(140),
+    ];
+    widgets::table(frame, rows, columns, Some(&mut fleet.cursor), fleet.shown.len(), |row| {
+        let firewall = &all[fleet.shown[row]];
+        let drops: Vec<u64> =
+            log.drops(&firewall.id).chunks(steps_a_bar.into()).map(widgets::sum).collect();
+        let total = widgets::sum(&drops);
+        [
+            match fleet.marked.contains(&firewall.id) {
+                true => cell(format!("■ {}", firewall.id), theme::TITLE),
+                false => cell(format!("  {}", firewall.id), theme::STRONG),
+            },
+            if firewall.online {
+                cell("● online", theme::GOOD)
+            } else {
+                cell("○ offline", theme::BAD)
+            },
+            state(firewall.state, ""),
+            cell(
+                firewall.revision.map_or("-".to_owned(), |revision| revision.to_string()),
+                theme::PLAIN,
+            ),
+            cell(widgets::sparkline(&drops), if total == 0 { theme::FAINT } else { theme::ACCENT }),
+            cell(short_count(total), if total == 0 { theme::FAINT } else { theme::PLAIN }),
+            cell(labels(firewall), theme::PLAIN),
+            cell(addresses(firewall), theme::PLAIN),
+            cell(firewall.version.as_deref().unwrap_or_default(), theme::FAINT),
+        ]
+    });
+}
+
+fn look(state: State) -> (char, Style) {
+    match state {
+        State::InSync => ('✓', theme::GOOD),
+        State::Pending => ('↑', theme::WARNING),
+        State::Deploying => ('»', theme::ACCENT),
+        State::Behind | State::Ahead => ('≠', theme::WARNING),
+        State::Drifted => ('!', theme::BAD),
+        State::Suspended => ('‖', theme::BAD),
+        State::Unconfigured | State::NotEnrolled | State::Unknown => ('·', theme::FAINT),
+    }
+}
+
+fn state(state: State, count: &str) -> Span<'static> {
+    let (sign, style) = look(state);
+    cell(format!("{sign} {count}{}", state_name(state)), style)
+}
+
+/// What is wrong comes first, since the line may not fit.
+fn summary(all: &[Firewall]) -> Line<'static> {
+    let mut counts: BTreeMap<State, usize> = BTreeMap::new();
+    all.iter().for_each(|firewall| *counts.entry(firewall.state).or_default() += 1);
+    let offline = all.iter().filter(|firewall| !firewall.online).count();
+    let link = match offline {
+        0 => cell("● all online", theme::GOOD),
+        _ => cell(format!("○ {offline} offline"), theme::BAD),
+    };
+    let states = counts.into_iter().map(|(which, count)| state(which, &format!("{count} ")));
+    [link].into_iter().chain(states).flat_map(|span| [Span::raw("  "), span]).collect()
+}
+
+fn describe(app: &App, firewall: &Firewall) -> Text {
+    let pushed = firewall
+        .pushed_revision
+        .map_or("Rules are".to_owned(), |revision| format!("Revision {revision} is"));
+    let meaning = match firewall.state {
+        State::InSync => "It runs the rules that were last saved for it.".to_owned(),
+        State::Pending => format!("{pushed} saved and not deployed; p shows the plan."),
+        State::Deploying => "A deployment is under way; h shows it.".to_owned(),
+        State::Behind => "It moves to the last deployment's outcome when it can.".to_owned(),
+        State::Ahead => {
+            "It runs a later deployment than the SMC knows of; deploy again.".to_owned()
+        }
+        State::Drifted => {
+            "Its table was changed on the host, and the agent cannot repair it.".to_owned()
+        }
+        State::Suspended => {
+            "Suspended at its console; `firewall-agent resume` there ends that.".to_owned()
+        }
+        State::Unconfigured => {
+            "No rules are saved for it; Enter, then a, adds the first.".to_owned()
+        }
+        State::NotEnrolled => {
+            "Its join token has not been used: run `firewall-agent enroll` there.".to_owned()
+        }
+        State::Unknown => "This client does not know its state; a newer one may.".to_owned(),
+    };
+    let style = if firewall.state == State::InSync { theme::PLAIN } else { look(firewall.state).1 };
+    let mut text = vec![(style, meaning)];
+    text.extend(firewall.problem.iter().map(|problem| (theme::BAD, problem.clone())));
+    if !firewall.foreign_chains.is_empty() {
+        text.push((
+            theme::WARNING,
+            format!("Also filtered by {}.", some_of(&firewall.foreign_chains)),
+        ));
+    }
+    let link = if firewall.online { "online" } else { "offline" };
+    let facts = [
+        firewall.since.map(|since| format!("{link} since {}", app.when(since))),
+        firewall.addresses.first().map(|_| addresses(firewall)),
+        Some(match &firewall.failsafe_ssh[..] {
+            [] => "no failsafe SSH".to_owned(),
+            sources => format!("failsafe SSH from {}", some_of(sources)),
+        }),
+    ];
+    text.push((theme::FAINT, facts.into_iter().flatten().collect::<Vec<_>>().join(" · ")));
+    text
+}

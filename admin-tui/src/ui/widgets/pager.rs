@@ -1,0 +1,105 @@
+//! Text that wraps and scrolls.
+
+use ratatui::Frame;
+use ratatui::layout::Rect;
+use ratatui::style::Style;
+use ratatui::text::{Line, Span};
+use unicode_truncate::UnicodeTruncateStr;
+
+use super::table::scrollbar;
+use super::{Motion, cell, clamp, fit};
+
+/// Paragraphs, each in one style.
+pub(crate) type Text = Vec<(Style, String)>;
+
+#[derive(Default)]
+pub(crate) struct Pager {
+    text: Text,
+    /// The text as it was last wrapped, and to what width.
+    wrapped: Option<(u16, Vec<Line<'static>>)>,
+    top: usize,
+    page: usize,
+}
+
+impl Pager {
+    pub(crate) fn new(text: Text) -> Self {
+        Self { text, ..Self::default() }
+    }
+
+    /// Keeps the place.
+    pub(crate) fn replace(&mut self, text: Text) {
+        (self.text, self.wrapped) = (text, None);
+    }
+
+    pub(crate) fn scroll(&mut self, motion: Motion) {
+        self.top = motion.applied_to(self.top, self.page);
+    }
+
+    pub(crate) fn height(&mut self, width: u16) -> u16 {
+        clamp(self.lines(width).len())
+    }
+
+    /// How many lines lay below the last frame.
+    pub(crate) fn unseen(&self) -> usize {
+        self.wrapped
+            .as_ref()
+            .map_or(0, |(_, lines)| lines.len().saturating_sub(self.top.saturating_add(self.page)))
+    }
+
+    pub(crate) fn draw(&mut self, frame: &mut Frame<'_>, area: Rect) {
+        let rows = self.lines(area.width).len();
+        self.page = area.height.into();
+        self.top = self.top.min(rows.saturating_sub(self.page));
+        let top = self.top;
+        for (line, row) in self.lines(area.width)[top..].iter().zip(area.rows()) {
+            frame.render_widget(line, row);
+        }
+        scrollbar(frame, area, top, rows);
+    }
+
+    fn lines(&mut self, width: u16) -> &[Line<'static>] {
+        self.wrapped.take_if(|(wrapped_to, _)| *wrapped_to != width);
+        &self.wrapped.get_or_insert_with(|| (width, wrap(&self.text, width))).1
+    }
+}
+
+/// Draws as much as fits, with a sign if there is more.
+pub(crate) fn paragraph(frame: &mut Frame<'_>, area: Rect, text: &[(Style, String)]) {
+    let mut lines = wrap(text, area.width);
+    if lines.len() > area.height.into() {
+        lines.truncate(area.height.into());
+        if let Some(last) = lines.last_mut().and_then(|line| line.spans.first_mut()) {
+            *last = fit(Span::styled(format!("{} …", last.content), last.style), area.width);
+        }
+    }
+    frame.render_widget(ratatui::text::Text::from(lines), area);
+}
+
+/// Breaks at spaces where it can. An indented line goes on under its own text.
+pub(crate) fn wrap(text: &[(Style, String)], width: u16) -> Vec<Line<'static>> {
+    let width = usize::from(width).max(8);
+    let mut lines = Vec::new();
+    for (style, line) in
+        text.iter().flat_map(|(style, text)| text.split('\n').map(move |line| (style, line)))
+    {
+        let line = text::printable(&line.replace('\t', "    ")).into_owned();
+        let hanging = line.len() - line.trim_start_matches([' ', '+', '-', '~', '•']).len();
+        let (mut rest, mut indent) = (line.as_str(), 0);
+        loop {
+            let (mut head, _) = rest.unicode_truncate(width - indent);
+            if head.len() < rest.len() && !rest[head.len()..].starts_with(' ') {
+                let space = head.rfind(' ').filter(|&space| space > head.len() / 3);
+                head = &rest[..space.unwrap_or(head.len())];
+            }
+            if head.is_empty() {
+                head = &rest[..rest.ceil_char_boundary(1)];
+            }
+            lines.push(Line::from(cell(format!("{:indent$}{head}", ""), *style)));
+            (rest, indent) = (rest[head.len()..].trim_start(), hanging.min(width / 2));
+            if rest.is_empty() {
+                break;
+            }
+        }
+    }
+    lines
+}
