@@ -1,6 +1,6 @@
 //! The command line.
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use console::Output;
 
 use crate::client::{Client, Profiles};
@@ -42,6 +42,10 @@ enum Command {
 pub fn run() -> anyhow::Result<()> {
     let Cli { command, ui, profile, organisation, output } = Cli::parse();
     let Some(command) = command else { return ui.run(profile.as_deref(), organisation) };
+    if ui.is_read_only() {
+        let message = "--read-only is for the terminal UI, and does not hold back a subcommand";
+        Cli::command().error(clap::error::ErrorKind::ArgumentConflict, message).exit();
+    }
     console::start_logging("warn", false);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     match command {
