@@ -15,16 +15,21 @@ type Party = (&'static str, String);
 /// How many requests a party may have running for each place that is still free.
 const WEIGHTS: [(&str, usize); 2] = [(USER_ID, 1), (AFFILIATION, 2)];
 
+/// Keeps the query within its limit. Among so many parties, none is occupying the instance.
+const MAX_EXCLUSIONS: usize = 256;
+
 /// The requests that an instance is working on.
 pub(super) struct Places {
     count: usize,
     working: JoinSet<()>,
     parties: HashMap<Id, Vec<Party>>,
+    running: HashMap<Party, usize>,
 }
 
 impl Places {
     pub(super) fn new(count: usize) -> Self {
-        Self { count: count.max(1), working: JoinSet::new(), parties: HashMap::new() }
+        let (working, parties, running) = Default::default();
+        Self { count: count.max(1), working, parties, running }
     }
 
     pub(super) fn start(
@@ -36,14 +41,21 @@ impl Places {
             let values = request.value[CALLER_FIELD][name].as_array().into_iter().flatten();
             values.filter_map(Value::as_str).map(move |value| (name, value.to_owned()))
         });
-        self.parties.insert(self.working.spawn(work).id(), parties.collect());
+        let parties: Vec<Party> = parties.collect();
+        parties.iter().for_each(|party| *self.running.entry(party.clone()).or_default() += 1);
+        self.parties.insert(self.working.spawn(work).id(), parties);
     }
 
     /// Waits until a request ends.
     pub(super) async fn freed(&mut self) {
-        match self.working.join_next_with_id().await {
-            Some(ended) => drop(self.parties.remove(&ended.map_or_else(|e| e.id(), |(id, ())| id))),
+        let id = match self.working.join_next_with_id().await {
+            Some(ended) => ended.map_or_else(|failure| failure.id(), |(id, ())| id),
             None => std::future::pending().await,
+        };
+        for party in self.parties.remove(&id).into_iter().flatten() {
+            if let Some(count @ 2..) = self.running.remove(&party) {
+                self.running.insert(party, count - 1);
+            }
         }
     }
 
@@ -55,19 +67,18 @@ impl Places {
     /// smaller a share is, and the last place is for someone who has none.
     pub(super) fn exclusions(&self) -> Vec<String> {
         let free = self.count - self.parties.len();
-        let mut running: HashMap<&Party, usize> = HashMap::new();
-        self.parties.values().flatten().for_each(|party| *running.entry(party).or_default() += 1);
         let has_share = |name: &str, count: usize| {
             free == 1
                 || WEIGHTS.iter().any(|&(known, weight)| known == name && count > weight * free)
         };
-        let mut excluded: Vec<String> = (running.into_iter())
-            .filter(|((name, _), count)| has_share(name, *count))
+        let mut excluded: Vec<String> = (self.running.iter())
+            .filter(|((name, _), count)| has_share(name, **count))
             .map(|((name, value), _)| {
                 format!("not {CALLER_FIELD}.{name} contains {}", quote(value))
             })
             .collect();
         excluded.sort();
+        excluded.truncate(MAX_EXCLUSIONS);
         excluded
     }
 }

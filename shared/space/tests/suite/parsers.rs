@@ -60,3 +60,15 @@ fn deep_and_long_input_is_refused_without_exhausting_the_stack() {
     }
     assert!(Policy::parse("deep", &format!("RULE r SCOPE: {}", "not (".repeat(100_000))).is_err());
 }
+
+#[test]
+fn a_number_stays_the_same_however_often_it_is_printed_and_parsed() {
+    let query: Query = format!("query(n = {})", "2".repeat(53)).parse().unwrap();
+    assert_eq!(query.to_string().parse(), Ok(query));
+}
+
+#[test]
+fn a_container_named_like_the_empty_condition_prints_as_itself() {
+    let policy = Policy::parse("test", "RULE r CONDITION: '-' | any() EFFECT: DENY").unwrap();
+    assert_eq!(Policy::parse("printed", &policy.to_string()), Ok(policy));
+}
