@@ -8,6 +8,7 @@ mod layout;
 mod logging;
 mod output;
 mod policy;
+mod settings;
 mod state_dir;
 
 pub use arguments::{Invitation, Password, parse_network};
@@ -18,4 +19,5 @@ pub use layout::{note, table};
 pub use logging::start_logging;
 pub use output::{Output, print};
 pub use policy::PolicyCommand;
+pub use settings::{LogFormat, Span};
 pub use state_dir::{Access, stop_signal};

@@ -147,12 +147,6 @@ impl Event {
         ];
         parts.into_iter().flatten().collect::<Vec<_>>().join(" ")
     }
-
-    pub fn is_within_limits(&self) -> bool {
-        let texts =
-            [&self.service, &self.rule, &self.group, &self.chain, &self.verdict, &self.message];
-        texts.into_iter().flatten().all(|text| text.len() <= MAX_TEXT)
-    }
 }
 
 /// Cuts text to what one field may hold.

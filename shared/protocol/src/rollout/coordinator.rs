@@ -180,6 +180,10 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         self.runs.is_empty()
     }
 
+    pub fn is_deploying(&self, host: &str) -> bool {
+        self.hosts.get(host).is_some_and(|host| host.run.is_some())
+    }
+
     fn host(&mut self, host: &str) -> &mut Known<D> {
         let new = || Known { recorded: None, issued: 0, standing: None, run: None, sent: None };
         self.hosts.entry(host.to_owned()).or_insert_with(new)

@@ -93,6 +93,9 @@ impl Trial {
 }
 
 impl Host {
+    /// The reason of a trial that ended through no fault of this host.
+    pub const ABORTED: &str = "the deployment was aborted";
+
     /// As after a start. A host that never had rules leaves the kernel alone.
     pub fn new(saved: Ledger) -> Self {
         let untouched = saved.confirmed.is_none() && saved.trying.is_none();
@@ -167,7 +170,7 @@ impl Host {
                 }
             }
             (Order::Abort { .. }, Some(trial)) if trial.committed.is_none() => {
-                self.give_up("the deployment was aborted");
+                self.give_up(Self::ABORTED);
             }
             // So that the same deployment's Stage is refused, should it come late.
             (Order::Abort { .. }, _) => self.highest = self.highest.max(version.generation),

@@ -105,7 +105,22 @@ impl Program {
         steps::replacement(self)
     }
 
-    /// The same in nft's own syntax, with the rules' names in comments.
+    /// The program with one address in each of its lists' sets: all that the kernel could object
+    /// to, at a size that `nft --check` takes in no time.
+    #[must_use]
+    pub fn abridged(&self) -> Self {
+        let mut objects = (*self.objects).clone();
+        for object in objects.values_mut() {
+            if let ir::Object::Set(ir::Set { elements: ir::Elements::Addresses(_, all), .. }) =
+                object
+            {
+                *all = all.iter().copied().take(1).collect();
+            }
+        }
+        Self { objects: Arc::new(objects), ..self.clone() }
+    }
+
+    /// The program in nft's own syntax, with the rules' names in comments.
     pub fn to_nft(&self) -> String {
         text::table(self)
     }

@@ -1,0 +1,28 @@
+//! Values that both daemons have in their settings.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer, de};
+
+/// A length of time, written as in `"30s"` or `"8h"`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span(pub Duration);
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
+        let time = humantime::parse_duration(String::deserialize(deserializer)?.trim()).ok();
+        let time = time.filter(|time| !time.is_zero() && *time <= CENTURY);
+        time.map(Self).ok_or_else(|| {
+            de::Error::custom("expected a length of time above zero, such as \"30s\" or \"8h\"")
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}

@@ -1,0 +1,223 @@
+//! The command line.
+
+use std::path::{Path, PathBuf};
+
+use clap::{Parser, Subcommand};
+use console::{Invitation, Output, PolicyCheck, PolicyCommand, SpaceCommand, note};
+use protocol::configure::Register;
+use serde_json::json;
+use space::{ContainerSpec, Handle, Policy};
+
+use crate::configuration::{self, Editor};
+use crate::home::{self, administer};
+use crate::identity::{UserCommand, check_name};
+use crate::records::FourEyes;
+use crate::{server, store};
+
+/// Spacewall's Security Management Center. Its local commands work whether or not it is serving.
+#[derive(Parser)]
+#[command(name = "smc", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// The SMC's state and settings
+    #[arg(long, global = true, value_name = "D", default_value = "/var/lib/spacewall-smc")]
+    dir: PathBuf,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a new SMC, with its certificate authority
+    Init {
+        /// Where agents and clients reach it, over UDP
+        #[arg(long, value_name = "HOST:PORT")]
+        address: String,
+        /// Start with these access rules instead of the default ones
+        #[arg(long, value_name = "FILE")]
+        policy: Option<PathBuf>,
+    },
+    /// Run the server
+    Serve,
+    /// Manage the people who log in with a password
+    #[command(subcommand)]
+    User(UserCommand),
+    /// Register or remove firewalls
+    #[command(subcommand)]
+    Firewall(FirewallCommand),
+    /// Show or set what holds for one organisation
+    Organisation {
+        name: String,
+        /// Whether a second person must approve each deployment
+        #[arg(long, value_name = "true|false")]
+        four_eyes: Option<bool>,
+    },
+    /// Check, show or change access rules
+    #[command(subcommand)]
+    Policy(PolicyCommands),
+    /// Operate on containers directly
+    #[command(subcommand)]
+    Space(SpaceCommands),
+}
+
+#[derive(Subcommand)]
+enum FirewallCommand {
+    /// Print a join token for one firewall, or with --uses for many
+    Add {
+        #[command(flatten)]
+        invitation: Invitation,
+        /// The organisation that owns it
+        #[arg(long, value_name = "ORG")]
+        affiliation: String,
+    },
+    /// Revoke a firewall at once; it keeps its rules
+    Remove { id: String },
+}
+
+#[derive(Subcommand)]
+enum PolicyCommands {
+    /// Check a policy file, and run the test cases beside it
+    Check(PolicyCheck),
+    #[command(flatten)]
+    Stored(PolicyCommand),
+}
+
+#[derive(Subcommand)]
+enum SpaceCommands {
+    /// Create a container
+    Create {
+        name: String,
+        /// Any of key, label, fifo, type, linda and query [default: all]
+        #[arg(long, value_delimiter = ',')]
+        coordinators: Option<Vec<String>>,
+    },
+    /// Delete a container that you created, with its entries
+    Delete { name: String },
+    /// List the containers
+    List,
+    #[command(flatten)]
+    Entries(SpaceCommand),
+}
+
+pub fn run() -> anyhow::Result<()> {
+    let Cli { command, dir, output } = Cli::parse();
+    if !matches!(command, Command::Serve) {
+        console::start_logging("warn", false);
+    }
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(command.run(&dir, output));
+    // An analysis that is under way is not worth waiting for.
+    runtime.shutdown_background();
+    outcome
+}
+
+impl Command {
+    async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
+        match self {
+            Self::Init { address, policy } => {
+                let read = |path: PathBuf| {
+                    anyhow::Ok(Policy::parse(&path.to_string_lossy(), &text::read(&path)?)?)
+                };
+                home::init(directory, &address, policy.map(read).transpose()?).await?;
+                let ca = directory.join("ca.pem");
+                output.report(&json!({"ca": ca}), || {
+                    format!("Admins need {} to log in.", ca.display())
+                })
+            }
+            Self::Serve => server::serve(directory).await,
+            Self::User(command) => command.run(directory, output).await,
+            Self::Firewall(command) => {
+                administer(directory, async |system| command.run(system, output).await).await
+            }
+            Self::Organisation { name, four_eyes } => {
+                check_name("an organisation", &name)?;
+                let required = administer(directory, async |system| {
+                    if let Some(required) = four_eyes {
+                        store::put(system, &[FourEyes { organisation: name.clone(), required }])
+                            .await?;
+                    }
+                    Ok(FourEyes::is_required(system, &name).await?)
+                });
+                let required = required.await?;
+                output.report(&json!({"four_eyes": required}), || {
+                    format!("Four-eyes approval for {name}: {required}")
+                })
+            }
+            Self::Policy(PolicyCommands::Check(check)) => {
+                check.run(&home::containers(), output).await
+            }
+            Self::Policy(PolicyCommands::Stored(command)) => {
+                administer(directory, async |system| command.run(system, output).await).await
+            }
+            Self::Space(command) => {
+                administer(directory, async |system| command.run(system, output).await).await
+            }
+        }
+    }
+}
+
+impl FirewallCommand {
+    async fn run(self, system: &Handle, output: Output) -> anyhow::Result<()> {
+        match self {
+            Self::Add { invitation: Invitation { id, uses, labels, expires }, affiliation } => {
+                let lifetime_seconds = expires.map(|lifetime| lifetime.as_secs());
+                let request = Register {
+                    organisation: None,
+                    firewall: id,
+                    labels: labels.into_iter().collect(),
+                    uses,
+                    lifetime_seconds,
+                };
+                let register = |system| async {
+                    configuration::register(&Editor::local(system, &affiliation)?, request).await
+                };
+                let token = store::atomically(system, register).await?;
+                output.report(&json!({"token": token}), || &token)
+            }
+            Self::Remove { id } => {
+                let id = id.as_str();
+                store::atomically(system, |system| async move {
+                    configuration::unregister(&system, &system, "system", id).await
+                })
+                .await?;
+                note(format!(
+                    "{id} keeps its rules. To take them out, run there: nft delete table inet {}",
+                    ruleset::TABLE
+                ));
+                output.report(&json!({"removed": id}), || format!("Removed {id}."))
+            }
+        }
+    }
+}
+
+impl SpaceCommands {
+    async fn run(self, system: &Handle, output: Output) -> anyhow::Result<()> {
+        match self {
+            Self::Create { name, coordinators } => {
+                let spec = coordinators.map_or_else(
+                    || ContainerSpec::standard(&name),
+                    |chosen| ContainerSpec::new(&name, chosen),
+                );
+                system.create_container(spec.clone()).await?;
+                output.report(&spec, || format!("Created {name}."))
+            }
+            Self::Delete { name } => {
+                anyhow::ensure!(
+                    home::containers().iter().all(|own| own.name != name),
+                    "the SMC needs `{name}`"
+                );
+                system.delete_container(&name).await?;
+                output.report(&json!({"deleted": name}), || format!("Deleted {name}."))
+            }
+            Self::List => {
+                let all = system.containers().await?;
+                let rows = all.iter().map(|spec| {
+                    [spec.name.clone(), spec.durable.to_string(), spec.coordinators.join(",")]
+                });
+                output.report(&all, || console::table(["NAME", "DURABLE", "COORDINATORS"], rows))
+            }
+            Self::Entries(command) => command.run(system, output).await,
+        }
+    }
+}

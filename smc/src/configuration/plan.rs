@@ -1,0 +1,263 @@
+//! `plan`: which firewalls would move to which rules, and what that means for their traffic.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use protocol::configure::{Goal, Plan, PlanGroup, Revision, Selection};
+use protocol::deploy::Move;
+use ruleset::analysis::{self, Change};
+use ruleset::{Digest, Hook, Inventory, Lists, Origin, Packet, RuleSet, Tracer};
+use space::{Error, ErrorKind, Result};
+
+use super::{Editor, REVISION};
+use crate::records::{
+    Configured, Deployed, FourEyes, Presence, Registration, StoredDeployment, by_id, load_lists,
+    load_rules,
+};
+use crate::store::{self, Counter, compute, denied, key_in};
+
+const MAX_DIFF_BYTES: usize = 256 << 10;
+
+/// The frozen part of a plan. It is made again when the plan is deployed, and must come out the same.
+pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<Move>> {
+    let Editor { records, organisation, .. } = editor;
+    let configs = editor.visible_firewalls().await?;
+    let hosts = Registration::of(records, organisation).await?;
+    let visible = |id: &String| {
+        configs.get(id).ok_or_else(|| {
+            denied(format!("`{id}` has no rules that you may deploy; push some, or check the id"))
+        })
+    };
+    if let Goal::Deployment(id) = selection.goal {
+        let stored: Option<StoredDeployment> =
+            store::get(&editor.space, &key_in(organisation, id)).await?;
+        let targets = stored
+            .ok_or_else(|| not_found(format!("there is no deployment {id}")))?
+            .deployment
+            .targets;
+        return targets
+            .into_iter()
+            .map(|target| visible(&target.planned.firewall).map(|_| target.planned))
+            .collect();
+    }
+    let selected: Vec<&Configured> = match &selection.firewalls[..] {
+        [] if selection.goal != Goal::Latest => {
+            return Err(Error::invalid("name the firewalls to roll back"));
+        }
+        [] => configs
+            .values()
+            .filter(|config| hosts.get(&config.id).is_some_and(|host| host.managed))
+            .collect(),
+        named => {
+            named.iter().collect::<BTreeSet<_>>().into_iter().map(visible).collect::<Result<_>>()?
+        }
+    };
+    let deployed = by_id(store::owned_by(records, organisation).await?, |host: &Deployed| &host.id);
+    let presences =
+        by_id(store::owned_by(records, organisation).await?, |host: &Presence| &host.id);
+    let revisions = match selection.goal {
+        Goal::Revision(number)
+            if number > Counter::read(records, organisation, REVISION).await? =>
+        {
+            return Err(not_found(format!("there is no revision {number}; `history` lists them")));
+        }
+        Goal::Revision(_) => store::owned_by::<Revision>(records, organisation).await?,
+        _ => Vec::new(),
+    };
+    let mut moves = Vec::new();
+    for Configured { id, rules, revision, failing, .. } in selected {
+        let (to, revision) = match selection.goal {
+            Goal::Previous => deployed
+                .get(id)
+                .and_then(|host| host.previous)
+                .ok_or_else(|| not_found(format!("{id} has no earlier deployment")))?,
+            Goal::Revision(number) => {
+                let mut earlier =
+                    revisions.iter().rev().filter(|revision| revision.revision <= number);
+                let found = earlier
+                    .find_map(|revision| Some((*revision.firewalls.get(id)?, revision.revision)));
+                found.ok_or_else(|| not_found(format!("{id} had no rules at revision {number}")))?
+            }
+            _ if *failing => {
+                return Err(Error::invalid(format!(
+                    "a change of inventory has made a test of {id} fail; mend it and push"
+                )));
+            }
+            _ => (*rules, *revision),
+        };
+        let recorded = deployed.get(id).map(|host| host.version);
+        let strays = presences.get(id).is_some_and(|host| {
+            host.online && !host.deploying && host.status.standing.confirmed != recorded
+        });
+        let from = recorded.map(|version| version.rules);
+        if from != Some(to) || strays {
+            moves.push(Move { firewall: id.clone(), from, to, revision });
+        }
+    }
+    Ok(moves)
+}
+
+pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan> {
+    let Editor { records, organisation, .. } = editor;
+    let moves = moves(editor, selection).await?;
+    let (mut rules, mut lists) = (BTreeMap::new(), Lists::new());
+    let digests: BTreeSet<Digest> =
+        moves.iter().flat_map(|planned| planned.from.into_iter().chain([planned.to])).collect();
+    for digest in digests {
+        let loaded = load_rules(records, organisation, digest).await?;
+        load_lists(records, organisation, loaded.lists(), &mut lists).await?;
+        rules.insert(digest, loaded);
+    }
+    let hosts = Registration::of(&editor.space, organisation).await?;
+    let fleet = Fleet {
+        rules,
+        lists,
+        inventory: hosts.into_iter().map(|(id, host)| (id, host.inventory_entry())).collect(),
+        deployed: by_id(store::owned_by(records, organisation).await?, |host: &Deployed| &host.id),
+        presences: by_id(store::owned_by(records, organisation).await?, |host: &Presence| &host.id),
+        now: Timestamp::now(),
+    };
+    let ids = moves.iter().map(|planned| planned.firewall.clone());
+    let offline =
+        ids.filter(|id| !fleet.presences.get(id).is_some_and(|host| host.online)).collect();
+    let (organisation, needs_approval) =
+        (organisation.clone(), FourEyes::is_required(records, organisation).await?);
+    compute(move || {
+        Ok(Plan { organisation, groups: fleet.groups(&moves), moves, offline, needs_approval })
+    })
+    .await
+}
+
+/// All that describing a plan takes.
+struct Fleet {
+    rules: BTreeMap<Digest, RuleSet>,
+    lists: Lists,
+    inventory: Inventory,
+    deployed: BTreeMap<String, Deployed>,
+    presences: BTreeMap<String, Presence>,
+    now: Timestamp,
+}
+
+impl Fleet {
+    fn groups(&self, moves: &[Move]) -> Vec<PlanGroup> {
+        let unknown = Presence::default();
+        let mut alike: BTreeMap<_, Vec<String>> = BTreeMap::new();
+        for Move { firewall, from, to, .. } in moves {
+            let status = &self.presences.get(firewall).unwrap_or(&unknown).status;
+            let recorded = self.deployed.get(firewall).map_or(0, |host| host.version.generation);
+            let is_ahead =
+                status.standing.confirmed.is_some_and(|version| version.generation > recorded);
+            let local =
+                (&status.failsafe_ssh, status.ssh_port, &status.container_bridges, is_ahead);
+            alike.entry((*from, *to, local)).or_default().push(firewall.clone());
+        }
+        let mut changes: BTreeMap<_, Vec<Change>> = BTreeMap::new();
+        let mut groups: Vec<PlanGroup> = Vec::new();
+        for ((from, to, (failsafe_ssh, ssh_port, bridges, is_ahead)), firewalls) in alike {
+            let (old, new) = (from.map(|from| &self.rules[&from]), &self.rules[&to]);
+            let changes = changes
+                .entry((from, to))
+                .or_insert_with(|| analysis::diff(old, new, &self.lists, self.now))
+                .clone();
+            let overridden = analysis::overridden_by_failsafe(
+                new,
+                &self.lists,
+                failsafe_ssh,
+                ssh_port,
+                self.now,
+            );
+            let mut warnings: Vec<String> =
+                overridden.iter().map(|rule| format!("failsafe SSH overrides {rule}")).collect();
+            warnings.extend(self.cut_off(new, bridges).map(|bridge| {
+                format!("the containers on {bridge} would be cut off; accept their traffic in the chain forward")
+            }));
+            warnings.extend(is_ahead.then(|| {
+                "it runs rules that this SMC does not know, so more may change than is shown"
+                    .to_owned()
+            }));
+            let (failsafe_ssh, text_diff) = (failsafe_ssh.clone(), text_diff(old, new));
+            let group = PlanGroup {
+                title: String::new(),
+                firewalls,
+                changes,
+                builtin: builtin_steps(new),
+                failsafe_ssh,
+                warnings,
+                text_diff,
+            };
+            match groups.iter_mut().find(|known| reads_alike(known, &group)) {
+                Some(known) => {
+                    known.firewalls.extend(group.firewalls);
+                    if known.text_diff.len() < MAX_DIFF_BYTES
+                        && !known.text_diff.contains(&group.text_diff)
+                    {
+                        known.text_diff += &group.text_diff;
+                    }
+                }
+                None => groups.push(group),
+            }
+        }
+        for group in &mut groups {
+            group.firewalls.sort();
+            group.title = analysis::group_title(&group.firewalls, &self.inventory);
+        }
+        groups.sort_by(|a, b| a.firewalls.cmp(&b.firewalls));
+        groups
+    }
+
+    /// The bridges from which a container could not open an HTTPS connection, whatever its address.
+    fn cut_off<'a>(
+        &'a self,
+        rules: &'a RuleSet,
+        bridges: &'a [String],
+    ) -> impl Iterator<Item = &'a String> {
+        let tracer = (!bridges.is_empty()).then(|| Tracer::new(rules, &self.lists).ok()).flatten();
+        bridges.iter().filter(move |bridge| {
+            [[172, 17, 0, 2], [172, 18, 0, 2], [10, 88, 0, 2], [192, 168, 122, 2]].into_iter().all(
+                |from| {
+                    let mut packet = Packet::new(
+                        Hook::Forward,
+                        from.into(),
+                        [192, 0, 2, 1].into(),
+                        6,
+                        443,
+                        self.now,
+                    );
+                    packet.in_interface = Some((*bridge).clone());
+                    tracer.as_ref().is_some_and(|tracer| tracer.trace(&packet).is_refused())
+                },
+            )
+        })
+    }
+}
+
+fn reads_alike(a: &PlanGroup, b: &PlanGroup) -> bool {
+    (&a.changes, &a.warnings, &a.failsafe_ssh, &a.builtin)
+        == (&b.changes, &b.warnings, &b.failsafe_ssh, &b.builtin)
+}
+
+fn builtin_steps(rules: &RuleSet) -> Vec<String> {
+    let rows = rules.rows().into_iter().filter(|row| {
+        row.origin == Origin::Builtin && row.chain == "input" && row.name != "default"
+    });
+    let mut names: Vec<String> = rows.map(|row| row.name).collect();
+    names.dedup();
+    names
+}
+
+fn text_diff(old: Option<&RuleSet>, new: &RuleSet) -> String {
+    let (old, new) = (old.map(RuleSet::listing).unwrap_or_default(), new.listing());
+    let diff =
+        similar::TextDiff::configure().timeout(Duration::from_millis(200)).diff_lines(&old, &new);
+    let mut text = diff.unified_diff().context_radius(3).to_string();
+    if text.len() > MAX_DIFF_BYTES {
+        text.truncate(text.floor_char_boundary(MAX_DIFF_BYTES));
+        text += "\n(the rest is left out)\n";
+    }
+    text
+}
+
+fn not_found(message: String) -> Error {
+    Error::new(ErrorKind::NotFound, message)
+}

@@ -1,0 +1,314 @@
+//! From a configuration to the entries that stand for it.
+//!
+//! Nothing here asks who the caller is. Whatever a change affects is written on the caller's behalf,
+//! so the policy refuses a change that reaches further than they may.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use protocol::configure::Revision;
+use protocol::event::shortened;
+use ruleset::analysis::{self, Finding, Severity};
+use ruleset::{Config, Digest, Errors, Inventory, Item, ItemKind, Resolved, RuleSet};
+use space::{Error, Query, Result, Timeout};
+
+use super::Editor;
+use crate::records::{Configured, Group, Object, Registration, StoredList, StoredRules, by_id};
+use crate::store::{self, Counter, Record, compute, denied, key_in, may_not};
+
+/// A configuration that resolves, with all that is derived from it.
+pub(super) struct Draft {
+    config: Config,
+    items: BTreeMap<Item, Digest>,
+    hosts: BTreeMap<String, Registration>,
+    resolved: Resolved,
+    /// Each firewall's rule set's digest.
+    digests: BTreeMap<String, Digest>,
+    pub(super) findings: Vec<Finding>,
+}
+
+impl Draft {
+    pub(super) async fn new(
+        config: Config,
+        items: BTreeMap<Item, Digest>,
+        hosts: BTreeMap<String, Registration>,
+    ) -> Result<std::result::Result<Self, Errors>> {
+        if let Some(Item { name, .. }) = items
+            .keys()
+            .find(|item| item.kind == ItemKind::Firewall && !hosts.contains_key(&item.name))
+        {
+            return Err(denied(format!(
+                "`{name}` is not a firewall of your organisation; register it with `firewall add`"
+            )));
+        }
+        compute(move || {
+            let inventory: Inventory =
+                hosts.iter().map(|(id, host)| (id.clone(), host.inventory_entry())).collect();
+            Ok(config.resolve(&inventory).map(|resolved| {
+                let findings = analysis::check(&config, &resolved, Timestamp::now());
+                let is_configured = |id: &String| {
+                    hosts[id].managed || items.contains_key(&Item::new(ItemKind::Firewall, id))
+                };
+                let mut known: HashMap<*const RuleSet, Digest> = HashMap::new();
+                let digests = resolved.firewalls.iter().filter(|(id, _)| is_configured(id)).map(
+                    |(id, firewall)| {
+                        (
+                            id.clone(),
+                            *known
+                                .entry(Arc::as_ptr(&firewall.rules))
+                                .or_insert_with(|| firewall.rules.digest()),
+                        )
+                    },
+                );
+                Self { digests: digests.collect(), config, items, hosts, resolved, findings }
+            }))
+        })
+        .await
+    }
+
+    /// The digests of an item's text and of the objects that it uses.
+    fn source_of(&self, kind: ItemKind, name: &str) -> Vec<Digest> {
+        let item = Item::new(kind, name);
+        [item.clone()]
+            .into_iter()
+            .chain(self.config.uses(&item))
+            .filter_map(|item| self.items.get(&item).copied())
+            .collect()
+    }
+
+    fn configured(&self, id: &str, old: Option<&Configured>, revision: u64) -> Configured {
+        let (firewall, rules) = (&self.resolved.firewalls[id], self.digests[id]);
+        let is_about_it = |finding: &Finding| {
+            finding.firewall.iter().chain(&finding.also_on).any(|other| other == id)
+        };
+        Configured {
+            id: id.to_owned(),
+            organisation: self.hosts[id].organisation.clone(),
+            rules,
+            revision: old.filter(|old| old.rules == rules).map_or(revision, |old| old.revision),
+            source: self.source_of(ItemKind::Firewall, id),
+            groups: firewall.groups.clone(),
+            bypasses: firewall.bypasses.clone(),
+            failing: self
+                .findings
+                .iter()
+                .any(|finding| finding.severity == Severity::Error && is_about_it(finding)),
+        }
+    }
+}
+
+impl Editor {
+    /// Resolves the stored configuration again after a change of inventory, less the host that is `gone`.
+    pub(crate) async fn refresh(
+        &self,
+        turn: Counter,
+        gone: Option<&str>,
+        message: &str,
+    ) -> Result<()> {
+        let (stored, gone) = (self.sources().await?, gone.map(str::to_owned));
+        let before = stored.clone();
+        let parse = move || {
+            let is_gone = |item: &Item| {
+                matches!(item.kind, ItemKind::Firewall | ItemKind::Inventory)
+                    && Some(&item.name) == gone.as_ref()
+            };
+            let folder = before.retain(|item| !is_gone(item))?;
+            Ok::<_, Errors>((Config::parse(&folder)?, folder.items()?, folder))
+        };
+        let (config, items, folder) = compute(move || parse().map_err(Error::invalid)).await?;
+        let hosts = Registration::of(&self.records, &self.organisation).await?;
+        let draft = Draft::new(config, items, hosts).await?.map_err(Error::invalid)?;
+        let affected = self.store_draft(&draft, &draft.items, turn.last + 1).await?;
+        if folder != stored || !affected.is_empty() {
+            self.store_sources(&stored, &folder).await?;
+            self.add_revision(turn, message, affected).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns the firewalls whose rule sets changed, with their new digests.
+    pub(super) async fn store_draft(
+        &self,
+        draft: &Draft,
+        before: &BTreeMap<Item, Digest>,
+        revision: u64,
+    ) -> Result<BTreeMap<String, Digest>> {
+        let old = by_id(
+            store::owned_by(&self.records, &self.organisation).await?,
+            |config: &Configured| &config.id,
+        );
+        let new: Vec<Configured> =
+            draft.digests.keys().map(|id| draft.configured(id, old.get(id), revision)).collect();
+        self.store_objects(before, &draft.items).await?;
+        let groups = self.store_groups(draft, &old, &new).await?;
+
+        let is_member =
+            |config: &Configured| config.groups.iter().any(|group| groups.contains(group));
+        let is_touched = |config: &&Configured| {
+            is_member(config)
+                || old.get(&config.id).is_none_or(|old| old != *config || is_member(old))
+        };
+        let touched: Vec<Configured> = new.iter().filter(is_touched).cloned().collect();
+        let refusal = || {
+            may_not(
+                "change every firewall that this affects, directly or through a group or an object",
+            )
+        };
+        store::put(&self.space, &touched).await.map_err(refusal())?;
+        for id in old.keys().filter(|id| !draft.digests.contains_key(*id)) {
+            store::take::<Configured>(&self.space, id)
+                .await?
+                .ok_or_else(|| refusal()(denied("")))?;
+        }
+
+        let changed = new
+            .iter()
+            .filter(|config| old.get(&config.id).is_none_or(|old| old.rules != config.rules));
+        let affected: BTreeMap<String, Digest> =
+            changed.map(|config| (config.id.clone(), config.rules)).collect();
+        let distinct: BTreeMap<Digest, &String> =
+            affected.iter().map(|(id, digest)| (*digest, id)).collect();
+        for (digest, id) in distinct {
+            self.store_rules(digest, &draft.resolved.firewalls[id].rules, &draft.resolved).await?;
+        }
+        Ok(affected)
+    }
+
+    pub(super) async fn add_revision(
+        &self,
+        turn: Counter,
+        message: &str,
+        firewalls: BTreeMap<String, Digest>,
+    ) -> Result<u64> {
+        let revision = turn.advance(&self.records).await?;
+        let (organisation, author) = (self.organisation.clone(), self.author.clone());
+        let record = Revision {
+            organisation,
+            revision,
+            author,
+            time: Timestamp::now(),
+            message: shortened(message),
+            firewalls,
+        };
+        store::add(&self.space, &record).await.map_err(may_not("add a revision")).map(|()| revision)
+    }
+
+    async fn store_objects(
+        &self,
+        before: &BTreeMap<Item, Digest>,
+        after: &BTreeMap<Item, Digest>,
+    ) -> Result<()> {
+        let is_object = |item: &Item| matches!(item.kind, ItemKind::Address | ItemKind::Service);
+        for (item, &source) in after
+            .iter()
+            .filter(|(item, digest)| is_object(item) && before.get(item) != Some(digest))
+        {
+            let object =
+                Object { organisation: self.organisation.clone(), item: item.clone(), source };
+            store::put(&self.space, &[object])
+                .await
+                .map_err(may_not(format!("change the {item}")))?;
+        }
+        for item in before.keys().filter(|item| is_object(item) && !after.contains_key(item)) {
+            let taken =
+                store::take::<Object>(&self.space, &key_in(&self.organisation, item)).await?;
+            taken
+                .ok_or_else(|| denied(format!("the policy does not let you remove the {item}")))?;
+        }
+        Ok(())
+    }
+
+    /// Writes each group that is changed or got round, and returns their names.
+    async fn store_groups(
+        &self,
+        draft: &Draft,
+        old: &BTreeMap<String, Configured>,
+        new: &[Configured],
+    ) -> Result<BTreeSet<String>> {
+        let stored =
+            by_id(store::owned_by(&self.records, &self.organisation).await?, |group: &Group| {
+                &group.name
+            });
+        let names = draft
+            .items
+            .keys()
+            .filter(|item| item.kind == ItemKind::Group)
+            .map(|item| item.name.clone());
+        let group = |name: String| Group {
+            organisation: self.organisation.clone(),
+            source: draft.source_of(ItemKind::Group, &name),
+            name,
+        };
+        let groups = by_id(names.map(group).collect(), |group| &group.name);
+        let edited: BTreeSet<String> = groups
+            .keys()
+            .chain(stored.keys())
+            .filter(|name| groups.get(*name) != stored.get(*name))
+            .cloned()
+            .collect();
+
+        let mut touched = edited.clone();
+        for config in new {
+            // A group can pre-empt those after it.
+            touched
+                .extend(config.groups.iter().skip_while(|group| !edited.contains(*group)).cloned());
+            let before = old.get(&config.id);
+            let is_edited = before.is_none_or(|before| before.source != config.source);
+            let matters = |bypass: &&ruleset::Bypass| {
+                is_edited
+                    && (bypass.setting.can_open()
+                        || before.is_none_or(|before| !before.bypasses.contains(bypass)))
+            };
+            touched
+                .extend(config.bypasses.iter().filter(matters).map(|bypass| bypass.group.clone()));
+        }
+        for name in &touched {
+            let refusal = may_not(format!("change or overrule the group {name}"));
+            match groups.get(name) {
+                Some(group) => {
+                    store::put(&self.space, std::slice::from_ref(group)).await.map_err(refusal)?
+                }
+                None => drop(
+                    store::take::<Group>(&self.space, &key_in(&self.organisation, name))
+                        .await?
+                        .ok_or_else(|| refusal(denied("")))?,
+                ),
+            }
+        }
+        Ok(touched)
+    }
+
+    async fn store_rules(
+        &self,
+        digest: Digest,
+        rules: &RuleSet,
+        resolved: &Resolved,
+    ) -> Result<()> {
+        let organisation = || self.organisation.clone();
+        for list in rules.lists().iter().filter_map(|digest| resolved.lists.get(digest)) {
+            self.store_once(&StoredList { organisation: organisation(), list: list.clone() })
+                .await?;
+        }
+        let json = serde_json::to_string(rules).map_err(Error::invalid)?;
+        self.store_once(&StoredRules {
+            organisation: organisation(),
+            digest,
+            lists: rules.lists(),
+            json,
+        })
+        .await
+    }
+
+    async fn store_once<R: Record>(&self, record: &R) -> Result<()> {
+        if self
+            .records
+            .peek(R::CONTAINER, &Query::key(&record.key()).optional(), Timeout::ZERO)
+            .await?
+            .is_empty()
+        {
+            store::add(&self.records, record).await?;
+        }
+        Ok(())
+    }
+}

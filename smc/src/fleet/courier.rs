@@ -1,0 +1,113 @@
+//! Writes to one agent's `settingsC`, in order, without holding up the others.
+
+use std::sync::Arc;
+
+use protocol::agent::{BANS_TYPE, BanChange, Bans, SETTINGS_TYPE};
+use protocol::container::SETTINGS;
+use protocol::rollout::Order;
+use serde_json::json;
+use space::net::Link;
+use space::{Attributes, Entry, Result, Timeout};
+use tokio::sync::mpsc;
+
+use super::News;
+use super::payload::{Payloads, Wanted};
+use crate::records::StoredBan;
+
+/// An order that finds no place is sent again later.
+const QUEUE: usize = 8;
+const BANS_AT_ONCE: usize = 1000;
+
+pub(super) enum Errand {
+    Order { order: Order, by: Arc<Attributes>, payload: Option<Wanted> },
+    Bans(Vec<Arc<StoredBan>>),
+}
+
+pub(super) struct Courier {
+    pub(super) link: Link,
+    errands: mpsc::Sender<Errand>,
+}
+
+struct Route {
+    host: String,
+    link: Link,
+    payloads: Payloads,
+    news: mpsc::Sender<News>,
+}
+
+impl Courier {
+    pub(super) fn start(
+        host: &str,
+        link: Link,
+        payloads: Payloads,
+        news: mpsc::Sender<News>,
+    ) -> Self {
+        let (errands, mut queue) = mpsc::channel(QUEUE);
+        let route = Route { host: host.to_owned(), link: link.clone(), payloads, news };
+        tokio::spawn(async move {
+            while let Some(errand) = queue.recv().await {
+                // Boxed, so that an idle host does not pay for the room that this takes.
+                Box::pin(route.run(errand)).await;
+            }
+        });
+        Self { link, errands }
+    }
+
+    /// Returns whether it was queued.
+    pub(super) fn send(&self, errand: Errand) -> bool {
+        self.errands.try_send(errand).is_ok()
+    }
+}
+
+impl Route {
+    async fn run(&self, errand: Errand) {
+        let host = || self.host.clone();
+        match errand {
+            Errand::Order { order, by, payload } => {
+                if let Err(error) = self.order(order, &by, payload).await {
+                    self.news.send(News::Undelivered { host: host(), order, error }).await.ok();
+                }
+            }
+            Errand::Bans(bans) => {
+                for same_admin in
+                    bans.chunk_by(|a, b| a.by == b.by).flat_map(|run| run.chunks(BANS_AT_ONCE))
+                {
+                    if let (Err(error), Some(last)) =
+                        (self.bans(same_admin).await, same_admin.last())
+                    {
+                        self.news
+                            .send(News::BansUndelivered { host: host(), last: last.clone(), error })
+                            .await
+                            .ok();
+                    }
+                }
+            }
+        }
+    }
+
+    async fn order(&self, order: Order, by: &Attributes, payload: Option<Wanted>) -> Result<()> {
+        let mut settings = json!({"order": order});
+        let mut _turn = None;
+        if let Some(wanted) = payload {
+            _turn = self.payloads.turn().await;
+            settings["payload"] = self.payloads.get(wanted).await?;
+        }
+        self.write(by, Entry::new(SETTINGS_TYPE, settings)).await
+    }
+
+    async fn bans(&self, bans: &[Arc<StoredBan>]) -> Result<()> {
+        let changes = bans.iter().map(|stored| BanChange {
+            serial: stored.serial,
+            address: stored.ban.address,
+            expires: stored.ban.expires,
+            lifted: stored.lifted,
+        });
+        let entry = Entry::encode(BANS_TYPE, &Bans { changes: changes.collect() })?;
+        self.write(&bans[0].by, entry).await
+    }
+
+    async fn write(&self, by: &Attributes, entry: Entry) -> Result<()> {
+        const ROOM_TIME: std::time::Duration = std::time::Duration::from_secs(60);
+        self.link.handle().on_behalf_of(by).write(SETTINGS, [entry], Timeout::from(ROOM_TIME)).await
+    }
+}

@@ -1,0 +1,211 @@
+//! Starts deployments, and stores their outcomes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use protocol::container::PROGRESS;
+use protocol::deploy::{Deployment, Move, Progress, State};
+use protocol::rollout::{Outcome, Proposal, ProposedTarget, Version};
+use space::Result;
+
+use super::Fleet;
+use crate::records::{Deployed, Queued, StoredDeployment};
+use crate::store::{self, Record, key_in};
+
+/// How long a finished deployment's progress stays for those who are watching it.
+const AFTERGLOW: Duration = Duration::from_secs(60);
+
+/// Ends a deployment whose hosts are not being followed. Without a recorded commit, it is aborted.
+pub(crate) fn end_unfinished(deployment: &mut Deployment, reason: &str) {
+    let committed = deployment.state == State::Committed;
+    if !committed && deployment.state != State::Aborted {
+        (deployment.state, deployment.reason) = (State::Aborted, Some(reason.to_owned()));
+    }
+    for target in deployment.targets.iter_mut().filter(|target| target.progress != Progress::Failed)
+    {
+        target.progress = if committed { Progress::CatchingUp } else { Progress::Unchanged };
+    }
+    // Above any version that a watcher can have seen.
+    (deployment.finished, deployment.version) = (true, u64::from(u32::MAX));
+}
+
+impl Fleet {
+    pub(super) async fn end_interrupted_deployments(&mut self) -> Result<()> {
+        let interrupted = "query(finished = false and state != awaiting_approval)".parse()?;
+        for mut stored in store::select::<StoredDeployment>(&self.system, interrupted).await? {
+            self.note_attempt(&stored);
+            end_unfinished(
+                &mut stored.deployment,
+                "the SMC restarted before the outcome was decided",
+            );
+            self.unsaved.deployments.insert(stored.key(), stored);
+        }
+        Ok(())
+    }
+
+    pub(super) async fn start_or_cancel(&mut self, queued: Queued) -> Result<()> {
+        let key = key_in(&queued.organisation, queued.deployment);
+        if let Some(admin) = queued.cancelled_by {
+            self.coordinator.cancel(&key, &format!("{admin} cancelled it"), self.now());
+            return Ok(());
+        }
+        let stored: Option<StoredDeployment> = store::get(&self.system, &key).await?;
+        let Some(stored) = stored.filter(|stored| {
+            stored.deployment.state == State::Running && !self.running.contains_key(&key)
+        }) else {
+            return Ok(());
+        };
+        let Deployment { targets, options, .. } = &stored.deployment;
+        let targets = targets.iter().map(|target| {
+            let Move { firewall, from, to, .. } = target.planned.clone();
+            (firewall, ProposedTarget { from, to, wave: target.wave })
+        });
+        let proposal = Proposal {
+            targets: targets.collect(),
+            soak: Duration::from_secs(options.soak_seconds),
+            catch_up: options.catch_up,
+            keep_connections: options.keep_connections,
+            least_generation: u64::try_from(Timestamp::now().as_millisecond()).unwrap_or(0),
+        };
+        tracing::info!(
+            "deployment {key} by {} starts on {} firewalls",
+            stored.deployment.author,
+            proposal.targets.len()
+        );
+        let free: Vec<&String> = proposal
+            .targets
+            .keys()
+            .filter(|id| self.hosts.get(*id).is_none_or(|host| !host.presence.deploying))
+            .collect();
+        self.note_attempt(&stored);
+        free.into_iter().for_each(|id| self.update(id, |host| host.deploying = true));
+        self.running.insert(key.clone(), stored);
+        self.coordinator.start(key, &proposal, self.now());
+        Ok(())
+    }
+
+    /// A host that is busy with another deployment stays with that one's admin.
+    fn note_attempt(&mut self, stored: &StoredDeployment) {
+        let by = Arc::new(stored.by.clone());
+        for target in &stored.deployment.targets {
+            if let Some(host) =
+                self.host(&target.planned.firewall).filter(|host| !host.presence.deploying)
+            {
+                host.tried_by = Some(by.clone());
+            }
+        }
+    }
+
+    pub(super) async fn record(&mut self, key: &String, outcome: Outcome) {
+        match outcome {
+            Outcome::Commit(versions) => {
+                let result = self.record_commit(key, &versions).await;
+                self.coordinator.recorded(
+                    key,
+                    result.map_err(|error| error.to_string()),
+                    self.now(),
+                );
+            }
+            Outcome::Abort(reason) => {
+                let Some(stored) = self.running.get_mut(key) else { return };
+                tracing::warn!("deployment {key} is aborted: {}", text::printable(&reason));
+                (stored.deployment.state, stored.deployment.reason) =
+                    (State::Aborted, Some(reason));
+                self.unsaved.deployments.insert(key.clone(), stored.clone());
+            }
+        }
+    }
+
+    /// The one write that decides a deployment.
+    async fn record_commit(
+        &mut self,
+        key: &str,
+        versions: &BTreeMap<String, Version>,
+    ) -> Result<()> {
+        let Some(mut stored) = self.running.get(key).cloned() else { return Ok(()) };
+        stored.deployment.state = State::Committed;
+        let outcomes = stored.deployment.targets.iter().filter_map(|target| {
+            let Move { firewall: id, revision, to, .. } = &target.planned;
+            let host = self
+                .hosts
+                .get(id)
+                .filter(|host| host.presence.organisation == stored.deployment.organisation)?;
+            let previous = host.deployed.as_ref().and_then(|before| match before.version.rules {
+                rules if rules == *to => before.previous,
+                rules => Some((rules, before.revision)),
+            });
+            Some(Deployed {
+                id: id.clone(),
+                organisation: host.presence.organisation.clone(),
+                version: *versions.get(id)?,
+                revision: *revision,
+                keep_connections: stored.deployment.options.keep_connections,
+                by: stored.by.clone(),
+                previous,
+            })
+        });
+        let outcomes: Vec<Deployed> = outcomes.collect();
+        let written = (&outcomes, std::slice::from_ref(&stored));
+        store::atomically(&self.system, |system| async move {
+            store::put(&system, written.0).await?;
+            store::put(&system, written.1).await
+        })
+        .await?;
+        tracing::info!("deployment {key} is committed");
+        self.running.insert(key.to_owned(), stored);
+        for deployed in outcomes {
+            if let Some(host) = self.hosts.get_mut(&deployed.id) {
+                host.deployed = Some(deployed);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn finish(
+        &mut self,
+        key: String,
+        progress: &BTreeMap<String, (Progress, Option<String>)>,
+    ) {
+        let Some(mut stored) = self.running.remove(&key) else { return };
+        update(&mut stored.deployment, progress);
+        stored.deployment.finished = true;
+        for id in progress.keys() {
+            let deploying = self.coordinator.is_deploying(id);
+            self.update(id, |host| host.deploying = deploying);
+        }
+        self.unsaved.deployments.insert(key, stored);
+    }
+
+    pub(super) async fn show_progress(&mut self) {
+        for key in std::mem::take(&mut self.unsaved.progress) {
+            if let Some(stored) = self.running.get_mut(&key) {
+                update(&mut stored.deployment, &self.coordinator.progress(&key));
+                store::put(&self.system, std::slice::from_ref(&stored.deployment)).await.ok();
+            }
+        }
+    }
+
+    /// Watchers hear of the end even if the disk is full; the record is tried again until it is not.
+    pub(super) async fn save_deployments(&mut self) {
+        for (key, stored) in std::mem::take(&mut self.unsaved.deployments) {
+            let saved = store::put(&self.system, std::slice::from_ref(&stored)).await;
+            if let (true, Ok(entry)) = (stored.deployment.finished, stored.deployment.entry()) {
+                self.system.put(PROGRESS, [entry.expiring_in(AFTERGLOW)]).await.ok();
+            }
+            if saved.is_err() {
+                self.unsaved.deployments.insert(key, stored);
+            }
+        }
+    }
+}
+
+fn update(deployment: &mut Deployment, progress: &BTreeMap<String, (Progress, Option<String>)>) {
+    for target in &mut deployment.targets {
+        if let Some(current) = progress.get(&target.planned.firewall) {
+            (target.progress, target.reason) = current.clone();
+        }
+    }
+    deployment.version += 1;
+}

@@ -1,0 +1,206 @@
+//! The active node's dealings with the agents: thin I/O around the [`Coordinator`].
+//!
+//! One task owns all of this state. It takes what has happened, tells the coordinator, carries out
+//! its commands, and stores what changed in one batch.
+
+mod courier;
+mod deployments;
+mod hosts;
+mod inbox;
+mod payload;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use protocol::agent::Report;
+use protocol::container::{QUEUE, REPORTS};
+use protocol::event::Event;
+use protocol::rollout::{Command, Coordinator, Order, Timing};
+use space::{Entries, Error, Handle, Query, Result, Space, Timeout};
+use tokio::sync::mpsc;
+
+pub(crate) use self::deployments::end_unfinished;
+use self::hosts::Host;
+pub(crate) use self::inbox::Inbox;
+use self::payload::Payloads;
+use crate::records::{Queued, StoredBan, StoredDeployment};
+use crate::server::Parts;
+use crate::settings::Settings;
+use crate::store;
+
+const BUSY_TICK: Duration = Duration::from_millis(100);
+const IDLE_TICK: Duration = Duration::from_secs(1);
+const NEWS: usize = 1024;
+
+enum News {
+    Reports(Entries),
+    Queued(Entries),
+    Undelivered { host: String, order: Order, error: Error },
+    BansUndelivered { host: String, last: Arc<StoredBan>, error: Error },
+}
+
+struct Fleet {
+    space: Space,
+    system: Handle,
+    started: Instant,
+    /// Deployments are named by their keys.
+    coordinator: Coordinator<String>,
+    running: BTreeMap<String, StoredDeployment>,
+    hosts: HashMap<String, Host>,
+    /// By organisation, in the order of their serial numbers.
+    bans: HashMap<String, Vec<Arc<StoredBan>>>,
+    payloads: Payloads,
+    news: mpsc::Sender<News>,
+    unsaved: Unsaved,
+}
+
+/// What has changed since it was last stored.
+#[derive(Default)]
+struct Unsaved {
+    hosts: BTreeSet<String>,
+    events: Vec<Event>,
+    hits: BTreeMap<String, BTreeMap<String, u64>>,
+    progress: BTreeSet<String>,
+    deployments: BTreeMap<String, StoredDeployment>,
+}
+
+pub(crate) async fn start(space: &Space, settings: &Settings, parts: &mut Parts) -> Result<Inbox> {
+    let (news, received) = mpsc::channel(NEWS);
+    let timing = Timing {
+        step: settings.deployment.step_timeout.0,
+        lease: settings.deployment.revert_after.0,
+    };
+    let mut fleet = Fleet {
+        space: space.clone(),
+        system: space.system(),
+        started: Instant::now(),
+        coordinator: Coordinator::new(timing),
+        running: BTreeMap::new(),
+        hosts: HashMap::new(),
+        bans: HashMap::new(),
+        payloads: Payloads::new(space.system()),
+        news: news.clone(),
+        unsaved: Unsaved::default(),
+    };
+    let inbox = Inbox::default();
+    space.add_aspect(inbox.clone());
+    fleet.recall_hosts().await?;
+    fleet.end_interrupted_deployments().await?;
+    fleet.save().await;
+    parts.spawn(forward(space.system(), REPORTS, news.clone(), News::Reports));
+    parts.spawn(forward(space.system(), QUEUE, news, News::Queued));
+    parts.spawn(fleet.run(inbox.clone(), received));
+    Ok(inbox)
+}
+
+/// Takes whatever is written to a container, and passes it on.
+async fn forward(
+    system: Handle,
+    container: &str,
+    news: mpsc::Sender<News>,
+    wrap: fn(Entries) -> News,
+) -> Error {
+    loop {
+        let taken = async {
+            let mut entries =
+                system.take(container, &Query::all().count(1), Timeout::FOREVER).await?;
+            entries.extend(system.take(container, &Query::all(), Timeout::ZERO).await?);
+            news.send(wrap(entries)).await.map_err(Error::invalid)
+        };
+        if let Err(error) = taken.await {
+            return error;
+        }
+    }
+}
+
+impl Fleet {
+    async fn run(mut self, inbox: Inbox, mut received: mpsc::Receiver<News>) -> Error {
+        let (mut batch, mut next_tick) = (Vec::new(), Instant::now());
+        let mut last_progress = Instant::now();
+        loop {
+            tokio::select! {
+                _ = received.recv_many(&mut batch, NEWS) => {}
+                () = inbox.changed() => {}
+                () = tokio::time::sleep_until(next_tick.into()) => {}
+            }
+            let (hosts, organisations) = inbox.take();
+            hosts.iter().for_each(|host| self.look_at(host));
+            organisations.iter().for_each(|organisation| self.bans_changed(organisation));
+            for news in batch.drain(..) {
+                if let Err(error) = self.hear(news).await {
+                    tracing::warn!(%error, "cannot act on a request");
+                }
+            }
+            let tick = if self.coordinator.is_idle() { IDLE_TICK } else { BUSY_TICK };
+            if Instant::now() >= next_tick {
+                self.coordinator.tick(self.now());
+                self.payloads.forget_unused();
+                next_tick = Instant::now() + tick;
+            }
+            next_tick = next_tick.min(Instant::now() + tick);
+            self.obey().await;
+            self.save().await;
+            // Progress lists every target, so it is shown less often the more there are.
+            let targets: usize =
+                self.running.values().map(|stored| stored.deployment.targets.len()).sum();
+            if last_progress.elapsed() >= Duration::from_micros(200 * targets as u64) {
+                self.show_progress().await;
+                last_progress = Instant::now();
+            }
+        }
+    }
+
+    async fn hear(&mut self, news: News) -> Result<()> {
+        match news {
+            News::Reports(entries) => {
+                for entry in entries {
+                    // The label is the writer's id, whatever the policy lets it claim.
+                    match entry.decode::<Report>() {
+                        Ok(report) if entry.labels.contains(&report.source) => self.report(report),
+                        _ => tracing::debug!(from = ?entry.labels, "ignoring a report"),
+                    }
+                }
+            }
+            News::Queued(entries) => {
+                for queued in store::decode::<Queued>(&entries)? {
+                    self.start_or_cancel(queued).await?;
+                }
+            }
+            News::Undelivered { host, order, error } => self.undelivered(&host, order, &error),
+            News::BansUndelivered { host, last, error } => {
+                self.bans_undelivered(&host, &last, &error)
+            }
+        }
+        Ok(())
+    }
+
+    async fn obey(&mut self) {
+        loop {
+            let commands = self.coordinator.commands();
+            if commands.is_empty() {
+                return;
+            }
+            for command in commands {
+                match command {
+                    Command::Send(host, order) => self.send(&host, order),
+                    Command::Record(deployment, outcome) => self.record(&deployment, outcome).await,
+                    Command::Progressed(deployment) => self.unsaved.progress.extend([deployment]),
+                    Command::Finished(deployment, progress) => self.finish(deployment, &progress),
+                }
+            }
+        }
+    }
+
+    /// Hosts come first, so that whoever sees a deployment finish finds them as it left them.
+    async fn save(&mut self) {
+        if let Err(error) = self.save_hosts().await {
+            tracing::debug!(%error, "cannot store the fleet's state");
+        }
+        self.save_deployments().await;
+    }
+
+    fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+}

@@ -1,0 +1,127 @@
+//! The state of each firewall, and its rules' hits.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
+use protocol::agent::hit_name;
+use protocol::monitor::{Firewall, GetHits, RuleHits, State};
+use ruleset::{Digest, RuleSet};
+use space::service::Call;
+use space::{Handle, Query, Result};
+
+use crate::records::{Configured, Deployed, Hits, Presence, Registration, by_id, load_rules};
+use crate::store::{self, Record};
+
+/// The firewalls that `space` may read in `firewallC`.
+pub(super) async fn list(space: &Handle, records: &Handle) -> Result<Vec<Firewall>> {
+    let hosts: Vec<Registration> = store::select(space, Query::all()).await?;
+    let configs = of_owners(records, &hosts, |config: &Configured| &config.id).await?;
+    let deployed = of_owners(records, &hosts, |host: &Deployed| &host.id).await?;
+    let mut presences = of_owners(records, &hosts, |host: &Presence| &host.id).await?;
+    let firewalls = hosts.into_iter().filter(|host| host.managed).map(|host| {
+        let presence = presences.remove(&host.id).unwrap_or_default();
+        let (config, deployed) = (configs.get(&host.id), deployed.get(&host.id));
+        let state = state(&host, &presence, config, deployed);
+        let Presence { online, since, status, problem, refused_ban, .. } = presence;
+        Firewall {
+            id: host.id,
+            organisation: host.organisation,
+            online,
+            in_sync: state == State::InSync,
+            state,
+            labels: host.labels,
+            addresses: host.addresses,
+            revision: deployed.map(|deployed| deployed.revision),
+            pushed_revision: config.map(|config| config.revision),
+            since,
+            version: Some(status.version).filter(|version| !version.is_empty()),
+            failsafe_ssh: status.failsafe_ssh,
+            foreign_chains: status.foreign_chains,
+            problem: status.drifted.or(problem).or(refused_ban
+                .filter(|(serial, _)| *serial > status.ban_serial)
+                .map(|(_, what)| what)),
+        }
+    });
+    let mut firewalls: Vec<Firewall> = firewalls.collect();
+    firewalls.sort_by(|a, b| a.id.cmp(&b.id));
+    Ok(firewalls)
+}
+
+fn state(
+    host: &Registration,
+    presence: &Presence,
+    config: Option<&Configured>,
+    deployed: Option<&Deployed>,
+) -> State {
+    let (running, recorded) =
+        (presence.status.standing.confirmed, deployed.map(|deployed| deployed.version));
+    let generation =
+        |version: Option<protocol::rollout::Version>| version.map(|version| version.generation);
+    match config {
+        _ if host.key.is_none() => State::NotEnrolled,
+        _ if presence.status.suspended => State::Suspended,
+        _ if presence.deploying => State::Deploying,
+        _ if presence.status.drifted.is_some() => State::Drifted,
+        _ if generation(running) < generation(recorded) => State::Behind,
+        _ if running != recorded => State::Ahead,
+        None => State::Unconfigured,
+        Some(config) if recorded.is_some_and(|version| version.rules == config.rules) => {
+            State::InSync
+        }
+        Some(_) => State::Pending,
+    }
+}
+
+pub(super) async fn hits(call: &Call, request: GetHits) -> Result<Vec<RuleHits>> {
+    let query = request.firewall.as_ref().map_or_else(Query::all, |id| Query::key(id).optional());
+    let hosts: Vec<Registration> = store::select(&call.space, query.clone()).await?;
+    let mut counted =
+        by_id(store::select(&call.space, query.clone()).await?, |hits: &Hits| &hits.id);
+    let visible = by_id(store::select(&call.space, query).await?, |config: &Configured| &config.id);
+    let mut rule_sets: BTreeMap<Digest, RuleSet> = BTreeMap::new();
+    let mut sums: BTreeMap<(Option<String>, String), RuleHits> = BTreeMap::new();
+    for (id, deployed) in of_owners(&call.records, &hosts, |host: &Deployed| &host.id).await? {
+        if !visible.contains_key(&id) {
+            continue;
+        }
+        let digest = deployed.version.rules;
+        if let Entry::Vacant(place) = rule_sets.entry(digest) {
+            place.insert(load_rules(&call.records, &deployed.organisation, digest).await?);
+        }
+        let counts = counted.remove(&id).unwrap_or_default().rules;
+        let written =
+            rule_sets[&digest].rule_names().map(|(origin, name)| hit_name(origin, "", name));
+        for name in written.chain(counts.keys().filter(|name| name.starts_with('b')).cloned()) {
+            let (kind, rule) = name.split_at(1);
+            let firewall = (kind != "g" || request.firewall.is_some()).then(|| id.clone());
+            let none = RuleHits {
+                rule: rule.to_owned(),
+                firewall: firewall.clone(),
+                builtin: kind == "b",
+                packets: 0,
+                last_hit: None,
+            };
+            let sum = sums.entry((firewall, name.clone())).or_insert(none);
+            if let Some(&(packets, last_hit)) = counts.get(&name) {
+                (sum.packets, sum.last_hit) =
+                    (sum.packets.saturating_add(packets), sum.last_hit.max(Some(last_hit)));
+            }
+        }
+    }
+    Ok(sums.into_values().collect())
+}
+
+/// The service's own records of the organisations that own `hosts`.
+async fn of_owners<R: Record>(
+    records: &Handle,
+    hosts: &[Registration],
+    id: fn(&R) -> &String,
+) -> Result<BTreeMap<String, R>> {
+    let owners: std::collections::BTreeSet<&String> =
+        hosts.iter().map(|host| &host.organisation).collect();
+    let mut all = Vec::new();
+    for organisation in owners {
+        all.extend(store::owned_by::<R>(records, organisation).await?);
+    }
+    Ok(by_id(all, id))
+}

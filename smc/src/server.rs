@@ -1,0 +1,86 @@
+//! `smc serve`: puts the parts together, and runs them until it is told to stop.
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::path::Path;
+
+use anyhow::{Context, bail};
+use console::{Access, LogFormat};
+use socket2::{Domain, Socket, Type};
+use space::net::{AdminSocket, Listener};
+use space::service::{self, Lifetimes};
+use tokio::task::JoinSet;
+
+use crate::home::Home;
+use crate::identity::{Authentication, Door, Keys};
+use crate::settings::Settings;
+use crate::{configuration, deployment, fleet, monitoring};
+
+/// Room for the handshakes of a whole fleet that reconnects at once. The kernel may grant less.
+const SOCKET_BUFFER: usize = 8 << 20;
+
+/// The parts that run for as long as the server does. Each ends only with an error.
+pub(crate) type Parts = JoinSet<space::Error>;
+
+pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
+    let settings = Settings::read(directory)?;
+    console::start_logging("info", settings.log == LogFormat::Json);
+    let stop = console::stop_signal()?;
+    let home = Home::open(directory, settings, Access::for_daemon(directory).await?).await?;
+    let Home { space, settings, audit, .. } = &home;
+    let (system, keys) = (space.system(), Keys::load(space)?);
+    let socket = bind(settings)?;
+    space.add_aspect(Authentication::new(&keys)?);
+
+    let mut parts = Parts::new();
+    let broker = service::broker(space, Lifetimes::default()).await?;
+    parts.spawn(async {
+        broker.await;
+        space::Error::new(space::ErrorKind::Other, "the request broker has ended")
+    });
+    let inbox = fleet::start(space, settings, &mut parts).await?;
+    monitoring::start_keepers(space, settings, &mut parts)?;
+    parts.spawn(configuration::serve(&system).await?);
+    parts.spawn(deployment::serve(&system).await?);
+    parts.spawn(monitoring::serve(&system).await?);
+
+    let door = Door::new(space, &keys, settings, audit.clone(), inbox)?;
+    let _admin_socket = AdminSocket::start(space, &Access::socket_folder(directory))?;
+    let listener = Listener::start(space, socket, &keys.ca_pem, keys.server_certificate()?, door)?;
+    tracing::info!("listening on UDP {}, as {}", listener.address()?, settings.address);
+    tokio::select! {
+        () = stop => tracing::info!("stopping"),
+        Some(ended) = parts.join_next() => bail!("a part of the server failed: {}", ended?),
+    }
+    parts.shutdown().await;
+    listener.close().await;
+    audit.flush().await;
+    Ok(())
+}
+
+fn bind(settings: &Settings) -> anyhow::Result<UdpSocket> {
+    let open = |address: SocketAddr| -> io::Result<UdpSocket> {
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(false)?;
+        }
+        socket.set_recv_buffer_size(SOCKET_BUFFER)?;
+        socket.bind(&address.into())?;
+        Ok(socket.into())
+    };
+    let port = settings.port()?;
+    let on_loopback =
+        settings.address.parse::<SocketAddr>().ok().filter(|address| address.ip().is_loopback());
+    let bound = match settings.listen.or(on_loopback) {
+        Some(address) => open(address),
+        // A kernel may have no IPv6.
+        None => open((Ipv6Addr::UNSPECIFIED, port).into())
+            .or_else(|_| open((Ipv4Addr::UNSPECIFIED, port).into())),
+    };
+    bound.with_context(|| {
+        format!(
+            "cannot listen on UDP port {}",
+            settings.listen.map_or(port, |listen| listen.port())
+        )
+    })
+}

@@ -1,0 +1,133 @@
+//! `smc.toml`.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use console::Span;
+use serde::Deserialize;
+
+pub(crate) const FILE: &str = "smc.toml";
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Settings {
+    /// The `HOST:PORT` at which peers reach this node.
+    pub(crate) address: String,
+    /// By default every address of the machine, with the port of `address`.
+    pub(crate) listen: Option<SocketAddr>,
+    #[serde(default)]
+    pub(crate) log: console::LogFormat,
+    #[serde(default)]
+    pub(crate) login: Login,
+    #[serde(default)]
+    pub(crate) deployment: Deployment,
+    #[serde(default)]
+    pub(crate) events: Events,
+    #[serde(default)]
+    pub(crate) audit: Audit,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Login {
+    pub(crate) token_lifetime: Span,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Deployment {
+    pub(crate) step_timeout: Span,
+    pub(crate) revert_after: Span,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Events {
+    pub(crate) max_age: Span,
+    pub(crate) max_kib: u64,
+    pub(crate) max_kib_per_firewall: u64,
+    /// For each firewall, which may also send ten seconds' worth at once.
+    pub(crate) per_second: u32,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Audit {
+    pub(crate) max_age: Span,
+}
+
+const DAY: u64 = 86_400;
+
+impl Default for Login {
+    fn default() -> Self {
+        Self { token_lifetime: Span(Duration::from_secs(8 * 3600)) }
+    }
+}
+
+impl Default for Deployment {
+    fn default() -> Self {
+        Self {
+            step_timeout: Span(Duration::from_secs(180)),
+            revert_after: Span(Duration::from_secs(30)),
+        }
+    }
+}
+
+impl Default for Events {
+    fn default() -> Self {
+        let max_age = Span(Duration::from_secs(30 * DAY));
+        Self { max_age, max_kib: 256 << 10, max_kib_per_firewall: 16 << 10, per_second: 1000 }
+    }
+}
+
+impl Default for Audit {
+    fn default() -> Self {
+        Self { max_age: Span(Duration::from_secs(400 * DAY)) }
+    }
+}
+
+impl Settings {
+    pub(crate) fn read(directory: &Path) -> anyhow::Result<Self> {
+        let path = directory.join(FILE);
+        match text::read(&path) {
+            Err(error) if error.is_not_found() => {
+                bail!("{} is not an SMC's folder; make one with `smc init`", directory.display())
+            }
+            source => Self::parse(&path.to_string_lossy(), &source?),
+        }
+    }
+
+    pub(crate) fn parse(file: &str, source: &str) -> anyhow::Result<Self> {
+        let settings: Self = text::from_toml(file, source)?;
+        settings.port()?;
+        Ok(settings)
+    }
+
+    /// What `smc init` writes.
+    pub(crate) fn template(address: &str) -> String {
+        format!(
+            "# The other settings, and their defaults, are in the manual under \"Operating\".\naddress = {}\n",
+            toml::Value::from(address)
+        )
+    }
+
+    pub(crate) fn port(&self) -> anyhow::Result<u16> {
+        let is_host = |host: &str| {
+            !host.is_empty()
+                && (!host.contains([':', ' ', '/']) || self.address.parse::<SocketAddr>().is_ok())
+        };
+        let port = self
+            .address
+            .rsplit_once(':')
+            .filter(|(host, _)| is_host(host))
+            .and_then(|(_, port)| port.parse().ok());
+        port.filter(|&port| port != 0).with_context(|| {
+            format!(
+                "`{}` is not HOST:PORT; write it as smc.example.com:7443 or [2001:db8::1]:7443",
+                self.address
+            )
+        })
+    }
+}
