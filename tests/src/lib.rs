@@ -2,11 +2,22 @@
 //!
 //! Helpers here panic on failure, with the command's own words: that is how a scenario fails.
 
+mod admin;
+mod agent;
 pub mod bench;
+pub mod demo;
+mod fleet;
+mod host;
 mod netns;
+mod process;
 mod program;
 mod sandbox;
 
+pub use admin::Admin;
+pub use agent::Agent;
+pub use fleet::{Fleet, PAPER_POLICY, PASSWORD, Smc};
+pub use host::{Host, Network};
 pub use netns::{Netns, output, succeed};
+pub use process::{Daemon, Ran, eventually, run};
 pub use program::program;
 pub use sandbox::{Privilege, enter_sandbox, sandboxed};

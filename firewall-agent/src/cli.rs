@@ -1,0 +1,74 @@
+//! The command line.
+
+use std::path::{Path, PathBuf};
+
+use clap::{Parser, Subcommand};
+use console::{Output, PolicyCommand};
+
+use crate::{control, daemon, diagnose, enrol, home};
+
+/// Keeps this host's nftables rules as the SMC deployed them.
+#[derive(Parser)]
+#[command(name = "firewall-agent", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// The agent's state and settings
+    #[arg(long, global = true, value_name = "D", default_value = "/var/lib/spacewall-agent")]
+    dir: PathBuf,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Join an SMC with a join token; no rules change until the first deployment
+    Enroll(enrol::Arguments),
+    /// Run the agent; stopping it leaves the rules in force
+    Run,
+    /// Load the last confirmed rules; needs no network
+    Restore,
+    /// Show the agent's state, and look for the usual troubles
+    Status,
+    /// Stop repairing the table and refuse deployments, so that you can change the rules by hand
+    Suspend {
+        /// Also remove Spacewall's table, which lets all traffic through
+        #[arg(long)]
+        open: bool,
+    },
+    /// Put the deployed rules back, and look after them again
+    Resume,
+    /// Show or change this host's own access rules
+    #[command(subcommand)]
+    Policy(PolicyCommand),
+}
+
+pub fn run() -> anyhow::Result<()> {
+    let Cli { command, dir, output } = Cli::parse();
+    if !matches!(command, Command::Run) {
+        console::start_logging("warn", false);
+    }
+    // This thread may block on the kernel and the disk, while the one worker keeps the connection alive.
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+    let outcome = runtime.block_on(command.run(&dir, output));
+    runtime.shutdown_background();
+    outcome
+}
+
+impl Command {
+    async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
+        match self {
+            Self::Enroll(arguments) => arguments.run(directory, output).await,
+            Self::Run => daemon::run(directory).await,
+            Self::Restore => control::restore(directory, output).await,
+            Self::Status => diagnose::status(directory, output).await,
+            Self::Suspend { open } => control::suspend(directory, open, output).await,
+            Self::Resume => control::resume(directory, output).await,
+            Self::Policy(command) => {
+                crate::settings::Settings::read(directory)?;
+                command.run(&home::Administration::open(directory).await?.system, output).await
+            }
+        }
+    }
+}

@@ -1,0 +1,263 @@
+//! `firewall-agent run`: thin I/O around the [`Host`] state machine.
+
+mod actions;
+mod report;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use console::{Access, LogFormat};
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use protocol::agent::{BANS_TYPE, Bans, Payload, SETTINGS_TYPE};
+use protocol::container::SETTINGS;
+use protocol::event::{Kind, Severity};
+use protocol::rollout::{Host, Order, Phase, Standing, Version};
+use serde::Deserialize;
+use space::net::AdminSocket;
+use space::{Entries, Entry, Handle, Query, Timeout};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{MissedTickBehavior, interval, sleep};
+
+use crate::control::{ANSWER, QUESTION, Snapshot, is_suspended};
+use crate::events::{Collector, Spool};
+use crate::home::{self, CONTROL};
+use crate::identity::Identity;
+use crate::netlink::nftables::{Drift, Watch};
+use crate::settings::Settings;
+use crate::shelf::Shelf;
+use crate::state::{self, Route};
+use crate::table::Table;
+use crate::uplink::{self, Shared};
+
+/// Keeps a fight with another program over the table from taking a whole core.
+const BETWEEN_REPAIRS: Duration = Duration::from_millis(200);
+
+struct Daemon {
+    directory: PathBuf,
+    settings: Settings,
+    system: Handle,
+    started: Instant,
+    host: Host,
+    shelf: Shelf,
+    table: Table,
+    events: Collector,
+    shared: Arc<Shared>,
+    /// The rules of the order that is being staged, or why they cannot be read.
+    incoming: Option<Result<Payload, String>>,
+    proofs: JoinSet<(Version, Result<(), String>)>,
+    suspended: bool,
+    /// Why the last load failed.
+    load_error: Option<String>,
+    /// The standing that events were last made for.
+    announced: Standing,
+    repaired_at: Option<Instant>,
+}
+
+enum Wake {
+    Settings(Entries),
+    Questions(Entries),
+    Proof(Version, Result<(), String>),
+    Drift(Drift),
+    Route,
+    Report,
+    Timer,
+}
+
+pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
+    let settings = Settings::read(directory)?;
+    console::start_logging("info", settings.log == LogFormat::Json);
+    let mut stop = std::pin::pin!(console::stop_signal()?);
+    let _lock = Access::for_daemon(directory).await?;
+    let space = home::open(directory).await?;
+    let mut daemon = Daemon::new(directory, settings, space.system())?;
+    let mut route = daemon.shared.route.subscribe();
+    daemon.follow_suspension().await;
+    daemon.act().await;
+    daemon.publish(true);
+    let _admin_socket = AdminSocket::start(&space, &Access::socket_folder(directory))?;
+    let uplink = tokio::spawn(uplink::run(daemon.shared.clone(), daemon.settings.clone(), space));
+
+    let mut reports = interval(daemon.settings.report_interval.0);
+    reports.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let (one, a_question) = (Query::all().count(1), Query::of_type(QUESTION).count(1));
+    loop {
+        let now = daemon.started.elapsed();
+        let Daemon { system, proofs, table, host, .. } = &mut daemon;
+        // In this order, a lease's renewal comes before its deadline, and a repair before an answer.
+        let wake = tokio::select! {
+            biased;
+            () = &mut stop => break,
+            _ = route.changed() => Wake::Route,
+            entries = system.take(SETTINGS, &one, Timeout::FOREVER) => Wake::Settings(entries?),
+            Some(Ok((version, result))) = proofs.join_next() => Wake::Proof(version, result),
+            Some(drift) = async { Some(table.watch.as_mut()?.drift().await) } => Wake::Drift(drift),
+            entries = system.take(CONTROL, &a_question, Timeout::FOREVER) => Wake::Questions(entries?),
+            _ = reports.tick() => Wake::Report,
+            Some(()) = async { sleep(host.wake_at(now)? - now).await; Some(()) } => Wake::Timer,
+        };
+        daemon.handle(wake).await?;
+    }
+    daemon.host.give_up("the agent was stopped before the outcome came");
+    daemon.act().await;
+    daemon.events.stop();
+    uplink.abort();
+    // Lets the SMC hear that the connection is closed.
+    sleep(Duration::from_millis(30)).await;
+    Ok(())
+}
+
+impl Daemon {
+    fn new(directory: &Path, settings: Settings, system: Handle) -> anyhow::Result<Self> {
+        let identity = Identity::read(directory)?;
+        let ((shelf, damage), mut table) =
+            (Shelf::open(directory)?, Table::new(directory, &settings)?);
+        let spool = Arc::new(Spool::open(directory, settings.spool_kib.saturating_mul(1024))?);
+        let events = Collector::start(&identity.firewall, &settings, spool.clone())?;
+        match Watch::start() {
+            Ok(watch) => table.watch = Some(watch),
+            Err(error) => events.say(
+                Kind::Error,
+                Severity::Error,
+                &format!("cannot watch the table for changes: {error}"),
+            ),
+        }
+        damage.iter().for_each(|damage| events.say(Kind::Error, Severity::Error, damage));
+        let shared = Shared {
+            dialer: identity.dialer()?,
+            firewall: identity.firewall,
+            status: watch::Sender::default(),
+            hits: Mutex::default(),
+            route: watch::Sender::new(table.route().clone()),
+            disconnected: Mutex::new(Some("it has not connected yet".to_owned())),
+            spool,
+        };
+        Ok(Self {
+            directory: directory.to_owned(),
+            settings,
+            system,
+            started: Instant::now(),
+            host: Host::new(shelf.ledger()),
+            announced: Standing { confirmed: shelf.ledger().confirmed, ..Standing::default() },
+            shelf,
+            table,
+            events,
+            shared: Arc::new(shared),
+            incoming: None,
+            proofs: JoinSet::new(),
+            suspended: false,
+            load_error: None,
+            repaired_at: None,
+        })
+    }
+
+    async fn handle(&mut self, wake: Wake) -> anyhow::Result<()> {
+        let is_owed_a_report = matches!(wake, Wake::Settings(_));
+        let mut questions = Entries::new();
+        match wake {
+            Wake::Settings(entries) => entries.iter().for_each(|entry| self.receive(entry)),
+            Wake::Questions(entries) => {
+                questions = entries;
+                self.follow_suspension().await;
+            }
+            Wake::Proof(version, result) => {
+                self.host.proved(version, result, self.started.elapsed())
+            }
+            Wake::Drift(drift) => self.repair(drift).await,
+            Wake::Route => {
+                let found = self.shared.route.borrow().clone();
+                self.table.change(|route, _| *route = found);
+                self.store(Route::FILE, self.table.route());
+                self.host.reload();
+            }
+            Wake::Report => self.report_counts(),
+            Wake::Timer => {}
+        }
+        self.act().await;
+        self.publish(is_owed_a_report);
+        for question in questions {
+            let snapshot = Snapshot {
+                status: self.shared.status.borrow().clone(),
+                disconnected: self.shared.disconnected.lock().clone(),
+            };
+            let mut answer = Entry::encode(ANSWER, &snapshot)?.expiring_in(Duration::from_secs(60));
+            answer.labels.clone_from(&question.labels);
+            self.system.write(CONTROL, [answer], Timeout::ZERO).await?;
+        }
+        let on_trial =
+            self.announced.trial.as_ref().filter(|(_, phase)| !matches!(phase, Phase::Failed(_)));
+        self.shelf.tidy(on_trial.map(|(version, _)| version.rules));
+        Ok(())
+    }
+
+    fn receive(&mut self, entry: &Entry) {
+        match (entry.type_name.as_str(), Order::deserialize(&entry.value["order"])) {
+            (SETTINGS_TYPE, Ok(order)) => {
+                self.host.obey(order, self.started.elapsed());
+                if self.host.standing().trial == Some((order.version(), Phase::Checking))
+                    && order.brings_rules()
+                {
+                    let unreadable = |error| {
+                        format!("it cannot read these rules, and may need an upgrade: {error}")
+                    };
+                    self.incoming =
+                        Some(Payload::deserialize(&entry.value["payload"]).map_err(unreadable));
+                }
+            }
+            (BANS_TYPE, _) if let Ok(Bans { changes }) = entry.decode() => {
+                self.table.change(|_, bans| bans.apply(&changes, Timestamp::now()));
+                self.store(state::Bans::FILE, self.table.bans());
+                self.host.reload();
+            }
+            (kind, _) => self.events.say(
+                Kind::Error,
+                Severity::Error,
+                &format!("cannot read settings of the type `{kind}`; upgrade the agent"),
+            ),
+        }
+    }
+
+    async fn repair(&mut self, drift: Drift) {
+        self.table.distrust();
+        if self.suspended || self.host.wanted().is_none() {
+            return;
+        }
+        if let Some(last) = self.repaired_at {
+            sleep(BETWEEN_REPAIRS.saturating_sub(last.elapsed())).await;
+        }
+        self.host.reload();
+        self.act().await;
+        self.repaired_at = Some(Instant::now());
+        if let Drift::Changed(what) = drift {
+            let outcome = if self.host.is_loaded() { "repaired" } else { "the repair failed" };
+            self.events.say(Kind::Drift, Severity::Warning, &format!("{what}; {outcome}"));
+        }
+    }
+
+    async fn follow_suspension(&mut self) {
+        let suspended = is_suspended(&self.directory);
+        if suspended == self.suspended {
+            return;
+        }
+        if suspended && self.host.standing().trial.is_some() {
+            self.host.give_up("it was suspended at its console");
+            self.act().await;
+        }
+        self.suspended = suspended;
+        self.host.set_suspended(suspended);
+        self.table.distrust();
+        match suspended {
+            true => self.events.say(Kind::Suspended, Severity::Warning, "suspended at the console"),
+            false => self.events.say(Kind::Resumed, Severity::Info, "resumed at the console"),
+        }
+    }
+
+    /// What cannot be stored still takes effect, and the SMC or DNS gives it again after a restart.
+    fn store(&self, file: &str, content: &impl serde::Serialize) {
+        if let Err(error) = state::write(&self.directory.join(file), content) {
+            self.events.say(Kind::Error, Severity::Error, &format!("{error:#}"));
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! What the daemon tells the SMC.
+
+use protocol::agent::{Status, hit_name};
+use protocol::event::{Kind, Severity};
+use protocol::rollout::{Host, Phase, Standing};
+
+use super::Daemon;
+use crate::netlink::{nftables, route};
+
+impl Daemon {
+    /// Hands the status to the uplink, which sends it if it has changed, or `regardless`.
+    pub(super) fn publish(&mut self, regardless: bool) {
+        let standing = self.host.standing();
+        self.announce(&standing);
+        self.shared.status.send_if_modified(|status| {
+            let current = Status {
+                standing,
+                version: env!("CARGO_PKG_VERSION").to_owned(),
+                suspended: self.suspended,
+                drifted: self.load_error.clone().filter(|_| !self.host.is_loaded()),
+                lists: self.shelf.confirmed_lists(),
+                ban_serial: self.table.bans().serial,
+                failsafe_ssh: self.settings.failsafe_ssh.clone(),
+                ssh_port: self.settings.ssh_port,
+                ..status.clone()
+            };
+            std::mem::replace(status, current) != *status || regardless
+        });
+    }
+
+    /// The periodic part: hit counts, and what other programs have done to the host.
+    pub(super) fn report_counts(&mut self) {
+        let mut hits = self.shared.hits.lock();
+        for (rule, packets) in self.table.take_counts() {
+            if rule.unlogged {
+                self.events.skipped(&rule, packets);
+            } else {
+                *hits.entry(hit_name(&rule.origin, &rule.chain, &rule.rule)).or_default() +=
+                    packets;
+            }
+        }
+        let found = (nftables::foreign_chains().unwrap_or_default(), route::container_bridges());
+        self.shared.status.send_if_modified(|status| {
+            let is_news =
+                (&status.foreign_chains, &status.container_bridges) != (&found.0, &found.1);
+            (status.foreign_chains, status.container_bridges) = found;
+            is_news || !hits.is_empty()
+        });
+    }
+
+    fn announce(&mut self, standing: &Standing) {
+        let before = std::mem::replace(&mut self.announced, standing.clone());
+        match &standing.trial {
+            _ if before.trial == standing.trial => {}
+            Some((_, Phase::Failed(why))) if why != Host::ABORTED => {
+                self.events.say(
+                    Kind::Error,
+                    Severity::Error,
+                    &format!("keeps its old rules: {why}"),
+                );
+            }
+            Some((_, Phase::Failed(why)))
+                if matches!(before.trial, Some((_, Phase::Applying | Phase::Proved))) =>
+            {
+                self.events.say(
+                    Kind::Apply,
+                    Severity::Warning,
+                    &format!("went back to its old rules: {why}"),
+                );
+            }
+            _ => {}
+        }
+    }
+}

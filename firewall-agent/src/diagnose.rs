@@ -1,0 +1,146 @@
+//! `firewall-agent status`: where the agent stands, and the usual troubles.
+
+use std::path::Path;
+
+use console::{Access, Output};
+use ipnet::IpNet;
+use jiff::Timestamp;
+use serde::Serialize;
+use space::ErrorKind;
+use space::net::resolve_all;
+
+use crate::control::{self, is_suspended};
+use crate::identity::Identity;
+use crate::netlink::nftables;
+use crate::nft::Nft;
+use crate::settings::Settings;
+use crate::shelf::Shelf;
+
+#[derive(Serialize)]
+struct Report {
+    firewall: String,
+    smc: Vec<String>,
+    running: bool,
+    connected: bool,
+    suspended: bool,
+    /// The digest of the confirmed rules.
+    rules: Option<String>,
+    on_trial: bool,
+    failsafe_ssh: Vec<IpNet>,
+    certificate_expires: Timestamp,
+    troubles: Vec<String>,
+}
+
+pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<()> {
+    let (settings, identity) = (Settings::read(directory)?, Identity::read(directory)?);
+    let snapshot = match Access::to(directory).await? {
+        Access::Running(agent) => Some(control::ask(&agent).await?),
+        Access::Exclusive(_) => None,
+    };
+    let (shelf, damage) = Shelf::open(directory)?;
+    let (ledger, (valid_from, certificate_expires)) = (shelf.ledger(), identity.validity()?);
+    let connected = snapshot.as_ref().is_some_and(|snapshot| snapshot.disconnected.is_none());
+
+    let mut troubles: Vec<String> = damage.into_iter().collect();
+    troubles.extend(snapshot.is_none().then(|| {
+        "the agent is not running; start it with `systemctl start spacewall-agent`".to_owned()
+    }));
+    troubles.extend(snapshot.as_ref().and_then(|snapshot| {
+        Some(format!("cannot load the rules: {}", snapshot.status.drifted.as_ref()?))
+    }));
+    troubles.extend(kernel_troubles(&settings, ledger.confirmed.is_some()).await);
+    let now = Timestamp::now();
+    if now < valid_from {
+        troubles.push(format!("the clock is wrong: it says {now:.0}, and the certificate dates from {valid_from}; set it, or start NTP"));
+    } else if now > certificate_expires {
+        troubles.push(format!(
+            "the certificate expired at {certificate_expires}, or else the clock is wrong; the rules stay in force. \
+             Get a token with `smc firewall add {}` and run `firewall-agent enroll` again",
+            identity.firewall
+        ));
+    } else if !connected {
+        troubles.extend(connection_trouble(&settings, &identity).await);
+    }
+    let report = Report {
+        firewall: identity.firewall,
+        smc: settings.smc,
+        running: snapshot.is_some(),
+        connected,
+        suspended: is_suspended(directory),
+        rules: ledger.confirmed.map(|version| version.rules.short()),
+        on_trial: ledger.trying.is_some(),
+        failsafe_ssh: settings.failsafe_ssh,
+        certificate_expires,
+        troubles,
+    };
+    output.report(&report, || describe(&report))
+}
+
+async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
+    let mut troubles = Vec::new();
+    if let Err(error) = (Nft { timeout: settings.nft_timeout.0 }).run(&["--version"], "").await {
+        troubles.push(format!("{error:#}"));
+    }
+    match nftables::has_table() {
+        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+            troubles.push(
+                "no privilege to manage nftables; run as root, or with CAP_NET_ADMIN".to_owned(),
+            );
+        }
+        Err(error) => troubles.push(format!("the kernel does not answer for nftables: {error}")),
+        Ok(false) if has_rules => troubles
+            .push("the rules are not in the kernel; run `firewall-agent restore`".to_owned()),
+        Ok(_) => {}
+    }
+    let foreign = nftables::foreign_chains().unwrap_or_default();
+    if !foreign.is_empty() {
+        troubles.push(format!(
+            "another firewall manager also filters here, and what it drops stays dropped: {}",
+            foreign.join(", ")
+        ));
+    }
+    troubles
+}
+
+async fn connection_trouble(settings: &Settings, identity: &Identity) -> Option<String> {
+    let connect =
+        async { identity.dialer()?.connect(&resolve_all(&settings.smc).await?, None).await };
+    let error = match connect.await {
+        Ok(link) => {
+            link.close().await;
+            return None;
+        }
+        Err(error) => error,
+    };
+    let advice = match (error.kind(), error.to_string()) {
+        (ErrorKind::Unreachable, words) if words.contains("UDP") => {
+            "; is the SMC running, and is its UDP port open all the way there?"
+        }
+        (_, words) if words.contains("expired") || words.contains("not valid yet") => {
+            "; one of the two clocks is wrong"
+        }
+        _ => "",
+    };
+    Some(format!("{error}{advice}"))
+}
+
+fn describe(report: &Report) -> String {
+    let state = match report {
+        Report { suspended: true, .. } => "suspended",
+        Report { running: false, .. } => "not running",
+        Report { connected: false, .. } => "running, not connected",
+        _ => "running, connected",
+    };
+    let rules = report.rules.as_deref().unwrap_or("none deployed yet");
+    let trial = if report.on_trial { ", with new ones on trial" } else { "" };
+    let ssh: Vec<String> = report.failsafe_ssh.iter().map(IpNet::to_string).collect();
+    let ssh = if ssh.is_empty() { "none".to_owned() } else { ssh.join(", ") };
+    let troubles: String =
+        report.troubles.iter().map(|trouble| format!("trouble: {trouble}\n")).collect();
+    format!(
+        "firewall:     {}\nstate:        {state}\nSMC:          {}\nrules:        {rules}{trial}\nfailsafe SSH: {ssh}\ncertificate:  until {}\n{troubles}",
+        report.firewall,
+        report.smc.join(", "),
+        report.certificate_expires
+    )
+}

@@ -1,0 +1,154 @@
+//! `firewall-agent enroll`.
+
+use std::fs::{self, DirBuilder};
+use std::net::IpAddr;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use console::{Output, note};
+use ipnet::IpNet;
+use protocol::gate::{Enrolment, JoinToken, Question};
+use rcgen::{CertificateParams, KeyPair};
+use serde_json::json;
+use space::net::{Dialer, resolve_all};
+use space::{POLICY, Policy, Query, Timeout};
+use toml_edit::{Array, DocumentMut, value};
+
+use crate::home::Administration;
+use crate::identity::Identity;
+use crate::settings::{self, check_failsafe};
+
+const DEFAULT_POLICY: &str = include_str!("../../policies/agent.policy");
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The join token; - is standard input
+    #[arg(long, value_name = "FILE")]
+    token_file: PathBuf,
+    /// Keep SSH open from here, whatever the rules; may be repeated [default: this SSH login's address]
+    #[arg(long, value_name = "CIDR", value_parser = console::parse_network)]
+    failsafe_ssh: Vec<IpNet>,
+    /// This host's own access rules, instead of the default ones
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
+    /// The firewall's id, with a token that is for many hosts [default: the host name]
+    #[arg(long, value_name = "ID")]
+    name: Option<String>,
+}
+
+impl Arguments {
+    /// All that can fail here comes before the token is spent.
+    pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
+        let token = JoinToken::decode(&text::read(&self.token_file)?)
+            .with_context(|| self.token_file.display().to_string())?;
+        let policy = match &self.policy {
+            Some(path) => Policy::parse(&path.to_string_lossy(), &text::read(path)?)?,
+            None => Policy::parse("agent.policy", DEFAULT_POLICY)?,
+        };
+        let (settings, failsafe) = self.settings(directory, &token)?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(directory)
+            .with_context(|| format!("cannot create {}", directory.display()))?;
+        let own = Administration::open(directory).await?;
+
+        let key = KeyPair::generate()?;
+        let request_pem = CertificateParams::default().serialize_request(&key)?.pem()?;
+        let name = self.name.or_else(|| {
+            Some(fs::read_to_string("/proc/sys/kernel/hostname").ok()?.trim().to_owned())
+        });
+        let question = Question::Enrol { secret: token.secret, request_pem, name };
+        let addresses = resolve_all(&token.addresses).await?;
+        let Enrolment { firewall, certificate_pem } =
+            Dialer::new(&token.ca_pem, None)?.ask_gate(&addresses, &question).await?;
+
+        // A host that enrols again keeps its policy, unless it is given one.
+        if self.policy.is_some()
+            || !directory.join(settings::FILE).exists()
+            || own.system.policy().await? == Policy::default()
+        {
+            let transaction = own.system.begin(std::time::Duration::from_secs(60)).await?;
+            own.system.within(&transaction).take(POLICY, &Query::all(), Timeout::ZERO).await?;
+            own.system.within(&transaction).load_policy(&policy).await?;
+            transaction.commit().await?;
+        }
+        Identity {
+            firewall: firewall.clone(),
+            key_pem: key.serialize_pem(),
+            certificate_pem,
+            ca_pem: token.ca_pem,
+        }
+        .write(directory)?;
+        text::write_private(&directory.join(settings::FILE), settings.as_bytes())?;
+        match &failsafe[..] {
+            [] => note(
+                "warning: there is no failsafe SSH source, so only the deployed rules can let SSH in",
+            ),
+            sources => note(format!("SSH stays open from {}.", sources.join(", "))),
+        }
+        output.report(&json!({"firewall": firewall, "failsafe_ssh": failsafe}), || {
+            format!("Enrolled as {firewall}.")
+        })
+    }
+
+    /// The text of `agent.toml`, with whatever else it already says, and the failsafe sources in it.
+    fn settings(
+        &self,
+        directory: &Path,
+        token: &JoinToken,
+    ) -> anyhow::Result<(String, Vec<String>)> {
+        let path = directory.join(settings::FILE);
+        let mut document: DocumentMut = match text::read(&path) {
+            Err(error) if error.is_not_found() => DocumentMut::new(),
+            source => source?.parse().with_context(|| path.display().to_string())?,
+        };
+        document["smc"] = value(Array::from_iter(&token.addresses));
+        let login = ssh_login();
+        if !self.failsafe_ssh.is_empty() || !document.contains_key("failsafe_ssh") {
+            let by_default = login
+                .iter()
+                .filter(|_| self.failsafe_ssh.is_empty())
+                .map(|&(address, _)| IpNet::from(address));
+            let sources: Vec<IpNet> = self.failsafe_ssh.iter().copied().chain(by_default).collect();
+            check_failsafe(&sources).map_err(anyhow::Error::msg)?;
+            document["failsafe_ssh"] =
+                value(Array::from_iter(sources.iter().map(IpNet::to_string)));
+        }
+        if !document.contains_key("ssh_port") {
+            document["ssh_port"] = value(i64::from(login.map_or(22, |(_, port)| port)));
+        }
+        let sources = document["failsafe_ssh"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(|source| source.as_str());
+        Ok((document.to_string(), sources.map(str::to_owned).collect()))
+    }
+}
+
+/// Where the SSH login that runs this comes from, and the port that it came to.
+fn ssh_login() -> Option<(IpAddr, u16)> {
+    let own = std::env::var("SSH_CONNECTION").or_else(|_| std::env::var("SSH_CLIENT")).ok();
+    let elevated = ["SUDO_USER", "DOAS_USER"].iter().any(|name| std::env::var_os(name).is_some());
+    let login = own.or_else(|| elevated.then(inherited_login)?)?;
+    let mut words = login.split_whitespace();
+    let address: IpAddr = words.next()?.split('%').next()?.parse().ok()?;
+    Some((address.to_canonical(), words.last()?.parse().ok()?))
+}
+
+/// sudo clears the environment, but the shell above it still has it.
+fn inherited_login() -> Option<String> {
+    let parent = |process: &String| {
+        let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+        Some(status.lines().find_map(|line| line.strip_prefix("PPid:"))?.trim().to_owned())
+    };
+    std::iter::successors(Some("self".to_owned()), parent).take(16).find_map(|process| {
+        let environment = fs::read(format!("/proc/{process}/environ")).ok()?;
+        let found = environment
+            .split(|&byte| byte == 0)
+            .find_map(|pair| pair.strip_prefix(b"SSH_CONNECTION="))?;
+        String::from_utf8(found.to_vec()).ok()
+    })
+}

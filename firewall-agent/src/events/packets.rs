@@ -1,0 +1,79 @@
+//! Gathers logged packets that are alike into one event with a count.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use jiff::Timestamp;
+use protocol::event::{Event, Kind, Severity};
+use ruleset::{Counted, Verdict, service_name};
+
+use super::scans::Scans;
+use super::{by_rule, skipped};
+use crate::netlink::nflog::Logged;
+
+/// In one window. Packets of further kinds are only counted.
+const MAX_KINDS: usize = 200;
+
+pub(super) struct Packets {
+    firewall: String,
+    alike: BTreeMap<(String, IpAddr, IpAddr, String), Event>,
+    left_out: u64,
+    scans: Scans,
+}
+
+impl Packets {
+    pub(super) fn new(firewall: &str) -> Self {
+        Self {
+            firewall: firewall.to_owned(),
+            alike: BTreeMap::new(),
+            left_out: 0,
+            scans: Scans::default(),
+        }
+    }
+
+    /// A packet that no rule of ours logged is another program's, which shares our nflog group.
+    pub(super) fn add(&mut self, packet: &Logged<'_>, rule: Option<&Counted>, now: Timestamp) {
+        let Some(rule) = rule else { return };
+        let Logged { prefix, from, to, protocol, port, .. } = *packet;
+        if rule.verdict.is_some_and(|verdict| verdict != Verdict::Accept) && rule.chain != "output"
+        {
+            self.scans.add(from, to, (protocol, port), now);
+        }
+        let (key, is_full) = (
+            (prefix.to_owned(), from, to, service_name(protocol, port)),
+            self.alike.len() >= MAX_KINDS,
+        );
+        match self.alike.get_mut(&key) {
+            Some(event) => event.count += 1,
+            None if is_full => self.left_out += 1,
+            None => {
+                let verdict = rule
+                    .verdict
+                    .map(|verdict| format!("{}{verdict}", if rule.audit { "would-" } else { "" }));
+                let event =
+                    by_rule(Event::new(&self.firewall, Kind::Packet, Severity::Info, now), rule);
+                let event = Event {
+                    from: Some(from),
+                    to: Some(to),
+                    service: Some(key.3.clone()),
+                    verdict,
+                    ..event
+                };
+                self.alike.insert(key, event);
+            }
+        }
+    }
+
+    pub(super) fn take(&mut self, now: Timestamp) -> Vec<Event> {
+        let mut events: Vec<Event> = std::mem::take(&mut self.alike).into_values().collect();
+        events.sort_by_key(|event| event.time);
+        events.extend(self.scans.take_alerts(&self.firewall, now));
+        let left_out = std::mem::take(&mut self.left_out);
+        events.extend(
+            (left_out > 0).then(|| {
+                skipped(&self.firewall, left_out, "packets were of too many kinds to list")
+            }),
+        );
+        events
+    }
+}

@@ -1,0 +1,100 @@
+//! Finds port scans and sweeps among refused packets.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use protocol::event::{Event, Kind, Severity};
+
+/// So many ports, or so many hosts, within the window raise an alert.
+const THRESHOLD: usize = 15;
+const WINDOW: Duration = Duration::from_secs(60);
+/// A source that goes on is reported again after this.
+const QUIET: Duration = Duration::from_secs(300);
+/// About 500 bytes each.
+const MAX_SOURCES: usize = 4096;
+
+#[derive(Default)]
+pub(super) struct Scans {
+    sources: HashMap<IpAddr, Probes>,
+    found: Vec<(IpAddr, &'static str, &'static str)>,
+}
+
+struct Probes {
+    forget_at: Timestamp,
+    ports: Vec<(u8, u16)>,
+    hosts: Vec<IpAddr>,
+}
+
+impl Scans {
+    pub(super) fn add(&mut self, from: IpAddr, to: IpAddr, port: (u8, u16), now: Timestamp) {
+        if self.sources.len() >= MAX_SOURCES && !self.sources.contains_key(&from)
+            || to.is_multicast()
+        {
+            return;
+        }
+        let probes = self.sources.entry(from).or_insert_with(|| Probes {
+            forget_at: now + WINDOW,
+            ports: Vec::new(),
+            hosts: Vec::new(),
+        });
+        let reached = [
+            (is_last(&mut probes.ports, port), "port scan", "ports"),
+            (is_last(&mut probes.hosts, to), "sweep", "hosts"),
+        ];
+        for (_, name, what) in reached.into_iter().filter(|(reached, ..)| *reached) {
+            probes.forget_at = now + QUIET;
+            self.found.push((from, name, what));
+        }
+    }
+
+    pub(super) fn take_alerts(&mut self, firewall: &str, now: Timestamp) -> Vec<Event> {
+        // Forged sources come once each, and must not keep a real scanner from being tracked.
+        let is_crowded = self.sources.len() >= MAX_SOURCES;
+        self.sources.retain(|_, probes| {
+            probes.forget_at > now && !(is_crowded && probes.ports.len() + probes.hosts.len() <= 2)
+        });
+        let alert = |(from, name, what): (IpAddr, &str, &str)| {
+            let event = Event {
+                from: Some(from),
+                rule: Some(name.to_owned()),
+                ..Event::new(firewall, Kind::Alert, Severity::Warning, now)
+            };
+            event.saying(&format!("{name}: {THRESHOLD} or more {what} within a minute"))
+        };
+        self.found.drain(..).map(alert).collect()
+    }
+}
+
+/// Notes a value, and returns whether it is the one that reaches the threshold.
+fn is_last<T: PartialEq>(seen: &mut Vec<T>, value: T) -> bool {
+    let is_new = seen.len() < THRESHOLD && !seen.contains(&value);
+    seen.extend(is_new.then_some(value));
+    is_new && seen.len() == THRESHOLD
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn many_ports_or_many_hosts_raise_one_alert_and_repeats_none() {
+        let (mut scans, now) = (Scans::default(), Timestamp::UNIX_EPOCH);
+        let address = |last: u8| IpAddr::from([10, 0, 0, last]);
+        for step in 0..100 {
+            scans.add(address(1), address(200), (6, step.into()), now);
+            scans.add(address(2), address(step), (6, 22), now);
+            scans.add(address(3), address(200), (6, 22), now);
+        }
+        let alerts: Vec<_> = scans
+            .take_alerts("A", now)
+            .into_iter()
+            .map(|alert| (alert.from.unwrap(), alert.rule.unwrap()))
+            .collect();
+        assert_eq!(
+            alerts,
+            [(address(1), "port scan".to_owned()), (address(2), "sweep".to_owned())]
+        );
+    }
+}

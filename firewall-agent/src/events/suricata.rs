@@ -1,0 +1,195 @@
+//! Follows Suricata's `eve.json`, through rotation and half-written lines.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Read, Seek, SeekFrom};
+use std::net::IpAddr;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use jiff::Timestamp;
+use protocol::event::{Event, Kind, Severity, shortened};
+use serde::{Deserialize, Serialize};
+
+use super::spool::BATCH;
+
+const MAX_LINE: u64 = 1 << 20;
+const BYTES_AT_ONCE: u64 = 8 << 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Cursor {
+    inode: u64,
+    offset: u64,
+}
+
+pub(super) struct Eve {
+    path: PathBuf,
+    file: Option<File>,
+    cursor: Cursor,
+}
+
+#[derive(Deserialize)]
+struct Record {
+    timestamp: Option<String>,
+    src_ip: Option<IpAddr>,
+    dest_ip: Option<IpAddr>,
+    dest_port: Option<u16>,
+    proto: Option<String>,
+    alert: Alert,
+}
+
+#[derive(Deserialize)]
+struct Alert {
+    signature: String,
+    severity: Option<u8>,
+}
+
+impl Eve {
+    pub(super) fn new(path: &Path, cursor: Option<Cursor>) -> Self {
+        let cursor = cursor.unwrap_or_default();
+        // If the file was rotated while we were away, its rest is in one of its neighbours.
+        let neighbours = path
+            .parent()
+            .and_then(|folder| fs::read_dir(folder).ok())
+            .into_iter()
+            .flatten()
+            .flatten();
+        let stem = path.file_stem().unwrap_or_default().as_encoded_bytes();
+        let mut own =
+            neighbours.filter(|file| file.file_name().as_encoded_bytes().starts_with(stem));
+        let last_read =
+            own.find(|file| file.metadata().is_ok_and(|file| file.ino() == cursor.inode));
+        Self {
+            path: path.to_owned(),
+            file: last_read.and_then(|file| File::open(file.path()).ok()),
+            cursor,
+        }
+    }
+
+    /// The next alerts, and how far the file has then been read. None if there are none.
+    pub(super) fn read(&mut self, firewall: &str) -> Option<(Vec<Event>, Cursor)> {
+        let before = self.cursor;
+        let alerts = self.read_lines(firewall).unwrap_or_default();
+        // Only once the old file has no more to give.
+        if self.cursor == before
+            && let Ok(file) = File::open(&self.path)
+            && let Ok(metadata) = file.metadata()
+            && (self.file.is_none() || metadata.ino() != self.cursor.inode && metadata.len() > 0)
+        {
+            let offset = if metadata.ino() == self.cursor.inode { self.cursor.offset } else { 0 };
+            (self.file, self.cursor) = (Some(file), Cursor { inode: metadata.ino(), offset });
+        }
+        (!alerts.is_empty()).then_some((alerts, self.cursor))
+    }
+
+    fn read_lines(&mut self, firewall: &str) -> Option<Vec<Event>> {
+        let mut file = self.file.as_ref()?;
+        let length = file.metadata().ok()?.len();
+        if length < self.cursor.offset {
+            self.cursor.offset = 0;
+        }
+        let end = file.seek(SeekFrom::Start(self.cursor.offset)).ok()? + BYTES_AT_ONCE;
+        let (mut reader, mut line, mut alerts) = (BufReader::new(file), Vec::new(), Vec::new());
+        while alerts.len() < BATCH && self.cursor.offset < end.min(length) {
+            line.clear();
+            let read =
+                reader.by_ref().take(MAX_LINE).read_until(b'\n', &mut line).unwrap_or(0) as u64;
+            if !line.ends_with(b"\n") && read < MAX_LINE {
+                break;
+            }
+            self.cursor.offset += read;
+            alerts.extend(alert(&line, firewall));
+        }
+        Some(alerts)
+    }
+}
+
+/// None for a record of another type, and for a line that is not one.
+fn alert(line: &[u8], firewall: &str) -> Option<Event> {
+    let line = String::from_utf8_lossy(line);
+    let line = Some(line.trim_start_matches(['\u{feff}', '\0']))
+        .filter(|line| line.contains("\"signature\""))?;
+    let Record { timestamp, src_ip, dest_ip, dest_port, proto, alert } =
+        serde_json::from_str(line).ok()?;
+    let time = timestamp.and_then(|time| time.parse().ok()).unwrap_or_else(Timestamp::now);
+    let severity = match alert.severity {
+        Some(1) => Severity::Error,
+        Some(3..) => Severity::Info,
+        _ => Severity::Warning,
+    };
+    let service = proto.map(|protocol| {
+        shortened(
+            &dest_port.map_or(protocol.clone(), |port| format!("{protocol}/{port}")).to_lowercase(),
+        )
+    });
+    let event = Event {
+        from: src_ip,
+        to: dest_ip,
+        service,
+        rule: Some(shortened(&alert.signature)),
+        ..Event::new(firewall, Kind::Alert, severity, time)
+    };
+    Some(event.saying(&alert.signature))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    fn record(signature: &str) -> String {
+        format!(
+            r#"{{"timestamp":"2026-01-30T16:12:26.985026+0100","event_type":"alert","src_ip":"192.0.2.1","dest_port":22,"proto":"TCP","alert":{{"signature":"{signature}","severity":1}}}}"#
+        ) + "\n"
+    }
+
+    fn append(path: &Path, text: &str) {
+        File::options()
+            .create(true)
+            .append(true)
+            .open(path)
+            .unwrap()
+            .write_all(text.as_bytes())
+            .unwrap();
+    }
+
+    fn drain(eve: &mut Eve) -> Vec<String> {
+        (0..4)
+            .filter_map(|_| eve.read("A"))
+            .flat_map(|(alerts, _)| alerts)
+            .map(|alert| alert.rule.unwrap())
+            .collect()
+    }
+
+    #[test]
+    fn an_alert_keeps_its_time_service_and_severity() {
+        let event = alert(record("probe").as_bytes(), "A").unwrap();
+        assert_eq!(event.time.to_string(), "2026-01-30T15:12:26.985026Z");
+        assert_eq!((event.service.as_deref(), event.severity), (Some("tcp/22"), Severity::Error));
+    }
+
+    #[test]
+    fn each_alert_is_read_once_through_partial_lines_rotation_and_restarts() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("eve.json");
+        let mut eve = Eve::new(&path, None);
+        assert!(drain(&mut eve).is_empty());
+        append(
+            &path,
+            &format!("{{\"event_type\":\"dns\"}}\nnot json\n{}{}", record("a"), &record("b")[..40]),
+        );
+        assert_eq!(drain(&mut eve), ["a"]);
+        append(&path, &record("b")[40..]);
+        fs::rename(&path, folder.path().join("eve.json.1")).unwrap();
+        append(&path, &record("c"));
+        assert_eq!(drain(&mut eve), ["b", "c"]);
+
+        append(&path, &record("d"));
+        fs::rename(&path, folder.path().join("eve.json.2")).unwrap();
+        append(&path, &record("e, and longer"));
+        let mut eve = Eve::new(&path, Some(eve.cursor));
+        assert_eq!(drain(&mut eve), ["d", "e, and longer"]);
+        fs::write(&path, record("f")).unwrap();
+        assert_eq!(drain(&mut eve), ["f"]);
+    }
+}

@@ -1,0 +1,68 @@
+//! The agent's own space.
+
+use std::fs::File;
+use std::path::Path;
+
+use console::Access;
+use protocol::SMC;
+use protocol::container::SETTINGS;
+use space::{
+    Aspect, Attributes, ContainerSpec, Credential, Error, ErrorKind, Handle, Identity, Operation,
+    OperationKind, Result, Space, Storage,
+};
+
+/// Where the local commands leave word for the running agent, and find its answers.
+pub(crate) const CONTROL: &str = "controlC";
+const WAITING_SETTINGS: usize = 64;
+
+/// The caller must hold the folder's lock.
+pub(crate) async fn open(directory: &Path) -> Result<Space> {
+    let space = Space::builder().storage(Storage::sqlite(&directory.join("agent.db"))?).open()?;
+    space
+        .ensure_container(ContainerSpec::standard(SETTINGS).volatile().bounded(WAITING_SETTINGS))
+        .await?;
+    space.ensure_container(ContainerSpec::standard(CONTROL).volatile()).await?;
+    space.add_aspect(Peer);
+    Ok(space)
+}
+
+/// Internal access to the agent's space, whether or not the agent is running.
+pub(crate) struct Administration {
+    pub(crate) system: Handle,
+    _lock: Option<File>,
+}
+
+impl Administration {
+    pub(crate) async fn open(directory: &Path) -> anyhow::Result<Self> {
+        Ok(match Access::to(directory).await? {
+            Access::Running(link) => Self { system: link.handle(), _lock: None },
+            Access::Exclusive(lock) => {
+                Self { system: open(directory).await?.system(), _lock: Some(lock) }
+            }
+        })
+    }
+}
+
+/// The agent listens on nothing, so its only peer is the one that it dialled. TLS has checked that
+/// the pinned CA certified that peer as the server.
+struct Peer;
+
+impl Aspect for Peer {
+    fn authenticate(&self, _: &Space, credential: &Credential) -> Option<Result<Identity>> {
+        let mut identity = Identity::new(Attributes::new().with("userId", SMC).with("role", SMC));
+        identity.may_delegate = true;
+        matches!(credential, Credential::Certificate(_)).then_some(Ok(identity))
+    }
+
+    /// Even a policy that grants the SMC everything does not hand it the policy itself.
+    fn before(&self, _: &Space, operation: &mut Operation) -> Result<()> {
+        let changes = operation.kind.writes() || operation.kind == OperationKind::Take;
+        if changes && operation.container != SETTINGS && !operation.context().is_system() {
+            return Err(Error::new(
+                ErrorKind::Denied,
+                format!("only the host itself can change `{}`", operation.container),
+            ));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,47 @@
+//! The host's key and certificate.
+
+use std::path::Path;
+
+use anyhow::Context;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use space::net::{Certified, Dialer};
+
+use crate::state;
+
+const FILE: &str = "identity.json";
+
+/// One file, so that a crash cannot leave a key with another's certificate.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub(crate) firewall: String,
+    pub(crate) key_pem: String,
+    pub(crate) certificate_pem: String,
+    pub(crate) ca_pem: String,
+}
+
+impl Identity {
+    pub(crate) fn read(directory: &Path) -> anyhow::Result<Self> {
+        state::read(&directory.join(FILE))?.with_context(|| {
+            format!("{} is not enrolled; run `firewall-agent enroll`", directory.display())
+        })
+    }
+
+    pub(crate) fn write(&self, directory: &Path) -> anyhow::Result<()> {
+        state::write(&directory.join(FILE), self)
+    }
+
+    pub(crate) fn dialer(&self) -> space::Result<Dialer> {
+        Dialer::new(&self.ca_pem, Some(Certified::from_pem(&self.certificate_pem, &self.key_pem)?))
+    }
+
+    /// From when until when the certificate is valid.
+    pub(crate) fn validity(&self) -> anyhow::Result<(Timestamp, Timestamp)> {
+        let (_, pem) = x509_parser::pem::parse_x509_pem(self.certificate_pem.as_bytes())?;
+        let validity = pem.parse_x509()?.validity().clone();
+        Ok((
+            Timestamp::from_second(validity.not_before.timestamp())?,
+            Timestamp::from_second(validity.not_after.timestamp())?,
+        ))
+    }
+}

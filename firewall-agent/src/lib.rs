@@ -1,0 +1,23 @@
+//! Spacewall's agent. This library is the program's inside, not an interface to build on.
+#![doc(hidden)]
+
+mod cli;
+mod connections;
+mod control;
+mod daemon;
+mod diagnose;
+mod enrol;
+mod events;
+mod health;
+mod home;
+mod identity;
+mod netlink;
+mod nft;
+mod settings;
+mod shelf;
+mod state;
+mod table;
+mod uplink;
+
+pub use cli::run;
+pub use netlink::nflog::parse as parse_nflog;

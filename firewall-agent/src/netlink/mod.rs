@@ -1,0 +1,150 @@
+//! The few netlink conversations that the agent has with the kernel.
+
+pub(crate) mod conntrack;
+pub(crate) mod nflog;
+pub(crate) mod nftables;
+pub(crate) mod route;
+
+use std::io;
+use std::net::IpAddr;
+
+use netlink_sys::{Socket, SocketAddr};
+use nix::sys::socket::{setsockopt, sockopt};
+use nix::sys::time::TimeVal;
+
+const HEADER: usize = 16;
+const ERROR: u16 = 2;
+const DONE: u16 = 3;
+const REQUEST: u16 = 0x1;
+const ACK: u16 = 0x4;
+const DUMP: u16 = 0x300;
+const CREATE: u16 = 0x400;
+const NESTED: u16 = 0x8000;
+const BUFFER: usize = 64 << 10;
+
+/// The messages in a datagram, each as its type and its body. It ends at the first that is malformed.
+fn messages(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    std::iter::from_fn(move || {
+        let length = u32::from_ne_bytes(*bytes.first_chunk()?) as usize;
+        let message =
+            (u16::from_ne_bytes(*bytes.get(4..)?.first_chunk()?), bytes.get(HEADER..length)?);
+        bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
+        Some(message)
+    })
+}
+
+/// A run of attributes, or the value of one.
+#[derive(Clone, Copy)]
+struct Attributes<'a>(&'a [u8]);
+
+impl<'a> Attributes<'a> {
+    /// Those that follow a message's fixed part, which has so many bytes.
+    fn after(fixed: usize, body: &'a [u8]) -> Self {
+        Self(body.get(fixed..).unwrap_or_default())
+    }
+
+    fn get(self, wanted: u16) -> Option<Self> {
+        let mut rest = self.0;
+        loop {
+            let &[a, b, c, d] = rest.first_chunk()?;
+            let (length, kind) =
+                (usize::from(u16::from_ne_bytes([a, b])), u16::from_ne_bytes([c, d]) & 0x3fff);
+            let value = rest.get(4..length)?;
+            if kind == wanted {
+                return Some(Self(value));
+            }
+            rest = rest.get(length.next_multiple_of(4)..)?;
+        }
+    }
+
+    fn bytes<const N: usize>(self, kind: u16) -> Option<[u8; N]> {
+        self.get(kind)?.0.try_into().ok()
+    }
+
+    /// Netfilter's numbers are big-endian.
+    fn number(self, kind: u16) -> Option<u32> {
+        self.bytes(kind).map(u32::from_be_bytes)
+    }
+
+    fn text(self, kind: u16) -> Option<&'a str> {
+        Some(str::from_utf8(self.get(kind)?.0).ok()?.trim_end_matches('\0'))
+    }
+}
+
+fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
+    let mut bytes = [&(4 + value.len() as u16).to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
+    bytes.resize(bytes.len().next_multiple_of(4), 0);
+    bytes
+}
+
+/// The kernel's number for the address's family, and its bytes.
+fn encode(address: IpAddr) -> (u8, Vec<u8>) {
+    match address {
+        IpAddr::V4(address) => (2, address.octets().into()),
+        IpAddr::V6(address) => (10, address.octets().into()),
+    }
+}
+
+struct Netlink {
+    socket: Socket,
+    buffer: Vec<u8>,
+}
+
+impl Netlink {
+    fn netfilter() -> io::Result<Self> {
+        Self::open(netlink_sys::protocols::NETLINK_NETFILTER)
+    }
+
+    fn open(protocol: isize) -> io::Result<Self> {
+        let mut socket = Socket::new(protocol)?;
+        socket.bind_auto()?;
+        setsockopt(&socket, sockopt::ReceiveTimeout, &TimeVal::new(5, 0))?;
+        Ok(Self { socket, buffer: Vec::with_capacity(BUFFER) })
+    }
+
+    /// Sends a request, and shows `visit` the type and body of each answer.
+    fn ask(
+        &mut self,
+        kind: u16,
+        flags: u16,
+        body: &[u8],
+        mut visit: impl FnMut(u16, &[u8]),
+    ) -> io::Result<()> {
+        let flags = REQUEST | if flags == DUMP { DUMP } else { flags | ACK };
+        let length = ((HEADER + body.len()) as u32).to_ne_bytes();
+        self.socket.send_to(
+            &[&length[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], body].concat(),
+            &SocketAddr::new(0, 0),
+            0,
+        )?;
+        loop {
+            for (kind, body) in messages(self.receive(0)?) {
+                match (kind, body.first_chunk().map_or(0, |code| i32::from_ne_bytes(*code))) {
+                    (ERROR | DONE, 0..) => return Ok(()),
+                    (ERROR | DONE, code) => {
+                        return Err(io::Error::from_raw_os_error(code.saturating_neg()));
+                    }
+                    _ => visit(kind, body),
+                }
+            }
+        }
+    }
+
+    /// The next datagram that is waiting, if there is one.
+    fn poll(&mut self) -> io::Result<Option<&[u8]>> {
+        match self.receive(nix::libc::MSG_DONTWAIT) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
+            received => received.map(Some),
+        }
+    }
+
+    fn receive(&mut self, flags: i32) -> io::Result<&[u8]> {
+        loop {
+            self.buffer.clear();
+            match self.socket.recv(&mut self.buffer, flags) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                received => return received.map(|_| &self.buffer[..]),
+            }
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! The agent's small state files. Each is replaced atomically and carries its format's version.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
+use std::{fs, io};
+
+use anyhow::{Context, bail};
+use ipnet::IpNet;
+use jiff::Timestamp;
+use protocol::agent::BanChange;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+const FORMAT: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    format: u32,
+    #[serde(flatten)]
+    content: T,
+}
+
+#[derive(Deserialize)]
+struct Header {
+    format: u32,
+}
+
+/// A file that a later release wrote. It must be neither used nor replaced.
+#[derive(Debug)]
+pub(crate) struct NewerFormat(u32);
+
+impl std::fmt::Display for NewerFormat {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(
+            formatter,
+            "it has format {} and this release reads up to {FORMAT}; use a newer release",
+            self.0
+        )
+    }
+}
+
+impl std::error::Error for NewerFormat {}
+
+/// None if there is no such file.
+pub(crate) fn read<T: DeserializeOwned>(path: &Path) -> anyhow::Result<Option<T>> {
+    let parse = || {
+        let bytes = match fs::read(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            bytes => bytes?,
+        };
+        let Header { format } = serde_json::from_slice(&bytes)?;
+        if format > FORMAT {
+            bail!(NewerFormat(format));
+        }
+        Ok(Some(serde_json::from_slice::<Versioned<T>>(&bytes)?.content))
+    };
+    parse().with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// For what the SMC or the network can supply again: a damaged file counts as none.
+pub(crate) fn read_or_default<T: DeserializeOwned + Default>(path: &Path) -> anyhow::Result<T> {
+    match read(path) {
+        Err(error) if !error.is::<NewerFormat>() => {
+            tracing::warn!("{error:#}");
+            Ok(T::default())
+        }
+        stored => Ok(stored?.unwrap_or_default()),
+    }
+}
+
+pub(crate) fn write(path: &Path, content: &impl Serialize) -> anyhow::Result<()> {
+    Ok(text::write_private(path, &serde_json::to_vec(&Versioned { format: FORMAT, content })?)?)
+}
+
+/// What the way to the SMC was last found to need, so that a boot can do without looking.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Route {
+    pub(crate) smc: Vec<SocketAddr>,
+    pub(crate) dns: Vec<IpAddr>,
+    pub(crate) dhcp: bool,
+}
+
+impl Route {
+    pub(crate) const FILE: &str = "route.json";
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Bans {
+    /// Of the last change.
+    pub(crate) serial: u64,
+    pub(crate) until: BTreeMap<IpNet, Option<Timestamp>>,
+}
+
+impl Bans {
+    pub(crate) const FILE: &str = "bans.json";
+
+    pub(crate) fn apply(&mut self, changes: &[BanChange], now: Timestamp) {
+        for change in changes {
+            if change.serial <= self.serial {
+                continue;
+            }
+            self.serial = change.serial;
+            match change.lifted {
+                true => self.until.remove(&change.address),
+                false => self.until.insert(change.address, change.expires),
+            };
+        }
+        self.until.retain(|_, expires| expires.is_none_or(|expiry| expiry > now));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_newer_format_is_refused_and_a_damaged_file_is_not() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("route.json");
+        fs::write(&path, r#"{"format": 1, "smc": ["#).unwrap();
+        assert_eq!(read_or_default::<Route>(&path).unwrap(), Route::default());
+        fs::write(&path, r#"{"format": 2, "smc": {}}"#).unwrap();
+        assert!(
+            format!("{:#}", read_or_default::<Route>(&path).unwrap_err()).contains("newer release")
+        );
+    }
+}

@@ -1,0 +1,190 @@
+//! Our table in the kernel: takes it from one program to the next, and counts its rules' hits.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use ruleset::{Ban, Counted, Host, Installed, Program, TABLE, USER_NAMESPACE_BATCH, compile};
+use serde_json::{Value, json};
+
+use crate::netlink::nftables::{self, Watch};
+use crate::nft::Nft;
+use crate::settings::Settings;
+use crate::shelf::Rules;
+use crate::state::{self, Bans, Route};
+
+/// A change larger than this is not listened to as it goes in, which would slow it.
+const LARGE: usize = 100_000;
+/// A program counts its bans' timeouts from the moment that it was compiled.
+const FRESH_FOR: Duration = Duration::from_secs(2);
+
+pub(crate) struct Table {
+    nft: Nft,
+    max_batch: usize,
+    /// What stays the same in every program.
+    fixed: Host,
+    route: Route,
+    bans: Bans,
+    /// None if it is not known what the kernel holds.
+    installed: Option<Installed>,
+    program: Option<Program>,
+    checked: Option<(Arc<Rules>, Program, Instant)>,
+    /// Each counter as it was last read.
+    readings: BTreeMap<String, u64>,
+    /// Packets that have been read and not yet handed on.
+    counted: BTreeMap<String, (Counted, u64)>,
+    pub(crate) watch: Option<Watch>,
+}
+
+impl Table {
+    pub(crate) fn new(directory: &Path, settings: &Settings) -> anyhow::Result<Self> {
+        let mut fixed = Host::default();
+        (fixed.failsafe_ssh, fixed.ssh_port) = (settings.failsafe_ssh.clone(), settings.ssh_port);
+        fixed.log_group = Some(settings.nflog_group);
+        let identity_map = std::fs::read_to_string("/proc/self/uid_map")
+            .is_ok_and(|map| map.split_whitespace().eq(["0", "0", "4294967295"]));
+        Ok(Self {
+            nft: Nft { timeout: settings.nft_timeout.0 },
+            max_batch: if identity_map { usize::MAX } else { USER_NAMESPACE_BATCH },
+            fixed,
+            route: state::read_or_default(&directory.join(Route::FILE))?,
+            bans: state::read_or_default(&directory.join(Bans::FILE))?,
+            installed: None,
+            program: None,
+            checked: None,
+            readings: BTreeMap::new(),
+            counted: BTreeMap::new(),
+            watch: None,
+        })
+    }
+
+    pub(crate) fn route(&self) -> &Route {
+        &self.route
+    }
+
+    pub(crate) fn bans(&self) -> &Bans {
+        &self.bans
+    }
+
+    /// These take effect with the next load.
+    pub(crate) fn change(&mut self, change: impl FnOnce(&mut Route, &mut Bans)) {
+        change(&mut self.route, &mut self.bans);
+        self.checked = None;
+    }
+
+    pub(crate) fn program(&self) -> Option<&Program> {
+        self.program.as_ref()
+    }
+
+    /// Someone else may have changed the table, so the next load replaces all of it.
+    pub(crate) fn distrust(&mut self) {
+        self.installed = None;
+    }
+
+    /// Asks the kernel whether it would take the rules, and changes nothing.
+    pub(crate) async fn check(&mut self, rules: &Arc<Rules>) -> anyhow::Result<()> {
+        let program = self.compile(rules)?;
+        if self.program.as_ref() != Some(&program) {
+            let steps = program.abridged().steps(&Installed::unknown(&Value::Null), self.max_batch);
+            // Where there are several batches, the later ones refer to what the first would create.
+            self.nft.check(steps.batches().next().unwrap_or_default()).await?;
+        }
+        self.checked = Some((rules.clone(), program, Instant::now()));
+        Ok(())
+    }
+
+    /// Makes these the kernel's rules, in one transaction. With none, removes the table.
+    pub(crate) async fn load(&mut self, rules: Option<&Arc<Rules>>) -> anyhow::Result<()> {
+        self.read_counters();
+        let Some(rules) = rules else {
+            let table = json!({"table": {"family": "inet", "name": TABLE}});
+            (self.installed, self.program) = (None, None);
+            return self
+                .run(&[&json!({"nftables": [{"add": table}, {"delete": table}]}).to_string()])
+                .await;
+        };
+        let program = match self.checked.take_if(|(checked, ..)| Arc::ptr_eq(checked, rules)) {
+            Some((_, program, time))
+                if time.elapsed() < FRESH_FOR || self.bans.until.is_empty() =>
+            {
+                program
+            }
+            _ => self.compile(rules)?,
+        };
+        let was_trusted = self.installed.is_some();
+        let steps = match self.installed.take() {
+            Some(installed) => program.steps(&installed, self.max_batch),
+            None => program.steps(&self.survey().await, self.max_batch),
+        };
+        self.run(&steps.batches().collect::<Vec<_>>()).await?;
+        if was_trusted {
+            self.readings.retain(|name, _| program.counters().contains_key(name));
+        } else {
+            self.readings = nftables::counters().unwrap_or_default();
+        }
+        (self.installed, self.program) = (Some(steps.installed), Some(program));
+        Ok(())
+    }
+
+    /// Each rule's packets since this was last called.
+    pub(crate) fn take_counts(&mut self) -> impl Iterator<Item = (Counted, u64)> + use<> {
+        self.read_counters();
+        std::mem::take(&mut self.counted).into_values()
+    }
+
+    fn compile(&self, rules: &Rules) -> anyhow::Result<Program> {
+        let mut host = self.fixed.clone();
+        Route { smc: host.smc, dns: host.dns, dhcp: host.dhcp } = self.route.clone();
+        host.bans = self
+            .bans
+            .until
+            .iter()
+            .map(|(&addresses, &expires)| Ban { addresses, expires })
+            .collect();
+        host.now = Timestamp::now();
+        Ok(compile(&rules.set, &rules.lists, &host)?)
+    }
+
+    /// A program that is too large for one batch is built beside whatever the table holds.
+    async fn survey(&self) -> Installed {
+        if self.max_batch == usize::MAX || !nftables::has_table().unwrap_or(true) {
+            return Installed::unknown(&Value::Null);
+        }
+        let listing = self.nft.run(&["-j", "-t", "list", "table", "inet", TABLE], "").await;
+        Installed::unknown(
+            &listing.ok().and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default(),
+        )
+    }
+
+    async fn run(&mut self, batches: &[&str]) -> anyhow::Result<()> {
+        if let Some(watch) = &mut self.watch {
+            watch.begin_own(batches.iter().map(|batch| batch.len()).sum::<usize>() > LARGE);
+        }
+        let (mut done, mut outcome) = (0, Ok(()));
+        while done < batches.len() && outcome.is_ok() {
+            outcome = self.nft.apply(batches[done]).await;
+            done += 1;
+        }
+        if let Some(watch) = &mut self.watch {
+            watch.end_own(done);
+        }
+        outcome
+    }
+
+    fn read_counters(&mut self) {
+        let Some(program) = &self.program else { return };
+        for (name, packets) in nftables::counters().unwrap_or_default() {
+            let Some(rule) = program.counters().get(&name) else { continue };
+            let before = self
+                .readings
+                .insert(name.clone(), packets)
+                .filter(|&before| before <= packets)
+                .unwrap_or(0);
+            if packets > before {
+                self.counted.entry(name).or_insert_with(|| (rule.clone(), 0)).1 += packets - before;
+            }
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! The connection to the SMC, and what goes up it.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use protocol::agent::{REPORT_TYPE, Report, Status};
+use protocol::container::{EVENTS, REPORTS};
+use space::net::{Dialer, Link, resolve_all};
+use space::{Entry, Error, ErrorKind, Handle, Result, Space, Timeout};
+use tokio::sync::watch;
+
+use crate::events::Spool;
+use crate::netlink::route::has_lease;
+use crate::settings::Settings;
+use crate::state::Route;
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// After the SMC has turned us away, as it does a removed firewall.
+const PAUSE_WHEN_REFUSED: Duration = Duration::from_secs(15);
+
+/// What the daemon and the uplink share.
+pub(crate) struct Shared {
+    pub(crate) firewall: String,
+    pub(crate) dialer: Dialer,
+    pub(crate) status: watch::Sender<Status>,
+    pub(crate) hits: Mutex<BTreeMap<String, u64>>,
+    pub(crate) route: watch::Sender<Route>,
+    /// Why there is no connection, if there is none.
+    pub(crate) disconnected: Mutex<Option<String>>,
+    pub(crate) spool: Arc<Spool>,
+}
+
+/// Connects, and connects again, for ever.
+pub(crate) async fn run(shared: Arc<Shared>, settings: Settings, space: Space) {
+    let mut pause = Duration::from_millis(100);
+    loop {
+        let started = Instant::now();
+        let error = match connect(&shared, &settings, &space).await {
+            Ok(link) => {
+                tracing::info!("connected to the SMC as {}", shared.firewall);
+                *shared.disconnected.lock() = None;
+                let smc = link.handle();
+                tokio::select! {
+                    error = link.closed() => error,
+                    error = send_reports(&shared, &smc) => error,
+                    error = send_events(&shared, &smc) => error,
+                }
+            }
+            Err(error) => error,
+        };
+        if shared
+            .disconnected
+            .lock()
+            .replace(error.to_string())
+            .is_none_or(|before| before != error.to_string())
+        {
+            tracing::warn!("no connection to the SMC: {error}");
+        }
+        pause = match error.kind() {
+            ErrorKind::Unauthenticated => PAUSE_WHEN_REFUSED,
+            _ if started.elapsed() > LONGEST_PAUSE => Duration::from_millis(200),
+            _ => (2 * pause).min(LONGEST_PAUSE),
+        };
+        // Spread out, so that a fleet does not come back all in the same instant.
+        tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+    }
+}
+
+async fn connect(shared: &Shared, settings: &Settings, space: &Space) -> Result<Link> {
+    let has_names = settings.smc.iter().any(|address| address.parse::<SocketAddr>().is_err());
+    let update = |change: &dyn Fn(&mut Route)| {
+        shared.route.send_if_modified(|route| {
+            let before = route.clone();
+            change(route);
+            *route != before
+        });
+    };
+    update(&|route| {
+        route.dns = if has_names { resolvers() } else { Vec::new() };
+        // A lease that has run out must be renewable too.
+        route.dhcp = settings.dhcp.unwrap_or_else(|| route.dhcp || has_lease().unwrap_or(true));
+    });
+    // While DNS is down, the addresses that it last gave are the best guess.
+    match resolve_all(&settings.smc).await {
+        Ok(addresses) => update(&|route| route.smc.clone_from(&addresses)),
+        Err(error) if shared.route.borrow().smc.is_empty() => return Err(error),
+        Err(_) => {}
+    }
+    let addresses = shared.route.borrow().smc.clone();
+    shared.dialer.connect_hosting(&addresses, space).await
+}
+
+/// The name servers, and those behind systemd-resolved's stub.
+fn resolvers() -> Vec<IpAddr> {
+    let files = ["/etc/resolv.conf", "/run/systemd/resolve/resolv.conf"]
+        .map(|path| text::read(Path::new(path)).unwrap_or_default());
+    let lines = files
+        .iter()
+        .flat_map(|file| file.lines())
+        .filter_map(|line| line.trim().strip_prefix("nameserver"));
+    lines
+        .filter_map(|server| server.split_whitespace().next()?.split('%').next()?.parse().ok())
+        .take(16)
+        .collect()
+}
+
+async fn send_reports(shared: &Shared, smc: &Handle) -> Error {
+    let mut status = shared.status.subscribe();
+    loop {
+        let hits = shared.hits.lock().clone();
+        let report = Report {
+            source: shared.firewall.clone(),
+            status: status.borrow_and_update().clone(),
+            hits,
+        };
+        let sent = async {
+            smc.write(REPORTS, [Entry::encode(REPORT_TYPE, &report)?], Timeout::ZERO).await
+        };
+        match sent.await {
+            Ok(()) => {
+                shared.hits.lock().retain(|rule, packets| {
+                    *packets -= report.hits.get(rule).unwrap_or(&0);
+                    *packets > 0
+                });
+                status.changed().await.ok();
+            }
+            Err(error) if error.kind() == ErrorKind::Unreachable => return error,
+            Err(error) => wait_out(&error).await,
+        }
+    }
+}
+
+async fn send_events(shared: &Shared, smc: &Handle) -> Error {
+    loop {
+        let (name, entries) = shared.spool.oldest().await;
+        match smc.write(EVENTS, entries, Timeout::ZERO).await {
+            Ok(()) => shared.spool.remove(&name, true),
+            // The batch's key is there, so an earlier try arrived.
+            Err(error) if error.kind() == ErrorKind::Conflict => shared.spool.remove(&name, true),
+            Err(error) if error.kind() == ErrorKind::Invalid => shared.spool.remove(&name, false),
+            Err(error) if error.kind() == ErrorKind::Unreachable => return error,
+            Err(error) => wait_out(&error).await,
+        }
+    }
+}
+
+async fn wait_out(error: &Error) {
+    let is_busy = error.kind() == ErrorKind::Busy;
+    if !is_busy {
+        tracing::warn!("the SMC refuses a report: {error}");
+    }
+    tokio::time::sleep(Duration::from_secs(if is_busy { 1 } else { 5 })).await;
+}

@@ -1,0 +1,88 @@
+//! Someone who uses `admin-tui`.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::{Fleet, Ran, Smc, eventually, program, run};
+
+pub struct Admin {
+    pub name: String,
+    /// Their `XDG_CONFIG_HOME`.
+    pub home: PathBuf,
+}
+
+impl Admin {
+    pub fn new(name: &str) -> Self {
+        Self { name: name.to_owned(), home: Fleet::path(&format!("home-{name}")) }
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(program("admin-tui"));
+        command.args(arguments).env("XDG_CONFIG_HOME", &self.home);
+        command
+    }
+
+    pub fn cli(&self, arguments: &[&str]) -> Ran {
+        run(&mut self.command(arguments), "")
+    }
+
+    pub fn log_in(&self, smc: &Smc, password: &str) -> Ran {
+        run(
+            &mut self.command(&[
+                "login",
+                &smc.address,
+                "--ca",
+                &smc.ca(),
+                "--user",
+                &self.name,
+                "--password-stdin",
+            ]),
+            password,
+        )
+    }
+
+    /// Writes a file of their own configuration folder, and returns the folder.
+    pub fn write(&self, file: &str, contents: &str) -> String {
+        let path = Fleet::file(&format!("work-{}/{file}", self.name), contents);
+        path[..path.len() - file.len() - 1].to_owned()
+    }
+
+    /// Pushes their folder, with this as its `main.toml`.
+    pub fn push(&self, configuration: &str) -> Ran {
+        self.cli(&["push", &self.write("main.toml", configuration)])
+    }
+
+    /// Pushes and deploys, which must succeed. Returns the plan and the outcome.
+    #[track_caller]
+    pub fn deploy(&self, configuration: &str) -> String {
+        self.push(configuration).ok();
+        self.cli(&["deploy", "--yes"]).ok()
+    }
+
+    /// The firewall's object in `firewalls --json`.
+    pub fn firewall(&self, id: &str) -> Value {
+        let all = self.cli(&["firewalls", "--json"]).json();
+        all.as_array()
+            .and_then(|all| all.iter().find(|firewall| firewall["id"] == id))
+            .cloned()
+            .unwrap_or_default()
+    }
+
+    pub fn events(&self, options: &[&str]) -> Vec<Value> {
+        let lines = run(self.command(&["events", "--json"]).args(options), "").ok();
+        lines.lines().map(|line| serde_json::from_str(line).expect("an event")).collect()
+    }
+
+    /// Waits for an event.
+    #[track_caller]
+    pub fn await_event(&self, options: &[&str], is_wanted: impl Fn(&Value) -> bool) -> Value {
+        let mut found = None;
+        eventually(&format!("an event comes for {options:?}"), || {
+            found = self.events(options).into_iter().find(&is_wanted);
+            found.is_some()
+        });
+        found.unwrap_or_default()
+    }
+}

@@ -1,0 +1,79 @@
+//! A lab host with an agent.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use crate::{Daemon, Fleet, Host, Ran, program, run};
+
+pub struct Agent {
+    pub id: String,
+    pub host: Host,
+    pub directory: PathBuf,
+    pub daemon: Option<Daemon>,
+}
+
+impl Agent {
+    pub(crate) fn new(id: &str, host: Host) -> Self {
+        Self { id: id.to_owned(), host, directory: Fleet::path(id), daemon: None }
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = self.host.netns.command(program("firewall-agent"));
+        let path = format!(
+            "{}:{}",
+            self.directory.with_extension("bin").display(),
+            std::env::var("PATH").expect("a PATH")
+        );
+        command.args(arguments).arg("--dir").arg(&self.directory).env("PATH", path);
+        command.env_remove("SSH_CONNECTION").env_remove("SSH_CLIENT").env_remove("SUDO_USER");
+        command
+    }
+
+    pub fn cli(&self, arguments: &[&str]) -> Ran {
+        run(&mut self.command(arguments), "")
+    }
+
+    pub fn enrol(&self, token: &str, options: &[&str]) -> Ran {
+        run(self.command(&["enroll", "--token-file", "-"]).args(options), token)
+    }
+
+    /// Adds to `agent.toml`.
+    pub fn configure(&self, settings: &str) {
+        let path = self.directory.join("agent.toml");
+        fs::write(&path, fs::read_to_string(&path).expect("read agent.toml") + settings + "\n")
+            .expect("write agent.toml");
+    }
+
+    pub fn start(&mut self) {
+        self.kill();
+        self.daemon =
+            Some(Daemon::start(&mut self.command(&["run"]), self.directory.with_extension("log")));
+    }
+
+    /// As `kill -9`.
+    pub fn kill(&mut self) {
+        self.daemon = None;
+    }
+
+    pub fn process(&self) -> &Daemon {
+        self.daemon.as_ref().expect("the agent runs")
+    }
+
+    /// Has these shell commands run before each `nft` that the agent starts.
+    pub fn before_nft(&self, script: &str) {
+        let path = Fleet::file(
+            &format!("{}.bin/nft.new", self.id),
+            &format!("#!/bin/sh\n{script}\nPATH=${{PATH#*:}} exec nft \"$@\"\n"),
+        );
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o755)).expect("make it executable");
+        fs::rename(&path, path.trim_end_matches(".new")).expect("put it in place");
+    }
+
+    /// The host's whole rule set, without counts and sets' elements.
+    pub fn rules(&self) -> String {
+        run(self.host.netns.command("nft").args(["--stateless", "--terse", "list", "ruleset"]), "")
+            .ok()
+    }
+}

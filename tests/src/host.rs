@@ -1,0 +1,113 @@
+//! The lab's network: hosts on one bridge, and the traffic between them.
+
+use std::io::{Read, Write};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::process::Command;
+use std::thread;
+use std::time::Duration;
+
+use crate::{Netns, succeed};
+
+/// Long enough for a busy machine, and short of TCP's first retransmission.
+const CONNECT_TIME: Duration = Duration::from_millis(700);
+
+/// A bridge in the sandbox's own namespace, which is also where admins sit.
+pub struct Network(());
+
+#[derive(Clone, Debug)]
+pub struct Host {
+    pub netns: Netns,
+    pub v4: IpAddr,
+    pub v6: IpAddr,
+    number: u16,
+}
+
+impl Network {
+    pub fn start() -> Self {
+        assert!(crate::sandbox::is_inside(), "the lab runs only inside the sandbox");
+        // With a fixed MAC address, since otherwise it changes as ports are added.
+        ip(
+            "link set lo up\nlink add lab address 02:00:00:00:ff:ff type bridge mcast_snooping 0\nlink set lab up\n\
+            address add 10.7.255.254/16 dev lab\naddress add fd07::fffe/64 dev lab nodad",
+        );
+        Self(())
+    }
+
+    /// Host number `0x0102` has the addresses 10.7.1.2 and fd07::102.
+    pub fn host(&self, name: &str, number: u16) -> Host {
+        let (netns, [high, low]) = (Netns::new(name), number.to_be_bytes());
+        let (v4, v6) = (
+            Ipv4Addr::new(10, 7, high, low).into(),
+            Ipv6Addr::new(0xfd07, 0, 0, 0, 0, 0, 0, number).into(),
+        );
+        // Router solicitations from hundreds of hosts would be flooded to all the others.
+        netns.sysctl("net/ipv6/conf/default/router_solicitations", "0");
+        ip(&format!(
+            "link add port{number} type veth peer name eth0 netns {name}\nlink set port{number} master lab up"
+        ));
+        netns.ip(&format!(
+            "address add {v4}/16 dev eth0\naddress add {v6}/64 dev eth0 nodad\nlink set eth0 up"
+        ));
+        Host { netns, v4, v6, number }
+    }
+}
+
+impl Host {
+    /// Cuts it off from the others, or joins it again, without its noticing.
+    pub fn set_cut_off(&self, cut_off: bool) {
+        ip(&format!(
+            "link set port{} {}",
+            self.number,
+            if cut_off { "nomaster" } else { "master lab" }
+        ));
+    }
+
+    pub fn listen(&self, port: u16) -> TcpListener {
+        self.netns.enter(|| TcpListener::bind((Ipv6Addr::UNSPECIFIED, port))).expect("listen")
+    }
+
+    /// Echoes what it is sent over TCP, until the lab ends.
+    pub fn serve(&self, port: u16) {
+        let listener = self.listen(port);
+        thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                thread::spawn(move || std::io::copy(&mut &stream, &mut &stream));
+            }
+        });
+    }
+
+    pub fn connect(&self, address: IpAddr, port: u16) -> Option<TcpStream> {
+        let stream = self
+            .netns
+            .enter(|| TcpStream::connect_timeout(&SocketAddr::new(address, port), CONNECT_TIME))
+            .ok()?;
+        stream.set_read_timeout(Some(CONNECT_TIME)).expect("set a timeout");
+        Some(stream)
+    }
+
+    /// Whether a TCP connection opens. It tries twice, since the first may wait for a neighbour.
+    pub fn reaches(&self, address: IpAddr, port: u16) -> bool {
+        (0..2).any(|_| self.connect(address, port).is_some())
+    }
+
+    pub fn udp(&self, port: u16) -> UdpSocket {
+        self.netns.enter(|| UdpSocket::bind((self.v4, port))).expect("bind")
+    }
+
+    /// One UDP packet to each port.
+    pub fn probe(&self, address: IpAddr, ports: impl IntoIterator<Item = u16>) {
+        let socket = self.udp(0);
+        for port in ports {
+            socket.send_to(b"probe", (address, port)).expect("send");
+        }
+    }
+
+    /// Whether a connection to [`Host::serve`] still carries data both ways.
+    pub fn echoes(mut stream: &TcpStream) -> bool {
+        stream.write_all(b"x").is_ok() && stream.read(&mut [0]).is_ok_and(|read| read == 1)
+    }
+}
+
+fn ip(lines: &str) {
+    succeed(Command::new("ip").args(["-batch", "-"]), lines);
+}

@@ -1,0 +1,137 @@
+//! The product's processes, in the foreground and in the background.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+
+const PATIENCE: Duration = Duration::from_secs(90);
+
+/// A command that has ended.
+#[derive(Debug)]
+pub struct Ran {
+    pub status: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+pub fn run(command: &mut Command, input: &str) -> Ran {
+    let output = crate::output(command, input);
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    Ran {
+        status: output.status.code().unwrap_or(-1),
+        stdout: text(&output.stdout),
+        stderr: text(&output.stderr),
+    }
+}
+
+impl Ran {
+    /// It must have succeeded. Returns what it printed.
+    #[track_caller]
+    pub fn ok(self) -> String {
+        assert_eq!(self.status, 0, "{}{}", self.stdout, self.stderr);
+        self.stdout
+    }
+
+    #[track_caller]
+    pub fn json(self) -> Value {
+        serde_json::from_str(&self.ok()).expect("JSON on standard output")
+    }
+
+    /// It must have ended with this status, and said these words.
+    #[track_caller]
+    pub fn fails(self, status: i32, words: &str) -> Self {
+        assert!(
+            self.status == status && (self.stderr.contains(words) || self.stdout.contains(words)),
+            "wanted {status} and `{words}`: {self:#?}"
+        );
+        self
+    }
+}
+
+/// Waits until something holds.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "it never came to be that {what}");
+        sleep((start.elapsed() / 4).clamp(Duration::from_millis(10), Duration::from_millis(300)));
+    }
+}
+
+/// A process in the background, which ends when this is dropped. A failing scenario shows its log.
+pub struct Daemon {
+    child: Child,
+    log: PathBuf,
+}
+
+impl Daemon {
+    pub fn start(command: &mut Command, log: PathBuf) -> Self {
+        let file = || File::options().create(true).append(true).open(&log).expect("open the log");
+        let child = command
+            .stdin(Stdio::null())
+            .stdout(file())
+            .stderr(file())
+            .spawn()
+            .expect("start a daemon");
+        Self { child, log }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap_or_default()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.id() as i32), signal).expect("signal a daemon");
+    }
+
+    /// Waits for it to end, and returns its status.
+    pub fn wait(&mut self) -> i32 {
+        eventually("a process ends", || self.child.try_wait().expect("wait").is_some());
+        self.child.wait().expect("wait").code().unwrap_or(-1)
+    }
+
+    /// SIGTERM, which must end it cleanly.
+    pub fn stop(mut self) {
+        self.signal(Signal::SIGTERM);
+        assert_eq!(self.wait(), 0, "{}", self.log());
+    }
+
+    /// A figure from `/proc/PID/status` in KiB, such as `VmRSS` or its peak `VmHWM`.
+    pub fn memory(&self, name: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id()))
+            .expect("read a process's status");
+        let line = status.lines().find_map(|line| line.strip_prefix(name)).expect("a known figure");
+        line.trim_matches(|character: char| !character.is_ascii_digit()).parse().expect("a number")
+    }
+
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.id()))
+            .expect("list a process's descriptors")
+            .count()
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        self.child.kill().ok();
+        self.child.wait().ok();
+        if thread::panicking() {
+            let log = self.log();
+            eprintln!(
+                "--- {}\n{}",
+                self.log.display(),
+                &log[log.floor_char_boundary(log.len().saturating_sub(3000))..]
+            );
+        }
+    }
+}
