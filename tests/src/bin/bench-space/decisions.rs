@@ -1,0 +1,58 @@
+//! A policy with a rule for each organisation. The comparison with Cedar uses it too.
+
+use std::time::{Duration, Instant};
+
+use space::{ContainerSpec, Entry, Handle, Policy, Query, Result, Space, Timeout};
+
+/// How many organisations ask, however many there are.
+const ASKERS: usize = 10;
+pub(crate) const ROUNDS: u32 = 200;
+
+/// Whose administrator asks about whose entry: half of them about another's.
+pub(crate) fn questions(rules: usize) -> impl Iterator<Item = (usize, usize)> {
+    (0..ASKERS).map(move |n| (n * rules / ASKERS, (n - n % 2) * rules / ASKERS))
+}
+
+pub(crate) struct Setting(Vec<(Handle, Query, bool)>);
+
+impl Setting {
+    pub(crate) async fn new(rules: usize) -> Result<Self> {
+        let rule = |n| {
+            format!(
+                "RULE access{n} SUBJECTS: [localAccess: delegation, DA.role: admin, DA.affiliation: org{n}]
+                 RESOURCES: configC ACTIONS: write, read, take SCOPE: label(org{n}) EFFECT: PERMIT\n"
+            )
+        };
+        let system = Space::builder().open()?.system();
+        system.create_container(ContainerSpec::standard("configC")).await?;
+        system
+            .load_policy(&Policy::parse("bench", &(0..rules).map(rule).collect::<String>())?)
+            .await?;
+        let mut prepared = Vec::new();
+        for (asker, owner) in questions(rules) {
+            let key = format!("FW{owner}");
+            let entry =
+                Entry::new("config", ().into()).with_key(&key).with_label(format!("org{owner}"));
+            system.put("configC", [entry]).await?;
+            let admin = format!("[userId: eva, role: admin, affiliation: org{asker}]").parse()?;
+            prepared.push((
+                system.on_behalf_of(&admin),
+                Query::key(&key).optional(),
+                asker == owner,
+            ));
+        }
+        Ok(Self(prepared))
+    }
+
+    /// The time of a whole read by key, which holds one decision.
+    pub(crate) async fn time(&self) -> Result<Duration> {
+        let start = Instant::now();
+        for _ in 0..ROUNDS {
+            for (admin, query, permitted) in &self.0 {
+                let found = admin.read("configC", query, Timeout::ZERO).await?;
+                assert_eq!(found.len(), usize::from(*permitted));
+            }
+        }
+        Ok(start.elapsed() / ROUNDS / ASKERS as u32)
+    }
+}
