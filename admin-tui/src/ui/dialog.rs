@@ -3,8 +3,9 @@
 use ratatui::Frame;
 use ratatui::crossterm::event::{KeyCode, KeyEvent};
 use ratatui::layout::Rect;
-use space::{Error, ErrorKind};
+use space::Error;
 
+use super::app::is_of_link;
 use super::frame::{Hints, hints};
 use super::views::{access, bans, plan, rule_form, saving, trace};
 use super::widgets::{self, Form, Motion, Pager, Reaction, Text};
@@ -86,7 +87,7 @@ impl App {
     /// Says why a request failed: in its form, which keeps what was typed, or else in a dialog.
     pub(super) fn fail(&mut self, purpose: Option<Purpose>, title: &str, error: &Error) {
         let mut text = widgets::failure(error);
-        if error.kind() == ErrorKind::Unreachable {
+        if is_of_link(error) {
             text.push((theme::WARNING, "It may have taken effect all the same.".to_owned()));
         }
         match purpose.and_then(|purpose| self.waiting_form(&purpose)) {

@@ -92,10 +92,10 @@ fn draw_banner(app: &App, frame: &mut Frame<'_>, area: Rect) {
     let Link::Lost { since, cause } = &app.link else { return };
     let silence = span_of(app.now.as_second() - since.as_second());
     let text = match app.identity {
-        Some(_) => format!(
-            " STALE: no connection to the SMC for {silence}. Trying again by itself: {cause}"
-        ),
-        None => format!(" The SMC cannot be reached. Trying again by itself: {cause}"),
+        Some(_) => {
+            format!(" STALE: no connection to the SMC for {silence}; trying again. ({cause})")
+        }
+        None => format!(" No connection to the SMC for {silence}; trying again."),
     };
     frame.render_widget(
         Line::from(fit(cell(text, theme::ALARM), area.width)).style(theme::ALARM),

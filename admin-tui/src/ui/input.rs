@@ -80,6 +80,7 @@ fn is_typing(app: &App) -> bool {
 }
 
 fn press(app: &mut App, key: KeyEvent) {
+    app.notice = None;
     let control = key.modifiers.contains(KeyModifiers::CONTROL);
     match key.code {
         Char('c') if control => quit(app),
@@ -148,7 +149,7 @@ fn type_filter(app: &mut App, key: KeyEvent) {
         Up => app.scroll(Motion::Rows(-1)),
         Down => app.scroll(Motion::Rows(1)),
         _ if input.press(key) => {
-            let text = input.text().to_owned();
+            let text = input.text();
             app.set_filter(app.screen, &text);
         }
         _ => {}

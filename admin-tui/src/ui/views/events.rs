@@ -21,7 +21,8 @@ pub(super) const VIEW: View = View {
     tab: 4,
     about: "Events as they come, newest first; moving down pauses them. Besides words, the filter takes firewall:ID, kind:alert, severity:warning, rule:NAME and address:10.0.0.0/8. The charts count what it lets through.",
     keys: &[
-        bind(&[Char(' ')], "pause", "Pause or go on; nothing is lost meanwhile", toggle_pause),
+        bind(&[Char(' ')], "pause", "Pause or go on; nothing is lost meanwhile", toggle_pause)
+            .hinted_if(|app| app.events.held.is_none()),
         bind(&[Enter], "rule", "Go to the rule that decided", go_to_rule),
         bind(&[Char('b')], "ban", "Ban its source", ban).changing(),
         bind(&[Char('a')], "allow", "Draft the rule that would allow it", allow).changing(),

@@ -122,8 +122,8 @@ impl Entry {
         let revision =
             deployment.targets.iter().map(|target| target.planned.revision).max().unwrap_or(0);
         let what = match deployment.goal {
-            Goal::Previous | Goal::Revision(_) => "back to revision",
-            _ => "revision",
+            Goal::Previous | Goal::Revision(_) => "back to rev",
+            _ => "rev",
         };
         cell(format!("{sign} {}: {what} {revision}", deployment.state), style)
     }
@@ -280,7 +280,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             Some(_) => widgets::nothing_matches(frame, inner),
         };
     };
-    let [list, about] = widgets::split_off(area, if area.height >= 30 { 7 } else { 4 });
+    let [list, about] = widgets::split_off(area, if area.height >= 30 { 7 } else { 5 });
     let story = match entry {
         Entry::Revision(revision) => revision.message.clone(),
         Entry::Deployment(Deployment { state: State::AwaitingApproval, .. }) => {

@@ -7,7 +7,7 @@ use ruleset::{Origin, Row};
 
 use super::{rules, rules_table};
 use crate::ui::dialog::{self, Purpose};
-use crate::ui::draft::{Draft, Edit, Owner, Place, Problem, Task, Values, Written};
+use crate::ui::draft::{Draft, Edit, Line, Owner, Place, Problem, Task, Values, Written};
 use crate::ui::widgets::{Field, Form};
 use crate::ui::{App, theme};
 
@@ -53,9 +53,7 @@ pub(super) fn allow(app: &mut App, event: &Event) {
         );
     }
     let rule = event.rule.as_deref().unwrap_or("default");
-    let is_own = |line: &crate::ui::draft::Line| {
-        line.row.origin == Origin::Firewall && line.row.name == rule
-    };
+    let is_own = |line: &Line| line.row.origin == Origin::Firewall && line.row.name == rule;
     if event.group.is_none() && lines.iter().any(is_own) {
         form.set("place", &format!("before {rule}"));
     } else if rule != "default" {
@@ -113,7 +111,7 @@ fn fields(app: &App, draft: &Draft, placing: Vec<Field>) -> Vec<Field> {
             chains.push(line.row.chain.clone());
         }
     }
-    let addresses = "Names, addresses, networks, ranges, label:NAME=VALUE; !x leaves x out";
+    let addresses = "Names, addresses, networks, label:NAME=VALUE; !x leaves x out";
     let mut fields = vec![
         Field::new("name", "Name", "It shows in plans, events and traces"),
         Field::new("service", "Service", "Names, or tcp/443, udp/8000-8099, icmp/echo-request")

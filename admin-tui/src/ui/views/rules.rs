@@ -50,9 +50,11 @@ pub(super) const VIEW: View = View {
             "List what the analysis has found",
             rules_table::show_findings,
         ),
-        bind(&[Char('i')], "built-ins", "Hide or show the built-in steps", |app| {
-            app.rules.hides_builtin ^= true;
+        bind(&[Char('i')], "built-ins", "Unfold or fold the built-in steps", |app| {
+            let selected = app.rules.selected().map(|line| line.row.clone());
+            app.rules.is_unfolded ^= true;
             arrange(app);
+            point_at(app, |line| Some(&line.row) == selected.as_ref());
         }),
     ],
     draw: rules_table::draw,
@@ -75,7 +77,8 @@ pub(crate) struct Rules {
     /// Places in the sheet.
     pub(super) shown: Vec<usize>,
     pub(super) cursor: Cursor,
-    hides_builtin: bool,
+    /// Otherwise one row stands for each run of the steps that every firewall has.
+    pub(super) is_unfolded: bool,
     /// What to do once the sheet is there.
     arrival: Option<Arrival>,
     /// None until the analysis is done.
@@ -277,7 +280,7 @@ fn built(app: &mut App, cause: &Cause, draft: Arc<Draft>, sheet: Sheet) {
             if let Some((owner, name)) = edit.subject() {
                 select(app, &owner.origin(), name, None);
             }
-            app.tell("Not saved yet: p saves and shows the plan, u undoes.");
+            app.tell("p saves and shows the plan.");
         }
         Cause::Pull if !draft.edits.is_empty() => {
             app.tell(format!(
@@ -334,10 +337,9 @@ fn listed(app: &mut App, sheet: Sheet) {
 }
 
 fn arrive(app: &mut App) {
-    let is_there = app.rules.sheet.is_some();
-    if let Some(arrival) =
-        app.rules.arrival.take_if(|_| is_there).filter(|_| app.screen == Screen::Rules)
-    {
+    let (is_there, is_awaited) =
+        (app.rules.sheet.is_some(), app.screen == Screen::Rules && app.dialogs.is_empty());
+    if let Some(arrival) = app.rules.arrival.take_if(|_| is_there).filter(|_| is_awaited) {
         arrival(app);
     }
 }
@@ -347,9 +349,11 @@ fn arrange(app: &mut App) {
     let rules = &mut app.rules;
     let lines = rules.sheet.as_ref().map_or(&[][..], |sheet| &sheet.lines);
     rules.shown = words.select(lines, rules_table::words);
-    rules.shown.retain(|&place| {
-        !rules.hides_builtin || lines[place].written.is_some() || lines[place].row.name == "default"
-    });
+    if !rules.is_unfolded {
+        rules
+            .shown
+            .dedup_by(|later, first| *later < *first + rules_table::run(&lines[*first..]).len());
+    }
     rules.cursor.select(rules.cursor.selected, rules.shown.len());
 }
 
@@ -367,7 +371,7 @@ pub(super) fn select(app: &mut App, origin: &Origin, name: &str, chain: Option<&
     if point_at(app, is_it) {
         return true;
     }
-    app.rules.hides_builtin = false;
+    app.rules.is_unfolded |= *origin == Origin::Builtin && name != "default";
     app.set_filter(Screen::Rules, "");
     arrange(app);
     point_at(app, is_it)

@@ -32,7 +32,18 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         };
     };
     let [list, about] = widgets::split_off(area, if area.height >= 30 { 9 } else { 5 });
+    let folded =
+        app.rules.shown.get(app.rules.cursor.selected).map(|&place| run(&sheet.lines[place..]));
     match app.rules.selected() {
+        _ if let Some(steps @ [_, _, ..]) = folded
+            && !app.rules.is_unfolded =>
+        {
+            let text = [
+                (theme::PLAIN, step_names(steps)),
+                (theme::FAINT, "i unfolds them, with their hits.".to_owned()),
+            ];
+            widgets::details(frame, about, "Built-in steps", &text);
+        }
         Some(line) => widgets::details(
             frame,
             about,
@@ -56,7 +67,9 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
 const HOW_TO_BEGIN: &str = "a adds the first. Once that is deployed, the firewall drops all incoming and forwarded traffic that no rule accepts.";
 
 fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
-    let Rules { sheet: Some(sheet), shown, cursor, hits, findings, .. } = rules else { return };
+    let Rules { sheet: Some(sheet), shown, cursor, hits, findings, is_unfolded, .. } = rules else {
+        return;
+    };
     let flagged: HashMap<(Option<&Origin>, Option<&str>), &Finding> =
         concerning(findings, &sheet.firewall)
             .rev()
@@ -80,12 +93,21 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
     widgets::table(frame, area, columns, Some(cursor), shown.len(), |place| {
         let Line { row, written, is_unsaved } = &sheet.lines[shown[place]];
         let opens_chain = place == top || sheet.lines[shown[place - 1]].row.chain != row.chain;
-        let is_step = written.is_none() && row.name != "default";
+        let chain = cell(if opens_chain { &row.chain } else { "" }, theme::TITLE);
+        let steps = run(&sheet.lines[shown[place]..]);
+        if !*is_unfolded && steps.len() > 1 {
+            let [name, names] = [format!("{} steps", steps.len()), step_names(steps)];
+            let mut cells = ["", "", &name, "", &names, "", "built-in", ""]
+                .map(|text| cell(text, theme::FAINT));
+            cells[0] = chain;
+            return cells;
+        }
+        let is_step = !steps.is_empty();
         let plain = if is_step { theme::FAINT } else { theme::PLAIN };
         let packets =
             hits.value.as_ref().and_then(|hits| hits.get(&hits_key(row))).map(|hits| hits.packets);
         [
-            cell(if opens_chain { &row.chain } else { "" }, theme::TITLE),
+            chain,
             match flagged.get(&(Some(&row.origin), Some(&row.name))) {
                 Some(finding) => cell("!", severity(finding).patch(theme::STRONG)),
                 None => cell(if *is_unsaved { "*" } else { "" }, theme::WARNING),
@@ -101,6 +123,23 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
             ),
         ]
     });
+}
+
+/// The steps that every firewall has, as far as they go on from the first of these lines.
+pub(super) fn run(lines: &[Line]) -> &[Line] {
+    let is_routine = |Line { row, .. }: &&Line| {
+        row.origin == Origin::Builtin
+            && row.chain == lines[0].row.chain
+            && row.name != "default"
+            && !row.name.starts_with("block:")
+    };
+    &lines[..lines.iter().take_while(is_routine).count()]
+}
+
+fn step_names(steps: &[Line]) -> String {
+    let mut names: Vec<&str> = steps.iter().map(|line| line.row.name.as_str()).collect();
+    names.dedup();
+    names.join(", ")
 }
 
 fn remark(app: &App, sheet: &Sheet) -> String {

@@ -43,7 +43,7 @@ pub(super) fn open(app: &mut App, then_plan: Option<Vec<String>>) {
     let mut form = Form::new(
         format!("Save {}", counted(draft.edits.len(), "edit")),
         verb,
-        vec![field.blank("the list below")],
+        vec![field.blank("optional")],
     );
     if !draft.removed.is_empty() {
         form.note.push((theme::BAD, format!("This deletes {}.", some_of(&draft.removed))));

@@ -252,7 +252,10 @@ impl Form {
         self.draw_advice(frame, advice, field);
         match self.is_busy {
             true => frame.render_widget(cell("Working…", theme::WARNING), note),
-            false => paragraph(frame, note, &self.note),
+            false if self.is_faulty(field) || self.culprit.as_deref() != Some(field.key) => {
+                paragraph(frame, note, &self.note)
+            }
+            false => frame.render_widget(cell("Tab completes the name.", theme::FAINT), note),
         }
         let mut keys = hints(&[("Enter", self.verb)]);
         keys.extend(field.completion().map(|_| ("Tab".to_owned(), "complete")));
@@ -260,6 +263,14 @@ impl Form {
         keys.extend((field.kind == Kind::Choice).then(|| ("←→".to_owned(), "choose")));
         keys.extend(hints(&[("Esc", "cancel")]));
         keys
+    }
+
+    /// The start of a name is no mistake while it is being typed.
+    fn is_faulty(&self, field: &Field) -> bool {
+        let is_unfinished = self.fields[self.focus.selected].key == field.key
+            && !self.is_fresh
+            && field.completion().is_some();
+        self.culprit.as_deref() == Some(field.key) && !is_unfinished
     }
 
     fn draw_field(&self, frame: &mut Frame<'_>, row: Rect, place: usize) {
@@ -270,7 +281,7 @@ impl Form {
             Constraint::Fill(1),
         ]));
         let has_focus = place == self.focus.selected;
-        let (sign, style) = match self.culprit.as_deref() == Some(field.key) {
+        let (sign, style) = match self.is_faulty(field) {
             true => ('✗', theme::BAD.patch(theme::STRONG)),
             false if has_focus => ('▸', theme::TITLE),
             false => (' ', theme::PLAIN),

@@ -64,7 +64,9 @@ pub(super) fn details(frame: &mut Frame<'_>, area: Rect, title: &str, text: &[(S
 
 /// The inner width of a popup that would like to be `wanted` wide.
 pub(super) fn popup_width(area: Rect, wanted: u16) -> u16 {
-    wanted.min(area.width.saturating_sub(POPUP_EDGES + 4))
+    let most = area.width.saturating_sub(POPUP_EDGES);
+    // A sliver of the view on either side would only be clutter.
+    if wanted + 12 > most { most } else { wanted }
 }
 
 /// Draws a box in the middle, of this inner size if there is room, and gives its inside.
@@ -155,10 +157,7 @@ pub(super) fn failure(error: &Error) -> Text {
             ),
         ],
         ErrorKind::Unauthenticated => {
-            vec![(
-                theme::WARNING,
-                "Your login had ended, so this was not done. Try again.".to_owned(),
-            )]
+            vec![(theme::WARNING, "Your login ended before the answer came. Try again.".to_owned())]
         }
         ErrorKind::Unreachable => {
             vec![(theme::BAD, "The SMC cannot be reached.".to_owned()), (theme::PLAIN, said)]
