@@ -1,0 +1,222 @@
+//! The command line of iptables: its commands, its modules and their options.
+
+use crate::error::{Flaw, quoted};
+use crate::import::original::unsupported;
+
+/// Each module's options. `a|b` are spellings of `a`, and each `=` is an argument.
+#[rustfmt::skip]
+const MODULES: &[(&str, &str)] = &[
+    ("", "source|src|s= destination|dst|d= protocol|p= in-interface|i= out-interface|o= fragment|f \
+          match|m= jump|j= goto|g= set-counters|c== ipv4|4 ipv6|6"),
+    ("tcp", "sport|source-port= dport|destination-port= tcp-flags== syn"),
+    ("udp", PORTS), ("udplite", PORTS), ("sctp", PORTS), ("dccp", PORTS), ("esp", ""), ("ah", ""),
+    ("icmp", "icmp-type="),
+    ("icmp6", "icmpv6-type="),
+    ("multiport", "sports|source-ports= dports|destination-ports= ports="),
+    ("iprange", "src-range= dst-range="),
+    ("state", "state="),
+    ("conntrack", "ctstate= ctproto= ctorigdst= ctorigdstport= ctdir="),
+    ("comment", "comment="),
+    ("limit", "limit= limit-burst="),
+    ("hashlimit", "hashlimit-upto|hashlimit= hashlimit-above= hashlimit-burst= hashlimit-mode= \
+                   hashlimit-srcmask= hashlimit-dstmask= hashlimit-name= hashlimit-htable-size= \
+                   hashlimit-htable-max= hashlimit-htable-expire= hashlimit-htable-gcinterval="),
+    ("connlimit", "connlimit-upto= connlimit-above= connlimit-mask= connlimit-saddr connlimit-daddr"),
+    ("recent", "set rcheck update remove seconds= hitcount= name= mask= rsource rdest rttl reap"),
+    ("set", "match-set|set=="),
+    ("addrtype", "src-type= dst-type= limit-iface-in"),
+    ("pkttype", "pkt-type="),
+    ("mac", "mac-source="),
+    ("owner", "uid-owner= gid-owner= socket-exists"),
+    ("mark", "mark="),
+    ("connmark", "mark="),
+    ("ttl", "eq|ttl-eq|ttl= lt|ttl-lt= gt|ttl-gt="),
+    ("hl", "eq|hl-eq|hl= lt|hl-lt= gt|hl-gt="),
+    ("length", "length="),
+    ("dscp", "dscp|dscp-class="),
+    ("tcpmss", "mss="),
+    ("policy", "dir= pol= proto="),
+    ("rpfilter", "loose validmark invert"),
+    ("rt", "rt-type= rt-segsleft="),
+    ("ACCEPT", ""), ("DROP", ""), ("RETURN", ""), ("NOTRACK", ""), ("TRACE", ""),
+    ("REJECT", "reject-with="),
+    ("LOG", "prefix|log-prefix= log-level= log-tcp-sequence log-tcp-options log-ip-options log-uid log-macdecode"),
+    ("NFLOG", "prefix|nflog-prefix= nflog-group= nflog-range= nflog-size= nflog-threshold="),
+    ("ULOG", "prefix|ulog-prefix= ulog-nlgroup= ulog-cprange= ulog-qthreshold="),
+    ("MASQUERADE", "to|to-ports= random|random-fully"),
+    ("SNAT", "to|to-source= random|random-fully persistent"),
+    ("DNAT", "to|to-destination= random persistent"),
+    ("REDIRECT", "to|to-ports= random"),
+    ("MARK", "set-xmark= set-mark= and-mark= or-mark="),
+    ("CONNMARK", "set-xmark= set-mark= and-mark= or-mark= save-mark restore-mark mask= nfmask= ctmask="),
+    ("CT", "notrack helper="),
+    ("TCPMSS", "clamp-mss-to-pmtu set-mss="),
+    ("DSCP", "set-dscp|set-dscp-class="),
+    ("TTL", "set|ttl-set="),
+    ("HL", "set|hl-set="),
+    ("SET", "add-set== del-set== exist"),
+];
+const PORTS: &str = "sport|source-port= dport|destination-port=";
+
+pub(super) enum Command<'a> {
+    Append(&'a str),
+    Insert(&'a str, Option<usize>),
+    Delete(&'a str, Option<usize>),
+    New(&'a str),
+    Policy(&'a str, &'a str),
+    Flush(Option<&'a str>),
+    Remove(Option<&'a str>),
+    Zero,
+}
+
+/// A match or a target. The first of a rule is the nameless one of iptables' own options.
+pub(super) struct Module<'a> {
+    pub(super) name: &'static str,
+    known: &'static str,
+    pub(super) options: Vec<Given<'a>>,
+}
+
+pub(super) struct Given<'a> {
+    pub(super) name: &'static str,
+    /// False after `!`.
+    pub(super) wanted: bool,
+    /// Empty where it has none.
+    pub(super) value: &'a str,
+    pub(super) second: &'a str,
+}
+
+impl<'a> Module<'a> {
+    fn new(name: &str) -> Option<Self> {
+        let name = match name {
+            "icmpv6" | "ipv6-icmp" | "58" => "icmp6",
+            "1" => "icmp",
+            "6" => "tcp",
+            "17" => "udp",
+            name => name,
+        };
+        let &(name, known) = MODULES.iter().find(|(known, _)| *known == name)?;
+        Some(Self { name, known, options: Vec::new() })
+    }
+
+    pub(super) fn get(&self, name: &str) -> Option<&Given<'a>> {
+        self.options.iter().find(|given| given.name == name)
+    }
+
+    pub(super) fn value(&self, name: &str) -> Option<&'a str> {
+        self.get(name).map(|given| given.value)
+    }
+
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.get(name).is_some()
+    }
+
+    pub(super) fn is_target(&self) -> bool {
+        self.name.starts_with(|first: char| first.is_ascii_uppercase())
+    }
+
+    /// The option that has a fitting spelling, with its number of arguments.
+    fn find(&self, fits: impl Fn(&str) -> bool) -> Option<(&'static str, usize)> {
+        self.known.split_whitespace().find_map(|option| {
+            let spellings = option.trim_end_matches('=');
+            let name = spellings.split('|').next()?;
+            spellings.split('|').any(&fits).then_some((name, option.len() - spellings.len()))
+        })
+    }
+}
+
+/// The command of a line, and its other words.
+pub(super) fn command(words: &[String]) -> Result<(Command<'_>, Vec<String>), Flaw> {
+    let plain =
+        |at: usize| words.get(at).map(String::as_str).filter(|word| !word.starts_with(['-', '!']));
+    for (at, word) in words.iter().enumerate() {
+        let (chain, second) = (plain(at + 1), plain(at + 2));
+        let number = second.and_then(|number| number.parse().ok());
+        let numbered = 2 + usize::from(number.is_some());
+        let (command, length) = match (word.as_str(), chain, second) {
+            ("-A" | "--append", Some(chain), _) => (Command::Append(chain), 2),
+            ("-I" | "--insert", Some(chain), _) => (Command::Insert(chain, number), numbered),
+            ("-D" | "--delete", Some(chain), _) => (Command::Delete(chain, number), numbered),
+            ("-N" | "--new-chain" | "--new", Some(chain), _) => (Command::New(chain), 2),
+            ("-P" | "--policy", Some(chain), Some(policy)) => (Command::Policy(chain, policy), 3),
+            ("-F" | "--flush", ..) => (Command::Flush(chain), 1),
+            ("-X" | "--delete-chain", ..) => (Command::Remove(chain), 1),
+            ("-Z" | "--zero", ..) => (Command::Zero, 1),
+            ("-t" | "--table", ..) => break,
+            _ => continue,
+        };
+        if words.iter().all(|word| word != "-t" && word != "--table") {
+            return Ok((command, [&words[..at], &words[at + length..]].concat()));
+        }
+    }
+    Err(Flaw::new("this is no line of an iptables-restore file"))
+}
+
+/// The modules of a rule, in the order in which the kernel runs them.
+pub(super) fn modules<'a>(
+    words: &'a [String],
+    is_chain: &dyn Fn(&str) -> bool,
+) -> Result<Vec<Module<'a>>, Flaw> {
+    let mut modules: Vec<Module<'a>> = Module::new("").into_iter().collect();
+    let mut words = words.iter().map(String::as_str).peekable();
+    while words.peek().is_some() {
+        let mut wanted = words.next_if_eq(&"!").is_none();
+        let word = words.next().unwrap_or("!");
+        let (spelling, attached) = match (word.strip_prefix("--"), word.strip_prefix('-')) {
+            (Some(long), _) => {
+                long.split_once('=').map_or((long, None), |(name, value)| (name, Some(value)))
+            }
+            (None, Some(short)) if short.is_char_boundary(1) => {
+                (&short[..1], Some(&short[1..]).filter(|rest| !rest.is_empty()))
+            }
+            _ => return Err(Flaw::new(format!("expected an option, found {}", quoted(word)))),
+        };
+        let (at, (name, count)) = owner(&mut modules, spelling)
+            .ok_or_else(|| unsupported(format!("the option {}", quoted(word))))?;
+        // Before iptables 1.4.3, the `!` came after the option.
+        if count > 0 && !matches!(name, "comment" | "prefix") && words.next_if_eq(&"!").is_some() {
+            wanted = false;
+        }
+        let arguments: Vec<&str> = attached.into_iter().chain(words.by_ref()).take(count).collect();
+        if arguments.len() < count {
+            return Err(Flaw::new(format!("{} lacks its value", quoted(word))));
+        }
+        let [value, second] = [0, 1].map(|at| arguments.get(at).copied().unwrap_or_default());
+        match name {
+            "match" => {
+                let module = Module::new(&value.to_ascii_lowercase())
+                    .filter(|module| !module.name.is_empty());
+                modules.push(
+                    module.ok_or_else(|| unsupported(format!("the match {}", quoted(value))))?,
+                );
+            }
+            "jump" if !is_chain(value) => {
+                let target = Module::new(&value.to_ascii_uppercase()).filter(Module::is_target);
+                modules.push(target.ok_or_else(|| {
+                    Flaw::new(format!(
+                        "{} is no declared chain, and Spacewall has no target like it",
+                        quoted(value)
+                    ))
+                })?);
+            }
+            _ => modules[at].options.push(Given { name, wanted, value, second }),
+        }
+    }
+    modules.sort_by_key(Module::is_target);
+    Ok(modules)
+}
+
+/// The module that an option belongs to: the latest that has it. A protocol brings its own, and
+/// the start of an option's name will do.
+fn owner(modules: &mut Vec<Module<'_>>, spelling: &str) -> Option<(usize, (&'static str, usize))> {
+    let is_exact = |known: &str| known == spelling;
+    let starts = |known: &str| spelling.len() > 1 && known.starts_with(spelling);
+    let find = |modules: &[Module<'_>], fits: &dyn Fn(&str) -> bool| {
+        modules.iter().enumerate().rev().find_map(|(at, module)| Some((at, module.find(fits)?)))
+    };
+    find(modules, &is_exact).or_else(|| find(modules, &starts)).or_else(|| {
+        let protocol = Module::new(&modules[0].value("protocol")?.to_ascii_lowercase())?;
+        let option = protocol.find(is_exact).or_else(|| protocol.find(starts))?;
+        modules.push(protocol);
+        Some((modules.len() - 1, option))
+    })
+}

@@ -1,0 +1,153 @@
+//! What the targets of iptables mean.
+
+use std::net::IpAddr;
+
+use super::matches::{Translator, masked, side};
+use super::options::Module;
+use crate::address::parse_address;
+use crate::error::{Flaw, keyword, quoted};
+use crate::import::names;
+use crate::import::original::{Step, translation, unsupported};
+use crate::model::{Action, Answer, Effect, Mapping, NewMark, parse_bits};
+
+/// Without their `icmp-` or `icmp6-`.
+#[rustfmt::skip]
+const ANSWERS: [(&str, Answer); 22] = [
+    ("port-unreachable", Answer::PortUnreachable), ("port-unreach", Answer::PortUnreachable),
+    ("host-unreachable", Answer::HostUnreachable), ("host-unreach", Answer::HostUnreachable),
+    ("addr-unreachable", Answer::HostUnreachable), ("addr-unreach", Answer::HostUnreachable),
+    ("net-unreachable", Answer::NetUnreachable), ("net-unreach", Answer::NetUnreachable),
+    ("no-route", Answer::NetUnreachable), ("admin-prohibited", Answer::AdminProhibited),
+    ("admin-prohib", Answer::AdminProhibited), ("adm-prohibited", Answer::AdminProhibited),
+    ("proto-unreachable", Answer::ProtocolUnreachable), ("proto-unreach", Answer::ProtocolUnreachable),
+    ("net-prohibited", Answer::NetProhibited), ("net-prohib", Answer::NetProhibited),
+    ("host-prohibited", Answer::HostProhibited), ("host-prohib", Answer::HostProhibited),
+    ("policy-fail", Answer::PolicyFail), ("reject-route", Answer::RejectRoute),
+    ("tcp-reset", Answer::TcpReset), ("tcp-rst", Answer::TcpReset),
+];
+
+impl Translator<'_> {
+    pub(super) fn target(&mut self, modules: &[Module<'_>]) -> Result<(), Flaw> {
+        let mut steps = Vec::new();
+        for module in modules {
+            steps.extend(module.value("jump").map(|chain| Step::act(Action::Jump(chain.into()))));
+            steps.extend(module.value("goto").map(|chain| Step::act(Action::Goto(chain.into()))));
+            if module.is_target() {
+                steps.push(self.step(module)?);
+            }
+        }
+        if steps.len() > 1 {
+            return Err(Flaw::new("the rule has more than one target"));
+        }
+        self.steps.extend(steps);
+        Ok(())
+    }
+
+    fn step(&mut self, target: &Module<'_>) -> Result<Step, Flaw> {
+        let incomplete = || Flaw::new(format!("the target {} lacks an option", target.name));
+        let needed = |name| target.value(name).ok_or_else(incomplete);
+        let effect = match target.name {
+            "ACCEPT" => return Ok(Step::act(Action::Accept)),
+            "DROP" => return Ok(Step::act(Action::Drop)),
+            "RETURN" => return Ok(Step::act(Action::Return)),
+            "REJECT" => {
+                let word =
+                    target.value("reject-with").unwrap_or("port-unreach").to_ascii_lowercase();
+                let word = word.trim_start_matches("icmp6-").trim_start_matches("icmp-");
+                return Ok(Step::Act(
+                    Action::Reject,
+                    keyword("answer", word, &ANSWERS)?,
+                    Mapping::default(),
+                ));
+            }
+            "LOG" | "NFLOG" | "ULOG" => {
+                self.original.note_logging(self.place);
+                return Ok(Step::Log(target.value("prefix").map(String::from)));
+            }
+            "MASQUERADE" | "REDIRECT" | "SNAT" | "DNAT" => return translate(target),
+            "MARK" => mark(target).map(|(mask, to)| Effect::Mark { mask, to })?,
+            "CONNMARK" if target.has("restore-mark") => {
+                Effect::Mark { mask: copied_bits(target)?, to: NewMark::Other }
+            }
+            "CONNMARK" if target.has("save-mark") => {
+                Effect::ConnectionMark { mask: copied_bits(target)?, to: NewMark::Other }
+            }
+            "CONNMARK" => mark(target).map(|(mask, to)| Effect::ConnectionMark { mask, to })?,
+            "CT" if !target.has("notrack") => Effect::Helper(needed("helper")?.into()),
+            "CT" | "NOTRACK" => Effect::Untrack,
+            "TRACE" => Effect::Trace,
+            "TCPMSS" if target.has("clamp-mss-to-pmtu") => Effect::ClampMss(None),
+            "TCPMSS" => Effect::ClampMss(Some(parse_bits(needed("set-mss")?, 0xffff)? as u16)),
+            "DSCP" => Effect::Dscp(names::dscp(needed("set-dscp")?)? as u8),
+            "TTL" | "HL" => Effect::HopLimit(parse_bits(needed("set")?, 255)? as u8),
+            _ => {
+                let given = target.get("add-set").filter(|_| !target.has("del-set"));
+                let given = given.ok_or_else(|| unsupported("deleting from a set"))?;
+                let added = self.sets.added(given.value, side(given.second)?, self.original)?;
+                Effect::Remember {
+                    list: added.list,
+                    side: added.side,
+                    refresh: target.has("exist"),
+                }
+            }
+        };
+        Ok(Step::Effect(effect))
+    }
+}
+
+fn mark(target: &Module<'_>) -> Result<(u32, NewMark), Flaw> {
+    let given = target.options.iter().find(|given| given.name.ends_with("mark"));
+    let given = given.ok_or_else(|| Flaw::new("the target lacks its mark"))?;
+    let (value, mask) = masked(given.value)?;
+    let (value, mask) = match given.name {
+        "set-mark" => (value, mask | value),
+        "and-mark" => (0, !value),
+        "or-mark" => (value, value),
+        _ if value & !mask != 0 => return Err(unsupported("flipping the bits of a mark")),
+        _ => (value, mask),
+    };
+    Ok((mask, NewMark::Value(value)))
+}
+
+fn copied_bits(target: &Module<'_>) -> Result<u32, Flaw> {
+    let mask = |name| masked(target.value(name).or(target.value("mask")).unwrap_or("0xffffffff"));
+    match (mask("nfmask")?.0, mask("ctmask")?.0) {
+        (packet, connection) if packet == connection => Ok(packet),
+        _ => Err(unsupported("copying a mark with two different masks")),
+    }
+}
+
+fn translate(target: &Module<'_>) -> Result<Step, Flaw> {
+    let to = target.value("to").unwrap_or_default();
+    let (address, ports) = match target.name {
+        "SNAT" | "DNAT" => split_target(to)?,
+        _ => (None, to),
+    };
+    let (first, last) = ports.split_once(['-', ':']).unwrap_or((ports, ports));
+    let ports = match ports {
+        "" => None,
+        _ => Some((names::port(first)? as u16, names::port(last)? as u16)),
+    };
+    let mapping = Mapping {
+        source_ports: None,
+        random: target.has("random"),
+        persistent: target.has("persistent"),
+    };
+    translation(&target.name.to_ascii_lowercase(), address, ports, mapping)
+}
+
+/// `ADDRESS`, `ADDRESS:PORTS` or `[ADDRESS]:PORTS`.
+fn split_target(text: &str) -> Result<(Option<IpAddr>, &str), Flaw> {
+    let (address, ports) = match text.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
+        Some((address, ports)) => (address, ports.trim_start_matches(':')),
+        None if text.matches(':').count() == 1 => text.split_once(':').unwrap_or_default(),
+        None => (text, ""),
+    };
+    match address.split_once('-') {
+        _ if address.is_empty() => Ok((None, ports)),
+        Some((first, last)) if first != last => {
+            Err(unsupported(format!("translating to the range {}", quoted(address))))
+        }
+        range => Ok((Some(parse_address(range.map_or(address, |(first, _)| first))?), ports)),
+    }
+}

@@ -1,0 +1,349 @@
+//! `nft -j list ruleset`, and files in nft's own syntax, which nft turns into that.
+
+mod assignments;
+mod fields;
+mod load;
+mod outline;
+mod script;
+mod statements;
+mod values;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use serde::Deserialize;
+use serde_json::Value as Json;
+use serde_json::value::RawValue;
+
+use super::original::{Base, Chain, Line, Original, Place, Table, unsupported};
+use super::traffic::as_ports;
+use super::{Dump, Machine, names};
+use crate::address::Family;
+use crate::error::{Flaw, keyword, quoted};
+use crate::{Hook, Verdict};
+use script::{Kind, Script};
+use statements::Translator;
+
+/// `meta cpu` with this number stands before a test that is really the rewriting of a header.
+const REWRITES: u64 = 4_000_000_001;
+
+/// One object of a listing.
+struct Item {
+    kind: String,
+    fields: Json,
+    place: Place,
+    /// For a rule that is already known to be one.
+    gap: Option<Flaw>,
+}
+
+/// What the rules of one table can refer to.
+#[derive(Default)]
+struct Objects<'a> {
+    sets: HashMap<&'a str, Set<'a>>,
+    /// Limits and helpers, by kind and name.
+    others: HashMap<(&'a str, &'a str), &'a Json>,
+    /// The names in the result of limits that rules can share.
+    buckets: HashMap<String, String>,
+    /// A named chain changes a mark.
+    marks_in_calls: bool,
+}
+
+struct Set<'a> {
+    /// Its name in the result.
+    name: String,
+    elements: Vec<&'a Json>,
+    /// It is an address object.
+    is_object: bool,
+    /// For each statement that adds to it, how long the element lasts, and whether it counts.
+    fillers: Vec<(Option<u64>, bool)>,
+}
+
+pub(super) fn read_json(dump: &Dump, original: &mut Original) -> Result<(), Flaw> {
+    read(items(dump, original)?, original);
+    Ok(())
+}
+
+pub(super) fn read_scripts(
+    dumps: &[&Dump],
+    machine: &dyn Machine,
+    original: &mut Original,
+) -> Result<(), Flaw> {
+    let mut script = script::script(dumps, machine, original)?;
+    let listing = load::load(&mut script, machine, original)?;
+    let mut items = items(&Dump { name: dumps[0].name.clone(), text: listing }, original)?;
+    items.iter_mut().for_each(|item| trace_back(item, &script));
+    items.retain(|item| {
+        let is_dormant = script.dormant.contains(&item.table().map(String::from));
+        if is_dormant && item.kind == "table" {
+            original.note(
+                &item.place,
+                format!("the table {} is dormant, and is left out", quoted(item.table()[1])),
+            );
+        }
+        !is_dormant
+    });
+    read(items, original);
+    Ok(())
+}
+
+fn made_by_iptables() -> Flaw {
+    Flaw::new("iptables made this rule").help("import the output of iptables-save instead")
+}
+
+fn family_word(word: &str) -> bool {
+    matches!(word, "ip" | "ip6" | "inet" | "arp" | "bridge" | "netdev")
+}
+
+fn word(value: &Json) -> &str {
+    value.as_str().unwrap_or_default()
+}
+
+/// The key and the value of `{"kind": ...}`.
+fn tagged(value: &Json) -> Option<(&str, &Json)> {
+    let fields = value.as_object().filter(|fields| fields.len() == 1)?;
+    fields.iter().next().map(|(kind, inner)| (kind.as_str(), inner))
+}
+
+/// The members of a list, or a lone value.
+fn members(value: &Json) -> &[Json] {
+    match value {
+        Json::Null => &[],
+        Json::Array(members) => members,
+        value => std::slice::from_ref(value),
+    }
+}
+
+impl Item {
+    fn table(&self) -> [&str; 2] {
+        [
+            word(&self.fields["family"]),
+            word(&self.fields[if self.kind == "table" { "name" } else { "table" }]),
+        ]
+    }
+
+    fn name(&self) -> &str {
+        word(&self.fields["name"])
+    }
+}
+
+fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
+    #[derive(Deserialize)]
+    struct Listing<'a> {
+        #[serde(borrow)]
+        nftables: Vec<&'a RawValue>,
+    }
+    let refuse = |error| {
+        Flaw::new(format!("{} is not the output of `nft -j list ruleset`: {error}", dump.name))
+    };
+    // A listing that was saved with its warnings starts with them.
+    let start = dump.text.find("\n{\"nftables\"").unwrap_or(0);
+    let listing: Listing<'_> = serde_json::from_str(&dump.text[start..]).map_err(refuse)?;
+    let file: Arc<str> = dump.name.as_str().into();
+    let (mut items, mut read, mut line) = (Vec::new(), 0, 1);
+    for raw in listing.nftables {
+        let offset = raw.get().as_ptr().addr() - dump.text.as_ptr().addr();
+        line += dump.text[read..offset].matches('\n').count();
+        read = offset;
+        let value: Json = serde_json::from_str(raw.get()).map_err(refuse)?;
+        let object = value.get("add").or(value.get("create")).unwrap_or(&value);
+        let (kind, fields) =
+            tagged(object).filter(|(_, fields)| fields.is_object()).unwrap_or(("", &value));
+        let title = ["table", "chain", "name"].map(|key| word(&fields[key])).join(" ");
+        let handle =
+            fields["handle"].as_u64().map(|handle| format!(" handle {handle}")).unwrap_or_default();
+        let rule = fields.get("expr").map(|rule| format!(": {rule}")).unwrap_or_default();
+        let title = title.split_whitespace().collect::<Vec<_>>().join(" ");
+        let place = Place::new(&file, line, &format!("{kind} {title}{handle}{rule}"), Vec::new());
+        match kind {
+            "metainfo" => {}
+            "flush" | "delete" if items.iter().all(|item: &Item| item.kind == "table") => {
+                items.clear()
+            }
+            _ if fields["family"].is_null() => original.gap(&place, "this is no part of a listing"),
+            _ => items.push(Item { kind: kind.into(), fields: fields.clone(), place, gap: None }),
+        }
+    }
+    Ok(items)
+}
+
+/// Gives an item of nft's listing its place in the file, and a rule its own comment.
+fn trace_back(item: &mut Item, script: &Script) {
+    let piece =
+        word(&item.fields["comment"]).parse().ok().and_then(|at: usize| script.pieces.get(at));
+    if let Some(piece) = piece.filter(|_| item.kind == "rule")
+        && let Kind::Rule { comment, gap, .. } = &piece.kind
+    {
+        (item.place, item.gap) = (piece.place.clone(), gap.clone());
+        item.fields["comment"] = comment.clone().into();
+        return;
+    }
+    let [family, table] = item.table();
+    let chain = script
+        .chains
+        .get(&[family, table, item.name()].map(String::from))
+        .filter(|_| item.kind == "chain");
+    let names_it = |place: &&Place| {
+        place.text.contains(&item.kind) && place.text.split(' ').any(|word| word == item.name())
+    };
+    let place = chain.or_else(|| script.pieces.iter().map(|piece| &piece.place).find(names_it));
+    item.place = place.unwrap_or(&item.place).clone();
+}
+
+fn read(items: Vec<Item>, original: &mut Original) {
+    let (mut tables, mut places) = (Vec::<Vec<&Item>>::new(), HashMap::new());
+    for item in &items {
+        let at = *places.entry(item.table()).or_insert(tables.len());
+        tables.resize_with(tables.len().max(at + 1), Vec::new);
+        tables[at].push(item);
+    }
+    for items in tables {
+        let [family, name] = items[0].table();
+        let families = [("inet", None), ("ip", Some(Family::Ipv4)), ("ip6", Some(Family::Ipv6))];
+        let flags = members(&items[0].fields["flags"]).iter().map(word);
+        match keyword("family", family, &families) {
+            Err(_) => original
+                .gap(&items[0].place, unsupported(format!("a table of the family {family}"))),
+            // nft 1.0.6 garbles the flag `dormant`, the only other one that there is.
+            Ok(_) if flags.clone().any(|flag| !matches!(flag, "owner" | "persist")) => {
+                original.note(
+                    &items[0].place,
+                    format!("the table {} is dormant, and is left out", quoted(name)),
+                );
+            }
+            Ok(family) => {
+                let chains = chains(&items, family, original);
+                original.tables.push(Table { name: name.into(), family, chains });
+            }
+        }
+    }
+}
+
+fn chains(items: &[&Item], family: Option<Family>, original: &mut Original) -> Vec<Chain> {
+    let mut objects = objects(items, original);
+    let (mut chains, mut places) = (Vec::new(), HashMap::new());
+    for item in items {
+        match item.kind.as_str() {
+            "chain" => {
+                let base = base(&item.fields)
+                    .map_err(|flaw| original.gap(&item.place, flaw))
+                    .unwrap_or_default();
+                places.insert(item.name(), chains.len());
+                chains.push(Chain {
+                    name: item.name().into(),
+                    base,
+                    place: item.place.clone(),
+                    lines: Vec::new(),
+                });
+            }
+            "flowtable" => original.gap(&item.place, unsupported("a flowtable")),
+            _ => {}
+        }
+    }
+    for Item { fields, place, gap, .. } in items.iter().copied().filter(|item| item.kind == "rule")
+    {
+        let Some(&at) = places.get(word(&fields["chain"])) else {
+            original.gap(place, "the listing lacks this rule's chain");
+            continue;
+        };
+        let mut translator = Translator { family, objects: &mut objects, original, place };
+        let steps = gap.clone().map_or_else(|| translator.rule(members(&fields["expr"])), Err);
+        chains[at].lines.push(Line {
+            place: place.clone(),
+            comment: fields["comment"].as_str().map(String::from),
+            steps,
+        });
+    }
+    chains
+}
+
+fn base(chain: &Json) -> Result<Option<Base>, Flaw> {
+    let Some(hook) = chain["hook"].as_str() else { return Ok(None) };
+    let hook: Hook = hook.parse().map_err(|_| unsupported(format!("the hook {}", quoted(hook))))?;
+    let priority = chain["prio"].as_i64().and_then(|priority| priority.try_into().ok());
+    Ok(Some(Base {
+        hook,
+        priority: priority.ok_or_else(|| Flaw::new("the chain lacks its priority"))?,
+        is_nat: chain["type"] == "nat",
+        policy: chain["policy"].as_str().map_or(Ok(Verdict::Accept), str::parse)?,
+    }))
+}
+
+fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
+    let mut objects = Objects::default();
+    let of_kind = |kinds: &'static [&str]| {
+        items.iter().copied().filter(move |item| kinds.contains(&item.kind.as_str()))
+    };
+    objects.others.extend(
+        of_kind(&["limit", "ct helper"])
+            .map(|item| ((item.kind.as_str(), item.name()), &item.fields)),
+    );
+    let hooked: Vec<&str> = of_kind(&["chain"])
+        .filter(|item| item.fields["hook"].is_string())
+        .map(Item::name)
+        .collect();
+    let mut fillers = HashMap::<&str, Vec<&Json>>::new();
+    for rule in of_kind(&["rule"]) {
+        for statement in members(&rule.fields["expr"]) {
+            let sets_mark =
+                ["meta", "ct"].iter().any(|kind| statement["mangle"]["key"][kind]["key"] == "mark");
+            objects.marks_in_calls |= sets_mark && !hooked.contains(&word(&rule.fields["chain"]));
+            if let Some(name) = word(&statement["set"]["set"]).strip_prefix('@') {
+                fillers
+                    .entry(name)
+                    .or_default()
+                    .extend(Some(&statement["set"]).filter(|set| set["op"] != "delete"));
+            }
+        }
+    }
+    for item in of_kind(&["set", "map"]) {
+        let timeout = |filler: &Json| {
+            filler["elem"]["elem"]["timeout"].as_u64().or(item.fields["timeout"].as_u64())
+        };
+        let fillers = fillers.remove(item.name()).unwrap_or_default();
+        let fillers: Vec<_> = fillers
+            .into_iter()
+            .map(|filler| (timeout(filler), !filler["stmt"].is_null()))
+            .collect();
+        let own = of_kind(&["set", "map", "element"]).filter(|other| other.name() == item.name());
+        let mut elements: Vec<&Json> =
+            own.flat_map(|other| members(&other.fields["elem"])).collect();
+        let expires = |element: &&Json| {
+            !element["elem"]["expires"].is_null() || !element["elem"]["timeout"].is_null()
+        };
+        if elements.iter().any(expires) {
+            let fate = if fillers.is_empty() {
+                "no longer time out"
+            } else {
+                "that time out are left behind"
+            };
+            original.note(
+                &item.place,
+                format!("the elements of the set {} {fate}", quoted(item.name())),
+            );
+            elements.retain(|element| fillers.is_empty() || !expires(element));
+        }
+        let mut set =
+            Set { name: original.claim(item.name()), elements, is_object: false, fillers };
+        let values = || set.elements.iter().copied();
+        match word(&item.fields["type"]) {
+            _ if item.kind == "map" || set.elements.is_empty() && !set.fillers.is_empty() => {}
+            "ipv4_addr" | "ipv6_addr" => match values::addresses(values()) {
+                Ok(addresses) => {
+                    if addresses.is_empty() {
+                        let name = quoted(&set.name);
+                        original.note(&item.place, format!("the set {name} is empty; a program that fills it with nft must now edit the object, or ban"));
+                    }
+                    set.is_object = original.objects.insert(set.name.clone(), addresses).is_none();
+                }
+                Err(flaw) => original.gap(&item.place, flaw),
+            },
+            "inet_service" => {
+                let ports = values::numbers(values(), &names::port);
+                original.port_names.extend(ports.map(|ports| (as_ports(&ports), set.name.clone())));
+            }
+            _ => {}
+        }
+        objects.sets.insert(item.name(), set);
+    }
+    objects
+}

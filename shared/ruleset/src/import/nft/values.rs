@@ -1,0 +1,74 @@
+//! The right-hand sides of nft's JSON: numbers, words, flags, ranges and prefixes.
+
+use serde_json::Value as Json;
+
+use super::{members, tagged};
+use crate::address::{AddressRange, AddressSet, parse_address};
+use crate::error::{Flaw, quoted};
+use crate::import::names;
+use crate::import::original::unsupported;
+use crate::model::parse_bits;
+use crate::ranges::Ranges;
+
+/// Gives the number for a word.
+pub(super) type Words<'a> = &'a dyn Fn(&str) -> Result<u64, Flaw>;
+
+/// An element of a set, without its comment and timeout.
+pub(super) fn bare(element: &Json) -> &Json {
+    element["elem"].get("val").unwrap_or(element)
+}
+
+pub(super) fn strange(value: &Json) -> Flaw {
+    unsupported(quoted(&value.to_string().replace('"', "")))
+}
+
+/// `table` is as [`names::look_up`] takes it.
+pub(super) fn word_in(table: &str, word: &str) -> Result<u64, Flaw> {
+    names::look_up(table, word)
+        .map_or_else(|| parse_bits(word, u64::MAX).map_err(|_| unsupported(quoted(word))), Ok)
+}
+
+/// A list of flags is their sum.
+pub(super) fn number(value: &Json, words: Words<'_>) -> Result<u64, Flaw> {
+    let flags = |flags: &Json| {
+        members(flags).iter().try_fold(0, |all, flag| Ok(all | number(flag, words)?))
+    };
+    match bare(value) {
+        Json::Number(number) => number.as_u64().ok_or_else(|| strange(value)),
+        Json::Bool(is_set) => Ok((*is_set).into()),
+        Json::String(word) => words(word),
+        list @ Json::Array(_) => flags(list),
+        other => other.get("|").map_or_else(|| Err(strange(value)), flags),
+    }
+}
+
+pub(super) fn numbers<'a>(
+    values: impl Iterator<Item = &'a Json>,
+    words: Words<'_>,
+) -> Result<Ranges<u64>, Flaw> {
+    let range = |value: &Json| match members(&bare(value)["range"]) {
+        _ if bare(value) == "*" => Ok((0, u64::MAX)),
+        [first, last] => Ok((number(first, words)?, number(last, words)?)),
+        _ => number(value, words).map(|one| (one, one)),
+    };
+    values.map(range).collect()
+}
+
+pub(super) fn addresses<'a>(values: impl Iterator<Item = &'a Json>) -> Result<AddressSet, Flaw> {
+    let address = |value: &Json| parse_address(value.as_str().ok_or_else(|| strange(value))?);
+    let range = |value: &Json| match tagged(bare(value)) {
+        Some(("prefix", prefix)) => {
+            let length = prefix["len"].as_u64().and_then(|length| length.try_into().ok());
+            let network = length
+                .and_then(|length| ipnet::IpNet::new(address(&prefix["addr"]).ok()?, length).ok());
+            network.map(AddressRange::from).ok_or_else(|| strange(value))
+        }
+        Some(("range", ends)) => AddressRange::between(address(&ends[0])?, address(&ends[1])?),
+        _ => address(bare(value)).map(AddressRange::from),
+    };
+    values.map(range).collect()
+}
+
+pub(super) fn small<T: TryFrom<u64>>(value: &Json) -> Result<T, Flaw> {
+    value.as_u64().and_then(|number| number.try_into().ok()).ok_or_else(|| strange(value))
+}

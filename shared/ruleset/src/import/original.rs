@@ -1,0 +1,190 @@
+//! A host's rules as its own tool holds them, whichever that is.
+
+use std::collections::{BTreeMap, HashSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::Remark;
+use super::names::{Unique, slug};
+use super::traffic::Traffic;
+use crate::address::{AddressSet, Family};
+use crate::model::{Action, Answer, Connections, Effect, Limit, Mapping, Translation};
+use crate::service::Ports;
+use crate::{Flaw, Hook, Verdict};
+
+/// How much of a line a message quotes.
+const MAX_QUOTED: usize = 400;
+
+#[derive(Default)]
+pub(super) struct Original {
+    pub(super) tables: Vec<Table>,
+    /// Named sets of addresses, by names that a configuration can have.
+    pub(super) objects: BTreeMap<String, AddressSet>,
+    /// What the dumps call these values, should a rule use one whole.
+    pub(super) address_names: Vec<(AddressSet, String)>,
+    pub(super) port_names: Vec<(Ports, String)>,
+    /// Those that are no rule.
+    pub(super) gaps: Vec<Remark>,
+    pub(super) notes: Vec<Remark>,
+    noted: HashSet<String>,
+    /// Of objects, recent lists and shared limits.
+    names: Unique,
+}
+
+pub(super) struct Table {
+    pub(super) name: String,
+    /// `None` is both.
+    pub(super) family: Option<Family>,
+    pub(super) chains: Vec<Chain>,
+}
+
+pub(super) struct Chain {
+    pub(super) name: String,
+    pub(super) base: Option<Base>,
+    pub(super) place: Place,
+    pub(super) lines: Vec<Line>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Base {
+    pub(super) hook: Hook,
+    pub(super) priority: i32,
+    pub(super) is_nat: bool,
+    pub(super) policy: Verdict,
+}
+
+/// One rule of a dump.
+pub(super) struct Line {
+    pub(super) place: Place,
+    pub(super) comment: Option<String>,
+    /// Or why it cannot be expressed.
+    pub(super) steps: Result<Vec<Step>, Flaw>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Place {
+    pub(super) file: Arc<str>,
+    pub(super) line: usize,
+    pub(super) text: Arc<str>,
+    /// The `#` comments that go with it.
+    pub(super) remarks: Arc<[String]>,
+}
+
+/// A part of a rule. The kernel takes them in order, and stops at a test that fails.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Step {
+    Test(Box<Traffic>),
+    /// Holds if none of these does.
+    Unless(Vec<Traffic>),
+    /// Holds if one does, and goes on with its steps. No packet is in two.
+    Choice(Vec<(Traffic, Vec<Step>)>),
+    Connections(Connections),
+    /// With the name under which rules share it.
+    Limit(Limit, Option<String>),
+    Effect(Effect),
+    Log(Option<String>),
+    Act(Action, Answer, Mapping),
+}
+
+impl Original {
+    /// Each reason is given once, at its first line.
+    pub(super) fn note(&mut self, place: &Place, reason: impl Into<String>) {
+        let reason = reason.into();
+        if self.noted.insert(reason.clone()) {
+            self.notes.push(place.remark(reason));
+        }
+    }
+
+    pub(super) fn gap(&mut self, place: &Place, reason: impl ToString) {
+        self.gaps.push(place.remark(reason));
+    }
+
+    /// A name like `wanted` that a configuration takes and that nothing else has.
+    pub(super) fn claim(&mut self, wanted: &str) -> String {
+        self.names.claim(&slug(wanted, "set"))
+    }
+
+    pub(super) fn note_logging(&mut self, place: &Place) {
+        self.note(
+            place,
+            "logged packets become Spacewall events, at up to 100 a second for each rule; log levels, flags and groups are not kept",
+        );
+    }
+}
+
+impl Place {
+    pub(super) fn new(file: &Arc<str>, line: usize, text: &str, remarks: Vec<String>) -> Self {
+        let end = text.floor_char_boundary(MAX_QUOTED);
+        let text = format!("{}{}", &text[..end], if end < text.len() { " ..." } else { "" });
+        Self { file: file.clone(), line, text: text.into(), remarks: remarks.into() }
+    }
+
+    pub(super) fn remark(&self, reason: impl ToString) -> Remark {
+        Remark {
+            file: self.file.to_string(),
+            line: self.line,
+            text: self.text.to_string(),
+            reason: reason.to_string(),
+        }
+    }
+}
+
+impl Step {
+    pub(super) fn act(action: Action) -> Self {
+        Self::Act(action, Answer::default(), Mapping::default())
+    }
+
+    pub(super) fn one_of(choices: Vec<Traffic>, wanted: bool) -> Self {
+        match wanted {
+            true => Self::Choice(choices.into_iter().map(|one| (one, Vec::new())).collect()),
+            false => Self::Unless(choices),
+        }
+    }
+
+    /// Calls `visit` on each step, also inside choices.
+    pub(super) fn each(steps: &mut [Self], visit: &mut impl FnMut(&mut Self)) {
+        for step in steps {
+            visit(step);
+            if let Self::Choice(choices) = step {
+                choices.iter_mut().for_each(|(_, steps)| Self::each(steps, visit));
+            }
+        }
+    }
+}
+
+impl From<Traffic> for Step {
+    fn from(traffic: Traffic) -> Self {
+        Self::Test(Box::new(traffic))
+    }
+}
+
+/// `kind` is `masquerade`, `snat`, `dnat` or `redirect`.
+pub(super) fn translation(
+    kind: &str,
+    address: Option<IpAddr>,
+    ports: Option<(u16, u16)>,
+    mut mapping: Mapping,
+) -> Result<Step, Flaw> {
+    let port = ports.filter(|(first, last)| first == last).map(|(port, _)| port);
+    let range = ports.filter(|_| port.is_none());
+    let translation = match (kind, address, range) {
+        ("masquerade", ..) => {
+            mapping.source_ports = ports;
+            Translation::Masquerade
+        }
+        ("snat", Some(address), _) => {
+            mapping.source_ports = range;
+            Translation::Snat { address, port }
+        }
+        ("dnat", Some(address), None) => Translation::Dnat { address, port },
+        ("redirect", _, None) => Translation::Redirect { port },
+        (.., None) => return Err(unsupported("translating the port alone")),
+        _ => return Err(unsupported("translating to a range of destination ports")),
+    };
+    Ok(Step::Act(Action::Translate(translation), Answer::default(), mapping))
+}
+
+/// Why `what` is a gap.
+pub(super) fn unsupported(what: impl std::fmt::Display) -> Flaw {
+    Flaw::new(format!("Spacewall has nothing like {what}"))
+}

@@ -1,0 +1,260 @@
+//! Gives each chain on a hook its place: one main chain, one NAT chain, and a priority of its own
+//! for each of the others.
+
+use std::collections::HashSet;
+
+use super::layout::{only_for, other};
+use super::names::Unique;
+use super::original::{Base, Original, Place};
+use super::stages::{Body, Draft, Entry, Staged};
+use super::traffic::Traffic;
+use crate::model::{Action, Effect, Property};
+use crate::{Hook, Verdict};
+
+const TRACKING: i32 = -200;
+const DESTINATION_NAT: i32 = -100;
+const SOURCE_NAT: i32 = 100;
+
+/// With more rules than this that would need a `family`, one rule lets the other family pass.
+const MAX_FAMILY_KEYS: usize = 3;
+
+/// Main chains come out named after their hook, at priority 0.
+pub(super) fn place(
+    chains: Vec<Staged>,
+    names: &mut Unique,
+    original: &mut Original,
+) -> Vec<Staged> {
+    let tests_marks = chains
+        .iter()
+        .flat_map(Staged::drafts)
+        .any(|draft| draft.traffic.properties.contains_key(&Property::Mark));
+    let (mut hooked, mut named): (Vec<_>, Vec<_>) =
+        chains.into_iter().partition(|chain| chain.base.is_some());
+    note_unfiltered(&hooked, original);
+    for chain in &mut hooked {
+        forget_missing_interfaces(chain);
+        admit_other_family(chain, original);
+    }
+    // Of two chains with one priority, the kernel runs the newer first.
+    hooked.reverse();
+    hooked.sort_by_key(priority);
+    let (mut filters, mut translations) = (Vec::new(), Vec::new());
+    for (_, hook) in Hook::NAMES {
+        let mut on_hook = |is_nat: bool| -> Vec<Staged> {
+            let is_here = |base: Base| base.hook == hook && base.is_nat == is_nat;
+            hooked.extract_if(.., |chain| chain.base.is_some_and(is_here)).collect()
+        };
+        filters.extend(order(on_hook(false), hook, tests_marks, original));
+        translations.extend(one_nat_chain(on_hook(true), names, &mut named, original));
+    }
+    [filters, translations, named].concat()
+}
+
+fn priority(chain: &Staged) -> i32 {
+    chain.base.map_or(0, |base| base.priority)
+}
+
+fn note_unfiltered(hooked: &[Staged], original: &mut Original) {
+    if let Some(first) = hooked.first()
+        && let Some(family) = first.family
+        && hooked.iter().all(|chain| chain.family == first.family)
+    {
+        let (own, other) = family.pick(("IPv4", "IPv6"), ("IPv6", "IPv4"));
+        original.note(
+            &first.place,
+            format!("these rules are for {own} alone, so all of {other} is accepted, as it was; if the host has {other} rules, import both files together"),
+        );
+    }
+}
+
+/// nft takes a test of an interface that packets on the hook lack. It sees an empty name.
+fn forget_missing_interfaces(chain: &mut Staged) {
+    let hook = chain.base.map(|base| base.hook);
+    for Draft { traffic, .. } in chain.drafts_mut() {
+        let missing = match hook {
+            Some(Hook::Prerouting | Hook::Input) => &mut traffic.out_interface,
+            Some(Hook::Output) => &mut traffic.in_interface,
+            _ => return,
+        };
+        if !std::mem::take(missing).has("") {
+            *traffic = Traffic::nothing();
+        }
+    }
+}
+
+fn admit_other_family(chain: &mut Staged, original: &Original) {
+    let Some(family) = chain.family.take() else { return };
+    let unmarked = chain.drafts().filter(|draft| !draft.traffic.implies(family, &original.objects));
+    if unmarked.count() <= MAX_FAMILY_KEYS
+        && chain.base.is_some_and(|base| base.policy == Verdict::Accept)
+    {
+        chain.entries = chain.entries.drain(..).map(|entry| only_for(entry, family)).collect();
+        return;
+    }
+    let mut pass = Draft::new(Traffic::family(other(family)), Action::Accept);
+    let (own, other) = family.pick(("IPv4", "IPv6"), ("IPv6", "IPv4"));
+    pass.rule.comment =
+        Some(format!("{other} not filtered: the rules below were written for {own}"));
+    chain.entries.insert(0, pass.at(&Place { remarks: [].into(), ..chain.place.clone() }));
+}
+
+/// `chains` are the filter chains of one hook, in the order in which they run.
+fn order(
+    mut chains: Vec<Staged>,
+    hook: Hook,
+    tests_marks: bool,
+    original: &mut Original,
+) -> Vec<Staged> {
+    // A mark may be set by another tool's table, and then the priority matters.
+    let can_be_main = |chain: &Staged| match priority(chain) {
+        _ if !Hook::MAIN.contains(&hook) => false,
+        0 => true,
+        priority => !tests_marks && (hook != Hook::Output || priority > DESTINATION_NAT),
+    };
+    let main = (0..chains.len())
+        .filter(|&at| can_be_main(&chains[at]))
+        .max_by_key(|&at| (priority(&chains[at]) == 0, chains[at].entries.len()));
+    let is_taken = |priority: i32| match hook {
+        Hook::Prerouting => matches!(priority, TRACKING | DESTINATION_NAT),
+        Hook::Output => matches!(priority, TRACKING | DESTINATION_NAT | 0),
+        Hook::Postrouting => priority == SOURCE_NAT,
+        _ => priority == 0,
+    };
+    let mut priorities: Vec<i32> = chains.iter().map(priority).collect();
+    let mut least = main.map_or(i32::MIN, |_| 1);
+    for priority in &mut priorities[main.map_or(0, |at| at + 1)..] {
+        *priority =
+            (least.max(*priority)..i32::MAX).find(|&free| !is_taken(free)).unwrap_or(i32::MAX);
+        least = priority.saturating_add(1);
+    }
+    let mut most = -1;
+    for priority in priorities[..main.unwrap_or(0)].iter_mut().rev() {
+        *priority =
+            (i32::MIN..=most.min(*priority)).rfind(|&free| !is_taken(free)).unwrap_or(i32::MIN);
+        most = priority.saturating_sub(1);
+    }
+    for (at, (chain, mut new)) in chains.iter_mut().zip(priorities).enumerate() {
+        if main == Some(at) {
+            (chain.name, new) = (hook.to_string(), 0);
+        }
+        if let Some(base) = chain.base.as_mut().filter(|base| base.priority != new) {
+            let old = std::mem::replace(&mut base.priority, new);
+            let name = &chain.name;
+            original.note(
+                &chain.place,
+                format!("the chain {name} moves from priority {old} to {new}; the imported chains keep their order"),
+            );
+        }
+    }
+    chains
+}
+
+/// The kernel tries the NAT chains of a hook in turn, until one translates.
+fn one_nat_chain(
+    mut chains: Vec<Staged>,
+    names: &mut Unique,
+    named: &mut Vec<Staged>,
+    original: &mut Original,
+) -> Option<Staged> {
+    for chain in &mut chains {
+        let Base { hook, policy, .. } = chain.base?;
+        if policy != Verdict::Accept {
+            original.gap(&chain.place, "a NAT chain cannot drop by default");
+        }
+        if hook == Hook::Input {
+            let gaps = chain
+                .entries
+                .drain(..)
+                .map(|entry| entry.place.remark("Spacewall has no NAT on input"));
+            original.gaps.extend(gaps);
+        }
+    }
+    chains.retain(|chain| !chain.entries.is_empty());
+    let last = chains.pop()?;
+    let mut entries = Vec::new();
+    for mut chain in chains {
+        let reached = reachable(&chain, named);
+        for entry in named
+            .iter_mut()
+            .filter(|chain| reached.contains(&chain.name))
+            .flat_map(|chain| &mut chain.entries)
+        {
+            if matches!(&entry.body, Body::Rule(draft) if draft.rule.action == Action::Accept) {
+                entry.body = Body::Gap(
+                    "this accept would also skip the hook's other NAT chains; use return".into(),
+                );
+            }
+        }
+        for draft in chain.drafts_mut().filter(|draft| draft.rule.action == Action::Accept) {
+            draft.rule.action = Action::Return;
+        }
+        let name = names.claim(&format!("{}-rules", chain.name));
+        entries.push(Draft::new(Traffic::default(), Action::Jump(name.clone())).at(&chain.place));
+        named.push(Staged { name, base: None, ..chain });
+    }
+    entries.extend(last.entries.iter().cloned());
+    Some(Staged { entries, ..last })
+}
+
+/// The names of the chains that `start` leads to.
+pub(super) fn reachable(start: &Staged, chains: &[Staged]) -> HashSet<String> {
+    let (mut reached, mut waiting) = (HashSet::new(), vec![start]);
+    while let Some(chain) = waiting.pop() {
+        for target in chain.drafts().filter_map(|draft| draft.rule.action.target()) {
+            if reached.insert(target.to_owned()) {
+                waiting.extend(chains.iter().find(|chain| chain.name == target));
+            }
+        }
+    }
+    reached
+}
+
+/// iptables assigns helpers before connection tracking, and nftables after it. So the chains that
+/// lead to one are copied to just after, with their helpers and their ways there.
+pub(super) fn move_helpers(chains: &mut Vec<Staged>, names: &mut Unique) {
+    let has_helper =
+        |draft: &Draft| draft.rule.effects.iter().any(|effect| matches!(effect, Effect::Helper(_)));
+    let is_helper = |entry: &Entry| matches!(&entry.body, Body::Rule(draft) if has_helper(draft));
+    let (mut copies, mut moved) = (Vec::new(), HashSet::new());
+    for start in chains.iter().filter(|chain| chain.base.is_some() && priority(chain) < TRACKING) {
+        let reached = reachable(start, chains);
+        let members = || {
+            chains.iter().filter(|chain| chain.name == start.name || reached.contains(&chain.name))
+        };
+        if !members().flat_map(Staged::drafts).any(has_helper) {
+            continue;
+        }
+        let renamed: Vec<(&str, String)> = members()
+            .map(|chain| (chain.name.as_str(), names.claim(&format!("{}-helpers", chain.name))))
+            .collect();
+        let new_name =
+            |old: &str| renamed.iter().find(|(name, _)| *name == old).map(|(_, new)| new.clone());
+        for chain in members() {
+            let mut copy = chain.clone();
+            copy.name = new_name(&chain.name).unwrap_or_default();
+            copy.base = copy.base.map(|base| Base {
+                priority: TRACKING + 1,
+                policy: Verdict::Accept,
+                ..base
+            });
+            copy.entries.retain(|entry| match &entry.body {
+                Body::Rule(draft) => {
+                    has_helper(draft)
+                        || !matches!(draft.rule.action, Action::Continue | Action::Drop)
+                }
+                _ => false,
+            });
+            for draft in copy.drafts_mut() {
+                if let Action::Jump(target) | Action::Goto(target) = &mut draft.rule.action {
+                    *target = new_name(target).unwrap_or_default();
+                }
+            }
+            moved.insert(chain.name.clone());
+            copies.push(copy);
+        }
+    }
+    for chain in chains.iter_mut().filter(|chain| moved.contains(&chain.name)) {
+        chain.entries.retain(|entry| !is_helper(entry));
+    }
+    chains.extend(copies);
+}

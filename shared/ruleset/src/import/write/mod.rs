@@ -1,0 +1,227 @@
+//! Writes a firewall out as a person would.
+
+mod rule;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use text::printable;
+
+use super::layout::Layout;
+use super::names::{Unique, slug};
+use super::objects::{Objects, service_list};
+use super::original::Place;
+use super::stages::{Body, Entry, Staged};
+use crate::{Config, Hook, Verdict};
+
+/// An object with more entries gets a list file.
+const MAX_IN_TOML: usize = 64;
+const WIDTH: usize = 100;
+
+pub(super) struct Written {
+    pub(super) files: Vec<(String, String)>,
+    /// Where the part of the TOML file that starts at each line comes from.
+    pub(super) places: BTreeMap<usize, Option<Place>>,
+}
+
+struct Writer<'a> {
+    layout: &'a Layout,
+    objects: Objects,
+    /// `firewall.ID`
+    path: String,
+    lines: Vec<String>,
+    places: BTreeMap<usize, Option<Place>>,
+    rule_names: Unique,
+}
+
+type Pairs = Vec<(&'static str, String)>;
+
+pub(super) fn write(layout: &Layout, id: &str, neighbours: &Config) -> Written {
+    let mut writer = Writer {
+        layout,
+        objects: Objects::gather(layout, id, neighbours),
+        path: format!("firewall.{}", key(id)),
+        lines: Vec::new(),
+        places: BTreeMap::new(),
+        rule_names: Unique::default(),
+    };
+    writer.heading();
+    let mut files = writer.objects(&slug(id, "firewall"));
+    writer.settings();
+    layout.chains.iter().for_each(|chain| writer.chain(chain));
+    files.push((super::file_name(id), writer.lines.join("\n") + "\n"));
+    Written { files, places: writer.places }
+}
+
+impl Writer<'_> {
+    fn heading(&mut self) {
+        let entries = self.layout.chains.iter().flat_map(|chain| &chain.entries);
+        let files: BTreeSet<&str> =
+            entries.filter_map(|entry| entry.place.file.rsplit('/').next()).collect();
+        if !files.is_empty() {
+            self.prose(&format!("Imported from {}.", Vec::from_iter(files).join(", ")));
+        }
+        for note in &self.layout.original.notes {
+            self.lines.push("#".into());
+            self.prose(&format!("Note: {}.", note.reason));
+        }
+        for gap in &self.layout.original.gaps {
+            self.lines.push(String::new());
+            self.gap(&gap.to_string(), &gap.text);
+        }
+    }
+
+    /// Returns the list files.
+    fn objects(&mut self, folder: &str) -> Vec<(String, String)> {
+        let (mut files, mut addresses) = (Vec::new(), Vec::new());
+        for (name, set) in &self.objects.addresses {
+            let entries: Vec<String> = set.clone().into();
+            let mut value = list(&entries);
+            if entries.len() > MAX_IN_TOML {
+                let path = format!("lists/{folder}/{name}.txt");
+                value = format!("{{ file = {} }}", string(&path));
+                files.push((path, entries.join("\n") + "\n"));
+            }
+            addresses.push((key(name), value));
+        }
+        let services = self.objects.services.iter();
+        let services = services.map(|(name, services)| (key(name), list(&service_list(services))));
+        for (heading, pairs) in [("[addresses]", addresses), ("[services]", services.collect())] {
+            if !pairs.is_empty() {
+                self.lines.push(String::new());
+                self.table(heading.into(), &pairs);
+            }
+        }
+        files
+    }
+
+    fn settings(&mut self) {
+        let defaults = Hook::MAIN.map(|hook| {
+            let main = self.layout.chains.iter().find(|chain| chain.name == hook.to_string());
+            let policy =
+                main.and_then(|chain| chain.base).map_or(Verdict::Accept, |base| base.policy);
+            format!("{hook} = \"{policy}\"")
+        });
+        let builtin: Vec<String> = self.layout.builtin.iter().map(|step| string(step)).collect();
+        let pairs = [
+            ("default", format!("{{ {} }}", defaults.join(", "))),
+            ("builtin", format!("[{}]", builtin.join(", "))),
+        ];
+        self.lines.push(String::new());
+        self.table(format!("[{}]", self.path), &pairs);
+    }
+
+    fn chain(&mut self, chain: &Staged) {
+        let is_nat = self.layout.nat_chains.contains(&chain.name);
+        let name = chain
+            .base
+            .filter(|base| base.is_nat)
+            .map_or(chain.name.clone(), |base| base.hook.to_string());
+        if chain.entries.is_empty() && name.parse::<Hook>().is_ok() {
+            return;
+        }
+        self.places.insert(self.lines.len() + 1, None);
+        self.lines.push(String::new());
+        let owner = self.layout.owners.get(&chain.name).map(|tool| format!(", a chain of {tool}"));
+        let title = format!(
+            "# --- {}{name}{} ",
+            if is_nat { "NAT: " } else { "" },
+            owner.unwrap_or_default()
+        );
+        self.lines.push(format!("{title:-<WIDTH$}"));
+        chain.place.remarks.iter().for_each(|remark| self.remark(remark));
+        if name.parse::<Hook>().is_err() {
+            let mut pairs = Pairs::new();
+            if let Some(base) = chain.base {
+                pairs.push(("hook", string(&base.hook.to_string())));
+                pairs.push(("priority", base.priority.to_string()));
+                pairs.push(("default", string(&base.policy.to_string())));
+            }
+            self.lines.push(String::new());
+            self.table(format!("[{}.chain.{}]", self.path, key(&name)), &pairs);
+        }
+        let mut previous = None;
+        for entry in &chain.entries {
+            let is_first = previous.replace(&entry.place) != Some(&entry.place);
+            self.entry(entry, &name, is_nat, is_first);
+        }
+    }
+
+    /// `is_first` among those that come from one line.
+    fn entry(&mut self, Entry { place, body }: &Entry, chain: &str, is_nat: bool, is_first: bool) {
+        if !is_first && !matches!(body, Body::Rule(_)) {
+            return;
+        }
+        self.lines.push(String::new());
+        self.places.insert(self.lines.len(), Some(place.clone()));
+        place.remarks.iter().filter(|_| is_first).for_each(|remark| self.remark(remark));
+        match body {
+            Body::Gap(reason) => self.gap(&place.remark(reason).to_string(), &place.text),
+            Body::BuiltIn(step) => {
+                self.remark(&format!("The built-in step `{step}` does this: {}", place.text))
+            }
+            Body::Rule(draft) => {
+                let name = self.rule_names.claim(&rule::name(draft, &self.objects));
+                let mut pairs = vec![("name", string(&name)), ("chain", string(chain))];
+                pairs.extend(rule::pairs(draft, &self.objects, &self.layout.original.objects));
+                self.table(
+                    format!("[[{}.{}]]", self.path, if is_nat { "nat" } else { "rule" }),
+                    &pairs,
+                );
+            }
+        }
+    }
+
+    fn gap(&mut self, message: &str, text: &str) {
+        self.remark(&format!("GAP, not imported: {message}"));
+        self.remark(&format!("    {text}"));
+    }
+
+    fn table(&mut self, heading: String, pairs: &[(impl AsRef<str>, String)]) {
+        self.lines.push(heading);
+        let width = pairs.iter().map(|(key, _)| key.as_ref().len()).max().unwrap_or(0).min(24);
+        for (key, value) in pairs {
+            let pair = format!("{:width$} = {value}", key.as_ref());
+            self.lines.extend(pair.lines().map(String::from));
+        }
+    }
+
+    fn remark(&mut self, text: &str) {
+        self.lines.push(format!("# {}", printable(&text.replace('\t', " "))).trim_end().into());
+    }
+
+    fn prose(&mut self, text: &str) {
+        wrapped(text.split(' '), WIDTH - 2).iter().for_each(|line| self.remark(line));
+    }
+}
+
+fn wrapped(words: impl Iterator<Item = impl AsRef<str>>, width: usize) -> Vec<String> {
+    let mut lines: Vec<String> = Vec::new();
+    for word in words {
+        match (lines.last_mut(), word.as_ref()) {
+            (Some(line), word) if line.len() + word.len() < width => *line += &format!(" {word}"),
+            (_, word) => lines.push(word.into()),
+        }
+    }
+    lines
+}
+
+fn key(name: &str) -> String {
+    toml_edit::Key::new(name).to_string()
+}
+
+fn string(text: &str) -> String {
+    toml_edit::Value::from(&*printable(text)).to_string()
+}
+
+/// A list of one is written as its member.
+fn list(members: &[String]) -> String {
+    let members: Vec<String> = members.iter().map(|member| string(member)).collect();
+    match members.join(", ") {
+        member if members.len() == 1 => member,
+        line if line.len() < WIDTH - 20 => format!("[{line}]"),
+        _ => {
+            let lines = wrapped(members.iter().map(|member| format!("{member},")), WIDTH - 2);
+            format!("[\n  {}\n]", lines.join("\n  "))
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! One rule's name and keys.
+
+use std::collections::BTreeMap;
+
+use super::{Pairs, list, string};
+use crate::ENDED_MARK;
+use crate::address::AddressSet;
+use crate::import::names::slug;
+use crate::import::objects::{Objects, terms};
+use crate::import::stages::Draft;
+use crate::import::traffic::Traffic;
+use crate::interface::Interfaces;
+use crate::model::{
+    Action, Answer, Effect, Form, Recent, Rule, Scope, Side, Test, Translation, Unit, name_in,
+};
+use crate::service::Ports;
+
+const MAX_NAME: usize = 40;
+
+/// From the comment, or else from what the rule does.
+pub(super) fn name(Draft { traffic, rule }: &Draft, objects: &Objects) -> String {
+    let first = |terms: Option<Vec<String>>| match terms.as_deref()? {
+        [any, except, ..] if any == "any" => Some(except.replace('!', "not ")),
+        terms => terms.first().cloned(),
+    };
+    let side = |word: &str, terms| first(terms).map(|term| format!("{word} {term}"));
+    let verb = match (&rule.action, rule.effects.first()) {
+        (Action::Continue, _) if rule.log => "log",
+        (Action::Continue, Some(effect)) => effect_pair(effect).0,
+        (Action::Continue, None) => "count",
+        (Action::Jump(target) | Action::Goto(target), _) => &format!("to {target}"),
+        (action, _) => action_pairs(action).0,
+    };
+    let features = [
+        first(traffic.service.as_ref().map(|services| objects.service_terms(services))),
+        side("from", objects.address_terms(&traffic.from)),
+        side("to", objects.address_terms(&traffic.to)),
+        side("in", terms(&traffic.in_interface, patterns)),
+        side("out", terms(&traffic.out_interface, patterns)),
+        traffic.state.iter().flatten().next().map(ToString::to_string),
+    ];
+    let words: Vec<String> =
+        [verb.to_owned()].into_iter().chain(features.into_iter().flatten().take(2)).collect();
+    let Some(comment) = &rule.comment else {
+        return slug(&words.join(" ").replace('_', "-"), "rule");
+    };
+    let mut name = slug(comment.split(": ").next().unwrap_or_default(), verb).to_lowercase();
+    if name.len() > MAX_NAME {
+        name.truncate(name[..name.floor_char_boundary(MAX_NAME)].rfind('-').unwrap_or(name.len()));
+    }
+    name
+}
+
+pub(super) fn pairs(
+    Draft { traffic, rule }: &Draft,
+    objects: &Objects,
+    sets: &BTreeMap<String, AddressSet>,
+) -> Pairs {
+    let mut pairs = Pairs::new();
+    let family = traffic.family.filter(|&family| !traffic.implies(family, sets));
+    pairs.extend(family.map(|family| ("family", string(family.pick("ipv4", "ipv6")))));
+    pairs.extend(tests(traffic, objects));
+    pairs.extend(counts(rule));
+    for effect in &rule.effects {
+        let (key, value) = effect_pair(effect);
+        match pairs.iter_mut().find(|(known, _)| *known == key) {
+            Some((_, known)) => *known = format!("[{}, {value}]", known.trim_matches(['[', ']'])),
+            None => pairs.push((key, value)),
+        }
+    }
+    let (action, target) = action_pairs(&rule.action);
+    pairs.push(("action", string(action)));
+    pairs.extend(target.map(|target| ("target", target)));
+    if rule.answer != Answer::default() {
+        pairs.push(("reject_with", string(name_in(&Answer::NAMES, &rule.answer))));
+    }
+    let ports = rule.mapping.source_ports;
+    pairs.extend(ports.map(|(first, last)| ("source_ports", string(&format!("{first}-{last}")))));
+    pairs.extend(rule.mapping.random.then(|| ("random", "true".into())));
+    pairs.extend(rule.mapping.persistent.then(|| ("persistent", "true".into())));
+    let prefix = rule.log_prefix.as_deref().map(str::trim).filter(|prefix| !prefix.is_empty());
+    let log = prefix.map_or("true".into(), |prefix| inline(&[("prefix", string(prefix))]));
+    pairs.extend(rule.log.then_some(("log", log)));
+    pairs.extend(rule.comment.as_deref().map(|comment| ("comment", string(comment))));
+    pairs
+}
+
+fn patterns(interfaces: &Interfaces) -> Vec<String> {
+    interfaces.patterns().to_vec()
+}
+
+fn tests(traffic: &Traffic, objects: &Objects) -> Pairs {
+    let lists = [
+        ("in", terms(&traffic.in_interface, patterns)),
+        ("out", terms(&traffic.out_interface, patterns)),
+        ("from", objects.address_terms(&traffic.from)),
+        ("to", objects.address_terms(&traffic.to)),
+        ("service", traffic.service.as_ref().map(|services| objects.service_terms(services))),
+        ("sport", traffic.sport.as_ref().map(Ports::names)),
+        ("original_to", traffic.original_to.clone().map(Vec::from)),
+        ("original_port", traffic.original_port.as_ref().map(Ports::names)),
+        (
+            "state",
+            traffic.state.as_ref().map(|states| states.iter().map(ToString::to_string).collect()),
+        ),
+    ];
+    let mut pairs: Pairs =
+        lists.into_iter().filter_map(|(key, terms)| Some((key, list(&terms?)))).collect();
+    pairs.extend(traffic.properties.values().map(|test| (test.property.key(), property(test))));
+    match &traffic.recent.iter().map(recent).collect::<Vec<_>>()[..] {
+        [] => {}
+        [one] => pairs.push(("recent", one.clone())),
+        several => pairs.push(("recent", format!("[{}]", several.join(", ")))),
+    }
+    pairs
+}
+
+fn property(test: &Test) -> String {
+    match (&test.names()[..], test.property.form()) {
+        ([word], Form::Boolean) if word != "any" => word.clone(),
+        ([number], Form::Number) if number.parse::<u64>().is_ok() => number.clone(),
+        (names, _) => list(names),
+    }
+}
+
+fn recent((Recent { list, side, seconds, hits }, wanted): &(Recent, bool)) -> String {
+    let mut more = Pairs::new();
+    more.extend(seconds.map(|seconds| ("seconds", seconds.to_string())));
+    more.extend((*hits > 1).then(|| ("hits", hits.to_string())));
+    more.extend((!wanted).then(|| ("absent", "true".into())));
+    recent_list(list, *side, more)
+}
+
+fn recent_list(list: &str, side: Side, more: Pairs) -> String {
+    let mut pairs = vec![("list", string(list))];
+    pairs.extend((side == Side::To).then(|| ("address", string("to"))));
+    pairs.extend(more);
+    short(&pairs)
+}
+
+fn counts(rule: &Rule) -> Pairs {
+    let scoped = |mut pairs: Pairs, scope: Scope, over: bool| {
+        let words: Vec<String> = scope.words().into_iter().map(String::from).collect();
+        pairs.extend((!words.is_empty()).then(|| ("per", list(&words))));
+        pairs.extend(scope.ipv4_prefix.map(|length| ("ipv4_prefix", length.to_string())));
+        pairs.extend(scope.ipv6_prefix.map(|length| ("ipv6_prefix", length.to_string())));
+        pairs.extend(over.then(|| ("over", "true".into())));
+        short(&pairs)
+    };
+    let connections = rule.connections.map(|connections| {
+        let count = vec![("count", connections.count.to_string())];
+        ("connections", scoped(count, connections.per, connections.over))
+    });
+    let limit = rule.limit.map(|limit| {
+        let rate = format!("{}/{}", limit.rate, name_in(&Unit::NAMES, &limit.unit));
+        let mut pairs = vec![("rate", string(&rate))];
+        pairs.extend((limit.burst != 5).then(|| ("burst", limit.burst.to_string())));
+        pairs.extend(rule.bucket.as_deref().map(|bucket| ("shared", string(bucket))));
+        ("limit", scoped(pairs, limit.per, limit.over))
+    });
+    connections.into_iter().chain(limit).collect()
+}
+
+fn effect_pair(effect: &Effect) -> (&'static str, String) {
+    match effect {
+        Effect::Untrack => ("notrack", "true".into()),
+        Effect::Trace => ("nftrace", "true".into()),
+        Effect::Mark { mask, to } => {
+            ("set_mark", string(&to.written(*mask, u32::MAX, "connection")))
+        }
+        Effect::ConnectionMark { mask, to } => {
+            ("set_connection_mark", string(&to.written(mask & !ENDED_MARK, !ENDED_MARK, "packet")))
+        }
+        Effect::Dscp(value) => ("set_dscp", value.to_string()),
+        Effect::HopLimit(value) => ("set_hop_limit", value.to_string()),
+        Effect::ClampMss(size) => {
+            ("clamp_mss", size.map_or(string("path"), |size| size.to_string()))
+        }
+        Effect::Helper(name) => ("helper", string(name)),
+        Effect::Forget { list, side } => ("forget", recent_list(list, *side, Pairs::new())),
+        Effect::Remember { list, side, refresh } => {
+            let once = (!refresh).then(|| ("refresh", "false".into()));
+            ("remember", recent_list(list, *side, once.into_iter().collect()))
+        }
+    }
+}
+
+/// The values of `action` and `target`.
+fn action_pairs(action: &Action) -> (&'static str, Option<String>) {
+    match action {
+        Action::Accept => ("accept", None),
+        Action::Drop => ("drop", None),
+        Action::Reject => ("reject", None),
+        Action::Continue => ("continue", None),
+        Action::Return => ("return", None),
+        Action::Jump(chain) => ("jump", Some(string(chain))),
+        Action::Goto(chain) => ("goto", Some(string(chain))),
+        Action::Translate(Translation::Redirect { port }) => {
+            ("redirect", Some(port.map_or(string("same"), |port| port.to_string())))
+        }
+        Action::Translate(translation) => match translation.parts() {
+            (word, Some(address), Some(port)) => {
+                (word, Some(string(&std::net::SocketAddr::new(address, port).to_string())))
+            }
+            (word, address, _) => (word, address.map(|address| string(&address.to_string()))),
+        },
+    }
+}
+
+/// A table that has only its first key is written as that key's value.
+fn short(pairs: &Pairs) -> String {
+    match &pairs[..] {
+        [(_, value)] => value.clone(),
+        pairs => inline(pairs),
+    }
+}
+
+fn inline(pairs: &[(&str, String)]) -> String {
+    let pairs: Vec<String> = pairs.iter().map(|(key, value)| format!("{key} = {value}")).collect();
+    format!("{{ {} }}", pairs.join(", "))
+}

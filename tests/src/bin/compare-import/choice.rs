@@ -1,0 +1,310 @@
+//! Chooses the packets: for each rule one that reaches it, and then that packet with one field at a
+//! time on each edge of the rule's tests. The addresses and numbers in the dump's own text go into
+//! more packets, should the import have overlooked some.
+
+use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
+
+use fastrand::Rng;
+use ruleset::{Hook, Lists, RuleSet, State, Tracer};
+use serde_json::Value as Json;
+
+use crate::edges::{
+    Change, Values, address_range, change, changed, property, service, set_address, step,
+};
+use crate::probe::{HOST_MAC, ICMPV4, ICMPV6, Probe, SYN, TCP, UDP};
+
+const TRIES: usize = 60;
+const STATES: [State; 5] =
+    [State::New, State::Established, State::Related, State::Invalid, State::Untracked];
+
+struct Chooser<'a> {
+    random: Rng,
+    /// The rules that jump to each chain, with their own chains.
+    callers: HashMap<&'a str, Vec<(&'a Json, &'a Json)>>,
+    /// The ends of each prefix and range in the text.
+    addresses: Vec<(IpAddr, IpAddr)>,
+    interfaces: Vec<String>,
+    lists: &'a Lists,
+}
+
+pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
+    let tracer = Tracer::new(rules, lists).expect("a valid rule set");
+    let json = serde_json::to_value(rules).unwrap();
+    let all: Vec<(&Json, &Json)> = list(&json["chains"])
+        .iter()
+        .flat_map(|chain| list(&chain["rules"]).iter().map(move |rule| (chain, rule)))
+        .collect();
+    let words: Vec<&str> =
+        text.split(|c: char| !(c.is_ascii_alphanumeric() || ".:/-".contains(c))).collect();
+    let addresses = words.iter().filter_map(|word| address_range(word)).collect();
+    let (random, interfaces) = (Rng::with_seed(1), vec!["other0".into(), "other1".into()]);
+    let mut chooser = Chooser { random, callers: HashMap::new(), addresses, interfaces, lists };
+    for &(chain, rule) in &all {
+        if let Some(target) = rule["action"]["jump"].as_str().or(rule["action"]["goto"].as_str()) {
+            chooser.callers.entry(target).or_default().push((chain, rule));
+        }
+        let sides = list(&rule["matches"]).iter().map(|test| test.get("not").unwrap_or(test));
+        let names = sides.flat_map(|test| list(&test["in"]).iter().chain(list(&test["out"])));
+        chooser.interfaces.extend(names.map(|name| word(name).replace('*', "0")));
+    }
+    chooser.interfaces.sort();
+    chooser.interfaces.dedup();
+
+    let (mut probes, breadth) = (Vec::new(), if all.len() < 1000 { 8 } else { 2 });
+    for &(chain, rule) in &all {
+        let reaches = |probe: &Probe| {
+            tracer.trace(&probe.packet()).steps.iter().any(|step| step.rule == rule["name"])
+        };
+        let mut tries: Vec<Probe> =
+            (0..TRIES).filter_map(|_| chooser.aimed_at(chain, rule, 0)).collect();
+        // A new connection has the fewest surprises on its way.
+        tries.sort_by_key(|probe| {
+            probe.state != State::New || probe.flags.is_some_and(|flags| flags != SYN)
+        });
+        let mut bases: Vec<&Probe> =
+            tries.iter().filter(|probe| reaches(probe)).take(breadth).collect();
+        bases.extend(tries.first().filter(|_| bases.is_empty()));
+        let Some(&base) = bases.first() else { continue };
+        probes.extend(bases.iter().copied().cloned());
+        probes.extend(STATES.map(|state| Probe { state, ..base.clone() }));
+        probes.extend(tries.iter().rev().take(breadth).cloned());
+        for test in list(&rule["matches"]) {
+            let Values { inside, beside } = chooser.values(test.get("not").unwrap_or(test));
+            probes.extend(inside.iter().chain(&beside).filter_map(|change| changed(base, change)));
+        }
+        probes.extend(bases.iter().take(4).filter_map(|base| chooser.burst(base, rule, &all)));
+    }
+    probes.extend(chooser.with_words(&words, &probes));
+    let mut known = HashSet::new();
+    probes.retain(|probe| known.insert(probe.clone()));
+    // A port of its own keeps each probe out of the others' connections.
+    for (probe, at) in probes.iter_mut().filter(|probe| probe.sport == FREE_PORT).zip(0_u32..) {
+        probe.sport = 20_000 + (at * 7 % 40_000) as u16;
+    }
+    probes
+}
+
+const FREE_PORT: u16 = 19_999;
+
+impl<'a> Chooser<'a> {
+    fn pick<'b, T>(&mut self, choices: &'b [T]) -> Option<&'b T> {
+        self.random.choice(choices)
+    }
+
+    fn any(&mut self, chain: Hook) -> Probe {
+        let is_v4 = self.random.bool();
+        let host = |random: &mut Rng, network: u8| match is_v4 {
+            true => IpAddr::from([198, 19, network, random.u8(1..255)]),
+            false => {
+                IpAddr::from([0x2001, 0xdb8, 0xffff, network.into(), 0, 0, 0, random.u16(1..)])
+            }
+        };
+        let echo = if is_v4 { (ICMPV4, 0x0800) } else { (ICMPV6, 0x8000) };
+        let (protocol, port) =
+            *self.pick(&[(TCP, 9), (TCP, 61_000), (UDP, 9), echo, (253, 0)]).unwrap();
+        let mut interface = || self.random.choice(&self.interfaces).unwrap().clone();
+        let (in_interface, out_interface) = (interface(), interface());
+        Probe {
+            chain,
+            from: host(&mut self.random, 1),
+            to: host(&mut self.random, 2),
+            protocol,
+            port,
+            sport: FREE_PORT,
+            in_interface,
+            out_interface: if chain == Hook::Input { "other0".into() } else { out_interface },
+            state: STATES[self.random.usize(..10).saturating_sub(5)],
+            is_reply: self.random.bool(),
+            flags: None,
+            mss: Some(9000),
+            hop_limit: 64,
+            dscp: 0,
+            length: 0,
+            mac: [2, 0, 0, 0, 9, 9],
+            to_mac: HOST_MAC,
+            extension: None,
+            preset: None,
+            times: 1,
+            before: None,
+        }
+    }
+
+    /// A packet that passes the tests of the rule, and of the jumps on one way to it.
+    fn aimed_at(&mut self, chain: &'a Json, rule: &Json, depth: usize) -> Option<Probe> {
+        let hook =
+            chain["role"].as_object().and_then(|role| role.values().next()?["hook"].as_str());
+        let mut probe = match hook {
+            Some(hook) => {
+                let chains = match hook {
+                    "prerouting" => vec![Hook::Input, Hook::Forward],
+                    "postrouting" => vec![Hook::Output, Hook::Forward],
+                    hook => vec![hook.parse().ok()?],
+                };
+                let chain = *self.pick(&chains)?;
+                self.any(chain)
+            }
+            None => {
+                let callers = self.callers.get(word(&chain["name"])).filter(|_| depth < 16)?;
+                let (chain, jump) = *self.random.choice(callers)?;
+                self.aimed_at(chain, jump, depth + 1)?
+            }
+        };
+        // An earlier rule may let only some packets on.
+        let earlier =
+            list(&chain["rules"]).iter().take(20).take_while(|other| other["name"] != rule["name"]);
+        let tests: Vec<&Json> = earlier.flat_map(|other| list(&other["matches"])).collect();
+        if let Some(test) = self.pick(&tests).filter(|_| self.random.bool()) {
+            let Values { inside, beside } = self.values(test.get("not").unwrap_or(test));
+            let changes: Vec<Change> = inside.into_iter().chain(beside).collect();
+            probe = self.pick(&changes).and_then(|change| changed(&probe, change)).unwrap_or(probe);
+        }
+        self.fitted(probe, rule)
+    }
+
+    /// For a rule that counts: enough copies to pass its number, after those that fill its list.
+    fn burst(&mut self, base: &Probe, rule: &Json, all: &[(&Json, &Json)]) -> Option<Probe> {
+        let recent = list(&rule["matches"])
+            .iter()
+            .find_map(|test| test.get("not").unwrap_or(test).get("recent"));
+        let counts = [&rule["limit"]["burst"], &rule["connections"]["count"]].into_iter();
+        let most =
+            counts.chain(recent.map(|recent| &recent["hits"])).filter_map(Json::as_u64).max()?;
+        let fills = |other: &&Json| {
+            recent.is_some_and(|recent| {
+                list(&other["effects"])
+                    .iter()
+                    .any(|effect| effect["remember"]["list"] == recent["list"])
+            })
+        };
+        let fillers: Vec<&Json> = all.iter().map(|(_, other)| *other).filter(fills).collect();
+        let before = self.pick(&fillers).and_then(|filler| self.fitted(base.clone(), filler));
+        let before = before.map(|before| Box::new(Probe { from: base.from, ..before }));
+        Some(Probe { times: most.min(200) as usize + 3, before, ..base.clone() })
+    }
+
+    fn fitted(&mut self, mut probe: Probe, rule: &Json) -> Option<Probe> {
+        for test in list(&rule["matches"]) {
+            let mut inside = self.values(test).inside;
+            self.random.shuffle(&mut inside);
+            if !inside.is_empty() {
+                probe = inside.iter().find_map(|change| changed(&probe, change))?;
+            }
+        }
+        Some(probe)
+    }
+
+    fn with_words(&mut self, words: &[&str], aimed: &[Probe]) -> Vec<Probe> {
+        let numbers: HashSet<u16> = words
+            .iter()
+            .flat_map(|word| word.split([':', '-']))
+            .filter_map(|word| word.parse().ok())
+            .collect();
+        let mut numbers = Vec::from_iter(numbers);
+        numbers.sort_unstable();
+        let mut changes: Vec<Change> = Vec::new();
+        for is_source in [true, false] {
+            changes.extend(
+                self.addresses.iter().take(2000).map(|&(first, _)| set_address(is_source, first)),
+            );
+        }
+        for protocol in [TCP, UDP] {
+            changes.extend(
+                numbers.iter().map(|&port| {
+                    change(move |probe| (probe.protocol, probe.port) = (protocol, port))
+                }),
+            );
+        }
+        let mut probes: Vec<Probe> = (0..600)
+            .map(|at| self.any([Hook::Input, Hook::Forward, Hook::Output][at % 3]))
+            .collect();
+        for (at, change) in changes.iter().flat_map(|change| [change; 4]).enumerate() {
+            let base = if at % 2 == 0 && !aimed.is_empty() {
+                self.pick(aimed)
+            } else {
+                self.pick(&probes[..600])
+            };
+            probes.extend(base.and_then(|base| {
+                changed(&Probe { times: 1, before: None, ..base.clone() }, change)
+            }));
+        }
+        probes
+    }
+
+    fn values(&mut self, test: &Json) -> Values {
+        let mut values = Values::default();
+        let Some((kind, inner)) = test.as_object().and_then(|test| test.iter().next()) else {
+            return values;
+        };
+        let names = || list(inner).iter().map(word);
+        match kind.as_str() {
+            "family" => {
+                let is_v4 = inner == "ipv4";
+                values.inside.push(Box::new(move |probe| probe.from.is_ipv4() == is_v4));
+            }
+            "from" | "to" | "original_to" => {
+                let is_source = kind == "from";
+                let written = list(inner.get("ranges").unwrap_or(inner))
+                    .iter()
+                    .filter_map(|range| address_range(word(range)));
+                let held = serde_json::from_value(inner["list"]["digest"].clone())
+                    .ok()
+                    .and_then(|digest| self.lists.get(&digest));
+                let listed = held.into_iter().flat_map(|held| {
+                    self.addresses.iter().copied().filter(|(first, _)| held.contains(*first))
+                });
+                for (first, last) in written.chain(listed.take(200)) {
+                    let within = step(first, i128::from(first != last));
+                    values.inside.extend(
+                        [first, within, last].map(|address| set_address(is_source, address)),
+                    );
+                    values.beside.extend(
+                        [step(first, -1), step(last, 1)]
+                            .map(|address| set_address(is_source, address)),
+                    );
+                }
+            }
+            "service" => names().for_each(|name| service(name, &mut values)),
+            "sport" => names()
+                .for_each(|name| values.numbers(name, |probe, port| probe.sport = port as u16)),
+            "original_port" => names()
+                .for_each(|name| values.numbers(name, |probe, port| probe.port = port as u16)),
+            "in" | "out" => {
+                let is_in = kind == "in";
+                let set = |name: String| {
+                    change(move |probe| {
+                        (if is_in { &mut probe.in_interface } else { &mut probe.out_interface })
+                            .clone_from(&name)
+                    })
+                };
+                values.inside.extend(names().map(|name| set(name.replace('*', "0"))));
+                values.beside.push(set("other1".into()));
+                values.beside.extend(
+                    names()
+                        .filter(|name| name.len() < 15)
+                        .map(|name| set(name.replace('*', "") + "x")),
+                );
+            }
+            "state" => {
+                for state in STATES {
+                    let is_in = names().any(|name| name == state.to_string());
+                    (if is_in { &mut values.inside } else { &mut values.beside })
+                        .push(change(move |probe| probe.state = state));
+                }
+            }
+            "property" => list(&inner["is"])
+                .iter()
+                .for_each(|name| property(word(&inner["of"]), word(name), &mut values)),
+            _ => {}
+        }
+        values
+    }
+}
+
+fn list(value: &Json) -> &[Json] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
+fn word(value: &Json) -> &str {
+    value.as_str().unwrap_or_default()
+}
