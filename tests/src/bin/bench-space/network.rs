@@ -19,7 +19,7 @@ use crate::{Fallible, in_turns, resident_bytes};
 /// The argument that makes this program the other end of the idle connections.
 pub(crate) const FLEET: &str = "--fleet";
 const CONNECTIONS: usize = 2000;
-const DEFAULT_POLICY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../policies/smc.policy");
+const DEFAULT_POLICY: &str = include_str!("../../../../policies/smc.policy");
 
 /// A certificate and its key, in PEM.
 type Pair = (String, String);
@@ -145,10 +145,8 @@ pub(crate) async fn write_then_take() -> Fallible {
         system.take("requestC", &Query::all(), Timeout::ZERO).await?;
         Ok(time)
     };
-    let (guarded, open) = (
-        prepare(&text::read(DEFAULT_POLICY.as_ref())?).await?,
-        prepare("RULE all EFFECT: PERMIT").await?,
-    );
+    let (guarded, open) =
+        (prepare(DEFAULT_POLICY).await?, prepare("RULE all EFFECT: PERMIT").await?);
     let (time, baseline) =
         in_turns(async || time(&guarded).await, async || time(&open).await).await?;
     let work = "write then take over QUIC, default policy";
