@@ -127,6 +127,58 @@ fn edits_outlast_the_editor_a_conflict_and_a_restart_of_the_smc() {
 }
 
 #[test]
+fn a_second_admin_approves_bans_from_an_event_and_reads_the_policy() {
+    sandboxed(|| {
+        let mut fleet = Fleet::start();
+        let firewall = fleet.firewall("FW24", "X");
+        let (eva, bob) = (
+            fleet.senior("eva", "X"),
+            fleet.user("bob", "X", &["admin", "seniorAdmin", "auditor"]),
+        );
+        fleet.smc.cli(&["organisation", "X", "--four-eyes", "true"]).ok();
+        eva.deploy(RULES);
+        firewall.host.serve(80);
+        let terminal = Tmux::start(&bob, (100, 30));
+        terminal.keys("admin-tui\r").await_text("FW24").keys("4").await_text("awaiting approval");
+        terminal
+            .keys("\r")
+            .await_text("now blocks")
+            .keys("ay")
+            .await_text("is committed")
+            .await_text("approved by bob");
+
+        let event = serde_json::json!({
+            "source": "FW24", "kind": "alert", "time": jiff::Timestamp::now(), "count": 1, "from": fleet.client.v4,
+            "message": "scan\x1b]2;captured\x07\x1b[?1049l",
+        });
+        fleet.smc.cli(&["space", "write", "eventC", "--type", "event", &event.to_string()]).ok();
+        terminal.keys("5/kind:alert\r").await_line(&["▸", "scan\u{fffd}]2;captured"]);
+        assert!(
+            terminal.ask("#{pane_title}") != "captured" && terminal.ask("#{alternate_on}") == "1"
+        );
+
+        let is_served = || fleet.client.reaches(firewall.host.v4, 80);
+        assert!(is_served());
+        terminal.keys("b\r").await_text("Ban 10.7.2.1?").keys("y").await_text("Banned 10.7.2.1");
+        eventually("the ban holds", || !is_served());
+        terminal
+            .keys("6")
+            .await_line(&["10.7.2.1", "bob"])
+            .keys("dy")
+            .await_text("No address is banned");
+        eventually("the ban is lifted", is_served);
+
+        terminal
+            .keys("7")
+            .await_text("You may read the policy")
+            .keys("l/policyReadRule\r")
+            .await_text("RESOURCES: policyC");
+        terminal.keys("l").await_line(&["bob", "ban", "10.7.2.1"]);
+        terminal.keys("xpolicyC\r").await_text("policyReadRule (PERMIT) applies");
+    });
+}
+
+#[test]
 fn an_expired_token_asks_again_and_takes_a_login_from_elsewhere() {
     sandboxed(|| {
         let fleet = Fleet::with(None, "[login]\ntoken_lifetime = \"10s\"\n");

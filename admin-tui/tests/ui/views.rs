@@ -20,7 +20,9 @@ const VIEWS: [(&str, &str); 10] = [
     ("audit", "7<Left>"),
 ];
 
-const DIALOGS: [(&str, &str); 14] = [
+const DIALOGS: [(&str, &str); 16] = [
+    ("firewall", "jv"),
+    ("event", "5v"),
     ("login", "L<Up>pass"),
     ("first_login", "L<Down><Enter>smc.example:7443"),
     ("help", "jjj<Enter>?"),

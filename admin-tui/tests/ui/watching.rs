@@ -56,6 +56,7 @@ fn events_are_filtered_and_the_charts_follow() {
     let mut ui = Ui::new();
     ui.keys("5/kind:alert<Enter>")
         .shows("1 of 43 events")
+        .wait(1)
         .shows("Last 5m: 1 ")
         .selects("port scan");
     ui.keys("/<C-u>address:192.0.2.8/31 !reject").shows("1 of 43").selects("tcp/8443");

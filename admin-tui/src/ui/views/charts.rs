@@ -43,9 +43,15 @@ impl Charts {
         self.figures = None;
     }
 
-    /// They are counted again within a second.
+    /// They are counted again at the next tick, so that no key and no flood of news waits for it.
     pub(super) fn outdate(&mut self) {
         self.is_outdated = true;
+    }
+
+    pub(crate) fn tick(&mut self) {
+        if std::mem::take(&mut self.is_outdated) {
+            self.forget();
+        }
     }
 }
 
@@ -97,13 +103,9 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let (now, window) = (app.now.as_second(), WINDOW_SECONDS[app.events.charts.window]);
     let step = step_seconds(window, time.width.saturating_sub(4));
     let bars = widgets::clamp((window / step) as usize).max(1);
-    let charts = &mut app.events.charts;
-    let kept = charts.figures.take().filter(|figures| {
-        let is_due =
-            figures.counted / step != now / step || charts.is_outdated && figures.counted != now;
-        figures.over_time.len() == usize::from(bars) && !is_due
+    let kept = app.events.charts.figures.take().filter(|figures| {
+        figures.over_time.len() == usize::from(bars) && figures.counted / step == now / step
     });
-    charts.is_outdated &= kept.is_some();
     let figures = kept.unwrap_or_else(|| count(app, bars, step));
 
     let title = format!(

@@ -57,7 +57,7 @@ pub(crate) struct Tail {
     /// While it is paused: how many of the newest matches are held back.
     held: Option<usize>,
     cursor: Cursor,
-    pub(super) charts: Charts,
+    pub(crate) charts: Charts,
     hides_charts: bool,
 }
 
@@ -118,14 +118,14 @@ fn apply_filter(app: &mut App) {
 }
 
 pub(crate) fn take_in_past(app: &mut App) {
-    let App { events: tail, log, .. } = app;
+    let App { events: tail, log, typing, .. } = app;
     for number in (log.numbers().start..tail.sifted_from).rev() {
         if log.get(number).is_some_and(|logged| tail.matches(logged)) {
             tail.matching.push_front(number);
         }
     }
     tail.sifted_from = log.numbers().start;
-    tail.charts.forget();
+    if typing.is_some() { tail.charts.outdate() } else { tail.charts.forget() }
 }
 
 /// Takes in the events from the number `first` on.
@@ -286,7 +286,7 @@ pub(super) fn draw_latest(app: &App, frame: &mut Frame<'_>, area: Rect) {
     if area.is_empty() {
         return;
     }
-    let inner = widgets::pane(frame, area, "Latest events", "5 shows all");
+    let inner = widgets::pane(frame, area, "Latest events", "more in 5 Events");
     let events: Vec<&Event> = app.log.newest_first().take(inner.height.into()).collect();
     match events.len() {
         0 => draw_none(app, frame, inner),

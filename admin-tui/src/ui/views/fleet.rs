@@ -29,6 +29,7 @@ pub(super) const VIEW: View = View {
             "Plan a deployment to the marked firewalls, or to this one",
             |app| plan_for(app, Goal::Latest),
         ),
+        bind(&[Char('v')], "", "Show all that is known of it", fleet_table::show),
         bind(&[Char('s')], "sort", "Sort by id, state, drops or revision", sort),
         bind(&[Char('e')], "events", "Show its events", |app| with_selected(app, events::open_for)),
         bind(&[Char('h')], "history", "Show its history", |app| {

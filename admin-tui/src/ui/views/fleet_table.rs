@@ -31,7 +31,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             ),
         };
     }
-    let details = if area.height >= 30 { 6 } else { 4 };
+    let details = if area.height >= 30 { 5 } else { 4 };
     let wanted = clamp(app.fleet.all().len()).saturating_add(TABLE_EXTRA_ROWS);
     let spare = area.height.saturating_sub(wanted).saturating_sub(details);
     let latest = spare.max(if area.height >= 36 { area.height / 4 } else { 0 });
@@ -88,9 +88,9 @@ fn draw_list(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Column::fitted(&titles[0], widest + 2, rows.width / 4),
         Column::fixed("LINK", 9),
         Column::fixed(&titles[1], 12),
-        Column::fixed(&titles[2], 4).right().given(50),
+        Column::fixed(&titles[2], 4).given(50),
         Column::fixed(&titles[3], 30 / steps_a_bar).given(60),
-        Column::fixed("", 5).right().given(60),
+        Column::fixed("", 5).given(60),
         Column::fill("LABELS", 3),
         Column::fill("ADDRESSES", 2).given(110),
         Column::fixed("AGENT", 7).given(140),
@@ -152,6 +152,21 @@ fn summary(all: &[Firewall]) -> Line<'static> {
     };
     let states = counts.into_iter().map(|(which, count)| state(which, &format!("{count} ")));
     [link].into_iter().chain(states).flat_map(|span| [Span::raw("  "), span]).collect()
+}
+
+pub(super) fn show(app: &mut App) {
+    let Some(firewall) = app.fleet.selected() else { return };
+    let mut text = describe(app, firewall);
+    let agent = firewall.version.as_deref().unwrap_or("unknown");
+    text.push((
+        theme::PLAIN,
+        format!(
+            "Organisation: {}\nLabels: {}\nAgent: {agent}",
+            firewall.organisation,
+            labels(firewall)
+        ),
+    ));
+    app.show(firewall.id.clone(), text);
 }
 
 fn describe(app: &App, firewall: &Firewall) -> Text {

@@ -31,7 +31,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             ),
         };
     };
-    let [list, about] = widgets::split_off(area, if area.height >= 30 { 9 } else { 5 });
+    let [list, about] = widgets::split_off(area, if area.height >= 30 { 7 } else { 5 });
     let folded =
         app.rules.shown.get(app.rules.cursor.selected).map(|&place| run(&sheet.lines[place..]));
     match app.rules.selected() {
@@ -167,7 +167,15 @@ fn describe(app: &App, Line { row, written, is_unsaved }: &Line) -> Text {
     });
     text.extend(own.map(|finding| (severity(finding), format!("! {}", finding.message))));
     let hits = app.rules.hits.value.as_ref().and_then(|hits| hits.get(&hits_key(row)));
+    // The sentence has addresses and ports. These are the names that they came from.
+    let as_written = |key: &str| {
+        let value = written.as_ref()?.field(key);
+        (!row.traffic.contains(value)).then(|| format!("{key}: {value}"))
+    };
     let facts = [
+        as_written("service"),
+        as_written("from"),
+        as_written("to"),
         Some(
             written
                 .as_ref()

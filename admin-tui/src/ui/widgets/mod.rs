@@ -191,7 +191,8 @@ impl Words {
 
 /// One character for each value, as high as its share of the greatest.
 pub(super) fn sparkline(values: &[u64]) -> String {
-    const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+    // Without the full block, which would touch the row above.
+    const BARS: [char; 7] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇'];
     let most = u128::from(values.iter().copied().max().unwrap_or(0));
     let bar = |&value: &u64| match value {
         0 => '·',
