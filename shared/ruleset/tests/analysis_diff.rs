@@ -87,7 +87,7 @@ fn limits_logging_refusals_and_expiries_are_told() {
     assert_eq!(rules(&open, &ssh("log=true, action='accept'")), [format!("now logs {traffic}")]);
     assert_eq!(
         rules("", &ssh("action='reject'")),
-        [format!("now rejects {traffic}, which it dropped")]
+        [format!("now rejects {traffic}, instead of dropping it")]
     );
     assert_eq!(
         rules(&open, &ssh("expires=2031-01-01, action='accept'")),
@@ -139,19 +139,21 @@ fn a_long_list_makes_short_lines() {
     };
     let blocking = format!("block = 'bad'\nrule = [{WEB}]");
     let (open, blocked) = (load(&format!("rule = [{WEB}]"), ""), load(&blocking, &list(20_000)));
-    let told = words(Some(&open), &blocked);
-    assert!(
-        told[0].starts_with("now blocks tcp/80, tcp/443 from 11.0.0.0, 11.0.0.2, "),
-        "{told:?}"
-    );
-    assert!(
-        told.len() < 5
-            && told.iter().all(|line| line.len() < 200 && line.contains("and 19994 more")),
-        "{told:?}"
+    let sources = "11.0.0.0, 11.0.0.2, 11.0.0.4, 11.0.0.6, 11.0.0.8, 11.0.0.10 and 19994 more";
+    assert_eq!(
+        words(Some(&open), &blocked),
+        ["", "forwarding "].map(|way| format!(
+            "now blocks {way}everything from {sources}, by the block list `bad`"
+        ))
     );
     assert_eq!(
-        words(Some(&blocked), &load(&blocking, &list(20_001)))[0],
-        "now blocks tcp/80, tcp/443 from 11.0.156.64"
+        words(Some(&load(&blocking, &list(20_001))), &blocked)[0],
+        "now allows what its rules accept from 11.0.156.64, which left the block list `bad`"
+    );
+    let dropping = load(&format!("rule = [{{from='bad', action='drop'}}, {WEB}]"), &list(20_000));
+    assert_eq!(
+        words(Some(&open), &dropping),
+        [format!("now blocks tcp/80, tcp/443 from {sources}")]
     );
 
     let with = |rule: &str| {

@@ -11,7 +11,7 @@ use crate::model::Role;
 
 pub(super) struct Side {
     pub(super) route: Route,
-    /// It is in audit mode.
+    /// It has no rules, or is in audit mode.
     pub(super) accepts_all: bool,
 }
 
@@ -38,6 +38,12 @@ pub(super) enum Difference {
 /// The packets with each difference, in parts.
 #[derive(Default)]
 pub(super) struct Differences(pub(super) BTreeMap<Difference, Vec<Set>>);
+
+impl Side {
+    pub(super) fn verdicts(&self, space: &mut Space<'_>, region: Set) -> Budgeted<(Set, Set)> {
+        if self.accepts_all { Ok((region, Set::NONE)) } else { self.route.verdicts(space, region) }
+    }
+}
 
 impl Difference {
     pub(super) fn kind(&self) -> ChangeKind {
@@ -88,14 +94,8 @@ impl Differences {
         new: &Side,
         region: Set,
     ) -> Budgeted<()> {
-        let mut verdicts = |side: &Side| {
-            if side.accepts_all {
-                Ok((region, Set::NONE))
-            } else {
-                side.route.verdicts(space, region)
-            }
-        };
-        let ((accepted, rejected), (accepts, rejects)) = (verdicts(old)?, verdicts(new)?);
+        let (accepted, rejected) = old.verdicts(space, region)?;
+        let (accepts, rejects) = new.verdicts(space, region)?;
         let (gained, lost) =
             (space.sets.minus(accepts, accepted)?, space.sets.minus(accepted, accepts)?);
         if (space.possible(gained)?, space.possible(lost)?) == (gained, lost) {

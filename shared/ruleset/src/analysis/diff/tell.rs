@@ -1,30 +1,73 @@
 //! Puts differences in an admin's words, each with an example.
 
-use super::compare::{Difference, Differences};
+use super::blocks::{self, Blocks};
+use super::compare::{Difference, Differences, Side};
 use super::cover::Piece;
 use super::{Change, ChangeKind};
 use crate::analysis::route::Route;
-use crate::analysis::sets::{Budgeted, Field, OverBudget, Point, Set, Space, Value};
+use crate::analysis::sets::{Budgeted, Field, Point, Set, Space, Value};
 use crate::analysis::words::listed;
-use crate::model::Block;
+
+use crate::error::quoted;
 use crate::{Hook, State};
 
 /// The most lines for one difference in one chain.
 const MAX_LINES: usize = 20;
 
+/// The most where each takes long, or where all rules start or stop at once: to list what they
+/// refuse would only retell them.
+const FEW_LINES: usize = 4;
+
 /// The most lines of one kind in one chain. There is a difference for each target of a NAT rule.
 const MAX_OF_A_KIND: usize = 40;
 
 pub(super) struct Teller<'a> {
-    pub(super) old: &'a Route,
-    pub(super) new: &'a Route,
-    /// Left out of both routes.
-    pub(super) blocks: &'a [&'a Block],
+    pub(super) old: &'a Side,
+    pub(super) new: &'a Side,
+    pub(super) blocks: &'a Blocks<'a>,
     /// Both are in audit mode.
     pub(super) is_trial: bool,
 }
 
 impl Teller<'_> {
+    pub(super) fn tell_blocks(
+        &self,
+        space: &mut Space<'_>,
+        changes: &mut Vec<Change>,
+    ) -> Budgeted<()> {
+        for (name, sources) in &self.blocks.added {
+            if let Some((point, was_accepted)) =
+                blocks::example(space, sources, self.new, self.old)?
+            {
+                let traffic = format!(
+                    "everything from {}, by the block list {}",
+                    listed(sources.ranges()),
+                    quoted(name)
+                );
+                let difference =
+                    if was_accepted { Difference::Blocked } else { Difference::Dropped };
+                let change = self.change(space, &difference, &traffic, &point)?;
+                changes.push(Change { rule: Some(format!("block:{name}")), ..change });
+            }
+        }
+        for (name, sources) in &self.blocks.removed {
+            if let Some((point, is_accepted)) = blocks::example(space, sources, self.old, self.new)?
+            {
+                let (sources, name) = (listed(sources.ranges()), quoted(name));
+                let (difference, verb) = if is_accepted {
+                    (Difference::Allowed, "accept")
+                } else {
+                    (Difference::Rejected, "reject")
+                };
+                let traffic = format!(
+                    "what its rules {verb} from {sources}, which left the block list {name}"
+                );
+                changes.push(self.change(space, &difference, &traffic, &point)?);
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn tell(
         &self,
         space: &mut Space<'_>,
@@ -35,7 +78,7 @@ impl Teller<'_> {
             return Ok(());
         }
         // "tcp/22 from anywhere" is said although the loopback, say, was let in all along.
-        let entries = self.old.entries().chain(self.new.entries());
+        let entries = self.old.route.entries().chain(self.new.route.entries());
         let built_in = entries.filter(|(_, entry)| entry.is_housekeeping());
         let mut unspoken: Vec<Set> = built_in.map(|(_, entry)| entry.own).collect();
         unspoken.push(space.states(|state| state == State::Untracked)?);
@@ -68,14 +111,16 @@ impl Teller<'_> {
         let (joined, further) = parts.split_at(parts.len().min(8));
         let mut rest = space.sets.or_all(joined)?;
         let all = rest;
-        for _ in 0..MAX_LINES {
+        let is_wholesale =
+            self.old.accepts_all != self.new.accepts_all && difference.kind().affects_verdicts();
+        for _ in 0..if is_wholesale || space.sets.is_wide(all) { FEW_LINES } else { MAX_LINES } {
             let Some(piece) = Piece::grow(space, rest, all, unspoken)? else { break };
             let (set, mut traffic) = (piece.set(space)?, piece.in_words(space)?);
-            let point = match self.is_blocked(space, &piece.point)? {
+            let point = match self.is_blocked(&piece.point) {
                 true => space.sets.and(rest, set).and_then(|part| self.unblocked(space, part))?,
                 false => Some(piece.point.clone()),
             };
-            if self.meets_a_block(space, &piece)? {
+            if self.meets_a_block(space, &piece) {
                 traffic += ", block lists aside";
             }
             if let Some(point) = point {
@@ -99,7 +144,7 @@ impl Teller<'_> {
         traffic: &str,
         point: &Point,
     ) -> Budgeted<Change> {
-        let (hook, mut kind) = (self.new.hook, difference.kind());
+        let (hook, mut kind) = (self.new.route.hook, difference.kind());
         let is_later = point.get(Field::Time) != Value::ZERO;
         let traffic = match (hook, kind) {
             (Hook::Output, _) => format!("sending {traffic}"),
@@ -113,17 +158,21 @@ impl Teller<'_> {
         let mut text = match difference {
             Difference::Allowed => format!("{} {traffic}", does("allow")),
             Difference::Blocked => format!("{} {traffic}", does("block")),
-            Difference::MayBeAllowed => format!("{may} allow {traffic}: {}", limits(self.new)?),
-            Difference::MayBeBlocked => format!("{may} block {traffic}: {}", limits(self.new)?),
+            Difference::MayBeAllowed => {
+                format!("{may} allow {traffic}: {}", limits(&self.new.route)?)
+            }
+            Difference::MayBeBlocked => {
+                format!("{may} block {traffic}: {}", limits(&self.new.route)?)
+            }
             Difference::Unlimited => {
-                format!("{} {traffic}; it was: {}", does("always allow"), limits(self.old)?)
+                format!("{} {traffic}; it was: {}", does("always allow"), limits(&self.old.route)?)
             }
             Difference::Relimited => {
-                let (now, before) = (limits(self.new)?, limits(self.old)?);
+                let (now, before) = (limits(&self.new.route)?, limits(&self.old.route)?);
                 format!("{} {traffic} differently: {now}; it was: {before}", does("limit"))
             }
-            Difference::Rejected => format!("{} {traffic}, which it dropped", does("reject")),
-            Difference::Dropped => format!("{} {traffic}, which it rejected", does("drop")),
+            Difference::Rejected => format!("{} {traffic}, instead of dropping it", does("reject")),
+            Difference::Dropped => format!("{} {traffic}, instead of rejecting it", does("drop")),
             Difference::Gained(aspect) => {
                 format!("{} {traffic}{}", does(aspect.verb), aspect.detail)
             }
@@ -134,7 +183,7 @@ impl Teller<'_> {
                 format!("no longer {}s {traffic}{}", aspect.verb, aspect.detail)
             }
             Difference::Rationed(aspect) => {
-                let (verb, limits) = (does(aspect.verb), limits(self.new)?);
+                let (verb, limits) = (does(aspect.verb), limits(&self.new.route)?);
                 format!("{verb} {traffic}{}, under other limits: {limits}", aspect.detail)
             }
         };
@@ -144,38 +193,36 @@ impl Teller<'_> {
             kind = ChangeKind::Expiry;
         }
         Ok(Change {
-            example: Some(space.packet(point, hook, self.old.tested.union(self.new.tested))),
-            rule: self.new.decider(space, point)?.map(|entry| entry.rule.title()),
+            example: Some(space.packet(
+                point,
+                hook,
+                self.old.route.tested.union(self.new.route.tested),
+            )),
+            rule: self.new.route.decider(space, point)?.map(|entry| entry.rule.title()),
             ..Change::new(kind, text)
         })
     }
 
-    fn is_blocked(&self, space: &Space<'_>, point: &Point) -> Budgeted<bool> {
-        let from = point.get(Field::From).address();
-        self.blocks.iter().try_fold(false, |is_blocked, block| {
-            let set = block.addresses.set(space.lists).map_err(|_| OverBudget)?;
-            Ok(is_blocked || set.contains(from))
-        })
+    fn is_blocked(&self, point: &Point) -> bool {
+        self.blocks.aside.iter().any(|set| set.contains(point.get(Field::From).address()))
     }
 
-    fn meets_a_block(&self, space: &Space<'_>, piece: &Piece) -> Budgeted<bool> {
-        if self.blocks.is_empty() {
-            return Ok(false);
-        }
-        let sources = space.to_addresses(piece.condition(Field::From));
-        self.blocks.iter().try_fold(false, |meets, block| {
-            let set = block.addresses.set(space.lists).map_err(|_| OverBudget)?;
-            Ok(meets || !set.intersection(&sources).is_empty())
+    fn meets_a_block(&self, space: &Space<'_>, piece: &Piece) -> bool {
+        let sources = || space.to_addresses(piece.condition(Field::From));
+        self.blocks.aside.iter().any(|set| match piece.condition(Field::From) {
+            Set::ALL => !set.is_empty(),
+            _ => !set.intersection(&sources()).is_empty(),
         })
     }
 
     fn unblocked(&self, space: &mut Space<'_>, mut set: Set) -> Budgeted<Option<Point>> {
         match space.pick(set) {
-            Some(point) if self.is_blocked(space, &point)? => {}
+            Some(point) if self.is_blocked(&point) => {}
             point => return Ok(point),
         }
-        for block in self.blocks {
-            let blocked = space.addresses(Field::From, &block.addresses)?;
+        let sources = space.side(set, Field::From)?;
+        for block in &self.blocks.aside {
+            let blocked = space.address_set(Field::From, &block.intersection(&sources))?;
             set = space.sets.minus(set, blocked)?;
         }
         Ok(space.pick(set))

@@ -1,0 +1,125 @@
+//! Block lists, compared apart from the rules.
+//!
+//! They come before the rules and look only at the source. Left out of the diagrams, a long list
+//! stays out of the words, and out of the work for each of a thousand hosts.
+
+use std::borrow::Cow;
+
+use super::compare::Side;
+use crate::address::AddressSet;
+use crate::analysis::sets::{Budgeted, Field, Point, Space};
+use crate::model::{Block, Role};
+use crate::ranges::{self, Ranges};
+use crate::{Lists, RuleSet};
+
+/// An example is first sought among this many ranges of each family.
+const FIRST_TRIED: usize = 32;
+
+#[derive(Default)]
+pub(super) struct Blocks<'a> {
+    /// Those of both sides, if they are left out.
+    pub(super) aside: Vec<&'a AddressSet>,
+    /// By the name of a list, the addresses that only the new side blocks.
+    pub(super) added: Vec<(&'a str, Cow<'a, AddressSet>)>,
+    pub(super) removed: Vec<(&'a str, Cow<'a, AddressSet>)>,
+    are_left_out: bool,
+}
+
+impl<'a> Blocks<'a> {
+    /// A side that accepts everything is `None`.
+    pub(super) fn new(
+        old: Option<&'a RuleSet>,
+        new: Option<&'a RuleSet>,
+        lists: &'a Lists,
+    ) -> Self {
+        let has_extra_chains = |rules: &RuleSet| {
+            rules.chains.iter().any(|chain| matches!(chain.role, Role::Extra { .. }))
+        };
+        let same_comes_before = |(old, new): (&RuleSet, &RuleSet)| {
+            old.builtin == new.builtin && !has_extra_chains(old) && !has_extra_chains(new)
+        };
+        let with_sets = |rules: Option<&'a RuleSet>| -> Option<Vec<(&'a Block, &'a AddressSet)>> {
+            let blocks = rules.into_iter().flat_map(|rules| &rules.block);
+            blocks.map(|block| Some((block, block.addresses.set(lists).ok()?))).collect()
+        };
+        let can_leave_out = old.zip(new).is_none_or(same_comes_before);
+        let Some((old, new)) = with_sets(old).zip(with_sets(new)).filter(|_| can_leave_out) else {
+            return Self::default();
+        };
+        let mut aside: Vec<&AddressSet> = old.iter().chain(&new).map(|(_, set)| *set).collect();
+        aside.dedup_by(|a, b| std::ptr::eq(*a, *b));
+        Self { aside, added: only_in(&new, &old), removed: only_in(&old, &new), are_left_out: true }
+    }
+
+    pub(super) fn strip<'r>(&self, rules: &'r RuleSet) -> Cow<'r, RuleSet> {
+        let mut rules = Cow::Borrowed(rules);
+        if self.are_left_out && !rules.block.is_empty() {
+            rules.to_mut().block.clear();
+        }
+        rules
+    }
+}
+
+fn only_in<'a>(
+    these: &[(&'a Block, &'a AddressSet)],
+    those: &[(&'a Block, &'a AddressSet)],
+) -> Vec<(&'a str, Cow<'a, AddressSet>)> {
+    let changed = these
+        .iter()
+        .filter(|(block, _)| those.iter().all(|(other, _)| other.addresses != block.addresses));
+    let rest = changed.map(|&(block, set)| {
+        let rest = those.iter().fold(Cow::Borrowed(set), |rest, (_, other)| {
+            Cow::Owned(AddressSet {
+                v4: without(&rest.v4, &other.v4),
+                v6: without(&rest.v6, &other.v6),
+            })
+        });
+        (block.name.as_str(), rest)
+    });
+    rest.filter(|(_, rest)| !rest.is_empty()).collect()
+}
+
+/// Quick for two versions of one list: the ranges that both have are passed over.
+fn without<T: ranges::Point>(these: &Ranges<T>, those: &Ranges<T>) -> Ranges<T> {
+    let (mut left, mut right) = (these.iter().peekable(), those.iter().peekable());
+    let (mut kept, mut taken) = (Vec::new(), Vec::new());
+    while let (Some(a), Some(b)) = (left.peek(), right.peek()) {
+        match a.cmp(b) {
+            std::cmp::Ordering::Less => kept.extend(left.next()),
+            std::cmp::Ordering::Greater => taken.extend(right.next()),
+            std::cmp::Ordering::Equal => drop((left.next(), right.next())),
+        }
+    }
+    let kept: Ranges<T> = kept.into_iter().chain(left).collect();
+    kept.without(&taken.into_iter().chain(right).collect())
+}
+
+/// A packet from `sources` that `open` does not drop, and whether it accepts it. `blocking` is the
+/// side that drops it.
+pub(super) fn example(
+    space: &mut Space<'_>,
+    sources: &AddressSet,
+    blocking: &Side,
+    open: &Side,
+) -> Budgeted<Option<(Point, bool)>> {
+    let exempt = blocking.route.entries().filter(|(_, entry)| {
+        entry.is_housekeeping() && matches!(entry.rule.name.as_str(), "loopback" | "neighbours")
+    });
+    let exempt = space.sets.or_all(&exempt.map(|(_, entry)| entry.set).collect::<Vec<_>>())?;
+    let packets = space.sets.minus(space.packets, exempt)?;
+    let some = AddressSet {
+        v4: sources.v4.iter().take(FIRST_TRIED).collect(),
+        v6: sources.v6.iter().take(FIRST_TRIED).collect(),
+    };
+    let mut rejected = None;
+    for sources in [&some, sources] {
+        let from = space.address_set(Field::From, sources)?;
+        let region = space.sets.and(packets, from)?;
+        let verdicts = open.verdicts(space, region)?;
+        if let Some(point) = space.pick(verdicts.0) {
+            return Ok(Some((point, true)));
+        }
+        rejected = space.pick(verdicts.1);
+    }
+    Ok(rejected.map(|point| (point, false)))
+}
