@@ -5,6 +5,7 @@
 mod admin;
 mod agent;
 pub mod bench;
+pub mod classbench;
 pub mod demo;
 mod fleet;
 mod host;

@@ -168,6 +168,20 @@ impl Generator {
         format!("name='r{}', chain='{chain}', {traffic}{deed}", self.named)
     }
 
+    /// An input rule for IPv4 that names a source or a destination, and nothing else.
+    pub fn one_sided_rule(&mut self, names_source: bool) -> String {
+        self.named += 1;
+        let [from, to] = [(); 2].map(|()| self.random.u32(1..self.style.spread));
+        self.aims.push((Hook::Input, false, from, to, 80));
+        let (key, address) = if names_source {
+            ("from", address(false, 4, from))
+        } else {
+            ("to", address(false, 1, to))
+        };
+        let action = self.any(&["accept", "drop"]);
+        format!("name='r{}', {key}='{address}', action='{action}'", self.named)
+    }
+
     fn nat_rule(&mut self, at: usize) -> String {
         let port = self.port();
         let deeds = [

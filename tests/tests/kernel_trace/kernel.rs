@@ -106,3 +106,51 @@ fn short_rule_sets_decide_as_trace_says() {
         assert_eq!(bench.seen.len(), 3 * 2 * 3);
     });
 }
+
+#[test]
+fn long_rule_sets_in_verdict_maps_decide_as_trace_says() {
+    sandboxed(|| {
+        let mut bench = Bench::new();
+        for seed in seeds(3) {
+            let (rules, spread, rarity) =
+                [(900, 200, 40), (2400, 4000, 200), (900, 60, 15)][seed as usize % 3];
+            let mut generator =
+                Generator::new(seed, Style { rules, spread, rarity, unobservable: false });
+            let mut firewall = generator.firewall();
+            let program = bench.try_out(&mut generator, &firewall, 1200);
+            assert!(program.to_nft().matches(" vmap @").count() >= 6);
+
+            firewall.rules.insert(rules / 2, generator.rule());
+            firewall.rules.swap(10, rules - 10);
+            bench.try_out(&mut generator, &firewall, 600);
+        }
+        assert_eq!(bench.seen.len(), 3 * 2 * 3);
+    });
+}
+
+/// Rules that name only a source alternate with rules that name only a destination, so that each
+/// few need a layer of their own.
+#[test]
+fn crossing_rules_behind_guards_decide_as_trace_says() {
+    sandboxed(|| {
+        let mut generator =
+            Generator::new(1, Style { rules: 0, spread: 3000, rarity: 1, unobservable: false });
+        let rules = (0..600).map(|at| generator.one_sided_rule(at / 5 % 2 == 0)).collect();
+        let firewall = Firewall { settings: String::new(), rules, list: String::new() };
+        let mut bench = Bench::new();
+        let program = bench.try_out(&mut generator, &firewall, 1500);
+        assert!(program.to_nft().contains(": goto part_"));
+
+        // The form that people read is the same program.
+        let count = |kind| bench.wire.list(&[kind]).len();
+        let before = ["chains", "maps"].map(count);
+        let small = Firewall { rules: firewall.rules[..170].to_vec(), ..firewall.clone() }.load();
+        let small = compile(small.rules(), &small.resolved.lists, &Host::default()).unwrap();
+        bench.wire.firewall.nft(&small.to_nft());
+        let from_text = ["chains", "maps"].map(count);
+        succeed(bench.wire.firewall.command("nft").args(["-j", "-f", "-"]), &small.to_json());
+        assert!(
+            from_text == ["chains", "maps"].map(count) && from_text[1] > 0 && from_text < before
+        );
+    });
+}

@@ -12,6 +12,9 @@ use crate::ranges::low_bits;
 use crate::service::TCP;
 use crate::{Digest, ENDED_MARK, RuleSet, State};
 
+/// How the names start of the chains that answer a rejected packet. None of them returns.
+pub(super) const ANSWER_CHAIN: &str = "answer_";
+
 const SYN: u32 = 2;
 
 /// For each recent list, the seconds and hits that rules ask it about.
@@ -250,7 +253,7 @@ pub(super) fn reject(answer: Answer, objects: &mut Objects) -> Statement {
         Answer::PolicyFail => vec![family("ipv6"), with("icmpv6", "policy-fail")],
         Answer::RejectRoute => vec![family("ipv6"), with("icmpv6", "reject-route")],
     };
-    let name = format!("answer_{}", name_in(&Answer::NAMES, &answer).replace('-', "_"));
+    let name = format!("{ANSWER_CHAIN}{}", name_in(&Answer::NAMES, &answer).replace('-', "_"));
     let lines = vec![suited, vec![Statement::Reject(None)]];
     objects.insert(name.clone(), Object::Chain(Chain { base: None, lines }));
     Statement::Verdict(Jump::Goto(name))

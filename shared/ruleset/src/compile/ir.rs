@@ -59,6 +59,8 @@ pub(super) enum Elements {
     Dynamic { timeout: u64, has_limits: bool },
     /// Filled by packets. An element lasts as long as it has connections.
     Counts,
+    /// A hash map of verdicts.
+    Verdicts(Vec<(Value, Jump)>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -84,6 +86,8 @@ pub(super) enum Statement {
         group: Option<u16>,
     },
     Verdict(Jump),
+    /// Takes the verdict that a map has for the field's value, if it has one.
+    LookUp(Field, String),
     /// With the kind of answer and its code.
     Reject(Option<(&'static str, Option<&'static str>)>),
     Translate(Translation, Mapping),
@@ -206,7 +210,7 @@ impl Set {
 
     pub(super) fn flags(&self) -> &'static [&'static str] {
         match self.elements {
-            Elements::Addresses(..) | Elements::Counts => &[],
+            Elements::Addresses(..) | Elements::Counts | Elements::Verdicts(_) => &[],
             Elements::Expiring { are_ranges: true, .. } => &["interval", "timeout"],
             Elements::Expiring { .. } | Elements::Dynamic { .. } => &["timeout"],
         }

@@ -62,6 +62,7 @@ pub(super) fn kind(object: &Object) -> &'static str {
         Object::Counter => "counter",
         Object::Limit(_) => "limit",
         Object::Helper { .. } => "ct helper",
+        Object::Set(Set { elements: Elements::Verdicts(_), .. }) => "map",
         Object::Set(_) => "set",
         Object::Chain(_) => "chain",
     }
@@ -97,6 +98,9 @@ fn set_fields(set: &Set) -> Json {
         [only] => json!({"type": only}),
         _ => json!({"type": set.key}),
     };
+    if let Elements::Verdicts(_) = set.elements {
+        fields["map"] = "verdict".into();
+    }
     if !set.flags().is_empty() {
         fields["flags"] = set.flags().into();
     }
@@ -135,6 +139,10 @@ impl Names {
         command("add", "rule", json!({"chain": self.of(chain), "expr": statements}), bytes)
     }
 
+    pub(super) fn map_element(&self, key: &Value, jump: &Jump) -> String {
+        json!([self.value(key), self.verdict(jump)]).to_string()
+    }
+
     fn statement(&self, statement: &Statement) -> Json {
         json!(match statement {
             Statement::Match(field, operator, value) => {
@@ -165,6 +173,9 @@ impl Names {
             Statement::Reject(Some((kind, Some(code)))) =>
                 return json!({"reject": {"type": kind, "expr": code}}),
             Statement::Translate(translation, mapping) => return translate(*translation, *mapping),
+            Statement::LookUp(field, map) => {
+                return json!({"vmap": {"key": self.field(field), "data": format!("@{}", self.of(map))}});
+            }
             Statement::Untrack => return json!({"notrack": null}),
             Statement::Counter(name) =>
                 stmt::Statement::Counter(stmt::Counter::Named(self.of(name).into())),
@@ -270,7 +281,10 @@ fn statement_bytes(statement: &Statement) -> usize {
     match statement {
         Statement::Match(Field::Masked(..), _, value) => 224 + value_bytes(value),
         Statement::Match(_, _, value) => 112 + value_bytes(value),
-        Statement::Update { .. } | Statement::Translate(..) | Statement::Assign(..) => 448,
+        Statement::Update { .. }
+        | Statement::Translate(..)
+        | Statement::Assign(..)
+        | Statement::LookUp(..) => 448,
         _ => 128,
     }
 }

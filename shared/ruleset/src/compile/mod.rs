@@ -1,6 +1,7 @@
 //! Compiles a rule set to the contents of one nftables table.
 
 mod builder;
+mod dispatch;
 mod effects;
 mod ir;
 mod json;
@@ -95,7 +96,8 @@ pub struct Program {
 /// Fails if the rule set is invalid or one of its lists is missing.
 pub fn compile(rules: &RuleSet, lists: &Lists, host: &Host) -> Result<Program, Flaw> {
     rules.validate(lists)?;
-    let (objects, counters) = builder::build(rules, lists, host)?;
+    let (mut objects, counters) = builder::build(rules, lists, host)?;
+    dispatch::shorten(&mut objects);
     Ok(Program { objects: Arc::new(objects), counters: Arc::new(counters), now: host.now })
 }
 

@@ -196,7 +196,8 @@ impl<'a> Plan<'a> {
             self.names.rename(name, old_names.of(name));
             let changes = match object {
                 // It may refer to what gets another name.
-                Object::Chain(Chain { base: None, .. }) => None,
+                Object::Chain(Chain { base: None, .. })
+                | Object::Set(Set { elements: Elements::Verdicts(_), .. }) => None,
                 Object::Set(_) if before != object => {
                     Some(self.update(name, before, object)).filter(|changes| bytes(changes) <= room)
                 }
@@ -316,6 +317,9 @@ impl<'a> Plan<'a> {
             Elements::Expiring { until, .. } => {
                 until.iter().map(|(value, expiry)| self.expiring(value, *expiry)).collect()
             }
+            Elements::Verdicts(pairs) => {
+                pairs.iter().map(|(key, jump)| self.names.map_element(key, jump)).collect()
+            }
             Elements::Dynamic { .. } | Elements::Counts => Vec::new(),
         };
         self.elements("add", name, set, &elements)
@@ -410,8 +414,8 @@ fn remove<'a>(objects: impl Iterator<Item = (&'a str, &'a str)>) -> Vec<Command>
         |kind: &str| ["map", "set", "chain"].iter().position(|first| *first == kind).unwrap_or(3);
     let objects: BTreeSet<(usize, &str, &str)> =
         objects.map(|(kind, name)| (rank(kind), kind, name)).collect();
-    let chains = objects.iter().filter(|(_, kind, _)| *kind == "chain");
-    let flushes = chains.map(|(_, kind, name)| json::named("flush", kind, name));
+    let referring = objects.iter().filter(|(_, kind, _)| matches!(*kind, "map" | "chain"));
+    let flushes = referring.map(|(_, kind, name)| json::named("flush", kind, name));
     flushes.chain(objects.iter().map(|(_, kind, name)| json::named("delete", kind, name))).collect()
 }
 
@@ -422,7 +426,7 @@ fn has_hook(object: &Object) -> bool {
 fn element_bytes(set: &Set) -> usize {
     match set.elements {
         Elements::Addresses(family, _) => family.pick(16, 28),
-        Elements::Expiring { are_ranges: true, .. } => 96,
+        Elements::Expiring { are_ranges: true, .. } | Elements::Verdicts(_) => 96,
         Elements::Expiring { .. } | Elements::Dynamic { .. } | Elements::Counts => 40,
     }
 }

@@ -36,7 +36,11 @@ pub(super) fn table(program: &Program) -> String {
 }
 
 fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt::Result {
-    writeln!(text, "\n\tset {name} {{\n\t\ttype {}", set.key.join(" . "))?;
+    let (kind, data) = match set.elements {
+        Elements::Verdicts(_) => ("map", " : verdict"),
+        _ => ("set", ""),
+    };
+    writeln!(text, "\n\t{kind} {name} {{\n\t\ttype {}{data}", set.key.join(" . "))?;
     if !set.flags().is_empty() {
         writeln!(text, "\t\tflags {}", set.flags().join(", "))?;
     }
@@ -51,6 +55,9 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
                 None => value.to_string(),
             })
             .collect(),
+        Elements::Verdicts(pairs) => {
+            pairs.iter().map(|(key, jump)| format!("{key} : {jump}")).collect()
+        }
         Elements::Dynamic { .. } | Elements::Counts => {
             if let Elements::Dynamic { timeout: timeout @ 1.., .. } = set.elements {
                 writeln!(text, "\t\ttimeout {timeout}s")?;
@@ -134,6 +141,7 @@ impl Display for Statement {
                 write!(formatter, "log prefix \"{prefix}\" group {group}")
             }
             Self::Verdict(jump) => jump.fmt(formatter),
+            Self::LookUp(field, map) => write!(formatter, "{field} vmap @{map}"),
             Self::Reject(None) => formatter.write_str("reject"),
             Self::Reject(Some((kind, None))) => write!(formatter, "reject with {kind}"),
             Self::Reject(Some((kind, Some(code)))) => {

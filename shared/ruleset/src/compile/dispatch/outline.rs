@@ -1,0 +1,202 @@
+//! What a line asks of a packet, as far as the dispatch needs to know.
+
+use std::collections::HashMap;
+
+use crate::address::{Family, number};
+use crate::compile::ir::{Field, Line, Operator, Statement, Value};
+use crate::ranges::low_bits;
+
+/// The most buckets that one line is put in, and the most for each range that it names.
+const MAX_BUCKETS: usize = 64;
+const MAX_BUCKETS_PER_RANGE: u128 = 4;
+
+/// A part of a packet that no rule can change within a chain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Part {
+    From,
+    To,
+    Port,
+    Sport,
+    In,
+    Out,
+    Protocol,
+    Family,
+}
+
+const PARTS: usize = Part::Family as usize + 1;
+
+/// A test that it cannot read is taken to hold for all, so a line matches no more than its outline.
+pub(super) struct Outline {
+    /// For each part, its least and greatest value.
+    hull: [(u128, u128); PARTS],
+    ranges: [Option<Vec<(u128, u128)>>; PARTS],
+}
+
+/// What a map looks up: a part without its lowest bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Key {
+    part: Part,
+    family: Option<Family>,
+    ignored_bits: u32,
+}
+
+/// Numbers for the interfaces' names.
+#[derive(Default)]
+pub(super) struct Interfaces {
+    numbers: HashMap<String, u128>,
+    names: Vec<String>,
+}
+
+impl Outline {
+    pub(super) fn of(line: &Line, interfaces: &mut Interfaces) -> Self {
+        let mut outline = Self { hull: [(0, u128::MAX); PARTS], ranges: Default::default() };
+        for statement in line {
+            // What comes after a statement with an effect does not keep packets from that effect.
+            let Statement::Match(field, operator, value) = statement else { break };
+            if let Field::Header(header @ ("ip" | "ip6"), _) = field {
+                let family = u128::from(*header == "ip6");
+                outline.narrow(Part::Family, vec![(family, family)]);
+            }
+            let part = match field {
+                _ if *operator != Operator::Is => continue,
+                Field::Header("ip" | "ip6", "saddr") => Part::From,
+                Field::Header("ip" | "ip6", "daddr") => Part::To,
+                Field::Header("th", "dport") => Part::Port,
+                Field::Header("th", "sport") => Part::Sport,
+                Field::Meta("iifname") => Part::In,
+                Field::Meta("oifname") => Part::Out,
+                Field::Meta("l4proto") => Part::Protocol,
+                Field::Meta("nfproto") => Part::Family,
+                _ => continue,
+            };
+            let values =
+                if let Value::AnyOf(values) = value { values } else { std::slice::from_ref(value) };
+            if let Some(ranges) = values.iter().map(|value| range(value, interfaces)).collect() {
+                outline.narrow(part, ranges);
+            }
+        }
+        outline
+    }
+
+    /// Whether some packet may match both.
+    pub(super) fn meets(&self, other: &Self) -> bool {
+        let mut at = 0;
+        while at < PARTS
+            && self.hull[at].0 <= other.hull[at].1
+            && other.hull[at].0 <= self.hull[at].1
+        {
+            at += 1;
+        }
+        at == PARTS
+    }
+
+    /// The values that `key` has for the packets that match, if those are few.
+    pub(super) fn buckets(&self, key: Key) -> Option<Vec<u128>> {
+        let family = key.family.map(|family| family.pick((0, 0), (1, 1)));
+        if family.is_some_and(|family| self.hull[Part::Family as usize] != family) {
+            return None;
+        }
+        let mut buckets = Vec::new();
+        for (first, last) in self.ranges[key.part as usize].as_ref()? {
+            let (first, last) = (first >> key.ignored_bits, last >> key.ignored_bits);
+            if last - first >= MAX_BUCKETS_PER_RANGE {
+                return None;
+            }
+            buckets.extend(first..=last);
+        }
+        buckets.sort_unstable();
+        buckets.dedup();
+        (buckets.len() <= MAX_BUCKETS).then_some(buckets)
+    }
+
+    fn narrow(&mut self, part: Part, ranges: Vec<(u128, u128)>) {
+        let (first, last) =
+            (ranges.iter().map(|range| range.0).min(), ranges.iter().map(|range| range.1).max());
+        if let Some(hull) = first.zip(last) {
+            (self.hull[part as usize], self.ranges[part as usize]) = (hull, Some(ranges));
+        }
+    }
+}
+
+fn range(value: &Value, interfaces: &mut Interfaces) -> Option<(u128, u128)> {
+    let point = match value {
+        Value::Number(number) => (*number).into(),
+        Value::Address(address) => number(*address),
+        Value::Word(family @ ("ipv4" | "ipv6")) => (*family == "ipv6").into(),
+        Value::Interface(name) if !name.ends_with('*') => interfaces.number(name),
+        Value::Prefix(address, length) => {
+            let host_bits = Family::of(*address).bits() - u32::from(*length);
+            return Some((number(*address), number(*address) | low_bits(host_bits)));
+        }
+        Value::Range(ends) => {
+            return Some((range(&ends[0], interfaces)?.0, range(&ends[1], interfaces)?.1));
+        }
+        _ => return None,
+    };
+    Some((point, point))
+}
+
+impl Key {
+    pub(super) fn all() -> Vec<Self> {
+        let mut keys = Vec::new();
+        for part in [Part::Port, Part::Sport, Part::In, Part::Out, Part::Protocol] {
+            keys.push(Self { part, family: None, ignored_bits: 0 });
+        }
+        for family in Family::BOTH {
+            let ignored =
+                family.pick(&[0, 4, 8, 12, 16, 20, 24, 28][..], &[0, 4, 8, 16, 32, 64, 72, 80, 96]);
+            for (part, &ignored_bits) in [Part::From, Part::To]
+                .into_iter()
+                .flat_map(|part| ignored.iter().map(move |bits| (part, bits)))
+            {
+                keys.push(Self { part, family: Some(family), ignored_bits });
+            }
+        }
+        keys
+    }
+
+    pub(super) fn field(self) -> Field {
+        let (field, family) = match (self.part, self.family) {
+            (Part::From, Some(family)) => (Field::address(family, "saddr"), family),
+            (_, Some(family)) => (Field::address(family, "daddr"), family),
+            (Part::In, _) => return Field::Meta("iifname"),
+            (Part::Out, _) => return Field::Meta("oifname"),
+            (Part::Sport, _) => return Field::SPORT,
+            (Part::Protocol, _) => return Field::PROTOCOL,
+            _ => return Field::DPORT,
+        };
+        match self.ignored_bits {
+            0 => field,
+            bits => Field::Masked(Box::new(field), Value::Address(family.address(!low_bits(bits)))),
+        }
+    }
+
+    /// As nft calls it.
+    pub(super) fn type_name(self) -> &'static str {
+        match (self.part, self.family) {
+            (_, Some(family)) => family.pick("ipv4_addr", "ipv6_addr"),
+            (Part::In | Part::Out, _) => "ifname",
+            (Part::Protocol, _) => "inet_proto",
+            _ => "inet_service",
+        }
+    }
+
+    pub(super) fn value(self, bucket: u128, interfaces: &Interfaces) -> Value {
+        match (self.part, self.family) {
+            (_, Some(family)) => Value::Address(family.address(bucket << self.ignored_bits)),
+            (Part::In | Part::Out, _) => {
+                Value::Interface(interfaces.names[bucket as usize].clone())
+            }
+            _ => Value::Number(bucket as u32),
+        }
+    }
+}
+
+impl Interfaces {
+    fn number(&mut self, name: &str) -> u128 {
+        *self.numbers.entry(name.into()).or_insert_with(|| {
+            self.names.push(name.into());
+            self.names.len() as u128 - 1
+        })
+    }
+}
