@@ -1,5 +1,7 @@
-.PHONY: test lint demo bench system-packages
+.PHONY: test lint demo bench soak system-packages
 
+# The scenarios mostly wait, so more run at once than there are cores.
+test: export RUST_TEST_THREADS ?= 4
 test: system-packages
 	cargo build --workspace --locked
 	cargo test --workspace --locked
@@ -18,6 +20,10 @@ BENCH ?= $(patsubst bench-%,%,$(basename $(notdir $(wildcard tests/src/bin/bench
 bench: system-packages
 	cargo build --workspace --release --locked
 	set -e; for name in $(BENCH); do cargo run --quiet --release --bin bench-$$name -- $(ARGS); done
+
+soak: system-packages
+	cargo build --workspace --release --locked
+	cargo run --quiet --release --bin soak -- $(ARGS)
 
 system-packages:
 	@tests/install-tools nft ip unshare nsenter cc

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::process::Command;
 
+use admin_tui::client::{Client, Profiles};
 use serde_json::Value;
 
 use crate::{Fleet, Ran, Smc, eventually, program, run};
@@ -41,6 +42,14 @@ impl Admin {
             ]),
             password,
         )
+    }
+
+    /// The client layer in this process, with their saved login.
+    pub fn client(&self) -> Client {
+        let saved =
+            text::read(&self.home.join("spacewall/profiles.toml")).expect("read the profiles");
+        let profiles: Profiles = text::from_toml("profiles.toml", &saved).expect("parse them");
+        Client::new(profiles.choose(None).expect("a login").1.clone())
     }
 
     /// Writes a file of their own configuration folder, and returns the folder.

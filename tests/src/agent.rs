@@ -5,7 +5,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::Command;
 
-use crate::{Daemon, Fleet, Host, Ran, program, run};
+use space::net::{Certified, Dialer, Link};
+
+use crate::{Daemon, Fleet, Host, Ran, Smc, program, run};
 
 pub struct Agent {
     pub id: String,
@@ -59,6 +61,17 @@ impl Agent {
 
     pub fn process(&self) -> &Daemon {
         self.daemon.as_ref().expect("the agent runs")
+    }
+
+    /// Connects with the firewall's own key, as whoever has captured the host could.
+    pub async fn impersonate(&self, smc: &Smc) -> space::Result<Link> {
+        let identity = fs::read(self.directory.join("identity.json")).expect("read the identity");
+        let identity: serde_json::Value = serde_json::from_slice(&identity).expect("parse it");
+        let text = |name: &str| identity[name].as_str().unwrap_or_default();
+        let own = Certified::from_pem(text("certificate_pem"), text("key_pem"))?;
+        Dialer::new(text("ca_pem"), Some(own))?
+            .connect(&[smc.address.parse().expect("an address")], None)
+            .await
     }
 
     /// Has these shell commands run before each `nft` that the agent starts.

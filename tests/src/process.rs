@@ -114,6 +114,16 @@ impl Daemon {
         line.trim_matches(|character: char| !character.is_ascii_digit()).parse().expect("a number")
     }
 
+    /// The processor time that it and its finished children have used, to the nearest 10 ms.
+    pub fn cpu_time(&self) -> Duration {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.id()))
+            .expect("read a process's times");
+        let ticks = stat.rsplit(") ").next().unwrap_or_default().split(' ').skip(11).take(4);
+        Duration::from_millis(
+            10 * ticks.map(|count| count.parse::<u64>().expect("a number")).sum::<u64>(),
+        )
+    }
+
     pub fn descriptors(&self) -> usize {
         fs::read_dir(format!("/proc/{}/fd", self.id()))
             .expect("list a process's descriptors")

@@ -1,0 +1,115 @@
+//! `make soak`: fifty hosts with deployments, events, kills and partitions. The argument is the minutes.
+//!
+//! Memory and descriptors are watched on the processes that live longest: the agents that are never
+//! killed, and the SMC, which is killed only in the first third.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use lab::bench::keep_state_on_disk;
+use lab::{Admin, Agent, Daemon, Fleet, Privilege, enter_sandbox, eventually};
+
+const HOSTS: usize = 50;
+/// These are cut off at times, but never killed. They get the packets whose events are counted.
+const SURVIVORS: usize = 25;
+
+fn main() {
+    let minutes: u64 =
+        std::env::args().nth(1).map_or(20, |minutes| minutes.parse().expect("a number of minutes"));
+    enter_sandbox(Privilege::Native);
+    let _state = keep_state_on_disk();
+    let mut fleet = Fleet::start();
+    let senior = fleet.senior("senior", "X");
+    let mut agents: Vec<Agent> =
+        (0..HOSTS).map(|at| fleet.firewall(&format!("fw{at}"), "X")).collect();
+    senior.deploy(&configuration(0));
+
+    let (start, length) = (Instant::now(), Duration::from_secs(60 * minutes));
+    let (mut round, mut commits, mut packets, mut halfway) = (0, 0, 0, None);
+    while start.elapsed() < length {
+        round += 1;
+        for agent in &agents[..SURVIVORS] {
+            let socket = agent.host.udp(0);
+            packets += (0..3)
+                .map(|_| socket.send_to(b"", (fleet.client.v4, 9)))
+                .filter(Result::is_err)
+                .count() as u64;
+        }
+        senior.push(&configuration(round)).ok();
+        let mut client = Daemon::start(
+            &mut senior.command(&["deploy", "--yes", "--catch-up"]),
+            Fleet::path("client.log"),
+        );
+        sleep(Duration::from_millis(fastrand::u64(..600)));
+        match round % 6 {
+            1 => agents[fastrand::usize(SURVIVORS..HOSTS)].start(),
+            3 if start.elapsed() < length / 3 => fleet.smc.start(),
+            5 => {
+                let host = &agents[fastrand::usize(..HOSTS)].host;
+                host.set_cut_off(true);
+                sleep(Duration::from_secs(fastrand::u64(1..15)));
+                host.set_cut_off(false);
+            }
+            _ => {}
+        }
+        commits += usize::from(client.wait() == 0);
+        sleep(Duration::from_secs(3));
+        if halfway.is_none() && start.elapsed() > length / 2 {
+            halfway = Some(usage(&fleet, &agents, &senior));
+        }
+    }
+
+    let end = usage(&fleet, &agents, &senior);
+    let rules = format!("dport {} ", 1000 + round);
+    assert!(
+        agents.iter().all(|agent| agent.rules().contains(&rules)),
+        "a host does not run the last revision"
+    );
+    let reported = || {
+        senior.cli(&["top", "--kind", "packet", "--rule", "discard", "--json"]).json()["total"]
+            .as_u64()
+    };
+    eventually("every dropped packet is reported, once", || reported() == Some(packets));
+    println!(
+        "{round} deployments, {commits} committed; all {packets} dropped packets reported once; all hosts on the last revision"
+    );
+    for (name, (before, after)) in
+        ["SMC, KiB", "SMC, descriptors", "largest agent, KiB", "agent, most descriptors"]
+            .iter()
+            .zip(halfway.unwrap_or(end).into_iter().zip(end))
+    {
+        println!("{name}: {before} halfway, {after} at the end");
+    }
+}
+
+fn configuration(round: u32) -> String {
+    format!(
+        "[group.all]\napplies_to = {{}}\nrule = [{{ service = \"tcp/{}\", action = \"accept\" }}, \
+         {{ name = \"discard\", chain = \"output\", service = \"udp/9\", action = \"drop\", log = true }}]",
+        1000 + round
+    )
+}
+
+/// Measured once the fleet has settled on what was last pushed.
+fn usage(fleet: &Fleet, agents: &[Agent], admin: &Admin) -> [u64; 4] {
+    eventually("every host is in sync", || {
+        admin.cli(&["deploy", "--yes"]);
+        let firewalls = admin.cli(&["firewalls", "--json"]).json();
+        firewalls
+            .as_array()
+            .into_iter()
+            .flatten()
+            .all(|firewall| firewall["in_sync"] == true && firewall["online"] == true)
+    });
+    sleep(Duration::from_secs(2));
+    let smc = fleet.smc.daemon.as_ref().expect("the SMC runs");
+    let most = |figure: fn(&Daemon) -> u64| {
+        agents[..SURVIVORS].iter().map(|agent| figure(agent.process())).max().unwrap_or(0)
+    };
+    [
+        smc.memory("VmRSS"),
+        smc.descriptors() as u64,
+        most(|agent| agent.memory("VmRSS")),
+        most(|agent| agent.descriptors() as u64),
+    ]
+}
