@@ -11,6 +11,7 @@ use super::{Attributes, BUFFER, DUMP, Netlink, attribute, messages};
 
 const SUBSYSTEM: u16 = 10 << 8;
 const GET_TABLE: u16 = SUBSYSTEM | 1;
+const DELETE_TABLE: u16 = SUBSYSTEM | 2;
 const GET_CHAIN: u16 = SUBSYSTEM | 4;
 const NEW_GENERATION: u16 = SUBSYSTEM | 15;
 const GET_GENERATION: u16 = SUBSYSTEM | 16;
@@ -191,23 +192,23 @@ impl Watch {
                 let process = Attributes::after(4, body).text(3).unwrap_or("a process");
                 let changes: Vec<String> = std::mem::take(&mut self.changes).into_iter().collect();
                 self.heard.push(format!("{process} {}", changes.join(", ")));
-            } else if is_ours(body)
-                && (self.changes.len() < MAX_NAMED_CHANGES || kind == SUBSYSTEM | 2)
-            {
-                self.changes.insert(describe(kind, Attributes::after(4, body)));
+            } else if is_ours(body) && kind == DELETE_TABLE {
+                self.changes = ["deleted the table".to_owned()].into();
+            } else if is_ours(body) && self.changes.len() < MAX_NAMED_CHANGES {
+                self.changes.extend(describe(kind, Attributes::after(4, body)));
             }
         }
     }
 }
 
-fn describe(kind: u16, message: Attributes<'_>) -> String {
+/// None for a set without a name of its own, which comes and goes with its rule.
+fn describe(kind: u16, message: Attributes<'_>) -> Option<String> {
     const DORMANT: u32 = 1;
     let (what, name) = match kind & 0xff {
         0 if message.number(2).is_some_and(|flags| flags & DORMANT != 0) => {
-            return "made the table dormant".to_owned();
+            return Some("made the table dormant".to_owned());
         }
-        0 => return "changed the table".to_owned(),
-        2 => return "deleted the table".to_owned(),
+        0 => return Some("changed the table".to_owned()),
         3 => ("added or changed the chain", 3),
         5 => ("deleted the chain", 3),
         6 => ("added a rule to", 2),
@@ -218,5 +219,6 @@ fn describe(kind: u16, message: Attributes<'_>) -> String {
         14 => ("deleted elements from", 2),
         _ => ("changed", 2),
     };
-    format!("{what} {}", message.text(name).unwrap_or("?"))
+    let name = message.text(name).unwrap_or("?");
+    (!name.starts_with("__")).then(|| format!("{what} {name}"))
 }

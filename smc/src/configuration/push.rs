@@ -19,7 +19,7 @@ type Items = BTreeMap<Item, Digest>;
 struct Stored {
     folder: Folder,
     visible: BTreeSet<Item>,
-    /// The items that someone else changed last, and who.
+    /// The visible items that someone else changed last, and who.
     by_others: BTreeMap<Item, String>,
 }
 
@@ -36,9 +36,9 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
     let turn = editor.take_turn().await?;
     let mut authors = editor.authors().await?;
     let mut by_others = authors.clone();
-    by_others.retain(|_, author| *author != editor.author);
-    let stored =
-        Stored { folder: editor.sources().await?, visible: editor.visible().await?, by_others };
+    let visible = editor.visible().await?;
+    by_others.retain(|item, author| *author != editor.author && visible.contains(item));
+    let stored = Stored { folder: editor.sources().await?, visible, by_others };
     let (message, pushed_folder) = (request.message.clone(), request.folder.clone());
     let (stored, merged) =
         compute(move || stored.merge(&request).map(|merged| (stored, merged))).await?;

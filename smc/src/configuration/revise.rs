@@ -107,6 +107,9 @@ impl Editor {
         message: &str,
     ) -> Result<()> {
         let (stored, gone) = (self.sources().await?, gone.map(str::to_owned));
+        if stored.is_empty() {
+            return Ok(());
+        }
         let before = stored.clone();
         let parse = move || {
             let is_gone = |item: &Item| {

@@ -1,0 +1,39 @@
+//! Scenarios with the real programs, real sockets and real packets. Each has a lab of its own.
+#![cfg(test)]
+
+mod configuration;
+mod deployment;
+mod faults;
+mod guards;
+mod monitoring;
+mod security;
+mod use_case;
+
+use lab::{Agent, Fleet};
+
+/// A configuration in which each firewall accepts one TCP port.
+fn opening(port: u16, firewalls: &[&str]) -> String {
+    let rule = |id| {
+        format!(
+            "[[firewall.{id}.rule]]\nname = \"open\"\nservice = \"tcp/{port}\"\naction = \"accept\"\n"
+        )
+    };
+    firewalls.iter().map(rule).collect()
+}
+
+/// Whether the kernel holds the rule that [`opening`] makes.
+fn opens(agent: &Agent, port: u16) -> bool {
+    agent.rules().contains(&format!("dport {port} "))
+}
+
+/// X's firewalls A and B, which accept tcp/80, and the senior admin who deployed that.
+fn deployed_pair(fleet: &mut Fleet) -> (Agent, Agent, lab::Admin) {
+    let (a, b, senior) =
+        (fleet.firewall("A", "X"), fleet.firewall("B", "X"), fleet.senior("senior", "X"));
+    senior.deploy(&opening(80, &["A", "B"]));
+    (a, b, senior)
+}
+
+fn runtime() -> tokio::runtime::Runtime {
+    tokio::runtime::Runtime::new().unwrap()
+}
