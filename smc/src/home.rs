@@ -29,8 +29,8 @@ pub(crate) struct Home {
 pub(crate) fn containers() -> Vec<ContainerSpec> {
     #[rustfmt::skip]
     let durable = [
-        POLICY, c::APPROVALS, c::AUDIT, c::BANS, c::CONFIGS, c::COUNTERS, c::DEPLOYED, c::DEPLOYMENTS,
-        c::EVENTS, c::FIREWALLS, c::GROUPS, c::HITS, c::IDS, c::JOIN_TOKENS, c::KEYS, c::LISTS, c::OBJECTS,
+        POLICY, c::APPROVALS, c::BANS, c::CONFIGS, c::COUNTERS, c::DEPLOYED, c::DEPLOYMENTS,
+        c::FIREWALLS, c::GROUPS, c::HITS, c::IDS, c::JOIN_TOKENS, c::KEYS, c::LISTS, c::OBJECTS,
         c::ORGANISATIONS, c::REVISIONS, c::RULE_SETS, c::SERVER, c::SOURCES, c::STATUS, c::USERS,
     ];
     let volatile =
@@ -38,6 +38,7 @@ pub(crate) fn containers() -> Vec<ContainerSpec> {
     durable
         .map(ContainerSpec::standard)
         .into_iter()
+        .chain([c::AUDIT, c::EVENTS].map(|name| ContainerSpec::standard(name).packed()))
         .chain(volatile)
         .chain(space::service::containers())
         .collect()

@@ -54,8 +54,10 @@ pub(crate) async fn unregister(
     taken.ok_or_else(|| denied(format!("the policy does not let you remove {id}")))?;
     Invite::withdraw(records, id).await?;
     release_id(records, id).await?;
+    editor.refresh(turn, Some(id), &format!("{id} removed")).await?;
+    // Last, since the fleet's task waits for these entries while they are locked.
     for container in [DEPLOYED, HITS, STATUS] {
         records.take(container, &Query::key(id).optional(), Timeout::ZERO).await?;
     }
-    editor.refresh(turn, Some(id), &format!("{id} removed")).await
+    Ok(())
 }

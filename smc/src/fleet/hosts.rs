@@ -37,7 +37,9 @@ impl Fleet {
         for presence in store::select::<Presence>(&self.system, Query::all()).await? {
             let id = presence.id.clone();
             self.update(&id, |host| {
-                *host = Presence { online: false, deploying: false, ..presence }
+                if host.organisation == presence.organisation {
+                    *host = Presence { online: false, deploying: false, ..presence };
+                }
             });
         }
         for deployed in store::select::<Deployed>(&self.system, Query::all()).await? {
@@ -81,14 +83,17 @@ impl Fleet {
 
     /// Brings a host in line with its registration and its connection.
     pub(super) fn look_at(&mut self, id: &str) {
-        // A host that was removed and registered again has lost its record in between.
-        let is_stale = |host: &Host| {
-            host.deployed.is_some()
-                && matches!(store::committed::<Deployed>(&self.space, id), Ok(None))
+        let owner = store::committed::<Registration>(&self.space, id)
+            .ok()
+            .flatten()
+            .map(|host| host.organisation);
+        // One that was removed and registered again has lost its record in between.
+        let is_gone = |host: &Host| {
+            owner.as_ref() != Some(&host.presence.organisation)
+                || host.deployed.is_some()
+                    && matches!(store::committed::<Deployed>(&self.space, id), Ok(None))
         };
-        if matches!(store::committed::<Registration>(&self.space, id), Ok(None))
-            || self.hosts.get(id).is_some_and(is_stale)
-        {
+        if self.hosts.get(id).is_some_and(is_gone) {
             self.hosts.remove(id);
             self.coordinator.forget(id, self.now());
         }

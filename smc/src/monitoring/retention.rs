@@ -23,7 +23,14 @@ pub(super) fn start(
     settings: Events,
 ) -> Result<impl Future<Output = Error> + use<>> {
     let (usage, system) = (Usage::default(), space.system());
-    usage.count(&space.committed(EVENTS, &Query::all())?, &[]);
+    // A slice at a time, since events take far more room once they are read.
+    let mut after = 0;
+    while let slice @ [.., last] =
+        &space.committed(EVENTS, &format!("query(@seq > {after}, limit {AT_ONCE})").parse()?)?[..]
+    {
+        usage.count(slice, &[]);
+        after = last.seq;
+    }
     space.add_aspect(usage.clone());
     Ok(async move {
         loop {

@@ -3,7 +3,7 @@
 use std::fs;
 use std::net::Ipv4Addr;
 
-use lab::{Fleet, Host, Netns, sandboxed};
+use lab::{Fleet, Host, Netns, eventually, sandboxed};
 
 use crate::{opening, opens};
 
@@ -247,5 +247,38 @@ fn a_large_list_deploys_and_then_changes_by_its_difference() {
             inner.contains("12.1.0.0") && !inner.contains("12.0.0.0"),
             "the prefix inside the one that went stays"
         );
+    });
+}
+
+#[test]
+fn a_rule_expires_while_the_smc_and_the_agent_are_down() {
+    sandboxed(|| {
+        let mut fleet = Fleet::start();
+        let (mut a, senior) = (fleet.firewall("A", "X"), fleet.senior("senior", "X"));
+        a.host.serve(80);
+        let expiry = jiff::Timestamp::now() + std::time::Duration::from_secs(12);
+        senior.deploy(&format!("{}expires = {expiry:.0}", opening(80, &["A"])));
+        assert!(fleet.client.reaches(a.host.v4, 80));
+        fleet.smc.kill();
+        a.kill();
+        eventually("the port closes", || !fleet.client.reaches(a.host.v4, 80));
+        assert!(jiff::Timestamp::now() >= expiry);
+    });
+}
+
+#[test]
+fn a_change_of_inventory_that_breaks_a_test_cannot_be_deployed() {
+    sandboxed(|| {
+        let mut fleet = Fleet::start();
+        let (_a, senior) = (fleet.firewall("A", "X"), fleet.senior("senior", "X"));
+        senior.deploy(
+            r#"[inventory.jump]
+            addresses = "10.0.0.9"
+            [firewall.A]
+            rule = [{ from = "host:jump", service = "tcp/22", action = "accept" }]
+            test = [{ from = "10.0.0.9", service = "tcp/22", expect = "accept" }]"#,
+        );
+        fleet.smc.cli(&["firewall", "remove", "jump"]).ok();
+        senior.cli(&["deploy", "--yes"]).fails(1, "a test of A fail");
     });
 }

@@ -2,11 +2,15 @@
 
 use std::fs;
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use lab::{Admin, Agent, Daemon, Fleet, eventually, sandboxed, succeed};
 use nix::sys::signal::Signal;
+use protocol::configure::Selection;
+use space::ErrorKind;
 
-use crate::{deployed_pair, opening, opens};
+use crate::{deployed_pair, opening, opens, runtime};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Step {
@@ -218,6 +222,39 @@ fn a_full_disk_on_either_side_changes_nothing() {
         assert!(client.log().contains("could not be stored") && opens(&a, 80) && opens(&b, 80));
         fs::remove_file(&fillers[1]).unwrap();
         senior.cli(&["deploy", "--yes"]).ok();
+        assert!(opens(&a, 81) && opens(&b, 81));
+    });
+}
+
+#[test]
+fn another_organisations_flood_and_stalled_peers_stop_no_deployment() {
+    sandboxed(|| {
+        let mut fleet = Fleet::start();
+        let (a, b, senior) = deployed_pair(&mut fleet);
+        let (stalled, other) = (fleet.firewall("Y1", "Y"), fleet.senior("other", "Y"));
+        other.push(&opening(80, &["Y1"])).ok();
+        let follower =
+            Daemon::start(&mut other.command(&["events", "--follow"]), Fleet::path("follow.log"));
+        [stalled.process(), &follower].iter().for_each(|peer| peer.signal(Signal::SIGSTOP));
+        let _theirs =
+            Daemon::start(&mut other.command(&["deploy", "--yes"]), Fleet::path("theirs.log"));
+
+        let (runtime, client, refused) =
+            (runtime(), other.client(), Arc::new(AtomicBool::new(false)));
+        for _ in 0..200 {
+            let (client, refused) = (client.clone(), refused.clone());
+            runtime.spawn(async move {
+                for _ in 0..10_000 {
+                    let answer = client.ask(Selection::default()).await;
+                    refused.fetch_or(
+                        answer.is_err_and(|error| error.kind() == ErrorKind::Busy),
+                        Ordering::Relaxed,
+                    );
+                }
+            });
+        }
+        eventually("the flood is past its limit", || refused.load(Ordering::Relaxed));
+        senior.deploy(&opening(81, &["A", "B"]));
         assert!(opens(&a, 81) && opens(&b, 81));
     });
 }

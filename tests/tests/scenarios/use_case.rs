@@ -25,6 +25,7 @@ fn a_rule_opens_and_closes_a_port_in_both_families_and_the_drop_is_an_event() {
         );
         let plan = lab.senior_x.cli(&["deploy", "--yes"]).ok();
         assert!(plan.contains("now allows tcp/81") && plan.contains("now blocks tcp/80"), "{plan}");
+        assert!(plan.contains("built-in steps: loopback, neighbours, established"), "{plan}");
         for (from, to) in [(client.v4, web.v4), (client.v6, web.v6)] {
             assert!(!client.reaches(to, 80));
             let event = lab.senior_x.await_event(&["--firewall", "FW24"], |event| {
