@@ -5,10 +5,11 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use lab::bench::{compare, figure, median, timed};
+use lab::bench::{compare, figure, median};
 use lab::classbench::{self, Rule, to_toml};
 use lab::{program, succeed};
 use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
 use ruleset::Folder;
 use serde_json::{Map, Value, json};
 use tempfile::TempDir;
@@ -125,13 +126,25 @@ fn run(command: &str, folders: &[&TempDir]) -> (Duration, String) {
     let mut line = Command::new(program("admin-tui"));
     line.args([command, "--json"]).args(folders.iter().map(|dir| dir.path()));
     let mut printed = String::new();
-    let time = median(3, || timed(|| printed = succeed(&mut line, "")).0);
+    let time = median(3, || {
+        let before = processor_time();
+        printed = succeed(&mut line, "");
+        processor_time() - before
+    });
     let report: Value = serde_json::from_str(&printed).expect("read the report");
     let noun = if command == "check" { "findings" } else { "changes" };
     let lines = report[noun].as_array().expect("a list");
     let undecided =
         lines.iter().filter(|line| line["kind"] == "over_budget" || line["kind"] == "undecided");
     (time, format!("{} {noun}, {} over the budget", lines.len(), undecided.count()))
+}
+
+/// Of all children so far. Each has one thread, so on an idle machine this is how long they took.
+fn processor_time() -> Duration {
+    let usage = getrusage(UsageWho::RUSAGE_CHILDREN).expect("read the processor time");
+    Duration::from_micros(
+        (usage.user_time() + usage.system_time()).num_microseconds().unsigned_abs(),
+    )
 }
 
 fn aerleon(rules: &[Rule]) -> Duration {

@@ -1,4 +1,4 @@
-"""Reads Aerleon terms and names as JSON, and prints the seconds that its shading check takes."""
+"""Reads Aerleon terms and names as JSON, and prints the processor time of its shading check."""
 
 import json
 import logging
@@ -13,10 +13,10 @@ def seconds_to_load(source: str, shade_check: bool) -> float:
     names = naming.Naming()
     names.ParseDefinitionsObject(given["names"], "names")
     filters = [{"header": {"targets": {"nftables": "inet INPUT"}}, "terms": given["terms"]}]
-    start = time.perf_counter()
+    start = time.process_time()
     raw = {"filename": "bench", "filters": filters}
     policy.FromBuilder(policy_builder.PolicyBuilder(raw, names, False, shade_check))
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def main() -> None:
