@@ -103,12 +103,25 @@ fn a_gap_names_its_line_and_its_cause() {
 }
 
 #[test]
+fn only_a_table_that_says_so_is_dormant() {
+    let rules = |listing: String| {
+        imported(&[("l.json", &listing)]).map(|import| (import.rules, import.gaps.len()))
+    };
+    let flagged = |flag| LISTING.replace("\"handle\": 1", &format!("\"flags\": \"{flag}\""));
+    assert_eq!(rules(LISTING.replacen("host", "other", 1)), Ok((3, 0)));
+    assert_eq!(rules(flagged("owner")), Ok((3, 0)));
+    assert_eq!(rules(flagged("dormant")), Ok((0, 0)));
+    assert_eq!(rules(flagged("garbled")), Ok((0, 1)));
+}
+
+#[test]
 fn old_and_short_spellings_mean_the_same() {
     let plain =
         filter("-A INPUT ! -s 10.0.0.0/8 -p tcp -m tcp ! --dport 22 -m state --state NEW -j DROP");
     for rule in [
         "-A INPUT -s ! 10.0.0.0/8 -p tcp --dport ! 22 -m state --state NEW -j DROP",
         "[1:2] --append INPUT ! --src 10/8 --proto 6 ! --destination-port ssh --match conntrack --ctstate new --jump DROP",
+        "-A\u{a0}INPUT ! -s\t10.0.0.0/8 -p tcp ! --dport 22 -m state --state NEW -j DROP  # a remark",
         "-I INPUT -c 1 2 ! -s10.0.0.0/255.0.0.0 -pTCP -m multiport ! --dports 22 -m state --state=NEW -jDROP",
     ] {
         assert_eq!(written(&filter(rule)), written(&plain), "{rule}");

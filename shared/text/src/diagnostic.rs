@@ -72,16 +72,30 @@ impl fmt::Display for Diagnostic {
             .path(file)
             .line_start(*line)
             .annotation(AnnotationKind::Primary.span(underline.clone()));
+        let hidden = hidden_character(excerpt);
         let report = Level::ERROR
             .no_name()
             .primary_title(message)
             .element(snippet)
-            .elements(help.iter().map(|help| Level::HELP.message(help)));
+            .elements(help.iter().chain(&hidden).map(|help| Level::HELP.message(help)));
         formatter.write_str(&Renderer::plain().render(&[report]))
     }
 }
 
 impl std::error::Error for Diagnostic {}
+
+/// Text that was copied from a page or a document can look right and not be.
+fn hidden_character(line: &str) -> Option<String> {
+    let code = line.split('#').next()?;
+    let is_hidden = |c: &char| {
+        !c.is_ascii() && c.is_whitespace()
+            || matches!(c, '\u{200b}'..='\u{200d}' | '\u{2018}'..='\u{201f}' | '\u{feff}')
+    };
+    let character = u32::from(code.chars().find(is_hidden)?);
+    Some(format!(
+        "the line holds U+{character:04X}, which is no plain space or quote; type it again"
+    ))
+}
 
 /// The known word that `word` is most likely a slip for.
 pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
@@ -108,6 +122,13 @@ mod tests {
         for part in ["a.toml:2:1", "^^^^^", "help: did you mean `action`?"] {
             assert!(shown.contains(part), "{shown}");
         }
+    }
+
+    #[test]
+    fn a_character_that_cannot_be_seen_is_named() {
+        let shown = |line| Diagnostic::new("f", line, 0..1, "bad").to_string();
+        assert!(shown("a\u{a0}= 1").contains("U+00A0"));
+        assert!(!shown("a = 1 # \u{a0}").contains("U+"));
     }
 
     #[test]

@@ -39,7 +39,7 @@ impl Sets {
         let mut created = Vec::new();
         for (line, number) in dump.text.lines().map(str::trim).zip(1..) {
             let place = Place::new(&file, number, line, Vec::new());
-            let words = shlex::split(line).unwrap_or_else(|| vec![line.into()]);
+            let words = names::words(line).unwrap_or_else(|| vec![line.into()]);
             let words: Vec<&str> = words
                 .iter()
                 .map(String::as_str)

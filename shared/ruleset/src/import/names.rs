@@ -83,6 +83,12 @@ pub(super) fn slug(text: &str, kind: &str) -> String {
     }
 }
 
+/// A command's words, or `None` if a quotation is not closed. Text that was copied from a page has
+/// other spaces than a shell knows.
+pub(super) fn words(line: &str) -> Option<Vec<String>> {
+    shlex::split(&line.replace(char::is_whitespace, " "))
+}
+
 /// `table` is `NAME=NUMBER` pairs between spaces.
 pub(super) fn look_up(table: &str, word: &str) -> Option<u64> {
     let mut pairs = table.split_whitespace().filter_map(|pair| pair.split_once('='));

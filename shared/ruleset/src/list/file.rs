@@ -1,7 +1,7 @@
 //! Address files as they are published.
 
 use crate::address::{AddressRange, AddressSet, parse_address};
-use crate::error::{Errors, Flaw};
+use crate::error::{Errors, Flaw, quoted};
 
 /// Words that a CSV file's heading for its first column starts with.
 const HEADINGS: [&str; 10] =
@@ -47,6 +47,15 @@ fn field(text: &str) -> (&str, &str, &str) {
 
 fn parse_entry(entry: &str) -> Result<AddressRange, Flaw> {
     let (first, separator, rest) = field(entry);
+    if !first.contains(['.', ':']) {
+        let is_later = entry.split(is_separator).any(resembles_address);
+        return Err(Flaw::new(format!("{} is not an IP address", quoted(first))).help(
+            match is_later {
+                true => "the address must come first on its line; move its column",
+                false => "if the line is a title or a total, remove it or start it with `#`",
+            },
+        ));
+    }
     let (second, _, rest) = field(rest);
     let (third, _, _) = field(rest);
     let commented = separator.contains(';') && separator.contains(char::is_whitespace);
@@ -123,11 +132,14 @@ mod tests {
             ("10.0.0.1,10.0.0.5,10.0.0.9", "several addresses"),
             ("<html>", "not an IP address"),
             ("010.0.0.1", "octal"),
+            ("10.0.0.5/24", "host bits"),
+            ("17,10.0.0.1", "must come first"),
+            ("Total 2", "a title or a total"),
         ] {
             let errors = read(&format!("10.1.1.1\n{line}\n")).unwrap_err();
             let error = &errors.diagnostics()[0];
             assert_eq!((error.line(), error.underlined()), (2, line));
-            assert!(error.message().contains(cause), "{error}");
+            assert!(error.to_string().contains(cause), "{error}");
         }
     }
 }

@@ -120,7 +120,8 @@ impl Reader<'_> {
             .strip_prefix('[')
             .and_then(|rest| rest.split_once(']'))
             .map_or(line, |(_, rule)| rule);
-        let words = shlex::split(rule).ok_or_else(|| Flaw::new("a quotation is not closed"))?;
+        let words =
+            super::names::words(rule).ok_or_else(|| Flaw::new("a quotation is not closed"))?;
         let (command, rest) = options::command(&words)?;
         if rest.iter().any(|word| {
             word == self.family.pick("-6", "-4") || word == self.family.pick("--ipv6", "--ipv4")

@@ -199,12 +199,17 @@ fn read(items: Vec<Item>, original: &mut Original) {
     for items in tables {
         let [family, name] = items[0].table();
         let families = [("inet", None), ("ip", Some(Family::Ipv4)), ("ip6", Some(Family::Ipv6))];
-        let flags = members(&items[0].fields["flags"]).iter().map(word);
+        let table = items.iter().filter(|item| item.kind == "table");
+        let flags: Vec<&str> =
+            table.flat_map(|table| members(&table.fields["flags"])).map(word).collect();
         match keyword("family", family, &families) {
             Err(_) => original
                 .gap(&items[0].place, unsupported(format!("a table of the family {family}"))),
-            // nft 1.0.6 garbles the flag `dormant`, the only other one that there is.
-            Ok(_) if flags.clone().any(|flag| !matches!(flag, "owner" | "persist")) => {
+            Ok(_) if flags.iter().any(|flag| !matches!(*flag, "owner" | "persist" | "dormant")) => {
+                let reason = "the table has an unknown flag, which is how nft 1.0.6 lists `dormant`; correct it";
+                original.gap(&items[0].place, reason);
+            }
+            Ok(_) if flags.contains(&"dormant") => {
                 original.note(
                     &items[0].place,
                     format!("the table {} is dormant, and is left out", quoted(name)),

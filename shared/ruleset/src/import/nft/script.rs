@@ -317,6 +317,14 @@ impl Builder<'_> {
             match word {
                 _ if is_name => {}
                 "iif" | "oif" if !in_lookup => words[at] += "name",
+                // nft leaves these out of its listing where a later test seems to imply them.
+                "iiftype" | "oiftype" if words[at + 1..].iter().take(2).any(|next| next == "loopback") => {
+                    words[at] = words[at].replace("type", "name");
+                }
+                "loopback" if words[..at].iter().rev().take(2).any(|before| before.ends_with("ifname")) => words[at] = "lo".into(),
+                "icmpv6" | "ipv6-icmp" | "tcp" | "udp" | "sctp" if at > 1 && words[at - 2..at] == ["ip6", "nexthdr"] => {
+                    words[at] = format!("{word} ip6 nexthdr {word}");
+                }
                 "iface_index" => words[at] = "ifname".into(),
                 "TCP" | "UDP" | "ICMP" | "ICMPV6" | "ICMPv6"
                     if !self.chain_names.contains(word) =>

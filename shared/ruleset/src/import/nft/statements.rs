@@ -84,7 +84,11 @@ impl<'b> Translator<'_, 'b> {
             "ct count" => Step::Connections(connections(inner, Scope::RULE)?),
             "notrack" => Step::Effect(Effect::Untrack),
             "ct helper" => {
-                Step::Effect(Effect::Helper(word(&self.object(kind, word(inner))?["type"]).into()))
+                let helper = |name: &Json| {
+                    Ok(vec![Step::Effect(Effect::Helper(word(&self.object(kind, word(name))?["type"]).into()))])
+                };
+                let Some(map) = inner.get("map") else { return helper(inner) };
+                self.map(map, &helper)?
             }
             "xt" => return Err(made_by_iptables()),
             _ => return verdict(kind, inner),
@@ -302,7 +306,10 @@ impl<'b> Translator<'_, 'b> {
             (None, None) => to(address, port),
             (Some(map), None) => Ok(vec![self.map(map, &|address| to(address, port))?]),
             (None, Some(map)) => Ok(vec![self.map(map, &|port| to(address, port))?]),
-            (Some(_), Some(_)) => Err(unsupported("a translation with two maps")),
+            (Some(addresses), Some(ports)) => {
+                let each = |address: &Json| Ok(vec![self.map(ports, &|port| to(address, port))?]);
+                Ok(vec![self.map(addresses, &each)?])
+            }
         }
     }
 }
