@@ -14,7 +14,9 @@ use crate::edges::{
 };
 use crate::probe::{HOST_MAC, ICMPV4, ICMPV6, Probe, SYN, TCP, UDP};
 
-const TRIES: usize = 60;
+/// Packets are drawn so many at a time, until one reaches the rule or the rounds are over.
+const TRIES: usize = 40;
+const ROUNDS: usize = 12;
 const STATES: [State; 5] =
     [State::New, State::Established, State::Related, State::Invalid, State::Untracked];
 
@@ -56,8 +58,13 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
         let reaches = |probe: &Probe| {
             tracer.trace(&probe.packet()).steps.iter().any(|step| step.rule == rule["name"])
         };
-        let mut tries: Vec<Probe> =
-            (0..TRIES).filter_map(|_| chooser.aimed_at(chain, rule, 0)).collect();
+        let mut tries: Vec<Probe> = Vec::new();
+        for _ in 0..ROUNDS {
+            tries = (0..TRIES).filter_map(|_| chooser.aimed_at(chain, rule, 0)).collect();
+            if tries.iter().any(reaches) {
+                break;
+            }
+        }
         // A new connection has the fewest surprises on its way.
         tries.sort_by_key(|probe| {
             probe.state != State::New || probe.flags.is_some_and(|flags| flags != SYN)

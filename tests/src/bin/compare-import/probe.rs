@@ -68,6 +68,7 @@ impl Probe {
         packet.in_interface = Some(self.in_interface.clone());
         packet.out_interface = Some(self.out_interface.clone());
         packet.state = self.state;
+        packet.set("mac", &self.mac.map(|byte| format!("{byte:02x}")).join(":")).unwrap();
         packet
     }
 

@@ -211,6 +211,8 @@ impl Builder<'_> {
             .any(|remark| remark.starts_with("xt_") || remark.starts_with("match-set "));
         let gap = (is_cut || words.iter().any(|word| word == "xt")).then(made_by_iptables);
         let gap = gap.or_else(|| words.iter().find_map(|word| octal(word)));
+        let tests_type = words.iter().any(|word| word == "iiftype" || word == "oiftype");
+        let gap = gap.or_else(|| tests_type.then(|| unsupported("a test of an interface's type")));
         if words.windows(2).any(|pair| {
             matches!(pair[0].as_str(), "skuid" | "skgid")
                 && pair[1].contains(char::is_alphabetic)
@@ -318,11 +320,23 @@ impl Builder<'_> {
                 _ if is_name => {}
                 "iif" | "oif" if !in_lookup => words[at] += "name",
                 // nft leaves these out of its listing where a later test seems to imply them.
-                "iiftype" | "oiftype" if words[at + 1..].iter().take(2).any(|next| next == "loopback") => {
+                "iiftype" | "oiftype"
+                    if words[at + 1..].iter().take(2).any(|next| next == "loopback") =>
+                {
                     words[at] = words[at].replace("type", "name");
                 }
-                "loopback" if words[..at].iter().rev().take(2).any(|before| before.ends_with("ifname")) => words[at] = "lo".into(),
-                "icmpv6" | "ipv6-icmp" | "tcp" | "udp" | "sctp" if at > 1 && words[at - 2..at] == ["ip6", "nexthdr"] => {
+                "loopback"
+                    if words[..at]
+                        .iter()
+                        .rev()
+                        .take(2)
+                        .any(|before| before.ends_with("ifname")) =>
+                {
+                    words[at] = "lo".into()
+                }
+                "icmpv6" | "ipv6-icmp" | "tcp" | "udp" | "sctp"
+                    if at > 1 && words[at - 2..at] == ["ip6", "nexthdr"] =>
+                {
                     words[at] = format!("{word} ip6 nexthdr {word}");
                 }
                 "iface_index" => words[at] = "ifname".into(),

@@ -85,7 +85,9 @@ impl<'b> Translator<'_, 'b> {
             "notrack" => Step::Effect(Effect::Untrack),
             "ct helper" => {
                 let helper = |name: &Json| {
-                    Ok(vec![Step::Effect(Effect::Helper(word(&self.object(kind, word(name))?["type"]).into()))])
+                    Ok(vec![Step::Effect(Effect::Helper(
+                        word(&self.object(kind, word(name))?["type"]).into(),
+                    ))])
                 };
                 let Some(map) = inner.get("map") else { return helper(inner) };
                 self.map(map, &helper)?
