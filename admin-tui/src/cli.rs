@@ -31,6 +31,8 @@ enum Command {
     Login(login::Arguments),
     /// Forget the saved token
     Logout,
+    /// Change your password; with --password-stdin, the current one and the new one are a line each
+    Password(console::Password),
     #[command(flatten)]
     Online(commands::Command),
     #[command(flatten)]
@@ -51,6 +53,9 @@ pub fn run() -> anyhow::Result<()> {
     match command {
         Command::Login(arguments) => runtime.block_on(arguments.run(profile.as_deref(), output)),
         Command::Logout => login::log_out(profile.as_deref()),
+        Command::Password(source) => {
+            runtime.block_on(login::change_password(source, profile.as_deref(), output))
+        }
         Command::Online(command) => runtime.block_on(async {
             let client = Client::new(Profiles::load()?.choose(profile.as_deref())?.1.clone());
             let context = Context { client, output, organisation };

@@ -52,12 +52,8 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
     let now = Timestamp::now();
     if now < valid_from {
         troubles.push(format!("the clock is wrong: it says {now:.0}, and the certificate dates from {valid_from}; set it, or start NTP"));
-    } else if now > certificate_expires {
-        troubles.push(format!(
-            "the certificate expired at {certificate_expires}, or else the clock is wrong; the rules stay in force. \
-             Get a token with `smc firewall add {}` and run `firewall-agent enroll` again",
-            identity.firewall
-        ));
+    } else if let Some(advice) = identity.expiry_advice() {
+        troubles.push(advice);
     } else if !connected {
         troubles.extend(connection_trouble(&settings, &identity).await);
     }

@@ -12,7 +12,7 @@ use crate::state;
 const FILE: &str = "identity.json";
 
 /// One file, so that a crash cannot leave a key with another's certificate.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Identity {
     pub(crate) firewall: String,
     pub(crate) key_pem: String,
@@ -33,6 +33,16 @@ impl Identity {
 
     pub(crate) fn dialer(&self) -> space::Result<Dialer> {
         Dialer::new(&self.ca_pem, Some(Certified::from_pem(&self.certificate_pem, &self.key_pem)?))
+    }
+
+    /// What to do, if the certificate has expired.
+    pub(crate) fn expiry_advice(&self) -> Option<String> {
+        let (_, until) = self.validity().ok().filter(|(_, until)| *until < Timestamp::now())?;
+        Some(format!(
+            "the certificate expired at {until}, or else the clock is wrong; the rules stay in force. \
+             Get a token with `smc firewall add {} --affiliation ORG` and run `firewall-agent enroll` again",
+            self.firewall
+        ))
     }
 
     /// From when until when the certificate is valid.

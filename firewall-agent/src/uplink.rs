@@ -9,12 +9,13 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use protocol::agent::{REPORT_TYPE, Report, Status};
 use protocol::container::{EVENTS, REPORTS};
-use space::net::{Dialer, Link, resolve_all};
+use space::net::{Link, resolve_all};
 use space::{Entry, Error, ErrorKind, Handle, Result, Space, Timeout};
 use tokio::sync::watch;
 
 use crate::events::Spool;
 use crate::netlink::route::has_lease;
+use crate::renewal::Credentials;
 use crate::settings::Settings;
 use crate::state::Route;
 
@@ -25,7 +26,7 @@ const PAUSE_WHEN_REFUSED: Duration = Duration::from_secs(15);
 /// What the daemon and the uplink share.
 pub(crate) struct Shared {
     pub(crate) firewall: String,
-    pub(crate) dialer: Dialer,
+    pub(crate) credentials: Credentials,
     pub(crate) status: watch::Sender<Status>,
     pub(crate) hits: Mutex<BTreeMap<String, u64>>,
     pub(crate) route: watch::Sender<Route>,
@@ -34,8 +35,13 @@ pub(crate) struct Shared {
     pub(crate) spool: Arc<Spool>,
 }
 
-/// Connects, and connects again, for ever.
 pub(crate) async fn run(shared: Arc<Shared>, settings: Settings, space: Space) {
+    let renewal = shared.credentials.keep_fresh(shared.route.subscribe());
+    tokio::join!(stay_connected(shared.clone(), settings, space), renewal);
+}
+
+/// Connects, and connects again, for ever.
+async fn stay_connected(shared: Arc<Shared>, settings: Settings, space: Space) {
     let mut pause = Duration::from_millis(100);
     loop {
         let started = Instant::now();
@@ -50,7 +56,10 @@ pub(crate) async fn run(shared: Arc<Shared>, settings: Settings, space: Space) {
                     error = send_events(&shared, &smc) => error,
                 }
             }
-            Err(error) => error,
+            Err(error) => match shared.credentials.identity().expiry_advice() {
+                Some(advice) => Error::new(error.kind(), advice),
+                None => error,
+            },
         };
         if shared
             .disconnected
@@ -91,7 +100,8 @@ async fn connect(shared: &Shared, settings: &Settings, space: &Space) -> Result<
         Err(_) => {}
     }
     let addresses = shared.route.borrow().smc.clone();
-    shared.dialer.connect_hosting(&addresses, space).await
+    shared.credentials.reload();
+    shared.credentials.dialer().connect_hosting(&addresses, space).await
 }
 
 /// The name servers, and those behind systemd-resolved's stub.

@@ -10,7 +10,7 @@ use space::{ContainerSpec, Handle, Policy};
 
 use crate::configuration::{self, Editor};
 use crate::home::{self, administer};
-use crate::identity::{UserCommand, check_name};
+use crate::identity::{KeysCommand, TokenCommand, UserCommand, check_name};
 use crate::records::FourEyes;
 use crate::{server, store};
 
@@ -40,9 +40,15 @@ enum Command {
     },
     /// Run the server
     Serve,
-    /// Manage the people who log in with a password
+    /// Manage the people who log in
     #[command(subcommand)]
     User(UserCommand),
+    /// Manage tokens for jobs that run unattended
+    #[command(subcommand)]
+    Token(TokenCommand),
+    /// Rotate the key that signs logins
+    #[command(subcommand)]
+    Keys(KeysCommand),
     /// Register or remove firewalls
     #[command(subcommand)]
     Firewall(FirewallCommand),
@@ -126,6 +132,8 @@ impl Command {
                 })
             }
             Self::Serve => server::serve(directory).await,
+            Self::Token(command) => command.run(directory, output).await,
+            Self::Keys(command) => command.run(directory, output).await,
             Self::User(command) => command.run(directory, output).await,
             Self::Firewall(command) => {
                 administer(directory, async |system| command.run(system, output).await).await

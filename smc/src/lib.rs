@@ -9,6 +9,7 @@ mod guard;
 mod home;
 mod identity;
 mod monitoring;
+mod outlets;
 mod rate;
 mod records;
 mod server;

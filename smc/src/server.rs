@@ -12,9 +12,9 @@ use space::service::{self, Lifetimes};
 use tokio::task::JoinSet;
 
 use crate::home::Home;
-use crate::identity::{Authentication, Door, Keys};
+use crate::identity::{self, Authentication, Door, Keys};
 use crate::settings::Settings;
-use crate::{configuration, deployment, fleet, monitoring};
+use crate::{configuration, deployment, fleet, monitoring, outlets};
 
 /// Room for the handshakes of a whole fleet that reconnects at once. The kernel may grant less.
 const SOCKET_BUFFER: usize = 8 << 20;
@@ -30,7 +30,7 @@ pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
     let Home { space, settings, audit, .. } = &home;
     let (system, keys) = (space.system(), Keys::load(space)?);
     let socket = bind(settings)?;
-    space.add_aspect(Authentication::new(&keys)?);
+    space.add_aspect(Authentication::new(settings));
 
     let mut parts = Parts::new();
     let broker = service::broker(space, Lifetimes::default()).await?;
@@ -38,18 +38,21 @@ pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
         broker.await;
         space::Error::new(space::ErrorKind::Other, "the request broker has ended")
     });
+    outlets::start(space, settings, &mut parts).await?;
     let inbox = fleet::start(space, settings, &mut parts).await?;
     monitoring::start_keepers(space, settings, &mut parts)?;
     parts.spawn(configuration::serve(&system).await?);
     parts.spawn(deployment::serve(&system).await?);
     parts.spawn(monitoring::serve(&system).await?);
 
-    let door = Door::new(space, &keys, settings, audit.clone(), inbox)?;
+    let door = Door::new(space, settings, audit.clone(), inbox);
+    let certificate = keys.server_certificate(settings.certificates.server_lifetime.0)?;
     let _admin_socket = AdminSocket::start(space, &Access::socket_folder(directory))?;
-    let listener = Listener::start(space, socket, &keys.ca_pem, keys.server_certificate()?, door)?;
+    let listener = Listener::start(space, socket, &keys.ca_pem, certificate, door)?;
     tracing::info!("listening on UDP {}, as {}", listener.address()?, settings.address);
     tokio::select! {
         () = stop => tracing::info!("stopping"),
+        () = identity::keep_fresh(space, &listener, settings) => {}
         Some(ended) = parts.join_next() => bail!("a part of the server failed: {}", ended?),
     }
     parts.shutdown().await;

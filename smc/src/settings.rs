@@ -8,6 +8,8 @@ use anyhow::{Context, bail};
 use console::Span;
 use serde::Deserialize;
 
+use crate::{identity, outlets};
+
 pub(crate) const FILE: &str = "smc.toml";
 
 #[derive(Clone, Debug, Deserialize)]
@@ -20,19 +22,18 @@ pub(crate) struct Settings {
     #[serde(default)]
     pub(crate) log: console::LogFormat,
     #[serde(default)]
-    pub(crate) login: Login,
+    pub(crate) login: identity::Login,
+    pub(crate) oidc: Option<identity::Oidc>,
+    #[serde(default)]
+    pub(crate) certificates: identity::Certificates,
+    pub(crate) metrics: Option<outlets::Metrics>,
+    pub(crate) webhook: Option<outlets::Webhook>,
     #[serde(default)]
     pub(crate) deployment: Deployment,
     #[serde(default)]
     pub(crate) events: Events,
     #[serde(default)]
     pub(crate) audit: Audit,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct Login {
-    pub(crate) token_lifetime: Span,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -59,12 +60,6 @@ pub(crate) struct Audit {
 }
 
 const DAY: u64 = 86_400;
-
-impl Default for Login {
-    fn default() -> Self {
-        Self { token_lifetime: Span(Duration::from_secs(8 * 3600)) }
-    }
-}
 
 impl Default for Deployment {
     fn default() -> Self {

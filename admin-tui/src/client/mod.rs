@@ -2,6 +2,7 @@
 
 mod base;
 mod profile;
+mod sign_on;
 pub mod wording;
 
 use std::sync::Arc;
@@ -88,9 +89,9 @@ impl Client {
 impl Profile {
     /// Gets a new token. The profile is not saved.
     pub async fn log_in(&mut self, password: &str) -> Result<()> {
+        self.check_has_password()?;
         let question = Question::Login { user: self.user.clone(), password: password.to_owned() };
-        let addresses = resolve_all(&self.addresses).await?;
-        self.adopt(Dialer::new(&self.ca_pem, None)?.ask_gate(&addresses, &question).await?);
+        self.adopt(self.ask_gate(&question).await?);
         Ok(())
     }
 

@@ -30,6 +30,9 @@ pub struct Profile {
     pub ca_pem: String,
     pub token: Option<String>,
     pub expires: Option<Timestamp>,
+    /// Whether it logs in at the SMC's identity provider.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub sso: bool,
 }
 
 impl Profiles {

@@ -1,26 +1,34 @@
-//! `login` and `logout`.
+//! `login`, `logout` and `password`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Context;
-use console::Output;
+use anyhow::{Context, bail, ensure};
+use console::{Output, Password, note};
 use serde_json::json;
 
 use crate::client::wording::local_time;
 use crate::client::{Profile, Profiles};
 
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("who").multiple(true))]
 pub(crate) struct Arguments {
     /// Where the SMC is; without it, log in again with the saved profile
-    #[arg(value_name = "HOST:PORT", requires_all = ["ca", "user"])]
+    #[arg(value_name = "HOST:PORT", requires_all = ["ca", "who"])]
     address: Option<String>,
     /// The SMC's ca.pem
     #[arg(long, value_name = "FILE", requires = "address")]
     ca: Option<PathBuf>,
-    #[arg(long, value_name = "NAME", requires = "address")]
+    /// Log in as this user, with a password
+    #[arg(long, value_name = "NAME", requires = "address", group = "who")]
     user: Option<String>,
     #[command(flatten)]
-    password: console::Password,
+    password: Password,
+    /// Sign on at your organisation's identity provider, in a browser on any device
+    #[arg(long, group = "who", conflicts_with_all = ["user", "password_stdin"])]
+    sso: bool,
+    /// Use a token from `smc token add`, or with --sso an ID token; - is standard input
+    #[arg(long, value_name = "FILE", group = "who", conflicts_with_all = ["user", "password_stdin"])]
+    token_file: Option<PathBuf>,
 }
 
 impl Arguments {
@@ -29,31 +37,35 @@ impl Arguments {
         profile_name: Option<&str>,
         output: Output,
     ) -> anyhow::Result<()> {
-        let (name, mut profile) = match (self.address, self.ca, self.user) {
-            (Some(address), Some(ca), Some(user)) => {
+        let (name, mut profile) = match self.address.zip(self.ca) {
+            Some((address, ca)) => {
                 let profile = Profile {
-                    user,
+                    user: self.user.unwrap_or_default(),
                     addresses: vec![address],
                     ca_pem: text::read(&ca)?,
                     ..Profile::default()
                 };
                 space::net::Dialer::new(&profile.ca_pem, None)
                     .with_context(|| ca.display().to_string())?;
-                (profile_name.map_or_else(|| profile.default_name(), str::to_owned), profile)
+                (profile_name.map(str::to_owned), profile)
             }
-            _ => saved(profile_name)?,
+            None => saved(profile_name).map(|(name, profile)| (Some(name), profile))?,
         };
-        profile.log_in(&self.password.read("Password")?).await?;
+        let show = |page: &str, code: &str| {
+            note(format!("To log in, open {page} and confirm the code {code}"))
+        };
+        match self.token_file.as_deref().map(read_token).transpose()? {
+            Some(token) if self.sso => profile.sign_on_with(token).await?,
+            Some(token) => profile.use_job_token(token).await?,
+            None if self.sso || profile.sso => profile.sign_on(show).await?,
+            None => profile.log_in(&self.password.read("Password")?).await?,
+        }
+        let name = name.unwrap_or_else(|| profile.default_name());
         Profiles::save(&name, &profile)?;
+        let until = profile.expires.map(|time| format!(" until {}", local_time(time)));
         output.report(
             &json!({"user": profile.user, "profile": name, "expires": profile.expires}),
-            || {
-                format!(
-                    "Logged in as {} until {}.",
-                    profile.user,
-                    profile.expires.map(local_time).unwrap_or_default()
-                )
-            },
+            || format!("Logged in as {}{}.", profile.user, until.unwrap_or_default()),
         )
     }
 }
@@ -61,6 +73,37 @@ impl Arguments {
 pub(crate) fn log_out(profile_name: Option<&str>) -> anyhow::Result<()> {
     let (name, profile) = saved(profile_name)?;
     Profiles::save(&name, &Profile { token: None, expires: None, ..profile })
+}
+
+pub(crate) async fn change_password(
+    source: Password,
+    profile_name: Option<&str>,
+    output: Output,
+) -> anyhow::Result<()> {
+    let (name, mut profile) = saved(profile_name)?;
+    profile.check_has_password()?;
+    let (current, new) = if source.password_stdin {
+        match text::read(Path::new("-"))?.lines().collect::<Vec<_>>()[..] {
+            [current, new, ..] if !new.is_empty() => (current.to_owned(), new.to_owned()),
+            _ => bail!("give two lines: the current password, then the new one"),
+        }
+    } else {
+        let (current, new) = (source.read("Current password")?, source.read("New password")?);
+        ensure!(new == source.read("New password again")?, "the two differ; nothing was changed");
+        (current, new)
+    };
+    profile.change_password(current, new).await?;
+    Profiles::save(&name, &profile)?;
+    output.report(
+        &json!({"changed": profile.user}),
+        || "The password is changed, and your other logins have ended.",
+    )
+}
+
+fn read_token(path: &Path) -> anyhow::Result<String> {
+    let token = protocol::gate::unwrapped(&text::read(path)?);
+    ensure!(!token.is_empty(), "{} holds no token", path.display());
+    Ok(token)
 }
 
 fn saved(name: Option<&str>) -> anyhow::Result<(String, Profile)> {

@@ -78,7 +78,10 @@ impl Daemon {
         // An earlier trial's proof says nothing about this one.
         self.proofs = tokio::task::JoinSet::new();
         self.proofs.spawn(async move {
-            (version, health::prove(&shared.dialer, &smc, &checks).await.map_err(in_words))
+            (
+                version,
+                health::prove(&shared.credentials.dialer(), &smc, &checks).await.map_err(in_words),
+            )
         });
     }
 }

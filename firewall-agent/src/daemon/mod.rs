@@ -26,6 +26,7 @@ use crate::events::{Collector, Spool};
 use crate::home::{self, CONTROL};
 use crate::identity::Identity;
 use crate::netlink::nftables::{Drift, Watch};
+use crate::renewal::Credentials;
 use crate::settings::Settings;
 use crate::shelf::Shelf;
 use crate::state::{self, Route};
@@ -126,8 +127,8 @@ impl Daemon {
         }
         damage.iter().for_each(|damage| events.say(Kind::Error, Severity::Error, damage));
         let shared = Shared {
-            dialer: identity.dialer()?,
-            firewall: identity.firewall,
+            firewall: identity.firewall.clone(),
+            credentials: Credentials::new(directory, identity)?,
             status: watch::Sender::default(),
             hits: Mutex::default(),
             route: watch::Sender::new(table.route().clone()),

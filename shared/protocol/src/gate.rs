@@ -1,10 +1,17 @@
 //! Login and enrolment, the only things that come before authentication.
 
+use std::time::Duration;
+
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use space::{Error, Result};
+
+/// A certificate is valid from this long before it is made, for a peer whose clock is behind.
+pub const CLOCK_GRACE: Duration = Duration::from_secs(86_400);
+/// How a token from `smc token add` begins.
+pub const JOB_TOKEN_PREFIX: &str = "spacewall-job1.";
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -13,6 +20,24 @@ pub enum Question {
     Login { user: String, password: String },
     /// Answered with an [`Enrolment`]. `name` counts only with a token that is for many hosts.
     Enrol { secret: String, request_pem: String, name: Option<String> },
+    /// A login that also sets a new password. Answered with a [`Session`].
+    ChangePassword { user: String, password: String, new_password: String },
+    /// Answered with a [`DeviceFlow`].
+    Provider,
+    /// A login with the identity provider's token. Answered with a [`Session`].
+    SignOn { id_token: String },
+    /// An enrolment with the certificate that the peer has shown, in place of a join token.
+    /// Answered with an [`Enrolment`] for the same key.
+    Renew,
+}
+
+/// How to get an ID token from the SMC's identity provider, by RFC 8628.
+#[derive(Serialize, Deserialize)]
+pub struct DeviceFlow {
+    pub client_id: String,
+    pub scope: String,
+    pub device_endpoint: String,
+    pub token_endpoint: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -45,18 +70,22 @@ impl JoinToken {
         Ok(format!("{}{}", Self::PREFIX, URL_SAFE_NO_PAD.encode(json)))
     }
 
-    /// Takes no notice of comment lines, quotes and the line breaks that a terminal or a mail adds.
     pub fn decode(text: &str) -> Result<Self> {
-        let lines = text.lines().filter(|line| !line.trim_start().starts_with('#'));
-        let packed: String = lines.flat_map(str::split_whitespace).collect();
-        let body =
-            packed.trim_matches(['"', '\'']).strip_prefix(Self::PREFIX).ok_or_else(|| {
-                Error::invalid("this is not a join token; `smc firewall add` prints one")
-            })?;
+        let packed = unwrapped(text);
+        let body = packed.strip_prefix(Self::PREFIX).ok_or_else(|| {
+            Error::invalid("this is not a join token; `smc firewall add` prints one")
+        })?;
         let json = URL_SAFE_NO_PAD.decode(body).ok();
         json.and_then(|json| serde_json::from_slice(&json).ok())
             .ok_or_else(|| Error::invalid("the join token is damaged or cut short; copy it again"))
     }
+}
+
+/// A token without comment lines, quotes and the line breaks that a terminal or a mail adds.
+pub fn unwrapped(text: &str) -> String {
+    let lines = text.lines().filter(|line| !line.trim_start().starts_with('#'));
+    let packed: String = lines.flat_map(str::split_whitespace).collect();
+    packed.trim_matches(['"', '\'']).to_owned()
 }
 
 #[cfg(test)]

@@ -12,7 +12,7 @@ use space::service::new_id;
 use space::{Error, Handle, Query, Result, Timeout};
 
 use super::keys::hash;
-use super::{Keys, claim_id, unauthenticated};
+use super::{claim_id, unauthenticated};
 use crate::configuration::Editor;
 use crate::records::{Registration, Server};
 use crate::store::{self, Record, record};
@@ -72,12 +72,12 @@ impl Invite {
     }
 }
 
+/// `certify` makes a firewall's certificate, and returns it with its key's hash.
 pub(super) async fn enrol(
     system: &Handle,
-    keys: &Keys,
     secret: &str,
-    request_pem: &str,
     name: Option<String>,
+    certify: impl FnOnce(&str) -> Result<(String, String)>,
 ) -> Result<Enrolment> {
     let key = hash(secret.as_bytes());
     let refusal = || {
@@ -110,7 +110,7 @@ pub(super) async fn enrol(
             }
             (None, None) => return Err(Error::invalid("this token is for many hosts; add --name")),
         };
-        let (certificate_pem, key) = keys.certify(&registration.id, request_pem)?;
+        let (certificate_pem, key) = certify(&registration.id)?;
         registration.key = Some(key);
         store::put(&records, std::slice::from_ref(&registration)).await?;
         invite.uses = invite.uses.saturating_sub(1);

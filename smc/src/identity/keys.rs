@@ -2,43 +2,47 @@
 //!
 //! They are in the database, so that a backup and every node have them.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
+use jiff::Timestamp;
 use protocol::container::KEYS;
+use protocol::gate::CLOCK_GRACE;
 use rcgen::{
     BasicConstraints, CertificateParams, CertificateSigningRequestParams, DistinguishedName,
     DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose, PublicKeyData,
+    SubjectPublicKeyInfo,
 };
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use space::net::{Certified, SERVER_NAME};
-use space::{Error, Result, Space, TokenKey};
+use space::{Error, Result, Space};
 
+use super::keyring::Keyring;
 use crate::store::{self, record};
 
-const DAY: Duration = Duration::from_secs(86_400);
-const CA_LIFETIME: Duration = DAY.saturating_mul(30 * 365);
-const LIFETIME: Duration = DAY.saturating_mul(365);
-const KEY: &str = "keys";
+const CA_LIFETIME: Duration = Duration::from_secs(30 * 365 * 86_400);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Keys {
     pub(crate) ca_pem: String,
     ca_key_pem: String,
     server_key_pem: String,
-    token_key: Vec<u8>,
+    #[serde(flatten)]
+    pub(super) tokens: Keyring,
 }
-record!(Keys: KEYS, "keys", |_this| KEY);
+record!(Keys: KEYS, "keys", |_this| Keys::KEY);
 
 /// Whom a certificate is for.
 pub(super) struct Holder {
     pub(super) name: String,
     /// The SHA-256 of the public key.
     pub(super) key: String,
-    pub(super) expires: SystemTime,
+    key_info: Vec<u8>,
 }
 
 impl Keys {
+    pub(super) const KEY: &str = "keys";
+
     pub(crate) fn generate() -> Result<Self> {
         let ca_key = KeyPair::generate().map_err(Error::invalid)?;
         let mut ca = parameters("Spacewall CA", CA_LIFETIME);
@@ -48,21 +52,17 @@ impl Keys {
             ca_pem: ca.self_signed(&ca_key).map_err(Error::invalid)?.pem(),
             ca_key_pem: ca_key.serialize_pem(),
             server_key_pem: KeyPair::generate().map_err(Error::invalid)?.serialize_pem(),
-            token_key: TokenKey::generate()?,
+            tokens: Keyring::generate(Timestamp::now())?,
         })
     }
 
     pub(crate) fn load(space: &Space) -> Result<Self> {
-        store::committed(space, KEY)?
+        store::committed(space, Self::KEY)?
             .ok_or_else(|| Error::invalid("the database holds no keys; restore it from a backup"))
     }
 
-    pub(super) fn token_key(&self) -> Result<TokenKey> {
-        TokenKey::new(&self.token_key)
-    }
-
-    pub(crate) fn server_certificate(&self) -> Result<Certified> {
-        let mut server = parameters(protocol::SMC, LIFETIME);
+    pub(crate) fn server_certificate(&self, lifetime: Duration) -> Result<Certified> {
+        let mut server = parameters(protocol::SMC, lifetime);
         server.subject_alt_names =
             vec![rcgen::SanType::DnsName(SERVER_NAME.try_into().map_err(Error::invalid)?)];
         server.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
@@ -71,12 +71,32 @@ impl Keys {
     }
 
     /// Returns the certificate and its key's hash. Of the request, only the key is used.
-    pub(super) fn certify(&self, name: &str, request_pem: &str) -> Result<(String, String)> {
+    pub(super) fn certify(
+        &self,
+        name: &str,
+        request_pem: &str,
+        lifetime: Duration,
+    ) -> Result<(String, String)> {
         let request =
             CertificateSigningRequestParams::from_pem(request_pem).map_err(Error::invalid)?;
-        let mut client = parameters(name, LIFETIME);
+        let key = &request.public_key;
+        Ok((self.sign_client(name, key, lifetime)?, hash(key.der_bytes())))
+    }
+
+    pub(super) fn recertify(&self, holder: &Holder, lifetime: Duration) -> Result<String> {
+        let key = SubjectPublicKeyInfo::from_der(&holder.key_info).map_err(Error::invalid)?;
+        self.sign_client(&holder.name, &key, lifetime)
+    }
+
+    fn sign_client(
+        &self,
+        name: &str,
+        key: &impl PublicKeyData,
+        lifetime: Duration,
+    ) -> Result<String> {
+        let mut client = parameters(name, lifetime);
         client.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
-        Ok((self.sign(&client, &request.public_key)?, hash(request.public_key.der_bytes())))
+        self.sign(&client, key)
     }
 
     fn sign(&self, parameters: &CertificateParams, key: &impl PublicKeyData) -> Result<String> {
@@ -95,11 +115,10 @@ impl Holder {
     pub(super) fn of(der: &[u8]) -> Result<Self> {
         let (_, certificate) = x509_parser::parse_x509_certificate(der).map_err(Error::invalid)?;
         let name = certificate.subject().iter_common_name().find_map(|name| name.as_str().ok());
-        let seconds = u64::try_from(certificate.validity().not_after.timestamp()).unwrap_or(0);
         Ok(Self {
             name: name.unwrap_or_default().to_owned(),
             key: hash(&certificate.public_key().subject_public_key.data),
-            expires: UNIX_EPOCH + Duration::from_secs(seconds),
+            key_info: certificate.public_key().raw.to_vec(),
         })
     }
 }
@@ -111,8 +130,7 @@ pub(super) fn hash(bytes: &[u8]) -> String {
 fn parameters(name: &str, lifetime: Duration) -> CertificateParams {
     let now = rcgen::date_time_ymd(1970, 1, 1) + UNIX_EPOCH.elapsed().unwrap_or_default();
     let mut parameters = CertificateParams::default();
-    // A day's grace for a peer whose clock is behind.
-    (parameters.not_before, parameters.not_after) = (now - DAY, now + lifetime);
+    (parameters.not_before, parameters.not_after) = (now - CLOCK_GRACE, now + lifetime);
     parameters.distinguished_name = DistinguishedName::new();
     parameters.distinguished_name.push(DnType::CommonName, name);
     parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];

@@ -1,93 +1,145 @@
-//! The built-in identity provider's users.
+//! People: those with a password here, and those whom the outside provider vouches for.
 
-use std::path::Path;
+use std::collections::BTreeSet;
 
 use argon2::Argon2;
 use argon2::password_hash::phc::PasswordHash;
 use argon2::password_hash::{PasswordHasher, PasswordVerifier};
-use console::{Output, Password};
 use protocol::container::USERS;
 use protocol::{FIREWALL, SMC};
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use space::service::new_id;
-use space::{Attributes, Error, Result};
+use space::{Attributes, Error, Handle, Query, Result, Timeout};
 
-use super::{check_name, claim_id};
-use crate::home::administer;
+use super::{check_name, claim_id, hold, release_id};
+use crate::records::StoredDefence;
 use crate::store::{self, record};
 
-#[derive(Serialize, Deserialize)]
+pub(super) const ROLE: &str = "role";
+pub(super) const AFFILIATION: &str = "affiliation";
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct User {
-    name: String,
-    roles: Vec<String>,
-    affiliations: Vec<String>,
+    pub(super) name: String,
+    pub(super) roles: Vec<String>,
+    pub(super) affiliations: Vec<String>,
+    /// What else the outside provider says of them.
+    #[serde(default)]
+    pub(super) others: Attributes,
     /// Argon2id, as a PHC string.
-    password_hash: String,
-    /// Tokens carry it, so a new one revokes them all.
+    pub(super) password_hash: Option<String>,
+    /// The outside provider, and its own lasting id for this person.
+    pub(super) issuer: Option<String>,
+    pub(super) subject: Option<String>,
+    /// Logins carry it, so a new one ends them all.
     pub(super) stamp: String,
     #[serde(default)]
     pub(super) disabled: bool,
 }
 record!(User: USERS, "user", |this| this.name);
 
-#[derive(clap::Subcommand)]
-pub(crate) enum UserCommand {
-    /// Add a user
-    Add {
-        name: String,
-        /// admin configures and monitors; seniorAdmin, given as well, deploys; may be repeated
-        #[arg(long = "role", value_name = "R", required = true)]
-        roles: Vec<String>,
-        /// The user's organisation; may be repeated
-        #[arg(long = "affiliation", value_name = "ORG", required = true)]
-        affiliations: Vec<String>,
-        #[command(flatten)]
-        password: Password,
-    },
-}
-
-impl UserCommand {
-    pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
-        let Self::Add { name, roles, affiliations, password } = self;
-        roles.iter().try_for_each(|role| check_role(role))?;
-        affiliations.iter().try_for_each(|name| check_name("an organisation", name))?;
-        let password_hash = hash_password(&password.read("Password")?)?;
-        let user =
-            &User { name, roles, affiliations, password_hash, stamp: new_id()?, disabled: false };
-        let add = |system| async move {
-            claim_id(&system, "a user", &user.name).await?;
-            store::add(&system, user).await
-        };
-        administer(directory, async |system| Ok(store::atomically(system, add).await?)).await?;
-        output.report(&json!({"added": user.name}), || format!("Added {}.", user.attributes()))
-    }
-}
-
 impl User {
     pub(super) fn attributes(&self) -> Attributes {
-        let roles = self.roles.iter().map(|role| ("role", role));
-        let affiliations =
-            self.affiliations.iter().map(|organisation| ("affiliation", organisation));
-        roles.chain(affiliations).chain([("userId", &self.name)]).collect()
+        let roles = self.roles.iter().map(|role| (ROLE, role.as_str()));
+        let affiliations = self.affiliations.iter().map(|name| (AFFILIATION, name.as_str()));
+        let id = [("userId", self.name.as_str())];
+        roles.chain(affiliations).chain(self.others.iter()).chain(id).collect()
     }
 
     /// The user, if the password is theirs. It takes as long where there is no such user.
     pub(super) fn verified(user: Option<Self>, password: &str) -> Option<Self> {
-        let Some(user) = user else { return hash_password(password).ok().and(None) };
-        let stored = PasswordHash::new(&user.password_hash).ok()?;
-        (Argon2::default().verify_password(password.as_bytes(), &stored).is_ok() && !user.disabled)
-            .then_some(user)
+        let Some(stored) = user.as_ref().and_then(|user| user.password_hash.as_ref()) else {
+            return hash_password(password).ok().and(None);
+        };
+        let stored = PasswordHash::new(stored).ok()?;
+        Argon2::default().verify_password(password.as_bytes(), &stored).ok()?;
+        user.filter(|user| !user.disabled)
+    }
+
+    pub(super) async fn add(mut self, system: &Handle) -> Result<Self> {
+        self.check()?;
+        self.stamp = new_id()?;
+        store::atomically(system, |records| async move {
+            claim_id(&records, "a user", &self.name).await?;
+            store::add(&records, &self).await.map(|()| self)
+        })
+        .await
+    }
+
+    /// Any change ends the user's logins.
+    pub(super) async fn change(
+        system: &Handle,
+        name: &str,
+        change: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<Self> {
+        store::atomically(system, |records| async move {
+            let before: Self = hold(&records, name, "user").await?;
+            let mut user = before.clone();
+            change(&mut user)?;
+            user.check()?;
+            if user != before {
+                user.stamp = new_id()?;
+            }
+            store::add(&records, &user).await?;
+            end_automatic_bans(&records, name, Some(&user)).await.map(|()| user)
+        })
+        .await
+    }
+
+    pub(super) async fn remove(system: &Handle, name: &str) -> Result<()> {
+        store::atomically(system, |records| async move {
+            hold::<Self>(&records, name, "user").await?;
+            // Their job tokens.
+            records.take(USERS, &Query::label(name), Timeout::ZERO).await?;
+            end_automatic_bans(&records, name, None).await?;
+            release_id(&records, name).await
+        })
+        .await
+    }
+
+    fn check(&self) -> Result<()> {
+        self.roles.iter().try_for_each(|role| check_role(role))?;
+        self.affiliations.iter().try_for_each(|name| check_name("an organisation", name))
+    }
+
+    fn still_has(&self, earlier: &Attributes) -> bool {
+        let now = self.attributes();
+        !self.disabled && earlier.iter().collect::<BTreeSet<_>>().is_subset(&now.iter().collect())
     }
 }
 
-fn check_role(role: &str) -> Result<()> {
-    if [FIREWALL, SMC].contains(&role) {
+/// Whether the person who once had these attributes may still have things done in their name.
+pub(crate) async fn is_in_good_standing(records: &Handle, who: &Attributes) -> Result<bool> {
+    let user: Option<User> = store::get(records, who.user_id().unwrap_or_default()).await?;
+    Ok(user.is_some_and(|user| user.still_has(who)))
+}
+
+/// Turns them off where all can see it, so that nobody relies on bans that no longer come.
+async fn end_automatic_bans(records: &Handle, name: &str, user: Option<&User>) -> Result<()> {
+    for mut stored in store::select::<StoredDefence>(records, Query::all()).await? {
+        let is_theirs = stored.by.user_id() == Some(name) && stored.defence.auto_ban_seconds > 0;
+        if is_theirs && !user.is_some_and(|user| user.still_has(&stored.by)) {
+            tracing::warn!(
+                "{}'s automatic bans were in {name}'s name, and are now off",
+                stored.organisation
+            );
+            stored.defence.auto_ban_seconds = 0;
+            store::put(records, &[stored]).await?;
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn check_role(role: &str) -> Result<()> {
+    if [FIREWALL, SMC].iter().any(|reserved| reserved.eq_ignore_ascii_case(role)) {
         return Err(Error::invalid(format!("the role `{role}` is for machines")));
     }
     check_name("a role", role)
 }
 
-fn hash_password(password: &str) -> Result<String> {
+pub(super) fn hash_password(password: &str) -> Result<String> {
+    if password.is_empty() {
+        return Err(Error::invalid("the password is empty"));
+    }
     Ok(Argon2::default().hash_password(password.as_bytes()).map_err(Error::invalid)?.to_string())
 }

@@ -13,6 +13,7 @@ use space::{Aspect, Change, Entry, Error, ErrorKind, Handle, Result, Space};
 use tokio::sync::mpsc;
 
 use crate::deployment::store_ban;
+use crate::identity::is_in_good_standing;
 use crate::records::{Registration, StoredBan, StoredDefence};
 use crate::store::{self, key_in};
 
@@ -158,6 +159,7 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
         system.put(EVENTS, [entry.with_label(SMC).with_label(key_in(SMC, organisation))]).await?;
         if campaign.announced.insert(organisation.clone(), count).is_none()
             && own.defence.auto_ban_seconds > 0
+            && is_in_good_standing(system, &own.by).await?
         {
             ban(system, &own, from).await?;
         }

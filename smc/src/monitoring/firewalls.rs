@@ -13,7 +13,7 @@ use crate::records::{Configured, Deployed, Hits, Presence, Registration, by_id, 
 use crate::store::{self, Record};
 
 /// The firewalls that `space` may read in `firewallC`.
-pub(super) async fn list(space: &Handle, records: &Handle) -> Result<Vec<Firewall>> {
+pub(crate) async fn list(space: &Handle, records: &Handle) -> Result<Vec<Firewall>> {
     let hosts: Vec<Registration> = store::select(space, Query::all()).await?;
     let configs = of_owners(records, &hosts, |config: &Configured| &config.id).await?;
     let deployed = of_owners(records, &hosts, |host: &Deployed| &host.id).await?;

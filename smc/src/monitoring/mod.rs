@@ -16,6 +16,7 @@ use serde_json::Value;
 use space::service::{self, Call};
 use space::{Error, ErrorKind, Handle, Query, Result, Space, Timeout};
 
+pub(crate) use self::firewalls::list as firewalls;
 use crate::configuration::{Editor, visible_part};
 use crate::records::{StoredBan, StoredDefence, StoredDeployment};
 use crate::server::Parts;
@@ -60,7 +61,7 @@ async fn answer(call: Call, request: MonitorRequest) -> Result<Value> {
     }
 }
 
-async fn bans(space: &Handle) -> Result<Vec<Ban>> {
+pub(crate) async fn bans(space: &Handle) -> Result<Vec<Ban>> {
     let (stored, now) = (store::select::<StoredBan>(space, Query::all()).await?, Timestamp::now());
     let in_force = stored
         .into_iter()

@@ -38,6 +38,16 @@ pub trait Gate: Send + Sync + 'static {
         async { Err(unauthenticated("this space answers nothing without a credential")) }
     }
 
+    /// As [`Gate::answer`], for a peer whose certificate (in DER) TLS has just checked.
+    fn answer_certified(
+        &self,
+        question: Value,
+        from: SocketAddr,
+        _certificate: Vec<u8>,
+    ) -> impl Future<Output = Result<Value>> + Send {
+        self.answer(question, from)
+    }
+
     /// A peer that hosts a space has connected, and is mounted under its `userId`.
     fn joined(&self, _user_id: &str, _link: &Link) {}
 
@@ -69,6 +79,11 @@ impl Listener {
 
     pub fn address(&self) -> Result<SocketAddr> {
         self.0.local_addr().map_err(Error::unreachable)
+    }
+
+    /// Shows another certificate from now on. Open connections go on as they are.
+    pub fn renew(&self, ca_pem: &str, own: Certified) -> Result<()> {
+        quic::server(ca_pem, own).map(|(_, server)| self.0.set_server_config(Some(server)))
     }
 
     /// Ends every connection, and gives the peers a moment to hear of it.
@@ -177,7 +192,12 @@ async fn receive(
     let connection = incoming.await.map_err(describe)?;
     let mut stream = Stream::new(connection.accept_bi().await.map_err(describe)?);
     let last_word = match stream.receive(MAX_HELLO_BYTES).await {
-        Ok(Hello::Gate(question)) => gate.answer(question, connection.remote_address()).await,
+        Ok(Hello::Gate(question)) => match quic::peer_certificate(&connection) {
+            Some(shown) => {
+                gate.answer_certified(question, connection.remote_address(), shown).await
+            }
+            None => gate.answer(question, connection.remote_address()).await,
+        },
         Ok(Hello::Enter { token: Some(_), hosts_space: true }) => {
             Err(unauthenticated("a peer that hosts a space enters with its certificate"))
         }

@@ -1,0 +1,88 @@
+//! Keeps the host's certificate fresh. The open connection, and a deployment on it, go on as they are.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use protocol::gate::{CLOCK_GRACE, Enrolment, Question};
+use space::net::Dialer;
+use tokio::sync::watch;
+
+use crate::identity::Identity;
+use crate::state::Route;
+
+/// Timers do not follow the wall clock when it is set, or when the host sleeps.
+const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+
+/// The identity in use.
+pub(crate) struct Credentials {
+    directory: PathBuf,
+    current: Mutex<(Identity, Dialer)>,
+}
+
+impl Credentials {
+    pub(crate) fn new(directory: &Path, identity: Identity) -> anyhow::Result<Self> {
+        let dialer = identity.dialer()?;
+        Ok(Self { directory: directory.to_owned(), current: Mutex::new((identity, dialer)) })
+    }
+
+    pub(crate) fn identity(&self) -> Identity {
+        self.current.lock().0.clone()
+    }
+
+    pub(crate) fn dialer(&self) -> Dialer {
+        self.current.lock().1.clone()
+    }
+
+    /// Takes up a new enrolment as the same firewall, so that it needs no restart.
+    pub(crate) fn reload(&self) {
+        if let Ok(stored) = Identity::read(&self.directory)
+            && stored.firewall == self.identity().firewall
+            && let Ok(dialer) = stored.dialer()
+        {
+            *self.current.lock() = (stored, dialer);
+        }
+    }
+
+    /// Renews after a third of the lifetime, which leaves two thirds for a host that is switched off.
+    pub(crate) async fn keep_fresh(&self, route: watch::Receiver<Route>) {
+        let mut last_failure = String::new();
+        loop {
+            let (from, until) = self.identity().validity().unwrap_or_default();
+            let lifetime = until.duration_since(from).unsigned_abs().saturating_sub(CLOCK_GRACE);
+            let left = Duration::try_from(until.duration_since(Timestamp::now()));
+            let smc = route.borrow().smc.clone();
+            if left.is_ok_and(|left| left < lifetime / 3 * 2) && !smc.is_empty() {
+                match self.renew(&smc).await.map_err(|error| format!("{error:#}")) {
+                    Ok(()) => last_failure.clear(),
+                    Err(failure) if failure == last_failure => {}
+                    Err(failure) => {
+                        tracing::warn!(
+                            "cannot renew the certificate, which expires at {until}: {failure}"
+                        );
+                        last_failure = failure;
+                    }
+                }
+            }
+            let pause = (lifetime / 20).clamp(Duration::from_millis(200), LONGEST_PAUSE);
+            tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+        }
+    }
+
+    async fn renew(&self, smc: &[SocketAddr]) -> anyhow::Result<()> {
+        let (before, dialer) = self.current.lock().clone();
+        let Enrolment { certificate_pem, .. } = dialer.ask_gate(smc, &Question::Renew).await?;
+        let renewed = Identity { certificate_pem, ..before };
+        let ((_, until), dialer) = (renewed.validity()?, renewed.dialer()?);
+        anyhow::ensure!(
+            Identity::read(&self.directory)?.key_pem == renewed.key_pem,
+            "the host has been enrolled again"
+        );
+        renewed.write(&self.directory)?;
+        *self.current.lock() = (renewed, dialer);
+        tracing::info!("renewed the certificate, until {until}");
+        Ok(())
+    }
+}

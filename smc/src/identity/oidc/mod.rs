@@ -1,0 +1,162 @@
+//! The outside identity provider. Its ID token buys one of our own logins, so that no later
+//! operation waits for it.
+
+mod settings;
+mod verify;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jsonwebtoken::jwk::Jwk;
+use protocol::gate::DeviceFlow;
+use serde::Deserialize;
+use serde_json::Value;
+use space::{Error, ErrorKind, Handle, Result};
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+use web::Url;
+
+pub(crate) use self::settings::Oidc;
+use super::users::User;
+use crate::store;
+
+/// A key that the provider has withdrawn counts for this long at most.
+const KEEP_TIME: Duration = Duration::from_secs(300);
+/// Anyone can show us an unknown key, and must not be able to make us flood the provider.
+const BETWEEN_FETCHES: Duration = Duration::from_secs(1);
+const FETCH_TIME: Duration = Duration::from_secs(5);
+
+pub(super) struct Provider {
+    settings: Oidc,
+    client: web::Client,
+    /// When the last fetch ended, and what it brought.
+    last: Mutex<Option<(Instant, Result<Arc<Published>>)>>,
+    /// One at a time, so that one person cannot become two users.
+    recording: Mutex<()>,
+}
+
+struct Published {
+    discovery: Discovery,
+    keys: Vec<Jwk>,
+}
+
+#[derive(Deserialize)]
+struct Discovery {
+    issuer: String,
+    jwks_uri: Url,
+    token_endpoint: Option<String>,
+    device_authorization_endpoint: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct KeySet {
+    keys: Vec<Value>,
+}
+
+impl Provider {
+    pub(super) fn new(settings: Oidc) -> Self {
+        Self {
+            settings,
+            client: web::Client::new(FETCH_TIME),
+            last: Mutex::default(),
+            recording: Mutex::default(),
+        }
+    }
+
+    pub(super) async fn device_flow(&self) -> Result<DeviceFlow> {
+        let Discovery { token_endpoint, device_authorization_endpoint, .. } =
+            &self.published(KEEP_TIME).await?.discovery;
+        let (device_endpoint, token_endpoint) = (device_authorization_endpoint
+            .clone()
+            .zip(token_endpoint.clone()))
+        .ok_or_else(|| Error::invalid("the identity provider does not offer the device flow"))?;
+        let more =
+            self.settings.scopes.iter().map(String::as_str).filter(|&scope| scope != "openid");
+        let scope = ["openid"].into_iter().chain(more).collect::<Vec<_>>().join(" ");
+        Ok(DeviceFlow {
+            client_id: self.settings.client_id.clone(),
+            scope,
+            device_endpoint,
+            token_endpoint,
+        })
+    }
+
+    /// The token's holder, as stored with what the token says of them.
+    pub(super) async fn admit(&self, system: &Handle, token: &str) -> Result<User> {
+        for max_age in [KEEP_TIME, Duration::ZERO] {
+            let published = self.published(max_age).await?;
+            if let Some(claims) = verify::claims(token, &published.keys, &self.settings)? {
+                let _turn = self.recording.lock().await;
+                return record(system, self.settings.person(&claims)?).await;
+            }
+        }
+        Err(Error::invalid("the token is not signed by any of the provider's keys"))
+    }
+
+    /// Those who wait at the same time share one fetch, and its failure.
+    async fn published(&self, max_age: Duration) -> Result<Arc<Published>> {
+        let (asked, mut last) = (Instant::now(), self.last.lock().await);
+        if let Some((fetched, outcome)) = &*last {
+            if *fetched >= asked || outcome.is_ok() && fetched.elapsed() < max_age {
+                return outcome.clone();
+            }
+            tokio::time::sleep_until(*fetched + BETWEEN_FETCHES).await;
+        }
+        let outcome = self.fetch().await.map(Arc::new).map_err(|error| {
+            tracing::warn!(%error, "the identity provider fails");
+            Error::new(
+                ErrorKind::Unreachable,
+                format!("the SMC's identity provider fails: {error}"),
+            )
+        });
+        last.insert((Instant::now(), outcome)).1.clone()
+    }
+
+    async fn fetch(&self) -> Result<Published> {
+        let issuer = self.settings.issuer.as_str();
+        let place = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
+        let discovery: Discovery = self.client.get(&place.parse()?).await?.json()?;
+        if discovery.issuer != issuer {
+            return Err(Error::invalid(format!(
+                "it calls itself `{}`, and smc.toml says `{issuer}`",
+                text::printable(&discovery.issuer)
+            )));
+        }
+        let place = discovery.jwks_uri.clone().confidential()?;
+        if place.is_loopback() && !self.settings.issuer.is_loopback() {
+            return Err(Error::invalid("it says that its keys are on this machine"));
+        }
+        let KeySet { keys } = self.client.get(&place).await?.json()?;
+        // A key of a kind that we do not know must not spoil the others.
+        let keys = keys.iter().filter_map(|key| Jwk::deserialize(key).ok()).collect();
+        Ok(Published { discovery, keys })
+    }
+}
+
+/// A person keeps the name of their first login: with two, they could approve their own deployment.
+async fn record(system: &Handle, person: User) -> Result<User> {
+    let subject = store::field_is("subject", person.subject.as_deref().unwrap_or_default())?;
+    let known: Vec<User> = store::select(system, subject).await?;
+    let user = match known.into_iter().find(|known| known.issuer == person.issuer) {
+        None if person.roles.is_empty() => person,
+        None => person.add(system).await?,
+        Some(known) => {
+            User::change(system, &known.name, |user| {
+                if (&user.issuer, &user.subject) != (&person.issuer, &person.subject) {
+                    return Err(Error::invalid("your account has just changed; try again"));
+                }
+                (user.roles, user.affiliations, user.others) =
+                    (person.roles, person.affiliations, person.others);
+                Ok(())
+            })
+            .await?
+        }
+    };
+    match user {
+        User { disabled: true, .. } => Err(Error::invalid("your account is disabled")),
+        User { roles, .. } if roles.is_empty() => {
+            Err(Error::invalid("the provider gives you no role here"))
+        }
+        user => Ok(user),
+    }
+}

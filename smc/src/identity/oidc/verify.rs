@@ -1,0 +1,102 @@
+//! Checks an ID token against the provider's keys.
+
+use jsonwebtoken::errors::ErrorKind as JwtError;
+use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
+use jsonwebtoken::{DecodingKey, Header, Validation};
+use serde_json::Value;
+use space::{Error, Result};
+
+use super::Oidc;
+
+/// For the difference between the provider's clock and ours.
+const LEEWAY_SECONDS: u64 = 60;
+
+/// None if none of these keys has signed it, in which case the provider may have a newer one.
+pub(super) fn claims(token: &str, keys: &[Jwk], settings: &Oidc) -> Result<Option<Value>> {
+    let header = jsonwebtoken::decode_header(token)
+        .map_err(|_| Error::invalid("this is not a signed ID token"))?;
+    if !settings.algorithms.contains(&header.alg) {
+        return Err(Error::invalid(format!("the algorithm {:?} is not allowed", header.alg)));
+    }
+    let mut validation = Validation::new(header.alg);
+    validation.set_issuer(&[settings.issuer.as_str()]);
+    validation.set_audience(&[&settings.client_id]);
+    validation.set_required_spec_claims(&["iss", "aud", "sub", "exp"]);
+    (validation.validate_nbf, validation.leeway) = (true, LEEWAY_SECONDS);
+    let candidates = keys.iter().filter(|key| suits(key, &header));
+    for key in candidates.filter_map(|key| DecodingKey::from_jwk(key).ok()) {
+        let reason = match jsonwebtoken::decode::<Value>(token, &key, &validation) {
+            Ok(token)
+                if token.claims.get("azp").is_none_or(|party| *party == *settings.client_id) =>
+            {
+                return Ok(Some(token.claims));
+            }
+            Ok(_) => "was issued to another client".to_owned(),
+            Err(error) => match error.kind() {
+                JwtError::InvalidAudience => "is for another audience".to_owned(),
+                JwtError::InvalidIssuer => "is from another issuer".to_owned(),
+                JwtError::ExpiredSignature => "has expired".to_owned(),
+                JwtError::ImmatureSignature => "is not valid yet; check the clocks".to_owned(),
+                JwtError::MissingRequiredClaim(name) => format!("lacks the claim `{name}`"),
+                _ => continue,
+            },
+        };
+        return Err(Error::invalid(format!("the token {reason}")));
+    }
+    Ok(None)
+}
+
+fn suits(Jwk { common: key, .. }: &Jwk, header: &Header) -> bool {
+    (header.kid.is_none() || header.kid == key.key_id)
+        && key.public_key_use.as_ref().is_none_or(|purpose| *purpose == PublicKeyUse::Signature)
+        && key
+            .key_algorithm
+            .as_ref()
+            .is_none_or(|own| format!("{own:?}") == format!("{:?}", header.alg))
+}
+
+#[cfg(test)]
+mod tests {
+    use jsonwebtoken::{Algorithm, EncodingKey};
+    use serde_json::json;
+
+    use super::*;
+    use crate::identity::oidc::settings::tests::settings;
+
+    #[test]
+    fn issuer_audience_time_algorithm_and_key_must_all_be_right() {
+        let generate =
+            || EncodingKey::from_ec_der(&rcgen::KeyPair::generate().unwrap().serialize_der());
+        let (key, now) = (generate(), jsonwebtoken::get_current_timestamp());
+        let published = [Jwk::from_encoding_key(&key, Algorithm::ES256).unwrap()];
+        let check = |more: &str, key: &EncodingKey, claim: &str, value: Value| {
+            let mut all = json!({"iss": "https://id.example", "aud": "spacewall", "sub": "1", "exp": now + 600});
+            all[claim] = value;
+            all.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+            let token = jsonwebtoken::encode(&Header::new(Algorithm::ES256), &all, key).unwrap();
+            let oidc = settings(&format!("attributes.role.claim = 'r'\n{more}")).unwrap();
+            claims(&token, &published, &oidc)
+                .map(|claims| claims.is_some())
+                .map_err(|error| error.to_string())
+        };
+        assert_eq!(check("", &key, "azp", json!("spacewall")), Ok(true));
+        assert_eq!(check("", &generate(), "azp", json!("spacewall")), Ok(false));
+        assert!(
+            check("algorithms = ['RS256']", &key, "a", json!(1))
+                .unwrap_err()
+                .contains("ES256 is not allowed")
+        );
+        for (claim, value, words) in [
+            ("iss", json!("https://id.example/other"), "another issuer"),
+            ("aud", json!(["wiki"]), "another audience"),
+            ("azp", json!("wiki"), "another client"),
+            ("exp", json!(now - 600), "expired"),
+            ("nbf", json!(now + 600), "not valid yet"),
+            ("aud", Value::Null, "lacks the claim `aud`"),
+            ("iss", Value::Null, "lacks the claim `iss`"),
+            ("exp", Value::Null, "lacks the claim `exp`"),
+        ] {
+            assert!(check("", &key, claim, value).unwrap_err().contains(words), "{words}");
+        }
+    }
+}

@@ -1,0 +1,48 @@
+//! What the SMC tells other systems: metrics, its health, and alerts by webhook.
+
+mod endpoint;
+mod metrics;
+mod webhook;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use anyhow::Context;
+use serde::Deserialize;
+use space::Space;
+use tokio::net::TcpListener;
+
+pub(crate) use self::webhook::Webhook;
+use crate::server::Parts;
+use crate::settings::Settings;
+
+/// The table `[metrics]` of `smc.toml`. Without it, nothing listens.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Metrics {
+    listen: SocketAddr,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self { listen: (Ipv4Addr::LOCALHOST, 9743).into() }
+    }
+}
+
+pub(crate) async fn start(
+    space: &Space,
+    settings: &Settings,
+    parts: &mut Parts,
+) -> anyhow::Result<()> {
+    let deliveries = Arc::new(webhook::Deliveries::default());
+    if let Some(webhook) = &settings.webhook {
+        parts.spawn(webhook::start(space, webhook.clone(), deliveries.clone()));
+    }
+    if let Some(Metrics { listen }) = settings.metrics {
+        let listener = TcpListener::bind(listen).await;
+        let listener = listener.with_context(|| format!("cannot serve metrics on TCP {listen}"))?;
+        tracing::info!("serving /metrics and /health on TCP {listen}");
+        parts.spawn(endpoint::serve(listener, metrics::Collector::start(space, deliveries)));
+    }
+    Ok(())
+}

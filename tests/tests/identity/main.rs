@@ -1,0 +1,40 @@
+//! People, jobs and machines: how they get in, stay in and are shut out.
+
+mod certificates;
+mod provider;
+mod sso;
+mod users;
+
+use lab::{Admin, Daemon, Fleet, Smc};
+
+/// Rules for FW24 that open one port.
+fn opening(port: u16) -> String {
+    format!("[[firewall.FW24.rule]]\nname = 'open'\nservice = 'tcp/{port}'\naction = 'accept'\n")
+}
+
+/// A client that is blocked on the SMC, over a connection that is known to be open.
+fn follower(smc: &Smc, admin: &Admin) -> Daemon {
+    let mark = format!("mark-{}", fastrand::u64(..));
+    let follower = Daemon::start(&mut admin.command(&["events", "--follow"]), Fleet::path(&mark));
+    let event = serde_json::json!({
+        "source": "smc", "kind": "error", "time": jiff::Timestamp::now(), "count": 1, "organisation": "X", "message": mark,
+    });
+    lab::eventually("the follower hears an event", || {
+        smc.cli(&["space", "write", "eventC", "--type", "event", &event.to_string()]).ok();
+        follower.log().contains(&mark)
+    });
+    follower
+}
+
+#[track_caller]
+fn assert_cut_off(mut follower: Daemon) {
+    assert_eq!(follower.wait(), 3, "{}", follower.log());
+    assert!(follower.log().contains("revoked"), "{}", follower.log());
+}
+
+/// Restarts the SMC with other settings.
+fn reconfigure(smc: &mut Smc, settings: &str) {
+    let all = format!("address = '{}'\n{settings}", smc.address);
+    std::fs::write(smc.directory.join("smc.toml"), all).unwrap();
+    smc.start();
+}
