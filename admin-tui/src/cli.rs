@@ -39,6 +39,8 @@ enum Command {
     Offline(offline::Command),
     /// Turn iptables or nftables rules into a configuration folder
     Import(import::Arguments),
+    #[command(hide = true)]
+    Manuals(console::Manuals),
 }
 
 pub fn run() -> anyhow::Result<()> {
@@ -65,5 +67,6 @@ pub fn run() -> anyhow::Result<()> {
         }),
         Command::Offline(command) => command.run(output),
         Command::Import(arguments) => arguments.run(output),
+        Command::Manuals(manuals) => manuals.write(Cli::command()),
     }
 }

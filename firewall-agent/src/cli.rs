@@ -2,10 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use clap::{Parser, Subcommand};
-use console::{Output, PolicyCommand};
+use clap::{CommandFactory, Parser, Subcommand};
+use console::{Manuals, Output, PolicyCommand, Unit};
 
 use crate::{control, daemon, diagnose, enrol, home};
+
+const DEFAULT_FOLDER: &str = "/var/lib/spacewall-agent";
+const UNIT: Unit = Unit::new("spacewall-agent", DEFAULT_FOLDER);
 
 /// Keeps this host's nftables rules as the SMC deployed them.
 #[derive(Parser)]
@@ -14,7 +17,7 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
     /// The agent's state and settings
-    #[arg(long, global = true, value_name = "D", default_value = "/var/lib/spacewall-agent")]
+    #[arg(long, global = true, value_name = "D", default_value = DEFAULT_FOLDER)]
     dir: PathBuf,
     #[command(flatten)]
     output: Output,
@@ -41,6 +44,8 @@ enum Command {
     /// Show or change this host's own access rules
     #[command(subcommand)]
     Policy(PolicyCommand),
+    #[command(hide = true)]
+    Manuals(Manuals),
 }
 
 pub fn run() -> anyhow::Result<()> {
@@ -59,12 +64,15 @@ pub fn run() -> anyhow::Result<()> {
 impl Command {
     async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
         match self {
-            Self::Enroll(arguments) => arguments.run(directory, output).await,
+            Self::Enroll(arguments) => {
+                arguments.run(directory, output).await.map(|()| UNIT.start_for(directory))
+            }
             Self::Run => daemon::run(directory).await,
             Self::Restore => control::restore(directory, output).await,
             Self::Status => diagnose::status(directory, output).await,
             Self::Suspend { open } => control::suspend(directory, open, output).await,
             Self::Resume => control::resume(directory, output).await,
+            Self::Manuals(manuals) => manuals.write(Cli::command()),
             Self::Policy(command) => {
                 crate::settings::Settings::read(directory)?;
                 command.run(&home::Administration::open(directory).await?.system, output).await

@@ -1,7 +1,9 @@
 //! `firewall-agent status`: where the agent stands, and the usual troubles.
 
+use std::io;
 use std::path::Path;
 
+use anyhow::bail;
 use console::{Access, Output};
 use ipnet::IpNet;
 use jiff::Timestamp;
@@ -15,6 +17,7 @@ use crate::netlink::nftables;
 use crate::nft::Nft;
 use crate::settings::Settings;
 use crate::shelf::Shelf;
+use crate::state::{self, Route};
 
 #[derive(Serialize)]
 struct Report {
@@ -32,7 +35,11 @@ struct Report {
 }
 
 pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<()> {
+    if directory.read_dir().is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied) {
+        bail!("no privilege to open {}; run this as root", directory.display());
+    }
     let (settings, identity) = (Settings::read(directory)?, Identity::read(directory)?);
+    let smc = state::read_or_default::<Route>(&directory.join(Route::FILE))?.names(&settings.smc);
     let snapshot = match Access::to(directory).await? {
         Access::Running(agent) => Some(control::ask(&agent).await?),
         Access::Exclusive(_) => None,
@@ -55,11 +62,11 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
     } else if let Some(advice) = identity.expiry_advice() {
         troubles.push(advice);
     } else if !connected {
-        troubles.extend(connection_trouble(&settings, &identity).await);
+        troubles.extend(connection_trouble(&smc, &identity).await);
     }
     let report = Report {
         firewall: identity.firewall,
-        smc: settings.smc,
+        smc,
         running: snapshot.is_some(),
         connected,
         suspended: is_suspended(directory),
@@ -78,7 +85,7 @@ async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
         troubles.push(format!("{error:#}"));
     }
     match nftables::has_table() {
-        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
             troubles.push(
                 "no privilege to manage nftables; run as root, or with CAP_NET_ADMIN".to_owned(),
             );
@@ -98,9 +105,8 @@ async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
     troubles
 }
 
-async fn connection_trouble(settings: &Settings, identity: &Identity) -> Option<String> {
-    let connect =
-        async { identity.dialer()?.connect(&resolve_all(&settings.smc).await?, None).await };
+async fn connection_trouble(smc: &[String], identity: &Identity) -> Option<String> {
+    let connect = async { identity.dialer()?.connect(&resolve_all(smc).await?, None).await };
     let error = match connect.await {
         Ok(link) => {
             link.close().await;

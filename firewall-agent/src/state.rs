@@ -79,10 +79,19 @@ pub(crate) struct Route {
     pub(crate) smc: Vec<SocketAddr>,
     pub(crate) dns: Vec<IpAddr>,
     pub(crate) dhcp: bool,
+    /// Each `HOST:PORT` that the SMC has told us of.
+    #[serde(default)]
+    pub(crate) nodes: Vec<String>,
 }
 
 impl Route {
     pub(crate) const FILE: &str = "route.json";
+
+    /// Where to look for the SMC: the configured addresses, and then the others.
+    pub(crate) fn names(&self, configured: &[String]) -> Vec<String> {
+        let others = self.nodes.iter().filter(|node| !configured.contains(node));
+        configured.iter().chain(others).cloned().collect()
+    }
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]

@@ -136,7 +136,7 @@ impl Table {
 
     fn compile(&self, rules: &Rules) -> anyhow::Result<Program> {
         let mut host = self.fixed.clone();
-        Route { smc: host.smc, dns: host.dns, dhcp: host.dhcp } = self.route.clone();
+        Route { smc: host.smc, dns: host.dns, dhcp: host.dhcp, nodes: _ } = self.route.clone();
         host.bans = self
             .bans
             .until

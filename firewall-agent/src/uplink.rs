@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use protocol::agent::{REPORT_TYPE, Report, Status};
 use protocol::container::{EVENTS, REPORTS};
+use protocol::gate::watch_addresses;
 use space::net::{Link, resolve_all};
 use space::{Entry, Error, ErrorKind, Handle, Result, Space, Timeout};
 use tokio::sync::watch;
@@ -54,6 +55,7 @@ async fn stay_connected(shared: Arc<Shared>, settings: Settings, space: Space) {
                     error = link.closed() => error,
                     error = send_reports(&shared, &smc) => error,
                     error = send_events(&shared, &smc) => error,
+                    error = learn_nodes(&shared, &settings, &smc) => error,
                 }
             }
             Err(error) => match shared.credentials.identity().expiry_advice() {
@@ -80,7 +82,33 @@ async fn stay_connected(shared: Arc<Shared>, settings: Settings, space: Space) {
 }
 
 async fn connect(shared: &Shared, settings: &Settings, space: &Space) -> Result<Link> {
-    let has_names = settings.smc.iter().any(|address| address.parse::<SocketAddr>().is_err());
+    find_route(shared, settings).await?;
+    let addresses = shared.route.borrow().smc.clone();
+    shared.credentials.reload();
+    shared.credentials.dialer().connect_hosting(&addresses, space).await
+}
+
+/// Keeps the way open to every node, so that a standby can be reached once it takes over.
+async fn learn_nodes(shared: &Shared, settings: &Settings, smc: &Handle) -> Error {
+    let learn = |nodes: Vec<String>| async move {
+        // We have just reached an SMC that is alone, perhaps by an address that it does not know.
+        let is_news = |route: &Route| route.nodes != nodes && route.nodes.len() + nodes.len() > 1;
+        if is_news(&shared.route.borrow()) {
+            shared.route.send_modify(|route| route.nodes = nodes);
+            find_route(shared, settings).await.ok();
+        }
+    };
+    let error = watch_addresses(smc, learn).await;
+    if error.kind() != ErrorKind::Unreachable {
+        tracing::debug!("cannot follow the SMC's addresses: {error}");
+        std::future::pending::<()>().await;
+    }
+    error
+}
+
+async fn find_route(shared: &Shared, settings: &Settings) -> Result<()> {
+    let names = shared.route.borrow().names(&settings.smc);
+    let has_names = names.iter().any(|address| address.parse::<SocketAddr>().is_err());
     let update = |change: &dyn Fn(&mut Route)| {
         shared.route.send_if_modified(|route| {
             let before = route.clone();
@@ -94,14 +122,12 @@ async fn connect(shared: &Shared, settings: &Settings, space: &Space) -> Result<
         route.dhcp = settings.dhcp.unwrap_or_else(|| route.dhcp || has_lease().unwrap_or(true));
     });
     // While DNS is down, the addresses that it last gave are the best guess.
-    match resolve_all(&settings.smc).await {
+    match resolve_all(&names).await {
         Ok(addresses) => update(&|route| route.smc.clone_from(&addresses)),
         Err(error) if shared.route.borrow().smc.is_empty() => return Err(error),
         Err(_) => {}
     }
-    let addresses = shared.route.borrow().smc.clone();
-    shared.credentials.reload();
-    shared.credentials.dialer().connect_hosting(&addresses, space).await
+    Ok(())
 }
 
 /// The name servers, and those behind systemd-resolved's stub.

@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use clap::{Parser, Subcommand};
-use console::{Invitation, Output, PolicyCheck, PolicyCommand, SpaceCommand, note};
+use clap::{CommandFactory, Parser, Subcommand};
+use console::{Invitation, Manuals, Output, PolicyCheck, PolicyCommand, SpaceCommand, Unit, note};
 use protocol::configure::Register;
 use serde_json::json;
 use space::{ContainerSpec, Handle, Policy};
@@ -11,8 +11,14 @@ use space::{ContainerSpec, Handle, Policy};
 use crate::configuration::{self, Editor};
 use crate::home::{self, administer};
 use crate::identity::{KeysCommand, TokenCommand, UserCommand, check_name};
+use crate::nodes::NodeCommand;
+use crate::owner::AsOwner;
 use crate::records::FourEyes;
-use crate::{server, store};
+use crate::settings::Settings;
+use crate::worker::{self, WorkerCommand};
+use crate::{backup, database, server, store};
+
+const UNIT: Unit = Unit::new("spacewall-smc", home::DEFAULT_FOLDER);
 
 /// Spacewall's Security Management Center. Its local commands work whether or not it is serving.
 #[derive(Parser)]
@@ -21,7 +27,7 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
     /// The SMC's state and settings
-    #[arg(long, global = true, value_name = "D", default_value = "/var/lib/spacewall-smc")]
+    #[arg(long, global = true, value_name = "D", default_value = home::DEFAULT_FOLDER)]
     dir: PathBuf,
     #[command(flatten)]
     output: Output,
@@ -65,6 +71,22 @@ enum Command {
     /// Operate on containers directly
     #[command(subcommand)]
     Space(SpaceCommands),
+    /// Write the data, the keys and the settings to one file, also while serving
+    Backup { file: PathBuf },
+    /// Bring a stopped SMC back from a backup, or make a new folder from one
+    Restore { file: PathBuf },
+    /// Copy a stopped SMC's data from SQLite to the PostgreSQL that smc.toml names
+    Migrate,
+    /// Show or change the addresses at which peers look for the SMC
+    #[command(subcommand)]
+    Node(NodeCommand),
+    /// Run the analysis for an SMC on this machine, or with a subcommand manage workers
+    Worker {
+        #[command(subcommand)]
+        command: Option<WorkerCommand>,
+    },
+    #[command(hide = true)]
+    Manuals(Manuals),
 }
 
 #[derive(Subcommand)]
@@ -108,7 +130,7 @@ enum SpaceCommands {
 
 pub fn run() -> anyhow::Result<()> {
     let Cli { command, dir, output } = Cli::parse();
-    if !matches!(command, Command::Serve) {
+    if !matches!(command, Command::Serve | Command::Worker { command: None }) {
         console::start_logging("warn", false);
     }
     let runtime = tokio::runtime::Runtime::new()?;
@@ -126,6 +148,7 @@ impl Command {
                     anyhow::Ok(Policy::parse(&path.to_string_lossy(), &text::read(&path)?)?)
                 };
                 home::init(directory, &address, policy.map(read).transpose()?).await?;
+                UNIT.start_for(directory);
                 let ca = directory.join("ca.pem");
                 output.report(&json!({"ca": ca}), || {
                     format!("Admins need {} to log in.", ca.display())
@@ -161,8 +184,46 @@ impl Command {
             Self::Space(command) => {
                 administer(directory, async |system| command.run(system, output).await).await
             }
+            Self::Backup { file } => {
+                backup::back_up(directory, &file).await?;
+                output.report(&json!({"backup": file}), || {
+                    format!("Wrote {}. It holds the SMC's keys: keep it secret.", file.display())
+                })
+            }
+            Self::Restore { file } => restore(directory, &file, output).await,
+            Self::Migrate => {
+                let _owner = AsOwner::of(directory)?;
+                let kept = database::migrate(directory).await?;
+                output.report(&json!({"kept": kept}), || {
+                    format!(
+                        "The data is in PostgreSQL. The SQLite file is kept in {}.",
+                        kept.display()
+                    )
+                })
+            }
+            Self::Node(command) => {
+                let own = Settings::read(directory)?.address;
+                administer(directory, async |system| command.run(system, &own, output).await).await
+            }
+            Self::Worker { command: Some(command) } => command.run(directory, output).await,
+            Self::Worker { command: None } => worker::run(directory).await,
+            Self::Manuals(manuals) => manuals.write(Cli::command()),
         }
     }
+}
+
+async fn restore(directory: &Path, file: &Path, output: Output) -> anyhow::Result<()> {
+    let restored = backup::restore(directory, file).await?;
+    if let Some(replaced) = &restored.replaced {
+        note(format!("The database that was here is kept in {}.", replaced.display()));
+    }
+    if restored.needs_migration {
+        note(
+            "smc.toml names PostgreSQL. Point it at an empty database and run `smc migrate`, \
+             or remove `database` to use SQLite.",
+        );
+    }
+    output.report(&restored, || format!("Restored the SMC as it was at {:.0}.", restored.taken))
 }
 
 impl FirewallCommand {

@@ -11,11 +11,13 @@ use space::{ContainerSpec, Handle, POLICY, Policy, Space, Storage};
 
 use crate::guard::{self, Audit};
 use crate::identity::Keys;
+use crate::owner::AsOwner;
 use crate::records::Server;
 use crate::settings::{self, Settings};
-use crate::{shipped, store};
+use crate::{database, nodes, shipped, store};
 
-const DATABASE: &str = "smc.db";
+pub(crate) const DEFAULT_FOLDER: &str = "/var/lib/spacewall-smc";
+const CA_FILE: &str = "ca.pem";
 
 /// The SMC's space, open in this process.
 pub(crate) struct Home {
@@ -32,6 +34,7 @@ pub(crate) fn containers() -> Vec<ContainerSpec> {
         POLICY, c::APPROVALS, c::BANS, c::CONFIGS, c::COUNTERS, c::DEPLOYED, c::DEPLOYMENTS,
         c::FIREWALLS, c::GROUPS, c::HITS, c::IDS, c::JOIN_TOKENS, c::KEYS, c::LISTS, c::OBJECTS,
         c::ORGANISATIONS, c::REVISIONS, c::RULE_SETS, c::SERVER, c::SOURCES, c::STATUS, c::USERS,
+        c::WORKERS,
     ];
     let volatile =
         [c::PROGRESS, c::QUEUE, c::REPORTS].map(|name| ContainerSpec::standard(name).volatile());
@@ -51,16 +54,15 @@ pub(crate) async fn init(
 ) -> anyhow::Result<()> {
     let template = Settings::template(address);
     let settings = Settings::parse("--address", &template)?;
-    DirBuilder::new()
-        .recursive(true)
-        .mode(0o755)
-        .create(directory)
-        .with_context(|| format!("cannot create {}", directory.display()))?;
+    create_folder(directory)?;
+    let _owner = AsOwner::of(directory)?;
     let lock = Access::for_daemon(directory).await?;
     if directory.join(settings::FILE).exists() {
         bail!("{} already holds an SMC; nothing was changed", directory.display());
     }
-    let home = Home::with_settings(directory, settings, lock).await?;
+    let path = directory.join(database::FILE);
+    let home =
+        Home::of(Space::builder().storage(Storage::sqlite(&path)?).open()?, settings, lock).await?;
     let system = home.space.system();
     let ca_pem = store::atomically(&system, |system| async move {
         // A database that is already here has keys, and is refused by this.
@@ -77,16 +79,19 @@ pub(crate) async fn init(
         }
         Ok(keys.ca_pem)
     });
-    let ca_pem = ca_pem
-        .await
-        .with_context(|| format!("cannot set up {}", directory.join(DATABASE).display()))?;
+    let ca_pem = ca_pem.await.with_context(|| format!("cannot set up {}", path.display()))?;
     home.audit.flush().await;
     write_ca(directory, &ca_pem)?;
     Ok(text::write_private(&directory.join(settings::FILE), template.as_bytes())?)
 }
 
+pub(crate) fn create_folder(directory: &Path) -> anyhow::Result<()> {
+    let created = DirBuilder::new().recursive(true).mode(0o755).create(directory);
+    created.with_context(|| format!("cannot create {}", directory.display()))
+}
+
 pub(crate) fn write_ca(directory: &Path, ca_pem: &str) -> anyhow::Result<()> {
-    let path = directory.join("ca.pem");
+    let path = directory.join(CA_FILE);
     text::write_private(&path, ca_pem.as_bytes())?;
     Ok(fs::set_permissions(path, Permissions::from_mode(0o644))?)
 }
@@ -95,34 +100,29 @@ impl Home {
     pub(crate) async fn open(
         directory: &Path,
         settings: Settings,
+        storage: Storage,
         lock: File,
     ) -> anyhow::Result<Self> {
-        if !directory.join(DATABASE).exists() {
-            bail!(
-                "{} is missing; bring it back with `smc restore`",
-                directory.join(DATABASE).display()
-            );
+        let space = Space::builder().storage(storage).open()?;
+        let keys = Keys::load(&space).context(match settings.database {
+            Some(_) => "there is no SMC in that PostgreSQL database; `smc migrate` puts one there",
+            None => "the SMC's database is not usable",
+        })?;
+        if !directory.join(CA_FILE).exists() {
+            write_ca(directory, &keys.ca_pem)?;
         }
-        let home = Self::with_settings(directory, settings, lock).await?;
-        let (addresses, policy) = (vec![home.settings.address.clone()], shipped::default_policy()?);
+        let home = Self::of(space, settings, lock).await?;
+        let (settings, policy) = (&home.settings, shipped::default_policy()?);
         let system = home.space.system();
         let report = store::atomically(&system, |system| async move {
-            let stored: Option<Server> = store::get(&system, Server::KEY).await?;
-            if let Some(server) = stored.filter(|server| server.addresses != addresses) {
-                store::put(&system, &[Server { addresses, ..server }]).await?;
-            }
+            nodes::announce(&system, settings).await?;
             shipped::upgrade(&system, &policy).await
         });
         report.await?.iter().for_each(|step| tracing::warn!("upgrade: {step}"));
         Ok(home)
     }
 
-    async fn with_settings(
-        directory: &Path,
-        settings: Settings,
-        lock: File,
-    ) -> anyhow::Result<Self> {
-        let space = Space::builder().storage(Storage::sqlite(&directory.join(DATABASE))?).open()?;
+    async fn of(space: Space, settings: Settings, lock: File) -> anyhow::Result<Self> {
         for spec in containers() {
             space.ensure_container(spec).await?;
         }
@@ -136,11 +136,18 @@ pub(crate) async fn administer<T>(
     directory: &Path,
     work: impl AsyncFnOnce(&Handle) -> anyhow::Result<T>,
 ) -> anyhow::Result<T> {
+    let owner = AsOwner::of(directory)?;
     let settings = Settings::read(directory)?;
+    // The work itself may read files that only the caller can.
     match Access::to(directory).await? {
-        Access::Running(link) => work(&link.handle()).await,
+        Access::Running(link) => {
+            drop(owner);
+            work(&link.handle()).await
+        }
         Access::Exclusive(lock) => {
-            let home = Home::open(directory, settings, lock).await?;
+            let storage = database::open_now(directory, &settings).await?;
+            let home = Home::open(directory, settings, storage, lock).await?;
+            drop(owner);
             let outcome = work(&home.space.system()).await;
             home.audit.flush().await;
             outcome

@@ -218,6 +218,11 @@ record!(Server: c::SERVER, "server", |_this| Server::KEY);
 
 impl Server {
     pub(crate) const KEY: &str = "server";
+
+    pub(crate) async fn load(records: &Handle) -> Result<Self> {
+        let stored = store::get(records, Self::KEY).await?;
+        stored.ok_or_else(|| Error::invalid("the database lacks the SMC's address"))
+    }
 }
 
 impl Registration {

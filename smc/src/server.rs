@@ -1,8 +1,11 @@
 //! `smc serve`: puts the parts together, and runs them until it is told to stop.
 
+use std::env;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::os::unix::process::CommandExt;
 use std::path::Path;
+use std::process::Command;
 
 use anyhow::{Context, bail};
 use console::{Access, LogFormat};
@@ -12,9 +15,10 @@ use space::service::{self, Lifetimes};
 use tokio::task::JoinSet;
 
 use crate::home::Home;
-use crate::identity::{self, Authentication, Door, Keys};
+use crate::identity::{self, Authentication, Door, Keys, Workers};
+use crate::owner::AsOwner;
 use crate::settings::Settings;
-use crate::{configuration, deployment, fleet, monitoring, outlets};
+use crate::{configuration, database, deployment, fleet, monitoring, outlets};
 
 /// Room for the handshakes of a whole fleet that reconnects at once. The kernel may grant less.
 const SOCKET_BUFFER: usize = 8 << 20;
@@ -23,13 +27,46 @@ const SOCKET_BUFFER: usize = 8 << 20;
 pub(crate) type Parts = JoinSet<space::Error>;
 
 pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
+    let owner = AsOwner::of(directory)?;
     let settings = Settings::read(directory)?;
     console::start_logging("info", settings.log == LogFormat::Json);
-    let stop = console::stop_signal()?;
-    let home = Home::open(directory, settings, Access::for_daemon(directory).await?).await?;
-    let Home { space, settings, audit, .. } = &home;
+    let mut stop = std::pin::pin!(console::stop_signal()?);
+    // A standby has no socket open, so that peers find the active node. Nor does it keep the
+    // folder's lock, for which local commands would wait.
+    drop(Access::for_daemon(directory).await?);
+    let elected = async {
+        let lock = || Access::for_daemon(directory);
+        anyhow::Ok(match settings.database {
+            Some(_) => (database::open(directory, &settings).await?, lock().await?),
+            None => {
+                let lock = lock().await?;
+                (database::open(directory, &settings).await?, lock)
+            }
+        })
+    };
+    let (storage, lock) = tokio::select! {
+        () = &mut stop => return Ok(()),
+        elected = elected => elected?,
+    };
+    let home = Home::open(directory, settings, storage, lock).await?;
+    let Some(why) = be_active(directory, &home, stop).await? else { return Ok(()) };
+    tracing::warn!("{why}; starting again as a standby");
+    drop(owner);
+    // A new process holds nothing from the time when this one was active.
+    Err(Command::new(env::current_exe()?).args(env::args_os().skip(1)).exec())
+        .context("cannot start again")
+}
+
+/// Returns why the node was deposed, if that is what ended it.
+async fn be_active(
+    directory: &Path,
+    home: &Home,
+    stop: impl Future<Output = ()>,
+) -> anyhow::Result<Option<space::Error>> {
+    let Home { space, settings, audit, .. } = home;
     let (system, keys) = (space.system(), Keys::load(space)?);
     let socket = bind(settings)?;
+    space.add_aspect(Workers);
     space.add_aspect(Authentication::new(settings));
 
     let mut parts = Parts::new();
@@ -41,7 +78,9 @@ pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
     outlets::start(space, settings, &mut parts).await?;
     let inbox = fleet::start(space, settings, &mut parts).await?;
     monitoring::start_keepers(space, settings, &mut parts)?;
-    parts.spawn(configuration::serve(&system).await?);
+    if !settings.workers_only {
+        parts.spawn(configuration::serve(&system).await?);
+    }
     parts.spawn(deployment::serve(&system).await?);
     parts.spawn(monitoring::serve(&system).await?);
 
@@ -50,15 +89,20 @@ pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
     let _admin_socket = AdminSocket::start(space, &Access::socket_folder(directory))?;
     let listener = Listener::start(space, socket, &keys.ca_pem, certificate, door)?;
     tracing::info!("listening on UDP {}, as {}", listener.address()?, settings.address);
-    tokio::select! {
-        () = stop => tracing::info!("stopping"),
-        () = identity::keep_fresh(space, &listener, settings) => {}
+    let deposed = tokio::select! {
+        biased;
+        () = stop => None,
+        why = space.deposed() => Some(why),
+        () = identity::keep_fresh(space, &listener, settings) => None,
         Some(ended) = parts.join_next() => bail!("a part of the server failed: {}", ended?),
-    }
+    };
+    tracing::info!("stopping");
     parts.shutdown().await;
     listener.close().await;
-    audit.flush().await;
-    Ok(())
+    if deposed.is_none() {
+        audit.flush().await;
+    }
+    Ok(deposed)
 }
 
 fn bind(settings: &Settings) -> anyhow::Result<UdpSocket> {

@@ -1,7 +1,7 @@
 //! `smc.toml`.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
@@ -12,13 +12,21 @@ use crate::{identity, outlets};
 
 pub(crate) const FILE: &str = "smc.toml";
 
-#[derive(Clone, Debug, Deserialize)]
+/// It has no `Debug`, since it may hold a password.
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Settings {
     /// The `HOST:PORT` at which peers reach this node.
     pub(crate) address: String,
     /// By default every address of the machine, with the port of `address`.
     pub(crate) listen: Option<SocketAddr>,
+    /// PostgreSQL's URL. By default the data is in a SQLite file in the folder.
+    pub(crate) database: Option<String>,
+    /// The CA of PostgreSQL's certificate. By default, those that the system trusts.
+    pub(crate) database_ca: Option<PathBuf>,
+    /// Leaves the configuration service to the workers.
+    #[serde(default)]
+    pub(crate) workers_only: bool,
     #[serde(default)]
     pub(crate) log: console::LogFormat,
     #[serde(default)]
@@ -109,20 +117,23 @@ impl Settings {
     }
 
     pub(crate) fn port(&self) -> anyhow::Result<u16> {
-        let is_host = |host: &str| {
-            !host.is_empty()
-                && (!host.contains([':', ' ', '/']) || self.address.parse::<SocketAddr>().is_ok())
-        };
-        let port = self
-            .address
-            .rsplit_once(':')
-            .filter(|(host, _)| is_host(host))
-            .and_then(|(_, port)| port.parse().ok());
-        port.filter(|&port| port != 0).with_context(|| {
-            format!(
-                "`{}` is not HOST:PORT; write it as smc.example.com:7443 or [2001:db8::1]:7443",
-                self.address
-            )
-        })
+        port_of(&self.address)
     }
+}
+
+/// Checks that an address is `HOST:PORT`.
+pub(crate) fn port_of(address: &str) -> anyhow::Result<u16> {
+    let is_host = |host: &str| {
+        !host.is_empty()
+            && (!host.contains([':', ' ', '/']) || address.parse::<SocketAddr>().is_ok())
+    };
+    let port = address
+        .rsplit_once(':')
+        .filter(|(host, _)| is_host(host))
+        .and_then(|(_, port)| port.parse().ok());
+    port.filter(|&port| port != 0).with_context(|| {
+        format!(
+            "`{address}` is not HOST:PORT; write it as smc.example.com:7443 or [2001:db8::1]:7443"
+        )
+    })
 }

@@ -27,6 +27,7 @@ pub const SERVER: &str = "serverC";
 pub const SOURCES: &str = "sourceC";
 pub const STATUS: &str = "statusC";
 pub const USERS: &str = "userC";
+pub const WORKERS: &str = "workerC";
 
 // In an agent's space.
 pub const SETTINGS: &str = "settingsC";

@@ -6,7 +6,12 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use space::{Error, Result};
+use space::{Error, Handle, Query, Result, Timeout};
+
+use crate::container::SERVER;
+
+/// The most nodes that an SMC may have.
+pub const MAX_ADDRESSES: usize = 16;
 
 /// A certificate is valid from this long before it is made, for a peer whose clock is behind.
 pub const CLOCK_GRACE: Duration = Duration::from_secs(86_400);
@@ -20,6 +25,8 @@ pub enum Question {
     Login { user: String, password: String },
     /// Answered with an [`Enrolment`]. `name` counts only with a token that is for many hosts.
     Enrol { secret: String, request_pem: String, name: Option<String> },
+    /// A worker's request for a certificate, answered with an [`Enrolment`] in its name.
+    Work { secret: String, request_pem: String },
     /// A login that also sets a new password. Answered with a [`Session`].
     ChangePassword { user: String, password: String, new_password: String },
     /// Answered with a [`DeviceFlow`].
@@ -86,6 +93,34 @@ pub fn unwrapped(text: &str) -> String {
     let lines = text.lines().filter(|line| !line.trim_start().starts_with('#'));
     let packed: String = lines.flat_map(str::split_whitespace).collect();
     packed.trim_matches(['"', '\'']).to_owned()
+}
+
+/// Hands on every `HOST:PORT` of the SMC, now and whenever they change, until the connection
+/// fails. Under a policy that hides them, it only waits.
+pub async fn watch_addresses<F: Future<Output = ()>>(
+    smc: &Handle,
+    mut heard: impl FnMut(Vec<String>) -> F,
+) -> Error {
+    #[derive(Deserialize)]
+    struct Server {
+        addresses: Vec<String>,
+    }
+    let mut seen = 0;
+    loop {
+        let news = async {
+            let newer = Query::key("server").then(format!("query(@seq > {seen}, 1)").parse()?);
+            let found = smc.peek(SERVER, &newer, Timeout::FOREVER).await?.pop();
+            let entry = found.ok_or_else(|| Error::invalid("the SMC sent no addresses"))?;
+            Ok((entry.seq, entry.decode::<Server>()?.addresses))
+        };
+        match news.await {
+            Ok((seq, addresses)) => {
+                seen = seq;
+                heard(addresses.into_iter().take(MAX_ADDRESSES).collect()).await;
+            }
+            Err(error) => return error,
+        }
+    }
 }
 
 #[cfg(test)]

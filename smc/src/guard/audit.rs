@@ -23,11 +23,12 @@ const QUEUE: usize = 65_536;
 const MAX_UNCOMMITTED: usize = 200_000;
 
 /// The containers whose changes are recorded, and as what.
-const AUDITED: [(&str, &str); 12] = [
+const AUDITED: [(&str, &str); 13] = [
     (POLICY, "policy"),
     (c::FIREWALLS, "inventory"),
     (c::JOIN_TOKENS, "inventory"),
     (c::USERS, "user"),
+    (c::WORKERS, "worker"),
     (c::CONFIGS, "configuration"),
     (c::GROUPS, "configuration"),
     (c::OBJECTS, "configuration"),

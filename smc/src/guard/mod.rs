@@ -5,7 +5,7 @@ mod ownership;
 mod reports;
 
 use protocol::SMC;
-use protocol::container::{AUDIT, KEYS, USERS};
+use protocol::container::{AUDIT, KEYS, USERS, WORKERS};
 use space::{Aspect, Context, Entries, Operation, OperationKind, Result, Space};
 
 pub(crate) use self::audit::Audit;
@@ -24,7 +24,7 @@ struct Seal;
 
 impl Aspect for Seal {
     fn before(&self, _: &Space, operation: &mut Operation) -> Result<()> {
-        let sealed = [AUDIT, KEYS, USERS].contains(&operation.container.as_str());
+        let sealed = [AUDIT, KEYS, USERS, WORKERS].contains(&operation.container.as_str());
         if !sealed || operation.context().is_system() {
             return Ok(());
         }

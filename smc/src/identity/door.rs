@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 use super::keys::Holder;
 use super::oidc::Provider;
 use super::users::{User, hash_password};
-use super::{Keys, Login, check_name, join, registration_of, unauthenticated};
+use super::{Keys, Login, Worker, check_name, join, registration_of, unauthenticated};
 use crate::fleet::Inbox;
 use crate::guard::Audit;
 use crate::rate::Rate;
@@ -80,6 +80,11 @@ impl Door {
                 let keys = Keys::load(&self.space)?;
                 let certify = |id: &str| keys.certify(id, &request_pem, self.certificate_lifetime);
                 store::json(join::enrol(&self.system, &secret, name, certify).await)
+            }
+            Question::Work { secret, request_pem } => {
+                let keys = Keys::load(&self.space)?;
+                let certify = |id: &str| keys.certify(id, &request_pem, self.certificate_lifetime);
+                store::json(Worker::enrol(&self.system, &secret, certify).await)
             }
             Question::Renew => store::json(self.renew(shown)),
         }

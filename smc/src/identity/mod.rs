@@ -10,6 +10,7 @@ mod renewal;
 mod settings;
 mod user_command;
 mod users;
+mod workers;
 
 use std::time::Duration;
 
@@ -32,6 +33,7 @@ pub(crate) use self::settings::{Certificates, Login};
 pub(crate) use self::user_command::UserCommand;
 use self::users::User;
 pub(crate) use self::users::is_in_good_standing;
+pub(crate) use self::workers::{Worker, Workers};
 use crate::records::Registration;
 use crate::settings::Settings;
 use crate::store::{self, Record};

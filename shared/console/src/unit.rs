@@ -1,0 +1,40 @@
+//! A daemon's systemd unit, as its package installs it.
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use crate::note;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Unit {
+    name: &'static str,
+    directory: &'static str,
+}
+
+impl Unit {
+    pub const fn new(name: &'static str, directory: &'static str) -> Self {
+        Self { name, directory }
+    }
+
+    /// Starts the daemon anew, now that `directory` is set up, if that is the unit's own and the
+    /// unit is enabled. Anywhere else it is for the operator to start.
+    pub fn start_for(self, directory: &Path) {
+        let systemctl = |arguments: [&str; 2]| {
+            let mut command = Command::new("systemctl");
+            command.args(arguments).arg(self.name).stdout(Stdio::null()).stderr(Stdio::null());
+            command.status().is_ok_and(|status| status.success())
+        };
+        let is_booted = Path::new("/run/systemd/system").is_dir();
+        if directory != Path::new(self.directory)
+            || !is_booted
+            || !systemctl(["is-enabled", "--quiet"])
+        {
+            return;
+        }
+        // Waiting for the job could deadlock under cloud-init, which is a part of the boot.
+        note(match systemctl(["restart", "--no-block"]) {
+            true => format!("Starting {}.", self.name),
+            false => format!("warning: cannot start it; run `systemctl restart {}`", self.name),
+        });
+    }
+}

@@ -1,0 +1,44 @@
+//! Root works in the SMC's folder as the folder's owner.
+//!
+//! So it leaves no file that the service cannot open, and the service's user cannot lead it to
+//! another file by a link.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use anyhow::Context;
+use nix::errno::Errno;
+use nix::unistd::{Gid, Uid, getegid, geteuid, setegid, seteuid};
+
+/// For as long as this is kept, the whole process acts as the owner.
+#[must_use]
+pub(crate) struct AsOwner {
+    roots_group: Option<Gid>,
+}
+
+impl AsOwner {
+    /// Changes nothing for anyone but root, or where there is no folder yet.
+    pub(crate) fn of(directory: &Path) -> anyhow::Result<Self> {
+        let folder = directory.metadata().ok();
+        let Some(folder) = folder.filter(|folder| geteuid().is_root() && folder.uid() != 0) else {
+            return Ok(Self { roots_group: None });
+        };
+        let acting = Self { roots_group: Some(getegid()) };
+        let (user, group) = (Uid::from_raw(folder.uid()), Gid::from_raw(folder.gid()));
+        match setegid(group).and_then(|()| seteuid(user)) {
+            // In a user namespace, the owner may be nobody that we could become.
+            Ok(()) | Err(Errno::EINVAL) => Ok(acting),
+            Err(error) => Err(error)
+                .with_context(|| format!("cannot act as the owner of {}", directory.display())),
+        }
+    }
+}
+
+impl Drop for AsOwner {
+    fn drop(&mut self) {
+        if let Some(group) = self.roots_group {
+            // Failing leaves us with fewer rights, and whatever needs them says so.
+            seteuid(Uid::from_raw(0)).and_then(|()| setegid(group)).ok();
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! `smc worker`: the configuration service, which does the heavy analysis, on another machine.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use console::{Output, Unit};
+use protocol::SMC;
+use protocol::gate::{Enrolment, JoinToken, Question, watch_addresses};
+use rcgen::{CertificateParams, KeyPair};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use space::net::{Certified, Dialer, Link, resolve_all};
+use space::{Attributes, Error, ErrorKind, Result};
+
+use crate::home::{self, administer};
+use crate::identity::Worker;
+use crate::owner::AsOwner;
+use crate::{configuration, store};
+
+const UNIT: Unit = Unit::new("spacewall-worker", home::DEFAULT_FOLDER);
+const FILE: &str = "worker.json";
+const FORMAT: u32 = 1;
+const PAUSE: Duration = Duration::from_millis(500);
+
+#[derive(clap::Subcommand)]
+pub(crate) enum WorkerCommand {
+    /// On the SMC: print a join token for a worker
+    Add { name: String },
+    /// On the SMC: revoke a worker at once
+    Remove { name: String },
+    /// On the SMC: list the workers
+    List,
+    /// On the worker: join an SMC with a join token
+    Enroll {
+        /// The join token; - is standard input
+        #[arg(long, value_name = "FILE")]
+        token_file: PathBuf,
+    },
+}
+
+/// All that a worker keeps.
+#[derive(Serialize, Deserialize)]
+struct Membership {
+    format: u32,
+    #[serde(flatten)]
+    token: JoinToken,
+    key_pem: String,
+}
+
+impl WorkerCommand {
+    pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
+        match self {
+            Self::Add { name } => {
+                let name = name.as_str();
+                let invite = |system| async move { Worker::invite(&system, name).await };
+                let token = administer(directory, async |system| {
+                    Ok(store::atomically(system, invite).await?)
+                })
+                .await?;
+                output.report(&json!({"token": token}), || &token)
+            }
+            Self::Remove { name } => {
+                let name = name.as_str();
+                let remove = |system| async move { Worker::remove(&system, name).await };
+                administer(directory, async |system| Ok(store::atomically(system, remove).await?))
+                    .await?;
+                output.report(&json!({"removed": name}), || format!("Removed {name}."))
+            }
+            Self::List => {
+                let all =
+                    administer(directory, async |system| Ok(Worker::all(system).await?)).await?;
+                let objects =
+                    all.iter().map(|one| json!({"name": one.name, "enrolled": one.key.is_some()}));
+                let rows = all.iter().map(|one| [one.name.clone(), one.key.is_some().to_string()]);
+                output.report(&objects.collect::<Vec<_>>(), || {
+                    console::table(["NAME", "ENROLLED"], rows)
+                })
+            }
+            Self::Enroll { token_file } => {
+                let name = enrol(directory, &token_file).await?;
+                UNIT.start_for(directory);
+                output.report(&json!({"worker": name}), || format!("Enrolled as {name}."))
+            }
+        }
+    }
+}
+
+async fn enrol(directory: &Path, token_file: &Path) -> anyhow::Result<String> {
+    let token = JoinToken::decode(&text::read(token_file)?)
+        .with_context(|| token_file.display().to_string())?;
+    home::create_folder(directory)?;
+    let _owner = AsOwner::of(directory)?;
+    // The token is not spent unless its outcome can be kept.
+    tempfile::tempfile_in(directory)
+        .with_context(|| format!("cannot write to {}", directory.display()))?;
+    let membership =
+        Membership { format: FORMAT, token, key_pem: KeyPair::generate()?.serialize_pem() };
+    let name = membership.certificate().await?.firewall;
+    membership.write(directory).map(|()| name)
+}
+
+/// Serves whichever node is active, until it is told to stop or the SMC refuses it.
+pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
+    console::start_logging("info", false);
+    let _owner = AsOwner::of(directory)?;
+    let (stop, mut membership) = (console::stop_signal()?, Membership::read(directory)?);
+    let mut link = None;
+    let work = async {
+        let mut last_words = String::new();
+        loop {
+            let error = match membership.connect().await {
+                Ok(connected) => {
+                    last_words.clear();
+                    serve(link.insert(connected), &mut membership, directory).await
+                }
+                Err(error) if error.kind() == ErrorKind::Unauthenticated => return error,
+                Err(error) => error,
+            };
+            if error.kind() == ErrorKind::Denied {
+                return error;
+            }
+            if std::mem::replace(&mut last_words, error.to_string()) != last_words {
+                tracing::warn!("no connection to the SMC: {error}");
+            }
+            tokio::time::sleep(PAUSE).await;
+        }
+    };
+    let outcome = tokio::select! {
+        () = stop => Ok(()),
+        error = work => Err(error.into()),
+    };
+    // The requests that it holds go back at once, for another instance.
+    if let Some(link) = link {
+        link.close().await;
+    }
+    outcome
+}
+
+async fn serve(link: &Link, membership: &mut Membership, directory: &Path) -> Error {
+    // `[trustedNode: true]` alone would match what it does for any admin too. So its own access
+    // is on behalf of the SMC, and rules can tell the two apart.
+    let name = link.attributes().user_id().unwrap_or_default();
+    let own = link.handle().on_behalf_of(&Attributes::new().with("userId", name).with("role", SMC));
+    let instance = match configuration::serve(&own).await {
+        Ok(instance) => instance,
+        Err(error) => return store::may_not("run a worker; load the default worker rules")(error),
+    };
+    tracing::info!("working as {name}");
+    let remember = |addresses| {
+        if membership.token.addresses != addresses {
+            membership.token.addresses = addresses;
+            membership.write(directory).unwrap_or_else(|error| tracing::warn!("{error:#}"));
+        }
+        std::future::ready(())
+    };
+    tokio::select! {
+        error = instance => error,
+        error = link.closed() => error,
+        error = watch_addresses(&own, remember) => error,
+    }
+}
+
+impl Membership {
+    fn read(directory: &Path) -> anyhow::Result<Self> {
+        let path = directory.join(FILE);
+        let source = match text::read(&path) {
+            Err(error) if error.is_not_found() => {
+                bail!("{} is not a worker's; run `smc worker enroll`", directory.display())
+            }
+            source => source?,
+        };
+        let parse = || {
+            let value: serde_json::Value = serde_json::from_str(&source)?;
+            if value["format"].as_u64().is_some_and(|format| format > FORMAT.into()) {
+                bail!("it has a later format than this release reads; use a newer release");
+            }
+            Ok(serde_json::from_value(value)?)
+        };
+        parse().with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    fn write(&self, directory: &Path) -> anyhow::Result<()> {
+        Ok(text::write_private(&directory.join(FILE), &serde_json::to_vec(self)?)?)
+    }
+
+    async fn certificate(&self) -> Result<Enrolment> {
+        let request = || {
+            CertificateParams::default()
+                .serialize_request(&KeyPair::from_pem(&self.key_pem)?)?
+                .pem()
+        };
+        let question = Question::Work {
+            secret: self.token.secret.clone(),
+            request_pem: request().map_err(Error::invalid)?,
+        };
+        let addresses = resolve_all(&self.token.addresses).await?;
+        Dialer::new(&self.token.ca_pem, None)?.ask_gate(&addresses, &question).await
+    }
+
+    async fn connect(&self) -> Result<Link> {
+        let own = Certified::from_pem(&self.certificate().await?.certificate_pem, &self.key_pem)?;
+        let addresses = resolve_all(&self.token.addresses).await?;
+        Dialer::new(&self.token.ca_pem, Some(own))?.connect(&addresses, None).await
+    }
+}

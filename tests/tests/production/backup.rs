@@ -1,0 +1,74 @@
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use lab::{Fleet, PASSWORD, sandboxed};
+
+use crate::{assert_only_open, await_state, opening, web_host};
+
+#[test]
+fn a_restored_smc_shows_who_is_ahead_and_deploys_again() {
+    sandboxed(|| {
+        let mut fleet = Fleet::with(None, "[login]\ntoken_lifetime = \"1h\"\n");
+        let (agent, admin) = (web_host(&mut fleet, "a"), fleet.senior("ada", "X"));
+        admin.deploy(&opening(80, &["a"]));
+        let backup = Fleet::file("backup", "");
+        fleet.smc.cli(&["backup", &backup]).ok();
+        assert_eq!(fs::metadata(&backup).unwrap().permissions().mode() & 0o777, 0o600);
+        admin.deploy(&opening(81, &["a"]));
+        fleet.smc.cli(&["restore", &backup]).fails(1, "stop it first");
+
+        fleet.smc.kill();
+        let lost = std::mem::replace(&mut fleet.smc.directory, Fleet::path("new"));
+        fleet.smc.cli(&["restore", &backup]).ok();
+        for file in ["ca.pem", "smc.toml"] {
+            assert_eq!(
+                fs::read(lost.join(file)).unwrap(),
+                fs::read(Fleet::path("new").join(file)).unwrap()
+            );
+        }
+        fleet.smc.start();
+        // The admin's token and the agent's certificate are from before the restore.
+        await_state(&admin, "a", "ahead");
+        assert_eq!(admin.firewall("a")["in_sync"], false);
+        assert_only_open(&fleet, &agent, 81);
+        admin.log_in(&fleet.smc, PASSWORD).ok();
+        admin.cli(&["deploy", "--yes"]).ok();
+        await_state(&admin, "a", "in_sync");
+        assert_only_open(&fleet, &agent, 80);
+    });
+}
+
+#[test]
+fn a_bad_backup_changes_nothing_and_a_good_one_keeps_what_it_replaces() {
+    sandboxed(|| {
+        let mut fleet = Fleet::start();
+        let backup = Fleet::file("backup", "");
+        (0..2).for_each(|_| drop(fleet.smc.cli(&["backup", &backup]).ok()));
+        fleet.smc.join_token("later", "X");
+        fleet.smc.kill();
+        let smc = &fleet.smc;
+        let knows_later = || smc.cli(&["space", "read", "firewallC", "key(later)"]).status == 0;
+        let notes = Fleet::file("notes", "mine");
+        smc.cli(&["backup", &notes]).fails(1, "is not a backup");
+        assert_eq!(fs::read_to_string(&notes).unwrap(), "mine");
+
+        let good = fs::read(&backup).unwrap();
+        let changed = |at: usize, byte: u8| [&good[..at], &[byte], &good[at + 1..]].concat();
+        for (bytes, words) in [
+            (Vec::new(), "not a file that `smc backup` wrote"),
+            (good[..good.len() - 1].to_vec(), "damaged or cut short"),
+            (changed(good.len() / 2, !good[good.len() / 2]), "damaged or cut short"),
+            (changed("{\"spacewall_backup\":".len(), b'2'), "use a newer release"),
+        ] {
+            fs::write(&notes, bytes).unwrap();
+            smc.cli(&["restore", &notes]).fails(1, words);
+        }
+        assert!(knows_later());
+
+        let restored = smc.cli(&["restore", &backup, "--json"]).json();
+        assert!(!knows_later());
+        let kept = format!("{}/smc.db", restored["replaced"].as_str().unwrap());
+        fs::rename(kept, smc.directory.join("smc.db")).unwrap();
+        assert!(knows_later());
+    });
+}

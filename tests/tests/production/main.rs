@@ -1,0 +1,49 @@
+//! Running Spacewall for real: joining, diagnosis, backups, versions, several nodes and workers.
+#![cfg(test)]
+
+mod backup;
+mod joining;
+mod nodes;
+mod postgres;
+mod status;
+mod versions;
+mod workers;
+
+use lab::{Admin, Agent, Fleet, eventually};
+
+/// Rules that open one TCP port on each of the firewalls.
+fn opening(port: u16, firewalls: &[&str]) -> String {
+    let rule = |id: &&str| {
+        format!(
+            "[[firewall.{id}.rule]]\nname = \"p{port}\"\nservice = \"tcp/{port}\"\naction = \"accept\"\n"
+        )
+    };
+    firewalls.iter().map(rule).collect()
+}
+
+/// An online firewall of the organisation X, with servers on the ports 80 and 81.
+fn web_host(fleet: &mut Fleet, id: &str) -> Agent {
+    let agent = fleet.firewall(id, "X");
+    [80, 81].into_iter().for_each(|port| agent.host.serve(port));
+    agent
+}
+
+/// Of the two ports, packets get to this one and not to the other.
+#[track_caller]
+fn assert_only_open(fleet: &Fleet, agent: &Agent, port: u16) {
+    assert!(fleet.client.reaches(agent.host.v4, port), "{port} is closed on {}", agent.id);
+    let other = if port == 80 { 81 } else { 80 };
+    assert!(
+        fleet.client.connect(agent.host.v4, other).is_none(),
+        "{other} is open on {}",
+        agent.id
+    );
+}
+
+#[track_caller]
+fn await_state(admin: &Admin, id: &str, state: &str) {
+    eventually(&format!("{id} is online and {state}"), || {
+        let firewall = admin.firewall(id);
+        firewall["online"] == true && firewall["state"] == state
+    });
+}
