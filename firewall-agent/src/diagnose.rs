@@ -2,11 +2,13 @@
 
 use std::io;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::bail;
 use console::{Access, Output};
 use ipnet::IpNet;
 use jiff::Timestamp;
+use protocol::gate::{CLOCK_TOLERANCE, Question};
 use serde::Serialize;
 use space::ErrorKind;
 use space::net::resolve_all;
@@ -63,6 +65,8 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
         troubles.push(advice);
     } else if !connected {
         troubles.extend(connection_trouble(&smc, &identity).await);
+    } else {
+        troubles.extend(clock_trouble(&smc, &identity).await);
     }
     let report = Report {
         firewall: identity.firewall,
@@ -124,6 +128,16 @@ async fn connection_trouble(smc: &[String], identity: &Identity) -> Option<Strin
         _ => "",
     };
     Some(format!("{error}{advice}"))
+}
+
+async fn clock_trouble(smc: &[String], identity: &Identity) -> Option<String> {
+    let ask =
+        async { identity.dialer()?.ask_gate(&resolve_all(smc).await?, &Question::Time).await };
+    let theirs: Timestamp = tokio::time::timeout(Duration::from_secs(2), ask).await.ok()?.ok()?;
+    let ours = Timestamp::now();
+    (ours.duration_since(theirs).unsigned_abs() > CLOCK_TOLERANCE).then(|| {
+        format!("the clock is wrong: it says {ours:.0}, and the SMC's says {theirs:.0}; start NTP")
+    })
 }
 
 fn describe(report: &Report) -> String {

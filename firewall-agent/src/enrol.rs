@@ -4,22 +4,25 @@ use std::fs::{self, DirBuilder};
 use std::net::IpAddr;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use console::{Output, note};
+use console::{Access, Output, note};
 use ipnet::IpNet;
 use protocol::gate::{Enrolment, JoinToken, Question};
 use rcgen::{CertificateParams, KeyPair};
 use serde_json::json;
 use space::net::{Dialer, resolve_all};
-use space::{POLICY, Policy, Query, Timeout};
+use space::{ErrorKind, POLICY, Policy, Query, Timeout};
 use toml_edit::{Array, DocumentMut, value};
 
+use crate::control;
 use crate::home::Administration;
 use crate::identity::Identity;
 use crate::settings::{self, check_failsafe};
 
 const DEFAULT_POLICY: &str = include_str!("../../policies/agent.policy");
+const PATIENCE: Duration = Duration::from_secs(1800);
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -60,28 +63,32 @@ impl Arguments {
             Some(fs::read_to_string("/proc/sys/kernel/hostname").ok()?.trim().to_owned())
         });
         let question = Question::Enrol { secret: token.secret, request_pem, name };
-        let addresses = resolve_all(&token.addresses).await?;
-        let Enrolment { firewall, certificate_pem } =
-            Dialer::new(&token.ca_pem, None)?.ask_gate(&addresses, &question).await?;
+        let Enrolment { firewall, organisation, certificate_pem } =
+            ask_patiently(&token.addresses, &token.ca_pem, &question).await?;
 
         // A host that enrols again keeps its policy, unless it is given one.
         if self.policy.is_some()
             || !directory.join(settings::FILE).exists()
             || own.system.policy().await? == Policy::default()
         {
-            let transaction = own.system.begin(std::time::Duration::from_secs(60)).await?;
+            let transaction = own.system.begin(Duration::from_secs(60)).await?;
             own.system.within(&transaction).take(POLICY, &Query::all(), Timeout::ZERO).await?;
             own.system.within(&transaction).load_policy(&policy).await?;
             transaction.commit().await?;
         }
         Identity {
             firewall: firewall.clone(),
+            organisation,
             key_pem: key.serialize_pem(),
             certificate_pem,
             ca_pem: token.ca_pem,
         }
         .write(directory)?;
         text::write_private(&directory.join(settings::FILE), settings.as_bytes())?;
+        if let Access::Running(agent) = &own.access {
+            // It gives no answer: it finds the new key, and starts again with these settings.
+            control::ask(agent).await.ok();
+        }
         match &failsafe[..] {
             [] => note(
                 "warning: there is no failsafe SSH source, so only the deployed rules can let SSH in",
@@ -125,6 +132,25 @@ impl Arguments {
             .flatten()
             .filter_map(|source| source.as_str());
         Ok((document.to_string(), sources.map(str::to_owned).collect()))
+    }
+}
+
+/// An organisation's hosts enrol one at a time, and hundreds may boot at once.
+async fn ask_patiently(
+    smc: &[String],
+    ca_pem: &str,
+    question: &Question,
+) -> space::Result<Enrolment> {
+    let (dialer, addresses) = (Dialer::new(ca_pem, None)?, resolve_all(smc).await?);
+    let start = Instant::now();
+    loop {
+        match dialer.ask_gate(&addresses, question).await {
+            Err(error) if error.kind() == ErrorKind::Busy && start.elapsed() < PATIENCE => {
+                note(format!("{error}; trying again"));
+                tokio::time::sleep(Duration::from_millis(fastrand::u64(500..5000))).await;
+            }
+            outcome => return outcome,
+        }
     }
 }
 

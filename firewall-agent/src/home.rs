@@ -1,6 +1,5 @@
 //! The agent's own space.
 
-use std::fs::File;
 use std::path::Path;
 
 use console::Access;
@@ -29,17 +28,17 @@ pub(crate) async fn open(directory: &Path) -> Result<Space> {
 /// Internal access to the agent's space, whether or not the agent is running.
 pub(crate) struct Administration {
     pub(crate) system: Handle,
-    _lock: Option<File>,
+    pub(crate) access: Access,
 }
 
 impl Administration {
     pub(crate) async fn open(directory: &Path) -> anyhow::Result<Self> {
-        Ok(match Access::to(directory).await? {
-            Access::Running(link) => Self { system: link.handle(), _lock: None },
-            Access::Exclusive(lock) => {
-                Self { system: open(directory).await?.system(), _lock: Some(lock) }
-            }
-        })
+        let access = Access::to(directory).await?;
+        let system = match &access {
+            Access::Running(link) => link.handle(),
+            Access::Exclusive(_) => open(directory).await?.system(),
+        };
+        Ok(Self { system, access })
     }
 }
 

@@ -15,6 +15,7 @@ const FILE: &str = "identity.json";
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Identity {
     pub(crate) firewall: String,
+    pub(crate) organisation: String,
     pub(crate) key_pem: String,
     pub(crate) certificate_pem: String,
     pub(crate) ca_pem: String,

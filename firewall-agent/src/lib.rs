@@ -13,6 +13,7 @@ mod home;
 mod identity;
 mod netlink;
 mod nft;
+mod owner;
 mod renewal;
 mod settings;
 mod shelf;

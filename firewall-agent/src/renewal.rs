@@ -36,14 +36,10 @@ impl Credentials {
         self.current.lock().1.clone()
     }
 
-    /// Takes up a new enrolment as the same firewall, so that it needs no restart.
-    pub(crate) fn reload(&self) {
-        if let Ok(stored) = Identity::read(&self.directory)
-            && stored.firewall == self.identity().firewall
-            && let Ok(dialer) = stored.dialer()
-        {
-            *self.current.lock() = (stored, dialer);
-        }
+    /// Whether the host has been enrolled again since the agent started.
+    pub(crate) fn is_replaced(&self) -> bool {
+        Identity::read(&self.directory)
+            .is_ok_and(|stored| stored.key_pem != self.identity().key_pem)
     }
 
     /// Renews after a third of the lifetime, which leaves two thirds for a host that is switched off.
@@ -76,10 +72,7 @@ impl Credentials {
         let Enrolment { certificate_pem, .. } = dialer.ask_gate(smc, &Question::Renew).await?;
         let renewed = Identity { certificate_pem, ..before };
         let ((_, until), dialer) = (renewed.validity()?, renewed.dialer()?);
-        anyhow::ensure!(
-            Identity::read(&self.directory)?.key_pem == renewed.key_pem,
-            "the host has been enrolled again"
-        );
+        anyhow::ensure!(!self.is_replaced(), "the host has been enrolled again");
         renewed.write(&self.directory)?;
         *self.current.lock() = (renewed, dialer);
         tracing::info!("renewed the certificate, until {until}");

@@ -35,7 +35,10 @@ pub(crate) struct Shelf {
 impl Shelf {
     /// Finds the newest ledger whose rules are whole. Also returns what was damaged, if anything.
     pub(crate) fn open(directory: &Path) -> anyhow::Result<(Self, Option<String>)> {
-        let previous = state::read::<Ledger>(&directory.join(PREVIOUS)).ok().flatten();
+        let previous = match state::read::<Ledger>(&directory.join(PREVIOUS)) {
+            Err(error) if error.is::<NewerFormat>() => return Err(error),
+            previous => previous.ok().flatten(),
+        };
         let fallback = previous.and_then(|ledger| Some(ledger.confirmed?.rules));
         let mut shelf = Self {
             directory: directory.to_owned(),

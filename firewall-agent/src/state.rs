@@ -9,6 +9,7 @@ use anyhow::{Context, bail};
 use ipnet::IpNet;
 use jiff::Timestamp;
 use protocol::agent::BanChange;
+use protocol::gate::CLOCK_TOLERANCE;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -104,7 +105,11 @@ pub(crate) struct Bans {
 impl Bans {
     pub(crate) const FILE: &str = "bans.json";
 
-    pub(crate) fn apply(&mut self, changes: &[BanChange], now: Timestamp) {
+    pub(crate) fn apply(&mut self, changes: &[BanChange], sent: Timestamp, now: Timestamp) {
+        let skew =
+            Some(now.duration_since(sent)).filter(|skew| skew.unsigned_abs() > CLOCK_TOLERANCE);
+        let by_our_clock =
+            |time: Timestamp| time.checked_add(skew.unwrap_or_default()).unwrap_or(time);
         for change in changes {
             if change.serial <= self.serial {
                 continue;
@@ -112,7 +117,7 @@ impl Bans {
             self.serial = change.serial;
             match change.lifted {
                 true => self.until.remove(&change.address),
-                false => self.until.insert(change.address, change.expires),
+                false => self.until.insert(change.address, change.expires.map(by_our_clock)),
             };
         }
         self.until.retain(|_, expires| expires.is_none_or(|expiry| expiry > now));
@@ -122,6 +127,19 @@ impl Bans {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_ban_lasts_as_long_by_a_wrong_clock() {
+        let (hour, sent) = (jiff::SignedDuration::from_hours(1), Timestamp::now());
+        let address: IpNet = "192.0.2.1/32".parse().unwrap();
+        for now in [sent - 2 * hour, sent, sent + 2 * hour] {
+            let mut bans = Bans::default();
+            let change =
+                BanChange { serial: 1, address, expires: Some(sent + hour), lifted: false };
+            bans.apply(&[change], sent, now);
+            assert_eq!(bans.until[&address], Some(now + hour));
+        }
+    }
 
     #[test]
     fn a_newer_format_is_refused_and_a_damaged_file_is_not() {

@@ -84,7 +84,6 @@ async fn stay_connected(shared: Arc<Shared>, settings: Settings, space: Space) {
 async fn connect(shared: &Shared, settings: &Settings, space: &Space) -> Result<Link> {
     find_route(shared, settings).await?;
     let addresses = shared.route.borrow().smc.clone();
-    shared.credentials.reload();
     shared.credentials.dialer().connect_hosting(&addresses, space).await
 }
 

@@ -3,7 +3,7 @@
 use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use console::Access;
@@ -60,14 +60,24 @@ pub(crate) async fn migrate(directory: &Path) -> anyhow::Result<PathBuf> {
     set_aside(directory, "migrated")?.context("the SQLite file has vanished")
 }
 
-/// The folder's lock, for work that a running server must not see.
-pub(crate) async fn lock_stopped(directory: &Path) -> anyhow::Result<File> {
-    match Access::to(directory).await? {
-        Access::Exclusive(lock) => Ok(lock),
-        Access::Running(_) => {
-            bail!("the SMC is running with {}; stop it first", directory.display())
+/// The lock that a node has for as long as it runs, also while it stands by.
+pub(crate) async fn lock_serving(directory: &Path) -> anyhow::Result<File> {
+    let folder = File::open(directory);
+    let folder = folder.with_context(|| format!("cannot open {}", directory.display()))?;
+    let start = Instant::now();
+    // One that has just been killed may need a moment to let go.
+    while folder.try_lock().is_err() {
+        if start.elapsed() > Duration::from_secs(1) {
+            bail!("the SMC is already running with {}; stop it first", directory.display());
         }
+        tokio::time::sleep(Duration::from_millis(20)).await;
     }
+    Ok(folder)
+}
+
+/// The folder's locks, for work that a running server must not see.
+pub(crate) async fn lock_stopped(directory: &Path) -> anyhow::Result<[File; 2]> {
+    Ok([lock_serving(directory).await?, Access::for_daemon(directory).await?])
 }
 
 /// Moves the SQLite file and its journal, unopened, to a new folder. None if there is neither.

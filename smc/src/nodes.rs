@@ -91,7 +91,9 @@ async fn change(
     let mut server = before.clone();
     edit(&mut server.addresses)?;
     if server != before {
-        store::put(system, std::slice::from_ref(&server)).await?;
+        // Not a replacement, which would keep its place: peers wait for a later entry.
+        store::take::<Server>(system, Server::KEY).await?;
+        store::add(system, &server).await?;
     }
     Ok(server.addresses)
 }

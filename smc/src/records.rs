@@ -284,5 +284,8 @@ pub(crate) async fn load_lists(
 }
 
 fn gone() -> Error {
-    Error::new(ErrorKind::NotFound, "the rules of that revision are no longer stored")
+    Error::new(
+        ErrorKind::NotFound,
+        "the rules of that revision are no longer stored; `history.max_kib` in smc.toml bounds what is",
+    )
 }

@@ -1,11 +1,8 @@
 //! `smc serve`: puts the parts together, and runs them until it is told to stop.
 
-use std::env;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::Command;
 
 use anyhow::{Context, bail};
 use console::{Access, LogFormat};
@@ -33,7 +30,12 @@ pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
     let mut stop = std::pin::pin!(console::stop_signal()?);
     // A standby has no socket open, so that peers find the active node. Nor does it keep the
     // folder's lock, for which local commands would wait.
-    drop(Access::for_daemon(directory).await?);
+    let _serving = database::lock_serving(directory).await?;
+    if settings.database.is_some() {
+        // A takeover is too late to learn that these settings were another node's.
+        bind(&settings)?;
+        outlets::bind(&settings).await?;
+    }
     let elected = async {
         let lock = || Access::for_daemon(directory);
         anyhow::Ok(match settings.database {
@@ -53,8 +55,7 @@ pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
     tracing::warn!("{why}; starting again as a standby");
     drop(owner);
     // A new process holds nothing from the time when this one was active.
-    Err(Command::new(env::current_exe()?).args(env::args_os().skip(1)).exec())
-        .context("cannot start again")
+    Err(console::start_again())
 }
 
 /// Returns why the node was deposed, if that is what ended it.
@@ -78,6 +79,7 @@ async fn be_active(
     outlets::start(space, settings, &mut parts).await?;
     let inbox = fleet::start(space, settings, &mut parts).await?;
     monitoring::start_keepers(space, settings, &mut parts)?;
+    parts.spawn(configuration::bound_history(system.clone(), settings.history.max_kib));
     if !settings.workers_only {
         parts.spawn(configuration::serve(&system).await?);
     }

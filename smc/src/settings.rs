@@ -39,6 +39,8 @@ pub(crate) struct Settings {
     #[serde(default)]
     pub(crate) deployment: Deployment,
     #[serde(default)]
+    pub(crate) history: History,
+    #[serde(default)]
     pub(crate) events: Events,
     #[serde(default)]
     pub(crate) audit: Audit,
@@ -49,6 +51,13 @@ pub(crate) struct Settings {
 pub(crate) struct Deployment {
     pub(crate) step_timeout: Span,
     pub(crate) revert_after: Span,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct History {
+    /// For each organisation: for earlier rule sets and lists, and as much again for deployments.
+    pub(crate) max_kib: u64,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -65,6 +74,8 @@ pub(crate) struct Events {
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Audit {
     pub(crate) max_age: Span,
+    /// For logins and denials.
+    pub(crate) max_kib: u64,
 }
 
 const DAY: u64 = 86_400;
@@ -78,6 +89,12 @@ impl Default for Deployment {
     }
 }
 
+impl Default for History {
+    fn default() -> Self {
+        Self { max_kib: 256 << 10 }
+    }
+}
+
 impl Default for Events {
     fn default() -> Self {
         let max_age = Span(Duration::from_secs(30 * DAY));
@@ -87,7 +104,7 @@ impl Default for Events {
 
 impl Default for Audit {
     fn default() -> Self {
-        Self { max_age: Span(Duration::from_secs(400 * DAY)) }
+        Self { max_age: Span(Duration::from_secs(400 * DAY)), max_kib: 64 << 10 }
     }
 }
 

@@ -6,6 +6,7 @@ use std::process::{self, Command};
 
 use nix::mount::{MsFlags, mount};
 
+const LONGEST_SCENARIO: std::time::Duration = std::time::Duration::from_secs(420);
 const INSIDE: &str = "SPACEWALL_SANDBOX";
 
 /// Who the sandbox's root is.
@@ -20,6 +21,11 @@ pub enum Privilege {
 /// Runs the body of the calling `#[test]` in a new sandbox.
 pub fn sandboxed(body: impl FnOnce()) {
     if settle_in() {
+        std::thread::spawn(|| {
+            std::thread::sleep(LONGEST_SCENARIO);
+            eprintln!("the scenario hangs");
+            process::exit(1);
+        });
         return body();
     }
     let thread = std::thread::current();

@@ -97,6 +97,10 @@ impl Profile {
 
     fn adopt(&mut self, Session { token, expires, addresses }: Session) {
         (self.token, self.expires) = (Some(token), Some(expires));
+        self.learn_nodes(addresses);
+    }
+
+    fn learn_nodes(&mut self, addresses: Vec<String>) {
         // The address that the user gave stays first: it may be the only one that works from here.
         self.addresses.truncate(1);
         let others: Vec<String> =

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use protocol::gate::{DeviceFlow, JOB_TOKEN_PREFIX, Question};
+use protocol::gate::{self, DeviceFlow, JOB_TOKEN_PREFIX, Question};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use space::net::{Dialer, resolve_all};
@@ -50,7 +50,7 @@ impl Profile {
     pub(crate) async fn sign_on_with(&mut self, id_token: String) -> Result<()> {
         self.adopt(self.ask_gate(&Question::SignOn { id_token }).await?);
         self.sso = true;
-        self.learn_name().await
+        self.introduce().await
     }
 
     pub(crate) async fn use_job_token(&mut self, token: String) -> Result<()> {
@@ -60,7 +60,7 @@ impl Profile {
             ));
         }
         (self.token, self.expires, self.sso) = (Some(token), None, false);
-        self.learn_name().await
+        self.introduce().await
     }
 
     pub(crate) async fn change_password(
@@ -84,11 +84,16 @@ impl Profile {
             .await
     }
 
-    async fn learn_name(&mut self) -> Result<()> {
+    /// Learns whose token this is, and where else the SMC may be found.
+    async fn introduce(&mut self) -> Result<()> {
         let addresses = resolve_all(&self.addresses).await?;
         let link =
             Dialer::new(&self.ca_pem, None)?.connect(&addresses, self.token.as_deref()).await?;
         link.attributes().user_id().unwrap_or_default().clone_into(&mut self.user);
+        let nodes = gate::addresses(&link.handle()).await?;
+        if !nodes.is_empty() {
+            self.learn_nodes(nodes);
+        }
         link.close().await;
         Ok(())
     }

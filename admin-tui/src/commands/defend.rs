@@ -28,6 +28,9 @@ pub(crate) enum Command {
     Unban {
         #[arg(value_parser = parse_network)]
         address: IpNet,
+        /// Lift it on the hosts even if `bans` does not list it, as after a restore
+        #[arg(long)]
+        force: bool,
         #[command(flatten)]
         consent: Consent,
     },
@@ -56,16 +59,17 @@ impl Command {
                 let seconds = lasting.map(|lasting| lasting.as_secs());
                 set_ban(
                     context,
-                    SetBan { organisation, address, lift: false, seconds, reason },
+                    SetBan { organisation, address, lift: false, force: false, seconds, reason },
                     consent,
                 )
                 .await
             }
-            Self::Unban { address, consent } => {
+            Self::Unban { address, force, consent } => {
                 let lifted = SetBan {
                     organisation,
                     address,
                     lift: true,
+                    force,
                     seconds: None,
                     reason: String::new(),
                 };

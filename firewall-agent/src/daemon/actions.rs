@@ -53,7 +53,7 @@ impl Daemon {
                 Ok(())
             }
             Action::Settle { keep_connections } => {
-                let version = self.shelf.ledger().confirmed.context("nothing is confirmed")?;
+                let version = self.host.wanted().context("nothing is committed")?;
                 let committed = format!("committed the rules {}", version.rules.short());
                 match connections::settle(&*self.shelf.get(version.rules)?, keep_connections) {
                     Ok(ended) => self.events.say(

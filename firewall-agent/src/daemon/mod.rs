@@ -26,6 +26,7 @@ use crate::events::{Collector, Spool};
 use crate::home::{self, CONTROL};
 use crate::identity::Identity;
 use crate::netlink::nftables::{Drift, Watch};
+use crate::owner;
 use crate::renewal::Credentials;
 use crate::settings::Settings;
 use crate::shelf::Shelf;
@@ -84,13 +85,13 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     let mut reports = interval(daemon.settings.report_interval.0);
     reports.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (one, a_question) = (Query::all().count(1), Query::of_type(QUESTION).count(1));
-    loop {
+    let is_enrolled_anew = loop {
         let now = daemon.started.elapsed();
         let Daemon { system, proofs, table, host, .. } = &mut daemon;
         // In this order, a lease's renewal comes before its deadline, and a repair before an answer.
         let wake = tokio::select! {
             biased;
-            () = &mut stop => break,
+            () = &mut stop => break false,
             _ = route.changed() => Wake::Route,
             entries = system.take(SETTINGS, &one, Timeout::FOREVER) => Wake::Settings(entries?),
             Some(Ok((version, result))) = proofs.join_next() => Wake::Proof(version, result),
@@ -99,20 +100,28 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
             _ = reports.tick() => Wake::Report,
             Some(()) = async { sleep(host.wake_at(now)? - now).await; Some(()) } => Wake::Timer,
         };
+        if matches!(wake, Wake::Questions(_)) && daemon.shared.credentials.is_replaced() {
+            break true;
+        }
         daemon.handle(wake).await?;
-    }
+    };
     daemon.host.give_up("the agent was stopped before the outcome came");
     daemon.act().await;
     daemon.events.stop();
     uplink.abort();
     // Lets the SMC hear that the connection is closed.
     sleep(Duration::from_millis(30)).await;
+    if is_enrolled_anew {
+        tracing::info!("the host has been enrolled again; starting again");
+        return Err(console::start_again());
+    }
     Ok(())
 }
 
 impl Daemon {
     fn new(directory: &Path, settings: Settings, system: Handle) -> anyhow::Result<Self> {
         let identity = Identity::read(directory)?;
+        owner::hand_over(directory, &identity)?;
         let ((shelf, damage), mut table) =
             (Shelf::open(directory)?, Table::new(directory, &settings)?);
         let spool = Arc::new(Spool::open(directory, settings.spool_kib.saturating_mul(1024))?);
@@ -207,8 +216,8 @@ impl Daemon {
                         Some(Payload::deserialize(&entry.value["payload"]).map_err(unreadable));
                 }
             }
-            (BANS_TYPE, _) if let Ok(Bans { changes }) = entry.decode() => {
-                self.table.change(|_, bans| bans.apply(&changes, Timestamp::now()));
+            (BANS_TYPE, _) if let Ok(Bans { changes, sent }) = entry.decode() => {
+                self.table.change(|_, bans| bans.apply(&changes, sent, Timestamp::now()));
                 self.store(state::Bans::FILE, self.table.bans());
                 self.host.reload();
             }

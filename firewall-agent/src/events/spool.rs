@@ -54,6 +54,8 @@ struct Batch {
 }
 
 impl Spool {
+    pub(crate) const FOLDER: &str = "spool";
+
     pub(crate) fn open(directory: &Path, max_bytes: u64) -> anyhow::Result<Self> {
         let spool = Self {
             directory: directory.to_owned(),
@@ -192,7 +194,7 @@ impl Spool {
     }
 
     fn path(&self, name: &str) -> PathBuf {
-        self.directory.join("spool").join(name)
+        self.directory.join(Self::FOLDER).join(name)
     }
 }
 

@@ -23,5 +23,5 @@ pub use manuals::Manuals;
 pub use output::{Output, print};
 pub use policy::PolicyCommand;
 pub use settings::{LogFormat, Span};
-pub use state_dir::{Access, stop_signal};
+pub use state_dir::{Access, start_again, stop_signal};
 pub use unit::Unit;

@@ -40,6 +40,8 @@ pub struct Payload {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Bans {
     pub changes: Vec<BanChange>,
+    /// The SMC's time, by which a host with a wrong clock corrects the expiries.
+    pub sent: Timestamp,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -125,6 +125,9 @@ pub struct SetBan {
     pub organisation: Option<String>,
     pub address: IpNet,
     pub lift: bool,
+    /// Lifts it on the hosts even if the SMC knows of no such ban.
+    #[serde(default)]
+    pub force: bool,
     /// Without one, the ban lasts until it is lifted.
     pub seconds: Option<u64>,
     #[serde(default)]

@@ -15,6 +15,8 @@ pub const MAX_ADDRESSES: usize = 16;
 
 /// A certificate is valid from this long before it is made, for a peer whose clock is behind.
 pub const CLOCK_GRACE: Duration = Duration::from_secs(86_400);
+/// Clocks that differ by less than this count as agreeing.
+pub const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
 /// How a token from `smc token add` begins.
 pub const JOB_TOKEN_PREFIX: &str = "spacewall-job1.";
 
@@ -36,6 +38,8 @@ pub enum Question {
     /// An enrolment with the certificate that the peer has shown, in place of a join token.
     /// Answered with an [`Enrolment`] for the same key.
     Renew,
+    /// Answered with the SMC's [`Timestamp`].
+    Time,
 }
 
 /// How to get an ID token from the SMC's identity provider, by RFC 8628.
@@ -58,6 +62,9 @@ pub struct Session {
 #[derive(Serialize, Deserialize)]
 pub struct Enrolment {
     pub firewall: String,
+    /// Empty for a worker.
+    #[serde(default)]
+    pub organisation: String,
     pub certificate_pem: String,
 }
 
@@ -95,16 +102,24 @@ pub fn unwrapped(text: &str) -> String {
     packed.trim_matches(['"', '\'']).to_owned()
 }
 
+#[derive(Deserialize)]
+struct Server {
+    addresses: Vec<String>,
+}
+
+/// Every `HOST:PORT` of the SMC, or none under a policy that hides them.
+pub async fn addresses(smc: &Handle) -> Result<Vec<String>> {
+    let found = smc.peek(SERVER, &Query::key("server").optional(), Timeout::ZERO).await?.pop();
+    let server = found.map(|entry| entry.decode::<Server>()).transpose()?;
+    Ok(server.into_iter().flat_map(|server| server.addresses).take(MAX_ADDRESSES).collect())
+}
+
 /// Hands on every `HOST:PORT` of the SMC, now and whenever they change, until the connection
 /// fails. Under a policy that hides them, it only waits.
 pub async fn watch_addresses<F: Future<Output = ()>>(
     smc: &Handle,
     mut heard: impl FnMut(Vec<String>) -> F,
 ) -> Error {
-    #[derive(Deserialize)]
-    struct Server {
-        addresses: Vec<String>,
-    }
     let mut seen = 0;
     loop {
         let news = async {

@@ -34,6 +34,8 @@ struct Machine {
     host: Host,
     disk: Ledger,
     kernel: Option<Version>,
+    /// The last rules under which it ended connections.
+    settled: Option<Version>,
     /// How far its clock has jumped, as after a pause of its virtual machine.
     skew: Duration,
     cut_off: bool,
@@ -61,6 +63,7 @@ impl World {
             host: Host::new(Ledger::default()),
             disk: Ledger::default(),
             kernel: None,
+            settled: None,
             skew: Duration::ZERO,
             cut_off: false,
         };
@@ -182,7 +185,18 @@ impl World {
                     if ledger.confirmed.is_some_and(|version| !self.commits.contains(&version)) {
                         return Err(format!("host {at} confirmed what was never recorded"));
                     }
+                    if ledger.confirmed != machine.disk.confirmed
+                        && ledger.confirmed != machine.settled
+                    {
+                        return Err(format!("host {at} confirmed with refused connections open"));
+                    }
                     machine.disk = ledger;
+                }
+                Action::Settle { .. } => {
+                    if machine.kernel.is_none_or(|version| !self.commits.contains(&version)) {
+                        return Err(format!("host {at} ended connections without a commit"));
+                    }
+                    machine.settled = machine.kernel;
                 }
                 Action::Prove(version) if !fails => {
                     let passes = !machine.cut_off && !self.fails();
@@ -320,4 +334,26 @@ fn a_planted_bug_is_caught() {
     for bug in [Bug::CommitsBeforeStoring, Bug::ForgetsTheTrial] {
         assert!((0..3000).any(|seed| World::new(seed, bug).run().is_err()));
     }
+}
+
+#[test]
+fn a_catch_up_that_keeps_failing_is_tried_ever_more_rarely() {
+    let version = Version { generation: 1, rules: format!("{:064x}", 1).parse().unwrap() };
+    let (mut coordinator, mut host) =
+        (Coordinator::<u32>::new(TIMING), Host::new(Ledger::default()));
+    coordinator.recall("a", version, false);
+    let mut tries = Vec::new();
+    for now in (0..600).map(Duration::from_secs) {
+        coordinator.hear("a", host.standing(), now);
+        for command in coordinator.commands() {
+            let Command::Send(_, order) = command else { continue };
+            host.obey(order, now);
+        }
+        host.proved(version, Err("unhealthy".into()), now);
+        while let Some(action) = host.next(now) {
+            tries.extend((action == Action::Prove(version)).then_some(now.as_secs()));
+            host.done(action, Ok(()), now);
+        }
+    }
+    assert_eq!(tries, [0, 2, 5, 11, 23, 47, 95, 191, 383, 575]);
 }

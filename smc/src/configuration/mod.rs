@@ -4,6 +4,7 @@ mod history;
 mod membership;
 mod plan;
 mod push;
+mod retention;
 mod revise;
 mod sources;
 
@@ -15,6 +16,7 @@ use space::{Error, Handle, Result};
 pub(crate) use self::history::visible_part;
 pub(crate) use self::membership::{register, unregister};
 pub(crate) use self::plan::moves;
+pub(crate) use self::retention::bound_history;
 use crate::identity::check_name;
 use crate::store::{self, Counter, organisation_of};
 

@@ -12,8 +12,10 @@ use crate::configuration::Editor;
 use crate::records::{Presence, Registration, StoredBan, StoredDefence, by_id};
 use crate::store::{self, Counter, Record, key_in, may_not};
 
-/// Of one organisation, lifted ones included. Block lists are for more.
+/// Of one organisation. Block lists are for more.
 const MAX_BANS: usize = 50_000;
+/// How long the lifting of a permanent ban is kept for hosts that are offline.
+const LONGEST_ABSENCE: Duration = Duration::from_secs(400 * 86_400);
 /// How long the answer waits for the firewalls that are online.
 const WAIT: Duration = Duration::from_secs(10);
 
@@ -79,7 +81,7 @@ pub(crate) async fn store_ban(
     by: &Attributes,
     request: SetBan,
 ) -> Result<StoredBan> {
-    let SetBan { address, lift, seconds, reason, .. } = request;
+    let SetBan { address, lift, force, seconds, reason, .. } = request;
     let (address, now) = (address.trunc(), Timestamp::now());
     if address.prefix_len() == 0 && !lift {
         return Err(Error::invalid(format!(
@@ -99,7 +101,10 @@ pub(crate) async fn store_ban(
         let earlier: Option<StoredBan> =
             store::get(&records, &key_in(organisation, address)).await?;
         let keep_until = match &earlier {
-            Some(earlier) if lift => earlier.keep_until,
+            _ if lift => {
+                let known = earlier.as_ref().filter(|_| !force).and_then(|earlier| earlier.keep_until);
+                known.or(lasting(LONGEST_ABSENCE.as_secs()))
+            }
             Some(earlier) => earlier.keep_until.zip(expires).map(|(a, b)| a.max(b)),
             None => expires,
         };
@@ -119,16 +124,14 @@ pub(crate) async fn store_ban(
         let mut entry = stored.entry()?;
         entry.expires = keep_until.and_then(|time| u64::try_from(time.as_millisecond()).ok());
         records.on_behalf_of(by).put(BANS, [entry]).await.map_err(may_not("ban or unban"))?;
-        if lift && earlier.as_ref().is_none_or(|earlier| earlier.lifted) {
+        if lift && !force && earlier.as_ref().is_none_or(|earlier| earlier.lifted) {
             return Err(Error::new(
                 ErrorKind::NotFound,
-                format!("{address} is not banned; `bans` lists what is"),
+                format!("{address} is not banned; `bans` lists what is, and --force lifts one that only the hosts have"),
             ));
         }
-        if earlier.is_none()
-            && records.peek(BANS, &Query::label(organisation), Timeout::ZERO).await?.len()
-                > MAX_BANS
-        {
+        let in_force = Query::label(organisation).then("query(lifted = false)".parse()?);
+        if !lift && records.peek(BANS, &in_force, Timeout::ZERO).await?.len() > MAX_BANS {
             return Err(Error::invalid(format!(
                 "an organisation may have {MAX_BANS} bans; use a block list"
             )));

@@ -11,9 +11,12 @@ use space::{Attributes, Error, ErrorKind, Handle, Result};
 
 pub(crate) use self::ban::store_ban;
 use crate::configuration::{Editor, moves};
+use crate::identity::is_in_good_standing;
 use crate::records::{Approval, FourEyes, Queued, StoredDeployment};
 use crate::store::{self, Counter, denied, key_in, may_not};
 
+/// Numbers an organisation's deployments.
+pub(crate) const COUNTER: &str = "deployment";
 const CONCURRENCY: usize = 64;
 const MAX_SOAK_SECONDS: u64 = 86_400;
 
@@ -93,6 +96,10 @@ async fn approve(editor: &Editor, id: u64) -> Result<Deployment> {
     if deployment.author == editor.author {
         return Err(denied("a second person must approve your deployment"));
     }
+    if !is_in_good_standing(&editor.records, &stored.by).await? {
+        let author = &deployment.author;
+        return Err(denied(format!("{author} has lost a right since making it; cancel it")));
+    }
     let (organisation, author, approver) =
         (editor.organisation.clone(), deployment.author.clone(), editor.author.clone());
     store::add(&editor.space, &Approval { organisation, deployment: id, author, approver })
@@ -124,7 +131,7 @@ async fn cancel(editor: &Editor, id: u64) -> Result<()> {
 }
 
 async fn take_turn(editor: &Editor) -> Result<Counter> {
-    Counter::hold(&editor.records, &editor.organisation, "deployment").await
+    Counter::hold(&editor.records, &editor.organisation, COUNTER).await
 }
 
 /// The deployment, if the caller may see it and all of its targets.

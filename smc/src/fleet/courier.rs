@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use protocol::agent::{BANS_TYPE, BanChange, Bans, SETTINGS_TYPE};
 use protocol::container::SETTINGS;
 use protocol::rollout::Order;
@@ -102,7 +103,8 @@ impl Route {
             expires: stored.ban.expires,
             lifted: stored.lifted,
         });
-        let entry = Entry::encode(BANS_TYPE, &Bans { changes: changes.collect() })?;
+        let entry =
+            Entry::encode(BANS_TYPE, &Bans { changes: changes.collect(), sent: Timestamp::now() })?;
         self.write(&bans[0].by, entry).await
     }
 

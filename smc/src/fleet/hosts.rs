@@ -279,10 +279,14 @@ impl Fleet {
             };
             let mut stored = store::committed(&self.space, &id)?.unwrap_or(none);
             for (rule, packets) in new {
-                let before = stored.rules.get(&rule).map(|(packets, _)| *packets);
-                if before.is_some() || stored.rules.len() < MAX_COUNTED_RULES {
-                    stored.rules.insert(rule, (packets.saturating_add(before.unwrap_or(0)), now));
-                }
+                let before = stored.rules.get(&rule).map_or(0, |(packets, _)| *packets);
+                stored.rules.insert(rule, (packets.saturating_add(before), now));
+            }
+            // Names that are no longer hit, as those of deleted rules, make way.
+            if stored.rules.len() > MAX_COUNTED_RULES {
+                let mut rules: Vec<_> = stored.rules.into_iter().collect();
+                rules.sort_by_key(|(_, (_, last_hit))| std::cmp::Reverse(*last_hit));
+                stored.rules = rules.into_iter().take(MAX_COUNTED_RULES).collect();
             }
             totals.push(stored);
         }

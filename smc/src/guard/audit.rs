@@ -23,12 +23,14 @@ const QUEUE: usize = 65_536;
 const MAX_UNCOMMITTED: usize = 200_000;
 
 /// The containers whose changes are recorded, and as what.
-const AUDITED: [(&str, &str); 13] = [
+const AUDITED: [(&str, &str); 15] = [
     (POLICY, "policy"),
     (c::FIREWALLS, "inventory"),
     (c::JOIN_TOKENS, "inventory"),
     (c::USERS, "user"),
     (c::WORKERS, "worker"),
+    (c::KEYS, "keys"),
+    (c::SERVER, "node"),
     (c::CONFIGS, "configuration"),
     (c::GROUPS, "configuration"),
     (c::OBJECTS, "configuration"),
@@ -56,9 +58,9 @@ enum Job {
 }
 
 impl Audit {
-    pub(super) fn start(space: &Space, max_age: Duration) -> Self {
+    pub(super) fn start(space: &Space) -> Self {
         let ((queue, jobs), left_out) = (mpsc::channel(QUEUE), Arc::<AtomicU64>::default());
-        tokio::spawn(write_out(space.system(), jobs, left_out.clone(), max_age));
+        tokio::spawn(write_out(space.system(), jobs, left_out.clone()));
         let refusals = Rate::new(Duration::from_secs(1), 60);
         let audit = Self(Arc::new(Inner { queue, refusals, left_out, authors: Mutex::default() }));
         space.add_aspect(audit.clone());
@@ -180,12 +182,7 @@ fn record(organisation: Option<String>, who: &Attributes, kind: &str, what: &str
     }
 }
 
-async fn write_out(
-    system: Handle,
-    mut queue: mpsc::Receiver<Job>,
-    left_out: Arc<AtomicU64>,
-    max_age: Duration,
-) {
+async fn write_out(system: Handle, mut queue: mpsc::Receiver<Job>, left_out: Arc<AtomicU64>) {
     let mut jobs = Vec::new();
     while queue.recv_many(&mut jobs, QUEUE).await > 0 {
         let (mut records, mut waiting) = (Vec::new(), Vec::new());
@@ -204,9 +201,13 @@ async fn write_out(
                 &format!("{lost} records were left out"),
             ));
         }
-        let entries = records
-            .iter()
-            .filter_map(|record| Some(Entry::encode("audit", record).ok()?.expiring_in(max_age)));
+        let entries = records.iter().filter_map(|record| {
+            let mut entry = Entry::encode("audit", record).ok()?;
+            // Only what has a label can be removed for its size, and a change never is.
+            let can_flood = ["login", "denial", "skipped"].contains(&record.kind.as_str());
+            entry.labels.extend(can_flood.then(|| record.who.clone()));
+            Some(entry)
+        });
         if let Err(error) = system.write(c::AUDIT, entries.collect::<Vec<_>>(), Timeout::ZERO).await
         {
             tracing::error!(%error, "cannot add to the audit trail");

@@ -16,7 +16,7 @@ pub(crate) fn install(space: &Space, settings: &Settings) -> Audit {
     space.add_aspect(Seal);
     space.add_aspect(ownership::Ownership);
     space.add_aspect(reports::Reports::new(&settings.events));
-    Audit::start(space, settings.audit.max_age.0)
+    Audit::start(space)
 }
 
 /// Keeps secrets from every remote principal and the audit trail from their hands, whatever the policy says.

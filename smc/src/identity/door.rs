@@ -17,7 +17,7 @@ use super::{Keys, Login, Worker, check_name, join, registration_of, unauthentica
 use crate::fleet::Inbox;
 use crate::guard::Audit;
 use crate::rate::Rate;
-use crate::records::Server;
+use crate::records::{Registration, Server};
 use crate::settings::Settings;
 use crate::store;
 
@@ -86,6 +86,7 @@ impl Door {
                 let certify = |id: &str| keys.certify(id, &request_pem, self.certificate_lifetime);
                 store::json(Worker::enrol(&self.system, &secret, certify).await)
             }
+            Question::Time => store::json(Ok(Timestamp::now())),
             Question::Renew => store::json(self.renew(shown)),
         }
     }
@@ -169,14 +170,15 @@ impl Door {
     fn renew(&self, shown: Option<&[u8]>) -> Result<Enrolment> {
         let holder =
             Holder::of(shown.ok_or_else(|| unauthenticated("a renewal needs a certificate"))?)?;
-        let firewall = registration_of(&self.space, &holder)?.id;
+        let Registration { id: firewall, organisation, .. } =
+            registration_of(&self.space, &holder)?;
         if !self.renewals.admits(&firewall, 1) {
             return Err(Error::new(ErrorKind::Busy, "this firewall renews too often"));
         }
         let certificate_pem =
             Keys::load(&self.space)?.recertify(&holder, self.certificate_lifetime)?;
         tracing::info!("renewed the certificate of {firewall}");
-        Ok(Enrolment { firewall, certificate_pem })
+        Ok(Enrolment { firewall, organisation, certificate_pem })
     }
 }
 

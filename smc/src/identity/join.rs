@@ -9,7 +9,7 @@ use protocol::container::JOIN_TOKENS;
 use protocol::gate::{Enrolment, JoinToken};
 use serde::{Deserialize, Serialize};
 use space::service::new_id;
-use space::{Error, Handle, Query, Result, Timeout};
+use space::{Error, ErrorKind, Handle, Query, Result, Timeout};
 
 use super::keys::hash;
 use super::{claim_id, unauthenticated};
@@ -18,12 +18,15 @@ use crate::records::{Registration, Server};
 use crate::store::{self, Record, record};
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(86_400);
+/// Well within the time that a peer has before it must authenticate.
+const TURN_TIME: Duration = Duration::from_secs(5);
 
 /// What is stored of a join token.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Invite {
     secret_hash: String,
     organisation: String,
+    author: String,
     firewall: Option<String>,
     labels: BTreeMap<String, String>,
     uses: u32,
@@ -44,6 +47,7 @@ impl Invite {
         Self {
             secret_hash: hash(secret.as_bytes()),
             organisation,
+            author: editor.author.clone(),
             firewall,
             labels,
             uses,
@@ -61,6 +65,14 @@ impl Invite {
     pub(crate) async fn withdraw(records: &Handle, firewall: &str) -> Result<()> {
         records
             .take(JOIN_TOKENS, &store::field_is("firewall", firewall)?, Timeout::ZERO)
+            .await
+            .map(drop)
+    }
+
+    /// Withdraws the tokens that one admin made.
+    pub(super) async fn withdraw_by(records: &Handle, author: &str) -> Result<()> {
+        records
+            .take(JOIN_TOKENS, &store::field_is("author", author)?, Timeout::ZERO)
             .await
             .map(drop)
     }
@@ -89,7 +101,9 @@ pub(super) async fn enrol(
     store::atomically(system, |records| async move {
         // Hosts that share a token take turns here.
         let editor = Editor::local(records.clone(), &organisation)?;
-        let revision = editor.take_turn().await?;
+        let busy = |_| Error::new(ErrorKind::Busy, "the organisation has other changes under way");
+        let revision =
+            tokio::time::timeout(TURN_TIME, editor.take_turn()).await.map_err(busy)??;
         let taken = records.take(JOIN_TOKENS, &Query::key(&key).optional(), Timeout::ZERO).await?;
         let invite = store::decode::<Invite>(&taken)?
             .pop()
@@ -120,7 +134,11 @@ pub(super) async fn enrol(
         if invite.firewall.is_none() {
             editor.refresh(revision, None, &format!("{} enrolled", registration.id)).await?;
         }
-        Ok(Enrolment { firewall: registration.id, certificate_pem })
+        Ok(Enrolment {
+            firewall: registration.id,
+            organisation: registration.organisation,
+            certificate_pem,
+        })
     })
     .await
 }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use space::service::new_id;
 use space::{Attributes, Error, Handle, Query, Result, Timeout};
 
-use super::{check_name, claim_id, hold, release_id};
+use super::{Invite, check_name, claim_id, hold, release_id};
 use crate::records::StoredDefence;
 use crate::store::{self, record};
 
@@ -81,6 +81,9 @@ impl User {
                 user.stamp = new_id()?;
             }
             store::add(&records, &user).await?;
+            if !user.still_has(&before.attributes()) {
+                Invite::withdraw_by(&records, name).await?;
+            }
             end_automatic_bans(&records, name, Some(&user)).await.map(|()| user)
         })
         .await
@@ -91,6 +94,7 @@ impl User {
             hold::<Self>(&records, name, "user").await?;
             // Their job tokens.
             records.take(USERS, &Query::label(name), Timeout::ZERO).await?;
+            Invite::withdraw_by(&records, name).await?;
             end_automatic_bans(&records, name, None).await?;
             release_id(&records, name).await
         })

@@ -90,7 +90,7 @@ impl Worker {
             })
             .await?;
         }
-        Ok(Enrolment { firewall: worker.name, certificate_pem })
+        Ok(Enrolment { firewall: worker.name, organisation: String::new(), certificate_pem })
     }
 }
 

@@ -135,9 +135,16 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
     for own in settings {
         let (organisation, count) =
             (&own.organisation, campaign.count_for(&own.organisation, &sharing));
-        if count < LEAST_FIREWALLS
-            || campaign.announced.get(organisation).is_some_and(|&announced| announced >= count)
+        if count < LEAST_FIREWALLS {
+            continue;
+        }
+        // With each sighting, since a campaign can outlast its ban.
+        if own.defence.auto_ban_seconds > 0
+            && let Err(error) = ban(system, &own, from, campaign.began).await
         {
+            tracing::warn!(%error, "cannot ban {from} for {organisation}");
+        }
+        if campaign.announced.get(organisation).is_some_and(|&announced| announced >= count) {
             continue;
         }
         let victims = &campaign.victims[organisation];
@@ -157,27 +164,28 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
         let entry = Entry::encode(event::TYPE, &alert)?
             .with_key(format!("{SMC}/{organisation}/{from}/{}", campaign.began));
         system.put(EVENTS, [entry.with_label(SMC).with_label(key_in(SMC, organisation))]).await?;
-        if campaign.announced.insert(organisation.clone(), count).is_none()
-            && own.defence.auto_ban_seconds > 0
-            && is_in_good_standing(system, &own.by).await?
-        {
-            ban(system, &own, from).await?;
-        }
+        campaign.announced.insert(organisation.clone(), count);
     }
     Ok(())
 }
 
-async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr) -> Result<()> {
+async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr, began: Timestamp) -> Result<()> {
     let StoredDefence { organisation, defence, by } = own;
-    let is_spared = defence.never_ban.iter().any(|network| network.contains(&from))
-        || Registration::of(system, organisation)
-            .await?
-            .values()
-            .any(|host| host.addresses.contains(&from));
-    // An admin's own ban may last longer, and must not be cut short.
     let earlier: Option<StoredBan> =
         store::get(system, &key_in(organisation, ipnet::IpNet::from(from))).await?;
-    if is_spared || earlier.is_some_and(|earlier| !earlier.lifted) {
+    // An admin's ban is not cut short, and an admin's unban holds for the rest of the campaign.
+    let is_settled = earlier.is_some_and(|StoredBan { ban, lifted, .. }| match lifted {
+        true => ban.time >= began,
+        false => ban.expires.is_none_or(|expiry| expiry > Timestamp::now()),
+    });
+    if is_settled
+        || defence.never_ban.iter().any(|network| network.contains(&from))
+        || !is_in_good_standing(system, by).await?
+    {
+        return Ok(());
+    }
+    let hosts = Registration::of(system, organisation).await?;
+    if hosts.values().any(|host| host.addresses.contains(&from)) {
         return Ok(());
     }
     let (seconds, reason) =
@@ -186,7 +194,14 @@ async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr) -> Result<()> {
         system,
         organisation,
         by,
-        SetBan { organisation: None, address: from.into(), lift: false, seconds, reason },
+        SetBan {
+            organisation: None,
+            address: from.into(),
+            lift: false,
+            force: false,
+            seconds,
+            reason,
+        },
     )
     .await
     .map(drop)

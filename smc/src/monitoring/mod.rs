@@ -9,7 +9,7 @@ mod retention;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use protocol::container::{AUDIT, PROGRESS};
+use protocol::container::{AUDIT, EVENTS, PROGRESS};
 use protocol::deploy::{Ban, Deployment};
 use protocol::monitor::{AuditRecord, GetAudit, MonitorRequest, WAIT_SECONDS, WatchDeployment};
 use serde_json::Value;
@@ -33,7 +33,14 @@ pub(crate) async fn serve(space: &Handle) -> Result<impl Future<Output = Error> 
 }
 
 pub(crate) fn start_keepers(space: &Space, settings: &Settings, parts: &mut Parts) -> Result<()> {
-    parts.spawn(retention::start(space, settings.events.clone())?);
+    let Settings { events, audit, .. } = settings;
+    for (container, max_age, max_kib, max_kib_each) in [
+        (EVENTS, events.max_age.0, events.max_kib, events.max_kib_per_firewall),
+        (AUDIT, audit.max_age.0, audit.max_kib, audit.max_kib),
+    ] {
+        let limits = retention::Limits { max_age, max_kib, max_kib_each };
+        parts.spawn(retention::start(space, container, limits)?);
+    }
     parts.spawn(correlate::start(space));
     Ok(())
 }

@@ -1,4 +1,5 @@
-//! Removes old events. Whoever holds the most loses first, so a noisy host pushes out only its own.
+//! Removes old events and audit records. An entry is held by its last label, and whoever holds the
+//! most loses first, so a noisy host or user pushes out only their own.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,27 +7,34 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use protocol::container::EVENTS;
 use space::{Aspect, Change, Entry, Error, Handle, Query, Result, Space, Timeout};
-
-use crate::settings::Events;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const AT_ONCE: usize = 5000;
 
-/// The bytes of events that each holder has.
-#[derive(Clone, Default)]
-struct Usage(Arc<Mutex<HashMap<String, u64>>>);
+pub(super) struct Limits {
+    pub(super) max_age: Duration,
+    pub(super) max_kib: u64,
+    pub(super) max_kib_each: u64,
+}
+
+#[derive(Clone)]
+struct Usage {
+    container: &'static str,
+    /// By holder.
+    bytes: Arc<Mutex<HashMap<String, u64>>>,
+}
 
 pub(super) fn start(
     space: &Space,
-    settings: Events,
+    container: &'static str,
+    limits: Limits,
 ) -> Result<impl Future<Output = Error> + use<>> {
-    let (usage, system) = (Usage::default(), space.system());
+    let (usage, system) = (Usage { container, bytes: Arc::default() }, space.system());
     // A slice at a time, since events take far more room once they are read.
     let mut after = 0;
-    while let slice @ [.., last] =
-        &space.committed(EVENTS, &format!("query(@seq > {after}, limit {AT_ONCE})").parse()?)?[..]
+    while let slice @ [.., last] = &space
+        .committed(container, &format!("query(@seq > {after}, limit {AT_ONCE})").parse()?)?[..]
     {
         usage.count(slice, &[]);
         after = last.seq;
@@ -34,27 +42,28 @@ pub(super) fn start(
     space.add_aspect(usage.clone());
     Ok(async move {
         loop {
-            if let Err(error) = sweep(&system, &usage, &settings).await {
-                tracing::warn!(%error, "cannot remove old events");
+            if let Err(error) = sweep(&system, &usage, &limits).await {
+                tracing::warn!(%error, "cannot remove old entries from {container}");
             }
             tokio::time::sleep(INTERVAL).await;
         }
     })
 }
 
-async fn sweep(system: &Handle, usage: &Usage, settings: &Events) -> Result<()> {
-    let cutoff = (Timestamp::now() - settings.max_age.0).as_microsecond().max(0);
+async fn sweep(system: &Handle, usage: &Usage, limits: &Limits) -> Result<()> {
+    let container = usage.container;
+    let cutoff = (Timestamp::now() - limits.max_age).as_microsecond().max(0);
     let too_old: Query = format!("query(@seq < {cutoff}, limit {AT_ONCE})").parse()?;
-    while system.take(EVENTS, &too_old, Timeout::ZERO).await?.len() == AT_ONCE {}
+    while system.take(container, &too_old, Timeout::ZERO).await?.len() == AT_ONCE {}
 
-    let held = usage.0.lock().clone();
-    let share = fair_share(held.values().copied().collect(), settings.max_kib.saturating_mul(1024));
-    let quota = share.min(settings.max_kib_per_firewall.saturating_mul(1024));
+    let held = usage.bytes.lock().clone();
+    let share = fair_share(held.values().copied().collect(), limits.max_kib.saturating_mul(1024));
+    let quota = share.min(limits.max_kib_each.saturating_mul(1024));
     for (holder, mut bytes) in held {
         while bytes > quota {
             let oldest = system
                 .peek(
-                    EVENTS,
+                    container,
                     &Query::label(&holder).then(format!("query(limit {AT_ONCE})").parse()?),
                     Timeout::ZERO,
                 )
@@ -67,7 +76,7 @@ async fn sweep(system: &Handle, usage: &Usage, settings: &Events) -> Result<()> 
             let Some(last) = excess.last() else { break };
             system
                 .take(
-                    EVENTS,
+                    container,
                     &Query::label(&holder).then(format!("query(@seq <= {})", last.seq).parse()?),
                     Timeout::ZERO,
                 )
@@ -100,7 +109,7 @@ fn size(entry: &Entry) -> u64 {
 
 impl Usage {
     fn count(&self, added: &[Arc<Entry>], removed: &[Arc<Entry>]) {
-        let mut usage = self.0.lock();
+        let mut usage = self.bytes.lock();
         for (entry, is_added) in added
             .iter()
             .map(|entry| (entry, true))
@@ -119,7 +128,7 @@ impl Usage {
 
 impl Aspect for Usage {
     fn committed(&self, _: &Space, change: &Change) {
-        if &*change.container == EVENTS {
+        if &*change.container == self.container {
             self.count(&change.added, &change.removed);
         }
     }

@@ -73,7 +73,7 @@ impl Collector {
         for Firewall { id, organisation, state, online, in_sync, .. } in &firewalls {
             samples.add(
                 "firewalls",
-                &[("organisation", organisation), ("state", &state.to_string())],
+                &[("organisation", organisation), ("state", &state.to_string().replace(' ', "_"))],
                 1,
             );
             let labels = [("organisation", organisation.as_str()), ("firewall", id)];

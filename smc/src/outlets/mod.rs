@@ -38,11 +38,15 @@ pub(crate) async fn start(
     if let Some(webhook) = &settings.webhook {
         parts.spawn(webhook::start(space, webhook.clone(), deliveries.clone()));
     }
-    if let Some(Metrics { listen }) = settings.metrics {
-        let listener = TcpListener::bind(listen).await;
-        let listener = listener.with_context(|| format!("cannot serve metrics on TCP {listen}"))?;
-        tracing::info!("serving /metrics and /health on TCP {listen}");
+    if let Some(listener) = bind(settings).await? {
+        tracing::info!("serving /metrics and /health on TCP {}", listener.local_addr()?);
         parts.spawn(endpoint::serve(listener, metrics::Collector::start(space, deliveries)));
     }
     Ok(())
+}
+
+pub(crate) async fn bind(settings: &Settings) -> anyhow::Result<Option<TcpListener>> {
+    let Some(Metrics { listen }) = settings.metrics else { return Ok(None) };
+    let listener = TcpListener::bind(listen).await;
+    listener.map(Some).with_context(|| format!("cannot serve metrics on TCP {listen}"))
 }

@@ -14,6 +14,7 @@ use tokio::sync::mpsc;
 use web::{Client, Headers, Url};
 
 use crate::rate::Rate;
+use crate::store::key_in;
 
 const QUEUE: usize = 10_000;
 /// What one source may add at once, so that a noisy firewall leaves room for the others.
@@ -114,7 +115,9 @@ impl Tap {
     }
 
     fn offer(&self, event: Event) {
-        if !self.by_source.admits(&event.source, 1) || self.queue.try_send(event).is_err() {
+        // Every organisation's correlated alerts have the SMC as their source.
+        let source = key_in(&event.organisation, &event.source);
+        if !self.by_source.admits(&source, 1) || self.queue.try_send(event).is_err() {
             self.deliveries.dropped.fetch_add(1, Ordering::Relaxed);
         }
     }

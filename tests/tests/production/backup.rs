@@ -15,6 +15,7 @@ fn a_restored_smc_shows_who_is_ahead_and_deploys_again() {
         fleet.smc.cli(&["backup", &backup]).ok();
         assert_eq!(fs::metadata(&backup).unwrap().permissions().mode() & 0o777, 0o600);
         admin.deploy(&opening(81, &["a"]));
+        admin.cli(&["ban", "192.0.2.7", "--yes"]).ok();
         fleet.smc.cli(&["restore", &backup]).fails(1, "stop it first");
 
         fleet.smc.kill();
@@ -35,6 +36,11 @@ fn a_restored_smc_shows_who_is_ahead_and_deploys_again() {
         admin.cli(&["deploy", "--yes"]).ok();
         await_state(&admin, "a", "in_sync");
         assert_only_open(&fleet, &agent, 80);
+
+        admin.cli(&["unban", "192.0.2.7", "--yes"]).fails(1, "--force");
+        assert!(agent.host.netns.nft("list ruleset").contains("192.0.2.7"));
+        admin.cli(&["unban", "192.0.2.7", "--force", "--yes"]).ok();
+        assert!(!agent.host.netns.nft("list ruleset").contains("192.0.2.7"));
     });
 }
 

@@ -1,7 +1,7 @@
 use lab::{Fleet, sandboxed};
 use serde_json::json;
 
-use crate::{assert_only_open, await_state, opening};
+use crate::{assert_only_open, await_state, opening, web_host};
 
 #[test]
 fn a_token_for_many_hosts_has_a_count_an_expiry_and_fixed_labels() {
@@ -55,5 +55,56 @@ fn only_a_permitted_admin_registers_and_removes_a_firewall() {
             agent.cli(&["status"]).ok().contains("has been removed")
         });
         assert_only_open(&fleet, &agent, 80);
+    });
+}
+
+#[test]
+fn a_host_that_changes_owner_takes_no_bans_or_events_along() {
+    sandboxed(|| {
+        let mut fleet = Fleet::start();
+        let (old, new) = (fleet.senior("ada", "X"), fleet.senior("eve", "Y"));
+        let agent = web_host(&mut fleet, "a");
+        old.deploy(&opening(80, &["a"]));
+        new.cli(&["ban", "192.0.2.7", "--yes"]).ok();
+        old.cli(&["ban", "192.0.2.8", "--yes"]).ok();
+        old.cli(&["firewall", "remove", "a", "--yes"]).ok();
+        fleet.client.probe(agent.host.v4, [2000]);
+        let spool = agent.directory.join("spool");
+        lab::eventually("an event waits", || spool.read_dir().unwrap().count() > 0);
+
+        // The agent goes on running.
+        agent.enrol(&fleet.smc.join_token("a", "Y"), &["--failsafe-ssh", "198.51.100.1"]).ok();
+        lab::eventually("it has the new owner's bans and the new failsafe", || {
+            let rules = agent.host.netns.nft("list ruleset");
+            rules.contains("192.0.2.7") && rules.contains("198.51.100.1")
+        });
+        assert!(!agent.host.netns.nft("list ruleset").contains("192.0.2.8"));
+        assert_only_open(&fleet, &agent, 80);
+        fleet.client.probe(agent.host.v4, [2001]);
+        new.await_event(&["--kind", "packet"], |event| event["service"] == "udp/2001");
+        assert!(!new.cli(&["events", "--json"]).ok().contains("udp/2000"));
+    });
+}
+
+#[test]
+fn a_disabled_admins_join_tokens_and_waiting_deployments_are_void() {
+    sandboxed(|| {
+        let mut fleet = Fleet::start();
+        let (captured, second) = (fleet.senior("ada", "X"), fleet.senior("bob", "X"));
+        let (_agent, thief) = (fleet.firewall("a", "X"), fleet.host("thief"));
+        let [stolen, sound] =
+            [&captured, &second].map(|admin| admin.cli(&["firewall", "add", "--uses", "9"]).ok());
+        fleet.smc.cli(&["organisation", "X", "--four-eyes", "true"]).ok();
+        captured.push(&opening(80, &["a"])).ok();
+        let _waiting = lab::Daemon::start(
+            &mut captured.command(&["deploy", "--yes"]),
+            Fleet::path("deploy.log"),
+        );
+        fleet.smc.cli(&["space", "read", "deploymentC", "any(1)", "--timeout", "60s"]).ok();
+
+        fleet.smc.cli(&["user", "disable", "ada"]).ok();
+        second.cli(&["approve", "1", "--yes"]).fails(3, "has lost a right");
+        thief.enrol(&stolen, &["--name", "b"]).fails(3, "join token");
+        thief.enrol(&sound, &["--name", "b"]).ok();
     });
 }

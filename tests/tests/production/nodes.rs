@@ -45,6 +45,11 @@ impl Cluster {
         let (host, address) = (fleet.network.host("smc2", 0x0302), "10.7.3.2:7443".to_owned());
         let mut standby = Smc { host, directory: Fleet::path("smc2"), address, daemon: None };
         configure(&standby);
+        let file = standby.directory.join("smc.toml");
+        let copied = format!("listen = \"{}\"\n", fleet.smc.address);
+        fs::write(&file, copied + &fs::read_to_string(&file).unwrap()).unwrap();
+        standby.cli(&["serve"]).fails(1, "cannot listen");
+        configure(&standby);
         fleet.smc.cli(&["node", "add", &standby.address]).ok();
         standby.daemon =
             Some(Daemon::start(&mut standby.command(&["serve"]), Fleet::path("smc2.log")));
@@ -108,12 +113,19 @@ fn await_log(node: &Smc, words: &str) {
 fn the_active_node_is_killed_in_a_deployment() {
     sandboxed(|| {
         let mut cluster = Cluster::grow();
+        let (job, smc) = (Admin::new("job"), &cluster.fleet.smc);
+        let token = smc.cli(&["token", "add", "nightly", "--user", "ada"]).ok();
+        let login = ["login", &smc.address, "--ca", &smc.ca(), "--token-file", "-"];
+        lab::run(&mut job.command(&login), &token).ok();
+        smc.cli(&["backup", "/run/backup"]).ok();
+        cluster.standby.cli(&["restore", "/run/backup"]).fails(1, "stop it first");
+
         let deploy = cluster.deploy_halfway("5m");
         cluster.admin.cli(&["firewall", "add", "acknowledged"]).ok();
         let killed = Instant::now();
         cluster.fleet.smc.kill();
         cluster.await_takeover(killed);
-        assert_eq!(cluster.admin.firewall("acknowledged")["state"], "not_enrolled");
+        assert_eq!(job.firewall("acknowledged")["state"], "not_enrolled");
         cluster.assert_aborted(deploy);
 
         // The folder of the node that is down can back up, and says where to do the rest.

@@ -20,6 +20,7 @@ fn status_names_the_usual_troubles() {
         let hide_nft = "mount --bind /dev/null $(command -v nft) && exec \"$@\"";
         for (under, words) in [
             (&["faketime", "--exclude-monotonic", "-f", "-3d"][..], "the clock is wrong"),
+            (&["faketime", "--exclude-monotonic", "-f", "+2h"], "and the SMC's says"),
             (&["faketime", "--exclude-monotonic", "-f", "+400d"], "or else the clock is wrong"),
             (&["unshare", "--mount", "sh", "-c", hide_nft, "sh"], "nft is not installed"),
             (&["setpriv", "--bounding-set=-net_admin", "--inh-caps=-all"], "no privilege"),

@@ -70,7 +70,9 @@ fn a_server_with_a_newer_protocol_is_named_as_such() {
         fleet.smc.kill();
         let own = rcgen::generate_simple_self_signed([space::net::SERVER_NAME.to_owned()]).unwrap();
         let key = own.signing_key.serialize_der().try_into().unwrap();
-        let tls = rustls::ServerConfig::builder().with_no_client_auth();
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let tls = rustls::ServerConfig::builder_with_provider(provider);
+        let tls = tls.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
         let mut tls = tls.with_single_cert(vec![own.cert.der().clone()], key).unwrap();
         tls.alpn_protocols = vec![b"space/2".to_vec()];
         let config =

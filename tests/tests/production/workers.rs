@@ -1,6 +1,6 @@
 use lab::{Daemon, Fleet, Smc, eventually, run, sandboxed};
 
-use crate::{assert_only_open, opening, web_host};
+use crate::{assert_only_open, await_state, opening, web_host};
 
 const MORE: &str = r#"
 [addresses]
@@ -58,6 +58,7 @@ fn a_worker_alone_answers_as_the_node_would() {
 
         // A record that a worker may not read would look absent, and change these answers.
         let answers = || {
+            await_state(&admin, "a", "pending");
             admin.cli(&["pull", "/run/pulled"]).ok();
             let pulled = std::fs::read_to_string("/run/pulled/main.toml").unwrap();
             std::fs::remove_dir_all("/run/pulled").unwrap();

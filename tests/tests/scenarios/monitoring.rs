@@ -352,3 +352,49 @@ fn the_audit_trail_says_who_did_what_and_no_remote_principal_alters_it() {
         senior.cli(&["space", "read", "keyC", "any(1)"]).fails(1, "too few");
     });
 }
+
+#[test]
+fn a_flood_of_denials_pushes_out_nobody_elses_audit_records() {
+    sandboxed(|| {
+        let fleet = Fleet::with(None, "[audit]\nmax_kib = 2\n");
+        let (senior, noisy) = (fleet.senior("senior", "X"), fleet.admin("noisy", "X"));
+        senior.cli(&["ban", "192.0.2.7", "--yes"]).ok();
+        for _ in 0..30 {
+            noisy.cli(&["space", "write", "configC", "--type", "config", "{}"]).fails(3, "");
+        }
+        let count = |who: &str, kind: &str| {
+            let records = senior.cli(&["audit", "--json"]).json();
+            let is_wanted = |record: &&Value| record["who"] == who && record["kind"] == kind;
+            records.as_array().unwrap().iter().filter(is_wanted).count()
+        };
+        eventually("the oldest denials are gone", || (1..10).contains(&count("noisy", "denial")));
+        assert_eq!([count("senior", "login"), count("senior", "ban")], [1, 1]);
+    });
+}
+
+#[test]
+fn an_automatic_ban_is_renewed_while_the_probing_goes_on() {
+    sandboxed(|| {
+        let mut fleet = Fleet::start();
+        let (agents, senior) =
+            (["A", "B"].map(|id| fleet.enrolled(id, "X", &[])), fleet.senior("senior", "X"));
+        senior.cli(&["defence", "--auto-ban", "3s"]).ok();
+        let runtime = crate::runtime();
+        let alert = |agent: &lab::Agent| {
+            let event = json!({"source": agent.id, "kind": "alert", "severity": "warning", "count": 1,
+                "time": jiff::Timestamp::now(), "from": "192.0.2.7"});
+            runtime.block_on(async {
+                let smc = agent.impersonate(&fleet.smc).await.unwrap();
+                let entry = space::Entry::new(protocol::event::TYPE, event);
+                smc.handle().write("eventC", [entry], space::Timeout::ZERO).await.unwrap();
+            });
+        };
+        let is_banned = || senior.cli(&["bans", "--json"]).json() != json!([]);
+        for _ in 0..2 {
+            agents.iter().for_each(alert);
+            eventually("it is banned", is_banned);
+            eventually("the ban runs out", || !is_banned());
+        }
+        assert_eq!(senior.events(&["--kind", "correlated"]).len(), 1);
+    });
+}

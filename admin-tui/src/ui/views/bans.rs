@@ -103,7 +103,14 @@ pub(crate) fn read_form(app: &mut App) -> Option<SetBan> {
     let (address, seconds) = form.judge(address.and_then(|address| Ok((address, seconds?))))?;
     let lasting =
         seconds.map_or("until it is lifted".to_owned(), |_| format!("for {}", form.value("for")));
-    let ban = SetBan { organisation, address, lift: false, seconds, reason: form.value("reason") };
+    let ban = SetBan {
+        organisation,
+        address,
+        lift: false,
+        force: false,
+        seconds,
+        reason: form.value("reason"),
+    };
     let fleet = app.fleet.all().iter().filter(|firewall| {
         ban.organisation.as_ref().is_none_or(|ours| *ours == firewall.organisation)
     });
@@ -142,6 +149,7 @@ fn lift(app: &mut App) {
         organisation: Some(organisation),
         address,
         lift: true,
+        force: false,
         seconds: None,
         reason: String::new(),
     };

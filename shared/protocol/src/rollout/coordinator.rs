@@ -10,6 +10,9 @@ use super::run::{Run, Step, Target};
 use super::{Order, Outcome, Phase, Proposal, Standing, Version, generation};
 use crate::deploy::Progress;
 
+/// Of the pause between tries at a catch-up.
+const MAX_DOUBLINGS: u32 = 6;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
     /// How long staging, or one wave, may take.
@@ -48,6 +51,21 @@ struct Known<D> {
     standing: Option<Standing>,
     run: Option<D>,
     sent: Option<(Order, Duration)>,
+    retry: Option<Retry>,
+}
+
+/// A catch-up that has failed. Each try puts the host on rules that may harm it, so they get rarer.
+#[derive(Clone, Copy, Debug)]
+struct Retry {
+    version: Version,
+    failures: u32,
+    not_before: Duration,
+}
+
+impl<D: PartialEq> Known<D> {
+    fn is_in(&self, deployment: &D) -> bool {
+        self.run.as_ref() == Some(deployment)
+    }
 }
 
 impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
@@ -129,7 +147,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
 
     pub fn offline(&mut self, host: &str, now: Duration) {
         let known = self.host(host);
-        (known.standing, known.sent) = (None, None);
+        (known.standing, known.sent, known.retry) = (None, None, None);
         self.trouble(host, "its connection was lost", now);
     }
 
@@ -149,7 +167,9 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         match result {
             Ok(()) => {
                 for (host, target) in &run.targets {
-                    if let Some(known) = self.hosts.get_mut(host) {
+                    if let Some(known) =
+                        self.hosts.get_mut(host).filter(|known| known.is_in(deployment))
+                    {
                         known.recorded = Some((target.version, run.keep_connections));
                     }
                 }
@@ -185,7 +205,14 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     }
 
     fn host(&mut self, host: &str) -> &mut Known<D> {
-        let new = || Known { recorded: None, issued: 0, standing: None, run: None, sent: None };
+        let new = || Known {
+            recorded: None,
+            issued: 0,
+            standing: None,
+            run: None,
+            sent: None,
+            retry: None,
+        };
         self.hosts.entry(host.to_owned()).or_insert_with(new)
     }
 
@@ -211,7 +238,12 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             } else if run.advance(now, &self.timing) {
                 self.commands.push(match run.step {
                     Step::Recording => {
-                        Command::Record(deployment.clone(), Outcome::Commit(run.versions()))
+                        // A host that was removed meanwhile may have left its id to another.
+                        let mut versions = run.versions();
+                        versions.retain(|host, _| {
+                            self.hosts.get(host).is_some_and(|known| known.is_in(deployment))
+                        });
+                        Command::Record(deployment.clone(), Outcome::Commit(versions))
                     }
                     _ => Command::Progressed(deployment.clone()),
                 });
@@ -239,8 +271,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     fn settle(&mut self, deployment: &D, committed: bool, now: Duration) {
         let Some(run) = self.runs.get_mut(deployment) else { return };
         let standing = |host: &str| {
-            let known =
-                self.hosts.get(host).filter(|known| known.run.as_ref() == Some(deployment))?;
+            let known = self.hosts.get(host).filter(|known| known.is_in(deployment))?;
             known.standing.as_ref()
         };
         run.settle(committed, now + self.timing.lease, |host| standing(host).is_some());
@@ -263,14 +294,28 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         let Some(order) = self.hosts.get(name).and_then(|host| self.due(name, host)) else {
             return;
         };
-        // Orders that bring rules are large, and a host that failed to catch up needs time to mend.
+        // Orders that bring rules are large.
         let pause =
             if order.brings_rules() { self.timing.lease / 2 } else { self.timing.lease / 6 };
         let host = self.host(name);
-        if host.sent.is_none_or(|(last, time)| last != order || now >= time + pause) {
-            host.sent = Some((order, now));
-            self.commands.push(Command::Send(name.to_owned(), order));
+        if host.sent.is_some_and(|(last, time)| last == order && now < time + pause) {
+            return;
         }
+        let version = order.version();
+        let phase = host.standing.as_ref().and_then(|standing| standing.phase_of(version));
+        if let (Order::CatchUp { .. }, Some(Phase::Failed(_) | Phase::Reverting(_))) =
+            (order, phase)
+        {
+            let earlier = host.retry.filter(|retry| retry.version == version);
+            if earlier.is_some_and(|retry| now < retry.not_before) {
+                return;
+            }
+            let failures = earlier.map_or(0, |retry| retry.failures + 1).min(MAX_DOUBLINGS);
+            host.retry =
+                Some(Retry { version, failures, not_before: now + pause * (1 << failures) });
+        }
+        host.sent = Some((order, now));
+        self.commands.push(Command::Send(name.to_owned(), order));
     }
 
     /// The order that a host's standing calls for.

@@ -11,6 +11,7 @@ const MAX_LEASE: Duration = Duration::from_secs(600);
 const CATCH_UP_LEASE: Duration = Duration::from_secs(120);
 /// How often rules on trial are proved again, and how soon a failed revert or save is retried.
 const REPEAT: Duration = Duration::from_secs(2);
+const SUSPENDED: &str = "it is suspended; run `firewall-agent resume` on it";
 
 /// What a host keeps on disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,7 +33,7 @@ pub enum Action {
     Load(Option<Version>),
     /// Start the proof and the health checks, whose result goes to [`Host::proved`].
     Prove(Version),
-    /// The rules are confirmed: deal with the connections that they would refuse.
+    /// The outcome is a commit: deal with the connections that its rules would refuse.
     Settle {
         keep_connections: bool,
     },
@@ -45,8 +46,6 @@ pub struct Host {
     /// What the kernel holds, or `None` if that is not known.
     loaded: Option<Option<Version>>,
     trial: Option<Trial>,
-    /// `keep_connections` of a commit whose connections are still to be dealt with.
-    unsettled: Option<bool>,
     retry_at: Duration,
     suspended: bool,
 }
@@ -61,6 +60,7 @@ struct Trial {
     prove_at: Option<Duration>,
     /// `keep_connections`, once the outcome is known to be a commit.
     committed: Option<bool>,
+    settled: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -76,7 +76,15 @@ enum Step {
 impl Trial {
     fn new(version: Version, step: Step) -> Self {
         let (lease, deadline) = (CATCH_UP_LEASE, Duration::MAX);
-        Self { version, step, lease, deadline, prove_at: Some(Duration::ZERO), committed: None }
+        Self {
+            version,
+            step,
+            lease,
+            deadline,
+            prove_at: Some(Duration::ZERO),
+            committed: None,
+            settled: false,
+        }
     }
 
     fn is_running(&self) -> bool {
@@ -105,7 +113,6 @@ impl Host {
             highest: saved.highest,
             loaded: untouched.then_some(None),
             trial: saved.trying.map(|version| Trial::new(version, interrupted)),
-            unsettled: None,
             retry_at: Duration::ZERO,
             suspended: false,
         }
@@ -192,9 +199,6 @@ impl Host {
             trying: running.map(|trial| trial.version),
             ..self.saved
         };
-        if let Some(keep_connections) = self.unsettled {
-            return Some(Action::Settle { keep_connections });
-        }
         // Rules go on trial only once that is on disk, whereas a revert must not wait for the disk.
         if running.is_some() && ledger.trying != self.saved.trying {
             return Some(Action::Save(ledger));
@@ -204,6 +208,10 @@ impl Host {
         }
         match &self.trial {
             Some(trial) if trial.step == Step::Checking => Some(Action::Check(trial.version)),
+            // Before the commit is on disk, so that a crash leads to a catch-up and not past this.
+            Some(trial) if trial.is_committing() && !trial.settled => {
+                Some(Action::Settle { keep_connections: trial.committed == Some(true) })
+            }
             Some(trial) if trial.is_committing() => Some(Action::Save(Ledger {
                 confirmed: Some(trial.version),
                 trying: None,
@@ -225,10 +233,12 @@ impl Host {
 
     pub fn done(&mut self, action: Action, result: Result<(), String>, now: Duration) {
         match (action, result) {
-            (Action::Settle { .. }, _) => self.unsettled = None,
+            (Action::Settle { .. }, _) => {
+                self.trial.iter_mut().for_each(|trial| trial.settled = true)
+            }
             (Action::Save(ledger), Ok(())) => {
                 if ledger.confirmed != self.saved.confirmed {
-                    self.unsettled = self.trial.take().and_then(|trial| trial.committed);
+                    self.trial = None;
                 }
                 self.saved = ledger;
             }
@@ -285,6 +295,8 @@ impl Host {
     /// While suspended, a host changes nothing and refuses every deployment.
     pub fn set_suspended(&mut self, suspended: bool) {
         self.suspended = suspended;
+        // So that the SMC does not wait out its pause after a failure.
+        self.trial.take_if(|trial| !suspended && trial.step == Step::Failed(SUSPENDED.into()));
         self.reload();
     }
 
@@ -302,7 +314,7 @@ impl Host {
         self.highest = self.highest.max(version.generation);
         self.retry_at = Duration::ZERO;
         let step = match self.suspended {
-            true => Step::Failed("it is suspended; run `firewall-agent resume` on it".into()),
+            true => Step::Failed(SUSPENDED.into()),
             false => Step::Checking,
         };
         self.trial = Some(Trial { committed, ..Trial::new(version, step) });
