@@ -15,9 +15,14 @@ use crate::netlink::route::Routes;
 use crate::shelf::Rules;
 
 const TCP: u8 = 6;
+const UDP: u8 = 17;
 
 /// Returns how many it ended. A connection that the rules allow again loses its mark either way.
-pub(crate) fn settle(rules: &Rules, keep_connections: bool) -> anyhow::Result<usize> {
+pub(crate) fn settle(
+    rules: &Rules,
+    keep_connections: bool,
+    smc: &[SocketAddr],
+) -> anyhow::Result<usize> {
     let mut judge = Judge {
         tracer: Tracer::new(&rules.set, &rules.lists)?,
         routes: Routes::open()?,
@@ -26,6 +31,9 @@ pub(crate) fn settle(rules: &Rules, keep_connections: bool) -> anyhow::Result<us
     let (mut conntrack, mut untracked) = (Conntrack::open()?, accepted_connections());
     let mut changes = Vec::new();
     conntrack.each(|flow| {
+        if flow.protocol == UDP && (smc.contains(&flow.to) || smc.contains(&flow.from)) {
+            return;
+        }
         // One that is older than connection tracking may have been picked up the wrong way round.
         let is_reversed = flow.protocol == TCP && untracked.remove(&(flow.to, flow.from));
         let (from, to) = if is_reversed { (flow.to, flow.from) } else { (flow.from, flow.to) };

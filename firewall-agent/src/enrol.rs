@@ -57,7 +57,7 @@ impl Arguments {
             .with_context(|| format!("cannot create {}", directory.display()))?;
         let own = Administration::open(directory).await?;
 
-        let key = KeyPair::generate()?;
+        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
         let request_pem = CertificateParams::default().serialize_request(&key)?.pem()?;
         let name = self.name.or_else(|| {
             Some(fs::read_to_string("/proc/sys/kernel/hostname").ok()?.trim().to_owned())

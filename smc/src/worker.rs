@@ -94,8 +94,11 @@ async fn enrol(directory: &Path, token_file: &Path) -> anyhow::Result<String> {
     // The token is not spent unless its outcome can be kept.
     tempfile::tempfile_in(directory)
         .with_context(|| format!("cannot write to {}", directory.display()))?;
-    let membership =
-        Membership { format: FORMAT, token, key_pem: KeyPair::generate()?.serialize_pem() };
+    let membership = Membership {
+        format: FORMAT,
+        token,
+        key_pem: KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?.serialize_pem(),
+    };
     let name = membership.certificate().await?.firewall;
     membership.write(directory).map(|()| name)
 }

@@ -55,7 +55,8 @@ impl Daemon {
             Action::Settle { keep_connections } => {
                 let version = self.host.wanted().context("nothing is committed")?;
                 let committed = format!("committed the rules {}", version.rules.short());
-                match connections::settle(&*self.shelf.get(version.rules)?, keep_connections) {
+                let rules = self.shelf.get(version.rules)?;
+                match connections::settle(&rules, keep_connections, &self.table.route().smc) {
                     Ok(ended) => self.events.say(
                         Kind::Apply,
                         Severity::Info,

@@ -110,8 +110,10 @@ fn only_a_table_that_says_so_is_dormant() {
     let flagged = |flag| LISTING.replace("\"handle\": 1", &format!("\"flags\": \"{flag}\""));
     assert_eq!(rules(LISTING.replacen("host", "other", 1)), Ok((3, 0)));
     assert_eq!(rules(flagged("owner")), Ok((3, 0)));
-    assert_eq!(rules(flagged("dormant")), Ok((0, 0)));
-    assert_eq!(rules(flagged("garbled")), Ok((0, 1)));
+    // Nothing is left to import, and the error says why.
+    for (flag, why) in [("dormant", "is dormant"), ("garbled", "unknown flag")] {
+        assert!(format!("{:?}", rules(flagged(flag)).unwrap_err()).contains(why));
+    }
 }
 
 #[test]

@@ -44,14 +44,17 @@ impl Keys {
     pub(super) const KEY: &str = "keys";
 
     pub(crate) fn generate() -> Result<Self> {
-        let ca_key = KeyPair::generate().map_err(Error::invalid)?;
+        let ca_key =
+            KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(Error::invalid)?;
         let mut ca = parameters("Spacewall CA", CA_LIFETIME);
         ca.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         ca.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         Ok(Self {
             ca_pem: ca.self_signed(&ca_key).map_err(Error::invalid)?.pem(),
             ca_key_pem: ca_key.serialize_pem(),
-            server_key_pem: KeyPair::generate().map_err(Error::invalid)?.serialize_pem(),
+            server_key_pem: KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+                .map_err(Error::invalid)?
+                .serialize_pem(),
             tokens: Keyring::generate(Timestamp::now())?,
         })
     }

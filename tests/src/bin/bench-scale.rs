@@ -126,7 +126,7 @@ struct Agent {
 async fn agent(id: String, token: Arc<JoinToken>, turns: Arc<Semaphore>) -> Result<()> {
     let smc = [token.addresses[0].parse().expect("an address")];
     let turn = turns.acquire().await;
-    let key = rcgen::KeyPair::generate().expect("make a key");
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).expect("make a key");
     let request_pem = rcgen::CertificateParams::default()
         .serialize_request(&key)
         .and_then(|request| request.pem())

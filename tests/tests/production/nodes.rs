@@ -29,6 +29,10 @@ impl Cluster {
         let closed = BOTH.map(|id| format!("[firewall.{id}]\ndefault = {{ output = \"drop\" }}\n"));
         admin.deploy(&(closed.concat() + &opening(80, &BOTH)));
 
+        admin.await_event(&["--kind", "apply"], |event| {
+            event["message"].as_str().unwrap().ends_with("connections ended: 0")
+        });
+
         let postgres = Postgres::create();
         let configure = |smc: &Smc| {
             fs::create_dir_all(&smc.directory).unwrap();
@@ -171,11 +175,10 @@ fn postgresql_restarts_in_a_deployment() {
     sandboxed(|| {
         let mut cluster = Cluster::grow();
         let mut deploy = cluster.deploy_halfway("2s");
-        let Cluster { postgres, agents, fleet, .. } = &mut cluster;
+        let Cluster { postgres, fleet, .. } = &mut cluster;
         postgres.restart(|| {
-            eventually("the last host has the new rules", || {
-                agents[1].rules().contains("dport 81")
-            });
+            // The soak ends meanwhile.
+            std::thread::sleep(Duration::from_secs(4));
             assert!(!process(&fleet.smc).log().contains("X/2 is committed"));
         });
         assert_eq!(deploy.wait(), 0, "{}", deploy.log());

@@ -62,10 +62,7 @@ fn a_worker_alone_answers_as_the_node_would() {
             admin.cli(&["pull", "/run/pulled"]).ok();
             let pulled = std::fs::read_to_string("/run/pulled/main.toml").unwrap();
             std::fs::remove_dir_all("/run/pulled").unwrap();
-            (
-                pulled,
-                [&["plan", "--json"], &["history", "--json"]].map(|words| admin.cli(words).json()),
-            )
+            (pulled, admin.cli(&["plan", "--diff"]).ok(), admin.cli(&["history", "--json"]).json())
         };
         admin.cli(&["firewall", "add", "b"]).ok();
         admin.cli(&["firewall", "remove", "b", "--yes"]).ok();

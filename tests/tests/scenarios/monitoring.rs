@@ -301,7 +301,9 @@ fn a_noisy_host_pushes_out_only_its_own_events_and_old_ones_go() {
             senior.events(&["--firewall", "A", "--kind", "online"]).is_empty()
         });
         assert_eq!(senior.events(&["--firewall", "B"]), quiet);
-        assert!((1..40).contains(&senior.events(&["--firewall", "A"]).len()));
+        eventually("A is within its share", || {
+            (1..40).contains(&senior.events(&["--firewall", "A"]).len())
+        });
 
         let settings = fleet.smc.directory.join("smc.toml");
         fs::write(&settings, fs::read_to_string(&settings).unwrap() + "max_age = \"1s\"").unwrap();

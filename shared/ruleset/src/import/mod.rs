@@ -109,7 +109,12 @@ pub fn import(
         nft::read_scripts(&scripts, machine, &mut original)?;
     }
     if original.tables.is_empty() && original.objects.is_empty() {
-        let cause = original.gaps.first().map(|gap| format!(": {gap}")).unwrap_or_default();
+        let cause = original
+            .gaps
+            .first()
+            .or(original.notes.first())
+            .map(|gap| format!(": {gap}"))
+            .unwrap_or_default();
         return Err(Flaw::new(format!("found no firewall rules{cause}"))
             .help("give the output of iptables-save, ip6tables-save, ipset save or `nft -j list ruleset`, or an nftables.conf"));
     }

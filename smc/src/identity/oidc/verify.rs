@@ -65,8 +65,13 @@ mod tests {
 
     #[test]
     fn issuer_audience_time_algorithm_and_key_must_all_be_right() {
-        let generate =
-            || EncodingKey::from_ec_der(&rcgen::KeyPair::generate().unwrap().serialize_der());
+        let generate = || {
+            EncodingKey::from_ec_der(
+                &rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+                    .unwrap()
+                    .serialize_der(),
+            )
+        };
         let (key, now) = (generate(), jsonwebtoken::get_current_timestamp());
         let published = [Jwk::from_encoding_key(&key, Algorithm::ES256).unwrap()];
         let check = |more: &str, key: &EncodingKey, claim: &str, value: Value| {

@@ -52,7 +52,7 @@ fn name(certificate: &[u8]) -> String {
 }
 
 fn issue(authority: &CertifiedIssuer<'static, KeyPair>, name: &str) -> Fallible<Pair> {
-    let key = KeyPair::generate()?;
+    let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
     let certificate = CertificateParams::new([name.to_owned()])?.signed_by(&key, authority)?;
     Ok((certificate.pem(), key.serialize_pem()))
 }
@@ -62,7 +62,10 @@ impl Server {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(DnType::CommonName, "bench");
-        let authority = CertifiedIssuer::self_signed(params, KeyPair::generate()?)?;
+        let authority = CertifiedIssuer::self_signed(
+            params,
+            KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?,
+        )?;
         let (space, (certificate, key)) =
             (Space::builder().open()?, issue(&authority, SERVER_NAME)?);
         space.add_aspect(Credulous);
