@@ -93,9 +93,15 @@ impl Judge<'_> {
 fn accepted_connections() -> HashSet<(SocketAddr, SocketAddr)> {
     const ESTABLISHED: &str = "01";
     const LISTENING: &str = "0A";
-    let tables = ["tcp", "tcp6"].map(|name| {
-        fs::read_to_string(format!("/proc/thread-self/net/{name}")).unwrap_or_default()
-    });
+    let read =
+        |name| fs::read_to_string(format!("/proc/thread-self/net/{name}")).unwrap_or_default();
+    // Listing a family walks the whole machine's socket table, even if it has no socket there.
+    let tables = [("sockstat", "TCP: inuse 0 ", "tcp"), ("sockstat6", "TCP6: inuse 0\n", "tcp6")]
+        .map(
+            |(counts, none, table)| {
+                if read(counts).contains(none) { String::new() } else { read(table) }
+            },
+        );
     let sockets = tables.iter().flat_map(|table| table.lines()).filter_map(|line| {
         let mut fields = line.split_whitespace().skip(1);
         Some((parse_end(fields.next()?)?, parse_end(fields.next()?)?, fields.next()?))

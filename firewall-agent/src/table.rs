@@ -86,8 +86,10 @@ impl Table {
     /// Asks the kernel whether it would take the rules, and changes nothing.
     pub(crate) async fn check(&mut self, rules: &Arc<Rules>) -> anyhow::Result<()> {
         let program = self.compile(rules)?;
-        if self.program.as_ref() != Some(&program) {
-            let steps = program.abridged().steps(&Installed::unknown(&Value::Null), self.max_batch);
+        // The kernel cannot object to what it already holds, nor to a list's other addresses.
+        let abridged = program.abridged();
+        if self.program.as_ref().is_none_or(|loaded| loaded.abridged() != abridged) {
+            let steps = abridged.steps(&Installed::unknown(&Value::Null), self.max_batch);
             // Where there are several batches, the later ones refer to what the first would create.
             self.nft.check(steps.batches().next().unwrap_or_default()).await?;
         }

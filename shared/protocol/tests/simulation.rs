@@ -9,7 +9,8 @@ use protocol::rollout::{
     Timing, Version,
 };
 
-const TIMING: Timing = Timing { step: Duration::from_secs(20), lease: Duration::from_secs(6) };
+const TIMING: Timing =
+    Timing { step: Duration::from_secs(20), lease: Duration::from_secs(6), at_once: 2 };
 const TICK: Duration = Duration::from_millis(250);
 const HOSTS: [&str; 3] = ["a", "b", "c"];
 

@@ -4,7 +4,6 @@
 //! Only the engine holds packed entries: whatever leaves it is unpacked first.
 
 use std::borrow::Cow;
-use std::io::Write;
 use std::sync::Arc;
 
 use serde_json::Value;
@@ -13,40 +12,46 @@ use crate::Entry;
 
 const MAX_PACKED_BYTES: usize = 2048;
 
-/// A line for each field: its name, a tab, and its value as JSON.
+/// The object as JSON, with a line for each field, so that one can be found without a parser.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Packed(Box<str>);
 
 impl Packed {
     fn new(value: &Value) -> Option<Self> {
-        let mut buffer = [0; MAX_PACKED_BYTES];
-        let mut room = &mut buffer[..];
-        for (name, field) in value.as_object()? {
-            if name.contains(['\t', '\n']) {
+        let fields = value.as_object().filter(|fields| !fields.is_empty())?;
+        let mut json = Vec::with_capacity(MAX_PACKED_BYTES);
+        for (name, field) in fields {
+            if name.bytes().any(|byte| byte < b' ' || byte == b'"' || byte == b'\\') {
                 return None;
             }
-            write!(room, "{name}\t").ok()?;
-            serde_json::to_writer(&mut room, field).ok()?;
-            room.write_all(b"\n").ok()?;
+            json.extend(if json.is_empty() { b"{\"" } else { b",\"" });
+            json.extend(name.as_bytes());
+            json.extend(b"\":");
+            serde_json::to_writer(&mut json, field).ok()?;
+            json.push(b'\n');
+            if json.len() >= MAX_PACKED_BYTES {
+                return None;
+            }
         }
-        let length = MAX_PACKED_BYTES - room.len();
-        Some(Self(str::from_utf8(&buffer[..length]).ok()?.into()))
-    }
-
-    fn fields(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.split_terminator('\n').filter_map(|line| line.split_once('\t'))
+        json.push(b'}');
+        Some(Self(str::from_utf8(&json).ok()?.into()))
     }
 
     pub(crate) fn field(&self, wanted: &str) -> Option<Value> {
-        self.fields().find(|(name, _)| *name == wanted)?.1.parse().ok()
+        let mut fields = self.0.split('\n').filter_map(|line| line.get(2..)?.split_once('"'));
+        fields.find(|(name, _)| *name == wanted)?.1.get(1..)?.parse().ok()
+    }
+
+    pub(crate) fn json(&self) -> &str {
+        &self.0
     }
 }
 
 impl Entry {
-    pub(crate) fn pack(entry: &mut Arc<Self>) {
-        if let Some(packed) = Packed::new(&entry.value) {
-            *entry = Arc::new(Self { packed: Some(packed), ..entry.with_value(Value::Null) });
-        }
+    /// None if it is not a small object.
+    pub(crate) fn to_packed(&self) -> Option<Arc<Self>> {
+        let packed = Some(Packed::new(&self.value)?);
+        Some(Arc::new(Self { packed, ..self.with_value(Value::Null) }))
     }
 
     pub(crate) fn unpack(entry: &mut Arc<Self>) {
@@ -57,8 +62,7 @@ impl Entry {
 
     pub(crate) fn whole_value(&self) -> Cow<'_, Value> {
         let Some(packed) = &self.packed else { return Cow::Borrowed(&self.value) };
-        let parsed = |(name, json): (&str, &str)| Some((name.to_owned(), json.parse().ok()?));
-        Cow::Owned(Value::Object(packed.fields().filter_map(parsed).collect()))
+        Cow::Owned(packed.0.parse().unwrap_or_default())
     }
 
     fn with_value(&self, value: Value) -> Self {

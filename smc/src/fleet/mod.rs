@@ -31,6 +31,8 @@ use crate::store;
 
 const BUSY_TICK: Duration = Duration::from_millis(100);
 const IDLE_TICK: Duration = Duration::from_secs(1);
+/// So many handshakes are over well within the time that a proof has.
+const APPLYING_AT_ONCE: usize = 500;
 const NEWS: usize = 1024;
 
 enum News {
@@ -70,6 +72,7 @@ pub(crate) async fn start(space: &Space, settings: &Settings, parts: &mut Parts)
     let timing = Timing {
         step: settings.deployment.step_timeout.0,
         lease: settings.deployment.revert_after.0,
+        at_once: APPLYING_AT_ONCE,
     };
     let mut fleet = Fleet {
         space: space.clone(),
@@ -132,7 +135,9 @@ impl Fleet {
                     tracing::warn!(%error, "cannot act on a request");
                 }
             }
-            let tick = if self.coordinator.is_idle() { IDLE_TICK } else { BUSY_TICK };
+            // A tick looks at every host.
+            let busy_tick = BUSY_TICK.max(Duration::from_micros(100 * self.hosts.len() as u64));
+            let tick = if self.coordinator.is_idle() { IDLE_TICK } else { busy_tick };
             if Instant::now() >= next_tick {
                 self.coordinator.tick(self.now());
                 self.payloads.forget_unused();

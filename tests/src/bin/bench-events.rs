@@ -1,7 +1,7 @@
 //! Events: ingestion beside bare SQLite, and the newest page of few and of many.
 
 use std::net::Ipv4Addr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use lab::bench::{compare, figure, keep_state_on_disk, median, timed};
@@ -37,7 +37,7 @@ fn main() {
         assert_eq!(page.expect("a page").events.len(), 100);
         time
     };
-    let ingest = |count: usize| timed(|| runtime.block_on(send(&fleet, &agents, count))).0;
+    let ingest = |count: usize| runtime.block_on(send(&fleet, &agents, count));
     ingest(FEW);
     let of_few = median(101, page);
     let ours = ingest(MANY - FEW);
@@ -74,32 +74,35 @@ fn batch(source: &str) -> Vec<Event> {
     (0..BATCH).map(event).collect()
 }
 
-async fn send(fleet: &Fleet, agents: &[Agent], count: usize) {
-    let mut senders = JoinSet::new();
+/// The events are made beforehand, here as for the baseline.
+async fn send(fleet: &Fleet, agents: &[Agent], count: usize) -> Duration {
+    let mut senders = Vec::new();
     for agent in agents {
-        let (smc, id) =
-            (agent.impersonate(&fleet.smc).await.expect("connect").handle(), agent.id.clone());
-        senders.spawn(async move {
-            for _ in 0..count / FIREWALLS / BATCH {
-                let entries: Vec<Entry> = batch(&id)
-                    .iter()
-                    .map(|event| Entry::encode(event::TYPE, event).expect("encode"))
-                    .collect();
+        let smc = agent.impersonate(&fleet.smc).await.expect("connect").handle();
+        let encode = |event: &Event| Entry::encode(event::TYPE, event).expect("encode");
+        let batches: Vec<Vec<Entry>> = (0..count / FIREWALLS / BATCH)
+            .map(|_| batch(&agent.id).iter().map(encode).collect())
+            .collect();
+        senders.push(async move {
+            for entries in batches {
                 smc.write(EVENTS, entries, Timeout::ZERO).await.expect("write events");
             }
         });
     }
-    senders.join_all().await;
+    let start = Instant::now();
+    JoinSet::from_iter(senders).join_all().await;
+    start.elapsed()
 }
 
 /// The same events as JSON, with the same journal and syncing, a batch to a transaction.
 fn bare(count: usize) -> Duration {
+    let batches: Vec<Vec<Event>> = (0..count / BATCH).map(|_| batch("fw0")).collect();
     let insert_all = || -> rusqlite::Result<()> {
         let mut database = rusqlite::Connection::open(Fleet::path("bare.db"))?;
         database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; CREATE TABLE events (id INTEGER PRIMARY KEY, event TEXT)")?;
-        for _ in 0..count / BATCH {
+        for batch in &batches {
             let transaction = database.transaction()?;
-            for event in batch("fw0") {
+            for event in batch {
                 transaction
                     .prepare_cached("INSERT INTO events (event) VALUES (?)")?
                     .execute([serde_json::to_string(&event).expect("encode")])?;

@@ -62,7 +62,7 @@ fn main() {
     let script = Fleet::file(
         "bare.nft",
         &format!(
-            "table inet bare {{ set all {{ type ipv4_addr; elements = {{ {elements} }}; }}; }}"
+            "table inet bare {{ set listed {{ type ipv4_addr; elements = {{ {elements} }}; }}; }}"
         ),
     );
     let (bare, _) = timed(|| succeed(fleet.client.netns.command("nft").args(["-f", &script]), ""));

@@ -21,7 +21,8 @@ use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 
 const AGENT_POLICY: &str = include_str!("../../../policies/agent.policy");
-/// These agents share two cores, where real ones have their own, so they take turns to connect.
+/// These agents share two cores, where real ones have their own, so they take turns to enrol
+/// and to come back. Their proofs take none.
 const HANDSHAKES_AT_ONCE: usize = 64;
 
 struct Figures {
@@ -166,30 +167,29 @@ async fn agent(id: String, token: Arc<JoinToken>, turns: Arc<Semaphore>) -> Resu
 }
 
 impl Agent {
+    /// Like the daemon, it answers every order, and reports whatever else changes its standing.
     async fn obey(&mut self, link: &Link) -> Result<()> {
+        let (mut reported, system, one) = (None, self.space.system(), Query::all().count(1));
         loop {
-            let status = Status { standing: self.host.standing(), ..Status::default() };
-            let report = Report { source: self.id.clone(), status, hits: Default::default() };
-            link.handle()
-                .write(REPORTS, [Entry::encode(REPORT_TYPE, &report)?], Timeout::ZERO)
-                .await?;
-            for entry in
-                self.space.system().take(SETTINGS, &Query::all().count(1), Timeout::FOREVER).await?
-            {
+            let standing = self.host.standing();
+            if reported.replace(standing.clone()).as_ref() != Some(&standing) {
+                let status = Status { standing, ..Status::default() };
+                let report = Report { source: self.id.clone(), status, hits: Default::default() };
+                let entry = Entry::encode(REPORT_TYPE, &report)?;
+                link.handle().write(REPORTS, [entry], Timeout::ZERO).await?;
+            }
+            let now = self.started.elapsed();
+            let wait = self.host.wake_at(now).map_or(Timeout::FOREVER, |time| (time - now).into());
+            for entry in system.take(SETTINGS, &one, wait).await.unwrap_or_default() {
                 self.host.obey(entry.decode::<Settings>()?.order, self.started.elapsed());
+                reported = None;
             }
             while let Some(action) = self.host.next(self.started.elapsed()) {
                 self.host.done(action, Ok(()), self.started.elapsed());
                 if let Action::Prove(version) = action {
-                    let turn = self.turns.acquire().await;
-                    let proof = self.dialer.connect(&self.smc, None).await.map(drop);
-                    drop(turn);
-                    self.host.proved(
-                        version,
-                        proof.map_err(|error| error.to_string()),
-                        self.started.elapsed(),
-                    );
-                    break;
+                    let proof = self.dialer.connect(&self.smc, None).await;
+                    let proof = proof.map(drop).map_err(|error| error.to_string());
+                    self.host.proved(version, proof, self.started.elapsed());
                 }
             }
         }

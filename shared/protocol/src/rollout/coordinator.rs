@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::host::MAX_LEASE;
 use super::run::{Run, Step, Target};
 use super::{Order, Outcome, Phase, Proposal, Standing, Version, generation};
 use crate::deploy::Progress;
@@ -19,6 +20,17 @@ pub struct Timing {
     pub step: Duration,
     /// How long a host keeps rules on trial without word from the SMC.
     pub lease: Duration,
+    /// How many hosts of a deployment apply at once. Each opens a connection for its proof.
+    pub at_once: usize,
+}
+
+impl Timing {
+    /// Leases are renewed, and proofs repeated, several times in each lease. A longer one keeps
+    /// that work for a large deployment at what it is for a thousand hosts.
+    pub(super) fn lease_for(&self, targets: usize) -> Duration {
+        let longer = self.lease.saturating_mul(u32::try_from(targets).unwrap_or(u32::MAX)) / 1000;
+        longer.min(MAX_LEASE).max(self.lease)
+    }
 }
 
 /// What the coordinator needs done. `D` names a deployment.
@@ -123,7 +135,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                 Target { version, wave: proposed.wave, progress, reason: None, heard: now },
             );
         }
-        let mut run = Run::new(targets, proposal, now + self.timing.step);
+        let mut run = Run::new(targets, proposal, now, &self.timing);
         for (host, why) in refusals {
             run.fail(host, &why);
         }
@@ -186,7 +198,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     pub fn tick(&mut self, now: Duration) {
         for deployment in self.runs.keys().cloned().collect::<Vec<_>>() {
             if let Some(run) = self.runs.get_mut(&deployment) {
-                run.check_deadlines(now, &self.timing);
+                run.check_deadlines(now);
             }
             self.drive(&deployment, now);
         }
@@ -227,6 +239,9 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         if self.runs.get_mut(&deployment).is_some_and(update) {
             self.commands.push(Command::Progressed(deployment.clone()));
             self.drive(&deployment, now);
+            while let Some(next) = self.runs.get_mut(&deployment).and_then(Run::release) {
+                self.instruct(&next, now);
+            }
         }
     }
 
@@ -274,7 +289,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             let known = self.hosts.get(host).filter(|known| known.is_in(deployment))?;
             known.standing.as_ref()
         };
-        run.settle(committed, now + self.timing.lease, |host| standing(host).is_some());
+        run.settle(committed, now, |host| standing(host).is_some());
         // Those that have already given up have nothing more to say.
         for (host, standing) in
             run.versions().keys().filter_map(|host| Some((host, standing(host)?)))
@@ -295,8 +310,9 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             return;
         };
         // Orders that bring rules are large.
-        let pause =
-            if order.brings_rules() { self.timing.lease / 2 } else { self.timing.lease / 6 };
+        let run = self.hosts.get(name).and_then(|host| self.runs.get(host.run.as_ref()?));
+        let lease = run.map_or(self.timing.lease, |run| run.lease);
+        let pause = if order.brings_rules() { lease / 2 } else { lease / 6 };
         let host = self.host(name);
         if host.sent.is_some_and(|(last, time)| last == order && now < time + pause) {
             return;
@@ -323,7 +339,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         let standing = host.standing.as_ref()?;
         let run = host.run.as_ref().and_then(|deployment| self.runs.get(deployment));
         if let Some(run) = run.filter(|run| !matches!(run.step, Step::Settling { .. })) {
-            let order = run.order(name, &self.timing)?;
+            let order = run.order(name)?;
             let has_the_rules =
                 order.brings_rules() && standing.phase_of(order.version()).is_some();
             return (!has_the_rules).then_some(order);

@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 use super::{Order, Phase, Standing, Version, generation};
 
 /// Whatever the SMC asks for, a host that hears nothing reverts within this time.
-const MAX_LEASE: Duration = Duration::from_secs(600);
+pub(super) const MAX_LEASE: Duration = Duration::from_secs(600);
 const CATCH_UP_LEASE: Duration = Duration::from_secs(120);
-/// How often rules on trial are proved again, and how soon a failed revert or save is retried.
+const PROOFS_PER_LEASE: u32 = 15;
+/// The least time between proofs, and how soon a failed revert or save is retried.
 const REPEAT: Duration = Duration::from_secs(2);
 const SUSPENDED: &str = "it is suspended; run `firewall-agent resume` on it";
 
@@ -278,7 +279,8 @@ impl Host {
         };
         match (self.trial.as_mut().filter(awaited), result) {
             (Some(trial), Ok(())) => {
-                (trial.step, trial.prove_at) = (Step::Proved, Some(now + REPEAT))
+                let pause = REPEAT.max(trial.lease / PROOFS_PER_LEASE);
+                (trial.step, trial.prove_at) = (Step::Proved, Some(now + pause))
             }
             (Some(_), Err(why)) => self.give_up(&why),
             (None, _) => {}

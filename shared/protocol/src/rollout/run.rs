@@ -1,6 +1,6 @@
 //! One deployment, from its first order to its end.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use ruleset::Digest;
@@ -58,7 +58,11 @@ pub(super) struct Run {
     pub(super) targets: BTreeMap<String, Target>,
     pub(super) step: Step,
     pub(super) keep_connections: bool,
+    pub(super) lease: Duration,
     soak: Duration,
+    /// The hosts of this wave that have yet to apply, and how many more may do so now.
+    queued: VecDeque<String>,
+    free_places: usize,
     /// The hosts that this step waits for.
     awaited: BTreeSet<String>,
     deadline: Duration,
@@ -70,11 +74,22 @@ impl Run {
     pub(super) fn new(
         targets: BTreeMap<String, Target>,
         proposal: &Proposal,
-        deadline: Duration,
+        now: Duration,
+        timing: &Timing,
     ) -> Self {
         let Proposal { soak, keep_connections, .. } = *proposal;
-        let (step, awaited, failure) = (Step::Wave(0), BTreeSet::new(), None);
-        let mut run = Self { targets, step, keep_connections, soak, awaited, deadline, failure };
+        let mut run = Self {
+            lease: timing.lease_for(targets.len()),
+            targets,
+            step: Step::Wave(0),
+            keep_connections,
+            soak,
+            queued: VecDeque::new(),
+            free_places: timing.at_once,
+            awaited: BTreeSet::new(),
+            deadline: now + timing.step,
+            failure: None,
+        };
         run.await_those(|target| target.progress == Progress::Waiting);
         run
     }
@@ -84,12 +99,12 @@ impl Run {
     }
 
     /// What to tell a host until the outcome is recorded.
-    pub(super) fn order(&self, host: &str, timing: &Timing) -> Option<Order> {
+    pub(super) fn order(&self, host: &str) -> Option<Order> {
         let Target { version, progress, .. } = *self.targets.get(host)?;
         match progress {
             Progress::Waiting => Some(Order::Stage { version }),
             Progress::Applying | Progress::Proved => {
-                Some(Order::Apply { version, lease_ms: millis(timing.lease) })
+                Some(Order::Apply { version, lease_ms: millis(self.lease) })
             }
             _ => None,
         }
@@ -127,7 +142,10 @@ impl Run {
                 return self.fail(host, "it has seen a later deployment, and refuses this one");
             }
             (_, Progress::Waiting, Some(Phase::Staged)) => Progress::Staged,
-            (_, Progress::Applying, Some(Phase::Proved)) => Progress::Proved,
+            (_, Progress::Applying, Some(Phase::Proved)) => {
+                self.free_places += 1;
+                Progress::Proved
+            }
             _ => return false,
         };
         let waited = self.awaited.remove(host);
@@ -150,13 +168,15 @@ impl Run {
     }
 
     /// Fails the hosts whose time is up.
-    pub(super) fn check_deadlines(&mut self, now: Duration, timing: &Timing) {
+    pub(super) fn check_deadlines(&mut self, now: Duration) {
         if !self.is_undecided() {
             return;
         }
         let is_late = |(host, target): &(&String, &Target)| match target.progress {
             // It answers each renewal of its lease, so by now it has reverted.
-            Progress::Proved => now >= target.heard + timing.lease,
+            Progress::Proved => now >= target.heard + self.lease,
+            // It waits for a place, which is another host's fault.
+            Progress::Staged => false,
             _ => now >= self.deadline && self.awaited.contains(*host),
         };
         let late: Vec<String> =
@@ -181,26 +201,29 @@ impl Run {
             (self.step, self.deadline) = (Step::Soak(done), now + self.soak);
         } else if let Some(wave) = next {
             (self.step, self.deadline) = (Step::Wave(wave), now + timing.step);
-            for target in self.targets.values_mut() {
-                if target.wave == wave && target.progress == Progress::Staged {
-                    target.progress = Progress::Applying;
-                }
-            }
-            self.await_those(|target| target.progress == Progress::Applying);
+            self.await_those(|target| target.wave == wave && target.progress == Progress::Staged);
+            self.queued = self.awaited.iter().cloned().collect();
+            while self.release().is_some() {}
         } else {
             self.step = Step::Recording;
         }
         true
     }
 
+    /// Lets the wave's next host apply, if there is a place for it.
+    pub(super) fn release(&mut self) -> Option<String> {
+        if self.free_places == 0 || !self.is_undecided() {
+            return None;
+        }
+        let host = self.queued.pop_front()?;
+        self.targets.get_mut(&host)?.progress = Progress::Applying;
+        self.free_places -= 1;
+        Some(host)
+    }
+
     /// The outcome is known. What is left is to hear that the hosts which are `online` follow it.
-    pub(super) fn settle(
-        &mut self,
-        committed: bool,
-        deadline: Duration,
-        online: impl Fn(&str) -> bool,
-    ) {
-        (self.step, self.deadline) = (Step::Settling { committed }, deadline);
+    pub(super) fn settle(&mut self, committed: bool, now: Duration, online: impl Fn(&str) -> bool) {
+        (self.step, self.deadline) = (Step::Settling { committed }, now + self.lease);
         self.await_those(|target| {
             !matches!(target.progress, Progress::CatchingUp | Progress::Waiting)
         });

@@ -12,6 +12,8 @@ pub(super) struct Log {
     locks: Vec<(Arc<str>, EntryId, Lock)>,
     /// Its changes are with the store, and only the store's answer can end it.
     committing: bool,
+    /// While it commits, the packed form of each lock's entry. It is made once, for the store too.
+    packed: Vec<Option<Arc<Entry>>>,
     /// Of its operations that may be blocked.
     pub(super) tickets: Vec<u64>,
 }
@@ -115,18 +117,28 @@ impl State {
             .filter(|log| !log.committing)
             .ok_or_else(Error::rolled_back)?;
         log.committing = true;
-        let writes = log.locks.iter().filter_map(|(name, id, lock)| {
-            let container = self.containers.get(name)?;
-            let slot = container.slots.get(id).filter(|slot| container.stores(&slot.entry))?;
-            match lock {
-                Lock::Take if slot.writer.is_none() => Some(Write::Remove(name.clone(), id.seq)),
-                Lock::Write if slot.taker.is_none() => {
-                    Some(Write::Insert(name.clone(), Row::New(slot.entry.clone())))
+        let mut writes = Vec::new();
+        for (name, id, lock) in &log.locks {
+            let container = self.containers.get(name);
+            let mut packed = None;
+            match (lock, container.zip(container.and_then(|found| found.slots.get(id)))) {
+                (Lock::Take, Some((container, slot)))
+                    if slot.writer.is_none() && container.stores(&slot.entry) =>
+                {
+                    writes.push(Write::Remove(name.clone(), id.seq));
                 }
-                _ => None,
+                (Lock::Write, Some((container, slot))) if slot.taker.is_none() => {
+                    packed = container.packs().then(|| slot.entry.to_packed()).flatten();
+                    if container.stores(&slot.entry) {
+                        let entry = packed.as_ref().unwrap_or(&slot.entry).clone();
+                        writes.push(Write::Insert(name.clone(), Row::New(entry)));
+                    }
+                }
+                _ => {}
             }
-        });
-        Ok(writes.collect())
+            log.packed.push(packed);
+        }
+        Ok(writes)
     }
 
     pub(crate) fn finish(&mut self, own: TransactionId, committed: bool) {
@@ -136,10 +148,11 @@ impl State {
             return self.undo_to(own, 0, true);
         }
         let mut changes: Vec<Change> = Vec::new();
-        for (name, id, lock) in self.transactions.remove(&own).into_iter().flat_map(|log| log.locks)
-        {
+        let Log { locks, packed, .. } = self.transactions.remove(&own).unwrap_or_default();
+        let mut packed = packed.into_iter();
+        for (name, id, lock) in locks {
+            let packed = packed.next().flatten();
             let Some(container) = self.containers.get_mut(&name) else { continue };
-            let packs = container.packs();
             let Some(slot) = container.slots.get_mut(&id) else { continue };
             match lock {
                 Lock::Read => slot.readers.retain(|&reader| reader != own),
@@ -147,8 +160,8 @@ impl State {
                 Lock::Write => {
                     slot.writer = None;
                     change_to(&mut changes, name).added.push(slot.entry.clone());
-                    if packs {
-                        Entry::pack(&mut slot.entry);
+                    if let Some(packed) = packed {
+                        slot.entry = packed;
                     }
                 }
                 Lock::Take => {

@@ -75,7 +75,7 @@ impl Container {
         writer: Option<TransactionId>,
     ) -> Result<(), String> {
         if writer.is_none() && self.packs() {
-            Entry::pack(&mut entry);
+            entry = entry.to_packed().unwrap_or(entry);
         }
         for position in 0..self.custom.len() {
             if let Err(reason) = self.custom[position].1.register(id, &entry) {

@@ -16,6 +16,8 @@ use crate::{ContainerSpec, Entry, Error, ErrorKind, Result};
 
 /// The version of both stores' tables, and of the JSON in them.
 const FORMAT: i32 = 1;
+/// How a packed entry's value is serialised.
+const NO_VALUE: &str = r#","value":null"#;
 
 /// A database for [`Builder::storage`](crate::Builder::storage).
 pub struct Storage(pub(crate) Box<dyn Store>);
@@ -132,7 +134,15 @@ pub(crate) enum Row {
 impl Row {
     fn columns(&self) -> (i64, Cow<'_, str>) {
         match self {
-            Self::New(entry) => (entry.seq.cast_signed(), json(entry).into()),
+            Self::New(entry) => {
+                let mut row = json(entry);
+                // The text cannot occur within a string, where its quotes would be escaped.
+                if let Some((packed, at)) = entry.packed.as_ref().zip(row.find(NO_VALUE)) {
+                    let end = at + NO_VALUE.len();
+                    row.replace_range(end - "null".len()..end, packed.json());
+                }
+                (entry.seq.cast_signed(), row.into())
+            }
             Self::Copied(seq, json) => (*seq, json.into()),
         }
     }
