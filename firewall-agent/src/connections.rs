@@ -5,12 +5,13 @@
 
 use std::collections::HashSet;
 use std::fs;
+use std::io::{BufRead, BufReader};
 use std::net::{IpAddr, SocketAddr};
 
 use jiff::Timestamp;
 use ruleset::{Hook, Packet, Tracer};
 
-use crate::netlink::conntrack::Conntrack;
+use crate::netlink::conntrack::{Conntrack, Flow};
 use crate::netlink::route::Routes;
 use crate::shelf::Rules;
 
@@ -30,7 +31,7 @@ pub(crate) fn settle(
     };
     let (mut conntrack, mut untracked) = (Conntrack::open()?, accepted_connections());
     let mut changes = Vec::new();
-    conntrack.each(|flow| {
+    let mut visit = |flow: Flow| {
         if flow.protocol == UDP && (smc.contains(&flow.to) || smc.contains(&flow.from)) {
             return;
         }
@@ -45,7 +46,10 @@ pub(crate) fn settle(
         if refused != flow.is_ended && !(refused && keep_connections) {
             changes.push((flow, refused));
         }
-    })?;
+    };
+    if !tracks_only(smc) {
+        conntrack.each(&mut visit)?;
+    }
     changes.iter().try_for_each(|(flow, refused)| conntrack.set_ended(flow, *refused))?;
     untracked.retain(|&(from, to)| !keep_connections && judge.refuses(TCP, from, to, None));
     untracked.iter().try_for_each(|&(from, to)| conntrack.end_untracked(from, to))?;
@@ -89,6 +93,26 @@ impl Judge<'_> {
     }
 }
 
+/// Whether every tracked connection is known to be our own. Not every kernel has this file, but it
+/// is read in a tenth of the time of a netlink dump, which locks each bucket of the machine's table.
+fn tracks_only(smc: &[SocketAddr]) -> bool {
+    let Ok(file) = fs::File::open("/proc/thread-self/net/nf_conntrack") else { return false };
+    BufReader::new(file).lines().all(|line| {
+        line.is_ok_and(|line| {
+            udp_ends(&line).is_some_and(|ends| ends.iter().any(|end| smc.contains(end)))
+        })
+    })
+}
+
+fn udp_ends(line: &str) -> Option<[SocketAddr; 2]> {
+    let field = |name| line.split_whitespace().find_map(|word| word.strip_prefix(name));
+    let end = |address, port| {
+        Some(SocketAddr::new(field(address)?.parse().ok()?, field(port)?.parse().ok()?))
+    };
+    line.split_whitespace().nth(2).filter(|protocol| *protocol == "udp")?;
+    Some([end("src=", "sport=")?, end("dst=", "dport=")?])
+}
+
 /// The established TCP connections to ports that this host listens on, each as its remote and local end.
 fn accepted_connections() -> HashSet<(SocketAddr, SocketAddr)> {
     const ESTABLISHED: &str = "01";
@@ -126,4 +150,19 @@ fn parse_end(text: &str) -> Option<SocketAddr> {
         .map(IpAddr::from)
         .or_else(|_| <[u8; 16]>::try_from(&bytes[..]).map(IpAddr::from));
     Some((address.ok()?.to_canonical(), u16::from_str_radix(port, 16).ok()?).into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::udp_ends;
+
+    #[test]
+    fn only_a_udp_flows_first_direction_is_read() {
+        let line = "ipv6     10 udp      17 30 src=0000:0000:0000:0000:0000:0000:0000:0001 \
+                    dst=fd00:0000:0000:0000:0000:0000:0000:0002 sport=5 dport=7443 [UNREPLIED] \
+                    src=fd00:0000:0000:0000:0000:0000:0000:0009 dst=::1 sport=9 dport=5 mark=0";
+        let ends = udp_ends(line).unwrap().map(|end| end.to_string());
+        assert_eq!(ends, ["[::1]:5", "[fd00::2]:7443"]);
+        assert_eq!(udp_ends(&line.replace("udp", "tcp")), None);
+    }
 }

@@ -2,16 +2,20 @@
 
 use std::io::{self, IsTerminal};
 
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 /// Starts logging what `RUST_LOG` asks for, or else what is at least at `level`.
 pub fn start_logging(level: &str, json: bool) {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
+    let asked = std::env::var("RUST_LOG").ok().filter(|asked| !asked.is_empty());
+    let filter: Targets =
+        asked.and_then(|asked| asked.parse().ok()).or(level.parse().ok()).unwrap_or_default();
     let coloured = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
+    let logger = tracing_subscriber::registry().with(filter);
+    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr);
     // A second call leaves the first logger in place.
     match json {
-        true => logger.json().try_init().ok(),
-        false => logger.with_ansi(coloured).with_target(false).try_init().ok(),
+        true => logger.with(lines.json()).try_init().ok(),
+        false => logger.with(lines.with_ansi(coloured).with_target(false)).try_init().ok(),
     };
 }

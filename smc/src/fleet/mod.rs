@@ -32,7 +32,7 @@ use crate::store;
 const BUSY_TICK: Duration = Duration::from_millis(100);
 const IDLE_TICK: Duration = Duration::from_secs(1);
 /// So many handshakes are over well within the time that a proof has.
-const APPLYING_AT_ONCE: usize = 500;
+const APPLYING_AT_ONCE: usize = 250;
 const NEWS: usize = 1024;
 
 enum News {

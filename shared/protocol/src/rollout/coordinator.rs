@@ -26,9 +26,9 @@ pub struct Timing {
 
 impl Timing {
     /// Leases are renewed, and proofs repeated, several times in each lease. A longer one keeps
-    /// that work for a large deployment at what it is for a thousand hosts.
+    /// that work for a large deployment at what it is for a hundred hosts.
     pub(super) fn lease_for(&self, targets: usize) -> Duration {
-        let longer = self.lease.saturating_mul(u32::try_from(targets).unwrap_or(u32::MAX)) / 1000;
+        let longer = self.lease.saturating_mul(u32::try_from(targets).unwrap_or(u32::MAX)) / 100;
         longer.min(MAX_LEASE).max(self.lease)
     }
 }

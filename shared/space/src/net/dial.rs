@@ -12,6 +12,7 @@ use tokio::time::timeout;
 use super::link::{Link, Transport, describe};
 use super::quic::{self, Certified, SERVER_NAME};
 use super::serve::serve;
+use super::socket::dialing_endpoint;
 use super::wire::{Hello, MAX_HELLO_BYTES, Stream, Welcome};
 use crate::session::unauthenticated;
 use crate::{Attributes, Credential, Error, Result, Space};
@@ -129,7 +130,7 @@ async fn handshake(
     } else {
         (Ipv6Addr::UNSPECIFIED, 0).into()
     };
-    let endpoint = Endpoint::client(local).map_err(|error| cannot(&error))?;
+    let endpoint = dialing_endpoint(local).map_err(|error| cannot(&error))?;
     let connecting =
         endpoint.connect_with(config, address, SERVER_NAME).map_err(|error| cannot(&error))?;
     /// TLS alert 120, `no_application_protocol`, as a QUIC error code.

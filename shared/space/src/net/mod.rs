@@ -10,6 +10,7 @@ mod listen;
 mod quic;
 mod screen;
 mod serve;
+mod socket;
 mod unix;
 mod wire;
 
