@@ -89,7 +89,12 @@ impl Table {
         // The kernel cannot object to what it already holds, nor to a list's other addresses.
         let abridged = program.abridged();
         if self.program.as_ref().is_none_or(|loaded| loaded.abridged() != abridged) {
-            let steps = abridged.steps(&Installed::unknown(&Value::Null), self.max_batch);
+            // Without large lists, the very change that is to come can be tried.
+            let change = self.installed.as_ref().filter(|_| abridged == program);
+            let change = change.map(|installed| program.steps(installed, self.max_batch));
+            let steps = change.filter(|steps| steps.batches().count() == 1).unwrap_or_else(|| {
+                abridged.steps(&Installed::unknown(&Value::Null), self.max_batch)
+            });
             // Where there are several batches, the later ones refer to what the first would create.
             self.nft.check(steps.batches().next().unwrap_or_default()).await?;
         }

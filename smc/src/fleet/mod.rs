@@ -149,7 +149,7 @@ impl Fleet {
             // Progress lists every target, so it is shown less often the more there are.
             let targets: usize =
                 self.running.values().map(|stored| stored.deployment.targets.len()).sum();
-            if last_progress.elapsed() >= Duration::from_micros(200 * targets as u64) {
+            if last_progress.elapsed() >= Duration::from_micros(400 * targets as u64) {
                 self.show_progress().await;
                 last_progress = Instant::now();
             }

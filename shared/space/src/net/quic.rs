@@ -21,8 +21,9 @@ pub const SERVER_NAME: &str = "space.invalid";
 
 /// A silent peer counts as gone after this long.
 const IDLE_TIMEOUT_MS: u32 = 10_000;
-/// Also how soon a dialer learns that the listener has restarted.
-const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// Also how soon a dialer learns that the listener has restarted. It is most of what an idle
+/// connection costs.
+const KEEP_ALIVE: Duration = Duration::from_secs(4);
 /// Operations at once on a new connection. Each costs memory even while it is unused, so the number
 /// grows only with need.
 pub(super) const FIRST_STREAMS: u32 = 24;
