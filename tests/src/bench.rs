@@ -40,6 +40,15 @@ pub fn median(runs: usize, mut measure: impl FnMut() -> Duration) -> Duration {
     times[runs / 2]
 }
 
+/// Of so many measurements of a time and its baseline together, the one with the median ratio.
+/// A shared machine changes speed from minute to minute, and this way both see the same.
+pub fn median_pair(runs: usize, mut measure: impl FnMut() -> [Duration; 2]) -> [Duration; 2] {
+    let ratio = |[time, baseline]: &[Duration; 2]| time.div_duration_f64(*baseline);
+    let mut pairs: Vec<[Duration; 2]> = (0..runs).map(|_| measure()).collect();
+    pairs.sort_by(|a, b| ratio(a).total_cmp(&ratio(b)));
+    pairs[runs / 2]
+}
+
 /// Prints a time, its baseline from the same run, and their ratio.
 pub fn compare(work: &str, time: Duration, baseline: &str, baseline_time: Duration, goal: &str) {
     let ratio = time.as_secs_f64() / baseline_time.as_secs_f64();

@@ -7,13 +7,13 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use lab::bench::{compare, figure, in_parallel, keep_state_on_disk, median, timed};
+use lab::bench::{compare, figure, in_parallel, keep_state_on_disk, median_pair, timed};
 use lab::{Admin, Agent, Fleet, Privilege, enter_sandbox, program, succeed};
 
 const HOSTS: usize = 200;
 const RULES: u16 = 100;
 const AT_ONCE: usize = 16;
-const RUNS: usize = 5;
+const RUNS: usize = 7;
 
 fn main() {
     let ansible = env::args().all(|argument| argument != "--no-ansible").then(install_ansible);
@@ -29,11 +29,8 @@ fn main() {
 
     let mut rounds = 1..;
     let mut next = || rounds.next().unwrap_or_default();
-    let ours = median(RUNS, || deploy(&senior, next()));
-    let bare = median(RUNS, || {
-        let script = script(next());
-        on_each(&agents, &["-f", &script])
-    });
+    let [ours, bare] =
+        median_pair(RUNS, || [deploy(&senior, next()), on_each(&agents, &["-f", &script(next())])]);
     let work = format!("Deploy {RULES} changed rules to {HOSTS} hosts");
     compare(&work, ours, "bare nft -f", bare, "at most 4 times");
     if let Some(ansible) = ansible {
@@ -46,11 +43,10 @@ fn main() {
         );
     }
 
-    let ours = median(RUNS, || {
-        timed(|| senior.cli(&["ban", &format!("192.0.2.{}", next()), "--yes"]).ok()).0
-    });
-    let bare = median(RUNS, || {
-        on_each(&agents, &[&format!("add element inet bare banned {{ 192.0.2.{} }}", next())])
+    let [ours, bare] = median_pair(RUNS, || {
+        let address = format!("192.0.2.{}", next());
+        let element = format!("add element inet bare banned {{ {address} }}");
+        [timed(|| senior.cli(&["ban", &address, "--yes"]).ok()).0, on_each(&agents, &[&element])]
     });
     compare(
         &format!("A ban reaches {HOSTS} hosts"),

@@ -6,7 +6,7 @@ use std::env;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use lab::bench::{compare, figure, keep_state_on_disk, median, timed};
+use lab::bench::{compare, figure, keep_state_on_disk, median_pair, timed};
 use lab::{Admin, Agent, Fleet, Privilege, enter_sandbox, succeed};
 
 fn main() {
@@ -18,45 +18,36 @@ fn main() {
         return deploy_files(&mut fleet, &files);
     }
     let (agent, senior) = (fleet.firewall("A", "X"), fleet.senior("senior", "X"));
-    let mut addresses = 1..;
-    let mut ban = || {
-        timed(|| {
-            senior
-                .cli(&["ban", &format!("192.0.2.{}", addresses.next().unwrap_or(0)), "--yes"])
-                .ok()
-        })
-        .0
-    };
-    deploy(&senior, "none", "");
-    let without_list = median(21, &mut ban);
-
     let cost = |name: &str, list: &str| {
         let before = agent.process().cpu_time();
         deploy(&senior, name, list);
         agent.process().cpu_time() - before
     };
-    let full: Duration =
-        (1..=3).map(|seed| cost(&format!("list{seed}"), &random_list(120_000, seed))).sum();
-    let list = random_list(120_000, 3);
-    let changes: Duration =
-        (0..20).map(|at| cost("list3", &format!("{list}198.51.100.{at}\n"))).sum();
-    compare(
-        "The agent's and nft's CPU time for one changed address in 120,000",
-        changes / 20,
-        "a full load",
-        full / 3,
-        "20 times faster",
-    );
-    compare(
-        "A ban on a host that holds 120,000 addresses",
-        median(21, &mut ban),
-        "one that holds none",
-        without_list,
-        "as fast",
-    );
+    let mut seed = 0;
+    let [change, full] = median_pair(5, || {
+        seed += 1;
+        let (name, list) = (format!("list{seed}"), random_list(120_000, seed));
+        let full = cost(&name, &list);
+        // The kernel counts CPU time in steps of 10 ms.
+        let changes = (0..8).map(|at| cost(&name, &format!("{list}198.51.100.{at}\n")));
+        [changes.sum::<Duration>() / 8, full]
+    });
+    let work = "The agent's and nft's CPU time for one changed address in 120,000";
+    compare(work, change, "a full load", full, "20 times faster");
+
+    let (_other, owner) = (fleet.firewall("B", "Y"), fleet.senior("owner", "Y"));
+    deploy(&owner, "none", "");
+    let mut last = 0;
+    let [with_list, without] = median_pair(21, || {
+        last += 1;
+        let address = format!("192.0.2.{last}");
+        [&senior, &owner].map(|admin| timed(|| admin.cli(&["ban", &address, "--yes"]).ok()).0)
+    });
+    let work = "A ban on a host that holds 120,000 addresses";
+    compare(work, with_list, "one that holds none", without, "as fast");
 
     deploy(&senior, "none", "");
-    let list = random_list(1_000_000, 4);
+    let list = random_list(1_000_000, 0);
     let (pushed, deployed) = deploy(&senior, "million", &list);
     let elements = list.trim_end().replace('\n', ",");
     let script = Fleet::file(
