@@ -14,6 +14,7 @@ use space::ErrorKind;
 use space::net::resolve_all;
 
 use crate::control::{self, is_suspended};
+use crate::events::suricata_trouble;
 use crate::identity::Identity;
 use crate::netlink::nftables;
 use crate::nft::Nft;
@@ -58,6 +59,7 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
         Some(format!("cannot load the rules: {}", snapshot.status.drifted.as_ref()?))
     }));
     troubles.extend(kernel_troubles(&settings, ledger.confirmed.is_some()).await);
+    troubles.extend(suricata_trouble(settings.suricata.as_deref()));
     let now = Timestamp::now();
     if now < valid_from {
         troubles.push(format!("the clock is wrong: it says {now:.0}, and the certificate dates from {valid_from}; set it, or start NTP"));

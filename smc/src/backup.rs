@@ -65,6 +65,7 @@ pub(crate) async fn back_up(directory: &Path, file: &Path) -> anyhow::Result<()>
     }
     let folder = file.parent().filter(|folder| !folder.as_os_str().is_empty());
     let folder = folder.unwrap_or(Path::new("."));
+    anyhow::ensure!(folder.is_dir(), "there is no folder {}", folder.display());
     let write = || -> anyhow::Result<()> {
         let (snapshot, taken) = (NamedTempFile::new_in(folder)?, Timestamp::now());
         storage.snapshot(snapshot.path())?;

@@ -52,14 +52,15 @@ pub(crate) async fn init(
     address: &str,
     policy: Option<Policy>,
 ) -> anyhow::Result<()> {
+    settings::port_of(address)?;
     let template = Settings::template(address);
-    let settings = Settings::parse("--address", &template)?;
+    let settings = Settings::parse(settings::FILE, &template)?;
     create_folder(directory)?;
     let _owner = AsOwner::of(directory)?;
-    let lock = Access::for_daemon(directory).await?;
-    if directory.join(settings::FILE).exists() {
-        bail!("{} already holds an SMC; nothing was changed", directory.display());
-    }
+    let lock = match Access::to(directory).await? {
+        Access::Exclusive(lock) if !directory.join(settings::FILE).exists() => lock,
+        _ => bail!("{} already holds an SMC; nothing was changed", directory.display()),
+    };
     let path = directory.join(database::FILE);
     let home =
         Home::of(Space::builder().storage(Storage::sqlite(&path)?).open()?, settings, lock).await?;

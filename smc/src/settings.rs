@@ -121,7 +121,7 @@ impl Settings {
 
     pub(crate) fn parse(file: &str, source: &str) -> anyhow::Result<Self> {
         let settings: Self = text::from_toml(file, source)?;
-        settings.port()?;
+        settings.port().with_context(|| format!("{file}: `address`"))?;
         Ok(settings)
     }
 

@@ -3,20 +3,6 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use nix::mount::{MsFlags, mount};
-use tempfile::TempDir;
-
-use crate::{Fleet, program};
-
-/// Puts the lab's folder on the disk that the build is on, so that a sync costs what it really does.
-/// The files go when the result is dropped.
-pub fn keep_state_on_disk() -> TempDir {
-    let folder = TempDir::new_in(program("smc").with_file_name("")).expect("make a folder");
-    mount(Some(folder.path()), &Fleet::path(""), None::<&str>, MsFlags::MS_BIND, None::<&str>)
-        .expect("mount it");
-    folder
-}
-
 /// Does `work` for each item, for so many at once.
 pub fn in_parallel<T: Sync>(items: &[T], at_once: usize, work: impl Fn(&T) + Sync) {
     thread::scope(|scope| {

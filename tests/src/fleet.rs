@@ -4,6 +4,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use nix::mount::{MsFlags, mount};
+use tempfile::TempDir;
+
 use crate::{Admin, Agent, Daemon, Host, Network, Ran, eventually, program, run};
 
 pub const PAPER_POLICY: &str = include_str!("../../policies/paper.policy");
@@ -55,6 +58,15 @@ impl Fleet {
             .and_then(|()| fs::write(&path, contents))
             .expect("write a file");
         path.to_string_lossy().into_owned()
+    }
+
+    /// Puts the lab's folder on the disk that the build is on, so that a sync costs what it really does.
+    /// The files go when the result is dropped.
+    pub fn keep_on_disk() -> TempDir {
+        let folder = TempDir::new_in(program("smc").with_file_name("")).expect("make a folder");
+        mount(Some(folder.path()), &Self::path(""), None::<&str>, MsFlags::MS_BIND, None::<&str>)
+            .expect("mount it");
+        folder
     }
 
     /// A host that is not enrolled. They get 10.7.1.1, 10.7.1.2 and so on, up to 250.

@@ -59,7 +59,7 @@ impl Client {
 
     /// As [`Client::ask`], for a change: if the connection breaks, the same request is sent again,
     /// which runs it no second time.
-    pub async fn insist<R: Request>(&self, request: R) -> Result<R::Answer> {
+    pub(crate) async fn insist<R: Request>(&self, request: R) -> Result<R::Answer> {
         let request = request.prepare()?;
         self.space().await?;
         patiently(|| async { self.space().await?.call(&request, ANSWER_TIME).await })

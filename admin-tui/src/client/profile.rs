@@ -66,7 +66,7 @@ impl Profiles {
 
 impl Profile {
     /// The name that a profile gets unless it is given one.
-    pub fn default_name(&self) -> String {
+    pub(crate) fn default_name(&self) -> String {
         format!("{}@{}", self.user, self.addresses.first().map_or("", String::as_str))
     }
 }

@@ -103,12 +103,12 @@ pub fn counted(count: usize, noun: &str) -> String {
 }
 
 /// The first few, and how many more there are.
-pub fn some_of<T: ToString>(items: &[T]) -> String {
+pub(crate) fn some_of<T: ToString>(items: &[T]) -> String {
     const SHOWN: usize = 8;
     let first = items.iter().take(SHOWN).map(T::to_string).collect::<Vec<_>>().join(", ");
     if items.len() > SHOWN { format!("{first} and {} more", items.len() - SHOWN) } else { first }
 }
 
-pub fn local_time(time: Timestamp) -> String {
+pub(crate) fn local_time(time: Timestamp) -> String {
     time.to_zoned_datetime(TimeZone::system()).strftime("%Y-%m-%d %H:%M:%S").to_string()
 }

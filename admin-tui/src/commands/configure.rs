@@ -38,10 +38,8 @@ pub(crate) enum Command {
 }
 
 impl Command {
-    pub(super) async fn run(
-        self,
-        Context { client, output, organisation }: &Context,
-    ) -> anyhow::Result<()> {
+    pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
+        let Context { client, output, organisation } = context;
         let organisation = organisation.clone();
         match self {
             Self::Push { dir, message, prune, force } => {
@@ -74,7 +72,11 @@ impl Command {
                 })
             }
             Self::History { id, limit } => {
-                let history = client.ask(GetHistory { organisation, firewall: id, limit }).await?;
+                let history =
+                    client.ask(GetHistory { organisation, firewall: id.clone(), limit }).await?;
+                if history.revisions.is_empty() {
+                    context.note_if_unknown(id.as_deref()).await;
+                }
                 output.report(&history, || describe_history(&history))
             }
         }

@@ -80,7 +80,7 @@ impl Command {
                 let rows = bans.iter().map(|ban| {
                     [
                         ban.address.to_string(),
-                        ban.expires.map_or("lifted".to_owned(), local_time),
+                        ban.expires.map_or("no end".to_owned(), local_time),
                         ban.author.clone(),
                         ban.reason.clone(),
                     ]

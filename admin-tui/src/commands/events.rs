@@ -89,12 +89,16 @@ impl From<FilterArguments> for Filter {
 }
 
 impl Command {
-    pub(super) async fn run(self, Context { client, output, .. }: &Context) -> anyhow::Result<()> {
+    pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
+        let Context { client, output, .. } = context;
         match self {
             Self::Events { filter, follow, limit, before } => {
                 let filter = Filter::from(filter);
                 let mut page =
                     client.ask(GetEvents { filter: filter.clone(), before, limit }).await?;
+                if page.events.is_empty() {
+                    context.note_if_unknown(filter.firewall.as_deref()).await;
+                }
                 if let Some(older) = page.older.filter(|_| !follow) {
                     note(format!("There may be older events: add --before {older}."));
                 }
@@ -174,7 +178,7 @@ fn describe(summary: &Summary) -> String {
         ("SERVICE", &summary.services),
         ("RULE", &summary.rules),
         ("FIREWALL", &summary.firewalls),
-        ("FROM", &over_time),
+        ("TIME", &over_time),
     ];
     let tables = lists.into_iter().filter(|(_, list)| !list.is_empty()).map(|(heading, list)| {
         table(

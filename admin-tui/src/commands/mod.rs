@@ -11,6 +11,7 @@ use std::io::{self, IsTerminal};
 
 use anyhow::bail;
 use console::{Output, PolicyCommand, SpaceCommand};
+use protocol::monitor::GetFirewalls;
 
 use crate::client::Client;
 
@@ -58,6 +59,22 @@ impl Command {
             }
             Self::Policy(command) => command.run(&client.space().await?, *output).await,
             Self::Space(command) => command.run(&client.space().await?, *output).await,
+        }
+    }
+}
+
+impl Context {
+    /// So that a mistyped id does not pass for a quiet host.
+    async fn note_if_unknown(&self, id: Option<&str>) {
+        let Some(id) = id.filter(|id| *id != protocol::SMC) else { return };
+        let Ok(firewalls) = self.client.ask(GetFirewalls {}).await else { return };
+        let ids = || firewalls.iter().map(|firewall| firewall.id.as_str());
+        if ids().all(|known| known != id) {
+            let nearest =
+                ids().find(|known| known.eq_ignore_ascii_case(id)).or(text::nearest(id, ids()));
+            let advice =
+                nearest.map(|known| format!("; did you mean `{known}`?")).unwrap_or_default();
+            console::note(format!("warning: you have no firewall `{id}`{advice}"));
         }
     }
 }

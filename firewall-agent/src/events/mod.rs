@@ -19,6 +19,7 @@ use ruleset::{Counted, Origin, Program};
 use self::packets::Packets;
 pub(crate) use self::spool::Spool;
 use self::suricata::Eve;
+pub(crate) use self::suricata::trouble as suricata_trouble;
 use crate::netlink::nflog::Log;
 use crate::settings::Settings;
 
@@ -77,6 +78,9 @@ impl Collector {
                 settings.nflog_group
             );
             collector.say(Kind::Error, Severity::Error, &message);
+        }
+        if let Some(trouble) = suricata_trouble(settings.suricata.as_deref()) {
+            collector.say(Kind::Error, Severity::Warning, &format!("{trouble}; waiting for it"));
         }
         Ok(collector)
     }

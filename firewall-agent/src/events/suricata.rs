@@ -40,7 +40,14 @@ struct Record {
 #[derive(Deserialize)]
 struct Alert {
     signature: String,
+    signature_id: Option<u64>,
     severity: Option<u8>,
+}
+
+/// Why no alerts can come, if that is so for now.
+pub(crate) fn trouble(path: Option<&Path>) -> Option<String> {
+    let error = File::open(path?).err()?;
+    Some(format!("cannot read Suricata's {}: {error}", path?.display()))
 }
 
 impl Eve {
@@ -128,7 +135,8 @@ fn alert(line: &[u8], firewall: &str) -> Option<Event> {
         rule: Some(shortened(&alert.signature)),
         ..Event::new(firewall, Kind::Alert, severity, time)
     };
-    Some(event.saying(&alert.signature))
+    let id = alert.signature_id.map(|id| format!("[sid {id}] ")).unwrap_or_default();
+    Some(event.saying(&(id + &alert.signature)))
 }
 
 #[cfg(test)]
@@ -139,7 +147,7 @@ mod tests {
 
     fn record(signature: &str) -> String {
         format!(
-            r#"{{"timestamp":"2026-01-30T16:12:26.985026+0100","event_type":"alert","src_ip":"192.0.2.1","dest_port":22,"proto":"TCP","alert":{{"signature":"{signature}","severity":1}}}}"#
+            r#"{{"timestamp":"2026-01-30T16:12:26.985026+0100","event_type":"alert","src_ip":"192.0.2.1","dest_port":22,"proto":"TCP","alert":{{"signature":"{signature}","signature_id":7,"severity":1}}}}"#
         ) + "\n"
     }
 
@@ -166,6 +174,7 @@ mod tests {
         let event = alert(record("probe").as_bytes(), "A").unwrap();
         assert_eq!(event.time.to_string(), "2026-01-30T15:12:26.985026Z");
         assert_eq!((event.service.as_deref(), event.severity), (Some("tcp/22"), Severity::Error));
+        assert_eq!(event.message.as_deref(), Some("[sid 7] probe"));
     }
 
     #[test]

@@ -65,6 +65,9 @@ impl PolicyCommand {
 
 async fn list(space: &Handle, output: Output) -> anyhow::Result<()> {
     let policy = space.policy().await?;
+    if policy.rules().is_empty() {
+        crate::note("There is no access rule that you may read.");
+    }
     let describe =
         |rule: &Rule| json!({ "id": rule.id(), "effect": rule.effect(), "text": rule.to_string() });
     let rules: Vec<Value> = policy.rules().iter().map(describe).collect();

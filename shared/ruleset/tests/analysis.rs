@@ -222,6 +222,18 @@ fn hosts_that_disagree_are_found_both_ways() {
 }
 
 #[test]
+fn a_block_list_whose_file_is_empty_is_named() {
+    let source =
+        "addresses = {feed.file = 'list.txt', none = []}\nfirewall.a.block = ['feed', 'none']";
+    let config =
+        Config::parse(&Folder::new([("main.toml", source), ("list.txt", "# 0\n")]).unwrap());
+    let config = config.unwrap();
+    let found = check(&config, &config.resolve(config.inventory()).unwrap(), now());
+    let messages: Vec<_> = found.iter().map(|finding| &finding.message).collect();
+    assert_eq!(messages, ["the block list `feed` is empty; has its download failed?"]);
+}
+
+#[test]
 fn objects_selectors_and_block_lists_are_checked() {
     assert_eq!(
         messages(

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use crate::{DecodeError, decode};
 
 /// The largest file that [`read`] takes: some ten million addresses.
-pub const MAX_FILE_BYTES: u64 = 256 << 20;
+const MAX_FILE_BYTES: u64 = 256 << 20;
 
 /// Why a file could not be read as text.
 #[derive(Debug, thiserror::Error)]

@@ -9,6 +9,6 @@ mod settings;
 
 pub use decode::{DecodeError, decode};
 pub use diagnostic::{Diagnostic, nearest};
-pub use file::{MAX_FILE_BYTES, ReadError, read, write_private};
+pub use file::{ReadError, read, write_private};
 pub use printable::{printable, printable_lines};
 pub use settings::from_toml;

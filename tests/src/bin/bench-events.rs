@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use lab::bench::{compare, figure, keep_state_on_disk, median, timed};
+use lab::bench::{compare, figure, median, timed};
 use lab::{Agent, Fleet, Privilege, enter_sandbox};
 use protocol::container::EVENTS;
 use protocol::event::{self, Event, Kind, Severity};
@@ -21,7 +21,7 @@ const MANY: usize = 1_000_000;
 
 fn main() {
     enter_sandbox(Privilege::Native);
-    let _state = keep_state_on_disk();
+    let _state = Fleet::keep_on_disk();
     let mut fleet = Fleet::with(
         None,
         "[events]\nper_second = 10000000\nmax_kib = 4000000\nmax_kib_per_firewall = 4000000\n",

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use lab::bench::{compare, figure, in_parallel, keep_state_on_disk, median_pair, timed};
+use lab::bench::{compare, figure, in_parallel, median_pair, timed};
 use lab::{Admin, Agent, Fleet, Privilege, enter_sandbox, program, succeed};
 
 const HOSTS: usize = 200;
@@ -18,7 +18,7 @@ const RUNS: usize = 7;
 fn main() {
     let ansible = env::args().all(|argument| argument != "--no-ansible").then(install_ansible);
     enter_sandbox(Privilege::Native);
-    let _state = keep_state_on_disk();
+    let _state = Fleet::keep_on_disk();
     let mut fleet = Fleet::start();
     let senior = fleet.senior("senior", "X");
     let mut agents: Vec<Agent> =

@@ -6,13 +6,13 @@ use std::env;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use lab::bench::{compare, figure, keep_state_on_disk, median_pair, timed};
+use lab::bench::{compare, figure, median_pair, timed};
 use lab::{Admin, Agent, Fleet, Privilege, enter_sandbox, succeed};
 
 fn main() {
     let files: Vec<String> = env::args().skip(1).collect();
     enter_sandbox(if files.is_empty() { Privilege::Native } else { Privilege::User });
-    let _state = keep_state_on_disk();
+    let _state = Fleet::keep_on_disk();
     let mut fleet = Fleet::start();
     if !files.is_empty() {
         return deploy_files(&mut fleet, &files);

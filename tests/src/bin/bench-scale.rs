@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lab::bench::{compare, figure, keep_state_on_disk, timed};
+use lab::bench::{compare, figure, timed};
 use lab::{Fleet, Privilege, Smc, enter_sandbox};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use protocol::agent::{REPORT_TYPE, Report, Settings, Status};
@@ -34,7 +34,7 @@ struct Figures {
 
 fn main() {
     enter_sandbox(Privilege::Native);
-    let _state = keep_state_on_disk();
+    let _state = Fleet::keep_on_disk();
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).expect("read the limit on files");
     setrlimit(Resource::RLIMIT_NOFILE, most, most).expect("raise the limit on files");
     let mut fleet = Fleet::start();

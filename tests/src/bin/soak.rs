@@ -6,7 +6,6 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use lab::bench::keep_state_on_disk;
 use lab::{Admin, Agent, Daemon, Fleet, Privilege, enter_sandbox, eventually};
 
 const HOSTS: usize = 50;
@@ -17,7 +16,7 @@ fn main() {
     let minutes: u64 =
         std::env::args().nth(1).map_or(20, |minutes| minutes.parse().expect("a number of minutes"));
     enter_sandbox(Privilege::Native);
-    let _state = keep_state_on_disk();
+    let _state = Fleet::keep_on_disk();
     let mut fleet = Fleet::start();
     let senior = fleet.senior("senior", "X");
     let mut agents: Vec<Agent> =

@@ -61,6 +61,7 @@ fn a_scan_of_two_organisations_is_one_alert_for_each_and_a_ban_ends_it() {
             x.cli(&["ban", "fd07::201", "--yes", "--json"]).json()["later"],
             json!(["FW42"])
         );
+        assert!(x.cli(&["bans"]).ok().contains("no end"));
         lab.fw42.start();
         eventually("an offline host gets both changes", || {
             scanner.reaches(hosts[1].v4, 80) && !scanner.reaches(hosts[1].v6, 80)
@@ -197,6 +198,9 @@ fn events_are_filtered_paged_summed_and_followed() {
         eventually("all are there", || total(&senior.events(&["--kind", "packet"])) == 5);
         eventually("the follower has it", || follower.log().contains("udp/9"));
         assert!(!follower.log().contains("udp/7"));
+        for command in [&["events", "--firewall", "b"][..], &["history", "b"]] {
+            senior.cli(command).fails(0, "did you mean `B`?");
+        }
 
         let count = |options: &[&str]| total(&senior.events(options));
         assert_eq!(
@@ -281,6 +285,7 @@ fn suricatas_alerts_arrive_as_text() {
 
         a.kill();
         fs::rename(&eve, format!("{eve}.1")).unwrap();
+        assert!(a.cli(&["status"]).ok().contains("cannot read Suricata's"));
         fs::write(&eve, format!("{}\n", alert.to_string().replace("192.0.2.9", "192.0.2.10")))
             .unwrap();
         a.start();

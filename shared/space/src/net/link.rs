@@ -1,6 +1,5 @@
 //! The calling side of a connection.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -46,10 +45,6 @@ impl Link {
     /// Who the listener says that we are. Empty on the listener's own side.
     pub fn attributes(&self) -> &Attributes {
         &self.0.attributes
-    }
-
-    pub fn remote_address(&self) -> Option<SocketAddr> {
-        self.connection().map(Connection::remote_address)
     }
 
     pub fn is_closed(&self) -> bool {

@@ -57,6 +57,8 @@ pub enum FindingKind {
     Mismatch,
     /// A block list covers private or inventory addresses.
     BlocksOwn,
+    /// A block list's file has no address.
+    EmptyList,
     Unused,
     EmptySelector,
     /// Part of the analysis was left out.

@@ -1,5 +1,5 @@
 //! Findings that need no packets: unused objects, selectors that match no host, and block lists
-//! that cover the organisation's own addresses.
+//! that are empty or cover the organisation's own addresses.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,10 +13,10 @@ use crate::model::{Addresses, Block};
 use crate::{Config, Item, ItemKind, Resolved};
 
 pub(super) fn findings(config: &Config, resolved: &Resolved) -> Vec<Finding> {
-    [own_addresses(config, resolved), empty_selectors(config, resolved), unused(config)].concat()
+    [block_lists(config, resolved), empty_selectors(config, resolved), unused(config)].concat()
 }
 
-fn own_addresses(config: &Config, resolved: &Resolved) -> Vec<Finding> {
+fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
     let mut users: BTreeMap<(&str, String), (&Block, Vec<&String>)> = BTreeMap::new();
     for (id, firewall) in &resolved.firewalls {
         for block in &firewall.rules.block {
@@ -43,12 +43,16 @@ fn own_addresses(config: &Config, resolved: &Resolved) -> Vec<Finding> {
             (!covered.is_empty())
                 .then(|| format!("the private addresses {}", listed(covered.ranges()))),
         );
-        if parts.is_empty() {
-            continue;
-        }
         let (name, parts) = (quoted(&block.name), parts.join(", and "));
-        let message = format!("the block list {name} covers {parts}; take them out with `!`");
-        let mut finding = Finding::new(FindingKind::BlocksOwn, message);
+        let mut finding = if set.is_empty() && is_from_file(config, &block.name) {
+            let message = format!("the block list {name} is empty; has its download failed?");
+            Finding::new(FindingKind::EmptyList, message)
+        } else if !parts.is_empty() {
+            let message = format!("the block list {name} covers {parts}; take them out with `!`");
+            Finding::new(FindingKind::BlocksOwn, message)
+        } else {
+            continue;
+        };
         let (object, first) =
             (Item::new(ItemKind::Address, &block.name), Item::new(ItemKind::Firewall, ids[0]));
         if let Some(spot) = config.spots.get(&object).or(config.spots.get(&first)) {
@@ -63,6 +67,10 @@ fn own_addresses(config: &Config, resolved: &Resolved) -> Vec<Finding> {
         findings.push(finding);
     }
     findings
+}
+
+fn is_from_file(config: &Config, name: &str) -> bool {
+    matches!(config.addresses.get(name), Some(AddressObject::File(_)))
 }
 
 fn empty_selectors(config: &Config, resolved: &Resolved) -> Vec<Finding> {
