@@ -119,7 +119,10 @@ pub(crate) fn low_bits(bits: u32) -> u128 {
 pub(crate) fn prefixes(first: u128, last: u128, width: u32) -> impl Iterator<Item = (u128, u8)> {
     let mut next = Some(first);
     std::iter::from_fn(move || {
-        let start = next?;
+        let start = next.take()?;
+        if start == last {
+            return Some((start, width as u8));
+        }
         let fitting = (last - start).checked_add(1).map_or(128, u128::ilog2);
         let free = start.trailing_zeros().min(fitting).min(width);
         let end = start | low_bits(free);

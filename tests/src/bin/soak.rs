@@ -11,13 +11,16 @@ use lab::{Admin, Agent, Daemon, Fleet, Privilege, enter_sandbox, eventually};
 const HOSTS: usize = 50;
 /// These are cut off at times, but never killed. They get the packets whose events are counted.
 const SURVIVORS: usize = 25;
+/// So that history reaches its bounds in the first half, and growth after that is a leak. Events are
+/// kept, to be counted.
+const SHORT_MEMORY: &str = "[history]\nmax_kib = 512\n[audit]\nmax_age = \"2m\"\n";
 
 fn main() {
     let minutes: u64 =
         std::env::args().nth(1).map_or(20, |minutes| minutes.parse().expect("a number of minutes"));
     enter_sandbox(Privilege::Native);
     let _state = Fleet::keep_on_disk();
-    let mut fleet = Fleet::start();
+    let mut fleet = Fleet::with(None, SHORT_MEMORY);
     let senior = fleet.senior("senior", "X");
     let mut agents: Vec<Agent> =
         (0..HOSTS).map(|at| fleet.firewall(&format!("fw{at}"), "X")).collect();

@@ -65,6 +65,14 @@ fn take_ranges<T: Point>(bytes: &mut &[u8]) -> Option<Ranges<T>> {
 }
 
 fn put(mut number: u128, bytes: &mut Vec<u8>) {
+    // Nearly every number is this small, and their lengths are too random for a loop's branches.
+    if let Ok(small @ ..0x1000_0000) = u32::try_from(number) {
+        let length = ((small | 1).ilog2() / 7 + 1) as usize;
+        let groups = (0..4).map(|place| (small >> (7 * place) & 0x7f) << (8 * place)).sum::<u32>();
+        let continued = 0x0080_8080 >> (8 * (4 - length));
+        bytes.extend((groups | continued).to_le_bytes());
+        return bytes.truncate(bytes.len() - (4 - length));
+    }
     while number >= 0x80 {
         bytes.push(number as u8 | 0x80);
         number >>= 7;
@@ -82,4 +90,19 @@ fn take(bytes: &mut &[u8]) -> Option<u128> {
         }
     }
     None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_number_takes_the_fewest_bytes_and_comes_back() {
+        for number in (0..127).flat_map(|bits| [(1 << bits) - 1, 1_u128 << bits]) {
+            let mut bytes = Vec::new();
+            put(number, &mut bytes);
+            assert_eq!(bytes.len() as u32, (number | 1).ilog2() / 7 + 1);
+            assert_eq!(take(&mut &bytes[..]), Some(number));
+        }
+    }
 }
