@@ -238,7 +238,7 @@ impl App {
         self.now = now;
         self.notice.take_if(|(_, _, since)| now.as_second() - since.as_second() >= NOTICE_SECONDS);
         self.log.tick(now);
-        self.events.charts.tick();
+        events::tick(self);
         match self.link {
             Link::LoggedOut => self.effects.push(Effect::LoadProfiles),
             Link::Connecting | Link::Lost { .. } => self.connect(),

@@ -101,3 +101,11 @@ fn a_ban_asks_first_and_warns_of_own_hosts() {
     );
     assert_eq!((lifted.address, lifted.lift), (sample::bans()[0].address, true));
 }
+
+#[test]
+fn a_filter_reaches_the_oldest_of_very_many_events() {
+    let mut ui = Ui::new();
+    ui.keys("5").report(vec![packet("db-1", "192.0.2.99", "tcp/4711", 0)]);
+    ui.report(vec![packet("db-1", "192.0.2.50", "tcp/1", 0); 60_000]);
+    ui.keys("/4711").lacks("192.0.2.99").wait(1).selects("192.0.2.99");
+}

@@ -114,18 +114,37 @@ fn apply_filter(app: &mut App) {
     (tail.filter, tail.words, tail.flaw) = (filter, Words::new(&words), flaw);
     (tail.held, tail.cursor, tail.sifted_from) = (None, Cursor::default(), app.log.numbers().end);
     tail.matching.clear();
-    take_in_past(app);
+    /// So that a key is answered within a frame. The older events follow at the next tick.
+    const SIFTED_WHILE_TYPING: i64 = 50_000;
+    sift_back(app, if app.typing.is_some() { SIFTED_WHILE_TYPING } else { i64::MAX });
+    recount(app);
 }
 
 pub(crate) fn take_in_past(app: &mut App) {
-    let App { events: tail, log, typing, .. } = app;
-    for number in (log.numbers().start..tail.sifted_from).rev() {
+    sift_back(app, i64::MAX);
+    recount(app);
+}
+
+pub(crate) fn tick(app: &mut App) {
+    app.events.charts.tick();
+    if app.events.sifted_from > app.log.numbers().start {
+        sift_back(app, i64::MAX);
+        app.events.charts.outdate();
+    }
+}
+
+fn sift_back(App { events: tail, log, .. }: &mut App, most: i64) {
+    let first = log.numbers().start.max(tail.sifted_from.saturating_sub(most));
+    for number in (first..tail.sifted_from).rev() {
         if log.get(number).is_some_and(|logged| tail.matches(logged)) {
             tail.matching.push_front(number);
         }
     }
-    tail.sifted_from = log.numbers().start;
-    if typing.is_some() { tail.charts.outdate() } else { tail.charts.forget() }
+    tail.sifted_from = first;
+}
+
+fn recount(app: &mut App) {
+    if app.typing.is_some() { app.events.charts.outdate() } else { app.events.charts.forget() }
 }
 
 /// Takes in the events from the number `first` on.
