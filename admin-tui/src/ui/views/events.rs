@@ -115,8 +115,8 @@ fn apply_filter(app: &mut App) {
     (tail.held, tail.cursor, tail.sifted_from) = (None, Cursor::default(), app.log.numbers().end);
     tail.matching.clear();
     /// So that a key is answered within a frame. The older events follow at the next tick.
-    const SIFTED_WHILE_TYPING: i64 = 50_000;
-    sift_back(app, if app.typing.is_some() { SIFTED_WHILE_TYPING } else { i64::MAX });
+    const SIFTED_AT_ONCE: i64 = 50_000;
+    sift_back(app, SIFTED_AT_ONCE);
     recount(app);
 }
 
