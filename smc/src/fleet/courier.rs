@@ -8,7 +8,7 @@ use protocol::container::SETTINGS;
 use protocol::rollout::Order;
 use serde_json::json;
 use space::net::Link;
-use space::{Attributes, Entry, Result, Timeout};
+use space::{Attributes, Entry, ErrorKind, Result, Timeout};
 use tokio::sync::mpsc;
 
 use super::News;
@@ -62,26 +62,28 @@ impl Courier {
 
 impl Route {
     async fn run(&self, errand: Errand) {
-        let host = || self.host.clone();
         match errand {
             Errand::Order { order, by, payload } => {
                 if let Err(error) = self.order(order, &by, payload).await {
-                    self.news.send(News::Undelivered { host: host(), order, error }).await.ok();
+                    let host = self.host.clone();
+                    self.news.send(News::Undelivered { host, order, error }).await.ok();
                 }
             }
-            Errand::Bans(bans) => {
-                for same_admin in
-                    bans.chunk_by(|a, b| a.by == b.by).flat_map(|run| run.chunks(BANS_AT_ONCE))
-                {
-                    if let (Err(error), Some(last)) =
-                        (self.bans(same_admin).await, same_admin.last())
-                    {
-                        self.news
-                            .send(News::BansUndelivered { host: host(), last: last.clone(), error })
-                            .await
-                            .ok();
-                    }
+            Errand::Bans(bans) => self.all_bans(&bans).await,
+        }
+    }
+
+    async fn all_bans(&self, bans: &[Arc<StoredBan>]) {
+        let of_one_admin = bans.chunk_by(|a, b| a.by == b.by);
+        for batch in of_one_admin.flat_map(|run| run.chunks(BANS_AT_ONCE)) {
+            match (self.bans(batch).await, batch.last().cloned()) {
+                (Ok(()), _) => {}
+                (Err(error), Some(last)) if error.kind() == ErrorKind::Denied => {
+                    self.news.send(News::BansRefused { host: self.host.clone(), last }).await.ok();
                 }
+                // No later change may pass this one. The host's next connection, which it may
+                // have already, starts again from what it has stored.
+                (Err(_), _) => return self.link.close().await,
             }
         }
     }

@@ -242,18 +242,12 @@ impl Fleet {
         }
     }
 
-    pub(super) fn bans_undelivered(&mut self, id: &str, last: &StoredBan, error: &Error) {
-        if error.kind() == ErrorKind::Denied {
-            let what = format!(
-                "its own policy refuses {}'s change to the ban of {}",
-                last.ban.author, last.ban.address
-            );
-            self.update(id, |host| host.refused_ban = Some((last.serial, what)));
-        } else if let Some(courier) = self.hosts.get(id).and_then(|host| host.courier.as_ref()) {
-            // A new connection starts again from what the host has stored.
-            let link = courier.link.clone();
-            tokio::spawn(async move { link.close().await });
-        }
+    pub(super) fn bans_refused(&mut self, id: &str, last: &StoredBan) {
+        let what = format!(
+            "its own policy refuses {}'s change to the ban of {}",
+            last.ban.author, last.ban.address
+        );
+        self.update(id, |host| host.refused_ban = Some((last.serial, what)));
     }
 
     pub(super) async fn save_hosts(&mut self) -> Result<()> {

@@ -39,7 +39,7 @@ enum News {
     Reports(Entries),
     Queued(Entries),
     Undelivered { host: String, order: Order, error: Error },
-    BansUndelivered { host: String, last: Arc<StoredBan>, error: Error },
+    BansRefused { host: String, last: Arc<StoredBan> },
 }
 
 struct Fleet {
@@ -173,9 +173,7 @@ impl Fleet {
                 }
             }
             News::Undelivered { host, order, error } => self.undelivered(&host, order, &error),
-            News::BansUndelivered { host, last, error } => {
-                self.bans_undelivered(&host, &last, &error)
-            }
+            News::BansRefused { host, last } => self.bans_refused(&host, &last),
         }
         Ok(())
     }

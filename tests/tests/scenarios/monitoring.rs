@@ -74,6 +74,28 @@ fn a_scan_of_two_organisations_is_one_alert_for_each_and_a_ban_ends_it() {
 }
 
 #[test]
+fn a_ban_that_is_lost_with_one_connection_goes_over_the_next_and_leaves_it_open() {
+    sandboxed(|| {
+        let mut fleet = Fleet::start();
+        let (mut agent, senior) = (fleet.firewall("A", "X"), fleet.senior("senior", "X"));
+        senior.deploy(&opening(80, &["A"]));
+        for count in 1..=5 {
+            agent.kill();
+            let address = format!("192.0.2.{count}");
+            let mut ban = senior.command(&["ban", &address, "--yes"]);
+            let mut ban = Daemon::start(&mut ban, Fleet::path("ban.log"));
+            eventually("the SMC has the ban", || senior.cli(&["bans"]).ok().contains(&address));
+            agent.start();
+            assert_eq!(ban.wait(), 0);
+            let kernel = || agent.host.netns.nft("list ruleset");
+            eventually("the host has it", || kernel().contains(&address));
+        }
+        let log = agent.process().log();
+        assert!(!log.contains("no connection"), "{log}");
+    });
+}
+
+#[test]
 fn automatic_bans_spare_the_never_ban_list_and_nothing_is_shared_unasked() {
     sandboxed(|| {
         let lab = UseCase::start();
