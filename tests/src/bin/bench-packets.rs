@@ -24,6 +24,8 @@ const STATEFUL: &str = "icmpv6 type 133-136 accept
     ct state established,related accept
     ct state invalid drop\n";
 
+const ROUNDS: usize = 9;
+
 struct Packet {
     bytes: Vec<u8>,
     to: SockAddr,
@@ -125,10 +127,11 @@ fn load_hundred(compiled: &Subject, list: &Subject, rules: &[Rule]) {
 fn race(subjects: [&Subject; 3], packets: &[Packet]) -> [Duration; 3] {
     let before = subjects.map(Subject::passed);
     let mut best = [[Duration::MAX; 3]; 20];
-    for _ in 0..7 {
+    for round in 0..ROUNDS {
         for (best, part) in best.iter_mut().zip(packets.chunks(packets.len().div_ceil(20))) {
-            for (best, subject) in best.iter_mut().zip(subjects) {
-                *best = timed(|| subject.send(part)).0.min(*best);
+            // Each finds the caches as the one before it left them, so the order turns.
+            for at in (round..round + 3).map(|turn| turn % 3) {
+                best[at] = timed(|| subjects[at].send(part)).0.min(best[at]);
             }
         }
     }

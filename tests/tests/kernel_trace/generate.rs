@@ -168,18 +168,19 @@ impl Generator {
         format!("name='r{}', chain='{chain}', {traffic}{deed}", self.named)
     }
 
-    /// An input rule for IPv4 that names a source or a destination, and nothing else.
-    pub fn one_sided_rule(&mut self, names_source: bool) -> String {
+    /// An input rule that has this one key, which is `from`, `to` or `service`.
+    pub fn one_sided_rule(&mut self, key: &str, is_ipv6: bool) -> String {
         self.named += 1;
-        let [from, to] = [(); 2].map(|()| self.random.u32(1..self.style.spread));
-        self.aims.push((Hook::Input, false, from, to, 80));
-        let (key, address) = if names_source {
-            ("from", address(false, 4, from))
-        } else {
-            ("to", address(false, 1, to))
+        let [from, to, port] = [(); 3].map(|()| self.random.u32(1..self.style.spread));
+        self.aims.push((Hook::Input, is_ipv6, from, to, port as u16));
+        let value = match key {
+            "from" => address(is_ipv6, 4, from).to_string(),
+            "to" => address(is_ipv6, 1, to).to_string(),
+            _ => format!("udp/{port}"),
         };
-        let action = self.any(&["accept", "drop"]);
-        format!("name='r{}', {key}='{address}', action='{action}'", self.named)
+        // A rule that goes on shows in its counter whether a packet has met it twice.
+        let action = self.any(&["accept", "drop", "continue"]);
+        format!("name='r{}', {key}='{value}', action='{action}'", self.named)
     }
 
     fn nat_rule(&mut self, at: usize) -> String {

@@ -128,29 +128,43 @@ fn long_rule_sets_in_verdict_maps_decide_as_trace_says() {
     });
 }
 
-/// Rules that name only a source alternate with rules that name only a destination, so that each
-/// few need a layer of their own.
+/// Rules that name only a source alternate with rules that name only a destination or a port, so
+/// that each few need a layer of their own.
 #[test]
-fn crossing_rules_behind_guards_decide_as_trace_says() {
+fn crossing_rules_behind_shortcuts_and_guards_decide_as_trace_says() {
     sandboxed(|| {
-        let mut generator =
-            Generator::new(1, Style { rules: 0, spread: 3000, rarity: 1, unobservable: false });
-        let rules = (0..600).map(|at| generator.one_sided_rule(at / 5 % 2 == 0)).collect();
-        let firewall = Firewall { settings: String::new(), rules, list: String::new() };
+        let two_keys = [("from", false), ("to", false)];
+        let five_keys =
+            [("from", false), ("from", true), ("to", false), ("to", true), ("service", false)];
         let mut bench = Bench::new();
-        let program = bench.try_out(&mut generator, &firewall, 1500);
-        assert!(program.to_nft().contains(": goto part_"));
-
-        // The form that people read is the same program.
-        let count = |kind| bench.wire.list(&[kind]).len();
-        let before = ["chains", "maps"].map(count);
-        let small = Firewall { rules: firewall.rules[..170].to_vec(), ..firewall.clone() }.load();
-        let small = compile(small.rules(), &small.resolved.lists, &Host::default()).unwrap();
-        bench.wire.firewall.nft(&small.to_nft());
-        let from_text = ["chains", "maps"].map(count);
-        succeed(bench.wire.firewall.command("nft").args(["-j", "-f", "-"]), &small.to_json());
-        assert!(
-            from_text == ["chains", "maps"].map(count) && from_text[1] > 0 && from_text < before
-        );
+        for (seed, turns) in [(1, &two_keys[..]), (2, &five_keys)] {
+            let style = Style { rules: 0, spread: 3000, rarity: 1, unobservable: false };
+            let mut generator = Generator::new(seed, style);
+            let rules = (0..700).map(|at| {
+                let (key, is_ipv6) = turns[at / 5 % turns.len()];
+                generator.one_sided_rule(key, is_ipv6)
+            });
+            let (settings, list) = Default::default();
+            let firewall = Firewall { settings, rules: rules.collect(), list };
+            let text = bench.try_out(&mut generator, &firewall, 1500).to_nft();
+            let is_shortcut = |line: &&str| line.contains("!= @keys_") && line.contains(" vmap ");
+            assert!(text.lines().filter(is_shortcut).count() >= turns.len());
+            assert!(text.matches(" return\n").count() > 10, "there are guards");
+            both_forms_load_alike(&mut bench, &firewall);
+        }
     });
+}
+
+/// The form that people read is the same program. A part of it fits in one batch.
+fn both_forms_load_alike(bench: &mut Bench, firewall: &Firewall) {
+    let part = Firewall { rules: firewall.rules[..170].to_vec(), ..firewall.clone() }.load();
+    let program = compile(part.rules(), &part.resolved.lists, &Host::default()).unwrap();
+    let counts = || ["chains", "maps", "sets"].map(|kind| bench.wire.list(&[kind]).len());
+    let whole = counts();
+    bench.wire.firewall.nft(&program.to_nft());
+    let from_text = counts();
+    succeed(bench.wire.firewall.command("nft").args(["-j", "-f", "-"]), &program.to_json());
+    assert!(from_text == counts() && !from_text.contains(&0) && from_text < whole);
+    bench.wire.firewall.nft("delete table inet spacewall");
+    bench.installed = Installed::unknown(&Value::Null);
 }

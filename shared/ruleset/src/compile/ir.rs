@@ -59,7 +59,9 @@ pub(super) enum Elements {
     Dynamic { timeout: u64, has_limits: bool },
     /// Filled by packets. An element lasts as long as it has connections.
     Counts,
-    /// A hash map of verdicts.
+    /// A hash set that never changes.
+    Fixed(Vec<Value>),
+    /// A hash map of verdicts, which never changes.
     Verdicts(Vec<(Value, Jump)>),
 }
 
@@ -147,6 +149,12 @@ pub(super) enum Value {
     InSet(String),
 }
 
+impl Statement {
+    pub(super) fn is_family(family: Family) -> Self {
+        Field::Meta("nfproto").is(Value::Word(family.pick("ipv4", "ipv6")))
+    }
+}
+
 impl Field {
     pub(super) const PROTOCOL: Self = Self::Meta("l4proto");
     pub(super) const SPORT: Self = Self::Header("th", "sport");
@@ -208,9 +216,23 @@ impl Set {
         Self { key: vec![family.pick("ipv4_addr", "ipv6_addr")], elements }
     }
 
+    /// The most elements. Given this, the kernel takes a faster hash table for a fixed set.
+    pub(super) fn size(&self) -> Option<usize> {
+        match &self.elements {
+            Elements::Dynamic { .. } | Elements::Counts => Some(DYNAMIC_SIZE),
+            // Half empty, so that most misses end at an empty place.
+            Elements::Fixed(values) => Some(2 * values.len()),
+            Elements::Verdicts(pairs) => Some(2 * pairs.len()),
+            Elements::Addresses(..) | Elements::Expiring { .. } => None,
+        }
+    }
+
     pub(super) fn flags(&self) -> &'static [&'static str] {
         match self.elements {
-            Elements::Addresses(..) | Elements::Counts | Elements::Verdicts(_) => &[],
+            Elements::Addresses(..)
+            | Elements::Counts
+            | Elements::Fixed(_)
+            | Elements::Verdicts(_) => &[],
             Elements::Expiring { are_ranges: true, .. } => &["interval", "timeout"],
             Elements::Expiring { .. } | Elements::Dynamic { .. } => &["timeout"],
         }
@@ -224,7 +246,7 @@ pub(super) fn mapping_flags(mapping: Mapping) -> Vec<&'static str> {
 }
 
 /// How many elements packets may add to a dynamic set.
-pub(super) const DYNAMIC_SIZE: u32 = 65_535;
+const DYNAMIC_SIZE: usize = 65_535;
 
 /// The seconds that are left until `expiry`, at least one.
 pub(super) fn seconds_left(expiry: Timestamp, now: Timestamp) -> i64 {

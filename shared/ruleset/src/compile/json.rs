@@ -9,8 +9,7 @@ use serde_json::{Value as Json, json};
 
 use super::TABLE;
 use super::ir::{
-    Chain, DYNAMIC_SIZE, Elements, Field, Jump, Line, Object, Operator, Set, Statement, Value,
-    mapping_flags,
+    Chain, Elements, Field, Jump, Line, Object, Operator, Set, Statement, Value, mapping_flags,
 };
 use crate::address::Family;
 use crate::model::{Limit, Mapping, Property, Translation, Unit, name_in};
@@ -107,8 +106,8 @@ fn set_fields(set: &Set) -> Json {
     if let Elements::Dynamic { timeout: timeout @ 1.., .. } = set.elements {
         fields["timeout"] = timeout.into();
     }
-    if let Elements::Dynamic { .. } | Elements::Counts = set.elements {
-        fields["size"] = DYNAMIC_SIZE.into();
+    if let Some(size) = set.size() {
+        fields["size"] = size.into();
     }
     fields
 }

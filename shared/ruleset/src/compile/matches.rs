@@ -69,7 +69,7 @@ impl Alternative {
         let mut line = Vec::new();
         // nft itself puts the family's test before a test of its header.
         if let Some(family) = self.family.filter(|_| !self.tests.iter().any(reads_network_header)) {
-            line.push(Field::Meta("nfproto").is(Value::Word(family.pick("ipv4", "ipv6"))));
+            line.push(Statement::is_family(family));
         }
         if !self.protocols.is_all() {
             line.push(

@@ -317,6 +317,9 @@ impl<'a> Plan<'a> {
             Elements::Expiring { until, .. } => {
                 until.iter().map(|(value, expiry)| self.expiring(value, *expiry)).collect()
             }
+            Elements::Fixed(values) => {
+                values.iter().map(|value| json::element(value, None)).collect()
+            }
             Elements::Verdicts(pairs) => {
                 pairs.iter().map(|(key, jump)| self.names.map_element(key, jump)).collect()
             }
@@ -427,7 +430,10 @@ fn element_bytes(set: &Set) -> usize {
     match set.elements {
         Elements::Addresses(family, _) => family.pick(16, 28),
         Elements::Expiring { are_ranges: true, .. } | Elements::Verdicts(_) => 96,
-        Elements::Expiring { .. } | Elements::Dynamic { .. } | Elements::Counts => 40,
+        Elements::Expiring { .. }
+        | Elements::Dynamic { .. }
+        | Elements::Counts
+        | Elements::Fixed(_) => 40,
     }
 }
 

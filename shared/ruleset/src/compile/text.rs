@@ -4,8 +4,8 @@ use std::fmt::{self, Display, Formatter, Write};
 use std::net::IpAddr;
 
 use super::ir::{
-    Chain, DYNAMIC_SIZE, Elements, Field, Jump, Object, Operator, Set, Statement, Value,
-    mapping_flags, seconds_left,
+    Chain, Elements, Field, Jump, Object, Operator, Set, Statement, Value, mapping_flags,
+    seconds_left,
 };
 use super::{Program, TABLE};
 use crate::model::{Limit, Mapping, Property, Translation, Unit, name_in};
@@ -55,6 +55,7 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
                 None => value.to_string(),
             })
             .collect(),
+        Elements::Fixed(values) => values.iter().map(Value::to_string).collect(),
         Elements::Verdicts(pairs) => {
             pairs.iter().map(|(key, jump)| format!("{key} : {jump}")).collect()
         }
@@ -62,10 +63,12 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
             if let Elements::Dynamic { timeout: timeout @ 1.., .. } = set.elements {
                 writeln!(text, "\t\ttimeout {timeout}s")?;
             }
-            writeln!(text, "\t\tsize {DYNAMIC_SIZE}")?;
             Vec::new()
         }
     };
+    if let Some(size) = set.size() {
+        writeln!(text, "\t\tsize {size}")?;
+    }
     if !elements.is_empty() {
         writeln!(text, "\t\telements = {{\n\t\t\t{}\n\t\t}}", elements.join(",\n\t\t\t"))?;
     }

@@ -9,13 +9,16 @@ use super::outline::{Key, Outline};
 /// A line may always share its bucket with this many.
 const SMALL_BUCKET: usize = 24;
 
+/// For each value of a key, the lines that can match it.
+pub(super) type Buckets = BTreeMap<u128, Vec<usize>>;
+
 /// Lines by their positions. Any two that can match the same packet keep their order: the later
 /// is in the same layer, and so in the same bucket, or else in a later layer.
 pub(super) struct Layer {
     /// `None` for lines that are tried one by one.
     pub(super) key: Option<Key>,
     pub(super) lines: Vec<usize>,
-    pub(super) buckets: BTreeMap<u128, Vec<usize>>,
+    pub(super) buckets: Buckets,
     /// The position of `key` among the keys.
     choice: Option<usize>,
 }

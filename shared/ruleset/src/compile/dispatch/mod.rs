@@ -3,14 +3,15 @@
 //! No line is changed, so counters, limits and logging stay as they are. A packet only skips lines
 //! that cannot match it, and meets the others in their order.
 
+mod crossing;
 mod layers;
 mod outline;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 
-use super::ir::{Chain, Elements, Jump, Line, Object, Objects, Set, Statement};
+use super::ir::{Chain, Elements, Jump, Line, Object, Objects, Set, Statement, Value};
 use crate::Digest;
-use layers::{Layer, layers};
+use layers::{Buckets, Layer, layers};
 use outline::{Interfaces, Key, Outline};
 
 /// A shorter chain stays a list, which loads faster and is easier to read.
@@ -19,22 +20,19 @@ const MIN_LINES: usize = 160;
 /// Sorting into layers takes the square of this at worst.
 const MAX_AT_ONCE: usize = 20_000;
 
-/// Small buckets share a chain, up to this many lines.
-const LINES_PER_CHAIN: usize = 8;
-
 /// A bucket of more lines is dispatched again.
 const MAX_BUCKET: usize = 16;
 
 /// For fewer lines, a look-up saves nothing.
 const MIN_LAYER: usize = 4;
 
-/// More layers in a row are put in groups, each behind a guard.
-const MAX_UNGUARDED: usize = 48;
+/// How many copies there may be for each line of a chain.
+const COPIES_PER_LINE: usize = 2;
 
 /// The kernel's limit on jumps within jumps.
 const MAX_HEIGHT: usize = 15;
 
-/// Two for a guard, and three for maps within maps.
+/// One for shortcuts, one for a guard, and three for maps within maps.
 const MAX_LEVELS: usize = 5;
 
 struct Dispatch<'a> {
@@ -63,8 +61,13 @@ pub(super) fn shorten(objects: &mut Objects) {
         let mut interfaces = Interfaces::default();
         let outlines =
             lines.iter().map(|line| (Outline::of(line, &mut interfaces), can_move(line))).collect();
-        let mut dispatch =
-            Dispatch { lines: &lines, outlines, interfaces, objects, copies_left: lines.len() };
+        let mut dispatch = Dispatch {
+            lines: &lines,
+            outlines,
+            interfaces,
+            objects,
+            copies_left: COPIES_PER_LINE * lines.len(),
+        };
         let all: Vec<usize> = (0..lines.len()).collect();
         let lines = all.chunks(MAX_AT_ONCE).flat_map(|run| dispatch.run(run, levels)).collect();
         objects.insert(name, Object::Chain(Chain { base, lines }));
@@ -113,62 +116,30 @@ impl Dispatch<'_> {
             return self.copy(run);
         }
         let layers = layers(run, |at| (&self.outlines[at].0, self.outlines[at].1));
-        let mut lines = Vec::new();
-        for keyed in layers.chunk_by(|a, b| a.key.is_some() && b.key.is_some()) {
-            if keyed.len() <= MAX_UNGUARDED || levels < 3 {
-                keyed.iter().for_each(|layer| lines.extend(self.layer(layer, levels)));
-            } else {
-                lines.extend(
-                    keyed
-                        .chunks((2 * keyed.len()).isqrt())
-                        .map(|group| self.guarded(group, levels)),
-                );
-            }
-        }
-        lines
+        let rows = layers.chunk_by(|a, b| a.key.is_some() && b.key.is_some());
+        rows.flat_map(|row| self.row(row, levels)).collect()
     }
 
     fn layer(&mut self, layer: &Layer, levels: usize) -> Vec<Line> {
-        let chains = packed(layer);
-        let written: usize = chains.iter().map(|(lines, _)| lines.len()).sum();
-        let copies_left = self.copies_left.checked_sub(written.saturating_sub(layer.lines.len()));
-        let Some((key, left)) =
-            layer.key.zip(copies_left).filter(|_| layer.lines.len() >= MIN_LAYER)
-        else {
-            return self.copy(&layer.lines);
-        };
-        self.copies_left = left;
-        let mut targets = BTreeMap::new();
-        for (lines, buckets) in chains {
-            let lines = self.run(&lines, levels - 1);
-            let jump = Jump::Call(self.chain(lines));
-            targets.extend(buckets.into_iter().map(|bucket| (bucket, jump.clone())));
+        let copies = written(&layer.buckets).saturating_sub(layer.lines.len());
+        match layer.key {
+            Some(key) if layer.lines.len() >= MIN_LAYER && self.afford(copies) => {
+                vec![vec![self.look_up(key, &layer.buckets, Jump::Call, levels)]]
+            }
+            _ => self.copy(&layer.lines),
         }
-        vec![self.look_up(key, targets)]
     }
 
-    /// One line for several layers, which only a packet with one of their keys goes through.
-    fn guarded(&mut self, layers: &[Layer], levels: usize) -> Line {
-        let body = layers.iter().flat_map(|layer| self.layer(layer, levels - 2)).collect();
-        let enter = Jump::Goto(self.chain(body));
-        let mut guard = Vec::new();
-        for key in Key::all() {
-            let buckets = layers
-                .iter()
-                .filter(|layer| layer.key == Some(key))
-                .flat_map(|layer| layer.buckets.keys());
-            let targets: BTreeMap<u128, Jump> =
-                buckets.map(|&bucket| (bucket, enter.clone())).collect();
-            guard.extend((!targets.is_empty()).then(|| self.look_up(key, targets)));
-        }
-        vec![Statement::Verdict(Jump::Call(self.chain(guard)))]
+    /// Takes so many copies of lines from those that are left, if there are enough.
+    fn afford(&mut self, copies: usize) -> bool {
+        self.copies_left.checked_sub(copies).map(|left| self.copies_left = left).is_some()
     }
 
     fn copy(&self, run: &[usize]) -> Vec<Line> {
         run.iter().map(|&at| self.lines[at].clone()).collect()
     }
 
-    /// Chains and maps are named after their contents, so the kernel's never need to be edited.
+    /// Chains and sets are named after their contents, so the kernel's never need to be edited.
     fn chain(&mut self, lines: Vec<Line>) -> String {
         let words = lines
             .iter()
@@ -178,37 +149,58 @@ impl Dispatch<'_> {
         name
     }
 
-    fn look_up(&mut self, key: Key, targets: BTreeMap<u128, Jump>) -> Line {
+    /// Takes a packet to the lines of its bucket, if it is in one.
+    fn look_up(
+        &mut self,
+        key: Key,
+        buckets: &Buckets,
+        enter: fn(String) -> Jump,
+        levels: usize,
+    ) -> Statement {
+        let mut targets = BTreeMap::new();
+        for (lines, leading) in chains_of(buckets) {
+            let lines = self.run(lines, levels - 1);
+            let jump = enter(self.chain(lines));
+            targets.extend(leading.into_iter().map(|bucket| (bucket, jump.clone())));
+        }
         let elements =
             targets.into_iter().map(|(bucket, jump)| (key.value(bucket, &self.interfaces), jump));
         let elements: Vec<_> = elements.collect();
         let words = elements.iter().map(|(value, jump)| format!("{value} {jump}"));
-        let name = format!("map_{}", Digest::of(words).short());
-        let map = Set { key: vec![key.type_name()], elements: Elements::Verdicts(elements) };
-        self.objects.insert(name.clone(), Object::Set(map));
-        vec![Statement::LookUp(key.field(), name)]
+        let name = set_name("map", key, words);
+        self.add_set(&name, key, Elements::Verdicts(elements));
+        Statement::LookUp(key.field(), name)
+    }
+
+    /// Holds for a packet that is in none of the buckets.
+    fn absence(&mut self, key: Key, buckets: &Buckets) -> Statement {
+        let values: Vec<Value> =
+            buckets.keys().map(|&bucket| key.value(bucket, &self.interfaces)).collect();
+        let name = set_name("keys", key, values.iter().map(Value::to_string));
+        self.add_set(&name, key, Elements::Fixed(values));
+        key.field().differs_from(Value::InSet(name))
+    }
+
+    fn add_set(&mut self, name: &str, key: Key, elements: Elements) {
+        self.objects.insert(name.into(), Object::Set(Set { key: vec![key.type_name()], elements }));
     }
 }
 
-/// The lines of each chain, and the buckets that lead to it. A line tests all that it did, so it
-/// does no harm among those of another bucket.
-fn packed(layer: &Layer) -> Vec<(Vec<usize>, Vec<u128>)> {
-    let mut by_lines: BTreeMap<&[usize], Vec<u128>> = BTreeMap::new();
-    for (&bucket, lines) in &layer.buckets {
-        by_lines.entry(lines).or_default().push(bucket);
+/// The type counts too, since a port and a protocol can read the same.
+fn set_name(kind: &str, key: Key, elements: impl Iterator<Item = String>) -> String {
+    format!("{kind}_{}", Digest::of(elements.chain([key.type_name().into()])).short())
+}
+
+/// The lines of each chain, and the buckets that lead to it.
+fn chains_of(buckets: &Buckets) -> BTreeMap<&[usize], Vec<u128>> {
+    let mut chains: BTreeMap<&[usize], Vec<u128>> = BTreeMap::new();
+    for (&bucket, lines) in buckets {
+        chains.entry(lines).or_default().push(bucket);
     }
-    let mut chains: Vec<(BTreeSet<usize>, Vec<u128>)> = Vec::new();
-    for (lines, buckets) in by_lines {
-        let has_room = |(held, _): &&mut (BTreeSet<usize>, _)| {
-            held.len() + lines.iter().filter(|line| !held.contains(line)).count() <= LINES_PER_CHAIN
-        };
-        match chains.iter_mut().rev().take(4).find(has_room) {
-            Some((held, leading)) => {
-                held.extend(lines);
-                leading.extend(buckets);
-            }
-            None => chains.push((lines.iter().copied().collect(), buckets)),
-        }
-    }
-    chains.into_iter().map(|(lines, buckets)| (lines.into_iter().collect(), buckets)).collect()
+    chains
+}
+
+/// The lines that the buckets' chains come to.
+fn written(buckets: &Buckets) -> usize {
+    chains_of(buckets).keys().map(|lines| lines.len()).sum()
 }

@@ -11,7 +11,7 @@ const MAX_BUCKETS: usize = 64;
 const MAX_BUCKETS_PER_RANGE: u128 = 4;
 
 /// A part of a packet that no rule can change within a chain.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Part {
     From,
     To,
@@ -33,7 +33,7 @@ pub(super) struct Outline {
 }
 
 /// What a map looks up: a part without its lowest bits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Key {
     part: Part,
     family: Option<Family>,
@@ -153,6 +153,11 @@ impl Key {
             }
         }
         keys
+    }
+
+    /// The one family whose packets have it.
+    pub(super) fn family(self) -> Option<Family> {
+        self.family
     }
 
     pub(super) fn field(self) -> Field {

@@ -1,0 +1,104 @@
+//! Spares a packet most of a long row of layers.
+//!
+//! Rules that name only a source cross those that name only a destination, so that every few need
+//! a layer of their own. Yet most packets are in the buckets of one key, or of none.
+
+use std::collections::BTreeMap;
+
+use super::layers::{Buckets, Layer};
+use super::outline::Key;
+use super::{Dispatch, written};
+use crate::address::Family;
+use crate::compile::ir::{Jump, Line, Statement};
+
+/// With fewer layers for each key, a shortcut saves less than its own look-ups cost.
+const MIN_LAYERS_PER_KEY: usize = 4;
+
+/// Each key's shortcut looks up all the other keys.
+const MAX_SHORTCUT_KEYS: usize = 6;
+
+/// More layers in a row are put in groups, each behind a guard.
+const MAX_UNGUARDED: usize = 48;
+
+/// The layers of one key as if they were one.
+type Merged = BTreeMap<Key, Buckets>;
+
+impl Dispatch<'_> {
+    /// Lines that do what the layers do in turn. If there are several, all have keys.
+    pub(super) fn row(&mut self, layers: &[Layer], levels: usize) -> Vec<Line> {
+        let mut uses: BTreeMap<Option<Key>, usize> = BTreeMap::new();
+        layers.iter().for_each(|layer| *uses.entry(layer.key).or_default() += 1);
+        let is_common = |layer: &Layer| uses[&layer.key] >= MIN_LAYERS_PER_KEY;
+        let stretches = layers.chunk_by(|a, b| is_common(a) && is_common(b));
+        stretches.flat_map(|stretch| self.with_shortcuts(stretch, levels)).collect()
+    }
+
+    fn with_shortcuts(&mut self, layers: &[Layer], levels: usize) -> Vec<Line> {
+        if levels < 2 || layers.len() < 2 * MIN_LAYERS_PER_KEY {
+            return self.in_groups(layers, levels);
+        }
+        let (long_way, keys) = (self.in_groups(layers, levels - 1), merged(layers));
+        let pays = keys.len() <= MAX_SHORTCUT_KEYS.min(layers.len() / MIN_LAYERS_PER_KEY);
+        if !(pays && self.afford(keys.values().map(written).sum())) {
+            return long_way;
+        }
+        let absent = self.absences(&keys);
+        let mut lines = Vec::new();
+        for (&key, buckets) in &keys {
+            let look_up = self.look_up(key, buckets, Jump::Goto, levels - 1);
+            let others = absent.iter().filter(|(other, _)| **other != key);
+            lines.extend(if_all(others, key.family(), &look_up));
+        }
+        lines.extend(if_all(absent.iter(), None, &Statement::Verdict(Jump::Return)));
+        lines.extend(long_way);
+        vec![self.call(lines)]
+    }
+
+    fn in_groups(&mut self, layers: &[Layer], levels: usize) -> Vec<Line> {
+        if levels < 2 || layers.len() <= MAX_UNGUARDED {
+            return layers.iter().flat_map(|layer| self.layer(layer, levels)).collect();
+        }
+        let guarded = |group: &[Layer]| {
+            let absent = self.absences(&merged(group));
+            let mut lines = if_all(absent.iter(), None, &Statement::Verdict(Jump::Return));
+            lines.extend(group.iter().flat_map(|layer| self.layer(layer, levels - 1)));
+            self.call(lines)
+        };
+        layers.chunks((2 * layers.len()).isqrt()).map(guarded).collect()
+    }
+
+    /// For each key, the test that a packet is in none of its buckets.
+    fn absences(&mut self, keys: &Merged) -> BTreeMap<Key, Statement> {
+        keys.iter().map(|(&key, buckets)| (key, self.absence(key, buckets))).collect()
+    }
+
+    fn call(&mut self, lines: Vec<Line>) -> Line {
+        vec![Statement::Verdict(Jump::Call(self.chain(lines)))]
+    }
+}
+
+fn merged(layers: &[Layer]) -> Merged {
+    let mut keys = Merged::new();
+    for (key, layer) in layers.iter().filter_map(|layer| Some((layer.key?, layer))) {
+        for (&bucket, lines) in &layer.buckets {
+            keys.entry(key).or_default().entry(bucket).or_default().extend(lines);
+        }
+    }
+    keys.values_mut().flat_map(Buckets::values_mut).for_each(|lines| lines.sort_unstable());
+    keys
+}
+
+/// Lines that end in `then` for a packet that passes every test that its family can be put to.
+fn if_all<'a>(
+    tests: impl Iterator<Item = (&'a Key, &'a Statement)> + Clone,
+    only: Option<Family>,
+    then: &Statement,
+) -> Vec<Line> {
+    let suits = |family: Family, wanted: Option<Family>| wanted.is_none_or(|own| own == family);
+    let line = |family: Family| {
+        let is_family = Statement::is_family(family);
+        let own = tests.clone().filter(|(key, _)| suits(family, key.family()));
+        [&is_family].into_iter().chain(own.map(|(_, test)| test)).chain([then]).cloned().collect()
+    };
+    Family::BOTH.into_iter().filter(|&family| suits(family, only)).map(line).collect()
+}
