@@ -262,7 +262,7 @@ pub(crate) async fn load_rules(
     digest: Digest,
 ) -> Result<RuleSet> {
     let stored: StoredRules =
-        store::get(records, &key_in(organisation, digest)).await?.ok_or_else(gone)?;
+        store::get(records, &key_in(organisation, digest)).await?.ok_or_else(no_longer_stored)?;
     serde_json::from_str(&stored.json).map_err(Error::invalid)
 }
 
@@ -275,15 +275,16 @@ pub(crate) async fn load_lists(
 ) -> Result<()> {
     for digest in wanted {
         if let Entry::Vacant(place) = lists.entry(digest) {
-            let stored: StoredList =
-                store::get(records, &key_in(organisation, digest)).await?.ok_or_else(gone)?;
+            let stored: StoredList = store::get(records, &key_in(organisation, digest))
+                .await?
+                .ok_or_else(no_longer_stored)?;
             place.insert(stored.list);
         }
     }
     Ok(())
 }
 
-fn gone() -> Error {
+pub(crate) fn no_longer_stored() -> Error {
     Error::new(
         ErrorKind::NotFound,
         "the rules of that revision are no longer stored; `history.max_kib` in smc.toml bounds what is",

@@ -65,7 +65,7 @@ impl Entry {
         Cow::Owned(packed.0.parse().unwrap_or_default())
     }
 
-    fn with_value(&self, value: Value) -> Self {
+    pub(crate) fn with_value(&self, value: Value) -> Self {
         Self {
             type_name: self.type_name.clone(),
             key: self.key.clone(),

@@ -13,7 +13,7 @@ use space::{Error, ErrorKind, Result};
 use super::{Editor, REVISION};
 use crate::records::{
     Configured, Deployed, FourEyes, Presence, Registration, StoredDeployment, by_id, load_lists,
-    load_rules,
+    load_rules, no_longer_stored,
 };
 use crate::store::{self, Counter, compute, denied, key_in};
 
@@ -72,13 +72,9 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
                 .get(id)
                 .and_then(|host| host.previous)
                 .ok_or_else(|| not_found(format!("{id} has no earlier deployment")))?,
-            Goal::Revision(number) => {
-                let mut earlier =
-                    revisions.iter().rev().filter(|revision| revision.revision <= number);
-                let found = earlier
-                    .find_map(|revision| Some((*revision.firewalls.get(id)?, revision.revision)));
-                found.ok_or_else(|| not_found(format!("{id} had no rules at revision {number}")))?
-            }
+            // The revision that made these rules may have been removed.
+            Goal::Revision(number) if *revision <= number => (*rules, *revision),
+            Goal::Revision(number) => rules_at(&revisions, id, number)?,
             _ if *failing => {
                 return Err(Error::invalid(format!(
                     "a change of inventory has made a test of {id} fail; mend it and push"
@@ -96,6 +92,17 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
         }
     }
     Ok(moves)
+}
+
+/// A firewall's rules at a revision, and the revision that made them. The oldest come first.
+fn rules_at(revisions: &[Revision], id: &str, number: u64) -> Result<(Digest, u64)> {
+    let mut earlier = revisions.iter().rev().filter(|revision| revision.revision <= number);
+    let found =
+        earlier.find_map(|revision| Some((*revision.firewalls.get(id)?, revision.revision)));
+    found.ok_or_else(|| match revisions.first() {
+        Some(oldest) if oldest.revision > 1 => no_longer_stored(),
+        _ => not_found(format!("{id} had no rules at revision {number}")),
+    })
 }
 
 pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan> {

@@ -6,21 +6,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use protocol::configure::Revision;
-use protocol::container::{APPROVALS, DEPLOYMENTS, LISTS, RULE_SETS};
+use protocol::container::{APPROVALS, DEPLOYMENTS, LISTS, REVISIONS, RULE_SETS};
 use ruleset::Digest;
 use serde::Deserialize;
 use space::{Entry, Error, Handle, Query, Result, Timeout};
 
 use super::Editor;
 use crate::records::{Configured, Deployed, StoredDeployment};
-use crate::store::{self, Counter, Record, key_in};
+use crate::store::{self, Counter, key_in};
 
 const INTERVAL: Duration = Duration::from_secs(10);
 /// About what one host's part of a deployment takes in memory.
 const TARGET_BYTES: u64 = 2048;
+/// The same for a revision, and for each firewall that it changed.
+const REVISION_BYTES: u64 = 1024;
+const CHANGE_BYTES: u64 = 256;
 
-/// The bytes of rule sets and lists, and of deployments.
-type Usage = [u64; 2];
+/// The bytes of rule sets and lists, of deployments, and of revisions.
+type Usage = [u64; 3];
 
 pub(crate) async fn bound_history(system: Handle, max_kib: u64) -> Error {
     let (budget, mut swept) = (max_kib.saturating_mul(1024), BTreeMap::new());
@@ -40,7 +43,7 @@ async fn sweep_all(
     swept: &mut BTreeMap<String, Usage>,
 ) -> Result<()> {
     let mut usage: BTreeMap<String, Usage> = BTreeMap::new();
-    for (container, part) in [(RULE_SETS, 0), (LISTS, 0), (DEPLOYMENTS, 1)] {
+    for (container, part) in [(RULE_SETS, 0), (LISTS, 0), (DEPLOYMENTS, 1), (REVISIONS, 2)] {
         for entry in system.peek(container, &Query::all(), Timeout::ZERO).await? {
             let organisation = entry.labels.first().cloned().unwrap_or_default();
             usage.entry(organisation).or_default()[part] += size(&entry);
@@ -70,7 +73,20 @@ impl Editor {
         }
         let configs = store::owned_by::<Configured>(&self.records, &self.organisation).await?;
         in_use.extend(configs.iter().map(|config| config.rules));
+        self.sweep_revisions(budget).await?;
         self.sweep_rules(in_use, budget).await
+    }
+
+    /// Leaves no gap, over which a rollback would reach for rules that are older than it should.
+    async fn sweep_revisions(&self, budget: u64) -> Result<()> {
+        let mut used = 0;
+        for (newer, entry) in self.entries(REVISIONS).await?.iter().rev().enumerate() {
+            used += size(entry);
+            if used > budget && newer > 0 {
+                self.remove(REVISIONS, entry.key.as_deref().unwrap_or_default()).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Returns the rule sets that unfinished deployments need.
@@ -112,7 +128,7 @@ impl Editor {
         };
         in_use.iter().try_for_each(|rules| keep(rules).map(drop))?;
         let mut used = 0;
-        for entry in self.entries(Revision::CONTAINER).await?.iter().rev() {
+        for entry in self.entries(REVISIONS).await?.iter().rev() {
             if used >= budget {
                 break;
             }
@@ -142,5 +158,8 @@ impl Editor {
 fn size(entry: &Entry) -> u64 {
     let text = ["json", "list"].iter().filter_map(|field| entry.value[field].as_str());
     let targets = entry.value["targets"].as_array().map_or(0, Vec::len);
-    text.map(str::len).sum::<usize>() as u64 + TARGET_BYTES * targets as u64
+    let changes = entry.value["firewalls"].as_object();
+    text.map(str::len).sum::<usize>() as u64
+        + TARGET_BYTES * targets as u64
+        + changes.map_or(0, |changes| REVISION_BYTES + CHANGE_BYTES * changes.len() as u64)
 }

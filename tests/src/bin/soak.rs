@@ -3,6 +3,7 @@
 //! Memory and descriptors are watched on the processes that live longest: the agents that are never
 //! killed, and the SMC, which is killed only in the first third.
 
+use std::collections::HashMap;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -11,9 +12,9 @@ use lab::{Admin, Agent, Daemon, Fleet, Privilege, enter_sandbox, eventually};
 const HOSTS: usize = 50;
 /// These are cut off at times, but never killed. They get the packets whose events are counted.
 const SURVIVORS: usize = 25;
-/// So that history reaches its bounds in the first half, and growth after that is a leak. Events are
-/// kept, to be counted.
-const SHORT_MEMORY: &str = "[history]\nmax_kib = 512\n[audit]\nmax_age = \"2m\"\n";
+/// So that all that is stored reaches its bounds in the first half, and growth after that is a leak.
+const SHORT_MEMORY: &str =
+    "[history]\nmax_kib = 512\n[audit]\nmax_age = '2m'\n[events]\nmax_age = '3m'\n";
 
 fn main() {
     let minutes: u64 =
@@ -28,6 +29,7 @@ fn main() {
 
     let (start, length) = (Instant::now(), Duration::from_secs(60 * minutes));
     let (mut round, mut commits, mut packets, mut halfway) = (0, 0, 0, None);
+    let mut reported = Reported::default();
     while start.elapsed() < length {
         round += 1;
         for agent in &agents[..SURVIVORS] {
@@ -56,6 +58,7 @@ fn main() {
         }
         commits += usize::from(client.wait() == 0);
         sleep(Duration::from_secs(3));
+        reported.catch_up(&senior);
         if halfway.is_none() && start.elapsed() > length / 2 {
             halfway = Some(usage(&fleet, &agents, &senior));
         }
@@ -67,11 +70,7 @@ fn main() {
         agents.iter().all(|agent| agent.rules().contains(&rules)),
         "a host does not run the last revision"
     );
-    let reported = || {
-        senior.cli(&["top", "--kind", "packet", "--rule", "discard", "--json"]).json()["total"]
-            .as_u64()
-    };
-    eventually("every dropped packet is reported, once", || reported() == Some(packets));
+    eventually("every dropped packet is reported, once", || reported.catch_up(&senior) == packets);
     println!(
         "{round} deployments, {commits} committed; all {packets} dropped packets reported once; all hosts on the last revision"
     );
@@ -81,6 +80,21 @@ fn main() {
             .zip(halfway.unwrap_or(end).into_iter().zip(end))
     {
         println!("{name}: {before} halfway, {after} at the end");
+    }
+}
+
+/// The dropped packets of each event, noted before the SMC removes it.
+#[derive(Default)]
+struct Reported(HashMap<u64, u64>);
+
+impl Reported {
+    /// Returns the sum so far.
+    fn catch_up(&mut self, admin: &Admin) -> u64 {
+        for event in admin.events(&["--kind", "packet", "--rule", "discard"]) {
+            let number = |field: &str| event[field].as_u64().expect("read an event");
+            self.0.insert(number("id"), number("count"));
+        }
+        self.0.values().sum()
     }
 }
 

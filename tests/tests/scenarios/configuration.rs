@@ -288,28 +288,33 @@ fn old_history_is_removed_but_never_what_a_host_runs_or_ran_last() {
     sandboxed(|| {
         let mut fleet = Fleet::with(None, "[history]\nmax_kib = 8\n");
         let (agent, senior) = (fleet.firewall("A", "X"), fleet.senior("senior", "X"));
+        let untouched = fleet.firewall("B", "X");
         // Each list takes more than the whole budget.
         let push = |port: u16| {
             let address = |at: u32| Ipv4Addr::from(0x2000_0000 + u32::from(port) + 1000 * at);
             let list: String = (0..5000).map(|at| format!("{}\n", address(at))).collect();
             senior.write("list.txt", &list);
             let block = "addresses.bad.file = 'list.txt'\n[firewall.A]\nblock = 'bad'\n";
-            senior.push(&(block.to_owned() + &opening(port, &["A"]))).ok();
+            senior.push(&(block.to_owned() + &opening(port, &["A"]) + &opening(80, &["B"]))).ok();
         };
         for port in 1..=6 {
             push(port);
-            senior.cli(&["deploy", "--yes"]).ok();
+            senior.cli(&["deploy", "A", "--yes"]).ok();
         }
         (7..=9).for_each(push);
         let count = |container| {
             let found = fleet.smc.cli(&["space", "read", container, "any(ALL)", "--json"]).json();
             found.as_array().unwrap().len()
         };
-        eventually("revisions 5, 6, 8 and 9 and four deployments remain", || {
-            ["rulesetC", "listC", "deploymentC"].map(count) == [4, 4, 4]
+        eventually("B's rules, A's of 5, 6, 8 and 9, and the newest records remain", || {
+            ["rulesetC", "listC", "deploymentC", "revisionC"].map(count) == [5, 4, 4, 6]
         });
-        senior.cli(&["rollback", "A", "--to", "4", "--yes"]).fails(1, "no longer stored");
+        for revision in ["2", "4"] {
+            senior.cli(&["rollback", "A", "--to", revision, "--yes"]).fails(1, "no longer stored");
+        }
         assert!(opens(&agent, 6));
+        senior.cli(&["rollback", "B", "--to", "2", "--yes"]).ok();
+        assert!(opens(&untouched, 80));
         for (port, command) in [
             (5, &["rollback", "A", "--yes"][..]),
             (8, &["rollback", "A", "--to", "8", "--yes"]),

@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 
 use super::{
     BODY_FIELD, CALLER_FIELD, Lifetimes, RECEIPTS, REQUESTS, RESPONSES, SERVICES, key_of, new_id,
-    receipt_for, response_to,
+    receipt, response_to,
 };
 use crate::context::DELEGATED;
 use crate::space::now_micros;
@@ -121,8 +121,8 @@ async fn answer_leftovers(system: &Handle, patience: Duration) -> Result<()> {
             true => Error::new(ErrorKind::NotFound, format!("no service handles {service}")),
             false => Error::busy(format!("no instance of {service} took the request in time")),
         };
-        let response = match receipt_for(system, request).await? {
-            Some(receipt) => receipt,
+        let response = match receipt::find(system, request).await? {
+            Some(response) => response,
             None => response_to(request, Err(error))?,
         };
         within.put(RESPONSES, [response]).await?;

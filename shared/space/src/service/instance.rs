@@ -14,11 +14,8 @@ use serde_json::Value;
 use tokio::task::JoinSet;
 
 use super::share::{Places, next_request};
-use super::{
-    BODY_FIELD, CALLER_FIELD, RECEIPT_LIFETIME, RECEIPTS, REQUESTS, RESPONSES, SERVICES,
-    receipt_for, response_to,
-};
-use crate::{Attributes, Entry, Error, ErrorKind, Handle, Result, Timeout, Transaction};
+use super::{BODY_FIELD, CALLER_FIELD, REQUESTS, RESPONSES, SERVICES, receipt, response_to};
+use crate::{Attributes, Entry, Error, ErrorKind, Handle, Result, Transaction};
 
 /// How long a request may run.
 const WORK_TIME: Duration = Duration::from_secs(600);
@@ -151,8 +148,8 @@ async fn complete(space: Handle, claim: Transaction, request: Arc<Entry>, handle
 }
 
 async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Result<Entry> {
-    if let Some(receipt) = receipt_for(space, request).await? {
-        return Ok(receipt);
+    if let Some(response) = receipt::find(space, request).await? {
+        return Ok(response);
     }
     let work = space.begin(2 * WORK_TIME).await?;
     let records = space.within(&work);
@@ -162,7 +159,7 @@ async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Resu
     let error = match outcome.and_then(|value| response_to(request, Ok(value))) {
         Ok(response) => {
             let commit = async {
-                keep_receipt(&records, &response).await?;
+                receipt::keep(&records, &response).await?;
                 work.commit().await
             };
             match commit.await {
@@ -182,14 +179,7 @@ async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Resu
         }
     };
     let response = response_to(request, Err(error))?;
-    keep_receipt(space, &response).await.map(|()| response)
-}
-
-async fn keep_receipt(space: &Handle, response: &Entry) -> Result<()> {
-    if response.volatile {
-        return Ok(());
-    }
-    space.write(RECEIPTS, [response.clone().expiring_in(RECEIPT_LIFETIME)], Timeout::ZERO).await
+    receipt::keep(space, &response).await.map(|()| response)
 }
 
 /// Turns a panic or an overrun into an answer, so that such a request is not tried for ever.

@@ -6,9 +6,9 @@
 mod broker;
 mod client;
 mod instance;
+mod receipt;
 mod share;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Map, Value};
@@ -16,11 +16,10 @@ use serde_json::{Map, Value};
 pub use self::broker::{broker, containers};
 pub use self::client::{Request, new_id};
 pub use self::instance::{Call, serve};
-use crate::{Attributes, Entry, Error, Handle, Query, Result, Timeout};
+use crate::{Attributes, Entry, Error, Result};
 
 pub const REQUESTS: &str = "requestC";
 pub const RESPONSES: &str = "responseC";
-/// The answers to requests that ran, by which a retry is answered without running again.
 const RECEIPTS: &str = "receiptC";
 /// The request types that some service has said it handles.
 const SERVICES: &str = "serviceC";
@@ -29,7 +28,6 @@ const SERVICES: &str = "serviceC";
 const CALLER_FIELD: &str = "DA";
 /// The field that holds a request's body, where that is no object.
 const BODY_FIELD: &str = "@body";
-const RECEIPT_LIFETIME: Duration = Duration::from_secs(3600);
 
 /// How long things wait in the service containers.
 #[derive(Clone, Copy, Debug)]
@@ -68,10 +66,4 @@ fn response_to(request: &Entry, outcome: Result<Value>) -> Result<Entry> {
     response.labels.extend(request.labels.first().cloned());
     response.volatile = request.volatile;
     response.check_limits().map(|()| response)
-}
-
-/// The response that this request has had before, if it has.
-async fn receipt_for(space: &Handle, request: &Entry) -> Result<Option<Entry>> {
-    let key = Query::key(request.key.as_deref().unwrap_or_default()).optional();
-    Ok(space.peek(RECEIPTS, &key, Timeout::ZERO).await?.pop().map(Arc::unwrap_or_clone))
 }
