@@ -17,9 +17,6 @@ use crate::owner::AsOwner;
 use crate::settings::Settings;
 use crate::{configuration, database, deployment, fleet, monitoring, outlets};
 
-/// Room for the handshakes of a whole fleet that reconnects at once. The kernel may grant less.
-const SOCKET_BUFFER: usize = 8 << 20;
-
 /// The parts that run for as long as the server does. Each ends only with an error.
 pub(crate) type Parts = JoinSet<space::Error>;
 
@@ -113,7 +110,6 @@ fn bind(settings: &Settings) -> anyhow::Result<UdpSocket> {
         if address.is_ipv6() {
             socket.set_only_v6(false)?;
         }
-        socket.set_recv_buffer_size(SOCKET_BUFFER)?;
         socket.bind(&address.into())?;
         Ok(socket.into())
     };

@@ -12,6 +12,7 @@ use space::{Attributes, Entry, ErrorKind, Result, Timeout};
 use tokio::sync::mpsc;
 
 use super::News;
+use super::pace::Pace;
 use super::payload::{Payloads, Wanted};
 use crate::records::StoredBan;
 
@@ -32,6 +33,7 @@ pub(super) struct Courier {
 struct Route {
     host: String,
     link: Link,
+    pace: Pace,
     payloads: Payloads,
     news: mpsc::Sender<News>,
 }
@@ -40,11 +42,12 @@ impl Courier {
     pub(super) fn start(
         host: &str,
         link: Link,
+        pace: Pace,
         payloads: Payloads,
         news: mpsc::Sender<News>,
     ) -> Self {
         let (errands, mut queue) = mpsc::channel(QUEUE);
-        let route = Route { host: host.to_owned(), link: link.clone(), payloads, news };
+        let route = Route { host: host.to_owned(), link: link.clone(), pace, payloads, news };
         tokio::spawn(async move {
             while let Some(errand) = queue.recv().await {
                 // Boxed, so that an idle host does not pay for the room that this takes.
@@ -112,6 +115,7 @@ impl Route {
 
     async fn write(&self, by: &Attributes, entry: Entry) -> Result<()> {
         const ROOM_TIME: std::time::Duration = std::time::Duration::from_secs(60);
-        self.link.handle().on_behalf_of(by).write(SETTINGS, [entry], Timeout::from(ROOM_TIME)).await
+        let host = self.link.handle().on_behalf_of(by);
+        self.pace.in_turn(host.write(SETTINGS, [entry], Timeout::from(ROOM_TIME))).await
     }
 }

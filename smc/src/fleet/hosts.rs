@@ -101,15 +101,16 @@ impl Fleet {
     }
 
     fn follow_connection(&mut self, id: &str) {
-        let (link, payloads, news) =
-            (self.space.peer(id), self.payloads.clone(), self.news.clone());
-        let Some(host) = self
-            .host(id)
-            .filter(|host| host.courier.as_ref().map(|courier| &courier.link) != link.as_ref())
-        else {
+        let link = self.space.peer(id);
+        let is_followed =
+            |host: &Host| host.courier.as_ref().map(|courier| &courier.link) == link.as_ref();
+        if self.host(id).is_none_or(|host| is_followed(host)) {
             return;
-        };
-        host.courier = link.map(|link| Courier::start(id, link, payloads, news));
+        }
+        let Some(host) = self.hosts.get_mut(id) else { return };
+        let pace = self.paces.entry(host.presence.organisation.clone()).or_default().clone();
+        let (payloads, news) = (self.payloads.clone(), self.news.clone());
+        host.courier = link.map(|link| Courier::start(id, link, pace, payloads, news));
         host.bans_sent = 0;
         let (early, is_connected) = (host.early.take(), host.courier.is_some());
         self.coordinator.offline(id, self.now());

@@ -7,6 +7,7 @@ mod courier;
 mod deployments;
 mod hosts;
 mod inbox;
+mod pace;
 mod payload;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -23,6 +24,7 @@ use tokio::sync::mpsc;
 pub(crate) use self::deployments::end_unfinished;
 use self::hosts::Host;
 pub(crate) use self::inbox::Inbox;
+use self::pace::Pace;
 use self::payload::Payloads;
 use crate::records::{Queued, StoredBan, StoredDeployment};
 use crate::server::Parts;
@@ -52,6 +54,8 @@ struct Fleet {
     hosts: HashMap<String, Host>,
     /// By organisation, in the order of their serial numbers.
     bans: HashMap<String, Vec<Arc<StoredBan>>>,
+    /// By organisation, so that none waits for another.
+    paces: HashMap<String, Pace>,
     payloads: Payloads,
     news: mpsc::Sender<News>,
     unsaved: Unsaved,
@@ -82,6 +86,7 @@ pub(crate) async fn start(space: &Space, settings: &Settings, parts: &mut Parts)
         running: BTreeMap::new(),
         hosts: HashMap::new(),
         bans: HashMap::new(),
+        paces: HashMap::new(),
         payloads: Payloads::new(space.system()),
         news: news.clone(),
         unsaved: Unsaved::default(),

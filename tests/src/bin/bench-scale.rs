@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lab::bench::{compare, figure, timed};
+use lab::bench::{compare, figure, median, timed};
 use lab::{Fleet, Privilege, Smc, enter_sandbox};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use protocol::agent::{REPORT_TYPE, Report, Settings, Status};
@@ -24,9 +24,12 @@ const AGENT_POLICY: &str = include_str!("../../../policies/agent.policy");
 /// These agents share two cores, where real ones have their own, so they take turns to enrol
 /// and to come back. Their proofs take none.
 const HANDSHAKES_AT_ONCE: usize = 64;
+const DEPLOYMENTS: usize = 3;
+const IDLE_TIME: Duration = Duration::from_secs(8);
 
 struct Figures {
     kib_each: f64,
+    idle_cores: f64,
     plan: Duration,
     deployment: Duration,
     reconnection: Duration,
@@ -45,6 +48,8 @@ fn main() {
         format!("{:.0} KiB", many.kib_each),
         "150 KiB",
     );
+    let idle = format!("{:.0}% of a core", 100.0 * many.idle_cores);
+    figure("The SMC with 10,000 idle agents", idle, "none");
     compare(
         "Deploy 20 rules to 10,000 agents",
         many.deployment,
@@ -89,18 +94,28 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
     await_all(&fleet.smc);
     let kib_each = memory(&fleet.smc).saturating_sub(before) as f64 / count as f64;
 
-    let rules: String = (1..=20)
-        .map(|port| format!("{{ service = \"tcp/{port}\", action = \"accept\" }},"))
-        .collect();
-    senior.push(&format!("[group.all]\napplies_to = {{}}\nrule = [{rules}]")).ok();
-    let (plan, _) = timed(|| senior.cli(&["plan"]).ok());
-    let (deployment, _) = timed(|| senior.cli(&["deploy", "--yes"]).ok());
+    let busy = || fleet.smc.daemon.as_ref().expect("the SMC runs").cpu_time();
+    std::thread::sleep(IDLE_TIME / 4);
+    let busy_before = busy();
+    std::thread::sleep(IDLE_TIME);
+    let idle_cores = (busy() - busy_before).div_duration_f64(IDLE_TIME);
+
+    let (mut plan, mut first_port) = (Duration::ZERO, 1);
+    let deployment = median(DEPLOYMENTS, || {
+        let rules: String = (first_port..first_port + 20)
+            .map(|port| format!("{{ service = \"tcp/{port}\", action = \"accept\" }},"))
+            .collect();
+        first_port += 100;
+        senior.push(&format!("[group.all]\napplies_to = {{}}\nrule = [{rules}]")).ok();
+        plan = plan.max(timed(|| senior.cli(&["plan"]).ok()).0);
+        timed(|| senior.cli(&["deploy", "--yes"]).ok()).0
+    });
     let (reconnection, ()) = timed(|| {
         fleet.smc.start();
         await_all(&fleet.smc);
     });
     runtime.shutdown_background();
-    Figures { kib_each, plan, deployment, reconnection }
+    Figures { kib_each, idle_cores, plan, deployment, reconnection }
 }
 
 struct TheSmc;
