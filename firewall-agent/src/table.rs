@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use ruleset::{Ban, Counted, Host, Installed, Program, TABLE, USER_NAMESPACE_BATCH, compile};
+use ruleset::{
+    Ban, Counted, Host, Installed, Program, Steps, TABLE, USER_NAMESPACE_BATCH, compile,
+};
 use serde_json::{Value, json};
 
 use crate::netlink::nftables::{self, Watch};
@@ -30,12 +32,21 @@ pub(crate) struct Table {
     /// None if it is not known what the kernel holds.
     installed: Option<Installed>,
     program: Option<Program>,
-    checked: Option<(Arc<Rules>, Program, Instant)>,
+    checked: Option<Checked>,
     /// Each counter as it was last read.
     readings: BTreeMap<String, u64>,
     /// Packets that have been read and not yet handed on.
     counted: BTreeMap<String, (Counted, u64)>,
     pub(crate) watch: Option<Watch>,
+}
+
+/// What a check has worked out, so that the load need not do so again.
+struct Checked {
+    rules: Arc<Rules>,
+    program: Program,
+    time: Instant,
+    /// From what the kernel held then.
+    steps: Option<Steps>,
 }
 
 impl Table {
@@ -80,7 +91,7 @@ impl Table {
 
     /// Someone else may have changed the table, so the next load replaces all of it.
     pub(crate) fn distrust(&mut self) {
-        self.installed = None;
+        self.take_installed();
     }
 
     /// Asks the kernel whether it would take the rules, and changes nothing.
@@ -88,17 +99,19 @@ impl Table {
         let program = self.compile(rules)?;
         // The kernel cannot object to what it already holds, nor to a list's other addresses.
         let abridged = program.abridged();
+        let mut steps = None;
         if self.program.as_ref().is_none_or(|loaded| loaded.abridged() != abridged) {
             // Without large lists, the very change that is to come can be tried.
-            let change = self.installed.as_ref().filter(|_| abridged == program);
-            let change = change.map(|installed| program.steps(installed, self.max_batch));
-            let steps = change.filter(|steps| steps.batches().count() == 1).unwrap_or_else(|| {
+            let installed = self.installed.as_ref().filter(|_| abridged == program);
+            steps = installed.map(|installed| program.steps(installed, self.max_batch));
+            steps.take_if(|steps| steps.batches().count() != 1);
+            let tried = steps.clone().unwrap_or_else(|| {
                 abridged.steps(&Installed::unknown(&Value::Null), self.max_batch)
             });
             // Where there are several batches, the later ones refer to what the first would create.
-            self.nft.check(steps.batches().next().unwrap_or_default()).await?;
+            self.nft.check(tried.batches().next().unwrap_or_default()).await?;
         }
-        self.checked = Some((rules.clone(), program, Instant::now()));
+        self.checked = Some(Checked { rules: rules.clone(), program, time: Instant::now(), steps });
         Ok(())
     }
 
@@ -107,22 +120,23 @@ impl Table {
         self.read_counters();
         let Some(rules) = rules else {
             let table = json!({"table": {"family": "inet", "name": TABLE}});
-            (self.installed, self.program) = (None, None);
+            self.distrust();
+            self.program = None;
             return self
                 .run(&[&json!({"nftables": [{"add": table}, {"delete": table}]}).to_string()])
                 .await;
         };
-        let program = match self.checked.take_if(|(checked, ..)| Arc::ptr_eq(checked, rules)) {
-            Some((_, program, time))
+        let (program, steps) = match self.checked.take_if(|last| Arc::ptr_eq(&last.rules, rules)) {
+            Some(Checked { program, steps, time, .. })
                 if time.elapsed() < FRESH_FOR || self.bans.until.is_empty() =>
             {
-                program
+                (program, steps)
             }
-            _ => self.compile(rules)?,
+            _ => (self.compile(rules)?, None),
         };
         let was_trusted = self.installed.is_some();
-        let steps = match self.installed.take() {
-            Some(installed) => program.steps(&installed, self.max_batch),
+        let steps = match self.take_installed() {
+            Some(installed) => steps.unwrap_or_else(|| program.steps(&installed, self.max_batch)),
             None => program.steps(&self.survey().await, self.max_batch),
         };
         self.run(&steps.batches().collect::<Vec<_>>()).await?;
@@ -139,6 +153,12 @@ impl Table {
     pub(crate) fn take_counts(&mut self) -> impl Iterator<Item = (Counted, u64)> + use<> {
         self.read_counters();
         std::mem::take(&mut self.counted).into_values()
+    }
+
+    /// Also forgets the steps that start from there.
+    fn take_installed(&mut self) -> Option<Installed> {
+        self.checked.iter_mut().for_each(|checked| checked.steps = None);
+        self.installed.take()
     }
 
     fn compile(&self, rules: &Rules) -> anyhow::Result<Program> {

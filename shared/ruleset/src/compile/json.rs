@@ -115,7 +115,8 @@ fn set_fields(set: &Set) -> Json {
 fn command(verb: &str, kind: &str, mut fields: Json, bytes: usize) -> Command {
     fields["family"] = "inet".into();
     fields["table"] = TABLE.into();
-    Command { json: json!({verb: {kind: fields}}).to_string(), bytes }
+    // `json!` would copy the fields.
+    Command { json: format!(r#"{{"{verb}":{{"{kind}":{fields}}}}}"#), bytes }
 }
 
 fn rate(limit: &Limit) -> Json {
@@ -132,10 +133,9 @@ impl Names {
     }
 
     pub(super) fn rule(&self, chain: &str, line: &Line) -> Command {
-        let statements: Vec<Json> =
-            line.iter().map(|statement| self.statement(statement)).collect();
-        let bytes = 224 + line.iter().map(statement_bytes).sum::<usize>();
-        command("add", "rule", json!({"chain": self.of(chain), "expr": statements}), bytes)
+        let mut fields = json!({"chain": self.of(chain)});
+        fields["expr"] = line.iter().map(|statement| self.statement(statement)).collect();
+        command("add", "rule", fields, 224 + line.iter().map(statement_bytes).sum::<usize>())
     }
 
     pub(super) fn map_element(&self, key: &Value, jump: &Jump) -> String {
