@@ -57,7 +57,7 @@ pub(super) fn layers<'a>(
         };
         let place = layers.iter().skip(earliest).position(takes).map(|later| earliest + later);
         let place = place.unwrap_or_else(|| {
-            let choice = suited.iter().copied().rev().max_by_key(|&choice| popularity[choice]);
+            let choice = favourite(suited, &spreads, &popularity);
             let key = choice.map(|choice| spreads[choice].key);
             layers.push(Layer { key, lines: Vec::new(), buckets: BTreeMap::new(), choice });
             layers.len() - 1
@@ -77,6 +77,16 @@ fn suited(spreads: &[Spread], at: usize) -> Vec<usize> {
     let Some(least) = (0..spreads.len()).filter_map(company).min() else { return Vec::new() };
     let most = SMALL_BUCKET.max(4 * least).min(spreads[0].lines.len() / 2);
     (0..spreads.len()).filter(|&choice| company(choice).is_some_and(|size| size <= most)).collect()
+}
+
+/// The key for a new layer: the one that suits the most lines, or a finer one that suits nearly as
+/// many, since fewer strangers fall in its buckets.
+fn favourite(suited: &[usize], spreads: &[Spread], popularity: &[usize]) -> Option<usize> {
+    let best = suited.iter().copied().rev().max_by_key(|&choice| popularity[choice])?;
+    suited.iter().copied().find(|&choice| {
+        spreads[choice].key.reads_as(spreads[best].key)
+            && 10 * popularity[choice] >= 9 * popularity[best]
+    })
 }
 
 impl Spread {

@@ -137,6 +137,7 @@ fn range(value: &Value, interfaces: &mut Interfaces) -> Option<(u128, u128)> {
 }
 
 impl Key {
+    /// Of those for one part, the finest comes first.
     pub(super) fn all() -> Vec<Self> {
         let mut keys = Vec::new();
         for part in [Part::Port, Part::Sport, Part::In, Part::Out, Part::Protocol] {
@@ -158,6 +159,11 @@ impl Key {
     /// The one family whose packets have it.
     pub(super) fn family(self) -> Option<Family> {
         self.family
+    }
+
+    /// Whether the two differ at most in how many bits they ignore.
+    pub(super) fn reads_as(self, other: Self) -> bool {
+        (self.part, self.family) == (other.part, other.family)
     }
 
     pub(super) fn field(self) -> Field {
