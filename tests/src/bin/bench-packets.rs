@@ -24,7 +24,7 @@ const STATEFUL: &str = "icmpv6 type 133-136 accept
     ct state established,related accept
     ct state invalid drop\n";
 
-const ROUNDS: usize = 9;
+const ROUNDS: usize = 8;
 
 struct Packet {
     bytes: Vec<u8>,
@@ -129,8 +129,8 @@ fn race(subjects: [&Subject; 3], packets: &[Packet]) -> [Duration; 3] {
     let mut best = [[Duration::MAX; 3]; 20];
     for round in 0..ROUNDS {
         for (best, part) in best.iter_mut().zip(packets.chunks(packets.len().div_ceil(20))) {
-            // Each finds the caches as the one before it left them, so the order turns.
-            for at in (round..round + 3).map(|turn| turn % 3) {
+            // Each finds the caches as the one before it left them, so the order alternates.
+            for at in if round % 2 == 0 { [0, 1, 2] } else { [2, 1, 0] } {
                 best[at] = timed(|| subjects[at].send(part)).0.min(best[at]);
             }
         }

@@ -15,6 +15,9 @@ use crate::ui::{App, theme};
 const WINDOW_SECONDS: [i64; 3] = [300, 3600, 86_400];
 const MAX_TOP: usize = 12;
 
+/// The default hasher would take half of a frame's time.
+type Counts<K> = HashMap<K, u64, foldhash::fast::RandomState>;
+
 #[derive(Default)]
 pub(crate) struct Charts {
     window: usize,
@@ -63,7 +66,7 @@ fn step_seconds(window: i64, bars: u16) -> i64 {
 fn count(app: &App, bars: u16, step: i64) -> Figures {
     let now = app.now.as_second();
     let mut over_time = vec![0_u64; bars.into()];
-    let (mut sources, mut services) = (HashMap::new(), HashMap::new());
+    let (mut sources, mut services) = (Counts::default(), Counts::default());
     let events = app.events.matching.iter().filter_map(|&number| app.log.get(number));
     for event in events.map(|logged| &logged.event).filter(|event| event.kind != Kind::Skipped) {
         let age = (now / step - event.time.as_second() / step).max(0) as usize;
@@ -82,7 +85,7 @@ fn count(app: &App, bars: u16, step: i64) -> Figures {
     Figures { counted: now, over_time, sources: top(sources), services: top(services), reach }
 }
 
-fn top<K: Ord + Copy + Hash + ToString>(counts: HashMap<K, u64>) -> Vec<(String, u64)> {
+fn top<K: Ord + Copy + Hash + ToString>(counts: Counts<K>) -> Vec<(String, u64)> {
     let mut counts: Vec<(Reverse<u64>, K)> =
         counts.into_iter().map(|(key, count)| (Reverse(count), key)).collect();
     if counts.len() > MAX_TOP {
