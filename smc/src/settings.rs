@@ -56,7 +56,8 @@ pub(crate) struct Deployment {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct History {
-    /// For each organisation: for earlier rule sets and lists, and as much again for deployments.
+    /// For each organisation: for earlier rule sets and lists, and as much again for deployments
+    /// and for revisions.
     pub(crate) max_kib: u64,
 }
 

@@ -83,7 +83,9 @@ impl Editor {
         for (newer, entry) in self.entries(REVISIONS).await?.iter().rev().enumerate() {
             used += size(entry);
             if used > budget && newer > 0 {
-                self.remove(REVISIONS, entry.key.as_deref().unwrap_or_default()).await?;
+                // One that someone has locked fails the sweep, which then comes again.
+                let key = Query::key(entry.key.as_deref().unwrap_or_default());
+                self.records.take(REVISIONS, &key, Timeout::ZERO).await?;
             }
         }
         Ok(())

@@ -93,9 +93,9 @@ impl Route {
 
     async fn order(&self, order: Order, by: &Attributes, payload: Option<Wanted>) -> Result<()> {
         let mut settings = json!({"order": order});
-        let mut _turn = None;
+        let mut _room = None;
         if let Some(wanted) = payload {
-            _turn = self.payloads.turn().await;
+            _room = self.pace.room_for_payload().await;
             settings["payload"] = self.payloads.get(wanted).await?;
         }
         self.write(by, Entry::new(SETTINGS_TYPE, settings)).await

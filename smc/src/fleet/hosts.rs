@@ -11,6 +11,7 @@ use space::{Attributes, Entry, Error, ErrorKind, Query, Result, Timeout};
 
 use super::Fleet;
 use super::courier::{Courier, Errand};
+use super::pace::Pace;
 use super::payload::Wanted;
 use crate::records::{Deployed, Hits, Presence, Registration, StoredBan};
 use crate::store;
@@ -108,7 +109,8 @@ impl Fleet {
             return;
         }
         let Some(host) = self.hosts.get_mut(id) else { return };
-        let pace = self.paces.entry(host.presence.organisation.clone()).or_default().clone();
+        let pace = self.paces.entry(host.presence.organisation.clone());
+        let pace = pace.or_insert_with(|| Pace::new(self.lease)).clone();
         let (payloads, news) = (self.payloads.clone(), self.news.clone());
         host.courier = link.map(|link| Courier::start(id, link, pace, payloads, news));
         host.bans_sent = 0;

@@ -56,6 +56,7 @@ struct Fleet {
     bans: HashMap<String, Vec<Arc<StoredBan>>>,
     /// By organisation, so that none waits for another.
     paces: HashMap<String, Pace>,
+    lease: Duration,
     payloads: Payloads,
     news: mpsc::Sender<News>,
     unsaved: Unsaved,
@@ -82,6 +83,7 @@ pub(crate) async fn start(space: &Space, settings: &Settings, parts: &mut Parts)
         space: space.clone(),
         system: space.system(),
         started: Instant::now(),
+        lease: timing.lease,
         coordinator: Coordinator::new(timing),
         running: BTreeMap::new(),
         hosts: HashMap::new(),

@@ -9,13 +9,11 @@ use protocol::agent::Payload;
 use ruleset::{Digest, Lists};
 use serde_json::Value;
 use space::{Handle, Result};
-use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OnceCell;
 
 use crate::records::{load_lists, load_rules};
 use crate::store::{self, compute};
 
-/// Bounds the copies of a payload that are in memory at once.
-const SENT_AT_ONCE: usize = 128;
 const KEPT_FOR: Duration = Duration::from_secs(2);
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,20 +33,11 @@ type Cache = BTreeMap<Wanted, (Instant, Arc<OnceCell<Value>>)>;
 pub(super) struct Payloads {
     records: Handle,
     cache: Arc<Mutex<Cache>>,
-    turns: Arc<Semaphore>,
 }
 
 impl Payloads {
     pub(super) fn new(records: Handle) -> Self {
-        Self { records, cache: Arc::default(), turns: Arc::new(Semaphore::new(SENT_AT_ONCE)) }
-    }
-
-    /// Hosts that stop reading could hold every turn, so after a while the others go without.
-    pub(super) async fn turn(&self) -> Option<OwnedSemaphorePermit> {
-        tokio::time::timeout(Duration::from_secs(10), self.turns.clone().acquire_owned())
-            .await
-            .ok()?
-            .ok()
+        Self { records, cache: Arc::default() }
     }
 
     pub(super) async fn get(&self, wanted: Wanted) -> Result<Value> {
