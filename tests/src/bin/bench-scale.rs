@@ -24,8 +24,13 @@ const AGENT_POLICY: &str = include_str!("../../../policies/agent.policy");
 /// These agents share two cores, where real ones have their own, so they take turns to enrol
 /// and to come back. Their proofs take none.
 const HANDSHAKES_AT_ONCE: usize = 64;
-const DEPLOYMENTS: usize = 3;
+const DEPLOYMENTS: usize = 5;
 const IDLE_TIME: Duration = Duration::from_secs(8);
+
+/// A real agent's heap is small. That of 10,000 in one process slows the system's allocator, which
+/// then takes cores from the SMC.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 struct Figures {
     kib_each: f64,
