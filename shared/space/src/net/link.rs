@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use quinn::{Connection, ConnectionError, Endpoint, VarInt};
 use serde::de::DeserializeOwned;
+use tokio::sync::watch;
 
 use super::unix::SocketPath;
 use super::wire::{
@@ -17,6 +18,8 @@ use crate::{Attributes, Entries, Error, ErrorKind, Handle, Result, Transaction};
 
 /// How long a peer may take to answer, beyond what the operation itself may block.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// How long a connection stays open for a cancelled take to hand its entries back.
+const HAND_BACK_TIME: Duration = Duration::from_secs(10);
 
 /// A connection to another space. It closes when its last clone and handle are dropped.
 #[derive(Clone)]
@@ -25,6 +28,8 @@ pub struct Link(Arc<Inner>);
 struct Inner {
     transport: Transport,
     attributes: Attributes,
+    /// Has a receiver for each take that is being handed back.
+    handing_back: watch::Sender<()>,
 }
 
 pub(super) enum Transport {
@@ -35,7 +40,7 @@ pub(super) enum Transport {
 
 impl Link {
     pub(super) fn new(transport: Transport, attributes: Attributes) -> Self {
-        Self(Arc::new(Inner { transport, attributes }))
+        Self(Arc::new(Inner { transport, attributes, handing_back: watch::Sender::new(()) }))
     }
 
     pub fn handle(&self) -> Handle {
@@ -59,8 +64,10 @@ impl Link {
         }
     }
 
-    /// Ends the connection, and gives the peer a moment to hear of it.
+    /// Ends the connection once cancelled takes have handed their entries back, and gives the peer
+    /// a moment to hear of it.
     pub async fn close(&self) {
+        tokio::time::timeout(HAND_BACK_TIME, self.0.handing_back.closed()).await.ok();
         self.0.hang_up();
         if let Transport::Quic(_, Some(endpoint)) = &self.0.transport {
             // The close is sent at once; the rest of QUIC's draining period is not worth the wait.
@@ -98,14 +105,14 @@ impl Link {
     }
 
     async fn accept(&self, stream: Stream, entries: Entries) -> Result<Entries> {
-        let mut offer = Offer(Some(stream));
-        let confirmed = match &mut offer.0 {
+        let mut offer = Offer { link: self, stream: Some(stream) };
+        let confirmed = match &mut offer.stream {
             Some(stream) => self.conclude(stream, ACCEPT).await,
             None => Ok(()),
         };
         match confirmed {
             Ok(()) => {
-                offer.0 = None;
+                offer.stream = None;
                 Ok(entries)
             }
             Err(error)
@@ -209,15 +216,25 @@ impl Drop for Inner {
 }
 
 /// A take that we have accepted. If its caller leaves before the confirmation, we hand it back.
-struct Offer(Option<Stream>);
+struct Offer<'a> {
+    link: &'a Link,
+    stream: Option<Stream>,
+}
 
-impl Drop for Offer {
+impl Drop for Offer<'_> {
     fn drop(&mut self) {
-        if let (Some(mut stream), Ok(runtime)) =
-            (self.0.take(), tokio::runtime::Handle::try_current())
-        {
-            runtime.spawn(async move { stream.signal(DECLINE).await });
-        }
+        let (Some(mut stream), Ok(runtime)) =
+            (self.stream.take(), tokio::runtime::Handle::try_current())
+        else {
+            return;
+        };
+        // Hanging up discards what is still on its way, so the link stays until the peer has heard.
+        let keeps_open = (self.link.clone(), self.link.0.handing_back.subscribe());
+        runtime.spawn(tokio::time::timeout(HAND_BACK_TIME, async move {
+            stream.signal(DECLINE).await.ok();
+            while stream.next_signal().await.is_some() {}
+            drop(keeps_open);
+        }));
     }
 }
 

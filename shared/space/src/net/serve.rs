@@ -151,7 +151,8 @@ impl Caller {
             ));
         }
         held.commit().await?;
-        reply(stream, ()).await.ok();
+        // A caller that cannot be told does not have the entries, so they go back.
+        reply(stream, ()).await?;
         if timeout(STALL_TIME, stream.next_signal()).await != Ok(Some(DECLINE)) {
             held.release();
         }

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::task::{Context, Waker};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -117,6 +118,29 @@ async fn no_entry_is_lost_or_taken_twice() {
     let found = found(&server.space);
     assert_eq!(found.len(), found.iter().collect::<HashSet<_>>().len(), "one was taken twice");
     assert!(breaks > 20 && received.len() > 100 && received.len() + 100 < found.len());
+}
+
+#[tokio::test]
+async fn a_caller_that_cancels_an_accepted_take_and_hangs_up_loses_no_entry() {
+    let server = Server::start(&["c"], PERMIT_ALL).await;
+    let is_stored = || !server.space.committed("c", &Query::all()).unwrap().is_empty();
+    write(&server.system, "c", item(1)).await.unwrap();
+    for closes in [true, false] {
+        let link = server.link("[userId: eva]").await;
+        let (eva, one) = (link.handle(), Query::all().count(1));
+        let mut taking = Box::pin(eva.take("c", &one, LONG));
+        // The server shares this thread, so the take never gets to read its confirmation.
+        while is_stored() {
+            assert!(taking.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+            sleep(Duration::from_millis(1)).await;
+        }
+        drop(taking);
+        if closes {
+            link.close().await;
+        }
+        drop((eva, link));
+        until("the entry is back", async || is_stored()).await;
+    }
 }
 
 #[tokio::test]
