@@ -30,7 +30,11 @@ fn opens(agent: &Agent, port: u16) -> bool {
 fn deployed_pair(fleet: &mut Fleet) -> (Agent, Agent, lab::Admin) {
     let (a, b, senior) =
         (fleet.firewall("A", "X"), fleet.firewall("B", "X"), fleet.senior("senior", "X"));
+    // With tracking already on, no packet from the SMC is dropped, and tests can count events.
+    let on_both = |script| [&a, &b].map(|agent| agent.host.netns.nft(script));
+    on_both("table inet tracking { chain on { ct state new; }; }");
     senior.deploy(&opening(80, &["A", "B"]));
+    on_both("delete table inet tracking");
     (a, b, senior)
 }
 
