@@ -12,7 +12,7 @@ use lab::{Admin, Agent, Daemon, Fleet, Privilege, enter_sandbox, eventually};
 const HOSTS: usize = 50;
 /// These are cut off at times, but never killed. They get the packets whose events are counted.
 const SURVIVORS: usize = 25;
-/// So that all that is stored reaches its bounds in the first half, and growth after that is a leak.
+/// So that these reach their bounds in the first half. The answers kept for retries take an hour.
 const SHORT_MEMORY: &str =
     "[history]\nmax_kib = 512\n[audit]\nmax_age = '2m'\n[events]\nmax_age = '3m'\n";
 
