@@ -104,12 +104,14 @@ impl Table {
             // Without large lists, the very change that is to come can be tried.
             let installed = self.installed.as_ref().filter(|_| abridged == program);
             steps = installed.map(|installed| program.steps(installed, self.max_batch));
-            steps.take_if(|steps| steps.batches().count() != 1);
-            let tried = steps.clone().unwrap_or_else(|| {
-                abridged.steps(&Installed::unknown(&Value::Null), self.max_batch)
-            });
-            // Where there are several batches, the later ones refer to what the first would create.
-            self.nft.check(tried.batches().next().unwrap_or_default()).await?;
+            steps.take_if(|steps| steps.rehearsal().is_none());
+            if let Some(change) = steps.as_ref().and_then(Steps::rehearsal) {
+                self.nft.check(change).await?;
+            } else {
+                // Where there are several batches, the later ones refer to what the first would create.
+                let whole = self.replacement(&abridged);
+                self.nft.check(whole.batches().next().unwrap_or_default()).await?;
+            }
         }
         self.checked = Some(Checked { rules: rules.clone(), program, time: Instant::now(), steps });
         Ok(())
@@ -135,17 +137,19 @@ impl Table {
             _ => (self.compile(rules)?, None),
         };
         let was_trusted = self.installed.is_some();
-        let steps = match self.take_installed() {
-            Some(installed) => steps.unwrap_or_else(|| program.steps(&installed, self.max_batch)),
-            None => program.steps(&self.survey().await, self.max_batch),
+        let installed = match self.take_installed() {
+            Some(installed) => {
+                self.follow(steps.unwrap_or_else(|| program.steps(&installed, self.max_batch)))
+                    .await?
+            }
+            None => self.load_anew(&program).await?,
         };
-        self.run(&steps.batches().collect::<Vec<_>>()).await?;
         if was_trusted {
             self.readings.retain(|name, _| program.counters().contains_key(name));
         } else {
             self.readings = nftables::counters().unwrap_or_default();
         }
-        (self.installed, self.program) = (Some(steps.installed), Some(program));
+        (self.installed, self.program) = (Some(installed), Some(program));
         Ok(())
     }
 
@@ -174,15 +178,32 @@ impl Table {
         Ok(compile(&rules.set, &rules.lists, &host)?)
     }
 
-    /// A program that is too large for one batch is built beside whatever the table holds.
-    async fn survey(&self) -> Installed {
-        if self.max_batch == usize::MAX || !nftables::has_table().unwrap_or(true) {
-            return Installed::unknown(&Value::Null);
+    /// Loads over whatever the table holds.
+    async fn load_anew(&mut self, program: &Program) -> anyhow::Result<Installed> {
+        if !nftables::has_table().unwrap_or(true) {
+            return self.follow(program.steps(&Installed::nothing(), self.max_batch)).await;
         }
         let listing = self.nft.run(&["-j", "-t", "list", "table", "inet", TABLE], "").await;
-        Installed::unknown(
-            &listing.ok().and_then(|json| serde_json::from_slice(&json).ok()).unwrap_or_default(),
-        )
+        let Some(listing) = listing.ok().and_then(|json| serde_json::from_slice(&json).ok()) else {
+            return self.follow(self.replacement(program)).await;
+        };
+        match self.follow(program.steps(&Installed::unknown(&listing), self.max_batch)).await {
+            // Someone may have put something in the table that goes only with the table.
+            Err(error) => match self.replacement(program) {
+                whole if whole.prepare.is_empty() => self.follow(whole).await,
+                _ => Err(error),
+            },
+            installed => installed,
+        }
+    }
+
+    fn replacement(&self, program: &Program) -> Steps {
+        program.steps(&Installed::unknown(&Value::Null), self.max_batch)
+    }
+
+    async fn follow(&mut self, steps: Steps) -> anyhow::Result<Installed> {
+        self.run(&steps.batches().collect::<Vec<_>>()).await?;
+        Ok(steps.installed)
     }
 
     async fn run(&mut self, batches: &[&str]) -> anyhow::Result<()> {

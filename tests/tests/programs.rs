@@ -134,7 +134,9 @@ fn steps_lead_from_any_program_to_any_other() {
             installed = steps.installed;
             let fresh = Netns::new(&format!("fresh{at}"));
             apply(&fresh, &program, &unknown(&fresh));
-            assert!(contents(&host) == contents(&fresh), "program {at}");
+            let (reached, wanted) = (contents(&host), contents(&fresh));
+            let difference = reached.iter().zip(&wanted).find(|(one, other)| one != other);
+            assert_eq!((difference, reached.len()), (None, wanted.len()), "program {at}");
         }
     });
 }

@@ -189,6 +189,13 @@ impl AddressSet {
         }
     }
 
+    pub(crate) fn meets(&self, AddressRange { family, first, last }: AddressRange) -> bool {
+        match family {
+            Family::Ipv4 => self.v4.meets(first as u32, last as u32),
+            Family::Ipv6 => self.v6.meets(first, last),
+        }
+    }
+
     pub(crate) fn union(&self, other: &Self) -> Self {
         Self { v4: self.v4.union(&other.v4), v6: self.v6.union(&other.v6) }
     }

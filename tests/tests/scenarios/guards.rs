@@ -178,6 +178,23 @@ fn other_tables_are_left_alone_and_named() {
 }
 
 #[test]
+fn a_table_that_cannot_be_repaired_in_place_is_replaced() {
+    sandboxed(|| {
+        let mut fleet = Fleet::start();
+        let (a, _b, senior) = deployed_pair(&mut fleet);
+        a.host.netns.nft(
+            "delete table inet spacewall
+            add table inet spacewall
+            add set inet spacewall banned_networks_v4 { type inet_service; }",
+        );
+        senior.await_event(&["--kind", "drift"], |event| {
+            event["message"].to_string().contains("repaired")
+        });
+        assert!(opens(&a, 80) && !opens(&a, 81));
+    });
+}
+
+#[test]
 fn a_listing_from_a_newer_nft_does_no_harm() {
     sandboxed(|| {
         let mut fleet = Fleet::start();

@@ -102,6 +102,12 @@ impl Builder<'_> {
             priority,
             drops: !self.rules.is_audit()
                 && chain.role.default().is_some_and(|default| default != Verdict::Accept),
+            needs_policy: lines.iter().flatten().any(|statement| match statement {
+                Statement::Verdict(Jump::Goto(target)) => {
+                    !target.starts_with(super::effects::ANSWER_CHAIN)
+                }
+                statement => matches!(statement, Statement::Verdict(Jump::Return)),
+            }),
         });
         let name = match chain.role {
             Role::Main { hook, .. } => hook.to_string(),

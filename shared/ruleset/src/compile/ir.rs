@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use crate::Hook;
 use crate::address::{AddressRange, Family};
 use crate::model::{Connections, Limit, Mapping, Translation};
-use crate::ranges::prefix_length;
+use crate::ranges::{low_bits, prefix_length};
+use crate::{AddressList, Hook};
 
 /// The contents of our table, by name. All kinds share one namespace.
 pub(super) type Objects = BTreeMap<String, Object>;
@@ -37,6 +37,8 @@ pub(super) struct Base {
     pub(super) hook: Hook,
     pub(super) priority: i32,
     pub(super) drops: bool,
+    /// The last line is the default, so only a `return` or a `goto` leaves a packet to the policy.
+    pub(super) needs_policy: bool,
 }
 
 /// One rule in the kernel.
@@ -51,8 +53,8 @@ pub(super) struct Set {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Elements {
-    /// A hash set of sorted addresses.
-    Addresses(Family, Arc<[u128]>),
+    /// A hash set of a part of a list.
+    Addresses(Prefixes),
     /// Addresses, or ranges that do not overlap, each until its expiry.
     Expiring { are_ranges: bool, until: BTreeMap<Value, Option<Timestamp>> },
     /// Filled by packets. An element lasts this many seconds after its last one; 0 is for ever.
@@ -61,8 +63,20 @@ pub(super) enum Elements {
     Counts,
     /// A hash set that never changes.
     Fixed(Vec<Value>),
+    /// An interval set that never changes.
+    Ranges(Vec<Value>),
     /// A hash map of verdicts, which never changes.
     Verdicts(Vec<(Value, Jump)>),
+}
+
+/// A list's prefixes of one length.
+#[derive(Clone, Debug)]
+pub(super) struct Prefixes {
+    pub(super) family: Family,
+    pub(super) length: u8,
+    /// Their first addresses, sorted.
+    pub(super) firsts: Arc<[u128]>,
+    pub(super) list: Arc<AddressList>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -149,6 +163,27 @@ pub(super) enum Value {
     InSet(String),
 }
 
+impl Object {
+    pub(super) fn has_hook(&self) -> bool {
+        matches!(self, Self::Chain(Chain { base: Some(_), .. }))
+    }
+}
+
+impl Prefixes {
+    /// Whether the whole list has any address of the prefix of this length that starts at `first`.
+    pub(super) fn list_meets(&self, first: u128) -> bool {
+        let last = first | low_bits(self.family.bits() - u32::from(self.length));
+        self.list.set().meets(AddressRange { family: self.family, first, last })
+    }
+}
+
+/// The rest of the list is no part of the kernel's set.
+impl PartialEq for Prefixes {
+    fn eq(&self, other: &Self) -> bool {
+        (self.family, self.length, &self.firsts) == (other.family, other.length, &other.firsts)
+    }
+}
+
 impl Statement {
     pub(super) fn is_family(family: Family) -> Self {
         Field::Meta("nfproto").is(Value::Word(family.pick("ipv4", "ipv6")))
@@ -223,16 +258,17 @@ impl Set {
             // Half empty, so that most misses end at an empty place.
             Elements::Fixed(values) => Some(2 * values.len()),
             Elements::Verdicts(pairs) => Some(2 * pairs.len()),
-            Elements::Addresses(..) | Elements::Expiring { .. } => None,
+            Elements::Addresses(_) | Elements::Expiring { .. } | Elements::Ranges(_) => None,
         }
     }
 
     pub(super) fn flags(&self) -> &'static [&'static str] {
         match self.elements {
-            Elements::Addresses(..)
+            Elements::Addresses(_)
             | Elements::Counts
             | Elements::Fixed(_)
             | Elements::Verdicts(_) => &[],
+            Elements::Ranges(_) => &["interval"],
             Elements::Expiring { are_ranges: true, .. } => &["interval", "timeout"],
             Elements::Expiring { .. } | Elements::Dynamic { .. } => &["timeout"],
         }

@@ -5,8 +5,10 @@
 
 use std::collections::BTreeMap;
 
-use super::ir::{Elements, Field, Line, Object, Objects, Operator, Set, Statement, Value};
-use super::{effects, properties};
+use super::ir::{
+    Elements, Field, Line, Object, Objects, Operator, Prefixes, Set, Statement, Value,
+};
+use super::{effects, intervals, properties};
 use crate::address::{AddressSet, Family};
 use crate::interface::Interfaces;
 use crate::model::{Addresses, Mapping, Match, State, Translation, missing_list, name_in};
@@ -199,23 +201,15 @@ impl Lowering<'_> {
         let list = self.lists.get(&digest).ok_or_else(|| missing_list(name))?;
         let stem = format!("list_{}_{}", Digest::of([name]).short(), family.pick("v4", "v6"));
         let mut lengths: Vec<_> = list.by_length()?.range((family, 0)..=(family, 128)).collect();
-        let mut add = |name: String, elements: &dyn Fn() -> Elements| {
-            self.objects
-                .entry(name.clone())
-                .or_insert_with(|| Object::Set(Set::of_addresses(family, elements())));
-            Value::InSet(name)
-        };
         let mut places = Vec::new();
         if !wanted && lengths.len() > MAX_EXCLUDED_LENGTHS {
             // The rarest lengths share one interval set.
             lengths.sort_by_key(|(_, firsts)| std::cmp::Reverse(firsts.len()));
             let rare = lengths.split_off(MAX_EXCLUDED_LENGTHS - 1);
             let prefixes = rare.iter().flat_map(|((_, length), firsts)| {
-                firsts.iter().map(|&first| (Value::Prefix(family.address(first), *length), None))
+                firsts.iter().map(|&first| Value::Prefix(family.address(first), *length))
             });
-            let elements =
-                || Elements::Expiring { are_ranges: true, until: prefixes.clone().collect() };
-            places.push((field.clone(), add(format!("{stem}_rest"), &elements)));
+            places.push((field.clone(), intervals::named(field, prefixes.collect(), self.objects)));
         }
         // By length, so that the rules stay as they are when the list changes a little.
         lengths.sort_by_key(|(key, _)| std::cmp::Reverse(**key));
@@ -227,10 +221,11 @@ impl Lowering<'_> {
             } else {
                 Field::Masked(Box::new(field.clone()), mask)
             };
-            places.push((
-                key,
-                add(format!("{stem}_{length}"), &|| Elements::Addresses(family, firsts.clone())),
-            ));
+            let name = format!("{stem}_{length}");
+            let prefixes = Prefixes { family, length, firsts: firsts.clone(), list: list.clone() };
+            let set = Set::of_addresses(family, Elements::Addresses(prefixes));
+            self.objects.insert(name.clone(), Object::Set(set));
+            places.push((key, Value::InSet(name)));
         }
         Ok(places)
     }

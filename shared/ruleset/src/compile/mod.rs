@@ -3,6 +3,7 @@
 mod builder;
 mod dispatch;
 mod effects;
+mod intervals;
 mod ir;
 mod json;
 mod management;
@@ -98,6 +99,7 @@ pub fn compile(rules: &RuleSet, lists: &Lists, host: &Host) -> Result<Program, F
     rules.validate(lists)?;
     let (mut objects, counters) = builder::build(rules, lists, host)?;
     dispatch::shorten(&mut objects);
+    intervals::name_all(&mut objects);
     Ok(Program { objects: Arc::new(objects), counters: Arc::new(counters), now: host.now })
 }
 
@@ -113,10 +115,9 @@ impl Program {
     pub fn abridged(&self) -> Self {
         let mut objects = (*self.objects).clone();
         for object in objects.values_mut() {
-            if let ir::Object::Set(ir::Set { elements: ir::Elements::Addresses(_, all), .. }) =
-                object
+            if let ir::Object::Set(ir::Set { elements: ir::Elements::Addresses(all), .. }) = object
             {
-                *all = all.iter().copied().take(1).collect();
+                all.firsts = all.firsts.iter().copied().take(1).collect();
             }
         }
         Self { objects: Arc::new(objects), ..self.clone() }

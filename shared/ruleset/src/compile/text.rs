@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter, Write};
 use std::net::IpAddr;
 
 use super::ir::{
-    Chain, Elements, Field, Jump, Object, Operator, Set, Statement, Value, mapping_flags,
+    Chain, Elements, Field, Jump, Object, Operator, Prefixes, Set, Statement, Value, mapping_flags,
     seconds_left,
 };
 use super::{Program, TABLE};
@@ -45,8 +45,8 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
         writeln!(text, "\t\tflags {}", set.flags().join(", "))?;
     }
     let elements: Vec<String> = match &set.elements {
-        Elements::Addresses(family, numbers) => {
-            numbers.iter().map(|&number| family.address(number).to_string()).collect()
+        Elements::Addresses(Prefixes { family, firsts, .. }) => {
+            firsts.iter().map(|&number| family.address(number).to_string()).collect()
         }
         Elements::Expiring { until, .. } => until
             .iter()
@@ -55,7 +55,9 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
                 None => value.to_string(),
             })
             .collect(),
-        Elements::Fixed(values) => values.iter().map(Value::to_string).collect(),
+        Elements::Fixed(values) | Elements::Ranges(values) => {
+            values.iter().map(Value::to_string).collect()
+        }
         Elements::Verdicts(pairs) => {
             pairs.iter().map(|(key, jump)| format!("{key} : {jump}")).collect()
         }

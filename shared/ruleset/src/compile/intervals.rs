@@ -1,0 +1,45 @@
+//! Gives each set of ranges a name, so that it can be filled before any rule looks in it.
+//!
+//! A kernel may keep a new interval set empty until its transaction has ended, by when the new
+//! rules already decide packets. A set within a rule is new whenever its chain is written.
+
+use super::ir::{Elements, Field, Object, Objects, Set, Statement, Value};
+use crate::Digest;
+
+pub(super) fn name_all(objects: &mut Objects) {
+    let mut sets = Objects::new();
+    for object in objects.values_mut() {
+        let Object::Chain(chain) = object else { continue };
+        for statement in chain.lines.iter_mut().flatten() {
+            if let Statement::Match(field, _, value) = statement
+                && let Value::AnyOf(values) = value
+                && values.iter().any(|one| matches!(one, Value::Range(_) | Value::Prefix(..)))
+            {
+                *value = named(field, std::mem::take(values), &mut sets);
+            }
+        }
+    }
+    objects.extend(sets);
+}
+
+/// The set is named after its contents, so the kernel's never needs to be edited.
+pub(super) fn named(field: &Field, ranges: Vec<Value>, objects: &mut Objects) -> Value {
+    let key = type_of(field);
+    let words = ranges.iter().map(Value::to_string).chain([key.into()]);
+    let name = format!("ranges_{}", Digest::of(words).short());
+    let set = Set { key: vec![key], elements: Elements::Ranges(ranges) };
+    objects.insert(name.clone(), Object::Set(set));
+    Value::InSet(name)
+}
+
+/// Only addresses, protocols, ICMP types and ports come as sets of ranges.
+fn type_of(field: &Field) -> &'static str {
+    match field {
+        Field::Header("ip", _) | Field::Original("ip daddr") => "ipv4_addr",
+        Field::Header("ip6", _) | Field::Original("ip6 daddr") => "ipv6_addr",
+        Field::Header("icmp", _) => "icmp_type",
+        Field::Header("icmpv6", _) => "icmpv6_type",
+        Field::Meta("l4proto") => "inet_proto",
+        _ => "inet_service",
+    }
+}

@@ -1,0 +1,71 @@
+//! What the kernel holds, which is where the steps start from.
+
+use std::sync::Arc;
+
+use serde_json::Value as Json;
+
+use crate::compile::TABLE;
+use crate::compile::ir::{Object, Objects};
+use crate::compile::json::{self, Names};
+
+/// What the kernel holds.
+#[derive(Clone, Debug)]
+pub struct Installed(pub(super) State);
+
+#[derive(Clone, Debug)]
+pub(super) enum State {
+    Known { objects: Arc<Objects>, names: Names },
+    Unknown(Vec<Found>),
+}
+
+/// An object in the kernel's table, as far as it takes to remove it.
+#[derive(Clone, Debug)]
+pub(super) struct Found {
+    pub(super) kind: String,
+    pub(super) name: String,
+    pub(super) has_hook: bool,
+}
+
+impl Installed {
+    /// There is no table of ours.
+    pub fn nothing() -> Self {
+        Self(State::Known { objects: Arc::default(), names: Names::default() })
+    }
+
+    /// A table that someone may have changed.
+    ///
+    /// `listing` is the output of `nft -j -t list table inet spacewall`. With null, a program that
+    /// fits in one batch replaces whatever is there, which may misjudge the packets of that instant.
+    /// A larger one then needs the table to be absent.
+    pub fn unknown(listing: &Json) -> Self {
+        let entries = listing["nftables"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(Json::as_object)
+            .flatten();
+        let ours =
+            entries.filter(|(_, fields)| fields["family"] == "inet" && fields["table"] == TABLE);
+        let found = ours.filter_map(|(kind, fields)| {
+            let name = fields["name"].as_str()?.to_owned();
+            Some(Found {
+                kind: kind.clone(),
+                name,
+                has_hook: kind == "chain" && !fields["hook"].is_null(),
+            })
+        });
+        Self(State::Unknown(found.collect()))
+    }
+}
+
+impl Found {
+    pub(super) fn known(name: &str, object: &Object) -> Self {
+        Self { kind: json::kind(object).into(), name: name.into(), has_hook: object.has_hook() }
+    }
+
+    /// A map is empty from the moment that it is deleted, whereas a set or a chain stays as it was
+    /// for the packets that are on their way.
+    pub(super) fn is_map(&self) -> bool {
+        self.kind == "map"
+    }
+}

@@ -1,0 +1,346 @@
+//! Decides what is done before the switch, in it and after it.
+//!
+//! A change that fits in one batch is made in place. A larger one is built beside the old program
+//! under other names, where no packet reaches it.
+
+use std::collections::{BTreeSet, HashSet};
+
+use jiff::Timestamp;
+
+use super::bytes;
+use super::elements::{Edits, Filling, element_bytes};
+use super::installed::Found;
+use crate::compile::Program;
+use crate::compile::ir::{Base, Chain, Elements, Line, Object, Objects, Set, Statement, Value};
+use crate::compile::json::{self, Command, Names};
+
+/// A list of at most so many ranges gets new sets when it changes, and so changes with the rules
+/// for every packet. A larger one is edited, which costs only its difference.
+const SMALL_LIST: usize = 1_000;
+
+pub(super) struct Plan<'a> {
+    objects: &'a Objects,
+    now: Timestamp,
+    max_batch: usize,
+    pub(super) names: Names,
+    pub(super) prepare: Vec<Command>,
+    pub(super) switch: Vec<Command>,
+    pub(super) cleanup: Vec<Command>,
+    pub(super) wakes: bool,
+    is_one_batch: bool,
+    /// Sets of limits that are still to be declared.
+    meters: HashSet<String>,
+}
+
+type Entry<'a> = (&'a String, &'a Object);
+
+/// The ways that give an `Option` give none if their switch would not fit in one batch.
+impl<'a> Plan<'a> {
+    pub(super) fn new(program: &'a Program, max_batch: usize) -> Self {
+        let (names, prepare, switch, cleanup, meters) = Default::default();
+        Self {
+            objects: &program.objects,
+            now: program.now,
+            max_batch,
+            names,
+            prepare,
+            switch,
+            cleanup,
+            wakes: false,
+            is_one_batch: false,
+            meters,
+        }
+    }
+
+    pub(super) fn replace(mut self) -> Option<Self> {
+        let all = self.affordable(self.objects.iter())?;
+        self.switch = ["add", "delete", "add"].map(json::table).into();
+        self.is_one_batch = true;
+        self.create_in_switch(&all);
+        self.fitting()
+    }
+
+    /// Replaces all that was found, but keeps the interval sets and fills them again.
+    pub(super) fn rewrite(mut self, found: &[Found]) -> Option<Self> {
+        if found.iter().any(Found::is_map) {
+            return None;
+        }
+        let all = self.affordable(self.objects.iter())?;
+        let (kept, gone): (Vec<&Found>, Vec<&Found>) = found.iter().partition(|found| {
+            found.kind == "set" && self.objects.get(&found.name).is_some_and(has_intervals)
+        });
+        let kept: HashSet<&String> = kept.into_iter().map(|found| &found.name).collect();
+        let (kept, fresh): (Vec<Entry<'_>>, Vec<Entry<'_>>) =
+            all.into_iter().partition(|(name, _)| kept.contains(name));
+        self.switch = remove(gone);
+        for (name, object) in kept {
+            let Object::Set(set) = object else { continue };
+            // This fails if the set is of another kind than it should be.
+            self.switch.push(json::declare(name, object));
+            self.switch.extend(self.filling(name, set).refill());
+        }
+        self.create(fresh, has_intervals);
+        self.wakes = true;
+        self.fitting()
+    }
+
+    pub(super) fn in_place(mut self, old: &Objects, old_names: &Names) -> Option<Self> {
+        let mut fresh =
+            self.affordable(self.objects.iter().filter(|(name, _)| !old.contains_key(*name)))?;
+        self.prepare.extend(old.is_empty().then(|| json::table("add")));
+        self.names = old_names.clone();
+        self.names.0.retain(|name, _| self.objects.contains_key(name));
+        let changed = |&(name, object): &Entry<'_>| old.get(name).is_some_and(|old| old != object);
+        let (renewed, edited): (Vec<Entry<'_>>, Vec<Entry<'_>>) =
+            self.objects.iter().filter(changed).partition(|(_, object)| is_small_list(object));
+
+        // A set can go only when no rule looks in it.
+        let sets: HashSet<&str> = renewed.iter().map(|(name, _)| name.as_str()).collect();
+        let users: Vec<&String> =
+            old.iter().filter(|(_, old)| looks_in(old, &sets)).map(|(name, _)| name).collect();
+        let order = |verb, kind, name| json::named(verb, kind, old_names.of(name));
+        self.switch.extend(users.iter().map(|name| order("flush", "chain", name)));
+        self.switch.extend(renewed.iter().map(|(name, _)| order("delete", "set", name)));
+        fresh.extend(renewed);
+        self.create(fresh, has_intervals);
+
+        let edited: BTreeSet<&String> = edited.iter().map(|(name, _)| *name).chain(users).collect();
+        for (name, object) in edited.into_iter().filter_map(|name| self.objects.get_key_value(name))
+        {
+            let edits = self.edit(name, &old[name], object);
+            self.adopt(edits);
+        }
+        let gone =
+            known(old.iter().filter(|(name, _)| !self.objects.contains_key(*name)), old_names);
+        if gone.iter().any(Found::is_map) {
+            self.unhook_and_remove(&gone);
+        } else {
+            self.switch.extend(remove(&gone));
+        }
+        self.fitting()
+    }
+
+    pub(super) fn beside(mut self, old: &Objects, old_names: &Names) -> Self {
+        self.prepare.extend(old.is_empty().then(|| json::table("add")));
+        let mut room = self.max_batch / 4;
+        let (mut fresh, mut reused) = (Vec::new(), HashSet::new());
+        for (name, object) in self.objects {
+            let Some(before) = old.get(name) else {
+                fresh.push((name, object));
+                continue;
+            };
+            self.names.rename(name, old_names.of(name));
+            let edits = match object {
+                // It may refer to what gets another name.
+                Object::Chain(Chain { base: None, .. })
+                | Object::Set(Set { elements: Elements::Verdicts(_), .. }) => None,
+                Object::Set(_) if before != object => (!is_small_list(object))
+                    .then(|| self.edit(name, before, object))
+                    .filter(|edits| bytes(&edits.in_switch) + bytes(&edits.afterwards) <= room),
+                _ => Some(Edits::default()),
+            };
+            match edits {
+                Some(edits) => {
+                    room -= bytes(&edits.in_switch);
+                    self.adopt(edits);
+                    reused.insert(name);
+                }
+                None => fresh.push((name, object)),
+            }
+        }
+        self.stage(fresh, &old.keys().map(|name| old_names.of(name)).collect());
+        for (name, object) in
+            self.objects.iter().filter(|(name, object)| object.has_hook() && reused.contains(name))
+        {
+            let edits = self.edit(name, &old[name], object);
+            self.adopt(edits);
+        }
+        self.unhook_and_remove(&known(
+            old.iter().filter(|(name, _)| !reused.contains(name)),
+            old_names,
+        ));
+        self
+    }
+
+    pub(super) fn beside_unknown(mut self, found: &[Found]) -> Self {
+        self.wakes = !found.is_empty();
+        self.prepare.extend(found.is_empty().then(|| json::table("add")));
+        // A counter is good whatever was done to it, and must keep its name.
+        let is_ours = |found: &&Found| {
+            found.kind == "counter" && self.objects.get(&found.name) == Some(&Object::Counter)
+        };
+        let gone: Vec<Found> = found.iter().filter(|found| !is_ours(found)).cloned().collect();
+        self.unhook_and_remove(&gone);
+        let taken = gone.iter().filter(|found| !found.has_hook).map(|found| found.name.as_str());
+        self.stage(self.objects.iter().collect(), &taken.collect());
+        self
+    }
+
+    /// Spares us writing out a large program only to find that it is too large.
+    fn affordable(&self, objects: impl Iterator<Item = Entry<'a>>) -> Option<Vec<Entry<'a>>> {
+        let least_bytes = |(_, object): &Entry<'_>| match object {
+            Object::Set(set @ Set { elements: Elements::Addresses(prefixes), .. }) => {
+                prefixes.firsts.len() * element_bytes(set)
+            }
+            Object::Chain(chain) => 224 * chain.lines.len(),
+            _ => 0,
+        };
+        let objects: Vec<Entry<'a>> = objects.collect();
+        (objects.iter().map(least_bytes).sum::<usize>() <= self.max_batch).then_some(objects)
+    }
+
+    fn fitting(self) -> Option<Self> {
+        (bytes(&self.switch) <= self.max_batch).then_some(self)
+    }
+
+    fn adopt(&mut self, edits: Edits) {
+        self.switch.extend(edits.in_switch);
+        self.cleanup.extend(edits.afterwards);
+    }
+
+    fn unhook_and_remove(&mut self, gone: &[Found]) {
+        self.switch.extend(remove(gone.iter().filter(|found| found.has_hook)));
+        self.cleanup.extend(remove(gone.iter().filter(|found| !found.has_hook)));
+    }
+
+    /// Creates objects under names that are not `taken`, and all that has no hook beforehand.
+    fn stage(&mut self, fresh: Vec<Entry<'_>>, taken: &HashSet<&str>) {
+        for (name, _) in fresh.iter().filter(|(_, object)| **object != Object::Counter) {
+            let mut names = (0..)
+                .map(|copy| if copy == 0 { (*name).clone() } else { format!("{name}.{copy}") });
+            let free = names.find(|name| !taken.contains(name.as_str())).unwrap_or_default();
+            self.names.rename(name, &free);
+        }
+        self.create(fresh, |object| !object.has_hook());
+    }
+
+    fn create(&mut self, objects: Vec<Entry<'_>>, goes_beforehand: fn(&Object) -> bool) {
+        let (early, rest): (Vec<Entry<'_>>, Vec<Entry<'_>>) =
+            objects.into_iter().partition(|(_, object)| goes_beforehand(object));
+        let commands = self.creation(&early);
+        self.prepare.extend(commands);
+        self.create_in_switch(&rest);
+    }
+
+    fn create_in_switch(&mut self, objects: &[Entry<'_>]) {
+        let commands = self.creation(objects);
+        self.switch.extend(commands);
+    }
+
+    fn creation(&mut self, objects: &[Entry<'_>]) -> Vec<Command> {
+        let mut commands = Vec::new();
+        for &(name, object) in objects {
+            match object {
+                Object::Set(Set {
+                    elements: Elements::Dynamic { has_limits: true, .. } | Elements::Counts,
+                    ..
+                }) => {
+                    self.meters.insert(name.clone());
+                }
+                // A packet that found the new chain still empty would meet its policy.
+                Object::Chain(Chain {
+                    base: Some(base @ Base { drops: true, needs_policy: false, .. }),
+                    ..
+                }) if !self.is_one_batch => {
+                    let base = Some(Base { drops: false, ..*base });
+                    let open = Object::Chain(Chain { base, lines: Vec::new() });
+                    commands.push(json::declare(self.names.of(name), &open));
+                    self.cleanup.push(json::declare(self.names.of(name), object));
+                }
+                _ => commands.push(json::declare(self.names.of(name), object)),
+            }
+        }
+        for (name, object) in objects {
+            match object {
+                Object::Set(set) => commands.extend(self.filling(name, set).fill()),
+                Object::Chain(chain) => {
+                    commands.extend(chain.lines.iter().map(|line| self.rule(name, line)))
+                }
+                Object::Counter | Object::Limit(_) | Object::Helper { .. } => {}
+            }
+        }
+        commands
+    }
+
+    /// nft 1.0.6 has no flag `dynamic` in JSON. It sets the flag itself only if a set is declared
+    /// in the same batch as a rule that fills it, so the two go as one command.
+    fn rule(&mut self, chain: &str, line: &Line) -> Command {
+        let mut command = self.names.rule(chain, line);
+        for statement in line {
+            if let Statement::Update { set, .. } = statement
+                && self.meters.remove(set)
+            {
+                let Command { json, bytes } = json::declare(self.names.of(set), &self.objects[set]);
+                command = Command {
+                    json: format!("{json},\n{}", command.json),
+                    bytes: bytes + command.bytes,
+                };
+            }
+        }
+        command
+    }
+
+    fn filling<'b>(&'b self, name: &'b str, set: &'b Set) -> Filling<'b> {
+        Filling { name, set, names: &self.names, now: self.now }
+    }
+
+    fn edit(&mut self, name: &str, old: &Object, new: &Object) -> Edits {
+        match (old, new) {
+            (Object::Set(old), Object::Set(new)) => self.filling(name, new).edit(old),
+            (Object::Chain(old), Object::Chain(chain)) => {
+                let flush = json::named("flush", "chain", self.names.of(name));
+                let policy =
+                    (old.base != chain.base).then(|| json::declare(self.names.of(name), new));
+                let lines = chain.lines.iter().map(|line| self.rule(name, line));
+                let in_switch = [flush].into_iter().chain(policy).chain(lines).collect();
+                Edits { in_switch, ..Edits::default() }
+            }
+            // The name of anything else changes with it.
+            _ => Edits::default(),
+        }
+    }
+}
+
+impl Names {
+    fn rename(&mut self, name: &str, to: &str) {
+        if name == to {
+            self.0.remove(name)
+        } else {
+            self.0.insert(name.into(), to.into())
+        };
+    }
+}
+
+fn known<'a>(objects: impl Iterator<Item = Entry<'a>>, names: &Names) -> Vec<Found> {
+    objects.map(|(name, object)| Found::known(names.of(name), object)).collect()
+}
+
+/// Removes objects, each after all that can refer to it.
+fn remove<'a>(objects: impl IntoIterator<Item = &'a Found>) -> Vec<Command> {
+    let rank =
+        |kind: &str| ["map", "set", "chain"].iter().position(|first| *first == kind).unwrap_or(3);
+    let objects: BTreeSet<(usize, &str, &str)> =
+        objects.into_iter().map(|found| (rank(&found.kind), &*found.kind, &*found.name)).collect();
+    let referring = objects.iter().filter(|(_, kind, _)| matches!(*kind, "map" | "chain"));
+    let flushes = referring.map(|(_, kind, name)| json::named("flush", kind, name));
+    flushes.chain(objects.iter().map(|(_, kind, name)| json::named("delete", kind, name))).collect()
+}
+
+fn has_intervals(object: &Object) -> bool {
+    matches!(object, Object::Set(set) if set.flags().contains(&"interval"))
+}
+
+fn is_small_list(object: &Object) -> bool {
+    let Object::Set(Set { elements: Elements::Addresses(prefixes), .. }) = object else {
+        return false;
+    };
+    prefixes.list.len() <= SMALL_LIST
+}
+
+fn looks_in(object: &Object, sets: &HashSet<&str>) -> bool {
+    let Object::Chain(chain) = object else { return false };
+    !sets.is_empty()
+        && chain.lines.iter().flatten().any(
+            |test| matches!(test, Statement::Match(.., Value::InSet(set)) if sets.contains(&**set)),
+        )
+}
