@@ -82,7 +82,10 @@ fn contents(host: &Netns) -> Vec<String> {
             if object.contains("elements") {
                 words.sort();
             }
-            words.join(" ").replace("table inet spacewall { ", "")
+            // nft infers this flag if a set and its rule share a batch. Only sets of limits need it.
+            let asking = "set asking { type inet_service size 65535";
+            (words.join(" ").replace("table inet spacewall { ", ""))
+                .replace(&format!("{asking} flags dynamic timeout"), asking)
         })
         .collect();
     objects.sort();
@@ -112,25 +115,31 @@ fn steps_lead_from_any_program_to_any_other() {
     sandboxed(|| {
         let host = Netns::new("host");
         let mut installed = unknown(&host);
-        for (at, (config, list, is_one_batch)) in [
-            (EVERYTHING.to_owned(), addresses(0..30_000), false),
-            (EVERYTHING.replace("tcp/25", "tcp/26"), addresses(1..30_001) + "10.9.0.0/16", true),
-            (EVERYTHING.to_owned(), addresses(40_000..60_000), false),
-            (many_rules(600, "accept"), addresses(40_000..60_001), false),
-            (many_rules(601, "drop").replace("-300", "-150"), addresses(0..3), false),
-            (EXTRAS.to_owned(), String::new(), false),
-            (EXTRAS.replace("\"ftp\", a", "\"irc\", a").replace("60,", "70,"), String::new(), true),
-            (many_rules(600, "accept"), String::new(), false),
-            (EXTRAS.to_owned(), String::new(), false),
-            ("[firewall.FW24]\nmode = \"audit\"".into(), String::new(), false),
-            (EVERYTHING.to_owned(), addresses(0..3), true),
+        for (at, (config, list, most_batches)) in [
+            (EVERYTHING.to_owned(), addresses(0..30_000), None),
+            (EVERYTHING.replace("tcp/25", "tcp/26"), addresses(1..30_001) + "10.9.0.0/16", Some(1)),
+            (EVERYTHING.to_owned(), addresses(40_000..60_000), None),
+            (many_rules(600, "accept"), addresses(40_000..60_001), None),
+            (many_rules(601, "drop").replace("-300", "-150"), addresses(0..3), None),
+            (EXTRAS.to_owned(), String::new(), None),
+            (
+                EXTRAS.replace("\"ftp\", a", "\"irc\", a").replace("60,", "70,"),
+                String::new(),
+                Some(1),
+            ),
+            (many_rules(600, "accept"), String::new(), None),
+            (EXTRAS.to_owned(), String::new(), None),
+            ("[firewall.FW24]\nmode = \"audit\"".into(), String::new(), None),
+            // New sets of ranges are filled in a batch before the switch.
+            (EVERYTHING.to_owned(), addresses(0..3), Some(2)),
         ]
         .into_iter()
         .enumerate()
         {
             let program = program(&config, &list, &agent());
             let steps = apply(&host, &program, &installed);
-            assert!(!is_one_batch || steps.batches().count() == 1, "program {at}");
+            let batches = steps.batches().count();
+            assert!(most_batches.is_none_or(|most| batches <= most), "program {at}: {batches}");
             installed = steps.installed;
             let fresh = Netns::new(&format!("fresh{at}"));
             apply(&fresh, &program, &unknown(&fresh));
