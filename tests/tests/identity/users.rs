@@ -148,7 +148,9 @@ fn token_keys_rotate_without_logging_anyone_out() {
         let mut fleet = Fleet::start();
         let (ann, bob) = (fleet.admin("ann", "X"), fleet.admin("bob", "X"));
         let key = |smc: &Smc| {
-            smc.cli(&["space", "read", "keyC", "key(keys)", "--json"]).json()[0]["value"]["token_key"].clone()
+            // A rotation locks the entry until it commits.
+            let read = ["space", "read", "keyC", "key(keys)", "--timeout", "10s", "--json"];
+            smc.cli(&read).json()[0]["value"]["token_key"].clone()
         };
         let (first, smc) = (key(&fleet.smc), &mut fleet.smc);
         smc.cli(&["keys", "rotate"]).ok();
