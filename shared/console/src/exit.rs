@@ -1,9 +1,11 @@
 //! From a command's outcome to the exit status.
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use space::ErrorKind;
+use tracing::Level;
+
+use crate::journal::Record;
 
 /// A failure that the command's own output has already described.
 #[derive(Debug)]
@@ -21,7 +23,7 @@ impl std::error::Error for Reported {}
 pub fn exit(outcome: anyhow::Result<()>) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     if !error.is::<Reported>() {
-        writeln!(io::stderr(), "error: {}", text::printable_lines(&format!("{error:#}"))).ok();
+        Record(Level::ERROR).print(&text::printable_lines(&format!("error: {error:#}")));
     }
     let cause = error.chain().find_map(|cause| cause.downcast_ref::<space::Error>());
     ExitCode::from(match cause.map(space::Error::kind) {

@@ -1,7 +1,10 @@
 //! Tables, and remarks beside the result.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+
+use tracing::Level;
+
+use crate::journal::Record;
 
 /// Lines up rows under their headings.
 pub fn table<const N: usize>(
@@ -27,5 +30,8 @@ pub fn table<const N: usize>(
 
 /// Prints progress or a warning on standard error.
 pub fn note(text: impl Display) {
-    writeln!(io::stderr(), "{}", text::printable_lines(&text.to_string())).ok();
+    let text = text.to_string();
+    let level = if text.starts_with("warning:") { Level::WARN } else { Level::INFO };
+
+    Record(level).print(&text::printable_lines(&text));
 }

@@ -4,6 +4,7 @@ mod arguments;
 mod check;
 mod entries;
 mod exit;
+mod journal;
 mod layout;
 mod logging;
 mod manuals;

@@ -5,6 +5,8 @@ use std::io::{self, IsTerminal};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use crate::journal;
+
 /// Starts logging what `RUST_LOG` asks for, or else what is at least at `level`.
 pub fn start_logging(level: &str, json: bool) {
     let asked = std::env::var("RUST_LOG").ok().filter(|asked| !asked.is_empty());
@@ -12,10 +14,15 @@ pub fn start_logging(level: &str, json: bool) {
         asked.and_then(|asked| asked.parse().ok()).or(level.parse().ok()).unwrap_or_default();
     let coloured = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let logger = tracing_subscriber::registry().with(filter);
-    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr);
+    let lines = tracing_subscriber::fmt::layer().with_writer(journal::StandardError);
     // A second call leaves the first logger in place.
     match json {
         true => logger.with(lines.json()).try_init().ok(),
+        // The journal has the time and the priority itself.
+        false if *journal::IS_CONNECTED => {
+            let plain = lines.with_ansi(false).with_target(false).with_level(false);
+            logger.with(plain.without_time()).try_init().ok()
+        }
         false => logger.with(lines.with_ansi(coloured).with_target(false)).try_init().ok(),
     };
 }
