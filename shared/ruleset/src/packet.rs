@@ -39,6 +39,8 @@ pub struct Packet {
     pub time: Timestamp,
     /// What else is stated of the packet as it arrives. `None` says that it lacks the property.
     pub(crate) properties: BTreeMap<Property, Option<u64>>,
+    /// It has come and gone, with whatever marks other programs gave it, through IPsec or not.
+    pub(crate) is_past: bool,
 }
 
 impl Packet {
@@ -66,6 +68,25 @@ impl Packet {
             translated_to,
             time,
             properties: BTreeMap::new(),
+            is_past: false,
+        }
+    }
+
+    /// The first packet of a connection that is open, whose destination the kernel made
+    /// `translated_to`. Nothing is assumed of its marks, nor of IPsec.
+    pub fn of_connection(
+        chain: Hook,
+        protocol: u8,
+        from: SocketAddr,
+        to: SocketAddr,
+        translated_to: SocketAddr,
+        time: Timestamp,
+    ) -> Self {
+        Self {
+            sport: Some(from.port()),
+            translated_to: Some(translated_to),
+            is_past: true,
+            ..Self::new(chain, from.ip(), to.ip(), protocol, to.port(), time)
         }
     }
 

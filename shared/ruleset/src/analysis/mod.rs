@@ -1,5 +1,6 @@
 //! Exact reasoning over sets of packets. docs/analysis.md tells what it finds, and how.
 
+mod accepted;
 mod check;
 mod diff;
 mod failsafe;
@@ -8,6 +9,7 @@ mod sets;
 mod title;
 mod words;
 
+pub use accepted::accepted_among;
 pub use check::{Finding, FindingKind, Severity, check};
 pub use diff::{Change, ChangeKind, diff};
 pub use failsafe::overridden_by_failsafe;

@@ -3,24 +3,34 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use jiff::Timestamp;
-
 use super::effects::{self, Questions};
-use super::ir::{
-    Base, Chain, Elements, Field, Jump, Line, Object, Objects, Operator, Set, Statement, Value,
-};
+use super::ir::{Base, Chain, Field, Jump, Line, Object, Objects, Operator, Statement, Value};
 use super::matches::{Alternative, Lowering};
-use super::{Counted, ENDED_MARK, Host};
-use crate::address::{AddressRange, AddressSet, Family};
+use super::{Counted, ENDED_LABEL, Host, bans, link};
 use crate::error::quoted;
 use crate::model::{
-    self, Action, Builtin, Effect, Limit, Role, Rule, Scope, Unit, neighbour_rules,
+    self, Action, Answer, Builtin, Effect, Limit, Role, Rule, Scope, Unit, neighbour_rules,
 };
 use crate::{Digest, Flaw, Hook, Lists, Origin, RuleSet, Verdict};
 
 /// Each rule logs at most this, however hard it is hit.
 const LOG_LIMIT: Limit =
     Limit { rate: 100, unit: Unit::Second, burst: 500, per: Scope::RULE, over: false };
+
+/// The same for a rule that refuses and does not ask to be logged.
+const SAMPLE_LIMIT: Limit = Limit { rate: 10, burst: 100, ..LOG_LIMIT };
+
+/// Logging takes a chain for each rule. With more rules than this that only refuse, they share one.
+const MAX_LOGGED_APART: usize = 250;
+
+/// The names under which such rules are logged together.
+const SHARED_DROPS: &str = "dropping rules";
+const SHARED_REJECTS: &str = "rejecting rules";
+
+/// Where a forwarded packet goes if either of its addresses is banned.
+const BANNED_CHAIN: &str = "forward_banned";
+
+const LABEL: Field = Field::Connection("label");
 
 /// The kernel takes 127 bytes of prefix, and ours go first.
 const MAX_LOG_PREFIX: usize = 80;
@@ -40,6 +50,7 @@ struct Builder<'a> {
     objects: Objects,
     counters: BTreeMap<String, Counted>,
     lines: usize,
+    shares_logging: bool,
 }
 
 pub(super) fn build(
@@ -55,8 +66,14 @@ pub(super) fn build(
         objects: Objects::new(),
         counters: BTreeMap::new(),
         lines: 0,
+        shares_logging: rules.rules().filter(|rule| only_refuses(rule)).count() > MAX_LOGGED_APART,
     };
-    builder.ban_sets();
+    if builder.is_for_an_agent() {
+        bans::add_sets(host, &mut builder.objects);
+        host.add_untracking(&mut builder.objects);
+        builder.reserve_labels();
+    }
+
     rules.chains.iter().try_for_each(|chain| builder.chain(chain))?;
     Ok((builder.objects, builder.counters))
 }
@@ -77,14 +94,12 @@ impl Builder<'_> {
         }
         if let Role::Main { hook, .. } = chain.role {
             lines.extend(self.rules(&self.rules.before_bans(hook), chain)?);
+            if self.is_for_an_agent() {
+                lines.extend(self.rules(&link::rules(self.rules, hook), chain)?);
+            }
             lines.extend(self.bans(hook, chain));
             lines.extend(self.rules(&self.rules.blocks(hook), chain)?);
-            if !self.rules.is_audit() {
-                let mark =
-                    Field::Masked(Box::new(Field::Connection("mark")), Value::Number(ENDED_MARK));
-                let ended = Statement::Match(mark, Operator::IsNot, Value::Number(0));
-                lines.push(vec![ended, Statement::Verdict(Jump::Drop)]);
-            }
+            lines.extend(self.ended(chain));
             lines.extend(self.rules(&self.rules.established(), chain)?);
         }
         lines.extend(self.rules(&chain.rules, chain)?);
@@ -199,6 +214,13 @@ impl Builder<'_> {
             unlogged: false,
         };
         let hits = self.counter(id.clone(), counted.clone());
+        let is_reported = refuses && self.host.log_group.is_some();
+        if is_reported && self.shares_logging && only_refuses(rule) && !audit {
+            let name = if rule.action == Action::Drop { SHARED_DROPS } else { SHARED_REJECTS };
+            let shared = Rule::new(name, Origin::Builtin, Vec::new(), rule.action.clone());
+            return (id, [vec![hits], self.ending(&shared, chain).1].concat());
+        }
+
         let action = match &rule.action {
             _ if audit => Some(Statement::Verdict(Jump::Accept)),
             Action::Accept => Some(Statement::Verdict(Jump::Accept)),
@@ -212,8 +234,7 @@ impl Builder<'_> {
                 Some(Statement::Translate(*translation, rule.mapping))
             }
         };
-        let is_reported = refuses && rule.origin == Origin::Builtin && rule.name != "invalid";
-        let logs = rule.log || audit || is_reported && self.host.log_group.is_some();
+        let logs = rule.log || audit || is_reported;
         if !logs && rule.effects.is_empty() {
             return (id, [hits].into_iter().chain(action).collect());
         }
@@ -236,7 +257,7 @@ impl Builder<'_> {
             let own = rule.log_prefix.as_deref().map(log_prefix).unwrap_or_default();
             let prefix = format!("{id} {}{word} {own}", if audit { "would-" } else { "" });
             let log = [
-                Statement::Limit(LOG_LIMIT),
+                Statement::Limit(log_limit(rule, audit)),
                 Statement::Log { prefix, group: self.host.log_group },
             ];
             lines.push([&needed[..], &log, &action].concat());
@@ -263,63 +284,70 @@ impl Builder<'_> {
         Statement::Counter(name)
     }
 
-    /// Only an agent has bans. It always has their sets, so that a ban changes no rule.
-    fn has_bans(&self) -> bool {
+    /// Only an agent's table has bans, ends connections and knows the host.
+    fn is_for_an_agent(&self) -> bool {
         *self.host != Host::default()
     }
 
     fn bans(&mut self, hook: Hook, chain: &model::Chain) -> Vec<Line> {
-        if hook == Hook::Output || !self.has_bans() {
+        if !self.is_for_an_agent() {
             return Vec::new();
         }
-        let (_, ending) =
-            self.ending(&Rule::new("ban", Origin::Builtin, Vec::new(), Action::Drop), chain);
-        let sets = Family::BOTH.into_iter().flat_map(|family| [(family, false), (family, true)]);
-        let line = |(family, are_ranges)| {
-            let banned =
-                Field::address(family, "saddr").is(Value::InSet(ban_set(family, are_ranges)));
-            [vec![banned], ending.clone()].concat()
-        };
-        sets.map(line).collect()
+
+        let mut ending = self.builtin_drop("ban", chain);
+        if hook == Hook::Forward {
+            // No ban keeps anyone from the SMC. The rules still decide on such a packet.
+            let mut lines = self.host.relayed();
+            lines.iter_mut().for_each(|line| line.push(Statement::Verdict(Jump::Return)));
+            lines.push(ending);
+            self.objects.insert(BANNED_CHAIN.into(), Object::Chain(Chain { base: None, lines }));
+            ending = vec![Statement::Verdict(Jump::Call(BANNED_CHAIN.into()))];
+        }
+
+        bans::tests(hook).into_iter().map(|test| [vec![test], ending.clone()].concat()).collect()
     }
 
-    fn ban_sets(&mut self) {
-        if !self.has_bans() {
-            return;
+    /// Drops the packets of the connections that the agent has ended.
+    fn ended(&mut self, chain: &model::Chain) -> Option<Line> {
+        if !self.is_for_an_agent() || self.rules.is_audit() {
+            return None;
         }
-        let live = self
-            .host
-            .bans
-            .iter()
-            .filter(|ban| ban.expires.is_none_or(|expiry| expiry > self.host.now));
-        let mut bans: Vec<_> =
-            live.map(|ban| (ban.expires, AddressRange::from(ban.addresses))).collect();
-        // Longest lasting first: where prefixes overlap, that one holds.
-        bans.sort_by_key(|(expires, _)| std::cmp::Reverse(expires.unwrap_or(Timestamp::MAX)));
-        for family in Family::BOTH {
-            let (mut singles, mut ranges, mut covered) =
-                (BTreeMap::new(), BTreeMap::new(), AddressSet::default());
-            for &(expires, range) in bans.iter().filter(|(_, range)| range.family == family) {
-                if range.first == range.last {
-                    singles.entry(Value::from(range)).or_insert(expires);
-                } else {
-                    let prefix: AddressSet = [range].into_iter().collect();
-                    ranges.extend(
-                        prefix.without(&covered).ranges().map(|part| (Value::from(part), expires)),
-                    );
-                    covered = covered.union(&prefix);
-                }
-            }
-            for (are_ranges, until) in [(false, singles), (true, ranges)] {
-                let set = Set::of_addresses(family, Elements::Expiring { are_ranges, until });
-                self.objects.insert(ban_set(family, are_ranges), Object::Set(set));
-            }
-        }
+
+        let has_label = Statement::Match(LABEL, Operator::Has, Value::Number(ENDED_LABEL));
+        Some([vec![has_label], self.builtin_drop("ended", chain)].concat())
+    }
+
+    /// Some kernels give connections room for labels only while a rule sets one, met or not.
+    fn reserve_labels(&mut self) {
+        let set_label = Statement::Assign(LABEL, Field::Constant(Value::Number(ENDED_LABEL)));
+        let unreached = Chain { base: None, lines: vec![vec![set_label]] };
+        self.objects.insert("reserves_labels".into(), Object::Chain(unreached));
+    }
+
+    fn builtin_drop(&mut self, name: &str, chain: &model::Chain) -> Line {
+        self.ending(&Rule::new(name, Origin::Builtin, Vec::new(), Action::Drop), chain).1
     }
 }
 
-fn ban_set(family: Family, are_ranges: bool) -> String {
-    format!("banned_{}_{}", if are_ranges { "networks" } else { "hosts" }, family.pick("v4", "v6"))
+/// Whether the rule refuses, and does nothing else.
+fn only_refuses(rule: &Rule) -> bool {
+    matches!(rule.action, Action::Drop | Action::Reject)
+        && rule.origin != Origin::Builtin
+        && !rule.log
+        && rule.effects.is_empty()
+        && rule.answer == Answer::default()
+}
+
+/// A refusal that nobody asked to see is logged at the lower rate.
+fn log_limit(rule: &Rule, audit: bool) -> Limit {
+    let is_expected = match rule.origin {
+        Origin::Builtin => {
+            ["invalid", "ended", SHARED_DROPS, SHARED_REJECTS].contains(&&*rule.name)
+        }
+        _ => !rule.log,
+    };
+
+    if is_expected && !audit { SAMPLE_LIMIT } else { LOG_LIMIT }
 }
 
 /// Without what nft would take for syntax or a variable.

@@ -92,7 +92,7 @@ pub(super) fn declare(name: &str, object: &Object) -> Command {
     command("add", kind(object), fields, bytes + name.len())
 }
 
-fn set_fields(set: &Set) -> Json {
+pub(super) fn set_fields(set: &Set) -> Json {
     let mut fields = match set.key[..] {
         [only] => json!({"type": only}),
         _ => json!({"type": set.key}),

@@ -1,9 +1,10 @@
 //! What keeps the host manageable. It opens every chain that could drop or translate that traffic.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use super::Host;
-use super::ir::{Elements, Field, Jump, Line, Object, Objects, Set, Statement, Value};
+use super::ir::{Base, Chain, Elements, Field, Jump, Line, Object, Objects, Set, Statement, Value};
 use super::matches::{inline, states};
 use crate::address::{AddressSet, Family};
 use crate::interface::LOOPBACK;
@@ -11,10 +12,16 @@ use crate::model::{Builtin, Role};
 use crate::service::{TCP, UDP};
 use crate::{Hook, RuleSet, State};
 
-/// The local ports from which the host has lately sent to the SMC or a DNS server. Chains that
-/// come before connection tracking tell replies by it.
+/// The local ports from which the host has lately sent to the SMC or a DNS server. Replies are told
+/// by it where connection tracking cannot tell them.
 const ASKING: &str = "asking";
 const ASKING_SECONDS: u64 = 180;
+
+/// Between the joining of fragments and connection tracking.
+const UNTRACKING_PRIORITY: i32 = -310;
+
+/// A server's address and port, with the protocols that it is reached by.
+type Server = (SocketAddr, Value);
 
 impl Host {
     /// The lines that a chain with a hook starts with.
@@ -25,16 +32,17 @@ impl Host {
         objects: &mut Objects,
     ) -> Vec<Line> {
         let Some((hook, _)) = role.place() else { return Vec::new() };
-        let remembers = rules.chains.iter().any(|chain| chain.role.precedes_tracking())
-            && !self.servers().is_empty();
+        let has_early_chains = rules.chains.iter().any(|chain| chain.role.precedes_tracking());
+        let remembers = (has_early_chains || self.untracked_smc) && !self.servers().is_empty();
         if remembers {
             let elements = Elements::Dynamic { timeout: ASKING_SECONDS, has_limits: false };
             objects.insert(ASKING.into(), Object::Set(Set { key: vec!["inet_service"], elements }));
         }
+
         let is_main = matches!(role, Role::Main { .. });
         let mut lines = match hook {
             Hook::Prerouting | Hook::Input => self.inbound(role),
-            Hook::Output | Hook::Postrouting => self.outbound(remembers && is_main),
+            Hook::Output | Hook::Postrouting => self.outbound(role, remembers && is_main),
             _ => return Vec::new(),
         };
         if !(is_main && rules.builtin.contains(&Builtin::Loopback)
@@ -42,24 +50,72 @@ impl Host {
         {
             lines.extend(self.local_servers(hook));
         }
-        // These hooks see forwarded packets too.
-        let own = match hook {
-            Hook::Prerouting => Some(
-                Field::Fib(&["daddr"], "type")
-                    .is(Value::any_of(["local", "broadcast", "multicast"].map(Value::Word))),
-            ),
-            Hook::Postrouting => Some(Field::Fib(&["saddr"], "type").is(Value::Word("local"))),
-            _ => None,
-        };
+
+        let own = is_the_hosts_own(hook);
         for line in &mut lines {
             line.extend(own.clone());
         }
         if self.dhcp {
             lines.extend(dhcp(hook, own.filter(|_| hook == Hook::Prerouting)));
         }
+
         for line in &mut lines {
             line.push(Statement::Verdict(Jump::Accept));
         }
+        lines
+    }
+
+    /// Adds the chains that keep management traffic out of connection tracking, whose table drops
+    /// new connections when it is full.
+    pub(super) fn add_untracking(&self, objects: &mut Objects) {
+        let mut arriving = Vec::new();
+        let mut leaving = Vec::new();
+        if self.untracked_smc {
+            arriving.extend(self.untracked_replies());
+            arriving.extend(served(&self.smc_ports, Field::DPORT));
+            leaving.extend(self.smc_nodes().iter().map(|smc| flow(smc, "daddr", Field::DPORT)));
+            leaving.extend(served(&self.smc_ports, Field::SPORT));
+        }
+        if self.untracked_ssh {
+            arriving.extend(self.ssh("saddr", &Field::DPORT));
+            leaving.extend(self.ssh("daddr", &Field::SPORT));
+        }
+
+        for (hook, mut lines) in [(Hook::Prerouting, arriving), (Hook::Output, leaving)] {
+            if lines.is_empty() {
+                continue;
+            }
+
+            for line in &mut lines {
+                line.extend(is_the_hosts_own(hook));
+                line.push(Statement::Untrack);
+            }
+            let priority = UNTRACKING_PRIORITY;
+            let base = Base { kind: "filter", hook, priority, drops: false, needs_policy: false };
+            let chain = Chain { base: Some(base), lines };
+            objects.insert(format!("untrack_{hook}"), Object::Chain(chain));
+        }
+    }
+
+    /// Tests for the packets that this host forwards between the SMC and others, in either
+    /// direction, and whether or not it translates them.
+    pub(super) fn relayed(&self) -> Vec<Line> {
+        let mut lines = Vec::new();
+        for smc in self.smc_nodes() {
+            lines.push(flow(&smc, "daddr", Field::DPORT));
+            lines.push(flow(&smc, "saddr", Field::SPORT));
+
+            let (address, protocol) = smc;
+            let family = Family::of(address.ip());
+            lines.push(vec![
+                Statement::is_family(family),
+                Field::PROTOCOL.is(protocol),
+                Field::Original(family.pick("ip daddr", "ip6 daddr"))
+                    .is(Value::Address(address.ip())),
+                Field::Original("proto-dst").is(Value::Number(address.port().into())),
+            ]);
+        }
+
         lines
     }
 
@@ -67,16 +123,20 @@ impl Host {
     pub(super) fn needs_neighbours(&self) -> bool {
         self.servers().iter().any(|(server, _)| server.is_ipv6() && !server.ip().is_loopback())
             || self.failsafe_ssh.iter().any(|sources| sources.addr().is_ipv6())
+            || !self.open_ports(Role::Named).is_empty()
     }
 
-    fn servers(&self) -> Vec<(SocketAddr, Value)> {
-        let plain =
-            |server: &SocketAddr| SocketAddr::new(server.ip().to_canonical(), server.port());
-        let smc = self.smc.iter().map(|smc| (plain(smc), Value::Number(UDP.into())));
-        let both = || Value::any_of([TCP, UDP].map(|protocol| Value::Number(protocol.into())));
-        let mut servers: Vec<_> = smc
-            .chain(self.dns.iter().map(|&dns| (plain(&SocketAddr::new(dns, 53)), both())))
-            .collect();
+    fn smc_nodes(&self) -> Vec<Server> {
+        let nodes: BTreeSet<SocketAddr> = self.smc.iter().copied().map(canonical).collect();
+
+        nodes.into_iter().map(|node| (node, Value::Number(UDP.into()))).collect()
+    }
+
+    fn servers(&self) -> Vec<Server> {
+        let both = Value::any_of([TCP, UDP].map(|protocol| Value::Number(protocol.into())));
+        let resolvers = self.dns.iter().map(|&dns| (canonical((dns, 53).into()), both.clone()));
+
+        let mut servers: Vec<Server> = self.smc_nodes().into_iter().chain(resolvers).collect();
         servers.sort();
         servers.dedup();
         servers
@@ -86,18 +146,30 @@ impl Host {
         // Anyone can send from a server's address and port, so a packet must answer one of ours.
         // A flow that is older than connection tracking may have been picked up in either
         // direction, which is why this asks for its state. A NAT chain only leaves it alone.
+        let is_nat = matches!(role, Role::Nat { .. });
         let is_reply = match role {
-            Role::Nat { .. } => None,
-            _ if role.precedes_tracking() => Some(Field::DPORT.is(Value::InSet(ASKING.into()))),
+            _ if is_nat => None,
+            _ if role.precedes_tracking() => Some(was_asked()),
             _ => states([State::Established].into_iter()),
         };
         let replies = self.servers().into_iter().map(|server| {
             flow(&server, "saddr", Field::SPORT).into_iter().chain(is_reply.clone()).collect()
         });
-        replies.chain(self.ssh("saddr", &Field::DPORT)).collect()
+        let mut lines: Vec<Line> = replies.collect();
+
+        if self.untracked_smc && !is_nat && !role.precedes_tracking() {
+            lines.extend(self.untracked_replies());
+        }
+        lines.extend(served(&self.open_ports(role), Field::DPORT));
+        lines.extend(self.ssh("saddr", &Field::DPORT));
+        if self.untracked_ssh && !is_nat && !self.failsafe_ssh.is_empty() {
+            lines.extend(path_mtu_errors());
+        }
+
+        lines
     }
 
-    fn outbound(&self, remembers: bool) -> Vec<Line> {
+    fn outbound(&self, role: Role, remembers: bool) -> Vec<Line> {
         let remember = remembers.then(|| Statement::Update {
             verb: "update",
             set: ASKING.into(),
@@ -107,7 +179,15 @@ impl Host {
         let requests = self.servers().into_iter().map(|server| {
             flow(&server, "daddr", Field::DPORT).into_iter().chain(remember.clone()).collect()
         });
-        requests.chain(self.ssh("daddr", &Field::SPORT)).collect()
+
+        let answers = served(&self.open_ports(role), Field::SPORT);
+        requests.chain(answers).chain(self.ssh("daddr", &Field::SPORT)).collect()
+    }
+
+    fn untracked_replies(&self) -> Vec<Line> {
+        let reply = |smc: &Server| [flow(smc, "saddr", Field::SPORT), vec![was_asked()]].concat();
+
+        self.smc_nodes().iter().map(reply).collect()
     }
 
     /// The other half of each flow, for an SMC or a resolver on this very host.
@@ -121,24 +201,80 @@ impl Host {
         self.servers().into_iter().map(line).collect()
     }
 
+    /// The ports of an SMC on this host, as a chain with this role leaves them alone.
+    fn open_ports(&self, role: Role) -> Vec<u16> {
+        match role {
+            Role::Nat { .. } => self.smc_ports.clone(),
+            _ => [&self.smc_ports[..], &self.standby_ports].concat(),
+        }
+    }
+
     /// Needs no state, so that a login that is older than connection tracking goes on.
     fn ssh(&self, side: &'static str, port: &Field) -> Vec<Line> {
         let sources: AddressSet = self.failsafe_ssh.iter().copied().collect();
         let line = |family: Family| {
             let sources = Field::address(family, side).is(inline(&sources, family)?);
-            let port = port.clone().is(Value::Number(self.ssh_port.into()));
-            Some(vec![sources, Field::PROTOCOL.is(Value::Number(TCP.into())), port])
+            let ports = any_port(self.sshd_ports.iter().copied().chain([self.ssh_port]))?;
+            Some(vec![
+                sources,
+                Field::PROTOCOL.is(Value::Number(TCP.into())),
+                port.clone().is(ports),
+            ])
         };
         Family::BOTH.into_iter().filter_map(line).collect()
     }
 }
 
-fn flow((server, protocols): &(SocketAddr, Value), side: &'static str, port: Field) -> Line {
+fn canonical(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip().to_canonical(), address.port())
+}
+
+fn any_port(ports: impl Iterator<Item = u16>) -> Option<Value> {
+    let ports: BTreeSet<u16> = ports.collect();
+
+    (!ports.is_empty())
+        .then(|| Value::any_of(ports.into_iter().map(|port| Value::Number(port.into()))))
+}
+
+/// Everyone's traffic with an SMC that has these ports on this host.
+fn served(ports: &[u16], side: Field) -> Option<Line> {
+    let ports = any_port(ports.iter().copied())?;
+
+    Some(vec![Field::PROTOCOL.is(Value::Number(UDP.into())), side.is(ports)])
+}
+
+fn was_asked() -> Statement {
+    Field::DPORT.is(Value::InSet(ASKING.into()))
+}
+
+/// The test that the hooks need which see forwarded packets too.
+fn is_the_hosts_own(hook: Hook) -> Option<Statement> {
+    match hook {
+        Hook::Prerouting => Some(
+            Field::Fib(&["daddr"], "type")
+                .is(Value::any_of(["local", "broadcast", "multicast"].map(Value::Word))),
+        ),
+        Hook::Postrouting => Some(Field::Fib(&["saddr"], "type").is(Value::Word("local"))),
+        _ => None,
+    }
+}
+
+fn flow((server, protocols): &Server, side: &'static str, port: Field) -> Line {
     vec![
         Field::address(Family::of(server.ip()), side).is(Value::Address(server.ip())),
         Field::PROTOCOL.is(protocols.clone()),
         port.is(Value::Number(server.port().into())),
     ]
+}
+
+/// "Packet too big" is `invalid` where it is about a connection that is not tracked, and a login
+/// through a tunnel hangs without it. TCP itself checks that it quotes one of its segments.
+fn path_mtu_errors() -> [Line; 2] {
+    let is = |protocol, field, value| Field::Header(protocol, field).is(Value::Number(value));
+    let errors =
+        [vec![is("icmp", "type", 3), is("icmp", "code", 4)], vec![is("icmpv6", "type", 2)]];
+
+    errors.map(|tests| tests.into_iter().chain(states([State::Invalid].into_iter())).collect())
 }
 
 /// A client that has no address yet sends from none of its own, so requests are told by port alone.

@@ -1,11 +1,13 @@
 //! Compiles a rule set to the contents of one nftables table.
 
+mod bans;
 mod builder;
 mod dispatch;
 mod effects;
 mod intervals;
 mod ir;
 mod json;
+mod link;
 mod management;
 mod matches;
 mod properties;
@@ -19,13 +21,16 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use jiff::Timestamp;
 
-use crate::{Flaw, Lists, Origin, RuleSet, Verdict};
+use crate::{Containers, Flaw, Lists, Origin, RuleSet, Verdict};
 pub use steps::{Installed, Steps, USER_NAMESPACE_BATCH};
 
 /// The name of our table, in the family `inet`.
 pub const TABLE: &str = "spacewall";
 
-/// Packets of a connection with this bit in its mark are dropped, established or not.
+/// An agent's table drops the packets of a connection that has this label, established or not.
+pub const ENDED_LABEL: u32 = 127;
+
+/// The bit of a connection's mark by which earlier agents end it. No rule tests or changes it.
 pub const ENDED_MARK: u32 = 0x0800_0000;
 
 /// What only the host knows. The default is none of it.
@@ -40,9 +45,21 @@ pub struct Host {
     pub dhcp: bool,
     pub failsafe_ssh: Vec<IpNet>,
     pub ssh_port: u16,
+    /// The ports on which sshd is found. The failsafe opens them beside `ssh_port`.
+    pub sshd_ports: Vec<u16>,
+    /// The UDP ports of an SMC that runs on this host, which stay open to all.
+    pub smc_ports: Vec<u16>,
+    /// The UDP ports of the SMC's addresses that are this host's, where nothing listens now. They
+    /// stay open for a standby, and may still be translated.
+    pub standby_ports: Vec<u16>,
+    /// Keeps the host's own traffic with the SMC, and that of `smc_ports`, out of connection tracking.
+    pub untracked_smc: bool,
+    /// Keeps failsafe SSH out of connection tracking.
+    pub untracked_ssh: bool,
+    pub containers: Containers,
     pub bans: Vec<Ban>,
-    /// The nflog group. With none, logged rules write to the kernel's log, and the built-in steps
-    /// log nothing.
+    /// The nflog group. With none, logged rules write to the kernel's log, and no other
+    /// refusal is logged.
     pub log_group: Option<u16>,
     /// Only for turning the bans' expiries into timeouts.
     pub now: Timestamp,
@@ -57,6 +74,12 @@ impl Default for Host {
             dhcp: false,
             failsafe_ssh,
             ssh_port: 22,
+            sshd_ports: Vec::new(),
+            smc_ports: Vec::new(),
+            standby_ports: Vec::new(),
+            untracked_smc: false,
+            untracked_ssh: false,
+            containers: Containers::default(),
             bans,
             log_group: None,
             now: Timestamp::UNIX_EPOCH,
@@ -64,7 +87,7 @@ impl Default for Host {
     }
 }
 
-/// Sources whose packets are dropped. The kernel lifts the ban at its expiry.
+/// Addresses whose packets are dropped, to and from. The kernel lifts the ban at its expiry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ban {
     pub addresses: IpNet,
@@ -97,7 +120,8 @@ pub struct Program {
 /// Fails if the rule set is invalid or one of its lists is missing.
 pub fn compile(rules: &RuleSet, lists: &Lists, host: &Host) -> Result<Program, Flaw> {
     rules.validate(lists)?;
-    let (mut objects, counters) = builder::build(rules, lists, host)?;
+    let rules = rules.on_host(&host.containers, lists);
+    let (mut objects, counters) = builder::build(&rules, lists, host)?;
     dispatch::shorten(&mut objects);
     intervals::name_all(&mut objects);
     Ok(Program { objects: Arc::new(objects), counters: Arc::new(counters), now: host.now })

@@ -1,5 +1,6 @@
 //! Parses a folder into objects, groups and firewalls.
 
+mod containers;
 mod extras;
 mod link;
 mod owner;
@@ -79,6 +80,10 @@ impl Config {
                     reader.refuse(error.span().unwrap_or(0..0), Flaw::new(error.message()));
                 }
             }
+        }
+        let firewalls = config.firewalls.values_mut().map(|firewall| &mut firewall.body);
+        for body in firewalls.chain(config.groups.values_mut().map(|group| &mut group.body)) {
+            body.rules.append(&mut body.container_rules);
         }
         // A file that could not be read may define the names that the others use.
         if is_whole {

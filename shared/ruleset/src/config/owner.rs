@@ -10,8 +10,8 @@ use crate::model::{Builtin, Mode, Role};
 use crate::{Hook, Origin, Verdict};
 
 const BODY_KEYS: &[&str] = &["rule", "nat", "test", "chain"];
-const GROUP_KEYS: &[&str] = &["applies_to", "position", "priority"];
-const FIREWALL_KEYS: &[&str] = &["default", "block", "builtin", "mode"];
+const GROUP_KEYS: &[&str] = &["applies_to", "position", "priority", "containers"];
+const FIREWALL_KEYS: &[&str] = &["default", "block", "builtin", "mode", "containers"];
 
 const BUILTINS: [(&str, Builtin); 3] = [
     ("loopback", Builtin::Loopback),
@@ -24,6 +24,8 @@ const BUILTINS: [(&str, Builtin); 3] = [
 pub(crate) struct Body {
     pub(crate) spot: Spot,
     pub(crate) rules: Vec<DraftRule>,
+    /// What `containers` stands for. These join `rules` once every file is read.
+    pub(super) container_rules: Vec<DraftRule>,
     pub(crate) tests: Vec<DraftTest>,
     /// The chains that have a table of their own.
     pub(crate) chains: BTreeMap<String, Role>,
@@ -54,6 +56,7 @@ impl Body {
         Self {
             spot,
             rules: Vec::new(),
+            container_rules: Vec::new(),
             tests: Vec::new(),
             chains: BTreeMap::new(),
             settings: BTreeMap::new(),
@@ -137,6 +140,9 @@ impl Reader<'_> {
             for node in self.tables(fields.get(key)) {
                 body.rules.extend(self.rule(node, table, origin, body.rules.len() + 1));
             }
+        }
+        if let Some(node) = fields.get("containers") {
+            body.container_rules = self.containers(node, origin);
         }
         for node in self.tables(fields.get("test")) {
             body.tests.extend(self.test(node, body.tests.len() + 1));

@@ -26,6 +26,7 @@ use crate::model::check_name;
 use crate::{Config, Flaw, Folder};
 use layout::Layout;
 use original::Original;
+pub use owners::owner;
 
 /// Each round takes at least one rule out.
 const MAX_ROUNDS: usize = 500;

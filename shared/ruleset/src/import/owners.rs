@@ -15,7 +15,8 @@ const OWNERS: [(&str, &str); 21] = [
 /// These are the firewall that is being replaced.
 const FRONT_ENDS: [&str; 3] = ["ufw", "Shorewall", "firewalld"];
 
-pub(super) fn owner(table: &str, chain: &str) -> Option<&'static str> {
+/// The tool that makes a table or a chain of this name, such as `Docker` or `ufw`.
+pub fn owner(table: &str, chain: &str) -> Option<&'static str> {
     let names = [table, chain].map(str::to_ascii_lowercase);
     let owns = |start: &str| names.iter().any(|name| name.starts_with(start));
     OWNERS.iter().find(|(start, _)| owns(start)).map(|(_, tool)| *tool)

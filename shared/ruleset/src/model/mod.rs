@@ -5,9 +5,11 @@
 //! at its default, so that the rule sets that do not use it keep their form and their digest.
 
 mod builtin;
+pub(crate) mod containers;
 mod describe;
 mod effect;
 mod property;
+mod proxies;
 mod rows;
 mod validate;
 
@@ -24,10 +26,12 @@ use crate::service::{Ports, Services};
 use crate::{Digest, Flaw, Lists};
 
 pub(crate) use builtin::neighbour_rules;
+pub use containers::Containers;
 pub(crate) use effect::{
     Answer, Connections, Effect, HELPERS, Mapping, NewMark, Recent, Scope, Side,
 };
 pub(crate) use property::{Form, Property, Test, parse_bits};
+pub use proxies::Proxy;
 pub use rows::Row;
 pub(crate) use validate::check_name;
 
@@ -158,6 +162,9 @@ pub(crate) struct Rule {
     pub(crate) log_prefix: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) comment: Option<String>,
+    /// It comes from the key `containers`, and its interfaces stand for the containers' bridges.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) for_containers: bool,
 }
 
 /// One condition on a packet.
@@ -245,9 +252,11 @@ pub(crate) enum Action {
     Translate(Translation),
 }
 
+/// What a NAT rule does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
-pub(crate) enum Translation {
+#[non_exhaustive]
+pub enum Translation {
     Masquerade,
     Snat { address: IpAddr, port: Option<u16> },
     Dnat { address: IpAddr, port: Option<u16> },
@@ -255,6 +264,23 @@ pub(crate) enum Translation {
 }
 
 impl RuleSet {
+    /// The rule set that accepts every packet, as a host without rules does.
+    pub fn open() -> Self {
+        let accepting = |hook: Hook| Chain {
+            name: hook.to_string(),
+            role: Role::Main { hook, default: Verdict::Accept },
+            rules: Vec::new(),
+        };
+
+        Self {
+            mode: Mode::Enforce,
+            builtin: BTreeSet::new(),
+            block: Vec::new(),
+            chains: Hook::MAIN.map(accepting).into(),
+            local: AddressSet::default(),
+        }
+    }
+
     /// Equal for equal rule sets. It covers their lists, names and comments.
     pub fn digest(&self) -> Digest {
         Digest::of(serde_json::to_vec(self))
@@ -273,6 +299,11 @@ impl RuleSet {
 
     pub fn is_audit(&self) -> bool {
         self.mode == Mode::Audit
+    }
+
+    /// The times at which rules expire.
+    pub fn expiries(&self) -> BTreeSet<Timestamp> {
+        self.rules().filter_map(|rule| rule.expires).collect()
     }
 
     /// The names of the rules that people wrote, in order.
@@ -348,6 +379,7 @@ impl Rule {
             action,
             log: false,
             comment: None,
+            for_containers: false,
         }
     }
 

@@ -73,7 +73,7 @@ pub enum Setting {
 }
 
 /// A `[[...test]]`, resolved.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Test {
     pub(crate) name: String,
     pub(crate) origin: Origin,

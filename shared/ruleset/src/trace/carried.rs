@@ -65,11 +65,11 @@ impl Carried {
         let given = |property, otherwise| {
             packet.properties.get(&property).copied().flatten().map_or(otherwise, Bits::of)
         };
-        let none = Bits::of(0_u64);
-        let connection_mark = if packet.state == State::New { none } else { Bits::UNKNOWN };
+        let mark = if packet.is_past { Bits::UNKNOWN } else { Bits::of(0_u64) };
+        let connection_mark = if packet.state == State::New { mark } else { Bits::UNKNOWN };
         Self {
             untracked: Some(false),
-            mark: given(Property::Mark, none),
+            mark: given(Property::Mark, mark),
             connection_mark: given(Property::ConnectionMark, connection_mark),
             dscp: given(Property::Dscp, Bits::UNKNOWN),
             hop_limit: given(Property::HopLimit, Bits::UNKNOWN),
@@ -156,6 +156,7 @@ impl View {
             (_, Some(Some(value))) => number(*value),
             (TcpFlags, _) if is_new => number(SYN),
             (Direction | Dnat | Snat, _) if is_new => number(0),
+            (IpsecIn | IpsecOut, _) if packet.is_past => Known::Bits(Bits::UNKNOWN),
             (Fragment | IpsecIn | IpsecOut, _) => number(0),
             (NextHeader, _) => number(packet.protocol.into()),
             (RoutingType | SegmentsLeft, _) => Known::Absent,

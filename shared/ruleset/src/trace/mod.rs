@@ -3,8 +3,9 @@
 //! This shares no logic with the analysis or the compiler, so each can be tested against it.
 
 mod carried;
+mod containers;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use serde::Serialize;
@@ -13,8 +14,9 @@ use crate::address::Family;
 use crate::interface::{Interfaces, LOOPBACK};
 use crate::model::{Action, Addresses, Chain, Match, Role, Rule, Translation};
 use crate::service::{WITH_PORTS, service_number};
-use crate::{Flaw, Hook, Lists, Origin, Packet, RuleSet, State, Verdict};
+use crate::{Containers, Flaw, Hook, Lists, Origin, Packet, RuleSet, State, Verdict};
 use carried::{Carried, Known};
+use containers::Way;
 
 /// What became of a packet.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -27,6 +29,13 @@ pub struct Trace {
     pub endings: Vec<(Verdict, Step)>,
     /// The firewall only reports what it would drop.
     pub audit: bool,
+    /// The verdict depends on whether a container publishes the port. The steps in `forward` are
+    /// for the case that one does.
+    pub depends_on_publishing: bool,
+    /// What NAT rules may do to it.
+    pub translations: BTreeSet<Translation>,
+    /// A rule may keep it out of connection tracking.
+    pub may_be_untracked: bool,
 }
 
 /// A rule that matches.
@@ -47,6 +56,7 @@ pub struct Tracer<'a> {
     lists: &'a Lists,
     chains: Vec<Chain>,
     by_name: HashMap<String, usize>,
+    has_containers: bool,
 }
 
 /// Traces one packet. Fails if the rule set is invalid or a list is missing.
@@ -96,23 +106,62 @@ impl<'a> Tracer<'a> {
     /// Fails if the rule set is invalid or a list is missing.
     pub fn new(rules: &'a RuleSet, lists: &'a Lists) -> Result<Self, Flaw> {
         rules.validate(lists)?;
-        let chains = rules.expanded();
+
+        Ok(Self::through(rules.expanded(), rules, lists))
+    }
+
+    /// As [`Tracer::new`], for the rules as they are on a host with these containers.
+    pub fn on_host(
+        rules: &'a RuleSet,
+        lists: &'a Lists,
+        containers: &Containers,
+    ) -> Result<Self, Flaw> {
+        rules.validate(lists)?;
+
+        Ok(Self::through(rules.on_host(containers, lists).expanded(), rules, lists))
+    }
+
+    fn through(chains: Vec<Chain>, rules: &'a RuleSet, lists: &'a Lists) -> Self {
         let by_name =
             chains.iter().enumerate().map(|(at, chain)| (chain.name.clone(), at)).collect();
-        Ok(Self { rules, lists, chains, by_name })
+
+        Self { rules, lists, chains, by_name, has_containers: rules.has_containers() }
     }
 
     pub fn trace(&self, packet: &Packet) -> Trace {
-        let mut trace = Trace { audit: self.rules.is_audit(), ..Trace::default() };
-        let Packet { chain, from, to, port, sport, .. } = *packet;
-        let start = View {
-            chain,
-            from: Some(from),
-            to: Some(to),
-            port,
-            sport,
-            carried: Carried::new(packet),
+        let way = if self.has_containers { packet.way_among_containers() } else { Way::AsGiven };
+        let forwarded = match way {
+            Way::AsGiven => return self.follow(packet),
+            Way::Published(forwarded) => return self.follow(&forwarded),
+            Way::MayBePublished(forwarded) => self.follow(&forwarded),
         };
+
+        let mut trace = self.follow(packet);
+        let accepts =
+            |trace: &Trace| trace.enforced_verdict().map(|given| given == Verdict::Accept);
+        if accepts(&trace) != accepts(&forwarded) {
+            trace.depends_on_publishing = true;
+            trace.steps.extend(forwarded.steps);
+            trace.endings.extend(forwarded.endings);
+        }
+
+        trace
+    }
+
+    /// As [`Tracer::trace`] for a packet in the chain that it names, whose source may be any of its
+    /// family.
+    pub fn trace_from_anywhere(&self, packet: &Packet) -> Trace {
+        self.follow_from(None, packet)
+    }
+
+    fn follow(&self, packet: &Packet) -> Trace {
+        self.follow_from(Some(packet.from), packet)
+    }
+
+    fn follow_from(&self, from: Option<IpAddr>, packet: &Packet) -> Trace {
+        let mut trace = Trace { audit: self.rules.is_audit(), ..Trace::default() };
+        let Packet { chain, to, port, sport, .. } = *packet;
+        let start = View { chain, from, to: Some(to), port, sport, carried: Carried::new(packet) };
         // Each form in which the packet may still be on its way, with the rules that accepted it.
         let mut alive: Vec<(View, Vec<Step>)> = vec![(start, Vec::new())];
         let mut is_routed = false;
@@ -134,6 +183,8 @@ impl<'a> Tracer<'a> {
             }
             alive = next;
         }
+        trace.may_be_untracked =
+            alive.iter().any(|(view, _)| view.carried.untracked != Some(false));
         let accepted = alive.into_iter().flat_map(|(_, accepted)| accepted);
         trace.endings.extend(accepted.map(|step| (Verdict::Accept, step)));
         trace.endings.sort_by_key(|(_, step)| trace.steps.iter().position(|met| met == step));
@@ -174,6 +225,7 @@ impl<'a> Tracer<'a> {
         for (rule, step, carried) in visit.exits {
             match (&rule.action, rule.action.verdict()) {
                 (Action::Translate(how), _) => {
+                    trace.translations.insert(*how);
                     let mut view = self.translate(View { carried, ..view }, *how, packet);
                     if rule.mapping.random {
                         view.sport = view.sport.filter(|_| hook != Hook::Postrouting);
@@ -253,7 +305,16 @@ impl<'a> Tracer<'a> {
         }
         let mut sure = !rule.depends_on_history();
         for condition in &rule.matches {
-            match self.holds(condition, visit) {
+            let held = match condition {
+                Match::In(bridges) if rule.for_containers => {
+                    visit.packet.is_from_containers(bridges)
+                }
+                Match::Out(bridges) if rule.for_containers => {
+                    visit.packet.is_to_containers(bridges)
+                }
+                _ => self.holds(condition, visit),
+            };
+            match held {
                 Some(false) => return Some(false),
                 held => sure &= held.is_some(),
             }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
+use super::published::judge_among_containers;
 use super::report::{Note, Report, Subject, named};
 use super::{Allowance, Class, FindingKind};
 use crate::analysis::route::{Entry, Matcher, Place, Route};
@@ -23,13 +24,11 @@ pub(super) fn prove(
     let mark = space.sets.mark();
     let mut proved: FxHashMap<*const Test, Option<Note>> = FxHashMap::default();
     let resolved = report.resolved;
+    let judge = if class.rules.has_containers() { judge_among_containers } else { judge };
     for id in &class.ids {
         for test in &resolved.firewalls[*id].tests {
             let note = proved.entry(Arc::as_ptr(test)).or_insert_with(|| {
-                let route =
-                    routes.ok().and_then(|all| all.iter().find(|route| route.hook == test.chain));
-                let outcome =
-                    allowance.spend(space, |space| judge(space, route.ok_or(OverBudget)?, test));
+                let outcome = allowance.spend(space, |space| judge(space, routes?, test));
                 space.tidy(mark);
                 let why = "cannot be proved within the analysis's budget; make it narrower";
                 outcome.unwrap_or_else(|_| Some(note(FindingKind::TestUndecided, test, why)))
@@ -54,7 +53,12 @@ pub(super) fn described(space: &mut Space<'_>, test: &Test) -> Budgeted<(Set, Le
     Ok((space.narrowed(set, if is_remote { &wishes[..1] } else { &wishes[1..] })?, named))
 }
 
-fn judge(space: &mut Space<'_>, route: &Route, test: &Arc<Test>) -> Budgeted<Option<Note>> {
+pub(super) fn judge(
+    space: &mut Space<'_>,
+    routes: &[Route],
+    test: &Arc<Test>,
+) -> Budgeted<Option<Note>> {
+    let route = routes.iter().find(|route| route.hook == test.chain).ok_or(OverBudget)?;
     let (packets, named_fields) = described(space, test)?;
     if packets.is_empty() {
         return Ok(Some(note(
@@ -130,7 +134,7 @@ fn can_get(
     })
 }
 
-fn note(kind: FindingKind, test: &Arc<Test>, why: &str) -> Note {
+pub(super) fn note(kind: FindingKind, test: &Arc<Test>, why: &str) -> Note {
     let message = format!("test {} {why}", quoted(&test.origin.title(&test.name)));
     Note::new(kind, Subject::Test(test.clone()), message)
 }

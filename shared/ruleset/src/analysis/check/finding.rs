@@ -63,6 +63,8 @@ pub enum FindingKind {
     EmptySelector,
     /// Part of the analysis was left out.
     OverBudget,
+    /// Whether a test holds depends on whether a container publishes its port.
+    Published,
     /// From a newer server.
     #[serde(other)]
     Other,

@@ -5,6 +5,7 @@ mod exposure;
 mod finding;
 mod objects;
 mod peers;
+mod published;
 mod report;
 mod rules;
 

@@ -57,7 +57,8 @@ impl<'a> Fates<'a> {
         let mark = space.sets.mark();
         let (mut reached, mut reported) = (Vec::new(), FxHashSet::default());
         for rule in class.rules.rules() {
-            if self.needed.contains(&id(rule)) {
+            // Nobody could remove one of the rules that `containers` stands for.
+            if rule.for_containers || self.needed.contains(&id(rule)) {
                 continue;
             }
             let sites = sites.get(&id(rule)).map_or(&[][..], Vec::as_slice);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::Value as Json;
 
 use crate::compile::TABLE;
-use crate::compile::ir::{Object, Objects};
+use crate::compile::ir::{Elements, Object, Objects};
 use crate::compile::json::{self, Names};
 
 /// What the kernel holds.
@@ -24,6 +24,8 @@ pub(super) struct Found {
     pub(super) kind: String,
     pub(super) name: String,
     pub(super) has_hook: bool,
+    /// A set as nft lists it, without its elements. Null for anything else.
+    listed: Json,
 }
 
 impl Installed {
@@ -52,6 +54,7 @@ impl Installed {
                 kind: kind.clone(),
                 name,
                 has_hook: kind == "chain" && !fields["hook"].is_null(),
+                listed: if kind == "set" { fields.clone() } else { Json::Null },
             })
         });
         Self(State::Unknown(found.collect()))
@@ -60,7 +63,22 @@ impl Installed {
 
 impl Found {
     pub(super) fn known(name: &str, object: &Object) -> Self {
-        Self { kind: json::kind(object).into(), name: name.into(), has_hook: object.has_hook() }
+        Self {
+            kind: json::kind(object).into(),
+            name: name.into(),
+            has_hook: object.has_hook(),
+            listed: Json::Null,
+        }
+    }
+
+    /// Whether it is a set that packets fill, and is declared as `objects` want it. Its elements
+    /// cannot be made again, so it stays.
+    pub(super) fn holds_state_of(&self, objects: &Objects) -> bool {
+        let Some(Object::Set(set)) = objects.get(&self.name) else { return false };
+        let wanted = json::set_fields(set);
+
+        matches!(set.elements, Elements::Dynamic { .. } | Elements::Counts)
+            && ["type", "timeout", "size"].iter().all(|key| self.listed[key] == wanted[key])
     }
 
     /// A map is empty from the moment that it is deleted, whereas a set or a chain stays as it was

@@ -60,13 +60,15 @@ impl<'a> Plan<'a> {
         self.fitting()
     }
 
-    /// Replaces all that was found, but keeps the interval sets and fills them again.
+    /// Replaces all that was found, but for the sets that packets fill. It keeps the interval sets
+    /// too, and fills them again.
     pub(super) fn rewrite(mut self, found: &[Found]) -> Option<Self> {
         if found.iter().any(Found::is_map) {
             return None;
         }
-        let all = self.affordable(self.objects.iter())?;
-        let (kept, gone): (Vec<&Found>, Vec<&Found>) = found.iter().partition(|found| {
+        let (found, wanted) = self.without_state(found);
+        let all = self.affordable(wanted.into_iter())?;
+        let (kept, gone): (Vec<&Found>, Vec<&Found>) = found.into_iter().partition(|found| {
             found.kind == "set" && self.objects.get(&found.name).is_some_and(has_intervals)
         });
         let kept: HashSet<&String> = kept.into_iter().map(|found| &found.name).collect();
@@ -165,15 +167,25 @@ impl<'a> Plan<'a> {
     pub(super) fn beside_unknown(mut self, found: &[Found]) -> Self {
         self.wakes = !found.is_empty();
         self.prepare.extend(found.is_empty().then(|| json::table("add")));
+        let (found, wanted) = self.without_state(found);
         // A counter is good whatever was done to it, and must keep its name.
         let is_ours = |found: &&Found| {
             found.kind == "counter" && self.objects.get(&found.name) == Some(&Object::Counter)
         };
-        let gone: Vec<Found> = found.iter().filter(|found| !is_ours(found)).cloned().collect();
+        let gone: Vec<Found> = found.into_iter().filter(|found| !is_ours(found)).cloned().collect();
         self.unhook_and_remove(&gone);
         let taken = gone.iter().filter(|found| !found.has_hook).map(|found| found.name.as_str());
-        self.stage(self.objects.iter().collect(), &taken.collect());
+        self.stage(wanted, &taken.collect());
         self
+    }
+
+    /// What was found and what is wanted, less the sets whose elements must outlast a repair.
+    fn without_state<'f>(&self, found: &'f [Found]) -> (Vec<&'f Found>, Vec<Entry<'a>>) {
+        let (kept, others): (Vec<&Found>, Vec<&Found>) =
+            found.iter().partition(|found| found.holds_state_of(self.objects));
+        let kept: HashSet<&String> = kept.into_iter().map(|found| &found.name).collect();
+
+        (others, self.objects.iter().filter(|(name, _)| !kept.contains(name)).collect())
     }
 
     /// Spares us writing out a large program only to find that it is too large.

@@ -1,0 +1,64 @@
+//! The sets of banned addresses, and the tests that look in them.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+
+use super::Host;
+use super::ir::{Elements, Field, Object, Objects, Set, Statement, Value};
+use crate::Hook;
+use crate::address::{AddressRange, AddressSet, Family};
+
+/// An agent always has these sets, so that a ban changes no rule.
+pub(super) fn add_sets(host: &Host, objects: &mut Objects) {
+    let live = host.bans.iter().filter(|ban| ban.expires.is_none_or(|expiry| expiry > host.now));
+    let mut bans: Vec<_> =
+        live.map(|ban| (ban.expires, AddressRange::from(ban.addresses))).collect();
+    // Longest lasting first: where prefixes overlap, that one holds.
+    bans.sort_by_key(|(expires, _)| std::cmp::Reverse(expires.unwrap_or(Timestamp::MAX)));
+
+    for family in Family::BOTH {
+        let mut singles = BTreeMap::new();
+        let mut ranges = BTreeMap::new();
+        let mut covered = AddressSet::default();
+        for &(expires, range) in bans.iter().filter(|(_, range)| range.family == family) {
+            if range.first == range.last {
+                singles.entry(Value::from(range)).or_insert(expires);
+            } else {
+                let prefix: AddressSet = [range].into_iter().collect();
+                let rest = prefix.without(&covered);
+                ranges.extend(rest.ranges().map(|part| (Value::from(part), expires)));
+                covered = covered.union(&prefix);
+            }
+        }
+
+        for (are_ranges, until) in [(false, singles), (true, ranges)] {
+            let set = Set::of_addresses(family, Elements::Expiring { are_ranges, until });
+            objects.insert(set_name(family, are_ranges), Object::Set(set));
+        }
+    }
+}
+
+/// Each holds for a packet from a banned address, or to one. Without the second, a stream that
+/// needs no answers would go on.
+pub(super) fn tests(hook: Hook) -> Vec<Statement> {
+    let sides: &[&str] = match hook {
+        Hook::Input => &["saddr"],
+        Hook::Output => &["daddr"],
+        _ => &["saddr", "daddr"],
+    };
+
+    let mut tests = Vec::new();
+    for side in sides {
+        for family in Family::BOTH {
+            let sets = [false, true].map(|are_ranges| Value::InSet(set_name(family, are_ranges)));
+            tests.extend(sets.map(|set| Field::address(family, side).is(set)));
+        }
+    }
+
+    tests
+}
+
+fn set_name(family: Family, are_ranges: bool) -> String {
+    format!("banned_{}_{}", if are_ranges { "networks" } else { "hosts" }, family.pick("v4", "v6"))
+}

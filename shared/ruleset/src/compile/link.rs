@@ -1,0 +1,57 @@
+//! What a link needs in order to carry the traffic that the rules accept. None of it can come from
+//! beyond a router.
+
+use std::sync::Arc;
+
+use crate::address::AddressSet;
+use crate::model::{Action, Addresses, Builtin, Match, Property, Rule, Test};
+use crate::service::Services;
+use crate::{Hook, Origin, RuleSet, Verdict};
+
+const IGMP: &[&str] = &["igmp"];
+const DISCOVERY: &[&str] = &["icmpv6/133-136"];
+const LISTENERS: &[&str] = &["icmpv6/130-132", "icmpv6/143"];
+
+/// An agent's additions to the built-in step `neighbours`: IGMP, without which a snooping switch
+/// ends IPv4 multicast, and the discovery of guests on a bridge whose frames pass `forward`.
+pub(super) fn rules(rules: &RuleSet, hook: Hook) -> Vec<Arc<Rule>> {
+    if !rules.builtin.contains(&Builtin::Neighbours) {
+        return Vec::new();
+    }
+
+    let addresses = |networks: &[&str]| Addresses::Ranges(AddressSet::constant(networks));
+    let hop_limit = |value| Match::Property(Test::equal(Property::HopLimit, value));
+    let to_a_group = Match::To(addresses(&["224.0.0.0/4"]));
+    let messages = match hook {
+        Hook::Forward => vec![
+            (IGMP, vec![to_a_group, hop_limit(1)]),
+            // A router has lowered the hop limit by the time that a packet is here.
+            (DISCOVERY, vec![hop_limit(255)]),
+            (LISTENERS, vec![Match::From(addresses(&["fe80::/10", "::"]))]),
+        ],
+        _ => vec![(IGMP, vec![to_a_group])],
+    };
+
+    let left_to_the_rules = refused_by_name(rules);
+    let step = |(services, mut matches): (&[&str], Vec<Match>)| {
+        let services = Services::constant(services).0.without(&left_to_the_rules.0);
+        matches.insert(0, Match::Service(Services(services)));
+        Arc::new(Rule::new("neighbours", Origin::Builtin, matches, Action::Accept))
+    };
+
+    messages.into_iter().map(step).collect()
+}
+
+/// The messages that some rule refuses and is about alone, such as a guest's router advertisements.
+fn refused_by_name(rules: &RuleSet) -> Services {
+    let all = Services::constant(&[IGMP, &["icmpv6/130-143"]].concat());
+    let refusing = rules
+        .rules()
+        .filter(|rule| rule.action.verdict().is_some_and(|verdict| verdict != Verdict::Accept));
+
+    let named = refusing.flat_map(|rule| &rule.matches).filter_map(|condition| match condition {
+        Match::Service(services) if services.0.without(&all.0).is_empty() => Some(services.clone()),
+        _ => None,
+    });
+    named.collect()
+}
