@@ -9,6 +9,7 @@ pub const COUNTERS: &str = "counterC";
 pub const DEPLOYED: &str = "deployedC";
 pub const DEPLOYMENTS: &str = "deploymentC";
 pub const EVENTS: &str = "eventC";
+pub const FACTS: &str = "factC";
 pub const FIREWALLS: &str = "firewallC";
 pub const GROUPS: &str = "groupC";
 pub const HITS: &str = "hitC";

@@ -50,6 +50,9 @@ pub struct Event {
     pub verdict: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
+    /// An alert is about a reply: `from` did not open the connection.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reply: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -119,12 +122,21 @@ impl Event {
             chain: None,
             verdict: None,
             message: None,
+            reply: false,
         }
     }
 
     #[must_use]
     pub fn saying(self, message: &str) -> Self {
         Self { message: Some(shortened(message)), ..self }
+    }
+
+    /// Whether it is an alert that counts against its source. Neither a reply does, nor a note:
+    /// an IDS signature of the lowest severity.
+    pub fn is_probe(&self) -> bool {
+        let is_note = self.rule.is_some() && self.severity == Severity::Info;
+
+        self.kind == Kind::Alert && !self.reply && !is_note
     }
 
     /// The rule's name, after its group's if it has one.

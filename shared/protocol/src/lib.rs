@@ -9,6 +9,7 @@ pub mod configure;
 pub mod container;
 pub mod deploy;
 pub mod event;
+pub mod facts;
 pub mod gate;
 pub mod monitor;
 mod request;

@@ -9,10 +9,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::deploy::{Ban, Defence, Deployment};
 use crate::event::{Event, Filter};
+use crate::facts::Facts;
 use crate::request::{display_as_json, service};
 
 service!(MonitorRequest = "monitorReq" {
     volatile GetFirewalls -> Vec<Firewall>,
+    volatile GetFirewall -> Details,
     volatile GetEvents -> Page,
     volatile FollowEvents -> Page,
     volatile Summarise -> Summary,
@@ -52,11 +54,44 @@ pub struct Firewall {
     /// Other tables' chains that can drop what ours accept.
     pub foreign_chains: Vec<String>,
     pub problem: Option<String>,
+    /// That of its deployed rules, or else of its pushed ones.
+    pub mode: Mode,
+    /// The firewalls that also filter there, each named once. Container engines are not among them.
+    pub other_firewalls: Vec<String>,
+    /// What its agent says needs attention.
+    pub troubles: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    #[default]
+    Enforce,
+    /// It only reports what it would refuse.
+    Audit,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct GetFirewall {
+    pub firewall: String,
+}
+
+/// All that is known of one firewall.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Details {
+    pub firewall: Firewall,
+    /// `None` if its agent has reported none, or the policy hides them.
+    pub facts: Option<Facts>,
+    /// When they last changed.
+    pub facts_time: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
+    /// Two machines take turns at using its identity.
+    Cloned,
     /// Its table has been changed, and the agent has not managed to repair it.
     Drifted,
     Suspended,
@@ -189,4 +224,4 @@ pub struct WatchDeployment {
     pub seen: Option<u64>,
 }
 
-display_as_json!(State);
+display_as_json!(Mode, State);

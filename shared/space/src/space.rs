@@ -10,7 +10,7 @@ use tokio::sync::{Notify, oneshot};
 
 use crate::engine::{Extensions, State, TransactionId, next_number};
 use crate::entry::since_1970;
-use crate::net::Link;
+use crate::net::{Link, Roster};
 use crate::session::Sessions;
 use crate::store::{self, Deposal, Record, Write, Writer};
 use crate::{
@@ -34,6 +34,7 @@ pub(crate) struct Shared {
     pub(crate) custom_names: Vec<String>,
     pub(crate) sessions: Sessions,
     pub(crate) peers: Mutex<HashMap<String, Link>>,
+    pub(crate) roster: Roster,
     /// When the sweep of expired entries runs next, in milliseconds since 1970.
     next_sweep: AtomicU64,
     sweep_sooner: Arc<Notify>,
@@ -100,6 +101,7 @@ impl Builder {
             custom_names,
             sessions: Sessions::default(),
             peers: Mutex::default(),
+            roster: Roster::default(),
             next_sweep: AtomicU64::new(u64::MAX),
             sweep_sooner: Arc::default(),
         });

@@ -38,6 +38,9 @@ impl Timing {
 pub enum Command<D> {
     /// Write to the host's `settingsC`, on behalf of the admin who deployed that version.
     Send(String, Order),
+    /// Ask a witness of the deployment for the proof with this serial number. Its answer goes to
+    /// [`Coordinator::witnessed`].
+    RequestProof(D, String, u64),
     /// Store the outcome. For a commit, say how that went to [`Coordinator::recorded`].
     Record(D, Outcome),
     /// [`Coordinator::progress`] has news.
@@ -52,6 +55,8 @@ pub struct Coordinator<D> {
     hosts: BTreeMap<String, Known<D>>,
     runs: BTreeMap<D, Run>,
     commands: Vec<Command<D>>,
+    /// The serial number of the last request to witnesses.
+    proofs: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -82,7 +87,13 @@ impl<D: PartialEq> Known<D> {
 
 impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     pub fn new(timing: Timing) -> Self {
-        Self { timing, hosts: BTreeMap::new(), runs: BTreeMap::new(), commands: Vec::new() }
+        Self {
+            timing,
+            hosts: BTreeMap::new(),
+            runs: BTreeMap::new(),
+            commands: Vec::new(),
+            proofs: 0,
+        }
     }
 
     /// Brings back a host's last commit after a start.
@@ -94,6 +105,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     pub fn forget(&mut self, host: &str, now: Duration) {
         self.trouble(host, "it was removed", now);
         self.hosts.remove(host);
+        self.runs.values_mut().for_each(|run| run.witnesses.forget(host));
     }
 
     pub fn commands(&mut self) -> Vec<Command<D>> {
@@ -108,6 +120,8 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     }
 
     pub fn start(&mut self, deployment: D, proposal: &Proposal, now: Duration) {
+        // So that no answer to an earlier coordinator counts.
+        self.proofs = self.proofs.max(proposal.least_generation);
         let (mut targets, mut refusals) = (BTreeMap::new(), Vec::new());
         for (name, proposed) in &proposal.targets {
             let host = self.host(name);
@@ -165,10 +179,48 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
 
     /// An order could not be delivered, or the host's policy denied it.
     pub fn undelivered(&mut self, host: &str, order: Order, why: &str, now: Duration) {
+        self.refuse(host, order.version(), why, now);
+    }
+
+    /// The host must not get this version, which ends its deployment unless that is decided.
+    pub fn refuse(&mut self, host: &str, version: Version, why: &str, now: Duration) {
         self.update_run(host, now, |run| {
-            run.targets.get(host).is_some_and(|target| target.version == order.version())
+            run.targets.get(host).is_some_and(|target| target.version == version)
                 && run.fail(host, why)
         });
+    }
+
+    /// The version that a host is to stage, until it has done so.
+    pub fn staging(&self, host: &str) -> Option<Version> {
+        let run = self.runs.get(self.hosts.get(host)?.run.as_ref()?)?;
+
+        run.order(host)
+            .filter(|order| run.is_undecided() && order.brings_rules())
+            .map(Order::version)
+    }
+
+    /// These hosts reach the SMC through `gateway`, which is staging. Each comes with the reason to
+    /// give if it cannot under the new rules.
+    pub fn add_witnesses(&mut self, gateway: &str, witnesses: Vec<(String, String)>) {
+        let deployment = self.hosts.get(gateway).and_then(|host| host.run.as_ref());
+        let Some(run) = deployment.and_then(|deployment| self.runs.get_mut(deployment)) else {
+            return;
+        };
+
+        for (host, reason) in witnesses {
+            run.witnesses.add(host, reason);
+        }
+    }
+
+    /// A witness has answered the request with this serial number.
+    pub fn witnessed(&mut self, host: &str, serial: u64, reached: bool, now: Duration) {
+        let waiting = self.runs.iter().filter(|(_, run)| run.step == Step::Witnessing);
+        for deployment in waiting.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+            if let Some(run) = self.runs.get_mut(&deployment) {
+                run.failure = run.witnesses.hear(host, serial, reached);
+            }
+            self.drive(&deployment, now);
+        }
     }
 
     /// The result of storing a commit. An error must mean that it is not stored.
@@ -251,6 +303,10 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             if let Some(why) = run.failure.take() {
                 self.abort(deployment, why, now);
             } else if run.advance(now, &self.timing) {
+                if run.step == Step::Witnessing {
+                    self.proofs += 1;
+                    run.witnesses.serial = self.proofs;
+                }
                 self.commands.push(match run.step {
                     Step::Recording => {
                         // A host that was removed meanwhile may have left its id to another.
@@ -273,6 +329,12 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                     .push(Command::Finished(deployment.clone(), self.progress(deployment)));
                 self.runs.remove(deployment);
             } else {
+                if run.step == Step::Witnessing {
+                    let serial = run.witnesses.serial;
+                    let due = run.witnesses.due(self.timing.at_once, now);
+                    let request = |host| Command::RequestProof(deployment.clone(), host, serial);
+                    self.commands.extend(due.into_iter().map(request));
+                }
                 return;
             }
         }

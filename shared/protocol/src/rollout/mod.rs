@@ -7,6 +7,7 @@
 mod coordinator;
 mod host;
 mod run;
+mod witnesses;
 
 use std::time::Duration;
 

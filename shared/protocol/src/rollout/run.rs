@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use ruleset::Digest;
 
+use super::witnesses::Witnesses;
 use super::{Order, Phase, Standing, Timing, Version, millis};
 use crate::deploy::Progress;
 
@@ -46,6 +47,8 @@ pub(super) enum Step {
     /// Wave 0 is staging, which all hosts do together.
     Wave(usize),
     Soak(usize),
+    /// Every target runs the new rules, and the hosts behind them prove that they get through.
+    Witnessing,
     /// The commit is on its way to the disk. From here on, no failure can stop it.
     Recording,
     Settling {
@@ -68,6 +71,7 @@ pub(super) struct Run {
     deadline: Duration,
     /// Set by the first failure.
     pub(super) failure: Option<String>,
+    pub(super) witnesses: Witnesses,
 }
 
 impl Run {
@@ -89,13 +93,14 @@ impl Run {
             awaited: BTreeSet::new(),
             deadline: now + timing.step,
             failure: None,
+            witnesses: Witnesses::default(),
         };
         run.await_those(|target| target.progress == Progress::Waiting);
         run
     }
 
     pub(super) fn is_undecided(&self) -> bool {
-        matches!(self.step, Step::Wave(_) | Step::Soak(_))
+        matches!(self.step, Step::Wave(_) | Step::Soak(_) | Step::Witnessing)
     }
 
     /// What to tell a host until the outcome is recorded.
@@ -184,10 +189,17 @@ impl Run {
         for host in late {
             self.fail(&host, "it did not answer in time");
         }
+        if self.failure.is_none() {
+            self.failure = self.witnesses.overdue(now);
+        }
     }
 
     /// Moves to the next step if this one is done, and returns whether it did.
     pub(super) fn advance(&mut self, now: Duration, timing: &Timing) -> bool {
+        if self.step == Step::Witnessing && self.witnesses.is_empty() {
+            self.step = Step::Recording;
+            return true;
+        }
         let (Step::Wave(done) | Step::Soak(done)) = self.step else { return false };
         if !self.awaited.is_empty() || (self.step == Step::Soak(done) && now < self.deadline) {
             return false;
@@ -204,8 +216,10 @@ impl Run {
             self.await_those(|target| target.wave == wave && target.progress == Progress::Staged);
             self.queued = self.awaited.iter().cloned().collect();
             while self.release().is_some() {}
-        } else {
+        } else if self.witnesses.is_empty() {
             self.step = Step::Recording;
+        } else {
+            self.step = Step::Witnessing;
         }
         true
     }

@@ -12,6 +12,7 @@ use tokio::time::timeout;
 
 use super::link::{Link, Transport, describe};
 use super::quic::{self, Certified};
+use super::roster::Listed;
 use super::serve::serve;
 use super::wire::{Hello, MAX_HELLO_BYTES, Stream, Welcome};
 use crate::session::{Session, unauthenticated};
@@ -162,6 +163,7 @@ async fn attend(incoming: Box<Incoming>, place: Place, space: Space, gate: Arc<i
         Ok(Err(error)) => return tracing::debug!(%from, %error, "connection refused"),
         Ok(Ok(None)) | Err(_) => return,
     };
+    let _listed = Listed::new(&space, &session, &connection);
     if !hosts_space {
         return serve(space, session, connection).await;
     }

@@ -44,6 +44,15 @@ impl Storage {
         Ok(Self(Box::new(postgres::Postgres::read_only(url, ca_pem).await?)))
     }
 
+    /// Tries whether a new TCP connection reaches that PostgreSQL, and returns its near and far
+    /// address. None if the URL names a Unix socket.
+    pub async fn reach_postgres(
+        url: &str,
+        ca_pem: Option<&str>,
+    ) -> Result<Option<[std::net::IpAddr; 2]>> {
+        postgres::reach(url, ca_pem).await
+    }
+
     /// Copies everything, as of one instant, to a database that holds no entry: all or nothing.
     pub fn copy_to(&mut self, destination: &mut Storage) -> Result<()> {
         let mut writes = Vec::new();

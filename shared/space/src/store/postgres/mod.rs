@@ -109,3 +109,11 @@ impl Drop for Driver {
         }
     }
 }
+
+/// The two ends of a new TCP connection to the server, if it is reached by TCP.
+pub(super) async fn reach(
+    url: &str,
+    ca_pem: Option<&str>,
+) -> Result<Option<[std::net::IpAddr; 2]>> {
+    server::Server::new(url, ca_pem)?.reach().await
+}

@@ -1,10 +1,12 @@
 //! Reaching PostgreSQL, and setting up its tables.
 
 use std::error::Error as _;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::RootCertStore;
+use tokio::net::TcpStream;
 use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::types::FromSqlOwned;
 use tokio_postgres::{Client, Config};
@@ -74,6 +76,38 @@ impl Server {
             .with_root_certificates(ca_pem.map_or(Ok(Arc::new(trusted)), roots)?)
             .with_no_client_auth();
         Ok(Self { config, tls: MakeRustlsConnect::new(tls) })
+    }
+
+    /// Opens a TCP connection and no session, and returns its two ends. None for a Unix socket.
+    pub(super) async fn reach(&self) -> Result<Option<[IpAddr; 2]>> {
+        const USUAL_PORT: u16 = 5432;
+
+        let names = self.config.get_hosts().iter().filter_map(|host| match host {
+            Host::Tcp(name) => Some(name.clone()),
+            Host::Unix(_) => None,
+        });
+        let mut hosts: Vec<String> =
+            self.config.get_hostaddrs().iter().map(IpAddr::to_string).collect();
+        if hosts.is_empty() {
+            hosts.extend(names);
+        }
+
+        let ports = self.config.get_ports();
+        let mut outcome = Ok(None);
+        for (place, host) in hosts.iter().enumerate() {
+            let port = ports.get(place).or(ports.first()).copied().unwrap_or(USUAL_PORT);
+            let connect = async {
+                let opening = TcpStream::connect((host.as_str(), port));
+                let stream = tokio::time::timeout(CONNECT_TIME / 3, opening).await??;
+                std::io::Result::Ok([stream.local_addr()?.ip(), stream.peer_addr()?.ip()])
+            };
+            match connect.await {
+                Ok(ends) => return Ok(Some(ends)),
+                Err(error) => outcome = Err(Error::unreachable(error)),
+            }
+        }
+
+        outcome
     }
 
     pub(super) async fn connect(&self) -> Result<Client> {
