@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::{CommandFactory, Parser, Subcommand};
 use console::{Manuals, Output, PolicyCommand, Unit};
 
-use crate::{control, daemon, diagnose, enrol, home};
+use crate::{control, daemon, diagnose, enrol, home, restore};
 
 const DEFAULT_FOLDER: &str = "/var/lib/spacewall-agent";
 const UNIT: Unit = Unit::new("spacewall-agent", DEFAULT_FOLDER);
@@ -68,7 +68,7 @@ impl Command {
                 arguments.run(directory, output).await.map(|()| UNIT.start_for(directory))
             }
             Self::Run => daemon::run(directory).await,
-            Self::Restore => control::restore(directory, output).await,
+            Self::Restore => restore::restore(directory, output).await,
             Self::Status => diagnose::status(directory, output).await,
             Self::Suspend { open } => control::suspend(directory, open, output).await,
             Self::Resume => control::resume(directory, output).await,

@@ -1,10 +1,10 @@
-//! `restore`, `suspend` and `resume`, and how they reach a running agent.
+//! `suspend` and `resume`, and how local commands reach a running agent.
 
 use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use console::{Access, Output, note};
 use protocol::agent::Status;
 use serde::{Deserialize, Serialize};
@@ -14,9 +14,9 @@ use space::service::new_id;
 use space::{Entry, Query, Timeout};
 
 use crate::home::CONTROL;
+use crate::restore::bring_back;
 use crate::settings::Settings;
-use crate::shelf::Shelf;
-use crate::table::Table;
+use crate::table::{Purpose, Table};
 
 /// A file, so that it outlasts the agent.
 const SUSPENDED: &str = "suspended";
@@ -53,22 +53,6 @@ pub(crate) async fn ask(agent: &Link) -> anyhow::Result<Snapshot> {
         .decode()?)
 }
 
-pub(crate) async fn restore(directory: &Path, output: Output) -> anyhow::Result<()> {
-    let restored = match Settings::read(directory) {
-        Ok(settings) => bring_back(directory, &settings).await?,
-        Err(error) if !directory.join(crate::settings::FILE).exists() => return Err(error),
-        // A slip in the settings must not leave a booting host open.
-        Err(error) => {
-            bring_back(directory, &Settings::default()).await?;
-            return Err(error.context("the rules are restored, but without failsafe SSH"));
-        }
-    };
-    output.report(&json!({"restored": restored}), || match restored {
-        true => "The last confirmed rules are in force.",
-        false => "No rules have been deployed yet.",
-    })
-}
-
 pub(crate) async fn suspend(directory: &Path, open: bool, output: Output) -> anyhow::Result<()> {
     let settings = Settings::read(directory)?;
     let access = Access::to(directory).await?;
@@ -79,7 +63,7 @@ pub(crate) async fn suspend(directory: &Path, open: bool, output: Output) -> any
         ask(agent).await?;
     }
     if open {
-        Table::new(directory, &settings)?.load(None).await?;
+        Table::new(directory, &settings)?.load(None, Purpose::Confirmed).await?;
     } else {
         note(format!(
             "The rules stay in force. Edit the table inet {}, or remove it with `suspend --open`.",
@@ -96,34 +80,4 @@ pub(crate) async fn resume(directory: &Path, output: Output) -> anyhow::Result<(
     }
     bring_back(directory, &settings).await?;
     output.report(&json!({"suspended": false}), || "Resumed.")
-}
-
-/// Returns whether there are confirmed rules.
-async fn bring_back(directory: &Path, settings: &Settings) -> anyhow::Result<bool> {
-    let _lock = match Access::to(directory).await? {
-        Access::Exclusive(lock) => lock,
-        Access::Running(agent) => {
-            return match ask(&agent).await?.status {
-                Status { suspended: true, .. } => {
-                    bail!("the agent is suspended; run `firewall-agent resume`")
-                }
-                Status { drifted: Some(why), .. } => {
-                    bail!("the agent cannot load the rules: {why}")
-                }
-                status => Ok(status.standing.confirmed.is_some()),
-            };
-        }
-    };
-    let (mut shelf, damage) = Shelf::open(directory)?;
-    let ledger = shelf.ledger();
-    match damage {
-        Some(damage) if ledger.confirmed.is_none() => bail!(damage),
-        Some(damage) => note(format!("warning: {damage}")),
-        None => {}
-    }
-    let rules = ledger.confirmed.map(|version| shelf.get(version.rules)).transpose()?;
-    if rules.is_some() || ledger.trying.is_some() {
-        Table::new(directory, settings)?.load(rules.as_ref()).await?;
-    }
-    Ok(rules.is_some())
 }

@@ -1,5 +1,6 @@
 //! `firewall-agent status`: where the agent stands, and the usual troubles.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::path::Path;
 use std::time::Duration;
@@ -15,12 +16,14 @@ use space::net::resolve_all;
 
 use crate::control::{self, is_suspended};
 use crate::events::suricata_trouble;
+use crate::facts::kernel;
+use crate::foreign::Tables;
 use crate::identity::Identity;
 use crate::netlink::nftables;
 use crate::nft::Nft;
 use crate::settings::Settings;
 use crate::shelf::Shelf;
-use crate::state::{self, Route};
+use crate::state::{self, Guards, Route};
 
 #[derive(Serialize)]
 struct Report {
@@ -33,6 +36,8 @@ struct Report {
     rules: Option<String>,
     on_trial: bool,
     failsafe_ssh: Vec<IpNet>,
+    /// The ports that stay open to those sources.
+    ssh_ports: BTreeSet<u16>,
     certificate_expires: Timestamp,
     troubles: Vec<String>,
 }
@@ -51,7 +56,7 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
     let (ledger, (valid_from, certificate_expires)) = (shelf.ledger(), identity.validity()?);
     let connected = snapshot.as_ref().is_some_and(|snapshot| snapshot.disconnected.is_none());
 
-    let mut troubles: Vec<String> = damage.into_iter().collect();
+    let mut troubles: Vec<String> = damage.into_iter().chain(settings.fault.clone()).collect();
     troubles.extend(snapshot.is_none().then(|| {
         "the agent is not running; start it with `systemctl start spacewall-agent`".to_owned()
     }));
@@ -70,7 +75,9 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
     } else {
         troubles.extend(clock_trouble(&smc, &identity).await);
     }
+    let guards: Guards = state::read_or_default(&directory.join(Guards::FILE))?;
     let report = Report {
+        ssh_ports: guards.sshd_ports.into_iter().chain([settings.ssh_port]).collect(),
         firewall: identity.firewall,
         smc,
         running: snapshot.is_some(),
@@ -87,7 +94,7 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
 
 async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
     let mut troubles = Vec::new();
-    if let Err(error) = (Nft { timeout: settings.nft_timeout.0 }).run(&["--version"], "").await {
+    if let Err(error) = (Nft { timeout: settings.nft_timeout.0 }).version().await {
         troubles.push(format!("{error:#}"));
     }
     match nftables::has_table() {
@@ -101,7 +108,11 @@ async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
             .push("the rules are not in the kernel; run `firewall-agent restore`".to_owned()),
         Ok(_) => {}
     }
-    let foreign = nftables::foreign_chains().unwrap_or_default();
+    troubles.extend(kernel::conntrack_trouble(kernel::conntrack_use()));
+
+    let others = Tables::read().unwrap_or_default().tools().into_iter();
+    let foreign: Vec<String> =
+        others.filter(|tool| !tool.is_container_engine()).map(|tool| tool.name).collect();
     if !foreign.is_empty() {
         troubles.push(format!(
             "another firewall manager also filters here, and what it drops stays dropped: {}",
@@ -152,7 +163,10 @@ fn describe(report: &Report) -> String {
     let rules = report.rules.as_deref().unwrap_or("none deployed yet");
     let trial = if report.on_trial { ", with new ones on trial" } else { "" };
     let ssh: Vec<String> = report.failsafe_ssh.iter().map(IpNet::to_string).collect();
-    let ssh = if ssh.is_empty() { "none".to_owned() } else { ssh.join(", ") };
+    let ssh = match &ssh[..] {
+        [] => "none".to_owned(),
+        sources => format!("{}, to {}", sources.join(", "), crate::enrol::ports(&report.ssh_ports)),
+    };
     let troubles: String =
         report.troubles.iter().map(|trouble| format!("trouble: {trouble}\n")).collect();
     format!(

@@ -1,5 +1,6 @@
 //! `firewall-agent enroll`.
 
+use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder};
 use std::net::IpAddr;
 use std::os::unix::fs::DirBuilderExt;
@@ -17,9 +18,10 @@ use space::{ErrorKind, POLICY, Policy, Query, Timeout};
 use toml_edit::{Array, DocumentMut, value};
 
 use crate::control;
+use crate::facts::{Listeners, Sshd};
 use crate::home::Administration;
 use crate::identity::Identity;
-use crate::settings::{self, check_failsafe};
+use crate::settings::{self, Settings, check_failsafe};
 
 const DEFAULT_POLICY: &str = include_str!("../../policies/agent.policy");
 const PATIENCE: Duration = Duration::from_secs(1800);
@@ -49,7 +51,8 @@ impl Arguments {
             Some(path) => Policy::parse(&path.to_string_lossy(), &text::read(path)?)?,
             None => Policy::parse("agent.policy", DEFAULT_POLICY)?,
         };
-        let (settings, failsafe) = self.settings(directory, &token)?;
+        let sshd_ports = find_sshd();
+        let (settings, failsafe) = self.settings(directory, &token, &sshd_ports)?;
         DirBuilder::new()
             .recursive(true)
             .mode(0o700)
@@ -85,15 +88,15 @@ impl Arguments {
         }
         .write(directory)?;
         text::write_private(&directory.join(settings::FILE), settings.as_bytes())?;
+        let in_force = Settings::read(directory);
         if let Access::Running(agent) = &own.access {
             // It gives no answer: it finds the new key, and starts again with these settings.
             control::ask(agent).await.ok();
         }
-        match &failsafe[..] {
-            [] => note(
-                "warning: there is no failsafe SSH source, so only the deployed rules can let SSH in",
-            ),
-            sources => note(format!("SSH stays open from {}.", sources.join(", "))),
+        match in_force {
+            Ok(Settings { fault: Some(fault), .. }) => note(format!("warning: {fault}")),
+            Ok(settings) => describe_failsafe(&failsafe, settings.ssh_port, &sshd_ports),
+            Err(error) => note(format!("warning: the agent cannot start: {error:#}")),
         }
         output.report(&json!({"firewall": firewall, "failsafe_ssh": failsafe}), || {
             format!("Enrolled as {firewall}.")
@@ -105,6 +108,7 @@ impl Arguments {
         &self,
         directory: &Path,
         token: &JoinToken,
+        sshd_ports: &[u16],
     ) -> anyhow::Result<(String, Vec<String>)> {
         let path = directory.join(settings::FILE);
         let mut document: DocumentMut = match text::read(&path) {
@@ -124,7 +128,8 @@ impl Arguments {
                 value(Array::from_iter(sources.iter().map(IpNet::to_string)));
         }
         if !document.contains_key("ssh_port") {
-            document["ssh_port"] = value(i64::from(login.map_or(22, |(_, port)| port)));
+            let port = login.map(|(_, port)| port).or(sshd_ports.first().copied());
+            document["ssh_port"] = value(i64::from(port.unwrap_or(22)));
         }
         let sources = document["failsafe_ssh"]
             .as_array()
@@ -133,6 +138,34 @@ impl Arguments {
             .filter_map(|source| source.as_str());
         Ok((document.to_string(), sources.map(str::to_owned).collect()))
     }
+}
+
+fn find_sshd() -> Vec<u16> {
+    let mut listeners = Listeners::default();
+    listeners.update().ok();
+
+    Sshd::default().ports(&listeners)
+}
+
+fn describe_failsafe(sources: &[String], own_port: u16, sshd_ports: &[u16]) {
+    if sources.is_empty() {
+        return note(
+            "warning: there is no failsafe SSH source, so only the deployed rules can let SSH in",
+        );
+    }
+
+    let open = sshd_ports.iter().copied().chain([own_port]).collect();
+    note(format!("SSH stays open from {}, to {}.", sources.join(", "), ports(&open)));
+    if sshd_ports.is_empty() && ssh_login().is_none() {
+        note("warning: no sshd is found yet; if it is not called so, set `ssh_port` in agent.toml");
+    }
+}
+
+/// As in "ports 22, 2222".
+pub(crate) fn ports(ports: &BTreeSet<u16>) -> String {
+    let numbers: Vec<String> = ports.iter().map(u16::to_string).collect();
+
+    format!("port{} {}", if numbers.len() == 1 { "" } else { "s" }, numbers.join(", "))
 }
 
 /// An organisation's hosts enrol one at a time, and hundreds may boot at once.

@@ -2,12 +2,15 @@
 #![doc(hidden)]
 
 mod cli;
+mod clock;
 mod connections;
 mod control;
 mod daemon;
 mod diagnose;
 mod enrol;
 mod events;
+mod facts;
+mod foreign;
 mod health;
 mod home;
 mod identity;
@@ -15,6 +18,7 @@ mod netlink;
 mod nft;
 mod owner;
 mod renewal;
+mod restore;
 mod settings;
 mod shelf;
 mod state;

@@ -15,6 +15,18 @@ use tokio::process::Command;
 /// Far below what nft manages, so that only a hang runs out of time.
 const BYTES_PER_SECOND: usize = 200_000;
 
+/// A program was killed after this long.
+#[derive(Debug)]
+pub(crate) struct TimedOut(Duration);
+
+impl std::fmt::Display for TimedOut {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "it did not finish within {}", humantime::format_duration(self.0))
+    }
+}
+
+impl std::error::Error for TimedOut {}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Nft {
     pub(crate) timeout: Duration,
@@ -27,6 +39,14 @@ impl Nft {
 
     pub(crate) async fn check(self, document: &str) -> anyhow::Result<()> {
         self.run(&["-c", "-j", "-f", "-"], document).await.map(drop)
+    }
+
+    /// Such as `1.0.6`.
+    pub(crate) async fn version(self) -> anyhow::Result<String> {
+        let said = String::from_utf8_lossy(&self.run(&["--version"], "").await?).into_owned();
+        let version = said.split_whitespace().find_map(|word| word.strip_prefix('v'));
+
+        Ok(version.unwrap_or(said.trim()).to_owned())
     }
 
     pub(crate) async fn run(self, arguments: &[&str], input: &str) -> anyhow::Result<Vec<u8>> {
@@ -73,7 +93,7 @@ pub(crate) async fn run(
         output = finished => output?,
         () = tokio::time::sleep(time) => {
             group.map(|group| killpg(Pid::from_raw(group), Signal::SIGKILL));
-            bail!("it did not finish within {}", humantime::format_duration(time));
+            bail!(TimedOut(time));
         }
     };
     if !status.success() {

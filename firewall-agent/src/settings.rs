@@ -10,6 +10,8 @@ use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
 
 pub(crate) const FILE: &str = "agent.toml";
+/// A copy of that file as it was when it was last read without an error.
+const LAST_GOOD: &str = "agent.last-good.toml";
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -31,6 +33,9 @@ pub(crate) struct Settings {
     /// Suricata's `eve.json`.
     pub(crate) suricata: Option<PathBuf>,
     pub(crate) health: Vec<Health>,
+    /// What is wrong with `agent.toml`, if these are the last good settings in its place.
+    #[serde(skip)]
+    pub(crate) fault: Option<String>,
 }
 
 /// A check that must pass for new rules to be kept.
@@ -57,20 +62,45 @@ impl Default for Settings {
             spool_kib: 32 << 10,
             suricata: None,
             health: Vec::new(),
+            fault: None,
         }
     }
 }
 
 impl Settings {
+    /// A slip in the file must cost neither the failsafe nor the agent, so it gives the last good
+    /// settings if there are any.
     pub(crate) fn read(directory: &Path) -> anyhow::Result<Self> {
-        let path = directory.join(FILE);
-        let source = match text::read(&path) {
-            Err(error) if error.is_not_found() => {
-                bail!("{} is not enrolled; run `firewall-agent enroll`", directory.display())
+        let (path, copy) = (directory.join(FILE), directory.join(LAST_GOOD));
+        let source = text::read(&path);
+        if source.as_ref().is_err_and(|error| error.is_not_found()) {
+            bail!("{} is not enrolled; run `firewall-agent enroll`", directory.display());
+        }
+
+        let last_good = text::read(&copy).ok();
+        let parsed = source.map_err(anyhow::Error::from).and_then(|source| {
+            let settings = Self::parse(&path, &source)?;
+            if last_good.as_ref() != Some(&source) {
+                text::write_private(&copy, source.as_bytes()).ok();
             }
-            source => source?,
-        };
-        let settings: Self = text::from_toml(&path.to_string_lossy(), &source)?;
+            Ok(settings)
+        });
+
+        parsed.or_else(|error| {
+            let Some(Ok(settings)) = last_good.map(|source| Self::parse(&copy, &source)) else {
+                return Err(error);
+            };
+            let fault = format!("{}; the last good settings are in use", in_one_line(&error));
+            Ok(Self { fault: Some(fault), ..settings })
+        })
+    }
+
+    pub(crate) fn spool_bytes(&self) -> u64 {
+        self.spool_kib.saturating_mul(1024)
+    }
+
+    fn parse(path: &Path, source: &str) -> anyhow::Result<Self> {
+        let settings: Self = text::from_toml(&path.to_string_lossy(), source)?;
         if settings.smc.is_empty() {
             bail!("{} lacks the SMC's address; add smc = [\"HOST:PORT\"]", path.display());
         }
@@ -84,6 +114,17 @@ impl Settings {
         }
         Ok(settings)
     }
+}
+
+fn in_one_line(error: &anyhow::Error) -> String {
+    let Some(diagnostic) = error.downcast_ref::<text::Diagnostic>() else {
+        return format!("{error:#}");
+    };
+
+    // The list of all known keys would drown the rest.
+    let message = diagnostic.message().split(", expected one of").next().unwrap_or_default();
+    let help = diagnostic.help().map(|help| format!(" ({help})")).unwrap_or_default();
+    format!("{FILE}, line {}: {message}{help}", diagnostic.line())
 }
 
 pub(crate) fn check_failsafe(sources: &[IpNet]) -> Result<(), &'static str> {

@@ -92,6 +92,11 @@ impl Shelf {
         Ok(self.in_memory.entry(digest).or_insert(Arc::new(Rules { set, lists })).clone())
     }
 
+    /// The confirmed rules, if there are any and they can be read.
+    pub(crate) fn confirmed(&mut self) -> Option<Arc<Rules>> {
+        self.get(self.ledger.confirmed?.rules).ok()
+    }
+
     /// The lists that the SMC need not send.
     pub(crate) fn confirmed_lists(&self) -> BTreeSet<Digest> {
         let confirmed =

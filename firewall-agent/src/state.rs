@@ -7,9 +7,9 @@ use std::{fs, io};
 
 use anyhow::{Context, bail};
 use ipnet::IpNet;
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use protocol::agent::BanChange;
-use protocol::gate::CLOCK_TOLERANCE;
+use ruleset::Containers;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -95,21 +95,38 @@ impl Route {
     }
 }
 
+/// What the lock-out guards and `containers` were last found to need, for the same reason.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Guards {
+    pub(crate) sshd_ports: Vec<u16>,
+    pub(crate) smc_ports: Vec<u16>,
+    pub(crate) standby_ports: Vec<u16>,
+    pub(crate) untracked_smc: bool,
+    pub(crate) untracked_ssh: bool,
+    pub(crate) containers: Containers,
+}
+
+impl Guards {
+    pub(crate) const FILE: &str = "guards.json";
+}
+
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Bans {
     /// Of the last change.
     pub(crate) serial: u64,
+    /// By the SMC's clock.
     pub(crate) until: BTreeMap<IpNet, Option<Timestamp>>,
+    /// How far that clock was ahead of the host's.
+    #[serde(default)]
+    pub(crate) skew: SignedDuration,
 }
 
 impl Bans {
     pub(crate) const FILE: &str = "bans.json";
 
-    pub(crate) fn apply(&mut self, changes: &[BanChange], sent: Timestamp, now: Timestamp) {
-        let skew =
-            Some(now.duration_since(sent)).filter(|skew| skew.unsigned_abs() > CLOCK_TOLERANCE);
-        let by_our_clock =
-            |time: Timestamp| time.checked_add(skew.unwrap_or_default()).unwrap_or(time);
+    /// Only the SMC's time, at which the changes were `sent`, makes it forget a ban.
+    pub(crate) fn apply(&mut self, changes: &[BanChange], sent: Timestamp) {
         for change in changes {
             if change.serial <= self.serial {
                 continue;
@@ -117,29 +134,20 @@ impl Bans {
             self.serial = change.serial;
             match change.lifted {
                 true => self.until.remove(&change.address),
-                false => self.until.insert(change.address, change.expires.map(by_our_clock)),
+                false => self.until.insert(change.address, change.expires),
             };
         }
-        self.until.retain(|_, expires| expires.is_none_or(|expiry| expiry > now));
+        self.until.retain(|_, expires| expires.is_none_or(|expiry| expiry > sent));
+    }
+
+    pub(crate) fn some_expire(&self) -> bool {
+        self.until.values().any(Option::is_some)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_ban_lasts_as_long_by_a_wrong_clock() {
-        let (hour, sent) = (jiff::SignedDuration::from_hours(1), Timestamp::now());
-        let address: IpNet = "192.0.2.1/32".parse().unwrap();
-        for now in [sent - 2 * hour, sent, sent + 2 * hour] {
-            let mut bans = Bans::default();
-            let change =
-                BanChange { serial: 1, address, expires: Some(sent + hour), lifted: false };
-            bans.apply(&[change], sent, now);
-            assert_eq!(bans.until[&address], Some(now + hour));
-        }
-    }
 
     #[test]
     fn a_newer_format_is_refused_and_a_damaged_file_is_not() {

@@ -1,6 +1,6 @@
 //! Our table in the kernel: takes it from one program to the next, and counts its rules' hits.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -11,33 +11,55 @@ use ruleset::{
 };
 use serde_json::{Value, json};
 
+use crate::clock::SmcClock;
+use crate::connections;
 use crate::netlink::nftables::{self, Watch};
-use crate::nft::Nft;
+use crate::nft::{Nft, TimedOut};
 use crate::settings::Settings;
 use crate::shelf::Rules;
-use crate::state::{self, Bans, Route};
+use crate::state::{self, Bans, Guards, Route};
 
 /// A change larger than this is not listened to as it goes in, which would slow it.
 const LARGE: usize = 100_000;
 /// A program counts its bans' timeouts from the moment that it was compiled.
 const FRESH_FOR: Duration = Duration::from_secs(2);
+/// A load that has run out of time gets twice as long, up to so many times `nft_timeout`.
+const MOST_PATIENCE: u32 = 8;
 
 pub(crate) struct Table {
     nft: Nft,
+    usual_timeout: Duration,
+    started: Instant,
     max_batch: usize,
     /// What stays the same in every program.
     fixed: Host,
-    route: Route,
-    bans: Bans,
+    local: Local,
     /// None if it is not known what the kernel holds.
     installed: Option<Installed>,
     program: Option<Program>,
+    /// The times at which that program's rules expire.
+    expiries: BTreeSet<Timestamp>,
     checked: Option<Checked>,
     /// Each counter as it was last read.
     readings: BTreeMap<String, u64>,
     /// Packets that have been read and not yet handed on.
     counted: BTreeMap<String, (Counted, u64)>,
     pub(crate) watch: Option<Watch>,
+}
+
+/// What goes into a program beside its rules, and changes without a deployment.
+pub(crate) struct Local {
+    pub(crate) route: Route,
+    pub(crate) guards: Guards,
+    pub(crate) bans: Bans,
+    pub(crate) clock: SmcClock,
+}
+
+/// Why rules are loaded.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    Trial,
+    Confirmed,
 }
 
 /// What a check has worked out, so that the load need not do so again.
@@ -56,14 +78,25 @@ impl Table {
         fixed.log_group = Some(settings.nflog_group);
         let identity_map = std::fs::read_to_string("/proc/self/uid_map")
             .is_ok_and(|map| map.split_whitespace().eq(["0", "0", "4294967295"]));
+
+        let bans: Bans = state::read_or_default(&directory.join(Bans::FILE))?;
+        let local = Local {
+            route: state::read_or_default(&directory.join(Route::FILE))?,
+            guards: state::read_or_default(&directory.join(Guards::FILE))?,
+            clock: SmcClock::new(Timestamp::now(), bans.skew),
+            bans,
+        };
+
         Ok(Self {
             nft: Nft { timeout: settings.nft_timeout.0 },
+            usual_timeout: settings.nft_timeout.0,
+            started: Instant::now(),
             max_batch: if identity_map { usize::MAX } else { USER_NAMESPACE_BATCH },
             fixed,
-            route: state::read_or_default(&directory.join(Route::FILE))?,
-            bans: state::read_or_default(&directory.join(Bans::FILE))?,
+            local,
             installed: None,
             program: None,
+            expiries: BTreeSet::new(),
             checked: None,
             readings: BTreeMap::new(),
             counted: BTreeMap::new(),
@@ -71,18 +104,55 @@ impl Table {
         })
     }
 
-    pub(crate) fn route(&self) -> &Route {
-        &self.route
+    pub(crate) fn local(&self) -> &Local {
+        &self.local
     }
 
-    pub(crate) fn bans(&self) -> &Bans {
-        &self.bans
-    }
-
-    /// These take effect with the next load.
-    pub(crate) fn change(&mut self, change: impl FnOnce(&mut Route, &mut Bans)) {
-        change(&mut self.route, &mut self.bans);
+    /// This takes effect with the next load.
+    pub(crate) fn change(&mut self, change: impl FnOnce(&mut Local)) {
+        change(&mut self.local);
         self.checked = None;
+    }
+
+    /// The SMC has said what time it is. Returns whether the bans must be loaded again.
+    pub(crate) fn hear_the_time(&mut self, time: Timestamp) -> bool {
+        self.set_the_clock(|clock, elapsed| clock.hear(time, elapsed))
+    }
+
+    /// Looks whether the host's clock has been set. Returns whether the bans must be loaded again.
+    pub(crate) fn watch_the_clock(&mut self) -> bool {
+        self.set_the_clock(|clock, elapsed| clock.watch(Timestamp::now(), elapsed))
+    }
+
+    fn set_the_clock(&mut self, set: impl FnOnce(&mut SmcClock, Duration) -> bool) -> bool {
+        let has_moved = set(&mut self.local.clock, self.started.elapsed());
+        self.local.bans.skew = self.local.clock.skew();
+        if has_moved {
+            self.checked = None;
+        }
+
+        has_moved && self.local.bans.some_expire()
+    }
+
+    pub(crate) fn expiries(&self) -> &BTreeSet<Timestamp> {
+        &self.expiries
+    }
+
+    /// What only the host knows, but for its bans.
+    pub(crate) fn host(&self) -> Host {
+        let Local { route, guards, .. } = &self.local;
+
+        let mut host = self.fixed.clone();
+        host.smc.clone_from(&route.smc);
+        host.dns.clone_from(&route.dns);
+        host.dhcp = route.dhcp;
+        host.sshd_ports.clone_from(&guards.sshd_ports);
+        host.smc_ports.clone_from(&guards.smc_ports);
+        host.standby_ports.clone_from(&guards.standby_ports);
+        host.untracked_smc = guards.untracked_smc;
+        host.untracked_ssh = guards.untracked_ssh;
+        host.containers.clone_from(&guards.containers);
+        host
     }
 
     pub(crate) fn program(&self) -> Option<&Program> {
@@ -110,7 +180,12 @@ impl Table {
             } else {
                 // Where there are several batches, the later ones refer to what the first would create.
                 let whole = self.replacement(&abridged);
-                self.nft.check(whole.batches().next().unwrap_or_default()).await?;
+                let first = whole.batches().next().unwrap_or_default();
+                if whole.prepare.is_empty() {
+                    self.nft.check(first).await?;
+                } else {
+                    self.nft.check(&in_an_empty_table(first)?).await?;
+                }
             }
         }
         self.checked = Some(Checked { rules: rules.clone(), program, time: Instant::now(), steps });
@@ -118,19 +193,57 @@ impl Table {
     }
 
     /// Makes these the kernel's rules, in one transaction. With none, removes the table.
-    pub(crate) async fn load(&mut self, rules: Option<&Arc<Rules>>) -> anyhow::Result<()> {
+    pub(crate) async fn load(
+        &mut self,
+        rules: Option<&Arc<Rules>>,
+        purpose: Purpose,
+    ) -> anyhow::Result<()> {
         self.read_counters();
-        let Some(rules) = rules else {
-            let table = json!({"table": {"family": "inet", "name": TABLE}});
-            self.distrust();
-            self.program = None;
-            return self
-                .run(&[&json!({"nftables": [{"add": table}, {"delete": table}]}).to_string()])
-                .await;
+        let outcome = match rules {
+            Some(rules) => self.install(rules, purpose).await,
+            None => self.remove().await,
         };
-        let (program, steps) = match self.checked.take_if(|last| Arc::ptr_eq(&last.rules, rules)) {
+
+        self.nft.timeout = match &outcome {
+            Err(error) if error.is::<TimedOut>() && purpose == Purpose::Confirmed => {
+                (2 * self.nft.timeout).min(MOST_PATIENCE * self.usual_timeout)
+            }
+            _ => self.usual_timeout,
+        };
+        outcome
+    }
+
+    /// Has the kernel track connections while `work` runs, on a host that has no table yet. No
+    /// packet meets the rule that turns tracking on.
+    pub(crate) async fn while_tracking<T>(
+        &mut self,
+        work: impl Future<Output = T>,
+    ) -> anyhow::Result<T> {
+        let chain = json!({"family": "inet", "table": TABLE, "name": "tracking"});
+        let is_new = json!({"op": "in", "left": {"ct": {"key": "state"}}, "right": "new"});
+        let rule = json!({"family": "inet", "table": TABLE, "chain": "tracking", "expr": [{"match": is_new}]});
+        let objects = [our_table(), json!({"chain": chain}), json!({"rule": rule})];
+        let commands = objects.map(|object| json!({"add": object}));
+
+        self.distrust();
+        self.run(&[&json!({"nftables": commands}).to_string()]).await?;
+        let result = work.await;
+        self.remove().await.map(|()| result)
+    }
+
+    async fn remove(&mut self) -> anyhow::Result<()> {
+        self.distrust();
+        self.program = None;
+
+        self.run(&[&json!({"nftables": removal()}).to_string()]).await
+    }
+
+    async fn install(&mut self, rules: &Arc<Rules>, purpose: Purpose) -> anyhow::Result<()> {
+        // Steps that were worked out for other rules start from what this load replaces.
+        let checked = self.checked.take().filter(|last| Arc::ptr_eq(&last.rules, rules));
+        let (program, steps) = match checked {
             Some(Checked { program, steps, time, .. })
-                if time.elapsed() < FRESH_FOR || self.bans.until.is_empty() =>
+                if time.elapsed() < FRESH_FOR || self.local.bans.until.is_empty() =>
             {
                 (program, steps)
             }
@@ -142,6 +255,9 @@ impl Table {
                 self.follow(steps.unwrap_or_else(|| program.steps(&installed, self.max_batch)))
                     .await?
             }
+            None if !nftables::has_table().unwrap_or(true) => {
+                self.load_first(&program, rules, purpose).await?
+            }
             None => self.load_anew(&program).await?,
         };
         if was_trusted {
@@ -150,6 +266,7 @@ impl Table {
             self.readings = nftables::counters().unwrap_or_default();
         }
         (self.installed, self.program) = (Some(installed), Some(program));
+        self.expiries = rules.set.expiries();
         Ok(())
     }
 
@@ -166,30 +283,50 @@ impl Table {
     }
 
     fn compile(&self, rules: &Rules) -> anyhow::Result<Program> {
-        let mut host = self.fixed.clone();
-        Route { smc: host.smc, dns: host.dns, dhcp: host.dhcp, nodes: _ } = self.route.clone();
-        host.bans = self
-            .bans
-            .until
-            .iter()
-            .map(|(&addresses, &expires)| Ban { addresses, expires })
-            .collect();
-        host.now = Timestamp::now();
+        let Local { bans, clock, .. } = &self.local;
+        let ban = |(&addresses, expires): (_, &Option<Timestamp>)| Ban {
+            addresses,
+            expires: expires.map(|expiry| clock.since_start(expiry)),
+        };
+
+        let mut host = self.host();
+        host.bans = bans.until.iter().map(ban).collect();
+        host.now = Timestamp::UNIX_EPOCH + self.started.elapsed();
         Ok(compile(&rules.set, &rules.lists, &host)?)
+    }
+
+    /// Loads where there is no table, so that open connections may not be tracked.
+    async fn load_first(
+        &mut self,
+        program: &Program,
+        rules: &Rules,
+        purpose: Purpose,
+    ) -> anyhow::Result<Installed> {
+        let host = self.host();
+        let adopt = || {
+            let confirmed = (purpose == Purpose::Confirmed).then_some(rules);
+            if let Err(error) = connections::adopt(confirmed, &host) {
+                tracing::warn!("cannot have the open connections tracked: {error:#}");
+            }
+        };
+
+        adopt();
+        let installed = self.follow(program.steps(&Installed::nothing(), self.max_batch)).await?;
+        // For those that were opened meanwhile.
+        adopt();
+
+        Ok(installed)
     }
 
     /// Loads over whatever the table holds.
     async fn load_anew(&mut self, program: &Program) -> anyhow::Result<Installed> {
-        if !nftables::has_table().unwrap_or(true) {
-            return self.follow(program.steps(&Installed::nothing(), self.max_batch)).await;
-        }
         let listing = self.nft.run(&["-j", "-t", "list", "table", "inet", TABLE], "").await;
         let Some(listing) = listing.ok().and_then(|json| serde_json::from_slice(&json).ok()) else {
             return self.follow(self.replacement(program)).await;
         };
         match self.follow(program.steps(&Installed::unknown(&listing), self.max_batch)).await {
             // Someone may have put something in the table that goes only with the table.
-            Err(error) => match self.replacement(program) {
+            Err(error) if !error.is::<TimedOut>() => match self.replacement(program) {
                 whole if whole.prepare.is_empty() => self.follow(whole).await,
                 _ => Err(error),
             },
@@ -216,7 +353,7 @@ impl Table {
             done += 1;
         }
         if let Some(watch) = &mut self.watch {
-            watch.end_own(done);
+            watch.end_own(batches[..done].iter().filter(|batch| !only_adds_table(batch)).count());
         }
         outcome
     }
@@ -235,4 +372,30 @@ impl Table {
             }
         }
     }
+}
+
+fn our_table() -> Value {
+    json!({"table": {"family": "inet", "name": TABLE}})
+}
+
+/// Removes the table, whether or not it is there.
+fn removal() -> [Value; 2] {
+    [json!({"add": our_table()}), json!({"delete": our_table()})]
+}
+
+/// For a dry run of the batch. A set that packets fill cannot be declared a second time.
+fn in_an_empty_table(batch: &str) -> anyhow::Result<String> {
+    let mut batch: Value = serde_json::from_str(batch)?;
+    if let Some(commands) = batch["nftables"].as_array_mut() {
+        commands.splice(..0, removal());
+    }
+
+    Ok(batch.to_string())
+}
+
+fn only_adds_table(batch: &str) -> bool {
+    const LONGEST: usize = 200;
+
+    let bare = json!({"nftables": [{"add": our_table()}]});
+    batch.len() < LONGEST && serde_json::from_str::<Value>(batch).is_ok_and(|batch| batch == bare)
 }

@@ -1,21 +1,26 @@
 //! The connection to the SMC, and what goes up it.
 
 use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use protocol::agent::{REPORT_TYPE, Report, Status};
 use protocol::container::{EVENTS, REPORTS};
-use protocol::gate::watch_addresses;
+use protocol::facts::{ConnectionIds, FACTS_TYPE, FactsReport};
+use protocol::gate::{Question, watch_addresses};
 use space::net::{Link, resolve_all};
+use space::service::new_id;
 use space::{Entry, Error, ErrorKind, Handle, Result, Space, Timeout};
 use tokio::sync::watch;
 
 use crate::events::Spool;
-use crate::netlink::route::has_lease;
+use crate::facts::{Network, Survey};
+use crate::nft::Nft;
 use crate::renewal::Credentials;
 use crate::settings::Settings;
 use crate::state::Route;
@@ -34,16 +39,59 @@ pub(crate) struct Shared {
     /// Why there is no connection, if there is none.
     pub(crate) disconnected: Mutex<Option<String>>,
     pub(crate) spool: Arc<Spool>,
+    pub(crate) survey: watch::Sender<Survey>,
+    pub(crate) nft_version: Mutex<Option<String>>,
+}
+
+impl Shared {
+    pub(crate) async fn ask_the_time(&self, nodes: &[SocketAddr]) -> Result<Timestamp> {
+        self.credentials.dialer().ask_gate(nodes, &Question::Time).await
+    }
+
+    /// Notes what the way to the SMC needs of the host as it is now: its resolvers, and DHCP.
+    pub(crate) fn follow_host(&self, settings: &Settings, network: &Network) {
+        let names = self.route.borrow().names(&settings.smc);
+        let has_names = names.iter().any(|address| address.parse::<SocketAddr>().is_err());
+        let dns = if has_names { resolvers() } else { Vec::new() };
+
+        self.change_route(|route| {
+            route.dns = dns;
+            // A lease that has run out must be renewable too.
+            route.dhcp = settings.dhcp.unwrap_or(route.dhcp || network.has_lease());
+        });
+    }
+
+    /// Asks `nft` for its version, which an upgrade of the host changes.
+    pub(crate) async fn learn_nft_version(&self, settings: &Settings) {
+        let version = Nft { timeout: settings.nft_timeout.0 }.version().await;
+        *self.nft_version.lock() = version.ok();
+    }
+
+    fn change_route(&self, change: impl FnOnce(&mut Route)) {
+        self.route.send_if_modified(|route| {
+            let before = route.clone();
+            change(route);
+            *route != before
+        });
+    }
 }
 
 pub(crate) async fn run(shared: Arc<Shared>, settings: Settings, space: Space) {
     let renewal = shared.credentials.keep_fresh(shared.route.subscribe());
-    tokio::join!(stay_connected(shared.clone(), settings, space), renewal);
+    let versions = async {
+        loop {
+            tokio::time::sleep(Duration::from_secs(3600)).await;
+            shared.learn_nft_version(&settings).await;
+        }
+    };
+
+    tokio::join!(stay_connected(shared.clone(), settings.clone(), space), renewal, versions);
 }
 
 /// Connects, and connects again, for ever.
 async fn stay_connected(shared: Arc<Shared>, settings: Settings, space: Space) {
     let mut pause = Duration::from_millis(100);
+    let mut last_connection = None;
     loop {
         let started = Instant::now();
         let error = match connect(&shared, &settings, &space).await {
@@ -53,7 +101,7 @@ async fn stay_connected(shared: Arc<Shared>, settings: Settings, space: Space) {
                 let smc = link.handle();
                 tokio::select! {
                     error = link.closed() => error,
-                    error = send_reports(&shared, &smc) => error,
+                    error = send_facts_and_reports(&shared, &smc, &mut last_connection) => error,
                     error = send_events(&shared, &smc) => error,
                     error = learn_nodes(&shared, &settings, &smc) => error,
                 }
@@ -105,24 +153,11 @@ async fn learn_nodes(shared: &Shared, settings: &Settings, smc: &Handle) -> Erro
     error
 }
 
-async fn find_route(shared: &Shared, settings: &Settings) -> Result<()> {
+pub(crate) async fn find_route(shared: &Shared, settings: &Settings) -> Result<()> {
     let names = shared.route.borrow().names(&settings.smc);
-    let has_names = names.iter().any(|address| address.parse::<SocketAddr>().is_err());
-    let update = |change: &dyn Fn(&mut Route)| {
-        shared.route.send_if_modified(|route| {
-            let before = route.clone();
-            change(route);
-            *route != before
-        });
-    };
-    update(&|route| {
-        route.dns = if has_names { resolvers() } else { Vec::new() };
-        // A lease that has run out must be renewable too.
-        route.dhcp = settings.dhcp.unwrap_or_else(|| route.dhcp || has_lease().unwrap_or(true));
-    });
     // While DNS is down, the addresses that it last gave are the best guess.
     match resolve_all(&names).await {
-        Ok(addresses) => update(&|route| route.smc.clone_from(&addresses)),
+        Ok(addresses) => shared.change_route(|route| route.smc = addresses),
         Err(error) if shared.route.borrow().smc.is_empty() => return Err(error),
         Err(_) => {}
     }
@@ -141,6 +176,40 @@ fn resolvers() -> Vec<IpAddr> {
         .filter_map(|server| server.split_whitespace().next()?.split('%').next()?.parse().ok())
         .take(16)
         .collect()
+}
+
+/// The facts go first, so that whoever sees the host online can plan for it.
+async fn send_facts_and_reports(
+    shared: &Shared,
+    smc: &Handle,
+    last_connection: &mut Option<u64>,
+) -> Error {
+    // From the system's random numbers, which a copy of this machine does not share.
+    let current = RandomState::new().hash_one(new_id().ok());
+    let connection = ConnectionIds { current, previous: last_connection.replace(current) };
+    let mut surveys = shared.survey.subscribe();
+    let send = async |surveys: &mut watch::Receiver<Survey>| {
+        let facts = surveys.borrow_and_update().facts.clone();
+        let report = FactsReport { source: shared.firewall.clone(), connection, facts };
+        smc.write(REPORTS, [Entry::encode(FACTS_TYPE, &report)?], Timeout::ZERO).await
+    };
+
+    let mut outcome: Result<()> = send(&mut surveys).await;
+    let keep_sending = async {
+        loop {
+            match outcome {
+                Ok(()) => drop(surveys.changed().await),
+                Err(error) if error.kind() == ErrorKind::Unreachable => return error,
+                Err(error) => wait_out(&error).await,
+            }
+            outcome = send(&mut surveys).await;
+        }
+    };
+
+    tokio::select! {
+        error = keep_sending => error,
+        error = send_reports(shared, smc) => error,
+    }
 }
 
 async fn send_reports(shared: &Shared, smc: &Handle) -> Error {

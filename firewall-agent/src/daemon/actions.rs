@@ -1,11 +1,16 @@
 //! Carries out what the state machine asks for.
 
-use anyhow::Context;
+use anyhow::{Context, bail};
+use protocol::agent::{Cut, Proof};
 use protocol::event::{Kind, Severity, shortened};
 use protocol::rollout::{Action, Version};
 
 use super::Daemon;
-use crate::{connections, health};
+use crate::connections::{self, Occasion};
+use crate::health;
+use crate::netlink::nftables;
+use crate::shelf::Rules;
+use crate::table::Purpose;
 
 impl Daemon {
     pub(super) async fn act(&mut self) {
@@ -39,12 +44,19 @@ impl Daemon {
                     .context("the order brought no rules")?
                     .map_err(anyhow::Error::msg)?;
                 let rules = self.shelf.add(version.rules, payload)?;
-                self.table.check(&rules).await
+
+                self.surveys.refresh().await;
+                self.follow_survey();
+
+                self.table.check(&rules).await?;
+                self.check_relays(version, &rules).await
             }
             Action::Save(ledger) => self.shelf.save(ledger),
             Action::Load(version) => {
                 let rules = version.map(|version| self.shelf.get(version.rules)).transpose()?;
-                self.table.load(rules.as_ref()).await?;
+                let is_confirmed = version == self.shelf.ledger().confirmed;
+                let purpose = if is_confirmed { Purpose::Confirmed } else { Purpose::Trial };
+                self.table.load(rules.as_ref(), purpose).await?;
                 self.events.name_rules_by(self.table.program());
                 Ok(())
             }
@@ -56,11 +68,13 @@ impl Daemon {
                 let version = self.host.wanted().context("nothing is committed")?;
                 let committed = format!("committed the rules {}", version.rules.short());
                 let rules = self.shelf.get(version.rules)?;
-                match connections::settle(&rules, keep_connections, &self.table.route().smc) {
-                    Ok(ended) => self.events.say(
+                let former = self.shelf.confirmed();
+                let occasion = Occasion::Commit { former: former.as_deref(), keep_connections };
+                match connections::settle(&rules, occasion, &self.table.host()) {
+                    Ok(tally) => self.events.say(
                         Kind::Apply,
                         Severity::Info,
-                        &format!("{committed}; connections ended: {ended}"),
+                        &format!("{committed}; {tally}"),
                     ),
                     Err(error) => self.events.say(
                         Kind::Error,
@@ -73,9 +87,56 @@ impl Daemon {
         }
     }
 
+    /// Finds whose way to the SMC leads through this host, for the SMC to judge.
+    async fn check_relays(&mut self, version: Version, staged: &Rules) -> anyhow::Result<()> {
+        self.relayed = None;
+        if !connections::may_relay() {
+            return Ok(());
+        }
+
+        let (confirmed, host) = (self.shelf.confirmed(), self.table.host());
+        let find = || connections::relayed(version, staged, confirmed.as_deref(), &host);
+
+        // Without our table, entries prove nothing: even a dry run turns tracking on for a moment.
+        let found = if nftables::has_table()? {
+            find()
+        } else {
+            let after_all_have_sent = async {
+                tokio::time::sleep(connections::KEEP_ALIVE).await;
+                find()
+            };
+            self.table.while_tracking(after_all_have_sent).await?
+        };
+        self.relayed = found.context("cannot tell who reaches the SMC through it")?;
+
+        let mut cut = self.relayed.iter().flat_map(|relayed| &relayed.cut);
+        let refused = cut.find(|(_, how)| **how == Cut::Refused);
+        if let Some((peer, _)) = refused.filter(|_| self.is_catching_up) {
+            bail!("the new rules would cut {} off from the SMC", peer.ip());
+        }
+        Ok(())
+    }
+
+    /// Proves, for a gateway's deployment, that a new connection still reaches the SMC.
+    pub(super) fn start_witnessing(&mut self, serial: u64) {
+        if std::mem::replace(&mut self.witnessing_serial, serial) == serial {
+            return;
+        }
+
+        let (shared, smc) = (self.shared.clone(), self.table.local().route.smc.clone());
+        self.witnessing = tokio::task::JoinSet::new();
+        self.witnessing.spawn(async move {
+            let reached = health::prove(&shared.credentials.dialer(), &smc, &[]).await.is_ok();
+            Proof { serial, reached }
+        });
+    }
+
     fn start_proof(&mut self, version: Version) {
-        let (shared, smc, checks) =
-            (self.shared.clone(), self.table.route().smc.clone(), self.settings.health.clone());
+        let (shared, smc, checks) = (
+            self.shared.clone(),
+            self.table.local().route.smc.clone(),
+            self.settings.health.clone(),
+        );
         // An earlier trial's proof says nothing about this one.
         self.proofs = tokio::task::JoinSet::new();
         self.proofs.spawn(async move {

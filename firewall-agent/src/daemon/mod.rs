@@ -1,6 +1,7 @@
 //! `firewall-agent run`: thin I/O around the [`Host`] state machine.
 
 mod actions;
+mod host;
 mod report;
 
 use std::path::{Path, PathBuf};
@@ -10,7 +11,9 @@ use std::time::{Duration, Instant};
 use console::{Access, LogFormat};
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use protocol::agent::{BANS_TYPE, Bans, Payload, SETTINGS_TYPE};
+use protocol::agent::{
+    BANS_TYPE, Bans, PROOF_TYPE, Payload, Proof, ProofRequest, Relayed, SETTINGS_TYPE,
+};
 use protocol::container::SETTINGS;
 use protocol::event::{Kind, Severity};
 use protocol::rollout::{Host, Order, Phase, Standing, Version};
@@ -23,6 +26,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use crate::control::{ANSWER, QUESTION, Snapshot, is_suspended};
 use crate::events::{Collector, Spool};
+use crate::facts::{Survey, Surveys};
 use crate::home::{self, CONTROL};
 use crate::identity::Identity;
 use crate::netlink::nftables::{Drift, Watch};
@@ -36,6 +40,10 @@ use crate::uplink::{self, Shared};
 
 /// Keeps a fight with another program over the table from taking a whole core.
 const BETWEEN_REPAIRS: Duration = Duration::from_millis(200);
+/// How seldom it is reported that other tables change too fast to follow.
+const BETWEEN_OVERRUNS: Duration = Duration::from_secs(600);
+/// How long the start waits for nft's version, and for the SMC's addresses. Both can come later.
+const LOOKUP_TIME: Duration = Duration::from_secs(1);
 
 struct Daemon {
     directory: PathBuf,
@@ -47,23 +55,43 @@ struct Daemon {
     table: Table,
     events: Collector,
     shared: Arc<Shared>,
+    surveys: Surveys,
     /// The rules of the order that is being staged, or why they cannot be read.
     incoming: Option<Result<Payload, String>>,
+    /// That order's outcome is recorded already, so the SMC can no longer abort it.
+    is_catching_up: bool,
+    /// Others' connections to the SMC, as they were when rules were last staged.
+    relayed: Option<Relayed>,
     proofs: JoinSet<(Version, Result<(), String>)>,
+    /// The proof for a gateway's deployment that is under way, its serial number, and the last result.
+    witnessing: JoinSet<Proof>,
+    witnessing_serial: u64,
+    witnessed: Option<Proof>,
+    times: JoinSet<space::Result<Timestamp>>,
+    asked_the_time: Option<Instant>,
+    /// Up to when expired rules have had their connections ended.
+    expiries_checked: Timestamp,
+    /// Those of the last survey, which events have been made for.
+    troubles: Vec<String>,
     suspended: bool,
     /// Why the last load failed.
     load_error: Option<String>,
     /// The standing that events were last made for.
     announced: Standing,
     repaired_at: Option<Instant>,
+    overrun_reported_at: Option<Instant>,
 }
 
 enum Wake {
     Settings(Entries),
     Questions(Entries),
     Proof(Version, Result<(), String>),
+    Witnessed(Proof),
+    Time(Timestamp),
     Drift(Drift),
     Route,
+    Survey,
+    Second,
     Report,
     Timer,
 }
@@ -76,28 +104,37 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     let space = home::open(directory).await?;
     let mut daemon = Daemon::new(directory, settings, space.system())?;
     let mut route = daemon.shared.route.subscribe();
+    let mut surveys = daemon.shared.survey.subscribe();
+    daemon.look_at_the_host().await?;
     daemon.follow_suspension().await;
     daemon.act().await;
+    daemon.take_over_ended();
     daemon.publish(true);
     let _admin_socket = AdminSocket::start(&space, &Access::socket_folder(directory))?;
     let uplink = tokio::spawn(uplink::run(daemon.shared.clone(), daemon.settings.clone(), space));
 
     let mut reports = interval(daemon.settings.report_interval.0);
     reports.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut seconds = interval(Duration::from_secs(1));
+    seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (one, a_question) = (Query::all().count(1), Query::of_type(QUESTION).count(1));
     let is_enrolled_anew = loop {
         let now = daemon.started.elapsed();
-        let Daemon { system, proofs, table, host, .. } = &mut daemon;
+        let Daemon { system, proofs, witnessing, times, table, host, .. } = &mut daemon;
         // In this order, a lease's renewal comes before its deadline, and a repair before an answer.
         let wake = tokio::select! {
             biased;
             () = &mut stop => break false,
             _ = route.changed() => Wake::Route,
+            _ = surveys.changed() => Wake::Survey,
             entries = system.take(SETTINGS, &one, Timeout::FOREVER) => Wake::Settings(entries?),
             Some(Ok((version, result))) = proofs.join_next() => Wake::Proof(version, result),
+            Some(Ok(proof)) = witnessing.join_next() => Wake::Witnessed(proof),
+            Some(Ok(Ok(time))) = times.join_next() => Wake::Time(time),
             Some(drift) = async { Some(table.watch.as_mut()?.drift().await) } => Wake::Drift(drift),
             entries = system.take(CONTROL, &a_question, Timeout::FOREVER) => Wake::Questions(entries?),
             _ = reports.tick() => Wake::Report,
+            _ = seconds.tick() => Wake::Second,
             Some(()) = async { sleep(host.wake_at(now)? - now).await; Some(()) } => Wake::Timer,
         };
         if matches!(wake, Wake::Questions(_)) && daemon.shared.credentials.is_replaced() {
@@ -124,7 +161,7 @@ impl Daemon {
         owner::hand_over(directory, &identity)?;
         let ((shelf, damage), mut table) =
             (Shelf::open(directory)?, Table::new(directory, &settings)?);
-        let spool = Arc::new(Spool::open(directory, settings.spool_kib.saturating_mul(1024))?);
+        let spool = Arc::new(Spool::open(directory, settings.spool_bytes())?);
         let events = Collector::start(&identity.firewall, &settings, spool.clone())?;
         match Watch::start() {
             Ok(watch) => table.watch = Some(watch),
@@ -140,12 +177,20 @@ impl Daemon {
             credentials: Credentials::new(directory, identity)?,
             status: watch::Sender::default(),
             hits: Mutex::default(),
-            route: watch::Sender::new(table.route().clone()),
+            route: watch::Sender::new(table.local().route.clone()),
             disconnected: Mutex::new(Some("it has not connected yet".to_owned())),
             spool,
+            survey: watch::Sender::new(Survey {
+                guards: table.local().guards.clone(),
+                ..Survey::default()
+            }),
+            nft_version: Mutex::default(),
         };
+        let shared = Arc::new(shared);
+
         Ok(Self {
             directory: directory.to_owned(),
+            surveys: Surveys::new(shared.clone(), settings.clone()),
             settings,
             system,
             started: Instant::now(),
@@ -154,13 +199,51 @@ impl Daemon {
             shelf,
             table,
             events,
-            shared: Arc::new(shared),
+            shared,
             incoming: None,
+            is_catching_up: false,
+            relayed: None,
             proofs: JoinSet::new(),
+            witnessing: JoinSet::new(),
+            witnessing_serial: 0,
+            witnessed: None,
+            times: JoinSet::new(),
+            asked_the_time: None,
+            expiries_checked: Timestamp::UNIX_EPOCH,
+            troubles: Vec::new(),
             suspended: false,
             load_error: None,
             repaired_at: None,
+            overrun_reported_at: None,
         })
+    }
+
+    /// The first survey comes before the first load, so that its guards are right.
+    async fn look_at_the_host(&mut self) -> anyhow::Result<()> {
+        let (shared, settings) = (self.shared.clone(), self.settings.clone());
+        let version = tokio::spawn(async move { shared.learn_nft_version(&settings).await });
+        tokio::time::timeout(LOOKUP_TIME, version).await.ok();
+
+        if self.table.local().route.smc.is_empty() {
+            let lookup = uplink::find_route(&self.shared, &self.settings);
+            tokio::time::timeout(LOOKUP_TIME, lookup).await.ok();
+        }
+
+        self.surveys.start()?;
+        self.surveys.refresh().await;
+        self.follow_survey();
+        self.follow_route();
+
+        Ok(())
+    }
+
+    fn follow_route(&mut self) {
+        let found = self.shared.route.borrow().clone();
+        if found != self.table.local().route {
+            self.table.change(|local| local.route = found);
+            self.store(Route::FILE, &self.table.local().route);
+            self.host.reload();
+        }
     }
 
     async fn handle(&mut self, wake: Wake) -> anyhow::Result<()> {
@@ -176,12 +259,11 @@ impl Daemon {
                 self.host.proved(version, result, self.started.elapsed())
             }
             Wake::Drift(drift) => self.repair(drift).await,
-            Wake::Route => {
-                let found = self.shared.route.borrow().clone();
-                self.table.change(|route, _| *route = found);
-                self.store(Route::FILE, self.table.route());
-                self.host.reload();
-            }
+            Wake::Witnessed(proof) => self.witnessed = Some(proof),
+            Wake::Time(time) => self.hear_the_time(time),
+            Wake::Route => self.follow_route(),
+            Wake::Survey => self.follow_survey(),
+            Wake::Second => self.watch_the_clock(),
             Wake::Report => self.report_counts(),
             Wake::Timer => {}
         }
@@ -209,6 +291,7 @@ impl Daemon {
                 if self.host.standing().trial == Some((order.version(), Phase::Checking))
                     && order.brings_rules()
                 {
+                    self.is_catching_up = matches!(order, Order::CatchUp { .. });
                     let unreadable = |error| {
                         format!("it cannot read these rules, and may need an upgrade: {error}")
                     };
@@ -217,9 +300,12 @@ impl Daemon {
                 }
             }
             (BANS_TYPE, _) if let Ok(Bans { changes, sent }) = entry.decode() => {
-                self.table.change(|_, bans| bans.apply(&changes, sent, Timestamp::now()));
-                self.store(state::Bans::FILE, self.table.bans());
-                self.host.reload();
+                self.table.change(|local| local.bans.apply(&changes, sent));
+                self.table.hear_the_time(sent);
+                self.reload_bans();
+            }
+            (PROOF_TYPE, _) if let Ok(ProofRequest { serial }) = entry.decode() => {
+                self.start_witnessing(serial);
             }
             (kind, _) => self.events.say(
                 Kind::Error,
@@ -240,10 +326,19 @@ impl Daemon {
         self.host.reload();
         self.act().await;
         self.repaired_at = Some(Instant::now());
-        if let Drift::Changed(what) = drift {
-            let outcome = if self.host.is_loaded() { "repaired" } else { "the repair failed" };
-            self.events.say(Kind::Drift, Severity::Warning, &format!("{what}; {outcome}"));
-        }
+
+        let is_overrun_news =
+            self.overrun_reported_at.is_none_or(|last| last.elapsed() > BETWEEN_OVERRUNS);
+        let what = match drift {
+            Drift::Changed(what) => what,
+            Drift::Unknown if is_overrun_news => {
+                self.overrun_reported_at = self.repaired_at;
+                "tables changed faster than the agent could follow, perhaps also its own".to_owned()
+            }
+            Drift::Unknown => return,
+        };
+        let outcome = if self.host.is_loaded() { "repaired" } else { "the repair failed" };
+        self.events.say(Kind::Drift, Severity::Warning, &format!("{what}; {outcome}"));
     }
 
     async fn follow_suspension(&mut self) {

@@ -1,17 +1,23 @@
 //! What the daemon tells the SMC.
 
-use protocol::agent::{Status, hit_name};
+use protocol::agent::{Relayed, Status, hit_name};
 use protocol::event::{Kind, Severity};
 use protocol::rollout::{Host, Phase, Standing};
 
 use super::Daemon;
-use crate::netlink::{nftables, route};
 
 impl Daemon {
     /// Hands the status to the uplink, which sends it if it has changed, or `regardless`.
     pub(super) fn publish(&mut self, regardless: bool) {
         let standing = self.host.standing();
         self.announce(&standing);
+
+        let is_staged =
+            |relayed: &&Relayed| standing.trial == Some((relayed.version, Phase::Staged));
+        let relayed = self.relayed.as_ref().filter(is_staged).cloned();
+        let survey = self.shared.survey.borrow();
+        let others = survey.facts.firewalls.iter().filter(|other| !other.container_engine);
+
         self.shared.status.send_if_modified(|status| {
             let current = Status {
                 standing,
@@ -19,16 +25,21 @@ impl Daemon {
                 suspended: self.suspended,
                 drifted: self.load_error.clone().filter(|_| !self.host.is_loaded()),
                 lists: self.shelf.confirmed_lists(),
-                ban_serial: self.table.bans().serial,
+                ban_serial: self.table.local().bans.serial,
                 failsafe_ssh: self.settings.failsafe_ssh.clone(),
                 ssh_port: self.settings.ssh_port,
-                ..status.clone()
+                foreign_chains: survey.foreign_chains.clone(),
+                container_bridges: survey.guests_bridges.clone(),
+                other_firewalls: Some(others.map(|other| other.name.clone()).collect()),
+                troubles: survey.facts.troubles.clone(),
+                relayed,
+                proof: self.witnessed,
             };
             std::mem::replace(status, current) != *status || regardless
         });
     }
 
-    /// The periodic part: hit counts, and what other programs have done to the host.
+    /// The periodic part: hit counts.
     pub(super) fn report_counts(&mut self) {
         let mut hits = self.shared.hits.lock();
         for (rule, packets) in self.table.take_counts() {
@@ -39,13 +50,7 @@ impl Daemon {
                     packets;
             }
         }
-        let found = (nftables::foreign_chains().unwrap_or_default(), route::container_bridges());
-        self.shared.status.send_if_modified(|status| {
-            let is_news =
-                (&status.foreign_chains, &status.container_bridges) != (&found.0, &found.1);
-            (status.foreign_chains, status.container_bridges) = found;
-            is_news || !hits.is_empty()
-        });
+        self.shared.status.send_if_modified(|_| !hits.is_empty());
     }
 
     fn announce(&mut self, standing: &Standing) {

@@ -89,7 +89,8 @@ impl Collector {
     pub(crate) fn say(&self, kind: Kind, severity: Severity, message: &str) {
         match severity {
             Severity::Info => tracing::info!("{}", text::printable(message)),
-            _ => tracing::warn!("{}", text::printable(message)),
+            Severity::Warning => tracing::warn!("{}", text::printable(message)),
+            Severity::Error | Severity::Critical => tracing::error!("{}", text::printable(message)),
         }
         self.add(Event::new(&self.firewall, kind, severity, Timestamp::now()).saying(message));
     }

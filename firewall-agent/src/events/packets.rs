@@ -5,9 +5,9 @@ use std::net::IpAddr;
 
 use jiff::Timestamp;
 use protocol::event::{Event, Kind, Severity};
-use ruleset::{Counted, Verdict, service_name};
+use ruleset::{Counted, Origin, Verdict, service_name};
 
-use super::scans::Scans;
+use super::scans::{Attempts, Scans};
 use super::{by_rule, skipped};
 use crate::netlink::nflog::Logged;
 
@@ -18,6 +18,7 @@ pub(super) struct Packets {
     firewall: String,
     alike: BTreeMap<(String, IpAddr, IpAddr, String), Event>,
     left_out: u64,
+    attempts: Attempts,
     scans: Scans,
 }
 
@@ -27,6 +28,7 @@ impl Packets {
             firewall: firewall.to_owned(),
             alike: BTreeMap::new(),
             left_out: 0,
+            attempts: Attempts::on_this_host(),
             scans: Scans::default(),
         }
     }
@@ -35,8 +37,9 @@ impl Packets {
     pub(super) fn add(&mut self, packet: &Logged<'_>, rule: Option<&Counted>, now: Timestamp) {
         let Some(rule) = rule else { return };
         let Logged { prefix, from, to, protocol, port, .. } = *packet;
-        if rule.verdict.is_some_and(|verdict| verdict != Verdict::Accept) && rule.chain != "output"
-        {
+        let is_refused = rule.verdict.is_some_and(|verdict| verdict != Verdict::Accept);
+        let was_ended = rule.origin == Origin::Builtin && rule.rule == "ended";
+        if is_refused && !was_ended && rule.chain != "output" && self.attempts.include(packet) {
             self.scans.add(from, to, (protocol, port), now);
         }
         let (key, is_full) = (

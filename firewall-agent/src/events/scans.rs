@@ -1,11 +1,16 @@
-//! Finds port scans and sweeps among refused packets.
+//! Finds port scans and sweeps among refused attempts to connect.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use protocol::event::{Event, Kind, Severity};
+
+use crate::facts::kernel;
+use crate::netlink::nflog::Logged;
+use crate::netlink::sockets::UDP;
 
 /// So many ports, or so many hosts, within the window raise an alert.
 const THRESHOLD: usize = 15;
@@ -14,6 +19,35 @@ const WINDOW: Duration = Duration::from_secs(60);
 const QUIET: Duration = Duration::from_secs(300);
 /// About 500 bytes each.
 const MAX_SOURCES: usize = 4096;
+
+/// Tells attempts to connect from what may be late or stray replies.
+pub(super) struct Attempts {
+    ephemeral: RangeInclusive<u16>,
+}
+
+impl Attempts {
+    pub(super) fn on_this_host() -> Self {
+        Self { ephemeral: kernel::ephemeral_ports() }
+    }
+
+    pub(super) fn include(&self, packet: &Logged<'_>) -> bool {
+        match packet.protocol {
+            // Port 0 is a later fragment's.
+            UDP => packet.port != 0 && !self.may_be_a_reply(packet.sport, packet.port),
+            _ => packet.is_request,
+        }
+    }
+
+    /// Whether a client here, or one behind this host, could have sent from `port` to `sport`.
+    pub(super) fn may_be_a_reply(&self, sport: u16, port: u16) -> bool {
+        const FIRST_UNPRIVILEGED: u16 = 1024;
+        const FIRST_DYNAMIC: u16 = 49_152;
+
+        self.ephemeral.contains(&port)
+            || port >= FIRST_DYNAMIC
+            || sport < FIRST_UNPRIVILEGED && port >= FIRST_UNPRIVILEGED
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Scans {

@@ -98,6 +98,11 @@ impl Spool {
         state::read(&self.directory.join(CURSOR)).ok()?
     }
 
+    /// For a command that runs while no agent does.
+    pub(crate) fn add_one(&self, event: Event) {
+        self.add(&[event], None);
+    }
+
     /// When it is full, the oldest events make way.
     pub(super) fn add(&self, events: &[Event], cursor: Option<Cursor>) {
         let mut queue = self.queue.lock();

@@ -10,6 +10,7 @@ use jiff::Timestamp;
 use protocol::event::{Event, Kind, Severity, shortened};
 use serde::{Deserialize, Serialize};
 
+use super::scans::Attempts;
 use super::spool::BATCH;
 
 const MAX_LINE: u64 = 1 << 20;
@@ -25,6 +26,7 @@ pub(super) struct Eve {
     path: PathBuf,
     file: Option<File>,
     cursor: Cursor,
+    attempts: Attempts,
 }
 
 #[derive(Deserialize)]
@@ -32,9 +34,21 @@ struct Record {
     timestamp: Option<String>,
     src_ip: Option<IpAddr>,
     dest_ip: Option<IpAddr>,
+    src_port: Option<u16>,
     dest_port: Option<u16>,
     proto: Option<String>,
+    /// Since Suricata 7.
+    direction: Option<String>,
+    #[serde(default)]
+    flow: Flow,
     alert: Alert,
+}
+
+#[derive(Default, Deserialize)]
+struct Flow {
+    /// Who opened it.
+    src_ip: Option<IpAddr>,
+    pkts_toclient: Option<u64>,
 }
 
 #[derive(Deserialize)]
@@ -42,6 +56,21 @@ struct Alert {
     signature: String,
     signature_id: Option<u64>,
     severity: Option<u8>,
+}
+
+impl Record {
+    /// Whether its packet came from the side that did not open the connection, or may have.
+    fn is_reply(&self, attempts: &Attempts) -> bool {
+        match (self.direction.as_deref(), self.flow.src_ip) {
+            (Some(direction), _) => direction == "to_client",
+            (None, Some(client)) => self.src_ip != Some(client),
+            _ if self.flow.pkts_toclient == Some(0) => false,
+            _ => {
+                let ports = self.src_port.zip(self.dest_port);
+                ports.is_some_and(|(sport, port)| attempts.may_be_a_reply(sport, port))
+            }
+        }
+    }
 }
 
 /// Why no alerts can come, if that is so for now.
@@ -69,6 +98,7 @@ impl Eve {
             path: path.to_owned(),
             file: last_read.and_then(|file| File::open(file.path()).ok()),
             cursor,
+            attempts: Attempts::on_this_host(),
         }
     }
 
@@ -104,19 +134,20 @@ impl Eve {
                 break;
             }
             self.cursor.offset += read;
-            alerts.extend(alert(&line, firewall));
+            alerts.extend(alert(&line, firewall, &self.attempts));
         }
         Some(alerts)
     }
 }
 
 /// None for a record of another type, and for a line that is not one.
-fn alert(line: &[u8], firewall: &str) -> Option<Event> {
+fn alert(line: &[u8], firewall: &str, attempts: &Attempts) -> Option<Event> {
     let line = String::from_utf8_lossy(line);
     let line = Some(line.trim_start_matches(['\u{feff}', '\0']))
         .filter(|line| line.contains("\"signature\""))?;
-    let Record { timestamp, src_ip, dest_ip, dest_port, proto, alert } =
-        serde_json::from_str(line).ok()?;
+    let record: Record = serde_json::from_str(line).ok()?;
+    let reply = record.is_reply(attempts);
+    let Record { timestamp, src_ip, dest_ip, dest_port, proto, alert, .. } = record;
     let time = timestamp.and_then(|time| time.parse().ok()).unwrap_or_else(Timestamp::now);
     let severity = match alert.severity {
         Some(1) => Severity::Error,
@@ -133,6 +164,7 @@ fn alert(line: &[u8], firewall: &str) -> Option<Event> {
         to: dest_ip,
         service,
         rule: Some(shortened(&alert.signature)),
+        reply,
         ..Event::new(firewall, Kind::Alert, severity, time)
     };
     let id = alert.signature_id.map(|id| format!("[sid {id}] ")).unwrap_or_default();
@@ -171,10 +203,26 @@ mod tests {
 
     #[test]
     fn an_alert_keeps_its_time_service_and_severity() {
-        let event = alert(record("probe").as_bytes(), "A").unwrap();
+        let event = alert(record("probe").as_bytes(), "A", &Attempts::on_this_host()).unwrap();
         assert_eq!(event.time.to_string(), "2026-01-30T15:12:26.985026Z");
         assert_eq!((event.service.as_deref(), event.severity), (Some("tcp/22"), Severity::Error));
         assert_eq!(event.message.as_deref(), Some("[sid 7] probe"));
+    }
+
+    #[test]
+    fn a_reply_is_told_by_whatever_the_version_of_suricata_writes() {
+        for (fields, is_reply) in [
+            (r#""direction":"to_client","src_port":40000,"dest_port":22"#, true),
+            (r#""direction":"to_server","src_port":443,"dest_port":50000"#, false),
+            (r#""flow":{"src_ip":"192.0.2.2"}"#, true),
+            (r#""flow":{"pkts_toclient":0},"src_port":443,"dest_port":50000"#, false),
+            (r#""flow":{"pkts_toclient":9},"src_port":443,"dest_port":50000"#, true),
+            (r#""src_port":50000,"dest_port":443"#, false),
+        ] {
+            let line = record("probe").replace(r#""dest_port":22"#, fields);
+            let event = alert(line.as_bytes(), "A", &Attempts::on_this_host()).unwrap();
+            assert_eq!((event.reply, event.is_probe()), (is_reply, !is_reply), "{fields}");
+        }
     }
 
     #[test]

@@ -1,9 +1,12 @@
 //! The few netlink conversations that the agent has with the kernel.
 
 pub(crate) mod conntrack;
+pub(crate) mod links;
 pub(crate) mod nflog;
 pub(crate) mod nftables;
 pub(crate) mod route;
+pub(crate) mod rules;
+pub(crate) mod sockets;
 
 use std::io;
 use std::net::IpAddr;
@@ -12,12 +15,18 @@ use netlink_sys::{Socket, SocketAddr};
 use nix::sys::socket::{setsockopt, sockopt};
 use nix::sys::time::TimeVal;
 
+// The kernel's numbers for the families.
+pub(crate) const INET: u8 = 1;
+pub(crate) const IPV4: u8 = 2;
+pub(crate) const IPV6: u8 = 10;
+
 const HEADER: usize = 16;
 const ERROR: u16 = 2;
 const DONE: u16 = 3;
 const REQUEST: u16 = 0x1;
 const ACK: u16 = 0x4;
 const DUMP: u16 = 0x300;
+const EXCLUSIVE: u16 = 0x200;
 const CREATE: u16 = 0x400;
 const NESTED: u16 = 0x8000;
 const BUFFER: usize = 64 << 10;
@@ -43,18 +52,26 @@ impl<'a> Attributes<'a> {
         Self(body.get(fixed..).unwrap_or_default())
     }
 
-    fn get(self, wanted: u16) -> Option<Self> {
+    /// Each with its kind. It ends at the first that is malformed.
+    fn all(self) -> impl Iterator<Item = (u16, Self)> {
         let mut rest = self.0;
-        loop {
+        std::iter::from_fn(move || {
             let &[a, b, c, d] = rest.first_chunk()?;
-            let (length, kind) =
-                (usize::from(u16::from_ne_bytes([a, b])), u16::from_ne_bytes([c, d]) & 0x3fff);
+            let length = usize::from(u16::from_ne_bytes([a, b]));
             let value = rest.get(4..length)?;
-            if kind == wanted {
-                return Some(Self(value));
-            }
-            rest = rest.get(length.next_multiple_of(4)..)?;
-        }
+            rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
+
+            Some((u16::from_ne_bytes([c, d]) & 0x3fff, Self(value)))
+        })
+    }
+
+    /// The members of a list.
+    fn values(self) -> impl Iterator<Item = Self> {
+        self.all().map(|(_, value)| value)
+    }
+
+    fn get(self, wanted: u16) -> Option<Self> {
+        self.all().find(|(kind, _)| *kind == wanted).map(|(_, value)| value)
     }
 
     fn bytes<const N: usize>(self, kind: u16) -> Option<[u8; N]> {
@@ -78,11 +95,23 @@ fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
 }
 
 /// The kernel's number for the address's family, and its bytes.
-fn encode(address: IpAddr) -> (u8, Vec<u8>) {
+pub(crate) fn encode(address: IpAddr) -> (u8, Vec<u8>) {
     match address {
-        IpAddr::V4(address) => (2, address.octets().into()),
-        IpAddr::V6(address) => (10, address.octets().into()),
+        IpAddr::V4(address) => (IPV4, address.octets().into()),
+        IpAddr::V6(address) => (IPV6, address.octets().into()),
     }
+}
+
+/// The address of either family that has just these bytes.
+pub(crate) fn decode_address(bytes: &[u8]) -> Option<IpAddr> {
+    let ipv4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
+
+    ipv4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+}
+
+/// A number in a message's fixed part, which is in the machine's byte order.
+fn native_u32(body: &[u8], at: usize) -> Option<u32> {
+    Some(u32::from_ne_bytes(*body.get(at..)?.first_chunk()?))
 }
 
 struct Netlink {
@@ -110,6 +139,31 @@ impl Netlink {
         body: &[u8],
         mut visit: impl FnMut(u16, &[u8]),
     ) -> io::Result<()> {
+        let visit_all = |kind, body: &[u8]| {
+            visit(kind, body);
+            true
+        };
+
+        self.ask_while(kind, flags, body, visit_all).map(drop)
+    }
+
+    /// Lists objects for as long as `visit` returns true, and returns whether that was to the end.
+    fn dump_while(
+        mut self,
+        kind: u16,
+        body: &[u8],
+        mut visit: impl FnMut(&[u8]) -> bool,
+    ) -> io::Result<bool> {
+        self.ask_while(kind, DUMP, body, |_, body| visit(body))
+    }
+
+    fn ask_while(
+        &mut self,
+        kind: u16,
+        flags: u16,
+        body: &[u8],
+        mut visit: impl FnMut(u16, &[u8]) -> bool,
+    ) -> io::Result<bool> {
         let flags = REQUEST | if flags == DUMP { DUMP } else { flags | ACK };
         let length = ((HEADER + body.len()) as u32).to_ne_bytes();
         self.socket.send_to(
@@ -120,11 +174,12 @@ impl Netlink {
         loop {
             for (kind, body) in messages(self.receive(0)?) {
                 match (kind, body.first_chunk().map_or(0, |code| i32::from_ne_bytes(*code))) {
-                    (ERROR | DONE, 0..) => return Ok(()),
+                    (ERROR | DONE, 0..) => return Ok(true),
                     (ERROR | DONE, code) => {
                         return Err(io::Error::from_raw_os_error(code.saturating_neg()));
                     }
-                    _ => visit(kind, body),
+                    _ if visit(kind, body) => {}
+                    _ => return Ok(false),
                 }
             }
         }

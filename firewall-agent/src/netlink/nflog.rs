@@ -26,6 +26,9 @@ pub struct Logged<'a> {
     pub protocol: u8,
     /// The destination port, or for ICMP `type << 8 | code`. Zero where the packet does not show it.
     pub port: u16,
+    pub sport: u16,
+    /// It asks for an answer: a TCP SYN, an SCTP INIT or a ping. Of UDP that cannot be told.
+    pub is_request: bool,
     sequence: Option<u32>,
 }
 
@@ -74,19 +77,34 @@ pub fn parse(datagram: &[u8]) -> impl Iterator<Item = Logged<'_>> {
         let message = Attributes::after(4, body);
         let (from, to, protocol, transport) = network_header(message.get(PAYLOAD)?.0)?;
         let at = if [1, 58].contains(&protocol) { 0 } else { 2 };
-        let port = transport
-            .get(at..)
-            .and_then(|rest| rest.first_chunk())
-            .map_or(0, |port| u16::from_be_bytes(*port));
+        let port_at = |at: usize| {
+            let bytes = transport.get(at..).and_then(|rest| rest.first_chunk());
+            bytes.map_or(0, |port| u16::from_be_bytes(*port))
+        };
         Some(Logged {
             prefix: message.text(PREFIX)?,
             from,
             to,
             protocol,
-            port,
+            port: port_at(at),
+            sport: port_at(0),
+            is_request: is_request(protocol, transport),
             sequence: message.number(SEQUENCE),
         })
     })
+}
+
+fn is_request(protocol: u8, header: &[u8]) -> bool {
+    const SYN: u8 = 0x02;
+    const SYN_ACK_RST: u8 = 0x16;
+
+    match protocol {
+        1 => header.first() == Some(&8),
+        6 => header.get(13).is_some_and(|flags| flags & SYN_ACK_RST == SYN),
+        58 => header.first() == Some(&128),
+        132 => header.get(12) == Some(&1),
+        _ => false,
+    }
 }
 
 /// The addresses, the protocol, and what there is of its header.

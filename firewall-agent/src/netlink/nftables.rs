@@ -5,28 +5,30 @@ use std::io;
 
 use netlink_sys::protocols::NETLINK_NETFILTER;
 use netlink_sys::{AsyncSocket, AsyncSocketExt, TokioSocket};
+use nix::sys::socket::{setsockopt, sockopt};
 use ruleset::TABLE;
 
-use super::{Attributes, BUFFER, DUMP, Netlink, attribute, messages};
+use super::{Attributes, BUFFER, DUMP, INET, Netlink, attribute, messages};
 
-const SUBSYSTEM: u16 = 10 << 8;
+pub(super) const SUBSYSTEM: u16 = 10 << 8;
 const GET_TABLE: u16 = SUBSYSTEM | 1;
 const DELETE_TABLE: u16 = SUBSYSTEM | 2;
-const GET_CHAIN: u16 = SUBSYSTEM | 4;
 const NEW_GENERATION: u16 = SUBSYSTEM | 15;
 const GET_GENERATION: u16 = SUBSYSTEM | 16;
 const GET_OBJECT: u16 = SUBSYSTEM | 19;
 const NOTIFICATIONS: u32 = 7;
-const INET: u8 = 1;
 /// Every message about a table or something in it names the table in this attribute.
-const TABLE_NAME: u16 = 1;
+pub(super) const TABLE_NAME: u16 = 1;
+const ADDED_TABLE: &str = "changed the table";
 const MAX_NAMED_CHANGES: usize = 8;
+/// Room for notifications that wait to be read. It is taken only while they do.
+const WATCH_BUFFER: usize = 2 << 20;
 
 fn in_our_table() -> Vec<u8> {
     [vec![INET, 0, 0, 0], attribute(TABLE_NAME, format!("{TABLE}\0").as_bytes())].concat()
 }
 
-fn is_ours(body: &[u8]) -> bool {
+pub(super) fn is_ours(body: &[u8]) -> bool {
     body.first() == Some(&INET) && Attributes::after(4, body).text(TABLE_NAME) == Some(TABLE)
 }
 
@@ -54,34 +56,6 @@ pub(crate) fn counters() -> io::Result<BTreeMap<String, u64>> {
     Ok(counters)
 }
 
-/// Other tables' filter chains on a hook that could drop a packet, as `FAMILY TABLE CHAIN`.
-pub(crate) fn foreign_chains() -> io::Result<Vec<String>> {
-    const NAME: u16 = 3;
-    const POLICY: u16 = 5;
-    const USE: u16 = 6;
-    const TYPE: u16 = 7;
-    const ACCEPT: u32 = 1;
-    const FAMILIES: [(u8, &str); 6] =
-        [(1, "inet"), (2, "ip"), (3, "arp"), (5, "netdev"), (7, "bridge"), (10, "ip6")];
-    let mut chains = Vec::new();
-    Netlink::netfilter()?.ask(GET_CHAIN, DUMP, &[0; 4], |_, body| {
-        let chain = Attributes::after(4, body);
-        let is_harmless = chain.number(POLICY) == Some(ACCEPT) && chain.number(USE) == Some(0);
-        if !is_ours(body) && chain.text(TYPE) == Some("filter") && !is_harmless {
-            let family = FAMILIES
-                .iter()
-                .find(|(number, _)| body.first() == Some(number))
-                .map_or("?", |(_, name)| name);
-            chains.push(format!(
-                "{family} {} {}",
-                chain.text(TABLE_NAME).unwrap_or("?"),
-                chain.text(NAME).unwrap_or("?")
-            ));
-        }
-    })?;
-    Ok(chains)
-}
-
 /// Every transaction, in any table, adds one to it.
 pub(crate) fn generation() -> io::Result<u32> {
     let mut generation = 0;
@@ -104,6 +78,8 @@ pub(crate) struct Watch {
     /// As our own change began: the generation, the length of `heard`, and `missed_some`.
     before: (Option<u32>, usize, bool),
     was_in_doubt: bool,
+    /// Our own change is under way.
+    is_our_turn: bool,
 }
 
 /// Why the table cannot be trusted.
@@ -118,7 +94,10 @@ impl Watch {
         let mut socket = TokioSocket::new(NETLINK_NETFILTER)?;
         socket.socket_mut().bind_auto()?;
         socket.socket_ref().add_membership(NOTIFICATIONS)?;
-        socket.socket_ref().set_rx_buf_sz(2 << 20)?;
+        // Only the machine's own root may go past `rmem_max`.
+        if setsockopt(socket.socket_ref(), sockopt::RcvBufForce, &WATCH_BUFFER).is_err() {
+            socket.socket_ref().set_rx_buf_sz(WATCH_BUFFER as i32)?;
+        }
         let (changes, heard) = Default::default();
         Ok(Self {
             socket,
@@ -128,6 +107,7 @@ impl Watch {
             missed_some: false,
             before: (None, 0, false),
             was_in_doubt: false,
+            is_our_turn: false,
         })
     }
 
@@ -151,14 +131,17 @@ impl Watch {
     pub(crate) fn begin_own(&mut self, is_large: bool) {
         let generation = generation().ok();
         self.listen();
+        self.is_our_turn = true;
         self.before = (generation, self.heard.len(), self.missed_some);
         self.missed_some =
             is_large && self.socket.socket_ref().drop_membership(NOTIFICATIONS).is_ok();
     }
 
+    /// `transactions` leaves out those that only add the table, which may or may not change it.
     pub(crate) fn end_own(&mut self, transactions: usize) {
         self.socket.socket_ref().add_membership(NOTIFICATIONS).ok();
         self.listen();
+        self.is_our_turn = false;
         self.changes.clear();
         let (generation_before, heard_before, missed_before) = self.before;
         let all = generation_before
@@ -191,7 +174,9 @@ impl Watch {
             if kind == NEW_GENERATION && !self.changes.is_empty() {
                 let process = Attributes::after(4, body).text(3).unwrap_or("a process");
                 let changes: Vec<String> = std::mem::take(&mut self.changes).into_iter().collect();
-                self.heard.push(format!("{process} {}", changes.join(", ")));
+                if !(self.is_our_turn && changes == [ADDED_TABLE]) {
+                    self.heard.push(format!("{process} {}", changes.join(", ")));
+                }
             } else if is_ours(body) && kind == DELETE_TABLE {
                 self.changes = ["deleted the table".to_owned()].into();
             } else if is_ours(body) && self.changes.len() < MAX_NAMED_CHANGES {
@@ -208,7 +193,7 @@ fn describe(kind: u16, message: Attributes<'_>) -> Option<String> {
         0 if message.number(2).is_some_and(|flags| flags & DORMANT != 0) => {
             return Some("made the table dormant".to_owned());
         }
-        0 => return Some("changed the table".to_owned()),
+        0 => return Some(ADDED_TABLE.to_owned()),
         3 => ("added or changed the chain", 3),
         5 => ("deleted the chain", 3),
         6 => ("added a rule to", 2),

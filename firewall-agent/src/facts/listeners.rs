@@ -1,0 +1,79 @@
+//! The sockets that wait for peers, and whose they are.
+
+use std::collections::{BTreeSet, HashMap};
+use std::io;
+
+use protocol::facts::Listener;
+use ruleset::service_name;
+
+use super::{kernel, units};
+use crate::netlink::sockets::{self, Socket, UDP};
+
+/// Follows the listening sockets from one survey to the next.
+#[derive(Default)]
+pub(crate) struct Listeners {
+    sockets: Vec<Socket>,
+    /// The inodes of those that were first seen last time, and may be clients about to close.
+    newcomers: BTreeSet<u32>,
+    /// By control group. `None` is one that belongs to no unit.
+    units: HashMap<u64, Option<String>>,
+}
+
+impl Listeners {
+    pub(crate) fn update(&mut self) -> io::Result<()> {
+        let ephemeral = kernel::ephemeral_ports();
+        let may_be_a_client =
+            |socket: &Socket| socket.protocol == UDP && ephemeral.contains(&socket.local.port());
+
+        let mut found = sockets::listening()?;
+        let known: BTreeSet<u32> = self.sockets.iter().map(|socket| socket.inode).collect();
+        let own = kernel::sockets_of("self");
+        found.retain(|socket| !own.contains(&socket.inode));
+
+        let is_new = |socket: &mut Socket| {
+            may_be_a_client(socket)
+                && !known.contains(&socket.inode)
+                && !self.newcomers.contains(&socket.inode)
+        };
+        self.newcomers = found.extract_if(.., is_new).map(|socket| socket.inode).collect();
+        self.sockets = found;
+
+        self.name_units();
+        Ok(())
+    }
+
+    /// Each socket with its unit.
+    pub(crate) fn all(&self) -> impl Iterator<Item = (&Socket, Option<&str>)> {
+        self.sockets.iter().map(|socket| {
+            (socket, socket.cgroup.and_then(|group| self.units.get(&group)?.as_deref()))
+        })
+    }
+
+    pub(super) fn describe(&self) -> Vec<Listener> {
+        let mut sockets: Vec<_> = self.all().collect();
+        sockets.sort_by_key(|(socket, unit)| {
+            (socket.protocol, socket.local.port(), socket.local, *unit)
+        });
+
+        let describe = |(socket, unit): (&Socket, Option<&str>)| Listener {
+            service: service_name(socket.protocol, socket.local.port()),
+            address: socket.local.ip(),
+            unit: unit.map(str::to_owned),
+            user: socket.user,
+        };
+        let mut listeners: Vec<Listener> = sockets.into_iter().map(describe).collect();
+        listeners.dedup();
+        listeners
+    }
+
+    /// Walks the control groups only when a socket is in one that is new.
+    fn name_units(&mut self) {
+        let groups: Vec<u64> = self.sockets.iter().filter_map(|socket| socket.cgroup).collect();
+        if groups.iter().all(|group| self.units.contains_key(group)) {
+            return;
+        }
+
+        let found = units::of_groups(&groups);
+        self.units = groups.into_iter().map(|group| (group, found.get(&group).cloned())).collect();
+    }
+}

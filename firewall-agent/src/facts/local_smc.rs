@@ -1,0 +1,75 @@
+//! Whether an SMC runs on this very host.
+
+use std::collections::{BTreeSet, HashMap};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use super::listeners::Listeners;
+use crate::netlink::sockets::{Socket, UDP};
+use crate::uplink::Shared;
+
+const UNIT: &str = "spacewall-smc.service";
+const ANSWER_TIME: Duration = Duration::from_secs(1);
+const ASK_AGAIN_AFTER: Duration = Duration::from_secs(15);
+
+/// What has been learnt of each socket that may be the SMC's, by its inode.
+#[derive(Default)]
+pub(super) struct LocalSmc(HashMap<u32, Answer>);
+
+#[derive(Clone, Copy)]
+enum Answer {
+    Yes,
+    NoneAt(Instant),
+}
+
+impl LocalSmc {
+    /// The UDP ports on which an SMC listens here. Any program could take the SMC's port number on
+    /// another host, and behind NAT the SMC's address is not this host's. So outside the SMC's unit
+    /// a socket must show the SMC's certificate.
+    pub(super) fn ports(
+        &mut self,
+        listeners: &Listeners,
+        shared: &Shared,
+        runtime: &tokio::runtime::Handle,
+    ) -> Vec<u16> {
+        let nodes = shared.route.borrow().smc.clone();
+        let ephemeral = super::kernel::ephemeral_ports();
+        let reachable = listeners
+            .all()
+            .filter(|(socket, _)| socket.protocol == UDP && !socket.local.ip().is_loopback());
+
+        let earlier = std::mem::take(&mut self.0);
+        let mut ports = BTreeSet::new();
+        for (socket, unit) in reachable {
+            let port = socket.local.port();
+            let has_a_nodes_port = nodes.iter().any(|node| node.port() == port);
+            let answer = match earlier.get(&socket.inode) {
+                _ if unit == Some(UNIT) && (has_a_nodes_port || !ephemeral.contains(&port)) => {
+                    Answer::Yes
+                }
+                _ if !has_a_nodes_port => continue,
+                Some(Answer::Yes) => Answer::Yes,
+                Some(answer @ Answer::NoneAt(time)) if time.elapsed() < ASK_AGAIN_AFTER => *answer,
+                _ => runtime.block_on(ask(socket, shared)),
+            };
+
+            ports.extend(matches!(answer, Answer::Yes).then_some(port));
+            self.0.insert(socket.inode, answer);
+        }
+
+        ports.into_iter().collect()
+    }
+}
+
+async fn ask(socket: &Socket, shared: &Shared) -> Answer {
+    let address = match socket.local.ip() {
+        any if any.is_unspecified() => IpAddr::from(Ipv4Addr::LOCALHOST),
+        bound => bound,
+    };
+    let addresses = [SocketAddr::new(address, socket.local.port())];
+
+    match tokio::time::timeout(ANSWER_TIME, shared.ask_the_time(&addresses)).await {
+        Ok(Ok(_)) => Answer::Yes,
+        _ => Answer::NoneAt(Instant::now()),
+    }
+}

@@ -1,0 +1,119 @@
+//! Other programs' firewalls: whose they are, what they refuse, and which ports they publish.
+
+mod names;
+mod probe;
+mod run;
+mod summary;
+mod xtables;
+
+use std::collections::{BTreeSet, HashMap};
+use std::io;
+use std::net::SocketAddr;
+
+use ruleset::{Hook, State};
+
+pub(crate) use self::names::Tool;
+pub(crate) use self::probe::Probe;
+use self::run::{Outcome, Run};
+use crate::netlink::INET;
+use crate::netlink::rules::{self, Chain, Expression};
+
+// The kernel's numbers for the hooks.
+const PREROUTING: u32 = 0;
+const INPUT: u32 = 1;
+const FORWARD: u32 = 2;
+const OUTPUT: u32 = 3;
+const POSTROUTING: u32 = 4;
+
+/// All of the host's netfilter rules but ours.
+#[derive(Default, PartialEq)]
+pub(crate) struct Tables {
+    chains: Vec<Chain>,
+    /// Each chain's place, by its family and table and then by its name.
+    places: HashMap<(u8, String), HashMap<String, usize>>,
+    /// The tables of iptables' legacy back end, whose rules only a raw socket can read.
+    legacy: BTreeSet<String>,
+}
+
+impl Tables {
+    pub(crate) fn read() -> io::Result<Self> {
+        let chains = rules::foreign()?;
+        let mut places: HashMap<_, HashMap<_, _>> = HashMap::new();
+        for (place, chain) in chains.iter().enumerate() {
+            let table = places.entry((chain.family, chain.table.clone())).or_default();
+            table.insert(chain.name.clone(), place);
+        }
+
+        Ok(Self { chains, places, legacy: legacy_tables() })
+    }
+
+    /// Whether a table of the legacy back end has come or gone, which nftables knows nothing of.
+    pub(crate) fn legacy_has_changed(&self) -> bool {
+        self.legacy != legacy_tables()
+    }
+
+    /// Whether the connection that `first` opens would certainly work, with connection tracking
+    /// and without. Untracking must not lead round another firewall's refusal.
+    pub(crate) fn pass_untracked(&self, first: Probe<'_>) -> bool {
+        let passes = |tracked: Probe<'_>| {
+            let untracked = Probe { state: State::Untracked, ..tracked };
+            let is_indifferent = |outcome: Outcome| !outcome.needs_tracking && !outcome.may_drop;
+
+            self.pass(&untracked) && self.outcomes(&tracked).all(is_indifferent)
+        };
+
+        self.legacy.is_empty() && passes(first) && passes(first.reply())
+    }
+
+    /// Whether every chain on its way certainly lets the probe pass.
+    pub(crate) fn pass(&self, probe: &Probe<'_>) -> bool {
+        self.outcomes(probe).all(|outcome| !outcome.may_drop)
+    }
+
+    /// Where a DNAT sends the probe.
+    fn destination(&self, probe: &Probe<'_>) -> Option<SocketAddr> {
+        self.outcomes(probe).find_map(|outcome| outcome.sent_to)
+    }
+
+    fn outcomes<'a>(&'a self, probe: &'a Probe<'a>) -> impl Iterator<Item = Outcome> + 'a {
+        self.outcomes_of(0..self.chains.len(), probe)
+    }
+
+    /// The outcome of each of these chains that is on the probe's way.
+    fn outcomes_of<'a>(
+        &'a self,
+        places: impl Iterator<Item = usize> + 'a,
+        probe: &'a Probe<'a>,
+    ) -> impl Iterator<Item = Outcome> + 'a {
+        let hooks: &[u32] = match probe.chain {
+            Hook::Input => &[PREROUTING, INPUT],
+            Hook::Output => &[OUTPUT, POSTROUTING],
+            _ => &[PREROUTING, FORWARD, POSTROUTING],
+        };
+        let is_met = move |place: &usize| {
+            let Chain { family, hook, .. } = self.chains[*place];
+            [INET, probe.family()].contains(&family) && hook.is_some_and(|on| hooks.contains(&on))
+        };
+
+        let mut run = Run::new(self, probe);
+        places.filter(is_met).map(move |place| run.hooked(place))
+    }
+
+    /// The place of the chain with this name in the table of the chain at `place`.
+    fn beside(&self, place: usize, name: &str) -> Option<usize> {
+        let Chain { family, table, .. } = &self.chains[place];
+
+        self.places.get(&(*family, table.clone()))?.get(name).copied()
+    }
+
+    fn expressions(&self) -> impl Iterator<Item = &Expression> {
+        self.chains.iter().flat_map(|chain| &chain.rules).flatten()
+    }
+}
+
+fn legacy_tables() -> BTreeSet<String> {
+    let lists = ["ip_tables_names", "ip6_tables_names"]
+        .map(|file| std::fs::read_to_string(format!("/proc/net/{file}")).unwrap_or_default());
+
+    lists.iter().flat_map(|list| list.lines()).map(str::to_owned).collect()
+}

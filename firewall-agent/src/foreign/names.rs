@@ -1,0 +1,164 @@
+//! Whose the chains are that can drop a packet.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ruleset::import::owner;
+
+use super::xtables::{self, Effect};
+use super::{FORWARD, Tables};
+use crate::netlink::rules::{Chain, Expression, Source, Verdict};
+
+/// These set a chain's policy as well as its rules.
+const FRONT_ENDS: [&str; 4] = ["ufw", "firewalld", "Shorewall", "Proxmox VE"];
+const DOCKER: &str = "Docker";
+const CONTAINER_ENGINES: [&str; 2] = [DOCKER, "Podman"];
+const FAMILIES: [(u8, &str); 6] =
+    [(1, "inet"), (2, "ip"), (3, "arp"), (5, "netdev"), (7, "bridge"), (10, "ip6")];
+
+// The keys of `meta` for the interfaces' names.
+const IN_NAME: u32 = 6;
+const OUT_NAME: u32 = 7;
+
+/// A program that filters, or a table whose maker is unknown.
+pub(crate) struct Tool {
+    pub(crate) name: String,
+    /// The places of its chains that are on a hook and can drop.
+    pub(super) chains: Vec<usize>,
+}
+
+impl Tool {
+    pub(crate) fn is_container_engine(&self) -> bool {
+        CONTAINER_ENGINES.contains(&self.name.as_str())
+    }
+}
+
+impl Tables {
+    /// Each tool that can drop a packet, once.
+    pub(crate) fn tools(&self) -> Vec<Tool> {
+        let mut by_name: BTreeMap<String, Vec<usize>> = BTreeMap::new();
+        for place in (0..self.chains.len()).filter(|&place| self.chains[place].hook.is_some()) {
+            if let Some(name) = self.dropper(place) {
+                by_name.entry(name).or_default().push(place);
+            }
+        }
+
+        by_name.into_iter().map(|(name, chains)| Tool { name, chains }).collect()
+    }
+
+    /// The chains on a hook that can drop a packet, each as `FAMILY TABLE CHAIN`.
+    pub(crate) fn dropping_chains(&self) -> Vec<String> {
+        let places: BTreeSet<usize> =
+            self.tools().into_iter().flat_map(|tool| tool.chains).collect();
+        let chains = places.into_iter().map(|place| &self.chains[place]);
+
+        chains.map(|chain| format!("{} {}", table_name(chain), chain.name)).collect()
+    }
+
+    /// The interfaces that Docker's and Podman's own rules name.
+    pub(crate) fn engines_interfaces(&self) -> BTreeSet<String> {
+        // The administrator writes the rules of DOCKER-USER.
+        let is_an_engines = |chain: &&Chain| {
+            maker(chain).is_some_and(|tool| CONTAINER_ENGINES.contains(&tool))
+                && chain.name != "DOCKER-USER"
+        };
+        let rules = self.chains.iter().filter(is_an_engines).flat_map(|chain| &chain.rules);
+
+        rules.flat_map(|rule| rule.windows(2).filter_map(compared_interface)).collect()
+    }
+
+    /// The name of whoever makes the chain at `place` drop, if it can.
+    fn dropper(&self, place: usize) -> Option<String> {
+        let hooked = &self.chains[place];
+        let reached = self.reached_from(place);
+        let makers = || {
+            reached.iter().filter(|chain| !chain.rules.is_empty()).filter_map(|chain| maker(chain))
+        };
+
+        // `None` stands for rules that no known tool has made.
+        let dropping = reached.iter().filter(|chain| chain.rules.iter().any(|rule| can_drop(rule)));
+        let mut droppers: Vec<Option<&str>> = dropping
+            .map(|chain| maker(chain).or(self.guards_docker(chain).then_some(DOCKER)))
+            .collect();
+        if hooked.drops_by_default {
+            let is_dockers = hooked.hook == Some(FORWARD) && makers().any(|tool| tool == DOCKER);
+            droppers.push(is_dockers.then_some(DOCKER));
+        }
+        if hooked.is_partial {
+            droppers.push(maker(hooked));
+        }
+
+        // An unknown maker comes first, and a container engine last.
+        let chief = droppers
+            .into_iter()
+            .min_by_key(|tool| tool.map(|tool| CONTAINER_ENGINES.contains(&tool)))?;
+        let tool = makers().find(|tool| FRONT_ENDS.contains(tool)).or(chief);
+        Some(tool.map_or_else(|| format!("the table {}", table_name(hooked)), str::to_owned))
+    }
+
+    /// Whether these are the rules by which Docker keeps other interfaces from its containers. They
+    /// are in no chain of its own.
+    fn guards_docker(&self, chain: &Chain) -> bool {
+        let names_an_interface =
+            |rule: &Vec<Expression>| rule.windows(2).any(|pair| compared_interface(pair).is_some());
+
+        chain.table == "raw"
+            && chain.rules.iter().filter(|rule| can_drop(rule)).all(names_an_interface)
+            && self.chains.iter().any(|chain| maker(chain) == Some(DOCKER))
+    }
+
+    /// The chain at `place`, and all that it leads to.
+    fn reached_from(&self, place: usize) -> Vec<&Chain> {
+        let mut reached = BTreeSet::from([place]);
+        let mut waiting = vec![place];
+        while let Some(place) = waiting.pop() {
+            for verdict in self.chains[place].rules.iter().flatten().flat_map(verdicts) {
+                if let Verdict::Jump(name) | Verdict::Goto(name) = verdict {
+                    waiting.extend(self.beside(place, name).filter(|next| reached.insert(*next)));
+                }
+            }
+        }
+
+        reached.into_iter().map(|place| &self.chains[place]).collect()
+    }
+}
+
+fn maker(chain: &Chain) -> Option<&'static str> {
+    owner(&chain.table, &chain.name)
+}
+
+fn table_name(chain: &Chain) -> String {
+    let family = FAMILIES.iter().find(|(number, _)| *number == chain.family);
+
+    format!("{} {}", family.map_or("?", |(_, name)| name), chain.table)
+}
+
+fn verdicts(expression: &Expression) -> Vec<&Verdict> {
+    match expression {
+        Expression::Verdict(verdict) => vec![verdict],
+        Expression::Lookup { elements: Some(elements), .. } => {
+            elements.iter().filter_map(|element| element.verdict.as_ref()).collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+fn can_drop(rule: &[Expression]) -> bool {
+    rule.iter().any(|expression| match expression {
+        Expression::Target { name, .. } => {
+            matches!(xtables::effect(name, 0, &[], true), Effect::Drop)
+        }
+        _ => verdicts(expression).contains(&&Verdict::Drop),
+    })
+}
+
+fn compared_interface(pair: &[Expression]) -> Option<String> {
+    let [
+        Expression::Load { source: Source::Meta(IN_NAME | OUT_NAME), .. },
+        Expression::Compare { value, .. },
+    ] = pair
+    else {
+        return None;
+    };
+
+    Some(String::from_utf8_lossy(value).trim_end_matches('\0').to_owned())
+}
