@@ -1,6 +1,7 @@
 //! Which database an SMC's folder stands for: its own SQLite file, or a shared PostgreSQL.
 
 use std::fs::{self, DirBuilder, File};
+use std::net::IpAddr;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -37,6 +38,27 @@ pub(crate) async fn open_now(directory: &Path, settings: &Settings) -> anyhow::R
 pub(crate) async fn open_to_copy(directory: &Path, settings: &Settings) -> anyhow::Result<Storage> {
     let Some(url) = shared(directory, settings)? else { return own(directory) };
     Ok(Storage::postgres_read_only(url, ca(directory, settings)?.as_deref()).await?)
+}
+
+/// The way to PostgreSQL, which a deployment or a ban must not close.
+#[derive(Clone)]
+pub(crate) struct Remote {
+    url: String,
+    ca_pem: Option<String>,
+}
+
+impl Remote {
+    /// None with SQLite.
+    pub(crate) fn of(directory: &Path, settings: &Settings) -> anyhow::Result<Option<Self>> {
+        let ca_pem = ca(directory, settings)?;
+
+        Ok(settings.database.clone().map(|url| Self { url, ca_pem }))
+    }
+
+    /// Opens a new connection, and returns its two ends if it is over TCP.
+    pub(crate) async fn reach(&self) -> space::Result<Option<[IpAddr; 2]>> {
+        Storage::reach_postgres(&self.url, self.ca_pem.as_deref()).await
+    }
 }
 
 /// Copies the SQLite file to the PostgreSQL that the settings name. Returns where the file is kept.

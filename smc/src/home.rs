@@ -32,9 +32,9 @@ pub(crate) fn containers() -> Vec<ContainerSpec> {
     #[rustfmt::skip]
     let durable = [
         POLICY, c::APPROVALS, c::BANS, c::CONFIGS, c::COUNTERS, c::DEPLOYED, c::DEPLOYMENTS,
-        c::FIREWALLS, c::GROUPS, c::HITS, c::IDS, c::JOIN_TOKENS, c::KEYS, c::LISTS, c::OBJECTS,
-        c::ORGANISATIONS, c::REVISIONS, c::RULE_SETS, c::SERVER, c::SOURCES, c::STATUS, c::USERS,
-        c::WORKERS,
+        c::FACTS, c::FIREWALLS, c::GROUPS, c::HITS, c::IDS, c::JOIN_TOKENS, c::KEYS, c::LISTS,
+        c::OBJECTS, c::ORGANISATIONS, c::REVISIONS, c::RULE_SETS, c::SERVER, c::SOURCES, c::STATUS,
+        c::USERS, c::WORKERS,
     ];
     let volatile =
         [c::PROGRESS, c::QUEUE, c::REPORTS].map(|name| ContainerSpec::standard(name).volatile());

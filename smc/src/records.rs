@@ -3,13 +3,14 @@
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use jiff::Timestamp;
 use protocol::agent::Status;
 use protocol::configure::Revision;
 use protocol::container as c;
 use protocol::deploy::{Ban, Defence, Deployment};
+use protocol::facts::Facts;
 use protocol::rollout::Version;
 use ruleset::{AddressList, Bypass, Digest, InventoryEntry, Item, Lists, RuleSet};
 use serde::{Deserialize, Serialize};
@@ -167,8 +168,22 @@ pub(crate) struct Presence {
     pub(crate) problem: Option<String>,
     /// The serial number of the last change to the bans that its policy refused, and the ban.
     pub(crate) refused_ban: Option<(u64, String)>,
+    /// Two machines take turns at using its identity.
+    pub(crate) cloned: bool,
 }
 record!(Presence: c::STATUS, "presence", |this| this.id, label this.organisation);
+
+/// What a firewall's agent last found on its host.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct StoredFacts {
+    pub(crate) id: String,
+    pub(crate) organisation: String,
+    /// When they were first reported as they are.
+    pub(crate) time: Timestamp,
+    /// As text, like a rule set.
+    pub(crate) json: String,
+}
+record!(StoredFacts: c::FACTS, "facts", |this| this.id, label this.organisation);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct StoredBan {
@@ -237,6 +252,19 @@ impl Registration {
     }
 }
 
+impl Presence {
+    /// Whether its agent is of a release that reports facts and gives proofs for a gateway.
+    pub(crate) fn reports_facts(&self) -> bool {
+        self.status.other_firewalls.is_some()
+    }
+}
+
+impl StoredFacts {
+    pub(crate) fn facts(&self) -> Option<Facts> {
+        serde_json::from_str(&self.json).ok()
+    }
+}
+
 impl FourEyes {
     pub(crate) async fn is_required(records: &Handle, organisation: &str) -> Result<bool> {
         let setting: Option<Self> = store::get(records, &key_in(organisation, "approval")).await?;
@@ -256,11 +284,18 @@ pub(crate) fn by_id<R>(records: Vec<R>, id: impl Fn(&R) -> &String) -> BTreeMap<
     records.into_iter().map(|record| (id(&record).clone(), record)).collect()
 }
 
+/// What a host goes back to from its first deployment. It is every organisation's, and not stored.
+pub(crate) static NO_RULES: LazyLock<Digest> = LazyLock::new(|| RuleSet::open().digest());
+
 pub(crate) async fn load_rules(
     records: &Handle,
     organisation: &str,
     digest: Digest,
 ) -> Result<RuleSet> {
+    if digest == *NO_RULES {
+        return Ok(RuleSet::open());
+    }
+
     let stored: StoredRules =
         store::get(records, &key_in(organisation, digest)).await?.ok_or_else(no_longer_stored)?;
     serde_json::from_str(&stored.json).map_err(Error::invalid)

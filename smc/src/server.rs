@@ -11,6 +11,7 @@ use space::net::{AdminSocket, Listener};
 use space::service::{self, Lifetimes};
 use tokio::task::JoinSet;
 
+use crate::guard::DatabasePath;
 use crate::home::Home;
 use crate::identity::{self, Authentication, Door, Keys, Workers};
 use crate::owner::AsOwner;
@@ -74,7 +75,13 @@ async fn be_active(
         space::Error::new(space::ErrorKind::Other, "the request broker has ended")
     });
     outlets::start(space, settings, &mut parts).await?;
-    let inbox = fleet::start(space, settings, &mut parts).await?;
+    let remote = database::Remote::of(directory, settings)?;
+    if let Some(remote) = &remote
+        && let Ok(Some(ends)) = remote.reach().await
+    {
+        space.add_aspect(DatabasePath(ends));
+    }
+    let inbox = fleet::start(space, settings, remote, &mut parts).await?;
     monitoring::start_keepers(space, settings, &mut parts)?;
     parts.spawn(configuration::bound_history(system.clone(), settings.history.max_kib));
     if !settings.workers_only {

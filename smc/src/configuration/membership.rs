@@ -1,7 +1,7 @@
 //! Registering and removing firewalls.
 
 use protocol::configure::Register;
-use protocol::container::{DEPLOYED, HITS, STATUS};
+use protocol::container::{DEPLOYED, FACTS, HITS, STATUS};
 use space::{Error, ErrorKind, Handle, Query, Result, Timeout};
 
 use super::Editor;
@@ -56,7 +56,7 @@ pub(crate) async fn unregister(
     release_id(records, id).await?;
     editor.refresh(turn, Some(id), &format!("{id} removed")).await?;
     // Last, since the fleet's task waits for these entries while they are locked.
-    for container in [DEPLOYED, HITS, STATUS] {
+    for container in [DEPLOYED, FACTS, HITS, STATUS] {
         records.take(container, &Query::key(id).optional(), Timeout::ZERO).await?;
     }
     Ok(())

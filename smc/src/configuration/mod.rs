@@ -1,5 +1,6 @@
 //! The configuration service.
 
+mod hazards;
 mod history;
 mod membership;
 mod plan;

@@ -6,18 +6,23 @@ use std::time::Duration;
 use jiff::Timestamp;
 use protocol::configure::{Goal, Plan, PlanGroup, Revision, Selection};
 use protocol::deploy::Move;
+use protocol::facts::Facts;
 use ruleset::analysis::{self, Change};
-use ruleset::{Digest, Hook, Inventory, Lists, Origin, Packet, RuleSet, Tracer};
+use ruleset::{Digest, Inventory, Lists, Origin, RuleSet};
 use space::{Error, ErrorKind, Result};
 
+use super::hazards::Hazards;
 use super::{Editor, REVISION};
 use crate::records::{
-    Configured, Deployed, FourEyes, Presence, Registration, StoredDeployment, by_id, load_lists,
-    load_rules, no_longer_stored,
+    Configured, Deployed, FourEyes, NO_RULES, Presence, Registration, StoredDeployment,
+    StoredFacts, by_id, load_lists, load_rules, no_longer_stored,
 };
 use crate::store::{self, Counter, compute, denied, key_in};
 
 const MAX_DIFF_BYTES: usize = 256 << 10;
+/// Of the warnings from the facts of one group's hosts, and of the hosts that one of them names.
+const MAX_WARNINGS: usize = 200;
+const MAX_NAMED: usize = 8;
 
 /// The frozen part of a plan. It is made again when the plan is deployed, and must come out the same.
 pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<Move>> {
@@ -70,7 +75,7 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
         let (to, revision) = match selection.goal {
             Goal::Previous => deployed
                 .get(id)
-                .and_then(|host| host.previous)
+                .map(|host| host.previous.unwrap_or((*NO_RULES, 0)))
                 .ok_or_else(|| not_found(format!("{id} has no earlier deployment")))?,
             // The revision that made these rules may have been removed.
             Goal::Revision(number) if *revision <= number => (*rules, *revision),
@@ -123,6 +128,9 @@ pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan>
         inventory: hosts.into_iter().map(|(id, host)| (id, host.inventory_entry())).collect(),
         deployed: by_id(store::owned_by(records, organisation).await?, |host: &Deployed| &host.id),
         presences: by_id(store::owned_by(records, organisation).await?, |host: &Presence| &host.id),
+        facts: by_id(store::owned_by(&editor.space, organisation).await?, |host: &StoredFacts| {
+            &host.id
+        }),
         now: Timestamp::now(),
     };
     let ids = moves.iter().map(|planned| planned.firewall.clone());
@@ -143,6 +151,8 @@ struct Fleet {
     inventory: Inventory,
     deployed: BTreeMap<String, Deployed>,
     presences: BTreeMap<String, Presence>,
+    /// Those that the caller may read.
+    facts: BTreeMap<String, StoredFacts>,
     now: Timestamp,
 }
 
@@ -155,13 +165,12 @@ impl Fleet {
             let recorded = self.deployed.get(firewall).map_or(0, |host| host.version.generation);
             let is_ahead =
                 status.standing.confirmed.is_some_and(|version| version.generation > recorded);
-            let local =
-                (&status.failsafe_ssh, status.ssh_port, &status.container_bridges, is_ahead);
+            let local = (&status.failsafe_ssh, status.ssh_port, is_ahead);
             alike.entry((*from, *to, local)).or_default().push(firewall.clone());
         }
         let mut changes: BTreeMap<_, Vec<Change>> = BTreeMap::new();
         let mut groups: Vec<PlanGroup> = Vec::new();
-        for ((from, to, (failsafe_ssh, ssh_port, bridges, is_ahead)), firewalls) in alike {
+        for ((from, to, (failsafe_ssh, ssh_port, is_ahead)), firewalls) in alike {
             let (old, new) = (from.map(|from| &self.rules[&from]), &self.rules[&to]);
             let changes = changes
                 .entry((from, to))
@@ -176,9 +185,6 @@ impl Fleet {
             );
             let mut warnings: Vec<String> =
                 overridden.iter().map(|rule| format!("failsafe SSH overrides {rule}")).collect();
-            warnings.extend(self.cut_off(new, bridges).map(|bridge| {
-                format!("the containers on {bridge} would be cut off; accept their traffic in the chain forward")
-            }));
             warnings.extend(is_ahead.then(|| {
                 "it runs rules that this SMC does not know, so more may change than is shown"
                     .to_owned()
@@ -205,38 +211,68 @@ impl Fleet {
                 None => groups.push(group),
             }
         }
+        let hazards = self.hazards(moves);
         for group in &mut groups {
             group.firewalls.sort();
+            group.warnings.extend(merged(&group.firewalls, &hazards));
             group.title = analysis::group_title(&group.firewalls, &self.inventory);
         }
         groups.sort_by(|a, b| a.firewalls.cmp(&b.firewalls));
         groups
     }
 
-    /// The bridges from which a container could not open an HTTPS connection, whatever its address.
-    fn cut_off<'a>(
-        &'a self,
-        rules: &'a RuleSet,
-        bridges: &'a [String],
-    ) -> impl Iterator<Item = &'a String> {
-        let tracer = (!bridges.is_empty()).then(|| Tracer::new(rules, &self.lists).ok()).flatten();
-        bridges.iter().filter(move |bridge| {
-            [[172, 17, 0, 2], [172, 18, 0, 2], [10, 88, 0, 2], [192, 168, 122, 2]].into_iter().all(
-                |from| {
-                    let mut packet = Packet::new(
-                        Hook::Forward,
-                        from.into(),
-                        [192, 0, 2, 1].into(),
-                        6,
-                        443,
-                        self.now,
-                    );
-                    packet.in_interface = Some((*bridge).clone());
-                    tracer.as_ref().is_some_and(|tracer| tracer.trace(&packet).is_refused())
-                },
-            )
-        })
+    /// What the new rules would break on each firewall.
+    fn hazards<'m>(&self, moves: &'m [Move]) -> BTreeMap<&'m str, Vec<String>> {
+        let mut by_rules: BTreeMap<Digest, Vec<&str>> = BTreeMap::new();
+        for Move { firewall, to, .. } in moves {
+            by_rules.entry(*to).or_default().push(firewall);
+        }
+
+        let unknown = Presence::default();
+        let mut hazards = BTreeMap::new();
+        for (rules, ids) in by_rules {
+            let presence = |id: &str| self.presences.get(id).unwrap_or(&unknown);
+            let facts =
+                |id: &&str| self.facts.get(*id).filter(|_| presence(id).reports_facts())?.facts();
+            let facts: Vec<Option<Facts>> = ids.iter().map(facts).collect();
+            let hosts =
+                ids.iter().zip(&facts).map(|(id, facts)| (&presence(id).status, facts.as_ref()));
+
+            let mut judge =
+                Hazards::new(&self.rules[&rules], &self.lists, &self.inventory, self.now);
+            hazards.extend(ids.iter().copied().zip(judge.on_each(&hosts.collect::<Vec<_>>())));
+        }
+
+        hazards
     }
+}
+
+/// Each warning of a group's firewalls once. One that is not for all of them names those it is for.
+fn merged(firewalls: &[String], hazards: &BTreeMap<&str, Vec<String>>) -> Vec<String> {
+    let mut places: BTreeMap<&str, usize> = BTreeMap::new();
+    let mut warnings: Vec<(&str, Vec<&str>)> = Vec::new();
+    for id in firewalls {
+        for warning in hazards.get(id.as_str()).into_iter().flatten() {
+            let place = *places.entry(warning).or_insert_with(|| {
+                warnings.push((warning, Vec::new()));
+                warnings.len() - 1
+            });
+            warnings[place].1.push(id);
+        }
+    }
+
+    let left_out = warnings.len().saturating_sub(MAX_WARNINGS);
+    let in_words = |(warning, ids): (&str, Vec<&str>)| match ids.len() {
+        all if all == firewalls.len() => warning.to_owned(),
+        ..=MAX_NAMED => format!("on {}: {warning}", ids.join(", ")),
+        many => {
+            format!("on {} and {} more: {warning}", ids[..MAX_NAMED].join(", "), many - MAX_NAMED)
+        }
+    };
+    let more = format!("there are {left_out} more warnings; plan for fewer firewalls to see them");
+
+    let listed = warnings.into_iter().take(MAX_WARNINGS).map(in_words);
+    listed.chain((left_out > 0).then_some(more)).collect()
 }
 
 fn reads_alike(a: &PlanGroup, b: &PlanGroup) -> bool {

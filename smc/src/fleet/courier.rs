@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use protocol::agent::{BANS_TYPE, BanChange, Bans, SETTINGS_TYPE};
+use protocol::agent::{BANS_TYPE, BanChange, Bans, PROOF_TYPE, ProofRequest, SETTINGS_TYPE};
 use protocol::container::SETTINGS;
 use protocol::rollout::Order;
 use serde_json::json;
@@ -21,8 +21,17 @@ const QUEUE: usize = 8;
 const BANS_AT_ONCE: usize = 1000;
 
 pub(super) enum Errand {
-    Order { order: Order, by: Arc<Attributes>, payload: Option<Wanted> },
+    Order {
+        order: Order,
+        by: Arc<Attributes>,
+        payload: Option<Wanted>,
+    },
     Bans(Vec<Arc<StoredBan>>),
+    /// Without an admin, it is the SMC itself that asks.
+    Proof {
+        serial: u64,
+        by: Option<Attributes>,
+    },
 }
 
 pub(super) struct Courier {
@@ -73,6 +82,15 @@ impl Route {
                 }
             }
             Errand::Bans(bans) => self.all_bans(&bans).await,
+            Errand::Proof { serial, by } => {
+                let asked = self.request_proof(serial, by.as_ref()).await;
+                if asked.is_err_and(|error| error.kind() == ErrorKind::Denied) {
+                    self.news
+                        .send(News::ProofRefused { host: self.host.clone(), serial })
+                        .await
+                        .ok();
+                }
+            }
         }
     }
 
@@ -99,6 +117,15 @@ impl Route {
             settings["payload"] = self.payloads.get(wanted).await?;
         }
         self.write(by, Entry::new(SETTINGS_TYPE, settings)).await
+    }
+
+    /// It takes no turn, since a host that has been cut off would keep that from the others.
+    async fn request_proof(&self, serial: u64, by: Option<&Attributes>) -> Result<()> {
+        let own = self.link.handle();
+        let host = by.map_or(own.clone(), |by| own.on_behalf_of(by));
+
+        host.write(SETTINGS, [Entry::encode(PROOF_TYPE, &ProofRequest { serial })?], Timeout::ZERO)
+            .await
     }
 
     async fn bans(&self, bans: &[Arc<StoredBan>]) -> Result<()> {

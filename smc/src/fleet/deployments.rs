@@ -8,9 +8,9 @@ use jiff::Timestamp;
 use protocol::container::PROGRESS;
 use protocol::deploy::{Deployment, Move, Progress, State};
 use protocol::rollout::{Outcome, Proposal, ProposedTarget, Version};
-use space::Result;
+use space::{Error, Result};
 
-use super::Fleet;
+use super::{CLONED, Fleet};
 use crate::records::{Deployed, Queued, StoredDeployment};
 use crate::store::{self, Record, key_in};
 
@@ -83,6 +83,13 @@ impl Fleet {
         free.into_iter().for_each(|id| self.update(id, |host| host.deploying = true));
         self.running.insert(key.clone(), stored);
         self.coordinator.start(key, &proposal, self.now());
+
+        // Only one of the copies would get the rules.
+        for id in proposal.targets.keys().filter(|id| self.clones.contains_key(*id)) {
+            if let Some(version) = self.coordinator.staging(id) {
+                self.coordinator.refuse(id, version, CLONED, self.now());
+            }
+        }
         Ok(())
     }
 
@@ -101,7 +108,10 @@ impl Fleet {
     pub(super) async fn record(&mut self, key: &String, outcome: Outcome) {
         match outcome {
             Outcome::Commit(versions) => {
-                let result = self.record_commit(key, &versions).await;
+                let result = match self.reach_database(key).await {
+                    Ok(()) => self.record_commit(key, &versions).await,
+                    cut_off => cut_off,
+                };
                 self.coordinator.recorded(
                     key,
                     result.map_err(|error| error.to_string()),
@@ -116,6 +126,24 @@ impl Fleet {
                 self.unsaved.deployments.insert(key.clone(), stored.clone());
             }
         }
+    }
+
+    /// The SMC's own proof. Its open connection would carry the commit, which would then end it.
+    async fn reach_database(&self, key: &str) -> Result<()> {
+        let (Some(database), Some(stored)) = (&self.database, self.running.get(key)) else {
+            return Ok(());
+        };
+        if database.reach().await.is_ok() {
+            return Ok(());
+        }
+
+        // The database may be restarting. A write waits for that, and then only rules are in the way.
+        store::put(&self.system, std::slice::from_ref(stored)).await?;
+
+        database.reach().await.map(drop).map_err(|error| {
+            let why = format!("under the new rules the SMC cannot reach its database: {error}");
+            Error::new(error.kind(), why)
+        })
     }
 
     /// The one write that decides a deployment.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use protocol::agent::{Report, Status};
+use protocol::agent::{Proof, Report, Status};
 use protocol::container::EVENTS;
 use protocol::event::{self, Event, Kind, Severity, shortened};
 use protocol::rollout::{Order, Phase, Standing};
@@ -11,9 +11,10 @@ use space::{Attributes, Entry, Error, ErrorKind, Query, Result, Timeout};
 
 use super::Fleet;
 use super::courier::{Courier, Errand};
+use super::facts::Connections;
 use super::pace::Pace;
 use super::payload::Wanted;
-use crate::records::{Deployed, Hits, Presence, Registration, StoredBan};
+use crate::records::{Deployed, Hits, Presence, Registration, StoredBan, StoredFacts};
 use crate::store;
 
 /// Bounds what a captured firewall can make us keep.
@@ -26,7 +27,8 @@ pub(super) struct Host {
     pub(super) deployed: Option<Deployed>,
     /// The admin of the last deployment that was tried on it.
     pub(super) tried_by: Option<Arc<Attributes>>,
-    courier: Option<Courier>,
+    pub(super) courier: Option<Courier>,
+    pub(super) connections: Connections,
     /// The last change to the bans that went out over this connection.
     bans_sent: u64,
     /// A report that overtook the news of its connection.
@@ -39,7 +41,7 @@ impl Fleet {
             let id = presence.id.clone();
             self.update(&id, |host| {
                 if host.organisation == presence.organisation {
-                    *host = Presence { online: false, deploying: false, ..presence };
+                    *host = Presence { online: false, deploying: false, cloned: false, ..presence };
                 }
             });
         }
@@ -65,6 +67,7 @@ impl Fleet {
                     deployed: None,
                     tried_by: None,
                     courier: None,
+                    connections: Connections::default(),
                     bans_sent: 0,
                     early: None,
                 },
@@ -96,6 +99,8 @@ impl Fleet {
         };
         if self.hosts.get(id).is_some_and(is_gone) {
             self.hosts.remove(id);
+            self.clones.remove(id);
+            self.unsaved.facts.remove(id);
             self.coordinator.forget(id, self.now());
         }
         self.follow_connection(id);
@@ -116,6 +121,7 @@ impl Fleet {
         host.bans_sent = 0;
         let (early, is_connected) = (host.early.take(), host.courier.is_some());
         self.coordinator.offline(id, self.now());
+        self.prolong_clone(id);
         match early {
             Some(status) if is_connected => self.status(id, status),
             _ if is_connected => {}
@@ -143,6 +149,7 @@ impl Fleet {
 
     fn status(&mut self, id: &str, status: Status) {
         let mut status = bounded(status);
+        let (relayed, proof) = (status.relayed.take(), status.proof.take());
         let standing = std::mem::take(&mut status.standing);
         status.standing = Standing { confirmed: standing.confirmed, ..Standing::default() };
         let recorded = self
@@ -161,7 +168,13 @@ impl Fleet {
                 _ => {}
             }
         });
+        if let Some(relayed) = relayed {
+            self.weigh_relayed(id, &relayed);
+        }
         self.coordinator.hear(id, standing, self.now());
+        if let Some(Proof { serial, reached }) = proof {
+            self.coordinator.witnessed(id, serial, reached, self.now());
+        }
         self.send_bans(id);
     }
 
@@ -266,6 +279,12 @@ impl Fleet {
             .iter()
             .filter_map(|id| Some(self.hosts.get(id)?.presence.clone()))
             .collect();
+        let is_news = |new: &&StoredFacts| {
+            let stored = store::committed::<StoredFacts>(&self.space, &new.id).ok().flatten();
+            stored.is_none_or(|stored| stored.json != new.json)
+        };
+        let facts: Vec<StoredFacts> =
+            self.unsaved.facts.values().filter(is_news).cloned().collect();
         let (mut totals, now) = (Vec::new(), Timestamp::now());
         for (id, new) in hits {
             let Some(host) = self.hosts.get(&id) else { continue };
@@ -287,15 +306,17 @@ impl Fleet {
             }
             totals.push(stored);
         }
-        if !(events.is_empty() && presences.is_empty() && totals.is_empty()) {
+        if !(events.is_empty() && presences.is_empty() && facts.is_empty() && totals.is_empty()) {
             store::atomically(&self.system, |system| async move {
                 store::put(&system, &presences).await?;
+                store::put(&system, &facts).await?;
                 store::put(&system, &totals).await?;
                 system.write(EVENTS, events, Timeout::ZERO).await
             })
             .await?;
         }
         self.unsaved.hosts.clear();
+        self.unsaved.facts.clear();
         Ok(())
     }
 }
@@ -304,12 +325,16 @@ fn bounded(mut status: Status) -> Status {
     status.failsafe_ssh.truncate(MAX_LISTED);
     status.foreign_chains.truncate(MAX_LISTED);
     status.container_bridges.truncate(MAX_LISTED);
+    status.troubles.truncate(MAX_LISTED);
+    status.other_firewalls.iter_mut().for_each(|names| names.truncate(MAX_LISTED));
     status.lists = status.lists.into_iter().take(MAX_LISTS).collect();
     let reason = match &mut status.standing.trial {
         Some((_, Phase::Failed(why) | Phase::Reverting(why))) => Some(why),
         _ => None,
     };
     let names = status.foreign_chains.iter_mut().chain(&mut status.container_bridges);
+    let names =
+        names.chain(status.other_firewalls.iter_mut().flatten()).chain(&mut status.troubles);
     for text in names.chain(&mut status.drifted).chain([&mut status.version]).chain(reason) {
         *text = shortened(text);
     }

@@ -5,6 +5,8 @@
 
 mod courier;
 mod deployments;
+mod facts;
+mod gateways;
 mod hosts;
 mod inbox;
 mod pace;
@@ -17,16 +19,19 @@ use std::time::{Duration, Instant};
 use protocol::agent::Report;
 use protocol::container::{QUEUE, REPORTS};
 use protocol::event::Event;
+use protocol::facts::{FACTS_TYPE, FactsReport};
 use protocol::rollout::{Command, Coordinator, Order, Timing};
 use space::{Entries, Error, Handle, Query, Result, Space, Timeout};
 use tokio::sync::mpsc;
 
 pub(crate) use self::deployments::end_unfinished;
+pub(crate) use self::facts::CLONED;
 use self::hosts::Host;
 pub(crate) use self::inbox::Inbox;
 use self::pace::Pace;
 use self::payload::Payloads;
-use crate::records::{Queued, StoredBan, StoredDeployment};
+use crate::database::Remote;
+use crate::records::{Queued, StoredBan, StoredDeployment, StoredFacts};
 use crate::server::Parts;
 use crate::settings::Settings;
 use crate::store;
@@ -40,8 +45,20 @@ const NEWS: usize = 1024;
 enum News {
     Reports(Entries),
     Queued(Entries),
-    Undelivered { host: String, order: Order, error: Error },
-    BansRefused { host: String, last: Arc<StoredBan> },
+    Undelivered {
+        host: String,
+        order: Order,
+        error: Error,
+    },
+    BansRefused {
+        host: String,
+        last: Arc<StoredBan>,
+    },
+    /// The host's own policy keeps it from being a witness.
+    ProofRefused {
+        host: String,
+        serial: u64,
+    },
 }
 
 struct Fleet {
@@ -56,7 +73,12 @@ struct Fleet {
     bans: HashMap<String, Vec<Arc<StoredBan>>>,
     /// By organisation, so that none waits for another.
     paces: HashMap<String, Pace>,
+    /// The hosts that are cloned, each with the time at which its connection last changed hands.
+    clones: HashMap<String, Duration>,
     lease: Duration,
+    /// The UDP port that peers dial.
+    port: u16,
+    database: Option<Remote>,
     payloads: Payloads,
     news: mpsc::Sender<News>,
     unsaved: Unsaved,
@@ -66,13 +88,19 @@ struct Fleet {
 #[derive(Default)]
 struct Unsaved {
     hosts: BTreeSet<String>,
+    facts: BTreeMap<String, StoredFacts>,
     events: Vec<Event>,
     hits: BTreeMap<String, BTreeMap<String, u64>>,
     progress: BTreeSet<String>,
     deployments: BTreeMap<String, StoredDeployment>,
 }
 
-pub(crate) async fn start(space: &Space, settings: &Settings, parts: &mut Parts) -> Result<Inbox> {
+pub(crate) async fn start(
+    space: &Space,
+    settings: &Settings,
+    database: Option<Remote>,
+    parts: &mut Parts,
+) -> Result<Inbox> {
     let (news, received) = mpsc::channel(NEWS);
     let timing = Timing {
         step: settings.deployment.step_timeout.0,
@@ -83,7 +111,10 @@ pub(crate) async fn start(space: &Space, settings: &Settings, parts: &mut Parts)
         space: space.clone(),
         system: space.system(),
         started: Instant::now(),
+        clones: HashMap::new(),
         lease: timing.lease,
+        port: settings.port().map_err(Error::invalid)?,
+        database,
         coordinator: Coordinator::new(timing),
         running: BTreeMap::new(),
         hosts: HashMap::new(),
@@ -148,6 +179,7 @@ impl Fleet {
             if Instant::now() >= next_tick {
                 self.coordinator.tick(self.now());
                 self.payloads.forget_unused();
+                self.forget_quiet_clones();
                 next_tick = Instant::now() + tick;
             }
             next_tick = next_tick.min(Instant::now() + tick);
@@ -168,9 +200,16 @@ impl Fleet {
             News::Reports(entries) => {
                 for entry in entries {
                     // The label is the writer's id, whatever the policy lets it claim.
-                    match entry.decode::<Report>() {
-                        Ok(report) if entry.labels.contains(&report.source) => self.report(report),
-                        _ => tracing::debug!(from = ?entry.labels, "ignoring a report"),
+                    let is_own = |source: &String| entry.labels.contains(source);
+                    let heard = if entry.type_name == FACTS_TYPE {
+                        let report = entry.decode::<FactsReport>().ok();
+                        report.filter(|report| is_own(&report.source)).map(|own| self.facts(own))
+                    } else {
+                        let report = entry.decode::<Report>().ok();
+                        report.filter(|report| is_own(&report.source)).map(|own| self.report(own))
+                    };
+                    if heard.is_none() {
+                        tracing::debug!(from = ?entry.labels, "ignoring a report");
                     }
                 }
             }
@@ -181,6 +220,9 @@ impl Fleet {
             }
             News::Undelivered { host, order, error } => self.undelivered(&host, order, &error),
             News::BansRefused { host, last } => self.bans_refused(&host, &last),
+            News::ProofRefused { host, serial } => {
+                self.coordinator.witnessed(&host, serial, true, self.now());
+            }
         }
         Ok(())
     }
@@ -194,6 +236,9 @@ impl Fleet {
             for command in commands {
                 match command {
                     Command::Send(host, order) => self.send(&host, order),
+                    Command::RequestProof(deployment, host, serial) => {
+                        self.request_proof(&deployment, &host, serial);
+                    }
                     Command::Record(deployment, outcome) => self.record(&deployment, outcome).await,
                     Command::Progressed(deployment) => self.unsaved.progress.extend([deployment]),
                     Command::Finished(deployment, progress) => self.finish(deployment, &progress),

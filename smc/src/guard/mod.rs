@@ -1,6 +1,7 @@
 //! The aspects around every operation: what no policy can allow, whose an entry is, and who did what.
 
 mod audit;
+mod database;
 mod ownership;
 mod reports;
 
@@ -9,6 +10,7 @@ use protocol::container::{AUDIT, KEYS, USERS, WORKERS};
 use space::{Aspect, Context, Entries, Operation, OperationKind, Result, Space};
 
 pub(crate) use self::audit::Audit;
+pub(crate) use self::database::DatabasePath;
 use crate::settings::Settings;
 use crate::store::denied;
 

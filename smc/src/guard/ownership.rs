@@ -4,7 +4,8 @@ use protocol::container as c;
 use space::{Aspect, Operation, Query, Result, Space};
 
 /// Their keys are firewalls' ids.
-const BY_FIREWALL: [&str; 5] = [c::CONFIGS, c::DEPLOYED, c::FIREWALLS, c::HITS, c::STATUS];
+const BY_FIREWALL: [&str; 6] =
+    [c::CONFIGS, c::DEPLOYED, c::FACTS, c::FIREWALLS, c::HITS, c::STATUS];
 
 #[rustfmt::skip]
 const BY_CALLER: [&str; 9] = [

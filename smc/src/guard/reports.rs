@@ -5,6 +5,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use protocol::container::{EVENTS, REPORTS};
 use protocol::event::{self, Event};
+use protocol::facts::{self, FACTS_TYPE};
 use space::{Aspect, Entry, Error, ErrorKind, Operation, Result, Space};
 
 use super::ownership::owner;
@@ -17,6 +18,8 @@ const MAX_FIELDS: usize = 16;
 pub(super) struct Reports {
     events: Rate,
     reports: Rate,
+    /// Each of these goes to the disk.
+    facts: Rate,
 }
 
 impl Reports {
@@ -28,6 +31,7 @@ impl Reports {
                 per_second.saturating_mul(10).max(2000),
             ),
             reports: Rate::new(Duration::from_millis(5), 1000),
+            facts: Rate::new(Duration::from_secs(2), 60),
         }
     }
 }
@@ -47,7 +51,13 @@ impl Aspect for Reports {
                 Ok(())
             };
         };
-        if !rate.admits(&writer, operation.entries.len()) {
+        let facts = operation.entries.iter().filter(|entry| entry.type_name == FACTS_TYPE);
+        if facts.clone().any(is_too_large) {
+            return Err(Error::invalid("the facts are too large"));
+        }
+        if !rate.admits(&writer, operation.entries.len())
+            || !self.facts.admits(&writer, facts.count())
+        {
             return Err(Error::new(
                 ErrorKind::Busy,
                 "this firewall is over its quota; try again later",
@@ -69,6 +79,12 @@ impl Aspect for Reports {
         }
         Ok(())
     }
+}
+
+fn is_too_large(facts: &Entry) -> bool {
+    const ENVELOPE: usize = 1024;
+
+    !serde_json::to_vec(&facts.value).is_ok_and(|json| json.len() <= facts::MAX_BYTES + ENVELOPE)
 }
 
 fn stamp_event(entry: &mut Entry, organisation: &str, now: Timestamp) -> Result<()> {

@@ -64,7 +64,7 @@ impl Aspect for Alerts {
             .added
             .iter()
             .filter(|entry| &*change.container == EVENTS && entry.value["kind"] == "alert");
-        for alert in alerts.filter_map(|entry| entry.decode().ok()) {
+        for alert in alerts.filter_map(|entry| entry.decode().ok()).filter(Event::is_probe) {
             self.0.try_send(alert).ok();
         }
     }

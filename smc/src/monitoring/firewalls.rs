@@ -4,13 +4,20 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
 use protocol::agent::hit_name;
-use protocol::monitor::{Firewall, GetHits, RuleHits, State};
+use protocol::container::RULE_SETS;
+use protocol::monitor::{Details, Firewall, GetHits, Mode, RuleHits, State};
 use ruleset::{Digest, RuleSet};
 use space::service::Call;
-use space::{Handle, Query, Result};
+use space::{Error, ErrorKind, Handle, Query, Result, Timeout};
 
-use crate::records::{Configured, Deployed, Hits, Presence, Registration, by_id, load_rules};
-use crate::store::{self, Record};
+use crate::fleet::CLONED;
+use crate::records::{
+    Configured, Deployed, Hits, Presence, Registration, StoredFacts, by_id, load_rules,
+};
+use crate::store::{self, Record, key_in};
+
+/// How the JSON of a rule set in audit mode starts. Its digest depends on that order.
+const AUDIT_RULES: &str = r#"{"mode":"audit""#;
 
 /// The firewalls that `space` may read in `firewallC`.
 pub(crate) async fn list(space: &Handle, records: &Handle) -> Result<Vec<Firewall>> {
@@ -18,33 +25,112 @@ pub(crate) async fn list(space: &Handle, records: &Handle) -> Result<Vec<Firewal
     let configs = of_owners(records, &hosts, |config: &Configured| &config.id).await?;
     let deployed = of_owners(records, &hosts, |host: &Deployed| &host.id).await?;
     let mut presences = of_owners(records, &hosts, |host: &Presence| &host.id).await?;
-    let firewalls = hosts.into_iter().filter(|host| host.managed).map(|host| {
+
+    let mut modes = Modes::default();
+    let mut firewalls = Vec::new();
+    for host in hosts.into_iter().filter(|host| host.managed) {
         let presence = presences.remove(&host.id).unwrap_or_default();
         let (config, deployed) = (configs.get(&host.id), deployed.get(&host.id));
-        let state = state(&host, &presence, config, deployed);
-        let Presence { online, since, status, problem, refused_ban, .. } = presence;
-        Firewall {
-            id: host.id,
-            organisation: host.organisation,
-            online,
-            in_sync: state == State::InSync,
-            state,
-            labels: host.labels,
-            addresses: host.addresses,
-            revision: deployed.map(|deployed| deployed.revision),
-            pushed_revision: config.map(|config| config.revision),
-            since,
-            version: Some(status.version).filter(|version| !version.is_empty()),
-            failsafe_ssh: status.failsafe_ssh,
-            foreign_chains: status.foreign_chains,
-            problem: status.drifted.or(problem).or(refused_ban
-                .filter(|(serial, _)| *serial > status.ban_serial)
-                .map(|(_, what)| what)),
-        }
-    });
-    let mut firewalls: Vec<Firewall> = firewalls.collect();
+        let mode = modes.of(records, &host, config, deployed).await?;
+        firewalls.push(Firewall { mode, ..describe(host, presence, config, deployed) });
+    }
+
     firewalls.sort_by(|a, b| a.id.cmp(&b.id));
     Ok(firewalls)
+}
+
+/// One firewall, with the facts that the caller may read in `factC`.
+pub(super) async fn details(call: &Call, id: &str) -> Result<Details> {
+    let host = store::get::<Registration>(&call.space, id).await?.filter(|host| host.managed);
+    let unknown = || {
+        let id = text::printable(id);
+        Error::new(
+            ErrorKind::NotFound,
+            format!("there is no firewall `{id}`; `firewalls` lists yours"),
+        )
+    };
+    let host = host.ok_or_else(unknown)?;
+
+    let config: Option<Configured> = store::get(&call.records, id).await?;
+    let deployed: Option<Deployed> = store::get(&call.records, id).await?;
+    let presence: Presence = store::get(&call.records, id).await?.unwrap_or_default();
+    let stored: Option<StoredFacts> = store::get(&call.space, id).await?;
+    let stored = stored.filter(|_| presence.reports_facts());
+
+    let (config, deployed) = (config.as_ref(), deployed.as_ref());
+    let mode = Modes::default().of(&call.records, &host, config, deployed).await?;
+    Ok(Details {
+        firewall: Firewall { mode, ..describe(host, presence, config, deployed) },
+        facts: stored.as_ref().and_then(StoredFacts::facts),
+        facts_time: stored.map(|stored| stored.time),
+    })
+}
+
+/// The mode of each rule set that has been looked at.
+#[derive(Default)]
+struct Modes(BTreeMap<Digest, Mode>);
+
+impl Modes {
+    async fn of(
+        &mut self,
+        records: &Handle,
+        host: &Registration,
+        config: Option<&Configured>,
+        deployed: Option<&Deployed>,
+    ) -> Result<Mode> {
+        let rules = deployed.map(|deployed| deployed.version.rules);
+        let Some(rules) = rules.or(config.map(|config| config.rules)) else {
+            return Ok(Mode::Enforce);
+        };
+
+        if let Entry::Vacant(place) = self.0.entry(rules) {
+            // Parsing each rule set would make a list of firewalls as slow as their rules are long.
+            let key = Query::key(&key_in(&host.organisation, rules)).optional();
+            let stored = records.peek(RULE_SETS, &key, Timeout::ZERO).await?;
+            let json = stored.first().and_then(|entry| entry.value["json"].as_str());
+            let is_audit = json.is_some_and(|json| json.starts_with(AUDIT_RULES));
+            place.insert(if is_audit { Mode::Audit } else { Mode::Enforce });
+        }
+
+        Ok(self.0[&rules])
+    }
+}
+
+fn describe(
+    host: Registration,
+    presence: Presence,
+    config: Option<&Configured>,
+    deployed: Option<&Deployed>,
+) -> Firewall {
+    let state = state(&host, &presence, config, deployed);
+    let Presence { online, since, status, problem, refused_ban, cloned, .. } = presence;
+    let refused_ban = refused_ban.filter(|(serial, _)| *serial > status.ban_serial);
+    let problems = [
+        cloned.then(|| CLONED.to_owned()),
+        status.drifted,
+        problem,
+        refused_ban.map(|(_, what)| what),
+    ];
+
+    Firewall {
+        id: host.id,
+        organisation: host.organisation,
+        online,
+        in_sync: state == State::InSync,
+        state,
+        labels: host.labels,
+        addresses: host.addresses,
+        revision: deployed.map(|deployed| deployed.revision),
+        pushed_revision: config.map(|config| config.revision),
+        since,
+        version: Some(status.version).filter(|version| !version.is_empty()),
+        failsafe_ssh: status.failsafe_ssh,
+        other_firewalls: status.other_firewalls.unwrap_or_else(|| status.foreign_chains.clone()),
+        foreign_chains: status.foreign_chains,
+        problem: problems.into_iter().flatten().next(),
+        troubles: status.troubles,
+        mode: Mode::Enforce,
+    }
 }
 
 fn state(
@@ -59,6 +145,7 @@ fn state(
         |version: Option<protocol::rollout::Version>| version.map(|version| version.generation);
     match config {
         _ if host.key.is_none() => State::NotEnrolled,
+        _ if presence.cloned => State::Cloned,
         _ if presence.status.suspended => State::Suspended,
         _ if presence.deploying => State::Deploying,
         _ if presence.status.drifted.is_some() => State::Drifted,

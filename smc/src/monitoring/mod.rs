@@ -49,6 +49,9 @@ async fn answer(call: Call, request: MonitorRequest) -> Result<Value> {
     let space = &call.space;
     match request {
         MonitorRequest::GetFirewalls(_) => store::json(firewalls::list(space, &call.records).await),
+        MonitorRequest::GetFirewall(request) => {
+            store::json(firewalls::details(&call, &request.firewall).await)
+        }
         MonitorRequest::GetEvents(request) => store::json(events::page(space, request).await),
         MonitorRequest::FollowEvents(request) => store::json(events::follow(space, request).await),
         MonitorRequest::Summarise(request) => store::json(events::summarise(space, request).await),

@@ -1,0 +1,104 @@
+//! What a rule set does to a host's containers and virtual machines.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
+
+use ipnet::IpNet;
+use protocol::agent::Status;
+use protocol::facts::Bridge;
+use ruleset::Hook;
+
+use super::{OnHost, SOME_PORT, STRANGER_V4, TCP, UDP, is_for_containers};
+
+/// Where guests usually are, for a bridge whose network is unknown.
+const USUAL_GUESTS: [[u8; 4]; 4] =
+    [[172, 17, 0, 2], [172, 18, 0, 2], [10, 88, 0, 2], [192, 168, 122, 2]];
+
+impl OnHost<'_> {
+    /// The bridges whose guests the host routes. An agent without facts names the usual ones.
+    pub(super) fn routed_bridges<'a>(&'a self, status: &'a Status) -> BTreeSet<&'a str> {
+        let routed = self.facts.bridges.iter().filter(|bridge| bridge.routed && bridge.ports > 0);
+        let names = routed.map(|bridge| &bridge.name).chain(&status.container_bridges);
+
+        names.map(String::as_str).collect()
+    }
+
+    /// For a bridge whose guests the host routes.
+    pub(super) fn cuts_off(&self, bridge: &str) -> Vec<String> {
+        let own = self.facts.interfaces.iter().filter(|interface| interface.name == bridge);
+        let networks = own.flat_map(|interface| &interface.addresses);
+        let network = networks.copied().find(|network| network.addr().is_ipv4());
+        let guests: Vec<IpAddr> = match network.and_then(some_guest) {
+            Some(guest) => vec![guest],
+            None => USUAL_GUESTS.map(IpAddr::from).into(),
+        };
+        let outward = self.doorways_of(bridge).next();
+        let is_refused = |chain, protocol, to: SocketAddr| {
+            guests.iter().all(|&guest| {
+                let mut packet = self.packet(chain, protocol, guest, to);
+                packet.in_interface = Some(bridge.to_owned());
+                packet.out_interface = outward.map(|(interface, _)| interface.name.clone());
+                self.refuses(&packet)
+            })
+        };
+
+        let is_theirs = is_for_containers(self.facts, bridge) || self.facts.bridges.is_empty();
+        let (guests_are, advice) = match is_theirs {
+            true if self.has_containers => {
+                ("containers", "`outbound = true` in `containers` lets them out")
+            }
+            true => ("containers", "say what they may do with `containers`"),
+            false => ("guests", "accept their traffic"),
+        };
+        let mut warnings = Vec::new();
+        if is_refused(Hook::Forward, TCP, (STRANGER_V4, 443).into()) {
+            warnings.push(format!(
+                "the {guests_are} on {bridge} would be cut off in the chain forward; {advice}"
+            ));
+        }
+
+        let dns_advice = if self.has_containers { "accept udp/53 from there" } else { advice };
+        let resolver = network.map(|network| network.addr()).filter(|&address| {
+            self.facts.listening.iter().any(|one| one.service == "udp/53" && one.address == address)
+        });
+        if resolver.is_some_and(|address| is_refused(Hook::Input, UDP, (address, 53).into())) {
+            warnings.push(format!(
+                "the {guests_are} on {bridge} would lose their DNS in the chain input; {dns_advice}"
+            ));
+        }
+
+        warnings
+    }
+
+    /// For a bridge that switches its guests' frames, and shows them to the chain `forward`.
+    pub(super) fn filters_guests(&self, bridge: &Bridge) -> Option<String> {
+        let Bridge { name, ports, filtered, containers, .. } = bridge;
+        if !filtered || *containers || *ports < 2 {
+            return None;
+        }
+
+        let is_refused = |(protocol, port)| {
+            let mut packet = self.packet(
+                Hook::Forward,
+                protocol,
+                STRANGER_V4.into(),
+                (STRANGER_V4, port).into(),
+            );
+            packet.in_interface = Some(name.clone());
+            packet.out_interface = Some(name.clone());
+            self.refuses(&packet)
+        };
+
+        [(TCP, SOME_PORT), (UDP, SOME_PORT)].into_iter().any(is_refused).then(|| {
+            format!(
+                "the guests on the bridge {name} would be cut off, but for what the chain forward \
+                 accepts: br_netfilter shows it their frames"
+            )
+        })
+    }
+}
+
+/// An address in the bridge's network that is not its own.
+fn some_guest(network: IpNet) -> Option<IpAddr> {
+    network.hosts().take(3).find(|address| *address != network.addr())
+}

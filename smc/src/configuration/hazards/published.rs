@@ -1,0 +1,177 @@
+//! What a rule set does to the ports that a host's containers publish.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use protocol::facts::{Listener, OtherFirewall, Published};
+use ruleset::{Hook, Packet, Step, Trace, Verdict};
+
+use super::{Doorway, OnHost, SOME_PORT, stranger};
+
+const DOCKER: &str = "docker.service";
+
+/// Who can connect to a port.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Reach {
+    Nobody,
+    Some,
+    Everyone,
+}
+
+impl OnHost<'_> {
+    pub(super) fn published_ports(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for port in &self.facts.published {
+            let closed = self.closes(port);
+            let of_its_proxy = self.differs_over_ipv6(port, closed.is_some());
+            warnings.extend(closed.into_iter().chain(of_its_proxy));
+        }
+
+        warnings.extend(self.facts.listening.iter().filter_map(|one| self.misses(one)));
+        warnings
+    }
+
+    /// A port is closed unless it is open to all, or a rule that is about such ports admits someone.
+    fn closes(&self, port: &Published) -> Option<String> {
+        let Published { service, to, bridge, .. } = port;
+
+        let mut is_closed_to_some = false;
+        let mut general_rules = BTreeSet::new();
+        for packet in self.forwarded_to(port) {
+            let trace = self.tracer.trace_from_anywhere(&packet);
+
+            // A rule that forwards anything from some source does not mean this port.
+            let elsewhere = (packet.from, SOME_PORT).into();
+            let mut unrelated = self.packet(Hook::Forward, packet.protocol, packet.from, elsewhere);
+            unrelated.in_interface.clone_from(&packet.in_interface);
+            unrelated.out_interface.clone_from(&packet.in_interface);
+            let general = self.tracer.trace_from_anywhere(&unrelated);
+            if accepting(&trace).any(|rule| accepting(&general).all(|other| other != rule)) {
+                return None;
+            }
+
+            is_closed_to_some |= trace.verdict() != Some(Verdict::Accept);
+            general_rules.extend(accepting(&trace).map(|rule| format!("`{rule}`")));
+        }
+
+        let general_rules = Vec::from_iter(general_rules).join(" or ");
+        let exception = match general_rules.is_empty() {
+            true => String::new(),
+            false => format!(", but for what {general_rules} accepts"),
+        };
+        is_closed_to_some.then(|| {
+            format!(
+                "the published port {service} (to {to} on {bridge}) would be closed{exception}; \
+                 `published` in `containers` opens it, and a rule in the chain input does not"
+            )
+        })
+    }
+
+    /// For a port whose IPv6 connections come by Docker's proxy, and so meet the chains `input`.
+    fn differs_over_ipv6(&self, port: &Published, is_closed: bool) -> Option<String> {
+        let Published { service, to, proxies, .. } = port;
+        let proxy = proxies.iter().find(|proxy| proxy.is_ipv6() && to.is_ipv4())?;
+        let proxied = self.reach(self.arriving_at(*proxy, service))?;
+        let forwarded = self.reach(self.forwarded_to(port))?;
+
+        let refuses_it = |other: &&OtherFirewall| other.refuses_strangers(Hook::Input, service);
+        let other = self.facts.firewalls.iter().find(refuses_it);
+
+        let by_the_proxy = format!("the published port {service} over IPv6, by Docker's proxy");
+        let advice = "with `containers`, both families get one verdict";
+        match other {
+            Some(OtherFirewall { name, .. }) => (proxied > Reach::Nobody).then(|| {
+                format!("{name} would still drop {by_the_proxy}, but for the peers that it admits")
+            }),
+            None if self.has_containers => None,
+            None if proxied > forwarded => {
+                Some(format!("the chain input would open {by_the_proxy}; {advice}"))
+            }
+            None if proxied == Reach::Nobody && !is_closed => {
+                Some(format!("the chain input would close {by_the_proxy}; {advice}"))
+            }
+            None => None,
+        }
+    }
+
+    /// For a socket of Docker's that no DNAT explains. It may be a port that is published on IPv6
+    /// alone, or Docker's own API, so no rule can be made for it.
+    fn misses(&self, listener: &Listener) -> Option<String> {
+        let Listener { service, address, unit, .. } = listener;
+        let is_known =
+            |port: &Published| port.service == *service && port.proxies.contains(address);
+        if unit.as_deref() != Some(DOCKER) || self.facts.published.iter().any(is_known) {
+            return None;
+        }
+
+        let outcome = match self.reach(self.arriving_at(*address, service))? {
+            Reach::Nobody => "closed",
+            Reach::Everyone if self.has_containers => "open to all",
+            _ => return None,
+        };
+        Some(format!(
+            "Docker's {service} at {address} would be {outcome}; no DNAT is seen for it, as for a \
+             port that is published on IPv6 alone, so the chain input decides and `containers` does not"
+        ))
+    }
+
+    /// Who gets through by the most open of these packets' ways. `None` if there are no ways.
+    fn reach(&self, packets: Vec<Packet>) -> Option<Reach> {
+        let traces: Vec<Trace> =
+            packets.iter().map(|packet| self.tracer.trace_from_anywhere(packet)).collect();
+
+        let reach = if traces.iter().all(Trace::is_refused) {
+            Reach::Nobody
+        } else if traces.iter().any(|trace| trace.verdict() == Some(Verdict::Accept)) {
+            Reach::Everyone
+        } else {
+            Reach::Some
+        };
+        (!traces.is_empty()).then_some(reach)
+    }
+
+    /// A first packet for each address at which the port is forwarded to its container.
+    fn forwarded_to(&self, port: &Published) -> Vec<Packet> {
+        let doorways = self.doorways_of(&port.bridge).filter(|(_, address)| {
+            address.is_ipv4() == port.to.is_ipv4()
+                && port.address.is_none_or(|only| only == *address)
+        });
+
+        let forwarded = |doorway| {
+            let mut packet = self.packet_at(Hook::Forward, doorway, &port.service)?;
+            packet.translated_to = Some(port.to);
+            packet.out_interface = Some(port.bridge.clone());
+            Some(packet)
+        };
+        doorways.filter_map(forwarded).collect()
+    }
+
+    /// A first packet for each address at which others reach a socket that is bound to `bound`.
+    fn arriving_at(&self, bound: IpAddr, service: &str) -> Vec<Packet> {
+        let doorways = self.doorways.iter().copied().filter(|(_, address)| {
+            *address == bound || bound.is_unspecified() && address.is_ipv4() == bound.is_ipv4()
+        });
+
+        doorways.filter_map(|doorway| self.packet_at(Hook::Input, doorway, service)).collect()
+    }
+
+    fn packet_at(
+        &self,
+        chain: Hook,
+        (interface, address): Doorway<'_>,
+        service: &str,
+    ) -> Option<Packet> {
+        let mut packet =
+            Packet::to_service(chain, stranger(address), address, service, self.now).ok()?;
+        packet.in_interface = Some(interface.name.clone());
+
+        Some(packet)
+    }
+}
+
+/// The names of the rules that may have the last word and accept.
+fn accepting(trace: &Trace) -> impl Iterator<Item = &str> {
+    let endings = trace.endings.iter().filter(|(verdict, _)| *verdict == Verdict::Accept);
+
+    endings.map(|(_, Step { rule, .. })| rule.as_str())
+}

@@ -1,0 +1,55 @@
+//! Which open SSH sessions a rule set ends.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use protocol::facts::Session;
+use ruleset::{Hook, Packet, State};
+
+use super::{OnHost, TCP};
+
+impl OnHost<'_> {
+    /// The sources of the sessions that would end.
+    pub(super) fn ended_sessions(&self, failsafe: &[IpNet]) -> BTreeSet<IpAddr> {
+        let is_failsafe = |source: IpAddr| failsafe.iter().any(|sources| sources.contains(&source));
+        let guards_discovery = failsafe.iter().any(|sources| sources.addr().is_ipv6());
+
+        let sessions = self.facts.ssh.sessions.iter();
+        let ended = sessions.filter(|session| {
+            self.refuses_packets_of(session) || !guards_discovery && self.refuses_discovery(session)
+        });
+
+        ended.map(|session| session.from.ip()).filter(|source| !is_failsafe(*source)).collect()
+    }
+
+    /// A session needs its first packet accepted, and then the later ones both ways.
+    fn refuses_packets_of(&self, session: &Session) -> bool {
+        let Session { from, to, ref interface } = *session;
+
+        let mut first = Packet::of_connection(Hook::Input, TCP, from, to, to, self.now);
+        first.in_interface.clone_from(interface);
+
+        let mut later = first.clone();
+        later.state = State::Established;
+
+        let mut reply = Packet::of_connection(Hook::Output, TCP, to, from, from, self.now);
+        reply.out_interface.clone_from(interface);
+        reply.state = State::Established;
+
+        [first, later, reply].iter().any(|packet| self.refuses(packet))
+    }
+
+    /// Over IPv6 it also needs neighbour discovery.
+    fn refuses_discovery(&self, session: &Session) -> bool {
+        let Session { from, to, interface } = session;
+        let advertisement =
+            Packet::to_service(Hook::Input, from.ip(), to.ip(), "icmpv6/136", self.now);
+
+        advertisement.is_ok_and(|mut packet| {
+            packet.in_interface.clone_from(interface);
+            packet.state = State::Untracked;
+            self.tracer.trace_from_anywhere(&packet).is_refused()
+        })
+    }
+}
