@@ -1,6 +1,7 @@
 //! The client layer, which the subcommands and the terminal UI share.
 
 mod base;
+pub(crate) mod facts;
 mod profile;
 mod sign_on;
 pub mod wording;

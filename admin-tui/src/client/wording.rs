@@ -1,10 +1,13 @@
 //! Answers in words, the same in the subcommands and in the terminal UI.
 
+use ipnet::IpNet;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use protocol::configure::{Goal, Plan};
 use protocol::deploy::{BanOutcome, Deployment, Progress, State};
 use ruleset::analysis::ChangeKind;
+
+pub(crate) const NO_FACTS: &str = "none: its agent has reported none, or the policy hides them";
 
 /// What a line is about, for its colour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,10 +38,7 @@ pub fn plan(plan: &Plan) -> Vec<(Tone, String)> {
         lines.extend(
             group.warnings.iter().map(|warning| (Tone::Warning, format!("  warning: {warning}"))),
         );
-        let ssh = match &group.failsafe_ssh[..] {
-            [] => "no failsafe SSH".to_owned(),
-            sources => format!("failsafe SSH from {}", some_of(sources)),
-        };
+        let ssh = failsafe(&group.failsafe_ssh);
         lines.push((Tone::Faint, format!("  always open: the path to the SMC; {ssh}")));
         if !group.builtin.is_empty() {
             lines.push((Tone::Faint, format!("  built-in steps: {}", group.builtin.join(", "))));
@@ -51,6 +51,13 @@ pub fn plan(plan: &Plan) -> Vec<(Tone, String)> {
         lines.push((Tone::Warning, "A second person must approve this plan.".to_owned()));
     }
     lines
+}
+
+pub(crate) fn failsafe(sources: &[IpNet]) -> String {
+    match sources {
+        [] => "no failsafe SSH".to_owned(),
+        sources => format!("failsafe SSH from {}", some_of(sources)),
+    }
 }
 
 /// Where a deployment stands, in a sentence or two.

@@ -1,4 +1,4 @@
-//! `firewalls`, and `firewall add|remove`.
+//! `firewalls`, and `firewall add|show|remove`.
 
 use console::{Invitation, table};
 use protocol::configure::{Register, Unregister};
@@ -11,7 +11,7 @@ use super::{Consent, Context};
 pub(crate) enum Command {
     /// List your firewalls and their state
     Firewalls,
-    /// Register or remove firewalls
+    /// Register, show or remove firewalls
     #[command(subcommand)]
     Firewall(Membership),
 }
@@ -20,6 +20,8 @@ pub(crate) enum Command {
 pub(crate) enum Membership {
     /// Print a join token for one firewall, or with --uses for many
     Add(Invitation),
+    /// Show a firewall, and what its agent finds on the host
+    Show { id: String },
     /// Revoke a firewall at once; it keeps its rules
     Remove {
         id: String,
@@ -29,10 +31,8 @@ pub(crate) enum Membership {
 }
 
 impl Command {
-    pub(super) async fn run(
-        self,
-        Context { client, output, organisation }: &Context,
-    ) -> anyhow::Result<()> {
+    pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
+        let Context { client, output, organisation } = context;
         match self {
             Self::Firewalls => {
                 let firewalls = client.ask(GetFirewalls {}).await?;
@@ -52,6 +52,7 @@ impl Command {
                     .await?;
                 output.report(&json!({"token": token}), || &token)
             }
+            Self::Firewall(Membership::Show { id }) => super::show::run(context, id).await,
             Self::Firewall(Membership::Remove { id, consent }) => {
                 consent.ask(&format!(
                     "Remove {id} and its configuration? The host keeps its rules."
@@ -66,13 +67,14 @@ impl Command {
 fn row(firewall: &Firewall) -> [String; 6] {
     let labels: Vec<String> =
         firewall.labels.iter().map(|(name, value)| format!("{name}={value}")).collect();
-    let foreign = firewall.foreign_chains.iter().map(|chain| format!("also filtered by {chain}"));
+    let foreign = firewall.other_firewalls.iter().map(|name| format!("also filtered by {name}"));
+    let troubles = firewall.problem.iter().chain(&firewall.troubles).cloned();
     [
         firewall.id.clone(),
         if firewall.online { "yes" } else { "no" }.to_owned(),
         firewall.state.to_string(),
         firewall.revision.map_or("-".to_owned(), |revision| revision.to_string()),
         labels.join(","),
-        firewall.problem.iter().cloned().chain(foreign).collect::<Vec<_>>().join("; "),
+        troubles.chain(foreign).collect::<Vec<_>>().join("; "),
     ]
 }

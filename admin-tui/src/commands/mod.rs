@@ -6,6 +6,7 @@ mod deploy;
 mod events;
 mod fleet;
 pub(crate) mod login;
+mod show;
 
 use std::io::{self, IsTerminal};
 

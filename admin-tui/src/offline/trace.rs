@@ -66,6 +66,7 @@ impl Arguments {
             "origin": deciding.map(|step| &step.origin),
             "audit": trace.audit,
             "endings": trace.endings.iter().map(ending).collect::<Vec<_>>(),
+            "depends_on_publishing": trace.depends_on_publishing,
             "steps": trace.steps,
             "packet": packet,
         });
@@ -92,5 +93,10 @@ fn in_words(packet: &Packet, trace: &Trace) -> String {
     if trace.audit {
         text += "accept, in audit mode; enforced: ";
     }
-    text + &endings.join(" or ")
+    text += &endings.join(" or ");
+    if trace.depends_on_publishing {
+        text += "\nThe steps in forward apply if a container publishes the port. \
+            Say whether one does with --with dnat=true or --with dnat=false.";
+    }
+    text
 }

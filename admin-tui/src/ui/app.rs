@@ -157,6 +157,7 @@ impl App {
             Message::LoggedIn(outcome) => login::answered(self, outcome),
             Message::Connected(identity) => self.connected(identity),
             Message::Firewalls(answer) => self.hand(answer, fleet::loaded),
+            Message::Details(answer) => self.hand(answer, fleet::details_loaded),
             Message::PastEvents(answer) => self.hand(answer, log::past_loaded),
             Message::NewEvents(answer) => self.hand(answer, log::news_loaded),
             Message::Pulled(answer) => self.hand(answer, rules::pulled),

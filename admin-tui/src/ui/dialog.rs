@@ -49,6 +49,15 @@ impl App {
         self.dialogs.push(Dialog::Text(title.into(), Pager::new(text)));
     }
 
+    /// Replaces the text that is shown under this title, if it still is.
+    pub(super) fn update_shown(&mut self, title: &str, text: Text) {
+        if let Some(Dialog::Text(shown, pager)) = self.dialogs.last_mut()
+            && shown == title
+        {
+            pager.replace(text);
+        }
+    }
+
     /// Only `y` agrees, so that no key that is held or repeated can.
     pub(super) fn confirm(
         &mut self,

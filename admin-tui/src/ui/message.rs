@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use protocol::configure::{GetHistory, History, Plan, Pull, Pulled, Push, Pushed, Selection};
 use protocol::deploy::{Approve, Ban, BanOutcome, Cancel, Deploy, Deployment, SetBan};
 use protocol::monitor::{
-    AuditRecord, Firewall, FollowEvents, GetAudit, GetEvents, Page, Permission, RuleHits,
+    AuditRecord, Details, Firewall, FollowEvents, GetAudit, GetEvents, Page, Permission, RuleHits,
     WatchDeployment,
 };
 use ratatui::crossterm::event::Event;
@@ -24,6 +24,7 @@ pub enum Message {
     LoggedIn(Result<(String, Profile)>),
     Connected(Result<Identity>),
     Firewalls(Result<Vec<Firewall>>),
+    Details(Result<Box<Details>>),
     PastEvents(Result<Page>),
     NewEvents(Result<Page>),
     Pulled(Result<Arc<Pulled>>),
@@ -87,6 +88,7 @@ pub enum Effect {
 pub enum Query {
     Identity,
     Firewalls,
+    Details(String),
     PastEvents(GetEvents),
     NewEvents(FollowEvents),
     Pull(Pull),

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use protocol::monitor::{GetBans, GetFirewalls, GetHits, GetPermissions};
+use protocol::monitor::{GetBans, GetFirewall, GetFirewalls, GetHits, GetPermissions};
 use space::{Error, ErrorKind, Result};
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
@@ -96,6 +96,9 @@ async fn ask(client: Client, query: Query) -> Message {
     match query {
         Query::Identity => Message::Connected(identify(&client).await),
         Query::Firewalls => Message::Firewalls(client.ask(GetFirewalls {}).await),
+        Query::Details(firewall) => {
+            Message::Details(client.ask(GetFirewall { firewall }).await.map(Box::new))
+        }
         Query::PastEvents(request) => Message::PastEvents(client.ask(request).await),
         Query::NewEvents(request) => Message::NewEvents(client.ask(request).await),
         Query::Pull(request) => Message::Pulled(client.ask(request).await.map(Arc::new)),

@@ -238,6 +238,7 @@ impl Smc {
                 Message::Connected(if self.failure == Some(ErrorKind::Denied) { Ok(identity) } else { self.give(identity) })
             }
             Query::Firewalls => Message::Firewalls(self.give(self.firewalls.clone())),
+            Query::Details(id) => Message::Details(self.give(Box::new(sample::details(self.firewalls.iter().find(|firewall| firewall.id == id)?)))),
             Query::PastEvents(_) => Message::PastEvents(self.give(Page { events: self.events.clone(), newest: self.events.len() as u64, older: None })),
             Query::NewEvents(request) => {
                 self.following.push(request.after);

@@ -4,7 +4,7 @@ use jiff::{SignedDuration, Timestamp};
 use protocol::configure::{History, Plan, Pulled};
 use protocol::deploy::{Ban, Deployment};
 use protocol::event::{Event, Kind, Severity};
-use protocol::monitor::{AuditRecord, Firewall, Permission, RuleHits};
+use protocol::monitor::{AuditRecord, Details, Firewall, Permission, RuleHits};
 use ruleset::{Digest, Folder, InventoryEntry};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -50,6 +50,16 @@ pub(crate) fn firewalls() -> Vec<Firewall> {
         }))
     };
     (1..).zip(hosts).map(host).collect()
+}
+
+pub(crate) fn details(firewall: &Firewall) -> Details {
+    let facts = json!({
+        "interfaces": [{"name": "eth0", "up": true, "addresses": ["10.0.0.2/24"]}],
+        "listening": [{"service": "tcp/22", "address": "0.0.0.0", "unit": "ssh.service", "user": 0}],
+        "ssh": {"ports": [22], "sessions": [{"from": "198.51.100.7:50000", "to": "10.0.0.2:22"}]},
+        "kernel": "6.12.0", "nft": "1.1.3",
+    });
+    from(json!({"firewall": firewall, "facts": facts, "facts_time": ago(60)}))
 }
 
 pub(crate) fn pulled(revision: u64, folder: Folder) -> Pulled {

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use protocol::configure::Goal;
-use protocol::monitor::{Firewall, State};
+use protocol::monitor::{Details, Firewall, State};
 use ratatui::crossterm::event::KeyCode::{Char, Enter};
 use space::Result;
 
@@ -118,6 +118,17 @@ pub(crate) fn loaded(app: &mut App, firewalls: Result<Vec<Firewall>>) {
     arrange(app, selected);
 }
 
+/// Adds the facts to the firewall's details, if those are still open.
+pub(crate) fn details_loaded(app: &mut App, details: Result<Box<Details>>) {
+    match details {
+        Ok(details) => {
+            let text = fleet_table::with_facts(app, &details);
+            app.update_shown(&details.firewall.id, text);
+        }
+        Err(error) => app.show("Its facts are not at hand", widgets::failure(&error)),
+    }
+}
+
 fn arrange_again(app: &mut App) {
     arrange(app, app.fleet.selected().map(|firewall| firewall.id.clone()));
 }
@@ -147,6 +158,7 @@ fn words(firewall: &Firewall) -> String {
 
 pub(super) fn state_name(state: State) -> &'static str {
     match state {
+        State::Cloned => "cloned",
         State::Drifted => "drifted",
         State::Suspended => "suspended",
         State::Ahead => "ahead",

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use protocol::monitor::{Firewall, State};
+use protocol::monitor::{Details, Firewall, State};
 use ratatui::Frame;
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::Style;
@@ -10,9 +10,10 @@ use ratatui::text::{Line, Span};
 
 use super::events;
 use super::fleet::{Order, addresses, labels, state_name};
-use crate::client::wording::{counted, some_of};
+use crate::client::facts;
+use crate::client::wording::{NO_FACTS, counted, failsafe, some_of};
 use crate::ui::widgets::{self, Column, Text, cell, clamp, short_count};
-use crate::ui::{App, theme};
+use crate::ui::{App, Query, theme};
 
 /// The border, the summary, a gap and the headings.
 const TABLE_EXTRA_ROWS: u16 = 5;
@@ -130,7 +131,7 @@ fn look(state: State) -> (char, Style) {
         State::Pending => ('↑', theme::WARNING),
         State::Deploying => ('»', theme::ACCENT),
         State::Behind | State::Ahead => ('≠', theme::WARNING),
-        State::Drifted => ('!', theme::BAD),
+        State::Cloned | State::Drifted => ('!', theme::BAD),
         State::Suspended => ('‖', theme::BAD),
         State::Unconfigured | State::NotEnrolled | State::Unknown => ('·', theme::FAINT),
     }
@@ -156,17 +157,39 @@ fn summary(all: &[Firewall]) -> Line<'static> {
 
 pub(super) fn show(app: &mut App) {
     let Some(firewall) = app.fleet.selected() else { return };
+    let (id, text) = (firewall.id.clone(), all_about(app, firewall));
+
+    app.show(id.clone(), text);
+    app.ask(Query::Details(id));
+}
+
+pub(super) fn with_facts(app: &App, details: &Details) -> Text {
+    let mut text = all_about(app, &details.firewall);
+    let Some(facts) = &details.facts else {
+        text.push((theme::FAINT, format!("Facts: {NO_FACTS}")));
+        return text;
+    };
+
+    for (heading, lines) in facts::sections(facts) {
+        text.push((theme::STRONG, format!("\n{heading}")));
+        text.extend(lines.into_iter().map(|line| (theme::PLAIN, format!("  {line}"))));
+    }
+    text
+}
+
+fn all_about(app: &App, firewall: &Firewall) -> Text {
     let mut text = describe(app, firewall);
     let agent = firewall.version.as_deref().unwrap_or("unknown");
     text.push((
         theme::PLAIN,
         format!(
-            "Organisation: {}\nLabels: {}\nAgent: {agent}",
+            "Organisation: {}\nLabels: {}\nMode: {}\nAgent: {agent}",
             firewall.organisation,
-            labels(firewall)
+            labels(firewall),
+            firewall.mode
         ),
     ));
-    app.show(firewall.id.clone(), text);
+    text
 }
 
 fn describe(app: &App, firewall: &Firewall) -> Text {
@@ -181,6 +204,7 @@ fn describe(app: &App, firewall: &Firewall) -> Text {
         State::Ahead => {
             "It runs a later deployment than the SMC knows of; deploy again.".to_owned()
         }
+        State::Cloned => "Nothing can be deployed to it.".to_owned(),
         State::Drifted => {
             "Its table was changed on the host, and the agent cannot repair it.".to_owned()
         }
@@ -197,21 +221,19 @@ fn describe(app: &App, firewall: &Firewall) -> Text {
     };
     let style = if firewall.state == State::InSync { theme::PLAIN } else { look(firewall.state).1 };
     let mut text = vec![(style, meaning)];
-    text.extend(firewall.problem.iter().map(|problem| (theme::BAD, problem.clone())));
-    if !firewall.foreign_chains.is_empty() {
+    let troubles = firewall.problem.iter().chain(&firewall.troubles);
+    text.extend(troubles.map(|problem| (theme::BAD, problem.clone())));
+    if !firewall.other_firewalls.is_empty() {
         text.push((
             theme::WARNING,
-            format!("Also filtered by {}.", some_of(&firewall.foreign_chains)),
+            format!("Also filtered by {}.", some_of(&firewall.other_firewalls)),
         ));
     }
     let link = if firewall.online { "online" } else { "offline" };
     let facts = [
         firewall.since.map(|since| format!("{link} since {}", app.when(since))),
         firewall.addresses.first().map(|_| addresses(firewall)),
-        Some(match &firewall.failsafe_ssh[..] {
-            [] => "no failsafe SSH".to_owned(),
-            sources => format!("failsafe SSH from {}", some_of(sources)),
-        }),
+        Some(failsafe(&firewall.failsafe_ssh)),
     ];
     text.push((theme::FAINT, facts.into_iter().flatten().collect::<Vec<_>>().join(" · ")));
     text
