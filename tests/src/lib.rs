@@ -12,6 +12,7 @@ mod host;
 mod netns;
 mod process;
 mod program;
+pub mod released;
 mod sandbox;
 
 pub use admin::Admin;
