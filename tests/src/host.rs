@@ -62,6 +62,22 @@ impl Host {
         ));
     }
 
+    /// A host on one of this host's bridges, with an `address` such as `10.50.0.2/24`. This host
+    /// forwards from now on.
+    pub fn guest(&self, name: &str, bridge: &str, address: &str, router: &str) -> Self {
+        let netns = Netns::new(name);
+        self.netns.sysctl("net/ipv4/ip_forward", "1");
+        self.netns.ip(&format!(
+            "link add to-{name} master {bridge} up type veth peer name eth0 netns {name}"
+        ));
+        netns.ip(&format!(
+            "address add {address} dev eth0\nlink set eth0 up\nroute add default via {router}"
+        ));
+
+        let v4 = address.parse::<ipnet::IpNet>().expect("an address with its prefix").addr();
+        Self { netns, v4, v6: Ipv6Addr::UNSPECIFIED.into(), number: self.number }
+    }
+
     pub fn listen(&self, port: u16) -> TcpListener {
         self.netns.enter(|| TcpListener::bind((Ipv6Addr::UNSPECIFIED, port))).expect("listen")
     }

@@ -73,12 +73,15 @@ fn relaunch(privilege: Privilege) -> Command {
     command
 }
 
-/// Whether this is the first process of a sandbox. If so, it gets a `/run` that vanishes with it.
+/// Whether this is the first process of a sandbox. If so, it gets a `/run` and a `/dev/shm` that
+/// vanish with it. Programs name their files there by process ids, which every sandbox uses anew.
 fn settle_in() -> bool {
     let inside = is_inside();
     if inside {
-        mount(Some("lab"), "/run", Some("tmpfs"), MsFlags::empty(), None::<&str>)
-            .expect("mount a private /run");
+        for folder in ["/run", "/dev/shm"] {
+            mount(Some("lab"), folder, Some("tmpfs"), MsFlags::empty(), None::<&str>)
+                .expect("mount a private folder");
+        }
     }
     inside
 }

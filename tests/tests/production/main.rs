@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod backup;
+mod database_path;
 mod joining;
 mod nodes;
 mod postgres;

@@ -8,7 +8,7 @@ use std::process::Command;
 use lab::{Daemon, Fleet, eventually, run};
 use nix::sys::signal::Signal;
 
-const ADDRESS: &str = "10.7.255.254";
+pub const ADDRESS: &str = "10.7.255.254";
 
 pub struct Postgres(Daemon);
 

@@ -237,7 +237,13 @@ fn a_large_list_deploys_and_then_changes_by_its_difference() {
         senior
             .write("bad.txt", &format!("{list}{}\n", fleet.client.v4).replace("12.0.0.0/8\n", ""));
         senior.deploy(&blocking);
-        assert!(received() - before < 50_000 && input.metadata().unwrap().len() < 10_000);
+        assert!(received() - before < 50_000);
+
+        // A new prefix length rewrites the chains that look in the list, once each.
+        let commands = fs::read_to_string(&input).unwrap();
+        let (rules, others): (Vec<&str>, Vec<&str>) =
+            commands.lines().partition(|line| line.starts_with(r#"{"add":{"rule""#));
+        assert!(rules.len() < 50 && others.concat().len() < 1000, "{commands}");
         assert!(!fleet.client.reaches(a.host.v4, 80));
         senior.await_event(&["--rule", "block:bad"], |event| {
             event["from"] == fleet.client.v4.to_string()

@@ -195,6 +195,27 @@ fn a_table_that_cannot_be_repaired_in_place_is_replaced() {
 }
 
 #[test]
+fn a_change_in_the_middle_of_a_repair_is_not_taken_for_the_agents_own() {
+    sandboxed(|| {
+        let mut fleet = Fleet::start();
+        let (a, _b, _senior) = deployed_pair(&mut fleet);
+
+        // The one short batch wakes the table, after the rules are back.
+        let once = Fleet::file("once", "");
+        a.before_nft(&format!(
+            r#"PATH=${{PATH#*:}}; batch=$(cat)
+            [ $2 = -f -a ${{#batch}} -lt 200 ] && rm {once} && nft flush chain inet spacewall input
+            printf %s "$batch" | nft "$@"; exit"#
+        ));
+        a.host.netns.nft("flush chain inet spacewall input");
+
+        eventually("the second change is made", || !fs::exists(&once).unwrap());
+        eventually("it is repaired too", || a.process().log().matches("; repaired").count() == 2);
+        assert!(opens(&a, 80));
+    });
+}
+
+#[test]
 fn a_listing_from_a_newer_nft_does_no_harm() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
