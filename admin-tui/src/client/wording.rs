@@ -5,6 +5,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use protocol::configure::{Goal, Plan};
 use protocol::deploy::{BanOutcome, Deployment, Progress, State};
+use protocol::monitor::Firewall;
 use ruleset::analysis::ChangeKind;
 
 pub(crate) const NO_FACTS: &str = "none: its agent has reported none, or the policy hides them";
@@ -51,6 +52,11 @@ pub fn plan(plan: &Plan) -> Vec<(Tone, String)> {
         lines.push((Tone::Warning, "A second person must approve this plan.".to_owned()));
     }
     lines
+}
+
+/// Each of a firewall's labels as `name=value`.
+pub(crate) fn labels(firewall: &Firewall) -> Vec<String> {
+    firewall.labels.iter().map(|(name, value)| format!("{name}={value}")).collect()
 }
 
 pub(crate) fn failsafe(sources: &[IpNet]) -> String {

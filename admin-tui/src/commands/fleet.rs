@@ -6,6 +6,7 @@ use protocol::monitor::{Firewall, GetFirewalls};
 use serde_json::json;
 
 use super::{Consent, Context};
+use crate::client::wording;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -65,8 +66,6 @@ impl Command {
 }
 
 fn row(firewall: &Firewall) -> [String; 6] {
-    let labels: Vec<String> =
-        firewall.labels.iter().map(|(name, value)| format!("{name}={value}")).collect();
     let foreign = firewall.other_firewalls.iter().map(|name| format!("also filtered by {name}"));
     let troubles = firewall.problem.iter().chain(&firewall.troubles).cloned();
     [
@@ -74,7 +73,7 @@ fn row(firewall: &Firewall) -> [String; 6] {
         if firewall.online { "yes" } else { "no" }.to_owned(),
         firewall.state.to_string(),
         firewall.revision.map_or("-".to_owned(), |revision| revision.to_string()),
-        labels.join(","),
+        wording::labels(firewall).join(","),
         troubles.chain(foreign).collect::<Vec<_>>().join("; "),
     ]
 }

@@ -42,15 +42,13 @@ pub(super) async fn run(context: &Context, id: String) -> anyhow::Result<()> {
 fn describe(Details { firewall, facts, facts_time }: &Details) -> String {
     let link = if firewall.online { "online" } else { "offline" };
     let since = firewall.since.map(|since| format!(" since {}", local_time(since)));
-    let labels: Vec<String> =
-        firewall.labels.iter().map(|(name, value)| format!("{name}={value}")).collect();
     let inventory = firewall.addresses.iter().map(ToString::to_string).collect::<Vec<_>>();
 
     let fields = [
         ("state", format!("{}, {link}{}", firewall.state, since.unwrap_or_default())),
         ("mode", firewall.mode.to_string()),
         ("revision", firewall.revision.map(|revision| revision.to_string()).unwrap_or_default()),
-        ("labels", labels.join(",")),
+        ("labels", wording::labels(firewall).join(",")),
         ("inventory", inventory.join(", ")),
         ("agent", firewall.version.clone().unwrap_or_default()),
         ("guards", wording::failsafe(&firewall.failsafe_ssh)),

@@ -147,15 +147,16 @@ impl Surveyor {
         let forwards = kernel::forwards();
         self.others.update(&mut self.network, forwards)?;
 
+        let mut routes = Routes::open()?;
         let conntrack = kernel::conntrack_use();
         let table_is_full = kernel::conntrack_trouble(conntrack);
         let listening = self.listeners.describe();
         let published = proxies::assign(self.others.published.clone(), &listening);
         let mut facts = Facts {
             interfaces: self.network.interfaces(),
-            bridges: self.network.bridges()?,
+            bridges: self.network.bridges(forwards, &mut routes),
             listening,
-            ssh: self.ssh()?,
+            ssh: self.ssh(&mut routes)?,
             published,
             firewalls: self.others.firewalls.clone(),
             forwards,
@@ -168,7 +169,7 @@ impl Surveyor {
             left_out: 0,
         };
 
-        let guards = self.guards(&facts, before, table_is_full.is_some())?;
+        let guards = self.guards(&facts, before, table_is_full.is_some(), routes);
         facts.smc_ports = [&guards.smc_ports[..], &guards.standby_ports].concat();
 
         Ok(Survey {
@@ -184,7 +185,8 @@ impl Surveyor {
         facts: &Facts,
         before: &Guards,
         table_is_full: bool,
-    ) -> io::Result<Guards> {
+        routes: Routes,
+    ) -> Guards {
         // While sshd or the SMC is down, as it is early in a boot, its port stays open.
         let mut sshd_ports = facts.ssh.ports.clone();
         if sshd_ports.is_empty() {
@@ -206,19 +208,19 @@ impl Surveyor {
 
         let Settings { failsafe_ssh, ssh_port, .. } = &self.settings;
         let ssh_ports = [&sshd_ports[..], &[*ssh_port]].concat();
-        let mut untracking = Untracking::new(&self.others.tables, &self.network)?;
+        let mut untracking = Untracking::new(&self.others.tables, &self.network, routes);
 
-        Ok(Guards {
+        Guards {
             untracked_smc: untracking.suits_smc(&nodes, &smc_ports),
             untracked_ssh: untracking.suits_ssh(failsafe_ssh, &ssh_ports, table_is_full),
             sshd_ports,
             smc_ports,
             standby_ports: standby_ports.into_iter().collect(),
             containers: facts.containers(),
-        })
+        }
     }
 
-    fn ssh(&mut self) -> io::Result<Ssh> {
+    fn ssh(&mut self, routes: &mut Routes) -> io::Result<Ssh> {
         let ports = self.sshd.ports(&self.listeners);
 
         // Whatever listens on the failsafe's own port is taken for sshd too.
@@ -229,7 +231,6 @@ impl Surveyor {
 
         let mut sessions = Vec::new();
         for port in watched {
-            let mut routes = Routes::open()?;
             for socket in sockets::sessions(port)? {
                 let (from, to) = (socket.remote, socket.local);
                 let way = routes.to(from.ip(), Some(to.ip()));

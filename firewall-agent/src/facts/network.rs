@@ -80,10 +80,9 @@ impl Network {
         bridges.map(|bridge| bridge.name.clone()).collect()
     }
 
-    pub(super) fn bridges(&self) -> io::Result<Vec<Bridge>> {
+    pub(super) fn bridges(&self, forwards: bool, routes: &mut Routes) -> Vec<Bridge> {
         let filters_all = kernel::filters_bridges();
-        let forwards = kernel::forwards();
-        let uplink = Routes::open()?.to(FAR_AWAY.into(), None).interface;
+        let uplink = routes.to(FAR_AWAY.into(), None).interface;
 
         // The guests on the host's own uplink share its router.
         let is_routed = |bridge: &Link| {
@@ -99,7 +98,7 @@ impl Network {
             containers: self.is_for_containers(bridge),
         };
 
-        Ok(self.all_bridges().map(describe).collect())
+        self.all_bridges().map(describe).collect()
     }
 
     pub(super) fn interfaces(&self) -> Vec<Interface> {

@@ -5,8 +5,6 @@ use std::net::IpAddr;
 
 use protocol::facts::{Listener, Published};
 
-const DOCKER: &str = "docker.service";
-
 /// Gives each port the addresses of its proxies. A proxy whose container is in doubt goes to none.
 pub(super) fn assign(mut published: Vec<Published>, listening: &[Listener]) -> Vec<Published> {
     let mut by_service: HashMap<String, Vec<usize>> = HashMap::new();
@@ -14,7 +12,7 @@ pub(super) fn assign(mut published: Vec<Published>, listening: &[Listener]) -> V
         by_service.entry(port.service.clone()).or_default().push(place);
     }
 
-    let dockers = listening.iter().filter(|listener| listener.unit.as_deref() == Some(DOCKER));
+    let dockers = listening.iter().filter(|listener| listener.is_dockers());
     for Listener { service, address, .. } in dockers.filter(|one| !one.address.is_loopback()) {
         let places = by_service.get(service).map(Vec::as_slice).unwrap_or_default();
         if let Some(place) = best_fit(&published, places, *address) {
@@ -40,6 +38,8 @@ fn best_fit(published: &[Published], places: &[usize], proxy: IpAddr) -> Option<
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    const DOCKER: &str = "docker.service";
 
     fn port(address: Option<&str>, to: &str) -> Published {
         Published {

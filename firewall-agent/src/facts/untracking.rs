@@ -3,7 +3,6 @@
 //! They do where they can, since a full table drops every new connection. But another program's
 //! firewall may let replies in by their state, and its NAT works only on tracked packets.
 
-use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
@@ -21,8 +20,8 @@ pub(super) struct Untracking<'a> {
 }
 
 impl<'a> Untracking<'a> {
-    pub(super) fn new(tables: &'a Tables, network: &'a Network) -> io::Result<Self> {
-        Ok(Self { tables, network, routes: Routes::open()? })
+    pub(super) fn new(tables: &'a Tables, network: &'a Network, routes: Routes) -> Self {
+        Self { tables, network, routes }
     }
 
     /// For the agent's connections to these `nodes`, and everyone's to the `served` ports.

@@ -25,6 +25,10 @@ const FORWARD: u32 = 2;
 const OUTPUT: u32 = 3;
 const POSTROUTING: u32 = 4;
 
+// The keys of `meta` for the interfaces' names.
+const IN_NAME: u32 = 6;
+const OUT_NAME: u32 = 7;
+
 /// All of the host's netfilter rules but ours.
 #[derive(Default, PartialEq)]
 pub(crate) struct Tables {

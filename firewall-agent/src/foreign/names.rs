@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ruleset::import::owner;
 
 use super::xtables::{self, Effect};
-use super::{FORWARD, Tables};
+use super::{FORWARD, IN_NAME, OUT_NAME, Tables};
 use crate::netlink::rules::{Chain, Expression, Source, Verdict};
 
 /// These set a chain's policy as well as its rules.
@@ -14,10 +14,6 @@ const DOCKER: &str = "Docker";
 const CONTAINER_ENGINES: [&str; 2] = [DOCKER, "Podman"];
 const FAMILIES: [(u8, &str); 6] =
     [(1, "inet"), (2, "ip"), (3, "arp"), (5, "netdev"), (7, "bridge"), (10, "ip6")];
-
-// The keys of `meta` for the interfaces' names.
-const IN_NAME: u32 = 6;
-const OUT_NAME: u32 = 7;
 
 /// A program that filters, or a table whose maker is unknown.
 pub(crate) struct Tool {

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use ruleset::{Hook, State};
 
+use super::{IN_NAME, OUT_NAME};
 use crate::netlink::links::Link;
 use crate::netlink::rules::Source;
 use crate::netlink::sockets::TCP;
@@ -101,8 +102,6 @@ impl Probe<'_> {
         const ETHER_TYPE: u32 = 1;
         const IN_INDEX: u32 = 4;
         const OUT_INDEX: u32 = 5;
-        const IN_NAME: u32 = 6;
-        const OUT_NAME: u32 = 7;
         const FAMILY: u32 = 15;
         const PROTOCOL: u32 = 16;
 

@@ -11,7 +11,7 @@ use ruleset::TABLE;
 use super::{Attributes, BUFFER, DUMP, INET, Netlink, attribute, messages};
 
 pub(super) const SUBSYSTEM: u16 = 10 << 8;
-const GET_TABLE: u16 = SUBSYSTEM | 1;
+pub(super) const GET_TABLE: u16 = SUBSYSTEM | 1;
 const DELETE_TABLE: u16 = SUBSYSTEM | 2;
 const NEW_GENERATION: u16 = SUBSYSTEM | 15;
 const GET_GENERATION: u16 = SUBSYSTEM | 16;
@@ -25,7 +25,12 @@ const MAX_NAMED_CHANGES: usize = 8;
 const WATCH_BUFFER: usize = 2 << 20;
 
 fn in_our_table() -> Vec<u8> {
-    [vec![INET, 0, 0, 0], attribute(TABLE_NAME, format!("{TABLE}\0").as_bytes())].concat()
+    in_table(INET, TABLE)
+}
+
+/// The start of a request that is about one table.
+pub(super) fn in_table(family: u8, table: &str) -> Vec<u8> {
+    [vec![family, 0, 0, 0], attribute(TABLE_NAME, format!("{table}\0").as_bytes())].concat()
 }
 
 pub(super) fn is_ours(body: &[u8]) -> bool {

@@ -7,10 +7,9 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
-use super::nftables::{SUBSYSTEM, TABLE_NAME, is_ours};
+use super::nftables::{GET_TABLE, SUBSYSTEM, TABLE_NAME, in_table, is_ours};
 use super::{Attributes, DUMP, Netlink, attribute};
 
-const GET_TABLE: u16 = SUBSYSTEM | 1;
 const GET_CHAIN: u16 = SUBSYSTEM | 4;
 const GET_RULE: u16 = SUBSYSTEM | 7;
 const GET_ELEMENTS: u16 = SUBSYSTEM | 13;
@@ -188,7 +187,7 @@ fn parse_chain(body: &[u8]) -> Option<Chain> {
 }
 
 fn request_in((family, table): &Table) -> Vec<u8> {
-    [vec![*family, 0, 0, 0], attribute(TABLE_NAME, format!("{table}\0").as_bytes())].concat()
+    in_table(*family, table)
 }
 
 fn read_rules(table: &Table, chains: &mut [Chain], room: &mut usize) -> io::Result<()> {

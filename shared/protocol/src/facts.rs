@@ -159,6 +159,13 @@ pub struct ConntrackUse {
     pub max: u64,
 }
 
+impl Listener {
+    /// Whether Docker's daemon or one of its proxies opened it.
+    pub fn is_dockers(&self) -> bool {
+        self.unit.as_deref() == Some("docker.service")
+    }
+}
+
 impl OtherFirewall {
     /// Whether it refuses this service, such as `tcp/80`, in that chain to a peer that it does not know.
     pub fn refuses_strangers(&self, chain: Hook, service: &str) -> bool {

@@ -32,7 +32,7 @@ pub(crate) async fn list(space: &Handle, records: &Handle) -> Result<Vec<Firewal
         let presence = presences.remove(&host.id).unwrap_or_default();
         let (config, deployed) = (configs.get(&host.id), deployed.get(&host.id));
         let mode = modes.of(records, &host, config, deployed).await?;
-        firewalls.push(Firewall { mode, ..describe(host, presence, config, deployed) });
+        firewalls.push(describe(host, presence, config, deployed, mode));
     }
 
     firewalls.sort_by(|a, b| a.id.cmp(&b.id));
@@ -60,7 +60,7 @@ pub(super) async fn details(call: &Call, id: &str) -> Result<Details> {
     let (config, deployed) = (config.as_ref(), deployed.as_ref());
     let mode = Modes::default().of(&call.records, &host, config, deployed).await?;
     Ok(Details {
-        firewall: Firewall { mode, ..describe(host, presence, config, deployed) },
+        firewall: describe(host, presence, config, deployed, mode),
         facts: stored.as_ref().and_then(StoredFacts::facts),
         facts_time: stored.map(|stored| stored.time),
     })
@@ -101,6 +101,7 @@ fn describe(
     presence: Presence,
     config: Option<&Configured>,
     deployed: Option<&Deployed>,
+    mode: Mode,
 ) -> Firewall {
     let state = state(&host, &presence, config, deployed);
     let Presence { online, since, status, problem, refused_ban, cloned, .. } = presence;
@@ -129,7 +130,7 @@ fn describe(
         foreign_chains: status.foreign_chains,
         problem: problems.into_iter().flatten().next(),
         troubles: status.troubles,
-        mode: Mode::Enforce,
+        mode,
     }
 }
 

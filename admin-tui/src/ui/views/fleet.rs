@@ -9,6 +9,7 @@ use ratatui::crossterm::event::KeyCode::{Char, Enter};
 use space::Result;
 
 use super::{Screen, View, events, fleet_table, history, plan, rules};
+use crate::client::wording;
 use crate::ui::app::Remote;
 use crate::ui::keys::bind;
 use crate::ui::widgets::{self, Cursor, Motion, Words};
@@ -173,12 +174,7 @@ pub(super) fn state_name(state: State) -> &'static str {
 }
 
 pub(super) fn labels(firewall: &Firewall) -> String {
-    firewall
-        .labels
-        .iter()
-        .map(|(name, value)| format!("{name}={value}"))
-        .collect::<Vec<_>>()
-        .join(" ")
+    wording::labels(firewall).join(" ")
 }
 
 pub(super) fn addresses(firewall: &Firewall) -> String {

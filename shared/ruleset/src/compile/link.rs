@@ -4,13 +4,13 @@
 use std::sync::Arc;
 
 use crate::address::AddressSet;
-use crate::model::{Action, Addresses, Builtin, Match, Property, Rule, Test};
+use crate::model::{
+    Action, Addresses, Builtin, DISCOVERY, LISTENERS, Match, ON_LINK, Property, Rule, Test,
+};
 use crate::service::Services;
 use crate::{Hook, Origin, RuleSet, Verdict};
 
 const IGMP: &[&str] = &["igmp"];
-const DISCOVERY: &[&str] = &["icmpv6/133-136"];
-const LISTENERS: &[&str] = &["icmpv6/130-132", "icmpv6/143"];
 
 /// An agent's additions to the built-in step `neighbours`: IGMP, without which a snooping switch
 /// ends IPv4 multicast, and the discovery of guests on a bridge whose frames pass `forward`.
@@ -27,7 +27,7 @@ pub(super) fn rules(rules: &RuleSet, hook: Hook) -> Vec<Arc<Rule>> {
             (IGMP, vec![to_a_group, hop_limit(1)]),
             // A router has lowered the hop limit by the time that a packet is here.
             (DISCOVERY, vec![hop_limit(255)]),
-            (LISTENERS, vec![Match::From(addresses(&["fe80::/10", "::"]))]),
+            (LISTENERS, vec![Match::From(addresses(ON_LINK))]),
         ],
         _ => vec![(IGMP, vec![to_a_group])],
     };

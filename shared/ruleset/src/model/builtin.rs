@@ -10,6 +10,13 @@ use crate::service::Services;
 /// The name under which a chain's default shows in traces and events.
 pub(crate) const DEFAULT: &str = "default";
 
+/// IPv6 neighbour and router discovery.
+pub(crate) const DISCOVERY: &[&str] = &["icmpv6/133-136"];
+
+/// IPv6 multicast listener messages, and the sources that they may have.
+pub(crate) const LISTENERS: &[&str] = &["icmpv6/130-132", "icmpv6/143"];
+pub(crate) const ON_LINK: &[&str] = &["fe80::/10", "::"];
+
 impl RuleSet {
     /// The chains with their built-in steps and defaults written out, in the order of their hooks
     /// and priorities. Named chains come first.
@@ -73,9 +80,9 @@ impl Chain {
 /// Neighbour and router discovery, and the multicast listener messages without which a snooping
 /// switch stops delivering them.
 pub(crate) fn neighbour_rules() -> [Arc<Rule>; 2] {
-    let discovery = Match::Service(Services::constant(&["icmpv6/133-136"]));
-    let listeners = Match::Service(Services::constant(&["icmpv6/130-132", "icmpv6/143"]));
-    let on_link = Match::From(Addresses::Ranges(AddressSet::constant(&["fe80::/10", "::"])));
+    let discovery = Match::Service(Services::constant(DISCOVERY));
+    let listeners = Match::Service(Services::constant(LISTENERS));
+    let on_link = Match::From(Addresses::Ranges(AddressSet::constant(ON_LINK)));
     [
         step("neighbours", vec![Match::Family(Family::Ipv6), discovery], Action::Accept),
         step("neighbours", vec![on_link, listeners], Action::Accept),

@@ -25,7 +25,7 @@ use crate::interface::Interfaces;
 use crate::service::{Ports, Services};
 use crate::{Digest, Flaw, Lists};
 
-pub(crate) use builtin::neighbour_rules;
+pub(crate) use builtin::{DISCOVERY, LISTENERS, ON_LINK, neighbour_rules};
 pub use containers::Containers;
 pub(crate) use effect::{
     Answer, Connections, Effect, HELPERS, Mapping, NewMark, Recent, Scope, Side,

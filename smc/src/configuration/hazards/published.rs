@@ -8,8 +8,6 @@ use ruleset::{Hook, Packet, Step, Trace, Verdict};
 
 use super::{Doorway, OnHost, SOME_PORT, stranger};
 
-const DOCKER: &str = "docker.service";
-
 /// Who can connect to a port.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Reach {
@@ -97,10 +95,10 @@ impl OnHost<'_> {
     /// For a socket of Docker's that no DNAT explains. It may be a port that is published on IPv6
     /// alone, or Docker's own API, so no rule can be made for it.
     fn misses(&self, listener: &Listener) -> Option<String> {
-        let Listener { service, address, unit, .. } = listener;
+        let Listener { service, address, .. } = listener;
         let is_known =
             |port: &Published| port.service == *service && port.proxies.contains(address);
-        if unit.as_deref() != Some(DOCKER) || self.facts.published.iter().any(is_known) {
+        if !listener.is_dockers() || self.facts.published.iter().any(is_known) {
             return None;
         }
 

@@ -15,12 +15,13 @@ impl OnHost<'_> {
         let is_failsafe = |source: IpAddr| failsafe.iter().any(|sources| sources.contains(&source));
         let guards_discovery = failsafe.iter().any(|sources| sources.addr().is_ipv6());
 
-        let sessions = self.facts.ssh.sessions.iter();
+        let sessions =
+            self.facts.ssh.sessions.iter().filter(|session| !is_failsafe(session.from.ip()));
         let ended = sessions.filter(|session| {
             self.refuses_packets_of(session) || !guards_discovery && self.refuses_discovery(session)
         });
 
-        ended.map(|session| session.from.ip()).filter(|source| !is_failsafe(*source)).collect()
+        ended.map(|session| session.from.ip()).collect()
     }
 
     /// A session needs its first packet accepted, and then the later ones both ways.
