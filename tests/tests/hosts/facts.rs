@@ -105,3 +105,26 @@ fn a_cloned_host_is_reported_and_not_deployed_to_until_one_copy_stops() {
         senior.cli(&["deploy", "--yes"]).ok();
     });
 }
+
+#[test]
+fn a_firewall_shows_the_mode_of_its_deployed_rules_and_else_of_its_pushed_ones() {
+    sandboxed(|| {
+        let (_fleet, _a, senior) = one_host();
+        let in_mode = |mode: &str| format!("firewall.A.mode = \"{mode}\"\n");
+        let shows = |mode: &str| {
+            assert_eq!(senior.firewall("A")["mode"], mode);
+            assert_eq!(show(&senior, "A")["mode"], mode);
+        };
+
+        shows("enforce");
+        senior.push(&in_mode("audit")).ok();
+        shows("audit");
+
+        senior.cli(&["deploy", "--yes"]).ok();
+        senior.push(&in_mode("enforce")).ok();
+        shows("audit");
+
+        senior.cli(&["deploy", "--yes"]).ok();
+        shows("enforce");
+    });
+}
