@@ -49,13 +49,19 @@ enum Command {
 }
 
 pub fn run() -> anyhow::Result<()> {
-    let Cli { command, dir, output } = Cli::parse();
+    let Cli {
+        command,
+        dir,
+        output,
+    } = Cli::parse();
     if !matches!(command, Command::Run) {
         console::start_logging("warn", false);
     }
     // This thread may block on the kernel and the disk, while the one worker keeps the connection alive.
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .enable_all()
+        .build()?;
     let outcome = runtime.block_on(command.run(&dir, output));
     runtime.shutdown_background();
     outcome
@@ -64,9 +70,10 @@ pub fn run() -> anyhow::Result<()> {
 impl Command {
     async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
         match self {
-            Self::Enroll(arguments) => {
-                arguments.run(directory, output).await.map(|()| UNIT.start_for(directory))
-            }
+            Self::Enroll(arguments) => arguments
+                .run(directory, output)
+                .await
+                .map(|()| UNIT.start_for(directory)),
             Self::Run => daemon::run(directory).await,
             Self::Restore => restore::restore(directory, output).await,
             Self::Status => diagnose::status(directory, output).await,
@@ -75,7 +82,9 @@ impl Command {
             Self::Manuals(manuals) => manuals.write(Cli::command()),
             Self::Policy(command) => {
                 crate::settings::Settings::read(directory)?;
-                command.run(&home::Administration::open(directory).await?.system, output).await
+                command
+                    .run(&home::Administration::open(directory).await?.system, output)
+                    .await
             }
         }
     }

@@ -26,7 +26,12 @@ impl SmcClock {
     pub(crate) fn new(own_time: Timestamp, skew: SignedDuration) -> Self {
         let origin = shifted(own_time, skew.min(SignedDuration::ZERO));
 
-        Self { origin, own_origin: own_time, is_heard: false, is_certain: false }
+        Self {
+            origin,
+            own_origin: own_time,
+            is_heard: false,
+            is_certain: false,
+        }
     }
 
     pub(crate) fn is_certain(&self) -> bool {

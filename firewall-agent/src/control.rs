@@ -38,7 +38,13 @@ pub(crate) fn is_suspended(directory: &Path) -> bool {
 /// The agent answers once it has done all that there is to do.
 pub(crate) async fn ask(agent: &Link) -> anyhow::Result<Snapshot> {
     let (space, id) = (agent.handle(), new_id()?);
-    space.write(CONTROL, [Entry::new(QUESTION, ().into()).with_label(&id)], Timeout::ZERO).await?;
+    space
+        .write(
+            CONTROL,
+            [Entry::new(QUESTION, ().into()).with_label(&id)],
+            Timeout::ZERO,
+        )
+        .await?;
     let answer = space
         .take(
             CONTROL,
@@ -63,14 +69,19 @@ pub(crate) async fn suspend(directory: &Path, open: bool, output: Output) -> any
         ask(agent).await?;
     }
     if open {
-        Table::new(directory, &settings)?.load(None, Purpose::Confirmed).await?;
+        Table::new(directory, &settings)?
+            .load(None, Purpose::Confirmed)
+            .await?;
     } else {
         note(format!(
             "The rules stay in force. Edit the table inet {}, or remove it with `suspend --open`.",
             ruleset::TABLE
         ));
     }
-    output.report(&json!({"suspended": true}), || "Suspended until `firewall-agent resume`.")
+    output.report(
+        &json!({"suspended": true}),
+        || "Suspended until `firewall-agent resume`.",
+    )
 }
 
 pub(crate) async fn resume(directory: &Path, output: Output) -> anyhow::Result<()> {

@@ -43,8 +43,14 @@ struct Report {
 }
 
 pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<()> {
-    if directory.read_dir().is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied) {
-        bail!("no privilege to open {}; run this as root", directory.display());
+    if directory
+        .read_dir()
+        .is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
+    {
+        bail!(
+            "no privilege to open {}; run this as root",
+            directory.display()
+        );
     }
     let (settings, identity) = (Settings::read(directory)?, Identity::read(directory)?);
     let smc = state::read_or_default::<Route>(&directory.join(Route::FILE))?.names(&settings.smc);
@@ -54,14 +60,19 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
     };
     let (shelf, damage) = Shelf::open(directory)?;
     let (ledger, (valid_from, certificate_expires)) = (shelf.ledger(), identity.validity()?);
-    let connected = snapshot.as_ref().is_some_and(|snapshot| snapshot.disconnected.is_none());
+    let connected = snapshot
+        .as_ref()
+        .is_some_and(|snapshot| snapshot.disconnected.is_none());
 
     let mut troubles: Vec<String> = damage.into_iter().chain(settings.fault.clone()).collect();
     troubles.extend(snapshot.is_none().then(|| {
         "the agent is not running; start it with `systemctl start spacewall-agent`".to_owned()
     }));
     troubles.extend(snapshot.as_ref().and_then(|snapshot| {
-        Some(format!("cannot load the rules: {}", snapshot.status.drifted.as_ref()?))
+        Some(format!(
+            "cannot load the rules: {}",
+            snapshot.status.drifted.as_ref()?
+        ))
     }));
     troubles.extend(kernel_troubles(&settings, ledger.confirmed.is_some()).await);
     troubles.extend(suricata_trouble(settings.suricata.as_deref()));
@@ -77,7 +88,11 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
     }
     let guards: Guards = state::read_or_default(&directory.join(Guards::FILE))?;
     let report = Report {
-        ssh_ports: guards.sshd_ports.into_iter().chain([settings.ssh_port]).collect(),
+        ssh_ports: guards
+            .sshd_ports
+            .into_iter()
+            .chain([settings.ssh_port])
+            .collect(),
         firewall: identity.firewall,
         smc,
         running: snapshot.is_some(),
@@ -94,7 +109,12 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
 
 async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
     let mut troubles = Vec::new();
-    if let Err(error) = (Nft { timeout: settings.nft_timeout.0 }).version().await {
+    if let Err(error) = (Nft {
+        timeout: settings.nft_timeout.0,
+    })
+    .version()
+    .await
+    {
         troubles.push(format!("{error:#}"));
     }
     match nftables::has_table() {
@@ -111,8 +131,10 @@ async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
     troubles.extend(kernel::conntrack_trouble(kernel::conntrack_use()));
 
     let others = Tables::read().unwrap_or_default().tools().into_iter();
-    let foreign: Vec<String> =
-        others.filter(|tool| !tool.is_container_engine()).map(|tool| tool.name).collect();
+    let foreign: Vec<String> = others
+        .filter(|tool| !tool.is_container_engine())
+        .map(|tool| tool.name)
+        .collect();
     if !foreign.is_empty() {
         troubles.push(format!(
             "another firewall manager also filters here, and what it drops stays dropped: {}",
@@ -123,7 +145,12 @@ async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
 }
 
 async fn connection_trouble(smc: &[String], identity: &Identity) -> Option<String> {
-    let connect = async { identity.dialer()?.connect(&resolve_all(smc).await?, None).await };
+    let connect = async {
+        identity
+            .dialer()?
+            .connect(&resolve_all(smc).await?, None)
+            .await
+    };
     let error = match connect.await {
         Ok(link) => {
             link.close().await;
@@ -144,9 +171,16 @@ async fn connection_trouble(smc: &[String], identity: &Identity) -> Option<Strin
 }
 
 async fn clock_trouble(smc: &[String], identity: &Identity) -> Option<String> {
-    let ask =
-        async { identity.dialer()?.ask_gate(&resolve_all(smc).await?, &Question::Time).await };
-    let theirs: Timestamp = tokio::time::timeout(Duration::from_secs(2), ask).await.ok()?.ok()?;
+    let ask = async {
+        identity
+            .dialer()?
+            .ask_gate(&resolve_all(smc).await?, &Question::Time)
+            .await
+    };
+    let theirs: Timestamp = tokio::time::timeout(Duration::from_secs(2), ask)
+        .await
+        .ok()?
+        .ok()?;
     let ours = Timestamp::now();
     (ours.duration_since(theirs).unsigned_abs() > CLOCK_TOLERANCE).then(|| {
         format!("the clock is wrong: it says {ours:.0}, and the SMC's says {theirs:.0}; start NTP")
@@ -155,20 +189,35 @@ async fn clock_trouble(smc: &[String], identity: &Identity) -> Option<String> {
 
 fn describe(report: &Report) -> String {
     let state = match report {
-        Report { suspended: true, .. } => "suspended",
+        Report {
+            suspended: true, ..
+        } => "suspended",
         Report { running: false, .. } => "not running",
-        Report { connected: false, .. } => "running, not connected",
+        Report {
+            connected: false, ..
+        } => "running, not connected",
         _ => "running, connected",
     };
     let rules = report.rules.as_deref().unwrap_or("none deployed yet");
-    let trial = if report.on_trial { ", with new ones on trial" } else { "" };
+    let trial = if report.on_trial {
+        ", with new ones on trial"
+    } else {
+        ""
+    };
     let ssh: Vec<String> = report.failsafe_ssh.iter().map(IpNet::to_string).collect();
     let ssh = match &ssh[..] {
         [] => "none".to_owned(),
-        sources => format!("{}, to {}", sources.join(", "), crate::enrol::ports(&report.ssh_ports)),
+        sources => format!(
+            "{}, to {}",
+            sources.join(", "),
+            crate::enrol::ports(&report.ssh_ports)
+        ),
     };
-    let troubles: String =
-        report.troubles.iter().map(|trouble| format!("trouble: {trouble}\n")).collect();
+    let troubles: String = report
+        .troubles
+        .iter()
+        .map(|trouble| format!("trouble: {trouble}\n"))
+        .collect();
     format!(
         "firewall:     {}\nstate:        {state}\nSMC:          {}\nrules:        {rules}{trial}\nfailsafe SSH: {ssh}\ncertificate:  until {}\n{troubles}",
         report.firewall,

@@ -61,13 +61,27 @@ impl Arguments {
         let own = Administration::open(directory).await?;
 
         let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
-        let request_pem = CertificateParams::default().serialize_request(&key)?.pem()?;
+        let request_pem = CertificateParams::default()
+            .serialize_request(&key)?
+            .pem()?;
         let name = self.name.or_else(|| {
-            Some(fs::read_to_string("/proc/sys/kernel/hostname").ok()?.trim().to_owned())
+            Some(
+                fs::read_to_string("/proc/sys/kernel/hostname")
+                    .ok()?
+                    .trim()
+                    .to_owned(),
+            )
         });
-        let question = Question::Enrol { secret: token.secret, request_pem, name };
-        let Enrolment { firewall, organisation, certificate_pem } =
-            ask_patiently(&token.addresses, &token.ca_pem, &question).await?;
+        let question = Question::Enrol {
+            secret: token.secret,
+            request_pem,
+            name,
+        };
+        let Enrolment {
+            firewall,
+            organisation,
+            certificate_pem,
+        } = ask_patiently(&token.addresses, &token.ca_pem, &question).await?;
 
         // A host that enrols again keeps its policy, unless it is given one.
         if self.policy.is_some()
@@ -75,7 +89,10 @@ impl Arguments {
             || own.system.policy().await? == Policy::default()
         {
             let transaction = own.system.begin(Duration::from_secs(60)).await?;
-            own.system.within(&transaction).take(POLICY, &Query::all(), Timeout::ZERO).await?;
+            own.system
+                .within(&transaction)
+                .take(POLICY, &Query::all(), Timeout::ZERO)
+                .await?;
             own.system.within(&transaction).load_policy(&policy).await?;
             transaction.commit().await?;
         }
@@ -94,13 +111,16 @@ impl Arguments {
             control::ask(agent).await.ok();
         }
         match in_force {
-            Ok(Settings { fault: Some(fault), .. }) => note(format!("warning: {fault}")),
+            Ok(Settings {
+                fault: Some(fault), ..
+            }) => note(format!("warning: {fault}")),
             Ok(settings) => describe_failsafe(&failsafe, settings.ssh_port, &sshd_ports),
             Err(error) => note(format!("warning: the agent cannot start: {error:#}")),
         }
-        output.report(&json!({"firewall": firewall, "failsafe_ssh": failsafe}), || {
-            format!("Enrolled as {firewall}.")
-        })
+        output.report(
+            &json!({"firewall": firewall, "failsafe_ssh": failsafe}),
+            || format!("Enrolled as {firewall}."),
+        )
     }
 
     /// The text of `agent.toml`, with whatever else it already says, and the failsafe sources in it.
@@ -113,7 +133,9 @@ impl Arguments {
         let path = directory.join(settings::FILE);
         let mut document: DocumentMut = match text::read(&path) {
             Err(error) if error.is_not_found() => DocumentMut::new(),
-            source => source?.parse().with_context(|| path.display().to_string())?,
+            source => source?
+                .parse()
+                .with_context(|| path.display().to_string())?,
         };
         document["smc"] = value(Array::from_iter(&token.addresses));
         let login = ssh_login();
@@ -122,7 +144,12 @@ impl Arguments {
                 .iter()
                 .filter(|_| self.failsafe_ssh.is_empty())
                 .map(|&(address, _)| IpNet::from(address));
-            let sources: Vec<IpNet> = self.failsafe_ssh.iter().copied().chain(by_default).collect();
+            let sources: Vec<IpNet> = self
+                .failsafe_ssh
+                .iter()
+                .copied()
+                .chain(by_default)
+                .collect();
             check_failsafe(&sources).map_err(anyhow::Error::msg)?;
             document["failsafe_ssh"] =
                 value(Array::from_iter(sources.iter().map(IpNet::to_string)));
@@ -155,7 +182,11 @@ fn describe_failsafe(sources: &[String], own_port: u16, sshd_ports: &[u16]) {
     }
 
     let open = sshd_ports.iter().copied().chain([own_port]).collect();
-    note(format!("SSH stays open from {}, to {}.", sources.join(", "), ports(&open)));
+    note(format!(
+        "SSH stays open from {}, to {}.",
+        sources.join(", "),
+        ports(&open)
+    ));
     if sshd_ports.is_empty() && ssh_login().is_none() {
         note("warning: no sshd is found yet; if it is not called so, set `ssh_port` in agent.toml");
     }
@@ -165,7 +196,11 @@ fn describe_failsafe(sources: &[String], own_port: u16, sshd_ports: &[u16]) {
 pub(crate) fn ports(ports: &BTreeSet<u16>) -> String {
     let numbers: Vec<String> = ports.iter().map(u16::to_string).collect();
 
-    format!("port{} {}", if numbers.len() == 1 { "" } else { "s" }, numbers.join(", "))
+    format!(
+        "port{} {}",
+        if numbers.len() == 1 { "" } else { "s" },
+        numbers.join(", ")
+    )
 }
 
 /// An organisation's hosts enrol one at a time, and hundreds may boot at once.
@@ -189,8 +224,12 @@ async fn ask_patiently(
 
 /// Where the SSH login that runs this comes from, and the port that it came to.
 fn ssh_login() -> Option<(IpAddr, u16)> {
-    let own = std::env::var("SSH_CONNECTION").or_else(|_| std::env::var("SSH_CLIENT")).ok();
-    let elevated = ["SUDO_USER", "DOAS_USER"].iter().any(|name| std::env::var_os(name).is_some());
+    let own = std::env::var("SSH_CONNECTION")
+        .or_else(|_| std::env::var("SSH_CLIENT"))
+        .ok();
+    let elevated = ["SUDO_USER", "DOAS_USER"]
+        .iter()
+        .any(|name| std::env::var_os(name).is_some());
     let login = own.or_else(|| elevated.then(inherited_login)?)?;
     let mut words = login.split_whitespace();
     let address: IpAddr = words.next()?.split('%').next()?.parse().ok()?;
@@ -201,13 +240,21 @@ fn ssh_login() -> Option<(IpAddr, u16)> {
 fn inherited_login() -> Option<String> {
     let parent = |process: &String| {
         let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-        Some(status.lines().find_map(|line| line.strip_prefix("PPid:"))?.trim().to_owned())
+        Some(
+            status
+                .lines()
+                .find_map(|line| line.strip_prefix("PPid:"))?
+                .trim()
+                .to_owned(),
+        )
     };
-    std::iter::successors(Some("self".to_owned()), parent).take(16).find_map(|process| {
-        let environment = fs::read(format!("/proc/{process}/environ")).ok()?;
-        let found = environment
-            .split(|&byte| byte == 0)
-            .find_map(|pair| pair.strip_prefix(b"SSH_CONNECTION="))?;
-        String::from_utf8(found.to_vec()).ok()
-    })
+    std::iter::successors(Some("self".to_owned()), parent)
+        .take(16)
+        .find_map(|process| {
+            let environment = fs::read(format!("/proc/{process}/environ")).ok()?;
+            let found = environment
+                .split(|&byte| byte == 0)
+                .find_map(|pair| pair.strip_prefix(b"SSH_CONNECTION="))?;
+            String::from_utf8(found.to_vec()).ok()
+        })
 }

@@ -35,7 +35,9 @@ pub(crate) async fn prove(
                         .context("no answer")??,
                 )
             };
-            connect.await.with_context(|| format!("the health check of {address} failed"))?;
+            connect
+                .await
+                .with_context(|| format!("the health check of {address} failed"))?;
         }
         if let Some([program, arguments @ ..]) = check.command.as_deref() {
             nft::run(Command::new(program).args(arguments), "", time)

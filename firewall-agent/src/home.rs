@@ -16,11 +16,19 @@ const WAITING_SETTINGS: usize = 64;
 
 /// The caller must hold the folder's lock.
 pub(crate) async fn open(directory: &Path) -> Result<Space> {
-    let space = Space::builder().storage(Storage::sqlite(&directory.join("agent.db"))?).open()?;
+    let space = Space::builder()
+        .storage(Storage::sqlite(&directory.join("agent.db"))?)
+        .open()?;
     space
-        .ensure_container(ContainerSpec::standard(SETTINGS).volatile().bounded(WAITING_SETTINGS))
+        .ensure_container(
+            ContainerSpec::standard(SETTINGS)
+                .volatile()
+                .bounded(WAITING_SETTINGS),
+        )
         .await?;
-    space.ensure_container(ContainerSpec::standard(CONTROL).volatile()).await?;
+    space
+        .ensure_container(ContainerSpec::standard(CONTROL).volatile())
+        .await?;
     space.add_aspect(Peer);
     Ok(space)
 }

@@ -24,7 +24,10 @@ pub(crate) struct Identity {
 impl Identity {
     pub(crate) fn read(directory: &Path) -> anyhow::Result<Self> {
         state::read(&directory.join(FILE))?.with_context(|| {
-            format!("{} is not enrolled; run `firewall-agent enroll`", directory.display())
+            format!(
+                "{} is not enrolled; run `firewall-agent enroll`",
+                directory.display()
+            )
         })
     }
 
@@ -33,12 +36,18 @@ impl Identity {
     }
 
     pub(crate) fn dialer(&self) -> space::Result<Dialer> {
-        Dialer::new(&self.ca_pem, Some(Certified::from_pem(&self.certificate_pem, &self.key_pem)?))
+        Dialer::new(
+            &self.ca_pem,
+            Some(Certified::from_pem(&self.certificate_pem, &self.key_pem)?),
+        )
     }
 
     /// What to do, if the certificate has expired.
     pub(crate) fn expiry_advice(&self) -> Option<String> {
-        let (_, until) = self.validity().ok().filter(|(_, until)| *until < Timestamp::now())?;
+        let (_, until) = self
+            .validity()
+            .ok()
+            .filter(|(_, until)| *until < Timestamp::now())?;
         Some(format!(
             "the certificate expired at {until}, or else the clock is wrong; the rules stay in force. \
              Get a token with `smc firewall add {} --affiliation ORG` and run `firewall-agent enroll` again",

@@ -21,7 +21,11 @@ pub(crate) struct TimedOut(Duration);
 
 impl std::fmt::Display for TimedOut {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(formatter, "it did not finish within {}", humantime::format_duration(self.0))
+        write!(
+            formatter,
+            "it did not finish within {}",
+            humantime::format_duration(self.0)
+        )
     }
 }
 
@@ -44,14 +48,18 @@ impl Nft {
     /// Such as `1.0.6`.
     pub(crate) async fn version(self) -> anyhow::Result<String> {
         let said = String::from_utf8_lossy(&self.run(&["--version"], "").await?).into_owned();
-        let version = said.split_whitespace().find_map(|word| word.strip_prefix('v'));
+        let version = said
+            .split_whitespace()
+            .find_map(|word| word.strip_prefix('v'));
 
         Ok(version.unwrap_or(said.trim()).to_owned())
     }
 
     pub(crate) async fn run(self, arguments: &[&str], input: &str) -> anyhow::Result<Vec<u8>> {
         let time = self.timeout + Duration::from_secs((input.len() / BYTES_PER_SECOND) as u64);
-        run(Command::new(find()?).args(arguments), input, time).await.context("nft")
+        run(Command::new(find()?).args(arguments), input, time)
+            .await
+            .context("nft")
     }
 }
 
@@ -60,7 +68,8 @@ fn find() -> anyhow::Result<PathBuf> {
     let folders =
         env::split_paths(&path).chain(["/usr/sbin", "/sbin", "/usr/local/sbin"].map(PathBuf::from));
     let is_program = |path: &PathBuf| {
-        path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+        path.metadata()
+            .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
     };
     folders
         .map(|folder| folder.join("nft"))
@@ -81,7 +90,10 @@ pub(crate) async fn run(
         .process_group(0)
         .kill_on_drop(true);
     let mut child = command.spawn().context("cannot start it")?;
-    let (group, mut stdin) = (child.id().and_then(|id| i32::try_from(id).ok()), child.stdin.take());
+    let (group, mut stdin) = (
+        child.id().and_then(|id| i32::try_from(id).ok()),
+        child.stdin.take(),
+    );
     let feed = async move {
         if let Some(stdin) = &mut stdin {
             // If it stops reading, its status says why.
@@ -89,7 +101,11 @@ pub(crate) async fn run(
         }
     };
     let finished = async { tokio::join!(feed, child.wait_with_output()).1 };
-    let Output { status, stdout, stderr } = tokio::select! {
+    let Output {
+        status,
+        stdout,
+        stderr,
+    } = tokio::select! {
         output = finished => output?,
         () = tokio::time::sleep(time) => {
             group.map(|group| killpg(Pid::from_raw(group), Signal::SIGKILL));

@@ -22,8 +22,20 @@ struct Owner {
 /// After an enrolment under another id, organisation or SMC, drops the bans that the new owner
 /// could not see and the events that it must not. The rules stay until it deploys its own.
 pub(crate) fn hand_over(directory: &Path, identity: &Identity) -> anyhow::Result<()> {
-    let Identity { firewall, organisation, ca_pem, .. } = identity.clone();
-    let (path, owner) = (directory.join(FILE), Owner { firewall, organisation, ca_pem });
+    let Identity {
+        firewall,
+        organisation,
+        ca_pem,
+        ..
+    } = identity.clone();
+    let (path, owner) = (
+        directory.join(FILE),
+        Owner {
+            firewall,
+            organisation,
+            ca_pem,
+        },
+    );
     match state::read_or_default::<Recorded>(&path)?.owner {
         Some(before) if before == owner => return Ok(()),
         Some(_) => {

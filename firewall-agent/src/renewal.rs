@@ -25,7 +25,10 @@ pub(crate) struct Credentials {
 impl Credentials {
     pub(crate) fn new(directory: &Path, identity: Identity) -> anyhow::Result<Self> {
         let dialer = identity.dialer()?;
-        Ok(Self { directory: directory.to_owned(), current: Mutex::new((identity, dialer)) })
+        Ok(Self {
+            directory: directory.to_owned(),
+            current: Mutex::new((identity, dialer)),
+        })
     }
 
     pub(crate) fn identity(&self) -> Identity {
@@ -47,7 +50,10 @@ impl Credentials {
         let mut last_failure = String::new();
         loop {
             let (from, until) = self.identity().validity().unwrap_or_default();
-            let lifetime = until.duration_since(from).unsigned_abs().saturating_sub(CLOCK_GRACE);
+            let lifetime = until
+                .duration_since(from)
+                .unsigned_abs()
+                .saturating_sub(CLOCK_GRACE);
             let left = Duration::try_from(until.duration_since(Timestamp::now()));
             let smc = route.borrow().smc.clone();
             if left.is_ok_and(|left| left < lifetime / 3 * 2) && !smc.is_empty() {
@@ -69,8 +75,13 @@ impl Credentials {
 
     async fn renew(&self, smc: &[SocketAddr]) -> anyhow::Result<()> {
         let (before, dialer) = self.current.lock().clone();
-        let Enrolment { certificate_pem, .. } = dialer.ask_gate(smc, &Question::Renew).await?;
-        let renewed = Identity { certificate_pem, ..before };
+        let Enrolment {
+            certificate_pem, ..
+        } = dialer.ask_gate(smc, &Question::Renew).await?;
+        let renewed = Identity {
+            certificate_pem,
+            ..before
+        };
         let ((_, until), dialer) = (renewed.validity()?, renewed.dialer()?);
         anyhow::ensure!(!self.is_replaced(), "the host has been enrolled again");
         renewed.write(&self.directory)?;

@@ -29,7 +29,10 @@ const PAUSE: Duration = Duration::from_secs(1);
 pub(crate) async fn restore(directory: &Path, output: Output) -> anyhow::Result<()> {
     let restored = match Settings::read(directory) {
         Ok(settings) => {
-            settings.fault.iter().for_each(|fault| note(format!("warning: {fault}")));
+            settings
+                .fault
+                .iter()
+                .for_each(|fault| note(format!("warning: {fault}")));
             bring_back(directory, &settings).await?
         }
         Err(error) if !directory.join(settings::FILE).exists() => return Err(error),
@@ -52,10 +55,14 @@ pub(crate) async fn bring_back(directory: &Path, settings: &Settings) -> anyhow:
         Access::Exclusive(lock) => lock,
         Access::Running(agent) => {
             return match control::ask(&agent).await?.status {
-                Status { suspended: true, .. } => {
+                Status {
+                    suspended: true, ..
+                } => {
                     bail!("the agent is suspended; run `firewall-agent resume`")
                 }
-                Status { drifted: Some(why), .. } => {
+                Status {
+                    drifted: Some(why), ..
+                } => {
                     bail!("the agent cannot load the rules: {why}")
                 }
                 status => Ok(status.standing.confirmed.is_some()),
@@ -71,7 +78,10 @@ pub(crate) async fn bring_back(directory: &Path, settings: &Settings) -> anyhow:
         None => {}
     }
 
-    let rules = ledger.confirmed.map(|version| shelf.get(version.rules)).transpose()?;
+    let rules = ledger
+        .confirmed
+        .map(|version| shelf.get(version.rules))
+        .transpose()?;
     if rules.is_some() || ledger.trying.is_some() {
         load_patiently(directory, settings, rules.as_ref()).await?;
     }

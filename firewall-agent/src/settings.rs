@@ -74,7 +74,10 @@ impl Settings {
         let (path, copy) = (directory.join(FILE), directory.join(LAST_GOOD));
         let source = text::read(&path);
         if source.as_ref().is_err_and(|error| error.is_not_found()) {
-            bail!("{} is not enrolled; run `firewall-agent enroll`", directory.display());
+            bail!(
+                "{} is not enrolled; run `firewall-agent enroll`",
+                directory.display()
+            );
         }
 
         let last_good = text::read(&copy).ok();
@@ -91,7 +94,10 @@ impl Settings {
                 return Err(error);
             };
             let fault = format!("{}; the last good settings are in use", in_one_line(&error));
-            Ok(Self { fault: Some(fault), ..settings })
+            Ok(Self {
+                fault: Some(fault),
+                ..settings
+            })
         })
     }
 
@@ -102,10 +108,17 @@ impl Settings {
     fn parse(path: &Path, source: &str) -> anyhow::Result<Self> {
         let settings: Self = text::from_toml(&path.to_string_lossy(), source)?;
         if settings.smc.is_empty() {
-            bail!("{} lacks the SMC's address; add smc = [\"HOST:PORT\"]", path.display());
+            bail!(
+                "{} lacks the SMC's address; add smc = [\"HOST:PORT\"]",
+                path.display()
+            );
         }
         if settings.health.iter().any(|check| {
-            check.tcp.is_some() == check.command.as_ref().is_some_and(|words| !words.is_empty())
+            check.tcp.is_some()
+                == check
+                    .command
+                    .as_ref()
+                    .is_some_and(|words| !words.is_empty())
         }) {
             bail!(
                 "{}: each [[health]] has either tcp = \"ADDRESS:PORT\" or command = [\"PROGRAM\", ...]",
@@ -122,13 +135,23 @@ fn in_one_line(error: &anyhow::Error) -> String {
     };
 
     // The list of all known keys would drown the rest.
-    let message = diagnostic.message().split(", expected one of").next().unwrap_or_default();
-    let help = diagnostic.help().map(|help| format!(" ({help})")).unwrap_or_default();
+    let message = diagnostic
+        .message()
+        .split(", expected one of")
+        .next()
+        .unwrap_or_default();
+    let help = diagnostic
+        .help()
+        .map(|help| format!(" ({help})"))
+        .unwrap_or_default();
     format!("{FILE}, line {}: {message}{help}", diagnostic.line())
 }
 
 pub(crate) fn check_failsafe(sources: &[IpNet]) -> Result<(), &'static str> {
-    if IpNet::aggregate(&sources.to_vec()).iter().any(|network| network.prefix_len() == 0) {
+    if IpNet::aggregate(&sources.to_vec())
+        .iter()
+        .any(|network| network.prefix_len() == 0)
+    {
         return Err(
             "the failsafe SSH sources cover every address; name the networks that you administer from",
         );
@@ -143,5 +166,7 @@ fn failsafe_sources<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Ip
             .map_err(|why| de::Error::custom(format!("`{source}`: {why}")))
     });
     let sources = sources.collect::<Result<Vec<_>, _>>()?;
-    check_failsafe(&sources).map(|()| sources).map_err(de::Error::custom)
+    check_failsafe(&sources)
+        .map(|()| sources)
+        .map_err(de::Error::custom)
 }

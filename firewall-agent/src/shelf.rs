@@ -56,7 +56,12 @@ impl Shelf {
             Err(error) if error.is::<NewerFormat>() => return Err(error),
             Err(error) => error,
         };
-        let remedy = match previous.map(|ledger| shelf.adopt(Ledger { trying: None, ..ledger })) {
+        let remedy = match previous.map(|ledger| {
+            shelf.adopt(Ledger {
+                trying: None,
+                ..ledger
+            })
+        }) {
             Some(Ok(())) => "falling back to the state before",
             _ => "there is no earlier state to fall back to",
         };
@@ -70,7 +75,11 @@ impl Shelf {
     pub(crate) fn save(&mut self, ledger: Ledger) -> anyhow::Result<()> {
         if ledger.confirmed != self.ledger.confirmed {
             // The first rules have none before them, and a second copy is better than no rules.
-            let earlier = if self.ledger.confirmed.is_some() { self.ledger } else { ledger };
+            let earlier = if self.ledger.confirmed.is_some() {
+                self.ledger
+            } else {
+                ledger
+            };
             state::write(&self.directory.join(PREVIOUS), &earlier)?;
             self.fallback = earlier.confirmed.map(|version| version.rules);
         }
@@ -89,7 +98,11 @@ impl Shelf {
             .into_iter()
             .map(|list| Ok((list, self.list(list)?)))
             .collect::<anyhow::Result<_>>()?;
-        Ok(self.in_memory.entry(digest).or_insert(Arc::new(Rules { set, lists })).clone())
+        Ok(self
+            .in_memory
+            .entry(digest)
+            .or_insert(Arc::new(Rules { set, lists }))
+            .clone())
     }
 
     /// The confirmed rules, if there are any and they can be read.
@@ -99,24 +112,38 @@ impl Shelf {
 
     /// The lists that the SMC need not send.
     pub(crate) fn confirmed_lists(&self) -> BTreeSet<Digest> {
-        let confirmed =
-            self.ledger.confirmed.and_then(|version| self.in_memory.get(&version.rules));
-        confirmed.iter().flat_map(|rules| rules.lists.keys().copied()).collect()
+        let confirmed = self
+            .ledger
+            .confirmed
+            .and_then(|version| self.in_memory.get(&version.rules));
+        confirmed
+            .iter()
+            .flat_map(|rules| rules.lists.keys().copied())
+            .collect()
     }
 
     pub(crate) fn add(
         &mut self,
         digest: Digest,
-        Payload { rules: set, lists: whole, deltas }: Payload,
+        Payload {
+            rules: set,
+            lists: whole,
+            deltas,
+        }: Payload,
     ) -> anyhow::Result<Arc<Rules>> {
         ensure!(
             set.digest() == digest,
             "the rules are not those of the plan; this agent may be older than the SMC"
         );
-        let mut received: Lists =
-            whole.into_iter().map(|list| (list.digest(), Arc::new(list))).collect();
+        let mut received: Lists = whole
+            .into_iter()
+            .map(|list| (list.digest(), Arc::new(list)))
+            .collect();
         for delta in deltas {
-            received.insert(delta.result(), Arc::new(self.list(delta.base())?.apply(&delta)?));
+            received.insert(
+                delta.result(),
+                Arc::new(self.list(delta.base())?.apply(&delta)?),
+            );
         }
         fs::create_dir_all(self.directory.join(FOLDER))?;
         let mut lists = Lists::new();
@@ -136,7 +163,11 @@ impl Shelf {
     /// Forgets all but the confirmed rules, those before them, and those `on_trial`.
     pub(crate) fn tidy(&mut self, on_trial: Option<Digest>) {
         let live = [self.ledger.confirmed.map(|version| version.rules), on_trial];
-        if self.in_memory.keys().all(|digest| live.contains(&Some(*digest))) {
+        if self
+            .in_memory
+            .keys()
+            .all(|digest| live.contains(&Some(*digest)))
+        {
             return;
         }
         let mut kept = BTreeSet::new();
@@ -149,22 +180,36 @@ impl Shelf {
             );
             kept.insert(digest);
         }
-        self.in_memory.retain(|digest, _| live.contains(&Some(*digest)));
+        self.in_memory
+            .retain(|digest, _| live.contains(&Some(*digest)));
         let kept: BTreeSet<PathBuf> = kept.into_iter().map(|digest| self.path(digest)).collect();
-        let files = fs::read_dir(self.directory.join(FOLDER)).into_iter().flatten().flatten();
-        for path in files.map(|file| file.path()).filter(|path| !kept.contains(path)) {
+        let files = fs::read_dir(self.directory.join(FOLDER))
+            .into_iter()
+            .flatten()
+            .flatten();
+        for path in files
+            .map(|file| file.path())
+            .filter(|path| !kept.contains(path))
+        {
             fs::remove_file(path).ok();
         }
     }
 
     fn adopt(&mut self, ledger: Ledger) -> anyhow::Result<()> {
-        ledger.confirmed.map(|version| self.get(version.rules)).transpose()?;
+        ledger
+            .confirmed
+            .map(|version| self.get(version.rules))
+            .transpose()?;
         self.ledger = ledger;
         Ok(())
     }
 
     fn list(&self, digest: Digest) -> anyhow::Result<Arc<AddressList>> {
-        match self.in_memory.values().find_map(|rules| rules.lists.get(&digest)) {
+        match self
+            .in_memory
+            .values()
+            .find_map(|rules| rules.lists.get(&digest))
+        {
             Some(list) => Ok(list.clone()),
             None => self.read(digest, AddressList::digest).map(Arc::new),
         }
@@ -184,7 +229,10 @@ impl Shelf {
     }
 
     fn write(&self, digest: Digest, content: &impl serde::Serialize) -> anyhow::Result<()> {
-        Ok(text::write_private(&self.path(digest), &serde_json::to_vec(content)?)?)
+        Ok(text::write_private(
+            &self.path(digest),
+            &serde_json::to_vec(content)?,
+        )?)
     }
 
     fn path(&self, digest: Digest) -> PathBuf {

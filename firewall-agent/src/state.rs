@@ -54,7 +54,9 @@ pub(crate) fn read<T: DeserializeOwned>(path: &Path) -> anyhow::Result<Option<T>
         if format > FORMAT {
             bail!(NewerFormat(format));
         }
-        Ok(Some(serde_json::from_slice::<Versioned<T>>(&bytes)?.content))
+        Ok(Some(
+            serde_json::from_slice::<Versioned<T>>(&bytes)?.content,
+        ))
     };
     parse().with_context(|| format!("cannot read {}", path.display()))
 }
@@ -71,7 +73,13 @@ pub(crate) fn read_or_default<T: DeserializeOwned + Default>(path: &Path) -> any
 }
 
 pub(crate) fn write(path: &Path, content: &impl Serialize) -> anyhow::Result<()> {
-    Ok(text::write_private(path, &serde_json::to_vec(&Versioned { format: FORMAT, content })?)?)
+    Ok(text::write_private(
+        path,
+        &serde_json::to_vec(&Versioned {
+            format: FORMAT,
+            content,
+        })?,
+    )?)
 }
 
 /// What the way to the SMC was last found to need, so that a boot can do without looking.
@@ -137,7 +145,8 @@ impl Bans {
                 false => self.until.insert(change.address, change.expires),
             };
         }
-        self.until.retain(|_, expires| expires.is_none_or(|expiry| expiry > sent));
+        self.until
+            .retain(|_, expires| expires.is_none_or(|expiry| expiry > sent));
     }
 
     pub(crate) fn some_expire(&self) -> bool {

@@ -88,10 +88,16 @@ impl Table {
         };
 
         Ok(Self {
-            nft: Nft { timeout: settings.nft_timeout.0 },
+            nft: Nft {
+                timeout: settings.nft_timeout.0,
+            },
             usual_timeout: settings.nft_timeout.0,
             started: Instant::now(),
-            max_batch: if identity_map { usize::MAX } else { USER_NAMESPACE_BATCH },
+            max_batch: if identity_map {
+                usize::MAX
+            } else {
+                USER_NAMESPACE_BATCH
+            },
             fixed,
             local,
             installed: None,
@@ -170,7 +176,11 @@ impl Table {
         // The kernel cannot object to what it already holds, nor to a list's other addresses.
         let abridged = program.abridged();
         let mut steps = None;
-        if self.program.as_ref().is_none_or(|loaded| loaded.abridged() != abridged) {
+        if self
+            .program
+            .as_ref()
+            .is_none_or(|loaded| loaded.abridged() != abridged)
+        {
             // Without large lists, the very change that is to come can be tried.
             let installed = self.installed.as_ref().filter(|_| abridged == program);
             steps = installed.map(|installed| program.steps(installed, self.max_batch));
@@ -188,7 +198,12 @@ impl Table {
                 }
             }
         }
-        self.checked = Some(Checked { rules: rules.clone(), program, time: Instant::now(), steps });
+        self.checked = Some(Checked {
+            rules: rules.clone(),
+            program,
+            time: Instant::now(),
+            steps,
+        });
         Ok(())
     }
 
@@ -226,7 +241,8 @@ impl Table {
         let commands = objects.map(|object| json!({"add": object}));
 
         self.distrust();
-        self.run(&[&json!({"nftables": commands}).to_string()]).await?;
+        self.run(&[&json!({"nftables": commands}).to_string()])
+            .await?;
         let result = work.await;
         self.remove().await.map(|()| result)
     }
@@ -235,16 +251,23 @@ impl Table {
         self.distrust();
         self.program = None;
 
-        self.run(&[&json!({"nftables": removal()}).to_string()]).await
+        self.run(&[&json!({"nftables": removal()}).to_string()])
+            .await
     }
 
     async fn install(&mut self, rules: &Arc<Rules>, purpose: Purpose) -> anyhow::Result<()> {
         // Steps that were worked out for other rules start from what this load replaces.
-        let checked = self.checked.take().filter(|last| Arc::ptr_eq(&last.rules, rules));
+        let checked = self
+            .checked
+            .take()
+            .filter(|last| Arc::ptr_eq(&last.rules, rules));
         let (program, steps) = match checked {
-            Some(Checked { program, steps, time, .. })
-                if time.elapsed() < FRESH_FOR || self.local.bans.until.is_empty() =>
-            {
+            Some(Checked {
+                program,
+                steps,
+                time,
+                ..
+            }) if time.elapsed() < FRESH_FOR || self.local.bans.until.is_empty() => {
                 (program, steps)
             }
             _ => (self.compile(rules)?, None),
@@ -261,7 +284,8 @@ impl Table {
             None => self.load_anew(&program).await?,
         };
         if was_trusted {
-            self.readings.retain(|name, _| program.counters().contains_key(name));
+            self.readings
+                .retain(|name, _| program.counters().contains_key(name));
         } else {
             self.readings = nftables::counters().unwrap_or_default();
         }
@@ -278,7 +302,9 @@ impl Table {
 
     /// Also forgets the steps that start from there.
     fn take_installed(&mut self) -> Option<Installed> {
-        self.checked.iter_mut().for_each(|checked| checked.steps = None);
+        self.checked
+            .iter_mut()
+            .for_each(|checked| checked.steps = None);
         self.installed.take()
     }
 
@@ -311,7 +337,9 @@ impl Table {
         };
 
         adopt();
-        let installed = self.follow(program.steps(&Installed::nothing(), self.max_batch)).await?;
+        let installed = self
+            .follow(program.steps(&Installed::nothing(), self.max_batch))
+            .await?;
         // For those that were opened meanwhile.
         adopt();
 
@@ -320,11 +348,20 @@ impl Table {
 
     /// Loads over whatever the table holds.
     async fn load_anew(&mut self, program: &Program) -> anyhow::Result<Installed> {
-        let listing = self.nft.run(&["-j", "-t", "list", "table", "inet", TABLE], "").await;
-        let Some(listing) = listing.ok().and_then(|json| serde_json::from_slice(&json).ok()) else {
+        let listing = self
+            .nft
+            .run(&["-j", "-t", "list", "table", "inet", TABLE], "")
+            .await;
+        let Some(listing) = listing
+            .ok()
+            .and_then(|json| serde_json::from_slice(&json).ok())
+        else {
             return self.follow(self.replacement(program)).await;
         };
-        match self.follow(program.steps(&Installed::unknown(&listing), self.max_batch)).await {
+        match self
+            .follow(program.steps(&Installed::unknown(&listing), self.max_batch))
+            .await
+        {
             // Someone may have put something in the table that goes only with the table.
             Err(error) if !error.is::<TimedOut>() => match self.replacement(program) {
                 whole if whole.prepare.is_empty() => self.follow(whole).await,
@@ -353,7 +390,12 @@ impl Table {
             done += 1;
         }
         if let Some(watch) = &mut self.watch {
-            watch.end_own(batches[..done].iter().filter(|batch| !only_adds_table(batch)).count());
+            watch.end_own(
+                batches[..done]
+                    .iter()
+                    .filter(|batch| !only_adds_table(batch))
+                    .count(),
+            );
         }
         outcome
     }
@@ -361,14 +403,19 @@ impl Table {
     fn read_counters(&mut self) {
         let Some(program) = &self.program else { return };
         for (name, packets) in nftables::counters().unwrap_or_default() {
-            let Some(rule) = program.counters().get(&name) else { continue };
+            let Some(rule) = program.counters().get(&name) else {
+                continue;
+            };
             let before = self
                 .readings
                 .insert(name.clone(), packets)
                 .filter(|&before| before <= packets)
                 .unwrap_or(0);
             if packets > before {
-                self.counted.entry(name).or_insert_with(|| (rule.clone(), 0)).1 += packets - before;
+                self.counted
+                    .entry(name)
+                    .or_insert_with(|| (rule.clone(), 0))
+                    .1 += packets - before;
             }
         }
     }

@@ -45,13 +45,18 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub(crate) async fn ask_the_time(&self, nodes: &[SocketAddr]) -> Result<Timestamp> {
-        self.credentials.dialer().ask_gate(nodes, &Question::Time).await
+        self.credentials
+            .dialer()
+            .ask_gate(nodes, &Question::Time)
+            .await
     }
 
     /// Notes what the way to the SMC needs of the host as it is now: its resolvers, and DHCP.
     pub(crate) fn follow_host(&self, settings: &Settings, network: &Network) {
         let names = self.route.borrow().names(&settings.smc);
-        let has_names = names.iter().any(|address| address.parse::<SocketAddr>().is_err());
+        let has_names = names
+            .iter()
+            .any(|address| address.parse::<SocketAddr>().is_err());
         let dns = if has_names { resolvers() } else { Vec::new() };
 
         self.change_route(|route| {
@@ -63,7 +68,11 @@ impl Shared {
 
     /// Asks `nft` for its version, which an upgrade of the host changes.
     pub(crate) async fn learn_nft_version(&self, settings: &Settings) {
-        let version = Nft { timeout: settings.nft_timeout.0 }.version().await;
+        let version = Nft {
+            timeout: settings.nft_timeout.0,
+        }
+        .version()
+        .await;
         *self.nft_version.lock() = version.ok();
     }
 
@@ -85,7 +94,11 @@ pub(crate) async fn run(shared: Arc<Shared>, settings: Settings, space: Space) {
         }
     };
 
-    tokio::join!(stay_connected(shared.clone(), settings.clone(), space), renewal, versions);
+    tokio::join!(
+        stay_connected(shared.clone(), settings.clone(), space),
+        renewal,
+        versions
+    );
 }
 
 /// Connects, and connects again, for ever.
@@ -132,7 +145,11 @@ async fn stay_connected(shared: Arc<Shared>, settings: Settings, space: Space) {
 async fn connect(shared: &Shared, settings: &Settings, space: &Space) -> Result<Link> {
     find_route(shared, settings).await?;
     let addresses = shared.route.borrow().smc.clone();
-    shared.credentials.dialer().connect_hosting(&addresses, space).await
+    shared
+        .credentials
+        .dialer()
+        .connect_hosting(&addresses, space)
+        .await
 }
 
 /// Keeps the way open to every node, so that a standby can be reached once it takes over.
@@ -173,7 +190,15 @@ fn resolvers() -> Vec<IpAddr> {
         .flat_map(|file| file.lines())
         .filter_map(|line| line.trim().strip_prefix("nameserver"));
     lines
-        .filter_map(|server| server.split_whitespace().next()?.split('%').next()?.parse().ok())
+        .filter_map(|server| {
+            server
+                .split_whitespace()
+                .next()?
+                .split('%')
+                .next()?
+                .parse()
+                .ok()
+        })
         .take(16)
         .collect()
 }
@@ -186,12 +211,24 @@ async fn send_facts_and_reports(
 ) -> Error {
     // From the system's random numbers, which a copy of this machine does not share.
     let current = RandomState::new().hash_one(new_id().ok());
-    let connection = ConnectionIds { current, previous: last_connection.replace(current) };
+    let connection = ConnectionIds {
+        current,
+        previous: last_connection.replace(current),
+    };
     let mut surveys = shared.survey.subscribe();
     let send = async |surveys: &mut watch::Receiver<Survey>| {
         let facts = surveys.borrow_and_update().facts.clone();
-        let report = FactsReport { source: shared.firewall.clone(), connection, facts };
-        smc.write(REPORTS, [Entry::encode(FACTS_TYPE, &report)?], Timeout::ZERO).await
+        let report = FactsReport {
+            source: shared.firewall.clone(),
+            connection,
+            facts,
+        };
+        smc.write(
+            REPORTS,
+            [Entry::encode(FACTS_TYPE, &report)?],
+            Timeout::ZERO,
+        )
+        .await
     };
 
     let mut outcome: Result<()> = send(&mut surveys).await;
@@ -222,7 +259,12 @@ async fn send_reports(shared: &Shared, smc: &Handle) -> Error {
             hits,
         };
         let sent = async {
-            smc.write(REPORTS, [Entry::encode(REPORT_TYPE, &report)?], Timeout::ZERO).await
+            smc.write(
+                REPORTS,
+                [Entry::encode(REPORT_TYPE, &report)?],
+                Timeout::ZERO,
+            )
+            .await
         };
         match sent.await {
             Ok(()) => {

@@ -9,7 +9,9 @@ use space::{ContainerSpec, Entry, Space, Timeout};
 /// Takes a configuration as far towards the kernel as it will go.
 pub fn compile(folder: &Folder) -> Option<Resolved> {
     let resolved = Config::parse(folder).and_then(|config| config.resolve(config.inventory()));
-    let resolved = resolved.map_err(|errors| black_box(errors.to_string())).ok()?;
+    let resolved = resolved
+        .map_err(|errors| black_box(errors.to_string()))
+        .ok()?;
     for firewall in resolved.firewalls.values() {
         let sent = serde_json::to_string(&*firewall.rules).unwrap();
         let received: RuleSet = serde_json::from_str(&sent).unwrap();
@@ -23,13 +25,27 @@ pub fn compile(folder: &Folder) -> Option<Resolved> {
 
 /// Runs `work` on a fresh space, whose container `c` holds a few entries.
 pub fn with_space(work: impl AsyncFnOnce(Space)) {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap();
     runtime.block_on(async {
         let space = Space::builder().open().unwrap();
-        space.ensure_container(ContainerSpec::standard("c").packed()).await.unwrap();
-        let values = [json!({ "n": 1, "a": { "b": "x" } }), json!({ "n": 2.5 }), json!(["x", 1])];
+        space
+            .ensure_container(ContainerSpec::standard("c").packed())
+            .await
+            .unwrap();
+        let values = [
+            json!({ "n": 1, "a": { "b": "x" } }),
+            json!({ "n": 2.5 }),
+            json!(["x", 1]),
+        ];
         let entries = values.map(|value| Entry::new("T", value).with_label("x"));
-        space.system().write("c", entries, Timeout::ZERO).await.unwrap();
+        space
+            .system()
+            .write("c", entries, Timeout::ZERO)
+            .await
+            .unwrap();
         work(space).await;
     });
 }

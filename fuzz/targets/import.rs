@@ -18,9 +18,16 @@ impl Machine for Bare {
 }
 
 libfuzzer_sys::fuzz_target!(|source: &str| {
-    let dump = |(n, text): (usize, &str)| Dump { name: format!("dump{n}"), text: text.to_owned() };
+    let dump = |(n, text): (usize, &str)| Dump {
+        name: format!("dump{n}"),
+        text: text.to_owned(),
+    };
     let dumps: Vec<Dump> = source.split('\x0c').take(4).enumerate().map(dump).collect();
     if let Ok(imported) = import(&dumps, "FW", &Folder::default(), &Bare) {
-        assert!(fuzz::compile(&imported.folder).is_some(), "{:?}", imported.folder);
+        assert!(
+            fuzz::compile(&imported.folder).is_some(),
+            "{:?}",
+            imported.folder
+        );
     }
 });

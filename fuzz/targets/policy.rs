@@ -8,7 +8,10 @@ libfuzzer_sys::fuzz_target!(|source: &str| {
         Ok(policy) => policy,
         Err(error) => return drop(error.to_string()),
     };
-    assert_eq!(Policy::parse("printed", &policy.to_string()).as_ref(), Ok(&policy));
+    assert_eq!(
+        Policy::parse("printed", &policy.to_string()).as_ref(),
+        Ok(&policy)
+    );
     fuzz::with_space(async |space| {
         let system = space.system();
         policy.warnings(&system.containers().await.unwrap());
@@ -16,9 +19,13 @@ libfuzzer_sys::fuzz_target!(|source: &str| {
             return assert!(error.to_string().contains("1024 bytes"), "{error}");
         }
         assert_eq!(system.policy().await.unwrap(), policy);
-        let subject = "[localAccess: delegation, trustedNode: true, DA.role: x]".parse().unwrap();
-        let (mut question, entry) =
-            (Question::new(subject, Action::Write, "c"), Entry::new("T", 1.into()));
+        let subject = "[localAccess: delegation, trustedNode: true, DA.role: x]"
+            .parse()
+            .unwrap();
+        let (mut question, entry) = (
+            Question::new(subject, Action::Write, "c"),
+            Entry::new("T", 1.into()),
+        );
         question.entry = Some(entry.clone());
         let permitted = system.explain(&question).await.unwrap().decision == Some(Effect::Permit);
         let user = system.on_behalf_of(&"[role: x]".parse().unwrap());

@@ -59,19 +59,32 @@ pub(crate) async fn back_up(directory: &Path, file: &Path) -> anyhow::Result<()>
         let line = first_line(&mut BufReader::new(File::open(file).ok()?)).ok()?;
         serde_json::from_slice::<Format>(&line).ok()
     };
-    let is_taken = file.metadata().is_ok_and(|found| found.len() > 0 || !found.is_file());
+    let is_taken = file
+        .metadata()
+        .is_ok_and(|found| found.len() > 0 || !found.is_file());
     if is_taken && (!file.is_file() || is_backup().is_none()) {
-        bail!("{} exists and is not a backup; nothing was changed", file.display());
+        bail!(
+            "{} exists and is not a backup; nothing was changed",
+            file.display()
+        );
     }
-    let folder = file.parent().filter(|folder| !folder.as_os_str().is_empty());
+    let folder = file
+        .parent()
+        .filter(|folder| !folder.as_os_str().is_empty());
     let folder = folder.unwrap_or(Path::new("."));
     anyhow::ensure!(folder.is_dir(), "there is no folder {}", folder.display());
     let write = || -> anyhow::Result<()> {
         let (snapshot, taken) = (NamedTempFile::new_in(folder)?, Timestamp::now());
         storage.snapshot(snapshot.path())?;
         let sha256 = checksum(&settings, snapshot.path())?;
-        let header =
-            Header { format: Format { spacewall_backup: FORMAT }, taken, settings, sha256 };
+        let header = Header {
+            format: Format {
+                spacewall_backup: FORMAT,
+            },
+            taken,
+            settings,
+            sha256,
+        };
         let mut partial = NamedTempFile::new_in(folder)?;
         writeln!(partial, "{}", serde_json::to_string(&header)?)?;
         io::copy(&mut File::open(snapshot.path())?, partial.as_file_mut())?;
@@ -105,13 +118,19 @@ pub(crate) async fn restore(directory: &Path, file: &Path) -> anyhow::Result<Res
     if !has_settings {
         text::write_private(&directory.join(settings::FILE), header.settings.as_bytes())?;
     }
-    Ok(Restored { taken: header.taken, replaced, needs_migration: settings.database.is_some() })
+    Ok(Restored {
+        taken: header.taken,
+        replaced,
+        needs_migration: settings.database.is_some(),
+    })
 }
 
 fn read_header(backup: &mut impl BufRead) -> anyhow::Result<Header> {
     let line = first_line(backup)?;
     let format = serde_json::from_slice::<Format>(&line).ok();
-    let format = format.context("it is not a file that `smc backup` wrote")?.spacewall_backup;
+    let format = format
+        .context("it is not a file that `smc backup` wrote")?
+        .spacewall_backup;
     if format > FORMAT {
         bail!("it has format {format} and this release reads up to {FORMAT}; use a newer release");
     }
@@ -120,7 +139,10 @@ fn read_header(backup: &mut impl BufRead) -> anyhow::Result<Header> {
 
 fn first_line(backup: &mut impl BufRead) -> io::Result<Vec<u8>> {
     let mut line = Vec::new();
-    backup.take(MAX_HEADER_BYTES).read_until(b'\n', &mut line).map(|_| line)
+    backup
+        .take(MAX_HEADER_BYTES)
+        .read_until(b'\n', &mut line)
+        .map(|_| line)
 }
 
 /// Returns a database that this release has been seen to load, and the keys in it.
@@ -133,7 +155,10 @@ fn unpack(header: &Header, mut rest: impl Read, folder: &Path) -> anyhow::Result
     // Loading gives the file a journal, so the one to keep is a copy.
     let (mut storage, unpacked) = (Storage::sqlite(trial.path())?, folder.join(database::FILE));
     storage.snapshot(&unpacked)?;
-    Ok((unpacked, Keys::load(&Space::builder().storage(storage).open()?)?))
+    Ok((
+        unpacked,
+        Keys::load(&Space::builder().storage(storage).open()?)?,
+    ))
 }
 
 fn checksum(settings: &str, database: &Path) -> io::Result<String> {

@@ -129,7 +129,11 @@ enum SpaceCommands {
 }
 
 pub fn run() -> anyhow::Result<()> {
-    let Cli { command, dir, output } = Cli::parse();
+    let Cli {
+        command,
+        dir,
+        output,
+    } = Cli::parse();
     if !matches!(command, Command::Serve | Command::Worker { command: None }) {
         console::start_logging("warn", false);
     }
@@ -165,8 +169,14 @@ impl Command {
                 check_name("an organisation", &name)?;
                 let required = administer(directory, async |system| {
                     if let Some(required) = four_eyes {
-                        store::put(system, &[FourEyes { organisation: name.clone(), required }])
-                            .await?;
+                        store::put(
+                            system,
+                            &[FourEyes {
+                                organisation: name.clone(),
+                                required,
+                            }],
+                        )
+                        .await?;
                     }
                     Ok(FourEyes::is_required(system, &name).await?)
                 });
@@ -187,7 +197,10 @@ impl Command {
             Self::Backup { file } => {
                 backup::back_up(directory, &file).await?;
                 output.report(&json!({"backup": file}), || {
-                    format!("Wrote {}. It holds the SMC's keys: keep it secret.", file.display())
+                    format!(
+                        "Wrote {}. It holds the SMC's keys: keep it secret.",
+                        file.display()
+                    )
                 })
             }
             Self::Restore { file } => restore(directory, &file, output).await,
@@ -203,9 +216,14 @@ impl Command {
             }
             Self::Node(command) => {
                 let own = Settings::read(directory)?.address;
-                administer(directory, async |system| command.run(system, &own, output).await).await
+                administer(directory, async |system| {
+                    command.run(system, &own, output).await
+                })
+                .await
             }
-            Self::Worker { command: Some(command) } => command.run(directory, output).await,
+            Self::Worker {
+                command: Some(command),
+            } => command.run(directory, output).await,
             Self::Worker { command: None } => worker::run(directory).await,
             Self::Manuals(manuals) => manuals.write(Cli::command()),
         }
@@ -215,7 +233,10 @@ impl Command {
 async fn restore(directory: &Path, file: &Path, output: Output) -> anyhow::Result<()> {
     let restored = backup::restore(directory, file).await?;
     if let Some(replaced) = &restored.replaced {
-        note(format!("The database that was here is kept in {}.", replaced.display()));
+        note(format!(
+            "The database that was here is kept in {}.",
+            replaced.display()
+        ));
     }
     if restored.needs_migration {
         note(
@@ -223,13 +244,24 @@ async fn restore(directory: &Path, file: &Path, output: Output) -> anyhow::Resul
              or remove `database` to use SQLite.",
         );
     }
-    output.report(&restored, || format!("Restored the SMC as it was at {:.0}.", restored.taken))
+    output.report(&restored, || {
+        format!("Restored the SMC as it was at {:.0}.", restored.taken)
+    })
 }
 
 impl FirewallCommand {
     async fn run(self, system: &Handle, output: Output) -> anyhow::Result<()> {
         match self {
-            Self::Add { invitation: Invitation { id, uses, labels, expires }, affiliation } => {
+            Self::Add {
+                invitation:
+                    Invitation {
+                        id,
+                        uses,
+                        labels,
+                        expires,
+                    },
+                affiliation,
+            } => {
                 let lifetime_seconds = expires.map(|lifetime| lifetime.as_secs());
                 let request = Register {
                     organisation: None,
@@ -282,9 +314,15 @@ impl SpaceCommands {
             Self::List => {
                 let all = system.containers().await?;
                 let rows = all.iter().map(|spec| {
-                    [spec.name.clone(), spec.durable.to_string(), spec.coordinators.join(",")]
+                    [
+                        spec.name.clone(),
+                        spec.durable.to_string(),
+                        spec.coordinators.join(","),
+                    ]
                 });
-                output.report(&all, || console::table(["NAME", "DURABLE", "COORDINATORS"], rows))
+                output.report(&all, || {
+                    console::table(["NAME", "DURABLE", "COORDINATORS"], rows)
+                })
             }
             Self::Entries(command) => command.run(system, output).await,
         }

@@ -36,7 +36,9 @@ pub(crate) async fn open_now(directory: &Path, settings: &Settings) -> anyhow::R
 
 /// The database to copy from, whoever else has it open.
 pub(crate) async fn open_to_copy(directory: &Path, settings: &Settings) -> anyhow::Result<Storage> {
-    let Some(url) = shared(directory, settings)? else { return own(directory) };
+    let Some(url) = shared(directory, settings)? else {
+        return own(directory);
+    };
     Ok(Storage::postgres_read_only(url, ca(directory, settings)?.as_deref()).await?)
 }
 
@@ -66,18 +68,26 @@ pub(crate) async fn migrate(directory: &Path) -> anyhow::Result<PathBuf> {
     let settings = Settings::read(directory)?;
     let url = settings.database.as_deref().with_context(|| {
         let path = directory.join(settings::FILE);
-        format!("first add database = \"postgres://USER:PASSWORD@HOST/NAME\" to {}", path.display())
+        format!(
+            "first add database = \"postgres://USER:PASSWORD@HOST/NAME\" to {}",
+            path.display()
+        )
     })?;
     let _lock = lock_stopped(directory).await?;
     if !directory.join(FILE).exists() {
-        bail!("{} has no {FILE}, so there is nothing to migrate", directory.display());
+        bail!(
+            "{} has no {FILE}, so there is nothing to migrate",
+            directory.display()
+        );
     }
     let (mut source, ca) = (own(directory)?, ca(directory, &settings)?);
     let won = tokio::time::timeout(ELECTION_TIME, Storage::postgres(url, ca.as_deref())).await;
     let mut destination = won.ok().context(
         "a node is active on that database, or PostgreSQL does not answer; nothing was changed",
     )??;
-    source.copy_to(&mut destination).context("nothing was changed")?;
+    source
+        .copy_to(&mut destination)
+        .context("nothing was changed")?;
     drop(source);
     set_aside(directory, "migrated")?.context("the SQLite file has vanished")
 }
@@ -90,7 +100,10 @@ pub(crate) async fn lock_serving(directory: &Path) -> anyhow::Result<File> {
     // One that has just been killed may need a moment to let go.
     while folder.try_lock().is_err() {
         if start.elapsed() > Duration::from_secs(1) {
-            bail!("the SMC is already running with {}; stop it first", directory.display());
+            bail!(
+                "the SMC is already running with {}; stop it first",
+                directory.display()
+            );
         }
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
@@ -99,13 +112,19 @@ pub(crate) async fn lock_serving(directory: &Path) -> anyhow::Result<File> {
 
 /// The folder's locks, for work that a running server must not see.
 pub(crate) async fn lock_stopped(directory: &Path) -> anyhow::Result<[File; 2]> {
-    Ok([lock_serving(directory).await?, Access::for_daemon(directory).await?])
+    Ok([
+        lock_serving(directory).await?,
+        Access::for_daemon(directory).await?,
+    ])
 }
 
 /// Moves the SQLite file and its journal, unopened, to a new folder. None if there is neither.
 pub(crate) fn set_aside(directory: &Path, why: &str) -> anyhow::Result<Option<PathBuf>> {
     let names = ["", "-wal", "-shm"].map(|suffix| format!("{FILE}{suffix}"));
-    let present: Vec<_> = names.iter().filter(|name| directory.join(name).exists()).collect();
+    let present: Vec<_> = names
+        .iter()
+        .filter(|name| directory.join(name).exists())
+        .collect();
     if present.is_empty() {
         return Ok(None);
     }
@@ -113,7 +132,9 @@ pub(crate) fn set_aside(directory: &Path, why: &str) -> anyhow::Result<Option<Pa
     let aside = directory.join(format!("{why}-{time}"));
     let shift = || {
         DirBuilder::new().mode(0o700).create(&aside)?;
-        present.iter().try_for_each(|name| fs::rename(directory.join(name), aside.join(name)))?;
+        present
+            .iter()
+            .try_for_each(|name| fs::rename(directory.join(name), aside.join(name)))?;
         File::open(directory)?.sync_all()
     };
     shift().with_context(|| format!("cannot move {FILE} to {}", aside.display()))?;
@@ -123,7 +144,10 @@ pub(crate) fn set_aside(directory: &Path, why: &str) -> anyhow::Result<Option<Pa
 fn own(directory: &Path) -> anyhow::Result<Storage> {
     let path = directory.join(FILE);
     if !path.exists() {
-        bail!("{} is missing; bring it back with `smc restore`", path.display());
+        bail!(
+            "{} is missing; bring it back with `smc restore`",
+            path.display()
+        );
     }
     Ok(Storage::sqlite(&path)?)
 }
@@ -142,5 +166,9 @@ fn shared<'a>(directory: &Path, settings: &'a Settings) -> anyhow::Result<Option
 }
 
 fn ca(directory: &Path, settings: &Settings) -> anyhow::Result<Option<String>> {
-    Ok(settings.database_ca.as_ref().map(|path| text::read(&directory.join(path))).transpose()?)
+    Ok(settings
+        .database_ca
+        .as_ref()
+        .map(|path| text::read(&directory.join(path)))
+        .transpose()?)
 }

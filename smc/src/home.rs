@@ -59,11 +59,18 @@ pub(crate) async fn init(
     let _owner = AsOwner::of(directory)?;
     let lock = match Access::to(directory).await? {
         Access::Exclusive(lock) if !directory.join(settings::FILE).exists() => lock,
-        _ => bail!("{} already holds an SMC; nothing was changed", directory.display()),
+        _ => bail!(
+            "{} already holds an SMC; nothing was changed",
+            directory.display()
+        ),
     };
     let path = directory.join(database::FILE);
-    let home =
-        Home::of(Space::builder().storage(Storage::sqlite(&path)?).open()?, settings, lock).await?;
+    let home = Home::of(
+        Space::builder().storage(Storage::sqlite(&path)?).open()?,
+        settings,
+        lock,
+    )
+    .await?;
     let system = home.space.system();
     let ca_pem = store::atomically(&system, |system| async move {
         // A database that is already here has keys, and is refused by this.
@@ -71,7 +78,10 @@ pub(crate) async fn init(
         store::add(&system, &keys).await?;
         store::add(
             &system,
-            &Server { addresses: vec![address.to_owned()], ca_pem: keys.ca_pem.clone() },
+            &Server {
+                addresses: vec![address.to_owned()],
+                ca_pem: keys.ca_pem.clone(),
+            },
         )
         .await?;
         match policy {
@@ -80,14 +90,22 @@ pub(crate) async fn init(
         }
         Ok(keys.ca_pem)
     });
-    let ca_pem = ca_pem.await.with_context(|| format!("cannot set up {}", path.display()))?;
+    let ca_pem = ca_pem
+        .await
+        .with_context(|| format!("cannot set up {}", path.display()))?;
     home.audit.flush().await;
     write_ca(directory, &ca_pem)?;
-    Ok(text::write_private(&directory.join(settings::FILE), template.as_bytes())?)
+    Ok(text::write_private(
+        &directory.join(settings::FILE),
+        template.as_bytes(),
+    )?)
 }
 
 pub(crate) fn create_folder(directory: &Path) -> anyhow::Result<()> {
-    let created = DirBuilder::new().recursive(true).mode(0o755).create(directory);
+    let created = DirBuilder::new()
+        .recursive(true)
+        .mode(0o755)
+        .create(directory);
     created.with_context(|| format!("cannot create {}", directory.display()))
 }
 
@@ -119,7 +137,10 @@ impl Home {
             nodes::announce(&system, settings).await?;
             shipped::upgrade(&system, &policy).await
         });
-        report.await?.iter().for_each(|step| tracing::warn!("upgrade: {step}"));
+        report
+            .await?
+            .iter()
+            .for_each(|step| tracing::warn!("upgrade: {step}"));
         Ok(home)
     }
 
@@ -128,7 +149,12 @@ impl Home {
             space.ensure_container(spec).await?;
         }
         let audit = guard::install(&space, &settings);
-        Ok(Self { space, settings, audit, _lock: lock })
+        Ok(Self {
+            space,
+            settings,
+            audit,
+            _lock: lock,
+        })
     }
 }
 

@@ -44,7 +44,9 @@ impl NodeCommand {
             Self::Add { address } if !addresses.contains(&address) => {
                 port_of(&address).map_err(Error::invalid)?;
                 if addresses.len() >= MAX_ADDRESSES {
-                    return Err(Error::invalid(format!("an SMC may have {MAX_ADDRESSES} nodes")));
+                    return Err(Error::invalid(format!(
+                        "an SMC may have {MAX_ADDRESSES} nodes"
+                    )));
                 }
                 addresses.push(address);
             }

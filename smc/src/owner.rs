@@ -23,7 +23,9 @@ impl AsOwner {
         let Some(folder) = folder.filter(|folder| geteuid().is_root() && folder.uid() != 0) else {
             return Ok(Self { roots_group: None });
         };
-        let acting = Self { roots_group: Some(getegid()) };
+        let acting = Self {
+            roots_group: Some(getegid()),
+        };
         let (user, group) = (Uid::from_raw(folder.uid()), Gid::from_raw(folder.gid()));
         match setegid(group).and_then(|()| seteuid(user)) {
             // In a user namespace, the owner may be nobody that we could become.

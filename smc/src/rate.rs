@@ -18,11 +18,19 @@ pub(crate) struct Rate {
 impl Rate {
     /// One use each `interval`, with up to `burst` saved up.
     pub(crate) fn new(interval: Duration, burst: u32) -> Self {
-        Self { interval, burst, full_at: Mutex::default() }
+        Self {
+            interval,
+            burst,
+            full_at: Mutex::default(),
+        }
     }
 
     pub(crate) fn admits(&self, name: &str, uses: usize) -> bool {
-        self.admits_at(name, u32::try_from(uses).unwrap_or(u32::MAX), Instant::now())
+        self.admits_at(
+            name,
+            u32::try_from(uses).unwrap_or(u32::MAX),
+            Instant::now(),
+        )
     }
 
     /// Takes back one use.
@@ -37,7 +45,9 @@ impl Rate {
         if all.len() >= MAX_NAMES {
             all.retain(|_, full_at| *full_at > now);
         }
-        let debt = all.get(name).map(|full_at| full_at.saturating_duration_since(now));
+        let debt = all
+            .get(name)
+            .map(|full_at| full_at.saturating_duration_since(now));
         let owed = debt.unwrap_or_default() + self.interval * uses;
         let admitted =
             owed <= self.interval * self.burst && (debt.is_some() || all.len() < MAX_NAMES);

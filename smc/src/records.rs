@@ -275,13 +275,18 @@ impl FourEyes {
 impl StoredDefence {
     pub(crate) async fn of(space: &Handle, organisation: &str) -> Result<Self> {
         let stored = store::get(space, &key_in(organisation, "defence")).await?;
-        Ok(stored
-            .unwrap_or_else(|| Self { organisation: organisation.to_owned(), ..Self::default() }))
+        Ok(stored.unwrap_or_else(|| Self {
+            organisation: organisation.to_owned(),
+            ..Self::default()
+        }))
     }
 }
 
 pub(crate) fn by_id<R>(records: Vec<R>, id: impl Fn(&R) -> &String) -> BTreeMap<String, R> {
-    records.into_iter().map(|record| (id(&record).clone(), record)).collect()
+    records
+        .into_iter()
+        .map(|record| (id(&record).clone(), record))
+        .collect()
 }
 
 /// What a host goes back to from its first deployment. It is every organisation's, and not stored.
@@ -296,8 +301,9 @@ pub(crate) async fn load_rules(
         return Ok(RuleSet::open());
     }
 
-    let stored: StoredRules =
-        store::get(records, &key_in(organisation, digest)).await?.ok_or_else(no_longer_stored)?;
+    let stored: StoredRules = store::get(records, &key_in(organisation, digest))
+        .await?
+        .ok_or_else(no_longer_stored)?;
     serde_json::from_str(&stored.json).map_err(Error::invalid)
 }
 

@@ -49,7 +49,9 @@ pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
         elected = elected => elected?,
     };
     let home = Home::open(directory, settings, storage, lock).await?;
-    let Some(why) = be_active(directory, &home, stop).await? else { return Ok(()) };
+    let Some(why) = be_active(directory, &home, stop).await? else {
+        return Ok(());
+    };
     tracing::warn!("{why}; starting again as a standby");
     drop(owner);
     // A new process holds nothing from the time when this one was active.
@@ -62,7 +64,12 @@ async fn be_active(
     home: &Home,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<Option<space::Error>> {
-    let Home { space, settings, audit, .. } = home;
+    let Home {
+        space,
+        settings,
+        audit,
+        ..
+    } = home;
     let (system, keys) = (space.system(), Keys::load(space)?);
     let socket = bind(settings)?;
     space.add_aspect(Workers);
@@ -83,7 +90,10 @@ async fn be_active(
     }
     let inbox = fleet::start(space, settings, remote, &mut parts).await?;
     monitoring::start_keepers(space, settings, &mut parts)?;
-    parts.spawn(configuration::bound_history(system.clone(), settings.history.max_kib));
+    parts.spawn(configuration::bound_history(
+        system.clone(),
+        settings.history.max_kib,
+    ));
     if !settings.workers_only {
         parts.spawn(configuration::serve(&system).await?);
     }
@@ -94,7 +104,11 @@ async fn be_active(
     let certificate = keys.server_certificate(settings.certificates.server_lifetime.0)?;
     let _admin_socket = AdminSocket::start(space, &Access::socket_folder(directory))?;
     let listener = Listener::start(space, socket, &keys.ca_pem, certificate, door)?;
-    tracing::info!("listening on UDP {}, as {}", listener.address()?, settings.address);
+    tracing::info!(
+        "listening on UDP {}, as {}",
+        listener.address()?,
+        settings.address
+    );
     let deposed = tokio::select! {
         biased;
         () = stop => None,
@@ -121,8 +135,11 @@ fn bind(settings: &Settings) -> anyhow::Result<UdpSocket> {
         Ok(socket.into())
     };
     let port = settings.port()?;
-    let on_loopback =
-        settings.address.parse::<SocketAddr>().ok().filter(|address| address.ip().is_loopback());
+    let on_loopback = settings
+        .address
+        .parse::<SocketAddr>()
+        .ok()
+        .filter(|address| address.ip().is_loopback());
     let bound = match settings.listen.or(on_loopback) {
         Some(address) => open(address),
         // A kernel may have no IPv6.

@@ -99,13 +99,21 @@ impl Default for History {
 impl Default for Events {
     fn default() -> Self {
         let max_age = Span(Duration::from_secs(30 * DAY));
-        Self { max_age, max_kib: 256 << 10, max_kib_per_firewall: 16 << 10, per_second: 1000 }
+        Self {
+            max_age,
+            max_kib: 256 << 10,
+            max_kib_per_firewall: 16 << 10,
+            per_second: 1000,
+        }
     }
 }
 
 impl Default for Audit {
     fn default() -> Self {
-        Self { max_age: Span(Duration::from_secs(400 * DAY)), max_kib: 64 << 10 }
+        Self {
+            max_age: Span(Duration::from_secs(400 * DAY)),
+            max_kib: 64 << 10,
+        }
     }
 }
 
@@ -114,7 +122,10 @@ impl Settings {
         let path = directory.join(FILE);
         match text::read(&path) {
             Err(error) if error.is_not_found() => {
-                bail!("{} is not an SMC's folder; make one with `smc init`", directory.display())
+                bail!(
+                    "{} is not an SMC's folder; make one with `smc init`",
+                    directory.display()
+                )
             }
             source => Self::parse(&path.to_string_lossy(), &source?),
         }
@@ -122,7 +133,9 @@ impl Settings {
 
     pub(crate) fn parse(file: &str, source: &str) -> anyhow::Result<Self> {
         let settings: Self = text::from_toml(file, source)?;
-        settings.port().with_context(|| format!("{file}: `address`"))?;
+        settings
+            .port()
+            .with_context(|| format!("{file}: `address`"))?;
         Ok(settings)
     }
 

@@ -58,13 +58,20 @@ pub(crate) async fn upgrade(system: &Handle, policy: &Policy) -> Result<Vec<Stri
 async fn remember(system: &Handle, policy: &Policy) -> Result<()> {
     store::put(
         system,
-        &[Shipped { release: env!("CARGO_PKG_VERSION").to_owned(), rules: texts(policy) }],
+        &[Shipped {
+            release: env!("CARGO_PKG_VERSION").to_owned(),
+            rules: texts(policy),
+        }],
     )
     .await
 }
 
 fn texts(policy: &Policy) -> BTreeMap<String, String> {
-    policy.rules().iter().map(|rule| (rule.id().to_owned(), rule.to_string())).collect()
+    policy
+        .rules()
+        .iter()
+        .map(|rule| (rule.id().to_owned(), rule.to_string()))
+        .collect()
 }
 
 #[cfg(test)]
@@ -83,14 +90,28 @@ mod tests {
     #[tokio::test]
     async fn an_upgrade_keeps_edits_and_removals() {
         let system = Space::builder().open().unwrap().system();
-        system.create_container(ContainerSpec::standard(SERVER)).await.unwrap();
-        install(&system, &policy(&[("plain", "a"), ("edited", "a"), ("removed", "a")]))
+        system
+            .create_container(ContainerSpec::standard(SERVER))
             .await
             .unwrap();
-        system.load_policy(&policy(&[("edited", "mine")])).await.unwrap();
+        install(
+            &system,
+            &policy(&[("plain", "a"), ("edited", "a"), ("removed", "a")]),
+        )
+        .await
+        .unwrap();
+        system
+            .load_policy(&policy(&[("edited", "mine")]))
+            .await
+            .unwrap();
         system.remove_rules(&["removed".into()]).await.unwrap();
 
-        let next = policy(&[("plain", "b"), ("edited", "b"), ("removed", "b"), ("new", "b")]);
+        let next = policy(&[
+            ("plain", "b"),
+            ("edited", "b"),
+            ("removed", "b"),
+            ("new", "b"),
+        ]);
         assert_eq!(upgrade(&system, &next).await.unwrap().len(), 4);
         assert_eq!(
             system.policy().await.unwrap(),

@@ -75,24 +75,40 @@ pub(crate) fn committed<R: Record>(space: &Space, key: &str) -> Result<Option<R>
 }
 
 pub(crate) fn decode<R: Record>(entries: &[Arc<Entry>]) -> Result<Vec<R>> {
-    entries.iter().filter(|entry| entry.type_name == R::TYPE).map(|entry| entry.decode()).collect()
+    entries
+        .iter()
+        .filter(|entry| entry.type_name == R::TYPE)
+        .map(|entry| entry.decode())
+        .collect()
 }
 
 /// Adds a record whose key must be free.
 pub(crate) async fn add<R: Record>(space: &Handle, record: &R) -> Result<()> {
-    space.write(R::CONTAINER, [record.entry()?], Timeout::ZERO).await
+    space
+        .write(R::CONTAINER, [record.entry()?], Timeout::ZERO)
+        .await
 }
 
 pub(crate) async fn put<R: Record>(space: &Handle, records: &[R]) -> Result<()> {
     if records.is_empty() {
         return Ok(());
     }
-    space.put(R::CONTAINER, records.iter().map(R::entry).collect::<Result<Vec<_>>>()?).await
+    space
+        .put(
+            R::CONTAINER,
+            records.iter().map(R::entry).collect::<Result<Vec<_>>>()?,
+        )
+        .await
 }
 
 /// None if it is absent, or may not be taken.
 pub(crate) async fn take<R: Record>(space: &Handle, key: &str) -> Result<Option<R>> {
-    Ok(decode(&space.take(R::CONTAINER, &Query::key(key).optional(), Timeout::ZERO).await?)?.pop())
+    Ok(decode(
+        &space
+            .take(R::CONTAINER, &Query::key(key).optional(), Timeout::ZERO)
+            .await?,
+    )?
+    .pop())
 }
 
 /// Runs `work` in a transaction of its own, and commits if it succeeds.
@@ -114,21 +130,34 @@ pub(crate) struct Counter {
 
 impl Counter {
     pub(crate) async fn hold(records: &Handle, organisation: &str, name: &str) -> Result<Self> {
-        let mut counter = Self { key: key_in(organisation, name), last: 0 };
-        match records.outside_transaction().write(COUNTERS, [counter.entry()], Timeout::ZERO).await
+        let mut counter = Self {
+            key: key_in(organisation, name),
+            last: 0,
+        };
+        match records
+            .outside_transaction()
+            .write(COUNTERS, [counter.entry()], Timeout::ZERO)
+            .await
         {
             Err(error) if error.kind() != ErrorKind::Conflict => return Err(error),
             _ => {}
         }
-        let held = records.take(COUNTERS, &Query::key(&counter.key), TURN_TIME).await?;
+        let held = records
+            .take(COUNTERS, &Query::key(&counter.key), TURN_TIME)
+            .await?;
         counter.last = held.first().map_or(Ok(0), |entry| entry.decode())?;
-        records.write(COUNTERS, [counter.entry()], Timeout::ZERO).await?;
+        records
+            .write(COUNTERS, [counter.entry()], Timeout::ZERO)
+            .await?;
         Ok(counter)
     }
 
     pub(crate) async fn advance_to(mut self, records: &Handle, number: u64) -> Result<u64> {
         self.last = number.max(self.last + 1);
-        records.put(COUNTERS, [self.entry()]).await.map(|()| self.last)
+        records
+            .put(COUNTERS, [self.entry()])
+            .await
+            .map(|()| self.last)
     }
 
     pub(crate) async fn advance(self, records: &Handle) -> Result<u64> {
@@ -137,7 +166,11 @@ impl Counter {
 
     pub(crate) async fn read(records: &Handle, organisation: &str, name: &str) -> Result<u64> {
         let found = records
-            .peek(COUNTERS, &Query::key(&key_in(organisation, name)).optional(), Timeout::ZERO)
+            .peek(
+                COUNTERS,
+                &Query::key(&key_in(organisation, name)).optional(),
+                Timeout::ZERO,
+            )
             .await?;
         found.first().map_or(Ok(0), |entry| entry.decode())
     }
@@ -155,7 +188,9 @@ pub(crate) fn organisation_of(caller: &Attributes, named: Option<String>) -> Res
         (None, [only]) => only.clone(),
         (None, []) => return Err(denied("you belong to no organisation")),
         (None, _) => {
-            return Err(Error::invalid("you belong to several organisations; add --organisation"));
+            return Err(Error::invalid(
+                "you belong to several organisations; add --organisation",
+            ));
         }
     };
     crate::identity::check_name("an organisation", &organisation).map(|()| organisation)

@@ -63,16 +63,21 @@ impl WorkerCommand {
             Self::Remove { name } => {
                 let name = name.as_str();
                 let remove = |system| async move { Worker::remove(&system, name).await };
-                administer(directory, async |system| Ok(store::atomically(system, remove).await?))
-                    .await?;
+                administer(directory, async |system| {
+                    Ok(store::atomically(system, remove).await?)
+                })
+                .await?;
                 output.report(&json!({"removed": name}), || format!("Removed {name}."))
             }
             Self::List => {
                 let all =
                     administer(directory, async |system| Ok(Worker::all(system).await?)).await?;
-                let objects =
-                    all.iter().map(|one| json!({"name": one.name, "enrolled": one.key.is_some()}));
-                let rows = all.iter().map(|one| [one.name.clone(), one.key.is_some().to_string()]);
+                let objects = all
+                    .iter()
+                    .map(|one| json!({"name": one.name, "enrolled": one.key.is_some()}));
+                let rows = all
+                    .iter()
+                    .map(|one| [one.name.clone(), one.key.is_some().to_string()]);
                 output.report(&objects.collect::<Vec<_>>(), || {
                     console::table(["NAME", "ENROLLED"], rows)
                 })
@@ -144,7 +149,9 @@ async fn serve(link: &Link, membership: &mut Membership, directory: &Path) -> Er
     // `[trustedNode: true]` alone would match what it does for any admin too. So its own access
     // is on behalf of the SMC, and rules can tell the two apart.
     let name = link.attributes().user_id().unwrap_or_default();
-    let own = link.handle().on_behalf_of(&Attributes::new().with("userId", name).with("role", SMC));
+    let own = link
+        .handle()
+        .on_behalf_of(&Attributes::new().with("userId", name).with("role", SMC));
     let instance = match configuration::serve(&own).await {
         Ok(instance) => instance,
         Err(error) => return store::may_not("run a worker; load the default worker rules")(error),
@@ -153,7 +160,9 @@ async fn serve(link: &Link, membership: &mut Membership, directory: &Path) -> Er
     let remember = |addresses| {
         if membership.token.addresses != addresses {
             membership.token.addresses = addresses;
-            membership.write(directory).unwrap_or_else(|error| tracing::warn!("{error:#}"));
+            membership
+                .write(directory)
+                .unwrap_or_else(|error| tracing::warn!("{error:#}"));
         }
         std::future::ready(())
     };
@@ -169,13 +178,19 @@ impl Membership {
         let path = directory.join(FILE);
         let source = match text::read(&path) {
             Err(error) if error.is_not_found() => {
-                bail!("{} is not a worker's; run `smc worker enroll`", directory.display())
+                bail!(
+                    "{} is not a worker's; run `smc worker enroll`",
+                    directory.display()
+                )
             }
             source => source?,
         };
         let parse = || {
             let value: serde_json::Value = serde_json::from_str(&source)?;
-            if value["format"].as_u64().is_some_and(|format| format > FORMAT.into()) {
+            if value["format"]
+                .as_u64()
+                .is_some_and(|format| format > FORMAT.into())
+            {
                 bail!("it has a later format than this release reads; use a newer release");
             }
             Ok(serde_json::from_value(value)?)
@@ -184,7 +199,10 @@ impl Membership {
     }
 
     fn write(&self, directory: &Path) -> anyhow::Result<()> {
-        Ok(text::write_private(&directory.join(FILE), &serde_json::to_vec(self)?)?)
+        Ok(text::write_private(
+            &directory.join(FILE),
+            &serde_json::to_vec(self)?,
+        )?)
     }
 
     async fn certificate(&self) -> Result<Enrolment> {
@@ -198,12 +216,16 @@ impl Membership {
             request_pem: request().map_err(Error::invalid)?,
         };
         let addresses = resolve_all(&self.token.addresses).await?;
-        Dialer::new(&self.token.ca_pem, None)?.ask_gate(&addresses, &question).await
+        Dialer::new(&self.token.ca_pem, None)?
+            .ask_gate(&addresses, &question)
+            .await
     }
 
     async fn connect(&self) -> Result<Link> {
         let own = Certified::from_pem(&self.certificate().await?.certificate_pem, &self.key_pem)?;
         let addresses = resolve_all(&self.token.addresses).await?;
-        Dialer::new(&self.token.ca_pem, Some(own))?.connect(&addresses, None).await
+        Dialer::new(&self.token.ca_pem, Some(own))?
+            .connect(&addresses, None)
+            .await
     }
 }

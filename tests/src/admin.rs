@@ -16,7 +16,10 @@ pub struct Admin {
 
 impl Admin {
     pub fn new(name: &str) -> Self {
-        Self { name: name.to_owned(), home: Fleet::path(&format!("home-{name}")) }
+        Self {
+            name: name.to_owned(),
+            home: Fleet::path(&format!("home-{name}")),
+        }
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
@@ -81,7 +84,10 @@ impl Admin {
 
     pub fn events(&self, options: &[&str]) -> Vec<Value> {
         let lines = run(self.command(&["events", "--json"]).args(options), "").ok();
-        lines.lines().map(|line| serde_json::from_str(line).expect("an event")).collect()
+        lines
+            .lines()
+            .map(|line| serde_json::from_str(line).expect("an event"))
+            .collect()
     }
 
     /// Waits for an event.

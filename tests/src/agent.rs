@@ -18,7 +18,12 @@ pub struct Agent {
 
 impl Agent {
     pub(crate) fn new(id: &str, host: Host) -> Self {
-        Self { id: id.to_owned(), host, directory: Fleet::path(id), daemon: None }
+        Self {
+            id: id.to_owned(),
+            host,
+            directory: Fleet::path(id),
+            daemon: None,
+        }
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
@@ -28,8 +33,15 @@ impl Agent {
             self.directory.with_extension("bin").display(),
             std::env::var("PATH").expect("a PATH")
         );
-        command.args(arguments).arg("--dir").arg(&self.directory).env("PATH", path);
-        command.env_remove("SSH_CONNECTION").env_remove("SSH_CLIENT").env_remove("SUDO_USER");
+        command
+            .args(arguments)
+            .arg("--dir")
+            .arg(&self.directory)
+            .env("PATH", path);
+        command
+            .env_remove("SSH_CONNECTION")
+            .env_remove("SSH_CLIENT")
+            .env_remove("SUDO_USER");
         command
     }
 
@@ -38,20 +50,28 @@ impl Agent {
     }
 
     pub fn enrol(&self, token: &str, options: &[&str]) -> Ran {
-        run(self.command(&["enroll", "--token-file", "-"]).args(options), token)
+        run(
+            self.command(&["enroll", "--token-file", "-"]).args(options),
+            token,
+        )
     }
 
     /// Adds to `agent.toml`.
     pub fn configure(&self, settings: &str) {
         let path = self.directory.join("agent.toml");
-        fs::write(&path, fs::read_to_string(&path).expect("read agent.toml") + settings + "\n")
-            .expect("write agent.toml");
+        fs::write(
+            &path,
+            fs::read_to_string(&path).expect("read agent.toml") + settings + "\n",
+        )
+        .expect("write agent.toml");
     }
 
     pub fn start(&mut self) {
         self.kill();
-        self.daemon =
-            Some(Daemon::start(&mut self.command(&["run"]), self.directory.with_extension("log")));
+        self.daemon = Some(Daemon::start(
+            &mut self.command(&["run"]),
+            self.directory.with_extension("log"),
+        ));
     }
 
     /// As `kill -9`.
@@ -86,7 +106,13 @@ impl Agent {
 
     /// The host's whole rule set, without counts and sets' elements.
     pub fn rules(&self) -> String {
-        run(self.host.netns.command("nft").args(["--stateless", "--terse", "list", "ruleset"]), "")
-            .ok()
+        run(
+            self.host
+                .netns
+                .command("nft")
+                .args(["--stateless", "--terse", "list", "ruleset"]),
+            "",
+        )
+        .ok()
     }
 }

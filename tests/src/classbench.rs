@@ -22,28 +22,59 @@ pub struct Rule {
 
 /// The files that the program's arguments name, or else `sizes` of each generated kind.
 pub fn inputs(sizes: &[usize]) -> Vec<(String, Vec<Rule>)> {
-    let files: Vec<_> = std::env::args().skip(1).map(|path| read(Path::new(&path))).collect();
+    let files: Vec<_> = std::env::args()
+        .skip(1)
+        .map(|path| read(Path::new(&path)))
+        .collect();
     let generated = sizes.iter().flat_map(|&size| {
-        [("generated access list", false), ("generated firewall", true)]
-            .map(|(name, is_wide)| (name.to_owned(), generate(size, is_wide)))
+        [
+            ("generated access list", false),
+            ("generated firewall", true),
+        ]
+        .map(|(name, is_wide)| (name.to_owned(), generate(size, is_wide)))
     });
-    if files.is_empty() { generated.collect() } else { files }
+    if files.is_empty() {
+        generated.collect()
+    } else {
+        files
+    }
 }
 
 fn read(path: &Path) -> (String, Vec<Rule>) {
     let text = text::read(path).unwrap_or_else(|error| panic!("{error}"));
     let mut random = Rng::with_seed(1);
-    let lines = text.lines().zip(1..).filter(|(line, _)| !line.trim().is_empty());
+    let lines = text
+        .lines()
+        .zip(1..)
+        .filter(|(line, _)| !line.trim().is_empty());
     let rules = lines.map(|(line, number)| {
         parse(line, random.bool())
             .unwrap_or_else(|| panic!("{}:{number} is no ClassBench rule", path.display()))
     });
-    (path.file_name().unwrap_or_default().to_string_lossy().into_owned(), rules.collect())
+    (
+        path.file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned(),
+        rules.collect(),
+    )
 }
 
 fn parse(line: &str, accepts: bool) -> Option<Rule> {
     let words: Vec<&str> = line.trim_start_matches('@').split_whitespace().collect();
-    let [from, to, first_sport, ":", last_sport, first, ":", last, protocol, ..] = words[..] else {
+    let [
+        from,
+        to,
+        first_sport,
+        ":",
+        last_sport,
+        first,
+        ":",
+        last,
+        protocol,
+        ..,
+    ] = words[..]
+    else {
         return None;
     };
     let (protocol, mask) = protocol.strip_prefix("0x")?.split_once('/')?;
@@ -64,10 +95,16 @@ fn parse(line: &str, accepts: bool) -> Option<Rule> {
 /// An access list names both ends. In a firewall, most rules leave one open, so that they cross.
 fn generate(size: usize, is_wide: bool) -> Vec<Rule> {
     let random = &mut Rng::with_seed(2);
-    let sites: Vec<u32> = (0..size / 20 + 1).map(|_| random.u32(1 << 24..223 << 24)).collect();
+    let sites: Vec<u32> = (0..size / 20 + 1)
+        .map(|_| random.u32(1 << 24..223 << 24))
+        .collect();
     let network = |random: &mut Rng, is_any: bool| {
         let address = sites[random.usize(..sites.len())] ^ random.u32(..1 << 12);
-        let length = if is_any { 0 } else { [32, 32, 32, 30, 28, 27, 24, 22][random.usize(..8)] };
+        let length = if is_any {
+            0
+        } else {
+            [32, 32, 32, 30, 28, 27, 24, 22][random.usize(..8)]
+        };
         Ipv4Net::new_assert(Ipv4Addr::from(address), length).trunc()
     };
     let ports = |random: &mut Rng| match (random.u8(..10), 20 + 13 * random.u16(..150)) {
@@ -115,7 +152,10 @@ impl Rule {
     pub fn to_nft(&self) -> String {
         let [sport, port] = self.ports();
         let mut line = format!("ip saddr {} ip daddr {}", self.from, self.to);
-        line.extend(self.protocol.map(|protocol| format!(" meta l4proto {protocol}")));
+        line.extend(
+            self.protocol
+                .map(|protocol| format!(" meta l4proto {protocol}")),
+        );
         line.extend(sport.map(|ports| format!(" th sport {ports}")));
         line.extend(port.map(|ports| format!(" th dport {ports}")));
         format!("{line} {}\n", self.action())

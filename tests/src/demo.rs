@@ -6,9 +6,15 @@ use std::time::Duration;
 use crate::{Admin, Agent, Fleet, PAPER_POLICY};
 
 const EXAMPLES: [(&str, &str); 4] = [
-    ("X/objects.toml", include_str!("../../examples/X/objects.toml")),
+    (
+        "X/objects.toml",
+        include_str!("../../examples/X/objects.toml"),
+    ),
     ("X/rules.toml", include_str!("../../examples/X/rules.toml")),
-    ("X/lists/scanners.txt", include_str!("../../examples/X/lists/scanners.txt")),
+    (
+        "X/lists/scanners.txt",
+        include_str!("../../examples/X/lists/scanners.txt"),
+    ),
     ("Y/rules.toml", include_str!("../../examples/Y/rules.toml")),
 ];
 
@@ -25,8 +31,11 @@ pub struct UseCase {
 impl UseCase {
     pub fn start() -> Self {
         let mut fleet = Fleet::with(Some(PAPER_POLICY), "");
-        let (fw24, fw42, fw11) =
-            (fleet.firewall("FW24", "X"), fleet.firewall("FW42", "X"), fleet.firewall("FW11", "Y"));
+        let (fw24, fw42, fw11) = (
+            fleet.firewall("FW24", "X"),
+            fleet.firewall("FW42", "X"),
+            fleet.firewall("FW11", "Y"),
+        );
         Self {
             senior_x: fleet.senior("seniorX", "X"),
             senior_y: fleet.senior("seniorY", "Y"),
@@ -59,14 +68,21 @@ impl UseCase {
 
     /// Has the client knock on the firewalls' ports for an hour, or until the lab ends.
     pub fn make_traffic(&self) {
-        let (client, targets) =
-            (self.fleet.client.clone(), [self.fw24.host.v4, self.fw42.host.v4, self.fw11.host.v4]);
+        let (client, targets) = (
+            self.fleet.client.clone(),
+            [self.fw24.host.v4, self.fw42.host.v4, self.fw11.host.v4],
+        );
         thread::spawn(move || {
             for round in 0..7200 {
                 let target = targets[fastrand::usize(..targets.len())];
-                client.connect(target, [80, 80, 443, 23, 3389, 5432, 8080][fastrand::usize(..7)]);
+                client.connect(
+                    target,
+                    [80, 80, 443, 23, 3389, 5432, 8080][fastrand::usize(..7)],
+                );
                 if round % 600 == 20 {
-                    targets.iter().for_each(|&target| client.probe(target, 5000..5030));
+                    targets
+                        .iter()
+                        .for_each(|&target| client.probe(target, 5000..5030));
                 }
                 thread::sleep(Duration::from_millis(500));
             }

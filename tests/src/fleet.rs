@@ -42,7 +42,12 @@ impl Fleet {
         let network = Network::start();
         let mut smc = Smc::init(network.host("smc", 0x0301), "smc", policy, settings);
         smc.start();
-        Self { client: network.host("client", 0x0201), network, smc, agents: 0 }
+        Self {
+            client: network.host("client", 0x0201),
+            network,
+            smc,
+            agents: 0,
+        }
     }
 
     /// A path in the lab's own folder.
@@ -64,8 +69,14 @@ impl Fleet {
     /// The files go when the result is dropped.
     pub fn keep_on_disk() -> TempDir {
         let folder = TempDir::new_in(program("smc").with_file_name("")).expect("make a folder");
-        mount(Some(folder.path()), &Self::path(""), None::<&str>, MsFlags::MS_BIND, None::<&str>)
-            .expect("mount it");
+        mount(
+            Some(folder.path()),
+            &Self::path(""),
+            None::<&str>,
+            MsFlags::MS_BIND,
+            None::<&str>,
+        )
+        .expect("mount it");
         folder
     }
 
@@ -78,7 +89,9 @@ impl Fleet {
     /// A host that is registered and enrolled, and whose agent is not started.
     pub fn enrolled(&mut self, id: &str, organisation: &str, options: &[&str]) -> Agent {
         let agent = self.host(id);
-        agent.enrol(&self.smc.join_token(id, organisation), options).ok();
+        agent
+            .enrol(&self.smc.join_token(id, organisation), options)
+            .ok();
         agent
     }
 
@@ -99,7 +112,9 @@ impl Fleet {
         eventually("the agent connects", || {
             agent.cli(&["status", "--json"]).json()["connected"] == true
         });
-        self.smc.cli(&["space", "read", "statusC", &online, "--timeout", "60s"]).ok();
+        self.smc
+            .cli(&["space", "read", "statusC", &online, "--timeout", "60s"])
+            .ok();
     }
 
     /// Logged in, with the role `admin`.
@@ -121,7 +136,11 @@ impl Fleet {
             organisation,
             "--password-stdin",
         ]);
-        run(add.args(roles.iter().flat_map(|role| ["--role", role])), PASSWORD).ok();
+        run(
+            add.args(roles.iter().flat_map(|role| ["--role", role])),
+            PASSWORD,
+        )
+        .ok();
         let admin = Admin::new(name);
         admin.log_in(&self.smc, PASSWORD).ok();
         admin
@@ -139,13 +158,17 @@ impl Smc {
         let policy =
             policy.map(|policy| ["--policy".to_owned(), Fleet::file("smc.policy", policy)]);
         run(
-            smc.command(&["init", "--address", &smc.address]).args(policy.into_iter().flatten()),
+            smc.command(&["init", "--address", &smc.address])
+                .args(policy.into_iter().flatten()),
             "",
         )
         .ok();
         let path = smc.directory.join("smc.toml");
-        fs::write(&path, fs::read_to_string(&path).expect("read smc.toml") + settings)
-            .expect("write smc.toml");
+        fs::write(
+            &path,
+            fs::read_to_string(&path).expect("read smc.toml") + settings,
+        )
+        .expect("write smc.toml");
         smc
     }
 
@@ -162,8 +185,12 @@ impl Smc {
     pub fn start(&mut self) {
         self.kill();
         let log = self.directory.with_extension("log");
-        let starts =
-            || fs::read_to_string(&log).unwrap_or_default().matches("listening on").count();
+        let starts = || {
+            fs::read_to_string(&log)
+                .unwrap_or_default()
+                .matches("listening on")
+                .count()
+        };
         let before = starts();
         self.daemon = Some(Daemon::start(&mut self.command(&["serve"]), log.clone()));
         eventually("the SMC listens", || starts() > before);
@@ -179,10 +206,12 @@ impl Smc {
     }
 
     pub fn join_token(&self, id: &str, organisation: &str) -> String {
-        self.cli(&["firewall", "add", id, "--affiliation", organisation]).ok()
+        self.cli(&["firewall", "add", id, "--affiliation", organisation])
+            .ok()
     }
 
     pub fn load_policy(&self, rules: &str) {
-        self.cli(&["policy", "load", &Fleet::file("more.policy", rules)]).ok();
+        self.cli(&["policy", "load", &Fleet::file("more.policy", rules)])
+            .ok();
     }
 }

@@ -24,7 +24,10 @@ pub struct Host {
 
 impl Network {
     pub fn start() -> Self {
-        assert!(crate::sandbox::is_inside(), "the lab runs only inside the sandbox");
+        assert!(
+            crate::sandbox::is_inside(),
+            "the lab runs only inside the sandbox"
+        );
         // With a fixed MAC address, since otherwise it changes as ports are added.
         ip(
             "link set lo up\nlink add lab address 02:00:00:00:ff:ff type bridge mcast_snooping 0\nlink set lab up\n\
@@ -48,7 +51,12 @@ impl Network {
         netns.ip(&format!(
             "address add {v4}/16 dev eth0\naddress add {v6}/64 dev eth0 nodad\nlink set eth0 up"
         ));
-        Host { netns, v4, v6, number }
+        Host {
+            netns,
+            v4,
+            v6,
+            number,
+        }
     }
 }
 
@@ -74,12 +82,22 @@ impl Host {
             "address add {address} dev eth0\nlink set eth0 up\nroute add default via {router}"
         ));
 
-        let v4 = address.parse::<ipnet::IpNet>().expect("an address with its prefix").addr();
-        Self { netns, v4, v6: Ipv6Addr::UNSPECIFIED.into(), number: self.number }
+        let v4 = address
+            .parse::<ipnet::IpNet>()
+            .expect("an address with its prefix")
+            .addr();
+        Self {
+            netns,
+            v4,
+            v6: Ipv6Addr::UNSPECIFIED.into(),
+            number: self.number,
+        }
     }
 
     pub fn listen(&self, port: u16) -> TcpListener {
-        self.netns.enter(|| TcpListener::bind((Ipv6Addr::UNSPECIFIED, port))).expect("listen")
+        self.netns
+            .enter(|| TcpListener::bind((Ipv6Addr::UNSPECIFIED, port)))
+            .expect("listen")
     }
 
     /// Echoes what it is sent over TCP, until the lab ends.
@@ -97,7 +115,9 @@ impl Host {
             .netns
             .enter(|| TcpStream::connect_timeout(&SocketAddr::new(address, port), CONNECT_TIME))
             .ok()?;
-        stream.set_read_timeout(Some(CONNECT_TIME)).expect("set a timeout");
+        stream
+            .set_read_timeout(Some(CONNECT_TIME))
+            .expect("set a timeout");
         Some(stream)
     }
 
@@ -107,7 +127,9 @@ impl Host {
     }
 
     pub fn udp(&self, port: u16) -> UdpSocket {
-        self.netns.enter(|| UdpSocket::bind((self.v4, port))).expect("bind")
+        self.netns
+            .enter(|| UdpSocket::bind((self.v4, port)))
+            .expect("bind")
     }
 
     /// One UDP packet to each port.

@@ -17,9 +17,14 @@ pub struct Netns {
 impl Netns {
     /// Makes a namespace with its loopback up, in which IPv6 addresses are usable at once.
     pub fn new(name: &str) -> Self {
-        assert!(crate::sandbox::is_inside(), "lab hosts are made only inside the sandbox");
+        assert!(
+            crate::sandbox::is_inside(),
+            "lab hosts are made only inside the sandbox"
+        );
         succeed(Command::new("ip").args(["netns", "add", name]), "");
-        let netns = Self { name: name.to_owned() };
+        let netns = Self {
+            name: name.to_owned(),
+        };
         netns.sysctl("net/ipv6/conf/default/accept_dad", "0");
         netns.ip("link set lo up");
         netns
@@ -32,7 +37,9 @@ impl Netns {
     /// A command that runs in this namespace. Its process id is the program's own.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("nsenter");
-        command.arg(format!("--net=/run/netns/{}", self.name)).arg(program);
+        command
+            .arg(format!("--net=/run/netns/{}", self.name))
+            .arg(program);
         command
     }
 
@@ -47,7 +54,8 @@ impl Netns {
     }
 
     pub fn sysctl(&self, path: &str, value: &str) {
-        self.enter(|| fs::write(format!("/proc/sys/{path}"), value)).expect("set a sysctl");
+        self.enter(|| fs::write(format!("/proc/sys/{path}"), value))
+            .expect("set a sysctl");
     }
 
     /// Runs `work` on a thread in this namespace. Sockets that it opens stay in the namespace.
@@ -66,8 +74,13 @@ impl Netns {
 
 /// Runs a command to its end with `input` as its standard input.
 pub fn output(command: &mut Command, input: &str) -> Output {
-    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    let mut child = command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let mut child = command
+        .spawn()
+        .unwrap_or_else(|error| panic!("{command:?}: {error}"));
     let mut stdin = child.stdin.take().expect("stdin is piped");
     thread::scope(|scope| {
         // A command may end without reading its input; its status tells what happened.
@@ -79,6 +92,10 @@ pub fn output(command: &mut Command, input: &str) -> Output {
 /// As [`output`], for a command that must succeed. Returns what it printed.
 pub fn succeed(command: &mut Command, input: &str) -> String {
     let output = output(command, input);
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    assert!(
+        output.status.success(),
+        "{command:?}: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     String::from_utf8_lossy(&output.stdout).into_owned()
 }

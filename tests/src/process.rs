@@ -59,7 +59,10 @@ impl Ran {
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     while !holds() {
-        assert!(start.elapsed() < PATIENCE, "it never came to be that {what}");
+        assert!(
+            start.elapsed() < PATIENCE,
+            "it never came to be that {what}"
+        );
         sleep((start.elapsed() / 4).clamp(Duration::from_millis(10), Duration::from_millis(300)));
     }
 }
@@ -72,7 +75,13 @@ pub struct Daemon {
 
 impl Daemon {
     pub fn start(command: &mut Command, log: PathBuf) -> Self {
-        let file = || File::options().create(true).append(true).open(&log).expect("open the log");
+        let file = || {
+            File::options()
+                .create(true)
+                .append(true)
+                .open(&log)
+                .expect("open the log")
+        };
         let child = command
             .stdin(Stdio::null())
             .stdout(file())
@@ -96,7 +105,9 @@ impl Daemon {
 
     /// Waits for it to end, and returns its status.
     pub fn wait(&mut self) -> i32 {
-        eventually("a process ends", || self.child.try_wait().expect("wait").is_some());
+        eventually("a process ends", || {
+            self.child.try_wait().expect("wait").is_some()
+        });
         self.child.wait().expect("wait").code().unwrap_or(-1)
     }
 
@@ -110,17 +121,30 @@ impl Daemon {
     pub fn memory(&self, name: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id()))
             .expect("read a process's status");
-        let line = status.lines().find_map(|line| line.strip_prefix(name)).expect("a known figure");
-        line.trim_matches(|character: char| !character.is_ascii_digit()).parse().expect("a number")
+        let line = status
+            .lines()
+            .find_map(|line| line.strip_prefix(name))
+            .expect("a known figure");
+        line.trim_matches(|character: char| !character.is_ascii_digit())
+            .parse()
+            .expect("a number")
     }
 
     /// The processor time that it and its finished children have used, to the nearest 10 ms.
     pub fn cpu_time(&self) -> Duration {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.id()))
             .expect("read a process's times");
-        let ticks = stat.rsplit(") ").next().unwrap_or_default().split(' ').skip(11).take(4);
+        let ticks = stat
+            .rsplit(") ")
+            .next()
+            .unwrap_or_default()
+            .split(' ')
+            .skip(11)
+            .take(4);
         Duration::from_millis(
-            10 * ticks.map(|count| count.parse::<u64>().expect("a number")).sum::<u64>(),
+            10 * ticks
+                .map(|count| count.parse::<u64>().expect("a number"))
+                .sum::<u64>(),
         )
     }
 

@@ -15,14 +15,21 @@ pub fn program(name: &str) -> PathBuf {
     }
 
     let own = env::current_exe().expect("find this program");
-    let built =
-        own.ancestors().skip(1).take(2).map(|folder| folder.join(name)).find(|path| path.is_file());
+    let built = own
+        .ancestors()
+        .skip(1)
+        .take(2)
+        .map(|folder| folder.join(name))
+        .find(|path| path.is_file());
     built.unwrap_or_else(|| panic!("{name} is not built; run `cargo build --workspace` first"))
 }
 
 /// Makes [`program`] return `path` for this name, or with `None` the built program again.
 pub(crate) fn substitute(name: &str, path: Option<PathBuf>) {
-    assert!(crate::sandbox::is_inside(), "outside a sandbox, this would affect other tests");
+    assert!(
+        crate::sandbox::is_inside(),
+        "outside a sandbox, this would affect other tests"
+    );
 
     let mut substitutes = SUBSTITUTES.lock().expect("lock the substitutes");
     match path {

@@ -34,9 +34,14 @@ pub fn sandboxed(body: impl FnOnce()) {
         .args([test, "--exact", "--nocapture"])
         .output()
         .expect("run unshare (util-linux)");
-    let (stdout, stderr) =
-        (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
-    assert!(output.status.success() && stdout.contains(" 1 passed"), "{stdout}{stderr}");
+    let (stdout, stderr) = (
+        String::from_utf8_lossy(&output.stdout),
+        String::from_utf8_lossy(&output.stderr),
+    );
+    assert!(
+        output.status.success() && stdout.contains(" 1 passed"),
+        "{stdout}{stderr}"
+    );
     eprint!("{stderr}");
 }
 
@@ -44,7 +49,12 @@ pub fn sandboxed(body: impl FnOnce()) {
 pub fn enter_sandbox(privilege: Privilege) {
     if !settle_in() {
         let status = relaunch(privilege).args(env::args_os().skip(1)).status();
-        process::exit(status.expect("run unshare (util-linux)").code().unwrap_or(1));
+        process::exit(
+            status
+                .expect("run unshare (util-linux)")
+                .code()
+                .unwrap_or(1),
+        );
     }
 }
 
@@ -57,7 +67,10 @@ fn relaunch(privilege: Privilege) -> Command {
         command.args(["--net", "--mount", "--pid", "--mount-proc", "--kill-child"]);
         command
     };
-    let trial = unshare().arg("true").output().expect("run unshare (util-linux)");
+    let trial = unshare()
+        .arg("true")
+        .output()
+        .expect("run unshare (util-linux)");
     assert!(
         trial.status.success(),
         "the lab needs user, network, mount and PID namespaces, and this machine refuses them: {}\
@@ -68,7 +81,10 @@ fn relaunch(privilege: Privilege) -> Command {
     command
         .arg(env::current_exe().expect("find this program"))
         .env(INSIDE, "1")
-        .env("PATH", format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default()))
+        .env(
+            "PATH",
+            format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default()),
+        )
         .env("TMPDIR", "/run");
     command
 }
@@ -79,8 +95,14 @@ fn settle_in() -> bool {
     let inside = is_inside();
     if inside {
         for folder in ["/run", "/dev/shm"] {
-            mount(Some("lab"), folder, Some("tmpfs"), MsFlags::empty(), None::<&str>)
-                .expect("mount a private folder");
+            mount(
+                Some("lab"),
+                folder,
+                Some("tmpfs"),
+                MsFlags::empty(),
+                None::<&str>,
+            )
+            .expect("mount a private folder");
         }
     }
     inside

@@ -22,17 +22,26 @@ rule = [
 
 fn folder(source: &str) -> TempDir {
     let dir = TempDir::new().unwrap();
-    Folder::new([("main.toml", source)]).unwrap().write(dir.path()).unwrap();
+    Folder::new([("main.toml", source)])
+        .unwrap()
+        .write(dir.path())
+        .unwrap();
     dir
 }
 
 /// The exit status, standard output and standard error.
 fn run(command: &str, dirs: &[&TempDir], options: &str) -> (i32, String, String) {
     let mut line = Command::new(program("admin-tui"));
-    line.arg(command).args(dirs.iter().map(|dir| dir.path())).args(options.split_whitespace());
+    line.arg(command)
+        .args(dirs.iter().map(|dir| dir.path()))
+        .args(options.split_whitespace());
     let output = output(&mut line, "");
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
+    (
+        output.status.code().unwrap(),
+        text(output.stdout),
+        text(output.stderr),
+    )
 }
 
 fn report(command: &str, dirs: &[&TempDir], options: &str) -> (i32, Value) {
@@ -43,13 +52,18 @@ fn report(command: &str, dirs: &[&TempDir], options: &str) -> (i32, Value) {
 /// Traces an example, whose keys are the options of `trace`.
 fn trace(dir: &TempDir, id: &Value, example: &Value) -> Value {
     let options = example.as_object().unwrap().iter();
-    let options: String = options.map(|(key, value)| format!(" --{key} {value}")).collect();
+    let options: String = options
+        .map(|(key, value)| format!(" --{key} {value}"))
+        .collect();
     report("trace", &[dir], &format!("{id}{options}").replace('"', "")).1
 }
 
 #[test]
 fn warnings_fail_only_a_strict_check() {
-    assert_eq!(report("check", &[&folder(FLEET)], "--strict"), (0, json!({"findings": []})));
+    assert_eq!(
+        report("check", &[&folder(FLEET)], "--strict"),
+        (0, json!({"findings": []}))
+    );
 
     let dir = folder(&format!(
         "{FLEET}[[firewall.web1.rule]]\nname = 'no'\nservice = 'tcp/443'\naction = 'drop'"
@@ -62,21 +76,33 @@ fn warnings_fail_only_a_strict_check() {
             ["kind", "severity", "firewall", "rule"].map(|key| &finding[key]),
             ["shadowed", severity, "web1", "no"]
         );
-        assert_eq!(trace(&dir, &finding["firewall"], &finding["example"])["rule"], "https");
+        assert_eq!(
+            trace(&dir, &finding["firewall"], &finding["example"])["rule"],
+            "https"
+        );
     }
-    assert!(run("check", &[&dir], "").1.ends_with("2 firewalls checked: 0 errors, 1 warning\n"));
+    assert!(
+        run("check", &[&dir], "")
+            .1
+            .ends_with("2 firewalls checked: 0 errors, 1 warning\n")
+    );
 }
 
 #[test]
 fn a_failed_test_and_a_slip_of_the_pen_fail_any_check() {
-    let dir = folder(&format!("{FLEET}test = [{{ service = 'tcp', expect = 'drop' }}]"));
+    let dir = folder(&format!(
+        "{FLEET}test = [{{ service = 'tcp', expect = 'drop' }}]"
+    ));
     let (status, failed) = report("check", &[&dir], "");
     let finding = &failed["findings"][0];
     assert_eq!(
         (status, &finding["kind"], &finding["also_on"]),
         (1, &json!("test_failed"), &json!(["web2"]))
     );
-    assert_eq!(trace(&dir, &finding["firewall"], &finding["example"])["verdict"], "accept");
+    assert_eq!(
+        trace(&dir, &finding["firewall"], &finding["example"])["verdict"],
+        "accept"
+    );
 
     let dir = folder(&FLEET.replace("limit", "limt"));
     let (status, _, stderr) = run("check", &[&dir], "");
@@ -98,14 +124,24 @@ fn trace_names_the_steps_and_says_may_of_a_limit() {
         ("tcp/443", "accept", "https"),
         ("tcp/22", "drop", "default"),
         ("tcp/22 --in lo", "accept", "loopback"),
-        ("tcp/22 --state established --with tcp_flags=ack", "accept", "established"),
+        (
+            "tcp/22 --state established --with tcp_flags=ack",
+            "accept",
+            "established",
+        ),
         ("icmp/echo-request", "may", "ping"),
     ] {
         let (status, trace) = report("trace", &[&dir], &packet(service));
-        assert_eq!((status, &trace["verdict"], &trace["rule"]), (0, &json!(verdict), &json!(rule)));
+        assert_eq!(
+            (status, &trace["verdict"], &trace["rule"]),
+            (0, &json!(verdict), &json!(rule))
+        );
     }
     let (_, words, _) = run("trace", &[&dir], &packet("icmp/echo-request"));
-    assert!(words.ends_with("may accept (web/ping) or may drop (default)\n"), "{words}");
+    assert!(
+        words.ends_with("may accept (web/ping) or may drop (default)\n"),
+        "{words}"
+    );
     let (status, _, stderr) = run("trace", &[&dir], &packet("tcp/22").replace("web1", "web7"));
     assert!(status == 1 && stderr.contains("did you mean"), "{stderr}");
     assert_eq!(run("trace", &[&dir], "web1").0, 2);
@@ -128,7 +164,11 @@ fn diff_groups_hosts_and_keeps_verdicts_apart_from_the_rest() {
     let logging = folder(&FLEET.replace("name = \"https\"", "log = true"));
     let (status, report) = report("diff", &[&old, &logging], "");
     assert_eq!(
-        (status, &report["changes"], &report["other_changes"][0]["kind"]),
+        (
+            status,
+            &report["changes"],
+            &report["other_changes"][0]["kind"]
+        ),
         (0, &json!([]), &json!("logging"))
     );
 }
@@ -143,7 +183,10 @@ fn both_forms_of_render_load_the_same_rules() {
             lines.sort();
             lines
         };
-        succeed(host.command("nft").args(["-j", "-f", "-"]), &run("render", &[&dir], "web1").1);
+        succeed(
+            host.command("nft").args(["-j", "-f", "-"]),
+            &run("render", &[&dir], "web1").1,
+        );
         let from_json = listing();
         host.nft(&run("render", &[&dir], "web1 --format nft").1);
         assert_eq!(listing(), from_json);

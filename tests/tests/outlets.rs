@@ -25,12 +25,22 @@ fn get(smc: &Smc, path: &str) -> String {
 
 #[track_caller]
 fn await_metric(smc: &Smc, sample: &str) {
-    eventually(sample, || get(smc, "/metrics").contains(&format!("\nspacewall_{sample}\n")));
+    eventually(sample, || {
+        get(smc, "/metrics").contains(&format!("\nspacewall_{sample}\n"))
+    });
 }
 
 fn raise(smc: &Smc, message: &str) {
     let alert = json!({"source": "smc", "kind": "alert", "time": jiff::Timestamp::now(), "count": 1, "message": message});
-    smc.cli(&["space", "write", "eventC", "--type", "event", &alert.to_string()]).ok();
+    smc.cli(&[
+        "space",
+        "write",
+        "eventC",
+        "--type",
+        "event",
+        &alert.to_string(),
+    ])
+    .ok();
 }
 
 /// A request to the webhook that has not been answered yet.
@@ -51,9 +61,16 @@ impl Post {
         let (mut reader, mut head) = (BufReader::new(accepted.unwrap().0), String::new());
         reader.get_ref().set_read_timeout(PATIENCE).unwrap();
         while reader.read_line(&mut head).unwrap() > 2 {}
-        let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")).unwrap();
+        let length = head
+            .lines()
+            .find_map(|line| line.strip_prefix("content-length: "))
+            .unwrap();
         let body = serde_json::from_reader((&mut reader).take(length.parse().unwrap())).unwrap();
-        Self { head, body, stream: reader.into_inner() }
+        Self {
+            head,
+            body,
+            stream: reader.into_inner(),
+        }
     }
 
     fn answer(mut self, status: u16) -> Value {
@@ -69,13 +86,22 @@ fn metrics_are_off_by_default_and_then_on_loopback_unless_told_otherwise() {
         let mut fleet = Fleet::start();
         let mut reached_with = |settings: &str| {
             let smc = &mut fleet.smc;
-            Fleet::file("smc/smc.toml", &format!("address = '{}'\n{settings}", smc.address));
+            Fleet::file(
+                "smc/smc.toml",
+                &format!("address = '{}'\n{settings}", smc.address),
+            );
             smc.start();
-            (smc.host.reaches(LOOPBACK, 9743), fleet.client.reaches(smc.host.v4, 9743))
+            (
+                smc.host.reaches(LOOPBACK, 9743),
+                fleet.client.reaches(smc.host.v4, 9743),
+            )
         };
         assert_eq!(reached_with(""), (false, false));
         assert_eq!(reached_with("[metrics]"), (true, false));
-        assert_eq!(reached_with("[metrics]\nlisten = '0.0.0.0:9743'"), (true, true));
+        assert_eq!(
+            reached_with("[metrics]\nlisten = '0.0.0.0:9743'"),
+            (true, true)
+        );
     });
 }
 
@@ -98,7 +124,10 @@ fn metrics_follow_the_fleet() {
             await_metric(smc, sample);
         }
         firewall.daemon.take().unwrap().stop();
-        await_metric(smc, r#"firewall_online{organisation="X",firewall="FW24"} 0"#);
+        await_metric(
+            smc,
+            r#"firewall_online{organisation="X",firewall="FW24"} 0"#,
+        );
 
         let _silent = smc.host.connect(LOOPBACK, 9743).unwrap();
         assert!(get(smc, "/other").starts_with("HTTP/1.1 404"));
@@ -139,29 +168,56 @@ fn health_fails_while_the_database_cannot_be_written() {
 #[test]
 fn a_scan_reaches_the_webhook_through_failures() {
     sandboxed(|| {
-        let mut fleet =
-            Fleet::with(None, &format!("{WEBHOOK}headers.Authorization = 'Bearer secret-key'\n"));
-        let (ann, firewalls) =
-            (fleet.senior("ann", "X"), ["FW24", "FW42"].map(|id| fleet.firewall(id, "X")));
+        let mut fleet = Fleet::with(
+            None,
+            &format!("{WEBHOOK}headers.Authorization = 'Bearer secret-key'\n"),
+        );
+        let (ann, firewalls) = (
+            fleet.senior("ann", "X"),
+            ["FW24", "FW42"].map(|id| fleet.firewall(id, "X")),
+        );
         ann.deploy("[firewall.FW24]\n[firewall.FW42]\n");
-        firewalls.iter().for_each(|firewall| fleet.client.probe(firewall.host.v4, 1..60));
+        firewalls
+            .iter()
+            .for_each(|firewall| fleet.client.probe(firewall.host.v4, 1..60));
         let log = || fleet.smc.daemon.as_ref().unwrap().log();
-        eventually("a post finds nobody listening", || log().contains("the webhook fails"));
+        eventually("a post finds nobody listening", || {
+            log().contains("the webhook fails")
+        });
 
         let listener = fleet.smc.host.listen(8080);
         let refused = Post::next(&listener);
-        assert!(refused.head.starts_with("POST /secret-path "), "{}", refused.head);
-        assert!(refused.head.contains("authorization: Bearer secret-key"), "{}", refused.head);
+        assert!(
+            refused.head.starts_with("POST /secret-path "),
+            "{}",
+            refused.head
+        );
+        assert!(
+            refused.head.contains("authorization: Bearer secret-key"),
+            "{}",
+            refused.head
+        );
         let first = refused.answer(503);
         assert_eq!(Post::next(&listener).answer(200), first);
         let mut events = first["events"].as_array().unwrap().clone();
         while !events.iter().any(|event| event["kind"] == "correlated") {
-            events.extend(Post::next(&listener).answer(204)["events"].as_array().unwrap().clone());
+            events.extend(
+                Post::next(&listener).answer(204)["events"]
+                    .as_array()
+                    .unwrap()
+                    .clone(),
+            );
         }
         let stored = ann.events(&[]);
         for event in &events {
-            assert!(event["kind"] == "alert" || event["kind"] == "correlated", "{event}");
-            assert!(event["from"] == "10.7.2.1" && stored.contains(event), "{event}");
+            assert!(
+                event["kind"] == "alert" || event["kind"] == "correlated",
+                "{event}"
+            );
+            assert!(
+                event["from"] == "10.7.2.1" && stored.contains(event),
+                "{event}"
+            );
         }
         assert!(!log().contains("secret"));
     });
@@ -170,15 +226,24 @@ fn a_scan_reaches_the_webhook_through_failures() {
 #[test]
 fn a_receiver_that_hangs_or_refuses_holds_nothing_up() {
     sandboxed(|| {
-        let fleet = Fleet::with(None, &format!("{WEBHOOK}timeout = '3s'\ngive_up_after = '1s'\n"));
+        let fleet = Fleet::with(
+            None,
+            &format!("{WEBHOOK}timeout = '3s'\ngive_up_after = '1s'\n"),
+        );
         let (smc, listener) = (&fleet.smc, fleet.smc.host.listen(8080));
         raise(smc, "first");
         let _hanging = Post::next(&listener);
         raise(smc, "second");
-        assert_eq!(Post::next(&listener).answer(404)["events"][0]["message"], "second");
+        assert_eq!(
+            Post::next(&listener).answer(404)["events"][0]["message"],
+            "second"
+        );
         raise(smc, "third");
         let last = Post::next(&listener).answer(200);
-        assert_eq!((&last["events"][0]["message"], &last["lost"]), (&json!("third"), &json!(2)));
+        assert_eq!(
+            (&last["events"][0]["message"], &last["lost"]),
+            (&json!("third"), &json!(2))
+        );
         await_metric(smc, r#"webhook_events_total{outcome="failed"} 2"#);
         await_metric(smc, r#"webhook_events_total{outcome="delivered"} 1"#);
     });
@@ -195,10 +260,15 @@ fn both_daemons_log_json() {
             (firewall.process(), "connected to the SMC"),
             (fleet.smc.daemon.as_ref().unwrap(), "listening on"),
         ] {
-            let lines: Vec<Value> =
-                daemon.log().lines().map(|line| serde_json::from_str(line).expect(line)).collect();
+            let lines: Vec<Value> = daemon
+                .log()
+                .lines()
+                .map(|line| serde_json::from_str(line).expect(line))
+                .collect();
             assert!(
-                lines.iter().all(|line| line["timestamp"].is_string() && line["level"].is_string())
+                lines
+                    .iter()
+                    .all(|line| line["timestamp"].is_string() && line["level"].is_string())
             );
             assert!(
                 lines

@@ -16,7 +16,10 @@ const EXTRAS: &str = include_str!("../../shared/ruleset/tests/extras.toml");
 
 fn agent() -> Host {
     let mut host = Host::default();
-    host.smc = vec!["10.0.0.1:7443".parse().unwrap(), "[fd00::1]:7443".parse().unwrap()];
+    host.smc = vec![
+        "10.0.0.1:7443".parse().unwrap(),
+        "[fd00::1]:7443".parse().unwrap(),
+    ];
     host.dns = vec!["127.0.0.53".parse().unwrap()];
     host.dhcp = true;
     host.failsafe_ssh = vec!["10.0.0.0/24".parse().unwrap()];
@@ -36,7 +39,9 @@ fn program(config: &str, list: &str, host: &Host) -> Program {
 }
 
 fn addresses(range: std::ops::Range<u32>) -> String {
-    range.map(|at| format!("{}\n", Ipv4Addr::from(0x0b00_0000 + 2 * at))).collect()
+    range
+        .map(|at| format!("{}\n", Ipv4Addr::from(0x0b00_0000 + 2 * at)))
+        .collect()
 }
 
 fn many_rules(count: u32, action: &str) -> String {
@@ -52,25 +57,39 @@ fn run(host: &Netns, batch: &str) {
 }
 
 fn unknown(host: &Netns) -> Installed {
-    let listing =
-        output(host.command("nft").args(["-j", "-t", "list", "table", "inet", "spacewall"]), "");
+    let listing = output(
+        host.command("nft")
+            .args(["-j", "-t", "list", "table", "inet", "spacewall"]),
+        "",
+    );
     Installed::unknown(&serde_json::from_slice(&listing.stdout).unwrap_or(Value::Null))
 }
 
 fn apply(host: &Netns, program: &Program, installed: &Installed) -> Steps {
     let steps = program.steps(installed, USER_NAMESPACE_BATCH);
     steps.batches().for_each(|batch| run(host, batch));
-    assert_eq!(program.steps(&steps.installed, USER_NAMESPACE_BATCH).batches().count(), 0);
+    assert_eq!(
+        program
+            .steps(&steps.installed, USER_NAMESPACE_BATCH)
+            .batches()
+            .count(),
+        0
+    );
     steps
 }
 
 /// The table's objects in a fixed order, without the suffixes of those that were built beside others.
 fn contents(host: &Netns) -> Vec<String> {
-    let listing = host.nft("list ruleset").replace(".1 {", " {").replace(".1 counter", " counter");
+    let listing = host
+        .nft("list ruleset")
+        .replace(".1 {", " {")
+        .replace(".1 counter", " counter");
     let mut objects: Vec<String> = listing
         .split("\n\t}\n")
         .map(|object| {
-            let words = object.split([' ', ',', '\n', '\t']).filter(|word| !word.is_empty());
+            let words = object
+                .split([' ', ',', '\n', '\t'])
+                .filter(|word| !word.is_empty());
             let plain = |word: &str| {
                 if word.contains('_') {
                     word.replace(".1", "")
@@ -95,16 +114,22 @@ fn contents(host: &Netns) -> Vec<String> {
 #[test]
 fn json_and_text_load_the_same_rules() {
     sandboxed(|| {
-        let rare_lengths: String =
-            (8..=32).map(|length| format!("{}.0.0.0/{length}\n", 2 * length)).collect();
+        let rare_lengths: String = (8..=32)
+            .map(|length| format!("{}.0.0.0/{length}\n", 2 * length))
+            .collect();
         for (at, config) in [EVERYTHING, EXTRAS].into_iter().enumerate() {
             let program = program(config, &format!("{rare_lengths}2001:db8::/32"), &agent());
-            let (json, text) = (Netns::new(&format!("json{at}")), Netns::new(&format!("text{at}")));
+            let (json, text) = (
+                Netns::new(&format!("json{at}")),
+                Netns::new(&format!("text{at}")),
+            );
             run(&json, &program.to_json());
             run(&json, &program.to_json());
             text.nft(&program.to_nft());
             let (json, text) = (contents(&json), contents(&text));
-            json.iter().zip(&text).for_each(|(json, text)| assert_eq!(json, text));
+            json.iter()
+                .zip(&text)
+                .for_each(|(json, text)| assert_eq!(json, text));
             assert_eq!(json.len(), text.len());
         }
     });
@@ -117,19 +142,33 @@ fn steps_lead_from_any_program_to_any_other() {
         let mut installed = unknown(&host);
         for (at, (config, list, most_batches)) in [
             (EVERYTHING.to_owned(), addresses(0..30_000), None),
-            (EVERYTHING.replace("tcp/25", "tcp/26"), addresses(1..30_001) + "10.9.0.0/16", Some(1)),
+            (
+                EVERYTHING.replace("tcp/25", "tcp/26"),
+                addresses(1..30_001) + "10.9.0.0/16",
+                Some(1),
+            ),
             (EVERYTHING.to_owned(), addresses(40_000..60_000), None),
             (many_rules(600, "accept"), addresses(40_000..60_001), None),
-            (many_rules(601, "drop").replace("-300", "-150"), addresses(0..3), None),
+            (
+                many_rules(601, "drop").replace("-300", "-150"),
+                addresses(0..3),
+                None,
+            ),
             (EXTRAS.to_owned(), String::new(), None),
             (
-                EXTRAS.replace("\"ftp\", a", "\"irc\", a").replace("60,", "70,"),
+                EXTRAS
+                    .replace("\"ftp\", a", "\"irc\", a")
+                    .replace("60,", "70,"),
                 String::new(),
                 Some(1),
             ),
             (many_rules(600, "accept"), String::new(), None),
             (EXTRAS.to_owned(), String::new(), None),
-            ("[firewall.FW24]\nmode = \"audit\"".into(), String::new(), None),
+            (
+                "[firewall.FW24]\nmode = \"audit\"".into(),
+                String::new(),
+                None,
+            ),
             // New sets of ranges are filled in a batch before the switch.
             (EVERYTHING.to_owned(), addresses(0..3), Some(2)),
         ]
@@ -139,13 +178,23 @@ fn steps_lead_from_any_program_to_any_other() {
             let program = program(&config, &list, &agent());
             let steps = apply(&host, &program, &installed);
             let batches = steps.batches().count();
-            assert!(most_batches.is_none_or(|most| batches <= most), "program {at}: {batches}");
+            assert!(
+                most_batches.is_none_or(|most| batches <= most),
+                "program {at}: {batches}"
+            );
             installed = steps.installed;
             let fresh = Netns::new(&format!("fresh{at}"));
             apply(&fresh, &program, &unknown(&fresh));
             let (reached, wanted) = (contents(&host), contents(&fresh));
-            let difference = reached.iter().zip(&wanted).find(|(one, other)| one != other);
-            assert_eq!((difference, reached.len()), (None, wanted.len()), "program {at}");
+            let difference = reached
+                .iter()
+                .zip(&wanted)
+                .find(|(one, other)| one != other);
+            assert_eq!(
+                (difference, reached.len()),
+                (None, wanted.len()),
+                "program {at}"
+            );
         }
     });
 }
@@ -181,16 +230,26 @@ fn a_ban_changes_only_elements() {
         };
         let mut installed = apply(&host, &with_bans(&[]), &unknown(&host)).installed;
         for bans in [
-            &[("192.0.2.1/32", 1), ("192.0.2.0/24", 1), ("192.0.2.0/26", 2), ("fd00::/64", 1)][..],
+            &[
+                ("192.0.2.1/32", 1),
+                ("192.0.2.0/24", 1),
+                ("192.0.2.0/26", 2),
+                ("fd00::/64", 1),
+            ][..],
             &[("192.0.2.1/32", 5), ("192.0.2.0/24", 1), ("fd00::1/128", 1)],
             &[],
         ] {
             // As if the kernel had expired them a moment early.
             host.nft("flush set inet spacewall banned_hosts_v6");
             let steps = apply(&host, &with_bans(bans), &installed);
-            let [batch] = steps.batches().collect::<Vec<_>>()[..] else { panic!("one batch") };
+            let [batch] = steps.batches().collect::<Vec<_>>()[..] else {
+                panic!("one batch")
+            };
             assert!(!batch.contains("chain"), "{batch}");
-            assert_eq!(host.nft("list ruleset").contains("192.0.2.1 timeout"), !bans.is_empty());
+            assert_eq!(
+                host.nft("list ruleset").contains("192.0.2.1 timeout"),
+                !bans.is_empty()
+            );
             installed = steps.installed;
         }
     });

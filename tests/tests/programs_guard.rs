@@ -12,7 +12,10 @@ const PATIENCE: Duration = Duration::from_secs(20);
 /// The host is 10.0.0.2, and its server 10.0.0.1.
 fn host_and_server(name: &str, config: &str) -> (Netns, Netns) {
     let (host, server) = (Netns::new(name), Netns::new(&format!("{name}-server")));
-    host.ip(&format!("link add eth0 type veth peer eth0 netns {}", server.name()));
+    host.ip(&format!(
+        "link add eth0 type veth peer eth0 netns {}",
+        server.name()
+    ));
     host.ip("address add 10.0.0.2/24 dev eth0\nlink set eth0 up");
     server.ip("address add 10.0.0.1/24 dev eth0\nlink set eth0 up");
     let mut agent = Host::default();
@@ -21,7 +24,10 @@ fn host_and_server(name: &str, config: &str) -> (Netns, Netns) {
     let config = Config::parse(&Folder::new([("main.toml", config)]).unwrap()).unwrap();
     let resolved = config.resolve(config.inventory()).unwrap();
     let program = compile(&resolved.firewalls["A"].rules, &resolved.lists, &agent).unwrap();
-    succeed(host.command("nft").args(["-j", "-f", "-"]), &program.to_json());
+    succeed(
+        host.command("nft").args(["-j", "-f", "-"]),
+        &program.to_json(),
+    );
     (host, server)
 }
 
@@ -49,7 +55,10 @@ fn management_passes_every_chain_on_every_hook() {
               { action = "snat", target = "10.0.0.78" },
             ]
             "#;
-        for (at, change) in ["notrack = true", "set_mark = '0xffffffff'"].into_iter().enumerate() {
+        for (at, change) in ["notrack = true", "set_mark = '0xffffffff'"]
+            .into_iter()
+            .enumerate()
+        {
             let rules = format!(
                 "rule = [{{ chain = 'raw', {change}, action = 'accept' }},
                     {{ chain = 'raw-out', {change}, action = 'accept' }},
@@ -66,7 +75,9 @@ fn management_passes_every_chain_on_every_hook() {
 
             let _sshd = host.enter(|| TcpListener::bind("10.0.0.2:22")).unwrap();
             let ssh = "10.0.0.2:22".parse().unwrap();
-            server.enter(|| TcpStream::connect_timeout(&ssh, PATIENCE)).unwrap();
+            server
+                .enter(|| TcpStream::connect_timeout(&ssh, PATIENCE))
+                .unwrap();
         }
     });
 }
@@ -97,9 +108,14 @@ fn a_connection_mark_neither_sets_nor_clears_the_bit_that_ends_a_flow() {
                 }}"
             ));
             let listener = socket(&host, "10.0.0.2:9");
-            socket(&server, "10.0.0.1:0").send_to(b"x", "10.0.0.2:9").unwrap();
+            socket(&server, "10.0.0.1:0")
+                .send_to(b"x", "10.0.0.2:9")
+                .unwrap();
             listener.recv(&mut [0; 8]).unwrap();
-            assert!(host.nft("list table inet probe").contains("packets 1 "), "{mark}");
+            assert!(
+                host.nft("list table inet probe").contains("packets 1 "),
+                "{mark}"
+            );
         }
     });
 }

@@ -44,7 +44,12 @@ fn program(settings: &str, rules: &str, listed: &str) -> Program {
     let folder = Folder::new([("main.toml", &*config), ("lists/listed.txt", listed)]).unwrap();
     let config = Config::parse(&folder).unwrap();
     let resolved = config.resolve(config.inventory()).unwrap();
-    compile(&resolved.firewalls["A"].rules, &resolved.lists, &Host::default()).unwrap()
+    compile(
+        &resolved.firewalls["A"].rules,
+        &resolved.lists,
+        &Host::default(),
+    )
+    .unwrap()
 }
 
 /// Whichever way `test` goes wrong, it decides one of the two ports wrongly.
@@ -57,8 +62,11 @@ fn decided_by(test: &str) -> String {
 }
 
 fn surveyed(host: &Netns, _: Installed) -> Installed {
-    let listing =
-        output(host.command("nft").args(["-j", "-t", "list", "table", "inet", "spacewall"]), "");
+    let listing = output(
+        host.command("nft")
+            .args(["-j", "-t", "list", "table", "inet", "spacewall"]),
+        "",
+    );
     Installed::unknown(&serde_json::from_slice(&listing.stdout).unwrap_or(Value::Null))
 }
 
@@ -85,7 +93,9 @@ fn assert_seamless(name: &str, programs: &[Program], start: fn(&Netns, Installed
         scope.spawn(|| {
             for number in (0..MAX_PACKETS).take_while(|_| !done.load(Ordering::Relaxed)) {
                 let sender = if number % 7 == 0 { &slow } else { &fast };
-                sender.send_to(b"x", (Ipv4Addr::LOCALHOST, [5000, 5001][number % 2])).unwrap();
+                sender
+                    .send_to(b"x", (Ipv4Addr::LOCALHOST, [5000, 5001][number % 2]))
+                    .unwrap();
             }
         });
         let turns = programs.iter().cycle().skip(1).take(SWITCHES);
@@ -95,11 +105,17 @@ fn assert_seamless(name: &str, programs: &[Program], start: fn(&Netns, Installed
     });
     let [came, allowed, forbidden] = ["came", "allowed", "forbidden"].map(|counter| {
         let listing = host.nft(&format!("list counter inet witness {counter}"));
-        let mut words = listing.split_whitespace().skip_while(|word| *word != "packets");
+        let mut words = listing
+            .split_whitespace()
+            .skip_while(|word| *word != "packets");
         words.nth(1).unwrap().parse::<u64>().unwrap()
     });
     assert!(came > 100, "{name}: only {came} packets came");
-    assert_eq!((came - allowed, forbidden), (0, 0), "{name}: lost and let through, of {came}");
+    assert_eq!(
+        (came - allowed, forbidden),
+        (0, 0),
+        "{name}: lost and let through, of {came}"
+    );
 }
 
 /// Enough rules to need verdict maps, if `count` is in the hundreds.
@@ -109,7 +125,9 @@ fn other_ports(count: u16) -> String {
 }
 
 fn other_addresses(count: u32) -> String {
-    (0..count).map(|at| format!("{}\n", Ipv4Addr::from(0x0b00_0000 + 2 * at))).collect()
+    (0..count)
+        .map(|at| format!("{}\n", Ipv4Addr::from(0x0b00_0000 + 2 * at)))
+        .collect()
 }
 
 #[test]

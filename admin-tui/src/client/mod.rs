@@ -33,7 +33,10 @@ pub struct Client {
 
 impl Client {
     pub fn new(profile: Profile) -> Self {
-        Self { profile: Arc::new(profile), link: Arc::default() }
+        Self {
+            profile: Arc::new(profile),
+            link: Arc::default(),
+        }
     }
 
     pub fn profile(&self) -> &Profile {
@@ -46,16 +49,25 @@ impl Client {
         if let Some(link) = link.as_ref().filter(|link| !link.is_closed()) {
             return Ok(link.handle());
         }
-        let token = self.profile.token.as_deref().ok_or_else(profile::not_logged_in)?;
+        let token = self
+            .profile
+            .token
+            .as_deref()
+            .ok_or_else(profile::not_logged_in)?;
         let addresses = resolve_all(&self.profile.addresses).await?;
-        let connected =
-            Dialer::new(&self.profile.ca_pem, None)?.connect(&addresses, Some(token)).await;
+        let connected = Dialer::new(&self.profile.ca_pem, None)?
+            .connect(&addresses, Some(token))
+            .await;
         Ok(link.insert(connected.map_err(with_advice)?).handle())
     }
 
     /// Asks once, and fails as soon as the connection does.
     pub async fn ask<R: Request>(&self, request: R) -> Result<R::Answer> {
-        self.space().await?.call(&request.prepare()?, ANSWER_TIME).await.map_err(with_advice)
+        self.space()
+            .await?
+            .call(&request.prepare()?, ANSWER_TIME)
+            .await
+            .map_err(with_advice)
     }
 
     /// As [`Client::ask`], for a change: if the connection breaks, the same request is sent again,
@@ -91,12 +103,22 @@ impl Profile {
     /// Gets a new token. The profile is not saved.
     pub async fn log_in(&mut self, password: &str) -> Result<()> {
         self.check_has_password()?;
-        let question = Question::Login { user: self.user.clone(), password: password.to_owned() };
+        let question = Question::Login {
+            user: self.user.clone(),
+            password: password.to_owned(),
+        };
         self.adopt(self.ask_gate(&question).await?);
         Ok(())
     }
 
-    fn adopt(&mut self, Session { token, expires, addresses }: Session) {
+    fn adopt(
+        &mut self,
+        Session {
+            token,
+            expires,
+            addresses,
+        }: Session,
+    ) {
         (self.token, self.expires) = (Some(token), Some(expires));
         self.learn_nodes(addresses);
     }
@@ -104,8 +126,10 @@ impl Profile {
     fn learn_nodes(&mut self, addresses: Vec<String>) {
         // The address that the user gave stays first: it may be the only one that works from here.
         self.addresses.truncate(1);
-        let others: Vec<String> =
-            addresses.into_iter().filter(|other| !self.addresses.contains(other)).collect();
+        let others: Vec<String> = addresses
+            .into_iter()
+            .filter(|other| !self.addresses.contains(other))
+            .collect();
         self.addresses.extend(others);
     }
 }

@@ -67,24 +67,37 @@ impl Profiles {
 impl Profile {
     /// The name that a profile gets unless it is given one.
     pub(crate) fn default_name(&self) -> String {
-        format!("{}@{}", self.user, self.addresses.first().map_or("", String::as_str))
+        format!(
+            "{}@{}",
+            self.user,
+            self.addresses.first().map_or("", String::as_str)
+        )
     }
 }
 
 pub(super) fn folder() -> anyhow::Result<PathBuf> {
-    let set =
-        std::env::var_os("XDG_CONFIG_HOME").filter(|path| !path.is_empty()).map(PathBuf::from);
+    let set = std::env::var_os("XDG_CONFIG_HOME")
+        .filter(|path| !path.is_empty())
+        .map(PathBuf::from);
     let home = set.or_else(|| Some(std::env::home_dir()?.join(".config")));
-    Ok(home.context("set HOME or XDG_CONFIG_HOME")?.join("spacewall"))
+    Ok(home
+        .context("set HOME or XDG_CONFIG_HOME")?
+        .join("spacewall"))
 }
 
 pub(super) fn store(name: &str, contents: &[u8]) -> anyhow::Result<()> {
     let folder = folder()?;
-    let made = DirBuilder::new().recursive(true).mode(0o700).create(&folder);
+    let made = DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(&folder);
     made.with_context(|| format!("cannot create {}", folder.display()))?;
     Ok(text::write_private(&folder.join(name), contents)?)
 }
 
 pub(super) fn not_logged_in() -> Error {
-    Error::new(ErrorKind::Unauthenticated, "you are not logged in; log in with `admin-tui login`")
+    Error::new(
+        ErrorKind::Unauthenticated,
+        "you are not logged in; log in with `admin-tui login`",
+    )
 }

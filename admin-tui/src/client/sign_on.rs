@@ -68,14 +68,22 @@ impl Profile {
         password: String,
         new_password: String,
     ) -> Result<()> {
-        let question = Question::ChangePassword { user: self.user.clone(), password, new_password };
+        let question = Question::ChangePassword {
+            user: self.user.clone(),
+            password,
+            new_password,
+        };
         self.adopt(self.ask_gate(&question).await?);
         Ok(())
     }
 
     pub(crate) fn check_has_password(&self) -> Result<()> {
         let advice = "this profile has no password here; sign on with `admin-tui login`";
-        if self.sso { Err(Error::invalid(advice)) } else { Ok(()) }
+        if self.sso {
+            Err(Error::invalid(advice))
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) async fn ask_gate<T: DeserializeOwned>(&self, question: &Question) -> Result<T> {
@@ -87,9 +95,13 @@ impl Profile {
     /// Learns whose token this is, and where else the SMC may be found.
     async fn introduce(&mut self) -> Result<()> {
         let addresses = resolve_all(&self.addresses).await?;
-        let link =
-            Dialer::new(&self.ca_pem, None)?.connect(&addresses, self.token.as_deref()).await?;
-        link.attributes().user_id().unwrap_or_default().clone_into(&mut self.user);
+        let link = Dialer::new(&self.ca_pem, None)?
+            .connect(&addresses, self.token.as_deref())
+            .await?;
+        link.attributes()
+            .user_id()
+            .unwrap_or_default()
+            .clone_into(&mut self.user);
         let nodes = gate::addresses(&link.handle()).await?;
         if !nodes.is_empty() {
             self.learn_nodes(nodes);
@@ -102,15 +114,21 @@ impl Profile {
 async fn id_token(flow: &DeviceFlow, show: impl FnOnce(&str, &str)) -> Result<String> {
     let place = |endpoint: &str| endpoint.parse::<Url>()?.confidential();
     let (start, finish) = (place(&flow.device_endpoint)?, place(&flow.token_endpoint)?);
-    let (client, client_id) =
-        (web::Client::new(EXCHANGE_TIME), ("client_id", flow.client_id.as_str()));
-    let answer = client.post_form(&start, &[client_id, ("scope", &flow.scope)]).await?;
+    let (client, client_id) = (
+        web::Client::new(EXCHANGE_TIME),
+        ("client_id", flow.client_id.as_str()),
+    );
+    let answer = client
+        .post_form(&start, &[client_id, ("scope", &flow.scope)])
+        .await?;
     if !answer.is_success() {
         return Err(answer.json::<Refusal>()?.into());
     }
     let invitation: Invitation = answer.json()?;
-    let page =
-        invitation.verification_uri_complete.as_ref().unwrap_or(&invitation.verification_uri);
+    let page = invitation
+        .verification_uri_complete
+        .as_ref()
+        .unwrap_or(&invitation.verification_uri);
     show(page, &invitation.user_code);
 
     let deadline = Instant::now() + Duration::from_secs(invitation.expires_in).min(LONGEST_WAIT);
@@ -120,7 +138,10 @@ async fn id_token(flow: &DeviceFlow, show: impl FnOnce(&str, &str)) -> Result<St
     while Instant::now() < deadline {
         tokio::time::sleep(Duration::from_secs(pause)).await;
         let answer = client
-            .post_form(&finish, &[client_id, grant, ("device_code", &invitation.device_code)])
+            .post_form(
+                &finish,
+                &[client_id, grant, ("device_code", &invitation.device_code)],
+            )
             .await;
         match answer {
             Ok(answer) if answer.is_success() => return Ok(answer.json::<Tokens>()?.id_token),
@@ -134,13 +155,23 @@ async fn id_token(flow: &DeviceFlow, show: impl FnOnce(&str, &str)) -> Result<St
         }
     }
     Err(failure.unwrap_or_else(|| {
-        Error::new(ErrorKind::Unauthenticated, "the code was not confirmed in time")
+        Error::new(
+            ErrorKind::Unauthenticated,
+            "the code was not confirmed in time",
+        )
     }))
 }
 
 impl From<Refusal> for Error {
-    fn from(Refusal { error, error_description }: Refusal) -> Self {
-        let detail = error_description.map(|detail| format!(" ({detail})")).unwrap_or_default();
+    fn from(
+        Refusal {
+            error,
+            error_description,
+        }: Refusal,
+    ) -> Self {
+        let detail = error_description
+            .map(|detail| format!(" ({detail})"))
+            .unwrap_or_default();
         let message = format!("the identity provider refuses: {error}{detail}");
         Self::new(ErrorKind::Unauthenticated, text::printable(&message))
     }

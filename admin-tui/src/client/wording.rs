@@ -37,26 +37,45 @@ pub fn plan(plan: &Plan) -> Vec<(Tone, String)> {
             lines.push((Tone::Plain, "  no packet changes verdict".to_owned()));
         }
         lines.extend(
-            group.warnings.iter().map(|warning| (Tone::Warning, format!("  warning: {warning}"))),
+            group
+                .warnings
+                .iter()
+                .map(|warning| (Tone::Warning, format!("  warning: {warning}"))),
         );
         let ssh = failsafe(&group.failsafe_ssh);
-        lines.push((Tone::Faint, format!("  always open: the path to the SMC; {ssh}")));
+        lines.push((
+            Tone::Faint,
+            format!("  always open: the path to the SMC; {ssh}"),
+        ));
         if !group.builtin.is_empty() {
-            lines.push((Tone::Faint, format!("  built-in steps: {}", group.builtin.join(", "))));
+            lines.push((
+                Tone::Faint,
+                format!("  built-in steps: {}", group.builtin.join(", ")),
+            ));
         }
     }
     if !plan.offline.is_empty() {
-        lines.push((Tone::Warning, format!("Offline: {}", some_of(&plan.offline))));
+        lines.push((
+            Tone::Warning,
+            format!("Offline: {}", some_of(&plan.offline)),
+        ));
     }
     if plan.needs_approval {
-        lines.push((Tone::Warning, "A second person must approve this plan.".to_owned()));
+        lines.push((
+            Tone::Warning,
+            "A second person must approve this plan.".to_owned(),
+        ));
     }
     lines
 }
 
 /// Each of a firewall's labels as `name=value`.
 pub(crate) fn labels(firewall: &Firewall) -> Vec<String> {
-    firewall.labels.iter().map(|(name, value)| format!("{name}={value}")).collect()
+    firewall
+        .labels
+        .iter()
+        .map(|(name, value)| format!("{name}={value}"))
+        .collect()
 }
 
 pub(crate) fn failsafe(sources: &[IpNet]) -> String {
@@ -69,7 +88,9 @@ pub(crate) fn failsafe(sources: &[IpNet]) -> String {
 /// Where a deployment stands, in a sentence or two.
 pub fn deployment(deployment: &Deployment) -> String {
     let Deployment { id, targets, .. } = deployment;
-    let behind = targets.iter().filter(|target| target.progress == Progress::CatchingUp);
+    let behind = targets
+        .iter()
+        .filter(|target| target.progress == Progress::CatchingUp);
     let behind: Vec<&String> = behind.map(|target| &target.planned.firewall).collect();
     let later = if behind.is_empty() {
         String::new()
@@ -106,7 +127,10 @@ pub fn ban(outcome: &BanOutcome) -> String {
         words += &format!("; later on {}", some_of(&outcome.later));
     }
     if !outcome.refusing.is_empty() {
-        words += &format!("; refused by the own policy of {}", some_of(&outcome.refusing));
+        words += &format!(
+            "; refused by the own policy of {}",
+            some_of(&outcome.refusing)
+        );
     }
     words
 }
@@ -118,10 +142,21 @@ pub fn counted(count: usize, noun: &str) -> String {
 /// The first few, and how many more there are.
 pub(crate) fn some_of<T: ToString>(items: &[T]) -> String {
     const SHOWN: usize = 8;
-    let first = items.iter().take(SHOWN).map(T::to_string).collect::<Vec<_>>().join(", ");
-    if items.len() > SHOWN { format!("{first} and {} more", items.len() - SHOWN) } else { first }
+    let first = items
+        .iter()
+        .take(SHOWN)
+        .map(T::to_string)
+        .collect::<Vec<_>>()
+        .join(", ");
+    if items.len() > SHOWN {
+        format!("{first} and {} more", items.len() - SHOWN)
+    } else {
+        first
+    }
 }
 
 pub(crate) fn local_time(time: Timestamp) -> String {
-    time.to_zoned_datetime(TimeZone::system()).strftime("%Y-%m-%d %H:%M:%S").to_string()
+    time.to_zoned_datetime(TimeZone::system())
+        .strftime("%Y-%m-%d %H:%M:%S")
+        .to_string()
 }

@@ -39,17 +39,37 @@ pub(crate) enum Command {
 
 impl Command {
     pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let Context { client, output, organisation } = context;
+        let Context {
+            client,
+            output,
+            organisation,
+        } = context;
         let organisation = organisation.clone();
         match self {
-            Self::Push { dir, message, prune, force } => {
+            Self::Push {
+                dir,
+                message,
+                prune,
+                force,
+            } => {
                 let folder = Folder::read(&dir)?;
                 if folder.is_empty() && !prune {
                     bail!("{} holds no *.toml file", dir.display());
                 }
-                let base = if force { Base::new() } else { client.base_of(&dir)? };
-                let pushed =
-                    client.insist(Push { organisation, folder, base, message, prune }).await?;
+                let base = if force {
+                    Base::new()
+                } else {
+                    client.base_of(&dir)?
+                };
+                let pushed = client
+                    .insist(Push {
+                        organisation,
+                        folder,
+                        base,
+                        message,
+                        prune,
+                    })
+                    .await?;
                 client.remember_base(&dir, &pushed.base)?;
                 pushed.findings.iter().for_each(note);
                 output.report(&pushed, || describe_push(&pushed))
@@ -57,23 +77,35 @@ impl Command {
             Self::Pull { dir } => {
                 let pulled = client.ask(Pull { organisation }).await?;
                 if dir.exists() {
-                    make_way(&dir, &pulled.folder, &client.base_of(&dir).unwrap_or_default())?;
+                    make_way(
+                        &dir,
+                        &pulled.folder,
+                        &client.base_of(&dir).unwrap_or_default(),
+                    )?;
                 }
                 pulled.folder.write(&dir)?;
                 client.remember_base(&dir, &pulled.base)?;
                 let files: Vec<&str> = pulled.folder.files().map(|(path, _)| path).collect();
-                output.report(&json!({"revision": pulled.revision, "files": files}), || {
-                    format!(
-                        "Revision {}: {} in {}.",
-                        pulled.revision,
-                        counted(files.len(), "file"),
-                        dir.display()
-                    )
-                })
+                output.report(
+                    &json!({"revision": pulled.revision, "files": files}),
+                    || {
+                        format!(
+                            "Revision {}: {} in {}.",
+                            pulled.revision,
+                            counted(files.len(), "file"),
+                            dir.display()
+                        )
+                    },
+                )
             }
             Self::History { id, limit } => {
-                let history =
-                    client.ask(GetHistory { organisation, firewall: id.clone(), limit }).await?;
+                let history = client
+                    .ask(GetHistory {
+                        organisation,
+                        firewall: id.clone(),
+                        limit,
+                    })
+                    .await?;
                 if history.revisions.is_empty() {
                     context.note_if_unknown(id.as_deref()).await;
                 }
@@ -86,15 +118,21 @@ impl Command {
 /// Clears out the files that a pull replaces. One that may hold unpushed work is kept as `NAME.orig`.
 fn make_way(directory: &Path, pulled: &Folder, base: &Base) -> anyhow::Result<()> {
     let local = Folder::read(directory)?;
-    let all_pushed =
-        local.items().is_ok_and(|items| items.into_iter().all(|item| base.contains(&item)));
-    for (path, _) in local.files().filter(|&(path, text)| pulled.get(path) != Some(text)) {
+    let all_pushed = local
+        .items()
+        .is_ok_and(|items| items.into_iter().all(|item| base.contains(&item)));
+    for (path, _) in local
+        .files()
+        .filter(|&(path, text)| pulled.get(path) != Some(text))
+    {
         let file = directory.join(path);
         if all_pushed && pulled.get(path).is_some() {
             continue;
         }
         let mut names = (0..).map(|copy| format!("{path}.orig{}", "~".repeat(copy)));
-        let free = names.find(|name| !directory.join(name).exists()).unwrap_or_default();
+        let free = names
+            .find(|name| !directory.join(name).exists())
+            .unwrap_or_default();
         fs::rename(&file, directory.join(&free))
             .with_context(|| format!("cannot move {}", file.display()))?;
         note(format!("Your {path} is kept as {free}."));
@@ -116,7 +154,11 @@ fn describe_push(pushed: &Pushed) -> String {
     lines.push(match &pushed.affected[..] {
         [] => format!("Revision {}: no firewall's rules change.", pushed.revision),
         affected => {
-            format!("Revision {}: ready to deploy to {}.", pushed.revision, some_of(affected))
+            format!(
+                "Revision {}: ready to deploy to {}.",
+                pushed.revision,
+                some_of(affected)
+            )
         }
     });
     lines.join("\n")
@@ -126,21 +168,35 @@ fn describe_history(history: &History) -> String {
     let revisions = history.revisions.iter().map(|revision| {
         let firewalls = some_of(&revision.firewalls.keys().collect::<Vec<_>>());
         let what = format!("revision {}", revision.revision);
-        (revision.time, [what, revision.author.clone(), firewalls, revision.message.clone()])
+        (
+            revision.time,
+            [
+                what,
+                revision.author.clone(),
+                firewalls,
+                revision.message.clone(),
+            ],
+        )
     });
     let deployments = history.deployments.iter().map(|deployment| {
         let targets = deployment.targets.iter();
         let targets: Vec<String> = targets
             .map(|target| format!("{}@{}", target.planned.firewall, target.planned.revision))
             .collect();
-        let approver =
-            deployment.approver.iter().map(|approver| format!(", approved by {approver}"));
+        let approver = deployment
+            .approver
+            .iter()
+            .map(|approver| format!(", approved by {approver}"));
         let reason = deployment
             .reason
             .iter()
             .map(|reason| format!(": {}", reason.lines().next().unwrap_or_default()));
         let remarks: String = approver.chain(reason).collect();
-        let outcome = format!("{} {}{remarks}", wording::goal(deployment.goal), deployment.state);
+        let outcome = format!(
+            "{} {}{remarks}",
+            wording::goal(deployment.goal),
+            deployment.state
+        );
         (
             deployment.time,
             [

@@ -52,19 +52,39 @@ pub(crate) enum Command {
 
 impl Command {
     pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let Context { client, output, organisation } = context;
+        let Context {
+            client,
+            output,
+            organisation,
+        } = context;
         let organisation = organisation.clone();
         match self {
-            Self::Ban { address, lasting, reason, consent } => {
+            Self::Ban {
+                address,
+                lasting,
+                reason,
+                consent,
+            } => {
                 let seconds = lasting.map(|lasting| lasting.as_secs());
                 set_ban(
                     context,
-                    SetBan { organisation, address, lift: false, force: false, seconds, reason },
+                    SetBan {
+                        organisation,
+                        address,
+                        lift: false,
+                        force: false,
+                        seconds,
+                        reason,
+                    },
                     consent,
                 )
                 .await
             }
-            Self::Unban { address, force, consent } => {
+            Self::Unban {
+                address,
+                force,
+                consent,
+            } => {
                 let lifted = SetBan {
                     organisation,
                     address,
@@ -87,7 +107,11 @@ impl Command {
                 });
                 output.report(&bans, || table(["ADDRESS", "UNTIL", "BY", "REASON"], rows))
             }
-            Self::Defence { share_alerts, auto_ban, never_ban } => {
+            Self::Defence {
+                share_alerts,
+                auto_ban,
+                never_ban,
+            } => {
                 let defence = if share_alerts.is_none() && auto_ban.is_none() && never_ban.is_none()
                 {
                     client.ask(GetDefence { organisation }).await?
@@ -116,21 +140,33 @@ async fn set_ban(context: &Context, ban: SetBan, consent: Consent) -> anyhow::Re
         .filter(|firewall| firewall.addresses.iter().any(|own| address.contains(own)));
     let own: Vec<&String> = own.map(|firewall| &firewall.id).collect();
     if !lift && !own.is_empty() {
-        note(format!("warning: {address} covers your own {}", some_of(&own)));
+        note(format!(
+            "warning: {address} covers your own {}",
+            some_of(&own)
+        ));
     }
     let fleet = counted(firewalls.len(), "firewall");
     note(match ban.seconds {
         _ if lift => format!("{fleet}: no longer drop traffic from {address} as banned"),
         Some(seconds) => {
-            format!("{fleet}: drop all traffic from {address} for {}", lasting(seconds))
+            format!(
+                "{fleet}: drop all traffic from {address} for {}",
+                lasting(seconds)
+            )
         }
         None => format!("{fleet}: drop all traffic from {address} until the ban is lifted"),
     });
     consent.ask("Go ahead?")?;
     let outcome = context.client.insist(ban).await?;
     let verb = if lift { "Unbanned" } else { "Banned" };
-    context.output.report(&outcome, || format!("{verb} {address}: {}.", wording::ban(&outcome)))?;
-    if outcome.refusing.is_empty() { Ok(()) } else { Err(console::Reported.into()) }
+    context.output.report(&outcome, || {
+        format!("{verb} {address}: {}.", wording::ban(&outcome))
+    })?;
+    if outcome.refusing.is_empty() {
+        Ok(())
+    } else {
+        Err(console::Reported.into())
+    }
 }
 
 fn describe(defence: &Defence) -> String {
@@ -138,7 +174,11 @@ fn describe(defence: &Defence) -> String {
         0 => "off".to_owned(),
         seconds => format!("for {}", lasting(seconds)),
     };
-    let never: String = defence.never_ban.iter().map(|network| format!("{network}, ")).collect();
+    let never: String = defence
+        .never_ban
+        .iter()
+        .map(|network| format!("{network}, "))
+        .collect();
     format!(
         "Alerts are shared: {}\nAutomatic bans: {automatic}\nNever banned automatically: {never}the inventory's addresses",
         if defence.share_alerts { "yes" } else { "no" }

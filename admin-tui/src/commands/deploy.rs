@@ -74,9 +74,16 @@ pub(crate) struct Manner {
 
 impl Command {
     pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let Context { client, output, organisation } = context;
-        let select =
-            |firewalls, goal| Selection { organisation: organisation.clone(), firewalls, goal };
+        let Context {
+            client,
+            output,
+            organisation,
+        } = context;
+        let select = |firewalls, goal| Selection {
+            organisation: organisation.clone(),
+            firewalls,
+            goal,
+        };
         match self {
             Self::Plan { firewalls, diff } => {
                 let plan = client.ask(select(firewalls, Goal::Latest)).await?;
@@ -89,7 +96,11 @@ impl Command {
             Self::Deploy { firewalls, manner } => {
                 deploy(context, select(firewalls, Goal::Latest), manner).await
             }
-            Self::Rollback { firewalls, to, manner } => {
+            Self::Rollback {
+                firewalls,
+                to,
+                manner,
+            } => {
                 deploy(
                     context,
                     select(firewalls, to.map_or(Goal::Previous, Goal::Revision)),
@@ -97,20 +108,39 @@ impl Command {
                 )
                 .await
             }
-            Self::Approve { deployment, consent } => {
-                let plan = client.ask(select(Vec::new(), Goal::Deployment(deployment))).await?;
-                show(context, &Plan { needs_approval: false, ..plan })?;
+            Self::Approve {
+                deployment,
+                consent,
+            } => {
+                let plan = client
+                    .ask(select(Vec::new(), Goal::Deployment(deployment)))
+                    .await?;
+                show(
+                    context,
+                    &Plan {
+                        needs_approval: false,
+                        ..plan
+                    },
+                )?;
                 consent.ask(&format!("Approve and start deployment {deployment}?"))?;
                 follow(
                     context,
                     client
-                        .insist(Approve { organisation: organisation.clone(), deployment })
+                        .insist(Approve {
+                            organisation: organisation.clone(),
+                            deployment,
+                        })
                         .await?,
                 )
                 .await
             }
             Self::Cancel { deployment } => {
-                client.insist(Cancel { organisation: organisation.clone(), deployment }).await?;
+                client
+                    .insist(Cancel {
+                        organisation: organisation.clone(),
+                        deployment,
+                    })
+                    .await?;
                 let mut deployment = client
                     .ask(WatchDeployment {
                         organisation: organisation.clone(),
@@ -133,21 +163,45 @@ impl Command {
 }
 
 async fn deploy(context: &Context, selection: Selection, manner: Manner) -> anyhow::Result<()> {
-    let Manner { canary, wave_size, soak, catch_up, keep_connections, consent } = manner;
+    let Manner {
+        canary,
+        wave_size,
+        soak,
+        catch_up,
+        keep_connections,
+        consent,
+    } = manner;
     let plan = context.client.ask(selection.clone()).await?;
     show(context, &plan)?;
     let is_empty = plan.moves.is_empty();
     if !is_empty {
-        consent.ask(&format!("Deploy to {}?", counted(plan.moves.len(), "firewall")))?;
+        consent.ask(&format!(
+            "Deploy to {}?",
+            counted(plan.moves.len(), "firewall")
+        ))?;
     }
     let wave_size = wave_size.map(|size| size as usize);
     let soak_seconds = soak.as_secs() + u64::from(soak.subsec_nanos() > 0);
-    let options = Options { canary, wave_size, soak_seconds, catch_up, keep_connections };
+    let options = Options {
+        canary,
+        wave_size,
+        soak_seconds,
+        catch_up,
+        keep_connections,
+    };
     // An empty plan is sent too, so that one who may not deploy is always told so.
-    match context.client.insist(Deploy { selection, moves: plan.moves, options }).await {
-        Err(error) if is_empty && error.kind() == ErrorKind::NotFound => {
-            context.output.report(&json!({"state": "unchanged", "targets": []}), || "")
-        }
+    match context
+        .client
+        .insist(Deploy {
+            selection,
+            moves: plan.moves,
+            options,
+        })
+        .await
+    {
+        Err(error) if is_empty && error.kind() == ErrorKind::NotFound => context
+            .output
+            .report(&json!({"state": "unchanged", "targets": []}), || ""),
         deployment => follow(context, deployment?).await,
     }
 }
@@ -160,13 +214,21 @@ async fn follow(context: &Context, mut deployment: Deployment) -> anyhow::Result
         deployment = context.client.watch(&deployment).await?;
         for target in &deployment.targets {
             let firewall = &target.planned.firewall;
-            if shown.insert(firewall.clone(), target.progress).unwrap_or(Progress::Waiting)
+            if shown
+                .insert(firewall.clone(), target.progress)
+                .unwrap_or(Progress::Waiting)
                 != target.progress
             {
-                let wave =
-                    if has_waves { format!(" (wave {})", target.wave) } else { String::new() };
-                let reason =
-                    target.reason.iter().map(|reason| format!(": {reason}")).collect::<String>();
+                let wave = if has_waves {
+                    format!(" (wave {})", target.wave)
+                } else {
+                    String::new()
+                };
+                let reason = target
+                    .reason
+                    .iter()
+                    .map(|reason| format!(": {reason}"))
+                    .collect::<String>();
                 note(format!("{firewall}{wave}: {}{reason}", target.progress));
             }
         }
@@ -189,5 +251,9 @@ fn show(context: &Context, plan: &Plan) -> anyhow::Result<()> {
 }
 
 fn describe(plan: &Plan) -> String {
-    wording::plan(plan).into_iter().map(|(_, line)| line).collect::<Vec<_>>().join("\n")
+    wording::plan(plan)
+        .into_iter()
+        .map(|(_, line)| line)
+        .collect::<Vec<_>>()
+        .join("\n")
 }

@@ -82,9 +82,25 @@ pub(crate) struct FilterArguments {
 
 impl From<FilterArguments> for Filter {
     fn from(
-        FilterArguments { firewall, kind, severity, rule, address, since, until }: FilterArguments,
+        FilterArguments {
+            firewall,
+            kind,
+            severity,
+            rule,
+            address,
+            since,
+            until,
+        }: FilterArguments,
     ) -> Self {
-        Self { firewall, kinds: kind, severity, rule, address, since, until }
+        Self {
+            firewall,
+            kinds: kind,
+            severity,
+            rule,
+            address,
+            since,
+            until,
+        }
     }
 }
 
@@ -92,10 +108,20 @@ impl Command {
     pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
         let Context { client, output, .. } = context;
         match self {
-            Self::Events { filter, follow, limit, before } => {
+            Self::Events {
+                filter,
+                follow,
+                limit,
+                before,
+            } => {
                 let filter = Filter::from(filter);
-                let mut page =
-                    client.ask(GetEvents { filter: filter.clone(), before, limit }).await?;
+                let mut page = client
+                    .ask(GetEvents {
+                        filter: filter.clone(),
+                        before,
+                        limit,
+                    })
+                    .await?;
                 if page.events.is_empty() {
                     context.note_if_unknown(filter.firewall.as_deref()).await;
                 }
@@ -110,11 +136,20 @@ impl Command {
                         return Ok(());
                     }
                     let after = page.newest;
-                    page = patiently(|| client.ask(FollowEvents { filter: filter.clone(), after }))
-                        .await?;
+                    page = patiently(|| {
+                        client.ask(FollowEvents {
+                            filter: filter.clone(),
+                            after,
+                        })
+                    })
+                    .await?;
                 }
             }
-            Self::Top { filter, limit, every } => {
+            Self::Top {
+                filter,
+                limit,
+                every,
+            } => {
                 let summary = client
                     .ask(Summarise {
                         filter: filter.into(),
@@ -128,7 +163,10 @@ impl Command {
                 let mut hits = client.ask(GetHits { firewall }).await?;
                 hits.retain(|rule| !unused || rule.packets == 0 && !rule.builtin);
                 let rows = hits.iter().map(|rule| {
-                    let firewall = rule.firewall.clone().unwrap_or_else(|| "(group)".to_owned());
+                    let firewall = rule
+                        .firewall
+                        .clone()
+                        .unwrap_or_else(|| "(group)".to_owned());
                     [
                         firewall,
                         rule.rule.clone(),
@@ -136,7 +174,9 @@ impl Command {
                         rule.last_hit.map_or("never".to_owned(), local_time),
                     ]
                 });
-                output.report(&hits, || table(["FIREWALL", "RULE", "PACKETS", "LAST HIT"], rows))
+                output.report(&hits, || {
+                    table(["FIREWALL", "RULE", "PACKETS", "LAST HIT"], rows)
+                })
             }
             Self::Audit { limit, before } => {
                 let records = client.ask(GetAudit { before, limit }).await?;
@@ -149,7 +189,9 @@ impl Command {
                         record.what.clone(),
                     ]
                 });
-                output.report(&records, || table(["ID", "TIME", "WHO", "KIND", "WHAT"], rows))
+                output.report(&records, || {
+                    table(["ID", "TIME", "WHO", "KIND", "WHAT"], rows)
+                })
             }
         }
     }
@@ -171,8 +213,11 @@ fn line(event: &Event) -> String {
 }
 
 fn describe(summary: &Summary) -> String {
-    let over_time: Vec<_> =
-        summary.over_time.iter().map(|&(time, count)| (local_time(time), count)).collect();
+    let over_time: Vec<_> = summary
+        .over_time
+        .iter()
+        .map(|&(time, count)| (local_time(time), count))
+        .collect();
     let lists = [
         ("SOURCE", &summary.sources),
         ("SERVICE", &summary.services),
@@ -180,17 +225,28 @@ fn describe(summary: &Summary) -> String {
         ("FIREWALL", &summary.firewalls),
         ("TIME", &over_time),
     ];
-    let tables = lists.into_iter().filter(|(_, list)| !list.is_empty()).map(|(heading, list)| {
-        table(
-            [heading, "COUNT"],
-            list.iter().map(|(name, count)| [name.clone(), count.to_string()]),
-        )
-    });
-    tables.chain([format!("Total: {}", summary.total)]).collect::<Vec<_>>().join("\n")
+    let tables = lists
+        .into_iter()
+        .filter(|(_, list)| !list.is_empty())
+        .map(|(heading, list)| {
+            table(
+                [heading, "COUNT"],
+                list.iter()
+                    .map(|(name, count)| [name.clone(), count.to_string()]),
+            )
+        });
+    tables
+        .chain([format!("Total: {}", summary.total)])
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
 fn parse_time(text: &str) -> Result<Timestamp, String> {
-    let ago = || Timestamp::now().checked_sub(humantime::parse_duration(text).ok()?).ok();
+    let ago = || {
+        Timestamp::now()
+            .checked_sub(humantime::parse_duration(text).ok()?)
+            .ok()
+    };
     let local = || {
         Some(
             text.parse::<jiff::civil::DateTime>()

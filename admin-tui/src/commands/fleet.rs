@@ -33,7 +33,11 @@ pub(crate) enum Membership {
 
 impl Command {
     pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let Context { client, output, organisation } = context;
+        let Context {
+            client,
+            output,
+            organisation,
+        } = context;
         match self {
             Self::Firewalls => {
                 let firewalls = client.ask(GetFirewalls {}).await?;
@@ -45,11 +49,22 @@ impl Command {
                     ),
                 })
             }
-            Self::Firewall(Membership::Add(Invitation { id, labels, uses, expires })) => {
+            Self::Firewall(Membership::Add(Invitation {
+                id,
+                labels,
+                uses,
+                expires,
+            })) => {
                 let (organisation, labels) = (organisation.clone(), labels.into_iter().collect());
                 let lifetime_seconds = expires.map(|lifetime| lifetime.as_secs());
                 let token = client
-                    .ask(Register { organisation, firewall: id, labels, uses, lifetime_seconds })
+                    .ask(Register {
+                        organisation,
+                        firewall: id,
+                        labels,
+                        uses,
+                        lifetime_seconds,
+                    })
                     .await?;
                 output.report(&json!({"token": token}), || &token)
             }
@@ -58,7 +73,11 @@ impl Command {
                 consent.ask(&format!(
                     "Remove {id} and its configuration? The host keeps its rules."
                 ))?;
-                client.insist(Unregister { firewall: id.clone() }).await?;
+                client
+                    .insist(Unregister {
+                        firewall: id.clone(),
+                    })
+                    .await?;
                 output.report(&json!({"removed": id}), || format!("Removed {id}."))
             }
         }
@@ -66,13 +85,18 @@ impl Command {
 }
 
 fn row(firewall: &Firewall) -> [String; 6] {
-    let foreign = firewall.other_firewalls.iter().map(|name| format!("also filtered by {name}"));
+    let foreign = firewall
+        .other_firewalls
+        .iter()
+        .map(|name| format!("also filtered by {name}"));
     let troubles = firewall.problem.iter().chain(&firewall.troubles).cloned();
     [
         firewall.id.clone(),
         if firewall.online { "yes" } else { "no" }.to_owned(),
         firewall.state.to_string(),
-        firewall.revision.map_or("-".to_owned(), |revision| revision.to_string()),
+        firewall
+            .revision
+            .map_or("-".to_owned(), |revision| revision.to_string()),
         wording::labels(firewall).join(","),
         troubles.chain(foreign).collect::<Vec<_>>().join("; "),
     ]

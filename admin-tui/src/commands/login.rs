@@ -52,7 +52,9 @@ impl Arguments {
             None => saved(profile_name).map(|(name, profile)| (Some(name), profile))?,
         };
         let show = |page: &str, code: &str| {
-            note(format!("To log in, open {page} and confirm the code {code}"))
+            note(format!(
+                "To log in, open {page} and confirm the code {code}"
+            ))
         };
         match self.token_file.as_deref().map(read_token).transpose()? {
             Some(token) if self.sso => profile.sign_on_with(token).await?,
@@ -62,17 +64,32 @@ impl Arguments {
         }
         let name = name.unwrap_or_else(|| profile.default_name());
         Profiles::save(&name, &profile)?;
-        let until = profile.expires.map(|time| format!(" until {}", local_time(time)));
+        let until = profile
+            .expires
+            .map(|time| format!(" until {}", local_time(time)));
         output.report(
             &json!({"user": profile.user, "profile": name, "expires": profile.expires}),
-            || format!("Logged in as {}{}.", profile.user, until.unwrap_or_default()),
+            || {
+                format!(
+                    "Logged in as {}{}.",
+                    profile.user,
+                    until.unwrap_or_default()
+                )
+            },
         )
     }
 }
 
 pub(crate) fn log_out(profile_name: Option<&str>) -> anyhow::Result<()> {
     let (name, profile) = saved(profile_name)?;
-    Profiles::save(&name, &Profile { token: None, expires: None, ..profile })
+    Profiles::save(
+        &name,
+        &Profile {
+            token: None,
+            expires: None,
+            ..profile
+        },
+    )
 }
 
 pub(crate) async fn change_password(
@@ -88,8 +105,14 @@ pub(crate) async fn change_password(
             _ => bail!("give two lines: the current password, then the new one"),
         }
     } else {
-        let (current, new) = (source.read("Current password")?, source.read("New password")?);
-        ensure!(new == source.read("New password again")?, "the two differ; nothing was changed");
+        let (current, new) = (
+            source.read("Current password")?,
+            source.read("New password")?,
+        );
+        ensure!(
+            new == source.read("New password again")?,
+            "the two differ; nothing was changed"
+        );
         (current, new)
     };
     profile.change_password(current, new).await?;

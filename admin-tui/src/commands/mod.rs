@@ -67,14 +67,20 @@ impl Command {
 impl Context {
     /// So that a mistyped id does not pass for a quiet host.
     async fn note_if_unknown(&self, id: Option<&str>) {
-        let Some(id) = id.filter(|id| *id != protocol::SMC) else { return };
-        let Ok(firewalls) = self.client.ask(GetFirewalls {}).await else { return };
+        let Some(id) = id.filter(|id| *id != protocol::SMC) else {
+            return;
+        };
+        let Ok(firewalls) = self.client.ask(GetFirewalls {}).await else {
+            return;
+        };
         let ids = || firewalls.iter().map(|firewall| firewall.id.as_str());
         if ids().all(|known| known != id) {
-            let nearest =
-                ids().find(|known| known.eq_ignore_ascii_case(id)).or(text::nearest(id, ids()));
-            let advice =
-                nearest.map(|known| format!("; did you mean `{known}`?")).unwrap_or_default();
+            let nearest = ids()
+                .find(|known| known.eq_ignore_ascii_case(id))
+                .or(text::nearest(id, ids()));
+            let advice = nearest
+                .map(|known| format!("; did you mean `{known}`?"))
+                .unwrap_or_default();
             console::note(format!("warning: you have no firewall `{id}`{advice}"));
         }
     }

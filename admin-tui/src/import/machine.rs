@@ -16,7 +16,10 @@ const LOAD: &str = r#"for script; do nft -f "$script" || exit; done; exec nft -j
 pub(super) struct ThisMachine;
 
 pub(super) fn dump(path: &Path) -> Result<Dump, text::ReadError> {
-    Ok(Dump { name: path.display().to_string(), text: text::read(path)? })
+    Ok(Dump {
+        name: path.display().to_string(),
+        text: text::read(path)?,
+    })
 }
 
 impl Machine for ThisMachine {
@@ -27,13 +30,19 @@ impl Machine for ThisMachine {
         let from = fs::canonicalize(from).unwrap_or_default();
         let folder = from.parent().unwrap_or(Path::new("."));
         let pattern = Path::new(pattern);
-        let parts: Vec<Component<'_>> =
-            pattern.components().filter(|part| *part != Component::RootDir).collect();
+        let parts: Vec<Component<'_>> = pattern
+            .components()
+            .filter(|part| *part != Component::RootDir)
+            .collect();
         let is_wild = |path: &Path| path.to_string_lossy().contains(['*', '?']);
         let tails = (0..parts.len()).map(|start| parts[start..].iter().collect::<PathBuf>());
         // A bare `*.nft` would take in the including file and its neighbours.
         let tails = tails.filter(|tail| {
-            tail == pattern || !tail.iter().next().is_some_and(|first| is_wild(first.as_ref()))
+            tail == pattern
+                || !tail
+                    .iter()
+                    .next()
+                    .is_some_and(|first| is_wild(first.as_ref()))
         });
         let mut places: Vec<PathBuf> = tails.map(|tail| folder.join(tail)).collect();
         if from.starts_with("/etc") || from.starts_with("/usr") || pattern.starts_with(folder) {
@@ -41,13 +50,23 @@ impl Machine for ThisMachine {
         }
         places.extend(pattern.is_relative().then(|| pattern.to_owned()));
         let is_there = |place: &&PathBuf| match is_wild(place) {
-            true => place.ancestors().find(|above| !is_wild(above)).is_some_and(Path::is_dir),
+            true => place
+                .ancestors()
+                .find(|above| !is_wild(above))
+                .is_some_and(Path::is_dir),
             false => place.is_file(),
         };
         let place = places.iter().find(is_there).ok_or_else(|| {
-            format!("cannot find {}; copy it to beside {}", pattern.display(), from.display())
+            format!(
+                "cannot find {}; copy it to beside {}",
+                pattern.display(),
+                from.display()
+            )
         })?;
-        expand(place).iter().map(|path| dump(path).map_err(|error| error.to_string())).collect()
+        expand(place)
+            .iter()
+            .map(|path| dump(path).map_err(|error| error.to_string()))
+            .collect()
     }
 
     fn load(&self, scripts: &[String]) -> Result<String, String> {
@@ -66,7 +85,9 @@ fn expand(pattern: &Path) -> Vec<PathBuf> {
             paths.iter_mut().for_each(|path| path.push(part));
             continue;
         }
-        let folders = paths.iter().filter_map(|path| fs::read_dir(Path::new(".").join(path)).ok());
+        let folders = paths
+            .iter()
+            .filter_map(|path| fs::read_dir(Path::new(".").join(path)).ok());
         let fitting = folders.flatten().flatten().filter(|entry| {
             let name = entry.file_name().to_string_lossy().into_owned();
             !name.starts_with('.') && fits(&wanted, &name)
@@ -90,7 +111,10 @@ fn fits(pattern: &[char], name: &str) -> bool {
             '*' => fitting[at + 1],
             wanted => fitting[at] && (wanted == '?' || wanted == character),
         };
-        fitting = [false].into_iter().chain(pattern.iter().enumerate().map(step)).collect();
+        fitting = [false]
+            .into_iter()
+            .chain(pattern.iter().enumerate().map(step))
+            .collect();
         widen(&mut fitting);
     }
     fitting[pattern.len()]
@@ -101,30 +125,42 @@ fn run(scripts: &[String]) -> io::Result<Result<String, String>> {
     let path = |name: &str| folder.path().join(name);
     let unshare = |options: &[&str]| {
         let mut command = Command::new("unshare");
-        command.args(options).stdin(Stdio::null()).env("LC_ALL", "C");
-        command.env("PATH", format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default()));
+        command
+            .args(options)
+            .stdin(Stdio::null())
+            .env("LC_ALL", "C");
+        command.env(
+            "PATH",
+            format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default()),
+        );
         command
     };
     // The machine's root needs no user namespace, and can then load any size in one go.
     let mut refusal = Vec::new();
-    let options =
-        [&["--net"][..], &["--user", "--map-root-user", "--net"]].into_iter().find(|options| {
+    let options = [&["--net"][..], &["--user", "--map-root-user", "--net"]]
+        .into_iter()
+        .find(|options| {
             let trial = unshare(options).args(["nft", "list", "tables"]).output();
-            refusal = trial
-                .as_ref()
-                .map_or_else(|error| error.to_string().into(), |trial| trial.stderr.clone());
+            refusal = trial.as_ref().map_or_else(
+                |error| error.to_string().into(),
+                |trial| trial.stderr.clone(),
+            );
             trial.is_ok_and(|trial| trial.status.success())
         });
     let options =
         options.ok_or_else(|| io::Error::other(String::from_utf8_lossy(&refusal).trim()))?;
     let mut command = unshare(options);
-    command.args(["sh", "-c", LOAD, "sh"]).current_dir(folder.path());
+    command
+        .args(["sh", "-c", LOAD, "sh"])
+        .current_dir(folder.path());
     for (at, script) in scripts.iter().enumerate() {
         fs::write(path(&at.to_string()), script)?;
         command.arg(format!("./{at}"));
     }
-    let mut child =
-        command.stdout(File::create(path("out"))?).stderr(File::create(path("err"))?).spawn()?;
+    let mut child = command
+        .stdout(File::create(path("out"))?)
+        .stderr(File::create(path("err"))?)
+        .spawn()?;
     let deadline = Instant::now() + PATIENCE;
     let status = loop {
         match child.try_wait()? {
@@ -132,13 +168,20 @@ fn run(scripts: &[String]) -> io::Result<Result<String, String>> {
             None if Instant::now() < deadline => thread::sleep(Duration::from_millis(10)),
             None => {
                 child.kill().and_then(|()| child.wait())?;
-                return Ok(Err(format!("nft did not finish in {} s", PATIENCE.as_secs())));
+                return Ok(Err(format!(
+                    "nft did not finish in {} s",
+                    PATIENCE.as_secs()
+                )));
             }
         }
     };
     let read =
         |name| fs::read(path(name)).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-    Ok(if status.success() { Ok(read("out")?) } else { Err(format!("{}\n{status}", read("err")?)) })
+    Ok(if status.success() {
+        Ok(read("out")?)
+    } else {
+        Err(format!("{}\n{status}", read("err")?))
+    })
 }
 
 #[cfg(test)]

@@ -43,8 +43,11 @@ struct Report<'a> {
 
 impl Arguments {
     pub(crate) fn run(self, output: console::Output) -> anyhow::Result<()> {
-        let dumps: Vec<_> =
-            self.files.iter().map(|path| machine::dump(path)).collect::<Result<_, _>>()?;
+        let dumps: Vec<_> = self
+            .files
+            .iter()
+            .map(|path| machine::dump(path))
+            .collect::<Result<_, _>>()?;
         let existing = match self.out.exists() {
             true => Folder::read(&self.out)?,
             false => Folder::default(),
@@ -54,14 +57,22 @@ impl Arguments {
         let beside = Folder::new(existing.files().filter(|(path, _)| *path != own))?;
         let import = import::import(&dumps, &self.firewall, &beside, &ThisMachine)?;
         let writes = self.partial || import.gaps.is_empty();
-        let written = if writes { self.write(&import)? } else { Vec::new() };
+        let written = if writes {
+            self.write(&import)?
+        } else {
+            Vec::new()
+        };
 
-        let Import { rules, gaps, notes, .. } = &import;
+        let Import {
+            rules, gaps, notes, ..
+        } = &import;
         if !output.json {
             let lines = notes.iter().map(|note| format!("note: {note}\n"));
             let label = if writes { "left out" } else { "error" };
-            let lines =
-                lines.chain(gaps.iter().map(|gap| format!("{label}: {gap}\n    {}\n", gap.text)));
+            let lines = lines.chain(
+                gaps.iter()
+                    .map(|gap| format!("{label}: {gap}\n    {}\n", gap.text)),
+            );
             io::stderr()
                 .write_all(text::printable_lines(&lines.collect::<String>()).as_bytes())
                 .ok();
@@ -77,7 +88,11 @@ impl Arguments {
         output.report(&report, || match (writes, gaps.len()) {
             (false, _) => String::new(),
             (true, 0) => {
-                format!("Wrote {} to {}.", count(*rules, "rule"), self.out.join(&own).display())
+                format!(
+                    "Wrote {} to {}.",
+                    count(*rules, "rule"),
+                    self.out.join(&own).display()
+                )
             }
             (true, gaps) => format!(
                 "Wrote {} to {}, with {} marked GAP.",
@@ -107,7 +122,10 @@ impl Arguments {
             }
             paths.push(path);
         }
-        import.folder.write(&self.out).context("the import is not written")?;
+        import
+            .folder
+            .write(&self.out)
+            .context("the import is not written")?;
         Ok(paths)
     }
 }

@@ -34,9 +34,14 @@ impl Arguments {
         let mut findings =
             analysis::check(&config, &resolved, self.at.unwrap_or_else(Timestamp::now));
         if self.strict {
-            findings.iter_mut().for_each(|finding| finding.severity = Severity::Error);
+            findings
+                .iter_mut()
+                .for_each(|finding| finding.severity = Severity::Error);
         }
-        let errors = findings.iter().filter(|finding| finding.severity == Severity::Error).count();
+        let errors = findings
+            .iter()
+            .filter(|finding| finding.severity == Severity::Error)
+            .count();
         output.report(&json!({ "findings": findings }), || {
             let mut text = String::new();
             for finding in &findings {
@@ -44,9 +49,16 @@ impl Arguments {
             }
             let checked = counted(resolved.firewalls.len(), "firewall");
             let warnings = counted(findings.len() - errors, "warning");
-            text + &format!("{checked} checked: {}, {warnings}", counted(errors, "error"))
+            text + &format!(
+                "{checked} checked: {}, {warnings}",
+                counted(errors, "error")
+            )
         })?;
-        if errors == 0 { Ok(()) } else { Err(Reported.into()) }
+        if errors == 0 {
+            Ok(())
+        } else {
+            Err(Reported.into())
+        }
     }
 }
 
@@ -55,7 +67,10 @@ fn as_findings(error: &anyhow::Error) -> Vec<Finding> {
         return vec![Finding::invalid(format!("{error:#}"))];
     };
     let finding = |diagnostic: &text::Diagnostic| {
-        let help = diagnostic.help().map(|help| format!("; {help}")).unwrap_or_default();
+        let help = diagnostic
+            .help()
+            .map(|help| format!("; {help}"))
+            .unwrap_or_default();
         let mut finding = Finding::invalid(format!("{}{help}", diagnostic.message()));
         (finding.file, finding.line) = (Some(diagnostic.file().into()), Some(diagnostic.line()));
         finding

@@ -44,11 +44,18 @@ impl Arguments {
             |dir: &PathBuf| super::load(dir).with_context(|| format!("in {}", dir.display()));
         let ((_, old), (config, new)) = (load(&self.old_dir)?, load(&self.new_dir)?);
         let groups = compare(&old, &new, self.at.unwrap_or_else(Timestamp::now));
-        let removed: Vec<&String> =
-            old.firewalls.keys().filter(|id| !new.firewalls.contains_key(*id)).collect();
+        let removed: Vec<&String> = old
+            .firewalls
+            .keys()
+            .filter(|id| !new.firewalls.contains_key(*id))
+            .collect();
 
         let lines = groups.iter().flat_map(|Group { firewalls, changes }| {
-            changes.iter().map(|change| Line { firewall: &firewalls[0], firewalls, change })
+            changes.iter().map(|change| Line {
+                firewall: &firewalls[0],
+                firewalls,
+                change,
+            })
         });
         let (changes, other): (Vec<_>, Vec<_>) =
             lines.partition(|line| line.change.kind.affects_verdicts());
@@ -62,15 +69,27 @@ impl Arguments {
                 }
             }
             for id in &removed {
-                let _ = writeln!(text, "{id}: no longer configured; it keeps the rules it has");
+                let _ = writeln!(
+                    text,
+                    "{id}: no longer configured; it keeps the rules it has"
+                );
             }
-            text + if changes.is_empty() { "no packet changes verdict" } else { "" }
+            text + if changes.is_empty() {
+                "no packet changes verdict"
+            } else {
+                ""
+            }
         })
     }
 }
 
 fn compare(old: &Resolved, new: &Resolved, now: Timestamp) -> Vec<Group> {
-    let lists: Lists = old.lists.clone().into_iter().chain(new.lists.clone()).collect();
+    let lists: Lists = old
+        .lists
+        .clone()
+        .into_iter()
+        .chain(new.lists.clone())
+        .collect();
     let mut groups: Vec<Group> = Vec::new();
     let (mut by_rules, mut by_words) = (HashMap::new(), HashMap::new());
     for (id, firewall) in &new.firewalls {
@@ -80,7 +99,10 @@ fn compare(old: &Resolved, new: &Resolved, now: Timestamp) -> Vec<Group> {
             let changes = analysis::diff(before.map(Arc::as_ref), &firewall.rules, &lists, now);
             let words: Vec<String> = changes.iter().map(Change::to_string).collect();
             *by_words.entry(words).or_insert_with(|| {
-                groups.push(Group { firewalls: Vec::new(), changes });
+                groups.push(Group {
+                    firewalls: Vec::new(),
+                    changes,
+                });
                 groups.len() - 1
             })
         });

@@ -52,7 +52,11 @@ fn render(dir: &Path, id: &str, format: Format) -> anyhow::Result<()> {
     let (_, resolved) = load(dir)?;
     let program = ruleset::compile(rules_of(&resolved, id)?, &resolved.lists, &Host::default())
         .with_context(|| format!("cannot compile the rules of {id}"))?;
-    console::print(if format == Format::Json { program.to_json() } else { program.to_nft() })
+    console::print(if format == Format::Json {
+        program.to_json()
+    } else {
+        program.to_nft()
+    })
 }
 
 /// Resolves a folder against its own inventory.

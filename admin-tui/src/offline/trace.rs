@@ -55,7 +55,9 @@ impl Arguments {
         let mut packet = Packet::to_service(self.chain, self.from, self.to, &self.service, time)?;
         (packet.sport, packet.state) = (self.sport, self.state);
         (packet.in_interface, packet.out_interface) = (self.in_interface, self.out_interface);
-        self.with.iter().try_for_each(|(key, value)| packet.set(key, value))?;
+        self.with
+            .iter()
+            .try_for_each(|(key, value)| packet.set(key, value))?;
         let trace = ruleset::trace(rules, &resolved.lists, &packet)?;
 
         let deciding = trace.endings.first().map(|(_, step)| step);
@@ -81,11 +83,23 @@ fn property(text: &str) -> Result<(String, String), &'static str> {
 
 fn in_words(packet: &Packet, trace: &Trace) -> String {
     let mut text = format!("{packet}\n");
-    for Step { chain, rule, origin, action, certain, .. } in &trace.steps {
+    for Step {
+        chain,
+        rule,
+        origin,
+        action,
+        certain,
+        ..
+    } in &trace.steps
+    {
         let may = if *certain { "" } else { "may " };
         let _ = writeln!(text, "  {chain}: {}: {may}{action}", origin.title(rule));
     }
-    let may = if trace.enforced_verdict().is_some() { "" } else { "may " };
+    let may = if trace.enforced_verdict().is_some() {
+        ""
+    } else {
+        "may "
+    };
     let endings = trace.endings.iter();
     let endings: Vec<String> = endings
         .map(|(verdict, step)| format!("{may}{verdict} ({})", step.origin.title(&step.rule)))

@@ -82,7 +82,11 @@ pub(super) struct Remote<T> {
 
 impl<T> Default for Remote<T> {
     fn default() -> Self {
-        Self { value: None, error: None, is_asked: false }
+        Self {
+            value: None,
+            error: None,
+            is_asked: false,
+        }
     }
 }
 
@@ -108,7 +112,10 @@ impl<T> Remote<T> {
 }
 
 pub(super) fn is_of_link(error: &Error) -> bool {
-    matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Unauthenticated)
+    matches!(
+        error.kind(),
+        ErrorKind::Unreachable | ErrorKind::Unauthenticated
+    )
 }
 
 impl App {
@@ -181,8 +188,14 @@ impl App {
             Message::Pushed(answer) => self.hand(answer, saving::pushed),
             Message::Started(answer) => self.hand(answer, plan::started),
             Message::Cancelled(answer) => self.hand(answer, progress::cancelled),
-            Message::BanSet { address, lift, outcome } => {
-                self.hand(outcome, |app, outcome| bans::set(app, address, lift, outcome));
+            Message::BanSet {
+                address,
+                lift,
+                outcome,
+            } => {
+                self.hand(outcome, |app, outcome| {
+                    bans::set(app, address, lift, outcome)
+                });
             }
             Message::Computed(computed) => rules::computed(self, computed),
             Message::Edited(text) => saving::edited(self, text),
@@ -208,8 +221,18 @@ impl App {
         match self.link {
             Link::LoggedOut => {}
             _ if error.kind() == ErrorKind::Unauthenticated => login::expired(self),
-            Link::Lost { since, .. } => self.link = Link::Lost { since, cause: error.to_string() },
-            _ => self.link = Link::Lost { since: self.now, cause: error.to_string() },
+            Link::Lost { since, .. } => {
+                self.link = Link::Lost {
+                    since,
+                    cause: error.to_string(),
+                }
+            }
+            _ => {
+                self.link = Link::Lost {
+                    since: self.now,
+                    cause: error.to_string(),
+                }
+            }
         }
     }
 
@@ -237,7 +260,8 @@ impl App {
 
     fn tick(&mut self, now: Timestamp) {
         self.now = now;
-        self.notice.take_if(|(_, _, since)| now.as_second() - since.as_second() >= NOTICE_SECONDS);
+        self.notice
+            .take_if(|(_, _, since)| now.as_second() - since.as_second() >= NOTICE_SECONDS);
         self.log.tick(now);
         events::tick(self);
         match self.link {
@@ -279,7 +303,8 @@ impl App {
     pub(super) fn go(&mut self, screen: Screen) {
         if screen != self.screen {
             self.trail.push(std::mem::replace(&mut self.screen, screen));
-            self.trail.drain(..self.trail.len().saturating_sub(MAX_TRAIL));
+            self.trail
+                .drain(..self.trail.len().saturating_sub(MAX_TRAIL));
             self.typing = None;
         }
         (screen.view().load)(self);
@@ -338,7 +363,11 @@ impl App {
     pub(super) fn when(&self, time: Timestamp) -> String {
         let [time, now] =
             [time, self.now].map(|time| time.to_zoned_datetime(self.settings.zone.clone()));
-        time.strftime(if time.date() == now.date() { "%H:%M:%S" } else { "%b %d %H:%M" })
-            .to_string()
+        time.strftime(if time.date() == now.date() {
+            "%H:%M:%S"
+        } else {
+            "%b %d %H:%M"
+        })
+        .to_string()
     }
 }

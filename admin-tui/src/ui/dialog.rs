@@ -46,7 +46,8 @@ impl Dialog {
 
 impl App {
     pub(super) fn show(&mut self, title: impl Into<String>, text: Text) {
-        self.dialogs.push(Dialog::Text(title.into(), Pager::new(text)));
+        self.dialogs
+            .push(Dialog::Text(title.into(), Pager::new(text)));
     }
 
     /// Replaces the text that is shown under this title, if it still is.
@@ -66,8 +67,12 @@ impl App {
         verb: &'static str,
         yes: impl FnOnce(&mut Self) + 'static,
     ) {
-        let question =
-            Question { title: title.into(), text: Pager::new(text), verb, yes: Box::new(yes) };
+        let question = Question {
+            title: title.into(),
+            text: Pager::new(text),
+            verb,
+            yes: Box::new(yes),
+        };
         self.dialogs.push(Dialog::Confirm(question));
     }
 
@@ -78,26 +83,35 @@ impl App {
 
     /// The form that is open, even under another dialog.
     pub(super) fn form(&mut self) -> Option<(&Purpose, &mut Form)> {
-        self.dialogs.iter_mut().rev().find_map(|dialog| match dialog {
-            Dialog::Form(purpose, form) => Some((&*purpose, form)),
-            _ => None,
-        })
+        self.dialogs
+            .iter_mut()
+            .rev()
+            .find_map(|dialog| match dialog {
+                Dialog::Form(purpose, form) => Some((&*purpose, form)),
+                _ => None,
+            })
     }
 
     /// The form that was submitted for this purpose, unless the user has left it since.
     pub(super) fn waiting_form(&mut self, purpose: &Purpose) -> Option<&mut Form> {
-        self.form().filter(|(open, form)| *open == purpose && form.is_busy).map(|(_, form)| form)
+        self.form()
+            .filter(|(open, form)| *open == purpose && form.is_busy)
+            .map(|(_, form)| form)
     }
 
     pub(super) fn close_form(&mut self) {
-        self.dialogs.retain(|dialog| !matches!(dialog, Dialog::Form(..)));
+        self.dialogs
+            .retain(|dialog| !matches!(dialog, Dialog::Form(..)));
     }
 
     /// Says why a request failed: in its form, which keeps what was typed, or else in a dialog.
     pub(super) fn fail(&mut self, purpose: Option<Purpose>, title: &str, error: &Error) {
         let mut text = widgets::failure(error);
         if is_of_link(error) {
-            text.push((theme::WARNING, "It may have taken effect all the same.".to_owned()));
+            text.push((
+                theme::WARNING,
+                "It may have taken effect all the same.".to_owned(),
+            ));
         }
         match purpose.and_then(|purpose| self.waiting_form(&purpose)) {
             Some(form) => (form.is_busy, form.note) = (false, text),
@@ -111,7 +125,9 @@ pub(super) fn is_asking(app: &App) -> bool {
 }
 
 pub(super) fn press(app: &mut App, key: KeyEvent) {
-    let Some(dialog) = app.dialogs.last_mut() else { return };
+    let Some(dialog) = app.dialogs.last_mut() else {
+        return;
+    };
     match (dialog, key.code) {
         (Dialog::Form(_, form), _) => match form.press(key) {
             Reaction::None => {}
@@ -126,7 +142,9 @@ pub(super) fn press(app: &mut App, key: KeyEvent) {
         }
         (Dialog::Text(..), KeyCode::Enter | KeyCode::Char('?'))
         | (_, KeyCode::Esc | KeyCode::Char('q' | 'n' | 'N')) => drop(app.dialogs.pop()),
-        (dialog, key) => input::motion(key).into_iter().for_each(|motion| dialog.scroll(motion)),
+        (dialog, key) => input::motion(key)
+            .into_iter()
+            .for_each(|motion| dialog.scroll(motion)),
     }
 }
 
@@ -163,10 +181,17 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) -> Option<H
             text.draw(frame, inner);
             hints(&[("↑↓", "scroll"), ("Esc", "close")])
         }
-        Dialog::Confirm(Question { title, text, verb, .. }) => {
+        Dialog::Confirm(Question {
+            title, text, verb, ..
+        }) => {
             let width = widgets::popup_width(area, 72);
-            let inner =
-                widgets::popup(frame, area, title, width, text.height(width).saturating_add(2));
+            let inner = widgets::popup(
+                frame,
+                area,
+                title,
+                width,
+                text.height(width).saturating_add(2),
+            );
             let [above, answers] = widgets::split_off(inner, 1);
             text.draw(frame, widgets::split_off(above, 1)[0]);
             let choices = format!("y: {verb}    n: no, go back");

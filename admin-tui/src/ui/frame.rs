@@ -17,7 +17,10 @@ const SMALLEST: (u16, u16) = (40, 10);
 pub(super) type Hints = Vec<(String, &'static str)>;
 
 pub(super) fn hints(pairs: &[(&str, &'static str)]) -> Hints {
-    pairs.iter().map(|&(key, hint)| (key.to_owned(), hint)).collect()
+    pairs
+        .iter()
+        .map(|&(key, hint)| (key.to_owned(), hint))
+        .collect()
 }
 
 pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>) {
@@ -74,14 +77,23 @@ fn draw_tabs(app: &App, frame: &mut Frame<'_>, area: Rect) {
     let mut line = Line::from(Span::styled(BRAND, theme::TITLE));
     for (tab, label) in tab_labels(app).enumerate() {
         if tab == app.screen.view().tab {
-            line.push_span(Span::styled(label, theme::SELECTED.add_modifier(Modifier::BOLD)));
+            line.push_span(Span::styled(
+                label,
+                theme::SELECTED.add_modifier(Modifier::BOLD),
+            ));
         } else {
             let (digit, name) = label.split_at(2);
             line.extend([cell(digit, theme::FAINT), cell(name, theme::PLAIN)]);
         }
     }
-    let server = app.profile.as_ref().and_then(|(_, profile)| profile.addresses.first());
-    let server = cell(format!("{} ", server.map_or("", String::as_str)), theme::FAINT);
+    let server = app
+        .profile
+        .as_ref()
+        .and_then(|(_, profile)| profile.addresses.first());
+    let server = cell(
+        format!("{} ", server.map_or("", String::as_str)),
+        theme::FAINT,
+    );
     if line.width() + server.width() < area.width.into() {
         frame.render_widget(Line::from(server).right_aligned(), area);
     }
@@ -89,7 +101,9 @@ fn draw_tabs(app: &App, frame: &mut Frame<'_>, area: Rect) {
 }
 
 fn draw_banner(app: &App, frame: &mut Frame<'_>, area: Rect) {
-    let Link::Lost { since, cause } = &app.link else { return };
+    let Link::Lost { since, cause } = &app.link else {
+        return;
+    };
     let silence = span_of(app.now.as_second() - since.as_second());
     let text = match app.identity {
         Some(_) => {
@@ -106,8 +120,10 @@ fn draw_banner(app: &App, frame: &mut Frame<'_>, area: Rect) {
 fn draw_status(app: &App, frame: &mut Frame<'_>, area: Rect) {
     let area = widgets::inset(area);
     if let Some(input) = &app.typing {
-        let [slash, rest] =
-            area.layout(&Layout::horizontal([Constraint::Length(1), Constraint::Fill(1)]));
+        let [slash, rest] = area.layout(&Layout::horizontal([
+            Constraint::Length(1),
+            Constraint::Fill(1),
+        ]));
         frame.render_widget(Span::styled("/", theme::TITLE), slash);
         return input.draw(frame, rest, false, "");
     }
@@ -121,9 +137,15 @@ fn draw_status(app: &App, frame: &mut Frame<'_>, area: Rect) {
     if app.settings.read_only {
         session.push_span(cell("read-only  ", theme::WARNING));
     }
-    let user = app.profile.as_ref().map_or("", |(_, profile)| &profile.user);
-    let organisation =
-        app.organisation.iter().map(|name| format!(" at {name}")).collect::<String>();
+    let user = app
+        .profile
+        .as_ref()
+        .map_or("", |(_, profile)| &profile.user);
+    let organisation = app
+        .organisation
+        .iter()
+        .map(|name| format!(" at {name}"))
+        .collect::<String>();
     session.push_span(cell(format!("{user}{organisation}  "), theme::FAINT));
     session.push_span(match app.link {
         Link::Live => cell("● live", theme::GOOD),
@@ -158,14 +180,22 @@ fn view_hints(app: &App) -> Hints {
 /// Where they do not all fit, the last one stays and those before it go.
 fn draw_hints(frame: &mut Frame<'_>, area: Rect, hints: &[(String, &'static str)]) {
     let spans = |(key, hint): &(String, &str)| {
-        [cell(format!(" {key} "), theme::TITLE), cell(format!("{hint} "), theme::PLAIN)]
+        [
+            cell(format!(" {key} "), theme::TITLE),
+            cell(format!("{hint} "), theme::PLAIN),
+        ]
     };
     let width = |hint: &(String, &str)| hint.0.chars().count() + hint.1.chars().count() + 3;
-    let Some((last, others)) = hints.split_last() else { return };
+    let Some((last, others)) = hints.split_last() else {
+        return;
+    };
     let mut used = width(last);
     let fitting = others.iter().take_while(|hint| {
         used += width(hint);
         used <= usize::from(area.width) + 1
     });
-    frame.render_widget(fitting.chain([last]).flat_map(spans).collect::<Line<'_>>(), area);
+    frame.render_widget(
+        fitting.chain([last]).flat_map(spans).collect::<Line<'_>>(),
+        area,
+    );
 }

@@ -16,21 +16,56 @@ use super::{App, Effect, frame, theme};
 const WHEEL_ROWS: isize = 3;
 
 const EVERYWHERE: &[Binding] = &[
-    bind(&[Down, Char('j')], "", "Down; the mouse wheel works too", |app| {
-        app.scroll(Motion::Rows(1))
+    bind(
+        &[Down, Char('j')],
+        "",
+        "Down; the mouse wheel works too",
+        |app| app.scroll(Motion::Rows(1)),
+    ),
+    bind(&[Up, Char('k')], "", "Up", |app| {
+        app.scroll(Motion::Rows(-1))
     }),
-    bind(&[Up, Char('k')], "", "Up", |app| app.scroll(Motion::Rows(-1))),
-    bind(&[PageDown], "", "A page down", |app| app.scroll(Motion::Pages(1))),
-    bind(&[PageUp], "", "A page up", |app| app.scroll(Motion::Pages(-1))),
-    bind(&[Home, Char('g')], "", "To the top", |app| app.scroll(Motion::Rows(isize::MIN))),
-    bind(&[End, Char('G')], "", "To the end", |app| app.scroll(Motion::Rows(isize::MAX))),
-    bind(&[Tab], "", "The next view; a digit goes straight to one", |app| next_tab(app, 1)),
-    bind(&[BackTab], "", "The view before", |app| next_tab(app, TABS.len() - 1)),
-    bind(&[Char('/')], "filter", "Filter: every word must match, and no !word", begin_filter)
-        .hinted_if(|app| app.screen.view().filter.is_some()),
-    bind(&[Esc], "", "Clear the filter or the marks, or go back", escape),
+    bind(&[PageDown], "", "A page down", |app| {
+        app.scroll(Motion::Pages(1))
+    }),
+    bind(&[PageUp], "", "A page up", |app| {
+        app.scroll(Motion::Pages(-1))
+    }),
+    bind(&[Home, Char('g')], "", "To the top", |app| {
+        app.scroll(Motion::Rows(isize::MIN))
+    }),
+    bind(&[End, Char('G')], "", "To the end", |app| {
+        app.scroll(Motion::Rows(isize::MAX))
+    }),
+    bind(
+        &[Tab],
+        "",
+        "The next view; a digit goes straight to one",
+        |app| next_tab(app, 1),
+    ),
+    bind(&[BackTab], "", "The view before", |app| {
+        next_tab(app, TABS.len() - 1)
+    }),
+    bind(
+        &[Char('/')],
+        "filter",
+        "Filter: every word must match, and no !word",
+        begin_filter,
+    )
+    .hinted_if(|app| app.screen.view().filter.is_some()),
+    bind(
+        &[Esc],
+        "",
+        "Clear the filter or the marks, or go back",
+        escape,
+    ),
     bind(&[Char('r')], "", "Ask the SMC again", App::refresh),
-    bind(&[Char('L')], "", "Log in with another profile", login::switch),
+    bind(
+        &[Char('L')],
+        "",
+        "Log in with another profile",
+        login::switch,
+    ),
     bind(&[Char('?')], "", "This help", help),
     bind(&[Char('q')], "", "Quit", quit),
 ];
@@ -41,10 +76,17 @@ pub(super) fn handle(app: &mut App, event: Event) {
         Event::Mouse(mouse) => point(app, mouse),
         // Pasted text is never taken for commands.
         Event::Paste(text) if is_typing(app) => {
-            let text = text.trim_end_matches(['\r', '\n']).chars().take(Input::MAX_BYTES);
-            for character in
-                text.map(|character| if character.is_control() { ' ' } else { character })
-            {
+            let text = text
+                .trim_end_matches(['\r', '\n'])
+                .chars()
+                .take(Input::MAX_BYTES);
+            for character in text.map(|character| {
+                if character.is_control() {
+                    ' '
+                } else {
+                    character
+                }
+            }) {
                 press(app, Char(character).into());
             }
         }
@@ -88,7 +130,9 @@ fn press(app: &mut App, key: KeyEvent) {
         _ if app.login.is_some() && !dialog::is_asking(app) => login::press(app, key),
         _ if !app.dialogs.is_empty() => dialog::press(app, key),
         _ if app.typing.is_some() => type_filter(app, key),
-        _ if key.modifiers.intersects(KeyModifiers::CONTROL | KeyModifiers::ALT) => {}
+        _ if key
+            .modifiers
+            .intersects(KeyModifiers::CONTROL | KeyModifiers::ALT) => {}
         Char(digit @ '1'..='9') => open_tab(app, digit as usize - '1' as usize),
         code => {
             let mut all = app.screen.view().keys.iter().chain(EVERYWHERE);
@@ -111,7 +155,9 @@ fn point(app: &mut App, mouse: MouseEvent) {
         MouseEventKind::ScrollDown => WHEEL_ROWS,
         MouseEventKind::ScrollUp => -WHEEL_ROWS,
         MouseEventKind::Down(MouseButton::Left) if mouse.row == 0 && app.dialogs.is_empty() => {
-            return frame::tab_at(app, mouse.column).into_iter().for_each(|tab| open_tab(app, tab));
+            return frame::tab_at(app, mouse.column)
+                .into_iter()
+                .for_each(|tab| open_tab(app, tab));
         }
         _ => return,
     };
@@ -172,7 +218,10 @@ fn help(app: &mut App) {
         let keys = binding.key_names().collect::<Vec<_>>().join(" ");
         (theme::PLAIN, format!("  {keys:10}  {}", binding.help))
     };
-    let own = view.keys.iter().filter(|binding| !binding.changes || !app.settings.read_only);
+    let own = view
+        .keys
+        .iter()
+        .filter(|binding| !binding.changes || !app.settings.read_only);
     let mut text: Text = vec![(theme::PLAIN, view.about.to_owned()), Default::default()];
     text.extend(own.map(line));
     text.extend([Default::default(), (theme::STRONG, "Everywhere".to_owned())]);

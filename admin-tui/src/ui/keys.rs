@@ -22,12 +22,22 @@ pub(super) const fn bind(
     help: &'static str,
     run: fn(&mut App),
 ) -> Binding {
-    Binding { keys, hint, help, run, changes: false, is_apt: |_| true }
+    Binding {
+        keys,
+        hint,
+        help,
+        run,
+        changes: false,
+        is_apt: |_| true,
+    }
 }
 
 impl Binding {
     pub(super) const fn changing(self) -> Self {
-        Self { changes: true, ..self }
+        Self {
+            changes: true,
+            ..self
+        }
     }
 
     pub(super) const fn hinted_if(self, is_apt: fn(&App) -> bool) -> Self {

@@ -87,22 +87,41 @@ impl Log {
         // A host's clock may be ahead of ours.
         let step = (event.time.as_second() / DROP_STEP_SECONDS).min(self.step + 1);
         if is_refusal(&event) && self.step - step < DROP_STEPS as i64 {
-            let count =
-                self.drops.entry(event.source.clone()).or_default().entry(step).or_default();
+            let count = self
+                .drops
+                .entry(event.source.clone())
+                .or_default()
+                .entry(step)
+                .or_default();
             *count = count.saturating_add(event.count);
         }
-        let words = format!("{} {} {}", event.source, kind_name(event.kind), event.description());
-        Logged { event, words: words.to_lowercase() }
+        let words = format!(
+            "{} {} {}",
+            event.source,
+            kind_name(event.kind),
+            event.description()
+        );
+        Logged {
+            event,
+            words: words.to_lowercase(),
+        }
     }
 }
 
 pub(super) fn is_refusal(event: &Event) -> bool {
     event.kind == Kind::Packet
-        && event.verdict.as_deref().is_some_and(|verdict| verdict != "accept")
+        && event
+            .verdict
+            .as_deref()
+            .is_some_and(|verdict| verdict != "accept")
 }
 
 fn kind_name(kind: Kind) -> std::borrow::Cow<'static, str> {
-    if kind == Kind::Packet { "packet".into() } else { kind.to_string().into() }
+    if kind == Kind::Packet {
+        "packet".into()
+    } else {
+        kind.to_string().into()
+    }
 }
 
 pub(super) fn load(app: &mut App) {
@@ -110,20 +129,32 @@ pub(super) fn load(app: &mut App) {
         return;
     }
     app.ask(match app.log.newest {
-        Some(after) => Query::NewEvents(FollowEvents { filter: Filter::default(), after }),
+        Some(after) => Query::NewEvents(FollowEvents {
+            filter: Filter::default(),
+            after,
+        }),
         None => past(None),
     });
 }
 
 /// Takes the tail up again after a failure, unless it was a denial.
 pub(super) fn poll(app: &mut App) {
-    if app.log.error.as_ref().is_some_and(|error| error.kind() != ErrorKind::Denied) {
+    if app
+        .log
+        .error
+        .as_ref()
+        .is_some_and(|error| error.kind() != ErrorKind::Denied)
+    {
         load(app);
     }
 }
 
 fn past(before: Option<u64>) -> Query {
-    Query::PastEvents(GetEvents { filter: Filter::default(), before, limit: PAGE })
+    Query::PastEvents(GetEvents {
+        filter: Filter::default(),
+        before,
+        limit: PAGE,
+    })
 }
 
 pub(super) fn past_loaded(app: &mut App, page: Result<Page>) {
@@ -135,7 +166,12 @@ pub(super) fn past_loaded(app: &mut App, page: Result<Page>) {
         Err(error) if is_first => return (log.is_asked, log.error) = (false, Some(error)),
         Err(_) => return,
     };
-    for event in page.events.into_iter().rev().take(MAX_EVENTS - log.events.len()) {
+    for event in page
+        .events
+        .into_iter()
+        .rev()
+        .take(MAX_EVENTS - log.events.len())
+    {
         let logged = log.admit(event);
         log.events.push_front(logged);
         log.first -= 1;
@@ -162,7 +198,10 @@ pub(super) fn news_loaded(app: &mut App, page: Result<Page>) {
     (log.newest, log.error) = (Some(page.newest), None);
     let known = log.numbers().end;
     let changes_fleet = page.events.iter().any(|event| {
-        !matches!(event.kind, Kind::Packet | Kind::Alert | Kind::Correlated | Kind::Skipped)
+        !matches!(
+            event.kind,
+            Kind::Packet | Kind::Alert | Kind::Correlated | Kind::Skipped
+        )
     });
     for event in page.events {
         if log.events.len() == MAX_EVENTS {

@@ -78,8 +78,10 @@ fn restore() {
 }
 
 pub(super) fn run(app: App, effects: Vec<Effect>) -> anyhow::Result<()> {
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .enable_all()
+        .build()?;
     let mut worker = Worker::new(runtime.handle().clone());
     // This thread only draws: the network's tasks run on the runtime's own.
     let outcome = runtime.block_on(async {
@@ -120,7 +122,12 @@ async fn serve(mut app: App, mut effects: Vec<Effect>, worker: &mut Worker) -> a
                     effects.extend(app.update(Message::Edited(edited)));
                 }
                 Effect::LoadProfiles => worker.load_profiles(),
-                Effect::LogIn { name, profile, ca_file, password } => {
+                Effect::LogIn {
+                    name,
+                    profile,
+                    ca_file,
+                    password,
+                } => {
                     worker.log_in(name, profile, ca_file, password);
                 }
                 Effect::Renew(profile) => worker.renew(profile),
@@ -157,7 +164,10 @@ async fn serve(mut app: App, mut effects: Vec<Effect>, worker: &mut Worker) -> a
 }
 
 /// Reads one batch of input each time it is told to go on. In between, an editor can have the keys.
-fn read_input() -> (mpsc::Receiver<io::Result<Vec<Event>>>, handshake::SyncSender<()>) {
+fn read_input() -> (
+    mpsc::Receiver<io::Result<Vec<Event>>>,
+    handshake::SyncSender<()>,
+) {
     let (batches, input) = mpsc::channel(1);
     let (go_on, permits) = handshake::sync_channel(1);
     let read = || {
@@ -176,12 +186,27 @@ fn edit(name: &str, text: &str, line: usize) -> anyhow::Result<String> {
         .prefix("spacewall-")
         .permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700))
         .tempdir()?;
-    let path = folder.path().join(Path::new(name).file_name().context("the file has no name")?);
+    let path = folder.path().join(
+        Path::new(name)
+            .file_name()
+            .context("the file has no name")?,
+    );
     fs::write(&path, text)?;
-    let chosen = ["VISUAL", "EDITOR"].into_iter().filter_map(|name| env::var(name).ok());
-    let editor = chosen.into_iter().find(|editor| !editor.trim().is_empty()).unwrap_or("vi".into());
-    let program = editor.split_whitespace().next().and_then(|program| program.rsplit('/').next());
-    let takes_line = matches!(program, Some("vi" | "vim" | "nvim" | "nano" | "emacs" | "micro"));
+    let chosen = ["VISUAL", "EDITOR"]
+        .into_iter()
+        .filter_map(|name| env::var(name).ok());
+    let editor = chosen
+        .into_iter()
+        .find(|editor| !editor.trim().is_empty())
+        .unwrap_or("vi".into());
+    let program = editor
+        .split_whitespace()
+        .next()
+        .and_then(|program| program.rsplit('/').next());
+    let takes_line = matches!(
+        program,
+        Some("vi" | "vim" | "nvim" | "nano" | "emacs" | "micro")
+    );
     // The editor may come with arguments. The file's name is never read by the shell.
     let status = Command::new("sh")
         .args(["-c", &format!("{editor} \"$@\""), "sh"])

@@ -24,7 +24,11 @@ pub(super) struct Worker {
 
 impl Worker {
     pub(super) fn new(runtime: Handle) -> Self {
-        Self { runtime, client: Client::new(Profile::default()), tasks: JoinSet::new() }
+        Self {
+            runtime,
+            client: Client::new(Profile::default()),
+            tasks: JoinSet::new(),
+        }
     }
 
     /// Waits for ever if nothing is under way.
@@ -52,11 +56,13 @@ impl Worker {
     }
 
     pub(super) fn ask(&mut self, query: Query) {
-        self.tasks.spawn_on(ask(self.client.clone(), query), &self.runtime);
+        self.tasks
+            .spawn_on(ask(self.client.clone(), query), &self.runtime);
     }
 
     pub(super) fn change(&mut self, request: Change) {
-        self.tasks.spawn_on(change(self.client.clone(), request), &self.runtime);
+        self.tasks
+            .spawn_on(change(self.client.clone(), request), &self.runtime);
     }
 
     pub(super) fn compute(&mut self, job: Job) {
@@ -85,7 +91,8 @@ impl Worker {
                 .map_err(|error| Error::invalid(format!("{error:#}")))?;
             Ok((name, profile))
         };
-        self.tasks.spawn_on(async { Message::LoggedIn(attempt.await) }, &self.runtime);
+        self.tasks
+            .spawn_on(async { Message::LoggedIn(attempt.await) }, &self.runtime);
     }
 }
 
@@ -128,7 +135,11 @@ async fn change(client: Client, change: Change) -> Message {
         Change::Cancel(request) => Message::Cancelled(client.insist(request).await),
         Change::Ban(request) => {
             let (address, lift) = (request.address, request.lift);
-            Message::BanSet { address, lift, outcome: client.insist(request).await }
+            Message::BanSet {
+                address,
+                lift,
+                outcome: client.insist(request).await,
+            }
         }
     }
 }
@@ -136,11 +147,17 @@ async fn change(client: Client, change: Change) -> Message {
 async fn identify(client: &Client) -> Result<Identity> {
     let space = client.space().await?;
     let containers = match space.containers().await {
-        Ok(containers) => containers.into_iter().map(|container| container.name).collect(),
+        Ok(containers) => containers
+            .into_iter()
+            .map(|container| container.name)
+            .collect(),
         Err(error) if error.kind() == ErrorKind::Denied => Vec::new(),
         Err(error) => return Err(error),
     };
-    Ok(Identity { attributes: space.principal(), containers })
+    Ok(Identity {
+        attributes: space.principal(),
+        containers,
+    })
 }
 
 /// A path as a shell would read it. `-` is a file here: standard input is the terminal.

@@ -44,8 +44,10 @@ fn a_change_touches_only_its_value() {
 
 #[test]
 fn a_rule_moves_and_goes_with_its_comment() {
-    let swapped = CONFIGURATION
-        .replace(&format!("{WEB_RULE}\n{TELNET_RULE}"), &format!("{TELNET_RULE}\n{WEB_RULE}"));
+    let swapped = CONFIGURATION.replace(
+        &format!("{WEB_RULE}\n{TELNET_RULE}"),
+        &format!("{TELNET_RULE}\n{WEB_RULE}"),
+    );
     assert_eq!(saved(CONFIGURATION, &format!("{WEB}J")), swapped);
     assert_eq!(saved(CONFIGURATION, &format!("{WEB}jK")), swapped);
     assert_eq!(
@@ -68,8 +70,16 @@ fn files_keep_their_form() {
         ["J", "dy", "e<Down>, udp/443<Enter>", "anew<Enter>"].map(|keys| format!("{WEB}{keys}"))
     {
         let plain = saved(CONFIGURATION, &keys);
-        assert_eq!(saved(&windows(CONFIGURATION), &keys), windows(&plain), "{keys}");
-        assert_eq!(saved(CONFIGURATION.trim_end(), &keys).trim_end(), plain.trim_end(), "{keys}");
+        assert_eq!(
+            saved(&windows(CONFIGURATION), &keys),
+            windows(&plain),
+            "{keys}"
+        );
+        assert_eq!(
+            saved(CONFIGURATION.trim_end(), &keys).trim_end(),
+            plain.trim_end(),
+            "{keys}"
+        );
         assert_eq!(
             saved(&with_mark(CONFIGURATION), &keys).trim_start_matches('\u{feff}'),
             plain,
@@ -104,14 +114,26 @@ fn a_firewall_without_rules_gets_a_file() {
 #[test]
 fn an_empty_list_never_turns_into_any() {
     let empty = CONFIGURATION.replace("[\"web\"]", "[]");
-    assert_eq!(saved(&empty, &format!("{WEB}e2<Enter>")), empty.replace("= \"web\"", "= \"web2\""));
-    assert_eq!(saved(CONFIGURATION, &format!("{WEB}e<Down><C-u>,<Enter>")), empty);
-    Ui::new().keys(WEB).keys("e<Down><C-u>").shows("! input: accept everything");
+    assert_eq!(
+        saved(&empty, &format!("{WEB}e2<Enter>")),
+        empty.replace("= \"web\"", "= \"web2\"")
+    );
+    assert_eq!(
+        saved(CONFIGURATION, &format!("{WEB}e<Down><C-u>,<Enter>")),
+        empty
+    );
+    Ui::new()
+        .keys(WEB)
+        .keys("e<Down><C-u>")
+        .shows("! input: accept everything");
 }
 
 #[test]
 fn a_name_is_never_syntax() {
-    let text = saved(CONFIGURATION, &format!("{WEB}ax\" action = 'drop' #<Enter>"));
+    let text = saved(
+        CONFIGURATION,
+        &format!("{WEB}ax\" action = 'drop' #<Enter>"),
+    );
     Ui::with_rules(&text)
         .keys(WEB)
         .keys("j")
@@ -122,7 +144,10 @@ fn a_name_is_never_syntax() {
 #[test]
 fn inline_rules_can_be_changed_and_the_rest_is_left_to_the_editor() {
     let inline = "[firewall.db-1]\nrule = [\n  { name = \"a\", action = \"drop\" }, # why\n  { action = \"accept\" },\n]\n";
-    assert_eq!(saved(inline, "<Enter>eb<Enter>"), inline.replace("\"a\"", "\"ab\""));
+    assert_eq!(
+        saved(inline, "<Enter>eb<Enter>"),
+        inline.replace("\"a\"", "\"ab\"")
+    );
     Ui::with_rules(inline)
         .keys("<Enter>dy")
         .shows("not written as a [[table]] each")
@@ -132,18 +157,33 @@ fn inline_rules_can_be_changed_and_the_rest_is_left_to_the_editor() {
 #[test]
 fn a_mistake_is_shown_as_it_is_typed_and_cannot_be_kept() {
     let mut ui = Ui::new();
-    ui.keys(WEB).keys("aadmin<Tab>tcp/99999").shows("✗ Service").shows("99999");
+    ui.keys(WEB)
+        .keys("aadmin<Tab>tcp/99999")
+        .shows("✗ Service")
+        .shows("99999");
     ui.keys("<Backspace>").shows("✓ input: accept tcp/9999");
-    ui.keys("<Tab>ofice").shows("✗ From").shows("did you mean `office`?");
+    ui.keys("<Tab>ofice")
+        .shows("✗ From")
+        .shows("did you mean `office`?");
     ui.keys("<Enter>").shows("New rule").lacks("unsaved");
 }
 
 #[test]
 fn edits_can_be_undone_and_are_not_lost_by_quitting() {
     let mut ui = Ui::new();
-    ui.keys(WEB).keys("dn").lacks("unsaved").keys("d<Enter>").shows("Delete web of web-1?");
-    ui.keys("ydy").wait(10).shows("2 unsaved edits").lacks("no-telnet");
-    ui.keys("u").shows("no-telnet").keys("q").shows("Quit, and lose 1 unsaved edit?");
+    ui.keys(WEB)
+        .keys("dn")
+        .lacks("unsaved")
+        .keys("d<Enter>")
+        .shows("Delete web of web-1?");
+    ui.keys("ydy")
+        .wait(10)
+        .shows("2 unsaved edits")
+        .lacks("no-telnet");
+    ui.keys("u")
+        .shows("no-telnet")
+        .keys("q")
+        .shows("Quit, and lose 1 unsaved edit?");
     assert!(!ui.keys("n<C-c>").has_quit);
     assert!(ui.keys("y").has_quit && ui.smc.changes.is_empty());
 }
@@ -154,7 +194,11 @@ fn a_conflict_redoes_the_edits_on_the_other_revision() {
     ui.keys(WEB).keys("e2<Enter>");
     let theirs = CONFIGURATION.replace("tcp/23", "tcp/2323");
     ui.smc.store(&theirs);
-    ui.keys(SAVE).shows("bob has changed").keys("y").shows("now stand on revision 8").keys(SAVE);
+    ui.keys(SAVE)
+        .shows("bob has changed")
+        .keys("y")
+        .shows("now stand on revision 8")
+        .keys(SAVE);
     assert_eq!(ui.smc.stored(), theirs.replace("= \"web\"", "= \"web2\""));
 }
 
@@ -162,7 +206,8 @@ fn a_conflict_redoes_the_edits_on_the_other_revision() {
 fn an_edit_is_not_redone_on_a_rule_that_someone_else_changed() {
     let mut ui = Ui::new();
     ui.keys(WEB).keys("e2<Enter>");
-    ui.smc.store(&CONFIGURATION.replace("[\"web\"]", "[\"tcp/443\"]"));
+    ui.smc
+        .store(&CONFIGURATION.replace("[\"web\"]", "[\"tcp/443\"]"));
     ui.keys(SAVE)
         .keys("y")
         .shows("someone else has changed or deleted the rule web")
@@ -175,7 +220,10 @@ fn an_edit_is_not_redone_on_a_rule_that_someone_else_changed() {
 fn a_denied_save_keeps_the_edits_and_the_message() {
     let mut ui = Ui::new();
     ui.smc.refusal = Some(ErrorKind::Denied);
-    ui.keys(WEB).keys("Jsmy reason<Enter>").shows("does not allow you this").shows("my reason");
+    ui.keys(WEB)
+        .keys("Jsmy reason<Enter>")
+        .shows("does not allow you this")
+        .shows("my reason");
     ui.smc.refusal = None;
     ui.keys("<Enter>").shows("Saved as revision 8");
     assert!(
@@ -193,7 +241,12 @@ fn the_editor_gets_a_faulty_file_back() {
             text.replace("action  = \"reject\"", "acton   = \"drop\"")
         }
     };
-    ui.keys(WEB).keys("E").shows("fleet.toml has a mistake").shows("^^^^^").keys("y").keys(SAVE);
+    ui.keys(WEB)
+        .keys("E")
+        .shows("fleet.toml has a mistake")
+        .shows("^^^^^")
+        .keys("y")
+        .keys(SAVE);
     assert_eq!(ui.smc.stored(), CONFIGURATION.replace("reject", "drop"));
 }
 
@@ -201,7 +254,10 @@ fn the_editor_gets_a_faulty_file_back() {
 fn what_the_editor_removes_is_named_and_pruned() {
     let mut ui = Ui::new();
     ui.editor = |text| text[..text.find("[[firewall.db-1").unwrap()].to_owned();
-    ui.keys(WEB).keys("Es").shows("This deletes firewall db-1.").keys("<Enter>");
+    ui.keys(WEB)
+        .keys("Es")
+        .shows("This deletes firewall db-1.")
+        .keys("<Enter>");
     assert!(matches!(&ui.smc.changes[..], [Change::Push(push)] if push.prune));
 }
 
@@ -232,6 +288,11 @@ fn findings_are_shown() {
 #[test]
 fn the_built_in_steps_are_folded_until_they_are_asked_for() {
     let mut ui = Ui::new();
-    ui.keys(WEB).shows("loopback, neighbours").shows("block:scanners").lacks("state invalid");
-    ui.keys("i").shows("drop   state invalid").selects("tcp/443");
+    ui.keys(WEB)
+        .shows("loopback, neighbours")
+        .shows("block:scanners")
+        .lacks("state invalid");
+    ui.keys("i")
+        .shows("drop   state invalid")
+        .selects("tcp/443");
 }

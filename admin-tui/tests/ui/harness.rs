@@ -46,7 +46,12 @@ pub(crate) struct Smc {
 }
 
 pub(crate) fn settings() -> Settings {
-    Settings { read_only: false, colour: true, zone: TimeZone::UTC, organisation: None }
+    Settings {
+        read_only: false,
+        colour: true,
+        zone: TimeZone::UTC,
+        organisation: None,
+    }
 }
 
 pub(crate) fn profile(user: &str, token: Option<&str>) -> Profile {
@@ -92,7 +97,10 @@ impl Ui {
                 planned: Vec::new(),
                 following: Vec::new(),
             },
-            profiles: Profiles { current: Some("work".into()), all: all.into() },
+            profiles: Profiles {
+                current: Some("work".into()),
+                all: all.into(),
+            },
             editor: str::to_owned,
             has_quit: false,
         };
@@ -133,19 +141,34 @@ impl Ui {
     /// Answers the request that waits for events.
     pub(crate) fn report(&mut self, events: Vec<Event>) -> &mut Self {
         let newest = self.smc.following.pop().unwrap() + events.len() as u64;
-        let page = self.smc.give(Page { events, newest, older: None });
+        let page = self.smc.give(Page {
+            events,
+            newest,
+            older: None,
+        });
         self.send(Message::NewEvents(page))
     }
 
     pub(crate) fn buffer(&mut self, width: u16, height: u16) -> Buffer {
         let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
-        terminal.draw(|frame| self.app.draw(frame)).unwrap().buffer.clone()
+        terminal
+            .draw(|frame| self.app.draw(frame))
+            .unwrap()
+            .buffer
+            .clone()
     }
 
     pub(crate) fn screen_of(&mut self, width: u16, height: u16) -> String {
         let buffer = self.buffer(width, height);
         let line = |cells: &[ratatui::buffer::Cell]| {
-            format!("{}\n", cells.iter().map(|cell| cell.symbol()).collect::<String>().trim_end())
+            format!(
+                "{}\n",
+                cells
+                    .iter()
+                    .map(|cell| cell.symbol())
+                    .collect::<String>()
+                    .trim_end()
+            )
         };
         buffer.content.chunks(width.into()).map(line).collect()
     }
@@ -173,7 +196,9 @@ impl Ui {
     pub(crate) fn selects(&mut self, text: &str) -> &mut Self {
         let screen = self.screen();
         assert!(
-            screen.lines().any(|line| line.contains('▸') && line.contains(text)),
+            screen
+                .lines()
+                .any(|line| line.contains('▸') && line.contains(text)),
             "{text:?} is not selected in\n{screen}"
         );
         self
@@ -197,11 +222,19 @@ impl Ui {
             Effect::Suspend | Effect::Renew(_) | Effect::Become(_) => return None,
             Effect::Edit { text, .. } => Message::Edited(Ok((self.editor)(&text))),
             Effect::LoadProfiles => Message::Profiles(self.profiles.clone()),
-            Effect::LogIn { name, profile, password, .. } if password == "secret" => {
+            Effect::LogIn {
+                name,
+                profile,
+                password,
+                ..
+            } if password == "secret" => {
                 self.smc.failure = None;
                 Message::LoggedIn(Ok((
                     name.unwrap_or_default(),
-                    Profile { token: Some("second".into()), ..profile },
+                    Profile {
+                        token: Some("second".into()),
+                        ..profile
+                    },
                 )))
             }
             Effect::LogIn { .. } => Message::LoggedIn(Err(Error::new(
@@ -218,8 +251,10 @@ impl Ui {
 impl Smc {
     /// As a push by someone else.
     pub(crate) fn store(&mut self, text: &str) {
-        self.pulled =
-            sample::pulled(self.pulled.revision + 1, Folder::new([("fleet.toml", text)]).unwrap());
+        self.pulled = sample::pulled(
+            self.pulled.revision + 1,
+            Folder::new([("fleet.toml", text)]).unwrap(),
+        );
     }
 
     pub(crate) fn stored(&self) -> &str {
@@ -227,7 +262,9 @@ impl Smc {
     }
 
     fn give<T>(&self, value: T) -> Result<T> {
-        self.failure.map_or(Ok(value), |kind| Err(Error::new(kind, "so says the stand-in")))
+        self.failure.map_or(Ok(value), |kind| {
+            Err(Error::new(kind, "so says the stand-in"))
+        })
     }
 
     fn answer(&mut self, query: Query) -> Option<Message> {
@@ -267,9 +304,10 @@ impl Smc {
     }
 
     fn change(&mut self, change: Change) -> Message {
-        let allowed = self
-            .give(())
-            .and(self.refusal.map_or(Ok(()), |kind| Err(Error::new(kind, "the stand-in refuses"))));
+        let allowed = self.give(()).and(
+            self.refusal
+                .map_or(Ok(()), |kind| Err(Error::new(kind, "the stand-in refuses"))),
+        );
         let message = match &change {
             Change::Push(push) if allowed.is_ok() && push.base != self.pulled.base => {
                 Message::Pushed(Err(Error::new(
@@ -295,7 +333,11 @@ impl Smc {
                     applied: vec!["web-1".into()],
                     ..BanOutcome::default()
                 });
-                Message::BanSet { address: ban.address, lift: ban.lift, outcome }
+                Message::BanSet {
+                    address: ban.address,
+                    lift: ban.lift,
+                    outcome,
+                }
             }
         };
         self.changes.push(change);
@@ -304,7 +346,10 @@ impl Smc {
 }
 
 fn key(name: &str) -> KeyEvent {
-    if let Some(letter) = name.strip_prefix("C-").and_then(|letter| letter.chars().next()) {
+    if let Some(letter) = name
+        .strip_prefix("C-")
+        .and_then(|letter| letter.chars().next())
+    {
         return KeyEvent::new(KeyCode::Char(letter), KeyModifiers::CONTROL);
     }
     KeyEvent::from(match name {

@@ -100,7 +100,10 @@ pub(crate) fn events() -> Vec<Event> {
     };
     let alert = Event::new("web-2", Kind::Alert, Severity::Warning, ago(9)).saying("port scan");
     let mut events: Vec<Event> = (0..40).map(drop).collect();
-    events.push(Event { from: "192.0.2.7".parse().ok(), ..alert });
+    events.push(Event {
+        from: "192.0.2.7".parse().ok(),
+        ..alert
+    });
     events.push(Event {
         rule: Some("no-telnet".into()),
         verdict: Some("reject".into()),
@@ -151,12 +154,16 @@ pub(crate) fn deployment(id: u64, state: &str, progress: [&str; 3]) -> Deploymen
     let target = |((firewall, wave), progress): ((&str, usize), &str)| {
         let mut target = planned(firewall);
         (target["wave"], target["progress"]) = (wave.into(), progress.into());
-        target["reason"] =
-            (progress == "failed").then_some("it lost the SMC, and went back").into();
+        target["reason"] = (progress == "failed")
+            .then_some("it lost the SMC, and went back")
+            .into();
         target
     };
-    let targets: Vec<Value> =
-        [("web-1", 1), ("web-2", 2), ("db-1", 2)].into_iter().zip(progress).map(target).collect();
+    let targets: Vec<Value> = [("web-1", 1), ("web-2", 2), ("db-1", 2)]
+        .into_iter()
+        .zip(progress)
+        .map(target)
+        .collect();
     from(json!({
         "organisation": "X", "id": id, "author": "eva", "time": ago(1000 - id as i64 * 100), "goal": "latest", "options": {},
         "state": state, "targets": targets, "finished": matches!(state, "committed" | "aborted"), "version": 1,

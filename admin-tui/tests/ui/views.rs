@@ -81,19 +81,36 @@ fn each_survives_any_size() {
 #[test]
 fn without_colour_the_text_is_the_same_and_the_selection_shows() {
     each(
-        &Settings { colour: false, ..settings() },
+        &Settings {
+            colour: false,
+            ..settings()
+        },
         |_| {},
         |name, ui| {
             let cells = ui.buffer(80, 24).content;
             assert!(
-                cells.iter().all(|cell| (cell.fg, cell.bg) == (Color::Reset, Color::Reset)),
+                cells
+                    .iter()
+                    .all(|cell| (cell.fg, cell.bg) == (Color::Reset, Color::Reset)),
                 "{name}"
             );
-            assert!(cells.iter().any(|cell| cell.modifier.contains(Modifier::REVERSED)), "{name}");
+            assert!(
+                cells
+                    .iter()
+                    .any(|cell| cell.modifier.contains(Modifier::REVERSED)),
+                "{name}"
+            );
         },
     );
     assert_eq!(
-        Ui::with(Settings { colour: false, ..settings() }, |_| {}).screen(),
+        Ui::with(
+            Settings {
+                colour: false,
+                ..settings()
+            },
+            |_| {}
+        )
+        .screen(),
         Ui::new().screen()
     );
 }
@@ -142,11 +159,14 @@ fn no_control_character_reaches_the_screen() {
             firewall.problem = Some(HOSTILE.into());
         }
         ui.smc.firewalls[4].id += HOSTILE;
-        ui.smc.events.push(sample::packet(HOSTILE, "192.0.2.1", HOSTILE, 1).saying(HOSTILE));
+        ui.smc
+            .events
+            .push(sample::packet(HOSTILE, "192.0.2.1", HOSTILE, 1).saying(HOSTILE));
         let group = &mut ui.smc.plan.groups[0];
         (group.title, group.text_diff, group.warnings) =
             (HOSTILE.into(), HOSTILE.into(), vec![HOSTILE.into()]);
-        ui.smc.store(&sample::CONFIGURATION.replace("the shop's", "\\u001b]0;x\\u0007\\u202e"));
+        ui.smc
+            .store(&sample::CONFIGURATION.replace("the shop's", "\\u001b]0;x\\u0007\\u202e"));
     };
     let mut replaced = 0;
     each(&settings(), poison, |name, ui| {
@@ -173,12 +193,20 @@ fn random_keys_never_panic_and_change_nothing_when_read_only() {
         "<Backspace>",
         "<C-w>",
     ];
-    let letters = "1234567abcdefhijkopqrstuvwxyyyAEGJKL/? é漢!,[".chars().map(String::from);
+    let letters = "1234567abcdefhijkopqrstuvwxyyyAEGJKL/? é漢!,["
+        .chars()
+        .map(String::from);
     let keys: Vec<String> = letters.chain(named.map(String::from)).collect();
     let mut changes = [0, 0];
     for seed in 0..24 {
         let (mut random, read_only) = (fastrand::Rng::with_seed(seed), seed % 2 == 1);
-        let mut ui = Ui::with(Settings { read_only, ..settings() }, |_| {});
+        let mut ui = Ui::with(
+            Settings {
+                read_only,
+                ..settings()
+            },
+            |_| {},
+        );
         ui.keys(["jjj<Enter>", "3d", "5", "6d"][seed as usize / 2 % 4]);
         for step in 0..400 {
             ui.keys(&keys[random.usize(..keys.len())]);

@@ -41,7 +41,13 @@ impl<'j, 'a> Crossing<'j, 'a> {
             paths.retain(is_routed);
         }
 
-        Self { judge, connection, source, possible_paths, paths }
+        Self {
+            judge,
+            connection,
+            source,
+            possible_paths,
+            paths,
+        }
     }
 
     /// How the rules would cut it, now or at one of the `expiries`, if they might.
@@ -61,7 +67,10 @@ impl<'j, 'a> Crossing<'j, 'a> {
 
     fn fate(&mut self, time: Timestamp) -> Fate {
         let law = self.judge.present();
-        let traces = |path: &Path| self.packets(path, time).map(|packet| law.tracer.trace(&packet));
+        let traces = |path: &Path| {
+            self.packets(path, time)
+                .map(|packet| law.tracer.trace(&packet))
+        };
         let is_refused_on = |path: &Path| traces(path).iter().any(|trace| trace.is_refused());
 
         let is_known = !self.paths.is_empty();
@@ -71,15 +80,26 @@ impl<'j, 'a> Crossing<'j, 'a> {
 
         let passes = match is_known {
             true => !self.paths.iter().any(is_refused_on),
-            false => traces(&UNKNOWN).iter().all(|trace| trace.verdict() == Some(Verdict::Accept)),
+            false => traces(&UNKNOWN)
+                .iter()
+                .all(|trace| trace.verdict() == Some(Verdict::Accept)),
         };
 
-        if passes && self.keeps_its_treatment(time) { Fate::Allowed } else { Fate::Unsure }
+        if passes && self.keeps_its_treatment(time) {
+            Fate::Allowed
+        } else {
+            Fate::Unsure
+        }
     }
 
     /// Its first packet, a later one and a reply.
     fn packets(&self, path: &Path, time: Timestamp) -> [Packet; 3] {
-        let Connection { protocol, from, translated_to, .. } = self.connection;
+        let Connection {
+            protocol,
+            from,
+            translated_to,
+            ..
+        } = self.connection;
         let first = self.connection.first_packet(Hook::Forward, path, time);
 
         let mut later = first.clone();
@@ -96,8 +116,11 @@ impl<'j, 'a> Crossing<'j, 'a> {
     /// Whether a new connection would be tracked and translated in a way that is known to work.
     fn keeps_its_treatment(&mut self, time: Timestamp) -> bool {
         let present = self.treatment(self.judge.present(), time);
-        let former =
-            self.judge.former().map(|law| self.treatment(law, law.time)).unwrap_or_default();
+        let former = self
+            .judge
+            .former()
+            .map(|law| self.treatment(law, law.time))
+            .unwrap_or_default();
 
         let translates_source = present.translations.iter().any(is_of_the_source);
         let mut lost = former.translations.difference(&present.translations);
@@ -109,7 +132,11 @@ impl<'j, 'a> Crossing<'j, 'a> {
     }
 
     fn treatment(&self, law: &Law<'_>, time: Timestamp) -> Treatment {
-        let paths = if self.paths.is_empty() { &[UNKNOWN][..] } else { &self.paths };
+        let paths = if self.paths.is_empty() {
+            &[UNKNOWN][..]
+        } else {
+            &self.paths
+        };
 
         let mut treatment = Treatment::default();
         for path in paths {
@@ -118,7 +145,10 @@ impl<'j, 'a> Crossing<'j, 'a> {
             let mut as_sent = translated.clone();
             as_sent.translated_to = None;
 
-            for trace in [translated, as_sent].iter().map(|packet| law.tracer.trace(packet)) {
+            for trace in [translated, as_sent]
+                .iter()
+                .map(|packet| law.tracer.trace(packet))
+            {
                 treatment.translations.extend(trace.translations);
                 treatment.is_untracked |= trace.may_be_untracked;
             }
@@ -129,7 +159,9 @@ impl<'j, 'a> Crossing<'j, 'a> {
 
     /// It leaves the ends as they are now, or makes the source one of the gateway's own addresses.
     fn is_known_to_work(&mut self, translation: &Translation) -> bool {
-        let Connection { to, translated_to, .. } = self.connection;
+        let Connection {
+            to, translated_to, ..
+        } = self.connection;
 
         match *translation {
             Translation::Masquerade => true,
@@ -145,5 +177,8 @@ impl<'j, 'a> Crossing<'j, 'a> {
 }
 
 fn is_of_the_source(translation: &Translation) -> bool {
-    matches!(translation, Translation::Masquerade | Translation::Snat { .. })
+    matches!(
+        translation,
+        Translation::Masquerade | Translation::Snat { .. }
+    )
 }

@@ -50,15 +50,30 @@ pub(super) type Path = (Option<String>, Option<String>);
 
 impl Connection {
     pub(super) fn new(protocol: u8, from: SocketAddr, to: SocketAddr) -> Self {
-        Self { protocol, from, to, translated_to: to, is_direction_known: true }
+        Self {
+            protocol,
+            from,
+            to,
+            translated_to: to,
+            is_direction_known: true,
+        }
     }
 
     pub(super) fn of(flow: &Flow) -> Self {
-        Self { translated_to: flow.translated_to, ..Self::new(flow.protocol, flow.from, flow.to) }
+        Self {
+            translated_to: flow.translated_to,
+            ..Self::new(flow.protocol, flow.from, flow.to)
+        }
     }
 
     pub(super) fn first_packet(&self, chain: Hook, path: &Path, time: Timestamp) -> Packet {
-        let Self { protocol, from, to, translated_to, .. } = *self;
+        let Self {
+            protocol,
+            from,
+            to,
+            translated_to,
+            ..
+        } = *self;
         let mut packet = Packet::of_connection(chain, protocol, from, to, translated_to, time);
         (packet.in_interface, packet.out_interface) = path.clone();
 
@@ -73,15 +88,22 @@ impl Connection {
 impl<'a> Law<'a> {
     /// The rules as they are on this host.
     pub(super) fn new(rules: &'a Rules, host: &Host, time: Timestamp) -> anyhow::Result<Self> {
-        Ok(Self { tracer: Tracer::on_host(&rules.set, &rules.lists, &host.containers)?, time })
+        Ok(Self {
+            tracer: Tracer::on_host(&rules.set, &rules.lists, &host.containers)?,
+            time,
+        })
     }
 
     fn trace(&self, connection: &Connection, chain: Hook, path: &Path) -> ruleset::Trace {
-        self.tracer.trace(&connection.first_packet(chain, path, self.time))
+        self.tracer
+            .trace(&connection.first_packet(chain, path, self.time))
     }
 
     fn count_refused(&self, connection: &Connection, chain: Hook, paths: &[Path]) -> usize {
-        paths.iter().filter(|path| self.trace(connection, chain, path).is_refused()).count()
+        paths
+            .iter()
+            .filter(|path| self.trace(connection, chain, path).is_refused())
+            .count()
     }
 }
 
@@ -90,7 +112,13 @@ impl<'a> Judge<'a> {
         let network = Network::read()?;
         let filtered_bridges = network.filtered_bridges();
 
-        Ok(Self { present, former, network, filtered_bridges, routes: Routes::open()? })
+        Ok(Self {
+            present,
+            former,
+            network,
+            filtered_bridges,
+            routes: Routes::open()?,
+        })
     }
 
     pub(super) fn fate(&mut self, connection: &Connection) -> Fate {
@@ -125,7 +153,9 @@ impl<'a> Judge<'a> {
         let chains = self.chains(connection);
 
         self.former.as_ref().is_some_and(|former| {
-            chains.iter().any(|&chain| former.trace(connection, chain, &(None, None)).is_refused())
+            chains
+                .iter()
+                .any(|&chain| former.trace(connection, chain, &(None, None)).is_refused())
         })
     }
 
@@ -139,10 +169,16 @@ impl<'a> Judge<'a> {
             let on_loopback = [(Some("lo".to_owned()), Some("lo".to_owned()))];
             let refuses =
                 |&chain: &Hook| self.present.count_refused(connection, chain, &on_loopback) > 0;
-            return if chains.iter().any(refuses) { Fate::Refused } else { Fate::Allowed };
+            return if chains.iter().any(refuses) {
+                Fate::Refused
+            } else {
+                Fate::Allowed
+            };
         }
 
-        chains.first().map_or(Fate::Allowed, |&chain| self.fate_in(chain, connection))
+        chains
+            .first()
+            .map_or(Fate::Allowed, |&chain| self.fate_in(chain, connection))
     }
 
     fn fate_in(&mut self, chain: Hook, connection: &Connection) -> Fate {
@@ -162,7 +198,11 @@ impl<'a> Judge<'a> {
             _ if paths.is_empty() => Fate::Unsure,
             0 => Fate::Allowed,
             some if some < paths.len() => Fate::Unsure,
-            all if self.former.as_ref().is_some_and(|former| refused_by(former) == all) => {
+            all if self
+                .former
+                .as_ref()
+                .is_some_and(|former| refused_by(former) == all) =>
+            {
                 Fate::Unsure
             }
             _ => Fate::Refused,
@@ -196,11 +236,17 @@ impl<'a> Judge<'a> {
         match chain {
             Hook::Input => {
                 let arrivals = self.interfaces_between(connection.to.ip(), from);
-                arrivals.into_iter().map(|name| (Some(name), None)).collect()
+                arrivals
+                    .into_iter()
+                    .map(|name| (Some(name), None))
+                    .collect()
             }
             Hook::Output => {
                 let departures = self.interfaces_between(from, to);
-                departures.into_iter().map(|name| (None, Some(name))).collect()
+                departures
+                    .into_iter()
+                    .map(|name| (None, Some(name)))
+                    .collect()
             }
             _ => {
                 let departure = self.route(to, None);
@@ -208,7 +254,9 @@ impl<'a> Judge<'a> {
                     true => self.interfaces_between(connection.to.ip(), from),
                     false => self.route(from, None).into_iter().collect(),
                 };
-                let routed = arrivals.into_iter().map(|name| (Some(name), departure.clone()));
+                let routed = arrivals
+                    .into_iter()
+                    .map(|name| (Some(name), departure.clone()));
 
                 let is_translated = connection.to.ip() != to;
                 let bridges = self
@@ -231,7 +279,10 @@ impl<'a> Judge<'a> {
         let mut names: Vec<String> = real.map(|link| link.name.clone()).collect();
 
         if !names.is_empty() && !is_link_local(peer) {
-            names.extend(self.route(peer, Some(own)).filter(|name| !names.contains(name)));
+            names.extend(
+                self.route(peer, Some(own))
+                    .filter(|name| !names.contains(name)),
+            );
         }
         names
     }

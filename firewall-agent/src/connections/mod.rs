@@ -27,7 +27,10 @@ use crate::shelf::Rules;
 #[derive(Clone, Copy)]
 pub(crate) enum Occasion<'a> {
     /// The rules are committed in place of `former`.
-    Commit { former: Option<&'a Rules>, keep_connections: bool },
+    Commit {
+        former: Option<&'a Rules>,
+        keep_connections: bool,
+    },
     /// Rules have expired, the first of them at this time.
     Expiry(Timestamp),
     /// The agent has started, perhaps after one that ended connections by their marks.
@@ -46,7 +49,10 @@ impl fmt::Display for Tally {
         write!(formatter, "connections ended: {}", self.ended)?;
         if self.unsure > 0 {
             let unsure = self.unsure;
-            write!(formatter, "; left open, as their direction or interface is unknown: {unsure}")?;
+            write!(
+                formatter,
+                "; left open, as their direction or interface is unknown: {unsure}"
+            )?;
         }
 
         Ok(())
@@ -61,7 +67,9 @@ pub(crate) fn settle(rules: &Rules, occasion: Occasion<'_>, host: &Host) -> anyh
         Occasion::Expiry(time) => (Some(rules), time - SignedDuration::from_secs(1)),
         Occasion::Start => (None, now),
     };
-    let former = former.map(|rules| Law::new(rules, host, former_time)).transpose()?;
+    let former = former
+        .map(|rules| Law::new(rules, host, former_time))
+        .transpose()?;
     let mut judge = Judge::new(Law::new(rules, host, now)?, former)?;
 
     // Returns whether the connection is to be ended from now on, if that is to change.
@@ -80,7 +88,9 @@ pub(crate) fn settle(rules: &Rules, occasion: Occasion<'_>, host: &Host) -> anyh
         }
 
         let is_spared = match occasion {
-            Occasion::Commit { keep_connections, .. } => keep_connections,
+            Occasion::Commit {
+                keep_connections, ..
+            } => keep_connections,
             Occasion::Expiry(_) => judge.was_refused(connection),
             Occasion::Start => false,
         };
@@ -96,8 +106,10 @@ pub(crate) fn settle(rules: &Rules, occasion: Occasion<'_>, host: &Host) -> anyh
         let connection = origins.take(&flow);
         changes.extend(decide(&connection, Some(&flow)).map(|ended| (flow, ended)));
     })?;
-    let untracked: Vec<Connection> =
-        origins.rest().filter(|connection| decide(connection, None).is_some()).collect();
+    let untracked: Vec<Connection> = origins
+        .rest()
+        .filter(|connection| decide(connection, None).is_some())
+        .collect();
 
     // One that cannot be ended must not spare the others.
     let mut conntrack = Conntrack::open()?;
@@ -105,7 +117,10 @@ pub(crate) fn settle(rules: &Rules, occasion: Occasion<'_>, host: &Host) -> anyh
     for (flow, ended) in changes {
         outcome = outcome.and(conntrack.set_ended(&flow, ended));
     }
-    for Connection { protocol, from, to, .. } in untracked {
+    for Connection {
+        protocol, from, to, ..
+    } in untracked
+    {
         outcome = outcome.and(conntrack.add(protocol, from, to, true));
     }
 
@@ -118,16 +133,23 @@ pub(crate) fn settle(rules: &Rules, occasion: Occasion<'_>, host: &Host) -> anyh
 /// Rules on trial end nothing. Of `confirmed` rules no commit will come, so what they refuse is
 /// left out.
 pub(crate) fn adopt(confirmed: Option<&Rules>, host: &Host) -> anyhow::Result<()> {
-    let law = confirmed.map(|rules| Law::new(rules, host, Timestamp::now())).transpose()?;
+    let law = confirmed
+        .map(|rules| Law::new(rules, host, Timestamp::now()))
+        .transpose()?;
     let mut judge = law.map(|law| Judge::new(law, None)).transpose()?;
 
     let is_allowed = |connection: &Connection| {
-        judge.as_mut().is_none_or(|judge| judge.fate(connection) != Fate::Refused)
+        judge
+            .as_mut()
+            .is_none_or(|judge| judge.fate(connection) != Fate::Refused)
     };
     let open = Origins::read()?.rest().filter(is_allowed);
 
     let mut conntrack = Conntrack::open()?;
-    for Connection { protocol, from, to, .. } in open.chain(own_connections(host)?) {
+    for Connection {
+        protocol, from, to, ..
+    } in open.chain(own_connections(host)?)
+    {
         conntrack.add(protocol, from, to, false)?;
     }
 
@@ -140,8 +162,15 @@ fn own_connections(host: &Host) -> io::Result<Vec<Connection>> {
     let mut routes = Routes::open()?;
 
     let mut connections = Vec::new();
-    for socket in sockets::listening()?.iter().filter(|socket| own.contains(&socket.inode)) {
-        for node in host.smc.iter().filter(|node| node.is_ipv4() == socket.local.is_ipv4()) {
+    for socket in sockets::listening()?
+        .iter()
+        .filter(|socket| own.contains(&socket.inode))
+    {
+        for node in host
+            .smc
+            .iter()
+            .filter(|node| node.is_ipv4() == socket.local.is_ipv4())
+        {
             let source = routes.to(node.ip(), None).source;
             let from = source.map(|source| SocketAddr::new(source, socket.local.port()));
             connections.extend(from.map(|from| Connection::new(UDP, from, *node)));
@@ -162,13 +191,25 @@ fn each_flow(visit: impl FnMut(Flow)) -> io::Result<()> {
 
 /// Whether a lock-out guard keeps it open, whatever the rules say.
 fn is_guarded(connection: &Connection, host: &Host, judge: &mut Judge<'_>) -> bool {
-    let Connection { protocol, from, to, translated_to, .. } = *connection;
+    let Connection {
+        protocol,
+        from,
+        to,
+        translated_to,
+        ..
+    } = *connection;
     let is_served = match protocol {
-        UDP if [from, to, translated_to].iter().any(|end| host.smc.contains(end)) => return true,
-        UDP => host.smc_ports.contains(&to.port()),
-        TCP if to.port() == host.ssh_port || host.sshd_ports.contains(&to.port()) => {
-            host.failsafe_ssh.iter().any(|sources| sources.contains(&from.ip()))
+        UDP if [from, to, translated_to]
+            .iter()
+            .any(|end| host.smc.contains(end)) =>
+        {
+            return true;
         }
+        UDP => host.smc_ports.contains(&to.port()),
+        TCP if to.port() == host.ssh_port || host.sshd_ports.contains(&to.port()) => host
+            .failsafe_ssh
+            .iter()
+            .any(|sources| sources.contains(&from.ip())),
         _ => false,
     };
 

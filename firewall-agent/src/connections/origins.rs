@@ -14,23 +14,36 @@ pub(super) struct Origins(HashMap<(u8, [SocketAddr; 2]), Connection>);
 
 impl Origins {
     pub(super) fn read() -> io::Result<Self> {
-        let listening = sockets::listening()?.into_iter().filter(|socket| socket.protocol == TCP);
+        let listening = sockets::listening()?
+            .into_iter()
+            .filter(|socket| socket.protocol == TCP);
         let served: HashSet<u16> = listening.map(|socket| socket.local.port()).collect();
         let ephemeral = kernel::ephemeral_ports();
 
         let mut origins = HashMap::new();
-        for Socket { protocol, local, remote, .. } in sockets::connected()? {
+        for Socket {
+            protocol,
+            local,
+            remote,
+            ..
+        } in sockets::connected()?
+        {
             let outbound = Connection::new(protocol, local, remote);
             let connection = match protocol {
                 TCP if served.contains(&local.port()) => outbound.reversed(),
                 _ if ephemeral.contains(&local.port()) => outbound,
                 // A client that chose its port, or a server that has stopped listening.
-                TCP => Connection { is_direction_known: false, ..outbound },
+                TCP => Connection {
+                    is_direction_known: false,
+                    ..outbound
+                },
                 _ => continue,
             };
 
             // A connection to the host itself has two sockets.
-            let known = origins.entry(key(protocol, local, remote)).or_insert(connection);
+            let known = origins
+                .entry(key(protocol, local, remote))
+                .or_insert(connection);
             if !known.is_direction_known {
                 *known = connection;
             }
@@ -42,7 +55,10 @@ impl Origins {
     /// The connection that a tracked flow stands for, which is then no longer among the [`Self::rest`].
     pub(super) fn take(&mut self, flow: &Flow) -> Connection {
         let tracked = Connection::of(flow);
-        let at_either_end = [(flow.from, flow.to), (flow.translated_from, flow.translated_to)];
+        let at_either_end = [
+            (flow.from, flow.to),
+            (flow.translated_from, flow.translated_to),
+        ];
         let own = at_either_end.map(|(from, to)| self.0.remove(&key(flow.protocol, from, to)));
 
         // Tracking has seen a TCP connection begin, unless it says otherwise. Of UDP it cannot know.
@@ -50,7 +66,10 @@ impl Origins {
         match own.into_iter().flatten().next() {
             _ if is_translated || flow.protocol == TCP && !flow.was_picked_up => tracked,
             Some(by_its_socket) => by_its_socket,
-            None => Connection { is_direction_known: !flow.was_picked_up, ..tracked },
+            None => Connection {
+                is_direction_known: !flow.was_picked_up,
+                ..tracked
+            },
         }
     }
 

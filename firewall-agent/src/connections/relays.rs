@@ -39,13 +39,19 @@ pub(crate) fn relayed(
     host: &Host,
 ) -> anyhow::Result<Option<Relayed>> {
     let now = Timestamp::now();
-    let former = confirmed.map(|rules| Law::new(rules, host, now)).transpose()?;
+    let former = confirmed
+        .map(|rules| Law::new(rules, host, now))
+        .transpose()?;
     let mut judge = Judge::new(Law::new(staged, host, now)?, former)?;
     let expiries = coming_expiries(staged, now);
 
     // Others may know the SMC by another address. The SMC tells which of these are its peers.
     let is_the_smcs = |port: u16| host.smc.iter().any(|node| node.port() == port);
-    let mut relayed = Relayed { version, sources: BTreeSet::new(), cut: BTreeMap::new() };
+    let mut relayed = Relayed {
+        version,
+        sources: BTreeSet::new(),
+        cut: BTreeMap::new(),
+    };
     each_flow(|flow| {
         let tracked = Connection::of(&flow);
         let (connection, source) = match flow.protocol {
@@ -74,7 +80,11 @@ pub(crate) fn relayed(
 
 /// The last times at which some of the rules will expire.
 fn coming_expiries(rules: &Rules, now: Timestamp) -> Vec<Timestamp> {
-    let coming = rules.set.expiries().into_iter().filter(|expiry| *expiry > now);
+    let coming = rules
+        .set
+        .expiries()
+        .into_iter()
+        .filter(|expiry| *expiry > now);
 
     coming.rev().take(MAX_EXPIRIES).collect()
 }

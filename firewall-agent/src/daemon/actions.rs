@@ -20,9 +20,10 @@ impl Daemon {
             tracing::debug!(?action, ?result, took = ?started.elapsed());
             if let Action::Load(_) = action {
                 let is_news = self.load_error != result.clone().err();
-                if let (Err(why), true) =
-                    (&result, is_news && self.host.wanted() == self.shelf.ledger().confirmed)
-                {
+                if let (Err(why), true) = (
+                    &result,
+                    is_news && self.host.wanted() == self.shelf.ledger().confirmed,
+                ) {
                     self.events.say(
                         Kind::Error,
                         Severity::Critical,
@@ -53,9 +54,15 @@ impl Daemon {
             }
             Action::Save(ledger) => self.shelf.save(ledger),
             Action::Load(version) => {
-                let rules = version.map(|version| self.shelf.get(version.rules)).transpose()?;
+                let rules = version
+                    .map(|version| self.shelf.get(version.rules))
+                    .transpose()?;
                 let is_confirmed = version == self.shelf.ledger().confirmed;
-                let purpose = if is_confirmed { Purpose::Confirmed } else { Purpose::Trial };
+                let purpose = if is_confirmed {
+                    Purpose::Confirmed
+                } else {
+                    Purpose::Trial
+                };
                 self.table.load(rules.as_ref(), purpose).await?;
                 self.events.name_rules_by(self.table.program());
                 Ok(())
@@ -69,7 +76,10 @@ impl Daemon {
                 let committed = format!("committed the rules {}", version.rules.short());
                 let rules = self.shelf.get(version.rules)?;
                 let former = self.shelf.confirmed();
-                let occasion = Occasion::Commit { former: former.as_deref(), keep_connections };
+                let occasion = Occasion::Commit {
+                    former: former.as_deref(),
+                    keep_connections,
+                };
                 match connections::settle(&rules, occasion, &self.table.host()) {
                     Ok(tally) => self.events.say(
                         Kind::Apply,
@@ -126,7 +136,9 @@ impl Daemon {
         let (shared, smc) = (self.shared.clone(), self.table.local().route.smc.clone());
         self.witnessing = tokio::task::JoinSet::new();
         self.witnessing.spawn(async move {
-            let reached = health::prove(&shared.credentials.dialer(), &smc, &[]).await.is_ok();
+            let reached = health::prove(&shared.credentials.dialer(), &smc, &[])
+                .await
+                .is_ok();
             Proof { serial, reached }
         });
     }
@@ -142,7 +154,9 @@ impl Daemon {
         self.proofs.spawn(async move {
             (
                 version,
-                health::prove(&shared.credentials.dialer(), &smc, &checks).await.map_err(in_words),
+                health::prove(&shared.credentials.dialer(), &smc, &checks)
+                    .await
+                    .map_err(in_words),
             )
         });
     }

@@ -19,7 +19,12 @@ impl Daemon {
     pub(super) fn follow_survey(&mut self) {
         let survey = self.shared.survey.borrow().clone();
 
-        for trouble in survey.facts.troubles.iter().filter(|new| !self.troubles.contains(new)) {
+        for trouble in survey
+            .facts
+            .troubles
+            .iter()
+            .filter(|new| !self.troubles.contains(new))
+        {
             self.events.say(Kind::Error, Severity::Error, trouble);
         }
         self.troubles = survey.facts.troubles;
@@ -40,11 +45,14 @@ impl Daemon {
         let local = self.table.local();
         let needs_the_time = !local.clock.is_certain() && local.bans.some_expire();
         let may_ask = self.shared.disconnected.lock().is_none()
-            && self.asked_the_time.is_none_or(|asked| asked.elapsed() > ASK_AGAIN_AFTER);
+            && self
+                .asked_the_time
+                .is_none_or(|asked| asked.elapsed() > ASK_AGAIN_AFTER);
         if needs_the_time && may_ask {
             let (shared, nodes) = (self.shared.clone(), local.route.smc.clone());
             self.asked_the_time = Some(Instant::now());
-            self.times.spawn(async move { shared.ask_the_time(&nodes).await });
+            self.times
+                .spawn(async move { shared.ask_the_time(&nodes).await });
         }
 
         self.end_expired();
@@ -65,16 +73,24 @@ impl Daemon {
     /// Ends the connections that only a rule allowed which has now expired.
     fn end_expired(&mut self) {
         let now = Timestamp::now();
-        let Some(rules) = self.confirmed_in_force() else { return };
+        let Some(rules) = self.confirmed_in_force() else {
+            return;
+        };
 
         let since = std::mem::replace(&mut self.expiries_checked, now);
         let is_new = |expiry: &&Timestamp| since < **expiry && **expiry <= now;
-        let Some(&expiry) = self.table.expiries().iter().find(is_new) else { return };
+        let Some(&expiry) = self.table.expiries().iter().find(is_new) else {
+            return;
+        };
 
         match connections::settle(&rules, Occasion::Expiry(expiry), &self.table.host()) {
             Ok(tally) if tally.ended + tally.unsure == 0 => {}
             Ok(tally) => {
-                self.events.say(Kind::Apply, Severity::Info, &format!("a rule expired; {tally}"));
+                self.events.say(
+                    Kind::Apply,
+                    Severity::Info,
+                    &format!("a rule expired; {tally}"),
+                );
             }
             Err(error) => {
                 let message = format!("a rule expired, but cannot end its connections: {error:#}");
@@ -85,7 +101,9 @@ impl Daemon {
 
     /// Keeps ended what an earlier agent ended.
     pub(super) fn take_over_ended(&mut self) {
-        let Some(rules) = self.confirmed_in_force() else { return };
+        let Some(rules) = self.confirmed_in_force() else {
+            return;
+        };
 
         if let Err(error) = connections::settle(&rules, Occasion::Start, &self.table.host()) {
             tracing::warn!("cannot look at the open connections: {error:#}");

@@ -111,7 +111,11 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     daemon.take_over_ended();
     daemon.publish(true);
     let _admin_socket = AdminSocket::start(&space, &Access::socket_folder(directory))?;
-    let uplink = tokio::spawn(uplink::run(daemon.shared.clone(), daemon.settings.clone(), space));
+    let uplink = tokio::spawn(uplink::run(
+        daemon.shared.clone(),
+        daemon.settings.clone(),
+        space,
+    ));
 
     let mut reports = interval(daemon.settings.report_interval.0);
     reports.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -120,7 +124,15 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     let (one, a_question) = (Query::all().count(1), Query::of_type(QUESTION).count(1));
     let is_enrolled_anew = loop {
         let now = daemon.started.elapsed();
-        let Daemon { system, proofs, witnessing, times, table, host, .. } = &mut daemon;
+        let Daemon {
+            system,
+            proofs,
+            witnessing,
+            times,
+            table,
+            host,
+            ..
+        } = &mut daemon;
         // In this order, a lease's renewal comes before its deadline, and a repair before an answer.
         let wake = tokio::select! {
             biased;
@@ -142,7 +154,9 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
         }
         daemon.handle(wake).await?;
     };
-    daemon.host.give_up("the agent was stopped before the outcome came");
+    daemon
+        .host
+        .give_up("the agent was stopped before the outcome came");
     daemon.act().await;
     daemon.events.stop();
     uplink.abort();
@@ -171,7 +185,9 @@ impl Daemon {
                 &format!("cannot watch the table for changes: {error}"),
             ),
         }
-        damage.iter().for_each(|damage| events.say(Kind::Error, Severity::Error, damage));
+        damage
+            .iter()
+            .for_each(|damage| events.say(Kind::Error, Severity::Error, damage));
         let shared = Shared {
             firewall: identity.firewall.clone(),
             credentials: Credentials::new(directory, identity)?,
@@ -195,7 +211,10 @@ impl Daemon {
             system,
             started: Instant::now(),
             host: Host::new(shelf.ledger()),
-            announced: Standing { confirmed: shelf.ledger().confirmed, ..Standing::default() },
+            announced: Standing {
+                confirmed: shelf.ledger().confirmed,
+                ..Standing::default()
+            },
             shelf,
             table,
             events,
@@ -278,14 +297,20 @@ impl Daemon {
             answer.labels.clone_from(&question.labels);
             self.system.write(CONTROL, [answer], Timeout::ZERO).await?;
         }
-        let on_trial =
-            self.announced.trial.as_ref().filter(|(_, phase)| !matches!(phase, Phase::Failed(_)));
+        let on_trial = self
+            .announced
+            .trial
+            .as_ref()
+            .filter(|(_, phase)| !matches!(phase, Phase::Failed(_)));
         self.shelf.tidy(on_trial.map(|(version, _)| version.rules));
         Ok(())
     }
 
     fn receive(&mut self, entry: &Entry) {
-        match (entry.type_name.as_str(), Order::deserialize(&entry.value["order"])) {
+        match (
+            entry.type_name.as_str(),
+            Order::deserialize(&entry.value["order"]),
+        ) {
             (SETTINGS_TYPE, Ok(order)) => {
                 self.host.obey(order, self.started.elapsed());
                 if self.host.standing().trial == Some((order.version(), Phase::Checking))
@@ -327,8 +352,9 @@ impl Daemon {
         self.act().await;
         self.repaired_at = Some(Instant::now());
 
-        let is_overrun_news =
-            self.overrun_reported_at.is_none_or(|last| last.elapsed() > BETWEEN_OVERRUNS);
+        let is_overrun_news = self
+            .overrun_reported_at
+            .is_none_or(|last| last.elapsed() > BETWEEN_OVERRUNS);
         let what = match drift {
             Drift::Changed(what) => what,
             Drift::Unknown if is_overrun_news => {
@@ -337,8 +363,16 @@ impl Daemon {
             }
             Drift::Unknown => return,
         };
-        let outcome = if self.host.is_loaded() { "repaired" } else { "the repair failed" };
-        self.events.say(Kind::Drift, Severity::Warning, &format!("{what}; {outcome}"));
+        let outcome = if self.host.is_loaded() {
+            "repaired"
+        } else {
+            "the repair failed"
+        };
+        self.events.say(
+            Kind::Drift,
+            Severity::Warning,
+            &format!("{what}; {outcome}"),
+        );
     }
 
     async fn follow_suspension(&mut self) {
@@ -354,15 +388,22 @@ impl Daemon {
         self.host.set_suspended(suspended);
         self.table.distrust();
         match suspended {
-            true => self.events.say(Kind::Suspended, Severity::Warning, "suspended at the console"),
-            false => self.events.say(Kind::Resumed, Severity::Info, "resumed at the console"),
+            true => self.events.say(
+                Kind::Suspended,
+                Severity::Warning,
+                "suspended at the console",
+            ),
+            false => self
+                .events
+                .say(Kind::Resumed, Severity::Info, "resumed at the console"),
         }
     }
 
     /// What cannot be stored still takes effect, and the SMC or DNS gives it again after a restart.
     fn store(&self, file: &str, content: &impl serde::Serialize) {
         if let Err(error) = state::write(&self.directory.join(file), content) {
-            self.events.say(Kind::Error, Severity::Error, &format!("{error:#}"));
+            self.events
+                .say(Kind::Error, Severity::Error, &format!("{error:#}"));
         }
     }
 }

@@ -16,7 +16,11 @@ impl Daemon {
             |relayed: &&Relayed| standing.trial == Some((relayed.version, Phase::Staged));
         let relayed = self.relayed.as_ref().filter(is_staged).cloned();
         let survey = self.shared.survey.borrow();
-        let others = survey.facts.firewalls.iter().filter(|other| !other.container_engine);
+        let others = survey
+            .facts
+            .firewalls
+            .iter()
+            .filter(|other| !other.container_engine);
 
         self.shared.status.send_if_modified(|status| {
             let current = Status {
@@ -46,8 +50,9 @@ impl Daemon {
             if rule.unlogged {
                 self.events.skipped(&rule, packets);
             } else {
-                *hits.entry(hit_name(&rule.origin, &rule.chain, &rule.rule)).or_default() +=
-                    packets;
+                *hits
+                    .entry(hit_name(&rule.origin, &rule.chain, &rule.rule))
+                    .or_default() += packets;
             }
         }
         self.shared.status.send_if_modified(|_| !hits.is_empty());

@@ -61,7 +61,10 @@ impl Collector {
         let ((sender, queue), common) = (mpsc::sync_channel(QUEUE), Arc::<Common>::default());
         let (log, failure) = Log::bind(settings.nflog_group)
             .map_or_else(|error| (None, Some(error)), |log| (Some(log), None));
-        let eve = settings.suricata.as_ref().map(|path| Eve::new(path, spool.cursor()));
+        let eve = settings
+            .suricata
+            .as_ref()
+            .map(|path| Eve::new(path, spool.cursor()));
         let gatherer = Gatherer {
             firewall: firewall.to_owned(),
             common: common.clone(),
@@ -70,8 +73,15 @@ impl Collector {
             eve,
             spool,
         };
-        let thread = thread::Builder::new().name("events".to_owned()).spawn(|| gatherer.run())?;
-        let collector = Self { firewall: firewall.to_owned(), queue: sender, common, thread };
+        let thread = thread::Builder::new()
+            .name("events".to_owned())
+            .spawn(|| gatherer.run())?;
+        let collector = Self {
+            firewall: firewall.to_owned(),
+            queue: sender,
+            common,
+            thread,
+        };
         if let Some(error) = failure {
             let message = format!(
                 "cannot read nflog group {}, so no packets are reported: {error}",
@@ -80,7 +90,11 @@ impl Collector {
             collector.say(Kind::Error, Severity::Error, &message);
         }
         if let Some(trouble) = suricata_trouble(settings.suricata.as_deref()) {
-            collector.say(Kind::Error, Severity::Warning, &format!("{trouble}; waiting for it"));
+            collector.say(
+                Kind::Error,
+                Severity::Warning,
+                &format!("{trouble}; waiting for it"),
+            );
         }
         Ok(collector)
     }
@@ -98,7 +112,11 @@ impl Collector {
     /// So many of a rule's packets were over the kernel's rate limit for logging.
     pub(crate) fn skipped(&self, rule: &Counted, packets: u64) {
         self.add(by_rule(
-            skipped(&self.firewall, packets, "packets were over the logging rate"),
+            skipped(
+                &self.firewall,
+                packets,
+                "packets were over the logging rate",
+            ),
             rule,
         ));
     }
@@ -173,11 +191,23 @@ impl Gatherer {
 }
 
 fn skipped(firewall: &str, count: u64, what: &str) -> Event {
-    Event { count, ..Event::new(firewall, Kind::Skipped, Severity::Warning, Timestamp::now()) }
-        .saying(&format!("{count} {what}"))
+    Event {
+        count,
+        ..Event::new(firewall, Kind::Skipped, Severity::Warning, Timestamp::now())
+    }
+    .saying(&format!("{count} {what}"))
 }
 
 fn by_rule(event: Event, rule: &Counted) -> Event {
-    let group = if let Origin::Group(group) = &rule.origin { Some(group.clone()) } else { None };
-    Event { rule: Some(rule.rule.clone()), chain: Some(rule.chain.clone()), group, ..event }
+    let group = if let Origin::Group(group) = &rule.origin {
+        Some(group.clone())
+    } else {
+        None
+    };
+    Event {
+        rule: Some(rule.rule.clone()),
+        chain: Some(rule.chain.clone()),
+        group,
+        ..event
+    }
 }

@@ -36,8 +36,17 @@ impl Packets {
     /// A packet that no rule of ours logged is another program's, which shares our nflog group.
     pub(super) fn add(&mut self, packet: &Logged<'_>, rule: Option<&Counted>, now: Timestamp) {
         let Some(rule) = rule else { return };
-        let Logged { prefix, from, to, protocol, port, .. } = *packet;
-        let is_refused = rule.verdict.is_some_and(|verdict| verdict != Verdict::Accept);
+        let Logged {
+            prefix,
+            from,
+            to,
+            protocol,
+            port,
+            ..
+        } = *packet;
+        let is_refused = rule
+            .verdict
+            .is_some_and(|verdict| verdict != Verdict::Accept);
         let was_ended = rule.origin == Origin::Builtin && rule.rule == "ended";
         if is_refused && !was_ended && rule.chain != "output" && self.attempts.include(packet) {
             self.scans.add(from, to, (protocol, port), now);
@@ -53,8 +62,10 @@ impl Packets {
                 let verdict = rule
                     .verdict
                     .map(|verdict| format!("{}{verdict}", if rule.audit { "would-" } else { "" }));
-                let event =
-                    by_rule(Event::new(&self.firewall, Kind::Packet, Severity::Info, now), rule);
+                let event = by_rule(
+                    Event::new(&self.firewall, Kind::Packet, Severity::Info, now),
+                    rule,
+                );
                 let event = Event {
                     from: Some(from),
                     to: Some(to),
@@ -72,11 +83,13 @@ impl Packets {
         events.sort_by_key(|event| event.time);
         events.extend(self.scans.take_alerts(&self.firewall, now));
         let left_out = std::mem::take(&mut self.left_out);
-        events.extend(
-            (left_out > 0).then(|| {
-                skipped(&self.firewall, left_out, "packets were of too many kinds to list")
-            }),
-        );
+        events.extend((left_out > 0).then(|| {
+            skipped(
+                &self.firewall,
+                left_out,
+                "packets were of too many kinds to list",
+            )
+        }));
         events
     }
 }

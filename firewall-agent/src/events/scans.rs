@@ -27,7 +27,9 @@ pub(super) struct Attempts {
 
 impl Attempts {
     pub(super) fn on_this_host() -> Self {
-        Self { ephemeral: kernel::ephemeral_ports() }
+        Self {
+            ephemeral: kernel::ephemeral_ports(),
+        }
     }
 
     pub(super) fn include(&self, packet: &Logged<'_>) -> bool {
@@ -95,7 +97,9 @@ impl Scans {
                 rule: Some(name.to_owned()),
                 ..Event::new(firewall, Kind::Alert, Severity::Warning, now)
             };
-            event.saying(&format!("{name}: {THRESHOLD} or more {what} within a minute"))
+            event.saying(&format!(
+                "{name}: {THRESHOLD} or more {what} within a minute"
+            ))
         };
         self.found.drain(..).map(alert).collect()
     }
@@ -128,7 +132,10 @@ mod tests {
             .collect();
         assert_eq!(
             alerts,
-            [(address(1), "port scan".to_owned()), (address(2), "sweep".to_owned())]
+            [
+                (address(1), "port scan".to_owned()),
+                (address(2), "sweep".to_owned())
+            ]
         );
     }
 }

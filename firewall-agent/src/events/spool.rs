@@ -108,18 +108,36 @@ impl Spool {
         let mut queue = self.queue.lock();
         for events in events.chunks(BATCH) {
             queue.last_number += 1;
-            let name =
-                format!("{:016}-{}-{:016x}", queue.last_number, events.len(), fastrand::u64(..));
-            let (path, batch) = (self.path(&name), Batch { events: events.to_vec(), cursor });
+            let name = format!(
+                "{:016}-{}-{:016x}",
+                queue.last_number,
+                events.len(),
+                fastrand::u64(..)
+            );
+            let (path, batch) = (
+                self.path(&name),
+                Batch {
+                    events: events.to_vec(),
+                    cursor,
+                },
+            );
             let written = state::write(&path, &batch)
                 .and_then(|()| Ok(path.metadata()?.len().next_multiple_of(BLOCK)));
             match written {
                 Ok(bytes) => {
                     queue.bytes += bytes;
-                    queue.batches.push_back(Place { name, bytes, unwritten: None });
+                    queue.batches.push_back(Place {
+                        name,
+                        bytes,
+                        unwritten: None,
+                    });
                 }
                 Err(_)
-                    if queue.batches.iter().filter(|place| place.unwritten.is_some()).count()
+                    if queue
+                        .batches
+                        .iter()
+                        .filter(|place| place.unwritten.is_some())
+                        .count()
                         < MAX_UNWRITTEN =>
                 {
                     queue.batches.push_back(Place {
@@ -152,7 +170,11 @@ impl Spool {
 
     pub(crate) fn remove(&self, name: &str, delivered: bool) {
         let mut queue = self.queue.lock();
-        if queue.batches.front().is_some_and(|place| place.name == name) {
+        if queue
+            .batches
+            .front()
+            .is_some_and(|place| place.name == name)
+        {
             self.drop_oldest(&mut queue, delivered);
         }
     }
@@ -160,7 +182,11 @@ impl Spool {
     /// How many events were lost. It waits until the spool drains, so that the count is not lost too.
     pub(super) fn take_lost(&self) -> u64 {
         let mut queue = self.queue.lock();
-        if queue.batches.is_empty() { std::mem::take(&mut queue.lost) } else { 0 }
+        if queue.batches.is_empty() {
+            std::mem::take(&mut queue.lost)
+        } else {
+            0
+        }
     }
 
     fn read_oldest(&self) -> Option<(String, Vec<Entry>)> {
@@ -168,8 +194,10 @@ impl Spool {
         loop {
             let place = queue.batches.front()?;
             let events = self.events_of(place).unwrap_or_default();
-            let mut entries: Vec<Entry> =
-                events.iter().filter_map(|event| Entry::encode(event::TYPE, event).ok()).collect();
+            let mut entries: Vec<Entry> = events
+                .iter()
+                .filter_map(|event| Entry::encode(event::TYPE, event).ok())
+                .collect();
             if let Some(first) = entries.first_mut() {
                 first.key = Some(place.name.clone());
                 return Some((place.name.clone(), entries));
@@ -186,7 +214,9 @@ impl Spool {
     }
 
     fn drop_oldest(&self, queue: &mut Queue, delivered: bool) {
-        let Some(place) = queue.batches.pop_front() else { return };
+        let Some(place) = queue.batches.pop_front() else {
+            return;
+        };
         if !delivered {
             queue.lost += self
                 .events_of(&place)
@@ -204,7 +234,10 @@ impl Spool {
 }
 
 fn stands_for(events: &[Event]) -> u64 {
-    events.iter().map(|event| event.count).fold(0, u64::saturating_add)
+    events
+        .iter()
+        .map(|event| event.count)
+        .fold(0, u64::saturating_add)
 }
 
 fn part(name: &str, place: usize) -> Option<u64> {
@@ -225,13 +258,21 @@ mod tests {
             spool.add(
                 &[Event {
                     count,
-                    ..Event::new("A", Kind::Packet, Severity::Info, jiff::Timestamp::UNIX_EPOCH)
+                    ..Event::new(
+                        "A",
+                        Kind::Packet,
+                        Severity::Info,
+                        jiff::Timestamp::UNIX_EPOCH,
+                    )
                 }],
                 None,
             );
         }
         let reopened = Spool::open(folder.path(), 3 * BLOCK).unwrap();
-        assert_eq!(reopened.read_oldest().unwrap().0, spool.read_oldest().unwrap().0);
+        assert_eq!(
+            reopened.read_oldest().unwrap().0,
+            spool.read_oldest().unwrap().0
+        );
         let mut kept = Vec::new();
         while let Some((name, entries)) = spool.read_oldest() {
             kept.push(entries[0].decode::<Event>().unwrap().count);

@@ -76,7 +76,10 @@ impl Record {
 /// Why no alerts can come, if that is so for now.
 pub(crate) fn trouble(path: Option<&Path>) -> Option<String> {
     let error = File::open(path?).err()?;
-    Some(format!("cannot read Suricata's {}: {error}", path?.display()))
+    Some(format!(
+        "cannot read Suricata's {}: {error}",
+        path?.display()
+    ))
 }
 
 impl Eve {
@@ -112,8 +115,18 @@ impl Eve {
             && let Ok(metadata) = file.metadata()
             && (self.file.is_none() || metadata.ino() != self.cursor.inode && metadata.len() > 0)
         {
-            let offset = if metadata.ino() == self.cursor.inode { self.cursor.offset } else { 0 };
-            (self.file, self.cursor) = (Some(file), Cursor { inode: metadata.ino(), offset });
+            let offset = if metadata.ino() == self.cursor.inode {
+                self.cursor.offset
+            } else {
+                0
+            };
+            (self.file, self.cursor) = (
+                Some(file),
+                Cursor {
+                    inode: metadata.ino(),
+                    offset,
+                },
+            );
         }
         (!alerts.is_empty()).then_some((alerts, self.cursor))
     }
@@ -128,8 +141,11 @@ impl Eve {
         let (mut reader, mut line, mut alerts) = (BufReader::new(file), Vec::new(), Vec::new());
         while alerts.len() < BATCH && self.cursor.offset < end.min(length) {
             line.clear();
-            let read =
-                reader.by_ref().take(MAX_LINE).read_until(b'\n', &mut line).unwrap_or(0) as u64;
+            let read = reader
+                .by_ref()
+                .take(MAX_LINE)
+                .read_until(b'\n', &mut line)
+                .unwrap_or(0) as u64;
             if !line.ends_with(b"\n") && read < MAX_LINE {
                 break;
             }
@@ -147,8 +163,18 @@ fn alert(line: &[u8], firewall: &str, attempts: &Attempts) -> Option<Event> {
         .filter(|line| line.contains("\"signature\""))?;
     let record: Record = serde_json::from_str(line).ok()?;
     let reply = record.is_reply(attempts);
-    let Record { timestamp, src_ip, dest_ip, dest_port, proto, alert, .. } = record;
-    let time = timestamp.and_then(|time| time.parse().ok()).unwrap_or_else(Timestamp::now);
+    let Record {
+        timestamp,
+        src_ip,
+        dest_ip,
+        dest_port,
+        proto,
+        alert,
+        ..
+    } = record;
+    let time = timestamp
+        .and_then(|time| time.parse().ok())
+        .unwrap_or_else(Timestamp::now);
     let severity = match alert.severity {
         Some(1) => Severity::Error,
         Some(3..) => Severity::Info,
@@ -156,7 +182,9 @@ fn alert(line: &[u8], firewall: &str, attempts: &Attempts) -> Option<Event> {
     };
     let service = proto.map(|protocol| {
         shortened(
-            &dest_port.map_or(protocol.clone(), |port| format!("{protocol}/{port}")).to_lowercase(),
+            &dest_port
+                .map_or(protocol.clone(), |port| format!("{protocol}/{port}"))
+                .to_lowercase(),
         )
     });
     let event = Event {
@@ -167,7 +195,10 @@ fn alert(line: &[u8], firewall: &str, attempts: &Attempts) -> Option<Event> {
         reply,
         ..Event::new(firewall, Kind::Alert, severity, time)
     };
-    let id = alert.signature_id.map(|id| format!("[sid {id}] ")).unwrap_or_default();
+    let id = alert
+        .signature_id
+        .map(|id| format!("[sid {id}] "))
+        .unwrap_or_default();
     Some(event.saying(&(id + &alert.signature)))
 }
 
@@ -205,23 +236,42 @@ mod tests {
     fn an_alert_keeps_its_time_service_and_severity() {
         let event = alert(record("probe").as_bytes(), "A", &Attempts::on_this_host()).unwrap();
         assert_eq!(event.time.to_string(), "2026-01-30T15:12:26.985026Z");
-        assert_eq!((event.service.as_deref(), event.severity), (Some("tcp/22"), Severity::Error));
+        assert_eq!(
+            (event.service.as_deref(), event.severity),
+            (Some("tcp/22"), Severity::Error)
+        );
         assert_eq!(event.message.as_deref(), Some("[sid 7] probe"));
     }
 
     #[test]
     fn a_reply_is_told_by_whatever_the_version_of_suricata_writes() {
         for (fields, is_reply) in [
-            (r#""direction":"to_client","src_port":40000,"dest_port":22"#, true),
-            (r#""direction":"to_server","src_port":443,"dest_port":50000"#, false),
+            (
+                r#""direction":"to_client","src_port":40000,"dest_port":22"#,
+                true,
+            ),
+            (
+                r#""direction":"to_server","src_port":443,"dest_port":50000"#,
+                false,
+            ),
             (r#""flow":{"src_ip":"192.0.2.2"}"#, true),
-            (r#""flow":{"pkts_toclient":0},"src_port":443,"dest_port":50000"#, false),
-            (r#""flow":{"pkts_toclient":9},"src_port":443,"dest_port":50000"#, true),
+            (
+                r#""flow":{"pkts_toclient":0},"src_port":443,"dest_port":50000"#,
+                false,
+            ),
+            (
+                r#""flow":{"pkts_toclient":9},"src_port":443,"dest_port":50000"#,
+                true,
+            ),
             (r#""src_port":50000,"dest_port":443"#, false),
         ] {
             let line = record("probe").replace(r#""dest_port":22"#, fields);
             let event = alert(line.as_bytes(), "A", &Attempts::on_this_host()).unwrap();
-            assert_eq!((event.reply, event.is_probe()), (is_reply, !is_reply), "{fields}");
+            assert_eq!(
+                (event.reply, event.is_probe()),
+                (is_reply, !is_reply),
+                "{fields}"
+            );
         }
     }
 
@@ -233,7 +283,11 @@ mod tests {
         assert!(drain(&mut eve).is_empty());
         append(
             &path,
-            &format!("{{\"event_type\":\"dns\"}}\nnot json\n{}{}", record("a"), &record("b")[..40]),
+            &format!(
+                "{{\"event_type\":\"dns\"}}\nnot json\n{}{}",
+                record("a"),
+                &record("b")[..40]
+            ),
         );
         assert_eq!(drain(&mut eve), ["a"]);
         append(&path, &record("b")[40..]);

@@ -8,11 +8,16 @@ use protocol::facts::{ConntrackUse, FULL_PERCENT};
 
 /// A file under `/proc/sys`, or nothing if this kernel lacks it.
 pub(super) fn setting(name: &str) -> String {
-    fs::read_to_string(format!("/proc/sys/{name}")).unwrap_or_default().trim().to_owned()
+    fs::read_to_string(format!("/proc/sys/{name}"))
+        .unwrap_or_default()
+        .trim()
+        .to_owned()
 }
 
 pub(super) fn forwards() -> bool {
-    ["net/ipv4/ip_forward", "net/ipv6/conf/all/forwarding"].iter().any(|name| setting(name) == "1")
+    ["net/ipv4/ip_forward", "net/ipv6/conf/all/forwarding"]
+        .iter()
+        .any(|name| setting(name) == "1")
 }
 
 /// Whether every bridge shows its frames to the IP hooks, as it does once `br_netfilter` is loaded.
@@ -29,11 +34,22 @@ pub(crate) fn has_forwarded() -> bool {
 
     // IPv4 has a line of names and a line of counts, and IPv6 a line for each.
     let mut lines = ipv4.lines().map(str::split_whitespace);
-    let mut counts = lines.next().into_iter().flatten().zip(lines.next().into_iter().flatten());
-    let of_ipv4 = counts.find(|(name, _)| *name == "ForwDatagrams").map(|(_, count)| count);
-    let of_ipv6 = ipv6.lines().find_map(|line| line.strip_prefix("Ip6OutForwDatagrams"));
+    let mut counts = lines
+        .next()
+        .into_iter()
+        .flatten()
+        .zip(lines.next().into_iter().flatten());
+    let of_ipv4 = counts
+        .find(|(name, _)| *name == "ForwDatagrams")
+        .map(|(_, count)| count);
+    let of_ipv6 = ipv6
+        .lines()
+        .find_map(|line| line.strip_prefix("Ip6OutForwDatagrams"));
 
-    of_ipv4.into_iter().chain(of_ipv6).any(|count| count.trim() != "0")
+    of_ipv4
+        .into_iter()
+        .chain(of_ipv6)
+        .any(|count| count.trim() != "0")
 }
 
 /// The ports that the kernel gives to sockets that ask for none.
@@ -53,7 +69,10 @@ pub(crate) fn conntrack_use() -> Option<ConntrackUse> {
     let max: u64 = setting("net/netfilter/nf_conntrack_max").parse().ok()?;
     let tenths = tracked()?.saturating_mul(10).checked_div(max)?.min(10);
 
-    Some(ConntrackUse { percent: 10 * tenths as u8, max })
+    Some(ConntrackUse {
+        percent: 10 * tenths as u8,
+        max,
+    })
 }
 
 pub(crate) fn conntrack_trouble(used: Option<ConntrackUse>) -> Option<String> {
@@ -69,9 +88,17 @@ pub(crate) fn conntrack_trouble(used: Option<ConntrackUse>) -> Option<String> {
 pub(crate) fn sockets_of(process: &str) -> HashSet<u32> {
     let inode = |descriptor: fs::DirEntry| {
         let target = fs::read_link(descriptor.path()).ok()?;
-        target.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.parse().ok()
+        target
+            .to_str()?
+            .strip_prefix("socket:[")?
+            .strip_suffix(']')?
+            .parse()
+            .ok()
     };
-    let descriptors = fs::read_dir(format!("/proc/{process}/fd")).into_iter().flatten().flatten();
+    let descriptors = fs::read_dir(format!("/proc/{process}/fd"))
+        .into_iter()
+        .flatten()
+        .flatten();
 
     descriptors.filter_map(inode).collect()
 }

@@ -35,7 +35,10 @@ impl Listeners {
                 && !known.contains(&socket.inode)
                 && !self.newcomers.contains(&socket.inode)
         };
-        self.newcomers = found.extract_if(.., is_new).map(|socket| socket.inode).collect();
+        self.newcomers = found
+            .extract_if(.., is_new)
+            .map(|socket| socket.inode)
+            .collect();
         self.sockets = found;
 
         self.name_units();
@@ -45,7 +48,12 @@ impl Listeners {
     /// Each socket with its unit.
     pub(crate) fn all(&self) -> impl Iterator<Item = (&Socket, Option<&str>)> {
         self.sockets.iter().map(|socket| {
-            (socket, socket.cgroup.and_then(|group| self.units.get(&group)?.as_deref()))
+            (
+                socket,
+                socket
+                    .cgroup
+                    .and_then(|group| self.units.get(&group)?.as_deref()),
+            )
         })
     }
 
@@ -68,12 +76,19 @@ impl Listeners {
 
     /// Walks the control groups only when a socket is in one that is new.
     fn name_units(&mut self) {
-        let groups: Vec<u64> = self.sockets.iter().filter_map(|socket| socket.cgroup).collect();
+        let groups: Vec<u64> = self
+            .sockets
+            .iter()
+            .filter_map(|socket| socket.cgroup)
+            .collect();
         if groups.iter().all(|group| self.units.contains_key(group)) {
             return;
         }
 
         let found = units::of_groups(&groups);
-        self.units = groups.into_iter().map(|group| (group, found.get(&group).cloned())).collect();
+        self.units = groups
+            .into_iter()
+            .map(|group| (group, found.get(&group).cloned()))
+            .collect();
     }
 }

@@ -93,7 +93,10 @@ impl Surveys {
     pub(crate) fn start(&self) -> io::Result<()> {
         let (surveys, changes) = (self.clone(), Changes::watch()?);
 
-        thread::Builder::new().name("facts".to_owned()).spawn(|| surveys.repeat(changes)).map(drop)
+        thread::Builder::new()
+            .name("facts".to_owned())
+            .spawn(|| surveys.repeat(changes))
+            .map(drop)
     }
 
     /// Looks at the host now. If that takes too long, its result comes later, like any other.
@@ -128,7 +131,13 @@ impl Surveyor {
         // What was last known is better than nothing, above all for the guards.
         let survey = outcome.unwrap_or_else(|error| {
             let troubles = vec![format!("cannot survey the host: {error}")];
-            Survey { facts: Facts { troubles, ..before.facts.clone() }, ..before.clone() }
+            Survey {
+                facts: Facts {
+                    troubles,
+                    ..before.facts.clone()
+                },
+                ..before.clone()
+            }
         });
         if survey != before {
             self.shared.survey.send_replace(survey);
@@ -165,7 +174,13 @@ impl Surveyor {
             kernel: kernel::setting("kernel/osrelease"),
             boot_id: kernel::setting("kernel/random/boot_id"),
             conntrack,
-            troubles: self.settings.fault.iter().chain(&table_is_full).cloned().collect(),
+            troubles: self
+                .settings
+                .fault
+                .iter()
+                .chain(&table_is_full)
+                .cloned()
+                .collect(),
             left_out: 0,
         };
 
@@ -192,7 +207,9 @@ impl Surveyor {
         if sshd_ports.is_empty() {
             sshd_ports.clone_from(&before.sshd_ports);
         }
-        let mut smc_ports = self.local_smc.ports(&self.listeners, &self.shared, &self.runtime);
+        let mut smc_ports = self
+            .local_smc
+            .ports(&self.listeners, &self.shared, &self.runtime);
         if smc_ports.is_empty() && self.shared.disconnected.lock().is_some() {
             smc_ports.clone_from(&before.smc_ports);
         }
@@ -202,11 +219,16 @@ impl Surveyor {
             let address = node.ip().to_canonical();
             !address.is_loopback() && self.network.holders(address).next().is_some()
         });
-        let standby_ports =
-            own_nodes.map(|node| node.port()).filter(|port| !smc_ports.contains(port));
+        let standby_ports = own_nodes
+            .map(|node| node.port())
+            .filter(|port| !smc_ports.contains(port));
         let standby_ports: BTreeSet<u16> = standby_ports.collect();
 
-        let Settings { failsafe_ssh, ssh_port, .. } = &self.settings;
+        let Settings {
+            failsafe_ssh,
+            ssh_port,
+            ..
+        } = &self.settings;
         let ssh_ports = [&sshd_ports[..], &[*ssh_port]].concat();
         let mut untracking = Untracking::new(&self.others.tables, &self.network, routes);
 
@@ -225,18 +247,31 @@ impl Surveyor {
 
         // Whatever listens on the failsafe's own port is taken for sshd too.
         let own = self.settings.ssh_port;
-        let is_in_use = self.listeners.all().any(|(socket, _)| socket.local.port() == own);
-        let watched: BTreeSet<u16> =
-            ports.iter().copied().chain(is_in_use.then_some(own)).collect();
+        let is_in_use = self
+            .listeners
+            .all()
+            .any(|(socket, _)| socket.local.port() == own);
+        let watched: BTreeSet<u16> = ports
+            .iter()
+            .copied()
+            .chain(is_in_use.then_some(own))
+            .collect();
 
         let mut sessions = Vec::new();
         for port in watched {
             for socket in sockets::sessions(port)? {
                 let (from, to) = (socket.remote, socket.local);
                 let way = routes.to(from.ip(), Some(to.ip()));
-                let link = self.network.link(way.interface).filter(|link| link.has(to.ip()));
+                let link = self
+                    .network
+                    .link(way.interface)
+                    .filter(|link| link.has(to.ip()));
                 let interface = link.map(|link| link.name.clone());
-                sessions.extend((!way.is_local).then_some(Session { from, to, interface }));
+                sessions.extend((!way.is_local).then_some(Session {
+                    from,
+                    to,
+                    interface,
+                }));
             }
         }
         sessions.sort();

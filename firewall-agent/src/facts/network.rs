@@ -26,7 +26,10 @@ pub(crate) struct Network {
 
 impl Network {
     pub(crate) fn read() -> io::Result<Self> {
-        Ok(Self { links: links::all()?, named_by_engines: BTreeSet::new() })
+        Ok(Self {
+            links: links::all()?,
+            named_by_engines: BTreeSet::new(),
+        })
     }
 
     pub(crate) fn link(&self, index: Option<u32>) -> Option<&Link> {
@@ -44,25 +47,38 @@ impl Network {
 
     /// The addresses at which other machines reach the host, with their interfaces.
     pub(crate) fn outer_addresses(&self) -> impl Iterator<Item = (&Link, IpAddr)> {
-        let outer = self.links.iter().filter(|link| link.is_up && !link.is_loopback);
+        let outer = self
+            .links
+            .iter()
+            .filter(|link| link.is_up && !link.is_loopback);
         let outer = outer.filter(|link| !self.is_for_guests(link));
 
         outer
-            .flat_map(|link| link.addresses.iter().map(move |address| (link, address.addr())))
+            .flat_map(|link| {
+                link.addresses
+                    .iter()
+                    .map(move |address| (link, address.addr()))
+            })
             .filter(|(_, address)| !is_link_local(*address))
     }
 
     /// The bridge on whose network this address is.
     pub(crate) fn bridge_to(&self, address: IpAddr) -> Option<&Link> {
-        self.all_bridges().find(|bridge| bridge.addresses.iter().any(|own| own.contains(&address)))
+        self.all_bridges()
+            .find(|bridge| bridge.addresses.iter().any(|own| own.contains(&address)))
     }
 
     /// The bridges that switch frames between ports and show them to the chain `forward`.
     pub(crate) fn filtered_bridges(&self) -> Vec<Link> {
         let filters_all = kernel::filters_bridges();
-        let filtered = self.all_bridges().filter(|bridge| filters_all || bridge.calls_netfilter);
+        let filtered = self
+            .all_bridges()
+            .filter(|bridge| filters_all || bridge.calls_netfilter);
 
-        filtered.filter(|bridge| self.count_ports(bridge) > 1).cloned().collect()
+        filtered
+            .filter(|bridge| self.count_ports(bridge) > 1)
+            .cloned()
+            .collect()
     }
 
     /// Whether the bridge may switch frames between these two. A container network has no router
@@ -75,7 +91,9 @@ impl Network {
 
     /// The names of the bridges of containers and virtual machines that are routed.
     pub(super) fn guests_bridges(&self) -> Vec<String> {
-        let bridges = self.all_bridges().filter(|bridge| self.is_for_guests(bridge));
+        let bridges = self
+            .all_bridges()
+            .filter(|bridge| self.is_for_guests(bridge));
 
         bridges.map(|bridge| bridge.name.clone()).collect()
     }
@@ -118,14 +136,21 @@ impl Network {
                 .collect(),
         };
 
-        let listed = self.links.iter().filter(|link| !is_a_guests(link)).map(describe);
+        let listed = self
+            .links
+            .iter()
+            .filter(|link| !is_a_guests(link))
+            .map(describe);
         listed
             .filter(|interface| interface.name != "lo" || !interface.addresses.is_empty())
             .collect()
     }
 
     fn count_ports(&self, bridge: &Link) -> usize {
-        self.links.iter().filter(|port| port.master == Some(bridge.index)).count()
+        self.links
+            .iter()
+            .filter(|port| port.master == Some(bridge.index))
+            .count()
     }
 
     fn all_bridges(&self) -> impl Iterator<Item = &Link> {
@@ -140,7 +165,9 @@ impl Network {
 
     fn is_for_guests(&self, link: &Link) -> bool {
         self.is_for_containers(link)
-            || OTHER_GUESTS.iter().any(|start| link.name.starts_with(start))
+            || OTHER_GUESTS
+                .iter()
+                .any(|start| link.name.starts_with(start))
     }
 }
 

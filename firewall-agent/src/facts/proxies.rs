@@ -9,12 +9,21 @@ use protocol::facts::{Listener, Published};
 pub(super) fn assign(mut published: Vec<Published>, listening: &[Listener]) -> Vec<Published> {
     let mut by_service: HashMap<String, Vec<usize>> = HashMap::new();
     for (place, port) in published.iter().enumerate() {
-        by_service.entry(port.service.clone()).or_default().push(place);
+        by_service
+            .entry(port.service.clone())
+            .or_default()
+            .push(place);
     }
 
     let dockers = listening.iter().filter(|listener| listener.is_dockers());
-    for Listener { service, address, .. } in dockers.filter(|one| !one.address.is_loopback()) {
-        let places = by_service.get(service).map(Vec::as_slice).unwrap_or_default();
+    for Listener {
+        service, address, ..
+    } in dockers.filter(|one| !one.address.is_loopback())
+    {
+        let places = by_service
+            .get(service)
+            .map(Vec::as_slice)
+            .unwrap_or_default();
         if let Some(place) = best_fit(&published, places, *address) {
             published[place].proxies.push(*address);
         }
@@ -27,12 +36,17 @@ pub(super) fn assign(mut published: Vec<Published>, listening: &[Listener]) -> V
 fn best_fit(published: &[Published], places: &[usize], proxy: IpAddr) -> Option<usize> {
     let fit = |place: &usize| {
         let port = &published[*place];
-        (port.address == Some(proxy), port.to.is_ipv4() == proxy.is_ipv4())
+        (
+            port.address == Some(proxy),
+            port.to.is_ipv4() == proxy.is_ipv4(),
+        )
     };
     let best = places.iter().copied().max_by_key(fit)?;
 
     let mut as_good = places.iter().filter(|place| fit(place) == fit(&best));
-    as_good.all(|&place| published[place].to == published[best].to).then_some(best)
+    as_good
+        .all(|&place| published[place].to == published[best].to)
+        .then_some(best)
 }
 
 #[cfg(test)]
@@ -60,26 +74,40 @@ mod tests {
         };
         let listening: Vec<Listener> = listeners.iter().map(listener).collect();
 
-        assign(ports, &listening).iter().map(|port| format!("{:?}", port.proxies)).collect()
+        assign(ports, &listening)
+            .iter()
+            .map(|port| format!("{:?}", port.proxies))
+            .collect()
     }
 
     #[test]
     fn a_proxy_goes_to_the_port_of_its_address_or_family_and_else_to_the_only_one() {
         let both = [(DOCKER, "0.0.0.0"), (DOCKER, "::")];
-        assert_eq!(proxies(vec![port(None, "172.17.0.2:80")], &both), ["[0.0.0.0, ::]"]);
+        assert_eq!(
+            proxies(vec![port(None, "172.17.0.2:80")], &both),
+            ["[0.0.0.0, ::]"]
+        );
 
         let dual_stack = vec![port(None, "172.17.0.2:80"), port(None, "[fd00::2]:80")];
         assert_eq!(proxies(dual_stack, &both), ["[0.0.0.0]", "[::]"]);
 
-        let apart =
-            vec![port(Some("10.0.0.1"), "172.17.0.2:80"), port(Some("10.0.0.2"), "172.17.0.3:80")];
-        assert_eq!(proxies(apart, &[(DOCKER, "10.0.0.2"), (DOCKER, "::")]), ["[]", "[10.0.0.2]"]);
+        let apart = vec![
+            port(Some("10.0.0.1"), "172.17.0.2:80"),
+            port(Some("10.0.0.2"), "172.17.0.3:80"),
+        ];
+        assert_eq!(
+            proxies(apart, &[(DOCKER, "10.0.0.2"), (DOCKER, "::")]),
+            ["[]", "[10.0.0.2]"]
+        );
     }
 
     #[test]
     fn another_program_on_the_same_port_is_no_proxy() {
         let listeners = [("nginx.service", "::"), (DOCKER, "127.0.0.1")];
 
-        assert_eq!(proxies(vec![port(None, "172.17.0.2:80")], &listeners), ["[]"]);
+        assert_eq!(
+            proxies(vec![port(None, "172.17.0.2:80")], &listeners),
+            ["[]"]
+        );
     }
 }

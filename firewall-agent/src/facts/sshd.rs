@@ -53,7 +53,9 @@ impl Sshd {
 }
 
 fn is_sshds_unit(unit: &str) -> bool {
-    unit.split(['.', '@']).next().is_some_and(|name| PROGRAMS.contains(&name))
+    unit.split(['.', '@'])
+        .next()
+        .is_some_and(|name| PROGRAMS.contains(&name))
 }
 
 fn sockets_of_sshd() -> HashSet<u32> {
@@ -64,13 +66,21 @@ fn sockets_of_sshd() -> HashSet<u32> {
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
     let processes = entries.filter_map(|entry| entry.file_name().into_string().ok());
 
-    processes.filter(is_sshd).flat_map(|process| kernel::sockets_of(&process)).collect()
+    processes
+        .filter(is_sshd)
+        .flat_map(|process| kernel::sockets_of(&process))
+        .collect()
 }
 
 fn configured_ports() -> BTreeSet<u16> {
     let mut ports = BTreeSet::new();
     let folder = Path::new(SETTINGS_FOLDER);
-    read_ports(&folder.join("sshd_config"), folder, MAX_INCLUDES, &mut ports);
+    read_ports(
+        &folder.join("sshd_config"),
+        folder,
+        MAX_INCLUDES,
+        &mut ports,
+    );
 
     for unit in ["ssh.socket", "sshd.socket"].map(|name| Path::new(UNITS_FOLDER).join(name)) {
         let drop_ins = matching(&unit.with_extension("socket.d").join("*.conf"));
@@ -87,7 +97,9 @@ fn read_ports(file: &Path, folder: &Path, includes: usize, ports: &mut BTreeSet<
     for line in text::read(file).unwrap_or_default().lines() {
         let line = line.split('#').next().unwrap_or_default();
         let words = line.split(|character: char| character.is_whitespace() || character == '=');
-        let mut words = words.map(|word| word.trim_matches('"')).filter(|word| !word.is_empty());
+        let mut words = words
+            .map(|word| word.trim_matches('"'))
+            .filter(|word| !word.is_empty());
 
         match words.next().unwrap_or_default().to_lowercase().as_str() {
             "port" | "listenaddress" | "listenstream" => {
@@ -146,7 +158,12 @@ mod tests {
         write("more-old.conf.bak", "Port 2205");
 
         let mut ports = BTreeSet::new();
-        read_ports(&folder.path().join("sshd_config"), folder.path(), MAX_INCLUDES, &mut ports);
+        read_ports(
+            &folder.path().join("sshd_config"),
+            folder.path(),
+            MAX_INCLUDES,
+            &mut ports,
+        );
         assert_eq!(ports, [2201, 2202, 2203, 2204].into());
     }
 }

@@ -16,10 +16,14 @@ pub(super) fn of_groups(wanted: &[u64]) -> HashMap<u64, String> {
     let root = ROOTS.iter().map(Path::new).find(is_unified);
 
     let mut units = HashMap::new();
-    let mut waiting: Vec<(PathBuf, Option<String>)> =
-        root.into_iter().map(|root| (root.to_owned(), None)).collect();
+    let mut waiting: Vec<(PathBuf, Option<String>)> = root
+        .into_iter()
+        .map(|root| (root.to_owned(), None))
+        .collect();
     for _ in 0..MAX_GROUPS {
-        let Some((folder, outer)) = waiting.pop() else { break };
+        let Some((folder, outer)) = waiting.pop() else {
+            break;
+        };
         for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
             if !entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                 continue;
@@ -27,7 +31,11 @@ pub(super) fn of_groups(wanted: &[u64]) -> HashMap<u64, String> {
 
             let unit = outer.clone().or_else(|| unit_name(&entry));
             let inode = entry.metadata().map(|metadata| metadata.ino()).ok();
-            units.extend(inode.filter(|inode| wanted.contains(inode)).zip(unit.clone()));
+            units.extend(
+                inode
+                    .filter(|inode| wanted.contains(inode))
+                    .zip(unit.clone()),
+            );
             waiting.push((entry.path(), unit));
         }
     }
@@ -38,5 +46,8 @@ pub(super) fn of_groups(wanted: &[u64]) -> HashMap<u64, String> {
 fn unit_name(group: &fs::DirEntry) -> Option<String> {
     let name = group.file_name().into_string().ok()?;
 
-    [".service", ".socket", ".scope"].iter().any(|kind| name.ends_with(kind)).then_some(name)
+    [".service", ".socket", ".scope"]
+        .iter()
+        .any(|kind| name.ends_with(kind))
+        .then_some(name)
 }

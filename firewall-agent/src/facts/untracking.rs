@@ -21,7 +21,11 @@ pub(super) struct Untracking<'a> {
 
 impl<'a> Untracking<'a> {
     pub(super) fn new(tables: &'a Tables, network: &'a Network, routes: Routes) -> Self {
-        Self { tables, network, routes }
+        Self {
+            tables,
+            network,
+            routes,
+        }
     }
 
     /// For the agent's connections to these `nodes`, and everyone's to the `served` ports.
@@ -29,8 +33,14 @@ impl<'a> Untracking<'a> {
         let mut firsts = Vec::new();
         for node in nodes {
             let reply = self.arriving(UDP, node.ip().to_canonical(), Probe::SOME_PORT);
-            let reply = Probe { sport: node.port(), ..reply };
-            firsts.push(Probe { state: State::New, ..reply.reply() });
+            let reply = Probe {
+                sport: node.port(),
+                ..reply
+            };
+            firsts.push(Probe {
+                state: State::New,
+                ..reply.reply()
+            });
         }
         for (link, address) in self.network.outer_addresses() {
             firsts.extend(served.iter().map(|&port| Probe {
@@ -41,7 +51,10 @@ impl<'a> Untracking<'a> {
             }));
         }
 
-        !nodes.is_empty() && firsts.into_iter().all(|first| self.tables.pass_untracked(first))
+        !nodes.is_empty()
+            && firsts
+                .into_iter()
+                .all(|first| self.tables.pass_untracked(first))
     }
 
     /// For logins from these `sources`. One through a tunnel can hang if another firewall drops
@@ -51,11 +64,22 @@ impl<'a> Untracking<'a> {
 
         sources.iter().all(|sources| {
             let login = self.arriving(TCP, sources.addr(), 0);
-            let (protocol, sport) = if login.is_ipv4 { (1, 0x0304) } else { (58, 0x0200) };
-            let too_big = Probe { protocol, sport, state: State::Invalid, ..login };
+            let (protocol, sport) = if login.is_ipv4 {
+                (1, 0x0304)
+            } else {
+                (58, 0x0200)
+            };
+            let too_big = Probe {
+                protocol,
+                sport,
+                state: State::Invalid,
+                ..login
+            };
 
             (is_full || tables.pass(&too_big))
-                && ports.iter().all(|&port| tables.pass_untracked(Probe { port, ..login }))
+                && ports
+                    .iter()
+                    .all(|&port| tables.pass_untracked(Probe { port, ..login }))
         })
     }
 

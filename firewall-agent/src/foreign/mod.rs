@@ -44,11 +44,17 @@ impl Tables {
         let chains = rules::foreign()?;
         let mut places: HashMap<_, HashMap<_, _>> = HashMap::new();
         for (place, chain) in chains.iter().enumerate() {
-            let table = places.entry((chain.family, chain.table.clone())).or_default();
+            let table = places
+                .entry((chain.family, chain.table.clone()))
+                .or_default();
             table.insert(chain.name.clone(), place);
         }
 
-        Ok(Self { chains, places, legacy: legacy_tables() })
+        Ok(Self {
+            chains,
+            places,
+            legacy: legacy_tables(),
+        })
     }
 
     /// Whether a table of the legacy back end has come or gone, which nftables knows nothing of.
@@ -60,7 +66,10 @@ impl Tables {
     /// and without. Untracking must not lead round another firewall's refusal.
     pub(crate) fn pass_untracked(&self, first: Probe<'_>) -> bool {
         let passes = |tracked: Probe<'_>| {
-            let untracked = Probe { state: State::Untracked, ..tracked };
+            let untracked = Probe {
+                state: State::Untracked,
+                ..tracked
+            };
             let is_indifferent = |outcome: Outcome| !outcome.needs_tracking && !outcome.may_drop;
 
             self.pass(&untracked) && self.outcomes(&tracked).all(is_indifferent)
@@ -107,7 +116,10 @@ impl Tables {
     fn beside(&self, place: usize, name: &str) -> Option<usize> {
         let Chain { family, table, .. } = &self.chains[place];
 
-        self.places.get(&(*family, table.clone()))?.get(name).copied()
+        self.places
+            .get(&(*family, table.clone()))?
+            .get(name)
+            .copied()
     }
 
     fn expressions(&self) -> impl Iterator<Item = &Expression> {
@@ -119,5 +131,9 @@ fn legacy_tables() -> BTreeSet<String> {
     let lists = ["ip_tables_names", "ip6_tables_names"]
         .map(|file| std::fs::read_to_string(format!("/proc/net/{file}")).unwrap_or_default());
 
-    lists.iter().flat_map(|list| list.lines()).map(str::to_owned).collect()
+    lists
+        .iter()
+        .flat_map(|list| list.lines())
+        .map(str::to_owned)
+        .collect()
 }

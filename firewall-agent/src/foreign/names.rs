@@ -12,8 +12,14 @@ use crate::netlink::rules::{Chain, Expression, Source, Verdict};
 const FRONT_ENDS: [&str; 4] = ["ufw", "firewalld", "Shorewall", "Proxmox VE"];
 const DOCKER: &str = "Docker";
 const CONTAINER_ENGINES: [&str; 2] = [DOCKER, "Podman"];
-const FAMILIES: [(u8, &str); 6] =
-    [(1, "inet"), (2, "ip"), (3, "arp"), (5, "netdev"), (7, "bridge"), (10, "ip6")];
+const FAMILIES: [(u8, &str); 6] = [
+    (1, "inet"),
+    (2, "ip"),
+    (3, "arp"),
+    (5, "netdev"),
+    (7, "bridge"),
+    (10, "ip6"),
+];
 
 /// A program that filters, or a table whose maker is unknown.
 pub(crate) struct Tool {
@@ -38,16 +44,24 @@ impl Tables {
             }
         }
 
-        by_name.into_iter().map(|(name, chains)| Tool { name, chains }).collect()
+        by_name
+            .into_iter()
+            .map(|(name, chains)| Tool { name, chains })
+            .collect()
     }
 
     /// The chains on a hook that can drop a packet, each as `FAMILY TABLE CHAIN`.
     pub(crate) fn dropping_chains(&self) -> Vec<String> {
-        let places: BTreeSet<usize> =
-            self.tools().into_iter().flat_map(|tool| tool.chains).collect();
+        let places: BTreeSet<usize> = self
+            .tools()
+            .into_iter()
+            .flat_map(|tool| tool.chains)
+            .collect();
         let chains = places.into_iter().map(|place| &self.chains[place]);
 
-        chains.map(|chain| format!("{} {}", table_name(chain), chain.name)).collect()
+        chains
+            .map(|chain| format!("{} {}", table_name(chain), chain.name))
+            .collect()
     }
 
     /// The interfaces that Docker's and Podman's own rules name.
@@ -57,9 +71,15 @@ impl Tables {
             maker(chain).is_some_and(|tool| CONTAINER_ENGINES.contains(&tool))
                 && chain.name != "DOCKER-USER"
         };
-        let rules = self.chains.iter().filter(is_an_engines).flat_map(|chain| &chain.rules);
+        let rules = self
+            .chains
+            .iter()
+            .filter(is_an_engines)
+            .flat_map(|chain| &chain.rules);
 
-        rules.flat_map(|rule| rule.windows(2).filter_map(compared_interface)).collect()
+        rules
+            .flat_map(|rule| rule.windows(2).filter_map(compared_interface))
+            .collect()
     }
 
     /// The name of whoever makes the chain at `place` drop, if it can.
@@ -67,11 +87,16 @@ impl Tables {
         let hooked = &self.chains[place];
         let reached = self.reached_from(place);
         let makers = || {
-            reached.iter().filter(|chain| !chain.rules.is_empty()).filter_map(|chain| maker(chain))
+            reached
+                .iter()
+                .filter(|chain| !chain.rules.is_empty())
+                .filter_map(|chain| maker(chain))
         };
 
         // `None` stands for rules that no known tool has made.
-        let dropping = reached.iter().filter(|chain| chain.rules.iter().any(|rule| can_drop(rule)));
+        let dropping = reached
+            .iter()
+            .filter(|chain| chain.rules.iter().any(|rule| can_drop(rule)));
         let mut droppers: Vec<Option<&str>> = dropping
             .map(|chain| maker(chain).or(self.guards_docker(chain).then_some(DOCKER)))
             .collect();
@@ -88,17 +113,26 @@ impl Tables {
             .into_iter()
             .min_by_key(|tool| tool.map(|tool| CONTAINER_ENGINES.contains(&tool)))?;
         let tool = makers().find(|tool| FRONT_ENDS.contains(tool)).or(chief);
-        Some(tool.map_or_else(|| format!("the table {}", table_name(hooked)), str::to_owned))
+        Some(tool.map_or_else(
+            || format!("the table {}", table_name(hooked)),
+            str::to_owned,
+        ))
     }
 
     /// Whether these are the rules by which Docker keeps other interfaces from its containers. They
     /// are in no chain of its own.
     fn guards_docker(&self, chain: &Chain) -> bool {
-        let names_an_interface =
-            |rule: &Vec<Expression>| rule.windows(2).any(|pair| compared_interface(pair).is_some());
+        let names_an_interface = |rule: &Vec<Expression>| {
+            rule.windows(2)
+                .any(|pair| compared_interface(pair).is_some())
+        };
 
         chain.table == "raw"
-            && chain.rules.iter().filter(|rule| can_drop(rule)).all(names_an_interface)
+            && chain
+                .rules
+                .iter()
+                .filter(|rule| can_drop(rule))
+                .all(names_an_interface)
             && self.chains.iter().any(|chain| maker(chain) == Some(DOCKER))
     }
 
@@ -109,12 +143,18 @@ impl Tables {
         while let Some(place) = waiting.pop() {
             for verdict in self.chains[place].rules.iter().flatten().flat_map(verdicts) {
                 if let Verdict::Jump(name) | Verdict::Goto(name) = verdict {
-                    waiting.extend(self.beside(place, name).filter(|next| reached.insert(*next)));
+                    waiting.extend(
+                        self.beside(place, name)
+                            .filter(|next| reached.insert(*next)),
+                    );
                 }
             }
         }
 
-        reached.into_iter().map(|place| &self.chains[place]).collect()
+        reached
+            .into_iter()
+            .map(|place| &self.chains[place])
+            .collect()
     }
 }
 
@@ -131,9 +171,13 @@ fn table_name(chain: &Chain) -> String {
 fn verdicts(expression: &Expression) -> Vec<&Verdict> {
     match expression {
         Expression::Verdict(verdict) => vec![verdict],
-        Expression::Lookup { elements: Some(elements), .. } => {
-            elements.iter().filter_map(|element| element.verdict.as_ref()).collect()
-        }
+        Expression::Lookup {
+            elements: Some(elements),
+            ..
+        } => elements
+            .iter()
+            .filter_map(|element| element.verdict.as_ref())
+            .collect(),
         _ => Vec::new(),
     }
 }
@@ -149,12 +193,19 @@ fn can_drop(rule: &[Expression]) -> bool {
 
 fn compared_interface(pair: &[Expression]) -> Option<String> {
     let [
-        Expression::Load { source: Source::Meta(IN_NAME | OUT_NAME), .. },
+        Expression::Load {
+            source: Source::Meta(IN_NAME | OUT_NAME),
+            ..
+        },
         Expression::Compare { value, .. },
     ] = pair
     else {
         return None;
     };
 
-    Some(String::from_utf8_lossy(value).trim_end_matches('\0').to_owned())
+    Some(
+        String::from_utf8_lossy(value)
+            .trim_end_matches('\0')
+            .to_owned(),
+    )
 }

@@ -41,7 +41,11 @@ impl Probe<'_> {
     /// The packet that answers this one.
     pub(crate) fn reply(self) -> Self {
         Self {
-            chain: if self.chain == Hook::Input { Hook::Output } else { Hook::Input },
+            chain: if self.chain == Hook::Input {
+                Hook::Output
+            } else {
+                Hook::Input
+            },
             from: self.to,
             to: self.from,
             sport: self.port,
@@ -59,7 +63,11 @@ impl Probe<'_> {
 
     /// The kernel's number for the type of its destination.
     pub(super) fn destination_type(&self) -> u32 {
-        if self.chain == Hook::Input { LOCAL } else { UNICAST }
+        if self.chain == Hook::Input {
+            LOCAL
+        } else {
+            UNICAST
+        }
     }
 
     /// Its state as a bit, as nftables has it.
@@ -85,12 +93,16 @@ impl Probe<'_> {
 
         match *source {
             Source::Constant(ref bytes) => known(bytes),
-            Source::Payload { base: 1, offset, length } => {
-                part(self.network_header(), offset, length)
-            }
-            Source::Payload { base: 2, offset, length } => {
-                part(self.transport_header(), offset, length)
-            }
+            Source::Payload {
+                base: 1,
+                offset,
+                length,
+            } => part(self.network_header(), offset, length),
+            Source::Payload {
+                base: 2,
+                offset,
+                length,
+            } => part(self.transport_header(), offset, length),
             Source::Meta(key) => self.meta(key).map_or_else(unknown, |bytes| known(&bytes)),
             Source::ConnectionState => known(&self.state_bit().to_ne_bytes()),
             Source::DestinationType => known(&self.destination_type().to_ne_bytes()),
@@ -106,13 +118,25 @@ impl Probe<'_> {
         const PROTOCOL: u32 = 16;
 
         let none = Link::default();
-        let arrives_on = if self.chain == Hook::Output { Some(&none) } else { self.arrives_on };
-        let leaves_by = if self.chain == Hook::Input { Some(&none) } else { self.leaves_by };
+        let arrives_on = if self.chain == Hook::Output {
+            Some(&none)
+        } else {
+            self.arrives_on
+        };
+        let leaves_by = if self.chain == Hook::Input {
+            Some(&none)
+        } else {
+            self.leaves_by
+        };
         let index = |link: &Link| link.index.to_ne_bytes().to_vec();
         let name = |link: &Link| link.name.bytes().chain([0; 16]).take(16).collect();
 
         match key {
-            ETHER_TYPE => Some(if self.is_ipv4 { vec![0x08, 0x00] } else { vec![0x86, 0xdd] }),
+            ETHER_TYPE => Some(if self.is_ipv4 {
+                vec![0x08, 0x00]
+            } else {
+                vec![0x86, 0xdd]
+            }),
             IN_INDEX => arrives_on.map(index),
             OUT_INDEX => leaves_by.map(index),
             IN_NAME => arrives_on.map(name),

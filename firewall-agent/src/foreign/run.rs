@@ -50,7 +50,11 @@ impl Outcome {
 
 impl<'a> Run<'a> {
     pub(super) fn new(tables: &'a Tables, probe: &'a Probe<'a>) -> Self {
-        Self { tables, probe, known: HashMap::new() }
+        Self {
+            tables,
+            probe,
+            known: HashMap::new(),
+        }
     }
 
     /// The outcome of the chain at this place, which is on a hook.
@@ -58,7 +62,12 @@ impl<'a> Run<'a> {
         let chain = &self.tables.chains[place];
         if chain.is_partial {
             let (may_pass, may_drop, needs_tracking) = (true, true, true);
-            return Outcome { may_pass, may_drop, needs_tracking, ..Outcome::default() };
+            return Outcome {
+                may_pass,
+                may_drop,
+                needs_tracking,
+                ..Outcome::default()
+            };
         }
 
         let mut outcome = self.chain(place, 0);
@@ -74,7 +83,9 @@ impl<'a> Run<'a> {
 
         let mut outcome = Outcome::default();
         let rules = &self.tables.chains[place].rules;
-        let reaches_the_end = rules.iter().all(|rule| self.rule(rule, place, depth, &mut outcome));
+        let reaches_the_end = rules
+            .iter()
+            .all(|rule| self.rule(rule, place, depth, &mut outcome));
         outcome.may_return |= reaches_the_end;
 
         self.known.insert(place, outcome);
@@ -98,14 +109,24 @@ impl<'a> Run<'a> {
                     verdicts.push(verdict);
                     Some(true)
                 }
-                Expression::Lookup { register, negated, elements } => {
+                Expression::Lookup {
+                    register,
+                    negated,
+                    elements,
+                } => {
                     let found = registers.look_up(*register, elements.as_deref(), &mut verdicts);
                     found.map(|found| found != *negated)
                 }
-                Expression::Match { name, revision, info } => {
-                    xtables::holds(name, *revision, info, self.probe)
-                }
-                Expression::Target { name, revision, info } => {
+                Expression::Match {
+                    name,
+                    revision,
+                    info,
+                } => xtables::holds(name, *revision, info, self.probe),
+                Expression::Target {
+                    name,
+                    revision,
+                    info,
+                } => {
                     let effect = xtables::effect(name, *revision, info, self.probe.is_ipv4);
                     verdicts.extend(self.take_effect(effect, outcome));
                     Some(true)
@@ -172,7 +193,10 @@ impl<'a> Run<'a> {
             Verdict::Drop => outcome.may_drop = true,
             Verdict::Return => outcome.may_return = true,
             Verdict::Jump(name) | Verdict::Goto(name) => {
-                let target = self.tables.beside(chain, name).filter(|_| depth < MAX_DEPTH);
+                let target = self
+                    .tables
+                    .beside(chain, name)
+                    .filter(|_| depth < MAX_DEPTH);
                 let Some(target) = target else { return true };
 
                 let below = self.chain(target, depth + 1);
@@ -193,7 +217,12 @@ impl Registers {
     fn compute(&mut self, expression: &Expression, probe: &Probe<'_>) -> Option<bool> {
         match expression {
             Expression::Load { register, source } => self.write(*register, &probe.load(source)),
-            Expression::Bitwise { from, to, mask, xor } => {
+            Expression::Bitwise {
+                from,
+                to,
+                mask,
+                xor,
+            } => {
                 let byte = |(at, (mask, xor)): (usize, (&u8, &u8))| match mask {
                     0 => Some(*xor),
                     _ => Some(self.byte(from + at)? & mask ^ xor),
@@ -201,7 +230,11 @@ impl Registers {
                 let bytes: Vec<_> = mask.iter().zip(xor).enumerate().map(byte).collect();
                 self.write(*to, &bytes);
             }
-            Expression::Compare { register, operator, value } => {
+            Expression::Compare {
+                register,
+                operator,
+                value,
+            } => {
                 let order = self.compare(*register, value)?;
                 let wanted = [
                     order.is_eq(),
@@ -213,7 +246,12 @@ impl Registers {
                 ];
                 return wanted.get(usize::try_from(*operator).ok()?).copied();
             }
-            Expression::Range { register, negated, first, last } => {
+            Expression::Range {
+                register,
+                negated,
+                first,
+                last,
+            } => {
                 let is_within = self.compare(*register, first)?.is_ge()
                     && self.compare(*register, last)?.is_le();
                 return Some(is_within != *negated);
@@ -235,17 +273,30 @@ impl Registers {
         verdicts: &mut Vec<&'e Verdict>,
     ) -> Option<bool> {
         // So large a set is a block list, which names none of the addresses that we ask about.
-        let Some(elements) = elements else { return self.byte(register).map(|_| false) };
-        let Some(first) = elements.first() else { return Some(false) };
+        let Some(elements) = elements else {
+            return self.byte(register).map(|_| false);
+        };
+        let Some(first) = elements.first() else {
+            return Some(false);
+        };
         let Some(key) = self.read(register, first.key.len()) else {
-            verdicts.extend(elements.iter().filter_map(|element| element.verdict.as_ref()));
+            verdicts.extend(
+                elements
+                    .iter()
+                    .filter_map(|element| element.verdict.as_ref()),
+            );
             return None;
         };
 
         let has_ranges = elements.iter().any(|element| element.ends_range);
         let nearest = elements[..elements.partition_point(|element| element.key <= key)].last();
-        let found = nearest
-            .filter(|element| if has_ranges { !element.ends_range } else { element.key == key });
+        let found = nearest.filter(|element| {
+            if has_ranges {
+                !element.ends_range
+            } else {
+                element.key == key
+            }
+        });
         verdicts.extend(found.and_then(|element| element.verdict.as_ref()));
 
         Some(found.is_some())
@@ -272,13 +323,18 @@ impl Registers {
     }
 
     fn read(&self, register: usize, length: usize) -> Option<Vec<u8>> {
-        (register..register + length).map(|at| self.byte(at)).collect()
+        (register..register + length)
+            .map(|at| self.byte(at))
+            .collect()
     }
 
     /// The kernel clears the rest of the last word.
     fn write(&mut self, register: usize, bytes: &[Option<u8>]) {
-        let padded =
-            bytes.iter().copied().chain([Some(0); 3]).take(bytes.len().next_multiple_of(4));
+        let padded = bytes
+            .iter()
+            .copied()
+            .chain([Some(0); 3])
+            .take(bytes.len().next_multiple_of(4));
 
         for (place, byte) in self.0.iter_mut().skip(register).zip(padded) {
             *place = byte;

@@ -31,11 +31,15 @@ impl Tables {
     pub(crate) fn firewalls(&self, network: &Network, forwards: bool) -> Vec<OtherFirewall> {
         let ranges = self.port_ranges();
         let doorways: Vec<Doorway<'_>> = network.outer_addresses().take(MAX_ADDRESSES).collect();
-        let chains =
-            [Hook::Input, Hook::Output].into_iter().chain(forwards.then_some(Hook::Forward));
+        let chains = [Hook::Input, Hook::Output]
+            .into_iter()
+            .chain(forwards.then_some(Hook::Forward));
 
         let describe = |tool: Tool| {
-            let is_partial = tool.chains.iter().any(|&place| self.chains[place].is_partial);
+            let is_partial = tool
+                .chains
+                .iter()
+                .any(|&place| self.chains[place].is_partial);
             let ranges = ranges.as_deref().filter(|_| !is_partial);
             let refusals = |chain| self.refusals(&tool, chain, &doorways, ranges?);
 
@@ -50,7 +54,11 @@ impl Tables {
 
         if self.legacy.contains("filter") {
             let name = "iptables-legacy".to_owned();
-            firewalls.push(OtherFirewall { name, unread: true, ..OtherFirewall::default() });
+            firewalls.push(OtherFirewall {
+                name,
+                unread: true,
+                ..OtherFirewall::default()
+            });
         }
         firewalls
     }
@@ -66,9 +74,12 @@ impl Tables {
 
             for doorway @ (_, address) in &doorways {
                 let Some(to) = target(doorway) else { continue };
-                let Some(bridge) = network.bridge_to(to.ip()) else { continue };
-                let mut alike =
-                    doorways.iter().filter(|(_, other)| other.is_ipv4() == address.is_ipv4());
+                let Some(bridge) = network.bridge_to(to.ip()) else {
+                    continue;
+                };
+                let mut alike = doorways
+                    .iter()
+                    .filter(|(_, other)| other.is_ipv4() == address.is_ipv4());
                 let is_on_all = alike.all(|other| target(other) == Some(to));
 
                 published.insert(Published {
@@ -98,7 +109,8 @@ impl Tables {
             let is_dropped = |doorway: &Doorway<'_>, from_a_stranger| {
                 let probe = probe(chain, *doorway, protocol, port, from_a_stranger);
                 // A port that is led elsewhere never meets the chain.
-                self.outcomes_of(tool.chains.iter().copied(), &probe).any(|one| one.is_dropped())
+                self.outcomes_of(tool.chains.iter().copied(), &probe)
+                    .any(|one| one.is_dropped())
                     && self.destination(&probe).is_none()
             };
 
@@ -109,7 +121,11 @@ impl Tables {
         }
 
         let refuses_some = !always.is_empty() || !mostly.is_empty();
-        refuses_some.then(|| Refusals { chain, always: names(always), mostly: names(mostly) })
+        refuses_some.then(|| Refusals {
+            chain,
+            always: names(always),
+            mostly: names(mostly),
+        })
     }
 
     /// All ports, split wherever a rule may tell two apart. None if there is too much to probe.
@@ -135,9 +151,13 @@ fn named_ports(expression: &Expression) -> Vec<u16> {
         Expression::Range { first, last, .. } => {
             [first, last].into_iter().filter_map(port).collect()
         }
-        Expression::Lookup { elements: Some(elements), .. } => {
-            elements.iter().filter_map(|element| port(&element.key)).collect()
-        }
+        Expression::Lookup {
+            elements: Some(elements),
+            ..
+        } => elements
+            .iter()
+            .filter_map(|element| port(&element.key))
+            .collect(),
         Expression::Match { name, info, .. } => xtables::ports(name, info),
         _ => Vec::new(),
     }
@@ -152,15 +172,26 @@ fn services(ranges: &[(u16, u16)]) -> Vec<(u8, (u16, u16))> {
 /// A new connection through `doorway`, whose far ends are a stranger's or else unknown.
 fn probe(chain: Hook, doorway: Doorway<'_>, protocol: u8, port: u16, stranger: bool) -> Probe<'_> {
     let (link, own) = doorway;
-    let peer =
-        stranger.then_some(if own.is_ipv4() { STRANGER_V4.into() } else { STRANGER_V6.into() });
+    let peer = stranger.then_some(if own.is_ipv4() {
+        STRANGER_V4.into()
+    } else {
+        STRANGER_V6.into()
+    });
 
     Probe {
         chain,
         is_ipv4: own.is_ipv4(),
         protocol,
-        from: if chain == Hook::Output { Some(own) } else { peer },
-        to: if chain == Hook::Input { Some(own) } else { peer },
+        from: if chain == Hook::Output {
+            Some(own)
+        } else {
+            peer
+        },
+        to: if chain == Hook::Input {
+            Some(own)
+        } else {
+            peer
+        },
         sport: Probe::SOME_PORT,
         port,
         arrives_on: Some(link),
@@ -171,13 +202,15 @@ fn probe(chain: Hook, doorway: Doorway<'_>, protocol: u8, port: u16, stranger: b
 
 /// As rules write them, with neighbouring ranges joined.
 fn names(mut services: Vec<(u8, (u16, u16))>) -> Vec<String> {
-    services.dedup_by(|(protocol, (first, last)), (kept_protocol, (_, kept_last))| {
-        let follows = protocol == kept_protocol && kept_last.checked_add(1) == Some(*first);
-        if follows {
-            *kept_last = *last;
-        }
-        follows
-    });
+    services.dedup_by(
+        |(protocol, (first, last)), (kept_protocol, (_, kept_last))| {
+            let follows = protocol == kept_protocol && kept_last.checked_add(1) == Some(*first);
+            if follows {
+                *kept_last = *last;
+            }
+            follows
+        },
+    );
 
     let name = |(protocol, (first, last)): (u8, (u16, u16))| {
         let protocol = if protocol == TCP { "tcp" } else { "udp" };

@@ -88,10 +88,18 @@ fn multiport(info: &[u8], probe: &Probe<'_>) -> Option<bool> {
     };
 
     let ports = ports("multiport", info);
-    let is_listed = ports.iter().zip(starts_range).enumerate().any(|(place, (&first, &starts))| {
-        let last = ports.get(place + 1).copied().filter(|_| starts != 0).unwrap_or(first);
-        tested.iter().any(|port| (first..=last).contains(port))
-    });
+    let is_listed = ports
+        .iter()
+        .zip(starts_range)
+        .enumerate()
+        .any(|(place, (&first, &starts))| {
+            let last = ports
+                .get(place + 1)
+                .copied()
+                .filter(|_| starts != 0)
+                .unwrap_or(first);
+            tested.iter().any(|port| (first..=last).contains(port))
+        });
     Some(is_listed != is_inverted)
 }
 
@@ -104,7 +112,11 @@ fn conntrack(info: &[u8], probe: &Probe<'_>) -> Option<bool> {
     let tested = number(info, 146)?;
     let is_inverted = number(info, 148)? & STATE != 0;
     let states = u32::from(number(info, 150)?);
-    let state = if probe.state == State::Untracked { UNTRACKED } else { probe.state_bit() };
+    let state = if probe.state == State::Untracked {
+        UNTRACKED
+    } else {
+        probe.state_bit()
+    };
 
     (tested & !WRITTEN_AS_STATE == STATE).then_some((states & state != 0) != is_inverted)
 }
@@ -124,5 +136,8 @@ fn destination(revision: u32, info: &[u8], is_ipv4: bool) -> Option<SocketAddr> 
     let (address, port) = if revision == 0 { (8, 16) } else { (4, 36) };
     let address = decode_address(info.get(address..address + if is_ipv4 { 4 } else { 16 })?)?;
 
-    Some(SocketAddr::new(address, u16::from_be_bytes(*info.get(port..)?.first_chunk()?)))
+    Some(SocketAddr::new(
+        address,
+        u16::from_be_bytes(*info.get(port..)?.first_chunk()?),
+    ))
 }

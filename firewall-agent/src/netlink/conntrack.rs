@@ -73,7 +73,9 @@ impl Conntrack {
 
     /// Leaves out those that are closed, and those that a helper expected, which no rule decides on.
     pub(crate) fn each(&mut self, mut visit: impl FnMut(Flow)) -> io::Result<()> {
-        self.0.ask(GET, DUMP, &[0; 4], |_, body| parse(body).into_iter().for_each(&mut visit))
+        self.0.ask(GET, DUMP, &[0; 4], |_, body| {
+            parse(body).into_iter().for_each(&mut visit)
+        })
     }
 
     /// Gives a connection the label for which our table drops its packets, or takes that away.
@@ -104,13 +106,20 @@ impl Conntrack {
             if ended { label(true) } else { Vec::new() },
         ];
 
-        unless(io::ErrorKind::AlreadyExists, self.send(NEW, CREATE | EXCLUSIVE, &request))
+        unless(
+            io::ErrorKind::AlreadyExists,
+            self.send(NEW, CREATE | EXCLUSIVE, &request),
+        )
     }
 
     /// Makes an entry again, with its translations and its mark, as an ended one.
     fn replace(&mut self, flow: &Flow) -> io::Result<()> {
-        let mut request =
-            vec![flow.name(), flow.copy(MARK), established(flow.protocol), label(true)];
+        let mut request = vec![
+            flow.name(),
+            flow.copy(MARK),
+            established(flow.protocol),
+            label(true),
+        ];
         let has_ports = flow.from.port() != 0;
         if has_ports {
             // The kernel works out the replies' direction from the translations.
@@ -147,20 +156,31 @@ impl Flow {
     fn copy(&self, kind: u16) -> Vec<u8> {
         let found = Attributes::after(4, &self.entry).get(kind & !NESTED);
 
-        found.map(|value| attribute(kind, value.0)).unwrap_or_default()
+        found
+            .map(|value| attribute(kind, value.0))
+            .unwrap_or_default()
     }
 }
 
 fn unless(harmless: io::ErrorKind, outcome: io::Result<()>) -> io::Result<()> {
-    outcome.or_else(|error| if error.kind() == harmless { Ok(()) } else { Err(error) })
+    outcome.or_else(|error| {
+        if error.kind() == harmless {
+            Ok(())
+        } else {
+            Err(error)
+        }
+    })
 }
 
 /// Touches no other label.
 fn label(ended: bool) -> Vec<u8> {
     let labels = if ended { LABEL } else { 0 };
 
-    [attribute(LABELS, &labels.to_ne_bytes()), attribute(LABELS_MASK, &LABEL.to_ne_bytes())]
-        .concat()
+    [
+        attribute(LABELS, &labels.to_ne_bytes()),
+        attribute(LABELS_MASK, &LABEL.to_ne_bytes()),
+    ]
+    .concat()
 }
 
 /// The state of a connection that has carried packets both ways, with the kernel's usual timeout.
@@ -169,11 +189,17 @@ fn established(protocol: u8) -> Vec<u8> {
 
     let seconds: u32 = if protocol == TCP { 5 * 86_400 } else { 120 };
     let mut state = attribute(TIMEOUT, &seconds.to_be_bytes());
-    state.extend(attribute(STATUS, &(ANSWERED | ASSURED | CONFIRMED).to_be_bytes()));
+    state.extend(attribute(
+        STATUS,
+        &(ANSWERED | ASSURED | CONFIRMED).to_be_bytes(),
+    ));
     if protocol == TCP {
         let flags = TCP_FLAGS.map(|side| attribute(side, &[LIBERAL, LIBERAL]));
         let tcp = [attribute(TCP_STATE, &[ESTABLISHED]), flags.concat()].concat();
-        state.extend(attribute(NESTED | PROTOCOL_INFO, &attribute(NESTED | TCP_INFO, &tcp)));
+        state.extend(attribute(
+            NESTED | PROTOCOL_INFO,
+            &attribute(NESTED | TCP_INFO, &tcp),
+        ));
     }
 
     state
@@ -181,8 +207,10 @@ fn established(protocol: u8) -> Vec<u8> {
 
 fn direction(kind: u16, protocol: u8, from: SocketAddr, to: SocketAddr) -> Vec<u8> {
     let first = if from.is_ipv4() { 1 } else { 3 };
-    let addresses =
-        [attribute(first, &encode(from.ip()).1), attribute(first + 1, &encode(to.ip()).1)];
+    let addresses = [
+        attribute(first, &encode(from.ip()).1),
+        attribute(first + 1, &encode(to.ip()).1),
+    ];
     let ports = [
         attribute(1, &[protocol]),
         attribute(2, &from.port().to_be_bytes()),
@@ -203,8 +231,14 @@ fn translation(kind: u16, end: SocketAddr, translated: SocketAddr) -> Vec<u8> {
         return Vec::new();
     }
 
-    let address = attribute(if end.is_ipv4() { 1 } else { 4 }, &encode(translated.ip()).1);
-    let port = attribute(NESTED | PORT_RANGE, &attribute(1, &translated.port().to_be_bytes()));
+    let address = attribute(
+        if end.is_ipv4() { 1 } else { 4 },
+        &encode(translated.ip()).1,
+    );
+    let port = attribute(
+        NESTED | PORT_RANGE,
+        &attribute(1, &translated.port().to_be_bytes()),
+    );
     attribute(NESTED | kind, &[address, port].concat())
 }
 
@@ -213,9 +247,14 @@ fn parse(body: &[u8]) -> Option<Flow> {
     const CLOSED: u8 = 8;
 
     let entry = Attributes::after(4, body);
-    let status = entry.number(STATUS).filter(|status| status & EXPECTED == 0)?;
+    let status = entry
+        .number(STATUS)
+        .filter(|status| status & EXPECTED == 0)?;
     let tcp = entry.get(PROTOCOL_INFO).and_then(|info| info.get(TCP_INFO));
-    if matches!(tcp.and_then(|tcp| tcp.bytes(TCP_STATE)), Some([TIME_WAIT | CLOSED])) {
+    if matches!(
+        tcp.and_then(|tcp| tcp.bytes(TCP_STATE)),
+        Some([TIME_WAIT | CLOSED])
+    ) {
         return None;
     }
 
@@ -238,7 +277,9 @@ fn parse(body: &[u8]) -> Option<Flow> {
         is_ended: entry
             .bytes(LABELS)
             .is_some_and(|labels| u128::from_ne_bytes(labels) & LABEL != 0),
-        has_ended_mark: entry.number(MARK).is_some_and(|mark| mark & ENDED_MARK != 0),
+        has_ended_mark: entry
+            .number(MARK)
+            .is_some_and(|mark| mark & ENDED_MARK != 0),
         entry: body.to_vec(),
     })
 }
@@ -248,7 +289,10 @@ fn tuple(tuple: Attributes<'_>) -> Option<(u8, SocketAddr, SocketAddr)> {
     let address = |v4: u16| decode_address(addresses.get(v4).or(addresses.get(v4 + 2))?.0);
     let port = |kind: u16| ports.bytes(kind).map(u16::from_be_bytes);
     let icmp = |kind: u16| {
-        Some(u16::from_be_bytes([ports.bytes::<1>(kind)?[0], ports.bytes::<1>(kind + 1)?[0]]))
+        Some(u16::from_be_bytes([
+            ports.bytes::<1>(kind)?[0],
+            ports.bytes::<1>(kind + 1)?[0],
+        ]))
     };
     let destination = port(3).or_else(|| icmp(5)).or_else(|| icmp(8)).unwrap_or(0);
     Some((

@@ -43,11 +43,15 @@ impl Link {
 pub(crate) fn all() -> io::Result<Vec<Link>> {
     let mut netlink = Netlink::open(NETLINK_ROUTE)?;
     let mut links = Vec::new();
-    netlink.ask(GET_LINK, DUMP, &[0; 16], |_, body| links.extend(parse_link(body)))?;
+    netlink.ask(GET_LINK, DUMP, &[0; 16], |_, body| {
+        links.extend(parse_link(body))
+    })?;
     links.sort_by_key(|link| link.index);
 
     netlink.ask(GET_ADDRESS, DUMP, &[0; 8], |_, body| {
-        let Some((index, address, is_leased)) = parse_address(body) else { return };
+        let Some((index, address, is_leased)) = parse_address(body) else {
+            return;
+        };
         if let Ok(place) = links.binary_search_by_key(&index, |link| link.index) {
             links[place].addresses.push(address);
             links[place].has_lease |= is_leased;
@@ -71,7 +75,9 @@ fn parse_link(body: &[u8]) -> Option<Link> {
     let link = Attributes::after(16, body);
     let info = link.get(INFO);
     let kind = info.and_then(|info| info.text(KIND));
-    let bridge = info.filter(|_| kind == Some("bridge")).and_then(|info| info.get(DATA));
+    let bridge = info
+        .filter(|_| kind == Some("bridge"))
+        .and_then(|info| info.get(DATA));
 
     Some(Link {
         index: native_u32(body, 4)?,
@@ -80,8 +86,11 @@ fn parse_link(body: &[u8]) -> Option<Link> {
         is_up: flags & UP != 0,
         is_loopback: flags & LOOPBACK != 0,
         master: link.bytes(MASTER).map(u32::from_ne_bytes),
-        calls_netfilter: bridge
-            .is_some_and(|bridge| CALLS_IPTABLES.iter().any(|&key| bridge.bytes(key) == Some([1]))),
+        calls_netfilter: bridge.is_some_and(|bridge| {
+            CALLS_IPTABLES
+                .iter()
+                .any(|&key| bridge.bytes(key) == Some([1]))
+        }),
         ..Link::default()
     })
 }
@@ -97,7 +106,11 @@ fn parse_address(body: &[u8]) -> Option<(u32, IpNet, bool)> {
     let address = decode_address(attributes.get(LOCAL).or(attributes.get(PEER))?.0)?;
     let is_leased = flags & PERMANENT == 0 && (address.is_ipv4() || length == 128);
 
-    Some((native_u32(body, 4)?, IpNet::new(address, length).ok()?, is_leased))
+    Some((
+        native_u32(body, 4)?,
+        IpNet::new(address, length).ok()?,
+        is_leased,
+    ))
 }
 
 /// Hears when an interface or an address comes, changes or goes.
@@ -122,7 +135,11 @@ impl Changes {
         const DATAGRAMS_AT_ONCE: usize = 4096;
 
         let timeout = PollTimeout::try_from(longest).unwrap_or(PollTimeout::MAX);
-        poll(&mut [PollFd::new(self.0.socket.as_fd(), PollFlags::POLLIN)], timeout).ok();
+        poll(
+            &mut [PollFd::new(self.0.socket.as_fd(), PollFlags::POLLIN)],
+            timeout,
+        )
+        .ok();
 
         // An error is an overrun, which also says that something changed.
         let waiting = (0..DATAGRAMS_AT_ONCE).take_while(|_| !matches!(self.0.poll(), Ok(None)));

@@ -35,8 +35,10 @@ const BUFFER: usize = 64 << 10;
 fn messages(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     std::iter::from_fn(move || {
         let length = u32::from_ne_bytes(*bytes.first_chunk()?) as usize;
-        let message =
-            (u16::from_ne_bytes(*bytes.get(4..)?.first_chunk()?), bytes.get(HEADER..length)?);
+        let message = (
+            u16::from_ne_bytes(*bytes.get(4..)?.first_chunk()?),
+            bytes.get(HEADER..length)?,
+        );
         bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
         Some(message)
     })
@@ -71,7 +73,9 @@ impl<'a> Attributes<'a> {
     }
 
     fn get(self, wanted: u16) -> Option<Self> {
-        self.all().find(|(kind, _)| *kind == wanted).map(|(_, value)| value)
+        self.all()
+            .find(|(kind, _)| *kind == wanted)
+            .map(|(_, value)| value)
     }
 
     fn bytes<const N: usize>(self, kind: u16) -> Option<[u8; N]> {
@@ -84,12 +88,21 @@ impl<'a> Attributes<'a> {
     }
 
     fn text(self, kind: u16) -> Option<&'a str> {
-        Some(str::from_utf8(self.get(kind)?.0).ok()?.trim_end_matches('\0'))
+        Some(
+            str::from_utf8(self.get(kind)?.0)
+                .ok()?
+                .trim_end_matches('\0'),
+        )
     }
 }
 
 fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
-    let mut bytes = [&(4 + value.len() as u16).to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
+    let mut bytes = [
+        &(4 + value.len() as u16).to_ne_bytes(),
+        &kind.to_ne_bytes(),
+        value,
+    ]
+    .concat();
     bytes.resize(bytes.len().next_multiple_of(4), 0);
     bytes
 }
@@ -106,7 +119,8 @@ pub(crate) fn encode(address: IpAddr) -> (u8, Vec<u8>) {
 pub(crate) fn decode_address(bytes: &[u8]) -> Option<IpAddr> {
     let ipv4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
 
-    ipv4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+    ipv4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from))
+        .ok()
 }
 
 /// A number in a message's fixed part, which is in the machine's byte order.
@@ -128,7 +142,10 @@ impl Netlink {
         let mut socket = Socket::new(protocol)?;
         socket.bind_auto()?;
         setsockopt(&socket, sockopt::ReceiveTimeout, &TimeVal::new(5, 0))?;
-        Ok(Self { socket, buffer: Vec::with_capacity(BUFFER) })
+        Ok(Self {
+            socket,
+            buffer: Vec::with_capacity(BUFFER),
+        })
     }
 
     /// Sends a request, and shows `visit` the type and body of each answer.
@@ -167,13 +184,24 @@ impl Netlink {
         let flags = REQUEST | if flags == DUMP { DUMP } else { flags | ACK };
         let length = ((HEADER + body.len()) as u32).to_ne_bytes();
         self.socket.send_to(
-            &[&length[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], body].concat(),
+            &[
+                &length[..],
+                &kind.to_ne_bytes(),
+                &flags.to_ne_bytes(),
+                &[0; 8],
+                body,
+            ]
+            .concat(),
             &SocketAddr::new(0, 0),
             0,
         )?;
         loop {
             for (kind, body) in messages(self.receive(0)?) {
-                match (kind, body.first_chunk().map_or(0, |code| i32::from_ne_bytes(*code))) {
+                match (
+                    kind,
+                    body.first_chunk()
+                        .map_or(0, |code| i32::from_ne_bytes(*code)),
+                ) {
                     (ERROR | DONE, 0..) => return Ok(true),
                     (ERROR | DONE, code) => {
                         return Err(io::Error::from_raw_os_error(code.saturating_neg()));

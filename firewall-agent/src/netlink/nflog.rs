@@ -50,16 +50,25 @@ impl Log {
             attribute(6, &1_u16.to_be_bytes()), // number the messages
         ];
         netlink.ask(CONFIGURE, 0, &request.concat(), |_, _| {})?;
-        Ok(Self { netlink, expected: 0 })
+        Ok(Self {
+            netlink,
+            expected: 0,
+        })
     }
 
     /// Waits so many milliseconds at most for packets, and returns how many the kernel could not deliver.
     pub(crate) fn read(&mut self, wait: u16, mut visit: impl FnMut(Logged<'_>)) -> u64 {
-        poll(&mut [PollFd::new(self.netlink.socket.as_fd(), PollFlags::POLLIN)], wait).ok();
+        poll(
+            &mut [PollFd::new(self.netlink.socket.as_fd(), PollFlags::POLLIN)],
+            wait,
+        )
+        .ok();
         let mut lost = 0;
         for _ in 0..DATAGRAMS_AT_ONCE {
             // An error is an overrun, whose size the next message's number tells.
-            let Some(datagram) = self.netlink.poll().unwrap_or(Some(&[])) else { break };
+            let Some(datagram) = self.netlink.poll().unwrap_or(Some(&[])) else {
+                break;
+            };
             for packet in parse(datagram) {
                 let sequence = packet.sequence.unwrap_or(self.expected);
                 lost += u64::from(sequence.saturating_sub(self.expected));
@@ -73,25 +82,27 @@ impl Log {
 
 /// The packets in one datagram from the kernel.
 pub fn parse(datagram: &[u8]) -> impl Iterator<Item = Logged<'_>> {
-    messages(datagram).filter(|(kind, _)| *kind == PACKET).filter_map(|(_, body)| {
-        let message = Attributes::after(4, body);
-        let (from, to, protocol, transport) = network_header(message.get(PAYLOAD)?.0)?;
-        let at = if [1, 58].contains(&protocol) { 0 } else { 2 };
-        let port_at = |at: usize| {
-            let bytes = transport.get(at..).and_then(|rest| rest.first_chunk());
-            bytes.map_or(0, |port| u16::from_be_bytes(*port))
-        };
-        Some(Logged {
-            prefix: message.text(PREFIX)?,
-            from,
-            to,
-            protocol,
-            port: port_at(at),
-            sport: port_at(0),
-            is_request: is_request(protocol, transport),
-            sequence: message.number(SEQUENCE),
+    messages(datagram)
+        .filter(|(kind, _)| *kind == PACKET)
+        .filter_map(|(_, body)| {
+            let message = Attributes::after(4, body);
+            let (from, to, protocol, transport) = network_header(message.get(PAYLOAD)?.0)?;
+            let at = if [1, 58].contains(&protocol) { 0 } else { 2 };
+            let port_at = |at: usize| {
+                let bytes = transport.get(at..).and_then(|rest| rest.first_chunk());
+                bytes.map_or(0, |port| u16::from_be_bytes(*port))
+            };
+            Some(Logged {
+                prefix: message.text(PREFIX)?,
+                from,
+                to,
+                protocol,
+                port: port_at(at),
+                sport: port_at(0),
+                is_request: is_request(protocol, transport),
+                sequence: message.number(SEQUENCE),
+            })
         })
-    })
 }
 
 fn is_request(protocol: u8, header: &[u8]) -> bool {
@@ -100,7 +111,9 @@ fn is_request(protocol: u8, header: &[u8]) -> bool {
 
     match protocol {
         1 => header.first() == Some(&8),
-        6 => header.get(13).is_some_and(|flags| flags & SYN_ACK_RST == SYN),
+        6 => header
+            .get(13)
+            .is_some_and(|flags| flags & SYN_ACK_RST == SYN),
         58 => header.first() == Some(&128),
         132 => header.get(12) == Some(&1),
         _ => false,
@@ -111,21 +124,43 @@ fn is_request(protocol: u8, header: &[u8]) -> bool {
 fn network_header(packet: &[u8]) -> Option<(IpAddr, IpAddr, u8, &[u8])> {
     if packet.first()? >> 4 == 4 {
         let header: &[u8; 20] = packet.first_chunk()?;
-        let address = |at: usize| header[at..].first_chunk::<4>().map(|bytes| IpAddr::from(*bytes));
+        let address = |at: usize| {
+            header[at..]
+                .first_chunk::<4>()
+                .map(|bytes| IpAddr::from(*bytes))
+        };
         let is_first_fragment = u16::from_be_bytes([header[6], header[7]]) & 0x1fff == 0;
-        let transport =
-            packet.get(usize::from(header[0] & 0xf) * 4..).filter(|_| is_first_fragment);
-        return Some((address(12)?, address(16)?, header[9], transport.unwrap_or_default()));
+        let transport = packet
+            .get(usize::from(header[0] & 0xf) * 4..)
+            .filter(|_| is_first_fragment);
+        return Some((
+            address(12)?,
+            address(16)?,
+            header[9],
+            transport.unwrap_or_default(),
+        ));
     }
     let (header, mut rest) = packet.split_first_chunk::<40>()?;
-    let address = |at: usize| header[at..].first_chunk::<16>().map(|bytes| IpAddr::from(*bytes));
+    let address = |at: usize| {
+        header[at..]
+            .first_chunk::<16>()
+            .map(|bytes| IpAddr::from(*bytes))
+    };
     let mut protocol = header[6];
     // Hop-by-hop options, routing, a fragment, destination options.
     while let (0 | 43 | 44 | 60, &[next, length, high, low, ..]) = (protocol, rest) {
         let is_later_fragment = protocol == 44 && u16::from_be_bytes([high, low]) >> 3 != 0;
-        let size = if protocol == 44 { 8 } else { 8 * (usize::from(length) + 1) };
-        (protocol, rest) =
-            (next, rest.get(size..).filter(|_| !is_later_fragment).unwrap_or_default());
+        let size = if protocol == 44 {
+            8
+        } else {
+            8 * (usize::from(length) + 1)
+        };
+        (protocol, rest) = (
+            next,
+            rest.get(size..)
+                .filter(|_| !is_later_fragment)
+                .unwrap_or_default(),
+        );
     }
     Some((address(8)?, address(24)?, protocol, rest))
 }
@@ -135,10 +170,19 @@ mod tests {
     use super::*;
 
     fn datagram(payload: &[u8]) -> Vec<u8> {
-        let body =
-            [vec![0; 4], attribute(PREFIX, b"r1 drop \0"), attribute(PAYLOAD, payload)].concat();
-        [&(16 + body.len() as u32).to_ne_bytes()[..], &PACKET.to_ne_bytes(), &[0; 10], &body]
-            .concat()
+        let body = [
+            vec![0; 4],
+            attribute(PREFIX, b"r1 drop \0"),
+            attribute(PAYLOAD, payload),
+        ]
+        .concat();
+        [
+            &(16 + body.len() as u32).to_ne_bytes()[..],
+            &PACKET.to_ne_bytes(),
+            &[0; 10],
+            &body,
+        ]
+        .concat()
     }
 
     fn ipv6_with_options() -> Vec<u8> {
@@ -156,7 +200,10 @@ mod tests {
     fn the_port_is_found_behind_extension_headers() {
         let datagram = datagram(&ipv6_with_options());
         let packet = parse(&datagram).next().unwrap();
-        assert_eq!((packet.prefix, packet.protocol, packet.port), ("r1 drop ", 6, 443));
+        assert_eq!(
+            (packet.prefix, packet.protocol, packet.port),
+            ("r1 drop ", 6, 443)
+        );
         assert_eq!(packet.from, IpAddr::from([1; 16]));
     }
 

@@ -30,7 +30,11 @@ fn in_our_table() -> Vec<u8> {
 
 /// The start of a request that is about one table.
 pub(super) fn in_table(family: u8, table: &str) -> Vec<u8> {
-    [vec![family, 0, 0, 0], attribute(TABLE_NAME, format!("{table}\0").as_bytes())].concat()
+    [
+        vec![family, 0, 0, 0],
+        attribute(TABLE_NAME, format!("{table}\0").as_bytes()),
+    ]
+    .concat()
 }
 
 pub(super) fn is_ours(body: &[u8]) -> bool {
@@ -55,7 +59,10 @@ pub(crate) fn counters() -> io::Result<BTreeMap<String, u64>> {
     let request = [in_our_table(), attribute(TYPE, &COUNTER.to_be_bytes())].concat();
     Netlink::netfilter()?.ask(GET_OBJECT, DUMP, &request, |_, body| {
         let object = Attributes::after(4, body);
-        let packets = object.get(DATA).and_then(|data| data.bytes(PACKETS)).map(u64::from_be_bytes);
+        let packets = object
+            .get(DATA)
+            .and_then(|data| data.bytes(PACKETS))
+            .map(u64::from_be_bytes);
         counters.extend(object.text(NAME).map(str::to_owned).zip(packets));
     })?;
     Ok(counters)
@@ -138,8 +145,12 @@ impl Watch {
         self.listen();
         self.is_our_turn = true;
         self.before = (generation, self.heard.len(), self.missed_some);
-        self.missed_some =
-            is_large && self.socket.socket_ref().drop_membership(NOTIFICATIONS).is_ok();
+        self.missed_some = is_large
+            && self
+                .socket
+                .socket_ref()
+                .drop_membership(NOTIFICATIONS)
+                .is_ok();
     }
 
     /// `transactions` leaves out those that only add the table, which may or may not change it.
@@ -185,7 +196,8 @@ impl Watch {
             } else if is_ours(body) && kind == DELETE_TABLE {
                 self.changes = ["deleted the table".to_owned()].into();
             } else if is_ours(body) && self.changes.len() < MAX_NAMED_CHANGES {
-                self.changes.extend(describe(kind, Attributes::after(4, body)));
+                self.changes
+                    .extend(describe(kind, Attributes::after(4, body)));
             }
         }
     }

@@ -31,7 +31,10 @@ pub(crate) struct Routes {
 
 impl Routes {
     pub(crate) fn open() -> io::Result<Self> {
-        Ok(Self { netlink: Netlink::open(NETLINK_ROUTE)?, known: HashMap::new() })
+        Ok(Self {
+            netlink: Netlink::open(NETLINK_ROUTE)?,
+            known: HashMap::new(),
+        })
     }
 
     /// The route to `address`, for a packet `from` one of the host's own. It is empty where there
@@ -64,19 +67,23 @@ impl Routes {
             vec![family, bits, from.map_or(0, |_| bits)],
             vec![0; 9],
             attribute(DESTINATION, &bytes),
-            from.map(|from| attribute(SOURCE, &encode(from).1)).unwrap_or_default(),
+            from.map(|from| attribute(SOURCE, &encode(from).1))
+                .unwrap_or_default(),
         ];
 
         let mut way = Way::default();
-        self.netlink.ask(GET_ROUTE, 0, &request.concat(), |_, body| {
-            let route = Attributes::after(12, body);
-            way = Way {
-                is_local: matches!(body.get(7), Some(&(LOCAL | ANYCAST))),
-                is_group: matches!(body.get(7), Some(&(BROADCAST | MULTICAST))),
-                interface: route.bytes(INTERFACE).map(u32::from_ne_bytes),
-                source: route.get(PREFERRED_SOURCE).and_then(|source| decode_address(source.0)),
-            };
-        })?;
+        self.netlink
+            .ask(GET_ROUTE, 0, &request.concat(), |_, body| {
+                let route = Attributes::after(12, body);
+                way = Way {
+                    is_local: matches!(body.get(7), Some(&(LOCAL | ANYCAST))),
+                    is_group: matches!(body.get(7), Some(&(BROADCAST | MULTICAST))),
+                    interface: route.bytes(INTERFACE).map(u32::from_ne_bytes),
+                    source: route
+                        .get(PREFERRED_SOURCE)
+                        .and_then(|source| decode_address(source.0)),
+                };
+            })?;
 
         Ok(way)
     }

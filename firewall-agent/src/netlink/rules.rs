@@ -153,8 +153,9 @@ fn tables() -> io::Result<Vec<(Table, Vec<Chain>)>> {
 
     netlink.ask(GET_CHAIN, DUMP, &[0; 4], |_, body| {
         let table = table_of(body);
-        if let Some((_, chains)) =
-            tables.iter_mut().find(|(known, _)| Some(known) == table.as_ref())
+        if let Some((_, chains)) = tables
+            .iter_mut()
+            .find(|(known, _)| Some(known) == table.as_ref())
         {
             chains.extend(parse_chain(body));
         }
@@ -164,7 +165,10 @@ fn tables() -> io::Result<Vec<(Table, Vec<Chain>)>> {
 }
 
 fn table_of(body: &[u8]) -> Option<Table> {
-    Some((*body.first()?, Attributes::after(4, body).text(TABLE_NAME)?.to_owned()))
+    Some((
+        *body.first()?,
+        Attributes::after(4, body).text(TABLE_NAME)?.to_owned(),
+    ))
 }
 
 fn parse_chain(body: &[u8]) -> Option<Chain> {
@@ -205,16 +209,29 @@ fn read_rules(table: &Table, chains: &mut [Chain], room: &mut usize) -> io::Resu
     }
     *room -= listed.len();
 
-    let places: HashMap<String, usize> =
-        chains.iter().enumerate().map(|(place, chain)| (chain.name.clone(), place)).collect();
-    let mut sets = Sets { table, known: HashMap::new() };
+    let places: HashMap<String, usize> = chains
+        .iter()
+        .enumerate()
+        .map(|(place, chain)| (chain.name.clone(), place))
+        .collect();
+    let mut sets = Sets {
+        table,
+        known: HashMap::new(),
+    };
     for body in &listed {
         let rule = Attributes::after(4, body);
-        let Some(&place) = rule.text(CHAIN).and_then(|name| places.get(name)) else { continue };
-        let expressions = rule.get(EXPRESSIONS).into_iter().flat_map(Attributes::values);
-        chains[place]
-            .rules
-            .push(expressions.filter_map(|one| expression(one, &mut sets)).collect());
+        let Some(&place) = rule.text(CHAIN).and_then(|name| places.get(name)) else {
+            continue;
+        };
+        let expressions = rule
+            .get(EXPRESSIONS)
+            .into_iter()
+            .flat_map(Attributes::values);
+        chains[place].rules.push(
+            expressions
+                .filter_map(|one| expression(one, &mut sets))
+                .collect(),
+        );
     }
 
     Ok(())
@@ -248,15 +265,28 @@ fn understood(name: &str, data: Attributes<'_>, sets: &mut Sets<'_>) -> Option<E
     let register = |kind: u16| offset(data.number(kind)?);
     let value = |kind: u16| Some(data.get(kind)?.get(1)?.0.to_vec());
     let size = |kind: u16| usize::try_from(data.number(kind)?).ok();
-    let load = |source| Some(Expression::Load { register: register(1)?, source });
-    let extension = || Some((data.text(1)?.to_owned(), data.number(2)?, data.get(3)?.0.to_vec()));
+    let load = |source| {
+        Some(Expression::Load {
+            register: register(1)?,
+            source,
+        })
+    };
+    let extension = || {
+        Some((
+            data.text(1)?.to_owned(),
+            data.number(2)?,
+            data.get(3)?.0.to_vec(),
+        ))
+    };
 
     match name {
         "immediate" if data.number(1)? == 0 => verdict(data.get(2)?).map(Expression::Verdict),
         "immediate" => load(Source::Constant(value(2)?)),
-        "payload" => {
-            load(Source::Payload { base: data.number(2)?, offset: size(3)?, length: size(4)? })
-        }
+        "payload" => load(Source::Payload {
+            base: data.number(2)?,
+            offset: size(3)?,
+            length: size(4)?,
+        }),
         "meta" => load(Source::Meta(data.number(2)?)),
         "ct" if data.number(2)? == 0 => load(Source::ConnectionState),
         "fib" if data.number(2)? == ADDRESS_TYPE && data.number(3)? & OF_THE_DESTINATION != 0 => {
@@ -288,16 +318,21 @@ fn understood(name: &str, data: Attributes<'_>, sets: &mut Sets<'_>) -> Option<E
         }),
         "reject" => Some(Expression::Verdict(Verdict::Drop)),
         "queue" => Some(Expression::Verdict(Verdict::Accept)),
-        "nat" if data.number(1)? == DESTINATION_NAT => {
-            Some(Expression::Dnat { address: register(3), port: register(5) })
-        }
+        "nat" if data.number(1)? == DESTINATION_NAT => Some(Expression::Dnat {
+            address: register(3),
+            port: register(5),
+        }),
         "nat" | "masq" | "redir" => Some(Expression::NeedsTracking),
-        "match" => {
-            extension().map(|(name, revision, info)| Expression::Match { name, revision, info })
-        }
-        "target" => {
-            extension().map(|(name, revision, info)| Expression::Target { name, revision, info })
-        }
+        "match" => extension().map(|(name, revision, info)| Expression::Match {
+            name,
+            revision,
+            info,
+        }),
+        "target" => extension().map(|(name, revision, info)| Expression::Target {
+            name,
+            revision,
+            info,
+        }),
         _ => None,
     }
 }
@@ -335,7 +370,10 @@ impl Sets<'_> {
     fn elements(&mut self, name: &str) -> Option<Arc<[Element]>> {
         let read = || read_elements(self.table, name).map(Arc::from);
 
-        self.known.entry(name.to_owned()).or_insert_with(read).clone()
+        self.known
+            .entry(name.to_owned())
+            .or_insert_with(read)
+            .clone()
     }
 }
 
@@ -344,13 +382,19 @@ fn read_elements(table: &Table, set: &str) -> Option<Vec<Element>> {
     const SET: u16 = 2;
     const ELEMENTS: u16 = 3;
 
-    let request = [request_in(table), attribute(SET, format!("{set}\0").as_bytes())].concat();
+    let request = [
+        request_in(table),
+        attribute(SET, format!("{set}\0").as_bytes()),
+    ]
+    .concat();
     let mut elements = Vec::new();
-    let is_whole = Netlink::netfilter().ok()?.dump_while(GET_ELEMENTS, &request, |body| {
-        let listed = Attributes::after(4, body).get(ELEMENTS);
-        elements.extend(listed.into_iter().flat_map(Attributes::values).map(element));
-        elements.len() <= MAX_ELEMENTS
-    });
+    let is_whole = Netlink::netfilter()
+        .ok()?
+        .dump_while(GET_ELEMENTS, &request, |body| {
+            let listed = Attributes::after(4, body).get(ELEMENTS);
+            elements.extend(listed.into_iter().flat_map(Attributes::values).map(element));
+            elements.len() <= MAX_ELEMENTS
+        });
 
     let elements: Option<Vec<Element>> = elements.into_iter().collect();
     let mut elements = elements.filter(|_| is_whole.unwrap_or(false))?;

@@ -51,8 +51,12 @@ fn list(protocol: u8, states: u32, port: u16) -> io::Result<Vec<Socket>> {
     let mut netlink = Netlink::open(NETLINK_SOCK_DIAG)?;
     let mut sockets = Vec::new();
     for family in [IPV4, IPV6] {
-        let request =
-            [&[family, protocol, 0, 0][..], &states.to_ne_bytes(), &port.to_be_bytes(), &[0; 46]];
+        let request = [
+            &[family, protocol, 0, 0][..],
+            &states.to_ne_bytes(),
+            &port.to_be_bytes(),
+            &[0; 46],
+        ];
         netlink.ask(BY_FAMILY, DUMP, &request.concat(), |_, body| {
             sockets.extend(parse(protocol, body));
         })?;
@@ -77,6 +81,8 @@ fn parse(protocol: u8, body: &[u8]) -> Option<Socket> {
         remote: end(6, 24)?,
         user: native_u32(body, 64)?,
         inode: native_u32(body, 68)?,
-        cgroup: Attributes::after(72, body).bytes(CGROUP).map(u64::from_ne_bytes),
+        cgroup: Attributes::after(72, body)
+            .bytes(CGROUP)
+            .map(u64::from_ne_bytes),
     })
 }

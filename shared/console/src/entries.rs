@@ -86,7 +86,10 @@ impl SpaceCommand {
 impl Write {
     async fn run(self, space: &Handle, output: Output) -> anyhow::Result<()> {
         let entry = self.coordination.entry(self.type_name, &self.value)?;
-        self.options.apply(space).write(&self.container, [entry], self.options.timeout).await?;
+        self.options
+            .apply(space)
+            .write(&self.container, [entry], self.options.timeout)
+            .await?;
         output.report(&serde_json::json!({ "written": 1 }), || "")
     }
 }
@@ -101,8 +104,9 @@ impl Select {
         };
         let entries = selected.map_err(|error| match lines(error.in_doubt()) {
             none if none.is_empty() => anyhow::Error::new(error),
-            doubtful => anyhow::Error::new(error)
-                .context(format!("these entries may or may not have been removed:\n{doubtful}")),
+            doubtful => anyhow::Error::new(error).context(format!(
+                "these entries may or may not have been removed:\n{doubtful}"
+            )),
         })?;
         output.report(&entries, || lines(entries.iter().map(|entry| &**entry)))
     }
@@ -124,7 +128,9 @@ impl Coordination {
 impl Options {
     fn apply(&self, space: &Handle) -> Handle {
         let pairs = self.parameters.context.iter();
-        pairs.fold(space.clone(), |space, (name, value)| space.with_context(name, value))
+        pairs.fold(space.clone(), |space, (name, value)| {
+            space.with_context(name, value)
+        })
     }
 }
 
@@ -142,7 +148,8 @@ fn lines<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> String {
 
 fn pair(text: &str) -> Result<(String, String), &'static str> {
     let pair = text.split_once('=').filter(|(name, _)| !name.is_empty());
-    pair.map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("expected NAME=VALUE")
+    pair.map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .ok_or("expected NAME=VALUE")
 }
 
 fn timeout(text: &str) -> Result<space::Timeout, humantime::DurationError> {

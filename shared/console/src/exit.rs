@@ -21,11 +21,15 @@ impl std::error::Error for Reported {}
 
 /// Prints the error, if any. 1 is failed, 3 denied or not logged in, 4 unreachable.
 pub fn exit(outcome: anyhow::Result<()>) -> ExitCode {
-    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    let Err(error) = outcome else {
+        return ExitCode::SUCCESS;
+    };
     if !error.is::<Reported>() {
         Record(Level::ERROR).print(&text::printable_lines(&format!("error: {error:#}")));
     }
-    let cause = error.chain().find_map(|cause| cause.downcast_ref::<space::Error>());
+    let cause = error
+        .chain()
+        .find_map(|cause| cause.downcast_ref::<space::Error>());
     ExitCode::from(match cause.map(space::Error::kind) {
         Some(ErrorKind::Denied | ErrorKind::Unauthenticated) => 3,
         Some(ErrorKind::Unreachable) => 4,

@@ -10,7 +10,10 @@ use tracing_subscriber::fmt::MakeWriter;
 
 /// Whether standard error leads to the journal. A child that was redirected still has the variable.
 pub(crate) static IS_CONNECTED: LazyLock<bool> = LazyLock::new(|| {
-    let own = io::stderr().as_fd().try_clone_to_owned().map(std::fs::File::from);
+    let own = io::stderr()
+        .as_fd()
+        .try_clone_to_owned()
+        .map(std::fs::File::from);
     let own = own.and_then(|file| file.metadata());
 
     std::env::var("JOURNAL_STREAM")
@@ -53,7 +56,9 @@ impl Write for Record {
         let lines = message.split_inclusive(|&byte| byte == b'\n');
         let prefixed: Vec<&[u8]> = lines.flat_map(|line| [prefix, line]).collect();
 
-        io::stderr().write_all(&prefixed.concat()).map(|()| message.len())
+        io::stderr()
+            .write_all(&prefixed.concat())
+            .map(|()| message.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -13,10 +13,16 @@ pub fn table<const N: usize>(
 ) -> String {
     let printable =
         |row: [String; N]| row.map(|cell| text::printable(&cell.replace('\n', " ")).into_owned());
-    let rows: Vec<[String; N]> =
-        [headings.map(str::to_owned)].into_iter().chain(rows).map(printable).collect();
+    let rows: Vec<[String; N]> = [headings.map(str::to_owned)]
+        .into_iter()
+        .chain(rows)
+        .map(printable)
+        .collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .max()
+            .unwrap_or(0)
     });
     let line = |row: &[String; N]| {
         let cells = row
@@ -31,7 +37,11 @@ pub fn table<const N: usize>(
 /// Prints progress or a warning on standard error.
 pub fn note(text: impl Display) {
     let text = text.to_string();
-    let level = if text.starts_with("warning:") { Level::WARN } else { Level::INFO };
+    let level = if text.starts_with("warning:") {
+        Level::WARN
+    } else {
+        Level::INFO
+    };
 
     Record(level).print(&text::printable_lines(&text));
 }

@@ -9,9 +9,13 @@ use crate::journal;
 
 /// Starts logging what `RUST_LOG` asks for, or else what is at least at `level`.
 pub fn start_logging(level: &str, json: bool) {
-    let asked = std::env::var("RUST_LOG").ok().filter(|asked| !asked.is_empty());
-    let filter: Targets =
-        asked.and_then(|asked| asked.parse().ok()).or(level.parse().ok()).unwrap_or_default();
+    let asked = std::env::var("RUST_LOG")
+        .ok()
+        .filter(|asked| !asked.is_empty());
+    let filter: Targets = asked
+        .and_then(|asked| asked.parse().ok())
+        .or(level.parse().ok())
+        .unwrap_or_default();
     let coloured = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let logger = tracing_subscriber::registry().with(filter);
     let lines = tracing_subscriber::fmt::layer().with_writer(journal::StandardError);
@@ -23,6 +27,9 @@ pub fn start_logging(level: &str, json: bool) {
             let plain = lines.with_ansi(false).with_target(false).with_level(false);
             logger.with(plain.without_time()).try_init().ok()
         }
-        false => logger.with(lines.with_ansi(coloured).with_target(false)).try_init().ok(),
+        false => logger
+            .with(lines.with_ansi(coloured).with_target(false))
+            .try_init()
+            .ok(),
     };
 }

@@ -19,7 +19,11 @@ impl Manuals {
         let completions = [
             (Shell::Bash, "bash-completion/completions", name.clone()),
             (Shell::Zsh, "zsh/vendor-completions", format!("_{name}")),
-            (Shell::Fish, "fish/vendor_completions.d", format!("{name}.fish")),
+            (
+                Shell::Fish,
+                "fish/vendor_completions.d",
+                format!("{name}.fish"),
+            ),
         ];
         let write = || -> std::io::Result<()> {
             clap_mangen::generate_to(program.clone(), self.folder("man/man1")?)?;

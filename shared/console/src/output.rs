@@ -20,7 +20,11 @@ impl Output {
         value: &impl Serialize,
         text: impl FnOnce() -> T,
     ) -> anyhow::Result<()> {
-        if self.json { write_line(&json_line(value)?) } else { print(text()) }
+        if self.json {
+            write_line(&json_line(value)?)
+        } else {
+            print(text())
+        }
     }
 }
 

@@ -56,7 +56,9 @@ impl PolicyCommand {
             Self::Load { file } => load(&file, space, output).await,
             Self::Remove { ids } => {
                 space.remove_rules(&ids).await?;
-                output.report(&json!({ "removed": ids }), || format!("Removed {}.", ids.join(", ")))
+                output.report(&json!({ "removed": ids }), || {
+                    format!("Removed {}.", ids.join(", "))
+                })
             }
             Self::Explain(explain) => explain.run(space, output).await,
         }
@@ -71,7 +73,10 @@ async fn list(space: &Handle, output: Output) -> anyhow::Result<()> {
     let describe =
         |rule: &Rule| json!({ "id": rule.id(), "effect": rule.effect(), "text": rule.to_string() });
     let rules: Vec<Value> = policy.rules().iter().map(describe).collect();
-    output.report(&json!({ "combine": policy.combine(), "rules": rules }), || &policy)
+    output.report(
+        &json!({ "combine": policy.combine(), "rules": rules }),
+        || &policy,
+    )
 }
 
 async fn load(file: &Path, space: &Handle, output: Output) -> anyhow::Result<()> {
@@ -80,7 +85,11 @@ async fn load(file: &Path, space: &Handle, output: Output) -> anyhow::Result<()>
     space.load_policy(&policy).await?;
     let ids: Vec<&str> = policy.rules().iter().map(Rule::id).collect();
     output.report(&json!({ "loaded": ids, "warnings": warnings }), || {
-        format!("{}Loaded {}.", warning_lines(&warnings), counted(ids.len(), "rule"))
+        format!(
+            "{}Loaded {}.",
+            warning_lines(&warnings),
+            counted(ids.len(), "rule")
+        )
     })
 }
 
@@ -91,7 +100,9 @@ impl Explain {
         question.context = self.parameters.context.into_iter().collect();
         let described = self.type_name.is_some() || self.value.is_some();
         let value = self.value.as_deref().unwrap_or("null");
-        let entry = self.coordination.entry(self.type_name.unwrap_or_default(), value)?;
+        let entry = self
+            .coordination
+            .entry(self.type_name.unwrap_or_default(), value)?;
         let described = described || entry.key.is_some() || !entry.labels.is_empty();
         question.entry = described.then_some(entry);
         let explanation = space.explain(&question).await?;
@@ -100,11 +111,17 @@ impl Explain {
 }
 
 pub(crate) fn read(file: &Path) -> anyhow::Result<Policy> {
-    Ok(Policy::parse(&file.display().to_string(), &text::read(file)?)?)
+    Ok(Policy::parse(
+        &file.display().to_string(),
+        &text::read(file)?,
+    )?)
 }
 
 pub(crate) fn warning_lines(warnings: &[String]) -> String {
-    warnings.iter().map(|warning| format!("warning: {warning}\n")).collect()
+    warnings
+        .iter()
+        .map(|warning| format!("warning: {warning}\n"))
+        .collect()
 }
 
 pub(crate) fn counted(count: usize, noun: &str) -> String {

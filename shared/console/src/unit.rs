@@ -21,7 +21,11 @@ impl Unit {
     pub fn start_for(self, directory: &Path) {
         let systemctl = |arguments: [&str; 2]| {
             let mut command = Command::new("systemctl");
-            command.args(arguments).arg(self.name).stdout(Stdio::null()).stderr(Stdio::null());
+            command
+                .args(arguments)
+                .arg(self.name)
+                .stdout(Stdio::null())
+                .stderr(Stdio::null());
             command.status().is_ok_and(|status| status.success())
         };
         let is_booted = Path::new("/run/systemd/system").is_dir();
@@ -34,7 +38,10 @@ impl Unit {
         // Waiting for the job could deadlock under cloud-init, which is a part of the boot.
         note(match systemctl(["restart", "--no-block"]) {
             true => format!("Starting {}.", self.name),
-            false => format!("warning: cannot start it; run `systemctl restart {}`", self.name),
+            false => format!(
+                "warning: cannot start it; run `systemctl restart {}`",
+                self.name
+            ),
         });
     }
 }

@@ -128,7 +128,10 @@ impl Event {
 
     #[must_use]
     pub fn saying(self, message: &str) -> Self {
-        Self { message: Some(shortened(message)), ..self }
+        Self {
+            message: Some(shortened(message)),
+            ..self
+        }
     }
 
     /// Whether it is an alert that counts against its source. Neither a reply does, nor a note:
@@ -142,14 +145,20 @@ impl Event {
     /// The rule's name, after its group's if it has one.
     pub fn rule_title(&self) -> Option<String> {
         let rule = self.rule.as_ref()?;
-        Some(self.group.as_ref().map_or_else(|| rule.clone(), |group| format!("{group}/{rule}")))
+        Some(
+            self.group
+                .as_ref()
+                .map_or_else(|| rule.clone(), |group| format!("{group}/{rule}")),
+        )
     }
 
     /// What happened, in one line. It holds a host's own words, so it is not safe to print as it is.
     pub fn description(&self) -> String {
         let parts = [
             self.verdict.clone(),
-            self.message.as_ref().map(|message| message.replace('\n', " ")),
+            self.message
+                .as_ref()
+                .map(|message| message.replace('\n', " ")),
             self.service.clone(),
             self.from.map(|from| format!("from {from}")),
             self.to.map(|to| format!("to {to}")),
@@ -171,8 +180,16 @@ impl Filter {
         let names_rule = |rule: &String| {
             event.rule.as_ref() == Some(rule) || event.rule_title().as_ref() == Some(rule)
         };
-        let holds = |net: IpNet| event.from.iter().chain(&event.to).any(|end| net.contains(end));
-        self.firewall.as_ref().is_none_or(|firewall| *firewall == event.source)
+        let holds = |net: IpNet| {
+            event
+                .from
+                .iter()
+                .chain(&event.to)
+                .any(|end| net.contains(end))
+        };
+        self.firewall
+            .as_ref()
+            .is_none_or(|firewall| *firewall == event.source)
             && (self.kinds.is_empty() || self.kinds.contains(&event.kind))
             && event.severity >= self.severity
             && self.rule.as_ref().is_none_or(names_rule)
@@ -215,14 +232,21 @@ impl FromStr for Severity {
     type Err = String;
 
     fn from_str(word: &str) -> Result<Self, String> {
-        one_of(word, &[Self::Info, Self::Warning, Self::Error, Self::Critical])
+        one_of(
+            word,
+            &[Self::Info, Self::Warning, Self::Error, Self::Critical],
+        )
     }
 }
 
 fn one_of<T: Copy + ToString>(word: &str, all: &[T]) -> Result<T, String> {
     let names: Vec<String> = all.iter().map(T::to_string).collect();
-    let place = names.iter().position(|name| name.eq_ignore_ascii_case(word));
-    place.map(|place| all[place]).ok_or_else(|| format!("use one of: {}", names.join(", ")))
+    let place = names
+        .iter()
+        .position(|name| name.eq_ignore_ascii_case(word));
+    place
+        .map(|place| all[place])
+        .ok_or_else(|| format!("use one of: {}", names.join(", ")))
 }
 
 display_as_json!(Kind, Severity);

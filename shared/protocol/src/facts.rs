@@ -169,8 +169,13 @@ impl Listener {
 impl OtherFirewall {
     /// Whether it refuses this service, such as `tcp/80`, in that chain to a peer that it does not know.
     pub fn refuses_strangers(&self, chain: Hook, service: &str) -> bool {
-        let Some((protocol, port, _)) = port_range(service) else { return false };
-        let refusals = self.refuses.iter().filter(|refusals| refusals.chain == chain);
+        let Some((protocol, port, _)) = port_range(service) else {
+            return false;
+        };
+        let refusals = self
+            .refuses
+            .iter()
+            .filter(|refusals| refusals.chain == chain);
         let services = refusals.flat_map(|refusals| refusals.always.iter().chain(&refusals.mostly));
         let mut ranges = services.filter_map(|service| port_range(service));
 
@@ -190,7 +195,10 @@ impl Facts {
     /// The addresses at which other hosts can reach it, each with its interface.
     pub fn addresses(&self) -> impl Iterator<Item = (&Interface, IpAddr)> {
         let all = self.interfaces.iter().flat_map(|interface| {
-            interface.addresses.iter().map(move |network| (interface, network.addr()))
+            interface
+                .addresses
+                .iter()
+                .map(move |network| (interface, network.addr()))
         });
 
         all.filter(|(_, address)| !matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local()))
@@ -267,13 +275,22 @@ impl Facts {
             visit(name);
             kind.iter_mut().for_each(&mut visit);
         }
-        self.bridges.iter_mut().for_each(|bridge| visit(&mut bridge.name));
+        self.bridges
+            .iter_mut()
+            .for_each(|bridge| visit(&mut bridge.name));
         for Listener { service, unit, .. } in &mut self.listening {
             visit(service);
             unit.iter_mut().for_each(&mut visit);
         }
-        self.ssh.sessions.iter_mut().flat_map(|one| &mut one.interface).for_each(&mut visit);
-        for Published { service, bridge, .. } in &mut self.published {
+        self.ssh
+            .sessions
+            .iter_mut()
+            .flat_map(|one| &mut one.interface)
+            .for_each(&mut visit);
+        for Published {
+            service, bridge, ..
+        } in &mut self.published
+        {
             visit(service);
             visit(bridge);
         }
@@ -283,7 +300,10 @@ impl Facts {
                 always.iter_mut().chain(mostly).for_each(&mut visit);
             }
         }
-        self.nft.iter_mut().chain([&mut self.kernel, &mut self.boot_id]).for_each(visit);
+        self.nft
+            .iter_mut()
+            .chain([&mut self.kernel, &mut self.boot_id])
+            .for_each(visit);
     }
 }
 
@@ -298,7 +318,11 @@ mod tests {
             addresses: vec!["2001:db8:1111:2222:3333:4444:5555:6666/64".parse().unwrap(); 300],
             ..Interface::default()
         };
-        let facts = Facts { interfaces: vec![interface; 300], ..Facts::default() }.bounded();
+        let facts = Facts {
+            interfaces: vec![interface; 300],
+            ..Facts::default()
+        }
+        .bounded();
 
         assert!(serde_json::to_vec(&facts).unwrap().len() <= MAX_BYTES);
         assert!(!facts.interfaces[0].name.contains(char::is_control));

@@ -26,11 +26,19 @@ pub enum Question {
     /// Answered with a [`Session`].
     Login { user: String, password: String },
     /// Answered with an [`Enrolment`]. `name` counts only with a token that is for many hosts.
-    Enrol { secret: String, request_pem: String, name: Option<String> },
+    Enrol {
+        secret: String,
+        request_pem: String,
+        name: Option<String>,
+    },
     /// A worker's request for a certificate, answered with an [`Enrolment`] in its name.
     Work { secret: String, request_pem: String },
     /// A login that also sets a new password. Answered with a [`Session`].
-    ChangePassword { user: String, password: String, new_password: String },
+    ChangePassword {
+        user: String,
+        password: String,
+        new_password: String,
+    },
     /// Answered with a [`DeviceFlow`].
     Provider,
     /// A login with the identity provider's token. Answered with a [`Session`].
@@ -97,7 +105,9 @@ impl JoinToken {
 
 /// A token without comment lines, quotes and the line breaks that a terminal or a mail adds.
 pub fn unwrapped(text: &str) -> String {
-    let lines = text.lines().filter(|line| !line.trim_start().starts_with('#'));
+    let lines = text
+        .lines()
+        .filter(|line| !line.trim_start().starts_with('#'));
     let packed: String = lines.flat_map(str::split_whitespace).collect();
     packed.trim_matches(['"', '\'']).to_owned()
 }
@@ -109,9 +119,16 @@ struct Server {
 
 /// Every `HOST:PORT` of the SMC, or none under a policy that hides them.
 pub async fn addresses(smc: &Handle) -> Result<Vec<String>> {
-    let found = smc.peek(SERVER, &Query::key("server").optional(), Timeout::ZERO).await?.pop();
+    let found = smc
+        .peek(SERVER, &Query::key("server").optional(), Timeout::ZERO)
+        .await?
+        .pop();
     let server = found.map(|entry| entry.decode::<Server>()).transpose()?;
-    Ok(server.into_iter().flat_map(|server| server.addresses).take(MAX_ADDRESSES).collect())
+    Ok(server
+        .into_iter()
+        .flat_map(|server| server.addresses)
+        .take(MAX_ADDRESSES)
+        .collect())
 }
 
 /// Hands on every `HOST:PORT` of the SMC, now and whenever they change, until the connection
@@ -144,8 +161,11 @@ mod tests {
 
     #[test]
     fn a_token_survives_being_pasted() {
-        let token =
-            JoinToken { addresses: vec!["smc:1".into()], ca_pem: "ca".into(), secret: "s".into() };
+        let token = JoinToken {
+            addresses: vec!["smc:1".into()],
+            ca_pem: "ca".into(),
+            secret: "s".into(),
+        };
         let line = token.encode().unwrap();
         let pasted = format!("# for FW24\n  \"{}\n{}\" \n\n", &line[..20], &line[20..]);
         assert_eq!(JoinToken::decode(&pasted).unwrap().secret, "s");

@@ -9,8 +9,11 @@ use protocol::rollout::{
     Timing, Version,
 };
 
-const TIMING: Timing =
-    Timing { step: Duration::from_secs(20), lease: Duration::from_secs(6), at_once: 2 };
+const TIMING: Timing = Timing {
+    step: Duration::from_secs(20),
+    lease: Duration::from_secs(6),
+    at_once: 2,
+};
 const TICK: Duration = Duration::from_millis(250);
 const HOSTS: [&str; 3] = ["a", "b", "c"];
 
@@ -92,9 +95,17 @@ impl World {
     }
 
     fn send(&mut self, message: impl Fn() -> Message) {
-        let copies = if self.fails() { 2 * self.random.usize(..2) } else { 1 };
+        let copies = if self.fails() {
+            2 * self.random.usize(..2)
+        } else {
+            1
+        };
         for _ in 0..copies {
-            let delay = if self.fails() { self.random.u32(..120) } else { self.random.u32(..2) };
+            let delay = if self.fails() {
+                self.random.u32(..120)
+            } else {
+                self.random.u32(..2)
+            };
             self.in_flight.push((self.now + TICK * delay, message()));
         }
     }
@@ -108,7 +119,11 @@ impl World {
                 let from = self.recorded.get(host).map(|version| version.rules);
                 targets.insert(
                     host.to_owned(),
-                    ProposedTarget { from, to, wave: self.random.usize(1..3) },
+                    ProposedTarget {
+                        from,
+                        to,
+                        wave: self.random.usize(1..3),
+                    },
                 );
             }
         }
@@ -124,7 +139,8 @@ impl World {
                 self.now.as_secs()
             },
         };
-        self.coordinator.start(self.deployments, &proposal, self.now + self.skew);
+        self.coordinator
+            .start(self.deployments, &proposal, self.now + self.skew);
     }
 
     fn restart_agent(&mut self, at: usize) {
@@ -183,7 +199,10 @@ impl World {
                     if generation(ledger) < generation(machine.disk) {
                         return Err(format!("host {at} went back to an older generation"));
                     }
-                    if ledger.confirmed.is_some_and(|version| !self.commits.contains(&version)) {
+                    if ledger
+                        .confirmed
+                        .is_some_and(|version| !self.commits.contains(&version))
+                    {
                         return Err(format!("host {at} confirmed what was never recorded"));
                     }
                     if ledger.confirmed != machine.disk.confirmed
@@ -194,14 +213,18 @@ impl World {
                     machine.disk = ledger;
                 }
                 Action::Settle { .. } => {
-                    if machine.kernel.is_none_or(|version| !self.commits.contains(&version)) {
+                    if machine
+                        .kernel
+                        .is_none_or(|version| !self.commits.contains(&version))
+                    {
                         return Err(format!("host {at} ended connections without a commit"));
                     }
                     machine.settled = machine.kernel;
                 }
                 Action::Prove(version) if !fails => {
                     let passes = !machine.cut_off && !self.fails();
-                    self.in_flight.push((self.now + TICK, Message::Proof(at, version, passes)));
+                    self.in_flight
+                        .push((self.now + TICK, Message::Proof(at, version, passes)));
                 }
                 _ => {}
             }
@@ -234,12 +257,19 @@ impl World {
             Message::Standing(at, standing) => self.coordinator.hear(HOSTS[at], standing, now),
             Message::Proof(at, version, passes) => {
                 let machine = &mut self.machines[at];
-                let result = if passes { Ok(()) } else { Err("unhealthy".into()) };
-                machine.host.proved(version, result, self.now + machine.skew);
+                let result = if passes {
+                    Ok(())
+                } else {
+                    Err("unhealthy".into())
+                };
+                machine
+                    .host
+                    .proved(version, result, self.now + machine.skew);
                 self.run_agent(at, true)?;
             }
             Message::Stored(deployment, _) if self.fails() => {
-                self.coordinator.recorded(&deployment, Err("disk full".into()), now);
+                self.coordinator
+                    .recorded(&deployment, Err("disk full".into()), now);
             }
             Message::Stored(deployment, versions) => {
                 self.store(versions);
@@ -251,8 +281,12 @@ impl World {
 
     fn step(&mut self) -> Result<(), String> {
         self.now += TICK;
-        let due: Vec<_> = self.in_flight.extract_if(.., |(time, _)| *time <= self.now).collect();
-        due.into_iter().try_for_each(|(_, message)| self.deliver(message))?;
+        let due: Vec<_> = self
+            .in_flight
+            .extract_if(.., |(time, _)| *time <= self.now)
+            .collect();
+        due.into_iter()
+            .try_for_each(|(_, message)| self.deliver(message))?;
         for at in 0..HOSTS.len() {
             if self.rarely() {
                 match self.random.u8(..4) {
@@ -282,7 +316,8 @@ impl World {
                 Command::Record(deployment, Outcome::Commit(versions)) => {
                     if self.bug == Bug::CommitsBeforeStoring {
                         self.commits.extend(versions.values());
-                        self.coordinator.recorded(&deployment, Ok(()), self.now + self.skew);
+                        self.coordinator
+                            .recorded(&deployment, Ok(()), self.now + self.skew);
                     }
                     self.in_flight
                         .push((self.now + TICK * 2, Message::Stored(deployment, versions)));
@@ -302,7 +337,9 @@ impl World {
             self.step()?;
         }
         self.faults = 0;
-        self.machines.iter_mut().for_each(|machine| machine.cut_off = false);
+        self.machines
+            .iter_mut()
+            .for_each(|machine| machine.cut_off = false);
         (0..260).try_for_each(|_| self.step())?;
         for (host, machine) in HOSTS.iter().zip(&self.machines) {
             let recorded = self.recorded.get(*host).copied();
@@ -324,10 +361,16 @@ impl World {
 #[test]
 fn every_schedule_ends_on_the_one_recorded_outcome() {
     let schedules = std::env::var("SCHEDULES").map_or(3000, |count| count.parse().unwrap());
-    let run =
-        |seed| World::new(seed, Bug::None).run().unwrap_or_else(|why| panic!("seed {seed}: {why}"));
+    let run = |seed| {
+        World::new(seed, Bug::None)
+            .run()
+            .unwrap_or_else(|why| panic!("seed {seed}: {why}"))
+    };
     let commits: usize = (0..schedules).map(run).sum();
-    assert!(commits as u64 > schedules, "only {commits} commits: the schedules test too little");
+    assert!(
+        commits as u64 > schedules,
+        "only {commits} commits: the schedules test too little"
+    );
 }
 
 #[test]
@@ -339,15 +382,22 @@ fn a_planted_bug_is_caught() {
 
 #[test]
 fn a_catch_up_that_keeps_failing_is_tried_ever_more_rarely() {
-    let version = Version { generation: 1, rules: format!("{:064x}", 1).parse().unwrap() };
-    let (mut coordinator, mut host) =
-        (Coordinator::<u32>::new(TIMING), Host::new(Ledger::default()));
+    let version = Version {
+        generation: 1,
+        rules: format!("{:064x}", 1).parse().unwrap(),
+    };
+    let (mut coordinator, mut host) = (
+        Coordinator::<u32>::new(TIMING),
+        Host::new(Ledger::default()),
+    );
     coordinator.recall("a", version, false);
     let mut tries = Vec::new();
     for now in (0..600).map(Duration::from_secs) {
         coordinator.hear("a", host.standing(), now);
         for command in coordinator.commands() {
-            let Command::Send(_, order) = command else { continue };
+            let Command::Send(_, order) = command else {
+                continue;
+            };
             host.obey(order, now);
         }
         host.proved(version, Err("unhealthy".into()), now);

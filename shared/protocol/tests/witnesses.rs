@@ -7,8 +7,11 @@ use protocol::rollout::{
     Action, Command, Coordinator, Host, Ledger, Outcome, Proposal, ProposedTarget, Timing,
 };
 
-const TIMING: Timing =
-    Timing { step: Duration::from_secs(20), lease: Duration::from_secs(6), at_once: 2 };
+const TIMING: Timing = Timing {
+    step: Duration::from_secs(20),
+    lease: Duration::from_secs(6),
+    at_once: 2,
+};
 
 /// A deployment to a gateway that does all that it is told.
 struct Deployment {
@@ -25,21 +28,36 @@ impl Deployment {
     fn with_witnesses(witnesses: &[&str]) -> Self {
         let to = format!("{:064x}", 1).parse().unwrap();
         let proposal = Proposal {
-            targets: [("gateway".to_owned(), ProposedTarget { from: None, to, wave: 1 })].into(),
+            targets: [(
+                "gateway".to_owned(),
+                ProposedTarget {
+                    from: None,
+                    to,
+                    wave: 1,
+                },
+            )]
+            .into(),
             soak: Duration::ZERO,
             catch_up: false,
             keep_connections: false,
             least_generation: 1000,
         };
-        let reasons = witnesses.iter().map(|&host| (host.to_owned(), format!("{host} is cut off")));
+        let reasons = witnesses
+            .iter()
+            .map(|&host| (host.to_owned(), format!("{host} is cut off")));
 
         let (mut coordinator, gateway) = (Coordinator::new(TIMING), Host::new(Ledger::default()));
         coordinator.hear("gateway", gateway.standing(), Duration::ZERO);
         coordinator.start(1, &proposal, Duration::ZERO);
         coordinator.add_witnesses("gateway", reasons.collect());
 
-        let mut deployment =
-            Self { coordinator, gateway, now: Duration::ZERO, requests: Vec::new(), outcome: None };
+        let mut deployment = Self {
+            coordinator,
+            gateway,
+            now: Duration::ZERO,
+            requests: Vec::new(),
+            outcome: None,
+        };
         deployment.settle();
 
         deployment
@@ -75,7 +93,8 @@ impl Deployment {
             }
         }
 
-        self.coordinator.hear("gateway", self.gateway.standing(), self.now);
+        self.coordinator
+            .hear("gateway", self.gateway.standing(), self.now);
     }
 
     fn wait(&mut self, seconds: u64) {
@@ -96,7 +115,10 @@ impl Deployment {
     }
 
     fn asked(&self) -> Vec<&str> {
-        self.requests.iter().map(|(host, _)| host.as_str()).collect()
+        self.requests
+            .iter()
+            .map(|(host, _)| host.as_str())
+            .collect()
     }
 
     fn commits(&self) -> bool {

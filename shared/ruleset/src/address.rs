@@ -19,7 +19,11 @@ impl Family {
     pub(crate) const BOTH: [Self; 2] = [Self::Ipv4, Self::Ipv6];
 
     pub(crate) fn of(address: IpAddr) -> Self {
-        if address.is_ipv4() { Self::Ipv4 } else { Self::Ipv6 }
+        if address.is_ipv4() {
+            Self::Ipv4
+        } else {
+            Self::Ipv6
+        }
     }
 
     /// Whichever of the two values is for this family.
@@ -32,7 +36,10 @@ impl Family {
     }
 
     pub(crate) fn address(self, number: u128) -> IpAddr {
-        self.pick(Ipv4Addr::from(number as u32).into(), Ipv6Addr::from(number).into())
+        self.pick(
+            Ipv4Addr::from(number as u32).into(),
+            Ipv6Addr::from(number).into(),
+        )
     }
 }
 
@@ -65,35 +72,55 @@ impl AddressRange {
         let host_bits = low_bits(family.bits() - length);
         if first & host_bits != 0 {
             let network = family.address(first & !host_bits);
-            return Err(Flaw::new(format!("{} has host bits set", quoted(text))).help(format!(
-                "write {network}/{length} for the network, or {address} for the host"
-            )));
+            return Err(
+                Flaw::new(format!("{} has host bits set", quoted(text))).help(format!(
+                    "write {network}/{length} for the network, or {address} for the host"
+                )),
+            );
         }
-        Ok(Self { family, first, last: first | host_bits })
+        Ok(Self {
+            family,
+            first,
+            last: first | host_bits,
+        })
     }
 
     pub(crate) fn between(first: IpAddr, last: IpAddr) -> Result<Self, Flaw> {
         if Family::of(first) != Family::of(last) {
-            return Err(Flaw::new(format!("the range {first}-{last} mixes IPv4 and IPv6")));
+            return Err(Flaw::new(format!(
+                "the range {first}-{last} mixes IPv4 and IPv6"
+            )));
         }
         if first > last {
             return Err(Flaw::new(format!("the range {first}-{last} is reversed"))
                 .help(format!("write {last}-{first}")));
         }
-        Ok(Self { family: Family::of(first), first: number(first), last: number(last) })
+        Ok(Self {
+            family: Family::of(first),
+            first: number(first),
+            last: number(last),
+        })
     }
 }
 
 impl From<IpAddr> for AddressRange {
     fn from(address: IpAddr) -> Self {
-        Self { family: Family::of(address), first: number(address), last: number(address) }
+        Self {
+            family: Family::of(address),
+            first: number(address),
+            last: number(address),
+        }
     }
 }
 
 impl From<ipnet::IpNet> for AddressRange {
     fn from(net: ipnet::IpNet) -> Self {
         let family = Family::of(net.addr());
-        Self { family, first: number(net.network()), last: number(net.broadcast()) }
+        Self {
+            family,
+            first: number(net.network()),
+            last: number(net.broadcast()),
+        }
     }
 }
 
@@ -133,7 +160,11 @@ fn parse_length(text: &str, family: Family) -> Result<u32, Flaw> {
         None => text.parse().ok().filter(|&length| length <= family.bits()),
     };
     length.ok_or_else(|| {
-        Flaw::new(format!("{} is not a prefix length from 0 to {}", quoted(text), family.bits()))
+        Flaw::new(format!(
+            "{} is not a prefix length from 0 to {}",
+            quoted(text),
+            family.bits()
+        ))
     })
 }
 
@@ -147,18 +178,34 @@ pub(crate) struct AddressSet {
 
 impl AddressSet {
     pub(crate) fn all() -> Self {
-        Self { v4: Ranges::all(), v6: Ranges::all() }
+        Self {
+            v4: Ranges::all(),
+            v6: Ranges::all(),
+        }
     }
 
     /// A set that is written out in our own code.
     pub(crate) fn constant(ranges: &[&str]) -> Self {
-        ranges.iter().filter_map(|range| AddressRange::parse(range).ok()).collect()
+        ranges
+            .iter()
+            .filter_map(|range| AddressRange::parse(range).ok())
+            .collect()
     }
 
     pub(crate) fn ranges(&self) -> impl Iterator<Item = AddressRange> + '_ {
-        let v4 = self.v4.iter().map(|(first, last)| (Family::Ipv4, first.into(), last.into()));
-        let v6 = self.v6.iter().map(|(first, last)| (Family::Ipv6, first, last));
-        v4.chain(v6).map(|(family, first, last)| AddressRange { family, first, last })
+        let v4 = self
+            .v4
+            .iter()
+            .map(|(first, last)| (Family::Ipv4, first.into(), last.into()));
+        let v6 = self
+            .v6
+            .iter()
+            .map(|(first, last)| (Family::Ipv6, first, last));
+        v4.chain(v6).map(|(family, first, last)| AddressRange {
+            family,
+            first,
+            last,
+        })
     }
 
     pub(crate) fn of_family(&self, family: Family) -> impl Iterator<Item = AddressRange> + '_ {
@@ -189,7 +236,14 @@ impl AddressSet {
         }
     }
 
-    pub(crate) fn meets(&self, AddressRange { family, first, last }: AddressRange) -> bool {
+    pub(crate) fn meets(
+        &self,
+        AddressRange {
+            family,
+            first,
+            last,
+        }: AddressRange,
+    ) -> bool {
         match family {
             Family::Ipv4 => self.v4.meets(first as u32, last as u32),
             Family::Ipv6 => self.v6.meets(first, last),
@@ -197,28 +251,45 @@ impl AddressSet {
     }
 
     pub(crate) fn union(&self, other: &Self) -> Self {
-        Self { v4: self.v4.union(&other.v4), v6: self.v6.union(&other.v6) }
+        Self {
+            v4: self.v4.union(&other.v4),
+            v6: self.v6.union(&other.v6),
+        }
     }
 
     pub(crate) fn intersection(&self, other: &Self) -> Self {
-        Self { v4: self.v4.intersection(&other.v4), v6: self.v6.intersection(&other.v6) }
+        Self {
+            v4: self.v4.intersection(&other.v4),
+            v6: self.v6.intersection(&other.v6),
+        }
     }
 
     pub(crate) fn without(&self, other: &Self) -> Self {
-        Self { v4: self.v4.without(&other.v4), v6: self.v6.without(&other.v6) }
+        Self {
+            v4: self.v4.without(&other.v4),
+            v6: self.v6.without(&other.v6),
+        }
     }
 }
 
 impl<R: Into<AddressRange>> FromIterator<R> for AddressSet {
     fn from_iter<I: IntoIterator<Item = R>>(ranges: I) -> Self {
         let (mut v4, mut v6) = (Vec::new(), Vec::new());
-        for AddressRange { family, first, last } in ranges.into_iter().map(Into::into) {
+        for AddressRange {
+            family,
+            first,
+            last,
+        } in ranges.into_iter().map(Into::into)
+        {
             match family {
                 Family::Ipv4 => v4.push((first as u32, last as u32)),
                 Family::Ipv6 => v6.push((first, last)),
             }
         }
-        Self { v4: v4.into_iter().collect(), v6: v6.into_iter().collect() }
+        Self {
+            v4: v4.into_iter().collect(),
+            v6: v6.into_iter().collect(),
+        }
     }
 }
 
@@ -226,7 +297,10 @@ impl TryFrom<Vec<String>> for AddressSet {
     type Error = Flaw;
 
     fn try_from(ranges: Vec<String>) -> Result<Self, Flaw> {
-        ranges.iter().map(|range| AddressRange::parse(range)).collect()
+        ranges
+            .iter()
+            .map(|range| AddressRange::parse(range))
+            .collect()
     }
 }
 
@@ -242,8 +316,11 @@ mod tests {
 
     #[test]
     fn spellings_of_one_set_are_equal() {
-        let set =
-            AddressSet::constant(&["10.0.0.0/255.255.255.0", "10.0.1.0 - 10.0.1.255", "10.0.0.7"]);
+        let set = AddressSet::constant(&[
+            "10.0.0.0/255.255.255.0",
+            "10.0.1.0 - 10.0.1.255",
+            "10.0.0.7",
+        ]);
         assert_eq!(Vec::from(set), ["10.0.0.0/23"]);
         assert!(AddressSet::constant(&["0.0.0.0/0", "::/0"]).is_all());
     }
@@ -252,7 +329,10 @@ mod tests {
     fn an_ambiguous_form_is_refused_with_its_cause() {
         for (text, cause) in [
             ("010.1.1.1", "octal"),
-            ("10.0.0.5/24", "write 10.0.0.0/24 for the network, or 10.0.0.5 for the host"),
+            (
+                "10.0.0.5/24",
+                "write 10.0.0.0/24 for the network, or 10.0.0.5 for the host",
+            ),
             ("10.0.0.9-10.0.0.1", "reversed"),
             ("10.0.0.1-::1", "mixes"),
             ("10.0.0.0/33", "prefix length"),

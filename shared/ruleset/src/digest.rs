@@ -26,13 +26,20 @@ impl Digest {
 
     /// The first 16 digits.
     pub fn short(&self) -> String {
-        format!("{:016x}", self.0[..8].iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte)))
+        format!(
+            "{:016x}",
+            self.0[..8]
+                .iter()
+                .fold(0, |sum, &byte| sum << 8 | u64::from(byte))
+        )
     }
 }
 
 impl fmt::Display for Digest {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|byte| write!(formatter, "{byte:02x}"))
+        self.0
+            .iter()
+            .try_for_each(|byte| write!(formatter, "{byte:02x}"))
     }
 }
 
@@ -63,6 +70,8 @@ impl serde::Serialize for Digest {
 
 impl<'de> serde::Deserialize<'de> for Digest {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+        String::deserialize(deserializer)?
+            .parse()
+            .map_err(serde::de::Error::custom)
     }
 }

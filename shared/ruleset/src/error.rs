@@ -35,8 +35,13 @@ impl Errors {
     }
 
     pub(crate) fn or<T>(mut self, value: T) -> Result<T, Self> {
-        self.diagnostics.sort_by(|a, b| (a.file(), a.line()).cmp(&(b.file(), b.line())));
-        if self.is_empty() { Ok(value) } else { Err(self) }
+        self.diagnostics
+            .sort_by(|a, b| (a.file(), a.line()).cmp(&(b.file(), b.line())));
+        if self.is_empty() {
+            Ok(value)
+        } else {
+            Err(self)
+        }
     }
 
     pub(crate) fn is_full(&self) -> bool {
@@ -70,7 +75,10 @@ pub struct Flaw {
 
 impl Flaw {
     pub(crate) fn new(message: impl Into<String>) -> Self {
-        Self { message: message.into(), help: None }
+        Self {
+            message: message.into(),
+            help: None,
+        }
     }
 
     pub(crate) fn help(mut self, help: impl Into<String>) -> Self {
@@ -97,7 +105,9 @@ impl Flaw {
 impl fmt::Display for Flaw {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(&text::printable(&self.message))?;
-        self.help.iter().try_for_each(|help| write!(formatter, "; {}", text::printable(help)))
+        self.help
+            .iter()
+            .try_for_each(|help| write!(formatter, "; {}", text::printable(help)))
     }
 }
 
@@ -106,12 +116,18 @@ impl std::error::Error for Flaw {}
 /// Someone's text in backquotes, cut to a length that suits a message.
 pub(crate) fn quoted(word: &str) -> String {
     let end = word.floor_char_boundary(80);
-    format!("`{}{}`", &word[..end], if end < word.len() { "..." } else { "" })
+    format!(
+        "`{}{}`",
+        &word[..end],
+        if end < word.len() { "..." } else { "" }
+    )
 }
 
 /// Looks a word up in a table, in any case.
 pub(crate) fn keyword<T: Clone>(what: &str, word: &str, table: &[(&str, T)]) -> Result<T, Flaw> {
-    let found = table.iter().find(|(name, _)| name.eq_ignore_ascii_case(word.trim()));
+    let found = table
+        .iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(word.trim()));
     found
         .map(|(_, value)| value.clone())
         .ok_or_else(|| Flaw::unknown(what, word, table.iter().map(|(name, _)| *name)))

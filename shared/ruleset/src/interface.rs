@@ -67,11 +67,15 @@ pub(crate) fn parse_pattern(text: &str) -> Result<String, Flaw> {
 }
 
 fn sort_key(pattern: &str) -> (&str, bool) {
-    pattern.strip_suffix('*').map_or((pattern, true), |prefix| (prefix, false))
+    pattern
+        .strip_suffix('*')
+        .map_or((pattern, true), |prefix| (prefix, false))
 }
 
 fn covers(pattern: &str, name: &str) -> bool {
-    pattern.strip_suffix('*').map_or(pattern == name, |prefix| name.starts_with(prefix))
+    pattern
+        .strip_suffix('*')
+        .map_or(pattern == name, |prefix| name.starts_with(prefix))
 }
 
 #[cfg(test)]
@@ -80,8 +84,13 @@ mod tests {
 
     #[test]
     fn covered_names_are_merged() {
-        let names = ["wg0", "wg", "eth0", "wg*", "wg1*", "eth0"].map(String::from).to_vec();
-        assert_eq!(Interfaces::try_from(names).unwrap().patterns(), ["eth0", "wg*"]);
+        let names = ["wg0", "wg", "eth0", "wg*", "wg1*", "eth0"]
+            .map(String::from)
+            .to_vec();
+        assert_eq!(
+            Interfaces::try_from(names).unwrap().patterns(),
+            ["eth0", "wg*"]
+        );
     }
 
     #[test]

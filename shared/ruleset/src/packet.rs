@@ -94,7 +94,9 @@ impl Packet {
     /// The value `absent` says that the packet lacks it.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), Flaw> {
         let property = keyword("property", key, &Property::NAMES)?;
-        let value = (value != ABSENT).then(|| property.parse_value(value)).transpose()?;
+        let value = (value != ABSENT)
+            .then(|| property.parse_value(value))
+            .transpose()?;
         self.properties.insert(property, value);
         Ok(())
     }
@@ -102,7 +104,10 @@ impl Packet {
     /// The properties that are stated, as [`Packet::set`] takes them.
     pub fn properties(&self) -> impl Iterator<Item = (&'static str, String)> {
         self.properties.iter().map(|(property, value)| {
-            (property.key(), value.map_or(ABSENT.into(), |value| property.value_name(value)))
+            (
+                property.key(),
+                value.map_or(ABSENT.into(), |value| property.value_name(value)),
+            )
         })
     }
 
@@ -118,7 +123,9 @@ impl Packet {
             return Err(Flaw::new("a packet's chain is input, forward or output"));
         }
         if Family::of(from) != Family::of(to) {
-            return Err(Flaw::new(format!("{from} and {to} are of different families")));
+            return Err(Flaw::new(format!(
+                "{from} and {to} are of different families"
+            )));
         }
         let mut protocols = Services::parse(service)?.by_protocol();
         protocols
@@ -132,8 +139,11 @@ impl Packet {
             None => first == last || !WITH_PORTS.contains(&protocol),
         };
         let (protocol, (port, _)) = single.filter(is_one).ok_or_else(|| {
-            Flaw::new(format!("{} is not the service of one packet to {to}", quoted(service)))
-                .help("give one port or type, such as tcp/22 or icmp/echo-request")
+            Flaw::new(format!(
+                "{} is not the service of one packet to {to}",
+                quoted(service)
+            ))
+            .help("give one port or type, such as tcp/22 or icmp/echo-request")
         })?;
         Ok(Self::new(chain, from, to, protocol, port, time))
     }
@@ -141,18 +151,23 @@ impl Packet {
 
 impl fmt::Display for Packet {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { chain, from, to, .. } = self;
+        let Self {
+            chain, from, to, ..
+        } = self;
         write!(
             formatter,
             "{chain} {} from {from} to {to}",
             service_name(self.protocol, self.port)
         )?;
-        self.sport.iter().try_for_each(|sport| write!(formatter, " sport {sport}"))?;
+        self.sport
+            .iter()
+            .try_for_each(|sport| write!(formatter, " sport {sport}"))?;
         for (side, name) in [("in", &self.in_interface), ("out", &self.out_interface)] {
             name.iter()
                 .try_for_each(|name| write!(formatter, " {side} {}", text::printable(name)))?;
         }
-        self.properties().try_for_each(|(key, value)| write!(formatter, " {key} {value}"))?;
+        self.properties()
+            .try_for_each(|(key, value)| write!(formatter, " {key} {value}"))?;
         match self.state {
             State::New => Ok(()),
             state => write!(formatter, " state {state}"),
@@ -183,7 +198,10 @@ struct Written {
 
 impl From<Packet> for Written {
     fn from(packet: Packet) -> Self {
-        let with = packet.properties().map(|(key, value)| (key.into(), value)).collect();
+        let with = packet
+            .properties()
+            .map(|(key, value)| (key.into(), value))
+            .collect();
         let Packet {
             chain,
             from,
@@ -233,7 +251,15 @@ impl TryFrom<Written> for Packet {
             with,
         } = written;
         let mut packet = Self::to_service(chain, from, to, &service, at)?;
-        with.iter().try_for_each(|(key, value)| packet.set(key, value))?;
-        Ok(Self { sport, in_interface, out_interface, state, translated_to, ..packet })
+        with.iter()
+            .try_for_each(|(key, value)| packet.set(key, value))?;
+        Ok(Self {
+            sport,
+            in_interface,
+            out_interface,
+            state,
+            translated_to,
+            ..packet
+        })
     }
 }

@@ -95,7 +95,8 @@ impl<T: Point> Ranges<T> {
 
     /// The fewest prefixes that make up the set, as (first value, length).
     pub(crate) fn prefixes(&self) -> impl Iterator<Item = (u128, u8)> + '_ {
-        self.iter().flat_map(|(first, last)| prefixes(first.into(), last.into(), T::BITS))
+        self.iter()
+            .flat_map(|(first, last)| prefixes(first.into(), last.into(), T::BITS))
     }
 }
 
@@ -139,7 +140,10 @@ pub(crate) fn prefixes(first: u128, last: u128, width: u32) -> impl Iterator<Ite
 /// The length of the prefix that a range is, if it is one.
 pub(crate) fn prefix_length(first: u128, last: u128, width: u32) -> Option<u8> {
     let mut parts = prefixes(first, last, width);
-    parts.next().filter(|_| parts.next().is_none()).map(|(_, length)| length)
+    parts
+        .next()
+        .filter(|_| parts.next().is_none())
+        .map(|(_, length)| length)
 }
 
 #[cfg(test)]
@@ -151,7 +155,9 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..500 {
             let mut draw = || -> Ranges<u8> {
-                (0..random.usize(..5)).map(|_| (random.u8(..), random.u8(..))).collect()
+                (0..random.usize(..5))
+                    .map(|_| (random.u8(..), random.u8(..)))
+                    .collect()
             };
             let (a, b) = (draw(), draw());
             let (union, both, only) = (a.union(&b), a.intersection(&b), a.without(&b));
@@ -171,7 +177,10 @@ mod tests {
 
     #[test]
     fn the_widest_range_is_one_prefix() {
-        assert_eq!(Ranges::<u128>::all().prefixes().collect::<Vec<_>>(), [(0, 0)]);
+        assert_eq!(
+            Ranges::<u128>::all().prefixes().collect::<Vec<_>>(),
+            [(0, 0)]
+        );
         assert!(Ranges::<u128>::all().complement().is_empty());
     }
 }

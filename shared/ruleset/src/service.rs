@@ -99,21 +99,31 @@ pub fn service_name(protocol: u8, port: u16) -> String {
 impl Services {
     pub(crate) fn of(protocol: u8, first: u16, last: u16) -> Self {
         Self(
-            [(service_number(protocol, first), service_number(protocol, last))]
-                .into_iter()
-                .collect(),
+            [(
+                service_number(protocol, first),
+                service_number(protocol, last),
+            )]
+            .into_iter()
+            .collect(),
         )
     }
 
     pub(crate) fn protocols(protocols: &[u8]) -> Self {
-        let whole =
-            |&protocol: &u8| (service_number(protocol, 0), service_number(protocol, u16::MAX));
+        let whole = |&protocol: &u8| {
+            (
+                service_number(protocol, 0),
+                service_number(protocol, u16::MAX),
+            )
+        };
         Self(protocols.iter().map(whole).collect())
     }
 
     /// A set that is written out in our own code.
     pub(crate) fn constant(terms: &[&str]) -> Self {
-        terms.iter().filter_map(|term| Self::parse(term).ok()).collect()
+        terms
+            .iter()
+            .filter_map(|term| Self::parse(term).ok())
+            .collect()
     }
 
     pub(crate) fn parse(text: &str) -> Result<Self, Flaw> {
@@ -129,8 +139,10 @@ impl Services {
                 return Ok(Self::protocols(&[parse_number(number, "protocol")?]));
             }
             _ if name.starts_with(|first: char| first.is_ascii_digit()) && name != "6in4" => {
-                return Err(Flaw::new(format!("{} does not start with a protocol", quoted(text)))
-                    .help("write a port as tcp/80, or a protocol number as proto/47"));
+                return Err(
+                    Flaw::new(format!("{} does not start with a protocol", quoted(text)))
+                        .help("write a port as tcp/80, or a protocol number as proto/47"),
+                );
             }
             _ => keyword("protocol", name, &PROTOCOLS)?,
         };
@@ -147,8 +159,10 @@ impl Services {
     pub(crate) fn by_protocol(&self) -> Vec<(u8, Ranges<u16>)> {
         let pieces = self.0.iter().flat_map(|(first, last)| {
             (first >> 16..=(last >> 16).min(255)).map(move |protocol| {
-                let ports =
-                    (first.max(protocol << 16) as u16, last.min(protocol << 16 | 0xffff) as u16);
+                let ports = (
+                    first.max(protocol << 16) as u16,
+                    last.min(protocol << 16 | 0xffff) as u16,
+                );
                 (protocol as u8, ports)
             })
         });
@@ -162,13 +176,21 @@ impl Services {
     pub(crate) fn names(&self) -> Vec<String> {
         let mut all = Vec::new();
         for (protocol, ports) in self.by_protocol() {
-            all.extend(ports.iter().flat_map(|(first, last)| names(protocol, first, last)));
+            all.extend(
+                ports
+                    .iter()
+                    .flat_map(|(first, last)| names(protocol, first, last)),
+            );
         }
         all
     }
 
     pub(crate) fn all() -> Self {
-        Self([(0, service_number(u8::MAX, u16::MAX))].into_iter().collect())
+        Self(
+            [(0, service_number(u8::MAX, u16::MAX))]
+                .into_iter()
+                .collect(),
+        )
     }
 
     pub(crate) fn complement(&self) -> Self {
@@ -198,12 +220,17 @@ fn parse_icmp_of_both(detail: &str) -> Result<Services, Flaw> {
 
 /// `TYPE`, `TYPE-TYPE`, `TYPE/CODE` or `TYPE/CODE-CODE`.
 fn parse_icmp(detail: &str, family: Family) -> Result<(u16, u16), Flaw> {
-    let (kind, code) =
-        detail.split_once('/').map_or((detail, None), |(kind, code)| (kind, Some(code)));
+    let (kind, code) = detail
+        .split_once('/')
+        .map_or((detail, None), |(kind, code)| (kind, Some(code)));
     let (first, last): (u8, u8) = if kind.starts_with(|first: char| first.is_ascii_digit()) {
         parse_range(kind, "ICMP type")?
     } else {
-        let kind = keyword("ICMP type", kind, family.pick(&ICMPV4_TYPES[..], &ICMPV6_TYPES))?;
+        let kind = keyword(
+            "ICMP type",
+            kind,
+            family.pick(&ICMPV4_TYPES[..], &ICMPV6_TYPES),
+        )?;
         (kind, kind)
     };
     let (low, high): (u8, u8) = match code {
@@ -211,7 +238,10 @@ fn parse_icmp(detail: &str, family: Family) -> Result<(u16, u16), Flaw> {
         Some(code) => parse_range(code, "ICMP code")?,
         None => (0, u8::MAX),
     };
-    Ok((u16::from_be_bytes([first, low]), u16::from_be_bytes([last, high])))
+    Ok((
+        u16::from_be_bytes([first, low]),
+        u16::from_be_bytes([last, high]),
+    ))
 }
 
 pub(crate) fn parse_number<T: std::str::FromStr>(text: &str, what: &str) -> Result<T, Flaw> {
@@ -242,14 +272,21 @@ pub(crate) fn parse_range<T: std::str::FromStr + Ord>(
 }
 
 fn range_name(first: u16, last: u16) -> String {
-    if first == last { first.to_string() } else { format!("{first}-{last}") }
+    if first == last {
+        first.to_string()
+    } else {
+        format!("{first}-{last}")
+    }
 }
 
 /// Splits a range of ICMP "ports" into ranges of types with ranges of codes.
 pub(crate) fn icmp_parts(first: u16, last: u16) -> Vec<((u16, u16), (u16, u16))> {
     let mut parts: Vec<((u16, u16), (u16, u16))> = Vec::new();
     for kind in first >> 8..=last >> 8 {
-        let codes = (first.max(kind << 8) & 0xff, last.min(kind << 8 | 0xff) & 0xff);
+        let codes = (
+            first.max(kind << 8) & 0xff,
+            last.min(kind << 8 | 0xff) & 0xff,
+        );
         match parts.last_mut() {
             Some((kinds, (0, 0xff))) if codes == (0, 0xff) => kinds.1 = kind,
             _ => parts.push(((kind, kind), codes)),
@@ -270,10 +307,13 @@ fn names(protocol: u8, first: u16, last: u16) -> Vec<String> {
     };
     let known = family.pick(&ICMPV4_TYPES[..], &ICMPV6_TYPES);
     let part_name = |(kinds, codes): ((u16, u16), (u16, u16))| {
-        let kind =
-            known.iter().find(|(_, number)| kinds == (u16::from(*number), u16::from(*number)));
-        let kind =
-            kind.map_or_else(|| range_name(kinds.0, kinds.1), |(kind, _)| (*kind).to_owned());
+        let kind = known
+            .iter()
+            .find(|(_, number)| kinds == (u16::from(*number), u16::from(*number)));
+        let kind = kind.map_or_else(
+            || range_name(kinds.0, kinds.1),
+            |(kind, _)| (*kind).to_owned(),
+        );
         match codes {
             (0, 0xff) => format!("{name}/{kind}"),
             (low, high) => format!("{name}/{kind}/{}", range_name(low, high)),
@@ -305,7 +345,10 @@ impl Ports {
     }
 
     pub(crate) fn names(&self) -> Vec<String> {
-        self.0.iter().map(|(first, last)| range_name(first, last)).collect()
+        self.0
+            .iter()
+            .map(|(first, last)| range_name(first, last))
+            .collect()
     }
 }
 
@@ -313,7 +356,11 @@ impl TryFrom<Vec<String>> for Ports {
     type Error = Flaw;
 
     fn try_from(terms: Vec<String>) -> Result<Self, Flaw> {
-        terms.iter().map(|term| parse_range(term, "port")).collect::<Result<_, _>>().map(Self)
+        terms
+            .iter()
+            .map(|term| parse_range(term, "port"))
+            .collect::<Result<_, _>>()
+            .map(Self)
     }
 }
 
@@ -334,7 +381,10 @@ mod tests {
             (" udp / 8000-8099", &["udp/8000-8099"]),
             ("proto/47", &["gre"]),
             ("icmp", &["icmpv4", "icmpv6"]),
-            ("icmp/echo-request", &["icmpv4/echo-request", "icmpv6/echo-request"]),
+            (
+                "icmp/echo-request",
+                &["icmpv4/echo-request", "icmpv6/echo-request"],
+            ),
             ("icmp/packet-too-big", &["icmpv6/packet-too-big"]),
             ("icmp/3/4", &["icmpv4/destination-unreachable/4"]),
         ] {
@@ -348,9 +398,17 @@ mod tests {
 
     #[test]
     fn nonsense_is_refused() {
-        for text in
-            ["80", "80/tcp", "tcp/", "tcp/65536", "tcp/9-1", "gre/1", "tpc/1", "tcp/022", "icmp/x"]
-        {
+        for text in [
+            "80",
+            "80/tcp",
+            "tcp/",
+            "tcp/65536",
+            "tcp/9-1",
+            "gre/1",
+            "tpc/1",
+            "tcp/022",
+            "icmp/x",
+        ] {
             assert!(Services::parse(text).is_err(), "{text}");
         }
     }

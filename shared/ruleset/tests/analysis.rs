@@ -16,7 +16,9 @@ fn now() -> Timestamp {
 fn load(source: &str) -> (Config, Resolved) {
     let folder = Folder::new([("main.toml", source), ("list.txt", LIST)]).unwrap();
     let config = Config::parse(&folder).unwrap_or_else(|errors| panic!("{errors}"));
-    let resolved = config.resolve(config.inventory()).unwrap_or_else(|errors| panic!("{errors}"));
+    let resolved = config
+        .resolve(config.inventory())
+        .unwrap_or_else(|errors| panic!("{errors}"));
     (config, resolved)
 }
 
@@ -26,7 +28,10 @@ fn findings(source: &str) -> Vec<Finding> {
 }
 
 fn messages(source: &str) -> Vec<String> {
-    findings(source).into_iter().map(|finding| finding.message).collect()
+    findings(source)
+        .into_iter()
+        .map(|finding| finding.message)
+        .collect()
 }
 
 /// The messages about one firewall with these rules.
@@ -44,8 +49,10 @@ fn rules_that_cover_a_later_one_only_together_are_all_named() {
              {{name='late', from='10.0.0.0/24', service='tcp/80', action='reject'}}"
         )
     };
-    let [finding] = &findings(&format!("[firewall.a]\nrule = [{}]", rules("10.0.0.128/25")))[..]
-    else {
+    let [finding] = &findings(&format!(
+        "[firewall.a]\nrule = [{}]",
+        rules("10.0.0.128/25")
+    ))[..] else {
         panic!()
     };
     assert_eq!(
@@ -59,8 +66,13 @@ fn rules_that_cover_a_later_one_only_together_are_all_named() {
 
 #[test]
 fn a_rule_that_only_may_match_or_that_expires_shadows_nothing() {
-    for extra in ["limit='5/second'", "expires=2031-01-01", "in='eth*'", "family='ipv4'", "mark=1"]
-    {
+    for extra in [
+        "limit='5/second'",
+        "expires=2031-01-01",
+        "in='eth*'",
+        "family='ipv4'",
+        "mark=1",
+    ] {
         let rules = format!(
             "{{service='tcp/80', action='accept', {extra}}}, {{service='tcp/80', action='reject'}}"
         );
@@ -115,7 +127,10 @@ fn a_rule_is_redundant_only_if_nothing_changes_without_it() {
         ["rule `d` is redundant: without it, the default does the same"]
     );
     assert_eq!(about("{service='tcp/1', action='drop', log=true}"), [""; 0]);
-    assert_eq!(about(&format!("{wide}, {}", wide.replace("wide", "twin"))).len(), 1);
+    assert_eq!(
+        about(&format!("{wide}, {}", wide.replace("wide", "twin"))).len(),
+        1
+    );
 }
 
 #[test]
@@ -125,26 +140,45 @@ fn a_groups_rule_is_reported_once_and_only_if_no_host_needs_it() {
         group.guard = {applies_to={}, rule=[{service='tcp/23', action='drop'}]}
         firewall.a.rule = [{service='tcp/80', action='accept'}]\n";
     assert_eq!(messages(fleet), [""; 0]);
-    let found =
-        findings(&format!("{fleet}firewall.b.rule = [{{service='tcp/80-81', action='accept'}}]"));
-    let [finding] = &found[..] else { panic!("{found:?}") };
+    let found = findings(&format!(
+        "{fleet}firewall.b.rule = [{{service='tcp/80-81', action='accept'}}]"
+    ));
+    let [finding] = &found[..] else {
+        panic!("{found:?}")
+    };
     assert_eq!(
         (finding.firewall.as_deref(), &finding.also_on[..]),
         (Some("a"), &["b".to_owned()][..])
     );
-    assert!(finding.involves.contains(&Item::new(ItemKind::Firewall, "b")));
-    assert!(finding.involves.contains(&Item::new(ItemKind::Group, "late")));
+    assert!(
+        finding
+            .involves
+            .contains(&Item::new(ItemKind::Firewall, "b"))
+    );
+    assert!(
+        finding
+            .involves
+            .contains(&Item::new(ItemKind::Group, "late"))
+    );
 }
 
 #[test]
 fn a_sensitive_port_is_exposed_when_the_world_gets_through() {
     let ssh = "{name='ssh', service='tcp/22', action='accept'}";
     assert_eq!(about(ssh), ["rule `ssh` opens tcp/22 (SSH) to the world"]);
-    assert_eq!(about(&ssh.replace("service", "from='::/0', service")).len(), 1);
-    assert_eq!(about(&ssh.replace("service", "from='198.51.100.0/24', service")), [""; 0]);
+    assert_eq!(
+        about(&ssh.replace("service", "from='::/0', service")).len(),
+        1
+    );
+    assert_eq!(
+        about(&ssh.replace("service", "from='198.51.100.0/24', service")),
+        [""; 0]
+    );
     assert_eq!(about(&ssh.replace("service", "in='wg0', service")), [""; 0]);
     assert_eq!(
-        about(&format!("{{from=['any', '!198.51.100.0/24'], action='reject'}}, {ssh}")),
+        about(&format!(
+            "{{from=['any', '!198.51.100.0/24'], action='reject'}}, {ssh}"
+        )),
         [""; 0]
     );
     let meant =
@@ -154,7 +188,10 @@ fn a_sensitive_port_is_exposed_when_the_world_gets_through() {
         nat = [{service='tcp/2222', action='dnat', target='10.0.0.5:5432'}]
         rule = [{name='in', chain='forward', dnat=true, action='accept'}]";
     let found = findings(translated);
-    assert_eq!(found[0].message, "rule `in` opens tcp/5432 (PostgreSQL) to the world");
+    assert_eq!(
+        found[0].message,
+        "rule `in` opens tcp/5432 (PostgreSQL) to the world"
+    );
     assert_eq!(found[0].example.as_ref().unwrap().port, 2222);
 }
 
@@ -164,13 +201,18 @@ fn a_test_must_hold_for_every_packet() {
         let found = findings(&format!(
             "[firewall.a]\nrule = [{rule}]\ntest = [{{name='t', service='tcp/5000', {test}}}]"
         ));
-        found.into_iter().find(|finding| finding.rule.as_deref() == Some("t"))
+        found
+            .into_iter()
+            .find(|finding| finding.rule.as_deref() == Some("t"))
     };
     let kind = |rule, test| judged(rule, test).map(|finding| (finding.kind, finding.severity));
     assert_eq!(kind("", "from='any', expect='drop'"), None);
     assert_eq!(kind("", "from='127.0.0.1', expect='accept'"), None);
     assert_eq!(kind("", "state='established', expect='accept'"), None);
-    assert_eq!(kind("", "expect='reject'"), Some((FindingKind::TestFailed, Severity::Error)));
+    assert_eq!(
+        kind("", "expect='reject'"),
+        Some((FindingKind::TestFailed, Severity::Error))
+    );
     assert_eq!(
         kind("", "from=[], expect='drop'"),
         Some((FindingKind::Unmatchable, Severity::Warning))
@@ -178,15 +220,24 @@ fn a_test_must_hold_for_every_packet() {
 
     let hole = "{name='hole', from='2001:db8::7', sport=53, in='wg*', action='accept'}";
     let failure = judged(hole, "expect='drop'").unwrap();
-    assert_eq!(failure.message, "test `t` fails: it expects drop, but rule `hole` says accept");
+    assert_eq!(
+        failure.message,
+        "test `t` fails: it expects drop, but rule `hole` says accept"
+    );
     let (_, resolved) = load(&format!("firewall.a.rule = [{hole}]"));
-    let trace =
-        ruleset::trace(&resolved.firewalls["a"].rules, &resolved.lists, &failure.example.unwrap());
+    let trace = ruleset::trace(
+        &resolved.firewalls["a"].rules,
+        &resolved.lists,
+        &failure.example.unwrap(),
+    );
     assert_eq!(trace.unwrap().verdict(), Some(Verdict::Accept));
 
     let limited = "{limit='1/second', action='accept'}";
     for test in ["expect='accept'", "expect='drop'"] {
-        assert_eq!(kind(limited, test), Some((FindingKind::TestUndecided, Severity::Error)));
+        assert_eq!(
+            kind(limited, test),
+            Some((FindingKind::TestUndecided, Severity::Error))
+        );
     }
     let expiring = "{expires=2031-01-01, action='accept'}";
     assert_eq!(
@@ -194,7 +245,10 @@ fn a_test_must_hold_for_every_packet() {
         Some((FindingKind::TestExpires, Severity::Warning))
     );
     assert_eq!(
-        kind("{tcp_flags='fin syn', action='drop'}, {action='accept'}", "expect='accept'"),
+        kind(
+            "{tcp_flags='fin syn', action='drop'}, {action='accept'}",
+            "expect='accept'"
+        ),
         None
     );
     assert!(kind("{tcp_flags='ack', action='accept'}", "expect='drop'").is_some());
@@ -213,8 +267,14 @@ fn hosts_that_disagree_are_found_both_ways() {
     let sent = "{name='out', chain='output', to='host:db', service='tcp/5432', action='accept'}";
     let taken = "{name='in', from='host:app', service='tcp/5432', in='eth1', action='accept'}";
     assert_eq!(pair(sent, taken), [""; 0]);
-    assert_eq!(pair(sent, ""), ["rule `out` lets it send tcp/5432 to db, which refuses that"]);
-    assert_eq!(pair("", taken), ["rule `in` accepts tcp/5432 from app, which may not send that"]);
+    assert_eq!(
+        pair(sent, ""),
+        ["rule `out` lets it send tcp/5432 to db, which refuses that"]
+    );
+    assert_eq!(
+        pair("", taken),
+        ["rule `in` accepts tcp/5432 from app, which may not send that"]
+    );
     let to_network = sent.replace("host:db", "10.0.0.0/24");
     assert_eq!(pair(&to_network, taken), [""; 0]);
     assert_eq!(pair(&to_network, "").len(), 1);
@@ -230,7 +290,10 @@ fn a_block_list_whose_file_is_empty_is_named() {
     let config = config.unwrap();
     let found = check(&config, &config.resolve(config.inventory()).unwrap(), now());
     let messages: Vec<_> = found.iter().map(|finding| &finding.message).collect();
-    assert_eq!(messages, ["the block list `feed` is empty; has its download failed?"]);
+    assert_eq!(
+        messages,
+        ["the block list `feed` is empty; has its download failed?"]
+    );
 }
 
 #[test]
@@ -284,6 +347,12 @@ fn hosts_are_named_by_their_label_and_newer_kinds_can_be_read() {
     let (config, _) =
         load("inventory = {a.labels.role='web', b.labels.role='web', c.labels.role='db'}");
     let title = |ids: [&str; 2]| group_title(&ids.map(String::from), config.inventory());
-    assert_eq!([title(["a", "b"]), title(["a", "c"])], ["web (2 hosts)", "a, c"]);
-    assert_eq!(serde_json::from_str::<FindingKind>("\"newer\"").unwrap(), FindingKind::Other);
+    assert_eq!(
+        [title(["a", "b"]), title(["a", "c"])],
+        ["web (2 hosts)", "a, c"]
+    );
+    assert_eq!(
+        serde_json::from_str::<FindingKind>("\"newer\"").unwrap(),
+        FindingKind::Other
+    );
 }

@@ -10,13 +10,24 @@ fn load(firewall: &str, list: &str) -> Resolved {
     let source = format!("addresses.bad.file = 'list.txt'\n[firewall.a]\n{firewall}");
     let folder = Folder::new([("main.toml", source.as_str()), ("list.txt", list)]).unwrap();
     let config = Config::parse(&folder).unwrap_or_else(|errors| panic!("{errors}"));
-    config.resolve(config.inventory()).unwrap_or_else(|errors| panic!("{errors}"))
+    config
+        .resolve(config.inventory())
+        .unwrap_or_else(|errors| panic!("{errors}"))
 }
 
 fn changes(old: Option<&Resolved>, new: &Resolved) -> Vec<Change> {
-    let lists = old.into_iter().chain([new]).flat_map(|side| side.lists.clone()).collect();
+    let lists = old
+        .into_iter()
+        .chain([new])
+        .flat_map(|side| side.lists.clone())
+        .collect();
     let old = old.map(|old| &*old.firewalls["a"].rules);
-    diff(old, &new.firewalls["a"].rules, &lists, "2030-01-01T00:00:00Z".parse().unwrap())
+    diff(
+        old,
+        &new.firewalls["a"].rules,
+        &lists,
+        "2030-01-01T00:00:00Z".parse().unwrap(),
+    )
 }
 
 fn words(old: Option<&Resolved>, new: &Resolved) -> Vec<String> {
@@ -36,11 +47,23 @@ const WEB: &str = "{service=['tcp/80', 'tcp/443'], action='accept'}";
 #[test]
 fn an_added_rule_is_told_as_it_was_meant() {
     for (rule, told) in [
-        ("from='10.2.0.0/16', service='tcp/5432'", "tcp/5432 from 10.2.0.0/16"),
-        ("from=['10.2.0.0/16', 'fd00::/8'], service='udp'", "udp from 10.2.0.0/16, fd00::/8"),
+        (
+            "from='10.2.0.0/16', service='tcp/5432'",
+            "tcp/5432 from 10.2.0.0/16",
+        ),
+        (
+            "from=['10.2.0.0/16', 'fd00::/8'], service='udp'",
+            "udp from 10.2.0.0/16, fd00::/8",
+        ),
         ("service='tcp/80-90'", "tcp/81-90 from anywhere"),
-        ("service='icmp/echo-request'", "icmpv4/echo-request, icmpv6/echo-request from anywhere"),
-        ("from=['any', '!10.0.0.0/8'], service='gre'", "gre from anywhere but 10.0.0.0/8"),
+        (
+            "service='icmp/echo-request'",
+            "icmpv4/echo-request, icmpv6/echo-request from anywhere",
+        ),
+        (
+            "from=['any', '!10.0.0.0/8'], service='gre'",
+            "gre from anywhere but 10.0.0.0/8",
+        ),
         (
             "chain='forward', in=['wg*', '!wg9'], to='10.0.0.1'",
             "forwarding everything to 10.0.0.1 arriving on wg* but wg9",
@@ -49,7 +72,10 @@ fn an_added_rule_is_told_as_it_was_meant() {
             "service='udp/53', sport=53, mark='4/6'",
             "udp/53 from anywhere with mark 0x4/0x6 with source port 53",
         ),
-        ("service='tcp/22', expires=2031-01-01", "tcp/22 from anywhere until 2031-01-01T00:00:00Z"),
+        (
+            "service='tcp/22', expires=2031-01-01",
+            "tcp/22 from anywhere until 2031-01-01T00:00:00Z",
+        ),
     ] {
         let both = format!("{WEB}, {{{rule}, action='accept'}}");
         assert_eq!(rules(WEB, &both), [format!("now allows {told}")]);
@@ -66,7 +92,10 @@ fn a_rewrite_that_changes_no_verdict_shows_nothing() {
         {service='udp', action='drop', comment='as the default'}";
     assert_eq!(rules(WEB, rewritten), [""; 0]);
     let limited = "{service='tcp/22', limit='5/second', action='accept'}";
-    assert_eq!(rules(&format!("{WEB}, {limited}"), &format!("{limited}, {WEB}")), [""; 0]);
+    assert_eq!(
+        rules(&format!("{WEB}, {limited}"), &format!("{limited}, {WEB}")),
+        [""; 0]
+    );
 }
 
 #[test]
@@ -75,16 +104,28 @@ fn limits_logging_refusals_and_expiries_are_told() {
     let [open, slow, slower] = ["", "limit='5/second', ", "limit='5/minute', "]
         .map(|limit| ssh(&format!("{limit}action='accept'")));
     let (within, traffic) = ("accept up to 5/second (burst 5)", "tcp/22 from anywhere");
-    assert_eq!(rules("", &slow), [format!("may now allow {traffic}: {within}")]);
-    assert_eq!(rules(&open, &slow), [format!("may now block {traffic}: {within}")]);
-    assert_eq!(rules(&slow, &open), [format!("now always allows {traffic}; it was: {within}")]);
+    assert_eq!(
+        rules("", &slow),
+        [format!("may now allow {traffic}: {within}")]
+    );
+    assert_eq!(
+        rules(&open, &slow),
+        [format!("may now block {traffic}: {within}")]
+    );
+    assert_eq!(
+        rules(&slow, &open),
+        [format!("now always allows {traffic}; it was: {within}")]
+    );
     assert_eq!(
         rules(&slow, &slower),
         [format!(
             "now limits {traffic} differently: accept up to 5/minute (burst 5); it was: {within}"
         )]
     );
-    assert_eq!(rules(&open, &ssh("log=true, action='accept'")), [format!("now logs {traffic}")]);
+    assert_eq!(
+        rules(&open, &ssh("log=true, action='accept'")),
+        [format!("now logs {traffic}")]
+    );
     assert_eq!(
         rules("", &ssh("action='reject'")),
         [format!("now rejects {traffic}, instead of dropping it")]
@@ -125,7 +166,14 @@ fn a_host_without_rules_and_one_in_audit_mode_accept_everything() {
     );
     let audit = format!("mode = 'audit'\nrule = [{WEB}]");
     let enforced = settings(&audit, &format!("rule = [{WEB}]"));
-    assert_eq!(enforced, [told, vec!["leaves audit mode: it enforces its rules".into()]].concat());
+    assert_eq!(
+        enforced,
+        [
+            told,
+            vec!["leaves audit mode: it enforces its rules".into()]
+        ]
+        .concat()
+    );
     assert_eq!(
         settings("mode = 'audit'", &audit),
         ["were it not in audit mode: now allows tcp/80, tcp/443 from anywhere"]
@@ -135,10 +183,15 @@ fn a_host_without_rules_and_one_in_audit_mode_accept_everything() {
 #[test]
 fn a_long_list_makes_short_lines() {
     let list = |count: u32| -> String {
-        (0..count).map(|at| format!("{}\n", Ipv4Addr::from(0x0b00_0000 + 2 * at))).collect()
+        (0..count)
+            .map(|at| format!("{}\n", Ipv4Addr::from(0x0b00_0000 + 2 * at)))
+            .collect()
     };
     let blocking = format!("block = 'bad'\nrule = [{WEB}]");
-    let (open, blocked) = (load(&format!("rule = [{WEB}]"), ""), load(&blocking, &list(20_000)));
+    let (open, blocked) = (
+        load(&format!("rule = [{WEB}]"), ""),
+        load(&blocking, &list(20_000)),
+    );
     let sources = "11.0.0.0, 11.0.0.2, 11.0.0.4, 11.0.0.6, 11.0.0.8, 11.0.0.10 and 19994 more";
     assert_eq!(
         words(Some(&open), &blocked),
@@ -150,7 +203,10 @@ fn a_long_list_makes_short_lines() {
         words(Some(&load(&blocking, &list(20_001))), &blocked)[0],
         "now allows what its rules accept from 11.0.156.64, which left the block list `bad`"
     );
-    let dropping = load(&format!("rule = [{{from='bad', action='drop'}}, {WEB}]"), &list(20_000));
+    let dropping = load(
+        &format!("rule = [{{from='bad', action='drop'}}, {WEB}]"),
+        &list(20_000),
+    );
     assert_eq!(
         words(Some(&open), &dropping),
         [format!("now blocks tcp/80, tcp/443 from {sources}")]
@@ -158,7 +214,10 @@ fn a_long_list_makes_short_lines() {
 
     let with = |rule: &str| {
         load(
-            &blocking.replace("rule = [", &format!("rule = [{{{rule}, action='accept'}}, ")),
+            &blocking.replace(
+                "rule = [",
+                &format!("rule = [{{{rule}, action='accept'}}, "),
+            ),
             &list(20_000),
         )
     };

@@ -19,15 +19,27 @@ fn resolve(text: &str) -> Result<Resolved, Errors> {
 /// The verdict and the deciding rules, for a packet written `CHAIN FROM TO SERVICE [IN]`.
 fn decide(resolved: &Resolved, id: &str, packet: &str) -> (Option<Verdict>, String) {
     let words: Vec<&str> = packet.split(' ').collect();
-    let (chain, from, to): (Hook, _, _) =
-        (words[0].parse().unwrap(), words[1].parse().unwrap(), words[2].parse().unwrap());
-    let mut packet =
-        Packet::to_service(chain, from, to, words[3], "2030-01-01T00:00:00Z".parse().unwrap())
-            .unwrap();
+    let (chain, from, to): (Hook, _, _) = (
+        words[0].parse().unwrap(),
+        words[1].parse().unwrap(),
+        words[2].parse().unwrap(),
+    );
+    let mut packet = Packet::to_service(
+        chain,
+        from,
+        to,
+        words[3],
+        "2030-01-01T00:00:00Z".parse().unwrap(),
+    )
+    .unwrap();
     packet.sport = Some(40_000);
     packet.in_interface = Some(words.get(4).unwrap_or(&"eth0").to_string());
     let trace = trace(&resolved.firewalls[id].rules, &resolved.lists, &packet).unwrap();
-    let rules: Vec<&str> = trace.endings.iter().map(|(_, step)| step.rule.as_str()).collect();
+    let rules: Vec<&str> = trace
+        .endings
+        .iter()
+        .map(|(_, step)| step.rule.as_str())
+        .collect();
     (trace.verdict(), rules.join(" "))
 }
 
@@ -36,19 +48,55 @@ fn packets_meet_the_steps_in_order() {
     use Verdict::{Accept, Drop, Reject};
     let resolved = resolve(EVERYTHING).unwrap();
     for (packet, verdict, rules) in [
-        ("input 192.0.2.66 10.0.24.1 tcp/80 lo", Some(Accept), "loopback"),
-        ("input fe80::1 ff02::1 icmpv6/135", Some(Accept), "neighbours"),
-        ("input 192.0.2.66 10.0.24.1 tcp/80", Some(Drop), "block:scanners"),
-        ("input 10.0.0.9 10.0.24.1 tcp/22", None, "ssh-from-office default"),
-        ("input 198.51.100.200 10.0.24.1 tcp/22", Some(Drop), "default"),
-        ("input 192.0.2.1 10.0.24.1 gre wg0", Some(Accept), "contractor"),
+        (
+            "input 192.0.2.66 10.0.24.1 tcp/80 lo",
+            Some(Accept),
+            "loopback",
+        ),
+        (
+            "input fe80::1 ff02::1 icmpv6/135",
+            Some(Accept),
+            "neighbours",
+        ),
+        (
+            "input 192.0.2.66 10.0.24.1 tcp/80",
+            Some(Drop),
+            "block:scanners",
+        ),
+        (
+            "input 10.0.0.9 10.0.24.1 tcp/22",
+            None,
+            "ssh-from-office default",
+        ),
+        (
+            "input 198.51.100.200 10.0.24.1 tcp/22",
+            Some(Drop),
+            "default",
+        ),
+        (
+            "input 192.0.2.1 10.0.24.1 gre wg0",
+            Some(Accept),
+            "contractor",
+        ),
         ("input 192.0.2.1 10.0.24.1 gre wg9", Some(Drop), "default"),
         ("input 240.0.0.1 10.0.24.1 tcp/80", Some(Drop), "martians"),
-        ("input 192.0.2.1 10.0.24.1 tcp/8080", Some(Accept), "published"),
-        ("input 192.0.2.1 10.0.24.1 udp/8443", Some(Accept), "web\" drop; #"),
+        (
+            "input 192.0.2.1 10.0.24.1 tcp/8080",
+            Some(Accept),
+            "published",
+        ),
+        (
+            "input 192.0.2.1 10.0.24.1 udp/8443",
+            Some(Accept),
+            "web\" drop; #",
+        ),
         ("output 10.0.24.1 192.0.2.1 tcp/25", Some(Reject), "no-mail"),
     ] {
-        assert_eq!(decide(&resolved, "FW24", packet), (verdict, rules.into()), "{packet}");
+        assert_eq!(
+            decide(&resolved, "FW24", packet),
+            (verdict, rules.into()),
+            "{packet}"
+        );
     }
 }
 
@@ -60,15 +108,31 @@ fn marks_tracking_and_properties_are_followed() {
         ("input 192.0.2.1 10.0.24.1 udp/53", Some(Accept), "no-state"),
         ("input 192.0.2.1 10.0.24.1 tcp/8000", Some(Accept), "tagged"),
         ("input 192.0.2.1 10.0.24.1 tcp/8001", None, "tagged default"),
-        ("input 192.0.2.1 10.0.24.1 tcp/8003", Some(Accept), "flowing"),
+        (
+            "input 192.0.2.1 10.0.24.1 tcp/8003",
+            Some(Accept),
+            "flowing",
+        ),
         ("input 192.0.2.1 224.0.0.1 udp/9", Some(Drop), "noise"),
         ("input 192.0.2.1 10.0.24.1 udp/1701", Some(Drop), "default"),
         ("input 192.0.2.1 10.0.24.1 udp/161", None, "printer default"),
-        ("input 192.0.2.1 10.0.24.1 tcp/22", None, "politely known default"),
-        ("input 192.0.2.1 10.0.24.1 tcp/8080", Some(Accept), "published"),
+        (
+            "input 192.0.2.1 10.0.24.1 tcp/22",
+            None,
+            "politely known default",
+        ),
+        (
+            "input 192.0.2.1 10.0.24.1 tcp/8080",
+            Some(Accept),
+            "published",
+        ),
         ("forward 192.0.2.1 172.16.0.2 tcp/9", Some(Drop), "default"),
     ] {
-        assert_eq!(decide(&resolved, "FW24", packet), (verdict, rules.into()), "{packet}");
+        assert_eq!(
+            decide(&resolved, "FW24", packet),
+            (verdict, rules.into()),
+            "{packet}"
+        );
     }
     let rules = &resolved.firewalls["FW24"].rules;
     let json = serde_json::to_string(rules).unwrap();
@@ -82,16 +146,25 @@ fn marks_tracking_and_properties_are_followed() {
     packet.in_interface = Some("eth0".into());
     packet.set("tcp_flags", "ack").unwrap();
     let packet = serde_json::from_str(&serde_json::to_string(&packet).unwrap()).unwrap();
-    assert_eq!(trace(rules, &resolved.lists, &packet).unwrap().verdict(), Some(Verdict::Reject));
+    assert_eq!(
+        trace(rules, &resolved.lists, &packet).unwrap().verdict(),
+        Some(Verdict::Reject)
+    );
 }
 
 #[test]
 fn rows_hold_the_built_in_steps_the_rules_and_the_defaults() {
     let rows = resolve(EVERYTHING).unwrap().firewalls["FW24"].rules.rows();
     let input: Vec<_> = rows.iter().filter(|row| row.chain == "input").collect();
-    assert_eq!((&*input[0].name, &*input[input.len() - 1].name), ("loopback", "default"));
+    assert_eq!(
+        (&*input[0].name, &*input[input.len() - 1].name),
+        ("loopback", "default")
+    );
     let pings = input.iter().find(|row| row.name == "pings").unwrap();
-    assert_eq!((&*pings.action, &*pings.notes), ("accept", "up to 5/second (burst 5)"));
+    assert_eq!(
+        (&*pings.action, &*pings.notes),
+        ("accept", "up to 5/second (burst 5)")
+    );
     assert_eq!(rows[rows.len() - 1].chain, "trusted");
 }
 
@@ -107,18 +180,47 @@ fn changing_what_a_group_tests_is_a_way_round_it() {
             rule = [{{ {change}, action = "continue" }}]"#
         ))
         .unwrap();
-        Vec::from_iter(resolved.firewalls["A"].bypasses.iter().map(|bypass| bypass.setting))
+        Vec::from_iter(
+            resolved.firewalls["A"]
+                .bypasses
+                .iter()
+                .map(|bypass| bypass.setting),
+        )
     };
     for (test, change, setting) in [
-        ("state = 'new'", "chain = 'raw', notrack = true", Some(Setting::Notrack)),
-        ("service = 'tcp/23'", "helper = 'ftp'", Some(Setting::Helper)),
-        ("mark = 0", "chain = 'raw', set_mark = 1", Some(Setting::Rewrite)),
-        ("out = 'wan'", "chain = 'raw', set_mark = 1", Some(Setting::Rewrite)),
-        ("hop_limit = 1", "chain = 'raw', set_hop_limit = 9", Some(Setting::Rewrite)),
+        (
+            "state = 'new'",
+            "chain = 'raw', notrack = true",
+            Some(Setting::Notrack),
+        ),
+        (
+            "service = 'tcp/23'",
+            "helper = 'ftp'",
+            Some(Setting::Helper),
+        ),
+        (
+            "mark = 0",
+            "chain = 'raw', set_mark = 1",
+            Some(Setting::Rewrite),
+        ),
+        (
+            "out = 'wan'",
+            "chain = 'raw', set_mark = 1",
+            Some(Setting::Rewrite),
+        ),
+        (
+            "hop_limit = 1",
+            "chain = 'raw', set_hop_limit = 9",
+            Some(Setting::Rewrite),
+        ),
         ("service = 'tcp/23'", "chain = 'raw', set_mark = 1", None),
         ("recent = 'bad'", "forget = 'bad'", None),
     ] {
-        assert_eq!(bypasses(test, change), Vec::from_iter(setting), "{test}, {change}");
+        assert_eq!(
+            bypasses(test, change),
+            Vec::from_iter(setting),
+            "{test}, {change}"
+        );
         assert!(setting.is_none_or(Setting::can_open));
     }
 }
@@ -133,8 +235,10 @@ fn what_is_empty_matches_nothing() {
         "sport = []",
         "in = []",
     ] {
-        let resolved =
-            resolve(&format!("[[firewall.A.rule]]\n{field}\naction = \"accept\"")).unwrap();
+        let resolved = resolve(&format!(
+            "[[firewall.A.rule]]\n{field}\naction = \"accept\""
+        ))
+        .unwrap();
         assert_eq!(
             decide(&resolved, "A", "input 10.0.0.1 10.0.0.2 tcp/1").0,
             Some(Verdict::Drop),
@@ -147,10 +251,15 @@ fn what_is_empty_matches_nothing() {
 fn a_group_serves_hosts_that_have_no_table_and_they_share_a_rule_set() {
     let hosts =
         "[inventory]\nA.labels.role = \"web\"\nB.labels.role = \"web\"\nC.labels.role = \"db\"\n";
-    let resolved =
-        resolve(&format!("{hosts}[group.web]\napplies_to.role = \"web\"\n[firewall.B]")).unwrap();
+    let resolved = resolve(&format!(
+        "{hosts}[group.web]\napplies_to.role = \"web\"\n[firewall.B]"
+    ))
+    .unwrap();
     assert_eq!(Vec::from_iter(resolved.firewalls.keys()), ["A", "B"]);
-    assert!(Arc::ptr_eq(&resolved.firewalls["A"].rules, &resolved.firewalls["B"].rules));
+    assert!(Arc::ptr_eq(
+        &resolved.firewalls["A"].rules,
+        &resolved.firewalls["B"].rules
+    ));
 }
 
 #[test]
@@ -167,58 +276,160 @@ fn a_firewall_cannot_add_to_a_groups_chain_and_its_ways_round_are_reported() {
         nat = [{ service = "tcp/23", action = "redirect", target = 24 }]"#,
     )
     .unwrap();
-    assert_eq!(decide(&resolved, "A", "input 10.0.0.1 10.0.0.2 tcp/1").0, Some(Verdict::Drop));
+    assert_eq!(
+        decide(&resolved, "A", "input 10.0.0.1 10.0.0.2 tcp/1").0,
+        Some(Verdict::Drop)
+    );
     let settings = |id: &str| {
-        Vec::from_iter(resolved.firewalls[id].bypasses.iter().map(|bypass| bypass.setting))
+        Vec::from_iter(
+            resolved.firewalls[id]
+                .bypasses
+                .iter()
+                .map(|bypass| bypass.setting),
+        )
     };
-    assert_eq!((settings("A"), settings("B")), (vec![], vec![Setting::Audit, Setting::Nat]));
+    assert_eq!(
+        (settings("A"), settings("B")),
+        (vec![], vec![Setting::Audit, Setting::Nat])
+    );
 }
 
 #[test]
 fn an_error_names_its_line_its_text_and_its_cause() {
     let rule = |fields: &str| format!("[[firewall.A.rule]]\n{fields}");
     for (text, line, underlined, cause) in [
-        (rule("acton = \"drop\""), 2, "acton", "did you mean `action`?"),
-        (rule("name = \"x\""), 1, "[[firewall.A.rule]]", "`action` is missing"),
-        (rule("action = \"drop\"\nfrom = [\"10.0.0.5/24\"]"), 3, "\"10.0.0.5/24\"", "host bits"),
-        (rule("action = \"drop\"\nfrom = \"!10.0.0.1\""), 3, "\"!10.0.0.1\"", "only exclusions"),
-        (rule("action = \"drop\"\nservice = \"tpc\""), 3, "\"tpc\"", "unknown service"),
-        (rule("action = \"drop\"\nchain = \"inptu\""), 3, "\"inptu\"", "did you mean `input`?"),
-        (rule("action = \"drop\"\nout = \"eth0\""), 3, "\"eth0\"", "no `out` interface"),
+        (
+            rule("acton = \"drop\""),
+            2,
+            "acton",
+            "did you mean `action`?",
+        ),
+        (
+            rule("name = \"x\""),
+            1,
+            "[[firewall.A.rule]]",
+            "`action` is missing",
+        ),
+        (
+            rule("action = \"drop\"\nfrom = [\"10.0.0.5/24\"]"),
+            3,
+            "\"10.0.0.5/24\"",
+            "host bits",
+        ),
+        (
+            rule("action = \"drop\"\nfrom = \"!10.0.0.1\""),
+            3,
+            "\"!10.0.0.1\"",
+            "only exclusions",
+        ),
+        (
+            rule("action = \"drop\"\nservice = \"tpc\""),
+            3,
+            "\"tpc\"",
+            "unknown service",
+        ),
+        (
+            rule("action = \"drop\"\nchain = \"inptu\""),
+            3,
+            "\"inptu\"",
+            "did you mean `input`?",
+        ),
+        (
+            rule("action = \"drop\"\nout = \"eth0\""),
+            3,
+            "\"eth0\"",
+            "no `out` interface",
+        ),
         (
             rule("action = \"drop\"\nexpires = 2030-01-01T10:00:00"),
             3,
             "2030-01-01T10:00:00",
             "zone",
         ),
-        (rule("action = \"drop\"\nlog = \"yes\""), 3, "\"yes\"", "true or false"),
-        (rule("action = \"jump\"\ntarget = \"x\""), 3, "\"x\"", "unknown chain"),
+        (
+            rule("action = \"drop\"\nlog = \"yes\""),
+            3,
+            "\"yes\"",
+            "true or false",
+        ),
+        (
+            rule("action = \"jump\"\ntarget = \"x\""),
+            3,
+            "\"x\"",
+            "unknown chain",
+        ),
         (
             rule("action = \"jump\"\ntarget = \"x\"\nchain = \"x\"\nname = \"n\""),
             5,
             "\"n\"",
             "loop",
         ),
-        (rule("action = 'drop'\nname = 'n'\nnotrack = true"), 3, "'n'", "too late"),
-        (rule("action = 'drop'\nname = 'n'\nset_connection_mark = '0x8000000'"), 3, "'n'", "own"),
-        (rule("action = 'drop'\ntcp_flags = 'syn -syn'"), 3, "'syn -syn'", "no packet"),
-        (rule("action = \"return\"\nname = \"n\""), 3, "\"n\"", "only a named chain"),
+        (
+            rule("action = 'drop'\nname = 'n'\nnotrack = true"),
+            3,
+            "'n'",
+            "too late",
+        ),
+        (
+            rule("action = 'drop'\nname = 'n'\nset_connection_mark = '0x8000000'"),
+            3,
+            "'n'",
+            "own",
+        ),
+        (
+            rule("action = 'drop'\ntcp_flags = 'syn -syn'"),
+            3,
+            "'syn -syn'",
+            "no packet",
+        ),
+        (
+            rule("action = \"return\"\nname = \"n\""),
+            3,
+            "\"n\"",
+            "only a named chain",
+        ),
         (
             "[[firewall.A.nat]]\nname = \"n\"\naction = \"redirect\"\ntarget = 1".into(),
             2,
             "\"n\"",
             "has ports",
         ),
-        ("[addresses]\na = \"b\"\nb = \"a\"".into(), 3, "\"a\"", "through itself"),
-        ("[addresses]\na = { file = \"../x\" }".into(), 2, "\"../x\"", "inside the folder"),
-        ("[addresses]\na = { file = \"x\" }".into(), 2, "\"x\"", "no file"),
+        (
+            "[addresses]\na = \"b\"\nb = \"a\"".into(),
+            3,
+            "\"a\"",
+            "through itself",
+        ),
+        (
+            "[addresses]\na = { file = \"../x\" }".into(),
+            2,
+            "\"../x\"",
+            "inside the folder",
+        ),
+        (
+            "[addresses]\na = { file = \"x\" }".into(),
+            2,
+            "\"x\"",
+            "no file",
+        ),
         ("[group.g]".into(), 1, "g", "`applies_to` is missing"),
-        ("[firewal.A]".into(), 1, "firewal", "did you mean `firewall`?"),
+        (
+            "[firewal.A]".into(),
+            1,
+            "firewal",
+            "did you mean `firewall`?",
+        ),
         ("[firewall.A]\nmode = audit".into(), 2, "audit", "quoted"),
     ] {
         let errors = resolve(&text).unwrap_err();
-        let [error] = errors.diagnostics() else { panic!("{errors}") };
-        assert_eq!((error.line(), error.underlined()), (line, underlined), "{error}");
+        let [error] = errors.diagnostics() else {
+            panic!("{errors}")
+        };
+        assert_eq!(
+            (error.line(), error.underlined()),
+            (line, underlined),
+            "{error}"
+        );
         assert!(error.to_string().contains(cause), "{error}");
     }
 }
@@ -236,9 +447,11 @@ fn the_wire_form_is_stable_and_refuses_what_it_does_not_know() {
     let json = serde_json::to_string(rules).unwrap();
     assert_eq!(serde_json::from_str::<RuleSet>(&json).unwrap(), **rules);
     insta::assert_snapshot!(json.replace("{\"name\"", "\n{\"name\""));
-    for (known, unknown) in
-        [("\"log\"", "\"mirror\""), ("\"sport\"", "\"vlan\""), ("wg*", "wg\\\" accept")]
-    {
+    for (known, unknown) in [
+        ("\"log\"", "\"mirror\""),
+        ("\"sport\"", "\"vlan\""),
+        ("wg*", "wg\\\" accept"),
+    ] {
         assert!(
             serde_json::from_str::<RuleSet>(&json.replace(known, unknown)).is_err(),
             "{unknown}"

@@ -33,7 +33,10 @@ fn load(source: &str) -> (Config, Resolved) {
 fn found(keys: &[&str]) -> Vec<FindingKind> {
     let (config, resolved) = load(&format!("[firewall.a]\n{}", keys.join("\n")));
 
-    check(&config, &resolved, now()).into_iter().map(|finding| finding.kind).collect()
+    check(&config, &resolved, now())
+        .into_iter()
+        .map(|finding| finding.kind)
+        .collect()
 }
 
 fn web_test(keys: &str) -> String {
@@ -41,7 +44,14 @@ fn web_test(keys: &str) -> String {
 }
 
 fn packet(chain: Hook, from: &str, port: u16) -> Packet {
-    Packet::new(chain, from.parse().unwrap(), "192.0.2.1".parse().unwrap(), 6, port, now())
+    Packet::new(
+        chain,
+        from.parse().unwrap(),
+        "192.0.2.1".parse().unwrap(),
+        6,
+        port,
+        now(),
+    )
 }
 
 fn forwarded(in_interface: &str, out_interface: &str) -> Packet {
@@ -87,10 +97,16 @@ fn a_test_that_names_a_published_port_is_judged_as_one() {
 #[test]
 fn an_acceptance_that_holds_only_one_way_gets_a_warning() {
     let from_anyone = web_test("expect = 'accept'");
-    assert_eq!(found(&[FOR_THE_OFFICE, ACCEPTS_WEB, &from_anyone]), [FindingKind::Published]);
+    assert_eq!(
+        found(&[FOR_THE_OFFICE, ACCEPTS_WEB, &from_anyone]),
+        [FindingKind::Published]
+    );
 
     let from_the_office = web_test("from = 'office', expect = 'accept'");
-    assert_eq!(found(&[FOR_THE_OFFICE, &from_the_office]), [FindingKind::Published]);
+    assert_eq!(
+        found(&[FOR_THE_OFFICE, &from_the_office]),
+        [FindingKind::Published]
+    );
     assert_eq!(found(&[FOR_THE_OFFICE, ACCEPTS_WEB, &from_the_office]), []);
 
     let of_a_program = web_test("dnat = false, expect = 'accept'");
@@ -99,8 +115,12 @@ fn an_acceptance_that_holds_only_one_way_gets_a_warning() {
 
 #[test]
 fn a_refusal_must_hold_for_a_published_port_too() {
-    let refused =
-        |keys: &str| found(&[FOR_THE_OFFICE, &web_test(&format!("{keys}, expect = 'drop'"))]);
+    let refused = |keys: &str| {
+        found(&[
+            FOR_THE_OFFICE,
+            &web_test(&format!("{keys}, expect = 'drop'")),
+        ])
+    };
 
     assert_eq!(refused("from = 'office'"), [FindingKind::TestUndecided]);
     assert_eq!(refused("from = 'office', dnat = false"), []);
@@ -113,7 +133,10 @@ fn trace_says_when_the_verdict_depends_on_publishing() {
     let mut from_the_office = packet(Hook::Input, OFFICE, 80);
 
     let unsaid = traced(&source, &from_the_office);
-    assert_eq!((unsaid.verdict(), unsaid.depends_on_publishing), (None, true));
+    assert_eq!(
+        (unsaid.verdict(), unsaid.depends_on_publishing),
+        (None, true)
+    );
 
     let either_way = traced(&source, &packet(Hook::Input, STRANGER, 80));
     assert_eq!(
@@ -149,8 +172,14 @@ fn without_outbound_they_still_reach_each_other_and_the_hosts_dns() {
         packet
     };
 
-    assert_eq!(verdict(closed, &forwarded("docker0", "eth0")), Some(Verdict::Drop));
-    assert_eq!(verdict(closed, &forwarded("docker0", "docker0")), Some(Verdict::Accept));
+    assert_eq!(
+        verdict(closed, &forwarded("docker0", "eth0")),
+        Some(Verdict::Drop)
+    );
+    assert_eq!(
+        verdict(closed, &forwarded("docker0", "docker0")),
+        Some(Verdict::Accept)
+    );
     assert_eq!(verdict(closed, &to_the_host(53)), Some(Verdict::Accept));
     assert_eq!(verdict(closed, &to_the_host(22)), Some(Verdict::Drop));
 }
@@ -176,7 +205,10 @@ fn a_group_gives_it_to_its_members() {
         firewall.a = {}
         group.docker = { applies_to = { role = 'docker' }, containers = { outbound = true } }";
 
-    assert_eq!(traced(source, &forwarded("docker0", "eth0")).verdict(), Some(Verdict::Accept));
+    assert_eq!(
+        traced(source, &forwarded("docker0", "eth0")).verdict(),
+        Some(Verdict::Accept)
+    );
 }
 
 #[test]
@@ -189,11 +221,18 @@ fn a_bad_value_is_refused_with_its_cause() {
         ("{ outbound = 'office' }", "true"),
     ] {
         let resolve = |config: Config| {
-            config.resolve(config.inventory()).map(drop).map_err(|errors| errors.to_string())
+            config
+                .resolve(config.inventory())
+                .map(drop)
+                .map_err(|errors| errors.to_string())
         };
-        let error =
-            parse(&format!("firewall.a.containers = {value}")).and_then(resolve).unwrap_err();
-        let advice: Vec<_> = error.lines().filter(|line| !line.contains("firewall.a.")).collect();
+        let error = parse(&format!("firewall.a.containers = {value}"))
+            .and_then(resolve)
+            .unwrap_err();
+        let advice: Vec<_> = error
+            .lines()
+            .filter(|line| !line.contains("firewall.a."))
+            .collect();
 
         assert!(advice.concat().contains(cause), "{error}");
     }

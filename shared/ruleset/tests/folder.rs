@@ -42,7 +42,9 @@ fn retaining_everything_changes_nothing() {
 
 #[test]
 fn a_hidden_item_takes_its_comments_and_its_list_along() {
-    let seen = stored().retain(|item| !["B", "secret"].contains(&item.name.as_str())).unwrap();
+    let seen = stored()
+        .retain(|item| !["B", "secret"].contains(&item.name.as_str()))
+        .unwrap();
     let expected = MAIN[..MAIN.find("# The vault").unwrap()]
         .replace("secret = { file = \"lists/secret.txt\" }\n\n", "");
     assert_eq!(seen, folder(&[("main.toml", &expected)]));
@@ -68,8 +70,9 @@ fn any_choice_of_items_keeps_their_digests() {
 
 #[test]
 fn a_digest_covers_the_list_file() {
-    let changed =
-        folder(&[("main.toml", MAIN), ("lists/secret.txt", "192.0.2.2\n")]).items().unwrap();
+    let changed = folder(&[("main.toml", MAIN), ("lists/secret.txt", "192.0.2.2\n")])
+        .items()
+        .unwrap();
     let differing: Vec<Item> = stored()
         .items()
         .unwrap()
@@ -87,7 +90,9 @@ fn a_push_replaces_only_what_it_names_and_errors_point_into_it() {
     assert_eq!(merged.get("main.toml"), Some(pushed));
     assert_eq!(merged.items().unwrap().len(), 4);
     let errors = Config::parse(&merged).unwrap_err();
-    let [error] = errors.diagnostics() else { panic!("{errors}") };
+    let [error] = errors.diagnostics() else {
+        panic!("{errors}")
+    };
     assert_eq!(
         (error.file(), error.line(), error.help()),
         ("main.toml", 3, Some("did you mean `office`?"))
@@ -98,7 +103,10 @@ fn a_push_replaces_only_what_it_names_and_errors_point_into_it() {
 fn items_know_which_objects_they_use() {
     let config = Config::parse(&stored()).unwrap();
     let used = config.uses(&Item::new(ItemKind::Firewall, "B"));
-    assert_eq!(Vec::from_iter(used), [Item::new(ItemKind::Address, "secret")]);
+    assert_eq!(
+        Vec::from_iter(used),
+        [Item::new(ItemKind::Address, "secret")]
+    );
 }
 
 #[test]
@@ -118,8 +126,19 @@ fn a_folder_is_read_back_without_what_is_not_ours() {
 
 #[test]
 fn no_path_leaves_the_folder() {
-    for path in ["../a.toml", "/a.toml", "a/../../b", ".git/config", "a//b", "", "a\nb"] {
-        assert!(serde_json::from_value::<Folder>(serde_json::json!({path: ""})).is_err(), "{path}");
+    for path in [
+        "../a.toml",
+        "/a.toml",
+        "a/../../b",
+        ".git/config",
+        "a//b",
+        "",
+        "a\nb",
+    ] {
+        assert!(
+            serde_json::from_value::<Folder>(serde_json::json!({path: ""})).is_err(),
+            "{path}"
+        );
     }
     let outside = tempfile::NamedTempFile::new().unwrap();
     let directory = tempfile::tempdir().unwrap();
@@ -127,6 +146,11 @@ fn no_path_leaves_the_folder() {
     let list = directory.path().join("lists/secret.txt");
     fs::remove_file(&list).unwrap();
     std::os::unix::fs::symlink(outside.path(), list).unwrap();
-    assert!(Folder::read(directory.path()).unwrap_err().to_string().contains("leaves the folder"));
+    assert!(
+        Folder::read(directory.path())
+            .unwrap_err()
+            .to_string()
+            .contains("leaves the folder")
+    );
     assert!(stored().write(directory.path()).is_err());
 }

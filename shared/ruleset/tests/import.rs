@@ -5,9 +5,18 @@ use ruleset::import::{Dump, Import, Machine, import};
 use ruleset::{Config, Flaw, Folder, Host, compile};
 
 const GATEWAY: [(&str, &str); 3] = [
-    ("gateway.v4", include_str!("../../../tests/dumps/gateway.v4")),
-    ("gateway.v6", include_str!("../../../tests/dumps/gateway.v6")),
-    ("gateway.ipset", include_str!("../../../tests/dumps/gateway.ipset")),
+    (
+        "gateway.v4",
+        include_str!("../../../tests/dumps/gateway.v4"),
+    ),
+    (
+        "gateway.v6",
+        include_str!("../../../tests/dumps/gateway.v6"),
+    ),
+    (
+        "gateway.ipset",
+        include_str!("../../../tests/dumps/gateway.ipset"),
+    ),
 ];
 const HANDMADE: &str = include_str!("../../../tests/dumps/handmade.rules");
 const LISTING: &str = include_str!("../../../tests/dumps/listing.json");
@@ -30,8 +39,16 @@ impl Machine for Stubborn {
 }
 
 fn imported(files: &[(&str, &str)]) -> Result<Import, Flaw> {
-    let dump = |(name, text): &(&str, &str)| Dump { name: (*name).into(), text: (*text).into() };
-    import(&files.iter().map(dump).collect::<Vec<_>>(), "FW", &Folder::default(), &Stubborn)
+    let dump = |(name, text): &(&str, &str)| Dump {
+        name: (*name).into(),
+        text: (*text).into(),
+    };
+    import(
+        &files.iter().map(dump).collect::<Vec<_>>(),
+        "FW",
+        &Folder::default(),
+        &Stubborn,
+    )
 }
 
 fn filter(rules: &str) -> Import {
@@ -46,7 +63,12 @@ fn written(import: &Import) -> &str {
 fn a_hosts_files_become_one_firewall_as_reviewed() {
     let import = imported(&GATEWAY).unwrap();
     assert_eq!(import.gaps, []);
-    assert!(import.notes.iter().any(|note| note.reason.starts_with("Docker will go on managing")));
+    assert!(
+        import
+            .notes
+            .iter()
+            .any(|note| note.reason.starts_with("Docker will go on managing"))
+    );
     insta::assert_snapshot!(written(&import));
 }
 
@@ -59,14 +81,24 @@ fn a_built_in_step_stays_on_only_if_it_changes_no_verdict() {
         (":INPUT DROP", "[]"),
         (":INPUT ACCEPT", r#"["loopback", "neighbours"]"#),
         (":INPUT DROP\n-A INPUT -i lo -j ACCEPT", r#"["loopback"]"#),
-        (":INPUT DROP\n-A INPUT -p udp -j DROP\n-A INPUT -i lo -j ACCEPT", "[]"),
+        (
+            ":INPUT DROP\n-A INPUT -p udp -j DROP\n-A INPUT -i lo -j ACCEPT",
+            "[]",
+        ),
         (":INPUT DROP\n:OUTPUT DROP\n-A INPUT -i lo -j ACCEPT", "[]"),
         (&format!(":INPUT DROP\n{}", states[0]), "[]"),
-        (&format!(":INPUT DROP\n{}", states.concat()), r#"["established"]"#),
+        (
+            &format!(":INPUT DROP\n{}", states.concat()),
+            r#"["established"]"#,
+        ),
     ] {
         let text = format!("*filter\n{rules}\nCOMMIT\n");
         let import = imported(&[("rules.v4", &text), ("rules.v6", &text)]).unwrap();
-        assert!(written(&import).contains(&format!("builtin = {steps}\n")), "{}", written(&import));
+        assert!(
+            written(&import).contains(&format!("builtin = {steps}\n")),
+            "{}",
+            written(&import)
+        );
     }
 }
 
@@ -74,15 +106,30 @@ fn a_built_in_step_stays_on_only_if_it_changes_no_verdict() {
 fn a_gap_names_its_line_and_its_cause() {
     for (rule, cause) in [
         ("-A INPUT -m geoip --src-cc XX -j DROP", "the match `geoip`"),
-        ("-A INPUT -p tcp --tcp-option 8 -j DROP", "the option `--tcp-option`"),
+        (
+            "-A INPUT -p tcp --tcp-option 8 -j DROP",
+            "the option `--tcp-option`",
+        ),
         ("-A INPUT -j NFQUEUE", "`NFQUEUE`"),
         ("-A INPUT -s example.com -j ACCEPT", "not an IP address"),
-        ("-A INPUT -s 10.0.0.0/255.0.255.0 -j ACCEPT", "prefix length"),
+        (
+            "-A INPUT -s 10.0.0.0/255.0.255.0 -j ACCEPT",
+            "prefix length",
+        ),
         ("-A INPUT -m set --match-set bad src -j DROP", "ipset save"),
         ("-A INPUT -p tcp --dport 9:1 -j DROP", "reversed"),
-        ("-A OUTPUT -m owner --uid-owner tor -j ACCEPT", "write its number"),
-        ("-A INPUT -m connmark --mark 0x8000000 -j DROP", "Spacewall's own"),
-        ("-A INPUT -j CONNMARK --or-mark 0x8000000", "Spacewall's own"),
+        (
+            "-A OUTPUT -m owner --uid-owner tor -j ACCEPT",
+            "write its number",
+        ),
+        (
+            "-A INPUT -m connmark --mark 0x8000000 -j DROP",
+            "Spacewall's own",
+        ),
+        (
+            "-A INPUT -j CONNMARK --or-mark 0x8000000",
+            "Spacewall's own",
+        ),
         ("-A INPUT -j NOTRACK", "too late"),
         ("-A INPUT -j MASQUERADE", "translation"),
         ("-A INPUT -g missing", "missing"),
@@ -90,14 +137,22 @@ fn a_gap_names_its_line_and_its_cause() {
         ("iptables-is-great", "no line of"),
     ] {
         let import = filter(rule);
-        let [gap] = &import.gaps[..] else { panic!("{rule}: {:?}", import.gaps) };
-        assert!(gap.line == 2 && gap.text == rule && gap.reason.contains(cause), "{gap}");
+        let [gap] = &import.gaps[..] else {
+            panic!("{rule}: {:?}", import.gaps)
+        };
+        assert!(
+            gap.line == 2 && gap.text == rule && gap.reason.contains(cause),
+            "{gap}"
+        );
         assert!(written(&import).contains("# GAP"), "{rule}");
     }
     let cut_short = imported(&[("rules.v4", "*filter\n:INPUT DROP\n")]).unwrap();
     assert!(cut_short.gaps[0].reason.contains("COMMIT"));
     assert!(
-        imported(&[("empty.v4", "*filter\n"), ("other.v4", "*filter\nCOMMIT")]).unwrap().gaps.len()
+        imported(&[("empty.v4", "*filter\n"), ("other.v4", "*filter\nCOMMIT")])
+            .unwrap()
+            .gaps
+            .len()
             > 1
     );
 }
@@ -150,7 +205,9 @@ fn mutated(text: &str, random: &mut fastrand::Rng) -> String {
         "null",
         "\u{1b}",
     ];
-    let mut words: Vec<&str> = text.split_inclusive([' ', '\n', ',', ':', '/', '"']).collect();
+    let mut words: Vec<&str> = text
+        .split_inclusive([' ', '\n', ',', ':', '/', '"'])
+        .collect();
     for _ in 0..random.usize(1..4) {
         let (at, other) = (random.usize(..words.len()), random.usize(..words.len()));
         match random.u8(..4) {
@@ -165,8 +222,12 @@ fn mutated(text: &str, random: &mut fastrand::Rng) -> String {
 
 /// Whether it is a configuration. One that is must compile.
 fn compiles(folder: &Folder) -> bool {
-    let Ok(config) = Config::parse(folder) else { return false };
-    let Ok(resolved) = config.resolve(config.inventory()) else { return false };
+    let Ok(config) = Config::parse(folder) else {
+        return false;
+    };
+    let Ok(resolved) = config.resolve(config.inventory()) else {
+        return false;
+    };
     for firewall in resolved.firewalls.values() {
         assert!(!firewall.rules.rows().is_empty());
         let program = compile(&firewall.rules, &resolved.lists, &Host::default()).unwrap();
@@ -192,7 +253,12 @@ fn a_damaged_dump_gives_an_error_or_a_valid_folder() {
         let at = random.usize(..files.len());
         let text = mutated(files[at].1, &mut random);
         files[at].1 = &text;
-        assert!(imported(&files).ok().is_none_or(|import| compiles(&import.folder)), "seed {seed}");
+        assert!(
+            imported(&files)
+                .ok()
+                .is_none_or(|import| compiles(&import.folder)),
+            "seed {seed}"
+        );
     }
 }
 

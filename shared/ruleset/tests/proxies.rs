@@ -14,7 +14,12 @@ const WEB: &str = "[2001:db8:1::11]:8080";
 /// `-p 15432:5432` and `-p 8080:80` on all IPv6 addresses, and `-p 10.50.0.1:7001:80`.
 fn containers() -> Containers {
     let proxy = |address: &str, service: &str, to: &str| {
-        Proxy::new(address.parse().unwrap(), service.into(), to.parse().unwrap(), "docker0".into())
+        Proxy::new(
+            address.parse().unwrap(),
+            service.into(),
+            to.parse().unwrap(),
+            "docker0".into(),
+        )
     };
 
     let mut containers = Containers::default();

@@ -61,13 +61,19 @@ async fn main() -> Result<()> {
 
     let refusal = eva.call::<usize>(&request, MINUTE).await;
     println!("Without the rules: {refusal:?}");
-    assert_eq!(refusal.map_err(|error| error.kind()), Err(ErrorKind::Denied));
+    assert_eq!(
+        refusal.map_err(|error| error.kind()),
+        Err(ErrorKind::Denied)
+    );
 
-    system.load_policy(&Policy::parse("new rules", NEW_RULES)?).await?;
+    system
+        .load_policy(&Policy::parse("new rules", NEW_RULES)?)
+        .await?;
     let removed: usize = eva.call(&request, MINUTE).await?;
     let left = system.read("eventC", &Query::all(), Timeout::ZERO).await?;
     println!("With them, Eva of X has removed {removed} events. These are left:");
-    left.iter().for_each(|event| println!("  {:?} {}", event.labels, event.value));
+    left.iter()
+        .for_each(|event| println!("  {:?} {}", event.labels, event.value));
     assert_eq!((removed, left.len()), (2, 4));
     Ok(())
 }
@@ -77,13 +83,23 @@ async fn existing_system() -> Result<(Space, Handle)> {
     let space = Space::builder().open()?;
     let (system, tokens) = (space.system(), TokenKey::new(&TokenKey::generate()?)?);
     tokio::spawn(service::broker(&space, Lifetimes::default()).await?);
-    system.create_container(ContainerSpec::standard("eventC")).await?;
-    system.load_policy(&Policy::parse("policy", POLICY)?).await?;
+    system
+        .create_container(ContainerSpec::standard("eventC"))
+        .await?;
+    system
+        .load_policy(&Policy::parse("policy", POLICY)?)
+        .await?;
     for time in [100, 200, 300] {
         let event = |owner| Entry::new("Warning", json!({ "time": time })).with_label(owner);
-        system.write("eventC", ["X", "Y"].map(event), Timeout::ZERO).await?;
+        system
+            .write("eventC", ["X", "Y"].map(event), Timeout::ZERO)
+            .await?;
     }
-    let token = tokens.issue(&"[userId: eva, role: admin, affiliation: X]".parse()?, "", MINUTE)?;
+    let token = tokens.issue(
+        &"[userId: eva, role: admin, affiliation: X]".parse()?,
+        "",
+        MINUTE,
+    )?;
     space.add_aspect(tokens);
     Ok((space.clone(), space.sign_in(Credential::Token(token))?))
 }

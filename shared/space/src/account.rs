@@ -40,7 +40,9 @@ impl Account {
         let (now, mut paid_until) = (Instant::now(), self.paid_until.lock());
         let next = now.max(*paid_until) + Duration::from_secs(1) / rate.max(1);
         if next > now + BURST {
-            return Err(Error::busy(format!("a user may make {rate} operations a second")));
+            return Err(Error::busy(format!(
+                "a user may make {rate} operations a second"
+            )));
         }
         *paid_until = next;
         Ok(())

@@ -55,7 +55,9 @@ impl Attributes {
 
     /// Every pair of a name and one of its values.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().flat_map(|(name, values)| values.iter().map(|value| (&**name, &**value)))
+        self.0
+            .iter()
+            .flat_map(|(name, values)| values.iter().map(|value| (&**name, &**value)))
     }
 
     /// Adds the attributes of the one on whose behalf we act, each as `DA.name`.
@@ -69,7 +71,9 @@ impl Attributes {
 
 impl<N: Into<String>, V: Into<String>> FromIterator<(N, V)> for Attributes {
     fn from_iter<I: IntoIterator<Item = (N, V)>>(pairs: I) -> Self {
-        pairs.into_iter().fold(Self::new(), |all, (name, value)| all.with(name, value))
+        pairs
+            .into_iter()
+            .fold(Self::new(), |all, (name, value)| all.with(name, value))
     }
 }
 
@@ -85,7 +89,11 @@ pub struct Context {
 
 impl Context {
     pub(crate) fn new(subject: impl Into<Arc<Attributes>>) -> Self {
-        Self { subject: subject.into(), client: Attributes::new(), session: None }
+        Self {
+            subject: subject.into(),
+            client: Attributes::new(),
+            session: None,
+        }
     }
 
     pub(crate) fn system() -> Self {
@@ -129,7 +137,9 @@ impl Context {
 
     /// Drops client-set names that an identity provider could have set, even where it has not.
     pub(crate) fn forget(&mut self, authenticated_names: &[String]) {
-        self.client.0.retain(|name, _| !authenticated_names.contains(name));
+        self.client
+            .0
+            .retain(|name, _| !authenticated_names.contains(name));
     }
 
     pub(crate) fn check_session(&self) -> Result<()> {
@@ -146,7 +156,9 @@ impl Context {
 }
 
 fn local(mode: &str) -> Attributes {
-    Attributes::new().with(LOCAL_ACCESS, mode).with(TRUSTED_NODE, "true")
+    Attributes::new()
+        .with(LOCAL_ACCESS, mode)
+        .with(TRUSTED_NODE, "true")
 }
 
 fn is_reserved(name: &str) -> bool {

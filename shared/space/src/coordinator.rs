@@ -50,7 +50,13 @@ impl ContainerSpec {
         coordinators: impl IntoIterator<Item = C>,
     ) -> Self {
         let coordinators = coordinators.into_iter().map(Into::into).collect();
-        Self { name: name.into(), coordinators, durable: true, capacity: None, packed: false }
+        Self {
+            name: name.into(),
+            coordinators,
+            durable: true,
+            capacity: None,
+            packed: false,
+        }
     }
 
     /// A durable container with all the built-in coordinators.
@@ -60,19 +66,28 @@ impl ContainerSpec {
 
     #[must_use]
     pub fn volatile(self) -> Self {
-        Self { durable: false, ..self }
+        Self {
+            durable: false,
+            ..self
+        }
     }
 
     #[must_use]
     pub fn bounded(self, capacity: usize) -> Self {
-        Self { capacity: Some(capacity), ..self }
+        Self {
+            capacity: Some(capacity),
+            ..self
+        }
     }
 
     /// For very many small objects: they are held as text, in about a third of the memory, and
     /// parsed each time that they are selected. It has no effect with a custom coordinator.
     #[must_use]
     pub fn packed(self) -> Self {
-        Self { packed: true, ..self }
+        Self {
+            packed: true,
+            ..self
+        }
     }
 
     pub(crate) fn has(&self, coordinator: &str) -> bool {

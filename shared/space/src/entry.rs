@@ -64,7 +64,10 @@ impl Entry {
     }
 
     pub fn encode(type_name: impl Into<String>, value: &impl Serialize) -> Result<Self> {
-        Ok(Self::new(type_name, serde_json::to_value(value).map_err(Error::invalid)?))
+        Ok(Self::new(
+            type_name,
+            serde_json::to_value(value).map_err(Error::invalid)?,
+        ))
     }
 
     pub fn decode<T: DeserializeOwned>(&self) -> Result<T> {
@@ -74,7 +77,10 @@ impl Entry {
 
     #[must_use]
     pub fn with_key(self, key: impl Into<String>) -> Self {
-        Self { key: Some(key.into()), ..self }
+        Self {
+            key: Some(key.into()),
+            ..self
+        }
     }
 
     #[must_use]
@@ -86,7 +92,10 @@ impl Entry {
     #[must_use]
     pub fn expiring_in(self, lifetime: Duration) -> Self {
         let expires = since_1970().saturating_add(lifetime).as_millis();
-        Self { expires: Some(u64::try_from(expires).unwrap_or(u64::MAX)), ..self }
+        Self {
+            expires: Some(u64::try_from(expires).unwrap_or(u64::MAX)),
+            ..self
+        }
     }
 
     pub(crate) fn check_limits(&self) -> Result<()> {
@@ -97,9 +106,14 @@ impl Entry {
             )));
         }
         if self.labels.len() > MAX_LABELS {
-            return Err(Error::invalid(format!("an entry has at most {MAX_LABELS} labels")));
+            return Err(Error::invalid(format!(
+                "an entry has at most {MAX_LABELS} labels"
+            )));
         }
-        self.data.values().chain([&self.value]).try_for_each(|value| check(value, MAX_DEPTH))?;
+        self.data
+            .values()
+            .chain([&self.value])
+            .try_for_each(|value| check(value, MAX_DEPTH))?;
         if self.size() > MAX_ENTRY_BYTES {
             let limit = MAX_ENTRY_BYTES >> 20;
             return Err(Error::invalid(format!("an entry has at most {limit} MiB")));
@@ -111,19 +125,25 @@ impl Entry {
     pub(crate) fn size(&self) -> usize {
         let names = self.labels.iter().chain(&self.key).chain([&self.type_name]);
         let values = self.data.values().chain([&self.value]);
-        40 + names.chain(self.data.keys()).map(String::len).chain(values.map(size)).sum::<usize>()
+        40 + names
+            .chain(self.data.keys())
+            .map(String::len)
+            .chain(values.map(size))
+            .sum::<usize>()
     }
 }
 
 fn check(value: &Value, depth: usize) -> Result<()> {
     match value {
-        Value::Array(_) | Value::Object(_) if depth == 0 => {
-            Err(Error::invalid(format!("a value nests at most {MAX_DEPTH} deep")))
-        }
+        Value::Array(_) | Value::Object(_) if depth == 0 => Err(Error::invalid(format!(
+            "a value nests at most {MAX_DEPTH} deep"
+        ))),
         Value::Array(items) => items.iter().try_for_each(|item| check(item, depth - 1)),
         Value::Object(fields) => fields.iter().try_for_each(|(name, field)| {
             if name.starts_with(RESERVED_FIELD) {
-                return Err(Error::invalid(format!("no field may begin `{RESERVED_FIELD}`")));
+                return Err(Error::invalid(format!(
+                    "no field may begin `{RESERVED_FIELD}`"
+                )));
             }
             check(field, depth - 1)
         }),
@@ -135,9 +155,10 @@ fn size(value: &Value) -> usize {
     2 + match value {
         Value::String(text) => text.len(),
         Value::Array(items) => items.iter().map(size).sum(),
-        Value::Object(fields) => {
-            fields.iter().map(|(name, field)| name.len() + 3 + size(field)).sum()
-        }
+        Value::Object(fields) => fields
+            .iter()
+            .map(|(name, field)| name.len() + 3 + size(field))
+            .sum(),
         _ => 0,
     }
 }
@@ -157,5 +178,7 @@ impl EntryId {
 }
 
 pub(crate) fn since_1970() -> Duration {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default()
 }

@@ -43,7 +43,11 @@ pub enum ErrorKind {
 
 impl Error {
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), in_doubt: Vec::new() }
+        Self {
+            kind,
+            message: message.into(),
+            in_doubt: Vec::new(),
+        }
     }
 
     pub fn invalid(message: impl ToString) -> Self {
@@ -77,11 +81,17 @@ impl Error {
     }
 
     pub(crate) fn rolled_back() -> Self {
-        Self::new(ErrorKind::RolledBack, "the transaction has been rolled back")
+        Self::new(
+            ErrorKind::RolledBack,
+            "the transaction has been rolled back",
+        )
     }
 
     pub(crate) fn no_container(name: &str) -> Self {
-        Self::new(ErrorKind::NotFound, format!("there is no container `{name}`"))
+        Self::new(
+            ErrorKind::NotFound,
+            format!("there is no container `{name}`"),
+        )
     }
 }
 

@@ -38,7 +38,11 @@ impl Handle {
     }
 
     pub(crate) fn new(route: Route) -> Self {
-        Self { route, client_context: Attributes::new(), membership: None }
+        Self {
+            route,
+            client_context: Attributes::new(),
+            membership: None,
+        }
     }
 
     /// Indirect access: the user's attributes go along as `DA.*`. A remote space accepts that only
@@ -50,7 +54,10 @@ impl Handle {
             Route::Local(space, _) => Route::Local(space.clone(), Context::delegation(user)),
             Route::Remote(link, _) => Route::Remote(link.clone(), Some(user.clone())),
         };
-        Self { route, ..self.clone() }
+        Self {
+            route,
+            ..self.clone()
+        }
     }
 
     /// Gives `$name` a value, unless the name is that of a security attribute.
@@ -63,13 +70,19 @@ impl Handle {
     /// A handle whose operations are part of `transaction`.
     #[must_use]
     pub fn within(&self, transaction: &Transaction) -> Self {
-        Self { membership: Some(transaction.membership.clone()), ..self.clone() }
+        Self {
+            membership: Some(transaction.membership.clone()),
+            ..self.clone()
+        }
     }
 
     /// A handle whose operations each commit by themselves.
     #[must_use]
     pub fn outside_transaction(&self) -> Self {
-        Self { membership: None, ..self.clone() }
+        Self {
+            membership: None,
+            ..self.clone()
+        }
     }
 
     /// Starts a transaction that rolls back unless it is committed within `timeout`.
@@ -88,9 +101,15 @@ impl Handle {
         timeout: impl Into<Timeout>,
     ) -> Result<()> {
         let entries = entries.into_iter().map(Arc::new).collect();
-        self.operate(OperationKind::Write, container, Query::all(), entries, timeout.into())
-            .await
-            .map(drop)
+        self.operate(
+            OperationKind::Write,
+            container,
+            Query::all(),
+            entries,
+            timeout.into(),
+        )
+        .await
+        .map(drop)
     }
 
     /// Writes entries, each in the place of the one with its key. That one must be takeable.
@@ -100,9 +119,15 @@ impl Handle {
         entries: impl IntoIterator<Item = Entry>,
     ) -> Result<()> {
         let entries = entries.into_iter().map(Arc::new).collect();
-        self.operate(OperationKind::Put, container, Query::all(), entries, LOCK_WAIT.into())
-            .await
-            .map(drop)
+        self.operate(
+            OperationKind::Put,
+            container,
+            Query::all(),
+            entries,
+            LOCK_WAIT.into(),
+        )
+        .await
+        .map(drop)
     }
 
     /// Selects entries, passing over those that are denied or that a transaction has taken.
@@ -113,8 +138,14 @@ impl Handle {
         query: &Query,
         timeout: impl Into<Timeout>,
     ) -> Result<Entries> {
-        self.operate(OperationKind::Read, container, query.clone(), Vec::new(), timeout.into())
-            .await
+        self.operate(
+            OperationKind::Read,
+            container,
+            query.clone(),
+            Vec::new(),
+            timeout.into(),
+        )
+        .await
     }
 
     /// As [`Handle::read`], but of what was last committed: it neither takes locks nor heeds them.
@@ -124,8 +155,14 @@ impl Handle {
         query: &Query,
         timeout: impl Into<Timeout>,
     ) -> Result<Entries> {
-        self.operate(OperationKind::Peek, container, query.clone(), Vec::new(), timeout.into())
-            .await
+        self.operate(
+            OperationKind::Peek,
+            container,
+            query.clone(),
+            Vec::new(),
+            timeout.into(),
+        )
+        .await
     }
 
     /// Selects and removes entries. If the future is dropped, they stay.
@@ -135,15 +172,21 @@ impl Handle {
         query: &Query,
         timeout: impl Into<Timeout>,
     ) -> Result<Entries> {
-        self.operate(OperationKind::Take, container, query.clone(), Vec::new(), timeout.into())
-            .await
+        self.operate(
+            OperationKind::Take,
+            container,
+            query.clone(),
+            Vec::new(),
+            timeout.into(),
+        )
+        .await
     }
 
     pub async fn containers(&self) -> Result<Vec<ContainerSpec>> {
         match &self.route {
-            Route::Local(space, context) => {
-                context.check_session().map(|()| space.change(|state| state.specs()))
-            }
+            Route::Local(space, context) => context
+                .check_session()
+                .map(|()| space.change(|state| state.specs())),
             Route::Remote(link, _) => link.ask(self.envelope(Call::Containers)).await,
         }
     }
@@ -152,7 +195,9 @@ impl Handle {
     pub async fn look_up(&self, container: &str) -> Result<ContainerSpec> {
         let (peer, name) = self.resolve(container)?;
         let all = peer.as_ref().unwrap_or(self).containers().await?;
-        all.into_iter().find(|spec| spec.name == name).ok_or_else(|| Error::no_container(name))
+        all.into_iter()
+            .find(|spec| spec.name == name)
+            .ok_or_else(|| Error::no_container(name))
     }
 
     /// Only for internal access.
@@ -180,7 +225,8 @@ impl Handle {
                 space.change(|state| state.explain(context, question))
             }
             Route::Remote(link, _) => {
-                link.ask(self.envelope(Call::Explain(Box::new(question.clone())))).await
+                link.ask(self.envelope(Call::Explain(Box::new(question.clone()))))
+                    .await
             }
         }
     }
@@ -204,14 +250,19 @@ impl Handle {
         timeout: Timeout,
     ) -> Result<Entries> {
         let (peer, name) = self.resolve(container)?;
-        let unfinished = self.membership.as_ref().map(|membership| &membership.unfinished);
+        let unfinished = self
+            .membership
+            .as_ref()
+            .map(|membership| &membership.unfinished);
         if let Some(count) = unfinished {
             count.fetch_add(1, Ordering::SeqCst);
         }
         let operate = Operate::new(kind, name, query, entries, timeout);
         let outcome = peer.as_ref().unwrap_or(self).dispatch(operate).await;
         // After a break in the connection, nobody knows what the operation did.
-        let known = !outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unreachable);
+        let known = !outcome
+            .as_ref()
+            .is_err_and(|error| error.kind() == ErrorKind::Unreachable);
         if let Some(count) = unfinished.filter(|_| known) {
             count.fetch_sub(1, Ordering::SeqCst);
         }
@@ -219,11 +270,19 @@ impl Handle {
     }
 
     async fn dispatch(&self, operate: Operate) -> Result<Entries> {
-        match (&self.route, self.membership.as_ref().map(|membership| &membership.id)) {
+        match (
+            &self.route,
+            self.membership.as_ref().map(|membership| &membership.id),
+        ) {
             (Route::Local(space, context), within @ (None | Some(Id::Local(_)))) => {
-                let within = if let Some(Id::Local(id)) = within { Some(*id) } else { None };
-                let mut held =
-                    space.hold(operate.issued_by(context, &self.client_context), within).await?;
+                let within = if let Some(Id::Local(id)) = within {
+                    Some(*id)
+                } else {
+                    None
+                };
+                let mut held = space
+                    .hold(operate.issued_by(context, &self.client_context), within)
+                    .await?;
                 held.commit().await?;
                 Ok(held.release())
             }
@@ -231,15 +290,20 @@ impl Handle {
                 link.operate(self.envelope(Call::Operate(operate))).await
             }
             (Route::Remote(link, _), Some(Id::Remote(owner, id))) if owner == link => {
-                link.operate(self.envelope(Call::Operate(operate.within(*id)))).await
+                link.operate(self.envelope(Call::Operate(operate.within(*id))))
+                    .await
             }
-            _ => Err(Error::invalid("a transaction cannot reach into another space")),
+            _ => Err(Error::invalid(
+                "a transaction cannot reach into another space",
+            )),
         }
     }
 
     /// Splits a URI into the handle for its space, if that is another, and the container's name.
     fn resolve<'a>(&self, container: &'a str) -> Result<(Option<Self>, &'a str)> {
-        let Some(uri) = container.strip_prefix("space://") else { return Ok((None, container)) };
+        let Some(uri) = container.strip_prefix("space://") else {
+            return Ok((None, container));
+        };
         let (peer, name) = uri
             .split_once('/')
             .ok_or_else(|| Error::invalid("a container's URI is space://PEER/NAME"))?;
@@ -251,7 +315,13 @@ impl Handle {
                     .peer(peer)
                     .ok_or_else(|| Error::unreachable(format!("`{peer}` is not connected")))?;
                 let delegated = (!context.is_system()).then(|| context.principal());
-                Ok((Some(Self { route: Route::Remote(link, delegated), ..self.clone() }), name))
+                Ok((
+                    Some(Self {
+                        route: Route::Remote(link, delegated),
+                        ..self.clone()
+                    }),
+                    name,
+                ))
             }
             _ => Err(Error::new(
                 ErrorKind::Denied,
@@ -265,7 +335,11 @@ impl Handle {
             Route::Remote(_, delegated) => delegated.clone(),
             Route::Local(..) => None,
         };
-        Envelope { call, context: self.client_context.clone(), delegated }
+        Envelope {
+            call,
+            context: self.client_context.clone(),
+            delegated,
+        }
     }
 }
 
@@ -274,14 +348,31 @@ impl Operate {
         let mut context = context.clone();
         context.client = client_context.clone();
         let timeout = self.timeout();
-        let Self { kind, container, query, entries, .. } = self;
+        let Self {
+            kind,
+            container,
+            query,
+            entries,
+            ..
+        } = self;
         let entries = entries.into_iter().map(Arc::unwrap_or_clone).collect();
-        Operation { kind, container, query, entries, timeout, context }
+        Operation {
+            kind,
+            container,
+            query,
+            entries,
+            timeout,
+            context,
+        }
     }
 }
 
 fn internal<'a>(space: &'a Space, context: &Context) -> Result<&'a Space> {
-    let refusal =
-        || Error::new(ErrorKind::Denied, "containers are created and deleted only locally");
+    let refusal = || {
+        Error::new(
+            ErrorKind::Denied,
+            "containers are created and deleted only locally",
+        )
+    };
     context.is_system().then_some(space).ok_or_else(refusal)
 }

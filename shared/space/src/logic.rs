@@ -25,7 +25,10 @@ pub(crate) struct Grammar<T> {
 impl<T> Grammar<T> {
     pub(crate) fn parse(&self, cursor: &mut Cursor) -> Parsed<Logic<T>> {
         let conjunction = |cursor: &mut Cursor| {
-            Ok(joined(cursor.separated(self.and, |cursor| self.operand(cursor))?, Logic::And))
+            Ok(joined(
+                cursor.separated(self.and, |cursor| self.operand(cursor))?,
+                Logic::And,
+            ))
         };
         Ok(joined(cursor.separated(self.or, conjunction)?, Logic::Or))
     }
@@ -45,12 +48,20 @@ impl<T> Grammar<T> {
         while cursor.eat_any(self.complement) {
             negated = !negated;
         }
-        Ok(if negated { Logic::Not(Box::new(operand)) } else { operand })
+        Ok(if negated {
+            Logic::Not(Box::new(operand))
+        } else {
+            operand
+        })
     }
 }
 
 fn joined<T>(mut parts: Vec<Logic<T>>, join: fn(Vec<Logic<T>>) -> Logic<T>) -> Logic<T> {
-    if parts.len() == 1 { parts.remove(0) } else { join(parts) }
+    if parts.len() == 1 {
+        parts.remove(0)
+    } else {
+        join(parts)
+    }
 }
 
 impl<T> Logic<T> {

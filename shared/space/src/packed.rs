@@ -21,7 +21,10 @@ impl Packed {
         let fields = value.as_object().filter(|fields| !fields.is_empty())?;
         let mut json = Vec::with_capacity(MAX_PACKED_BYTES);
         for (name, field) in fields {
-            if name.bytes().any(|byte| byte < b' ' || byte == b'"' || byte == b'\\') {
+            if name
+                .bytes()
+                .any(|byte| byte < b' ' || byte == b'"' || byte == b'\\')
+            {
                 return None;
             }
             json.extend(if json.is_empty() { b"{\"" } else { b",\"" });
@@ -38,8 +41,16 @@ impl Packed {
     }
 
     pub(crate) fn field(&self, wanted: &str) -> Option<Value> {
-        let mut fields = self.0.split('\n').filter_map(|line| line.get(2..)?.split_once('"'));
-        fields.find(|(name, _)| *name == wanted)?.1.get(1..)?.parse().ok()
+        let mut fields = self
+            .0
+            .split('\n')
+            .filter_map(|line| line.get(2..)?.split_once('"'));
+        fields
+            .find(|(name, _)| *name == wanted)?
+            .1
+            .get(1..)?
+            .parse()
+            .ok()
     }
 
     pub(crate) fn json(&self) -> &str {
@@ -51,7 +62,10 @@ impl Entry {
     /// None if it is not a small object.
     pub(crate) fn to_packed(&self) -> Option<Arc<Self>> {
         let packed = Some(Packed::new(&self.value)?);
-        Some(Arc::new(Self { packed, ..self.with_value(Value::Null) }))
+        Some(Arc::new(Self {
+            packed,
+            ..self.with_value(Value::Null)
+        }))
     }
 
     pub(crate) fn unpack(entry: &mut Arc<Self>) {
@@ -61,7 +75,9 @@ impl Entry {
     }
 
     pub(crate) fn whole_value(&self) -> Cow<'_, Value> {
-        let Some(packed) = &self.packed else { return Cow::Borrowed(&self.value) };
+        let Some(packed) = &self.packed else {
+            return Cow::Borrowed(&self.value);
+        };
         Cow::Owned(packed.0.parse().unwrap_or_default())
     }
 

@@ -44,7 +44,10 @@ impl Space {
     ) -> Result<Held> {
         let aspects = self.aspects();
         let prepared = self.prepare(&aspects, &mut operation);
-        let entries = std::mem::take(&mut operation.entries).into_iter().map(Arc::new).collect();
+        let entries = std::mem::take(&mut operation.entries)
+            .into_iter()
+            .map(Arc::new)
+            .collect();
         let mut held = Held {
             space: self.clone(),
             operation: Arc::new(operation),
@@ -65,7 +68,13 @@ impl Space {
     fn prepare(&self, aspects: &Aspects, operation: &mut Operation) -> Result<()> {
         self.check_active()?;
         operation.context.check_session()?;
-        if operation.context.client.iter().nth(MAX_CONTEXT_VALUES).is_some() {
+        if operation
+            .context
+            .client
+            .iter()
+            .nth(MAX_CONTEXT_VALUES)
+            .is_some()
+        {
             return Err(Error::invalid(format!(
                 "a context has at most {MAX_CONTEXT_VALUES} values"
             )));
@@ -85,7 +94,12 @@ impl Space {
         };
         check().map_err(|error| {
             // One who may write nothing here gets the same answer for every entry.
-            let Operation { kind, container, context, .. } = &*operation;
+            let Operation {
+                kind,
+                container,
+                context,
+                ..
+            } = &*operation;
             let shut_out =
                 kind.writes() && self.change(|state| state.shuts_out_writer(context, container));
             if shut_out { denied(container) } else { error }
@@ -98,8 +112,12 @@ impl Held {
         let (space, operation) = (self.space.clone(), self.operation.clone());
         let _turn = operation.kind.writes().then(|| space.0.write_order.lock());
         let entries = std::mem::take(&mut self.entries);
-        let mut task =
-            Task { operation, entries, transaction: self.transaction, implicit: self.implicit };
+        let mut task = Task {
+            operation,
+            entries,
+            transaction: self.transaction,
+            implicit: self.implicit,
+        };
         let outcome = space.change(|state| match state.attempt(&mut task, now_micros()) {
             Ok(Attempt::Done(entries)) => Ok(Ok(entries)),
             Ok(Attempt::Blocked(obstacle)) if self.operation.timeout != Timeout::ZERO => {
@@ -118,8 +136,15 @@ impl Held {
     }
 
     async fn wait(&mut self, (obstacle, mut outcome): Blocked) -> Result<Entries> {
-        let Operation { context, timeout, .. } = &*self.operation;
-        let error = match context.session.as_deref().map(Session::place_to_wait).transpose() {
+        let Operation {
+            context, timeout, ..
+        } = &*self.operation;
+        let error = match context
+            .session
+            .as_deref()
+            .map(Session::place_to_wait)
+            .transpose()
+        {
             Ok(_place) => tokio::select! {
                 served = &mut outcome => return served.unwrap_or_else(|_| Err(Error::rolled_back())),
                 () = sleep(timeout.0) => obstacle.error(&self.operation),
@@ -138,7 +163,11 @@ impl Held {
     fn conclude(&mut self, aspects: &Aspects, mut outcome: Result<Entries>) -> Result<()> {
         let Operation { kind, .. } = *self.operation;
         let locks = !self.implicit || kind.writes() || kind == OperationKind::Take;
-        self.progress = if outcome.is_ok() && locks { Progress::Locked } else { Progress::Over };
+        self.progress = if outcome.is_ok() && locks {
+            Progress::Locked
+        } else {
+            Progress::Over
+        };
         outcome.iter_mut().flatten().for_each(Entry::unpack);
         aspects
             .iter()
@@ -175,7 +204,12 @@ impl Held {
 
 impl Drop for Held {
     fn drop(&mut self) {
-        let Self { space, operation, transaction, .. } = self;
+        let Self {
+            space,
+            operation,
+            transaction,
+            ..
+        } = self;
         match std::mem::replace(&mut self.progress, Progress::Over) {
             Progress::Waiting(ticket) => space.change(|state| {
                 state.withdraw(ticket);

@@ -65,7 +65,10 @@ pub(crate) type Sessions = Mutex<HashMap<String, Vec<Weak<Session>>>>;
 impl Space {
     /// A handle that acts as the holder of a credential, as if it had come over the network.
     pub fn sign_in(&self, credential: Credential) -> Result<crate::Handle> {
-        Ok(crate::Handle::local(self.clone(), self.admit(credential)?.context(None)?))
+        Ok(crate::Handle::local(
+            self.clone(),
+            self.admit(credential)?.context(None)?,
+        ))
     }
 
     /// Authenticates a user's sessions again, and ends those that fail or whose attributes have
@@ -118,10 +121,14 @@ impl Space {
     }
 
     fn authenticate(&self, credential: &Credential) -> Result<Identity> {
-        let verdict =
-            self.aspects().iter().find_map(|(_, aspect)| aspect.authenticate(self, credential));
+        let verdict = self
+            .aspects()
+            .iter()
+            .find_map(|(_, aspect)| aspect.authenticate(self, credential));
         verdict.unwrap_or_else(|| {
-            Err(unauthenticated("this space does not know that kind of credential"))
+            Err(unauthenticated(
+                "this space does not know that kind of credential",
+            ))
         })
     }
 }
@@ -145,11 +152,15 @@ impl Session {
             _ => name == LOCAL_ACCESS || name.starts_with(DELEGATED),
         });
         if let Some((name, _)) = forged {
-            return Err(unauthenticated(format!("this credential cannot grant `{name}`")));
+            return Err(unauthenticated(format!(
+                "this credential cannot grant `{name}`"
+            )));
         }
         let user_id = attributes.user_id().filter(|id| !id.is_empty());
         Ok(Self {
-            user_id: user_id.ok_or_else(|| unauthenticated("an identity has one userId"))?.into(),
+            user_id: user_id
+                .ok_or_else(|| unauthenticated("an identity has one userId"))?
+                .into(),
             account: Arc::new(Account::new(identity.max_bytes)),
             places_to_wait: Semaphore::new(MAX_BLOCKED),
             revoked: watch::Sender::new(false),
@@ -160,8 +171,11 @@ impl Session {
     }
 
     pub(crate) fn place_to_wait(&self) -> Result<SemaphorePermit<'_>> {
-        let full =
-            |_| Error::busy(format!("{MAX_BLOCKED} operations are blocked on this connection"));
+        let full = |_| {
+            Error::busy(format!(
+                "{MAX_BLOCKED} operations are blocked on this connection"
+            ))
+        };
         self.places_to_wait.try_acquire().map_err(full)
     }
 
@@ -172,7 +186,10 @@ impl Session {
                 Context::new(self.identity.attributes.clone().acting_for(principal))
             }
             Some(_) => {
-                return Err(Error::new(ErrorKind::Denied, "you may not act on another's behalf"));
+                return Err(Error::new(
+                    ErrorKind::Denied,
+                    "you may not act on another's behalf",
+                ));
             }
         };
         context.session = Some(self.clone());
@@ -197,13 +214,21 @@ impl Session {
                 return error;
             }
             // Timers do not follow the wall clock when it is set, so look again now and then.
-            let wait = self.time_left().unwrap_or(Duration::MAX).min(Duration::from_secs(600));
+            let wait = self
+                .time_left()
+                .unwrap_or(Duration::MAX)
+                .min(Duration::from_secs(600));
             tokio::time::timeout(wait, revoked.changed()).await.ok();
         }
     }
 
     fn time_left(&self) -> Option<Duration> {
-        Some(self.identity.expires?.duration_since(SystemTime::now()).unwrap_or_default())
+        Some(
+            self.identity
+                .expires?
+                .duration_since(SystemTime::now())
+                .unwrap_or_default(),
+        )
     }
 }
 

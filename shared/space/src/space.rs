@@ -50,7 +50,10 @@ impl Builder {
     /// Without one, even durable containers live in memory only.
     #[must_use]
     pub fn storage(self, storage: Storage) -> Self {
-        Self { storage: Some(storage), ..self }
+        Self {
+            storage: Some(storage),
+            ..self
+        }
     }
 
     /// Lets containers have the coordinator `name`, each a new one from `make`.
@@ -60,27 +63,42 @@ impl Builder {
         name: &str,
         make: impl Fn() -> C + Send + Sync + 'static,
     ) -> Self {
-        self.extensions.coordinators.insert(name.to_owned(), Box::new(move || Box::new(make())));
+        self.extensions
+            .coordinators
+            .insert(name.to_owned(), Box::new(move || Box::new(make())));
         self
     }
 
     /// Lets a policy say `COMBINE: name`.
     #[must_use]
     pub fn combiner(mut self, name: &str, combiner: impl Combiner + 'static) -> Self {
-        self.extensions.combiners.insert(name.to_owned(), Arc::new(combiner));
+        self.extensions
+            .combiners
+            .insert(name.to_owned(), Arc::new(combiner));
         self
     }
 
     /// Loads what is stored. Must be called within a Tokio runtime.
     pub fn open(self) -> Result<Space> {
-        let Self { mut storage, extensions } = self;
-        let custom_names =
-            extensions.coordinators.keys().chain(extensions.combiners.keys()).cloned().collect();
+        let Self {
+            mut storage,
+            extensions,
+        } = self;
+        let custom_names = extensions
+            .coordinators
+            .keys()
+            .chain(extensions.combiners.keys())
+            .cloned()
+            .collect();
         let mut state = State::new(extensions);
         if let Some(storage) = &mut storage {
             storage.0.scan(&mut |record| match record {
                 Record::Container(spec) => state.create(spec),
-                Record::Entry { container, seq, json } => {
+                Record::Entry {
+                    container,
+                    seq,
+                    json,
+                } => {
                     let damaged =
                         |error| Error::storage(format!("entry {seq} of {container}: {error}"));
                     state.restore(container, serde_json::from_str(json).map_err(damaged)?)
@@ -96,7 +114,9 @@ impl Builder {
             state: Mutex::new(state),
             write_order: Mutex::new(()),
             deposal: storage.as_ref().and_then(|storage| storage.0.deposal()),
-            writer: storage.map(|storage| Writer::start(storage.0)).transpose()?,
+            writer: storage
+                .map(|storage| Writer::start(storage.0))
+                .transpose()?,
             aspects: RwLock::default(),
             custom_names,
             sessions: Sessions::default(),
@@ -105,7 +125,10 @@ impl Builder {
             next_sweep: AtomicU64::new(u64::MAX),
             sweep_sooner: Arc::default(),
         });
-        tokio::spawn(sweep_expired(Arc::downgrade(&shared), shared.sweep_sooner.clone()));
+        tokio::spawn(sweep_expired(
+            Arc::downgrade(&shared),
+            shared.sweep_sooner.clone(),
+        ));
         Ok(Space(shared))
     }
 }
@@ -129,7 +152,11 @@ impl Space {
 
     /// What a deposed node holds in memory may be out of date.
     pub(crate) fn check_active(&self) -> Result<()> {
-        self.0.deposal.as_ref().and_then(|deposal| deposal.borrow().clone()).map_or(Ok(()), Err)
+        self.0
+            .deposal
+            .as_ref()
+            .and_then(|deposal| deposal.borrow().clone())
+            .map_or(Ok(()), Err)
     }
 
     /// Selects from what was last committed, with internal access, at once and past the aspects.
@@ -162,7 +189,12 @@ impl Space {
 
     /// The connected peer that hosts a space under this name, as in `space://name/container`.
     pub fn peer(&self, name: &str) -> Option<Link> {
-        self.0.peers.lock().get(name).filter(|link| !link.is_closed()).cloned()
+        self.0
+            .peers
+            .lock()
+            .get(name)
+            .filter(|link| !link.is_closed())
+            .cloned()
     }
 
     /// Makes `space://name/container` mean that container at the other end of `link`.
@@ -183,7 +215,9 @@ impl Space {
         state.serve_waiters(now_micros);
         let announcements = std::mem::take(&mut state.announcements);
         drop(state);
-        announcements.into_iter().for_each(|change| self.announce(change));
+        announcements
+            .into_iter()
+            .for_each(|change| self.announce(change));
         result
     }
 
@@ -195,15 +229,17 @@ impl Space {
         {
             self.0.sweep_sooner.notify_one();
         }
-        self.aspects().iter().for_each(|(_, aspect)| aspect.committed(self, &change));
+        self.aspects()
+            .iter()
+            .for_each(|(_, aspect)| aspect.committed(self, &change));
     }
 
     /// Starts a commit. It goes on whether or not anyone awaits the result.
     pub(crate) fn commit(&self, transaction: TransactionId) -> Stored {
         self.change(|state| match state.prepare(transaction) {
-            Ok(writes) => {
-                self.store(state, writes, move |state, stored| state.finish(transaction, stored))
-            }
+            Ok(writes) => self.store(state, writes, move |state, stored| {
+                state.finish(transaction, stored)
+            }),
             Err(error) => Stored::Now(Err(error)),
         })
     }
@@ -246,7 +282,10 @@ impl Space {
         };
         let Some(place) = writer.reserve() else {
             finish(state, false);
-            return Stored::Now(Err(Error::new(ErrorKind::Busy, "the database is too far behind")));
+            return Stored::Now(Err(Error::new(
+                ErrorKind::Busy,
+                "the database is too far behind",
+            )));
         };
         let ((reply, outcome), space) = (oneshot::channel(), Arc::downgrade(&self.0));
         place.send((
@@ -273,9 +312,9 @@ impl Stored {
     pub(crate) async fn outcome(&mut self) -> Result<()> {
         let outcome = match self {
             Self::Now(outcome) => return outcome.clone(),
-            Self::Later(outcome) => {
-                outcome.await.unwrap_or_else(|_| Err(Error::storage("its thread has ended")))
-            }
+            Self::Later(outcome) => outcome
+                .await
+                .unwrap_or_else(|_| Err(Error::storage("its thread has ended"))),
         };
         *self = Self::Now(outcome.clone());
         outcome
@@ -294,15 +333,20 @@ async fn sweep_expired(shared: Weak<Shared>, sooner: Arc<Notify>) {
     while let Some(space) = shared.upgrade().map(Space) {
         let (transaction, now) = (TransactionId::next(), now_micros() / 1000);
         space.0.next_sweep.store(u64::MAX, Ordering::SeqCst);
-        let next = space.change(|state| state.take_expired(transaction, now)).unwrap_or(u64::MAX);
+        let next = space
+            .change(|state| state.take_expired(transaction, now))
+            .unwrap_or(u64::MAX);
         space.0.next_sweep.fetch_min(next, Ordering::SeqCst);
         let mut stored = space.commit(transaction);
         drop(space);
         stored.outcome().await.ok();
         tokio::time::sleep(REST).await;
         let left = next.saturating_sub(now_micros() / 1000);
-        tokio::time::timeout(Duration::from_millis(left.min(LONGEST_SLEEP)), sooner.notified())
-            .await
-            .ok();
+        tokio::time::timeout(
+            Duration::from_millis(left.min(LONGEST_SLEEP)),
+            sooner.notified(),
+        )
+        .await
+        .ok();
     }
 }

@@ -27,8 +27,14 @@ pub(crate) struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     pub(crate) fn new(file: &'a str, source: &'a str) -> Self {
-        let mut cursor =
-            Self { file, source, position: 0, consumed: 0, nesting: 0, coordinators: None };
+        let mut cursor = Self {
+            file,
+            source,
+            position: 0,
+            consumed: 0,
+            nesting: 0,
+            coordinators: None,
+        };
         cursor.advance(0);
         cursor
     }
@@ -51,7 +57,10 @@ impl<'a> Cursor<'a> {
         self.consumed = self.position + length;
         let mut rest = self.source[self.consumed..].trim_start();
         while rest.starts_with('#') {
-            rest = rest.split_once('\n').map_or("", |(_, after)| after).trim_start();
+            rest = rest
+                .split_once('\n')
+                .map_or("", |(_, after)| after)
+                .trim_start();
         }
         self.position = self.source.len() - rest.len();
     }
@@ -59,7 +68,9 @@ impl<'a> Cursor<'a> {
     /// The word that comes next, which may be empty.
     pub(crate) fn peek_word(&self) -> &'a str {
         let rest = self.rest();
-        &rest[..rest.find(|character| !is_word_character(character)).unwrap_or(rest.len())]
+        &rest[..rest
+            .find(|character| !is_word_character(character))
+            .unwrap_or(rest.len())]
     }
 
     /// Whether a symbol, or a keyword in any case, comes next.
@@ -89,11 +100,19 @@ impl<'a> Cursor<'a> {
     }
 
     pub(crate) fn expect(&mut self, token: &str) -> Parsed<()> {
-        if self.eat(token) { Ok(()) } else { Err(self.expected(&format!("`{token}`"))) }
+        if self.eat(token) {
+            Ok(())
+        } else {
+            Err(self.expected(&format!("`{token}`")))
+        }
     }
 
     pub(crate) fn expect_end(&self, or: &str) -> Parsed<()> {
-        if self.rest().is_empty() { Ok(()) } else { Err(self.expected(or)) }
+        if self.rest().is_empty() {
+            Ok(())
+        } else {
+            Err(self.expected(or))
+        }
     }
 
     pub(crate) fn word(&mut self, what: &str) -> Parsed<&'a str> {
@@ -116,11 +135,16 @@ impl<'a> Cursor<'a> {
     pub(crate) fn quoted(&mut self) -> Parsed<Option<String>> {
         let rest = self.rest();
         let found = if let Some(inner) = rest.strip_prefix('\'') {
-            let end = inner.find(['\'', '\n']).filter(|&end| inner[end..].starts_with('\''));
+            let end = inner
+                .find(['\'', '\n'])
+                .filter(|&end| inner[end..].starts_with('\''));
             end.map(|end| (inner[..end].to_owned(), end + 2))
         } else if rest.starts_with('"') {
             let mut strings = serde_json::Deserializer::from_str(rest).into_iter::<String>();
-            strings.next().and_then(Result::ok).map(|text| (text, strings.byte_offset()))
+            strings
+                .next()
+                .and_then(Result::ok)
+                .map(|text| (text, strings.byte_offset()))
         } else {
             return Ok(None);
         };
@@ -149,9 +173,10 @@ impl<'a> Cursor<'a> {
 
     pub(crate) fn nested<T>(&mut self, inner: impl FnOnce(&mut Self) -> Parsed<T>) -> Parsed<T> {
         if self.nesting == MAX_NESTING {
-            return Err(
-                self.error(self.next_token(), format!("this nests more than {MAX_NESTING} deep"))
-            );
+            return Err(self.error(
+                self.next_token(),
+                format!("this nests more than {MAX_NESTING} deep"),
+            ));
         }
         self.nesting += 1;
         let result = inner(self);
@@ -161,16 +186,23 @@ impl<'a> Cursor<'a> {
 
     pub(crate) fn expected(&self, what: &str) -> Diagnostic {
         match &self.source[self.next_token()] {
-            "" => self
-                .error(self.consumed..self.consumed, format!("expected {what}, but the text ends")),
-            found => self.error(self.next_token(), format!("expected {what}, found `{found}`")),
+            "" => self.error(
+                self.consumed..self.consumed,
+                format!("expected {what}, but the text ends"),
+            ),
+            found => self.error(
+                self.next_token(),
+                format!("expected {what}, found `{found}`"),
+            ),
         }
     }
 
     /// As [`Self::expected`], with a suggestion if the next word is close to a known one.
     pub(crate) fn expected_among(&self, what: &str, known: &[&str]) -> Diagnostic {
         match text::nearest(self.peek_word(), known.iter().copied()) {
-            Some(word) => self.expected(what).with_help(format!("did you mean `{word}`?")),
+            Some(word) => self
+                .expected(what)
+                .with_help(format!("did you mean `{word}`?")),
             None => self.expected(what),
         }
     }
@@ -196,8 +228,9 @@ pub fn quote(text: &str) -> String {
 
 /// Writes a name, with quotes only where it needs them.
 pub(crate) fn spell(name: &str) -> String {
-    let keyword =
-        ["and", "or", "not", "RULE", "ALL", "-"].iter().any(|word| name.eq_ignore_ascii_case(word));
+    let keyword = ["and", "or", "not", "RULE", "ALL", "-"]
+        .iter()
+        .any(|word| name.eq_ignore_ascii_case(word));
     if !name.is_empty() && !keyword && name.chars().all(is_word_character) {
         name.to_owned()
     } else {

@@ -41,7 +41,10 @@ impl TokenKey {
     /// A new private key in PKCS#8 DER, to be kept secret.
     pub fn generate() -> Result<Vec<u8>> {
         let key = Ed25519KeyPair::generate().and_then(|pair| pair.to_pkcs8v1());
-        Ok(key.map_err(|_| Error::invalid("cannot generate a key"))?.as_ref().to_vec())
+        Ok(key
+            .map_err(|_| Error::invalid("cannot generate a key"))?
+            .as_ref()
+            .to_vec())
     }
 
     pub fn new(pkcs8: &[u8]) -> Result<Self> {
@@ -75,20 +78,33 @@ impl TokenKey {
         validation.set_audience(&[AUDIENCE]);
         validation.leeway = 0;
         let decoded = jsonwebtoken::decode::<Claims>(token, &self.checking, &validation);
-        let Claims { exp, attributes, stamp, .. } = decoded
+        let Claims {
+            exp,
+            attributes,
+            stamp,
+            ..
+        } = decoded
             .map_err(|error| match error.kind() {
                 JwtError::ExpiredSignature => unauthenticated("your login has expired"),
                 _ => unauthenticated("the token is not valid"),
             })?
             .claims;
         let expires: Option<SystemTime> = UNIX_EPOCH.checked_add(Duration::from_secs(exp));
-        Ok(Token { identity: Identity { expires, ..Identity::new(attributes) }, stamp })
+        Ok(Token {
+            identity: Identity {
+                expires,
+                ..Identity::new(attributes)
+            },
+            stamp,
+        })
     }
 }
 
 impl Aspect for TokenKey {
     fn authenticate(&self, _: &Space, credential: &Credential) -> Option<Result<Identity>> {
-        let Credential::Token(token) = credential else { return None };
+        let Credential::Token(token) = credential else {
+            return None;
+        };
         Some(self.verify(token).map(|token| token.identity))
     }
 }

@@ -72,7 +72,13 @@ impl Transaction {
     }
 
     fn new(id: Id, end: End) -> Self {
-        Self { membership: Membership { id, unfinished: Arc::default() }, end }
+        Self {
+            membership: Membership {
+                id,
+                unfinished: Arc::default(),
+            },
+            end,
+        }
     }
 
     /// Returns when the changes are stored. After [`ErrorKind::Unreachable`](crate::ErrorKind),
@@ -80,7 +86,11 @@ impl Transaction {
     pub async fn commit(self) -> Result<()> {
         let complete = self.membership.unfinished.load(Ordering::SeqCst) == 0;
         self.end(complete).await?;
-        if complete { Ok(()) } else { Err(Error::rolled_back()) }
+        if complete {
+            Ok(())
+        } else {
+            Err(Error::rolled_back())
+        }
     }
 
     /// As dropping it, but returns only when a remote space has released the locks.
@@ -91,7 +101,15 @@ impl Transaction {
 
     async fn end(self, commit: bool) -> Result<()> {
         match (self.end, self.membership.id) {
-            (End::Local(LocalEnd { ref space, id, ref context, .. }), _) if commit => {
+            (
+                End::Local(LocalEnd {
+                    ref space,
+                    id,
+                    ref context,
+                    ..
+                }),
+                _,
+            ) if commit => {
                 context.check_session()?;
                 space.commit(id).outcome().await
             }

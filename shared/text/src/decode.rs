@@ -39,8 +39,13 @@ pub fn decode(bytes: &[u8]) -> Result<String, DecodeError> {
     }
     // Joining files leaves marks at the start of inner lines.
     if text.contains(['\r', '\u{feff}']) {
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
-        text = text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n");
+        text = text
+            .replace("\r\r\n", "\n")
+            .replace("\r\n", "\n")
+            .replace('\r', "\n");
+        text = text
+            .trim_start_matches('\u{feff}')
+            .replace("\n\u{feff}", "\n");
     }
     Ok(text)
 }

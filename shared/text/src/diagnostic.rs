@@ -24,7 +24,9 @@ impl Diagnostic {
     pub fn new(file: &str, source: &str, span: Range<usize>, message: impl Into<String>) -> Self {
         let start = source.floor_char_boundary(span.start);
         let line_start = source[..start].rfind('\n').map_or(0, |newline| newline + 1);
-        let line_end = source[start..].find('\n').map_or(source.len(), |newline| start + newline);
+        let line_end = source[start..]
+            .find('\n')
+            .map_or(source.len(), |newline| start + newline);
         let end = source.ceil_char_boundary(span.end.clamp(start, line_end));
         Self(Box::new(Details {
             message: message.into(),
@@ -67,7 +69,14 @@ impl Diagnostic {
 
 impl fmt::Display for Diagnostic {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Details { message, help, file, line, excerpt, underline } = &*self.0;
+        let Details {
+            message,
+            help,
+            file,
+            line,
+            excerpt,
+            underline,
+        } = &*self.0;
         let snippet = Snippet::source(excerpt)
             .path(file)
             .line_start(*line)
@@ -77,7 +86,11 @@ impl fmt::Display for Diagnostic {
             .no_name()
             .primary_title(message)
             .element(snippet)
-            .elements(help.iter().chain(&hidden).map(|help| Level::HELP.message(help)));
+            .elements(
+                help.iter()
+                    .chain(&hidden)
+                    .map(|help| Level::HELP.message(help)),
+            );
         formatter.write_str(&Renderer::plain().render(&[report]))
     }
 }
@@ -99,10 +112,19 @@ fn hidden_character(line: &str) -> Option<String> {
 
 /// The known word that `word` is most likely a slip for.
 pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let word: String = word.chars().take(100).flat_map(char::to_lowercase).collect();
+    let word: String = word
+        .chars()
+        .take(100)
+        .flat_map(char::to_lowercase)
+        .collect();
     known
         .into_iter()
-        .map(|candidate| (strsim::jaro_winkler(&word, &candidate.to_lowercase()), candidate))
+        .map(|candidate| {
+            (
+                strsim::jaro_winkler(&word, &candidate.to_lowercase()),
+                candidate,
+            )
+        })
         .filter(|(likeness, _)| *likeness > 0.7)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, candidate)| candidate)

@@ -35,12 +35,18 @@ impl ReadError {
 
 /// Reads and [`decode`]s a file. The path `-` is standard input.
 pub fn read(path: &Path) -> Result<String, ReadError> {
-    read_bounded(path).map_err(|reason| ReadError { path: path.to_owned(), reason })
+    read_bounded(path).map_err(|reason| ReadError {
+        path: path.to_owned(),
+        reason,
+    })
 }
 
 fn read_bounded(path: &Path) -> Result<String, Reason> {
-    let source: Box<dyn Read> =
-        if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+    let source: Box<dyn Read> = if path == Path::new("-") {
+        Box::new(io::stdin())
+    } else {
+        Box::new(File::open(path)?)
+    };
     let mut bytes = Vec::new();
     if source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
         return Err(Reason::TooLarge);
@@ -62,7 +68,10 @@ pub fn write_private(path: &Path, contents: &[u8]) -> io::Result<()> {
         File::open(folder)?.sync_all()
     };
     write().map_err(|error| {
-        io::Error::new(error.kind(), format!("cannot write {}: {error}", path.display()))
+        io::Error::new(
+            error.kind(),
+            format!("cannot write {}: {error}", path.display()),
+        )
     })
 }
 

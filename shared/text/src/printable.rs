@@ -4,13 +4,21 @@ use std::borrow::Cow;
 
 /// Replaces control characters, line breaks and direction overrides with `\u{fffd}`.
 pub fn printable(text: &str) -> Cow<'_, str> {
-    if text.contains(steers) { text.replace(steers, "\u{fffd}").into() } else { text.into() }
+    if text.contains(steers) {
+        text.replace(steers, "\u{fffd}").into()
+    } else {
+        text.into()
+    }
 }
 
 /// As [`printable`], for text that has lines and tabs of its own.
 pub fn printable_lines(text: &str) -> Cow<'_, str> {
     let unwanted = |character: char| steers(character) && !matches!(character, '\n' | '\t');
-    if text.contains(unwanted) { text.replace(unwanted, "\u{fffd}").into() } else { text.into() }
+    if text.contains(unwanted) {
+        text.replace(unwanted, "\u{fffd}").into()
+    } else {
+        text.into()
+    }
 }
 
 fn steers(character: char) -> bool {
@@ -24,6 +32,9 @@ mod tests {
 
     #[test]
     fn escapes_and_overrides_are_replaced() {
-        assert_eq!(printable("a\x1b[2J\u{9b}\n\u{202e}é"), "a\u{fffd}[2J\u{fffd}\u{fffd}\u{fffd}é");
+        assert_eq!(
+            printable("a\x1b[2J\u{9b}\n\u{202e}é"),
+            "a\u{fffd}[2J\u{fffd}\u{fffd}\u{fffd}é"
+        );
     }
 }

@@ -30,7 +30,12 @@ mod tests {
 
     #[test]
     fn an_unknown_key_gets_the_nearest_known_one() {
-        assert_eq!(super::from_toml::<Settings>("f", "address = 'a'").unwrap().address, "a");
+        assert_eq!(
+            super::from_toml::<Settings>("f", "address = 'a'")
+                .unwrap()
+                .address,
+            "a"
+        );
         let error = super::from_toml::<Settings>("f", "\nadress = 'a'").unwrap_err();
         assert_eq!((error.line(), error.underlined()), (2, "adress"));
         assert_eq!(error.help(), Some("did you mean `address`?"));

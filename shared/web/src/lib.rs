@@ -40,10 +40,15 @@ impl Client {
     /// `timeout` is for a whole exchange, from DNS to the last byte.
     pub fn new(timeout: Duration) -> Self {
         // This fails only if a provider is installed already.
-        rustls::crypto::aws_lc_rs::default_provider().install_default().ok();
+        rustls::crypto::aws_lc_rs::default_provider()
+            .install_default()
+            .ok();
         let roots = rustls_native_certs::load_native_certs().certs;
-        let roots =
-            RootCerts::from(roots.iter().map(|root| Certificate::from_der(root).to_owned()));
+        let roots = RootCerts::from(
+            roots
+                .iter()
+                .map(|root| Certificate::from_der(root).to_owned()),
+        );
         let agent = |proxy| {
             Agent::config_builder()
                 .tls_config(TlsConfig::builder().root_certs(roots.clone()).build())
@@ -58,16 +63,24 @@ impl Client {
                 .build()
                 .new_agent()
         };
-        Self { direct: agent(None), proxied: agent(Proxy::try_from_env()) }
+        Self {
+            direct: agent(None),
+            proxied: agent(Proxy::try_from_env()),
+        }
     }
 
     pub async fn get(&self, url: &Url) -> Result<Answer> {
-        self.exchange(url, |agent, url| agent.get(&url.uri).call()).await
+        self.exchange(url, |agent, url| agent.get(&url.uri).call())
+            .await
     }
 
     pub async fn post_form(&self, url: &Url, fields: &[(&'static str, &str)]) -> Result<Answer> {
-        let fields: Vec<_> = fields.iter().map(|&(name, value)| (name, value.to_owned())).collect();
-        self.exchange(url, |agent, url| agent.post(&url.uri).send_form(fields)).await
+        let fields: Vec<_> = fields
+            .iter()
+            .map(|&(name, value)| (name, value.to_owned()))
+            .collect();
+        self.exchange(url, |agent, url| agent.post(&url.uri).send_form(fields))
+            .await
     }
 
     pub async fn post_json(&self, url: &Url, headers: &Headers, json: String) -> Result<Answer> {
@@ -76,7 +89,9 @@ impl Client {
             let request = agent.post(&url.uri).content_type("application/json");
             headers
                 .into_iter()
-                .fold(request, |request, (name, value)| request.header(name, value))
+                .fold(request, |request, (name, value)| {
+                    request.header(name, value)
+                })
                 .send(json)
         })
         .await
@@ -89,12 +104,25 @@ impl Client {
         + Send
         + 'static,
     ) -> Result<Answer> {
-        let agent = if url.is_loopback() { &self.direct } else { &self.proxied }.clone();
+        let agent = if url.is_loopback() {
+            &self.direct
+        } else {
+            &self.proxied
+        }
+        .clone();
         let from = url.clone();
         let exchange = tokio::task::spawn_blocking(move || {
             let mut response = send(&agent, &from).map_err(|error| unreachable(&from, &error))?;
-            let body = response.body_mut().with_config().limit(MAX_BODY_BYTES).read_to_vec();
-            Ok(Answer { from, status: response.status().as_u16(), body })
+            let body = response
+                .body_mut()
+                .with_config()
+                .limit(MAX_BODY_BYTES)
+                .read_to_vec();
+            Ok(Answer {
+                from,
+                status: response.status().as_u16(),
+                body,
+            })
         });
         exchange.await.map_err(|error| unreachable(url, &error))?
     }
@@ -129,17 +157,27 @@ impl TryFrom<BTreeMap<String, String>> for Headers {
 
     fn try_from(written: BTreeMap<String, String>) -> std::result::Result<Self, String> {
         let header = |(name, value): (&String, &String)| {
-            let pair = name.parse::<HeaderName>().ok().zip(value.parse::<HeaderValue>().ok());
+            let pair = name
+                .parse::<HeaderName>()
+                .ok()
+                .zip(value.parse::<HeaderValue>().ok());
             let (name, mut value) =
                 pair.ok_or_else(|| format!("`{name}` is not a valid header"))?;
             value.set_sensitive(true);
             Ok((name, value))
         };
-        written.iter().map(header).collect::<std::result::Result<_, _>>().map(Self)
+        written
+            .iter()
+            .map(header)
+            .collect::<std::result::Result<_, _>>()
+            .map(Self)
     }
 }
 
 fn unreachable(url: &Url, cause: &dyn std::fmt::Display) -> Error {
-    let message = format!("cannot reach {url}: {}", text::printable(&cause.to_string()));
+    let message = format!(
+        "cannot reach {url}: {}",
+        text::printable(&cause.to_string())
+    );
     Error::new(ErrorKind::Unreachable, message)
 }

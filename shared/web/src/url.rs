@@ -23,7 +23,10 @@ impl Url {
 
     pub fn is_loopback(&self) -> bool {
         let host = self.uri.host().unwrap_or_default().trim_matches(['[', ']']);
-        host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+        host == "localhost"
+            || host
+                .parse::<IpAddr>()
+                .is_ok_and(|address| address.is_loopback())
     }
 
     /// Refuses an address that would send secrets over a network in the clear.
@@ -31,7 +34,9 @@ impl Url {
         if self.uri.scheme_str() == Some("https") || self.is_loopback() {
             return Ok(self);
         }
-        Err(Error::invalid(format!("{self} needs https; plain http is for loopback only")))
+        Err(Error::invalid(format!(
+            "{self} needs https; plain http is for loopback only"
+        )))
     }
 }
 
@@ -46,21 +51,33 @@ impl FromStr for Url {
         });
         let uri =
             uri.ok_or_else(|| Error::invalid("expected a URL such as https://example.com/a"))?;
-        Ok(Self { uri, written: written.to_owned() })
+        Ok(Self {
+            uri,
+            written: written.to_owned(),
+        })
     }
 }
 
 impl<'de> Deserialize<'de> for Url {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+        String::deserialize(deserializer)?
+            .parse()
+            .map_err(de::Error::custom)
     }
 }
 
 impl fmt::Display for Url {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (scheme, host) = (self.uri.scheme_str(), self.uri.host());
-        write!(formatter, "{}://{}", scheme.unwrap_or_default(), host.unwrap_or_default())?;
-        self.uri.port().map_or(Ok(()), |port| write!(formatter, ":{port}"))
+        write!(
+            formatter,
+            "{}://{}",
+            scheme.unwrap_or_default(),
+            host.unwrap_or_default()
+        )?;
+        self.uri
+            .port()
+            .map_or(Ok(()), |port| write!(formatter, ":{port}"))
     }
 }
 
@@ -77,9 +94,12 @@ mod tests {
     #[test]
     fn plain_http_is_confidential_only_on_loopback() {
         let passes = |url: &str| url.parse::<Url>().and_then(Url::confidential).is_ok();
-        for url in
-            ["https://id.example", "http://127.0.0.1:80/a", "http://[::1]", "http://localhost"]
-        {
+        for url in [
+            "https://id.example",
+            "http://127.0.0.1:80/a",
+            "http://[::1]",
+            "http://localhost",
+        ] {
             assert!(passes(url), "{url}");
         }
         for url in [
@@ -96,7 +116,9 @@ mod tests {
 
     #[test]
     fn only_the_origin_is_printed() {
-        let url: Url = "https://me:secret@hooks.example:8443/secret?secret".parse().unwrap();
+        let url: Url = "https://me:secret@hooks.example:8443/secret?secret"
+            .parse()
+            .unwrap();
         assert_eq!(
             format!("{url} {url:?}"),
             "https://hooks.example:8443 https://hooks.example:8443"

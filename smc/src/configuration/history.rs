@@ -14,7 +14,11 @@ const DEFAULT_LIMIT: usize = 50;
 
 pub(super) async fn history(editor: &Editor, request: &GetHistory) -> Result<History> {
     let hidden = editor.hidden_firewalls().await?;
-    let limit = if request.limit == 0 { DEFAULT_LIMIT } else { request.limit };
+    let limit = if request.limit == 0 {
+        DEFAULT_LIMIT
+    } else {
+        request.limit
+    };
     let is_wanted = |id: &String| request.firewall.as_ref().is_none_or(|wanted| wanted == id);
     let revisions = newest(editor, limit, |mut revision: Revision| {
         let changed_any = !revision.firewalls.is_empty();
@@ -30,7 +34,10 @@ pub(super) async fn history(editor: &Editor, request: &GetHistory) -> Result<His
             .any(|target| is_wanted(&target.planned.firewall))
             .then_some(deployment)
     });
-    Ok(History { revisions: revisions.await?, deployments: deployments.await? })
+    Ok(History {
+        revisions: revisions.await?,
+        deployments: deployments.await?,
+    })
 }
 
 /// The deployment, less the firewalls that the caller may not see.
@@ -41,10 +48,17 @@ pub(crate) async fn visible_part(editor: &Editor, deployment: Deployment) -> Res
 impl Editor {
     async fn hidden_firewalls(&self) -> Result<BTreeSet<String>> {
         let own = Query::label(&self.organisation);
-        let all = self.records.peek(Configured::CONTAINER, &own, Timeout::ZERO).await?;
+        let all = self
+            .records
+            .peek(Configured::CONTAINER, &own, Timeout::ZERO)
+            .await?;
         let mut hidden: BTreeSet<String> =
             all.iter().filter_map(|entry| entry.key.clone()).collect();
-        for entry in self.space.peek(Configured::CONTAINER, &own, Timeout::ZERO).await? {
+        for entry in self
+            .space
+            .peek(Configured::CONTAINER, &own, Timeout::ZERO)
+            .await?
+        {
             hidden.remove(entry.key.as_deref().unwrap_or_default());
         }
         Ok(hidden)
@@ -53,10 +67,13 @@ impl Editor {
 
 fn without(mut deployment: Deployment, hidden: &BTreeSet<String>) -> Deployment {
     let count = deployment.targets.len();
-    deployment.targets.retain(|target| !hidden.contains(&target.planned.firewall));
+    deployment
+        .targets
+        .retain(|target| !hidden.contains(&target.planned.firewall));
     if deployment.targets.len() < count {
-        deployment.reason =
-            deployment.reason.map(|_| "it involves firewalls that you may not see".to_owned());
+        deployment.reason = deployment
+            .reason
+            .map(|_| "it involves firewalls that you may not see".to_owned());
     }
     deployment
 }
@@ -66,8 +83,14 @@ async fn newest<R: Record, T>(
     limit: usize,
     pick: impl Fn(R) -> Option<T>,
 ) -> Result<Vec<T>> {
-    let entries =
-        editor.space.peek(R::CONTAINER, &Query::label(&editor.organisation), Timeout::ZERO).await?;
+    let entries = editor
+        .space
+        .peek(
+            R::CONTAINER,
+            &Query::label(&editor.organisation),
+            Timeout::ZERO,
+        )
+        .await?;
     let mut found = Vec::new();
     for entry in entries.rchunks(1) {
         found.extend(store::decode(entry)?.into_iter().filter_map(&pick));

@@ -23,14 +23,21 @@ pub(crate) async fn register(editor: &Editor, request: Register) -> Result<Strin
             organisation: editor.organisation.clone(),
             ..Registration::default()
         };
-        let mut host = Registration { managed: true, ..known.clone().unwrap_or(new) };
+        let mut host = Registration {
+            managed: true,
+            ..known.clone().unwrap_or(new)
+        };
         host.labels.extend(request.labels.clone());
-        store::put(&editor.space, std::slice::from_ref(&host)).await.map_err(refusal())?;
+        store::put(&editor.space, std::slice::from_ref(&host))
+            .await
+            .map_err(refusal())?;
         if known.is_none() {
             claim_id(&editor.records, "a firewall", id).await?;
         }
         Invite::withdraw(&editor.records, id).await?;
-        editor.refresh(turn, None, &format!("{id} registered")).await?;
+        editor
+            .refresh(turn, None, &format!("{id} registered"))
+            .await?;
     }
     Invite::issue(editor, request).await.map_err(refusal())
 }
@@ -54,10 +61,14 @@ pub(crate) async fn unregister(
     taken.ok_or_else(|| denied(format!("the policy does not let you remove {id}")))?;
     Invite::withdraw(records, id).await?;
     release_id(records, id).await?;
-    editor.refresh(turn, Some(id), &format!("{id} removed")).await?;
+    editor
+        .refresh(turn, Some(id), &format!("{id} removed"))
+        .await?;
     // Last, since the fleet's task waits for these entries while they are locked.
     for container in [DEPLOYED, FACTS, HITS, STATUS] {
-        records.take(container, &Query::key(id).optional(), Timeout::ZERO).await?;
+        records
+            .take(container, &Query::key(id).optional(), Timeout::ZERO)
+            .await?;
     }
     Ok(())
 }

@@ -26,12 +26,18 @@ const MAX_NAMED: usize = 8;
 
 /// The frozen part of a plan. It is made again when the plan is deployed, and must come out the same.
 pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<Move>> {
-    let Editor { records, organisation, .. } = editor;
+    let Editor {
+        records,
+        organisation,
+        ..
+    } = editor;
     let configs = editor.visible_firewalls().await?;
     let hosts = Registration::of(records, organisation).await?;
     let visible = |id: &String| {
         configs.get(id).ok_or_else(|| {
-            denied(format!("`{id}` has no rules that you may deploy; push some, or check the id"))
+            denied(format!(
+                "`{id}` has no rules that you may deploy; push some, or check the id"
+            ))
         })
     };
     if let Goal::Deployment(id) = selection.goal {
@@ -54,24 +60,41 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
             .values()
             .filter(|config| hosts.get(&config.id).is_some_and(|host| host.managed))
             .collect(),
-        named => {
-            named.iter().collect::<BTreeSet<_>>().into_iter().map(visible).collect::<Result<_>>()?
-        }
+        named => named
+            .iter()
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .map(visible)
+            .collect::<Result<_>>()?,
     };
-    let deployed = by_id(store::owned_by(records, organisation).await?, |host: &Deployed| &host.id);
-    let presences =
-        by_id(store::owned_by(records, organisation).await?, |host: &Presence| &host.id);
+    let deployed = by_id(
+        store::owned_by(records, organisation).await?,
+        |host: &Deployed| &host.id,
+    );
+    let presences = by_id(
+        store::owned_by(records, organisation).await?,
+        |host: &Presence| &host.id,
+    );
     let revisions = match selection.goal {
         Goal::Revision(number)
             if number > Counter::read(records, organisation, REVISION).await? =>
         {
-            return Err(not_found(format!("there is no revision {number}; `history` lists them")));
+            return Err(not_found(format!(
+                "there is no revision {number}; `history` lists them"
+            )));
         }
         Goal::Revision(_) => store::owned_by::<Revision>(records, organisation).await?,
         _ => Vec::new(),
     };
     let mut moves = Vec::new();
-    for Configured { id, rules, revision, failing, .. } in selected {
+    for Configured {
+        id,
+        rules,
+        revision,
+        failing,
+        ..
+    } in selected
+    {
         let (to, revision) = match selection.goal {
             Goal::Previous => deployed
                 .get(id)
@@ -93,7 +116,12 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
         });
         let from = recorded.map(|version| version.rules);
         if from != Some(to) || strays {
-            moves.push(Move { firewall: id.clone(), from, to, revision });
+            moves.push(Move {
+                firewall: id.clone(),
+                from,
+                to,
+                revision,
+            });
         }
     }
     Ok(moves)
@@ -101,7 +129,10 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
 
 /// A firewall's rules at a revision, and the revision that made them. The oldest come first.
 fn rules_at(revisions: &[Revision], id: &str, number: u64) -> Result<(Digest, u64)> {
-    let mut earlier = revisions.iter().rev().filter(|revision| revision.revision <= number);
+    let mut earlier = revisions
+        .iter()
+        .rev()
+        .filter(|revision| revision.revision <= number);
     let found =
         earlier.find_map(|revision| Some((*revision.firewalls.get(id)?, revision.revision)));
     found.ok_or_else(|| match revisions.first() {
@@ -111,11 +142,17 @@ fn rules_at(revisions: &[Revision], id: &str, number: u64) -> Result<(Digest, u6
 }
 
 pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan> {
-    let Editor { records, organisation, .. } = editor;
+    let Editor {
+        records,
+        organisation,
+        ..
+    } = editor;
     let moves = moves(editor, selection).await?;
     let (mut rules, mut lists) = (BTreeMap::new(), Lists::new());
-    let digests: BTreeSet<Digest> =
-        moves.iter().flat_map(|planned| planned.from.into_iter().chain([planned.to])).collect();
+    let digests: BTreeSet<Digest> = moves
+        .iter()
+        .flat_map(|planned| planned.from.into_iter().chain([planned.to]))
+        .collect();
     for digest in digests {
         let loaded = load_rules(records, organisation, digest).await?;
         load_lists(records, organisation, loaded.lists(), &mut lists).await?;
@@ -125,21 +162,40 @@ pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan>
     let fleet = Fleet {
         rules,
         lists,
-        inventory: hosts.into_iter().map(|(id, host)| (id, host.inventory_entry())).collect(),
-        deployed: by_id(store::owned_by(records, organisation).await?, |host: &Deployed| &host.id),
-        presences: by_id(store::owned_by(records, organisation).await?, |host: &Presence| &host.id),
-        facts: by_id(store::owned_by(&editor.space, organisation).await?, |host: &StoredFacts| {
-            &host.id
-        }),
+        inventory: hosts
+            .into_iter()
+            .map(|(id, host)| (id, host.inventory_entry()))
+            .collect(),
+        deployed: by_id(
+            store::owned_by(records, organisation).await?,
+            |host: &Deployed| &host.id,
+        ),
+        presences: by_id(
+            store::owned_by(records, organisation).await?,
+            |host: &Presence| &host.id,
+        ),
+        facts: by_id(
+            store::owned_by(&editor.space, organisation).await?,
+            |host: &StoredFacts| &host.id,
+        ),
         now: Timestamp::now(),
     };
     let ids = moves.iter().map(|planned| planned.firewall.clone());
-    let offline =
-        ids.filter(|id| !fleet.presences.get(id).is_some_and(|host| host.online)).collect();
-    let (organisation, needs_approval) =
-        (organisation.clone(), FourEyes::is_required(records, organisation).await?);
+    let offline = ids
+        .filter(|id| !fleet.presences.get(id).is_some_and(|host| host.online))
+        .collect();
+    let (organisation, needs_approval) = (
+        organisation.clone(),
+        FourEyes::is_required(records, organisation).await?,
+    );
     compute(move || {
-        Ok(Plan { organisation, groups: fleet.groups(&moves), moves, offline, needs_approval })
+        Ok(Plan {
+            organisation,
+            groups: fleet.groups(&moves),
+            moves,
+            offline,
+            needs_approval,
+        })
     })
     .await
 }
@@ -160,13 +216,24 @@ impl Fleet {
     fn groups(&self, moves: &[Move]) -> Vec<PlanGroup> {
         let unknown = Presence::default();
         let mut alike: BTreeMap<_, Vec<String>> = BTreeMap::new();
-        for Move { firewall, from, to, .. } in moves {
+        for Move {
+            firewall, from, to, ..
+        } in moves
+        {
             let status = &self.presences.get(firewall).unwrap_or(&unknown).status;
-            let recorded = self.deployed.get(firewall).map_or(0, |host| host.version.generation);
-            let is_ahead =
-                status.standing.confirmed.is_some_and(|version| version.generation > recorded);
+            let recorded = self
+                .deployed
+                .get(firewall)
+                .map_or(0, |host| host.version.generation);
+            let is_ahead = status
+                .standing
+                .confirmed
+                .is_some_and(|version| version.generation > recorded);
             let local = (&status.failsafe_ssh, status.ssh_port, is_ahead);
-            alike.entry((*from, *to, local)).or_default().push(firewall.clone());
+            alike
+                .entry((*from, *to, local))
+                .or_default()
+                .push(firewall.clone());
         }
         let mut changes: BTreeMap<_, Vec<Change>> = BTreeMap::new();
         let mut groups: Vec<PlanGroup> = Vec::new();
@@ -183,8 +250,10 @@ impl Fleet {
                 ssh_port,
                 self.now,
             );
-            let mut warnings: Vec<String> =
-                overridden.iter().map(|rule| format!("failsafe SSH overrides {rule}")).collect();
+            let mut warnings: Vec<String> = overridden
+                .iter()
+                .map(|rule| format!("failsafe SSH overrides {rule}"))
+                .collect();
             warnings.extend(is_ahead.then(|| {
                 "it runs rules that this SMC does not know, so more may change than is shown"
                     .to_owned()
@@ -232,15 +301,25 @@ impl Fleet {
         let mut hazards = BTreeMap::new();
         for (rules, ids) in by_rules {
             let presence = |id: &str| self.presences.get(id).unwrap_or(&unknown);
-            let facts =
-                |id: &&str| self.facts.get(*id).filter(|_| presence(id).reports_facts())?.facts();
+            let facts = |id: &&str| {
+                self.facts
+                    .get(*id)
+                    .filter(|_| presence(id).reports_facts())?
+                    .facts()
+            };
             let facts: Vec<Option<Facts>> = ids.iter().map(facts).collect();
-            let hosts =
-                ids.iter().zip(&facts).map(|(id, facts)| (&presence(id).status, facts.as_ref()));
+            let hosts = ids
+                .iter()
+                .zip(&facts)
+                .map(|(id, facts)| (&presence(id).status, facts.as_ref()));
 
             let mut judge =
                 Hazards::new(&self.rules[&rules], &self.lists, &self.inventory, self.now);
-            hazards.extend(ids.iter().copied().zip(judge.on_each(&hosts.collect::<Vec<_>>())));
+            hazards.extend(
+                ids.iter()
+                    .copied()
+                    .zip(judge.on_each(&hosts.collect::<Vec<_>>())),
+            );
         }
 
         hazards
@@ -266,7 +345,11 @@ fn merged(firewalls: &[String], hazards: &BTreeMap<&str, Vec<String>>) -> Vec<St
         all if all == firewalls.len() => warning.to_owned(),
         ..=MAX_NAMED => format!("on {}: {warning}", ids.join(", ")),
         many => {
-            format!("on {} and {} more: {warning}", ids[..MAX_NAMED].join(", "), many - MAX_NAMED)
+            format!(
+                "on {} and {} more: {warning}",
+                ids[..MAX_NAMED].join(", "),
+                many - MAX_NAMED
+            )
         }
     };
     let more = format!("there are {left_out} more warnings; plan for fewer firewalls to see them");
@@ -291,8 +374,9 @@ fn builtin_steps(rules: &RuleSet) -> Vec<String> {
 
 fn text_diff(old: Option<&RuleSet>, new: &RuleSet) -> String {
     let (old, new) = (old.map(RuleSet::listing).unwrap_or_default(), new.listing());
-    let diff =
-        similar::TextDiff::configure().timeout(Duration::from_millis(200)).diff_lines(&old, &new);
+    let diff = similar::TextDiff::configure()
+        .timeout(Duration::from_millis(200))
+        .diff_lines(&old, &new);
     let mut text = diff.unified_diff().context_radius(3).to_string();
     if text.len() > MAX_DIFF_BYTES {
         text.truncate(text.floor_char_boundary(MAX_DIFF_BYTES));

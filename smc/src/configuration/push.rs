@@ -38,18 +38,32 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
     let mut by_others = authors.clone();
     let visible = editor.visible().await?;
     by_others.retain(|item, author| *author != editor.author && visible.contains(item));
-    let stored = Stored { folder: editor.sources().await?, visible, by_others };
+    let stored = Stored {
+        folder: editor.sources().await?,
+        visible,
+        by_others,
+    };
     let (message, pushed_folder) = (request.message.clone(), request.folder.clone());
     let (stored, merged) =
         compute(move || stored.merge(&request).map(|merged| (stored, merged))).await?;
-    let Merged { folder, config, before, after, pushed, kept } = merged;
+    let Merged {
+        folder,
+        config,
+        before,
+        after,
+        pushed,
+        kept,
+    } = merged;
     let changed: Vec<Item> = after
         .iter()
         .filter(|(item, digest)| before.get(item) != Some(digest))
         .map(|(item, _)| item.clone())
         .collect();
-    let removed: Vec<Item> =
-        before.keys().filter(|item| !after.contains_key(item)).cloned().collect();
+    let removed: Vec<Item> = before
+        .keys()
+        .filter(|item| !after.contains_key(item))
+        .cloned()
+        .collect();
 
     let may_see = |item: &Item| {
         stored.visible.contains(item) || !before.contains_key(item) && pushed.contains_key(item)
@@ -60,7 +74,9 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
         .flat_map(|item| config.uses(item))
         .find(|object| !may_see(object) && !pushed.contains_key(object))
     {
-        return Err(denied(format!("the policy does not let you use the {hidden}")));
+        return Err(denied(format!(
+            "the policy does not let you use the {hidden}"
+        )));
     }
     let sees_all = before.keys().all(may_see);
     let hosts = editor.update_inventory(&config, &changed, &removed).await?;
@@ -72,9 +88,15 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
     // A firewall that a group has only now reached has only now become visible.
     let visible = editor.visible().await?;
     let mut findings = draft.findings;
-    let has_errors = findings.iter().any(|finding| finding.severity == Severity::Error);
-    findings
-        .retain(|finding| finding.involves.iter().all(|item| visible.contains(item) || sees_all));
+    let has_errors = findings
+        .iter()
+        .any(|finding| finding.severity == Severity::Error);
+    findings.retain(|finding| {
+        finding
+            .involves
+            .iter()
+            .all(|item| visible.contains(item) || sees_all)
+    });
     if has_errors {
         let errors: Vec<String> = findings
             .iter()
@@ -96,7 +118,11 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
     if folder != stored.folder || !affected.is_empty() {
         editor.store_sources(&stored.folder, &folder).await?;
         authors.retain(|item, _| !removed.contains(item));
-        authors.extend(changed.iter().map(|item| (item.clone(), editor.author.clone())));
+        authors.extend(
+            changed
+                .iter()
+                .map(|item| (item.clone(), editor.author.clone())),
+        );
         store::put(
             &editor.records,
             &[Authors {
@@ -121,7 +147,15 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
 }
 
 impl Stored {
-    fn merge(&self, Push { folder: pushed_folder, base, prune, .. }: &Push) -> Result<Merged> {
+    fn merge(
+        &self,
+        Push {
+            folder: pushed_folder,
+            base,
+            prune,
+            ..
+        }: &Push,
+    ) -> Result<Merged> {
         let before = self.folder.items().map_err(Error::invalid)?;
         let sees_all = before.keys().all(|item| self.visible.contains(item));
         let refuse = |errors: Errors| refusal(&errors, pushed_folder, sees_all);
@@ -152,8 +186,13 @@ impl Stored {
             return Err(Error::new(ErrorKind::Conflict, message));
         }
 
-        let own_part = pushed_folder.retain(|item| !kept.contains(item)).map_err(refuse)?;
-        let remaining = self.folder.retain(|item| !is_pruned(item)).map_err(refuse)?;
+        let own_part = pushed_folder
+            .retain(|item| !kept.contains(item))
+            .map_err(refuse)?;
+        let remaining = self
+            .folder
+            .retain(|item| !is_pruned(item))
+            .map_err(refuse)?;
         let folder = remaining.overlay(&own_part).map_err(refuse)?;
         let after = folder.items().map_err(refuse)?;
         // A list file can be shared by an item that is pushed and one that is kept.
@@ -165,7 +204,14 @@ impl Stored {
         }
         let config =
             Config::parse(&folder).map_err(|errors| refusal(&errors, &own_part, sees_all))?;
-        Ok(Merged { folder, config, before, after, pushed, kept })
+        Ok(Merged {
+            folder,
+            config,
+            before,
+            after,
+            pushed,
+            kept,
+        })
     }
 }
 
@@ -191,12 +237,19 @@ impl Editor {
                 organisation: self.organisation.clone(),
                 ..Registration::default()
             };
-            let ruleset::InventoryEntry { labels, addresses, .. } =
-                entry.cloned().unwrap_or_default();
-            let host = Registration { labels, addresses, ..known.clone().unwrap_or(new) };
+            let ruleset::InventoryEntry {
+                labels, addresses, ..
+            } = entry.cloned().unwrap_or_default();
+            let host = Registration {
+                labels,
+                addresses,
+                ..known.clone().unwrap_or(new)
+            };
             if known.as_ref() != Some(&host) || entry.is_none() {
                 let refusal = may_not(format!("change the inventory of {id}"));
-                store::put(&self.space, std::slice::from_ref(&host)).await.map_err(refusal)?;
+                store::put(&self.space, std::slice::from_ref(&host))
+                    .await
+                    .map_err(refusal)?;
             }
             if known.is_none() {
                 claim_id(&self.records, "a host", id).await?;
@@ -214,7 +267,12 @@ impl Editor {
 
 /// An error may quote a stored file only to a caller who may see all of them.
 fn refusal(errors: &Errors, pushed: &Folder, sees_all: bool) -> Error {
-    if sees_all || errors.diagnostics().iter().all(|error| pushed.get(error.file()).is_some()) {
+    if sees_all
+        || errors
+            .diagnostics()
+            .iter()
+            .all(|error| pushed.get(error.file()).is_some())
+    {
         return Error::invalid(errors);
     }
     Error::invalid("the push would break a part of the configuration that you may not see")

@@ -64,7 +64,12 @@ impl Editor {
     async fn sweep(&self, budget: u64) -> Result<()> {
         // Neither a push nor a deployment can come to need what is about to go.
         self.take_turn().await?;
-        Counter::hold(&self.records, &self.organisation, crate::deployment::COUNTER).await?;
+        Counter::hold(
+            &self.records,
+            &self.organisation,
+            crate::deployment::COUNTER,
+        )
+        .await?;
         let mut in_use = self.sweep_deployments(budget).await?;
         // After the deployments, since one that finishes meanwhile hands its rules on to these.
         for host in store::owned_by::<Deployed>(&self.records, &self.organisation).await? {
@@ -122,7 +127,9 @@ impl Editor {
             let mut spare = |container, digest| {
                 unwanted.remove(&(container, key_in(&self.organisation, digest)))
             };
-            let Some(entry) = spare(RULE_SETS, *rules) else { return Ok(0) };
+            let Some(entry) = spare(RULE_SETS, *rules) else {
+                return Ok(0);
+            };
             let lists =
                 Vec::<Digest>::deserialize(&entry.value["lists"]).map_err(Error::invalid)?;
             let lists = lists.into_iter().filter_map(|list| spare(LISTS, list));
@@ -149,19 +156,28 @@ impl Editor {
 
     /// The oldest first.
     async fn entries(&self, container: &str) -> Result<Vec<Arc<Entry>>> {
-        self.records.peek(container, &Query::label(&self.organisation), Timeout::ZERO).await
+        self.records
+            .peek(container, &Query::label(&self.organisation), Timeout::ZERO)
+            .await
     }
 
     async fn remove(&self, container: &str, key: &str) -> Result<()> {
-        self.records.take(container, &Query::key(key).optional(), Timeout::ZERO).await.map(drop)
+        self.records
+            .take(container, &Query::key(key).optional(), Timeout::ZERO)
+            .await
+            .map(drop)
     }
 }
 
 fn size(entry: &Entry) -> u64 {
-    let text = ["json", "list"].iter().filter_map(|field| entry.value[field].as_str());
+    let text = ["json", "list"]
+        .iter()
+        .filter_map(|field| entry.value[field].as_str());
     let targets = entry.value["targets"].as_array().map_or(0, Vec::len);
     let changes = entry.value["firewalls"].as_object();
     text.map(str::len).sum::<usize>() as u64
         + TARGET_BYTES * targets as u64
-        + changes.map_or(0, |changes| REVISION_BYTES + CHANGE_BYTES * changes.len() as u64)
+        + changes.map_or(0, |changes| {
+            REVISION_BYTES + CHANGE_BYTES * changes.len() as u64
+        })
 }

@@ -43,25 +43,36 @@ impl Draft {
             )));
         }
         compute(move || {
-            let inventory: Inventory =
-                hosts.iter().map(|(id, host)| (id.clone(), host.inventory_entry())).collect();
+            let inventory: Inventory = hosts
+                .iter()
+                .map(|(id, host)| (id.clone(), host.inventory_entry()))
+                .collect();
             Ok(config.resolve(&inventory).map(|resolved| {
                 let findings = analysis::check(&config, &resolved, Timestamp::now());
                 let is_configured = |id: &String| {
                     hosts[id].managed || items.contains_key(&Item::new(ItemKind::Firewall, id))
                 };
                 let mut known: HashMap<*const RuleSet, Digest> = HashMap::new();
-                let digests = resolved.firewalls.iter().filter(|(id, _)| is_configured(id)).map(
-                    |(id, firewall)| {
+                let digests = resolved
+                    .firewalls
+                    .iter()
+                    .filter(|(id, _)| is_configured(id))
+                    .map(|(id, firewall)| {
                         (
                             id.clone(),
                             *known
                                 .entry(Arc::as_ptr(&firewall.rules))
                                 .or_insert_with(|| firewall.rules.digest()),
                         )
-                    },
-                );
-                Self { digests: digests.collect(), config, items, hosts, resolved, findings }
+                    });
+                Self {
+                    digests: digests.collect(),
+                    config,
+                    items,
+                    hosts,
+                    resolved,
+                    findings,
+                }
             }))
         })
         .await
@@ -80,13 +91,19 @@ impl Draft {
     fn configured(&self, id: &str, old: Option<&Configured>, revision: u64) -> Configured {
         let (firewall, rules) = (&self.resolved.firewalls[id], self.digests[id]);
         let is_about_it = |finding: &Finding| {
-            finding.firewall.iter().chain(&finding.also_on).any(|other| other == id)
+            finding
+                .firewall
+                .iter()
+                .chain(&finding.also_on)
+                .any(|other| other == id)
         };
         Configured {
             id: id.to_owned(),
             organisation: self.hosts[id].organisation.clone(),
             rules,
-            revision: old.filter(|old| old.rules == rules).map_or(revision, |old| old.revision),
+            revision: old
+                .filter(|old| old.rules == rules)
+                .map_or(revision, |old| old.revision),
             source: self.source_of(ItemKind::Firewall, id),
             groups: firewall.groups.clone(),
             bypasses: firewall.bypasses.clone(),
@@ -121,8 +138,12 @@ impl Editor {
         };
         let (config, items, folder) = compute(move || parse().map_err(Error::invalid)).await?;
         let hosts = Registration::of(&self.records, &self.organisation).await?;
-        let draft = Draft::new(config, items, hosts).await?.map_err(Error::invalid)?;
-        let affected = self.store_draft(&draft, &draft.items, turn.last + 1).await?;
+        let draft = Draft::new(config, items, hosts)
+            .await?
+            .map_err(Error::invalid)?;
+        let affected = self
+            .store_draft(&draft, &draft.items, turn.last + 1)
+            .await?;
         if folder != stored || !affected.is_empty() {
             self.store_sources(&stored, &folder).await?;
             self.add_revision(turn, message, affected).await?;
@@ -141,8 +162,11 @@ impl Editor {
             store::owned_by(&self.records, &self.organisation).await?,
             |config: &Configured| &config.id,
         );
-        let new: Vec<Configured> =
-            draft.digests.keys().map(|id| draft.configured(id, old.get(id), revision)).collect();
+        let new: Vec<Configured> = draft
+            .digests
+            .keys()
+            .map(|id| draft.configured(id, old.get(id), revision))
+            .collect();
         self.store_objects(before, &draft.items).await?;
         let groups = self.store_groups(draft, &old, &new).await?;
 
@@ -150,7 +174,9 @@ impl Editor {
             |config: &Configured| config.groups.iter().any(|group| groups.contains(group));
         let is_touched = |config: &&Configured| {
             is_member(config)
-                || old.get(&config.id).is_none_or(|old| old != *config || is_member(old))
+                || old
+                    .get(&config.id)
+                    .is_none_or(|old| old != *config || is_member(old))
         };
         let touched: Vec<Configured> = new.iter().filter(is_touched).cloned().collect();
         let refusal = || {
@@ -165,15 +191,18 @@ impl Editor {
                 .ok_or_else(|| refusal()(denied("")))?;
         }
 
-        let changed = new
-            .iter()
-            .filter(|config| old.get(&config.id).is_none_or(|old| old.rules != config.rules));
-        let affected: BTreeMap<String, Digest> =
-            changed.map(|config| (config.id.clone(), config.rules)).collect();
+        let changed = new.iter().filter(|config| {
+            old.get(&config.id)
+                .is_none_or(|old| old.rules != config.rules)
+        });
+        let affected: BTreeMap<String, Digest> = changed
+            .map(|config| (config.id.clone(), config.rules))
+            .collect();
         let distinct: BTreeMap<Digest, &String> =
             affected.iter().map(|(id, digest)| (*digest, id)).collect();
         for (digest, id) in distinct {
-            self.store_rules(digest, &draft.resolved.firewalls[id].rules, &draft.resolved).await?;
+            self.store_rules(digest, &draft.resolved.firewalls[id].rules, &draft.resolved)
+                .await?;
         }
         Ok(affected)
     }
@@ -194,7 +223,10 @@ impl Editor {
             message: shortened(message),
             firewalls,
         };
-        store::add(&self.space, &record).await.map_err(may_not("add a revision")).map(|()| revision)
+        store::add(&self.space, &record)
+            .await
+            .map_err(may_not("add a revision"))
+            .map(|()| revision)
     }
 
     async fn store_objects(
@@ -207,13 +239,19 @@ impl Editor {
             .iter()
             .filter(|(item, digest)| is_object(item) && before.get(item) != Some(digest))
         {
-            let object =
-                Object { organisation: self.organisation.clone(), item: item.clone(), source };
+            let object = Object {
+                organisation: self.organisation.clone(),
+                item: item.clone(),
+                source,
+            };
             store::put(&self.space, &[object])
                 .await
                 .map_err(may_not(format!("change the {item}")))?;
         }
-        for item in before.keys().filter(|item| is_object(item) && !after.contains_key(item)) {
+        for item in before
+            .keys()
+            .filter(|item| is_object(item) && !after.contains_key(item))
+        {
             let taken =
                 store::take::<Object>(&self.space, &key_in(&self.organisation, item)).await?;
             taken
@@ -229,10 +267,10 @@ impl Editor {
         old: &BTreeMap<String, Configured>,
         new: &[Configured],
     ) -> Result<BTreeSet<String>> {
-        let stored =
-            by_id(store::owned_by(&self.records, &self.organisation).await?, |group: &Group| {
-                &group.name
-            });
+        let stored = by_id(
+            store::owned_by(&self.records, &self.organisation).await?,
+            |group: &Group| &group.name,
+        );
         let names = draft
             .items
             .keys()
@@ -254,8 +292,13 @@ impl Editor {
         let mut touched = edited.clone();
         for config in new {
             // A group can pre-empt those after it.
-            touched
-                .extend(config.groups.iter().skip_while(|group| !edited.contains(*group)).cloned());
+            touched.extend(
+                config
+                    .groups
+                    .iter()
+                    .skip_while(|group| !edited.contains(*group))
+                    .cloned(),
+            );
             let before = old.get(&config.id);
             let is_edited = before.is_none_or(|before| before.source != config.source);
             let matters = |bypass: &&ruleset::Bypass| {
@@ -263,15 +306,20 @@ impl Editor {
                     && (bypass.setting.can_open()
                         || before.is_none_or(|before| !before.bypasses.contains(bypass)))
             };
-            touched
-                .extend(config.bypasses.iter().filter(matters).map(|bypass| bypass.group.clone()));
+            touched.extend(
+                config
+                    .bypasses
+                    .iter()
+                    .filter(matters)
+                    .map(|bypass| bypass.group.clone()),
+            );
         }
         for name in &touched {
             let refusal = may_not(format!("change or overrule the group {name}"));
             match groups.get(name) {
-                Some(group) => {
-                    store::put(&self.space, std::slice::from_ref(group)).await.map_err(refusal)?
-                }
+                Some(group) => store::put(&self.space, std::slice::from_ref(group))
+                    .await
+                    .map_err(refusal)?,
                 None => drop(
                     store::take::<Group>(&self.space, &key_in(&self.organisation, name))
                         .await?
@@ -289,9 +337,16 @@ impl Editor {
         resolved: &Resolved,
     ) -> Result<()> {
         let organisation = || self.organisation.clone();
-        for list in rules.lists().iter().filter_map(|digest| resolved.lists.get(digest)) {
-            self.store_once(&StoredList { organisation: organisation(), list: list.clone() })
-                .await?;
+        for list in rules
+            .lists()
+            .iter()
+            .filter_map(|digest| resolved.lists.get(digest))
+        {
+            self.store_once(&StoredList {
+                organisation: organisation(),
+                list: list.clone(),
+            })
+            .await?;
         }
         let json = serde_json::to_string(rules).map_err(Error::invalid)?;
         self.store_once(&StoredRules {
@@ -306,7 +361,11 @@ impl Editor {
     async fn store_once<R: Record>(&self, record: &R) -> Result<()> {
         if self
             .records
-            .peek(R::CONTAINER, &Query::key(&record.key()).optional(), Timeout::ZERO)
+            .peek(
+                R::CONTAINER,
+                &Query::key(&record.key()).optional(),
+                Timeout::ZERO,
+            )
             .await?
             .is_empty()
         {

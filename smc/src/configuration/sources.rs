@@ -14,14 +14,25 @@ pub(super) async fn pull(editor: &Editor) -> Result<Pulled> {
     let revision = Counter::read(&editor.records, &editor.organisation, REVISION).await?;
     let (stored, visible) = (editor.sources().await?, editor.visible().await?);
     let (folder, base) = compute(move || {
-        let folder = stored.retain(|item| visible.contains(item)).map_err(Error::invalid)?;
+        let folder = stored
+            .retain(|item| visible.contains(item))
+            .map_err(Error::invalid)?;
         let base = folder.items().map_err(Error::invalid)?;
         Ok((folder, base.into_iter().collect()))
     })
     .await?;
     let hosts = Registration::of(&editor.space, &editor.organisation).await?;
-    let inventory = hosts.into_iter().map(|(id, host)| (id, host.inventory_entry())).collect();
-    Ok(Pulled { organisation: editor.organisation.clone(), revision, folder, base, inventory })
+    let inventory = hosts
+        .into_iter()
+        .map(|(id, host)| (id, host.inventory_entry()))
+        .collect();
+    Ok(Pulled {
+        organisation: editor.organisation.clone(),
+        revision,
+        folder,
+        base,
+        inventory,
+    })
 }
 
 impl Editor {
@@ -34,7 +45,9 @@ impl Editor {
         for (path, _) in old.files().filter(|(path, _)| new.get(path).is_none()) {
             store::take::<SourceFile>(&self.records, &key_in(&self.organisation, path)).await?;
         }
-        let changed = new.files().filter(|&(path, text)| old.get(path) != Some(text));
+        let changed = new
+            .files()
+            .filter(|&(path, text)| old.get(path) != Some(text));
         let file = |(path, text): (&str, &str)| SourceFile {
             organisation: self.organisation.clone(),
             path: path.to_owned(),
@@ -45,14 +58,24 @@ impl Editor {
 
     pub(super) async fn authors(&self) -> Result<BTreeMap<Item, String>> {
         let authors: Option<Authors> = store::get(&self.records, &self.organisation).await?;
-        Ok(authors.into_iter().flat_map(|authors| authors.items).collect())
+        Ok(authors
+            .into_iter()
+            .flat_map(|authors| authors.items)
+            .collect())
     }
 
     /// An item is visible if the policy lets the caller read the entry that stands for it.
     pub(super) async fn visible(&self) -> Result<BTreeSet<Item>> {
-        let Self { space, organisation, .. } = self;
-        let firewalls =
-            self.visible_firewalls().await?.into_keys().map(|id| Item::new(ItemKind::Firewall, id));
+        let Self {
+            space,
+            organisation,
+            ..
+        } = self;
+        let firewalls = self
+            .visible_firewalls()
+            .await?
+            .into_keys()
+            .map(|id| Item::new(ItemKind::Firewall, id));
         let hosts = Registration::of(space, organisation)
             .await?
             .into_keys()
@@ -65,7 +88,11 @@ impl Editor {
             .await?
             .into_iter()
             .map(|object| object.item);
-        Ok(firewalls.chain(hosts).chain(groups).chain(objects).collect())
+        Ok(firewalls
+            .chain(hosts)
+            .chain(groups)
+            .chain(objects)
+            .collect())
     }
 
     pub(crate) async fn visible_firewalls(&self) -> Result<BTreeMap<String, Configured>> {

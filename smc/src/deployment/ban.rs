@@ -31,23 +31,34 @@ pub(super) async fn set(
     let own = Query::label(&editor.organisation);
     let waiting = editor
         .records
-        .peek(STATUS, &own.then(format!("query({unanswered})").parse()?), Timeout::ZERO)
+        .peek(
+            STATUS,
+            &own.then(format!("query({unanswered})").parse()?),
+            Timeout::ZERO,
+        )
         .await?;
     for entry in &waiting {
         let answered = Query::key(entry.key.as_deref().unwrap_or_default())
             .then(format!("query(not ({unanswered}), 1)").parse()?);
         editor
             .records
-            .peek(STATUS, &answered, deadline.saturating_duration_since(Instant::now()))
+            .peek(
+                STATUS,
+                &answered,
+                deadline.saturating_duration_since(Instant::now()),
+            )
             .await
             .ok();
     }
 
-    let presences =
-        by_id(store::owned_by(&editor.records, &editor.organisation).await?, |host: &Presence| {
-            &host.id
-        });
-    let mut outcome = BanOutcome { expires: stored.ban.expires, ..BanOutcome::default() };
+    let presences = by_id(
+        store::owned_by(&editor.records, &editor.organisation).await?,
+        |host: &Presence| &host.id,
+    );
+    let mut outcome = BanOutcome {
+        expires: stored.ban.expires,
+        ..BanOutcome::default()
+    };
     for id in Registration::of(&editor.space, &editor.organisation)
         .await?
         .into_values()
@@ -56,7 +67,10 @@ pub(super) async fn set(
     {
         match presences.get(&id) {
             Some(host)
-                if host.refused_ban.as_ref().is_some_and(|(refused, _)| *refused == serial) =>
+                if host
+                    .refused_ban
+                    .as_ref()
+                    .is_some_and(|(refused, _)| *refused == serial) =>
             {
                 outcome.refusing.push(id)
             }
@@ -81,15 +95,25 @@ pub(crate) async fn store_ban(
     by: &Attributes,
     request: SetBan,
 ) -> Result<StoredBan> {
-    let SetBan { address, lift, force, seconds, reason, .. } = request;
+    let SetBan {
+        address,
+        lift,
+        force,
+        seconds,
+        reason,
+        ..
+    } = request;
     let (address, now) = (address.trunc(), Timestamp::now());
     if address.prefix_len() == 0 && !lift {
         return Err(Error::invalid(format!(
             "{address} is every address; to close a host, deploy a rule set"
         )));
     }
-    let lasting =
-        |seconds| now.checked_add(Duration::from_secs(seconds)).ok().filter(|_| seconds > 0);
+    let lasting = |seconds| {
+        now.checked_add(Duration::from_secs(seconds))
+            .ok()
+            .filter(|_| seconds > 0)
+    };
     let expires = seconds
         .map(|seconds| {
             lasting(seconds)
@@ -148,7 +172,12 @@ pub(super) async fn set_defence(
 ) -> Result<Defence> {
     Counter::hold(&editor.records, &editor.organisation, "defence").await?;
     let mut stored = StoredDefence::of(&editor.records, &editor.organisation).await?;
-    let SetDefence { share_alerts, auto_ban_seconds, never_ban, .. } = request;
+    let SetDefence {
+        share_alerts,
+        auto_ban_seconds,
+        never_ban,
+        ..
+    } = request;
     stored.defence.share_alerts = share_alerts.unwrap_or(stored.defence.share_alerts);
     stored.defence.never_ban = never_ban.unwrap_or(stored.defence.never_ban);
     if let Some(seconds) = auto_ban_seconds {

@@ -28,7 +28,12 @@ async fn answer(call: Call, request: DeployRequest) -> Result<Value> {
     let editor = |named: &Option<String>| Editor::of(&call, named.clone());
     match request {
         DeployRequest::Deploy(request) => store::json(
-            deploy(&editor(&request.selection.organisation)?, &call.caller, request).await,
+            deploy(
+                &editor(&request.selection.organisation)?,
+                &call.caller,
+                request,
+            )
+            .await,
         ),
         DeployRequest::Approve(request) => {
             store::json(approve(&editor(&request.organisation)?, request.deployment).await)
@@ -48,7 +53,11 @@ async fn answer(call: Call, request: DeployRequest) -> Result<Value> {
 async fn deploy(
     editor: &Editor,
     caller: &Attributes,
-    Deploy { selection, moves: shown, options }: Deploy,
+    Deploy {
+        selection,
+        moves: shown,
+        options,
+    }: Deploy,
 ) -> Result<Deployment> {
     let turn = take_turn(editor).await?;
     if moves(editor, &selection).await? != shown || matches!(selection.goal, Goal::Deployment(_)) {
@@ -58,7 +67,10 @@ async fn deploy(
         ));
     }
     if shown.is_empty() {
-        return Err(Error::new(ErrorKind::NotFound, "there is nothing to deploy"));
+        return Err(Error::new(
+            ErrorKind::NotFound,
+            "there is nothing to deploy",
+        ));
     }
     let needs_approval = FourEyes::is_required(&editor.records, &editor.organisation).await?;
     let deployment = Deployment {
@@ -70,13 +82,22 @@ async fn deploy(
         goal: selection.goal,
         targets: into_waves(shown, &options)?,
         options,
-        state: if needs_approval { State::AwaitingApproval } else { State::Running },
+        state: if needs_approval {
+            State::AwaitingApproval
+        } else {
+            State::Running
+        },
         reason: None,
         finished: false,
         version: 0,
     };
-    let stored = StoredDeployment { deployment, by: caller.clone() };
-    store::add(&editor.space, &stored).await.map_err(may_not("deploy"))?;
+    let stored = StoredDeployment {
+        deployment,
+        by: caller.clone(),
+    };
+    store::add(&editor.space, &stored)
+        .await
+        .map_err(may_not("deploy"))?;
     if !needs_approval {
         enqueue(&editor.records, &stored.deployment, None).await?;
     }
@@ -98,13 +119,26 @@ async fn approve(editor: &Editor, id: u64) -> Result<Deployment> {
     }
     if !is_in_good_standing(&editor.records, &stored.by).await? {
         let author = &deployment.author;
-        return Err(denied(format!("{author} has lost a right since making it; cancel it")));
+        return Err(denied(format!(
+            "{author} has lost a right since making it; cancel it"
+        )));
     }
-    let (organisation, author, approver) =
-        (editor.organisation.clone(), deployment.author.clone(), editor.author.clone());
-    store::add(&editor.space, &Approval { organisation, deployment: id, author, approver })
-        .await
-        .map_err(may_not("approve it"))?;
+    let (organisation, author, approver) = (
+        editor.organisation.clone(),
+        deployment.author.clone(),
+        editor.author.clone(),
+    );
+    store::add(
+        &editor.space,
+        &Approval {
+            organisation,
+            deployment: id,
+            author,
+            approver,
+        },
+    )
+    .await
+    .map_err(may_not("approve it"))?;
     (deployment.state, deployment.approver) = (State::Running, Some(editor.author.clone()));
     deployment.version += 1;
     enqueue(&editor.records, deployment, None).await?;
@@ -117,7 +151,10 @@ async fn cancel(editor: &Editor, id: u64) -> Result<()> {
     let mut stored = visible(editor, id).await?;
     let deployment = &mut stored.deployment;
     if !matches!(deployment.state, State::Running | State::AwaitingApproval) {
-        return Err(Error::invalid(format!("deployment {id} is already {}", deployment.state)));
+        return Err(Error::invalid(format!(
+            "deployment {id} is already {}",
+            deployment.state
+        )));
     }
     enqueue(&editor.space, deployment, Some(editor.author.clone()))
         .await
@@ -136,7 +173,14 @@ async fn take_turn(editor: &Editor) -> Result<Counter> {
 
 /// The deployment, if the caller may see it and all of its targets.
 async fn visible(editor: &Editor, id: u64) -> Result<StoredDeployment> {
-    moves(editor, &Selection { goal: Goal::Deployment(id), ..Selection::default() }).await?;
+    moves(
+        editor,
+        &Selection {
+            goal: Goal::Deployment(id),
+            ..Selection::default()
+        },
+    )
+    .await?;
     let stored = store::get(&editor.space, &key_in(&editor.organisation, id)).await?;
     stored.ok_or_else(|| Error::new(ErrorKind::NotFound, format!("there is no deployment {id}")))
 }
@@ -158,21 +202,36 @@ async fn enqueue(
 }
 
 fn into_waves(moves: Vec<Move>, options: &Options) -> Result<Vec<Target>> {
-    if let Some(stranger) =
-        options.canary.iter().find(|id| moves.iter().all(|planned| planned.firewall != **id))
+    if let Some(stranger) = options
+        .canary
+        .iter()
+        .find(|id| moves.iter().all(|planned| planned.firewall != **id))
     {
-        return Err(Error::invalid(format!("the canary `{stranger}` is not in the plan")));
+        return Err(Error::invalid(format!(
+            "the canary `{stranger}` is not in the plan"
+        )));
     }
     if options.soak_seconds > MAX_SOAK_SECONDS {
         return Err(Error::invalid("a wave soaks for at most a day"));
     }
-    let (canaries, rest): (Vec<Move>, Vec<Move>) =
-        moves.into_iter().partition(|planned| options.canary.contains(&planned.firewall));
-    let (first, size) =
-        (if canaries.is_empty() { 1 } else { 2 }, options.wave_size.unwrap_or(usize::MAX).max(1));
-    let rest = rest.into_iter().enumerate().map(|(place, planned)| (first + place / size, planned));
+    let (canaries, rest): (Vec<Move>, Vec<Move>) = moves
+        .into_iter()
+        .partition(|planned| options.canary.contains(&planned.firewall));
+    let (first, size) = (
+        if canaries.is_empty() { 1 } else { 2 },
+        options.wave_size.unwrap_or(usize::MAX).max(1),
+    );
+    let rest = rest
+        .into_iter()
+        .enumerate()
+        .map(|(place, planned)| (first + place / size, planned));
     let waves = canaries.into_iter().map(|planned| (1, planned)).chain(rest);
     Ok(waves
-        .map(|(wave, planned)| Target { planned, wave, progress: Progress::Waiting, reason: None })
+        .map(|(wave, planned)| Target {
+            planned,
+            wave,
+            progress: Progress::Waiting,
+            reason: None,
+        })
         .collect())
 }

@@ -56,7 +56,13 @@ impl Courier {
         news: mpsc::Sender<News>,
     ) -> Self {
         let (errands, mut queue) = mpsc::channel(QUEUE);
-        let route = Route { host: host.to_owned(), link: link.clone(), pace, payloads, news };
+        let route = Route {
+            host: host.to_owned(),
+            link: link.clone(),
+            pace,
+            payloads,
+            news,
+        };
         tokio::spawn(async move {
             while let Some(errand) = queue.recv().await {
                 // Boxed, so that an idle host does not pay for the room that this takes.
@@ -78,7 +84,10 @@ impl Route {
             Errand::Order { order, by, payload } => {
                 if let Err(error) = self.order(order, &by, payload).await {
                     let host = self.host.clone();
-                    self.news.send(News::Undelivered { host, order, error }).await.ok();
+                    self.news
+                        .send(News::Undelivered { host, order, error })
+                        .await
+                        .ok();
                 }
             }
             Errand::Bans(bans) => self.all_bans(&bans).await,
@@ -86,7 +95,10 @@ impl Route {
                 let asked = self.request_proof(serial, by.as_ref()).await;
                 if asked.is_err_and(|error| error.kind() == ErrorKind::Denied) {
                     self.news
-                        .send(News::ProofRefused { host: self.host.clone(), serial })
+                        .send(News::ProofRefused {
+                            host: self.host.clone(),
+                            serial,
+                        })
                         .await
                         .ok();
                 }
@@ -100,7 +112,13 @@ impl Route {
             match (self.bans(batch).await, batch.last().cloned()) {
                 (Ok(()), _) => {}
                 (Err(error), Some(last)) if error.kind() == ErrorKind::Denied => {
-                    self.news.send(News::BansRefused { host: self.host.clone(), last }).await.ok();
+                    self.news
+                        .send(News::BansRefused {
+                            host: self.host.clone(),
+                            last,
+                        })
+                        .await
+                        .ok();
                 }
                 // No later change may pass this one. The host's next connection, which it may
                 // have already, starts again from what it has stored.
@@ -124,8 +142,12 @@ impl Route {
         let own = self.link.handle();
         let host = by.map_or(own.clone(), |by| own.on_behalf_of(by));
 
-        host.write(SETTINGS, [Entry::encode(PROOF_TYPE, &ProofRequest { serial })?], Timeout::ZERO)
-            .await
+        host.write(
+            SETTINGS,
+            [Entry::encode(PROOF_TYPE, &ProofRequest { serial })?],
+            Timeout::ZERO,
+        )
+        .await
     }
 
     async fn bans(&self, bans: &[Arc<StoredBan>]) -> Result<()> {
@@ -135,14 +157,21 @@ impl Route {
             expires: stored.ban.expires,
             lifted: stored.lifted,
         });
-        let entry =
-            Entry::encode(BANS_TYPE, &Bans { changes: changes.collect(), sent: Timestamp::now() })?;
+        let entry = Entry::encode(
+            BANS_TYPE,
+            &Bans {
+                changes: changes.collect(),
+                sent: Timestamp::now(),
+            },
+        )?;
         self.write(&bans[0].by, entry).await
     }
 
     async fn write(&self, by: &Attributes, entry: Entry) -> Result<()> {
         const ROOM_TIME: std::time::Duration = std::time::Duration::from_secs(60);
         let host = self.link.handle().on_behalf_of(by);
-        self.pace.in_turn(host.write(SETTINGS, [entry], Timeout::from(ROOM_TIME))).await
+        self.pace
+            .in_turn(host.write(SETTINGS, [entry], Timeout::from(ROOM_TIME)))
+            .await
     }
 }

@@ -23,9 +23,16 @@ pub(crate) fn end_unfinished(deployment: &mut Deployment, reason: &str) {
     if !committed && deployment.state != State::Aborted {
         (deployment.state, deployment.reason) = (State::Aborted, Some(reason.to_owned()));
     }
-    for target in deployment.targets.iter_mut().filter(|target| target.progress != Progress::Failed)
+    for target in deployment
+        .targets
+        .iter_mut()
+        .filter(|target| target.progress != Progress::Failed)
     {
-        target.progress = if committed { Progress::CatchingUp } else { Progress::Unchanged };
+        target.progress = if committed {
+            Progress::CatchingUp
+        } else {
+            Progress::Unchanged
+        };
     }
     // Above any version that a watcher can have seen.
     (deployment.finished, deployment.version) = (true, u64::from(u32::MAX));
@@ -48,7 +55,8 @@ impl Fleet {
     pub(super) async fn start_or_cancel(&mut self, queued: Queued) -> Result<()> {
         let key = key_in(&queued.organisation, queued.deployment);
         if let Some(admin) = queued.cancelled_by {
-            self.coordinator.cancel(&key, &format!("{admin} cancelled it"), self.now());
+            self.coordinator
+                .cancel(&key, &format!("{admin} cancelled it"), self.now());
             return Ok(());
         }
         let stored: Option<StoredDeployment> = store::get(&self.system, &key).await?;
@@ -57,10 +65,21 @@ impl Fleet {
         }) else {
             return Ok(());
         };
-        let Deployment { targets, options, .. } = &stored.deployment;
+        let Deployment {
+            targets, options, ..
+        } = &stored.deployment;
         let targets = targets.iter().map(|target| {
-            let Move { firewall, from, to, .. } = target.planned.clone();
-            (firewall, ProposedTarget { from, to, wave: target.wave })
+            let Move {
+                firewall, from, to, ..
+            } = target.planned.clone();
+            (
+                firewall,
+                ProposedTarget {
+                    from,
+                    to,
+                    wave: target.wave,
+                },
+            )
         });
         let proposal = Proposal {
             targets: targets.collect(),
@@ -77,15 +96,24 @@ impl Fleet {
         let free: Vec<&String> = proposal
             .targets
             .keys()
-            .filter(|id| self.hosts.get(*id).is_none_or(|host| !host.presence.deploying))
+            .filter(|id| {
+                self.hosts
+                    .get(*id)
+                    .is_none_or(|host| !host.presence.deploying)
+            })
             .collect();
         self.note_attempt(&stored);
-        free.into_iter().for_each(|id| self.update(id, |host| host.deploying = true));
+        free.into_iter()
+            .for_each(|id| self.update(id, |host| host.deploying = true));
         self.running.insert(key.clone(), stored);
         self.coordinator.start(key, &proposal, self.now());
 
         // Only one of the copies would get the rules.
-        for id in proposal.targets.keys().filter(|id| self.clones.contains_key(*id)) {
+        for id in proposal
+            .targets
+            .keys()
+            .filter(|id| self.clones.contains_key(*id))
+        {
             if let Some(version) = self.coordinator.staging(id) {
                 self.coordinator.refuse(id, version, CLONED, self.now());
             }
@@ -97,8 +125,9 @@ impl Fleet {
     fn note_attempt(&mut self, stored: &StoredDeployment) {
         let by = Arc::new(stored.by.clone());
         for target in &stored.deployment.targets {
-            if let Some(host) =
-                self.host(&target.planned.firewall).filter(|host| !host.presence.deploying)
+            if let Some(host) = self
+                .host(&target.planned.firewall)
+                .filter(|host| !host.presence.deploying)
             {
                 host.tried_by = Some(by.clone());
             }
@@ -119,7 +148,9 @@ impl Fleet {
                 );
             }
             Outcome::Abort(reason) => {
-                let Some(stored) = self.running.get_mut(key) else { return };
+                let Some(stored) = self.running.get_mut(key) else {
+                    return;
+                };
                 tracing::warn!("deployment {key} is aborted: {}", text::printable(&reason));
                 (stored.deployment.state, stored.deployment.reason) =
                     (State::Aborted, Some(reason));
@@ -152,18 +183,28 @@ impl Fleet {
         key: &str,
         versions: &BTreeMap<String, Version>,
     ) -> Result<()> {
-        let Some(mut stored) = self.running.get(key).cloned() else { return Ok(()) };
+        let Some(mut stored) = self.running.get(key).cloned() else {
+            return Ok(());
+        };
         stored.deployment.state = State::Committed;
         let outcomes = stored.deployment.targets.iter().filter_map(|target| {
-            let Move { firewall: id, revision, to, .. } = &target.planned;
+            let Move {
+                firewall: id,
+                revision,
+                to,
+                ..
+            } = &target.planned;
             let host = self
                 .hosts
                 .get(id)
                 .filter(|host| host.presence.organisation == stored.deployment.organisation)?;
-            let previous = host.deployed.as_ref().and_then(|before| match before.version.rules {
-                rules if rules == *to => before.previous,
-                rules => Some((rules, before.revision)),
-            });
+            let previous = host
+                .deployed
+                .as_ref()
+                .and_then(|before| match before.version.rules {
+                    rules if rules == *to => before.previous,
+                    rules => Some((rules, before.revision)),
+                });
             Some(Deployed {
                 id: id.clone(),
                 organisation: host.presence.organisation.clone(),
@@ -196,7 +237,9 @@ impl Fleet {
         key: String,
         progress: &BTreeMap<String, (Progress, Option<String>)>,
     ) {
-        let Some(mut stored) = self.running.remove(&key) else { return };
+        let Some(mut stored) = self.running.remove(&key) else {
+            return;
+        };
         update(&mut stored.deployment, progress);
         stored.deployment.finished = true;
         for id in progress.keys() {
@@ -210,7 +253,9 @@ impl Fleet {
         for key in std::mem::take(&mut self.unsaved.progress) {
             if let Some(stored) = self.running.get_mut(&key) {
                 update(&mut stored.deployment, &self.coordinator.progress(&key));
-                store::put(&self.system, std::slice::from_ref(&stored.deployment)).await.ok();
+                store::put(&self.system, std::slice::from_ref(&stored.deployment))
+                    .await
+                    .ok();
             }
         }
     }
@@ -220,7 +265,10 @@ impl Fleet {
         for (key, stored) in std::mem::take(&mut self.unsaved.deployments) {
             let saved = store::put(&self.system, std::slice::from_ref(&stored)).await;
             if let (true, Ok(entry)) = (stored.deployment.finished, stored.deployment.entry()) {
-                self.system.put(PROGRESS, [entry.expiring_in(AFTERGLOW)]).await.ok();
+                self.system
+                    .put(PROGRESS, [entry.expiring_in(AFTERGLOW)])
+                    .await
+                    .ok();
             }
             if saved.is_err() {
                 self.unsaved.deployments.insert(key, stored);

@@ -41,13 +41,25 @@ impl Connections {
 }
 
 impl Fleet {
-    pub(super) fn facts(&mut self, FactsReport { source: id, connection, facts }: FactsReport) {
+    pub(super) fn facts(
+        &mut self,
+        FactsReport {
+            source: id,
+            connection,
+            facts,
+        }: FactsReport,
+    ) {
         let Some(host) = self.host(&id) else { return };
         let is_cloned = host.connections.shows_a_copy(connection);
         let organisation = host.presence.organisation.clone();
 
         if let Ok(json) = serde_json::to_string(&facts.bounded()) {
-            let stored = StoredFacts { id: id.clone(), organisation, time: Timestamp::now(), json };
+            let stored = StoredFacts {
+                id: id.clone(),
+                organisation,
+                time: Timestamp::now(),
+                json,
+            };
             self.unsaved.facts.insert(id.clone(), stored);
         }
         if is_cloned && self.clones.insert(id.clone(), self.now()).is_none() {
@@ -67,7 +79,9 @@ impl Fleet {
 
     pub(super) fn forget_quiet_clones(&mut self) {
         let now = self.now();
-        let quiet = self.clones.extract_if(|_, last_turn| now > *last_turn + QUIET_AFTER);
+        let quiet = self
+            .clones
+            .extract_if(|_, last_turn| now > *last_turn + QUIET_AFTER);
 
         for (id, _) in quiet.collect::<Vec<_>>() {
             self.update(&id, |host| host.cloned = false);
@@ -99,7 +113,10 @@ mod tests {
         ];
         assert_eq!(copies(&restarts_and_lost_reports), [false; 7]);
 
-        assert_eq!(copies(&[(1, None), (2, None), (3, Some(1))]), [false, false, true]);
+        assert_eq!(
+            copies(&[(1, None), (2, None), (3, Some(1))]),
+            [false, false, true]
+        );
         let cloned_while_running = [(1, None), (2, Some(1)), (3, Some(1))];
         assert_eq!(copies(&cloned_while_running), [false, false, true]);
     }

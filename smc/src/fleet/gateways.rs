@@ -21,7 +21,9 @@ struct Peer {
 impl Fleet {
     /// Aborts the deployment if the gateway's new rules refuse a peer, and else names its witnesses.
     pub(super) fn weigh_relayed(&mut self, gateway: &str, relayed: &Relayed) {
-        let Some(host) = self.hosts.get(gateway) else { return };
+        let Some(host) = self.hosts.get(gateway) else {
+            return;
+        };
         if self.coordinator.staging(gateway) != Some(relayed.version) {
             return;
         }
@@ -29,7 +31,10 @@ impl Fleet {
         let organisation = host.presence.organisation.clone();
         let connected = self.space.connected().into_iter();
         let (own, others): (Vec<Peer>, Vec<Peer>) = connected
-            .map(|(attributes, address)| Peer { attributes, address })
+            .map(|(attributes, address)| Peer {
+                attributes,
+                address,
+            })
             .partition(|peer| peer.id() == gateway);
 
         // Behind a further NAT, those whom it forwards all come from the address that it does.
@@ -49,12 +54,17 @@ impl Fleet {
         };
         if let Some((peer, how)) = others.iter().find_map(|peer| Some((peer, cut_of(peer)?))) {
             let why = self.explain(how, &peer.name_for(&organisation));
-            return self.coordinator.refuse(gateway, relayed.version, &why, self.now());
+            return self
+                .coordinator
+                .refuse(gateway, relayed.version, &why, self.now());
         }
 
         let is_behind =
             |peer: &&Peer| relayed.sources.contains(&peer.address.ip()) || may_be_hidden(peer);
-        let witnesses = others.iter().filter(is_behind).filter(|peer| self.can_witness(peer));
+        let witnesses = others
+            .iter()
+            .filter(is_behind)
+            .filter(|peer| self.can_witness(peer));
         let with_reason = |peer: &Peer| {
             let name = peer.name_for(&organisation);
             let why = format!(
@@ -81,8 +91,10 @@ impl Fleet {
     }
 
     fn explain(&self, how: Cut, peer: &str) -> String {
-        let advice =
-            format!("accept udp/{} to the SMC, and its replies, in the chain forward", self.port);
+        let advice = format!(
+            "accept udp/{} to the SMC, and its replies, in the chain forward",
+            self.port
+        );
 
         match how {
             Cut::Refused => format!("the new rules would cut {peer} off from the SMC; {advice}"),
@@ -99,7 +111,10 @@ impl Fleet {
 
     fn can_witness(&self, peer: &Peer) -> bool {
         peer.attributes.has("role", FIREWALL)
-            && self.hosts.get(peer.id()).is_some_and(|host| host.presence.reports_facts())
+            && self
+                .hosts
+                .get(peer.id())
+                .is_some_and(|host| host.presence.reports_facts())
     }
 }
 

@@ -41,12 +41,18 @@ impl Fleet {
             let id = presence.id.clone();
             self.update(&id, |host| {
                 if host.organisation == presence.organisation {
-                    *host = Presence { online: false, deploying: false, cloned: false, ..presence };
+                    *host = Presence {
+                        online: false,
+                        deploying: false,
+                        cloned: false,
+                        ..presence
+                    };
                 }
             });
         }
         for deployed in store::select::<Deployed>(&self.system, Query::all()).await? {
-            self.coordinator.recall(&deployed.id, deployed.version, deployed.keep_connections);
+            self.coordinator
+                .recall(&deployed.id, deployed.version, deployed.keep_connections);
             if let Some(host) = self.host(&deployed.id) {
                 host.deployed = Some(deployed);
             }
@@ -57,9 +63,14 @@ impl Fleet {
     /// None for a host that is not registered.
     pub(super) fn host(&mut self, id: &str) -> Option<&mut Host> {
         if !self.hosts.contains_key(id) {
-            let Registration { id, organisation, .. } =
-                store::committed(&self.space, id).ok()??;
-            let presence = Presence { id: id.clone(), organisation, ..Presence::default() };
+            let Registration {
+                id, organisation, ..
+            } = store::committed(&self.space, id).ok()??;
+            let presence = Presence {
+                id: id.clone(),
+                organisation,
+                ..Presence::default()
+            };
             self.hosts.insert(
                 id,
                 Host {
@@ -113,7 +124,9 @@ impl Fleet {
         if self.host(id).is_none_or(|host| is_followed(host)) {
             return;
         }
-        let Some(host) = self.hosts.get_mut(id) else { return };
+        let Some(host) = self.hosts.get_mut(id) else {
+            return;
+        };
         let pace = self.paces.entry(host.presence.organisation.clone());
         let pace = pace.or_insert_with(|| Pace::new(self.lease)).clone();
         let (payloads, news) = (self.payloads.clone(), self.news.clone());
@@ -129,7 +142,14 @@ impl Fleet {
         }
     }
 
-    pub(super) fn report(&mut self, Report { source: id, status, hits }: Report) {
+    pub(super) fn report(
+        &mut self,
+        Report {
+            source: id,
+            status,
+            hits,
+        }: Report,
+    ) {
         self.follow_connection(&id);
         let Some(host) = self.host(&id) else { return };
         match host.courier {
@@ -138,8 +158,10 @@ impl Fleet {
         }
         if !hits.is_empty() {
             let unsaved = self.unsaved.hits.entry(id).or_default();
-            for (rule, packets) in
-                hits.into_iter().filter(|(rule, _)| rule.len() <= 512).take(MAX_COUNTED_RULES)
+            for (rule, packets) in hits
+                .into_iter()
+                .filter(|(rule, _)| rule.len() <= 512)
+                .take(MAX_COUNTED_RULES)
             {
                 let sum = unsaved.entry(rule).or_default();
                 *sum = sum.saturating_add(packets);
@@ -151,7 +173,10 @@ impl Fleet {
         let mut status = bounded(status);
         let (relayed, proof) = (status.relayed.take(), status.proof.take());
         let standing = std::mem::take(&mut status.standing);
-        status.standing = Standing { confirmed: standing.confirmed, ..Standing::default() };
+        status.standing = Standing {
+            confirmed: standing.confirmed,
+            ..Standing::default()
+        };
         let recorded = self
             .hosts
             .get(id)
@@ -179,7 +204,11 @@ impl Fleet {
     }
 
     fn set_online(&mut self, id: &str, online: bool) {
-        if self.hosts.get(id).is_some_and(|host| host.presence.online != online) {
+        if self
+            .hosts
+            .get(id)
+            .is_some_and(|host| host.presence.online != online)
+        {
             let now = Timestamp::now();
             self.update(id, |host| (host.online, host.since) = (online, Some(now)));
             let (kind, severity) = if online {
@@ -188,27 +217,47 @@ impl Fleet {
                 (Kind::Offline, Severity::Warning)
             };
             tracing::debug!("{id} is {kind}");
-            self.unsaved.events.push(Event::new(id, kind, severity, now));
+            self.unsaved
+                .events
+                .push(Event::new(id, kind, severity, now));
         }
     }
 
     pub(super) fn send(&mut self, id: &str, order: Order) {
-        let Some(Host { presence, deployed, tried_by, courier: Some(courier), .. }) =
-            self.hosts.get(id)
+        let Some(Host {
+            presence,
+            deployed,
+            tried_by,
+            courier: Some(courier),
+            ..
+        }) = self.hosts.get(id)
         else {
             return;
         };
-        let recorded_by = || deployed.as_ref().map(|deployed| Arc::new(deployed.by.clone()));
-        let is_recorded =
-            deployed.as_ref().is_some_and(|deployed| deployed.version == order.version());
-        let Some(by) = tried_by.clone().filter(|_| !is_recorded).or_else(recorded_by) else {
+        let recorded_by = || {
+            deployed
+                .as_ref()
+                .map(|deployed| Arc::new(deployed.by.clone()))
+        };
+        let is_recorded = deployed
+            .as_ref()
+            .is_some_and(|deployed| deployed.version == order.version());
+        let Some(by) = tried_by
+            .clone()
+            .filter(|_| !is_recorded)
+            .or_else(recorded_by)
+        else {
             return;
         };
         let payload = order.brings_rules().then(|| Wanted {
             organisation: presence.organisation.clone(),
             rules: order.version().rules,
             recorded: deployed.as_ref().and_then(|deployed| {
-                if is_recorded { Some(deployed.previous?.0) } else { Some(deployed.version.rules) }
+                if is_recorded {
+                    Some(deployed.previous?.0)
+                } else {
+                    Some(deployed.version.rules)
+                }
             }),
             held: presence.status.lists.clone(),
         });
@@ -232,28 +281,43 @@ impl Fleet {
             .hosts
             .iter()
             .filter(|(_, host)| host.presence.online && host.presence.organisation == organisation);
-        own.map(|(id, _)| id.clone()).collect::<Vec<_>>().iter().for_each(|id| self.send_bans(id));
+        own.map(|(id, _)| id.clone())
+            .collect::<Vec<_>>()
+            .iter()
+            .for_each(|id| self.send_bans(id));
     }
 
     fn send_bans(&mut self, id: &str) {
-        let Some(Host { presence, courier: Some(courier), bans_sent, .. }) = self.hosts.get_mut(id)
+        let Some(Host {
+            presence,
+            courier: Some(courier),
+            bans_sent,
+            ..
+        }) = self.hosts.get_mut(id)
         else {
             return;
         };
-        let bans =
-            self.bans.entry(presence.organisation.clone()).or_insert_with_key(|organisation| {
+        let bans = self
+            .bans
+            .entry(presence.organisation.clone())
+            .or_insert_with_key(|organisation| {
                 let stored = self
                     .space
                     .committed(protocol::container::BANS, &Query::label(organisation))
                     .unwrap_or_default();
-                let mut bans: Vec<Arc<StoredBan>> =
-                    stored.iter().filter_map(|entry| entry.decode().ok().map(Arc::new)).collect();
+                let mut bans: Vec<Arc<StoredBan>> = stored
+                    .iter()
+                    .filter_map(|entry| entry.decode().ok().map(Arc::new))
+                    .collect();
                 bans.sort_by_key(|ban| ban.serial);
                 bans
             });
         let known = presence.status.ban_serial.max(*bans_sent);
         let unsent = &bans[bans.partition_point(|ban| ban.serial <= known)..];
-        if let Some(last) = unsent.last().filter(|_| courier.send(Errand::Bans(unsent.to_vec()))) {
+        if let Some(last) = unsent
+            .last()
+            .filter(|_| courier.send(Errand::Bans(unsent.to_vec())))
+        {
             *bans_sent = last.serial;
         }
     }
@@ -267,8 +331,10 @@ impl Fleet {
     }
 
     pub(super) async fn save_hosts(&mut self) -> Result<()> {
-        let (events, hits) =
-            (std::mem::take(&mut self.unsaved.events), std::mem::take(&mut self.unsaved.hits));
+        let (events, hits) = (
+            std::mem::take(&mut self.unsaved.events),
+            std::mem::take(&mut self.unsaved.hits),
+        );
         let events = events
             .iter()
             .map(|event| Entry::encode(event::TYPE, event))
@@ -280,14 +346,23 @@ impl Fleet {
             .filter_map(|id| Some(self.hosts.get(id)?.presence.clone()))
             .collect();
         let is_news = |new: &&StoredFacts| {
-            let stored = store::committed::<StoredFacts>(&self.space, &new.id).ok().flatten();
+            let stored = store::committed::<StoredFacts>(&self.space, &new.id)
+                .ok()
+                .flatten();
             stored.is_none_or(|stored| stored.json != new.json)
         };
-        let facts: Vec<StoredFacts> =
-            self.unsaved.facts.values().filter(is_news).cloned().collect();
+        let facts: Vec<StoredFacts> = self
+            .unsaved
+            .facts
+            .values()
+            .filter(is_news)
+            .cloned()
+            .collect();
         let (mut totals, now) = (Vec::new(), Timestamp::now());
         for (id, new) in hits {
-            let Some(host) = self.hosts.get(&id) else { continue };
+            let Some(host) = self.hosts.get(&id) else {
+                continue;
+            };
             let none = Hits {
                 id: id.clone(),
                 organisation: host.presence.organisation.clone(),
@@ -296,7 +371,9 @@ impl Fleet {
             let mut stored = store::committed(&self.space, &id)?.unwrap_or(none);
             for (rule, packets) in new {
                 let before = stored.rules.get(&rule).map_or(0, |(packets, _)| *packets);
-                stored.rules.insert(rule, (packets.saturating_add(before), now));
+                stored
+                    .rules
+                    .insert(rule, (packets.saturating_add(before), now));
             }
             // Names that are no longer hit, as those of deleted rules, make way.
             if stored.rules.len() > MAX_COUNTED_RULES {
@@ -326,16 +403,27 @@ fn bounded(mut status: Status) -> Status {
     status.foreign_chains.truncate(MAX_LISTED);
     status.container_bridges.truncate(MAX_LISTED);
     status.troubles.truncate(MAX_LISTED);
-    status.other_firewalls.iter_mut().for_each(|names| names.truncate(MAX_LISTED));
+    status
+        .other_firewalls
+        .iter_mut()
+        .for_each(|names| names.truncate(MAX_LISTED));
     status.lists = status.lists.into_iter().take(MAX_LISTS).collect();
     let reason = match &mut status.standing.trial {
         Some((_, Phase::Failed(why) | Phase::Reverting(why))) => Some(why),
         _ => None,
     };
-    let names = status.foreign_chains.iter_mut().chain(&mut status.container_bridges);
-    let names =
-        names.chain(status.other_firewalls.iter_mut().flatten()).chain(&mut status.troubles);
-    for text in names.chain(&mut status.drifted).chain([&mut status.version]).chain(reason) {
+    let names = status
+        .foreign_chains
+        .iter_mut()
+        .chain(&mut status.container_bridges);
+    let names = names
+        .chain(status.other_firewalls.iter_mut().flatten())
+        .chain(&mut status.troubles);
+    for text in names
+        .chain(&mut status.drifted)
+        .chain([&mut status.version])
+        .chain(reason)
+    {
         *text = shortened(text);
     }
     status

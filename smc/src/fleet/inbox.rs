@@ -44,9 +44,9 @@ impl Aspect for Inbox {
     fn committed(&self, _: &Space, change: &Change) {
         let entries = change.added.iter().chain(&change.removed);
         match &*change.container {
-            FIREWALLS => {
-                entries.filter_map(|entry| entry.key.as_deref()).for_each(|id| self.note_host(id))
-            }
+            FIREWALLS => entries
+                .filter_map(|entry| entry.key.as_deref())
+                .for_each(|id| self.note_host(id)),
             BANS => {
                 self.0
                     .banning_organisations

@@ -129,7 +129,12 @@ pub(crate) async fn start(
     fleet.recall_hosts().await?;
     fleet.end_interrupted_deployments().await?;
     fleet.save().await;
-    parts.spawn(forward(space.system(), REPORTS, news.clone(), News::Reports));
+    parts.spawn(forward(
+        space.system(),
+        REPORTS,
+        news.clone(),
+        News::Reports,
+    ));
     parts.spawn(forward(space.system(), QUEUE, news, News::Queued));
     parts.spawn(fleet.run(inbox.clone(), received));
     Ok(inbox)
@@ -144,8 +149,9 @@ async fn forward(
 ) -> Error {
     loop {
         let taken = async {
-            let mut entries =
-                system.take(container, &Query::all().count(1), Timeout::FOREVER).await?;
+            let mut entries = system
+                .take(container, &Query::all().count(1), Timeout::FOREVER)
+                .await?;
             entries.extend(system.take(container, &Query::all(), Timeout::ZERO).await?);
             news.send(wrap(entries)).await.map_err(Error::invalid)
         };
@@ -167,7 +173,9 @@ impl Fleet {
             }
             let (hosts, organisations) = inbox.take();
             hosts.iter().for_each(|host| self.look_at(host));
-            organisations.iter().for_each(|organisation| self.bans_changed(organisation));
+            organisations
+                .iter()
+                .for_each(|organisation| self.bans_changed(organisation));
             for news in batch.drain(..) {
                 if let Err(error) = self.hear(news).await {
                     tracing::warn!(%error, "cannot act on a request");
@@ -175,7 +183,11 @@ impl Fleet {
             }
             // A tick looks at every host.
             let busy_tick = BUSY_TICK.max(Duration::from_micros(100 * self.hosts.len() as u64));
-            let tick = if self.coordinator.is_idle() { IDLE_TICK } else { busy_tick };
+            let tick = if self.coordinator.is_idle() {
+                IDLE_TICK
+            } else {
+                busy_tick
+            };
             if Instant::now() >= next_tick {
                 self.coordinator.tick(self.now());
                 self.payloads.forget_unused();
@@ -186,8 +198,11 @@ impl Fleet {
             self.obey().await;
             self.save().await;
             // Progress lists every target, so it is shown less often the more there are.
-            let targets: usize =
-                self.running.values().map(|stored| stored.deployment.targets.len()).sum();
+            let targets: usize = self
+                .running
+                .values()
+                .map(|stored| stored.deployment.targets.len())
+                .sum();
             if last_progress.elapsed() >= Duration::from_micros(400 * targets as u64) {
                 self.show_progress().await;
                 last_progress = Instant::now();
@@ -203,10 +218,14 @@ impl Fleet {
                     let is_own = |source: &String| entry.labels.contains(source);
                     let heard = if entry.type_name == FACTS_TYPE {
                         let report = entry.decode::<FactsReport>().ok();
-                        report.filter(|report| is_own(&report.source)).map(|own| self.facts(own))
+                        report
+                            .filter(|report| is_own(&report.source))
+                            .map(|own| self.facts(own))
                     } else {
                         let report = entry.decode::<Report>().ok();
-                        report.filter(|report| is_own(&report.source)).map(|own| self.report(own))
+                        report
+                            .filter(|report| is_own(&report.source))
+                            .map(|own| self.report(own))
                     };
                     if heard.is_none() {
                         tracing::debug!(from = ?entry.labels, "ignoring a report");

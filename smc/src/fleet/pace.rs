@@ -26,7 +26,11 @@ impl Pace {
     /// The renewal of a lease waits its turn too, and must not come late for it.
     pub(super) fn new(lease: Duration) -> Self {
         let turns = || Arc::new(Semaphore::new(AT_ONCE));
-        Self { writes: turns(), payloads: turns(), longest_wait: LONGEST_WAIT.min(lease / 3) }
+        Self {
+            writes: turns(),
+            payloads: turns(),
+            longest_wait: LONGEST_WAIT.min(lease / 3),
+        }
     }
 
     pub(super) async fn in_turn<T>(&self, work: impl Future<Output = T>) -> T {
@@ -42,7 +46,10 @@ impl Pace {
     /// Bounds the copies of a payload that are in memory at once. Hosts that stop reading could
     /// hold all the room, so after a while the others go without.
     pub(super) async fn room_for_payload(&self) -> Option<SemaphorePermit<'_>> {
-        timeout(self.longest_wait, self.payloads.acquire()).await.ok()?.ok()
+        timeout(self.longest_wait, self.payloads.acquire())
+            .await
+            .ok()?
+            .ok()
     }
 }
 
@@ -58,7 +65,10 @@ mod tests {
 
     #[test]
     fn the_wait_for_a_turn_ends_well_within_a_short_lease() {
-        assert_eq!(Pace::new(Duration::from_secs(3)).longest_wait, Duration::from_secs(1));
+        assert_eq!(
+            Pace::new(Duration::from_secs(3)).longest_wait,
+            Duration::from_secs(1)
+        );
         assert_eq!(Pace::new(LEASE * 10).longest_wait, LONGEST_WAIT);
     }
 
@@ -76,7 +86,10 @@ mod tests {
             starts.recv().await.unwrap();
         }
         assert!(pace.writes.available_permits() < AT_ONCE);
-        let all_turns = timeout(Duration::from_secs(60), pace.writes.acquire_many(AT_ONCE as u32));
+        let all_turns = timeout(
+            Duration::from_secs(60),
+            pace.writes.acquire_many(AT_ONCE as u32),
+        );
         assert!(all_turns.await.is_ok());
     }
 
@@ -87,7 +100,11 @@ mod tests {
         for _ in 0..AT_ONCE {
             held.push(pace.room_for_payload().await.unwrap());
         }
-        assert!(timeout(Duration::ZERO, pace.room_for_payload()).await.is_err());
+        assert!(
+            timeout(Duration::ZERO, pace.room_for_payload())
+                .await
+                .is_err()
+        );
         held.pop();
         assert!(pace.room_for_payload().await.is_some());
     }

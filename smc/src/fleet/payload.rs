@@ -37,14 +37,18 @@ pub(super) struct Payloads {
 
 impl Payloads {
     pub(super) fn new(records: Handle) -> Self {
-        Self { records, cache: Arc::default() }
+        Self {
+            records,
+            cache: Arc::default(),
+        }
     }
 
     pub(super) async fn get(&self, wanted: Wanted) -> Result<Value> {
         let cell = {
             let mut cache = self.cache.lock();
-            let (used, cell) =
-                cache.entry(wanted.clone()).or_insert_with(|| (Instant::now(), Arc::default()));
+            let (used, cell) = cache
+                .entry(wanted.clone())
+                .or_insert_with(|| (Instant::now(), Arc::default()));
             *used = Instant::now();
             cell.clone()
         };
@@ -57,7 +61,15 @@ impl Payloads {
             .retain(|_, (used, cell)| used.elapsed() < KEPT_FOR || Arc::strong_count(cell) > 1);
     }
 
-    async fn make(&self, Wanted { organisation, rules, recorded, held }: Wanted) -> Result<Value> {
+    async fn make(
+        &self,
+        Wanted {
+            organisation,
+            rules,
+            recorded,
+            held,
+        }: Wanted,
+    ) -> Result<Value> {
         let rules = load_rules(&self.records, &organisation, rules).await?;
         let missing: Vec<(&str, Digest)> = rules
             .lists_by_name()
@@ -68,15 +80,28 @@ impl Payloads {
             Some(digest) => Some(load_rules(&self.records, &organisation, digest).await?),
             None => None,
         };
-        let bases = old.as_ref().map(|old| old.lists_by_name()).unwrap_or_default();
+        let bases = old
+            .as_ref()
+            .map(|old| old.lists_by_name())
+            .unwrap_or_default();
         let base_of = |name: &str| bases.get(name).copied().filter(|base| held.contains(base));
-        let transfers: BTreeMap<Digest, Option<Digest>> =
-            missing.iter().map(|&(name, digest)| (digest, base_of(name))).collect();
+        let transfers: BTreeMap<Digest, Option<Digest>> = missing
+            .iter()
+            .map(|&(name, digest)| (digest, base_of(name)))
+            .collect();
         let mut lists = Lists::new();
-        let needed = transfers.keys().chain(transfers.values().flatten()).copied().collect();
+        let needed = transfers
+            .keys()
+            .chain(transfers.values().flatten())
+            .copied()
+            .collect();
         load_lists(&self.records, &organisation, needed, &mut lists).await?;
         compute(move || {
-            let mut payload = Payload { rules, lists: Vec::new(), deltas: Vec::new() };
+            let mut payload = Payload {
+                rules,
+                lists: Vec::new(),
+                deltas: Vec::new(),
+            };
             for (digest, base) in transfers {
                 let list = &lists[&digest];
                 match base

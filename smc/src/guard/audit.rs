@@ -62,7 +62,12 @@ impl Audit {
         let ((queue, jobs), left_out) = (mpsc::channel(QUEUE), Arc::<AtomicU64>::default());
         tokio::spawn(write_out(space.system(), jobs, left_out.clone()));
         let refusals = Rate::new(Duration::from_secs(1), 60);
-        let audit = Self(Arc::new(Inner { queue, refusals, left_out, authors: Mutex::default() }));
+        let audit = Self(Arc::new(Inner {
+            queue,
+            refusals,
+            left_out,
+            authors: Mutex::default(),
+        }));
         space.add_aspect(audit.clone());
         audit
     }
@@ -84,12 +89,19 @@ impl Audit {
     pub(crate) async fn flush(&self) {
         let (done, flushed) = oneshot::channel();
         if self.0.queue.send(Job::Flush(done)).await.is_ok() {
-            tokio::time::timeout(Duration::from_secs(10), flushed).await.ok();
+            tokio::time::timeout(Duration::from_secs(10), flushed)
+                .await
+                .ok();
         }
     }
 
     fn record_for(&self, organisation: Option<String>, who: &Attributes, kind: &str, what: String) {
-        if self.0.queue.try_send(Job::Record(record(organisation, who, kind, &what))).is_err() {
+        if self
+            .0
+            .queue
+            .try_send(Job::Record(record(organisation, who, kind, &what)))
+            .is_err()
+        {
             self.0.left_out.fetch_add(1, Ordering::Relaxed);
         }
     }
@@ -99,13 +111,19 @@ impl Aspect for Audit {
     fn after(&self, _: &Space, operation: &Operation, outcome: &mut Result<Entries>) {
         match (outcome, audited(&operation.container)) {
             (Err(error), _) if error.kind() == ErrorKind::Denied => {
-                self.record_refusal(&operation.context().principal(), "denial", error.to_string());
+                self.record_refusal(
+                    &operation.context().principal(),
+                    "denial",
+                    error.to_string(),
+                );
             }
             (Ok(entries), Some((container, _)))
                 if operation.kind.writes() || operation.kind == OperationKind::Take =>
             {
-                let (who, mut authors) =
-                    (Arc::new(operation.context().principal()), self.0.authors.lock());
+                let (who, mut authors) = (
+                    Arc::new(operation.context().principal()),
+                    self.0.authors.lock(),
+                );
                 if authors.len() > MAX_UNCOMMITTED {
                     authors.clear();
                 }
@@ -118,16 +136,29 @@ impl Aspect for Audit {
     }
 
     fn committed(&self, _: &Space, change: &Change) {
-        let Some((container, kind)) = audited(&change.container) else { return };
-        let mut before: HashMap<_, _> =
-            change.removed.iter().map(|entry| (&entry.key, entry)).collect();
-        let mut steps: Vec<_> =
-            change.added.iter().map(|entry| (before.remove(&entry.key), Some(entry))).collect();
+        let Some((container, kind)) = audited(&change.container) else {
+            return;
+        };
+        let mut before: HashMap<_, _> = change
+            .removed
+            .iter()
+            .map(|entry| (&entry.key, entry))
+            .collect();
+        let mut steps: Vec<_> = change
+            .added
+            .iter()
+            .map(|entry| (before.remove(&entry.key), Some(entry)))
+            .collect();
         steps.extend(before.into_values().map(|entry| (Some(entry), None)));
         for (old, new) in steps {
             let Some(entry) = new.or(old) else { continue };
             let key = entry.key.clone().unwrap_or_default();
-            let who = self.0.authors.lock().remove(&(container, key.clone())).unwrap_or_default();
+            let who = self
+                .0
+                .authors
+                .lock()
+                .remove(&(container, key.clone()))
+                .unwrap_or_default();
             let verb = match (old, new) {
                 (Some(old), Some(new))
                     if detail(old) == detail(new)
@@ -139,8 +170,11 @@ impl Aspect for Audit {
                 (None, _) => "added",
                 (_, None) => "removed",
             };
-            let name =
-                if container == c::JOIN_TOKENS { &key[..key.floor_char_boundary(8)] } else { &key };
+            let name = if container == c::JOIN_TOKENS {
+                &key[..key.floor_char_boundary(8)]
+            } else {
+                &key
+            };
             let organisation = entry.value["organisation"].as_str().map(str::to_owned);
             self.record_for(
                 organisation,
@@ -163,7 +197,9 @@ fn detail(entry: &Entry) -> String {
         "text", "labels", "addresses", "roles", "affiliations", "disabled", "firewall", "message", "state",
         "approver", "reason", "lifted", "required", "share_alerts", "auto_ban_seconds", "never_ban",
     ];
-    let fields = TELLING.iter().filter_map(|name| Some((name, entry.value.get(name)?)));
+    let fields = TELLING
+        .iter()
+        .filter_map(|name| Some((name, entry.value.get(name)?)));
     fields
         .filter(|(_, value)| !value.is_null() && *value != "")
         .map(|(name, value)| format!(" {name}={value}"))
@@ -208,7 +244,9 @@ async fn write_out(system: Handle, mut queue: mpsc::Receiver<Job>, left_out: Arc
             entry.labels.extend(can_flood.then(|| record.who.clone()));
             Some(entry)
         });
-        if let Err(error) = system.write(c::AUDIT, entries.collect::<Vec<_>>(), Timeout::ZERO).await
+        if let Err(error) = system
+            .write(c::AUDIT, entries.collect::<Vec<_>>(), Timeout::ZERO)
+            .await
         {
             tracing::error!(%error, "cannot add to the audit trail");
             left_out.fetch_add(lost + records.len() as u64, Ordering::Relaxed);

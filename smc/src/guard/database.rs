@@ -18,7 +18,10 @@ impl Aspect for DatabasePath {
             return Ok(());
         }
 
-        let bans = operation.entries.iter().filter_map(|entry| entry.decode::<StoredBan>().ok());
+        let bans = operation
+            .entries
+            .iter()
+            .filter_map(|entry| entry.decode::<StoredBan>().ok());
         for StoredBan { ban, .. } in bans.filter(|stored| !stored.lifted) {
             for (banned, other_end) in [(smc, database), (database, smc)] {
                 if ban.address.contains(&banned)
@@ -41,7 +44,8 @@ fn host_with(space: &Space, organisation: &str, address: IpAddr) -> Result<Optio
     let hosts: Vec<StoredFacts> =
         store::decode(&space.committed(FACTS, &Query::label(organisation))?)?;
     let has_it = |host: &StoredFacts| {
-        host.facts().is_some_and(|facts| facts.addresses().any(|(_, own)| own == address))
+        host.facts()
+            .is_some_and(|facts| facts.addresses().any(|(_, own)| own == address))
     };
 
     Ok(hosts.into_iter().find(has_it).map(|host| host.id))

@@ -38,8 +38,9 @@ impl Aspect for Seal {
         }
         if operation.container != AUDIT || operation.kind == OperationKind::Take {
             // As under a policy that denies it, the container looks empty.
-            operation.query =
-                "query(limit 0)".parse::<space::Query>()?.then(operation.query.clone());
+            operation.query = "query(limit 0)"
+                .parse::<space::Query>()?
+                .then(operation.query.clone());
         }
         Ok(())
     }

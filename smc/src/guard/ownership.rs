@@ -4,8 +4,14 @@ use protocol::container as c;
 use space::{Aspect, Operation, Query, Result, Space};
 
 /// Their keys are firewalls' ids.
-const BY_FIREWALL: [&str; 6] =
-    [c::CONFIGS, c::DEPLOYED, c::FACTS, c::FIREWALLS, c::HITS, c::STATUS];
+const BY_FIREWALL: [&str; 6] = [
+    c::CONFIGS,
+    c::DEPLOYED,
+    c::FACTS,
+    c::FIREWALLS,
+    c::HITS,
+    c::STATUS,
+];
 
 #[rustfmt::skip]
 const BY_CALLER: [&str; 9] = [
@@ -28,9 +34,13 @@ impl Aspect for Ownership {
                 Some(id) if by_firewall => owner(space, id)?,
                 _ => None,
             };
-            let Some(fields) = entry.value.as_object_mut() else { continue };
+            let Some(fields) = entry.value.as_object_mut() else {
+                continue;
+            };
             let claimed = own.iter().find(|organisation| {
-                fields.get("organisation").is_some_and(|claim| claim == *organisation)
+                fields
+                    .get("organisation")
+                    .is_some_and(|claim| claim == *organisation)
             });
             fields.insert(
                 "organisation".to_owned(),
@@ -44,5 +54,8 @@ impl Aspect for Ownership {
 /// The organisation of a registered firewall.
 pub(super) fn owner(space: &Space, firewall: &str) -> Result<Option<String>> {
     let found = space.committed(c::FIREWALLS, &Query::key(firewall))?;
-    Ok(found.first().and_then(|entry| entry.value["organisation"].as_str()).map(str::to_owned))
+    Ok(found
+        .first()
+        .and_then(|entry| entry.value["organisation"].as_str())
+        .map(str::to_owned))
 }

@@ -43,7 +43,12 @@ impl Aspect for Reports {
             REPORTS if operation.kind.writes() => &self.reports,
             _ => return Ok(()),
         };
-        let writer = operation.context().principal().user_id().unwrap_or_default().to_owned();
+        let writer = operation
+            .context()
+            .principal()
+            .user_id()
+            .unwrap_or_default()
+            .to_owned();
         let Some(organisation) = owner(space, &writer)? else {
             return if operation.container == EVENTS {
                 stamp_others(space, &mut operation.entries)
@@ -51,7 +56,10 @@ impl Aspect for Reports {
                 Ok(())
             };
         };
-        let facts = operation.entries.iter().filter(|entry| entry.type_name == FACTS_TYPE);
+        let facts = operation
+            .entries
+            .iter()
+            .filter(|entry| entry.type_name == FACTS_TYPE);
         if facts.clone().any(is_too_large) {
             return Err(Error::invalid("the facts are too large"));
         }
@@ -98,11 +106,15 @@ fn stamp_event(entry: &mut Entry, organisation: &str, now: Timestamp) -> Result<
     let is_small = |value: &serde_json::Value| {
         !value.is_object()
             && !value.is_array()
-            && value.as_str().is_none_or(|text| text.len() <= event::MAX_TEXT)
+            && value
+                .as_str()
+                .is_none_or(|text| text.len() <= event::MAX_TEXT)
     };
     let fields = entry.value.as_object_mut().filter(|fields| {
         fields.len() <= MAX_FIELDS
-            && fields.iter().all(|(name, value)| name.len() <= 32 && is_small(value))
+            && fields
+                .iter()
+                .all(|(name, value)| name.len() <= 32 && is_small(value))
     });
     let fields = fields.ok_or_else(|| Error::invalid("the event is too large"))?;
     fields.insert("organisation".to_owned(), organisation.into());
@@ -117,7 +129,9 @@ fn stamp_event(entry: &mut Entry, organisation: &str, now: Timestamp) -> Result<
 /// An event about a firewall is that firewall's organisation's, whoever writes it.
 fn stamp_others(space: &Space, entries: &mut [Entry]) -> Result<()> {
     for entry in entries {
-        let Some(source) = entry.value["source"].as_str().map(str::to_owned) else { continue };
+        let Some(source) = entry.value["source"].as_str().map(str::to_owned) else {
+            continue;
+        };
         if let Some(organisation) = owner(space, &source)? {
             entry.value["organisation"] = organisation.into();
             if !entry.labels.contains(&source) {

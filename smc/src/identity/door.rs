@@ -66,22 +66,36 @@ impl Door {
         let from = from.ip().to_canonical();
         match serde_json::from_value(question).map_err(unknown)? {
             Question::Login { user, password } => {
-                self.open_session(&self.check_password(&user, password, from).await?, from).await
+                self.open_session(&self.check_password(&user, password, from).await?, from)
+                    .await
             }
-            Question::ChangePassword { user, password, new_password } => {
+            Question::ChangePassword {
+                user,
+                password,
+                new_password,
+            } => {
                 let user = self.check_password(&user, password, from).await?;
-                self.open_session(&self.change_password(user, new_password).await?, from).await
+                self.open_session(&self.change_password(user, new_password).await?, from)
+                    .await
             }
             Question::Provider => store::json(self.provider()?.device_flow().await),
             Question::SignOn { id_token } => {
-                self.open_session(&self.sign_on(&id_token, from).await?, from).await
+                self.open_session(&self.sign_on(&id_token, from).await?, from)
+                    .await
             }
-            Question::Enrol { secret, request_pem, name } => {
+            Question::Enrol {
+                secret,
+                request_pem,
+                name,
+            } => {
                 let keys = Keys::load(&self.space)?;
                 let certify = |id: &str| keys.certify(id, &request_pem, self.certificate_lifetime);
                 store::json(join::enrol(&self.system, &secret, name, certify).await)
             }
-            Question::Work { secret, request_pem } => {
+            Question::Work {
+                secret,
+                request_pem,
+            } => {
                 let keys = Keys::load(&self.space)?;
                 let certify = |id: &str| keys.certify(id, &request_pem, self.certificate_lifetime);
                 store::json(Worker::enrol(&self.system, &secret, certify).await)
@@ -93,7 +107,9 @@ impl Door {
 
     async fn check_password(&self, name: &str, password: String, from: IpAddr) -> Result<User> {
         if !self.login.passwords {
-            return Err(unauthenticated("this SMC takes no passwords; log in with --sso"));
+            return Err(unauthenticated(
+                "this SMC takes no passwords; log in with --sso",
+            ));
         }
         let wrong = || unauthenticated("the user name or the password is wrong");
         check_name("a user", name).map_err(|_| wrong())?;
@@ -104,7 +120,8 @@ impl Door {
         let user: Option<User> = store::get(&self.system, name).await?;
         let known = user.as_ref().map_or_else(stranger, User::attributes);
         let Some(user) = store::compute(move || Ok(User::verified(user, &password))).await? else {
-            self.audit.record_refusal(&known, "login", format!("failed to log in from {from}"));
+            self.audit
+                .record_refusal(&known, "login", format!("failed to log in from {from}"));
             return Err(wrong());
         };
         self.guesses_by_source.refund(&source);
@@ -124,7 +141,11 @@ impl Door {
             Ok(())
         });
         let user = changed.await?;
-        self.audit.record(&user.attributes(), "user", "changed their password".to_owned());
+        self.audit.record(
+            &user.attributes(),
+            "user",
+            "changed their password".to_owned(),
+        );
         Ok(user)
     }
 
@@ -148,7 +169,9 @@ impl Door {
                     "login",
                     format!("failed to sign on from {from}: {error}"),
                 );
-                Err(unauthenticated(&format!("single sign-on is refused: {error}")))
+                Err(unauthenticated(&format!(
+                    "single sign-on is refused: {error}"
+                )))
             }
             outcome => {
                 self.guesses_by_source.refund(&source);
@@ -159,26 +182,43 @@ impl Door {
 
     async fn open_session(&self, user: &User, from: IpAddr) -> Result<Value> {
         let (attributes, lifetime) = (user.attributes(), self.login.token_lifetime.0);
-        let token = Keys::load(&self.space)?.tokens.issue(&attributes, &user.stamp, lifetime)?;
-        self.audit.record(&attributes, "login", format!("logged in from {from}"));
+        let token = Keys::load(&self.space)?
+            .tokens
+            .issue(&attributes, &user.stamp, lifetime)?;
+        self.audit
+            .record(&attributes, "login", format!("logged in from {from}"));
         let server: Option<Server> = store::get(&self.system, Server::KEY).await?;
         let addresses = server.map(|server| server.addresses).unwrap_or_default();
-        store::json(Ok(Session { token, expires: Timestamp::now() + lifetime, addresses }))
+        store::json(Ok(Session {
+            token,
+            expires: Timestamp::now() + lifetime,
+            addresses,
+        }))
     }
 
     /// TLS has checked that the certificate is ours and still valid, and that the peer has its key.
     fn renew(&self, shown: Option<&[u8]>) -> Result<Enrolment> {
         let holder =
             Holder::of(shown.ok_or_else(|| unauthenticated("a renewal needs a certificate"))?)?;
-        let Registration { id: firewall, organisation, .. } =
-            registration_of(&self.space, &holder)?;
+        let Registration {
+            id: firewall,
+            organisation,
+            ..
+        } = registration_of(&self.space, &holder)?;
         if !self.renewals.admits(&firewall, 1) {
-            return Err(Error::new(ErrorKind::Busy, "this firewall renews too often"));
+            return Err(Error::new(
+                ErrorKind::Busy,
+                "this firewall renews too often",
+            ));
         }
         let certificate_pem =
             Keys::load(&self.space)?.recertify(&holder, self.certificate_lifetime)?;
         tracing::info!("renewed the certificate of {firewall}");
-        Ok(Enrolment { firewall, organisation, certificate_pem })
+        Ok(Enrolment {
+            firewall,
+            organisation,
+            certificate_pem,
+        })
     }
 }
 

@@ -54,7 +54,11 @@ pub(crate) enum TokenCommand {
 impl TokenCommand {
     pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
         administer(directory, async |system| match self {
-            Self::Add { name, user, expires } => {
+            Self::Add {
+                name,
+                user,
+                expires,
+            } => {
                 let (token, expires) = add(system, user, name, expires).await?;
                 output.report(&json!({"token": token, "expires": expires}), || &token)
             }
@@ -62,7 +66,9 @@ impl TokenCommand {
             Self::Revoke { name, user } => {
                 let key = key_in(&user, &name);
                 hold::<JobToken>(system, &key, "token").await?;
-                output.report(&json!({"revoked": name, "user": user}), || format!("Revoked {key}."))
+                output.report(&json!({"revoked": name, "user": user}), || {
+                    format!("Revoked {key}.")
+                })
             }
         })
         .await
@@ -85,8 +91,12 @@ pub(super) fn authenticate(space: &Space, token: &str) -> Option<Result<Identity
             return Err(unauthenticated("this token's user is disabled"));
         }
         let mut identity = Identity::new(user.attributes());
-        identity.expires = UNIX_EPOCH
-            .checked_add(stored.expires.duration_since(Timestamp::UNIX_EPOCH).unsigned_abs());
+        identity.expires = UNIX_EPOCH.checked_add(
+            stored
+                .expires
+                .duration_since(Timestamp::UNIX_EPOCH)
+                .unsigned_abs(),
+        );
         Ok(identity)
     };
     Some(identify())
@@ -100,11 +110,20 @@ async fn add(
 ) -> Result<(String, Timestamp)> {
     check_name("a token", &name)?;
     let (secret, created) = (new_id()?, Timestamp::now());
-    let expires = created.checked_add(lifetime).ok().filter(|&expires| expires > created);
+    let expires = created
+        .checked_add(lifetime)
+        .ok()
+        .filter(|&expires| expires > created);
     let expires =
         expires.ok_or_else(|| Error::invalid("a token cannot last that long or that short"))?;
     let key = key_in(&user, &name);
-    let stored = JobToken { user, name, secret_hash: hash(secret.as_bytes()), created, expires };
+    let stored = JobToken {
+        user,
+        name,
+        secret_hash: hash(secret.as_bytes()),
+        created,
+        expires,
+    };
     let added = store::atomically(system, |records| async move {
         // Held, so that the token cannot outlive a user who is being removed.
         let user: User = hold(&records, &stored.user, "user").await?;
@@ -117,9 +136,10 @@ async fn add(
         store::add(&records, &stored).await
     });
     added.await.map_err(|error| match error.kind() {
-        ErrorKind::Conflict => {
-            Error::new(error.kind(), format!("there is a token {key}; revoke it first"))
-        }
+        ErrorKind::Conflict => Error::new(
+            error.kind(),
+            format!("there is a token {key}; revoke it first"),
+        ),
         _ => error,
     })?;
     Ok((format!("{JOB_TOKEN_PREFIX}{key}.{secret}"), expires))
@@ -128,12 +148,31 @@ async fn add(
 async fn list(system: &Handle, output: Output) -> anyhow::Result<()> {
     let mut tokens: Vec<JobToken> = store::select(system, Query::all()).await?;
     tokens.sort_by_key(store::Record::key);
-    let described = tokens.iter().map(|JobToken { user, name, created, expires, .. }| {
-        json!({"user": user, "name": name, "created": created, "expires": expires})
-    });
-    let rows = tokens.iter().map(|JobToken { user, name, created, expires, .. }| {
-        [user.clone(), name.clone(), format!("{created:.0}"), format!("{expires:.0}")]
-    });
+    let described = tokens.iter().map(
+        |JobToken {
+             user,
+             name,
+             created,
+             expires,
+             ..
+         }| { json!({"user": user, "name": name, "created": created, "expires": expires}) },
+    );
+    let rows = tokens.iter().map(
+        |JobToken {
+             user,
+             name,
+             created,
+             expires,
+             ..
+         }| {
+            [
+                user.clone(),
+                name.clone(),
+                format!("{created:.0}"),
+                format!("{expires:.0}"),
+            ]
+        },
+    );
     output.report(&described.collect::<Vec<_>>(), || {
         table(["USER", "NAME", "CREATED", "EXPIRES"], rows)
     })

@@ -37,7 +37,13 @@ record!(Invite: JOIN_TOKENS, "invite", |this| this.secret_hash);
 impl Invite {
     /// Returns the token, which is not stored.
     pub(crate) async fn issue(editor: &Editor, request: Register) -> Result<String> {
-        let Register { firewall, labels, uses, lifetime_seconds, .. } = request;
+        let Register {
+            firewall,
+            labels,
+            uses,
+            lifetime_seconds,
+            ..
+        } = request;
         let lifetime = lifetime_seconds.map_or(DEFAULT_LIFETIME, Duration::from_secs);
         let expires = Timestamp::now()
             .checked_add(lifetime)
@@ -58,13 +64,22 @@ impl Invite {
         let server: Option<Server> = store::get(&editor.records, Server::KEY).await?;
         let Server { addresses, ca_pem } =
             server.ok_or_else(|| Error::invalid("the database lacks the SMC's address"))?;
-        JoinToken { addresses, ca_pem, secret }.encode()
+        JoinToken {
+            addresses,
+            ca_pem,
+            secret,
+        }
+        .encode()
     }
 
     /// Withdraws the tokens that were made for one firewall.
     pub(crate) async fn withdraw(records: &Handle, firewall: &str) -> Result<()> {
         records
-            .take(JOIN_TOKENS, &store::field_is("firewall", firewall)?, Timeout::ZERO)
+            .take(
+                JOIN_TOKENS,
+                &store::field_is("firewall", firewall)?,
+                Timeout::ZERO,
+            )
             .await
             .map(drop)
     }
@@ -72,7 +87,11 @@ impl Invite {
     /// Withdraws the tokens that one admin made.
     pub(super) async fn withdraw_by(records: &Handle, author: &str) -> Result<()> {
         records
-            .take(JOIN_TOKENS, &store::field_is("author", author)?, Timeout::ZERO)
+            .take(
+                JOIN_TOKENS,
+                &store::field_is("author", author)?,
+                Timeout::ZERO,
+            )
             .await
             .map(drop)
     }
@@ -80,7 +99,13 @@ impl Invite {
     async fn store(&self, space: &Handle) -> Result<()> {
         let left =
             Duration::try_from(self.expires.duration_since(Timestamp::now())).unwrap_or_default();
-        space.write(JOIN_TOKENS, [self.entry()?.expiring_in(left)], Timeout::ZERO).await
+        space
+            .write(
+                JOIN_TOKENS,
+                [self.entry()?.expiring_in(left)],
+                Timeout::ZERO,
+            )
+            .await
     }
 }
 
@@ -97,14 +122,25 @@ pub(super) async fn enrol(
             "the join token is used, expired or not from this SMC; get a new one with `smc firewall add`",
         )
     };
-    let organisation = store::get::<Invite>(system, &key).await?.ok_or_else(refusal)?.organisation;
+    let organisation = store::get::<Invite>(system, &key)
+        .await?
+        .ok_or_else(refusal)?
+        .organisation;
     store::atomically(system, |records| async move {
         // Hosts that share a token take turns here.
         let editor = Editor::local(records.clone(), &organisation)?;
-        let busy = |_| Error::new(ErrorKind::Busy, "the organisation has other changes under way");
-        let revision =
-            tokio::time::timeout(TURN_TIME, editor.take_turn()).await.map_err(busy)??;
-        let taken = records.take(JOIN_TOKENS, &Query::key(&key).optional(), Timeout::ZERO).await?;
+        let busy = |_| {
+            Error::new(
+                ErrorKind::Busy,
+                "the organisation has other changes under way",
+            )
+        };
+        let revision = tokio::time::timeout(TURN_TIME, editor.take_turn())
+            .await
+            .map_err(busy)??;
+        let taken = records
+            .take(JOIN_TOKENS, &Query::key(&key).optional(), Timeout::ZERO)
+            .await?;
         let invite = store::decode::<Invite>(&taken)?
             .pop()
             .filter(|invite| invite.expires > Timestamp::now());
@@ -132,7 +168,9 @@ pub(super) async fn enrol(
             invite.store(&records).await?;
         }
         if invite.firewall.is_none() {
-            editor.refresh(revision, None, &format!("{} enrolled", registration.id)).await?;
+            editor
+                .refresh(revision, None, &format!("{} enrolled", registration.id))
+                .await?;
         }
         Ok(Enrolment {
             firewall: registration.id,

@@ -39,8 +39,11 @@ impl Keyring {
 
     pub(super) fn verify(&self, token: &str, now: Timestamp) -> Result<Token> {
         let verify = |key: &[u8]| TokenKey::new(key)?.verify(token);
-        verify(&self.token_key)
-            .or_else(|error| self.retired(now).find_map(|(key, _)| verify(key).ok()).ok_or(error))
+        verify(&self.token_key).or_else(|error| {
+            self.retired(now)
+                .find_map(|(key, _)| verify(key).ok())
+                .ok_or(error)
+        })
     }
 
     pub(super) fn is_due(&self, lifetime: Duration, now: Timestamp) -> bool {
@@ -52,7 +55,8 @@ impl Keyring {
         let mut next = Self::generate(now)?;
         if let Some(grace) = grace {
             next.retired_token_keys = self.retired(now).cloned().collect();
-            next.retired_token_keys.push((self.token_key.clone(), now + grace));
+            next.retired_token_keys
+                .push((self.token_key.clone(), now + grace));
         }
         if next.retired_token_keys.len() > MAX_RETIRED {
             return Err(Error::invalid(format!(
@@ -64,7 +68,9 @@ impl Keyring {
     }
 
     fn retired(&self, now: Timestamp) -> impl Iterator<Item = &(Vec<u8>, Timestamp)> {
-        self.retired_token_keys.iter().filter(move |(_, until)| *until > now)
+        self.retired_token_keys
+            .iter()
+            .filter(move |(_, until)| *until > now)
     }
 }
 

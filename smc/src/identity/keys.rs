@@ -66,8 +66,9 @@ impl Keys {
 
     pub(crate) fn server_certificate(&self, lifetime: Duration) -> Result<Certified> {
         let mut server = parameters(protocol::SMC, lifetime);
-        server.subject_alt_names =
-            vec![rcgen::SanType::DnsName(SERVER_NAME.try_into().map_err(Error::invalid)?)];
+        server.subject_alt_names = vec![rcgen::SanType::DnsName(
+            SERVER_NAME.try_into().map_err(Error::invalid)?,
+        )];
         server.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         let key = KeyPair::from_pem(&self.server_key_pem).map_err(Error::invalid)?;
         Certified::from_pem(&self.sign(&server, &key)?, &self.server_key_pem)
@@ -83,7 +84,10 @@ impl Keys {
         let request =
             CertificateSigningRequestParams::from_pem(request_pem).map_err(Error::invalid)?;
         let key = &request.public_key;
-        Ok((self.sign_client(name, key, lifetime)?, hash(key.der_bytes())))
+        Ok((
+            self.sign_client(name, key, lifetime)?,
+            hash(key.der_bytes()),
+        ))
     }
 
     pub(super) fn recertify(&self, holder: &Holder, lifetime: Duration) -> Result<String> {
@@ -117,7 +121,10 @@ impl Holder {
     /// TLS has already checked the certificate.
     pub(super) fn of(der: &[u8]) -> Result<Self> {
         let (_, certificate) = x509_parser::parse_x509_certificate(der).map_err(Error::invalid)?;
-        let name = certificate.subject().iter_common_name().find_map(|name| name.as_str().ok());
+        let name = certificate
+            .subject()
+            .iter_common_name()
+            .find_map(|name| name.as_str().ok());
         Ok(Self {
             name: name.unwrap_or_default().to_owned(),
             key: hash(&certificate.public_key().subject_public_key.data),

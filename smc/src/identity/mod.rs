@@ -57,21 +57,31 @@ impl Authentication {
         Self {
             passwords: login.passwords,
             issuer: oidc.as_ref().map(|oidc| oidc.issuer.as_str().to_owned()),
-            attribute_names: oidc.iter().flat_map(|oidc| oidc.attributes.keys().cloned()).collect(),
+            attribute_names: oidc
+                .iter()
+                .flat_map(|oidc| oidc.attributes.keys().cloned())
+                .collect(),
         }
     }
 
     fn person(&self, space: &Space, token: &str) -> Result<Identity> {
         let token = Keys::load(space)?.tokens.verify(token, Timestamp::now())?;
-        let user: Option<User> =
-            store::committed(space, token.identity.attributes.user_id().unwrap_or_default())?;
+        let user: Option<User> = store::committed(
+            space,
+            token.identity.attributes.user_id().unwrap_or_default(),
+        )?;
         let user = user.filter(|user| user.stamp == token.stamp && !user.disabled);
         let user =
             user.ok_or_else(|| unauthenticated("your account has changed since you logged in"))?;
-        let is_open =
-            if user.issuer.is_some() { user.issuer == self.issuer } else { self.passwords };
+        let is_open = if user.issuer.is_some() {
+            user.issuer == self.issuer
+        } else {
+            self.passwords
+        };
         if !is_open {
-            return Err(unauthenticated("the way that you logged in has been turned off"));
+            return Err(unauthenticated(
+                "the way that you logged in has been turned off",
+            ));
         }
         Ok(token.identity)
     }
@@ -122,17 +132,23 @@ impl Aspect for Authentication {
         };
         let keys = concerned.iter().filter_map(|entry| entry.key.as_deref());
         // A job token's key begins with its user's name.
-        keys.filter_map(|key| key.split('/').next()).for_each(|id| space.review(id));
+        keys.filter_map(|key| key.split('/').next())
+            .for_each(|id| space.review(id));
     }
 }
 
 /// Takes a record that must exist, after any other transaction that has it.
 async fn hold<R: Record>(records: &Handle, key: &str, what: &str) -> Result<R> {
     let unknown = || {
-        Error::new(ErrorKind::NotFound, format!("there is no {what} `{}`", text::printable(key)))
+        Error::new(
+            ErrorKind::NotFound,
+            format!("there is no {what} `{}`", text::printable(key)),
+        )
     };
     store::get::<R>(records, key).await?.ok_or_else(unknown)?;
-    let taken = records.take(R::CONTAINER, &Query::key(key).count(1), TURN_TIME).await?;
+    let taken = records
+        .take(R::CONTAINER, &Query::key(key).count(1), TURN_TIME)
+        .await?;
     store::decode(&taken)?.pop().ok_or_else(unknown)
 }
 
@@ -155,18 +171,37 @@ pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
 /// People and machines share one namespace of ids, in which case makes no difference.
 pub(crate) async fn claim_id(records: &Handle, what: &str, id: &str) -> Result<()> {
     check_name(what, id)?;
-    let (key, taken) =
-        (id.to_lowercase(), || Error::new(ErrorKind::Conflict, format!("the id `{id}` is taken")));
+    let (key, taken) = (id.to_lowercase(), || {
+        Error::new(ErrorKind::Conflict, format!("the id `{id}` is taken"))
+    });
     if [SMC, "system"].contains(&key.as_str()) {
         return Err(taken());
     }
-    let claimed =
-        records.write(IDS, [Entry::new("id", id.into()).with_key(key)], Timeout::ZERO).await;
-    claimed.map_err(|error| if error.kind() == ErrorKind::Conflict { taken() } else { error })
+    let claimed = records
+        .write(
+            IDS,
+            [Entry::new("id", id.into()).with_key(key)],
+            Timeout::ZERO,
+        )
+        .await;
+    claimed.map_err(|error| {
+        if error.kind() == ErrorKind::Conflict {
+            taken()
+        } else {
+            error
+        }
+    })
 }
 
 pub(crate) async fn release_id(records: &Handle, id: &str) -> Result<()> {
-    records.take(IDS, &Query::key(&id.to_lowercase()).optional(), Timeout::ZERO).await.map(drop)
+    records
+        .take(
+            IDS,
+            &Query::key(&id.to_lowercase()).optional(),
+            Timeout::ZERO,
+        )
+        .await
+        .map(drop)
 }
 
 fn unauthenticated(message: &str) -> Error {

@@ -32,10 +32,13 @@ impl KeysCommand {
         let Self::Rotate { log_out } = self;
         let grace = (!log_out).then_some(Settings::read(directory)?.login.token_lifetime.0);
         administer(directory, async |system| Ok(rotate(system, grace).await?)).await?;
-        output.report(&json!({"rotated": true, "logged_out": log_out}), || match log_out {
-            true => "Logins are signed with a new key, and everyone must log in again.",
-            false => "Logins are signed with a new key. Earlier logins last until they expire.",
-        })
+        output.report(
+            &json!({"rotated": true, "logged_out": log_out}),
+            || match log_out {
+                true => "Logins are signed with a new key, and everyone must log in again.",
+                false => "Logins are signed with a new key. Earlier logins last until they expire.",
+            },
+        )
     }
 }
 

@@ -26,12 +26,19 @@ pub(crate) struct Certificates {
 
 impl Default for Login {
     fn default() -> Self {
-        Self { token_lifetime: Span(DAY / 3), key_lifetime: Span(30 * DAY), passwords: true }
+        Self {
+            token_lifetime: Span(DAY / 3),
+            key_lifetime: Span(30 * DAY),
+            passwords: true,
+        }
     }
 }
 
 impl Default for Certificates {
     fn default() -> Self {
-        Self { server_lifetime: Span(30 * DAY), agent_lifetime: Span(365 * DAY) }
+        Self {
+            server_lifetime: Span(30 * DAY),
+            agent_lifetime: Span(365 * DAY),
+        }
     }
 }

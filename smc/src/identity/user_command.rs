@@ -58,13 +58,18 @@ impl UserCommand {
     pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
         // Asked for first, so that the folder is not held while someone types.
         let password_hash = match &self {
-            Self::Add { password, no_password: false, .. } | Self::Password { password, .. } => {
-                Some(hash_password(&password.read("Password")?)?)
+            Self::Add {
+                password,
+                no_password: false,
+                ..
             }
+            | Self::Password { password, .. } => Some(hash_password(&password.read("Password")?)?),
             _ => None,
         };
-        administer(directory, async |system| self.carry_out(system, password_hash, output).await)
-            .await
+        administer(directory, async |system| {
+            self.carry_out(system, password_hash, output).await
+        })
+        .await
     }
 
     async fn carry_out(
@@ -75,8 +80,19 @@ impl UserCommand {
     ) -> anyhow::Result<()> {
         let changed = match self {
             Self::List => return list(system, output).await,
-            Self::Add { name, roles, affiliations, .. } => {
-                let user = User { name, roles, affiliations, password_hash, ..User::default() };
+            Self::Add {
+                name,
+                roles,
+                affiliations,
+                ..
+            } => {
+                let user = User {
+                    name,
+                    roles,
+                    affiliations,
+                    password_hash,
+                    ..User::default()
+                };
                 let user = user.add(system).await?;
                 return output.report(&json!({"added": user.name}), || {
                     format!("Added {}.", user.attributes())
@@ -92,11 +108,16 @@ impl UserCommand {
                 User::remove(system, &name).await?;
                 return output.report(&json!({"removed": name}), || format!("Removed {name}."));
             }
-            Self::Set { name, roles, affiliations } => {
+            Self::Set {
+                name,
+                roles,
+                affiliations,
+            } => {
                 change_built_in(system, &name, |user| {
-                    for (held, given) in
-                        [(&mut user.roles, roles), (&mut user.affiliations, affiliations)]
-                    {
+                    for (held, given) in [
+                        (&mut user.roles, roles),
+                        (&mut user.affiliations, affiliations),
+                    ] {
                         if !given.is_empty() {
                             *held = given;
                         }
@@ -111,7 +132,11 @@ impl UserCommand {
             Self::Enable { name } => set_disabled(system, &name, false).await?,
         };
         output.report(&describe(&changed), || {
-            format!("Changed {}, who is {}.", changed.attributes(), state(&changed))
+            format!(
+                "Changed {}, who is {}.",
+                changed.attributes(),
+                state(&changed)
+            )
         })
     }
 }
@@ -123,7 +148,9 @@ async fn change_built_in(
 ) -> Result<User> {
     User::change(system, name, |user| {
         if let Some(issuer) = &user.issuer {
-            return Err(Error::invalid(format!("{name} comes from {issuer}; change them there")));
+            return Err(Error::invalid(format!(
+                "{name} comes from {issuer}; change them there"
+            )));
         }
         change(user);
         Ok(())
@@ -144,7 +171,13 @@ async fn list(system: &Handle, output: Output) -> anyhow::Result<()> {
     users.sort_by(|a, b| a.name.cmp(&b.name));
     let rows = users.iter().map(|user| {
         let (login, state) = (login(user).to_owned(), state(user).to_owned());
-        [user.name.clone(), user.roles.join(","), user.affiliations.join(","), login, state]
+        [
+            user.name.clone(),
+            user.roles.join(","),
+            user.affiliations.join(","),
+            login,
+            state,
+        ]
     });
     output.report(&users.iter().map(describe).collect::<Vec<_>>(), || {
         table(["NAME", "ROLES", "ORGANISATIONS", "LOGIN", "STATE"], rows)
@@ -152,14 +185,25 @@ async fn list(system: &Handle, output: Output) -> anyhow::Result<()> {
 }
 
 fn describe(user: &User) -> serde_json::Value {
-    let User { name, roles, affiliations, disabled, .. } = user;
+    let User {
+        name,
+        roles,
+        affiliations,
+        disabled,
+        ..
+    } = user;
     json!({"name": name, "roles": roles, "affiliations": affiliations, "login": login(user), "disabled": disabled})
 }
 
 fn login(user: &User) -> &'static str {
     match user {
-        User { issuer: Some(_), .. } => "sso",
-        User { password_hash: Some(_), .. } => "password",
+        User {
+            issuer: Some(_), ..
+        } => "sso",
+        User {
+            password_hash: Some(_),
+            ..
+        } => "password",
         _ => "token",
     }
 }

@@ -41,9 +41,16 @@ record!(User: USERS, "user", |this| this.name);
 impl User {
     pub(super) fn attributes(&self) -> Attributes {
         let roles = self.roles.iter().map(|role| (ROLE, role.as_str()));
-        let affiliations = self.affiliations.iter().map(|name| (AFFILIATION, name.as_str()));
+        let affiliations = self
+            .affiliations
+            .iter()
+            .map(|name| (AFFILIATION, name.as_str()));
         let id = [("userId", self.name.as_str())];
-        roles.chain(affiliations).chain(self.others.iter()).chain(id).collect()
+        roles
+            .chain(affiliations)
+            .chain(self.others.iter())
+            .chain(id)
+            .collect()
     }
 
     /// The user, if the password is theirs. It takes as long where there is no such user.
@@ -52,7 +59,9 @@ impl User {
             return hash_password(password).ok().and(None);
         };
         let stored = PasswordHash::new(stored).ok()?;
-        Argon2::default().verify_password(password.as_bytes(), &stored).ok()?;
+        Argon2::default()
+            .verify_password(password.as_bytes(), &stored)
+            .ok()?;
         user.filter(|user| !user.disabled)
     }
 
@@ -84,7 +93,9 @@ impl User {
             if !user.still_has(&before.attributes()) {
                 Invite::withdraw_by(&records, name).await?;
             }
-            end_automatic_bans(&records, name, Some(&user)).await.map(|()| user)
+            end_automatic_bans(&records, name, Some(&user))
+                .await
+                .map(|()| user)
         })
         .await
     }
@@ -93,7 +104,9 @@ impl User {
         store::atomically(system, |records| async move {
             hold::<Self>(&records, name, "user").await?;
             // Their job tokens.
-            records.take(USERS, &Query::label(name), Timeout::ZERO).await?;
+            records
+                .take(USERS, &Query::label(name), Timeout::ZERO)
+                .await?;
             Invite::withdraw_by(&records, name).await?;
             end_automatic_bans(&records, name, None).await?;
             release_id(&records, name).await
@@ -103,12 +116,18 @@ impl User {
 
     fn check(&self) -> Result<()> {
         self.roles.iter().try_for_each(|role| check_role(role))?;
-        self.affiliations.iter().try_for_each(|name| check_name("an organisation", name))
+        self.affiliations
+            .iter()
+            .try_for_each(|name| check_name("an organisation", name))
     }
 
     fn still_has(&self, earlier: &Attributes) -> bool {
         let now = self.attributes();
-        !self.disabled && earlier.iter().collect::<BTreeSet<_>>().is_subset(&now.iter().collect())
+        !self.disabled
+            && earlier
+                .iter()
+                .collect::<BTreeSet<_>>()
+                .is_subset(&now.iter().collect())
     }
 }
 
@@ -135,7 +154,10 @@ async fn end_automatic_bans(records: &Handle, name: &str, user: Option<&User>) -
 }
 
 pub(super) fn check_role(role: &str) -> Result<()> {
-    if [FIREWALL, SMC].iter().any(|reserved| reserved.eq_ignore_ascii_case(role)) {
+    if [FIREWALL, SMC]
+        .iter()
+        .any(|reserved| reserved.eq_ignore_ascii_case(role))
+    {
         return Err(Error::invalid(format!("the role `{role}` is for machines")));
     }
     check_name("a role", role)
@@ -145,5 +167,8 @@ pub(super) fn hash_password(password: &str) -> Result<String> {
     if password.is_empty() {
         return Err(Error::invalid("the password is empty"));
     }
-    Ok(Argon2::default().hash_password(password.as_bytes()).map_err(Error::invalid)?.to_string())
+    Ok(Argon2::default()
+        .hash_password(password.as_bytes())
+        .map_err(Error::invalid)?
+        .to_string())
 }

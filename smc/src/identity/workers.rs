@@ -48,12 +48,19 @@ impl Worker {
         };
         store::add(system, &worker).await?;
         let Server { addresses, ca_pem } = Server::load(system).await?;
-        JoinToken { addresses, ca_pem, secret }.encode()
+        JoinToken {
+            addresses,
+            ca_pem,
+            secret,
+        }
+        .encode()
     }
 
     pub(crate) async fn remove(system: &Handle, name: &str) -> Result<()> {
         let unknown = || Error::new(ErrorKind::NotFound, format!("there is no worker `{name}`"));
-        store::take::<Self>(system, name).await?.ok_or_else(unknown)?;
+        store::take::<Self>(system, name)
+            .await?
+            .ok_or_else(unknown)?;
         release_id(system, name).await
     }
 
@@ -86,11 +93,22 @@ impl Worker {
                         && worker.secret_hash == *secret_hash
                         && worker.join_by > Timestamp::now()
                 });
-                store::add(&system, &Self { key: Some(key), ..unused.ok_or_else(refusal)? }).await
+                store::add(
+                    &system,
+                    &Self {
+                        key: Some(key),
+                        ..unused.ok_or_else(refusal)?
+                    },
+                )
+                .await
             })
             .await?;
         }
-        Ok(Enrolment { firewall: worker.name, organisation: String::new(), certificate_pem })
+        Ok(Enrolment {
+            firewall: worker.name,
+            organisation: String::new(),
+            certificate_pem,
+        })
     }
 }
 
@@ -99,12 +117,16 @@ pub(crate) struct Workers;
 
 impl Aspect for Workers {
     fn authenticate(&self, space: &Space, credential: &Credential) -> Option<Result<Identity>> {
-        let Credential::Certificate(certificate) = credential else { return None };
+        let Credential::Certificate(certificate) = credential else {
+            return None;
+        };
         let holder = Holder::of(certificate).ok()?;
         let worker: Worker = store::committed(space, &holder.name).ok()??;
         worker.key.filter(|key| *key == holder.key)?;
         let mut identity = Identity::new(
-            Attributes::new().with("userId", worker.name).with("trustedNode", "true"),
+            Attributes::new()
+                .with("userId", worker.name)
+                .with("trustedNode", "true"),
         );
         identity.may_delegate = true;
         Some(Ok(identity))
@@ -112,7 +134,10 @@ impl Aspect for Workers {
 
     fn committed(&self, space: &Space, change: &Change) {
         if &*change.container == WORKERS {
-            let names = change.removed.iter().filter_map(|entry| entry.key.as_deref());
+            let names = change
+                .removed
+                .iter()
+                .filter_map(|entry| entry.key.as_deref());
             names.for_each(|name| space.review(name));
         }
     }

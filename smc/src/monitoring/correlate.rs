@@ -49,7 +49,9 @@ pub(super) fn start(space: &Space) -> impl Future<Output = Error> + use<> {
         while let Some(alert) = alerts.recv().await {
             let now = Timestamp::now();
             // An alert that waited out an outage is no part of what happens now.
-            let Some(from) = alert.from.filter(|_| alert.time > now - WINDOW) else { continue };
+            let Some(from) = alert.from.filter(|_| alert.time > now - WINDOW) else {
+                continue;
+            };
             if let Err(error) = announce(&system, from, sightings.add(from, &alert, now)).await {
                 tracing::warn!(%error, "cannot raise a correlated alert");
             }
@@ -64,7 +66,10 @@ impl Aspect for Alerts {
             .added
             .iter()
             .filter(|entry| &*change.container == EVENTS && entry.value["kind"] == "alert");
-        for alert in alerts.filter_map(|entry| entry.decode().ok()).filter(Event::is_probe) {
+        for alert in alerts
+            .filter_map(|entry| entry.decode().ok())
+            .filter(Event::is_probe)
+        {
             self.0.try_send(alert).ok();
         }
     }
@@ -74,8 +79,9 @@ impl Sightings {
     fn add(&mut self, from: IpAddr, alert: &Event, now: Timestamp) -> &mut Campaign {
         let own = self.by_firewall.entry(alert.source.clone()).or_default();
         own.push_back((now, from));
-        while let Some(&(time, source)) =
-            own.front().filter(|(time, _)| own.len() > MAX_SIGHTINGS || *time < now - WINDOW)
+        while let Some(&(time, source)) = own
+            .front()
+            .filter(|(time, _)| own.len() > MAX_SIGHTINGS || *time < now - WINDOW)
         {
             own.pop_front();
             if self.by_source.get_mut(&source).is_some_and(|campaign| {
@@ -91,7 +97,11 @@ impl Sightings {
         {
             self.by_source.remove(&from);
         }
-        let new = || Campaign { began: now, victims: BTreeMap::new(), announced: BTreeMap::new() };
+        let new = || Campaign {
+            began: now,
+            victims: BTreeMap::new(),
+            announced: BTreeMap::new(),
+        };
         let campaign = self.by_source.entry(from).or_insert_with(new);
         campaign
             .victims
@@ -117,7 +127,11 @@ impl Campaign {
         let counts = |other: &String| {
             other == organisation || sharing.contains(organisation) && sharing.contains(other)
         };
-        self.victims.iter().filter(|(other, _)| counts(other)).map(|(_, own)| own.len()).sum()
+        self.victims
+            .iter()
+            .filter(|(other, _)| counts(other))
+            .map(|(_, own)| own.len())
+            .sum()
     }
 }
 
@@ -133,8 +147,10 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
         .map(|own| own.organisation.clone())
         .collect();
     for own in settings {
-        let (organisation, count) =
-            (&own.organisation, campaign.count_for(&own.organisation, &sharing));
+        let (organisation, count) = (
+            &own.organisation,
+            campaign.count_for(&own.organisation, &sharing),
+        );
         if count < LEAST_FIREWALLS {
             continue;
         }
@@ -144,7 +160,11 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
         {
             tracing::warn!(%error, "cannot ban {from} for {organisation}");
         }
-        if campaign.announced.get(organisation).is_some_and(|&announced| announced >= count) {
+        if campaign
+            .announced
+            .get(organisation)
+            .is_some_and(|&announced| announced >= count)
+        {
             continue;
         }
         let victims = &campaign.victims[organisation];
@@ -163,14 +183,23 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
         ));
         let entry = Entry::encode(event::TYPE, &alert)?
             .with_key(format!("{SMC}/{organisation}/{from}/{}", campaign.began));
-        system.put(EVENTS, [entry.with_label(SMC).with_label(key_in(SMC, organisation))]).await?;
+        system
+            .put(
+                EVENTS,
+                [entry.with_label(SMC).with_label(key_in(SMC, organisation))],
+            )
+            .await?;
         campaign.announced.insert(organisation.clone(), count);
     }
     Ok(())
 }
 
 async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr, began: Timestamp) -> Result<()> {
-    let StoredDefence { organisation, defence, by } = own;
+    let StoredDefence {
+        organisation,
+        defence,
+        by,
+    } = own;
     let earlier: Option<StoredBan> =
         store::get(system, &key_in(organisation, ipnet::IpNet::from(from))).await?;
     // An admin's ban is not cut short, and an admin's unban holds for the rest of the campaign.
@@ -179,7 +208,10 @@ async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr, began: Timestam
         false => ban.expires.is_none_or(|expiry| expiry > Timestamp::now()),
     });
     if is_settled
-        || defence.never_ban.iter().any(|network| network.contains(&from))
+        || defence
+            .never_ban
+            .iter()
+            .any(|network| network.contains(&from))
         || !is_in_good_standing(system, by).await?
     {
         return Ok(());
@@ -188,8 +220,10 @@ async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr, began: Timestam
     if hosts.values().any(|host| host.addresses.contains(&from)) {
         return Ok(());
     }
-    let (seconds, reason) =
-        (Some(defence.auto_ban_seconds), "automatic: it probed several firewalls".to_owned());
+    let (seconds, reason) = (
+        Some(defence.auto_ban_seconds),
+        "automatic: it probed several firewalls".to_owned(),
+    );
     store_ban(
         system,
         organisation,
@@ -232,8 +266,20 @@ mod tests {
     #[test]
     fn firewalls_count_once_within_the_window_and_across_those_who_share() {
         let sightings = &mut Sightings::default();
-        assert_eq!([see(sightings, "a", "X", 1, 0), see(sightings, "a", "X", 1, 1)], [1, 1]);
-        assert_eq!([see(sightings, "b", "Y", 1, 2), see(sightings, "c", "Z", 1, 3)], [2, 1]);
+        assert_eq!(
+            [
+                see(sightings, "a", "X", 1, 0),
+                see(sightings, "a", "X", 1, 1)
+            ],
+            [1, 1]
+        );
+        assert_eq!(
+            [
+                see(sightings, "b", "Y", 1, 2),
+                see(sightings, "c", "Z", 1, 3)
+            ],
+            [2, 1]
+        );
         assert_eq!(see(sightings, "b", "Y", 1, 700), 1);
     }
 

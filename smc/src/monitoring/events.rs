@@ -27,18 +27,30 @@ struct Walk<'a> {
 
 impl<'a> Walk<'a> {
     fn new(space: &'a Handle, filter: &'a Filter, before: Option<u64>) -> Self {
-        Self { space, filter, before: before.unwrap_or(u64::MAX), is_done: false }
+        Self {
+            space,
+            filter,
+            before: before.unwrap_or(u64::MAX),
+            is_done: false,
+        }
     }
 
     async fn next(&mut self, count: usize) -> Result<Entries> {
         tokio::task::yield_now().await;
         let slice = self
             .space
-            .peek(EVENTS, &narrowed(self.filter, newest_before(self.before, count)?), Timeout::ZERO)
+            .peek(
+                EVENTS,
+                &narrowed(self.filter, newest_before(self.before, count)?),
+                Timeout::ZERO,
+            )
             .await?;
         self.before = slice.last().map_or(0, |entry| entry.seq);
         // An entry's `seq` is the time of its arrival, and no event is newer than that.
-        let since = self.filter.since.and_then(|since| u64::try_from(since.as_microsecond()).ok());
+        let since = self
+            .filter
+            .since
+            .and_then(|since| u64::try_from(since.as_microsecond()).ok());
         self.is_done = slice.len() < count || self.before < since.unwrap_or(0);
         Ok(slice)
     }
@@ -46,7 +58,11 @@ impl<'a> Walk<'a> {
 
 pub(super) async fn page(
     space: &Handle,
-    GetEvents { filter, before, limit }: GetEvents,
+    GetEvents {
+        filter,
+        before,
+        limit,
+    }: GetEvents,
 ) -> Result<Page> {
     let (limit, mut page) = (limit.clamp(1, MAX_PAGE), Page::default());
     let mut walk = Walk::new(space, &filter, before);
@@ -67,10 +83,18 @@ pub(super) async fn follow(
     space: &Handle,
     FollowEvents { filter, after }: FollowEvents,
 ) -> Result<Page> {
-    let (deadline, mut page) = (Instant::now() + WAIT, Page { newest: after, ..Page::default() });
+    let (deadline, mut page) = (
+        Instant::now() + WAIT,
+        Page {
+            newest: after,
+            ..Page::default()
+        },
+    );
     while page.events.is_empty() && Instant::now() < deadline {
-        let later =
-            narrowed(&filter, format!("query(@seq > {}, limit {SLICE})", page.newest).parse()?);
+        let later = narrowed(
+            &filter,
+            format!("query(@seq > {}, limit {SLICE})", page.newest).parse()?,
+        );
         match space
             .peek(
                 EVENTS,
@@ -91,7 +115,11 @@ pub(super) async fn follow(
 
 pub(super) async fn summarise(
     space: &Handle,
-    Summarise { filter, bucket_seconds, top }: Summarise,
+    Summarise {
+        filter,
+        bucket_seconds,
+        top,
+    }: Summarise,
 ) -> Result<Summary> {
     let width = i64::try_from(bucket_seconds).unwrap_or(i64::MAX).max(1);
     let (mut total, mut buckets) = (0_u64, BTreeMap::<i64, u64>::new());
@@ -101,7 +129,9 @@ pub(super) async fn summarise(
         for event in matching(&walk.next(SLICE).await?, &filter) {
             let add = |sum: &mut u64| *sum = sum.saturating_add(event.count);
             add(&mut total);
-            add(buckets.entry(event.time.as_second().div_euclid(width) * width).or_default());
+            add(buckets
+                .entry(event.time.as_second().div_euclid(width) * width)
+                .or_default());
             let rule = event.rule_title().filter(|_| event.kind == Kind::Packet);
             let names = [
                 event.from.map(|from| from.to_string()),
@@ -110,7 +140,8 @@ pub(super) async fn summarise(
                 Some(event.source.clone()),
             ];
             for (counts, name) in counts.iter_mut().zip(names) {
-                name.into_iter().for_each(|name| add(counts.entry(name).or_default()));
+                name.into_iter()
+                    .for_each(|name| add(counts.entry(name).or_default()));
             }
         }
         if buckets.len() > MAX_BUCKETS {
@@ -129,7 +160,14 @@ pub(super) async fn summarise(
         .into_iter()
         .filter_map(|(start, count)| Some((Timestamp::from_second(start).ok()?, count)))
         .collect();
-    Ok(Summary { total, sources, services, rules, firewalls, over_time })
+    Ok(Summary {
+        total,
+        sources,
+        services,
+        rules,
+        firewalls,
+        over_time,
+    })
 }
 
 /// Starts from the firewall's own events, where the filter names one.
@@ -141,7 +179,11 @@ fn narrowed(filter: &Filter, query: Query) -> Query {
 }
 
 fn matching<'a>(entries: &'a [Arc<Entry>], filter: &'a Filter) -> impl Iterator<Item = Event> + 'a {
-    let events =
-        entries.iter().filter_map(|entry| Some(Event { id: entry.seq, ..entry.decode().ok()? }));
+    let events = entries.iter().filter_map(|entry| {
+        Some(Event {
+            id: entry.seq,
+            ..entry.decode().ok()?
+        })
+    });
     events.filter(|event| filter.matches(event))
 }

@@ -41,7 +41,9 @@ pub(crate) async fn list(space: &Handle, records: &Handle) -> Result<Vec<Firewal
 
 /// One firewall, with the facts that the caller may read in `factC`.
 pub(super) async fn details(call: &Call, id: &str) -> Result<Details> {
-    let host = store::get::<Registration>(&call.space, id).await?.filter(|host| host.managed);
+    let host = store::get::<Registration>(&call.space, id)
+        .await?
+        .filter(|host| host.managed);
     let unknown = || {
         let id = text::printable(id);
         Error::new(
@@ -58,7 +60,9 @@ pub(super) async fn details(call: &Call, id: &str) -> Result<Details> {
     let stored = stored.filter(|_| presence.reports_facts());
 
     let (config, deployed) = (config.as_ref(), deployed.as_ref());
-    let mode = Modes::default().of(&call.records, &host, config, deployed).await?;
+    let mode = Modes::default()
+        .of(&call.records, &host, config, deployed)
+        .await?;
     Ok(Details {
         firewall: describe(host, presence, config, deployed, mode),
         facts: stored.as_ref().and_then(StoredFacts::facts),
@@ -87,7 +91,9 @@ impl Modes {
             // Parsing each rule set would make a list of firewalls as slow as their rules are long.
             let key = Query::key(&key_in(&host.organisation, rules)).optional();
             let stored = records.peek(RULE_SETS, &key, Timeout::ZERO).await?;
-            let json = stored.first().and_then(|entry| entry.value["json"].as_str());
+            let json = stored
+                .first()
+                .and_then(|entry| entry.value["json"].as_str());
             let is_audit = json.is_some_and(|json| json.starts_with(AUDIT_RULES));
             place.insert(if is_audit { Mode::Audit } else { Mode::Enforce });
         }
@@ -104,7 +110,15 @@ fn describe(
     mode: Mode,
 ) -> Firewall {
     let state = state(&host, &presence, config, deployed);
-    let Presence { online, since, status, problem, refused_ban, cloned, .. } = presence;
+    let Presence {
+        online,
+        since,
+        status,
+        problem,
+        refused_ban,
+        cloned,
+        ..
+    } = presence;
     let refused_ban = refused_ban.filter(|(serial, _)| *serial > status.ban_serial);
     let problems = [
         cloned.then(|| CLONED.to_owned()),
@@ -126,7 +140,9 @@ fn describe(
         since,
         version: Some(status.version).filter(|version| !version.is_empty()),
         failsafe_ssh: status.failsafe_ssh,
-        other_firewalls: status.other_firewalls.unwrap_or_else(|| status.foreign_chains.clone()),
+        other_firewalls: status
+            .other_firewalls
+            .unwrap_or_else(|| status.foreign_chains.clone()),
         foreign_chains: status.foreign_chains,
         problem: problems.into_iter().flatten().next(),
         troubles: status.troubles,
@@ -140,8 +156,10 @@ fn state(
     config: Option<&Configured>,
     deployed: Option<&Deployed>,
 ) -> State {
-    let (running, recorded) =
-        (presence.status.standing.confirmed, deployed.map(|deployed| deployed.version));
+    let (running, recorded) = (
+        presence.status.standing.confirmed,
+        deployed.map(|deployed| deployed.version),
+    );
     let generation =
         |version: Option<protocol::rollout::Version>| version.map(|version| version.generation);
     match config {
@@ -161,11 +179,19 @@ fn state(
 }
 
 pub(super) async fn hits(call: &Call, request: GetHits) -> Result<Vec<RuleHits>> {
-    let query = request.firewall.as_ref().map_or_else(Query::all, |id| Query::key(id).optional());
+    let query = request
+        .firewall
+        .as_ref()
+        .map_or_else(Query::all, |id| Query::key(id).optional());
     let hosts: Vec<Registration> = store::select(&call.space, query.clone()).await?;
-    let mut counted =
-        by_id(store::select(&call.space, query.clone()).await?, |hits: &Hits| &hits.id);
-    let visible = by_id(store::select(&call.space, query).await?, |config: &Configured| &config.id);
+    let mut counted = by_id(
+        store::select(&call.space, query.clone()).await?,
+        |hits: &Hits| &hits.id,
+    );
+    let visible = by_id(
+        store::select(&call.space, query).await?,
+        |config: &Configured| &config.id,
+    );
     let mut rule_sets: BTreeMap<Digest, RuleSet> = BTreeMap::new();
     let mut sums: BTreeMap<(Option<String>, String), RuleHits> = BTreeMap::new();
     for (id, deployed) in of_owners(&call.records, &hosts, |host: &Deployed| &host.id).await? {
@@ -177,8 +203,9 @@ pub(super) async fn hits(call: &Call, request: GetHits) -> Result<Vec<RuleHits>>
             place.insert(load_rules(&call.records, &deployed.organisation, digest).await?);
         }
         let counts = counted.remove(&id).unwrap_or_default().rules;
-        let written =
-            rule_sets[&digest].rule_names().map(|(origin, name)| hit_name(origin, "", name));
+        let written = rule_sets[&digest]
+            .rule_names()
+            .map(|(origin, name)| hit_name(origin, "", name));
         for name in written.chain(counts.keys().filter(|name| name.starts_with('b')).cloned()) {
             let (kind, rule) = name.split_at(1);
             let firewall = (kind != "g" || request.firewall.is_some()).then(|| id.clone());
@@ -191,8 +218,10 @@ pub(super) async fn hits(call: &Call, request: GetHits) -> Result<Vec<RuleHits>>
             };
             let sum = sums.entry((firewall, name.clone())).or_insert(none);
             if let Some(&(packets, last_hit)) = counts.get(&name) {
-                (sum.packets, sum.last_hit) =
-                    (sum.packets.saturating_add(packets), sum.last_hit.max(Some(last_hit)));
+                (sum.packets, sum.last_hit) = (
+                    sum.packets.saturating_add(packets),
+                    sum.last_hit.max(Some(last_hit)),
+                );
             }
         }
     }

@@ -35,10 +35,19 @@ pub(crate) async fn serve(space: &Handle) -> Result<impl Future<Output = Error> 
 pub(crate) fn start_keepers(space: &Space, settings: &Settings, parts: &mut Parts) -> Result<()> {
     let Settings { events, audit, .. } = settings;
     for (container, max_age, max_kib, max_kib_each) in [
-        (EVENTS, events.max_age.0, events.max_kib, events.max_kib_per_firewall),
+        (
+            EVENTS,
+            events.max_age.0,
+            events.max_kib,
+            events.max_kib_per_firewall,
+        ),
         (AUDIT, audit.max_age.0, audit.max_kib, audit.max_kib),
     ] {
-        let limits = retention::Limits { max_age, max_kib, max_kib_each };
+        let limits = retention::Limits {
+            max_age,
+            max_kib,
+            max_kib_each,
+        };
         parts.spawn(retention::start(space, container, limits)?);
     }
     parts.spawn(correlate::start(space));
@@ -72,7 +81,10 @@ async fn answer(call: Call, request: MonitorRequest) -> Result<Value> {
 }
 
 pub(crate) async fn bans(space: &Handle) -> Result<Vec<Ban>> {
-    let (stored, now) = (store::select::<StoredBan>(space, Query::all()).await?, Timestamp::now());
+    let (stored, now) = (
+        store::select::<StoredBan>(space, Query::all()).await?,
+        Timestamp::now(),
+    );
     let in_force = stored
         .into_iter()
         .filter(|stored| !stored.lifted && stored.ban.expires.is_none_or(|expiry| expiry > now));
@@ -90,19 +102,28 @@ async fn audit(space: &Handle, request: &GetAudit) -> Result<Vec<AuditRecord>> {
     Ok(entries
         .iter()
         .rev()
-        .filter_map(|entry| Some(AuditRecord { id: entry.seq, ..entry.decode().ok()? }))
+        .filter_map(|entry| {
+            Some(AuditRecord {
+                id: entry.seq,
+                ..entry.decode().ok()?
+            })
+        })
         .collect())
 }
 
 async fn watch(editor: &Editor, request: &WatchDeployment) -> Result<Deployment> {
     let key = key_in(&editor.organisation, request.deployment);
     let unknown = || {
-        Error::new(ErrorKind::NotFound, format!("there is no deployment {}", request.deployment))
+        Error::new(
+            ErrorKind::NotFound,
+            format!("there is no deployment {}", request.deployment),
+        )
     };
     let StoredDeployment { mut deployment, .. } =
         store::get(&editor.space, &key).await?.ok_or_else(unknown)?;
-    if let Some(seen) =
-        request.seen.filter(|&seen| !deployment.finished && deployment.version <= seen)
+    if let Some(seen) = request
+        .seen
+        .filter(|&seen| !deployment.finished && deployment.version <= seen)
     {
         let newer = Query::key(&key).then(format!("query(version > {seen}, 1)").parse()?);
         editor.records.peek(PROGRESS, &newer, WAIT).await.ok();
@@ -118,6 +139,9 @@ async fn watch(editor: &Editor, request: &WatchDeployment) -> Result<Deployment>
 
 /// The newest entries whose `seq` is below `before`, newest first.
 fn newest_before(before: u64, limit: usize) -> Result<Query> {
-    format!("query(@seq < {before}, order by @seq desc, limit {})", limit.clamp(1, MAX_PAGE))
-        .parse()
+    format!(
+        "query(@seq < {before}, order by @seq desc, limit {})",
+        limit.clamp(1, MAX_PAGE)
+    )
+    .parse()
 }

@@ -30,11 +30,19 @@ pub(super) fn start(
     container: &'static str,
     limits: Limits,
 ) -> Result<impl Future<Output = Error> + use<>> {
-    let (usage, system) = (Usage { container, bytes: Arc::default() }, space.system());
+    let (usage, system) = (
+        Usage {
+            container,
+            bytes: Arc::default(),
+        },
+        space.system(),
+    );
     // A slice at a time, since events take far more room once they are read.
     let mut after = 0;
-    while let slice @ [.., last] = &space
-        .committed(container, &format!("query(@seq > {after}, limit {AT_ONCE})").parse()?)?[..]
+    while let slice @ [.., last] = &space.committed(
+        container,
+        &format!("query(@seq > {after}, limit {AT_ONCE})").parse()?,
+    )?[..]
     {
         usage.count(slice, &[]);
         after = last.seq;
@@ -57,7 +65,10 @@ async fn sweep(system: &Handle, usage: &Usage, limits: &Limits) -> Result<()> {
     while system.take(container, &too_old, Timeout::ZERO).await?.len() == AT_ONCE {}
 
     let held = usage.bytes.lock().clone();
-    let share = fair_share(held.values().copied().collect(), limits.max_kib.saturating_mul(1024));
+    let share = fair_share(
+        held.values().copied().collect(),
+        limits.max_kib.saturating_mul(1024),
+    );
     let quota = share.min(limits.max_kib_each.saturating_mul(1024));
     for (holder, mut bytes) in held {
         while bytes > quota {
@@ -115,7 +126,9 @@ impl Usage {
             .map(|entry| (entry, true))
             .chain(removed.iter().map(|entry| (entry, false)))
         {
-            let Some(holder) = entry.labels.last() else { continue };
+            let Some(holder) = entry.labels.last() else {
+                continue;
+            };
             match usage.get_mut(holder) {
                 Some(bytes) if is_added => *bytes += size(entry),
                 Some(bytes) if *bytes > size(entry) => *bytes -= size(entry),

@@ -35,7 +35,10 @@ async fn answer(mut stream: TcpStream, collector: Arc<Collector>) -> io::Result<
         Ok(body) => ("200 OK", body),
         Err(error) => {
             tracing::warn!(%error, "the server is not healthy");
-            ("503 Service Unavailable", "unhealthy; the log says why\n".to_owned())
+            (
+                "503 Service Unavailable",
+                "unhealthy; the log says why\n".to_owned(),
+            )
         }
     };
     let (status, body) = match (method.as_str(), target.split('?').next()) {
@@ -43,7 +46,10 @@ async fn answer(mut stream: TcpStream, collector: Arc<Collector>) -> io::Result<
         ("GET" | "HEAD", Some("/health")) => {
             served(collector.health().await.map(|()| "ok\n".to_owned()))
         }
-        ("GET" | "HEAD", _) => ("404 Not Found", "there are /metrics and /health\n".to_owned()),
+        ("GET" | "HEAD", _) => (
+            "404 Not Found",
+            "there are /metrics and /health\n".to_owned(),
+        ),
         ("", _) => ("400 Bad Request", String::new()),
         _ => ("405 Method Not Allowed", String::new()),
     };
@@ -66,7 +72,10 @@ async fn read_request(stream: &mut TcpStream) -> io::Result<Option<(String, Stri
         match request.parse(&head) {
             Ok(httparse::Status::Partial) => {}
             Ok(_) => {
-                return Ok(request.method.map(str::to_owned).zip(request.path.map(str::to_owned)));
+                return Ok(request
+                    .method
+                    .map(str::to_owned)
+                    .zip(request.path.map(str::to_owned)));
             }
             Err(_) => break,
         }

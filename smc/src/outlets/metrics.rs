@@ -68,12 +68,27 @@ impl Collector {
     pub(super) async fn metrics(&self) -> Result<String> {
         let mut samples = self.counters.0.lock().clone();
         samples.add("build_info", &[("version", env!("CARGO_PKG_VERSION"))], 1);
-        samples.add("start_time_seconds", &[], self.started.as_second().unsigned_abs());
+        samples.add(
+            "start_time_seconds",
+            &[],
+            self.started.as_second().unsigned_abs(),
+        );
         let firewalls = monitoring::firewalls(&self.system, &self.system).await?;
-        for Firewall { id, organisation, state, online, in_sync, .. } in &firewalls {
+        for Firewall {
+            id,
+            organisation,
+            state,
+            online,
+            in_sync,
+            ..
+        } in &firewalls
+        {
             samples.add(
                 "firewalls",
-                &[("organisation", organisation), ("state", &state.to_string().replace(' ', "_"))],
+                &[
+                    ("organisation", organisation),
+                    ("state", &state.to_string().replace(' ', "_")),
+                ],
                 1,
             );
             let labels = [("organisation", organisation.as_str()), ("firewall", id)];
@@ -84,29 +99,51 @@ impl Collector {
         for ban in monitoring::bans(&self.system).await? {
             samples.add("bans", &[("organisation", &ban.organisation)], 1);
         }
-        let Deliveries { delivered, failed, dropped, retries } = &*self.deliveries;
-        for (outcome, count) in [("delivered", delivered), ("failed", failed), ("dropped", dropped)]
-        {
+        let Deliveries {
+            delivered,
+            failed,
+            dropped,
+            retries,
+        } = &*self.deliveries;
+        for (outcome, count) in [
+            ("delivered", delivered),
+            ("failed", failed),
+            ("dropped", dropped),
+        ] {
             samples.add(
                 "webhook_events_total",
                 &[("outcome", outcome)],
                 count.load(Ordering::Relaxed),
             );
         }
-        samples.add("webhook_retries_total", &[], retries.load(Ordering::Relaxed));
+        samples.add(
+            "webhook_retries_total",
+            &[],
+            retries.load(Ordering::Relaxed),
+        );
         Ok(samples.text())
     }
 
     /// Healthy means that the database commits a write.
     pub(super) async fn health(&self) -> Result<()> {
         let mut last = self.last_probe.lock().await;
-        if let Some((_, outcome)) = last.as_ref().filter(|(at, _)| at.elapsed() < BETWEEN_PROBES) {
+        if let Some((_, outcome)) = last
+            .as_ref()
+            .filter(|(at, _)| at.elapsed() < BETWEEN_PROBES)
+        {
             return outcome.clone();
         }
         let mark = Entry::new("probe", Timestamp::now().to_string().into()).with_key("health");
         let outcome = tokio::time::timeout(PROBE_TIME, self.system.put(COUNTERS, [mark])).await;
-        let stalled = |_| Err(Error::new(ErrorKind::Storage, "the database does not answer"));
-        last.insert((Instant::now(), outcome.unwrap_or_else(stalled))).1.clone()
+        let stalled = |_| {
+            Err(Error::new(
+                ErrorKind::Storage,
+                "the database does not answer",
+            ))
+        };
+        last.insert((Instant::now(), outcome.unwrap_or_else(stalled)))
+            .1
+            .clone()
     }
 }
 
@@ -125,9 +162,12 @@ impl Aspect for Counters {
             match &*change.container {
                 EVENTS if is_new(entry, |_| true) => {
                     // A firewall must not be able to invent series.
-                    let kind =
-                        Kind::deserialize(&entry.value["kind"]).unwrap_or(Kind::Other).to_string();
-                    self.0.lock().add("events_total", &[organisation(), ("kind", &kind)], 1);
+                    let kind = Kind::deserialize(&entry.value["kind"])
+                        .unwrap_or(Kind::Other)
+                        .to_string();
+                    self.0
+                        .lock()
+                        .add("events_total", &[organisation(), ("kind", &kind)], 1);
                 }
                 DEPLOYMENTS if is_finished(entry) && is_new(entry, is_finished) => {
                     self.0.lock().add(
@@ -136,7 +176,10 @@ impl Aspect for Counters {
                         1,
                     );
                 }
-                AUDIT => self.0.lock().add("audit_records_total", &[("kind", field("kind"))], 1),
+                AUDIT => self
+                    .0
+                    .lock()
+                    .add("audit_records_total", &[("kind", field("kind"))], 1),
                 EVENTS | DEPLOYMENTS => {}
                 _ => return,
             }
@@ -146,19 +189,32 @@ impl Aspect for Counters {
 
 impl Samples {
     fn add(&mut self, metric: &'static str, labels: &[(&str, &str)], amount: u64) {
-        let escaped =
-            |value: &str| value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
-        let pairs: Vec<String> =
-            labels.iter().map(|(name, value)| format!("{name}=\"{}\"", escaped(value))).collect();
-        let labels =
-            if pairs.is_empty() { String::new() } else { format!("{{{}}}", pairs.join(",")) };
+        let escaped = |value: &str| {
+            value
+                .replace('\\', r"\\")
+                .replace('"', "\\\"")
+                .replace('\n', r"\n")
+        };
+        let pairs: Vec<String> = labels
+            .iter()
+            .map(|(name, value)| format!("{name}=\"{}\"", escaped(value)))
+            .collect();
+        let labels = if pairs.is_empty() {
+            String::new()
+        } else {
+            format!("{{{}}}", pairs.join(","))
+        };
         *self.0.entry(metric).or_default().entry(labels).or_default() += amount;
     }
 
     fn text(&self) -> String {
         let mut text = String::new();
         for (name, help) in METRICS {
-            let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+            let kind = if name.ends_with("_total") {
+                "counter"
+            } else {
+                "gauge"
+            };
             text += &format!("# HELP spacewall_{name} {help}\n# TYPE spacewall_{name} {kind}\n");
             for (labels, value) in self.0.get(name).into_iter().flatten() {
                 text += &format!("spacewall_{name}{labels} {value}\n");
@@ -174,6 +230,10 @@ mod tests {
     fn a_label_stays_text() {
         let mut samples = super::Samples::default();
         samples.add("bans", &[("organisation", "a\"} 9\n\\")], 2);
-        assert!(samples.text().contains(r#"spacewall_bans{organisation="a\"} 9\n\\"} 2"#));
+        assert!(
+            samples
+                .text()
+                .contains(r#"spacewall_bans{organisation="a\"} 9\n\\"} 2"#)
+        );
     }
 }

@@ -25,7 +25,9 @@ pub(crate) struct Metrics {
 
 impl Default for Metrics {
     fn default() -> Self {
-        Self { listen: (Ipv4Addr::LOCALHOST, 9743).into() }
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 9743).into(),
+        }
     }
 }
 
@@ -39,14 +41,24 @@ pub(crate) async fn start(
         parts.spawn(webhook::start(space, webhook.clone(), deliveries.clone()));
     }
     if let Some(listener) = bind(settings).await? {
-        tracing::info!("serving /metrics and /health on TCP {}", listener.local_addr()?);
-        parts.spawn(endpoint::serve(listener, metrics::Collector::start(space, deliveries)));
+        tracing::info!(
+            "serving /metrics and /health on TCP {}",
+            listener.local_addr()?
+        );
+        parts.spawn(endpoint::serve(
+            listener,
+            metrics::Collector::start(space, deliveries),
+        ));
     }
     Ok(())
 }
 
 pub(crate) async fn bind(settings: &Settings) -> anyhow::Result<Option<TcpListener>> {
-    let Some(Metrics { listen }) = settings.metrics else { return Ok(None) };
+    let Some(Metrics { listen }) = settings.metrics else {
+        return Ok(None);
+    };
     let listener = TcpListener::bind(listen).await;
-    listener.map(Some).with_context(|| format!("cannot serve metrics on TCP {listen}"))
+    listener
+        .map(Some)
+        .with_context(|| format!("cannot serve metrics on TCP {listen}"))
 }

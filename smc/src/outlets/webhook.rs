@@ -64,7 +64,12 @@ pub(super) fn start(
     async move {
         let (client, mut events, mut told) = (Client::new(webhook.timeout.0), Vec::new(), 0);
         while queue.recv_many(&mut events, EVENTS_PER_POST).await > 0 {
-            let Deliveries { delivered, failed, dropped, retries } = &*deliveries;
+            let Deliveries {
+                delivered,
+                failed,
+                dropped,
+                retries,
+            } = &*deliveries;
             let lost = failed.load(Ordering::Relaxed) + dropped.load(Ordering::Relaxed);
             let body = json!({"events": events, "lost": lost - told}).to_string();
             let count = events.drain(..).len() as u64;
@@ -87,15 +92,17 @@ impl Webhook {
     async fn post(&self, client: &Client, body: &str, retries: &AtomicU64) -> Result<(), String> {
         let (deadline, mut pause) = (Instant::now() + self.give_up_after.0, FIRST_PAUSE);
         loop {
-            let (why, may_pass) =
-                match client.post_json(&self.url, &self.headers, body.to_owned()).await {
-                    Ok(answer) if answer.is_success() => return Ok(()),
-                    Ok(answer) => (
-                        format!("{} answers with the status {}", self.url, answer.status()),
-                        matches!(answer.status(), 408 | 429 | 500..),
-                    ),
-                    Err(error) => (error.to_string(), true),
-                };
+            let (why, may_pass) = match client
+                .post_json(&self.url, &self.headers, body.to_owned())
+                .await
+            {
+                Ok(answer) if answer.is_success() => return Ok(()),
+                Ok(answer) => (
+                    format!("{} answers with the status {}", self.url, answer.status()),
+                    matches!(answer.status(), 408 | 429 | 500..),
+                ),
+                Err(error) => (error.to_string(), true),
+            };
             if !may_pass || Instant::now() + pause > deadline {
                 return Err(why);
             }
@@ -109,9 +116,19 @@ impl Webhook {
 
 impl Tap {
     fn new(kinds: Vec<Kind>, deliveries: Arc<Deliveries>) -> (Self, mpsc::Receiver<Event>) {
-        let ((queue, queued), by_source) =
-            (mpsc::channel(QUEUE), Rate::new(Duration::from_secs(1), BURST));
-        (Self { kinds, queue, by_source, deliveries }, queued)
+        let ((queue, queued), by_source) = (
+            mpsc::channel(QUEUE),
+            Rate::new(Duration::from_secs(1), BURST),
+        );
+        (
+            Self {
+                kinds,
+                queue,
+                by_source,
+                deliveries,
+            },
+            queued,
+        )
     }
 
     fn offer(&self, event: Event) {
@@ -125,11 +142,18 @@ impl Tap {
 
 impl Aspect for Tap {
     fn committed(&self, _: &Space, change: &Change) {
-        for entry in change.added.iter().take_while(|_| &*change.container == EVENTS) {
+        for entry in change
+            .added
+            .iter()
+            .take_while(|_| &*change.container == EVENTS)
+        {
             if Kind::deserialize(&entry.value["kind"]).is_ok_and(|kind| self.kinds.contains(&kind))
                 && let Ok(event) = entry.decode()
             {
-                self.offer(Event { id: entry.seq, ..event });
+                self.offer(Event {
+                    id: entry.seq,
+                    ..event
+                });
             }
         }
     }
@@ -144,7 +168,10 @@ fn kinds<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Kind>, D::Err
     let names = Vec::<String>::deserialize(deserializer)?;
     names
         .iter()
-        .map(|name| name.parse().map_err(|help| de::Error::custom(format!("`{name}`: {help}"))))
+        .map(|name| {
+            name.parse()
+                .map_err(|help| de::Error::custom(format!("`{name}`: {help}")))
+        })
         .collect()
 }
 

@@ -46,7 +46,10 @@ impl Cedar {
                 "attrs": { "labels": [format!("org{owner}")] },
                 "parents": [uid("Container", "configC".to_owned())],
             }));
-            let (user, entry) = (format!(r#"User::"{asker}""#), format!(r#"Entry::"{asker}""#));
+            let (user, entry) = (
+                format!(r#"User::"{asker}""#),
+                format!(r#"Entry::"{asker}""#),
+            );
             let read = r#"Action::"read""#.parse()?;
             let request =
                 Request::new(user.parse()?, read, entry.parse()?, Context::empty(), None)?;

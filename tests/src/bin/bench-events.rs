@@ -26,13 +26,19 @@ fn main() {
         None,
         "[events]\nper_second = 10000000\nmax_kib = 4000000\nmax_kib_per_firewall = 4000000\n",
     );
-    let agents: Vec<Agent> =
-        (0..FIREWALLS).map(|at| fleet.enrolled(&format!("fw{at}"), "X", &[])).collect();
-    let (runtime, client) =
-        (Runtime::new().expect("start a runtime"), fleet.admin("admin", "X").client());
+    let agents: Vec<Agent> = (0..FIREWALLS)
+        .map(|at| fleet.enrolled(&format!("fw{at}"), "X", &[]))
+        .collect();
+    let (runtime, client) = (
+        Runtime::new().expect("start a runtime"),
+        fleet.admin("admin", "X").client(),
+    );
     let page = || {
         let (time, page) = timed(|| {
-            runtime.block_on(client.ask(GetEvents { limit: 100, ..GetEvents::default() }))
+            runtime.block_on(client.ask(GetEvents {
+                limit: 100,
+                ..GetEvents::default()
+            }))
         });
         assert_eq!(page.expect("a page").events.len(), 100);
         time
@@ -57,8 +63,17 @@ fn main() {
         of_few,
         "at most 2 times",
     );
-    let memory = fleet.smc.daemon.as_ref().expect("the SMC runs").memory("VmRSS");
-    figure("The SMC's memory with 1,000,000 events", format!("{} MiB", memory >> 10), "none");
+    let memory = fleet
+        .smc
+        .daemon
+        .as_ref()
+        .expect("the SMC runs")
+        .memory("VmRSS");
+    figure(
+        "The SMC's memory with 1,000,000 events",
+        format!("{} MiB", memory >> 10),
+        "none",
+    );
 }
 
 fn batch(source: &str) -> Vec<Event> {
@@ -78,14 +93,20 @@ fn batch(source: &str) -> Vec<Event> {
 async fn send(fleet: &Fleet, agents: &[Agent], count: usize) -> Duration {
     let mut senders = Vec::new();
     for agent in agents {
-        let smc = agent.impersonate(&fleet.smc).await.expect("connect").handle();
+        let smc = agent
+            .impersonate(&fleet.smc)
+            .await
+            .expect("connect")
+            .handle();
         let encode = |event: &Event| Entry::encode(event::TYPE, event).expect("encode");
         let batches: Vec<Vec<Entry>> = (0..count / FIREWALLS / BATCH)
             .map(|_| batch(&agent.id).iter().map(encode).collect())
             .collect();
         senders.push(async move {
             for entries in batches {
-                smc.write(EVENTS, entries, Timeout::ZERO).await.expect("write events");
+                smc.write(EVENTS, entries, Timeout::ZERO)
+                    .await
+                    .expect("write events");
             }
         });
     }

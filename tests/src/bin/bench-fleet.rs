@@ -16,21 +16,28 @@ const AT_ONCE: usize = 16;
 const RUNS: usize = 7;
 
 fn main() {
-    let ansible = env::args().all(|argument| argument != "--no-ansible").then(install_ansible);
+    let ansible = env::args()
+        .all(|argument| argument != "--no-ansible")
+        .then(install_ansible);
     enter_sandbox(Privilege::Native);
     let _state = Fleet::keep_on_disk();
     let mut fleet = Fleet::start();
     let senior = fleet.senior("senior", "X");
-    let mut agents: Vec<Agent> =
-        (0..HOSTS).map(|at| fleet.enrolled(&format!("fw{at}"), "X", &[])).collect();
+    let mut agents: Vec<Agent> = (0..HOSTS)
+        .map(|at| fleet.enrolled(&format!("fw{at}"), "X", &[]))
+        .collect();
     agents.iter_mut().for_each(Agent::start);
     agents.iter().for_each(|agent| fleet.await_online(agent));
     deploy(&senior, 0);
 
     let mut rounds = 1..;
     let mut next = || rounds.next().unwrap_or_default();
-    let [ours, bare] =
-        median_pair(RUNS, || [deploy(&senior, next()), on_each(&agents, &["-f", &script(next())])]);
+    let [ours, bare] = median_pair(RUNS, || {
+        [
+            deploy(&senior, next()),
+            on_each(&agents, &["-f", &script(next())]),
+        ]
+    });
     let work = format!("Deploy {RULES} changed rules to {HOSTS} hosts");
     compare(&work, ours, "bare nft -f", bare, "at most 4 times");
     if let Some(ansible) = ansible {
@@ -46,7 +53,10 @@ fn main() {
     let [ours, bare] = median_pair(RUNS, || {
         let address = format!("192.0.2.{}", next());
         let element = format!("add element inet bare banned {{ {address} }}");
-        [timed(|| senior.cli(&["ban", &address, "--yes"]).ok()).0, on_each(&agents, &[&element])]
+        [
+            timed(|| senior.cli(&["ban", &address, "--yes"]).ok()).0,
+            on_each(&agents, &[&element]),
+        ]
     });
     compare(
         &format!("A ban reaches {HOSTS} hosts"),
@@ -89,7 +99,9 @@ fn deploy(admin: &Admin, round: u16) -> Duration {
             format!("{{ from = \"{from}\", service = \"tcp/{port}\", action = \"accept\" }},\n")
         })
         .collect();
-    admin.push(&format!("[group.all]\napplies_to = {{}}\nrule = [{rules}]")).ok();
+    admin
+        .push(&format!("[group.all]\napplies_to = {{}}\nrule = [{rules}]"))
+        .ok();
     timed(|| admin.cli(&["deploy", "--yes"]).ok()).0
 }
 
@@ -119,7 +131,12 @@ fn on_each(agents: &[Agent], arguments: &[&str]) -> Duration {
 fn install_ansible() -> PathBuf {
     let environment = program("smc").with_file_name("ansible");
     if !environment.join("bin/ansible-playbook").exists() {
-        succeed(Command::new("python3").args(["-m", "venv"]).arg(&environment), "");
+        succeed(
+            Command::new("python3")
+                .args(["-m", "venv"])
+                .arg(&environment),
+            "",
+        );
         succeed(
             Command::new(environment.join("bin/pip")).args(["install", "--quiet", "ansible-core"]),
             "",
@@ -130,9 +147,13 @@ fn install_ansible() -> PathBuf {
 
 /// Copy, then `nft -f`, over local connections: Ansible without the cost of SSH.
 fn play(ansible: &std::path::Path, agents: &[Agent], script: &str) -> Duration {
-    let hosts: String =
-        agents.iter().map(|agent| format!("{} ansible_connection=local\n", agent.id)).collect();
-    let target = Fleet::path("{{ inventory_hostname }}.nft").display().to_string();
+    let hosts: String = agents
+        .iter()
+        .map(|agent| format!("{} ansible_connection=local\n", agent.id))
+        .collect();
+    let target = Fleet::path("{{ inventory_hostname }}.nft")
+        .display()
+        .to_string();
     let playbook = format!(
         "- hosts: all\n  gather_facts: false\n  tasks:\n  - copy: {{ src: '{script}', dest: '{target}' }}\n  \
          - command: 'nsenter --net=/run/netns/{{{{ inventory_hostname }}}} nft -f {target}'\n"

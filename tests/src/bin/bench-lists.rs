@@ -11,7 +11,11 @@ use lab::{Admin, Agent, Fleet, Privilege, enter_sandbox, succeed};
 
 fn main() {
     let files: Vec<String> = env::args().skip(1).collect();
-    enter_sandbox(if files.is_empty() { Privilege::Native } else { Privilege::User });
+    enter_sandbox(if files.is_empty() {
+        Privilege::Native
+    } else {
+        Privilege::User
+    });
     let _state = Fleet::keep_on_disk();
     let mut fleet = Fleet::start();
     if !files.is_empty() {
@@ -57,7 +61,13 @@ fn main() {
         ),
     );
     let (bare, _) = timed(|| succeed(fleet.client.netns.command("nft").args(["-f", &script]), ""));
-    compare("Deploy a list of 1,000,000", deployed, "bare nft -f", bare, "at most 3 times");
+    compare(
+        "Deploy a list of 1,000,000",
+        deployed,
+        "bare nft -f",
+        bare,
+        "at most 3 times",
+    );
     figure("Push it", format!("{pushed:.2?}"), "none");
 }
 
@@ -66,16 +76,27 @@ fn deploy_files(fleet: &mut Fleet, files: &[String]) {
     let senior = fleet.senior("senior", "X");
     agents.iter().for_each(|agent| agent.host.serve(80));
     for (at, file) in files.iter().enumerate() {
-        let (list, name) = (text::read(file.as_ref()).expect("read the list"), format!("list{at}"));
+        let (list, name) = (
+            text::read(file.as_ref()).expect("read the list"),
+            format!("list{at}"),
+        );
         let (pushed, deployed) = deploy(&senior, &name, &list);
-        assert!(agents.iter().all(|agent| fleet.client.reaches(agent.host.v4, 80)));
+        assert!(
+            agents
+                .iter()
+                .all(|agent| fleet.client.reaches(agent.host.v4, 80))
+        );
         figure(
             file,
             format!("pushed in {pushed:.2?}, deployed to 3 firewalls in {deployed:.2?}"),
             "none",
         );
         let (pushed, deployed) = deploy(&senior, &name, &format!("{list}\n{}\n", fleet.client.v4));
-        assert!(agents.iter().all(|agent| !fleet.client.reaches(agent.host.v4, 80)));
+        assert!(
+            agents
+                .iter()
+                .all(|agent| !fleet.client.reaches(agent.host.v4, 80))
+        );
         figure(
             "  with the client added, which is then dropped",
             format!("pushed in {pushed:.2?}, deployed in {deployed:.2?}"),
@@ -93,7 +114,10 @@ fn deploy(admin: &Admin, name: &str, list: &str) -> (Duration, Duration) {
     admin.write("list.txt", list);
     let folder = admin.write(
         "main.toml",
-        &format!("[addresses]\n{name} = {{ file = \"list.txt\" }}\n{}", rules.collect::<String>()),
+        &format!(
+            "[addresses]\n{name} = {{ file = \"list.txt\" }}\n{}",
+            rules.collect::<String>()
+        ),
     );
     (
         timed(|| admin.cli(&["push", &folder, "--prune"]).ok()).0,

@@ -48,8 +48,14 @@ fn main() {
         let (compiling, program) = timed(|| compile(&rules));
         let (loading, batches) = timed(|| compiled.load(&program));
         let name = format!("{name}, {} rules", rules.len());
-        let (text, count) = (program.to_nft(), |text: &str, word| text.matches(word).count());
-        let size = format!("{} maps, {} chains", count(&text, "\tmap "), count(&text, "\tchain "));
+        let (text, count) = (program.to_nft(), |text: &str, word| {
+            text.matches(word).count()
+        });
+        let size = format!(
+            "{} maps, {} chains",
+            count(&text, "\tmap "),
+            count(&text, "\tchain ")
+        );
         figure(
             &name,
             format!(
@@ -58,18 +64,39 @@ fn main() {
             "none",
         );
         list.load_list(&rules, "");
-        for (what, packets) in [("no rule matches", misses(&rules)), ("mean of hits", hits(&rules))]
-        {
+        for (what, packets) in [
+            ("no rule matches", misses(&rules)),
+            ("mean of hits", hits(&rules)),
+        ] {
             let [time, list_time, empty_time] = race(subjects.each_ref(), &packets);
-            compare(&format!("{name}, {what}"), time, "plain list", list_time, "15 times faster");
-            compare("    the same", time, "empty chain", empty_time, "2 times as long");
+            compare(
+                &format!("{name}, {what}"),
+                time,
+                "plain list",
+                list_time,
+                "15 times faster",
+            );
+            compare(
+                "    the same",
+                time,
+                "empty chain",
+                empty_time,
+                "2 times as long",
+            );
         }
 
-        let few: Vec<Rule> = rules.iter().step_by(rules.len() / 20 + 1).cloned().collect();
+        let few: Vec<Rule> = rules
+            .iter()
+            .step_by(rules.len() / 20 + 1)
+            .cloned()
+            .collect();
         compiled.load(&compile(&few));
         list.load_list(&few, STATEFUL);
         empty.load_list(&few, "");
-        for (what, packets) in [("no rule matches", misses(&few)), ("mean of hits", hits(&few))] {
+        for (what, packets) in [
+            ("no rule matches", misses(&few)),
+            ("mean of hits", hits(&few)),
+        ] {
             let [time, list_time, stateless_time] = race(subjects.each_ref(), &packets);
             compare(
                 &format!("{} of those rules, {what}", few.len()),
@@ -97,19 +124,28 @@ fn compile(rules: &[Rule]) -> Program {
         + &to_toml(rules, "firewall.fw", "input");
     let folder = Folder::new([("main.toml", source)]).expect("name the file");
     let config = Config::parse(&folder).expect("parse the rules");
-    let resolved = config.resolve(config.inventory()).expect("resolve the rules");
-    ruleset::compile(&resolved.firewalls["fw"].rules, &resolved.lists, &Host::default())
-        .expect("compile the rules")
+    let resolved = config
+        .resolve(config.inventory())
+        .expect("resolve the rules");
+    ruleset::compile(
+        &resolved.firewalls["fw"].rules,
+        &resolved.lists,
+        &Host::default(),
+    )
+    .expect("compile the rules")
 }
 
 /// A hundred rules take the place of a hundred others.
 fn load_hundred(compiled: &Subject, list: &Subject, rules: &[Rule]) {
     let versions: Vec<&[Rule]> = rules.chunks_exact(100).take(2).collect();
-    let [first, second] = versions[..] else { return };
+    let [first, second] = versions[..] else {
+        return;
+    };
     let programs = [first, second].map(compile);
     compiled.load(&programs[0]);
-    let mut installed =
-        programs[0].steps(&Installed::unknown(&Value::Null), USER_NAMESPACE_BATCH).installed;
+    let mut installed = programs[0]
+        .steps(&Installed::unknown(&Value::Null), USER_NAMESPACE_BATCH)
+        .installed;
     let (mut times, mut list_times) = (Vec::new(), Vec::new());
     for round in 1..=21 {
         let steps = programs[round % 2].steps(&installed, USER_NAMESPACE_BATCH);
@@ -119,7 +155,13 @@ fn load_hundred(compiled: &Subject, list: &Subject, rules: &[Rule]) {
     }
     let [time, list_time] =
         [times, list_times].map(|mut all| median(all.len(), || all.pop().unwrap_or_default()));
-    compare("load 100 changed rules", time, "plain list", list_time, "about the same");
+    compare(
+        "load 100 changed rules",
+        time,
+        "plain list",
+        list_time,
+        "about the same",
+    );
 }
 
 /// The time per packet of each. They take turns, and the best of several rounds counts, since
@@ -128,7 +170,10 @@ fn race(subjects: [&Subject; 3], packets: &[Packet]) -> [Duration; 3] {
     let before = subjects.map(Subject::passed);
     let mut best = [[Duration::MAX; 3]; 20];
     for round in 0..ROUNDS {
-        for (best, part) in best.iter_mut().zip(packets.chunks(packets.len().div_ceil(20))) {
+        for (best, part) in best
+            .iter_mut()
+            .zip(packets.chunks(packets.len().div_ceil(20)))
+        {
             // Each finds the caches as the one before it left them, so the order alternates.
             for at in if round % 2 == 0 { [0, 1, 2] } else { [2, 1, 0] } {
                 best[at] = timed(|| subjects[at].send(part)).0.min(best[at]);
@@ -147,10 +192,17 @@ fn hits(rules: &[Rule]) -> Vec<Packet> {
         let [from, to] = [rule.from, rule.to].map(|net| {
             Ipv4Addr::from(random.u32(net.network().to_bits()..=net.broadcast().to_bits()))
         });
-        let ports = [random.u16(rule.sport.clone()), random.u16(rule.port.clone())];
+        let ports = [
+            random.u16(rule.sport.clone()),
+            random.u16(rule.port.clone()),
+        ];
         packet(from, to, rule.protocol.unwrap_or(17), ports)
     };
-    std::iter::repeat_with(draw).take(100_000).flatten().take(1000).collect()
+    std::iter::repeat_with(draw)
+        .take(100_000)
+        .flatten()
+        .take(1000)
+        .collect()
 }
 
 fn misses(rules: &[Rule]) -> Vec<Packet> {
@@ -167,7 +219,11 @@ fn misses(rules: &[Rule]) -> Vec<Packet> {
         };
         packet(from, to, 17, [sport, port]).filter(|_| !rules.iter().any(matches))
     };
-    std::iter::repeat_with(draw).take(100_000).flatten().take(500).collect()
+    std::iter::repeat_with(draw)
+        .take(100_000)
+        .flatten()
+        .take(500)
+        .collect()
 }
 
 /// The first packet of a connection, unless the kernel would not take it for one to itself.
@@ -182,8 +238,10 @@ fn packet(from: Ipv4Addr, to: Ipv4Addr, protocol: u8, [sport, port]: [u16; 2]) -
     }
     let header = [0x45, 0, 0, 40, 0, 1, 0, 0, 64, protocol, 0, 0];
     let bytes = [&header[..], &from.octets(), &to.octets(), &body].concat();
-    (is_plain(from) && is_plain(to) && port != 0)
-        .then(|| Packet { bytes, to: SocketAddr::from((to, 0)).into() })
+    (is_plain(from) && is_plain(to) && port != 0).then(|| Packet {
+        bytes,
+        to: SocketAddr::from((to, 0)).into(),
+    })
 }
 
 impl Subject {
@@ -192,19 +250,29 @@ impl Subject {
         host.ip("route add local 0.0.0.0/0 dev lo");
         host.nft(SINK);
         let socket = host.enter(|| Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::from(255))));
-        Self { host, socket: socket.expect("open a raw socket") }
+        Self {
+            host,
+            socket: socket.expect("open a raw socket"),
+        }
     }
 
     fn send(&self, packets: &[Packet]) {
         for packet in packets {
-            self.socket.send_to(&packet.bytes, &packet.to).expect("send a packet");
+            self.socket
+                .send_to(&packet.bytes, &packet.to)
+                .expect("send a packet");
         }
     }
 
     fn passed(&self) -> u64 {
         let listing = self.host.nft("list counter inet sink passed");
-        let mut words = listing.split_whitespace().skip_while(|word| *word != "packets");
-        words.nth(1).and_then(|count| count.parse().ok()).expect("read the counter")
+        let mut words = listing
+            .split_whitespace()
+            .skip_while(|word| *word != "packets");
+        words
+            .nth(1)
+            .and_then(|count| count.parse().ok())
+            .expect("read the counter")
     }
 
     fn run(&self, batch: &str) {
@@ -213,11 +281,13 @@ impl Subject {
 
     /// Returns the number of batches.
     fn load(&self, program: &Program) -> usize {
-        self.host.nft("table inet spacewall\ndelete table inet spacewall");
+        self.host
+            .nft("table inet spacewall\ndelete table inet spacewall");
         let steps = program.steps(&Installed::unknown(&Value::Null), USER_NAMESPACE_BATCH);
         steps.batches().for_each(|batch| self.run(batch));
         // On the loopback a packet would meet two chains, and it meets one of each baseline's.
-        self.host.nft("flush chain inet spacewall output\ndelete chain inet spacewall output");
+        self.host
+            .nft("flush chain inet spacewall output\ndelete chain inet spacewall output");
         steps.batches().count()
     }
 

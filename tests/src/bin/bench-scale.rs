@@ -47,7 +47,11 @@ fn main() {
     setrlimit(Resource::RLIMIT_NOFILE, most, most).expect("raise the limit on files");
     let mut fleet = Fleet::start();
     let [few, many] = [1000, 10_000].map(|count| measure(&mut fleet, count));
-    figure("Plan for 1,000 hosts that share a group", format!("{:.2?}", few.plan), "under 1 s");
+    figure(
+        "Plan for 1,000 hosts that share a group",
+        format!("{:.2?}", few.plan),
+        "under 1 s",
+    );
     figure(
         "The SMC's memory for each of 10,000 agents",
         format!("{:.0} KiB", many.kib_each),
@@ -75,12 +79,22 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
     fleet.smc.kill();
     fleet.smc = Smc::init(fleet.smc.host.clone(), &format!("smc{count}"), None, "");
     fleet.smc.start();
-    let (runtime, senior) = (Runtime::new().expect("start a runtime"), fleet.senior("senior", "X"));
+    let (runtime, senior) = (
+        Runtime::new().expect("start a runtime"),
+        fleet.senior("senior", "X"),
+    );
     let memory = |smc: &Smc| smc.daemon.as_ref().expect("the SMC runs").memory("VmRSS");
     let before = memory(&fleet.smc);
     let token = fleet
         .smc
-        .cli(&["firewall", "add", "--uses", &count.to_string(), "--affiliation", "X"])
+        .cli(&[
+            "firewall",
+            "add",
+            "--uses",
+            &count.to_string(),
+            "--affiliation",
+            "X",
+        ])
         .ok();
     let token = Arc::new(JoinToken::decode(&token).expect("a join token"));
     let turns = Arc::new(Semaphore::new(HANDSHAKES_AT_ONCE));
@@ -92,7 +106,10 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
     let await_all = |smc: &Smc| {
         let start = Instant::now();
         while smc.cli(&["space", "read", "statusC", &all_online]).status != 0 {
-            assert!(start.elapsed() < Duration::from_secs(600), "the agents never all connected");
+            assert!(
+                start.elapsed() < Duration::from_secs(600),
+                "the agents never all connected"
+            );
             std::thread::sleep(Duration::from_millis(200));
         }
     };
@@ -111,7 +128,9 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
             .map(|port| format!("{{ service = \"tcp/{port}\", action = \"accept\" }},"))
             .collect();
         first_port += 100;
-        senior.push(&format!("[group.all]\napplies_to = {{}}\nrule = [{rules}]")).ok();
+        senior
+            .push(&format!("[group.all]\napplies_to = {{}}\nrule = [{rules}]"))
+            .ok();
         plan = plan.max(timed(|| senior.cli(&["plan"]).ok()).0);
         timed(|| senior.cli(&["deploy", "--yes"]).ok()).0
     });
@@ -120,7 +139,13 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
         await_all(&fleet.smc);
     });
     runtime.shutdown_background();
-    Figures { kib_each, idle_cores, plan, deployment, reconnection }
+    Figures {
+        kib_each,
+        idle_cores,
+        plan,
+        deployment,
+        reconnection,
+    }
 }
 
 struct TheSmc;
@@ -152,17 +177,30 @@ async fn agent(id: String, token: Arc<JoinToken>, turns: Arc<Semaphore>) -> Resu
         .serialize_request(&key)
         .and_then(|request| request.pem())
         .expect("make a request");
-    let question =
-        Question::Enrol { secret: token.secret.clone(), request_pem, name: Some(id.clone()) };
-    let enrolment: Enrolment = Dialer::new(&token.ca_pem, None)?.ask_gate(&smc, &question).await?;
+    let question = Question::Enrol {
+        secret: token.secret.clone(),
+        request_pem,
+        name: Some(id.clone()),
+    };
+    let enrolment: Enrolment = Dialer::new(&token.ca_pem, None)?
+        .ask_gate(&smc, &question)
+        .await?;
     drop(turn);
     let dialer = Dialer::new(
         &token.ca_pem,
-        Some(Certified::from_pem(&enrolment.certificate_pem, &key.serialize_pem())?),
+        Some(Certified::from_pem(
+            &enrolment.certificate_pem,
+            &key.serialize_pem(),
+        )?),
     )?;
     let space = Space::builder().open()?;
-    space.ensure_container(ContainerSpec::standard(SETTINGS)).await?;
-    space.system().load_policy(&Policy::parse("agent.policy", AGENT_POLICY)?).await?;
+    space
+        .ensure_container(ContainerSpec::standard(SETTINGS))
+        .await?;
+    space
+        .system()
+        .load_policy(&Policy::parse("agent.policy", AGENT_POLICY)?)
+        .await?;
     space.add_aspect(TheSmc);
     let mut agent = Agent {
         id,
@@ -193,15 +231,26 @@ impl Agent {
         loop {
             let standing = self.host.standing();
             if reported.replace(standing.clone()).as_ref() != Some(&standing) {
-                let status = Status { standing, ..Status::default() };
-                let report = Report { source: self.id.clone(), status, hits: Default::default() };
+                let status = Status {
+                    standing,
+                    ..Status::default()
+                };
+                let report = Report {
+                    source: self.id.clone(),
+                    status,
+                    hits: Default::default(),
+                };
                 let entry = Entry::encode(REPORT_TYPE, &report)?;
                 link.handle().write(REPORTS, [entry], Timeout::ZERO).await?;
             }
             let now = self.started.elapsed();
-            let wait = self.host.wake_at(now).map_or(Timeout::FOREVER, |time| (time - now).into());
+            let wait = self
+                .host
+                .wake_at(now)
+                .map_or(Timeout::FOREVER, |time| (time - now).into());
             for entry in system.take(SETTINGS, &one, wait).await.unwrap_or_default() {
-                self.host.obey(entry.decode::<Settings>()?.order, self.started.elapsed());
+                self.host
+                    .obey(entry.decode::<Settings>()?.order, self.started.elapsed());
                 reported = None;
             }
             while let Some(action) = self.host.next(self.started.elapsed()) {

@@ -43,7 +43,9 @@ impl Bench {
     fn frame(&mut self, message: Message) -> Duration {
         cpu_time(|| {
             self.app.update(message);
-            self.terminal.draw(|frame| self.app.draw(frame)).expect("draw");
+            self.terminal
+                .draw(|frame| self.app.draw(frame))
+                .expect("draw");
         })
     }
 
@@ -53,7 +55,10 @@ impl Bench {
 
     /// The slowest of these keys.
     fn type_text(&mut self, text: &str) -> Duration {
-        text.chars().map(|key| self.press(KeyCode::Char(key))).max().unwrap_or_default()
+        text.chars()
+            .map(|key| self.press(KeyCode::Char(key)))
+            .max()
+            .unwrap_or_default()
     }
 
     fn filter(&mut self, text: &str) -> Duration {
@@ -77,7 +82,9 @@ impl Bench {
                 frame.area(),
             );
         };
-        median(3, || cpu_time(|| self.terminal.draw(draw).expect("draw").count))
+        median(3, || {
+            cpu_time(|| self.terminal.draw(draw).expect("draw").count)
+        })
     }
 }
 
@@ -99,33 +106,53 @@ fn main() {
     let (firewalls, events) = (firewalls(), page(EVENTS, Timestamp::now()));
     let mut bench = start(&firewalls, &events);
 
-    let baseline = bench.stock_table(
-        firewalls
-            .iter()
-            .map(|host| [host.id.clone(), host.state.to_string(), format!("{:?}", host.labels)]),
-    );
+    let baseline = bench.stock_table(firewalls.iter().map(|host| {
+        [
+            host.id.clone(),
+            host.state.to_string(),
+            format!("{:?}", host.labels),
+        ]
+    }));
     let report =
         |work: &str, time| compare(work, time, "ratatui's table of all rows", baseline, GOAL);
-    report("10,000 firewalls, a page down", median(RUNS, || bench.press(KeyCode::PageDown)));
-    report("the same, slowest key of a filter", median(RUNS, || bench.filter("/role=web")));
-    report("the same, slowest sort", median(RUNS, || bench.type_text("ssss")));
+    report(
+        "10,000 firewalls, a page down",
+        median(RUNS, || bench.press(KeyCode::PageDown)),
+    );
+    report(
+        "the same, slowest key of a filter",
+        median(RUNS, || bench.filter("/role=web")),
+    );
+    report(
+        "the same, slowest sort",
+        median(RUNS, || bench.type_text("ssss")),
+    );
     report(
         "the same, a new list comes",
-        median(RUNS, || bench.frame(Message::Firewalls(Ok(firewalls.clone())))),
+        median(RUNS, || {
+            bench.frame(Message::Firewalls(Ok(firewalls.clone())))
+        }),
     );
     report("the same, an idle second", median(RUNS, || bench.tick()));
 
     bench.type_text("5");
-    let baseline = bench.stock_table(
-        events
-            .events
-            .iter()
-            .map(|event| [event.time.to_string(), event.source.clone(), event.description()]),
-    );
+    let baseline = bench.stock_table(events.events.iter().map(|event| {
+        [
+            event.time.to_string(),
+            event.source.clone(),
+            event.description(),
+        ]
+    }));
     let report =
         |work: &str, time| compare(work, time, "ratatui's table of all rows", baseline, GOAL);
-    report("100,000 events, a page down", median(RUNS, || bench.press(KeyCode::PageDown)));
-    report("the same, slowest key of a filter", median(RUNS, || bench.filter("/tcp/22")));
+    report(
+        "100,000 events, a page down",
+        median(RUNS, || bench.press(KeyCode::PageDown)),
+    );
+    report(
+        "the same, slowest key of a filter",
+        median(RUNS, || bench.filter("/tcp/22")),
+    );
     report("the same, 1,000 more come", median(RUNS, || bench.news()));
     report(
         "the same, the charts are counted anew",
@@ -145,12 +172,23 @@ fn main() {
 fn start(firewalls: &[Firewall], events: &Page) -> Bench {
     let now = Timestamp::now();
     let mut app = App::new(
-        Settings { read_only: false, colour: true, zone: TimeZone::UTC, organisation: None },
+        Settings {
+            read_only: false,
+            colour: true,
+            zone: TimeZone::UTC,
+            organisation: None,
+        },
         now,
     );
-    let profile = Profile { token: Some(String::new()), ..Profile::default() };
+    let profile = Profile {
+        token: Some(String::new()),
+        ..Profile::default()
+    };
     app.start(
-        Profiles { current: Some("bench".into()), all: [("bench".into(), profile)].into() },
+        Profiles {
+            current: Some("bench".into()),
+            all: [("bench".into(), profile)].into(),
+        },
         None,
     );
     app.update(Message::Connected(Ok(Identity {
@@ -159,7 +197,9 @@ fn start(firewalls: &[Firewall], events: &Page) -> Bench {
     })));
     app.update(Message::Firewalls(Ok(firewalls.to_vec())));
     app.update(Message::PastEvents(Ok(events.clone())));
-    let options = TerminalOptions { viewport: Viewport::Fixed(Rect::new(0, 0, 160, 50)) };
+    let options = TerminalOptions {
+        viewport: Viewport::Fixed(Rect::new(0, 0, 160, 50)),
+    };
     let terminal = Terminal::with_options(CrosstermBackend::new(std::io::sink()), options)
         .expect("a terminal");
     Bench { app, terminal, now }
@@ -198,7 +238,11 @@ fn page(count: usize, now: Timestamp) -> Page {
             )
         }
     };
-    Page { events: (0..count).map(event).collect(), newest: 0, older: None }
+    Page {
+        events: (0..count).map(event).collect(),
+        newest: 0,
+        older: None,
+    }
 }
 
 fn idle_percent() -> f64 {

@@ -17,14 +17,16 @@ const SHORT_MEMORY: &str =
     "[history]\nmax_kib = 512\n[audit]\nmax_age = '2m'\n[events]\nmax_age = '3m'\n";
 
 fn main() {
-    let minutes: u64 =
-        std::env::args().nth(1).map_or(20, |minutes| minutes.parse().expect("a number of minutes"));
+    let minutes: u64 = std::env::args()
+        .nth(1)
+        .map_or(20, |minutes| minutes.parse().expect("a number of minutes"));
     enter_sandbox(Privilege::Native);
     let _state = Fleet::keep_on_disk();
     let mut fleet = Fleet::with(None, SHORT_MEMORY);
     let senior = fleet.senior("senior", "X");
-    let mut agents: Vec<Agent> =
-        (0..HOSTS).map(|at| fleet.firewall(&format!("fw{at}"), "X")).collect();
+    let mut agents: Vec<Agent> = (0..HOSTS)
+        .map(|at| fleet.firewall(&format!("fw{at}"), "X"))
+        .collect();
     senior.deploy(&configuration(0));
 
     let (start, length) = (Instant::now(), Duration::from_secs(60 * minutes));
@@ -70,14 +72,20 @@ fn main() {
         agents.iter().all(|agent| agent.rules().contains(&rules)),
         "a host does not run the last revision"
     );
-    eventually("every dropped packet is reported, once", || reported.catch_up(&senior) == packets);
+    eventually("every dropped packet is reported, once", || {
+        reported.catch_up(&senior) == packets
+    });
     println!(
         "{round} deployments, {commits} committed; all {packets} dropped packets reported once; all hosts on the last revision"
     );
-    for (name, (before, after)) in
-        ["SMC, KiB", "SMC, descriptors", "largest agent, KiB", "agent, most descriptors"]
-            .iter()
-            .zip(halfway.unwrap_or(end).into_iter().zip(end))
+    for (name, (before, after)) in [
+        "SMC, KiB",
+        "SMC, descriptors",
+        "largest agent, KiB",
+        "agent, most descriptors",
+    ]
+    .iter()
+    .zip(halfway.unwrap_or(end).into_iter().zip(end))
     {
         println!("{name}: {before} halfway, {after} at the end");
     }
@@ -120,7 +128,11 @@ fn usage(fleet: &Fleet, agents: &[Agent], admin: &Admin) -> [u64; 4] {
     sleep(Duration::from_secs(2));
     let smc = fleet.smc.daemon.as_ref().expect("the SMC runs");
     let most = |figure: fn(&Daemon) -> u64| {
-        agents[..SURVIVORS].iter().map(|agent| figure(agent.process())).max().unwrap_or(0)
+        agents[..SURVIVORS]
+            .iter()
+            .map(|agent| figure(agent.process()))
+            .max()
+            .unwrap_or(0)
     };
     [
         smc.memory("VmRSS"),

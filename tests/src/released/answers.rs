@@ -12,7 +12,10 @@ pub fn parse(command: &str, ran: Ran) -> Value {
     }
 
     let lines = ran.ok();
-    lines.lines().map(|line| serde_json::from_str::<Value>(line).expect("an event")).collect()
+    lines
+        .lines()
+        .map(|line| serde_json::from_str::<Value>(line).expect("an event"))
+        .collect()
 }
 
 /// Asserts that `current` has every value of `released`. Objects may have gained fields.
@@ -27,7 +30,13 @@ pub fn assert_kept(what: &str, released: &Value, current: &Value) {
 #[track_caller]
 pub fn assert_log_kept(what: &str, released: &Value, current: &Value) {
     let length = released.as_array().expect("a released list").len();
-    let oldest = current.as_array().expect("a list").iter().take(length).cloned().collect();
+    let oldest = current
+        .as_array()
+        .expect("a list")
+        .iter()
+        .take(length)
+        .cloned()
+        .collect();
 
     assert_kept(what, released, &oldest);
 }
@@ -36,10 +45,12 @@ pub fn assert_log_kept(what: &str, released: &Value, current: &Value) {
 fn difference(path: &str, released: &Value, current: &Value) -> Option<String> {
     match (released, current) {
         (Value::Object(released), Value::Object(current)) => {
-            released.iter().find_map(|(field, value)| match current.get(field) {
-                Some(now) => difference(&format!("{path}.{field}"), value, now),
-                None => Some(format!("{path}.{field} is gone")),
-            })
+            released
+                .iter()
+                .find_map(|(field, value)| match current.get(field) {
+                    Some(now) => difference(&format!("{path}.{field}"), value, now),
+                    None => Some(format!("{path}.{field} is gone")),
+                })
         }
         (Value::Array(released), Value::Array(current)) if released.len() == current.len() => {
             let mut pairs = released.iter().zip(current).enumerate();
@@ -61,8 +72,14 @@ mod tests {
         let released = json!([{"id": 1, "reason": null}]);
         let compare = |current| difference("bans", &released, &current);
 
-        assert_eq!(compare(json!([{"id": 1, "reason": null, "new": true}])), None);
-        assert_eq!(compare(json!([{"id": 1}])).unwrap(), "bans[0].reason is gone");
+        assert_eq!(
+            compare(json!([{"id": 1, "reason": null, "new": true}])),
+            None
+        );
+        assert_eq!(
+            compare(json!([{"id": 1}])).unwrap(),
+            "bans[0].reason is gone"
+        );
         assert!(compare(json!([{"id": "1", "reason": null}])).is_some());
         assert!(compare(json!([])).is_some());
     }

@@ -67,7 +67,13 @@ fn save_entry(name: &str, fixtures: &Path, index: &mut String) {
 fn children(folder: &Path) -> Vec<String> {
     let entries = fs::read_dir(folder).expect("list a folder");
     let mut names: Vec<String> = entries
-        .map(|entry| entry.expect("read a folder").file_name().to_string_lossy().into_owned())
+        .map(|entry| {
+            entry
+                .expect("read a folder")
+                .file_name()
+                .to_string_lossy()
+                .into_owned()
+        })
         .collect();
 
     names.sort();

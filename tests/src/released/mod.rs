@@ -15,7 +15,10 @@ const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/released/
 pub fn use_released(names: &[&str]) {
     for name in names {
         let path = Path::new(PROGRAMS).join(name);
-        assert!(path.is_file(), "the released {name} is not built; run `make released-programs`");
+        assert!(
+            path.is_file(),
+            "the released {name} is not built; run `make released-programs`"
+        );
 
         substitute(name, Some(path));
     }

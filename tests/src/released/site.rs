@@ -85,7 +85,14 @@ target  = "{port}"
     admin.write("lists/scanners.txt", SCANNERS);
     let folder = admin.write("web1.toml", &rules);
 
-    admin.cli(&["push", &folder, "--message", &format!("Serve on port {port}")]).ok();
+    admin
+        .cli(&[
+            "push",
+            &folder,
+            "--message",
+            &format!("Serve on port {port}"),
+        ])
+        .ok();
 }
 
 /// Pushes those rules and deploys them.
@@ -104,8 +111,14 @@ pub fn deploy(admin: &Admin, port: u16) {
 /// Makes the bans that [`Visitors`] describes.
 #[track_caller]
 pub fn ban(admin: &Admin) {
-    admin.cli(&["ban", "10.7.2.3", "--reason", "guesses passwords", "--yes"]).ok();
-    admin.cli(&["ban", "10.7.2.4", "--for", "25y", "--reason", "scans", "--yes"]).ok();
+    admin
+        .cli(&["ban", "10.7.2.3", "--reason", "guesses passwords", "--yes"])
+        .ok();
+    admin
+        .cli(&[
+            "ban", "10.7.2.4", "--for", "25y", "--reason", "scans", "--yes",
+        ])
+        .ok();
     admin.cli(&["ban", "10.7.2.5", "--yes"]).ok();
     admin.cli(&["unban", "10.7.2.5", "--yes"]).ok();
 }
@@ -151,9 +164,18 @@ impl Visitors {
         let Host { v4, v6, .. } = web1.host;
 
         assert!(self.office.reaches(v4, port), "the web port is closed");
-        assert!(self.office.reaches(v6, port), "the web port is closed to IPv6");
-        assert!(self.office.reaches(v4, REDIRECTED_PORT), "NAT does not redirect");
-        assert!(self.office.reaches(v4, SSH_PORT), "the group's rule does not accept");
+        assert!(
+            self.office.reaches(v6, port),
+            "the web port is closed to IPv6"
+        );
+        assert!(
+            self.office.reaches(v4, REDIRECTED_PORT),
+            "NAT does not redirect"
+        );
+        assert!(
+            self.office.reaches(v4, SSH_PORT),
+            "the group's rule does not accept"
+        );
         assert!(self.unbanned.reaches(v4, port), "a lifted ban is in force");
 
         let mut refused = vec![
@@ -174,7 +196,10 @@ impl Visitors {
             for (visitor, address, port) in refused {
                 scope.spawn(move || {
                     let name = visitor.netns.name();
-                    assert!(!visitor.reaches(address, port), "{name} reaches {address} on {port}");
+                    assert!(
+                        !visitor.reaches(address, port),
+                        "{name} reaches {address} on {port}"
+                    );
                 });
             }
         });

@@ -13,7 +13,10 @@ pub(crate) fn the_rules_are_restored_offline(stored: Stored) {
     let Stored { fleet, web1, .. } = &stored;
     let visitors = Visitors::join(fleet);
     site::serve(web1);
-    assert!(visitors.banned.reaches(web1.host.v4, FIRST_PORT), "the host starts with no rules");
+    assert!(
+        visitors.banned.reaches(web1.host.v4, FIRST_PORT),
+        "the host starts with no rules"
+    );
 
     assert_eq!(web1.cli(&["restore", "--json"]).json()["restored"], true);
 
@@ -22,25 +25,37 @@ pub(crate) fn the_rules_are_restored_offline(stored: Stored) {
 
 pub(crate) fn the_agent_reconnects_and_delivers_its_spool(mut stored: Stored) {
     let spooled = |event: &Value| {
-        SPOOLED_PORTS.iter().any(|port| event["service"] == format!("udp/{port}").as_str())
+        SPOOLED_PORTS
+            .iter()
+            .any(|port| event["service"] == format!("udp/{port}").as_str())
     };
 
     stored.fleet.smc.start();
-    assert!(!stored.ada.events(&[]).iter().any(spooled), "the SMC starts without these events");
+    assert!(
+        !stored.ada.events(&[]).iter().any(spooled),
+        "the SMC starts without these events"
+    );
 
     let visitors = boot(&mut stored);
     let Stored { web1, ada, .. } = &stored;
 
     for port in SPOOLED_PORTS {
-        let event =
-            ada.await_event(&[], |event| event["service"] == format!("udp/{port}").as_str());
+        let event = ada.await_event(&[], |event| {
+            event["service"] == format!("udp/{port}").as_str()
+        });
         let dropped = json!({"source": "web1", "from": "10.7.2.1", "verdict": "drop", "count": 1});
         assert_kept("event", &dropped, &event);
     }
-    assert_eq!(ada.events(&[]).into_iter().filter(spooled).count(), SPOOLED_PORTS.len());
+    assert_eq!(
+        ada.events(&[]).into_iter().filter(spooled).count(),
+        SPOOLED_PORTS.len()
+    );
 
     assert_eq!(ada.cli(&["plan", "--json"]).json()["moves"], json!([]));
-    assert_eq!(ada.cli(&["deploy", "--yes", "--json"]).json()["state"], "unchanged");
+    assert_eq!(
+        ada.cli(&["deploy", "--yes", "--json"]).json()["state"],
+        "unchanged"
+    );
     visitors.assert_verdicts(web1, SECOND_PORT);
     assert_no_errors(ada);
 }

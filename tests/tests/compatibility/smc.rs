@@ -22,12 +22,20 @@ pub(crate) fn the_database_holds_everything(mut stored: Stored) {
 }
 
 pub(crate) fn the_backup_restores_everything(stored: Stored) {
-    let Stored { mut fleet, mut web1, ada, .. } = stored;
+    let Stored {
+        mut fleet,
+        mut web1,
+        ada,
+        ..
+    } = stored;
 
     fleet.smc.directory = Fleet::path("restored");
     fleet.smc.cli(&["restore", &lab_path("smc.bak")]).ok();
     for file in ["ca.pem", "smc.toml"] {
-        assert_eq!(read(&format!("restored/{file}")), read(&format!("smc/{file}")));
+        assert_eq!(
+            read(&format!("restored/{file}")),
+            read(&format!("smc/{file}"))
+        );
     }
 
     fleet.smc.start();
@@ -38,7 +46,9 @@ pub(crate) fn the_backup_restores_everything(stored: Stored) {
 }
 
 pub(crate) fn a_waiting_deployment_can_be_approved(stored: Stored) {
-    let Stored { mut fleet, mut db1, .. } = stored;
+    let Stored {
+        mut fleet, mut db1, ..
+    } = stored;
     db1.host.serve(5432);
     db1.host.serve(5433);
 
@@ -101,7 +111,11 @@ fn assert_answers_kept() {
 /// A later release may count more built-in steps.
 fn assert_hits_kept(what: &str, released: &Value, current: &Value) {
     for hits in released.as_array().unwrap() {
-        let same_rule = current.as_array().unwrap().iter().find(|now| now["rule"] == hits["rule"]);
+        let same_rule = current
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|now| now["rule"] == hits["rule"]);
         assert_kept(what, hits, same_rule.unwrap_or(&Value::Null));
     }
 }
@@ -120,10 +134,18 @@ fn assert_inventory_kept() {
         },
         {"id": "web2", "organisation": "X", "state": "not_enrolled"},
     ]);
-    assert_kept("firewalls", &of_x, &Admin::new("ada").cli(&["firewalls", "--json"]).json());
+    assert_kept(
+        "firewalls",
+        &of_x,
+        &Admin::new("ada").cli(&["firewalls", "--json"]).json(),
+    );
 
     let of_y = json!([{"id": "db1", "organisation": "Y", "revision": 1, "pushed_revision": 2}]);
-    assert_kept("firewalls", &of_y, &Admin::new("bob").cli(&["firewalls", "--json"]).json());
+    assert_kept(
+        "firewalls",
+        &of_y,
+        &Admin::new("bob").cli(&["firewalls", "--json"]).json(),
+    );
 }
 
 /// `pull` gives the files that were pushed, and pushing them again changes nothing.
@@ -137,32 +159,57 @@ fn assert_configuration_kept() {
         run(Command::new("diff").args(["-r", &pushed, &pulled]), "").ok();
 
         let unchanged = json!({"revision": 2, "changed": [], "removed": [], "affected": []});
-        assert_kept("push", &unchanged, &admin.cli(&["push", &pushed, "--json"]).json());
+        assert_kept(
+            "push",
+            &unchanged,
+            &admin.cli(&["push", &pushed, "--json"]).json(),
+        );
     }
 }
 
 fn assert_users_kept(smc: &Smc) {
     log_in(smc, "ada");
     log_in(smc, "bob");
-    assert_eq!(Admin::new("jun").log_in(smc, "a wrong password").status, DENIED);
-    assert_eq!(Admin::new("dan").log_in(smc, PASSWORD).status, DENIED, "dan is disabled");
+    assert_eq!(
+        Admin::new("jun").log_in(smc, "a wrong password").status,
+        DENIED
+    );
+    assert_eq!(
+        Admin::new("dan").log_in(smc, PASSWORD).status,
+        DENIED,
+        "dan is disabled"
+    );
 
     let job = Admin::new("ci");
     let token = lab_path("ci.token");
-    job.cli(&["login", &smc.address, "--ca", &smc.ca(), "--token-file", &token]).ok();
+    job.cli(&[
+        "login",
+        &smc.address,
+        "--ca",
+        &smc.ca(),
+        "--token-file",
+        &token,
+    ])
+    .ok();
     assert_eq!(job.firewall("web1")["organisation"], "X");
 }
 
 /// The default policy would give the opposite answer to each of these.
 fn assert_policy_kept(smc: &Smc) {
     let edited = log_in(smc, "jun").cli(&["pull", &lab_path("pulled-jun")]);
-    assert_eq!(edited.status, DENIED, "the edit of configurationRule is lost: {edited:?}");
+    assert_eq!(
+        edited.status, DENIED,
+        "the edit of configurationRule is lost: {edited:?}"
+    );
 
     let added = log_in(smc, "vic").cli(&["firewalls"]);
     assert_eq!(added.status, 0, "viewerRule is lost: {added:?}");
 
     let removed = log_in(smc, "aud").cli(&["audit"]);
-    assert_eq!(removed.status, DENIED, "auditorRequestRule is back: {removed:?}");
+    assert_eq!(
+        removed.status, DENIED,
+        "auditorRequestRule is back: {removed:?}"
+    );
 }
 
 #[track_caller]

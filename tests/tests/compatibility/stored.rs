@@ -25,6 +25,11 @@ impl Stored {
 
         let web1 = fleet.host("web1");
         let db1 = fleet.host("db1");
-        Self { fleet, web1, db1, ada: Admin::new("ada") }
+        Self {
+            fleet,
+            web1,
+            db1,
+            ada: Admin::new("ada"),
+        }
     }
 }

@@ -17,29 +17,51 @@ const ACK: u8 = 0x10;
 fn send_segments(from: &Host, to: IpAddr, flags: u8, ports: impl IntoIterator<Item = u16>) {
     let raw = || Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::TCP));
     let socket = from.netns.enter(raw).unwrap();
-    let (IpAddr::V4(source), IpAddr::V4(target)) = (from.v4, to) else { panic!("IPv4 only") };
+    let (IpAddr::V4(source), IpAddr::V4(target)) = (from.v4, to) else {
+        panic!("IPv4 only")
+    };
 
     for port in ports {
-        let mut segment = [5432, port, 0, 1, 0, 1, 0x5000 | u16::from(flags), 1024, 0, 0];
+        let mut segment = [
+            5432,
+            port,
+            0,
+            1,
+            0,
+            1,
+            0x5000 | u16::from(flags),
+            1024,
+            0,
+            0,
+        ];
         let addresses = [source, target]
             .map(|address| address.to_bits())
             .map(|bits| (bits >> 16) + (bits & 0xffff));
-        let mut sum: u32 =
-            segment.iter().map(|&word| u32::from(word)).chain(addresses).sum::<u32>() + 6 + 20;
+        let mut sum: u32 = segment
+            .iter()
+            .map(|&word| u32::from(word))
+            .chain(addresses)
+            .sum::<u32>()
+            + 6
+            + 20;
         while sum > 0xffff {
             sum = (sum >> 16) + (sum & 0xffff);
         }
         segment[8] = !(sum as u16);
 
         let bytes: Vec<u8> = segment.iter().flat_map(|word| word.to_be_bytes()).collect();
-        socket.send_to(&bytes, &SocketAddr::new(to, 0).into()).unwrap();
+        socket
+            .send_to(&bytes, &SocketAddr::new(to, 0).into())
+            .unwrap();
     }
 }
 
 fn sources(admin: &Admin, kind: &str) -> Vec<String> {
     let events = admin.events(&["--kind", kind]);
-    let mut sources: Vec<String> =
-        events.iter().map(|event| event["from"].as_str().unwrap().to_owned()).collect();
+    let mut sources: Vec<String> = events
+        .iter()
+        .map(|event| event["from"].as_str().unwrap().to_owned())
+        .collect();
     sources.sort();
     sources.dedup();
 
@@ -51,7 +73,10 @@ fn keep_alives_and_late_replies_are_no_scan() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let hosts = ["A", "B"].map(|id| fleet.firewall(id, "X"));
-        let (senior, server) = (fleet.senior("senior", "X"), fleet.network.host("db", 0x0205));
+        let (senior, server) = (
+            fleet.senior("senior", "X"),
+            fleet.network.host("db", 0x0205),
+        );
         senior.cli(&["defence", "--auto-ban", "1h"]).ok();
         senior.deploy("[group.all]\napplies_to = {}");
 
@@ -62,13 +87,17 @@ fn keep_alives_and_late_replies_are_no_scan() {
             for port in (3000..3020).chain(40_000..40_020) {
                 resolver.send_to(b"late", (agent.host.v4, port)).unwrap();
             }
-            senior.await_event(&["--firewall", &agent.id], |event| event["service"] == "udp/40019");
+            senior.await_event(&["--firewall", &agent.id], |event| {
+                event["service"] == "udp/40019"
+            });
         }
         for agent in &hosts {
             send_segments(&fleet.client, agent.host.v4, SYN, 2000..2020);
         }
 
-        eventually("the scanner is banned", || senior.cli(&["bans"]).ok().contains("10.7.2.1"));
+        eventually("the scanner is banned", || {
+            senior.cli(&["bans"]).ok().contains("10.7.2.1")
+        });
         assert_eq!(sources(&senior, "alert"), ["10.7.2.1"]);
         assert_eq!(sources(&senior, "packet"), ["10.7.2.1", "10.7.2.5"]);
     });
@@ -102,7 +131,15 @@ fn suricatas_notes_and_alerts_about_replies_ban_nobody() {
         senior.await_event(&["--kind", "correlated"], |_| true);
         assert_eq!(sources(&senior, "alert").len(), 3);
         assert_eq!(sources(&senior, "correlated"), ["203.0.113.3"]);
-        assert_eq!(senior.cli(&["bans", "--json"]).json().as_array().unwrap().len(), 1);
+        assert_eq!(
+            senior
+                .cli(&["bans", "--json"])
+                .json()
+                .as_array()
+                .unwrap()
+                .len(),
+            1
+        );
     });
 }
 
@@ -125,7 +162,10 @@ fn every_drop_is_an_event_or_is_counted_in_one() {
         let allowed = 100 + 10 * (started.elapsed() + Duration::from_secs(1)).as_secs();
         let count = |kind| -> u64 {
             let events = senior.events(&["--rule", "no-7", "--kind", kind]);
-            events.iter().map(|event| event["count"].as_u64().unwrap()).sum()
+            events
+                .iter()
+                .map(|event| event["count"].as_u64().unwrap())
+                .sum()
         };
         eventually("all are accounted for", || count("packet,skipped") == 2000);
         assert!((100..=allowed).contains(&count("packet")));
@@ -136,7 +176,9 @@ fn every_drop_is_an_event_or_is_counted_in_one() {
             (1000..1300).map(quiet).collect::<String>()
         ));
         fleet.client.probe(a.host.v4, [1234]);
-        senior.await_event(&["--rule", "dropping rules"], |event| event["service"] == "udp/1234");
+        senior.await_event(&["--rule", "dropping rules"], |event| {
+            event["service"] == "udp/1234"
+        });
         eventually("its rule has the hit", || {
             let hits = senior.cli(&["hits", "--json"]).json();
             hits.as_array()

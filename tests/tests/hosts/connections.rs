@@ -19,7 +19,13 @@ fn tally(admin: &Admin, commits: usize) -> String {
         events.len() >= commits
     });
 
-    events[commits - 1]["message"].as_str().unwrap().split_once("; ").unwrap().1.to_owned()
+    events[commits - 1]["message"]
+        .as_str()
+        .unwrap()
+        .split_once("; ")
+        .unwrap()
+        .1
+        .to_owned()
 }
 
 /// A flow that `client` has opened to `server`, as both sockets.
@@ -92,9 +98,15 @@ fn outbound_connections_that_are_older_than_the_rules_go_on() {
             let (asking, answering) = stream(&agent.host, &fleet.client, port);
 
             senior.deploy(&format!("[firewall.{id}]\nmode = \"{first_mode}\""));
-            assert!(carries(&broker, &subscriber) && delivers(&answering, &asking), "{id}");
+            assert!(
+                carries(&broker, &subscriber) && delivers(&answering, &asking),
+                "{id}"
+            );
             senior.deploy(&accepting(id, &["tcp/80"]));
-            assert!(carries(&broker, &subscriber) && carries(&subscriber, &broker), "{id}");
+            assert!(
+                carries(&broker, &subscriber) && carries(&subscriber, &broker),
+                "{id}"
+            );
         }
     });
 }
@@ -105,7 +117,9 @@ fn a_connection_that_another_table_picked_up_backwards_is_judged_by_its_socket()
         let (fleet, a, senior) = one_host();
         let (outbound, broker) = open(&a.host, &fleet.client, 5672);
         let (client, inbound) = open(&fleet.client, &a.host, 81);
-        a.host.netns.nft("table inet other { chain on { ct state new; }; }");
+        a.host
+            .netns
+            .nft("table inet other { chain on { ct state new; }; }");
         assert!(carries(&broker, &outbound) && carries(&inbound, &client));
 
         senior.deploy(&accepting("A", &["tcp/80"]));
@@ -126,13 +140,19 @@ fn other_programs_marks_neither_end_nor_revive_a_connection() {
         let by_mark = accepting("A", &["tcp/82"]) + "mark = \"0xffffffff\"\n";
         marking("meta mark set 0xffffffff ct mark set meta mark");
         senior.deploy(&(accepting("A", &["tcp/80"]) + &by_mark));
-        let (ending, marked) = (open(&fleet.client, &a.host, 80), open(&fleet.client, &a.host, 82));
+        let (ending, marked) = (
+            open(&fleet.client, &a.host, 80),
+            open(&fleet.client, &a.host, 82),
+        );
         assert!(carries(&ending.0, &ending.1));
 
         senior.deploy(&by_mark);
         marking("ct mark set meta mark");
         assert!(!carries(&ending.0, &ending.1) && !carries(&ending.1, &ending.0));
-        assert!(carries(&marked.0, &marked.1), "no trace knows what mark it came with");
+        assert!(
+            carries(&marked.0, &marked.1),
+            "no trace knows what mark it came with"
+        );
         senior.await_event(&["--rule", "ended"], |event| event["verdict"] == "drop");
     });
 }
@@ -151,11 +171,15 @@ fn connections_end_with_the_rule_that_expires() {
         senior.cli(&["deploy", "--yes", "--keep-connections"]).ok();
         assert!(carries(&early.0, &early.1));
 
-        senior.await_event(&[], |event| event["message"] == "a rule expired; connections ended: 1");
+        senior.await_event(&[], |event| {
+            event["message"] == "a rule expired; connections ended: 1"
+        });
         assert!(!carries(&early.1, &early.0) && carries(&late.0, &late.1));
 
         a.kill();
-        eventually("the second expires", || !fleet.client.reaches(a.host.v4, 82));
+        eventually("the second expires", || {
+            !fleet.client.reaches(a.host.v4, 82)
+        });
         fleet.bring_online(&mut a);
         eventually("the agent catches up on it", || !carries(&late.1, &late.0));
         assert!(carries(&kept.0, &kept.1));
@@ -190,8 +214,12 @@ fn a_ban_holds_by_the_smcs_clock_whatever_is_done_to_the_hosts() {
             a.kill();
             a.host.netns.nft("flush ruleset");
             let mut agent = a.command(&["run"]);
-            agent.env("LD_PRELOAD", libfaketime()).env("FAKETIME_TIMESTAMP_FILE", &clock);
-            agent.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+            agent
+                .env("LD_PRELOAD", libfaketime())
+                .env("FAKETIME_TIMESTAMP_FILE", &clock);
+            agent
+                .env("FAKETIME_NO_CACHE", "1")
+                .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
             a.daemon = Some(Daemon::start(&mut agent, a.directory.with_extension("log")));
             fleet.await_online(a);
         };
@@ -208,13 +236,17 @@ fn a_ban_holds_by_the_smcs_clock_whatever_is_done_to_the_hosts() {
                 "",
             )
             .json();
-            listing["nftables"][1]["set"]["elem"][0]["elem"]["expires"].as_u64().unwrap_or(0)
+            listing["nftables"][1]["set"]["elem"][0]["elem"]["expires"]
+                .as_u64()
+                .unwrap_or(0)
         };
         let is_half_an_hour = |a: &Agent| (1500..=1805).contains(&seconds_left(a));
 
         // It comes while the clock is behind, which is then set right.
         boot(&mut a);
-        senior.cli(&["ban", "10.7.2.1", "--for", "30m", "--yes"]).ok();
+        senior
+            .cli(&["ban", "10.7.2.1", "--for", "30m", "--yes"])
+            .ok();
         fs::write(&clock, "+0").unwrap();
         senior.deploy(&accepting("A", &["tcp/80", "tcp/81"]));
         assert!(is_half_an_hour(&a));
@@ -246,16 +278,22 @@ fn recent_lists_outlast_repairs_and_restarts() {
         assert!(is_caught());
 
         // More changes to another table than the agent has room for while it is held up.
-        a.host.netns.nft("table ip other { set blocked { type ipv4_addr; }; }");
+        a.host
+            .netns
+            .nft("table ip other { set blocked { type ipv4_addr; }; }");
         a.process().signal(Signal::SIGSTOP);
         for third in 0..40 {
             let addresses = (0..4000).map(|n| format!("100.{third}.{}.{}", n / 250, n % 250));
             let addresses = addresses.collect::<Vec<_>>().join(",");
-            a.host.netns.nft(&format!("add element ip other blocked {{ {addresses} }}"));
+            a.host
+                .netns
+                .nft(&format!("add element ip other blocked {{ {addresses} }}"));
         }
         a.process().signal(Signal::SIGCONT);
         senior.await_event(&["--kind", "drift"], |event| {
-            event["message"].to_string().contains("faster than the agent could follow")
+            event["message"]
+                .to_string()
+                .contains("faster than the agent could follow")
         });
         assert!(is_caught());
 
@@ -270,8 +308,12 @@ fn closed_connections_are_not_counted_as_ended() {
         let (fleet, a, senior) = one_host();
         senior.deploy(&accepting("A", &["tcp/80"]));
         let listener = a.host.listen(80);
-        let connect =
-            |_| (fleet.client.connect(a.host.v4, 80).unwrap(), listener.accept().unwrap().0);
+        let connect = |_| {
+            (
+                fleet.client.connect(a.host.v4, 80).unwrap(),
+                listener.accept().unwrap().0,
+            )
+        };
         let mut all: Vec<(TcpStream, TcpStream)> = (0..5).map(connect).collect();
         all.truncate(2);
 

@@ -30,7 +30,10 @@ fn docker_host() -> (Fleet, Agent, Admin, Host) {
     let container = network(&a, "docker0", 17);
     container.serve(80);
     fleet.client.serve(443);
-    succeed(&mut a.host.netns.command("iptables-nft-restore"), DOCKERS_RULES);
+    succeed(
+        &mut a.host.netns.command("iptables-nft-restore"),
+        DOCKERS_RULES,
+    );
     await_facts(&senior, "A", |facts| facts["published"][0].is_object());
 
     (fleet, a, senior, container)
@@ -39,12 +42,16 @@ fn docker_host() -> (Fleet, Agent, Admin, Host) {
 /// A bridge for 172.NUMBER.0.0/16, with one guest.
 fn network(agent: &Agent, bridge: &str, number: u8) -> Host {
     let own = format!("172.{number}.0.1");
-    agent
-        .host
-        .netns
-        .ip(&format!("link add {bridge} up type bridge\naddress add {own}/16 dev {bridge}"));
+    agent.host.netns.ip(&format!(
+        "link add {bridge} up type bridge\naddress add {own}/16 dev {bridge}"
+    ));
 
-    agent.host.guest(&format!("guest{number}"), bridge, &format!("172.{number}.0.2/16"), &own)
+    agent.host.guest(
+        &format!("guest{number}"),
+        bridge,
+        &format!("172.{number}.0.2/16"),
+        &own,
+    )
 }
 
 fn containers(value: &str) -> String {
@@ -55,23 +62,40 @@ fn containers(value: &str) -> String {
 fn the_plan_names_what_it_closes_until_containers_opens_it() {
     sandboxed(|| {
         let (_fleet, a, senior, _container) = docker_host();
-        let resolver = a.host.netns.enter(|| std::net::UdpSocket::bind("172.17.0.1:53")).unwrap();
-        await_facts(&senior, "A", |facts| facts["listening"][0]["service"] == "udp/53");
+        let resolver = a
+            .host
+            .netns
+            .enter(|| std::net::UdpSocket::bind("172.17.0.1:53"))
+            .unwrap();
+        await_facts(&senior, "A", |facts| {
+            facts["listening"][0]["service"] == "udp/53"
+        });
 
         let all = warnings(&senior, &accepting("A", &["tcp/8080"]));
-        let [port, outbound, dns] = &all[..] else { panic!("{all:?}") };
+        let [port, outbound, dns] = &all[..] else {
+            panic!("{all:?}")
+        };
         assert!(
             port.contains("published port tcp/8080 (to 172.17.0.2:80 on docker0) would be closed")
         );
         assert!(outbound.contains("containers on docker0 would be cut off"));
         assert!(dns.contains("containers on docker0 would lose their DNS"));
 
-        assert_eq!(warnings(&senior, &containers("{ outbound = true }")), [port.as_str()]);
         assert_eq!(
-            warnings(&senior, &containers("{ outbound = true, published = \"office\" }")),
+            warnings(&senior, &containers("{ outbound = true }")),
+            [port.as_str()]
+        );
+        assert_eq!(
+            warnings(
+                &senior,
+                &containers("{ outbound = true, published = \"office\" }")
+            ),
             [""; 0]
         );
-        assert_eq!(senior.firewall("A")["other_firewalls"], serde_json::json!([]));
+        assert_eq!(
+            senior.firewall("A")["other_firewalls"],
+            serde_json::json!([])
+        );
         assert!(!a.cli(&["status"]).ok().contains("trouble"));
         drop(resolver);
     });
@@ -93,19 +117,32 @@ fn a_rule_that_forwards_for_a_few_does_not_count_as_opening_a_published_port() {
         };
 
         let all = with_rule("from = \"office\"");
-        let [warning] = &all[..] else { panic!("{all:?}") };
-        assert!(warning.contains("would be closed, but for what `few` accepts"), "{warning}");
-        assert_eq!(with_rule("from = \"office\"\noriginal_port = 8080"), [""; 0]);
+        let [warning] = &all[..] else {
+            panic!("{all:?}")
+        };
+        assert!(
+            warning.contains("would be closed, but for what `few` accepts"),
+            "{warning}"
+        );
+        assert_eq!(
+            with_rule("from = \"office\"\noriginal_port = 8080"),
+            [""; 0]
+        );
         assert_eq!(with_rule("from = \"any\""), [""; 0]);
 
         let all = with_rule("original_port = 8080\nexpires = 2100-01-01");
-        let [warning] = &all[..] else { panic!("{all:?}") };
+        let [warning] = &all[..] else {
+            panic!("{all:?}")
+        };
         assert!(warning.starts_with("once a rule expires at 2100-01-01T00:00:00Z, the published"));
 
         let [warning] = &warnings(&senior, &containers("{ published = \"any\" }"))[..] else {
             panic!("one warning")
         };
-        assert!(warning.ends_with("`outbound = true` in `containers` lets them out"), "{warning}");
+        assert!(
+            warning.ends_with("`outbound = true` in `containers` lets them out"),
+            "{warning}"
+        );
     });
 }
 
@@ -117,7 +154,10 @@ fn trace_agrees_with_the_kernel_about_a_published_port() {
         a.host.serve(53);
 
         for (value, expected) in [
-            ("{ outbound = true, published = [\"office\"] }", [true, false, true]),
+            (
+                "{ outbound = true, published = [\"office\"] }",
+                [true, false, true],
+            ),
             ("{ published = \"any\" }", [true, true, false]),
             ("\"any\"", [true, true, true]),
             ("{}\ndefault.forward = \"accept\"", [false, false, false]),

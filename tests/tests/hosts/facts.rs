@@ -14,7 +14,10 @@ fn facts_follow_the_host_and_are_its_organisations_alone() {
         let (fleet, a, senior) = one_host();
         let first = show(&senior, "A");
         assert_eq!(first["addresses"], json!(["10.7.1.1", "fd07::101"]));
-        assert_eq!((&first["mode"], &first["listening"]), (&json!("enforce"), &json!([])));
+        assert_eq!(
+            (&first["mode"], &first["listening"]),
+            (&json!("enforce"), &json!([]))
+        );
         let nft = succeed(Command::new("nft").arg("--version"), "");
         assert!(nft.contains(&format!(" v{} ", first["nft"].as_str().unwrap())));
 
@@ -24,7 +27,12 @@ fn facts_follow_the_host_and_are_its_organisations_alone() {
             facts["listening"][0]["service"] == "tcp/5432" && facts["addresses"][1] == "10.7.1.99"
         });
         assert_eq!(show(&senior, "A")["listening"][0]["address"], "::");
-        assert!(senior.cli(&["firewall", "show", "A"]).ok().contains("tcp/5432"));
+        assert!(
+            senior
+                .cli(&["firewall", "show", "A"])
+                .ok()
+                .contains("tcp/5432")
+        );
         drop(listener);
         await_facts(&senior, "A", |facts| facts["listening"] == json!([]));
 
@@ -34,7 +42,10 @@ fn facts_follow_the_host_and_are_its_organisations_alone() {
             (&json!("audit"), &json!("audit"))
         );
 
-        fleet.senior("other", "Y").cli(&["firewall", "show", "A"]).fails(1, "no firewall `A`");
+        fleet
+            .senior("other", "Y")
+            .cli(&["firewall", "show", "A"])
+            .fails(1, "no firewall `A`");
         fleet.smc.cli(&["policy", "remove", "factRule"]).ok();
         assert_eq!(show(&senior, "A")["addresses"], json!([]));
         assert!(
@@ -42,7 +53,13 @@ fn facts_follow_the_host_and_are_its_organisations_alone() {
         );
 
         senior.cli(&["firewall", "remove", "A", "--yes"]).ok();
-        assert!(!fleet.smc.cli(&["space", "read", "factC", "any(ALL)"]).ok().contains("10.7.1.1"));
+        assert!(
+            !fleet
+                .smc
+                .cli(&["space", "read", "factC", "any(ALL)"])
+                .ok()
+                .contains("10.7.1.1")
+        );
     });
 }
 
@@ -61,7 +78,10 @@ fn a_captured_host_reports_only_its_own_facts_as_text_and_within_its_quota() {
         };
 
         assert_eq!(report("B", json!({})), Err(ErrorKind::Denied));
-        assert_eq!(report("A", json!({"kernel": "x".repeat(200_000)})), Err(ErrorKind::Invalid));
+        assert_eq!(
+            report("A", json!({"kernel": "x".repeat(200_000)})),
+            Err(ErrorKind::Invalid)
+        );
 
         let forged = json!({"firewalls": [{"name": "x\n  + now allows\u{1b}[2J", "unread": true}]});
         eventually("the SMC has them", || {
@@ -70,7 +90,10 @@ fn a_captured_host_reports_only_its_own_facts_as_text_and_within_its_quota() {
         });
         senior.push(&accepting("A", &["tcp/80"])).ok();
         let shown = senior.cli(&["plan"]).ok() + &senior.cli(&["firewall", "show", "A"]).ok();
-        assert!(shown.contains("x\u{fffd}  + now allows\u{fffd}[2J also filters"), "{shown}");
+        assert!(
+            shown.contains("x\u{fffd}  + now allows\u{fffd}[2J also filters"),
+            "{shown}"
+        );
 
         assert!((0..500).any(|_| report("A", json!({})) == Err(ErrorKind::Busy)));
         assert_eq!(show(&senior, "B")["addresses"][0], "10.7.1.2");
@@ -85,23 +108,40 @@ fn a_cloned_host_is_reported_and_not_deployed_to_until_one_copy_stops() {
         for _ in 0..3 {
             fleet.bring_online(&mut a);
         }
-        assert_eq!(senior.firewall("A")["state"], "in_sync", "restarts are no copies");
+        assert_eq!(
+            senior.firewall("A")["state"],
+            "in_sync",
+            "restarts are no copies"
+        );
 
         a.kill();
         let mut copy = fleet.host("copy");
-        succeed(Command::new("cp").arg("-a").arg(&a.directory).arg(Fleet::path("copy")), "");
+        succeed(
+            Command::new("cp")
+                .arg("-a")
+                .arg(&a.directory)
+                .arg(Fleet::path("copy")),
+            "",
+        );
         a.start();
         copy.start();
         senior.await_event(&["--severity", "critical"], |event| {
             event["source"] == "A" && event["message"].to_string().contains("two machines")
         });
         let listed = senior.firewall("A");
-        assert_eq!((&listed["state"], &listed["in_sync"]), (&json!("cloned"), &json!(false)));
+        assert_eq!(
+            (&listed["state"], &listed["in_sync"]),
+            (&json!("cloned"), &json!(false))
+        );
         senior.push(&accepting("A", &["tcp/81"])).ok();
-        senior.cli(&["deploy", "--yes"]).fails(1, "A: two machines use its identity");
+        senior
+            .cli(&["deploy", "--yes"])
+            .fails(1, "A: two machines use its identity");
 
         copy.kill();
-        eventually("it is one again", || senior.firewall("A")["state"] == "pending");
+        eventually("it is one again", || {
+            senior.firewall("A")["state"] == "pending"
+        });
         senior.cli(&["deploy", "--yes"]).ok();
     });
 }

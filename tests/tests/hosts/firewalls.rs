@@ -53,7 +53,10 @@ fn a_tool_is_named_once_with_what_it_would_still_drop_until_it_is_off() {
         await_facts(&senior, "A", |facts| {
             facts["firewalls"][0]["refuses"][0]["always"][0] == "tcp/0-21"
         });
-        let ours = accepting("A", &["tcp/22", "tcp/80", "tcp/443", "tcp/5432", "tcp/8005-8012"]);
+        let ours = accepting(
+            "A",
+            &["tcp/22", "tcp/80", "tcp/443", "tcp/5432", "tcp/8005-8012"],
+        );
 
         assert_eq!(
             warnings(&senior, &ours),
@@ -62,7 +65,14 @@ fn a_tool_is_named_once_with_what_it_would_still_drop_until_it_is_off() {
                 "ufw would still drop tcp/5432, but for the peers and interfaces that it admits",
             ]
         );
-        assert_eq!(senior.cli(&["firewalls"]).ok().matches("also filtered by").count(), 1);
+        assert_eq!(
+            senior
+                .cli(&["firewalls"])
+                .ok()
+                .matches("also filtered by")
+                .count(),
+            1
+        );
         assert!(a.cli(&["status"]).ok().contains("stays dropped: ufw\n"));
 
         load(&a, DISABLED);

@@ -11,9 +11,18 @@ const MASQUERADES: &str = "[[firewall.gw.nat]]\nfrom = \"10.50.0.0/24\"\naction 
 /// X's gateway, with the host 10.50.0.2 behind it, to which the SMC has a route.
 fn branch(fleet: &mut Fleet) -> (Agent, Host) {
     let gateway = fleet.firewall("gw", "X");
-    gateway.host.netns.ip("link add lan0 up type bridge\naddress add 10.50.0.1/24 dev lan0");
-    fleet.smc.host.netns.ip(&format!("route add 10.50.0.0/24 via {}", gateway.host.v4));
-    let inside = gateway.host.guest("inside", "lan0", "10.50.0.2/24", "10.50.0.1");
+    gateway
+        .host
+        .netns
+        .ip("link add lan0 up type bridge\naddress add 10.50.0.1/24 dev lan0");
+    fleet
+        .smc
+        .host
+        .netns
+        .ip(&format!("route add 10.50.0.0/24 via {}", gateway.host.v4));
+    let inside = gateway
+        .host
+        .guest("inside", "lan0", "10.50.0.2/24", "10.50.0.1");
 
     (gateway, inside)
 }
@@ -21,7 +30,9 @@ fn branch(fleet: &mut Fleet) -> (Agent, Host) {
 fn enrol_behind(fleet: &mut Fleet, inside: Host, organisation: &str) -> Agent {
     let mut agent = fleet.host("web");
     agent.host = inside;
-    agent.enrol(&fleet.smc.join_token("web", organisation), &[]).ok();
+    agent
+        .enrol(&fleet.smc.join_token("web", organisation), &[])
+        .ok();
     fleet.bring_online(&mut agent);
 
     agent
@@ -47,17 +58,25 @@ fn rules_that_refuse_a_host_behind_it_abort_by_name_and_change_nothing() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let (gateway, inside) = branch(&mut fleet);
-        let (mut web, senior) =
-            (enrol_behind(&mut fleet, inside, "X"), fleet.senior("senior", "X"));
+        let (mut web, senior) = (
+            enrol_behind(&mut fleet, inside, "X"),
+            fleet.senior("senior", "X"),
+        );
 
         // No connection is tracked yet.
         senior.push(&accepting("gw", &["tcp/22"])).ok();
-        senior.cli(&["deploy", "--yes"]).fails(1, "cut web (10.50.0.2) off from the SMC");
+        senior
+            .cli(&["deploy", "--yes"])
+            .fails(1, "cut web (10.50.0.2) off from the SMC");
         assert_eq!(gateway.rules(), "");
 
         senior.deploy(&(FORWARDS.to_owned() + &accepting("web", &["tcp/80"])));
-        senior.push(&(accepting("gw", &["tcp/22"]) + &accepting("web", &["tcp/81"]))).ok();
-        senior.cli(&["deploy", "--yes", "--canary", "web"]).fails(1, "accept udp/7443");
+        senior
+            .push(&(accepting("gw", &["tcp/22"]) + &accepting("web", &["tcp/81"])))
+            .ok();
+        senior
+            .cli(&["deploy", "--yes", "--canary", "web"])
+            .fails(1, "accept udp/7443");
         fleet.bring_online(&mut web);
     });
 }
@@ -67,16 +86,19 @@ fn a_host_that_is_no_target_is_a_witness_and_its_name_stays_with_its_organisatio
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let (_gateway, inside) = branch(&mut fleet);
-        let (mut web, senior) =
-            (enrol_behind(&mut fleet, inside, "Y"), fleet.senior("senior", "X"));
+        let (mut web, senior) = (
+            enrol_behind(&mut fleet, inside, "Y"),
+            fleet.senior("senior", "X"),
+        );
         senior.deploy(&[FORWARDS, MASQUERADES].concat());
         fleet.smc.host.netns.ip("route del 10.50.0.0/24");
         fleet.bring_online(&mut web);
 
         // The rules accept its packets, and its open connection keeps its translation.
         senior.push(FORWARDS).ok();
-        let aborted =
-            senior.cli(&["deploy", "--yes"]).fails(1, "of another organisation cannot open");
+        let aborted = senior
+            .cli(&["deploy", "--yes"])
+            .fails(1, "of another organisation cannot open");
         assert!(!aborted.stderr.contains("web") && !aborted.stderr.contains("10.50.0.2"));
 
         senior.deploy(&[FORWARDS, MASQUERADES, &accepting("gw", &["tcp/22"])].concat());
@@ -104,11 +126,15 @@ fn an_admin_behind_it_counts_while_connected_and_no_ban_cuts_them_off() {
 
         let follower = stay_connected(&remote, &inside);
         senior.push(&accepting("gw", &["tcp/22"])).ok();
-        senior.cli(&["deploy", "--yes"]).fails(1, "cut remote (10.50.0.2) off");
+        senior
+            .cli(&["deploy", "--yes"])
+            .fails(1, "cut remote (10.50.0.2) off");
 
         // The gateway still tracks the flow, but it is no longer a peer's.
         drop(follower);
-        eventually("the way may be closed", || senior.cli(&["deploy", "--yes"]).status == 0);
+        eventually("the way may be closed", || {
+            senior.cli(&["deploy", "--yes"]).status == 0
+        });
     });
 }
 
@@ -120,7 +146,10 @@ fn an_admin_behind_it_is_kept_whatever_is_done_to_replies_nat_or_expiry() {
         let (senior, remote) = (fleet.senior("senior", "X"), fleet.admin("remote", "X"));
 
         // Frames on these pass the chain forward, so any connection might seem to be theirs.
-        gateway.host.netns.sysctl("net/bridge/bridge-nf-call-iptables", "1");
+        gateway
+            .host
+            .netns
+            .sysctl("net/bridge/bridge-nf-call-iptables", "1");
         for (bridge, network) in [("docker0", "172.17.0"), ("br1", "10.61.0")] {
             let own = format!("{network}.1");
             let add =
@@ -128,7 +157,9 @@ fn an_admin_behind_it_is_kept_whatever_is_done_to_replies_nat_or_expiry() {
             gateway.host.netns.ip(&add);
             for last in [2, 3] {
                 let address = format!("{network}.{last}/24");
-                gateway.host.guest(&format!("{bridge}-{last}"), bridge, &address, &own);
+                gateway
+                    .host
+                    .guest(&format!("{bridge}-{last}"), bridge, &address, &own);
             }
         }
 
@@ -153,7 +184,10 @@ fn an_admin_behind_it_is_kept_whatever_is_done_to_replies_nat_or_expiry() {
             ([containers, MASQUERADES].concat(), refused),
             (with_key("block = \"10.7.3.0/24\""), refused),
             (with_key("builtin = [\"loopback\"]"), refused),
-            ([&from_the_lan, expiring, MASQUERADES].concat(), "when one of them expires"),
+            (
+                [&from_the_lan, expiring, MASQUERADES].concat(),
+                "when one of them expires",
+            ),
             (with(expiring), "when one of them expires"),
             (from_the_lan.clone(), "may cut remote"),
             (with(untracked), "may cut remote"),

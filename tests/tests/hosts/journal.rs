@@ -18,9 +18,16 @@ fn lines_have_a_priority_and_no_time_only_on_the_journals_own_stream() {
         let line_about_the_key = |log: &str| {
             let mut command = agent.command(&["run"]);
             let daemon = Daemon::start(command.env("JOURNAL_STREAM", &stream), Fleet::path(log));
-            eventually("it reports the key", || daemon.log().contains("no_such_key"));
+            eventually("it reports the key", || {
+                daemon.log().contains("no_such_key")
+            });
 
-            daemon.log().lines().find(|line| line.contains("no_such_key")).unwrap().to_owned()
+            daemon
+                .log()
+                .lines()
+                .find(|line| line.contains("no_such_key"))
+                .unwrap()
+                .to_owned()
         };
 
         let line = line_about_the_key("journal");

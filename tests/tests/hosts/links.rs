@@ -27,8 +27,14 @@ fn an_accepted_multicast_stream_outlasts_the_switchs_membership() {
             &("firewall.A.default.output = \"drop\"\n".to_owned() + &accepting("A", &["udp/5405"])),
         );
 
-        let receiver = a.host.netns.enter(|| UdpSocket::bind((GROUP, 5405))).unwrap();
-        receiver.join_multicast_v4(&GROUP, &Ipv4Addr::UNSPECIFIED).unwrap();
+        let receiver = a
+            .host
+            .netns
+            .enter(|| UdpSocket::bind((GROUP, 5405)))
+            .unwrap();
+        receiver
+            .join_multicast_v4(&GROUP, &Ipv4Addr::UNSPECIFIED)
+            .unwrap();
         let sender = fleet.client.udp(0);
         sender.connect((GROUP, 5405)).unwrap();
 
@@ -36,7 +42,10 @@ fn an_accepted_multicast_stream_outlasts_the_switchs_membership() {
         std::thread::sleep(Duration::from_secs(8));
         assert!(delivers(&sender, &receiver));
         assert!(
-            senior.events(&["--kind", "packet"]).iter().all(|event| event["service"] != "igmp")
+            senior
+                .events(&["--kind", "packet"])
+                .iter()
+                .all(|event| event["service"] != "igmp")
         );
     });
 }
@@ -55,14 +64,18 @@ fn a_filtered_bridge_is_named_and_its_guests_find_their_neighbours() {
                 &format!("10.60.0.{number}/24"),
                 "10.60.0.1",
             );
-            guest.netns.ip(&format!("address add fd60::{number}/64 dev eth0 nodad"));
+            guest
+                .netns
+                .ip(&format!("address add fd60::{number}/64 dev eth0 nodad"));
             guest
         });
         other.serve(80);
         let ipv6: IpAddr = "fd60::3".parse().unwrap();
         let call_netfilter = |value| {
             for family in ["iptables", "ip6tables"] {
-                a.host.netns.sysctl(&format!("net/bridge/bridge-nf-call-{family}"), value);
+                a.host
+                    .netns
+                    .sysctl(&format!("net/bridge/bridge-nf-call-{family}"), value);
             }
             await_facts(&senior, "A", |facts| {
                 facts["bridges"][0]["ports"] == 2
@@ -89,7 +102,9 @@ fn a_filtered_bridge_is_named_and_its_guests_find_their_neighbours() {
         let refusal =
             "[[firewall.A.rule]]\nchain = \"forward\"\nservice = \"icmpv6/135\"\naction = \"drop\"";
         senior.deploy(&(web + refusal));
-        [&one, &other].iter().for_each(|guest| drop(guest.netns.ip("neighbour flush all")));
+        [&one, &other]
+            .iter()
+            .for_each(|guest| drop(guest.netns.ip("neighbour flush all")));
         assert!(!one.reaches(ipv6, 80));
     });
 }
@@ -98,16 +113,26 @@ fn a_filtered_bridge_is_named_and_its_guests_find_their_neighbours() {
 fn guests_that_the_host_routes_are_named_whatever_their_bridge_is_called() {
     sandboxed(|| {
         let (fleet, a, senior) = one_host();
-        a.host.netns.ip("link add br0 up type bridge\naddress add 10.60.0.1/24 dev br0");
+        a.host
+            .netns
+            .ip("link add br0 up type bridge\naddress add 10.60.0.1/24 dev br0");
         let guest = a.host.guest("vm", "br0", "10.60.0.2/24", "10.60.0.1");
         await_facts(&senior, "A", |facts| {
             facts["bridges"][0]["routed"] == true && facts["bridges"][0]["ports"] == 1
         });
         let own_rules = accepting("A", &["tcp/22"]);
 
-        let [warning] = &warnings(&senior, &own_rules)[..] else { panic!("one warning") };
-        assert!(warning.contains("the guests on br0 would be cut off"), "{warning}");
-        assert_eq!(warnings(&senior, &(own_rules.clone() + ROUTES_GUESTS)), [""; 0]);
+        let [warning] = &warnings(&senior, &own_rules)[..] else {
+            panic!("one warning")
+        };
+        assert!(
+            warning.contains("the guests on br0 would be cut off"),
+            "{warning}"
+        );
+        assert_eq!(
+            warnings(&senior, &(own_rules.clone() + ROUTES_GUESTS)),
+            [""; 0]
+        );
 
         // Now the bridge is the host's own way out, so it is not the guests' router.
         a.host.netns.ip(&format!(

@@ -28,7 +28,12 @@ fn start_sshd(host: &Host, port: u16) -> Daemon {
     }
 
     let mut command = host.netns.command(program.to_str().unwrap());
-    command.args(["-d", "-d", &format!("TCP-LISTEN:{port},fork,reuseaddr"), "/dev/null"]);
+    command.args([
+        "-d",
+        "-d",
+        &format!("TCP-LISTEN:{port},fork,reuseaddr"),
+        "/dev/null",
+    ]);
     let sshd = Daemon::start(&mut command, Fleet::path(&format!("sshd-{port}.log")));
     eventually("sshd listens", || sshd.log().contains("listening"));
 
@@ -67,11 +72,15 @@ fn another_program_on_the_smcs_port_number_gets_nothing_opened() {
     sandboxed(|| {
         let (fleet, a, senior) = one_host();
         let squatter = a.host.udp(7443);
-        await_facts(&senior, "A", |facts| facts["listening"][0]["service"] == "udp/7443");
+        await_facts(&senior, "A", |facts| {
+            facts["listening"][0]["service"] == "udp/7443"
+        });
         senior.deploy(&accepting("A", &["tcp/80"]));
 
         fleet.client.probe(a.host.v4, [7443]);
-        senior.await_event(&["--kind", "packet"], |event| event["service"] == "udp/7443");
+        senior.await_event(&["--kind", "packet"], |event| {
+            event["service"] == "udp/7443"
+        });
         assert_eq!(crate::show(&senior, "A")["smc_ports"], json!([]));
         drop(squatter);
     });
@@ -84,7 +93,10 @@ fn the_failsafe_finds_sshd_and_follows_it_to_another_port() {
         let (mut a, senior) = (fleet.host("A"), fleet.senior("senior", "X"));
         let sshd = start_sshd(&a.host, 2222);
         a.host.serve(8080);
-        let enrolled = a.enrol(&fleet.smc.join_token("A", "X"), &["--failsafe-ssh", "10.7.2.1"]);
+        let enrolled = a.enrol(
+            &fleet.smc.join_token("A", "X"),
+            &["--failsafe-ssh", "10.7.2.1"],
+        );
         assert!(enrolled.stderr.contains("to port 2222"), "{enrolled:?}");
         fleet.bring_online(&mut a);
         senior.deploy(CLOSED);
@@ -92,8 +104,13 @@ fn the_failsafe_finds_sshd_and_follows_it_to_another_port() {
 
         drop(sshd);
         let _sshd = start_sshd(&a.host, 2200);
-        eventually("the new port opens", || fleet.client.reaches(a.host.v4, 2200));
-        assert!(!fleet.smc.host.reaches(a.host.v4, 2200), "only to the failsafe's sources");
+        eventually("the new port opens", || {
+            fleet.client.reaches(a.host.v4, 2200)
+        });
+        assert!(
+            !fleet.smc.host.reaches(a.host.v4, 2200),
+            "only to the failsafe's sources"
+        );
 
         a.kill();
         a.host.netns.nft("flush ruleset");
@@ -107,20 +124,32 @@ fn the_plan_names_each_ssh_session_that_it_would_end() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let (a, _b) = (with_failsafe(&mut fleet), fleet.firewall("B", "X"));
-        let (senior, office) = (fleet.senior("senior", "X"), fleet.network.host("office", 0x0207));
+        let (senior, office) = (
+            fleet.senior("senior", "X"),
+            fleet.network.host("office", 0x0207),
+        );
         let by_failsafe = open(&fleet.client, &a.host, 22);
         let _from_the_office = office.connect(a.host.v4, 22).unwrap();
-        await_facts(&senior, "A", |facts| facts["ssh"]["sessions"][1].is_object());
+        await_facts(&senior, "A", |facts| {
+            facts["ssh"]["sessions"][1].is_object()
+        });
 
         let web = "inventory.office.addresses = \"10.7.2.7\"\n[group.all]\napplies_to = {}\n\
             [[group.all.rule]]\nservice = \"tcp/80\"\naction = \"accept\"\n";
-        let [warning] = &warnings(&senior, web)[..] else { panic!("one warning") };
-        assert!(warning.contains("SSH session from 10.7.2.7 (office)"), "{warning}");
+        let [warning] = &warnings(&senior, web)[..] else {
+            panic!("one warning")
+        };
+        assert!(
+            warning.contains("SSH session from 10.7.2.7 (office)"),
+            "{warning}"
+        );
 
         let ssh =
             "[[group.all.rule]]\nfrom = \"host:office\"\nservice = \"tcp/22\"\naction = \"accept\"";
         let for_a_while = format!("{web}{ssh}\nexpires = 2100-01-01");
-        let [warning] = &warnings(&senior, &for_a_while)[..] else { panic!("one warning") };
+        let [warning] = &warnings(&senior, &for_a_while)[..] else {
+            panic!("one warning")
+        };
         assert!(
             warning.starts_with("once a rule expires at 2100-01-01T00:00:00Z, it would end"),
             "{warning}"
@@ -130,9 +159,15 @@ fn the_plan_names_each_ssh_session_that_it_would_end() {
         let [warning] = &warnings(&senior, &format!("{web}{ssh}\n{no_replies}"))[..] else {
             panic!("one warning")
         };
-        assert!(warning.contains("SSH session from 10.7.2.7 (office), and"), "{warning}");
+        assert!(
+            warning.contains("SSH session from 10.7.2.7 (office), and"),
+            "{warning}"
+        );
 
-        assert_eq!(warnings(&senior, &format!("{web}{ssh}\n[firewall.A]")), [""; 0]);
+        assert_eq!(
+            warnings(&senior, &format!("{web}{ssh}\n[firewall.A]")),
+            [""; 0]
+        );
         senior.cli(&["deploy", "--yes"]).ok();
         assert!(carries(&by_failsafe.1, &by_failsafe.0));
     });
@@ -144,7 +179,9 @@ fn the_plan_names_an_ssh_session_over_ipv6_that_would_lose_neighbour_discovery()
         let (fleet, a, senior) = one_host();
         let _sshd = a.host.listen(22);
         let _session = fleet.client.connect(a.host.v6, 22).unwrap();
-        await_facts(&senior, "A", |facts| facts["ssh"]["sessions"][0].is_object());
+        await_facts(&senior, "A", |facts| {
+            facts["ssh"]["sessions"][0].is_object()
+        });
         let with_steps = |steps: &str| {
             let rules = format!("firewall.A.builtin = [{steps}]\n") + &accepting("A", &["tcp/22"]);
             warnings(&senior, &rules)
@@ -152,7 +189,11 @@ fn the_plan_names_an_ssh_session_over_ipv6_that_would_lose_neighbour_discovery()
 
         assert_eq!(with_steps("'established', 'neighbours'"), [""; 0]);
         let all = with_steps("'established'");
-        assert!(all.concat().contains(&format!("SSH session from {}", fleet.client.v6)), "{all:?}");
+        assert!(
+            all.concat()
+                .contains(&format!("SSH session from {}", fleet.client.v6)),
+            "{all:?}"
+        );
     });
 }
 
@@ -178,16 +219,24 @@ fn a_slip_in_the_settings_costs_neither_the_failsafe_nor_the_agent() {
             assert!(fleet.client.reaches(a.host.v4, 22) && !fleet.smc.host.reaches(a.host.v4, 22));
 
             fleet.bring_online(&mut a);
-            assert!(a.cli(&["status", "--json"]).json()["troubles"].to_string().contains(words));
+            assert!(
+                a.cli(&["status", "--json"]).json()["troubles"]
+                    .to_string()
+                    .contains(words)
+            );
             senior.await_event(&["--kind", "error"], |event| {
                 event["message"].to_string().contains(words)
             });
-            eventually("the list has it", || senior.cli(&["firewalls"]).ok().contains(words));
+            eventually("the list has it", || {
+                senior.cli(&["firewalls"]).ok().contains(words)
+            });
         }
 
         fs::write(&settings, good).unwrap();
         fleet.bring_online(&mut a);
-        eventually("it is mended", || senior.firewall("A")["troubles"] == json!([]));
+        eventually("it is mended", || {
+            senior.firewall("A")["troubles"] == json!([])
+        });
     });
 }
 
@@ -197,17 +246,23 @@ fn fill_connection_table(host: &Host) {
     let count = (2 * max.trim().parse::<usize>().unwrap()).isqrt() + 2;
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
-    host.netns.sysctl("net/netfilter/nf_conntrack_udp_timeout", "600");
-    host.netns.sysctl("net/netfilter/nf_conntrack_udp_timeout_stream", "600");
+    host.netns
+        .sysctl("net/netfilter/nf_conntrack_udp_timeout", "600");
+    host.netns
+        .sysctl("net/netfilter/nf_conntrack_udp_timeout_stream", "600");
 
     let bind = |_| UdpSocket::bind("127.0.0.1:0").unwrap();
     let sockets: Vec<UdpSocket> = host.netns.enter(|| (0..count).map(bind).collect());
-    let addresses: Vec<_> = sockets.iter().map(|socket| socket.local_addr().unwrap()).collect();
+    let addresses: Vec<_> = sockets
+        .iter()
+        .map(|socket| socket.local_addr().unwrap())
+        .collect();
 
     // A flow that has been answered is assured by a packet that comes two seconds later.
     for _ in 0..3 {
-        for (socket, address) in
-            sockets.iter().flat_map(|one| addresses.iter().map(move |to| (one, to)))
+        for (socket, address) in sockets
+            .iter()
+            .flat_map(|one| addresses.iter().map(move |to| (one, to)))
         {
             socket.send_to(b"", address).ok();
         }
@@ -227,17 +282,30 @@ fn the_guards_need_no_room_in_the_connection_table() {
         fill_connection_table(&a.host);
         let mut held = Vec::new();
         eventually("the last places are taken", || {
-            fleet.client.connect(a.host.v4, 80).map(|stream| held.push(stream)).is_none()
+            fleet
+                .client
+                .connect(a.host.v4, 80)
+                .map(|stream| held.push(stream))
+                .is_none()
         });
         assert!(Host::echoes(&fleet.client.connect(a.host.v4, 22).unwrap()));
 
         fleet.bring_online(&mut a);
-        assert!(a.cli(&["status"]).ok().contains("trouble: the connection tracking table is full"));
+        assert!(
+            a.cli(&["status"])
+                .ok()
+                .contains("trouble: the connection tracking table is full")
+        );
         senior.await_event(&["--kind", "error"], |event| {
             event["message"].to_string().contains("nf_conntrack_max")
         });
         senior.push(&accepting("A", &["tcp/81"])).ok();
-        assert!(senior.cli(&["deploy", "--yes", "--keep-connections"]).ok().contains("committed"));
+        assert!(
+            senior
+                .cli(&["deploy", "--yes", "--keep-connections"])
+                .ok()
+                .contains("committed")
+        );
     });
 }
 
@@ -257,9 +325,13 @@ fn a_slow_boot_waits_for_nft_and_says_so() {
 
         a.host.netns.nft("flush ruleset");
         a.start();
-        eventually("the agent is as patient", || !fleet.client.reaches(a.host.v4, 81));
+        eventually("the agent is as patient", || {
+            !fleet.client.reaches(a.host.v4, 81)
+        });
         senior.await_event(&["--kind", "error"], |event| {
-            event["message"].to_string().contains("restoring the rules took")
+            event["message"]
+                .to_string()
+                .contains("restoring the rules took")
         });
     });
 }
@@ -269,12 +341,19 @@ fn a_first_deployment_is_rolled_back() {
     sandboxed(|| {
         let (fleet, a, senior) = one_host();
         senior.push(&accepting("A", &["tcp/80"])).ok();
-        senior.cli(&["rollback", "A", "--yes"]).fails(1, "no earlier deployment");
+        senior
+            .cli(&["rollback", "A", "--yes"])
+            .fails(1, "no earlier deployment");
         let session = open(&fleet.client, &a.host, 81);
         senior.cli(&["deploy", "--yes"]).ok();
         assert!(!fleet.client.reaches(a.host.v4, 81));
 
-        assert!(senior.cli(&["rollback", "A", "--yes"]).ok().contains("now allows"));
+        assert!(
+            senior
+                .cli(&["rollback", "A", "--yes"])
+                .ok()
+                .contains("now allows")
+        );
         assert!(fleet.client.reaches(a.host.v4, 81) && carries(&session.0, &session.1));
         assert_eq!(senior.firewall("A")["state"], "pending");
 
@@ -292,7 +371,9 @@ fn a_lease_that_comes_later_keeps_dhcp_open() {
         let may_renew = || client.send_to(b"?", (fleet.client.v4, 67)).is_ok();
         assert!(!may_renew());
 
-        a.host.netns.ip("address change 10.7.1.1/16 dev eth0 valid_lft 3600 preferred_lft 3600");
+        a.host
+            .netns
+            .ip("address change 10.7.1.1/16 dev eth0 valid_lft 3600 preferred_lft 3600");
         eventually("DHCP opens", may_renew);
     });
 }

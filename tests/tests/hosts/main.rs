@@ -50,7 +50,10 @@ fn warnings(admin: &Admin, configuration: &str) -> Vec<String> {
     admin.push(configuration).ok();
     let plan = admin.cli(&["plan"]).ok();
 
-    plan.lines().filter_map(|line| line.strip_prefix("  warning: ")).map(str::to_owned).collect()
+    plan.lines()
+        .filter_map(|line| line.strip_prefix("  warning: "))
+        .map(str::to_owned)
+        .collect()
 }
 
 /// A connection's two ends: the client's and the server's.

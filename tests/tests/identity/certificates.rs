@@ -31,17 +31,23 @@ fn own_certificate(agent: &Agent) -> Certified {
 fn renew(smc: &Smc, shown: Option<Certified>) -> Result<String, String> {
     let dialer = Dialer::new(&fs::read_to_string(smc.ca()).unwrap(), shown).unwrap();
     let ask = async {
-        dialer.ask_gate::<Enrolment>(&[smc.address.parse().unwrap()], &Question::Renew).await
+        dialer
+            .ask_gate::<Enrolment>(&[smc.address.parse().unwrap()], &Question::Renew)
+            .await
     };
     let answer = tokio::runtime::Runtime::new().unwrap().block_on(ask);
-    answer.map(|enrolment| enrolment.firewall).map_err(|error| error.to_string())
+    answer
+        .map(|enrolment| enrolment.firewall)
+        .map_err(|error| error.to_string())
 }
 
 #[test]
 fn both_sides_renew_in_the_middle_of_a_deployment_without_a_break() {
     sandboxed(|| {
-        let mut fleet =
-            Fleet::with(None, "[certificates]\nserver_lifetime = '9s'\nagent_lifetime = '9s'\n");
+        let mut fleet = Fleet::with(
+            None,
+            "[certificates]\nserver_lifetime = '9s'\nagent_lifetime = '9s'\n",
+        );
         let (ann, mut firewall) = (fleet.senior("ann", "X"), fleet.host("FW24"));
         let gate = Fleet::path("hold");
         firewall.before_nft(&format!(
@@ -55,8 +61,10 @@ fn both_sides_renew_in_the_middle_of_a_deployment_without_a_break() {
         ann.push(&opening(80)).ok();
 
         fs::write(&gate, "").unwrap();
-        let mut deployment =
-            Daemon::start(&mut ann.command(&["deploy", "--yes"]), Fleet::path("deploy.log"));
+        let mut deployment = Daemon::start(
+            &mut ann.command(&["deploy", "--yes"]),
+            Fleet::path("deploy.log"),
+        );
         eventually("the deployment outlasts the first certificates", || {
             gate.with_extension("reached").exists()
                 && Timestamp::now().as_second() > first.as_second() + 1
@@ -64,7 +72,14 @@ fn both_sides_renew_in_the_middle_of_a_deployment_without_a_break() {
         fs::remove_file(gate).unwrap();
         assert_eq!(deployment.wait(), 0, "{}", deployment.log());
         assert!(expiry(&firewall) > first);
-        assert_eq!(firewall.process().log().matches("connected to the SMC").count(), 1);
+        assert_eq!(
+            firewall
+                .process()
+                .log()
+                .matches("connected to the SMC")
+                .count(),
+            1
+        );
 
         fleet.bring_online(&mut firewall);
         ann.deploy(&opening(81));
@@ -86,12 +101,16 @@ fn a_host_that_was_off_too_long_keeps_its_rules_and_says_what_to_do() {
         });
         reconfigure(&mut fleet.smc, "");
         assert!(
-            renew(&fleet.smc, Some(own_certificate(&firewall))).unwrap_err().contains("expired")
+            renew(&fleet.smc, Some(own_certificate(&firewall)))
+                .unwrap_err()
+                .contains("expired")
         );
 
         firewall.start();
         let advice = "the rules stay in force. Get a token with `smc firewall add FW24";
-        eventually("the agent says what to do", || firewall.process().log().contains(advice));
+        eventually("the agent says what to do", || {
+            firewall.process().log().contains(advice)
+        });
         assert!(firewall.cli(&["status"]).ok().contains(advice));
         assert_eq!(firewall.rules(), rules);
 
@@ -107,16 +126,31 @@ fn a_renewal_needs_a_registered_key_and_removal_ends_the_connection() {
         let mut fleet = Fleet::start();
         let mut firewall = fleet.enrolled("FW24", "X", &[]);
         let (smc, replaced) = (&fleet.smc, own_certificate(&firewall));
-        assert!(renew(smc, None).unwrap_err().contains("needs a certificate"));
+        assert!(
+            renew(smc, None)
+                .unwrap_err()
+                .contains("needs a certificate")
+        );
         firewall.enrol(&smc.join_token("FW24", "X"), &[]).ok();
-        assert!(renew(smc, Some(replaced)).unwrap_err().contains("not registered"));
-        assert_eq!(renew(smc, Some(own_certificate(&firewall))).unwrap(), "FW24");
+        assert!(
+            renew(smc, Some(replaced))
+                .unwrap_err()
+                .contains("not registered")
+        );
+        assert_eq!(
+            renew(smc, Some(own_certificate(&firewall))).unwrap(),
+            "FW24"
+        );
 
         fleet.bring_online(&mut firewall);
         smc.cli(&["firewall", "remove", "FW24"]).ok();
-        eventually("the agent is cut off", || firewall.process().log().contains("revoked"));
+        eventually("the agent is cut off", || {
+            firewall.process().log().contains("revoked")
+        });
         assert!(
-            renew(smc, Some(own_certificate(&firewall))).unwrap_err().contains("not registered")
+            renew(smc, Some(own_certificate(&firewall)))
+                .unwrap_err()
+                .contains("not registered")
         );
     });
 }

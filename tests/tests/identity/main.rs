@@ -15,12 +15,23 @@ fn opening(port: u16) -> String {
 /// A client that is blocked on the SMC, over a connection that is known to be open.
 fn follower(smc: &Smc, admin: &Admin) -> Daemon {
     let mark = format!("mark-{}", fastrand::u64(..));
-    let follower = Daemon::start(&mut admin.command(&["events", "--follow"]), Fleet::path(&mark));
+    let follower = Daemon::start(
+        &mut admin.command(&["events", "--follow"]),
+        Fleet::path(&mark),
+    );
     let event = serde_json::json!({
         "source": "smc", "kind": "error", "time": jiff::Timestamp::now(), "count": 1, "organisation": "X", "message": mark,
     });
     lab::eventually("the follower hears an event", || {
-        smc.cli(&["space", "write", "eventC", "--type", "event", &event.to_string()]).ok();
+        smc.cli(&[
+            "space",
+            "write",
+            "eventC",
+            "--type",
+            "event",
+            &event.to_string(),
+        ])
+        .ok();
         follower.log().contains(&mark)
     });
     follower

@@ -40,14 +40,20 @@ fn an_admin_signs_on_by_the_device_flow_and_deploys() {
             ann.cli(&["whoami", "--json"]).json(),
             json!({"userId": ["ann"], "role": ["admin", "seniorAdmin"], "affiliation": ["X"], "site": ["Vienna"]})
         );
-        [80, 81].into_iter().for_each(|port| firewall.host.serve(port));
+        [80, 81]
+            .into_iter()
+            .for_each(|port| firewall.host.serve(port));
         ann.deploy(&opening(80));
         assert!(
             fleet.client.reaches(firewall.host.v4, 80)
                 && !fleet.client.reaches(firewall.host.v4, 81)
         );
         ann.log_in(&fleet.smc, PASSWORD).fails(3, "wrong");
-        run(&mut ann.command(&["password", "--password-stdin"]), "a\nb\n").fails(1, "no password");
+        run(
+            &mut ann.command(&["password", "--password-stdin"]),
+            "a\nb\n",
+        )
+        .fails(1, "no password");
     });
 }
 
@@ -62,10 +68,14 @@ fn tokens_that_are_not_ours_or_claim_too_much_are_refused() {
             "firewall": person("eve", &["firewall"]), "host": person("fw24", &["admin"]),
             "bob": person("bob", &["admin"]), "twin": person("ann", &["admin"]), "idle": person("eve", &[]),
         });
-        let (provider, someone) =
-            (Provider::start(&fleet.smc, ISSUER, &accounts), Admin::new("someone"));
-        let [ann, smc, firewall, host, bob, twin, idle] =
-            provider.tokens("spacewall", ["ann", "smc", "firewall", "host", "bob", "twin", "idle"]);
+        let (provider, someone) = (
+            Provider::start(&fleet.smc, ISSUER, &accounts),
+            Admin::new("someone"),
+        );
+        let [ann, smc, firewall, host, bob, twin, idle] = provider.tokens(
+            "spacewall",
+            ["ann", "smc", "firewall", "host", "bob", "twin", "idle"],
+        );
         let [for_the_wiki] = provider.tokens("wiki", ["ann"]);
         let part = |token: &str, number| token.split('.').nth(number).unwrap().to_owned();
         // {"alg":"none"}
@@ -90,7 +100,10 @@ fn tokens_that_are_not_ours_or_claim_too_much_are_refused() {
             [&users[0]["login"], &users[1]["login"], &users[2]],
             [&json!("sso"), &json!("password"), &Value::Null]
         );
-        fleet.smc.cli(&["firewall", "add", "ann", "--affiliation", "X"]).fails(1, "taken");
+        fleet
+            .smc
+            .cli(&["firewall", "add", "ann", "--affiliation", "X"])
+            .fails(1, "taken");
 
         reconfigure(&mut fleet.smc, &settings(ISSUER, "algorithms = ['ES256']"));
         present(&fleet.smc, &someone, &ann).fails(3, "RS256 is not allowed");
@@ -103,11 +116,16 @@ fn tokens_that_are_not_ours_or_claim_too_much_are_refused() {
 #[test]
 fn the_smc_follows_the_providers_keys_and_people() {
     sandboxed(|| {
-        let fleet =
-            Fleet::with(None, &format!("[login]\npasswords = false\n{}", settings(ISSUER, "")));
+        let fleet = Fleet::with(
+            None,
+            &format!("[login]\npasswords = false\n{}", settings(ISSUER, "")),
+        );
         let (smc, ann) = (&fleet.smc, Admin::new("ann"));
-        let mut provider =
-            Provider::start(smc, ISSUER, &json!({"1": person("ann", &["admin", "seniorAdmin"])}));
+        let mut provider = Provider::start(
+            smc,
+            ISSUER,
+            &json!({"1": person("ann", &["admin", "seniorAdmin"])}),
+        );
         ann.log_in(smc, PASSWORD).fails(3, "--sso");
         let [old] = provider.tokens("spacewall", ["1"]);
         present(smc, &ann, &old).ok();
@@ -124,8 +142,10 @@ fn the_smc_follows_the_providers_keys_and_people() {
         );
         present(smc, &ann, &old).fails(3, "not signed by any");
 
-        smc.cli(&["user", "set", "ann", "--role", "seniorAdmin"]).fails(1, "change them there");
-        smc.cli(&["token", "add", "nightly", "--user", "ann"]).fails(1, "--no-password");
+        smc.cli(&["user", "set", "ann", "--role", "seniorAdmin"])
+            .fails(1, "change them there");
+        smc.cli(&["token", "add", "nightly", "--user", "ann"])
+            .fails(1, "--no-password");
         smc.cli(&["user", "disable", "ann"]).ok();
         present(smc, &ann, &new).fails(3, "disabled");
         smc.cli(&["user", "enable", "ann"]).ok();
@@ -153,13 +173,19 @@ fn https_needs_a_trusted_root_and_plain_http_needs_loopback() {
             serve.env("SSL_CERT_FILE", Fleet::path("provider.pem")),
             Fleet::path("trusting.log"),
         );
-        eventually("the SMC listens", || trusting.log().contains("listening on"));
+        eventually("the SMC listens", || {
+            trusting.log().contains("listening on")
+        });
         present(smc, &ann, &token).ok();
         let (status, said) = provider.log_in(&ann, &[], "abort", "");
         assert!(status == 3 && said.contains("access_denied"), "{said}");
 
         let plain = settings(&format!("http://{}:9000", smc.host.v4), "");
-        Fleet::file("smc/smc.toml", &format!("address = '{}'\n{plain}", smc.address));
-        smc.cli(&["user", "list"]).fails(1, "plain http is for loopback only");
+        Fleet::file(
+            "smc/smc.toml",
+            &format!("address = '{}'\n{plain}", smc.address),
+        );
+        smc.cli(&["user", "list"])
+            .fails(1, "plain http is for loopback only");
     });
 }

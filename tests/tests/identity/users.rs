@@ -6,7 +6,17 @@ use serde_json::json;
 use crate::{assert_cut_off, follower, opening, reconfigure};
 
 fn use_token(smc: &Smc, admin: &Admin, token: &str) -> Ran {
-    run(&mut admin.command(&["login", &smc.address, "--ca", &smc.ca(), "--token-file", "-"]), token)
+    run(
+        &mut admin.command(&[
+            "login",
+            &smc.address,
+            "--ca",
+            &smc.ca(),
+            "--token-file",
+            "-",
+        ]),
+        token,
+    )
 }
 
 #[test]
@@ -32,8 +42,10 @@ fn a_change_to_a_user_ends_their_open_connections() {
         ann.cli(&["whoami"]).fails(3, "your account has changed");
         ann.log_in(smc, PASSWORD).ok();
         cut_off_by(&["remove", "ann"]);
-        smc.cli(&["user", "disable", "ann"]).fails(1, "there is no user `ann`");
-        smc.cli(&["user", "set", "bob", "--role", "smc"]).fails(1, "for machines");
+        smc.cli(&["user", "disable", "ann"])
+            .fails(1, "there is no user `ann`");
+        smc.cli(&["user", "set", "bob", "--role", "smc"])
+            .fails(1, "for machines");
         smc.cli(&["user", "set", "bob"]).fails(2, "--role");
         bob.cli(&["whoami"]).ok();
         smc.join_token("ann", "X");
@@ -45,20 +57,31 @@ fn passwords_are_changed_by_their_owner_or_the_operator() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let ann = fleet.admin("ann", "X");
-        let (smc, elsewhere) =
-            (&mut fleet.smc, Admin { name: "ann".into(), home: Fleet::path("laptop") });
+        let (smc, elsewhere) = (
+            &mut fleet.smc,
+            Admin {
+                name: "ann".into(),
+                home: Fleet::path("laptop"),
+            },
+        );
         elsewhere.log_in(smc, PASSWORD).ok();
         let change = |lines: &str| run(&mut ann.command(&["password", "--password-stdin"]), lines);
         change("a guess\nsecond\n").fails(3, "wrong");
         change(PASSWORD).fails(1, "two lines");
         change(&format!("{PASSWORD}\r\nsecond\r\n")).ok();
         ann.cli(&["whoami"]).ok();
-        elsewhere.cli(&["whoami"]).fails(3, "your account has changed");
+        elsewhere
+            .cli(&["whoami"])
+            .fails(3, "your account has changed");
         elsewhere.log_in(smc, PASSWORD).fails(3, "wrong");
         elsewhere.log_in(smc, "second").ok();
 
         smc.kill();
-        run(&mut smc.command(&["user", "password", "ann", "--password-stdin"]), "third").ok();
+        run(
+            &mut smc.command(&["user", "password", "ann", "--password-stdin"]),
+            "third",
+        )
+        .ok();
         smc.start();
         ann.cli(&["whoami"]).fails(3, "your account has changed");
         ann.log_in(smc, "third").ok();
@@ -81,10 +104,17 @@ fn guessing_is_throttled_without_locking_the_user_out() {
                 "ann",
                 "--password-stdin",
             ]);
-            run(login.env("XDG_CONFIG_HOME", Fleet::path("guesser")), password)
+            run(
+                login.env("XDG_CONFIG_HOME", Fleet::path("guesser")),
+                password,
+            )
         };
-        let guesses = (0..25)
-            .position(|_| from_the_client("a guess").fails(3, "wrong").stderr.contains("too many"));
+        let guesses = (0..25).position(|_| {
+            from_the_client("a guess")
+                .fails(3, "wrong")
+                .stderr
+                .contains("too many")
+        });
         assert!(guesses.is_some_and(|guesses| guesses >= 10), "{guesses:?}");
         ann.log_in(smc, PASSWORD).ok();
     });
@@ -113,21 +143,36 @@ fn a_job_deploys_with_a_token_until_it_is_revoked() {
         let add = |name: &str, lifetime: &str| {
             smc.cli(&["token", "add", name, "--user", "ci", "--expires", lifetime])
         };
-        let (nightly, spare, brief) =
-            (add("nightly", "1d").ok(), add("spare", "1d").ok(), add("brief", "1s").ok());
+        let (nightly, spare, brief) = (
+            add("nightly", "1d").ok(),
+            add("spare", "1d").ok(),
+            add("brief", "1s").ok(),
+        );
         add("nightly", "1d").fails(1, "revoke it first");
         let (start, secret) = nightly.trim().rsplit_once('.').unwrap();
         use_token(smc, &job, &format!("{start}.0{secret}")).fails(3, "not from this SMC");
-        assert!(use_token(smc, &job, &nightly).ok().contains("Logged in as ci"));
+        assert!(
+            use_token(smc, &job, &nightly)
+                .ok()
+                .contains("Logged in as ci")
+        );
         job.deploy(&opening(80));
         let listed = smc.cli(&["token", "list", "--json"]).json();
-        assert_eq!((&listed[1]["name"], &listed[1]["user"]), (&json!("nightly"), &json!("ci")));
+        assert_eq!(
+            (&listed[1]["name"], &listed[1]["user"]),
+            (&json!("nightly"), &json!("ci"))
+        );
         for container in ["userC", "auditC"] {
-            assert!(!smc.cli(&["space", "read", container, "any(ALL)"]).ok().contains(secret));
+            assert!(
+                !smc.cli(&["space", "read", container, "any(ALL)"])
+                    .ok()
+                    .contains(secret)
+            );
         }
 
         let open = follower(smc, &job);
-        smc.cli(&["token", "revoke", "nightly", "--user", "ci"]).ok();
+        smc.cli(&["token", "revoke", "nightly", "--user", "ci"])
+            .ok();
         assert_cut_off(open);
         use_token(smc, &job, &nightly).fails(3, "revoked");
         eventually("the brief token expires", || {
@@ -149,7 +194,15 @@ fn token_keys_rotate_without_logging_anyone_out() {
         let (ann, bob) = (fleet.admin("ann", "X"), fleet.admin("bob", "X"));
         let key = |smc: &Smc| {
             // A rotation locks the entry until it commits.
-            let read = ["space", "read", "keyC", "key(keys)", "--timeout", "10s", "--json"];
+            let read = [
+                "space",
+                "read",
+                "keyC",
+                "key(keys)",
+                "--timeout",
+                "10s",
+                "--json",
+            ];
             smc.cli(&read).json()[0]["value"]["token_key"].clone()
         };
         let (first, smc) = (key(&fleet.smc), &mut fleet.smc);
@@ -179,20 +232,40 @@ fn automatic_bans_end_with_the_standing_of_their_admin() {
         let raise = |from: &str| {
             for source in ["FW24", "FW42"] {
                 let alert = json!({"source": source, "kind": "alert", "time": jiff::Timestamp::now(), "count": 1, "from": from});
-                smc.cli(&["space", "write", "eventC", "--type", "event", &alert.to_string()]).ok();
+                smc.cli(&[
+                    "space",
+                    "write",
+                    "eventC",
+                    "--type",
+                    "event",
+                    &alert.to_string(),
+                ])
+                .ok();
             }
-            watcher
-                .await_event(&[], |event| event["kind"] == "correlated" && event["from"] == from);
+            watcher.await_event(&[], |event| {
+                event["kind"] == "correlated" && event["from"] == from
+            });
         };
-        let changes: [&[&str]; 3] =
-            [&["disable", "a"], &["remove", "b"], &["set", "c", "--role", "admin"]];
+        let changes: [&[&str]; 3] = [
+            &["disable", "a"],
+            &["remove", "b"],
+            &["set", "c", "--role", "admin"],
+        ];
         for (number, change) in changes.into_iter().enumerate() {
             let (banned, spared) = (format!("192.0.2.{number}"), format!("198.51.100.{number}"));
-            fleet.senior(change[1], "X").cli(&["defence", "--auto-ban", "1h"]).ok();
+            fleet
+                .senior(change[1], "X")
+                .cli(&["defence", "--auto-ban", "1h"])
+                .ok();
             raise(&banned);
-            eventually("the source is banned", || watcher.cli(&["bans"]).ok().contains(&banned));
+            eventually("the source is banned", || {
+                watcher.cli(&["bans"]).ok().contains(&banned)
+            });
             smc.cli(&[&["user"], change].concat()).ok();
-            assert_eq!(watcher.cli(&["defence", "--json"]).json()["auto_ban_seconds"], 0);
+            assert_eq!(
+                watcher.cli(&["defence", "--json"]).json()["auto_ban_seconds"],
+                0
+            );
             raise(&spared);
         }
         // Alerts are handled in turn, so by this one all the earlier ones are done with.

@@ -10,8 +10,20 @@ use crate::seeds;
 
 /// Mostly small and dense, and now and then large enough for the index.
 fn generator(seed: u64) -> Generator {
-    let (rules, spread, rarity) = if seed % 25 == 24 { (450, 24, 25) } else { (24, 8, 4) };
-    Generator::new(seed, Style { rules, spread, rarity, unobservable: true })
+    let (rules, spread, rarity) = if seed % 25 == 24 {
+        (450, 24, 25)
+    } else {
+        (24, 8, 4)
+    };
+    Generator::new(
+        seed,
+        Style {
+            rules,
+            spread,
+            rarity,
+            unobservable: true,
+        },
+    )
 }
 
 fn traces(loaded: &Loaded, packets: &[Packet]) -> Vec<Trace> {
@@ -28,7 +40,13 @@ fn verdicts(trace: &Trace) -> BTreeSet<Verdict> {
 }
 
 fn changes(old: &Loaded, new: &Loaded) -> Vec<Change> {
-    let lists = old.resolved.lists.clone().into_iter().chain(new.resolved.lists.clone()).collect();
+    let lists = old
+        .resolved
+        .lists
+        .clone()
+        .into_iter()
+        .chain(new.resolved.lists.clone())
+        .collect();
     diff(Some(old.rules()), new.rules(), &lists, now())
 }
 
@@ -38,7 +56,11 @@ fn findings(loaded: &Loaded) -> Vec<Finding> {
 
 fn without(firewall: &Firewall, names: &[&str]) -> Firewall {
     let mut rest = firewall.clone();
-    rest.rules.retain(|rule| names.iter().all(|name| !rule.starts_with(&format!("name='{name}'"))));
+    rest.rules.retain(|rule| {
+        names
+            .iter()
+            .all(|name| !rule.starts_with(&format!("name='{name}'")))
+    });
     rest
 }
 
@@ -60,12 +82,19 @@ fn trace_confirms_each_finding_and_the_rules_reported_can_go() {
         for finding in &findings {
             let context = || format!("seed {seed}: {finding}\n{}", firewall.source());
             let rule = finding.rule.as_deref().unwrap_or_default();
-            let trace = finding.example.as_ref().map(|packet| loaded.trace(&as_sent(packet)));
+            let trace = finding
+                .example
+                .as_ref()
+                .map(|packet| loaded.trace(&as_sent(packet)));
             *seen.entry(finding.kind).or_insert(0) += 1;
             match finding.kind {
                 FindingKind::Shadowed | FindingKind::Unmatchable | FindingKind::Expired => {
                     let mut all = samples.iter().chain(&trace).flat_map(|trace| &trace.steps);
-                    assert!(!all.any(|step| step.rule == rule && step.certain), "{}", context());
+                    assert!(
+                        !all.any(|step| step.rule == rule && step.certain),
+                        "{}",
+                        context()
+                    );
                     let is_taken =
                         |trace: &Trace| finding.related.iter().any(|rule| meets(trace, rule));
                     assert!(trace.iter().all(is_taken), "{}", context());
@@ -82,7 +111,11 @@ fn trace_confirms_each_finding_and_the_rules_reported_can_go() {
                 kind => assert_ne!(kind, FindingKind::OverBudget, "{}", context()),
             }
         }
-        let some: Vec<&str> = useless.iter().copied().filter(|_| generator.one_in(2)).collect();
+        let some: Vec<&str> = useless
+            .iter()
+            .copied()
+            .filter(|_| generator.one_in(2))
+            .collect();
         for removed in [useless, some] {
             let rest = without(&firewall, &removed).load();
             for (before, after) in samples.iter().zip(traces(&rest, &packets)) {
@@ -94,10 +127,19 @@ fn trace_confirms_each_finding_and_the_rules_reported_can_go() {
             // Without a limited rule, those after it are counted anew.
             changes
                 .retain(|change| matches!(change.kind, ChangeKind::Allowed | ChangeKind::Blocked));
-            assert_eq!(changes, [], "seed {seed}: {removed:?}\n{}", firewall.source());
+            assert_eq!(
+                changes,
+                [],
+                "seed {seed}: {removed:?}\n{}",
+                firewall.source()
+            );
         }
     }
-    for kind in [FindingKind::Shadowed, FindingKind::Redundant, FindingKind::Exposed] {
+    for kind in [
+        FindingKind::Shadowed,
+        FindingKind::Redundant,
+        FindingKind::Exposed,
+    ] {
         assert!(seen[&kind] > 20, "{seen:?}");
     }
 }
@@ -107,7 +149,10 @@ fn a_rule_that_is_not_reported_as_dead_is_met_by_some_packet() {
     for seed in seeds(12).filter(|seed| seed % 25 != 24) {
         let mut firewall = generator(seed).firewall();
         firewall.rules.retain(|rule| rule.starts_with("name='r"));
-        firewall.rules.iter_mut().for_each(|rule| *rule = rule.replace(", log=true", ""));
+        firewall
+            .rules
+            .iter_mut()
+            .for_each(|rule| *rule = rule.replace(", log=true", ""));
         let loaded = firewall.load();
         let is_dead = |finding: &Finding| {
             matches!(
@@ -156,8 +201,9 @@ fn trace_confirms_each_change_and_none_is_missed() {
                 6..9 => new.rules.swap(a, b),
                 9 => new.list = generator.firewall().list,
                 10 => {
-                    new.rules[a] =
-                        new.rules[a].replace("5/second", "6/second").replace("2031", "2032")
+                    new.rules[a] = new.rules[a]
+                        .replace("5/second", "6/second")
+                        .replace("2031", "2032")
                 }
                 _ => new = generator.firewall(),
             }
@@ -169,12 +215,20 @@ fn trace_confirms_each_change_and_none_is_missed() {
             |what: String| format!("seed {seed}: {what}\n{}\n{}", old.source(), new.source());
         for change in &changes {
             let Some(packet) = change.example.as_ref().map(as_sent) else {
-                assert!(change.text.contains("listed"), "{}", context(change.to_string()));
+                assert!(
+                    change.text.contains("listed"),
+                    "{}",
+                    context(change.to_string())
+                );
                 continue;
             };
             let (was, is) = (before.trace(&packet), after.trace(&packet));
-            let has_action =
-                |trace: &Trace| trace.steps.iter().any(|step| change.text.ends_with(&step.action));
+            let has_action = |trace: &Trace| {
+                trace
+                    .steps
+                    .iter()
+                    .any(|step| change.text.ends_with(&step.action))
+            };
             let is_confirmed = match change.kind {
                 ChangeKind::Allowed => was.verdict() != Some(Verdict::Accept) && !is.is_refused(),
                 ChangeKind::Blocked => !was.is_refused() && is.verdict() != Some(Verdict::Accept),
@@ -186,11 +240,17 @@ fn trace_confirms_each_change_and_none_is_missed() {
                 }
                 _ => true,
             };
-            assert!(is_confirmed, "{}", context(format!("{change:?}\n{was:?}\n{is:?}")));
+            assert!(
+                is_confirmed,
+                "{}",
+                context(format!("{change:?}\n{was:?}\n{is:?}"))
+            );
             *seen.entry(change.kind).or_insert(0) += 1;
         }
-        for ((packet, was), is) in
-            packets.iter().zip(traces(&before, &packets)).zip(traces(&after, &packets))
+        for ((packet, was), is) in packets
+            .iter()
+            .zip(traces(&before, &packets))
+            .zip(traces(&after, &packets))
         {
             let kind = match was.verdict().zip(is.verdict()) {
                 Some((was, is)) if was == is => continue,
@@ -201,9 +261,16 @@ fn trace_confirms_each_change_and_none_is_missed() {
             };
             let tells = |change: &Change| {
                 change.kind == kind
-                    && change.example.as_ref().is_none_or(|example| example.chain == packet.chain)
+                    && change
+                        .example
+                        .as_ref()
+                        .is_none_or(|example| example.chain == packet.chain)
             };
-            assert!(changes.iter().any(tells), "{}", context(format!("{packet} is missed")));
+            assert!(
+                changes.iter().any(tells),
+                "{}",
+                context(format!("{packet} is missed"))
+            );
         }
     }
     use ChangeKind::*;
@@ -220,16 +287,27 @@ fn a_test_that_passes_holds_and_one_that_fails_has_a_counterexample() {
         let mut firewall = generator.firewall();
         let hook = generator.any(&HOOKS);
         let traffic = format!("chain='{hook}', {}", generator.traffic(hook));
-        let expected =
-            generator.any(&[Verdict::Accept, Verdict::Drop, Verdict::Drop, Verdict::Reject]);
+        let expected = generator.any(&[
+            Verdict::Accept,
+            Verdict::Drop,
+            Verdict::Drop,
+            Verdict::Reject,
+        ]);
         firewall.settings += &format!("test = [{{{traffic}expect='{expected}'}}]\n");
         let rules = vec![format!("name='described', {traffic}action='accept'")];
-        let describer =
-            Firewall { settings: "builtin = []".into(), rules, ..firewall.clone() }.load();
+        let describer = Firewall {
+            settings: "builtin = []".into(),
+            rules,
+            ..firewall.clone()
+        }
+        .load();
         let loaded = firewall.load();
         let context = |what: String| format!("seed {seed}: {what}\n{}", firewall.source());
         let is_error = |finding: &Finding| {
-            matches!(finding.kind, FindingKind::TestFailed | FindingKind::TestUndecided)
+            matches!(
+                finding.kind,
+                FindingKind::TestFailed | FindingKind::TestUndecided
+            )
         };
         if let Some(finding) = findings(&loaded).into_iter().find(is_error) {
             let packet = as_sent(finding.example.as_ref().unwrap());
@@ -249,12 +327,20 @@ fn a_test_that_passes_holds_and_one_that_fails_has_a_counterexample() {
         }
         let mut packets: Vec<Packet> = (0..500).map(|_| generator.packet()).collect();
         packets.retain(|packet| packet.state == ruleset::State::New);
-        packets.iter_mut().for_each(|packet| packet.set("tcp_flags", "syn").unwrap());
-        for ((packet, described), trace) in
-            packets.iter().zip(traces(&describer, &packets)).zip(traces(&loaded, &packets))
+        packets
+            .iter_mut()
+            .for_each(|packet| packet.set("tcp_flags", "syn").unwrap());
+        for ((packet, described), trace) in packets
+            .iter()
+            .zip(traces(&describer, &packets))
+            .zip(traces(&loaded, &packets))
         {
             if meets(&described, "described") {
-                assert!(verdicts(&trace).contains(&expected), "{}", context(packet.to_string()));
+                assert!(
+                    verdicts(&trace).contains(&expected),
+                    "{}",
+                    context(packet.to_string())
+                );
                 passed += 1;
             }
         }

@@ -58,7 +58,10 @@ impl Firewall {
     pub fn source(&self) -> String {
         let is_nat = |rule: &&String| rule.starts_with("name='nat");
         let tables = |rules: Vec<&String>| {
-            rules.iter().map(|rule| format!("{{{rule}}},\n")).collect::<String>()
+            rules
+                .iter()
+                .map(|rule| format!("{{{rule}}},\n"))
+                .collect::<String>()
         };
         let (nat, filter) = self.rules.iter().partition(is_nat);
         format!(
@@ -74,8 +77,9 @@ impl Firewall {
         let folder =
             Folder::new([("fw.toml", self.source()), ("list.txt", self.list.clone())]).unwrap();
         let config = Config::parse(&folder).unwrap_or_else(|errors| panic!("{errors}"));
-        let resolved =
-            config.resolve(config.inventory()).unwrap_or_else(|errors| panic!("{errors}"));
+        let resolved = config
+            .resolve(config.inventory())
+            .unwrap_or_else(|errors| panic!("{errors}"));
         Loaded { config, resolved }
     }
 }
@@ -92,7 +96,12 @@ impl Loaded {
 
 impl Generator {
     pub fn new(seed: u64, style: Style) -> Self {
-        Self { random: Rng::with_seed(seed), style, named: 0, aims: Vec::new() }
+        Self {
+            random: Rng::with_seed(seed),
+            style,
+            named: 0,
+            aims: Vec::new(),
+        }
     }
 
     pub fn one_in(&mut self, count: u32) -> bool {
@@ -131,26 +140,41 @@ impl Generator {
         for at in 0..self.any(&[0, 0, 1, 3]) {
             rules.push(self.nat_rule(at));
         }
-        let list = (0..4).map(|at| self.addresses(at % 2 == 0, 4, 1) + "\n").collect();
-        Firewall { settings, rules, list }
+        let list = (0..4)
+            .map(|at| self.addresses(at % 2 == 0, 4, 1) + "\n")
+            .collect();
+        Firewall {
+            settings,
+            rules,
+            list,
+        }
     }
 
     pub fn rule(&mut self) -> String {
         self.named += 1;
         let hook = self.any(&HOOKS);
-        let chain =
-            if self.one_in(5) { self.any(&["a", "b"]).to_owned() } else { hook.to_string() };
-        let mut deed =
-            format!("action='{}'", self.any(&["accept", "accept", "drop", "drop", "reject"]));
+        let chain = if self.one_in(5) {
+            self.any(&["a", "b"]).to_owned()
+        } else {
+            hook.to_string()
+        };
+        let mut deed = format!(
+            "action='{}'",
+            self.any(&["accept", "accept", "drop", "drop", "reject"])
+        );
         if self.one_in(self.style.rarity) {
             let choices = match chain.as_str() {
-                "a" => {
-                    &["action='return'", "action='jump', target='b'", "action='goto', target='b'"][..]
-                }
+                "a" => &[
+                    "action='return'",
+                    "action='jump', target='b'",
+                    "action='goto', target='b'",
+                ][..],
                 "b" => &["action='return'", "action='continue'"],
-                _ => {
-                    &["action='jump', target='a'", "action='jump', target='b'", "action='continue'"]
-                }
+                _ => &[
+                    "action='jump', target='a'",
+                    "action='jump', target='b'",
+                    "action='continue'",
+                ],
             };
             deed = self.any(choices).into();
         }
@@ -172,7 +196,8 @@ impl Generator {
     pub fn one_sided_rule(&mut self, key: &str, is_ipv6: bool) -> String {
         self.named += 1;
         let [from, to, port] = [(); 3].map(|()| self.random.u32(1..self.style.spread));
-        self.aims.push((Hook::Input, is_ipv6, from, to, port as u16));
+        self.aims
+            .push((Hook::Input, is_ipv6, from, to, port as u16));
         let value = match key {
             "from" => address(is_ipv6, 4, from).to_string(),
             "to" => address(is_ipv6, 1, to).to_string(),
@@ -193,9 +218,14 @@ impl Generator {
             "action='masquerade'".into(),
             format!("chain='output', action='dnat', target='10.3.0.2:{port}'"),
         ];
-        let deed = &deeds[self.random.usize(..if self.style.unobservable { 6 } else { 5 })];
+        let deed = &deeds[self
+            .random
+            .usize(..if self.style.unobservable { 6 } else { 5 })];
         let (protocol, port) = (self.any(&["tcp", "udp"]), self.port());
-        format!("name='nat{at}', service='{protocol}/{port}-{}', {deed}", port + 1)
+        format!(
+            "name='nat{at}', service='{protocol}/{port}-{}', {deed}",
+            port + 1
+        )
     }
 
     /// The matches of a rule or test, with a comma after each.
@@ -224,7 +254,10 @@ impl Generator {
         }
         let services = match self.random.u8(..10) {
             0 => vec![format!("tcp/{port}"), format!("udp/{port}-{}", port + 2)],
-            1 => vec![self.any(&["tcp", "udp", "icmp", "icmp/echo-request", "esp"]).into()],
+            1 => vec![
+                self.any(&["tcp", "udp", "icmp", "icmp/echo-request", "esp"])
+                    .into(),
+            ],
             2 => vec![format!("tcp/{port}-{}", self.any(&[port + 3, 65535]))],
             3 if self.one_in(3) => vec!["any".into(), format!("!udp/{port}")],
             _ => vec![format!("{}/{port}", self.any(&["tcp", "udp"]))],
@@ -236,8 +269,12 @@ impl Generator {
         );
         if self.one_in(self.style.rarity) {
             let side = if hook == Hook::Output { "out" } else { "in" };
-            let names =
-                self.any(&["'wg*'", "['eth0', 'eth1']", "['any', '!wg*']", "['e*', '!eth0']"]);
+            let names = self.any(&[
+                "'wg*'",
+                "['eth0', 'eth1']",
+                "['any', '!wg*']",
+                "['e*', '!eth0']",
+            ]);
             text += &format!("{side}={names}, ");
         }
         if self.one_in(2 * self.style.rarity) {
@@ -267,10 +304,16 @@ impl Generator {
     fn addresses(&mut self, is_ipv6: bool, network: u32, host: u32) -> String {
         let first = address(is_ipv6, network, host);
         if self.one_in(6) {
-            return format!("{first}-{}", address(is_ipv6, network, host + self.random.u32(..6)));
+            return format!(
+                "{first}-{}",
+                address(is_ipv6, network, host + self.random.u32(..6))
+            );
         }
         let free = self.any(&[0, 0, 1, 2, 3, 4]);
-        IpNet::new(first, if is_ipv6 { 128 } else { 32 } - free).unwrap().trunc().to_string()
+        IpNet::new(first, if is_ipv6 { 128 } else { 32 } - free)
+            .unwrap()
+            .trunc()
+            .to_string()
     }
 
     fn port(&mut self) -> u16 {
@@ -287,8 +330,11 @@ impl Generator {
         // Taking parts from two rules finds where they overlap.
         let other = self.aims[self.random.usize(..self.aims.len())];
         let (from, to) = self.any(&[(from, to), (from, to), (other.2, to), (from, other.3)]);
-        let [from, to, port] = [from, to, port.into()]
-            .map(|value| value.saturating_add_signed(self.any(&[0, 0, 0, 0, -1, 1, 2, 4])).max(1));
+        let [from, to, port] = [from, to, port.into()].map(|value| {
+            value
+                .saturating_add_signed(self.any(&[0, 0, 0, 0, -1, 1, 2, 4]))
+                .max(1)
+        });
         let (source, target) = (self.networks(hook, from)[0], self.networks(hook, to)[1]);
         let service = match self.random.u8(..12) {
             0 => "esp".into(),
@@ -304,8 +350,12 @@ impl Generator {
         packet.sport = Some(self.any(&[52, 53, 54, 1023, 1024, 40_000, 65_535]));
         packet.in_interface = (hook != Hook::Output).then(|| self.any(&["eth0", "wg0"]).into());
         packet.out_interface = Some(if target == 3 { "wg1" } else { "eth1" }.into());
-        packet.set("hop_limit", self.any(&["63", "64", "65"])).unwrap();
-        packet.set("tcp_flags", self.any(&["syn", "syn", "syn ece cwr"])).unwrap();
+        packet
+            .set("hop_limit", self.any(&["63", "64", "65"]))
+            .unwrap();
+        packet
+            .set("tcp_flags", self.any(&["syn", "syn", "syn ece cwr"]))
+            .unwrap();
         packet
     }
 }

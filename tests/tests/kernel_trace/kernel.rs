@@ -32,7 +32,10 @@ impl Bench {
         let program = compile(loaded.rules(), &loaded.resolved.lists, &Host::default()).unwrap();
         let steps = program.steps(&self.installed, USER_NAMESPACE_BATCH);
         for batch in steps.batches() {
-            succeed(self.wire.firewall.command("nft").args(["-j", "-f", "-"]), batch);
+            succeed(
+                self.wire.firewall.command("nft").args(["-j", "-f", "-"]),
+                batch,
+            );
         }
         self.installed = steps.installed;
 
@@ -40,7 +43,12 @@ impl Bench {
         let (mut packets, mut traces) = (Vec::new(), Vec::new());
         for _ in 0..count {
             let mut packet = generator.packet();
-            if tracer.trace(&packet).steps.iter().any(|step| step.action.starts_with("dnat")) {
+            if tracer
+                .trace(&packet)
+                .steps
+                .iter()
+                .any(|step| step.action.starts_with("dnat"))
+            {
                 packet.out_interface = Some("eth1".into());
             }
             // After a redirect, the destination is not for `trace` to know.
@@ -63,16 +71,21 @@ impl Bench {
                 "{packet}: {trace:?}\n{}",
                 firewall.source()
             );
-            self.seen.insert((packet.chain, packet.to.is_ipv6(), verdict));
+            self.seen
+                .insert((packet.chain, packet.to.is_ipv6(), verdict));
             rejected += u64::from(verdict == Verdict::Reject);
             for step in &trace.steps {
-                *hits.entry(key(&step.origin, &step.chain, &step.rule)).or_default() += 1;
+                *hits
+                    .entry(key(&step.origin, &step.chain, &step.rule))
+                    .or_default() += 1;
             }
         }
         assert_eq!(outcome.rejected, rejected, "{}", firewall.source());
         let counted = self.counters(&program);
-        let wrong: Vec<_> =
-            hits.iter().filter(|(rule, hits)| counted.get(*rule) != Some(hits)).collect();
+        let wrong: Vec<_> = hits
+            .iter()
+            .filter(|(rule, hits)| counted.get(*rule) != Some(hits))
+            .collect();
         assert_eq!(wrong, [], "{counted:?}\n{}", firewall.source());
         program
     }
@@ -90,7 +103,11 @@ impl Bench {
 }
 
 fn key(origin: &Origin, chain: &str, rule: &str) -> String {
-    if *origin == Origin::Builtin { format!("{chain} {rule}") } else { rule.into() }
+    if *origin == Origin::Builtin {
+        format!("{chain} {rule}")
+    } else {
+        rule.into()
+    }
 }
 
 #[test]
@@ -98,7 +115,12 @@ fn short_rule_sets_decide_as_trace_says() {
     sandboxed(|| {
         let mut bench = Bench::new();
         for seed in seeds(20) {
-            let style = Style { rules: 40, spread: 12, rarity: 4, unobservable: false };
+            let style = Style {
+                rules: 40,
+                spread: 12,
+                rarity: 4,
+                unobservable: false,
+            };
             let mut generator = Generator::new(seed, style);
             let firewall = generator.firewall();
             bench.try_out(&mut generator, &firewall, 600);
@@ -114,8 +136,15 @@ fn long_rule_sets_in_verdict_maps_decide_as_trace_says() {
         for seed in seeds(3) {
             let (rules, spread, rarity) =
                 [(900, 200, 40), (2400, 4000, 200), (900, 60, 15)][seed as usize % 3];
-            let mut generator =
-                Generator::new(seed, Style { rules, spread, rarity, unobservable: false });
+            let mut generator = Generator::new(
+                seed,
+                Style {
+                    rules,
+                    spread,
+                    rarity,
+                    unobservable: false,
+                },
+            );
             let mut firewall = generator.firewall();
             let program = bench.try_out(&mut generator, &firewall, 1200);
             assert!(program.to_nft().matches(" vmap @").count() >= 6);
@@ -134,18 +163,32 @@ fn long_rule_sets_in_verdict_maps_decide_as_trace_says() {
 fn crossing_rules_behind_shortcuts_and_guards_decide_as_trace_says() {
     sandboxed(|| {
         let two_keys = [("from", false), ("to", false)];
-        let five_keys =
-            [("from", false), ("from", true), ("to", false), ("to", true), ("service", false)];
+        let five_keys = [
+            ("from", false),
+            ("from", true),
+            ("to", false),
+            ("to", true),
+            ("service", false),
+        ];
         let mut bench = Bench::new();
         for (seed, turns) in [(1, &two_keys[..]), (2, &five_keys)] {
-            let style = Style { rules: 0, spread: 3000, rarity: 1, unobservable: false };
+            let style = Style {
+                rules: 0,
+                spread: 3000,
+                rarity: 1,
+                unobservable: false,
+            };
             let mut generator = Generator::new(seed, style);
             let rules = (0..700).map(|at| {
                 let (key, is_ipv6) = turns[at / 5 % turns.len()];
                 generator.one_sided_rule(key, is_ipv6)
             });
             let (settings, list) = Default::default();
-            let firewall = Firewall { settings, rules: rules.collect(), list };
+            let firewall = Firewall {
+                settings,
+                rules: rules.collect(),
+                list,
+            };
             let text = bench.try_out(&mut generator, &firewall, 1500).to_nft();
             let is_shortcut = |line: &&str| line.contains("!= @keys_") && line.contains(" vmap ");
             assert!(text.lines().filter(is_shortcut).count() >= turns.len());
@@ -157,13 +200,20 @@ fn crossing_rules_behind_shortcuts_and_guards_decide_as_trace_says() {
 
 /// The form that people read is the same program. A part of it fits in one batch.
 fn both_forms_load_alike(bench: &mut Bench, firewall: &Firewall) {
-    let part = Firewall { rules: firewall.rules[..170].to_vec(), ..firewall.clone() }.load();
+    let part = Firewall {
+        rules: firewall.rules[..170].to_vec(),
+        ..firewall.clone()
+    }
+    .load();
     let program = compile(part.rules(), &part.resolved.lists, &Host::default()).unwrap();
     let counts = || ["chains", "maps", "sets"].map(|kind| bench.wire.list(&[kind]).len());
     let whole = counts();
     bench.wire.firewall.nft(&program.to_nft());
     let from_text = counts();
-    succeed(bench.wire.firewall.command("nft").args(["-j", "-f", "-"]), &program.to_json());
+    succeed(
+        bench.wire.firewall.command("nft").args(["-j", "-f", "-"]),
+        &program.to_json(),
+    );
     assert!(from_text == counts() && !from_text.contains(&0) && from_text < whole);
     bench.wire.firewall.nft("delete table inet spacewall");
     bench.installed = Installed::unknown(&Value::Null);

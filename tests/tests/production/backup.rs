@@ -13,10 +13,16 @@ fn a_restored_smc_shows_who_is_ahead_and_deploys_again() {
         admin.deploy(&opening(80, &["a"]));
         let backup = Fleet::file("backup", "");
         fleet.smc.cli(&["backup", &backup]).ok();
-        assert_eq!(fs::metadata(&backup).unwrap().permissions().mode() & 0o777, 0o600);
+        assert_eq!(
+            fs::metadata(&backup).unwrap().permissions().mode() & 0o777,
+            0o600
+        );
         admin.deploy(&opening(81, &["a"]));
         admin.cli(&["ban", "192.0.2.7", "--yes"]).ok();
-        fleet.smc.cli(&["restore", &backup]).fails(1, "stop it first");
+        fleet
+            .smc
+            .cli(&["restore", &backup])
+            .fails(1, "stop it first");
 
         fleet.smc.kill();
         let lost = std::mem::replace(&mut fleet.smc.directory, Fleet::path("new"));
@@ -37,7 +43,9 @@ fn a_restored_smc_shows_who_is_ahead_and_deploys_again() {
         await_state(&admin, "a", "in_sync");
         assert_only_open(&fleet, &agent, 80);
 
-        admin.cli(&["unban", "192.0.2.7", "--yes"]).fails(1, "--force");
+        admin
+            .cli(&["unban", "192.0.2.7", "--yes"])
+            .fails(1, "--force");
         assert!(agent.host.netns.nft("list ruleset").contains("192.0.2.7"));
         admin.cli(&["unban", "192.0.2.7", "--force", "--yes"]).ok();
         assert!(!agent.host.netns.nft("list ruleset").contains("192.0.2.7"));
@@ -53,7 +61,11 @@ fn a_bad_backup_changes_nothing_and_a_good_one_keeps_what_it_replaces() {
         fleet.smc.join_token("later", "X");
         fleet.smc.kill();
         let smc = &fleet.smc;
-        let knows_later = || smc.cli(&["space", "read", "firewallC", "key(later)"]).status == 0;
+        let knows_later = || {
+            smc.cli(&["space", "read", "firewallC", "key(later)"])
+                .status
+                == 0
+        };
         let notes = Fleet::file("notes", "mine");
         smc.cli(&["backup", &notes]).fails(1, "is not a backup");
         assert_eq!(fs::read_to_string(&notes).unwrap(), "mine");
@@ -63,8 +75,14 @@ fn a_bad_backup_changes_nothing_and_a_good_one_keeps_what_it_replaces() {
         for (bytes, words) in [
             (Vec::new(), "not a file that `smc backup` wrote"),
             (good[..good.len() - 1].to_vec(), "damaged or cut short"),
-            (changed(good.len() / 2, !good[good.len() / 2]), "damaged or cut short"),
-            (changed("{\"spacewall_backup\":".len(), b'2'), "use a newer release"),
+            (
+                changed(good.len() / 2, !good[good.len() / 2]),
+                "damaged or cut short",
+            ),
+            (
+                changed("{\"spacewall_backup\":".len(), b'2'),
+                "use a newer release",
+            ),
         ] {
             fs::write(&notes, bytes).unwrap();
             smc.cli(&["restore", &notes]).fails(1, words);

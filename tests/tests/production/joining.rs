@@ -8,15 +8,30 @@ fn a_token_for_many_hosts_has_a_count_an_expiry_and_fixed_labels() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let admin = fleet.senior("ada", "X");
-        let token = admin.cli(&["firewall", "add", "--uses", "2", "--label", "role=web"]).ok();
-        let brief = ["firewall", "add", "--uses", "9", "--expires", "1ms", "--affiliation", "X"];
+        let token = admin
+            .cli(&["firewall", "add", "--uses", "2", "--label", "role=web"])
+            .ok();
+        let brief = [
+            "firewall",
+            "add",
+            "--uses",
+            "9",
+            "--expires",
+            "1ms",
+            "--affiliation",
+            "X",
+        ];
         let expired = fleet.smc.cli(&brief).ok();
         let [mut first, second, third] = ["a", "b", "c"].map(|id| fleet.host(id));
 
         first.enrol(&expired, &["--name", "a"]).fails(3, "expired");
         first.enrol(&token, &["--name", "a"]).ok();
         // These cost no use.
-        for (name, words) in [("A", "is taken"), ("ada", "is taken"), ("../b", "cannot name")] {
+        for (name, words) in [
+            ("A", "is taken"),
+            ("ada", "is taken"),
+            ("../b", "cannot name"),
+        ] {
             second.enrol(&token, &["--name", name]).fails(1, words);
         }
         second.enrol(&token, &["--name", "b"]).ok();
@@ -34,12 +49,21 @@ fn a_token_for_many_hosts_has_a_count_an_expiry_and_fixed_labels() {
 fn only_a_permitted_admin_registers_and_removes_a_firewall() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (senior, junior, stranger) =
-            (fleet.senior("ada", "X"), fleet.admin("bob", "X"), fleet.senior("eve", "Y"));
-        junior.cli(&["firewall", "add", "a"]).fails(3, "does not let you");
-        junior.cli(&["firewall", "add", "--uses", "2"]).fails(3, "does not let you");
+        let (senior, junior, stranger) = (
+            fleet.senior("ada", "X"),
+            fleet.admin("bob", "X"),
+            fleet.senior("eve", "Y"),
+        );
+        junior
+            .cli(&["firewall", "add", "a"])
+            .fails(3, "does not let you");
+        junior
+            .cli(&["firewall", "add", "--uses", "2"])
+            .fails(3, "does not let you");
         let mut agent = fleet.host("a");
-        agent.enrol(&senior.cli(&["firewall", "add", "a"]).ok(), &[]).ok();
+        agent
+            .enrol(&senior.cli(&["firewall", "add", "a"]).ok(), &[])
+            .ok();
         [80, 81].into_iter().for_each(|port| agent.host.serve(port));
         fleet.bring_online(&mut agent);
         senior.deploy(&opening(80, &["a"]));
@@ -73,7 +97,12 @@ fn a_host_that_changes_owner_takes_no_bans_or_events_along() {
         lab::eventually("an event waits", || spool.read_dir().unwrap().count() > 0);
 
         // The agent goes on running.
-        agent.enrol(&fleet.smc.join_token("a", "Y"), &["--failsafe-ssh", "198.51.100.1"]).ok();
+        agent
+            .enrol(
+                &fleet.smc.join_token("a", "Y"),
+                &["--failsafe-ssh", "198.51.100.1"],
+            )
+            .ok();
         lab::eventually("it has the new owner's bans and the new failsafe", || {
             let rules = agent.host.netns.nft("list ruleset");
             rules.contains("192.0.2.7") && rules.contains("198.51.100.1")
@@ -81,7 +110,9 @@ fn a_host_that_changes_owner_takes_no_bans_or_events_along() {
         assert!(!agent.host.netns.nft("list ruleset").contains("192.0.2.8"));
         assert_only_open(&fleet, &agent, 80);
         fleet.client.probe(agent.host.v4, [2001]);
-        new.await_event(&["--kind", "packet"], |event| event["service"] == "udp/2001");
+        new.await_event(&["--kind", "packet"], |event| {
+            event["service"] == "udp/2001"
+        });
         assert!(!new.cli(&["events", "--json"]).ok().contains("udp/2000"));
     });
 }
@@ -94,17 +125,27 @@ fn a_disabled_admins_join_tokens_and_waiting_deployments_are_void() {
         let (_agent, thief) = (fleet.firewall("a", "X"), fleet.host("thief"));
         let [stolen, sound] =
             [&captured, &second].map(|admin| admin.cli(&["firewall", "add", "--uses", "9"]).ok());
-        fleet.smc.cli(&["organisation", "X", "--four-eyes", "true"]).ok();
+        fleet
+            .smc
+            .cli(&["organisation", "X", "--four-eyes", "true"])
+            .ok();
         captured.push(&opening(80, &["a"])).ok();
         let _waiting = lab::Daemon::start(
             &mut captured.command(&["deploy", "--yes"]),
             Fleet::path("deploy.log"),
         );
-        fleet.smc.cli(&["space", "read", "deploymentC", "any(1)", "--timeout", "60s"]).ok();
+        fleet
+            .smc
+            .cli(&["space", "read", "deploymentC", "any(1)", "--timeout", "60s"])
+            .ok();
 
         fleet.smc.cli(&["user", "disable", "ada"]).ok();
-        second.cli(&["approve", "1", "--yes"]).fails(3, "has lost a right");
-        thief.enrol(&stolen, &["--name", "b"]).fails(3, "join token");
+        second
+            .cli(&["approve", "1", "--yes"])
+            .fails(3, "has lost a right");
+        thief
+            .enrol(&stolen, &["--name", "b"])
+            .fails(3, "join token");
         thief.enrol(&sound, &["--name", "b"]).ok();
     });
 }

@@ -32,7 +32,11 @@ fn web_host(fleet: &mut Fleet, id: &str) -> Agent {
 /// Of the two ports, packets get to this one and not to the other.
 #[track_caller]
 fn assert_only_open(fleet: &Fleet, agent: &Agent, port: u16) {
-    assert!(fleet.client.reaches(agent.host.v4, port), "{port} is closed on {}", agent.id);
+    assert!(
+        fleet.client.reaches(agent.host.v4, port),
+        "{port} is closed on {}",
+        agent.id
+    );
     let other = if port == 80 { 81 } else { 80 };
     assert!(
         fleet.client.connect(agent.host.v4, other).is_none(),

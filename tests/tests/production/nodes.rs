@@ -25,12 +25,18 @@ impl Cluster {
     /// The fleet is enrolled and closed off under SQLite, before there is a second node.
     fn grow() -> Self {
         let mut fleet = Fleet::start();
-        let (agents, admin) = (BOTH.map(|id| web_host(&mut fleet, id)), fleet.senior("ada", "X"));
+        let (agents, admin) = (
+            BOTH.map(|id| web_host(&mut fleet, id)),
+            fleet.senior("ada", "X"),
+        );
         let closed = BOTH.map(|id| format!("[firewall.{id}]\ndefault = {{ output = \"drop\" }}\n"));
         admin.deploy(&(closed.concat() + &opening(80, &BOTH)));
 
         admin.await_event(&["--kind", "apply"], |event| {
-            event["message"].as_str().unwrap().ends_with("connections ended: 0")
+            event["message"]
+                .as_str()
+                .unwrap()
+                .ends_with("connections ended: 0")
         });
 
         let postgres = Postgres::create();
@@ -46,8 +52,16 @@ impl Cluster {
         fleet.smc.cli(&["migrate"]).ok();
         fleet.smc.start();
 
-        let (host, address) = (fleet.network.host("smc2", 0x0302), "10.7.3.2:7443".to_owned());
-        let mut standby = Smc { host, directory: Fleet::path("smc2"), address, daemon: None };
+        let (host, address) = (
+            fleet.network.host("smc2", 0x0302),
+            "10.7.3.2:7443".to_owned(),
+        );
+        let mut standby = Smc {
+            host,
+            directory: Fleet::path("smc2"),
+            address,
+            daemon: None,
+        };
         configure(&standby);
         let file = standby.directory.join("smc.toml");
         let copied = format!("listen = \"{}\"\n", fleet.smc.address);
@@ -55,23 +69,37 @@ impl Cluster {
         standby.cli(&["serve"]).fails(1, "cannot listen");
         configure(&standby);
         fleet.smc.cli(&["node", "add", &standby.address]).ok();
-        standby.daemon =
-            Some(Daemon::start(&mut standby.command(&["serve"]), Fleet::path("smc2.log")));
+        standby.daemon = Some(Daemon::start(
+            &mut standby.command(&["serve"]),
+            Fleet::path("smc2.log"),
+        ));
         await_log(&standby, STANDING_BY);
         admin.log_in(&fleet.smc, PASSWORD).ok();
         for agent in &agents {
-            eventually("the way to the standby is open", || agent.rules().contains("10.7.3.2"));
+            eventually("the way to the standby is open", || {
+                agent.rules().contains("10.7.3.2")
+            });
             await_state(&admin, &agent.id, "in_sync");
         }
-        Self { fleet, standby, postgres, agents, admin }
+        Self {
+            fleet,
+            standby,
+            postgres,
+            agents,
+            admin,
+        }
     }
 
     /// Starts to deploy port 81, and returns once it is on trial on `a` and not yet on `b`.
     fn deploy_halfway(&self, soak: &str) -> Daemon {
         self.admin.push(&opening(81, &BOTH)).ok();
-        let mut deploy = self.admin.command(&["deploy", "--yes", "--canary", "a", "--soak", soak]);
+        let mut deploy = self
+            .admin
+            .command(&["deploy", "--yes", "--canary", "a", "--soak", soak]);
         let deploy = Daemon::start(&mut deploy, Fleet::path("deploy.log"));
-        eventually("the canary has the new rules", || self.agents[0].rules().contains("dport 81"));
+        eventually("the canary has the new rules", || {
+            self.agents[0].rules().contains("dport 81")
+        });
         deploy
     }
 
@@ -85,7 +113,11 @@ impl Cluster {
     /// Every host runs the old rules, the push is still there, and it can be deployed.
     fn assert_aborted(&self, mut deploy: Daemon) {
         assert_eq!(deploy.wait(), 1, "{}", deploy.log());
-        assert!(deploy.log().contains("before the outcome was decided"), "{}", deploy.log());
+        assert!(
+            deploy.log().contains("before the outcome was decided"),
+            "{}",
+            deploy.log()
+        );
         for agent in &self.agents {
             await_state(&self.admin, &agent.id, "pending");
             eventually("the trial ends", || {
@@ -110,7 +142,9 @@ fn process(node: &Smc) -> &Daemon {
 }
 
 fn await_log(node: &Smc, words: &str) {
-    eventually(&format!("a node says `{words}`"), || process(node).log().contains(words));
+    eventually(&format!("a node says `{words}`"), || {
+        process(node).log().contains(words)
+    });
 }
 
 #[test]
@@ -119,10 +153,20 @@ fn the_active_node_is_killed_in_a_deployment() {
         let mut cluster = Cluster::grow();
         let (job, smc) = (Admin::new("job"), &cluster.fleet.smc);
         let token = smc.cli(&["token", "add", "nightly", "--user", "ada"]).ok();
-        let login = ["login", &smc.address, "--ca", &smc.ca(), "--token-file", "-"];
+        let login = [
+            "login",
+            &smc.address,
+            "--ca",
+            &smc.ca(),
+            "--token-file",
+            "-",
+        ];
         lab::run(&mut job.command(&login), &token).ok();
         smc.cli(&["backup", "/run/backup"]).ok();
-        cluster.standby.cli(&["restore", "/run/backup"]).fails(1, "stop it first");
+        cluster
+            .standby
+            .cli(&["restore", "/run/backup"])
+            .fails(1, "stop it first");
 
         let deploy = cluster.deploy_halfway("5m");
         cluster.admin.cli(&["firewall", "add", "acknowledged"]).ok();
@@ -134,19 +178,30 @@ fn the_active_node_is_killed_in_a_deployment() {
 
         // The folder of the node that is down can back up, and says where to do the rest.
         let down = &mut cluster.fleet.smc;
-        down.cli(&["node", "list"]).fails(1, "another node is active");
+        down.cli(&["node", "list"])
+            .fails(1, "another node is active");
         down.cli(&["backup", "/run/backup"]).ok();
-        cluster.standby.cli(&["node", "remove", &cluster.standby.address]).fails(1, "this node");
+        cluster
+            .standby
+            .cli(&["node", "remove", &cluster.standby.address])
+            .fails(1, "this node");
         cluster.standby.cli(&["node", "remove", &down.address]).ok();
-        assert_eq!(cluster.standby.cli(&["node", "list"]).ok(), "10.7.3.2:7443\n");
+        assert_eq!(
+            cluster.standby.cli(&["node", "list"]).ok(),
+            "10.7.3.2:7443\n"
+        );
 
         // A restore never goes over the shared database, and is the way back to SQLite.
         cluster.standby.kill();
         down.cli(&["restore", "/run/backup"]).ok();
         down.cli(&["migrate"]).fails(1, "not empty");
-        fs::write(down.directory.join("smc.toml"), format!("address = \"{}\"", down.address))
-            .unwrap();
-        down.cli(&["space", "read", "firewallC", "key(acknowledged)"]).ok();
+        fs::write(
+            down.directory.join("smc.toml"),
+            format!("address = \"{}\"", down.address),
+        )
+        .unwrap();
+        down.cli(&["space", "read", "firewallC", "key(acknowledged)"])
+            .ok();
     });
 }
 
@@ -165,7 +220,9 @@ fn a_paused_node_wakes_after_the_takeover() {
         cluster.assert_aborted(deploy);
 
         cluster.standby.daemon.take().unwrap().stop();
-        eventually("it is active again", || cluster.admin.cli(&["firewalls"]).status == 0);
+        eventually("it is active again", || {
+            cluster.admin.cli(&["firewalls"]).status == 0
+        });
         cluster.assert_committed();
     });
 }
@@ -175,7 +232,9 @@ fn postgresql_restarts_in_a_deployment() {
     sandboxed(|| {
         let mut cluster = Cluster::grow();
         let mut deploy = cluster.deploy_halfway("2s");
-        let Cluster { postgres, fleet, .. } = &mut cluster;
+        let Cluster {
+            postgres, fleet, ..
+        } = &mut cluster;
         postgres.restart(|| {
             // The soak ends meanwhile.
             std::thread::sleep(Duration::from_secs(4));

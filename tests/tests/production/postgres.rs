@@ -21,7 +21,10 @@ impl Postgres {
         fs::set_permissions(key, fs::Permissions::from_mode(0o600)).unwrap();
         let options = "-D data -U smc --pwfile pw -A scram-sha-256 -E UTF8 --locale C -N";
         run(command("initdb").args(options.split(' ')), "").ok();
-        Fleet::file("pg/data/pg_hba.conf", "hostssl all all 10.7.0.0/16 scram-sha-256\n");
+        Fleet::file(
+            "pg/data/pg_hba.conf",
+            "hostssl all all 10.7.0.0/16 scram-sha-256\n",
+        );
         let settings = format!(
             "listen_addresses = '{ADDRESS}'\nunix_socket_directories = ''\nshared_buffers = 8MB
              dynamic_shared_memory_type = mmap\nssl = on\nssl_cert_file = '../crt'\nssl_key_file = '../key'\n"
@@ -33,7 +36,9 @@ impl Postgres {
     fn start() -> Self {
         let log = Fleet::file("pg/log", "").into();
         let daemon = Daemon::start(command("postgres").args(["-D", "data"]), log);
-        eventually("PostgreSQL is ready", || daemon.log().contains("ready to accept connections"));
+        eventually("PostgreSQL is ready", || {
+            daemon.log().contains("ready to accept connections")
+        });
         Self(daemon)
     }
 
@@ -54,11 +59,18 @@ impl Postgres {
 
 fn command(program: &str) -> Command {
     // Debian keeps the server's programs off the PATH.
-    let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
-    let newest = versions.map(|version| version.path().join("bin").join(program)).max();
+    let versions = fs::read_dir("/usr/lib/postgresql")
+        .into_iter()
+        .flatten()
+        .flatten();
+    let newest = versions
+        .map(|version| version.path().join("bin").join(program))
+        .max();
     // It refuses to run as root, and its shared memory is to go when it does.
     let mut command = Command::new("unshare");
     command.args(["--ipc", "--map-user=65534", "--map-group=65534"]);
-    command.arg(newest.unwrap_or(PathBuf::from(program))).current_dir(Fleet::path("pg"));
+    command
+        .arg(newest.unwrap_or(PathBuf::from(program)))
+        .current_dir(Fleet::path("pg"));
     command
 }

@@ -5,7 +5,10 @@ use crate::{opening, web_host};
 /// What `status` finds when it is run by the program `under`.
 fn troubles(agent: &Agent, under: &[&str]) -> String {
     let mut command = agent.host.netns.command("env");
-    command.args(under).arg(program("firewall-agent")).args(["status", "--json", "--dir"]);
+    command
+        .args(under)
+        .arg(program("firewall-agent"))
+        .args(["status", "--json", "--dir"]);
     run(command.arg(&agent.directory), "").json()["troubles"].to_string()
 }
 
@@ -19,11 +22,26 @@ fn status_names_the_usual_troubles() {
 
         let hide_nft = "mount --bind /dev/null $(command -v nft) && exec \"$@\"";
         for (under, words) in [
-            (&["faketime", "--exclude-monotonic", "-f", "-3d"][..], "the clock is wrong"),
-            (&["faketime", "--exclude-monotonic", "-f", "+2h"], "and the SMC's says"),
-            (&["faketime", "--exclude-monotonic", "-f", "+400d"], "or else the clock is wrong"),
-            (&["unshare", "--mount", "sh", "-c", hide_nft, "sh"], "nft is not installed"),
-            (&["setpriv", "--bounding-set=-net_admin", "--inh-caps=-all"], "no privilege"),
+            (
+                &["faketime", "--exclude-monotonic", "-f", "-3d"][..],
+                "the clock is wrong",
+            ),
+            (
+                &["faketime", "--exclude-monotonic", "-f", "+2h"],
+                "and the SMC's says",
+            ),
+            (
+                &["faketime", "--exclude-monotonic", "-f", "+400d"],
+                "or else the clock is wrong",
+            ),
+            (
+                &["unshare", "--mount", "sh", "-c", hide_nft, "sh"],
+                "nft is not installed",
+            ),
+            (
+                &["setpriv", "--bounding-set=-net_admin", "--inh-caps=-all"],
+                "no privilege",
+            ),
         ] {
             let found = troubles(&agent, under);
             assert!(found.contains(words), "{words}: {found}");
@@ -34,9 +52,12 @@ fn status_names_the_usual_troubles() {
             "flush ruleset\ntable inet other { chain out { type filter hook output priority 0; udp dport 7443 drop; }; }",
         );
         let found = troubles(&agent, &[]);
-        for words in
-            ["not running", "not in the kernel", "another firewall manager", "UDP port open"]
-        {
+        for words in [
+            "not running",
+            "not in the kernel",
+            "another firewall manager",
+            "UDP port open",
+        ] {
             assert!(found.contains(words), "{words}: {found}");
         }
     });

@@ -13,7 +13,9 @@ const ADVICE: &str = "use a newer release";
 
 fn set_format(database: &Path, format: u32) {
     let connection = rusqlite::Connection::open(database).unwrap();
-    connection.pragma_update(None, "user_version", format).unwrap();
+    connection
+        .pragma_update(None, "user_version", format)
+        .unwrap();
 }
 
 #[test]
@@ -25,7 +27,11 @@ fn a_newer_database_is_refused_unharmed() {
         let database = fleet.smc.directory.join("smc.db");
         set_format(&database, 2);
         let before = fs::read(&database).unwrap();
-        for command in [&["serve"][..], &["policy", "list"], &["backup", "/run/backup"]] {
+        for command in [
+            &["serve"][..],
+            &["policy", "list"],
+            &["backup", "/run/backup"],
+        ] {
             fleet.smc.cli(command).fails(1, ADVICE);
         }
         assert!(fs::read(&database).unwrap() == before);
@@ -43,9 +49,12 @@ fn an_agents_newer_state_is_refused_unharmed() {
         admin.deploy(&opening(80, &["a"]));
         admin.cli(&["ban", "192.0.2.1", "--yes"]).ok();
         agent.kill();
-        let files = fs::read_dir(&agent.directory).unwrap().map(|file| file.unwrap().path());
-        let files: Vec<_> =
-            files.filter(|path| path.extension() == Some("json".as_ref())).collect();
+        let files = fs::read_dir(&agent.directory)
+            .unwrap()
+            .map(|file| file.unwrap().path());
+        let files: Vec<_> = files
+            .filter(|path| path.extension() == Some("json".as_ref()))
+            .collect();
         assert!(files.len() >= 4, "{files:?}");
         for path in files {
             let current = fs::read_to_string(&path).unwrap();
@@ -72,12 +81,20 @@ fn a_server_with_a_newer_protocol_is_named_as_such() {
         let key = own.signing_key.serialize_der().try_into().unwrap();
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let tls = rustls::ServerConfig::builder_with_provider(provider);
-        let tls = tls.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
-        let mut tls = tls.with_single_cert(vec![own.cert.der().clone()], key).unwrap();
+        let tls = tls
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth();
+        let mut tls = tls
+            .with_single_cert(vec![own.cert.der().clone()], key)
+            .unwrap();
         tls.alpn_protocols = vec![b"space/2".to_vec()];
         let config =
             quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).unwrap()));
-        let (socket, runtime) = (fleet.smc.host.udp(7443), tokio::runtime::Runtime::new().unwrap());
+        let (socket, runtime) = (
+            fleet.smc.host.udp(7443),
+            tokio::runtime::Runtime::new().unwrap(),
+        );
         runtime.spawn(async {
             let threads = Arc::new(quinn::TokioRuntime);
             let newer =
@@ -86,7 +103,14 @@ fn a_server_with_a_newer_protocol_is_named_as_such() {
                 incoming.await.ok();
             }
         });
-        Admin::new("ada").log_in(&fleet.smc, PASSWORD).fails(4, "upgrade the older side");
-        assert!(agent.cli(&["status"]).ok().contains("upgrade the older side"));
+        Admin::new("ada")
+            .log_in(&fleet.smc, PASSWORD)
+            .fails(4, "upgrade the older side");
+        assert!(
+            agent
+                .cli(&["status"])
+                .ok()
+                .contains("upgrade the older side")
+        );
     });
 }

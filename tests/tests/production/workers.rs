@@ -23,16 +23,26 @@ action = "drop"
 
 fn machine(fleet: &Fleet, name: &str, number: u16) -> Smc {
     let host = fleet.network.host(name, number);
-    Smc { host, directory: Fleet::path(name), address: String::new(), daemon: None }
+    Smc {
+        host,
+        directory: Fleet::path(name),
+        address: String::new(),
+        daemon: None,
+    }
 }
 
 fn enrol(machine: &Smc, token: &str) -> lab::Ran {
-    run(&mut machine.command(&["worker", "enroll", "--token-file", "-"]), token)
+    run(
+        &mut machine.command(&["worker", "enroll", "--token-file", "-"]),
+        token,
+    )
 }
 
 fn work(machine: &Smc) -> Daemon {
-    let daemon =
-        Daemon::start(&mut machine.command(&["worker"]), machine.directory.with_extension("log"));
+    let daemon = Daemon::start(
+        &mut machine.command(&["worker"]),
+        machine.directory.with_extension("log"),
+    );
     eventually("the worker works", || daemon.log().contains("working as"));
     daemon
 }
@@ -52,9 +62,18 @@ fn a_worker_alone_answers_as_the_node_would() {
         admin.deploy(&(opening(80, &["a"]) + MORE));
         assert_only_open(&fleet, &agent, 80);
         admin.push(&(opening(81, &["a"]) + MORE)).ok();
-        fleet.admin("eve", "Y").push(&opening(22, &["a"])).fails(3, "a");
-        fleet.admin("bob", "X").cli(&["firewall", "add", "b"]).fails(3, "does not let you");
-        fleet.smc.cli(&["organisation", "X", "--four-eyes", "true"]).ok();
+        fleet
+            .admin("eve", "Y")
+            .push(&opening(22, &["a"]))
+            .fails(3, "a");
+        fleet
+            .admin("bob", "X")
+            .cli(&["firewall", "add", "b"])
+            .fails(3, "does not let you");
+        fleet
+            .smc
+            .cli(&["organisation", "X", "--four-eyes", "true"])
+            .ok();
 
         // A record that a worker may not read would look absent, and change these answers.
         let answers = || {
@@ -62,11 +81,18 @@ fn a_worker_alone_answers_as_the_node_would() {
             admin.cli(&["pull", "/run/pulled"]).ok();
             let pulled = std::fs::read_to_string("/run/pulled/main.toml").unwrap();
             std::fs::remove_dir_all("/run/pulled").unwrap();
-            (pulled, admin.cli(&["plan", "--diff"]).ok(), admin.cli(&["history", "--json"]).json())
+            (
+                pulled,
+                admin.cli(&["plan", "--diff"]).ok(),
+                admin.cli(&["history", "--json"]).json(),
+            )
         };
         admin.cli(&["firewall", "add", "b"]).ok();
         admin.cli(&["firewall", "remove", "b", "--yes"]).ok();
-        fleet.smc.cli(&["space", "read", "joinC", "any(1)"]).fails(1, "");
+        fleet
+            .smc
+            .cli(&["space", "read", "joinC", "any(1)"])
+            .fails(1, "");
         fleet.smc.join_token("b", "Y");
 
         // It comes back by itself after the SMC does.
@@ -89,11 +115,17 @@ fn a_token_makes_one_worker_until_it_is_removed() {
         enrol(&first, &fleet.smc.join_token("a", "X")).fails(3, "not a worker's");
         fleet.smc.cli(&["worker", "add", "a"]).fails(1, "is taken");
         let token = fleet.smc.cli(&["worker", "add", "w1"]).ok();
-        fleet.host("b").enrol(&token, &["--name", "b"]).fails(3, "join token");
+        fleet
+            .host("b")
+            .enrol(&token, &["--name", "b"])
+            .fails(3, "join token");
         enrol(&first, &token).ok();
         enrol(&second, &token).fails(3, "used");
         let listed = fleet.smc.cli(&["worker", "list", "--json"]).json();
-        assert_eq!(listed, serde_json::json!([{"name": "w1", "enrolled": true}]));
+        assert_eq!(
+            listed,
+            serde_json::json!([{"name": "w1", "enrolled": true}])
+        );
 
         let mut worker = work(&first);
         fleet.smc.cli(&["node", "add", "10.7.4.2:7443"]).ok();

@@ -20,7 +20,10 @@ rule = [
 "#;
 
 fn web_host(id: &str, host: &Host) -> String {
-    format!("[inventory.{id}]\nlabels = {{ role = \"web\" }}\naddresses = [\"{}\"]\n", host.v4)
+    format!(
+        "[inventory.{id}]\nlabels = {{ role = \"web\" }}\naddresses = [\"{}\"]\n",
+        host.v4
+    )
 }
 
 #[test]
@@ -38,10 +41,15 @@ fn adding_a_host_updates_the_rules_that_refer_to_it() {
         senior.deploy(&first);
         assert!(!b.host.reaches(a.host.v4, 7));
         admin.push(&first).ok();
-        admin.push(&(first.clone() + &web_host("B", &b.host))).fails(3, "inventory of B");
+        admin
+            .push(&(first.clone() + &web_host("B", &b.host)))
+            .fails(3, "inventory of B");
 
         let plan = senior.deploy(&(first + &web_host("B", &b.host)));
-        assert!(plan.contains(&format!("now allows tcp/7 from {}", b.host.v4)), "{plan}");
+        assert!(
+            plan.contains(&format!("now allows tcp/7 from {}", b.host.v4)),
+            "{plan}"
+        );
         assert!(b.host.reaches(a.host.v4, 7) && opens(&b, 7));
         fleet.smc.cli(&["firewall", "remove", "B"]).ok();
         senior.cli(&["deploy", "--yes"]).ok();
@@ -98,7 +106,9 @@ fn the_admin_of_one_firewall_reaches_no_other_and_gets_round_no_group() {
             seen.contains("tcp/80") && !seen.contains("secret") && !seen.contains("B's own"),
             "{seen}"
         );
-        narrow.cli(&["push", pulled.to_str().unwrap(), "--prune"]).ok();
+        narrow
+            .cli(&["push", pulled.to_str().unwrap(), "--prune"])
+            .ok();
         assert!(senior.cli(&["plan", "B", "--diff"]).ok().contains("secret"));
     });
 }
@@ -107,31 +117,69 @@ fn the_admin_of_one_firewall_reaches_no_other_and_gets_round_no_group() {
 fn two_admins_get_a_conflict_or_a_merge_and_never_a_lost_update() {
     sandboxed(|| {
         let fleet = Fleet::start();
-        ["A", "B"].iter().for_each(|id| drop(fleet.smc.join_token(id, "X")));
+        ["A", "B"]
+            .iter()
+            .for_each(|id| drop(fleet.smc.join_token(id, "X")));
         let (one, two) = (fleet.admin("one", "X"), fleet.admin("two", "X"));
         let text = |a, b| {
-            format!("# Ours\n\n{}\n   # odd layout\n{}", opening(a, &["A"]), opening(b, &["B"]))
+            format!(
+                "# Ours\n\n{}\n   # odd layout\n{}",
+                opening(a, &["A"]),
+                opening(b, &["B"])
+            )
         };
-        one.cli(&["push", &one.write("main.toml", &text(1, 2)), "-m", "The start"]).ok();
+        one.cli(&[
+            "push",
+            &one.write("main.toml", &text(1, 2)),
+            "-m",
+            "The start",
+        ])
+        .ok();
         let theirs = two.write("notes.md", "");
         two.cli(&["pull", &theirs]).ok();
-        assert_eq!(fs::read_to_string(format!("{theirs}/main.toml")).unwrap(), text(1, 2));
+        assert_eq!(
+            fs::read_to_string(format!("{theirs}/main.toml")).unwrap(),
+            text(1, 2)
+        );
 
         one.push(&text(11, 2)).ok();
-        two.push(&text(21, 2)).fails(1, "one has changed the firewall A");
-        assert!(two.push(&text(1, 22)).ok().contains("others have since changed"));
+        two.push(&text(21, 2))
+            .fails(1, "one has changed the firewall A");
+        assert!(
+            two.push(&text(1, 22))
+                .ok()
+                .contains("others have since changed")
+        );
         let stored = two.cli(&["plan", "--diff"]).ok();
-        assert!(stored.contains("tcp/11") && stored.contains("tcp/22"), "{stored}");
+        assert!(
+            stored.contains("tcp/11") && stored.contains("tcp/22"),
+            "{stored}"
+        );
         two.write("main.toml", &text(21, 22));
         two.cli(&["pull", &theirs]).ok();
-        assert_eq!(fs::read_to_string(format!("{theirs}/main.toml.orig")).unwrap(), text(21, 22));
+        assert_eq!(
+            fs::read_to_string(format!("{theirs}/main.toml.orig")).unwrap(),
+            text(21, 22)
+        );
 
         let revisions = one.cli(&["history", "A", "--json"]).json()["revisions"].take();
-        assert_eq!([&revisions[0]["author"], &revisions[1]["message"]], ["one", "The start"]);
-        one.cli(&["push", &one.write("main.toml", &opening(11, &["A"])), "--prune"])
-            .fails(1, "two has changed the firewall B");
-        one.cli(&["push", &one.write("main.toml", &opening(11, &["A"])), "--prune", "--force"])
-            .ok();
+        assert_eq!(
+            [&revisions[0]["author"], &revisions[1]["message"]],
+            ["one", "The start"]
+        );
+        one.cli(&[
+            "push",
+            &one.write("main.toml", &opening(11, &["A"])),
+            "--prune",
+        ])
+        .fails(1, "two has changed the firewall B");
+        one.cli(&[
+            "push",
+            &one.write("main.toml", &opening(11, &["A"])),
+            "--prune",
+            "--force",
+        ])
+        .ok();
         assert!(!one.cli(&["plan", "--diff"]).ok().contains("tcp/22"));
     });
 }
@@ -140,8 +188,11 @@ fn two_admins_get_a_conflict_or_a_merge_and_never_a_lost_update() {
 fn a_firewall_routes_and_translates_connections() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (router, senior, client) =
-            (fleet.firewall("R", "X"), fleet.senior("senior", "X"), fleet.client.clone());
+        let (router, senior, client) = (
+            fleet.firewall("R", "X"),
+            fleet.senior("senior", "X"),
+            fleet.client.clone(),
+        );
         let mut inner = client.clone();
         inner.netns = Netns::new("inner");
         router.host.netns.ip("link add lan type veth peer name eth0 netns inner\naddress add 192.168.7.1/24 dev lan\nlink set lan up");
@@ -191,8 +242,11 @@ fn a_firewall_routes_and_translates_connections() {
 fn a_large_list_deploys_and_then_changes_by_its_difference() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (a, _b, senior) =
-            (fleet.firewall("A", "X"), fleet.firewall("B", "X"), fleet.senior("senior", "X"));
+        let (a, _b, senior) = (
+            fleet.firewall("A", "X"),
+            fleet.firewall("B", "X"),
+            fleet.senior("senior", "X"),
+        );
         let list: String = (0..40_000)
             .map(|at| format!("{}\t3\n", Ipv4Addr::from(0x0b00_0000 + 7 * at)))
             .collect();
@@ -217,8 +271,10 @@ fn a_large_list_deploys_and_then_changes_by_its_difference() {
         );
 
         let received = || {
-            let counts =
-                a.host.netns.enter(|| fs::read_to_string("/proc/thread-self/net/dev").unwrap());
+            let counts = a
+                .host
+                .netns
+                .enter(|| fs::read_to_string("/proc/thread-self/net/dev").unwrap());
             counts
                 .split("eth0:")
                 .nth(1)
@@ -234,16 +290,22 @@ fn a_large_list_deploys_and_then_changes_by_its_difference() {
             "case $1 in -j) tee -a {} | PATH=${{PATH#*:}} nft \"$@\"; exit;; esac",
             input.display()
         ));
-        senior
-            .write("bad.txt", &format!("{list}{}\n", fleet.client.v4).replace("12.0.0.0/8\n", ""));
+        senior.write(
+            "bad.txt",
+            &format!("{list}{}\n", fleet.client.v4).replace("12.0.0.0/8\n", ""),
+        );
         senior.deploy(&blocking);
         assert!(received() - before < 50_000);
 
         // A new prefix length rewrites the chains that look in the list, once each.
         let commands = fs::read_to_string(&input).unwrap();
-        let (rules, others): (Vec<&str>, Vec<&str>) =
-            commands.lines().partition(|line| line.starts_with(r#"{"add":{"rule""#));
-        assert!(rules.len() < 50 && others.concat().len() < 1000, "{commands}");
+        let (rules, others): (Vec<&str>, Vec<&str>) = commands
+            .lines()
+            .partition(|line| line.starts_with(r#"{"add":{"rule""#));
+        assert!(
+            rules.len() < 50 && others.concat().len() < 1000,
+            "{commands}"
+        );
         assert!(!fleet.client.reaches(a.host.v4, 80));
         senior.await_event(&["--rule", "block:bad"], |event| {
             event["from"] == fleet.client.v4.to_string()
@@ -285,7 +347,9 @@ fn a_change_of_inventory_that_breaks_a_test_cannot_be_deployed() {
             test = [{ from = "10.0.0.9", service = "tcp/22", expect = "accept" }]"#,
         );
         fleet.smc.cli(&["firewall", "remove", "jump"]).ok();
-        senior.cli(&["deploy", "--yes"]).fails(1, "a test of A fail");
+        senior
+            .cli(&["deploy", "--yes"])
+            .fails(1, "a test of A fail");
     });
 }
 
@@ -301,7 +365,9 @@ fn old_history_is_removed_but_never_what_a_host_runs_or_ran_last() {
             let list: String = (0..5000).map(|at| format!("{}\n", address(at))).collect();
             senior.write("list.txt", &list);
             let block = "addresses.bad.file = 'list.txt'\n[firewall.A]\nblock = 'bad'\n";
-            senior.push(&(block.to_owned() + &opening(port, &["A"]) + &opening(80, &["B"]))).ok();
+            senior
+                .push(&(block.to_owned() + &opening(port, &["A"]) + &opening(80, &["B"])))
+                .ok();
         };
         for port in 1..=6 {
             push(port);
@@ -309,14 +375,20 @@ fn old_history_is_removed_but_never_what_a_host_runs_or_ran_last() {
         }
         (7..=9).for_each(push);
         let count = |container| {
-            let found = fleet.smc.cli(&["space", "read", container, "any(ALL)", "--json"]).json();
+            let found = fleet
+                .smc
+                .cli(&["space", "read", container, "any(ALL)", "--json"])
+                .json();
             found.as_array().unwrap().len()
         };
-        eventually("B's rules, A's of 5, 6, 8 and 9, and the newest records remain", || {
-            ["rulesetC", "listC", "deploymentC", "revisionC"].map(count) == [5, 4, 4, 6]
-        });
+        eventually(
+            "B's rules, A's of 5, 6, 8 and 9, and the newest records remain",
+            || ["rulesetC", "listC", "deploymentC", "revisionC"].map(count) == [5, 4, 4, 6],
+        );
         for revision in ["2", "4"] {
-            senior.cli(&["rollback", "A", "--to", revision, "--yes"]).fails(1, "no longer stored");
+            senior
+                .cli(&["rollback", "A", "--to", revision, "--yes"])
+                .fails(1, "no longer stored");
         }
         assert!(opens(&agent, 6));
         senior.cli(&["rollback", "B", "--to", "2", "--yes"]).ok();

@@ -18,9 +18,16 @@ fn an_offline_target_refuses_by_name_or_catches_up() {
         assert!(opens(&b, 80), "stopping the agent leaves the rules");
         eventually("B is offline", || senior.firewall("B")["online"] == false);
         senior.push(&opening(81, &["A", "B"])).ok();
-        senior.cli(&["deploy", "--yes"]).fails(1, "B: it is offline");
+        senior
+            .cli(&["deploy", "--yes"])
+            .fails(1, "B: it is offline");
         assert!(opens(&a, 80));
-        assert!(senior.cli(&["deploy", "--yes", "--catch-up"]).ok().contains("catch up: B"));
+        assert!(
+            senior
+                .cli(&["deploy", "--yes", "--catch-up"])
+                .ok()
+                .contains("catch up: B")
+        );
         assert_eq!(senior.firewall("B")["state"], "behind");
         b.start();
         eventually("B catches up", || senior.firewall("B")["in_sync"] == true);
@@ -40,9 +47,13 @@ fn deployments_run_side_by_side_unless_they_overlap_and_outlive_their_client() {
             &mut senior.command(&["deploy", "A", "--yes"]),
             Fleet::path("client.log"),
         );
-        eventually("A is deploying", || senior.firewall("A")["state"] == "deploying");
+        eventually("A is deploying", || {
+            senior.firewall("A")["state"] == "deploying"
+        });
         drop(client);
-        senior.cli(&["deploy", "--yes"]).fails(1, "A: deployment X/2 is still at work");
+        senior
+            .cli(&["deploy", "--yes"])
+            .fails(1, "A: deployment X/2 is still at work");
         senior.cli(&["deploy", "B", "--yes"]).ok();
         assert!(opens(&b, 81));
         fs::remove_file(hold).unwrap();
@@ -58,7 +69,10 @@ fn a_failed_health_check_takes_back_all_waves() {
         let (a, mut b, senior) = deployed_pair(&mut fleet);
         fleet.client.serve(5432);
         let sick = Fleet::path("sick");
-        b.configure(&format!("[[health]]\ntcp = \"{}:5432\"\ntimeout = \"2s\"", fleet.client.v4));
+        b.configure(&format!(
+            "[[health]]\ntcp = \"{}:5432\"\ntimeout = \"2s\"",
+            fleet.client.v4
+        ));
         b.configure(&format!(
             "[[health]]\ncommand = [\"sh\", \"-c\", \"! cat {}\"]",
             sick.display()
@@ -66,7 +80,9 @@ fn a_failed_health_check_takes_back_all_waves() {
         b.daemon.take().unwrap().stop();
         fleet.bring_online(&mut b);
 
-        senior.push(&(opening(81, &["A", "B"]) + "[firewall.B]\ndefault.output = \"drop\"")).ok();
+        senior
+            .push(&(opening(81, &["A", "B"]) + "[firewall.B]\ndefault.output = \"drop\""))
+            .ok();
         let failed = senior
             .cli(&["deploy", "--yes", "--canary", "A", "--soak", "1s"])
             .fails(1, "B: the health check of 10.7.2.1:5432 failed");
@@ -80,7 +96,9 @@ fn a_failed_health_check_takes_back_all_waves() {
             &mut senior.command(&["deploy", "--yes", "--canary", "B", "--soak", "10m"]),
             Fleet::path("client.log"),
         );
-        eventually("the canary soaks", || soaking.log().contains("B (wave 1): proved"));
+        eventually("the canary soaks", || {
+            soaking.log().contains("B (wave 1): proved")
+        });
         assert!(opens(&a, 80) && opens(&b, 81));
         fs::write(&sick, "no database").unwrap();
         assert_eq!(soaking.wait(), 1);
@@ -94,7 +112,9 @@ fn a_failed_health_check_takes_back_all_waves() {
         eventually("the canary soaks", || opens(&a, 81));
         senior.cli(&["cancel", "4"]).ok();
         assert!(soaking.wait() == 1 && opens(&a, 80));
-        senior.cli(&["deploy", "--yes", "--wave-size", "1", "--soak", "1s"]).ok();
+        senior
+            .cli(&["deploy", "--yes", "--wave-size", "1", "--soak", "1s"])
+            .ok();
         assert!(opens(&a, 81) && opens(&b, 81));
     });
 }
@@ -118,8 +138,15 @@ fn rules_that_drop_everything_deploy_and_are_rolled_back() {
         assert!(opens(&a, 81));
         senior.cli(&["rollback", "A", "--to", "1", "--yes"]).ok();
         assert!(opens(&a, 80));
-        senior.cli(&["rollback", "A", "--to", "9", "--yes"]).fails(1, "no revision 9");
-        assert!(senior.cli(&["history", "A"]).ok().contains("rollback to 1 committed"));
+        senior
+            .cli(&["rollback", "A", "--to", "9", "--yes"])
+            .fails(1, "no revision 9");
+        assert!(
+            senior
+                .cli(&["history", "A"])
+                .ok()
+                .contains("rollback to 1 committed")
+        );
     });
 }
 
@@ -133,16 +160,30 @@ fn a_second_person_approves_the_exact_frozen_plan() {
             fleet.admin("junior", "X"),
             fleet.senior("outsider", "Y"),
         );
-        fleet.smc.cli(&["organisation", "X", "--four-eyes", "true"]).ok();
+        fleet
+            .smc
+            .cli(&["organisation", "X", "--four-eyes", "true"])
+            .ok();
         assert!(author.deploy(&opening(81, &["A"])).contains("approve 2"));
         assert!(author.deploy(&opening(82, &["A"])).contains("approve 3"));
-        author.cli(&["approve", "2", "--yes"]).fails(3, "second person");
+        author
+            .cli(&["approve", "2", "--yes"])
+            .fails(3, "second person");
         junior.cli(&["approve", "2", "--yes"]).fails(3, "roles");
-        outsider.cli(&["approve", "2", "--yes"]).fails(1, "no deployment");
+        outsider
+            .cli(&["approve", "2", "--yes"])
+            .fails(1, "no deployment");
         assert!(opens(&a, 80));
-        assert!(second.cli(&["approve", "2", "--yes"]).ok().contains("now allows tcp/81"));
+        assert!(
+            second
+                .cli(&["approve", "2", "--yes"])
+                .ok()
+                .contains("now allows tcp/81")
+        );
         assert!(opens(&a, 81), "what was pushed later is no part of it");
-        second.cli(&["approve", "3", "--yes"]).fails(1, "deployed to after this plan was made");
+        second
+            .cli(&["approve", "3", "--yes"])
+            .fails(1, "deployed to after this plan was made");
 
         author.cli(&["deploy", "--yes"]).ok();
         fleet.smc.cli(&["policy", "remove", "approvalRule"]).ok();
@@ -161,7 +202,16 @@ fn a_stale_plan_is_refused() {
         senior.push(&opening(22, &["A"])).ok();
         let request = serde_json::json!({"op": "deploy", "selection": {}, "moves": shown["moves"]})
             .to_string();
-        senior.cli(&["space", "write", "requestC", "--type", "deployReq", &request]).ok();
+        senior
+            .cli(&[
+                "space",
+                "write",
+                "requestC",
+                "--type",
+                "deployReq",
+                &request,
+            ])
+            .ok();
         assert!(
             senior
                 .cli(&["space", "take", "responseC", "any(1)", "--timeout", "30s"])
@@ -176,12 +226,21 @@ fn a_stale_plan_is_refused() {
 fn refused_connections_end_whichever_side_sends_next() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (a, senior, client) =
-            (fleet.firewall("A", "X"), fleet.senior("senior", "X"), fleet.client.clone());
+        let (a, senior, client) = (
+            fleet.firewall("A", "X"),
+            fleet.senior("senior", "X"),
+            fleet.client.clone(),
+        );
         let listener = a.host.listen(80);
-        let open = |address| (client.connect(address, 80).unwrap(), listener.accept().unwrap().0);
+        let open = |address| {
+            (
+                client.connect(address, 80).unwrap(),
+                listener.accept().unwrap().0,
+            )
+        };
         let carries = |mut from: &std::net::TcpStream, mut to: &std::net::TcpStream| {
-            to.set_read_timeout(Some(Duration::from_millis(800))).unwrap();
+            to.set_read_timeout(Some(Duration::from_millis(800)))
+                .unwrap();
             from.write_all(b"x").is_ok() && to.read(&mut [0]).is_ok_and(|read| read == 1)
         };
         let older_than_the_rules = open(a.host.v4);
@@ -190,8 +249,11 @@ fn refused_connections_end_whichever_side_sends_next() {
 
         senior.deploy(&opening(80, &["A"]));
         client.serve(9);
-        let (first, second, outbound) =
-            (open(a.host.v4), open(a.host.v6), a.host.connect(client.v4, 9).unwrap());
+        let (first, second, outbound) = (
+            open(a.host.v4),
+            open(a.host.v6),
+            a.host.connect(client.v4, 9).unwrap(),
+        );
         senior.push(&opening(81, &["A"])).ok();
         senior.cli(&["deploy", "--yes", "--keep-connections"]).ok();
         assert!(
@@ -223,23 +285,30 @@ fn a_hundred_deployments_lose_no_allowed_packet_and_pass_no_forbidden_one() {
         senior.deploy(&configuration(100));
         let (allowed, forbidden, sender) =
             (a.host.udp(5000), a.host.udp(5001), fleet.client.udp(0));
-        allowed.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+        allowed
+            .set_read_timeout(Some(Duration::from_secs(20)))
+            .unwrap();
         forbidden.set_nonblocking(true).unwrap();
         let (done, target) = (AtomicBool::new(false), a.host.v4);
         let stream = || {
-            (0..10_000_000_u32).take_while(|_| !done.load(Ordering::Relaxed)).fold(
-                0,
-                |_, number| {
+            (0..10_000_000_u32)
+                .take_while(|_| !done.load(Ordering::Relaxed))
+                .fold(0, |_, number| {
                     [5001, 5000].iter().for_each(|&port| {
-                        assert!(sender.send_to(&number.to_be_bytes(), (target, port)).is_ok())
+                        assert!(
+                            sender
+                                .send_to(&number.to_be_bytes(), (target, port))
+                                .is_ok()
+                        )
                     });
                     let mut received = [0; 4];
-                    allowed.recv(&mut received).expect("an allowed packet was lost");
+                    allowed
+                        .recv(&mut received)
+                        .expect("an allowed packet was lost");
                     assert_eq!(u32::from_be_bytes(received), number);
                     thread::sleep(Duration::from_micros(200));
                     number
-                },
-            )
+                })
         };
         let sent = thread::scope(|scope| {
             let streaming = scope.spawn(stream);

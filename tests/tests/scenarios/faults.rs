@@ -57,12 +57,24 @@ fn in_each_step(strike: impl Fn(&mut Fleet, &mut Agent, &dyn Fn())) {
             b.process().signal(Signal::SIGSTOP);
             eventually("the commit is recorded", || outcome(&senior) == "committed");
         } else {
-            eventually("B is in the step", || fs::exists(format!("{hold}.reached")).unwrap());
+            eventually("B is in the step", || {
+                fs::exists(format!("{hold}.reached")).unwrap()
+            });
         }
         strike(&mut fleet, &mut b, &|| fs::remove_file(&hold).unwrap());
         let status = client.wait();
-        assert_eq!(status == 0, outcome(&senior) == "committed", "{step:?}: {}", client.log());
-        assert_eq!(status == 0, step == Step::Decide, "{step:?}: {}", client.log());
+        assert_eq!(
+            status == 0,
+            outcome(&senior) == "committed",
+            "{step:?}: {}",
+            client.log()
+        );
+        assert_eq!(
+            status == 0,
+            step == Step::Decide,
+            "{step:?}: {}",
+            client.log()
+        );
         in_force = if status == 0 { port } else { in_force };
         eventually(&format!("both run tcp/{in_force} after {step:?}"), || {
             assert!(a.rules().contains("policy drop") && b.rules().contains("policy drop"));
@@ -158,7 +170,10 @@ fn an_nft_that_fails_or_hangs_leaves_every_host_as_it_was() {
         let once = Fleet::path("once").display().to_string();
         for first_argument in ["-c", "-j"] {
             for (fault, words) in [
-                ("echo 'Error: out of luck' >&2; exit 1", "B: nft: Error: out of luck"),
+                (
+                    "echo 'Error: out of luck' >&2; exit 1",
+                    "B: nft: Error: out of luck",
+                ),
                 ("sleep 600", "B: nft: it did not finish"),
             ] {
                 fs::write(&once, "").unwrap();
@@ -183,9 +198,10 @@ fn rules_that_cut_off_new_connections_to_the_smc_are_taken_back() {
         let (a, b, senior) = deployed_pair(&mut fleet);
         b.host.netns.nft("table inet other { chain out { type filter hook output priority 5; udp dport 7443 ct state new drop; }; }");
         senior.push(&opening(81, &["A", "B"])).ok();
-        senior
-            .cli(&["deploy", "--yes"])
-            .fails(1, "B: under the new rules it cannot open a connection to the SMC");
+        senior.cli(&["deploy", "--yes"]).fails(
+            1,
+            "B: under the new rules it cannot open a connection to the SMC",
+        );
         assert!(opens(&a, 80) && opens(&b, 80));
     });
 }
@@ -197,7 +213,9 @@ fn a_full_disk_on_either_side_changes_nothing() {
             let path = Fleet::path(name);
             fs::create_dir(&path).unwrap();
             succeed(
-                Command::new("mount").args(["-t", "tmpfs", "-o", "size=24m", "small"]).arg(&path),
+                Command::new("mount")
+                    .args(["-t", "tmpfs", "-o", "size=24m", "small"])
+                    .arg(&path),
                 "",
             );
             path.join("filler")
@@ -216,7 +234,9 @@ fn a_full_disk_on_either_side_changes_nothing() {
             &mut senior.command(&["deploy", "--yes", "--soak", "3s"]),
             Fleet::path("client.log"),
         );
-        eventually("both are proved", || client.log().matches(": proved").count() == 2);
+        eventually("both are proved", || {
+            client.log().matches(": proved").count() == 2
+        });
         fill(&fillers[1]);
         assert_eq!(client.wait(), 1);
         assert!(client.log().contains("could not be stored") && opens(&a, 80) && opens(&b, 80));
@@ -233,11 +253,17 @@ fn another_organisations_flood_and_stalled_peers_stop_no_deployment() {
         let (a, b, senior) = deployed_pair(&mut fleet);
         let (stalled, other) = (fleet.firewall("Y1", "Y"), fleet.senior("other", "Y"));
         other.push(&opening(80, &["Y1"])).ok();
-        let follower =
-            Daemon::start(&mut other.command(&["events", "--follow"]), Fleet::path("follow.log"));
-        [stalled.process(), &follower].iter().for_each(|peer| peer.signal(Signal::SIGSTOP));
-        let _theirs =
-            Daemon::start(&mut other.command(&["deploy", "--yes"]), Fleet::path("theirs.log"));
+        let follower = Daemon::start(
+            &mut other.command(&["events", "--follow"]),
+            Fleet::path("follow.log"),
+        );
+        [stalled.process(), &follower]
+            .iter()
+            .for_each(|peer| peer.signal(Signal::SIGSTOP));
+        let _theirs = Daemon::start(
+            &mut other.command(&["deploy", "--yes"]),
+            Fleet::path("theirs.log"),
+        );
 
         let (runtime, client, refused) =
             (runtime(), other.client(), Arc::new(AtomicBool::new(false)));
@@ -253,7 +279,9 @@ fn another_organisations_flood_and_stalled_peers_stop_no_deployment() {
                 }
             });
         }
-        eventually("the flood is past its limit", || refused.load(Ordering::Relaxed));
+        eventually("the flood is past its limit", || {
+            refused.load(Ordering::Relaxed)
+        });
         senior.deploy(&opening(81, &["A", "B"]));
         assert!(opens(&a, 81) && opens(&b, 81));
     });

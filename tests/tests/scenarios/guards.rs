@@ -8,7 +8,15 @@ use lab::{Fleet, Smc, eventually, run, sandboxed, succeed};
 use crate::{deployed_pair, opening, opens};
 
 fn handles(agent: &lab::Agent) -> String {
-    run(agent.host.netns.command("nft").args(["-a", "-s", "-t", "list", "ruleset"]), "").ok()
+    run(
+        agent
+            .host
+            .netns
+            .command("nft")
+            .args(["-a", "-s", "-t", "list", "ruleset"]),
+        "",
+    )
+    .ok()
 }
 
 #[test]
@@ -18,10 +26,19 @@ fn drift_is_repaired_and_reported_unless_the_agent_is_suspended() {
         let (a, _b, senior) = deployed_pair(&mut fleet);
         let intact = a.rules();
         for (tampering, words) in [
-            ("insert rule inet spacewall input accept", "added a rule to input"),
-            ("flush chain inet spacewall input", "deleted rules from input"),
+            (
+                "insert rule inet spacewall input accept",
+                "added a rule to input",
+            ),
+            (
+                "flush chain inet spacewall input",
+                "deleted rules from input",
+            ),
             ("add table inet spacewall { flags dormant; }", "dormant"),
-            ("add element inet spacewall banned_hosts_v4 { 10.7.2.1 }", "added elements"),
+            (
+                "add element inet spacewall banned_hosts_v4 { 10.7.2.1 }",
+                "added elements",
+            ),
             ("flush ruleset", "deleted the table"),
         ] {
             a.host.netns.nft(tampering);
@@ -30,13 +47,23 @@ fn drift_is_repaired_and_reported_unless_the_agent_is_suspended() {
             });
             assert_eq!(a.rules(), intact);
         }
-        assert_eq!(senior.events(&["--kind", "drift"]).len(), 5, "its own changes are no drift");
+        assert_eq!(
+            senior.events(&["--kind", "drift"]).len(),
+            5,
+            "its own changes are no drift"
+        );
 
         a.cli(&["suspend"]).ok();
-        a.host.netns.nft("insert rule inet spacewall input tcp dport 99 accept");
-        eventually("the SMC knows", || senior.firewall("A")["state"] == "suspended");
+        a.host
+            .netns
+            .nft("insert rule inet spacewall input tcp dport 99 accept");
+        eventually("the SMC knows", || {
+            senior.firewall("A")["state"] == "suspended"
+        });
         senior.push(&opening(81, &["A"])).ok();
-        senior.cli(&["deploy", "--yes"]).fails(1, "A: it is suspended");
+        senior
+            .cli(&["deploy", "--yes"])
+            .fails(1, "A: it is suspended");
         assert!(opens(&a, 99) && opens(&a, 80));
         a.cli(&["suspend", "--open"]).ok();
         assert_eq!(a.rules(), "");
@@ -74,11 +101,22 @@ fn restore_needs_no_network_and_falls_back_from_a_damaged_state() {
 fn failsafe_ssh_survives_any_rules_and_shows_in_the_plan() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (mut a, senior, client) =
-            (fleet.host("A"), fleet.senior("senior", "X"), fleet.client.clone());
+        let (mut a, senior, client) = (
+            fleet.host("A"),
+            fleet.senior("senior", "X"),
+            fleet.client.clone(),
+        );
         let token = fleet.smc.join_token("A", "X");
-        a.enrol(&token, &["--failsafe-ssh", "0.0.0.0/1", "--failsafe-ssh", "128.0.0.0/1"])
-            .fails(1, "every address");
+        a.enrol(
+            &token,
+            &[
+                "--failsafe-ssh",
+                "0.0.0.0/1",
+                "--failsafe-ssh",
+                "128.0.0.0/1",
+            ],
+        )
+        .fails(1, "every address");
         run(
             a.command(&["enroll", "--token-file", "-"])
                 .env("SSH_CONNECTION", "10.7.2.1 50000 10.7.1.1 2222"),
@@ -125,7 +163,9 @@ fn the_way_to_the_smc_keeps_its_dns_dhcp_and_neighbour_discovery() {
         fs::write(&settings, "address = \"smc.lab.test:7443\"").unwrap();
         fleet.smc.start();
         let (mut a, senior) = (fleet.enrolled("A", "X", &[]), fleet.senior("senior", "X"));
-        a.host.netns.ip("address change 10.7.1.1/16 dev eth0 valid_lft 3600 preferred_lft 3600");
+        a.host
+            .netns
+            .ip("address change 10.7.1.1/16 dev eth0 valid_lft 3600 preferred_lft 3600");
         fleet.bring_online(&mut a);
         senior.deploy("[firewall.A]\ndefault.output = \"drop\"\nbuiltin = []\nblock = \"any\"");
 
@@ -135,11 +175,18 @@ fn the_way_to_the_smc_keeps_its_dns_dhcp_and_neighbour_discovery() {
         senior.deploy("[firewall.A]\ndefault.output = \"reject\"\nbuiltin = []\nblock = \"any\"");
         for (own_port, server_port, is_open) in [(0, 53, true), (68, 67, true), (0, 54, false)] {
             let (own, server) = (a.host.udp(own_port), fleet.client.udp(server_port));
-            assert_eq!(own.send_to(b"?", server.local_addr().unwrap()).is_ok(), is_open);
+            assert_eq!(
+                own.send_to(b"?", server.local_addr().unwrap()).is_ok(),
+                is_open
+            );
             if is_open {
                 server.send_to(b"!", own.local_addr().unwrap()).unwrap();
-                own.set_read_timeout(Some(std::time::Duration::from_secs(10))).unwrap();
-                assert!(own.recv(&mut [0]).is_ok(), "no answer from port {server_port}");
+                own.set_read_timeout(Some(std::time::Duration::from_secs(10)))
+                    .unwrap();
+                assert!(
+                    own.recv(&mut [0]).is_ok(),
+                    "no answer from port {server_port}"
+                );
             }
         }
     });
@@ -159,7 +206,11 @@ fn other_tables_are_left_alone_and_named() {
         });
         let long_name = "n".repeat(190) + "\\\" drop";
         let configuration = opening(80, &["A"]).replace("open", &long_name);
-        assert!(senior.deploy(&configuration).contains("containers on docker0 would be cut off"));
+        assert!(
+            senior
+                .deploy(&configuration)
+                .contains("containers on docker0 would be cut off")
+        );
         assert!(a.rules().starts_with(&theirs) && opens(&a, 80));
 
         let before = handles(&a);
@@ -173,7 +224,10 @@ fn other_tables_are_left_alone_and_named() {
         );
         a.cli(&["restore"]).ok();
         assert!(!calls.exists(), "no change, no kernel transaction");
-        assert_eq!(handles(&a).split("spacewall").nth(1), before.split("spacewall").nth(1));
+        assert_eq!(
+            handles(&a).split("spacewall").nth(1),
+            before.split("spacewall").nth(1)
+        );
     });
 }
 
@@ -210,7 +264,9 @@ fn a_change_in_the_middle_of_a_repair_is_not_taken_for_the_agents_own() {
         a.host.netns.nft("flush chain inet spacewall input");
 
         eventually("the second change is made", || !fs::exists(&once).unwrap());
-        eventually("it is repaired too", || a.process().log().matches("; repaired").count() == 2);
+        eventually("it is repaired too", || {
+            a.process().log().matches("; repaired").count() == 2
+        });
         assert!(opens(&a, 80));
     });
 }

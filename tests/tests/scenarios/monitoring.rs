@@ -9,7 +9,10 @@ use serde_json::{Value, json};
 use crate::{deployed_pair, opening, opens};
 
 fn total(events: &[Value]) -> u64 {
-    events.iter().map(|event| event["count"].as_u64().unwrap()).sum()
+    events
+        .iter()
+        .map(|event| event["count"].as_u64().unwrap())
+        .sum()
 }
 
 #[test]
@@ -22,18 +25,28 @@ fn a_scan_of_two_organisations_is_one_alert_for_each_and_a_ban_ends_it() {
         [x, y]
             .iter()
             .for_each(|admin| drop(admin.cli(&["defence", "--share-alerts", "true"]).ok()));
-        let hosts = [lab.fw24.host.clone(), lab.fw42.host.clone(), lab.fw11.host.clone()];
+        let hosts = [
+            lab.fw24.host.clone(),
+            lab.fw42.host.clone(),
+            lab.fw11.host.clone(),
+        ];
         let open = hosts.each_ref().map(|host| {
             host.serve(80);
             scanner.connect(host.v4, 80).unwrap()
         });
         scanner.probe(hosts[0].v4, 1000..1040);
         x.await_event(&["--kind", "alert"], |event| event["rule"] == "port scan");
-        assert!(x.events(&["--kind", "correlated"]).is_empty(), "one firewall alone raises none");
-        hosts[1..].iter().for_each(|host| scanner.probe(host.v4, 1000..1040));
-        for (admin, others) in
-            [(x, &["FW11", "10.7.1.3"][..]), (y, &["FW24", "FW42", "10.7.1.1", "10.7.1.2"])]
-        {
+        assert!(
+            x.events(&["--kind", "correlated"]).is_empty(),
+            "one firewall alone raises none"
+        );
+        hosts[1..]
+            .iter()
+            .for_each(|host| scanner.probe(host.v4, 1000..1040));
+        for (admin, others) in [
+            (x, &["FW11", "10.7.1.3"][..]),
+            (y, &["FW24", "FW42", "10.7.1.1", "10.7.1.2"]),
+        ] {
             admin.await_event(&["--kind", "correlated"], |event| {
                 event["count"] == 3 && event["from"] == "10.7.2.1"
             });
@@ -41,11 +54,16 @@ fn a_scan_of_two_organisations_is_one_alert_for_each_and_a_ban_ends_it() {
             let seen = admin.cli(&["events", "--json"]).ok() + &admin.cli(&["top", "--json"]).ok();
             assert!(others.iter().all(|other| !seen.contains(other)), "{seen}");
         }
-        assert_eq!(x.cli(&["bans", "--json"]).json(), json!([]), "automatic bans are off");
+        assert_eq!(
+            x.cli(&["bans", "--json"]).json(),
+            json!([]),
+            "automatic bans are off"
+        );
 
         x.cli(&["ban", "10.7.2.1"]).fails(1, "--yes");
         assert_eq!(
-            x.cli(&["ban", "10.7.2.1", "--for", "1h", "--yes", "--json"]).json()["applied"],
+            x.cli(&["ban", "10.7.2.1", "--for", "1h", "--yes", "--json"])
+                .json()["applied"],
             json!(["FW24", "FW42"])
         );
         assert_eq!(open.each_ref().map(Host::echoes), [false, false, true]);
@@ -69,7 +87,9 @@ fn a_scan_of_two_organisations_is_one_alert_for_each_and_a_ban_ends_it() {
         x.cli(&["ban", "10.7.2.0/24", "--for", "5s", "--yes"]).ok();
         lab.fleet.smc.kill();
         assert!(scanner.connect(hosts[0].v4, 80).is_none());
-        eventually("the ban expires without the SMC", || scanner.reaches(hosts[0].v4, 80));
+        eventually("the ban expires without the SMC", || {
+            scanner.reaches(hosts[0].v4, 80)
+        });
     });
 }
 
@@ -84,7 +104,9 @@ fn a_ban_that_is_lost_with_one_connection_goes_over_the_next_and_leaves_it_open(
             let address = format!("192.0.2.{count}");
             let mut ban = senior.command(&["ban", &address, "--yes"]);
             let mut ban = Daemon::start(&mut ban, Fleet::path("ban.log"));
-            eventually("the SMC has the ban", || senior.cli(&["bans"]).ok().contains(&address));
+            eventually("the SMC has the ban", || {
+                senior.cli(&["bans"]).ok().contains(&address)
+            });
             agent.start();
             assert_eq!(ban.wait(), 0);
             let kernel = || agent.host.netns.nft("list ruleset");
@@ -115,18 +137,26 @@ fn automatic_bans_spare_the_never_ban_list_and_nothing_is_shared_unasked() {
             [&lab.fw11, &lab.fw24, &lab.fw42]
                 .iter()
                 .for_each(|agent| scanner.probe(agent.host.v4, 1000..1020));
-            lab.senior_y
-                .await_event(&["--kind", "alert"], |event| event["from"] == scanner.v4.to_string());
+            lab.senior_y.await_event(&["--kind", "alert"], |event| {
+                event["from"] == scanner.v4.to_string()
+            });
             let alert = x.await_event(&["--kind", "correlated"], |event| {
                 event["from"] == scanner.v4.to_string()
             });
             assert_eq!(alert["count"], 2);
         }
         eventually("the ban is in the kernel", || {
-            lab.fw24.host.netns.nft("list ruleset").contains("10.7.2.1 timeout")
+            lab.fw24
+                .host
+                .netns
+                .nft("list ruleset")
+                .contains("10.7.2.1 timeout")
         });
         let bans = x.cli(&["bans", "--json"]).json();
-        assert_eq!((bans.as_array().unwrap().len(), &bans[0]["author"]), (1, &json!("seniorX")));
+        assert_eq!(
+            (bans.as_array().unwrap().len(), &bans[0]["author"]),
+            (1, &json!("seniorX"))
+        );
         assert!(lab.senior_y.events(&["--kind", "correlated"]).is_empty());
     });
 }
@@ -151,7 +181,9 @@ fn events_of_an_outage_arrive_exactly_once() {
             a.daemon.take().unwrap().stop();
             a.start();
             a.cli(&["restore"]).ok();
-            eventually("the agent runs", || a.cli(&["status", "--json"]).json()["running"] == true);
+            eventually("the agent runs", || {
+                a.cli(&["status", "--json"]).json()["running"] == true
+            });
         }
         a.kill();
         let copy: Vec<_> = fs::read_dir(&spool)
@@ -165,9 +197,12 @@ fn events_of_an_outage_arrive_exactly_once() {
         // As if each side had died between storing a batch and saying so.
         a.kill();
         fleet.smc.start();
-        copy.iter().for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
+        copy.iter()
+            .for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
         a.start();
-        eventually("the spool drains again", || fs::read_dir(&spool).unwrap().count() == 0);
+        eventually("the spool drains again", || {
+            fs::read_dir(&spool).unwrap().count() == 0
+        });
         let events = senior.events(&["--kind", "packet", "--address", "10.7.2.1"]);
         for port in 2000..2006 {
             let own: Vec<Value> = events
@@ -217,7 +252,9 @@ fn events_are_filtered_paged_summed_and_followed() {
         eventually("it follows", || follower.log().contains("online"));
         fleet.client.probe(a.host.v4, [7, 7, 7, 8]);
         fleet.smc.host.probe(b.host.v4, [9]);
-        eventually("all are there", || total(&senior.events(&["--kind", "packet"])) == 5);
+        eventually("all are there", || {
+            total(&senior.events(&["--kind", "packet"])) == 5
+        });
         eventually("the follower has it", || follower.log().contains("udp/9"));
         assert!(!follower.log().contains("udp/7"));
         for command in [&["events", "--firewall", "b"][..], &["history", "b"]] {
@@ -243,15 +280,28 @@ fn events_are_filtered_paged_summed_and_followed() {
         let all = senior.events(&[]);
         let newest = senior.events(&["--limit", "3"]);
         assert_eq!(
-            [senior.events(&["--before", &newest[0]["id"].to_string()]), newest].concat(),
+            [
+                senior.events(&["--before", &newest[0]["id"].to_string()]),
+                newest
+            ]
+            .concat(),
             all
         );
-        let top = senior.cli(&["top", "--kind", "packet", "--every", "100years", "--json"]).json();
+        let top = senior
+            .cli(&["top", "--kind", "packet", "--every", "100years", "--json"])
+            .json();
         assert_eq!(
             [&top["sources"][0], &top["services"][0], &top["rules"][0]],
-            [&json!(["10.7.2.1", 4]), &json!(["udp/7", 3]), &json!(["default", 5])]
+            [
+                &json!(["10.7.2.1", 4]),
+                &json!(["udp/7", 3]),
+                &json!(["default", 5])
+            ]
         );
-        assert_eq!((&top["total"], &top["over_time"][0][1]), (&json!(5), &json!(5)));
+        assert_eq!(
+            (&top["total"], &top["over_time"][0][1]),
+            (&json!(5), &json!(5))
+        );
     });
 }
 
@@ -269,7 +319,9 @@ fn hits_outlast_deployments_and_audit_mode_drops_nothing() {
         for (round, port) in [(1, 80), (2, 81)] {
             senior.deploy(&format!("{rules}{}", opening(port, &["A"])));
             fleet.client.probe(a.host.v4, [7; 4]);
-            eventually("the hits are counted", || hits(&senior, &[])[0]["packets"] == 4 * round);
+            eventually("the hits are counted", || {
+                hits(&senior, &[])[0]["packets"] == 4 * round
+            });
             fleet.bring_online(&mut a);
         }
         assert!(
@@ -296,7 +348,10 @@ fn suricatas_alerts_arrive_as_text() {
         let mut fleet = Fleet::start();
         let (mut a, senior) = (fleet.enrolled("A", "X", &[]), fleet.senior("senior", "X"));
         let alert = json!({"event_type": "alert", "src_ip": "192.0.2.9", "alert": {"signature": "ET \u{1b}[2J'; DROP TABLE entries;--"}});
-        let eve = Fleet::file("eve.json", &format!("{{\"event_type\": \"flow\"}}\n{alert}\n"));
+        let eve = Fleet::file(
+            "eve.json",
+            &format!("{{\"event_type\": \"flow\"}}\n{alert}\n"),
+        );
         a.configure(&format!("suricata = \"{eve}\""));
         fleet.bring_online(&mut a);
         assert_eq!(
@@ -308,8 +363,11 @@ fn suricatas_alerts_arrive_as_text() {
         a.kill();
         fs::rename(&eve, format!("{eve}.1")).unwrap();
         assert!(a.cli(&["status"]).ok().contains("cannot read Suricata's"));
-        fs::write(&eve, format!("{}\n", alert.to_string().replace("192.0.2.9", "192.0.2.10")))
-            .unwrap();
+        fs::write(
+            &eve,
+            format!("{}\n", alert.to_string().replace("192.0.2.9", "192.0.2.10")),
+        )
+        .unwrap();
         a.start();
         senior.await_event(&[], |event| event["from"] == "192.0.2.10");
         assert_eq!(senior.events(&["--kind", "alert"]).len(), 2);
@@ -325,7 +383,9 @@ fn a_noisy_host_pushes_out_only_its_own_events_and_old_ones_go() {
         let quiet = senior.events(&["--firewall", "B"]);
         fleet.client.probe(a.host.v4, 1..=150);
         eventually("A's oldest are gone", || {
-            senior.events(&["--firewall", "A", "--kind", "online"]).is_empty()
+            senior
+                .events(&["--firewall", "A", "--kind", "online"])
+                .is_empty()
         });
         assert_eq!(senior.events(&["--firewall", "B"]), quiet);
         eventually("A is within its share", || {
@@ -333,7 +393,11 @@ fn a_noisy_host_pushes_out_only_its_own_events_and_old_ones_go() {
         });
 
         let settings = fleet.smc.directory.join("smc.toml");
-        fs::write(&settings, fs::read_to_string(&settings).unwrap() + "max_age = \"1s\"").unwrap();
+        fs::write(
+            &settings,
+            fs::read_to_string(&settings).unwrap() + "max_age = \"1s\"",
+        )
+        .unwrap();
         fleet.smc.start();
         eventually("old events are gone", || senior.events(&[]).is_empty());
     });
@@ -351,9 +415,16 @@ fn the_audit_trail_says_who_did_what_and_no_remote_principal_alters_it() {
         );
         junior.cli(&["deploy", "--yes"]).fails(3, "roles");
         junior.log_in(&fleet.smc, "wrong").fails(3, "wrong");
-        fleet.smc.load_policy("RULE everything SUBJECTS: [userId: senior] EFFECT: PERMIT");
+        fleet
+            .smc
+            .load_policy("RULE everything SUBJECTS: [userId: senior] EFFECT: PERMIT");
         let trail = |admin: &Admin| {
-            admin.cli(&["audit", "--limit", "1000", "--json"]).json().as_array().unwrap().clone()
+            admin
+                .cli(&["audit", "--limit", "1000", "--json"])
+                .json()
+                .as_array()
+                .unwrap()
+                .clone()
         };
         for (who, kind, what) in [
             ("senior", "login", "logged in from"),
@@ -370,15 +441,25 @@ fn the_audit_trail_says_who_did_what_and_no_remote_principal_alters_it() {
                     && record["kind"] == kind
                     && record["what"].to_string().contains(what)
             };
-            eventually(&format!("{who} {what} is on record"), || trail(&auditor).iter().any(says));
+            eventually(&format!("{who} {what} is on record"), || {
+                trail(&auditor).iter().any(says)
+            });
         }
         assert!(
             trail(&junior).is_empty()
-                && trail(&outsider).iter().all(|record| record["organisation"] == "Y")
+                && trail(&outsider)
+                    .iter()
+                    .all(|record| record["organisation"] == "Y")
         );
-        senior.cli(&["space", "write", "auditC", "--type", "audit", "{}"]).fails(3, "auditC");
-        senior.cli(&["space", "take", "auditC", "any(1)"]).fails(1, "too few");
-        senior.cli(&["space", "read", "keyC", "any(1)"]).fails(1, "too few");
+        senior
+            .cli(&["space", "write", "auditC", "--type", "audit", "{}"])
+            .fails(3, "auditC");
+        senior
+            .cli(&["space", "take", "auditC", "any(1)"])
+            .fails(1, "too few");
+        senior
+            .cli(&["space", "read", "keyC", "any(1)"])
+            .fails(1, "too few");
     });
 }
 
@@ -389,14 +470,18 @@ fn a_flood_of_denials_pushes_out_nobody_elses_audit_records() {
         let (senior, noisy) = (fleet.senior("senior", "X"), fleet.admin("noisy", "X"));
         senior.cli(&["ban", "192.0.2.7", "--yes"]).ok();
         for _ in 0..30 {
-            noisy.cli(&["space", "write", "configC", "--type", "config", "{}"]).fails(3, "");
+            noisy
+                .cli(&["space", "write", "configC", "--type", "config", "{}"])
+                .fails(3, "");
         }
         let count = |who: &str, kind: &str| {
             let records = senior.cli(&["audit", "--json"]).json();
             let is_wanted = |record: &&Value| record["who"] == who && record["kind"] == kind;
             records.as_array().unwrap().iter().filter(is_wanted).count()
         };
-        eventually("the oldest denials are gone", || (1..10).contains(&count("noisy", "denial")));
+        eventually("the oldest denials are gone", || {
+            (1..10).contains(&count("noisy", "denial"))
+        });
         assert_eq!([count("senior", "login"), count("senior", "ban")], [1, 1]);
     });
 }
@@ -405,8 +490,10 @@ fn a_flood_of_denials_pushes_out_nobody_elses_audit_records() {
 fn an_automatic_ban_is_renewed_while_the_probing_goes_on() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (agents, senior) =
-            (["A", "B"].map(|id| fleet.enrolled(id, "X", &[])), fleet.senior("senior", "X"));
+        let (agents, senior) = (
+            ["A", "B"].map(|id| fleet.enrolled(id, "X", &[])),
+            fleet.senior("senior", "X"),
+        );
         senior.cli(&["defence", "--auto-ban", "3s"]).ok();
         let runtime = crate::runtime();
         let alert = |agent: &lab::Agent| {
@@ -415,7 +502,10 @@ fn an_automatic_ban_is_renewed_while_the_probing_goes_on() {
             runtime.block_on(async {
                 let smc = agent.impersonate(&fleet.smc).await.unwrap();
                 let entry = space::Entry::new(protocol::event::TYPE, event);
-                smc.handle().write("eventC", [entry], space::Timeout::ZERO).await.unwrap();
+                smc.handle()
+                    .write("eventC", [entry], space::Timeout::ZERO)
+                    .await
+                    .unwrap();
             });
         };
         let is_banned = || senior.cli(&["bans", "--json"]).json() != json!([]);

@@ -23,7 +23,9 @@ fn a_captured_firewall_reports_only_as_itself_and_within_its_quota() {
         let lab = UseCase::start();
         lab.deploy_examples();
         let runtime = runtime();
-        let link = runtime.block_on(lab.fw24.impersonate(&lab.fleet.smc)).unwrap();
+        let link = runtime
+            .block_on(lab.fw24.impersonate(&lab.fleet.smc))
+            .unwrap();
         let own = link.handle();
         let write = |container: &str, entries: Vec<Entry>| {
             runtime
@@ -31,19 +33,32 @@ fn a_captured_firewall_reports_only_as_itself_and_within_its_quota() {
                 .map_err(|error| error.kind())
         };
         for source in ["FW42", "FW11", "smc"] {
-            assert_eq!(write("eventC", event(source, "error").into()), Err(ErrorKind::Denied));
+            assert_eq!(
+                write("eventC", event(source, "error").into()),
+                Err(ErrorKind::Denied)
+            );
             assert_eq!(
                 write(
                     "reportC",
-                    vec![Entry::new("report", json!({"source": source, "status": {}}))]
+                    vec![Entry::new(
+                        "report",
+                        json!({"source": source, "status": {}})
+                    )]
                 ),
                 Err(ErrorKind::Denied)
             );
         }
-        assert_eq!(write("eventC", event("FW24", "correlated").into()), Err(ErrorKind::Denied));
+        assert_eq!(
+            write("eventC", event("FW24", "correlated").into()),
+            Err(ErrorKind::Denied)
+        );
         assert_eq!(write("eventC", event("FW24", "error").into()), Ok(()));
         let forged = |admin: &Admin| {
-            admin.events(&[]).iter().filter(|event| event["message"] == "forged").count()
+            admin
+                .events(&[])
+                .iter()
+                .filter(|event| event["message"] == "forged")
+                .count()
         };
         assert_eq!((forged(&lab.senior_x), forged(&lab.senior_y)), (1, 0));
 
@@ -57,21 +72,37 @@ fn a_captured_firewall_reports_only_as_itself_and_within_its_quota() {
                 spec.name
             );
             assert!(
-                write(&spec.name, vec![Entry::new("deployReq", json!({})).with_key("FW42")])
-                    .is_err(),
+                write(
+                    &spec.name,
+                    vec![Entry::new("deployReq", json!({})).with_key("FW42")]
+                )
+                .is_err(),
                 "{}",
                 spec.name
             );
         }
         let flood = |_| write("eventC", vec![event("FW24", "error")[0].clone(); 5000]);
-        assert!((0..20).map(flood).any(|outcome| outcome == Err(ErrorKind::Busy)));
+        assert!(
+            (0..20)
+                .map(flood)
+                .any(|outcome| outcome == Err(ErrorKind::Busy))
+        );
 
         lab.fleet.smc.cli(&["firewall", "remove", "FW24"]).ok();
-        assert_eq!(runtime.block_on(link.closed()).kind(), ErrorKind::Unauthenticated);
+        assert_eq!(
+            runtime.block_on(link.closed()).kind(),
+            ErrorKind::Unauthenticated
+        );
         lab.fleet.smc.join_token("FW24", "X");
         let again = runtime.block_on(lab.fw24.impersonate(&lab.fleet.smc));
-        assert_eq!(again.err().map(|error| error.kind()), Some(ErrorKind::Unauthenticated));
-        assert!(lab.fw24.rules().contains("spacewall"), "a removed firewall keeps its rules");
+        assert_eq!(
+            again.err().map(|error| error.kind()),
+            Some(ErrorKind::Unauthenticated)
+        );
+        assert!(
+            lab.fw24.rules().contains("spacewall"),
+            "a removed firewall keeps its rules"
+        );
     });
 }
 
@@ -90,7 +121,9 @@ fn an_agent_refuses_an_impostor() {
             agent.process().log().contains("certificate")
         });
         senior.push(&opening(22, &["FW24"])).ok();
-        senior.cli(&["deploy", "--yes"]).fails(1, "FW24: it is offline");
+        senior
+            .cli(&["deploy", "--yes"])
+            .fails(1, "FW24: it is offline");
         assert_eq!(agent.rules(), "");
         latecomer.enrol(&token, &[]).fails(4, "certificate");
     });
@@ -101,17 +134,27 @@ fn an_agent_takes_settings_only_from_whom_its_own_policy_names() {
     sandboxed(|| {
         let mut fleet = Fleet::with(Some(lab::PAPER_POLICY), "");
         let only = "RULE only SUBJECTS: [role: smc, DA.userId: Admin24] RESOURCES: settingsC ACTIONS: write EFFECT: PERMIT";
-        let mut fw24 =
-            fleet.enrolled("FW24", "X", &["--policy", &Fleet::file("only.policy", only)]);
+        let mut fw24 = fleet.enrolled(
+            "FW24",
+            "X",
+            &["--policy", &Fleet::file("only.policy", only)],
+        );
         fleet.bring_online(&mut fw24);
-        let (fw42, admin24, other) =
-            (fleet.firewall("FW42", "X"), fleet.senior("Admin24", "X"), fleet.senior("other", "X"));
+        let (fw42, admin24, other) = (
+            fleet.firewall("FW42", "X"),
+            fleet.senior("Admin24", "X"),
+            fleet.senior("other", "X"),
+        );
         other.push(&opening(80, &["FW24", "FW42"])).ok();
-        other.cli(&["deploy", "--yes"]).fails(1, "FW24: its own policy refuses");
+        other
+            .cli(&["deploy", "--yes"])
+            .fails(1, "FW24: its own policy refuses");
         assert_eq!(fw24.rules() + &fw42.rules(), "");
         admin24.cli(&["deploy", "--yes"]).ok();
         assert!(opens(&fw24, 80) && opens(&fw42, 80));
-        other.cli(&["ban", "192.0.2.1", "--yes"]).fails(1, "refused by the own policy of FW24");
+        other
+            .cli(&["ban", "192.0.2.1", "--yes"])
+            .fails(1, "refused by the own policy of FW24");
 
         assert!(fw24.cli(&["policy", "list"]).ok().contains("Admin24"));
         fw24.cli(&[
@@ -129,21 +172,39 @@ fn an_agent_takes_settings_only_from_whom_its_own_policy_names() {
 fn used_expired_altered_and_forged_credentials_get_nothing() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (first, second, token) =
-            (fleet.host("first"), fleet.host("second"), fleet.smc.join_token("FW24", "X"));
+        let (first, second, token) = (
+            fleet.host("first"),
+            fleet.host("second"),
+            fleet.smc.join_token("FW24", "X"),
+        );
         first.enrol(&token, &[]).ok();
         second.enrol(&token, &[]).fails(3, "used");
-        let add_user =
-            ["user", "add", "fw24", "--role", "admin", "--affiliation", "X", "--password-stdin"];
+        let add_user = [
+            "user",
+            "add",
+            "fw24",
+            "--role",
+            "admin",
+            "--affiliation",
+            "X",
+            "--password-stdin",
+        ];
         run(&mut fleet.smc.command(&add_user), PASSWORD).fails(1, "taken");
 
         let admin = fleet.admin("admin", "X");
-        Admin::new("admin").log_in(&fleet.smc, "wrong").fails(3, "wrong");
-        Admin::new("nobody").cli(&["firewalls"]).fails(3, "not logged in");
+        Admin::new("admin")
+            .log_in(&fleet.smc, "wrong")
+            .fails(3, "wrong");
+        Admin::new("nobody")
+            .cli(&["firewalls"])
+            .fails(3, "not logged in");
         let profile = admin.home.join("spacewall/profiles.toml");
         let saved = fs::read_to_string(&profile).unwrap();
-        let token =
-            saved.lines().find_map(|line| line.strip_prefix("token = ")).unwrap().trim_matches('"');
+        let token = saved
+            .lines()
+            .find_map(|line| line.strip_prefix("token = "))
+            .unwrap()
+            .trim_matches('"');
         let senior = fleet.senior("senior", "X");
         let theirs = fs::read_to_string(senior.home.join("spacewall/profiles.toml")).unwrap();
         let their_claims = theirs
@@ -153,7 +214,11 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
             .split('.')
             .nth(1)
             .unwrap();
-        fs::write(&profile, saved.replace(token.split('.').nth(1).unwrap(), their_claims)).unwrap();
+        fs::write(
+            &profile,
+            saved.replace(token.split('.').nth(1).unwrap(), their_claims),
+        )
+        .unwrap();
         admin.cli(&["firewalls"]).fails(3, "not valid");
         fs::write(&profile, &saved).unwrap();
 
@@ -187,28 +252,49 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
             ])
             .ok();
         let answer = other
-            .cli(&["space", "take", "responseC", "any(1)", "--timeout", "30s", "--json"])
+            .cli(&[
+                "space",
+                "take",
+                "responseC",
+                "any(1)",
+                "--timeout",
+                "30s",
+                "--json",
+            ])
             .json();
         assert_eq!(
-            (&answer[0]["value"]["ok"]["organisation"], &answer[0]["value"]["ok"]["folder"]),
+            (
+                &answer[0]["value"]["ok"]["organisation"],
+                &answer[0]["value"]["ok"]["folder"]
+            ),
             (&json!("Y"), &json!({}))
         );
         runtime().block_on(async {
             let dialer = Dialer::new(&fs::read_to_string(fleet.smc.ca()).unwrap(), None).unwrap();
-            let link =
-                dialer.connect(&[fleet.smc.address.parse().unwrap()], Some(token)).await.unwrap();
-            let posing = link
-                .handle()
-                .on_behalf_of(&Attributes::new().with("role", "admin").with("affiliation", "X"));
+            let link = dialer
+                .connect(&[fleet.smc.address.parse().unwrap()], Some(token))
+                .await
+                .unwrap();
+            let posing = link.handle().on_behalf_of(
+                &Attributes::new()
+                    .with("role", "admin")
+                    .with("affiliation", "X"),
+            );
             assert_eq!(
-                posing.read("configC", &Query::all(), Timeout::ZERO).await.unwrap_err().kind(),
+                posing
+                    .read("configC", &Query::all(), Timeout::ZERO)
+                    .await
+                    .unwrap_err()
+                    .kind(),
                 ErrorKind::Denied
             );
         });
 
-        for secret in
-            [profile, first.directory.join("identity.json"), fleet.smc.directory.join("smc.db")]
-        {
+        for secret in [
+            profile,
+            first.directory.join("identity.json"),
+            fleet.smc.directory.join("smc.db"),
+        ] {
             assert_eq!(
                 secret.metadata().unwrap().permissions().mode() & 0o777,
                 0o600,
@@ -235,14 +321,30 @@ fn an_expired_token_gets_nothing_and_ends_a_blocked_operation() {
 fn the_policy_and_the_space_are_administered_locally_and_remotely() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (admin, keeper) =
-            (fleet.admin("admin", "X"), fleet.user("keeper", "X", &["policyAdmin"]));
+        let (admin, keeper) = (
+            fleet.admin("admin", "X"),
+            fleet.user("keeper", "X", &["policyAdmin"]),
+        );
         fleet
             .smc
-            .cli(&["space", "create", "noteC", "--coordinators", "key,label,fifo,type,query"])
+            .cli(&[
+                "space",
+                "create",
+                "noteC",
+                "--coordinators",
+                "key,label,fifo,type,query",
+            ])
             .ok();
-        let write =
-            ["space", "write", "noteC", "--type", "Note", "--label", "admin", r#"{"priority": 2}"#];
+        let write = [
+            "space",
+            "write",
+            "noteC",
+            "--type",
+            "Note",
+            "--label",
+            "admin",
+            r#"{"priority": 2}"#,
+        ];
         admin.cli(&write).fails(3, "policy");
         let rule = Fleet::file(
             "notes.policy",
@@ -251,19 +353,29 @@ fn the_policy_and_the_space_are_administered_locally_and_remotely() {
         admin.cli(&["policy", "load", &rule]).fails(3, "policy");
         keeper.cli(&["policy", "load", &rule]).ok();
         admin.cli(&write).ok();
-        let explain = ["policy", "explain", "[role: admin, userId: admin]", "read", "noteC"];
+        let explain = [
+            "policy",
+            "explain",
+            "[role: admin, userId: admin]",
+            "read",
+            "noteC",
+        ];
         assert!(keeper.cli(&explain).ok().contains("notes"));
         admin.cli(&explain).fails(3, "policy");
 
         fleet.smc.kill();
         assert_eq!(
-            fleet.smc.cli(&["space", "read", "noteC", "type(Note, 1)", "--json"]).json()[0]["value"]
-                ["priority"],
+            fleet
+                .smc
+                .cli(&["space", "read", "noteC", "type(Note, 1)", "--json"])
+                .json()[0]["value"]["priority"],
             2
         );
         fleet.smc.cli(&["policy", "remove", "notes"]).ok();
         fleet.smc.start();
-        admin.cli(&["space", "take", "noteC", "any(1)"]).fails(1, "too few");
+        admin
+            .cli(&["space", "take", "noteC", "any(1)"])
+            .fails(1, "too few");
         assert!(!keeper.cli(&["policy", "list"]).ok().contains("noteC"));
     });
 }

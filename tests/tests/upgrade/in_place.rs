@@ -115,6 +115,7 @@ fn assert_ended((client, server): &(TcpStream, TcpStream)) {
 
 /// Whether a byte gets from one end of a connection to the other.
 fn carries(mut from: &TcpStream, mut to: &TcpStream) -> bool {
-    to.set_read_timeout(Some(Duration::from_millis(800))).unwrap();
+    to.set_read_timeout(Some(Duration::from_millis(800)))
+        .unwrap();
     from.write_all(b"x").is_ok() && to.read(&mut [0]).is_ok_and(|read| read == 1)
 }

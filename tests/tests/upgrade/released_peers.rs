@@ -40,7 +40,11 @@ fn the_released_agent_and_client_deploy_and_roll_back() {
             "targets": [{"firewall": "web1", "revision": 2, "progress": "committed"}],
         });
         assert_answer(&ada, &["deploy", "--yes"], &deployed);
-        assert_answer(&ada, &["deploy", "--yes"], &json!({"state": "unchanged", "targets": []}));
+        assert_answer(
+            &ada,
+            &["deploy", "--yes"],
+            &json!({"state": "unchanged", "targets": []}),
+        );
         visitors.assert_verdicts(&web1, SECOND_PORT);
 
         let firewalls = json!([{
@@ -80,7 +84,11 @@ fn the_released_agent_and_client_ban_and_report() {
         site::deploy(&ada, FIRST_PORT);
 
         let applied = json!({"applied": ["web1"], "later": [], "refusing": []});
-        assert_answer(&ada, &["ban", "10.7.2.1", "--reason", "scans", "--yes"], &applied);
+        assert_answer(
+            &ada,
+            &["ban", "10.7.2.1", "--reason", "scans", "--yes"],
+            &applied,
+        );
         assert!(!fleet.client.reaches(web1.host.v4, FIRST_PORT));
 
         let bans = json!([
@@ -126,13 +134,21 @@ fn the_released_client_keeps_its_exit_statuses() {
         let junior = fleet.admin("jun", "X");
         site::push(&ada, FIRST_PORT);
 
-        assert_eq!(Admin::new("jun").log_in(&fleet.smc, "a wrong password").status, DENIED);
+        assert_eq!(
+            Admin::new("jun")
+                .log_in(&fleet.smc, "a wrong password")
+                .status,
+            DENIED
+        );
         junior.log_in(&fleet.smc, PASSWORD).ok();
         assert_eq!(junior.cli(&["deploy", "--yes"]).status, DENIED);
         assert_eq!(ada.cli(&["deploy", "unknown", "--yes"]).status, DENIED);
 
         assert_eq!(ada.cli(&["rollback", "web1", "--yes"]).status, FAILED);
-        assert_eq!(ada.cli(&["firewall", "remove", "unknown", "--yes"]).status, FAILED);
+        assert_eq!(
+            ada.cli(&["firewall", "remove", "unknown", "--yes"]).status,
+            FAILED
+        );
 
         fleet.smc.kill();
         assert_eq!(ada.cli(&["firewalls"]).status, UNREACHABLE);

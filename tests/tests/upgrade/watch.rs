@@ -23,16 +23,25 @@ impl Watch {
     pub(crate) fn start(visitors: &Visitors, web1: &Agent) -> Self {
         let address = web1.host.v4;
         let closed = web1.host.udp(Self::CLOSED_PORT);
-        let mut watch = Self { stops: Vec::new(), threads: Vec::new(), closed };
+        let mut watch = Self {
+            stops: Vec::new(),
+            threads: Vec::new(),
+            closed,
+        };
 
         let sender = visitors.office.udp(0);
         watch.repeat(Duration::from_millis(1), move || {
-            sender.send_to(b"probe", (address, Self::CLOSED_PORT)).unwrap();
+            sender
+                .send_to(b"probe", (address, Self::CLOSED_PORT))
+                .unwrap();
         });
 
         let office = visitors.office.clone();
         watch.repeat(Duration::from_millis(10), move || {
-            assert!(office.connect(address, SECOND_PORT).is_some(), "the web port was closed");
+            assert!(
+                office.connect(address, SECOND_PORT).is_some(),
+                "the web port was closed"
+            );
         });
 
         for visitor in [&visitors.banned, &visitors.scanner] {
@@ -68,11 +77,17 @@ impl Watch {
         }
 
         self.closed.set_nonblocking(true).unwrap();
-        assert!(self.closed.recv(&mut [0]).is_err(), "a packet reached a closed port");
+        assert!(
+            self.closed.recv(&mut [0]).is_err(),
+            "a packet reached a closed port"
+        );
     }
 }
 
 /// With a short timeout, so that refused attempts follow each other closely.
 fn connects_at_once(visitor: &Host, address: SocketAddr) -> bool {
-    visitor.netns.enter(|| TcpStream::connect_timeout(&address, Duration::from_millis(10))).is_ok()
+    visitor
+        .netns
+        .enter(|| TcpStream::connect_timeout(&address, Duration::from_millis(10)))
+        .is_ok()
 }

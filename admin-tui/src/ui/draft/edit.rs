@@ -62,9 +62,11 @@ impl Edit {
     pub(super) fn apply(&self, folder: &Folder) -> Result<Folder, Problem> {
         let rules_of = |owner: &Owner| source::rules(folder).remove(owner).unwrap_or_default();
         match self {
-            Self::Add { owner, place, values } => {
-                add(folder, owner, &rules_of(owner), place, values)
-            }
+            Self::Add {
+                owner,
+                place,
+                values,
+            } => add(folder, owner, &rules_of(owner), place, values),
             Self::Change { rule, values } => {
                 let rules = rules_of(&rule.owner);
                 change(folder, &rules[find(&rules, rule)?], values)
@@ -77,9 +79,11 @@ impl Edit {
                 let rules = rules_of(&rule.owner);
                 delete(folder, &rules[find(&rules, rule)?])
             }
-            Self::File { path, before, after } if folder.get(path) == before.as_deref() => {
-                with_file(folder, path, after)
-            }
+            Self::File {
+                path,
+                before,
+                after,
+            } if folder.get(path) == before.as_deref() => with_file(folder, path, after),
             Self::File { path, .. } => {
                 Err(Problem::new(format!("someone else has changed {path}")))
             }
@@ -91,7 +95,11 @@ impl fmt::Display for Edit {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Add { owner, values, .. } => {
-                write!(formatter, "add {} to {owner}", name_in(values).unwrap_or("a rule"))
+                write!(
+                    formatter,
+                    "add {} to {owner}",
+                    name_in(values).unwrap_or("a rule")
+                )
             }
             Self::Change { rule, .. } => {
                 write!(formatter, "change {} of {}", rule.name, rule.owner)
@@ -104,13 +112,17 @@ impl fmt::Display for Edit {
 }
 
 fn name_in(values: &Values) -> Option<&str> {
-    values.iter().find(|(key, _)| *key == "name").map(|(_, name)| name.as_str())
+    values
+        .iter()
+        .find(|(key, _)| *key == "name")
+        .map(|(_, name)| name.as_str())
 }
 
 /// Where the rule is now, provided that it still says what it did when it was edited.
 fn find(rules: &[Arc<Written>], wanted: &Written) -> Result<usize, Problem> {
-    let place =
-        rules.iter().position(|rule| rule.name == wanted.name && rule.fields == wanted.fields);
+    let place = rules
+        .iter()
+        .position(|rule| rule.name == wanted.name && rule.fields == wanted.fields);
     place.ok_or_else(|| {
         Problem::new(format!(
             "someone else has changed or deleted the rule {} of {}",
@@ -142,7 +154,11 @@ fn add(
                 ..Problem::new(format!("{owner} has no rule `{name}`"))
             };
             (
-                Some(filters.find(|rule| rule.name == *name).ok_or_else(missing)?),
+                Some(
+                    filters
+                        .find(|rule| rule.name == *name)
+                        .ok_or_else(missing)?,
+                ),
                 matches!(place, Place::Before(_)),
             )
         }
@@ -151,13 +167,27 @@ fn add(
         (Some(rule), _) if is_before => {
             (rule.file.clone(), block(folder, rule)?.start, table + "\n")
         }
-        (Some(rule), _) => (rule.file.clone(), block(folder, rule)?.end, format!("\n{table}")),
+        (Some(rule), _) => (
+            rule.file.clone(),
+            block(folder, rule)?.end,
+            format!("\n{table}"),
+        ),
         (None, extent) => {
             // At the file's end, no other table's keys can end up under the new header.
-            let file =
-                extent.map_or_else(|| source::home(folder, owner).0, |(file, _)| file.to_owned());
+            let file = extent.map_or_else(
+                || source::home(folder, owner).0,
+                |(file, _)| file.to_owned(),
+            );
             let end = folder.get(&file).map_or(0, str::len);
-            (file, end, if end == 0 { table } else { format!("\n{table}") })
+            (
+                file,
+                end,
+                if end == 0 {
+                    table
+                } else {
+                    format!("\n{table}")
+                },
+            )
         }
     };
     splice(folder, &file, at..at, &text)
@@ -180,7 +210,11 @@ fn change(folder: &Folder, rule: &Written, values: &Values) -> Result<Folder, Pr
             _ => drop(table.insert(key, value.into())),
         }
     }
-    with_file(folder, &rule.file, &with_line_ends_of(text, &document.to_string()))
+    with_file(
+        folder,
+        &rule.file,
+        &with_line_ends_of(text, &document.to_string()),
+    )
 }
 
 fn shift(
@@ -204,23 +238,44 @@ fn shift(
     };
     let (first, second) = (block(folder, earlier)?, block(folder, later)?);
     let text_of = |rule: &Written, span: Range<usize>| {
-        format!("{}\n", folder.get(&rule.file).unwrap_or_default()[span].trim_end())
+        format!(
+            "{}\n",
+            folder.get(&rule.file).unwrap_or_default()[span].trim_end()
+        )
     };
     // The later one first, which leaves the earlier one where it was found.
-    let halfway = splice(folder, &later.file, second.clone(), &text_of(earlier, first.clone()))?;
+    let halfway = splice(
+        folder,
+        &later.file,
+        second.clone(),
+        &text_of(earlier, first.clone()),
+    )?;
     splice(&halfway, &earlier.file, first, &text_of(later, second))
 }
 
 fn delete(folder: &Folder, rule: &Written) -> Result<Folder, Problem> {
     let span = block(folder, rule)?;
     let above = &folder.get(&rule.file).unwrap_or_default()[..span.start];
-    let blank = above.split_inclusive('\n').next_back().filter(|line| line.trim().is_empty());
-    let without = splice(folder, &rule.file, span.start - blank.map_or(0, str::len)..span.end, "")?;
+    let blank = above
+        .split_inclusive('\n')
+        .next_back()
+        .filter(|line| line.trim().is_empty());
+    let without = splice(
+        folder,
+        &rule.file,
+        span.start - blank.map_or(0, str::len)..span.end,
+        "",
+    )?;
     if source::extent(&without, &rule.owner).is_some() {
         return Ok(without);
     }
     // Without any table the firewall would be unmanaged, and would keep the rule.
-    splice(folder, &rule.file, span, &format!("[{}]\n", rule.owner.dotted()))
+    splice(
+        folder,
+        &rule.file,
+        span,
+        &format!("[{}]\n", rule.owner.dotted()),
+    )
 }
 
 /// The lines that hold this rule and nothing else.
@@ -237,11 +292,16 @@ fn block(folder: &Folder, rule: &Written) -> Result<Range<usize>, Problem> {
             document.get(section),
             document.get(section).and_then(|owners| owners.get(name)),
         ];
-        levels
-            .iter()
-            .all(|level| level.and_then(Item::as_table).is_some_and(|table| table.len() == 1))
+        levels.iter().all(|level| {
+            level
+                .and_then(Item::as_table)
+                .is_some_and(|table| table.len() == 1)
+        })
     };
-    rule.block.clone().filter(holds_one_rule).ok_or_else(|| inline(rule))
+    rule.block
+        .clone()
+        .filter(holds_one_rule)
+        .ok_or_else(|| inline(rule))
 }
 
 fn inline(rule: &Written) -> Problem {
@@ -254,11 +314,18 @@ fn inline(rule: &Written) -> Problem {
 fn splice(folder: &Folder, path: &str, span: Range<usize>, new: &str) -> Result<Folder, Problem> {
     let text = folder.get(path).unwrap_or_default();
     let (before, after) = (&text[..span.start], &text[span.end..]);
-    let ending = if before.is_empty() || before.ends_with('\n') { "" } else { "\n" };
+    let ending = if before.is_empty() || before.ends_with('\n') {
+        ""
+    } else {
+        "\n"
+    };
     with_file(
         folder,
         path,
-        &format!("{before}{}{after}", with_line_ends_of(text, &format!("{ending}{new}"))),
+        &format!(
+            "{before}{}{after}",
+            with_line_ends_of(text, &format!("{ending}{new}"))
+        ),
     )
 }
 

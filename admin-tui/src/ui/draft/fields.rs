@@ -11,7 +11,9 @@ const LISTS: [&str; 6] = ["from", "to", "service", "sport", "in", "out"];
 
 /// What cannot be shown as plain words, such as an empty list, is shown as TOML.
 pub(super) fn show(key: &str, item: &Item) -> String {
-    let Ok(mut value) = item.clone().into_value() else { return String::new() };
+    let Ok(mut value) = item.clone().into_value() else {
+        return String::new();
+    };
     let word = |value: &Value| match value {
         Value::String(text) => Some(text.value().trim().to_owned()),
         Value::Integer(number) => Some(number.value().to_string()),

@@ -66,11 +66,31 @@ pub(super) struct Problem {
 pub struct Job(pub(super) Task);
 
 pub(super) enum Task {
-    Build { pulled: Arc<Pulled>, edits: Vec<Edit>, firewall: String },
-    List { draft: Arc<Draft>, firewall: String },
-    Analyse { draft: Arc<Draft>, now: Timestamp },
-    Try { draft: Arc<Draft>, edit: Edit, firewall: String, values: Values },
-    Trace { draft: Arc<Draft>, firewall: String, packet: Box<Packet>, values: Values },
+    Build {
+        pulled: Arc<Pulled>,
+        edits: Vec<Edit>,
+        firewall: String,
+    },
+    List {
+        draft: Arc<Draft>,
+        firewall: String,
+    },
+    Analyse {
+        draft: Arc<Draft>,
+        now: Timestamp,
+    },
+    Try {
+        draft: Arc<Draft>,
+        edit: Edit,
+        firewall: String,
+        values: Values,
+    },
+    Trace {
+        draft: Arc<Draft>,
+        firewall: String,
+        packet: Box<Packet>,
+        values: Values,
+    },
 }
 
 pub struct Computed(pub(super) Outcome);
@@ -87,42 +107,65 @@ pub(super) enum Outcome {
 impl Job {
     pub fn run(self) -> Message {
         Message::Computed(Computed(match self.0 {
-            Task::Build { pulled, edits, firewall } => {
-                Outcome::Built(Draft::build(pulled, edits).map(|draft| {
-                    let sheet = draft.sheet(firewall);
-                    (Arc::new(draft), sheet)
-                }))
-            }
+            Task::Build {
+                pulled,
+                edits,
+                firewall,
+            } => Outcome::Built(Draft::build(pulled, edits).map(|draft| {
+                let sheet = draft.sheet(firewall);
+                (Arc::new(draft), sheet)
+            })),
             Task::List { draft, firewall } => Outcome::Listed(draft.clone(), draft.sheet(firewall)),
             Task::Analyse { draft, now } => {
                 let findings = analysis::check(&draft.config, &draft.resolved, now);
                 Outcome::Analysed(draft, findings)
             }
-            Task::Try { draft, edit, firewall, values } => {
-                Outcome::Tried(values, draft.attempt(&edit, &firewall))
-            }
-            Task::Trace { draft, firewall, packet, values } => {
-                Outcome::Traced(values, draft.trace(&firewall, &packet))
-            }
+            Task::Try {
+                draft,
+                edit,
+                firewall,
+                values,
+            } => Outcome::Tried(values, draft.attempt(&edit, &firewall)),
+            Task::Trace {
+                draft,
+                firewall,
+                packet,
+                values,
+            } => Outcome::Traced(values, draft.trace(&firewall, &packet)),
         }))
     }
 }
 
 impl Draft {
     fn build(pulled: Arc<Pulled>, edits: Vec<Edit>) -> Result<Self, Problem> {
-        let folder =
-            edits.iter().try_fold(pulled.folder.clone(), |folder, edit| edit.apply(&folder))?;
+        let folder = edits
+            .iter()
+            .try_fold(pulled.folder.clone(), |folder, edit| edit.apply(&folder))?;
         let (config, resolved, inventory) = resolve(&folder, &pulled.inventory)?;
-        let items = folder.items().map_err(|errors| Problem::of(&errors, &folder))?;
+        let items = folder
+            .items()
+            .map_err(|errors| Problem::of(&errors, &folder))?;
         let named = |kind: ItemKind| {
-            items.keys().filter(move |item| item.kind == kind).map(|item| item.name.clone())
+            items
+                .keys()
+                .filter(move |item| item.kind == kind)
+                .map(|item| item.name.clone())
         };
         let labels = inventory.values().flat_map(|host| &host.labels);
-        let labels: BTreeSet<String> =
-            labels.map(|(name, value)| format!("label:{name}={value}")).collect();
+        let labels: BTreeSet<String> = labels
+            .map(|(name, value)| format!("label:{name}={value}"))
+            .collect();
         let hosts = inventory.keys().map(|id| format!("host:{id}"));
-        let protocols =
-            ["tcp", "udp", "icmp", "icmp/echo-request", "icmpv6", "gre", "esp"].map(String::from);
+        let protocols = [
+            "tcp",
+            "udp",
+            "icmp",
+            "icmp/echo-request",
+            "icmpv6",
+            "gre",
+            "esp",
+        ]
+        .map(String::from);
         let pulled_items = pulled.folder.items().unwrap_or_default().into_keys();
         Ok(Self {
             addresses: named(ItemKind::Address)
@@ -131,7 +174,9 @@ impl Draft {
                 .chain(hosts)
                 .collect(),
             services: named(ItemKind::Service).chain(protocols).collect(),
-            removed: pulled_items.filter(|item| !items.contains_key(item)).collect(),
+            removed: pulled_items
+                .filter(|item| !items.contains_key(item))
+                .collect(),
             written: source::rules(&folder),
             pulled,
             edits,
@@ -143,22 +188,40 @@ impl Draft {
 
     fn sheet(&self, firewall: String) -> Sheet {
         let resolved = self.resolved.firewalls.get(&firewall);
-        let groups = resolved.map(|resolved| resolved.groups.clone()).unwrap_or_default();
-        let owners =
-            groups.iter().cloned().map(Owner::Group).chain([Owner::Firewall(firewall.clone())]);
-        let written = owners.filter_map(|owner| self.written.get(&owner)).flatten();
-        let written: HashMap<(Origin, &str), &Arc<Written>> =
-            written.map(|rule| ((rule.owner.origin(), rule.name.as_str()), rule)).collect();
+        let groups = resolved
+            .map(|resolved| resolved.groups.clone())
+            .unwrap_or_default();
+        let owners = groups
+            .iter()
+            .cloned()
+            .map(Owner::Group)
+            .chain([Owner::Firewall(firewall.clone())]);
+        let written = owners
+            .filter_map(|owner| self.written.get(&owner))
+            .flatten();
+        let written: HashMap<(Origin, &str), &Arc<Written>> = written
+            .map(|rule| ((rule.owner.origin(), rule.name.as_str()), rule))
+            .collect();
         let touched: Vec<(&Owner, &str)> = self.edits.iter().filter_map(Edit::subject).collect();
         let line = |row: Row| {
-            let written =
-                written.get(&(row.origin.clone(), row.name.as_str())).map(|&rule| rule.clone());
-            let is_unsaved =
-                written.as_ref().is_some_and(|rule| touched.contains(&(&rule.owner, &rule.name)));
-            Line { row, written, is_unsaved }
+            let written = written
+                .get(&(row.origin.clone(), row.name.as_str()))
+                .map(|&rule| rule.clone());
+            let is_unsaved = written
+                .as_ref()
+                .is_some_and(|rule| touched.contains(&(&rule.owner, &rule.name)));
+            Line {
+                row,
+                written,
+                is_unsaved,
+            }
         };
         Sheet {
-            lines: resolved.iter().flat_map(|resolved| resolved.rules.rows()).map(line).collect(),
+            lines: resolved
+                .iter()
+                .flat_map(|resolved| resolved.rules.rows())
+                .map(line)
+                .collect(),
             groups,
             is_audit: resolved.is_some_and(|resolved| resolved.rules.is_audit()),
             home: source::home(&self.folder, &Owner::Firewall(firewall.clone())),
@@ -169,7 +232,10 @@ impl Draft {
     /// The rule as the edit would leave it.
     fn attempt(&self, edit: &Edit, firewall: &str) -> Result<Option<Row>, Problem> {
         let (_, resolved, _) = resolve(&edit.apply(&self.folder)?, &self.pulled.inventory)?;
-        let rows = resolved.firewalls.get(firewall).map(|firewall| firewall.rules.rows());
+        let rows = resolved
+            .firewalls
+            .get(firewall)
+            .map(|firewall| firewall.rules.rows());
         let is_it = |row: &Row| {
             edit.subject()
                 .is_some_and(|(owner, name)| row.origin == owner.origin() && row.name == name)
@@ -178,7 +244,11 @@ impl Draft {
     }
 
     fn trace(&self, firewall: &str, packet: &Packet) -> Result<Trace, String> {
-        let firewall = self.resolved.firewalls.get(firewall).ok_or("this firewall has no rules")?;
+        let firewall = self
+            .resolved
+            .firewalls
+            .get(firewall)
+            .ok_or("this firewall has no rules")?;
         ruleset::trace(&firewall.rules, &self.resolved.lists, packet)
             .map_err(|flaw| flaw.to_string())
     }
@@ -191,21 +261,37 @@ fn resolve(
     let config = Config::parse(folder).map_err(|errors| Problem::of(&errors, folder))?;
     let mut inventory = registered.clone();
     inventory.extend(config.inventory().clone());
-    let resolved = config.resolve(&inventory).map_err(|errors| Problem::of(&errors, folder))?;
+    let resolved = config
+        .resolve(&inventory)
+        .map_err(|errors| Problem::of(&errors, folder))?;
     Ok((config, resolved, inventory))
 }
 
 impl Problem {
     pub(super) fn new(text: impl ToString) -> Self {
-        Self { key: None, brief: text.to_string(), full: text.to_string(), line: 1 }
+        Self {
+            key: None,
+            brief: text.to_string(),
+            full: text.to_string(),
+            line: 1,
+        }
     }
 
     fn of(errors: &Errors, folder: &Folder) -> Self {
-        let Some(first) = errors.diagnostics().first() else { return Self::new(errors) };
-        let line = folder.get(first.file()).and_then(|text| text.lines().nth(first.line() - 1));
-        let help = first.help().map(|help| format!("; {help}")).unwrap_or_default();
+        let Some(first) = errors.diagnostics().first() else {
+            return Self::new(errors);
+        };
+        let line = folder
+            .get(first.file())
+            .and_then(|text| text.lines().nth(first.line() - 1));
+        let help = first
+            .help()
+            .map(|help| format!("; {help}"))
+            .unwrap_or_default();
         Self {
-            key: line.and_then(|line| line.split_once('=')).map(|(key, _)| key.trim().to_owned()),
+            key: line
+                .and_then(|line| line.split_once('='))
+                .map(|(key, _)| key.trim().to_owned()),
             brief: format!("{}{help}", first.message()),
             full: errors.to_string(),
             line: first.line(),

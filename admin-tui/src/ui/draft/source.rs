@@ -70,7 +70,10 @@ impl fmt::Display for Owner {
 
 impl Written {
     pub(crate) fn field(&self, key: &str) -> &str {
-        self.fields.iter().find(|(known, _)| known == key).map_or("", |(_, value)| value)
+        self.fields
+            .iter()
+            .find(|(known, _)| known == key)
+            .map_or("", |(_, value)| value)
     }
 
     /// Whether their order matters to each other.
@@ -99,7 +102,9 @@ pub(super) fn rules(folder: &Folder) -> HashMap<Owner, Vec<Arc<Written>>> {
             for key in ["rule", "nat"] {
                 let Some(list) = body.get(key) else { continue };
                 for (place, item) in (0..).map_while(|place: usize| list.get(place)).enumerate() {
-                    let Some(table) = item.as_table_like() else { continue };
+                    let Some(table) = item.as_table_like() else {
+                        continue;
+                    };
                     let start = item.span().map_or(0, |span| span.start);
                     let name = table.get("name").map(|name| fields::show("name", name));
                     rules.push(Arc::new(Written {
@@ -124,11 +129,16 @@ pub(super) fn rules(folder: &Folder) -> HashMap<Owner, Vec<Arc<Written>>> {
 /// The file and line of an owner's table, or a new file for it.
 pub(super) fn home(folder: &Folder, owner: &Owner) -> (String, usize) {
     if let Some((file, span)) = extent(folder, owner) {
-        let above = folder.get(file).and_then(|text| text.get(..span.start)).unwrap_or_default();
+        let above = folder
+            .get(file)
+            .and_then(|text| text.get(..span.start))
+            .unwrap_or_default();
         return (file.to_owned(), above.matches('\n').count() + 1);
     }
-    let stem = owner.path()[1]
-        .replace(|character: char| !character.is_alphanumeric() && character != '-', "_");
+    let stem = owner.path()[1].replace(
+        |character: char| !character.is_alphanumeric() && character != '-',
+        "_",
+    );
     (format!("{stem}.toml"), 1)
 }
 
@@ -142,15 +152,23 @@ pub(super) fn extent<'a>(folder: &'a Folder, owner: &Owner) -> Option<(&'a str, 
 }
 
 fn documents(folder: &Folder) -> impl Iterator<Item = (&str, Document<&str>)> {
-    let files = folder.files().filter(|(path, _)| path.to_lowercase().ends_with(".toml"));
+    let files = folder
+        .files()
+        .filter(|(path, _)| path.to_lowercase().ends_with(".toml"));
     files.filter_map(|(path, text)| Some((path, Document::parse(text).ok()?)))
 }
 
 fn owners(root: &Table) -> impl Iterator<Item = (Owner, &Item)> {
-    let sections = [("firewall", Owner::Firewall as fn(String) -> Owner), ("group", Owner::Group)];
+    let sections = [
+        ("firewall", Owner::Firewall as fn(String) -> Owner),
+        ("group", Owner::Group),
+    ];
     sections.into_iter().flat_map(|(section, owner)| {
-        let tables =
-            root.get(section).and_then(Item::as_table_like).into_iter().flat_map(TableLike::iter);
+        let tables = root
+            .get(section)
+            .and_then(Item::as_table_like)
+            .into_iter()
+            .flat_map(TableLike::iter);
         tables.map(move |(name, body)| (owner(name.to_owned()), body))
     })
 }
@@ -158,7 +176,12 @@ fn owners(root: &Table) -> impl Iterator<Item = (Owner, &Item)> {
 fn end_of(item: &Item) -> usize {
     let of_table = |table: &Table| {
         let own = table.span().map(|span| span.end);
-        table.iter().map(|(_, inner)| end_of(inner)).chain(own).max().unwrap_or(0)
+        table
+            .iter()
+            .map(|(_, inner)| end_of(inner))
+            .chain(own)
+            .max()
+            .unwrap_or(0)
     };
     match item {
         Item::Table(table) => of_table(table),
@@ -168,18 +191,33 @@ fn end_of(item: &Item) -> usize {
 }
 
 fn line_end(text: &str, at: usize) -> usize {
-    text[at..].find('\n').map_or(text.len(), |newline| at + newline + 1)
+    text[at..]
+        .find('\n')
+        .map_or(text.len(), |newline| at + newline + 1)
 }
 
 /// Widens a span to whole lines, and to the comment lines that touch it.
 fn block(text: &str, span: Range<usize>) -> Range<usize> {
     let is_comment = |line: &&str| line.trim_start().starts_with('#');
-    let start = text[..span.start].rfind('\n').map_or(0, |newline| newline + 1);
-    let above: usize =
-        text[..start].split_inclusive('\n').rev().take_while(is_comment).map(str::len).sum();
+    let start = text[..span.start]
+        .rfind('\n')
+        .map_or(0, |newline| newline + 1);
+    let above: usize = text[..start]
+        .split_inclusive('\n')
+        .rev()
+        .take_while(is_comment)
+        .map(str::len)
+        .sum();
     let end = line_end(text, span.end);
-    let below: usize = text[end..].split_inclusive('\n').take_while(is_comment).map(str::len).sum();
+    let below: usize = text[end..]
+        .split_inclusive('\n')
+        .take_while(is_comment)
+        .map(str::len)
+        .sum();
     // Comments that also touch the next table speak of that one.
-    let is_parted = text[end + below..].lines().next().is_none_or(|line| line.trim().is_empty());
+    let is_parted = text[end + below..]
+        .lines()
+        .next()
+        .is_none_or(|line| line.trim().is_empty());
     start - above..end + if is_parted { below } else { 0 }
 }

@@ -16,15 +16,21 @@ use crate::ui::keys::{Binding, bind};
 use crate::ui::widgets::{self, Field, Form, Pager, Text, Words, cell, list_items};
 use crate::ui::{App, Query, theme};
 
-const PAGES: [(Screen, &str); 3] =
-    [(Screen::Access, "Me"), (Screen::Policy, "Policy"), (Screen::Audit, "Audit trail")];
+const PAGES: [(Screen, &str); 3] = [
+    (Screen::Access, "Me"),
+    (Screen::Policy, "Policy"),
+    (Screen::Audit, "Audit trail"),
+];
 
-pub(super) const NEXT: Binding =
-    bind(&[Right, Char('l')], "next page", "The next page: me, policy, audit trail", |app| {
-        turn(app, 1)
-    });
-pub(super) const PREVIOUS: Binding =
-    bind(&[Left, Char('h')], "", "The page before", |app| turn(app, PAGES.len() - 1));
+pub(super) const NEXT: Binding = bind(
+    &[Right, Char('l')],
+    "next page",
+    "The next page: me, policy, audit trail",
+    |app| turn(app, 1),
+);
+pub(super) const PREVIOUS: Binding = bind(&[Left, Char('h')], "", "The page before", |app| {
+    turn(app, PAGES.len() - 1)
+});
 pub(super) const EXPLAIN: Binding = bind(
     &[Char('x')],
     "explain",
@@ -84,18 +90,30 @@ pub(crate) struct Access {
 }
 
 fn turn(app: &mut App, step: usize) {
-    let page = PAGES.iter().position(|(screen, _)| *screen == app.screen).unwrap_or(0);
+    let page = PAGES
+        .iter()
+        .position(|(screen, _)| *screen == app.screen)
+        .unwrap_or(0);
     app.go_on(PAGES[(page + step) % PAGES.len()].0);
 }
 
 fn affiliations(app: &App) -> &[String] {
-    app.identity.as_ref().map_or(&[], |identity| identity.attributes.values("affiliation"))
+    app.identity
+        .as_ref()
+        .map_or(&[], |identity| identity.attributes.values("affiliation"))
 }
 
 fn next_organisation(app: &mut App) {
     let all = affiliations(app);
-    let place = all.iter().position(|name| Some(name) == app.organisation.as_ref());
-    if let Some(next) = all.iter().cycle().nth(place.map_or(0, |place| place + 1)).cloned() {
+    let place = all
+        .iter()
+        .position(|name| Some(name) == app.organisation.as_ref());
+    if let Some(next) = all
+        .iter()
+        .cycle()
+        .nth(place.map_or(0, |place| place + 1))
+        .cloned()
+    {
         app.act_for(&next);
     }
 }
@@ -110,11 +128,20 @@ pub(crate) fn policy_loaded(app: &mut App, policy: Result<Policy>) {
 }
 
 fn decision_style(decision: Decision) -> ratatui::style::Style {
-    if decision == Decision::Permit { theme::GOOD } else { theme::BAD }
+    if decision == Decision::Permit {
+        theme::GOOD
+    } else {
+        theme::BAD
+    }
 }
 
 fn list_policy(app: &mut App) {
-    let rules = app.access.policy.value.as_ref().map_or(&[][..], Policy::rules);
+    let rules = app
+        .access
+        .policy
+        .value
+        .as_ref()
+        .map_or(&[][..], Policy::rules);
     let shown = Words::new(app.filter(Screen::Policy)).select(rules, Rule::to_string);
     let mut text = Text::new();
     for rule in shown.iter().map(|&place| &rules[place]) {
@@ -135,7 +162,9 @@ fn list_policy(app: &mut App) {
 }
 
 fn open_question(app: &mut App) {
-    let Some(identity) = &app.identity else { return };
+    let Some(identity) = &app.identity else {
+        return;
+    };
     let fields = vec![
         Field::new("container", "Container", "Such as requestC or configC")
             .list(identity.containers.iter().cloned().collect()),
@@ -151,7 +180,10 @@ fn open_question(app: &mut App) {
         Field::new("labels", "Entry labels", "Parted by commas").blank("none"),
         Field::new("value", "Entry value", "JSON").blank("null"),
     ];
-    app.open_form(Purpose::Explain, Form::new("Explain a decision", "explain", fields));
+    app.open_form(
+        Purpose::Explain,
+        Form::new("Explain a decision", "explain", fields),
+    );
 }
 
 pub(crate) fn read_question(app: &mut App) -> Option<Question> {
@@ -166,10 +198,12 @@ fn question(form: &Form) -> std::result::Result<Question, (&'static str, String)
         .value("action")
         .parse()
         .map_err(|_| ("action", "Choose read, write or take.".to_owned()))?;
-    let subject = form
-        .value("subject")
-        .parse()
-        .map_err(|_| ("subject", "Write it as [userId: eva, role: admin].".to_owned()))?;
+    let subject = form.value("subject").parse().map_err(|_| {
+        (
+            "subject",
+            "Write it as [userId: eva, role: admin].".to_owned(),
+        )
+    })?;
     let value = given("value")
         .map(|json| serde_json::from_str(&json))
         .transpose()
@@ -178,7 +212,9 @@ fn question(form: &Form) -> std::result::Result<Question, (&'static str, String)
     if let Some(key) = given("key") {
         entry = entry.with_key(key);
     }
-    let entry = list_items(&form.value("labels")).into_iter().fold(entry, Entry::with_label);
+    let entry = list_items(&form.value("labels"))
+        .into_iter()
+        .fold(entry, Entry::with_label);
     let mut question = Question::new(subject, action, container);
     question.entry = ["type", "key", "labels", "value"]
         .into_iter()
@@ -196,7 +232,9 @@ pub(crate) fn submit(app: &mut App) {
 
 /// The rules that apply come first, and then those that came nearest.
 pub(crate) fn explained(app: &mut App, answer: Result<Explanation>) {
-    let Some(form) = app.waiting_form(&Purpose::Explain) else { return };
+    let Some(form) = app.waiting_form(&Purpose::Explain) else {
+        return;
+    };
     form.is_busy = false;
     let mut explanation = match answer {
         Ok(explanation) => explanation,
@@ -207,13 +245,27 @@ pub(crate) fn explained(app: &mut App, answer: Result<Explanation>) {
         Some(decision) => (decision_style(decision), decision.to_string()),
         None => (theme::WARNING, "It depends on the entry".to_owned()),
     };
-    let mut text =
-        vec![(style.patch(theme::STRONG), format!("{decision} ({})", explanation.algorithm))];
-    let order = [None, Some(Stage::Scope), Some(Stage::Condition), Some(Stage::Target)];
+    let mut text = vec![(
+        style.patch(theme::STRONG),
+        format!("{decision} ({})", explanation.algorithm),
+    )];
+    let order = [
+        None,
+        Some(Stage::Scope),
+        Some(Stage::Condition),
+        Some(Stage::Target),
+    ];
     explanation
         .rules
         .sort_by_key(|outcome| order.iter().position(|stage| *stage == outcome.stopped_at));
-    for RuleOutcome { rule, effect, stopped_at, reason, .. } in explanation.rules {
+    for RuleOutcome {
+        rule,
+        effect,
+        stopped_at,
+        reason,
+        ..
+    } in explanation.rules
+    {
         let (style, outcome) = match stopped_at {
             None => (decision_style(effect), "applies"),
             Some(Stage::Scope) => (theme::PLAIN, "stops at its scope"),
@@ -229,9 +281,19 @@ pub(crate) fn explained(app: &mut App, answer: Result<Explanation>) {
 pub(super) fn page(app: &App, frame: &mut Frame<'_>, area: Rect, remark: &str) -> Rect {
     let [names, body] = widgets::split_at(widgets::pane(frame, area, "Access", remark), 2);
     let name = |(screen, name): (Screen, &str)| {
-        cell(format!(" {name} "), if screen == app.screen { theme::SELECTED } else { theme::PLAIN })
+        cell(
+            format!(" {name} "),
+            if screen == app.screen {
+                theme::SELECTED
+            } else {
+                theme::PLAIN
+            },
+        )
     };
-    let line = PAGES.into_iter().map(name).chain([cell("  ← →", theme::FAINT)]);
+    let line = PAGES
+        .into_iter()
+        .map(name)
+        .chain([cell("  ← →", theme::FAINT)]);
     frame.render_widget(line.collect::<Line<'_>>(), names);
     body
 }
@@ -241,23 +303,32 @@ fn draw_self(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let (Some(identity), Some((_, profile))) = (&app.identity, &app.profile) else {
         return widgets::absent(frame, body, None);
     };
-    let until: String =
-        profile.expires.iter().map(|expires| format!(", until {}", app.when(*expires))).collect();
+    let until: String = profile
+        .expires
+        .iter()
+        .map(|expires| format!(", until {}", app.when(*expires)))
+        .collect();
     let server = profile.addresses.first().map_or("", String::as_str);
     let mut text = vec![
-        (theme::STRONG, format!("{} on {server}{until}", profile.user)),
+        (
+            theme::STRONG,
+            format!("{} on {server}{until}", profile.user),
+        ),
         (theme::PLAIN, identity.attributes.to_string()),
         Default::default(),
     ];
     match (&app.access.permissions.value, &app.access.permissions.error) {
-        (Some(permissions), _) => {
-            text.extend(permissions.iter().map(|Permission { what, allowed, .. }| match allowed {
+        (Some(permissions), _) => text.extend(permissions.iter().map(
+            |Permission { what, allowed, .. }| match allowed {
                 true => (theme::GOOD, format!("✓ You may {what}")),
                 false => (theme::FAINT, format!("✗ You may not {what}")),
-            }))
-        }
+            },
+        )),
         (None, Some(error)) => text.extend([
-            (theme::WARNING, "What you may do could not be asked.".to_owned()),
+            (
+                theme::WARNING,
+                "What you may do could not be asked.".to_owned(),
+            ),
             (theme::PLAIN, error.to_string()),
         ]),
         (None, None) => text.push((theme::FAINT, "Loading…".to_owned())),

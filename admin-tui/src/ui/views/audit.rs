@@ -48,15 +48,22 @@ impl Trail {
 
 fn ask(app: &mut App, before: Option<u64>) {
     if app.audit.records.begin() {
-        app.ask(Query::Audit(GetAudit { before, limit: PAGE }));
+        app.ask(Query::Audit(GetAudit {
+            before,
+            limit: PAGE,
+        }));
     }
 }
 
 pub(crate) fn loaded(app: &mut App, before: Option<u64>, page: Result<Vec<AuditRecord>>) {
     let trail = &mut app.audit;
     let records = page.map(|page| {
-        let mut records =
-            trail.records.value.take().filter(|_| before.is_some()).unwrap_or_default();
+        let mut records = trail
+            .records
+            .value
+            .take()
+            .filter(|_| before.is_some())
+            .unwrap_or_default();
         trail.has_older = !page.is_empty() && records.len() < MAX_RECORDS;
         records.extend(page.into_iter().rev());
         records
@@ -79,19 +86,28 @@ fn scroll(app: &mut App, motion: Motion) {
 }
 
 fn show(app: &mut App) {
-    let Some(record) =
-        app.audit.shown.get(app.audit.cursor.selected).map(|&place| &app.audit.all()[place])
+    let Some(record) = app
+        .audit
+        .shown
+        .get(app.audit.cursor.selected)
+        .map(|&place| &app.audit.all()[place])
     else {
         return;
     };
-    let text = vec![(theme::FAINT, record.time.to_string()), (theme::PLAIN, record.what.clone())];
+    let text = vec![
+        (theme::FAINT, record.time.to_string()),
+        (theme::PLAIN, record.what.clone()),
+    ];
     app.show(format!("{} by {}", record.kind, record.who), text);
 }
 
 fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let (trail, mut cursor) = (&app.audit, app.audit.cursor);
-    let remark =
-        trail.all().first().map(|_| counted(trail.all().len(), "record")).unwrap_or_default();
+    let remark = trail
+        .all()
+        .first()
+        .map(|_| counted(trail.all().len(), "record"))
+        .unwrap_or_default();
     let body = access::page(app, frame, area, &remark);
     let records = match trail.records.value.as_deref() {
         None => return widgets::absent(frame, body, trail.records.error.as_ref()),
@@ -107,23 +123,47 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Some(records) => records,
     };
     let columns = [
-        Column::fitted("TIME", records.last().map_or(0, |oldest| app.when(oldest.time).len()), 12),
+        Column::fitted(
+            "TIME",
+            records
+                .last()
+                .map_or(0, |oldest| app.when(oldest.time).len()),
+            12,
+        ),
         Column::fitted(
             "WHO",
-            records.iter().map(|record| record.who.len()).max().unwrap_or(0),
+            records
+                .iter()
+                .map(|record| record.who.len())
+                .max()
+                .unwrap_or(0),
             body.width / 6,
         ),
         Column::fixed("KIND", 13),
         Column::fill("WHAT", 1),
     ];
-    widgets::table(frame, body, columns, Some(&mut cursor), trail.shown.len(), |row| {
-        let record = &records[trail.shown[row]];
-        [
-            cell(app.when(record.time), theme::FAINT),
-            cell(&record.who, theme::STRONG),
-            cell(&record.kind, if record.kind == "denial" { theme::BAD } else { theme::ACCENT }),
-            cell(&record.what, theme::PLAIN),
-        ]
-    });
+    widgets::table(
+        frame,
+        body,
+        columns,
+        Some(&mut cursor),
+        trail.shown.len(),
+        |row| {
+            let record = &records[trail.shown[row]];
+            [
+                cell(app.when(record.time), theme::FAINT),
+                cell(&record.who, theme::STRONG),
+                cell(
+                    &record.kind,
+                    if record.kind == "denial" {
+                        theme::BAD
+                    } else {
+                        theme::ACCENT
+                    },
+                ),
+                cell(&record.what, theme::PLAIN),
+            ]
+        },
+    );
     app.audit.cursor = cursor;
 }

@@ -19,9 +19,12 @@ pub(super) const VIEW: View = View {
     tab: 5,
     about: "A ban drops all traffic from an address on all of your organisation's firewalls, open connections too. It needs no deployment.",
     keys: &[
-        bind(&[Char('a'), Char('b')], "ban", "Ban an address or a network", |app| {
-            open_form(app, "", "")
-        })
+        bind(
+            &[Char('a'), Char('b')],
+            "ban",
+            "Ban an address or a network",
+            |app| open_form(app, "", ""),
+        )
         .changing(),
         bind(&[Char('d'), Delete], "lift", "Lift the ban", lift)
             .changing()
@@ -43,7 +46,10 @@ pub(crate) struct Bans {
 
 impl Bans {
     fn selected(&self) -> Option<&Ban> {
-        self.bans.value.as_ref()?.get(*self.shown.get(self.cursor.selected)?)
+        self.bans
+            .value
+            .as_ref()?
+            .get(*self.shown.get(self.cursor.selected)?)
     }
 }
 
@@ -62,7 +68,9 @@ fn arrange(app: &mut App) {
     let words = |ban: &Ban| format!("{} {} {}", ban.address, ban.author, ban.reason);
     app.bans.shown = Words::new(app.filter(Screen::Bans))
         .select(app.bans.bans.value.as_deref().unwrap_or_default(), words);
-    app.bans.cursor.select(app.bans.cursor.selected, app.bans.shown.len());
+    app.bans
+        .cursor
+        .select(app.bans.cursor.selected, app.bans.shown.len());
 }
 
 /// A host's address needs no prefix length.
@@ -76,11 +84,20 @@ fn name(address: IpNet) -> String {
 
 pub(super) fn open_form(app: &mut App, address: &str, reason: &str) {
     let fields = vec![
-        Field::new("address", "Address", "An address, or a network such as 192.0.2.0/24")
-            .holding(address),
+        Field::new(
+            "address",
+            "Address",
+            "An address, or a network such as 192.0.2.0/24",
+        )
+        .holding(address),
         Field::new("for", "For", "Such as 10m, 1h or 7d")
             .choice(["1h", "24h", "7d", "ever", "10m"]),
-        Field::new("reason", "Reason", "For the list of bans and the audit trail").holding(reason),
+        Field::new(
+            "reason",
+            "Reason",
+            "For the list of bans and the audit trail",
+        )
+        .holding(reason),
     ];
     app.open_form(Purpose::Ban, Form::new("Ban", "ban", fields));
 }
@@ -101,8 +118,9 @@ pub(crate) fn read_form(app: &mut App) -> Option<SetBan> {
             .ok_or(("for", "Write a time such as 1h, or `ever`.".to_owned())),
     };
     let (address, seconds) = form.judge(address.and_then(|address| Ok((address, seconds?))))?;
-    let lasting =
-        seconds.map_or("until it is lifted".to_owned(), |_| format!("for {}", form.value("for")));
+    let lasting = seconds.map_or("until it is lifted".to_owned(), |_| {
+        format!("for {}", form.value("for"))
+    });
     let ban = SetBan {
         organisation,
         address,
@@ -112,10 +130,13 @@ pub(crate) fn read_form(app: &mut App) -> Option<SetBan> {
         reason: form.value("reason"),
     };
     let fleet = app.fleet.all().iter().filter(|firewall| {
-        ban.organisation.as_ref().is_none_or(|ours| *ours == firewall.organisation)
+        ban.organisation
+            .as_ref()
+            .is_none_or(|ours| *ours == firewall.organisation)
     });
-    let covered =
-        fleet.clone().filter(|firewall| firewall.addresses.iter().any(|own| address.contains(own)));
+    let covered = fleet
+        .clone()
+        .filter(|firewall| firewall.addresses.iter().any(|own| address.contains(own)));
     let covered: Vec<&String> = covered.map(|firewall| &firewall.id).collect();
     let mut note = vec![(
         theme::PLAIN,
@@ -125,26 +146,38 @@ pub(crate) fn read_form(app: &mut App) -> Option<SetBan> {
             name(address)
         ),
     )];
-    note.extend(
-        covered
-            .first()
-            .map(|_| (theme::BAD, format!("! That covers your own {}.", some_of(&covered)))),
-    );
+    note.extend(covered.first().map(|_| {
+        (
+            theme::BAD,
+            format!("! That covers your own {}.", some_of(&covered)),
+        )
+    }));
     app.form()?.1.note = note;
     Some(ban)
 }
 
 pub(crate) fn submit(app: &mut App) {
-    let (Some(ban), Some((_, form))) = (read_form(app), app.form()) else { return };
+    let (Some(ban), Some((_, form))) = (read_form(app), app.form()) else {
+        return;
+    };
     let text = form.note.clone();
     app.confirm(format!("Ban {}?", name(ban.address)), text, "ban", |app| {
-        app.form().into_iter().for_each(|(_, form)| form.is_busy = true);
+        app.form()
+            .into_iter()
+            .for_each(|(_, form)| form.is_busy = true);
         app.change(Change::Ban(ban));
     });
 }
 
 fn lift(app: &mut App) {
-    let Some(Ban { organisation, address, .. }) = app.bans.selected().cloned() else { return };
+    let Some(Ban {
+        organisation,
+        address,
+        ..
+    }) = app.bans.selected().cloned()
+    else {
+        return;
+    };
     let request = SetBan {
         organisation: Some(organisation),
         address,
@@ -153,11 +186,16 @@ fn lift(app: &mut App) {
         seconds: None,
         reason: String::new(),
     };
-    let text =
-        vec![(theme::PLAIN, "Its traffic meets the rules again, as any other does.".to_owned())];
-    app.confirm(format!("Lift the ban on {}?", name(address)), text, "lift it", |app| {
-        app.change(Change::Ban(request))
-    });
+    let text = vec![(
+        theme::PLAIN,
+        "Its traffic meets the rules again, as any other does.".to_owned(),
+    )];
+    app.confirm(
+        format!("Lift the ban on {}?", name(address)),
+        text,
+        "lift it",
+        |app| app.change(Change::Ban(request)),
+    );
 }
 
 pub(crate) fn set(app: &mut App, address: IpNet, lift: bool, outcome: Result<BanOutcome>) {
@@ -183,9 +221,16 @@ pub(crate) fn set(app: &mut App, address: IpNet, lift: bool, outcome: Result<Ban
 }
 
 fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
-    let Bans { bans, shown, cursor } = &mut app.bans;
-    let remark =
-        bans.value.as_ref().map(|bans| format!("{} in force", bans.len())).unwrap_or_default();
+    let Bans {
+        bans,
+        shown,
+        cursor,
+    } = &mut app.bans;
+    let remark = bans
+        .value
+        .as_ref()
+        .map(|bans| format!("{} in force", bans.len()))
+        .unwrap_or_default();
     let inner = widgets::pane(frame, area, "Bans", &remark);
     let bans = match bans.value.as_deref() {
         None => return widgets::absent(frame, inner, bans.error.as_ref()),
@@ -202,7 +247,14 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     };
     let is_ipv6 = bans.iter().any(|ban| ban.address.addr().is_ipv6());
     let columns = [
-        Column::fixed("ADDRESS", if is_ipv6 { (inner.width / 3).min(43) } else { 18 }),
+        Column::fixed(
+            "ADDRESS",
+            if is_ipv6 {
+                (inner.width / 3).min(43)
+            } else {
+                18
+            },
+        ),
         Column::fixed("ENDS", 8),
         Column::fixed("SET", 8),
         Column::fitted(
@@ -223,7 +275,10 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
                 }),
                 theme::PLAIN,
             ),
-            cell(format!("{} ago", span_of(now - ban.time.as_second())), theme::FAINT),
+            cell(
+                format!("{} ago", span_of(now - ban.time.as_second())),
+                theme::FAINT,
+            ),
             cell(&ban.author, theme::PLAIN),
             cell(&ban.reason, theme::PLAIN),
         ]

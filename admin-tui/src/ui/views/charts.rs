@@ -67,43 +67,75 @@ fn count(app: &App, bars: u16, step: i64) -> Figures {
     let now = app.now.as_second();
     let mut over_time = vec![0_u64; bars.into()];
     let (mut sources, mut services) = (Counts::default(), Counts::default());
-    let events = app.events.matching.iter().filter_map(|&number| app.log.get(number));
-    for event in events.map(|logged| &logged.event).filter(|event| event.kind != Kind::Skipped) {
+    let events = app
+        .events
+        .matching
+        .iter()
+        .filter_map(|&number| app.log.get(number));
+    for event in events
+        .map(|logged| &logged.event)
+        .filter(|event| event.kind != Kind::Skipped)
+    {
         let age = (now / step - event.time.as_second() / step).max(0) as usize;
-        let Some(bar) = over_time.iter_mut().rev().nth(age) else { continue };
+        let Some(bar) = over_time.iter_mut().rev().nth(age) else {
+            continue;
+        };
         let source = event.from.map(|from| sources.entry(from).or_insert(0_u64));
-        let service =
-            event.service.as_deref().map(|service| services.entry(service).or_insert(0_u64));
+        let service = event
+            .service
+            .as_deref()
+            .map(|service| services.entry(service).or_insert(0_u64));
         for sum in [Some(bar), source, service].into_iter().flatten() {
             *sum = sum.saturating_add(event.count);
         }
     }
-    let oldest = app.log.get(app.log.numbers().start).filter(|_| app.log.has_gap());
+    let oldest = app
+        .log
+        .get(app.log.numbers().start)
+        .filter(|_| app.log.has_gap());
     let reach = oldest
         .map(|oldest| now - oldest.event.time.as_second())
         .filter(|age| *age < step * i64::from(bars));
-    Figures { counted: now, over_time, sources: top(sources), services: top(services), reach }
+    Figures {
+        counted: now,
+        over_time,
+        sources: top(sources),
+        services: top(services),
+        reach,
+    }
 }
 
 fn top<K: Ord + Copy + Hash + ToString>(counts: Counts<K>) -> Vec<(String, u64)> {
-    let mut counts: Vec<(Reverse<u64>, K)> =
-        counts.into_iter().map(|(key, count)| (Reverse(count), key)).collect();
+    let mut counts: Vec<(Reverse<u64>, K)> = counts
+        .into_iter()
+        .map(|(key, count)| (Reverse(count), key))
+        .collect();
     if counts.len() > MAX_TOP {
         counts.select_nth_unstable(MAX_TOP);
         counts.truncate(MAX_TOP);
     }
     counts.sort_unstable();
-    counts.into_iter().map(|(Reverse(count), key)| (key.to_string(), count)).collect()
+    counts
+        .into_iter()
+        .map(|(Reverse(count), key)| (key.to_string(), count))
+        .collect()
 }
 
 pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
-    let (sources, services) = if area.width >= 120 { (44, 34) } else { (25, 20) };
+    let (sources, services) = if area.width >= 120 {
+        (44, 34)
+    } else {
+        (25, 20)
+    };
     let [time, left, right] = area.layout(&Layout::horizontal([
         Constraint::Fill(1),
         Constraint::Length(sources),
         Constraint::Length(if area.width >= 70 { services } else { 0 }),
     ]));
-    let (now, window) = (app.now.as_second(), WINDOW_SECONDS[app.events.charts.window]);
+    let (now, window) = (
+        app.now.as_second(),
+        WINDOW_SECONDS[app.events.charts.window],
+    );
     let step = step_seconds(window, time.width.saturating_sub(4));
     let bars = widgets::clamp((window / step) as usize).max(1);
     let kept = app.events.charts.figures.take().filter(|figures| {
@@ -151,12 +183,23 @@ fn draw_top(frame: &mut Frame<'_>, area: Rect, title: &str, counts: &[(String, u
     let name_width = widgets::clamp(widest).min(inner.width.saturating_sub(5));
     let most = counts.first().map_or(1, |(_, count)| *count).max(1);
     for ((name, count), row) in counts.iter().zip(inner.rows()) {
-        let widths = [Constraint::Length(name_width), Constraint::Fill(1), Constraint::Length(5)];
+        let widths = [
+            Constraint::Length(name_width),
+            Constraint::Fill(1),
+            Constraint::Length(5),
+        ];
         let [label, bar, number] = row.layout(&Layout::horizontal(widths));
         let room = u128::from(bar.width.saturating_sub(1));
-        let length = if room < 4 { 0 } else { (u128::from(*count) * room).div_ceil(most.into()) };
+        let length = if room < 4 {
+            0
+        } else {
+            (u128::from(*count) * room).div_ceil(most.into())
+        };
         frame.render_widget(fit(cell(name, theme::PLAIN), label.width), label);
-        frame.render_widget(cell(format!(" {}", "━".repeat(length as usize)), theme::ACCENT), bar);
+        frame.render_widget(
+            cell(format!(" {}", "━".repeat(length as usize)), theme::ACCENT),
+            bar,
+        );
         frame.render_widget(
             cell(short_count(*count), theme::STRONG).into_right_aligned_line(),
             number,

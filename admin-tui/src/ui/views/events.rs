@@ -21,18 +21,35 @@ pub(super) const VIEW: View = View {
     tab: 4,
     about: "Events as they come, newest first; moving down pauses them. Besides words, the filter takes firewall:ID, kind:alert, severity:warning, rule:NAME and address:10.0.0.0/8. The charts count what it lets through.",
     keys: &[
-        bind(&[Char(' ')], "pause", "Pause or go on; nothing is lost meanwhile", toggle_pause)
-            .hinted_if(|app| app.events.held.is_none()),
+        bind(
+            &[Char(' ')],
+            "pause",
+            "Pause or go on; nothing is lost meanwhile",
+            toggle_pause,
+        )
+        .hinted_if(|app| app.events.held.is_none()),
         bind(&[Enter], "rule", "Go to the rule that decided", go_to_rule),
         bind(&[Char('b')], "ban", "Ban its source", ban).changing(),
-        bind(&[Char('a')], "allow", "Draft the rule that would allow it", allow).changing(),
+        bind(
+            &[Char('a')],
+            "allow",
+            "Draft the rule that would allow it",
+            allow,
+        )
+        .changing(),
         bind(&[Char('v')], "view", "Show all of the event", show),
-        bind(&[Char('t')], "", "Trace its packet through today's rules", |app| {
-            at_firewall(app, |app, event| trace::open(app, Some(event)))
-        }),
-        bind(&[Char('w')], "window", "Chart the last 5 minutes, hour or day", |app| {
-            app.events.charts.next_window()
-        }),
+        bind(
+            &[Char('t')],
+            "",
+            "Trace its packet through today's rules",
+            |app| at_firewall(app, |app, event| trace::open(app, Some(event))),
+        ),
+        bind(
+            &[Char('w')],
+            "window",
+            "Chart the last 5 minutes, hour or day",
+            |app| app.events.charts.next_window(),
+        ),
         bind(&[Char('c')], "charts", "Hide or show the charts", |app| {
             app.events.hides_charts ^= true
         }),
@@ -74,7 +91,10 @@ impl Tail {
 }
 
 fn at_row(app: &App, row: usize) -> Option<&Event> {
-    let number = app.events.matching.get(app.events.rows().checked_sub(row + 1)?)?;
+    let number = app
+        .events
+        .matching
+        .get(app.events.rows().checked_sub(row + 1)?)?;
     Some(&app.log.get(*number)?.event)
 }
 
@@ -133,8 +153,16 @@ pub(crate) fn tick(app: &mut App) {
     }
 }
 
-fn sift_back(App { events: tail, log, .. }: &mut App, most: i64) {
-    let first = log.numbers().start.max(tail.sifted_from.saturating_sub(most));
+fn sift_back(
+    App {
+        events: tail, log, ..
+    }: &mut App,
+    most: i64,
+) {
+    let first = log
+        .numbers()
+        .start
+        .max(tail.sifted_from.saturating_sub(most));
     for number in (first..tail.sifted_from).rev() {
         if log.get(number).is_some_and(|logged| tail.matches(logged)) {
             tail.matching.push_front(number);
@@ -144,12 +172,18 @@ fn sift_back(App { events: tail, log, .. }: &mut App, most: i64) {
 }
 
 fn recount(app: &mut App) {
-    if app.typing.is_some() { app.events.charts.outdate() } else { app.events.charts.forget() }
+    if app.typing.is_some() {
+        app.events.charts.outdate()
+    } else {
+        app.events.charts.forget()
+    }
 }
 
 /// Takes in the events from the number `first` on.
 pub(crate) fn take_in(app: &mut App, first: i64) {
-    let App { events: tail, log, .. } = app;
+    let App {
+        events: tail, log, ..
+    } = app;
     for number in first..log.numbers().end {
         if log.get(number).is_some_and(|logged| tail.matches(logged)) {
             tail.matching.push_back(number);
@@ -157,7 +191,11 @@ pub(crate) fn take_in(app: &mut App, first: i64) {
             tail.charts.outdate();
         }
     }
-    while tail.matching.pop_front_if(|oldest| *oldest < log.numbers().start).is_some() {}
+    while tail
+        .matching
+        .pop_front_if(|oldest| *oldest < log.numbers().start)
+        .is_some()
+    {}
 }
 
 fn scroll(app: &mut App, motion: Motion) {
@@ -180,7 +218,11 @@ fn toggle_pause(app: &mut App) {
 fn at_firewall(app: &mut App, act: fn(&mut App, &Event)) {
     match selected(app) {
         Some(event) if event.kind == Kind::Packet => {
-            rules::open(app, event.source.clone(), Some(Box::new(move |app| act(app, &event))));
+            rules::open(
+                app,
+                event.source.clone(),
+                Some(Box::new(move |app| act(app, &event))),
+            );
         }
         Some(_) => app.warn("This event is not about one packet; v shows all of it."),
         None => {}
@@ -220,12 +262,18 @@ fn allow(app: &mut App) {
 
 fn ban(app: &mut App) {
     let Some(event) = selected(app) else { return };
-    let Some(from) = event.from else { return app.warn("This event has no source address.") };
+    let Some(from) = event.from else {
+        return app.warn("This event has no source address.");
+    };
     if app.act_for(&event.organisation) {
         bans::open_form(
             app,
             &from.to_string(),
-            &format!("{} on {}", event.service.unwrap_or(event.kind.to_string()), event.source),
+            &format!(
+                "{} on {}",
+                event.service.unwrap_or(event.kind.to_string()),
+                event.source
+            ),
         );
     }
 }
@@ -248,20 +296,29 @@ fn show(app: &mut App) {
     let text = facts
         .into_iter()
         .filter_map(|(name, value)| Some((theme::PLAIN, format!("{name:9} {}", value?))));
-    app.show(format!("{} on {}", event.kind, event.source), text.collect());
+    app.show(
+        format!("{} on {}", event.kind, event.source),
+        text.collect(),
+    );
 }
 
 fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let has_charts = !app.events.hides_charts && area.height >= 18 && app.log.is_loaded();
-    let [above, list] =
-        widgets::split_at(area, if has_charts { (area.height / 3).min(14) } else { 0 });
+    let [above, list] = widgets::split_at(
+        area,
+        if has_charts {
+            (area.height / 3).min(14)
+        } else {
+            0
+        },
+    );
     if has_charts {
         charts::draw(app, frame, above);
     }
     let tail = &app.events;
-    let title = tail
-        .held
-        .map_or("Events".to_owned(), |held| format!("Events, paused: {held} new; Space goes on"));
+    let title = tail.held.map_or("Events".to_owned(), |held| {
+        format!("Events, paused: {held} new; Space goes on")
+    });
     let held = counted(app.log.numbers().count(), "event");
     let remark = if app.filter(Screen::Events).is_empty() {
         held
@@ -327,14 +384,20 @@ fn draw_rows(
     };
     let columns = [
         Column::fitted("TIME", widest(&|event| app.when(event.time).len()), 12),
-        Column::fitted("FIREWALL", widest(&|event| event.source.len()), area.width / 6),
+        Column::fitted(
+            "FIREWALL",
+            widest(&|event| event.source.len()),
+            area.width / 6,
+        ),
         Column::fitted("WHAT", widest(&|event| what(event).0.len()).max(7), 12),
         Column::fill("DETAILS", 1),
         Column::fixed("COUNT", 5).right(),
     ];
     let top = cursor.as_ref().map_or(0, |cursor| cursor.top());
     widgets::table(frame, area, columns, cursor, rows, |row| {
-        let Some(event) = events.get(row - top) else { return Default::default() };
+        let Some(event) = events.get(row - top) else {
+            return Default::default();
+        };
         let (word, style) = what(event);
         [
             cell(app.when(event.time), theme::FAINT),
@@ -342,7 +405,11 @@ fn draw_rows(
             cell(word, style),
             cell(details(event, area.width >= 110), theme::PLAIN),
             cell(
-                if event.count > 1 { short_count(event.count) } else { String::new() },
+                if event.count > 1 {
+                    short_count(event.count)
+                } else {
+                    String::new()
+                },
                 theme::PLAIN,
             ),
         ]
@@ -367,12 +434,22 @@ fn details(event: &Event, is_wide: bool) -> String {
         (event.kind, &event.service, event.from, event.to)
     else {
         let description = event.description();
-        let verdict =
-            event.verdict.as_deref().filter(|_| event.kind == Kind::Packet).unwrap_or_default();
-        return description.strip_prefix(verdict).unwrap_or(&description).trim_start().to_owned();
+        let verdict = event
+            .verdict
+            .as_deref()
+            .filter(|_| event.kind == Kind::Packet)
+            .unwrap_or_default();
+        return description
+            .strip_prefix(verdict)
+            .unwrap_or(&description)
+            .trim_start()
+            .to_owned();
     };
-    let (from, to, rule) =
-        (from.to_string(), to.to_string(), event.rule_title().unwrap_or_default());
+    let (from, to, rule) = (
+        from.to_string(),
+        to.to_string(),
+        event.rule_title().unwrap_or_default(),
+    );
     match event.chain.as_deref() {
         _ if is_wide => format!("{service:12} from {from:18} to {to:18} by {rule}"),
         Some("input") => format!("{service:9} from {from:15} by {rule}"),

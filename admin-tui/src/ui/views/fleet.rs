@@ -23,16 +23,33 @@ pub(super) const VIEW: View = View {
             with_selected(app, |app, id| rules::open(app, id, None))
         }),
         bind(&[Char(' ')], "mark", "Mark it, or unmark it", mark),
-        bind(&[Char('A')], "", "Mark all that are shown, or none", mark_all),
+        bind(
+            &[Char('A')],
+            "",
+            "Mark all that are shown, or none",
+            mark_all,
+        ),
         bind(
             &[Char('p')],
             "plan",
             "Plan a deployment to the marked firewalls, or to this one",
             |app| plan_for(app, Goal::Latest),
         ),
-        bind(&[Char('v')], "", "Show all that is known of it", fleet_table::show),
-        bind(&[Char('s')], "sort", "Sort by id, state, drops or revision", sort),
-        bind(&[Char('e')], "events", "Show its events", |app| with_selected(app, events::open_for)),
+        bind(
+            &[Char('v')],
+            "",
+            "Show all that is known of it",
+            fleet_table::show,
+        ),
+        bind(
+            &[Char('s')],
+            "sort",
+            "Sort by id, state, drops or revision",
+            sort,
+        ),
+        bind(&[Char('e')], "events", "Show its events", |app| {
+            with_selected(app, events::open_for)
+        }),
         bind(&[Char('h')], "history", "Show its history", |app| {
             with_selected(app, |app, id| history::open(app, Some(id)))
         }),
@@ -105,7 +122,10 @@ pub(crate) fn poll(app: &mut App) {
 }
 
 pub(crate) fn expect_change(app: &mut App) {
-    app.fleet.due = app.fleet.due.min(app.now.as_second() + app.fleet.patience(2000));
+    app.fleet.due = app
+        .fleet
+        .due
+        .min(app.now.as_second() + app.fleet.patience(2000));
 }
 
 pub(crate) fn loaded(app: &mut App, firewalls: Result<Vec<Firewall>>) {
@@ -114,7 +134,10 @@ pub(crate) fn loaded(app: &mut App, firewalls: Result<Vec<Firewall>>) {
     fleet.firewalls.settle(firewalls);
     if !fleet.marked.is_empty() {
         let ids = fleet.all().iter().map(|firewall| &firewall.id);
-        fleet.marked = ids.filter(|id| fleet.marked.contains(*id)).cloned().collect();
+        fleet.marked = ids
+            .filter(|id| fleet.marked.contains(*id))
+            .cloned()
+            .collect();
     }
     arrange(app, selected);
 }
@@ -131,7 +154,10 @@ pub(crate) fn details_loaded(app: &mut App, details: Result<Box<Details>>) {
 }
 
 fn arrange_again(app: &mut App) {
-    arrange(app, app.fleet.selected().map(|firewall| firewall.id.clone()));
+    arrange(
+        app,
+        app.fleet.selected().map(|firewall| firewall.id.clone()),
+    );
 }
 
 fn arrange(app: &mut App, selected: Option<String>) {
@@ -146,15 +172,30 @@ fn arrange(app: &mut App, selected: Option<String>) {
         }
         Order::Revision => shown.sort_by_key(|&place| all[place].revision),
     }
-    let row = shown.iter().position(|&place| Some(&all[place].id) == selected.as_ref());
+    let row = shown
+        .iter()
+        .position(|&place| Some(&all[place].id) == selected.as_ref());
     app.fleet.cursor.select(row.unwrap_or(0), shown.len());
     app.fleet.shown = shown;
 }
 
 fn words(firewall: &Firewall) -> String {
     let link = if firewall.online { "online" } else { "offline" };
-    let Firewall { id, organisation, state, .. } = firewall;
-    [id, organisation, link, state_name(*state), &labels(firewall), &addresses(firewall)].join(" ")
+    let Firewall {
+        id,
+        organisation,
+        state,
+        ..
+    } = firewall;
+    [
+        id,
+        organisation,
+        link,
+        state_name(*state),
+        &labels(firewall),
+        &addresses(firewall),
+    ]
+    .join(" ")
 }
 
 pub(super) fn state_name(state: State) -> &'static str {
@@ -178,12 +219,20 @@ pub(super) fn labels(firewall: &Firewall) -> String {
 }
 
 pub(super) fn addresses(firewall: &Firewall) -> String {
-    firewall.addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
+    firewall
+        .addresses
+        .iter()
+        .map(ToString::to_string)
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 /// Acts for the organisation of this firewall from now on, if that can be.
 pub(super) fn act_for(app: &mut App, id: &str) -> bool {
-    let organisation = app.fleet.find(id).map(|firewall| firewall.organisation.clone());
+    let organisation = app
+        .fleet
+        .find(id)
+        .map(|firewall| firewall.organisation.clone());
     organisation.is_none_or(|organisation| app.act_for(&organisation))
 }
 
@@ -204,9 +253,16 @@ fn mark(app: &mut App) {
 
 fn mark_all(app: &mut App) {
     let fleet = &mut app.fleet;
-    let shown: BTreeSet<String> =
-        fleet.shown.iter().map(|&place| fleet.all()[place].id.clone()).collect();
-    fleet.marked = if fleet.marked == shown { BTreeSet::new() } else { shown };
+    let shown: BTreeSet<String> = fleet
+        .shown
+        .iter()
+        .map(|&place| fleet.all()[place].id.clone())
+        .collect();
+    fleet.marked = if fleet.marked == shown {
+        BTreeSet::new()
+    } else {
+        shown
+    };
 }
 
 fn sort(app: &mut App) {

@@ -35,7 +35,11 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let details = if area.height >= 30 { 5 } else { 4 };
     let wanted = clamp(app.fleet.all().len()).saturating_add(TABLE_EXTRA_ROWS);
     let spare = area.height.saturating_sub(wanted).saturating_sub(details);
-    let latest = spare.max(if area.height >= 36 { area.height / 4 } else { 0 });
+    let latest = spare.max(if area.height >= 36 {
+        area.height / 4
+    } else {
+        0
+    });
     let latest = if latest >= MIN_EVENT_ROWS { latest } else { 0 };
     let [list, about, below] = area.layout(&Layout::vertical([
         Constraint::Fill(1),
@@ -84,7 +88,11 @@ fn draw_list(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     } else {
         3
     };
-    let widest = all.iter().map(|firewall| firewall.id.len()).max().unwrap_or(0);
+    let widest = all
+        .iter()
+        .map(|firewall| firewall.id.len())
+        .max()
+        .unwrap_or(0);
     let columns = [
         Column::fitted(&titles[0], widest + 2, rows.width / 4),
         Column::fixed("LINK", 9),
@@ -96,33 +104,62 @@ fn draw_list(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Column::fill("ADDRESSES", 2).given(110),
         Column::fixed("AGENT", 7).given(140),
     ];
-    widgets::table(frame, rows, columns, Some(&mut fleet.cursor), fleet.shown.len(), |row| {
-        let firewall = &all[fleet.shown[row]];
-        let drops: Vec<u64> =
-            log.drops(&firewall.id).chunks(steps_a_bar.into()).map(widgets::sum).collect();
-        let total = widgets::sum(&drops);
-        [
-            match fleet.marked.contains(&firewall.id) {
-                true => cell(format!("■ {}", firewall.id), theme::TITLE),
-                false => cell(format!("  {}", firewall.id), theme::STRONG),
-            },
-            if firewall.online {
-                cell("● online", theme::GOOD)
-            } else {
-                cell("○ offline", theme::BAD)
-            },
-            state(firewall.state, ""),
-            cell(
-                firewall.revision.map_or("-".to_owned(), |revision| revision.to_string()),
-                theme::PLAIN,
-            ),
-            cell(widgets::sparkline(&drops), if total == 0 { theme::FAINT } else { theme::ACCENT }),
-            cell(short_count(total), if total == 0 { theme::FAINT } else { theme::PLAIN }),
-            cell(labels(firewall), theme::PLAIN),
-            cell(addresses(firewall), theme::PLAIN),
-            cell(firewall.version.as_deref().unwrap_or_default(), theme::FAINT),
-        ]
-    });
+    widgets::table(
+        frame,
+        rows,
+        columns,
+        Some(&mut fleet.cursor),
+        fleet.shown.len(),
+        |row| {
+            let firewall = &all[fleet.shown[row]];
+            let drops: Vec<u64> = log
+                .drops(&firewall.id)
+                .chunks(steps_a_bar.into())
+                .map(widgets::sum)
+                .collect();
+            let total = widgets::sum(&drops);
+            [
+                match fleet.marked.contains(&firewall.id) {
+                    true => cell(format!("■ {}", firewall.id), theme::TITLE),
+                    false => cell(format!("  {}", firewall.id), theme::STRONG),
+                },
+                if firewall.online {
+                    cell("● online", theme::GOOD)
+                } else {
+                    cell("○ offline", theme::BAD)
+                },
+                state(firewall.state, ""),
+                cell(
+                    firewall
+                        .revision
+                        .map_or("-".to_owned(), |revision| revision.to_string()),
+                    theme::PLAIN,
+                ),
+                cell(
+                    widgets::sparkline(&drops),
+                    if total == 0 {
+                        theme::FAINT
+                    } else {
+                        theme::ACCENT
+                    },
+                ),
+                cell(
+                    short_count(total),
+                    if total == 0 {
+                        theme::FAINT
+                    } else {
+                        theme::PLAIN
+                    },
+                ),
+                cell(labels(firewall), theme::PLAIN),
+                cell(addresses(firewall), theme::PLAIN),
+                cell(
+                    firewall.version.as_deref().unwrap_or_default(),
+                    theme::FAINT,
+                ),
+            ]
+        },
+    );
 }
 
 fn look(state: State) -> (char, Style) {
@@ -145,18 +182,27 @@ fn state(state: State, count: &str) -> Span<'static> {
 /// What is wrong comes first, since the line may not fit.
 fn summary(all: &[Firewall]) -> Line<'static> {
     let mut counts: BTreeMap<State, usize> = BTreeMap::new();
-    all.iter().for_each(|firewall| *counts.entry(firewall.state).or_default() += 1);
+    all.iter()
+        .for_each(|firewall| *counts.entry(firewall.state).or_default() += 1);
     let offline = all.iter().filter(|firewall| !firewall.online).count();
     let link = match offline {
         0 => cell("● all online", theme::GOOD),
         _ => cell(format!("○ {offline} offline"), theme::BAD),
     };
-    let states = counts.into_iter().map(|(which, count)| state(which, &format!("{count} ")));
-    [link].into_iter().chain(states).flat_map(|span| [Span::raw("  "), span]).collect()
+    let states = counts
+        .into_iter()
+        .map(|(which, count)| state(which, &format!("{count} ")));
+    [link]
+        .into_iter()
+        .chain(states)
+        .flat_map(|span| [Span::raw("  "), span])
+        .collect()
 }
 
 pub(super) fn show(app: &mut App) {
-    let Some(firewall) = app.fleet.selected() else { return };
+    let Some(firewall) = app.fleet.selected() else {
+        return;
+    };
     let (id, text) = (firewall.id.clone(), all_about(app, firewall));
 
     app.show(id.clone(), text);
@@ -172,7 +218,11 @@ pub(super) fn with_facts(app: &App, details: &Details) -> Text {
 
     for (heading, lines) in facts::sections(facts) {
         text.push((theme::STRONG, format!("\n{heading}")));
-        text.extend(lines.into_iter().map(|line| (theme::PLAIN, format!("  {line}"))));
+        text.extend(
+            lines
+                .into_iter()
+                .map(|line| (theme::PLAIN, format!("  {line}"))),
+        );
     }
     text
 }
@@ -195,7 +245,9 @@ fn all_about(app: &App, firewall: &Firewall) -> Text {
 fn describe(app: &App, firewall: &Firewall) -> Text {
     let pushed = firewall
         .pushed_revision
-        .map_or("Rules are".to_owned(), |revision| format!("Revision {revision} is"));
+        .map_or("Rules are".to_owned(), |revision| {
+            format!("Revision {revision} is")
+        });
     let meaning = match firewall.state {
         State::InSync => "It runs the rules that were last saved for it.".to_owned(),
         State::Pending => format!("{pushed} saved and not deployed; p shows the plan."),
@@ -219,7 +271,11 @@ fn describe(app: &App, firewall: &Firewall) -> Text {
         }
         State::Unknown => "This client does not know its state; a newer one may.".to_owned(),
     };
-    let style = if firewall.state == State::InSync { theme::PLAIN } else { look(firewall.state).1 };
+    let style = if firewall.state == State::InSync {
+        theme::PLAIN
+    } else {
+        look(firewall.state).1
+    };
     let mut text = vec![(style, meaning)];
     let troubles = firewall.problem.iter().chain(&firewall.troubles);
     text.extend(troubles.map(|problem| (theme::BAD, problem.clone())));
@@ -231,10 +287,15 @@ fn describe(app: &App, firewall: &Firewall) -> Text {
     }
     let link = if firewall.online { "online" } else { "offline" };
     let facts = [
-        firewall.since.map(|since| format!("{link} since {}", app.when(since))),
+        firewall
+            .since
+            .map(|since| format!("{link} since {}", app.when(since))),
         firewall.addresses.first().map(|_| addresses(firewall)),
         Some(failsafe(&firewall.failsafe_ssh)),
     ];
-    text.push((theme::FAINT, facts.into_iter().flatten().collect::<Vec<_>>().join(" · ")));
+    text.push((
+        theme::FAINT,
+        facts.into_iter().flatten().collect::<Vec<_>>().join(" · "),
+    ));
     text
 }

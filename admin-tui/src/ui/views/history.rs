@@ -24,10 +24,20 @@ pub(super) const VIEW: View = View {
     tab: 3,
     about: "A revision is a saved configuration; a deployment puts one in force. A rollback is a deployment like any other, and shows its plan first.",
     keys: &[
-        bind(&[Enter], "open", "Show a deployment's hosts, or the plan that awaits approval", show)
-            .hinted_if(|app| app.history.deployment().is_some()),
-        bind(&[Char('p')], "plan", "Show what a deployment changed", show_plan)
-            .hinted_if(|app| app.history.deployment().is_some()),
+        bind(
+            &[Enter],
+            "open",
+            "Show a deployment's hosts, or the plan that awaits approval",
+            show,
+        )
+        .hinted_if(|app| app.history.deployment().is_some()),
+        bind(
+            &[Char('p')],
+            "plan",
+            "Show what a deployment changed",
+            show_plan,
+        )
+        .hinted_if(|app| app.history.deployment().is_some()),
         bind(
             &[Char('b')],
             "roll back",
@@ -35,11 +45,18 @@ pub(super) const VIEW: View = View {
             roll_back,
         )
         .changing(),
-        bind(&[Char('c')], "cancel", "Abort a deployment that runs or awaits approval", cancel)
-            .changing()
-            .hinted_if(|app| {
-                app.history.deployment().is_some_and(|deployment| !deployment.finished)
-            }),
+        bind(
+            &[Char('c')],
+            "cancel",
+            "Abort a deployment that runs or awaits approval",
+            cancel,
+        )
+        .changing()
+        .hinted_if(|app| {
+            app.history
+                .deployment()
+                .is_some_and(|deployment| !deployment.finished)
+        }),
     ],
     draw,
     scroll: |app, motion| app.history.cursor.scroll(motion, app.history.shown.len()),
@@ -119,18 +136,28 @@ impl Entry {
             Self::Deployment(deployment) => deployment,
         };
         let (sign, style) = progress::state_look(deployment.state);
-        let revision =
-            deployment.targets.iter().map(|target| target.planned.revision).max().unwrap_or(0);
+        let revision = deployment
+            .targets
+            .iter()
+            .map(|target| target.planned.revision)
+            .max()
+            .unwrap_or(0);
         let what = match deployment.goal {
             Goal::Previous | Goal::Revision(_) => "back to rev",
             _ => "rev",
         };
-        cell(format!("{sign} {}: {what} {revision}", deployment.state), style)
+        cell(
+            format!("{sign} {}: {what} {revision}", deployment.state),
+            style,
+        )
     }
 }
 
 fn targets(deployment: &Deployment) -> impl Iterator<Item = &str> {
-    deployment.targets.iter().map(|target| target.planned.firewall.as_str())
+    deployment
+        .targets
+        .iter()
+        .map(|target| target.planned.firewall.as_str())
 }
 
 pub(super) fn open(app: &mut App, firewall: Option<String>) {
@@ -138,7 +165,10 @@ pub(super) fn open(app: &mut App, firewall: Option<String>) {
         return;
     }
     if app.history.firewall != firewall {
-        app.history = Past { firewall, ..Past::default() };
+        app.history = Past {
+            firewall,
+            ..Past::default()
+        };
     }
     app.history.cursor = Cursor::default();
     app.go(Screen::History);
@@ -160,18 +190,29 @@ pub(crate) fn loaded(app: &mut App, firewall: Option<String>, history: Result<Hi
     if firewall != past.firewall {
         return;
     }
-    let selected = past.selected().filter(|_| past.cursor.selected > 0).map(Entry::title);
-    past.entries.settle(history.map(|History { revisions, deployments }| {
-        let deployments = deployments.into_iter().map(Entry::Deployment);
-        let mut entries: Vec<Entry> =
-            deployments.chain(revisions.into_iter().map(Entry::Revision)).collect();
-        entries.sort_by_key(|entry| Reverse(entry.time()));
-        entries
-    }));
+    let selected = past
+        .selected()
+        .filter(|_| past.cursor.selected > 0)
+        .map(Entry::title);
+    past.entries.settle(history.map(
+        |History {
+             revisions,
+             deployments,
+         }| {
+            let deployments = deployments.into_iter().map(Entry::Deployment);
+            let mut entries: Vec<Entry> = deployments
+                .chain(revisions.into_iter().map(Entry::Revision))
+                .collect();
+            entries.sort_by_key(|entry| Reverse(entry.time()));
+            entries
+        },
+    ));
     arrange(app);
     let past = &mut app.history;
-    if let Some(row) =
-        past.shown.iter().position(|&place| Some(past.all()[place].title()) == selected)
+    if let Some(row) = past
+        .shown
+        .iter()
+        .position(|&place| Some(past.all()[place].title()) == selected)
     {
         past.cursor.selected = row;
     }
@@ -179,11 +220,18 @@ pub(crate) fn loaded(app: &mut App, firewall: Option<String>, history: Result<Hi
 
 fn arrange(app: &mut App) {
     let words = |entry: &Entry| {
-        [&entry.title(), entry.author(), &entry.firewalls().join(" "), &entry.note().content]
-            .join(" ")
+        [
+            &entry.title(),
+            entry.author(),
+            &entry.firewalls().join(" "),
+            &entry.note().content,
+        ]
+        .join(" ")
     };
     app.history.shown = Words::new(app.filter(Screen::History)).select(app.history.all(), words);
-    app.history.cursor.select(app.history.cursor.selected, app.history.shown.len());
+    app.history
+        .cursor
+        .select(app.history.cursor.selected, app.history.shown.len());
 }
 
 fn show(app: &mut App) {
@@ -237,7 +285,11 @@ pub(super) fn undo(app: &mut App, deployment: &Deployment) {
             deployment.id, deployment.state
         ));
     }
-    let only = app.history.firewall.as_deref().filter(|_| app.screen == Screen::History);
+    let only = app
+        .history
+        .firewall
+        .as_deref()
+        .filter(|_| app.screen == Screen::History);
     let mut firewalls: Vec<String> = targets(deployment)
         .filter(|id| only.is_none_or(|only| only == *id))
         .map(str::to_owned)
@@ -246,8 +298,11 @@ pub(super) fn undo(app: &mut App, deployment: &Deployment) {
     let overtakes = |other: &&Deployment| {
         other.id > deployment.id
             && other.state == State::Committed
-            && targets(other)
-                .any(|id| firewalls.binary_search_by(|own| own.as_str().cmp(id)).is_ok())
+            && targets(other).any(|id| {
+                firewalls
+                    .binary_search_by(|own| own.as_str().cmp(id))
+                    .is_ok()
+            })
     };
     match app
         .history
@@ -257,16 +312,19 @@ pub(super) fn undo(app: &mut App, deployment: &Deployment) {
         .find(overtakes)
         .map(|later| later.id)
     {
-        Some(later) => {
-            app.warn(format!("Deployment {later} came after it. Choose a revision to go back to."))
-        }
+        Some(later) => app.warn(format!(
+            "Deployment {later} came after it. Choose a revision to go back to."
+        )),
         None => plan::open(app, firewalls, Goal::Previous),
     }
 }
 
 fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
-    let title =
-        app.history.firewall.as_ref().map_or("History".to_owned(), |id| format!("History of {id}"));
+    let title = app
+        .history
+        .firewall
+        .as_ref()
+        .map_or("History".to_owned(), |id| format!("History of {id}"));
     let Some(entry) = app.history.selected() else {
         let inner = widgets::pane(frame, area, &title, "");
         return match app.history.entries.value.as_deref() {
@@ -283,39 +341,62 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let [list, about] = widgets::split_off(area, if area.height >= 30 { 7 } else { 5 });
     let story = match entry {
         Entry::Revision(revision) => revision.message.clone(),
-        Entry::Deployment(Deployment { state: State::AwaitingApproval, .. }) => {
-            "It awaits approval; Enter shows its plan.".to_owned()
-        }
+        Entry::Deployment(Deployment {
+            state: State::AwaitingApproval,
+            ..
+        }) => "It awaits approval; Enter shows its plan.".to_owned(),
         Entry::Deployment(deployment) => wording::deployment(deployment),
     };
     widgets::details(
         frame,
         about,
         &entry.title(),
-        &[(theme::PLAIN, story), (theme::FAINT, some_of(&entry.firewalls()))],
+        &[
+            (theme::PLAIN, story),
+            (theme::FAINT, some_of(&entry.firewalls())),
+        ],
     );
     let inner = widgets::pane(frame, list, &title, "newest first");
     let (all, mut cursor) = (app.history.all(), app.history.cursor);
     let widest = |text: &dyn Fn(&Entry) -> usize| all.iter().map(text).max().unwrap_or(0);
     let columns = [
-        Column::fitted("TIME", all.last().map_or(0, |oldest| app.when(oldest.time()).len()), 12),
+        Column::fitted(
+            "TIME",
+            all.last().map_or(0, |oldest| app.when(oldest.time()).len()),
+            12,
+        ),
         Column::fitted("WHAT", widest(&|entry| entry.title().len()), 18),
-        Column::fitted("WHO", widest(&|entry| entry.author().len()), inner.width / 8),
+        Column::fitted(
+            "WHO",
+            widest(&|entry| entry.author().len()),
+            inner.width / 8,
+        ),
         Column::fill("NOTE", 2),
         Column::fill("FIREWALLS", 1),
     ];
-    widgets::table(frame, inner, columns, Some(&mut cursor), app.history.shown.len(), |row| {
-        let entry = &all[app.history.shown[row]];
-        [
-            cell(app.when(entry.time()), theme::FAINT),
-            cell(
-                entry.title(),
-                if entry.deployment().is_some() { theme::STRONG } else { theme::PLAIN },
-            ),
-            cell(entry.author(), theme::PLAIN),
-            entry.note(),
-            cell(some_of(&entry.firewalls()), theme::PLAIN),
-        ]
-    });
+    widgets::table(
+        frame,
+        inner,
+        columns,
+        Some(&mut cursor),
+        app.history.shown.len(),
+        |row| {
+            let entry = &all[app.history.shown[row]];
+            [
+                cell(app.when(entry.time()), theme::FAINT),
+                cell(
+                    entry.title(),
+                    if entry.deployment().is_some() {
+                        theme::STRONG
+                    } else {
+                        theme::PLAIN
+                    },
+                ),
+                cell(entry.author(), theme::PLAIN),
+                entry.note(),
+                cell(some_of(&entry.firewalls()), theme::PLAIN),
+            ]
+        },
+    );
     app.history.cursor = cursor;
 }

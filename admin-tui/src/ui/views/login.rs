@@ -32,14 +32,22 @@ impl Login {
 
     fn list(&mut self, profiles: Profiles, wanted: Option<&str>) {
         self.profiles = profiles.all.into_iter().collect();
-        let place = self.profiles.iter().position(|(name, _)| Some(name.as_str()) == wanted);
-        self.cursor.select(place.unwrap_or(self.cursor.selected), self.profiles.len() + 1);
+        let place = self
+            .profiles
+            .iter()
+            .position(|(name, _)| Some(name.as_str()) == wanted);
+        self.cursor.select(
+            place.unwrap_or(self.cursor.selected),
+            self.profiles.len() + 1,
+        );
     }
 }
 
 pub(crate) fn start(app: &mut App, profiles: Profiles, name: Option<&str>) {
-    let chosen =
-        profiles.choose(name).ok().map(|(name, profile)| (name.to_owned(), profile.clone()));
+    let chosen = profiles
+        .choose(name)
+        .ok()
+        .map(|(name, profile)| (name.to_owned(), profile.clone()));
     match chosen {
         Some((name, profile)) if has_token(app, &profile) => adopt(app, name, profile),
         chosen => {
@@ -52,7 +60,10 @@ pub(crate) fn start(app: &mut App, profiles: Profiles, name: Option<&str>) {
 }
 
 pub(crate) fn switch(app: &mut App) {
-    app.login = Some(Login { profiles: app.profile.iter().cloned().collect(), ..Login::default() });
+    app.login = Some(Login {
+        profiles: app.profile.iter().cloned().collect(),
+        ..Login::default()
+    });
     app.effects.push(Effect::LoadProfiles);
 }
 
@@ -70,9 +81,14 @@ pub(crate) fn profiles_loaded(app: &mut App, profiles: Profiles) {
     if is_on_new {
         login.cursor.selected = login.profiles.len();
     }
-    let Some((name, old)) = app.profile.clone().or(selected) else { return };
-    let saved =
-        login.profiles.iter().find(|(saved, _)| *saved == name).map(|(_, profile)| profile.clone());
+    let Some((name, old)) = app.profile.clone().or(selected) else {
+        return;
+    };
+    let saved = login
+        .profiles
+        .iter()
+        .find(|(saved, _)| *saved == name)
+        .map(|(_, profile)| profile.clone());
     let renewed = saved.filter(|saved| {
         is_same_person(saved, &old) && saved.token != old.token && has_token(app, saved)
     });
@@ -84,7 +100,10 @@ pub(crate) fn profiles_loaded(app: &mut App, profiles: Profiles) {
 pub(crate) fn answered(app: &mut App, outcome: Result<(String, Profile)>) {
     let Some(login) = &mut app.login else { return };
     (login.is_busy, login.password) = (false, Input::default());
-    let problem = outcome.as_ref().err().map(|error| (theme::BAD, error.to_string()));
+    let problem = outcome
+        .as_ref()
+        .err()
+        .map(|error| (theme::BAD, error.to_string()));
     match &mut login.new {
         Some(form) => (form.is_busy, form.note) = (false, problem.into_iter().collect()),
         None => login.problem = problem.into_iter().collect(),
@@ -111,7 +130,11 @@ fn take_up(app: &mut App, name: String, profile: Profile) {
 
 /// The same person goes on where they were. Another starts afresh, and sees nothing of the first.
 fn adopt(app: &mut App, name: String, profile: Profile) {
-    if app.profile.as_ref().is_some_and(|(_, old)| is_same_person(old, &profile)) {
+    if app
+        .profile
+        .as_ref()
+        .is_some_and(|(_, old)| is_same_person(old, &profile))
+    {
         app.effects.push(Effect::Renew(profile.clone()));
     } else {
         *app = App::new(app.settings.clone(), app.now);
@@ -123,11 +146,23 @@ fn adopt(app: &mut App, name: String, profile: Profile) {
 
 fn new_form() -> Form {
     let fields = vec![
-        Field::new("address", "Server", "HOST:PORT, as it was given to `smc init`"),
+        Field::new(
+            "address",
+            "Server",
+            "HOST:PORT, as it was given to `smc init`",
+        ),
         Field::new("ca", "CA file", "The path to a copy of the SMC's ca.pem"),
-        Field::new("user", "User", "Your name, as it was given to `smc user add`"),
-        Field::new("password", "Password", "It is not saved; only the token that it buys is")
-            .secret(),
+        Field::new(
+            "user",
+            "User",
+            "Your name, as it was given to `smc user add`",
+        ),
+        Field::new(
+            "password",
+            "Password",
+            "It is not saved; only the token that it buys is",
+        )
+        .secret(),
     ];
     Form::new("Log in to an SMC", "log in", fields)
 }
@@ -147,7 +182,9 @@ pub(crate) fn press(app: &mut App, key: KeyEvent) {
         _ if login.is_busy => {}
         (KeyCode::Up | KeyCode::Down, _) => {
             let rows = if key.code == KeyCode::Up { -1 } else { 1 };
-            login.cursor.scroll(Motion::Rows(rows), login.profiles.len() + 1);
+            login
+                .cursor
+                .scroll(Motion::Rows(rows), login.profiles.len() + 1);
             (login.password, login.problem) = Default::default();
         }
         (KeyCode::Enter, None) => login.new = Some(new_form()),
@@ -172,8 +209,10 @@ pub(crate) fn press(app: &mut App, key: KeyEvent) {
 
 /// Its token is not one that the SMC has just refused.
 fn is_usable(app: &App, profile: &Profile) -> bool {
-    let is_current =
-        app.profile.as_ref().is_some_and(|(_, current)| current.token == profile.token);
+    let is_current = app
+        .profile
+        .as_ref()
+        .is_some_and(|(_, current)| current.token == profile.token);
     has_token(app, profile) && !(is_current && matches!(app.link, Link::LoggedOut))
 }
 
@@ -205,7 +244,9 @@ fn leave(app: &mut App) {
 }
 
 pub(crate) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) -> Hints {
-    let Some(mut login) = app.login.take() else { return Hints::new() };
+    let Some(mut login) = app.login.take() else {
+        return Hints::new();
+    };
     let keys = match &mut login.new {
         Some(form) => form.draw(frame, area),
         None => draw_profiles(app, &mut login, frame, area),
@@ -217,36 +258,61 @@ pub(crate) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) -> Hints {
 fn draw_profiles(app: &App, login: &mut Login, frame: &mut Frame<'_>, area: Rect) -> Hints {
     let is_logged_out = matches!(app.link, Link::LoggedOut);
     let intro = match app.profile {
-        Some(_) if is_logged_out => {
-            (theme::WARNING, "Your login has ended. Log in again; your work is kept.")
-        }
+        Some(_) if is_logged_out => (
+            theme::WARNING,
+            "Your login has ended. Log in again; your work is kept.",
+        ),
         _ => (theme::PLAIN, "Choose a profile."),
     };
     let rows = login.profiles.len() + 1;
     let height = widgets::clamp(rows).min(MAX_SHOWN) + 1;
-    let inner = widgets::popup(frame, area, "Log in", widgets::popup_width(area, 68), height + 8);
+    let inner = widgets::popup(
+        frame,
+        area,
+        "Log in",
+        widgets::popup_width(area, 68),
+        height + 8,
+    );
     let [above, rest] = widgets::split_at(inner, 2);
     let [list, rest] = widgets::split_at(rest, height);
     let [prompt, note] = widgets::split_at(widgets::split_at(rest, 1)[1], 2);
     frame.render_widget(cell(intro.1, intro.0), above);
-    let columns = [Column::fill("PROFILE", 2), Column::fill("USER", 1), Column::fixed("TOKEN", 18)];
+    let columns = [
+        Column::fill("PROFILE", 2),
+        Column::fill("USER", 1),
+        Column::fixed("TOKEN", 18),
+    ];
     widgets::table(frame, list, columns, Some(&mut login.cursor), rows, |row| {
         let Some((name, profile)) = login.profiles.get(row) else {
-            return [cell("New profile…", theme::ACCENT), Default::default(), Default::default()];
+            return [
+                cell("New profile…", theme::ACCENT),
+                Default::default(),
+                Default::default(),
+            ];
         };
         let token = match profile.expires.filter(|_| is_usable(app, profile)) {
             Some(expires) => cell(format!("until {}", app.when(expires)), theme::GOOD),
             None => cell("none", theme::FAINT),
         };
-        [cell(name, theme::PLAIN), cell(&profile.user, theme::PLAIN), token]
+        [
+            cell(name, theme::PLAIN),
+            cell(&profile.user, theme::PLAIN),
+            token,
+        ]
     });
     if let Some((name, profile)) = login.selected() {
         let label = "Password  ";
         frame.render_widget(cell(label, theme::TITLE), prompt);
-        let field = Rect { x: prompt.x + widgets::clamp(label.len()), height: 1, ..prompt }
-            .intersection(prompt);
+        let field = Rect {
+            x: prompt.x + widgets::clamp(label.len()),
+            height: 1,
+            ..prompt
+        }
+        .intersection(prompt);
         let is_spare = is_usable(app, profile) && login.password.text().is_empty();
-        login.password.draw(frame, field, true, if is_spare { "not needed" } else { "" });
+        login
+            .password
+            .draw(frame, field, true, if is_spare { "not needed" } else { "" });
         let elsewhere = format!(
             "With single sign-on, run this in another terminal:\nadmin-tui login --sso --profile {name}"
         );

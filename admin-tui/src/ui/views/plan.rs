@@ -24,13 +24,23 @@ pub(super) const VIEW: View = View {
         bind(&[Char('d')], "deploy", "Deploy this plan", deploy)
             .changing()
             .hinted_if(|app| app.plan.can_deploy()),
-        bind(&[Char('a')], "approve", "Approve someone else's plan, which starts it", approve)
-            .changing()
-            .hinted_if(|app| app.plan.to_approve.is_some()),
-        bind(&[Char('t')], "text diff", "Switch between the traffic and the text diff", |app| {
-            app.plan.shows_diff ^= true;
-            app.plan.write();
-        })
+        bind(
+            &[Char('a')],
+            "approve",
+            "Approve someone else's plan, which starts it",
+            approve,
+        )
+        .changing()
+        .hinted_if(|app| app.plan.to_approve.is_some()),
+        bind(
+            &[Char('t')],
+            "text diff",
+            "Switch between the traffic and the text diff",
+            |app| {
+                app.plan.shows_diff ^= true;
+                app.plan.write();
+            },
+        )
         .hinted_if(|app| app.plan.shown().is_some()),
         bind(
             &[Char('o')],
@@ -63,7 +73,10 @@ pub(crate) struct Planning {
 impl Planning {
     /// The plan, if it would change anything.
     fn shown(&self) -> Option<&Plan> {
-        self.plan.value.as_ref().filter(|plan| !plan.moves.is_empty())
+        self.plan
+            .value
+            .as_ref()
+            .filter(|plan| !plan.moves.is_empty())
     }
 
     fn can_deploy(&self) -> bool {
@@ -95,8 +108,16 @@ pub(super) fn open(app: &mut App, firewalls: Vec<String>, goal: Goal) {
     if goal == Goal::Latest && app.rules.unsaved() > 0 && app.screen == Screen::Rules {
         return saving::open(app, Some(firewalls));
     }
-    let selection = Selection { organisation: app.organisation.clone(), firewalls, goal };
-    app.plan = Planning { selection, is_starting: app.plan.is_starting, ..Planning::default() };
+    let selection = Selection {
+        organisation: app.organisation.clone(),
+        firewalls,
+        goal,
+    };
+    app.plan = Planning {
+        selection,
+        is_starting: app.plan.is_starting,
+        ..Planning::default()
+    };
     app.go(Screen::Plan);
 }
 
@@ -107,7 +128,10 @@ pub(super) fn open_frozen(app: &mut App, deployment: &Deployment) {
 
 fn load(app: &mut App) {
     if app.plan.plan.begin() {
-        app.plan.selection.organisation.clone_from(&app.organisation);
+        app.plan
+            .selection
+            .organisation
+            .clone_from(&app.organisation);
         app.ask(Query::Plan(app.plan.selection.clone()));
     }
 }
@@ -137,21 +161,41 @@ fn text_diff(plan: &Plan) -> Text {
 }
 
 fn count(plan: &Plan, kind: ChangeKind) -> usize {
-    plan.groups.iter().flat_map(|group| &group.changes).filter(|change| change.kind == kind).count()
+    plan.groups
+        .iter()
+        .flat_map(|group| &group.changes)
+        .filter(|change| change.kind == kind)
+        .count()
 }
 
 /// What is at stake, in short.
 fn stakes(plan: &Plan) -> Text {
-    let (allowed, blocked) = (count(plan, ChangeKind::Allowed), count(plan, ChangeKind::Blocked));
-    let others =
-        plan.groups.iter().map(|group| group.changes.len()).sum::<usize>() - allowed - blocked;
+    let (allowed, blocked) = (
+        count(plan, ChangeKind::Allowed),
+        count(plan, ChangeKind::Blocked),
+    );
+    let others = plan
+        .groups
+        .iter()
+        .map(|group| group.changes.len())
+        .sum::<usize>()
+        - allowed
+        - blocked;
     let warnings: usize = plan.groups.iter().map(|group| group.warnings.len()).sum();
     let parts = [
         (allowed, theme::GOOD, format!("+ {allowed} allowed")),
         (blocked, theme::BAD, format!("- {blocked} blocked")),
         (others, theme::PLAIN, format!("~ {others} other")),
-        (warnings, theme::WARNING, format!("! {}", counted(warnings, "warning"))),
-        (plan.offline.len(), theme::WARNING, format!("○ {} offline", plan.offline.len())),
+        (
+            warnings,
+            theme::WARNING,
+            format!("! {}", counted(warnings, "warning")),
+        ),
+        (
+            plan.offline.len(),
+            theme::WARNING,
+            format!("○ {} offline", plan.offline.len()),
+        ),
     ];
     parts
         .into_iter()
@@ -162,9 +206,14 @@ fn stakes(plan: &Plan) -> Text {
 
 fn manner(options: &Options) -> String {
     let parts = [
-        options.canary.first().map(|_| format!("first on {}", some_of(&options.canary))),
+        options
+            .canary
+            .first()
+            .map(|_| format!("first on {}", some_of(&options.canary))),
         Some(
-            options.wave_size.map_or("all at once".to_owned(), |size| format!("{size} at a time")),
+            options
+                .wave_size
+                .map_or("all at once".to_owned(), |size| format!("{size} at a time")),
         ),
         (options.soak_seconds > 0).then(|| {
             format!(
@@ -172,8 +221,12 @@ fn manner(options: &Options) -> String {
                 span_of(options.soak_seconds.try_into().unwrap_or(i64::MAX))
             )
         }),
-        options.catch_up.then(|| "offline hosts catch up".to_owned()),
-        options.keep_connections.then(|| "open connections stay".to_owned()),
+        options
+            .catch_up
+            .then(|| "offline hosts catch up".to_owned()),
+        options
+            .keep_connections
+            .then(|| "open connections stay".to_owned()),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
@@ -195,7 +248,10 @@ fn question(app: &App, plan: &Plan) -> Text {
 }
 
 fn deploy(app: &mut App) {
-    let Some(plan) = app.plan.shown().filter(|_| app.plan.can_deploy() && !app.plan.is_starting)
+    let Some(plan) = app
+        .plan
+        .shown()
+        .filter(|_| app.plan.can_deploy() && !app.plan.is_starting)
     else {
         return;
     };
@@ -213,8 +269,11 @@ fn deploy(app: &mut App) {
         Goal::Latest => ("Deploy to", "deploy"),
         _ => ("Roll back", "roll back"),
     };
-    let request =
-        Deploy { selection: app.plan.selection.clone(), moves: plan.moves.clone(), options };
+    let request = Deploy {
+        selection: app.plan.selection.clone(),
+        moves: plan.moves.clone(),
+        options,
+    };
     app.confirm(
         format!("{title} {}?", counted(request.moves.len(), "firewall")),
         text,
@@ -229,7 +288,10 @@ fn approve(app: &mut App) {
     else {
         return;
     };
-    let request = Approve { organisation: app.organisation.clone(), deployment };
+    let request = Approve {
+        organisation: app.organisation.clone(),
+        deployment,
+    };
     app.confirm(
         format!("Approve and start deployment {deployment}?"),
         question(app, plan),
@@ -264,22 +326,43 @@ pub(crate) fn started(app: &mut App, answer: Result<Deployment>) {
 }
 
 fn open_options(app: &mut App) {
-    let Some(plan) = app.plan.shown().filter(|_| app.plan.can_deploy()) else { return };
-    let Options { canary, wave_size, soak_seconds, catch_up, keep_connections } = &app.plan.options;
-    let ids = plan.moves.iter().map(|planned| planned.firewall.clone()).collect();
-    let soak =
-        Some(soak_seconds).filter(|seconds| **seconds > 0).map(|seconds| format!("{seconds}s"));
+    let Some(plan) = app.plan.shown().filter(|_| app.plan.can_deploy()) else {
+        return;
+    };
+    let Options {
+        canary,
+        wave_size,
+        soak_seconds,
+        catch_up,
+        keep_connections,
+    } = &app.plan.options;
+    let ids = plan
+        .moves
+        .iter()
+        .map(|planned| planned.firewall.clone())
+        .collect();
+    let soak = Some(soak_seconds)
+        .filter(|seconds| **seconds > 0)
+        .map(|seconds| format!("{seconds}s"));
     let fields = vec![
-        Field::new("canary", "Canaries", "These go first, as a wave of their own")
-            .blank("none")
-            .list(ids)
-            .holding(&canary.join(", ")),
+        Field::new(
+            "canary",
+            "Canaries",
+            "These go first, as a wave of their own",
+        )
+        .blank("none")
+        .list(ids)
+        .holding(&canary.join(", ")),
         Field::new("size", "Wave size", "The most firewalls at a time")
             .blank("all")
             .holding(&wave_size.map(|size| size.to_string()).unwrap_or_default()),
-        Field::new("soak", "Soak", "How long a wave must stay healthy, such as 5m")
-            .blank("none")
-            .holding(&soak.unwrap_or_default()),
+        Field::new(
+            "soak",
+            "Soak",
+            "How long a wave must stay healthy, such as 5m",
+        )
+        .blank("none")
+        .holding(&soak.unwrap_or_default()),
         Field::new(
             "offline",
             "Offline hosts",
@@ -298,8 +381,13 @@ const OFFLINE: [&str; 2] = ["stop it", "catch up"];
 const OPEN: [&str; 2] = ["end", "keep"];
 
 pub(crate) fn read_options(app: &mut App) -> Option<Options> {
-    let targets: Vec<String> =
-        app.plan.shown()?.moves.iter().map(|planned| planned.firewall.clone()).collect();
+    let targets: Vec<String> = app
+        .plan
+        .shown()?
+        .moves
+        .iter()
+        .map(|planned| planned.firewall.clone())
+        .collect();
     let (_, form) = app.form()?;
     let options = form.judge(options(form, &targets))?;
     form.note = vec![(theme::GOOD, format!("✓ {}", manner(&options)))];
@@ -315,13 +403,19 @@ fn options(
         text if text == first || text == second => Ok(text == second),
         _ => Err((key, format!("Choose `{first}` or `{second}`."))),
     };
-    let canary: Vec<String> =
-        list_items(&form.value("canary")).into_iter().map(str::to_owned).collect();
+    let canary: Vec<String> = list_items(&form.value("canary"))
+        .into_iter()
+        .map(str::to_owned)
+        .collect();
     if let Some(stranger) = canary.iter().find(|id| !targets.contains(id)) {
         return Err(("canary", format!("{stranger} is not in this plan.")));
     }
-    let size = given("size").map(|size| size.parse::<std::num::NonZeroUsize>()).transpose();
-    let soak = given("soak").map(|soak| humantime::parse_duration(&soak)).transpose();
+    let size = given("size")
+        .map(|size| size.parse::<std::num::NonZeroUsize>())
+        .transpose();
+    let soak = given("soak")
+        .map(|soak| humantime::parse_duration(&soak))
+        .transpose();
     Ok(Options {
         canary,
         wave_size: size
@@ -358,7 +452,11 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         frame,
         area,
         &title,
-        if planning.shows_diff { "text diff" } else { "traffic" },
+        if planning.shows_diff {
+            "text diff"
+        } else {
+            "traffic"
+        },
     );
     let Some(plan) = planning.shown() else {
         return match planning.plan.value {
@@ -374,12 +472,17 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let [top, rest] = widgets::split_at(inner, 2);
     let [body, bottom] = widgets::split_off(rest, 1);
     let size = (theme::STRONG, counted(plan.moves.len(), "firewall"));
-    let summary =
-        [size].into_iter().chain(stakes(plan)).map(|(style, text)| cell(text + "   ", style));
+    let summary = [size]
+        .into_iter()
+        .chain(stakes(plan))
+        .map(|(style, text)| cell(text + "   ", style));
     frame.render_widget(summary.collect::<Line<'_>>(), top);
     let footer = match planning.to_approve {
         _ if planning.is_starting => cell("Starting…", theme::WARNING),
-        Some(_) => cell("It awaits approval by someone other than its author.", theme::WARNING),
+        Some(_) => cell(
+            "It awaits approval by someone other than its author.",
+            theme::WARNING,
+        ),
         None if !planning.can_deploy() => cell("This is the plan as it was then.", theme::FAINT),
         None if app.rules.unsaved() > 0 => {
             cell("Your unsaved edits are not in this plan.", theme::WARNING)

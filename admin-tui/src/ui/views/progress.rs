@@ -21,15 +21,34 @@ pub(super) const VIEW: View = View {
     tab: 2,
     about: "A deployment. Each host checks the rules (staged), loads them, and shows that it still reaches the SMC (proved). Only when all have is it committed. It goes on if you leave this view or quit.",
     keys: &[
-        bind(&[Char('c')], "cancel", "Abort it; every firewall keeps its old rules", cancel)
-            .changing()
-            .hinted_if(|app| app.progress.can_cancel()),
+        bind(
+            &[Char('c')],
+            "cancel",
+            "Abort it; every firewall keeps its old rules",
+            cancel,
+        )
+        .changing()
+        .hinted_if(|app| app.progress.can_cancel()),
         bind(&[Char('b')], "roll back", "Plan to undo it", roll_back)
             .changing()
             .hinted_if(|app| app.progress.state() == Some(State::Committed)),
-        bind(&[Char('p')], "plan", "Show its plan, and approve it there", show_plan),
-        bind(&[Enter], "reason", "Show the host's reason in full", show_reason)
-            .hinted_if(|app| app.progress.selected().is_some_and(|target| target.reason.is_some())),
+        bind(
+            &[Char('p')],
+            "plan",
+            "Show its plan, and approve it there",
+            show_plan,
+        ),
+        bind(
+            &[Enter],
+            "reason",
+            "Show the host's reason in full",
+            show_reason,
+        )
+        .hinted_if(|app| {
+            app.progress
+                .selected()
+                .is_some_and(|target| target.reason.is_some())
+        }),
     ],
     draw,
     scroll: |app, motion| app.progress.cursor.scroll(motion, app.progress.shown.len()),
@@ -62,7 +81,10 @@ impl Watch {
     }
 
     fn selected(&self) -> Option<&Target> {
-        self.deployment.as_ref()?.targets.get(*self.shown.get(self.cursor.selected)?)
+        self.deployment
+            .as_ref()?
+            .targets
+            .get(*self.shown.get(self.cursor.selected)?)
     }
 }
 
@@ -80,7 +102,9 @@ fn ask(app: &mut App) {
 }
 
 fn ask_anyway(app: &mut App) {
-    let Some(deployment) = &app.progress.deployment else { return };
+    let Some(deployment) = &app.progress.deployment else {
+        return;
+    };
     let request = WatchDeployment {
         organisation: Some(deployment.organisation.clone()),
         deployment: deployment.id,
@@ -107,7 +131,9 @@ pub(crate) fn watched(app: &mut App, answer: Result<Deployment>) {
     let is_same = |old: &&mut Deployment| {
         (&old.organisation, old.id) == (&new.organisation, new.id) && old.version <= new.version
     };
-    let Some(old) = app.progress.deployment.as_mut().filter(is_same) else { return };
+    let Some(old) = app.progress.deployment.as_mut().filter(is_same) else {
+        return;
+    };
     let (has_news, is_decided) = (old.version < new.version, old.state != new.state);
     let (is_finished, words) = (new.finished, wording::deployment(&new));
     *old = new;
@@ -116,7 +142,11 @@ pub(crate) fn watched(app: &mut App, answer: Result<Deployment>) {
         fleet::expect_change(app);
     }
     if is_decided && app.screen != Screen::Progress {
-        if app.progress.state() == Some(State::Aborted) { app.warn(words) } else { app.tell(words) }
+        if app.progress.state() == Some(State::Aborted) {
+            app.warn(words)
+        } else {
+            app.tell(words)
+        }
     }
     if !is_finished && app.progress.asked < 2 {
         ask_anyway(app);
@@ -125,14 +155,24 @@ pub(crate) fn watched(app: &mut App, answer: Result<Deployment>) {
 
 fn arrange(app: &mut App) {
     let words = Words::new(app.filter(Screen::Progress));
-    let Watch { deployment: Some(Deployment { targets, .. }), shown, cursor, .. } =
-        &mut app.progress
+    let Watch {
+        deployment: Some(Deployment { targets, .. }),
+        shown,
+        cursor,
+        ..
+    } = &mut app.progress
     else {
         return;
     };
-    *shown =
-        words.select(targets, |target| format!("{} {}", target.planned.firewall, target.progress));
-    shown.sort_by_key(|&place| (targets[place].progress != Progress::Failed, targets[place].wave));
+    *shown = words.select(targets, |target| {
+        format!("{} {}", target.planned.firewall, target.progress)
+    });
+    shown.sort_by_key(|&place| {
+        (
+            targets[place].progress != Progress::Failed,
+            targets[place].wave,
+        )
+    });
     cursor.select(cursor.selected, shown.len());
 }
 
@@ -144,17 +184,25 @@ fn cancel(app: &mut App) {
 
 pub(super) fn ask_to_cancel(app: &mut App, deployment: &Deployment) {
     if !matches!(deployment.state, State::Running | State::AwaitingApproval) {
-        return app.warn(format!("Deployment {} is {} already.", deployment.id, deployment.state));
+        return app.warn(format!(
+            "Deployment {} is {} already.",
+            deployment.id, deployment.state
+        ));
     }
-    let request =
-        Cancel { organisation: Some(deployment.organisation.clone()), deployment: deployment.id };
+    let request = Cancel {
+        organisation: Some(deployment.organisation.clone()),
+        deployment: deployment.id,
+    };
     let text = vec![(
         theme::PLAIN,
         "Every firewall keeps its old rules, or goes back to them.".to_owned(),
     )];
-    app.confirm(format!("Abort deployment {}?", deployment.id), text, "abort it", |app| {
-        app.change(Change::Cancel(request))
-    });
+    app.confirm(
+        format!("Abort deployment {}?", deployment.id),
+        text,
+        "abort it",
+        |app| app.change(Change::Cancel(request)),
+    );
 }
 
 pub(crate) fn cancelled(app: &mut App, answer: Result<()>) {
@@ -165,22 +213,32 @@ pub(crate) fn cancelled(app: &mut App, answer: Result<()>) {
 }
 
 fn roll_back(app: &mut App) {
-    let Some(deployment) = app.progress.deployment.clone() else { return };
+    let Some(deployment) = app.progress.deployment.clone() else {
+        return;
+    };
     if app.act_for(&deployment.organisation) {
         history::undo(app, &deployment);
     }
 }
 
 fn show_plan(app: &mut App) {
-    if let Some(deployment) =
-        app.progress.deployment.clone().filter(|deployment| app.act_for(&deployment.organisation))
+    if let Some(deployment) = app
+        .progress
+        .deployment
+        .clone()
+        .filter(|deployment| app.act_for(&deployment.organisation))
     {
         plan::open_frozen(app, &deployment);
     }
 }
 
 fn show_reason(app: &mut App) {
-    if let Some(Target { planned, reason: Some(reason), .. }) = app.progress.selected().cloned() {
+    if let Some(Target {
+        planned,
+        reason: Some(reason),
+        ..
+    }) = app.progress.selected().cloned()
+    {
         app.show(planned.firewall, vec![(theme::BAD, reason)]);
     }
 }
@@ -211,7 +269,10 @@ fn look(progress: Progress) -> (usize, Style, &'static str) {
 
 fn bar(done: usize, all: usize, width: usize, style: Style) -> [Span<'static>; 2] {
     let filled = done * width / all.max(1);
-    [cell("━".repeat(filled), style), cell("┄".repeat(width - filled), theme::FAINT)]
+    [
+        cell("━".repeat(filled), style),
+        cell("┄".repeat(width - filled), theme::FAINT),
+    ]
 }
 
 fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
@@ -221,17 +282,31 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         .as_ref()
         .map(|deployment| app.when(deployment.time))
         .unwrap_or_default();
-    let Watch { deployment: Some(deployment), shown, cursor, .. } = &mut app.progress else {
+    let Watch {
+        deployment: Some(deployment),
+        shown,
+        cursor,
+        ..
+    } = &mut app.progress
+    else {
         return;
     };
-    let Deployment { id, author, targets, .. } = &*deployment;
+    let Deployment {
+        id,
+        author,
+        targets,
+        ..
+    } = &*deployment;
     let kind = if matches!(deployment.goal, Goal::Previous | Goal::Revision(_)) {
         format!(": {}", wording::goal(deployment.goal))
     } else {
         String::new()
     };
-    let approver: String =
-        deployment.approver.iter().map(|approver| format!(", approved by {approver}")).collect();
+    let approver: String = deployment
+        .approver
+        .iter()
+        .map(|approver| format!(", approved by {approver}"))
+        .collect();
     let inner = widgets::pane(
         frame,
         area,
@@ -267,7 +342,11 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Line::from_iter(bar(done, targets.len() * 4, gauge.width.into(), style)),
         gauge,
     );
-    let widest = targets.iter().map(|target| target.planned.firewall.len()).max().unwrap_or(0);
+    let widest = targets
+        .iter()
+        .map(|target| target.planned.firewall.len())
+        .max()
+        .unwrap_or(0);
     let columns = [
         Column::fixed("WAVE", 4),
         Column::fitted("FIREWALL", widest, list.width / 4),
@@ -276,16 +355,25 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Column::fill("", 1),
     ];
     widgets::table(frame, list, columns, Some(cursor), shown.len(), |row| {
-        let Target { planned, wave, progress, reason } = &targets[shown[row]];
+        let Target {
+            planned,
+            wave,
+            progress,
+            reason,
+        } = &targets[shown[row]];
         let (steps, style, meaning) = look(*progress);
         [
             cell(wave.to_string(), theme::PLAIN),
             cell(&planned.firewall, theme::STRONG),
             cell(planned.revision.to_string(), theme::PLAIN),
-            cell(format!("{}{} {progress}", "●".repeat(steps), "○".repeat(4 - steps)), style),
-            reason
-                .as_ref()
-                .map_or_else(|| cell(meaning, theme::FAINT), |reason| cell(reason, theme::BAD)),
+            cell(
+                format!("{}{} {progress}", "●".repeat(steps), "○".repeat(4 - steps)),
+                style,
+            ),
+            reason.as_ref().map_or_else(
+                || cell(meaning, theme::FAINT),
+                |reason| cell(reason, theme::BAD),
+            ),
         ]
     });
 }

@@ -23,7 +23,9 @@ pub(super) fn add(app: &mut App) {
         .selected()
         .map(|line| line.row.chain.clone())
         .filter(|chain| !chain.contains([':', '/']));
-    let Some(mut form) = new_form(app) else { return };
+    let Some(mut form) = new_form(app) else {
+        return;
+    };
     form.set("place", place.as_deref().unwrap_or("last"));
     form.set("chain", chain.as_deref().unwrap_or("input"));
     app.open_form(Purpose::Rule(None), form);
@@ -31,25 +33,40 @@ pub(super) fn add(app: &mut App) {
 
 /// Opens the form with the narrowest rule that accepts what an event reports.
 pub(super) fn allow(app: &mut App, event: &Event) {
-    let Some(mut form) = new_form(app) else { return };
-    let (service, chain) =
-        (event.service.as_deref().unwrap_or_default(), event.chain.as_deref().unwrap_or("input"));
-    let lines = app.rules.sheet.as_ref().map_or(&[][..], |sheet| &sheet.lines);
+    let Some(mut form) = new_form(app) else {
+        return;
+    };
+    let (service, chain) = (
+        event.service.as_deref().unwrap_or_default(),
+        event.chain.as_deref().unwrap_or("input"),
+    );
+    let lines = app
+        .rules
+        .sheet
+        .as_ref()
+        .map_or(&[][..], |sheet| &sheet.lines);
     let stem = format!("allow-{}", service.replace('/', "-"));
-    let mut names =
-        [stem.clone()].into_iter().chain((2..).map(|number| format!("{stem}-{number}")));
+    let mut names = [stem.clone()]
+        .into_iter()
+        .chain((2..).map(|number| format!("{stem}-{number}")));
     form.set(
         "name",
-        &names.find(|name| lines.iter().all(|line| line.row.name != *name)).unwrap_or_default(),
+        &names
+            .find(|name| lines.iter().all(|line| line.row.name != *name))
+            .unwrap_or_default(),
     );
     form.set("chain", chain);
     form.set("service", service);
-    for (key, address, is_own) in
-        [("from", event.from, chain == "output"), ("to", event.to, chain == "input")]
-    {
+    for (key, address, is_own) in [
+        ("from", event.from, chain == "output"),
+        ("to", event.to, chain == "input"),
+    ] {
         form.set(
             key,
-            &address.filter(|_| !is_own).map(|address| address.to_string()).unwrap_or_default(),
+            &address
+                .filter(|_| !is_own)
+                .map(|address| address.to_string())
+                .unwrap_or_default(),
         );
     }
     let rule = event.rule.as_deref().unwrap_or("default");
@@ -94,14 +111,34 @@ fn new_form(app: &App) -> Option<Form> {
     let beside = written
         .iter()
         .flat_map(|rule| ["before", "after"].map(|side| format!("{side} {}", rule.name)));
-    let groups = sheet.groups.iter().map(|group| Owner::Group(group.clone()).to_string());
+    let groups = sheet
+        .groups
+        .iter()
+        .map(|group| Owner::Group(group.clone()).to_string());
     let placing = vec![
-        Field::new("owner", "Belongs to", "This firewall alone, or one of its groups")
-            .choice([sheet.firewall.clone()].into_iter().chain(groups)),
-        Field::new("place", "Place", "Among its owner's rules; the first match wins")
-            .choice(["last", "first"].map(String::from).into_iter().chain(beside)),
+        Field::new(
+            "owner",
+            "Belongs to",
+            "This firewall alone, or one of its groups",
+        )
+        .choice([sheet.firewall.clone()].into_iter().chain(groups)),
+        Field::new(
+            "place",
+            "Place",
+            "Among its owner's rules; the first match wins",
+        )
+        .choice(
+            ["last", "first"]
+                .map(String::from)
+                .into_iter()
+                .chain(beside),
+        ),
     ];
-    Some(Form::new(format!("New rule for {}", sheet.firewall), "add", fields(app, draft, placing)))
+    Some(Form::new(
+        format!("New rule for {}", sheet.firewall),
+        "add",
+        fields(app, draft, placing),
+    ))
 }
 
 fn fields(app: &App, draft: &Draft, placing: Vec<Field>) -> Vec<Field> {
@@ -114,11 +151,19 @@ fn fields(app: &App, draft: &Draft, placing: Vec<Field>) -> Vec<Field> {
     let addresses = "Names, addresses, networks, label:NAME=VALUE; !x leaves x out";
     let mut fields = vec![
         Field::new("name", "Name", "It shows in plans, events and traces"),
-        Field::new("service", "Service", "Names, or tcp/443, udp/8000-8099, icmp/echo-request")
-            .blank("any")
-            .list(draft.services.clone()),
-        Field::new("from", "From", addresses).blank("anywhere").list(draft.addresses.clone()),
-        Field::new("to", "To", addresses).blank("anywhere").list(draft.addresses.clone()),
+        Field::new(
+            "service",
+            "Service",
+            "Names, or tcp/443, udp/8000-8099, icmp/echo-request",
+        )
+        .blank("any")
+        .list(draft.services.clone()),
+        Field::new("from", "From", addresses)
+            .blank("anywhere")
+            .list(draft.addresses.clone()),
+        Field::new("to", "To", addresses)
+            .blank("anywhere")
+            .list(draft.addresses.clone()),
         Field::new("action", "Action", "drop is silent; reject answers")
             .choice(["accept", "drop", "reject"]),
         Field::new("chain", "Chain", "To this host, through it, or from it")
@@ -153,25 +198,36 @@ fn read(app: &mut App, target: &Target) -> Option<Edit> {
     values.retain(|(key, _)| !matches!(*key, "owner" | "place"));
     let edit = match target {
         _ if form.value("name").is_empty()
-            && target.as_ref().is_none_or(|rule| !rule.field("name").is_empty()) =>
+            && target
+                .as_ref()
+                .is_none_or(|rule| !rule.field("name").is_empty()) =>
         {
             Err(("name", "Give the rule a name.".to_owned()))
         }
         Some(rule) => {
             values.retain(|(key, text)| rule.field(key) != text);
-            Ok(Edit::Change { rule: rule.clone(), values })
+            Ok(Edit::Change {
+                rule: rule.clone(),
+                values,
+            })
         }
         None => {
             values.retain(|(key, text)| {
                 !matches!((*key, text.as_str()), ("chain", "input") | ("log", "false"))
             });
-            let owner = owners.into_iter().find(|owner| owner.to_string() == form.value("owner"));
+            let owner = owners
+                .into_iter()
+                .find(|owner| owner.to_string() == form.value("owner"));
             let owner = owner.ok_or((
                 "owner",
                 "Choose the firewall or one of its groups, with ← and →.".to_owned(),
             ));
             owner.and_then(|owner| {
-                Ok(Edit::Add { owner, place: place(&form.value("place"))?, values })
+                Ok(Edit::Add {
+                    owner,
+                    place: place(&form.value("place"))?,
+                    values,
+                })
             })
         }
     };
@@ -187,18 +243,31 @@ fn place(text: &str) -> Result<Place, (&'static str, String)> {
         None if text == "last" => Ok(Place::Last),
         Some(("before", name)) => Ok(Place::Before(name.trim().to_owned())),
         Some(("after", name)) => Ok(Place::After(name.trim().to_owned())),
-        _ => Err(("place", "Write first, last, before RULE or after RULE.".to_owned())),
+        _ => Err((
+            "place",
+            "Write first, last, before RULE or after RULE.".to_owned(),
+        )),
     }
 }
 
 pub(crate) fn check(app: &mut App, target: &Target) {
-    let (Some(edit), Some(draft), Some(firewall)) =
-        (read(app, target), app.rules.draft.clone(), app.rules.firewall.clone())
-    else {
+    let (Some(edit), Some(draft), Some(firewall)) = (
+        read(app, target),
+        app.rules.draft.clone(),
+        app.rules.firewall.clone(),
+    ) else {
         return;
     };
     if let Some(values) = begin_check(app) {
-        rules::compute(app, Task::Try { draft, edit, firewall, values });
+        rules::compute(
+            app,
+            Task::Try {
+                draft,
+                edit,
+                firewall,
+                values,
+            },
+        );
     }
 }
 
@@ -220,7 +289,9 @@ pub(super) fn end_check<'a>(app: &'a mut App, values: &Values) -> Option<&'a mut
 }
 
 pub(super) fn checked(app: &mut App, values: &Values, outcome: Result<Option<Row>, Problem>) {
-    let Some(form) = end_check(app, values) else { return };
+    let Some(form) = end_check(app, values) else {
+        return;
+    };
     let row = form.judge(outcome.as_ref().map_err(blame));
     let Some(Some(row)) = row else { return };
     let (_, sentence) = rules_table::sentence(row);
@@ -233,12 +304,17 @@ pub(super) fn checked(app: &mut App, values: &Values, outcome: Result<Option<Row
         && !form.value("owner").is_empty()
     {
         let reach = rules::reach(app, &Owner::Group(group.clone()));
-        app.form().into_iter().for_each(|(_, form)| form.note.extend(reach.clone()));
+        app.form()
+            .into_iter()
+            .for_each(|(_, form)| form.note.extend(reach.clone()));
     }
 }
 
 fn blame(problem: &Problem) -> (&str, String) {
-    (problem.key.as_deref().unwrap_or_default(), problem.brief.clone())
+    (
+        problem.key.as_deref().unwrap_or_default(),
+        problem.brief.clone(),
+    )
 }
 
 pub(crate) fn submit(app: &mut App, target: &Target) {
@@ -246,7 +322,9 @@ pub(crate) fn submit(app: &mut App, target: &Target) {
         Some(Edit::Change { values, .. }) if values.is_empty() => app.close_form(),
         Some(edit) => {
             let is_taken = rules::propose(app, edit);
-            app.form().into_iter().for_each(|(_, form)| form.is_busy = is_taken);
+            app.form()
+                .into_iter()
+                .for_each(|(_, form)| form.is_busy = is_taken);
         }
         None => {}
     }

@@ -25,23 +25,52 @@ pub(super) const VIEW: View = View {
     tab: 1,
     about: "The rules that a packet meets, in order; the first match wins. The path to the SMC, failsafe SSH and bans come before them. Edits stay here (*) until you save them, and reach no host until you deploy.",
     keys: &[
-        bind(&[Char('p')], "save+plan", "Save any edits, and show the plan", plan_it)
-            .hinted_if(|app| app.rules.unsaved() > 0),
+        bind(
+            &[Char('p')],
+            "save+plan",
+            "Save any edits, and show the plan",
+            plan_it,
+        )
+        .hinted_if(|app| app.rules.unsaved() > 0),
         bind(&[Char('u')], "undo", "Undo the last unsaved edit", undo)
             .changing()
             .hinted_if(|app| app.rules.unsaved() > 0),
         bind(&[Char('a')], "add", "Add a rule", rule_form::add).changing(),
-        bind(&[Char('e'), Enter], "edit", "Edit the rule", rule_form::edit).changing(),
+        bind(
+            &[Char('e'), Enter],
+            "edit",
+            "Edit the rule",
+            rule_form::edit,
+        )
+        .changing(),
         bind(&[Char('d'), Delete], "delete", "Delete the rule", delete).changing(),
-        bind(&[Char('t')], "trace", "Trace a packet through these rules", |app| {
-            trace::open(app, None)
-        }),
-        bind(&[Char('K')], "up", "Move the rule up", |app| shift(app, true)).changing(),
-        bind(&[Char('J')], "down", "Move the rule down", |app| shift(app, false)).changing(),
-        bind(&[Char('E')], "editor", "Open its file in $EDITOR", saving::open_editor).changing(),
-        bind(&[Char('s')], "save", "Save the edits on the SMC, as a new revision", |app| {
-            saving::open(app, None)
+        bind(
+            &[Char('t')],
+            "trace",
+            "Trace a packet through these rules",
+            |app| trace::open(app, None),
+        ),
+        bind(&[Char('K')], "up", "Move the rule up", |app| {
+            shift(app, true)
         })
+        .changing(),
+        bind(&[Char('J')], "down", "Move the rule down", |app| {
+            shift(app, false)
+        })
+        .changing(),
+        bind(
+            &[Char('E')],
+            "editor",
+            "Open its file in $EDITOR",
+            saving::open_editor,
+        )
+        .changing(),
+        bind(
+            &[Char('s')],
+            "save",
+            "Save the edits on the SMC, as a new revision",
+            |app| saving::open(app, None),
+        )
         .changing()
         .hinted_if(|app| app.rules.unsaved() > 0),
         bind(
@@ -50,12 +79,17 @@ pub(super) const VIEW: View = View {
             "List what the analysis has found",
             rules_table::show_findings,
         ),
-        bind(&[Char('i')], "built-ins", "Unfold or fold the built-in steps", |app| {
-            let selected = app.rules.selected().map(|line| line.row.clone());
-            app.rules.is_unfolded ^= true;
-            arrange(app);
-            point_at(app, |line| Some(&line.row) == selected.as_ref());
-        }),
+        bind(
+            &[Char('i')],
+            "built-ins",
+            "Unfold or fold the built-in steps",
+            |app| {
+                let selected = app.rules.selected().map(|line| line.row.clone());
+                app.rules.is_unfolded ^= true;
+                arrange(app);
+                point_at(app, |line| Some(&line.row) == selected.as_ref());
+            },
+        ),
     ],
     draw: rules_table::draw,
     scroll: |app, motion| app.rules.cursor.scroll(motion, app.rules.shown.len()),
@@ -99,11 +133,17 @@ pub(super) enum Cause {
 
 impl Rules {
     pub(crate) fn unsaved(&self) -> usize {
-        self.draft.as_ref().filter(|_| !self.saving.is_saved).map_or(0, |draft| draft.edits.len())
+        self.draft
+            .as_ref()
+            .filter(|_| !self.saving.is_saved)
+            .map_or(0, |draft| draft.edits.len())
     }
 
     pub(super) fn selected(&self) -> Option<&Line> {
-        self.sheet.as_ref()?.lines.get(*self.shown.get(self.cursor.selected)?)
+        self.sheet
+            .as_ref()?
+            .lines
+            .get(*self.shown.get(self.cursor.selected)?)
     }
 
     pub(super) fn is_settled(&self) -> bool {
@@ -135,7 +175,13 @@ pub(super) fn open(app: &mut App, id: String, arrival: Option<Arrival>) {
         rules.firewall = Some(id.clone());
         app.set_filter(Screen::Rules, "");
         if let Some(draft) = app.rules.draft.clone() {
-            compute(app, Task::List { draft, firewall: id });
+            compute(
+                app,
+                Task::List {
+                    draft,
+                    firewall: id,
+                },
+            );
         }
     }
     app.go(Screen::Rules);
@@ -151,37 +197,62 @@ fn load(app: &mut App) {
 
 fn poll(app: &mut App) {
     let rules = &app.rules;
-    let pushed = rules.firewall.as_ref().and_then(|id| app.fleet.find(id)?.pushed_revision);
-    let is_old = rules.draft.as_ref().is_some_and(|draft| Some(draft.pulled.revision) < pushed);
-    if is_old || rules.saving.is_saved { load(app) } else { load_hits(app) }
+    let pushed = rules
+        .firewall
+        .as_ref()
+        .and_then(|id| app.fleet.find(id)?.pushed_revision);
+    let is_old = rules
+        .draft
+        .as_ref()
+        .is_some_and(|draft| Some(draft.pulled.revision) < pushed);
+    if is_old || rules.saving.is_saved {
+        load(app)
+    } else {
+        load_hits(app)
+    }
 }
 
 fn load_hits(app: &mut App) {
-    if let Some(id) = app.rules.firewall.clone().filter(|_| app.rules.hits.begin()) {
+    if let Some(id) = app
+        .rules
+        .firewall
+        .clone()
+        .filter(|_| app.rules.hits.begin())
+    {
         app.ask(Query::Hits(id));
     }
 }
 
 pub(crate) fn hits_loaded(app: &mut App, id: &str, hits: Result<Vec<RuleHits>>) {
     if app.rules.firewall.as_deref() == Some(id) {
-        let by_rule =
-            |hits: Vec<RuleHits>| hits.into_iter().map(|hits| (hits.rule.clone(), hits)).collect();
+        let by_rule = |hits: Vec<RuleHits>| {
+            hits.into_iter()
+                .map(|hits| (hits.rule.clone(), hits))
+                .collect()
+        };
         app.rules.hits.settle(hits.map(by_rule));
     }
 }
 
 pub(super) fn pull(app: &mut App) {
     if app.rules.pull.begin() {
-        app.ask(Query::Pull(Pull { organisation: app.organisation.clone() }));
+        app.ask(Query::Pull(Pull {
+            organisation: app.organisation.clone(),
+        }));
     }
 }
 
 /// Any unsaved edits are made again on what has come.
 pub(crate) fn pulled(app: &mut App, answer: Result<Arc<Pulled>>) {
     let rules = &mut app.rules;
-    rules.pull.settle(answer.as_ref().map(|_| ()).map_err(Error::clone));
+    rules
+        .pull
+        .settle(answer.as_ref().map(|_| ()).map_err(Error::clone));
     let Ok(pulled) = answer else { return };
-    let is_ours = app.organisation.as_ref().is_none_or(|ours| *ours == pulled.organisation);
+    let is_ours = app
+        .organisation
+        .as_ref()
+        .is_none_or(|ours| *ours == pulled.organisation);
     if !is_ours || pulled.revision < rules.saving.revision {
         return pull(app);
     }
@@ -211,7 +282,14 @@ pub(super) fn compute(app: &mut App, task: Task) {
 fn build(app: &mut App, pulled: Arc<Pulled>, edits: Vec<Edit>, cause: Cause) {
     app.rules.building = Some(cause);
     let firewall = app.rules.firewall.clone().unwrap_or_default();
-    compute(app, Task::Build { pulled, edits, firewall });
+    compute(
+        app,
+        Task::Build {
+            pulled,
+            edits,
+            firewall,
+        },
+    );
 }
 
 /// The draft, if it can take an edit now.
@@ -225,7 +303,9 @@ pub(super) fn settled_draft(app: &mut App) -> Option<Arc<Draft>> {
 
 /// Whether the edit was taken on. It joins the draft only if the folder is valid with it.
 pub(super) fn propose(app: &mut App, edit: Edit) -> bool {
-    let Some(draft) = settled_draft(app) else { return false };
+    let Some(draft) = settled_draft(app) else {
+        return false;
+    };
     let edits = draft.edits.iter().chain([&edit]).cloned().collect();
     build(app, draft.pulled.clone(), edits, Cause::Edit(edit));
     true
@@ -247,7 +327,11 @@ pub(crate) fn computed(app: &mut App, Computed(outcome): Computed) {
         Outcome::Listed(..) => {}
         Outcome::Analysed(draft, findings) => {
             app.rules.is_analysing = false;
-            if is_current(app, &draft) { app.rules.findings = Some(findings) } else { analyse(app) }
+            if is_current(app, &draft) {
+                app.rules.findings = Some(findings)
+            } else {
+                analyse(app)
+            }
         }
         Outcome::Tried(values, outcome) => rule_form::checked(app, &values, outcome),
         Outcome::Traced(values, outcome) => trace::traced(app, &values, outcome),
@@ -255,19 +339,30 @@ pub(crate) fn computed(app: &mut App, Computed(outcome): Computed) {
 }
 
 fn is_current(app: &App, draft: &Arc<Draft>) -> bool {
-    app.rules.draft.as_ref().is_some_and(|current| Arc::ptr_eq(current, draft))
+    app.rules
+        .draft
+        .as_ref()
+        .is_some_and(|current| Arc::ptr_eq(current, draft))
 }
 
 fn built(app: &mut App, cause: &Cause, draft: Arc<Draft>, sheet: Sheet) {
-    if app.organisation.as_ref().is_some_and(|ours| *ours != draft.pulled.organisation) {
+    if app
+        .organisation
+        .as_ref()
+        .is_some_and(|ours| *ours != draft.pulled.organisation)
+    {
         return pull(app);
     }
     let rules = &mut app.rules;
     (rules.draft, rules.findings, rules.saving.is_saved) = (Some(draft.clone()), None, false);
     match rules.firewall.clone() {
-        Some(firewall) if firewall != sheet.firewall => {
-            compute(app, Task::List { draft: draft.clone(), firewall })
-        }
+        Some(firewall) if firewall != sheet.firewall => compute(
+            app,
+            Task::List {
+                draft: draft.clone(),
+                firewall,
+            },
+        ),
         _ => listed(app, sheet),
     }
     analyse(app);
@@ -295,16 +390,21 @@ fn built(app: &mut App, cause: &Cause, draft: Arc<Draft>, sheet: Sheet) {
 fn refused(app: &mut App, cause: Cause, problem: Problem) {
     match cause {
         Cause::Edit(Edit::Add { .. } | Edit::Change { .. }) => rule_form::refused(app, problem),
-        Cause::Edit(Edit::File { path, before, after }) => {
-            saving::file_refused(app, path, before, after, problem)
-        }
+        Cause::Edit(Edit::File {
+            path,
+            before,
+            after,
+        }) => saving::file_refused(app, path, before, after, problem),
         Cause::Edit(Edit::Move { .. }) => app.warn(problem.brief),
         Cause::Pull if app.rules.unsaved() > 0 => {
             let advice =
                 "Your edits are kept as they were. Undo (u) the one that clashes, and save again.";
             app.show(
                 "Your edits do not fit the new revision",
-                vec![(theme::BAD, problem.full), (theme::PLAIN, advice.to_owned())],
+                vec![
+                    (theme::BAD, problem.full),
+                    (theme::PLAIN, advice.to_owned()),
+                ],
             );
         }
         Cause::Pull => {
@@ -320,7 +420,13 @@ fn refused(app: &mut App, cause: Cause, problem: Problem) {
 fn analyse(app: &mut App) {
     if let Some(draft) = app.rules.draft.clone().filter(|_| !app.rules.is_analysing) {
         app.rules.is_analysing = true;
-        compute(app, Task::Analyse { draft, now: app.now });
+        compute(
+            app,
+            Task::Analyse {
+                draft,
+                now: app.now,
+            },
+        );
     }
 }
 
@@ -337,9 +443,16 @@ fn listed(app: &mut App, sheet: Sheet) {
 }
 
 fn arrive(app: &mut App) {
-    let (is_there, is_awaited) =
-        (app.rules.sheet.is_some(), app.screen == Screen::Rules && app.dialogs.is_empty());
-    if let Some(arrival) = app.rules.arrival.take_if(|_| is_there).filter(|_| is_awaited) {
+    let (is_there, is_awaited) = (
+        app.rules.sheet.is_some(),
+        app.screen == Screen::Rules && app.dialogs.is_empty(),
+    );
+    if let Some(arrival) = app
+        .rules
+        .arrival
+        .take_if(|_| is_there)
+        .filter(|_| is_awaited)
+    {
         arrival(app);
     }
 }
@@ -354,11 +467,21 @@ fn arrange(app: &mut App) {
             .shown
             .dedup_by(|later, first| *later < *first + rules_table::run(&lines[*first..]).len());
     }
-    rules.cursor.select(rules.cursor.selected, rules.shown.len());
+    rules
+        .cursor
+        .select(rules.cursor.selected, rules.shown.len());
 }
 
 fn point_at(app: &mut App, is_it: impl Fn(&Line) -> bool) -> bool {
-    let Rules { sheet: Some(sheet), shown, cursor, .. } = &mut app.rules else { return false };
+    let Rules {
+        sheet: Some(sheet),
+        shown,
+        cursor,
+        ..
+    } = &mut app.rules
+    else {
+        return false;
+    };
     let row = shown.iter().position(|&place| is_it(&sheet.lines[place]));
     row.inspect(|&row| cursor.selected = row).is_some()
 }
@@ -388,12 +511,20 @@ pub(super) fn selected_rule(app: &mut App) -> Option<Arc<Written>> {
 
 /// Warns that a group's rule is not this firewall's alone.
 pub(super) fn reach(app: &App, owner: &Owner) -> Text {
-    let (Owner::Group(group), Some(draft)) = (owner, &app.rules.draft) else { return Text::new() };
-    let members =
-        draft.resolved.firewalls.values().filter(|firewall| firewall.groups.contains(group));
+    let (Owner::Group(group), Some(draft)) = (owner, &app.rules.draft) else {
+        return Text::new();
+    };
+    let members = draft
+        .resolved
+        .firewalls
+        .values()
+        .filter(|firewall| firewall.groups.contains(group));
     vec![(
         theme::WARNING,
-        format!("The group {group} applies to {}.", counted(members.count(), "firewall")),
+        format!(
+            "The group {group} applies to {}.",
+            counted(members.count(), "firewall")
+        ),
     )]
 }
 
@@ -404,17 +535,30 @@ fn shift(app: &mut App, up: bool) {
 }
 
 fn delete(app: &mut App) {
-    let Some(rule) = selected_rule(app) else { return };
-    let mut text: Text =
-        app.rules.selected().iter().map(|line| rules_table::sentence(&line.row)).collect();
+    let Some(rule) = selected_rule(app) else {
+        return;
+    };
+    let mut text: Text = app
+        .rules
+        .selected()
+        .iter()
+        .map(|line| rules_table::sentence(&line.row))
+        .collect();
     text.extend(reach(app, &rule.owner));
-    app.confirm(format!("Delete {} of {}?", rule.name, rule.owner), text, "delete", |app| {
-        propose(app, Edit::Delete { rule });
-    });
+    app.confirm(
+        format!("Delete {} of {}?", rule.name, rule.owner),
+        text,
+        "delete",
+        |app| {
+            propose(app, Edit::Delete { rule });
+        },
+    );
 }
 
 fn undo(app: &mut App) {
-    let Some(draft) = settled_draft(app) else { return };
+    let Some(draft) = settled_draft(app) else {
+        return;
+    };
     let Some((last, others)) = draft.edits.split_last() else {
         return app.warn("There is no unsaved edit. 4 History rolls a deployment back.");
     };

@@ -15,13 +15,25 @@ use crate::ui::widgets::{self, Column, Text, cell, short_count};
 use crate::ui::{App, theme};
 
 pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
-    let Some(sheet) = app.rules.sheet.as_ref().filter(|sheet| !sheet.lines.is_empty()) else {
-        let inner =
-            widgets::pane(frame, area, app.rules.firewall.as_deref().unwrap_or("Rules"), "");
+    let Some(sheet) = app
+        .rules
+        .sheet
+        .as_ref()
+        .filter(|sheet| !sheet.lines.is_empty())
+    else {
+        let inner = widgets::pane(
+            frame,
+            area,
+            app.rules.firewall.as_deref().unwrap_or("Rules"),
+            "",
+        );
         return match (&app.rules.firewall, &app.rules.sheet) {
-            (None, _) => {
-                widgets::explain(frame, inner, "No firewall is chosen.", "Choose one in 1 Fleet.")
-            }
+            (None, _) => widgets::explain(
+                frame,
+                inner,
+                "No firewall is chosen.",
+                "Choose one in 1 Fleet.",
+            ),
             (_, None) => widgets::absent(frame, inner, app.rules.pull.error.as_ref()),
             _ => widgets::explain(
                 frame,
@@ -32,8 +44,11 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         };
     };
     let [list, about] = widgets::split_off(area, if area.height >= 30 { 7 } else { 5 });
-    let folded =
-        app.rules.shown.get(app.rules.cursor.selected).map(|&place| run(&sheet.lines[place..]));
+    let folded = app
+        .rules
+        .shown
+        .get(app.rules.cursor.selected)
+        .map(|&place| run(&sheet.lines[place..]));
     match app.rules.selected() {
         _ if let Some(steps @ [_, _, ..]) = folded
             && !app.rules.is_unfolded =>
@@ -55,7 +70,11 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let title = format!(
         "{}{}",
         sheet.firewall,
-        if sheet.is_audit { ", in audit mode: nothing is dropped" } else { "" }
+        if sheet.is_audit {
+            ", in audit mode: nothing is dropped"
+        } else {
+            ""
+        }
     );
     let inner = widgets::pane(frame, list, &title, &remark(app, sheet));
     if app.rules.shown.is_empty() {
@@ -67,7 +86,16 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
 const HOW_TO_BEGIN: &str = "a adds the first. Once that is deployed, the firewall drops all incoming and forwarded traffic that no rule accepts.";
 
 fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
-    let Rules { sheet: Some(sheet), shown, cursor, hits, findings, is_unfolded, .. } = rules else {
+    let Rules {
+        sheet: Some(sheet),
+        shown,
+        cursor,
+        hits,
+        findings,
+        is_unfolded,
+        ..
+    } = rules
+    else {
         return;
     };
     let flagged: HashMap<(Option<&Origin>, Option<&str>), &Finding> =
@@ -76,7 +104,12 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
             .map(|finding| ((finding.origin.as_ref(), finding.rule.as_deref()), finding))
             .collect();
     let widest = |text: fn(&Row) -> &str| {
-        sheet.lines.iter().map(|line| text(&line.row).len()).max().unwrap_or(0)
+        sheet
+            .lines
+            .iter()
+            .map(|line| text(&line.row).len())
+            .max()
+            .unwrap_or(0)
     };
     let columns = [
         Column::fitted("CHAIN", widest(|row| &row.chain), area.width / 9),
@@ -91,7 +124,11 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
     cursor.settle(area.height.saturating_sub(1).into(), shown.len());
     let top = cursor.top();
     widgets::table(frame, area, columns, Some(cursor), shown.len(), |place| {
-        let Line { row, written, is_unsaved } = &sheet.lines[shown[place]];
+        let Line {
+            row,
+            written,
+            is_unsaved,
+        } = &sheet.lines[shown[place]];
         let opens_chain = place == top || sheet.lines[shown[place - 1]].row.chain != row.chain;
         let chain = cell(if opens_chain { &row.chain } else { "" }, theme::TITLE);
         let steps = run(&sheet.lines[shown[place]..]);
@@ -104,22 +141,50 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
         }
         let is_step = !steps.is_empty();
         let plain = if is_step { theme::FAINT } else { theme::PLAIN };
-        let packets =
-            hits.value.as_ref().and_then(|hits| hits.get(&hits_key(row))).map(|hits| hits.packets);
+        let packets = hits
+            .value
+            .as_ref()
+            .and_then(|hits| hits.get(&hits_key(row)))
+            .map(|hits| hits.packets);
         [
             chain,
             match flagged.get(&(Some(&row.origin), Some(&row.name))) {
                 Some(finding) => cell("!", severity(finding).patch(theme::STRONG)),
                 None => cell(if *is_unsaved { "*" } else { "" }, theme::WARNING),
             },
-            cell(&row.name, if written.is_some() { theme::STRONG } else { plain }),
-            cell(&row.action, if is_step { plain } else { theme::of_action(&row.action) }),
+            cell(
+                &row.name,
+                if written.is_some() {
+                    theme::STRONG
+                } else {
+                    plain
+                },
+            ),
+            cell(
+                &row.action,
+                if is_step {
+                    plain
+                } else {
+                    theme::of_action(&row.action)
+                },
+            ),
             cell(&row.traffic, plain),
             cell(notes(row), theme::FAINT),
-            cell(owner(&row.origin), if written.is_some() { plain } else { theme::FAINT }),
+            cell(
+                owner(&row.origin),
+                if written.is_some() {
+                    plain
+                } else {
+                    theme::FAINT
+                },
+            ),
             cell(
                 packets.map_or("-".to_owned(), short_count),
-                if packets > Some(0) { plain } else { theme::FAINT },
+                if packets > Some(0) {
+                    plain
+                } else {
+                    theme::FAINT
+                },
             ),
         ]
     });
@@ -143,30 +208,50 @@ fn step_names(steps: &[Line]) -> String {
 }
 
 fn remark(app: &App, sheet: &Sheet) -> String {
-    let saved = app.rules.draft.as_ref().map_or(0, |draft| draft.pulled.revision);
+    let saved = app
+        .rules
+        .draft
+        .as_ref()
+        .map_or(0, |draft| draft.pulled.revision);
     let standing = match app.fleet.find(&sheet.firewall) {
         _ if app.rules.unsaved() > 0 => " with edits",
         Some(firewall) if !firewall.in_sync => ", not deployed",
         _ => "",
     };
-    let findings =
-        match (&app.rules.findings, concerning(&app.rules.findings, &sheet.firewall).count()) {
-            (None, _) => "analysing…".to_owned(),
-            (_, 0) => "no findings".to_owned(),
-            (_, count) => format!("{} (f)", counted(count, "finding")),
-        };
+    let findings = match (
+        &app.rules.findings,
+        concerning(&app.rules.findings, &sheet.firewall).count(),
+    ) {
+        (None, _) => "analysing…".to_owned(),
+        (_, 0) => "no findings".to_owned(),
+        (_, count) => format!("{} (f)", counted(count, "finding")),
+    };
     format!("revision {saved}{standing} · {findings}")
 }
 
-fn describe(app: &App, Line { row, written, is_unsaved }: &Line) -> Text {
+fn describe(
+    app: &App,
+    Line {
+        row,
+        written,
+        is_unsaved,
+    }: &Line,
+) -> Text {
     let mut text = vec![sentence(row)];
-    let findings =
-        concerning(&app.rules.findings, app.rules.firewall.as_deref().unwrap_or_default());
+    let findings = concerning(
+        &app.rules.findings,
+        app.rules.firewall.as_deref().unwrap_or_default(),
+    );
     let own = findings.filter(|finding| {
         finding.origin.as_ref() == Some(&row.origin) && finding.rule.as_ref() == Some(&row.name)
     });
     text.extend(own.map(|finding| (severity(finding), format!("! {}", finding.message))));
-    let hits = app.rules.hits.value.as_ref().and_then(|hits| hits.get(&hits_key(row)));
+    let hits = app
+        .rules
+        .hits
+        .value
+        .as_ref()
+        .and_then(|hits| hits.get(&hits_key(row)));
     // The sentence has addresses and ports. These are the names that they came from.
     let as_written = |key: &str| {
         let value = written.as_ref()?.field(key);
@@ -176,27 +261,44 @@ fn describe(app: &App, Line { row, written, is_unsaved }: &Line) -> Text {
         as_written("service"),
         as_written("from"),
         as_written("to"),
-        Some(
-            written
-                .as_ref()
-                .map_or("built in".to_owned(), |rule| format!("{}:{}", rule.file, rule.line)),
-        ),
+        Some(written.as_ref().map_or("built in".to_owned(), |rule| {
+            format!("{}:{}", rule.file, rule.line)
+        })),
         is_unsaved.then(|| "not saved".to_owned()),
         hits.map(|hits| format!("{} matched", counted(hits.packets as usize, "packet"))),
-        hits.and_then(|hits| hits.last_hit).map(|time| format!("last at {}", app.when(time))),
+        hits.and_then(|hits| hits.last_hit)
+            .map(|time| format!("last at {}", app.when(time))),
         row.comment.clone(),
     ];
-    text.push((theme::FAINT, facts.into_iter().flatten().collect::<Vec<_>>().join(" · ")));
+    text.push((
+        theme::FAINT,
+        facts.into_iter().flatten().collect::<Vec<_>>().join(" · "),
+    ));
     text
 }
 
 pub(super) fn sentence(row: &Row) -> (Style, String) {
-    let notes = if row.notes.is_empty() { String::new() } else { format!(", {}", row.notes) };
-    (theme::of_action(&row.action), format!("{} {}{notes}", row.action, row.traffic))
+    let notes = if row.notes.is_empty() {
+        String::new()
+    } else {
+        format!(", {}", row.notes)
+    };
+    (
+        theme::of_action(&row.action),
+        format!("{} {}{notes}", row.action, row.traffic),
+    )
 }
 
 pub(super) fn words(Line { row, .. }: &Line) -> String {
-    [&row.chain, &row.name, &row.action, &row.traffic, &notes(row), owner(&row.origin)].join(" ")
+    [
+        &row.chain,
+        &row.name,
+        &row.action,
+        &row.traffic,
+        &notes(row),
+        owner(&row.origin),
+    ]
+    .join(" ")
 }
 
 pub(super) fn show_findings(app: &mut App) {
@@ -205,13 +307,18 @@ pub(super) fn show_findings(app: &mut App) {
     };
     let mut text = finding_list(concerning(findings, &id));
     if text.is_empty() {
-        text.push((theme::GOOD, "The analysis has found nothing wrong.".to_owned()));
+        text.push((
+            theme::GOOD,
+            "The analysis has found nothing wrong.".to_owned(),
+        ));
     }
     app.show(format!("Findings for {id}"), text);
 }
 
 pub(super) fn finding_list<'a>(findings: impl Iterator<Item = &'a Finding>) -> Text {
-    findings.map(|finding| (severity(finding), format!("• {finding}"))).collect()
+    findings
+        .map(|finding| (severity(finding), format!("• {finding}")))
+        .collect()
 }
 
 /// Those about this firewall, and those about no firewall in particular.
@@ -226,7 +333,11 @@ fn concerning<'a>(
 }
 
 fn severity(finding: &Finding) -> Style {
-    if finding.severity == Severity::Error { theme::BAD } else { theme::WARNING }
+    if finding.severity == Severity::Error {
+        theme::BAD
+    } else {
+        theme::WARNING
+    }
 }
 
 fn owner(origin: &Origin) -> &str {
@@ -238,8 +349,16 @@ fn owner(origin: &Origin) -> &str {
 }
 
 fn notes(row: &Row) -> String {
-    let parts = [Some(&row.notes).filter(|notes| !notes.is_empty()), row.comment.as_ref()];
-    parts.into_iter().flatten().map(String::as_str).collect::<Vec<_>>().join(" · ")
+    let parts = [
+        Some(&row.notes).filter(|notes| !notes.is_empty()),
+        row.comment.as_ref(),
+    ];
+    parts
+        .into_iter()
+        .flatten()
+        .map(String::as_str)
+        .collect::<Vec<_>>()
+        .join(" · ")
 }
 
 fn hits_key(row: &Row) -> String {

@@ -26,11 +26,15 @@ pub(crate) struct Saving {
 
 pub(super) fn edit_list(app: &App) -> Text {
     let edits = app.rules.draft.iter().flat_map(|draft| &draft.edits);
-    edits.map(|edit| (theme::PLAIN, format!("• {edit}"))).collect()
+    edits
+        .map(|edit| (theme::PLAIN, format!("• {edit}")))
+        .collect()
 }
 
 pub(super) fn open(app: &mut App, then_plan: Option<Vec<String>>) {
-    let Some(draft) = rules::settled_draft(app) else { return };
+    let Some(draft) = rules::settled_draft(app) else {
+        return;
+    };
     if draft.edits.is_empty() {
         return app.warn("There is nothing to save.");
     }
@@ -39,17 +43,28 @@ pub(super) fn open(app: &mut App, then_plan: Option<Vec<String>>) {
         "Message",
         "Why, for the history. No firewall changes until you deploy",
     );
-    let verb = if then_plan.is_some() { "save and plan" } else { "save" };
+    let verb = if then_plan.is_some() {
+        "save and plan"
+    } else {
+        "save"
+    };
     let mut form = Form::new(
         format!("Save {}", counted(draft.edits.len(), "edit")),
         verb,
         vec![field.blank("optional")],
     );
     if !draft.removed.is_empty() {
-        form.note.push((theme::BAD, format!("This deletes {}.", some_of(&draft.removed))));
+        form.note.push((
+            theme::BAD,
+            format!("This deletes {}.", some_of(&draft.removed)),
+        ));
     }
-    let errors =
-        app.rules.findings.iter().flatten().filter(|finding| finding.severity == Severity::Error);
+    let errors = app
+        .rules
+        .findings
+        .iter()
+        .flatten()
+        .filter(|finding| finding.severity == Severity::Error);
     form.note.extend(rules_table::finding_list(errors));
     form.note.extend(edit_list(app));
     app.rules.saving.then_plan = then_plan;
@@ -57,7 +72,9 @@ pub(super) fn open(app: &mut App, then_plan: Option<Vec<String>>) {
 }
 
 pub(crate) fn submit(app: &mut App) {
-    let (Some(draft), Some((_, form))) = (rules::settled_draft(app), app.form()) else { return };
+    let (Some(draft), Some((_, form))) = (rules::settled_draft(app), app.form()) else {
+        return;
+    };
     form.is_busy = true;
     let mut summary: Vec<String> = draft.edits.iter().map(Edit::to_string).collect();
     summary.dedup();
@@ -96,7 +113,10 @@ pub(crate) fn pushed(app: &mut App, answer: Result<Pushed>) {
     rules::pull(app);
     fleet::load(app);
     app.tell(match pushed.affected.len() {
-        0 => format!("Saved as revision {}. No firewall's rules change.", pushed.revision),
+        0 => format!(
+            "Saved as revision {}. No firewall's rules change.",
+            pushed.revision
+        ),
         count => format!(
             "Saved as revision {}, ready for {}.",
             pushed.revision,
@@ -108,7 +128,11 @@ pub(crate) fn pushed(app: &mut App, answer: Result<Pushed>) {
         if let Some(firewalls) = app.rules.saving.then_plan.take() {
             plan::open(
                 app,
-                if firewalls.is_empty() { pushed.affected } else { firewalls },
+                if firewalls.is_empty() {
+                    pushed.affected
+                } else {
+                    firewalls
+                },
                 Goal::Latest,
             );
         }
@@ -116,7 +140,9 @@ pub(crate) fn pushed(app: &mut App, answer: Result<Pushed>) {
 }
 
 pub(super) fn open_editor(app: &mut App) {
-    let (Some(draft), Some(sheet)) = (rules::settled_draft(app), &app.rules.sheet) else { return };
+    let (Some(draft), Some(sheet)) = (rules::settled_draft(app), &app.rules.sheet) else {
+        return;
+    };
     let written = app.rules.selected().and_then(|line| line.written.as_ref());
     let (path, line) =
         written.map_or_else(|| sheet.home.clone(), |rule| (rule.file.clone(), rule.line));
@@ -129,19 +155,34 @@ pub(super) fn open_editor(app: &mut App) {
 
 fn edit(app: &mut App, path: String, before: Option<String>, text: String, line: usize) {
     app.rules.saving.in_editor = Some((path.clone(), before));
-    app.effects.push(Effect::Edit { name: path, text, line });
+    app.effects.push(Effect::Edit {
+        name: path,
+        text,
+        line,
+    });
 }
 
 pub(crate) fn edited(app: &mut App, text: Result<String>) {
-    let Some((path, before)) = app.rules.saving.in_editor.take() else { return };
+    let Some((path, before)) = app.rules.saving.in_editor.take() else {
+        return;
+    };
     match text {
         Err(error) => app.fail(None, "Nothing was changed", &error),
         Ok(after) if Some(&after) == before.as_ref() => app.tell(format!("{path} is unchanged.")),
         Ok(after) => {
-            let edit =
-                Edit::File { path: path.clone(), before: before.clone(), after: after.clone() };
+            let edit = Edit::File {
+                path: path.clone(),
+                before: before.clone(),
+                after: after.clone(),
+            };
             if !rules::propose(app, edit) {
-                file_refused(app, path, before, after, Problem::new("The draft was busy."));
+                file_refused(
+                    app,
+                    path,
+                    before,
+                    after,
+                    Problem::new("The draft was busy."),
+                );
             }
         }
     }
@@ -156,9 +197,15 @@ pub(super) fn file_refused(
 ) {
     let text = vec![
         (theme::BAD, problem.full),
-        (theme::PLAIN, "\nIf you go back, this edit of the file is dropped.".to_owned()),
+        (
+            theme::PLAIN,
+            "\nIf you go back, this edit of the file is dropped.".to_owned(),
+        ),
     ];
-    app.confirm(format!("{path} has a mistake"), text, "edit it again", move |app| {
-        edit(app, path, before, after, problem.line)
-    });
+    app.confirm(
+        format!("{path} has a mistake"),
+        text,
+        "edit it again",
+        move |app| edit(app, path, before, after, problem.line),
+    );
 }

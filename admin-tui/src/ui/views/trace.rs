@@ -20,23 +20,42 @@ pub(crate) struct Tracing {
 }
 
 pub(super) fn open(app: &mut App, event: Option<&Event>) {
-    let Some(id) = app.rules.firewall.as_ref().filter(|_| app.rules.sheet.is_some()) else {
+    let Some(id) = app
+        .rules
+        .firewall
+        .as_ref()
+        .filter(|_| app.rules.sheet.is_some())
+    else {
         return;
     };
-    let own = app.fleet.find(id).and_then(|firewall| firewall.addresses.first());
+    let own = app
+        .fleet
+        .find(id)
+        .and_then(|firewall| firewall.addresses.first());
     let fields = vec![
         Field::new("from", "From", "The source address"),
-        Field::new("service", "Service", "Such as tcp/22, udp/53, icmp/echo-request or gre"),
-        Field::new("to", "To", "The destination address, before any translation")
-            .holding(&own.map(IpAddr::to_string).unwrap_or_default()),
+        Field::new(
+            "service",
+            "Service",
+            "Such as tcp/22, udp/53, icmp/echo-request or gre",
+        ),
+        Field::new(
+            "to",
+            "To",
+            "The destination address, before any translation",
+        )
+        .holding(&own.map(IpAddr::to_string).unwrap_or_default()),
         Field::new("chain", "Chain", "To this host, through it, or from it")
             .choice(["input", "forward", "output"]),
         Field::new("in", "In", "The interface on which it arrives").blank("unknown"),
         Field::new("out", "Out", "The interface by which it leaves").blank("unknown"),
         Field::new("sport", "Source port", "A number").blank("unknown"),
     ];
-    let mut form =
-        Form::new(format!("Trace a new connection through {id}"), "go to the rule", fields);
+    let mut form = Form::new(
+        format!("Trace a new connection through {id}"),
+        "go to the rule",
+        fields,
+    );
     let address = |address: Option<IpAddr>| address.map(|address| address.to_string());
     let known = event.map(|event| {
         let values = [
@@ -45,7 +64,10 @@ pub(super) fn open(app: &mut App, event: Option<&Event>) {
             ("service", event.service.clone()),
             ("chain", event.chain.clone()),
         ];
-        values.into_iter().filter_map(|(key, text)| Some((key, text?))).collect()
+        values
+            .into_iter()
+            .filter_map(|(key, text)| Some((key, text?)))
+            .collect()
     });
     known
         .as_ref()
@@ -57,18 +79,27 @@ pub(super) fn open(app: &mut App, event: Option<&Event>) {
 
 fn packet(form: &Form, now: Timestamp) -> Result<Packet, (&'static str, String)> {
     let address = |key: &'static str| {
-        form.value(key)
-            .parse::<IpAddr>()
-            .map_err(|_| (key, format!("Write the `{key}` address, such as 192.0.2.1.")))
+        form.value(key).parse::<IpAddr>().map_err(|_| {
+            (
+                key,
+                format!("Write the `{key}` address, such as 192.0.2.1."),
+            )
+        })
     };
     let optional = |key: &str| Some(form.value(key)).filter(|text| !text.is_empty());
     let from = address("from")?;
     let service =
         optional("service").ok_or(("service", "Write the service, such as tcp/22.".to_owned()))?;
-    let chain =
-        form.value("chain").parse().map_err(|flaw: ruleset::Flaw| ("chain", flaw.to_string()))?;
+    let chain = form
+        .value("chain")
+        .parse()
+        .map_err(|flaw: ruleset::Flaw| ("chain", flaw.to_string()))?;
     let to = address("to")?;
-    let culprit = if from.is_ipv4() == to.is_ipv4() { "service" } else { "to" };
+    let culprit = if from.is_ipv4() == to.is_ipv4() {
+        "service"
+    } else {
+        "to"
+    };
     let mut packet = Packet::to_service(chain, from, to, &service, now)
         .map_err(|flaw| (culprit, flaw.to_string()))?;
     let sport = optional("sport").map(|port| port.parse()).transpose();
@@ -90,7 +121,12 @@ pub(crate) fn check(app: &mut App) {
             if let Some(values) = rule_form::begin_check(app) {
                 rules::compute(
                     app,
-                    Task::Trace { draft, firewall, packet: Box::new(packet), values },
+                    Task::Trace {
+                        draft,
+                        firewall,
+                        packet: Box::new(packet),
+                        values,
+                    },
                 );
             }
         }
@@ -99,8 +135,12 @@ pub(crate) fn check(app: &mut App) {
 }
 
 pub(super) fn traced(app: &mut App, values: &Values, outcome: Result<Trace, String>) {
-    let Some(form) = rule_form::end_check(app, values) else { return };
-    let Some(trace) = form.judge(outcome.map_err(|problem| ("", problem))) else { return };
+    let Some(form) = rule_form::end_check(app, values) else {
+        return;
+    };
+    let Some(trace) = form.judge(outcome.map_err(|problem| ("", problem))) else {
+        return;
+    };
     let may = |is_certain: bool| if is_certain { "" } else { "may " };
     for (verdict, step) in &trace.endings {
         let words = format!(
@@ -108,15 +148,33 @@ pub(super) fn traced(app: &mut App, values: &Values, outcome: Result<Trace, Stri
             may(trace.enforced_verdict().is_some()),
             step.origin.title(&step.rule)
         );
-        form.note.push((theme::of_action(&verdict.to_string()).patch(theme::STRONG), words));
+        form.note.push((
+            theme::of_action(&verdict.to_string()).patch(theme::STRONG),
+            words,
+        ));
     }
     if trace.audit {
-        form.note.push((theme::WARNING, "In audit mode it is accepted all the same.".to_owned()));
+        form.note.push((
+            theme::WARNING,
+            "In audit mode it is accepted all the same.".to_owned(),
+        ));
     }
-    for Step { chain, rule, origin, action, certain, .. } in &trace.steps {
+    for Step {
+        chain,
+        rule,
+        origin,
+        action,
+        certain,
+        ..
+    } in &trace.steps
+    {
         form.note.push((
             theme::PLAIN,
-            format!("  {chain}: {}: {}{action}", origin.title(rule), may(*certain)),
+            format!(
+                "  {chain}: {}: {}{action}",
+                origin.title(rule),
+                may(*certain)
+            ),
         ));
     }
     form.note.push((
@@ -124,7 +182,10 @@ pub(super) fn traced(app: &mut App, values: &Values, outcome: Result<Trace, Stri
         "Bans, failsafe SSH and the path to the SMC are not traced.".to_owned(),
     ));
     let deciding = trace.endings.into_iter().next().map(|(_, step)| step);
-    app.rules.tracing = Tracing { values: values.clone(), deciding };
+    app.rules.tracing = Tracing {
+        values: values.clone(),
+        deciding,
+    };
 }
 
 pub(crate) fn submit(app: &mut App) {

@@ -78,30 +78,47 @@ impl Field {
     }
 
     pub(crate) fn holding(self, text: &str) -> Self {
-        Self { input: Input::new(text), ..self }
+        Self {
+            input: Input::new(text),
+            ..self
+        }
     }
 
     pub(crate) fn secret(self) -> Self {
-        Self { kind: Kind::Secret, ..self }
+        Self {
+            kind: Kind::Secret,
+            ..self
+        }
     }
 
     /// It holds several words, each of which may be one of `names`.
     pub(crate) fn list(self, names: Arc<[String]>) -> Self {
-        Self { names, kind: Kind::List, ..self }
+        Self {
+            names,
+            kind: Kind::List,
+            ..self
+        }
     }
 
     /// The arrows go through `names`. It starts with the first.
     pub(crate) fn choice<T: ToString>(self, names: impl IntoIterator<Item = T>) -> Self {
         let names: Arc<[String]> = names.into_iter().map(|name| name.to_string()).collect();
         let input = Input::new(names.first().map_or("", String::as_str));
-        Self { names, input, kind: Kind::Choice, ..self }
+        Self {
+            names,
+            input,
+            kind: Kind::Choice,
+            ..self
+        }
     }
 
     /// The text, cut before the word that is being typed.
     fn typed(&self) -> (String, String) {
         let mut text = self.input.text();
         let start = match self.kind {
-            Kind::List => text.rfind([' ', ',', '!']).map_or(0, |separator| separator + 1),
+            Kind::List => text
+                .rfind([' ', ',', '!'])
+                .map_or(0, |separator| separator + 1),
             _ => 0,
         };
         let word = text.split_off(start);
@@ -110,7 +127,9 @@ impl Field {
 
     fn suggestions(&self) -> impl Iterator<Item = &String> {
         let (_, word) = self.typed();
-        self.names.iter().filter(move |name| name.starts_with(&word))
+        self.names
+            .iter()
+            .filter(move |name| name.starts_with(&word))
     }
 
     /// What Tab would add. A word that is a name already is left alone.
@@ -125,7 +144,9 @@ impl Field {
     fn cycle(&mut self, forward: bool) {
         let (count, text) = (self.names.len(), self.input.text());
         let place = self.names.iter().position(|name| *name == text);
-        let next = place.map_or(0, |place| (place + if forward { 1 } else { count - 1 }) % count);
+        let next = place.map_or(0, |place| {
+            (place + if forward { 1 } else { count - 1 }) % count
+        });
         if let Some(name) = self.names.get(next) {
             self.input = Input::new(name);
         }
@@ -134,10 +155,12 @@ impl Field {
 
 /// The words of a list. A comma also parts them, but not inside a label selector.
 pub(crate) fn list_items(text: &str) -> Vec<&str> {
-    let parts = text.split_whitespace().flat_map(|word| match word.contains('=') {
-        true => vec![word.trim_matches(',')],
-        false => word.split(',').collect(),
-    });
+    let parts = text
+        .split_whitespace()
+        .flat_map(|word| match word.contains('=') {
+            true => vec![word.trim_matches(',')],
+            false => word.split(',').collect(),
+        });
     parts.filter(|part| !part.is_empty()).collect()
 }
 
@@ -167,7 +190,10 @@ impl Form {
     }
 
     pub(crate) fn values(&self) -> Vec<(&'static str, String)> {
-        self.fields.iter().map(|field| (field.key, self.value(field.key))).collect()
+        self.fields
+            .iter()
+            .map(|field| (field.key, self.value(field.key)))
+            .collect()
     }
 
     pub(crate) fn set(&mut self, key: &str, text: &str) {
@@ -198,7 +224,9 @@ impl Form {
 
     pub(crate) fn press(&mut self, key: KeyEvent) -> Reaction {
         let (count, place) = (self.fields.len(), self.focus.selected);
-        let Some(field) = self.fields.get_mut(place) else { return Reaction::Cancelled };
+        let Some(field) = self.fields.get_mut(place) else {
+            return Reaction::Cancelled;
+        };
         let step = match key.code {
             KeyCode::Esc => return Reaction::Cancelled,
             _ if self.is_busy => return Reaction::None,
@@ -240,14 +268,18 @@ impl Form {
         let rows = clamp(self.fields.len());
         let inner = popup(frame, area, &self.title, width, intro + rows + 2 + note);
         let [intro_area, rest] = split_at(inner, intro.min(inner.height / 3));
-        let [fields, below] =
-            split_off(rest, (2 + note).min(rest.height.saturating_sub(rows.min(6))));
+        let [fields, below] = split_off(
+            rest,
+            (2 + note).min(rest.height.saturating_sub(rows.min(6))),
+        );
         paragraph(frame, intro_area, &self.intro);
         self.focus.settle(fields.height.into(), self.fields.len());
         for (place, row) in (self.focus.top()..self.fields.len()).zip(fields.rows()) {
             self.draw_field(frame, row, place);
         }
-        let Some(field) = self.fields.get(self.focus.selected) else { return Hints::new() };
+        let Some(field) = self.fields.get(self.focus.selected) else {
+            return Hints::new();
+        };
         let [advice, note] = split_at(below, 2);
         self.draw_advice(frame, advice, field);
         match self.is_busy {
@@ -275,7 +307,12 @@ impl Form {
 
     fn draw_field(&self, frame: &mut Frame<'_>, row: Rect, place: usize) {
         let field = &self.fields[place];
-        let widest = self.fields.iter().map(|field| field.label.len()).max().unwrap_or(0);
+        let widest = self
+            .fields
+            .iter()
+            .map(|field| field.label.len())
+            .max()
+            .unwrap_or(0);
         let [label, value] = row.layout(&Layout::horizontal([
             Constraint::Length(clamp(widest) + 4),
             Constraint::Fill(1),
@@ -289,9 +326,14 @@ impl Form {
         frame.render_widget(cell(format!("{sign} {}", field.label), style), label);
         let text = field.input.text();
         if has_focus {
-            let ghost =
-                if text.is_empty() { field.blank } else { field.completion().unwrap_or("") };
-            return field.input.draw(frame, value, field.kind == Kind::Secret, ghost);
+            let ghost = if text.is_empty() {
+                field.blank
+            } else {
+                field.completion().unwrap_or("")
+            };
+            return field
+                .input
+                .draw(frame, value, field.kind == Kind::Secret, ghost);
         }
         let shown = match field.kind {
             _ if text.is_empty() => cell(field.blank, theme::FAINT),
@@ -305,12 +347,26 @@ impl Form {
     fn draw_advice(&self, frame: &mut Frame<'_>, area: Rect, field: &Field) {
         let [help, names] = split_at(area, 1);
         frame.render_widget(cell("─".repeat(help.width.into()), theme::FAINT), help);
-        frame
-            .render_widget(fit(cell(format!("─ {} ", field.help), theme::FAINT), help.width), help);
+        frame.render_widget(
+            fit(cell(format!("─ {} ", field.help), theme::FAINT), help.width),
+            help,
+        );
         let fitting: Vec<&str> = match field.kind == Kind::Choice && self.is_fresh {
-            true => field.names.iter().take(MAX_SUGGESTIONS).map(String::as_str).collect(),
-            false => field.suggestions().take(MAX_SUGGESTIONS).map(String::as_str).collect(),
+            true => field
+                .names
+                .iter()
+                .take(MAX_SUGGESTIONS)
+                .map(String::as_str)
+                .collect(),
+            false => field
+                .suggestions()
+                .take(MAX_SUGGESTIONS)
+                .map(String::as_str)
+                .collect(),
         };
-        frame.render_widget(fit(cell(fitting.join(" · "), theme::ACCENT), names.width), names);
+        frame.render_widget(
+            fit(cell(fitting.join(" · "), theme::ACCENT), names.width),
+            names,
+        );
     }
 }

@@ -20,7 +20,10 @@ impl Input {
     pub(crate) const MAX_BYTES: usize = 4096;
 
     pub(crate) fn new(text: &str) -> Self {
-        Self { before: text.to_owned(), after: String::new() }
+        Self {
+            before: text.to_owned(),
+            after: String::new(),
+        }
     }
 
     pub(crate) fn text(&self) -> String {
@@ -35,11 +38,18 @@ impl Input {
     pub(crate) fn press(&mut self, key: KeyEvent) -> bool {
         let Self { before, after } = self;
         let length = before.len() + after.len();
-        match (key.code, key.modifiers.intersects(KeyModifiers::CONTROL | KeyModifiers::ALT)) {
+        match (
+            key.code,
+            key.modifiers
+                .intersects(KeyModifiers::CONTROL | KeyModifiers::ALT),
+        ) {
             (KeyCode::Char(character), false) if length < Self::MAX_BYTES => before.push(character),
             (KeyCode::Backspace, _) | (KeyCode::Char('h'), true) => drop(before.pop()),
             (KeyCode::Delete, _) if !after.is_empty() => drop(after.remove(0)),
-            (KeyCode::Left, _) => before.pop().into_iter().for_each(|last| after.insert(0, last)),
+            (KeyCode::Left, _) => before
+                .pop()
+                .into_iter()
+                .for_each(|last| after.insert(0, last)),
             (KeyCode::Right, _) if !after.is_empty() => before.push(after.remove(0)),
             (KeyCode::Home, _) | (KeyCode::Char('a'), true) => {
                 after.insert_str(0, &std::mem::take(before))
@@ -64,8 +74,11 @@ impl Input {
             false => text::printable(text).into_owned(),
         });
         let (before, width) = before.unicode_truncate_start(area.width.saturating_sub(1).into());
-        let spans =
-            [cell(before, theme::PLAIN), cell(after, theme::PLAIN), cell(ghost, theme::FAINT)];
+        let spans = [
+            cell(before, theme::PLAIN),
+            cell(after, theme::PLAIN),
+            cell(ghost, theme::FAINT),
+        ];
         frame.render_widget(Line::from_iter(spans), area);
         frame.set_cursor_position((area.x + clamp(width), area.y));
     }

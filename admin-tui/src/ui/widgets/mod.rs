@@ -24,7 +24,10 @@ const POPUP_EDGES: u16 = 4;
 
 /// Text for one line.
 pub(super) fn cell(text: impl AsRef<str>, style: Style) -> Span<'static> {
-    Span::styled(text::printable(&text.as_ref().replace('\n', " ")).into_owned(), style)
+    Span::styled(
+        text::printable(&text.as_ref().replace('\n', " ")).into_owned(),
+        style,
+    )
 }
 
 /// Cuts it to a width, with a sign that it was cut.
@@ -32,13 +35,18 @@ pub(super) fn fit(span: Span<'_>, width: u16) -> Span<'_> {
     if span.width() <= width.into() {
         return span;
     }
-    let (start, _) = span.content.unicode_truncate(width.saturating_sub(1).into());
+    let (start, _) = span
+        .content
+        .unicode_truncate(width.saturating_sub(1).into());
     Span::styled(format!("{start}…"), span.style)
 }
 
 /// Draws a titled box, and gives its inside.
 pub(super) fn pane(frame: &mut Frame<'_>, area: Rect, title: &str, remark: &str) -> Rect {
-    let title = fit(cell(format!(" {title} "), theme::TITLE), area.width.saturating_sub(2));
+    let title = fit(
+        cell(format!(" {title} "), theme::TITLE),
+        area.width.saturating_sub(2),
+    );
     let remark = cell(format!(" {remark} "), theme::FAINT);
     let has_room = remark.width() > 2 && title.width() + remark.width() + 2 < area.width.into();
     let mut block = boxed(theme::FAINT).title(title);
@@ -89,7 +97,9 @@ pub(super) fn popup(
 
 /// Greys out what is stale or behind a dialog.
 pub(super) fn fade(frame: &mut Frame<'_>, area: Rect) {
-    frame.buffer_mut().set_style(area, Style::reset().patch(theme::FAINT));
+    frame
+        .buffer_mut()
+        .set_style(area, Style::reset().patch(theme::FAINT));
 }
 
 pub(super) fn inset(area: Rect) -> Rect {
@@ -98,12 +108,18 @@ pub(super) fn inset(area: Rect) -> Rect {
 
 /// The area without its last rows, and those rows.
 pub(super) fn split_off(area: Rect, rows: u16) -> [Rect; 2] {
-    area.layout(&Layout::vertical([Constraint::Fill(1), Constraint::Length(rows)]))
+    area.layout(&Layout::vertical([
+        Constraint::Fill(1),
+        Constraint::Length(rows),
+    ]))
 }
 
 /// The area's first rows, and the rest.
 pub(super) fn split_at(area: Rect, rows: u16) -> [Rect; 2] {
-    area.layout(&Layout::vertical([Constraint::Length(rows), Constraint::Fill(1)]))
+    area.layout(&Layout::vertical([
+        Constraint::Length(rows),
+        Constraint::Fill(1),
+    ]))
 }
 
 /// Stands in for data that is not there: what happened, and what to do.
@@ -111,13 +127,22 @@ pub(super) fn placeholder(frame: &mut Frame<'_>, area: Rect, text: &[(Style, Str
     let width = area.width.min(66);
     let lines = wrap(text, width);
     let widest = lines.iter().map(Line::width).max().unwrap_or(0);
-    let middle =
-        area.centered(Constraint::Length(clamp(widest)), Constraint::Length(clamp(lines.len())));
+    let middle = area.centered(
+        Constraint::Length(clamp(widest)),
+        Constraint::Length(clamp(lines.len())),
+    );
     frame.render_widget(ratatui::text::Text::from(lines), middle);
 }
 
 pub(super) fn explain(frame: &mut Frame<'_>, area: Rect, what: &str, next: &str) {
-    placeholder(frame, area, &[(theme::STRONG, what.to_owned()), (theme::PLAIN, next.to_owned())]);
+    placeholder(
+        frame,
+        area,
+        &[
+            (theme::STRONG, what.to_owned()),
+            (theme::PLAIN, next.to_owned()),
+        ],
+    );
 }
 
 pub(super) fn nothing_matches(frame: &mut Frame<'_>, area: Rect) {
@@ -147,9 +172,18 @@ pub(super) fn failure(error: &Error) -> Text {
     let said = error.to_string();
     match error.kind() {
         ErrorKind::Denied => vec![
-            (theme::BAD, "The access policy does not allow you this.".to_owned()),
+            (
+                theme::BAD,
+                "The access policy does not allow you this.".to_owned(),
+            ),
             // What follows is advice for the command line.
-            (theme::PLAIN, said.split("; `admin-tui").next().unwrap_or_default().to_owned()),
+            (
+                theme::PLAIN,
+                said.split("; `admin-tui")
+                    .next()
+                    .unwrap_or_default()
+                    .to_owned(),
+            ),
             (
                 theme::PLAIN,
                 "7 Access shows what you may do; whoever keeps the policy can grant more."
@@ -157,10 +191,16 @@ pub(super) fn failure(error: &Error) -> Text {
             ),
         ],
         ErrorKind::Unauthenticated => {
-            vec![(theme::WARNING, "Your login ended before the answer came. Try again.".to_owned())]
+            vec![(
+                theme::WARNING,
+                "Your login ended before the answer came. Try again.".to_owned(),
+            )]
         }
         ErrorKind::Unreachable => {
-            vec![(theme::BAD, "The SMC cannot be reached.".to_owned()), (theme::PLAIN, said)]
+            vec![
+                (theme::BAD, "The SMC cannot be reached.".to_owned()),
+                (theme::PLAIN, said),
+            ]
         }
         _ => vec![(theme::BAD, said)],
     }
@@ -172,20 +212,34 @@ pub(super) struct Words(Vec<(bool, String)>);
 
 impl Words {
     pub(super) fn new(filter: &str) -> Self {
-        let read =
-            |word: &str| (!word.starts_with('!'), word.trim_start_matches('!').to_lowercase());
-        Self(filter.split_whitespace().map(read).filter(|(_, word)| !word.is_empty()).collect())
+        let read = |word: &str| {
+            (
+                !word.starts_with('!'),
+                word.trim_start_matches('!').to_lowercase(),
+            )
+        };
+        Self(
+            filter
+                .split_whitespace()
+                .map(read)
+                .filter(|(_, word)| !word.is_empty())
+                .collect(),
+        )
     }
 
     pub(super) fn match_lowercase(&self, text: &str) -> bool {
-        self.0.iter().all(|(wanted, word)| text.contains(word) == *wanted)
+        self.0
+            .iter()
+            .all(|(wanted, word)| text.contains(word) == *wanted)
     }
 
     /// The places of the items whose text matches.
     pub(super) fn select<T>(&self, items: &[T], text: impl Fn(&T) -> String) -> Vec<usize> {
         let matches =
             |item: &T| self.0.is_empty() || self.match_lowercase(&text(item).to_lowercase());
-        (0..items.len()).filter(|&place| matches(&items[place])).collect()
+        (0..items.len())
+            .filter(|&place| matches(&items[place]))
+            .collect()
     }
 }
 
@@ -202,7 +256,9 @@ pub(super) fn sparkline(values: &[u64]) -> String {
 }
 
 pub(super) fn sum(values: &[u64]) -> u64 {
-    values.iter().fold(0, |sum, &value| sum.saturating_add(value))
+    values
+        .iter()
+        .fold(0, |sum, &value| sum.saturating_add(value))
 }
 
 /// A count in at most five characters.

@@ -23,7 +23,10 @@ pub(crate) struct Pager {
 
 impl Pager {
     pub(crate) fn new(text: Text) -> Self {
-        Self { text, ..Self::default() }
+        Self {
+            text,
+            ..Self::default()
+        }
     }
 
     /// Keeps the place.
@@ -41,9 +44,11 @@ impl Pager {
 
     /// How many lines lay below the last frame.
     pub(crate) fn unseen(&self) -> usize {
-        self.wrapped
-            .as_ref()
-            .map_or(0, |(_, lines)| lines.len().saturating_sub(self.top.saturating_add(self.page)))
+        self.wrapped.as_ref().map_or(0, |(_, lines)| {
+            lines
+                .len()
+                .saturating_sub(self.top.saturating_add(self.page))
+        })
     }
 
     pub(crate) fn draw(&mut self, frame: &mut Frame<'_>, area: Rect) {
@@ -59,7 +64,10 @@ impl Pager {
 
     fn lines(&mut self, width: u16) -> &[Line<'static>] {
         self.wrapped.take_if(|(wrapped_to, _)| *wrapped_to != width);
-        &self.wrapped.get_or_insert_with(|| (width, wrap(&self.text, width))).1
+        &self
+            .wrapped
+            .get_or_insert_with(|| (width, wrap(&self.text, width)))
+            .1
     }
 }
 
@@ -69,7 +77,10 @@ pub(crate) fn paragraph(frame: &mut Frame<'_>, area: Rect, text: &[(Style, Strin
     if lines.len() > area.height.into() {
         lines.truncate(area.height.into());
         if let Some(last) = lines.last_mut().and_then(|line| line.spans.first_mut()) {
-            *last = fit(Span::styled(format!("{} …", last.content), last.style), area.width);
+            *last = fit(
+                Span::styled(format!("{} …", last.content), last.style),
+                area.width,
+            );
         }
     }
     frame.render_widget(ratatui::text::Text::from(lines), area);
@@ -79,8 +90,9 @@ pub(crate) fn paragraph(frame: &mut Frame<'_>, area: Rect, text: &[(Style, Strin
 pub(crate) fn wrap(text: &[(Style, String)], width: u16) -> Vec<Line<'static>> {
     let width = usize::from(width).max(8);
     let mut lines = Vec::new();
-    for (style, line) in
-        text.iter().flat_map(|(style, text)| text.split('\n').map(move |line| (style, line)))
+    for (style, line) in text
+        .iter()
+        .flat_map(|(style, text)| text.split('\n').map(move |line| (style, line)))
     {
         let line = text::printable(&line.replace('\t', "    ")).into_owned();
         let hanging = line.len() - line.trim_start_matches([' ', '+', '-', '~', '•']).len();

@@ -49,7 +49,10 @@ impl Cursor {
         self.select(self.selected, rows);
         self.page = page;
         let lowest = (self.selected + 1).saturating_sub(page.max(1));
-        self.top = self.top.min(rows.saturating_sub(page)).clamp(lowest, self.selected);
+        self.top = self
+            .top
+            .min(rows.saturating_sub(page))
+            .clamp(lowest, self.selected);
     }
 }
 
@@ -64,7 +67,12 @@ pub(crate) struct Column<'a> {
 
 impl<'a> Column<'a> {
     pub(crate) const fn fixed(title: &'a str, width: u16) -> Self {
-        Self { title, width: Constraint::Length(width), is_right: false, needs: 0 }
+        Self {
+            title,
+            width: Constraint::Length(width),
+            is_right: false,
+            needs: 0,
+        }
     }
 
     /// As wide as `widest` or its title, up to `most`.
@@ -73,11 +81,17 @@ impl<'a> Column<'a> {
     }
 
     pub(crate) const fn fill(title: &'a str, share: u16) -> Self {
-        Self { width: Constraint::Fill(share), ..Self::fixed(title, 0) }
+        Self {
+            width: Constraint::Fill(share),
+            ..Self::fixed(title, 0)
+        }
     }
 
     pub(crate) const fn right(self) -> Self {
-        Self { is_right: true, ..self }
+        Self {
+            is_right: true,
+            ..self
+        }
     }
 
     pub(crate) const fn given(self, needs: u16) -> Self {
@@ -97,15 +111,32 @@ pub(crate) fn table<const N: usize>(
     if area.is_empty() {
         return;
     }
-    let shown = || columns.iter().enumerate().filter(|(_, column)| area.width >= column.needs);
+    let shown = || {
+        columns
+            .iter()
+            .enumerate()
+            .filter(|(_, column)| area.width >= column.needs)
+    };
     let gap = if area.width >= 100 { 2 } else { 1 };
-    let places =
-        Layout::horizontal(shown().map(|(_, column)| column.width)).spacing(gap).split(area);
+    let places = Layout::horizontal(shown().map(|(_, column)| column.width))
+        .spacing(gap)
+        .split(area);
     let draw = |frame: &mut Frame<'_>, y: u16, mut cells: [Span<'static>; N]| {
         for ((index, column), place) in shown().zip(places.iter()) {
             let line = Line::from(fit(std::mem::take(&mut cells[index]), place.width));
-            let line = if column.is_right { line.right_aligned() } else { line };
-            frame.render_widget(line, Rect { y, height: 1, ..*place });
+            let line = if column.is_right {
+                line.right_aligned()
+            } else {
+                line
+            };
+            frame.render_widget(
+                line,
+                Rect {
+                    y,
+                    height: 1,
+                    ..*place
+                },
+            );
         }
     };
     draw(
@@ -127,7 +158,16 @@ pub(crate) fn table<const N: usize>(
         }
     }
     if selected.is_some() {
-        scrollbar(frame, Rect { y: area.y + 1, height: area.height - 1, ..area }, top, rows);
+        scrollbar(
+            frame,
+            Rect {
+                y: area.y + 1,
+                height: area.height - 1,
+                ..area
+            },
+            top,
+            rows,
+        );
     }
 }
 

@@ -28,7 +28,10 @@ impl Timing {
     /// Leases are renewed, and proofs repeated, several times in each lease. A longer one keeps
     /// that work for a large deployment at what it is for a hundred hosts.
     pub(super) fn lease_for(&self, targets: usize) -> Duration {
-        let longer = self.lease.saturating_mul(u32::try_from(targets).unwrap_or(u32::MAX)) / 100;
+        let longer = self
+            .lease
+            .saturating_mul(u32::try_from(targets).unwrap_or(u32::MAX))
+            / 100;
         longer.min(MAX_LEASE).max(self.lease)
     }
 }
@@ -105,7 +108,9 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     pub fn forget(&mut self, host: &str, now: Duration) {
         self.trouble(host, "it was removed", now);
         self.hosts.remove(host);
-        self.runs.values_mut().for_each(|run| run.witnesses.forget(host));
+        self.runs
+            .values_mut()
+            .for_each(|run| run.witnesses.forget(host));
     }
 
     pub fn commands(&mut self) -> Vec<Command<D>> {
@@ -113,7 +118,11 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     }
 
     pub fn progress(&self, deployment: &D) -> BTreeMap<String, (Progress, Option<String>)> {
-        let targets = self.runs.get(deployment).into_iter().flat_map(|run| &run.targets);
+        let targets = self
+            .runs
+            .get(deployment)
+            .into_iter()
+            .flat_map(|run| &run.targets);
         targets
             .map(|(host, target)| (host.clone(), (target.progress, target.reason.clone())))
             .collect()
@@ -126,7 +135,10 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         for (name, proposed) in &proposal.targets {
             let host = self.host(name);
             let recorded = host.recorded.map(|(version, _)| version);
-            let highest = host.standing.as_ref().map_or(0, |standing| standing.highest);
+            let highest = host
+                .standing
+                .as_ref()
+                .map_or(0, |standing| standing.highest);
             let last = highest.max(host.issued).max(generation(recorded));
             host.issued = last.saturating_add(1).max(proposal.least_generation);
             let refusal = match &host.run {
@@ -141,12 +153,25 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             };
             refusals.extend(refusal.map(|why| (name, why)));
             host.run.get_or_insert_with(|| deployment.clone());
-            let version = Version { generation: host.issued, rules: proposed.to };
+            let version = Version {
+                generation: host.issued,
+                rules: proposed.to,
+            };
             let waits = host.standing.is_some() || !proposal.catch_up;
-            let progress = if waits { Progress::Waiting } else { Progress::CatchingUp };
+            let progress = if waits {
+                Progress::Waiting
+            } else {
+                Progress::CatchingUp
+            };
             targets.insert(
                 name.clone(),
-                Target { version, wave: proposed.wave, progress, reason: None, heard: now },
+                Target {
+                    version,
+                    wave: proposed.wave,
+                    progress,
+                    reason: None,
+                    heard: now,
+                },
             );
         }
         let mut run = Run::new(targets, proposal, now, &self.timing);
@@ -159,7 +184,11 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     }
 
     pub fn cancel(&mut self, deployment: &D, why: &str, now: Duration) {
-        if let Some(run) = self.runs.get_mut(deployment).filter(|run| run.is_undecided()) {
+        if let Some(run) = self
+            .runs
+            .get_mut(deployment)
+            .filter(|run| run.is_undecided())
+        {
             run.failure = Some(why.to_owned());
             self.drive(deployment, now);
         }
@@ -185,7 +214,9 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     /// The host must not get this version, which ends its deployment unless that is decided.
     pub fn refuse(&mut self, host: &str, version: Version, why: &str, now: Duration) {
         self.update_run(host, now, |run| {
-            run.targets.get(host).is_some_and(|target| target.version == version)
+            run.targets
+                .get(host)
+                .is_some_and(|target| target.version == version)
                 && run.fail(host, why)
         });
     }
@@ -214,7 +245,10 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
 
     /// A witness has answered the request with this serial number.
     pub fn witnessed(&mut self, host: &str, serial: u64, reached: bool, now: Duration) {
-        let waiting = self.runs.iter().filter(|(_, run)| run.step == Step::Witnessing);
+        let waiting = self
+            .runs
+            .iter()
+            .filter(|(_, run)| run.step == Step::Witnessing);
         for deployment in waiting.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
             if let Some(run) = self.runs.get_mut(&deployment) {
                 run.failure = run.witnesses.hear(host, serial, reached);
@@ -225,23 +259,31 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
 
     /// The result of storing a commit. An error must mean that it is not stored.
     pub fn recorded(&mut self, deployment: &D, result: Result<(), String>, now: Duration) {
-        let Some(run) = self.runs.get(deployment).filter(|run| run.step == Step::Recording) else {
+        let Some(run) = self
+            .runs
+            .get(deployment)
+            .filter(|run| run.step == Step::Recording)
+        else {
             return;
         };
         match result {
             Ok(()) => {
                 for (host, target) in &run.targets {
-                    if let Some(known) =
-                        self.hosts.get_mut(host).filter(|known| known.is_in(deployment))
+                    if let Some(known) = self
+                        .hosts
+                        .get_mut(host)
+                        .filter(|known| known.is_in(deployment))
                     {
                         known.recorded = Some((target.version, run.keep_connections));
                     }
                 }
                 self.settle(deployment, true, now);
             }
-            Err(why) => {
-                self.abort(deployment, format!("the outcome could not be stored: {why}"), now)
-            }
+            Err(why) => self.abort(
+                deployment,
+                format!("the outcome could not be stored: {why}"),
+                now,
+            ),
         }
         self.drive(deployment, now);
     }
@@ -254,7 +296,10 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             }
             self.drive(&deployment, now);
         }
-        let unsettled = self.hosts.iter().filter(|(name, host)| self.due(name, host).is_some());
+        let unsettled = self
+            .hosts
+            .iter()
+            .filter(|(name, host)| self.due(name, host).is_some());
         for host in unsettled.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
             self.instruct(&host, now);
         }
@@ -312,7 +357,9 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                         // A host that was removed meanwhile may have left its id to another.
                         let mut versions = run.versions();
                         versions.retain(|host, _| {
-                            self.hosts.get(host).is_some_and(|known| known.is_in(deployment))
+                            self.hosts
+                                .get(host)
+                                .is_some_and(|known| known.is_in(deployment))
                         });
                         Command::Record(deployment.clone(), Outcome::Commit(versions))
                     }
@@ -325,8 +372,10 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                         .get_mut(host)
                         .and_then(|host| host.run.take_if(|own| own == deployment));
                 }
-                self.commands
-                    .push(Command::Finished(deployment.clone(), self.progress(deployment)));
+                self.commands.push(Command::Finished(
+                    deployment.clone(),
+                    self.progress(deployment),
+                ));
                 self.runs.remove(deployment);
             } else {
                 if run.step == Step::Witnessing {
@@ -341,20 +390,28 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     }
 
     fn abort(&mut self, deployment: &D, why: String, now: Duration) {
-        self.commands.push(Command::Record(deployment.clone(), Outcome::Abort(why)));
+        self.commands
+            .push(Command::Record(deployment.clone(), Outcome::Abort(why)));
         self.settle(deployment, false, now);
     }
 
     fn settle(&mut self, deployment: &D, committed: bool, now: Duration) {
-        let Some(run) = self.runs.get_mut(deployment) else { return };
+        let Some(run) = self.runs.get_mut(deployment) else {
+            return;
+        };
         let standing = |host: &str| {
-            let known = self.hosts.get(host).filter(|known| known.is_in(deployment))?;
+            let known = self
+                .hosts
+                .get(host)
+                .filter(|known| known.is_in(deployment))?;
             known.standing.as_ref()
         };
         run.settle(committed, now, |host| standing(host).is_some());
         // Those that have already given up have nothing more to say.
-        for (host, standing) in
-            run.versions().keys().filter_map(|host| Some((host, standing(host)?)))
+        for (host, standing) in run
+            .versions()
+            .keys()
+            .filter_map(|host| Some((host, standing(host)?)))
         {
             run.hear(host, standing, now);
         }
@@ -363,7 +420,11 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     }
 
     fn instruct_targets(&mut self, deployment: &D, now: Duration) {
-        let hosts = self.runs.get(deployment).map(Run::versions).unwrap_or_default();
+        let hosts = self
+            .runs
+            .get(deployment)
+            .map(Run::versions)
+            .unwrap_or_default();
         hosts.keys().for_each(|host| self.instruct(host, now));
     }
 
@@ -372,15 +433,28 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             return;
         };
         // Orders that bring rules are large.
-        let run = self.hosts.get(name).and_then(|host| self.runs.get(host.run.as_ref()?));
+        let run = self
+            .hosts
+            .get(name)
+            .and_then(|host| self.runs.get(host.run.as_ref()?));
         let lease = run.map_or(self.timing.lease, |run| run.lease);
-        let pause = if order.brings_rules() { lease / 2 } else { lease / 6 };
+        let pause = if order.brings_rules() {
+            lease / 2
+        } else {
+            lease / 6
+        };
         let host = self.host(name);
-        if host.sent.is_some_and(|(last, time)| last == order && now < time + pause) {
+        if host
+            .sent
+            .is_some_and(|(last, time)| last == order && now < time + pause)
+        {
             return;
         }
         let version = order.version();
-        let phase = host.standing.as_ref().and_then(|standing| standing.phase_of(version));
+        let phase = host
+            .standing
+            .as_ref()
+            .and_then(|standing| standing.phase_of(version));
         if let (Order::CatchUp { .. }, Some(Phase::Failed(_) | Phase::Reverting(_))) =
             (order, phase)
         {
@@ -388,9 +462,14 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             if earlier.is_some_and(|retry| now < retry.not_before) {
                 return;
             }
-            let failures = earlier.map_or(0, |retry| retry.failures + 1).min(MAX_DOUBLINGS);
-            host.retry =
-                Some(Retry { version, failures, not_before: now + pause * (1 << failures) });
+            let failures = earlier
+                .map_or(0, |retry| retry.failures + 1)
+                .min(MAX_DOUBLINGS);
+            host.retry = Some(Retry {
+                version,
+                failures,
+                not_before: now + pause * (1 << failures),
+            });
         }
         host.sent = Some((order, now));
         self.commands.push(Command::Send(name.to_owned(), order));
@@ -399,7 +478,10 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     /// The order that a host's standing calls for.
     fn due(&self, name: &str, host: &Known<D>) -> Option<Order> {
         let standing = host.standing.as_ref()?;
-        let run = host.run.as_ref().and_then(|deployment| self.runs.get(deployment));
+        let run = host
+            .run
+            .as_ref()
+            .and_then(|deployment| self.runs.get(deployment));
         if let Some(run) = run.filter(|run| !matches!(run.step, Step::Settling { .. })) {
             let order = run.order(name)?;
             let has_the_rules =
@@ -412,7 +494,10 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             .filter(|(_, phase)| !matches!(phase, Phase::Failed(_) | Phase::Reverting(_)));
         match (live, host.recorded) {
             (Some((tried, _)), Some((version, keep_connections))) if *tried == version => {
-                Some(Order::Commit { version, keep_connections })
+                Some(Order::Commit {
+                    version,
+                    keep_connections,
+                })
             }
             (Some((version, _)), recorded)
                 if version.generation >= generation(recorded.map(|(version, _)| version)) =>
@@ -422,7 +507,10 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             (_, Some((version, keep_connections)))
                 if version.generation > generation(standing.confirmed) =>
             {
-                Some(Order::CatchUp { version, keep_connections })
+                Some(Order::CatchUp {
+                    version,
+                    keep_connections,
+                })
             }
             _ => None,
         }

@@ -131,8 +131,15 @@ impl Host {
             }
             Step::Failed(why) => Phase::Failed(why.clone()),
         };
-        let trial = self.trial.as_ref().map(|trial| (trial.version, phase(trial)));
-        Standing { confirmed: self.saved.confirmed, highest: self.highest, trial }
+        let trial = self
+            .trial
+            .as_ref()
+            .map(|trial| (trial.version, phase(trial)));
+        Standing {
+            confirmed: self.saved.confirmed,
+            highest: self.highest,
+            trial,
+        }
     }
 
     /// The rules that the kernel should hold now.
@@ -147,8 +154,10 @@ impl Host {
 
     pub fn obey(&mut self, order: Order, now: Duration) {
         let version = order.version();
-        let trial =
-            self.trial.as_mut().filter(|trial| trial.version == version && !trial.is_over());
+        let trial = self
+            .trial
+            .as_mut()
+            .filter(|trial| trial.version == version && !trial.is_over());
         match (order, trial) {
             (Order::Stage { .. }, None) if version.generation > self.highest => {
                 self.begin(version, None)
@@ -161,7 +170,12 @@ impl Host {
                 }
             }
             (
-                Order::Commit { keep_connections, .. } | Order::CatchUp { keep_connections, .. },
+                Order::Commit {
+                    keep_connections, ..
+                }
+                | Order::CatchUp {
+                    keep_connections, ..
+                },
                 Some(trial),
             ) => {
                 trial.committed = Some(keep_connections);
@@ -169,7 +183,12 @@ impl Host {
                     trial.step = Step::Loading;
                 }
             }
-            (Order::CatchUp { keep_connections, .. }, None) => {
+            (
+                Order::CatchUp {
+                    keep_connections, ..
+                },
+                None,
+            ) => {
                 let live = self.trial.as_ref().filter(|trial| !trial.is_over());
                 let newest = generation(self.saved.confirmed)
                     .max(generation(live.map(|trial| trial.version)));
@@ -188,7 +207,11 @@ impl Host {
 
     /// What to do next, if anything.
     pub fn next(&mut self, now: Duration) -> Option<Action> {
-        if self.trial.as_ref().is_some_and(|trial| trial.is_running() && now >= trial.deadline) {
+        if self
+            .trial
+            .as_ref()
+            .is_some_and(|trial| trial.is_running() && now >= trial.deadline)
+        {
             self.give_up("no outcome came before the revert deadline");
         }
         if self.suspended || now < self.retry_at {
@@ -210,17 +233,18 @@ impl Host {
         match &self.trial {
             Some(trial) if trial.step == Step::Checking => Some(Action::Check(trial.version)),
             // Before the commit is on disk, so that a crash leads to a catch-up and not past this.
-            Some(trial) if trial.is_committing() && !trial.settled => {
-                Some(Action::Settle { keep_connections: trial.committed == Some(true) })
-            }
+            Some(trial) if trial.is_committing() && !trial.settled => Some(Action::Settle {
+                keep_connections: trial.committed == Some(true),
+            }),
             Some(trial) if trial.is_committing() => Some(Action::Save(Ledger {
                 confirmed: Some(trial.version),
                 trying: None,
                 ..ledger
             })),
-            Some(trial) if trial.is_running() => {
-                trial.prove_at.filter(|&time| time <= now).map(|_| Action::Prove(trial.version))
-            }
+            Some(trial) if trial.is_running() => trial
+                .prove_at
+                .filter(|&time| time <= now)
+                .map(|_| Action::Prove(trial.version)),
             _ => self.saved.trying.map(|_| Action::Save(ledger)),
         }
     }
@@ -228,8 +252,13 @@ impl Host {
     /// When [`Host::next`] may have something new to do, though nothing has happened.
     pub fn wake_at(&self, now: Duration) -> Option<Duration> {
         let running = self.trial.iter().filter(|trial| trial.is_running());
-        let times = running.flat_map(|trial| [trial.prove_at, Some(trial.deadline)]).flatten();
-        times.chain([self.retry_at]).filter(|&time| time > now && time < Duration::MAX).min()
+        let times = running
+            .flat_map(|trial| [trial.prove_at, Some(trial.deadline)])
+            .flatten();
+        times
+            .chain([self.retry_at])
+            .filter(|&time| time > now && time < Duration::MAX)
+            .min()
     }
 
     pub fn done(&mut self, action: Action, result: Result<(), String>, now: Duration) {
@@ -245,20 +274,27 @@ impl Host {
             }
             (Action::Load(version), Ok(())) => {
                 self.loaded = Some(version);
-                if let Some(trial) = self.trial.as_mut().filter(|trial| trial.step == Step::Loading)
+                if let Some(trial) = self
+                    .trial
+                    .as_mut()
+                    .filter(|trial| trial.step == Step::Loading)
                 {
                     (trial.step, trial.deadline) = (Step::Proving, now + trial.lease);
                 }
             }
             (Action::Check(_), Ok(())) => {
                 if let Some(trial) = &mut self.trial {
-                    trial.step =
-                        if trial.committed.is_some() { Step::Loading } else { Step::Staged };
+                    trial.step = if trial.committed.is_some() {
+                        Step::Loading
+                    } else {
+                        Step::Staged
+                    };
                 }
             }
-            (Action::Prove(_), Ok(())) => {
-                self.trial.iter_mut().for_each(|trial| trial.prove_at = None)
-            }
+            (Action::Prove(_), Ok(())) => self
+                .trial
+                .iter_mut()
+                .for_each(|trial| trial.prove_at = None),
             (_, Err(why)) => {
                 if let Action::Load(_) = action {
                     self.loaded = None;
@@ -268,7 +304,11 @@ impl Host {
                         .trial
                         .as_ref()
                         .is_some_and(|trial| trial.is_running() && !trial.is_committing());
-                if is_the_trials { self.give_up(&why) } else { self.retry_at = now + REPEAT }
+                if is_the_trials {
+                    self.give_up(&why)
+                } else {
+                    self.retry_at = now + REPEAT
+                }
             }
         }
     }
@@ -298,14 +338,17 @@ impl Host {
     pub fn set_suspended(&mut self, suspended: bool) {
         self.suspended = suspended;
         // So that the SMC does not wait out its pause after a failure.
-        self.trial.take_if(|trial| !suspended && trial.step == Step::Failed(SUSPENDED.into()));
+        self.trial
+            .take_if(|trial| !suspended && trial.step == Step::Failed(SUSPENDED.into()));
         self.reload();
     }
 
     /// Ends the trial, unless its rules are the recorded outcome and are proved.
     pub fn give_up(&mut self, why: &str) {
-        if let Some(trial) =
-            self.trial.as_mut().filter(|trial| !trial.is_over() && !trial.is_committing())
+        if let Some(trial) = self
+            .trial
+            .as_mut()
+            .filter(|trial| !trial.is_over() && !trial.is_committing())
         {
             trial.step = Step::Failed(why.to_owned());
             self.retry_at = Duration::ZERO;
@@ -319,6 +362,9 @@ impl Host {
             true => Step::Failed(SUSPENDED.into()),
             false => Step::Checking,
         };
-        self.trial = Some(Trial { committed, ..Trial::new(version, step) });
+        self.trial = Some(Trial {
+            committed,
+            ..Trial::new(version, step)
+        });
     }
 }

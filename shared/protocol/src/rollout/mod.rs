@@ -93,7 +93,10 @@ impl Order {
 
 impl Standing {
     fn phase_of(&self, version: Version) -> Option<&Phase> {
-        self.trial.as_ref().filter(|(tried, _)| *tried == version).map(|(_, phase)| phase)
+        self.trial
+            .as_ref()
+            .filter(|(tried, _)| *tried == version)
+            .map(|(_, phase)| phase)
     }
 }
 

@@ -81,7 +81,11 @@ impl Run {
         now: Duration,
         timing: &Timing,
     ) -> Self {
-        let Proposal { soak, keep_connections, .. } = *proposal;
+        let Proposal {
+            soak,
+            keep_connections,
+            ..
+        } = *proposal;
         let mut run = Self {
             lease: timing.lease_for(targets.len()),
             targets,
@@ -105,19 +109,24 @@ impl Run {
 
     /// What to tell a host until the outcome is recorded.
     pub(super) fn order(&self, host: &str) -> Option<Order> {
-        let Target { version, progress, .. } = *self.targets.get(host)?;
+        let Target {
+            version, progress, ..
+        } = *self.targets.get(host)?;
         match progress {
             Progress::Waiting => Some(Order::Stage { version }),
-            Progress::Applying | Progress::Proved => {
-                Some(Order::Apply { version, lease_ms: millis(self.lease) })
-            }
+            Progress::Applying | Progress::Proved => Some(Order::Apply {
+                version,
+                lease_ms: millis(self.lease),
+            }),
             _ => None,
         }
     }
 
     /// Returns whether the host's progress changed.
     pub(super) fn hear(&mut self, host: &str, standing: &Standing, now: Duration) -> bool {
-        let Some(target) = self.targets.get_mut(host) else { return false };
+        let Some(target) = self.targets.get_mut(host) else {
+            return false;
+        };
         target.heard = now;
         let phase = standing.phase_of(target.version);
         let progress = match (&self.step, target.progress, phase) {
@@ -160,7 +169,9 @@ impl Run {
     /// A host cannot go on. That ends the deployment, unless its outcome is decided.
     pub(super) fn fail(&mut self, host: &str, why: &str) -> bool {
         let undecided = self.is_undecided();
-        let Some(target) = self.targets.get_mut(host) else { return false };
+        let Some(target) = self.targets.get_mut(host) else {
+            return false;
+        };
         if undecided && target.progress != Progress::CatchingUp {
             target.progress = Progress::Failed;
             self.failure.get_or_insert_with(|| format!("{host}: {why}"));
@@ -184,8 +195,12 @@ impl Run {
             Progress::Staged => false,
             _ => now >= self.deadline && self.awaited.contains(*host),
         };
-        let late: Vec<String> =
-            self.targets.iter().filter(is_late).map(|(host, _)| host.clone()).collect();
+        let late: Vec<String> = self
+            .targets
+            .iter()
+            .filter(is_late)
+            .map(|(host, _)| host.clone())
+            .collect();
         for host in late {
             self.fail(&host, "it did not answer in time");
         }
@@ -200,11 +215,16 @@ impl Run {
             self.step = Step::Recording;
             return true;
         }
-        let (Step::Wave(done) | Step::Soak(done)) = self.step else { return false };
+        let (Step::Wave(done) | Step::Soak(done)) = self.step else {
+            return false;
+        };
         if !self.awaited.is_empty() || (self.step == Step::Soak(done) && now < self.deadline) {
             return false;
         }
-        let staged = self.targets.values().filter(|target| target.progress == Progress::Staged);
+        let staged = self
+            .targets
+            .values()
+            .filter(|target| target.progress == Progress::Staged);
         let next = staged.map(|target| target.wave).min();
         // The last wave soaks only if it is the only one.
         let soaks =
@@ -246,7 +266,9 @@ impl Run {
 
     /// Ends the deployment once nobody is left to wait for.
     pub(super) fn finish(&mut self, now: Duration) -> bool {
-        let Step::Settling { committed } = self.step else { return false };
+        let Step::Settling { committed } = self.step else {
+            return false;
+        };
         if !self.awaited.is_empty() && now < self.deadline {
             return false;
         }
@@ -263,7 +285,10 @@ impl Run {
     }
 
     pub(super) fn versions(&self) -> BTreeMap<String, Version> {
-        self.targets.iter().map(|(host, target)| (host.clone(), target.version)).collect()
+        self.targets
+            .iter()
+            .map(|(host, target)| (host.clone(), target.version))
+            .collect()
     }
 
     fn await_those(&mut self, wanted: impl Fn(&Target) -> bool) {

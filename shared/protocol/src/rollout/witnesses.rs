@@ -42,11 +42,22 @@ impl Witnesses {
         while self.asked.len() < at_once
             && let Some((host, reason)) = self.unasked.pop_first()
         {
-            self.asked.insert(host, Asked { reason, deadline: now + PATIENCE, again_at: now });
+            self.asked.insert(
+                host,
+                Asked {
+                    reason,
+                    deadline: now + PATIENCE,
+                    again_at: now,
+                },
+            );
         }
 
         let mut due = Vec::new();
-        for (host, asked) in self.asked.iter_mut().filter(|(_, asked)| asked.again_at <= now) {
+        for (host, asked) in self
+            .asked
+            .iter_mut()
+            .filter(|(_, asked)| asked.again_at <= now)
+        {
             asked.again_at = now + ASK_AGAIN_AFTER;
             due.push(host.clone());
         }
@@ -59,7 +70,10 @@ impl Witnesses {
             return None;
         }
 
-        self.asked.remove(host).filter(|_| !reached).map(|asked| asked.reason)
+        self.asked
+            .remove(host)
+            .filter(|_| !reached)
+            .map(|asked| asked.reason)
     }
 
     /// The host is no longer managed.
@@ -70,6 +84,9 @@ impl Witnesses {
 
     /// Why the deployment must end, if a witness has been silent for too long.
     pub(super) fn overdue(&self, now: Duration) -> Option<String> {
-        self.asked.values().find(|asked| now >= asked.deadline).map(|asked| asked.reason.clone())
+        self.asked
+            .values()
+            .find(|asked| now >= asked.deadline)
+            .map(|asked| asked.reason.clone())
     }
 }

@@ -20,8 +20,10 @@ pub fn accepted_among(
     services: &[String],
     now: Timestamp,
 ) -> Option<String> {
-    let services: Services =
-        services.iter().filter_map(|service| Services::parse(service).ok()).collect();
+    let services: Services = services
+        .iter()
+        .filter_map(|service| Services::parse(service).ok())
+        .collect();
     if services.0.is_empty() {
         return None;
     }
@@ -44,17 +46,25 @@ fn search(
     accepted: &mut Set,
 ) -> Budgeted<()> {
     let route = Layout::new(rules).route(space, chain)?;
-    let wanted = [space.services(services)?, space.connections()?, space.at_present()?];
+    let wanted = [
+        space.services(services)?,
+        space.connections()?,
+        space.at_present()?,
+    ];
     let mut wanted = space.sets.and_all(wanted)?;
     for side in [Field::In, Field::Out] {
         let containers = space.interfaces(side, &any_bridge())?;
         wanted = space.sets.minus(wanted, containers)?;
     }
 
-    let written = route.accepting().filter(|(_, entry)| entry.rule.origin != Origin::Builtin);
+    let written = route
+        .accepting()
+        .filter(|(_, entry)| entry.rule.origin != Origin::Builtin);
     for (place, _) in written {
         let won = route.stages[place.stage].won(space, place.entry, wanted)?;
-        let services = space.sets.project(won, Set::ALL, Levels::of(&[Field::Service]))?;
+        let services = space
+            .sets
+            .project(won, Set::ALL, Levels::of(&[Field::Service]))?;
         *accepted = space.sets.or(*accepted, services)?;
     }
 

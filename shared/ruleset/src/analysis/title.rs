@@ -15,20 +15,33 @@ pub fn group_title(ids: &[String], inventory: &Inventory) -> String {
         }
         _ if ids.len() <= MAX_LISTED => ids.join(", "),
         Some((value, holders)) => format!("{value} ({} of {holders} hosts)", ids.len()),
-        None => format!("{} and {} more", ids[..MAX_LISTED].join(", "), ids.len() - MAX_LISTED),
+        None => format!(
+            "{} and {} more",
+            ids[..MAX_LISTED].join(", "),
+            ids.len() - MAX_LISTED
+        ),
     };
     printable(&title).into_owned()
 }
 
 /// The value of the rarest label that all the hosts have, and how many hosts have it.
 fn shared_label<'a>(ids: &[String], inventory: &'a Inventory) -> Option<(&'a str, usize)> {
-    let hosts: Vec<_> = ids.iter().map(|id| inventory.get(id)).collect::<Option<_>>()?;
+    let hosts: Vec<_> = ids
+        .iter()
+        .map(|id| inventory.get(id))
+        .collect::<Option<_>>()?;
     // One host needs no count, and a plan may hold a thousand of them.
     let labels = hosts.first().filter(|_| hosts.len() > 1)?.labels.iter();
     labels
-        .filter(|(label, value)| hosts.iter().all(|host| host.labels.get(*label) == Some(value)))
+        .filter(|(label, value)| {
+            hosts
+                .iter()
+                .all(|host| host.labels.get(*label) == Some(value))
+        })
         .map(|(label, value)| {
-            let holders = inventory.values().filter(|host| host.labels.get(label) == Some(value));
+            let holders = inventory
+                .values()
+                .filter(|host| host.labels.get(label) == Some(value));
             (value.as_str(), holders.count())
         })
         .min_by_key(|(_, holders)| *holders)

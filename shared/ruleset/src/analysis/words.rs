@@ -15,7 +15,11 @@ const MAX_NAMED: usize = 6;
 /// As in "a, b, c and 12 more".
 pub(super) fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     let mut items = items.into_iter();
-    let named: Vec<String> = items.by_ref().take(MAX_NAMED).map(|item| item.to_string()).collect();
+    let named: Vec<String> = items
+        .by_ref()
+        .take(MAX_NAMED)
+        .map(|item| item.to_string())
+        .collect();
     match items.count() {
         0 => named.join(", "),
         more => format!("{} and {more} more", named.join(", ")),
@@ -25,8 +29,17 @@ pub(super) fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
 /// Whether the addresses come to a quarter of IPv4, or of IPv6's global unicast.
 pub(super) fn is_the_world(addresses: &AddressSet) -> bool {
     let global = AddressSet::constant(&["2000::/3"]).v6;
-    let ipv4: u64 = addresses.v4.iter().map(|(first, last)| u64::from(last - first) + 1).sum();
-    let ipv6: u128 = addresses.v6.intersection(&global).iter().map(|(a, b)| b - a + 1).sum();
+    let ipv4: u64 = addresses
+        .v4
+        .iter()
+        .map(|(first, last)| u64::from(last - first) + 1)
+        .sum();
+    let ipv6: u128 = addresses
+        .v6
+        .intersection(&global)
+        .iter()
+        .map(|(a, b)| b - a + 1)
+        .sum();
     ipv4 >= 1 << 30 || ipv6 >= 1 << 123
 }
 
@@ -55,17 +68,27 @@ impl Space<'_> {
             Field::Out => format!("leaving by {}", self.interface_names(set)),
             Field::State => {
                 let wanted = self.to_numbers(set, u8::MAX);
-                let states = (0..).zip(State::NAMES).filter(|(at, _)| wanted.contains(*at));
+                let states = (0..)
+                    .zip(State::NAMES)
+                    .filter(|(at, _)| wanted.contains(*at));
                 format!("in state {}", listed(states.map(|(_, (name, _))| name)))
             }
             Field::Property(property) if field.is_mark() => {
                 let others = self.sets.not(set)?;
                 let negated = || Some(format!("other than {}", self.mark_name(others)?));
                 let name = self.mark_name(set).or_else(negated);
-                format!("with {} {}", property.key(), name.as_deref().unwrap_or("of some values"))
+                format!(
+                    "with {} {}",
+                    property.key(),
+                    name.as_deref().unwrap_or("of some values")
+                )
             }
             Field::Property(property) => {
-                format!("with {} {}", property.key(), self.property_values(property, set))
+                format!(
+                    "with {} {}",
+                    property.key(),
+                    self.property_values(property, set)
+                )
             }
             Field::Time => {
                 let time = |value: Value| self.time(value).to_string();
@@ -83,7 +106,10 @@ impl Space<'_> {
             return [(T::narrow(0), most)].into_iter().collect();
         }
         let range = |(start, end): (Value, Option<Value>)| {
-            (T::narrow(start.number()), end.map_or(most, |end| T::narrow(end.number() - 1)))
+            (
+                T::narrow(start.number()),
+                end.map_or(most, |end| T::narrow(end.number() - 1)),
+            )
         };
         self.sets.spans(set).map(range).collect()
     }
@@ -91,14 +117,18 @@ impl Space<'_> {
     fn interface_names(&self, set: Set) -> String {
         // The last value under a prefix is matched by no longer pattern, so it speaks for the rest.
         let has = |pattern: &str| {
-            let last = pattern_span(pattern).1.map_or(Value::of(u128::MAX), Value::previous);
+            let last = pattern_span(pattern)
+                .1
+                .map_or(Value::of(u128::MAX), Value::previous);
             !self.sets.child(set, last).is_empty()
         };
         let (mut wanted, mut unwanted) = (Vec::new(), Vec::new());
         wanted.extend(has("*").then_some("any interface"));
         for pattern in &self.patterns {
             let stem = pattern.trim_end_matches('*');
-            let mut wider = (0..=stem.len()).rev().map(|length| format!("{}*", &stem[..length]));
+            let mut wider = (0..=stem.len())
+                .rev()
+                .map(|length| format!("{}*", &stem[..length]));
             let parent = wider.find(|wider| wider != pattern && self.patterns.contains(wider));
             match (has(pattern), has(parent.as_deref().unwrap_or("*"))) {
                 (true, false) => wanted.push(pattern),
@@ -112,10 +142,21 @@ impl Space<'_> {
     fn property_values(&self, property: Property, set: Set) -> String {
         let values = self.to_numbers(set, absent(property).unwrap_or(property.most()));
         let test = Test::new(property, u64::MAX, &values);
-        let mut names = if test.values.is_empty() { Vec::new() } else { test.names() };
+        let mut names = if test.values.is_empty() {
+            Vec::new()
+        } else {
+            test.names()
+        };
         let unwanted: Vec<String> = names.extract_if(.., |name| name.starts_with('!')).collect();
-        names.extend(absent(property).filter(|&none| values.contains(none)).map(|_| "none".into()));
-        but(listed(names), listed(unwanted.iter().map(|name| &name[1..])))
+        names.extend(
+            absent(property)
+                .filter(|&none| values.contains(none))
+                .map(|_| "none".into()),
+        );
+        but(
+            listed(names),
+            listed(unwanted.iter().map(|name| &name[1..])),
+        )
     }
 
     /// `VALUE/MASK`, if that is all there is to the set.
@@ -131,21 +172,37 @@ impl Space<'_> {
                 _ => return None,
             };
         }
-        Some(if mask == u32::MAX { format!("{value:#x}") } else { format!("{value:#x}/{mask:#x}") })
+        Some(if mask == u32::MAX {
+            format!("{value:#x}")
+        } else {
+            format!("{value:#x}/{mask:#x}")
+        })
     }
 }
 
 fn addresses(set: &AddressSet) -> String {
     // A family whose first and last addresses are both there is best told by its gaps.
     let spanned = Family::BOTH.into_iter().filter(|&family| {
-        [0, low_bits(family.bits())].into_iter().all(|end| set.contains(family.address(end)))
+        [0, low_bits(family.bits())]
+            .into_iter()
+            .all(|end| set.contains(family.address(end)))
     });
-    let spanned: Vec<&str> = spanned.map(|family| family.pick("0.0.0.0/0", "::/0")).collect();
+    let spanned: Vec<&str> = spanned
+        .map(|family| family.pick("0.0.0.0/0", "::/0"))
+        .collect();
     let whole = AddressSet::constant(&spanned);
-    let wanted = if whole.is_all() { "anywhere".into() } else { listed(whole.union(set).ranges()) };
+    let wanted = if whole.is_all() {
+        "anywhere".into()
+    } else {
+        listed(whole.union(set).ranges())
+    };
     but(wanted, listed(whole.without(set).ranges()))
 }
 
 fn but(wanted: String, unwanted: String) -> String {
-    if unwanted.is_empty() { wanted } else { format!("{wanted} but {unwanted}") }
+    if unwanted.is_empty() {
+        wanted
+    } else {
+        format!("{wanted} but {unwanted}")
+    }
 }

@@ -11,9 +11,13 @@ use crate::address::{AddressRange, AddressSet, Family};
 
 /// An agent always has these sets, so that a ban changes no rule.
 pub(super) fn add_sets(host: &Host, objects: &mut Objects) {
-    let live = host.bans.iter().filter(|ban| ban.expires.is_none_or(|expiry| expiry > host.now));
-    let mut bans: Vec<_> =
-        live.map(|ban| (ban.expires, AddressRange::from(ban.addresses))).collect();
+    let live = host
+        .bans
+        .iter()
+        .filter(|ban| ban.expires.is_none_or(|expiry| expiry > host.now));
+    let mut bans: Vec<_> = live
+        .map(|ban| (ban.expires, AddressRange::from(ban.addresses)))
+        .collect();
     // Longest lasting first: where prefixes overlap, that one holds.
     bans.sort_by_key(|(expires, _)| std::cmp::Reverse(expires.unwrap_or(Timestamp::MAX)));
 
@@ -60,5 +64,9 @@ pub(super) fn tests(hook: Hook) -> Vec<Statement> {
 }
 
 fn set_name(family: Family, are_ranges: bool) -> String {
-    format!("banned_{}_{}", if are_ranges { "networks" } else { "hosts" }, family.pick("v4", "v6"))
+    format!(
+        "banned_{}_{}",
+        if are_ranges { "networks" } else { "hosts" },
+        family.pick("v4", "v6")
+    )
 }

@@ -14,11 +14,20 @@ use crate::model::{
 use crate::{Digest, Flaw, Hook, Lists, Origin, RuleSet, Verdict};
 
 /// Each rule logs at most this, however hard it is hit.
-const LOG_LIMIT: Limit =
-    Limit { rate: 100, unit: Unit::Second, burst: 500, per: Scope::RULE, over: false };
+const LOG_LIMIT: Limit = Limit {
+    rate: 100,
+    unit: Unit::Second,
+    burst: 500,
+    per: Scope::RULE,
+    over: false,
+};
 
 /// The same for a rule that refuses and does not ask to be logged.
-const SAMPLE_LIMIT: Limit = Limit { rate: 10, burst: 100, ..LOG_LIMIT };
+const SAMPLE_LIMIT: Limit = Limit {
+    rate: 10,
+    burst: 100,
+    ..LOG_LIMIT
+};
 
 /// Logging takes a chain for each rule. With more rules than this that only refuse, they share one.
 const MAX_LOGGED_APART: usize = 250;
@@ -74,17 +83,27 @@ pub(super) fn build(
         builder.reserve_labels();
     }
 
-    rules.chains.iter().try_for_each(|chain| builder.chain(chain))?;
+    rules
+        .chains
+        .iter()
+        .try_for_each(|chain| builder.chain(chain))?;
     Ok((builder.objects, builder.counters))
 }
 
 impl Builder<'_> {
     fn chain(&mut self, chain: &model::Chain) -> Result<(), Flaw> {
-        let mut lines = self.host.management(self.rules, chain.role, &mut self.objects);
+        let mut lines = self
+            .host
+            .management(self.rules, chain.role, &mut self.objects);
         let lacks_neighbours = match chain.role {
-            Role::Main { hook: Hook::Forward, .. } | Role::Extra { hook: Hook::Forward, .. } => {
-                false
+            Role::Main {
+                hook: Hook::Forward,
+                ..
             }
+            | Role::Extra {
+                hook: Hook::Forward,
+                ..
+            } => false,
             Role::Main { .. } => !self.rules.builtin.contains(&Builtin::Neighbours),
             Role::Extra { .. } => true,
             Role::Nat { .. } | Role::Named => false,
@@ -108,7 +127,9 @@ impl Builder<'_> {
         let kind = match chain.role {
             Role::Nat { .. } => "nat",
             // Only in such a chain does a new mark lead to a new route.
-            Role::Extra { hook: Hook::Output, .. } if self.steers() => "route",
+            Role::Extra {
+                hook: Hook::Output, ..
+            } if self.steers() => "route",
             _ => "filter",
         };
         let base = chain.role.place().map(|(hook, priority)| Base {
@@ -116,7 +137,10 @@ impl Builder<'_> {
             hook,
             priority,
             drops: !self.rules.is_audit()
-                && chain.role.default().is_some_and(|default| default != Verdict::Accept),
+                && chain
+                    .role
+                    .default()
+                    .is_some_and(|default| default != Verdict::Accept),
             needs_policy: lines.iter().flatten().any(|statement| match statement {
                 Statement::Verdict(Jump::Goto(target)) => {
                     !target.starts_with(super::effects::ANSWER_CHAIN)
@@ -135,10 +159,12 @@ impl Builder<'_> {
         };
         if base.is_some() && lines.len() > MAX_BASE_LINES {
             let rest = format!("{name}_rules");
-            self.objects.insert(rest.clone(), Object::Chain(Chain { base: None, lines }));
+            self.objects
+                .insert(rest.clone(), Object::Chain(Chain { base: None, lines }));
             lines = vec![vec![Statement::Verdict(Jump::Goto(rest))]];
         }
-        self.objects.insert(name, Object::Chain(Chain { base, lines }));
+        self.objects
+            .insert(name, Object::Chain(Chain { base, lines }));
         Ok(())
     }
 
@@ -157,8 +183,11 @@ impl Builder<'_> {
     }
 
     fn rule(&mut self, rule: &Rule, chain: &model::Chain) -> Result<Vec<Line>, Flaw> {
-        let mut alternatives = Lowering { lists: self.lists, objects: &mut self.objects }
-            .alternatives(&rule.matches)?;
+        let mut alternatives = Lowering {
+            lists: self.lists,
+            objects: &mut self.objects,
+        }
+        .alternatives(&rule.matches)?;
         for keyed in rule.scopes().map(effects::keyed) {
             alternatives = alternatives
                 .iter()
@@ -172,10 +201,9 @@ impl Builder<'_> {
                 "the rule set would take more than {MAX_LINES} rules in the kernel"
             )));
         }
-        let bucket = rule
-            .bucket
-            .as_ref()
-            .map_or(id.clone(), |name| format!("b{}", Digest::of([name]).short()));
+        let bucket = rule.bucket.as_ref().map_or(id.clone(), |name| {
+            format!("b{}", Digest::of([name]).short())
+        });
         let objects = &mut self.objects;
         let line = |alternative: Alternative| {
             let family = alternative.family;
@@ -185,9 +213,13 @@ impl Builder<'_> {
                 Field::Meta("time").is(Value::numbers(0_u32, expiry.as_second() as u32))
             }));
             line.extend(
-                rule.connections.map(|count| effects::connections(&id, count, family, objects)),
+                rule.connections
+                    .map(|count| effects::connections(&id, count, family, objects)),
             );
-            line.extend(rule.limit.map(|limit| effects::limit(&bucket, limit, family, objects)));
+            line.extend(
+                rule.limit
+                    .map(|limit| effects::limit(&bucket, limit, family, objects)),
+            );
             line.extend(ending.iter().cloned());
             line
         };
@@ -216,7 +248,11 @@ impl Builder<'_> {
         let hits = self.counter(id.clone(), counted.clone());
         let is_reported = refuses && self.host.log_group.is_some();
         if is_reported && self.shares_logging && only_refuses(rule) && !audit {
-            let name = if rule.action == Action::Drop { SHARED_DROPS } else { SHARED_REJECTS };
+            let name = if rule.action == Action::Drop {
+                SHARED_DROPS
+            } else {
+                SHARED_REJECTS
+            };
             let shared = Rule::new(name, Origin::Builtin, Vec::new(), rule.action.clone());
             return (id, [vec![hits], self.ending(&shared, chain).1].concat());
         }
@@ -254,26 +290,41 @@ impl Builder<'_> {
             .collect();
         if logs {
             let word = verdict.map_or("match".into(), |verdict| verdict.to_string());
-            let own = rule.log_prefix.as_deref().map(log_prefix).unwrap_or_default();
+            let own = rule
+                .log_prefix
+                .as_deref()
+                .map(log_prefix)
+                .unwrap_or_default();
             let prefix = format!("{id} {}{word} {own}", if audit { "would-" } else { "" });
             let log = [
                 Statement::Limit(log_limit(rule, audit)),
-                Statement::Log { prefix, group: self.host.log_group },
+                Statement::Log {
+                    prefix,
+                    group: self.host.log_group,
+                },
             ];
             lines.push([&needed[..], &log, &action].concat());
-            let unlogged = Counted { unlogged: true, ..counted };
+            let unlogged = Counted {
+                unlogged: true,
+                ..counted
+            };
             action.insert(0, self.counter(format!("{id}_unlogged"), unlogged));
         }
         lines.push([needed, action].concat());
         self.lines += lines.len();
         let name = format!("{id}_{}", if logs { "log" } else { "effects" });
-        self.objects.insert(name.clone(), Object::Chain(Chain { base: None, lines }));
+        self.objects
+            .insert(name.clone(), Object::Chain(Chain { base: None, lines }));
         let leaves = matches!(rule.action, Action::Return | Action::Goto(_));
         (
             id,
             vec![
                 hits,
-                Statement::Verdict(if leaves { Jump::Goto(name) } else { Jump::Call(name) }),
+                Statement::Verdict(if leaves {
+                    Jump::Goto(name)
+                } else {
+                    Jump::Call(name)
+                }),
             ],
         )
     }
@@ -298,13 +349,21 @@ impl Builder<'_> {
         if hook == Hook::Forward {
             // No ban keeps anyone from the SMC. The rules still decide on such a packet.
             let mut lines = self.host.relayed();
-            lines.iter_mut().for_each(|line| line.push(Statement::Verdict(Jump::Return)));
+            lines
+                .iter_mut()
+                .for_each(|line| line.push(Statement::Verdict(Jump::Return)));
             lines.push(ending);
-            self.objects.insert(BANNED_CHAIN.into(), Object::Chain(Chain { base: None, lines }));
+            self.objects.insert(
+                BANNED_CHAIN.into(),
+                Object::Chain(Chain { base: None, lines }),
+            );
             ending = vec![Statement::Verdict(Jump::Call(BANNED_CHAIN.into()))];
         }
 
-        bans::tests(hook).into_iter().map(|test| [vec![test], ending.clone()].concat()).collect()
+        bans::tests(hook)
+            .into_iter()
+            .map(|test| [vec![test], ending.clone()].concat())
+            .collect()
     }
 
     /// Drops the packets of the connections that the agent has ended.
@@ -320,12 +379,20 @@ impl Builder<'_> {
     /// Some kernels give connections room for labels only while a rule sets one, met or not.
     fn reserve_labels(&mut self) {
         let set_label = Statement::Assign(LABEL, Field::Constant(Value::Number(ENDED_LABEL)));
-        let unreached = Chain { base: None, lines: vec![vec![set_label]] };
-        self.objects.insert("reserves_labels".into(), Object::Chain(unreached));
+        let unreached = Chain {
+            base: None,
+            lines: vec![vec![set_label]],
+        };
+        self.objects
+            .insert("reserves_labels".into(), Object::Chain(unreached));
     }
 
     fn builtin_drop(&mut self, name: &str, chain: &model::Chain) -> Line {
-        self.ending(&Rule::new(name, Origin::Builtin, Vec::new(), Action::Drop), chain).1
+        self.ending(
+            &Rule::new(name, Origin::Builtin, Vec::new(), Action::Drop),
+            chain,
+        )
+        .1
     }
 }
 
@@ -347,7 +414,11 @@ fn log_limit(rule: &Rule, audit: bool) -> Limit {
         _ => !rule.log,
     };
 
-    if is_expected && !audit { SAMPLE_LIMIT } else { LOG_LIMIT }
+    if is_expected && !audit {
+        SAMPLE_LIMIT
+    } else {
+        LOG_LIMIT
+    }
 }
 
 /// Without what nft would take for syntax or a variable.
@@ -362,6 +433,13 @@ fn log_prefix(text: &str) -> String {
 
 /// Readable, unique, and never nft syntax.
 fn named_chain(name: &str) -> String {
-    let readable = name.chars().take(24).map(|c| if c.is_ascii_alphanumeric() { c } else { '_' });
-    format!("chain_{}_{}", readable.collect::<String>(), Digest::of([name]).short())
+    let readable = name
+        .chars()
+        .take(24)
+        .map(|c| if c.is_ascii_alphanumeric() { c } else { '_' });
+    format!(
+        "chain_{}_{}",
+        readable.collect::<String>(),
+        Digest::of([name]).short()
+    )
 }

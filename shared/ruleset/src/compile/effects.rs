@@ -22,8 +22,15 @@ pub(super) type Questions<'a> = HashMap<&'a str, BTreeSet<(Option<u32>, u32)>>;
 
 pub(super) fn questions(rules: &RuleSet) -> Questions<'_> {
     let mut questions = Questions::new();
-    for recent in rules.rules().flat_map(|rule| &rule.matches).filter_map(Match::recent) {
-        questions.entry(&recent.list).or_default().insert((recent.seconds, recent.hits));
+    for recent in rules
+        .rules()
+        .flat_map(|rule| &rule.matches)
+        .filter_map(Match::recent)
+    {
+        questions
+            .entry(&recent.list)
+            .or_default()
+            .insert((recent.seconds, recent.hits));
     }
     questions
 }
@@ -35,8 +42,12 @@ pub(super) fn lines(
     objects: &mut Objects,
 ) -> Vec<Line> {
     let (mark, connection_mark) = (Field::Meta("mark"), Field::Connection("mark"));
-    let set =
-        |field, value: u32| vec![Statement::Assign(field, Field::Constant(Value::Number(value)))];
+    let set = |field, value: u32| {
+        vec![Statement::Assign(
+            field,
+            Field::Constant(Value::Number(value)),
+        )]
+    };
     let in_header = |v4, v6, value: u8| {
         [Field::Header("ip", v4), Field::Header("ip6", v6)]
             .map(|field| set(field, value.into()))
@@ -47,43 +58,77 @@ pub(super) fn lines(
         Effect::Trace => vec![set(Field::Meta("nftrace"), 1)],
         Effect::Dscp(value) => in_header("dscp", "dscp", *value),
         Effect::HopLimit(value) => in_header("ttl", "hoplimit", *value),
-        Effect::Mark { mask, to: NewMark::Value(value) } => {
+        Effect::Mark {
+            mask,
+            to: NewMark::Value(value),
+        } => {
             vec![vec![change(&mark, *mask, *value)]]
         }
-        Effect::ConnectionMark { mask, to: NewMark::Value(value) } => {
+        Effect::ConnectionMark {
+            mask,
+            to: NewMark::Value(value),
+        } => {
             vec![vec![change(&connection_mark, *mask, *value)]]
         }
-        Effect::Mark { mask: u32::MAX, to: NewMark::Other } => {
-            vec![vec![Statement::Assign(mark, connection_mark.masked(!ENDED_MARK))]]
+        Effect::Mark {
+            mask: u32::MAX,
+            to: NewMark::Other,
+        } => {
+            vec![vec![Statement::Assign(
+                mark,
+                connection_mark.masked(!ENDED_MARK),
+            )]]
         }
-        Effect::ConnectionMark { mask, to: NewMark::Other } if *mask == !ENDED_MARK => {
+        Effect::ConnectionMark {
+            mask,
+            to: NewMark::Other,
+        } if *mask == !ENDED_MARK => {
             let copy = |ended: u32| {
-                let is_so = connection_mark.clone().masked(ENDED_MARK).is(Value::Number(ended));
+                let is_so = connection_mark
+                    .clone()
+                    .masked(ENDED_MARK)
+                    .is(Value::Number(ended));
                 let value = mark.clone().masked(!ENDED_MARK).with(ended);
                 vec![is_so, Statement::Assign(connection_mark.clone(), value)]
             };
             vec![copy(0), copy(ENDED_MARK)]
         }
-        Effect::Mark { mask, to: NewMark::Other } => copy_bits(&connection_mark, &mark, *mask),
-        Effect::ConnectionMark { mask, to: NewMark::Other } => {
-            copy_bits(&mark, &connection_mark, *mask)
-        }
+        Effect::Mark {
+            mask,
+            to: NewMark::Other,
+        } => copy_bits(&connection_mark, &mark, *mask),
+        Effect::ConnectionMark {
+            mask,
+            to: NewMark::Other,
+        } => copy_bits(&mark, &connection_mark, *mask),
         Effect::ClampMss(size) => {
-            let size = size
-                .map_or(Field::Route("mtu"), |size| Field::Constant(Value::Number(size.into())));
-            let is_syn = Field::Header("tcp", "flags").masked(SYN).is(Value::Number(SYN));
-            vec![vec![is_syn, Statement::Assign(Field::TcpOption(Some("size")), size)]]
+            let size = size.map_or(Field::Route("mtu"), |size| {
+                Field::Constant(Value::Number(size.into()))
+            });
+            let is_syn = Field::Header("tcp", "flags")
+                .masked(SYN)
+                .is(Value::Number(SYN));
+            vec![vec![
+                is_syn,
+                Statement::Assign(Field::TcpOption(Some("size")), size),
+            ]]
         }
         Effect::Helper(name) => {
             let known = HELPERS.iter().filter(|(known, _)| known == name);
             let uses =
                 known.flat_map(|&(kind, protocols)| protocols.iter().map(move |&one| (kind, one)));
-            uses.map(|(kind, protocol)| helper(kind, protocol, objects)).collect()
+            uses.map(|(kind, protocol)| helper(kind, protocol, objects))
+                .collect()
         }
         Effect::Remember { list, side, .. } | Effect::Forget { list, side } => {
             let mut lines = Vec::new();
             for &(seconds, hits) in questions.get(list.as_str()).into_iter().flatten() {
-                let recent = Recent { list: list.clone(), side: *side, seconds, hits };
+                let recent = Recent {
+                    list: list.clone(),
+                    side: *side,
+                    seconds,
+                    hits,
+                };
                 for family in Family::BOTH {
                     lines.extend(change_list(effect, &recent, family, objects));
                 }
@@ -105,7 +150,9 @@ fn change(mark: &Field, mask: u32, value: u32) -> Statement {
 fn copy_bits(from: &Field, to: &Field, mask: u32) -> Vec<Line> {
     let tracked = states([State::New, State::Established, State::Related].into_iter());
     let clear = tracked.into_iter().chain([change(to, mask, 0)]).collect();
-    let bits = (0..32).map(|bit| 1 << bit).filter(|bit| mask & !ENDED_MARK & bit != 0);
+    let bits = (0..32)
+        .map(|bit| 1 << bit)
+        .filter(|bit| mask & !ENDED_MARK & bit != 0);
     let copy = |bit| {
         let is_set = from.clone().masked(bit).differs_from(Value::Number(0));
         vec![is_set, Statement::Assign(to.clone(), to.clone().with(bit))]
@@ -116,18 +163,51 @@ fn copy_bits(from: &Field, to: &Field, mask: u32) -> Vec<Line> {
 fn helper(kind: &'static str, protocol: u8, objects: &mut Objects) -> Line {
     let word = if protocol == TCP { "tcp" } else { "udp" };
     let name = format!("helper_{}_{word}", kind.replace(['.', '-'], "_"));
-    objects.insert(name.clone(), Object::Helper { kind, protocol: word });
-    vec![Field::PROTOCOL.is(Value::Number(protocol.into())), Statement::Helper(name)]
+    objects.insert(
+        name.clone(),
+        Object::Helper {
+            kind,
+            protocol: word,
+        },
+    );
+    vec![
+        Field::PROTOCOL.is(Value::Number(protocol.into())),
+        Statement::Helper(name),
+    ]
 }
 
 /// The set of the addresses for which `recent` holds, and the packet's key in it.
 pub(super) fn listed(recent: &Recent, family: Family, objects: &mut Objects) -> (String, Field) {
-    let Recent { list, side, seconds, hits } = recent;
+    let Recent {
+        list,
+        side,
+        seconds,
+        hits,
+    } = recent;
     let (list, seconds) = (Digest::of([list]).short(), seconds.unwrap_or(0));
-    let name = format!("recent_{list}_{hits}_in_{seconds}_{}", family.pick("v4", "v6"));
-    let elements = Elements::Dynamic { timeout: seconds.into(), has_limits: false };
-    objects.insert(name.clone(), Object::Set(Set::of_addresses(family, elements)));
-    (name, Field::address(family, if *side == Side::From { "saddr" } else { "daddr" }))
+    let name = format!(
+        "recent_{list}_{hits}_in_{seconds}_{}",
+        family.pick("v4", "v6")
+    );
+    let elements = Elements::Dynamic {
+        timeout: seconds.into(),
+        has_limits: false,
+    };
+    objects.insert(
+        name.clone(),
+        Object::Set(Set::of_addresses(family, elements)),
+    );
+    (
+        name,
+        Field::address(
+            family,
+            if *side == Side::From {
+                "saddr"
+            } else {
+                "daddr"
+            },
+        ),
+    )
 }
 
 /// The kernel keeps no times of hits, so they are counted in a token bucket that holds one less
@@ -142,13 +222,29 @@ fn change_list(
     let bucket = (recent.hits > 1).then(|| {
         let (spare, seconds) = (recent.hits - 1, recent.seconds.unwrap_or(u32::MAX));
         let rate = (u64::from(spare) * 86_400 / u64::from(seconds)).max(1) as u32;
-        let limit = Limit { rate, unit: Unit::Day, burst: spare, per: Scope::SOURCE, over: true };
-        let elements =
-            Elements::Dynamic { timeout: recent.seconds.unwrap_or(0).into(), has_limits: true };
-        objects.insert(format!("{set}_hits"), Object::Set(Set::of_addresses(family, elements)));
+        let limit = Limit {
+            rate,
+            unit: Unit::Day,
+            burst: spare,
+            per: Scope::SOURCE,
+            over: true,
+        };
+        let elements = Elements::Dynamic {
+            timeout: recent.seconds.unwrap_or(0).into(),
+            has_limits: true,
+        };
+        objects.insert(
+            format!("{set}_hits"),
+            Object::Set(Set::of_addresses(family, elements)),
+        );
         (format!("{set}_hits"), Box::new(Statement::Limit(limit)))
     });
-    let update = |verb, set, each| Statement::Update { verb, set, key: key.clone(), each };
+    let update = |verb, set, each| Statement::Update {
+        verb,
+        set,
+        key: key.clone(),
+        each,
+    };
     let Effect::Remember { refresh, .. } = effect else {
         let sets = [set].into_iter().chain(bucket.map(|(set, _)| set));
         return sets.map(|set| vec![update("delete", set, None)]).collect();
@@ -164,12 +260,19 @@ fn change_list(
 
 /// The lines that a rule needs so that each can build the key of its `scope`.
 pub(super) fn keyed(scope: Scope) -> Vec<Alternative> {
-    let base = if scope.port { Alternative::with_ports() } else { Alternative::any() };
+    let base = if scope.port {
+        Alternative::with_ports()
+    } else {
+        Alternative::any()
+    };
     if !(scope.source || scope.destination) {
         return vec![base];
     }
     let families = Family::BOTH.map(|family| Alternative::in_family(family, Vec::new()));
-    families.iter().filter_map(|family| family.and(&base)).collect()
+    families
+        .iter()
+        .filter_map(|family| family.and(&base))
+        .collect()
 }
 
 /// All the lines with the same `id` share a limit.
@@ -179,16 +282,27 @@ pub(super) fn limit(
     family: Option<Family>,
     objects: &mut Objects,
 ) -> Statement {
-    let name = format!("{id}_limit_{}", &Digest::of([limit.to_string()]).short()[..8]);
+    let name = format!(
+        "{id}_limit_{}",
+        &Digest::of([limit.to_string()]).short()[..8]
+    );
     if limit.per.words().is_empty() {
         objects.insert(name.clone(), Object::Limit(limit));
         return Statement::SharedLimit(name);
     }
     // A source is forgotten only once its bucket would be full again.
     let refill = limit.unit.seconds() * u64::from(limit.burst.div_ceil(limit.rate));
-    let elements = Elements::Dynamic { timeout: refill.clamp(10, 30 * 86_400), has_limits: true };
+    let elements = Elements::Dynamic {
+        timeout: refill.clamp(10, 30 * 86_400),
+        has_limits: true,
+    };
     let (set, key) = meter(name, limit.per, family, elements, objects);
-    Statement::Update { verb: "update", set, key, each: Some(Box::new(Statement::Limit(limit))) }
+    Statement::Update {
+        verb: "update",
+        set,
+        key,
+        each: Some(Box::new(Statement::Limit(limit))),
+    }
 }
 
 pub(super) fn connections(
@@ -197,10 +311,18 @@ pub(super) fn connections(
     family: Option<Family>,
     objects: &mut Objects,
 ) -> Statement {
-    let name = format!("{id}_count_{}", &Digest::of([connections.to_string()]).short()[..8]);
+    let name = format!(
+        "{id}_count_{}",
+        &Digest::of([connections.to_string()]).short()[..8]
+    );
     let (set, key) = meter(name, connections.per, family, Elements::Counts, objects);
     let each = Some(Box::new(Statement::Connections(connections)));
-    Statement::Update { verb: "add", set, key, each }
+    Statement::Update {
+        verb: "add",
+        set,
+        key,
+        each,
+    }
 }
 
 /// A set with an element for each thing that is counted apart, and the packet's key in it.
@@ -231,7 +353,10 @@ fn meter(
     }
     let (key, fields): (Vec<&str>, Vec<Field>) = parts.into_iter().unzip();
     objects.insert(name.clone(), Object::Set(Set { key, elements }));
-    (name, <[Field; 1]>::try_from(fields).map_or_else(Field::Joined, |[field]| field))
+    (
+        name,
+        <[Field; 1]>::try_from(fields).map_or_else(Field::Joined, |[field]| field),
+    )
 }
 
 /// An answer that only some packets can get goes through a chain that rejects the others too.
@@ -253,7 +378,10 @@ pub(super) fn reject(answer: Answer, objects: &mut Objects) -> Statement {
         Answer::PolicyFail => vec![family("ipv6"), with("icmpv6", "policy-fail")],
         Answer::RejectRoute => vec![family("ipv6"), with("icmpv6", "reject-route")],
     };
-    let name = format!("{ANSWER_CHAIN}{}", name_in(&Answer::NAMES, &answer).replace('-', "_"));
+    let name = format!(
+        "{ANSWER_CHAIN}{}",
+        name_in(&Answer::NAMES, &answer).replace('-', "_")
+    );
     let lines = vec![suited, vec![Statement::Reject(None)]];
     objects.insert(name.clone(), Object::Chain(Chain { base: None, lines }));
     Statement::Verdict(Jump::Goto(name))

@@ -9,11 +9,15 @@ use crate::Digest;
 pub(super) fn name_all(objects: &mut Objects) {
     let mut sets = Objects::new();
     for object in objects.values_mut() {
-        let Object::Chain(chain) = object else { continue };
+        let Object::Chain(chain) = object else {
+            continue;
+        };
         for statement in chain.lines.iter_mut().flatten() {
             if let Statement::Match(field, _, value) = statement
                 && let Value::AnyOf(values) = value
-                && values.iter().any(|one| matches!(one, Value::Range(_) | Value::Prefix(..)))
+                && values
+                    .iter()
+                    .any(|one| matches!(one, Value::Range(_) | Value::Prefix(..)))
             {
                 *value = named(field, std::mem::take(values), &mut sets);
             }
@@ -27,7 +31,10 @@ pub(super) fn named(field: &Field, ranges: Vec<Value>, objects: &mut Objects) ->
     let key = type_of(field);
     let words = ranges.iter().map(Value::to_string).chain([key.into()]);
     let name = format!("ranges_{}", Digest::of(words).short());
-    let set = Set { key: vec![key], elements: Elements::Ranges(ranges) };
+    let set = Set {
+        key: vec![key],
+        elements: Elements::Ranges(ranges),
+    };
     objects.insert(name.clone(), Object::Set(set));
     Value::InSet(name)
 }

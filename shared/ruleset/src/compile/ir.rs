@@ -19,7 +19,10 @@ pub(super) type Objects = BTreeMap<String, Object>;
 pub(super) enum Object {
     Counter,
     Limit(Limit),
-    Helper { kind: &'static str, protocol: &'static str },
+    Helper {
+        kind: &'static str,
+        protocol: &'static str,
+    },
     Set(Set),
     Chain(Chain),
 }
@@ -56,7 +59,10 @@ pub(super) enum Elements {
     /// A hash set of a part of a list.
     Addresses(Prefixes),
     /// Addresses, or ranges that do not overlap, each until its expiry.
-    Expiring { are_ranges: bool, until: BTreeMap<Value, Option<Timestamp>> },
+    Expiring {
+        are_ranges: bool,
+        until: BTreeMap<Value, Option<Timestamp>>,
+    },
     /// Filled by packets. An element lasts this many seconds after its last one; 0 is for ever.
     Dynamic { timeout: u64, has_limits: bool },
     /// Filled by packets. An element lasts as long as it has connections.
@@ -173,7 +179,11 @@ impl Prefixes {
     /// Whether the whole list has any address of the prefix of this length that starts at `first`.
     pub(super) fn list_meets(&self, first: u128) -> bool {
         let last = first | low_bits(self.family.bits() - u32::from(self.length));
-        self.list.set().meets(AddressRange { family: self.family, first, last })
+        self.list.set().meets(AddressRange {
+            family: self.family,
+            first,
+            last,
+        })
     }
 }
 
@@ -213,7 +223,11 @@ impl Field {
     }
 
     pub(super) fn with(self, bits: u32) -> Self {
-        if bits == 0 { self } else { Self::Or(Box::new(self), bits) }
+        if bits == 0 {
+            self
+        } else {
+            Self::Or(Box::new(self), bits)
+        }
     }
 }
 
@@ -235,20 +249,29 @@ impl Value {
 }
 
 impl From<AddressRange> for Value {
-    fn from(AddressRange { family, first, last }: AddressRange) -> Self {
+    fn from(
+        AddressRange {
+            family,
+            first,
+            last,
+        }: AddressRange,
+    ) -> Self {
         match prefix_length(first, last, family.bits()) {
             _ if first == last => Self::Address(family.address(first)),
             Some(length) => Self::Prefix(family.address(first), length),
-            None => {
-                Self::Range(Box::new([first, last].map(|end| Self::Address(family.address(end)))))
-            }
+            None => Self::Range(Box::new(
+                [first, last].map(|end| Self::Address(family.address(end))),
+            )),
         }
     }
 }
 
 impl Set {
     pub(super) fn of_addresses(family: Family, elements: Elements) -> Self {
-        Self { key: vec![family.pick("ipv4_addr", "ipv6_addr")], elements }
+        Self {
+            key: vec![family.pick("ipv4_addr", "ipv6_addr")],
+            elements,
+        }
     }
 
     /// The most elements. Given this, the kernel takes a faster hash table for a fixed set.
@@ -269,7 +292,9 @@ impl Set {
             | Elements::Fixed(_)
             | Elements::Verdicts(_) => &[],
             Elements::Ranges(_) => &["interval"],
-            Elements::Expiring { are_ranges: true, .. } => &["interval", "timeout"],
+            Elements::Expiring {
+                are_ranges: true, ..
+            } => &["interval", "timeout"],
             Elements::Expiring { .. } | Elements::Dynamic { .. } => &["timeout"],
         }
     }
@@ -277,8 +302,14 @@ impl Set {
 
 /// The flags of a translation.
 pub(super) fn mapping_flags(mapping: Mapping) -> Vec<&'static str> {
-    let flags = [("fully-random", mapping.random), ("persistent", mapping.persistent)];
-    flags.into_iter().filter_map(|(flag, is_set)| is_set.then_some(flag)).collect()
+    let flags = [
+        ("fully-random", mapping.random),
+        ("persistent", mapping.persistent),
+    ];
+    flags
+        .into_iter()
+        .filter_map(|(flag, is_set)| is_set.then_some(flag))
+        .collect()
 }
 
 /// How many elements packets may add to a dynamic set.

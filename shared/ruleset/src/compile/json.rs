@@ -25,7 +25,10 @@ pub(super) struct Command {
 }
 
 pub(super) fn document<'a>(commands: impl IntoIterator<Item = &'a Command>) -> String {
-    let commands: Vec<&str> = commands.into_iter().map(|command| command.json.as_str()).collect();
+    let commands: Vec<&str> = commands
+        .into_iter()
+        .map(|command| command.json.as_str())
+        .collect();
     format!("{{\"nftables\":[\n{}\n]}}\n", commands.join(",\n"))
 }
 
@@ -44,8 +47,14 @@ pub(super) fn named(verb: &str, kind: &str, name: &str) -> Command {
 /// `elements` are JSON, and each takes at most `each` bytes.
 pub(super) fn elements(verb: &str, set: &str, elements: &[String], each: usize) -> Command {
     let head = format!(r#""family":"inet","table":"{TABLE}","name":"{set}""#);
-    let json = format!(r#"{{"{verb}":{{"element":{{{head},"elem":[{}]}}}}}}"#, elements.join(","));
-    Command { json, bytes: 128 + each * elements.len() }
+    let json = format!(
+        r#"{{"{verb}":{{"element":{{{head},"elem":[{}]}}}}}}"#,
+        elements.join(",")
+    );
+    Command {
+        json,
+        bytes: 128 + each * elements.len(),
+    }
 }
 
 pub(super) fn element(value: &Value, timeout: Option<i64>) -> String {
@@ -61,7 +70,10 @@ pub(super) fn kind(object: &Object) -> &'static str {
         Object::Counter => "counter",
         Object::Limit(_) => "limit",
         Object::Helper { .. } => "ct helper",
-        Object::Set(Set { elements: Elements::Verdicts(_), .. }) => "map",
+        Object::Set(Set {
+            elements: Elements::Verdicts(_),
+            ..
+        }) => "map",
         Object::Set(_) => "set",
         Object::Chain(_) => "chain",
     }
@@ -75,7 +87,9 @@ pub(super) fn declare(name: &str, object: &Object) -> Command {
         Object::Helper { kind, protocol } => {
             json!({"type": kind, "protocol": protocol, "l3proto": "inet"})
         }
-        Object::Chain(Chain { base: Some(base), .. }) => json!({
+        Object::Chain(Chain {
+            base: Some(base), ..
+        }) => json!({
             "type": base.kind,
             "hook": base.hook,
             "prio": base.priority,
@@ -84,7 +98,10 @@ pub(super) fn declare(name: &str, object: &Object) -> Command {
         Object::Set(set) => set_fields(set),
     };
     fields["name"] = name.into();
-    let bytes = if matches!(object, Object::Counter | Object::Chain(Chain { base: None, .. })) {
+    let bytes = if matches!(
+        object,
+        Object::Counter | Object::Chain(Chain { base: None, .. })
+    ) {
         96
     } else {
         192
@@ -103,7 +120,11 @@ pub(super) fn set_fields(set: &Set) -> Json {
     if !set.flags().is_empty() {
         fields["flags"] = set.flags().into();
     }
-    if let Elements::Dynamic { timeout: timeout @ 1.., .. } = set.elements {
+    if let Elements::Dynamic {
+        timeout: timeout @ 1..,
+        ..
+    } = set.elements
+    {
         fields["timeout"] = timeout.into();
     }
     if let Some(size) = set.size() {
@@ -116,7 +137,10 @@ fn command(verb: &str, kind: &str, mut fields: Json, bytes: usize) -> Command {
     fields["family"] = "inet".into();
     fields["table"] = TABLE.into();
     // `json!` would copy the fields.
-    Command { json: format!(r#"{{"{verb}":{{"{kind}":{fields}}}}}"#), bytes }
+    Command {
+        json: format!(r#"{{"{verb}":{{"{kind}":{fields}}}}}"#),
+        bytes,
+    }
 }
 
 fn rate(limit: &Limit) -> Json {
@@ -134,8 +158,16 @@ impl Names {
 
     pub(super) fn rule(&self, chain: &str, line: &Line) -> Command {
         let mut fields = json!({"chain": self.of(chain)});
-        fields["expr"] = line.iter().map(|statement| self.statement(statement)).collect();
-        command("add", "rule", fields, 224 + line.iter().map(statement_bytes).sum::<usize>())
+        fields["expr"] = line
+            .iter()
+            .map(|statement| self.statement(statement))
+            .collect();
+        command(
+            "add",
+            "rule",
+            fields,
+            224 + line.iter().map(statement_bytes).sum::<usize>(),
+        )
     }
 
     pub(super) fn map_element(&self, key: &Value, jump: &Jump) -> String {
@@ -157,7 +189,12 @@ impl Names {
             Statement::Connections(connections) => {
                 return json!({"ct count": {"val": connections.count, "inv": connections.over}});
             }
-            Statement::Update { verb, set, key, each } => {
+            Statement::Update {
+                verb,
+                set,
+                key,
+                each,
+            } => {
                 let mut update = json!({"op": verb, "elem": self.field(key), "set": format!("@{}", self.of(set))});
                 if let Some(each) = each {
                     update["stmt"] = json!([self.statement(each)]);
@@ -180,7 +217,10 @@ impl Names {
                 stmt::Statement::Counter(stmt::Counter::Named(self.of(name).into())),
             Statement::Log { prefix, group } => {
                 let log = stmt::Log::new(group.map(u32::from));
-                stmt::Statement::Log(Some(stmt::Log { prefix: Some(prefix.into()), ..log }))
+                stmt::Statement::Log(Some(stmt::Log {
+                    prefix: Some(prefix.into()),
+                    ..log
+                }))
             }
             Statement::Verdict(jump) => self.verdict(jump),
             Statement::Reject(None) => stmt::Statement::Reject(None),
@@ -192,12 +232,12 @@ impl Names {
             Jump::Accept => stmt::Statement::Accept(None),
             Jump::Drop => stmt::Statement::Drop(None),
             Jump::Return => stmt::Statement::Return(None),
-            Jump::Call(chain) => {
-                stmt::Statement::Jump(JumpTarget { target: self.of(chain).into() })
-            }
-            Jump::Goto(chain) => {
-                stmt::Statement::Goto(JumpTarget { target: self.of(chain).into() })
-            }
+            Jump::Call(chain) => stmt::Statement::Jump(JumpTarget {
+                target: self.of(chain).into(),
+            }),
+            Jump::Goto(chain) => stmt::Statement::Goto(JumpTarget {
+                target: self.of(chain).into(),
+            }),
         }
     }
 
@@ -235,8 +275,10 @@ impl Names {
             Value::Interface(name) => Expression::String(name.into()),
             Value::Address(address) => text(address.to_string()),
             Value::Prefix(address, length) => {
-                let prefix =
-                    Prefix { addr: Box::new(text(address.to_string())), len: (*length).into() };
+                let prefix = Prefix {
+                    addr: Box::new(text(address.to_string())),
+                    len: (*length).into(),
+                };
                 Expression::Named(NamedExpression::Prefix(prefix))
             }
             Value::Range(ends) => Expression::Range(Box::new(Range {
@@ -244,10 +286,16 @@ impl Names {
             })),
             Value::Flags(flags) if flags.len() == 1 => Expression::String(flags[0].into()),
             Value::Flags(flags) => Expression::List(
-                flags.iter().map(|flag| Expression::String((*flag).into())).collect(),
+                flags
+                    .iter()
+                    .map(|flag| Expression::String((*flag).into()))
+                    .collect(),
             ),
             Value::AnyOf(values) => Expression::Named(NamedExpression::Set(
-                values.iter().map(|value| SetItem::Element(self.value(value))).collect(),
+                values
+                    .iter()
+                    .map(|value| SetItem::Element(self.value(value)))
+                    .collect(),
             )),
             Value::InSet(name) => text(format!("@{}", self.of(name))),
         }

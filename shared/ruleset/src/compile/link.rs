@@ -36,7 +36,12 @@ pub(super) fn rules(rules: &RuleSet, hook: Hook) -> Vec<Arc<Rule>> {
     let step = |(services, mut matches): (&[&str], Vec<Match>)| {
         let services = Services::constant(services).0.without(&left_to_the_rules.0);
         matches.insert(0, Match::Service(Services(services)));
-        Arc::new(Rule::new("neighbours", Origin::Builtin, matches, Action::Accept))
+        Arc::new(Rule::new(
+            "neighbours",
+            Origin::Builtin,
+            matches,
+            Action::Accept,
+        ))
     };
 
     messages.into_iter().map(step).collect()
@@ -45,13 +50,19 @@ pub(super) fn rules(rules: &RuleSet, hook: Hook) -> Vec<Arc<Rule>> {
 /// The messages that some rule refuses and is about alone, such as a guest's router advertisements.
 fn refused_by_name(rules: &RuleSet) -> Services {
     let all = Services::constant(&[IGMP, &["icmpv6/130-143"]].concat());
-    let refusing = rules
-        .rules()
-        .filter(|rule| rule.action.verdict().is_some_and(|verdict| verdict != Verdict::Accept));
-
-    let named = refusing.flat_map(|rule| &rule.matches).filter_map(|condition| match condition {
-        Match::Service(services) if services.0.without(&all.0).is_empty() => Some(services.clone()),
-        _ => None,
+    let refusing = rules.rules().filter(|rule| {
+        rule.action
+            .verdict()
+            .is_some_and(|verdict| verdict != Verdict::Accept)
     });
+
+    let named = refusing
+        .flat_map(|rule| &rule.matches)
+        .filter_map(|condition| match condition {
+            Match::Service(services) if services.0.without(&all.0).is_empty() => {
+                Some(services.clone())
+            }
+            _ => None,
+        });
     named.collect()
 }

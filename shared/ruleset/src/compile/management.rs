@@ -31,12 +31,26 @@ impl Host {
         role: Role,
         objects: &mut Objects,
     ) -> Vec<Line> {
-        let Some((hook, _)) = role.place() else { return Vec::new() };
-        let has_early_chains = rules.chains.iter().any(|chain| chain.role.precedes_tracking());
+        let Some((hook, _)) = role.place() else {
+            return Vec::new();
+        };
+        let has_early_chains = rules
+            .chains
+            .iter()
+            .any(|chain| chain.role.precedes_tracking());
         let remembers = (has_early_chains || self.untracked_smc) && !self.servers().is_empty();
         if remembers {
-            let elements = Elements::Dynamic { timeout: ASKING_SECONDS, has_limits: false };
-            objects.insert(ASKING.into(), Object::Set(Set { key: vec!["inet_service"], elements }));
+            let elements = Elements::Dynamic {
+                timeout: ASKING_SECONDS,
+                has_limits: false,
+            };
+            objects.insert(
+                ASKING.into(),
+                Object::Set(Set {
+                    key: vec!["inet_service"],
+                    elements,
+                }),
+            );
         }
 
         let is_main = matches!(role, Role::Main { .. });
@@ -73,7 +87,11 @@ impl Host {
         if self.untracked_smc {
             arriving.extend(self.untracked_replies());
             arriving.extend(served(&self.smc_ports, Field::DPORT));
-            leaving.extend(self.smc_nodes().iter().map(|smc| flow(smc, "daddr", Field::DPORT)));
+            leaving.extend(
+                self.smc_nodes()
+                    .iter()
+                    .map(|smc| flow(smc, "daddr", Field::DPORT)),
+            );
             leaving.extend(served(&self.smc_ports, Field::SPORT));
         }
         if self.untracked_ssh {
@@ -91,8 +109,17 @@ impl Host {
                 line.push(Statement::Untrack);
             }
             let priority = UNTRACKING_PRIORITY;
-            let base = Base { kind: "filter", hook, priority, drops: false, needs_policy: false };
-            let chain = Chain { base: Some(base), lines };
+            let base = Base {
+                kind: "filter",
+                hook,
+                priority,
+                drops: false,
+                needs_policy: false,
+            };
+            let chain = Chain {
+                base: Some(base),
+                lines,
+            };
             objects.insert(format!("untrack_{hook}"), Object::Chain(chain));
         }
     }
@@ -121,20 +148,31 @@ impl Host {
 
     /// Whether the management traffic depends on IPv6 neighbour discovery.
     pub(super) fn needs_neighbours(&self) -> bool {
-        self.servers().iter().any(|(server, _)| server.is_ipv6() && !server.ip().is_loopback())
-            || self.failsafe_ssh.iter().any(|sources| sources.addr().is_ipv6())
+        self.servers()
+            .iter()
+            .any(|(server, _)| server.is_ipv6() && !server.ip().is_loopback())
+            || self
+                .failsafe_ssh
+                .iter()
+                .any(|sources| sources.addr().is_ipv6())
             || !self.open_ports(Role::Named).is_empty()
     }
 
     fn smc_nodes(&self) -> Vec<Server> {
         let nodes: BTreeSet<SocketAddr> = self.smc.iter().copied().map(canonical).collect();
 
-        nodes.into_iter().map(|node| (node, Value::Number(UDP.into()))).collect()
+        nodes
+            .into_iter()
+            .map(|node| (node, Value::Number(UDP.into())))
+            .collect()
     }
 
     fn servers(&self) -> Vec<Server> {
         let both = Value::any_of([TCP, UDP].map(|protocol| Value::Number(protocol.into())));
-        let resolvers = self.dns.iter().map(|&dns| (canonical((dns, 53).into()), both.clone()));
+        let resolvers = self
+            .dns
+            .iter()
+            .map(|&dns| (canonical((dns, 53).into()), both.clone()));
 
         let mut servers: Vec<Server> = self.smc_nodes().into_iter().chain(resolvers).collect();
         servers.sort();
@@ -153,7 +191,10 @@ impl Host {
             _ => states([State::Established].into_iter()),
         };
         let replies = self.servers().into_iter().map(|server| {
-            flow(&server, "saddr", Field::SPORT).into_iter().chain(is_reply.clone()).collect()
+            flow(&server, "saddr", Field::SPORT)
+                .into_iter()
+                .chain(is_reply.clone())
+                .collect()
         });
         let mut lines: Vec<Line> = replies.collect();
 
@@ -177,11 +218,17 @@ impl Host {
             each: None,
         });
         let requests = self.servers().into_iter().map(|server| {
-            flow(&server, "daddr", Field::DPORT).into_iter().chain(remember.clone()).collect()
+            flow(&server, "daddr", Field::DPORT)
+                .into_iter()
+                .chain(remember.clone())
+                .collect()
         });
 
         let answers = served(&self.open_ports(role), Field::SPORT);
-        requests.chain(answers).chain(self.ssh("daddr", &Field::SPORT)).collect()
+        requests
+            .chain(answers)
+            .chain(self.ssh("daddr", &Field::SPORT))
+            .collect()
     }
 
     fn untracked_replies(&self) -> Vec<Line> {
@@ -240,7 +287,10 @@ fn any_port(ports: impl Iterator<Item = u16>) -> Option<Value> {
 fn served(ports: &[u16], side: Field) -> Option<Line> {
     let ports = any_port(ports.iter().copied())?;
 
-    Some(vec![Field::PROTOCOL.is(Value::Number(UDP.into())), side.is(ports)])
+    Some(vec![
+        Field::PROTOCOL.is(Value::Number(UDP.into())),
+        side.is(ports),
+    ])
 }
 
 fn was_asked() -> Statement {
@@ -250,10 +300,9 @@ fn was_asked() -> Statement {
 /// The test that the hooks need which see forwarded packets too.
 fn is_the_hosts_own(hook: Hook) -> Option<Statement> {
     match hook {
-        Hook::Prerouting => Some(
-            Field::Fib(&["daddr"], "type")
-                .is(Value::any_of(["local", "broadcast", "multicast"].map(Value::Word))),
-        ),
+        Hook::Prerouting => Some(Field::Fib(&["daddr"], "type").is(Value::any_of(
+            ["local", "broadcast", "multicast"].map(Value::Word),
+        ))),
         Hook::Postrouting => Some(Field::Fib(&["saddr"], "type").is(Value::Word("local"))),
         _ => None,
     }
@@ -271,17 +320,28 @@ fn flow((server, protocols): &Server, side: &'static str, port: Field) -> Line {
 /// through a tunnel hangs without it. TCP itself checks that it quotes one of its segments.
 fn path_mtu_errors() -> [Line; 2] {
     let is = |protocol, field, value| Field::Header(protocol, field).is(Value::Number(value));
-    let errors =
-        [vec![is("icmp", "type", 3), is("icmp", "code", 4)], vec![is("icmpv6", "type", 2)]];
+    let errors = [
+        vec![is("icmp", "type", 3), is("icmp", "code", 4)],
+        vec![is("icmpv6", "type", 2)],
+    ];
 
-    errors.map(|tests| tests.into_iter().chain(states([State::Invalid].into_iter())).collect())
+    errors.map(|tests| {
+        tests
+            .into_iter()
+            .chain(states([State::Invalid].into_iter()))
+            .collect()
+    })
 }
 
 /// A client that has no address yet sends from none of its own, so requests are told by port alone.
 fn dhcp(hook: Hook, own: Option<Statement>) -> [Line; 2] {
     [("ipv4", 68, 67), ("ipv6", 546, 547)].map(|(family, client, server)| {
         let arrives = matches!(hook, Hook::Prerouting | Hook::Input);
-        let (sport, dport) = if arrives { (server, client) } else { (client, server) };
+        let (sport, dport) = if arrives {
+            (server, client)
+        } else {
+            (client, server)
+        };
         let tests = [
             Field::PROTOCOL.is(Value::Number(UDP.into())),
             Field::SPORT.is(Value::Number(sport)),

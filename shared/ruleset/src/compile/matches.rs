@@ -35,19 +35,33 @@ pub(super) struct Lowering<'a> {
 
 impl Alternative {
     pub(super) fn any() -> Self {
-        Self { family: None, protocols: Ranges::all(), tests: Vec::new() }
+        Self {
+            family: None,
+            protocols: Ranges::all(),
+            tests: Vec::new(),
+        }
     }
 
     pub(super) fn of(test: Statement) -> Self {
-        Self { tests: vec![test], ..Self::any() }
+        Self {
+            tests: vec![test],
+            ..Self::any()
+        }
     }
 
     pub(super) fn in_family(family: Family, tests: Line) -> Self {
-        Self { family: Some(family), tests, ..Self::any() }
+        Self {
+            family: Some(family),
+            tests,
+            ..Self::any()
+        }
     }
 
     pub(super) fn in_protocols(protocols: Ranges<u8>) -> Self {
-        Self { protocols, ..Self::any() }
+        Self {
+            protocols,
+            ..Self::any()
+        }
     }
 
     pub(super) fn with_ports() -> Self {
@@ -70,14 +84,16 @@ impl Alternative {
     pub(super) fn into_line(self) -> Line {
         let mut line = Vec::new();
         // nft itself puts the family's test before a test of its header.
-        if let Some(family) = self.family.filter(|_| !self.tests.iter().any(reads_network_header)) {
+        if let Some(family) = self
+            .family
+            .filter(|_| !self.tests.iter().any(reads_network_header))
+        {
             line.push(Statement::is_family(family));
         }
         if !self.protocols.is_all() {
-            line.push(
-                Field::PROTOCOL
-                    .is(Value::any_of(self.protocols.iter().map(|(a, b)| Value::numbers(a, b)))),
-            );
+            line.push(Field::PROTOCOL.is(Value::any_of(
+                self.protocols.iter().map(|(a, b)| Value::numbers(a, b)),
+            )));
         }
         line.extend(self.tests);
         line
@@ -117,8 +133,12 @@ impl Lowering<'_> {
         Ok(match condition {
             Match::Not(inner) => self.lower(inner, !wanted)?,
             Match::Family(family) => {
-                let families = Family::BOTH.into_iter().filter(|other| (other == family) == wanted);
-                families.map(|family| Alternative::in_family(family, Vec::new())).collect()
+                let families = Family::BOTH
+                    .into_iter()
+                    .filter(|other| (other == family) == wanted);
+                families
+                    .map(|family| Alternative::in_family(family, Vec::new()))
+                    .collect()
             }
             Match::From(addresses) => self.addresses(addresses, "saddr", wanted)?,
             Match::To(addresses) => self.addresses(addresses, "daddr", wanted)?,
@@ -129,7 +149,10 @@ impl Lowering<'_> {
             Match::OriginalTo(set) => {
                 let line = |family: Family| {
                     let field = Field::Original(family.pick("ip daddr", "ip6 daddr"));
-                    Some(Alternative::in_family(family, vec![field.is(inline(set, family)?)]))
+                    Some(Alternative::in_family(
+                        family,
+                        vec![field.is(inline(set, family)?)],
+                    ))
                 };
                 Family::BOTH.into_iter().filter_map(line).collect()
             }
@@ -169,9 +192,10 @@ impl Lowering<'_> {
                 continue;
             }
             let places = match addresses {
-                Addresses::Ranges(set) => {
-                    inline(set, family).map(|value| (field, value)).into_iter().collect()
-                }
+                Addresses::Ranges(set) => inline(set, family)
+                    .map(|value| (field, value))
+                    .into_iter()
+                    .collect(),
                 Addresses::List { name, digest } => {
                     self.list_sets(name, *digest, family, &field, wanted)?
                 }
@@ -199,17 +223,29 @@ impl Lowering<'_> {
         wanted: bool,
     ) -> Result<Vec<(Field, Value)>, Flaw> {
         let list = self.lists.get(&digest).ok_or_else(|| missing_list(name))?;
-        let stem = format!("list_{}_{}", Digest::of([name]).short(), family.pick("v4", "v6"));
-        let mut lengths: Vec<_> = list.by_length()?.range((family, 0)..=(family, 128)).collect();
+        let stem = format!(
+            "list_{}_{}",
+            Digest::of([name]).short(),
+            family.pick("v4", "v6")
+        );
+        let mut lengths: Vec<_> = list
+            .by_length()?
+            .range((family, 0)..=(family, 128))
+            .collect();
         let mut places = Vec::new();
         if !wanted && lengths.len() > MAX_EXCLUDED_LENGTHS {
             // The rarest lengths share one interval set.
             lengths.sort_by_key(|(_, firsts)| std::cmp::Reverse(firsts.len()));
             let rare = lengths.split_off(MAX_EXCLUDED_LENGTHS - 1);
             let prefixes = rare.iter().flat_map(|((_, length), firsts)| {
-                firsts.iter().map(|&first| Value::Prefix(family.address(first), *length))
+                firsts
+                    .iter()
+                    .map(|&first| Value::Prefix(family.address(first), *length))
             });
-            places.push((field.clone(), intervals::named(field, prefixes.collect(), self.objects)));
+            places.push((
+                field.clone(),
+                intervals::named(field, prefixes.collect(), self.objects),
+            ));
         }
         // By length, so that the rules stay as they are when the list changes a little.
         lengths.sort_by_key(|(key, _)| std::cmp::Reverse(**key));
@@ -222,7 +258,12 @@ impl Lowering<'_> {
                 Field::Masked(Box::new(field.clone()), mask)
             };
             let name = format!("{stem}_{length}");
-            let prefixes = Prefixes { family, length, firsts: firsts.clone(), list: list.clone() };
+            let prefixes = Prefixes {
+                family,
+                length,
+                firsts: firsts.clone(),
+                list: list.clone(),
+            };
             let set = Set::of_addresses(family, Elements::Addresses(prefixes));
             self.objects.insert(name.clone(), Object::Set(set));
             places.push((key, Value::InSet(name)));
@@ -232,7 +273,11 @@ impl Lowering<'_> {
 }
 
 fn operator(wanted: bool) -> Operator {
-    if wanted { Operator::Is } else { Operator::IsNot }
+    if wanted {
+        Operator::Is
+    } else {
+        Operator::IsNot
+    }
 }
 
 pub(super) fn inline(set: &AddressSet, family: Family) -> Option<Value> {
@@ -245,7 +290,11 @@ fn protocols(numbers: impl IntoIterator<Item = u8>) -> Ranges<u8> {
 }
 
 fn port_values(ports: &Ranges<u16>) -> Value {
-    Value::any_of(ports.iter().map(|(first, last)| Value::numbers(first, last)))
+    Value::any_of(
+        ports
+            .iter()
+            .map(|(first, last)| Value::numbers(first, last)),
+    )
 }
 
 fn services(services: &Services) -> Vec<Alternative> {
@@ -256,8 +305,14 @@ fn services(services: &Services) -> Vec<Alternative> {
             continue;
         };
         let mut by_codes = BTreeMap::<(u16, u16), Vec<Value>>::new();
-        for (kinds, codes) in ports.iter().flat_map(|(first, last)| icmp_parts(first, last)) {
-            by_codes.entry(codes).or_default().push(Value::numbers(kinds.0, kinds.1));
+        for (kinds, codes) in ports
+            .iter()
+            .flat_map(|(first, last)| icmp_parts(first, last))
+        {
+            by_codes
+                .entry(codes)
+                .or_default()
+                .push(Value::numbers(kinds.0, kinds.1));
         }
         let header = |field| Field::Header(family.pick("icmp", "icmpv6"), field);
         for (codes, kinds) in by_codes {
@@ -273,15 +328,25 @@ fn services(services: &Services) -> Vec<Alternative> {
         }
     }
     for (ports, numbers) in by_ports {
-        let tests =
-            (!ports.is_all()).then(|| Field::DPORT.is(port_values(&ports))).into_iter().collect();
-        choices.push(Alternative { family: None, protocols: protocols(numbers), tests });
+        let tests = (!ports.is_all())
+            .then(|| Field::DPORT.is(port_values(&ports)))
+            .into_iter()
+            .collect();
+        choices.push(Alternative {
+            family: None,
+            protocols: protocols(numbers),
+            tests,
+        });
     }
     choices
 }
 
 fn ports(field: Field, ports: &Ports, wanted: bool) -> Vec<Alternative> {
-    let ports = if wanted { ports.0.clone() } else { ports.0.complement() };
+    let ports = if wanted {
+        ports.0.clone()
+    } else {
+        ports.0.complement()
+    };
     let with_ports = (!ports.is_empty()).then(|| Alternative {
         protocols: protocols(WITH_PORTS),
         ..Alternative::of(field.is(port_values(&ports)))
@@ -297,10 +362,10 @@ fn original_ports(set: &Ports, wanted: bool) -> Vec<Alternative> {
     let mut choices = ports(Field::Original("proto-dst"), set, wanted);
     // A packet with no connection has no original port, and fails every test of one.
     let untracked = states([State::Invalid, State::Untracked].into_iter()).filter(|_| !wanted);
-    choices.extend(
-        untracked
-            .map(|test| Alternative { protocols: protocols(WITH_PORTS), ..Alternative::of(test) }),
-    );
+    choices.extend(untracked.map(|test| Alternative {
+        protocols: protocols(WITH_PORTS),
+        ..Alternative::of(test)
+    }));
     choices
 }
 
@@ -308,8 +373,10 @@ fn interfaces(field: Field, interfaces: &Interfaces, wanted: bool) -> Vec<Altern
     if interfaces.is_all() {
         return wanted.then(Alternative::any).into_iter().collect();
     }
-    let (prefixes, names): (Vec<&String>, Vec<&String>) =
-        interfaces.patterns().iter().partition(|name| name.ends_with('*'));
+    let (prefixes, names): (Vec<&String>, Vec<&String>) = interfaces
+        .patterns()
+        .iter()
+        .partition(|name| name.ends_with('*'));
     let value = |name: &String| Value::Interface(name.clone());
     let names = (!names.is_empty()).then(|| Value::any_of(names.into_iter().map(value)));
     let values = names.into_iter().chain(prefixes.into_iter().map(value));
@@ -317,7 +384,10 @@ fn interfaces(field: Field, interfaces: &Interfaces, wanted: bool) -> Vec<Altern
     if wanted {
         tests.map(Alternative::of).collect()
     } else {
-        vec![Alternative { tests: tests.collect(), ..Alternative::any() }]
+        vec![Alternative {
+            tests: tests.collect(),
+            ..Alternative::any()
+        }]
     }
 }
 

@@ -124,7 +124,11 @@ pub fn compile(rules: &RuleSet, lists: &Lists, host: &Host) -> Result<Program, F
     let (mut objects, counters) = builder::build(&rules, lists, host)?;
     dispatch::shorten(&mut objects);
     intervals::name_all(&mut objects);
-    Ok(Program { objects: Arc::new(objects), counters: Arc::new(counters), now: host.now })
+    Ok(Program {
+        objects: Arc::new(objects),
+        counters: Arc::new(counters),
+        now: host.now,
+    })
 }
 
 impl Program {
@@ -139,12 +143,18 @@ impl Program {
     pub fn abridged(&self) -> Self {
         let mut objects = (*self.objects).clone();
         for object in objects.values_mut() {
-            if let ir::Object::Set(ir::Set { elements: ir::Elements::Addresses(all), .. }) = object
+            if let ir::Object::Set(ir::Set {
+                elements: ir::Elements::Addresses(all),
+                ..
+            }) = object
             {
                 all.firsts = all.firsts.iter().copied().take(1).collect();
             }
         }
-        Self { objects: Arc::new(objects), ..self.clone() }
+        Self {
+            objects: Arc::new(objects),
+            ..self.clone()
+        }
     }
 
     /// The program in nft's own syntax, with the rules' names in comments.

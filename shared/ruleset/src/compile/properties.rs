@@ -20,7 +20,11 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
     let anywhere = |field| vec![(Alternative::any(), field)];
     let in_header = |v4, v6| {
         let fields = [Field::Header("ip", v4), Field::Header("ip6", v6)];
-        Family::BOTH.map(of_family).into_iter().zip(fields).collect()
+        Family::BOTH
+            .map(of_family)
+            .into_iter()
+            .zip(fields)
+            .collect()
     };
     let status = |bit| anywhere(Field::Connection("status").masked(bit));
     let mut choices = Vec::new();
@@ -71,7 +75,10 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
 fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
     let form = test.property.form();
     let each = |test: &Test| -> Vec<u64> {
-        test.values.iter().flat_map(|(first, last)| first..=last).collect()
+        test.values
+            .iter()
+            .flat_map(|(first, last)| first..=last)
+            .collect()
     };
     if form == Form::Boolean {
         let compare = |value| match field {
@@ -83,7 +90,11 @@ fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
     }
     let is_masked =
         form == Form::TcpFlags || form == Form::Mark && test.mask != u64::from(u32::MAX);
-    let field = if is_masked { field.masked(test.mask as u32) } else { field };
+    let field = if is_masked {
+        field.masked(test.mask as u32)
+    } else {
+        field
+    };
     let value = |number: u64| match form {
         Form::Words(words) => Value::Word(words[number as usize]),
         Form::Mac => Value::Mac(number),
@@ -94,7 +105,12 @@ fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
         values.map(|values| Statement::Match(field.clone(), operator, values))
     };
     let others = test.opposite();
-    let count = |test: &Test| test.values.iter().map(|(first, last)| last - first + 1).sum::<u64>();
+    let count = |test: &Test| {
+        test.values
+            .iter()
+            .map(|(first, last)| last - first + 1)
+            .sum::<u64>()
+    };
     if (1..count(test).min(256)).contains(&count(&others)) {
         return among(Operator::IsNot, each(&others)).into_iter().collect();
     }
@@ -102,9 +118,14 @@ fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
         return among(Operator::Is, each(test)).into_iter().collect();
     }
     let (singles, ranges): (Vec<_>, Vec<_>) = test.values.iter().partition(|(a, b)| a == b);
-    let ranges = ranges
-        .into_iter()
-        .map(|(first, last)| field.clone().is(Value::Range(Box::new([first, last].map(value)))));
-    let singles = among(Operator::Is, singles.into_iter().map(|(one, _)| one).collect());
+    let ranges = ranges.into_iter().map(|(first, last)| {
+        field
+            .clone()
+            .is(Value::Range(Box::new([first, last].map(value))))
+    });
+    let singles = among(
+        Operator::Is,
+        singles.into_iter().map(|(one, _)| one).collect(),
+    );
     singles.into_iter().chain(ranges).collect()
 }

@@ -17,7 +17,9 @@ pub(super) fn table(program: &Program) -> String {
     objects.sort_by_key(|(_, object)| match object {
         Object::Counter | Object::Limit(_) | Object::Helper { .. } => (0, None),
         Object::Set(_) => (1, None),
-        Object::Chain(Chain { base: Some(base), .. }) => (2, Some((base.hook, base.priority))),
+        Object::Chain(Chain {
+            base: Some(base), ..
+        }) => (2, Some((base.hook, base.priority))),
         Object::Chain(_) => (3, None),
     });
     for (name, object) in objects {
@@ -26,7 +28,10 @@ pub(super) fn table(program: &Program) -> String {
             Object::Counter => writeln!(text, "\tcounter {name} {{}}"),
             Object::Limit(limit) => writeln!(text, "\tlimit {name} {{ {}; }}", rate(limit)),
             Object::Helper { kind, protocol } => {
-                writeln!(text, "\tct helper {name} {{ type \"{kind}\" protocol {protocol}; }}")
+                writeln!(
+                    text,
+                    "\tct helper {name} {{ type \"{kind}\" protocol {protocol}; }}"
+                )
             }
             Object::Set(set) => write_set(&mut text, name, set, program),
             Object::Chain(chain) => write_chain(&mut text, name, chain, program),
@@ -40,14 +45,19 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
         Elements::Verdicts(_) => ("map", " : verdict"),
         _ => ("set", ""),
     };
-    writeln!(text, "\n\t{kind} {name} {{\n\t\ttype {}{data}", set.key.join(" . "))?;
+    writeln!(
+        text,
+        "\n\t{kind} {name} {{\n\t\ttype {}{data}",
+        set.key.join(" . ")
+    )?;
     if !set.flags().is_empty() {
         writeln!(text, "\t\tflags {}", set.flags().join(", "))?;
     }
     let elements: Vec<String> = match &set.elements {
-        Elements::Addresses(Prefixes { family, firsts, .. }) => {
-            firsts.iter().map(|&number| family.address(number).to_string()).collect()
-        }
+        Elements::Addresses(Prefixes { family, firsts, .. }) => firsts
+            .iter()
+            .map(|&number| family.address(number).to_string())
+            .collect(),
         Elements::Expiring { until, .. } => until
             .iter()
             .map(|(value, expiry)| match expiry {
@@ -58,11 +68,16 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
         Elements::Fixed(values) | Elements::Ranges(values) => {
             values.iter().map(Value::to_string).collect()
         }
-        Elements::Verdicts(pairs) => {
-            pairs.iter().map(|(key, jump)| format!("{key} : {jump}")).collect()
-        }
+        Elements::Verdicts(pairs) => pairs
+            .iter()
+            .map(|(key, jump)| format!("{key} : {jump}"))
+            .collect(),
         Elements::Dynamic { .. } | Elements::Counts => {
-            if let Elements::Dynamic { timeout: timeout @ 1.., .. } = set.elements {
+            if let Elements::Dynamic {
+                timeout: timeout @ 1..,
+                ..
+            } = set.elements
+            {
                 writeln!(text, "\t\ttimeout {timeout}s")?;
             }
             Vec::new()
@@ -72,7 +87,11 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
         writeln!(text, "\t\tsize {size}")?;
     }
     if !elements.is_empty() {
-        writeln!(text, "\t\telements = {{\n\t\t\t{}\n\t\t}}", elements.join(",\n\t\t\t"))?;
+        writeln!(
+            text,
+            "\t\telements = {{\n\t\t\t{}\n\t\t}}",
+            elements.join(",\n\t\t\t")
+        )?;
     }
     writeln!(text, "\t}}")
 }
@@ -94,13 +113,22 @@ fn write_chain(text: &mut String, name: &str, chain: &Chain, program: &Program) 
             _ => None,
         });
         let comment = rule.map(|rule| format!("  # {}", rule.origin.title(&rule.rule)));
-        writeln!(text, "\t\t{}{}", joined(line, " "), comment.unwrap_or_default())?;
+        writeln!(
+            text,
+            "\t\t{}{}",
+            joined(line, " "),
+            comment.unwrap_or_default()
+        )?;
     }
     writeln!(text, "\t}}")
 }
 
 fn joined<T: Display>(parts: &[T], separator: &str) -> String {
-    parts.iter().map(T::to_string).collect::<Vec<_>>().join(separator)
+    parts
+        .iter()
+        .map(T::to_string)
+        .collect::<Vec<_>>()
+        .join(separator)
 }
 
 fn rate(limit: &Limit) -> String {
@@ -132,17 +160,33 @@ impl Display for Statement {
                     count.count
                 )
             }
-            Self::Update { verb, set, key, each: None } => {
+            Self::Update {
+                verb,
+                set,
+                key,
+                each: None,
+            } => {
                 write!(formatter, "{verb} @{set} {{ {key} }}")
             }
-            Self::Update { verb, set, key, each: Some(each) } => {
+            Self::Update {
+                verb,
+                set,
+                key,
+                each: Some(each),
+            } => {
                 write!(formatter, "{verb} @{set} {{ {key} {each} }}")
             }
             Self::Assign(field, value) => write!(formatter, "{field} set {value}"),
             Self::Untrack => formatter.write_str("notrack"),
             Self::Helper(name) => write!(formatter, "ct helper set \"{name}\""),
-            Self::Log { prefix, group: None } => write!(formatter, "log prefix \"{prefix}\""),
-            Self::Log { prefix, group: Some(group) } => {
+            Self::Log {
+                prefix,
+                group: None,
+            } => write!(formatter, "log prefix \"{prefix}\""),
+            Self::Log {
+                prefix,
+                group: Some(group),
+            } => {
                 write!(formatter, "log prefix \"{prefix}\" group {group}")
             }
             Self::Verdict(jump) => jump.fmt(formatter),
@@ -171,7 +215,11 @@ fn translate(translation: Translation, mapping: Mapping) -> String {
     };
     text.extend(ports.map(|(first, last)| format!(":{}", Value::numbers(first, last))));
     let flags = mapping_flags(mapping);
-    if flags.is_empty() { text } else { format!("{text} {}", flags.join(",")) }
+    if flags.is_empty() {
+        text
+    } else {
+        format!("{text} {}", flags.join(","))
+    }
 }
 
 impl Display for Jump {

@@ -23,7 +23,9 @@ impl Reader<'_> {
     pub(super) fn properties(&mut self, fields: &Fields<'_>) -> Vec<Match> {
         let mut matches = Vec::new();
         for (key, property) in Property::NAMES {
-            let Some(node) = fields.get(key) else { continue };
+            let Some(node) = fields.get(key) else {
+                continue;
+            };
             let test = match node.get_ref().as_bool() {
                 Some(value) => Test::parse(property, &value.to_string()),
                 None => {
@@ -62,12 +64,19 @@ impl Reader<'_> {
         if let Some(node) = fields.get("limit") {
             rule.limit = self.limit(node, rule);
         }
-        rule.connections = fields.get("connections").and_then(|node| self.connections(node));
+        rule.connections = fields
+            .get("connections")
+            .and_then(|node| self.connections(node));
         if let Some(node) = fields.get("reject_with") {
             if rule.action != Action::Reject {
-                self.refuse(node.span(), Flaw::new("only the action `reject` sends an answer"));
+                self.refuse(
+                    node.span(),
+                    Flaw::new("only the action `reject` sends an answer"),
+                );
             }
-            rule.answer = self.keyword(node, "answer", &Answer::NAMES).unwrap_or_default();
+            rule.answer = self
+                .keyword(node, "answer", &Answer::NAMES)
+                .unwrap_or_default();
         }
         let ports = fields.get("source_ports");
         rule.mapping = Mapping {
@@ -78,11 +87,17 @@ impl Reader<'_> {
         };
         rule.effects = self.effects(fields, &rule.origin);
         let tests = fields.get("recent").map(Self::list).unwrap_or_default();
-        tests.iter().filter_map(|node| self.recent(node, &rule.origin)).collect()
+        tests
+            .iter()
+            .filter_map(|node| self.recent(node, &rule.origin))
+            .collect()
     }
 
     fn flag(&mut self, fields: &Fields<'_>, key: &str) -> bool {
-        fields.get(key).and_then(|node| self.boolean(node)).unwrap_or(false)
+        fields
+            .get(key)
+            .and_then(|node| self.boolean(node))
+            .unwrap_or(false)
     }
 
     fn number<T: TryFrom<i64>>(&mut self, fields: &Fields<'_>, key: &str) -> Option<T> {
@@ -96,7 +111,9 @@ impl Reader<'_> {
         let fields = self.fields(node, &[&["rate", "burst", "over", "shared"], SCOPE_KEYS]);
         let rate = self.required(&fields, "rate", "\"10/second\"")?;
         let limit = self.parsed(rate, parse_rate)?;
-        rule.bucket = fields.get("shared").and_then(|node| self.own_name(node, &rule.origin));
+        rule.bucket = fields
+            .get("shared")
+            .and_then(|node| self.own_name(node, &rule.origin));
         Some(Limit {
             burst: self.number(&fields, "burst").unwrap_or(limit.burst),
             per: self.scope(&fields),
@@ -116,14 +133,20 @@ impl Reader<'_> {
         let fields = self.fields(node, &[&["count", "over"], SCOPE_KEYS]);
         let count = self.required(&fields, "count", "10")?;
         let count = self.integer(count)?;
-        Some(Connections { count, per: self.scope(&fields), over: self.flag(&fields, "over") })
+        Some(Connections {
+            count,
+            per: self.scope(&fields),
+            over: self.flag(&fields, "over"),
+        })
     }
 
     fn scope(&mut self, fields: &Fields<'_>) -> Scope {
         let known = ["rule", "source", "destination", "port"].map(|word| (word, word));
         let nodes = fields.get("per").map(Self::list).unwrap_or_default();
-        let words: Vec<&str> =
-            nodes.iter().filter_map(|node| self.keyword(node, "scope", &known)).collect();
+        let words: Vec<&str> = nodes
+            .iter()
+            .filter_map(|node| self.keyword(node, "scope", &known))
+            .collect();
         Scope {
             source: words.contains(&"source"),
             destination: words.contains(&"destination"),
@@ -156,17 +179,34 @@ impl Reader<'_> {
         }
         let fields = self.fields(node, &[&["list", "address"], keys]);
         let list = self.required(&fields, "list", "\"knocked\"")?;
-        let side =
-            fields.get("address").and_then(|node| self.keyword(node, "address", &Side::NAMES));
-        Some((self.own_name(list, origin)?, side.unwrap_or(Side::From), fields))
+        let side = fields
+            .get("address")
+            .and_then(|node| self.keyword(node, "address", &Side::NAMES));
+        Some((
+            self.own_name(list, origin)?,
+            side.unwrap_or(Side::From),
+            fields,
+        ))
     }
 
     fn recent(&mut self, node: &Node<'_>, origin: &Origin) -> Option<Match> {
         let (list, side, fields) =
             self.recent_list(node, &["seconds", "hits", "absent"], origin)?;
-        let (seconds, hits) = (self.number(&fields, "seconds"), self.number(&fields, "hits"));
-        let listed = Match::Recent(Recent { list, side, seconds, hits: hits.unwrap_or(1) });
-        Some(if self.flag(&fields, "absent") { Match::Not(Box::new(listed)) } else { listed })
+        let (seconds, hits) = (
+            self.number(&fields, "seconds"),
+            self.number(&fields, "hits"),
+        );
+        let listed = Match::Recent(Recent {
+            list,
+            side,
+            seconds,
+            hits: hits.unwrap_or(1),
+        });
+        Some(if self.flag(&fields, "absent") {
+            Match::Not(Box::new(listed))
+        } else {
+            listed
+        })
     }
 
     fn effects(&mut self, fields: &Fields<'_>, origin: &Origin) -> Vec<Effect> {
@@ -180,14 +220,27 @@ impl Reader<'_> {
         });
         parsed("set_connection_mark", &|text| {
             let (mask, to) = parse_mark(text, "packet")?;
-            Ok(Effect::ConnectionMark { mask: mask & !ENDED_MARK, to })
+            Ok(Effect::ConnectionMark {
+                mask: mask & !ENDED_MARK,
+                to,
+            })
         });
-        parsed("set_dscp", &|text| Ok(Effect::Dscp(parse_bits(text, 63)? as u8)));
-        parsed("set_hop_limit", &|text| parse_number(text, "hop limit").map(Effect::HopLimit));
-        parsed("clamp_mss", &|text| match text.eq_ignore_ascii_case("path") {
-            true => Ok(Effect::ClampMss(None)),
-            false => Ok(Effect::ClampMss(Some(parse_number(text, "size or `path`")?))),
+        parsed("set_dscp", &|text| {
+            Ok(Effect::Dscp(parse_bits(text, 63)? as u8))
         });
+        parsed("set_hop_limit", &|text| {
+            parse_number(text, "hop limit").map(Effect::HopLimit)
+        });
+        parsed(
+            "clamp_mss",
+            &|text| match text.eq_ignore_ascii_case("path") {
+                true => Ok(Effect::ClampMss(None)),
+                false => Ok(Effect::ClampMss(Some(parse_number(
+                    text,
+                    "size or `path`",
+                )?))),
+            },
+        );
         parsed("helper", &|text| {
             let helpers = HELPERS.map(|(name, _)| (name, name));
             keyword("helper", text, &helpers).map(|name| Effect::Helper(name.into()))
@@ -199,7 +252,11 @@ impl Reader<'_> {
         for node in fields.get("remember").map(Self::list).unwrap_or_default() {
             if let Some((list, side, fields)) = self.recent_list(node, &["refresh"], origin) {
                 let refresh = fields.get("refresh").is_none() || self.flag(&fields, "refresh");
-                effects.push(Effect::Remember { list, side, refresh });
+                effects.push(Effect::Remember {
+                    list,
+                    side,
+                    refresh,
+                });
             }
         }
         effects.extend(self.flag(fields, "nftrace").then_some(Effect::Trace));
@@ -215,7 +272,10 @@ fn parse_mark(text: &str, other: &str) -> Result<(u32, NewMark), Flaw> {
         return Ok((bits(mask)?, NewMark::Other));
     }
     let help = format!("write a number, NUMBER/MASK, or \"{other}\" to copy that mark");
-    Ok((bits(mask)?, NewMark::Value(bits(value).map_err(|flaw| flaw.help(help))?)))
+    Ok((
+        bits(mask)?,
+        NewMark::Value(bits(value).map_err(|flaw| flaw.help(help))?),
+    ))
 }
 
 pub(crate) fn parse_rate(text: &str) -> Result<Limit, Flaw> {
@@ -230,5 +290,11 @@ pub(crate) fn parse_rate(text: &str) -> Result<Limit, Flaw> {
         unit => keyword("unit", unit, &Unit::NAMES)?,
     };
     let rate = parse_number(rate, "rate")?;
-    Ok(Limit { rate, unit, burst: 5, per: Scope::default(), over: false })
+    Ok(Limit {
+        rate,
+        unit,
+        burst: 5,
+        per: Scope::default(),
+        over: false,
+    })
 }

@@ -45,7 +45,9 @@ impl Config {
                 );
             }
         }
-        self.firewalls.values().for_each(|firewall| self.check_body(&firewall.body, errors));
+        self.firewalls
+            .values()
+            .for_each(|firewall| self.check_body(&firewall.body, errors));
     }
 
     pub(crate) fn references(&self, item: &Item) -> Vec<(Item, &Spot)> {
@@ -70,7 +72,10 @@ impl Config {
                 &firewall.body
             }),
         };
-        for Traffic { from, to, service, .. } in body.into_iter().flat_map(Body::traffic) {
+        for Traffic {
+            from, to, service, ..
+        } in body.into_iter().flat_map(Body::traffic)
+        {
             addresses.extend(from.iter().chain(to).flatten());
             services.extend(service.iter().flatten());
         }
@@ -107,14 +112,20 @@ impl Config {
         for (object, spot) in self.references(item) {
             if !self.spots.contains_key(&object) {
                 // Looking for the nearest name is slow, and pointless once errors are only counted.
-                let flaw =
-                    if errors.is_full() { Flaw::new("") } else { self.unknown_object(&object) };
+                let flaw = if errors.is_full() {
+                    Flaw::new("")
+                } else {
+                    self.unknown_object(&object)
+                };
                 self.refuse(errors, spot, flaw);
             } else if path.contains(&object) {
                 self.refuse(
                     errors,
                     spot,
-                    Flaw::new(format!("{} is defined through itself", quoted(&object.name))),
+                    Flaw::new(format!(
+                        "{} is defined through itself",
+                        quoted(&object.name)
+                    )),
                 );
             } else {
                 let below = if path.len() > MAX_NESTING {
@@ -161,7 +172,11 @@ impl Config {
         let is_standard = |chain: &str| {
             chain.starts_with("nat:") || chain.parse().is_ok_and(|hook| Hook::MAIN.contains(&hook))
         };
-        let filled: BTreeSet<&str> = body.rules.iter().map(|draft| draft.chain.as_str()).collect();
+        let filled: BTreeSet<&str> = body
+            .rules
+            .iter()
+            .map(|draft| draft.chain.as_str())
+            .collect();
         let declared = || body.chains.keys().map(String::as_str);
         let targets: BTreeSet<&str> = body.jump_targets().collect();
         let mut names = HashMap::new();
@@ -192,7 +207,9 @@ impl Config {
                 };
                 self.refuse(errors, &draft.chain_spot, flaw.help(help));
             }
-            let Some(target) = draft.rule.action.target() else { continue };
+            let Some(target) = draft.rule.action.target() else {
+                continue;
+            };
             let role = body.chains.get(target);
             if is_standard(target) || role.is_some_and(|role| *role != Role::Named) {
                 self.refuse(
@@ -201,9 +218,14 @@ impl Config {
                     Flaw::new("a chain that has a hook cannot be jumped to"),
                 );
             } else if role.is_none() && !filled.contains(target) {
-                let known =
-                    declared().chain(filled.iter().copied()).filter(|chain| !is_standard(chain));
-                self.refuse(errors, &draft.target_spot, Flaw::unknown("chain", target, known));
+                let known = declared()
+                    .chain(filled.iter().copied())
+                    .filter(|chain| !is_standard(chain));
+                self.refuse(
+                    errors,
+                    &draft.target_spot,
+                    Flaw::unknown("chain", target, known),
+                );
             }
         }
     }
@@ -218,6 +240,8 @@ impl Body {
     }
 
     fn jump_targets(&self) -> impl Iterator<Item = &str> {
-        self.rules.iter().filter_map(|draft| draft.rule.action.target())
+        self.rules
+            .iter()
+            .filter_map(|draft| draft.rule.action.target())
     }
 }

@@ -69,7 +69,10 @@ type Parsed = BTreeMap<String, Arc<AddressList>>;
 impl Config {
     /// Reports all the errors that it can find, up to 25.
     pub fn parse(folder: &Folder) -> Result<Self, Errors> {
-        let mut config = Self { folder: folder.clone(), ..Self::default() };
+        let mut config = Self {
+            folder: folder.clone(),
+            ..Self::default()
+        };
         let (mut errors, mut lists, mut is_whole) = (Errors::default(), Parsed::new(), true);
         for (path, source) in folder.toml_files() {
             let mut reader = Reader::new(path, source, &mut errors);
@@ -81,7 +84,10 @@ impl Config {
                 }
             }
         }
-        let firewalls = config.firewalls.values_mut().map(|firewall| &mut firewall.body);
+        let firewalls = config
+            .firewalls
+            .values_mut()
+            .map(|firewall| &mut firewall.body);
         for body in firewalls.chain(config.groups.values_mut().map(|group| &mut group.body)) {
             body.rules.append(&mut body.container_rules);
         }
@@ -126,14 +132,25 @@ impl Config {
         reader: &mut Reader<'_>,
         lists: &mut Parsed,
     ) {
-        let Entry { key: name, key_span, node } = entry;
+        let Entry {
+            key: name,
+            key_span,
+            node,
+        } = entry;
         let is_host = matches!(kind, ItemKind::Inventory | ItemKind::Firewall);
         reader.accept(
             key_span.clone(),
-            if is_host { check_name(name) } else { check_object_name(name) },
+            if is_host {
+                check_name(name)
+            } else {
+                check_object_name(name)
+            },
         );
         let spot = reader.spot(key_span.clone());
-        let first = self.spots.entry(Item::new(kind, name)).or_insert_with(|| spot.clone());
+        let first = self
+            .spots
+            .entry(Item::new(kind, name))
+            .or_insert_with(|| spot.clone());
         if *first != spot && !matches!(kind, ItemKind::Group | ItemKind::Firewall) {
             return reader.refuse(key_span, twice(&format!("{kind} {}", quoted(name)), first));
         }
@@ -144,11 +161,14 @@ impl Config {
                 } else {
                     Some(AddressObject::Terms(reader.terms(node, AddressAtom::parse)))
                 };
-                self.addresses
-                    .insert(name.into(), object.unwrap_or(AddressObject::Terms(Vec::new())));
+                self.addresses.insert(
+                    name.into(),
+                    object.unwrap_or(AddressObject::Terms(Vec::new())),
+                );
             }
             ItemKind::Service => {
-                self.services.insert(name.into(), reader.terms(node, ServiceAtom::parse));
+                self.services
+                    .insert(name.into(), reader.terms(node, ServiceAtom::parse));
             }
             ItemKind::Inventory => {
                 self.inventory.insert(name.into(), read_host(node, reader));
@@ -157,13 +177,17 @@ impl Config {
                 reader.group(
                     name,
                     node,
-                    self.groups.entry(name.into()).or_insert_with(|| Group::new(spot)),
+                    self.groups
+                        .entry(name.into())
+                        .or_insert_with(|| Group::new(spot)),
                 );
             }
             ItemKind::Firewall => {
                 reader.firewall(
                     node,
-                    self.firewalls.entry(name.into()).or_insert_with(|| DraftFirewall::new(spot)),
+                    self.firewalls
+                        .entry(name.into())
+                        .or_insert_with(|| DraftFirewall::new(spot)),
                 );
             }
         }
@@ -189,7 +213,11 @@ impl Config {
             Ok((path, source))
         })?;
         let parse = |path: &String| {
-            Arc::new(AddressList::new(crate::list::file::parse(path, source, reader.errors)))
+            Arc::new(AddressList::new(crate::list::file::parse(
+                path,
+                source,
+                reader.errors,
+            )))
         };
         Some(lists.entry(path).or_insert_with_key(parse).clone())
     }
@@ -198,12 +226,19 @@ impl Config {
 fn read_host(node: &Node<'_>, reader: &mut Reader<'_>) -> InventoryEntry {
     let fields = reader.fields(node, &[&["labels", "addresses"]]);
     let mut host = InventoryEntry::default();
-    for Entry { key, node, .. } in
-        fields.get("labels").map(|node| reader.entries(node)).unwrap_or_default()
+    for Entry { key, node, .. } in fields
+        .get("labels")
+        .map(|node| reader.entries(node))
+        .unwrap_or_default()
     {
-        host.labels.extend(reader.text(node).map(|value| (key.into(), value.into())));
+        host.labels
+            .extend(reader.text(node).map(|value| (key.into(), value.into())));
     }
-    for node in fields.get("addresses").map(Reader::list).unwrap_or_default() {
+    for node in fields
+        .get("addresses")
+        .map(Reader::list)
+        .unwrap_or_default()
+    {
         let parse = |text: &str| {
             parse_address(text).map_err(|flaw| {
                 flaw.help("write each of the host's addresses alone, as in 10.0.0.5")

@@ -66,7 +66,12 @@ impl Body {
 
 impl Group {
     pub(super) fn new(spot: Spot) -> Self {
-        Self { applies_to: None, is_before: true, priority: 0, body: Body::new(spot) }
+        Self {
+            applies_to: None,
+            is_before: true,
+            priority: 0,
+            body: Body::new(spot),
+        }
     }
 }
 
@@ -85,12 +90,19 @@ impl DraftFirewall {
 impl Reader<'_> {
     pub(super) fn group(&mut self, name: &str, node: &Node<'_>, group: &mut Group) {
         let fields = self.fields(node, &[GROUP_KEYS, BODY_KEYS]);
-        self.body(&fields, GROUP_KEYS, &Origin::Group(name.into()), &mut group.body);
+        self.body(
+            &fields,
+            GROUP_KEYS,
+            &Origin::Group(name.into()),
+            &mut group.body,
+        );
         if let Some(node) = fields.get("applies_to") {
             let mut selector = Selector::default();
             for Entry { key, node, .. } in self.entries(node) {
                 let values = Self::list(node).iter().filter_map(|value| self.text(value));
-                selector.0.insert(key.into(), values.map(String::from).collect());
+                selector
+                    .0
+                    .insert(key.into(), values.map(String::from).collect());
             }
             group.applies_to = Some(selector);
         }
@@ -106,7 +118,12 @@ impl Reader<'_> {
 
     pub(super) fn firewall(&mut self, node: &Node<'_>, firewall: &mut DraftFirewall) {
         let fields = self.fields(node, &[FIREWALL_KEYS, BODY_KEYS]);
-        self.body(&fields, FIREWALL_KEYS, &Origin::Firewall, &mut firewall.body);
+        self.body(
+            &fields,
+            FIREWALL_KEYS,
+            &Origin::Firewall,
+            &mut firewall.body,
+        );
         if let Some(node) = fields.get("default") {
             let chains = ["input", "forward", "output"];
             let defaults = self.fields(node, &[&chains]);
@@ -133,12 +150,16 @@ impl Reader<'_> {
     }
 
     fn body(&mut self, fields: &Fields<'_>, settings: &[&str], origin: &Origin, body: &mut Body) {
-        for (key, node) in settings.iter().filter_map(|key| Some((key, fields.get(key)?))) {
+        for (key, node) in settings
+            .iter()
+            .filter_map(|key| Some((key, fields.get(key)?)))
+        {
             self.set_once(format!("`{key}`"), node, body);
         }
         for (key, table) in [("rule", Table::Filter), ("nat", Table::Nat)] {
             for node in self.tables(fields.get(key)) {
-                body.rules.extend(self.rule(node, table, origin, body.rules.len() + 1));
+                body.rules
+                    .extend(self.rule(node, table, origin, body.rules.len() + 1));
             }
         }
         if let Some(node) = fields.get("containers") {
@@ -147,8 +168,14 @@ impl Reader<'_> {
         for node in self.tables(fields.get("test")) {
             body.tests.extend(self.test(node, body.tests.len() + 1));
         }
-        for Entry { key, key_span, node } in
-            fields.get("chain").map(|node| self.entries(node)).unwrap_or_default()
+        for Entry {
+            key,
+            key_span,
+            node,
+        } in fields
+            .get("chain")
+            .map(|node| self.entries(node))
+            .unwrap_or_default()
         {
             if key.parse().is_ok_and(|hook| Hook::MAIN.contains(&hook)) {
                 self.refuse(
@@ -158,23 +185,31 @@ impl Reader<'_> {
                 );
             } else if self.accept(key_span, check_chain_name(key)).is_some() {
                 self.set_once(format!("the chain {}", quoted(key)), node, body);
-                body.chains.insert(key.into(), self.role(node, origin).unwrap_or(Role::Named));
+                body.chains
+                    .insert(key.into(), self.role(node, origin).unwrap_or(Role::Named));
             }
         }
     }
 
     fn role(&mut self, node: &Node<'_>, origin: &Origin) -> Option<Role> {
         let fields = self.fields(node, &[&["hook", "priority", "default", "comment"]]);
-        if ["hook", "priority", "default"].iter().all(|key| fields.get(key).is_none()) {
+        if ["hook", "priority", "default"]
+            .iter()
+            .all(|key| fields.get(key).is_none())
+        {
             return Some(Role::Named);
         }
         if *origin != Origin::Firewall {
-            self.refuse(node.span(), Flaw::new("only a firewall's chain can have a hook"));
+            self.refuse(
+                node.span(),
+                Flaw::new("only a firewall's chain can have a hook"),
+            );
         }
         let hook = self.required(&fields, "hook", "\"prerouting\"")?;
         let priority = self.required(&fields, "priority", "-150")?;
-        let default =
-            fields.get("default").and_then(|node| self.keyword(node, "verdict", &Verdict::NAMES));
+        let default = fields
+            .get("default")
+            .and_then(|node| self.keyword(node, "verdict", &Verdict::NAMES));
         Some(Role::Extra {
             hook: self.keyword(hook, "hook", &Hook::NAMES)?,
             priority: self.integer(priority)?,

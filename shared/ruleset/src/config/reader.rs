@@ -43,7 +43,11 @@ pub(super) struct Reader<'a> {
 
 impl<'a> Fields<'a> {
     pub(super) fn none() -> Self {
-        Self { nodes: BTreeMap::new(), span: 0..0, has_unknown: false }
+        Self {
+            nodes: BTreeMap::new(),
+            span: 0..0,
+            has_unknown: false,
+        }
     }
 
     pub(super) fn get(&self, key: &str) -> Option<&'a Node<'a>> {
@@ -54,12 +58,24 @@ impl<'a> Fields<'a> {
 impl<'a> Reader<'a> {
     pub(super) fn new(file: &str, source: &'a str, errors: &'a mut Errors) -> Self {
         let newlines = source.match_indices('\n').map(|(at, _)| at).collect();
-        Self { file: file.into(), source, newlines, errors }
+        Self {
+            file: file.into(),
+            source,
+            newlines,
+            errors,
+        }
     }
 
     pub(super) fn spot(&self, span: Range<usize>) -> Spot {
-        let line = self.newlines.partition_point(|&newline| newline < span.start) + 1;
-        Spot { file: self.file.clone(), line, span }
+        let line = self
+            .newlines
+            .partition_point(|&newline| newline < span.start)
+            + 1;
+        Spot {
+            file: self.file.clone(),
+            line,
+            span,
+        }
     }
 
     pub(super) fn refuse(&mut self, span: Range<usize>, flaw: Flaw) {
@@ -72,7 +88,11 @@ impl<'a> Reader<'a> {
 
     fn expect<T>(&mut self, node: &Node<'_>, wanted: &str, found: Option<T>) -> Option<T> {
         let kind = node.get_ref().type_str();
-        let article = if kind.starts_with(['a', 'i']) { "an" } else { "a" };
+        let article = if kind.starts_with(['a', 'i']) {
+            "an"
+        } else {
+            "a"
+        };
         self.accept(
             node.span(),
             found.ok_or_else(|| Flaw::new(format!("expected {wanted}, found {article} {kind}"))),
@@ -100,8 +120,17 @@ impl<'a> Reader<'a> {
     pub(super) fn fields<'n>(&mut self, node: &'n Node<'n>, known: &[&[&str]]) -> Fields<'n> {
         let known = || known.iter().copied().flatten().copied();
         let has_unknown = !node.get_ref().is_table();
-        let mut fields = Fields { nodes: BTreeMap::new(), span: node.span(), has_unknown };
-        for Entry { key, key_span, node } in self.entries(node) {
+        let mut fields = Fields {
+            nodes: BTreeMap::new(),
+            span: node.span(),
+            has_unknown,
+        };
+        for Entry {
+            key,
+            key_span,
+            node,
+        } in self.entries(node)
+        {
             if known().any(|name| name == key) {
                 fields.nodes.insert(key, node);
             } else {
@@ -130,18 +159,27 @@ impl<'a> Reader<'a> {
     pub(super) fn tables<'n>(&mut self, node: Option<&'n Node<'n>>) -> &'n [Node<'n>] {
         let Some(node) = node else { return &[] };
         let wanted = "a list of tables, each headed with [[double brackets]]";
-        self.expect(node, wanted, node.get_ref().as_array()).map_or(&[], |tables| tables)
+        self.expect(node, wanted, node.get_ref().as_array())
+            .map_or(&[], |tables| tables)
     }
 
     /// A list, or its only member.
     pub(super) fn list<'n>(node: &'n Node<'n>) -> &'n [Node<'n>] {
-        node.get_ref().as_array().map_or(std::slice::from_ref(node), |list| list)
+        node.get_ref()
+            .as_array()
+            .map_or(std::slice::from_ref(node), |list| list)
     }
 
     /// A string, without the spaces around it. A whole number counts as its digits.
     pub(super) fn text<'n>(&mut self, node: &'n Node<'n>) -> Option<&'n str> {
-        let number = node.get_ref().as_integer().filter(|number| number.radix() == 10);
-        let text = node.get_ref().as_str().or(number.map(|number| number.as_str()));
+        let number = node
+            .get_ref()
+            .as_integer()
+            .filter(|number| number.radix() == 10);
+        let text = node
+            .get_ref()
+            .as_str()
+            .or(number.map(|number| number.as_str()));
         self.expect(node, "a string", text).map(str::trim)
     }
 
@@ -171,6 +209,9 @@ impl<'a> Reader<'a> {
         let number = self.expect(node, "a whole number", node.get_ref().as_integer())?;
         let number = i64::from_str_radix(number.as_str(), number.radix()).ok();
         let number = number.and_then(|number| T::try_from(number).ok());
-        self.accept(node.span(), number.ok_or_else(|| Flaw::new("this number is out of range")))
+        self.accept(
+            node.span(),
+            number.ok_or_else(|| Flaw::new("this number is out of range")),
+        )
     }
 }

@@ -88,7 +88,10 @@ const FILTER_VERBS: [(&str, Verb); 7] = [
 ];
 
 const NAT_VERBS: [(&str, Verb); 9] = [
-    ("masquerade", Verb::Plain(Action::Translate(Translation::Masquerade))),
+    (
+        "masquerade",
+        Verb::Plain(Action::Translate(Translation::Masquerade)),
+    ),
     (
         "snat",
         Verb::Targeted("\"192.0.2.1\"", |target| {
@@ -138,7 +141,10 @@ impl Reader<'_> {
         let name = self.name(&fields, format!("rule-{number}"));
         let mut traffic = self.traffic(&fields);
         let expires = fields.get("expires").and_then(|node| self.expiry(node));
-        let comment = fields.get("comment").and_then(|node| self.text(node)).map(String::from);
+        let comment = fields
+            .get("comment")
+            .and_then(|node| self.text(node))
+            .map(String::from);
         let action = self.action(&fields, table)?;
         let chain = self.chain(&fields, table, &action)?;
         self.check_interfaces(&fields, &chain);
@@ -148,8 +154,11 @@ impl Reader<'_> {
         {
             traffic.plain.push(Match::Family(Family::of(address)));
         }
-        let mut rule =
-            Rule { expires, comment, ..Rule::new(&name, origin.clone(), Vec::new(), action) };
+        let mut rule = Rule {
+            expires,
+            comment,
+            ..Rule::new(&name, origin.clone(), Vec::new(), action)
+        };
         traffic.plain.extend(self.extras(&fields, &mut rule));
         let spot = |key: &str| self.spot(fields.get(key).map_or(node.span(), Node::span));
         Some(DraftRule {
@@ -166,18 +175,27 @@ impl Reader<'_> {
         let fields = self.fields(node, &[TEST_KEYS, MATCH_KEYS, &property_keys()]);
         let name = self.name(&fields, format!("test-{number}"));
         let traffic = self.traffic(&fields);
-        let chain = fields
-            .get("chain")
-            .map_or(Some(Hook::Input), |node| self.keyword(node, "chain", &Hook::NAMES[..3]));
+        let chain = fields.get("chain").map_or(Some(Hook::Input), |node| {
+            self.keyword(node, "chain", &Hook::NAMES[..3])
+        });
         let expect = self.required(&fields, "expect", "\"drop\"");
         let expect = self.keyword(expect?, "verdict", &Verdict::NAMES)?;
         self.check_interfaces(&fields, &chain?.to_string());
-        Some(DraftTest { name, chain: chain?, traffic, expect, spot: self.spot(node.span()) })
+        Some(DraftTest {
+            name,
+            chain: chain?,
+            traffic,
+            expect,
+            spot: self.spot(node.span()),
+        })
     }
 
     fn name(&mut self, fields: &Fields<'_>, otherwise: String) -> String {
         let checked = |name: &str| check_name(name).map(|()| name.to_owned());
-        fields.get("name").and_then(|node| self.parsed(node, checked)).unwrap_or(otherwise)
+        fields
+            .get("name")
+            .and_then(|node| self.parsed(node, checked))
+            .unwrap_or(otherwise)
     }
 
     fn action(&mut self, fields: &Fields<'_>, table: Table) -> Option<Action> {
@@ -201,7 +219,10 @@ impl Reader<'_> {
             }
             Verb::Plain(action) => {
                 if let Some(target) = fields.get("target") {
-                    self.refuse(target.span(), Flaw::new(format!("`{action}` takes no target")));
+                    self.refuse(
+                        target.span(),
+                        Flaw::new(format!("`{action}` takes no target")),
+                    );
                 }
                 Some(action)
             }
@@ -236,7 +257,9 @@ impl Reader<'_> {
             _ => return,
         };
         if let Some(node) = fields.get(key) {
-            let flaw = Flaw::new(format!("packets in the chain {chain} have no `{key}` interface"));
+            let flaw = Flaw::new(format!(
+                "packets in the chain {chain} have no `{key}` interface"
+            ));
             self.refuse(node.span(), flaw.help("remove it, or choose another chain"));
         }
     }
@@ -247,8 +270,13 @@ impl Reader<'_> {
             let families = [("ipv4", Family::Ipv4), ("ipv6", Family::Ipv6)];
             plain.extend(self.keyword(node, "family", &families).map(Match::Family));
         }
-        for (key, kind) in [("in", Match::In as fn(Interfaces) -> Match), ("out", Match::Out)] {
-            let Some(node) = fields.get(key) else { continue };
+        for (key, kind) in [
+            ("in", Match::In as fn(Interfaces) -> Match),
+            ("out", Match::Out),
+        ] {
+            let Some(node) = fields.get(key) else {
+                continue;
+            };
             let terms = self.terms(node, parse_pattern);
             let [wanted, unwanted] = [false, true].map(|excluded| {
                 let patterns = terms.iter().filter(|term| term.excluded == excluded);
@@ -259,10 +287,13 @@ impl Reader<'_> {
                 (!unwanted.patterns().is_empty()).then(|| Match::Not(Box::new(kind(unwanted)))),
             );
         }
-        for (key, kind) in
-            [("sport", Match::Sport as fn(Ports) -> Match), ("original_port", Match::OriginalPort)]
-        {
-            let Some(node) = fields.get(key) else { continue };
+        for (key, kind) in [
+            ("sport", Match::Sport as fn(Ports) -> Match),
+            ("original_port", Match::OriginalPort),
+        ] {
+            let Some(node) = fields.get(key) else {
+                continue;
+            };
             let terms = self.terms(node, Ports::parse);
             let [wanted, unwanted] = [false, true].map(|excluded| {
                 let ports = terms.iter().filter(|term| term.excluded == excluded);
@@ -279,9 +310,15 @@ impl Reader<'_> {
         }
         plain.extend(self.properties(fields));
         Traffic {
-            from: fields.get("from").map(|node| self.terms(node, AddressAtom::parse)),
-            to: fields.get("to").map(|node| self.terms(node, AddressAtom::parse)),
-            service: fields.get("service").map(|node| self.terms(node, ServiceAtom::parse)),
+            from: fields
+                .get("from")
+                .map(|node| self.terms(node, AddressAtom::parse)),
+            to: fields
+                .get("to")
+                .map(|node| self.terms(node, AddressAtom::parse)),
+            service: fields
+                .get("service")
+                .map(|node| self.terms(node, ServiceAtom::parse)),
             plain,
         }
     }
@@ -308,9 +345,11 @@ pub(super) fn check_chain_name(name: &str) -> Result<(), Flaw> {
 fn parse_target(text: &str) -> Result<(std::net::IpAddr, Option<u16>), Flaw> {
     match text.parse::<SocketAddr>() {
         Ok(target) => Ok((target.ip(), Some(target.port()))),
-        Err(_) => parse_address(text).map(|address| (address, None)).map_err(|flaw| {
-            flaw.help("write one address, as in 10.0.0.5, 10.0.0.5:8080 or [2001:db8::5]:8080")
-        }),
+        Err(_) => parse_address(text)
+            .map(|address| (address, None))
+            .map_err(|flaw| {
+                flaw.help("write one address, as in 10.0.0.5, 10.0.0.5:8080 or [2001:db8::5]:8080")
+            }),
     }
 }
 
@@ -318,8 +357,12 @@ fn parse_target(text: &str) -> Result<(std::net::IpAddr, Option<u16>), Flaw> {
 fn parse_expiry(text: &str) -> Result<Timestamp, Flaw> {
     let is_date = text.len() == "2000-01-01".len();
     let time = format!("{text}{}", if is_date { "T00:00:00Z" } else { "" }).parse::<Timestamp>();
-    time.and_then(|time| Timestamp::from_second(time.as_second())).map_err(|_| {
-        Flaw::new(format!("{} is not a date, or a time with its zone", quoted(text)))
+    time.and_then(|time| Timestamp::from_second(time.as_second()))
+        .map_err(|_| {
+            Flaw::new(format!(
+                "{} is not a date, or a time with its zone",
+                quoted(text)
+            ))
             .help("write 2030-01-31, 2030-01-31T18:00:00Z or 2030-01-31T18:00:00+01:00")
-    })
+        })
 }

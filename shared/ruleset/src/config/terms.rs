@@ -40,22 +40,30 @@ pub(crate) struct Selector(pub(super) BTreeMap<String, BTreeSet<String>>);
 
 impl Selector {
     pub(crate) fn matches(&self, labels: &BTreeMap<String, String>) -> bool {
-        self.0
-            .iter()
-            .all(|(label, values)| labels.get(label).is_some_and(|value| values.contains(value)))
+        self.0.iter().all(|(label, values)| {
+            labels
+                .get(label)
+                .is_some_and(|value| values.contains(value))
+        })
     }
 
     fn parse(text: &str) -> Result<Self, Flaw> {
         let mut selector = Self::default();
         for pair in text.split(',') {
-            let pair = pair.split_once('=').map(|(label, value)| (label.trim(), value.trim()));
+            let pair = pair
+                .split_once('=')
+                .map(|(label, value)| (label.trim(), value.trim()));
             let (label, value) = pair
                 .filter(|(label, value)| !label.is_empty() && !value.is_empty())
                 .ok_or_else(|| {
                     Flaw::new("a selector needs a label and its value")
                         .help("write label:role=web or label:role=web,site=ams")
                 })?;
-            selector.0.entry(label.into()).or_default().insert(value.into());
+            selector
+                .0
+                .entry(label.into())
+                .or_default()
+                .insert(value.into());
         }
         Ok(selector)
     }
@@ -97,7 +105,11 @@ impl AddressAtom {
 
 impl ServiceAtom {
     pub(super) fn parse(text: &str) -> Result<Self, Flaw> {
-        if is_object_name(text) { Ok(Self::Word) } else { Services::parse(text).map(Self::Literal) }
+        if is_object_name(text) {
+            Ok(Self::Word)
+        } else {
+            Services::parse(text).map(Self::Literal)
+        }
     }
 }
 
@@ -125,8 +137,14 @@ impl Reader<'_> {
             && terms.len() == members.len()
             && terms.iter().all(|term| term.excluded)
         {
-            let help = format!("say what to exclude from, as in [\"any\", \"!{}\"]", terms[0].text);
-            self.refuse(node.span(), Flaw::new("this list has only exclusions").help(help));
+            let help = format!(
+                "say what to exclude from, as in [\"any\", \"!{}\"]",
+                terms[0].text
+            );
+            self.refuse(
+                node.span(),
+                Flaw::new("this list has only exclusions").help(help),
+            );
         }
         terms
     }

@@ -29,7 +29,10 @@ pub enum ItemKind {
 
 impl Item {
     pub fn new(kind: ItemKind, name: impl Into<String>) -> Self {
-        Self { kind, name: name.into() }
+        Self {
+            kind,
+            name: name.into(),
+        }
     }
 }
 
@@ -49,7 +52,10 @@ impl ItemKind {
     ];
 
     pub(crate) fn of_section(section: &str) -> Option<Self> {
-        Self::SECTIONS.iter().find(|(name, _)| *name == section).map(|(_, kind)| *kind)
+        Self::SECTIONS
+            .iter()
+            .find(|(name, _)| *name == section)
+            .map(|(_, kind)| *kind)
     }
 }
 
@@ -75,16 +81,25 @@ impl Folder {
             for stretch in &outline.stretches {
                 if let Some(item) = &stretch.item {
                     let text = source[stretch.span.clone()].trim();
-                    parts.entry(item.clone()).or_default().push(Digest::of([text]));
+                    parts
+                        .entry(item.clone())
+                        .or_default()
+                        .push(Digest::of([text]));
                 }
             }
             for (name, path) in &outline.lists {
                 let item = Item::new(ItemKind::Address, name);
-                parts.entry(item).or_default().push(Digest::of(self.get(path)));
+                parts
+                    .entry(item)
+                    .or_default()
+                    .push(Digest::of(self.get(path)));
             }
         })?;
         let whole = |parts: Vec<Digest>| Digest::of(parts.iter().map(Digest::bytes));
-        Ok(parts.into_iter().map(|(item, parts)| (item, whole(parts))).collect())
+        Ok(parts
+            .into_iter()
+            .map(|(item, parts)| (item, whole(parts)))
+            .collect())
     }
 
     /// The folder without the other items, their comments, and the list files that nothing names.
@@ -92,15 +107,20 @@ impl Folder {
     pub fn retain(&self, keep: impl Fn(&Item) -> bool) -> Result<Self, Errors> {
         let mut files = BTreeMap::new();
         self.each_outline(|path, _, outline| {
-            let mut items = outline.stretches.iter().filter_map(|stretch| stretch.item.as_ref());
+            let mut items = outline
+                .stretches
+                .iter()
+                .filter_map(|stretch| stretch.item.as_ref());
             let text = if items.all(&keep) {
                 self.0.get(path).cloned()
             } else {
                 outline.keeping(&keep).map(Arc::from)
             };
             files.extend(text.map(|text| (path.to_owned(), text)));
-            let lists =
-                outline.lists.iter().filter(|(name, _)| keep(&Item::new(ItemKind::Address, *name)));
+            let lists = outline
+                .lists
+                .iter()
+                .filter(|(name, _)| keep(&Item::new(ItemKind::Address, *name)));
             for (path, text) in lists.filter_map(|(_, path)| self.0.get_key_value(path)) {
                 files.insert(path.clone(), text.clone());
             }
@@ -119,7 +139,11 @@ impl Folder {
         let mut files = pushed.retain(|_| true)?.0;
         let mut with_items = BTreeSet::new();
         kept.each_outline(|path, _, outline| {
-            if outline.stretches.iter().any(|stretch| stretch.item.is_some()) {
+            if outline
+                .stretches
+                .iter()
+                .any(|stretch| stretch.item.is_some())
+            {
                 with_items.insert(path.to_owned());
             }
         })?;
@@ -140,7 +164,12 @@ impl Folder {
         Self::try_from(files).or_else(|error| {
             let mut errors = Errors::default();
             let (path, source) = pushed.files().next().unwrap_or_default();
-            errors.add(path, source, 0..0, Flaw::new(format!("with the stored files, {error}")));
+            errors.add(
+                path,
+                source,
+                0..0,
+                Flaw::new(format!("with the stored files, {error}")),
+            );
             errors.or(Self::default())
         })
     }
@@ -156,7 +185,12 @@ impl Folder {
                 }
             });
             if let Err(error) = visited {
-                errors.add(path, source, error.span().unwrap_or(0..0), Flaw::new(error.message()));
+                errors.add(
+                    path,
+                    source,
+                    error.span().unwrap_or(0..0),
+                    Flaw::new(error.message()),
+                );
             }
         }
         errors.or(())

@@ -33,7 +33,11 @@ pub enum FolderError {
     #[error(transparent)]
     Read(#[from] text::ReadError),
     #[error("cannot {action} {}: {error}", path.display())]
-    Io { action: &'static str, path: PathBuf, error: io::Error },
+    Io {
+        action: &'static str,
+        path: PathBuf,
+        error: io::Error,
+    },
     #[error("{0}")]
     Refused(String),
 }
@@ -43,20 +47,30 @@ impl Folder {
     pub fn new<P: Into<String>, T: Into<Arc<str>>>(
         files: impl IntoIterator<Item = (P, T)>,
     ) -> Result<Self, FolderError> {
-        let files = files.into_iter().map(|(path, text)| (path.into(), text.into()));
+        let files = files
+            .into_iter()
+            .map(|(path, text)| (path.into(), text.into()));
         files.collect::<BTreeMap<String, Arc<str>>>().try_into()
     }
 
     /// Reads every `*.toml` under `directory`, but for hidden entries, and the lists that they
     /// name. Mistakes inside the files are left for [`Config::parse`](crate::Config::parse).
     pub fn read(directory: &Path) -> Result<Self, FolderError> {
-        let root = directory.canonicalize().map_err(failed("read", directory))?;
-        let mut reader = Reader { root, files: BTreeMap::new(), bytes: 0 };
+        let root = directory
+            .canonicalize()
+            .map_err(failed("read", directory))?;
+        let mut reader = Reader {
+            root,
+            files: BTreeMap::new(),
+            bytes: 0,
+        };
         reader.read_tree("")?;
         let mut lists = Vec::new();
         for text in reader.files.values().filter(|text| text.contains("file")) {
             lists.extend(
-                Outline::new(text).into_iter().flat_map(|outline| outline.lists.into_values()),
+                Outline::new(text)
+                    .into_iter()
+                    .flat_map(|outline| outline.lists.into_values()),
             );
         }
         for path in lists {
@@ -70,7 +84,9 @@ impl Folder {
     /// Writes the files under `directory`, over those of the same names. Other files stay.
     pub fn write(&self, directory: &Path) -> Result<(), FolderError> {
         for path in self.0.keys() {
-            let mut above = Path::new(path).ancestors().filter(|part| !part.as_os_str().is_empty());
+            let mut above = Path::new(path)
+                .ancestors()
+                .filter(|part| !part.as_os_str().is_empty());
             if above.any(|part| directory.join(part).is_symlink()) {
                 return Err(refused(path, "would be written through a symbolic link"));
             }
@@ -114,7 +130,10 @@ impl TryFrom<BTreeMap<String, Arc<str>>> for Folder {
             if !is_inner_path(path) {
                 return Err(refused(path, "is not a plain path inside the folder"));
             }
-            if path.match_indices('/').any(|(at, _)| files.contains_key(&path[..at])) {
+            if path
+                .match_indices('/')
+                .any(|(at, _)| files.contains_key(&path[..at]))
+            {
                 return Err(refused(path, "lies under another file"));
             }
             toml_bytes += if is_toml(path) { text.len() } else { 0 };
@@ -146,7 +165,9 @@ fn is_inner_path(path: &str) -> bool {
 }
 
 fn is_toml(path: &str) -> bool {
-    Path::new(path).extension().is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
+    Path::new(path)
+        .extension()
+        .is_some_and(|extension| extension.eq_ignore_ascii_case("toml"))
 }
 
 fn check_size(files: usize, bytes: usize) -> Result<(), FolderError> {
@@ -164,7 +185,11 @@ fn refused(path: &str, why: &str) -> FolderError {
 }
 
 fn failed(action: &'static str, path: &Path) -> impl Fn(io::Error) -> FolderError {
-    move |error| FolderError::Io { action, path: path.to_owned(), error }
+    move |error| FolderError::Io {
+        action,
+        path: path.to_owned(),
+        error,
+    }
 }
 
 struct Reader {
@@ -189,7 +214,10 @@ impl Reader {
                 }
             } else if entry.path().is_symlink() {
                 // Skipping it would lose its rules in silence, and following it could loop.
-                return Err(refused(&path, "is a link to a folder; copy the folder instead"));
+                return Err(refused(
+                    &path,
+                    "is a link to a folder; copy the folder instead",
+                ));
             } else {
                 self.read_tree(&format!("{path}/"))?;
             }
@@ -201,7 +229,10 @@ impl Reader {
         let named = self.root.join(&path);
         let real = named.canonicalize().map_err(failed("read", &named))?;
         if !real.starts_with(&self.root) {
-            return Err(refused(&path, "is a link that leaves the folder; copy the file instead"));
+            return Err(refused(
+                &path,
+                "is a link that leaves the folder; copy the file instead",
+            ));
         }
         if !real.is_file() {
             return Err(refused(&path, "is not a regular file"));

@@ -29,14 +29,25 @@ pub(super) struct Stretch {
 impl<'a> Outline<'a> {
     pub(super) fn new(source: &'a str) -> Result<Self, TomlError> {
         let document = Document::parse(source)?;
-        let mut outline =
-            Self { source, stretches: Vec::new(), lists: BTreeMap::new(), packed: false };
+        let mut outline = Self {
+            source,
+            stretches: Vec::new(),
+            lists: BTreeMap::new(),
+            packed: false,
+        };
         outline.gather(document.as_table(), &mut Vec::new());
         outline.widen();
-        let addresses = document.get("addresses").and_then(|section| section.as_table_like());
+        let addresses = document
+            .get("addresses")
+            .and_then(|section| section.as_table_like());
         for (name, value) in addresses.iter().flat_map(|section| section.iter()) {
-            let path = value.get("file").and_then(|file| file.as_str()).and_then(list_path);
-            outline.lists.extend(path.map(|path| (name.to_owned(), path)));
+            let path = value
+                .get("file")
+                .and_then(|file| file.as_str())
+                .and_then(list_path);
+            outline
+                .lists
+                .extend(path.map(|path| (name.to_owned(), path)));
         }
         Ok(outline)
     }
@@ -44,8 +55,9 @@ impl<'a> Outline<'a> {
     /// The same file with a stretch for each item, if it does not have them.
     pub(super) fn unpacked(&self) -> Option<String> {
         let mut document: DocumentMut = self.packed.then(|| self.source.parse().ok())??;
-        for (mut key, section) in
-            document.iter_mut().filter(|(_, section)| section.is_inline_table())
+        for (mut key, section) in document
+            .iter_mut()
+            .filter(|(_, section)| section.is_inline_table())
         {
             let above = key.leaf_decor().prefix().cloned().unwrap_or_default();
             let mut table = std::mem::take(section).into_table().ok()?;
@@ -58,8 +70,11 @@ impl<'a> Outline<'a> {
 
     /// The text without the other items, or `None` if it had items and none is left.
     pub(super) fn keeping(&self, keep: &dyn Fn(&Item) -> bool) -> Option<String> {
-        let wanted: Vec<Option<bool>> =
-            self.stretches.iter().map(|stretch| stretch.item.as_ref().map(keep)).collect();
+        let wanted: Vec<Option<bool>> = self
+            .stretches
+            .iter()
+            .map(|stretch| stretch.item.as_ref().map(keep))
+            .collect();
         let Some(&first_wanted) = wanted.iter().flatten().next() else {
             return Some(self.source.to_owned());
         };
@@ -71,8 +86,10 @@ impl<'a> Outline<'a> {
         });
         for (at, stretch) in self.stretches.iter().enumerate() {
             let section_is_wanted = || {
-                let below =
-                    self.stretches[at + 1..].iter().take_while(|below| !below.is_header).count();
+                let below = self.stretches[at + 1..]
+                    .iter()
+                    .take_while(|below| !below.is_header)
+                    .count();
                 below == 0 || wanted[at + 1..][..below].contains(&Some(true))
             };
             if wanted[at].unwrap_or_else(section_is_wanted) {
@@ -108,7 +125,11 @@ impl<'a> Outline<'a> {
             [section, name, ..] => ItemKind::of_section(section).map(|kind| Item::new(kind, *name)),
             _ => None,
         };
-        self.stretches.extend(span.map(|span| Stretch { item, span, is_header }));
+        self.stretches.extend(span.map(|span| Stretch {
+            item,
+            span,
+            is_header,
+        }));
     }
 
     fn widen(&mut self) {
@@ -119,12 +140,16 @@ impl<'a> Outline<'a> {
         for stretch in &mut self.stretches {
             let mut start = line_start(stretch.span.start);
             while start > floor
-                && source[line_start(start - 1)..start].trim_start().starts_with('#')
+                && source[line_start(start - 1)..start]
+                    .trim_start()
+                    .starts_with('#')
             {
                 start = line_start(start - 1);
             }
             let end = stretch.span.end;
-            floor = source[end..].find('\n').map_or(source.len(), |newline| end + newline + 1);
+            floor = source[end..]
+                .find('\n')
+                .map_or(source.len(), |newline| end + newline + 1);
             stretch.span.start = start;
         }
         let mut end = source.len();

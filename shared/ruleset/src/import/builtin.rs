@@ -19,16 +19,29 @@ pub(super) fn take_over(chains: &mut [Staged]) -> Vec<&'static str> {
     let established = Hook::MAIN.into_iter().flat_map(|hook| {
         let known = Traffic::states(|state| matches!(state, State::Established | State::Related));
         let invalid = Traffic::states(|state| state == State::Invalid);
-        [(hook, known, Verdict::Accept), (hook, invalid, Verdict::Drop)]
+        [
+            (hook, known, Verdict::Accept),
+            (hook, invalid, Verdict::Drop),
+        ]
     });
     let steps = [
-        ("loopback", vec![loopback(Hook::Input, Side::From), loopback(Hook::Output, Side::To)]),
+        (
+            "loopback",
+            vec![
+                loopback(Hook::Input, Side::From),
+                loopback(Hook::Output, Side::To),
+            ],
+        ),
         ("neighbours", neighbours.collect()),
         ("established", established.collect()),
     ];
     let mut kept = Vec::new();
     for (name, parts) in steps {
-        let main = |hook: &Hook| chains.iter().position(|chain| chain.name == hook.to_string());
+        let main = |hook: &Hook| {
+            chains
+                .iter()
+                .position(|chain| chain.name == hook.to_string())
+        };
         let is_so = |(hook, traffic, verdict): &(Hook, Traffic, Verdict)| match main(hook) {
             Some(at) => decides(&chains[at], traffic, *verdict),
             None => *verdict == Verdict::Accept,
@@ -38,7 +51,9 @@ pub(super) fn take_over(chains: &mut [Staged]) -> Vec<&'static str> {
         }
         kept.push(name);
         for (hook, traffic, _) in &parts {
-            let main = chains.iter_mut().filter(|chain| chain.name == hook.to_string());
+            let main = chains
+                .iter_mut()
+                .filter(|chain| chain.name == hook.to_string());
             for entry in main.flat_map(|chain| &mut chain.entries) {
                 if matches!(&entry.body, Body::Rule(draft) if draft.only_tests()
                     && draft.rule.action.verdict().is_some()
@@ -88,7 +103,10 @@ fn decides(chain: &Staged, traffic: &Traffic, verdict: Verdict) -> bool {
         }
         chain.base.is_some_and(|base| base.policy == verdict)
     };
-    let families =
-        Family::BOTH.into_iter().filter_map(|family| traffic.and(&Traffic::family(family)));
-    families.filter(|traffic| !traffic.is_empty()).all(decides_family)
+    let families = Family::BOTH
+        .into_iter()
+        .filter_map(|family| traffic.and(&Traffic::family(family)));
+    families
+        .filter(|traffic| !traffic.is_empty())
+        .all(decides_family)
 }

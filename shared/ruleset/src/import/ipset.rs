@@ -59,14 +59,16 @@ impl Sets {
                         self.sets.insert(name.into(), set);
                     })
                 }
-                ["add" | "-A", name, entry, ref options @ ..] => {
-                    self.add(name, entry, options, &place, original).map(|address| {
+                ["add" | "-A", name, entry, ref options @ ..] => self
+                    .add(name, entry, options, &place, original)
+                    .map(|address| {
                         address.into_iter().for_each(|entry| {
                             addresses.entry(name.into()).or_default().push(entry)
                         });
-                    })
-                }
-                _ => Err(Flaw::new("expected `create` or `add`, as `ipset save` writes them")),
+                    }),
+                _ => Err(Flaw::new(
+                    "expected `create` or `add`, as `ipset save` writes them",
+                )),
             };
             outcome.unwrap_or_else(|flaw| original.gap(&place, flaw));
         }
@@ -74,10 +76,11 @@ impl Sets {
         created.sort_by_key(|name| self.sets[name].parts == ["set"]);
         for name in created {
             let set = &self.sets[&name];
-            let members = set
-                .entries
-                .iter()
-                .map(|(member, _)| original.objects.get(self.sets.get(member)?.object.as_ref()?));
+            let members = set.entries.iter().map(|(member, _)| {
+                original
+                    .objects
+                    .get(self.sets.get(member)?.object.as_ref()?)
+            });
             let contents = match set.parts[0].as_str() {
                 "set" => members
                     .collect::<Option<Vec<_>>>()
@@ -108,8 +111,10 @@ impl Sets {
             .get_mut(name)
             .ok_or_else(|| Flaw::new(format!("the set {} is not created", quoted(name))))?;
         if option(options, "timeout").map_or(set.timeout.is_some(), |seconds| seconds != "0") {
-            original
-                .note(place, format!("the entries of the set {} no longer time out", quoted(name)));
+            original.note(
+                place,
+                format!("the entries of the set {} no longer time out", quoted(name)),
+            );
         }
         let is_exception = options.contains(&"nomatch");
         if !set.holds_addresses() {
@@ -127,10 +132,15 @@ impl Sets {
     /// Notes the sets that the rules in `text` add to.
     pub(super) fn find_filled(&mut self, text: &str) {
         let words = text.split_whitespace();
-        for (_, name) in
-            words.clone().zip(words.skip(1)).filter(|(option, _)| *option == "--add-set")
+        for (_, name) in words
+            .clone()
+            .zip(words.skip(1))
+            .filter(|(option, _)| *option == "--add-set")
         {
-            self.sets.get_mut(name).into_iter().for_each(|set| set.is_filled = true);
+            self.sets
+                .get_mut(name)
+                .into_iter()
+                .for_each(|set| set.is_filled = true);
         }
     }
 
@@ -141,7 +151,10 @@ impl Sets {
         name: &str,
         original: &mut Original,
     ) -> String {
-        self.names.entry((kind, name.into())).or_insert_with(|| original.claim(name)).clone()
+        self.names
+            .entry((kind, name.into()))
+            .or_insert_with(|| original.claim(name))
+            .clone()
     }
 
     /// The recent list that stands for what rules add to a set.
@@ -153,7 +166,9 @@ impl Sets {
     ) -> Result<Recent, Flaw> {
         let set = self.get(name)?;
         if !set.holds_addresses() || set.netmask.is_some() {
-            return Err(unsupported("adding to a set that is not of single addresses"));
+            return Err(unsupported(
+                "adding to a set that is not of single addresses",
+            ));
         }
         let seconds = set.timeout;
         Ok(Recent {
@@ -187,7 +202,11 @@ impl Sets {
             if !set.is_filled {
                 return Ok(listed(wanted).into());
             }
-            if original.objects.get(&object).is_none_or(AddressSet::is_empty) {
+            if original
+                .objects
+                .get(&object)
+                .is_none_or(AddressSet::is_empty)
+            {
                 original.objects.remove(&object);
                 return Ok(Traffic::recent(self.added(name, sides[0], original)?, wanted).into());
             }
@@ -208,7 +227,10 @@ impl Sets {
                 all.with(&part(kind, text, *side, family, &set.place, original)?)
             })
         };
-        Ok(Step::one_of(set.entries.iter().map(entry).collect::<Result<_, _>>()?, wanted))
+        Ok(Step::one_of(
+            set.entries.iter().map(entry).collect::<Result<_, _>>()?,
+            wanted,
+        ))
     }
 
     fn get(&self, name: &str) -> Result<&Set, Flaw> {
@@ -221,7 +243,10 @@ impl Sets {
 
 impl Set {
     fn new(place: Place, kind: &str, options: &[&str]) -> Result<Self, Flaw> {
-        let parts = kind.split_once(':').map_or(kind, |(_, parts)| parts).split(',');
+        let parts = kind
+            .split_once(':')
+            .map_or(kind, |(_, parts)| parts)
+            .split(',');
         let number = |name| {
             option(options, name)
                 .map(|text| parse_bits(text, u32::MAX.into()).map(|number| number as u32))
@@ -247,7 +272,10 @@ impl Set {
 }
 
 fn option<'a>(options: &[&'a str], name: &str) -> Option<&'a str> {
-    options.windows(2).find(|pair| pair[0] == name).map(|pair| pair[1])
+    options
+        .windows(2)
+        .find(|pair| pair[0] == name)
+        .map(|pair| pair[1])
 }
 
 /// The narrowest entry that holds an address decides.
@@ -255,10 +283,16 @@ fn most_specific(mut entries: Vec<(AddressRange, bool)>) -> AddressSet {
     let size =
         |(range, is_exception): &(AddressRange, bool)| (range.last - range.first, *is_exception);
     entries.sort_by_key(|entry| std::cmp::Reverse(size(entry)));
-    entries.chunk_by(|a, b| a.1 == b.1).fold(AddressSet::default(), |set, run| {
-        let ranges: AddressSet = run.iter().map(|(range, _)| *range).collect();
-        if run[0].1 { set.without(&ranges) } else { set.union(&ranges) }
-    })
+    entries
+        .chunk_by(|a, b| a.1 == b.1)
+        .fold(AddressSet::default(), |set, run| {
+            let ranges: AddressSet = run.iter().map(|(range, _)| *range).collect();
+            if run[0].1 {
+                set.without(&ranges)
+            } else {
+                set.union(&ranges)
+            }
+        })
 }
 
 fn part(
@@ -271,7 +305,9 @@ fn part(
 ) -> Result<Traffic, Flaw> {
     match kind {
         "ip" | "net" => {
-            let set = [names::addresses(text, place, original)?].into_iter().collect();
+            let set = [names::addresses(text, place, original)?]
+                .into_iter()
+                .collect();
             Ok(Traffic::address(side, Addresses::Literal(set), true))
         }
         "iface" => Traffic::interface(side, &[text.into()], true),
@@ -293,12 +329,15 @@ fn part(
                     &Ranges::one(code.unwrap_or(0)),
                 ));
             }
-            let (first, last) = names::port(ports).map(|port| (port, port)).or_else(|flaw| {
-                let (first, last) = ports.split_once('-').ok_or(flaw)?;
-                Ok((names::port(first)?, names::port(last)?))
-            })?;
-            let has_ports =
-                crate::service::WITH_PORTS.iter().any(|&number| protocols.contains(number.into()));
+            let (first, last) = names::port(ports)
+                .map(|port| (port, port))
+                .or_else(|flaw| {
+                    let (first, last) = ports.split_once('-').ok_or(flaw)?;
+                    Ok((names::port(first)?, names::port(last)?))
+                })?;
+            let has_ports = crate::service::WITH_PORTS
+                .iter()
+                .any(|&number| protocols.contains(number.into()));
             let ports =
                 has_ports.then(|| Traffic::ports(side, &[(first, last)].into_iter().collect()));
             Traffic::protocols(&protocols).with(&ports.unwrap_or_default())

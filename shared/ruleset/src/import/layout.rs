@@ -30,8 +30,15 @@ pub(super) struct Layout {
 /// Chains of two families that have the same key become one.
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Key {
-    Hooked { hook: Hook, priority: i32, is_nat: bool },
-    Named { table: String, chain: String },
+    Hooked {
+        hook: Hook,
+        priority: i32,
+        is_nat: bool,
+    },
+    Named {
+        table: String,
+        chain: String,
+    },
 }
 
 impl Layout {
@@ -49,10 +56,14 @@ impl Layout {
                         priority: base.priority,
                         is_nat: base.is_nat,
                     },
-                    None => Key::Named { table: table.clone(), chain: chain.name.clone() },
+                    None => Key::Named {
+                        table: table.clone(),
+                        chain: chain.name.clone(),
+                    },
                 };
-                let partner =
-                    chain.family.and_then(|family| unpaired.remove(&(key.clone(), other(family))));
+                let partner = chain
+                    .family
+                    .and_then(|family| unpaired.remove(&(key.clone(), other(family))));
                 let at = partner.unwrap_or(groups.len());
                 let name = match partner {
                     Some(at) => groups[at][0].name.clone(),
@@ -71,8 +82,10 @@ impl Layout {
                 for draft in groups[group][member].drafts_mut() {
                     if let Action::Jump(target) | Action::Goto(target) = &mut draft.rule.action {
                         // No chain has the name that is left for an unknown target.
-                        *target =
-                            renamed.get(target).cloned().unwrap_or_else(|| format!("{target}?"));
+                        *target = renamed
+                            .get(target)
+                            .cloned()
+                            .unwrap_or_else(|| format!("{target}?"));
                     }
                 }
             }
@@ -82,7 +95,13 @@ impl Layout {
         chains = placing::place(chains, &mut names, &mut original);
         let builtin = builtin::take_over(&mut chains);
         let nat_chains = nat_chains(&mut chains);
-        Self { original, chains, builtin, nat_chains, owners }
+        Self {
+            original,
+            chains,
+            builtin,
+            nat_chains,
+            owners,
+        }
     }
 
     /// Turns the rules that come from `place` into a gap.
@@ -95,7 +114,11 @@ impl Layout {
     }
 
     pub(super) fn into_import(self, folder: Folder) -> Import {
-        let Original { mut gaps, mut notes, .. } = self.original;
+        let Original {
+            mut gaps,
+            mut notes,
+            ..
+        } = self.original;
         for Entry { place, body } in self.chains.iter().flat_map(|chain| &chain.entries) {
             if let Body::Gap(reason) = body {
                 gaps.push(place.remark(reason));
@@ -105,7 +128,12 @@ impl Layout {
         gaps.dedup();
         notes.sort();
         let rules = self.chains.iter().flat_map(Staged::drafts).count();
-        Import { folder, rules, gaps, notes }
+        Import {
+            folder,
+            rules,
+            gaps,
+            notes,
+        }
     }
 }
 
@@ -114,18 +142,30 @@ pub(super) fn other(family: Family) -> Family {
 }
 
 /// The table's name and chains. No rule tests for the family that its table has anyway.
-fn staged(Table { name, family, chains }: Table) -> (String, Vec<Staged>) {
+fn staged(
+    Table {
+        name,
+        family,
+        chains,
+    }: Table,
+) -> (String, Vec<Staged>) {
     let mut names = Unique::default();
-    chains.iter().for_each(|chain| drop(names.claim(&chain.name)));
-    let mut chains: Vec<Staged> =
-        chains.into_iter().flat_map(|chain| stage(chain, family, &mut names)).collect();
+    chains
+        .iter()
+        .for_each(|chain| drop(names.claim(&chain.name)));
+    let mut chains: Vec<Staged> = chains
+        .into_iter()
+        .flat_map(|chain| stage(chain, family, &mut names))
+        .collect();
     placing::move_helpers(&mut chains, &mut names);
     chains.retain(|chain| {
         !chain.entries.is_empty() || chain.base.is_none_or(|base| base.policy != Verdict::Accept)
     });
     let mut sharers = HashMap::<String, usize>::new();
-    for bucket in
-        chains.iter().flat_map(Staged::drafts).filter_map(|draft| draft.rule.bucket.clone())
+    for bucket in chains
+        .iter()
+        .flat_map(Staged::drafts)
+        .filter_map(|draft| draft.rule.bucket.clone())
     {
         *sharers.entry(bucket).or_default() += 1;
     }
@@ -153,15 +193,25 @@ fn nat_chains(chains: &mut [Staged]) -> HashSet<String> {
     let translates = |draft: &Draft| matches!(draft.rule.action, Action::Translate(_));
     let mut names = HashSet::new();
     for chain in chains.iter() {
-        if chain.base.map_or_else(|| chain.drafts().any(translates), |base| base.is_nat) {
+        if chain
+            .base
+            .map_or_else(|| chain.drafts().any(translates), |base| base.is_nat)
+        {
             names.insert(chain.name.clone());
-            names.extend(chain.base.into_iter().flat_map(|_| placing::reachable(chain, chains)));
+            names.extend(
+                chain
+                    .base
+                    .into_iter()
+                    .flat_map(|_| placing::reachable(chain, chains)),
+            );
         }
     }
     for chain in chains {
         let is_nat = names.contains(&chain.name);
         for entry in &mut chain.entries {
-            let Body::Rule(draft) = &entry.body else { continue };
+            let Body::Rule(draft) = &entry.body else {
+                continue;
+            };
             if is_nat && matches!(draft.rule.action, Action::Drop | Action::Reject) {
                 entry.body = Body::Gap("a NAT chain cannot drop or reject".into());
             } else if !is_nat && translates(draft) {
@@ -191,28 +241,48 @@ fn merge(mut group: Vec<Staged>) -> Option<Staged> {
     group.sort_by_key(|chain| chain.family);
     let mut members = group.into_iter();
     let mut v4 = members.next()?;
-    let Some(mut v6) = members.next() else { return Some(v4) };
+    let Some(mut v6) = members.next() else {
+        return Some(v4);
+    };
     if let (Some(base), Some(other)) = (&mut v4.base, v6.base)
         && base.policy != other.policy
     {
         // The stricter policy stays the default.
-        let lenient =
-            if base.policy == Verdict::Accept { &mut v4.entries } else { &mut v6.entries };
+        let lenient = if base.policy == Verdict::Accept {
+            &mut v4.entries
+        } else {
+            &mut v6.entries
+        };
         lenient.push(Draft::new(Traffic::default(), Action::Accept).at(&v6.place));
         base.policy = Verdict::Drop;
     }
     let pairs = common(&v4.entries, &v6.entries);
     let (mut left, mut right) = (v4.entries.iter().cloned(), v6.entries.iter().cloned());
     let (mut entries, mut done) = (Vec::new(), (0, 0));
-    for (at4, at6) in pairs.into_iter().chain([(v4.entries.len(), v6.entries.len())]) {
-        entries.extend(left.by_ref().take(at4 - done.0).map(|entry| only_for(entry, Family::Ipv4)));
-        entries
-            .extend(right.by_ref().take(at6 - done.1).map(|entry| only_for(entry, Family::Ipv6)));
+    for (at4, at6) in pairs
+        .into_iter()
+        .chain([(v4.entries.len(), v6.entries.len())])
+    {
+        entries.extend(
+            left.by_ref()
+                .take(at4 - done.0)
+                .map(|entry| only_for(entry, Family::Ipv4)),
+        );
+        entries.extend(
+            right
+                .by_ref()
+                .take(at6 - done.1)
+                .map(|entry| only_for(entry, Family::Ipv6)),
+        );
         entries.extend(left.next());
         right.next();
         done = (at4 + 1, at6 + 1);
     }
-    Some(Staged { entries, family: None, ..v4 })
+    Some(Staged {
+        entries,
+        family: None,
+        ..v4
+    })
 }
 
 pub(super) fn only_for(mut entry: Entry, family: Family) -> Entry {
@@ -233,7 +303,10 @@ fn common(left: &[Entry], right: &[Entry]) -> Vec<(usize, usize)> {
             && draft.rule.scopes().all(|scope| scope.source || scope.destination))
     };
     let mut longest = vec![vec![0_u16; right.len() + 1]; left.len() + 1];
-    for (a, b) in (0..left.len()).rev().flat_map(|a| (0..right.len()).rev().map(move |b| (a, b))) {
+    for (a, b) in (0..left.len())
+        .rev()
+        .flat_map(|a| (0..right.len()).rev().map(move |b| (a, b)))
+    {
         longest[a][b] = match is_same(&left[a], &right[b]) {
             true => longest[a + 1][b + 1] + 1,
             false => longest[a + 1][b].max(longest[a][b + 1]),

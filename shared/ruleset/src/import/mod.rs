@@ -91,8 +91,10 @@ pub fn import(
 ) -> Result<Import, Flaw> {
     check_name(id)?;
     let mut original = Original::default();
-    let mut dumps: Vec<(Format, &Dump)> =
-        dumps.iter().map(|dump| (format(&dump.text), dump)).collect();
+    let mut dumps: Vec<(Format, &Dump)> = dumps
+        .iter()
+        .map(|dump| (format(&dump.text), dump))
+        .collect();
     // Rules refer to sets.
     dumps.sort_by_key(|(format, _)| *format != Format::Ipset);
     let mut sets = ipset::Sets::default();
@@ -104,8 +106,11 @@ pub fn import(
             Format::Nft => {}
         }
     }
-    let scripts: Vec<&Dump> =
-        dumps.iter().filter(|(format, _)| *format == Format::Nft).map(|(_, dump)| *dump).collect();
+    let scripts: Vec<&Dump> = dumps
+        .iter()
+        .filter(|(format, _)| *format == Format::Nft)
+        .map(|(_, dump)| *dump)
+        .collect();
     if !scripts.is_empty() {
         nft::read_scripts(&scripts, machine, &mut original)?;
     }
@@ -131,17 +136,24 @@ pub fn file_name(id: &str) -> String {
 fn finish(mut layout: Layout, id: &str, beside: &Folder) -> Result<Import, Flaw> {
     let neighbours = Config::parse(beside).unwrap_or_default();
     if neighbours.firewalls.contains_key(id) {
-        return Err(Flaw::new(format!("the folder already has a firewall {}", quoted(id)))
-            .help("remove it, or import into another folder"));
+        return Err(
+            Flaw::new(format!("the folder already has a firewall {}", quoted(id)))
+                .help("remove it, or import into another folder"),
+        );
     }
     for _ in 0..MAX_ROUNDS {
         let written = write::write(&layout, id, &neighbours);
         let folder = Folder::new(written.files).map_err(|error| Flaw::new(error.to_string()))?;
         let checked = Config::parse(&folder).and_then(|config| config.resolve(config.inventory()));
-        let Err(errors) = checked else { return Ok(layout.into_import(folder)) };
+        let Err(errors) = checked else {
+            return Ok(layout.into_import(folder));
+        };
         for error in errors.diagnostics() {
             let Some((_, Some(place))) = written.places.range(..=error.line()).next_back() else {
-                return Err(Flaw::new(format!("cannot express these rules: {}", error.message())));
+                return Err(Flaw::new(format!(
+                    "cannot express these rules: {}",
+                    error.message()
+                )));
             };
             layout.leave_out(place, error.message());
         }
@@ -150,8 +162,10 @@ fn finish(mut layout: Layout, id: &str, beside: &Folder) -> Result<Import, Flaw>
 }
 
 fn format(text: &str) -> Format {
-    let mut lines =
-        text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+    let mut lines = text
+        .lines()
+        .map(str::trim)
+        .filter(|line| !line.is_empty() && !line.starts_with('#'));
     let is_set = |line: &str| {
         let words: Vec<&str> = line.split_whitespace().take(3).collect();
         matches!(words[..], ["create" | "-N", _, kind] if kind.contains(':'))
@@ -168,7 +182,9 @@ fn format(text: &str) -> Format {
 
 impl fmt::Display for Remark {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { file, line, reason, .. } = self;
+        let Self {
+            file, line, reason, ..
+        } = self;
         formatter.write_str(&text::printable(&format!("{file}:{line}: {reason}")))
     }
 }

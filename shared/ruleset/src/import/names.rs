@@ -74,7 +74,10 @@ impl Unique {
 /// `text` as the name of an object, a chain or a file. One that cannot be starts with `kind`.
 pub(super) fn slug(text: &str, kind: &str) -> String {
     let words = text.split(|c: char| !(c.is_ascii_alphanumeric() || matches!(c, '_' | '.')));
-    let mut name = words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("-");
+    let mut name = words
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join("-");
     name.truncate(60);
     let name = name.trim_matches(['-', '.']);
     match name.contains(char::is_alphabetic) && !name.eq_ignore_ascii_case("any") {
@@ -91,8 +94,14 @@ pub(super) fn words(line: &str) -> Option<Vec<String>> {
 
 /// `table` is `NAME=NUMBER` pairs between spaces.
 pub(super) fn look_up(table: &str, word: &str) -> Option<u64> {
-    let mut pairs = table.split_whitespace().filter_map(|pair| pair.split_once('='));
-    pairs.find(|(name, _)| name.eq_ignore_ascii_case(word))?.1.parse().ok()
+    let mut pairs = table
+        .split_whitespace()
+        .filter_map(|pair| pair.split_once('='));
+    pairs
+        .find(|(name, _)| name.eq_ignore_ascii_case(word))?
+        .1
+        .parse()
+        .ok()
 }
 
 fn named(table: &str, word: &str, most: u64, what: &str) -> Result<u64, Flaw> {
@@ -134,10 +143,12 @@ pub(super) fn icmp(word: &str, family: Family) -> Result<(u64, Option<u64>), Fla
     {
         return Ok((u64::from(first >> 8 & 0xff), None));
     }
-    Ok(match named(family.pick(ICMPV4, ICMPV6), word, 255, "ICMP type")? {
-        both @ 256.. => (both / 256 - 1, Some(both % 256)),
-        kind => (kind, None),
-    })
+    Ok(
+        match named(family.pick(ICMPV4, ICMPV6), word, 255, "ICMP type")? {
+            both @ 256.. => (both / 256 - 1, Some(both % 256)),
+            kind => (kind, None),
+        },
+    )
 }
 
 /// As the tools read it: a prefix with host bits is its network, and that gets a note.
@@ -146,7 +157,9 @@ pub(super) fn addresses(
     place: &Place,
     original: &mut Original,
 ) -> Result<AddressRange, Flaw> {
-    let Some((address, length)) = word.split_once('/') else { return AddressRange::parse(word) };
+    let Some((address, length)) = word.split_once('/') else {
+        return AddressRange::parse(word);
+    };
     let missing = if address.contains(':') {
         0
     } else {
@@ -154,15 +167,25 @@ pub(super) fn addresses(
     };
     let address = parse_address(&format!("{address}{}", ".0".repeat(missing)))?;
     let family = Family::of(address);
-    let length = match length.parse::<std::net::Ipv6Addr>().map(|mask| mask.to_bits()) {
+    let length = match length
+        .parse::<std::net::Ipv6Addr>()
+        .map(|mask| mask.to_bits())
+    {
         Ok(mask) if mask.leading_ones() == mask.count_ones() => mask.count_ones().to_string(),
         _ => length.to_owned(),
     };
     let host_bits = AddressRange::parse(&format!("{}/{length}", family.address(0)))?.last;
     let first = number(address) & !host_bits;
-    let range = AddressRange { family, first, last: first | host_bits };
+    let range = AddressRange {
+        family,
+        first,
+        last: first | host_bits,
+    };
     if first != number(address) {
-        original.note(place, format!("{} has host bits set, and stands for {range}", quoted(word)));
+        original.note(
+            place,
+            format!("{} has host bits set, and stands for {range}", quoted(word)),
+        );
     }
     Ok(range)
 }

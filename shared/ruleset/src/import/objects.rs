@@ -26,7 +26,11 @@ impl Objects {
     pub(super) fn gather(layout: &Layout, id: &str, neighbours: &Config) -> Self {
         let (mut objects, mut names) = (Self::default(), Unique::default());
         let mut taken = Unique::default();
-        for name in neighbours.addresses.keys().chain(neighbours.services.keys()) {
+        for name in neighbours
+            .addresses
+            .keys()
+            .chain(neighbours.services.keys())
+        {
             names.claim(name);
             taken.claim(name);
         }
@@ -48,8 +52,13 @@ impl Objects {
                 }) += 1;
             }
         }
-        let given: HashMap<&AddressSet, &String> =
-            layout.original.address_names.iter().rev().map(|(set, name)| (set, name)).collect();
+        let given: HashMap<&AddressSet, &String> = layout
+            .original
+            .address_names
+            .iter()
+            .rev()
+            .map(|(set, name)| (set, name))
+            .collect();
         for set in order {
             let name = match given.get(set) {
                 Some(name) => slug(name, "set"),
@@ -81,9 +90,11 @@ impl Objects {
     }
 
     pub(super) fn address_terms(&self, among: &Among<Addresses>) -> Option<Vec<String>> {
-        terms(among, |addresses| match (self.address_names.get(addresses), addresses) {
-            (Some(name), _) | (None, Addresses::Object(name)) => vec![name.clone()],
-            (None, Addresses::Literal(set)) => set.clone().into(),
+        terms(among, |addresses| {
+            match (self.address_names.get(addresses), addresses) {
+                (Some(name), _) | (None, Addresses::Object(name)) => vec![name.clone()],
+                (None, Addresses::Literal(set)) => set.clone().into(),
+            }
         })
     }
 
@@ -96,8 +107,12 @@ impl Objects {
 
 /// `None` if it is everything.
 pub(super) fn terms<T>(among: &Among<T>, names: impl Fn(&T) -> Vec<String>) -> Option<Vec<String>> {
-    let except: Vec<String> =
-        among.except.iter().flat_map(&names).map(|name| format!("!{name}")).collect();
+    let except: Vec<String> = among
+        .except
+        .iter()
+        .flat_map(&names)
+        .map(|name| format!("!{name}"))
+        .collect();
     match among.only.as_ref().map(names) {
         None if except.is_empty() => None,
         Some(only) if only.is_empty() => Some(only),
@@ -107,10 +122,17 @@ pub(super) fn terms<T>(among: &Among<T>, names: impl Fn(&T) -> Vec<String>) -> O
 
 /// The shortest of: the members, all but some, and whole protocols but some.
 pub(super) fn service_list(services: &Services) -> Vec<String> {
-    let protocols: Vec<u8> = services.by_protocol().iter().map(|(protocol, _)| *protocol).collect();
+    let protocols: Vec<u8> = services
+        .by_protocol()
+        .iter()
+        .map(|(protocol, _)| *protocol)
+        .collect();
     let but = |whole: Services, mut names: Vec<String>| {
         names.extend(
-            Services(whole.0.without(&services.0)).names().iter().map(|name| format!("!{name}")),
+            Services(whole.0.without(&services.0))
+                .names()
+                .iter()
+                .map(|name| format!("!{name}")),
         );
         names
     };
@@ -119,13 +141,26 @@ pub(super) fn service_list(services: &Services) -> Vec<String> {
     let has_hole =
         services.names().len() > 1 && !protocols.contains(&ICMPV4) && !protocols.contains(&ICMPV6);
     // Where the lengths are equal, ["tcp", "!tcp/22"] says more than two ranges do.
-    forms.insert(if has_hole { 0 } else { 1 }, but(whole.clone(), whole.names()));
+    forms.insert(
+        if has_hole { 0 } else { 1 },
+        but(whole.clone(), whole.names()),
+    );
     forms.into_iter().min_by_key(Vec::len).unwrap_or_default()
 }
 
 fn describe(set: &AddressSet) -> String {
-    let Some(first) = set.ranges().next() else { return "nobody".into() };
-    let kind = if first.first == first.last { "host" } else { "net" };
-    let more = if set.len() > 1 { format!("-and-{}-more", set.len() - 1) } else { String::new() };
+    let Some(first) = set.ranges().next() else {
+        return "nobody".into();
+    };
+    let kind = if first.first == first.last {
+        "host"
+    } else {
+        "net"
+    };
+    let more = if set.len() > 1 {
+        format!("-and-{}-more", set.len() - 1)
+    } else {
+        String::new()
+    };
     slug(&format!("{kind}-{first}{more}"), "set")
 }

@@ -115,8 +115,17 @@ impl Original {
 impl Place {
     pub(super) fn new(file: &Arc<str>, line: usize, text: &str, remarks: Vec<String>) -> Self {
         let end = text.floor_char_boundary(MAX_QUOTED);
-        let text = format!("{}{}", &text[..end], if end < text.len() { " ..." } else { "" });
-        Self { file: file.clone(), line, text: text.into(), remarks: remarks.into() }
+        let text = format!(
+            "{}{}",
+            &text[..end],
+            if end < text.len() { " ..." } else { "" }
+        );
+        Self {
+            file: file.clone(),
+            line,
+            text: text.into(),
+            remarks: remarks.into(),
+        }
     }
 
     pub(super) fn remark(&self, reason: impl ToString) -> Remark {
@@ -146,7 +155,9 @@ impl Step {
         for step in steps {
             visit(step);
             if let Self::Choice(choices) = step {
-                choices.iter_mut().for_each(|(_, steps)| Self::each(steps, visit));
+                choices
+                    .iter_mut()
+                    .for_each(|(_, steps)| Self::each(steps, visit));
             }
         }
     }
@@ -165,7 +176,9 @@ pub(super) fn translation(
     ports: Option<(u16, u16)>,
     mut mapping: Mapping,
 ) -> Result<Step, Flaw> {
-    let port = ports.filter(|(first, last)| first == last).map(|(port, _)| port);
+    let port = ports
+        .filter(|(first, last)| first == last)
+        .map(|(port, _)| port);
     let range = ports.filter(|_| port.is_none());
     let translation = match (kind, address, range) {
         ("masquerade", ..) => {
@@ -181,7 +194,11 @@ pub(super) fn translation(
         (.., None) => return Err(unsupported("translating the port alone")),
         _ => return Err(unsupported("translating to a range of destination ports")),
     };
-    Ok(Step::Act(Action::Translate(translation), Answer::default(), mapping))
+    Ok(Step::Act(
+        Action::Translate(translation),
+        Answer::default(),
+        mapping,
+    ))
 }
 
 /// Why `what` is a gap.

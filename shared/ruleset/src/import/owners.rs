@@ -19,11 +19,17 @@ const FRONT_ENDS: [&str; 3] = ["ufw", "Shorewall", "firewalld"];
 pub fn owner(table: &str, chain: &str) -> Option<&'static str> {
     let names = [table, chain].map(str::to_ascii_lowercase);
     let owns = |start: &str| names.iter().any(|name| name.starts_with(start));
-    OWNERS.iter().find(|(start, _)| owns(start)).map(|(_, tool)| *tool)
+    OWNERS
+        .iter()
+        .find(|(start, _)| owns(start))
+        .map(|(_, tool)| *tool)
 }
 
 pub(super) fn advice(tool: &str, chains: &[&str]) -> String {
-    let more = chains.len().checked_sub(13).map(|more| format!(" and {} more", more + 1));
+    let more = chains
+        .len()
+        .checked_sub(13)
+        .map(|more| format!(" and {} more", more + 1));
     let chains = chains[..chains.len().min(12)].join(", ") + &more.unwrap_or_default();
     let advice = match FRONT_ENDS.contains(&tool) {
         true => "turn it off once this firewall is deployed, or both will filter",

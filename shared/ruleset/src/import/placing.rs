@@ -42,7 +42,9 @@ pub(super) fn place(
     for (_, hook) in Hook::NAMES {
         let mut on_hook = |is_nat: bool| -> Vec<Staged> {
             let is_here = |base: Base| base.hook == hook && base.is_nat == is_nat;
-            hooked.extract_if(.., |chain| chain.base.is_some_and(is_here)).collect()
+            hooked
+                .extract_if(.., |chain| chain.base.is_some_and(is_here))
+                .collect()
         };
         filters.extend(order(on_hook(false), hook, tests_marks, original));
         translations.extend(one_nat_chain(on_hook(true), names, &mut named, original));
@@ -83,19 +85,36 @@ fn forget_missing_interfaces(chain: &mut Staged) {
 }
 
 fn admit_other_family(chain: &mut Staged, original: &Original) {
-    let Some(family) = chain.family.take() else { return };
-    let unmarked = chain.drafts().filter(|draft| !draft.traffic.implies(family, &original.objects));
+    let Some(family) = chain.family.take() else {
+        return;
+    };
+    let unmarked = chain
+        .drafts()
+        .filter(|draft| !draft.traffic.implies(family, &original.objects));
     if unmarked.count() <= MAX_FAMILY_KEYS
-        && chain.base.is_some_and(|base| base.policy == Verdict::Accept)
+        && chain
+            .base
+            .is_some_and(|base| base.policy == Verdict::Accept)
     {
-        chain.entries = chain.entries.drain(..).map(|entry| only_for(entry, family)).collect();
+        chain.entries = chain
+            .entries
+            .drain(..)
+            .map(|entry| only_for(entry, family))
+            .collect();
         return;
     }
     let mut pass = Draft::new(Traffic::family(other(family)), Action::Accept);
     let (own, other) = family.pick(("IPv4", "IPv6"), ("IPv6", "IPv4"));
-    pass.rule.comment =
-        Some(format!("{other} not filtered: the rules below were written for {own}"));
-    chain.entries.insert(0, pass.at(&Place { remarks: [].into(), ..chain.place.clone() }));
+    pass.rule.comment = Some(format!(
+        "{other} not filtered: the rules below were written for {own}"
+    ));
+    chain.entries.insert(
+        0,
+        pass.at(&Place {
+            remarks: [].into(),
+            ..chain.place.clone()
+        }),
+    );
 }
 
 /// `chains` are the filter chains of one hook, in the order in which they run.
@@ -123,14 +142,16 @@ fn order(
     let mut priorities: Vec<i32> = chains.iter().map(priority).collect();
     let mut least = main.map_or(i32::MIN, |_| 1);
     for priority in &mut priorities[main.map_or(0, |at| at + 1)..] {
-        *priority =
-            (least.max(*priority)..i32::MAX).find(|&free| !is_taken(free)).unwrap_or(i32::MAX);
+        *priority = (least.max(*priority)..i32::MAX)
+            .find(|&free| !is_taken(free))
+            .unwrap_or(i32::MAX);
         least = priority.saturating_add(1);
     }
     let mut most = -1;
     for priority in priorities[..main.unwrap_or(0)].iter_mut().rev() {
-        *priority =
-            (i32::MIN..=most.min(*priority)).rfind(|&free| !is_taken(free)).unwrap_or(i32::MIN);
+        *priority = (i32::MIN..=most.min(*priority))
+            .rfind(|&free| !is_taken(free))
+            .unwrap_or(i32::MIN);
         most = priority.saturating_sub(1);
     }
     for (at, (chain, mut new)) in chains.iter_mut().zip(priorities).enumerate() {
@@ -185,12 +206,19 @@ fn one_nat_chain(
                 );
             }
         }
-        for draft in chain.drafts_mut().filter(|draft| draft.rule.action == Action::Accept) {
+        for draft in chain
+            .drafts_mut()
+            .filter(|draft| draft.rule.action == Action::Accept)
+        {
             draft.rule.action = Action::Return;
         }
         let name = names.claim(&format!("{}-rules", chain.name));
         entries.push(Draft::new(Traffic::default(), Action::Jump(name.clone())).at(&chain.place));
-        named.push(Staged { name, base: None, ..chain });
+        named.push(Staged {
+            name,
+            base: None,
+            ..chain
+        });
     }
     entries.extend(last.entries.iter().cloned());
     Some(Staged { entries, ..last })
@@ -200,7 +228,10 @@ fn one_nat_chain(
 pub(super) fn reachable(start: &Staged, chains: &[Staged]) -> HashSet<String> {
     let (mut reached, mut waiting) = (HashSet::new(), vec![start]);
     while let Some(chain) = waiting.pop() {
-        for target in chain.drafts().filter_map(|draft| draft.rule.action.target()) {
+        for target in chain
+            .drafts()
+            .filter_map(|draft| draft.rule.action.target())
+        {
             if reached.insert(target.to_owned()) {
                 waiting.extend(chains.iter().find(|chain| chain.name == target));
             }
@@ -212,23 +243,42 @@ pub(super) fn reachable(start: &Staged, chains: &[Staged]) -> HashSet<String> {
 /// iptables assigns helpers before connection tracking, and nftables after it. So the chains that
 /// lead to one are copied to just after, with their helpers and their ways there.
 pub(super) fn move_helpers(chains: &mut Vec<Staged>, names: &mut Unique) {
-    let has_helper =
-        |draft: &Draft| draft.rule.effects.iter().any(|effect| matches!(effect, Effect::Helper(_)));
+    let has_helper = |draft: &Draft| {
+        draft
+            .rule
+            .effects
+            .iter()
+            .any(|effect| matches!(effect, Effect::Helper(_)))
+    };
     let is_helper = |entry: &Entry| matches!(&entry.body, Body::Rule(draft) if has_helper(draft));
     let (mut copies, mut moved) = (Vec::new(), HashSet::new());
-    for start in chains.iter().filter(|chain| chain.base.is_some() && priority(chain) < TRACKING) {
+    for start in chains
+        .iter()
+        .filter(|chain| chain.base.is_some() && priority(chain) < TRACKING)
+    {
         let reached = reachable(start, chains);
         let members = || {
-            chains.iter().filter(|chain| chain.name == start.name || reached.contains(&chain.name))
+            chains
+                .iter()
+                .filter(|chain| chain.name == start.name || reached.contains(&chain.name))
         };
         if !members().flat_map(Staged::drafts).any(has_helper) {
             continue;
         }
         let renamed: Vec<(&str, String)> = members()
-            .map(|chain| (chain.name.as_str(), names.claim(&format!("{}-helpers", chain.name))))
+            .map(|chain| {
+                (
+                    chain.name.as_str(),
+                    names.claim(&format!("{}-helpers", chain.name)),
+                )
+            })
             .collect();
-        let new_name =
-            |old: &str| renamed.iter().find(|(name, _)| *name == old).map(|(_, new)| new.clone());
+        let new_name = |old: &str| {
+            renamed
+                .iter()
+                .find(|(name, _)| *name == old)
+                .map(|(_, new)| new.clone())
+        };
         for chain in members() {
             let mut copy = chain.clone();
             copy.name = new_name(&chain.name).unwrap_or_default();
@@ -253,7 +303,10 @@ pub(super) fn move_helpers(chains: &mut Vec<Staged>, names: &mut Unique) {
             copies.push(copy);
         }
     }
-    for chain in chains.iter_mut().filter(|chain| moved.contains(&chain.name)) {
+    for chain in chains
+        .iter_mut()
+        .filter(|chain| moved.contains(&chain.name))
+    {
         chain.entries.retain(|entry| !is_helper(entry));
     }
     chains.extend(copies);

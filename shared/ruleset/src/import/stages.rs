@@ -62,17 +62,29 @@ struct Cutter<'a> {
 
 impl Draft {
     pub(super) fn new(traffic: Traffic, action: Action) -> Self {
-        Self { traffic, rule: Rule::new("", Origin::Firewall, Vec::new(), action) }
+        Self {
+            traffic,
+            rule: Rule::new("", Origin::Firewall, Vec::new(), action),
+        }
     }
 
     /// Whether it counts, changes and logs nothing.
     pub(super) fn only_tests(&self) -> bool {
-        let Rule { connections, limit, effects, log, .. } = &self.rule;
+        let Rule {
+            connections,
+            limit,
+            effects,
+            log,
+            ..
+        } = &self.rule;
         connections.is_none() && limit.is_none() && effects.is_empty() && !log
     }
 
     pub(super) fn at(self, place: &Place) -> Entry {
-        Entry { place: place.clone(), body: Body::Rule(Box::new(self)) }
+        Entry {
+            place: place.clone(),
+            body: Body::Rule(Box::new(self)),
+        }
     }
 
     /// Adds a step, if that is what the rule would do next anyway.
@@ -95,7 +107,10 @@ impl Draft {
                 (rule.limit, rule.bucket) = (Some(*limit), bucket.clone());
             }
             Step::Effect(effect)
-                if rule.effects.iter().all(|earlier| can_precede(earlier, effect)) =>
+                if rule
+                    .effects
+                    .iter()
+                    .all(|earlier| can_precede(earlier, effect)) =>
             {
                 rule.effects.push(effect.clone());
             }
@@ -129,22 +144,41 @@ impl Staged {
     }
 
     pub(super) fn drafts_mut(&mut self) -> impl Iterator<Item = &mut Draft> {
-        self.entries.iter_mut().filter_map(|entry| match &mut entry.body {
-            Body::Rule(draft) => Some(&mut **draft),
-            _ => None,
-        })
+        self.entries
+            .iter_mut()
+            .filter_map(|entry| match &mut entry.body {
+                Body::Rule(draft) => Some(&mut **draft),
+                _ => None,
+            })
     }
 
     /// A named chain beside this one.
     pub(super) fn helper(&self, name: String, entries: Vec<Entry>) -> Self {
-        Self { name, base: None, family: self.family, place: self.place.clone(), entries }
+        Self {
+            name,
+            base: None,
+            family: self.family,
+            place: self.place.clone(),
+            entries,
+        }
     }
 }
 
 /// The chain itself, then the helpers that it needs. `names` holds those of its table's chains.
 pub(super) fn stage(chain: Chain, family: Option<Family>, names: &mut Unique) -> Vec<Staged> {
-    let Chain { name, base, place, lines } = chain;
-    let mut chains = vec![Staged { name: name.clone(), base, family, place, entries: Vec::new() }];
+    let Chain {
+        name,
+        base,
+        place,
+        lines,
+    } = chain;
+    let mut chains = vec![Staged {
+        name: name.clone(),
+        base,
+        family,
+        place,
+        entries: Vec::new(),
+    }];
     let (mut current, mut fallbacks) = (0, HashMap::new());
     for mut line in lines {
         let mut leaves = false;
@@ -175,7 +209,10 @@ pub(super) fn stage(chain: Chain, family: Option<Family>, names: &mut Unique) ->
             Ok(cut) => cut,
             Err(flaw) => {
                 let body = Body::Gap(flaw.to_string());
-                chains[current].entries.push(Entry { place: line.place, body });
+                chains[current].entries.push(Entry {
+                    place: line.place,
+                    body,
+                });
                 continue;
             }
         };
@@ -204,7 +241,10 @@ fn then_policy(
 ) -> Staged {
     let actions = [Action::Jump(target.into()), policy.into()];
     let entries = actions.map(|action| Draft::new(Traffic::default(), action).at(place));
-    chain.helper(names.claim(&format!("{target}-then-{policy}")), entries.into())
+    chain.helper(
+        names.claim(&format!("{target}-then-{policy}")),
+        entries.into(),
+    )
 }
 
 type Cut = (Vec<Draft>, Vec<(String, Vec<Draft>)>);
@@ -220,7 +260,14 @@ impl<'a> Cutter<'a> {
         if steps.len() > MAX_STEPS {
             return Err(Flaw::new(format!("it has more than {MAX_STEPS} parts")));
         }
-        let mut cutter = Self { line, stem, names, helpers: Vec::new(), onward, rules: 0 };
+        let mut cutter = Self {
+            line,
+            stem,
+            names,
+            helpers: Vec::new(),
+            onward,
+            rules: 0,
+        };
         let drafts = cutter.drafts(Draft::new(Traffic::default(), Action::Continue), steps)?;
         Ok((drafts, cutter.helpers))
     }
@@ -229,7 +276,9 @@ impl<'a> Cutter<'a> {
     fn drafts(&mut self, mut draft: Draft, steps: &[Step]) -> Result<Vec<Draft>, Flaw> {
         self.rules += 1;
         if self.rules > MAX_RULES {
-            return Err(Flaw::new(format!("it comes to more than {MAX_RULES} rules")));
+            return Err(Flaw::new(format!(
+                "it comes to more than {MAX_RULES} rules"
+            )));
         }
         draft.rule.comment.clone_from(&self.line.comment);
         let taken = steps.iter().take_while(|step| draft.take(step)).count();
@@ -258,7 +307,9 @@ impl<'a> Cutter<'a> {
         choices: &[(Traffic, Vec<Step>)],
         rest: &[Step],
     ) -> Result<Vec<Draft>, Flaw> {
-        let counts = rest.iter().any(|step| matches!(step, Step::Limit(..) | Step::Connections(_)));
+        let counts = rest
+            .iter()
+            .any(|step| matches!(step, Step::Limit(..) | Step::Connections(_)));
         let mut rest = rest.to_vec();
         if counts && choices.len() > 1 {
             // All the choices share one count.
@@ -266,7 +317,10 @@ impl<'a> Cutter<'a> {
             rest = vec![Step::act(self.lead_to(helper))];
         }
         if choices.is_empty() {
-            return self.drafts(draft.clone(), &[&[Traffic::nothing().into()], &rest[..]].concat());
+            return self.drafts(
+                draft.clone(),
+                &[&[Traffic::nothing().into()], &rest[..]].concat(),
+            );
         }
         let mut drafts = Vec::new();
         for (traffic, own) in choices {
@@ -281,7 +335,11 @@ impl<'a> Cutter<'a> {
         let go_on = self.onward.clone().map(Action::Goto);
         drafts.extend(go_on.map(|action| Draft::new(Traffic::default(), action)));
         self.helpers.push((name.clone(), drafts));
-        if self.onward.is_some() { Action::Goto(name) } else { Action::Jump(name) }
+        if self.onward.is_some() {
+            Action::Goto(name)
+        } else {
+            Action::Jump(name)
+        }
     }
 }
 
@@ -291,17 +349,34 @@ type Choices = Vec<(Traffic, Vec<Step>)>;
 fn joined(choices: &[(Traffic, Vec<Step>)]) -> Choices {
     let addresses = |parts: Vec<Among<Addresses>>| {
         let sets = parts.iter().map(|part| match part {
-            Among { only: Some(Addresses::Literal(set)), except } if except.is_empty() => Some(set),
+            Among {
+                only: Some(Addresses::Literal(set)),
+                except,
+            } if except.is_empty() => Some(set),
             _ => None,
         });
-        let set =
-            sets.collect::<Option<Vec<_>>>()?.into_iter().flat_map(|set| set.ranges()).collect();
-        Some(Among { only: Some(Addresses::Literal(set)), except: Vec::new() })
+        let set = sets
+            .collect::<Option<Vec<_>>>()?
+            .into_iter()
+            .flat_map(|set| set.ranges())
+            .collect();
+        Some(Among {
+            only: Some(Addresses::Literal(set)),
+            except: Vec::new(),
+        })
     };
     let interfaces = |parts: Vec<Among<Interfaces>>| {
-        let names = parts.iter().map(|part| part.only.as_ref().filter(|_| part.except.is_empty()));
-        let names = names.collect::<Option<Vec<_>>>()?.into_iter().flat_map(Interfaces::patterns);
-        Some(Among { only: Some(Interfaces::new(names.cloned().collect())), except: Vec::new() })
+        let names = parts
+            .iter()
+            .map(|part| part.only.as_ref().filter(|_| part.except.is_empty()));
+        let names = names
+            .collect::<Option<Vec<_>>>()?
+            .into_iter()
+            .flat_map(Interfaces::patterns);
+        Some(Among {
+            only: Some(Interfaces::new(names.cloned().collect())),
+            except: Vec::new(),
+        })
     };
     let choices = join(choices.to_vec(), |one| &mut one.from, addresses);
     let choices = join(choices, |one| &mut one.to, addresses);
@@ -317,7 +392,12 @@ fn joined(choices: &[(Traffic, Vec<Step>)]) -> Choices {
         |one| &mut one.state,
         |parts| {
             Some(Some(
-                parts.into_iter().collect::<Option<Vec<_>>>()?.into_iter().flatten().collect(),
+                parts
+                    .into_iter()
+                    .collect::<Option<Vec<_>>>()?
+                    .into_iter()
+                    .flatten()
+                    .collect(),
             ))
         },
     )

@@ -43,15 +43,24 @@ pub(super) enum Addresses {
 
 impl<T> Default for Among<T> {
     fn default() -> Self {
-        Self { only: None, except: Vec::new() }
+        Self {
+            only: None,
+            except: Vec::new(),
+        }
     }
 }
 
 impl<T: Clone> Among<T> {
     fn new(value: T, wanted: bool) -> Self {
         match wanted {
-            true => Self { only: Some(value), except: Vec::new() },
-            false => Self { only: None, except: vec![value] },
+            true => Self {
+                only: Some(value),
+                except: Vec::new(),
+            },
+            false => Self {
+                only: None,
+                except: vec![value],
+            },
         }
     }
 
@@ -60,7 +69,10 @@ impl<T: Clone> Among<T> {
             (Some(a), Some(b)) => Some(both(a, b)?),
             (a, b) => a.clone().or(b.clone()),
         };
-        Some(Self { only, except: [&self.except[..], &other.except].concat() })
+        Some(Self {
+            only,
+            except: [&self.except[..], &other.except].concat(),
+        })
     }
 }
 
@@ -78,7 +90,10 @@ impl Traffic {
     }
 
     pub(super) fn family(family: Family) -> Self {
-        Self { family: Some(family), ..Self::default() }
+        Self {
+            family: Some(family),
+            ..Self::default()
+        }
     }
 
     pub(super) fn service(service: Services) -> Self {
@@ -89,8 +104,9 @@ impl Traffic {
     }
 
     pub(super) fn protocols(protocols: &Ranges<u64>) -> Self {
-        let numbers: Vec<u8> =
-            (0..=255).filter(|&number| protocols.contains(number.into())).collect();
+        let numbers: Vec<u8> = (0..=255)
+            .filter(|&number| protocols.contains(number.into()))
+            .collect();
         Self::service(Services::protocols(&numbers))
     }
 
@@ -98,10 +114,17 @@ impl Traffic {
     pub(super) fn ports(side: Side, ports: &Ranges<u64>) -> Self {
         let ports = as_ports(ports);
         if side == Side::From {
-            return Self { sport: Some(ports), ..Self::default() };
+            return Self {
+                sport: Some(ports),
+                ..Self::default()
+            };
         }
-        let of =
-            |protocol| ports.0.iter().map(move |(first, last)| Services::of(protocol, first, last));
+        let of = |protocol| {
+            ports
+                .0
+                .iter()
+                .map(move |(first, last)| Services::of(protocol, first, last))
+        };
         Self::service(WITH_PORTS.into_iter().flat_map(of).collect())
     }
 
@@ -111,39 +134,69 @@ impl Traffic {
         let ranges = kinds.flat_map(|kind| {
             let number =
                 move |code: u64| service_number(protocol, kind << 8 | code.min(255) as u16);
-            codes.iter().filter(|(first, _)| *first < 256).map(move |(a, b)| (number(a), number(b)))
+            codes
+                .iter()
+                .filter(|(first, _)| *first < 256)
+                .map(move |(a, b)| (number(a), number(b)))
         });
-        Self { family: Some(family), ..Self::service(Services(ranges.collect())) }
+        Self {
+            family: Some(family),
+            ..Self::service(Services(ranges.collect()))
+        }
     }
 
     pub(super) fn address(side: Side, addresses: Addresses, wanted: bool) -> Self {
         match side {
-            Side::From => Self { from: Among::new(addresses, wanted), ..Self::default() },
-            Side::To => Self { to: Among::new(addresses, wanted), ..Self::default() },
+            Side::From => Self {
+                from: Among::new(addresses, wanted),
+                ..Self::default()
+            },
+            Side::To => Self {
+                to: Among::new(addresses, wanted),
+                ..Self::default()
+            },
         }
     }
 
     /// `From` is the interface that a packet comes in on.
     pub(super) fn interface(side: Side, names: &[String], wanted: bool) -> Result<Self, Flaw> {
         let parse = |name: &String| match name.eq_ignore_ascii_case("any") {
-            true => Err(Flaw::new(format!("an interface cannot be called {}", quoted(name)))),
+            true => Err(Flaw::new(format!(
+                "an interface cannot be called {}",
+                quoted(name)
+            ))),
             false => parse_pattern(name),
         };
         let names = Interfaces::new(names.iter().map(parse).collect::<Result<_, _>>()?);
         Ok(match side {
             _ if names.is_all() && wanted => Self::default(),
-            Side::From => Self { in_interface: Among::new(names, wanted), ..Self::default() },
-            Side::To => Self { out_interface: Among::new(names, wanted), ..Self::default() },
+            Side::From => Self {
+                in_interface: Among::new(names, wanted),
+                ..Self::default()
+            },
+            Side::To => Self {
+                out_interface: Among::new(names, wanted),
+                ..Self::default()
+            },
         })
     }
 
     pub(super) fn states(holds: impl Fn(State) -> bool) -> Self {
-        let states = State::NAMES.into_iter().map(|(_, state)| state).filter(|&state| holds(state));
-        Self { state: Some(states.collect()), ..Self::default() }
+        let states = State::NAMES
+            .into_iter()
+            .map(|(_, state)| state)
+            .filter(|&state| holds(state));
+        Self {
+            state: Some(states.collect()),
+            ..Self::default()
+        }
     }
 
     pub(super) fn test(test: Test) -> Self {
-        Self { properties: [(test.property, test)].into(), ..Self::default() }
+        Self {
+            properties: [(test.property, test)].into(),
+            ..Self::default()
+        }
     }
 
     pub(super) fn property(
@@ -152,7 +205,9 @@ impl Traffic {
         values: &Ranges<u64>,
     ) -> Result<Self, Flaw> {
         let ours = u64::from(ENDED_MARK);
-        let mut ends = values.iter().chain(values.complement().iter().collect::<Vec<_>>());
+        let mut ends = values
+            .iter()
+            .chain(values.complement().iter().collect::<Vec<_>>());
         if property == Property::ConnectionMark && ends.any(|(a, b)| a == b && a & mask & ours != 0)
         {
             return Err(Flaw::new(format!(
@@ -167,7 +222,10 @@ impl Traffic {
     }
 
     pub(super) fn recent(recent: Recent, wanted: bool) -> Self {
-        Self { recent: vec![(recent, wanted)], ..Self::default() }
+        Self {
+            recent: vec![(recent, wanted)],
+            ..Self::default()
+        }
     }
 
     /// `None` if one rule cannot say both.
@@ -183,7 +241,12 @@ impl Traffic {
         };
         let interfaces = |a: &Interfaces, b: &Interfaces| {
             let within = |these: &Interfaces, those: &Interfaces| -> Vec<String> {
-                these.patterns().iter().filter(|name| those.contains(name)).cloned().collect()
+                these
+                    .patterns()
+                    .iter()
+                    .filter(|name| those.contains(name))
+                    .cloned()
+                    .collect()
             };
             Some(Interfaces::new([within(a, b), within(b, a)].concat()))
         };
@@ -206,10 +269,16 @@ impl Traffic {
             family: self.family.or(other.family),
             from: self.from.and(&other.from, addresses)?,
             to: self.to.and(&other.to, addresses)?,
-            service: both(&self.service, &other.service, |a, b| Services(a.0.intersection(&b.0))),
+            service: both(&self.service, &other.service, |a, b| {
+                Services(a.0.intersection(&b.0))
+            }),
             sport: both(&self.sport, &other.sport, ports),
             original_port: both(&self.original_port, &other.original_port, ports),
-            original_to: both(&self.original_to, &other.original_to, AddressSet::intersection),
+            original_to: both(
+                &self.original_to,
+                &other.original_to,
+                AddressSet::intersection,
+            ),
             in_interface: self.in_interface.and(&other.in_interface, interfaces)?,
             out_interface: self.out_interface.and(&other.out_interface, interfaces)?,
             state: both(&self.state, &other.state, |a, b| a & b),
@@ -228,9 +297,14 @@ impl Traffic {
     pub(super) fn is_empty(&self) -> bool {
         let no_interface = |among: &Among<Interfaces>| {
             let is_out = |name: &String| among.except.iter().any(|except| except.contains(name));
-            among.only.as_ref().is_some_and(|only| only.patterns().iter().all(is_out))
+            among
+                .only
+                .as_ref()
+                .is_some_and(|only| only.patterns().iter().all(is_out))
         };
-        self.service.as_ref().is_some_and(|service| service.0.is_empty())
+        self.service
+            .as_ref()
+            .is_some_and(|service| service.0.is_empty())
             || self.state.as_ref().is_some_and(BTreeSet::is_empty)
             || no_interface(&self.in_interface)
             || no_interface(&self.out_interface)
@@ -253,7 +327,11 @@ impl Traffic {
 
 pub(super) fn as_ports(numbers: &Ranges<u64>) -> Ports {
     let numbers = numbers.iter().filter(|(first, _)| *first <= 0xffff);
-    Ports(numbers.map(|(first, last)| (first as u16, last.min(0xffff) as u16)).collect())
+    Ports(
+        numbers
+            .map(|(first, last)| (first as u16, last.min(0xffff) as u16))
+            .collect(),
+    )
 }
 
 fn both<T: Clone>(a: &Option<T>, b: &Option<T>, meet: impl Fn(&T, &T) -> T) -> Option<T> {

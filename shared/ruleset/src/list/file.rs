@@ -4,8 +4,9 @@ use crate::address::{AddressRange, AddressSet, parse_address};
 use crate::error::{Errors, Flaw, quoted};
 
 /// Words that a CSV file's heading for its first column starts with.
-const HEADINGS: [&str; 10] =
-    ["ip", "addr", "start", "first", "from", "begin", "net", "cidr", "prefix", "range"];
+const HEADINGS: [&str; 10] = [
+    "ip", "addr", "start", "first", "from", "begin", "net", "cidr", "prefix", "range",
+];
 
 pub(crate) fn parse(path: &str, source: &str, errors: &mut Errors) -> AddressSet {
     let (mut offset, mut ranges) = (0, Vec::new());
@@ -49,12 +50,12 @@ fn parse_entry(entry: &str) -> Result<AddressRange, Flaw> {
     let (first, separator, rest) = field(entry);
     if !first.contains(['.', ':']) {
         let is_later = entry.split(is_separator).any(resembles_address);
-        return Err(Flaw::new(format!("{} is not an IP address", quoted(first))).help(
-            match is_later {
+        return Err(
+            Flaw::new(format!("{} is not an IP address", quoted(first))).help(match is_later {
                 true => "the address must come first on its line; move its column",
                 false => "if the line is a title or a total, remove it or start it with `#`",
-            },
-        ));
+            }),
+        );
     }
     let (second, _, rest) = field(rest);
     let (third, _, _) = field(rest);
@@ -75,8 +76,10 @@ fn parse_entry(entry: &str) -> Result<AddressRange, Flaw> {
         _ => {}
     }
     if !separator.contains([',', ';', '\t']) || resembles_address(third) || first.contains('/') {
-        return Err(Flaw::new("several addresses on one line could be a list or a range")
-            .help("write one entry a line, and a range as FIRST-LAST"));
+        return Err(
+            Flaw::new("several addresses on one line could be a list or a range")
+                .help("write one entry a line, and a range as FIRST-LAST"),
+        );
     }
     AddressRange::between(parse_address(first)?, parse_address(second)?)
 }
@@ -87,7 +90,11 @@ fn resembles_address(field: &str) -> bool {
     let count = |separator: char| field.matches(separator).count();
     let dotted = count('.') >= 3 && field.chars().all(|c| c.is_ascii_digit() || c == '.');
     let coloned = field.contains("::") || count(':') >= 6;
-    dotted || coloned && field.chars().all(|c| c.is_ascii_hexdigit() || c == ':' || c == '.')
+    dotted
+        || coloned
+            && field
+                .chars()
+                .all(|c| c.is_ascii_hexdigit() || c == ':' || c == '.')
 }
 
 #[cfg(test)]

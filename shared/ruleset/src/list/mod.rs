@@ -43,7 +43,11 @@ pub struct ListDelta {
 
 impl AddressList {
     pub(crate) fn new(set: AddressSet) -> Self {
-        Self { digest: Digest::of([packed::pack(&set)]), set, by_length: OnceLock::new() }
+        Self {
+            digest: Digest::of([packed::pack(&set)]),
+            set,
+            by_length: OnceLock::new(),
+        }
     }
 
     /// Depends only on which addresses are in the list. It is computed here, never taken from a peer.
@@ -78,7 +82,10 @@ impl AddressList {
     pub fn apply(&self, delta: &ListDelta) -> Result<Self, Flaw> {
         let list = Self::new(self.set.without(&delta.removed.0).union(&delta.added.0));
         if list.digest != delta.result {
-            return Err(Flaw::new(format!("the change does not fit list {}", self.digest.short())));
+            return Err(Flaw::new(format!(
+                "the change does not fit list {}",
+                self.digest.short()
+            )));
         }
         Ok(list)
     }
@@ -97,14 +104,22 @@ impl AddressList {
             for (family, (first, length)) in prefixes.by_ref().take(MAX_PREFIXES) {
                 groups[family][usize::from(length)].push(first);
             }
-            let keyed = Family::BOTH.into_iter().zip(groups).flat_map(|(family, groups)| {
-                let filled = (0..=128).zip(groups).filter(|(_, firsts)| !firsts.is_empty());
-                filled.map(move |(length, firsts)| ((family, length), firsts.into()))
-            });
+            let keyed = Family::BOTH
+                .into_iter()
+                .zip(groups)
+                .flat_map(|(family, groups)| {
+                    let filled = (0..=128)
+                        .zip(groups)
+                        .filter(|(_, firsts)| !firsts.is_empty());
+                    filled.map(move |(length, firsts)| ((family, length), firsts.into()))
+                });
             prefixes.next().is_none().then(|| keyed.collect())
         };
         let too_many = || Flaw::new(format!("a list comes to more than {MAX_PREFIXES} prefixes"));
-        self.by_length.get_or_init(split).as_ref().ok_or_else(too_many)
+        self.by_length
+            .get_or_init(split)
+            .as_ref()
+            .ok_or_else(too_many)
     }
 }
 
@@ -158,7 +173,10 @@ mod tests {
         let old = list(&["0.0.0.0", "10.0.0.0/8", "255.255.255.255", "::/0"]);
         let new = list(&["10.0.0.0/9", "192.0.2.1", "255.255.255.255", "::/0"]);
         let sent = serde_json::to_string(&old).unwrap();
-        assert_eq!(serde_json::from_str::<AddressList>(&sent).unwrap().set, old.set);
+        assert_eq!(
+            serde_json::from_str::<AddressList>(&sent).unwrap().set,
+            old.set
+        );
 
         let sent = serde_json::to_string(&old.difference(&new)).unwrap();
         let delta: ListDelta = serde_json::from_str(&sent).unwrap();

@@ -23,7 +23,8 @@ impl<'de> Deserialize<'de> for Packed {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let bytes = STANDARD.decode(String::deserialize(deserializer)?).ok();
         let set = bytes.and_then(|bytes| unpack(&bytes));
-        set.map(Self).ok_or_else(|| serde::de::Error::custom("a damaged address list"))
+        set.map(Self)
+            .ok_or_else(|| serde::de::Error::custom("a damaged address list"))
     }
 }
 
@@ -39,7 +40,10 @@ pub(super) fn pack(set: &AddressSet) -> Vec<u8> {
 }
 
 fn unpack(mut bytes: &[u8]) -> Option<AddressSet> {
-    let set = AddressSet { v4: take_ranges(&mut bytes)?, v6: take_ranges(&mut bytes)? };
+    let set = AddressSet {
+        v4: take_ranges(&mut bytes)?,
+        v6: take_ranges(&mut bytes)?,
+    };
     bytes.is_empty().then_some(set)
 }
 
@@ -58,7 +62,9 @@ fn take_ranges<T: Point>(bytes: &mut &[u8]) -> Option<Ranges<T>> {
     (0..take(bytes)?)
         .map(|_| {
             let first = end.checked_add(take(bytes)?)?;
-            end = first.checked_add(take(bytes)?).filter(|&end| end <= T::MAX.into())?;
+            end = first
+                .checked_add(take(bytes)?)
+                .filter(|&end| end <= T::MAX.into())?;
             Some((T::narrow(first), T::narrow(end)))
         })
         .collect()
@@ -68,7 +74,9 @@ fn put(mut number: u128, bytes: &mut Vec<u8>) {
     // Nearly every number is this small, and their lengths are too random for a loop's branches.
     if let Ok(small @ ..0x1000_0000) = u32::try_from(number) {
         let length = ((small | 1).ilog2() / 7 + 1) as usize;
-        let groups = (0..4).map(|place| (small >> (7 * place) & 0x7f) << (8 * place)).sum::<u32>();
+        let groups = (0..4)
+            .map(|place| (small >> (7 * place) & 0x7f) << (8 * place))
+            .sum::<u32>();
         let continued = 0x0080_8080 >> (8 * (4 - length));
         bytes.extend((groups | continued).to_le_bytes());
         return bytes.truncate(bytes.len() - (4 - length));

@@ -24,12 +24,20 @@ impl RuleSet {
         let expand = |chain: &Chain| {
             let mut rules = Vec::new();
             if let Role::Main { hook, .. } = chain.role {
-                let steps = [self.before_bans(hook), self.blocks(hook), self.established()];
+                let steps = [
+                    self.before_bans(hook),
+                    self.blocks(hook),
+                    self.established(),
+                ];
                 rules.extend(steps.into_iter().flatten());
             }
             rules.extend(chain.rules.iter().cloned());
             rules.extend(chain.default_rule());
-            Chain { name: chain.name.clone(), role: chain.role, rules }
+            Chain {
+                name: chain.name.clone(),
+                role: chain.role,
+                rules,
+            }
         };
         let mut chains: Vec<Chain> = self.chains.iter().map(expand).collect();
         chains.sort_by_key(|chain| chain.role.place());
@@ -39,7 +47,11 @@ impl RuleSet {
     pub(crate) fn before_bans(&self, hook: Hook) -> Vec<Arc<Rule>> {
         let mut rules = Vec::new();
         if hook != Hook::Forward && self.builtin.contains(&Builtin::Loopback) {
-            let side = if hook == Hook::Input { Match::In } else { Match::Out };
+            let side = if hook == Hook::Input {
+                Match::In
+            } else {
+                Match::Out
+            };
             let loopback = side(Interfaces::new(vec![LOOPBACK.into()]));
             rules.push(step("loopback", vec![loopback], Action::Accept));
         }
@@ -66,14 +78,20 @@ impl RuleSet {
         let known = Match::State([State::Established, State::Related].into());
         vec![
             step("established", vec![known], Action::Accept),
-            step("invalid", vec![Match::State([State::Invalid].into())], Action::Drop),
+            step(
+                "invalid",
+                vec![Match::State([State::Invalid].into())],
+                Action::Drop,
+            ),
         ]
     }
 }
 
 impl Chain {
     pub(crate) fn default_rule(&self) -> Option<Arc<Rule>> {
-        self.role.default().map(|verdict| step(DEFAULT, Vec::new(), verdict.into()))
+        self.role
+            .default()
+            .map(|verdict| step(DEFAULT, Vec::new(), verdict.into()))
     }
 }
 
@@ -84,7 +102,11 @@ pub(crate) fn neighbour_rules() -> [Arc<Rule>; 2] {
     let listeners = Match::Service(Services::constant(LISTENERS));
     let on_link = Match::From(Addresses::Ranges(AddressSet::constant(ON_LINK)));
     [
-        step("neighbours", vec![Match::Family(Family::Ipv6), discovery], Action::Accept),
+        step(
+            "neighbours",
+            vec![Match::Family(Family::Ipv6), discovery],
+            Action::Accept,
+        ),
         step("neighbours", vec![on_link, listeners], Action::Accept),
     ]
 }

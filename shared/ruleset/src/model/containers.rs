@@ -44,7 +44,13 @@ impl Containers {
         };
         let named = self.bridges.iter().filter(is_plain).cloned();
 
-        Interfaces::new(OWN_NAMES.map(String::from).into_iter().chain(named).collect())
+        Interfaces::new(
+            OWN_NAMES
+                .map(String::from)
+                .into_iter()
+                .chain(named)
+                .collect(),
+        )
     }
 }
 
@@ -54,7 +60,13 @@ fn own_names() -> Interfaces {
 
 /// The containers' bridges, as far as they can be told without a host.
 pub(crate) fn any_bridge() -> Interfaces {
-    Interfaces::new(OWN_NAMES.into_iter().chain([NETWORKS]).map(String::from).collect())
+    Interfaces::new(
+        OWN_NAMES
+            .into_iter()
+            .chain([NETWORKS])
+            .map(String::from)
+            .collect(),
+    )
 }
 
 /// Holds for a connection whose destination was translated, as that to a published port is.

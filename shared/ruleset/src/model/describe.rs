@@ -19,7 +19,11 @@ impl RuleSet {
         for chain in self.expanded() {
             let _ = match chain.role {
                 Role::Extra { hook, priority, .. } => {
-                    writeln!(listing, "chain {} on {hook} at {priority}", printable(&chain.name))
+                    writeln!(
+                        listing,
+                        "chain {} on {hook} at {priority}",
+                        printable(&chain.name)
+                    )
                 }
                 _ => writeln!(listing, "chain {}", printable(&chain.name)),
             };
@@ -39,7 +43,11 @@ impl Rule {
     /// What the rule matches, in words.
     pub(crate) fn traffic(&self) -> String {
         let words: Vec<String> = self.matches.iter().map(Match::to_string).collect();
-        if words.is_empty() { "everything".into() } else { words.join(" ") }
+        if words.is_empty() {
+            "everything".into()
+        } else {
+            words.join(" ")
+        }
     }
 
     /// All else that it does, in words.
@@ -54,7 +62,11 @@ impl Rule {
         notes.extend(self.mapping.persistent.then(|| "persistent".into()));
         notes.extend(self.connections.map(|connections| connections.to_string()));
         notes.extend(self.limit.map(|limit| limit.to_string()));
-        notes.extend(self.bucket.iter().map(|name| format!("shared as {}", printable(name))));
+        notes.extend(
+            self.bucket
+                .iter()
+                .map(|name| format!("shared as {}", printable(name))),
+        );
         notes.extend(self.effects.iter().map(Effect::to_string));
         notes.extend(self.expires.map(|expiry| format!("until {expiry}")));
         notes.extend(self.log.then(|| match &self.log_prefix {
@@ -78,13 +90,21 @@ impl Origin {
 impl Display for Rule {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
         write!(formatter, "{} {}", self.action, self.traffic())?;
-        self.notes().iter().try_for_each(|note| write!(formatter, ", {note}"))?;
-        self.comment.iter().try_for_each(|comment| write!(formatter, "  # {}", printable(comment)))
+        self.notes()
+            .iter()
+            .try_for_each(|note| write!(formatter, ", {note}"))?;
+        self.comment
+            .iter()
+            .try_for_each(|comment| write!(formatter, "  # {}", printable(comment)))
     }
 }
 
 fn either(words: &[String]) -> String {
-    if words.is_empty() { "nothing".into() } else { words.join(", ") }
+    if words.is_empty() {
+        "nothing".into()
+    } else {
+        words.join(", ")
+    }
 }
 
 impl Display for Match {
@@ -99,18 +119,35 @@ impl Display for Match {
                 write!(formatter, "original port {}", either(&ports.names()))
             }
             Self::OriginalTo(set) => {
-                write!(formatter, "originally to {}", either(&Vec::from(set.clone())))
+                write!(
+                    formatter,
+                    "originally to {}",
+                    either(&Vec::from(set.clone()))
+                )
             }
             Self::Property(test) => {
-                let names = either(&test.names()).replacen("any, !", "not ", 1).replace('!', "");
-                write!(formatter, "{} {names}", test.property.key().replace('_', " "))
+                let names = either(&test.names())
+                    .replacen("any, !", "not ", 1)
+                    .replace('!', "");
+                write!(
+                    formatter,
+                    "{} {names}",
+                    test.property.key().replace('_', " ")
+                )
             }
-            Self::Recent(Recent { list, side, seconds, hits }) => {
+            Self::Recent(Recent {
+                list,
+                side,
+                seconds,
+                hits,
+            }) => {
                 write!(formatter, "{side} in recent list {}", printable(list))?;
                 if *hits > 1 {
                     write!(formatter, " {hits} times")?;
                 }
-                seconds.iter().try_for_each(|seconds| write!(formatter, " within {seconds} s"))
+                seconds
+                    .iter()
+                    .try_for_each(|seconds| write!(formatter, " within {seconds} s"))
             }
             Self::In(interfaces) => write!(formatter, "in {}", either(interfaces.patterns())),
             Self::Out(interfaces) => write!(formatter, "out {}", either(interfaces.patterns())),
@@ -141,7 +178,12 @@ impl Display for Addresses {
         match self {
             Self::Ranges(set) => formatter.write_str(&either(&Vec::from(set.clone()))),
             Self::List { name, digest } => {
-                write!(formatter, "list {} ({})", printable(name), &digest.short()[..8])
+                write!(
+                    formatter,
+                    "list {} ({})",
+                    printable(name),
+                    &digest.short()[..8]
+                )
             }
         }
     }
@@ -149,9 +191,19 @@ impl Display for Addresses {
 
 impl Display for Limit {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
-        let Self { rate, unit, burst, per: scope, over } = self;
+        let Self {
+            rate,
+            unit,
+            burst,
+            per: scope,
+            over,
+        } = self;
         let side = if *over { "over" } else { "up to" };
-        write!(formatter, "{side} {rate}/{}{scope} (burst {burst})", name_in(&Unit::NAMES, unit))
+        write!(
+            formatter,
+            "{side} {rate}/{}{scope} (burst {burst})",
+            name_in(&Unit::NAMES, unit)
+        )
     }
 }
 
@@ -168,14 +220,22 @@ impl Display for Scope {
         if !self.words().is_empty() {
             write!(formatter, " per {}", self.words().join(" and "))?;
         }
-        self.ipv4_prefix.iter().try_for_each(|length| write!(formatter, " IPv4 /{length}"))?;
-        self.ipv6_prefix.iter().try_for_each(|length| write!(formatter, " IPv6 /{length}"))
+        self.ipv4_prefix
+            .iter()
+            .try_for_each(|length| write!(formatter, " IPv4 /{length}"))?;
+        self.ipv6_prefix
+            .iter()
+            .try_for_each(|length| write!(formatter, " IPv6 /{length}"))
     }
 }
 
 impl Display for Side {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
-        formatter.write_str(if *self == Self::From { "source" } else { "destination" })
+        formatter.write_str(if *self == Self::From {
+            "source"
+        } else {
+            "destination"
+        })
     }
 }
 
@@ -186,7 +246,11 @@ impl NewMark {
             Self::Value(value) => format!("{value:#x}"),
             Self::Other => other.into(),
         };
-        if mask == whole { value } else { format!("{value}/{mask:#x}") }
+        if mask == whole {
+            value
+        } else {
+            format!("{value}/{mask:#x}")
+        }
     }
 }
 
@@ -195,7 +259,11 @@ impl Display for Effect {
         match self {
             Self::Untrack => formatter.write_str("not tracked"),
             Self::Mark { mask, to } => {
-                write!(formatter, "sets mark {}", to.written(*mask, u32::MAX, "of the connection"))
+                write!(
+                    formatter,
+                    "sets mark {}",
+                    to.written(*mask, u32::MAX, "of the connection")
+                )
             }
             Self::ConnectionMark { mask, to } => {
                 let mark = to.written(*mask, !crate::ENDED_MARK, "of the packet");
@@ -206,9 +274,17 @@ impl Display for Effect {
             Self::ClampMss(Some(size)) => write!(formatter, "clamps mss to {size}"),
             Self::ClampMss(None) => formatter.write_str("clamps mss to the path"),
             Self::Helper(name) => write!(formatter, "helper {}", printable(name)),
-            Self::Remember { list, side, refresh } => {
+            Self::Remember {
+                list,
+                side,
+                refresh,
+            } => {
                 let once = if *refresh { "" } else { " once" };
-                write!(formatter, "remembers the {side}{once} in {}", printable(list))
+                write!(
+                    formatter,
+                    "remembers the {side}{once} in {}",
+                    printable(list)
+                )
             }
             Self::Forget { list, side } => {
                 write!(formatter, "forgets the {side} in {}", printable(list))

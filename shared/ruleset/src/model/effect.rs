@@ -149,12 +149,21 @@ impl Scope {
         ipv4_prefix: None,
         ipv6_prefix: None,
     };
-    pub(crate) const SOURCE: Self = Self { source: true, ..Self::RULE };
+    pub(crate) const SOURCE: Self = Self {
+        source: true,
+        ..Self::RULE
+    };
 
     pub(crate) fn words(self) -> Vec<&'static str> {
-        let parts =
-            [("source", self.source), ("destination", self.destination), ("port", self.port)];
-        parts.into_iter().filter_map(|(word, is_in)| is_in.then_some(word)).collect()
+        let parts = [
+            ("source", self.source),
+            ("destination", self.destination),
+            ("port", self.port),
+        ];
+        parts
+            .into_iter()
+            .filter_map(|(word, is_in)| is_in.then_some(word))
+            .collect()
     }
 
     pub(crate) fn prefix(self, family: Family) -> Option<u8> {

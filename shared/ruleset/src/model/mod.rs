@@ -92,7 +92,11 @@ pub(crate) enum Role {
     /// `input`, `forward` or `output`: at priority 0, with the built-in steps.
     Main { hook: Hook, default: Verdict },
     /// One more chain on a hook. A packet must be accepted by every chain on its way.
-    Extra { hook: Hook, priority: i32, default: Verdict },
+    Extra {
+        hook: Hook,
+        priority: i32,
+        default: Verdict,
+    },
     /// Sees the first packet of each connection.
     Nat { hook: Hook },
     /// Reached by jumps.
@@ -268,7 +272,10 @@ impl RuleSet {
     pub fn open() -> Self {
         let accepting = |hook: Hook| Chain {
             name: hook.to_string(),
-            role: Role::Main { hook, default: Verdict::Accept },
+            role: Role::Main {
+                hook,
+                default: Verdict::Accept,
+            },
             rules: Vec::new(),
         };
 
@@ -316,12 +323,17 @@ impl RuleSet {
     }
 
     fn list_references(&self) -> impl Iterator<Item = (&str, Digest)> {
-        let matched = self.rules().flat_map(|rule| &rule.matches).filter_map(Match::addresses);
+        let matched = self
+            .rules()
+            .flat_map(|rule| &rule.matches)
+            .filter_map(Match::addresses);
         let blocked = self.block.iter().map(|block| &block.addresses);
-        blocked.chain(matched).filter_map(|addresses| match addresses {
-            Addresses::List { name, digest } => Some((name.as_str(), *digest)),
-            Addresses::Ranges(_) => None,
-        })
+        blocked
+            .chain(matched)
+            .filter_map(|addresses| match addresses {
+                Addresses::List { name, digest } => Some((name.as_str(), *digest)),
+                Addresses::Ranges(_) => None,
+            })
     }
 }
 
@@ -331,7 +343,9 @@ impl Role {
         match self {
             Self::Main { hook, .. } => Some((hook, 0)),
             Self::Extra { hook, priority, .. } => Some((hook, priority)),
-            Self::Nat { hook: Hook::Postrouting } => Some((Hook::Postrouting, 100)),
+            Self::Nat {
+                hook: Hook::Postrouting,
+            } => Some((Hook::Postrouting, 100)),
             Self::Nat { hook } => Some((hook, -100)),
             Self::Named => None,
         }
@@ -346,7 +360,10 @@ impl Role {
 
     /// Whether the chain comes before connection tracking, for which every packet is `invalid`.
     pub(crate) fn precedes_tracking(self) -> bool {
-        matches!(self.place(), Some((Hook::Prerouting | Hook::Output, ..=-200)))
+        matches!(
+            self.place(),
+            Some((Hook::Prerouting | Hook::Output, ..=-200))
+        )
     }
 }
 
@@ -387,7 +404,10 @@ impl Rule {
     pub(crate) fn depends_on_history(&self) -> bool {
         self.limit.is_some()
             || self.connections.is_some()
-            || self.matches.iter().any(|condition| condition.recent().is_some())
+            || self
+                .matches
+                .iter()
+                .any(|condition| condition.recent().is_some())
     }
 
     /// Whether it matches only protocols that have ports, for a limit that counts each apart.
@@ -396,7 +416,10 @@ impl Rule {
     }
 
     pub(crate) fn scopes(&self) -> impl Iterator<Item = Scope> {
-        self.connections.map(|count| count.per).into_iter().chain(self.limit.map(|limit| limit.per))
+        self.connections
+            .map(|count| count.per)
+            .into_iter()
+            .chain(self.limit.map(|limit| limit.per))
     }
 }
 
@@ -450,15 +473,19 @@ impl Addresses {
     pub(crate) fn set<'a>(&'a self, lists: &'a Lists) -> Result<&'a AddressSet, Flaw> {
         match self {
             Self::Ranges(set) => Ok(set),
-            Self::List { name, digest } => {
-                lists.get(digest).map(|list| list.set()).ok_or_else(|| missing_list(name))
-            }
+            Self::List { name, digest } => lists
+                .get(digest)
+                .map(|list| list.set())
+                .ok_or_else(|| missing_list(name)),
         }
     }
 }
 
 pub(crate) fn missing_list(name: &str) -> Flaw {
-    Flaw::new(format!("the list {} is missing", crate::error::quoted(name)))
+    Flaw::new(format!(
+        "the list {} is missing",
+        crate::error::quoted(name)
+    ))
 }
 
 impl Action {
@@ -505,13 +532,19 @@ impl From<Verdict> for Action {
 }
 
 impl Verdict {
-    pub(crate) const NAMES: [(&str, Self); 3] =
-        [("accept", Self::Accept), ("drop", Self::Drop), ("reject", Self::Reject)];
+    pub(crate) const NAMES: [(&str, Self); 3] = [
+        ("accept", Self::Accept),
+        ("drop", Self::Drop),
+        ("reject", Self::Reject),
+    ];
 }
 
 /// The word for a value, from its table of names.
 pub(crate) fn name_in<T: PartialEq>(names: &[(&'static str, T)], value: &T) -> &'static str {
-    names.iter().find(|(_, named)| named == value).map_or("", |(name, _)| name)
+    names
+        .iter()
+        .find(|(_, named)| named == value)
+        .map_or("", |(name, _)| name)
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

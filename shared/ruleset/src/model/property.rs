@@ -150,25 +150,39 @@ impl Property {
     /// The bits that a rule may look at.
     pub(crate) fn whole_mask(self) -> u64 {
         let bits = low_bits(self.most().ilog2() + 1) as u64;
-        if self == Self::ConnectionMark { bits & !u64::from(crate::ENDED_MARK) } else { bits }
+        if self == Self::ConnectionMark {
+            bits & !u64::from(crate::ENDED_MARK)
+        } else {
+            bits
+        }
     }
 
     pub(crate) fn needs_tracking(self) -> bool {
-        matches!(self, Self::ConnectionMark | Self::Direction | Self::Dnat | Self::Snat)
+        matches!(
+            self,
+            Self::ConnectionMark | Self::Direction | Self::Dnat | Self::Snat
+        )
     }
 
     /// One value, as a packet has it. TCP flags that are not named are clear.
     pub(crate) fn parse_value(self, text: &str) -> Result<u64, Flaw> {
         match Test::parse(self, text)?.values.iter().collect::<Vec<_>>()[..] {
             [(first, last)] if first == last => Ok(first),
-            _ => Err(Flaw::new(format!("{} is more than one value", quoted(text)))),
+            _ => Err(Flaw::new(format!(
+                "{} is more than one value",
+                quoted(text)
+            ))),
         }
     }
 
     pub(crate) fn value_name(self, value: u64) -> String {
         match self.form() {
             Form::Number => value.to_string(),
-            Form::Words(words) => words.get(value as usize).copied().unwrap_or_default().into(),
+            Form::Words(words) => words
+                .get(value as usize)
+                .copied()
+                .unwrap_or_default()
+                .into(),
             Form::Boolean => (value != 0).to_string(),
             Form::TcpFlags if value == 0 => "none".into(),
             Form::TcpFlags => flag_names(value, value),
@@ -187,7 +201,11 @@ impl Test {
         let mask = mask & property.whole_mask();
         if property != Property::TcpFlags {
             let all = [(0, property.most())].into_iter().collect();
-            return Self { property, mask, values: values.intersection(&all) };
+            return Self {
+                property,
+                mask,
+                values: values.intersection(&all),
+            };
         }
         Self::of_flags(|flags| values.contains(flags & mask))
     }
@@ -201,7 +219,11 @@ impl Test {
         let matters = |bit: &u64| (0..256).any(|flags| holds(flags) != holds(flags ^ bit));
         let mask: u64 = (0..8).map(|bit| 1 << bit).filter(matters).sum();
         let values = (0..256).filter(|&flags| flags & !mask == 0 && holds(flags));
-        Self { property: Property::TcpFlags, mask, values: values.map(|one| (one, one)).collect() }
+        Self {
+            property: Property::TcpFlags,
+            mask,
+            values: values.map(|one| (one, one)).collect(),
+        }
     }
 
     pub(crate) fn holds(&self, value: u64) -> bool {
@@ -215,13 +237,21 @@ impl Test {
 
     /// Holds for a value that one of `terms` has, and none of those that are marked as excluded.
     pub(crate) fn combine(property: Property, terms: &[(bool, Self)]) -> Result<Self, Flaw> {
-        let side =
-            |excluded| terms.iter().filter(move |term| term.0 == excluded).map(|term| &term.1);
+        let side = |excluded| {
+            terms
+                .iter()
+                .filter(move |term| term.0 == excluded)
+                .map(|term| &term.1)
+        };
         if property == Property::TcpFlags {
             let is_in = |excluded, flags| side(excluded).any(|test| test.holds(flags));
-            return Ok(Self::of_flags(|flags| is_in(false, flags) && !is_in(true, flags)));
+            return Ok(Self::of_flags(|flags| {
+                is_in(false, flags) && !is_in(true, flags)
+            }));
         }
-        let narrow = terms.iter().filter(|(_, test)| !test.opposite().values.is_empty());
+        let narrow = terms
+            .iter()
+            .filter(|(_, test)| !test.opposite().values.is_empty());
         let mut masks = narrow.map(|(_, test)| test.mask);
         let mask = masks.next().unwrap_or(u64::MAX);
         if masks.any(|other| other != mask) {
@@ -277,9 +307,11 @@ impl Test {
             name
         };
         match property.form() {
-            Form::TcpFlags => {
-                self.flag_patterns().into_iter().map(|(set, mask)| flag_names(set, mask)).collect()
-            }
+            Form::TcpFlags => self
+                .flag_patterns()
+                .into_iter()
+                .map(|(set, mask)| flag_names(set, mask))
+                .collect(),
             Form::Number | Form::Mark | Form::Mac => self.values.iter().map(range).collect(),
             _ => each().map(|value| property.value_name(value)).collect(),
         }
@@ -293,7 +325,9 @@ impl Test {
                 let is_enough =
                     |mask: &u64| (0..256).all(|all| all & mask != flags & mask || self.holds(all));
                 let drop_bit = |mask: u64, bit: u32| {
-                    Some(mask & !(1_u64 << bit)).filter(is_enough).unwrap_or(mask)
+                    Some(mask & !(1_u64 << bit))
+                        .filter(is_enough)
+                        .unwrap_or(mask)
                 };
                 let mask = (0..8).fold(self.mask, drop_bit);
                 patterns.push((flags & mask, mask));
@@ -309,14 +343,23 @@ fn flag_names(flags: u64, mask: u64) -> String {
         return "none".into();
     }
     let named = |bits: u64, sign: &'static str| {
-        let flags = TCP_FLAGS.iter().zip(0..).filter(move |(_, bit)| bits >> bit & 1 == 1);
+        let flags = TCP_FLAGS
+            .iter()
+            .zip(0..)
+            .filter(move |(_, bit)| bits >> bit & 1 == 1);
         flags.map(move |(name, _)| format!("{sign}{name}"))
     };
-    named(flags, "").chain(named(mask & !flags, "-")).collect::<Vec<_>>().join(" ")
+    named(flags, "")
+        .chain(named(mask & !flags, "-"))
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 fn parse_flags(text: &str) -> Result<Test, Flaw> {
-    let bits: Vec<(&str, u64)> = TCP_FLAGS.into_iter().zip((0..).map(|bit| 1 << bit)).collect();
+    let bits: Vec<(&str, u64)> = TCP_FLAGS
+        .into_iter()
+        .zip((0..).map(|bit| 1 << bit))
+        .collect();
     let (mut set, mut clear) = (0, 0);
     for word in text.split([' ', ',']).filter(|word| !word.is_empty()) {
         match word.strip_prefix('-') {
@@ -326,18 +369,33 @@ fn parse_flags(text: &str) -> Result<Test, Flaw> {
         }
     }
     if set & clear != 0 || set | clear == 0 {
-        return Err(Flaw::new(format!("no packet has the flags {}", quoted(text)))
-            .help("name each flag once, with `-` if it must be clear, as in \"syn -ack\""));
+        return Err(
+            Flaw::new(format!("no packet has the flags {}", quoted(text)))
+                .help("name each flag once, with `-` if it must be clear, as in \"syn -ack\""),
+        );
     }
-    Ok(Test::new(Property::TcpFlags, set | clear, &Ranges::one(set)))
+    Ok(Test::new(
+        Property::TcpFlags,
+        set | clear,
+        &Ranges::one(set),
+    ))
 }
 
 fn parse_mac(text: &str) -> Result<u64, Flaw> {
-    let byte = |part: &str| u8::from_str_radix(part, 16).ok().filter(|_| !part.starts_with('+'));
-    match text.trim().split([':', '-']).map(byte).collect::<Option<Vec<u8>>>() {
-        Some(bytes) if bytes.len() == 6 => {
-            Ok(bytes.into_iter().fold(0, |mac, byte| mac << 8 | u64::from(byte)))
-        }
+    let byte = |part: &str| {
+        u8::from_str_radix(part, 16)
+            .ok()
+            .filter(|_| !part.starts_with('+'))
+    };
+    match text
+        .trim()
+        .split([':', '-'])
+        .map(byte)
+        .collect::<Option<Vec<u8>>>()
+    {
+        Some(bytes) if bytes.len() == 6 => Ok(bytes
+            .into_iter()
+            .fold(0, |mac, byte| mac << 8 | u64::from(byte))),
         _ => Err(Flaw::new(format!("{} is not a MAC address", quoted(text)))
             .help("write it as in 02:00:5e:10:00:01")),
     }
@@ -357,7 +415,10 @@ pub(crate) fn parse_bits(text: &str, most: u64) -> Result<u64, Flaw> {
 
 /// `FIRST`, `FIRST-LAST`, and for a mark either with `/MASK`.
 fn parse_range(property: Property, text: &str) -> Result<Test, Flaw> {
-    let (range, mask) = match text.split_once('/').filter(|_| property.form() == Form::Mark) {
+    let (range, mask) = match text
+        .split_once('/')
+        .filter(|_| property.form() == Form::Mark)
+    {
         Some((range, mask)) => (range, parse_bits(mask, property.most())?),
         None => (text, u64::MAX),
     };
@@ -370,12 +431,19 @@ fn parse_range(property: Property, text: &str) -> Result<Test, Flaw> {
     if first > last {
         return Err(Flaw::new(format!("the range {} is reversed", quoted(text))));
     }
-    Ok(Test::new(property, mask, &[(first, last)].into_iter().collect()))
+    Ok(Test::new(
+        property,
+        mask,
+        &[(first, last)].into_iter().collect(),
+    ))
 }
 
 impl From<Test> for Written {
     fn from(test: Test) -> Self {
-        Self { of: test.property, is: test.names() }
+        Self {
+            of: test.property,
+            is: test.names(),
+        }
     }
 }
 
@@ -401,7 +469,12 @@ mod tests {
             (Property::TcpFlags, "syn -fin -rst -ack", 0x4a, 0x12),
             (Property::Mac, "02:00:5e:10:00:01", 0x0200_5e10_0001, 0),
             (Property::Mark, "0x10/0xf0", 0x11f, 0x20),
-            (Property::ConnectionMark, "0x1", u64::from(crate::ENDED_MARK) | 1, 2),
+            (
+                Property::ConnectionMark,
+                "0x1",
+                u64::from(crate::ENDED_MARK) | 1,
+                2,
+            ),
             (Property::HopLimit, "1-5", 5, 6),
             (Property::ToType, "local", 2, 1),
             (Property::NextHeader, "icmpv6", 58, 0),
@@ -410,7 +483,10 @@ mod tests {
             let test = Test::parse(property, text).unwrap();
             assert_eq!(test.names(), [text]);
             assert!(test.holds(inside) && !test.holds(outside), "{text}");
-            assert!(test.opposite().holds(outside) && !test.opposite().holds(inside), "{text}");
+            assert!(
+                test.opposite().holds(outside) && !test.opposite().holds(inside),
+                "{text}"
+            );
             for test in [test.opposite(), test] {
                 assert_eq!(Test::try_from(Written::from(test.clone())).unwrap(), test);
             }

@@ -52,7 +52,12 @@ struct Copier<'a> {
 impl Proxy {
     /// A proxy for `service` at `address`, which leads `to` a container on `bridge`.
     pub fn new(address: IpAddr, service: String, to: SocketAddr, bridge: String) -> Self {
-        Self { address, service, to, bridge }
+        Self {
+            address,
+            service,
+            to,
+            bridge,
+        }
     }
 }
 
@@ -69,23 +74,48 @@ impl RuleSet {
         }
 
         let written = self.chains.clone();
-        let originals = written.iter().map(|chain| (chain.name.as_str(), chain)).collect();
-        let mut copier = Copier { lists, listeners, originals, named: BTreeMap::new() };
+        let originals = written
+            .iter()
+            .map(|chain| (chain.name.as_str(), chain))
+            .collect();
+        let mut copier = Copier {
+            lists,
+            listeners,
+            originals,
+            named: BTreeMap::new(),
+        };
 
         // Copies go first, so that a counter that they share is described by its original.
         for chain in &written {
             match chain.role {
-                Role::Main { hook: Hook::Forward, .. } => {
+                Role::Main {
+                    hook: Hook::Forward,
+                    ..
+                } => {
                     if let Some(input) = self.main_chain(Hook::Input) {
                         input.rules.splice(0..0, copier.rules_of(chain));
                     }
                 }
-                Role::Extra { hook: Hook::Forward, priority, .. } => {
+                Role::Extra {
+                    hook: Hook::Forward,
+                    priority,
+                    ..
+                } => {
                     let priority = self.free_input_priority(priority);
-                    let role =
-                        Role::Extra { hook: Hook::Input, priority, default: Verdict::Accept };
+                    let role = Role::Extra {
+                        hook: Hook::Input,
+                        priority,
+                        default: Verdict::Accept,
+                    };
                     let rules = copier.rules_of(chain);
-                    self.chains.insert(0, Chain { name: copy_name(&chain.name), role, rules });
+                    self.chains.insert(
+                        0,
+                        Chain {
+                            name: copy_name(&chain.name),
+                            role,
+                            rules,
+                        },
+                    );
                 }
                 _ => {}
             }
@@ -94,13 +124,18 @@ impl RuleSet {
     }
 
     fn main_chain(&mut self, hook: Hook) -> Option<&mut Chain> {
-        self.chains.iter_mut().find(|chain| chain.role.place() == Some((hook, 0)))
+        self.chains
+            .iter_mut()
+            .find(|chain| chain.role.place() == Some((hook, 0)))
     }
 
     /// The first priority from `wanted` on that no chain on the hook `input` has.
     fn free_input_priority(&self, mut wanted: i32) -> i32 {
-        let taken: HashSet<(Hook, i32)> =
-            self.chains.iter().filter_map(|chain| chain.role.place()).collect();
+        let taken: HashSet<(Hook, i32)> = self
+            .chains
+            .iter()
+            .filter_map(|chain| chain.role.place())
+            .collect();
 
         while taken.contains(&(Hook::Input, wanted)) {
             wanted = wanted.wrapping_add(1);
@@ -114,18 +149,26 @@ impl<'a> Listener<'a> {
         let on_the_host = Services::parse(&proxy.service).ok()?;
         let (protocol, _) = *on_the_host.by_protocol().first()?;
 
-        Some(Self { proxy, on_the_host, protocol })
+        Some(Self {
+            proxy,
+            on_the_host,
+            protocol,
+        })
     }
 
     /// Whether the condition holds on the way to the container, or `None` if the packet decides.
     fn settles(&self, condition: &Match, lists: &Lists) -> Option<bool> {
         match condition {
-            Match::To(addresses) => {
-                Some(addresses.set(lists).is_ok_and(|set| set.contains(self.proxy.to.ip())))
-            }
-            Match::Service(services) => {
-                Some(services.0.contains(service_number(self.protocol, self.proxy.to.port())))
-            }
+            Match::To(addresses) => Some(
+                addresses
+                    .set(lists)
+                    .is_ok_and(|set| set.contains(self.proxy.to.ip())),
+            ),
+            Match::Service(services) => Some(
+                services
+                    .0
+                    .contains(service_number(self.protocol, self.proxy.to.port())),
+            ),
             Match::Out(interfaces) => Some(interfaces.contains(&self.proxy.bridge)),
             Match::Property(test) if test.property == Property::Dnat => Some(test.holds(1)),
             Match::Not(inner) => self.settles(inner, lists).map(|holds| !holds),
@@ -157,12 +200,23 @@ impl<'a> Copier<'a> {
         let mut open_conditions = Vec::new();
         for listener in &self.listeners {
             let settled = |condition: &Match| listener.settles(condition, self.lists);
-            if rule.matches.iter().any(|condition| settled(condition) == Some(false)) {
+            if rule
+                .matches
+                .iter()
+                .any(|condition| settled(condition) == Some(false))
+            {
                 continue;
             }
 
-            services.entry(listener.proxy.address).or_default().push(listener.on_the_host.clone());
-            open_conditions = rule.matches.iter().filter(|one| settled(one).is_none()).collect();
+            services
+                .entry(listener.proxy.address)
+                .or_default()
+                .push(listener.on_the_host.clone());
+            open_conditions = rule
+                .matches
+                .iter()
+                .filter(|one| settled(one).is_none())
+                .collect();
         }
         if services.is_empty() {
             return Vec::new();
@@ -172,7 +226,10 @@ impl<'a> Copier<'a> {
         let at_address = |(address, services): (IpAddr, Vec<Services>)| {
             let mut matches = arrives_at(address, services.into_iter().collect());
             matches.extend(open_conditions.iter().copied().cloned());
-            Arc::new(Rule { matches, ..template.clone() })
+            Arc::new(Rule {
+                matches,
+                ..template.clone()
+            })
         };
 
         services.into_iter().map(at_address).collect()
@@ -182,7 +239,8 @@ impl<'a> Copier<'a> {
     /// counter and limits, unless it leads to another chain.
     fn for_input(&mut self, rule: &Rule) -> Rule {
         let mut copy = rule.clone();
-        copy.effects.retain(|effect| !matches!(effect, Effect::ClampMss(_)));
+        copy.effects
+            .retain(|effect| !matches!(effect, Effect::ClampMss(_)));
 
         if let Action::Jump(target) | Action::Goto(target) = &mut copy.action {
             self.copy_named(target);
@@ -194,22 +252,37 @@ impl<'a> Copier<'a> {
     }
 
     fn copy_named(&mut self, name: &str) {
-        let Some(&chain) = self.originals.get(name) else { return };
+        let Some(&chain) = self.originals.get(name) else {
+            return;
+        };
         if self.named.contains_key(name) {
             return;
         }
 
         let rules = self.rules_of(chain);
-        self.named.insert(&chain.name, Chain { name: copy_name(name), role: Role::Named, rules });
+        self.named.insert(
+            &chain.name,
+            Chain {
+                name: copy_name(name),
+                role: Role::Named,
+                rules,
+            },
+        );
     }
 }
 
 /// Lets the proxies, which run as root, reach their containers.
 fn onward_rules(listeners: &[Listener<'_>]) -> Vec<Arc<Rule>> {
     let mut services: BTreeMap<IpAddr, Vec<Services>> = BTreeMap::new();
-    for Listener { proxy, protocol, .. } in listeners {
+    for Listener {
+        proxy, protocol, ..
+    } in listeners
+    {
         let port = proxy.to.port();
-        services.entry(proxy.to.ip()).or_default().push(Services::of(*protocol, port, port));
+        services
+            .entry(proxy.to.ip())
+            .or_default()
+            .push(Services::of(*protocol, port, port));
     }
 
     let to_container = |(address, services): (IpAddr, Vec<Services>)| {
@@ -218,7 +291,12 @@ fn onward_rules(listeners: &[Listener<'_>]) -> Vec<Arc<Rule>> {
             Match::Service(services.into_iter().collect()),
             Match::Property(Test::equal(Property::User, 0)),
         ];
-        Arc::new(Rule::new(ONWARD_RULE, Origin::Firewall, matches, Action::Accept))
+        Arc::new(Rule::new(
+            ONWARD_RULE,
+            Origin::Firewall,
+            matches,
+            Action::Accept,
+        ))
     };
     services.into_iter().map(to_container).collect()
 }
@@ -235,7 +313,11 @@ fn arrives_at(address: IpAddr, services: Services) -> Vec<Match> {
     };
     let on_loopback = Match::In(Interfaces::new(vec![LOOPBACK.into()]));
 
-    vec![destination, Match::Service(services), Match::Not(Box::new(on_loopback))]
+    vec![
+        destination,
+        Match::Service(services),
+        Match::Not(Box::new(on_loopback)),
+    ]
 }
 
 fn copy_name(original: &str) -> String {

@@ -25,8 +25,9 @@ impl RuleSet {
     pub fn rows(&self) -> Vec<Row> {
         let mut chains = self.expanded();
         chains.sort_by_key(|chain| chain.role == Role::Named);
-        let rules =
-            chains.iter().flat_map(|chain| chain.rules.iter().map(move |rule| (chain, rule)));
+        let rules = chains
+            .iter()
+            .flat_map(|chain| chain.rules.iter().map(move |rule| (chain, rule)));
         rules
             .map(|(chain, rule)| Row {
                 chain: printable(&chain.name).into(),
@@ -35,7 +36,10 @@ impl RuleSet {
                 action: rule.action.to_string(),
                 traffic: rule.traffic(),
                 notes: rule.notes().join(", "),
-                comment: rule.comment.as_deref().map(|comment| printable(comment).into()),
+                comment: rule
+                    .comment
+                    .as_deref()
+                    .map(|comment| printable(comment).into()),
             })
             .collect()
     }

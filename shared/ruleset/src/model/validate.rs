@@ -45,10 +45,16 @@ impl RuleSet {
         })?;
         let mut by_name = HashMap::new();
         for (name, digest) in self.list_references() {
-            if lists.get(&digest).is_none_or(|list| list.digest() != digest) {
+            if lists
+                .get(&digest)
+                .is_none_or(|list| list.digest() != digest)
+            {
                 return Err(missing_list(name));
             }
-            if by_name.insert(name, digest).is_some_and(|other| other != digest) {
+            if by_name
+                .insert(name, digest)
+                .is_some_and(|other| other != digest)
+            {
                 return Err(Flaw::new(format!("two lists are called {}", quoted(name))));
             }
         }
@@ -56,14 +62,26 @@ impl RuleSet {
     }
 
     pub(crate) fn check_structure(&self) -> Result<(), Fault<'_>> {
-        self.check_chains().map_err(|flaw| Fault { rule: None, flaw })?;
-        let chains = self.chains.iter().map(|chain| (chain.name.as_str(), chain)).collect();
-        let mut walk = Walk { chains, path: Vec::new(), seen: HashMap::new() };
+        self.check_chains()
+            .map_err(|flaw| Fault { rule: None, flaw })?;
+        let chains = self
+            .chains
+            .iter()
+            .map(|chain| (chain.name.as_str(), chain))
+            .collect();
+        let mut walk = Walk {
+            chains,
+            path: Vec::new(),
+            seen: HashMap::new(),
+        };
         let mut names = HashSet::new();
         let mut questions = HashMap::<&str, HashSet<_>>::new();
         for chain in &self.chains {
             for rule in &chain.rules {
-                let fault = |flaw| Fault { rule: Some(rule), flaw };
+                let fault = |flaw| Fault {
+                    rule: Some(rule),
+                    flaw,
+                };
                 check_rule(rule, chain.role).map_err(fault)?;
                 for recent in rule.matches.iter().filter_map(Match::recent) {
                     let asked = questions.entry(&recent.list).or_default();
@@ -100,13 +118,24 @@ impl RuleSet {
             }
             match *role {
                 Role::Main { hook, .. } if Hook::MAIN.contains(&hook) => main += 1,
-                Role::Main { .. } | Role::Nat { hook: Hook::Input | Hook::Forward } => {
+                Role::Main { .. }
+                | Role::Nat {
+                    hook: Hook::Input | Hook::Forward,
+                } => {
                     return refuse("cannot be on its hook");
                 }
-                Role::Extra { hook: Hook::Postrouting, default: Verdict::Reject, .. } => {
+                Role::Extra {
+                    hook: Hook::Postrouting,
+                    default: Verdict::Reject,
+                    ..
+                } => {
                     return refuse("cannot reject after routing");
                 }
-                Role::Extra { hook: Hook::Prerouting | Hook::Output, priority: -200, .. } => {
+                Role::Extra {
+                    hook: Hook::Prerouting | Hook::Output,
+                    priority: -200,
+                    ..
+                } => {
                     return refuse(
                         "has the priority of connection tracking, so their order is undefined",
                     );
@@ -115,10 +144,14 @@ impl RuleSet {
             }
         }
         if main != Hook::MAIN.len() {
-            return Err(Flaw::new("a rule set needs the chains input, forward and output"));
+            return Err(Flaw::new(
+                "a rule set needs the chains input, forward and output",
+            ));
         }
         if places.len() > MAX_HOOKED_CHAINS {
-            return Err(Flaw::new(format!("at most {MAX_HOOKED_CHAINS} chains may have a hook")));
+            return Err(Flaw::new(format!(
+                "at most {MAX_HOOKED_CHAINS} chains may have a hook"
+            )));
         }
         Ok(())
     }
@@ -126,7 +159,9 @@ impl RuleSet {
 
 pub(crate) fn check_name(name: &str) -> Result<(), Flaw> {
     if name.trim().is_empty() || name.len() > MAX_NAME_BYTES || text::printable(name) != name {
-        return Err(Flaw::new(format!("a name is 1 to {MAX_NAME_BYTES} bytes of printable text")));
+        return Err(Flaw::new(format!(
+            "a name is 1 to {MAX_NAME_BYTES} bytes of printable text"
+        )));
     }
     Ok(())
 }
@@ -142,18 +177,33 @@ fn check_rule(rule: &Rule, role: Role) -> Result<(), Flaw> {
     if matches!(rule.action, Action::Goto(_)) && role != Role::Named {
         return Err(Flaw::new("only a named chain can go to another").help("use `jump`"));
     }
-    rule.matches.iter().try_for_each(|condition| check_match(condition, false))?;
+    rule.matches
+        .iter()
+        .try_for_each(|condition| check_match(condition, false))?;
     rule.effects.iter().try_for_each(check_effect)?;
     if rule.effects.len() > MAX_EFFECTS {
-        return Err(Flaw::new(format!("a rule may make at most {MAX_EFFECTS} changes")));
+        return Err(Flaw::new(format!(
+            "a rule may make at most {MAX_EFFECTS} changes"
+        )));
     }
-    if rule.scopes().any(|scope| scope.ipv4_prefix > Some(32) || scope.ipv6_prefix > Some(128)) {
-        return Err(Flaw::new("a prefix is at most 32 bits in IPv4, and 128 in IPv6"));
+    if rule
+        .scopes()
+        .any(|scope| scope.ipv4_prefix > Some(32) || scope.ipv6_prefix > Some(128))
+    {
+        return Err(Flaw::new(
+            "a prefix is at most 32 bits in IPv4, and 128 in IPv6",
+        ));
     }
-    if rule.limit.is_some_and(|limit| limit.rate == 0 || limit.burst == 0) {
+    if rule
+        .limit
+        .is_some_and(|limit| limit.rate == 0 || limit.burst == 0)
+    {
         return Err(Flaw::new("a limit's rate and burst are at least 1"));
     }
-    if rule.expires.is_some_and(|expiry| !(1..i64::from(u32::MAX)).contains(&expiry.as_second())) {
+    if rule
+        .expires
+        .is_some_and(|expiry| !(1..i64::from(u32::MAX)).contains(&expiry.as_second()))
+    {
         return Err(Flaw::new("a rule can expire between 1970 and 2105"));
     }
     check_translation(rule)
@@ -181,13 +231,18 @@ fn check_effect(effect: &Effect) -> Result<(), Flaw> {
     let taken = || format!("the bit {ENDED_MARK:#x} of a connection's mark is Spacewall's own");
     Err(Flaw::new(match *effect {
         Effect::ConnectionMark { mask, .. } if mask & ENDED_MARK != 0 => taken(),
-        Effect::ConnectionMark { to: NewMark::Value(value), .. } if value & ENDED_MARK != 0 => {
-            taken()
+        Effect::ConnectionMark {
+            to: NewMark::Value(value),
+            ..
+        } if value & ENDED_MARK != 0 => taken(),
+        Effect::Mark {
+            mask,
+            to: NewMark::Value(value),
         }
-        Effect::Mark { mask, to: NewMark::Value(value) }
-        | Effect::ConnectionMark { mask, to: NewMark::Value(value) }
-            if value & !mask != 0 =>
-        {
+        | Effect::ConnectionMark {
+            mask,
+            to: NewMark::Value(value),
+        } if value & !mask != 0 => {
             format!("the mark {value:#x} has bits outside its mask")
         }
         Effect::Dscp(64..) => "a DSCP is at most 63".into(),
@@ -202,11 +257,14 @@ fn check_translation(rule: &Rule) -> Result<(), Flaw> {
     let ports = rule.mapping.source_ports;
     let (address, port) = match rule.action {
         Action::Translate(Translation::Masquerade) => (None, ports.map(|(first, _)| first)),
-        Action::Translate(Translation::Snat { address, port: None }) => {
-            (Some(address), ports.map(|(first, _)| first))
-        }
+        Action::Translate(Translation::Snat {
+            address,
+            port: None,
+        }) => (Some(address), ports.map(|(first, _)| first)),
         _ if ports.is_some() => {
-            return Err(Flaw::new("`source_ports` is for masquerade, and snat without a port"));
+            return Err(Flaw::new(
+                "`source_ports` is for masquerade, and snat without a port",
+            ));
         }
         Action::Translate(
             Translation::Snat { address, port } | Translation::Dnat { address, port },
@@ -226,8 +284,10 @@ fn check_translation(rule: &Rule) -> Result<(), Flaw> {
             if services.0.without(&Services::protocols(&WITH_PORTS).0).is_empty())
     };
     if port.is_some() && !rule.matches.iter().any(has_ports) {
-        return Err(Flaw::new("translating a port needs a service that has ports")
-            .help("add one, such as service = \"tcp/80\""));
+        return Err(
+            Flaw::new("translating a port needs a service that has ports")
+                .help("add one, such as service = \"tcp/80\""),
+        );
     }
     Ok(())
 }
@@ -235,14 +295,21 @@ fn check_translation(rule: &Rule) -> Result<(), Flaw> {
 /// Whether the kernel takes `action` in a chain that is reached from one with the role `entry`.
 fn check_action(action: &Action, entry: Role) -> Result<(), Flaw> {
     let changes_source = |translation: &Translation| {
-        matches!(translation, Translation::Masquerade | Translation::Snat { .. })
+        matches!(
+            translation,
+            Translation::Masquerade | Translation::Snat { .. }
+        )
     };
     let why = match (action, entry) {
         (_, Role::Named) => return Ok(()),
         (Action::Drop | Action::Reject, Role::Nat { .. }) => "a NAT chain cannot drop or reject",
-        (Action::Reject, Role::Extra { hook: Hook::Postrouting, .. }) => {
-            "it is too late to reject after routing"
-        }
+        (
+            Action::Reject,
+            Role::Extra {
+                hook: Hook::Postrouting,
+                ..
+            },
+        ) => "it is too late to reject after routing",
         (Action::Translate(translation), Role::Nat { hook }) => {
             match (changes_source(translation), hook == Hook::Postrouting) {
                 (true, false) => "masquerade and snat belong in the chain postrouting",
@@ -259,7 +326,9 @@ fn check_action(action: &Action, entry: Role) -> Result<(), Flaw> {
 /// Whether the rule's tests and effects can work in a chain that is reached from `entry`.
 pub(crate) fn check_place(rule: &Rule, entry: Role) -> Result<(), Flaw> {
     use Property::*;
-    let Some((hook, _)) = entry.place() else { return Ok(()) };
+    let Some((hook, _)) = entry.place() else {
+        return Ok(());
+    };
     check_action(&rule.action, entry)?;
     for condition in &rule.matches {
         if let Match::Property(test) = condition
@@ -268,12 +337,16 @@ pub(crate) fn check_place(rule: &Rule, entry: Role) -> Result<(), Flaw> {
             && matches!(hook, Hook::Output | Hook::Postrouting)
         {
             let key = test.property.key();
-            return Err(Flaw::new(format!("`{key}` works in prerouting, input and forward")));
+            return Err(Flaw::new(format!(
+                "`{key}` works in prerouting, input and forward"
+            )));
         }
     }
     let early = "a chain on prerouting or output with a priority below -200";
     if rule.connections.is_some() && entry.precedes_tracking() {
-        return Err(Flaw::new(format!("connections cannot be counted in {early}")));
+        return Err(Flaw::new(format!(
+            "connections cannot be counted in {early}"
+        )));
     }
     rule.effects.iter().try_for_each(|effect| match effect {
         Effect::Untrack if !entry.precedes_tracking() => {
@@ -282,9 +355,9 @@ pub(crate) fn check_place(rule: &Rule, entry: Role) -> Result<(), Flaw> {
         Effect::Helper(_) | Effect::ConnectionMark { .. } if entry.precedes_tracking() => {
             Err(Flaw::new(format!("there is no connection yet in {early}")))
         }
-        Effect::ClampMss(None) if matches!(hook, Hook::Prerouting | Hook::Input) => {
-            Err(Flaw::new("the path is known only in forward, output and postrouting"))
-        }
+        Effect::ClampMss(None) if matches!(hook, Hook::Prerouting | Hook::Input) => Err(Flaw::new(
+            "the path is known only in forward, output and postrouting",
+        )),
         _ => Ok(()),
     })
 }
@@ -305,12 +378,20 @@ impl<'a> Walk<'a> {
         self.path.push(&chain.name);
         let (mut depth, mut size) = (0, chain.rules.len());
         for rule in &chain.rules {
-            let fault = |flaw| Fault { rule: Some(rule), flaw };
+            let fault = |flaw| Fault {
+                rule: Some(rule),
+                flaw,
+            };
             check_place(rule, entry).map_err(fault)?;
-            let Some(name) = rule.action.target() else { continue };
+            let Some(name) = rule.action.target() else {
+                continue;
+            };
             let refuse = |message: String| Err(fault(Flaw::new(message)));
             let Some(target) = self.chains.get(name).filter(|to| to.role == Role::Named) else {
-                return refuse(format!("there is no named chain {} to jump to", quoted(name)));
+                return refuse(format!(
+                    "there is no named chain {} to jump to",
+                    quoted(name)
+                ));
             };
             if self.path.contains(&name) {
                 return refuse(format!(

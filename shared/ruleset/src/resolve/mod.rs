@@ -111,7 +111,10 @@ struct Shared<'a> {
 impl Setting {
     /// Whether it can let in what the group refuses. The others can only refuse more.
     pub fn can_open(self) -> bool {
-        matches!(self, Self::Audit | Self::Nat | Self::Notrack | Self::Helper | Self::Rewrite)
+        matches!(
+            self,
+            Self::Audit | Self::Nat | Self::Notrack | Self::Helper | Self::Rewrite
+        )
     }
 }
 
@@ -127,7 +130,11 @@ impl fmt::Display for Bypass {
             Setting::Helper => "a connection helper",
             Setting::Rewrite => "a rule that changes marks or headers",
         };
-        write!(formatter, "{setting} can overrule the group {}", text::printable(&self.group))
+        write!(
+            formatter,
+            "{setting} can overrule the group {}",
+            text::printable(&self.group)
+        )
     }
 }
 
@@ -148,18 +155,33 @@ impl Config {
                 Chains::new(),
                 Vec::new(),
             );
-            self.check(&own.assemble(&[shared]), &shared.group.body, &mut objects.errors);
+            self.check(
+                &own.assemble(&[shared]),
+                &shared.group.body,
+                &mut objects.errors,
+            );
         }
         let (mut firewalls, mut known) = (BTreeMap::new(), HashMap::new());
         let unlisted = crate::InventoryEntry::default();
-        for id in self.firewalls.keys().chain(inventory.keys()).collect::<BTreeSet<_>>() {
+        for id in self
+            .firewalls
+            .keys()
+            .chain(inventory.keys())
+            .collect::<BTreeSet<_>>()
+        {
             let host = inventory.get(id).unwrap_or(&unlisted);
             let applies = |shared: &&Shared<'_>| {
-                shared.group.applies_to.as_ref().is_some_and(|to| to.matches(&host.labels))
+                shared
+                    .group
+                    .applies_to
+                    .as_ref()
+                    .is_some_and(|to| to.matches(&host.labels))
             };
             let applied: Vec<&Shared<'_>> = groups.iter().filter(applies).collect();
-            let mut tests: Vec<Arc<Test>> =
-                applied.iter().flat_map(|shared| shared.tests.iter().cloned()).collect();
+            let mut tests: Vec<Arc<Test>> = applied
+                .iter()
+                .flat_map(|shared| shared.tests.iter().cloned())
+                .collect();
             let (mut own, body) = match (self.firewalls.get(id), applied.first()) {
                 (Some(draft), _) => {
                     tests.extend(resolve_tests(&draft.body, &Origin::Firewall, &mut objects));
@@ -184,15 +206,26 @@ impl Config {
             };
             let targets = applied
                 .iter()
-                .fold(dnat_targets(&own.chains), |all, shared| all.union(&shared.targets));
+                .fold(dnat_targets(&own.chains), |all, shared| {
+                    all.union(&shared.targets)
+                });
             own.local = targets.intersection(&host.addresses.iter().copied().collect());
-            let bypasses = applied.iter().flat_map(|shared| own.bypasses(shared)).collect();
-            let groups: Vec<String> = applied.iter().map(|shared| shared.name.to_owned()).collect();
+            let bypasses = applied
+                .iter()
+                .flat_map(|shared| own.bypasses(shared))
+                .collect();
+            let groups: Vec<String> = applied
+                .iter()
+                .map(|shared| shared.name.to_owned())
+                .collect();
             let key = (own, groups.clone());
             let copied = if known.contains_key(&key) {
                 0
             } else {
-                applied.iter().map(|shared| shared.group.body.rules.len()).sum()
+                applied
+                    .iter()
+                    .map(|shared| shared.group.body.rules.len())
+                    .sum()
             };
             if !objects.spend(copied + tests.len() + groups.len(), &body.spot) {
                 break;
@@ -202,11 +235,28 @@ impl Config {
                 self.check(&rules, body, &mut objects.errors);
                 Arc::new(rules)
             });
-            firewalls
-                .insert(id.clone(), Firewall { rules: rules.clone(), groups, bypasses, tests });
+            firewalls.insert(
+                id.clone(),
+                Firewall {
+                    rules: rules.clone(),
+                    groups,
+                    bypasses,
+                    tests,
+                },
+            );
         }
-        let Objects { lists, empty_selectors, errors, .. } = objects;
-        errors.or(Resolved { firewalls, lists, inventory: inventory.clone(), empty_selectors })
+        let Objects {
+            lists,
+            empty_selectors,
+            errors,
+            ..
+        } = objects;
+        errors.or(Resolved {
+            firewalls,
+            lists,
+            inventory: inventory.clone(),
+            empty_selectors,
+        })
     }
 
     /// Where a rule of a firewall with this `body` is written.
@@ -215,7 +265,10 @@ impl Config {
             Origin::Group(name) => &self.groups.get(name)?.body,
             _ => body,
         };
-        body.rules.iter().find(|draft| draft.rule.name == rule.name).map(|draft| &draft.spot)
+        body.rules
+            .iter()
+            .find(|draft| draft.rule.name == rule.name)
+            .map(|draft| &draft.spot)
     }
 
     fn check(&self, rules: &RuleSet, body: &Body, errors: &mut Errors) {
@@ -229,7 +282,13 @@ impl Config {
 impl<'a> Shared<'a> {
     fn new(name: &'a str, group: &'a Group, objects: &mut Objects<'a>) -> Self {
         let chains = resolve_chains(&group.body, &format!("{name}/"), objects);
-        let verdicts = || group.body.rules.iter().filter_map(|draft| draft.rule.action.verdict());
+        let verdicts = || {
+            group
+                .body
+                .rules
+                .iter()
+                .filter_map(|draft| draft.rule.action.verdict())
+        };
         Self {
             name,
             group,
@@ -264,13 +323,21 @@ impl<'a> Shared<'a> {
         let copies = |effect: &Effect| {
             matches!(
                 effect,
-                Effect::Mark { to: NewMark::Other, .. }
-                    | Effect::ConnectionMark { to: NewMark::Other, .. }
+                Effect::Mark {
+                    to: NewMark::Other,
+                    ..
+                } | Effect::ConnectionMark {
+                    to: NewMark::Other,
+                    ..
+                }
             )
         };
-        self.chains.values().flat_map(|(_, rules)| rules).any(|rule| {
-            rule.matches.iter().any(notices) || is_mark && rule.effects.iter().any(copies)
-        })
+        self.chains
+            .values()
+            .flat_map(|(_, rules)| rules)
+            .any(|rule| {
+                rule.matches.iter().any(notices) || is_mark && rule.effects.iter().any(copies)
+            })
     }
 }
 
@@ -288,11 +355,14 @@ impl Own {
     }
 
     fn assemble(&self, groups: &[&Shared<'_>]) -> RuleSet {
-        let main = Hook::MAIN.into_iter().zip(self.defaults).map(|(hook, default)| Chain {
-            name: hook.to_string(),
-            role: Role::Main { hook, default },
-            rules: Vec::new(),
-        });
+        let main = Hook::MAIN
+            .into_iter()
+            .zip(self.defaults)
+            .map(|(hook, default)| Chain {
+                name: hook.to_string(),
+                role: Role::Main { hook, default },
+                rules: Vec::new(),
+            });
         let mut chains: Vec<Chain> = main.collect();
         let mut places: HashMap<&str, usize> = [("input", 0), ("forward", 1), ("output", 2)].into();
         let placed = |before: bool| {
@@ -301,11 +371,17 @@ impl Own {
                 .filter(move |shared| shared.group.is_before == before)
                 .map(|shared| &shared.chains)
         };
-        for (name, (role, rules)) in
-            placed(true).chain([&self.chains]).chain(placed(false)).flatten()
+        for (name, (role, rules)) in placed(true)
+            .chain([&self.chains])
+            .chain(placed(false))
+            .flatten()
         {
             let at = *places.entry(name).or_insert_with(|| {
-                chains.push(Chain { name: name.clone(), role: *role, rules: Vec::new() });
+                chains.push(Chain {
+                    name: name.clone(),
+                    role: *role,
+                    rules: Vec::new(),
+                });
                 chains.len() - 1
             });
             chains[at].rules.extend(rules.iter().cloned());
@@ -320,42 +396,74 @@ impl Own {
     }
 
     fn bypasses(&self, shared: &Shared<'_>) -> Vec<Bypass> {
-        let moves_packets = self.chains.values().flat_map(|(_, rules)| rules).any(|rule| {
-            matches!(
-                rule.action,
-                Action::Translate(Translation::Dnat { .. } | Translation::Redirect { .. })
-            )
-        });
-        let has_hooks = self.chains.values().any(|(role, _)| matches!(role, Role::Extra { .. }));
-        let effects =
-            || self.chains.values().flat_map(|(_, rules)| rules).flat_map(|rule| &rule.effects);
+        let moves_packets = self
+            .chains
+            .values()
+            .flat_map(|(_, rules)| rules)
+            .any(|rule| {
+                matches!(
+                    rule.action,
+                    Action::Translate(Translation::Dnat { .. } | Translation::Redirect { .. })
+                )
+            });
+        let has_hooks = self
+            .chains
+            .values()
+            .any(|(role, _)| matches!(role, Role::Extra { .. }));
+        let effects = || {
+            self.chains
+                .values()
+                .flat_map(|(_, rules)| rules)
+                .flat_map(|rule| &rule.effects)
+        };
         let has_rules = !shared.group.body.rules.is_empty();
         let settings = [
-            (Setting::Notrack, has_rules && effects().any(|effect| *effect == Effect::Untrack)),
+            (
+                Setting::Notrack,
+                has_rules && effects().any(|effect| *effect == Effect::Untrack),
+            ),
             (
                 Setting::Helper,
                 shared.refuses && effects().any(|effect| matches!(effect, Effect::Helper(_))),
             ),
-            (Setting::Rewrite, effects().any(|effect| shared.can_notice(effect))),
+            (
+                Setting::Rewrite,
+                effects().any(|effect| shared.can_notice(effect)),
+            ),
             (Setting::Audit, shared.refuses && self.mode == Mode::Audit),
-            (Setting::Nat, (shared.refuses || shared.accepts) && moves_packets),
+            (
+                Setting::Nat,
+                (shared.refuses || shared.accepts) && moves_packets,
+            ),
             (Setting::Block, shared.accepts && !self.block.is_empty()),
             (Setting::Chain, shared.accepts && has_hooks),
             (Setting::Builtin, shared.accepts && self.builtin.len() < 3),
         ];
-        let settings = settings.into_iter().filter(|(_, holds)| *holds && shared.group.is_before);
-        settings.map(|(setting, _)| Bypass { group: shared.name.into(), setting }).collect()
+        let settings = settings
+            .into_iter()
+            .filter(|(_, holds)| *holds && shared.group.is_before);
+        settings
+            .map(|(setting, _)| Bypass {
+                group: shared.name.into(),
+                setting,
+            })
+            .collect()
     }
 }
 
 /// `prefix` goes before the names of the named chains.
 fn resolve_chains<'a>(body: &'a Body, prefix: &str, objects: &mut Objects<'a>) -> Chains {
-    let declared =
-        body.chains.iter().map(|(name, role)| (format!("{prefix}{name}"), (*role, Vec::new())));
+    let declared = body
+        .chains
+        .iter()
+        .map(|(name, role)| (format!("{prefix}{name}"), (*role, Vec::new())));
     let mut chains: Chains = declared.collect();
     let nat_chains = Hook::NAMES.map(|(_, hook)| (nat_chain(hook), hook));
     for draft in &body.rules {
-        let mut rule = Rule { matches: objects.matches(&draft.traffic), ..draft.rule.clone() };
+        let mut rule = Rule {
+            matches: objects.matches(&draft.traffic),
+            ..draft.rule.clone()
+        };
         if let Action::Jump(target) | Action::Goto(target) = &mut rule.action {
             target.insert_str(0, prefix);
         }
@@ -367,7 +475,11 @@ fn resolve_chains<'a>(body: &'a Body, prefix: &str, objects: &mut Objects<'a>) -
             }
             None => (format!("{prefix}{}", draft.chain), Role::Named),
         };
-        chains.entry(name).or_insert((role, Vec::new())).1.push(Arc::new(rule));
+        chains
+            .entry(name)
+            .or_insert((role, Vec::new()))
+            .1
+            .push(Arc::new(rule));
     }
     chains
 }
@@ -385,8 +497,10 @@ fn resolve_tests<'a>(body: &'a Body, origin: &Origin, objects: &mut Objects<'a>)
 }
 
 fn dnat_targets(chains: &Chains) -> AddressSet {
-    let targets =
-        chains.values().flat_map(|(_, rules)| rules).filter_map(|rule| match rule.action {
+    let targets = chains
+        .values()
+        .flat_map(|(_, rules)| rules)
+        .filter_map(|rule| match rule.action {
             Action::Translate(Translation::Dnat { address, .. }) => Some(address),
             _ => None,
         });

@@ -58,7 +58,16 @@ impl Value {
 impl<'a> Objects<'a> {
     pub(super) fn new(config: &'a Config, inventory: &'a Inventory) -> Self {
         let (addresses, services, lists, empty_selectors, errors) = Default::default();
-        Self { config, inventory, addresses, services, work: 0, lists, empty_selectors, errors }
+        Self {
+            config,
+            inventory,
+            addresses,
+            services,
+            work: 0,
+            lists,
+            empty_selectors,
+            errors,
+        }
     }
 
     /// Returns whether the work may be done. If not, resolving fails.
@@ -84,9 +93,10 @@ impl<'a> Objects<'a> {
             let services = self.services(terms, None);
             matches.extend((services != Services::all()).then_some(Match::Service(services)));
         }
-        for (terms, side) in
-            [(&traffic.from, Match::From as fn(Addresses) -> Match), (&traffic.to, Match::To)]
-        {
+        for (terms, side) in [
+            (&traffic.from, Match::From as fn(Addresses) -> Match),
+            (&traffic.to, Match::To),
+        ] {
             let Some(terms) = terms else { continue };
             let (unwanted, wanted): (Vec<_>, Vec<_>) = terms.iter().partition(|term| term.excluded);
             let (included, excluded) = (self.union(&wanted), self.union(&unwanted));
@@ -110,8 +120,9 @@ impl<'a> Objects<'a> {
     /// A block for each named term, less the exclusions, and one for all the literal addresses.
     pub(super) fn blocks(&mut self, terms: &'a [Term<AddressAtom>]) -> Vec<Block> {
         let (unwanted, wanted): (Vec<_>, Vec<_>) = terms.iter().partition(|term| term.excluded);
-        let (literal, named): (Vec<_>, Vec<_>) =
-            wanted.into_iter().partition(|term| matches!(term.atom, AddressAtom::Range(_)));
+        let (literal, named): (Vec<_>, Vec<_>) = wanted
+            .into_iter()
+            .partition(|term| matches!(term.atom, AddressAtom::Range(_)));
         let mut blocks: Vec<Block> = Vec::new();
         for mut part in named.into_iter().map(|term| vec![term]).chain([literal]) {
             let name = match part[..] {
@@ -121,7 +132,10 @@ impl<'a> Objects<'a> {
             };
             part.extend(&unwanted);
             let value = self.evaluate(&part);
-            blocks.push(Block { name, addresses: self.held(&part, value) });
+            blocks.push(Block {
+                name,
+                addresses: self.held(&part, value),
+            });
         }
         blocks
     }
@@ -151,7 +165,10 @@ impl<'a> Objects<'a> {
         }
         self.remembered(format!("({})", key(terms)), |objects| {
             let (included, excluded) = (objects.union(&wanted), objects.union(&unwanted));
-            if !objects.spend(included.set().len() + excluded.set().len(), &unwanted[0].spot) {
+            if !objects.spend(
+                included.set().len() + excluded.set().len(),
+                &unwanted[0].spot,
+            ) {
                 return Value::Small(AddressSet::default());
             }
             Value::new(included.set().without(excluded.set()), included.is_list())
@@ -179,8 +196,9 @@ impl<'a> Objects<'a> {
         let hosts = |objects: &mut Self,
                      is_wanted: &dyn Fn(&str, &crate::InventoryEntry) -> bool| {
             let hosts = inventory.iter().filter(|(id, host)| is_wanted(id, host));
-            let set: AddressSet =
-                hosts.flat_map(|(_, host)| host.addresses.iter().copied()).collect();
+            let set: AddressSet = hosts
+                .flat_map(|(_, host)| host.addresses.iter().copied())
+                .collect();
             if set.is_empty() {
                 objects.empty_selectors.insert(term.text.clone());
             }
@@ -189,9 +207,9 @@ impl<'a> Objects<'a> {
         match &term.atom {
             AddressAtom::Any => Value::Small(AddressSet::all()),
             AddressAtom::Range(range) => Value::Small([*range].into_iter().collect()),
-            AddressAtom::Host(wanted) => {
-                self.remembered(term.text.clone(), |objects| hosts(objects, &|id, _| id == wanted))
-            }
+            AddressAtom::Host(wanted) => self.remembered(term.text.clone(), |objects| {
+                hosts(objects, &|id, _| id == wanted)
+            }),
             AddressAtom::Labelled(selector) => self.remembered(term.text.clone(), |objects| {
                 hosts(objects, &|_, host| selector.matches(&host.labels))
             }),
@@ -236,20 +254,32 @@ impl<'a> Objects<'a> {
             return Services::constant(&[name]);
         }
         if !self.services.contains_key(name) {
-            let terms = self.config.services.get(name).map_or(&[][..], |terms| terms);
+            let terms = self
+                .config
+                .services
+                .get(name)
+                .map_or(&[][..], |terms| terms);
             let services = self.services(terms, Some(name));
             self.services.insert(name, services);
         }
         let affordable = self.spend(self.services[name].0.len(), &term.spot);
-        if affordable { self.services[name].clone() } else { Services::default() }
+        if affordable {
+            self.services[name].clone()
+        } else {
+            Services::default()
+        }
     }
 }
 
 /// Equal for terms that stand for the same set. Terms that are all exclusions stand for their union.
 fn key(terms: &[&Term<AddressAtom>]) -> String {
     let is_mixed = terms.iter().any(|term| !term.excluded);
-    let written = terms
-        .iter()
-        .map(|term| format!("{}{}", if is_mixed && term.excluded { "!" } else { "" }, term.text));
+    let written = terms.iter().map(|term| {
+        format!(
+            "{}{}",
+            if is_mixed && term.excluded { "!" } else { "" },
+            term.text
+        )
+    });
     written.collect::<Vec<_>>().join(" + ")
 }

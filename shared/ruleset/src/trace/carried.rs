@@ -40,7 +40,10 @@ impl Bits {
     const UNKNOWN: Self = Self { known: 0, value: 0 };
 
     fn of(value: impl Into<u64>) -> Self {
-        Self { known: u64::MAX, value: value.into() }
+        Self {
+            known: u64::MAX,
+            value: value.into(),
+        }
     }
 
     /// The bits under `mask`, if all are known.
@@ -50,7 +53,10 @@ impl Bits {
 
     fn or(self, other: Self) -> Self {
         let known = self.known & other.known & !(self.value ^ other.value);
-        Self { known, value: self.value & known }
+        Self {
+            known,
+            value: self.value & known,
+        }
     }
 
     fn take(&mut self, mask: u32, from: Self) {
@@ -63,10 +69,23 @@ impl Bits {
 impl Carried {
     pub(super) fn new(packet: &Packet) -> Self {
         let given = |property, otherwise| {
-            packet.properties.get(&property).copied().flatten().map_or(otherwise, Bits::of)
+            packet
+                .properties
+                .get(&property)
+                .copied()
+                .flatten()
+                .map_or(otherwise, Bits::of)
         };
-        let mark = if packet.is_past { Bits::UNKNOWN } else { Bits::of(0_u64) };
-        let connection_mark = if packet.state == State::New { mark } else { Bits::UNKNOWN };
+        let mark = if packet.is_past {
+            Bits::UNKNOWN
+        } else {
+            Bits::of(0_u64)
+        };
+        let connection_mark = if packet.state == State::New {
+            mark
+        } else {
+            Bits::UNKNOWN
+        };
         Self {
             untracked: Some(false),
             mark: given(Property::Mark, mark),
@@ -94,10 +113,14 @@ impl Carried {
         let before = *self;
         match *effect {
             Effect::Untrack => self.untracked = Some(true),
-            Effect::Mark { mask, to: NewMark::Value(value) } => {
-                self.mark.take(mask, Bits::of(value))
-            }
-            Effect::Mark { mask, to: NewMark::Other } => {
+            Effect::Mark {
+                mask,
+                to: NewMark::Value(value),
+            } => self.mark.take(mask, Bits::of(value)),
+            Effect::Mark {
+                mask,
+                to: NewMark::Other,
+            } => {
                 let mut copied = self.connection_mark;
                 copied.take(ENDED_MARK, Bits::of(0_u64));
                 self.mark.take(mask, copied);
@@ -107,10 +130,16 @@ impl Carried {
                     None => *self = self.or(before),
                 }
             }
-            Effect::ConnectionMark { mask, to: NewMark::Value(value) } => {
+            Effect::ConnectionMark {
+                mask,
+                to: NewMark::Value(value),
+            } => {
                 self.connection_mark.take(mask, Bits::of(value));
             }
-            Effect::ConnectionMark { mask, to: NewMark::Other } => {
+            Effect::ConnectionMark {
+                mask,
+                to: NewMark::Other,
+            } => {
                 self.connection_mark.take(mask, self.mark);
             }
             Effect::Dscp(value) => self.dscp = Bits::of(value),

@@ -28,7 +28,9 @@ impl Packet {
 
         let mut forwarded = self.clone();
         forwarded.chain = Hook::Forward;
-        forwarded.out_interface.get_or_insert_with(|| SOME_BRIDGE.to_owned());
+        forwarded
+            .out_interface
+            .get_or_insert_with(|| SOME_BRIDGE.to_owned());
         forwarded.properties.insert(Property::Dnat, Some(1));
 
         match self.properties.get(&Property::Dnat) {
@@ -52,7 +54,9 @@ impl Packet {
     }
 
     pub(super) fn is_to_containers(&self, bridges: &Interfaces) -> Option<bool> {
-        self.out_interface.as_deref().map(|name| is_among(bridges, name))
+        self.out_interface
+            .as_deref()
+            .map(|name| is_among(bridges, name))
     }
 }
 

@@ -67,18 +67,29 @@ pub fn trace(rules: &RuleSet, lists: &Lists, packet: &Packet) -> Result<Trace, F
 impl Trace {
     /// What happens to the packet, or `None` if that may go several ways.
     pub fn verdict(&self) -> Option<Verdict> {
-        if self.audit { Some(Verdict::Accept) } else { self.enforced_verdict() }
+        if self.audit {
+            Some(Verdict::Accept)
+        } else {
+            self.enforced_verdict()
+        }
     }
 
     /// As [`Trace::verdict`], were the firewall not in audit mode.
     pub fn enforced_verdict(&self) -> Option<Verdict> {
         let (first, _) = self.endings.first()?;
-        self.endings.iter().all(|(verdict, _)| verdict == first).then_some(*first)
+        self.endings
+            .iter()
+            .all(|(verdict, _)| verdict == first)
+            .then_some(*first)
     }
 
     /// Whether the packet is certain to be dropped or rejected.
     pub fn is_refused(&self) -> bool {
-        !self.audit && self.endings.iter().all(|(verdict, _)| *verdict != Verdict::Accept)
+        !self.audit
+            && self
+                .endings
+                .iter()
+                .all(|(verdict, _)| *verdict != Verdict::Accept)
     }
 }
 
@@ -118,18 +129,35 @@ impl<'a> Tracer<'a> {
     ) -> Result<Self, Flaw> {
         rules.validate(lists)?;
 
-        Ok(Self::through(rules.on_host(containers, lists).expanded(), rules, lists))
+        Ok(Self::through(
+            rules.on_host(containers, lists).expanded(),
+            rules,
+            lists,
+        ))
     }
 
     fn through(chains: Vec<Chain>, rules: &'a RuleSet, lists: &'a Lists) -> Self {
-        let by_name =
-            chains.iter().enumerate().map(|(at, chain)| (chain.name.clone(), at)).collect();
+        let by_name = chains
+            .iter()
+            .enumerate()
+            .map(|(at, chain)| (chain.name.clone(), at))
+            .collect();
 
-        Self { rules, lists, chains, by_name, has_containers: rules.has_containers() }
+        Self {
+            rules,
+            lists,
+            chains,
+            by_name,
+            has_containers: rules.has_containers(),
+        }
     }
 
     pub fn trace(&self, packet: &Packet) -> Trace {
-        let way = if self.has_containers { packet.way_among_containers() } else { Way::AsGiven };
+        let way = if self.has_containers {
+            packet.way_among_containers()
+        } else {
+            Way::AsGiven
+        };
         let forwarded = match way {
             Way::AsGiven => return self.follow(packet),
             Way::Published(forwarded) => return self.follow(&forwarded),
@@ -137,8 +165,11 @@ impl<'a> Tracer<'a> {
         };
 
         let mut trace = self.follow(packet);
-        let accepts =
-            |trace: &Trace| trace.enforced_verdict().map(|given| given == Verdict::Accept);
+        let accepts = |trace: &Trace| {
+            trace
+                .enforced_verdict()
+                .map(|given| given == Verdict::Accept)
+        };
         if accepts(&trace) != accepts(&forwarded) {
             trace.depends_on_publishing = true;
             trace.steps.extend(forwarded.steps);
@@ -159,16 +190,40 @@ impl<'a> Tracer<'a> {
     }
 
     fn follow_from(&self, from: Option<IpAddr>, packet: &Packet) -> Trace {
-        let mut trace = Trace { audit: self.rules.is_audit(), ..Trace::default() };
-        let Packet { chain, to, port, sport, .. } = *packet;
-        let start = View { chain, from, to: Some(to), port, sport, carried: Carried::new(packet) };
+        let mut trace = Trace {
+            audit: self.rules.is_audit(),
+            ..Trace::default()
+        };
+        let Packet {
+            chain,
+            to,
+            port,
+            sport,
+            ..
+        } = *packet;
+        let start = View {
+            chain,
+            from,
+            to: Some(to),
+            port,
+            sport,
+            carried: Carried::new(packet),
+        };
         // Each form in which the packet may still be on its way, with the rules that accepted it.
         let mut alive: Vec<(View, Vec<Step>)> = vec![(start, Vec::new())];
         let mut is_routed = false;
         for chain in &self.chains {
-            if !is_routed && chain.role.place().is_some_and(|(hook, _)| hook > Hook::Prerouting) {
+            if !is_routed
+                && chain
+                    .role
+                    .place()
+                    .is_some_and(|(hook, _)| hook > Hook::Prerouting)
+            {
                 is_routed = true;
-                for (view, _) in alive.iter_mut().filter(|(view, _)| view.chain == Hook::Forward) {
+                for (view, _) in alive
+                    .iter_mut()
+                    .filter(|(view, _)| view.chain == Hook::Forward)
+                {
                     view.carried = view.carried.forwarded();
                 }
             }
@@ -183,11 +238,16 @@ impl<'a> Tracer<'a> {
             }
             alive = next;
         }
-        trace.may_be_untracked =
-            alive.iter().any(|(view, _)| view.carried.untracked != Some(false));
+        trace.may_be_untracked = alive
+            .iter()
+            .any(|(view, _)| view.carried.untracked != Some(false));
         let accepted = alive.into_iter().flat_map(|(_, accepted)| accepted);
-        trace.endings.extend(accepted.map(|step| (Verdict::Accept, step)));
-        trace.endings.sort_by_key(|(_, step)| trace.steps.iter().position(|met| met == step));
+        trace
+            .endings
+            .extend(accepted.map(|step| (Verdict::Accept, step)));
+        trace
+            .endings
+            .sort_by_key(|(_, step)| trace.steps.iter().position(|met| met == step));
         trace.endings.dedup();
         trace
     }
@@ -201,7 +261,9 @@ impl<'a> Tracer<'a> {
         accepted: Vec<Step>,
         trace: &mut Trace,
     ) -> Vec<(View, Vec<Step>)> {
-        let Some((hook, priority)) = chain.role.place() else { return vec![(view, accepted)] };
+        let Some((hook, priority)) = chain.role.place() else {
+            return vec![(view, accepted)];
+        };
         let is_nat = matches!(chain.role, Role::Nat { .. });
         let skips_nat = packet.state != State::New
             || view.carried.untracked == Some(true)
@@ -215,7 +277,13 @@ impl<'a> Tracer<'a> {
             (seen.to, seen.port) = (Some(target.ip()), target.port());
         }
         let steps = &mut trace.steps;
-        let mut visit = Visit { packet, view: seen, role: chain.role, exits: Vec::new(), steps };
+        let mut visit = Visit {
+            packet,
+            view: seen,
+            role: chain.role,
+            exits: Vec::new(),
+            steps,
+        };
         let may_skip = is_nat && view.carried.untracked.is_none();
         let mut passed = self.walk(chain, !may_skip, &mut visit);
         if may_skip {
@@ -241,7 +309,10 @@ impl<'a> Tracer<'a> {
         }
         if let Some(carried) = passed {
             let is_main = matches!(chain.role, Role::Main { .. });
-            onward.push((View { carried, ..view }, if is_main { accepting } else { accepted }));
+            onward.push((
+                View { carried, ..view },
+                if is_main { accepting } else { accepted },
+            ));
         }
         onward
     }
@@ -288,7 +359,9 @@ impl<'a> Tracer<'a> {
                     visit.exits.push((rule, step, back));
                 }
             }
-            let Some(carried) = goes_on else { return returned };
+            let Some(carried) = goes_on else {
+                return returned;
+            };
             visit.view.carried = carried;
         }
         merge(&mut returned, visit.view.carried);
@@ -297,7 +370,10 @@ impl<'a> Tracer<'a> {
 
     /// `None` is "may".
     fn matches(&self, rule: &Rule, visit: &Visit<'_>) -> Option<bool> {
-        if rule.expires.is_some_and(|expiry| visit.packet.time >= expiry) {
+        if rule
+            .expires
+            .is_some_and(|expiry| visit.packet.time >= expiry)
+        {
             return Some(false);
         }
         if rule.counts_by_port() && !WITH_PORTS.contains(&visit.packet.protocol) {
@@ -323,7 +399,9 @@ impl<'a> Tracer<'a> {
     }
 
     fn holds(&self, condition: &Match, visit: &Visit<'_>) -> Option<bool> {
-        let Visit { packet, view, role, .. } = visit;
+        let Visit {
+            packet, view, role, ..
+        } = visit;
         let has_ports = WITH_PORTS.contains(&packet.protocol);
         let hook = role.place().map(|(hook, _)| hook);
         let among = |addresses: &Addresses, address: Option<IpAddr>| {
@@ -339,15 +417,18 @@ impl<'a> Tracer<'a> {
             Match::Family(family) => Some(*family == Family::of(packet.from)),
             Match::From(addresses) => among(addresses, view.from),
             Match::To(addresses) => among(addresses, view.to),
-            Match::Service(services) => {
-                Some(services.0.contains(service_number(packet.protocol, view.port)))
-            }
+            Match::Service(services) => Some(
+                services
+                    .0
+                    .contains(service_number(packet.protocol, view.port)),
+            ),
             Match::Sport(ports) if !has_ports || ports.0.is_empty() => Some(false),
             Match::Sport(ports) if ports.0.is_all() => Some(true),
             Match::Sport(ports) => view.sport.map(|sport| ports.0.contains(sport)),
-            Match::OriginalPort(ports) => {
-                both(visit.is_tracked(), Some(has_ports && ports.0.contains(packet.port)))
-            }
+            Match::OriginalPort(ports) => both(
+                visit.is_tracked(),
+                Some(has_ports && ports.0.contains(packet.port)),
+            ),
             Match::OriginalTo(set) => both(visit.is_tracked(), Some(set.contains(packet.to))),
             Match::Property(test) => {
                 let held = match view.property(test.property, packet) {
@@ -357,7 +438,11 @@ impl<'a> Tracer<'a> {
                     Known::Bits(_) if test.opposite().values.is_empty() => Some(true),
                     Known::Bits(bits) => bits.under(test.mask).map(|value| test.holds(value)),
                 };
-                if test.property.needs_tracking() { both(visit.is_tracked(), held) } else { held }
+                if test.property.needs_tracking() {
+                    both(visit.is_tracked(), held)
+                } else {
+                    held
+                }
             }
             Match::Recent(_) => None,
             Match::In(interfaces) if view.chain == Hook::Output => Some(interfaces.contains("")),
@@ -374,21 +459,43 @@ impl<'a> Tracer<'a> {
     fn translate(&self, view: View, translation: Translation, packet: &Packet) -> View {
         let arrives = view.chain != Hook::Output;
         match translation {
-            Translation::Masquerade => View { from: None, sport: None, ..view },
-            Translation::Snat { address, port } => {
-                View { from: Some(address), sport: port, ..view }
-            }
+            Translation::Masquerade => View {
+                from: None,
+                sport: None,
+                ..view
+            },
+            Translation::Snat { address, port } => View {
+                from: Some(address),
+                sport: port,
+                ..view
+            },
             Translation::Dnat { address, port } => {
-                let chain = if arrives { self.rules.chain_for(address) } else { view.chain };
-                View { chain, to: Some(address), port: port.unwrap_or(view.port), ..view }
+                let chain = if arrives {
+                    self.rules.chain_for(address)
+                } else {
+                    view.chain
+                };
+                View {
+                    chain,
+                    to: Some(address),
+                    port: port.unwrap_or(view.port),
+                    ..view
+                }
             }
             // The new destination is whichever address the interface has first.
-            Translation::Redirect { port } if arrives => {
-                View { chain: Hook::Input, to: None, port: port.unwrap_or(view.port), ..view }
-            }
+            Translation::Redirect { port } if arrives => View {
+                chain: Hook::Input,
+                to: None,
+                port: port.unwrap_or(view.port),
+                ..view
+            },
             Translation::Redirect { port } => {
                 let to = Some(localhost(Family::of(packet.to)));
-                View { to, port: port.unwrap_or(view.port), ..view }
+                View {
+                    to,
+                    port: port.unwrap_or(view.port),
+                    ..view
+                }
             }
         }
     }
@@ -397,8 +504,11 @@ impl<'a> Tracer<'a> {
 impl Visit<'_> {
     /// What `test` says of the state that this chain sees.
     fn of_state(&self, test: impl Fn(State) -> bool) -> Option<bool> {
-        let otherwise =
-            if self.role.precedes_tracking() { State::Invalid } else { self.packet.state };
+        let otherwise = if self.role.precedes_tracking() {
+            State::Invalid
+        } else {
+            self.packet.state
+        };
         match self.view.carried.untracked {
             Some(true) => Some(test(State::Untracked)),
             Some(false) => Some(test(otherwise)),
@@ -417,7 +527,11 @@ fn merge(so_far: &mut Option<Carried>, other: Carried) {
 }
 
 fn both(a: Option<bool>, b: Option<bool>) -> Option<bool> {
-    if a == Some(false) || b == Some(false) { Some(false) } else { a.and(b) }
+    if a == Some(false) || b == Some(false) {
+        Some(false)
+    } else {
+        a.and(b)
+    }
 }
 
 pub(crate) fn localhost(family: Family) -> IpAddr {
@@ -454,7 +568,11 @@ impl Packet {
                 Some(interfaces.contains(LOOPBACK))
             }
             None if interfaces.is_all() => Some(true),
-            None => interfaces.patterns().iter().all(|name| name == LOOPBACK).then_some(false),
+            None => interfaces
+                .patterns()
+                .iter()
+                .all(|name| name == LOOPBACK)
+                .then_some(false),
         }
     }
 }

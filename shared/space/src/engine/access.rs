@@ -49,14 +49,21 @@ impl State {
                 .filter_map(in_force)
                 .collect()
         });
-        Judge { context, algorithm: &self.policy.algorithm, rules }
+        Judge {
+            context,
+            algorithm: &self.policy.algorithm,
+            rules,
+        }
     }
 
     /// Fails if any predicate cannot be evaluated, whatever the others say.
     pub(super) fn condition_holds(&self, rule: &Rule, context: &Context) -> Result<bool> {
-        let Some(condition) = &rule.condition else { return Ok(true) };
+        let Some(condition) = &rule.condition else {
+            return Ok(true);
+        };
         condition.try_each(&mut |predicate| {
-            self.container(&predicate.container)?.check(&predicate.query, context)
+            self.container(&predicate.container)?
+                .check(&predicate.query, context)
         })?;
         Ok(condition.holds(&|Predicate { container, query }| {
             let container = self.container(container).ok();
@@ -70,7 +77,8 @@ impl State {
     /// Whether no entry at all could be written to this container.
     pub(crate) fn shuts_out_writer(&self, context: &Context, container: &str) -> bool {
         self.container(container).is_ok_and(|container| {
-            self.judge(context, container, Action::Write, None).permits_nothing()
+            self.judge(context, container, Action::Write, None)
+                .permits_nothing()
         })
     }
 }
@@ -82,7 +90,9 @@ impl<'a> Scope<'a> {
         container: &Container,
         transaction: Option<TransactionId>,
     ) -> Result<Self> {
-        let Some(scope) = &rule.scope else { return Ok(Self::Everything) };
+        let Some(scope) = &rule.scope else {
+            return Ok(Self::Everything);
+        };
         let mut entry_by_entry = true;
         scope.try_each(&mut |query| {
             entry_by_entry &= query.judges_entries_alone();
@@ -115,8 +125,12 @@ impl<'a> Scope<'a> {
 
 impl Judge<'_> {
     pub(super) fn permits(&self, id: EntryId, entry: &Entry) -> bool {
-        let Some(rules) = &self.rules else { return true };
-        let applicable = rules.iter().filter(|(_, scope)| scope.contains(id, entry, self.context));
+        let Some(rules) = &self.rules else {
+            return true;
+        };
+        let applicable = rules
+            .iter()
+            .filter(|(_, scope)| scope.contains(id, entry, self.context));
         self.algorithm.permits(applicable.map(|&(rule, _)| rule))
     }
 
@@ -129,6 +143,10 @@ impl Judge<'_> {
     /// Whether the decision is the same for every entry.
     pub(super) fn ignores_entries(&self) -> bool {
         self.permits_nothing()
-            || self.rules.iter().flatten().all(|(_, scope)| matches!(scope, Scope::Everything))
+            || self
+                .rules
+                .iter()
+                .flatten()
+                .all(|(_, scope)| matches!(scope, Scope::Everything))
     }
 }

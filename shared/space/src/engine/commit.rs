@@ -37,7 +37,9 @@ impl State {
     }
 
     pub(super) fn is_open(&self, transaction: TransactionId) -> bool {
-        self.transactions.get(&transaction).is_some_and(|log| !log.committing)
+        self.transactions
+            .get(&transaction)
+            .is_some_and(|log| !log.committing)
     }
 
     pub(super) fn lock(
@@ -48,9 +50,13 @@ impl State {
         lock: Lock,
     ) {
         let log = self.transactions.entry(own).or_default();
-        let Some(container) = self.containers.get_mut(container) else { return };
+        let Some(container) = self.containers.get_mut(container) else {
+            return;
+        };
         for id in ids {
-            let Some(slot) = container.slots.get_mut(&id) else { continue };
+            let Some(slot) = container.slots.get_mut(&id) else {
+                continue;
+            };
             match lock {
                 Lock::Read if slot.readers.contains(&own) => continue,
                 Lock::Read => slot.readers.push(own),
@@ -62,23 +68,38 @@ impl State {
     }
 
     pub(super) fn mark(&self, transaction: TransactionId) -> usize {
-        self.transactions.get(&transaction).map_or(0, |log| log.locks.len())
+        self.transactions
+            .get(&transaction)
+            .map_or(0, |log| log.locks.len())
     }
 
     /// How many entries of a container the transaction has taken.
     pub(super) fn taken_by(&self, transaction: TransactionId, container: &str) -> usize {
-        let locks = self.transactions.get(&transaction).into_iter().flat_map(|log| &log.locks);
-        locks.filter(|(name, _, lock)| *lock == Lock::Take && &**name == container).count()
+        let locks = self
+            .transactions
+            .get(&transaction)
+            .into_iter()
+            .flat_map(|log| &log.locks);
+        locks
+            .filter(|(name, _, lock)| *lock == Lock::Take && &**name == container)
+            .count()
     }
 
     /// Has the waiters try again whom the locks since `mark` may concern.
     pub(super) fn stir_since(&mut self, transaction: TransactionId, mark: usize) {
-        let log = self.transactions.get(&transaction).filter(|_| !self.waiters.is_empty());
+        let log = self
+            .transactions
+            .get(&transaction)
+            .filter(|_| !self.waiters.is_empty());
         for (name, id, _) in log.into_iter().flat_map(|log| &log.locks[mark..]) {
             if self.policy.consults(name) {
                 return self.waiters.stir_all();
             }
-            if let Some(slot) = self.containers.get(name).and_then(|found| found.slots.get(id)) {
+            if let Some(slot) = self
+                .containers
+                .get(name)
+                .and_then(|found| found.slots.get(id))
+            {
                 self.waiters.stir(name, &slot.entry);
             }
         }
@@ -86,9 +107,13 @@ impl State {
 
     /// Releases the locks taken since `mark`, and with `forget` ends the transaction.
     pub(super) fn undo_to(&mut self, own: TransactionId, mark: usize, forget: bool) {
-        let Some(log) = self.transactions.get_mut(&own) else { return };
+        let Some(log) = self.transactions.get_mut(&own) else {
+            return;
+        };
         for (name, id, lock) in log.locks.split_off(mark) {
-            let Some(container) = self.containers.get_mut(&name) else { continue };
+            let Some(container) = self.containers.get_mut(&name) else {
+                continue;
+            };
             match (lock, container.slots.get_mut(&id)) {
                 (Lock::Write, _) => drop(container.remove(id)),
                 (Lock::Take, Some(slot)) => slot.taker = None,
@@ -121,7 +146,10 @@ impl State {
         for (name, id, lock) in &log.locks {
             let container = self.containers.get(name);
             let mut packed = None;
-            match (lock, container.zip(container.and_then(|found| found.slots.get(id)))) {
+            match (
+                lock,
+                container.zip(container.and_then(|found| found.slots.get(id))),
+            ) {
                 (Lock::Take, Some((container, slot)))
                     if slot.writer.is_none() && container.stores(&slot.entry) =>
                 {
@@ -152,8 +180,12 @@ impl State {
         let mut packed = packed.into_iter();
         for (name, id, lock) in locks {
             let packed = packed.next().flatten();
-            let Some(container) = self.containers.get_mut(&name) else { continue };
-            let Some(slot) = container.slots.get_mut(&id) else { continue };
+            let Some(container) = self.containers.get_mut(&name) else {
+                continue;
+            };
+            let Some(slot) = container.slots.get_mut(&id) else {
+                continue;
+            };
             match lock {
                 Lock::Read => slot.readers.retain(|&reader| reader != own),
                 Lock::Write if slot.taker.is_some() => {}
@@ -181,7 +213,9 @@ impl State {
     pub(crate) fn give_back(&mut self, own: TransactionId, name: &str, entries: Entries) {
         self.begin(own);
         for entry in entries {
-            let Some(container) = self.containers.get_mut(name) else { return };
+            let Some(container) = self.containers.get_mut(name) else {
+                return;
+            };
             let id = EntryId::first(entry.seq);
             let superseded = container.holders(&entry, own).next().is_some();
             if !superseded && container.insert(id, entry, Some(own)).is_ok() {
@@ -204,9 +238,17 @@ impl State {
                 container.leases.range((now, EntryId::first(u64::MAX))..),
             );
             let free = |id: &EntryId| {
-                container.slots.get(id).is_some_and(|slot| slot.is_in(View::Takeable(own)))
+                container
+                    .slots
+                    .get(id)
+                    .is_some_and(|slot| slot.is_in(View::Takeable(own)))
             };
-            let ids: Vec<_> = expired.clone().map(|&(_, id)| id).filter(free).take(BATCH).collect();
+            let ids: Vec<_> = expired
+                .clone()
+                .map(|&(_, id)| id)
+                .filter(free)
+                .take(BATCH)
+                .collect();
             next.extend(live.map(|&(expires, _)| expires).next());
             if ids.len() == BATCH {
                 next.push(now);
@@ -215,15 +257,22 @@ impl State {
             }
             due.push((container.name.clone(), ids));
         }
-        due.into_iter().for_each(|(name, ids)| self.lock(own, &name, ids, Lock::Take));
+        due.into_iter()
+            .for_each(|(name, ids)| self.lock(own, &name, ids, Lock::Take));
         next.into_iter().min()
     }
 }
 
 fn change_to(changes: &mut Vec<Change>, container: Arc<str>) -> &mut Change {
-    let position =
-        changes.iter().position(|change| change.container == container).unwrap_or_else(|| {
-            changes.push(Change { container, added: Vec::new(), removed: Vec::new() });
+    let position = changes
+        .iter()
+        .position(|change| change.container == container)
+        .unwrap_or_else(|| {
+            changes.push(Change {
+                container,
+                added: Vec::new(),
+                removed: Vec::new(),
+            });
             changes.len() - 1
         });
     &mut changes[position]

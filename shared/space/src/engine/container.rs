@@ -86,34 +86,56 @@ impl Container {
             }
         }
         if let Some(key) = entry.key.as_ref().filter(|_| self.spec.has("key")) {
-            self.keys.entry(key.clone()).or_insert_with(|| Vec::with_capacity(1)).push(id);
+            self.keys
+                .entry(key.clone())
+                .or_insert_with(|| Vec::with_capacity(1))
+                .push(id);
         }
         if self.spec.has("label") {
-            entry.labels.iter().for_each(|label| index(&mut self.labels, label, id));
+            entry
+                .labels
+                .iter()
+                .for_each(|label| index(&mut self.labels, label, id));
         }
         if self.spec.has("type") {
             index(&mut self.types, &entry.type_name, id);
         }
-        self.leases.extend(entry.expires.map(|expires| (expires, id)));
+        self.leases
+            .extend(entry.expires.map(|expires| (expires, id)));
         self.last_seq = self.last_seq.max(id.seq);
-        self.slots.insert(id, Slot { entry, writer, taker: None, readers: Vec::new() });
+        self.slots.insert(
+            id,
+            Slot {
+                entry,
+                writer,
+                taker: None,
+                readers: Vec::new(),
+            },
+        );
         Ok(())
     }
 
     pub(super) fn remove(&mut self, id: EntryId) -> Option<Slot> {
         let slot = self.slots.remove(&id)?;
         let entry = &slot.entry;
-        if let Some((key, mut holders)) =
-            entry.key.as_ref().and_then(|key| self.keys.remove_entry(key))
+        if let Some((key, mut holders)) = entry
+            .key
+            .as_ref()
+            .and_then(|key| self.keys.remove_entry(key))
         {
             holders.retain(|&holder| holder != id);
             if !holders.is_empty() {
                 self.keys.insert(key, holders);
             }
         }
-        entry.labels.iter().for_each(|label| unindex(&mut self.labels, label, id));
+        entry
+            .labels
+            .iter()
+            .for_each(|label| unindex(&mut self.labels, label, id));
         unindex(&mut self.types, &entry.type_name, id);
-        self.custom.iter_mut().for_each(|(_, coordinator)| coordinator.unregister(id, entry));
+        self.custom
+            .iter_mut()
+            .for_each(|(_, coordinator)| coordinator.unregister(id, entry));
         if let Some(expires) = entry.expires {
             self.leases.remove(&(expires, id));
         }
@@ -126,7 +148,12 @@ impl Container {
         entry: &Entry,
         own: TransactionId,
     ) -> impl Iterator<Item = (EntryId, &Slot)> {
-        let ids = entry.key.as_ref().and_then(|key| self.keys.get(key)).into_iter().flatten();
+        let ids = entry
+            .key
+            .as_ref()
+            .and_then(|key| self.keys.get(key))
+            .into_iter()
+            .flatten();
         ids.filter_map(|&id| Some((id, self.slots.get(&id)?)))
             .filter(move |(_, slot)| slot.taker != Some(own))
     }
@@ -149,7 +176,10 @@ fn index(index: &mut HashMap<String, BTreeSet<EntryId>>, name: &str, id: EntryId
 }
 
 fn unindex(index: &mut HashMap<String, BTreeSet<EntryId>>, name: &str, id: EntryId) {
-    if index.get_mut(name).is_some_and(|ids| ids.remove(&id) && ids.is_empty()) {
+    if index
+        .get_mut(name)
+        .is_some_and(|ids| ids.remove(&id) && ids.is_empty())
+    {
         index.remove(name);
     }
 }

@@ -25,11 +25,19 @@ impl State {
         self.check_may_read_policy(asker)?;
         let transaction = TransactionId::next();
         let name = question.container.as_str();
-        let container = self.containers.get_mut(name).ok_or_else(|| Error::no_container(name))?;
+        let container = self
+            .containers
+            .get_mut(name)
+            .ok_or_else(|| Error::no_container(name))?;
         let id = EntryId::first(container.last_seq + 1);
         if let Some(entry) = &question.entry {
-            let entry = Entry { seq: id.seq, ..entry.clone() };
-            container.insert(id, Arc::new(entry), Some(transaction)).map_err(Error::invalid)?;
+            let entry = Entry {
+                seq: id.seq,
+                ..entry.clone()
+            };
+            container
+                .insert(id, Arc::new(entry), Some(transaction))
+                .map_err(Error::invalid)?;
         }
         let mut context = Context::new(question.subject.clone());
         context.client = question.context.clone();
@@ -40,14 +48,19 @@ impl State {
             transaction,
             id,
         });
-        self.containers.get_mut(name).and_then(|container| container.remove(id));
+        self.containers
+            .get_mut(name)
+            .and_then(|container| container.remove(id));
         Ok(explanation)
     }
 
     fn check_may_read_policy(&self, asker: &Context) -> Result<()> {
         let policy = self.container(POLICY)?;
         let judge = self.judge(asker, policy, Action::Read, None);
-        let mut rules = policy.slots.iter().filter(|(_, slot)| slot.is_in(View::Settled(None)));
+        let mut rules = policy
+            .slots
+            .iter()
+            .filter(|(_, slot)| slot.is_in(View::Settled(None)));
         if judge.permits_nothing() || !rules.all(|(&id, slot)| judge.permits(id, &slot.entry)) {
             return Err(Error::new(
                 ErrorKind::Denied,
@@ -58,11 +71,19 @@ impl State {
     }
 
     fn retrace(&self, trial: &Trial) -> Explanation {
-        let Trial { question, context, container, transaction, id } = trial;
+        let Trial {
+            question,
+            context,
+            container,
+            transaction,
+            id,
+        } = trial;
         let judge = self.judge(context, container, question.action, Some(*transaction));
         let permitted = match &question.entry {
             Some(entry) => Some(judge.permits(*id, entry)),
-            None => judge.ignores_entries().then(|| judge.permits(*id, &Entry::new("", ().into()))),
+            None => judge
+                .ignores_entries()
+                .then(|| judge.permits(*id, &Entry::new("", ().into()))),
         };
         let rules = if context.is_system() {
             let reason = "internal access is always permitted".to_owned();
@@ -75,17 +96,37 @@ impl State {
         } else {
             let outcome = |rule: &Rule| {
                 let (stopped_at, reason) = self.follow(rule, trial);
-                RuleOutcome { rule: rule.id.clone(), effect: rule.effect, stopped_at, reason }
+                RuleOutcome {
+                    rule: rule.id.clone(),
+                    effect: rule.effect,
+                    stopped_at,
+                    reason,
+                }
             };
             self.policy.rules.iter().map(outcome).collect()
         };
-        let decision =
-            permitted.map(|permitted| if permitted { Effect::Permit } else { Effect::Deny });
-        Explanation { decision, algorithm: self.policy.algorithm_name.clone(), rules }
+        let decision = permitted.map(|permitted| {
+            if permitted {
+                Effect::Permit
+            } else {
+                Effect::Deny
+            }
+        });
+        Explanation {
+            decision,
+            algorithm: self.policy.algorithm_name.clone(),
+            rules,
+        }
     }
 
     fn follow(&self, rule: &Rule, trial: &Trial) -> (Option<Stage>, String) {
-        let Trial { question, context, container, transaction, id } = trial;
+        let Trial {
+            question,
+            context,
+            container,
+            transaction,
+            id,
+        } = trial;
         let stop = |stage: Stage, reason: String| (Some(stage), reason);
         if !rule.targets_resource(&question.container) {
             return stop(Stage::Target, "it is about other containers".to_owned());
@@ -100,7 +141,11 @@ impl State {
         let doubt = match self.condition_holds(rule, context) {
             Ok(true) => String::new(),
             Ok(false) => {
-                let condition = rule.condition.iter().map(ToString::to_string).collect::<String>();
+                let condition = rule
+                    .condition
+                    .iter()
+                    .map(ToString::to_string)
+                    .collect::<String>();
                 return stop(Stage::Condition, format!("`{condition}` does not hold"));
             }
             Err(error) if denies => format!(" (its condition cannot be evaluated: {error})"),
@@ -108,11 +153,19 @@ impl State {
                 return stop(Stage::Condition, format!("it cannot be evaluated: {error}"));
             }
         };
-        let written = rule.scope.iter().map(ToString::to_string).collect::<String>();
-        match (Scope::of(rule, context, container, Some(*transaction)), &question.entry) {
-            (Err(error), _) if denies => {
-                (None, format!("to every entry, as its scope cannot be evaluated: {error}"))
-            }
+        let written = rule
+            .scope
+            .iter()
+            .map(ToString::to_string)
+            .collect::<String>();
+        match (
+            Scope::of(rule, context, container, Some(*transaction)),
+            &question.entry,
+        ) {
+            (Err(error), _) if denies => (
+                None,
+                format!("to every entry, as its scope cannot be evaluated: {error}"),
+            ),
             (Err(error), _) => stop(Stage::Scope, format!("it cannot be evaluated: {error}")),
             (Ok(Scope::Everything), _) => (None, format!("to every entry{doubt}")),
             (Ok(scope), Some(entry)) if !scope.contains(*id, entry, context) => {

@@ -85,18 +85,19 @@ impl State {
                 format!("the container `{}` exists", spec.name),
             ));
         }
-        let custom =
-            spec.coordinators.iter().filter(|name| !BUILT_IN.contains(&name.as_str())).map(
-                |name| {
-                    let factory = self.extensions.coordinators.get(name).ok_or_else(|| {
-                        Error::invalid(format!(
-                            "there is no coordinator `{name}`; the built-in ones are {}",
-                            BUILT_IN.join(", ")
-                        ))
-                    })?;
-                    Ok((name.clone(), factory()))
-                },
-            );
+        let custom = spec
+            .coordinators
+            .iter()
+            .filter(|name| !BUILT_IN.contains(&name.as_str()))
+            .map(|name| {
+                let factory = self.extensions.coordinators.get(name).ok_or_else(|| {
+                    Error::invalid(format!(
+                        "there is no coordinator `{name}`; the built-in ones are {}",
+                        BUILT_IN.join(", ")
+                    ))
+                })?;
+                Ok((name.clone(), factory()))
+            });
         let custom = custom.collect::<Result<_>>()?;
         let container = Container::new(spec, custom);
         self.containers.insert(container.name.clone(), container);
@@ -106,8 +107,13 @@ impl State {
 
     /// Adds an entry that the store has. [`State::read_policy`] must follow the last.
     pub(crate) fn restore(&mut self, name: &str, entry: Entry) -> Result<()> {
-        let container = self.containers.get_mut(name).ok_or_else(|| Error::no_container(name))?;
-        container.insert(EntryId::first(entry.seq), Arc::new(entry), None).map_err(Error::storage)
+        let container = self
+            .containers
+            .get_mut(name)
+            .ok_or_else(|| Error::no_container(name))?;
+        container
+            .insert(EntryId::first(entry.seq), Arc::new(entry), None)
+            .map_err(Error::storage)
     }
 
     /// Removes a container, and returns it in case the store fails to follow.
@@ -121,19 +127,27 @@ impl State {
                 format!("a transaction holds entries of `{name}`"),
             ));
         }
-        let container = self.containers.remove(name).ok_or_else(|| Error::no_container(name))?;
+        let container = self
+            .containers
+            .remove(name)
+            .ok_or_else(|| Error::no_container(name))?;
         self.waiters.stir_all();
         Ok(container)
     }
 
     pub(crate) fn undelete(&mut self, container: Container) {
         self.waiters.stir_all();
-        self.containers.entry(container.name.clone()).or_insert(container);
+        self.containers
+            .entry(container.name.clone())
+            .or_insert(container);
     }
 
     pub(crate) fn specs(&self) -> Vec<ContainerSpec> {
-        let mut specs: Vec<_> =
-            self.containers.values().map(|container| container.spec.clone()).collect();
+        let mut specs: Vec<_> = self
+            .containers
+            .values()
+            .map(|container| container.spec.clone())
+            .collect();
         specs.sort_by(|a, b| a.name.cmp(&b.name));
         specs
     }
@@ -143,17 +157,29 @@ impl State {
         let (container, context) = (self.container(container)?, Context::system());
         container.check(query, &context)?;
         let selected = container.select(query, &context, View::Settled(None), |_, _| true);
-        Ok(selected.into_iter().flatten().map(|(_, entry)| entry.clone()).collect())
+        Ok(selected
+            .into_iter()
+            .flatten()
+            .map(|(_, entry)| entry.clone())
+            .collect())
     }
 
     fn container(&self, name: &str) -> Result<&Container> {
-        self.containers.get(name).ok_or_else(|| Error::no_container(name))
+        self.containers
+            .get(name)
+            .ok_or_else(|| Error::no_container(name))
     }
 
     /// Puts in force what `policyC` now holds.
     pub(crate) fn read_policy(&mut self) {
-        let slots = self.containers.get(POLICY).into_iter().flat_map(|rules| rules.slots.values());
-        let settled = slots.filter(|slot| slot.is_in(View::Settled(None))).map(|slot| &*slot.entry);
+        let slots = self
+            .containers
+            .get(POLICY)
+            .into_iter()
+            .flat_map(|rules| rules.slots.values());
+        let settled = slots
+            .filter(|slot| slot.is_in(View::Settled(None)))
+            .map(|slot| &*slot.entry);
         self.policy = ActivePolicy::from_entries(settled, &self.extensions.combiners);
         self.waiters.stir_all();
     }

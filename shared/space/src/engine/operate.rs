@@ -31,7 +31,15 @@ pub(crate) enum Obstacle {
 
 impl Obstacle {
     /// The answer if time runs out.
-    pub(crate) fn error(self, Operation { kind, container, query, .. }: &Operation) -> Error {
+    pub(crate) fn error(
+        self,
+        Operation {
+            kind,
+            container,
+            query,
+            ..
+        }: &Operation,
+    ) -> Error {
         match self {
             Self::TooFew => {
                 let message = format!("too few entries in `{container}` match `{query}`");
@@ -62,7 +70,13 @@ impl State {
     pub(crate) fn attempt(&mut self, task: &mut Task, now: u64) -> Result<Attempt> {
         task.operation.context.check_session()?;
         // Another space works for many users.
-        match task.operation.context.session.clone().filter(|peer| !peer.identity.may_delegate) {
+        match task
+            .operation
+            .context
+            .session
+            .clone()
+            .filter(|peer| !peer.identity.may_delegate)
+        {
             Some(peer) => peer.account.meter(|| self.attempt_unmetered(task, now)),
             None => self.attempt_unmetered(task, now),
         }
@@ -73,8 +87,11 @@ impl State {
             return Err(Error::rolled_back());
         }
         let mark = (!task.implicit).then(|| self.mark(task.transaction));
-        let attempt =
-            if task.operation.kind.writes() { self.write(task, now)? } else { self.select(task)? };
+        let attempt = if task.operation.kind.writes() {
+            self.write(task, now)?
+        } else {
+            self.select(task)?
+        };
         if let Some(mark) = mark {
             // The commit may be far off, and the transaction's other operations see this now.
             self.stir_since(task.transaction, mark);
@@ -83,18 +100,32 @@ impl State {
     }
 
     fn select(&mut self, task: &Task) -> Result<Attempt> {
-        let (Operation { kind, query, context, .. }, own) = (&*task.operation, task.transaction);
+        let (
+            Operation {
+                kind,
+                query,
+                context,
+                ..
+            },
+            own,
+        ) = (&*task.operation, task.transaction);
         let container = self.container(&task.operation.container)?;
         container.check(query, context)?;
         let (action, view, lock) = match kind {
             OperationKind::Take => (Action::Take, View::Takeable(own), Some(Lock::Take)),
-            OperationKind::Read => {
-                (Action::Read, View::Readable(own), (!task.implicit).then_some(Lock::Read))
-            }
+            OperationKind::Read => (
+                Action::Read,
+                View::Readable(own),
+                (!task.implicit).then_some(Lock::Read),
+            ),
             _ => (Action::Read, View::Settled(Some(own)), None),
         };
         let judge = self.judge(context, container, action, Some(own));
-        let view = if judge.permits_nothing() { View::Nothing } else { view };
+        let view = if judge.permits_nothing() {
+            View::Nothing
+        } else {
+            view
+        };
         let selected = container.select(query, context, view, |id, entry| judge.permits(id, entry));
         let Some(selected) = selected.map(|all| all.map(|(id, entry)| (id, entry.clone())).unzip())
         else {
@@ -118,12 +149,19 @@ impl State {
     }
 
     fn predecessors(&self, task: &Task) -> Result<Vec<Predecessor>> {
-        let Operation { kind, container, context, .. } = &*task.operation;
+        let Operation {
+            kind,
+            container,
+            context,
+            ..
+        } = &*task.operation;
         let container = self.container(container)?;
         let mut keys = HashSet::new();
         let mut all_keys = task.entries.iter().filter_map(|entry| entry.key.as_ref());
         if let Some(key) = all_keys.find(|&key| container.spec.has("key") && !keys.insert(key)) {
-            return Err(Error::invalid(format!("two of the entries have the key `{key}`")));
+            return Err(Error::invalid(format!(
+                "two of the entries have the key `{key}`"
+            )));
         }
         if *kind == OperationKind::Write {
             return Ok(task.entries.iter().map(|_| Predecessor::None).collect());
@@ -155,13 +193,19 @@ impl State {
         now: u64,
     ) -> Result<Attempt> {
         let (name, own) = (task.operation.container.as_str(), task.transaction);
-        let container = self.containers.get_mut(name).ok_or_else(|| Error::no_container(name))?;
+        let container = self
+            .containers
+            .get_mut(name)
+            .ok_or_else(|| Error::no_container(name))?;
         let (mut ids, mut replaced, mut refusal) = (Vec::new(), Vec::new(), None);
         for (entry, predecessor) in task.entries.iter_mut().zip(predecessors) {
             let id = match *predecessor {
                 Predecessor::Free(old) => {
                     replaced.push(old);
-                    EntryId { version: old.version + 1, ..old }
+                    EntryId {
+                        version: old.version + 1,
+                        ..old
+                    }
                 }
                 _ => EntryId::first(now.max(container.last_seq + 1)),
             };
@@ -177,15 +221,24 @@ impl State {
 
         let container = self.container(name)?;
         let judge = self.judge(&task.operation.context, container, Action::Write, Some(own));
-        let permitted = ids.iter().zip(&task.entries).all(|(&id, entry)| judge.permits(id, entry));
-        if !permitted || predecessors.iter().any(|found| matches!(found, Predecessor::Forbidden)) {
+        let permitted = ids
+            .iter()
+            .zip(&task.entries)
+            .all(|(&id, entry)| judge.permits(id, entry));
+        if !permitted
+            || predecessors
+                .iter()
+                .any(|found| matches!(found, Predecessor::Forbidden))
+        {
             return Err(denied(name));
         }
         if let Some(reason) = refusal {
             return Err(Error::invalid(reason));
         }
-        let clash =
-            task.entries.iter().find(|entry| container.holders(entry, own).nth(1).is_some());
+        let clash = task
+            .entries
+            .iter()
+            .find(|entry| container.holders(entry, own).nth(1).is_some());
         let overflows = |capacity: usize| {
             container.slots.len() > capacity
                 && container.slots.len() - self.taken_by(own, name) > capacity
@@ -201,5 +254,8 @@ impl State {
 }
 
 pub(crate) fn denied(container: &str) -> Error {
-    Error::new(ErrorKind::Denied, format!("the policy does not permit this write to `{container}`"))
+    Error::new(
+        ErrorKind::Denied,
+        format!("the policy does not permit this write to `{container}`"),
+    )
 }

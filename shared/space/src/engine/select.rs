@@ -19,7 +19,10 @@ type Slots<'a> = Box<dyn DoubleEndedIterator<Item = (EntryId, &'a Slot)> + 'a>;
 impl Container {
     /// Fails if the query names a coordinator that is not here or a parameter that has no value.
     pub(super) fn check(&self, query: &Query, context: &Context) -> Result<()> {
-        let mut coordinators = query.selectors.iter().map(|selector| selector.law.coordinator());
+        let mut coordinators = query
+            .selectors
+            .iter()
+            .map(|selector| selector.law.coordinator());
         if let Some(missing) = coordinators.find(|name| !self.spec.has(name)) {
             let known: Vec<_> = self
                 .spec
@@ -54,7 +57,11 @@ impl Container {
             View::Nothing => Box::new(iter::empty()),
             _ => self.source(query, context, range),
         };
-        let source = if reversed_for.is_some() { Box::new(source.rev()) } else { source };
+        let source = if reversed_for.is_some() {
+            Box::new(source.rev())
+        } else {
+            source
+        };
         let mut stream: Stream = Box::new(
             source
                 .filter(move |(id, slot)| slot.is_in(view) && permitted(*id, &slot.entry))
@@ -69,8 +76,9 @@ impl Container {
                     in_fifo_order = true;
                 }
                 Law::Query(filter) => {
-                    let oldest_first = (filter.order.first())
-                        .map_or(in_fifo_order, |key| key.field == Field::Seq && !key.descending);
+                    let oldest_first = (filter.order.first()).map_or(in_fifo_order, |key| {
+                        key.field == Field::Seq && !key.descending
+                    });
                     let in_order = filter.order.is_empty()
                         || (oldest_first && in_fifo_order)
                         || reversed_for == Some(position);
@@ -109,7 +117,11 @@ impl Container {
             Some(law @ (Law::Label(term) | Law::Type(term)))
                 if let [name] = term.names(context) =>
             {
-                let index = if matches!(law, Law::Label(_)) { &self.labels } else { &self.types };
+                let index = if matches!(law, Law::Label(_)) {
+                    &self.labels
+                } else {
+                    &self.types
+                };
                 Box::new(
                     index
                         .get(name)
@@ -136,7 +148,11 @@ impl Container {
         let shown: Vec<_> = input.iter().map(|&(id, entry)| (id, &**entry)).collect();
         let chosen = coordinator.select(&arguments, &shown)?;
         let mut offered: HashMap<_, _> = input.into_iter().collect();
-        Some(Box::new(chosen.into_iter().filter_map(move |id| offered.remove_entry(&id))))
+        Some(Box::new(
+            chosen
+                .into_iter()
+                .filter_map(move |id| offered.remove_entry(&id)),
+        ))
     }
 }
 
@@ -156,11 +172,21 @@ fn plan(query: &Query) -> (RangeInclusive<EntryId>, Option<usize>) {
             break;
         }
     }
-    (EntryId::first(low)..=EntryId { seq: high, version: u64::MAX }, reversed_for)
+    (
+        EntryId::first(low)..=EntryId {
+            seq: high,
+            version: u64::MAX,
+        },
+        reversed_for,
+    )
 }
 
 fn narrow(filter: &Filter, low: &mut u64, high: &mut u64) {
-    for comparison in filter.predicate.iter().flat_map(|predicate| predicate.required()) {
+    for comparison in filter
+        .predicate
+        .iter()
+        .flat_map(|predicate| predicate.required())
+    {
         if let (Field::Seq, Term::Literal(bound)) = (&comparison.field, &comparison.term)
             && let Some(bound) = bound.as_u64()
         {

@@ -39,7 +39,15 @@ impl Topic {
     }
 
     /// A query's result depends only on the entries that its first selector lets through.
-    fn of(Operation { kind, container, query, context, .. }: &Operation) -> Self {
+    fn of(
+        Operation {
+            kind,
+            container,
+            query,
+            context,
+            ..
+        }: &Operation,
+    ) -> Self {
         match query.selectors.first().map(|selector| &selector.law) {
             Some(law @ (Law::Key(term) | Law::Label(term) | Law::Type(term)))
                 if !kind.writes()
@@ -96,12 +104,15 @@ impl State {
     pub(crate) fn wait(&mut self, task: Task) -> (u64, oneshot::Receiver<Result<Entries>>) {
         let ((reply, outcome), ticket) = (oneshot::channel(), next_number());
         if let Some(log) = self.transactions.get_mut(&task.transaction) {
-            log.tickets.retain(|earlier| self.waiters.by_ticket.contains_key(earlier));
+            log.tickets
+                .retain(|earlier| self.waiters.by_ticket.contains_key(earlier));
             log.tickets.push(ticket);
         }
         let topic = Topic::of(&task.operation);
         self.waiters.by_topic.insert((topic, ticket));
-        self.waiters.by_ticket.insert(ticket, Waiter { task, topic, reply });
+        self.waiters
+            .by_ticket
+            .insert(ticket, Waiter { task, topic, reply });
         (ticket, outcome)
     }
 
@@ -114,8 +125,12 @@ impl State {
         loop {
             // Serving one may stir others.
             self.waiters.collect_due(&mut due);
-            let Some(ticket) = due.pop_first() else { return };
-            let Some(mut waiter) = self.waiters.by_ticket.remove(&ticket) else { continue };
+            let Some(ticket) = due.pop_first() else {
+                return;
+            };
+            let Some(mut waiter) = self.waiters.by_ticket.remove(&ticket) else {
+                continue;
+            };
             let outcome = match self.attempt(&mut waiter.task, now()) {
                 Ok(Attempt::Blocked(_)) => {
                     self.waiters.by_ticket.insert(ticket, waiter);
@@ -138,7 +153,11 @@ impl State {
 
     /// Fails the blocked operations of a transaction that is ending.
     pub(super) fn dismiss_waiters_of(&mut self, transaction: TransactionId) {
-        let tickets = self.transactions.get(&transaction).into_iter().flat_map(|log| &log.tickets);
+        let tickets = self
+            .transactions
+            .get(&transaction)
+            .into_iter()
+            .flat_map(|log| &log.tickets);
         for waiter in tickets.filter_map(|&ticket| self.waiters.remove(ticket)) {
             waiter.reply.send(Err(Error::rolled_back())).ok();
         }

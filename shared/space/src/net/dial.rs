@@ -41,7 +41,12 @@ impl Dialer {
         let hello = Hello::Gate(serde_json::to_value(question).map_err(Error::invalid)?);
         let (connection, endpoint) = self.dial(addresses).await?;
         let answer = greet(&connection, &hello).await;
-        Link::new(Transport::Quic(connection, Some(endpoint)), Attributes::new()).close().await;
+        Link::new(
+            Transport::Quic(connection, Some(endpoint)),
+            Attributes::new(),
+        )
+        .close()
+        .await;
         answer
     }
 
@@ -51,7 +56,10 @@ impl Dialer {
         enter(
             connection,
             endpoint,
-            Hello::Enter { token: token.map(str::to_owned), hosts_space: false },
+            Hello::Enter {
+                token: token.map(str::to_owned),
+                hosts_space: false,
+            },
         )
         .await
     }
@@ -63,16 +71,24 @@ impl Dialer {
         let certificate = quic::peer_certificate(&connection)
             .ok_or_else(|| unauthenticated("the listener has no certificate"))?;
         let session = space.admit(Credential::Certificate(certificate))?;
-        let link =
-            enter(connection.clone(), endpoint, Hello::Enter { token: None, hosts_space: true })
-                .await?;
+        let link = enter(
+            connection.clone(),
+            endpoint,
+            Hello::Enter {
+                token: None,
+                hosts_space: true,
+            },
+        )
+        .await?;
         tokio::spawn(serve(space.clone(), session, connection));
         Ok(link)
     }
 
     async fn dial(&self, addresses: &[SocketAddr]) -> Result<(Connection, Endpoint)> {
-        let mut attempts: JoinSet<_> =
-            addresses.iter().map(|&address| handshake(self.0.clone(), address)).collect();
+        let mut attempts: JoinSet<_> = addresses
+            .iter()
+            .map(|&address| handshake(self.0.clone(), address))
+            .collect();
         let mut failures = Vec::new();
         while let Some(attempt) = attempts.join_next().await {
             match attempt.unwrap_or_else(|error| Err(error.to_string())) {
@@ -123,7 +139,10 @@ async fn handshake(
     address: SocketAddr,
 ) -> std::result::Result<(Connection, Endpoint), String> {
     let cannot = |cause: &dyn std::fmt::Display| {
-        format!("cannot reach {address}: {}", text::printable(&cause.to_string()))
+        format!(
+            "cannot reach {address}: {}",
+            text::printable(&cause.to_string())
+        )
     };
     let local: SocketAddr = if address.is_ipv4() {
         (Ipv4Addr::UNSPECIFIED, 0).into()
@@ -131,8 +150,9 @@ async fn handshake(
         (Ipv6Addr::UNSPECIFIED, 0).into()
     };
     let endpoint = dialing_endpoint(local).map_err(|error| cannot(&error))?;
-    let connecting =
-        endpoint.connect_with(config, address, SERVER_NAME).map_err(|error| cannot(&error))?;
+    let connecting = endpoint
+        .connect_with(config, address, SERVER_NAME)
+        .map_err(|error| cannot(&error))?;
     /// TLS alert 120, `no_application_protocol`, as a QUIC error code.
     const NO_COMMON_PROTOCOL: u64 = 0x178;
     match timeout(HANDSHAKE_TIME, connecting).await {
@@ -152,7 +172,10 @@ async fn handshake(
 async fn enter(connection: Connection, endpoint: Endpoint, hello: Hello) -> Result<Link> {
     quic::widen(&connection);
     let Welcome { attributes } = greet(&connection, &hello).await?;
-    Ok(Link::new(Transport::Quic(connection, Some(endpoint)), attributes))
+    Ok(Link::new(
+        Transport::Quic(connection, Some(endpoint)),
+        attributes,
+    ))
 }
 
 async fn greet<T: DeserializeOwned>(connection: &Connection, hello: &Hello) -> Result<T> {

@@ -40,7 +40,11 @@ pub(super) enum Transport {
 
 impl Link {
     pub(super) fn new(transport: Transport, attributes: Attributes) -> Self {
-        Self(Arc::new(Inner { transport, attributes, handing_back: watch::Sender::new(()) }))
+        Self(Arc::new(Inner {
+            transport,
+            attributes,
+            handing_back: watch::Sender::new(()),
+        }))
     }
 
     pub fn handle(&self) -> Handle {
@@ -53,7 +57,8 @@ impl Link {
     }
 
     pub fn is_closed(&self) -> bool {
-        self.connection().is_some_and(|connection| connection.close_reason().is_some())
+        self.connection()
+            .is_some_and(|connection| connection.close_reason().is_some())
     }
 
     /// Waits for the connection to end, and says why it did.
@@ -67,11 +72,15 @@ impl Link {
     /// Ends the connection once cancelled takes have handed their entries back, and gives the peer
     /// a moment to hear of it.
     pub async fn close(&self) {
-        tokio::time::timeout(HAND_BACK_TIME, self.0.handing_back.closed()).await.ok();
+        tokio::time::timeout(HAND_BACK_TIME, self.0.handing_back.closed())
+            .await
+            .ok();
         self.0.hang_up();
         if let Transport::Quic(_, Some(endpoint)) = &self.0.transport {
             // The close is sent at once; the rest of QUIC's draining period is not worth the wait.
-            tokio::time::timeout(Duration::from_millis(5), endpoint.wait_idle()).await.ok();
+            tokio::time::timeout(Duration::from_millis(5), endpoint.wait_idle())
+                .await
+                .ok();
         }
     }
 
@@ -89,7 +98,9 @@ impl Link {
     pub(crate) async fn operate(&self, envelope: Envelope) -> Result<Entries> {
         /// A take that we were too slow to accept has changed nothing.
         const TAKE_RETRIES: usize = 2;
-        let Call::Operate(operate) = &envelope.call else { return self.ask(envelope).await };
+        let Call::Operate(operate) = &envelope.call else {
+            return self.ask(envelope).await;
+        };
         let mut retries = TAKE_RETRIES;
         loop {
             let (stream, entries): (_, Entries) =
@@ -105,7 +116,10 @@ impl Link {
     }
 
     async fn accept(&self, stream: Stream, entries: Entries) -> Result<Entries> {
-        let mut offer = Offer { link: self, stream: Some(stream) };
+        let mut offer = Offer {
+            link: self,
+            stream: Some(stream),
+        };
         let confirmed = match &mut offer.stream {
             Some(stream) => self.conclude(stream, ACCEPT).await,
             None => Ok(()),
@@ -131,7 +145,9 @@ impl Link {
 
     pub(crate) async fn begin(&self, timeout: Duration) -> Result<Transaction> {
         let envelope = Envelope {
-            call: Call::Begin { timeout_ms: millis(timeout) },
+            call: Call::Begin {
+                timeout_ms: millis(timeout),
+            },
             context: Attributes::new(),
             delegated: None,
         };
@@ -140,7 +156,8 @@ impl Link {
     }
 
     pub(crate) async fn end_transaction(&self, mut stream: Stream, commit: bool) -> Result<()> {
-        self.conclude(&mut stream, if commit { ACCEPT } else { DECLINE }).await
+        self.conclude(&mut stream, if commit { ACCEPT } else { DECLINE })
+            .await
     }
 
     async fn exchange<T: DeserializeOwned>(
@@ -150,14 +167,19 @@ impl Link {
     ) -> Result<(Stream, T)> {
         let open = async {
             match &self.0.transport {
-                Transport::Quic(connection, _) => {
-                    connection.open_bi().await.map(Stream::new).map_err(describe)
-                }
+                Transport::Quic(connection, _) => connection
+                    .open_bi()
+                    .await
+                    .map(Stream::new)
+                    .map_err(describe),
                 Transport::Unix(path) => path.connect().await,
             }
         };
         let mut stream = tokio::time::timeout(PATIENCE, open).await.map_err(|_| {
-            Error::new(ErrorKind::Busy, "too many operations are open on this connection")
+            Error::new(
+                ErrorKind::Busy,
+                "too many operations are open on this connection",
+            )
         })??;
         let sent = stream.send(envelope).await;
         let answer = self.answer(&mut stream, sent.map(drop), blocks_for).await?;
@@ -190,7 +212,9 @@ impl Link {
             Err(error) => Err(error),
         };
         answer.map_err(|error| {
-            self.connection().and_then(Connection::close_reason).map_or(error, describe)
+            self.connection()
+                .and_then(Connection::close_reason)
+                .map_or(error, describe)
         })?
     }
 }

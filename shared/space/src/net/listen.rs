@@ -36,7 +36,11 @@ pub trait Gate: Send + Sync + 'static {
         _question: Value,
         _from: SocketAddr,
     ) -> impl Future<Output = Result<Value>> + Send {
-        async { Err(unauthenticated("this space answers nothing without a credential")) }
+        async {
+            Err(unauthenticated(
+                "this space answers nothing without a credential",
+            ))
+        }
     }
 
     /// As [`Gate::answer`], for a peer whose certificate (in DER) TLS has just checked.
@@ -71,7 +75,9 @@ impl Listener {
         gate: impl Gate,
     ) -> Result<Self> {
         let (config, server) = quic::server(ca_pem, own)?;
-        socket2::SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER_BYTES).ok();
+        socket2::SockRef::from(&socket)
+            .set_recv_buffer_size(SOCKET_BUFFER_BYTES)
+            .ok();
         let endpoint = Endpoint::new(config, Some(server), socket, Arc::new(TokioRuntime))
             .map_err(Error::unreachable)?;
         tokio::spawn(accept(endpoint.clone(), space.clone(), Arc::new(gate)));
@@ -91,7 +97,9 @@ impl Listener {
     pub async fn close(self) {
         let endpoint = self.0.clone();
         drop(self);
-        timeout(Duration::from_secs(1), endpoint.wait_idle()).await.ok();
+        timeout(Duration::from_secs(1), endpoint.wait_idle())
+            .await
+            .ok();
     }
 }
 
@@ -115,7 +123,12 @@ async fn accept(endpoint: Endpoint, space: Space, gate: Arc<impl Gate>) {
             incoming.ignore();
         } else {
             let place = Place::new(&strangers, address);
-            tokio::spawn(attend(Box::new(incoming), place, space.clone(), gate.clone()));
+            tokio::spawn(attend(
+                Box::new(incoming),
+                place,
+                space.clone(),
+                gate.clone(),
+            ));
         }
     }
 }
@@ -128,7 +141,10 @@ struct Strangers {
 
 impl Strangers {
     fn counts(&self, address: IpAddr) -> (usize, usize) {
-        (self.all, self.by_address.get(&address).copied().unwrap_or(0))
+        (
+            self.all,
+            self.by_address.get(&address).copied().unwrap_or(0),
+        )
     }
 }
 
@@ -196,13 +212,17 @@ async fn receive(
     let last_word = match stream.receive(MAX_HELLO_BYTES).await {
         Ok(Hello::Gate(question)) => match quic::peer_certificate(&connection) {
             Some(shown) => {
-                gate.answer_certified(question, connection.remote_address(), shown).await
+                gate.answer_certified(question, connection.remote_address(), shown)
+                    .await
             }
             None => gate.answer(question, connection.remote_address()).await,
         },
-        Ok(Hello::Enter { token: Some(_), hosts_space: true }) => {
-            Err(unauthenticated("a peer that hosts a space enters with its certificate"))
-        }
+        Ok(Hello::Enter {
+            token: Some(_),
+            hosts_space: true,
+        }) => Err(unauthenticated(
+            "a peer that hosts a space enters with its certificate",
+        )),
         Ok(Hello::Enter { token, hosts_space }) => {
             let credential = token
                 .map(Credential::Token)
@@ -227,6 +247,8 @@ async fn receive(
     };
     stream.send(&last_word).await?;
     // Closing first could discard the answer.
-    timeout(Duration::from_secs(3), stream.next_signal()).await.ok();
+    timeout(Duration::from_secs(3), stream.next_signal())
+        .await
+        .ok();
     last_word.map(|_| None)
 }

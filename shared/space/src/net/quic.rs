@@ -40,7 +40,10 @@ impl Certified {
     pub fn from_pem(certificate: &str, key: &str) -> Result<Self> {
         let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
             .map_err(|error| Error::invalid(format!("bad private key: {error}")))?;
-        Ok(Self { chain: certificates(certificate)?, key })
+        Ok(Self {
+            chain: certificates(certificate)?,
+            key,
+        })
     }
 }
 
@@ -91,15 +94,16 @@ pub(super) fn client(ca_pem: &str, own: Option<Certified>) -> Result<ClientConfi
         .map_err(Error::invalid)?
         .with_root_certificates(roots(ca_pem)?);
     let mut tls = match own {
-        Some(Certified { chain, key }) => {
-            tls.with_client_auth_cert(chain, key).map_err(Error::invalid)?
-        }
+        Some(Certified { chain, key }) => tls
+            .with_client_auth_cert(chain, key)
+            .map_err(Error::invalid)?,
         None => tls.with_no_client_auth(),
     };
     tls.alpn_protocols = vec![ALPN.to_vec()];
     tls.resumption = rustls::client::Resumption::disabled();
-    let mut config =
-        ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(Error::invalid)?));
+    let mut config = ClientConfig::new(Arc::new(
+        QuicClientConfig::try_from(tls).map_err(Error::invalid)?,
+    ));
     config.transport_config(transport(Some(KEEP_ALIVE)));
     Ok(config)
 }
@@ -109,8 +113,10 @@ pub(super) fn server(
     Certified { chain, key }: Certified,
 ) -> Result<(EndpointConfig, ServerConfig)> {
     // With keys that outlive a restart, we can tell the last run's peers to dial again at once.
-    let secret =
-        hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key.secret_der()), b"stateless reset");
+    let secret = hmac::sign(
+        &hmac::Key::new(hmac::HMAC_SHA256, key.secret_der()),
+        b"stateless reset",
+    );
     let mut endpoint =
         EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, secret.as_ref())));
     endpoint
@@ -131,12 +137,18 @@ pub(super) fn server(
     let mut config = ServerConfig::with_crypto(Arc::new(
         QuicServerConfig::try_from(tls).map_err(Error::invalid)?,
     ));
-    config.transport_config(transport(None)).max_incoming(4096).incoming_buffer_size(32 << 10);
+    config
+        .transport_config(transport(None))
+        .max_incoming(4096)
+        .incoming_buffer_size(32 << 10);
     Ok((endpoint, config))
 }
 
 /// The certificate whose key the peer has proved to hold.
 pub(super) fn peer_certificate(connection: &Connection) -> Option<Vec<u8>> {
-    let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer>>().ok()?;
+    let chain = connection
+        .peer_identity()?
+        .downcast::<Vec<CertificateDer>>()
+        .ok()?;
     chain.first().map(|certificate| certificate.to_vec())
 }

@@ -36,9 +36,17 @@ impl Space {
 impl Listed {
     pub(super) fn new(space: &Space, session: &Arc<Session>, connection: &Connection) -> Self {
         let id = connection.stable_id();
-        space.0.roster.0.lock().insert(id, (session.clone(), connection.clone()));
+        space
+            .0
+            .roster
+            .0
+            .lock()
+            .insert(id, (session.clone(), connection.clone()));
 
-        Self { space: space.clone(), id }
+        Self {
+            space: space.clone(),
+            id,
+        }
     }
 }
 

@@ -20,7 +20,9 @@ pub(super) fn screen(mut json: &[u8]) -> Result<()> {
             b'"' => {
                 length += string_length(rest);
                 if first_field && is_reserved(&json[..length]) {
-                    return Err(Error::invalid(format!("no field may begin `{RESERVED_FIELD}`")));
+                    return Err(Error::invalid(format!(
+                        "no field may begin `{RESERVED_FIELD}`"
+                    )));
                 }
             }
             b'{' => parsed_bytes += BYTES_PER_OBJECT,
@@ -29,7 +31,9 @@ pub(super) fn screen(mut json: &[u8]) -> Result<()> {
             _ => {}
         }
         if parsed_bytes > MAX_PARSED_BYTES {
-            return Err(Error::invalid("the message holds too many values; send it in parts"));
+            return Err(Error::invalid(
+                "the message holds too many values; send it in parts",
+            ));
         }
         first_field = *byte == b'{' || (first_field && byte.is_ascii_whitespace());
         json = &json[length..];
@@ -40,7 +44,10 @@ pub(super) fn screen(mut json: &[u8]) -> Result<()> {
 /// From after the opening quote to after the closing one.
 fn string_length(text: &[u8]) -> usize {
     let mut position = 0;
-    while let Some(found) = text.get(position..).and_then(|rest| memchr2(b'"', b'\\', rest)) {
+    while let Some(found) = text
+        .get(position..)
+        .and_then(|rest| memchr2(b'"', b'\\', rest))
+    {
         position += found + 1;
         if text[position - 1] == b'"' {
             return position;
@@ -64,7 +71,10 @@ mod tests {
     fn the_parser_s_own_field_is_refused_however_it_is_spelt() {
         for (json, passes) in [
             (r#"{"$serde_json::private::RawValue":"1"}"#, false),
-            (r#"["\\",{ "\u0024serde\u005fjson::private::RawValue":"1"}]"#, false),
+            (
+                r#"["\\",{ "\u0024serde\u005fjson::private::RawValue":"1"}]"#,
+                false,
+            ),
             (r#"{"$ref":"$serde_json::private::RawValue"}"#, true),
             (r#"["\"{\"$serde_json::private::RawValue\""]"#, true),
             (r#"{"\"#, true),

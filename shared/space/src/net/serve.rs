@@ -74,7 +74,12 @@ impl Caller {
             Some(session) => session.account.clone(),
             None => Arc::new(Account::new(MAX_FRAME_BYTES)),
         };
-        Arc::new(Self { space, session, account, transactions: Mutex::default() })
+        Arc::new(Self {
+            space,
+            session,
+            account,
+            transactions: Mutex::default(),
+        })
     }
 
     pub(super) async fn answer(self: Arc<Self>, mut stream: Stream) {
@@ -89,11 +94,15 @@ impl Caller {
             self.account.count_call(session.identity.max_rate)?;
             max_bytes = max_bytes.min(session.identity.max_bytes);
         }
-        let length =
-            timeout(STALL_TIME, stream.receive_length(max_bytes)).await.map_err(lost)??;
+        let length = timeout(STALL_TIME, stream.receive_length(max_bytes))
+            .await
+            .map_err(lost)??;
         let _room = self.account.room_for_call(length)?;
-        let Envelope { call, context: client_context, delegated } =
-            stream.receive_body(length).await?;
+        let Envelope {
+            call,
+            context: client_context,
+            delegated,
+        } = stream.receive_body(length).await?;
         let context = match (&self.session, delegated) {
             (Some(session), delegated) => session.context(delegated.as_ref())?,
             (None, Some(principal)) => Context::delegation(&principal),
@@ -102,10 +111,12 @@ impl Caller {
         let handle = || Handle::local(self.space.clone(), context.clone());
         match call {
             Call::Operate(operate) => {
-                self.operate(stream, operate, &context, &client_context).await
+                self.operate(stream, operate, &context, &client_context)
+                    .await
             }
             Call::Begin { timeout_ms } => {
-                self.transact(stream, &context, Duration::from_millis(timeout_ms)).await
+                self.transact(stream, &context, Duration::from_millis(timeout_ms))
+                    .await
             }
             Call::Containers => reply(stream, handle().containers().await?).await,
             Call::Create(spec) => reply(stream, handle().create_container(spec).await?).await,
@@ -122,7 +133,12 @@ impl Caller {
         client_context: &Attributes,
     ) -> Result<()> {
         let known = |number: u64| {
-            self.transactions.lock().1.get(&number).copied().ok_or_else(Error::rolled_back)
+            self.transactions
+                .lock()
+                .1
+                .get(&number)
+                .copied()
+                .ok_or_else(Error::rolled_back)
         };
         let within = operate.transaction.map(known).transpose()?;
         let (writes, needs_acceptance) = (operate.kind.writes(), operate.needs_acceptance());
@@ -131,11 +147,19 @@ impl Caller {
             held = self.space.hold(operate.issued_by(context, client_context), within) => held?,
             _ = stream.next_signal() => return Ok(()),
         };
-        let size = if writes { 0 } else { held.entries.iter().map(|entry| entry.size()).sum() };
+        let size = if writes {
+            0
+        } else {
+            held.entries.iter().map(|entry| entry.size()).sum()
+        };
         let room = self.account.room_for_answer(frame_length(size)?)?;
         if !needs_acceptance || held.entries.is_empty() {
             held.commit().await?;
-            let entries = if writes { &Entries::new() } else { &held.entries };
+            let entries = if writes {
+                &Entries::new()
+            } else {
+                &held.entries
+            };
             reply(stream, entries).await?;
             held.release();
             return Ok(());
@@ -162,7 +186,9 @@ impl Caller {
     async fn transact(&self, stream: &mut Stream, context: &Context, time: Duration) -> Result<()> {
         let time = time.min(MAX_TRANSACTION_TIME);
         let transaction = Transaction::local(&self.space, context, time)?;
-        let Id::Local(id) = transaction.membership.id else { return Err(Error::rolled_back()) };
+        let Id::Local(id) = transaction.membership.id else {
+            return Err(Error::rolled_back());
+        };
         let number = {
             let (last, open) = &mut *self.transactions.lock();
             if open.len() >= MAX_TRANSACTIONS {

@@ -23,7 +23,10 @@ impl AdminSocket {
     /// process does.
     pub fn start(space: &Space, folder: &Path) -> Result<Self> {
         let bind = || -> io::Result<UnixListener> {
-            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+            DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(folder)?;
             fs::set_permissions(folder, Permissions::from_mode(0o700))?;
             let socket = SocketPath(File::open(folder)?);
             fs::remove_file(socket.path()).ok();
@@ -70,7 +73,10 @@ impl SocketPath {
     }
 
     pub(super) async fn connect(&self) -> Result<Stream> {
-        UnixStream::connect(self.path()).await.map(stream).map_err(Error::unreachable)
+        UnixStream::connect(self.path())
+            .await
+            .map(stream)
+            .map_err(Error::unreachable)
     }
 }
 

@@ -33,7 +33,10 @@ pub(super) const DECLINE: u8 = b'n';
 #[serde(rename_all = "snake_case")]
 pub(super) enum Hello {
     /// Answered with the dialer's attributes. Without a token, its certificate speaks for it.
-    Enter { token: Option<String>, hosts_space: bool },
+    Enter {
+        token: Option<String>,
+        hosts_space: bool,
+    },
     /// One question to the application before authentication, such as a login.
     Gate(Value),
 }
@@ -102,7 +105,10 @@ impl Operate {
     }
 
     pub(crate) fn within(self, transaction: u64) -> Self {
-        Self { transaction: Some(transaction), ..self }
+        Self {
+            transaction: Some(transaction),
+            ..self
+        }
     }
 
     pub(crate) fn timeout(&self) -> Timeout {
@@ -135,7 +141,10 @@ impl Stream {
             impl AsyncRead + Send + Sync + Unpin + 'static,
         ),
     ) -> Self {
-        Self { send: Box::new(send), receive: Box::new(receive) }
+        Self {
+            send: Box::new(send),
+            receive: Box::new(receive),
+        }
     }
 
     /// Returns the size of the frame. A peer that stops reading fails it.
@@ -154,7 +163,11 @@ impl Stream {
 
     pub(super) async fn receive_length(&mut self, limit: u32) -> Result<u32> {
         let length = self.receive.read_u32().await.map_err(lost)?;
-        if length > limit { Err(too_large(length as usize, limit)) } else { Ok(length) }
+        if length > limit {
+            Err(too_large(length as usize, limit))
+        } else {
+            Ok(length)
+        }
     }
 
     pub(super) async fn receive_body<T: DeserializeOwned>(&mut self, length: u32) -> Result<T> {
@@ -163,7 +176,11 @@ impl Stream {
             Vec::with_capacity(length.min(4096) as usize),
             (&mut self.receive).take(length.into()),
         );
-        if within(transfer_time(length as usize), reader.read_to_end(&mut body)).await?
+        if within(
+            transfer_time(length as usize),
+            reader.read_to_end(&mut body),
+        )
+        .await?
             < length as usize
         {
             return Err(lost("it ended within a message"));
@@ -202,7 +219,9 @@ fn frame(message: &impl Serialize) -> Result<Vec<u8>> {
 }
 
 pub(super) fn frame_length(bytes: usize) -> Result<u32> {
-    let length = u32::try_from(bytes).ok().filter(|&length| length <= MAX_FRAME_BYTES);
+    let length = u32::try_from(bytes)
+        .ok()
+        .filter(|&length| length <= MAX_FRAME_BYTES);
     length.ok_or_else(|| too_large(bytes, MAX_FRAME_BYTES))
 }
 
@@ -212,7 +231,9 @@ async fn within<T>(transfer: Duration, io: impl Future<Output = std::io::Result<
 }
 
 fn too_large(length: usize, limit: u32) -> Error {
-    Error::invalid(format!("a message of {length} bytes is over the limit of {limit}"))
+    Error::invalid(format!(
+        "a message of {length} bytes is over the limit of {limit}"
+    ))
 }
 
 pub(super) fn lost(cause: impl std::fmt::Display) -> Error {

@@ -7,7 +7,10 @@ impl Handle {
     /// The rules that the caller may read, in order.
     pub async fn policy(&self) -> Result<Policy> {
         Policy::from_entries(
-            self.peek(POLICY, &Query::all(), Timeout::ZERO).await?.iter().map(|entry| &**entry),
+            self.peek(POLICY, &Query::all(), Timeout::ZERO)
+                .await?
+                .iter()
+                .map(|entry| &**entry),
         )
     }
 
@@ -26,7 +29,11 @@ impl Handle {
         let transaction = self.begin(std::time::Duration::from_secs(60)).await?;
         let within = self.within(&transaction);
         for id in ids {
-            if within.take(POLICY, &Query::key(id).optional(), Timeout::ZERO).await?.is_empty() {
+            if within
+                .take(POLICY, &Query::key(id).optional(), Timeout::ZERO)
+                .await?
+                .is_empty()
+            {
                 return Err(Error::new(
                     ErrorKind::NotFound,
                     format!("there is no rule `{id}` that you may remove"),

@@ -45,8 +45,19 @@ struct Sample {
 }
 
 impl From<Sample> for Entry {
-    fn from(Sample { type_name, key, labels, value }: Sample) -> Self {
-        Self { key, labels, ..Self::new(type_name, value) }
+    fn from(
+        Sample {
+            type_name,
+            key,
+            labels,
+            value,
+        }: Sample,
+    ) -> Self {
+        Self {
+            key,
+            labels,
+            ..Self::new(type_name, value)
+        }
     }
 }
 
@@ -82,10 +93,18 @@ impl Policy {
         }
         system.load_policy(self).await?;
         for (container, samples) in cases.given {
-            system.write(&container, samples.into_iter().map(Entry::from), Timeout::ZERO).await?;
+            system
+                .write(
+                    &container,
+                    samples.into_iter().map(Entry::from),
+                    Timeout::ZERO,
+                )
+                .await?;
         }
-        let mut report =
-            CaseReport { containers: system.containers().await?, ..CaseReport::default() };
+        let mut report = CaseReport {
+            containers: system.containers().await?,
+            ..CaseReport::default()
+        };
         for case in cases.case {
             let mut question = Question::new(case.subject.parse()?, case.action, case.container);
             question.entry = Some(case.entry.into());

@@ -65,18 +65,37 @@ pub enum Stage {
 
 impl fmt::Display for Explanation {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let decision =
-            self.decision.map_or("It depends on the entry".to_owned(), |effect| effect.to_string());
+        let decision = self
+            .decision
+            .map_or("It depends on the entry".to_owned(), |effect| {
+                effect.to_string()
+            });
         writeln!(formatter, "{decision} ({})", self.algorithm)?;
-        let width = self.rules.iter().map(|outcome| outcome.rule.len()).max().unwrap_or(0).min(40);
-        for RuleOutcome { rule, effect, stopped_at, reason } in &self.rules {
+        let width = self
+            .rules
+            .iter()
+            .map(|outcome| outcome.rule.len())
+            .max()
+            .unwrap_or(0)
+            .min(40);
+        for RuleOutcome {
+            rule,
+            effect,
+            stopped_at,
+            reason,
+        } in &self.rules
+        {
             let outcome = match stopped_at {
                 None => "applies",
                 Some(Stage::Target) => "stopped at the target",
                 Some(Stage::Condition) => "stopped at the condition",
                 Some(Stage::Scope) => "stopped at the scope",
             };
-            writeln!(formatter, "  {rule:width$}  {:6}  {outcome}: {reason}", effect.to_string())?;
+            writeln!(
+                formatter,
+                "  {rule:width$}  {:6}  {outcome}: {reason}",
+                effect.to_string()
+            )?;
         }
         Ok(())
     }

@@ -32,19 +32,21 @@ impl ActivePolicy {
         entries: impl IntoIterator<Item = &'a Entry>,
         combiners: &Combiners,
     ) -> Self {
-        Policy::from_entries(entries).map(|policy| Self::new(policy, combiners)).unwrap_or_else(
-            |error| {
+        Policy::from_entries(entries)
+            .map(|policy| Self::new(policy, combiners))
+            .unwrap_or_else(|error| {
                 // The rule that we cannot read may be a DENY.
                 tracing::error!(%error, "policyC holds a damaged rule; denying everything");
                 Self::new(Policy::default(), combiners)
-            },
-        )
+            })
     }
 
     fn new(Policy { combine, rules }: Policy, combiners: &Combiners) -> Self {
         let mut frequency: HashMap<(&str, &str), usize> = HashMap::new();
-        for pair in
-            rules.iter().flat_map(|rule| rule.subjects.iter().flatten()).flat_map(Attributes::iter)
+        for pair in rules
+            .iter()
+            .flat_map(|rule| rule.subjects.iter().flatten())
+            .flat_map(Attributes::iter)
         {
             *frequency.entry(pair).or_default() += 1;
         }
@@ -68,7 +70,14 @@ impl ActivePolicy {
         let consulted = consulted(&rules);
         let algorithm_name = combine.unwrap_or_else(|| DEFAULT.to_owned());
         let algorithm = Algorithm::named(&algorithm_name, combiners);
-        Self { rules, algorithm, algorithm_name, by_container, any_container, consulted }
+        Self {
+            rules,
+            algorithm,
+            algorithm_name,
+            by_container,
+            any_container,
+            consulted,
+        }
     }
 
     /// The rules whose target matches, in the policy's order.
@@ -79,7 +88,12 @@ impl ActivePolicy {
         action: Action,
     ) -> impl Iterator<Item = &Rule> {
         let mut places = Vec::new();
-        for by_action in self.by_container.get(container).into_iter().chain([&self.any_container]) {
+        for by_action in self
+            .by_container
+            .get(container)
+            .into_iter()
+            .chain([&self.any_container])
+        {
             by_action[action as usize].candidates(issuer, &mut places);
         }
         places.sort_unstable();
@@ -91,7 +105,9 @@ impl ActivePolicy {
     }
 
     pub(crate) fn consults(&self, container: &str) -> bool {
-        self.consulted.as_ref().is_none_or(|names| names.contains(container))
+        self.consulted
+            .as_ref()
+            .is_none_or(|names| names.contains(container))
     }
 }
 
@@ -100,7 +116,12 @@ fn consulted(rules: &[Rule]) -> Option<HashSet<String>> {
     for rule in rules {
         let predicates = rule.condition.iter().flat_map(Logic::atoms);
         names.extend(predicates.map(|predicate| predicate.container.clone()));
-        if !rule.scope.iter().flat_map(Logic::atoms).all(Query::judges_entries_alone) {
+        if !rule
+            .scope
+            .iter()
+            .flat_map(Logic::atoms)
+            .all(Query::judges_entries_alone)
+        {
             names.extend(rule.resources.clone()?);
         }
     }
@@ -112,18 +133,25 @@ impl BySubject {
         let Some(subjects) = &rule.subjects else {
             return self.anyone.push(place);
         };
-        let rarest = subjects
-            .iter()
-            .filter_map(|subject| subject.iter().min_by_key(|pair| frequency.get(pair).copied()));
+        let rarest = subjects.iter().filter_map(|subject| {
+            subject
+                .iter()
+                .min_by_key(|pair| frequency.get(pair).copied())
+        });
         for (name, value) in rarest {
-            let position =
-                self.by_attribute.iter().position(|(known, _)| known == name).unwrap_or_else(
-                    || {
-                        self.by_attribute.push((name.to_owned(), HashMap::new()));
-                        self.by_attribute.len() - 1
-                    },
-                );
-            self.by_attribute[position].1.entry(value.to_owned()).or_default().push(place);
+            let position = self
+                .by_attribute
+                .iter()
+                .position(|(known, _)| known == name)
+                .unwrap_or_else(|| {
+                    self.by_attribute.push((name.to_owned(), HashMap::new()));
+                    self.by_attribute.len() - 1
+                });
+            self.by_attribute[position]
+                .1
+                .entry(value.to_owned())
+                .or_default()
+                .push(place);
         }
     }
 
@@ -131,7 +159,11 @@ impl BySubject {
         places.extend(&self.anyone);
         for (name, by_value) in &self.by_attribute {
             places.extend(
-                issuer.values(name).iter().filter_map(|value| by_value.get(value)).flatten(),
+                issuer
+                    .values(name)
+                    .iter()
+                    .filter_map(|value| by_value.get(value))
+                    .flatten(),
             );
         }
     }

@@ -32,24 +32,38 @@ impl Policy {
                 | (DEFAULT, Effect::Deny, Effect::Permit) => true,
                 _ => false,
             };
-        let (_, winner) =
-            self.rules.iter().enumerate().filter(wins).find(|(_, other)| covers(other, rule))?;
-        Some(format!("under {algorithm}, `{}` decides all that it would", winner.id))
+        let (_, winner) = self
+            .rules
+            .iter()
+            .enumerate()
+            .filter(wins)
+            .find(|(_, other)| covers(other, rule))?;
+        Some(format!(
+            "under {algorithm}, `{}` decides all that it would",
+            winner.id
+        ))
     }
 }
 
 fn unknown_names(rule: &Rule, containers: &[ContainerSpec]) -> Vec<String> {
     let scopes: Vec<&Query> = rule.scope.iter().flat_map(Logic::atoms).collect();
-    let resources = rule.resources.iter().flatten().map(|name| (name, scopes.clone()));
+    let resources = rule
+        .resources
+        .iter()
+        .flatten()
+        .map(|name| (name, scopes.clone()));
     let predicates = rule.condition.iter().flat_map(Logic::atoms);
     let uses =
         resources.chain(predicates.map(|predicate| (&predicate.container, vec![&predicate.query])));
     uses.filter_map(|(name, queries)| {
         let Some(container) = containers.iter().find(|container| container.name == *name) else {
-            let nearest =
-                text::nearest(name, containers.iter().map(|container| container.name.as_str()));
-            let hint =
-                nearest.map(|known| format!("; did you mean `{known}`?")).unwrap_or_default();
+            let nearest = text::nearest(
+                name,
+                containers.iter().map(|container| container.name.as_str()),
+            );
+            let hint = nearest
+                .map(|known| format!("; did you mean `{known}`?"))
+                .unwrap_or_default();
             return Some(format!("names the unknown container `{name}`{hint}"));
         };
         let mut coordinators = queries
@@ -57,7 +71,9 @@ fn unknown_names(rule: &Rule, containers: &[ContainerSpec]) -> Vec<String> {
             .flat_map(|query| &query.selectors)
             .map(|selector| selector.law.coordinator());
         let missing = coordinators.find(|coordinator| !container.has(coordinator))?;
-        Some(format!("cannot be evaluated: `{name}` has no coordinator `{missing}`"))
+        Some(format!(
+            "cannot be evaluated: `{name}` has no coordinator `{missing}`"
+        ))
     })
     .collect()
 }
@@ -71,11 +87,17 @@ fn contradiction(rule: &Rule) -> Option<String> {
             || subject.values(USER_ID).len() > 1
             || subject.values("DA.userId").len() > 1
     };
-    if rule.subjects.as_ref().is_some_and(|subjects| subjects.iter().all(impossible)) {
+    if rule
+        .subjects
+        .as_ref()
+        .is_some_and(|subjects| subjects.iter().all(impossible))
+    {
         return Some("no issuer whom rules decide on has these attributes".to_owned());
     }
     if rule.condition.as_ref().is_some_and(|condition| {
-        never(condition, &|all| selects_nothing(all.iter().map(|one| &one.query).take(1)))
+        never(condition, &|all| {
+            selects_nothing(all.iter().map(|one| &one.query).take(1))
+        })
     }) {
         return Some("its condition is never true".to_owned());
     }
@@ -105,12 +127,14 @@ fn never<T: PartialEq>(logic: &Logic<T>, exclusive: &impl Fn(&[&T]) -> bool) -> 
 /// Whether no entry can be in the results of all these queries: it has one key and one type.
 fn selects_nothing<'a>(queries: impl Iterator<Item = &'a Query>) -> bool {
     let (mut key, mut type_name) = (None, None);
-    queries.flat_map(|query| &query.selectors).any(|selector| match &selector.law {
-        _ if selector.count == Count::Exactly(0) => true,
-        Law::Key(Term::Literal(value)) => *key.get_or_insert(value) != value,
-        Law::Type(Term::Literal(value)) => *type_name.get_or_insert(value) != value,
-        _ => false,
-    })
+    queries
+        .flat_map(|query| &query.selectors)
+        .any(|selector| match &selector.law {
+            _ if selector.count == Count::Exactly(0) => true,
+            Law::Key(Term::Literal(value)) => *key.get_or_insert(value) != value,
+            Law::Type(Term::Literal(value)) => *type_name.get_or_insert(value) != value,
+            _ => false,
+        })
 }
 
 /// Whether `wide` applies wherever `narrow` does.
@@ -120,11 +144,17 @@ fn covers(wide: &Rule, narrow: &Rule) -> bool {
         narrow: &Option<Vec<T>>,
         covered: impl Fn(&T) -> bool,
     ) -> bool {
-        wide.is_none() || narrow.as_ref().is_some_and(|items| items.iter().all(covered))
+        wide.is_none()
+            || narrow
+                .as_ref()
+                .is_some_and(|items| items.iter().all(covered))
     }
-    all(&wide.subjects, &narrow.subjects, |subject| wide.targets_subject(subject))
-        && all(&wide.resources, &narrow.resources, |name| wide.targets_resource(name))
-        && all(&wide.actions, &narrow.actions, |&action| wide.targets_action(action))
-        && (wide.condition.is_none() || wide.condition == narrow.condition)
+    all(&wide.subjects, &narrow.subjects, |subject| {
+        wide.targets_subject(subject)
+    }) && all(&wide.resources, &narrow.resources, |name| {
+        wide.targets_resource(name)
+    }) && all(&wide.actions, &narrow.actions, |&action| {
+        wide.targets_action(action)
+    }) && (wide.condition.is_none() || wide.condition == narrow.condition)
         && (wide.scope.is_none() || wide.scope == narrow.scope)
 }

@@ -58,7 +58,12 @@ impl Policy {
     pub fn only(&self, keep: impl Fn(&Rule) -> bool) -> Self {
         Self {
             combine: None,
-            rules: self.rules.iter().filter(|rule| keep(rule)).cloned().collect(),
+            rules: self
+                .rules
+                .iter()
+                .filter(|rule| keep(rule))
+                .cloned()
+                .collect(),
         }
     }
 }
@@ -66,7 +71,9 @@ impl Policy {
 impl fmt::Display for Policy {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let combine = self.combine.iter().map(|name| format!("COMBINE: {name}\n"));
-        let parts: Vec<_> = combine.chain(self.rules.iter().map(Rule::to_string)).collect();
+        let parts: Vec<_> = combine
+            .chain(self.rules.iter().map(Rule::to_string))
+            .collect();
         formatter.write_str(&parts.join("\n"))
     }
 }

@@ -12,10 +12,22 @@ use crate::query::chain;
 use crate::syntax::{AND, Cursor, NOT, OR, Parsed};
 use crate::{Attributes, Error, Query};
 
-const FIELDS: &[&str] = &["SUBJECTS", "RESOURCES", "ACTIONS", "CONDITION", "SCOPE", "EFFECT"];
+const FIELDS: &[&str] = &[
+    "SUBJECTS",
+    "RESOURCES",
+    "ACTIONS",
+    "CONDITION",
+    "SCOPE",
+    "EFFECT",
+];
 
-const CONDITION: Grammar<Predicate> =
-    Grammar { or: OR, and: AND, not: NOT, complement: &[], atom: predicate };
+const CONDITION: Grammar<Predicate> = Grammar {
+    or: OR,
+    and: AND,
+    not: NOT,
+    complement: &[],
+    atom: predicate,
+};
 
 const SCOPE: Grammar<Query> = Grammar {
     or: &["∪", "\\cup", "∨", "||", "or"],
@@ -92,9 +104,10 @@ fn rule(cursor: &mut Cursor, id: String, start: usize) -> Parsed<Rule> {
             return Err(cursor.expected_among(expected, FIELDS));
         };
         if seen.contains(&field) {
-            return Err(
-                cursor.error(cursor.since(start), format!("rule `{}` has {field} twice", rule.id))
-            );
+            return Err(cursor.error(
+                cursor.since(start),
+                format!("rule `{}` has {field} twice", rule.id),
+            ));
         }
         seen.push(field);
         cursor.expect(":")?;
@@ -119,7 +132,11 @@ fn rule(cursor: &mut Cursor, id: String, start: usize) -> Parsed<Rule> {
 }
 
 fn list<T>(cursor: &mut Cursor, item: fn(&mut Cursor) -> Parsed<T>) -> Parsed<Option<Vec<T>>> {
-    if cursor.eat("*") { Ok(None) } else { cursor.separated(&[","], item).map(Some) }
+    if cursor.eat("*") {
+        Ok(None)
+    } else {
+        cursor.separated(&[","], item).map(Some)
+    }
 }
 
 fn subject(cursor: &mut Cursor) -> Parsed<Attributes> {
@@ -168,7 +185,10 @@ fn action(cursor: &mut Cursor) -> Parsed<Action> {
 fn predicate(cursor: &mut Cursor) -> Parsed<Predicate> {
     let container = container(cursor)?;
     cursor.eat("|");
-    Ok(Predicate { container, query: chain(cursor)? })
+    Ok(Predicate {
+        container,
+        query: chain(cursor)?,
+    })
 }
 
 /// Reads a subject: `[role: admin, userId: eva]`.

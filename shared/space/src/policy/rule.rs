@@ -58,15 +58,21 @@ impl Rule {
     pub(crate) fn targets_subject(&self, issuer: &Attributes) -> bool {
         let matches =
             |subject: &Attributes| subject.iter().all(|(name, value)| issuer.has(name, value));
-        self.subjects.as_ref().is_none_or(|subjects| subjects.iter().any(matches))
+        self.subjects
+            .as_ref()
+            .is_none_or(|subjects| subjects.iter().any(matches))
     }
 
     pub(crate) fn targets_resource(&self, container: &str) -> bool {
-        self.resources.as_ref().is_none_or(|names| names.iter().any(|name| name == container))
+        self.resources
+            .as_ref()
+            .is_none_or(|names| names.iter().any(|name| name == container))
     }
 
     pub(crate) fn targets_action(&self, action: Action) -> bool {
-        self.actions.as_ref().is_none_or(|actions| actions.contains(&action))
+        self.actions
+            .as_ref()
+            .is_none_or(|actions| actions.contains(&action))
     }
 
     /// Each field's keyword and text, in the order of the grammar.
@@ -80,8 +86,16 @@ impl Rule {
             ("SUBJECTS", list(&self.subjects, Attributes::to_string)),
             ("RESOURCES", list(&self.resources, |name| spell(name))),
             ("ACTIONS", list(&self.actions, Action::to_string)),
-            ("CONDITION", self.condition.as_ref().map_or("-".to_owned(), Logic::to_string)),
-            ("SCOPE", self.scope.as_ref().map_or("*".to_owned(), Logic::to_string)),
+            (
+                "CONDITION",
+                self.condition
+                    .as_ref()
+                    .map_or("-".to_owned(), Logic::to_string),
+            ),
+            (
+                "SCOPE",
+                self.scope.as_ref().map_or("*".to_owned(), Logic::to_string),
+            ),
             ("EFFECT", self.effect.to_string()),
         ]
     }
@@ -99,8 +113,10 @@ impl fmt::Display for Rule {
 /// As a subject: `[role: admin, userId: eva]`.
 impl fmt::Display for Attributes {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let pairs: Vec<_> =
-            self.iter().map(|(name, value)| format!("{}: {}", spell(name), spell(value))).collect();
+        let pairs: Vec<_> = self
+            .iter()
+            .map(|(name, value)| format!("{}: {}", spell(name), spell(value)))
+            .collect();
         write!(formatter, "[{}]", pairs.join(", "))
     }
 }

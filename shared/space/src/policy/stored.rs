@@ -35,15 +35,21 @@ impl Policy {
 }
 
 fn rule_entry(rule: &Rule) -> Entry {
-    let mut value: Map<_, _> =
-        rule.fields().into_iter().map(|(name, text)| (name.to_lowercase(), text.into())).collect();
+    let mut value: Map<_, _> = rule
+        .fields()
+        .into_iter()
+        .map(|(name, text)| (name.to_lowercase(), text.into()))
+        .collect();
     value.insert("id".to_owned(), rule.id.as_str().into());
     value.insert("text".to_owned(), rule.to_string().into());
     Entry::new("rule", value.into()).with_key(&rule.id)
 }
 
 fn read(entry: &Entry, custom: Option<&[String]>) -> Result<Policy> {
-    let text = entry.value.as_str().or_else(|| entry.value.get("text").and_then(Value::as_str));
+    let text = entry
+        .value
+        .as_str()
+        .or_else(|| entry.value.get("text").and_then(Value::as_str));
     let text = text.ok_or_else(|| {
         Error::invalid("an entry of policyC is a rule's text, or {\"text\": ...}")
     })?;

@@ -52,7 +52,9 @@ pub(crate) enum Operator {
 
 impl Filter {
     pub(super) fn admits(&self, entry: &Entry, context: &Context) -> bool {
-        self.predicate.as_ref().is_none_or(|all| all.holds(&|one| one.holds(entry, context)))
+        self.predicate
+            .as_ref()
+            .is_none_or(|all| all.holds(&|one| one.holds(entry, context)))
     }
 
     pub(super) fn unbound<'a>(&'a self, context: &Context) -> Option<&'a str> {
@@ -63,9 +65,17 @@ impl Filter {
     pub(crate) fn compare(&self, a: &Entry, b: &Entry) -> Ordering {
         let by_key = |key: &SortKey| {
             let ordering = sort_order(key.field.of(a).as_deref(), key.field.of(b).as_deref());
-            if key.descending { ordering.reverse() } else { ordering }
+            if key.descending {
+                ordering.reverse()
+            } else {
+                ordering
+            }
         };
-        self.order.iter().map(by_key).find(|ordering| ordering.is_ne()).unwrap_or(Ordering::Equal)
+        self.order
+            .iter()
+            .map(by_key)
+            .find(|ordering| ordering.is_ne())
+            .unwrap_or(Ordering::Equal)
     }
 }
 
@@ -170,5 +180,7 @@ fn sort_order(a: Option<&Value>, b: Option<&Value>) -> Ordering {
         Some(Value::String(_)) => 4,
         Some(_) => 5,
     };
-    a.zip(b).and_then(|(a, b)| same_type_order(a, b)).unwrap_or_else(|| rank(a).cmp(&rank(b)))
+    a.zip(b)
+        .and_then(|(a, b)| same_type_order(a, b))
+        .unwrap_or_else(|| rank(a).cmp(&rank(b)))
 }

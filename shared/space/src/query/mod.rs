@@ -102,7 +102,9 @@ impl Query {
     }
 
     fn single(law: Law, count: Count) -> Self {
-        Self { selectors: vec![Selector { law, count }] }
+        Self {
+            selectors: vec![Selector { law, count }],
+        }
     }
 
     fn ending_with(mut self, count: Count) -> Self {
@@ -119,12 +121,16 @@ impl Query {
 
     /// Whether the entry passes each selector's test, leaving counts and order aside.
     pub(crate) fn admits(&self, entry: &Entry, context: &Context) -> bool {
-        self.selectors.iter().all(|selector| selector.law.admits(entry, context))
+        self.selectors
+            .iter()
+            .all(|selector| selector.law.admits(entry, context))
     }
 
     /// A `$` parameter that the context has no value for.
     pub(crate) fn unbound(&self, context: &Context) -> Option<&str> {
-        self.selectors.iter().find_map(|selector| selector.law.unbound(context))
+        self.selectors
+            .iter()
+            .find_map(|selector| selector.law.unbound(context))
     }
 }
 
@@ -155,12 +161,14 @@ impl Law {
     pub(crate) fn admits(&self, entry: &Entry, context: &Context) -> bool {
         match self {
             Self::Any | Self::Fifo | Self::Custom { .. } => true,
-            Self::Key(term) => {
-                entry.key.as_ref().is_some_and(|key| term.names(context).contains(key))
-            }
-            Self::Label(term) => {
-                term.names(context).iter().any(|label| entry.labels.contains(label))
-            }
+            Self::Key(term) => entry
+                .key
+                .as_ref()
+                .is_some_and(|key| term.names(context).contains(key)),
+            Self::Label(term) => term
+                .names(context)
+                .iter()
+                .any(|label| entry.labels.contains(label)),
             Self::Type(term) => term.names(context).contains(&entry.type_name),
             Self::Linda(template) => template.matches(&entry.whole_value(), context),
             Self::Query(filter) => filter.admits(entry, context),
@@ -212,7 +220,9 @@ impl FromStr for Query {
 
     fn from_str(source: &str) -> Result<Self, Error> {
         if source.len() > MAX_QUERY_BYTES {
-            return Err(Error::invalid(format!("a query has at most {MAX_QUERY_BYTES} bytes")));
+            return Err(Error::invalid(format!(
+                "a query has at most {MAX_QUERY_BYTES} bytes"
+            )));
         }
         let mut cursor = Cursor::new("query", source);
         let query = chain(&mut cursor)?;
@@ -229,6 +239,8 @@ impl Serialize for Query {
 
 impl<'de> Deserialize<'de> for Query {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+        String::deserialize(deserializer)?
+            .parse()
+            .map_err(serde::de::Error::custom)
     }
 }

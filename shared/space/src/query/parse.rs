@@ -11,8 +11,13 @@ use crate::syntax::{AND, Cursor, NOT, OR, Parsed};
 /// Each selector wraps the one before it, so this bounds the stack that a query needs.
 const MAX_SELECTORS: usize = 32;
 
-const PREDICATE: Grammar<Comparison> =
-    Grammar { or: OR, and: AND, not: NOT, complement: &[], atom: comparison };
+const PREDICATE: Grammar<Comparison> = Grammar {
+    or: OR,
+    and: AND,
+    not: NOT,
+    complement: &[],
+    atom: comparison,
+};
 
 /// Longer signs come before their prefixes, and the first of each is the one that we print.
 pub(super) const OPERATORS: &[(&[&str], Operator)] = &[
@@ -32,8 +37,10 @@ pub(crate) fn chain(cursor: &mut Cursor) -> Parsed<Query> {
         selectors.push(selector(cursor)?);
     }
     if selectors.len() > MAX_SELECTORS {
-        return Err(cursor
-            .error(cursor.since(start), format!("a query has at most {MAX_SELECTORS} selectors")));
+        return Err(cursor.error(
+            cursor.since(start),
+            format!("a query has at most {MAX_SELECTORS} selectors"),
+        ));
     }
     Ok(Query { selectors })
 }
@@ -41,8 +48,13 @@ pub(crate) fn chain(cursor: &mut Cursor) -> Parsed<Query> {
 fn selector(cursor: &mut Cursor) -> Parsed<Selector> {
     const SELECTOR: &str = "a selector (any, key, label, fifo, type, linda or query)";
     let written = cursor.peek_word();
-    let built_in = BUILT_IN.iter().copied().find(|name| name.eq_ignore_ascii_case(written));
-    let custom = cursor.coordinators.is_none_or(|known| known.iter().any(|name| name == written));
+    let built_in = BUILT_IN
+        .iter()
+        .copied()
+        .find(|name| name.eq_ignore_ascii_case(written));
+    let custom = cursor
+        .coordinators
+        .is_none_or(|known| known.iter().any(|name| name == written));
     if built_in.is_none() && !custom {
         return Err(cursor.expected_among(SELECTOR, BUILT_IN));
     }
@@ -56,10 +68,14 @@ fn selector(cursor: &mut Cursor) -> Parsed<Selector> {
         Some("type") => Law::Type(name(cursor, "a type")?),
         Some("linda") => Law::Linda(template(cursor)?),
         Some(_) => Law::Query(filter(cursor)?),
-        None if cursor.at(")") => Law::Custom { name: written.to_owned(), arguments: Vec::new() },
-        None => {
-            Law::Custom { name: written.to_owned(), arguments: cursor.separated(&[","], term)? }
-        }
+        None if cursor.at(")") => Law::Custom {
+            name: written.to_owned(),
+            arguments: Vec::new(),
+        },
+        None => Law::Custom {
+            name: written.to_owned(),
+            arguments: cursor.separated(&[","], term)?,
+        },
     };
     let counted = match law {
         Law::Any | Law::Fifo => !cursor.at(")"),
@@ -76,7 +92,10 @@ fn selector(cursor: &mut Cursor) -> Parsed<Selector> {
 }
 
 fn number(cursor: &mut Cursor, what: &str) -> Parsed<usize> {
-    let number = cursor.peek_word().parse().map_err(|_| cursor.expected(what))?;
+    let number = cursor
+        .peek_word()
+        .parse()
+        .map_err(|_| cursor.expected(what))?;
     cursor.word(what)?;
     Ok(number)
 }
@@ -85,7 +104,9 @@ fn parameter(cursor: &mut Cursor) -> Parsed<Option<Term>> {
     if !cursor.eat_any(&["$", "\\$"]) {
         return Ok(None);
     }
-    Ok(Some(Term::Parameter(cursor.word("the name of a parameter")?.to_owned())))
+    Ok(Some(Term::Parameter(
+        cursor.word("the name of a parameter")?.to_owned(),
+    )))
 }
 
 /// A key, label or type, which is text even where it looks like a number.
@@ -105,7 +126,9 @@ fn term(cursor: &mut Cursor) -> Parsed<Term> {
         return Ok(Term::Literal(text.into()));
     }
     let word = cursor.word("a value")?;
-    Ok(Term::Literal(word.parse::<Value>().unwrap_or_else(|_| word.into())))
+    Ok(Term::Literal(
+        word.parse::<Value>().unwrap_or_else(|_| word.into()),
+    ))
 }
 
 fn template(cursor: &mut Cursor) -> Parsed<Template> {
@@ -175,7 +198,10 @@ fn filter(cursor: &mut Cursor) -> Parsed<Filter> {
 
 fn sort_key(cursor: &mut Cursor) -> Parsed<SortKey> {
     let field = field(cursor)?;
-    Ok(SortKey { field, descending: !cursor.eat("asc") && cursor.eat("desc") })
+    Ok(SortKey {
+        field,
+        descending: !cursor.eat("asc") && cursor.eat("desc"),
+    })
 }
 
 fn comparison(cursor: &mut Cursor) -> Parsed<Comparison> {
@@ -187,11 +213,19 @@ fn comparison(cursor: &mut Cursor) -> Parsed<Comparison> {
     if operator == Operator::Equal {
         cursor.eat("=");
     }
-    Ok(Comparison { field, operator, term: term(cursor)? })
+    Ok(Comparison {
+        field,
+        operator,
+        term: term(cursor)?,
+    })
 }
 
 fn field(cursor: &mut Cursor) -> Parsed<Field> {
-    for (word, field) in [("@type", Field::Type), ("@key", Field::Key), ("@seq", Field::Seq)] {
+    for (word, field) in [
+        ("@type", Field::Type),
+        ("@key", Field::Key),
+        ("@seq", Field::Seq),
+    ] {
         if cursor.eat(word) {
             return Ok(field);
         }
@@ -199,5 +233,11 @@ fn field(cursor: &mut Cursor) -> Parsed<Field> {
     if cursor.rest().starts_with('@') {
         return Err(cursor.expected("`@type`, `@key` or `@seq`"));
     }
-    Ok(Field::Path(cursor.name("a field")?.split('.').map(str::to_owned).collect()))
+    Ok(Field::Path(
+        cursor
+            .name("a field")?
+            .split('.')
+            .map(str::to_owned)
+            .collect(),
+    ))
 }

@@ -10,7 +10,11 @@ use super::{Count, Field, Filter, Law, Query, Selector, Template, Term};
 use crate::syntax::{quote, spell};
 
 fn join<T: ToString>(items: impl IntoIterator<Item = T>, separator: &str) -> String {
-    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(separator)
+    items
+        .into_iter()
+        .map(|item| item.to_string())
+        .collect::<Vec<_>>()
+        .join(separator)
 }
 
 impl Display for Query {
@@ -37,7 +41,12 @@ impl Display for Selector {
             (Law::Any | Law::Fifo | Law::Key(_), Count::All) => arguments.push("ALL".to_owned()),
             _ => {}
         }
-        write!(formatter, "{}({})", self.law.coordinator(), arguments.join(", "))
+        write!(
+            formatter,
+            "{}({})",
+            self.law.coordinator(),
+            arguments.join(", ")
+        )
     }
 }
 
@@ -60,7 +69,9 @@ impl Display for Template {
             Self::Exactly(term) => term.fmt(formatter),
             Self::Tuple(parts) => write!(formatter, "[{}]", join(parts, ", ")),
             Self::Fields(parts) => {
-                let fields = parts.iter().map(|(name, part)| format!("{}: {part}", spell(name)));
+                let fields = parts
+                    .iter()
+                    .map(|(name, part)| format!("{}: {part}", spell(name)));
                 write!(formatter, "{{{}}}", join(fields, ", "))
             }
         }
@@ -80,14 +91,23 @@ impl Display for Filter {
 
 impl Display for SortKey {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> Result {
-        write!(formatter, "{}{}", self.field, if self.descending { " desc" } else { "" })
+        write!(
+            formatter,
+            "{}{}",
+            self.field,
+            if self.descending { " desc" } else { "" }
+        )
     }
 }
 
 impl Display for Comparison {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> Result {
-        let signs = OPERATORS.iter().find(|(_, operator)| *operator == self.operator);
-        let sign = signs.and_then(|(signs, _)| signs.first()).ok_or(std::fmt::Error)?;
+        let signs = OPERATORS
+            .iter()
+            .find(|(_, operator)| *operator == self.operator);
+        let sign = signs
+            .and_then(|(signs, _)| signs.first())
+            .ok_or(std::fmt::Error)?;
         write!(formatter, "{} {sign} {}", self.field, self.term)
     }
 }

@@ -25,10 +25,15 @@ impl Template {
             (Self::Exactly(term), _) => term.relates(value, context, Ordering::is_eq),
             (Self::Tuple(parts), Value::Array(items)) => {
                 parts.len() == items.len()
-                    && parts.iter().zip(items).all(|(part, item)| part.matches(item, context))
+                    && parts
+                        .iter()
+                        .zip(items)
+                        .all(|(part, item)| part.matches(item, context))
             }
             (Self::Fields(parts), Value::Object(fields)) => parts.iter().all(|(name, part)| {
-                fields.get(name).is_some_and(|field| part.matches(field, context))
+                fields
+                    .get(name)
+                    .is_some_and(|field| part.matches(field, context))
             }),
             _ => false,
         }

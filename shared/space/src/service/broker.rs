@@ -55,12 +55,16 @@ impl Aspect for Stamp {
             REQUESTS if operation.kind.writes() => {
                 let caller = operation.context().principal();
                 check_quota(space, &caller, operation.entries.len())?;
-                operation.entries.iter_mut().try_for_each(|request| stamp(space, request, &caller))
+                operation
+                    .entries
+                    .iter_mut()
+                    .try_for_each(|request| stamp(space, request, &caller))
             }
             RESPONSES if operation.kind.writes() => {
                 let entries = std::mem::take(&mut operation.entries).into_iter();
-                operation.entries =
-                    entries.map(|response| response.expiring_in(self.0.response)).collect();
+                operation.entries = entries
+                    .map(|response| response.expiring_in(self.0.response))
+                    .collect();
                 Ok(())
             }
             _ => Ok(()),
@@ -75,7 +79,10 @@ fn check_quota(space: &Space, caller: &Attributes, more: usize) -> Result<()> {
         (RESPONSES, MAX_UNFETCHED_RESPONSES, "responses unfetched"),
     ] {
         if space.committed(container, &own)?.len() + more > limit {
-            return Err(Error::new(ErrorKind::Busy, format!("a user may have {limit} {what}")));
+            return Err(Error::new(
+                ErrorKind::Busy,
+                format!("a user may have {limit} {what}"),
+            ));
         }
     }
     Ok(())
@@ -94,8 +101,14 @@ fn stamp(space: &Space, request: &mut Entry, caller: &Attributes) -> Result<()> 
         other => Map::from_iter([(BODY_FIELD.to_owned(), other)]),
     };
     fields.retain(|name, _| !name.starts_with(DELEGATED));
-    fields.insert(CALLER_FIELD.to_owned(), serde_json::to_value(caller).map_err(Error::invalid)?);
-    if space.committed(SERVICES, &Query::key(&request.type_name))?.is_empty() {
+    fields.insert(
+        CALLER_FIELD.to_owned(),
+        serde_json::to_value(caller).map_err(Error::invalid)?,
+    );
+    if space
+        .committed(SERVICES, &Query::key(&request.type_name))?
+        .is_empty()
+    {
         request.labels.push(UNHANDLED.to_owned());
     }
     request.value = fields.into();
@@ -113,8 +126,13 @@ async fn answer_leftovers(system: &Handle, patience: Duration) -> Result<()> {
         taken => taken?,
     };
     let cutoff = u128::from(now_micros()).saturating_sub(patience.as_micros());
-    let overdue =
-        within.take(REQUESTS, &format!("query(@seq < {cutoff})").parse()?, Timeout::ZERO).await?;
+    let overdue = within
+        .take(
+            REQUESTS,
+            &format!("query(@seq < {cutoff})").parse()?,
+            Timeout::ZERO,
+        )
+        .await?;
     for request in requests.iter().chain(&overdue) {
         let service = quote(&request.type_name);
         let error = match request.labels.iter().any(|label| label == UNHANDLED) {

@@ -66,7 +66,13 @@ impl Handle {
     pub async fn submit(&self, request: &Request) -> Result<()> {
         let entries = vec![request.entry.clone()];
         match self
-            .operate(OperationKind::Write, REQUESTS, Query::all(), entries, Timeout::ZERO)
+            .operate(
+                OperationKind::Write,
+                REQUESTS,
+                Query::all(),
+                entries,
+                Timeout::ZERO,
+            )
             .await
         {
             // An earlier try arrived, and is waiting or running.
@@ -82,10 +88,20 @@ impl Handle {
         timeout: impl Into<Timeout>,
     ) -> Result<T> {
         let late = || Error::new(ErrorKind::TooFew, "the response has not come");
-        let taken =
-            self.take(RESPONSES, &Query::key(&key_of(&self.principal(), id)), timeout).await;
-        let taken = taken
-            .map_err(|error| if error.kind() == ErrorKind::TooFew { late() } else { error })?;
+        let taken = self
+            .take(
+                RESPONSES,
+                &Query::key(&key_of(&self.principal(), id)),
+                timeout,
+            )
+            .await;
+        let taken = taken.map_err(|error| {
+            if error.kind() == ErrorKind::TooFew {
+                late()
+            } else {
+                error
+            }
+        })?;
         let response = &taken.first().ok_or_else(late)?.value;
         let outcome = match response.get("ok") {
             Some(value) => T::deserialize(value).map(Ok),

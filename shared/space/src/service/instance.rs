@@ -51,7 +51,12 @@ where
     F: Future<Output = Result<A>> + Send + 'static,
     H: Fn(Call, Q) -> F + Send + Sync + 'static,
 {
-    space.put(SERVICES, [Entry::new("service", Value::Null).with_key(request_type)]).await?;
+    space
+        .put(
+            SERVICES,
+            [Entry::new("service", Value::Null).with_key(request_type)],
+        )
+        .await?;
     let handler = Arc::new(handler);
     let handler: Handler = Arc::new(move |call, request| {
         let handler = handler.clone();
@@ -60,7 +65,12 @@ where
             serde_json::to_value(work.await?).map_err(Error::invalid)
         })
     });
-    Ok(run(space.clone(), request_type.to_owned(), Places::new(concurrency), handler))
+    Ok(run(
+        space.clone(),
+        request_type.to_owned(),
+        Places::new(concurrency),
+        handler,
+    ))
 }
 
 type Work = std::pin::Pin<Box<dyn Future<Output = Result<Value>> + Send>>;
@@ -115,7 +125,10 @@ async fn run(space: Handle, request_type: String, mut places: Places, handler: H
 }
 
 fn is_cut_off(error: &Error) -> bool {
-    matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Unauthenticated)
+    matches!(
+        error.kind(),
+        ErrorKind::Unreachable | ErrorKind::Unauthenticated
+    )
 }
 
 async fn claim(
@@ -125,15 +138,25 @@ async fn claim(
 ) -> Result<(Transaction, Arc<Entry>)> {
     let next = next_request(request_type, exclusions)?;
     let claim = space.begin(IDLE_TIME + 2 * WORK_TIME).await?;
-    let request = space.within(&claim).take(REQUESTS, &next, IDLE_TIME).await?.pop();
-    Ok((claim, request.ok_or_else(|| Error::new(ErrorKind::TooFew, "no request"))?))
+    let request = space
+        .within(&claim)
+        .take(REQUESTS, &next, IDLE_TIME)
+        .await?
+        .pop();
+    Ok((
+        claim,
+        request.ok_or_else(|| Error::new(ErrorKind::TooFew, "no request"))?,
+    ))
 }
 
 async fn complete(space: Handle, claim: Transaction, request: Arc<Entry>, handler: Handler) {
     // The response appears in the same instant as the request goes, so that a client who has
     // fetched it can submit the id again and be answered again.
     let respond = async {
-        space.within(&claim).put(RESPONSES, [answer(&space, &request, &handler).await?]).await
+        space
+            .within(&claim)
+            .put(RESPONSES, [answer(&space, &request, &handler).await?])
+            .await
     };
     let outcome = match respond.await {
         Ok(()) => claim.commit().await,
@@ -154,7 +177,11 @@ async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Resu
     let work = space.begin(2 * WORK_TIME).await?;
     let records = space.within(&work);
     let caller = Attributes::deserialize(&request.value[CALLER_FIELD]).unwrap_or_default();
-    let call = Call { space: records.on_behalf_of(&caller), caller, records: records.clone() };
+    let call = Call {
+        space: records.on_behalf_of(&caller),
+        caller,
+        records: records.clone(),
+    };
     let outcome = isolated(handler(call, request.clone())).await;
     let error = match outcome.and_then(|value| response_to(request, Ok(value))) {
         Ok(response) => {
@@ -188,7 +215,10 @@ async fn isolated(work: impl Future<Output = Result<Value>> + Send + 'static) ->
     task.spawn(work);
     match tokio::time::timeout(WORK_TIME, task.join_next()).await {
         Ok(Some(Ok(outcome))) => outcome,
-        Ok(_) => Err(Error::new(ErrorKind::Other, "the service failed on this request")),
+        Ok(_) => Err(Error::new(
+            ErrorKind::Other,
+            "the service failed on this request",
+        )),
         Err(_) => Err(Error::new(ErrorKind::Busy, "the request took too long")),
     }
 }

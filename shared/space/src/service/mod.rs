@@ -41,7 +41,10 @@ pub struct Lifetimes {
 
 impl Default for Lifetimes {
     fn default() -> Self {
-        Self { response: Duration::from_secs(600), request: Duration::from_secs(60) }
+        Self {
+            response: Duration::from_secs(600),
+            request: Duration::from_secs(60),
+        }
     }
 }
 
@@ -51,16 +54,26 @@ fn key_of(user: &Attributes, id: &str) -> String {
 }
 
 fn id_of(request: &Entry) -> &str {
-    request.key.as_deref().and_then(|key| key.rsplit('/').next()).unwrap_or_default()
+    request
+        .key
+        .as_deref()
+        .and_then(|key| key.rsplit('/').next())
+        .unwrap_or_default()
 }
 
 /// A response's value is `{"id": ..., "ok": ...}` or `{"id": ..., "error": ...}`.
 fn response_to(request: &Entry, outcome: Result<Value>) -> Result<Entry> {
     let (name, value) = match outcome {
         Ok(value) => ("ok", value),
-        Err(error) => ("error", serde_json::to_value(error).map_err(Error::invalid)?),
+        Err(error) => (
+            "error",
+            serde_json::to_value(error).map_err(Error::invalid)?,
+        ),
     };
-    let fields = [("id".to_owned(), id_of(request).into()), (name.to_owned(), value)];
+    let fields = [
+        ("id".to_owned(), id_of(request).into()),
+        (name.to_owned(), value),
+    ];
     let mut response = Entry::new("response", Map::from_iter(fields).into());
     response.key.clone_from(&request.key);
     response.labels.extend(request.labels.first().cloned());

@@ -15,7 +15,9 @@ pub(super) async fn keep(space: &Handle, response: &Entry) -> Result<()> {
         return Ok(());
     }
     let receipt = response.with_value(Value::String(response.value.to_string()));
-    space.write(RECEIPTS, [receipt.expiring_in(LIFETIME)], Timeout::ZERO).await
+    space
+        .write(RECEIPTS, [receipt.expiring_in(LIFETIME)], Timeout::ZERO)
+        .await
 }
 
 /// The response that this request has had before, if it has.
@@ -24,6 +26,11 @@ pub(super) async fn find(space: &Handle, request: &Entry) -> Result<Option<Entry
     let Some(receipt) = space.peek(RECEIPTS, &key, Timeout::ZERO).await?.pop() else {
         return Ok(None);
     };
-    let value = receipt.value.as_str().unwrap_or_default().parse().map_err(Error::invalid)?;
+    let value = receipt
+        .value
+        .as_str()
+        .unwrap_or_default()
+        .parse()
+        .map_err(Error::invalid)?;
     Ok(Some(receipt.with_value(value)))
 }

@@ -29,7 +29,12 @@ pub(super) struct Places {
 impl Places {
     pub(super) fn new(count: usize) -> Self {
         let (working, parties, running) = Default::default();
-        Self { count: count.max(1), working, parties, running }
+        Self {
+            count: count.max(1),
+            working,
+            parties,
+            running,
+        }
     }
 
     pub(super) fn start(
@@ -38,11 +43,18 @@ impl Places {
         work: impl Future<Output = ()> + Send + 'static,
     ) {
         let parties = WEIGHTS.iter().flat_map(|&(name, _)| {
-            let values = request.value[CALLER_FIELD][name].as_array().into_iter().flatten();
-            values.filter_map(Value::as_str).map(move |value| (name, value.to_owned()))
+            let values = request.value[CALLER_FIELD][name]
+                .as_array()
+                .into_iter()
+                .flatten();
+            values
+                .filter_map(Value::as_str)
+                .map(move |value| (name, value.to_owned()))
         });
         let parties: Vec<Party> = parties.collect();
-        parties.iter().for_each(|party| *self.running.entry(party.clone()).or_default() += 1);
+        parties
+            .iter()
+            .for_each(|party| *self.running.entry(party.clone()).or_default() += 1);
         self.parties.insert(self.working.spawn(work).id(), parties);
     }
 
@@ -69,7 +81,9 @@ impl Places {
         let free = self.count - self.parties.len();
         let has_share = |name: &str, count: usize| {
             free == 1
-                || WEIGHTS.iter().any(|&(known, weight)| known == name && count > weight * free)
+                || WEIGHTS
+                    .iter()
+                    .any(|&(known, weight)| known == name && count > weight * free)
         };
         let mut excluded: Vec<String> = (self.running.iter())
             .filter(|((name, _), count)| has_share(name, **count))

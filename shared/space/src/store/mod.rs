@@ -36,12 +36,16 @@ impl Storage {
     /// or names a Unix socket, TLS is required, and the server's certificate must come from
     /// `ca_pem`, or without that from a CA that the system trusts.
     pub async fn postgres(url: &str, ca_pem: Option<&str>) -> Result<Self> {
-        Ok(Self(Box::new(postgres::Postgres::active(url, ca_pem).await?)))
+        Ok(Self(Box::new(
+            postgres::Postgres::active(url, ca_pem).await?,
+        )))
     }
 
     /// Connects to PostgreSQL only to copy from it, whether or not a node is active.
     pub async fn postgres_read_only(url: &str, ca_pem: Option<&str>) -> Result<Self> {
-        Ok(Self(Box::new(postgres::Postgres::read_only(url, ca_pem).await?)))
+        Ok(Self(Box::new(
+            postgres::Postgres::read_only(url, ca_pem).await?,
+        )))
     }
 
     /// Tries whether a new TCP connection reaches that PostgreSQL, and returns its near and far
@@ -61,16 +65,19 @@ impl Storage {
                 writes.push(Write::Delete(spec.name));
                 Ok(())
             }
-            Record::Entry { .. } => {
-                Err(Error::new(ErrorKind::Conflict, "the database to copy to is not empty"))
-            }
+            Record::Entry { .. } => Err(Error::new(
+                ErrorKind::Conflict,
+                "the database to copy to is not empty",
+            )),
         })?;
         self.0.scan(&mut |record| {
             writes.push(match record {
                 Record::Container(spec) => Write::Create(spec),
-                Record::Entry { container, seq, json } => {
-                    Write::Insert(container.into(), Row::Copied(seq, json.to_owned()))
-                }
+                Record::Entry {
+                    container,
+                    seq,
+                    json,
+                } => Write::Insert(container.into(), Row::Copied(seq, json.to_owned())),
             });
             Ok(())
         })?;
@@ -81,13 +88,18 @@ impl Storage {
     /// be serving the space meanwhile. The file appears whole or not at all.
     pub fn snapshot(&mut self, path: &Path) -> Result<()> {
         let cannot = |cause: &dyn std::fmt::Display| {
-            Error::new(ErrorKind::Storage, format!("cannot write {}: {cause}", path.display()))
+            Error::new(
+                ErrorKind::Storage,
+                format!("cannot write {}: {cause}", path.display()),
+            )
         };
         if path.metadata().is_ok_and(|found| found.len() > 0) {
             return Err(cannot(&"it exists"));
         }
         let partial = path.with_added_extension(crate::service::new_id()?);
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+        let folder = path
+            .parent()
+            .filter(|folder| !folder.as_os_str().is_empty());
         let publish = || {
             fs::rename(&partial, path)?;
             File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
@@ -118,12 +130,18 @@ pub(crate) trait Store: Send {
 
 pub(crate) enum Record<'a> {
     Container(ContainerSpec),
-    Entry { container: &'a str, seq: i64, json: &'a str },
+    Entry {
+        container: &'a str,
+        seq: i64,
+        json: &'a str,
+    },
 }
 
 impl Record<'_> {
     fn container(json: &str) -> Result<Self> {
-        serde_json::from_str(json).map(Self::Container).map_err(Error::storage)
+        serde_json::from_str(json)
+            .map(Self::Container)
+            .map_err(Error::storage)
     }
 }
 
@@ -166,7 +184,11 @@ fn json(value: &impl serde::Serialize) -> String {
 /// Waits until the node is deposed, which without an election is never.
 pub(crate) async fn deposed(mut deposal: Option<Deposal>) -> Error {
     if let Some(deposal) = &mut deposal
-        && let Some(why) = deposal.wait_for(Option::is_some).await.ok().and_then(|why| why.clone())
+        && let Some(why) = deposal
+            .wait_for(Option::is_some)
+            .await
+            .ok()
+            .and_then(|why| why.clone())
     {
         return why;
     }
@@ -177,5 +199,9 @@ fn check_format(format: i32) -> Result<()> {
     let message = format!(
         "the database has format {format} and this release reads up to {FORMAT}; use a newer release"
     );
-    if format > FORMAT { Err(Error::new(ErrorKind::Storage, message)) } else { Ok(()) }
+    if format > FORMAT {
+        Err(Error::new(ErrorKind::Storage, message))
+    } else {
+        Ok(())
+    }
 }

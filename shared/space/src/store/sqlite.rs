@@ -34,7 +34,10 @@ impl Sqlite {
 
     fn with_journal(path: &Path, journal: &str) -> Result<Self> {
         let cannot = |error| {
-            Error::new(ErrorKind::Storage, format!("cannot open {}: {error}", path.display()))
+            Error::new(
+                ErrorKind::Storage,
+                format!("cannot open {}: {error}", path.display()),
+            )
         };
         Self::connect(path, journal).map(Self).map_err(cannot)
     }
@@ -42,12 +45,20 @@ impl Sqlite {
     fn connect(path: &Path, journal: &str) -> Fallible<Connection> {
         // SQLite gives its journal files the mode of this one.
         if !path.exists() {
-            OpenOptions::new().create(true).append(true).mode(0o600).open(path)?;
+            OpenOptions::new()
+                .create(true)
+                .append(true)
+                .mode(0o600)
+                .open(path)?;
         }
         let connection = Connection::open(path)?;
         let format = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
         check_format(format)?;
-        if format < 1 && connection.prepare("SELECT 1 FROM sqlite_schema")?.exists([])? {
+        if format < 1
+            && connection
+                .prepare("SELECT 1 FROM sqlite_schema")?
+                .exists([])?
+        {
             return Err("it is another program's database".into());
         }
         connection.execute_batch(&format!(
@@ -74,7 +85,11 @@ impl Sqlite {
         let mut rows = entries.query([])?;
         while let Some(row) = rows.next()? {
             let (container, json) = (row.get_ref(0)?.as_str()?, row.get_ref(2)?.as_str()?);
-            visit(Record::Entry { container, seq: row.get(1)?, json })?;
+            visit(Record::Entry {
+                container,
+                seq: row.get(1)?,
+                json,
+            })?;
         }
         Ok(())
     }
@@ -87,8 +102,10 @@ impl Sqlite {
                 .prepare_cached("DELETE FROM entries WHERE container = ? AND seq = ?")?;
             for write in writes {
                 match write {
-                    Write::Create(spec) => transaction
-                        .execute("INSERT INTO containers VALUES (?, ?)", [&spec.name, &json(spec)]),
+                    Write::Create(spec) => transaction.execute(
+                        "INSERT INTO containers VALUES (?, ?)",
+                        [&spec.name, &json(spec)],
+                    ),
                     Write::Delete(name) => {
                         transaction.execute("DELETE FROM containers WHERE name = ?", [name])
                     }

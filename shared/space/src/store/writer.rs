@@ -31,7 +31,10 @@ impl Writer {
                 group.drain(..).for_each(|(_, done)| done(outcome.clone()));
             }
         };
-        thread::Builder::new().name("store".to_owned()).spawn(work).map_err(Error::storage)?;
+        thread::Builder::new()
+            .name("store".to_owned())
+            .spawn(work)
+            .map_err(Error::storage)?;
         Ok(Self(sender))
     }
 

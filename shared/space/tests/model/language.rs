@@ -80,7 +80,10 @@ pub struct Dice {
 
 impl Dice {
     pub fn new(seed: u64) -> Self {
-        Self { rng: Rng::with_seed(seed), items: 0 }
+        Self {
+            rng: Rng::with_seed(seed),
+            items: 0,
+        }
     }
 
     pub fn one_in(&mut self, n: u8) -> bool {
@@ -132,7 +135,10 @@ impl Dice {
     pub fn chain(&mut self, counts: bool) -> Chain {
         let test = |dice: &mut Self| match dice.one_in(3) {
             true => Test::Owner(dice.word()),
-            false => Test::Number(dice.pick(&["=", "!=", "<", "<=", ">", ">="]), dice.rng.u8(..4)),
+            false => Test::Number(
+                dice.pick(&["=", "!=", "<", "<=", ">", ">="]),
+                dice.rng.u8(..4),
+            ),
         };
         let orders = [Order::Rising, Order::Falling, Order::Oldest, Order::Newest];
         let length = self.pick(&[1, 1, 1, 2, 2, 3]);
@@ -150,7 +156,10 @@ impl Dice {
                     (counts && dice.one_in(3)).then(|| dice.rng.usize(..4)),
                 ),
             };
-            (law, (counts && dice.one_in(3)).then(|| dice.pick(&[0, 1, 1, 1, 1, 2, 2, 3])))
+            (
+                law,
+                (counts && dice.one_in(3)).then(|| dice.pick(&[0, 1, 1, 1, 1, 2, 2, 3])),
+            )
         })
     }
 
@@ -164,12 +173,19 @@ impl Dice {
             _ => vec![("trustedNode", "true")],
         };
         let predicate = |dice: &mut Self| {
-            (dice.pick(&[0, 0, 0, 1, 1, 1, 1, 2]).max(local.into()), dice.chain(true))
+            (
+                dice.pick(&[0, 0, 0, 1, 1, 1, 1, 2]).max(local.into()),
+                dice.chain(true),
+            )
         };
         let counts = !local && self.one_in(3);
         Rule {
             id,
-            subjects: if self.one_in(2) { Vec::new() } else { self.some(1, 3, subject) },
+            subjects: if self.one_in(2) {
+                Vec::new()
+            } else {
+                self.some(1, 3, subject)
+            },
             resources: self.some(0, 2, |dice| dice.rng.usize(..2)),
             actions: self.some(0, 3, |dice| dice.pick(&["write", "read", "take"])),
             condition: self.one_in(4).then(|| self.tree(2, &predicate)),
@@ -230,7 +246,10 @@ pub fn chain_text(chain: &Chain) -> String {
             Law::Label(word) => format!("label({}, {count})", word.text()),
             Law::Type(word) => format!("type({}, {count})", word.text()),
             Law::Linda(word) => {
-                format!("linda({{n: *, about: {{owner: {}}}}}, {count})", word.text())
+                format!(
+                    "linda({{n: *, about: {{owner: {}}}}}, {count})",
+                    word.text()
+                )
             }
             Law::Query(tests, order, limit) => {
                 let order = order.map_or("", |order| match order {
@@ -250,12 +269,22 @@ pub fn chain_text(chain: &Chain) -> String {
 impl Rule {
     /// Even rules are in the paper's symbols, and odd ones in ASCII.
     pub fn text(&self) -> String {
-        let list =
-            |items: Vec<String>| if items.is_empty() { "*".into() } else { items.join(", ") };
+        let list = |items: Vec<String>| {
+            if items.is_empty() {
+                "*".into()
+            } else {
+                items.join(", ")
+            }
+        };
         let subject = |pairs: &Pairs| {
             format!(
                 "[{}]",
-                list(pairs.iter().map(|(name, value)| format!("{name}: {value}")).collect())
+                list(
+                    pairs
+                        .iter()
+                        .map(|(name, value)| format!("{name}: {value}"))
+                        .collect()
+                )
             )
         };
         let (logic, sets) = match self.id % 2 {
@@ -269,10 +298,24 @@ impl Rule {
             "RULE r{} SUBJECTS: {} RESOURCES: {} ACTIONS: {} CONDITION: {} SCOPE: {} EFFECT: {}\n",
             self.id,
             list(self.subjects.iter().map(subject).collect()),
-            list(self.resources.iter().map(|&place| CONTAINERS[place].to_owned()).collect()),
-            list(self.actions.iter().map(|action| action.to_string()).collect()),
-            self.condition.as_ref().map_or("-".into(), |tree| tree.text(logic, &predicate)),
-            self.scope.as_ref().map_or("*".into(), |tree| tree.text(sets, &chain_text)),
+            list(
+                self.resources
+                    .iter()
+                    .map(|&place| CONTAINERS[place].to_owned())
+                    .collect()
+            ),
+            list(
+                self.actions
+                    .iter()
+                    .map(|action| action.to_string())
+                    .collect()
+            ),
+            self.condition
+                .as_ref()
+                .map_or("-".into(), |tree| tree.text(logic, &predicate)),
+            self.scope
+                .as_ref()
+                .map_or("*".into(), |tree| tree.text(sets, &chain_text)),
             if self.permits { "PERMIT" } else { "DENY" },
         )
     }

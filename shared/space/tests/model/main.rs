@@ -13,37 +13,67 @@ use naive::{Issuer, Model, Operation, Outcome, Verb};
 use real::{Pending, Real};
 use space::Timeout;
 
-const ALGORITHMS: [&str; 4] =
-    ["PERMIT-OVERRIDES", "DENY-OVERRIDES", "FIRST-APPLICABLE", "MAJORITY"];
+const ALGORITHMS: [&str; 4] = [
+    "PERMIT-OVERRIDES",
+    "DENY-OVERRIDES",
+    "FIRST-APPLICABLE",
+    "MAJORITY",
+];
 const STEPS: u32 = 30;
 
 fn system() -> Issuer {
-    Issuer { attributes: vec![("localAccess", "system"), ("trustedNode", "true")], context: vec![] }
+    Issuer {
+        attributes: vec![("localAccess", "system"), ("trustedNode", "true")],
+        context: vec![],
+    }
 }
 
 fn issuer(dice: &mut Dice) -> Issuer {
-    let (user, role) = if dice.one_in(3) { ("DA.userId", "DA.role") } else { ("userId", "role") };
+    let (user, role) = if dice.one_in(3) {
+        ("DA.userId", "DA.role")
+    } else {
+        ("userId", "role")
+    };
     let mut attributes = dice.some(0, 2, |dice| (role, dice.name()));
     attributes.push((user, dice.name()));
     if user == "DA.userId" {
         attributes.extend([("localAccess", "delegation"), ("trustedNode", "true")]);
     }
     let names = ["free", "free", "role", "userId", "DA.role"];
-    Issuer { attributes, context: dice.some(0, 2, |dice| (dice.pick(&names), dice.name())) }
+    Issuer {
+        attributes,
+        context: dice.some(0, 2, |dice| (dice.pick(&names), dice.name())),
+    }
 }
 
 fn alone(issuer: Issuer, container: usize, verb: Verb) -> Operation {
-    Operation { issuer, container, verb, transaction: 0, explicit: false }
+    Operation {
+        issuer,
+        container,
+        verb,
+        transaction: 0,
+        explicit: false,
+    }
 }
 
 fn policy(dice: &mut Dice, local: bool) -> Model {
     let mut model = Model::default();
     model.algorithm = dice.pick(&ALGORITHMS);
-    model.rules = (0..dice.rng.u8(2..8)).map(|id| dice.rule(id, local).into()).collect();
+    model.rules = (0..dice.rng.u8(2..8))
+        .map(|id| dice.rule(id, local).into())
+        .collect();
     if dice.one_in(2) {
         let (subjects, resources, actions) = Default::default();
         let (condition, scope) = (None, None);
-        let all = Rule { id: 8, subjects, resources, actions, condition, scope, permits: true };
+        let all = Rule {
+            id: 8,
+            subjects,
+            resources,
+            actions,
+            condition,
+            scope,
+            permits: true,
+        };
         model.rules.push(all.into());
     }
     model
@@ -89,7 +119,10 @@ impl Pair {
                 }
             }
             4 if !self.model.rules.is_empty() => {
-                let rule = self.model.rules.remove(dice.rng.usize(..self.model.rules.len()));
+                let rule = self
+                    .model
+                    .rules
+                    .remove(dice.rng.usize(..self.model.rules.len()));
                 self.real.remove(rule.id).await;
             }
             _ => {
@@ -104,10 +137,18 @@ impl Pair {
                     6 => Verb::Peek(chain),
                     _ => Verb::Take(chain),
                 };
-                let issuer = if dice.one_in(5) { system() } else { issuer(dice) };
+                let issuer = if dice.one_in(5) {
+                    system()
+                } else {
+                    issuer(dice)
+                };
                 let mut operation = alone(issuer, dice.pick(&[0, 0, 1]), verb);
                 operation.explicit = dice.one_in(4);
-                operation.transaction = if operation.explicit { explicit } else { 10 + number };
+                operation.transaction = if operation.explicit {
+                    explicit
+                } else {
+                    10 + number
+                };
                 let waits = !operation.explicit && !dice.one_in(4);
                 self.operate(operation, waits, tally).await?;
             }
@@ -122,7 +163,11 @@ impl Pair {
         tally: &mut Tally,
     ) -> Result<(), String> {
         let expected = self.model.attempt(&operation);
-        let timeout = if waits { Timeout::FOREVER } else { Timeout::ZERO };
+        let timeout = if waits {
+            Timeout::FOREVER
+        } else {
+            Timeout::ZERO
+        };
         let mut real = self.real.start(&operation, timeout).await;
         let found = real.outcome();
         if found.clone().unwrap_or(Outcome::Blocked) != expected {
@@ -138,7 +183,11 @@ impl Pair {
         *tally.entry(name).or_default() += 1;
         // A put always waits. Within a transaction, to give it up is to roll back.
         match (found, operation.explicit) {
-            (None, false) => self.waiters.push(Waiter { operation, expected, real }),
+            (None, false) => self.waiters.push(Waiter {
+                operation,
+                expected,
+                real,
+            }),
             (None, true) => {
                 drop(real);
                 self.model.end(operation.transaction, false);
@@ -153,26 +202,42 @@ impl Pair {
     /// Whenever it can, the oldest waiter goes. It holds its locks until its caller runs again.
     fn settle(&mut self, tally: &mut Tally) -> Result<(), String> {
         loop {
-            let mut blocked = self.waiters.iter_mut().filter(|it| it.expected == Outcome::Blocked);
+            let mut blocked = self
+                .waiters
+                .iter_mut()
+                .filter(|it| it.expected == Outcome::Blocked);
             if blocked.any(|waiter| {
                 waiter.expected = self.model.attempt(&waiter.operation);
                 waiter.expected != Outcome::Blocked
             }) {
                 continue;
             }
-            let Some(served) = self.waiters.iter().position(|it| it.expected != Outcome::Blocked)
+            let Some(served) = self
+                .waiters
+                .iter()
+                .position(|it| it.expected != Outcome::Blocked)
             else {
                 break;
             };
-            let Waiter { operation, expected, mut real } = self.waiters.remove(served);
+            let Waiter {
+                operation,
+                expected,
+                mut real,
+            } = self.waiters.remove(served);
             let found = real.outcome();
             if found.as_ref() != Some(&expected) {
-                return Err(format!("{operation:?}\nwoke to {found:?}, not {expected:?}"));
+                return Err(format!(
+                    "{operation:?}\nwoke to {found:?}, not {expected:?}"
+                ));
             }
             self.model.end(operation.transaction, true);
             *tally.entry("woken").or_default() += 1;
         }
-        match self.waiters.iter_mut().find_map(|waiter| waiter.real.outcome()) {
+        match self
+            .waiters
+            .iter_mut()
+            .find_map(|waiter| waiter.real.outcome())
+        {
             Some(found) => Err(format!("a waiter woke to {found:?} without cause")),
             None => Ok(()),
         }
@@ -182,7 +247,11 @@ impl Pair {
 async fn case(seed: u64, tally: &mut Tally) -> Result<(), String> {
     let dice = &mut Dice::new(seed);
     let model = policy(dice, false);
-    let mut pair = Pair { real: Real::new(&model, dice.one_in(2)).await, model, waiters: vec![] };
+    let mut pair = Pair {
+        real: Real::new(&model, dice.one_in(2)).await,
+        model,
+        waiters: vec![],
+    };
     let uncounted = &mut Tally::new();
     for container in dice.some(4, 12, |dice| dice.rng.usize(..2)) {
         let write = alone(system(), container, Verb::Write(vec![dice.item()]));
@@ -191,12 +260,16 @@ async fn case(seed: u64, tally: &mut Tally) -> Result<(), String> {
     for number in 0..STEPS {
         if let Err(problem) = pair.step(dice, number, tally).await {
             let rules: String = pair.model.rules.iter().map(|rule| rule.text()).collect();
-            return Err(format!("step {number}: {problem}\n{}\n{rules}", pair.model.algorithm));
+            return Err(format!(
+                "step {number}: {problem}\n{}\n{rules}",
+                pair.model.algorithm
+            ));
         }
     }
     for container in 0..2 {
         let everything = Verb::Peek(vec![(language::Law::Any, None)]);
-        pair.operate(alone(system(), container, everything), false, uncounted).await?;
+        pair.operate(alone(system(), container, everything), false, uncounted)
+            .await?;
     }
     Ok(())
 }
@@ -226,8 +299,10 @@ async fn entries_that_a_subject_may_not_see_never_change_what_it_gets() {
     for seed in 0..500 {
         let dice = &mut Dice::new(seed);
         let (mut model, subject) = (policy(dice, true), issuer(dice));
-        let (mut plain, mut noisy) =
-            (Real::new(&model, false).await, Real::new(&model, false).await);
+        let (mut plain, mut noisy) = (
+            Real::new(&model, false).await,
+            Real::new(&model, false).await,
+        );
         for _ in 0..4 {
             let context = alone(system(), 1, Verb::Write(vec![dice.item()]));
             model.attempt(&context);
@@ -242,11 +317,16 @@ async fn entries_that_a_subject_may_not_see_never_change_what_it_gets() {
             let look = alone(
                 subject.clone(),
                 0,
-                if dice.one_in(4) { Verb::Take(chain) } else { Verb::Read(chain) },
+                if dice.one_in(4) {
+                    Verb::Take(chain)
+                } else {
+                    Verb::Read(chain)
+                },
             );
             with_item.attempt(&write);
-            let visible =
-                ["read", "take"].iter().any(|action| with_item.permits(&look, action, &item));
+            let visible = ["read", "take"]
+                .iter()
+                .any(|action| with_item.permits(&look, action, &item));
             if !visible {
                 secrets.extend(noisy.run(&write).await.ok().map(|_| item.id));
                 hidden += 1;
@@ -254,12 +334,17 @@ async fn entries_that_a_subject_may_not_see_never_change_what_it_gets() {
                 plain.run(&write).await.unwrap();
             }
             if !secrets.is_empty() && dice.one_in(4) {
-                noisy.discard(secrets.swap_remove(dice.rng.usize(..secrets.len()))).await;
+                noisy
+                    .discard(secrets.swap_remove(dice.rng.usize(..secrets.len())))
+                    .await;
             }
             let seen = plain.run(&look).await;
             assert_eq!(noisy.run(&look).await, seen, "seed {seed}: {look:?}");
             selected += seen.map_or(0, |ids| ids.len());
         }
     }
-    assert!(hidden > 2000 && selected > 2000, "{hidden} hidden, {selected} selected");
+    assert!(
+        hidden > 2000 && selected > 2000,
+        "{hidden} hidden, {selected} selected"
+    );
 }

@@ -60,8 +60,16 @@ impl Issuer {
         let found: Vec<_> = match word {
             Word::Literal(text) => vec![text],
             Word::Parameter(wanted) => {
-                let pairs = if wanted == "free" { &self.context } else { &self.attributes };
-                pairs.iter().filter(|(name, _)| *name == wanted).map(|pair| pair.1).collect()
+                let pairs = if wanted == "free" {
+                    &self.context
+                } else {
+                    &self.attributes
+                };
+                pairs
+                    .iter()
+                    .filter(|(name, _)| *name == wanted)
+                    .map(|pair| pair.1)
+                    .collect()
             }
         };
         (!found.is_empty()).then_some(found)
@@ -82,7 +90,10 @@ impl Issuer {
         Some(match law {
             Law::Any | Law::Fifo => true,
             Law::Key(word) => is(word, item.key.unwrap_or("no key"))?,
-            Law::Label(word) => self.meanings(*word)?.iter().any(|text| item.labels.contains(text)),
+            Law::Label(word) => self
+                .meanings(*word)?
+                .iter()
+                .any(|text| item.labels.contains(text)),
             Law::Type(word) => is(word, item.kind)?,
             Law::Linda(word) => is(word, item.owner)? && item.n.is_some(),
             Law::Query(tests, ..) => truth(tests, &test)?,
@@ -91,8 +102,18 @@ impl Issuer {
 
     /// `input` is oldest first.
     fn select(&self, chain: &Chain, input: &[&Item]) -> Outcome {
-        let probe = Item { id: 0, kind: "", key: None, labels: Vec::new(), n: None, owner: "" };
-        if chain.iter().any(|(law, _)| self.passes(law, &probe).is_none()) {
+        let probe = Item {
+            id: 0,
+            kind: "",
+            key: None,
+            labels: Vec::new(),
+            n: None,
+            owner: "",
+        };
+        if chain
+            .iter()
+            .any(|(law, _)| self.passes(law, &probe).is_none())
+        {
             return Outcome::Invalid;
         }
         let mut items: Vec<(usize, &Item)> = input.iter().copied().enumerate().collect();
@@ -145,7 +166,11 @@ impl Stored {
 impl Model {
     /// What a query of a rule finds: nothing if there are too few, and None if it makes no sense.
     fn find(&self, issuer: &Issuer, container: usize, chain: &Chain, own: u32) -> Option<Vec<u32>> {
-        let stored = self.containers.get(container)?.iter().filter(|it| it.exists_for(own));
+        let stored = self
+            .containers
+            .get(container)?
+            .iter()
+            .filter(|it| it.exists_for(own));
         match issuer.select(chain, &stored.map(|it| &it.item).collect::<Vec<_>>()) {
             Outcome::Done(ids) => Some(ids),
             Outcome::Blocked => Some(Vec::new()),
@@ -154,7 +179,12 @@ impl Model {
     }
 
     pub fn permits(&self, operation: &Operation, action: &str, item: &Item) -> bool {
-        let Operation { issuer, container, transaction, .. } = operation;
+        let Operation {
+            issuer,
+            container,
+            transaction,
+            ..
+        } = operation;
         if issuer.attributes.contains(&("localAccess", "system")) {
             return true;
         }
@@ -163,16 +193,30 @@ impl Model {
             Some(!self.find(issuer, *container, chain, u32::MAX)?.is_empty())
         };
         let includes = |chain: &Chain| {
-            Some(self.find(issuer, *container, chain, *transaction)?.contains(&item.id))
+            Some(
+                self.find(issuer, *container, chain, *transaction)?
+                    .contains(&item.id),
+            )
         };
         let applies = |rule: &&Rc<Rule>| {
             (rule.subjects.is_empty() || rule.subjects.iter().any(is_issuer))
                 && (rule.resources.is_empty() || rule.resources.contains(container))
                 && (rule.actions.is_empty() || rule.actions.contains(&action))
-                && rule.condition.iter().all(|tree| truth(tree, &found).unwrap_or(!rule.permits))
-                && rule.scope.iter().all(|tree| truth(tree, &includes).unwrap_or(!rule.permits))
+                && rule
+                    .condition
+                    .iter()
+                    .all(|tree| truth(tree, &found).unwrap_or(!rule.permits))
+                && rule
+                    .scope
+                    .iter()
+                    .all(|tree| truth(tree, &includes).unwrap_or(!rule.permits))
         };
-        let effects: Vec<bool> = self.rules.iter().filter(applies).map(|it| it.permits).collect();
+        let effects: Vec<bool> = self
+            .rules
+            .iter()
+            .filter(applies)
+            .map(|it| it.permits)
+            .collect();
         match self.algorithm {
             "PERMIT-OVERRIDES" => effects.contains(&true),
             "DENY-OVERRIDES" => effects.contains(&true) && !effects.contains(&false),
@@ -243,18 +287,40 @@ impl Model {
                 blocked |= list.iter().any(holds_key);
             }
             let (item, written_by) = (item.clone(), Some(own));
-            list.insert(place, Stored { item, written_by, taken_by: None, read_by: Vec::new() });
+            list.insert(
+                place,
+                Stored {
+                    item,
+                    written_by,
+                    taken_by: None,
+                    read_by: Vec::new(),
+                },
+            );
         }
-        if forbidden || !items.iter().all(|item| self.permits(operation, "write", item)) {
+        if forbidden
+            || !items
+                .iter()
+                .all(|item| self.permits(operation, "write", item))
+        {
             return Outcome::Denied;
         }
-        if blocked { Outcome::Blocked } else { Outcome::Done(Vec::new()) }
+        if blocked {
+            Outcome::Blocked
+        } else {
+            Outcome::Done(Vec::new())
+        }
     }
 
     pub fn end(&mut self, transaction: u32, commit: bool) {
         let own = Some(transaction);
         for list in &mut self.containers {
-            list.retain(|it| if commit { it.taken_by != own } else { it.written_by != own });
+            list.retain(|it| {
+                if commit {
+                    it.taken_by != own
+                } else {
+                    it.written_by != own
+                }
+            });
             for stored in list {
                 stored.written_by.take_if(|writer| *writer == transaction);
                 stored.taken_by.take_if(|taker| *taker == transaction);

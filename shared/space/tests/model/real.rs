@@ -25,8 +25,15 @@ struct Majority;
 
 impl Combiner for Majority {
     fn combine(&self, applicable: &[&Rule]) -> Effect {
-        let denials = applicable.iter().filter(|rule| rule.effect() == Effect::Deny).count();
-        if denials < applicable.len() - denials { Effect::Permit } else { Effect::Deny }
+        let denials = applicable
+            .iter()
+            .filter(|rule| rule.effect() == Effect::Deny)
+            .count();
+        if denials < applicable.len() - denials {
+            Effect::Permit
+        } else {
+            Effect::Deny
+        }
     }
 }
 
@@ -35,22 +42,34 @@ struct Credulous;
 
 impl Aspect for Credulous {
     fn authenticate(&self, _: &Space, credential: &Credential) -> Option<Result<Identity>> {
-        let Credential::Token(subject) = credential else { return None };
+        let Credential::Token(subject) = credential else {
+            return None;
+        };
         Some(subject.parse().map(Identity::new))
     }
 }
 
 impl Real {
     pub async fn new(model: &Model, packed: bool) -> Self {
-        let space = Space::builder().combiner("MAJORITY", Majority).open().unwrap();
+        let space = Space::builder()
+            .combiner("MAJORITY", Majority)
+            .open()
+            .unwrap();
         space.add_aspect(Credulous);
         for name in &CONTAINERS[..2] {
             let spec = ContainerSpec::standard(*name);
-            space.ensure_container(if packed { spec.packed() } else { spec }).await.unwrap();
+            space
+                .ensure_container(if packed { spec.packed() } else { spec })
+                .await
+                .unwrap();
         }
-        let real = Self { space, transactions: HashMap::new() };
+        let real = Self {
+            space,
+            transactions: HashMap::new(),
+        };
         let rules: String = model.rules.iter().map(|rule| rule.text()).collect();
-        real.load(&format!("COMBINE: {}\n{rules}", model.algorithm)).await;
+        real.load(&format!("COMBINE: {}\n{rules}", model.algorithm))
+            .await;
         real
     }
 
@@ -60,12 +79,20 @@ impl Real {
     }
 
     pub async fn remove(&self, rule: u8) {
-        self.space.system().remove_rules(&[format!("r{rule}")]).await.unwrap();
+        self.space
+            .system()
+            .remove_rules(&[format!("r{rule}")])
+            .await
+            .unwrap();
     }
 
     pub async fn discard(&self, item: u32) {
         let query = format!("query(id = {item}, 1)").parse().unwrap();
-        self.space.system().take(CONTAINERS[0], &query, Timeout::ZERO).await.unwrap();
+        self.space
+            .system()
+            .take(CONTAINERS[0], &query, Timeout::ZERO)
+            .await
+            .unwrap();
     }
 
     pub async fn end(&mut self, transaction: u32, commit: bool) {
@@ -79,31 +106,50 @@ impl Real {
     }
 
     pub async fn start(&mut self, operation: &Operation, timeout: Timeout) -> Pending {
-        let Operation { issuer, container, verb, transaction, explicit } = operation.clone();
+        let Operation {
+            issuer,
+            container,
+            verb,
+            transaction,
+            explicit,
+        } = operation.clone();
         let mut handle = self.handle(&issuer);
         if explicit {
             let fresh = handle.begin(Duration::from_secs(600)).await.unwrap();
             handle = handle.within(self.transactions.entry(transaction).or_insert(fresh));
         }
         Pending(Box::pin(async move {
-            let (name, query) = (CONTAINERS[container], |chain| chain_text(chain).parse().unwrap());
+            let (name, query) = (CONTAINERS[container], |chain| {
+                chain_text(chain).parse().unwrap()
+            });
             let entries = |items: &[Item]| items.iter().map(Item::entry).collect::<Vec<_>>();
             let selected = match &verb {
-                Verb::Write(items) => {
-                    handle.write(name, entries(items), timeout).await.map(|()| vec![])
-                }
+                Verb::Write(items) => handle
+                    .write(name, entries(items), timeout)
+                    .await
+                    .map(|()| vec![]),
                 Verb::Put(items) => handle.put(name, entries(items)).await.map(|()| vec![]),
                 Verb::Read(chain) => handle.read(name, &query(chain), timeout).await,
                 Verb::Peek(chain) => handle.peek(name, &query(chain), timeout).await,
                 Verb::Take(chain) => handle.take(name, &query(chain), timeout).await,
             };
-            Ok(selected?.iter().map(|entry| entry.value["id"].as_u64().unwrap() as u32).collect())
+            Ok(selected?
+                .iter()
+                .map(|entry| entry.value["id"].as_u64().unwrap() as u32)
+                .collect())
         }))
     }
 
-    fn handle(&self, Issuer { attributes, context }: &Issuer) -> Handle {
-        let delegated =
-            attributes.iter().filter_map(|(name, value)| Some((name.strip_prefix("DA.")?, *value)));
+    fn handle(
+        &self,
+        Issuer {
+            attributes,
+            context,
+        }: &Issuer,
+    ) -> Handle {
+        let delegated = attributes
+            .iter()
+            .filter_map(|(name, value)| Some((name.strip_prefix("DA.")?, *value)));
         let handle = match attributes.iter().find(|(name, _)| *name == "localAccess") {
             Some((_, "system")) => self.space.system(),
             Some(_) => self.space.system().on_behalf_of(&delegated.collect()),
@@ -112,14 +158,19 @@ impl Real {
                 self.space.sign_in(Credential::Token(subject)).unwrap()
             }
         };
-        context.iter().fold(handle, |handle, (name, value)| handle.with_context(name, value))
+        context.iter().fold(handle, |handle, (name, value)| {
+            handle.with_context(name, value)
+        })
     }
 }
 
 impl Pending {
     /// None while it is blocked.
     pub fn outcome(&mut self) -> Option<Outcome> {
-        let Poll::Ready(result) = self.0.as_mut().poll(&mut Context::from_waker(Waker::noop()))
+        let Poll::Ready(result) = self
+            .0
+            .as_mut()
+            .poll(&mut Context::from_waker(Waker::noop()))
         else {
             return None;
         };

@@ -35,36 +35,60 @@ impl Aspect for Meddler {
     }
 
     fn committed(&self, _: &Space, change: &Change) {
-        self.0.lock().push(json!([values(change.removed.clone()), values(change.added.clone())]));
+        self.0.lock().push(json!([
+            values(change.removed.clone()),
+            values(change.added.clone())
+        ]));
     }
 }
 
 #[tokio::test]
 async fn an_aspect_acts_before_the_rules_and_before_the_commit() {
-    let server =
-        Server::start(&[], "RULE r RESOURCES: c SCOPE: label($userId) EFFECT: PERMIT").await;
-    server.space.ensure_container(ContainerSpec::standard("c").packed()).await.unwrap();
+    let server = Server::start(
+        &[],
+        "RULE r RESOURCES: c SCOPE: label($userId) EFFECT: PERMIT",
+    )
+    .await;
+    server
+        .space
+        .ensure_container(ContainerSpec::standard("c").packed())
+        .await
+        .unwrap();
     let (eva, meddler) = (server.user("[userId: eva]").await, Meddler::default());
     let id = server.space.add_aspect(meddler.clone());
     let (old, new) = (json!({ "n": 1 }), json!({ "n": 2 }));
     for value in [&old, &new] {
-        eva.put("c", [item(value.clone()).with_key("k").with_label("max")]).await.unwrap();
+        eva.put("c", [item(value.clone()).with_key("k").with_label("max")])
+            .await
+            .unwrap();
     }
-    assert_eq!(kind(write(&eva, "c", space::Entry::new("Bad", json!(0))).await), Invalid);
+    assert_eq!(
+        kind(write(&eva, "c", space::Entry::new("Bad", json!(0))).await),
+        Invalid
+    );
     assert_eq!(kind(take(&eva, "c", "any(1)").await), Conflict);
     server.space.remove_aspect(id);
     assert_eq!(take(&eva, "c", "any(1)").await.unwrap(), json!([new]));
-    assert_eq!(*meddler.0.lock(), [json!([[], [old]]), json!([[old], [new]])]);
+    assert_eq!(
+        *meddler.0.lock(),
+        [json!([[], [old]]), json!([[old], [new]])]
+    );
 }
 
 #[tokio::test]
 async fn removing_an_authentication_aspect_ends_the_sessions_that_it_admitted() {
     let space = space_with(&["c"], PERMIT_ALL).await;
     let key = TokenKey::new(&TokenKey::generate().unwrap()).unwrap();
-    let token = key.issue(&"[userId: eva]".parse().unwrap(), "", LONG).unwrap();
+    let token = key
+        .issue(&"[userId: eva]".parse().unwrap(), "", LONG)
+        .unwrap();
     let id = space.add_aspect(key);
     let server = Server::around(space);
-    let link = server.dialer().connect(&server.address, Some(&token)).await.unwrap();
+    let link = server
+        .dialer()
+        .connect(&server.address, Some(&token))
+        .await
+        .unwrap();
     server.space.remove_aspect(id);
     assert_eq!(link.closed().await.kind(), Unauthenticated);
 }

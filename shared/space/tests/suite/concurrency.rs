@@ -35,18 +35,34 @@ async fn transfer(space: &Handle, some: &Query, commit: bool) -> Result<()> {
     let transaction = space.begin(LONG).await?;
     let within = space.within(&transaction);
     let taken = within.take("c", some, WAIT).await?;
-    within.write("doneC", taken.iter().map(|entry| item(number(entry))), Timeout::ZERO).await?;
-    if commit { transaction.commit().await } else { Ok(()) }
+    within
+        .write(
+            "doneC",
+            taken.iter().map(|entry| item(number(entry))),
+            Timeout::ZERO,
+        )
+        .await?;
+    if commit {
+        transaction.commit().await
+    } else {
+        Ok(())
+    }
 }
 
 async fn one_go(space: &Handle, link: &Link, rng: &mut Rng, ledger: &Mutex<Ledger>) {
     let some = query(&format!("query(limit {}) | any(ALL)", rng.u8(1..4)));
-    let some = if rng.bool() { some } else { Query::all().count(1) };
+    let some = if rng.bool() {
+        some
+    } else {
+        Query::all().count(1)
+    };
     let (moment, in_transaction) = (Duration::from_micros(rng.u64(..4000)), rng.u8(..3));
     let work = async {
         match in_transaction {
             0 => space.take("c", &some, WAIT).await,
-            _ => transfer(space, &some, in_transaction == 1).await.map(|()| Vec::new()),
+            _ => transfer(space, &some, in_transaction == 1)
+                .await
+                .map(|()| Vec::new()),
         }
     };
     let outcome = match rng.u8(..10) {
@@ -62,11 +78,17 @@ async fn one_go(space: &Handle, link: &Link, rng: &mut Rng, ledger: &Mutex<Ledge
         _ => work.await,
     };
     match outcome {
-        Ok(entries) => ledger.lock().received.extend(entries.iter().map(|entry| number(entry))),
+        Ok(entries) => ledger
+            .lock()
+            .received
+            .extend(entries.iter().map(|entry| number(entry))),
         Err(error) if error.kind() == ErrorKind::TooFew => {}
         Err(error) => {
             assert_eq!(error.kind(), ErrorKind::Unreachable, "{error}");
-            ledger.lock().in_doubt.extend(error.in_doubt().iter().map(number));
+            ledger
+                .lock()
+                .in_doubt
+                .extend(error.in_doubt().iter().map(number));
         }
     }
 }
@@ -74,10 +96,18 @@ async fn one_go(space: &Handle, link: &Link, rng: &mut Rng, ledger: &Mutex<Ledge
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn no_entry_is_lost_or_taken_twice() {
     let folder = tempfile::tempdir().unwrap();
-    let open = || Space::builder().storage(Storage::sqlite(&folder.path().join("db"))?).open();
+    let open = || {
+        Space::builder()
+            .storage(Storage::sqlite(&folder.path().join("db"))?)
+            .open()
+    };
     let server = Arc::new(Server::around(open().unwrap()));
     for name in ["c", "doneC"] {
-        server.space.ensure_container(space::ContainerSpec::standard(name)).await.unwrap();
+        server
+            .space
+            .ensure_container(space::ContainerSpec::standard(name))
+            .await
+            .unwrap();
     }
     load(&server.system, PERMIT_ALL).await.unwrap();
     let (ledger, mut takers) = (Arc::new(Mutex::new(Ledger::default())), JoinSet::new());
@@ -88,7 +118,11 @@ async fn no_entry_is_lost_or_taken_twice() {
             let (mut rng, subject) = (Rng::with_seed(seed), format!("[userId: taker{seed}]"));
             let mut link = server.link(&subject).await;
             while !*stopped.borrow() {
-                let space = if seed < 2 { server.system.clone() } else { link.handle() };
+                let space = if seed < 2 {
+                    server.system.clone()
+                } else {
+                    link.handle()
+                };
                 one_go(&space, &link, &mut rng, &ledger).await;
                 if link.is_closed() {
                     link = server.link(&subject).await;
@@ -98,17 +132,30 @@ async fn no_entry_is_lost_or_taken_twice() {
         });
     }
     for first in (0..ENTRIES).step_by(10) {
-        server.system.write("c", (first..first + 10).map(item), Timeout::ZERO).await.unwrap();
+        server
+            .system
+            .write("c", (first..first + 10).map(item), Timeout::ZERO)
+            .await
+            .unwrap();
         sleep(Duration::from_millis(5)).await;
     }
     let all = |space: &Space, name| -> Vec<u64> {
-        space.committed(name, &Query::all()).unwrap().iter().map(|entry| number(entry)).collect()
+        space
+            .committed(name, &Query::all())
+            .unwrap()
+            .iter()
+            .map(|entry| number(entry))
+            .collect()
     };
     until("all are taken", async || all(&server.space, "c").is_empty()).await;
     stop.send_replace(true);
     let _links = takers.join_all().await;
 
-    let Ledger { received, in_doubt, breaks } = std::mem::take(&mut *ledger.lock());
+    let Ledger {
+        received,
+        in_doubt,
+        breaks,
+    } = std::mem::take(&mut *ledger.lock());
     let found = |space: &Space| [received.clone(), all(space, "doneC"), all(space, "c")].concat();
     until("each entry is somewhere, on disk too", async || {
         let stored: HashSet<u64> = found(&open().unwrap()).into_iter().collect();
@@ -116,14 +163,24 @@ async fn no_entry_is_lost_or_taken_twice() {
     })
     .await;
     let found = found(&server.space);
-    assert_eq!(found.len(), found.iter().collect::<HashSet<_>>().len(), "one was taken twice");
+    assert_eq!(
+        found.len(),
+        found.iter().collect::<HashSet<_>>().len(),
+        "one was taken twice"
+    );
     assert!(breaks > 20 && received.len() > 100 && received.len() + 100 < found.len());
 }
 
 #[tokio::test]
 async fn a_caller_that_cancels_an_accepted_take_and_hangs_up_loses_no_entry() {
     let server = Server::start(&["c"], PERMIT_ALL).await;
-    let is_stored = || !server.space.committed("c", &Query::all()).unwrap().is_empty();
+    let is_stored = || {
+        !server
+            .space
+            .committed("c", &Query::all())
+            .unwrap()
+            .is_empty()
+    };
     write(&server.system, "c", item(1)).await.unwrap();
     for closes in [true, false] {
         let link = server.link("[userId: eva]").await;
@@ -131,7 +188,12 @@ async fn a_caller_that_cancels_an_accepted_take_and_hangs_up_loses_no_entry() {
         let mut taking = Box::pin(eva.take("c", &one, LONG));
         // The server shares this thread, so the take never gets to read its confirmation.
         while is_stored() {
-            assert!(taking.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+            assert!(
+                taking
+                    .as_mut()
+                    .poll(&mut Context::from_waker(Waker::noop()))
+                    .is_pending()
+            );
             sleep(Duration::from_millis(1)).await;
         }
         drop(taking);
@@ -146,18 +208,35 @@ async fn a_caller_that_cancels_an_accepted_take_and_hangs_up_loses_no_entry() {
 #[tokio::test]
 async fn the_blocked_take_of_a_caller_that_froze_gives_its_entry_up() {
     let server = Server::start(&["c"], PERMIT_ALL).await;
-    let (dialer, address, token) = (server.dialer(), server.address, server.token("[userId: eva]"));
+    let (dialer, address, token) = (
+        server.dialer(),
+        server.address,
+        server.token("[userId: eva]"),
+    );
     // Its runtime stops, so it neither answers nor hangs up.
     let frozen = tokio::task::spawn_blocking(move || {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let eva = runtime.block_on(dialer.connect(&address, Some(&token))).unwrap().handle();
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap();
+        let eva = runtime
+            .block_on(dialer.connect(&address, Some(&token)))
+            .unwrap()
+            .handle();
         runtime.block_on(blocked_take(&eva, "c", "any(1)"));
         runtime
     });
     let frozen = frozen.await.unwrap();
     write(&server.system, "c", item(1)).await.unwrap();
-    assert_eq!(take(&server.system, "c", "any(ALL)").await.unwrap(), json!([]));
-    let taken = server.system.take("c", &Query::all().count(1), LONG).await.map(values);
+    assert_eq!(
+        take(&server.system, "c", "any(ALL)").await.unwrap(),
+        json!([])
+    );
+    let taken = server
+        .system
+        .take("c", &Query::all().count(1), LONG)
+        .await
+        .map(values);
     frozen.shutdown_background();
     assert_eq!(taken.unwrap(), json!([1]));
 }

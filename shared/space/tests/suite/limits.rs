@@ -45,7 +45,9 @@ impl Raw {
 
     async fn send(&self, length: usize, body: &str) -> (SendStream, RecvStream) {
         let (mut send, receive) = self.0.open_bi().await.unwrap();
-        send.write_all(&[&(length as u32).to_be_bytes(), body.as_bytes()].concat()).await.unwrap();
+        send.write_all(&[&(length as u32).to_be_bytes(), body.as_bytes()].concat())
+            .await
+            .unwrap();
         (send, receive)
     }
 
@@ -69,7 +71,10 @@ async fn answer(stream: &mut RecvStream) -> Result<Value> {
 #[track_caller]
 fn refused<T>(outcome: std::result::Result<T, Error>, kind: space::ErrorKind, words: &str) {
     let error = outcome.map(drop).unwrap_err();
-    assert!(error.kind() == kind && error.to_string().contains(words), "{error:?}");
+    assert!(
+        error.kind() == kind && error.to_string().contains(words),
+        "{error:?}"
+    );
 }
 
 #[tokio::test]
@@ -82,7 +87,10 @@ async fn the_wire_form_is_stable_and_takes_fields_from_newer_peers() {
     let read = r#"{"call":{"operate":{"kind":"read","container":"c","query":"key(k)"}}}"#;
     let mut entry = peer.ask(read).await.unwrap()[0].take();
     assert!(entry["seq"].take().is_u64());
-    assert_eq!(entry, json!({ "type": "T", "value": 1, "key": "k", "labels": ["l"], "seq": null }));
+    assert_eq!(
+        entry,
+        json!({ "type": "T", "value": 1, "key": "k", "labels": ["l"], "seq": null })
+    );
     for bad in ["", "{", r#"{"call":"teleport"}"#, &"[".repeat(100_000)] {
         refused(peer.ask(bad).await, Invalid, "malformed message");
     }
@@ -93,12 +101,27 @@ async fn a_stranger_gets_one_small_message_and_one_stream() {
     let server = Server::start(&["c"], PERMIT_ALL).await;
     let stranger = Raw::dial(&server).await;
     let (_send, mut receive) = stranger.send(17 << 10, "").await;
-    assert!(tokio::time::timeout(Duration::from_millis(100), stranger.0.open_bi()).await.is_err());
-    refused(answer(&mut receive).await, Invalid, "over the limit of 16384");
-    let call = Raw::dial(&server).await.ask(r#"{"call":"containers"}"#).await;
+    assert!(
+        tokio::time::timeout(Duration::from_millis(100), stranger.0.open_bi())
+            .await
+            .is_err()
+    );
+    refused(
+        answer(&mut receive).await,
+        Invalid,
+        "over the limit of 16384",
+    );
+    let call = Raw::dial(&server)
+        .await
+        .ask(r#"{"call":"containers"}"#)
+        .await;
     refused(call, Invalid, "malformed message");
     let nested = r#"{"gate":{"$serde_json::private::RawValue":"[[[1]]]"}}"#;
-    refused(Raw::dial(&server).await.ask(nested).await, Invalid, "no field may begin");
+    refused(
+        Raw::dial(&server).await.ask(nested).await,
+        Invalid,
+        "no field may begin",
+    );
 }
 
 #[tokio::test]
@@ -108,15 +131,38 @@ async fn an_entry_that_could_not_be_read_back_is_refused() {
     let eva = server.user("[userId: eva]").await;
     for space in [&server.system, &eva] {
         write(space, "c", nested(64)).await.unwrap();
-        assert_eq!(take(space, "c", "any(ALL)").await.unwrap()[0], nested(64).value);
-        refused(write(space, "c", nested(65)).await, Invalid, "nests at most 64");
-        refused(write(space, "c", item(0).with_key("k".repeat(1025))).await, Invalid, "1024 bytes");
+        assert_eq!(
+            take(space, "c", "any(ALL)").await.unwrap()[0],
+            nested(64).value
+        );
+        refused(
+            write(space, "c", nested(65)).await,
+            Invalid,
+            "nests at most 64",
+        );
+        refused(
+            write(space, "c", item(0).with_key("k".repeat(1025))).await,
+            Invalid,
+            "1024 bytes",
+        );
         let poison = item(json!({ "!": 0, "$serde_json::private::RawValue": 0 }));
-        refused(write(space, "c", poison).await, Invalid, "no field may begin");
+        refused(
+            write(space, "c", poison).await,
+            Invalid,
+            "no field may begin",
+        );
     }
-    refused(write(&server.system, "c", item("x".repeat(121 << 20))).await, Invalid, "120 MiB");
+    refused(
+        write(&server.system, "c", item("x".repeat(121 << 20))).await,
+        Invalid,
+        "120 MiB",
+    );
     let wordy = (0..257).fold(eva, |eva, n| eva.with_context("name", &n.to_string()));
-    refused(read(&wordy, "c", "any(ALL)").await, Invalid, "at most 256 values");
+    refused(
+        read(&wordy, "c", "any(ALL)").await,
+        Invalid,
+        "at most 256 values",
+    );
 }
 
 #[tokio::test]
@@ -124,34 +170,63 @@ async fn a_user_s_size_and_rate_are_limited_across_connections() {
     let server = Server::start(&["c"], PERMIT_ALL).await;
     let mut small = identity("[userId: FW24]");
     (small.max_bytes, small.max_rate) = (1000, 2);
-    let (first, second) = (server.machine(small.clone()).await, server.machine(small).await);
-    refused(write(&first.handle(), "c", item("x".repeat(5 << 20))).await, Invalid, "limit of 1000");
+    let (first, second) = (
+        server.machine(small.clone()).await,
+        server.machine(small).await,
+    );
+    refused(
+        write(&first.handle(), "c", item("x".repeat(5 << 20))).await,
+        Invalid,
+        "limit of 1000",
+    );
     let mut outcomes = Vec::new();
     for _ in 0..200 {
         outcomes.push(write(&first.handle(), "c", item(1)).await);
     }
     assert!(outcomes[..9].iter().all(Result::is_ok));
     let second = second.handle();
-    let again = tokio::join!(second.containers(), second.containers(), second.containers());
-    refused(again.0.and(again.1).and(again.2), Busy, "2 operations a second");
-    write(&server.user("[userId: eva]").await, "c", item(1)).await.unwrap();
+    let again = tokio::join!(
+        second.containers(),
+        second.containers(),
+        second.containers()
+    );
+    refused(
+        again.0.and(again.1).and(again.2),
+        Busy,
+        "2 operations a second",
+    );
+    write(&server.user("[userId: eva]").await, "c", item(1))
+        .await
+        .unwrap();
 }
 
 #[tokio::test]
 async fn blocked_operations_and_transactions_leave_room_for_what_ends_them() {
     let server = Server::start(&["c"], PERMIT_ALL).await;
-    let (eva, mut takes, mut open) =
-        (server.user("[userId: eva]").await, JoinSet::new(), Vec::new());
+    let (eva, mut takes, mut open) = (
+        server.user("[userId: eva]").await,
+        JoinSet::new(),
+        Vec::new(),
+    );
     for _ in 0..513 {
         let eva = eva.clone();
-        takes.spawn(async move { eva.take("c", &Query::all().count(1), Timeout::FOREVER).await });
+        takes.spawn(async move {
+            eva.take("c", &Query::all().count(1), Timeout::FOREVER)
+                .await
+        });
     }
-    refused(takes.join_next().await.unwrap().unwrap(), Busy, "512 operations are blocked");
+    refused(
+        takes.join_next().await.unwrap().unwrap(),
+        Busy,
+        "512 operations are blocked",
+    );
     for _ in 0..256 {
         open.push(eva.begin(LONG).await.unwrap());
     }
     refused(eva.begin(LONG).await, Busy, "256 transactions are open");
-    eva.write("c", (0..512).map(item), Timeout::ZERO).await.unwrap();
+    eva.write("c", (0..512).map(item), Timeout::ZERO)
+        .await
+        .unwrap();
     assert!(takes.join_all().await.iter().all(Result::is_ok));
 }
 
@@ -159,9 +234,17 @@ async fn blocked_operations_and_transactions_leave_room_for_what_ends_them() {
 async fn a_user_has_a_limited_number_of_connections() {
     let server = Server::start(&[], "").await;
     let token = server.token("[userId: eva]");
-    let sign_in = || server.space.sign_in(space::Credential::Token(token.clone()));
+    let sign_in = || {
+        server
+            .space
+            .sign_in(space::Credential::Token(token.clone()))
+    };
     let mut sessions: Vec<_> = (0..256).map(|_| sign_in().unwrap()).collect();
-    refused(server.dialer().connect(&server.address, Some(&token)).await, Busy, "256 connections");
+    refused(
+        server.dialer().connect(&server.address, Some(&token)).await,
+        Busy,
+        "256 connections",
+    );
     server.user("[userId: max]").await;
     sessions.pop();
     server.user("[userId: eva]").await;
@@ -170,9 +253,17 @@ async fn a_user_has_a_limited_number_of_connections() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_peer_that_stops_reading_or_sending_holds_a_bounded_amount_and_stalls_nobody() {
     let server = Server::start(&["c"], PERMIT_ALL).await;
-    write(&server.system, "c", item("x".repeat(100 << 20)).with_key("large")).await.unwrap();
-    let (eva, peer) =
-        (server.user("[userId: eva]").await, Raw::enter(&server, "[userId: max]").await);
+    write(
+        &server.system,
+        "c",
+        item("x".repeat(100 << 20)).with_key("large"),
+    )
+    .await
+    .unwrap();
+    let (eva, peer) = (
+        server.user("[userId: eva]").await,
+        Raw::enter(&server, "[userId: max]").await,
+    );
     let read = r#"{"call":{"operate":{"kind":"read","container":"c","query":"key(large)"}}}"#;
     let mut stalled = Vec::new();
     for _ in 0..2 {
@@ -181,8 +272,10 @@ async fn a_peer_that_stops_reading_or_sending_holds_a_bounded_amount_and_stalls_
         stalled.push((send, receive));
     }
     refused(peer.ask(read).await, Busy, "waiting for you to read");
-    let (mut first, mut second) =
-        (peer.send(128 << 20, "{").await, peer.send(128 << 20, "{").await);
+    let (mut first, mut second) = (
+        peer.send(128 << 20, "{").await,
+        peer.send(128 << 20, "{").await,
+    );
     let refusal = tokio::select! {
         refusal = answer(&mut first.1) => refusal,
         refusal = answer(&mut second.1) => refusal,
@@ -195,10 +288,24 @@ async fn a_peer_that_stops_reading_or_sending_holds_a_bounded_amount_and_stalls_
 #[tokio::test]
 async fn one_user_s_slow_queries_cannot_keep_the_space_to_themselves() {
     let server = Server::start(&["c"], PERMIT_ALL).await;
-    server.system.write("c", (0..2000).map(|n| item([n])), Timeout::ZERO).await.unwrap();
-    let sign_in = |subject| server.space.sign_in(space::Credential::Token(server.token(subject)));
-    let (eva, max) = (sign_in("[userId: eva]").unwrap(), sign_in("[userId: max]").unwrap());
-    let (slow, start) = (query(&format!("query({})", ["0 = x"; 200].join(" or "))), Instant::now());
+    server
+        .system
+        .write("c", (0..2000).map(|n| item([n])), Timeout::ZERO)
+        .await
+        .unwrap();
+    let sign_in = |subject| {
+        server
+            .space
+            .sign_in(space::Credential::Token(server.token(subject)))
+    };
+    let (eva, max) = (
+        sign_in("[userId: eva]").unwrap(),
+        sign_in("[userId: max]").unwrap(),
+    );
+    let (slow, start) = (
+        query(&format!("query({})", ["0 = x"; 200].join(" or "))),
+        Instant::now(),
+    );
     let ask = async || max.read("c", &slow, Timeout::ZERO).await;
     let mut outcome = ask().await;
     while outcome.is_ok() && start.elapsed() < LONG {
@@ -206,5 +313,8 @@ async fn one_user_s_slow_queries_cannot_keep_the_space_to_themselves() {
     }
     refused(outcome, Busy, "your queries take too long");
     assert_eq!(read(&eva, "c", "fifo(1)").await.unwrap(), json!([[0]]));
-    until("max is served again", async || read(&max, "c", "fifo(1)").await.is_ok()).await;
+    until("max is served again", async || {
+        read(&max, "c", "fifo(1)").await.is_ok()
+    })
+    .await;
 }

@@ -8,15 +8,19 @@ const QUERIES: &[&str] = &[
     r#"query(not (a.b = "x\n" or @seq >= 1e3) and t contains $p, order by n desc, @key, limit 2, 1)"#,
     "linda({a: [*, 'b', -1.5, null], c: $d}, ALL) | label('a b', 2) | key(k) | rank(1, x)",
 ];
-const POLICIES: &[&str] =
-    &["COMBINE: FIRST-APPLICABLE RULE a SUBJECTS: [role: x, DA.y: 'z'], [u: 1] RESOURCES: c, d
+const POLICIES: &[&str] = &[
+    "COMBINE: FIRST-APPLICABLE RULE a SUBJECTS: [role: x, DA.y: 'z'], [u: 1] RESOURCES: c, d
      ACTIONS: read, take CONDITION: ¬ c | key(k) ∧ (d any() ∨ e | fifo(2)) # note
-     SCOPE: (label($u) ∪ query(n < 3))ᶜ ∩ type(T) EFFECT: PERMIT RULE b SCOPE: * EFFECT: DENY"];
+     SCOPE: (label($u) ∪ query(n < 3))ᶜ ∩ type(T) EFFECT: PERMIT RULE b SCOPE: * EFFECT: DENY",
+];
 const WORDS: &str = r#"( ) [ ] { } , : | " ' \ $ # * - . @ ∪ ᶜ 0 1e999 -0 not and or ALL RULE limit order
                        by desc asc EFFECT SCOPE any() "" "-" "limit" "@seq" "order" "desc" 99999999999999999999"#;
 
 fn mutants(seeds: &[&str]) -> impl Iterator<Item = String> {
-    let (mut rng, words) = (Rng::with_seed(1), WORDS.split_whitespace().collect::<Vec<_>>());
+    let (mut rng, words) = (
+        Rng::with_seed(1),
+        WORDS.split_whitespace().collect::<Vec<_>>(),
+    );
     (0..20_000).map(move |_| {
         let mut text = rng.choice(seeds).unwrap().to_string();
         for _ in 0..rng.u8(1..3) {
@@ -24,7 +28,11 @@ fn mutants(seeds: &[&str]) -> impl Iterator<Item = String> {
             let end = text.ceil_char_boundary(start + rng.usize(..6));
             text.replace_range(
                 start..end,
-                if rng.bool() { rng.choice(&words).unwrap() } else { "" },
+                if rng.bool() {
+                    rng.choice(&words).unwrap()
+                } else {
+                    ""
+                },
             );
         }
         text
@@ -42,7 +50,10 @@ fn a_query_prints_as_itself() {
 fn a_policy_prints_as_itself() {
     let parsed = mutants(POLICIES).filter_map(|text| Policy::parse("mutant", &text).ok());
     let checked = parsed.inspect(|policy| {
-        assert_eq!(Policy::parse("printed", &policy.to_string()).as_ref(), Ok(policy));
+        assert_eq!(
+            Policy::parse("printed", &policy.to_string()).as_ref(),
+            Ok(policy)
+        );
         policy.warnings(&[]);
     });
     assert!(checked.count() > 1000);
@@ -58,7 +69,13 @@ fn deep_and_long_input_is_refused_without_exhausting_the_stack() {
     ] {
         assert!(query.parse::<Query>().is_err());
     }
-    assert!(Policy::parse("deep", &format!("RULE r SCOPE: {}", "not (".repeat(100_000))).is_err());
+    assert!(
+        Policy::parse(
+            "deep",
+            &format!("RULE r SCOPE: {}", "not (".repeat(100_000))
+        )
+        .is_err()
+    );
 }
 
 #[test]

@@ -33,7 +33,11 @@ impl Postgres {
     pub fn start() -> Self {
         let (folder, authority) = (tempfile::tempdir().unwrap(), Authority::new());
         let (certificate, key) = authority.issue("127.0.0.1");
-        let files = [("crt", certificate.pem()), ("key", key.serialize_pem()), ("pw", "pw".into())];
+        let files = [
+            ("crt", certificate.pem()),
+            ("key", key.serialize_pem()),
+            ("pw", "pw".into()),
+        ];
         for (name, text) in &files {
             fs::write(folder.path().join(name), text).unwrap();
         }
@@ -42,30 +46,56 @@ impl Postgres {
             fs::set_permissions(&path, fs::Permissions::from_mode(0o700)).unwrap();
             chown(&path, Uid::effective().is_root().then_some(NOBODY), None).unwrap();
         }
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let port = TcpListener::bind("127.0.0.1:0")
+            .unwrap()
+            .local_addr()
+            .unwrap()
+            .port();
         let url = format!("postgres://space:pw@127.0.0.1:{port}/postgres");
-        let server = Self { folder, port, url, ca: authority.pem() };
-        server.run("initdb", "-D data -U space --pwfile pw -A scram-sha-256 -E UTF8 --locale C -N");
+        let server = Self {
+            folder,
+            port,
+            url,
+            ca: authority.pem(),
+        };
+        server.run(
+            "initdb",
+            "-D data -U space --pwfile pw -A scram-sha-256 -E UTF8 --locale C -N",
+        );
         let settings = format!(
             "port = {port}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = ''
              ssl = on\nssl_cert_file = '../crt'\nssl_key_file = '../key'\nfsync = off\n"
         );
-        fs::write(server.folder.path().join("data/postgresql.auto.conf"), settings).unwrap();
+        fs::write(
+            server.folder.path().join("data/postgresql.auto.conf"),
+            settings,
+        )
+        .unwrap();
         server.run("pg_ctl", "start -D data -l log -w");
         server
     }
 
     fn run(&self, program: &str, arguments: &str) {
-        let output = self.command(program).args(arguments.split(' ')).output().unwrap();
+        let output = self
+            .command(program)
+            .args(arguments.split(' '))
+            .output()
+            .unwrap();
         let log = fs::read_to_string(self.folder.path().join("log")).unwrap_or_default();
         assert!(output.status.success(), "{output:?}\n{log}");
     }
 
     fn command(&self, program: &str) -> Command {
         // Debian keeps the server's programs off the PATH.
-        let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+        let versions = fs::read_dir("/usr/lib/postgresql")
+            .into_iter()
+            .flatten()
+            .flatten();
         let found = versions.map(|version| version.path().join("bin").join(program));
-        let path = found.filter(|path| path.exists()).max().unwrap_or(PathBuf::from(program));
+        let path = found
+            .filter(|path| path.exists())
+            .max()
+            .unwrap_or(PathBuf::from(program));
         let mut command = Command::new(path);
         // It refuses to run as root.
         if Uid::effective().is_root() {
@@ -76,13 +106,19 @@ impl Postgres {
     }
 
     pub fn sql(&self, statement: &str) -> String {
-        let output = self.command("psql").args(["-XAtc", statement, &self.url]).output().unwrap();
+        let output = self
+            .command("psql")
+            .args(["-XAtc", statement, &self.url])
+            .output()
+            .unwrap();
         assert!(output.status.success(), "{output:?}");
         String::from_utf8(output.stdout).unwrap().trim().to_owned()
     }
 
     pub async fn storage(&self) -> space::Result<Storage> {
-        timeout(LONG, Storage::postgres(&self.url, Some(&self.ca))).await.unwrap()
+        timeout(LONG, Storage::postgres(&self.url, Some(&self.ca)))
+            .await
+            .unwrap()
     }
 
     async fn space(&self) -> Space {
@@ -92,13 +128,19 @@ impl Postgres {
 
 impl Drop for Postgres {
     fn drop(&mut self) {
-        self.command("pg_ctl").args(["stop", "-D", "data", "-m", "immediate"]).output().ok();
+        self.command("pg_ctl")
+            .args(["stop", "-D", "data", "-m", "immediate"])
+            .output()
+            .ok();
     }
 }
 
 async fn open(storage: Storage) -> Space {
     let space = Space::builder().storage(storage).open().unwrap();
-    space.ensure_container(ContainerSpec::standard("c")).await.unwrap();
+    space
+        .ensure_container(ContainerSpec::standard("c"))
+        .await
+        .unwrap();
     space
 }
 
@@ -113,8 +155,13 @@ impl Node {
     /// Runs the calling test again in a new process, where [`Node::act`] takes it over.
     fn start(test: &str, postgres: &Postgres) -> Self {
         let mut command = Command::new(std::env::current_exe().unwrap());
-        command.args(["--exact", test, "--nocapture"]).stdout(Stdio::null()).stderr(Stdio::piped());
-        command.env("NODE_URL", &postgres.url).env("NODE_CA", &postgres.ca);
+        command
+            .args(["--exact", test, "--nocapture"])
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped());
+        command
+            .env("NODE_URL", &postgres.url)
+            .env("NODE_CA", &postgres.ca);
         let (mut child, (send, lines)) = (command.spawn().unwrap(), mpsc::channel());
         let output = BufReader::new(child.stderr.take().unwrap());
         std::thread::spawn(move || output.lines().try_for_each(|line| send.send(line.unwrap())));
@@ -185,7 +232,10 @@ async fn a_paused_node_is_deposed_and_commits_nothing_when_it_wakes() {
     node.signal(Signal::SIGCONT);
     let words = "Unreachable: this node is no longer the active one: another node has taken over";
     assert_eq!(node.check(&inherited), [words]);
-    assert_eq!(postgres.sql("SELECT count(*) FROM space_entries"), inherited.len().to_string());
+    assert_eq!(
+        postgres.sql("SELECT count(*) FROM space_entries"),
+        inherited.len().to_string()
+    );
     take(&heir.system(), "c", "any(ALL)").await.unwrap();
     assert_eq!(postgres.sql("SELECT count(*) FROM space_entries"), "0");
 }
@@ -201,7 +251,10 @@ async fn the_fence_holds_even_for_a_node_that_still_has_its_session() {
            'BEGIN UPDATE space_node SET epoch = epoch + 1; RETURN NULL; END';
          CREATE TRIGGER usurp AFTER INSERT ON space_entries EXECUTE FUNCTION usurp()",
     );
-    assert_eq!(kind(write(&space.system(), "c", item(1)).await), ErrorKind::Unreachable);
+    assert_eq!(
+        kind(write(&space.system(), "c", item(1)).await),
+        ErrorKind::Unreachable
+    );
     assert_eq!(waiting.await.unwrap().unwrap_err(), space.deposed().await);
     assert_eq!(postgres.sql("SELECT count(*) FROM space_entries"), "0");
 }
@@ -222,18 +275,29 @@ async fn the_active_node_outlasts_restarts_of_the_database_and_writes_each_entry
         count
     });
     let contesting = "SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'UPDATE%epoch + 1%'";
-    until("the standby is waiting", async || postgres.sql(contesting) == "1").await;
+    until("the standby is waiting", async || {
+        postgres.sql(contesting) == "1"
+    })
+    .await;
     for mode in ["fast", "immediate"] {
         postgres.run("pg_ctl", &format!("restart -D data -l log -w -m {mode}"));
         let before = numbers(&space).await.len();
-        until("writing goes on", async || numbers(&space).await.len() > before + 5).await;
+        until("writing goes on", async || {
+            numbers(&space).await.len() > before + 5
+        })
+        .await;
     }
     stop.send(()).unwrap();
     let count = writer.await.unwrap();
     assert!(!standby.is_finished());
     drop(space);
     standby.await.unwrap().unwrap();
-    assert!(numbers(&postgres.space().await).await.into_iter().eq(0..count));
+    assert!(
+        numbers(&postgres.space().await)
+            .await
+            .into_iter()
+            .eq(0..count)
+    );
 }
 
 #[tokio::test]
@@ -257,9 +321,15 @@ async fn a_refused_commit_is_undone_and_a_database_that_lost_commits_deposes() {
     let postgres = Postgres::start();
     let space = postgres.space().await;
     postgres.sql("ALTER TABLE space_entries ADD CHECK (entry NOT LIKE '%refused%')");
-    assert_eq!(kind(write(&space.system(), "c", item("refused")).await), ErrorKind::Storage);
+    assert_eq!(
+        kind(write(&space.system(), "c", item("refused")).await),
+        ErrorKind::Storage
+    );
     write(&space.system(), "c", item(1)).await.unwrap();
-    assert_eq!(read(&space.system(), "c", "any(ALL)").await.unwrap(), json!([1]));
+    assert_eq!(
+        read(&space.system(), "c", "any(ALL)").await.unwrap(),
+        json!([1])
+    );
     postgres.sql("UPDATE space_node SET commits = commits - 1");
     postgres.run("pg_ctl", "restart -D data -l log -w");
     let why = timeout(LONG, space.deposed()).await.unwrap();
@@ -270,11 +340,22 @@ async fn a_refused_commit_is_undone_and_a_database_that_lost_commits_deposes() {
 async fn tls_is_verified_unless_it_is_turned_off_and_errors_keep_the_password() {
     let postgres = Postgres::start();
     let refusal = async |url: &str, ca: Option<&str>| {
-        Storage::postgres(url, ca).await.map(drop).unwrap_err().to_string()
+        Storage::postgres(url, ca)
+            .await
+            .map(drop)
+            .unwrap_err()
+            .to_string()
     };
-    assert!(refusal(&postgres.url, Some(&Authority::new().pem())).await.contains("certificate"));
+    assert!(
+        refusal(&postgres.url, Some(&Authority::new().pem()))
+            .await
+            .contains("certificate")
+    );
     assert!(refusal(&postgres.url, None).await.contains("certificate"));
-    for url in [postgres.url.replace(":pw@", ":s3cret@"), "host=a password='s3cret".to_owned()] {
+    for url in [
+        postgres.url.replace(":pw@", ":s3cret@"),
+        "host=a password='s3cret".to_owned(),
+    ] {
         assert!(!refusal(&url, Some(&postgres.ca)).await.contains("s3cret"));
     }
     let active = postgres.storage().await.unwrap();
@@ -288,7 +369,11 @@ async fn tls_is_verified_unless_it_is_turned_off_and_errors_keep_the_password() 
 
     postgres.sql("ALTER SYSTEM SET ssl = off");
     postgres.run("pg_ctl", "restart -D data -l log -w");
-    assert!(refusal(&postgres.url, Some(&postgres.ca)).await.contains("TLS"));
+    assert!(
+        refusal(&postgres.url, Some(&postgres.ca))
+            .await
+            .contains("TLS")
+    );
     let plain = format!(
         "host=127.0.0.1 port={} user=space password=pw dbname=postgres sslmode=disable",
         postgres.port

@@ -22,7 +22,10 @@ pub const POLICY: &str = "
 const EVA: &str = "[userId: eva, role: admin, affiliation: X]";
 
 async fn start(space: Space, lifetimes: Lifetimes) -> Server {
-    space.ensure_container(ContainerSpec::standard("c")).await.unwrap();
+    space
+        .ensure_container(ContainerSpec::standard("c"))
+        .await
+        .unwrap();
     load(&space.system(), POLICY).await.unwrap();
     tokio::spawn(service::broker(&space, lifetimes).await.unwrap());
     Server::around(space)
@@ -33,7 +36,10 @@ async fn in_memory() -> Server {
 }
 
 async fn on_disk(file: &std::path::Path) -> Server {
-    let space = Space::builder().storage(Storage::sqlite(file).unwrap()).open().unwrap();
+    let space = Space::builder()
+        .storage(Storage::sqlite(file).unwrap())
+        .open()
+        .unwrap();
     start(space, Lifetimes::default()).await
 }
 
@@ -56,15 +62,31 @@ async fn call(user: &Handle, service: &str, body: Value) -> Result<Value> {
 async fn a_service_acts_for_its_caller_and_commits_only_with_success() {
     let folder = tempfile::tempdir().unwrap();
     let server = on_disk(&folder.path().join("db")).await;
-    tokio::spawn(service::serve(&server.system, "append", 2, append).await.unwrap());
+    tokio::spawn(
+        service::serve(&server.system, "append", 2, append)
+            .await
+            .unwrap(),
+    );
     let (eva, guest) = (server.user(EVA).await, server.user("[userId: guest]").await);
-    assert_eq!(call(&eva, "append", json!({ "n": 1 })).await.unwrap(), json!([1]));
-    assert_eq!(kind(call(&guest, "append", json!({ "n": 2 })).await), Denied);
+    assert_eq!(
+        call(&eva, "append", json!({ "n": 1 })).await.unwrap(),
+        json!([1])
+    );
+    assert_eq!(
+        kind(call(&guest, "append", json!({ "n": 2 })).await),
+        Denied
+    );
     for (then, expected) in [("fail", Conflict), ("panic", Other), ("nest", Invalid)] {
-        assert_eq!(kind(call(&eva, "append", json!({ "n": 3, "then": then })).await), expected);
+        assert_eq!(
+            kind(call(&eva, "append", json!({ "n": 3, "then": then })).await),
+            expected
+        );
     }
     assert_eq!(kind(write(&eva, "c", item(4)).await), Denied);
-    assert_eq!(read(&server.system, "c", "any(ALL)").await.unwrap(), json!([1]));
+    assert_eq!(
+        read(&server.system, "c", "any(ALL)").await.unwrap(),
+        json!([1])
+    );
 }
 
 #[tokio::test]
@@ -76,15 +98,34 @@ async fn any_serialisable_body_arrives_as_it_was_sent() {
     }
     let server = in_memory().await;
     let echo = |_, body: Body| async { Ok(body) };
-    tokio::spawn(service::serve(&server.system, "enum", 1, echo).await.unwrap());
+    tokio::spawn(
+        service::serve(&server.system, "enum", 1, echo)
+            .await
+            .unwrap(),
+    );
     let echo = |_, body: Value| async { Ok(body) };
-    tokio::spawn(service::serve(&server.system, "value", 1, echo).await.unwrap());
+    tokio::spawn(
+        service::serve(&server.system, "value", 1, echo)
+            .await
+            .unwrap(),
+    );
     let eva = server.user(EVA).await;
-    for body in [Body::Unit, Body::Fields { unhandled: true, value: 1 }] {
+    for body in [
+        Body::Unit,
+        Body::Fields {
+            unhandled: true,
+            value: 1,
+        },
+    ] {
         let request = Request::new("enum", &body).unwrap();
         assert_eq!(eva.call::<Body>(&request, LONG).await.unwrap(), body);
     }
-    for body in [json!({ "unhandled": true }), json!({ "value": 1 }), json!(null), json!([1])] {
+    for body in [
+        json!({ "unhandled": true }),
+        json!({ "value": 1 }),
+        json!(null),
+        json!([1]),
+    ] {
         assert_eq!(call(&eva, "value", body.clone()).await.unwrap(), body);
     }
     assert_eq!(kind(call(&eva, "enum", json!({ "n": 1 })).await), Invalid);
@@ -96,13 +137,19 @@ async fn a_retried_request_runs_once_even_across_a_restart() {
     let request = Request::new("append", &json!({ "n": 1 })).unwrap();
     for _ in 0..2 {
         let server = on_disk(&folder.path().join("db")).await;
-        let instance = service::serve(&server.system, "append", 2, append).await.unwrap();
+        let instance = service::serve(&server.system, "append", 2, append)
+            .await
+            .unwrap();
         let eva = server.user(EVA).await;
         eva.submit(&request).await.unwrap();
         eva.submit(&request).await.unwrap();
         let instance = tokio::spawn(instance);
         // On another connection, later.
-        let fetched = server.user(EVA).await.fetch::<Value>(request.id(), LONG).await;
+        let fetched = server
+            .user(EVA)
+            .await
+            .fetch::<Value>(request.id(), LONG)
+            .await;
         assert_eq!(fetched.unwrap(), json!([1]));
         assert_eq!(eva.call::<Value>(&request, LONG).await.unwrap(), json!([1]));
         instance.abort();
@@ -112,26 +159,41 @@ async fn a_retried_request_runs_once_even_across_a_restart() {
 #[tokio::test]
 async fn a_request_survives_the_instance_that_took_it() {
     let server = in_memory().await;
-    let link = server.machine(delegating("[userId: w1, role: worker, trustedNode: true]")).await;
+    let link = server
+        .machine(delegating("[userId: w1, role: worker, trustedNode: true]"))
+        .await;
     let (started, mut starts) = mpsc::unbounded_channel();
     let worker = link.handle();
     let doomed = service::serve(&worker, "append", 1, move |call: Call, _: Value| {
         let started = started.clone();
         async move {
-            started.send(write(&call.space, "c", item("half done")).await).unwrap();
+            started
+                .send(write(&call.space, "c", item("half done")).await)
+                .unwrap();
             std::future::pending::<Result<()>>().await
         }
     });
     tokio::spawn(doomed.await.unwrap());
-    let (eva, request) =
-        (server.user(EVA).await, Request::new("append", &json!({ "n": 1 })).unwrap());
+    let (eva, request) = (
+        server.user(EVA).await,
+        Request::new("append", &json!({ "n": 1 })).unwrap(),
+    );
     eva.submit(&request).await.unwrap();
     starts.recv().await.unwrap().unwrap();
     link.close().await;
 
-    let heir = server.machine(delegating("[userId: w2, role: worker, trustedNode: true]")).await;
-    tokio::spawn(service::serve(&heir.handle(), "append", 1, append).await.unwrap());
-    assert_eq!(eva.fetch::<Value>(request.id(), LONG).await.unwrap(), json!([1]));
+    let heir = server
+        .machine(delegating("[userId: w2, role: worker, trustedNode: true]"))
+        .await;
+    tokio::spawn(
+        service::serve(&heir.handle(), "append", 1, append)
+            .await
+            .unwrap(),
+    );
+    assert_eq!(
+        eva.fetch::<Value>(request.id(), LONG).await.unwrap(),
+        json!([1])
+    );
 }
 
 /// Starts an instance whose requests each report their caller, and end when `gate` lets them.
@@ -142,22 +204,31 @@ async fn gated(
     running: &Arc<AtomicUsize>,
 ) {
     let (gate, running) = (gate.clone(), running.clone());
-    let instance = service::serve(&server.system, "slow", concurrency, move |_, body: Value| {
-        let (gate, running) = (gate.clone(), running.clone());
-        async move {
-            if body["quick"].is_null() {
-                running.fetch_add(1, SeqCst);
-                drop(gate.acquire().await);
+    let instance = service::serve(
+        &server.system,
+        "slow",
+        concurrency,
+        move |_, body: Value| {
+            let (gate, running) = (gate.clone(), running.clone());
+            async move {
+                if body["quick"].is_null() {
+                    running.fetch_add(1, SeqCst);
+                    drop(gate.acquire().await);
+                }
+                Ok(())
             }
-            Ok(())
-        }
-    });
+        },
+    );
     tokio::spawn(instance.await.unwrap());
 }
 
 #[tokio::test]
 async fn instances_share_the_requests() {
-    let (server, gate, running) = (in_memory().await, Arc::new(Semaphore::new(0)), Arc::default());
+    let (server, gate, running) = (
+        in_memory().await,
+        Arc::new(Semaphore::new(0)),
+        Arc::default(),
+    );
     for _ in 0..3 {
         gated(&server, 1, &gate, &running).await;
     }
@@ -168,22 +239,37 @@ async fn instances_share_the_requests() {
         gate.add_permits(1);
     };
     let (a, b, c, ()) = tokio::join!(slow(), slow(), slow(), open);
-    assert_eq!((a.and(b).and(c).unwrap(), running.load(SeqCst)), (Value::Null, 3));
+    assert_eq!(
+        (a.and(b).and(c).unwrap(), running.load(SeqCst)),
+        (Value::Null, 3)
+    );
 }
 
 #[tokio::test]
 async fn no_user_and_no_organisation_occupies_a_whole_instance() {
-    let (server, gate, running) = (in_memory().await, Arc::new(Semaphore::new(0)), Arc::default());
+    let (server, gate, running) = (
+        in_memory().await,
+        Arc::new(Semaphore::new(0)),
+        Arc::default(),
+    );
     gated(&server, 8, &gate, &running).await;
     let flood = async |subject: &str| {
         let user = server.user(subject).await;
         for _ in 0..64 {
-            user.submit(&Request::new("slow", &json!({})).unwrap()).await.unwrap();
+            user.submit(&Request::new("slow", &json!({})).unwrap())
+                .await
+                .unwrap();
         }
         assert_eq!(kind(call(&user, "slow", json!({})).await), Busy);
     };
     let quick = async |subject: &str| {
-        call(&server.user(subject).await, "slow", json!({ "quick": true })).await.unwrap()
+        call(
+            &server.user(subject).await,
+            "slow",
+            json!({ "quick": true }),
+        )
+        .await
+        .unwrap()
     };
     flood(EVA).await;
     quick("[userId: colleague, affiliation: X]").await;
@@ -192,7 +278,10 @@ async fn no_user_and_no_organisation_occupies_a_whole_instance() {
     flood("[userId: leo, affiliation: Y]").await;
     quick("[userId: zoe, affiliation: Z]").await;
     gate.add_permits(1);
-    until("the floods are served too", async || running.load(SeqCst) == 4 * 64).await;
+    until("the floods are served too", async || {
+        running.load(SeqCst) == 4 * 64
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -203,20 +292,41 @@ async fn nothing_waits_for_ever() {
     let eva = server.user(EVA).await;
     assert_eq!(kind(call(&eva, "unheard of", json!({})).await), NotFound);
 
-    let instance = tokio::spawn(service::serve(&server.system, "append", 1, append).await.unwrap());
+    let instance = tokio::spawn(
+        service::serve(&server.system, "append", 1, append)
+            .await
+            .unwrap(),
+    );
     let done = Request::new("append", &json!({ "n": 1 })).unwrap();
     assert_eq!(eva.call::<Value>(&done, LONG).await.unwrap(), json!([1]));
     instance.abort();
     instance.await.unwrap_err();
     // With no instance left, what has run is still answered as it was.
-    let (again, new) =
-        tokio::join!(eva.call::<Value>(&done, LONG), call(&eva, "append", json!({})));
+    let (again, new) = tokio::join!(
+        eva.call::<Value>(&done, LONG),
+        call(&eva, "append", json!({}))
+    );
     assert_eq!((again.unwrap(), kind(new)), (json!([1]), Busy));
 
-    eva.submit(&Request::new("unheard of", &json!({})).unwrap()).await.unwrap();
-    server.system.read(RESPONSES, &Query::all().count(1), LONG).await.unwrap();
-    let empty = |name| server.space.committed(name, &Query::all()).unwrap().is_empty();
-    until("the response expires", async || empty(RESPONSES) && empty(REQUESTS)).await;
+    eva.submit(&Request::new("unheard of", &json!({})).unwrap())
+        .await
+        .unwrap();
+    server
+        .system
+        .read(RESPONSES, &Query::all().count(1), LONG)
+        .await
+        .unwrap();
+    let empty = |name| {
+        server
+            .space
+            .committed(name, &Query::all())
+            .unwrap()
+            .is_empty()
+    };
+    until("the response expires", async || {
+        empty(RESPONSES) && empty(REQUESTS)
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -224,7 +334,11 @@ async fn a_volatile_request_stays_off_the_disk_however_large() {
     let folder = tempfile::tempdir().unwrap();
     let server = on_disk(&folder.path().join("db")).await;
     let echo = |_, body: Value| async { Ok(body) };
-    tokio::spawn(service::serve(&server.system, "echo", 1, echo).await.unwrap());
+    tokio::spawn(
+        service::serve(&server.system, "echo", 1, echo)
+            .await
+            .unwrap(),
+    );
     let files = || ["db", "db-wal"].map(|name| std::fs::read(folder.path().join(name)).unwrap());
     let (eva, before) = (server.user(EVA).await, files());
     let body = json!({ "text": "x".repeat(20 << 20) });

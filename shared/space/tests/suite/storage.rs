@@ -38,8 +38,14 @@ impl Database {
     }
 
     async fn open(&self) -> Space {
-        let space = Space::builder().storage(self.storage().await.unwrap()).open().unwrap();
-        space.ensure_container(ContainerSpec::standard("c")).await.unwrap();
+        let space = Space::builder()
+            .storage(self.storage().await.unwrap())
+            .open()
+            .unwrap();
+        space
+            .ensure_container(ContainerSpec::standard("c"))
+            .await
+            .unwrap();
         space
     }
 
@@ -83,15 +89,23 @@ on_both!(
 async fn contents(space: &Space) -> Vec<(ContainerSpec, Entries)> {
     let specs = space.system().containers().await.unwrap();
     let entries = |spec: &ContainerSpec| space.committed(&spec.name, &Query::all()).unwrap();
-    specs.iter().map(|spec| (spec.clone(), entries(spec))).collect()
+    specs
+        .iter()
+        .map(|spec| (spec.clone(), entries(spec)))
+        .collect()
 }
 
 async fn fill(space: &Space) {
     let system = space.system();
-    load(&system, "COMBINE: FIRST-APPLICABLE RULE b EFFECT: DENY RULE a EFFECT: PERMIT")
+    load(
+        &system,
+        "COMBINE: FIRST-APPLICABLE RULE b EFFECT: DENY RULE a EFFECT: PERMIT",
+    )
+    .await
+    .unwrap();
+    load(&system, "RULE b SCOPE: key(k) EFFECT: DENY")
         .await
         .unwrap();
-    load(&system, "RULE b SCOPE: key(k) EFFECT: DENY").await.unwrap();
     for name in ["gone", "many"] {
         let spec = ContainerSpec::new(name, ["label"]).bounded(5000).packed();
         system.create_container(spec).await.unwrap();
@@ -105,30 +119,58 @@ async fn fill(space: &Space) {
     let transaction = system.begin(LONG).await.unwrap();
     let within = system.within(&transaction);
     for value in [1.5, 1e300] {
-        within.put("c", [item(value).with_key("k"), item(0).with_key("brief")]).await.unwrap();
+        within
+            .put("c", [item(value).with_key("k"), item(0).with_key("brief")])
+            .await
+            .unwrap();
     }
     take(&within, "c", "key(taken)").await.unwrap();
     take(&within, "c", "key(brief)").await.unwrap();
     transaction.commit().await.unwrap();
-    assert_eq!(read(&system, "c", "any(ALL)").await.unwrap(), json!([1e300, hostile]));
+    assert_eq!(
+        read(&system, "c", "any(ALL)").await.unwrap(),
+        json!([1e300, hostile])
+    );
 }
 
 async fn what_was_acknowledged_comes_back(database: Database) {
     let space = database.open().await;
     fill(&space).await;
-    space.ensure_container(ContainerSpec::standard("v").volatile()).await.unwrap();
+    space
+        .ensure_container(ContainerSpec::standard("v").volatile())
+        .await
+        .unwrap();
     let (expected, system) = (contents(&space).await, space.system());
     let mut fleeting = item(1);
     write(&system, "v", fleeting.clone()).await.unwrap();
-    write(&system, "c", fleeting.clone().expiring_in(Duration::from_millis(200))).await.unwrap();
+    write(
+        &system,
+        "c",
+        fleeting.clone().expiring_in(Duration::from_millis(200)),
+    )
+    .await
+    .unwrap();
     fleeting.volatile = true;
     write(&system, "c", fleeting).await.unwrap();
     drop((space, system));
 
     let space = database.open().await;
-    until("all is back but what expires", async || contents(&space).await == expected).await;
-    let eva = space.system().on_behalf_of(&"[userId: eva]".parse().unwrap());
-    assert_eq!(read(&eva, "c", "any(ALL)").await.unwrap().as_array().unwrap().len(), 1);
+    until("all is back but what expires", async || {
+        contents(&space).await == expected
+    })
+    .await;
+    let eva = space
+        .system()
+        .on_behalf_of(&"[userId: eva]".parse().unwrap());
+    assert_eq!(
+        read(&eva, "c", "any(ALL)")
+            .await
+            .unwrap()
+            .as_array()
+            .unwrap()
+            .len(),
+        1
+    );
 }
 
 async fn a_transaction_is_stored_whole_or_not_at_all(database: Database) {
@@ -141,12 +183,21 @@ async fn a_transaction_is_stored_whole_or_not_at_all(database: Database) {
     let system = space.system();
     write(&system, "c", item("old")).await.unwrap();
     let transaction = system.begin(LONG).await.unwrap();
-    take(&system.within(&transaction), "c", "any(1)").await.unwrap();
-    system.within(&transaction).put("c", ["new", "refused"].map(item)).await.unwrap();
+    take(&system.within(&transaction), "c", "any(1)")
+        .await
+        .unwrap();
+    system
+        .within(&transaction)
+        .put("c", ["new", "refused"].map(item))
+        .await
+        .unwrap();
     assert_eq!(kind(transaction.commit().await), ErrorKind::Storage);
     write(&system, "c", item("later")).await.unwrap();
     let expected = contents(&space).await;
-    assert_eq!(read(&system, "c", "any(ALL)").await.unwrap(), json!(["old", "later"]));
+    assert_eq!(
+        read(&system, "c", "any(ALL)").await.unwrap(),
+        json!(["old", "later"])
+    );
     drop((space, system));
     assert_eq!(contents(&database.open().await).await, expected);
 }
@@ -154,12 +205,19 @@ async fn a_transaction_is_stored_whole_or_not_at_all(database: Database) {
 async fn a_snapshot_of_a_busy_space_is_consistent(database: Database) {
     let (space, folder) = (database.open().await, tempfile::tempdir().unwrap());
     fill(&space).await;
-    space.ensure_container(ContainerSpec::standard("z")).await.unwrap();
+    space
+        .ensure_container(ContainerSpec::standard("z"))
+        .await
+        .unwrap();
     // The large container is read between these two.
     let count = async |system: &space::Handle, n: u64| {
         let transaction = system.begin(LONG).await.unwrap();
         for container in ["c", "z"] {
-            system.within(&transaction).put(container, [item(n).with_key("n")]).await.unwrap();
+            system
+                .within(&transaction)
+                .put(container, [item(n).with_key("n")])
+                .await
+                .unwrap();
         }
         transaction.commit().await.unwrap();
     };
@@ -171,13 +229,21 @@ async fn a_snapshot_of_a_busy_space_is_consistent(database: Database) {
         }
     });
     for name in ["1", "2", "3"] {
-        let (file, acknowledged) =
-            (folder.path().join(name), read(&space.system(), "z", "key(n, ALL)").await);
+        let (file, acknowledged) = (
+            folder.path().join(name),
+            read(&space.system(), "z", "key(n, ALL)").await,
+        );
         database.onlooker().await.unwrap().snapshot(&file).unwrap();
         assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
-        assert_eq!(kind(database.onlooker().await.unwrap().snapshot(&file)), ErrorKind::Storage);
-        let copy =
-            Space::builder().storage(Storage::sqlite(&file).unwrap()).open().unwrap().system();
+        assert_eq!(
+            kind(database.onlooker().await.unwrap().snapshot(&file)),
+            ErrorKind::Storage
+        );
+        let copy = Space::builder()
+            .storage(Storage::sqlite(&file).unwrap())
+            .open()
+            .unwrap()
+            .system();
         let counted = read(&copy, "c", "key(n)").await.unwrap();
         assert_eq!(counted, read(&copy, "z", "key(n)").await.unwrap());
         assert!(counted[0].as_u64() >= acknowledged.unwrap()[0].as_u64());
@@ -192,22 +258,40 @@ async fn a_copy_goes_there_and_back(database: Database) {
     drop(database.open().await);
     let mut middle = database.storage().await.unwrap();
     first.storage().await.unwrap().copy_to(&mut middle).unwrap();
-    assert_eq!(kind(first.storage().await.unwrap().copy_to(&mut middle)), ErrorKind::Conflict);
+    assert_eq!(
+        kind(first.storage().await.unwrap().copy_to(&mut middle)),
+        ErrorKind::Conflict
+    );
     middle.copy_to(&mut last.storage().await.unwrap()).unwrap();
     assert_eq!(contents(&last.open().await).await, contents(&space).await);
 }
 
 async fn a_newer_format_is_refused_unharmed(database: Database) {
     let space = database.open().await;
-    write(&space.system(), "c", Entry::new("kept", json!(1))).await.unwrap();
+    write(&space.system(), "c", Entry::new("kept", json!(1)))
+        .await
+        .unwrap();
     let expected = contents(&space).await;
     drop(space);
-    database.sql("PRAGMA user_version = 2", "UPDATE space_node SET format = 2");
-    for opened in [database.storage().await, database.onlooker().await, database.storage().await] {
+    database.sql(
+        "PRAGMA user_version = 2",
+        "UPDATE space_node SET format = 2",
+    );
+    for opened in [
+        database.storage().await,
+        database.onlooker().await,
+        database.storage().await,
+    ] {
         let error = opened.map(drop).unwrap_err().to_string();
-        assert!(error.contains("format 2") && error.contains("newer release"), "{error}");
+        assert!(
+            error.contains("format 2") && error.contains("newer release"),
+            "{error}"
+        );
     }
-    database.sql("PRAGMA user_version = 1", "UPDATE space_node SET format = 1");
+    database.sql(
+        "PRAGMA user_version = 1",
+        "UPDATE space_node SET format = 1",
+    );
     assert_eq!(contents(&database.open().await).await, expected);
 }
 
@@ -216,7 +300,10 @@ fn a_file_that_is_not_ours_is_refused_unharmed() {
     let folder = tempfile::tempdir().unwrap();
     let (text, foreign) = (folder.path().join("text"), folder.path().join("foreign"));
     std::fs::write(&text, "not a database, though long enough to have a header").unwrap();
-    rusqlite::Connection::open(&foreign).unwrap().execute_batch("CREATE TABLE t (n)").unwrap();
+    rusqlite::Connection::open(&foreign)
+        .unwrap()
+        .execute_batch("CREATE TABLE t (n)")
+        .unwrap();
     for file in [text, foreign] {
         let before = std::fs::read(&file).unwrap();
         assert_eq!(kind(Storage::sqlite(&file).map(drop)), ErrorKind::Storage);

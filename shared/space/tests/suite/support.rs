@@ -25,7 +25,9 @@ impl Authority {
     pub fn new() -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        params.distinguished_name.push(DnType::CommonName, "test authority");
+        params
+            .distinguished_name
+            .push(DnType::CommonName, "test authority");
         Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
     }
 
@@ -50,7 +52,9 @@ impl Directory {
     }
 
     pub fn forget(&self, user: &str) {
-        self.0.lock().retain(|_, identity| identity.attributes.user_id() != Some(user));
+        self.0
+            .lock()
+            .retain(|_, identity| identity.attributes.user_id() != Some(user));
     }
 }
 
@@ -107,11 +111,16 @@ impl Server {
     }
 
     pub fn token(&self, subject: &str) -> String {
-        self.tokens.issue(&subject.parse().unwrap(), "", Duration::from_secs(3600)).unwrap()
+        self.tokens
+            .issue(&subject.parse().unwrap(), "", Duration::from_secs(3600))
+            .unwrap()
     }
 
     pub async fn link(&self, subject: &str) -> Link {
-        self.dialer().connect(&self.address, Some(&self.token(subject))).await.unwrap()
+        self.dialer()
+            .connect(&self.address, Some(&self.token(subject)))
+            .await
+            .unwrap()
     }
 
     pub async fn user(&self, subject: &str) -> Handle {
@@ -127,7 +136,10 @@ impl Server {
     }
 
     pub async fn machine(&self, identity: Identity) -> Link {
-        self.machine_dialer(identity).connect(&self.address, None).await.unwrap()
+        self.machine_dialer(identity)
+            .connect(&self.address, None)
+            .await
+            .unwrap()
     }
 }
 
@@ -144,14 +156,19 @@ pub fn delegating(subject: &str) -> Identity {
 pub async fn space_with(containers: &[&str], policy: &str) -> Space {
     let space = Space::builder().open().unwrap();
     for name in containers {
-        space.ensure_container(ContainerSpec::standard(*name)).await.unwrap();
+        space
+            .ensure_container(ContainerSpec::standard(*name))
+            .await
+            .unwrap();
     }
     load(&space.system(), policy).await.unwrap();
     space
 }
 
 pub async fn load(space: &Handle, policy: &str) -> Result<()> {
-    space.load_policy(&Policy::parse("test", policy).unwrap()).await
+    space
+        .load_policy(&Policy::parse("test", policy).unwrap())
+        .await
 }
 
 pub fn query(text: &str) -> Query {
@@ -171,11 +188,17 @@ pub async fn write(space: &Handle, container: &str, entry: Entry) -> Result<()> 
 }
 
 pub async fn read(space: &Handle, container: &str, text: &str) -> Result<Value> {
-    space.read(container, &query(text), Timeout::ZERO).await.map(values)
+    space
+        .read(container, &query(text), Timeout::ZERO)
+        .await
+        .map(values)
 }
 
 pub async fn take(space: &Handle, container: &str, text: &str) -> Result<Value> {
-    space.take(container, &query(text), Timeout::ZERO).await.map(values)
+    space
+        .take(container, &query(text), Timeout::ZERO)
+        .await
+        .map(values)
 }
 
 /// Starts a take, and returns when it has had the time to block.

@@ -12,7 +12,11 @@ use crate::support::*;
 async fn both_ways(test: impl AsyncFn(Handle, Handle)) {
     for remote in [false, true] {
         let server = Server::start(&["c", "d"], PERMIT_ALL).await;
-        let own = if remote { server.user("[userId: eva]").await } else { server.system.clone() };
+        let own = if remote {
+            server.user("[userId: eva]").await
+        } else {
+            server.system.clone()
+        };
         write(&own, "c", item(1)).await.unwrap();
         test(own, server.system.clone()).await;
     }
@@ -21,7 +25,10 @@ async fn both_ways(test: impl AsyncFn(Handle, Handle)) {
 #[tokio::test]
 async fn others_pass_over_locked_entries_and_see_a_commit_all_at_once() {
     both_ways(async |own, other| {
-        other.write("c", [2, 3].map(item), Timeout::ZERO).await.unwrap();
+        other
+            .write("c", [2, 3].map(item), Timeout::ZERO)
+            .await
+            .unwrap();
         let transaction = own.begin(LONG).await.unwrap();
         let within = own.within(&transaction);
         take(&within, "c", "fifo(1)").await.unwrap();
@@ -49,7 +56,10 @@ async fn a_transaction_rolls_back_when_its_time_is_up() {
         let within = own.within(&transaction);
         take(&within, "c", "any(1)").await.unwrap();
         write(&within, "d", item(1)).await.unwrap();
-        assert_eq!(kind(within.take("c", &Query::key("never"), LONG).await), RolledBack);
+        assert_eq!(
+            kind(within.take("c", &Query::key("never"), LONG).await),
+            RolledBack
+        );
         assert_eq!(kind(transaction.commit().await), RolledBack);
         assert_eq!(take(&other, "c", "any(ALL)").await.unwrap(), json!([1]));
         assert_eq!(take(&other, "d", "any(ALL)").await.unwrap(), json!([]));
@@ -63,7 +73,9 @@ async fn a_transaction_rolls_back_with_its_connection() {
     write(&server.system, "c", item(1)).await.unwrap();
     let link = server.link("[userId: eva]").await;
     let transaction = link.handle().begin(LONG * 10).await.unwrap();
-    take(&link.handle().within(&transaction), "c", "any(1)").await.unwrap();
+    take(&link.handle().within(&transaction), "c", "any(1)")
+        .await
+        .unwrap();
     let waiting = blocked_take(&server.system, "c", "any(1)").await;
     link.close().await;
     assert_eq!(waiting.await.unwrap().unwrap(), json!([1]));
@@ -90,12 +102,18 @@ async fn waiters_are_served_in_the_order_in_which_they_came() {
 async fn a_take_that_timed_out_or_was_abandoned_loses_nothing() {
     both_ways(async |own, other| {
         let one = Query::all().count(1);
-        assert_eq!(kind(own.take("d", &one, Duration::from_millis(30)).await), TooFew);
+        assert_eq!(
+            kind(own.take("d", &one, Duration::from_millis(30)).await),
+            TooFew
+        );
         let abandoned = blocked_take(&own, "d", "any(1)").await;
         // On this one thread, the take cannot run between being served and being dropped.
         write(&other, "d", item(1)).await.unwrap();
         abandoned.abort();
-        assert_eq!(values(other.take("d", &one, LONG).await.unwrap()), json!([1]));
+        assert_eq!(
+            values(other.take("d", &one, LONG).await.unwrap()),
+            json!([1])
+        );
     })
     .await;
 }
@@ -105,7 +123,9 @@ async fn a_blocked_operation_is_woken_by_its_own_transaction() {
     both_ways(async |own, _| {
         let transaction = own.begin(LONG).await.unwrap();
         let waiting = blocked_take(&own.within(&transaction), "d", "key(k)").await;
-        write(&own.within(&transaction), "d", item(1).with_key("k")).await.unwrap();
+        write(&own.within(&transaction), "d", item(1).with_key("k"))
+            .await
+            .unwrap();
         assert_eq!(waiting.await.unwrap().unwrap(), json!([1]));
     })
     .await;

@@ -11,21 +11,35 @@ use ruleset::Hook;
 use super::{OnHost, SOME_PORT, STRANGER_V4, TCP, UDP, is_for_containers};
 
 /// Where guests usually are, for a bridge whose network is unknown.
-const USUAL_GUESTS: [[u8; 4]; 4] =
-    [[172, 17, 0, 2], [172, 18, 0, 2], [10, 88, 0, 2], [192, 168, 122, 2]];
+const USUAL_GUESTS: [[u8; 4]; 4] = [
+    [172, 17, 0, 2],
+    [172, 18, 0, 2],
+    [10, 88, 0, 2],
+    [192, 168, 122, 2],
+];
 
 impl OnHost<'_> {
     /// The bridges whose guests the host routes. An agent without facts names the usual ones.
     pub(super) fn routed_bridges<'a>(&'a self, status: &'a Status) -> BTreeSet<&'a str> {
-        let routed = self.facts.bridges.iter().filter(|bridge| bridge.routed && bridge.ports > 0);
-        let names = routed.map(|bridge| &bridge.name).chain(&status.container_bridges);
+        let routed = self
+            .facts
+            .bridges
+            .iter()
+            .filter(|bridge| bridge.routed && bridge.ports > 0);
+        let names = routed
+            .map(|bridge| &bridge.name)
+            .chain(&status.container_bridges);
 
         names.map(String::as_str).collect()
     }
 
     /// For a bridge whose guests the host routes.
     pub(super) fn cuts_off(&self, bridge: &str) -> Vec<String> {
-        let own = self.facts.interfaces.iter().filter(|interface| interface.name == bridge);
+        let own = self
+            .facts
+            .interfaces
+            .iter()
+            .filter(|interface| interface.name == bridge);
         let networks = own.flat_map(|interface| &interface.addresses);
         let network = networks.copied().find(|network| network.addr().is_ipv4());
         let guests: Vec<IpAddr> = match network.and_then(some_guest) {
@@ -44,9 +58,10 @@ impl OnHost<'_> {
 
         let is_theirs = is_for_containers(self.facts, bridge) || self.facts.bridges.is_empty();
         let (guests_are, advice) = match is_theirs {
-            true if self.has_containers => {
-                ("containers", "`outbound = true` in `containers` lets them out")
-            }
+            true if self.has_containers => (
+                "containers",
+                "`outbound = true` in `containers` lets them out",
+            ),
             true => ("containers", "say what they may do with `containers`"),
             false => ("guests", "accept their traffic"),
         };
@@ -57,9 +72,16 @@ impl OnHost<'_> {
             ));
         }
 
-        let dns_advice = if self.has_containers { "accept udp/53 from there" } else { advice };
+        let dns_advice = if self.has_containers {
+            "accept udp/53 from there"
+        } else {
+            advice
+        };
         let resolver = network.map(|network| network.addr()).filter(|&address| {
-            self.facts.listening.iter().any(|one| one.service == "udp/53" && one.address == address)
+            self.facts
+                .listening
+                .iter()
+                .any(|one| one.service == "udp/53" && one.address == address)
         });
         if resolver.is_some_and(|address| is_refused(Hook::Input, UDP, (address, 53).into())) {
             warnings.push(format!(
@@ -72,7 +94,13 @@ impl OnHost<'_> {
 
     /// For a bridge that switches its guests' frames, and shows them to the chain `forward`.
     pub(super) fn filters_guests(&self, bridge: &Bridge) -> Option<String> {
-        let Bridge { name, ports, filtered, containers, .. } = bridge;
+        let Bridge {
+            name,
+            ports,
+            filtered,
+            containers,
+            ..
+        } = bridge;
         if !filtered || *containers || *ports < 2 {
             return None;
         }
@@ -100,5 +128,8 @@ impl OnHost<'_> {
 
 /// An address in the bridge's network that is not its own.
 fn some_guest(network: IpNet) -> Option<IpAddr> {
-    network.hosts().take(3).find(|address| *address != network.addr())
+    network
+        .hosts()
+        .take(3)
+        .find(|address| *address != network.addr())
 }

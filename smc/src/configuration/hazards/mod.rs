@@ -64,7 +64,14 @@ impl<'a> Hazards<'a> {
         let coming = rules.expiries().into_iter().filter(|expiry| *expiry > now);
         let expiries = coming.take(MAX_EXPIRIES).collect();
 
-        Self { rules, lists, inventory, now, expiries, accepted: HashMap::new() }
+        Self {
+            rules,
+            lists,
+            inventory,
+            now,
+            expiries,
+            accepted: HashMap::new(),
+        }
     }
 
     /// The warnings for each of these hosts, in their order.
@@ -90,7 +97,9 @@ impl<'a> Hazards<'a> {
                 doorways,
                 now: self.now,
             });
-            let mut warnings = host.map(|host| self.on_one(&host, status)).unwrap_or_default();
+            let mut warnings = host
+                .map(|host| self.on_one(&host, status))
+                .unwrap_or_default();
             if known.is_none() && !status.version.is_empty() {
                 warnings.push(NO_FACTS.to_owned());
             }
@@ -106,8 +115,16 @@ impl<'a> Hazards<'a> {
         let mut warnings = self.cuts(host, status);
         let mut known: HashSet<String> = warnings.iter().cloned().collect();
         for &expiry in &self.expiries {
-            let later = self.cuts(&OnHost { now: expiry, ..*host }, status);
-            let new = later.into_iter().filter(|warning| known.insert(warning.clone()));
+            let later = self.cuts(
+                &OnHost {
+                    now: expiry,
+                    ..*host
+                },
+                status,
+            );
+            let new = later
+                .into_iter()
+                .filter(|warning| known.insert(warning.clone()));
             warnings
                 .extend(new.map(|warning| format!("once a rule expires at {expiry}, {warning}")));
         }
@@ -130,21 +147,47 @@ impl<'a> Hazards<'a> {
                 self.named(source)
             )
         };
-        let sessions = host.ended_sessions(&status.failsafe_ssh).into_iter().map(ended);
-        let routed = host.routed_bridges(status).into_iter().flat_map(|name| host.cuts_off(name));
-        let bridged = host.facts.bridges.iter().filter_map(|bridge| host.filters_guests(bridge));
+        let sessions = host
+            .ended_sessions(&status.failsafe_ssh)
+            .into_iter()
+            .map(ended);
+        let routed = host
+            .routed_bridges(status)
+            .into_iter()
+            .flat_map(|name| host.cuts_off(name));
+        let bridged = host
+            .facts
+            .bridges
+            .iter()
+            .filter_map(|bridge| host.filters_guests(bridge));
 
-        sessions.chain(host.published_ports()).chain(routed).chain(bridged).collect()
+        sessions
+            .chain(host.published_ports())
+            .chain(routed)
+            .chain(bridged)
+            .collect()
     }
 
     fn still_dropped(&mut self, other: &OtherFirewall) -> Vec<String> {
-        let OtherFirewall { name, unread, refuses, .. } = other;
+        let OtherFirewall {
+            name,
+            unread,
+            refuses,
+            ..
+        } = other;
         if *unread {
-            return vec![format!("{name} also filters there, and its rules cannot be read")];
+            return vec![format!(
+                "{name} also filters there, and its rules cannot be read"
+            )];
         }
 
         let mut warnings = Vec::new();
-        for Refusals { chain, always, mostly } in refuses {
+        for Refusals {
+            chain,
+            always,
+            mostly,
+        } in refuses
+        {
             let kind = match chain {
                 Hook::Output => "outgoing ",
                 Hook::Forward => "forwarded ",
@@ -159,7 +202,9 @@ impl<'a> Hazards<'a> {
                     || analysis::accepted_among(self.rules, self.lists, *chain, services, self.now);
                 let key = (*chain, services.clone());
                 if let Some(accepted) = self.accepted.entry(key).or_insert_with(search) {
-                    warnings.push(format!("{name} would still drop {kind}{accepted}, {extent}"));
+                    warnings.push(format!(
+                        "{name} would still drop {kind}{accepted}, {extent}"
+                    ));
                 }
             }
         }
@@ -169,9 +214,15 @@ impl<'a> Hazards<'a> {
 
     /// An address, with the name of the inventory's host that has it.
     fn named(&self, address: IpAddr) -> String {
-        let owner = self.inventory.iter().find(|(_, host)| host.addresses.contains(&address));
+        let owner = self
+            .inventory
+            .iter()
+            .find(|(_, host)| host.addresses.contains(&address));
 
-        owner.map_or_else(|| address.to_string(), |(id, _)| format!("{address} ({id})"))
+        owner.map_or_else(
+            || address.to_string(),
+            |(id, _)| format!("{address} ({id})"),
+        )
     }
 }
 
@@ -182,7 +233,10 @@ impl OnHost<'_> {
 
     /// The doorways by which the guests on `bridge` may meet the world.
     fn doorways_of(&self, bridge: &str) -> impl Iterator<Item = Doorway<'_>> {
-        self.doorways.iter().copied().filter(move |(interface, _)| interface.name != bridge)
+        self.doorways
+            .iter()
+            .copied()
+            .filter(move |(interface, _)| interface.name != bridge)
     }
 
     fn packet(&self, chain: Hook, protocol: u8, from: IpAddr, to: SocketAddr) -> Packet {
@@ -196,15 +250,24 @@ impl OnHost<'_> {
 /// The first addresses at which others than its containers reach the host.
 fn doorways(facts: &Facts) -> Vec<Doorway<'_>> {
     let is_outward = |name: &str| name != "lo" && !is_for_containers(facts, name);
-    let outward = facts.addresses().filter(|(interface, _)| is_outward(&interface.name));
+    let outward = facts
+        .addresses()
+        .filter(|(interface, _)| is_outward(&interface.name));
 
     outward.take(MAX_DOORWAYS).collect()
 }
 
 fn is_for_containers(facts: &Facts, name: &str) -> bool {
-    facts.bridges.iter().any(|bridge| bridge.containers && bridge.name == name)
+    facts
+        .bridges
+        .iter()
+        .any(|bridge| bridge.containers && bridge.name == name)
 }
 
 fn stranger(like: IpAddr) -> IpAddr {
-    if like.is_ipv4() { STRANGER_V4.into() } else { STRANGER_V6.into() }
+    if like.is_ipv4() {
+        STRANGER_V4.into()
+    } else {
+        STRANGER_V6.into()
+    }
 }

@@ -25,13 +25,23 @@ impl OnHost<'_> {
             warnings.extend(closed.into_iter().chain(of_its_proxy));
         }
 
-        warnings.extend(self.facts.listening.iter().filter_map(|one| self.misses(one)));
+        warnings.extend(
+            self.facts
+                .listening
+                .iter()
+                .filter_map(|one| self.misses(one)),
+        );
         warnings
     }
 
     /// A port is closed unless it is open to all, or a rule that is about such ports admits someone.
     fn closes(&self, port: &Published) -> Option<String> {
-        let Published { service, to, bridge, .. } = port;
+        let Published {
+            service,
+            to,
+            bridge,
+            ..
+        } = port;
 
         let mut is_closed_to_some = false;
         let mut general_rules = BTreeSet::new();
@@ -67,8 +77,15 @@ impl OnHost<'_> {
 
     /// For a port whose IPv6 connections come by Docker's proxy, and so meet the chains `input`.
     fn differs_over_ipv6(&self, port: &Published, is_closed: bool) -> Option<String> {
-        let Published { service, to, proxies, .. } = port;
-        let proxy = proxies.iter().find(|proxy| proxy.is_ipv6() && to.is_ipv4())?;
+        let Published {
+            service,
+            to,
+            proxies,
+            ..
+        } = port;
+        let proxy = proxies
+            .iter()
+            .find(|proxy| proxy.is_ipv6() && to.is_ipv4())?;
         let proxied = self.reach(self.arriving_at(*proxy, service))?;
         let forwarded = self.reach(self.forwarded_to(port))?;
 
@@ -82,12 +99,12 @@ impl OnHost<'_> {
                 format!("{name} would still drop {by_the_proxy}, but for the peers that it admits")
             }),
             None if self.has_containers => None,
-            None if proxied > forwarded => {
-                Some(format!("the chain input would open {by_the_proxy}; {advice}"))
-            }
-            None if proxied == Reach::Nobody && !is_closed => {
-                Some(format!("the chain input would close {by_the_proxy}; {advice}"))
-            }
+            None if proxied > forwarded => Some(format!(
+                "the chain input would open {by_the_proxy}; {advice}"
+            )),
+            None if proxied == Reach::Nobody && !is_closed => Some(format!(
+                "the chain input would close {by_the_proxy}; {advice}"
+            )),
             None => None,
         }
     }
@@ -95,7 +112,9 @@ impl OnHost<'_> {
     /// For a socket of Docker's that no DNAT explains. It may be a port that is published on IPv6
     /// alone, or Docker's own API, so no rule can be made for it.
     fn misses(&self, listener: &Listener) -> Option<String> {
-        let Listener { service, address, .. } = listener;
+        let Listener {
+            service, address, ..
+        } = listener;
         let is_known =
             |port: &Published| port.service == *service && port.proxies.contains(address);
         if !listener.is_dockers() || self.facts.published.iter().any(is_known) {
@@ -115,12 +134,17 @@ impl OnHost<'_> {
 
     /// Who gets through by the most open of these packets' ways. `None` if there are no ways.
     fn reach(&self, packets: Vec<Packet>) -> Option<Reach> {
-        let traces: Vec<Trace> =
-            packets.iter().map(|packet| self.tracer.trace_from_anywhere(packet)).collect();
+        let traces: Vec<Trace> = packets
+            .iter()
+            .map(|packet| self.tracer.trace_from_anywhere(packet))
+            .collect();
 
         let reach = if traces.iter().all(Trace::is_refused) {
             Reach::Nobody
-        } else if traces.iter().any(|trace| trace.verdict() == Some(Verdict::Accept)) {
+        } else if traces
+            .iter()
+            .any(|trace| trace.verdict() == Some(Verdict::Accept))
+        {
             Reach::Everyone
         } else {
             Reach::Some
@@ -150,7 +174,9 @@ impl OnHost<'_> {
             *address == bound || bound.is_unspecified() && address.is_ipv4() == bound.is_ipv4()
         });
 
-        doorways.filter_map(|doorway| self.packet_at(Hook::Input, doorway, service)).collect()
+        doorways
+            .filter_map(|doorway| self.packet_at(Hook::Input, doorway, service))
+            .collect()
     }
 
     fn packet_at(
@@ -169,7 +195,10 @@ impl OnHost<'_> {
 
 /// The names of the rules that may have the last word and accept.
 fn accepting(trace: &Trace) -> impl Iterator<Item = &str> {
-    let endings = trace.endings.iter().filter(|(verdict, _)| *verdict == Verdict::Accept);
+    let endings = trace
+        .endings
+        .iter()
+        .filter(|(verdict, _)| *verdict == Verdict::Accept);
 
     endings.map(|(_, Step { rule, .. })| rule.as_str())
 }

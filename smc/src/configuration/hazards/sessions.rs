@@ -15,8 +15,12 @@ impl OnHost<'_> {
         let is_failsafe = |source: IpAddr| failsafe.iter().any(|sources| sources.contains(&source));
         let guards_discovery = failsafe.iter().any(|sources| sources.addr().is_ipv6());
 
-        let sessions =
-            self.facts.ssh.sessions.iter().filter(|session| !is_failsafe(session.from.ip()));
+        let sessions = self
+            .facts
+            .ssh
+            .sessions
+            .iter()
+            .filter(|session| !is_failsafe(session.from.ip()));
         let ended = sessions.filter(|session| {
             self.refuses_packets_of(session) || !guards_discovery && self.refuses_discovery(session)
         });
@@ -26,7 +30,11 @@ impl OnHost<'_> {
 
     /// A session needs its first packet accepted, and then the later ones both ways.
     fn refuses_packets_of(&self, session: &Session) -> bool {
-        let Session { from, to, ref interface } = *session;
+        let Session {
+            from,
+            to,
+            ref interface,
+        } = *session;
 
         let mut first = Packet::of_connection(Hook::Input, TCP, from, to, to, self.now);
         first.in_interface.clone_from(interface);
@@ -38,12 +46,18 @@ impl OnHost<'_> {
         reply.out_interface.clone_from(interface);
         reply.state = State::Established;
 
-        [first, later, reply].iter().any(|packet| self.refuses(packet))
+        [first, later, reply]
+            .iter()
+            .any(|packet| self.refuses(packet))
     }
 
     /// Over IPv6 it also needs neighbour discovery.
     fn refuses_discovery(&self, session: &Session) -> bool {
-        let Session { from, to, interface } = session;
+        let Session {
+            from,
+            to,
+            interface,
+        } = session;
         let advertisement =
             Packet::to_service(Hook::Input, from.ip(), to.ip(), "icmpv6/136", self.now);
 

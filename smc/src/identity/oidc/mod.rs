@@ -64,15 +64,26 @@ impl Provider {
     }
 
     pub(super) async fn device_flow(&self) -> Result<DeviceFlow> {
-        let Discovery { token_endpoint, device_authorization_endpoint, .. } =
-            &self.published(KEEP_TIME).await?.discovery;
+        let Discovery {
+            token_endpoint,
+            device_authorization_endpoint,
+            ..
+        } = &self.published(KEEP_TIME).await?.discovery;
         let (device_endpoint, token_endpoint) = (device_authorization_endpoint
             .clone()
             .zip(token_endpoint.clone()))
         .ok_or_else(|| Error::invalid("the identity provider does not offer the device flow"))?;
-        let more =
-            self.settings.scopes.iter().map(String::as_str).filter(|&scope| scope != "openid");
-        let scope = ["openid"].into_iter().chain(more).collect::<Vec<_>>().join(" ");
+        let more = self
+            .settings
+            .scopes
+            .iter()
+            .map(String::as_str)
+            .filter(|&scope| scope != "openid");
+        let scope = ["openid"]
+            .into_iter()
+            .chain(more)
+            .collect::<Vec<_>>()
+            .join(" ");
         Ok(DeviceFlow {
             client_id: self.settings.client_id.clone(),
             scope,
@@ -90,7 +101,9 @@ impl Provider {
                 return record(system, self.settings.person(&claims)?).await;
             }
         }
-        Err(Error::invalid("the token is not signed by any of the provider's keys"))
+        Err(Error::invalid(
+            "the token is not signed by any of the provider's keys",
+        ))
     }
 
     /// Those who wait at the same time share one fetch, and its failure.
@@ -114,7 +127,10 @@ impl Provider {
 
     async fn fetch(&self) -> Result<Published> {
         let issuer = self.settings.issuer.as_str();
-        let place = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
+        let place = format!(
+            "{}/.well-known/openid-configuration",
+            issuer.trim_end_matches('/')
+        );
         let discovery: Discovery = self.client.get(&place.parse()?).await?.json()?;
         if discovery.issuer != issuer {
             return Err(Error::invalid(format!(
@@ -128,7 +144,10 @@ impl Provider {
         }
         let KeySet { keys } = self.client.get(&place).await?.json()?;
         // A key of a kind that we do not know must not spoil the others.
-        let keys = keys.iter().filter_map(|key| Jwk::deserialize(key).ok()).collect();
+        let keys = keys
+            .iter()
+            .filter_map(|key| Jwk::deserialize(key).ok())
+            .collect();
         Ok(Published { discovery, keys })
     }
 }
@@ -137,7 +156,10 @@ impl Provider {
 async fn record(system: &Handle, person: User) -> Result<User> {
     let subject = store::field_is("subject", person.subject.as_deref().unwrap_or_default())?;
     let known: Vec<User> = store::select(system, subject).await?;
-    let user = match known.into_iter().find(|known| known.issuer == person.issuer) {
+    let user = match known
+        .into_iter()
+        .find(|known| known.issuer == person.issuer)
+    {
         None if person.roles.is_empty() => person,
         None => person.add(system).await?,
         Some(known) => {

@@ -49,15 +49,24 @@ impl Oidc {
     pub(super) fn person(&self, claims: &Value) -> Result<User> {
         let one = |name: &str| match values_of(claims, name).as_slice() {
             [value] if !value.is_empty() => Ok(value.clone()),
-            _ => Err(Error::invalid(format!("the token lacks the claim `{name}`"))),
+            _ => Err(Error::invalid(format!(
+                "the token lacks the claim `{name}`"
+            ))),
         };
         let (name, subject) = (one(&self.user_claim)?, Some(one("sub")?));
         check_name("a user", &name)?;
         if self.user_claim == "email" && values_of(claims, "email_verified") == ["false"] {
-            return Err(Error::invalid("the provider has not verified your email address"));
+            return Err(Error::invalid(
+                "the provider has not verified your email address",
+            ));
         }
         let issuer = Some(self.issuer.as_str().to_owned());
-        let mut user = User { name, issuer, subject, ..User::default() };
+        let mut user = User {
+            name,
+            issuer,
+            subject,
+            ..User::default()
+        };
         for (attribute, source) in &self.attributes {
             for value in source.values_in(claims) {
                 check_value(attribute, &value)?;
@@ -68,8 +77,11 @@ impl Oidc {
                 }
             }
         }
-        let size: usize =
-            user.attributes().iter().map(|(name, value)| name.len() + value.len()).sum();
+        let size: usize = user
+            .attributes()
+            .iter()
+            .map(|(name, value)| name.len() + value.len())
+            .sum();
         if size > MAX_ATTRIBUTE_BYTES {
             return Err(Error::invalid(
                 "the token has too many values; list those that count under `values`",
@@ -86,13 +98,18 @@ impl Source {
             Some(table) => table.get(&value).cloned().unwrap_or_default(),
             None => vec![value],
         };
-        claimed.flat_map(translate).chain(self.always.iter().cloned()).collect()
+        claimed
+            .flat_map(translate)
+            .chain(self.always.iter().cloned())
+            .collect()
     }
 }
 
 /// A name with dots is a claim of its own if there is one, and otherwise a path.
 fn values_of(claims: &Value, name: &str) -> Vec<String> {
-    let found = claims.get(name).or_else(|| name.split('.').try_fold(claims, Value::get));
+    let found = claims
+        .get(name)
+        .or_else(|| name.split('.').try_fold(claims, Value::get));
     let text = |value: &Value| match value {
         Value::String(text) => Some(text.clone()),
         Value::Bool(_) | Value::Number(_) => Some(value.to_string()),
@@ -113,15 +130,22 @@ fn check_value(attribute: &str, value: &str) -> Result<()> {
 }
 
 fn issuer<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Url, D::Error> {
-    Url::deserialize(deserializer)?.confidential().map_err(de::Error::custom)
+    Url::deserialize(deserializer)?
+        .confidential()
+        .map_err(de::Error::custom)
 }
 
 fn algorithms<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> std::result::Result<Vec<Algorithm>, D::Error> {
-    let (chosen, known) = (Vec::<Algorithm>::deserialize(deserializer)?, default_algorithms());
+    let (chosen, known) = (
+        Vec::<Algorithm>::deserialize(deserializer)?,
+        default_algorithms(),
+    );
     if chosen.is_empty() || !chosen.iter().all(|algorithm| known.contains(algorithm)) {
-        return Err(de::Error::custom(format!("choose among the public-key algorithms {known:?}")));
+        return Err(de::Error::custom(format!(
+            "choose among the public-key algorithms {known:?}"
+        )));
     }
     Ok(chosen)
 }
@@ -134,7 +158,9 @@ fn attributes<'de, D: Deserializer<'de>>(
         if ["userId", "trustedNode", "localAccess"].contains(&name.as_str())
             || name.starts_with("DA.")
         {
-            return Err(Error::invalid(format!("an identity provider cannot grant `{name}`")));
+            return Err(Error::invalid(format!(
+                "an identity provider cannot grant `{name}`"
+            )));
         }
         if source.claim.is_none() && (source.always.is_empty() || source.values.is_some()) {
             return Err(Error::invalid(format!(
@@ -143,11 +169,18 @@ fn attributes<'de, D: Deserializer<'de>>(
         }
         check_name("an attribute", name)?;
         let translated = source.values.iter().flat_map(BTreeMap::values).flatten();
-        translated.chain(&source.always).try_for_each(|value| check_value(name, value))
+        translated
+            .chain(&source.always)
+            .try_for_each(|value| check_value(name, value))
     };
     all.iter().try_for_each(check).map_err(de::Error::custom)?;
-    match [ROLE, AFFILIATION].into_iter().find(|name| !all.contains_key(*name)) {
-        Some(name) => Err(de::Error::custom(format!("add {name} = {{ claim = \"NAME\" }}"))),
+    match [ROLE, AFFILIATION]
+        .into_iter()
+        .find(|name| !all.contains_key(*name))
+    {
+        Some(name) => Err(de::Error::custom(format!(
+            "add {name} = {{ claim = \"NAME\" }}"
+        ))),
         None => Ok(all),
     }
 }
@@ -158,7 +191,9 @@ fn default_scopes() -> Vec<String> {
 
 fn default_algorithms() -> Vec<Algorithm> {
     use Algorithm::{ES256, ES384, EdDSA, PS256, PS384, PS512, RS256, RS384, RS512};
-    vec![RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, EdDSA]
+    vec![
+        RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, EdDSA,
+    ]
 }
 
 fn default_user_claim() -> String {
@@ -215,12 +250,24 @@ pub(super) mod tests {
     fn no_setting_grants_what_is_for_machines() {
         for (more, words) in [
             ("attributes.role.always = ['smc']", "is for machines"),
-            ("attributes.role = { claim = 'g', values = { a = ['firewall'] } }", "is for machines"),
-            ("attributes.trustedNode.claim = 'a'", "cannot grant `trustedNode`"),
-            ("attributes.localAccess.always = ['system']", "cannot grant `localAccess`"),
+            (
+                "attributes.role = { claim = 'g', values = { a = ['firewall'] } }",
+                "is for machines",
+            ),
+            (
+                "attributes.trustedNode.claim = 'a'",
+                "cannot grant `trustedNode`",
+            ),
+            (
+                "attributes.localAccess.always = ['system']",
+                "cannot grant `localAccess`",
+            ),
             ("attributes.'DA.role'.claim = 'a'", "cannot grant `DA.role`"),
             ("attributes.userId.claim = 'a'", "cannot grant `userId`"),
-            ("attributes.role.claim = 'a'\nalgorithms = ['HS256']", "public-key"),
+            (
+                "attributes.role.claim = 'a'\nalgorithms = ['HS256']",
+                "public-key",
+            ),
             ("", "add role"),
         ] {
             let error = settings(more).unwrap_err();

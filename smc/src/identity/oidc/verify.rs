@@ -16,7 +16,10 @@ pub(super) fn claims(token: &str, keys: &[Jwk], settings: &Oidc) -> Result<Optio
     let header = jsonwebtoken::decode_header(token)
         .map_err(|_| Error::invalid("this is not a signed ID token"))?;
     if !settings.algorithms.contains(&header.alg) {
-        return Err(Error::invalid(format!("the algorithm {:?} is not allowed", header.alg)));
+        return Err(Error::invalid(format!(
+            "the algorithm {:?} is not allowed",
+            header.alg
+        )));
     }
     let mut validation = Validation::new(header.alg);
     validation.set_issuer(&[settings.issuer.as_str()]);
@@ -27,7 +30,10 @@ pub(super) fn claims(token: &str, keys: &[Jwk], settings: &Oidc) -> Result<Optio
     for key in candidates.filter_map(|key| DecodingKey::from_jwk(key).ok()) {
         let reason = match jsonwebtoken::decode::<Value>(token, &key, &validation) {
             Ok(token)
-                if token.claims.get("azp").is_none_or(|party| *party == *settings.client_id) =>
+                if token
+                    .claims
+                    .get("azp")
+                    .is_none_or(|party| *party == *settings.client_id) =>
             {
                 return Ok(Some(token.claims));
             }
@@ -48,7 +54,10 @@ pub(super) fn claims(token: &str, keys: &[Jwk], settings: &Oidc) -> Result<Optio
 
 fn suits(Jwk { common: key, .. }: &Jwk, header: &Header) -> bool {
     (header.kid.is_none() || header.kid == key.key_id)
-        && key.public_key_use.as_ref().is_none_or(|purpose| *purpose == PublicKeyUse::Signature)
+        && key
+            .public_key_use
+            .as_ref()
+            .is_none_or(|purpose| *purpose == PublicKeyUse::Signature)
         && key
             .key_algorithm
             .as_ref()
@@ -77,7 +86,9 @@ mod tests {
         let check = |more: &str, key: &EncodingKey, claim: &str, value: Value| {
             let mut all = json!({"iss": "https://id.example", "aud": "spacewall", "sub": "1", "exp": now + 600});
             all[claim] = value;
-            all.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+            all.as_object_mut()
+                .unwrap()
+                .retain(|_, value| !value.is_null());
             let token = jsonwebtoken::encode(&Header::new(Algorithm::ES256), &all, key).unwrap();
             let oidc = settings(&format!("attributes.role.claim = 'r'\n{more}")).unwrap();
             claims(&token, &published, &oidc)
@@ -101,7 +112,10 @@ mod tests {
             ("iss", Value::Null, "lacks the claim `iss`"),
             ("exp", Value::Null, "lacks the claim `exp`"),
         ] {
-            assert!(check("", &key, claim, value).unwrap_err().contains(words), "{words}");
+            assert!(
+                check("", &key, claim, value).unwrap_err().contains(words),
+                "{words}"
+            );
         }
     }
 }

@@ -20,16 +20,24 @@ const MOST_FOR_AERLEON: usize = 2000;
 fn main() {
     let inputs = classbench::inputs(&[1000, 10_000]);
     // Memory is known only as the most that any child has taken, so these go first.
-    for (name, rules) in inputs.iter().filter(|(_, rules)| rules.len() > MOST_FOR_AERLEON) {
+    for (name, rules) in inputs
+        .iter()
+        .filter(|(_, rules)| rules.len() > MOST_FOR_AERLEON)
+    {
         let name = format!("{name}, {} rules", rules.len());
         let old = folder(&to_toml(rules, "firewall.fw", "input"), "");
         let (time, findings) = run("check", &[&old]);
-        let memory = getrusage(UsageWho::RUSAGE_CHILDREN).expect("read the memory use").max_rss();
+        let memory = getrusage(UsageWho::RUSAGE_CHILDREN)
+            .expect("read the memory use")
+            .max_rss();
         let result = format!("{time:.2?}, at most {} MiB, {findings}", memory / 1024);
         figure(&format!("check {name}"), result, "under 10 s and 1 GiB");
 
         let mut rules = rules.clone();
-        rules.iter_mut().step_by(1000).for_each(|rule| rule.accepts = !rule.accepts);
+        rules
+            .iter_mut()
+            .step_by(1000)
+            .for_each(|rule| rule.accepts = !rule.accepts);
         let new = folder(&to_toml(&rules, "firewall.fw", "input"), "");
         let (time, changes) = run("diff", &[&old, &new]);
         figure(
@@ -39,10 +47,22 @@ fn main() {
         );
     }
     fleets();
-    for (name, rules) in inputs.iter().filter(|(_, rules)| rules.len() <= MOST_FOR_AERLEON) {
-        let (time, _) = run("check", &[&folder(&to_toml(rules, "firewall.fw", "input"), "")]);
+    for (name, rules) in inputs
+        .iter()
+        .filter(|(_, rules)| rules.len() <= MOST_FOR_AERLEON)
+    {
+        let (time, _) = run(
+            "check",
+            &[&folder(&to_toml(rules, "firewall.fw", "input"), "")],
+        );
         let work = format!("check {name}, {} rules", rules.len());
-        compare(&work, time, "Aerleon's shading check alone", aerleon(rules), "10 times faster");
+        compare(
+            &work,
+            time,
+            "Aerleon's shading check alone",
+            aerleon(rules),
+            "10 times faster",
+        );
     }
 }
 
@@ -62,9 +82,14 @@ fn fleets() {
     ] {
         let source = fleet(has_own_rule, setting);
         let list = if setting.is_empty() { "" } else { &list };
-        let (old, new) = (folder(&source, list), folder(&(source.clone() + added), list));
-        let mut work =
-            vec![("diff, a rule added", "diff", vec![&old, &new]), ("check", "check", vec![&old])];
+        let (old, new) = (
+            folder(&source, list),
+            folder(&(source.clone() + added), list),
+        );
+        let mut work = vec![
+            ("diff, a rule added", "diff", vec![&old, &new]),
+            ("check", "check", vec![&old]),
+        ];
         let longer = folder(&source, &format!("{list}198.51.100.7\n"));
         work.extend((!list.is_empty()).then_some((
             "diff, an address added",
@@ -92,13 +117,23 @@ fn fleet(has_own_rule: bool, setting: &str) -> String {
             &format!("[inventory.h{host}]\nlabels.role = 'role{role}'\naddresses = '{address}'\n");
         source += &format!("[firewall.h{host}]\n{setting}");
         if has_own_rule {
-            source +=
-                &format!("rule = [{{ service = 'udp/{}', action = 'accept' }}]\n", 20_000 + host);
+            source += &format!(
+                "rule = [{{ service = 'udp/{}', action = 'accept' }}]\n",
+                20_000 + host
+            );
         }
     }
     for group in 0..=10 {
-        let name = if group == 10 { "base".into() } else { format!("role{group}") };
-        let selector = if group == 10 { String::new() } else { format!("role = '{name}'") };
+        let name = if group == 10 {
+            "base".into()
+        } else {
+            format!("role{group}")
+        };
+        let selector = if group == 10 {
+            String::new()
+        } else {
+            format!("role = '{name}'")
+        };
         source += &format!("[group.{name}]\napplies_to = {{ {selector} }}\n");
         for rule in 0..50 {
             let from = match rule {
@@ -124,7 +159,8 @@ fn folder(source: &str, list: &str) -> TempDir {
 /// The command's median time, and how much it found.
 fn run(command: &str, folders: &[&TempDir]) -> (Duration, String) {
     let mut line = Command::new(program("admin-tui"));
-    line.args([command, "--json"]).args(folders.iter().map(|dir| dir.path()));
+    line.args([command, "--json"])
+        .args(folders.iter().map(|dir| dir.path()));
     let mut printed = String::new();
     let time = median(3, || {
         let before = processor_time();
@@ -132,33 +168,61 @@ fn run(command: &str, folders: &[&TempDir]) -> (Duration, String) {
         processor_time() - before
     });
     let report: Value = serde_json::from_str(&printed).expect("read the report");
-    let noun = if command == "check" { "findings" } else { "changes" };
+    let noun = if command == "check" {
+        "findings"
+    } else {
+        "changes"
+    };
     let lines = report[noun].as_array().expect("a list");
-    let undecided =
-        lines.iter().filter(|line| line["kind"] == "over_budget" || line["kind"] == "undecided");
-    (time, format!("{} {noun}, {} over the budget", lines.len(), undecided.count()))
+    let undecided = lines
+        .iter()
+        .filter(|line| line["kind"] == "over_budget" || line["kind"] == "undecided");
+    (
+        time,
+        format!(
+            "{} {noun}, {} over the budget",
+            lines.len(),
+            undecided.count()
+        ),
+    )
 }
 
 /// Of all children so far. Each has one thread, so on an idle machine this is how long they took.
 fn processor_time() -> Duration {
     let usage = getrusage(UsageWho::RUSAGE_CHILDREN).expect("read the processor time");
     Duration::from_micros(
-        (usage.user_time() + usage.system_time()).num_microseconds().unsigned_abs(),
+        (usage.user_time() + usage.system_time())
+            .num_microseconds()
+            .unsigned_abs(),
     )
 }
 
 fn aerleon(rules: &[Rule]) -> Duration {
     let built = program("admin-tui");
-    let environment = built.parent().unwrap_or(Path::new(".")).with_file_name("aerleon");
+    let environment = built
+        .parent()
+        .unwrap_or(Path::new("."))
+        .with_file_name("aerleon");
     if !environment.join("bin/aclgen").exists() {
-        succeed(Command::new("python3").args(["-m", "venv"]).arg(&environment), "");
-        succeed(Command::new(environment.join("bin/pip")).args(["install", "aerleon==1.18.0"]), "");
+        succeed(
+            Command::new("python3")
+                .args(["-m", "venv"])
+                .arg(&environment),
+            "",
+        );
+        succeed(
+            Command::new(environment.join("bin/pip")).args(["install", "aerleon==1.18.0"]),
+            "",
+        );
     }
     let (mut networks, mut services, mut terms) = (Map::new(), Map::new(), Vec::new());
     for (at, rule) in rules.iter().enumerate() {
         let action = if rule.accepts { "accept" } else { "deny" };
         let mut term = json!({"name": format!("r{at}"), "action": action});
-        for (key, network) in [("source-address", rule.from), ("destination-address", rule.to)] {
+        for (key, network) in [
+            ("source-address", rule.from),
+            ("destination-address", rule.to),
+        ] {
             let name = format!("N{}", networks.len());
             networks.insert(name.clone(), json!({"values": [{"address": network}]}));
             term[key] = name.into();
@@ -172,7 +236,10 @@ fn aerleon(rules: &[Rule]) -> Duration {
             17 => "udp".into(),
             _ => number.to_string(),
         };
-        for (key, ports) in ["source-port", "destination-port"].into_iter().zip(rule.ports()) {
+        for (key, ports) in ["source-port", "destination-port"]
+            .into_iter()
+            .zip(rule.ports())
+        {
             let Some(ports) = ports else { continue };
             let name = format!("S{}", services.len());
             let ports = ports.parse::<u16>().map_or(json!(ports), Value::from);
@@ -184,6 +251,9 @@ fn aerleon(rules: &[Rule]) -> Duration {
     }
     let input = json!({"names": {"networks": networks, "services": services}, "terms": terms});
     let mut python = Command::new(environment.join("bin/python"));
-    let seconds = succeed(python.args(["-c", include_str!("shading.py")]), &input.to_string());
+    let seconds = succeed(
+        python.args(["-c", include_str!("shading.py")]),
+        &input.to_string(),
+    );
     Duration::from_secs_f64(seconds.trim().parse().expect("read Aerleon's time"))
 }

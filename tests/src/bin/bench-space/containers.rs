@@ -20,13 +20,17 @@ async fn filled(spec: ContainerSpec, count: usize, entry: fn(usize) -> Entry) ->
     system.create_container(spec).await?;
     system.load_policy(&Policy::parse("bench", POLICY)?).await?;
     for first in (0..count).step_by(100) {
-        system.write("c", (first..first + 100).map(entry), Timeout::ZERO).await?;
+        system
+            .write("c", (first..first + 100).map(entry), Timeout::ZERO)
+            .await?;
     }
     Ok(system.on_behalf_of(&"[userId: eva, role: admin, affiliation: org0]".parse()?))
 }
 
 fn record(n: usize) -> Entry {
-    Entry::new("record", n.into()).with_key(format!("key{n}")).with_label("org0")
+    Entry::new("record", n.into())
+        .with_key(format!("key{n}"))
+        .with_label("org0")
 }
 
 fn event(n: usize) -> Entry {
@@ -42,20 +46,34 @@ pub(crate) async fn takes() -> Fallible {
     const TAKES: usize = 1000;
     let time = async |admin: &Handle, count: usize| -> Fallible<Duration> {
         let numbers = fastrand::choose_multiple(0..count, TAKES);
-        let queries: Vec<Query> = numbers.iter().map(|n| Query::key(&format!("key{n}"))).collect();
+        let queries: Vec<Query> = numbers
+            .iter()
+            .map(|n| Query::key(&format!("key{n}")))
+            .collect();
         let start = Instant::now();
         for query in &queries {
             admin.take("c", query, Timeout::ZERO).await?;
         }
         let time = start.elapsed() / TAKES as u32;
-        admin.write("c", numbers.into_iter().map(record), Timeout::ZERO).await?;
+        admin
+            .write("c", numbers.into_iter().map(record), Timeout::ZERO)
+            .await?;
         Ok(time)
     };
     let small = filled(ContainerSpec::standard("c"), SMALL, record).await?;
     let large = filled(ContainerSpec::standard("c"), LARGE, record).await?;
-    let (time, baseline) =
-        in_turns(async || time(&large, LARGE).await, async || time(&small, SMALL).await).await?;
-    compare("a take by key in 1,000,000 entries", time, "in 10,000", baseline, "at most twice");
+    let (time, baseline) = in_turns(
+        async || time(&large, LARGE).await,
+        async || time(&small, SMALL).await,
+    )
+    .await?;
+    compare(
+        "a take by key in 1,000,000 entries",
+        time,
+        "in 10,000",
+        baseline,
+        "at most twice",
+    );
     Ok(())
 }
 
@@ -65,21 +83,38 @@ pub(crate) async fn events() -> Fallible {
     let large = filled(spec.clone().packed(), LARGE, event).await?;
     let between = resident_bytes()?;
     let _plain = filled(spec.clone(), LARGE / 10, event).await?;
-    let (packed, plain) =
-        ((between - before) / LARGE, (resident_bytes()? - between) / (LARGE / 10));
-    figure("an event of 8 fields", format!("{packed} bytes packed, {plain} not"), "none");
+    let (packed, plain) = (
+        (between - before) / LARGE,
+        (resident_bytes()? - between) / (LARGE / 10),
+    );
+    figure(
+        "an event of 8 fields",
+        format!("{packed} bytes packed, {plain} not"),
+        "none",
+    );
 
     let small = filled(spec.packed(), SMALL, event).await?;
     for (work, chain) in [
-        ("the newest 100", "label(org0) | query(order by @seq desc, limit 100)"),
-        ("the 500 after one", "label(org0) | query(@seq > {earlier}, limit 500)"),
-        ("finding none newer", "label(org0) | query(@seq > {last}, limit 1)"),
+        (
+            "the newest 100",
+            "label(org0) | query(order by @seq desc, limit 100)",
+        ),
+        (
+            "the 500 after one",
+            "label(org0) | query(@seq > {earlier}, limit 500)",
+        ),
+        (
+            "finding none newer",
+            "label(org0) | query(@seq > {last}, limit 1)",
+        ),
     ] {
         let time = async |admin: &Handle| -> Fallible<Duration> {
             let newest = "label(org0) | query(order by @seq desc, limit 900)".parse()?;
             let newest = admin.read("c", &newest, Timeout::ZERO).await?;
             let chain = chain.replace("{last}", &newest[0].seq.to_string());
-            let query = chain.replace("{earlier}", &newest[899].seq.to_string()).parse()?;
+            let query = chain
+                .replace("{earlier}", &newest[899].seq.to_string())
+                .parse()?;
             let start = Instant::now();
             for _ in 0..10 {
                 admin.read("c", &query, Timeout::ZERO).await?;
@@ -88,7 +123,13 @@ pub(crate) async fn events() -> Fallible {
         };
         let (time, baseline) =
             in_turns(async || time(&large).await, async || time(&small).await).await?;
-        compare(&format!("{work} in 1,000,000 events"), time, "in 10,000", baseline, "the same");
+        compare(
+            &format!("{work} in 1,000,000 events"),
+            time,
+            "in 10,000",
+            baseline,
+            "the same",
+        );
     }
     Ok(())
 }

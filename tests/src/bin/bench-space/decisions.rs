@@ -24,15 +24,21 @@ impl Setting {
             )
         };
         let system = Space::builder().open()?.system();
-        system.create_container(ContainerSpec::standard("configC")).await?;
         system
-            .load_policy(&Policy::parse("bench", &(0..rules).map(rule).collect::<String>())?)
+            .create_container(ContainerSpec::standard("configC"))
+            .await?;
+        system
+            .load_policy(&Policy::parse(
+                "bench",
+                &(0..rules).map(rule).collect::<String>(),
+            )?)
             .await?;
         let mut prepared = Vec::new();
         for (asker, owner) in questions(rules) {
             let key = format!("FW{owner}");
-            let entry =
-                Entry::new("config", ().into()).with_key(&key).with_label(format!("org{owner}"));
+            let entry = Entry::new("config", ().into())
+                .with_key(&key)
+                .with_label(format!("org{owner}"));
             system.put("configC", [entry]).await?;
             let admin = format!("[userId: eva, role: admin, affiliation: org{asker}]").parse()?;
             prepared.push((

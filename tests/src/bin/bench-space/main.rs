@@ -27,11 +27,22 @@ async fn main() -> Fallible {
         containers::events().await?;
     }
     if wanted("decisions") {
-        let (few, many) =
-            (decisions::Setting::new(10).await?, decisions::Setting::new(10_000).await?);
-        let (time, baseline) =
-            in_turns(async || Ok(many.time().await?), async || Ok(few.time().await?)).await?;
-        compare("a decision at 10,000 rules", time, "at 10", baseline, "at most twice");
+        let (few, many) = (
+            decisions::Setting::new(10).await?,
+            decisions::Setting::new(10_000).await?,
+        );
+        let (time, baseline) = in_turns(
+            async || Ok(many.time().await?),
+            async || Ok(few.time().await?),
+        )
+        .await?;
+        compare(
+            "a decision at 10,000 rules",
+            time,
+            "at 10",
+            baseline,
+            "at most twice",
+        );
     }
     if wanted("takes") {
         containers::takes().await?;
@@ -60,6 +71,9 @@ async fn in_turns(
 
 fn resident_bytes() -> Fallible<usize> {
     let status = std::fs::read_to_string("/proc/self/status")?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).ok_or("no VmRSS")?;
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))
+        .ok_or("no VmRSS")?;
     Ok(line.trim_end_matches("kB").trim().parse::<usize>()? << 10)
 }

@@ -48,7 +48,12 @@ impl Aspect for Credulous {
 }
 
 fn name(certificate: &[u8]) -> String {
-    certificate.iter().rev().take(8).map(|byte| format!("{byte:02x}")).collect()
+    certificate
+        .iter()
+        .rev()
+        .take(8)
+        .map(|byte| format!("{byte:02x}"))
+        .collect()
 }
 
 fn issue(authority: &CertifiedIssuer<'static, KeyPair>, name: &str) -> Fallible<Pair> {
@@ -69,32 +74,52 @@ impl Server {
         let (space, (certificate, key)) =
             (Space::builder().open()?, issue(&authority, SERVER_NAME)?);
         space.add_aspect(Credulous);
-        let (socket, own) =
-            (UdpSocket::bind("127.0.0.1:0")?, Certified::from_pem(&certificate, &key)?);
+        let (socket, own) = (
+            UdpSocket::bind("127.0.0.1:0")?,
+            Certified::from_pem(&certificate, &key)?,
+        );
         let listener = Listener::start(&space, socket, &authority.pem(), own, ())?;
-        Ok(Self { space, authority, listener })
+        Ok(Self {
+            space,
+            authority,
+            listener,
+        })
     }
 
     async fn user(&self, subject: &str) -> Fallible<Handle> {
         let dialer = Dialer::new(&self.authority.pem(), None)?;
-        Ok(dialer.connect(&[self.listener.address()?], Some(subject)).await?.handle())
+        Ok(dialer
+            .connect(&[self.listener.address()?], Some(subject))
+            .await?
+            .handle())
     }
 }
 
 pub(crate) async fn idle_connections() -> Fallible {
     let server = Server::start()?;
     let pairs = (0..CONNECTIONS).map(|_| issue(&server.authority, "agent"));
-    let orders =
-        (server.listener.address()?, server.authority.pem(), pairs.collect::<Fallible<Vec<_>>>()?);
+    let orders = (
+        server.listener.address()?,
+        server.authority.pem(),
+        pairs.collect::<Fallible<Vec<_>>>()?,
+    );
     let before = resident_bytes()?;
     let mut command = Command::new(std::env::current_exe()?);
-    let mut fleet = command.arg(FLEET).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+    let mut fleet = command
+        .arg(FLEET)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()?;
     serde_json::to_writer(fleet.stdin.take().ok_or("no input")?, &orders)?;
     let connected =
         std::io::Read::read_exact(&mut fleet.stdout.take().ok_or("no output")?, &mut [0]);
     let each = (resident_bytes()? - before) / CONNECTIONS;
     fleet.kill().and_then(|()| fleet.wait()).and(connected)?;
-    figure("an idle connection", format!("{:.1} KiB", each as f64 / 1024.0), "at most 150 KiB");
+    figure(
+        "an idle connection",
+        format!("{:.1} KiB", each as f64 / 1024.0),
+        "at most 150 KiB",
+    );
     Ok(())
 }
 
@@ -125,10 +150,19 @@ pub(crate) async fn write_then_take() -> Fallible {
     let prepare = async |policy: &str| -> Fallible<(Server, Handle)> {
         let server = Server::start()?;
         for name in ["requestC", "responseC", "firewallC"] {
-            server.space.ensure_container(ContainerSpec::standard(name)).await?;
+            server
+                .space
+                .ensure_container(ContainerSpec::standard(name))
+                .await?;
         }
-        server.space.system().load_policy(&Policy::parse("bench", policy)?).await?;
-        let admin = server.user("[userId: eva, role: admin, affiliation: X]").await?;
+        server
+            .space
+            .system()
+            .load_policy(&Policy::parse("bench", policy)?)
+            .await?;
+        let admin = server
+            .user("[userId: eva, role: admin, affiliation: X]")
+            .await?;
         Ok((server, admin))
     };
     let time = async |(server, admin): &(Server, Handle)| -> Fallible<Duration> {
@@ -137,22 +171,40 @@ pub(crate) async fn write_then_take() -> Fallible {
             |name: &str, key: &str| Entry::new(name, json!({})).with_key(key).with_label("eva");
         let system = server.space.system();
         system
-            .write("responseC", keys.iter().map(|key| entry("response", key)), Timeout::ZERO)
+            .write(
+                "responseC",
+                keys.iter().map(|key| entry("response", key)),
+                Timeout::ZERO,
+            )
             .await?;
         let start = Instant::now();
         for key in &keys {
-            admin.write("requestC", [entry("configureReq", key)], Timeout::ZERO).await?;
-            admin.take("responseC", &Query::key(key), Timeout::ZERO).await?;
+            admin
+                .write("requestC", [entry("configureReq", key)], Timeout::ZERO)
+                .await?;
+            admin
+                .take("responseC", &Query::key(key), Timeout::ZERO)
+                .await?;
         }
         let time = start.elapsed() / PAIRS;
-        system.take("requestC", &Query::all(), Timeout::ZERO).await?;
+        system
+            .take("requestC", &Query::all(), Timeout::ZERO)
+            .await?;
         Ok(time)
     };
-    let (guarded, open) =
-        (prepare(DEFAULT_POLICY).await?, prepare("RULE all EFFECT: PERMIT").await?);
+    let (guarded, open) = (
+        prepare(DEFAULT_POLICY).await?,
+        prepare("RULE all EFFECT: PERMIT").await?,
+    );
     let (time, baseline) =
         in_turns(async || time(&guarded).await, async || time(&open).await).await?;
     let work = "write then take over QUIC, default policy";
-    compare(work, time, "one permit-all rule", baseline, "at most 10% slower");
+    compare(
+        work,
+        time,
+        "one permit-all rule",
+        baseline,
+        "at most 10% slower",
+    );
     Ok(())
 }

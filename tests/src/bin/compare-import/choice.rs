@@ -17,8 +17,13 @@ use crate::probe::{HOST_MAC, ICMPV4, ICMPV6, Probe, SYN, TCP, UDP};
 /// Packets are drawn so many at a time, until one reaches the rule or the rounds are over.
 const TRIES: usize = 40;
 const ROUNDS: usize = 12;
-const STATES: [State; 5] =
-    [State::New, State::Established, State::Related, State::Invalid, State::Untracked];
+const STATES: [State; 5] = [
+    State::New,
+    State::Established,
+    State::Related,
+    State::Invalid,
+    State::Untracked,
+];
 
 struct Chooser<'a> {
     random: Rng,
@@ -37,18 +42,39 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
         .iter()
         .flat_map(|chain| list(&chain["rules"]).iter().map(move |rule| (chain, rule)))
         .collect();
-    let words: Vec<&str> =
-        text.split(|c: char| !(c.is_ascii_alphanumeric() || ".:/-".contains(c))).collect();
-    let addresses = words.iter().filter_map(|word| address_range(word)).collect();
+    let words: Vec<&str> = text
+        .split(|c: char| !(c.is_ascii_alphanumeric() || ".:/-".contains(c)))
+        .collect();
+    let addresses = words
+        .iter()
+        .filter_map(|word| address_range(word))
+        .collect();
     let (random, interfaces) = (Rng::with_seed(1), vec!["other0".into(), "other1".into()]);
-    let mut chooser = Chooser { random, callers: HashMap::new(), addresses, interfaces, lists };
+    let mut chooser = Chooser {
+        random,
+        callers: HashMap::new(),
+        addresses,
+        interfaces,
+        lists,
+    };
     for &(chain, rule) in &all {
-        if let Some(target) = rule["action"]["jump"].as_str().or(rule["action"]["goto"].as_str()) {
-            chooser.callers.entry(target).or_default().push((chain, rule));
+        if let Some(target) = rule["action"]["jump"]
+            .as_str()
+            .or(rule["action"]["goto"].as_str())
+        {
+            chooser
+                .callers
+                .entry(target)
+                .or_default()
+                .push((chain, rule));
         }
-        let sides = list(&rule["matches"]).iter().map(|test| test.get("not").unwrap_or(test));
+        let sides = list(&rule["matches"])
+            .iter()
+            .map(|test| test.get("not").unwrap_or(test));
         let names = sides.flat_map(|test| list(&test["in"]).iter().chain(list(&test["out"])));
-        chooser.interfaces.extend(names.map(|name| word(name).replace('*', "0")));
+        chooser
+            .interfaces
+            .extend(names.map(|name| word(name).replace('*', "0")));
     }
     chooser.interfaces.sort();
     chooser.interfaces.dedup();
@@ -56,11 +82,17 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
     let (mut probes, breadth) = (Vec::new(), if all.len() < 1000 { 8 } else { 2 });
     for &(chain, rule) in &all {
         let reaches = |probe: &Probe| {
-            tracer.trace(&probe.packet()).steps.iter().any(|step| step.rule == rule["name"])
+            tracer
+                .trace(&probe.packet())
+                .steps
+                .iter()
+                .any(|step| step.rule == rule["name"])
         };
         let mut tries: Vec<Probe> = Vec::new();
         for _ in 0..ROUNDS {
-            tries = (0..TRIES).filter_map(|_| chooser.aimed_at(chain, rule, 0)).collect();
+            tries = (0..TRIES)
+                .filter_map(|_| chooser.aimed_at(chain, rule, 0))
+                .collect();
             if tries.iter().any(reaches) {
                 break;
             }
@@ -69,24 +101,44 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
         tries.sort_by_key(|probe| {
             probe.state != State::New || probe.flags.is_some_and(|flags| flags != SYN)
         });
-        let mut bases: Vec<&Probe> =
-            tries.iter().filter(|probe| reaches(probe)).take(breadth).collect();
+        let mut bases: Vec<&Probe> = tries
+            .iter()
+            .filter(|probe| reaches(probe))
+            .take(breadth)
+            .collect();
         bases.extend(tries.first().filter(|_| bases.is_empty()));
         let Some(&base) = bases.first() else { continue };
         probes.extend(bases.iter().copied().cloned());
-        probes.extend(STATES.map(|state| Probe { state, ..base.clone() }));
+        probes.extend(STATES.map(|state| Probe {
+            state,
+            ..base.clone()
+        }));
         probes.extend(tries.iter().rev().take(breadth).cloned());
         for test in list(&rule["matches"]) {
             let Values { inside, beside } = chooser.values(test.get("not").unwrap_or(test));
-            probes.extend(inside.iter().chain(&beside).filter_map(|change| changed(base, change)));
+            probes.extend(
+                inside
+                    .iter()
+                    .chain(&beside)
+                    .filter_map(|change| changed(base, change)),
+            );
         }
-        probes.extend(bases.iter().take(4).filter_map(|base| chooser.burst(base, rule, &all)));
+        probes.extend(
+            bases
+                .iter()
+                .take(4)
+                .filter_map(|base| chooser.burst(base, rule, &all)),
+        );
     }
     probes.extend(chooser.with_words(&words, &probes));
     let mut known = HashSet::new();
     probes.retain(|probe| known.insert(probe.clone()));
     // A port of its own keeps each probe out of the others' connections.
-    for (probe, at) in probes.iter_mut().filter(|probe| probe.sport == FREE_PORT).zip(0_u32..) {
+    for (probe, at) in probes
+        .iter_mut()
+        .filter(|probe| probe.sport == FREE_PORT)
+        .zip(0_u32..)
+    {
         probe.sport = 20_000 + (at * 7 % 40_000) as u16;
     }
     probes
@@ -103,13 +155,25 @@ impl<'a> Chooser<'a> {
         let is_v4 = self.random.bool();
         let host = |random: &mut Rng, network: u8| match is_v4 {
             true => IpAddr::from([198, 19, network, random.u8(1..255)]),
-            false => {
-                IpAddr::from([0x2001, 0xdb8, 0xffff, network.into(), 0, 0, 0, random.u16(1..)])
-            }
+            false => IpAddr::from([
+                0x2001,
+                0xdb8,
+                0xffff,
+                network.into(),
+                0,
+                0,
+                0,
+                random.u16(1..),
+            ]),
         };
-        let echo = if is_v4 { (ICMPV4, 0x0800) } else { (ICMPV6, 0x8000) };
-        let (protocol, port) =
-            *self.pick(&[(TCP, 9), (TCP, 61_000), (UDP, 9), echo, (253, 0)]).unwrap();
+        let echo = if is_v4 {
+            (ICMPV4, 0x0800)
+        } else {
+            (ICMPV6, 0x8000)
+        };
+        let (protocol, port) = *self
+            .pick(&[(TCP, 9), (TCP, 61_000), (UDP, 9), echo, (253, 0)])
+            .unwrap();
         let mut interface = || self.random.choice(&self.interfaces).unwrap().clone();
         let (in_interface, out_interface) = (interface(), interface());
         Probe {
@@ -120,7 +184,11 @@ impl<'a> Chooser<'a> {
             port,
             sport: FREE_PORT,
             in_interface,
-            out_interface: if chain == Hook::Input { "other0".into() } else { out_interface },
+            out_interface: if chain == Hook::Input {
+                "other0".into()
+            } else {
+                out_interface
+            },
             state: STATES[self.random.usize(..10).saturating_sub(5)],
             is_reply: self.random.bool(),
             flags: None,
@@ -139,8 +207,9 @@ impl<'a> Chooser<'a> {
 
     /// A packet that passes the tests of the rule, and of the jumps on one way to it.
     fn aimed_at(&mut self, chain: &'a Json, rule: &Json, depth: usize) -> Option<Probe> {
-        let hook =
-            chain["role"].as_object().and_then(|role| role.values().next()?["hook"].as_str());
+        let hook = chain["role"]
+            .as_object()
+            .and_then(|role| role.values().next()?["hook"].as_str());
         let mut probe = match hook {
             Some(hook) => {
                 let chains = match hook {
@@ -152,19 +221,27 @@ impl<'a> Chooser<'a> {
                 self.any(chain)
             }
             None => {
-                let callers = self.callers.get(word(&chain["name"])).filter(|_| depth < 16)?;
+                let callers = self
+                    .callers
+                    .get(word(&chain["name"]))
+                    .filter(|_| depth < 16)?;
                 let (chain, jump) = *self.random.choice(callers)?;
                 self.aimed_at(chain, jump, depth + 1)?
             }
         };
         // An earlier rule may let only some packets on.
-        let earlier =
-            list(&chain["rules"]).iter().take(20).take_while(|other| other["name"] != rule["name"]);
+        let earlier = list(&chain["rules"])
+            .iter()
+            .take(20)
+            .take_while(|other| other["name"] != rule["name"]);
         let tests: Vec<&Json> = earlier.flat_map(|other| list(&other["matches"])).collect();
         if let Some(test) = self.pick(&tests).filter(|_| self.random.bool()) {
             let Values { inside, beside } = self.values(test.get("not").unwrap_or(test));
             let changes: Vec<Change> = inside.into_iter().chain(beside).collect();
-            probe = self.pick(&changes).and_then(|change| changed(&probe, change)).unwrap_or(probe);
+            probe = self
+                .pick(&changes)
+                .and_then(|change| changed(&probe, change))
+                .unwrap_or(probe);
         }
         self.fitted(probe, rule)
     }
@@ -175,8 +252,10 @@ impl<'a> Chooser<'a> {
             .iter()
             .find_map(|test| test.get("not").unwrap_or(test).get("recent"));
         let counts = [&rule["limit"]["burst"], &rule["connections"]["count"]].into_iter();
-        let most =
-            counts.chain(recent.map(|recent| &recent["hits"])).filter_map(Json::as_u64).max()?;
+        let most = counts
+            .chain(recent.map(|recent| &recent["hits"]))
+            .filter_map(Json::as_u64)
+            .max()?;
         let fills = |other: &&Json| {
             recent.is_some_and(|recent| {
                 list(&other["effects"])
@@ -185,9 +264,20 @@ impl<'a> Chooser<'a> {
             })
         };
         let fillers: Vec<&Json> = all.iter().map(|(_, other)| *other).filter(fills).collect();
-        let before = self.pick(&fillers).and_then(|filler| self.fitted(base.clone(), filler));
-        let before = before.map(|before| Box::new(Probe { from: base.from, ..before }));
-        Some(Probe { times: most.min(200) as usize + 3, before, ..base.clone() })
+        let before = self
+            .pick(&fillers)
+            .and_then(|filler| self.fitted(base.clone(), filler));
+        let before = before.map(|before| {
+            Box::new(Probe {
+                from: base.from,
+                ..before
+            })
+        });
+        Some(Probe {
+            times: most.min(200) as usize + 3,
+            before,
+            ..base.clone()
+        })
     }
 
     fn fitted(&mut self, mut probe: Probe, rule: &Json) -> Option<Probe> {
@@ -212,7 +302,10 @@ impl<'a> Chooser<'a> {
         let mut changes: Vec<Change> = Vec::new();
         for is_source in [true, false] {
             changes.extend(
-                self.addresses.iter().take(2000).map(|&(first, _)| set_address(is_source, first)),
+                self.addresses
+                    .iter()
+                    .take(2000)
+                    .map(|&(first, _)| set_address(is_source, first)),
             );
         }
         for protocol in [TCP, UDP] {
@@ -232,7 +325,14 @@ impl<'a> Chooser<'a> {
                 self.pick(&probes[..600])
             };
             probes.extend(base.and_then(|base| {
-                changed(&Probe { times: 1, before: None, ..base.clone() }, change)
+                changed(
+                    &Probe {
+                        times: 1,
+                        before: None,
+                        ..base.clone()
+                    },
+                    change,
+                )
             }));
         }
         probes
@@ -247,7 +347,9 @@ impl<'a> Chooser<'a> {
         match kind.as_str() {
             "family" => {
                 let is_v4 = inner == "ipv4";
-                values.inside.push(Box::new(move |probe| probe.from.is_ipv4() == is_v4));
+                values
+                    .inside
+                    .push(Box::new(move |probe| probe.from.is_ipv4() == is_v4));
             }
             "from" | "to" | "original_to" => {
                 let is_source = kind == "from";
@@ -258,7 +360,10 @@ impl<'a> Chooser<'a> {
                     .ok()
                     .and_then(|digest| self.lists.get(&digest));
                 let listed = held.into_iter().flat_map(|held| {
-                    self.addresses.iter().copied().filter(|(first, _)| held.contains(*first))
+                    self.addresses
+                        .iter()
+                        .copied()
+                        .filter(|(first, _)| held.contains(*first))
                 });
                 for (first, last) in written.chain(listed.take(200)) {
                     let within = step(first, i128::from(first != last));
@@ -280,11 +385,17 @@ impl<'a> Chooser<'a> {
                 let is_in = kind == "in";
                 let set = |name: String| {
                     change(move |probe| {
-                        (if is_in { &mut probe.in_interface } else { &mut probe.out_interface })
-                            .clone_from(&name)
+                        (if is_in {
+                            &mut probe.in_interface
+                        } else {
+                            &mut probe.out_interface
+                        })
+                        .clone_from(&name)
                     })
                 };
-                values.inside.extend(names().map(|name| set(name.replace('*', "0"))));
+                values
+                    .inside
+                    .extend(names().map(|name| set(name.replace('*', "0"))));
                 values.beside.push(set("other1".into()));
                 values.beside.extend(
                     names()
@@ -295,8 +406,12 @@ impl<'a> Chooser<'a> {
             "state" => {
                 for state in STATES {
                     let is_in = names().any(|name| name == state.to_string());
-                    (if is_in { &mut values.inside } else { &mut values.beside })
-                        .push(change(move |probe| probe.state = state));
+                    (if is_in {
+                        &mut values.inside
+                    } else {
+                        &mut values.beside
+                    })
+                    .push(change(move |probe| probe.state = state));
                 }
             }
             "property" => list(&inner["is"])

@@ -28,16 +28,21 @@ impl Values {
                 .map_or(text.parse().ok(), |hex| u64::from_str_radix(hex, 16).ok())
         };
         let (first, last) = range.split_once('-').unwrap_or((range, range));
-        let Some((first, last)) = number(first).zip(number(last)) else { return };
+        let Some((first, last)) = number(first).zip(number(last)) else {
+            return;
+        };
         let to = |number| change(move |probe| set(probe, number));
         self.inside.extend([first, last].map(to));
-        self.beside.extend([first.saturating_sub(1), last + 1].map(to));
+        self.beside
+            .extend([first.saturating_sub(1), last + 1].map(to));
     }
 }
 
 pub fn service(name: &str, values: &mut Values) {
-    let (protocol, detail) =
-        name.split_once('/').filter(|(kind, _)| *kind != "proto").unwrap_or((name, ""));
+    let (protocol, detail) = name
+        .split_once('/')
+        .filter(|(kind, _)| *kind != "proto")
+        .unwrap_or((name, ""));
     let address = if protocol == "icmpv6" {
         IpAddr::from(Ipv6Addr::LOCALHOST)
     } else {
@@ -46,15 +51,21 @@ pub fn service(name: &str, values: &mut Values) {
     let of = |service: &str| {
         Packet::to_service(Hook::Input, address, address, service, Default::default()).ok()
     };
-    let whole = ["", "/128"].iter().find_map(|detail| of(&format!("{protocol}{detail}")));
-    let Some(Packet { protocol, .. }) = whole else { return };
+    let whole = ["", "/128"]
+        .iter()
+        .find_map(|detail| of(&format!("{protocol}{detail}")));
+    let Some(Packet { protocol, .. }) = whole else {
+        return;
+    };
     let set =
         move |probe: &mut Probe, port: u64| (probe.protocol, probe.port) = (protocol, port as u16);
     let first = values.inside.len();
     match (protocol, of(name)) {
         (ICMPV4 | ICMPV6, Some(Packet { port, .. })) => {
             values.numbers(&port.to_string(), set);
-            values.beside.push(change(move |probe| set(probe, u64::from(port) + 256)));
+            values
+                .beside
+                .push(change(move |probe| set(probe, u64::from(port) + 256)));
         }
         (ICMPV4 | ICMPV6, None) => {
             let kinds = if detail.is_empty() {
@@ -73,9 +84,9 @@ pub fn service(name: &str, values: &mut Values) {
             }));
         }
     }
-    values
-        .beside
-        .push(change(move |probe| probe.protocol = if protocol == TCP { UDP } else { TCP }));
+    values.beside.push(change(move |probe| {
+        probe.protocol = if protocol == TCP { UDP } else { TCP }
+    }));
 }
 
 pub fn property(key: &str, name: &str, values: &mut Values) {
@@ -95,19 +106,26 @@ pub fn property(key: &str, name: &str, values: &mut Values) {
             let to =
                 |flags| change(move |probe| (probe.protocol, probe.flags) = (TCP, Some(flags)));
             values.inside.extend((name != "any").then(|| to(set)));
-            values.beside.extend((0..8).map(|bit| set ^ 1 << bit).chain([SYN, ACK]).map(to));
+            values
+                .beside
+                .extend((0..8).map(|bit| set ^ 1 << bit).chain([SYN, ACK]).map(to));
         }
         "hop_limit" => values.numbers(name, |probe, hops| probe.hop_limit = hops as u8),
         "dscp" => values.numbers(name, |probe, dscp| probe.dscp = dscp as u8 & 63),
-        "length" => values.numbers(name, |probe, length| probe.length = length.min(1400) as usize),
-        "mss" => {
-            values.numbers(name, |probe, mss| probe.mss = Some(mss as u16).filter(|&mss| mss > 0))
-        }
+        "length" => values.numbers(name, |probe, length| {
+            probe.length = length.min(1400) as usize
+        }),
+        "mss" => values.numbers(name, |probe, mss| {
+            probe.mss = Some(mss as u16).filter(|&mss| mss > 0)
+        }),
         "mark" => values.numbers(number, |probe, mark| {
             probe.preset = Some(format!("meta mark set {}", mark as u32))
         }),
         "connection_mark" => values.numbers(number, |probe, mark| {
-            probe.preset = Some(format!("ct mark set {}", mark as u32 & !ruleset::ENDED_MARK));
+            probe.preset = Some(format!(
+                "ct mark set {}",
+                mark as u32 & !ruleset::ENDED_MARK
+            ));
         }),
         "mac" => values.numbers(&format!("0x{}", name.replace(':', "")), |probe, mac| {
             probe.mac.copy_from_slice(&mac.to_be_bytes()[2..])
@@ -115,32 +133,45 @@ pub fn property(key: &str, name: &str, values: &mut Values) {
         "routing_type" => {
             values.numbers(name, |probe, kind| probe.extension = Some((43, kind as u8)))
         }
-        "next_header" => values.beside.push(change(|probe| probe.extension = Some((60, 0)))),
+        "next_header" => values
+            .beside
+            .push(change(|probe| probe.extension = Some((60, 0)))),
         "direction" => values.beside.extend([false, true].map(|is_reply| {
             change(move |probe| (probe.state, probe.is_reply) = (State::Established, is_reply))
         })),
         "packet_type" => {
-            let mac =
-                HashMap::from([("broadcast", [0xff; 6]), ("multicast", [1, 0, 0x5e, 0, 0, 1])])
-                    .get(name)
-                    .copied();
-            values.inside.push(change(move |probe| probe.to_mac = mac.unwrap_or(HOST_MAC)));
+            let mac = HashMap::from([
+                ("broadcast", [0xff; 6]),
+                ("multicast", [1, 0, 0x5e, 0, 0, 1]),
+            ])
+            .get(name)
+            .copied();
+            values
+                .inside
+                .push(change(move |probe| probe.to_mac = mac.unwrap_or(HOST_MAC)));
             values.beside.push(change(|probe| probe.to_mac = [0xff; 6]));
         }
         "from_type" | "to_type" | "interface_to_type" => {
-            values.beside.push(change(|probe| probe.out_interface = "lo".into()));
+            values
+                .beside
+                .push(change(|probe| probe.out_interface = "lo".into()));
             for (kind, address) in [
                 ("broadcast", "255.255.255.255"),
                 ("multicast", "224.0.0.1"),
                 ("multicast", "ff02::1"),
             ] {
                 let change = set_address(key == "from_type", address.parse().unwrap());
-                (if kind == name { &mut values.inside } else { &mut values.beside }).push(change);
+                (if kind == name {
+                    &mut values.inside
+                } else {
+                    &mut values.beside
+                })
+                .push(change);
             }
         }
-        "reverse_path" | "marked_reverse_path" => {
-            values.beside.push(change(|probe| probe.out_interface = probe.in_interface.clone()))
-        }
+        "reverse_path" | "marked_reverse_path" => values.beside.push(change(|probe| {
+            probe.out_interface = probe.in_interface.clone()
+        })),
         _ => {}
     }
 }
@@ -160,7 +191,11 @@ pub fn changed(probe: &Probe, change: &Change) -> Option<Probe> {
 pub fn set_address(is_source: bool, address: IpAddr) -> Change {
     Box::new(move |probe| {
         let suits = probe.from.is_ipv4() == address.is_ipv4();
-        *(if is_source { &mut probe.from } else { &mut probe.to }) = address;
+        *(if is_source {
+            &mut probe.from
+        } else {
+            &mut probe.to
+        }) = address;
         suits
     })
 }
@@ -176,6 +211,9 @@ pub fn step(address: IpAddr, by: i128) -> IpAddr {
 
 pub fn address_range(text: &str) -> Option<(IpAddr, IpAddr)> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));
-    let network = text.parse().ok().map(|network: IpNet| (network.network(), network.broadcast()));
+    let network = text
+        .parse()
+        .ok()
+        .map(|network: IpNet| (network.network(), network.broadcast()));
     network.or_else(|| first.parse().ok().zip(last.parse().ok()))
 }

@@ -51,12 +51,18 @@ impl Kernel {
         let presets: BTreeSet<&str> = probes.iter().filter_map(Probe::preset).collect();
         let presets: Vec<&str> = presets.into_iter().collect();
         host.nft(&observer::table(&presets));
-        for (path, value) in SETTINGS.split_whitespace().filter_map(|pair| pair.split_once('=')) {
+        for (path, value) in SETTINGS
+            .split_whitespace()
+            .filter_map(|pair| pair.split_once('='))
+        {
             host.sysctl(&format!("net/{path}"), value);
         }
         wire.sysctl("net/ipv6/conf/default/disable_ipv6", "1");
-        let links: Vec<(&String, u32)> =
-            interfaces.iter().filter(|name| *name != "lo").zip(1..).collect();
+        let links: Vec<(&String, u32)> = interfaces
+            .iter()
+            .filter(|name| *name != "lo")
+            .zip(1..)
+            .collect();
         let mac = HOST_MAC.map(|byte| format!("{byte:02x}")).join(":");
         let link = |(name, at): &(&String, u32)| {
             let address = std::net::Ipv4Addr::from(0xc612_0000 + at);
@@ -67,7 +73,10 @@ impl Kernel {
             )
         };
         host.ip(&links.iter().map(link).collect::<String>());
-        wire.ip(&links.iter().map(|(_, at)| format!("link set end{at} up\n")).collect::<String>());
+        wire.ip(&links
+            .iter()
+            .map(|(_, at)| format!("link set end{at} up\n"))
+            .collect::<String>());
         let mut senders: HashMap<String, Socket> = wire.enter(|| {
             let mut ends = frame_senders();
             links
@@ -87,7 +96,14 @@ impl Kernel {
         });
         let table = observer::table(&presets);
         let presets = presets.into_iter().map(String::from).collect();
-        let kernel = Self { host, wire, senders, raw, observer, presets };
+        let kernel = Self {
+            host,
+            wire,
+            senders,
+            raw,
+            observer,
+            presets,
+        };
         kernel.send(&probes.iter().flat_map(Probe::history).collect::<Vec<_>>());
         kernel.load(rules)?;
         // The original may have flushed it.
@@ -103,15 +119,19 @@ impl Kernel {
         let files = match rules {
             Rules::Original(files) => files,
             Rules::Import(program) => {
-                let steps = program
-                    .steps(&Installed::unknown(&serde_json::Value::Null), USER_NAMESPACE_BATCH);
+                let steps = program.steps(
+                    &Installed::unknown(&serde_json::Value::Null),
+                    USER_NAMESPACE_BATCH,
+                );
                 return steps.batches().try_for_each(|batch| {
                     run(self.host.command("nft").args(["-j", "-f", "-"]), batch)
                 });
             }
         };
-        let mut dumps: Vec<(&PathBuf, String)> =
-            files.iter().map(|file| (file, text::read(file).unwrap())).collect();
+        let mut dumps: Vec<(&PathBuf, String)> = files
+            .iter()
+            .map(|file| (file, text::read(file).unwrap()))
+            .collect();
         let starts = |text: &str, start: &str| text.lines().any(|line| line.starts_with(start));
         let is_ipset = |text: &str| starts(text, "create ") && !text.contains("table");
         dumps.sort_by_key(|(_, text)| !is_ipset(text));
@@ -123,12 +143,18 @@ impl Kernel {
                     || file.extension().is_some_and(|ending| ending == "v6");
                 let tool = if is_v6 { "ip6tables" } else { "iptables" };
                 // The legacy tables share no code with nftables, which makes them the better witness.
-                run(&mut self.host.command(format!("{tool}-legacy-restore")), &text)
-                    .or_else(|_| run(&mut self.host.command(format!("{tool}-restore")), &text))?;
+                run(
+                    &mut self.host.command(format!("{tool}-legacy-restore")),
+                    &text,
+                )
+                .or_else(|_| run(&mut self.host.command(format!("{tool}-restore")), &text))?;
             } else {
                 let mut nft = self.host.command("nft");
                 nft.args(text.trim_start().starts_with('{').then_some("-j"));
-                run(nft.args(["-f", "-"]).current_dir(file.parent().unwrap()), &text)?;
+                run(
+                    nft.args(["-f", "-"]).current_dir(file.parent().unwrap()),
+                    &text,
+                )?;
             }
         }
         Ok(())
@@ -147,11 +173,14 @@ impl Kernel {
         let mut fates = vec![Vec::new(); probes.len()];
         for ((_, chain, out), members) in groups {
             let is_local = chain == Hook::Input || out == "lo";
-            let own = members.iter().map(|&at| &probes[at]).filter_map(|probe| match chain {
-                _ if is_local => Some(probe.to),
-                Hook::Output => Some(probe.from),
-                _ => None,
-            });
+            let own = members
+                .iter()
+                .map(|&at| &probes[at])
+                .filter_map(|probe| match chain {
+                    _ if is_local => Some(probe.to),
+                    Hook::Output => Some(probe.from),
+                    _ => None,
+                });
             let own: BTreeSet<IpAddr> = own
                 .filter(|address| {
                     !address.is_loopback() && !address.is_multicast() && !address.is_unspecified()
@@ -182,17 +211,33 @@ impl Kernel {
     }
 
     fn send_one(&self, probe: &Probe, copy: usize) -> String {
-        if let Some(before) =
-            probe.before.as_ref().filter(|before| self.senders.contains_key(&before.in_interface))
+        if let Some(before) = probe
+            .before
+            .as_ref()
+            .filter(|before| self.senders.contains_key(&before.in_interface))
         {
             self.send_one(before, copy + probe.times);
         }
-        let preset = self.presets.iter().position(|preset| Some(preset.as_str()) == probe.preset());
-        let probe = Probe { sport: probe.sport.wrapping_add(copy as u16), ..probe.clone() };
+        let preset = self
+            .presets
+            .iter()
+            .position(|preset| Some(preset.as_str()) == probe.preset());
+        let probe = Probe {
+            sport: probe.sport.wrapping_add(copy as u16),
+            ..probe.clone()
+        };
         let packet = probe.bytes(preset.map_or(LABEL, |at| LABEL + 1 + at as u16));
         let frame = |packet: &[u8]| {
-            let kind = if packet[0] >> 4 == 4 { [0x08, 0x00] } else { [0x86, 0xdd] };
-            let to = if probe.in_interface == "lo" { [0; 6] } else { probe.to_mac };
+            let kind = if packet[0] >> 4 == 4 {
+                [0x08, 0x00]
+            } else {
+                [0x86, 0xdd]
+            };
+            let to = if probe.in_interface == "lo" {
+                [0; 6]
+            } else {
+                probe.to_mac
+            };
             [&to[..], &probe.mac, &kind, packet].concat()
         };
         let _membership =
@@ -203,10 +248,18 @@ impl Kernel {
                 .send_to(&packet, &SocketAddr::new(probe.to, 0).into())
                 .ok();
         } else {
-            self.senders[&probe.in_interface].send(&frame(&packet)).expect("send a frame");
+            self.senders[&probe.in_interface]
+                .send(&frame(&packet))
+                .expect("send a frame");
         }
         let nobody = IpAddr::from([192, 0, 2, 1]);
-        let fence = Probe { from: nobody, to: nobody, length: 0, ..probe.clone() }.bytes(FENCE);
+        let fence = Probe {
+            from: nobody,
+            to: nobody,
+            length: 0,
+            ..probe.clone()
+        }
+        .bytes(FENCE);
         self.senders["lo"]
             .send(&[&[0; 12][..], &[0x08, 0x00], &fence].concat())
             .expect("send the fence");
@@ -214,19 +267,29 @@ impl Kernel {
     }
 
     pub fn counters_hit(&self) -> BTreeSet<String> {
-        let listing = succeed(self.host.command("nft").args(["-j", "list", "counters"]), "");
+        let listing = succeed(
+            self.host.command("nft").args(["-j", "list", "counters"]),
+            "",
+        );
         let listing: serde_json::Value = serde_json::from_str(&listing).unwrap();
-        let counters =
-            listing["nftables"].as_array().unwrap().iter().map(|entry| &entry["counter"]);
+        let counters = listing["nftables"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|entry| &entry["counter"]);
         let hit = counters.filter(|counter| counter["packets"].as_u64() > Some(0));
-        hit.filter_map(|counter| counter["name"].as_str().map(String::from)).collect()
+        hit.filter_map(|counter| counter["name"].as_str().map(String::from))
+            .collect()
     }
 }
 
 impl Drop for Kernel {
     fn drop(&mut self) {
         for netns in [&self.host, &self.wire] {
-            succeed(Command::new("ip").args(["netns", "delete", netns.name()]), "");
+            succeed(
+                Command::new("ip").args(["netns", "delete", netns.name()]),
+                "",
+            );
         }
     }
 }
@@ -246,11 +309,14 @@ fn join(probe: &Probe) -> std::io::Result<Socket> {
 
 /// A packet socket for each interface of the calling thread's namespace.
 fn frame_senders() -> HashMap<String, Socket> {
-    let links = nix::ifaddrs::getifaddrs().expect("list the interfaces").filter_map(|interface| {
-        let address = *interface.address?.as_link_addr()?;
-        let socket = Socket::new(Domain::PACKET, Type::RAW, None).expect("open a packet socket");
-        nix::sys::socket::bind(socket.as_raw_fd(), &address).expect("bind to an interface");
-        Some((interface.interface_name, socket))
-    });
+    let links = nix::ifaddrs::getifaddrs()
+        .expect("list the interfaces")
+        .filter_map(|interface| {
+            let address = *interface.address?.as_link_addr()?;
+            let socket =
+                Socket::new(Domain::PACKET, Type::RAW, None).expect("open a packet socket");
+            nix::sys::socket::bind(socket.as_raw_fd(), &address).expect("bind to an interface");
+            Some((interface.interface_name, socket))
+        });
     links.collect()
 }

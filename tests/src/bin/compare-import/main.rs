@@ -54,14 +54,31 @@ fn main() -> ExitCode {
         eprintln!("{USAGE}");
         return ExitCode::from(2);
     };
-    enter_sandbox(if options.as_user { Privilege::User } else { Privilege::Native });
-    let outcomes: Vec<Outcome> =
-        options.hosts.values().map(|files| host(files, &options)).collect();
-    let whole = outcomes.iter().filter(|outcome| **outcome == Outcome::Whole).count();
-    println!("{whole} of {} import whole, with the same verdict for every packet", outcomes.len());
+    enter_sandbox(if options.as_user {
+        Privilege::User
+    } else {
+        Privilege::Native
+    });
+    let outcomes: Vec<Outcome> = options
+        .hosts
+        .values()
+        .map(|files| host(files, &options))
+        .collect();
+    let whole = outcomes
+        .iter()
+        .filter(|outcome| **outcome == Outcome::Whole)
+        .count();
+    println!(
+        "{whole} of {} import whole, with the same verdict for every packet",
+        outcomes.len()
+    );
     let passes =
         !outcomes.contains(&Outcome::Wrong) && whole >= options.at_least.unwrap_or(outcomes.len());
-    if passes { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    if passes {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
 }
 
 fn options() -> Option<Options> {
@@ -79,7 +96,11 @@ fn options() -> Option<Options> {
                     Err(_) => BTreeSet::from([path]),
                 };
                 for file in files.into_iter().filter(|file| file.is_file()) {
-                    options.hosts.entry(file.with_extension("")).or_default().push(file);
+                    options
+                        .hosts
+                        .entry(file.with_extension(""))
+                        .or_default()
+                        .push(file);
                 }
             }
         }
@@ -88,17 +109,26 @@ fn options() -> Option<Options> {
 }
 
 fn host(files: &[PathBuf], options: &Options) -> Outcome {
-    let names: Vec<_> = files.iter().filter_map(|file| file.file_name()?.to_str()).collect();
+    let names: Vec<_> = files
+        .iter()
+        .filter_map(|file| file.file_name()?.to_str())
+        .collect();
     let name = names.join(" + ");
     let scratch = tempfile::tempdir().expect("make a folder");
     let import = |extra: &[&str]| {
         let mut command = Command::new(program("admin-tui"));
-        command.arg("import").args(files).args(["--json", "--firewall", ID, "--out"]);
+        command
+            .arg("import")
+            .args(files)
+            .args(["--json", "--firewall", ID, "--out"]);
         output(command.arg(scratch.path()).args(extra), "")
     };
     let mut outcome = Outcome::Whole;
-    if let Some(failed) =
-        options.against.is_none().then(|| import(&[])).filter(|run| !run.status.success())
+    if let Some(failed) = options
+        .against
+        .is_none()
+        .then(|| import(&[]))
+        .filter(|run| !run.status.success())
     {
         let report: serde_json::Value = serde_json::from_slice(&failed.stdout).unwrap_or_default();
         let gaps = report["gaps"].as_array().cloned().unwrap_or_default();
@@ -110,18 +140,32 @@ fn host(files: &[PathBuf], options: &Options) -> Outcome {
             );
         }
         if gaps.is_empty() || !import(&["--partial"]).status.success() {
-            println!("{name}: FAILS: {}", String::from_utf8_lossy(&failed.stderr).trim());
+            println!(
+                "{name}: FAILS: {}",
+                String::from_utf8_lossy(&failed.stderr).trim()
+            );
             return Outcome::Wrong;
         }
         outcome = Outcome::Refused;
     }
-    let kind = if outcome == Outcome::Whole { "whole" } else { "partial" };
-    match compare(files, options.against.as_deref().unwrap_or(scratch.path()), options.shows_missed)
-    {
+    let kind = if outcome == Outcome::Whole {
+        "whole"
+    } else {
+        "partial"
+    };
+    match compare(
+        files,
+        options.against.as_deref().unwrap_or(scratch.path()),
+        options.shows_missed,
+    ) {
         Ok(summary) => println!("{name}: {kind}; {summary}"),
         Err(differences) => {
             println!("{name}: {kind}; {differences}");
-            outcome = if outcome == Outcome::Whole { Outcome::Wrong } else { outcome };
+            outcome = if outcome == Outcome::Whole {
+                Outcome::Wrong
+            } else {
+                outcome
+            };
         }
     }
     outcome
@@ -130,17 +174,32 @@ fn host(files: &[PathBuf], options: &Options) -> Outcome {
 fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<String, String> {
     let folder = Folder::read(folder).expect("read the import");
     let config = Config::parse(&folder).expect("parse the import");
-    let resolved = config.resolve(config.inventory()).expect("resolve the import");
+    let resolved = config
+        .resolve(config.inventory())
+        .expect("resolve the import");
     let rules = &resolved.firewalls[ID].rules;
     let compiled = compile(rules, &resolved.lists, &Host::default()).expect("compile the import");
-    let texts: Vec<String> =
-        files.iter().map(|file| text::read(file).expect("read the dump")).collect();
-    let lists = folder.files().filter(|(path, _)| !path.ends_with(".toml")).map(|(_, text)| text);
-    let words = texts.iter().map(String::as_str).chain(lists).collect::<Vec<_>>().join("\n");
+    let texts: Vec<String> = files
+        .iter()
+        .map(|file| text::read(file).expect("read the dump"))
+        .collect();
+    let lists = folder
+        .files()
+        .filter(|(path, _)| !path.ends_with(".toml"))
+        .map(|(_, text)| text);
+    let words = texts
+        .iter()
+        .map(String::as_str)
+        .chain(lists)
+        .collect::<Vec<_>>()
+        .join("\n");
     let mut probes = choice::choose(rules, &resolved.lists, &words);
     let packets: usize = probes.iter().map(|probe| probe.times).sum();
-    let interfaces: BTreeSet<String> =
-        probes.iter().flat_map(Probe::interfaces).map(String::from).collect();
+    let interfaces: BTreeSet<String> = probes
+        .iter()
+        .flat_map(Probe::interfaces)
+        .map(String::from)
+        .collect();
 
     let (mut summary, mut stalls) = (String::new(), 0);
     loop {
@@ -153,8 +212,9 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
             .0;
         let (after, kernel) = send(Rules::Import(&compiled))
             .map_err(|error| format!("the import does NOT LOAD: {error}"))?;
-        let differing: Vec<usize> =
-            (0..probes.len()).filter(|&at| before[at] != after[at]).collect();
+        let differing: Vec<usize> = (0..probes.len())
+            .filter(|&at| before[at] != after[at])
+            .collect();
         if summary.is_empty() {
             let hit = kernel.counters_hit();
             let written = compiled
@@ -163,8 +223,13 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
                 .filter(|(_, of)| of.origin != Origin::Builtin && !of.unlogged);
             let (hit, missed): (Vec<_>, Vec<_>) =
                 written.partition(|(name, _)| hit.contains(*name));
-            let count =
-                |word| before.iter().flatten().filter(|fate| fate.starts_with(word)).count();
+            let count = |word| {
+                before
+                    .iter()
+                    .flatten()
+                    .filter(|fate| fate.starts_with(word))
+                    .count()
+            };
             let [accepted, dropped, rejected] = ["accept", "drop", "reject"].map(count);
             summary = format!(
                 "{packets} packets ({accepted} accepted, {dropped} dropped, {rejected} rejected) hit {} of {} rules",
@@ -180,7 +245,11 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
                     .for_each(|(_, of)| println!("  not hit: {} in {}", of.rule, of.chain));
             }
         }
-        stalls = if differing.len() < probes.len() { 0 } else { stalls + 1 };
+        stalls = if differing.len() < probes.len() {
+            0
+        } else {
+            stalls + 1
+        };
         if differing.is_empty() {
             return Ok(summary);
         } else if stalls == STALLS {

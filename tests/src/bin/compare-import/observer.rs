@@ -26,10 +26,19 @@ pub fn table(presets: &[&str]) -> String {
     for label in ["ip id", "ip6 flowlabel"] {
         writeln!(early, "{label} {FENCE} {} drop", log("fence")).unwrap();
         for (preset, number) in presets.iter().zip(LABEL + 1..) {
-            let chain = if preset.starts_with("ct ") { &mut tracked } else { &mut early };
+            let chain = if preset.starts_with("ct ") {
+                &mut tracked
+            } else {
+                &mut early
+            };
             writeln!(chain, "{label} {number} {preset}").unwrap();
         }
-        writeln!(probes, "{label} {LABEL}-{} accept", LABEL + presets.len() as u16 + 1).unwrap();
+        writeln!(
+            probes,
+            "{label} {LABEL}-{} accept",
+            LABEL + presets.len() as u16 + 1
+        )
+        .unwrap();
     }
     let chain = |name: &str, hook: &str, priority: i32, rules: &str| {
         format!("chain {name} {{\ntype filter hook {hook} priority {priority}\n{rules}\n}}\n")
@@ -43,13 +52,21 @@ pub fn table(presets: &[&str]) -> String {
             -8999,
             &format!("meta skuid 0 jump probes\n{} drop", log("answer")),
         ),
-        chain("arrived", "prerouting", -199, &format!("ct state new\n{tracked}")),
+        chain(
+            "arrived",
+            "prerouting",
+            -199,
+            &format!("ct state new\n{tracked}"),
+        ),
         chain("left", "output", -199, &tracked),
         chain("delivered", "input", 9000, &log("input")),
         chain("sent", "postrouting", 9000, &log("output")),
     ];
     let start = "table inet observer\ndelete table inet observer\ntable inet observer";
-    format!("{start} {{\nchain probes {{\n{probes}}}\n{}}}\n", chains.concat())
+    format!(
+        "{start} {{\nchain probes {{\n{probes}}}\n{}}}\n",
+        chains.concat()
+    )
 }
 
 impl Observer {
@@ -58,9 +75,15 @@ impl Observer {
         const NETLINK: i32 = 16;
         const NETFILTER: i32 = 12;
         const CONFIGURE_LOG: u16 = 4 << 8 | 1;
-        let socket = Socket::new(Domain::from(NETLINK), Type::RAW, Some(Protocol::from(NETFILTER)));
+        let socket = Socket::new(
+            Domain::from(NETLINK),
+            Type::RAW,
+            Some(Protocol::from(NETFILTER)),
+        );
         let socket = socket.expect("open a netlink socket");
-        socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        socket
+            .set_read_timeout(Some(Duration::from_secs(30)))
+            .unwrap();
         let attribute = |kind: u16, value: [u8; 8]| {
             [&12_u16.to_ne_bytes()[..], &kind.to_ne_bytes(), &value].concat()
         };
@@ -70,7 +93,9 @@ impl Observer {
             (2, [0, 0, 0xff, 0xff, 2, 0, 0, 0]),
             (5, [0, 0, 0, 1, 0, 0, 0, 0]),
         ];
-        let body = settings.map(|(kind, value)| attribute(kind, value)).concat();
+        let body = settings
+            .map(|(kind, value)| attribute(kind, value))
+            .concat();
         let length = (20 + body.len() as u32).to_ne_bytes();
         let header = [
             &length[..],
@@ -79,7 +104,9 @@ impl Observer {
             &[0; 10],
             &GROUP.to_be_bytes(),
         ];
-        socket.send(&[header.concat(), body].concat()).expect("bind to the log group");
+        socket
+            .send(&[header.concat(), body].concat())
+            .expect("bind to the log group");
         Self(socket)
     }
 
@@ -157,12 +184,25 @@ fn describe(packet: &[u8]) -> String {
         }
         _ => {
             let address = |at: usize| <[u8; 16]>::try_from(&packet[at..at + 16]).unwrap().into();
-            (address(8), address(24), packet[0] << 4 | packet[1] >> 4, packet[7])
+            (
+                address(8),
+                address(24),
+                packet[0] << 4 | packet[1] >> 4,
+                packet[7],
+            )
         }
     };
     let (protocol, body) = transport(packet);
-    let port = if checksum_offset(protocol) == Some(2) { &body[..2] } else { &body[2..4] };
-    let options = if protocol == TCP { &body[20..usize::from(body[12] >> 4) * 4] } else { &[] };
+    let port = if checksum_offset(protocol) == Some(2) {
+        &body[..2]
+    } else {
+        &body[2..4]
+    };
+    let options = if protocol == TCP {
+        &body[20..usize::from(body[12] >> 4) * 4]
+    } else {
+        &[]
+    };
     let port = u16::from_be_bytes([port[0], port[1]]);
     format!("{from} to {to} port {port} class {class} hops {hop_limit} options {options:?}")
 }

@@ -51,7 +51,11 @@ impl Probe {
     }
 
     pub fn preset(&self) -> Option<&str> {
-        if self.state == State::Untracked { Some("notrack") } else { self.preset.as_deref() }
+        if self.state == State::Untracked {
+            Some("notrack")
+        } else {
+            self.preset.as_deref()
+        }
     }
 
     /// As `trace` takes it.
@@ -68,7 +72,9 @@ impl Probe {
         packet.in_interface = Some(self.in_interface.clone());
         packet.out_interface = Some(self.out_interface.clone());
         packet.state = self.state;
-        packet.set("mac", &self.mac.map(|byte| format!("{byte:02x}")).join(":")).unwrap();
+        packet
+            .set("mac", &self.mac.map(|byte| format!("{byte:02x}")).join(":"))
+            .unwrap();
         packet
     }
 
@@ -86,7 +92,13 @@ impl Probe {
         match self.state {
             State::Established if self.is_reply => vec![plain.reversed()],
             State::Established => vec![plain.clone(), plain.reversed()],
-            State::Related => vec![Self { protocol: UDP, ..plain }.reversed()],
+            State::Related => vec![
+                Self {
+                    protocol: UDP,
+                    ..plain
+                }
+                .reversed(),
+            ],
             _ => Vec::new(),
         }
     }
@@ -105,7 +117,11 @@ impl Probe {
             chain => chain,
         };
         if matches!(self.protocol, ICMPV4 | ICMPV6) {
-            let echo = if self.protocol == ICMPV4 { 0x0800 } else { 0x0100 };
+            let echo = if self.protocol == ICMPV4 {
+                0x0800
+            } else {
+                0x0100
+            };
             (back.port, back.sport) = (self.port ^ echo, self.sport);
         }
         back
@@ -116,14 +132,24 @@ impl Probe {
     pub fn bytes(&self, label: u16) -> Vec<u8> {
         let (protocol, mut body) = match self.history().first() {
             Some(cause) if self.state == State::Related => {
-                let (protocol, kind) = if self.from.is_ipv4() { (ICMPV4, 3) } else { (ICMPV6, 1) };
-                (protocol, [vec![kind, 0, 0, 0, 0, 0, 0, 0], cause.bytes(label)].concat())
+                let (protocol, kind) = if self.from.is_ipv4() {
+                    (ICMPV4, 3)
+                } else {
+                    (ICMPV6, 1)
+                };
+                (
+                    protocol,
+                    [vec![kind, 0, 0, 0, 0, 0, 0, 0], cause.bytes(label)].concat(),
+                )
             }
             _ => (self.protocol, self.transport()),
         };
         let (from, to) = (octets(self.from), octets(self.to));
         body.resize(
-            body.len().max(self.length.saturating_sub(if self.from.is_ipv4() { 20 } else { 40 })),
+            body.len().max(
+                self.length
+                    .saturating_sub(if self.from.is_ipv4() { 20 } else { 40 }),
+            ),
             0,
         );
         let length = body.len() as u16;
@@ -134,7 +160,11 @@ impl Probe {
             let pseudo = [&from[..], &to, &[0, protocol], &length.to_be_bytes()].concat();
             let sum =
                 checksum(&[if protocol == ICMPV4 { &[][..] } else { &pseudo }, &body].concat());
-            let sum = if self.state == State::Invalid { sum ^ 0x0101 } else { sum };
+            let sum = if self.state == State::Invalid {
+                sum ^ 0x0101
+            } else {
+                sum
+            };
             body[at..at + 2].copy_from_slice(&sum.to_be_bytes());
         }
         let [high, low] = label.to_be_bytes();
@@ -165,8 +195,16 @@ impl Probe {
             .unwrap_or_default();
         let [long, short] = (length + extension.len() as u16).to_be_bytes();
         let next = self.extension.map_or(protocol, |(number, _)| number);
-        let start =
-            [0x60 | self.dscp >> 2, self.dscp << 6, high, low, long, short, next, self.hop_limit];
+        let start = [
+            0x60 | self.dscp >> 2,
+            self.dscp << 6,
+            high,
+            low,
+            long,
+            short,
+            next,
+            self.hop_limit,
+        ];
         [&start[..], &from, &to, &extension, &body].concat()
     }
 
@@ -180,8 +218,10 @@ impl Probe {
                     State::Invalid if self.chain == Hook::Output => SYN | 1,
                     _ => SYN,
                 };
-                let option =
-                    self.mss.map(|mss| [[2, 4], mss.to_be_bytes()].concat()).unwrap_or_default();
+                let option = self
+                    .mss
+                    .map(|mss| [[2, 4], mss.to_be_bytes()].concat())
+                    .unwrap_or_default();
                 let words = 5 + option.len() as u8 / 4;
                 let rest = [
                     0,

@@ -23,7 +23,11 @@ const TOUR: [(&str, &str, &str); 13] = [
     ("fleet", "", "Latest events"),
     ("rules", "\r", "finding"),
     ("help", "?", "Help: Rules"),
-    ("new-rule", "qaadmin\ttcp/8443\t10.7.2.0/24", "accept tcp/8443"),
+    (
+        "new-rule",
+        "qaadmin\ttcp/8443\t10.7.2.0/24",
+        "accept tcp/8443",
+    ),
     ("save", "\r", "unsaved"),
     ("plan", "p\r", "allowed"),
     ("progress", "dy", "is committed"),
@@ -65,23 +69,42 @@ fn fleet(file: &Path, seconds: u64) {
         "examples/X/next.toml",
         "[[firewall.FW42.rule]]\nname = \"metrics\"\nservice = \"tcp/9100\"\nfrom = \"10.7.2.0/24\"\naction = \"accept\"\n",
     );
-    lab.senior_x.cli(&["push", &Fleet::path("examples/X").to_string_lossy()]).ok();
+    lab.senior_x
+        .cli(&["push", &Fleet::path("examples/X").to_string_lossy()])
+        .ok();
     let terminal = Tmux::start(&lab.senior_x, (116, 24));
-    terminal.keys("admin-tui\r").await_text("pending").keys("j").await_text("by default");
+    terminal
+        .keys("admin-tui\r")
+        .await_text("pending")
+        .keys("j")
+        .await_text("by default");
     shoot(&terminal, file);
 }
 
 fn tour(folder: &Path) {
     let lab = busy_lab(20);
     fs::create_dir_all(folder).expect("make the folder");
-    lab.senior_x.cli(&["ban", "192.0.2.0/24", "--for", "1h", "--reason", "scans", "--yes"]).ok();
+    lab.senior_x
+        .cli(&[
+            "ban",
+            "192.0.2.0/24",
+            "--for",
+            "1h",
+            "--reason",
+            "scans",
+            "--yes",
+        ])
+        .ok();
     let terminal = Tmux::start(&lab.senior_x, (80, 24));
     terminal.keys("admin-tui\r");
     for (name, keys, text) in TOUR {
         terminal.keys(keys).await_text(text);
         for (width, height) in [("160", "50"), ("80", "24")] {
             terminal.run(&["resize-window", "-x", width, "-y", height]);
-            shoot(&terminal, &folder.join(format!("{name}-{width}x{height}.svg")));
+            shoot(
+                &terminal,
+                &folder.join(format!("{name}-{width}x{height}.svg")),
+            );
         }
     }
 }

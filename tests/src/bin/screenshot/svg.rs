@@ -63,7 +63,9 @@ fn draw_word(word: &[(char, Pen)], x: usize, y: usize) -> String {
         format!("<path d=\"{path}\" fill=\"none\" stroke=\"{ink}\" stroke-width=\"{weight}\"/>")
     };
     let corner = |end_x: usize, end_y: usize| {
-        line(format!("M{end_x} {middle}Q{centre} {middle} {centre} {end_y}"))
+        line(format!(
+            "M{end_x} {middle}Q{centre} {middle} {centre} {end_y}"
+        ))
     };
     match first {
         ' ' => String::new(),
@@ -95,7 +97,10 @@ fn cells(screen: &str) -> Vec<Vec<(char, Pen)>> {
     let row = |line: &str| {
         let mut cells = Vec::new();
         for (place, part) in line.split("\x1b[").enumerate() {
-            let (codes, text) = part.split_once('m').filter(|_| place > 0).unwrap_or(("", part));
+            let (codes, text) = part
+                .split_once('m')
+                .filter(|_| place > 0)
+                .unwrap_or(("", part));
             let mut codes = codes.split(';').filter_map(|code| code.parse::<u8>().ok());
             while let Some(code) = codes.next() {
                 match code {
@@ -121,7 +126,12 @@ fn colour(index: Option<u8>) -> String {
         None => "currentColor".to_owned(),
         Some(grey @ 216..) => format!("#{0:02x}{0:02x}{0:02x}", 8 + 10 * (grey - 216)),
         Some(cube) => {
-            format!("#{:02x}{:02x}{:02x}", level(cube / 36), level(cube / 6 % 6), level(cube % 6))
+            format!(
+                "#{:02x}{:02x}{:02x}",
+                level(cube / 36),
+                level(cube / 6 % 6),
+                level(cube % 6)
+            )
         }
     }
 }

@@ -1,5 +1,8 @@
 //! A real terminal: a tmux server of its own, with a shell in its one pane.
-#![allow(dead_code, reason = "the screenshot, the benchmark and the scenario each use a part")]
+#![allow(
+    dead_code,
+    reason = "the screenshot, the benchmark and the scenario each use a part"
+)]
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -13,12 +16,20 @@ pub(crate) struct Tmux {
 impl Tmux {
     /// The shell has this admin's profiles, and `admin-tui` on its path.
     pub(crate) fn start(admin: &Admin, (width, height): (u16, u16)) -> Self {
-        let tmux = Self { socket: Fleet::path(&format!("tmux-{:x}", fastrand::u32(..))) };
+        let tmux = Self {
+            socket: Fleet::path(&format!("tmux-{:x}", fastrand::u32(..))),
+        };
         let programs = program("admin-tui").with_file_name("");
-        let path = format!("{}:{}", programs.display(), std::env::var("PATH").expect("a PATH"));
+        let path = format!(
+            "{}:{}",
+            programs.display(),
+            std::env::var("PATH").expect("a PATH")
+        );
         let (width, height) = (width.to_string(), height.to_string());
-        let settings =
-            Fleet::file("tmux.conf", "set -g status off\nset -g default-shell /bin/sh\n");
+        let settings = Fleet::file(
+            "tmux.conf",
+            "set -g status off\nset -g default-shell /bin/sh\n",
+        );
         let mut start = tmux.command(&[
             "-f",
             &settings,
@@ -68,12 +79,16 @@ impl Tmux {
 
     /// Expands a format such as `#{alternate_on}`.
     pub(crate) fn ask(&self, format: &str) -> String {
-        self.run(&["display-message", "-p", format]).trim().to_owned()
+        self.run(&["display-message", "-p", format])
+            .trim()
+            .to_owned()
     }
 
     #[track_caller]
     pub(crate) fn await_text(&self, text: &str) -> &Self {
-        eventually(&format!("the screen shows `{text}`"), || self.screen().contains(text));
+        eventually(&format!("the screen shows `{text}`"), || {
+            self.screen().contains(text)
+        });
         self
     }
 
@@ -81,14 +96,20 @@ impl Tmux {
     #[track_caller]
     pub(crate) fn await_line(&self, parts: &[&str]) -> &Self {
         let has_all = |line: &str| parts.iter().all(|part| line.contains(part));
-        eventually(&format!("a line shows {parts:?}"), || self.screen().lines().any(has_all));
+        eventually(&format!("a line shows {parts:?}"), || {
+            self.screen().lines().any(has_all)
+        });
         self
     }
 
     /// The process id of what the shell runs.
     pub(crate) fn foreground(&self) -> i32 {
         let status = std::fs::read_to_string(format!("/proc/{}/stat", self.ask("#{pane_pid}")));
-        let group = status.expect("read the shell's status").split(' ').nth(7).map(str::parse);
+        let group = status
+            .expect("read the shell's status")
+            .split(' ')
+            .nth(7)
+            .map(str::parse);
         group.expect("a foreground group").expect("a number")
     }
 }

@@ -31,11 +31,39 @@ pub fn add_identities(fleet: &Fleet) {
     fleet.admin("dan", "X");
     smc.cli(&["user", "disable", "dan"]).ok();
 
-    smc.cli(&["user", "add", "ci", "--role", "admin", "--affiliation", "X", "--no-password"]).ok();
-    let token = smc.cli(&["token", "add", "nightly", "--user", "ci", "--expires", "30y"]).ok();
+    smc.cli(&[
+        "user",
+        "add",
+        "ci",
+        "--role",
+        "admin",
+        "--affiliation",
+        "X",
+        "--no-password",
+    ])
+    .ok();
+    let token = smc
+        .cli(&[
+            "token",
+            "add",
+            "nightly",
+            "--user",
+            "ci",
+            "--expires",
+            "30y",
+        ])
+        .ok();
     Fleet::file("ci.token", &token);
 
-    let token = smc.cli(&["firewall", "add", "web2", "--affiliation", "X", "--expires", "30y"]);
+    let token = smc.cli(&[
+        "firewall",
+        "add",
+        "web2",
+        "--affiliation",
+        "X",
+        "--expires",
+        "30y",
+    ]);
     Fleet::file("web2.token", &token.ok());
 }
 
@@ -44,7 +72,14 @@ pub fn run_x(fleet: &Fleet, ada: &Admin, web1: &Agent) {
     site::deploy(ada, FIRST_PORT);
     site::deploy(ada, SECOND_PORT);
     site::ban(ada);
-    ada.cli(&["defence", "--share-alerts", "true", "--never-ban", "198.51.100.0/24"]).ok();
+    ada.cli(&[
+        "defence",
+        "--share-alerts",
+        "true",
+        "--never-ban",
+        "198.51.100.0/24",
+    ])
+    .ok();
 
     site::serve(web1);
     Visitors::join(fleet).assert_verdicts(web1, SECOND_PORT);
@@ -66,12 +101,18 @@ pub fn run_y(fleet: &Fleet, bob: &Admin) {
     };
 
     bob.deploy(&opening(5432));
-    fleet.smc.cli(&["organisation", "Y", "--four-eyes", "true"]).ok();
+    fleet
+        .smc
+        .cli(&["organisation", "Y", "--four-eyes", "true"])
+        .ok();
     bob.deploy(&opening(5433));
 }
 
 /// Edits, adds and removes an access rule.
 pub fn edit_policy(fleet: &Fleet) {
     fleet.smc.load_policy(POLICY);
-    fleet.smc.cli(&["policy", "remove", "auditorRequestRule"]).ok();
+    fleet
+        .smc
+        .cli(&["policy", "remove", "auditorRequestRule"])
+        .ok();
 }

@@ -27,8 +27,14 @@ max_age = "30y"
 "#;
 
 /// The `admin-tui` commands whose answers are recorded, each for both organisations.
-const QUESTIONS: [&[&str]; 6] =
-    [&["history"], &["bans"], &["defence"], &["hits"], &["events"], &["audit", "--limit", "1000"]];
+const QUESTIONS: [&[&str]; 6] = [
+    &["history"],
+    &["bans"],
+    &["defence"],
+    &["hits"],
+    &["events"],
+    &["audit", "--limit", "1000"],
+];
 
 const SAVED: [&str; 11] = [
     "answers.json",
@@ -48,7 +54,11 @@ fn main() {
     enter_sandbox(Privilege::User);
 
     let folder = PathBuf::from(env::args_os().nth(1).expect("usage: write-fixtures FOLDER"));
-    assert!(!folder.exists(), "{} exists; a release's fixtures never change", folder.display());
+    assert!(
+        !folder.exists(),
+        "{} exists; a release's fixtures never change",
+        folder.display()
+    );
 
     use_released(&["smc", "firewall-agent", "admin-tui"]);
     let mut fleet = Fleet::with(None, SETTINGS);
@@ -70,7 +80,10 @@ fn main() {
     // With the agents stopped, the answers, the backup and the database all hold the same.
     fleet.smc.start();
     record_answers(&[&ada, &bob]);
-    fleet.smc.cli(&["backup", &Fleet::path("smc.bak").to_string_lossy()]).ok();
+    fleet
+        .smc
+        .cli(&["backup", &Fleet::path("smc.bak").to_string_lossy()])
+        .ok();
     stop(&mut fleet.smc.daemon);
 
     fixtures::save(&SAVED, &folder);
@@ -86,10 +99,14 @@ fn fill_spool(fleet: &Fleet, web1: &Agent) {
 
     eventually("the events are in the spool", || {
         let batches = fs::read_dir(web1.directory.join("spool")).expect("list the spool");
-        let spooled: String =
-            batches.flatten().filter_map(|batch| fs::read_to_string(batch.path()).ok()).collect();
+        let spooled: String = batches
+            .flatten()
+            .filter_map(|batch| fs::read_to_string(batch.path()).ok())
+            .collect();
 
-        site::SPOOLED_PORTS.iter().all(|port| spooled.contains(&format!("udp/{port}")))
+        site::SPOOLED_PORTS
+            .iter()
+            .all(|port| spooled.contains(&format!("udp/{port}")))
     });
 }
 

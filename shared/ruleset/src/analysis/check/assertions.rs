@@ -24,7 +24,11 @@ pub(super) fn prove(
     let mark = space.sets.mark();
     let mut proved: FxHashMap<*const Test, Option<Note>> = FxHashMap::default();
     let resolved = report.resolved;
-    let judge = if class.rules.has_containers() { judge_among_containers } else { judge };
+    let judge = if class.rules.has_containers() {
+        judge_among_containers
+    } else {
+        judge
+    };
     for id in &class.ids {
         for test in &resolved.firewalls[*id].tests {
             let note = proved.entry(Arc::as_ptr(test)).or_insert_with(|| {
@@ -44,13 +48,31 @@ pub(super) fn described(space: &mut Space<'_>, test: &Test) -> Budgeted<(Set, Le
     let mut matcher = Matcher::new(space, test.chain);
     let (matched, named) = (matcher.all(&test.matches)?, matcher.tested);
     let mut set = space.sets.and(matched, space.packets)?;
-    if !test.matches.iter().any(|condition| matches!(condition, Match::State(_))) {
+    if !test
+        .matches
+        .iter()
+        .any(|condition| matches!(condition, Match::State(_)))
+    {
         let new = space.states(|state| state == State::New)?;
         set = space.narrowed(set, &[new])?;
     }
-    let wishes = [space.remote()?, space.loopback(Field::In)?, space.loopback(Field::Out)?];
+    let wishes = [
+        space.remote()?,
+        space.loopback(Field::In)?,
+        space.loopback(Field::Out)?,
+    ];
     let is_remote = space.sets.meet(set, wishes[0])?;
-    Ok((space.narrowed(set, if is_remote { &wishes[..1] } else { &wishes[1..] })?, named))
+    Ok((
+        space.narrowed(
+            set,
+            if is_remote {
+                &wishes[..1]
+            } else {
+                &wishes[1..]
+            },
+        )?,
+        named,
+    ))
 }
 
 pub(super) fn judge(
@@ -58,7 +80,10 @@ pub(super) fn judge(
     routes: &[Route],
     test: &Arc<Test>,
 ) -> Budgeted<Option<Note>> {
-    let route = routes.iter().find(|route| route.hook == test.chain).ok_or(OverBudget)?;
+    let route = routes
+        .iter()
+        .find(|route| route.hook == test.chain)
+        .ok_or(OverBudget)?;
     let (packets, named_fields) = described(space, test)?;
     if packets.is_empty() {
         return Ok(Some(note(
@@ -77,8 +102,14 @@ pub(super) fn judge(
             let region = if entry.refuses() { plain } else { packets };
             let region = space.sets.and(region, entry.set)?;
             let region = space.sets.and(region, time)?;
-            let search = if entry.refuses() { Route::reach } else { Route::pass };
-            let Some(point) = search(route, space, place, region)?.found() else { continue };
+            let search = if entry.refuses() {
+                Route::reach
+            } else {
+                Route::pass
+            };
+            let Some(point) = search(route, space, place, region)?.found() else {
+                continue;
+            };
             let example = space.packet(&point, route.hook, route.tested.union(named_fields));
             let (expected, rule) = (test.expect, named(&entry.rule));
             let verdict = entry.verdict().unwrap_or(Verdict::Accept);
@@ -97,13 +128,21 @@ pub(super) fn judge(
                 )
             };
             let related = vec![entry.rule.clone()];
-            let note = Note { related, example: Some(example), ..note(kind, test, &why) };
+            let note = Note {
+                related,
+                example: Some(example),
+                ..note(kind, test, &why)
+            };
             if kind != FindingKind::TestUndecided {
                 return Ok(Some(note));
             }
             undecided.get_or_insert(note);
         }
-        if undecided.is_some() || route.entries().all(|(_, entry)| entry.rule.expires.is_none()) {
+        if undecided.is_some()
+            || route
+                .entries()
+                .all(|(_, entry)| entry.rule.expires.is_none())
+        {
             break;
         }
     }
@@ -111,7 +150,9 @@ pub(super) fn judge(
 }
 
 fn wrong_entries(route: &Route, expected: Verdict) -> impl Iterator<Item = (Place, &Entry)> {
-    let accepting = route.accepting().filter(move |_| expected != Verdict::Accept);
+    let accepting = route
+        .accepting()
+        .filter(move |_| expected != Verdict::Accept);
     let refusing = route
         .entries()
         .filter(move |(_, entry)| entry.refuses() && entry.verdict() != Some(expected));

@@ -66,7 +66,10 @@ pub(super) fn find(
     for route in routes.iter().filter(|route| route.hook != Hook::Output) {
         let public = public(space, route)?;
         let (mut last_view, mut wanted) = (None, Set::NONE);
-        for (place, entry) in route.accepting().filter(|(_, entry)| !entry.is_housekeeping()) {
+        for (place, entry) in route
+            .accepting()
+            .filter(|(_, entry)| !entry.is_housekeeping())
+        {
             let view = route.stages[place.stage].views[entry.view];
             if last_view.replace(view) != Some(view) {
                 wanted = seen_as(space, view, &sensitive)?;
@@ -74,8 +77,9 @@ pub(super) fn find(
             }
             // On a router, a rule for one interface is most likely for the inner one.
             let is_routed = view == View::new(Hook::Forward);
-            let any_interface =
-                space.sets.within(Field::In.level(), [(Value::of(u128::MAX), None)])?;
+            let any_interface = space
+                .sets
+                .within(Field::In.level(), [(Value::of(u128::MAX), None)])?;
             if told.contains(&Arc::as_ptr(&entry.rule))
                 || is_routed && !space.sets.meet(entry.set, any_interface)?
             {
@@ -113,7 +117,10 @@ pub(super) fn find(
 
 fn public(space: &mut Space<'_>, route: &Route) -> Budgeted<Set> {
     let inner = Interfaces::new(INNER_INTERFACES.map(String::from).into());
-    let inner = [space.interfaces(Field::In, &inner)?, space.networks(Field::From, &PRIVATE)?];
+    let inner = [
+        space.interfaces(Field::In, &inner)?,
+        space.networks(Field::From, &PRIVATE)?,
+    ];
     let inner = space.sets.or_all(&inner)?;
     let usual = [space.connections()?, space.plain(route.hook, route.tested)?];
     let usual = space.sets.and_all(usual)?;
@@ -133,10 +140,20 @@ fn open_by(space: &mut Space<'_>, route: &Route, place: Place, region: Set) -> B
         return Ok(Set::NONE);
     }
     open = route.stages[place.stage].won(space, place.entry, open)?;
-    if route.stages.iter().filter(|stage| stage.can_refuse()).count() > 1 {
+    if route
+        .stages
+        .iter()
+        .filter(|stage| stage.can_refuse())
+        .count()
+        > 1
+    {
         open = route.verdicts(space, open)?.0;
     }
-    Ok(if is_from_the_world(space, open)? { open } else { Set::NONE })
+    Ok(if is_from_the_world(space, open)? {
+        open
+    } else {
+        Set::NONE
+    })
 }
 
 fn is_from_the_world(space: &mut Space<'_>, set: Set) -> Budgeted<bool> {
@@ -150,8 +167,10 @@ fn unmeant(
     hook: Hook,
     firewall: &crate::Firewall,
 ) -> Budgeted<Set> {
-    for test in
-        firewall.tests.iter().filter(|test| test.chain == hook && test.expect == Verdict::Accept)
+    for test in firewall
+        .tests
+        .iter()
+        .filter(|test| test.chain == hook && test.expect == Verdict::Accept)
     {
         let (meant, _) = assertions::described(space, test)?;
         open = space.sets.minus(open, meant)?;
@@ -171,10 +190,22 @@ fn note(space: &mut Space<'_>, route: &Route, place: Place, open: Set) -> Budget
             example = example.or_else(|| space.pick(open));
         }
     }
-    let verb = if space.sets.reaches(open, Field::FIRST_UNKNOWN) { "may open" } else { "opens" };
-    let message = format!("{} {verb} {} to the world", named(&entry.rule), listed(names));
+    let verb = if space.sets.reaches(open, Field::FIRST_UNKNOWN) {
+        "may open"
+    } else {
+        "opens"
+    };
+    let message = format!(
+        "{} {verb} {} to the world",
+        named(&entry.rule),
+        listed(names)
+    );
     Ok(example.map(|point| Note {
         example: Some(space.packet(&point, route.hook, route.tested)),
-        ..Note::new(FindingKind::Exposed, Subject::Rule(entry.rule.clone()), message)
+        ..Note::new(
+            FindingKind::Exposed,
+            Subject::Rule(entry.rule.clone()),
+            message,
+        )
     }))
 }

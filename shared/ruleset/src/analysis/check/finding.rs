@@ -90,7 +90,11 @@ impl Finding {
         let refuses = matches!(kind, Invalid | TestFailed | TestUndecided);
         Self {
             kind,
-            severity: if refuses { Severity::Error } else { Severity::Warning },
+            severity: if refuses {
+                Severity::Error
+            } else {
+                Severity::Warning
+            },
             firewall: None,
             rule: None,
             origin: None,
@@ -105,7 +109,11 @@ impl Finding {
     }
 
     pub(super) fn at(self, spot: &Spot) -> Self {
-        Self { file: Some(spot.file.to_string()), line: Some(spot.line), ..self }
+        Self {
+            file: Some(spot.file.to_string()),
+            line: Some(spot.line),
+            ..self
+        }
     }
 }
 
@@ -118,7 +126,9 @@ impl Display for Finding {
             (Some(id), more) => write!(formatter, "{} and {more} more: ", printable(id))?,
         }
         formatter.write_str(&printable(&self.message))?;
-        self.example.iter().try_for_each(|packet| write!(formatter, "; for example {packet}"))?;
+        self.example
+            .iter()
+            .try_for_each(|packet| write!(formatter, "; for example {packet}"))?;
         match (&self.file, self.line) {
             (Some(file), Some(line)) => write!(formatter, " ({}:{line})", printable(file)),
             _ => Ok(()),
@@ -128,6 +138,10 @@ impl Display for Finding {
 
 impl Display for Severity {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
-        formatter.pad(if *self == Self::Error { "error" } else { "warning" })
+        formatter.pad(if *self == Self::Error {
+            "error"
+        } else {
+            "warning"
+        })
     }
 }

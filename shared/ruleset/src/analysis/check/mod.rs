@@ -62,19 +62,36 @@ fn check_within(
     let start = space.sets.mark();
     let mut fates = rules::Fates::default();
     for class in classes {
-        let has_tests = class.ids.iter().any(|id| !resolved.firewalls[*id].tests.is_empty());
-        let allowance = if has_tests { &mut for_tests } else { &mut for_warnings };
+        let has_tests = class
+            .ids
+            .iter()
+            .any(|id| !resolved.firewalls[*id].tests.is_empty());
+        let allowance = if has_tests {
+            &mut for_tests
+        } else {
+            &mut for_warnings
+        };
         let routes = allowance.spend(space, |space| routes(space, class.rules));
-        let routes = routes.as_ref().map(|routes| &routes[..]).map_err(|over| *over);
+        let routes = routes
+            .as_ref()
+            .map(|routes| &routes[..])
+            .map_err(|over| *over);
         assertions::prove(space, &mut for_tests, class, routes, &mut report);
 
         let exposed = routes.and_then(|routes| {
-            for_warnings.spend(space, |space| exposure::find(space, class, routes, &mut report))
+            for_warnings.spend(space, |space| {
+                exposure::find(space, class, routes, &mut report)
+            })
         });
         let judged = routes.and_then(|routes| {
-            for_warnings.spend(space, |space| fates.judge(space, class, routes, &mut report))
+            for_warnings.spend(space, |space| {
+                fates.judge(space, class, routes, &mut report)
+            })
         });
-        for (outcome, what) in [(exposed, "open ports"), (judged, "shadowed and redundant rules")] {
+        for (outcome, what) in [
+            (exposed, "open ports"),
+            (judged, "shadowed and redundant rules"),
+        ] {
             if outcome.is_err() {
                 report.add_for_all(&class.ids, Note::over_budget(what));
             }
@@ -82,7 +99,10 @@ fn check_within(
         space.tidy(start);
     }
     fates.report_shared(&mut report);
-    if Allowance(total).spend(space, |space| peers::compare(space, classes, &mut report)).is_err() {
+    if Allowance(total)
+        .spend(space, |space| peers::compare(space, classes, &mut report))
+        .is_err()
+    {
         report.add_for_all(&[], Note::over_budget("firewalls that disagree"));
     }
     let mut findings = report.finish();
@@ -94,10 +114,15 @@ fn check_within(
 fn classes(resolved: &Resolved) -> Vec<Class<'_>> {
     let (mut classes, mut places) = (Vec::new(), FxHashMap::default());
     for (id, firewall) in &resolved.firewalls {
-        let at = *places.entry(Arc::as_ptr(&firewall.rules)).or_insert_with(|| {
-            classes.push(Class { rules: &firewall.rules, ids: Vec::new() });
-            classes.len() - 1
-        });
+        let at = *places
+            .entry(Arc::as_ptr(&firewall.rules))
+            .or_insert_with(|| {
+                classes.push(Class {
+                    rules: &firewall.rules,
+                    ids: Vec::new(),
+                });
+                classes.len() - 1
+            });
         classes[at].ids.push(id);
     }
     classes
@@ -107,7 +132,10 @@ fn classes(resolved: &Resolved) -> Vec<Class<'_>> {
 fn routes(space: &mut Space<'_>, rules: &RuleSet) -> Budgeted<Vec<Route>> {
     let layout = Layout::new(rules);
     let hooks = [Hook::Output, Hook::Input, Hook::Forward];
-    hooks.into_iter().map(|hook| layout.route(space, hook)).collect()
+    hooks
+        .into_iter()
+        .map(|hook| layout.route(space, hook))
+        .collect()
 }
 
 impl Allowance {
@@ -136,12 +164,30 @@ mod tests {
         let resolved = config.resolve(config.inventory()).unwrap();
         assert_eq!(check(&config, &resolved, Timestamp::UNIX_EPOCH), []);
 
-        let findings =
-            check_within(&config, &resolved, Timestamp::UNIX_EPOCH, &classes(&resolved), 20);
-        let kinds: Vec<_> =
-            findings.iter().map(|finding| (finding.kind, finding.severity)).collect();
+        let findings = check_within(
+            &config,
+            &resolved,
+            Timestamp::UNIX_EPOCH,
+            &classes(&resolved),
+            20,
+        );
+        let kinds: Vec<_> = findings
+            .iter()
+            .map(|finding| (finding.kind, finding.severity))
+            .collect();
         let warning = (FindingKind::OverBudget, Severity::Warning);
-        assert_eq!(kinds, [(FindingKind::TestUndecided, Severity::Error), warning, warning]);
-        assert!(findings.iter().all(|finding| finding.message.contains("budget")));
+        assert_eq!(
+            kinds,
+            [
+                (FindingKind::TestUndecided, Severity::Error),
+                warning,
+                warning
+            ]
+        );
+        assert!(
+            findings
+                .iter()
+                .all(|finding| finding.message.contains("budget"))
+        );
     }
 }

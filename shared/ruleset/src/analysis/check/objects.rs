@@ -13,7 +13,12 @@ use crate::model::{Addresses, Block};
 use crate::{Config, Item, ItemKind, Resolved};
 
 pub(super) fn findings(config: &Config, resolved: &Resolved) -> Vec<Finding> {
-    [block_lists(config, resolved), empty_selectors(config, resolved), unused(config)].concat()
+    [
+        block_lists(config, resolved),
+        empty_selectors(config, resolved),
+        unused(config),
+    ]
+    .concat()
 }
 
 fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
@@ -27,14 +32,20 @@ fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
     let private = AddressSet::constant(&PRIVATE);
     let mut findings = Vec::new();
     for (block, ids) in users.into_values() {
-        let Ok(set) = block.addresses.set(&resolved.lists) else { continue };
+        let Ok(set) = block.addresses.set(&resolved.lists) else {
+            continue;
+        };
         let hosts = resolved.inventory.iter();
         let hosts =
             hosts.filter(|(_, host)| host.addresses.iter().any(|&address| set.contains(address)));
         let hosts: Vec<&String> = hosts.map(|(id, _)| id).collect();
         // Whoever writes a private address out by hand means it.
         let is_published = matches!(block.addresses, Addresses::List { .. });
-        let covered = if is_published { set.intersection(&private) } else { AddressSet::default() };
+        let covered = if is_published {
+            set.intersection(&private)
+        } else {
+            AddressSet::default()
+        };
         let mut parts = Vec::new();
         parts.extend(
             (!hosts.is_empty()).then(|| format!("addresses of the inventory's {}", listed(&hosts))),
@@ -53,15 +64,25 @@ fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
         } else {
             continue;
         };
-        let (object, first) =
-            (Item::new(ItemKind::Address, &block.name), Item::new(ItemKind::Firewall, ids[0]));
+        let (object, first) = (
+            Item::new(ItemKind::Address, &block.name),
+            Item::new(ItemKind::Firewall, ids[0]),
+        );
         if let Some(spot) = config.spots.get(&object).or(config.spots.get(&first)) {
             finding = finding.at(spot);
         }
         finding.involves.extend(config.uses(&object));
-        finding.involves.extend(config.spots.contains_key(&object).then_some(object));
-        finding.involves.extend(hosts.into_iter().map(|id| Item::new(ItemKind::Inventory, id)));
-        finding.involves.extend(ids.iter().map(|id| Item::new(ItemKind::Firewall, *id)));
+        finding
+            .involves
+            .extend(config.spots.contains_key(&object).then_some(object));
+        finding.involves.extend(
+            hosts
+                .into_iter()
+                .map(|id| Item::new(ItemKind::Inventory, id)),
+        );
+        finding
+            .involves
+            .extend(ids.iter().map(|id| Item::new(ItemKind::Firewall, *id)));
         finding.firewall = Some(ids[0].clone());
         finding.also_on = ids[1..].iter().map(|id| (*id).clone()).collect();
         findings.push(finding);
@@ -75,15 +96,26 @@ fn is_from_file(config: &Config, name: &str) -> bool {
 
 fn empty_selectors(config: &Config, resolved: &Resolved) -> Vec<Finding> {
     let mut findings = Vec::new();
-    let applied: BTreeSet<&String> =
-        resolved.firewalls.values().flat_map(|firewall| &firewall.groups).collect();
-    for (name, group) in config.groups.iter().filter(|(name, _)| !applied.contains(name)) {
+    let applied: BTreeSet<&String> = resolved
+        .firewalls
+        .values()
+        .flat_map(|firewall| &firewall.groups)
+        .collect();
+    for (name, group) in config
+        .groups
+        .iter()
+        .filter(|(name, _)| !applied.contains(name))
+    {
         let message = format!("the group {} applies to no host", quoted(name));
         let mut finding = Finding::new(FindingKind::EmptySelector, message).at(&group.body.spot);
         finding.involves.push(Item::new(ItemKind::Group, name));
         findings.push(finding);
     }
-    for item in config.spots.keys().filter(|_| !resolved.empty_selectors.is_empty()) {
+    for item in config
+        .spots
+        .keys()
+        .filter(|_| !resolved.empty_selectors.is_empty())
+    {
         for (rule, term) in address_terms(config, item) {
             if resolved.empty_selectors.contains(&term.text) {
                 let message = format!("{} matches no host that has an address", quoted(&term.text));
@@ -111,14 +143,18 @@ fn address_terms<'a>(
             _ => (none, None),
         },
         ItemKind::Group => (none, config.groups.get(name).map(|group| &group.body)),
-        ItemKind::Firewall => {
-            config.firewalls.get(name).map_or((none, None), |own| (&own.block, Some(&own.body)))
-        }
+        ItemKind::Firewall => config
+            .firewalls
+            .get(name)
+            .map_or((none, None), |own| (&own.block, Some(&own.body))),
         ItemKind::Service | ItemKind::Inventory => (none, None),
     };
     let mut terms: Vec<_> = loose.iter().map(|term| (None, term)).collect();
     if let Some(body) = body {
-        let rules = body.rules.iter().map(|draft| (&draft.rule.name, &draft.traffic));
+        let rules = body
+            .rules
+            .iter()
+            .map(|draft| (&draft.rule.name, &draft.traffic));
         for (name, traffic) in
             rules.chain(body.tests.iter().map(|test| (&test.name, &test.traffic)))
         {
@@ -131,14 +167,24 @@ fn address_terms<'a>(
 
 fn unused(config: &Config) -> Vec<Finding> {
     let is_object = |item: &Item| matches!(item.kind, ItemKind::Address | ItemKind::Service);
-    let mut waiting: Vec<Item> =
-        config.spots.keys().filter(|item| !is_object(item)).cloned().collect();
+    let mut waiting: Vec<Item> = config
+        .spots
+        .keys()
+        .filter(|item| !is_object(item))
+        .cloned()
+        .collect();
     let mut used = BTreeSet::new();
     while let Some(item) = waiting.pop() {
-        let objects = config.references(&item).into_iter().map(|(object, _)| object);
+        let objects = config
+            .references(&item)
+            .into_iter()
+            .map(|(object, _)| object);
         waiting.extend(objects.filter(|object| used.insert(object.clone())));
     }
-    let unused = config.spots.iter().filter(|(item, _)| is_object(item) && !used.contains(item));
+    let unused = config
+        .spots
+        .iter()
+        .filter(|(item, _)| is_object(item) && !used.contains(item));
     let finding = |(item, spot): (&Item, _)| {
         let message = format!("no rule uses the {} {}", item.kind, quoted(&item.name));
         Finding {

@@ -14,7 +14,13 @@ use crate::service::Services;
 use crate::{Hook, Origin};
 
 /// What both ends see alike. Interfaces differ, so each end may use any.
-const ON_THE_WIRE: [Field; 5] = [Field::Service, Field::Sport, Field::To, Field::From, Field::Time];
+const ON_THE_WIRE: [Field; 5] = [
+    Field::Service,
+    Field::Sport,
+    Field::To,
+    Field::From,
+    Field::Time,
+];
 
 struct Fleet<'a> {
     /// With the addresses of their hosts.
@@ -33,8 +39,16 @@ struct End {
     peer: Field,
 }
 
-const SENDER: End = End { hook: Hook::Output, own: Field::From, peer: Field::To };
-const RECEIVER: End = End { hook: Hook::Input, own: Field::To, peer: Field::From };
+const SENDER: End = End {
+    hook: Hook::Output,
+    own: Field::From,
+    peer: Field::To,
+};
+const RECEIVER: End = End {
+    hook: Hook::Input,
+    own: Field::To,
+    peer: Field::From,
+};
 
 pub(super) fn compare(
     space: &mut Space<'_>,
@@ -42,17 +56,34 @@ pub(super) fn compare(
     report: &mut Report<'_>,
 ) -> Budgeted<()> {
     let inventory = &report.resolved.inventory;
-    let addresses =
-        |id: &&str| inventory.get(*id).into_iter().flat_map(|host| host.addresses.clone());
+    let addresses = |id: &&str| {
+        inventory
+            .get(*id)
+            .into_iter()
+            .flat_map(|host| host.addresses.clone())
+    };
     let enforcing = classes.iter().filter(|class| !class.rules.is_audit());
     let classes: Vec<(&Class<'_>, AddressSet)> = enforcing
-        .map(|class| (class, class.ids.iter().flat_map(addresses).collect::<AddressSet>()))
+        .map(|class| {
+            (
+                class,
+                class.ids.iter().flat_map(addresses).collect::<AddressSet>(),
+            )
+        })
         .filter(|(_, addresses)| !addresses.is_empty())
         .collect();
-    if classes.iter().map(|(class, _)| class.ids.len()).sum::<usize>() < 2 {
+    if classes
+        .iter()
+        .map(|(class, _)| class.ids.len())
+        .sum::<usize>()
+        < 2
+    {
         return Ok(());
     }
-    let managed = classes.iter().flat_map(|(_, addresses)| addresses.ranges()).collect();
+    let managed = classes
+        .iter()
+        .flat_map(|(_, addresses)| addresses.ranges())
+        .collect();
     let between = [
         space.address_set(Field::From, &managed)?,
         space.address_set(Field::To, &managed)?,
@@ -61,8 +92,15 @@ pub(super) fn compare(
         space.connections()?,
         space.at_present()?,
     ];
-    let known = inventory.values().flat_map(|host| host.addresses.iter().copied()).collect();
-    let fleet = Fleet { between: space.sets.and_all(between)?, classes, known };
+    let known = inventory
+        .values()
+        .flat_map(|host| host.addresses.iter().copied())
+        .collect();
+    let fleet = Fleet {
+        between: space.sets.and_all(between)?,
+        classes,
+        known,
+    };
     fleet.compare(space, SENDER, RECEIVER, report)?;
     fleet.compare(space, RECEIVER, SENDER, report)
 }
@@ -102,8 +140,9 @@ impl Fleet<'_> {
                     region = space.sets.minus(region, translated)?;
                 }
             }
-            for (place, _) in
-                route.accepting().filter(|(_, entry)| entry.rule.origin != Origin::Builtin)
+            for (place, _) in route
+                .accepting()
+                .filter(|(_, entry)| entry.rule.origin != Origin::Builtin)
             {
                 if let Some(point) =
                     self.disagreement(space, &route, place, region, allowed, end, report)?
@@ -154,8 +193,16 @@ impl Fleet<'_> {
         let peers = space.side(entry.set, end.peer)?;
         let family = space.side(meant, end.peer)?;
         let peers = AddressSet {
-            v4: if family.v4.is_empty() { family.v4 } else { peers.v4 },
-            v6: if family.v6.is_empty() { family.v6 } else { peers.v6 },
+            v4: if family.v4.is_empty() {
+                family.v4
+            } else {
+                peers.v4
+            },
+            v6: if family.v6.is_empty() {
+                family.v6
+            } else {
+                peers.v6
+            },
         };
         if is_the_world(&peers) {
             return Ok(None);
@@ -169,12 +216,21 @@ impl Fleet<'_> {
             return Ok(None);
         }
         // A rule for every service is content with one of them.
-        if !entry.rule.matches.iter().any(|condition| matches!(condition, Match::Service(_))) {
+        if !entry
+            .rule
+            .matches
+            .iter()
+            .any(|condition| matches!(condition, Match::Service(_)))
+        {
             let pairs =
-                space.sets.project(agreed, Set::ALL, Levels::of(&[Field::To, Field::From]))?;
+                space
+                    .sets
+                    .project(agreed, Set::ALL, Levels::of(&[Field::To, Field::From]))?;
             refused = space.sets.minus(refused, pairs)?;
         }
-        between_two(space, refused, report, |space, set| Ok(route.pass(space, place, set)?.found()))
+        between_two(space, refused, report, |space, set| {
+            Ok(route.pass(space, place, set)?.found())
+        })
     }
 }
 
@@ -192,7 +248,11 @@ fn between_two(
 ) -> Budgeted<Option<Point>> {
     while let Some(point) = find(space, set)? {
         let [from, to] = [Field::From, Field::To].map(|side| point.get(side).address());
-        if !report.owners(from).iter().any(|id| report.owners(to).contains(id)) {
+        if !report
+            .owners(from)
+            .iter()
+            .any(|id| report.owners(to).contains(id))
+        {
             return Ok(Some(point));
         }
         let from = space.address_set(Field::From, &[from].into_iter().collect())?;
@@ -215,17 +275,34 @@ fn tell(
     let owners = |side| report.owners(point.get(side).address()).iter().copied();
     let own = owners(end.own).find(|id| class.ids.contains(id));
     let peer = owners(end.peer).find(|id| report.resolved.firewalls.contains_key(*id));
-    let (Some(own), Some(peer)) = (own, peer) else { return };
+    let (Some(own), Some(peer)) = (own, peer) else {
+        return;
+    };
     // With its source port, the example holds at the other end too.
     let example = space.packet(point, end.hook, route.tested.with(Field::Sport));
-    let (rule, service) =
-        (&route.entry(place).rule, crate::service_name(example.protocol, example.port));
+    let (rule, service) = (
+        &route.entry(place).rule,
+        crate::service_name(example.protocol, example.port),
+    );
     let message = match end.hook {
         Hook::Output => {
-            format!("{} lets it send {service} to {peer}, which refuses that", named(rule))
+            format!(
+                "{} lets it send {service} to {peer}, which refuses that",
+                named(rule)
+            )
         }
-        _ => format!("{} accepts {service} from {peer}, which may not send that", named(rule)),
+        _ => format!(
+            "{} accepts {service} from {peer}, which may not send that",
+            named(rule)
+        ),
     };
     let note = Note::new(FindingKind::Mismatch, Subject::Rule(rule.clone()), message);
-    report.add(&[own], &Note { example: Some(example), peer: Some(peer.into()), ..note });
+    report.add(
+        &[own],
+        &Note {
+            example: Some(example),
+            peer: Some(peer.into()),
+            ..note
+        },
+    );
 }

@@ -41,10 +41,14 @@ fn judge_both_ways(
     test: &Arc<Test>,
 ) -> Budgeted<Option<Note>> {
     let on_the_host = judge(space, routes, &Arc::new(from_outside(test)))?;
-    let fails_on_the_host =
-        on_the_host.as_ref().is_some_and(|note| note.kind != FindingKind::TestExpires);
+    let fails_on_the_host = on_the_host
+        .as_ref()
+        .is_some_and(|note| note.kind != FindingKind::TestExpires);
 
-    let forward = routes.iter().find(|route| route.hook == Hook::Forward).ok_or(OverBudget)?;
+    let forward = routes
+        .iter()
+        .find(|route| route.hook == Hook::Forward)
+        .ok_or(OverBudget)?;
     let (packets, named_fields) = described(space, &as_published(test))?;
     let plain = space.plain(Hook::Forward, forward.tested.without(named_fields))?;
     let packets = space.narrowed(packets, &[plain])?;
@@ -60,9 +64,10 @@ fn judge_both_ways(
             FindingKind::Published,
             "holds for a program on the host, but not for a port that a container publishes",
         ),
-        (Verdict::Accept, true) if accepted == packets && names_only_ports(test) => {
-            (FindingKind::Published, "holds only if a container publishes the port")
-        }
+        (Verdict::Accept, true) if accepted == packets && names_only_ports(test) => (
+            FindingKind::Published,
+            "holds only if a container publishes the port",
+        ),
         (Verdict::Drop | Verdict::Reject, false) if !accepted.is_empty() => (
             FindingKind::TestUndecided,
             "cannot be proved: the port is open if a container publishes it",
@@ -84,8 +89,13 @@ fn names_only_ports(test: &Test) -> bool {
 /// The test without the containers' own packets, unless it names where its packets arrive.
 fn from_outside(test: &Test) -> Test {
     let mut test = test.clone();
-    if !test.matches.iter().any(|condition| matches!(condition, Match::In(_))) {
-        test.matches.push(Match::Not(Box::new(Match::In(any_bridge()))));
+    if !test
+        .matches
+        .iter()
+        .any(|condition| matches!(condition, Match::In(_)))
+    {
+        test.matches
+            .push(Match::Not(Box::new(Match::In(any_bridge()))));
     }
 
     test
@@ -96,8 +106,13 @@ fn as_published(test: &Test) -> Arc<Test> {
     let mut test = from_outside(test);
     test.chain = Hook::Forward;
     test.matches.push(is_translated());
-    test.matches.push(Match::Service(Services::protocols(&WITH_PORTS)));
-    if !test.matches.iter().any(|condition| matches!(condition, Match::Out(_))) {
+    test.matches
+        .push(Match::Service(Services::protocols(&WITH_PORTS)));
+    if !test
+        .matches
+        .iter()
+        .any(|condition| matches!(condition, Match::Out(_)))
+    {
         test.matches.push(Match::Out(any_bridge()));
     }
 

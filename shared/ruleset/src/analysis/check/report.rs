@@ -50,7 +50,14 @@ pub(super) struct Report<'a> {
 
 impl Note {
     pub(super) fn new(kind: FindingKind, subject: Subject, message: String) -> Self {
-        Self { kind, subject, message, related: Vec::new(), example: None, peer: None }
+        Self {
+            kind,
+            subject,
+            message,
+            related: Vec::new(),
+            example: None,
+            peer: None,
+        }
     }
 
     pub(super) fn over_budget(what: &str) -> Self {
@@ -80,9 +87,19 @@ impl<'a> Report<'a> {
         let (findings, shared, written, nested) = Default::default();
         let mut owners: FxHashMap<IpAddr, Vec<&str>> = FxHashMap::default();
         for (id, host) in &resolved.inventory {
-            host.addresses.iter().for_each(|address| owners.entry(*address).or_default().push(id));
+            host.addresses
+                .iter()
+                .for_each(|address| owners.entry(*address).or_default().push(id));
         }
-        Self { config, resolved, findings, shared, written, nested, owners }
+        Self {
+            config,
+            resolved,
+            findings,
+            shared,
+            written,
+            nested,
+            owners,
+        }
     }
 
     /// The hosts that have an address.
@@ -103,7 +120,11 @@ impl<'a> Report<'a> {
             return ids.iter().for_each(|id| self.push(&[id], note));
         };
         let next = self.findings.len();
-        match *self.shared.entry((note.kind, origin, name, line)).or_insert(next) {
+        match *self
+            .shared
+            .entry((note.kind, origin, name, line))
+            .or_insert(next)
+        {
             at if at == next => self.push(ids, note),
             at => self.extend(at, ids),
         }
@@ -139,8 +160,10 @@ impl<'a> Report<'a> {
             Subject::Test(test) => {
                 (finding.rule, finding.origin) =
                     (Some(test.name.clone()), Some(test.origin.clone()));
-                let drafts =
-                    self.body(&owner(id, &test.origin)).into_iter().flat_map(|body| &body.tests);
+                let drafts = self
+                    .body(&owner(id, &test.origin))
+                    .into_iter()
+                    .flat_map(|body| &body.tests);
                 for draft in drafts.filter(|draft| draft.spot == test.spot) {
                     self.reveal_traffic(&draft.traffic, &mut involves);
                     spot = Some(&draft.spot);
@@ -153,18 +176,26 @@ impl<'a> Report<'a> {
         }
         for host in ids.first().copied().into_iter().chain(note.peer.as_deref()) {
             // Any of its groups can have shaped the example.
-            let groups =
-                self.resolved.firewalls.get(host).into_iter().flat_map(|host| &host.groups);
+            let groups = self
+                .resolved
+                .firewalls
+                .get(host)
+                .into_iter()
+                .flat_map(|host| &host.groups);
             involves.extend(groups.map(|group| Item::new(ItemKind::Group, group)));
             involves.insert(Item::new(ItemKind::Firewall, host));
         }
-        let addresses = note.example.iter().flat_map(|packet| [packet.from, packet.to]);
+        let addresses = note
+            .example
+            .iter()
+            .flat_map(|packet| [packet.from, packet.to]);
         let hosts = addresses.flat_map(|address| self.owners(address));
         involves.extend(hosts.map(|host| Item::new(ItemKind::Inventory, *host)));
 
         finding.firewall = ids.first().map(|id| (*id).to_owned());
         finding.example = note.example.clone();
-        self.findings.push((spot.into_iter().fold(finding, Finding::at), involves));
+        self.findings
+            .push((spot.into_iter().fold(finding, Finding::at), involves));
         self.extend(self.findings.len() - 1, ids.get(1..).unwrap_or_default());
     }
 
@@ -180,7 +211,11 @@ impl<'a> Report<'a> {
     fn body(&self, item: &Item) -> Option<&'a Body> {
         match item.kind {
             ItemKind::Group => self.config.groups.get(&item.name).map(|group| &group.body),
-            _ => self.config.firewalls.get(&item.name).map(|firewall| &firewall.body),
+            _ => self
+                .config
+                .firewalls
+                .get(&item.name)
+                .map(|firewall| &firewall.body),
         }
     }
 
@@ -198,7 +233,9 @@ impl<'a> Report<'a> {
         let owner = owner(id, &rule.origin);
         let drafts = self.body(&owner)?.rules.iter();
         let written = self.written.entry(owner).or_insert_with(|| {
-            drafts.map(|draft| (draft.rule.name.as_str(), (&draft.spot, &draft.traffic))).collect()
+            drafts
+                .map(|draft| (draft.rule.name.as_str(), (&draft.spot, &draft.traffic)))
+                .collect()
         });
         let (spot, traffic) = *written.get(rule.name.as_str())?;
         self.reveal_traffic(traffic, involves);
@@ -218,8 +255,10 @@ impl<'a> Report<'a> {
 
     fn reveal_object(&mut self, object: Item, involves: &mut BTreeSet<Item>) {
         if self.config.spots.contains_key(&object) && involves.insert(object.clone()) {
-            let nested =
-                self.nested.entry(object).or_insert_with_key(|object| self.config.uses(object));
+            let nested = self
+                .nested
+                .entry(object)
+                .or_insert_with_key(|object| self.config.uses(object));
             involves.extend(nested.iter().cloned());
         }
     }

@@ -48,10 +48,15 @@ impl<'a> Fates<'a> {
         for route in routes {
             let usual = [space.connections()?, space.plain(route.hook, route.tested)?];
             let usual = space.sets.and_all(usual)?;
-            for (place, entry) in
-                route.entries().filter(|(_, entry)| !self.needed.contains(&id(&entry.rule)))
+            for (place, entry) in route
+                .entries()
+                .filter(|(_, entry)| !self.needed.contains(&id(&entry.rule)))
             {
-                sites.entry(id(&entry.rule)).or_default().push(Site { route, place, usual });
+                sites.entry(id(&entry.rule)).or_default().push(Site {
+                    route,
+                    place,
+                    usual,
+                });
             }
         }
         let mark = space.sets.mark();
@@ -73,7 +78,12 @@ impl<'a> Fates<'a> {
         }
         // Of two rules that stand in for each other, the later is the one to go.
         for (rule, sites, site, point) in reached.into_iter().rev() {
-            match (Removal { rule, reported: &reported }).judge(space, sites, site, &point)? {
+            match (Removal {
+                rule,
+                reported: &reported,
+            })
+            .judge(space, sites, site, &point)?
+            {
                 Some(note) => {
                     reported.insert(id(rule));
                     self.note(rule, note, class, report);
@@ -88,7 +98,12 @@ impl<'a> Fates<'a> {
 
     pub(super) fn report_shared(self, report: &mut Report<'_>) {
         let mut hosts: FxHashMap<&str, usize> = FxHashMap::default();
-        for group in report.resolved.firewalls.values().flat_map(|firewall| &firewall.groups) {
+        for group in report
+            .resolved
+            .firewalls
+            .values()
+            .flat_map(|firewall| &firewall.groups)
+        {
             *hosts.entry(group).or_default() += 1;
         }
         for ((origin, _), (note, ids)) in self.useless {
@@ -103,7 +118,10 @@ impl<'a> Fates<'a> {
             return report.add(&class.ids, &note);
         }
         let key = (rule.origin.clone(), rule.name.clone());
-        let (kept, ids) = self.useless.entry(key).or_insert_with(|| (note.clone(), Vec::new()));
+        let (kept, ids) = self
+            .useless
+            .entry(key)
+            .or_insert_with(|| (note.clone(), Vec::new()));
         // "Redundant" is true of a rule that is shadowed elsewhere, and not the reverse.
         if note.kind == FindingKind::Redundant && kept.kind != FindingKind::Redundant {
             *kept = note;
@@ -126,8 +144,17 @@ fn reach<'r>(space: &mut Space<'_>, rule: &Arc<Rule>, sites: &[Site<'r>]) -> Bud
     }
     let mut takers: Vec<&Entry> = Vec::new();
     for is_usual in [true, false] {
-        for &site @ Site { route, place, usual } in sites {
-            let region = if is_usual { usual } else { space.sets.minus(space.packets, usual)? };
+        for &site @ Site {
+            route,
+            place,
+            usual,
+        } in sites
+        {
+            let region = if is_usual {
+                usual
+            } else {
+                space.sets.minus(space.packets, usual)?
+            };
             match route.reach(space, place, region)? {
                 Search::Found(point) => return Ok(Reach::Reached(site, point)),
                 Search::Taken(places) => {
@@ -137,7 +164,12 @@ fn reach<'r>(space: &mut Space<'_>, rule: &Arc<Rule>, sites: &[Site<'r>]) -> Bud
         }
     }
     let mut example = None;
-    for &Site { route, place, usual } in sites {
+    for &Site {
+        route,
+        place,
+        usual,
+    } in sites
+    {
         let described = space.sets.and(route.entry(place).entering, space.packets)?;
         if example.is_none() {
             let best = space.narrowed(described, &[usual])?;
@@ -146,13 +178,19 @@ fn reach<'r>(space: &mut Space<'_>, rule: &Arc<Rule>, sites: &[Site<'r>]) -> Bud
         if route.entry(place).entering != route.entry(place).set {
             let earlier = &route.stages[place.stage].entries[..place.entry];
             space.sets.spend(earlier.len())?;
-            for entry in earlier.iter().filter(|entry| entry.resumes_at > place.entry) {
+            for entry in earlier
+                .iter()
+                .filter(|entry| entry.resumes_at > place.entry)
+            {
                 takers.extend(space.sets.meet(entry.set, described)?.then_some(entry));
             }
         }
     }
     let Some((route, place, point)) = example else {
-        let message = format!("{} can never match: no packet in its chain fits it", named(rule));
+        let message = format!(
+            "{} can never match: no packet in its chain fits it",
+            named(rule)
+        );
         return Ok(Reach::Never(note(FindingKind::Unmatchable, message).into()));
     };
     // Whichever takes the example is named first.
@@ -160,19 +198,31 @@ fn reach<'r>(space: &mut Space<'_>, rule: &Arc<Rule>, sites: &[Site<'r>]) -> Bud
     takers.splice(..0, route.taker(space, place, &point)?);
     let example = Some(space.packet(&point, route.hook, route.tested));
     let related = distinct(takers);
-    let take = if related.len() == 1 { "takes" } else { "together take" };
+    let take = if related.len() == 1 {
+        "takes"
+    } else {
+        "together take"
+    };
     let message = format!(
         "{} can never match: {} {take} its packets first",
         named(rule),
         all_named(&related)
     );
-    Ok(Reach::Never(Note { related, example, ..note(FindingKind::Shadowed, message) }.into()))
+    Ok(Reach::Never(
+        Note {
+            related,
+            example,
+            ..note(FindingKind::Shadowed, message)
+        }
+        .into(),
+    ))
 }
 
 fn distinct(entries: Vec<&Entry>) -> Vec<Arc<Rule>> {
     let mut seen = FxHashSet::default();
-    let first =
-        entries.into_iter().filter(|entry| seen.insert((&entry.rule.origin, &entry.rule.name)));
+    let first = entries
+        .into_iter()
+        .filter(|entry| seen.insert((&entry.rule.origin, &entry.rule.name)));
     first.map(|entry| entry.rule.clone()).collect()
 }
 
@@ -202,9 +252,12 @@ impl Removal<'_> {
             return Ok(None);
         }
         let later = site.place.entry + 1..stage.entries.len();
-        let next = stage
-            .first(space, point, later, |_, entry| self.differs(entry) || self.stands_in(entry))?;
-        let Some(next) = next.map(|at| &stage.entries[at]).filter(|entry| self.stands_in(entry))
+        let next = stage.first(space, point, later, |_, entry| {
+            self.differs(entry) || self.stands_in(entry)
+        })?;
+        let Some(next) = next
+            .map(|at| &stage.entries[at])
+            .filter(|entry| self.stands_in(entry))
         else {
             return Ok(None);
         };
@@ -223,7 +276,11 @@ impl Removal<'_> {
         );
         let example = Some(space.packet(point, site.route.hook, site.route.tested));
         let note = Note::new(FindingKind::Redundant, Subject::Rule(rule.clone()), message);
-        Ok(Some(Note { related, example, ..note }))
+        Ok(Some(Note {
+            related,
+            example,
+            ..note
+        }))
     }
 
     /// Whether it keeps a packet from a later rule that would do something else.
@@ -238,7 +295,11 @@ impl Removal<'_> {
             let takes = |at, entry: &Entry| self.takes(place, at, entry);
             if self.differs(&stage.entries[at]) {
                 let later = Place { entry: at, ..place };
-                if route.search(space, later, region, place.stage + 1, takes)?.found().is_some() {
+                if route
+                    .search(space, later, region, place.stage + 1, takes)?
+                    .found()
+                    .is_some()
+                {
                     return Ok(true);
                 }
             }
@@ -254,7 +315,9 @@ impl Removal<'_> {
         successors: &mut Vec<&'r Entry>,
     ) -> Budgeted<bool> {
         let (place, stage) = (site.place, &site.route.stages[site.place.stage]);
-        let mut rest = space.sets.and(stage.entries[place.entry].set, space.packets)?;
+        let mut rest = space
+            .sets
+            .and(stage.entries[place.entry].set, space.packets)?;
         while let Some(point) = space.pick(rest) {
             let takes = |at, entry: &Entry| self.takes(place, at, entry);
             let Some(at) = stage.first(space, &point, 0..stage.entries.len(), takes)? else {

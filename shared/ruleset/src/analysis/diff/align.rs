@@ -27,7 +27,10 @@ pub(super) fn changed(space: &mut Space<'_>, old: &Route, new: &Route) -> Budget
     let (old, new) = (items(old), items(new));
     let mut regions = Vec::new();
     let (mut old_start, mut new_start) = (0, 0);
-    for (old_at, new_at) in anchors(&old, &new).into_iter().chain([(old.len(), new.len())]) {
+    for (old_at, new_at) in anchors(&old, &new)
+        .into_iter()
+        .chain([(old.len(), new.len())])
+    {
         let (mut gone, mut come) = (old[old_start..old_at].iter(), new[new_start..new_at].iter());
         loop {
             match (gone.next(), come.next()) {
@@ -53,12 +56,18 @@ fn items(route: &Route) -> Vec<Item<'_>> {
         let chain = route.stages[place.stage].role.place();
         let action = entry.is_final().then_some(&entry.rule.action);
         Item {
-            deed: Deed { chain, action, aspects: aspects(&entry.rule) },
+            deed: Deed {
+                chain,
+                action,
+                aspects: aspects(&entry.rule),
+            },
             own: entry.own,
             set: entry.set,
         }
     });
-    items.filter(|item| item.deed.action.is_some() || !item.deed.aspects.is_empty()).collect()
+    items
+        .filter(|item| item.deed.action.is_some() || !item.deed.aspects.is_empty())
+        .collect()
 }
 
 /// Pairs of equal items, in the order of both lists: a longest increasing subsequence.

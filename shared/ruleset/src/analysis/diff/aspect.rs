@@ -17,12 +17,18 @@ pub(super) fn aspects(rule: &Rule) -> Vec<Aspect> {
     let mut aspects = Vec::new();
     let mut add = |kind, verb, detail| aspects.push(Aspect { kind, verb, detail });
     if rule.log {
-        let prefix =
-            rule.log_prefix.as_ref().map(|prefix| format!(" as \"{}\"", printable(prefix)));
+        let prefix = rule
+            .log_prefix
+            .as_ref()
+            .map(|prefix| format!(" as \"{}\"", printable(prefix)));
         add(ChangeKind::Logging, "log", prefix.unwrap_or_default());
     }
     if let Action::Translate(how) = rule.action {
-        let Mapping { source_ports, random, persistent } = rule.mapping;
+        let Mapping {
+            source_ports,
+            random,
+            persistent,
+        } = rule.mapping;
         let mut detail = format!(": {how}");
         detail.extend(source_ports.map(|(first, last)| format!(", source ports {first}-{last}")));
         detail.extend(random.then_some(", random ports"));
@@ -37,12 +43,22 @@ pub(super) fn aspects(rule: &Rule) -> Vec<Aspect> {
         );
     }
     if let Some((bucket, limit)) = rule.bucket.as_ref().zip(rule.limit) {
-        add(ChangeKind::Limit, "count", format!(" towards {}: {limit}", printable(bucket)));
+        add(
+            ChangeKind::Limit,
+            "count",
+            format!(" towards {}: {limit}", printable(bucket)),
+        );
     }
     for effect in &rule.effects {
-        let sways_later_packets =
-            matches!(effect, Effect::Remember { .. } | Effect::Forget { .. } | Effect::Helper(_));
-        let kind = if sways_later_packets { ChangeKind::Limit } else { ChangeKind::Effect };
+        let sways_later_packets = matches!(
+            effect,
+            Effect::Remember { .. } | Effect::Forget { .. } | Effect::Helper(_)
+        );
+        let kind = if sways_later_packets {
+            ChangeKind::Limit
+        } else {
+            ChangeKind::Effect
+        };
         add(kind, "handle", format!(" thus: {effect}"));
     }
     aspects

@@ -33,14 +33,19 @@ impl<'a> Blocks<'a> {
         lists: &'a Lists,
     ) -> Self {
         let has_extra_chains = |rules: &RuleSet| {
-            rules.chains.iter().any(|chain| matches!(chain.role, Role::Extra { .. }))
+            rules
+                .chains
+                .iter()
+                .any(|chain| matches!(chain.role, Role::Extra { .. }))
         };
         let same_comes_before = |(old, new): (&RuleSet, &RuleSet)| {
             old.builtin == new.builtin && !has_extra_chains(old) && !has_extra_chains(new)
         };
         let with_sets = |rules: Option<&'a RuleSet>| -> Option<Vec<(&'a Block, &'a AddressSet)>> {
             let blocks = rules.into_iter().flat_map(|rules| &rules.block);
-            blocks.map(|block| Some((block, block.addresses.set(lists).ok()?))).collect()
+            blocks
+                .map(|block| Some((block, block.addresses.set(lists).ok()?)))
+                .collect()
         };
         let can_leave_out = old.zip(new).is_none_or(same_comes_before);
         let Some((old, new)) = with_sets(old).zip(with_sets(new)).filter(|_| can_leave_out) else {
@@ -48,7 +53,12 @@ impl<'a> Blocks<'a> {
         };
         let mut aside: Vec<&AddressSet> = old.iter().chain(&new).map(|(_, set)| *set).collect();
         aside.dedup_by(|a, b| std::ptr::eq(*a, *b));
-        Self { aside, added: only_in(&new, &old), removed: only_in(&old, &new), are_left_out: true }
+        Self {
+            aside,
+            added: only_in(&new, &old),
+            removed: only_in(&old, &new),
+            are_left_out: true,
+        }
     }
 
     pub(super) fn strip<'r>(&self, rules: &'r RuleSet) -> Cow<'r, RuleSet> {
@@ -64,9 +74,11 @@ fn only_in<'a>(
     these: &[(&'a Block, &'a AddressSet)],
     those: &[(&'a Block, &'a AddressSet)],
 ) -> Vec<(&'a str, Cow<'a, AddressSet>)> {
-    let changed = these
-        .iter()
-        .filter(|(block, _)| those.iter().all(|(other, _)| other.addresses != block.addresses));
+    let changed = these.iter().filter(|(block, _)| {
+        those
+            .iter()
+            .all(|(other, _)| other.addresses != block.addresses)
+    });
     let rest = changed.map(|&(block, set)| {
         let rest = those.iter().fold(Cow::Borrowed(set), |rest, (_, other)| {
             Cow::Owned(AddressSet {
@@ -105,7 +117,9 @@ pub(super) fn example(
     let exempt = blocking.route.entries().filter(|(_, entry)| {
         entry.is_housekeeping() && matches!(entry.rule.name.as_str(), "loopback" | "neighbours")
     });
-    let exempt = space.sets.or_all(&exempt.map(|(_, entry)| entry.set).collect::<Vec<_>>())?;
+    let exempt = space
+        .sets
+        .or_all(&exempt.map(|(_, entry)| entry.set).collect::<Vec<_>>())?;
     let packets = space.sets.minus(space.packets, exempt)?;
     let some = AddressSet {
         v4: sources.v4.iter().take(FIRST_TRIED).collect(),

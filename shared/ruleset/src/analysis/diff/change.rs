@@ -49,7 +49,12 @@ pub enum ChangeKind {
 
 impl Change {
     pub(super) fn new(kind: ChangeKind, text: impl Into<String>) -> Self {
-        Self { kind, text: text.into(), example: None, rule: None }
+        Self {
+            kind,
+            text: text.into(),
+            example: None,
+            rule: None,
+        }
     }
 }
 

@@ -41,7 +41,11 @@ pub(super) struct Differences(pub(super) BTreeMap<Difference, Vec<Set>>);
 
 impl Side {
     pub(super) fn verdicts(&self, space: &mut Space<'_>, region: Set) -> Budgeted<(Set, Set)> {
-        if self.accepts_all { Ok((region, Set::NONE)) } else { self.route.verdicts(space, region) }
+        if self.accepts_all {
+            Ok((region, Set::NONE))
+        } else {
+            self.route.verdicts(space, region)
+        }
     }
 }
 
@@ -70,18 +74,29 @@ impl Differences {
         let region = space.possible(region)?;
         self.add_verdicts(space, old, new, region)?;
 
-        let (before, after) =
-            (aspects_in(space, &old.route, region)?, aspects_in(space, &new.route, region)?);
+        let (before, after) = (
+            aspects_in(space, &old.route, region)?,
+            aspects_in(space, &new.route, region)?,
+        );
         for aspect in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
             let [before, after] =
                 [&before, &after].map(|all| all.get(aspect).copied().unwrap_or(Set::NONE));
             let (may_before, may_after) = (space.possible(before)?, space.possible(after)?);
-            self.put(Difference::Gained(aspect.clone()), space.sets.minus(may_after, may_before)?);
-            self.put(Difference::Lost(aspect.clone()), space.sets.minus(may_before, may_after)?);
+            self.put(
+                Difference::Gained(aspect.clone()),
+                space.sets.minus(may_after, may_before)?,
+            );
+            self.put(
+                Difference::Lost(aspect.clone()),
+                space.sets.minus(may_before, may_after)?,
+            );
             if (before, after) != (may_before, may_after) {
                 let changed = space.sets.either(before, after)?;
                 let both = [space.possible(changed)?, may_before, may_after];
-                self.put(Difference::Rationed(aspect.clone()), space.sets.and_all(both)?);
+                self.put(
+                    Difference::Rationed(aspect.clone()),
+                    space.sets.and_all(both)?,
+                );
             }
         }
         Ok(())
@@ -96,8 +111,10 @@ impl Differences {
     ) -> Budgeted<()> {
         let (accepted, rejected) = old.verdicts(space, region)?;
         let (accepts, rejects) = new.verdicts(space, region)?;
-        let (gained, lost) =
-            (space.sets.minus(accepts, accepted)?, space.sets.minus(accepted, accepts)?);
+        let (gained, lost) = (
+            space.sets.minus(accepts, accepted)?,
+            space.sets.minus(accepted, accepts)?,
+        );
         if (space.possible(gained)?, space.possible(lost)?) == (gained, lost) {
             self.put(Difference::Allowed, gained);
             self.put(Difference::Blocked, lost);
@@ -140,7 +157,11 @@ fn certainty(space: &mut Space<'_>, set: Set, region: Set) -> Budgeted<[Set; 3]>
     let (inside, outside) = (space.sets.and(region, set)?, space.sets.minus(region, set)?);
     let (inside, outside) = (space.possible(inside)?, space.possible(outside)?);
     let sets = &mut space.sets;
-    Ok([sets.minus(outside, inside)?, sets.and(inside, outside)?, sets.minus(inside, outside)?])
+    Ok([
+        sets.minus(outside, inside)?,
+        sets.and(inside, outside)?,
+        sets.minus(inside, outside)?,
+    ])
 }
 
 /// The packets of `region` that meet a rule with each aspect.
@@ -152,9 +173,17 @@ fn aspects_in(
     let mut found = BTreeMap::new();
     for stage in &route.stages {
         // What a DNAT sends on from input meets the same source NAT as when it is forwarded.
-        let is_told_twice =
-            route.hook == Hook::Input && stage.role == Role::Nat { hook: Hook::Postrouting };
-        if is_told_twice || stage.entries.iter().all(|entry| aspects(&entry.rule).is_empty()) {
+        let is_told_twice = route.hook == Hook::Input
+            && stage.role
+                == Role::Nat {
+                    hook: Hook::Postrouting,
+                };
+        if is_told_twice
+            || stage
+                .entries
+                .iter()
+                .all(|entry| aspects(&entry.rule).is_empty())
+        {
             continue;
         }
         let slice = stage.slice(space, region)?;

@@ -23,13 +23,21 @@ impl Piece {
             let present = space.at_present()?;
             first = space.narrowed(rest, &[present])?;
         }
-        let Some(point) = space.pick(first) else { return Ok(None) };
-        let others = unspoken.iter().copied().filter(|&set| !space.sets.contains(set, &point));
+        let Some(point) = space.pick(first) else {
+            return Ok(None);
+        };
+        let others = unspoken
+            .iter()
+            .copied()
+            .filter(|&set| !space.sets.contains(set, &point));
         let others: Vec<Set> = others.collect();
         let others = space.sets.or_all(&others)?;
         let spoken_of = space.sets.minus(space.packets, others)?;
         let outside = space.sets.minus(spoken_of, all)?;
-        let mut piece = Self { conditions: cell(space, rest, &point)?, point };
+        let mut piece = Self {
+            conditions: cell(space, rest, &point)?,
+            point,
+        };
         // The service is the last that a reader would do without.
         let mut fields: Vec<Field> = piece.conditions.iter().map(|(field, _)| *field).collect();
         fields.sort_by_key(|field| *field == Field::Service);
@@ -65,7 +73,10 @@ impl Piece {
     }
 
     pub(super) fn condition(&self, field: Field) -> Set {
-        self.conditions.iter().find(|(own, _)| *own == field).map_or(Set::ALL, |(_, set)| *set)
+        self.conditions
+            .iter()
+            .find(|(own, _)| *own == field)
+            .map_or(Set::ALL, |(_, set)| *set)
     }
 
     /// As in "tcp/5432 from 10.2.0.0/16".
@@ -80,7 +91,10 @@ impl Piece {
         if self.condition(Field::From) == Set::ALL && self.condition(Field::To) == Set::ALL {
             words.push("from anywhere".into());
         }
-        for (field, set) in conditions.into_iter().filter(|(field, _)| *field != Field::Service) {
+        for (field, set) in conditions
+            .into_iter()
+            .filter(|(field, _)| *field != Field::Service)
+        {
             words.push(space.in_words(field, set)?);
         }
         Ok(words.join(" "))
@@ -88,7 +102,11 @@ impl Piece {
 
     fn without(&self, space: &mut Space<'_>, field: Option<Field>) -> Budgeted<Set> {
         // From the last level up, no operation copies what it has already made.
-        let kept = self.conditions.iter().rev().filter(|(own, _)| Some(*own) != field);
+        let kept = self
+            .conditions
+            .iter()
+            .rev()
+            .filter(|(own, _)| Some(*own) != field);
         space.sets.and_all(kept.map(|(_, set)| *set))
     }
 }
@@ -100,9 +118,13 @@ fn cell(space: &mut Space<'_>, mut set: Set, point: &Point) -> Budgeted<Vec<(Fie
         let level: Level = space.sets.level(set);
         let child = space.sets.child(set, point.at(level));
         let edges = space.sets.edges(set);
-        let same = edges.iter().enumerate().filter(|(_, edge)| edge.child == child);
-        let spans: Vec<_> =
-            same.map(|(at, edge)| (edge.start, edges.get(at + 1).map(|next| next.start))).collect();
+        let same = edges
+            .iter()
+            .enumerate()
+            .filter(|(_, edge)| edge.child == child);
+        let spans: Vec<_> = same
+            .map(|(at, edge)| (edge.start, edges.get(at + 1).map(|next| next.start)))
+            .collect();
         let mut values = space.sets.within(level, spans)?;
         if let Some((_, other_bits)) = conditions.pop_if(|(last, _)| *last == field) {
             values = space.sets.and(other_bits, values)?;

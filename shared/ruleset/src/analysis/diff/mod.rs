@@ -41,8 +41,10 @@ pub fn diff(old: Option<&RuleSet>, new: &RuleSet, lists: &Lists, now: Timestamp)
         (true, false) => changes.push("leaves audit mode: it enforces its rules"),
         _ => {}
     }
-    let mut changes: Vec<Change> =
-        changes.into_iter().map(|text| Change::new(ChangeKind::Mode, text)).collect();
+    let mut changes: Vec<Change> = changes
+        .into_iter()
+        .map(|text| Change::new(ChangeKind::Mode, text))
+        .collect();
 
     // Where both only report, what they would do is compared.
     let is_trial = old.is_some_and(RuleSet::is_audit) && new.is_audit();
@@ -51,12 +53,18 @@ pub fn diff(old: Option<&RuleSet>, new: &RuleSet, lists: &Lists, now: Timestamp)
     let (old, new) = (old.map(|old| blocks.strip(old)), blocks.strip(new));
     let digests = old.iter().chain([&new]).flat_map(|rules| rules.lists());
     let lengths = digests.filter_map(|digest| Some(lists.get(&digest)?.len()));
-    let ranges: usize = lengths.chain(blocks.aside.iter().map(|set| set.len())).sum();
+    let ranges: usize = lengths
+        .chain(blocks.aside.iter().map(|set| set.len()))
+        .sum();
     let steps = MAX_STEPS + STEPS_PER_RANGE * ranges;
     let layouts = (old.as_deref().map(Layout::new), Layout::new(&new));
     let mut space = Space::new(lists, now, steps);
     for hook in Hook::MAIN {
-        let blocks = if hook == Hook::Output { &Blocks::default() } else { &blocks };
+        let blocks = if hook == Hook::Output {
+            &Blocks::default()
+        } else {
+            &blocks
+        };
         let outcome = space.as_mut().map_err(|over| *over).and_then(|space| {
             let mark = space.sets.mark();
             let outcome = diff_chain(space, &layouts, hook, blocks, steps, &mut changes);
@@ -94,7 +102,12 @@ fn diff_chain(
         })
     };
     let (old, new) = (side(old.as_ref())?, side(Some(new))?);
-    let teller = Teller { old: &old, new: &new, blocks, is_trial };
+    let teller = Teller {
+        old: &old,
+        new: &new,
+        blocks,
+        is_trial,
+    };
     teller.tell_blocks(space, changes)?;
 
     let mut regions = align::changed(space, &old.route, &new.route)?;

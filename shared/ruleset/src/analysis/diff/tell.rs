@@ -44,10 +44,16 @@ impl Teller<'_> {
                     listed(sources.ranges()),
                     quoted(name)
                 );
-                let difference =
-                    if was_accepted { Difference::Blocked } else { Difference::Dropped };
+                let difference = if was_accepted {
+                    Difference::Blocked
+                } else {
+                    Difference::Dropped
+                };
                 let change = self.change(space, &difference, &traffic, &point)?;
-                changes.push(Change { rule: Some(format!("block:{name}")), ..change });
+                changes.push(Change {
+                    rule: Some(format!("block:{name}")),
+                    ..change
+                });
             }
         }
         for (name, sources) in &self.blocks.removed {
@@ -89,9 +95,15 @@ impl Teller<'_> {
         let mut outcome = Ok(());
         for (difference, parts) in &differences.0 {
             let kind = difference.kind();
-            let told = changes[first..].iter().filter(|change| change.kind == kind).count();
+            let told = changes[first..]
+                .iter()
+                .filter(|change| change.kind == kind)
+                .count();
             if told >= MAX_OF_A_KIND {
-                add(changes, Change::new(kind, "changes more of this kind than is listed here"));
+                add(
+                    changes,
+                    Change::new(kind, "changes more of this kind than is listed here"),
+                );
                 continue;
             }
             outcome = outcome.and(self.tell_one(space, difference, parts, &unspoken, changes));
@@ -113,11 +125,20 @@ impl Teller<'_> {
         let all = rest;
         let is_wholesale =
             self.old.accepts_all != self.new.accepts_all && difference.kind().affects_verdicts();
-        for _ in 0..if is_wholesale || space.sets.is_wide(all) { FEW_LINES } else { MAX_LINES } {
-            let Some(piece) = Piece::grow(space, rest, all, unspoken)? else { break };
+        for _ in 0..if is_wholesale || space.sets.is_wide(all) {
+            FEW_LINES
+        } else {
+            MAX_LINES
+        } {
+            let Some(piece) = Piece::grow(space, rest, all, unspoken)? else {
+                break;
+            };
             let (set, mut traffic) = (piece.set(space)?, piece.in_words(space)?);
             let point = match self.is_blocked(&piece.point) {
-                true => space.sets.and(rest, set).and_then(|part| self.unblocked(space, part))?,
+                true => space
+                    .sets
+                    .and(rest, set)
+                    .and_then(|part| self.unblocked(space, part))?,
                 false => Some(piece.point.clone()),
             };
             if self.meets_a_block(space, &piece) {
@@ -130,7 +151,10 @@ impl Teller<'_> {
         }
         for &part in [rest].iter().chain(further) {
             if let Some(point) = self.unblocked(space, part)? {
-                add(changes, self.change(space, difference, "more than is listed here", &point)?);
+                add(
+                    changes,
+                    self.change(space, difference, "more than is listed here", &point)?,
+                );
                 break;
             }
         }
@@ -151,8 +175,13 @@ impl Teller<'_> {
             (Hook::Forward, kind) if kind != ChangeKind::Nat => format!("forwarding {traffic}"),
             _ => traffic.to_owned(),
         };
-        let does =
-            |verb: &str| if is_later { format!("will {verb}") } else { format!("now {verb}s") };
+        let does = |verb: &str| {
+            if is_later {
+                format!("will {verb}")
+            } else {
+                format!("now {verb}s")
+            }
+        };
         let may = if is_later { "may later" } else { "may now" };
         let mut limits = |route| limits(space, route, point);
         let mut text = match difference {
@@ -165,11 +194,18 @@ impl Teller<'_> {
                 format!("{may} block {traffic}: {}", limits(&self.new.route)?)
             }
             Difference::Unlimited => {
-                format!("{} {traffic}; it was: {}", does("always allow"), limits(&self.old.route)?)
+                format!(
+                    "{} {traffic}; it was: {}",
+                    does("always allow"),
+                    limits(&self.old.route)?
+                )
             }
             Difference::Relimited => {
                 let (now, before) = (limits(&self.new.route)?, limits(&self.old.route)?);
-                format!("{} {traffic} differently: {now}; it was: {before}", does("limit"))
+                format!(
+                    "{} {traffic} differently: {now}; it was: {before}",
+                    does("limit")
+                )
             }
             Difference::Rejected => format!("{} {traffic}, instead of dropping it", does("reject")),
             Difference::Dropped => format!("{} {traffic}, instead of rejecting it", does("drop")),
@@ -184,11 +220,17 @@ impl Teller<'_> {
             }
             Difference::Rationed(aspect) => {
                 let (verb, limits) = (does(aspect.verb), limits(&self.new.route)?);
-                format!("{verb} {traffic}{}, under other limits: {limits}", aspect.detail)
+                format!(
+                    "{verb} {traffic}{}, under other limits: {limits}",
+                    aspect.detail
+                )
             }
         };
         if kind.affects_verdicts() && self.is_trial {
-            (kind, text) = (ChangeKind::Mode, format!("were it not in audit mode: {text}"));
+            (kind, text) = (
+                ChangeKind::Mode,
+                format!("were it not in audit mode: {text}"),
+            );
         } else if kind.affects_verdicts() && is_later {
             kind = ChangeKind::Expiry;
         }
@@ -198,21 +240,31 @@ impl Teller<'_> {
                 hook,
                 self.old.route.tested.union(self.new.route.tested),
             )),
-            rule: self.new.route.decider(space, point)?.map(|entry| entry.rule.title()),
+            rule: self
+                .new
+                .route
+                .decider(space, point)?
+                .map(|entry| entry.rule.title()),
             ..Change::new(kind, text)
         })
     }
 
     fn is_blocked(&self, point: &Point) -> bool {
-        self.blocks.aside.iter().any(|set| set.contains(point.get(Field::From).address()))
+        self.blocks
+            .aside
+            .iter()
+            .any(|set| set.contains(point.get(Field::From).address()))
     }
 
     fn meets_a_block(&self, space: &Space<'_>, piece: &Piece) -> bool {
         let sources = || space.to_addresses(piece.condition(Field::From));
-        self.blocks.aside.iter().any(|set| match piece.condition(Field::From) {
-            Set::ALL => !set.is_empty(),
-            _ => !set.intersection(&sources()).is_empty(),
-        })
+        self.blocks
+            .aside
+            .iter()
+            .any(|set| match piece.condition(Field::From) {
+                Set::ALL => !set.is_empty(),
+                _ => !set.intersection(&sources()).is_empty(),
+            })
     }
 
     fn unblocked(&self, space: &mut Space<'_>, mut set: Set) -> Budgeted<Option<Point>> {
@@ -231,7 +283,10 @@ impl Teller<'_> {
 
 /// A NAT rule is met on the way to two chains, and is told once.
 fn add(changes: &mut Vec<Change>, change: Change) {
-    if changes.iter().all(|told| (told.kind, &told.text) != (change.kind, &change.text)) {
+    if changes
+        .iter()
+        .all(|told| (told.kind, &told.text) != (change.kind, &change.text))
+    {
         changes.push(change);
     }
 }
@@ -248,10 +303,16 @@ fn limits(space: &mut Space<'_>, route: &Route, point: &Point) -> Budgeted<Strin
             {
                 break;
             }
-            let possible =
-                if rule.depends_on_history() { space.possible(entry.set)? } else { Set::NONE };
+            let possible = if rule.depends_on_history() {
+                space.possible(entry.set)?
+            } else {
+                Set::NONE
+            };
             if space.sets.contains(possible, point) {
-                let recent = rule.matches.iter().filter(|condition| condition.recent().is_some());
+                let recent = rule
+                    .matches
+                    .iter()
+                    .filter(|condition| condition.recent().is_some());
                 let mut tests: Vec<String> = recent.map(ToString::to_string).collect();
                 tests.extend(rule.connections.map(|connections| connections.to_string()));
                 tests.extend(rule.limit.map(|limit| limit.to_string()));
@@ -259,5 +320,9 @@ fn limits(space: &mut Space<'_>, route: &Route, point: &Point) -> Budgeted<Strin
             }
         }
     }
-    Ok(if words.is_empty() { "no limit".into() } else { listed(words) })
+    Ok(if words.is_empty() {
+        "no limit".into()
+    } else {
+        listed(words)
+    })
 }

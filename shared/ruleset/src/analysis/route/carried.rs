@@ -31,7 +31,11 @@ struct Rewrite {
 
 impl Carried {
     pub(super) fn new() -> Self {
-        Self { untracked: Set::NONE, marks: [None; 2], rewrites: Vec::new() }
+        Self {
+            untracked: Set::NONE,
+            marks: [None; 2],
+            rewrites: Vec::new(),
+        }
     }
 
     pub(super) fn is_changed_by(effect: &Effect) -> bool {
@@ -61,7 +65,12 @@ impl Matcher<'_, '_> {
             }
         };
         let is_before_routing = self.is_before_routing();
-        self.carried.rewrites.push(Rewrite { property, packets, value, is_before_routing });
+        self.carried.rewrites.push(Rewrite {
+            property,
+            packets,
+            value,
+            is_before_routing,
+        });
         Ok(())
     }
 
@@ -75,9 +84,11 @@ impl Matcher<'_, '_> {
         };
         // The packets for which the value is beside the point, and what holds for them.
         let (overruled, holds) = match test.property {
-            TcpFlags | Mss => {
-                (self.space.services(&Services::protocols(&[TCP]).complement())?, false)
-            }
+            TcpFlags | Mss => (
+                self.space
+                    .services(&Services::protocols(&[TCP]).complement())?,
+                false,
+            ),
             NextHeader | RoutingType | SegmentsLeft => {
                 (self.space.family(Field::To, Family::Ipv4)?, false)
             }
@@ -87,20 +98,32 @@ impl Matcher<'_, '_> {
             Dnat => (self.moved_target()?, test.holds(1)),
             ToType => {
                 let kind = test.property.parse_value(self.target_type());
-                (self.moved(Field::To, self.view.to)?, kind.is_ok_and(|kind| test.holds(kind)))
+                (
+                    self.moved(Field::To, self.view.to)?,
+                    kind.is_ok_and(|kind| test.holds(kind)),
+                )
             }
             FromType | InterfaceToType | PacketType | Mac | Mark | ConnectionMark | Direction
             | HopLimit | Dscp | Length | IpsecIn | IpsecOut | ReversePath | LooseReversePath
             | MarkedReversePath => (Set::NONE, false),
         };
         let set = self.space.choice(overruled, Set::of(holds), value)?;
-        if test.property.needs_tracking() { self.if_tracked(set) } else { Ok(set) }
+        if test.property.needs_tracking() {
+            self.if_tracked(set)
+        } else {
+            Ok(set)
+        }
     }
 
     fn is_before_routing(&self) -> bool {
         matches!(
             self.role,
-            Role::Extra { hook: Hook::Prerouting, .. } | Role::Nat { hook: Hook::Prerouting }
+            Role::Extra {
+                hook: Hook::Prerouting,
+                ..
+            } | Role::Nat {
+                hook: Hook::Prerouting
+            }
         )
     }
 
@@ -112,14 +135,19 @@ impl Matcher<'_, '_> {
             Address::Known(address) => [address].into_iter().collect(),
             Address::Localhost => AddressSet::constant(&["127.0.0.1", "::1"]),
         };
-        self.space.address_set(side, &AddressSet::all().without(&same))
+        self.space
+            .address_set(side, &AddressSet::all().without(&same))
     }
 
     fn moved_target(&mut self) -> Budgeted<Set> {
         let moved = self.moved(Field::To, self.view.to)?;
-        let Port::Known(port) = self.view.port else { return Ok(moved) };
-        let same: Services =
-            WITH_PORTS.map(|protocol| Services::of(protocol, port, port)).into_iter().collect();
+        let Port::Known(port) = self.view.port else {
+            return Ok(moved);
+        };
+        let same: Services = WITH_PORTS
+            .map(|protocol| Services::of(protocol, port, port))
+            .into_iter()
+            .collect();
         let other_port = self.space.services(&same.complement())?;
         self.space.sets.or(moved, other_port)
     }
@@ -143,7 +171,13 @@ impl Matcher<'_, '_> {
         let mut set = if has_hopped {
             let earlier = (0..=255_u64).filter(|hops| test.holds(hops.saturating_sub(1)));
             let values = earlier.map(|hops| (hops, hops)).collect();
-            stated(self.space, &Test { values, ..test.clone() })?
+            stated(
+                self.space,
+                &Test {
+                    values,
+                    ..test.clone()
+                },
+            )?
         } else {
             stated(self.space, test)?
         };
@@ -180,9 +214,10 @@ impl Matcher<'_, '_> {
         packets: Set,
     ) -> Budgeted<()> {
         let (new, packets) = match (to, property) {
-            (NewMark::Value(value), _) => {
-                (std::array::from_fn(|bit| Set::of(value >> bit & 1 == 1)), packets)
-            }
+            (NewMark::Value(value), _) => (
+                std::array::from_fn(|bit| Set::of(value >> bit & 1 == 1)),
+                packets,
+            ),
             (NewMark::Other, Property::Mark) => {
                 let mut copied = *self.mark(Property::ConnectionMark)?;
                 copied[ENDED_MARK.ilog2() as usize] = Set::NONE;
@@ -200,16 +235,25 @@ impl Matcher<'_, '_> {
 
     fn mark_holds(&mut self, test: &Test) -> Budgeted<Set> {
         let mut bits = *self.mark(test.property)?;
-        (0..32).filter(|bit| test.mask >> bit & 1 == 0).for_each(|bit| bits[bit] = Set::NONE);
-        let values: Ranges<u32> =
-            test.values.iter().map(|(first, last)| (first as u32, last as u32)).collect();
+        (0..32)
+            .filter(|bit| test.mask >> bit & 1 == 0)
+            .for_each(|bit| bits[bit] = Set::NONE);
+        let values: Ranges<u32> = test
+            .values
+            .iter()
+            .map(|(first, last)| (first as u32, last as u32))
+            .collect();
         let sets = &mut self.space.sets;
         let mut prefixes = Vec::new();
         for (first, length) in values.prefixes() {
             let mut set = Set::ALL;
             for bit in (32 - usize::from(length)..32).rev() {
                 let is_set = first >> bit & 1 == 1;
-                set = if is_set { sets.and(set, bits[bit])? } else { sets.minus(set, bits[bit])? };
+                set = if is_set {
+                    sets.and(set, bits[bit])?
+                } else {
+                    sets.minus(set, bits[bit])?
+                };
             }
             prefixes.push(set);
         }

@@ -44,7 +44,11 @@ impl Bounds {
         known: &mut FxHashMap<Set, Self>,
     ) -> Budgeted<Self> {
         if set.is_empty() || sets.level(set) > Field::From.level() {
-            return Ok(if set.is_empty() { Self::NONE } else { Self::ALL });
+            return Ok(if set.is_empty() {
+                Self::NONE
+            } else {
+                Self::ALL
+            });
         }
         if let Some(&bounds) = known.get(&set) {
             return Ok(bounds);
@@ -52,9 +56,16 @@ impl Bounds {
         let mut bounds = Self::NONE;
         let edges = sets.edges(set);
         let first = edges[usize::from(edges[0].child.is_empty())].start;
-        let last = edges.last().filter(|edge| edge.child.is_empty()).map(|edge| edge.start);
+        let last = edges
+            .last()
+            .filter(|edge| edge.child.is_empty())
+            .map(|edge| edge.start);
         // Nothing that matters here lies below `From`, however long its list.
-        let count = if sets.level(set) == Field::From.level() { 0 } else { edges.len() };
+        let count = if sets.level(set) == Field::From.level() {
+            0
+        } else {
+            edges.len()
+        };
         sets.spend(count)?;
         for at in 0..count {
             let below = Self::of_set(sets, sets.edges(set)[at].child, known)?;
@@ -65,7 +76,10 @@ impl Bounds {
         if count == 0 {
             bounds = Self::ALL;
         }
-        if let Some(axis) = FIELDS.iter().position(|field| field.level() == sets.level(set)) {
+        if let Some(axis) = FIELDS
+            .iter()
+            .position(|field| field.level() == sets.level(set))
+        {
             bounds.0[axis] = (first, last.map_or(Value::LAST, Value::previous));
         }
         known.insert(set, bounds);
@@ -73,7 +87,10 @@ impl Bounds {
     }
 
     fn meet(&self, other: &Self) -> bool {
-        self.0.iter().zip(&other.0).all(|(a, b)| a.0 <= b.1 && b.0 <= a.1)
+        self.0
+            .iter()
+            .zip(&other.0)
+            .all(|(a, b)| a.0 <= b.1 && b.0 <= a.1)
     }
 }
 
@@ -84,7 +101,10 @@ impl Index {
         let bounds: Vec<Bounds> = bounds.collect::<Budgeted<_>>()?;
         sets.spend(32 * bounds.len())?;
         let axis = |at: usize| Axis::new(&bounds.iter().map(|each| each.0[at]).collect::<Vec<_>>());
-        Ok(Self { axes: (0..FIELDS.len()).map(axis).collect(), bounds })
+        Ok(Self {
+            axes: (0..FIELDS.len()).map(axis).collect(),
+            bounds,
+        })
     }
 
     /// The entries of `range` that may meet `wanted`, in order.
@@ -95,7 +115,10 @@ impl Index {
     ) -> impl Iterator<Item = usize> {
         let maps: [(&Bitmap, &Bitmap); FIELDS.len()] = std::array::from_fn(|at| {
             let (axis, (first, last)) = (&self.axes[at], wanted.0[at]);
-            (&axis.begun[axis.part(last)], &axis.unended[axis.part(first)])
+            (
+                &axis.begun[axis.part(last)],
+                &axis.unended[axis.part(first)],
+            )
         });
         let mut words = range.start / 64..range.end.div_ceil(64);
         let (mut word, mut bits) = (0, 0_u64);
@@ -119,9 +142,17 @@ impl Axis {
         let mut starts: Vec<Value> = ranges.iter().map(|range| range.0).collect();
         starts.sort_unstable();
         starts.dedup();
-        let cuts: Vec<Value> = starts.iter().copied().step_by(starts.len() / PARTS + 1).collect();
+        let cuts: Vec<Value> = starts
+            .iter()
+            .copied()
+            .step_by(starts.len() / PARTS + 1)
+            .collect();
         let empty = vec![vec![0; ranges.len().div_ceil(64)]; cuts.len() + 1];
-        let mut axis = Self { cuts, begun: empty.clone(), unended: empty };
+        let mut axis = Self {
+            cuts,
+            begun: empty.clone(),
+            unended: empty,
+        };
         for (at, &(first, last)) in ranges.iter().enumerate() {
             let (first, last) = (axis.part(first), axis.part(last));
             axis.begun[first][at / 64] |= 1 << (at % 64);
@@ -140,7 +171,9 @@ impl Axis {
 /// Adds to each map all those before it.
 fn accumulate<'a>(maps: impl Iterator<Item = &'a mut Bitmap>) {
     maps.reduce(|before, map| {
-        map.iter_mut().zip(before).for_each(|(word, before)| *word |= *before);
+        map.iter_mut()
+            .zip(before)
+            .for_each(|(word, before)| *word |= *before);
         map
     });
 }

@@ -28,7 +28,10 @@ impl<'m, 's> Matcher<'m, 's> {
     pub(crate) fn new(space: &'m mut Space<'s>, hook: Hook) -> Self {
         Self {
             space,
-            role: Role::Main { hook, default: Verdict::Drop },
+            role: Role::Main {
+                hook,
+                default: Verdict::Drop,
+            },
             view: View::new(hook),
             carried: Carried::new(),
             tested: Levels::NONE,
@@ -39,12 +42,13 @@ impl<'m, 's> Matcher<'m, 's> {
 
     pub(super) fn rule(&mut self, rule: &Rule) -> Budgeted<Set> {
         self.space.sets.spend(8)?;
-        self.services =
-            rule.matches.iter().filter(|_| rule.depends_on_history()).find_map(|condition| {
-                match condition {
-                    Match::Service(services) => Some(services.clone()),
-                    _ => None,
-                }
+        self.services = rule
+            .matches
+            .iter()
+            .filter(|_| rule.depends_on_history())
+            .find_map(|condition| match condition {
+                Match::Service(services) => Some(services.clone()),
+                _ => None,
             });
         let mut set = self.all(&rule.matches)?;
         let mut further = Vec::new();
@@ -80,9 +84,13 @@ impl<'m, 's> Matcher<'m, 's> {
 
     /// Each time that a question is asked, it may get another answer.
     pub(super) fn unknown(&mut self, question: String) -> Budgeted<Set> {
-        let times = self.asked.entry((question.clone(), self.services.clone())).or_default();
+        let times = self
+            .asked
+            .entry((question.clone(), self.services.clone()))
+            .or_default();
         *times += 1;
-        self.space.unknown((question, self.services.clone(), *times))
+        self.space
+            .unknown((question, self.services.clone(), *times))
     }
 
     fn holds(&mut self, condition: &Match) -> Budgeted<Set> {
@@ -95,7 +103,10 @@ impl<'m, 's> Matcher<'m, 's> {
             Match::Sport(ports) => self.sport(ports),
             Match::OriginalPort(ports) => {
                 let of_each = WITH_PORTS.into_iter().flat_map(|protocol| {
-                    ports.0.iter().map(move |(first, last)| Services::of(protocol, first, last))
+                    ports
+                        .0
+                        .iter()
+                        .map(move |(first, last)| Services::of(protocol, first, last))
                 });
                 let services = self.space.services(&of_each.collect())?;
                 self.if_tracked(services)
@@ -138,10 +149,13 @@ impl<'m, 's> Matcher<'m, 's> {
     }
 
     fn service(&mut self, services: &Services) -> Budgeted<Set> {
-        let Port::Known(port) = self.view.port else { return self.space.services(services) };
+        let Port::Known(port) = self.view.port else {
+            return self.space.services(services);
+        };
         // Only a protocol that has ports can have had its port translated.
         let holding = |protocol: &u8| services.0.contains(service_number(*protocol, port));
-        self.space.protocols(&WITH_PORTS.into_iter().filter(holding).collect::<Vec<_>>())
+        self.space
+            .protocols(&WITH_PORTS.into_iter().filter(holding).collect::<Vec<_>>())
     }
 
     fn sport(&mut self, ports: &Ports) -> Budgeted<Set> {
@@ -170,7 +184,11 @@ impl<'m, 's> Matcher<'m, 's> {
         } else {
             self.space.states(&is_wanted)?
         };
-        self.space.choice(self.carried.untracked, Set::of(is_wanted(State::Untracked)), otherwise)
+        self.space.choice(
+            self.carried.untracked,
+            Set::of(is_wanted(State::Untracked)),
+            otherwise,
+        )
     }
 
     pub(super) fn if_tracked(&mut self, set: Set) -> Budgeted<Set> {

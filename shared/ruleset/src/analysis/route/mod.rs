@@ -68,8 +68,15 @@ pub(super) struct Layout<'a> {
 impl<'a> Layout<'a> {
     pub(super) fn new(rules: &'a RuleSet) -> Self {
         let chains = rules.expanded();
-        let names = chains.iter().enumerate().map(|(at, chain)| (chain.name.clone(), at));
-        Self { rules, by_name: names.collect(), chains }
+        let names = chains
+            .iter()
+            .enumerate()
+            .map(|(at, chain)| (chain.name.clone(), at));
+        Self {
+            rules,
+            by_name: names.collect(),
+            chains,
+        }
     }
 
     pub(super) fn route(&self, space: &mut Space<'_>, hook: Hook) -> Budgeted<Route> {
@@ -78,7 +85,9 @@ impl<'a> Layout<'a> {
         let mut views = vec![(View::new(hook), Set::ALL)];
         let mut room = MAX_ENTRIES;
         for chain in &self.chains {
-            let Some((on, _)) = chain.role.place() else { continue };
+            let Some((on, _)) = chain.role.place() else {
+                continue;
+            };
             let mut stage = Stage::new(chain.role);
             matcher.role = chain.role;
             let considered = match chain.role {
@@ -89,15 +98,21 @@ impl<'a> Layout<'a> {
                 matcher.view = view;
                 stage.views.push(view);
                 let packets = matcher.space.sets.and(packets, considered)?;
-                let mut walk =
-                    Walk { layout: self, matcher: &mut matcher, stage: &mut stage, room };
+                let mut walk = Walk {
+                    layout: self,
+                    matcher: &mut matcher,
+                    stage: &mut stage,
+                    room,
+                };
                 walk.chain(chain, packets, packets, 0)?;
             }
             room -= stage.entries.len();
             if matches!(chain.role, Role::Nat { .. }) {
                 views = self.translated(matcher.space, &stage, views)?;
             }
-            route.stages.extend((!stage.views.is_empty()).then_some(stage));
+            route
+                .stages
+                .extend((!stage.views.is_empty()).then_some(stage));
         }
         route.tested = matcher.tested;
         Ok(route)
@@ -112,7 +127,9 @@ impl<'a> Layout<'a> {
     ) -> Budgeted<Vec<(View, Set)>> {
         let (mut moved, mut changed) = (Vec::new(), Vec::new());
         for (at, entry) in stage.entries.iter().enumerate() {
-            let Action::Translate(how) = entry.rule.action else { continue };
+            let Action::Translate(how) = entry.rule.action else {
+                continue;
+            };
             let packets = stage.won(space, at, Set::ALL)?;
             moved.push(packets);
             let view = stage.views[entry.view].translated(how, entry.rule.mapping, self.rules);
@@ -165,14 +182,27 @@ impl Walk<'_, '_, '_> {
                 return Err(super::sets::OverBudget);
             }
             let view = self.stage.views.len() - 1;
-            let entry = Entry { rule: rule.clone(), own, entering, set, view, resumes_at: 0 };
+            let entry = Entry {
+                rule: rule.clone(),
+                own,
+                entering,
+                set,
+                view,
+                resumes_at: 0,
+            };
             self.stage.entries.push(entry);
             if rule.effects.iter().any(Carried::is_changed_by) {
-                let hit = self.stage.won_among(self.matcher.space, at, Set::ALL, 0..at)?;
-                rule.effects.iter().try_for_each(|effect| self.matcher.apply(effect, hit))?;
+                let hit = self
+                    .stage
+                    .won_among(self.matcher.space, at, Set::ALL, 0..at)?;
+                rule.effects
+                    .iter()
+                    .try_for_each(|effect| self.matcher.apply(effect, hit))?;
             }
-            if let Some(&target) =
-                rule.action.target().and_then(|name| self.layout.by_name.get(name))
+            if let Some(&target) = rule
+                .action
+                .target()
+                .and_then(|name| self.layout.by_name.get(name))
             {
                 self.chain(&self.layout.chains[target], entering, set, depth + 1)?;
             }
@@ -191,7 +221,11 @@ impl Walk<'_, '_, '_> {
 impl Route {
     /// That of a host without rules.
     pub(super) fn empty(hook: Hook) -> Self {
-        Self { hook, stages: Vec::new(), tested: Levels::NONE }
+        Self {
+            hook,
+            stages: Vec::new(),
+            tested: Levels::NONE,
+        }
     }
 
     pub(super) fn entry(&self, place: Place) -> &Entry {
@@ -199,9 +233,15 @@ impl Route {
     }
 
     pub(super) fn entries(&self) -> impl Iterator<Item = (Place, &Entry)> {
-        self.stages.iter().enumerate().flat_map(|(stage, Stage { entries, .. })| {
-            entries.iter().enumerate().map(move |(at, entry)| (Place { stage, entry: at }, entry))
-        })
+        self.stages
+            .iter()
+            .enumerate()
+            .flat_map(|(stage, Stage { entries, .. })| {
+                entries
+                    .iter()
+                    .enumerate()
+                    .map(move |(at, entry)| (Place { stage, entry: at }, entry))
+            })
     }
 
     /// The entries of a main chain that accept. Such a rule has the last word, unless another
@@ -216,7 +256,12 @@ impl Route {
 
 impl Stage {
     fn new(role: Role) -> Self {
-        Self { role, entries: Vec::new(), views: Vec::new(), index: OnceCell::new() }
+        Self {
+            role,
+            entries: Vec::new(),
+            views: Vec::new(),
+            index: OnceCell::new(),
+        }
     }
 
     pub(super) fn can_refuse(&self) -> bool {
@@ -253,5 +298,7 @@ impl Entry {
 
 /// The name of the block list that a built-in rule stands for.
 pub(super) fn blocked(rule: &Rule) -> Option<&str> {
-    rule.name.strip_prefix("block:").filter(|_| rule.origin == Origin::Builtin)
+    rule.name
+        .strip_prefix("block:")
+        .filter(|_| rule.origin == Origin::Builtin)
 }

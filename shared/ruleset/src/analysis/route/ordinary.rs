@@ -77,7 +77,10 @@ impl Space<'_> {
         let is_link = property == Property::PacketType;
         let own = if is_link { "host" } else { "local" };
         let kinds = [
-            (&["0.0.0.0/0", "::/0"][..], if is_own || is_link { own } else { "unicast" }),
+            (
+                &["0.0.0.0/0", "::/0"][..],
+                if is_own || is_link { own } else { "unicast" },
+            ),
             (&["127.0.0.0/8", "::1"], own),
             (&["224.0.0.0/4", "ff00::/8"], "multicast"),
             (&["255.255.255.255"], "broadcast"),
@@ -94,8 +97,10 @@ impl Space<'_> {
     /// The packets that have no ports, or a source port that Linux would choose.
     pub(crate) fn ephemeral(&mut self) -> Budgeted<Set> {
         let ports = [(32_768_u16, 60_999)].into_iter().collect();
-        let (ports, with_ports) =
-            (self.numbers(Field::Sport, &ports, u16::MAX)?, self.protocols(&WITH_PORTS)?);
+        let (ports, with_ports) = (
+            self.numbers(Field::Sport, &ports, u16::MAX)?,
+            self.protocols(&WITH_PORTS)?,
+        );
         self.choice(with_ports, ports, Set::ALL)
     }
 

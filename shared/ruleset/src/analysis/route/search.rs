@@ -52,7 +52,9 @@ impl Route {
         place: Place,
         region: Set,
     ) -> Budgeted<Search> {
-        self.search(space, place, region, place.stage + 1, |_, entry| entry.is_final())
+        self.search(space, place, region, place.stage + 1, |_, entry| {
+            entry.is_final()
+        })
     }
 
     /// As `reach`, for a packet that no later stage refuses either.
@@ -62,7 +64,9 @@ impl Route {
         place: Place,
         region: Set,
     ) -> Budgeted<Search> {
-        self.search(space, place, region, self.stages.len(), |_, entry| entry.is_final())
+        self.search(space, place, region, self.stages.len(), |_, entry| {
+            entry.is_final()
+        })
     }
 
     /// The packet must not be refused by another of the first `stages`, nor match an earlier entry
@@ -88,12 +92,15 @@ impl Route {
                 let mut taken = stage.entries[at].set;
                 if number != place.stage {
                     let near = space.sets.and(rest, taken)?;
-                    taken = stage
-                        .slice(space, near)?
-                        .select(space, false, |entry| entry.is_final().then(|| entry.refuses()))?;
+                    taken = stage.slice(space, near)?.select(space, false, |entry| {
+                        entry.is_final().then(|| entry.refuses())
+                    })?;
                 }
                 rest = space.sets.minus(rest, taken)?;
-                takers.push(Place { stage: number, entry: at });
+                takers.push(Place {
+                    stage: number,
+                    entry: at,
+                });
                 continue 'packets;
             }
             return Ok(Search::Found(Box::new(point)));
@@ -115,7 +122,9 @@ impl Route {
         }
         let stage = &self.stages[place.stage];
         let takes = |_, entry: &Entry| entry.is_final() || entry.resumes_at > place.entry;
-        Ok(stage.first(space, point, 0..place.entry, takes)?.map(|at| &stage.entries[at]))
+        Ok(stage
+            .first(space, point, 0..place.entry, takes)?
+            .map(|at| &stage.entries[at]))
     }
 
     /// The packets of `region` that are accepted, and those that are rejected.
@@ -173,7 +182,11 @@ impl Stage {
     }
 
     fn refuser(&self, space: &mut Space<'_>, point: &Point) -> Budgeted<Option<usize>> {
-        let range = 0..if self.can_refuse() { self.entries.len() } else { 0 };
+        let range = 0..if self.can_refuse() {
+            self.entries.len()
+        } else {
+            0
+        };
         let first = self.first(space, point, range, |_, entry| entry.is_final())?;
         Ok(first.filter(|&at| self.entries[at].refuses()))
     }
@@ -185,10 +198,15 @@ impl Stage {
         set: Set,
         range: Range<usize>,
     ) -> Budgeted<Vec<usize>> {
-        let Some(index) = self.index(space)? else { return Ok(range.collect()) };
+        let Some(index) = self.index(space)? else {
+            return Ok(range.collect());
+        };
         let bounds = Bounds::of_set(&mut space.sets, set, &mut FxHashMap::default())?;
         let near: Vec<usize> = index.meeting(bounds, range.clone()).collect();
-        space.sets.spend(near.len() + range.len() / 128).map(|()| near)
+        space
+            .sets
+            .spend(near.len() + range.len() / 128)
+            .map(|()| near)
     }
 
     /// The packets of `region` that get to an entry within its stage, and match it.
@@ -258,7 +276,11 @@ impl<'a> Slice<'a> {
     ) -> Budgeted<Set> {
         space.sets.spend(self.parts.len())?;
         let answered = |&(entry, set): &(&Entry, Set)| {
-            Some(Part { set, answer: answer(entry)?, is_wide: space.sets.is_wide(entry.set) })
+            Some(Part {
+                set,
+                answer: answer(entry)?,
+                is_wide: space.sets.is_wide(entry.set),
+            })
         };
         let mut parts: Vec<Part> = self.parts.iter().filter_map(answered).collect();
         while let Some(last) =
@@ -286,10 +308,17 @@ struct Part {
 /// The packets whose first part says yes, and a set whose other packets' first part says no.
 fn split(space: &mut Space<'_>, parts: &[Part]) -> Budgeted<(Set, Set)> {
     if let [Part { set, answer, .. }] = *parts {
-        return Ok(if answer { (set, Set::NONE) } else { (Set::NONE, set) });
+        return Ok(if answer {
+            (set, Set::NONE)
+        } else {
+            (Set::NONE, set)
+        });
     }
     let (early, late) = parts.split_at(parts.len() / 2);
     let ((early_yes, early_no), (late_yes, late_no)) = (split(space, early)?, split(space, late)?);
     let late_yes = space.sets.minus(late_yes, early_no)?;
-    Ok((space.sets.or(early_yes, late_yes)?, space.sets.or(early_no, late_no)?))
+    Ok((
+        space.sets.or(early_yes, late_yes)?,
+        space.sets.or(early_no, late_no)?,
+    ))
 }

@@ -35,30 +35,58 @@ pub(super) enum Port {
 impl View {
     pub(crate) fn new(chain: Hook) -> Self {
         let (address, port) = (Address::Original, Port::Original);
-        Self { chain, from: address, to: address, port, sport: port }
+        Self {
+            chain,
+            from: address,
+            to: address,
+            port,
+            sport: port,
+        }
     }
 
     pub(super) fn translated(self, how: Translation, mapping: Mapping, rules: &RuleSet) -> Self {
         let arrives = self.chain != Hook::Output;
         let port_or_same = |port: Option<u16>| port.map_or(self.port, Port::Known);
         match how {
-            Translation::Masquerade => {
-                Self { from: Address::Unknown, sport: Port::Unknown, ..self }
-            }
+            Translation::Masquerade => Self {
+                from: Address::Unknown,
+                sport: Port::Unknown,
+                ..self
+            },
             Translation::Snat { address, port } => {
-                let sport = port.filter(|_| !mapping.random).map_or(Port::Unknown, Port::Known);
-                Self { from: Address::Known(address), sport, ..self }
+                let sport = port
+                    .filter(|_| !mapping.random)
+                    .map_or(Port::Unknown, Port::Known);
+                Self {
+                    from: Address::Known(address),
+                    sport,
+                    ..self
+                }
             }
             Translation::Dnat { address, port } => {
-                let chain = if arrives { rules.chain_for(address) } else { self.chain };
-                Self { chain, to: Address::Known(address), port: port_or_same(port), ..self }
+                let chain = if arrives {
+                    rules.chain_for(address)
+                } else {
+                    self.chain
+                };
+                Self {
+                    chain,
+                    to: Address::Known(address),
+                    port: port_or_same(port),
+                    ..self
+                }
             }
-            Translation::Redirect { port } if arrives => {
-                Self { chain: Hook::Input, to: Address::Unknown, port: port_or_same(port), ..self }
-            }
-            Translation::Redirect { port } => {
-                Self { to: Address::Localhost, port: port_or_same(port), ..self }
-            }
+            Translation::Redirect { port } if arrives => Self {
+                chain: Hook::Input,
+                to: Address::Unknown,
+                port: port_or_same(port),
+                ..self
+            },
+            Translation::Redirect { port } => Self {
+                to: Address::Localhost,
+                port: port_or_same(port),
+                ..self
+            },
         }
     }
 }

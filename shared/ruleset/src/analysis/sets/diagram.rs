@@ -98,10 +98,23 @@ impl Set {
 
 impl Diagrams {
     pub(crate) fn new(steps: usize) -> Self {
-        let leaf =
-            Node { level: Level::MAX, first: 0, count: 0, deepest: 0, height: 0, is_wide: false };
+        let leaf = Node {
+            level: Level::MAX,
+            first: 0,
+            count: 0,
+            deepest: 0,
+            height: 0,
+            is_wide: false,
+        };
         let (edges, unique, remembered, pending) = Default::default();
-        Self { nodes: vec![leaf; 2], edges, unique, remembered, pending, steps_left: steps }
+        Self {
+            nodes: vec![leaf; 2],
+            edges,
+            unique,
+            remembered,
+            pending,
+            steps_left: steps,
+        }
     }
 
     /// Sets the budget, and returns what was left of the last.
@@ -117,7 +130,10 @@ impl Diagrams {
     }
 
     pub(crate) fn mark(&self) -> Mark {
-        Mark { nodes: self.nodes.len(), edges: self.edges.len() }
+        Mark {
+            nodes: self.nodes.len(),
+            edges: self.edges.len(),
+        }
     }
 
     /// If the sets made since `mark` take much room, frees them all and returns true.
@@ -160,7 +176,10 @@ impl Diagrams {
     /// The ranges that lead somewhere, each from its start to before its end, if it has one.
     pub(crate) fn spans(&self, set: Set) -> impl Iterator<Item = (Value, Option<Value>)> + '_ {
         let edges = self.edges(set);
-        let filled = edges.iter().enumerate().filter(|(_, edge)| !edge.child.is_empty());
+        let filled = edges
+            .iter()
+            .enumerate()
+            .filter(|(_, edge)| !edge.child.is_empty());
         filled.map(|(at, edge)| (edge.start, edges.get(at + 1).map(|next| next.start)))
     }
 
@@ -171,11 +190,17 @@ impl Diagrams {
         spans: impl IntoIterator<Item = (Value, Option<Value>)>,
     ) -> Budgeted<Set> {
         let base = self.pending.len();
-        self.pending.push(Edge { start: Value::ZERO, child: Set::NONE });
+        self.pending.push(Edge {
+            start: Value::ZERO,
+            child: Set::NONE,
+        });
         for (start, end) in spans {
             self.pending.pop_if(|last| last.start == start);
             self.extend(base, start, Set::ALL);
-            self.pending.extend(end.map(|start| Edge { start, child: Set::NONE }));
+            self.pending.extend(end.map(|start| Edge {
+                start,
+                child: Set::NONE,
+            }));
         }
         self.spend(self.pending.len() - base)?;
         self.finish(level, base)
@@ -204,7 +229,8 @@ impl Diagrams {
     }
 
     pub(crate) fn and_all(&mut self, sets: impl IntoIterator<Item = Set>) -> Budgeted<Set> {
-        sets.into_iter().try_fold(Set::ALL, |all, set| self.and(all, set))
+        sets.into_iter()
+            .try_fold(Set::ALL, |all, set| self.and(all, set))
     }
 
     /// Joins halves, which copies each edge a logarithmic number of times.
@@ -302,7 +328,13 @@ impl Diagrams {
     }
 
     fn intern(&mut self, level: Level, base: usize) -> Budgeted<Set> {
-        let Self { nodes, edges, unique, pending, .. } = self;
+        let Self {
+            nodes,
+            edges,
+            unique,
+            pending,
+            ..
+        } = self;
         let new = &pending[base..];
         let hash = FxBuildHasher.hash_one((level, new));
         let contents = |set: &Set| {
@@ -324,7 +356,14 @@ impl Diagrams {
         let set = Set(nodes.len() as u32);
         unique.insert_unique(hash, set, |set| FxBuildHasher.hash_one(contents(set)));
         let (first, count) = (edges.len() as u32, new.len() as u32);
-        nodes.push(Node { level, first, count, deepest, height, is_wide });
+        nodes.push(Node {
+            level,
+            first,
+            count,
+            deepest,
+            height,
+            is_wide,
+        });
         edges.extend_from_slice(new);
         Ok(set)
     }
@@ -380,7 +419,10 @@ impl Cursor {
                 *at += edges[*at + 1..end].partition_point(|edge| edge.start <= value);
             }
         }
-        (edges[*at].child, (*at + 1 < end).then(|| edges[*at + 1].start))
+        (
+            edges[*at].child,
+            (*at + 1 < end).then(|| edges[*at + 1].start),
+        )
     }
 }
 
@@ -397,8 +439,11 @@ mod tests {
             let mut side = |level| {
                 let first = random.u128(..SIDE);
                 let end = random.u128(first + 1..=SIDE);
-                sets.within(level, [(Value::of(first), (end < SIDE).then(|| Value::of(end)))])
-                    .unwrap()
+                sets.within(
+                    level,
+                    [(Value::of(first), (end < SIDE).then(|| Value::of(end)))],
+                )
+                .unwrap()
             };
             let sides = [side(0), side(32), side(64)];
             sets.and_all(sides).unwrap()
@@ -422,7 +467,11 @@ mod tests {
             let [both, any, only] =
                 [sets.and(a, b), sets.or(a, b), sets.minus(a, b)].map(Result::unwrap);
             let shadow = sets
-                .project(a, b, Levels::of(&[0, 64].map(|level| Field::at(level).unwrap())))
+                .project(
+                    a,
+                    b,
+                    Levels::of(&[0, 64].map(|level| Field::at(level).unwrap())),
+                )
                 .unwrap();
             for n in 0..SIDE.pow(3) {
                 let point @ [x, _, z] = [n % SIDE, n / SIDE % SIDE, n / SIDE / SIDE];

@@ -42,8 +42,15 @@ pub(crate) struct Value {
 }
 
 impl Field {
-    const AFTER_PROPERTIES: [Self; 7] =
-        [Self::In, Self::Out, Self::Service, Self::Sport, Self::To, Self::From, Self::Time];
+    const AFTER_PROPERTIES: [Self; 7] = [
+        Self::In,
+        Self::Out,
+        Self::Service,
+        Self::Sport,
+        Self::To,
+        Self::From,
+        Self::Time,
+    ];
     pub(crate) const COUNT: usize = 1 + PROPERTIES + Self::AFTER_PROPERTIES.len();
     pub(crate) const FIRST_UNKNOWN: Level = Self::COUNT as Level * LEVELS_EACH;
 
@@ -79,7 +86,10 @@ impl Field {
     }
 
     pub(crate) fn is_mark(self) -> bool {
-        matches!(self, Self::Property(Property::Mark | Property::ConnectionMark))
+        matches!(
+            self,
+            Self::Property(Property::Mark | Property::ConnectionMark)
+        )
     }
 
     /// The bit of a mark that a level stands for.
@@ -95,7 +105,9 @@ impl Levels {
     pub(crate) const PACKET: Self = Self((1 << Field::COUNT) - 1);
 
     pub(crate) fn of(fields: &[Field]) -> Self {
-        fields.iter().fold(Self::NONE, |levels, field| levels.with(*field))
+        fields
+            .iter()
+            .fold(Self::NONE, |levels, field| levels.with(*field))
     }
 
     pub(crate) fn with(self, field: Field) -> Self {
@@ -129,11 +141,17 @@ impl Value {
     pub(crate) const LAST: Self = Self::in_family(Family::Ipv6, u128::MAX);
 
     pub(crate) const fn of(number: u128) -> Self {
-        Self { is_ipv6: false, number }
+        Self {
+            is_ipv6: false,
+            number,
+        }
     }
 
     pub(crate) const fn in_family(family: Family, number: u128) -> Self {
-        Self { is_ipv6: matches!(family, Family::Ipv6), number }
+        Self {
+            is_ipv6: matches!(family, Family::Ipv6),
+            number,
+        }
     }
 
     pub(crate) const fn number(self) -> u128 {
@@ -141,7 +159,11 @@ impl Value {
     }
 
     pub(crate) fn family(self) -> Family {
-        if self.is_ipv6 { Family::Ipv6 } else { Family::Ipv4 }
+        if self.is_ipv6 {
+            Family::Ipv6
+        } else {
+            Family::Ipv4
+        }
     }
 
     pub(crate) fn address(self) -> IpAddr {
@@ -160,7 +182,10 @@ impl Value {
     pub(crate) fn next_address(self) -> Option<Self> {
         match (self.is_ipv6, self.number) {
             (false, 0xffff_ffff..) => Some(Self::FIRST_IPV6),
-            (is_ipv6, number) => Some(Self { is_ipv6, number: number.checked_add(1)? }),
+            (is_ipv6, number) => Some(Self {
+                is_ipv6,
+                number: number.checked_add(1)?,
+            }),
         }
     }
 }

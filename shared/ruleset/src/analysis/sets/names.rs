@@ -12,7 +12,11 @@ pub(crate) fn pattern_span(pattern: &str) -> (Value, Option<Value>) {
     };
     let first = value_of(text.as_bytes());
     let size = 1_u128.checked_shl(128 - 8 * fixed.min(16) as u32);
-    (first, size.and_then(|size| first.number().checked_add(size)).map(Value::of))
+    (
+        first,
+        size.and_then(|size| first.number().checked_add(size))
+            .map(Value::of),
+    )
 }
 
 pub(super) const fn value_of(name: &[u8]) -> Value {
@@ -26,17 +30,30 @@ pub(super) const fn value_of(name: &[u8]) -> Value {
 
 pub(super) fn name_of(value: Value) -> String {
     let bytes = value.number().to_be_bytes();
-    bytes.into_iter().take_while(|&byte| byte != 0).map(char::from).collect()
+    bytes
+        .into_iter()
+        .take_while(|&byte| byte != 0)
+        .map(char::from)
+        .collect()
 }
 
 /// A name that one could type, among these values.
 pub(super) fn name_within(start: Value, end: Option<Value>) -> Option<Value> {
-    let stem: String = name_of(start).chars().take_while(|&c| is_name_character(c)).collect();
+    let stem: String = name_of(start)
+        .chars()
+        .take_while(|&c| is_name_character(c))
+        .collect();
     let longer = (0..=stem.len()).rev().flat_map(|length| {
         let stem = &stem[..length];
-        ('0'..='9').chain('a'..='z').chain(['+']).map(move |last| format!("{stem}{last}"))
+        ('0'..='9')
+            .chain('a'..='z')
+            .chain(['+'])
+            .map(move |last| format!("{stem}{last}"))
     });
-    let names = [stem.clone()].into_iter().chain(longer).filter(|name| !name.is_empty());
+    let names = [stem.clone()]
+        .into_iter()
+        .chain(longer)
+        .filter(|name| !name.is_empty());
     names
         .map(|name| value_of(name.as_bytes()))
         .find(|&value| start <= value && end.is_none_or(|end| value < end))

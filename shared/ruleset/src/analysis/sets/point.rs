@@ -26,7 +26,10 @@ const fn numbers(first: u128, end: u128) -> Window {
 }
 
 const fn ipv6(first: u128, end: u128) -> Window {
-    (Value::in_family(Family::Ipv6, first), Value::in_family(Family::Ipv6, end))
+    (
+        Value::in_family(Family::Ipv6, first),
+        Value::in_family(Family::Ipv6, end),
+    )
 }
 
 const fn interface(name: &[u8]) -> Window {
@@ -39,7 +42,10 @@ const fn addresses(documentation: u128) -> [Window; 5] {
         numbers(documentation + 1, documentation + 255),
         numbers(0x0100_0001, 0x7f00_0000),
         numbers(0x8000_0001, 0xe000_0000),
-        ipv6((0x2001_0db8 << 96) + (documentation >> 24), 0x2001_0db9 << 96),
+        ipv6(
+            (0x2001_0db8 << 96) + (documentation >> 24),
+            0x2001_0db9 << 96,
+        ),
         ipv6(0x2000 << 112, 0xff00 << 112),
     ]
 }
@@ -95,7 +101,10 @@ impl Point {
     pub(super) fn natural() -> Self {
         let mut values = [Value::ZERO; Field::COUNT];
         Field::all().for_each(|field| values[field.index()] = preferred(field)[0].0);
-        Self { values, holding: Vec::new() }
+        Self {
+            values,
+            holding: Vec::new(),
+        }
     }
 }
 
@@ -113,7 +122,9 @@ impl Diagrams {
         for &(first, end) in field.map_or(&[][..], preferred) {
             let from = edges.partition_point(|edge| edge.start <= first) - 1;
             let mut inside = edges[from..].iter().take_while(|edge| edge.start < end);
-            let Some(edge) = inside.find(|edge| !edge.child.is_empty()) else { continue };
+            let Some(edge) = inside.find(|edge| !edge.child.is_empty()) else {
+                continue;
+            };
             // A network's first address looks odd as a host's.
             let is_address = matches!(field, Some(Field::From | Field::To));
             let second = edge.start.next_address().filter(|_| is_address);
@@ -164,9 +175,14 @@ impl Space<'_> {
     /// States the `tested` fields, where `trace` would not assume the same.
     pub(crate) fn packet(&self, point: &Point, chain: Hook, tested: Levels) -> Packet {
         let number = |field| point.get(field).number();
-        let (from, to) = (point.get(Field::From).address(), point.get(Field::To).address());
-        let (protocol, port) =
-            ((number(Field::Service) >> 16) as u8, number(Field::Service) as u16);
+        let (from, to) = (
+            point.get(Field::From).address(),
+            point.get(Field::To).address(),
+        );
+        let (protocol, port) = (
+            (number(Field::Service) >> 16) as u8,
+            number(Field::Service) as u16,
+        );
         let time = self.time(point.get(Field::Time));
         let mut packet = Packet::new(chain, from, to, protocol, port, time);
         packet.state = State::NAMES[number(Field::State) as usize].1;

@@ -36,19 +36,33 @@ pub(crate) struct Space<'a> {
 /// The value that stands for a packet's lack of the property, if it can lack it by chance.
 pub(crate) fn absent(property: Property) -> Option<u64> {
     use Property::{Mac, RoutingType, SegmentsLeft, User, UserGroup};
-    matches!(property, Mac | User | UserGroup | RoutingType | SegmentsLeft)
-        .then(|| property.most() + 1)
+    matches!(
+        property,
+        Mac | User | UserGroup | RoutingType | SegmentsLeft
+    )
+    .then(|| property.most() + 1)
 }
 
 impl<'a> Space<'a> {
     pub(crate) fn new(lists: &'a Lists, now: Timestamp, steps: usize) -> Budgeted<Self> {
         let (patterns, converted, unknowns) = Default::default();
         let (sets, natural) = (Diagrams::new(steps), Point::natural());
-        let mut space =
-            Self { sets, lists, now, packets: Set::NONE, patterns, natural, converted, unknowns };
+        let mut space = Self {
+            sets,
+            lists,
+            now,
+            packets: Set::NONE,
+            patterns,
+            natural,
+            converted,
+            unknowns,
+        };
         for family in Family::BOTH {
             let foreign = space.protocols(&[family.pick(ICMPV6, ICMPV4)])?;
-            let sides = [space.family(Field::From, family)?, space.family(Field::To, family)?];
+            let sides = [
+                space.family(Field::From, family)?,
+                space.family(Field::To, family)?,
+            ];
             let both = space.sets.and_all(sides)?;
             let packets = space.sets.minus(both, foreign)?;
             space.packets = space.sets.or(space.packets, packets)?;
@@ -71,7 +85,10 @@ impl<'a> Space<'a> {
         most: T,
     ) -> Budgeted<Set> {
         let span = |(first, last): (T, T)| {
-            (Value::of(first.into()), (last < most).then(|| Value::of(last.into() + 1)))
+            (
+                Value::of(first.into()),
+                (last < most).then(|| Value::of(last.into() + 1)),
+            )
         };
         self.sets.within(field.level(), numbers.iter().map(span))
     }
@@ -85,19 +102,31 @@ impl<'a> Space<'a> {
     }
 
     pub(crate) fn states(&mut self, is_wanted: impl Fn(State) -> bool) -> Budgeted<Set> {
-        let wanted = (0_u8..).zip(State::NAMES).filter(|(_, (_, state))| is_wanted(*state));
+        let wanted = (0_u8..)
+            .zip(State::NAMES)
+            .filter(|(_, (_, state))| is_wanted(*state));
         let wanted = wanted.map(|(at, _)| (at, at)).collect();
         self.numbers(Field::State, &wanted, State::NAMES.len() as u8 - 1)
     }
 
     pub(crate) fn family(&mut self, side: Field, family: Family) -> Budgeted<Set> {
-        let span = family.pick((Value::ZERO, Some(Value::FIRST_IPV6)), (Value::FIRST_IPV6, None));
+        let span = family.pick(
+            (Value::ZERO, Some(Value::FIRST_IPV6)),
+            (Value::FIRST_IPV6, None),
+        );
         self.sets.within(side.level(), [span])
     }
 
     pub(crate) fn address_set(&mut self, side: Field, set: &AddressSet) -> Budgeted<Set> {
-        let span = |AddressRange { family, first, last }| {
-            (Value::in_family(family, first), Value::in_family(family, last).next_address())
+        let span = |AddressRange {
+                        family,
+                        first,
+                        last,
+                    }| {
+            (
+                Value::in_family(family, first),
+                Value::in_family(family, last).next_address(),
+            )
         };
         self.sets.within(side.level(), set.ranges().map(span))
     }
@@ -109,7 +138,9 @@ impl<'a> Space<'a> {
     /// A list that is missing leaves the analysis undecided, as one that is too long does.
     pub(crate) fn addresses(&mut self, side: Field, addresses: &Addresses) -> Budgeted<Set> {
         let set = addresses.set(self.lists).map_err(|_| OverBudget)?;
-        let Addresses::List { digest, .. } = addresses else { return self.address_set(side, set) };
+        let Addresses::List { digest, .. } = addresses else {
+            return self.address_set(side, set);
+        };
         if let Some(&known) = self.converted.get(&(*digest, side.level())) {
             return Ok(known);
         }
@@ -132,7 +163,11 @@ impl<'a> Space<'a> {
                     Some(end) if end.family() == family => end.number() - 1,
                     _ => ranges::low_bits(family.bits()),
                 };
-                let range = AddressRange { family, first: first.number(), last };
+                let range = AddressRange {
+                    family,
+                    first: first.number(),
+                    last,
+                };
                 ranges.extend((first.family() == family).then_some(range));
             }
         }
@@ -146,7 +181,10 @@ impl<'a> Space<'a> {
                 self.patterns.insert(pattern.clone());
             }
         }
-        self.sets.within(side.level(), patterns.iter().map(|pattern| pattern_span(pattern)))
+        self.sets.within(
+            side.level(),
+            patterns.iter().map(|pattern| pattern_span(pattern)),
+        )
     }
 
     pub(crate) fn loopback(&mut self, side: Field) -> Budgeted<Set> {
@@ -157,14 +195,15 @@ impl<'a> Space<'a> {
     pub(crate) fn before(&mut self, time: Timestamp) -> Budgeted<Set> {
         match u128::try_from(time.duration_since(self.now).as_nanos()) {
             Ok(0) | Err(_) => Ok(Set::NONE),
-            Ok(left) => {
-                self.sets.within(Field::Time.level(), [(Value::ZERO, Some(Value::of(left)))])
-            }
+            Ok(left) => self
+                .sets
+                .within(Field::Time.level(), [(Value::ZERO, Some(Value::of(left)))]),
         }
     }
 
     pub(crate) fn at_present(&mut self) -> Budgeted<Set> {
-        self.sets.within(Field::Time.level(), [(Value::ZERO, Some(Value::of(1)))])
+        self.sets
+            .within(Field::Time.level(), [(Value::ZERO, Some(Value::of(1)))])
     }
 
     /// The packets for which a level that is 0 or 1 is 1.

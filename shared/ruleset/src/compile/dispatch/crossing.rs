@@ -27,10 +27,14 @@ impl Dispatch<'_> {
     /// Lines that do what the layers do in turn. If there are several, all have keys.
     pub(super) fn row(&mut self, layers: &[Layer], levels: usize) -> Vec<Line> {
         let mut uses: BTreeMap<Option<Key>, usize> = BTreeMap::new();
-        layers.iter().for_each(|layer| *uses.entry(layer.key).or_default() += 1);
+        layers
+            .iter()
+            .for_each(|layer| *uses.entry(layer.key).or_default() += 1);
         let is_common = |layer: &Layer| uses[&layer.key] >= MIN_LAYERS_PER_KEY;
         let stretches = layers.chunk_by(|a, b| is_common(a) && is_common(b));
-        stretches.flat_map(|stretch| self.with_shortcuts(stretch, levels)).collect()
+        stretches
+            .flat_map(|stretch| self.with_shortcuts(stretch, levels))
+            .collect()
     }
 
     fn with_shortcuts(&mut self, layers: &[Layer], levels: usize) -> Vec<Line> {
@@ -49,14 +53,21 @@ impl Dispatch<'_> {
             let others = absent.iter().filter(|(other, _)| **other != key);
             lines.extend(if_all(others, key.family(), &look_up));
         }
-        lines.extend(if_all(absent.iter(), None, &Statement::Verdict(Jump::Return)));
+        lines.extend(if_all(
+            absent.iter(),
+            None,
+            &Statement::Verdict(Jump::Return),
+        ));
         lines.extend(long_way);
         vec![self.call(lines)]
     }
 
     fn in_groups(&mut self, layers: &[Layer], levels: usize) -> Vec<Line> {
         if levels < 2 || layers.len() <= MAX_UNGUARDED {
-            return layers.iter().flat_map(|layer| self.layer(layer, levels)).collect();
+            return layers
+                .iter()
+                .flat_map(|layer| self.layer(layer, levels))
+                .collect();
         }
         let guarded = |group: &[Layer]| {
             let absent = self.absences(&merged(group));
@@ -64,12 +75,17 @@ impl Dispatch<'_> {
             lines.extend(group.iter().flat_map(|layer| self.layer(layer, levels - 1)));
             self.call(lines)
         };
-        layers.chunks((2 * layers.len()).isqrt()).map(guarded).collect()
+        layers
+            .chunks((2 * layers.len()).isqrt())
+            .map(guarded)
+            .collect()
     }
 
     /// For each key, the test that a packet is in none of its buckets.
     fn absences(&mut self, keys: &Merged) -> BTreeMap<Key, Statement> {
-        keys.iter().map(|(&key, buckets)| (key, self.absence(key, buckets))).collect()
+        keys.iter()
+            .map(|(&key, buckets)| (key, self.absence(key, buckets)))
+            .collect()
     }
 
     fn call(&mut self, lines: Vec<Line>) -> Line {
@@ -81,10 +97,16 @@ fn merged(layers: &[Layer]) -> Merged {
     let mut keys = Merged::new();
     for (key, layer) in layers.iter().filter_map(|layer| Some((layer.key?, layer))) {
         for (&bucket, lines) in &layer.buckets {
-            keys.entry(key).or_default().entry(bucket).or_default().extend(lines);
+            keys.entry(key)
+                .or_default()
+                .entry(bucket)
+                .or_default()
+                .extend(lines);
         }
     }
-    keys.values_mut().flat_map(Buckets::values_mut).for_each(|lines| lines.sort_unstable());
+    keys.values_mut()
+        .flat_map(Buckets::values_mut)
+        .for_each(|lines| lines.sort_unstable());
     keys
 }
 
@@ -98,7 +120,16 @@ fn if_all<'a>(
     let line = |family: Family| {
         let is_family = Statement::is_family(family);
         let own = tests.clone().filter(|(key, _)| suits(family, key.family()));
-        [&is_family].into_iter().chain(own.map(|(_, test)| test)).chain([then]).cloned().collect()
+        [&is_family]
+            .into_iter()
+            .chain(own.map(|(_, test)| test))
+            .chain([then])
+            .cloned()
+            .collect()
     };
-    Family::BOTH.into_iter().filter(|&family| suits(family, only)).map(line).collect()
+    Family::BOTH
+        .into_iter()
+        .filter(|&family| suits(family, only))
+        .map(line)
+        .collect()
 }

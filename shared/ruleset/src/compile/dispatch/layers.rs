@@ -35,31 +35,55 @@ pub(super) fn layers<'a>(
     lines: &[usize],
     outline: impl Fn(usize) -> (&'a Outline, bool),
 ) -> Vec<Layer> {
-    let spreads = Key::all().into_iter().filter_map(|key| Spread::new(key, lines, &outline));
+    let spreads = Key::all()
+        .into_iter()
+        .filter_map(|key| Spread::new(key, lines, &outline));
     let spreads: Vec<Spread> = spreads.collect();
     let suited: Vec<Vec<usize>> = (0..lines.len()).map(|at| suited(&spreads, at)).collect();
     let mut popularity = vec![0; spreads.len()];
-    suited.iter().flatten().for_each(|&choice| popularity[choice] += 1);
+    suited
+        .iter()
+        .flatten()
+        .for_each(|&choice| popularity[choice] += 1);
 
     let mut layers: Vec<Layer> = Vec::new();
     for (at, (&line, suited)) in lines.iter().zip(&suited).enumerate() {
         let buckets = |choice: Option<usize>| Some(&spreads[choice?].lines[at].as_ref()?.0);
         let meets = |others: &Vec<usize>| {
-            others.iter().rev().any(|&other| outline(line).0.meets(outline(other).0))
+            others
+                .iter()
+                .rev()
+                .any(|&other| outline(line).0.meets(outline(other).0))
         };
-        let earliest = layers.iter().rposition(|layer| match buckets(layer.choice) {
-            Some(own) => own.iter().filter_map(|bucket| layer.buckets.get(bucket)).any(meets),
-            None => meets(&layer.lines),
-        });
+        let earliest = layers
+            .iter()
+            .rposition(|layer| match buckets(layer.choice) {
+                Some(own) => own
+                    .iter()
+                    .filter_map(|bucket| layer.buckets.get(bucket))
+                    .any(meets),
+                None => meets(&layer.lines),
+            });
         let earliest = earliest.unwrap_or(0);
         let takes = |layer: &Layer| {
-            layer.choice.map_or(suited.is_empty(), |choice| suited.contains(&choice))
+            layer
+                .choice
+                .map_or(suited.is_empty(), |choice| suited.contains(&choice))
         };
-        let place = layers.iter().skip(earliest).position(takes).map(|later| earliest + later);
+        let place = layers
+            .iter()
+            .skip(earliest)
+            .position(takes)
+            .map(|later| earliest + later);
         let place = place.unwrap_or_else(|| {
             let choice = favourite(suited, &spreads, &popularity);
             let key = choice.map(|choice| spreads[choice].key);
-            layers.push(Layer { key, lines: Vec::new(), buckets: BTreeMap::new(), choice });
+            layers.push(Layer {
+                key,
+                lines: Vec::new(),
+                buckets: BTreeMap::new(),
+                choice,
+            });
             layers.len() - 1
         });
         let layer = &mut layers[place];
@@ -74,15 +98,23 @@ pub(super) fn layers<'a>(
 /// The keys under which a line has not much more company than under its best.
 fn suited(spreads: &[Spread], at: usize) -> Vec<usize> {
     let company = |choice: usize| Some(spreads[choice].lines[at].as_ref()?.1);
-    let Some(least) = (0..spreads.len()).filter_map(company).min() else { return Vec::new() };
+    let Some(least) = (0..spreads.len()).filter_map(company).min() else {
+        return Vec::new();
+    };
     let most = SMALL_BUCKET.max(4 * least).min(spreads[0].lines.len() / 2);
-    (0..spreads.len()).filter(|&choice| company(choice).is_some_and(|size| size <= most)).collect()
+    (0..spreads.len())
+        .filter(|&choice| company(choice).is_some_and(|size| size <= most))
+        .collect()
 }
 
 /// The key for a new layer: the one that suits the most lines, or a finer one that suits nearly as
 /// many, since fewer strangers fall in its buckets.
 fn favourite(suited: &[usize], spreads: &[Spread], popularity: &[usize]) -> Option<usize> {
-    let best = suited.iter().copied().rev().max_by_key(|&choice| popularity[choice])?;
+    let best = suited
+        .iter()
+        .copied()
+        .rev()
+        .max_by_key(|&choice| popularity[choice])?;
     suited.iter().copied().find(|&choice| {
         spreads[choice].key.reads_as(spreads[best].key)
             && 10 * popularity[choice] >= 9 * popularity[best]
@@ -96,8 +128,9 @@ impl Spread {
         lines: &[usize],
         outline: &impl Fn(usize) -> (&'a Outline, bool),
     ) -> Option<Self> {
-        let movable =
-            lines.iter().map(|&line| Some(outline(line)).filter(|(_, can_move)| *can_move));
+        let movable = lines
+            .iter()
+            .map(|&line| Some(outline(line)).filter(|(_, can_move)| *can_move));
         let buckets: Vec<Option<Vec<u128>>> = movable.map(|line| line?.0.buckets(key)).collect();
         let mut sizes: FxHashMap<u128, usize> = FxHashMap::default();
         buckets
@@ -106,12 +139,19 @@ impl Spread {
             .flatten()
             .for_each(|&bucket| *sizes.entry(bucket).or_default() += 1);
         let with_size = |buckets: Vec<u128>| {
-            let fullest = buckets.iter().map(|bucket| sizes[bucket]).max().unwrap_or(0);
+            let fullest = buckets
+                .iter()
+                .map(|bucket| sizes[bucket])
+                .max()
+                .unwrap_or(0);
             (buckets, fullest)
         };
         (!sizes.is_empty()).then(|| Self {
             key,
-            lines: buckets.into_iter().map(|line| line.map(with_size)).collect(),
+            lines: buckets
+                .into_iter()
+                .map(|line| line.map(with_size))
+                .collect(),
         })
     }
 }

@@ -53,14 +53,20 @@ pub(super) fn shorten(objects: &mut Objects) {
         return;
     }
     let mut known = HashMap::new();
-    let (height, stacked) =
-        objects.keys().map(|name| depth(objects, name, &mut known)).fold((0, 1), greater);
+    let (height, stacked) = objects
+        .keys()
+        .map(|name| depth(objects, name, &mut known))
+        .fold((0, 1), greater);
     let levels = (MAX_HEIGHT.saturating_sub(height) / stacked).min(MAX_LEVELS);
     for name in long {
-        let Some(Object::Chain(Chain { base, lines })) = objects.remove(&name) else { continue };
+        let Some(Object::Chain(Chain { base, lines })) = objects.remove(&name) else {
+            continue;
+        };
         let mut interfaces = Interfaces::default();
-        let outlines =
-            lines.iter().map(|line| (Outline::of(line, &mut interfaces), can_move(line))).collect();
+        let outlines = lines
+            .iter()
+            .map(|line| (Outline::of(line, &mut interfaces), can_move(line)))
+            .collect();
         let mut dispatch = Dispatch {
             lines: &lines,
             outlines,
@@ -69,7 +75,10 @@ pub(super) fn shorten(objects: &mut Objects) {
             copies_left: COPIES_PER_LINE * lines.len(),
         };
         let all: Vec<usize> = (0..lines.len()).collect();
-        let lines = all.chunks(MAX_AT_ONCE).flat_map(|run| dispatch.run(run, levels)).collect();
+        let lines = all
+            .chunks(MAX_AT_ONCE)
+            .flat_map(|run| dispatch.run(run, levels))
+            .collect();
         objects.insert(name, Object::Chain(Chain { base, lines }));
     }
 }
@@ -80,7 +89,9 @@ fn depth<'a>(
     name: &'a str,
     known: &mut HashMap<&'a str, (usize, usize)>,
 ) -> (usize, usize) {
-    let Some(Object::Chain(chain)) = objects.get(name) else { return (0, 0) };
+    let Some(Object::Chain(chain)) = objects.get(name) else {
+        return (0, 0);
+    };
     if let Some(&depth) = known.get(name) {
         return depth;
     }
@@ -132,7 +143,10 @@ impl Dispatch<'_> {
 
     /// Takes so many copies of lines from those that are left, if there are enough.
     fn afford(&mut self, copies: usize) -> bool {
-        self.copies_left.checked_sub(copies).map(|left| self.copies_left = left).is_some()
+        self.copies_left
+            .checked_sub(copies)
+            .map(|left| self.copies_left = left)
+            .is_some()
     }
 
     fn copy(&self, run: &[usize]) -> Vec<Line> {
@@ -145,7 +159,8 @@ impl Dispatch<'_> {
             .iter()
             .flat_map(|line| line.iter().map(Statement::to_string).chain([String::new()]));
         let name = format!("part_{}", Digest::of(words).short());
-        self.objects.insert(name.clone(), Object::Chain(Chain { base: None, lines }));
+        self.objects
+            .insert(name.clone(), Object::Chain(Chain { base: None, lines }));
         name
     }
 
@@ -163,10 +178,13 @@ impl Dispatch<'_> {
             let jump = enter(self.chain(lines));
             targets.extend(leading.into_iter().map(|bucket| (bucket, jump.clone())));
         }
-        let elements =
-            targets.into_iter().map(|(bucket, jump)| (key.value(bucket, &self.interfaces), jump));
+        let elements = targets
+            .into_iter()
+            .map(|(bucket, jump)| (key.value(bucket, &self.interfaces), jump));
         let elements: Vec<_> = elements.collect();
-        let words = elements.iter().map(|(value, jump)| format!("{value} {jump}"));
+        let words = elements
+            .iter()
+            .map(|(value, jump)| format!("{value} {jump}"));
         let name = set_name("map", key, words);
         self.add_set(&name, key, Elements::Verdicts(elements));
         Statement::LookUp(key.field(), name)
@@ -174,21 +192,32 @@ impl Dispatch<'_> {
 
     /// Holds for a packet that is in none of the buckets.
     fn absence(&mut self, key: Key, buckets: &Buckets) -> Statement {
-        let values: Vec<Value> =
-            buckets.keys().map(|&bucket| key.value(bucket, &self.interfaces)).collect();
+        let values: Vec<Value> = buckets
+            .keys()
+            .map(|&bucket| key.value(bucket, &self.interfaces))
+            .collect();
         let name = set_name("keys", key, values.iter().map(Value::to_string));
         self.add_set(&name, key, Elements::Fixed(values));
         key.field().differs_from(Value::InSet(name))
     }
 
     fn add_set(&mut self, name: &str, key: Key, elements: Elements) {
-        self.objects.insert(name.into(), Object::Set(Set { key: vec![key.type_name()], elements }));
+        self.objects.insert(
+            name.into(),
+            Object::Set(Set {
+                key: vec![key.type_name()],
+                elements,
+            }),
+        );
     }
 }
 
 /// The type counts too, since a port and a protocol can read the same.
 fn set_name(kind: &str, key: Key, elements: impl Iterator<Item = String>) -> String {
-    format!("{kind}_{}", Digest::of(elements.chain([key.type_name().into()])).short())
+    format!(
+        "{kind}_{}",
+        Digest::of(elements.chain([key.type_name().into()])).short()
+    )
 }
 
 /// The lines of each chain, and the buckets that lead to it.

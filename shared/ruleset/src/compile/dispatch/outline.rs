@@ -49,10 +49,15 @@ pub(super) struct Interfaces {
 
 impl Outline {
     pub(super) fn of(line: &Line, interfaces: &mut Interfaces) -> Self {
-        let mut outline = Self { hull: [(0, u128::MAX); PARTS], ranges: Default::default() };
+        let mut outline = Self {
+            hull: [(0, u128::MAX); PARTS],
+            ranges: Default::default(),
+        };
         for statement in line {
             // What comes after a statement with an effect does not keep packets from that effect.
-            let Statement::Match(field, operator, value) = statement else { break };
+            let Statement::Match(field, operator, value) = statement else {
+                break;
+            };
             if let Field::Header(header @ ("ip" | "ip6"), _) = field {
                 let family = u128::from(*header == "ip6");
                 outline.narrow(Part::Family, vec![(family, family)]);
@@ -69,9 +74,16 @@ impl Outline {
                 Field::Meta("nfproto") => Part::Family,
                 _ => continue,
             };
-            let values =
-                if let Value::AnyOf(values) = value { values } else { std::slice::from_ref(value) };
-            if let Some(ranges) = values.iter().map(|value| range(value, interfaces)).collect() {
+            let values = if let Value::AnyOf(values) = value {
+                values
+            } else {
+                std::slice::from_ref(value)
+            };
+            if let Some(ranges) = values
+                .iter()
+                .map(|value| range(value, interfaces))
+                .collect()
+            {
                 outline.narrow(part, ranges);
             }
         }
@@ -110,8 +122,10 @@ impl Outline {
     }
 
     fn narrow(&mut self, part: Part, ranges: Vec<(u128, u128)>) {
-        let (first, last) =
-            (ranges.iter().map(|range| range.0).min(), ranges.iter().map(|range| range.1).max());
+        let (first, last) = (
+            ranges.iter().map(|range| range.0).min(),
+            ranges.iter().map(|range| range.1).max(),
+        );
         if let Some(hull) = first.zip(last) {
             (self.hull[part as usize], self.ranges[part as usize]) = (hull, Some(ranges));
         }
@@ -129,7 +143,10 @@ fn range(value: &Value, interfaces: &mut Interfaces) -> Option<(u128, u128)> {
             return Some((number(*address), number(*address) | low_bits(host_bits)));
         }
         Value::Range(ends) => {
-            return Some((range(&ends[0], interfaces)?.0, range(&ends[1], interfaces)?.1));
+            return Some((
+                range(&ends[0], interfaces)?.0,
+                range(&ends[1], interfaces)?.1,
+            ));
         }
         _ => return None,
     };
@@ -141,16 +158,26 @@ impl Key {
     pub(super) fn all() -> Vec<Self> {
         let mut keys = Vec::new();
         for part in [Part::Port, Part::Sport, Part::In, Part::Out, Part::Protocol] {
-            keys.push(Self { part, family: None, ignored_bits: 0 });
+            keys.push(Self {
+                part,
+                family: None,
+                ignored_bits: 0,
+            });
         }
         for family in Family::BOTH {
-            let ignored =
-                family.pick(&[0, 4, 8, 12, 16, 20, 24, 28][..], &[0, 4, 8, 16, 32, 64, 72, 80, 96]);
+            let ignored = family.pick(
+                &[0, 4, 8, 12, 16, 20, 24, 28][..],
+                &[0, 4, 8, 16, 32, 64, 72, 80, 96],
+            );
             for (part, &ignored_bits) in [Part::From, Part::To]
                 .into_iter()
                 .flat_map(|part| ignored.iter().map(move |bits| (part, bits)))
             {
-                keys.push(Self { part, family: Some(family), ignored_bits });
+                keys.push(Self {
+                    part,
+                    family: Some(family),
+                    ignored_bits,
+                });
             }
         }
         keys
@@ -178,7 +205,10 @@ impl Key {
         };
         match self.ignored_bits {
             0 => field,
-            bits => Field::Masked(Box::new(field), Value::Address(family.address(!low_bits(bits)))),
+            bits => Field::Masked(
+                Box::new(field),
+                Value::Address(family.address(!low_bits(bits))),
+            ),
         }
     }
 

@@ -29,15 +29,18 @@ impl Filling<'_> {
             Elements::Addresses(Prefixes { family, firsts, .. }) => {
                 addresses(*family, firsts.iter().copied())
             }
-            Elements::Expiring { until, .. } => {
-                until.iter().map(|(value, expiry)| self.expiring(value, *expiry)).collect()
-            }
-            Elements::Fixed(values) | Elements::Ranges(values) => {
-                values.iter().map(|value| json::element(value, None)).collect()
-            }
-            Elements::Verdicts(pairs) => {
-                pairs.iter().map(|(key, jump)| self.names.map_element(key, jump)).collect()
-            }
+            Elements::Expiring { until, .. } => until
+                .iter()
+                .map(|(value, expiry)| self.expiring(value, *expiry))
+                .collect(),
+            Elements::Fixed(values) | Elements::Ranges(values) => values
+                .iter()
+                .map(|value| json::element(value, None))
+                .collect(),
+            Elements::Verdicts(pairs) => pairs
+                .iter()
+                .map(|(key, jump)| self.names.map_element(key, jump))
+                .collect(),
             Elements::Dynamic { .. } | Elements::Counts => Vec::new(),
         };
         self.commands(&[("add", &elements)])
@@ -62,20 +65,34 @@ impl Filling<'_> {
                 }
             }
             (
-                Elements::Expiring { until: old, are_ranges: false },
+                Elements::Expiring {
+                    until: old,
+                    are_ranges: false,
+                },
                 Elements::Expiring { until: new, .. },
             ) => {
-                let gone = old.iter().filter(|(value, expiry)| new.get(value) != Some(expiry));
-                let added = new.iter().filter(|(value, expiry)| old.get(value) != Some(expiry));
+                let gone = old
+                    .iter()
+                    .filter(|(value, expiry)| new.get(value) != Some(expiry));
+                let added = new
+                    .iter()
+                    .filter(|(value, expiry)| old.get(value) != Some(expiry));
                 let gone: Vec<String> = gone.map(|(value, _)| json::element(value, None)).collect();
-                let added: Vec<String> =
-                    added.map(|(value, expiry)| self.expiring(value, *expiry)).collect();
+                let added: Vec<String> = added
+                    .map(|(value, expiry)| self.expiring(value, *expiry))
+                    .collect();
                 // The kernel may have expired an element already, and deleting nothing is an error.
                 let changes = [("add", &gone[..]), ("delete", &gone), ("add", &added)];
-                Edits { in_switch: self.commands(&changes), ..Edits::default() }
+                Edits {
+                    in_switch: self.commands(&changes),
+                    ..Edits::default()
+                }
             }
             // nft deletes from an interval set unreliably.
-            _ => Edits { in_switch: self.refill(), ..Edits::default() },
+            _ => Edits {
+                in_switch: self.refill(),
+                ..Edits::default()
+            },
         }
     }
 
@@ -96,7 +113,10 @@ impl Filling<'_> {
 }
 
 fn addresses(family: Family, numbers: impl IntoIterator<Item = u128>) -> Vec<String> {
-    numbers.into_iter().map(|number| format!("\"{}\"", family.address(number))).collect()
+    numbers
+        .into_iter()
+        .map(|number| format!("\"{}\"", family.address(number)))
+        .collect()
 }
 
 fn only_in<'a>(these: &'a Prefixes, those: &'a Prefixes) -> impl Iterator<Item = u128> + 'a {
@@ -110,7 +130,9 @@ fn only_in<'a>(these: &'a Prefixes, those: &'a Prefixes) -> impl Iterator<Item =
 pub(super) fn element_bytes(set: &Set) -> usize {
     match &set.elements {
         Elements::Addresses(prefixes) => prefixes.family.pick(16, 28),
-        Elements::Expiring { are_ranges: true, .. }
+        Elements::Expiring {
+            are_ranges: true, ..
+        }
         | Elements::Ranges(_)
         | Elements::Verdicts(_) => 96,
         Elements::Expiring { .. }

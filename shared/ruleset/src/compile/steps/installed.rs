@@ -31,7 +31,10 @@ pub(super) struct Found {
 impl Installed {
     /// There is no table of ours.
     pub fn nothing() -> Self {
-        Self(State::Known { objects: Arc::default(), names: Names::default() })
+        Self(State::Known {
+            objects: Arc::default(),
+            names: Names::default(),
+        })
     }
 
     /// A table that someone may have changed.
@@ -54,7 +57,11 @@ impl Installed {
                 kind: kind.clone(),
                 name,
                 has_hook: kind == "chain" && !fields["hook"].is_null(),
-                listed: if kind == "set" { fields.clone() } else { Json::Null },
+                listed: if kind == "set" {
+                    fields.clone()
+                } else {
+                    Json::Null
+                },
             })
         });
         Self(State::Unknown(found.collect()))
@@ -74,11 +81,15 @@ impl Found {
     /// Whether it is a set that packets fill, and is declared as `objects` want it. Its elements
     /// cannot be made again, so it stays.
     pub(super) fn holds_state_of(&self, objects: &Objects) -> bool {
-        let Some(Object::Set(set)) = objects.get(&self.name) else { return false };
+        let Some(Object::Set(set)) = objects.get(&self.name) else {
+            return false;
+        };
         let wanted = json::set_fields(set);
 
         matches!(set.elements, Elements::Dynamic { .. } | Elements::Counts)
-            && ["type", "timeout", "size"].iter().all(|key| self.listed[key] == wanted[key])
+            && ["type", "timeout", "size"]
+                .iter()
+                .all(|key| self.listed[key] == wanted[key])
     }
 
     /// A map is empty from the moment that it is deleted, whereas a set or a chain stays as it was

@@ -40,12 +40,20 @@ pub struct Steps {
 
 impl Steps {
     pub fn batches(&self) -> impl Iterator<Item = &str> {
-        self.prepare.iter().chain(&self.switch).chain(&self.cleanup).map(String::as_str)
+        self.prepare
+            .iter()
+            .chain(&self.switch)
+            .chain(&self.cleanup)
+            .map(String::as_str)
     }
 
     /// All up to the switch as one document for `nft --check`, unless that is too large.
     pub fn rehearsal(&self) -> Option<&str> {
-        if self.prepare.is_empty() { self.switch.as_deref() } else { self.joined.as_deref() }
+        if self.prepare.is_empty() {
+            self.switch.as_deref()
+        } else {
+            self.joined.as_deref()
+        }
     }
 }
 
@@ -54,30 +62,51 @@ impl Program {
     pub fn steps(&self, installed: &Installed, max_batch: usize) -> Steps {
         let start = || Plan::new(self, max_batch);
         let plan = match &installed.0 {
-            State::Known { objects, names } => {
-                start().in_place(objects, names).unwrap_or_else(|| start().beside(objects, names))
-            }
+            State::Known { objects, names } => start()
+                .in_place(objects, names)
+                .unwrap_or_else(|| start().beside(objects, names)),
             State::Unknown(found) => {
-                let whole =
-                    if found.is_empty() { start().replace() } else { start().rewrite(found) };
+                let whole = if found.is_empty() {
+                    start().replace()
+                } else {
+                    start().rewrite(found)
+                };
                 whole.unwrap_or_else(|| start().beside_unknown(found))
             }
         };
-        let Plan { prepare, switch, cleanup, wakes, names, .. } = plan;
+        let Plan {
+            prepare,
+            switch,
+            cleanup,
+            wakes,
+            names,
+            ..
+        } = plan;
         let can_join = !prepare.is_empty() && bytes(&prepare) + bytes(&switch) <= max_batch;
         let wake = wakes.then(|| json::document([&json::table("add")]));
         Steps {
             prepare: batches(&prepare, max_batch),
             switch: (!switch.is_empty()).then(|| json::document(&switch)),
-            cleanup: wake.into_iter().chain(batches(&cleanup, max_batch)).collect(),
-            installed: Installed(State::Known { objects: self.objects.clone(), names }),
+            cleanup: wake
+                .into_iter()
+                .chain(batches(&cleanup, max_batch))
+                .collect(),
+            installed: Installed(State::Known {
+                objects: self.objects.clone(),
+                names,
+            }),
             joined: can_join.then(|| json::document(prepare.iter().chain(&switch))),
         }
     }
 }
 
 pub(super) fn replacement(program: &Program) -> String {
-    json::document(Plan::new(program, usize::MAX).replace().iter().flat_map(|plan| &plan.switch))
+    json::document(
+        Plan::new(program, usize::MAX)
+            .replace()
+            .iter()
+            .flat_map(|plan| &plan.switch),
+    )
 }
 
 fn bytes(commands: &[Command]) -> usize {

@@ -87,33 +87,52 @@ impl<'a> Plan<'a> {
     }
 
     pub(super) fn in_place(mut self, old: &Objects, old_names: &Names) -> Option<Self> {
-        let mut fresh =
-            self.affordable(self.objects.iter().filter(|(name, _)| !old.contains_key(*name)))?;
-        self.prepare.extend(old.is_empty().then(|| json::table("add")));
+        let mut fresh = self.affordable(
+            self.objects
+                .iter()
+                .filter(|(name, _)| !old.contains_key(*name)),
+        )?;
+        self.prepare
+            .extend(old.is_empty().then(|| json::table("add")));
         self.names = old_names.clone();
-        self.names.0.retain(|name, _| self.objects.contains_key(name));
+        self.names
+            .0
+            .retain(|name, _| self.objects.contains_key(name));
         let changed = |&(name, object): &Entry<'_>| old.get(name).is_some_and(|old| old != object);
-        let (renewed, edited): (Vec<Entry<'_>>, Vec<Entry<'_>>) =
-            self.objects.iter().filter(changed).partition(|(_, object)| is_small_list(object));
+        let (renewed, edited): (Vec<Entry<'_>>, Vec<Entry<'_>>) = self
+            .objects
+            .iter()
+            .filter(changed)
+            .partition(|(_, object)| is_small_list(object));
 
         // A set can go only when no rule looks in it.
         let sets: HashSet<&str> = renewed.iter().map(|(name, _)| name.as_str()).collect();
-        let users: Vec<&String> =
-            old.iter().filter(|(_, old)| looks_in(old, &sets)).map(|(name, _)| name).collect();
+        let users: Vec<&String> = old
+            .iter()
+            .filter(|(_, old)| looks_in(old, &sets))
+            .map(|(name, _)| name)
+            .collect();
         let order = |verb, kind, name| json::named(verb, kind, old_names.of(name));
-        self.switch.extend(users.iter().map(|name| order("flush", "chain", name)));
-        self.switch.extend(renewed.iter().map(|(name, _)| order("delete", "set", name)));
+        self.switch
+            .extend(users.iter().map(|name| order("flush", "chain", name)));
+        self.switch
+            .extend(renewed.iter().map(|(name, _)| order("delete", "set", name)));
         fresh.extend(renewed);
         self.create(fresh, has_intervals);
 
         let edited: BTreeSet<&String> = edited.iter().map(|(name, _)| *name).chain(users).collect();
-        for (name, object) in edited.into_iter().filter_map(|name| self.objects.get_key_value(name))
+        for (name, object) in edited
+            .into_iter()
+            .filter_map(|name| self.objects.get_key_value(name))
         {
             let edits = self.edit(name, &old[name], object);
             self.adopt(edits);
         }
-        let gone =
-            known(old.iter().filter(|(name, _)| !self.objects.contains_key(*name)), old_names);
+        let gone = known(
+            old.iter()
+                .filter(|(name, _)| !self.objects.contains_key(*name)),
+            old_names,
+        );
         if gone.iter().any(Found::is_map) {
             self.unhook_and_remove(&gone);
         } else {
@@ -123,7 +142,8 @@ impl<'a> Plan<'a> {
     }
 
     pub(super) fn beside(mut self, old: &Objects, old_names: &Names) -> Self {
-        self.prepare.extend(old.is_empty().then(|| json::table("add")));
+        self.prepare
+            .extend(old.is_empty().then(|| json::table("add")));
         let mut room = self.max_batch / 4;
         let (mut fresh, mut reused) = (Vec::new(), HashSet::new());
         for (name, object) in self.objects {
@@ -135,7 +155,10 @@ impl<'a> Plan<'a> {
             let edits = match object {
                 // It may refer to what gets another name.
                 Object::Chain(Chain { base: None, .. })
-                | Object::Set(Set { elements: Elements::Verdicts(_), .. }) => None,
+                | Object::Set(Set {
+                    elements: Elements::Verdicts(_),
+                    ..
+                }) => None,
                 Object::Set(_) if before != object => (!is_small_list(object))
                     .then(|| self.edit(name, before, object))
                     .filter(|edits| bytes(&edits.in_switch) + bytes(&edits.afterwards) <= room),
@@ -151,8 +174,10 @@ impl<'a> Plan<'a> {
             }
         }
         self.stage(fresh, &old.keys().map(|name| old_names.of(name)).collect());
-        for (name, object) in
-            self.objects.iter().filter(|(name, object)| object.has_hook() && reused.contains(name))
+        for (name, object) in self
+            .objects
+            .iter()
+            .filter(|(name, object)| object.has_hook() && reused.contains(name))
         {
             let edits = self.edit(name, &old[name], object);
             self.adopt(edits);
@@ -166,34 +191,52 @@ impl<'a> Plan<'a> {
 
     pub(super) fn beside_unknown(mut self, found: &[Found]) -> Self {
         self.wakes = !found.is_empty();
-        self.prepare.extend(found.is_empty().then(|| json::table("add")));
+        self.prepare
+            .extend(found.is_empty().then(|| json::table("add")));
         let (found, wanted) = self.without_state(found);
         // A counter is good whatever was done to it, and must keep its name.
         let is_ours = |found: &&Found| {
             found.kind == "counter" && self.objects.get(&found.name) == Some(&Object::Counter)
         };
-        let gone: Vec<Found> = found.into_iter().filter(|found| !is_ours(found)).cloned().collect();
+        let gone: Vec<Found> = found
+            .into_iter()
+            .filter(|found| !is_ours(found))
+            .cloned()
+            .collect();
         self.unhook_and_remove(&gone);
-        let taken = gone.iter().filter(|found| !found.has_hook).map(|found| found.name.as_str());
+        let taken = gone
+            .iter()
+            .filter(|found| !found.has_hook)
+            .map(|found| found.name.as_str());
         self.stage(wanted, &taken.collect());
         self
     }
 
     /// What was found and what is wanted, less the sets whose elements must outlast a repair.
     fn without_state<'f>(&self, found: &'f [Found]) -> (Vec<&'f Found>, Vec<Entry<'a>>) {
-        let (kept, others): (Vec<&Found>, Vec<&Found>) =
-            found.iter().partition(|found| found.holds_state_of(self.objects));
+        let (kept, others): (Vec<&Found>, Vec<&Found>) = found
+            .iter()
+            .partition(|found| found.holds_state_of(self.objects));
         let kept: HashSet<&String> = kept.into_iter().map(|found| &found.name).collect();
 
-        (others, self.objects.iter().filter(|(name, _)| !kept.contains(name)).collect())
+        (
+            others,
+            self.objects
+                .iter()
+                .filter(|(name, _)| !kept.contains(name))
+                .collect(),
+        )
     }
 
     /// Spares us writing out a large program only to find that it is too large.
     fn affordable(&self, objects: impl Iterator<Item = Entry<'a>>) -> Option<Vec<Entry<'a>>> {
         let least_bytes = |(_, object): &Entry<'_>| match object {
-            Object::Set(set @ Set { elements: Elements::Addresses(prefixes), .. }) => {
-                prefixes.firsts.len() * element_bytes(set)
-            }
+            Object::Set(
+                set @ Set {
+                    elements: Elements::Addresses(prefixes),
+                    ..
+                },
+            ) => prefixes.firsts.len() * element_bytes(set),
             Object::Chain(chain) => 224 * chain.lines.len(),
             _ => 0,
         };
@@ -211,24 +254,37 @@ impl<'a> Plan<'a> {
     }
 
     fn unhook_and_remove(&mut self, gone: &[Found]) {
-        self.switch.extend(remove(gone.iter().filter(|found| found.has_hook)));
-        self.cleanup.extend(remove(gone.iter().filter(|found| !found.has_hook)));
+        self.switch
+            .extend(remove(gone.iter().filter(|found| found.has_hook)));
+        self.cleanup
+            .extend(remove(gone.iter().filter(|found| !found.has_hook)));
     }
 
     /// Creates objects under names that are not `taken`, and all that has no hook beforehand.
     fn stage(&mut self, fresh: Vec<Entry<'_>>, taken: &HashSet<&str>) {
-        for (name, _) in fresh.iter().filter(|(_, object)| **object != Object::Counter) {
-            let mut names = (0..)
-                .map(|copy| if copy == 0 { (*name).clone() } else { format!("{name}.{copy}") });
-            let free = names.find(|name| !taken.contains(name.as_str())).unwrap_or_default();
+        for (name, _) in fresh
+            .iter()
+            .filter(|(_, object)| **object != Object::Counter)
+        {
+            let mut names = (0..).map(|copy| {
+                if copy == 0 {
+                    (*name).clone()
+                } else {
+                    format!("{name}.{copy}")
+                }
+            });
+            let free = names
+                .find(|name| !taken.contains(name.as_str()))
+                .unwrap_or_default();
             self.names.rename(name, &free);
         }
         self.create(fresh, |object| !object.has_hook());
     }
 
     fn create(&mut self, objects: Vec<Entry<'_>>, goes_beforehand: fn(&Object) -> bool) {
-        let (early, rest): (Vec<Entry<'_>>, Vec<Entry<'_>>) =
-            objects.into_iter().partition(|(_, object)| goes_beforehand(object));
+        let (early, rest): (Vec<Entry<'_>>, Vec<Entry<'_>>) = objects
+            .into_iter()
+            .partition(|(_, object)| goes_beforehand(object));
         let commands = self.creation(&early);
         self.prepare.extend(commands);
         self.create_in_switch(&rest);
@@ -244,20 +300,38 @@ impl<'a> Plan<'a> {
         for &(name, object) in objects {
             match object {
                 Object::Set(Set {
-                    elements: Elements::Dynamic { has_limits: true, .. } | Elements::Counts,
+                    elements:
+                        Elements::Dynamic {
+                            has_limits: true, ..
+                        }
+                        | Elements::Counts,
                     ..
                 }) => {
                     self.meters.insert(name.clone());
                 }
                 // A packet that found the new chain still empty would meet its policy.
                 Object::Chain(Chain {
-                    base: Some(base @ Base { drops: true, needs_policy: false, .. }),
+                    base:
+                        Some(
+                            base @ Base {
+                                drops: true,
+                                needs_policy: false,
+                                ..
+                            },
+                        ),
                     ..
                 }) if !self.is_one_batch => {
-                    let base = Some(Base { drops: false, ..*base });
-                    let open = Object::Chain(Chain { base, lines: Vec::new() });
+                    let base = Some(Base {
+                        drops: false,
+                        ..*base
+                    });
+                    let open = Object::Chain(Chain {
+                        base,
+                        lines: Vec::new(),
+                    });
                     commands.push(json::declare(self.names.of(name), &open));
-                    self.cleanup.push(json::declare(self.names.of(name), object));
+                    self.cleanup
+                        .push(json::declare(self.names.of(name), object));
                 }
                 _ => commands.push(json::declare(self.names.of(name), object)),
             }
@@ -293,7 +367,12 @@ impl<'a> Plan<'a> {
     }
 
     fn filling<'b>(&'b self, name: &'b str, set: &'b Set) -> Filling<'b> {
-        Filling { name, set, names: &self.names, now: self.now }
+        Filling {
+            name,
+            set,
+            names: &self.names,
+            now: self.now,
+        }
     }
 
     fn edit(&mut self, name: &str, old: &Object, new: &Object) -> Edits {
@@ -305,7 +384,10 @@ impl<'a> Plan<'a> {
                     (old.base != chain.base).then(|| json::declare(self.names.of(name), new));
                 let lines = chain.lines.iter().map(|line| self.rule(name, line));
                 let in_switch = [flush].into_iter().chain(policy).chain(lines).collect();
-                Edits { in_switch, ..Edits::default() }
+                Edits {
+                    in_switch,
+                    ..Edits::default()
+                }
             }
             // The name of anything else changes with it.
             _ => Edits::default(),
@@ -324,18 +406,34 @@ impl Names {
 }
 
 fn known<'a>(objects: impl Iterator<Item = Entry<'a>>, names: &Names) -> Vec<Found> {
-    objects.map(|(name, object)| Found::known(names.of(name), object)).collect()
+    objects
+        .map(|(name, object)| Found::known(names.of(name), object))
+        .collect()
 }
 
 /// Removes objects, each after all that can refer to it.
 fn remove<'a>(objects: impl IntoIterator<Item = &'a Found>) -> Vec<Command> {
-    let rank =
-        |kind: &str| ["map", "set", "chain"].iter().position(|first| *first == kind).unwrap_or(3);
-    let objects: BTreeSet<(usize, &str, &str)> =
-        objects.into_iter().map(|found| (rank(&found.kind), &*found.kind, &*found.name)).collect();
-    let referring = objects.iter().filter(|(_, kind, _)| matches!(*kind, "map" | "chain"));
+    let rank = |kind: &str| {
+        ["map", "set", "chain"]
+            .iter()
+            .position(|first| *first == kind)
+            .unwrap_or(3)
+    };
+    let objects: BTreeSet<(usize, &str, &str)> = objects
+        .into_iter()
+        .map(|found| (rank(&found.kind), &*found.kind, &*found.name))
+        .collect();
+    let referring = objects
+        .iter()
+        .filter(|(_, kind, _)| matches!(*kind, "map" | "chain"));
     let flushes = referring.map(|(_, kind, name)| json::named("flush", kind, name));
-    flushes.chain(objects.iter().map(|(_, kind, name)| json::named("delete", kind, name))).collect()
+    flushes
+        .chain(
+            objects
+                .iter()
+                .map(|(_, kind, name)| json::named("delete", kind, name)),
+        )
+        .collect()
 }
 
 fn has_intervals(object: &Object) -> bool {
@@ -343,14 +441,20 @@ fn has_intervals(object: &Object) -> bool {
 }
 
 fn is_small_list(object: &Object) -> bool {
-    let Object::Set(Set { elements: Elements::Addresses(prefixes), .. }) = object else {
+    let Object::Set(Set {
+        elements: Elements::Addresses(prefixes),
+        ..
+    }) = object
+    else {
         return false;
     };
     prefixes.list.len() <= SMALL_LIST
 }
 
 fn looks_in(object: &Object, sets: &HashSet<&str>) -> bool {
-    let Object::Chain(chain) = object else { return false };
+    let Object::Chain(chain) = object else {
+        return false;
+    };
     !sets.is_empty()
         && chain.lines.iter().flatten().any(
             |test| matches!(test, Statement::Match(.., Value::InSet(set)) if sets.contains(&**set)),

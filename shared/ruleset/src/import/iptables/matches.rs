@@ -27,8 +27,9 @@ pub(super) struct Translator<'a> {
 
 impl Translator<'_> {
     pub(super) fn rule(&mut self, modules: &[Module<'_>]) -> Result<(), Flaw> {
-        self.refuses =
-            modules.iter().any(|module| matches!(module.name, "DROP" | "REJECT" | "LOG"));
+        self.refuses = modules
+            .iter()
+            .any(|module| matches!(module.name, "DROP" | "REJECT" | "LOG"));
         for module in modules.iter().filter(|module| !module.is_target()) {
             match module.name {
                 "limit" | "hashlimit" => self.limit(module)?,
@@ -42,7 +43,8 @@ impl Translator<'_> {
                         (false, true) => Property::MarkedReversePath,
                         (false, false) => Property::ReversePath,
                     };
-                    self.steps.push(Traffic::flag(property, !module.has("invert")).into());
+                    self.steps
+                        .push(Traffic::flag(property, !module.has("invert")).into());
                 }
                 "rt" if module.options.is_empty() => {
                     self.steps.push(
@@ -65,7 +67,12 @@ impl Translator<'_> {
     }
 
     fn option(&mut self, module: &Module<'_>, given: &Given<'_>) -> Result<Option<Step>, Flaw> {
-        let Given { name, wanted, value, second } = *given;
+        let Given {
+            name,
+            wanted,
+            value,
+            second,
+        } = *given;
         let signed = |values: Ranges<u64>| if wanted { values } else { values.complement() };
         let property = |property, values| Traffic::property(property, u64::MAX, &signed(values));
         let tested = |test: Test| Traffic::test(if wanted { test } else { test.opposite() });
@@ -75,16 +82,25 @@ impl Translator<'_> {
             "source" | "src-range" => self.address(Side::From, given)?,
             "destination" | "dst-range" => self.address(Side::To, given)?,
             "in-interface" | "out-interface" => {
-                let name =
-                    value.strip_suffix('+').map_or(value.into(), |start| format!("{start}*"));
+                let name = value
+                    .strip_suffix('+')
+                    .map_or(value.into(), |start| format!("{start}*"));
                 Traffic::interface(
-                    if given.name == "in-interface" { Side::From } else { Side::To },
+                    if given.name == "in-interface" {
+                        Side::From
+                    } else {
+                        Side::To
+                    },
                     &[name],
                     wanted,
                 )?
             }
             "protocol" | "ctproto" => {
-                match if value.eq_ignore_ascii_case("all") { 0 } else { names::protocol(value)? } {
+                match if value.eq_ignore_ascii_case("all") {
+                    0
+                } else {
+                    names::protocol(value)?
+                } {
                     0 => Traffic::protocols(&signed(Ranges::all())),
                     43 | 44 | 60 if self.family == Family::Ipv6 => {
                         return Err(unsupported("an extension header as a protocol"));
@@ -107,23 +123,36 @@ impl Translator<'_> {
                 )));
             }
             "syn" => tested(Test::parse(Property::TcpFlags, "syn -fin -rst -ack")?),
-            "tcp-flags" => {
-                tested(Test::new(Property::TcpFlags, flags(value)?, &Ranges::one(flags(second)?)))
-            }
+            "tcp-flags" => tested(Test::new(
+                Property::TcpFlags,
+                flags(value)?,
+                &Ranges::one(flags(second)?),
+            )),
             "icmp-type" | "icmpv6-type" => self.icmp(given)?,
             "state" | "ctstate" => return states(module, given).map(Some),
-            "ctorigdstport" => {
-                Traffic { original_port: Some(as_ports(&ports()?)), ..Traffic::default() }
-            }
+            "ctorigdstport" => Traffic {
+                original_port: Some(as_ports(&ports()?)),
+                ..Traffic::default()
+            },
             "ctorigdst" => {
                 let set = self.addresses(value)?;
-                let set = if wanted { set } else { AddressSet::all().without(&set) };
-                Traffic { original_to: Some(set), ..Traffic::default() }
+                let set = if wanted {
+                    set
+                } else {
+                    AddressSet::all().without(&set)
+                };
+                Traffic {
+                    original_to: Some(set),
+                    ..Traffic::default()
+                }
             }
             "ctdir" => tested(Test::parse(Property::Direction, value)?),
             "match-set" => {
                 let sides: Vec<Side> = second.split(',').map(side).collect::<Result<_, _>>()?;
-                return self.sets.test(value, &sides, wanted, self.family, self.original).map(Some);
+                return self
+                    .sets
+                    .test(value, &sides, wanted, self.family, self.original)
+                    .map(Some);
             }
             "src-type" | "dst-type" => {
                 let kind = match (name, module.has("limit-iface-in")) {
@@ -148,7 +177,11 @@ impl Translator<'_> {
             }
             "mac-source" => tested(Test::parse(Property::Mac, value)?),
             "uid-owner" | "gid-owner" | "socket-exists" => {
-                let kind = if name == "gid-owner" { Property::UserGroup } else { Property::User };
+                let kind = if name == "gid-owner" {
+                    Property::UserGroup
+                } else {
+                    Property::User
+                };
                 let ids = if name == "socket-exists" {
                     Ranges::all()
                 } else {
@@ -162,21 +195,32 @@ impl Translator<'_> {
             }
             "mark" => {
                 let (mark, mask) = masked(value)?;
-                let kind =
-                    if module.name == "mark" { Property::Mark } else { Property::ConnectionMark };
+                let kind = if module.name == "mark" {
+                    Property::Mark
+                } else {
+                    Property::ConnectionMark
+                };
                 Traffic::property(kind, mask.into(), &signed(Ranges::one(mark.into())))?
             }
             "eq" => property(Property::HopLimit, Ranges::one(number(value)?))?,
-            "lt" => property(Property::HopLimit, between(number(value)?, u64::MAX).complement())?,
+            "lt" => property(
+                Property::HopLimit,
+                between(number(value)?, u64::MAX).complement(),
+            )?,
             "gt" => property(Property::HopLimit, between(0, number(value)?).complement())?,
             "length" => property(Property::Length, ranges(value, ':', number)?)?,
-            "mss" => property(Property::Mss, ranges(value, ':', number)?.without(&Ranges::one(0)))?,
+            "mss" => property(
+                Property::Mss,
+                ranges(value, ':', number)?.without(&Ranges::one(0)),
+            )?,
             "dscp" => property(Property::Dscp, Ranges::one(names::dscp(value)?))?,
             "rt-type" => property(Property::RoutingType, Ranges::one(number(value)?))?,
             "rt-segsleft" => property(Property::SegmentsLeft, ranges(value, ':', number)?)?,
             "comment" => {
                 self.comment = Some(
-                    self.comment.take().map_or(value.into(), |first| format!("{first}; {value}")),
+                    self.comment
+                        .take()
+                        .map_or(value.into(), |first| format!("{first}; {value}")),
                 );
                 return Ok(None);
             }
@@ -191,7 +235,10 @@ impl Translator<'_> {
             let word = if word == "0/0" { everything } else { word };
             let range = names::addresses(word, self.place, self.original)?;
             if range.family != self.family {
-                return Err(Flaw::new(format!("{} is not of this table's family", quoted(word))));
+                return Err(Flaw::new(format!(
+                    "{} is not of this table's family",
+                    quoted(word)
+                )));
             }
             Ok(range)
         };
@@ -213,18 +260,27 @@ impl Translator<'_> {
             "any" | "255" if self.family == Family::Ipv4 => all.clone(),
             word => {
                 let (kind, code) = names::icmp(word, self.family)?;
-                of(Ranges::one(kind), code.map_or_else(Ranges::all, Ranges::one))
+                of(
+                    Ranges::one(kind),
+                    code.map_or_else(Ranges::all, Ranges::one),
+                )
             }
         };
         match given.wanted {
             true => Ok(traffic),
-            false => all.with(&Traffic::service(traffic.service.unwrap_or_default().complement())),
+            false => all.with(&Traffic::service(
+                traffic.service.unwrap_or_default().complement(),
+            )),
         }
     }
 
     fn policy(&mut self, module: &Module<'_>) -> Result<(), Flaw> {
         let directions = [("in", Property::IpsecIn), ("out", Property::IpsecOut)];
-        let property = keyword("direction", module.value("dir").unwrap_or_default(), &directions)?;
+        let property = keyword(
+            "direction",
+            module.value("dir").unwrap_or_default(),
+            &directions,
+        )?;
         let is_ipsec = keyword(
             "policy",
             module.value("pol").unwrap_or("ipsec"),
@@ -245,21 +301,32 @@ impl Translator<'_> {
     }
 
     fn limit(&mut self, module: &Module<'_>) -> Result<(), Flaw> {
-        let given =
-            ["limit", "hashlimit-upto", "hashlimit-above"].iter().find_map(|name| module.get(name));
-        let text = given.map_or("3/hour", |given| given.value).to_ascii_lowercase();
+        let given = ["limit", "hashlimit-upto", "hashlimit-above"]
+            .iter()
+            .find_map(|name| module.get(name));
+        let text = given
+            .map_or("3/hour", |given| given.value)
+            .to_ascii_lowercase();
         let (rate, unit) = text.split_once('/').unwrap_or((&text, "second"));
-        let unit =
-            Unit::NAMES.iter().find(|(name, _)| name.starts_with(unit)).map(|(_, unit)| *unit);
+        let unit = Unit::NAMES
+            .iter()
+            .find(|(name, _)| name.starts_with(unit))
+            .map(|(_, unit)| *unit);
         let (rate, unit) = rate
             .parse()
             .ok()
             .zip(unit)
             .ok_or_else(|| unsupported(format!("the rate {}", quoted(&text))))?;
-        let burst = module.value("limit-burst").or(module.value("hashlimit-burst"));
+        let burst = module
+            .value("limit-burst")
+            .or(module.value("hashlimit-burst"));
         let burst = burst.map_or(Ok(5), |burst| parse_bits(burst, u32::MAX.into()))? as u32;
         let mut per = Scope::RULE;
-        for mode in module.value("hashlimit-mode").into_iter().flat_map(|modes| modes.split(',')) {
+        for mode in module
+            .value("hashlimit-mode")
+            .into_iter()
+            .flat_map(|modes| modes.split(','))
+        {
             match mode.to_ascii_lowercase().as_str() {
                 "srcip" => per.source = true,
                 "dstip" => per.destination = true,
@@ -267,30 +334,53 @@ impl Translator<'_> {
                 _ => return Err(unsupported(format!("a limit by {}", quoted(mode)))),
             }
         }
-        let masks = [(per.source, "hashlimit-srcmask"), (per.destination, "hashlimit-dstmask")];
-        let masks: Vec<_> =
-            masks.iter().filter(|(is_in, _)| *is_in).map(|(_, name)| module.value(name)).collect();
+        let masks = [
+            (per.source, "hashlimit-srcmask"),
+            (per.destination, "hashlimit-dstmask"),
+        ];
+        let masks: Vec<_> = masks
+            .iter()
+            .filter(|(is_in, _)| *is_in)
+            .map(|(_, name)| module.value(name))
+            .collect();
         if masks.windows(2).any(|pair| pair[0] != pair[1]) {
             return Err(unsupported("a limit with two different masks"));
         }
         self.narrow(&mut per, masks.first().copied().flatten())?;
         let over = given.is_some_and(|given| (given.name == "hashlimit-above") == given.wanted);
         let kind = self.family.pick("limit4", "limit6");
-        let bucket =
-            module.value("hashlimit-name").map(|name| self.sets.name(kind, name, self.original));
-        self.steps.push(Step::Limit(Limit { rate, unit, burst, per, over }, bucket));
+        let bucket = module
+            .value("hashlimit-name")
+            .map(|name| self.sets.name(kind, name, self.original));
+        self.steps.push(Step::Limit(
+            Limit {
+                rate,
+                unit,
+                burst,
+                per,
+                over,
+            },
+            bucket,
+        ));
         Ok(())
     }
 
     fn connections(&mut self, module: &Module<'_>) -> Result<(), Flaw> {
-        let given = module.get("connlimit-above").or(module.get("connlimit-upto"));
+        let given = module
+            .get("connlimit-above")
+            .or(module.get("connlimit-upto"));
         let given = given.ok_or_else(|| Flaw::new("the limit lacks its number"))?;
         let destination = module.has("connlimit-daddr");
-        let mut per = Scope { source: !destination, destination, ..Scope::RULE };
+        let mut per = Scope {
+            source: !destination,
+            destination,
+            ..Scope::RULE
+        };
         self.narrow(&mut per, module.value("connlimit-mask"))?;
         let count = parse_bits(given.value, u32::MAX.into())? as u32;
         let over = (given.name == "connlimit-above") == given.wanted;
-        self.steps.push(Step::Connections(Connections { count, per, over }));
+        self.steps
+            .push(Step::Connections(Connections { count, per, over }));
         Ok(())
     }
 
@@ -304,8 +394,9 @@ impl Translator<'_> {
             None => {}
             Some(0) => (scope.source, scope.destination) = (false, false),
             Some(length) => {
-                *self.family.pick(&mut scope.ipv4_prefix, &mut scope.ipv6_prefix) =
-                    Some(length as u8)
+                *self
+                    .family
+                    .pick(&mut scope.ipv4_prefix, &mut scope.ipv6_prefix) = Some(length as u8)
             }
         }
         Ok(())
@@ -313,7 +404,10 @@ impl Translator<'_> {
 
     fn recent(&mut self, module: &Module<'_>) -> Result<(), Flaw> {
         let whole = self.family.address(u128::MAX);
-        if module.value("mask").is_some_and(|mask| mask.parse() != Ok(whole)) {
+        if module
+            .value("mask")
+            .is_some_and(|mask| mask.parse() != Ok(whole))
+        {
             return Err(unsupported("a recent list of networks"));
         }
         if module.has("rttl") && !self.refuses {
@@ -324,13 +418,25 @@ impl Translator<'_> {
                 "`--rttl` is not tested: a listed address matches whatever its TTL",
             );
         }
-        let list =
-            self.sets.name("recent", module.value("name").unwrap_or("DEFAULT"), self.original);
-        let side = if module.has("rdest") { Side::To } else { Side::From };
-        let number =
-            |name| module.value(name).map(|text| parse_bits(text, u32::MAX.into())).transpose();
-        let seconds =
-            number("seconds")?.map(|seconds| seconds as u32).filter(|&seconds| seconds > 0);
+        let list = self.sets.name(
+            "recent",
+            module.value("name").unwrap_or("DEFAULT"),
+            self.original,
+        );
+        let side = if module.has("rdest") {
+            Side::To
+        } else {
+            Side::From
+        };
+        let number = |name| {
+            module
+                .value(name)
+                .map(|text| parse_bits(text, u32::MAX.into()))
+                .transpose()
+        };
+        let seconds = number("seconds")?
+            .map(|seconds| seconds as u32)
+            .filter(|&seconds| seconds > 0);
         let hits = number("hitcount")?.unwrap_or(1).max(1) as u32;
         if hits > 1 {
             self.original.note(
@@ -338,12 +444,26 @@ impl Translator<'_> {
                 "hits in a recent list are counted in a token bucket: a burst is caught at the same hit, but a steady stream just over the rate later, and then for the whole window",
             );
         }
-        let verb = ["set", "rcheck", "update", "remove"].iter().find_map(|name| module.get(name));
+        let verb = ["set", "rcheck", "update", "remove"]
+            .iter()
+            .find_map(|name| module.get(name));
         let verb =
             verb.ok_or_else(|| Flaw::new("`recent` needs --set, --rcheck, --update or --remove"))?;
-        let listed =
-            Traffic::recent(Recent { list: list.clone(), side, seconds, hits }, verb.wanted).into();
-        let remember = Step::Effect(Effect::Remember { list: list.clone(), side, refresh: true });
+        let listed = Traffic::recent(
+            Recent {
+                list: list.clone(),
+                side,
+                seconds,
+                hits,
+            },
+            verb.wanted,
+        )
+        .into();
+        let remember = Step::Effect(Effect::Remember {
+            list: list.clone(),
+            side,
+            refresh: true,
+        });
         self.steps.extend(match (verb.name, verb.wanted) {
             ("rcheck", _) => vec![listed],
             ("set", true) => vec![remember],
@@ -359,7 +479,11 @@ impl Translator<'_> {
 fn states(module: &Module<'_>, given: &Given<'_>) -> Result<Step, Flaw> {
     let (mut states, mut translations) = (Vec::new(), Vec::new());
     for word in given.value.split(',') {
-        match keyword("state", word, &[("dnat", Property::Dnat), ("snat", Property::Snat)]) {
+        match keyword(
+            "state",
+            word,
+            &[("dnat", Property::Dnat), ("snat", Property::Snat)],
+        ) {
             Ok(property) => translations.push(property),
             Err(_) => states.push(word.parse::<State>()?),
         }
@@ -367,7 +491,9 @@ fn states(module: &Module<'_>, given: &Given<'_>) -> Result<Step, Flaw> {
     let is_wanted = |state| states.contains(&state) == given.wanted;
     let untracked = [State::Invalid, State::Untracked];
     if module.options.len() > 1 && untracked.into_iter().any(is_wanted) {
-        return Err(unsupported("a test of the connection that packets without one pass"));
+        return Err(unsupported(
+            "a test of the connection that packets without one pass",
+        ));
     }
     if translations.is_empty() {
         return Ok(Traffic::states(is_wanted).into());
@@ -383,8 +509,10 @@ fn states(module: &Module<'_>, given: &Given<'_>) -> Result<Step, Flaw> {
         rest = rest.with(&Traffic::flag(property, false))?;
     }
     if !given.wanted {
-        choices =
-            vec![rest, Traffic::states(|state| untracked.contains(&state) && is_wanted(state))];
+        choices = vec![
+            rest,
+            Traffic::states(|state| untracked.contains(&state) && is_wanted(state)),
+        ];
     }
     choices.retain(|traffic| !traffic.is_empty());
     Ok(Step::one_of(choices, true))
@@ -400,7 +528,13 @@ fn ranges(
     separator: char,
     parse: impl Fn(&str) -> Result<u64, Flaw>,
 ) -> Result<Ranges<u64>, Flaw> {
-    let end = |text: &str, open| if text.is_empty() { Ok(open) } else { parse(text) };
+    let end = |text: &str, open| {
+        if text.is_empty() {
+            Ok(open)
+        } else {
+            parse(text)
+        }
+    };
     let range = |text: &str| match text.split_once(separator) {
         Some((first, last)) => match (end(first, 0)?, end(last, u64::MAX)?) {
             (first, last) if first > last => {
@@ -418,7 +552,8 @@ fn flags(list: &str) -> Result<u64, Flaw> {
         let bit = names::look_up("none=0 fin=1 syn=2 rst=4 psh=8 ack=16 urg=32 all=63", word);
         bit.map_or_else(|| parse_bits(word, 255), Ok)
     };
-    list.split(',').try_fold(0, |flags, word| Ok(flags | bit(word)?))
+    list.split(',')
+        .try_fold(0, |flags, word| Ok(flags | bit(word)?))
 }
 
 pub(super) fn side(word: &str) -> Result<Side, Flaw> {
@@ -428,5 +563,8 @@ pub(super) fn side(word: &str) -> Result<Side, Flaw> {
 /// `VALUE` or `VALUE/MASK`.
 pub(super) fn masked(text: &str) -> Result<(u32, u32), Flaw> {
     let (value, mask) = text.split_once('/').unwrap_or((text, "0xffffffff"));
-    Ok((parse_bits(value, u32::MAX.into())? as u32, parse_bits(mask, u32::MAX.into())? as u32))
+    Ok((
+        parse_bits(value, u32::MAX.into())? as u32,
+        parse_bits(mask, u32::MAX.into())? as u32,
+    ))
 }

@@ -16,8 +16,13 @@ use matches::Translator;
 use options::Command;
 
 /// With the priority of their chains.
-const TABLES: [(&str, i32); 5] =
-    [("filter", 0), ("nat", -100), ("mangle", -150), ("raw", -300), ("security", 50)];
+const TABLES: [(&str, i32); 5] = [
+    ("filter", 0),
+    ("nat", -100),
+    ("mangle", -150),
+    ("raw", -300),
+    ("security", 50),
+];
 
 struct Reader<'a> {
     sets: &'a mut Sets,
@@ -35,8 +40,14 @@ pub(super) fn read(dump: &Dump, sets: &mut Sets, original: &mut Original) {
     let file: Arc<str> = dump.name.as_str().into();
     sets.find_filled(&dump.text);
     let earlier = original.tables.len();
-    let mut reader =
-        Reader { sets, original, family: family(dump), table: None, uncommitted: None, earlier };
+    let mut reader = Reader {
+        sets,
+        original,
+        family: family(dump),
+        table: None,
+        uncommitted: None,
+        earlier,
+    };
     let mut remarks = Vec::new();
     for (line, number) in dump.text.lines().map(str::trim).zip(1..) {
         match line.strip_prefix('#').map(str::trim) {
@@ -47,17 +58,24 @@ pub(super) fn read(dump: &Dump, sets: &mut Sets, original: &mut Original) {
             }
             Some(remark) if remark.starts_with("Warning: ip") => {
                 let place = Place::new(&file, number, line, Vec::new());
-                reader
-                    .original
-                    .note(&place, "the host also has legacy tables, which this dump leaves out");
+                reader.original.note(
+                    &place,
+                    "the host also has legacy tables, which this dump leaves out",
+                );
             }
             Some(remark) => remarks.push(remark.to_owned()),
             None if line.is_empty() => {}
             None => {
                 let keeps_remarks = line.starts_with(['-', '[', ':']);
-                let own = if keeps_remarks { std::mem::take(&mut remarks) } else { Vec::new() };
+                let own = if keeps_remarks {
+                    std::mem::take(&mut remarks)
+                } else {
+                    Vec::new()
+                };
                 let place = Place::new(&file, number, line, own);
-                reader.line(line, &place).unwrap_or_else(|flaw| reader.original.gap(&place, flaw));
+                reader
+                    .line(line, &place)
+                    .unwrap_or_else(|flaw| reader.original.gap(&place, flaw));
             }
         }
     }
@@ -73,21 +91,40 @@ fn heading_family(line: &str) -> Option<Family> {
 
 /// By the first word that belongs to one family, or else by the file's name.
 fn family(dump: &Dump) -> Family {
-    let lines = dump.text.lines().filter(|line| line.trim_start().starts_with(['-', '[']));
+    let lines = dump
+        .text
+        .lines()
+        .filter(|line| line.trim_start().starts_with(['-', '[']));
     let of_word = |word: &str| match word.to_ascii_lowercase().as_str() {
         "icmpv6" | "ipv6-icmp" | "icmp6" | "--icmpv6-type" | "hl" => Some(Family::Ipv6),
         "--icmp-type" => Some(Family::Ipv4),
         word if word.starts_with("icmp6-") => Some(Family::Ipv6),
-        word => parse_address(word.split(['/', ',']).next()?).ok().map(Family::of),
+        word => parse_address(word.split(['/', ',']).next()?)
+            .ok()
+            .map(Family::of),
     };
-    let shared =
-        lines.filter(|line| !line.split_whitespace().any(|word| matches!(word, "-4" | "-6")));
-    let mut words =
-        shared.flat_map(|line| line.split('"').step_by(2)).flat_map(str::split_whitespace);
-    let name = dump.name.rsplit('/').next().unwrap_or_default().to_ascii_lowercase();
-    let is_named_v6 =
-        ["v6", "ip6", "6.rules", "rules6", "rules.6"].iter().any(|part| name.contains(part));
-    words.find_map(of_word).unwrap_or(if is_named_v6 { Family::Ipv6 } else { Family::Ipv4 })
+    let shared = lines.filter(|line| {
+        !line
+            .split_whitespace()
+            .any(|word| matches!(word, "-4" | "-6"))
+    });
+    let mut words = shared
+        .flat_map(|line| line.split('"').step_by(2))
+        .flat_map(str::split_whitespace);
+    let name = dump
+        .name
+        .rsplit('/')
+        .next()
+        .unwrap_or_default()
+        .to_ascii_lowercase();
+    let is_named_v6 = ["v6", "ip6", "6.rules", "rules6", "rules.6"]
+        .iter()
+        .any(|part| name.contains(part));
+    words.find_map(of_word).unwrap_or(if is_named_v6 {
+        Family::Ipv6
+    } else {
+        Family::Ipv4
+    })
 }
 
 impl Reader<'_> {
@@ -138,15 +175,25 @@ impl Reader<'_> {
     fn close(&mut self) {
         self.table = None;
         if let Some(place) = self.uncommitted.take() {
-            self.original.gap(&place, "this table has no COMMIT, so the file may be cut short");
+            self.original.gap(
+                &place,
+                "this table has no COMMIT, so the file may be cut short",
+            );
         }
     }
 
     fn open(&mut self, name: &str, place: &Place) -> Result<(), Flaw> {
         let name = keyword("table", name, &TABLES.map(|(name, _)| (name, name)))?;
-        let table = Table { name: name.into(), family: Some(self.family), chains: Vec::new() };
+        let table = Table {
+            name: name.into(),
+            family: Some(self.family),
+            chains: Vec::new(),
+        };
         let tables = &mut self.original.tables;
-        match tables.iter().position(|known| known.name == name && known.family == table.family) {
+        match tables
+            .iter()
+            .position(|known| known.name == name && known.family == table.family)
+        {
             Some(at) if at >= self.earlier => {
                 (tables[at], self.table) = (table, Some(at));
                 self.original.note(
@@ -179,7 +226,10 @@ impl Reader<'_> {
     fn declare(&mut self, name: &str, policy: Option<&str>, place: &Place) -> Result<(), Flaw> {
         let table = self.table()?;
         if !table.chains.iter().any(|chain| chain.name == name) {
-            let hook = name.parse::<Hook>().ok().filter(|_| name == name.to_ascii_uppercase());
+            let hook = name
+                .parse::<Hook>()
+                .ok()
+                .filter(|_| name == name.to_ascii_uppercase());
             let priority = keyword("table", &table.name, &TABLES)?;
             let base = hook.map(|hook| Base {
                 hook,
@@ -205,9 +255,17 @@ impl Reader<'_> {
 
     fn chain(&mut self, name: &str, place: &Place) -> Result<&mut Chain, Flaw> {
         if name.parse::<Hook>().is_ok() && name == name.to_ascii_uppercase() {
-            self.declare(name, None, &Place::new(&place.file, place.line, name, Vec::new()))?;
+            self.declare(
+                name,
+                None,
+                &Place::new(&place.file, place.line, name, Vec::new()),
+            )?;
         }
-        let chain = self.table()?.chains.iter_mut().find(|chain| chain.name == name);
+        let chain = self
+            .table()?
+            .chains
+            .iter_mut()
+            .find(|chain| chain.name == name);
         chain.ok_or_else(|| Flaw::new(format!("the chain {} is not declared", quoted(name))))
     }
 
@@ -235,7 +293,10 @@ impl Reader<'_> {
             Command::Insert(name, number) => {
                 let line = self.rule(words, place)?;
                 let lines = &mut self.chain(name, place)?.lines;
-                let at = number.unwrap_or(1).checked_sub(1).filter(|&at| at <= lines.len());
+                let at = number
+                    .unwrap_or(1)
+                    .checked_sub(1)
+                    .filter(|&at| at <= lines.len());
                 lines.insert(at.ok_or_else(missing)?, line);
             }
             Command::Delete(name, number) => {

@@ -95,7 +95,11 @@ impl<'a> Module<'a> {
             name => name,
         };
         let &(name, known) = MODULES.iter().find(|(known, _)| *known == name)?;
-        Some(Self { name, known, options: Vec::new() })
+        Some(Self {
+            name,
+            known,
+            options: Vec::new(),
+        })
     }
 
     pub(super) fn get(&self, name: &str) -> Option<&Given<'a>> {
@@ -111,7 +115,8 @@ impl<'a> Module<'a> {
     }
 
     pub(super) fn is_target(&self) -> bool {
-        self.name.starts_with(|first: char| first.is_ascii_uppercase())
+        self.name
+            .starts_with(|first: char| first.is_ascii_uppercase())
     }
 
     /// The option that has a fitting spelling, with its number of arguments.
@@ -119,15 +124,22 @@ impl<'a> Module<'a> {
         self.known.split_whitespace().find_map(|option| {
             let spellings = option.trim_end_matches('=');
             let name = spellings.split('|').next()?;
-            spellings.split('|').any(&fits).then_some((name, option.len() - spellings.len()))
+            spellings
+                .split('|')
+                .any(&fits)
+                .then_some((name, option.len() - spellings.len()))
         })
     }
 }
 
 /// The command of a line, and its other words.
 pub(super) fn command(words: &[String]) -> Result<(Command<'_>, Vec<String>), Flaw> {
-    let plain =
-        |at: usize| words.get(at).map(String::as_str).filter(|word| !word.starts_with(['-', '!']));
+    let plain = |at: usize| {
+        words
+            .get(at)
+            .map(String::as_str)
+            .filter(|word| !word.starts_with(['-', '!']))
+    };
     for (at, word) in words.iter().enumerate() {
         let (chain, second) = (plain(at + 1), plain(at + 2));
         let number = second.and_then(|number| number.parse().ok());
@@ -162,13 +174,19 @@ pub(super) fn modules<'a>(
         let mut wanted = words.next_if_eq(&"!").is_none();
         let word = words.next().unwrap_or("!");
         let (spelling, attached) = match (word.strip_prefix("--"), word.strip_prefix('-')) {
-            (Some(long), _) => {
-                long.split_once('=').map_or((long, None), |(name, value)| (name, Some(value)))
+            (Some(long), _) => long
+                .split_once('=')
+                .map_or((long, None), |(name, value)| (name, Some(value))),
+            (None, Some(short)) if short.is_char_boundary(1) => (
+                &short[..1],
+                Some(&short[1..]).filter(|rest| !rest.is_empty()),
+            ),
+            _ => {
+                return Err(Flaw::new(format!(
+                    "expected an option, found {}",
+                    quoted(word)
+                )));
             }
-            (None, Some(short)) if short.is_char_boundary(1) => {
-                (&short[..1], Some(&short[1..]).filter(|rest| !rest.is_empty()))
-            }
-            _ => return Err(Flaw::new(format!("expected an option, found {}", quoted(word)))),
         };
         let (at, (name, count)) = owner(&mut modules, spelling)
             .ok_or_else(|| unsupported(format!("the option {}", quoted(word))))?;
@@ -176,7 +194,11 @@ pub(super) fn modules<'a>(
         if count > 0 && !matches!(name, "comment" | "prefix") && words.next_if_eq(&"!").is_some() {
             wanted = false;
         }
-        let arguments: Vec<&str> = attached.into_iter().chain(words.by_ref()).take(count).collect();
+        let arguments: Vec<&str> = attached
+            .into_iter()
+            .chain(words.by_ref())
+            .take(count)
+            .collect();
         if arguments.len() < count {
             return Err(Flaw::new(format!("{} lacks its value", quoted(word))));
         }
@@ -198,7 +220,12 @@ pub(super) fn modules<'a>(
                     ))
                 })?);
             }
-            _ => modules[at].options.push(Given { name, wanted, value, second }),
+            _ => modules[at].options.push(Given {
+                name,
+                wanted,
+                value,
+                second,
+            }),
         }
     }
     modules.sort_by_key(Module::is_target);
@@ -211,12 +238,18 @@ fn owner(modules: &mut Vec<Module<'_>>, spelling: &str) -> Option<(usize, (&'sta
     let is_exact = |known: &str| known == spelling;
     let starts = |known: &str| spelling.len() > 1 && known.starts_with(spelling);
     let find = |modules: &[Module<'_>], fits: &dyn Fn(&str) -> bool| {
-        modules.iter().enumerate().rev().find_map(|(at, module)| Some((at, module.find(fits)?)))
+        modules
+            .iter()
+            .enumerate()
+            .rev()
+            .find_map(|(at, module)| Some((at, module.find(fits)?)))
     };
-    find(modules, &is_exact).or_else(|| find(modules, &starts)).or_else(|| {
-        let protocol = Module::new(&modules[0].value("protocol")?.to_ascii_lowercase())?;
-        let option = protocol.find(is_exact).or_else(|| protocol.find(starts))?;
-        modules.push(protocol);
-        Some((modules.len() - 1, option))
-    })
+    find(modules, &is_exact)
+        .or_else(|| find(modules, &starts))
+        .or_else(|| {
+            let protocol = Module::new(&modules[0].value("protocol")?.to_ascii_lowercase())?;
+            let option = protocol.find(is_exact).or_else(|| protocol.find(starts))?;
+            modules.push(protocol);
+            Some((modules.len() - 1, option))
+        })
 }

@@ -30,8 +30,16 @@ impl Translator<'_> {
     pub(super) fn target(&mut self, modules: &[Module<'_>]) -> Result<(), Flaw> {
         let mut steps = Vec::new();
         for module in modules {
-            steps.extend(module.value("jump").map(|chain| Step::act(Action::Jump(chain.into()))));
-            steps.extend(module.value("goto").map(|chain| Step::act(Action::Goto(chain.into()))));
+            steps.extend(
+                module
+                    .value("jump")
+                    .map(|chain| Step::act(Action::Jump(chain.into()))),
+            );
+            steps.extend(
+                module
+                    .value("goto")
+                    .map(|chain| Step::act(Action::Goto(chain.into()))),
+            );
             if module.is_target() {
                 steps.push(self.step(module)?);
             }
@@ -51,9 +59,13 @@ impl Translator<'_> {
             "DROP" => return Ok(Step::act(Action::Drop)),
             "RETURN" => return Ok(Step::act(Action::Return)),
             "REJECT" => {
-                let word =
-                    target.value("reject-with").unwrap_or("port-unreach").to_ascii_lowercase();
-                let word = word.trim_start_matches("icmp6-").trim_start_matches("icmp-");
+                let word = target
+                    .value("reject-with")
+                    .unwrap_or("port-unreach")
+                    .to_ascii_lowercase();
+                let word = word
+                    .trim_start_matches("icmp6-")
+                    .trim_start_matches("icmp-");
                 return Ok(Step::Act(
                     Action::Reject,
                     keyword("answer", word, &ANSWERS)?,
@@ -66,12 +78,14 @@ impl Translator<'_> {
             }
             "MASQUERADE" | "REDIRECT" | "SNAT" | "DNAT" => return translate(target),
             "MARK" => mark(target).map(|(mask, to)| Effect::Mark { mask, to })?,
-            "CONNMARK" if target.has("restore-mark") => {
-                Effect::Mark { mask: copied_bits(target)?, to: NewMark::Other }
-            }
-            "CONNMARK" if target.has("save-mark") => {
-                Effect::ConnectionMark { mask: copied_bits(target)?, to: NewMark::Other }
-            }
+            "CONNMARK" if target.has("restore-mark") => Effect::Mark {
+                mask: copied_bits(target)?,
+                to: NewMark::Other,
+            },
+            "CONNMARK" if target.has("save-mark") => Effect::ConnectionMark {
+                mask: copied_bits(target)?,
+                to: NewMark::Other,
+            },
             "CONNMARK" => mark(target).map(|(mask, to)| Effect::ConnectionMark { mask, to })?,
             "CT" if !target.has("notrack") => Effect::Helper(needed("helper")?.into()),
             "CT" | "NOTRACK" => Effect::Untrack,
@@ -83,7 +97,9 @@ impl Translator<'_> {
             _ => {
                 let given = target.get("add-set").filter(|_| !target.has("del-set"));
                 let given = given.ok_or_else(|| unsupported("deleting from a set"))?;
-                let added = self.sets.added(given.value, side(given.second)?, self.original)?;
+                let added = self
+                    .sets
+                    .added(given.value, side(given.second)?, self.original)?;
                 Effect::Remember {
                     list: added.list,
                     side: added.side,
@@ -96,7 +112,10 @@ impl Translator<'_> {
 }
 
 fn mark(target: &Module<'_>) -> Result<(u32, NewMark), Flaw> {
-    let given = target.options.iter().find(|given| given.name.ends_with("mark"));
+    let given = target
+        .options
+        .iter()
+        .find(|given| given.name.ends_with("mark"));
     let given = given.ok_or_else(|| Flaw::new("the target lacks its mark"))?;
     let (value, mask) = masked(given.value)?;
     let (value, mask) = match given.name {
@@ -110,7 +129,14 @@ fn mark(target: &Module<'_>) -> Result<(u32, NewMark), Flaw> {
 }
 
 fn copied_bits(target: &Module<'_>) -> Result<u32, Flaw> {
-    let mask = |name| masked(target.value(name).or(target.value("mask")).unwrap_or("0xffffffff"));
+    let mask = |name| {
+        masked(
+            target
+                .value(name)
+                .or(target.value("mask"))
+                .unwrap_or("0xffffffff"),
+        )
+    };
     match (mask("nfmask")?.0, mask("ctmask")?.0) {
         (packet, connection) if packet == connection => Ok(packet),
         _ => Err(unsupported("copying a mark with two different masks")),
@@ -145,9 +171,13 @@ fn split_target(text: &str) -> Result<(Option<IpAddr>, &str), Flaw> {
     };
     match address.split_once('-') {
         _ if address.is_empty() => Ok((None, ports)),
-        Some((first, last)) if first != last => {
-            Err(unsupported(format!("translating to the range {}", quoted(address))))
-        }
-        range => Ok((Some(parse_address(range.map_or(address, |(first, _)| first))?), ports)),
+        Some((first, last)) if first != last => Err(unsupported(format!(
+            "translating to the range {}",
+            quoted(address)
+        ))),
+        range => Ok((
+            Some(parse_address(range.map_or(address, |(first, _)| first))?),
+            ports,
+        )),
     }
 }

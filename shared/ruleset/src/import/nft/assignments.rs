@@ -79,7 +79,10 @@ fn new_mark(value: &Json, own: &str, other: &str) -> Result<Vec<(u32, NewMark)>,
     match bits(value, other) {
         Some((u32::MAX, 0)) => return Ok(vec![(u32::MAX, NewMark::Other)]),
         Some((copied @ 1.., set)) => {
-            return Ok(vec![(copied, NewMark::Other), (!copied, NewMark::Value(set))]);
+            return Ok(vec![
+                (copied, NewMark::Other),
+                (!copied, NewMark::Value(set)),
+            ]);
         }
         _ => {}
     }

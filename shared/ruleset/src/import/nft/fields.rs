@@ -69,20 +69,30 @@ impl Field {
             return if field.mask.is_some() {
                 Err(strange(left))
             } else {
-                Ok(Self { mask: Some(inner[1].clone()), ..field })
+                Ok(Self {
+                    mask: Some(inner[1].clone()),
+                    ..field
+                })
             };
         }
         let parts: Vec<&str> = match kind {
             "payload" => vec![word(&inner["protocol"]), word(&inner["field"])],
-            "fib" => members(&inner["flags"]).iter().chain([&inner["result"]]).map(word).collect(),
+            "fib" => members(&inner["flags"])
+                .iter()
+                .chain([&inner["result"]])
+                .map(word)
+                .collect(),
             _ => ["dir", "family", "key", "name", "field"]
                 .iter()
                 .map(|key| word(&inner[key]))
                 .collect(),
         };
         let prefix = (kind != "payload").then_some(kind);
-        let words: Vec<&str> =
-            prefix.into_iter().chain(parts).filter(|part| !part.is_empty()).collect();
+        let words: Vec<&str> = prefix
+            .into_iter()
+            .chain(parts)
+            .filter(|part| !part.is_empty())
+            .collect();
         let name = words.join(" ");
         let key = key(&name, family).ok_or_else(|| match words[..] {
             [] => unsupported("a test of raw bytes"),
@@ -98,7 +108,11 @@ impl Field {
             }
             _ => Traffic::default(),
         };
-        Ok(Self { key, within, mask: None })
+        Ok(Self {
+            key,
+            within,
+            mask: None,
+        })
     }
 
     /// The packets whose field stands to one of `values` as `operator` says.
@@ -112,12 +126,21 @@ impl Field {
             }
             Key::OriginalTo(family) if is_equality => {
                 let set = self.addresses(family, values)?;
-                let set = if wanted { set } else { AddressSet::all().without(&set) };
-                Traffic { original_to: Some(set), ..Traffic::default() }
+                let set = if wanted {
+                    set
+                } else {
+                    AddressSet::all().without(&set)
+                };
+                Traffic {
+                    original_to: Some(set),
+                    ..Traffic::default()
+                }
             }
             Key::Interface(side) if is_equality && self.mask.is_none() => {
                 let name = |value: &&Json| {
-                    let name = bare(value).as_str().filter(|name| name.parse::<u32>().is_err());
+                    let name = bare(value)
+                        .as_str()
+                        .filter(|name| name.parse::<u32>().is_err());
                     name.map(String::from)
                         .ok_or_else(|| unsupported("an interface given by its number"))
                 };
@@ -140,8 +163,10 @@ impl Field {
     }
 
     fn relation(&self, operator: &str, values: &[&Json]) -> Result<Relation, Flaw> {
-        let are_flags =
-            matches!(self.key, Key::State | Key::Status | Key::Property(Property::TcpFlags));
+        let are_flags = matches!(
+            self.key,
+            Key::State | Key::Status | Key::Property(Property::TcpFlags)
+        );
         let among = || values::numbers(values.iter().copied(), &|word| self.key.number(word));
         let up_to = |last| -> Ranges<u64> { [(0, last)].into_iter().collect() };
         let from = |first| -> Ranges<u64> { [(first, u64::MAX)].into_iter().collect() };
@@ -160,7 +185,10 @@ impl Field {
     }
 
     fn numeric(&self, relation: Relation) -> Result<Traffic, Flaw> {
-        let mask = self.mask.as_ref().map_or(Ok(u64::MAX), |mask| self.number(mask))?;
+        let mask = self
+            .mask
+            .as_ref()
+            .map_or(Ok(u64::MAX), |mask| self.number(mask))?;
         let holds = |value: u64| match &relation {
             Relation::Among(values) => values.contains(value & mask),
             Relation::Bits(bits, wanted) => (value & mask & bits != 0) == *wanted,
@@ -177,7 +205,9 @@ impl Field {
             _ => test(set),
         };
         let flag = |property, bit| {
-            either(holds(0), holds(bit), &|is_set| Ok(Traffic::flag(property, is_set)))
+            either(holds(0), holds(bit), &|is_set| {
+                Ok(Traffic::flag(property, is_set))
+            })
         };
         let values = match (self.key, &relation) {
             (Key::State, _) => {
@@ -208,9 +238,10 @@ impl Field {
         let is_alone = |value| [values.clone(), values.complement()].contains(&Ranges::one(value));
         match self.key {
             Key::Port(side) => Ok(Traffic::ports(side, values)),
-            Key::OriginalPort => {
-                Ok(Traffic { original_port: Some(as_ports(values)), ..Traffic::default() })
-            }
+            Key::OriginalPort => Ok(Traffic {
+                original_port: Some(as_ports(values)),
+                ..Traffic::default()
+            }),
             Key::Protocol => Ok(Traffic::protocols(values)),
             Key::IcmpType(family) => Ok(Traffic::icmp(family, values, &Ranges::all())),
             Key::IcmpCode(family) => Ok(Traffic::icmp(family, &Ranges::all(), values)),
@@ -221,7 +252,11 @@ impl Field {
                 let (v4, v6) = (has([2, 0x0800]), has([10, 0x86dd]));
                 let least = if holds(u64::MAX) { 2 } else { 1 };
                 either(v4 >= least, v6 >= least, &|is_v6| {
-                    Ok(Traffic::family(if is_v6 { Family::Ipv6 } else { Family::Ipv4 }))
+                    Ok(Traffic::family(if is_v6 {
+                        Family::Ipv6
+                    } else {
+                        Family::Ipv4
+                    }))
                 })
             }
             Key::InterfaceType(side) if is_alone(LOOPBACK_TYPE) => {
@@ -269,7 +304,9 @@ impl Field {
 
     /// The length of the mask on an address.
     pub(super) fn prefix(&self, family: Family) -> Result<Option<u8>, Flaw> {
-        let Some(mask) = &self.mask else { return Ok(None) };
+        let Some(mask) = &self.mask else {
+            return Ok(None);
+        };
         let bits = number(parse_address(word(mask))?) << (128 - family.bits());
         match bits.leading_ones() == bits.count_ones() {
             true => Ok(Some(bits.count_ones().min(family.bits()) as u8)),
@@ -305,7 +342,11 @@ pub(super) fn icmp_code(word: &str, family: Family) -> Result<u64, Flaw> {
 
 fn key(name: &str, family: Option<Family>) -> Option<Key> {
     use Property::*;
-    let side = if name.contains(" s") || name.contains(" iif") { Side::From } else { Side::To };
+    let side = if name.contains(" s") || name.contains(" iif") {
+        Side::From
+    } else {
+        Side::To
+    };
     Some(Key::Property(match name {
         "ip saddr" | "ip daddr" => return Some(Key::Address(side, Family::Ipv4)),
         "ip6 saddr" | "ip6 daddr" => return Some(Key::Address(side, Family::Ipv6)),

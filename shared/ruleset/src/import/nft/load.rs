@@ -21,7 +21,11 @@ pub(super) fn load(
     let pieces = &mut script.pieces;
     let mut in_batches = false;
     for _ in 0..MAX_ROUNDS {
-        let scripts = if in_batches { batches(pieces) } else { vec![lines(pieces, |_, _| true)] };
+        let scripts = if in_batches {
+            batches(pieces)
+        } else {
+            vec![lines(pieces, |_, _| true)]
+        };
         let errors = match machine.load(&scripts) {
             Ok(listing) => return Ok(listing),
             Err(errors) => errors,
@@ -41,14 +45,25 @@ pub(super) fn load(
             refused |= refuse(pieces, line.wrapping_sub(1), message, original);
         }
         if !refused {
-            let errors: Vec<&str> =
-                errors.lines().filter(|line| !line.trim().is_empty()).take(3).collect();
-            return Err(Flaw::new(format!("cannot have nft read the rules: {}", errors.join(" "))));
+            let errors: Vec<&str> = errors
+                .lines()
+                .filter(|line| !line.trim().is_empty())
+                .take(3)
+                .collect();
+            return Err(Flaw::new(format!(
+                "cannot have nft read the rules: {}",
+                errors.join(" ")
+            )));
         }
     }
-    let first =
-        original.gaps.first().map(|gap| format!(", starting with {gap}")).unwrap_or_default();
-    Err(Flaw::new(format!("nft refuses too many of these lines{first}")))
+    let first = original
+        .gaps
+        .first()
+        .map(|gap| format!(", starting with {gap}"))
+        .unwrap_or_default();
+    Err(Flaw::new(format!(
+        "nft refuses too many of these lines{first}"
+    )))
 }
 
 /// `FILE:LINE:COLUMNS: Error: MESSAGE`
@@ -80,7 +95,9 @@ fn refuse(pieces: &mut [Piece], at: usize, message: &str, original: &mut Origina
         _ => original.gap(&pieces[at].place, flaw),
     }
     let extent = pieces[at].extent.clone();
-    pieces[extent].iter_mut().for_each(|piece| piece.text.clear());
+    pieces[extent]
+        .iter_mut()
+        .for_each(|piece| piece.text.clear());
     true
 }
 
@@ -96,19 +113,27 @@ fn can_be_split(pieces: &[Piece]) -> bool {
 
 /// The other lines stay, empty, so that nft's line numbers hold in each batch.
 fn lines(pieces: &[Piece], is_in: impl Fn(usize, &Kind) -> bool) -> String {
-    let kept = pieces
-        .iter()
-        .enumerate()
-        .map(|(at, piece)| if is_in(at, &piece.kind) { piece.text.as_str() } else { "" });
+    let kept = pieces.iter().enumerate().map(|(at, piece)| {
+        if is_in(at, &piece.kind) {
+            piece.text.as_str()
+        } else {
+            ""
+        }
+    });
     kept.flat_map(|line| [line, "\n"]).collect()
 }
 
 /// First the tables, chains and sets, then the elements, then the rules.
 fn batches(pieces: &[Piece]) -> Vec<String> {
-    let mut batches =
-        vec![lines(pieces, |_, kind| !matches!(kind, Kind::Rule { .. } | Kind::Elements { .. }))];
+    let mut batches = vec![lines(pieces, |_, kind| {
+        !matches!(kind, Kind::Rule { .. } | Kind::Elements { .. })
+    })];
     let mut rules = Vec::new();
-    for (at, piece) in pieces.iter().enumerate().filter(|(_, piece)| !piece.text.is_empty()) {
+    for (at, piece) in pieces
+        .iter()
+        .enumerate()
+        .filter(|(_, piece)| !piece.text.is_empty())
+    {
         match &piece.kind {
             Kind::Rule { .. } => rules.push(at),
             Kind::Elements { command, members } => {
@@ -121,7 +146,9 @@ fn batches(pieces: &[Piece]) -> Vec<String> {
         }
     }
     let of_rules = |chunk: &[usize]| {
-        lines(pieces, |at, kind| matches!(kind, Kind::Frame) || chunk.binary_search(&at).is_ok())
+        lines(pieces, |at, kind| {
+            matches!(kind, Kind::Frame) || chunk.binary_search(&at).is_ok()
+        })
     };
     batches.extend(rules.chunks(RULES_IN_BATCH).map(of_rules));
     batches

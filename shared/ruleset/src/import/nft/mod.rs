@@ -70,14 +70,23 @@ pub(super) fn read_scripts(
 ) -> Result<(), Flaw> {
     let mut script = script::script(dumps, machine, original)?;
     let listing = load::load(&mut script, machine, original)?;
-    let mut items = items(&Dump { name: dumps[0].name.clone(), text: listing }, original)?;
+    let mut items = items(
+        &Dump {
+            name: dumps[0].name.clone(),
+            text: listing,
+        },
+        original,
+    )?;
     items.iter_mut().for_each(|item| trace_back(item, &script));
     items.retain(|item| {
         let is_dormant = script.dormant.contains(&item.table().map(String::from));
         if is_dormant && item.kind == "table" {
             original.note(
                 &item.place,
-                format!("the table {} is dormant, and is left out", quoted(item.table()[1])),
+                format!(
+                    "the table {} is dormant, and is left out",
+                    quoted(item.table()[1])
+                ),
             );
         }
         !is_dormant
@@ -101,7 +110,10 @@ fn word(value: &Json) -> &str {
 /// The key and the value of `{"kind": ...}`.
 fn tagged(value: &Json) -> Option<(&str, &Json)> {
     let fields = value.as_object().filter(|fields| fields.len() == 1)?;
-    fields.iter().next().map(|(kind, inner)| (kind.as_str(), inner))
+    fields
+        .iter()
+        .next()
+        .map(|(kind, inner)| (kind.as_str(), inner))
 }
 
 /// The members of a list, or a lone value.
@@ -117,7 +129,13 @@ impl Item {
     fn table(&self) -> [&str; 2] {
         [
             word(&self.fields["family"]),
-            word(&self.fields[if self.kind == "table" { "name" } else { "table" }]),
+            word(
+                &self.fields[if self.kind == "table" {
+                    "name"
+                } else {
+                    "table"
+                }],
+            ),
         ]
     }
 
@@ -133,7 +151,10 @@ fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
         nftables: Vec<&'a RawValue>,
     }
     let refuse = |error| {
-        Flaw::new(format!("{} is not the output of `nft -j list ruleset`: {error}", dump.name))
+        Flaw::new(format!(
+            "{} is not the output of `nft -j list ruleset`: {error}",
+            dump.name
+        ))
     };
     // A listing that was saved with its warnings starts with them.
     let start = dump.text.find("\n{\"nftables\"").unwrap_or(0);
@@ -146,21 +167,39 @@ fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
         read = offset;
         let value: Json = serde_json::from_str(raw.get()).map_err(refuse)?;
         let object = value.get("add").or(value.get("create")).unwrap_or(&value);
-        let (kind, fields) =
-            tagged(object).filter(|(_, fields)| fields.is_object()).unwrap_or(("", &value));
-        let title = ["table", "chain", "name"].map(|key| word(&fields[key])).join(" ");
-        let handle =
-            fields["handle"].as_u64().map(|handle| format!(" handle {handle}")).unwrap_or_default();
-        let rule = fields.get("expr").map(|rule| format!(": {rule}")).unwrap_or_default();
+        let (kind, fields) = tagged(object)
+            .filter(|(_, fields)| fields.is_object())
+            .unwrap_or(("", &value));
+        let title = ["table", "chain", "name"]
+            .map(|key| word(&fields[key]))
+            .join(" ");
+        let handle = fields["handle"]
+            .as_u64()
+            .map(|handle| format!(" handle {handle}"))
+            .unwrap_or_default();
+        let rule = fields
+            .get("expr")
+            .map(|rule| format!(": {rule}"))
+            .unwrap_or_default();
         let title = title.split_whitespace().collect::<Vec<_>>().join(" ");
-        let place = Place::new(&file, line, &format!("{kind} {title}{handle}{rule}"), Vec::new());
+        let place = Place::new(
+            &file,
+            line,
+            &format!("{kind} {title}{handle}{rule}"),
+            Vec::new(),
+        );
         match kind {
             "metainfo" => {}
             "flush" | "delete" if items.iter().all(|item: &Item| item.kind == "table") => {
                 items.clear()
             }
             _ if fields["family"].is_null() => original.gap(&place, "this is no part of a listing"),
-            _ => items.push(Item { kind: kind.into(), fields: fields.clone(), place, gap: None }),
+            _ => items.push(Item {
+                kind: kind.into(),
+                fields: fields.clone(),
+                place,
+                gap: None,
+            }),
         }
     }
     Ok(items)
@@ -168,8 +207,10 @@ fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
 
 /// Gives an item of nft's listing its place in the file, and a rule its own comment.
 fn trace_back(item: &mut Item, script: &Script) {
-    let piece =
-        word(&item.fields["comment"]).parse().ok().and_then(|at: usize| script.pieces.get(at));
+    let piece = word(&item.fields["comment"])
+        .parse()
+        .ok()
+        .and_then(|at: usize| script.pieces.get(at));
     if let Some(piece) = piece.filter(|_| item.kind == "rule")
         && let Kind::Rule { comment, gap, .. } = &piece.kind
     {
@@ -185,7 +226,13 @@ fn trace_back(item: &mut Item, script: &Script) {
     let names_it = |place: &&Place| {
         place.text.contains(&item.kind) && place.text.split(' ').any(|word| word == item.name())
     };
-    let place = chain.or_else(|| script.pieces.iter().map(|piece| &piece.place).find(names_it));
+    let place = chain.or_else(|| {
+        script
+            .pieces
+            .iter()
+            .map(|piece| &piece.place)
+            .find(names_it)
+    });
     item.place = place.unwrap_or(&item.place).clone();
 }
 
@@ -198,14 +245,26 @@ fn read(items: Vec<Item>, original: &mut Original) {
     }
     for items in tables {
         let [family, name] = items[0].table();
-        let families = [("inet", None), ("ip", Some(Family::Ipv4)), ("ip6", Some(Family::Ipv6))];
+        let families = [
+            ("inet", None),
+            ("ip", Some(Family::Ipv4)),
+            ("ip6", Some(Family::Ipv6)),
+        ];
         let table = items.iter().filter(|item| item.kind == "table");
-        let flags: Vec<&str> =
-            table.flat_map(|table| members(&table.fields["flags"])).map(word).collect();
+        let flags: Vec<&str> = table
+            .flat_map(|table| members(&table.fields["flags"]))
+            .map(word)
+            .collect();
         match keyword("family", family, &families) {
-            Err(_) => original
-                .gap(&items[0].place, unsupported(format!("a table of the family {family}"))),
-            Ok(_) if flags.iter().any(|flag| !matches!(*flag, "owner" | "persist" | "dormant")) => {
+            Err(_) => original.gap(
+                &items[0].place,
+                unsupported(format!("a table of the family {family}")),
+            ),
+            Ok(_)
+                if flags
+                    .iter()
+                    .any(|flag| !matches!(*flag, "owner" | "persist" | "dormant")) =>
+            {
                 let reason = "the table has an unknown flag, which is how nft 1.0.6 lists `dormant`; correct it";
                 original.gap(&items[0].place, reason);
             }
@@ -217,7 +276,11 @@ fn read(items: Vec<Item>, original: &mut Original) {
             }
             Ok(family) => {
                 let chains = chains(&items, family, original);
-                original.tables.push(Table { name: name.into(), family, chains });
+                original.tables.push(Table {
+                    name: name.into(),
+                    family,
+                    chains,
+                });
             }
         }
     }
@@ -244,14 +307,23 @@ fn chains(items: &[&Item], family: Option<Family>, original: &mut Original) -> V
             _ => {}
         }
     }
-    for Item { fields, place, gap, .. } in items.iter().copied().filter(|item| item.kind == "rule")
+    for Item {
+        fields, place, gap, ..
+    } in items.iter().copied().filter(|item| item.kind == "rule")
     {
         let Some(&at) = places.get(word(&fields["chain"])) else {
             original.gap(place, "the listing lacks this rule's chain");
             continue;
         };
-        let mut translator = Translator { family, objects: &mut objects, original, place };
-        let steps = gap.clone().map_or_else(|| translator.rule(members(&fields["expr"])), Err);
+        let mut translator = Translator {
+            family,
+            objects: &mut objects,
+            original,
+            place,
+        };
+        let steps = gap
+            .clone()
+            .map_or_else(|| translator.rule(members(&fields["expr"])), Err);
         chains[at].lines.push(Line {
             place: place.clone(),
             comment: fields["comment"].as_str().map(String::from),
@@ -262,21 +334,32 @@ fn chains(items: &[&Item], family: Option<Family>, original: &mut Original) -> V
 }
 
 fn base(chain: &Json) -> Result<Option<Base>, Flaw> {
-    let Some(hook) = chain["hook"].as_str() else { return Ok(None) };
-    let hook: Hook = hook.parse().map_err(|_| unsupported(format!("the hook {}", quoted(hook))))?;
-    let priority = chain["prio"].as_i64().and_then(|priority| priority.try_into().ok());
+    let Some(hook) = chain["hook"].as_str() else {
+        return Ok(None);
+    };
+    let hook: Hook = hook
+        .parse()
+        .map_err(|_| unsupported(format!("the hook {}", quoted(hook))))?;
+    let priority = chain["prio"]
+        .as_i64()
+        .and_then(|priority| priority.try_into().ok());
     Ok(Some(Base {
         hook,
         priority: priority.ok_or_else(|| Flaw::new("the chain lacks its priority"))?,
         is_nat: chain["type"] == "nat",
-        policy: chain["policy"].as_str().map_or(Ok(Verdict::Accept), str::parse)?,
+        policy: chain["policy"]
+            .as_str()
+            .map_or(Ok(Verdict::Accept), str::parse)?,
     }))
 }
 
 fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
     let mut objects = Objects::default();
     let of_kind = |kinds: &'static [&str]| {
-        items.iter().copied().filter(move |item| kinds.contains(&item.kind.as_str()))
+        items
+            .iter()
+            .copied()
+            .filter(move |item| kinds.contains(&item.kind.as_str()))
     };
     objects.others.extend(
         of_kind(&["limit", "ct helper"])
@@ -289,8 +372,9 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
     let mut fillers = HashMap::<&str, Vec<&Json>>::new();
     for rule in of_kind(&["rule"]) {
         for statement in members(&rule.fields["expr"]) {
-            let sets_mark =
-                ["meta", "ct"].iter().any(|kind| statement["mangle"]["key"][kind]["key"] == "mark");
+            let sets_mark = ["meta", "ct"]
+                .iter()
+                .any(|kind| statement["mangle"]["key"][kind]["key"] == "mark");
             objects.marks_in_calls |= sets_mark && !hooked.contains(&word(&rule.fields["chain"]));
             if let Some(name) = word(&statement["set"]["set"]).strip_prefix('@') {
                 fillers
@@ -302,7 +386,9 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
     }
     for item in of_kind(&["set", "map"]) {
         let timeout = |filler: &Json| {
-            filler["elem"]["elem"]["timeout"].as_u64().or(item.fields["timeout"].as_u64())
+            filler["elem"]["elem"]["timeout"]
+                .as_u64()
+                .or(item.fields["timeout"].as_u64())
         };
         let fillers = fillers.remove(item.name()).unwrap_or_default();
         let fillers: Vec<_> = fillers
@@ -310,8 +396,9 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
             .map(|filler| (timeout(filler), !filler["stmt"].is_null()))
             .collect();
         let own = of_kind(&["set", "map", "element"]).filter(|other| other.name() == item.name());
-        let mut elements: Vec<&Json> =
-            own.flat_map(|other| members(&other.fields["elem"])).collect();
+        let mut elements: Vec<&Json> = own
+            .flat_map(|other| members(&other.fields["elem"]))
+            .collect();
         let expires = |element: &&Json| {
             !element["elem"]["expires"].is_null() || !element["elem"]["timeout"].is_null()
         };
@@ -327,8 +414,12 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
             );
             elements.retain(|element| fillers.is_empty() || !expires(element));
         }
-        let mut set =
-            Set { name: original.claim(item.name()), elements, is_object: false, fillers };
+        let mut set = Set {
+            name: original.claim(item.name()),
+            elements,
+            is_object: false,
+            fillers,
+        };
         let values = || set.elements.iter().copied();
         match word(&item.fields["type"]) {
             _ if item.kind == "map" || set.elements.is_empty() && !set.fillers.is_empty() => {}
@@ -338,13 +429,18 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
                         let name = quoted(&set.name);
                         original.note(&item.place, format!("the set {name} is empty; a program that fills it with nft must now edit the object, or ban"));
                     }
-                    set.is_object = original.objects.insert(set.name.clone(), addresses).is_none();
+                    set.is_object = original
+                        .objects
+                        .insert(set.name.clone(), addresses)
+                        .is_none();
                 }
                 Err(flaw) => original.gap(&item.place, flaw),
             },
             "inet_service" => {
                 let ports = values::numbers(values(), &names::port);
-                original.port_names.extend(ports.map(|ports| (as_ports(&ports), set.name.clone())));
+                original
+                    .port_names
+                    .extend(ports.map(|ports| (as_ports(&ports), set.name.clone())));
             }
             _ => {}
         }

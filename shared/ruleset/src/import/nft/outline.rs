@@ -115,7 +115,9 @@ impl Parser {
                 Token::Word(_) | Token::Newline => {}
             }
         }
-        opened.map_or(Ok(statements), |line| Err(self.flaw(line, "this `{` is never closed")))
+        opened.map_or(Ok(statements), |line| {
+            Err(self.flaw(line, "this `{` is never closed"))
+        })
     }
 
     fn statement(
@@ -142,7 +144,9 @@ impl Parser {
                     let (kind, _) = subject(&words);
                     let is_object = !in_chain && OBJECTS.contains(&kind);
                     let is_jump = in_chain
-                        && words.last().is_some_and(|last| last == "jump" || last == "goto");
+                        && words
+                            .last()
+                            .is_some_and(|last| last == "jump" || last == "goto");
                     if word == "{" && braces == 0 && block.is_none() && (is_object || is_jump) {
                         block =
                             Some(self.block(Some(at), is_jump || kind == "chain", depth + 1)?);
@@ -159,7 +163,11 @@ impl Parser {
             }
         }
         let shown = words[..words.len().min(200)].join(" ").replace(" ,", ",");
-        Ok(Statement { place: Place::new(&self.file, line, &shown, remarks), words, block })
+        Ok(Statement {
+            place: Place::new(&self.file, line, &shown, remarks),
+            words,
+            block,
+        })
     }
 
     fn flaw(&self, line: usize, message: &str) -> Flaw {

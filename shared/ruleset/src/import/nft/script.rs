@@ -90,8 +90,15 @@ pub(super) fn script(
     original: &mut Original,
 ) -> Result<Script, Flaw> {
     let (script, variables, chain_names) = Default::default();
-    let mut builder =
-        Builder { machine, original, script, variables, includes: 0, unnamed: 0, chain_names };
+    let mut builder = Builder {
+        machine,
+        original,
+        script,
+        variables,
+        includes: 0,
+        unnamed: 0,
+        chain_names,
+    };
     let mut statements = Vec::new();
     for dump in dumps {
         statements.extend(builder.with_includes(outline(dump)?, 0)?);
@@ -117,7 +124,9 @@ impl Builder<'_> {
                         .unwrap_or_default();
                     self.includes += dumps.len();
                     if depth == MAX_INCLUDE_DEPTH || self.includes > MAX_INCLUDES {
-                        return Err(Flaw::new(place.remark("the includes do not end").to_string()));
+                        return Err(Flaw::new(
+                            place.remark("the includes do not end").to_string(),
+                        ));
                     }
                     for dump in dumps {
                         all.extend(self.with_includes(outline(&dump)?, depth + 1)?);
@@ -127,8 +136,10 @@ impl Builder<'_> {
                 ("chain", [.., name]) => drop(self.chain_names.insert(name.clone())),
                 _ => {}
             }
-            statement.block =
-                statement.block.map(|block| self.with_includes(block, depth)).transpose()?;
+            statement.block = statement
+                .block
+                .map(|block| self.with_includes(block, depth))
+                .transpose()?;
             all.push(statement);
         }
         Ok(all)
@@ -137,7 +148,11 @@ impl Builder<'_> {
     fn statements(&mut self, statements: Vec<Statement>, within: Within<'_>) {
         for mut statement in statements {
             self.respell(&mut statement);
-            let Statement { place, words, block } = statement;
+            let Statement {
+                place,
+                words,
+                block,
+            } = statement;
             let (kind, rest) = subject(&words);
             let kind = match (kind, within, block) {
                 ("define" | "redefine" | "undefine", ..) => {
@@ -167,9 +182,11 @@ impl Builder<'_> {
                     members: self.members(rest.get(1..).unwrap_or_default()),
                 },
                 ("flags", Within::Table(table), _) => {
-                    self.script
-                        .dormant
-                        .extend(rest.iter().any(|flag| flag == "dormant").then(|| table.clone()));
+                    self.script.dormant.extend(
+                        rest.iter()
+                            .any(|flag| flag == "dormant")
+                            .then(|| table.clone()),
+                    );
                     continue;
                 }
                 ("type" | "policy" | "comment" | "flags" | "devices", Within::Chain, _) => {
@@ -211,7 +228,9 @@ impl Builder<'_> {
             .any(|remark| remark.starts_with("xt_") || remark.starts_with("match-set "));
         let gap = (is_cut || words.iter().any(|word| word == "xt")).then(made_by_iptables);
         let gap = gap.or_else(|| words.iter().find_map(|word| octal(word)));
-        let tests_type = words.iter().any(|word| word == "iiftype" || word == "oiftype");
+        let tests_type = words
+            .iter()
+            .any(|word| word == "iiftype" || word == "oiftype");
         let gap = gap.or_else(|| tests_type.then(|| unsupported("a test of an interface's type")));
         if words.windows(2).any(|pair| {
             matches!(pair[0].as_str(), "skuid" | "skgid")
@@ -221,7 +240,11 @@ impl Builder<'_> {
             self.original.note(place, "the names of users and groups are looked up on this machine; check that the host has the same numbers");
         }
         let comment = without_comment(words).1;
-        Kind::Rule { head: words[..head.min(words.len())].join(" "), comment, gap }
+        Kind::Rule {
+            head: words[..head.min(words.len())].join(" "),
+            comment,
+            gap,
+        }
     }
 
     fn block(
@@ -252,7 +275,13 @@ impl Builder<'_> {
             self.statements(unnamed, within);
         }
         let start = self.script.pieces.len();
-        let brace = || if matches!(kind, "table" | "chain") { Kind::Frame } else { Kind::Other };
+        let brace = || {
+            if matches!(kind, "table" | "chain") {
+                Kind::Frame
+            } else {
+                Kind::Other
+            }
+        };
         self.push(place.clone(), format!("{} {{", words.join(" ")), brace());
         match (kind, &path[..]) {
             ("table", [family, name]) => {
@@ -265,7 +294,10 @@ impl Builder<'_> {
                     .or_insert(place.clone());
                 self.statements(block, Within::Chain);
             }
-            _ => self.statements(block, Within::Object(&format!("add element {}", path.join(" ")))),
+            _ => self.statements(
+                block,
+                Within::Object(&format!("add element {}", path.join(" "))),
+            ),
         }
         self.push(place, "}".into(), brace());
         // A chain or a set without one of its settings would be another thing.
@@ -289,7 +321,10 @@ impl Builder<'_> {
                 .iter_mut()
                 .filter(|word| *word == "{}")
                 .for_each(|word| word.clone_from(&name));
-            let place = Place { remarks: [].into(), ..rule.place.clone() };
+            let place = Place {
+                remarks: [].into(),
+                ..rule.place.clone()
+            };
             chains.push(Statement {
                 place,
                 words: vec!["chain".into(), name],
@@ -301,11 +336,23 @@ impl Builder<'_> {
 
     fn push(&mut self, place: Place, text: String, kind: Kind) {
         let at = self.script.pieces.len();
-        self.script.pieces.push(Piece { place, text, kind, extent: at..at + 1 });
+        self.script.pieces.push(Piece {
+            place,
+            text,
+            kind,
+            extent: at..at + 1,
+        });
     }
 
     /// The namespace has none of the host's interfaces, and may not rewrite headers.
-    fn respell(&mut self, Statement { words, place, block }: &mut Statement) {
+    fn respell(
+        &mut self,
+        Statement {
+            words,
+            place,
+            block,
+        }: &mut Statement,
+    ) {
         let mut in_lookup = false;
         for at in 0..words.len() {
             let is_name = block.is_some() && !words.contains(&"{}".into())
@@ -321,7 +368,10 @@ impl Builder<'_> {
                 "iif" | "oif" if !in_lookup => words[at] += "name",
                 // nft leaves these out of its listing where a later test seems to imply them.
                 "iiftype" | "oiftype"
-                    if words[at + 1..].iter().take(2).any(|next| next == "loopback") =>
+                    if words[at + 1..]
+                        .iter()
+                        .take(2)
+                        .any(|next| next == "loopback") =>
                 {
                     words[at] = words[at].replace("type", "name");
                 }
@@ -361,7 +411,9 @@ impl Builder<'_> {
     fn define(&mut self, words: &[String]) {
         let joined = words.join(" ").replacen('=', " = ", 1);
         let words: Vec<String> = joined.split_whitespace().map(String::from).collect();
-        let [name, _, value @ ..] = &words[..] else { return };
+        let [name, _, value @ ..] = &words[..] else {
+            return;
+        };
         let members = self.members(value);
         let place = Place::new(&"".into(), 0, "", Vec::new());
         let address = |member: &String| {
@@ -371,10 +423,16 @@ impl Builder<'_> {
             let (first, last) = member.split_once('-').unwrap_or((member, member));
             names::port(first.trim()).and_then(|first| Ok((first, names::port(last.trim())?)))
         };
-        if let Ok(set) = members.iter().map(address).collect::<Result<AddressSet, _>>() {
+        if let Ok(set) = members
+            .iter()
+            .map(address)
+            .collect::<Result<AddressSet, _>>()
+        {
             self.original.address_names.push((set, name.clone()));
         } else if let Ok(ports) = members.iter().map(port).collect() {
-            self.original.port_names.push((as_ports(&ports), name.clone()));
+            self.original
+                .port_names
+                .push((as_ports(&ports), name.clone()));
         }
         self.variables.insert(name.clone(), members);
     }
@@ -387,7 +445,10 @@ impl Builder<'_> {
             .filter(|member| !member.is_empty())
         {
             let member = member.join(" ");
-            match member.strip_prefix('$').and_then(|name| self.variables.get(name)) {
+            match member
+                .strip_prefix('$')
+                .and_then(|name| self.variables.get(name))
+            {
                 Some(values) if members.len() + values.len() <= MAX_MEMBERS => {
                     members.extend(values.iter().cloned())
                 }
@@ -403,8 +464,11 @@ fn octal(word: &str) -> Option<Flaw> {
     let is_dotted = |part: &&str| {
         part.matches('.').count() == 3 && part.chars().all(|c| c.is_ascii_digit() || c == '.')
     };
-    let is_padded =
-        |address: &&str| address.split('.').any(|part| part.len() > 1 && part.starts_with('0'));
+    let is_padded = |address: &&str| {
+        address
+            .split('.')
+            .any(|part| part.len() > 1 && part.starts_with('0'))
+    };
     word.split(['-', '/', '='])
         .filter(is_dotted)
         .find(is_padded)

@@ -63,7 +63,9 @@ impl<'b> Translator<'_, 'b> {
                     && self.objects.marks_in_calls
                     && inner["key"].to_string().contains("\"mark\"")
                 {
-                    return Err(unsupported("a map of jumps by a mark that the chains may change"));
+                    return Err(unsupported(
+                        "a map of jumps by a mark that the chains may change",
+                    ));
                 }
                 self.map(inner, &|value| {
                     tagged(value)
@@ -89,7 +91,9 @@ impl<'b> Translator<'_, 'b> {
                         word(&self.object(kind, word(name))?["type"]).into(),
                     ))])
                 };
-                let Some(map) = inner.get("map") else { return helper(inner) };
+                let Some(map) = inner.get("map") else {
+                    return helper(inner);
+                };
                 self.map(map, &helper)?
             }
             "xt" => return Err(made_by_iptables()),
@@ -99,8 +103,14 @@ impl<'b> Translator<'_, 'b> {
     }
 
     fn object(&self, kind: &str, name: &str) -> Result<&'b Json, Flaw> {
-        let found = self.objects.others.iter().find(|(key, _)| **key == (kind, name));
-        found.map(|(_, fields)| *fields).ok_or_else(|| unsupported(format!("this use of a {kind}")))
+        let found = self
+            .objects
+            .others
+            .iter()
+            .find(|(key, _)| **key == (kind, name));
+        found
+            .map(|(_, fields)| *fields)
+            .ok_or_else(|| unsupported(format!("this use of a {kind}")))
     }
 
     fn set(&self, reference: &Json) -> Option<&Set<'b>> {
@@ -109,33 +119,52 @@ impl<'b> Translator<'_, 'b> {
 
     fn bucket(&mut self, name: &str) -> String {
         let bucket = self.objects.buckets.entry(name.into());
-        bucket.or_insert_with(|| self.original.claim(&format!("{name}-limit"))).clone()
+        bucket
+            .or_insert_with(|| self.original.claim(&format!("{name}-limit")))
+            .clone()
     }
 
     /// Those of a named set, of one in braces, or the value itself.
     fn elements(&self, value: &'b Json) -> Result<Vec<&'b Json>, Flaw> {
         match self.set(value) {
             Some(set) if set.fillers.is_empty() => Ok(set.elements.clone()),
-            Some(_) => Err(unsupported("a set that packets fill with more than their address")),
-            None if word(value).starts_with('@') => {
-                Err(Flaw::new(format!("the set {} is unknown", quoted(word(value)))))
-            }
-            None => Ok(value.get("set").map_or(vec![value], |set| members(set).iter().collect())),
+            Some(_) => Err(unsupported(
+                "a set that packets fill with more than their address",
+            )),
+            None if word(value).starts_with('@') => Err(Flaw::new(format!(
+                "the set {} is unknown",
+                quoted(word(value))
+            ))),
+            None => Ok(value
+                .get("set")
+                .map_or(vec![value], |set| members(set).iter().collect())),
         }
     }
 
     fn fields(&self, left: &Json) -> Result<Vec<Field>, Flaw> {
-        let parts = left.get("concat").map_or(std::slice::from_ref(left), members);
-        parts.iter().map(|part| Field::new(part, self.family)).collect()
+        let parts = left
+            .get("concat")
+            .map_or(std::slice::from_ref(left), members);
+        parts
+            .iter()
+            .map(|part| Field::new(part, self.family))
+            .collect()
     }
 
     fn test(&mut self, test: &'b Json) -> Steps {
         let (operator, right) = (test["op"].as_str().unwrap_or("=="), &test["right"]);
         let (fields, wanted) = (self.fields(&test["left"])?, operator != "!=");
         let steps = match (&fields[..], self.set(right)) {
-            ([Field { key: Key::Address(side, _), mask: None, within }], Some(set))
-                if set.is_object || !set.fillers.is_empty() =>
-            {
+            (
+                [
+                    Field {
+                        key: Key::Address(side, _),
+                        mask: None,
+                        within,
+                    },
+                ],
+                Some(set),
+            ) if set.is_object || !set.fillers.is_empty() => {
                 vec![within.clone().into(), listed(set, *side, wanted)?]
             }
             ([field], _) => {
@@ -162,8 +191,10 @@ impl<'b> Translator<'_, 'b> {
                 vec![field.test(operator, &self.elements(right)?)?.into()]
             }
             _ => {
-                let choices =
-                    self.elements(right)?.into_iter().map(|element| element_test(&fields, element));
+                let choices = self
+                    .elements(right)?
+                    .into_iter()
+                    .map(|element| element_test(&fields, element));
                 vec![
                     within(&fields)?.into(),
                     Step::one_of(choices.collect::<Result<_, _>>()?, wanted),
@@ -176,8 +207,10 @@ impl<'b> Translator<'_, 'b> {
     /// A choice for each element of a map, with the steps that its value stands for.
     fn map(&self, map: &'b Json, steps: &dyn Fn(&Json) -> Steps) -> Result<Step, Flaw> {
         let fields = self.fields(&map["key"])?;
-        let (others, pairs): (Vec<&Json>, Vec<&Json>) =
-            self.elements(&map["data"])?.into_iter().partition(|pair| bare(&pair[0]) == "*");
+        let (others, pairs): (Vec<&Json>, Vec<&Json>) = self
+            .elements(&map["data"])?
+            .into_iter()
+            .partition(|pair| bare(&pair[0]) == "*");
         let choice = |pair: &&Json| Ok((element_test(&fields, &pair[0])?, steps(&pair[1])?));
         let mut choices: Vec<(Traffic, Vec<Step>)> =
             pairs.iter().map(choice).collect::<Result<_, Flaw>>()?;
@@ -196,7 +229,11 @@ impl<'b> Translator<'_, 'b> {
             .iter()
             .filter_map(tagged)
             .filter(|(kind, _)| *kind != "counter");
-        let step = match (&each.collect::<Vec<_>>()[..], &fields[..], self.set(&inner["set"])) {
+        let step = match (
+            &each.collect::<Vec<_>>()[..],
+            &fields[..],
+            self.set(&inner["set"]),
+        ) {
             ([("limit", rate)], ..) => {
                 Step::Limit(limit(rate, scope(&fields)?)?, Some(self.bucket(name)))
             }
@@ -209,15 +246,33 @@ impl<'b> Translator<'_, 'b> {
                 }
                 Step::Connections(connections(count, scope(&fields)?)?)
             }
-            ([], [Field { key: Key::Address(side, _), mask: None, .. }], Some(set)) => {
+            (
+                [],
+                [
+                    Field {
+                        key: Key::Address(side, _),
+                        mask: None,
+                        ..
+                    },
+                ],
+                Some(set),
+            ) => {
                 let (list, side) = (set.name.clone(), *side);
                 Step::Effect(match word(&inner["op"]) {
                     "delete" if set.elements.is_empty() => Effect::Forget { list, side },
                     "delete" => return Err(unsupported("deleting a set's fixed elements")),
-                    verb => Effect::Remember { list, side, refresh: verb == "update" },
+                    verb => Effect::Remember {
+                        list,
+                        side,
+                        refresh: verb == "update",
+                    },
                 })
             }
-            _ => return Err(unsupported("a set that packets fill with more than their address")),
+            _ => {
+                return Err(unsupported(
+                    "a set that packets fill with more than their address",
+                ));
+            }
         };
         Ok(vec![within(&fields)?.into(), step])
     }
@@ -245,7 +300,10 @@ impl<'b> Translator<'_, 'b> {
                     (10, HostProhibited),
                     (13, AdminProhibited),
                 ];
-                (Traffic::family(Family::Ipv4), by_code(&answers, code(Family::Ipv4)?))
+                (
+                    Traffic::family(Family::Ipv4),
+                    by_code(&answers, code(Family::Ipv4)?),
+                )
             }
             "icmpv6" => {
                 let answers = [
@@ -256,7 +314,10 @@ impl<'b> Translator<'_, 'b> {
                     (5, PolicyFail),
                     (6, RejectRoute),
                 ];
-                (Traffic::family(Family::Ipv6), by_code(&answers, code(Family::Ipv6)?))
+                (
+                    Traffic::family(Family::Ipv6),
+                    by_code(&answers, code(Family::Ipv6)?),
+                )
             }
             _ if inner["expr"].is_null() => (Traffic::default(), Some(PortUnreachable)),
             _ => {
@@ -277,7 +338,10 @@ impl<'b> Translator<'_, 'b> {
             }
         };
         let answer = answer.ok_or_else(|| unsupported("this answer to a rejected packet"))?;
-        Ok(vec![within.into(), Step::Act(Action::Reject, answer, Mapping::default())])
+        Ok(vec![
+            within.into(),
+            Step::Act(Action::Reject, answer, Mapping::default()),
+        ])
     }
 
     fn translate(&self, kind: &str, inner: &'b Json) -> Steps {
@@ -290,18 +354,26 @@ impl<'b> Translator<'_, 'b> {
             }
         }
         let to = |address: &Json, port: &Json| {
-            let (address, port) =
-                address.get("concat").map_or((address, port), |both| (&both[0], &both[1]));
+            let (address, port) = address
+                .get("concat")
+                .map_or((address, port), |both| (&both[0], &both[1]));
             let address: Option<IpAddr> = match address {
                 Json::Null => None,
                 Json::String(address) => Some(parse_address(address)?),
                 _ => return Err(unsupported("translating to a range of addresses")),
             };
             let ports = values::numbers(members(port).iter(), &names::port)?;
-            let ports = ports.iter().next().map(|(first, last)| (first as u16, last as u16));
-            let within = address
-                .map_or_else(Traffic::default, |address| Traffic::family(Family::of(address)));
-            Ok(vec![within.into(), translation(kind, address, ports, mapping)?])
+            let ports = ports
+                .iter()
+                .next()
+                .map(|(first, last)| (first as u16, last as u16));
+            let within = address.map_or_else(Traffic::default, |address| {
+                Traffic::family(Family::of(address))
+            });
+            Ok(vec![
+                within.into(),
+                translation(kind, address, ports, mapping)?,
+            ])
         };
         let (address, port) = (&inner["addr"], &inner["port"]);
         match (address.get("map"), port.get("map")) {
@@ -329,38 +401,57 @@ fn verdict(kind: &str, inner: &Json) -> Steps {
 }
 
 fn by_code(answers: &[(u64, Answer)], code: u64) -> Option<Answer> {
-    answers.iter().find(|(known, _)| *known == code).map(|(_, answer)| *answer)
+    answers
+        .iter()
+        .find(|(known, _)| *known == code)
+        .map(|(_, answer)| *answer)
 }
 
 /// The packets that have all these fields.
 fn within(fields: &[Field]) -> Result<Traffic, Flaw> {
-    fields.iter().try_fold(Traffic::default(), |all, field| all.with(&field.within))
+    fields
+        .iter()
+        .try_fold(Traffic::default(), |all, field| all.with(&field.within))
 }
 
 fn element_test(fields: &[Field], element: &Json) -> Result<Traffic, Flaw> {
     let element = bare(element);
-    let parts = element.get("concat").map_or(std::slice::from_ref(element), members);
+    let parts = element
+        .get("concat")
+        .map_or(std::slice::from_ref(element), members);
     if parts.len() != fields.len() {
         return Err(strange(element));
     }
     fields
         .iter()
         .zip(parts)
-        .try_fold(Traffic::default(), |all, (field, part)| all.with(&field.test("==", &[part])?))
+        .try_fold(Traffic::default(), |all, (field, part)| {
+            all.with(&field.test("==", &[part])?)
+        })
 }
 
 /// A set of addresses is an object for its fixed elements, and a recent list for those that
 /// packets add.
 fn listed(set: &Set<'_>, side: Side, wanted: bool) -> Result<Step, Flaw> {
     let fixed = |wanted| Traffic::address(side, Addresses::Object(set.name.clone()), wanted);
-    let Some(&(seconds, _)) = set.fillers.first() else { return Ok(fixed(wanted).into()) };
+    let Some(&(seconds, _)) = set.fillers.first() else {
+        return Ok(fixed(wanted).into());
+    };
     if set.fillers.iter().any(|filler| *filler != (seconds, false)) {
         return Err(unsupported(
             "a test of a set that holds limits, or that rules fill with different timeouts",
         ));
     }
     let seconds = seconds.map(|seconds| seconds.try_into().unwrap_or(u32::MAX));
-    let added = Traffic::recent(Recent { list: set.name.clone(), side, seconds, hits: 1 }, wanted);
+    let added = Traffic::recent(
+        Recent {
+            list: set.name.clone(),
+            side,
+            seconds,
+            hits: 1,
+        },
+        wanted,
+    );
     Ok(match (set.is_object, wanted) {
         (false, _) => added.into(),
         (true, true) => Step::one_of(vec![fixed(true), added.with(&fixed(false))?], true),
@@ -374,8 +465,11 @@ fn scope(fields: &[Field]) -> Result<Scope, Flaw> {
         match field.key {
             Key::Port(Side::To) if field.mask.is_none() => scope.port = true,
             Key::Address(side, family) => {
-                *(if side == Side::From { &mut scope.source } else { &mut scope.destination }) =
-                    true;
+                *(if side == Side::From {
+                    &mut scope.source
+                } else {
+                    &mut scope.destination
+                }) = true;
                 prefixes.push(field.prefix(family)?);
                 *family.pick(&mut scope.ipv4_prefix, &mut scope.ipv6_prefix) =
                     field.prefix(family)?;
@@ -394,18 +488,32 @@ fn scope(fields: &[Field]) -> Result<Scope, Flaw> {
 }
 
 fn limit(limit: &Json, per: Scope) -> Result<Limit, Flaw> {
-    if limit["rate_unit"].as_str().is_some_and(|unit| unit != "packets") {
+    if limit["rate_unit"]
+        .as_str()
+        .is_some_and(|unit| unit != "packets")
+    {
         return Err(unsupported("a limit in bytes"));
     }
     Ok(Limit {
         rate: small(&limit["rate"])?,
-        unit: keyword("unit", limit["per"].as_str().unwrap_or("second"), &Unit::NAMES)?,
-        burst: small(&limit["burst"]).ok().filter(|&burst| burst > 0).unwrap_or(5),
+        unit: keyword(
+            "unit",
+            limit["per"].as_str().unwrap_or("second"),
+            &Unit::NAMES,
+        )?,
+        burst: small(&limit["burst"])
+            .ok()
+            .filter(|&burst| burst > 0)
+            .unwrap_or(5),
         per,
         over: limit["inv"] == true,
     })
 }
 
 fn connections(count: &Json, per: Scope) -> Result<Connections, Flaw> {
-    Ok(Connections { count: small(&count["val"])?, per, over: count["inv"] == true })
+    Ok(Connections {
+        count: small(&count["val"])?,
+        per,
+        over: count["inv"] == true,
+    })
 }

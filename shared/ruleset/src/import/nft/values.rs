@@ -24,14 +24,18 @@ pub(super) fn strange(value: &Json) -> Flaw {
 
 /// `table` is as [`names::look_up`] takes it.
 pub(super) fn word_in(table: &str, word: &str) -> Result<u64, Flaw> {
-    names::look_up(table, word)
-        .map_or_else(|| parse_bits(word, u64::MAX).map_err(|_| unsupported(quoted(word))), Ok)
+    names::look_up(table, word).map_or_else(
+        || parse_bits(word, u64::MAX).map_err(|_| unsupported(quoted(word))),
+        Ok,
+    )
 }
 
 /// A list of flags is their sum.
 pub(super) fn number(value: &Json, words: Words<'_>) -> Result<u64, Flaw> {
     let flags = |flags: &Json| {
-        members(flags).iter().try_fold(0, |all, flag| Ok(all | number(flag, words)?))
+        members(flags)
+            .iter()
+            .try_fold(0, |all, flag| Ok(all | number(flag, words)?))
     };
     match bare(value) {
         Json::Number(number) => number.as_u64().ok_or_else(|| strange(value)),
@@ -58,10 +62,14 @@ pub(super) fn addresses<'a>(values: impl Iterator<Item = &'a Json>) -> Result<Ad
     let address = |value: &Json| parse_address(value.as_str().ok_or_else(|| strange(value))?);
     let range = |value: &Json| match tagged(bare(value)) {
         Some(("prefix", prefix)) => {
-            let length = prefix["len"].as_u64().and_then(|length| length.try_into().ok());
+            let length = prefix["len"]
+                .as_u64()
+                .and_then(|length| length.try_into().ok());
             let network = length
                 .and_then(|length| ipnet::IpNet::new(address(&prefix["addr"]).ok()?, length).ok());
-            network.map(AddressRange::from).ok_or_else(|| strange(value))
+            network
+                .map(AddressRange::from)
+                .ok_or_else(|| strange(value))
         }
         Some(("range", ends)) => AddressRange::between(address(&ends[0])?, address(&ends[1])?),
         _ => address(bare(value)).map(AddressRange::from),
@@ -70,5 +78,8 @@ pub(super) fn addresses<'a>(values: impl Iterator<Item = &'a Json>) -> Result<Ad
 }
 
 pub(super) fn small<T: TryFrom<u64>>(value: &Json) -> Result<T, Flaw> {
-    value.as_u64().and_then(|number| number.try_into().ok()).ok_or_else(|| strange(value))
+    value
+        .as_u64()
+        .and_then(|number| number.try_into().ok())
+        .ok_or_else(|| strange(value))
 }

@@ -49,16 +49,23 @@ pub(super) fn write(layout: &Layout, id: &str, neighbours: &Config) -> Written {
     writer.settings();
     layout.chains.iter().for_each(|chain| writer.chain(chain));
     files.push((super::file_name(id), writer.lines.join("\n") + "\n"));
-    Written { files, places: writer.places }
+    Written {
+        files,
+        places: writer.places,
+    }
 }
 
 impl Writer<'_> {
     fn heading(&mut self) {
         let entries = self.layout.chains.iter().flat_map(|chain| &chain.entries);
-        let files: BTreeSet<&str> =
-            entries.filter_map(|entry| entry.place.file.rsplit('/').next()).collect();
+        let files: BTreeSet<&str> = entries
+            .filter_map(|entry| entry.place.file.rsplit('/').next())
+            .collect();
         if !files.is_empty() {
-            self.prose(&format!("Imported from {}.", Vec::from_iter(files).join(", ")));
+            self.prose(&format!(
+                "Imported from {}.",
+                Vec::from_iter(files).join(", ")
+            ));
         }
         for note in &self.layout.original.notes {
             self.lines.push("#".into());
@@ -85,7 +92,10 @@ impl Writer<'_> {
         }
         let services = self.objects.services.iter();
         let services = services.map(|(name, services)| (key(name), list(&service_list(services))));
-        for (heading, pairs) in [("[addresses]", addresses), ("[services]", services.collect())] {
+        for (heading, pairs) in [
+            ("[addresses]", addresses),
+            ("[services]", services.collect()),
+        ] {
             if !pairs.is_empty() {
                 self.lines.push(String::new());
                 self.table(heading.into(), &pairs);
@@ -96,12 +106,22 @@ impl Writer<'_> {
 
     fn settings(&mut self) {
         let defaults = Hook::MAIN.map(|hook| {
-            let main = self.layout.chains.iter().find(|chain| chain.name == hook.to_string());
-            let policy =
-                main.and_then(|chain| chain.base).map_or(Verdict::Accept, |base| base.policy);
+            let main = self
+                .layout
+                .chains
+                .iter()
+                .find(|chain| chain.name == hook.to_string());
+            let policy = main
+                .and_then(|chain| chain.base)
+                .map_or(Verdict::Accept, |base| base.policy);
             format!("{hook} = \"{policy}\"")
         });
-        let builtin: Vec<String> = self.layout.builtin.iter().map(|step| string(step)).collect();
+        let builtin: Vec<String> = self
+            .layout
+            .builtin
+            .iter()
+            .map(|step| string(step))
+            .collect();
         let pairs = [
             ("default", format!("{{ {} }}", defaults.join(", "))),
             ("builtin", format!("[{}]", builtin.join(", "))),
@@ -121,14 +141,22 @@ impl Writer<'_> {
         }
         self.places.insert(self.lines.len() + 1, None);
         self.lines.push(String::new());
-        let owner = self.layout.owners.get(&chain.name).map(|tool| format!(", a chain of {tool}"));
+        let owner = self
+            .layout
+            .owners
+            .get(&chain.name)
+            .map(|tool| format!(", a chain of {tool}"));
         let title = format!(
             "# --- {}{name}{} ",
             if is_nat { "NAT: " } else { "" },
             owner.unwrap_or_default()
         );
         self.lines.push(format!("{title:-<WIDTH$}"));
-        chain.place.remarks.iter().for_each(|remark| self.remark(remark));
+        chain
+            .place
+            .remarks
+            .iter()
+            .for_each(|remark| self.remark(remark));
         if name.parse::<Hook>().is_err() {
             let mut pairs = Pairs::new();
             if let Some(base) = chain.base {
@@ -153,16 +181,25 @@ impl Writer<'_> {
         }
         self.lines.push(String::new());
         self.places.insert(self.lines.len(), Some(place.clone()));
-        place.remarks.iter().filter(|_| is_first).for_each(|remark| self.remark(remark));
+        place
+            .remarks
+            .iter()
+            .filter(|_| is_first)
+            .for_each(|remark| self.remark(remark));
         match body {
             Body::Gap(reason) => self.gap(&place.remark(reason).to_string(), &place.text),
-            Body::BuiltIn(step) => {
-                self.remark(&format!("The built-in step `{step}` does this: {}", place.text))
-            }
+            Body::BuiltIn(step) => self.remark(&format!(
+                "The built-in step `{step}` does this: {}",
+                place.text
+            )),
             Body::Rule(draft) => {
                 let name = self.rule_names.claim(&rule::name(draft, &self.objects));
                 let mut pairs = vec![("name", string(&name)), ("chain", string(chain))];
-                pairs.extend(rule::pairs(draft, &self.objects, &self.layout.original.objects));
+                pairs.extend(rule::pairs(
+                    draft,
+                    &self.objects,
+                    &self.layout.original.objects,
+                ));
                 self.table(
                     format!("[[{}.{}]]", self.path, if is_nat { "nat" } else { "rule" }),
                     &pairs,
@@ -178,7 +215,12 @@ impl Writer<'_> {
 
     fn table(&mut self, heading: String, pairs: &[(impl AsRef<str>, String)]) {
         self.lines.push(heading);
-        let width = pairs.iter().map(|(key, _)| key.as_ref().len()).max().unwrap_or(0).min(24);
+        let width = pairs
+            .iter()
+            .map(|(key, _)| key.as_ref().len())
+            .max()
+            .unwrap_or(0)
+            .min(24);
         for (key, value) in pairs {
             let pair = format!("{:width$} = {value}", key.as_ref());
             self.lines.extend(pair.lines().map(String::from));
@@ -186,11 +228,17 @@ impl Writer<'_> {
     }
 
     fn remark(&mut self, text: &str) {
-        self.lines.push(format!("# {}", printable(&text.replace('\t', " "))).trim_end().into());
+        self.lines.push(
+            format!("# {}", printable(&text.replace('\t', " ")))
+                .trim_end()
+                .into(),
+        );
     }
 
     fn prose(&mut self, text: &str) {
-        wrapped(text.split(' '), WIDTH - 2).iter().for_each(|line| self.remark(line));
+        wrapped(text.split(' '), WIDTH - 2)
+            .iter()
+            .for_each(|line| self.remark(line));
     }
 }
 

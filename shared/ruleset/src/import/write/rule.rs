@@ -32,21 +32,37 @@ pub(super) fn name(Draft { traffic, rule }: &Draft, objects: &Objects) -> String
         (action, _) => action_pairs(action).0,
     };
     let features = [
-        first(traffic.service.as_ref().map(|services| objects.service_terms(services))),
+        first(
+            traffic
+                .service
+                .as_ref()
+                .map(|services| objects.service_terms(services)),
+        ),
         side("from", objects.address_terms(&traffic.from)),
         side("to", objects.address_terms(&traffic.to)),
         side("in", terms(&traffic.in_interface, patterns)),
         side("out", terms(&traffic.out_interface, patterns)),
-        traffic.state.iter().flatten().next().map(ToString::to_string),
+        traffic
+            .state
+            .iter()
+            .flatten()
+            .next()
+            .map(ToString::to_string),
     ];
-    let words: Vec<String> =
-        [verb.to_owned()].into_iter().chain(features.into_iter().flatten().take(2)).collect();
+    let words: Vec<String> = [verb.to_owned()]
+        .into_iter()
+        .chain(features.into_iter().flatten().take(2))
+        .collect();
     let Some(comment) = &rule.comment else {
         return slug(&words.join(" ").replace('_', "-"), "rule");
     };
     let mut name = slug(comment.split(": ").next().unwrap_or_default(), verb).to_lowercase();
     if name.len() > MAX_NAME {
-        name.truncate(name[..name.floor_char_boundary(MAX_NAME)].rfind('-').unwrap_or(name.len()));
+        name.truncate(
+            name[..name.floor_char_boundary(MAX_NAME)]
+                .rfind('-')
+                .unwrap_or(name.len()),
+        );
     }
     name
 }
@@ -57,7 +73,9 @@ pub(super) fn pairs(
     sets: &BTreeMap<String, AddressSet>,
 ) -> Pairs {
     let mut pairs = Pairs::new();
-    let family = traffic.family.filter(|&family| !traffic.implies(family, sets));
+    let family = traffic
+        .family
+        .filter(|&family| !traffic.implies(family, sets));
     pairs.extend(family.map(|family| ("family", string(family.pick("ipv4", "ipv6")))));
     pairs.extend(tests(traffic, objects));
     pairs.extend(counts(rule));
@@ -77,11 +95,25 @@ pub(super) fn pairs(
     let ports = rule.mapping.source_ports;
     pairs.extend(ports.map(|(first, last)| ("source_ports", string(&format!("{first}-{last}")))));
     pairs.extend(rule.mapping.random.then(|| ("random", "true".into())));
-    pairs.extend(rule.mapping.persistent.then(|| ("persistent", "true".into())));
-    let prefix = rule.log_prefix.as_deref().map(str::trim).filter(|prefix| !prefix.is_empty());
-    let log = prefix.map_or("true".into(), |prefix| inline(&[("prefix", string(prefix))]));
+    pairs.extend(
+        rule.mapping
+            .persistent
+            .then(|| ("persistent", "true".into())),
+    );
+    let prefix = rule
+        .log_prefix
+        .as_deref()
+        .map(str::trim)
+        .filter(|prefix| !prefix.is_empty());
+    let log = prefix.map_or("true".into(), |prefix| {
+        inline(&[("prefix", string(prefix))])
+    });
     pairs.extend(rule.log.then_some(("log", log)));
-    pairs.extend(rule.comment.as_deref().map(|comment| ("comment", string(comment))));
+    pairs.extend(
+        rule.comment
+            .as_deref()
+            .map(|comment| ("comment", string(comment))),
+    );
     pairs
 }
 
@@ -95,18 +127,37 @@ fn tests(traffic: &Traffic, objects: &Objects) -> Pairs {
         ("out", terms(&traffic.out_interface, patterns)),
         ("from", objects.address_terms(&traffic.from)),
         ("to", objects.address_terms(&traffic.to)),
-        ("service", traffic.service.as_ref().map(|services| objects.service_terms(services))),
+        (
+            "service",
+            traffic
+                .service
+                .as_ref()
+                .map(|services| objects.service_terms(services)),
+        ),
         ("sport", traffic.sport.as_ref().map(Ports::names)),
         ("original_to", traffic.original_to.clone().map(Vec::from)),
-        ("original_port", traffic.original_port.as_ref().map(Ports::names)),
+        (
+            "original_port",
+            traffic.original_port.as_ref().map(Ports::names),
+        ),
         (
             "state",
-            traffic.state.as_ref().map(|states| states.iter().map(ToString::to_string).collect()),
+            traffic
+                .state
+                .as_ref()
+                .map(|states| states.iter().map(ToString::to_string).collect()),
         ),
     ];
-    let mut pairs: Pairs =
-        lists.into_iter().filter_map(|(key, terms)| Some((key, list(&terms?)))).collect();
-    pairs.extend(traffic.properties.values().map(|test| (test.property.key(), property(test))));
+    let mut pairs: Pairs = lists
+        .into_iter()
+        .filter_map(|(key, terms)| Some((key, list(&terms?))))
+        .collect();
+    pairs.extend(
+        traffic
+            .properties
+            .values()
+            .map(|test| (test.property.key(), property(test))),
+    );
     match &traffic.recent.iter().map(recent).collect::<Vec<_>>()[..] {
         [] => {}
         [one] => pairs.push(("recent", one.clone())),
@@ -123,7 +174,17 @@ fn property(test: &Test) -> String {
     }
 }
 
-fn recent((Recent { list, side, seconds, hits }, wanted): &(Recent, bool)) -> String {
+fn recent(
+    (
+        Recent {
+            list,
+            side,
+            seconds,
+            hits,
+        },
+        wanted,
+    ): &(Recent, bool),
+) -> String {
     let mut more = Pairs::new();
     more.extend(seconds.map(|seconds| ("seconds", seconds.to_string())));
     more.extend((*hits > 1).then(|| ("hits", hits.to_string())));
@@ -142,20 +203,35 @@ fn counts(rule: &Rule) -> Pairs {
     let scoped = |mut pairs: Pairs, scope: Scope, over: bool| {
         let words: Vec<String> = scope.words().into_iter().map(String::from).collect();
         pairs.extend((!words.is_empty()).then(|| ("per", list(&words))));
-        pairs.extend(scope.ipv4_prefix.map(|length| ("ipv4_prefix", length.to_string())));
-        pairs.extend(scope.ipv6_prefix.map(|length| ("ipv6_prefix", length.to_string())));
+        pairs.extend(
+            scope
+                .ipv4_prefix
+                .map(|length| ("ipv4_prefix", length.to_string())),
+        );
+        pairs.extend(
+            scope
+                .ipv6_prefix
+                .map(|length| ("ipv6_prefix", length.to_string())),
+        );
         pairs.extend(over.then(|| ("over", "true".into())));
         short(&pairs)
     };
     let connections = rule.connections.map(|connections| {
         let count = vec![("count", connections.count.to_string())];
-        ("connections", scoped(count, connections.per, connections.over))
+        (
+            "connections",
+            scoped(count, connections.per, connections.over),
+        )
     });
     let limit = rule.limit.map(|limit| {
         let rate = format!("{}/{}", limit.rate, name_in(&Unit::NAMES, &limit.unit));
         let mut pairs = vec![("rate", string(&rate))];
         pairs.extend((limit.burst != 5).then(|| ("burst", limit.burst.to_string())));
-        pairs.extend(rule.bucket.as_deref().map(|bucket| ("shared", string(bucket))));
+        pairs.extend(
+            rule.bucket
+                .as_deref()
+                .map(|bucket| ("shared", string(bucket))),
+        );
         ("limit", scoped(pairs, limit.per, limit.over))
     });
     connections.into_iter().chain(limit).collect()
@@ -165,22 +241,32 @@ fn effect_pair(effect: &Effect) -> (&'static str, String) {
     match effect {
         Effect::Untrack => ("notrack", "true".into()),
         Effect::Trace => ("nftrace", "true".into()),
-        Effect::Mark { mask, to } => {
-            ("set_mark", string(&to.written(*mask, u32::MAX, "connection")))
-        }
-        Effect::ConnectionMark { mask, to } => {
-            ("set_connection_mark", string(&to.written(mask & !ENDED_MARK, !ENDED_MARK, "packet")))
-        }
+        Effect::Mark { mask, to } => (
+            "set_mark",
+            string(&to.written(*mask, u32::MAX, "connection")),
+        ),
+        Effect::ConnectionMark { mask, to } => (
+            "set_connection_mark",
+            string(&to.written(mask & !ENDED_MARK, !ENDED_MARK, "packet")),
+        ),
         Effect::Dscp(value) => ("set_dscp", value.to_string()),
         Effect::HopLimit(value) => ("set_hop_limit", value.to_string()),
-        Effect::ClampMss(size) => {
-            ("clamp_mss", size.map_or(string("path"), |size| size.to_string()))
-        }
+        Effect::ClampMss(size) => (
+            "clamp_mss",
+            size.map_or(string("path"), |size| size.to_string()),
+        ),
         Effect::Helper(name) => ("helper", string(name)),
         Effect::Forget { list, side } => ("forget", recent_list(list, *side, Pairs::new())),
-        Effect::Remember { list, side, refresh } => {
+        Effect::Remember {
+            list,
+            side,
+            refresh,
+        } => {
             let once = (!refresh).then(|| ("refresh", "false".into()));
-            ("remember", recent_list(list, *side, once.into_iter().collect()))
+            (
+                "remember",
+                recent_list(list, *side, once.into_iter().collect()),
+            )
         }
     }
 }
@@ -195,13 +281,17 @@ fn action_pairs(action: &Action) -> (&'static str, Option<String>) {
         Action::Return => ("return", None),
         Action::Jump(chain) => ("jump", Some(string(chain))),
         Action::Goto(chain) => ("goto", Some(string(chain))),
-        Action::Translate(Translation::Redirect { port }) => {
-            ("redirect", Some(port.map_or(string("same"), |port| port.to_string())))
-        }
+        Action::Translate(Translation::Redirect { port }) => (
+            "redirect",
+            Some(port.map_or(string("same"), |port| port.to_string())),
+        ),
         Action::Translate(translation) => match translation.parts() {
-            (word, Some(address), Some(port)) => {
-                (word, Some(string(&std::net::SocketAddr::new(address, port).to_string())))
-            }
+            (word, Some(address), Some(port)) => (
+                word,
+                Some(string(
+                    &std::net::SocketAddr::new(address, port).to_string(),
+                )),
+            ),
             (word, address, _) => (word, address.map(|address| string(&address.to_string()))),
         },
     }
@@ -216,6 +306,9 @@ fn short(pairs: &Pairs) -> String {
 }
 
 fn inline(pairs: &[(&str, String)]) -> String {
-    let pairs: Vec<String> = pairs.iter().map(|(key, value)| format!("{key} = {value}")).collect();
+    let pairs: Vec<String> = pairs
+        .iter()
+        .map(|(key, value)| format!("{key} = {value}"))
+        .collect();
     format!("{{ {} }}", pairs.join(", "))
 }

@@ -35,7 +35,9 @@ pub(super) async fn send(client: &Client, writes: &[&Write]) -> Sent {
                 client.execute(create, &[&spec.name, &json(spec)]).await?;
             }
             Write::Delete(name) => {
-                client.execute("DELETE FROM space_containers WHERE name = $1", &[name]).await?;
+                client
+                    .execute("DELETE FROM space_containers WHERE name = $1", &[name])
+                    .await?;
             }
             Write::Insert(name, row) => {
                 let (seq, json) = row.columns();
@@ -60,7 +62,10 @@ impl Batch<'_> {
             let remove = "DELETE FROM space_entries
                           WHERE (container, seq) IN (SELECT * FROM unnest($1, $2))";
             client
-                .query_typed(remove, &[(&names, Type::TEXT_ARRAY), (&seqs, Type::INT8_ARRAY)])
+                .query_typed(
+                    remove,
+                    &[(&names, Type::TEXT_ARRAY), (&seqs, Type::INT8_ARRAY)],
+                )
                 .await?;
         }
         if !self.insertions.is_empty() {
@@ -69,7 +74,10 @@ impl Batch<'_> {
             let insert = "INSERT INTO space_entries SELECT * FROM unnest($1, $2, $3)";
             let (texts, numbers) = (|| Type::TEXT_ARRAY, Type::INT8_ARRAY);
             client
-                .query_typed(insert, &[(&names, texts()), (&seqs, numbers), (&entries, texts())])
+                .query_typed(
+                    insert,
+                    &[(&names, texts()), (&seqs, numbers), (&entries, texts())],
+                )
                 .await?;
         }
         Ok(())

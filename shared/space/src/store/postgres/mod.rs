@@ -25,7 +25,11 @@ impl Postgres {
     pub(super) async fn active(url: &str, ca_pem: Option<&str>) -> Result<Self> {
         let (server, driver) = (Server::new(url, ca_pem)?, Driver::start()?);
         let tenure = driver.handle.spawn(Tenure::win(server.clone())).await;
-        Ok(Self { server, tenure: Some(tenure.map_err(Error::storage)??), driver })
+        Ok(Self {
+            server,
+            tenure: Some(tenure.map_err(Error::storage)??),
+            driver,
+        })
     }
 
     pub(super) async fn read_only(url: &str, ca_pem: Option<&str>) -> Result<Self> {
@@ -33,7 +37,11 @@ impl Postgres {
         if !has_tables(&server.connect().await?).await? {
             return Err(Error::storage("it holds no space"));
         }
-        Ok(Self { server, tenure: None, driver: Driver::start()? })
+        Ok(Self {
+            server,
+            tenure: None,
+            driver: Driver::start()?,
+        })
     }
 }
 
@@ -43,7 +51,10 @@ impl Store for Postgres {
     }
 
     fn commit(&mut self, writes: &[&Write]) -> Result<()> {
-        let tenure = self.tenure.as_ref().ok_or_else(|| Error::storage("it is open read-only"))?;
+        let tenure = self
+            .tenure
+            .as_ref()
+            .ok_or_else(|| Error::storage("it is open read-only"))?;
         self.driver.run(tenure.commit(writes))
     }
 
@@ -59,18 +70,29 @@ async fn scan(server: &Server, visit: Visitor<'_>) -> Result<()> {
             SELECT container, seq, entry FROM space_entries ORDER BY container, seq";
     let client = server.connect().await?;
     client.batch_execute(BEGIN).await.map_err(failed)?;
-    for row in client.query("SELECT spec FROM space_containers", &[]).await.map_err(failed)? {
+    for row in client
+        .query("SELECT spec FROM space_containers", &[])
+        .await
+        .map_err(failed)?
+    {
         visit(Record::container(row.try_get(0).map_err(failed)?)?)?;
     }
     loop {
-        let rows = client.query_typed("FETCH 1000 FROM entries", &[]).await.map_err(failed)?;
+        let rows = client
+            .query_typed("FETCH 1000 FROM entries", &[])
+            .await
+            .map_err(failed)?;
         if rows.is_empty() {
             return Ok(());
         }
         for row in &rows {
             let record = || {
                 let (container, seq, json) = (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
-                Ok(Record::Entry { container, seq, json })
+                Ok(Record::Entry {
+                    container,
+                    seq,
+                    json,
+                })
             };
             visit(record().map_err(failed)?)?;
         }
@@ -87,9 +109,16 @@ struct Driver {
 impl Driver {
     fn start() -> Result<Self> {
         let mut builder = Builder::new_multi_thread();
-        let runtime = builder.worker_threads(1).thread_name("postgres").enable_all().build();
+        let runtime = builder
+            .worker_threads(1)
+            .thread_name("postgres")
+            .enable_all()
+            .build();
         let runtime = runtime.map_err(Error::storage)?;
-        Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
+        Ok(Self {
+            handle: runtime.handle().clone(),
+            runtime: Some(runtime),
+        })
     }
 
     /// Blocks the calling thread, which may be another runtime's.

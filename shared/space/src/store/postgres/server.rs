@@ -58,10 +58,17 @@ impl Server {
             )
         })?;
         let local = config.get_hostaddrs().is_empty()
-            && config.get_hosts().iter().all(|host| matches!(host, Host::Unix(_)));
+            && config
+                .get_hosts()
+                .iter()
+                .all(|host| matches!(host, Host::Unix(_)));
         let plain = local || config.get_ssl_mode() == SslMode::Disable;
         config
-            .ssl_mode(if plain { SslMode::Disable } else { SslMode::Require })
+            .ssl_mode(if plain {
+                SslMode::Disable
+            } else {
+                SslMode::Require
+            })
             .connect_timeout(CONNECT_TIME / 3)
             .tcp_user_timeout(CONNECT_TIME)
             .keepalives_idle(Duration::from_secs(2))
@@ -75,19 +82,30 @@ impl Server {
             .map_err(Error::invalid)?
             .with_root_certificates(ca_pem.map_or(Ok(Arc::new(trusted)), roots)?)
             .with_no_client_auth();
-        Ok(Self { config, tls: MakeRustlsConnect::new(tls) })
+        Ok(Self {
+            config,
+            tls: MakeRustlsConnect::new(tls),
+        })
     }
 
     /// Opens a TCP connection and no session, and returns its two ends. None for a Unix socket.
     pub(super) async fn reach(&self) -> Result<Option<[IpAddr; 2]>> {
         const USUAL_PORT: u16 = 5432;
 
-        let names = self.config.get_hosts().iter().filter_map(|host| match host {
-            Host::Tcp(name) => Some(name.clone()),
-            Host::Unix(_) => None,
-        });
-        let mut hosts: Vec<String> =
-            self.config.get_hostaddrs().iter().map(IpAddr::to_string).collect();
+        let names = self
+            .config
+            .get_hosts()
+            .iter()
+            .filter_map(|host| match host {
+                Host::Tcp(name) => Some(name.clone()),
+                Host::Unix(_) => None,
+            });
+        let mut hosts: Vec<String> = self
+            .config
+            .get_hostaddrs()
+            .iter()
+            .map(IpAddr::to_string)
+            .collect();
         if hosts.is_empty() {
             hosts.extend(names);
         }
@@ -95,7 +113,11 @@ impl Server {
         let ports = self.config.get_ports();
         let mut outcome = Ok(None);
         for (place, host) in hosts.iter().enumerate() {
-            let port = ports.get(place).or(ports.first()).copied().unwrap_or(USUAL_PORT);
+            let port = ports
+                .get(place)
+                .or(ports.first())
+                .copied()
+                .unwrap_or(USUAL_PORT);
             let connect = async {
                 let opening = TcpStream::connect((host.as_str(), port));
                 let stream = tokio::time::timeout(CONNECT_TIME / 3, opening).await??;
@@ -121,7 +143,10 @@ impl Server {
             Ok(Err(error)) => describe(&error),
             Err(_) => "it does not answer".to_owned(),
         };
-        Err(Error::new(ErrorKind::Storage, format!("cannot connect to PostgreSQL: {cause}")))
+        Err(Error::new(
+            ErrorKind::Storage,
+            format!("cannot connect to PostgreSQL: {cause}"),
+        ))
     }
 }
 
@@ -139,7 +164,9 @@ pub(super) async fn ensure_tables(client: &Client) -> Result<()> {
     }
     let encoding: String = value(client, "SHOW server_encoding").await?;
     if !["UTF8", "SQL_ASCII"].contains(&encoding.as_str()) {
-        return Err(Error::storage(format!("its encoding is {encoding}; create it with UTF8")));
+        return Err(Error::storage(format!(
+            "its encoding is {encoding}; create it with UTF8"
+        )));
     }
     let create = format!("{TABLES} INSERT INTO space_node (format) VALUES ({FORMAT})");
     match client.batch_execute(&create).await {
@@ -150,7 +177,11 @@ pub(super) async fn ensure_tables(client: &Client) -> Result<()> {
 }
 
 async fn value<T: FromSqlOwned>(client: &Client, query: &str) -> Result<T> {
-    client.query_one(query, &[]).await.and_then(|row| row.try_get(0)).map_err(failed)
+    client
+        .query_one(query, &[])
+        .await
+        .and_then(|row| row.try_get(0))
+        .map_err(failed)
 }
 
 fn describe(error: &tokio_postgres::Error) -> String {

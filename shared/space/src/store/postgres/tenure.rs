@@ -62,8 +62,16 @@ impl Tenure {
             }
             sleep(BEAT).await;
         };
-        let session = Mutex::new(Session { client: Some(client), commits });
-        let tenure = Arc::new(Self { server, epoch, session, deposed: watch::Sender::new(None) });
+        let session = Mutex::new(Session {
+            client: Some(client),
+            commits,
+        });
+        let tenure = Arc::new(Self {
+            server,
+            epoch,
+            session,
+            deposed: watch::Sender::new(None),
+        });
         tokio::spawn(tenure.clone().keep());
         Ok(tenure)
     }
@@ -124,20 +132,33 @@ impl Tenure {
 
     /// Replaces a lost session. The database must have all our commits, and none past `at_most`.
     async fn resume(&self, session: &mut Session, at_most: i64) -> Result<()> {
-        if session.client.as_ref().is_some_and(|client| !client.is_closed()) {
+        if session
+            .client
+            .as_ref()
+            .is_some_and(|client| !client.is_closed())
+        {
             return Ok(());
         }
-        let (client, ours) = (self.server.connect().await?, format!("epoch = {}", self.epoch));
+        let (client, ours) = (
+            self.server.connect().await?,
+            format!("epoch = {}", self.epoch),
+        );
         // The server may not know yet that the old session is lost. Once we hold the lock, that
         // session can commit nothing more.
-        let lock = format!("SELECT 1 FROM space_node WHERE CASE WHEN {ours} THEN {} END", lock());
+        let lock = format!(
+            "SELECT 1 FROM space_node WHERE CASE WHEN {ours} THEN {} END",
+            lock()
+        );
         evict(&client, &ours).await?;
         let locked = row::<1>(&client, &lock).await?;
         match row(&client, "SELECT epoch, commits FROM space_node").await? {
             Some([epoch, _]) if epoch != self.epoch => Err(self.superseded()),
             _ if locked.is_none() => Err(Error::storage("our last session has yet to end")),
             Some([_, commits]) if (session.commits..=at_most).contains(&commits) => {
-                *session = Session { client: Some(client), commits };
+                *session = Session {
+                    client: Some(client),
+                    commits,
+                };
                 Ok(())
             }
             _ => Err(self.depose("the database has gone back to an earlier state")),
@@ -174,10 +195,14 @@ impl Tenure {
              UPDATE space_node SET renewed = clock_timestamp() WHERE epoch = {} RETURNING epoch",
             self.epoch
         );
-        row::<1>(&client, &renew).await?.ok_or_else(|| self.superseded())?;
+        row::<1>(&client, &renew)
+            .await?
+            .ok_or_else(|| self.superseded())?;
         *kept = Some(client);
         // A commit in progress looks after the session itself.
-        let Ok(mut session) = self.session.try_lock() else { return Ok(()) };
+        let Ok(mut session) = self.session.try_lock() else {
+            return Ok(());
+        };
         let commits = session.commits;
         self.resume(&mut session, commits).await
     }
@@ -206,8 +231,14 @@ impl Tenure {
 async fn contest(client: &Client) -> Result<Option<[i64; 2]>> {
     // The active node may be of a newer release, and have changed the format.
     has_tables(client).await?;
-    evict(client, &format!("renewed < clock_timestamp() - '{} s'::interval", LEASE.as_secs()))
-        .await?;
+    evict(
+        client,
+        &format!(
+            "renewed < clock_timestamp() - '{} s'::interval",
+            LEASE.as_secs()
+        ),
+    )
+    .await?;
     let take_over = format!(
         "UPDATE space_node SET epoch = epoch + 1, renewed = clock_timestamp()
          WHERE CASE WHEN format = {FORMAT} THEN {} END RETURNING epoch, commits",
@@ -244,7 +275,9 @@ async fn reconnect(server: &Server) -> Client {
 async fn row<const N: usize>(client: &Client, statement: &str) -> Result<Option<[i64; N]>> {
     let messages = client.simple_query(statement).await.map_err(failed)?;
     Ok(messages.iter().find_map(|message| {
-        let SimpleQueryMessage::Row(row) = message else { return None };
+        let SimpleQueryMessage::Row(row) = message else {
+            return None;
+        };
         let columns = (0..N).map(|column| row.try_get(column).ok()??.parse().ok());
         columns.collect::<Option<Vec<i64>>>()?.try_into().ok()
     }))
@@ -252,5 +285,7 @@ async fn row<const N: usize>(client: &Client, statement: &str) -> Result<Option<
 
 /// Whether the server refused a statement, and so has committed nothing.
 fn is_refusal(error: &tokio_postgres::Error) -> bool {
-    error.as_db_error().is_some_and(|error| error.parsed_severity() == Some(Severity::Error))
+    error
+        .as_db_error()
+        .is_some_and(|error| error.parsed_severity() == Some(Severity::Error))
 }
