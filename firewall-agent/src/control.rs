@@ -37,7 +37,8 @@ pub(crate) fn is_suspended(directory: &Path) -> bool {
 
 /// The agent answers once it has done all that there is to do.
 pub(crate) async fn ask(agent: &Link) -> anyhow::Result<Snapshot> {
-    let (space, id) = (agent.handle(), new_id()?);
+    let space = agent.handle();
+    let id = new_id()?;
     space
         .write(
             CONTROL,

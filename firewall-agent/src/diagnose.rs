@@ -52,14 +52,16 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
             directory.display()
         );
     }
-    let (settings, identity) = (Settings::read(directory)?, Identity::read(directory)?);
+    let settings = Settings::read(directory)?;
+    let identity = Identity::read(directory)?;
     let smc = state::read_or_default::<Route>(&directory.join(Route::FILE))?.names(&settings.smc);
     let snapshot = match Access::to(directory).await? {
         Access::Running(agent) => Some(control::ask(&agent).await?),
         Access::Exclusive(_) => None,
     };
     let (shelf, damage) = Shelf::open(directory)?;
-    let (ledger, (valid_from, certificate_expires)) = (shelf.ledger(), identity.validity()?);
+    let ledger = shelf.ledger();
+    let (valid_from, certificate_expires) = identity.validity()?;
     let connected = snapshot
         .as_ref()
         .is_some_and(|snapshot| snapshot.disconnected.is_none());

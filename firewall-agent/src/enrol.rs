@@ -209,7 +209,8 @@ async fn ask_patiently(
     ca_pem: &str,
     question: &Question,
 ) -> space::Result<Enrolment> {
-    let (dialer, addresses) = (Dialer::new(ca_pem, None)?, resolve_all(smc).await?);
+    let dialer = Dialer::new(ca_pem, None)?;
+    let addresses = resolve_all(smc).await?;
     let start = Instant::now();
     loop {
         match dialer.ask_gate(&addresses, question).await {

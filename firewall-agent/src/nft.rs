@@ -90,10 +90,8 @@ pub(crate) async fn run(
         .process_group(0)
         .kill_on_drop(true);
     let mut child = command.spawn().context("cannot start it")?;
-    let (group, mut stdin) = (
-        child.id().and_then(|id| i32::try_from(id).ok()),
-        child.stdin.take(),
-    );
+    let group = child.id().and_then(|id| i32::try_from(id).ok());
+    let mut stdin = child.stdin.take();
     let feed = async move {
         if let Some(stdin) = &mut stdin {
             // If it stops reading, its status says why.

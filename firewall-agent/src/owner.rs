@@ -28,14 +28,12 @@ pub(crate) fn hand_over(directory: &Path, identity: &Identity) -> anyhow::Result
         ca_pem,
         ..
     } = identity.clone();
-    let (path, owner) = (
-        directory.join(FILE),
-        Owner {
-            firewall,
-            organisation,
-            ca_pem,
-        },
-    );
+    let path = directory.join(FILE);
+    let owner = Owner {
+        firewall,
+        organisation,
+        ca_pem,
+    };
     match state::read_or_default::<Recorded>(&path)?.owner {
         Some(before) if before == owner => return Ok(()),
         Some(_) => {

@@ -82,7 +82,8 @@ impl Credentials {
             certificate_pem,
             ..before
         };
-        let ((_, until), dialer) = (renewed.validity()?, renewed.dialer()?);
+        let (_, until) = renewed.validity()?;
+        let dialer = renewed.dialer()?;
         anyhow::ensure!(!self.is_replaced(), "the host has been enrolled again");
         renewed.write(&self.directory)?;
         *self.current.lock() = (renewed, dialer);

@@ -71,7 +71,8 @@ impl Settings {
     /// A slip in the file must cost neither the failsafe nor the agent, so it gives the last good
     /// settings if there are any.
     pub(crate) fn read(directory: &Path) -> anyhow::Result<Self> {
-        let (path, copy) = (directory.join(FILE), directory.join(LAST_GOOD));
+        let path = directory.join(FILE);
+        let copy = directory.join(LAST_GOOD);
         let source = text::read(&path);
         if source.as_ref().is_err_and(|error| error.is_not_found()) {
             bail!(

@@ -74,7 +74,8 @@ struct Checked {
 impl Table {
     pub(crate) fn new(directory: &Path, settings: &Settings) -> anyhow::Result<Self> {
         let mut fixed = Host::default();
-        (fixed.failsafe_ssh, fixed.ssh_port) = (settings.failsafe_ssh.clone(), settings.ssh_port);
+        fixed.failsafe_ssh = settings.failsafe_ssh.clone();
+        fixed.ssh_port = settings.ssh_port;
         fixed.log_group = Some(settings.nflog_group);
         let identity_map = std::fs::read_to_string("/proc/self/uid_map")
             .is_ok_and(|map| map.split_whitespace().eq(["0", "0", "4294967295"]));
@@ -289,7 +290,8 @@ impl Table {
         } else {
             self.readings = nftables::counters().unwrap_or_default();
         }
-        (self.installed, self.program) = (Some(installed), Some(program));
+        self.installed = Some(installed);
+        self.program = Some(program);
         self.expiries = rules.set.expiries();
         Ok(())
     }
@@ -384,7 +386,8 @@ impl Table {
         if let Some(watch) = &mut self.watch {
             watch.begin_own(batches.iter().map(|batch| batch.len()).sum::<usize>() > LARGE);
         }
-        let (mut done, mut outcome) = (0, Ok(()));
+        let mut done = 0;
+        let mut outcome = Ok(());
         while done < batches.len() && outcome.is_ok() {
             outcome = self.nft.apply(batches[done]).await;
             done += 1;

@@ -74,7 +74,8 @@ pub(crate) async fn back_up(directory: &Path, file: &Path) -> anyhow::Result<()>
     let folder = folder.unwrap_or(Path::new("."));
     anyhow::ensure!(folder.is_dir(), "there is no folder {}", folder.display());
     let write = || -> anyhow::Result<()> {
-        let (snapshot, taken) = (NamedTempFile::new_in(folder)?, Timestamp::now());
+        let snapshot = NamedTempFile::new_in(folder)?;
+        let taken = Timestamp::now();
         storage.snapshot(snapshot.path())?;
         let sha256 = checksum(&settings, snapshot.path())?;
         let header = Header {
@@ -153,7 +154,8 @@ fn unpack(header: &Header, mut rest: impl Read, folder: &Path) -> anyhow::Result
         bail!("it is damaged or cut short");
     }
     // Loading gives the file a journal, so the one to keep is a copy.
-    let (mut storage, unpacked) = (Storage::sqlite(trial.path())?, folder.join(database::FILE));
+    let mut storage = Storage::sqlite(trial.path())?;
+    let unpacked = folder.join(database::FILE);
     storage.snapshot(&unpacked)?;
     Ok((
         unpacked,

@@ -80,7 +80,8 @@ pub(crate) async fn migrate(directory: &Path) -> anyhow::Result<PathBuf> {
             directory.display()
         );
     }
-    let (mut source, ca) = (own(directory)?, ca(directory, &settings)?);
+    let mut source = own(directory)?;
+    let ca = ca(directory, &settings)?;
     let won = tokio::time::timeout(ELECTION_TIME, Storage::postgres(url, ca.as_deref())).await;
     let mut destination = won.ok().context(
         "a node is active on that database, or PostgreSQL does not answer; nothing was changed",

@@ -131,7 +131,8 @@ impl Home {
             write_ca(directory, &keys.ca_pem)?;
         }
         let home = Self::of(space, settings, lock).await?;
-        let (settings, policy) = (&home.settings, shipped::default_policy()?);
+        let settings = &home.settings;
+        let policy = shipped::default_policy()?;
         let system = home.space.system();
         let report = store::atomically(&system, |system| async move {
             nodes::announce(&system, settings).await?;

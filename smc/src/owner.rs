@@ -26,7 +26,8 @@ impl AsOwner {
         let acting = Self {
             roots_group: Some(getegid()),
         };
-        let (user, group) = (Uid::from_raw(folder.uid()), Gid::from_raw(folder.gid()));
+        let user = Uid::from_raw(folder.uid());
+        let group = Gid::from_raw(folder.gid());
         match setegid(group).and_then(|()| seteuid(user)) {
             // In a user namespace, the owner may be nobody that we could become.
             Ok(()) | Err(Errno::EINVAL) => Ok(acting),

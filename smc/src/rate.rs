@@ -64,7 +64,8 @@ mod tests {
 
     #[test]
     fn each_name_has_its_burst_and_then_its_rate() {
-        let (rate, start) = (Rate::new(Duration::from_secs(1), 3), Instant::now());
+        let rate = Rate::new(Duration::from_secs(1), 3);
+        let start = Instant::now();
         assert!(rate.admits_at("a", 3, start) && !rate.admits_at("a", 1, start));
         assert!(rate.admits_at("b", 1, start));
         let later = start + Duration::from_secs(2);

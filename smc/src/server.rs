@@ -70,7 +70,8 @@ async fn be_active(
         audit,
         ..
     } = home;
-    let (system, keys) = (space.system(), Keys::load(space)?);
+    let system = space.system();
+    let keys = Keys::load(space)?;
     let socket = bind(settings)?;
     space.add_aspect(Workers);
     space.add_aspect(Authentication::new(settings));

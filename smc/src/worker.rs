@@ -112,7 +112,8 @@ async fn enrol(directory: &Path, token_file: &Path) -> anyhow::Result<String> {
 pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     console::start_logging("info", false);
     let _owner = AsOwner::of(directory)?;
-    let (stop, mut membership) = (console::stop_signal()?, Membership::read(directory)?);
+    let stop = console::stop_signal()?;
+    let mut membership = Membership::read(directory)?;
     let mut link = None;
     let work = async {
         let mut last_words = String::new();

@@ -87,7 +87,8 @@ fn parse(line: &str, accepts: bool) -> Option<Rule> {
         accepts,
     };
     if !matches!(rule.protocol, Some(6 | 17)) {
-        (rule.sport, rule.port) = (ANY_PORT, ANY_PORT);
+        rule.sport = ANY_PORT;
+        rule.port = ANY_PORT;
     }
     Some(rule)
 }
@@ -166,7 +167,8 @@ impl Rule {
 pub fn to_toml(rules: &[Rule], owner: &str, chain: &str) -> String {
     let mut text = String::new();
     for (at, rule) in rules.iter().enumerate() {
-        let (Rule { from, to, .. }, action) = (rule, rule.action());
+        let Rule { from, to, .. } = rule;
+        let action = rule.action();
         text += &format!(
             "[[{owner}.rule]]\nname = 'r{at}'\nchain = '{chain}'\naction = '{action}'\n\
              from = '{from}'\nto = '{to}'\n"

@@ -31,11 +31,9 @@ pub struct UseCase {
 impl UseCase {
     pub fn start() -> Self {
         let mut fleet = Fleet::with(Some(PAPER_POLICY), "");
-        let (fw24, fw42, fw11) = (
-            fleet.firewall("FW24", "X"),
-            fleet.firewall("FW42", "X"),
-            fleet.firewall("FW11", "Y"),
-        );
+        let fw24 = fleet.firewall("FW24", "X");
+        let fw42 = fleet.firewall("FW42", "X");
+        let fw11 = fleet.firewall("FW11", "Y");
         Self {
             senior_x: fleet.senior("seniorX", "X"),
             senior_y: fleet.senior("seniorY", "Y"),
@@ -68,10 +66,8 @@ impl UseCase {
 
     /// Has the client knock on the firewalls' ports for an hour, or until the lab ends.
     pub fn make_traffic(&self) {
-        let (client, targets) = (
-            self.fleet.client.clone(),
-            [self.fw24.host.v4, self.fw42.host.v4, self.fw11.host.v4],
-        );
+        let client = self.fleet.client.clone();
+        let targets = [self.fw24.host.v4, self.fw42.host.v4, self.fw11.host.v4];
         thread::spawn(move || {
             for round in 0..7200 {
                 let target = targets[fastrand::usize(..targets.len())];

@@ -38,11 +38,10 @@ impl Network {
 
     /// Host number `0x0102` has the addresses 10.7.1.2 and fd07::102.
     pub fn host(&self, name: &str, number: u16) -> Host {
-        let (netns, [high, low]) = (Netns::new(name), number.to_be_bytes());
-        let (v4, v6) = (
-            Ipv4Addr::new(10, 7, high, low).into(),
-            Ipv6Addr::new(0xfd07, 0, 0, 0, 0, 0, 0, number).into(),
-        );
+        let netns = Netns::new(name);
+        let [high, low] = number.to_be_bytes();
+        let v4 = Ipv4Addr::new(10, 7, high, low).into();
+        let v6 = Ipv6Addr::new(0xfd07, 0, 0, 0, 0, 0, 0, number).into();
         // Router solicitations from hundreds of hosts would be flooded to all the others.
         netns.sysctl("net/ipv6/conf/default/router_solicitations", "0");
         ip(&format!(

@@ -34,10 +34,8 @@ pub fn sandboxed(body: impl FnOnce()) {
         .args([test, "--exact", "--nocapture"])
         .output()
         .expect("run unshare (util-linux)");
-    let (stdout, stderr) = (
-        String::from_utf8_lossy(&output.stdout),
-        String::from_utf8_lossy(&output.stderr),
-    );
+    let stdout = String::from_utf8_lossy(&output.stdout);
+    let stderr = String::from_utf8_lossy(&output.stderr);
     assert!(
         output.status.success() && stdout.contains(" 1 passed"),
         "{stdout}{stderr}"

@@ -39,7 +39,8 @@ fn saved(folder: &Path, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
 fn verdict(folder: &Path, from: &str, service: &str) -> Option<Verdict> {
     let config = Config::parse(&Folder::read(folder).unwrap()).unwrap();
     let resolved = config.resolve(config.inventory()).unwrap();
-    let (from, to) = (from.parse().unwrap(), "192.0.2.1".parse().unwrap());
+    let from = from.parse().unwrap();
+    let to = "192.0.2.1".parse().unwrap();
     let packet = Packet::to_service(Hook::Input, from, to, service, Default::default()).unwrap();
     trace(&resolved.firewalls["FW"].rules, &resolved.lists, &packet)
         .unwrap()
@@ -67,7 +68,8 @@ fn every_packet_gets_the_verdict_that_the_original_gives() {
 
 #[test]
 fn the_comparison_notices_a_small_difference() {
-    let (out, original) = (tempfile::tempdir().unwrap(), dumps().join("handmade.rules"));
+    let out = tempfile::tempdir().unwrap();
+    let original = dumps().join("handmade.rules");
     assert!(
         import(std::slice::from_ref(&original), out.path(), &[])
             .status
@@ -127,10 +129,8 @@ fn what_cannot_be_expressed_fails_the_import_or_is_marked_in_place() {
         tcp dprot 5 accept\ntcp dport 2 accept\nip saddr 010.1.1.1 accept\n}}\n";
     for (name, text) in [("rules.v4", iptables), ("nftables.conf", nft)] {
         let folder = tempfile::tempdir().unwrap();
-        let (files, out) = (
-            [saved(folder.path(), name, text)],
-            folder.path().join("out"),
-        );
+        let files = [saved(folder.path(), name, text)];
+        let out = folder.path().join("out");
         let failed = import(&files, &out, &[]);
         let errors = String::from_utf8_lossy(&failed.stderr);
         assert!(failed.status.code() == Some(1) && !out.exists(), "{errors}");
@@ -179,10 +179,8 @@ fn an_ordinary_user_imports_a_large_file_and_the_callers_firewall_stays_as_it_is
                 .flat_map(u16::to_le_bytes)
                 .collect::<Vec<_>>(),
         );
-        let (files, out) = (
-            [saved(folder.path(), "nftables.conf", text + "}}")],
-            folder.path().join("out"),
-        );
+        let files = [saved(folder.path(), "nftables.conf", text + "}}")];
+        let out = folder.path().join("out");
 
         let host = Netns::new("host");
         host.nft("table inet mine { chain c { }; }");

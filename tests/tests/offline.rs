@@ -176,7 +176,8 @@ fn diff_groups_hosts_and_keeps_verdicts_apart_from_the_rest() {
 #[test]
 fn both_forms_of_render_load_the_same_rules() {
     sandboxed(|| {
-        let (dir, host) = (folder(FLEET), Netns::new("host"));
+        let dir = folder(FLEET);
+        let host = Netns::new("host");
         let listing = || {
             let mut lines: Vec<String> =
                 host.nft("list ruleset").lines().map(String::from).collect();

@@ -12,7 +12,8 @@ const PATIENCE: Option<Duration> = Some(Duration::from_secs(60));
 const WEBHOOK: &str = "[metrics]\n[webhook]\nurl = 'http://127.0.0.1:8080/secret-path'\n";
 
 fn exchange(smc: &Smc, request: &str) -> String {
-    let (mut stream, mut response) = (smc.host.connect(LOOPBACK, 9743).unwrap(), String::new());
+    let mut stream = smc.host.connect(LOOPBACK, 9743).unwrap();
+    let mut response = String::new();
     stream.set_read_timeout(PATIENCE).unwrap();
     stream.write_all(request.as_bytes()).unwrap();
     stream.read_to_string(&mut response).unwrap();
@@ -58,7 +59,8 @@ impl Post {
             accepted = listener.accept().ok();
             accepted.is_some()
         });
-        let (mut reader, mut head) = (BufReader::new(accepted.unwrap().0), String::new());
+        let mut reader = BufReader::new(accepted.unwrap().0);
+        let mut head = String::new();
         reader.get_ref().set_read_timeout(PATIENCE).unwrap();
         while reader.read_line(&mut head).unwrap() > 2 {}
         let length = head
@@ -109,7 +111,8 @@ fn metrics_are_off_by_default_and_then_on_loopback_unless_told_otherwise() {
 fn metrics_follow_the_fleet() {
     sandboxed(|| {
         let mut fleet = Fleet::with(None, "[metrics]\n");
-        let (ann, mut firewall) = (fleet.senior("ann", "X"), fleet.firewall("FW24", "X"));
+        let ann = fleet.senior("ann", "X");
+        let mut firewall = fleet.firewall("FW24", "X");
         let smc = &fleet.smc;
         ann.deploy("[firewall.FW24]\n");
         ann.cli(&["ban", "192.0.2.1", "--yes"]).ok();
@@ -172,10 +175,8 @@ fn a_scan_reaches_the_webhook_through_failures() {
             None,
             &format!("{WEBHOOK}headers.Authorization = 'Bearer secret-key'\n"),
         );
-        let (ann, firewalls) = (
-            fleet.senior("ann", "X"),
-            ["FW24", "FW42"].map(|id| fleet.firewall(id, "X")),
-        );
+        let ann = fleet.senior("ann", "X");
+        let firewalls = ["FW24", "FW42"].map(|id| fleet.firewall(id, "X"));
         ann.deploy("[firewall.FW24]\n[firewall.FW42]\n");
         firewalls
             .iter()
@@ -230,7 +231,8 @@ fn a_receiver_that_hangs_or_refuses_holds_nothing_up() {
             None,
             &format!("{WEBHOOK}timeout = '3s'\ngive_up_after = '1s'\n"),
         );
-        let (smc, listener) = (&fleet.smc, fleet.smc.host.listen(8080));
+        let smc = &fleet.smc;
+        let listener = fleet.smc.host.listen(8080);
         raise(smc, "first");
         let _hanging = Post::next(&listener);
         raise(smc, "second");

@@ -119,14 +119,13 @@ fn json_and_text_load_the_same_rules() {
             .collect();
         for (at, config) in [EVERYTHING, EXTRAS].into_iter().enumerate() {
             let program = program(config, &format!("{rare_lengths}2001:db8::/32"), &agent());
-            let (json, text) = (
-                Netns::new(&format!("json{at}")),
-                Netns::new(&format!("text{at}")),
-            );
+            let json = Netns::new(&format!("json{at}"));
+            let text = Netns::new(&format!("text{at}"));
             run(&json, &program.to_json());
             run(&json, &program.to_json());
             text.nft(&program.to_nft());
-            let (json, text) = (contents(&json), contents(&text));
+            let json = contents(&json);
+            let text = contents(&text);
             json.iter()
                 .zip(&text)
                 .for_each(|(json, text)| assert_eq!(json, text));
@@ -185,7 +184,8 @@ fn steps_lead_from_any_program_to_any_other() {
             installed = steps.installed;
             let fresh = Netns::new(&format!("fresh{at}"));
             apply(&fresh, &program, &unknown(&fresh));
-            let (reached, wanted) = (contents(&host), contents(&fresh));
+            let reached = contents(&host);
+            let wanted = contents(&fresh);
             let difference = reached
                 .iter()
                 .zip(&wanted)

@@ -11,7 +11,8 @@ const PATIENCE: Duration = Duration::from_secs(20);
 
 /// The host is 10.0.0.2, and its server 10.0.0.1.
 fn host_and_server(name: &str, config: &str) -> (Netns, Netns) {
-    let (host, server) = (Netns::new(name), Netns::new(&format!("{name}-server")));
+    let host = Netns::new(name);
+    let server = Netns::new(&format!("{name}-server"));
     host.ip(&format!(
         "link add eth0 type veth peer eth0 netns {}",
         server.name()
@@ -66,7 +67,8 @@ fn management_passes_every_chain_on_every_hook() {
             );
             let (host, server) =
                 host_and_server(&format!("host{at}"), &(chains.to_owned() + &rules));
-            let (agent, smc) = (socket(&host, "0.0.0.0:0"), socket(&server, "10.0.0.1:7443"));
+            let agent = socket(&host, "0.0.0.0:0");
+            let smc = socket(&server, "10.0.0.1:7443");
             agent.send_to(b"hello", "10.0.0.1:7443").unwrap();
             let (_, sender) = smc.recv_from(&mut [0; 8]).unwrap();
             assert_eq!(sender.ip().to_string(), "10.0.0.2");

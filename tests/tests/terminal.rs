@@ -112,7 +112,8 @@ fn edits_outlast_the_editor_a_conflict_and_a_restart_of_the_smc() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         fleet.smc.join_token("FW24", "X");
-        let (eva, bob) = (fleet.admin("eva", "X"), fleet.senior("bob", "X"));
+        let eva = fleet.admin("eva", "X");
+        let bob = fleet.senior("bob", "X");
         bob.push(RULES).ok();
         // It must get the keys that are typed while it runs.
         let editor = Fleet::file(
@@ -169,10 +170,8 @@ fn a_second_admin_approves_bans_from_an_event_and_reads_the_policy() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let firewall = fleet.firewall("FW24", "X");
-        let (eva, bob) = (
-            fleet.senior("eva", "X"),
-            fleet.user("bob", "X", &["admin", "seniorAdmin", "auditor"]),
-        );
+        let eva = fleet.senior("eva", "X");
+        let bob = fleet.user("bob", "X", &["admin", "seniorAdmin", "auditor"]);
         fleet
             .smc
             .cli(&["organisation", "X", "--four-eyes", "true"])

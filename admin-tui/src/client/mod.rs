@@ -119,7 +119,8 @@ impl Profile {
             addresses,
         }: Session,
     ) {
-        (self.token, self.expires) = (Some(token), Some(expires));
+        self.token = Some(token);
+        self.expires = Some(expires);
         self.learn_nodes(addresses);
     }
 

@@ -59,7 +59,9 @@ impl Profile {
                 "this is not a token from `smc token add`; for an identity provider's ID token, add --sso",
             ));
         }
-        (self.token, self.expires, self.sso) = (Some(token), None, false);
+        self.token = Some(token);
+        self.expires = None;
+        self.sso = false;
         self.introduce().await
     }
 
@@ -113,11 +115,10 @@ impl Profile {
 
 async fn id_token(flow: &DeviceFlow, show: impl FnOnce(&str, &str)) -> Result<String> {
     let place = |endpoint: &str| endpoint.parse::<Url>()?.confidential();
-    let (start, finish) = (place(&flow.device_endpoint)?, place(&flow.token_endpoint)?);
-    let (client, client_id) = (
-        web::Client::new(EXCHANGE_TIME),
-        ("client_id", flow.client_id.as_str()),
-    );
+    let start = place(&flow.device_endpoint)?;
+    let finish = place(&flow.token_endpoint)?;
+    let client = web::Client::new(EXCHANGE_TIME);
+    let client_id = ("client_id", flow.client_id.as_str());
     let answer = client
         .post_form(&start, &[client_id, ("scope", &flow.scope)])
         .await?;
@@ -151,7 +152,10 @@ async fn id_token(flow: &DeviceFlow, show: impl FnOnce(&str, &str)) -> Result<St
                 refusal => return Err(refusal.into()),
             },
             // The person may be halfway through, so a passing fault is waited out.
-            other => (failure, pause) = (other.err(), pause + POLL_SECONDS),
+            other => {
+                failure = other.err();
+                pause = pause + POLL_SECONDS;
+            }
         }
     }
     Err(failure.unwrap_or_else(|| {

@@ -133,7 +133,8 @@ impl Command {
 }
 
 async fn set_ban(context: &Context, ban: SetBan, consent: Consent) -> anyhow::Result<()> {
-    let (address, lift) = (ban.address, ban.lift);
+    let address = ban.address;
+    let lift = ban.lift;
     let firewalls = context.client.ask(GetFirewalls {}).await?;
     let own = firewalls
         .iter()

@@ -55,7 +55,8 @@ impl Command {
                 uses,
                 expires,
             })) => {
-                let (organisation, labels) = (organisation.clone(), labels.into_iter().collect());
+                let organisation = organisation.clone();
+                let labels = labels.into_iter().collect();
                 let lifetime_seconds = expires.map(|lifetime| lifetime.as_secs());
                 let token = client
                     .ask(Register {

@@ -105,10 +105,8 @@ pub(crate) async fn change_password(
             _ => bail!("give two lines: the current password, then the new one"),
         }
     } else {
-        let (current, new) = (
-            source.read("Current password")?,
-            source.read("New password")?,
-        );
+        let current = source.read("Current password")?;
+        let new = source.read("New password")?;
         ensure!(
             new == source.read("New password again")?,
             "the two differ; nothing was changed"

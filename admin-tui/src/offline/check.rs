@@ -72,7 +72,8 @@ fn as_findings(error: &anyhow::Error) -> Vec<Finding> {
             .map(|help| format!("; {help}"))
             .unwrap_or_default();
         let mut finding = Finding::invalid(format!("{}{help}", diagnostic.message()));
-        (finding.file, finding.line) = (Some(diagnostic.file().into()), Some(diagnostic.line()));
+        finding.file = Some(diagnostic.file().into());
+        finding.line = Some(diagnostic.line());
         finding
     };
     errors.diagnostics().iter().map(finding).collect()

@@ -42,7 +42,8 @@ impl Arguments {
     pub(super) fn run(self, output: Output) -> anyhow::Result<()> {
         let load =
             |dir: &PathBuf| super::load(dir).with_context(|| format!("in {}", dir.display()));
-        let ((_, old), (config, new)) = (load(&self.old_dir)?, load(&self.new_dir)?);
+        let (_, old) = load(&self.old_dir)?;
+        let (config, new) = load(&self.new_dir)?;
         let groups = compare(&old, &new, self.at.unwrap_or_else(Timestamp::now));
         let removed: Vec<&String> = old
             .firewalls
@@ -91,7 +92,8 @@ fn compare(old: &Resolved, new: &Resolved, now: Timestamp) -> Vec<Group> {
         .chain(new.lists.clone())
         .collect();
     let mut groups: Vec<Group> = Vec::new();
-    let (mut by_rules, mut by_words) = (HashMap::new(), HashMap::new());
+    let mut by_rules = HashMap::new();
+    let mut by_words = HashMap::new();
     for (id, firewall) in &new.firewalls {
         let before = old.firewalls.get(id).map(|firewall| &firewall.rules);
         let pair = (before.map(Arc::as_ptr), Arc::as_ptr(&firewall.rules));

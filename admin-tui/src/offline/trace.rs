@@ -53,8 +53,10 @@ impl Arguments {
         let rules = super::rules_of(&resolved, &self.id)?;
         let time = self.at.unwrap_or_else(Timestamp::now);
         let mut packet = Packet::to_service(self.chain, self.from, self.to, &self.service, time)?;
-        (packet.sport, packet.state) = (self.sport, self.state);
-        (packet.in_interface, packet.out_interface) = (self.in_interface, self.out_interface);
+        packet.sport = self.sport;
+        packet.state = self.state;
+        packet.in_interface = self.in_interface;
+        packet.out_interface = self.out_interface;
         self.with
             .iter()
             .try_for_each(|(key, value)| packet.set(key, value))?;

@@ -99,7 +99,10 @@ impl<T> Remote<T> {
     pub(super) fn settle(&mut self, answer: Result<T>) {
         self.is_asked = false;
         match answer {
-            Ok(value) => (self.value, self.error) = (Some(value), None),
+            Ok(value) => {
+                self.value = Some(value);
+                self.error = None;
+            }
             Err(error) => {
                 // A broken link shows what we had as stale. Anything else is the answer.
                 if !is_of_link(&error) {
@@ -254,7 +257,8 @@ impl App {
         if self.organisation.is_none() {
             self.organisation = identity.attributes.values("affiliation").first().cloned();
         }
-        (self.identity, self.link) = (Some(identity), Link::Live);
+        self.identity = Some(identity);
+        self.link = Link::Live;
         self.refresh();
     }
 

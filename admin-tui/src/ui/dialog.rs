@@ -114,7 +114,10 @@ impl App {
             ));
         }
         match purpose.and_then(|purpose| self.waiting_form(&purpose)) {
-            Some(form) => (form.is_busy, form.note) = (false, text),
+            Some(form) => {
+                form.is_busy = false;
+                form.note = text;
+            }
             None => self.show(title, text),
         }
     }

@@ -66,7 +66,8 @@ fn tab_labels(app: &App) -> impl Iterator<Item = String> {
 }
 
 pub(super) fn tab_at(app: &App, column: u16) -> Option<usize> {
-    let (column, mut end) = (usize::from(column).checked_sub(BRAND.len())?, 0);
+    let column = usize::from(column).checked_sub(BRAND.len())?;
+    let mut end = 0;
     tab_labels(app).position(|label| {
         end += label.len();
         column < end

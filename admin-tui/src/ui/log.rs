@@ -179,7 +179,9 @@ pub(super) fn past_loaded(app: &mut App, page: Result<Page>) {
     log.has_gap = page.older.is_some();
     let older = page.older.filter(|_| log.events.len() < PAST_EVENTS);
     if is_first {
-        (log.newest, log.is_asked, log.error) = (Some(page.newest), false, None);
+        log.newest = Some(page.newest);
+        log.is_asked = false;
+        log.error = None;
         load(app);
     }
     if older.is_some() {
@@ -195,7 +197,8 @@ pub(super) fn news_loaded(app: &mut App, page: Result<Page>) {
         Ok(page) => page,
         Err(error) => return log.error = Some(error),
     };
-    (log.newest, log.error) = (Some(page.newest), None);
+    log.newest = Some(page.newest);
+    log.error = None;
     let known = log.numbers().end;
     let changes_fleet = page.events.iter().any(|event| {
         !matches!(
@@ -206,7 +209,8 @@ pub(super) fn news_loaded(app: &mut App, page: Result<Page>) {
     for event in page.events {
         if log.events.len() == MAX_EVENTS {
             log.events.pop_front();
-            (log.first, log.has_gap) = (log.first + 1, true);
+            log.first = log.first + 1;
+            log.has_gap = true;
         }
         let logged = log.admit(event);
         log.events.push_back(logged);

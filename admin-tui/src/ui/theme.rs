@@ -46,7 +46,8 @@ pub(super) fn finish(buffer: &mut Buffer, colour: bool) {
             if cell.bg != Color::Reset {
                 cell.modifier |= Modifier::REVERSED;
             }
-            (cell.fg, cell.bg) = (Color::Reset, Color::Reset);
+            cell.fg = Color::Reset;
+            cell.bg = Color::Reset;
         }
     }
 }

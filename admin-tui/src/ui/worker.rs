@@ -134,7 +134,8 @@ async fn change(client: Client, change: Change) -> Message {
         Change::Approve(request) => Message::Started(client.insist(request).await),
         Change::Cancel(request) => Message::Cancelled(client.insist(request).await),
         Change::Ban(request) => {
-            let (address, lift) = (request.address, request.lift);
+            let address = request.address;
+            let lift = request.lift;
             Message::BanSet {
                 address,
                 lift,

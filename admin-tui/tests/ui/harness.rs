@@ -55,7 +55,8 @@ pub(crate) fn settings() -> Settings {
 }
 
 pub(crate) fn profile(user: &str, token: Option<&str>) -> Profile {
-    let (user, addresses) = (user.to_owned(), vec!["smc.example:7443".to_owned()]);
+    let user = user.to_owned();
+    let addresses = vec!["smc.example:7443".to_owned()];
     Profile {
         user,
         addresses,

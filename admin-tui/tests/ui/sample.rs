@@ -153,7 +153,8 @@ pub(crate) fn plan() -> Plan {
 pub(crate) fn deployment(id: u64, state: &str, progress: [&str; 3]) -> Deployment {
     let target = |((firewall, wave), progress): ((&str, usize), &str)| {
         let mut target = planned(firewall);
-        (target["wave"], target["progress"]) = (wave.into(), progress.into());
+        target["wave"] = wave.into();
+        target["progress"] = progress.into();
         target["reason"] = (progress == "failed")
             .then_some("it lost the SMC, and went back")
             .into();

@@ -139,10 +139,8 @@ fn every_colour_has_a_contrast_of_three_on_white_and_on_dark_grey() {
         |name, ui| {
             for cell in ui.buffer(80, 24).content {
                 for (ink, paper) in [(0.0, 1.0), (1.0, 0.013)] {
-                    let (ink, paper) = (
-                        luminance(cell.fg).unwrap_or(ink) + 0.05,
-                        luminance(cell.bg).unwrap_or(paper) + 0.05,
-                    );
+                    let ink = luminance(cell.fg).unwrap_or(ink) + 0.05;
+                    let paper = luminance(cell.bg).unwrap_or(paper) + 0.05;
                     assert!((ink / paper).max(paper / ink) >= 3.0, "{name}: {cell:?}");
                 }
             }
@@ -163,8 +161,9 @@ fn no_control_character_reaches_the_screen() {
             .events
             .push(sample::packet(HOSTILE, "192.0.2.1", HOSTILE, 1).saying(HOSTILE));
         let group = &mut ui.smc.plan.groups[0];
-        (group.title, group.text_diff, group.warnings) =
-            (HOSTILE.into(), HOSTILE.into(), vec![HOSTILE.into()]);
+        group.title = HOSTILE.into();
+        group.text_diff = HOSTILE.into();
+        group.warnings = vec![HOSTILE.into()];
         ui.smc
             .store(&sample::CONFIGURATION.replace("the shop's", "\\u001b]0;x\\u0007\\u202e"));
     };
@@ -199,7 +198,8 @@ fn random_keys_never_panic_and_change_nothing_when_read_only() {
     let keys: Vec<String> = letters.chain(named.map(String::from)).collect();
     let mut changes = [0, 0];
     for seed in 0..24 {
-        let (mut random, read_only) = (fastrand::Rng::with_seed(seed), seed % 2 == 1);
+        let mut random = fastrand::Rng::with_seed(seed);
+        let read_only = seed % 2 == 1;
         let mut ui = Ui::with(
             Settings {
                 read_only,

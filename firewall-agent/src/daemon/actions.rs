@@ -104,7 +104,8 @@ impl Daemon {
             return Ok(());
         }
 
-        let (confirmed, host) = (self.shelf.confirmed(), self.table.host());
+        let confirmed = self.shelf.confirmed();
+        let host = self.table.host();
         let find = || connections::relayed(version, staged, confirmed.as_deref(), &host);
 
         // Without our table, entries prove nothing: even a dry run turns tracking on for a moment.
@@ -133,7 +134,8 @@ impl Daemon {
             return;
         }
 
-        let (shared, smc) = (self.shared.clone(), self.table.local().route.smc.clone());
+        let shared = self.shared.clone();
+        let smc = self.table.local().route.smc.clone();
         self.witnessing = tokio::task::JoinSet::new();
         self.witnessing.spawn(async move {
             let reached = health::prove(&shared.credentials.dialer(), &smc, &[])
@@ -144,11 +146,9 @@ impl Daemon {
     }
 
     fn start_proof(&mut self, version: Version) {
-        let (shared, smc, checks) = (
-            self.shared.clone(),
-            self.table.local().route.smc.clone(),
-            self.settings.health.clone(),
-        );
+        let shared = self.shared.clone();
+        let smc = self.table.local().route.smc.clone();
+        let checks = self.settings.health.clone();
         // An earlier trial's proof says nothing about this one.
         self.proofs = tokio::task::JoinSet::new();
         self.proofs.spawn(async move {

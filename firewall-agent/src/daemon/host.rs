@@ -49,7 +49,8 @@ impl Daemon {
                 .asked_the_time
                 .is_none_or(|asked| asked.elapsed() > ASK_AGAIN_AFTER);
         if needs_the_time && may_ask {
-            let (shared, nodes) = (self.shared.clone(), local.route.smc.clone());
+            let shared = self.shared.clone();
+            let nodes = local.route.smc.clone();
             self.asked_the_time = Some(Instant::now());
             self.times
                 .spawn(async move { shared.ask_the_time(&nodes).await });

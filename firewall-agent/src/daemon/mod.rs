@@ -121,7 +121,8 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     reports.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut seconds = interval(Duration::from_secs(1));
     seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (one, a_question) = (Query::all().count(1), Query::of_type(QUESTION).count(1));
+    let one = Query::all().count(1);
+    let a_question = Query::of_type(QUESTION).count(1);
     let is_enrolled_anew = loop {
         let now = daemon.started.elapsed();
         let Daemon {
@@ -173,8 +174,8 @@ impl Daemon {
     fn new(directory: &Path, settings: Settings, system: Handle) -> anyhow::Result<Self> {
         let identity = Identity::read(directory)?;
         owner::hand_over(directory, &identity)?;
-        let ((shelf, damage), mut table) =
-            (Shelf::open(directory)?, Table::new(directory, &settings)?);
+        let (shelf, damage) = Shelf::open(directory)?;
+        let mut table = Table::new(directory, &settings)?;
         let spool = Arc::new(Spool::open(directory, settings.spool_bytes())?);
         let events = Collector::start(&identity.firewall, &settings, spool.clone())?;
         match Watch::start() {
@@ -239,7 +240,8 @@ impl Daemon {
 
     /// The first survey comes before the first load, so that its guards are right.
     async fn look_at_the_host(&mut self) -> anyhow::Result<()> {
-        let (shared, settings) = (self.shared.clone(), self.settings.clone());
+        let shared = self.shared.clone();
+        let settings = self.settings.clone();
         let version = tokio::spawn(async move { shared.learn_nft_version(&settings).await });
         tokio::time::timeout(LOOKUP_TIME, version).await.ok();
 

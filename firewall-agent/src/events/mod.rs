@@ -58,7 +58,8 @@ impl Collector {
         settings: &Settings,
         spool: Arc<Spool>,
     ) -> anyhow::Result<Self> {
-        let ((sender, queue), common) = (mpsc::sync_channel(QUEUE), Arc::<Common>::default());
+        let (sender, queue) = mpsc::sync_channel(QUEUE);
+        let common = Arc::<Common>::default();
         let (log, failure) = Log::bind(settings.nflog_group)
             .map_or_else(|error| (None, Some(error)), |log| (Some(log), None));
         let eve = settings
@@ -141,7 +142,8 @@ impl Collector {
 
 impl Gatherer {
     fn run(mut self) {
-        let (mut packets, mut last_flush) = (Packets::new(&self.firewall), None::<Instant>);
+        let mut packets = Packets::new(&self.firewall);
+        let mut last_flush = None::<Instant>;
         loop {
             let stopping = self.common.stopping.load(Ordering::SeqCst);
             let lost = match &mut self.log {

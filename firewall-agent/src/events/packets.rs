@@ -51,10 +51,8 @@ impl Packets {
         if is_refused && !was_ended && rule.chain != "output" && self.attempts.include(packet) {
             self.scans.add(from, to, (protocol, port), now);
         }
-        let (key, is_full) = (
-            (prefix.to_owned(), from, to, service_name(protocol, port)),
-            self.alike.len() >= MAX_KINDS,
-        );
+        let key = (prefix.to_owned(), from, to, service_name(protocol, port));
+        let is_full = self.alike.len() >= MAX_KINDS;
         match self.alike.get_mut(&key) {
             Some(event) => event.count += 1,
             None if is_full => self.left_out += 1,

@@ -118,7 +118,8 @@ mod tests {
 
     #[test]
     fn many_ports_or_many_hosts_raise_one_alert_and_repeats_none() {
-        let (mut scans, now) = (Scans::default(), Timestamp::UNIX_EPOCH);
+        let mut scans = Scans::default();
+        let now = Timestamp::UNIX_EPOCH;
         let address = |last: u8| IpAddr::from([10, 0, 0, last]);
         for step in 0..100 {
             scans.add(address(1), address(200), (6, step.into()), now);

@@ -114,13 +114,11 @@ impl Spool {
                 events.len(),
                 fastrand::u64(..)
             );
-            let (path, batch) = (
-                self.path(&name),
-                Batch {
-                    events: events.to_vec(),
-                    cursor,
-                },
-            );
+            let path = self.path(&name);
+            let batch = Batch {
+                events: events.to_vec(),
+                cursor,
+            };
             let written = state::write(&path, &batch)
                 .and_then(|()| Ok(path.metadata()?.len().next_multiple_of(BLOCK)));
             match written {

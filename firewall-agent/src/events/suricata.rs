@@ -120,13 +120,11 @@ impl Eve {
             } else {
                 0
             };
-            (self.file, self.cursor) = (
-                Some(file),
-                Cursor {
-                    inode: metadata.ino(),
-                    offset,
-                },
-            );
+            self.file = Some(file);
+            self.cursor = Cursor {
+                inode: metadata.ino(),
+                offset,
+            };
         }
         (!alerts.is_empty()).then_some((alerts, self.cursor))
     }
@@ -138,7 +136,9 @@ impl Eve {
             self.cursor.offset = 0;
         }
         let end = file.seek(SeekFrom::Start(self.cursor.offset)).ok()? + BYTES_AT_ONCE;
-        let (mut reader, mut line, mut alerts) = (BufReader::new(file), Vec::new(), Vec::new());
+        let mut reader = BufReader::new(file);
+        let mut line = Vec::new();
+        let mut alerts = Vec::new();
         while alerts.len() < BATCH && self.cursor.offset < end.min(length) {
             line.clear();
             let read = reader

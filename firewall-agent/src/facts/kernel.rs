@@ -30,7 +30,8 @@ pub(super) fn filters_bridges() -> bool {
 /// Whether it has routed a packet since it started.
 pub(crate) fn has_forwarded() -> bool {
     let read = |name| fs::read_to_string(format!("/proc/net/{name}")).unwrap_or_default();
-    let (ipv4, ipv6) = (read("snmp"), read("snmp6"));
+    let ipv4 = read("snmp");
+    let ipv6 = read("snmp6");
 
     // IPv4 has a line of names and a line of counts, and IPv6 a line for each.
     let mut lines = ipv4.lines().map(str::split_whitespace);

@@ -91,7 +91,8 @@ impl Surveys {
 
     /// Looks at the host from now on.
     pub(crate) fn start(&self) -> io::Result<()> {
-        let (surveys, changes) = (self.clone(), Changes::watch()?);
+        let surveys = self.clone();
+        let changes = Changes::watch()?;
 
         thread::Builder::new()
             .name("facts".to_owned())
@@ -109,7 +110,8 @@ impl Surveys {
     }
 
     fn repeat(self, mut changes: Changes) {
-        let (mut rest, mut has_failed) = (Duration::ZERO, true);
+        let mut rest = Duration::ZERO;
+        let mut has_failed = true;
         loop {
             thread::sleep(rest);
             let network_is_stale = changes.wait(INTERVAL.saturating_sub(rest)) || has_failed;
@@ -260,7 +262,8 @@ impl Surveyor {
         let mut sessions = Vec::new();
         for port in watched {
             for socket in sockets::sessions(port)? {
-                let (from, to) = (socket.remote, socket.local);
+                let from = socket.remote;
+                let to = socket.local;
                 let way = routes.to(from.ip(), Some(to.ip()));
                 let link = self
                     .network

@@ -36,7 +36,8 @@ impl Sshd {
         let inodes: BTreeSet<u32> = roots.iter().map(|(socket, _)| socket.inode).collect();
 
         if inodes != self.seen {
-            let (configured, held) = (configured_ports(), sockets_of_sshd());
+            let configured = configured_ports();
+            let held = sockets_of_sshd();
             let its_own = roots.iter().filter(|(socket, unit)| {
                 unit.is_some_and(is_sshds_unit)
                     || held.contains(&socket.inode)

@@ -61,7 +61,9 @@ impl<'a> Run<'a> {
     pub(super) fn hooked(&mut self, place: usize) -> Outcome {
         let chain = &self.tables.chains[place];
         if chain.is_partial {
-            let (may_pass, may_drop, needs_tracking) = (true, true, true);
+            let may_pass = true;
+            let may_drop = true;
+            let needs_tracking = true;
             return Outcome {
                 may_pass,
                 may_drop,

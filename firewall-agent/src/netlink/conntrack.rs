@@ -285,7 +285,8 @@ fn parse(body: &[u8]) -> Option<Flow> {
 }
 
 fn tuple(tuple: Attributes<'_>) -> Option<(u8, SocketAddr, SocketAddr)> {
-    let (addresses, ports) = (tuple.get(ADDRESSES)?, tuple.get(PORTS)?);
+    let addresses = tuple.get(ADDRESSES)?;
+    let ports = tuple.get(PORTS)?;
     let address = |v4: u16| decode_address(addresses.get(v4).or(addresses.get(v4 + 2))?.0);
     let port = |kind: u16| ports.bytes(kind).map(u16::from_be_bytes);
     let icmp = |kind: u16| {

@@ -155,12 +155,11 @@ fn network_header(packet: &[u8]) -> Option<(IpAddr, IpAddr, u8, &[u8])> {
         } else {
             8 * (usize::from(length) + 1)
         };
-        (protocol, rest) = (
-            next,
-            rest.get(size..)
-                .filter(|_| !is_later_fragment)
-                .unwrap_or_default(),
-        );
+        protocol = next;
+        rest = rest
+            .get(size..)
+            .filter(|_| !is_later_fragment)
+            .unwrap_or_default();
     }
     Some((address(8)?, address(24)?, protocol, rest))
 }

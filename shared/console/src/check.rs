@@ -28,7 +28,8 @@ impl PolicyCheck {
         let beside = || Some(self.file.with_extension("cases.toml")).filter(|path| path.exists());
         let report = match self.cases.clone().or_else(beside) {
             Some(file) => {
-                let (name, source) = (file.display().to_string(), text::read(&file)?);
+                let name = file.display().to_string();
+                let source = text::read(&file)?;
                 policy.run_cases(&name, &source, containers).await?
             }
             None => CaseReport::default(),

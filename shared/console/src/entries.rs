@@ -97,7 +97,8 @@ impl Write {
 impl Select {
     async fn run(self, takes: bool, space: &Handle, output: Output) -> anyhow::Result<()> {
         let query: Query = self.query.parse()?;
-        let (space, timeout) = (self.options.apply(space), self.options.timeout);
+        let space = self.options.apply(space);
+        let timeout = self.options.timeout;
         let selected = match takes {
             true => space.take(&self.container, &query, timeout).await,
             false => space.read(&self.container, &query, timeout).await,
@@ -120,7 +121,8 @@ impl Coordination {
         };
         let value = value.context(r#"the value is not JSON, such as '{"n": 1}' or '"text"'"#)?;
         let mut entry = Entry::new(type_name, value);
-        (entry.key, entry.labels) = (self.key, self.labels);
+        entry.key = self.key;
+        entry.labels = self.labels;
         Ok(entry)
     }
 }

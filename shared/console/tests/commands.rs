@@ -84,11 +84,10 @@ async fn entries_are_written_and_taken() {
 
 #[tokio::test]
 async fn a_policy_is_checked_against_the_cases_beside_it_and_loaded() {
-    let (space, folder) = (system().await, tempfile::tempdir().unwrap());
-    let (policy, cases) = (
-        folder.path().join("a.policy"),
-        folder.path().join("a.cases.toml"),
-    );
+    let space = system().await;
+    let folder = tempfile::tempdir().unwrap();
+    let policy = folder.path().join("a.policy");
+    let cases = folder.path().join("a.cases.toml");
     let rules = "\u{feff}RULE own RESOURCES: c, typoC\r\nSCOPE: label($userId) EFFECT: PERMIT";
     fs::write(&policy, rules).unwrap();
     let check = format!("check {}", policy.display());

@@ -183,7 +183,8 @@ impl World {
         let now = self.now + self.machines[at].skew;
         while let Some(action) = self.machines[at].host.next(now) {
             has_news = true;
-            let (fails, takes_effect) = (self.fails(), self.random.bool());
+            let fails = self.fails();
+            let takes_effect = self.random.bool();
             let machine = &mut self.machines[at];
             match action {
                 // An nft that is killed for hanging may have done its work.
@@ -386,10 +387,8 @@ fn a_catch_up_that_keeps_failing_is_tried_ever_more_rarely() {
         generation: 1,
         rules: format!("{:064x}", 1).parse().unwrap(),
     };
-    let (mut coordinator, mut host) = (
-        Coordinator::<u32>::new(TIMING),
-        Host::new(Ledger::default()),
-    );
+    let mut coordinator = Coordinator::<u32>::new(TIMING);
+    let mut host = Host::new(Ledger::default());
     coordinator.recall("a", version, false);
     let mut tries = Vec::new();
     for now in (0..600).map(Duration::from_secs) {

@@ -46,7 +46,8 @@ impl Deployment {
             .iter()
             .map(|&host| (host.to_owned(), format!("{host} is cut off")));
 
-        let (mut coordinator, gateway) = (Coordinator::new(TIMING), Host::new(Ledger::default()));
+        let mut coordinator = Coordinator::new(TIMING);
+        let gateway = Host::new(Ledger::default());
         coordinator.hear("gateway", gateway.standing(), Duration::ZERO);
         coordinator.start(1, &proposal, Duration::ZERO);
         coordinator.add_witnesses("gateway", reasons.collect());

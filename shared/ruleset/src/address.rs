@@ -67,7 +67,8 @@ impl AddressRange {
             return Ok(parse_address(text)?.into());
         };
         let address = parse_address(address)?;
-        let (family, first) = (Family::of(address), number(address));
+        let family = Family::of(address);
+        let first = number(address);
         let length = parse_length(length.trim(), family)?;
         let host_bits = low_bits(family.bits() - length);
         if first & host_bits != 0 {
@@ -274,7 +275,8 @@ impl AddressSet {
 
 impl<R: Into<AddressRange>> FromIterator<R> for AddressSet {
     fn from_iter<I: IntoIterator<Item = R>>(ranges: I) -> Self {
-        let (mut v4, mut v6) = (Vec::new(), Vec::new());
+        let mut v4 = Vec::new();
+        let mut v6 = Vec::new();
         for AddressRange {
             family,
             first,

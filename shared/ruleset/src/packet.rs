@@ -53,7 +53,10 @@ impl Packet {
         port: u16,
         time: Timestamp,
     ) -> Self {
-        let (sport, in_interface, out_interface, translated_to) = (None, None, None, None);
+        let sport = None;
+        let in_interface = None;
+        let out_interface = None;
+        let translated_to = None;
         let state = State::New;
         Self {
             chain,

@@ -65,9 +65,12 @@ impl<T: Point> Ranges<T> {
     }
 
     pub(crate) fn intersection(&self, other: &Self) -> Self {
-        let (mut left, mut right, mut both) = (0, 0, Vec::new());
+        let mut left = 0;
+        let mut right = 0;
+        let mut both = Vec::new();
         while let (Some(a), Some(b)) = (self.0.get(left), other.0.get(right)) {
-            let (first, last) = (a.0.max(b.0), a.1.min(b.1));
+            let first = a.0.max(b.0);
+            let last = a.1.min(b.1);
             if first <= last {
                 both.push((first, last));
             }
@@ -159,10 +162,14 @@ mod tests {
                     .map(|_| (random.u8(..), random.u8(..)))
                     .collect()
             };
-            let (a, b) = (draw(), draw());
-            let (union, both, only) = (a.union(&b), a.intersection(&b), a.without(&b));
+            let a = draw();
+            let b = draw();
+            let union = a.union(&b);
+            let both = a.intersection(&b);
+            let only = a.without(&b);
             for value in 0..=255 {
-                let (in_a, in_b) = (a.contains(value), b.contains(value));
+                let in_a = a.contains(value);
+                let in_b = b.contains(value);
                 assert_eq!(union.contains(value), in_a || in_b);
                 assert_eq!(both.contains(value), in_a && in_b);
                 assert_eq!(only.contains(value), in_a && !in_b);

@@ -264,7 +264,8 @@ pub(crate) fn parse_range<T: std::str::FromStr + Ord>(
     what: &str,
 ) -> Result<(T, T), Flaw> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));
-    let (first, last) = (parse_number(first, what)?, parse_number(last, what)?);
+    let first = parse_number(first, what)?;
+    let last = parse_number(last, what)?;
     if first > last {
         return Err(Flaw::new(format!("the range {} is reversed", quoted(text))));
     }

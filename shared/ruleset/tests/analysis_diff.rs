@@ -103,7 +103,8 @@ fn limits_logging_refusals_and_expiries_are_told() {
     let ssh = |more: &str| format!("{{service='tcp/22', {more}}}");
     let [open, slow, slower] = ["", "limit='5/second', ", "limit='5/minute', "]
         .map(|limit| ssh(&format!("{limit}action='accept'")));
-    let (within, traffic) = ("accept up to 5/second (burst 5)", "tcp/22 from anywhere");
+    let within = "accept up to 5/second (burst 5)";
+    let traffic = "tcp/22 from anywhere";
     assert_eq!(
         rules("", &slow),
         [format!("may now allow {traffic}: {within}")]
@@ -188,10 +189,8 @@ fn a_long_list_makes_short_lines() {
             .collect()
     };
     let blocking = format!("block = 'bad'\nrule = [{WEB}]");
-    let (open, blocked) = (
-        load(&format!("rule = [{WEB}]"), ""),
-        load(&blocking, &list(20_000)),
-    );
+    let open = load(&format!("rule = [{WEB}]"), "");
+    let blocked = load(&blocking, &list(20_000));
     let sources = "11.0.0.0, 11.0.0.2, 11.0.0.4, 11.0.0.6, 11.0.0.8, 11.0.0.10 and 19994 more";
     assert_eq!(
         words(Some(&open), &blocked),

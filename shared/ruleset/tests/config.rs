@@ -19,11 +19,9 @@ fn resolve(text: &str) -> Result<Resolved, Errors> {
 /// The verdict and the deciding rules, for a packet written `CHAIN FROM TO SERVICE [IN]`.
 fn decide(resolved: &Resolved, id: &str, packet: &str) -> (Option<Verdict>, String) {
     let words: Vec<&str> = packet.split(' ').collect();
-    let (chain, from, to): (Hook, _, _) = (
-        words[0].parse().unwrap(),
-        words[1].parse().unwrap(),
-        words[2].parse().unwrap(),
-    );
+    let chain: Hook = words[0].parse().unwrap();
+    let from = words[1].parse().unwrap();
+    let to = words[2].parse().unwrap();
     let mut packet = Packet::to_service(
         chain,
         from,
@@ -141,7 +139,8 @@ fn marks_tracking_and_properties_are_followed() {
     let program = compile(rules, &resolved.lists, &Host::default()).unwrap();
     insta::assert_snapshot!("extras_compiled", program.to_nft());
 
-    let (from, to) = ("192.0.2.1".parse().unwrap(), "10.0.24.1".parse().unwrap());
+    let from = "192.0.2.1".parse().unwrap();
+    let to = "10.0.24.1".parse().unwrap();
     let mut packet = Packet::new(Hook::Input, from, to, 6, 9, Default::default());
     packet.in_interface = Some("eth0".into());
     packet.set("tcp_flags", "ack").unwrap();

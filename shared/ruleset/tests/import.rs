@@ -209,7 +209,8 @@ fn mutated(text: &str, random: &mut fastrand::Rng) -> String {
         .split_inclusive([' ', '\n', ',', ':', '/', '"'])
         .collect();
     for _ in 0..random.usize(1..4) {
-        let (at, other) = (random.usize(..words.len()), random.usize(..words.len()));
+        let at = random.usize(..words.len());
+        let other = random.usize(..words.len());
         match random.u8(..4) {
             0 => words[at] = "",
             1 => words.swap(at, other),

@@ -38,7 +38,8 @@ fn accepts(keys: &str, from: &str, to: &str) -> bool {
     let rules = &resolved.firewalls["a"].rules;
     let tracer = Tracer::on_host(rules, &resolved.lists, &containers()).unwrap();
 
-    let (from, to): (SocketAddr, SocketAddr) = (from.parse().unwrap(), to.parse().unwrap());
+    let from: SocketAddr = from.parse().unwrap();
+    let to: SocketAddr = to.parse().unwrap();
     let mut packet = Packet::of_connection(Hook::Input, 6, from, to, to, Timestamp::UNIX_EPOCH);
     packet.in_interface = Some("eth0".into());
 

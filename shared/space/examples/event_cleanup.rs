@@ -81,7 +81,8 @@ async fn main() -> Result<()> {
 /// A space with three events for each of two organisations, and an administrator of one.
 async fn existing_system() -> Result<(Space, Handle)> {
     let space = Space::builder().open()?;
-    let (system, tokens) = (space.system(), TokenKey::new(&TokenKey::generate()?)?);
+    let system = space.system();
+    let tokens = TokenKey::new(&TokenKey::generate()?)?;
     tokio::spawn(service::broker(&space, Lifetimes::default()).await?);
     system
         .create_container(ContainerSpec::standard("eventC"))

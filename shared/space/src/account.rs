@@ -37,7 +37,8 @@ impl Account {
     }
 
     pub(crate) fn count_call(&self, rate: u32) -> Result<()> {
-        let (now, mut paid_until) = (Instant::now(), self.paid_until.lock());
+        let now = Instant::now();
+        let mut paid_until = self.paid_until.lock();
         let next = now.max(*paid_until) + Duration::from_secs(1) / rate.max(1);
         if next > now + BURST {
             return Err(Error::busy(format!(
@@ -50,7 +51,8 @@ impl Account {
 
     /// Runs `work`, during which nobody else is served, unless the user has had their share.
     pub(crate) fn meter<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let (start, mut paid_until) = (Instant::now(), self.work_paid_until.lock());
+        let start = Instant::now();
+        let mut paid_until = self.work_paid_until.lock();
         if *paid_until > start + WORK_CREDIT {
             return Err(Error::busy(
                 "your queries take too long; begin them with a key, label or type",

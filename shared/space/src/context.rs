@@ -26,7 +26,8 @@ impl Attributes {
 
     #[must_use]
     pub fn with(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
-        let (values, value) = (self.0.entry(name.into()).or_default(), value.into());
+        let values = self.0.entry(name.into()).or_default();
+        let value = value.into();
         if !values.contains(&value) {
             values.push(value);
         }

@@ -109,7 +109,8 @@ impl Space {
 
 impl Held {
     fn try_now(&mut self, aspects: &Aspects) -> Result<Option<Blocked>> {
-        let (space, operation) = (self.space.clone(), self.operation.clone());
+        let space = self.space.clone();
+        let operation = self.operation.clone();
         let _turn = operation.kind.writes().then(|| space.0.write_order.lock());
         let entries = std::mem::take(&mut self.entries);
         let mut task = Task {

@@ -287,7 +287,8 @@ impl Space {
                 "the database is too far behind",
             )));
         };
-        let ((reply, outcome), space) = (oneshot::channel(), Arc::downgrade(&self.0));
+        let (reply, outcome) = oneshot::channel();
+        let space = Arc::downgrade(&self.0);
         place.send((
             writes,
             Box::new(move |stored| {
@@ -331,7 +332,8 @@ async fn sweep_expired(shared: Weak<Shared>, sooner: Arc<Notify>) {
     /// Entries that expire close together share a commit.
     const REST: Duration = Duration::from_millis(100);
     while let Some(space) = shared.upgrade().map(Space) {
-        let (transaction, now) = (TransactionId::next(), now_micros() / 1000);
+        let transaction = TransactionId::next();
+        let now = now_micros() / 1000;
         space.0.next_sweep.store(u64::MAX, Ordering::SeqCst);
         let next = space
             .change(|state| state.take_expired(transaction, now))

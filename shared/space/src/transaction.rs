@@ -52,7 +52,8 @@ impl Transaction {
         let id = TransactionId::next();
         space.change(|state| state.begin(id));
         let timer = tokio::spawn({
-            let (space, context) = (space.clone(), context.clone());
+            let space = space.clone();
+            let context = context.clone();
             async move {
                 tokio::time::timeout(timeout, context.ended()).await.ok();
                 space.change(|state| state.roll_back(id));

@@ -68,7 +68,8 @@ impl<'de> Deserialize<'de> for Url {
 
 impl fmt::Display for Url {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (scheme, host) = (self.uri.scheme_str(), self.uri.host());
+        let scheme = self.uri.scheme_str();
+        let host = self.uri.host();
         write!(
             formatter,
             "{}://{}",

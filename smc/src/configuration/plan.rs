@@ -148,7 +148,8 @@ pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan>
         ..
     } = editor;
     let moves = moves(editor, selection).await?;
-    let (mut rules, mut lists) = (BTreeMap::new(), Lists::new());
+    let mut rules = BTreeMap::new();
+    let mut lists = Lists::new();
     let digests: BTreeSet<Digest> = moves
         .iter()
         .flat_map(|planned| planned.from.into_iter().chain([planned.to]))
@@ -238,7 +239,8 @@ impl Fleet {
         let mut changes: BTreeMap<_, Vec<Change>> = BTreeMap::new();
         let mut groups: Vec<PlanGroup> = Vec::new();
         for ((from, to, (failsafe_ssh, ssh_port, is_ahead)), firewalls) in alike {
-            let (old, new) = (from.map(|from| &self.rules[&from]), &self.rules[&to]);
+            let old = from.map(|from| &self.rules[&from]);
+            let new = &self.rules[&to];
             let changes = changes
                 .entry((from, to))
                 .or_insert_with(|| analysis::diff(old, new, &self.lists, self.now))
@@ -258,7 +260,8 @@ impl Fleet {
                 "it runs rules that this SMC does not know, so more may change than is shown"
                     .to_owned()
             }));
-            let (failsafe_ssh, text_diff) = (failsafe_ssh.clone(), text_diff(old, new));
+            let failsafe_ssh = failsafe_ssh.clone();
+            let text_diff = text_diff(old, new);
             let group = PlanGroup {
                 title: String::new(),
                 firewalls,
@@ -373,7 +376,8 @@ fn builtin_steps(rules: &RuleSet) -> Vec<String> {
 }
 
 fn text_diff(old: Option<&RuleSet>, new: &RuleSet) -> String {
-    let (old, new) = (old.map(RuleSet::listing).unwrap_or_default(), new.listing());
+    let old = old.map(RuleSet::listing).unwrap_or_default();
+    let new = new.listing();
     let diff = similar::TextDiff::configure()
         .timeout(Duration::from_millis(200))
         .diff_lines(&old, &new);

@@ -43,7 +43,8 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
         visible,
         by_others,
     };
-    let (message, pushed_folder) = (request.message.clone(), request.folder.clone());
+    let message = request.message.clone();
+    let pushed_folder = request.folder.clone();
     let (stored, merged) =
         compute(move || stored.merge(&request).map(|merged| (stored, merged))).await?;
     let Merged {
@@ -133,7 +134,8 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
         .await?;
         revision = editor.add_revision(turn, &message, affected).await?;
     }
-    let (organisation, base) = (editor.organisation.clone(), pushed.into_iter().collect());
+    let organisation = editor.organisation.clone();
+    let base = pushed.into_iter().collect();
     Ok(Pushed {
         organisation,
         revision,
@@ -164,10 +166,12 @@ impl Stored {
         let is_pruned =
             |item: &Item| *prune && !pushed.contains_key(item) && self.visible.contains(item);
 
-        let (mut kept, mut conflicts) = (Vec::new(), Vec::new());
+        let mut kept = Vec::new();
+        let mut conflicts = Vec::new();
         // A folder that never met this SMC has no base, and says what is to be.
         for (item, author) in self.by_others.iter().filter(|_| !base.is_empty()) {
-            let (theirs, ours) = (before.get(item), pushed.get(item));
+            let theirs = before.get(item);
+            let ours = pushed.get(item);
             if theirs == base.get(item) || theirs == ours || ours.is_none() && !is_pruned(item) {
                 continue;
             }
@@ -231,7 +235,8 @@ impl Editor {
             .map(|item| &item.name)
             .collect();
         for id in ids {
-            let (known, entry) = (hosts.remove(id), config.inventory().get(id));
+            let known = hosts.remove(id);
+            let entry = config.inventory().get(id);
             let new = Registration {
                 id: id.clone(),
                 organisation: self.organisation.clone(),

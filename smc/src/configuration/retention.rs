@@ -26,7 +26,8 @@ const CHANGE_BYTES: u64 = 256;
 type Usage = [u64; 3];
 
 pub(crate) async fn bound_history(system: Handle, max_kib: u64) -> Error {
-    let (budget, mut swept) = (max_kib.saturating_mul(1024), BTreeMap::new());
+    let budget = max_kib.saturating_mul(1024);
+    let mut swept = BTreeMap::new();
     loop {
         if let Err(error) = sweep_all(&system, budget, &mut swept).await {
             tracing::warn!(%error, "cannot remove old history");
@@ -98,7 +99,8 @@ impl Editor {
 
     /// Returns the rule sets that unfinished deployments need.
     async fn sweep_deployments(&self, budget: u64) -> Result<BTreeSet<Digest>> {
-        let (mut in_use, mut used) = (BTreeSet::new(), 0);
+        let mut in_use = BTreeSet::new();
+        let mut used = 0;
         for (newer, entry) in self.entries(DEPLOYMENTS).await?.iter().rev().enumerate() {
             used += size(entry);
             if entry.value["finished"] != true {

@@ -89,7 +89,8 @@ impl Draft {
     }
 
     fn configured(&self, id: &str, old: Option<&Configured>, revision: u64) -> Configured {
-        let (firewall, rules) = (&self.resolved.firewalls[id], self.digests[id]);
+        let firewall = &self.resolved.firewalls[id];
+        let rules = self.digests[id];
         let is_about_it = |finding: &Finding| {
             finding
                 .firewall
@@ -123,7 +124,8 @@ impl Editor {
         gone: Option<&str>,
         message: &str,
     ) -> Result<()> {
-        let (stored, gone) = (self.sources().await?, gone.map(str::to_owned));
+        let stored = self.sources().await?;
+        let gone = gone.map(str::to_owned);
         if stored.is_empty() {
             return Ok(());
         }
@@ -214,7 +216,8 @@ impl Editor {
         firewalls: BTreeMap<String, Digest>,
     ) -> Result<u64> {
         let revision = turn.advance(&self.records).await?;
-        let (organisation, author) = (self.organisation.clone(), self.author.clone());
+        let organisation = self.organisation.clone();
+        let author = self.author.clone();
         let record = Revision {
             organisation,
             revision,

@@ -12,7 +12,8 @@ use crate::store::{self, Counter, compute, key_in};
 
 pub(super) async fn pull(editor: &Editor) -> Result<Pulled> {
     let revision = Counter::read(&editor.records, &editor.organisation, REVISION).await?;
-    let (stored, visible) = (editor.sources().await?, editor.visible().await?);
+    let stored = editor.sources().await?;
+    let visible = editor.visible().await?;
     let (folder, base) = compute(move || {
         let folder = stored
             .retain(|item| visible.contains(item))

@@ -25,7 +25,8 @@ pub(super) async fn set(
     request: SetBan,
 ) -> Result<BanOutcome> {
     let stored = store_ban(&editor.records, &editor.organisation, caller, request).await?;
-    let (serial, deadline) = (stored.serial, Instant::now() + WAIT);
+    let serial = stored.serial;
+    let deadline = Instant::now() + WAIT;
     let unanswered =
         format!("online = true and status.ban_serial < {serial} and not refused_ban.0 >= {serial}");
     let own = Query::label(&editor.organisation);
@@ -103,7 +104,8 @@ pub(crate) async fn store_ban(
         reason,
         ..
     } = request;
-    let (address, now) = (address.trunc(), Timestamp::now());
+    let address = address.trunc();
+    let now = Timestamp::now();
     if address.prefix_len() == 0 && !lift {
         return Err(Error::invalid(format!(
             "{address} is every address; to close a host, deploy a rule set"
@@ -181,7 +183,8 @@ pub(super) async fn set_defence(
     stored.defence.share_alerts = share_alerts.unwrap_or(stored.defence.share_alerts);
     stored.defence.never_ban = never_ban.unwrap_or(stored.defence.never_ban);
     if let Some(seconds) = auto_ban_seconds {
-        (stored.defence.auto_ban_seconds, stored.by) = (seconds, caller.clone());
+        stored.defence.auto_ban_seconds = seconds;
+        stored.by = caller.clone();
     }
     store::put(&editor.space, std::slice::from_ref(&stored))
         .await

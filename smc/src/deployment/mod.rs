@@ -123,11 +123,9 @@ async fn approve(editor: &Editor, id: u64) -> Result<Deployment> {
             "{author} has lost a right since making it; cancel it"
         )));
     }
-    let (organisation, author, approver) = (
-        editor.organisation.clone(),
-        deployment.author.clone(),
-        editor.author.clone(),
-    );
+    let organisation = editor.organisation.clone();
+    let author = deployment.author.clone();
+    let approver = editor.author.clone();
     store::add(
         &editor.space,
         &Approval {
@@ -139,7 +137,8 @@ async fn approve(editor: &Editor, id: u64) -> Result<Deployment> {
     )
     .await
     .map_err(may_not("approve it"))?;
-    (deployment.state, deployment.approver) = (State::Running, Some(editor.author.clone()));
+    deployment.state = State::Running;
+    deployment.approver = Some(editor.author.clone());
     deployment.version += 1;
     enqueue(&editor.records, deployment, None).await?;
     store::put(&editor.records, std::slice::from_ref(&stored)).await?;
@@ -217,10 +216,8 @@ fn into_waves(moves: Vec<Move>, options: &Options) -> Result<Vec<Target>> {
     let (canaries, rest): (Vec<Move>, Vec<Move>) = moves
         .into_iter()
         .partition(|planned| options.canary.contains(&planned.firewall));
-    let (first, size) = (
-        if canaries.is_empty() { 1 } else { 2 },
-        options.wave_size.unwrap_or(usize::MAX).max(1),
-    );
+    let first = if canaries.is_empty() { 1 } else { 2 };
+    let size = options.wave_size.unwrap_or(usize::MAX).max(1);
     let rest = rest
         .into_iter()
         .enumerate()

@@ -21,7 +21,8 @@ const AFTERGLOW: Duration = Duration::from_secs(60);
 pub(crate) fn end_unfinished(deployment: &mut Deployment, reason: &str) {
     let committed = deployment.state == State::Committed;
     if !committed && deployment.state != State::Aborted {
-        (deployment.state, deployment.reason) = (State::Aborted, Some(reason.to_owned()));
+        deployment.state = State::Aborted;
+        deployment.reason = Some(reason.to_owned());
     }
     for target in deployment
         .targets
@@ -35,7 +36,8 @@ pub(crate) fn end_unfinished(deployment: &mut Deployment, reason: &str) {
         };
     }
     // Above any version that a watcher can have seen.
-    (deployment.finished, deployment.version) = (true, u64::from(u32::MAX));
+    deployment.finished = true;
+    deployment.version = u64::from(u32::MAX);
 }
 
 impl Fleet {
@@ -152,8 +154,8 @@ impl Fleet {
                     return;
                 };
                 tracing::warn!("deployment {key} is aborted: {}", text::printable(&reason));
-                (stored.deployment.state, stored.deployment.reason) =
-                    (State::Aborted, Some(reason));
+                stored.deployment.state = State::Aborted;
+                stored.deployment.reason = Some(reason);
                 self.unsaved.deployments.insert(key.clone(), stored.clone());
             }
         }

@@ -129,10 +129,12 @@ impl Fleet {
         };
         let pace = self.paces.entry(host.presence.organisation.clone());
         let pace = pace.or_insert_with(|| Pace::new(self.lease)).clone();
-        let (payloads, news) = (self.payloads.clone(), self.news.clone());
+        let payloads = self.payloads.clone();
+        let news = self.news.clone();
         host.courier = link.map(|link| Courier::start(id, link, pace, payloads, news));
         host.bans_sent = 0;
-        let (early, is_connected) = (host.early.take(), host.courier.is_some());
+        let early = host.early.take();
+        let is_connected = host.courier.is_some();
         self.coordinator.offline(id, self.now());
         self.prolong_clone(id);
         match early {
@@ -171,7 +173,8 @@ impl Fleet {
 
     fn status(&mut self, id: &str, status: Status) {
         let mut status = bounded(status);
-        let (relayed, proof) = (status.relayed.take(), status.proof.take());
+        let relayed = status.relayed.take();
+        let proof = status.proof.take();
         let standing = std::mem::take(&mut status.standing);
         status.standing = Standing {
             confirmed: standing.confirmed,
@@ -210,7 +213,10 @@ impl Fleet {
             .is_some_and(|host| host.presence.online != online)
         {
             let now = Timestamp::now();
-            self.update(id, |host| (host.online, host.since) = (online, Some(now)));
+            self.update(id, |host| {
+                host.online = online;
+                host.since = Some(now);
+            });
             let (kind, severity) = if online {
                 (Kind::Online, Severity::Info)
             } else {
@@ -331,10 +337,8 @@ impl Fleet {
     }
 
     pub(super) async fn save_hosts(&mut self) -> Result<()> {
-        let (events, hits) = (
-            std::mem::take(&mut self.unsaved.events),
-            std::mem::take(&mut self.unsaved.hits),
-        );
+        let events = std::mem::take(&mut self.unsaved.events);
+        let hits = std::mem::take(&mut self.unsaved.hits);
         let events = events
             .iter()
             .map(|event| Entry::encode(event::TYPE, event))
@@ -358,7 +362,8 @@ impl Fleet {
             .filter(is_news)
             .cloned()
             .collect();
-        let (mut totals, now) = (Vec::new(), Timestamp::now());
+        let mut totals = Vec::new();
+        let now = Timestamp::now();
         for (id, new) in hits {
             let Some(host) = self.hosts.get(&id) else {
                 continue;

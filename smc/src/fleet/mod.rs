@@ -163,7 +163,8 @@ async fn forward(
 
 impl Fleet {
     async fn run(mut self, inbox: Inbox, mut received: mpsc::Receiver<News>) -> Error {
-        let (mut batch, mut next_tick) = (Vec::new(), Instant::now());
+        let mut batch = Vec::new();
+        let mut next_tick = Instant::now();
         let mut last_progress = Instant::now();
         loop {
             tokio::select! {

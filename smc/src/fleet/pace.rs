@@ -74,7 +74,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_host_takes_a_turn_and_loses_it_if_it_does_not_answer() {
-        let (pace, (started, mut starts)) = (Pace::new(LEASE), mpsc::channel(AT_ONCE));
+        let pace = Pace::new(LEASE);
+        let (started, mut starts) = mpsc::channel(AT_ONCE);
         for (pace, started) in vec![(pace.clone(), started); AT_ONCE] {
             let silent = async move {
                 started.send(()).await.unwrap();

@@ -59,7 +59,8 @@ enum Job {
 
 impl Audit {
     pub(super) fn start(space: &Space) -> Self {
-        let ((queue, jobs), left_out) = (mpsc::channel(QUEUE), Arc::<AtomicU64>::default());
+        let (queue, jobs) = mpsc::channel(QUEUE);
+        let left_out = Arc::<AtomicU64>::default();
         tokio::spawn(write_out(space.system(), jobs, left_out.clone()));
         let refusals = Rate::new(Duration::from_secs(1), 60);
         let audit = Self(Arc::new(Inner {
@@ -120,10 +121,8 @@ impl Aspect for Audit {
             (Ok(entries), Some((container, _)))
                 if operation.kind.writes() || operation.kind == OperationKind::Take =>
             {
-                let (who, mut authors) = (
-                    Arc::new(operation.context().principal()),
-                    self.0.authors.lock(),
-                );
+                let who = Arc::new(operation.context().principal());
+                let mut authors = self.0.authors.lock();
                 if authors.len() > MAX_UNCOMMITTED {
                     authors.clear();
                 }
@@ -221,7 +220,8 @@ fn record(organisation: Option<String>, who: &Attributes, kind: &str, what: &str
 async fn write_out(system: Handle, mut queue: mpsc::Receiver<Job>, left_out: Arc<AtomicU64>) {
     let mut jobs = Vec::new();
     while queue.recv_many(&mut jobs, QUEUE).await > 0 {
-        let (mut records, mut waiting) = (Vec::new(), Vec::new());
+        let mut records = Vec::new();
+        let mut waiting = Vec::new();
         for job in jobs.drain(..) {
             match job {
                 Job::Record(record) => records.push(record),

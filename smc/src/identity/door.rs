@@ -113,7 +113,8 @@ impl Door {
         }
         let wrong = || unauthenticated("the user name or the password is wrong");
         check_name("a user", name).map_err(|_| wrong())?;
-        let (source, _turn) = (source(from)?, self.hashing.acquire().await);
+        let source = source(from)?;
+        let _turn = self.hashing.acquire().await;
         if !self.guesses_by_source.admits(&source, 1) || !self.guesses_by_user.admits(name, 1) {
             return Err(unauthenticated("too many wrong passwords; wait a minute"));
         }
@@ -158,7 +159,8 @@ impl Door {
     }
 
     async fn sign_on(&self, id_token: &str, from: IpAddr) -> Result<User> {
-        let (provider, source) = (self.provider()?, source(from)?);
+        let provider = self.provider()?;
+        let source = source(from)?;
         if !self.guesses_by_source.admits(&source, 1) {
             return Err(unauthenticated("too many failed logins; wait a minute"));
         }
@@ -181,7 +183,8 @@ impl Door {
     }
 
     async fn open_session(&self, user: &User, from: IpAddr) -> Result<Value> {
-        let (attributes, lifetime) = (user.attributes(), self.login.token_lifetime.0);
+        let attributes = user.attributes();
+        let lifetime = self.login.token_lifetime.0;
         let token = Keys::load(&self.space)?
             .tokens
             .issue(&attributes, &user.stamp, lifetime)?;

@@ -109,7 +109,8 @@ async fn add(
     lifetime: Duration,
 ) -> Result<(String, Timestamp)> {
     check_name("a token", &name)?;
-    let (secret, created) = (new_id()?, Timestamp::now());
+    let secret = new_id()?;
+    let created = Timestamp::now();
     let expires = created
         .checked_add(lifetime)
         .ok()

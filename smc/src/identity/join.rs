@@ -49,7 +49,8 @@ impl Invite {
             .checked_add(lifetime)
             .map_err(|_| Error::invalid("that lifetime is too long"))?;
         let uses = uses.filter(|_| firewall.is_none()).unwrap_or(1);
-        let (secret, organisation) = (new_id()?, editor.organisation.clone());
+        let secret = new_id()?;
+        let organisation = editor.organisation.clone();
         Self {
             secret_hash: hash(secret.as_bytes()),
             organisation,

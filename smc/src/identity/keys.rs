@@ -140,7 +140,8 @@ pub(super) fn hash(bytes: &[u8]) -> String {
 fn parameters(name: &str, lifetime: Duration) -> CertificateParams {
     let now = rcgen::date_time_ymd(1970, 1, 1) + UNIX_EPOCH.elapsed().unwrap_or_default();
     let mut parameters = CertificateParams::default();
-    (parameters.not_before, parameters.not_after) = (now - CLOCK_GRACE, now + lifetime);
+    parameters.not_before = now - CLOCK_GRACE;
+    parameters.not_after = now + lifetime;
     parameters.distinguished_name = DistinguishedName::new();
     parameters.distinguished_name.push(DnType::CommonName, name);
     parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];

@@ -171,9 +171,8 @@ pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
 /// People and machines share one namespace of ids, in which case makes no difference.
 pub(crate) async fn claim_id(records: &Handle, what: &str, id: &str) -> Result<()> {
     check_name(what, id)?;
-    let (key, taken) = (id.to_lowercase(), || {
-        Error::new(ErrorKind::Conflict, format!("the id `{id}` is taken"))
-    });
+    let key = id.to_lowercase();
+    let taken = || Error::new(ErrorKind::Conflict, format!("the id `{id}` is taken"));
     if [SMC, "system"].contains(&key.as_str()) {
         return Err(taken());
     }

@@ -44,7 +44,8 @@ impl KeysCommand {
 
 /// Runs for as long as the server does. What fails is tried again.
 pub(crate) async fn keep_fresh(space: &Space, listener: &Listener, settings: &Settings) {
-    let (lifetime, login) = (settings.certificates.server_lifetime.0, &settings.login);
+    let lifetime = settings.certificates.server_lifetime.0;
+    let login = &settings.login;
     let pause = (lifetime.min(login.key_lifetime.0) / 10).min(LONGEST_PAUSE);
     let mut certified_at = SystemTime::now();
     loop {

@@ -170,7 +170,8 @@ async fn list(system: &Handle, output: Output) -> anyhow::Result<()> {
     let mut users: Vec<User> = store::select(system, Query::all()).await?;
     users.sort_by(|a, b| a.name.cmp(&b.name));
     let rows = users.iter().map(|user| {
-        let (login, state) = (login(user).to_owned(), state(user).to_owned());
+        let login = login(user).to_owned();
+        let state = state(user).to_owned();
         [
             user.name.clone(),
             user.roles.join(","),

@@ -42,7 +42,8 @@ struct Campaign {
 }
 
 pub(super) fn start(space: &Space) -> impl Future<Output = Error> + use<> {
-    let ((sender, mut alerts), system) = (mpsc::channel(QUEUE), space.system());
+    let (sender, mut alerts) = mpsc::channel(QUEUE);
+    let system = space.system();
     space.add_aspect(Alerts(sender));
     async move {
         let mut sightings = Sightings::default();
@@ -147,10 +148,8 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
         .map(|own| own.organisation.clone())
         .collect();
     for own in settings {
-        let (organisation, count) = (
-            &own.organisation,
-            campaign.count_for(&own.organisation, &sharing),
-        );
+        let organisation = &own.organisation;
+        let count = campaign.count_for(&own.organisation, &sharing);
         if count < LEAST_FIREWALLS {
             continue;
         }
@@ -220,10 +219,8 @@ async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr, began: Timestam
     if hosts.values().any(|host| host.addresses.contains(&from)) {
         return Ok(());
     }
-    let (seconds, reason) = (
-        Some(defence.auto_ban_seconds),
-        "automatic: it probed several firewalls".to_owned(),
-    );
+    let seconds = Some(defence.auto_ban_seconds);
+    let reason = "automatic: it probed several firewalls".to_owned();
     store_ban(
         system,
         organisation,

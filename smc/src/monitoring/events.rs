@@ -64,7 +64,8 @@ pub(super) async fn page(
         limit,
     }: GetEvents,
 ) -> Result<Page> {
-    let (limit, mut page) = (limit.clamp(1, MAX_PAGE), Page::default());
+    let limit = limit.clamp(1, MAX_PAGE);
+    let mut page = Page::default();
     let mut walk = Walk::new(space, &filter, before);
     let mut count = limit + 1;
     while !walk.is_done && page.events.len() <= limit {
@@ -83,13 +84,11 @@ pub(super) async fn follow(
     space: &Handle,
     FollowEvents { filter, after }: FollowEvents,
 ) -> Result<Page> {
-    let (deadline, mut page) = (
-        Instant::now() + WAIT,
-        Page {
-            newest: after,
-            ..Page::default()
-        },
-    );
+    let deadline = Instant::now() + WAIT;
+    let mut page = Page {
+        newest: after,
+        ..Page::default()
+    };
     while page.events.is_empty() && Instant::now() < deadline {
         let later = narrowed(
             &filter,
@@ -122,7 +121,8 @@ pub(super) async fn summarise(
     }: Summarise,
 ) -> Result<Summary> {
     let width = i64::try_from(bucket_seconds).unwrap_or(i64::MAX).max(1);
-    let (mut total, mut buckets) = (0_u64, BTreeMap::<i64, u64>::new());
+    let mut total = 0_u64;
+    let mut buckets = BTreeMap::<i64, u64>::new();
     let mut counts: [HashMap<String, u64>; 4] = Default::default();
     let mut walk = Walk::new(space, &filter, None);
     while !walk.is_done {

@@ -30,7 +30,8 @@ pub(crate) async fn list(space: &Handle, records: &Handle) -> Result<Vec<Firewal
     let mut firewalls = Vec::new();
     for host in hosts.into_iter().filter(|host| host.managed) {
         let presence = presences.remove(&host.id).unwrap_or_default();
-        let (config, deployed) = (configs.get(&host.id), deployed.get(&host.id));
+        let config = configs.get(&host.id);
+        let deployed = deployed.get(&host.id);
         let mode = modes.of(records, &host, config, deployed).await?;
         firewalls.push(describe(host, presence, config, deployed, mode));
     }
@@ -59,7 +60,8 @@ pub(super) async fn details(call: &Call, id: &str) -> Result<Details> {
     let stored: Option<StoredFacts> = store::get(&call.space, id).await?;
     let stored = stored.filter(|_| presence.reports_facts());
 
-    let (config, deployed) = (config.as_ref(), deployed.as_ref());
+    let config = config.as_ref();
+    let deployed = deployed.as_ref();
     let mode = Modes::default()
         .of(&call.records, &host, config, deployed)
         .await?;
@@ -156,10 +158,8 @@ fn state(
     config: Option<&Configured>,
     deployed: Option<&Deployed>,
 ) -> State {
-    let (running, recorded) = (
-        presence.status.standing.confirmed,
-        deployed.map(|deployed| deployed.version),
-    );
+    let running = presence.status.standing.confirmed;
+    let recorded = deployed.map(|deployed| deployed.version);
     let generation =
         |version: Option<protocol::rollout::Version>| version.map(|version| version.generation);
     match config {
@@ -218,10 +218,8 @@ pub(super) async fn hits(call: &Call, request: GetHits) -> Result<Vec<RuleHits>>
             };
             let sum = sums.entry((firewall, name.clone())).or_insert(none);
             if let Some(&(packets, last_hit)) = counts.get(&name) {
-                (sum.packets, sum.last_hit) = (
-                    sum.packets.saturating_add(packets),
-                    sum.last_hit.max(Some(last_hit)),
-                );
+                sum.packets = sum.packets.saturating_add(packets);
+                sum.last_hit = sum.last_hit.max(Some(last_hit));
             }
         }
     }

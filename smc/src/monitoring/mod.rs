@@ -81,10 +81,8 @@ async fn answer(call: Call, request: MonitorRequest) -> Result<Value> {
 }
 
 pub(crate) async fn bans(space: &Handle) -> Result<Vec<Ban>> {
-    let (stored, now) = (
-        store::select::<StoredBan>(space, Query::all()).await?,
-        Timestamp::now(),
-    );
+    let stored = store::select::<StoredBan>(space, Query::all()).await?;
+    let now = Timestamp::now();
     let in_force = stored
         .into_iter()
         .filter(|stored| !stored.lifted && stored.ban.expires.is_none_or(|expiry| expiry > now));

@@ -30,13 +30,11 @@ pub(super) fn start(
     container: &'static str,
     limits: Limits,
 ) -> Result<impl Future<Output = Error> + use<>> {
-    let (usage, system) = (
-        Usage {
-            container,
-            bytes: Arc::default(),
-        },
-        space.system(),
-    );
+    let usage = Usage {
+        container,
+        bytes: Arc::default(),
+    };
+    let system = space.system();
     // A slice at a time, since events take far more room once they are read.
     let mut after = 0;
     while let slice @ [.., last] = &space.committed(

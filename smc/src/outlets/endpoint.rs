@@ -16,7 +16,8 @@ const MAX_HEAD_BYTES: usize = 8192;
 const EXCHANGE_TIME: Duration = Duration::from_secs(10);
 
 pub(super) async fn serve(listener: TcpListener, collector: Collector) -> space::Error {
-    let (collector, mut open) = (Arc::new(collector), JoinSet::new());
+    let collector = Arc::new(collector);
+    let mut open = JoinSet::new();
     loop {
         tokio::select! {
             Some(_) = open.join_next() => {}
@@ -65,7 +66,8 @@ async fn answer(mut stream: TcpStream, collector: Arc<Collector>) -> io::Result<
 
 /// The method and the target. None if it is not HTTP, or is too long.
 async fn read_request(stream: &mut TcpStream) -> io::Result<Option<(String, String)>> {
-    let (mut head, mut stream) = (Vec::new(), stream.take(MAX_HEAD_BYTES as u64));
+    let mut head = Vec::new();
+    let mut stream = stream.take(MAX_HEAD_BYTES as u64);
     while stream.read_buf(&mut head).await? > 0 {
         let mut headers = [httparse::EMPTY_HEADER; 64];
         let mut request = httparse::Request::new(&mut headers);

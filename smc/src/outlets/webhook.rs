@@ -62,7 +62,9 @@ pub(super) fn start(
     let (tap, mut queue) = Tap::new(webhook.kinds.clone(), deliveries.clone());
     space.add_aspect(tap);
     async move {
-        let (client, mut events, mut told) = (Client::new(webhook.timeout.0), Vec::new(), 0);
+        let client = Client::new(webhook.timeout.0);
+        let mut events = Vec::new();
+        let mut told = 0;
         while queue.recv_many(&mut events, EVENTS_PER_POST).await > 0 {
             let Deliveries {
                 delivered,
@@ -90,7 +92,8 @@ pub(super) fn start(
 
 impl Webhook {
     async fn post(&self, client: &Client, body: &str, retries: &AtomicU64) -> Result<(), String> {
-        let (deadline, mut pause) = (Instant::now() + self.give_up_after.0, FIRST_PAUSE);
+        let deadline = Instant::now() + self.give_up_after.0;
+        let mut pause = FIRST_PAUSE;
         loop {
             let (why, may_pass) = match client
                 .post_json(&self.url, &self.headers, body.to_owned())
@@ -116,10 +119,8 @@ impl Webhook {
 
 impl Tap {
     fn new(kinds: Vec<Kind>, deliveries: Arc<Deliveries>) -> (Self, mpsc::Receiver<Event>) {
-        let ((queue, queued), by_source) = (
-            mpsc::channel(QUEUE),
-            Rate::new(Duration::from_secs(1), BURST),
-        );
+        let (queue, queued) = mpsc::channel(QUEUE);
+        let by_source = Rate::new(Duration::from_secs(1), BURST);
         (
             Self {
                 kinds,

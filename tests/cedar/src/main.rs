@@ -34,7 +34,8 @@ impl Cedar {
             )
         };
         let uid = |kind: &str, id: String| json!({ "type": kind, "id": id });
-        let (mut entities, mut requests) = (Vec::new(), Vec::new());
+        let mut entities = Vec::new();
+        let mut requests = Vec::new();
         for (asker, owner) in decisions::questions(rules) {
             entities.push(json!({
                 "uid": uid("User", asker.to_string()),
@@ -46,10 +47,8 @@ impl Cedar {
                 "attrs": { "labels": [format!("org{owner}")] },
                 "parents": [uid("Container", "configC".to_owned())],
             }));
-            let (user, entry) = (
-                format!(r#"User::"{asker}""#),
-                format!(r#"Entry::"{asker}""#),
-            );
+            let user = format!(r#"User::"{asker}""#);
+            let entry = format!(r#"Entry::"{asker}""#);
             let read = r#"Action::"read""#.parse()?;
             let request =
                 Request::new(user.parse()?, read, entry.parse()?, Context::empty(), None)?;
@@ -63,7 +62,8 @@ impl Cedar {
     }
 
     fn time(&self, rounds: u32) -> Duration {
-        let (authorizer, start) = (Authorizer::new(), Instant::now());
+        let authorizer = Authorizer::new();
+        let start = Instant::now();
         for (request, permitted) in (0..rounds).flat_map(|_| &self.requests) {
             let response = authorizer.is_authorized(request, &self.policies, &self.entities);
             assert_eq!(response.decision() == Decision::Allow, *permitted);
@@ -75,8 +75,10 @@ impl Cedar {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Fallible {
     for (rules, rounds, goal) in [(10, 100, "10 times faster"), (1000, 2, "500 times faster")] {
-        let (space, cedar) = (decisions::Setting::new(rules).await?, Cedar::new(rules)?);
-        let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+        let space = decisions::Setting::new(rules).await?;
+        let cedar = Cedar::new(rules)?;
+        let mut ours = Vec::new();
+        let mut theirs = Vec::new();
         for _ in 0..TURNS {
             ours.push(space.time().await?);
             theirs.push(cedar.time(rounds));

@@ -29,10 +29,8 @@ fn main() {
     let agents: Vec<Agent> = (0..FIREWALLS)
         .map(|at| fleet.enrolled(&format!("fw{at}"), "X", &[]))
         .collect();
-    let (runtime, client) = (
-        Runtime::new().expect("start a runtime"),
-        fleet.admin("admin", "X").client(),
-    );
+    let runtime = Runtime::new().expect("start a runtime");
+    let client = fleet.admin("admin", "X").client();
     let page = || {
         let (time, page) = timed(|| {
             runtime.block_on(client.ask(GetEvents {

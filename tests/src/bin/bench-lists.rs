@@ -21,7 +21,8 @@ fn main() {
     if !files.is_empty() {
         return deploy_files(&mut fleet, &files);
     }
-    let (agent, senior) = (fleet.firewall("A", "X"), fleet.senior("senior", "X"));
+    let agent = fleet.firewall("A", "X");
+    let senior = fleet.senior("senior", "X");
     let cost = |name: &str, list: &str| {
         let before = agent.process().cpu_time();
         deploy(&senior, name, list);
@@ -30,7 +31,8 @@ fn main() {
     let mut seed = 0;
     let [change, full] = median_pair(5, || {
         seed += 1;
-        let (name, list) = (format!("list{seed}"), random_list(120_000, seed));
+        let name = format!("list{seed}");
+        let list = random_list(120_000, seed);
         let full = cost(&name, &list);
         // The kernel counts CPU time in steps of 10 ms.
         let changes = (0..8).map(|at| cost(&name, &format!("{list}198.51.100.{at}\n")));
@@ -39,7 +41,8 @@ fn main() {
     let work = "The agent's and nft's CPU time for one changed address in 120,000";
     compare(work, change, "a full load", full, "20 times faster");
 
-    let (_other, owner) = (fleet.firewall("B", "Y"), fleet.senior("owner", "Y"));
+    let _other = fleet.firewall("B", "Y");
+    let owner = fleet.senior("owner", "Y");
     deploy(&owner, "none", "");
     let mut last = 0;
     let [with_list, without] = median_pair(21, || {

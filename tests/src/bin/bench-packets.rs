@@ -146,7 +146,8 @@ fn load_hundred(compiled: &Subject, list: &Subject, rules: &[Rule]) {
     let mut installed = programs[0]
         .steps(&Installed::unknown(&Value::Null), USER_NAMESPACE_BATCH)
         .installed;
-    let (mut times, mut list_times) = (Vec::new(), Vec::new());
+    let mut times = Vec::new();
+    let mut list_times = Vec::new();
     for round in 1..=21 {
         let steps = programs[round % 2].steps(&installed, USER_NAMESPACE_BATCH);
         times.push(timed(|| steps.batches().for_each(|batch| compiled.run(batch))).0);

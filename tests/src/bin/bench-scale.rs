@@ -79,10 +79,8 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
     fleet.smc.kill();
     fleet.smc = Smc::init(fleet.smc.host.clone(), &format!("smc{count}"), None, "");
     fleet.smc.start();
-    let (runtime, senior) = (
-        Runtime::new().expect("start a runtime"),
-        fleet.senior("senior", "X"),
-    );
+    let runtime = Runtime::new().expect("start a runtime");
+    let senior = fleet.senior("senior", "X");
     let memory = |smc: &Smc| smc.daemon.as_ref().expect("the SMC runs").memory("VmRSS");
     let before = memory(&fleet.smc);
     let token = fleet
@@ -122,7 +120,8 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
     std::thread::sleep(IDLE_TIME);
     let idle_cores = (busy() - busy_before).div_duration_f64(IDLE_TIME);
 
-    let (mut plan, mut first_port) = (Duration::ZERO, 1);
+    let mut plan = Duration::ZERO;
+    let mut first_port = 1;
     let deployment = median(DEPLOYMENTS, || {
         let rules: String = (first_port..first_port + 20)
             .map(|port| format!("{{ service = \"tcp/{port}\", action = \"accept\" }},"))
@@ -227,7 +226,9 @@ async fn agent(id: String, token: Arc<JoinToken>, turns: Arc<Semaphore>) -> Resu
 impl Agent {
     /// Like the daemon, it answers every order, and reports whatever else changes its standing.
     async fn obey(&mut self, link: &Link) -> Result<()> {
-        let (mut reported, system, one) = (None, self.space.system(), Query::all().count(1));
+        let mut reported = None;
+        let system = self.space.system();
+        let one = Query::all().count(1);
         loop {
             let standing = self.host.standing();
             if reported.replace(standing.clone()).as_ref() != Some(&standing) {

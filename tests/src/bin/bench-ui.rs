@@ -103,7 +103,8 @@ fn cpu_time<T>(work: impl FnOnce() -> T) -> Duration {
 
 fn main() {
     enter_sandbox(Privilege::User);
-    let (firewalls, events) = (firewalls(), page(EVENTS, Timestamp::now()));
+    let firewalls = firewalls();
+    let events = page(EVENTS, Timestamp::now());
     let mut bench = start(&firewalls, &events);
 
     let baseline = bench.stock_table(firewalls.iter().map(|host| {

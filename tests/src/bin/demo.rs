@@ -9,7 +9,8 @@ fn main() {
     enter_sandbox(Privilege::Native);
     println!("Starting an SMC, FW24 and FW42 of organisation X, FW11 of Y, and a client.");
     let lab = UseCase::start();
-    let (client, web) = (&lab.fleet.client, &lab.fw24.host);
+    let client = &lab.fleet.client;
+    let web = &lab.fw24.host;
     web.serve(80);
     web.serve(8080);
 

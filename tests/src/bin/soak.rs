@@ -29,8 +29,12 @@ fn main() {
         .collect();
     senior.deploy(&configuration(0));
 
-    let (start, length) = (Instant::now(), Duration::from_secs(60 * minutes));
-    let (mut round, mut commits, mut packets, mut halfway) = (0, 0, 0, None);
+    let start = Instant::now();
+    let length = Duration::from_secs(60 * minutes);
+    let mut round = 0;
+    let mut commits = 0;
+    let mut packets = 0;
+    let mut halfway = None;
     let mut reported = Reported::default();
     while start.elapsed() < length {
         round += 1;

@@ -73,10 +73,8 @@ fn keep_alives_and_late_replies_are_no_scan() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let hosts = ["A", "B"].map(|id| fleet.firewall(id, "X"));
-        let (senior, server) = (
-            fleet.senior("senior", "X"),
-            fleet.network.host("db", 0x0205),
-        );
+        let senior = fleet.senior("senior", "X");
+        let server = fleet.network.host("db", 0x0205);
         senior.cli(&["defence", "--auto-ban", "1h"]).ok();
         senior.deploy("[group.all]\napplies_to = {}");
 

@@ -30,7 +30,8 @@ fn tally(admin: &Admin, commits: usize) -> String {
 
 /// A flow that `client` has opened to `server`, as both sockets.
 fn stream(client: &Host, server: &Host, port: u16) -> (UdpSocket, UdpSocket) {
-    let (near, far) = (client.udp(0), server.udp(port));
+    let near = client.udp(0);
+    let far = server.udp(port);
     near.connect(far.local_addr().unwrap()).unwrap();
     far.connect(near.local_addr().unwrap()).unwrap();
     eventually("it flows", || delivers(&near, &far));
@@ -140,10 +141,8 @@ fn other_programs_marks_neither_end_nor_revive_a_connection() {
         let by_mark = accepting("A", &["tcp/82"]) + "mark = \"0xffffffff\"\n";
         marking("meta mark set 0xffffffff ct mark set meta mark");
         senior.deploy(&(accepting("A", &["tcp/80"]) + &by_mark));
-        let (ending, marked) = (
-            open(&fleet.client, &a.host, 80),
-            open(&fleet.client, &a.host, 82),
-        );
+        let ending = open(&fleet.client, &a.host, 80);
+        let marked = open(&fleet.client, &a.host, 82);
         assert!(carries(&ending.0, &ending.1));
 
         senior.deploy(&by_mark);

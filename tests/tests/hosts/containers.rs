@@ -150,7 +150,8 @@ fn a_rule_that_forwards_for_a_few_does_not_count_as_opening_a_published_port() {
 fn trace_agrees_with_the_kernel_about_a_published_port() {
     sandboxed(|| {
         let (fleet, a, senior, container) = docker_host();
-        let (office, world) = (&fleet.client, &fleet.smc.host);
+        let office = &fleet.client;
+        let world = &fleet.smc.host;
         a.host.serve(53);
 
         for (value, expected) in [

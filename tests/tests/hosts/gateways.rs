@@ -58,10 +58,8 @@ fn rules_that_refuse_a_host_behind_it_abort_by_name_and_change_nothing() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let (gateway, inside) = branch(&mut fleet);
-        let (mut web, senior) = (
-            enrol_behind(&mut fleet, inside, "X"),
-            fleet.senior("senior", "X"),
-        );
+        let mut web = enrol_behind(&mut fleet, inside, "X");
+        let senior = fleet.senior("senior", "X");
 
         // No connection is tracked yet.
         senior.push(&accepting("gw", &["tcp/22"])).ok();
@@ -86,10 +84,8 @@ fn a_host_that_is_no_target_is_a_witness_and_its_name_stays_with_its_organisatio
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let (_gateway, inside) = branch(&mut fleet);
-        let (mut web, senior) = (
-            enrol_behind(&mut fleet, inside, "Y"),
-            fleet.senior("senior", "X"),
-        );
+        let mut web = enrol_behind(&mut fleet, inside, "Y");
+        let senior = fleet.senior("senior", "X");
         senior.deploy(&[FORWARDS, MASQUERADES].concat());
         fleet.smc.host.netns.ip("route del 10.50.0.0/24");
         fleet.bring_online(&mut web);
@@ -111,7 +107,8 @@ fn an_admin_behind_it_counts_while_connected_and_no_ban_cuts_them_off() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let (_gateway, inside) = branch(&mut fleet);
-        let (senior, remote) = (fleet.senior("senior", "X"), fleet.admin("remote", "X"));
+        let senior = fleet.senior("senior", "X");
+        let remote = fleet.admin("remote", "X");
         let web_too = FORWARDS.replace("\"udp/7443\"", "[\"udp/7443\", \"tcp/80\"]");
         senior.deploy(&web_too);
         fleet.smc.host.serve(80);
@@ -143,7 +140,8 @@ fn an_admin_behind_it_is_kept_whatever_is_done_to_replies_nat_or_expiry() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let (gateway, inside) = branch(&mut fleet);
-        let (senior, remote) = (fleet.senior("senior", "X"), fleet.admin("remote", "X"));
+        let senior = fleet.senior("senior", "X");
+        let remote = fleet.admin("remote", "X");
 
         // Frames on these pass the chain forward, so any connection might seem to be theirs.
         gateway

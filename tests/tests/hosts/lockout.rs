@@ -44,7 +44,8 @@ fn start_sshd(host: &Host, port: u16) -> Daemon {
 fn neither_rules_nor_bans_close_the_port_of_an_smc_on_the_host() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (senior, other) = (fleet.senior("senior", "X"), fleet.senior("other", "Y"));
+        let senior = fleet.senior("senior", "X");
+        let other = fleet.senior("other", "Y");
         let _far = fleet.firewall("far", "Y");
         let mut hub = fleet.host("A");
         hub.host = fleet.smc.host.clone();
@@ -90,7 +91,8 @@ fn another_program_on_the_smcs_port_number_gets_nothing_opened() {
 fn the_failsafe_finds_sshd_and_follows_it_to_another_port() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (mut a, senior) = (fleet.host("A"), fleet.senior("senior", "X"));
+        let mut a = fleet.host("A");
+        let senior = fleet.senior("senior", "X");
         let sshd = start_sshd(&a.host, 2222);
         a.host.serve(8080);
         let enrolled = a.enrol(
@@ -123,11 +125,10 @@ fn the_failsafe_finds_sshd_and_follows_it_to_another_port() {
 fn the_plan_names_each_ssh_session_that_it_would_end() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (a, _b) = (with_failsafe(&mut fleet), fleet.firewall("B", "X"));
-        let (senior, office) = (
-            fleet.senior("senior", "X"),
-            fleet.network.host("office", 0x0207),
-        );
+        let a = with_failsafe(&mut fleet);
+        let _b = fleet.firewall("B", "X");
+        let senior = fleet.senior("senior", "X");
+        let office = fleet.network.host("office", 0x0207);
         let by_failsafe = open(&fleet.client, &a.host, 22);
         let _from_the_office = office.connect(a.host.v4, 22).unwrap();
         await_facts(&senior, "A", |facts| {
@@ -201,7 +202,8 @@ fn the_plan_names_an_ssh_session_over_ipv6_that_would_lose_neighbour_discovery()
 fn a_slip_in_the_settings_costs_neither_the_failsafe_nor_the_agent() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (mut a, senior) = (with_failsafe(&mut fleet), fleet.senior("senior", "X"));
+        let mut a = with_failsafe(&mut fleet);
+        let senior = fleet.senior("senior", "X");
         a.host.serve(22);
         senior.deploy(CLOSED);
         let settings = a.directory.join("agent.toml");
@@ -274,7 +276,8 @@ fn fill_connection_table(host: &Host) {
 fn the_guards_need_no_room_in_the_connection_table() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (mut a, senior) = (with_failsafe(&mut fleet), fleet.senior("senior", "X"));
+        let mut a = with_failsafe(&mut fleet);
+        let senior = fleet.senior("senior", "X");
         [22, 80].into_iter().for_each(|port| a.host.serve(port));
         senior.deploy(&accepting("A", &["tcp/80"]));
 

@@ -48,7 +48,8 @@ fn both_sides_renew_in_the_middle_of_a_deployment_without_a_break() {
             None,
             "[certificates]\nserver_lifetime = '9s'\nagent_lifetime = '9s'\n",
         );
-        let (ann, mut firewall) = (fleet.senior("ann", "X"), fleet.host("FW24"));
+        let ann = fleet.senior("ann", "X");
+        let mut firewall = fleet.host("FW24");
         let gate = Fleet::path("hold");
         firewall.before_nft(&format!(
             "while [ -e {0} ]; do touch {0}.reached; sleep 0.1; done",
@@ -90,7 +91,8 @@ fn both_sides_renew_in_the_middle_of_a_deployment_without_a_break() {
 fn a_host_that_was_off_too_long_keeps_its_rules_and_says_what_to_do() {
     sandboxed(|| {
         let mut fleet = Fleet::with(None, "[certificates]\nagent_lifetime = '8s'\n");
-        let (ann, mut firewall) = (fleet.senior("ann", "X"), fleet.firewall("FW24", "X"));
+        let ann = fleet.senior("ann", "X");
+        let mut firewall = fleet.firewall("FW24", "X");
         ann.deploy(&opening(80));
         let rules = firewall.rules();
         firewall.kill();
@@ -125,7 +127,8 @@ fn a_renewal_needs_a_registered_key_and_removal_ends_the_connection() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let mut firewall = fleet.enrolled("FW24", "X", &[]);
-        let (smc, replaced) = (&fleet.smc, own_certificate(&firewall));
+        let smc = &fleet.smc;
+        let replaced = own_certificate(&firewall);
         assert!(
             renew(smc, None)
                 .unwrap_err()

@@ -28,7 +28,8 @@ fn an_admin_signs_on_by_the_device_flow_and_deploys() {
             "trustedNode": true, "localAccess": "system", "DA.role": "admin",
         });
         let provider = Provider::start(&fleet.smc, ISSUER, &json!({"1": claims}));
-        let (firewall, ann) = (fleet.firewall("FW24", "X"), Admin::new("ann"));
+        let firewall = fleet.firewall("FW24", "X");
+        let ann = Admin::new("ann");
         let (status, said) = provider.log_in(
             &ann,
             &[&fleet.smc.address, "--ca", &fleet.smc.ca(), "--sso"],
@@ -68,10 +69,8 @@ fn tokens_that_are_not_ours_or_claim_too_much_are_refused() {
             "firewall": person("eve", &["firewall"]), "host": person("fw24", &["admin"]),
             "bob": person("bob", &["admin"]), "twin": person("ann", &["admin"]), "idle": person("eve", &[]),
         });
-        let (provider, someone) = (
-            Provider::start(&fleet.smc, ISSUER, &accounts),
-            Admin::new("someone"),
-        );
+        let provider = Provider::start(&fleet.smc, ISSUER, &accounts);
+        let someone = Admin::new("someone");
         let [ann, smc, firewall, host, bob, twin, idle] = provider.tokens(
             "spacewall",
             ["ann", "smc", "firewall", "host", "bob", "twin", "idle"],
@@ -120,7 +119,8 @@ fn the_smc_follows_the_providers_keys_and_people() {
             None,
             &format!("[login]\npasswords = false\n{}", settings(ISSUER, "")),
         );
-        let (smc, ann) = (&fleet.smc, Admin::new("ann"));
+        let smc = &fleet.smc;
+        let ann = Admin::new("ann");
         let mut provider = Provider::start(
             smc,
             ISSUER,
@@ -162,7 +162,8 @@ fn https_needs_a_trusted_root_and_plain_http_needs_loopback() {
     sandboxed(|| {
         const ISSUER: &str = "https://127.0.0.1:9443";
         let mut fleet = Fleet::with(None, &settings(ISSUER, ""));
-        let (smc, ann) = (&mut fleet.smc, Admin::new("ann"));
+        let smc = &mut fleet.smc;
+        let ann = Admin::new("ann");
         let provider = Provider::start(smc, ISSUER, &json!({"1": person("ann", &["admin"])}));
         let [token] = provider.tokens("spacewall", ["1"]);
         present(smc, &ann, &token).fails(4, "certificate");

@@ -23,7 +23,9 @@ fn use_token(smc: &Smc, admin: &Admin, token: &str) -> Ran {
 fn a_change_to_a_user_ends_their_open_connections() {
     sandboxed(|| {
         let fleet = Fleet::start();
-        let (smc, ann, bob) = (&fleet.smc, fleet.admin("ann", "X"), fleet.admin("bob", "X"));
+        let smc = &fleet.smc;
+        let ann = fleet.admin("ann", "X");
+        let bob = fleet.admin("bob", "X");
         let cut_off_by = |change: &[&str]| {
             let open = follower(smc, &ann);
             smc.cli(&[&["user"], change].concat()).ok();
@@ -57,13 +59,11 @@ fn passwords_are_changed_by_their_owner_or_the_operator() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let ann = fleet.admin("ann", "X");
-        let (smc, elsewhere) = (
-            &mut fleet.smc,
-            Admin {
-                name: "ann".into(),
-                home: Fleet::path("laptop"),
-            },
-        );
+        let smc = &mut fleet.smc;
+        let elsewhere = Admin {
+            name: "ann".into(),
+            home: Fleet::path("laptop"),
+        };
         elsewhere.log_in(smc, PASSWORD).ok();
         let change = |lines: &str| run(&mut ann.command(&["password", "--password-stdin"]), lines);
         change("a guess\nsecond\n").fails(3, "wrong");
@@ -92,7 +92,8 @@ fn passwords_are_changed_by_their_owner_or_the_operator() {
 fn guessing_is_throttled_without_locking_the_user_out() {
     sandboxed(|| {
         let fleet = Fleet::start();
-        let (smc, ann) = (&fleet.smc, fleet.admin("ann", "X"));
+        let smc = &fleet.smc;
+        let ann = fleet.admin("ann", "X");
         let from_the_client = |password: &str| {
             let mut login = fleet.client.netns.command(lab::program("admin-tui"));
             login.args([
@@ -124,7 +125,8 @@ fn guessing_is_throttled_without_locking_the_user_out() {
 fn a_job_deploys_with_a_token_until_it_is_revoked() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (_firewall, job) = (fleet.firewall("FW24", "X"), Admin::new("ci"));
+        let _firewall = fleet.firewall("FW24", "X");
+        let job = Admin::new("ci");
         let smc = &fleet.smc;
         let add_user = [
             "user",
@@ -143,11 +145,9 @@ fn a_job_deploys_with_a_token_until_it_is_revoked() {
         let add = |name: &str, lifetime: &str| {
             smc.cli(&["token", "add", name, "--user", "ci", "--expires", lifetime])
         };
-        let (nightly, spare, brief) = (
-            add("nightly", "1d").ok(),
-            add("spare", "1d").ok(),
-            add("brief", "1s").ok(),
-        );
+        let nightly = add("nightly", "1d").ok();
+        let spare = add("spare", "1d").ok();
+        let brief = add("brief", "1s").ok();
         add("nightly", "1d").fails(1, "revoke it first");
         let (start, secret) = nightly.trim().rsplit_once('.').unwrap();
         use_token(smc, &job, &format!("{start}.0{secret}")).fails(3, "not from this SMC");
@@ -191,7 +191,8 @@ fn a_job_deploys_with_a_token_until_it_is_revoked() {
 fn token_keys_rotate_without_logging_anyone_out() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (ann, bob) = (fleet.admin("ann", "X"), fleet.admin("bob", "X"));
+        let ann = fleet.admin("ann", "X");
+        let bob = fleet.admin("bob", "X");
         let key = |smc: &Smc| {
             // A rotation locks the entry until it commits.
             let read = [
@@ -205,7 +206,8 @@ fn token_keys_rotate_without_logging_anyone_out() {
             ];
             smc.cli(&read).json()[0]["value"]["token_key"].clone()
         };
-        let (first, smc) = (key(&fleet.smc), &mut fleet.smc);
+        let first = key(&fleet.smc);
+        let smc = &mut fleet.smc;
         smc.cli(&["keys", "rotate"]).ok();
         let second = key(smc);
         assert!(first.is_array() && first != second);
@@ -227,7 +229,8 @@ fn token_keys_rotate_without_logging_anyone_out() {
 fn automatic_bans_end_with_the_standing_of_their_admin() {
     sandboxed(|| {
         let fleet = Fleet::start();
-        let (smc, watcher) = (&fleet.smc, fleet.admin("watcher", "X"));
+        let smc = &fleet.smc;
+        let watcher = fleet.admin("watcher", "X");
         let _tokens = ["FW24", "FW42"].map(|id| smc.join_token(id, "X"));
         let raise = |from: &str| {
             for source in ["FW24", "FW42"] {
@@ -252,7 +255,8 @@ fn automatic_bans_end_with_the_standing_of_their_admin() {
             &["set", "c", "--role", "admin"],
         ];
         for (number, change) in changes.into_iter().enumerate() {
-            let (banned, spared) = (format!("192.0.2.{number}"), format!("198.51.100.{number}"));
+            let banned = format!("192.0.2.{number}");
+            let spared = format!("198.51.100.{number}");
             fleet
                 .senior(change[1], "X")
                 .cli(&["defence", "--auto-ban", "1h"])

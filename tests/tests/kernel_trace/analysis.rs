@@ -77,7 +77,8 @@ fn trace_confirms_each_finding_and_the_rules_reported_can_go() {
         let firewall = generator.firewall();
         let packets: Vec<Packet> = (0..200).map(|_| generator.packet()).collect();
         let loaded = firewall.load();
-        let (findings, samples) = (findings(&loaded), traces(&loaded, &packets));
+        let findings = findings(&loaded);
+        let samples = traces(&loaded, &packets);
         let mut useless = Vec::new();
         for finding in &findings {
             let context = || format!("seed {seed}: {finding}\n{}", firewall.source());
@@ -209,7 +210,8 @@ fn trace_confirms_each_change_and_none_is_missed() {
             }
         }
         let packets: Vec<Packet> = (0..300).map(|_| generator.packet()).collect();
-        let (before, after) = (old.load(), new.load());
+        let before = old.load();
+        let after = new.load();
         let changes = changes(&before, &after);
         let context =
             |what: String| format!("seed {seed}: {what}\n{}\n{}", old.source(), new.source());
@@ -222,7 +224,8 @@ fn trace_confirms_each_change_and_none_is_missed() {
                 );
                 continue;
             };
-            let (was, is) = (before.trace(&packet), after.trace(&packet));
+            let was = before.trace(&packet);
+            let is = after.trace(&packet);
             let has_action = |trace: &Trace| {
                 trace
                     .steps
@@ -281,7 +284,8 @@ fn trace_confirms_each_change_and_none_is_missed() {
 
 #[test]
 fn a_test_that_passes_holds_and_one_that_fails_has_a_counterexample() {
-    let (mut passed, mut failed) = (0, 0);
+    let mut passed = 0;
+    let mut failed = 0;
     for seed in seeds(300).filter(|seed| seed % 25 != 24) {
         let mut generator = generator(seed);
         let mut firewall = generator.firewall();

@@ -221,7 +221,8 @@ impl Generator {
         let deed = &deeds[self
             .random
             .usize(..if self.style.unobservable { 6 } else { 5 })];
-        let (protocol, port) = (self.any(&["tcp", "udp"]), self.port());
+        let protocol = self.any(&["tcp", "udp"]);
+        let port = self.port();
         format!(
             "name='nat{at}', service='{protocol}/{port}-{}', {deed}",
             port + 1
@@ -325,7 +326,8 @@ impl Generator {
         let aim = self.random.usize(..self.aims.len());
         let (mut hook, mut is_ipv6, from, to, port) = self.aims[aim];
         if self.one_in(6) {
-            (hook, is_ipv6) = (self.any(&HOOKS), self.random.bool());
+            hook = self.any(&HOOKS);
+            is_ipv6 = self.random.bool();
         }
         // Taking parts from two rules finds where they overlap.
         let other = self.aims[self.random.usize(..self.aims.len())];
@@ -335,14 +337,16 @@ impl Generator {
                 .saturating_add_signed(self.any(&[0, 0, 0, 0, -1, 1, 2, 4]))
                 .max(1)
         });
-        let (source, target) = (self.networks(hook, from)[0], self.networks(hook, to)[1]);
+        let source = self.networks(hook, from)[0];
+        let target = self.networks(hook, to)[1];
         let service = match self.random.u8(..12) {
             0 => "esp".into(),
             1 => "icmp/echo-request".into(),
             2 => "icmp/echo-reply".into(),
             _ => format!("{}/{port}", self.any(&["tcp", "udp"])),
         };
-        let (from, to) = (address(is_ipv6, source, from), address(is_ipv6, target, to));
+        let from = address(is_ipv6, source, from);
+        let to = address(is_ipv6, target, to);
         let mut packet = Packet::to_service(hook, from, to, &service, now()).unwrap();
         if service.ends_with("reply") {
             packet.state = State::Invalid;

@@ -40,7 +40,8 @@ impl Bench {
         self.installed = steps.installed;
 
         let tracer = Tracer::new(loaded.rules(), &loaded.resolved.lists).unwrap();
-        let (mut packets, mut traces) = (Vec::new(), Vec::new());
+        let mut packets = Vec::new();
+        let mut traces = Vec::new();
         for _ in 0..count {
             let mut packet = generator.packet();
             if tracer
@@ -62,7 +63,8 @@ impl Bench {
         let before = self.counters(&program);
         let outcome = self.wire.send(&packets);
 
-        let (mut rejected, mut hits) = (0, before);
+        let mut rejected = 0;
+        let mut hits = before;
         for (at, (packet, trace)) in packets.iter().zip(&traces).enumerate() {
             let verdict = trace.verdict().unwrap();
             assert_eq!(

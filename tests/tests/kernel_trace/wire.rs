@@ -47,7 +47,8 @@ pub struct Outcome {
 
 impl Wire {
     pub fn new() -> Self {
-        let (firewall, outside) = (Netns::new("firewall"), Netns::new("outside"));
+        let firewall = Netns::new("firewall");
+        let outside = Netns::new("outside");
         for (setting, value) in [
             ("ipv4/ip_forward", "1"),
             ("ipv6/conf/all/forwarding", "1"),

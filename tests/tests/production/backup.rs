@@ -9,7 +9,8 @@ use crate::{assert_only_open, await_state, opening, web_host};
 fn a_restored_smc_shows_who_is_ahead_and_deploys_again() {
     sandboxed(|| {
         let mut fleet = Fleet::with(None, "[login]\ntoken_lifetime = \"1h\"\n");
-        let (agent, admin) = (web_host(&mut fleet, "a"), fleet.senior("ada", "X"));
+        let agent = web_host(&mut fleet, "a");
+        let admin = fleet.senior("ada", "X");
         admin.deploy(&opening(80, &["a"]));
         let backup = Fleet::file("backup", "");
         fleet.smc.cli(&["backup", &backup]).ok();

@@ -49,11 +49,9 @@ fn a_token_for_many_hosts_has_a_count_an_expiry_and_fixed_labels() {
 fn only_a_permitted_admin_registers_and_removes_a_firewall() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (senior, junior, stranger) = (
-            fleet.senior("ada", "X"),
-            fleet.admin("bob", "X"),
-            fleet.senior("eve", "Y"),
-        );
+        let senior = fleet.senior("ada", "X");
+        let junior = fleet.admin("bob", "X");
+        let stranger = fleet.senior("eve", "Y");
         junior
             .cli(&["firewall", "add", "a"])
             .fails(3, "does not let you");
@@ -86,7 +84,8 @@ fn only_a_permitted_admin_registers_and_removes_a_firewall() {
 fn a_host_that_changes_owner_takes_no_bans_or_events_along() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (old, new) = (fleet.senior("ada", "X"), fleet.senior("eve", "Y"));
+        let old = fleet.senior("ada", "X");
+        let new = fleet.senior("eve", "Y");
         let agent = web_host(&mut fleet, "a");
         old.deploy(&opening(80, &["a"]));
         new.cli(&["ban", "192.0.2.7", "--yes"]).ok();
@@ -121,8 +120,10 @@ fn a_host_that_changes_owner_takes_no_bans_or_events_along() {
 fn a_disabled_admins_join_tokens_and_waiting_deployments_are_void() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (captured, second) = (fleet.senior("ada", "X"), fleet.senior("bob", "X"));
-        let (_agent, thief) = (fleet.firewall("a", "X"), fleet.host("thief"));
+        let captured = fleet.senior("ada", "X");
+        let second = fleet.senior("bob", "X");
+        let _agent = fleet.firewall("a", "X");
+        let thief = fleet.host("thief");
         let [stolen, sound] =
             [&captured, &second].map(|admin| admin.cli(&["firewall", "add", "--uses", "9"]).ok());
         fleet

@@ -25,10 +25,8 @@ impl Cluster {
     /// The fleet is enrolled and closed off under SQLite, before there is a second node.
     fn grow() -> Self {
         let mut fleet = Fleet::start();
-        let (agents, admin) = (
-            BOTH.map(|id| web_host(&mut fleet, id)),
-            fleet.senior("ada", "X"),
-        );
+        let agents = BOTH.map(|id| web_host(&mut fleet, id));
+        let admin = fleet.senior("ada", "X");
         let closed = BOTH.map(|id| format!("[firewall.{id}]\ndefault = {{ output = \"drop\" }}\n"));
         admin.deploy(&(closed.concat() + &opening(80, &BOTH)));
 
@@ -52,10 +50,8 @@ impl Cluster {
         fleet.smc.cli(&["migrate"]).ok();
         fleet.smc.start();
 
-        let (host, address) = (
-            fleet.network.host("smc2", 0x0302),
-            "10.7.3.2:7443".to_owned(),
-        );
+        let host = fleet.network.host("smc2", 0x0302);
+        let address = "10.7.3.2:7443".to_owned();
         let mut standby = Smc {
             host,
             directory: Fleet::path("smc2"),
@@ -151,7 +147,8 @@ fn await_log(node: &Smc, words: &str) {
 fn the_active_node_is_killed_in_a_deployment() {
     sandboxed(|| {
         let mut cluster = Cluster::grow();
-        let (job, smc) = (Admin::new("job"), &cluster.fleet.smc);
+        let job = Admin::new("job");
+        let smc = &cluster.fleet.smc;
         let token = smc.cli(&["token", "add", "nightly", "--user", "ada"]).ok();
         let login = [
             "login",

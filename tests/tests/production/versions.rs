@@ -45,7 +45,8 @@ fn a_newer_database_is_refused_unharmed() {
 fn an_agents_newer_state_is_refused_unharmed() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (mut agent, admin) = (web_host(&mut fleet, "a"), fleet.senior("ada", "X"));
+        let mut agent = web_host(&mut fleet, "a");
+        let admin = fleet.senior("ada", "X");
         admin.deploy(&opening(80, &["a"]));
         admin.cli(&["ban", "192.0.2.1", "--yes"]).ok();
         agent.kill();
@@ -91,10 +92,8 @@ fn a_server_with_a_newer_protocol_is_named_as_such() {
         tls.alpn_protocols = vec![b"space/2".to_vec()];
         let config =
             quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).unwrap()));
-        let (socket, runtime) = (
-            fleet.smc.host.udp(7443),
-            tokio::runtime::Runtime::new().unwrap(),
-        );
+        let socket = fleet.smc.host.udp(7443);
+        let runtime = tokio::runtime::Runtime::new().unwrap();
         runtime.spawn(async {
             let threads = Arc::new(quinn::TokioRuntime);
             let newer =

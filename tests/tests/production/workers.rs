@@ -51,7 +51,8 @@ fn work(machine: &Smc) -> Daemon {
 fn a_worker_alone_answers_as_the_node_would() {
     sandboxed(|| {
         let mut fleet = Fleet::with(None, "workers_only = true\n");
-        let (agent, admin) = (web_host(&mut fleet, "a"), fleet.senior("ada", "X"));
+        let agent = web_host(&mut fleet, "a");
+        let admin = fleet.senior("ada", "X");
         admin.cli(&["plan"]).fails(1, "no service handles");
         let machine = machine(&fleet, "w1", 0x0401);
         enrol(&machine, &fleet.smc.cli(&["worker", "add", "w1"]).ok()).ok();

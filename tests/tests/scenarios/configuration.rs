@@ -30,12 +30,10 @@ fn web_host(id: &str, host: &Host) -> String {
 fn adding_a_host_updates_the_rules_that_refer_to_it() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (a, b, senior, admin) = (
-            fleet.firewall("A", "X"),
-            fleet.firewall("B", "X"),
-            fleet.senior("senior", "X"),
-            fleet.admin("admin", "X"),
-        );
+        let a = fleet.firewall("A", "X");
+        let b = fleet.firewall("B", "X");
+        let senior = fleet.senior("senior", "X");
+        let admin = fleet.admin("admin", "X");
         a.host.serve(7);
         let first = format!("{GROUP}{}", web_host("A", &a.host));
         senior.deploy(&first);
@@ -61,11 +59,9 @@ fn adding_a_host_updates_the_rules_that_refer_to_it() {
 fn the_admin_of_one_firewall_reaches_no_other_and_gets_round_no_group() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (a, b, senior) = (
-            fleet.enrolled("A", "X", &[]),
-            fleet.enrolled("B", "X", &[]),
-            fleet.senior("senior", "X"),
-        );
+        let a = fleet.enrolled("A", "X", &[]);
+        let b = fleet.enrolled("B", "X", &[]);
+        let senior = fleet.senior("senior", "X");
         let secret = "# B's own\n[[firewall.B.rule]]\nname = \"secret\"\nfrom = \"banned\"\nservice = \"tcp/2\"\naction = \"accept\"\n";
         senior
             .push(&format!(
@@ -120,7 +116,8 @@ fn two_admins_get_a_conflict_or_a_merge_and_never_a_lost_update() {
         ["A", "B"]
             .iter()
             .for_each(|id| drop(fleet.smc.join_token(id, "X")));
-        let (one, two) = (fleet.admin("one", "X"), fleet.admin("two", "X"));
+        let one = fleet.admin("one", "X");
+        let two = fleet.admin("two", "X");
         let text = |a, b| {
             format!(
                 "# Ours\n\n{}\n   # odd layout\n{}",
@@ -188,11 +185,9 @@ fn two_admins_get_a_conflict_or_a_merge_and_never_a_lost_update() {
 fn a_firewall_routes_and_translates_connections() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (router, senior, client) = (
-            fleet.firewall("R", "X"),
-            fleet.senior("senior", "X"),
-            fleet.client.clone(),
-        );
+        let router = fleet.firewall("R", "X");
+        let senior = fleet.senior("senior", "X");
+        let client = fleet.client.clone();
         let mut inner = client.clone();
         inner.netns = Netns::new("inner");
         router.host.netns.ip("link add lan type veth peer name eth0 netns inner\naddress add 192.168.7.1/24 dev lan\nlink set lan up");
@@ -242,11 +237,9 @@ fn a_firewall_routes_and_translates_connections() {
 fn a_large_list_deploys_and_then_changes_by_its_difference() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (a, _b, senior) = (
-            fleet.firewall("A", "X"),
-            fleet.firewall("B", "X"),
-            fleet.senior("senior", "X"),
-        );
+        let a = fleet.firewall("A", "X");
+        let _b = fleet.firewall("B", "X");
+        let senior = fleet.senior("senior", "X");
         let list: String = (0..40_000)
             .map(|at| format!("{}\t3\n", Ipv4Addr::from(0x0b00_0000 + 7 * at)))
             .collect();
@@ -285,7 +278,8 @@ fn a_large_list_deploys_and_then_changes_by_its_difference() {
                 .parse::<u64>()
                 .unwrap()
         };
-        let (before, input) = (received(), Fleet::path("input"));
+        let before = received();
+        let input = Fleet::path("input");
         a.before_nft(&format!(
             "case $1 in -j) tee -a {} | PATH=${{PATH#*:}} nft \"$@\"; exit;; esac",
             input.display()
@@ -322,7 +316,8 @@ fn a_large_list_deploys_and_then_changes_by_its_difference() {
 fn a_rule_expires_while_the_smc_and_the_agent_are_down() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (mut a, senior) = (fleet.firewall("A", "X"), fleet.senior("senior", "X"));
+        let mut a = fleet.firewall("A", "X");
+        let senior = fleet.senior("senior", "X");
         a.host.serve(80);
         let expiry = jiff::Timestamp::now() + std::time::Duration::from_secs(12);
         senior.deploy(&format!("{}expires = {expiry:.0}", opening(80, &["A"])));
@@ -338,7 +333,8 @@ fn a_rule_expires_while_the_smc_and_the_agent_are_down() {
 fn a_change_of_inventory_that_breaks_a_test_cannot_be_deployed() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (_a, senior) = (fleet.firewall("A", "X"), fleet.senior("senior", "X"));
+        let _a = fleet.firewall("A", "X");
+        let senior = fleet.senior("senior", "X");
         senior.deploy(
             r#"[inventory.jump]
             addresses = "10.0.0.9"
@@ -357,7 +353,8 @@ fn a_change_of_inventory_that_breaks_a_test_cannot_be_deployed() {
 fn old_history_is_removed_but_never_what_a_host_runs_or_ran_last() {
     sandboxed(|| {
         let mut fleet = Fleet::with(None, "[history]\nmax_kib = 8\n");
-        let (agent, senior) = (fleet.firewall("A", "X"), fleet.senior("senior", "X"));
+        let agent = fleet.firewall("A", "X");
+        let senior = fleet.senior("senior", "X");
         let untouched = fleet.firewall("B", "X");
         // Each list takes more than the whole budget.
         let push = |port: u16| {

@@ -155,11 +155,9 @@ fn a_second_person_approves_the_exact_frozen_plan() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let (a, _b, author) = deployed_pair(&mut fleet);
-        let (second, junior, outsider) = (
-            fleet.senior("second", "X"),
-            fleet.admin("junior", "X"),
-            fleet.senior("outsider", "Y"),
-        );
+        let second = fleet.senior("second", "X");
+        let junior = fleet.admin("junior", "X");
+        let outsider = fleet.senior("outsider", "Y");
         fleet
             .smc
             .cli(&["organisation", "X", "--four-eyes", "true"])
@@ -226,11 +224,9 @@ fn a_stale_plan_is_refused() {
 fn refused_connections_end_whichever_side_sends_next() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (a, senior, client) = (
-            fleet.firewall("A", "X"),
-            fleet.senior("senior", "X"),
-            fleet.client.clone(),
-        );
+        let a = fleet.firewall("A", "X");
+        let senior = fleet.senior("senior", "X");
+        let client = fleet.client.clone();
         let listener = a.host.listen(80);
         let open = |address| {
             (
@@ -249,11 +245,9 @@ fn refused_connections_end_whichever_side_sends_next() {
 
         senior.deploy(&opening(80, &["A"]));
         client.serve(9);
-        let (first, second, outbound) = (
-            open(a.host.v4),
-            open(a.host.v6),
-            a.host.connect(client.v4, 9).unwrap(),
-        );
+        let first = open(a.host.v4);
+        let second = open(a.host.v6);
+        let outbound = a.host.connect(client.v4, 9).unwrap();
         senior.push(&opening(81, &["A"])).ok();
         senior.cli(&["deploy", "--yes", "--keep-connections"]).ok();
         assert!(
@@ -271,7 +265,8 @@ fn refused_connections_end_whichever_side_sends_next() {
 fn a_hundred_deployments_lose_no_allowed_packet_and_pass_no_forbidden_one() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (a, senior) = (fleet.firewall("A", "X"), fleet.senior("senior", "X"));
+        let a = fleet.firewall("A", "X");
+        let senior = fleet.senior("senior", "X");
         // Without `established`, every packet meets the rules. Every tenth change is too large for one batch.
         let configuration = |round: u16| {
             let filler = (0..if round % 10 == 9 { 500 } else { round % 7 }).map(|at| {
@@ -283,13 +278,15 @@ fn a_hundred_deployments_lose_no_allowed_packet_and_pass_no_forbidden_one() {
             )
         };
         senior.deploy(&configuration(100));
-        let (allowed, forbidden, sender) =
-            (a.host.udp(5000), a.host.udp(5001), fleet.client.udp(0));
+        let allowed = a.host.udp(5000);
+        let forbidden = a.host.udp(5001);
+        let sender = fleet.client.udp(0);
         allowed
             .set_read_timeout(Some(Duration::from_secs(20)))
             .unwrap();
         forbidden.set_nonblocking(true).unwrap();
-        let (done, target) = (AtomicBool::new(false), a.host.v4);
+        let done = AtomicBool::new(false);
+        let target = a.host.v4;
         let stream = || {
             (0..10_000_000_u32)
                 .take_while(|_| !done.load(Ordering::Relaxed))

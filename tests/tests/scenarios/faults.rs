@@ -251,7 +251,8 @@ fn another_organisations_flood_and_stalled_peers_stop_no_deployment() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let (a, b, senior) = deployed_pair(&mut fleet);
-        let (stalled, other) = (fleet.firewall("Y1", "Y"), fleet.senior("other", "Y"));
+        let stalled = fleet.firewall("Y1", "Y");
+        let other = fleet.senior("other", "Y");
         other.push(&opening(80, &["Y1"])).ok();
         let follower = Daemon::start(
             &mut other.command(&["events", "--follow"]),
@@ -265,10 +266,12 @@ fn another_organisations_flood_and_stalled_peers_stop_no_deployment() {
             Fleet::path("theirs.log"),
         );
 
-        let (runtime, client, refused) =
-            (runtime(), other.client(), Arc::new(AtomicBool::new(false)));
+        let runtime = runtime();
+        let client = other.client();
+        let refused = Arc::new(AtomicBool::new(false));
         for _ in 0..200 {
-            let (client, refused) = (client.clone(), refused.clone());
+            let client = client.clone();
+            let refused = refused.clone();
             runtime.spawn(async move {
                 for _ in 0..10_000 {
                     let answer = client.ask(Selection::default()).await;

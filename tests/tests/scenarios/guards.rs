@@ -101,11 +101,9 @@ fn restore_needs_no_network_and_falls_back_from_a_damaged_state() {
 fn failsafe_ssh_survives_any_rules_and_shows_in_the_plan() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (mut a, senior, client) = (
-            fleet.host("A"),
-            fleet.senior("senior", "X"),
-            fleet.client.clone(),
-        );
+        let mut a = fleet.host("A");
+        let senior = fleet.senior("senior", "X");
+        let client = fleet.client.clone();
         let token = fleet.smc.join_token("A", "X");
         a.enrol(
             &token,
@@ -143,10 +141,8 @@ fn failsafe_ssh_survives_any_rules_and_shows_in_the_plan() {
 fn the_way_to_the_smc_keeps_its_dns_dhcp_and_neighbour_discovery() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (resolver, hosts) = (
-            format!("nameserver {}\n", fleet.client.v4),
-            format!("{} smc.lab.test\n", fleet.smc.host.v6),
-        );
+        let resolver = format!("nameserver {}\n", fleet.client.v4);
+        let hosts = format!("{} smc.lab.test\n", fleet.smc.host.v6);
         for (file, contents) in [("resolv.conf", resolver), ("hosts", hosts)] {
             succeed(
                 Command::new("mount").args([
@@ -162,7 +158,8 @@ fn the_way_to_the_smc_keeps_its_dns_dhcp_and_neighbour_discovery() {
         let settings = fleet.smc.directory.join("smc.toml");
         fs::write(&settings, "address = \"smc.lab.test:7443\"").unwrap();
         fleet.smc.start();
-        let (mut a, senior) = (fleet.enrolled("A", "X", &[]), fleet.senior("senior", "X"));
+        let mut a = fleet.enrolled("A", "X", &[]);
+        let senior = fleet.senior("senior", "X");
         a.host
             .netns
             .ip("address change 10.7.1.1/16 dev eth0 valid_lft 3600 preferred_lft 3600");
@@ -174,7 +171,8 @@ fn the_way_to_the_smc_keeps_its_dns_dhcp_and_neighbour_discovery() {
             .for_each(|host| drop(host.netns.ip("neighbour flush all")));
         senior.deploy("[firewall.A]\ndefault.output = \"reject\"\nbuiltin = []\nblock = \"any\"");
         for (own_port, server_port, is_open) in [(0, 53, true), (68, 67, true), (0, 54, false)] {
-            let (own, server) = (a.host.udp(own_port), fleet.client.udp(server_port));
+            let own = a.host.udp(own_port);
+            let server = fleet.client.udp(server_port);
             assert_eq!(
                 own.send_to(b"?", server.local_addr().unwrap()).is_ok(),
                 is_open
@@ -196,7 +194,8 @@ fn the_way_to_the_smc_keeps_its_dns_dhcp_and_neighbour_discovery() {
 fn other_tables_are_left_alone_and_named() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (mut a, senior) = (fleet.enrolled("A", "X", &[]), fleet.senior("senior", "X"));
+        let mut a = fleet.enrolled("A", "X", &[]);
+        let senior = fleet.senior("senior", "X");
         a.host.netns.ip("link add docker0 type bridge");
         a.host.netns.nft("table ip filter { chain DOCKER { accept; }; chain FORWARD { type filter hook forward priority 0; policy drop; jump DOCKER; }; }");
         let theirs = a.rules();

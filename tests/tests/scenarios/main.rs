@@ -28,11 +28,9 @@ fn opens(agent: &Agent, port: u16) -> bool {
 
 /// X's firewalls A and B, which accept tcp/80, and the senior admin who deployed that.
 fn deployed_pair(fleet: &mut Fleet) -> (Agent, Agent, lab::Admin) {
-    let (a, b, senior) = (
-        fleet.firewall("A", "X"),
-        fleet.firewall("B", "X"),
-        fleet.senior("senior", "X"),
-    );
+    let a = fleet.firewall("A", "X");
+    let b = fleet.firewall("B", "X");
+    let senior = fleet.senior("senior", "X");
     // With tracking already on, no packet from the SMC is dropped, and tests can count events.
     let on_both = |script| [&a, &b].map(|agent| agent.host.netns.nft(script));
     on_both("table inet tracking { chain on { ct state new; }; }");

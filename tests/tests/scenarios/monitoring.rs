@@ -19,7 +19,9 @@ fn total(events: &[Value]) -> u64 {
 fn a_scan_of_two_organisations_is_one_alert_for_each_and_a_ban_ends_it() {
     sandboxed(|| {
         let mut lab = UseCase::start();
-        let (x, y, scanner) = (&lab.senior_x, &lab.senior_y, &lab.fleet.client);
+        let x = &lab.senior_x;
+        let y = &lab.senior_y;
+        let scanner = &lab.fleet.client;
         x.deploy(&opening(80, &["FW24", "FW42"]));
         y.deploy(&opening(80, &["FW11"]));
         [x, y]
@@ -97,7 +99,8 @@ fn a_scan_of_two_organisations_is_one_alert_for_each_and_a_ban_ends_it() {
 fn a_ban_that_is_lost_with_one_connection_goes_over_the_next_and_leaves_it_open() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (mut agent, senior) = (fleet.firewall("A", "X"), fleet.senior("senior", "X"));
+        let mut agent = fleet.firewall("A", "X");
+        let senior = fleet.senior("senior", "X");
         senior.deploy(&opening(80, &["A"]));
         for count in 1..=5 {
             agent.kill();
@@ -122,7 +125,8 @@ fn automatic_bans_spare_the_never_ban_list_and_nothing_is_shared_unasked() {
     sandboxed(|| {
         let lab = UseCase::start();
         lab.deploy_examples();
-        let (spared, x) = (lab.fleet.network.host("spared", 0x0202), &lab.senior_x);
+        let spared = lab.fleet.network.host("spared", 0x0202);
+        let x = &lab.senior_x;
         x.cli(&[
             "defence",
             "--auto-ban",
@@ -219,13 +223,15 @@ fn events_of_an_outage_arrive_exactly_once() {
 fn a_flood_is_counted_costs_little_and_stops_no_deployment() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (mut a, senior) = (fleet.enrolled("A", "X", &[]), fleet.senior("senior", "X"));
+        let mut a = fleet.enrolled("A", "X", &[]);
+        let senior = fleet.senior("senior", "X");
         a.configure("report_interval = \"1s\"");
         fleet.bring_online(&mut a);
         senior.deploy(&opening(80, &["A"]));
         a.host.serve(80);
         assert!(fleet.client.reaches(a.host.v4, 80));
-        let (client, target) = (&fleet.client, a.host.v4);
+        let client = &fleet.client;
+        let target = a.host.v4;
         std::thread::scope(|scope| {
             scope.spawn(|| (0..10).for_each(|_| client.probe(target, 1..=50_000)));
             senior.await_event(&["--kind", "packet"], |_| true);
@@ -309,7 +315,8 @@ fn events_are_filtered_paged_summed_and_followed() {
 fn hits_outlast_deployments_and_audit_mode_drops_nothing() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (mut a, senior) = (fleet.enrolled("A", "X", &[]), fleet.senior("senior", "X"));
+        let mut a = fleet.enrolled("A", "X", &[]);
+        let senior = fleet.senior("senior", "X");
         a.configure("report_interval = \"200ms\"");
         fleet.bring_online(&mut a);
         let rules = "[group.all]\napplies_to = {}\nrule = [{ name = \"seven\", service = \"udp/7\", action = \"drop\" }]\n";
@@ -346,7 +353,8 @@ fn hits_outlast_deployments_and_audit_mode_drops_nothing() {
 fn suricatas_alerts_arrive_as_text() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (mut a, senior) = (fleet.enrolled("A", "X", &[]), fleet.senior("senior", "X"));
+        let mut a = fleet.enrolled("A", "X", &[]);
+        let senior = fleet.senior("senior", "X");
         let alert = json!({"event_type": "alert", "src_ip": "192.0.2.9", "alert": {"signature": "ET \u{1b}[2J'; DROP TABLE entries;--"}});
         let eve = Fleet::file(
             "eve.json",
@@ -408,11 +416,9 @@ fn the_audit_trail_says_who_did_what_and_no_remote_principal_alters_it() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let (_a, _b, senior) = deployed_pair(&mut fleet);
-        let (junior, outsider, auditor) = (
-            fleet.admin("junior", "X"),
-            fleet.senior("outsider", "Y"),
-            fleet.user("auditor", "X", &["auditor"]),
-        );
+        let junior = fleet.admin("junior", "X");
+        let outsider = fleet.senior("outsider", "Y");
+        let auditor = fleet.user("auditor", "X", &["auditor"]);
         junior.cli(&["deploy", "--yes"]).fails(3, "roles");
         junior.log_in(&fleet.smc, "wrong").fails(3, "wrong");
         fleet
@@ -467,7 +473,8 @@ fn the_audit_trail_says_who_did_what_and_no_remote_principal_alters_it() {
 fn a_flood_of_denials_pushes_out_nobody_elses_audit_records() {
     sandboxed(|| {
         let fleet = Fleet::with(None, "[audit]\nmax_kib = 2\n");
-        let (senior, noisy) = (fleet.senior("senior", "X"), fleet.admin("noisy", "X"));
+        let senior = fleet.senior("senior", "X");
+        let noisy = fleet.admin("noisy", "X");
         senior.cli(&["ban", "192.0.2.7", "--yes"]).ok();
         for _ in 0..30 {
             noisy
@@ -490,10 +497,8 @@ fn a_flood_of_denials_pushes_out_nobody_elses_audit_records() {
 fn an_automatic_ban_is_renewed_while_the_probing_goes_on() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (agents, senior) = (
-            ["A", "B"].map(|id| fleet.enrolled(id, "X", &[])),
-            fleet.senior("senior", "X"),
-        );
+        let agents = ["A", "B"].map(|id| fleet.enrolled(id, "X", &[]));
+        let senior = fleet.senior("senior", "X");
         senior.cli(&["defence", "--auto-ban", "3s"]).ok();
         let runtime = crate::runtime();
         let alert = |agent: &lab::Agent| {

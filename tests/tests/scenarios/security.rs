@@ -110,7 +110,8 @@ fn a_captured_firewall_reports_only_as_itself_and_within_its_quota() {
 fn an_agent_refuses_an_impostor() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (agent, latecomer) = (fleet.firewall("FW24", "X"), fleet.host("FW42"));
+        let agent = fleet.firewall("FW24", "X");
+        let latecomer = fleet.host("FW42");
         let token = fleet.smc.join_token("FW42", "X");
         fleet.smc.kill();
         fleet.smc = Smc::init(fleet.smc.host.clone(), "impostor", None, "");
@@ -140,11 +141,9 @@ fn an_agent_takes_settings_only_from_whom_its_own_policy_names() {
             &["--policy", &Fleet::file("only.policy", only)],
         );
         fleet.bring_online(&mut fw24);
-        let (fw42, admin24, other) = (
-            fleet.firewall("FW42", "X"),
-            fleet.senior("Admin24", "X"),
-            fleet.senior("other", "X"),
-        );
+        let fw42 = fleet.firewall("FW42", "X");
+        let admin24 = fleet.senior("Admin24", "X");
+        let other = fleet.senior("other", "X");
         other.push(&opening(80, &["FW24", "FW42"])).ok();
         other
             .cli(&["deploy", "--yes"])
@@ -172,11 +171,9 @@ fn an_agent_takes_settings_only_from_whom_its_own_policy_names() {
 fn used_expired_altered_and_forged_credentials_get_nothing() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (first, second, token) = (
-            fleet.host("first"),
-            fleet.host("second"),
-            fleet.smc.join_token("FW24", "X"),
-        );
+        let first = fleet.host("first");
+        let second = fleet.host("second");
+        let token = fleet.smc.join_token("FW24", "X");
         first.enrol(&token, &[]).ok();
         second.enrol(&token, &[]).fails(3, "used");
         let add_user = [
@@ -321,10 +318,8 @@ fn an_expired_token_gets_nothing_and_ends_a_blocked_operation() {
 fn the_policy_and_the_space_are_administered_locally_and_remotely() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let (admin, keeper) = (
-            fleet.admin("admin", "X"),
-            fleet.user("keeper", "X", &["policyAdmin"]),
-        );
+        let admin = fleet.admin("admin", "X");
+        let keeper = fleet.user("keeper", "X", &["policyAdmin"]);
         fleet
             .smc
             .cli(&[

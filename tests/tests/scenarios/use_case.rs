@@ -9,7 +9,8 @@ use crate::{opening, opens};
 fn a_rule_opens_and_closes_a_port_in_both_families_and_the_drop_is_an_event() {
     sandboxed(|| {
         let lab = UseCase::start();
-        let (client, web) = (&lab.fleet.client, &lab.fw24.host);
+        let client = &lab.fleet.client;
+        let web = &lab.fw24.host;
         web.serve(80);
         assert_eq!(lab.fw24.rules(), "", "enrolling changes no rules");
         lab.senior_x.deploy(&opening(80, &["FW24"]));
@@ -78,8 +79,10 @@ fn the_default_policy_keeps_organisations_apart() {
 }
 
 fn keeps_organisations_apart(mut fleet: Fleet) {
-    let (fw24, _fw11) = (fleet.firewall("FW24", "X"), fleet.firewall("FW11", "Y"));
-    let (x, y) = (fleet.senior("seniorX", "X"), fleet.senior("seniorY", "Y"));
+    let fw24 = fleet.firewall("FW24", "X");
+    let _fw11 = fleet.firewall("FW11", "Y");
+    let x = fleet.senior("seniorX", "X");
+    let y = fleet.senior("seniorY", "Y");
     x.deploy(&opening(80, &["FW24"]));
     x.await_event(&[], |event| event["kind"] == "apply");
     x.cli(&[

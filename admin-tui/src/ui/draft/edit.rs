@@ -236,7 +236,8 @@ fn shift(
             rule.name, rule.owner
         )));
     };
-    let (first, second) = (block(folder, earlier)?, block(folder, later)?);
+    let first = block(folder, earlier)?;
+    let second = block(folder, later)?;
     let text_of = |rule: &Written, span: Range<usize>| {
         format!(
             "{}\n",
@@ -313,7 +314,8 @@ fn inline(rule: &Written) -> Problem {
 
 fn splice(folder: &Folder, path: &str, span: Range<usize>, new: &str) -> Result<Folder, Problem> {
     let text = folder.get(path).unwrap_or_default();
-    let (before, after) = (&text[..span.start], &text[span.end..]);
+    let before = &text[..span.start];
+    let after = &text[span.end..];
     let ending = if before.is_empty() || before.ends_with('\n') {
         ""
     } else {

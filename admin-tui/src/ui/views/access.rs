@@ -158,7 +158,8 @@ fn list_policy(app: &mut App) {
         }));
         text.push(Default::default());
     }
-    (app.access.listing, app.access.listed) = (Pager::new(text), shown.len());
+    app.access.listing = Pager::new(text);
+    app.access.listed = shown.len();
 }
 
 fn open_question(app: &mut App) {

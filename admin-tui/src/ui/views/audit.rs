@@ -102,7 +102,8 @@ fn show(app: &mut App) {
 }
 
 fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
-    let (trail, mut cursor) = (&app.audit, app.audit.cursor);
+    let trail = &app.audit;
+    let mut cursor = app.audit.cursor;
     let remark = trail
         .all()
         .first()

@@ -66,7 +66,8 @@ fn step_seconds(window: i64, bars: u16) -> i64 {
 fn count(app: &App, bars: u16, step: i64) -> Figures {
     let now = app.now.as_second();
     let mut over_time = vec![0_u64; bars.into()];
-    let (mut sources, mut services) = (Counts::default(), Counts::default());
+    let mut sources = Counts::default();
+    let mut services = Counts::default();
     let events = app
         .events
         .matching
@@ -132,10 +133,8 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Constraint::Length(sources),
         Constraint::Length(if area.width >= 70 { services } else { 0 }),
     ]));
-    let (now, window) = (
-        app.now.as_second(),
-        WINDOW_SECONDS[app.events.charts.window],
-    );
+    let now = app.now.as_second();
+    let window = WINDOW_SECONDS[app.events.charts.window];
     let step = step_seconds(window, time.width.saturating_sub(4));
     let bars = widgets::clamp((window / step) as usize).max(1);
     let kept = app.events.charts.figures.take().filter(|figures| {

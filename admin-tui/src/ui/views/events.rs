@@ -122,7 +122,9 @@ fn narrow(filter: &mut Filter, word: &str) -> Result<bool, String> {
 }
 
 fn apply_filter(app: &mut App) {
-    let (mut filter, mut words, mut flaw) = (Filter::default(), String::new(), None);
+    let mut filter = Filter::default();
+    let mut words = String::new();
+    let mut flaw = None;
     for word in app.filter(Screen::Events).split_whitespace() {
         match narrow(&mut filter, word) {
             Ok(true) => {}
@@ -131,8 +133,12 @@ fn apply_filter(app: &mut App) {
         }
     }
     let tail = &mut app.events;
-    (tail.filter, tail.words, tail.flaw) = (filter, Words::new(&words), flaw);
-    (tail.held, tail.cursor, tail.sifted_from) = (None, Cursor::default(), app.log.numbers().end);
+    tail.filter = filter;
+    tail.words = Words::new(&words);
+    tail.flaw = flaw;
+    tail.held = None;
+    tail.cursor = Cursor::default();
+    tail.sifted_from = app.log.numbers().end;
     tail.matching.clear();
     /// So that a key is answered within a frame. The older events follow at the next tick.
     const SIFTED_AT_ONCE: i64 = 50_000;
@@ -209,7 +215,10 @@ fn scroll(app: &mut App, motion: Motion) {
 fn toggle_pause(app: &mut App) {
     let tail = &mut app.events;
     match tail.held {
-        Some(_) => (tail.held, tail.cursor) = (None, Cursor::default()),
+        Some(_) => {
+            tail.held = None;
+            tail.cursor = Cursor::default();
+        }
         None => tail.held = Some(0),
     }
 }
@@ -445,11 +454,9 @@ fn details(event: &Event, is_wide: bool) -> String {
             .trim_start()
             .to_owned();
     };
-    let (from, to, rule) = (
-        from.to_string(),
-        to.to_string(),
-        event.rule_title().unwrap_or_default(),
-    );
+    let from = from.to_string();
+    let to = to.to_string();
+    let rule = event.rule_title().unwrap_or_default();
     match event.chain.as_deref() {
         _ if is_wide => format!("{service:12} from {from:18} to {to:18} by {rule}"),
         Some("input") => format!("{service:9} from {from:15} by {rule}"),

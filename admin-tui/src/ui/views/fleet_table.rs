@@ -203,7 +203,8 @@ pub(super) fn show(app: &mut App) {
     let Some(firewall) = app.fleet.selected() else {
         return;
     };
-    let (id, text) = (firewall.id.clone(), all_about(app, firewall));
+    let id = firewall.id.clone();
+    let text = all_about(app, firewall);
 
     app.show(id.clone(), text);
     app.ask(Query::Details(id));

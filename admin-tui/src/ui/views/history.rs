@@ -357,7 +357,8 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         ],
     );
     let inner = widgets::pane(frame, list, &title, "newest first");
-    let (all, mut cursor) = (app.history.all(), app.history.cursor);
+    let all = app.history.all();
+    let mut cursor = app.history.cursor;
     let widest = |text: &dyn Fn(&Entry) -> usize| all.iter().map(text).max().unwrap_or(0);
     let columns = [
         Column::fitted(

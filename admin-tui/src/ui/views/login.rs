@@ -99,13 +99,17 @@ pub(crate) fn profiles_loaded(app: &mut App, profiles: Profiles) {
 
 pub(crate) fn answered(app: &mut App, outcome: Result<(String, Profile)>) {
     let Some(login) = &mut app.login else { return };
-    (login.is_busy, login.password) = (false, Input::default());
+    login.is_busy = false;
+    login.password = Input::default();
     let problem = outcome
         .as_ref()
         .err()
         .map(|error| (theme::BAD, error.to_string()));
     match &mut login.new {
-        Some(form) => (form.is_busy, form.note) = (false, problem.into_iter().collect()),
+        Some(form) => {
+            form.is_busy = false;
+            form.note = problem.into_iter().collect();
+        }
         None => login.problem = problem.into_iter().collect(),
     }
     if let Ok((name, profile)) = outcome {
@@ -140,7 +144,9 @@ fn adopt(app: &mut App, name: String, profile: Profile) {
         *app = App::new(app.settings.clone(), app.now);
         app.effects.push(Effect::Become(profile.clone()));
     }
-    (app.profile, app.login, app.link) = (Some((name, profile)), None, Link::Connecting);
+    app.profile = Some((name, profile));
+    app.login = None;
+    app.link = Link::Connecting;
     app.connect();
 }
 

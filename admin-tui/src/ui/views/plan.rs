@@ -170,10 +170,8 @@ fn count(plan: &Plan, kind: ChangeKind) -> usize {
 
 /// What is at stake, in short.
 fn stakes(plan: &Plan) -> Text {
-    let (allowed, blocked) = (
-        count(plan, ChangeKind::Allowed),
-        count(plan, ChangeKind::Blocked),
-    );
+    let allowed = count(plan, ChangeKind::Allowed);
+    let blocked = count(plan, ChangeKind::Blocked);
     let others = plan
         .groups
         .iter()

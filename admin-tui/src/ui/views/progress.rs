@@ -89,7 +89,8 @@ impl Watch {
 }
 
 pub(super) fn watch(app: &mut App, deployment: Deployment) {
-    (app.progress.deployment, app.progress.cursor) = (Some(deployment), Cursor::default());
+    app.progress.deployment = Some(deployment);
+    app.progress.cursor = Cursor::default();
     app.set_filter(Screen::Progress, "");
     arrange(app);
     ask_anyway(app);
@@ -134,8 +135,10 @@ pub(crate) fn watched(app: &mut App, answer: Result<Deployment>) {
     let Some(old) = app.progress.deployment.as_mut().filter(is_same) else {
         return;
     };
-    let (has_news, is_decided) = (old.version < new.version, old.state != new.state);
-    let (is_finished, words) = (new.finished, wording::deployment(&new));
+    let has_news = old.version < new.version;
+    let is_decided = old.state != new.state;
+    let is_finished = new.finished;
+    let words = wording::deployment(&new);
     *old = new;
     arrange(app);
     if has_news {

@@ -36,10 +36,8 @@ pub(super) fn allow(app: &mut App, event: &Event) {
     let Some(mut form) = new_form(app) else {
         return;
     };
-    let (service, chain) = (
-        event.service.as_deref().unwrap_or_default(),
-        event.chain.as_deref().unwrap_or("input"),
-    );
+    let service = event.service.as_deref().unwrap_or_default();
+    let chain = event.chain.as_deref().unwrap_or("input");
     let lines = app
         .rules
         .sheet
@@ -100,7 +98,8 @@ pub(super) fn edit(app: &mut App) {
 }
 
 fn new_form(app: &App) -> Option<Form> {
-    let (draft, sheet) = (app.rules.draft.as_ref()?, app.rules.sheet.as_ref()?);
+    let draft = app.rules.draft.as_ref()?;
+    let sheet = app.rules.sheet.as_ref()?;
     let written = sheet
         .lines
         .iter()

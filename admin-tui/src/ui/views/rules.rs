@@ -354,7 +354,9 @@ fn built(app: &mut App, cause: &Cause, draft: Arc<Draft>, sheet: Sheet) {
         return pull(app);
     }
     let rules = &mut app.rules;
-    (rules.draft, rules.findings, rules.saving.is_saved) = (Some(draft.clone()), None, false);
+    rules.draft = Some(draft.clone());
+    rules.findings = None;
+    rules.saving.is_saved = false;
     match rules.firewall.clone() {
         Some(firewall) if firewall != sheet.firewall => compute(
             app,
@@ -408,7 +410,9 @@ fn refused(app: &mut App, cause: Cause, problem: Problem) {
             );
         }
         Cause::Pull => {
-            (app.rules.draft, app.rules.sheet, app.rules.saving.is_saved) = (None, None, false);
+            app.rules.draft = None;
+            app.rules.sheet = None;
+            app.rules.saving.is_saved = false;
             app.rules.pull.error = Some(Error::invalid(problem.full));
         }
         Cause::Undo | Cause::Edit(Edit::Delete { .. }) => {
@@ -443,10 +447,8 @@ fn listed(app: &mut App, sheet: Sheet) {
 }
 
 fn arrive(app: &mut App) {
-    let (is_there, is_awaited) = (
-        app.rules.sheet.is_some(),
-        app.screen == Screen::Rules && app.dialogs.is_empty(),
-    );
+    let is_there = app.rules.sheet.is_some();
+    let is_awaited = app.screen == Screen::Rules && app.dialogs.is_empty();
     if let Some(arrival) = app
         .rules
         .arrival

@@ -109,7 +109,8 @@ pub(crate) fn pushed(app: &mut App, answer: Result<Pushed>) {
         }
         Err(error) => return app.fail(Some(Purpose::Save), "Not saved", &error),
     };
-    (app.rules.saving.is_saved, app.rules.saving.revision) = (true, pushed.revision);
+    app.rules.saving.is_saved = true;
+    app.rules.saving.revision = pushed.revision;
     rules::pull(app);
     fleet::load(app);
     app.tell(match pushed.affected.len() {

@@ -104,7 +104,8 @@ fn packet(form: &Form, now: Timestamp) -> Result<Packet, (&'static str, String)>
         .map_err(|flaw| (culprit, flaw.to_string()))?;
     let sport = optional("sport").map(|port| port.parse()).transpose();
     packet.sport = sport.map_err(|_| ("sport", "A port is a number up to 65535.".to_owned()))?;
-    (packet.in_interface, packet.out_interface) = (optional("in"), optional("out"));
+    packet.in_interface = optional("in");
+    packet.out_interface = optional("out");
     Ok(packet)
 }
 

@@ -142,7 +142,8 @@ impl Field {
     }
 
     fn cycle(&mut self, forward: bool) {
-        let (count, text) = (self.names.len(), self.input.text());
+        let count = self.names.len();
+        let text = self.input.text();
         let place = self.names.iter().position(|name| *name == text);
         let next = place.map_or(0, |place| {
             (place + if forward { 1 } else { count - 1 }) % count
@@ -204,13 +205,15 @@ impl Form {
 
     pub(crate) fn focus_on(&mut self, key: &str) {
         if let Some(place) = self.fields.iter().position(|field| field.key == key) {
-            (self.focus.selected, self.is_fresh) = (place, true);
+            self.focus.selected = place;
+            self.is_fresh = true;
         }
     }
 
     /// Shows what is wrong with a field, or that nothing is, and passes the value on.
     pub(crate) fn judge<T>(&mut self, outcome: Result<T, (&str, String)>) -> Option<T> {
-        (self.culprit, self.note) = (None, Text::new());
+        self.culprit = None;
+        self.note = Text::new();
         outcome
             .map_err(|(key, problem)| {
                 // What has not been typed yet is no mistake.
@@ -223,7 +226,8 @@ impl Form {
     }
 
     pub(crate) fn press(&mut self, key: KeyEvent) -> Reaction {
-        let (count, place) = (self.fields.len(), self.focus.selected);
+        let count = self.fields.len();
+        let place = self.focus.selected;
         let Some(field) = self.fields.get_mut(place) else {
             return Reaction::Cancelled;
         };
@@ -256,7 +260,8 @@ impl Form {
                 };
             }
         };
-        (self.focus.selected, self.is_fresh) = ((place + step) % count, true);
+        self.focus.selected = (place + step) % count;
+        self.is_fresh = true;
         Reaction::None
     }
 

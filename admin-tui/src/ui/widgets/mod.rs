@@ -263,7 +263,8 @@ pub(super) fn sum(values: &[u64]) -> u64 {
 
 /// A count in at most five characters.
 pub(super) fn short_count(count: u64) -> String {
-    let (mut count, mut units) = (count, ["", "k", "M", "G", "T", "P"].into_iter());
+    let mut count = count;
+    let mut units = ["", "k", "M", "G", "T", "P"].into_iter();
     while count >= 10_000 {
         count /= 1000;
         units.next();

@@ -31,7 +31,8 @@ impl Pager {
 
     /// Keeps the place.
     pub(crate) fn replace(&mut self, text: Text) {
-        (self.text, self.wrapped) = (text, None);
+        self.text = text;
+        self.wrapped = None;
     }
 
     pub(crate) fn scroll(&mut self, motion: Motion) {
@@ -96,7 +97,8 @@ pub(crate) fn wrap(text: &[(Style, String)], width: u16) -> Vec<Line<'static>> {
     {
         let line = text::printable(&line.replace('\t', "    ")).into_owned();
         let hanging = line.len() - line.trim_start_matches([' ', '+', '-', '~', '•']).len();
-        let (mut rest, mut indent) = (line.as_str(), 0);
+        let mut rest = line.as_str();
+        let mut indent = 0;
         loop {
             let (mut head, _) = rest.unicode_truncate(width - indent);
             if head.len() < rest.len() && !rest[head.len()..].starts_with(' ') {
@@ -107,7 +109,8 @@ pub(crate) fn wrap(text: &[(Style, String)], width: u16) -> Vec<Line<'static>> {
                 head = &rest[..rest.ceil_char_boundary(1)];
             }
             lines.push(Line::from(cell(format!("{:indent$}{head}", ""), *style)));
-            (rest, indent) = (rest[head.len()..].trim_start(), hanging.min(width / 2));
+            rest = rest[head.len()..].trim_start();
+            indent = hanging.min(width / 2);
             if rest.is_empty() {
                 break;
             }

@@ -131,7 +131,8 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     pub fn start(&mut self, deployment: D, proposal: &Proposal, now: Duration) {
         // So that no answer to an earlier coordinator counts.
         self.proofs = self.proofs.max(proposal.least_generation);
-        let (mut targets, mut refusals) = (BTreeMap::new(), Vec::new());
+        let mut targets = BTreeMap::new();
+        let mut refusals = Vec::new();
         for (name, proposed) in &proposal.targets {
             let host = self.host(name);
             let recorded = host.recorded.map(|(version, _)| version);
@@ -202,7 +203,9 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
 
     pub fn offline(&mut self, host: &str, now: Duration) {
         let known = self.host(host);
-        (known.standing, known.sent, known.retry) = (None, None, None);
+        known.standing = None;
+        known.sent = None;
+        known.retry = None;
         self.trouble(host, "its connection was lost", now);
     }
 

@@ -76,7 +76,8 @@ enum Step {
 
 impl Trial {
     fn new(version: Version, step: Step) -> Self {
-        let (lease, deadline) = (CATCH_UP_LEASE, Duration::MAX);
+        let lease = CATCH_UP_LEASE;
+        let deadline = Duration::MAX;
         Self {
             version,
             step,
@@ -279,7 +280,8 @@ impl Host {
                     .as_mut()
                     .filter(|trial| trial.step == Step::Loading)
                 {
-                    (trial.step, trial.deadline) = (Step::Proving, now + trial.lease);
+                    trial.step = Step::Proving;
+                    trial.deadline = now + trial.lease;
                 }
             }
             (Action::Check(_), Ok(())) => {
@@ -320,7 +322,8 @@ impl Host {
         match (self.trial.as_mut().filter(awaited), result) {
             (Some(trial), Ok(())) => {
                 let pause = REPEAT.max(trial.lease / PROOFS_PER_LEASE);
-                (trial.step, trial.prove_at) = (Step::Proved, Some(now + pause))
+                trial.step = Step::Proved;
+                trial.prove_at = Some(now + pause);
             }
             (Some(_), Err(why)) => self.give_up(&why),
             (None, _) => {}

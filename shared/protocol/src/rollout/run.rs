@@ -230,9 +230,11 @@ impl Run {
         let soaks =
             done > 0 && (next.is_some() || self.targets.values().all(|target| target.wave == done));
         if self.step == Step::Wave(done) && soaks && !self.soak.is_zero() {
-            (self.step, self.deadline) = (Step::Soak(done), now + self.soak);
+            self.step = Step::Soak(done);
+            self.deadline = now + self.soak;
         } else if let Some(wave) = next {
-            (self.step, self.deadline) = (Step::Wave(wave), now + timing.step);
+            self.step = Step::Wave(wave);
+            self.deadline = now + timing.step;
             self.await_those(|target| target.wave == wave && target.progress == Progress::Staged);
             self.queued = self.awaited.iter().cloned().collect();
             while self.release().is_some() {}
@@ -257,7 +259,8 @@ impl Run {
 
     /// The outcome is known. What is left is to hear that the hosts which are `online` follow it.
     pub(super) fn settle(&mut self, committed: bool, now: Duration, online: impl Fn(&str) -> bool) {
-        (self.step, self.deadline) = (Step::Settling { committed }, now + self.lease);
+        self.step = Step::Settling { committed };
+        self.deadline = now + self.lease;
         self.await_those(|target| {
             !matches!(target.progress, Progress::CatchingUp | Progress::Waiting)
         });

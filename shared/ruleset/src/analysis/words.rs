@@ -49,7 +49,8 @@ impl Space<'_> {
         Ok(match field {
             Field::Service => {
                 let services = Services(self.to_numbers(set, 0xff_ffff));
-                let (names, others) = (services.names(), services.complement().names());
+                let names = services.names();
+                let others = services.complement().names();
                 match others.len() {
                     0 => "everything".into(),
                     count if count < names.len() => format!("everything but {}", listed(others)),
@@ -122,7 +123,8 @@ impl Space<'_> {
                 .map_or(Value::of(u128::MAX), Value::previous);
             !self.sets.child(set, last).is_empty()
         };
-        let (mut wanted, mut unwanted) = (Vec::new(), Vec::new());
+        let mut wanted = Vec::new();
+        let mut unwanted = Vec::new();
         wanted.extend(has("*").then_some("any interface"));
         for pattern in &self.patterns {
             let stem = pattern.trim_end_matches('*');
@@ -161,7 +163,8 @@ impl Space<'_> {
 
     /// `VALUE/MASK`, if that is all there is to the set.
     fn mark_name(&self, mut set: Set) -> Option<String> {
-        let (mut value, mut mask) = (0_u32, 0_u32);
+        let mut value = 0_u32;
+        let mut mask = 0_u32;
         while self.sets.level(set) != Level::MAX {
             let [clear, raised] = [0, 1].map(|bit| self.sets.child(set, Value::of(bit)));
             let bit = 1 << Field::bit(self.sets.level(set));

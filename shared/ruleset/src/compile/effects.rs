@@ -184,7 +184,8 @@ pub(super) fn listed(recent: &Recent, family: Family, objects: &mut Objects) -> 
         seconds,
         hits,
     } = recent;
-    let (list, seconds) = (Digest::of([list]).short(), seconds.unwrap_or(0));
+    let list = Digest::of([list]).short();
+    let seconds = seconds.unwrap_or(0);
     let name = format!(
         "recent_{list}_{hits}_in_{seconds}_{}",
         family.pick("v4", "v6")
@@ -220,7 +221,8 @@ fn change_list(
 ) -> Vec<Line> {
     let (set, key) = listed(recent, family, objects);
     let bucket = (recent.hits > 1).then(|| {
-        let (spare, seconds) = (recent.hits - 1, recent.seconds.unwrap_or(u32::MAX));
+        let spare = recent.hits - 1;
+        let seconds = recent.seconds.unwrap_or(u32::MAX);
         let rate = (u64::from(spare) * 86_400 / u64::from(seconds)).max(1) as u32;
         let limit = Limit {
             rate,

@@ -298,7 +298,8 @@ fn port_values(ports: &Ranges<u16>) -> Value {
 }
 
 fn services(services: &Services) -> Vec<Alternative> {
-    let (mut choices, mut by_ports) = (Vec::new(), BTreeMap::<Ranges<u16>, Vec<u8>>::new());
+    let mut choices = Vec::new();
+    let mut by_ports = BTreeMap::<Ranges<u16>, Vec<u8>>::new();
     for (protocol, ports) in services.by_protocol() {
         let Some(family) = family_of(protocol).filter(|_| !ports.is_all()) else {
             by_ports.entry(ports).or_default().push(protocol);

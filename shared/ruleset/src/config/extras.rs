@@ -192,10 +192,8 @@ impl Reader<'_> {
     fn recent(&mut self, node: &Node<'_>, origin: &Origin) -> Option<Match> {
         let (list, side, fields) =
             self.recent_list(node, &["seconds", "hits", "absent"], origin)?;
-        let (seconds, hits) = (
-            self.number(&fields, "seconds"),
-            self.number(&fields, "hits"),
-        );
+        let seconds = self.number(&fields, "seconds");
+        let hits = self.number(&fields, "hits");
         let listed = Match::Recent(Recent {
             list,
             side,

@@ -14,7 +14,8 @@ const MAX_NESTING: usize = 32;
 impl Config {
     /// The address and service objects that an item refers to, directly or through others.
     pub fn uses(&self, item: &Item) -> BTreeSet<Item> {
-        let (mut used, mut waiting) = (BTreeSet::new(), vec![item.clone()]);
+        let mut used = BTreeSet::new();
+        let mut waiting = vec![item.clone()];
         while let Some(item) = waiting.pop() {
             let objects = self.references(&item).into_iter().map(|(object, _)| object);
             waiting.extend(objects.filter(|object| used.insert(object.clone())));

@@ -73,7 +73,9 @@ impl Config {
             folder: folder.clone(),
             ..Self::default()
         };
-        let (mut errors, mut lists, mut is_whole) = (Errors::default(), Parsed::new(), true);
+        let mut errors = Errors::default();
+        let mut lists = Parsed::new();
+        let mut is_whole = true;
         for (path, source) in folder.toml_files() {
             let mut reader = Reader::new(path, source, &mut errors);
             match DeTable::parse(source) {

@@ -45,10 +45,12 @@ impl Layout {
     pub(super) fn new(mut original: Original) -> Self {
         let mut names = Unique::default();
         let mut groups: Vec<Vec<Staged>> = Vec::new();
-        let (mut unpaired, mut owners) = (HashMap::<(Key, Family), usize>::new(), HashMap::new());
+        let mut unpaired = HashMap::<(Key, Family), usize>::new();
+        let mut owners = HashMap::new();
         for table in std::mem::take(&mut original.tables) {
             let (table, chains) = staged(table);
-            let (mut renamed, mut members) = (HashMap::new(), Vec::new());
+            let mut renamed = HashMap::new();
+            let mut members = Vec::new();
             for mut chain in chains {
                 let key = match chain.base {
                     Some(base) => Key::Hooked {
@@ -257,8 +259,10 @@ fn merge(mut group: Vec<Staged>) -> Option<Staged> {
         base.policy = Verdict::Drop;
     }
     let pairs = common(&v4.entries, &v6.entries);
-    let (mut left, mut right) = (v4.entries.iter().cloned(), v6.entries.iter().cloned());
-    let (mut entries, mut done) = (Vec::new(), (0, 0));
+    let mut left = v4.entries.iter().cloned();
+    let mut right = v6.entries.iter().cloned();
+    let mut entries = Vec::new();
+    let mut done = (0, 0);
     for (at4, at6) in pairs
         .into_iter()
         .chain([(v4.entries.len(), v6.entries.len())])
@@ -312,11 +316,14 @@ fn common(left: &[Entry], right: &[Entry]) -> Vec<(usize, usize)> {
             false => longest[a + 1][b].max(longest[a][b + 1]),
         };
     }
-    let (mut a, mut b, mut pairs) = (0, 0, Vec::new());
+    let mut a = 0;
+    let mut b = 0;
+    let mut pairs = Vec::new();
     while a < left.len() && b < right.len() {
         if is_same(&left[a], &right[b]) {
             pairs.push((a, b));
-            (a, b) = (a + 1, b + 1);
+            a = a + 1;
+            b = b + 1;
         } else if longest[a + 1][b] >= longest[a][b + 1] {
             a += 1;
         } else {

@@ -24,7 +24,8 @@ pub(super) struct Objects {
 impl Objects {
     /// A name that `neighbours` already has gets the firewall's id in front.
     pub(super) fn gather(layout: &Layout, id: &str, neighbours: &Config) -> Self {
-        let (mut objects, mut names) = (Self::default(), Unique::default());
+        let mut objects = Self::default();
+        let mut names = Unique::default();
         let mut taken = Unique::default();
         for name in neighbours
             .addresses
@@ -43,7 +44,8 @@ impl Objects {
         }
         let drafts = || layout.chains.iter().flat_map(Staged::drafts);
         let sides = drafts().flat_map(|draft| [&draft.traffic.from, &draft.traffic.to]);
-        let (mut uses, mut order) = (HashMap::<&AddressSet, usize>::new(), Vec::new());
+        let mut uses = HashMap::<&AddressSet, usize>::new();
+        let mut order = Vec::new();
         for addresses in sides.flat_map(|among| among.only.iter().chain(&among.except)) {
             if let Addresses::Literal(set) = addresses {
                 *uses.entry(set).or_insert_with(|| {

@@ -38,7 +38,8 @@ pub(super) fn place(
     // Of two chains with one priority, the kernel runs the newer first.
     hooked.reverse();
     hooked.sort_by_key(priority);
-    let (mut filters, mut translations) = (Vec::new(), Vec::new());
+    let mut filters = Vec::new();
+    let mut translations = Vec::new();
     for (_, hook) in Hook::NAMES {
         let mut on_hook = |is_nat: bool| -> Vec<Staged> {
             let is_here = |base: Base| base.hook == hook && base.is_nat == is_nat;
@@ -156,7 +157,8 @@ fn order(
     }
     for (at, (chain, mut new)) in chains.iter_mut().zip(priorities).enumerate() {
         if main == Some(at) {
-            (chain.name, new) = (hook.to_string(), 0);
+            chain.name = hook.to_string();
+            new = 0;
         }
         if let Some(base) = chain.base.as_mut().filter(|base| base.priority != new) {
             let old = std::mem::replace(&mut base.priority, new);
@@ -226,7 +228,8 @@ fn one_nat_chain(
 
 /// The names of the chains that `start` leads to.
 pub(super) fn reachable(start: &Staged, chains: &[Staged]) -> HashSet<String> {
-    let (mut reached, mut waiting) = (HashSet::new(), vec![start]);
+    let mut reached = HashSet::new();
+    let mut waiting = vec![start];
     while let Some(chain) = waiting.pop() {
         for target in chain
             .drafts()
@@ -251,7 +254,8 @@ pub(super) fn move_helpers(chains: &mut Vec<Staged>, names: &mut Unique) {
             .any(|effect| matches!(effect, Effect::Helper(_)))
     };
     let is_helper = |entry: &Entry| matches!(&entry.body, Body::Rule(draft) if has_helper(draft));
-    let (mut copies, mut moved) = (Vec::new(), HashSet::new());
+    let mut copies = Vec::new();
+    let mut moved = HashSet::new();
     for start in chains
         .iter()
         .filter(|chain| chain.base.is_some() && priority(chain) < TRACKING)

@@ -104,7 +104,8 @@ impl Draft {
                     && self.traffic.and(test).as_ref() == Some(&self.traffic) => {}
             Step::Connections(count) if only_tests => rule.connections = Some(*count),
             Step::Limit(limit, bucket) if is_quiet && rule.limit.is_none() => {
-                (rule.limit, rule.bucket) = (Some(*limit), bucket.clone());
+                rule.limit = Some(*limit);
+                rule.bucket = bucket.clone();
             }
             Step::Effect(effect)
                 if rule
@@ -114,9 +115,14 @@ impl Draft {
             {
                 rule.effects.push(effect.clone());
             }
-            Step::Log(prefix) if !rule.log => (rule.log, rule.log_prefix) = (true, prefix.clone()),
+            Step::Log(prefix) if !rule.log => {
+                rule.log = true;
+                rule.log_prefix = prefix.clone();
+            }
             Step::Act(action, answer, mapping) => {
-                (rule.action, rule.answer, rule.mapping) = (action.clone(), *answer, *mapping);
+                rule.action = action.clone();
+                rule.answer = *answer;
+                rule.mapping = *mapping;
             }
             _ => return false,
         }
@@ -179,7 +185,8 @@ pub(super) fn stage(chain: Chain, family: Option<Family>, names: &mut Unique) ->
         place,
         entries: Vec::new(),
     }];
-    let (mut current, mut fallbacks) = (0, HashMap::new());
+    let mut current = 0;
+    let mut fallbacks = HashMap::new();
     for mut line in lines {
         let mut leaves = false;
         let steps = line.steps.as_deref_mut().unwrap_or_default();
@@ -408,7 +415,8 @@ fn join<T: Default + Clone>(
     field: fn(&mut Traffic) -> &mut T,
     union: impl Fn(Vec<T>) -> Option<T>,
 ) -> Choices {
-    let (mut groups, mut places) = (Vec::new(), HashMap::new());
+    let mut groups = Vec::new();
+    let mut places = HashMap::new();
     for mut choice in choices {
         let part = std::mem::take(field(&mut choice.0));
         let at = *places.entry(choice).or_insert_with_key(|choice| {

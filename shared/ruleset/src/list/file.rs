@@ -9,7 +9,8 @@ const HEADINGS: [&str; 10] = [
 ];
 
 pub(crate) fn parse(path: &str, source: &str, errors: &mut Errors) -> AddressSet {
-    let (mut offset, mut ranges) = (0, Vec::new());
+    let mut offset = 0;
+    let mut ranges = Vec::new();
     for line in source.split_inclusive('\n') {
         let entry = line.split('#').next().unwrap_or_default().trim();
         let blank = entry.starts_with(';') || entry.chars().all(is_separator);

@@ -162,7 +162,8 @@ impl Display for Match {
 
 impl Display for Services {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
-        let (names, others) = (self.names(), self.complement().names());
+        let names = self.names();
+        let others = self.complement().names();
         match others.len() {
             0 => formatter.write_str("any service"),
             count if count < names.len() => {

@@ -289,7 +289,8 @@ impl Test {
         if others.values.is_empty() {
             return vec!["any".into()];
         }
-        let (names, other_names) = (self.plain_names(), others.plain_names());
+        let names = self.plain_names();
+        let other_names = others.plain_names();
         if other_names.len() >= names.len() {
             return names;
         }
@@ -298,7 +299,8 @@ impl Test {
     }
 
     fn plain_names(&self) -> Vec<String> {
-        let (property, mask) = (self.property, self.mask);
+        let property = self.property;
+        let mask = self.mask;
         let each = || self.values.iter().flat_map(|(first, last)| first..=last);
         let range = |(first, last): (u64, u64)| {
             let mut name = property.value_name(first);
@@ -360,7 +362,8 @@ fn parse_flags(text: &str) -> Result<Test, Flaw> {
         .into_iter()
         .zip((0..).map(|bit| 1 << bit))
         .collect();
-    let (mut set, mut clear) = (0, 0);
+    let mut set = 0;
+    let mut clear = 0;
     for word in text.split([' ', ',']).filter(|word| !word.is_empty()) {
         match word.strip_prefix('-') {
             Some(flag) => clear |= keyword("TCP flag", flag, &bits)?,
@@ -427,7 +430,8 @@ fn parse_range(property: Property, text: &str) -> Result<Test, Flaw> {
         _ => parse_bits(end, property.most()),
     };
     let (first, last) = range.split_once('-').unwrap_or((range, range));
-    let (first, last) = (parse(first)?, parse(last)?);
+    let first = parse(first)?;
+    let last = parse(last)?;
     if first > last {
         return Err(Flaw::new(format!("the range {} is reversed", quoted(text))));
     }

@@ -107,7 +107,9 @@ impl RuleSet {
                 "a firewall may have at most {MAX_RULES} rules and chains"
             )));
         }
-        let (mut names, mut places, mut main) = (HashSet::new(), HashSet::new(), 0);
+        let mut names = HashSet::new();
+        let mut places = HashSet::new();
+        let mut main = 0;
         for Chain { name, role, .. } in &self.chains {
             let refuse = |why: &str| Err(Flaw::new(format!("chain {} {why}", quoted(name))));
             if !names.insert(name) {
@@ -376,7 +378,8 @@ impl<'a> Walk<'a> {
             return Ok(known);
         }
         self.path.push(&chain.name);
-        let (mut depth, mut size) = (0, chain.rules.len());
+        let mut depth = 0;
+        let mut size = chain.rules.len();
         for rule in &chain.rules {
             let fault = |flaw| Fault {
                 rule: Some(rule),
@@ -404,7 +407,8 @@ impl<'a> Walk<'a> {
                 return too_deep();
             }
             let below = self.visit(target, entry)?;
-            (depth, size) = (depth.max(below.0 + 1), size + below.1);
+            depth = depth.max(below.0 + 1);
+            size = size + below.1;
             if depth > MAX_DEPTH {
                 return too_deep();
             }

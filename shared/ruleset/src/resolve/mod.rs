@@ -161,7 +161,8 @@ impl Config {
                 &mut objects.errors,
             );
         }
-        let (mut firewalls, mut known) = (BTreeMap::new(), HashMap::new());
+        let mut firewalls = BTreeMap::new();
+        let mut known = HashMap::new();
         let unlisted = crate::InventoryEntry::default();
         for id in self
             .firewalls

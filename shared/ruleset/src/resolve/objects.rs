@@ -99,7 +99,8 @@ impl<'a> Objects<'a> {
         ] {
             let Some(terms) = terms else { continue };
             let (unwanted, wanted): (Vec<_>, Vec<_>) = terms.iter().partition(|term| term.excluded);
-            let (included, excluded) = (self.union(&wanted), self.union(&unwanted));
+            let included = self.union(&wanted);
+            let excluded = self.union(&unwanted);
             // The gaps in a list make many more prefixes than the list does, so it is kept whole.
             let is_split = !unwanted.is_empty() && (included.is_list() || excluded.is_list());
             if is_split || unwanted.is_empty() {
@@ -164,7 +165,8 @@ impl<'a> Objects<'a> {
             return self.union(&wanted);
         }
         self.remembered(format!("({})", key(terms)), |objects| {
-            let (included, excluded) = (objects.union(&wanted), objects.union(&unwanted));
+            let included = objects.union(&wanted);
+            let excluded = objects.union(&unwanted);
             if !objects.spend(
                 included.set().len() + excluded.set().len(),
                 &unwanted[0].spot,
@@ -192,7 +194,8 @@ impl<'a> Objects<'a> {
     }
 
     fn term(&mut self, term: &'a Term<AddressAtom>) -> Value {
-        let (config, inventory) = (self.config, self.inventory);
+        let config = self.config;
+        let inventory = self.inventory;
         let hosts = |objects: &mut Self,
                      is_wanted: &dyn Fn(&str, &crate::InventoryEntry) -> bool| {
             let hosts = inventory.iter().filter(|(id, host)| is_wanted(id, host));

@@ -274,7 +274,8 @@ impl<'a> Tracer<'a> {
         let mut seen = view;
         let before_nat = matches!(hook, Hook::Prerouting | Hook::Output) && priority < -100;
         if let Some(target) = packet.translated_to.filter(|_| !before_nat) {
-            (seen.to, seen.port) = (Some(target.ip()), target.port());
+            seen.to = Some(target.ip());
+            seen.port = target.port();
         }
         let steps = &mut trace.steps;
         let mut visit = Visit {
@@ -289,7 +290,8 @@ impl<'a> Tracer<'a> {
         if may_skip {
             merge(&mut passed, view.carried);
         }
-        let (mut onward, mut accepting) = (Vec::new(), Vec::new());
+        let mut onward = Vec::new();
+        let mut accepting = Vec::new();
         for (rule, step, carried) in visit.exits {
             match (&rule.action, rule.action.verdict()) {
                 (Action::Translate(how), _) => {

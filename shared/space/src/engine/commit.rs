@@ -231,12 +231,11 @@ impl State {
         /// Bounds how long the space is locked when very many expire together.
         const BATCH: usize = 10_000;
         self.begin(own);
-        let (mut due, mut next) = (Vec::new(), Vec::new());
+        let mut due = Vec::new();
+        let mut next = Vec::new();
         for container in self.containers.values() {
-            let (expired, live) = (
-                container.leases.range(..(now, EntryId::first(u64::MAX))),
-                container.leases.range((now, EntryId::first(u64::MAX))..),
-            );
+            let expired = container.leases.range(..(now, EntryId::first(u64::MAX)));
+            let live = container.leases.range((now, EntryId::first(u64::MAX))..);
             let free = |id: &EntryId| {
                 container
                     .slots

@@ -154,7 +154,8 @@ impl State {
 
     /// Selects from what was last committed, past the policy. Too few entries gives none.
     pub(crate) fn committed(&self, container: &str, query: &Query) -> Result<Entries> {
-        let (container, context) = (self.container(container)?, Context::system());
+        let container = self.container(container)?;
+        let context = Context::system();
         container.check(query, &context)?;
         let selected = container.select(query, &context, View::Settled(None), |_, _| true);
         Ok(selected

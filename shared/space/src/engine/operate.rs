@@ -100,15 +100,13 @@ impl State {
     }
 
     fn select(&mut self, task: &Task) -> Result<Attempt> {
-        let (
-            Operation {
-                kind,
-                query,
-                context,
-                ..
-            },
-            own,
-        ) = (&*task.operation, task.transaction);
+        let Operation {
+            kind,
+            query,
+            context,
+            ..
+        } = &*task.operation;
+        let own = task.transaction;
         let container = self.container(&task.operation.container)?;
         container.check(query, context)?;
         let (action, view, lock) = match kind {
@@ -192,12 +190,15 @@ impl State {
         predecessors: &[Predecessor],
         now: u64,
     ) -> Result<Attempt> {
-        let (name, own) = (task.operation.container.as_str(), task.transaction);
+        let name = task.operation.container.as_str();
+        let own = task.transaction;
         let container = self
             .containers
             .get_mut(name)
             .ok_or_else(|| Error::no_container(name))?;
-        let (mut ids, mut replaced, mut refusal) = (Vec::new(), Vec::new(), None);
+        let mut ids = Vec::new();
+        let mut replaced = Vec::new();
+        let mut refusal = None;
         for (entry, predecessor) in task.entries.iter_mut().zip(predecessors) {
             let id = match *predecessor {
                 Predecessor::Free(old) => {

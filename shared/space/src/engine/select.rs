@@ -159,7 +159,9 @@ impl Container {
 /// What `@seq` lets us skip: the range of ids worth reading, and the selector, if any, whose
 /// `order by @seq desc` is met by reading that range backwards.
 fn plan(query: &Query) -> (RangeInclusive<EntryId>, Option<usize>) {
-    let (mut low, mut high, mut reversed_for) = (0, u64::MAX, None);
+    let mut low = 0;
+    let mut high = u64::MAX;
+    let mut reversed_for = None;
     for (position, selector) in query.selectors.iter().enumerate() {
         if let Law::Query(filter) = &selector.law {
             narrow(filter, &mut low, &mut high);
@@ -193,7 +195,10 @@ fn narrow(filter: &Filter, low: &mut u64, high: &mut u64) {
             match comparison.operator {
                 Operator::Greater | Operator::AtLeast => *low = bound.max(*low),
                 Operator::Less | Operator::AtMost => *high = bound.min(*high),
-                Operator::Equal => (*low, *high) = (bound.max(*low), bound.min(*high)),
+                Operator::Equal => {
+                    *low = bound.max(*low);
+                    *high = bound.min(*high);
+                }
                 Operator::NotEqual | Operator::Contains => {}
             }
         }

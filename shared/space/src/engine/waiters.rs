@@ -102,7 +102,8 @@ impl Waiters {
 impl State {
     /// Returns the ticket with which to withdraw, and where the outcome will arrive.
     pub(crate) fn wait(&mut self, task: Task) -> (u64, oneshot::Receiver<Result<Entries>>) {
-        let ((reply, outcome), ticket) = (oneshot::channel(), next_number());
+        let (reply, outcome) = oneshot::channel();
+        let ticket = next_number();
         if let Some(log) = self.transactions.get_mut(&task.transaction) {
             log.tickets
                 .retain(|earlier| self.waiters.by_ticket.contains_key(earlier));

@@ -119,7 +119,8 @@ pub async fn resolve(address: &str) -> Result<Vec<SocketAddr>> {
 
 /// The addresses of all those `HOST:PORT` that have any. Fails only if none has.
 pub async fn resolve_all(names: &[String]) -> Result<Vec<SocketAddr>> {
-    let (mut found, mut failure) = (Vec::new(), None);
+    let mut found = Vec::new();
+    let mut failure = None;
     for name in names {
         match resolve(name).await {
             Ok(addresses) => found.extend(addresses),

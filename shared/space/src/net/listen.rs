@@ -183,10 +183,8 @@ async fn attend(incoming: Box<Incoming>, place: Place, space: Space, gate: Arc<i
     if !hosts_space {
         return serve(space, session, connection).await;
     }
-    let (user_id, link) = (
-        session.user_id.clone(),
-        Link::new(Transport::Quic(connection.clone(), None), Attributes::new()),
-    );
+    let user_id = session.user_id.clone();
+    let link = Link::new(Transport::Quic(connection.clone(), None), Attributes::new());
     if let Some(earlier) = space.mount(&user_id, link.clone()) {
         earlier.close().await;
     }

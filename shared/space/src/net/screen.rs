@@ -13,7 +13,8 @@ const BYTES_PER_ITEM: u64 = 32;
 
 /// Whether the text is JSON at all is left to the parser.
 pub(super) fn screen(mut json: &[u8]) -> Result<()> {
-    let (mut parsed_bytes, mut first_field) = (0, false);
+    let mut parsed_bytes = 0;
+    let mut first_field = false;
     while let [byte, rest @ ..] = json {
         let mut length = 1;
         match byte {

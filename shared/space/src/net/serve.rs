@@ -44,7 +44,8 @@ pub(super) struct Caller {
 /// Serves a connection until it ends or its credential does.
 pub(super) async fn serve(space: Space, session: Arc<Session>, connection: Connection) {
     let caller = Caller::new(space, Some(session.clone()));
-    let (mut streams, mut allowed) = (JoinSet::new(), FIRST_STREAMS);
+    let mut streams = JoinSet::new();
+    let mut allowed = FIRST_STREAMS;
     let accept = async {
         loop {
             tokio::select! {
@@ -141,7 +142,8 @@ impl Caller {
                 .ok_or_else(Error::rolled_back)
         };
         let within = operate.transaction.map(known).transpose()?;
-        let (writes, needs_acceptance) = (operate.kind.writes(), operate.needs_acceptance());
+        let writes = operate.kind.writes();
+        let needs_acceptance = operate.needs_acceptance();
         let mut held = tokio::select! {
             biased;
             held = self.space.hold(operate.issued_by(context, client_context), within) => held?,

@@ -172,10 +172,8 @@ impl Stream {
 
     pub(super) async fn receive_body<T: DeserializeOwned>(&mut self, length: u32) -> Result<T> {
         // The buffer grows with what arrives, not with what is announced.
-        let (mut body, mut reader) = (
-            Vec::with_capacity(length.min(4096) as usize),
-            (&mut self.receive).take(length.into()),
-        );
+        let mut body = Vec::with_capacity(length.min(4096) as usize);
+        let mut reader = (&mut self.receive).take(length.into());
         if within(
             transfer_time(length as usize),
             reader.read_to_end(&mut body),

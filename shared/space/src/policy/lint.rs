@@ -126,7 +126,8 @@ fn never<T: PartialEq>(logic: &Logic<T>, exclusive: &impl Fn(&[&T]) -> bool) -> 
 
 /// Whether no entry can be in the results of all these queries: it has one key and one type.
 fn selects_nothing<'a>(queries: impl Iterator<Item = &'a Query>) -> bool {
-    let (mut key, mut type_name) = (None, None);
+    let mut key = None;
+    let mut type_name = None;
     queries
         .flat_map(|query| &query.selectors)
         .any(|selector| match &selector.law {

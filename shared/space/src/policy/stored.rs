@@ -64,6 +64,8 @@ pub(crate) fn normalise(entry: &mut Entry, custom: &[String]) -> Result<()> {
             "an entry of policyC holds one rule; use `policy load` for several",
         ));
     };
-    (entry.type_name, entry.key, entry.value) = (derived.type_name, derived.key, derived.value);
+    entry.type_name = derived.type_name;
+    entry.key = derived.key;
+    entry.value = derived.value;
     Ok(())
 }

@@ -84,7 +84,8 @@ impl Sqlite {
             instant.prepare("SELECT container, seq, entry FROM entries ORDER BY container, seq")?;
         let mut rows = entries.query([])?;
         while let Some(row) = rows.next()? {
-            let (container, json) = (row.get_ref(0)?.as_str()?, row.get_ref(2)?.as_str()?);
+            let container = row.get_ref(0)?.as_str()?;
+            let json = row.get_ref(2)?.as_str()?;
             visit(Record::Entry {
                 container,
                 seq: row.get(1)?,

@@ -64,7 +64,8 @@ fn policy(dice: &mut Dice, local: bool) -> Model {
         .collect();
     if dice.one_in(2) {
         let (subjects, resources, actions) = Default::default();
-        let (condition, scope) = (None, None);
+        let condition = None;
+        let scope = None;
         let all = Rule {
             id: 8,
             subjects,
@@ -280,7 +281,8 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[tokio::test]
 async fn the_space_agrees_with_the_model() {
-    let (first, cases) = (setting("MODEL_SEED", 0), setting("MODEL_CASES", 1000));
+    let first = setting("MODEL_SEED", 0);
+    let cases = setting("MODEL_CASES", 1000);
     let mut tally = Tally::new();
     for seed in first..first + cases {
         if let Err(problem) = tokio::task::unconstrained(case(seed, &mut tally)).await {
@@ -295,14 +297,14 @@ async fn the_space_agrees_with_the_model() {
 
 #[tokio::test]
 async fn entries_that_a_subject_may_not_see_never_change_what_it_gets() {
-    let (mut hidden, mut selected) = (0, 0);
+    let mut hidden = 0;
+    let mut selected = 0;
     for seed in 0..500 {
         let dice = &mut Dice::new(seed);
-        let (mut model, subject) = (policy(dice, true), issuer(dice));
-        let (mut plain, mut noisy) = (
-            Real::new(&model, false).await,
-            Real::new(&model, false).await,
-        );
+        let mut model = policy(dice, true);
+        let subject = issuer(dice);
+        let mut plain = Real::new(&model, false).await;
+        let mut noisy = Real::new(&model, false).await;
         for _ in 0..4 {
             let context = alone(system(), 1, Verb::Write(vec![dice.item()]));
             model.attempt(&context);
@@ -313,7 +315,8 @@ async fn entries_that_a_subject_may_not_see_never_change_what_it_gets() {
         for _ in 0..STEPS {
             let item = dice.item();
             let write = alone(system(), 0, Verb::Write(vec![item.clone()]));
-            let (chain, mut with_item) = (dice.chain(true), model.clone());
+            let chain = dice.chain(true);
+            let mut with_item = model.clone();
             let look = alone(
                 subject.clone(),
                 0,

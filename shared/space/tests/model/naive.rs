@@ -266,12 +266,14 @@ impl Model {
     }
 
     fn write(&mut self, operation: &Operation, items: &[Item], replaces: bool) -> Outcome {
-        let (own, before) = (operation.transaction, self.clone());
+        let own = operation.transaction;
+        let before = self.clone();
         let same_key = |a: &Item, b: &Item| a.key.is_some() && a.key == b.key && a.id != b.id;
         if items.iter().any(|a| items.iter().any(|b| same_key(a, b))) {
             return Outcome::Invalid;
         }
-        let (mut forbidden, mut blocked) = (false, false);
+        let mut forbidden = false;
+        let mut blocked = false;
         for item in items {
             let list = &mut self.containers[operation.container];
             let holds_key = |it: &Stored| same_key(&it.item, item) && it.taken_by != Some(own);
@@ -282,11 +284,13 @@ impl Model {
                 {
                     forbidden = true;
                 } else if replaces && old.takeable(own) {
-                    (old.taken_by, place) = (Some(own), holder + 1);
+                    old.taken_by = Some(own);
+                    place = holder + 1;
                 }
                 blocked |= list.iter().any(holds_key);
             }
-            let (item, written_by) = (item.clone(), Some(own));
+            let item = item.clone();
+            let written_by = Some(own);
             list.insert(
                 place,
                 Stored {

@@ -119,9 +119,8 @@ impl Real {
             handle = handle.within(self.transactions.entry(transaction).or_insert(fresh));
         }
         Pending(Box::pin(async move {
-            let (name, query) = (CONTAINERS[container], |chain| {
-                chain_text(chain).parse().unwrap()
-            });
+            let name = CONTAINERS[container];
+            let query = |chain| chain_text(chain).parse().unwrap();
             let entries = |items: &[Item]| items.iter().map(Item::entry).collect::<Vec<_>>();
             let selected = match &verb {
                 Verb::Write(items) => handle

@@ -54,9 +54,11 @@ async fn an_aspect_acts_before_the_rules_and_before_the_commit() {
         .ensure_container(ContainerSpec::standard("c").packed())
         .await
         .unwrap();
-    let (eva, meddler) = (server.user("[userId: eva]").await, Meddler::default());
+    let eva = server.user("[userId: eva]").await;
+    let meddler = Meddler::default();
     let id = server.space.add_aspect(meddler.clone());
-    let (old, new) = (json!({ "n": 1 }), json!({ "n": 2 }));
+    let old = json!({ "n": 1 });
+    let new = json!({ "n": 2 });
     for value in [&old, &new] {
         eva.put("c", [item(value.clone()).with_key("k").with_label("max")])
             .await

@@ -56,7 +56,8 @@ async fn one_go(space: &Handle, link: &Link, rng: &mut Rng, ledger: &Mutex<Ledge
     } else {
         Query::all().count(1)
     };
-    let (moment, in_transaction) = (Duration::from_micros(rng.u64(..4000)), rng.u8(..3));
+    let moment = Duration::from_micros(rng.u64(..4000));
+    let in_transaction = rng.u8(..3);
     let work = async {
         match in_transaction {
             0 => space.take("c", &some, WAIT).await,
@@ -110,12 +111,16 @@ async fn no_entry_is_lost_or_taken_twice() {
             .unwrap();
     }
     load(&server.system, PERMIT_ALL).await.unwrap();
-    let (ledger, mut takers) = (Arc::new(Mutex::new(Ledger::default())), JoinSet::new());
+    let ledger = Arc::new(Mutex::new(Ledger::default()));
+    let mut takers = JoinSet::new();
     let (stop, stopped) = tokio::sync::watch::channel(false);
     for seed in 0..16 {
-        let (server, ledger, stopped) = (server.clone(), ledger.clone(), stopped.clone());
+        let server = server.clone();
+        let ledger = ledger.clone();
+        let stopped = stopped.clone();
         takers.spawn(async move {
-            let (mut rng, subject) = (Rng::with_seed(seed), format!("[userId: taker{seed}]"));
+            let mut rng = Rng::with_seed(seed);
+            let subject = format!("[userId: taker{seed}]");
             let mut link = server.link(&subject).await;
             while !*stopped.borrow() {
                 let space = if seed < 2 {
@@ -184,7 +189,8 @@ async fn a_caller_that_cancels_an_accepted_take_and_hangs_up_loses_no_entry() {
     write(&server.system, "c", item(1)).await.unwrap();
     for closes in [true, false] {
         let link = server.link("[userId: eva]").await;
-        let (eva, one) = (link.handle(), Query::all().count(1));
+        let eva = link.handle();
+        let one = Query::all().count(1);
         let mut taking = Box::pin(eva.take("c", &one, LONG));
         // The server shares this thread, so the take never gets to read its confirmation.
         while is_stored() {
@@ -208,11 +214,9 @@ async fn a_caller_that_cancels_an_accepted_take_and_hangs_up_loses_no_entry() {
 #[tokio::test]
 async fn the_blocked_take_of_a_caller_that_froze_gives_its_entry_up() {
     let server = Server::start(&["c"], PERMIT_ALL).await;
-    let (dialer, address, token) = (
-        server.dialer(),
-        server.address,
-        server.token("[userId: eva]"),
-    );
+    let dialer = server.dialer();
+    let address = server.address;
+    let token = server.token("[userId: eva]");
     // Its runtime stops, so it neither answers nor hangs up.
     let frozen = tokio::task::spawn_blocking(move || {
         let runtime = tokio::runtime::Builder::new_current_thread()

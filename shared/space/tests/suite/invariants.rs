@@ -259,10 +259,8 @@ async fn a_response_is_for_its_requester_alone() {
             .await
             .unwrap(),
     );
-    let (eva, max) = (
-        server.user("[userId: eva]").await,
-        server.user("[userId: max]").await,
-    );
+    let eva = server.user("[userId: eva]").await;
+    let max = server.user("[userId: max]").await;
 
     let request = Request::with_id("who", "1", &json!({})).unwrap();
     let squatter = Entry::new("response", json!({ "ok": "forged" })).with_key("eva/1");
@@ -304,7 +302,8 @@ async fn a_response_is_for_its_requester_alone() {
 async fn a_blocked_operation_is_authorised_again_when_it_fires() {
     let conditional = "RULE r RESOURCES: c CONDITION: statusC | key(open) EFFECT: PERMIT";
     let server = Server::start(&["c", "statusC"], PERMIT_ALL).await;
-    let (system, eva) = (&server.system, server.user("[userId: eva]").await);
+    let system = &server.system;
+    let eva = server.user("[userId: eva]").await;
     let waiting = blocked_take(&eva, "c", "key(k)").await;
     system.remove_rules(&["all".to_owned()]).await.unwrap();
     write(system, "c", item(1).with_key("k")).await.unwrap();
@@ -414,10 +413,8 @@ async fn a_hosted_space_enforces_its_own_policy() {
     let server = Server::start(&[], PERMIT_ALL).await;
     let policy = "RULE r SUBJECTS: [role: smc, DA.userId: Admin24] RESOURCES: settingsC
                   EFFECT: PERMIT";
-    let (agent, known): (Space, _) = (
-        space_with(&["settingsC"], policy).await,
-        Directory::default(),
-    );
+    let agent: Space = space_with(&["settingsC"], policy).await;
+    let known = Directory::default();
     known.add(&server.certificate, delegating("[userId: smc, role: smc]"));
     agent.add_aspect(known);
     let dialer = server.machine_dialer(identity("[userId: FW24]"));

@@ -169,11 +169,10 @@ async fn an_entry_that_could_not_be_read_back_is_refused() {
 async fn a_user_s_size_and_rate_are_limited_across_connections() {
     let server = Server::start(&["c"], PERMIT_ALL).await;
     let mut small = identity("[userId: FW24]");
-    (small.max_bytes, small.max_rate) = (1000, 2);
-    let (first, second) = (
-        server.machine(small.clone()).await,
-        server.machine(small).await,
-    );
+    small.max_bytes = 1000;
+    small.max_rate = 2;
+    let first = server.machine(small.clone()).await;
+    let second = server.machine(small).await;
     refused(
         write(&first.handle(), "c", item("x".repeat(5 << 20))).await,
         Invalid,
@@ -203,11 +202,9 @@ async fn a_user_s_size_and_rate_are_limited_across_connections() {
 #[tokio::test]
 async fn blocked_operations_and_transactions_leave_room_for_what_ends_them() {
     let server = Server::start(&["c"], PERMIT_ALL).await;
-    let (eva, mut takes, mut open) = (
-        server.user("[userId: eva]").await,
-        JoinSet::new(),
-        Vec::new(),
-    );
+    let eva = server.user("[userId: eva]").await;
+    let mut takes = JoinSet::new();
+    let mut open = Vec::new();
     for _ in 0..513 {
         let eva = eva.clone();
         takes.spawn(async move {
@@ -260,10 +257,8 @@ async fn a_peer_that_stops_reading_or_sending_holds_a_bounded_amount_and_stalls_
     )
     .await
     .unwrap();
-    let (eva, peer) = (
-        server.user("[userId: eva]").await,
-        Raw::enter(&server, "[userId: max]").await,
-    );
+    let eva = server.user("[userId: eva]").await;
+    let peer = Raw::enter(&server, "[userId: max]").await;
     let read = r#"{"call":{"operate":{"kind":"read","container":"c","query":"key(large)"}}}"#;
     let mut stalled = Vec::new();
     for _ in 0..2 {
@@ -272,10 +267,8 @@ async fn a_peer_that_stops_reading_or_sending_holds_a_bounded_amount_and_stalls_
         stalled.push((send, receive));
     }
     refused(peer.ask(read).await, Busy, "waiting for you to read");
-    let (mut first, mut second) = (
-        peer.send(128 << 20, "{").await,
-        peer.send(128 << 20, "{").await,
-    );
+    let mut first = peer.send(128 << 20, "{").await;
+    let mut second = peer.send(128 << 20, "{").await;
     let refusal = tokio::select! {
         refusal = answer(&mut first.1) => refusal,
         refusal = answer(&mut second.1) => refusal,
@@ -298,14 +291,10 @@ async fn one_user_s_slow_queries_cannot_keep_the_space_to_themselves() {
             .space
             .sign_in(space::Credential::Token(server.token(subject)))
     };
-    let (eva, max) = (
-        sign_in("[userId: eva]").unwrap(),
-        sign_in("[userId: max]").unwrap(),
-    );
-    let (slow, start) = (
-        query(&format!("query({})", ["0 = x"; 200].join(" or "))),
-        Instant::now(),
-    );
+    let eva = sign_in("[userId: eva]").unwrap();
+    let max = sign_in("[userId: max]").unwrap();
+    let slow = query(&format!("query({})", ["0 = x"; 200].join(" or ")));
+    let start = Instant::now();
     let ask = async || max.read("c", &slow, Timeout::ZERO).await;
     let mut outcome = ask().await;
     while outcome.is_ok() && start.elapsed() < LONG {

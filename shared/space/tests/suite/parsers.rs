@@ -17,10 +17,8 @@ const WORDS: &str = r#"( ) [ ] { } , : | " ' \ $ # * - . @ ∪ ᶜ 0 1e999 -0 no
                        by desc asc EFFECT SCOPE any() "" "-" "limit" "@seq" "order" "desc" 99999999999999999999"#;
 
 fn mutants(seeds: &[&str]) -> impl Iterator<Item = String> {
-    let (mut rng, words) = (
-        Rng::with_seed(1),
-        WORDS.split_whitespace().collect::<Vec<_>>(),
-    );
+    let mut rng = Rng::with_seed(1);
+    let words = WORDS.split_whitespace().collect::<Vec<_>>();
     (0..20_000).map(move |_| {
         let mut text = rng.choice(seeds).unwrap().to_string();
         for _ in 0..rng.u8(1..3) {

@@ -85,10 +85,8 @@ async fn the_five_printed_rules_do_what_the_paper_says() {
     )
     .await;
     let subject = "[userId: eva, role: admin, affiliation: X]";
-    let (eva, for_eva) = (
-        server.user(subject).await,
-        server.system.on_behalf_of(&subject.parse().unwrap()),
-    );
+    let eva = server.user(subject).await;
+    let for_eva = server.system.on_behalf_of(&subject.parse().unwrap());
     write(&eva, "requestC", event("configureReq", 0))
         .await
         .unwrap();

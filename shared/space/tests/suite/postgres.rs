@@ -31,7 +31,8 @@ pub struct Postgres {
 
 impl Postgres {
     pub fn start() -> Self {
-        let (folder, authority) = (tempfile::tempdir().unwrap(), Authority::new());
+        let folder = tempfile::tempdir().unwrap();
+        let authority = Authority::new();
         let (certificate, key) = authority.issue("127.0.0.1");
         let files = [
             ("crt", certificate.pem()),
@@ -162,7 +163,8 @@ impl Node {
         command
             .env("NODE_URL", &postgres.url)
             .env("NODE_CA", &postgres.ca);
-        let (mut child, (send, lines)) = (command.spawn().unwrap(), mpsc::channel());
+        let mut child = command.spawn().unwrap();
+        let (send, lines) = mpsc::channel();
         let output = BufReader::new(child.stderr.take().unwrap());
         std::thread::spawn(move || output.lines().try_for_each(|line| send.send(line.unwrap())));
         let node = Self(child, lines);
@@ -226,7 +228,8 @@ async fn a_paused_node_is_deposed_and_commits_nothing_when_it_wakes() {
     let postgres = Postgres::start();
     let node = Node::start(std::thread::current().name().unwrap(), &postgres);
     node.signal(Signal::SIGSTOP);
-    let (paused, heir) = (Instant::now(), postgres.space().await);
+    let paused = Instant::now();
+    let heir = postgres.space().await;
     println!("the standby took over after {:.1?}", paused.elapsed());
     let inherited = numbers(&heir).await;
     node.signal(Signal::SIGCONT);
@@ -263,9 +266,11 @@ async fn the_fence_holds_even_for_a_node_that_still_has_its_session() {
 async fn the_active_node_outlasts_restarts_of_the_database_and_writes_each_entry_once() {
     let postgres = Postgres::start();
     let space = postgres.space().await;
-    let (url, ca) = (postgres.url.clone(), postgres.ca.clone());
+    let url = postgres.url.clone();
+    let ca = postgres.ca.clone();
     let standby = tokio::spawn(async move { Storage::postgres(&url, Some(&ca)).await.map(drop) });
-    let (system, (stop, mut stopped)) = (space.system(), tokio::sync::oneshot::channel());
+    let system = space.system();
+    let (stop, mut stopped) = tokio::sync::oneshot::channel();
     let writer = tokio::spawn(async move {
         let mut count = 0;
         while stopped.try_recv().is_err() {

@@ -67,7 +67,8 @@ async fn a_service_acts_for_its_caller_and_commits_only_with_success() {
             .await
             .unwrap(),
     );
-    let (eva, guest) = (server.user(EVA).await, server.user("[userId: guest]").await);
+    let eva = server.user(EVA).await;
+    let guest = server.user("[userId: guest]").await;
     assert_eq!(
         call(&eva, "append", json!({ "n": 1 })).await.unwrap(),
         json!([1])
@@ -174,10 +175,8 @@ async fn a_request_survives_the_instance_that_took_it() {
         }
     });
     tokio::spawn(doomed.await.unwrap());
-    let (eva, request) = (
-        server.user(EVA).await,
-        Request::new("append", &json!({ "n": 1 })).unwrap(),
-    );
+    let eva = server.user(EVA).await;
+    let request = Request::new("append", &json!({ "n": 1 })).unwrap();
     eva.submit(&request).await.unwrap();
     starts.recv().await.unwrap().unwrap();
     link.close().await;
@@ -203,13 +202,15 @@ async fn gated(
     gate: &Arc<Semaphore>,
     running: &Arc<AtomicUsize>,
 ) {
-    let (gate, running) = (gate.clone(), running.clone());
+    let gate = gate.clone();
+    let running = running.clone();
     let instance = service::serve(
         &server.system,
         "slow",
         concurrency,
         move |_, body: Value| {
-            let (gate, running) = (gate.clone(), running.clone());
+            let gate = gate.clone();
+            let running = running.clone();
             async move {
                 if body["quick"].is_null() {
                     running.fetch_add(1, SeqCst);
@@ -224,11 +225,9 @@ async fn gated(
 
 #[tokio::test]
 async fn instances_share_the_requests() {
-    let (server, gate, running) = (
-        in_memory().await,
-        Arc::new(Semaphore::new(0)),
-        Arc::default(),
-    );
+    let server = in_memory().await;
+    let gate = Arc::new(Semaphore::new(0));
+    let running = Arc::default();
     for _ in 0..3 {
         gated(&server, 1, &gate, &running).await;
     }
@@ -247,11 +246,9 @@ async fn instances_share_the_requests() {
 
 #[tokio::test]
 async fn no_user_and_no_organisation_occupies_a_whole_instance() {
-    let (server, gate, running) = (
-        in_memory().await,
-        Arc::new(Semaphore::new(0)),
-        Arc::default(),
-    );
+    let server = in_memory().await;
+    let gate = Arc::new(Semaphore::new(0));
+    let running = Arc::default();
     gated(&server, 8, &gate, &running).await;
     let flood = async |subject: &str| {
         let user = server.user(subject).await;
@@ -287,7 +284,8 @@ async fn no_user_and_no_organisation_occupies_a_whole_instance() {
 #[tokio::test]
 async fn nothing_waits_for_ever() {
     let mut lifetimes = Lifetimes::default();
-    (lifetimes.request, lifetimes.response) = (Duration::from_secs(1), Duration::from_secs(2));
+    lifetimes.request = Duration::from_secs(1);
+    lifetimes.response = Duration::from_secs(2);
     let server = start(Space::builder().open().unwrap(), lifetimes).await;
     let eva = server.user(EVA).await;
     assert_eq!(kind(call(&eva, "unheard of", json!({})).await), NotFound);
@@ -340,7 +338,8 @@ async fn a_volatile_request_stays_off_the_disk_however_large() {
             .unwrap(),
     );
     let files = || ["db", "db-wal"].map(|name| std::fs::read(folder.path().join(name)).unwrap());
-    let (eva, before) = (server.user(EVA).await, files());
+    let eva = server.user(EVA).await;
+    let before = files();
     let body = json!({ "text": "x".repeat(20 << 20) });
     let request = Request::new("echo", &body).unwrap().volatile();
     assert!(eva.call::<Value>(&request, LONG).await.unwrap() == body);

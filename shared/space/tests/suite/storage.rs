@@ -140,7 +140,8 @@ async fn what_was_acknowledged_comes_back(database: Database) {
         .ensure_container(ContainerSpec::standard("v").volatile())
         .await
         .unwrap();
-    let (expected, system) = (contents(&space).await, space.system());
+    let expected = contents(&space).await;
+    let system = space.system();
     let mut fleeting = item(1);
     write(&system, "v", fleeting.clone()).await.unwrap();
     write(
@@ -203,7 +204,8 @@ async fn a_transaction_is_stored_whole_or_not_at_all(database: Database) {
 }
 
 async fn a_snapshot_of_a_busy_space_is_consistent(database: Database) {
-    let (space, folder) = (database.open().await, tempfile::tempdir().unwrap());
+    let space = database.open().await;
+    let folder = tempfile::tempdir().unwrap();
     fill(&space).await;
     space
         .ensure_container(ContainerSpec::standard("z"))
@@ -229,10 +231,8 @@ async fn a_snapshot_of_a_busy_space_is_consistent(database: Database) {
         }
     });
     for name in ["1", "2", "3"] {
-        let (file, acknowledged) = (
-            folder.path().join(name),
-            read(&space.system(), "z", "key(n, ALL)").await,
-        );
+        let file = folder.path().join(name);
+        let acknowledged = read(&space.system(), "z", "key(n, ALL)").await;
         database.onlooker().await.unwrap().snapshot(&file).unwrap();
         assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
         assert_eq!(
@@ -252,7 +252,8 @@ async fn a_snapshot_of_a_busy_space_is_consistent(database: Database) {
 }
 
 async fn a_copy_goes_there_and_back(database: Database) {
-    let (first, last) = (Database::sqlite(), Database::sqlite());
+    let first = Database::sqlite();
+    let last = Database::sqlite();
     let space = first.open().await;
     fill(&space).await;
     drop(database.open().await);
@@ -298,7 +299,8 @@ async fn a_newer_format_is_refused_unharmed(database: Database) {
 #[test]
 fn a_file_that_is_not_ours_is_refused_unharmed() {
     let folder = tempfile::tempdir().unwrap();
-    let (text, foreign) = (folder.path().join("text"), folder.path().join("foreign"));
+    let text = folder.path().join("text");
+    let foreign = folder.path().join("foreign");
     std::fs::write(&text, "not a database, though long enough to have a header").unwrap();
     rusqlite::Connection::open(&foreign)
         .unwrap()

@@ -86,7 +86,8 @@ impl Server {
     }
 
     pub fn around(space: Space) -> Self {
-        let (directory, authority) = (Directory::default(), Authority::new());
+        let directory = Directory::default();
+        let authority = Authority::new();
         let tokens = TokenKey::new(&TokenKey::generate().unwrap()).unwrap();
         space.add_aspect(directory.clone());
         space.add_aspect(tokens.clone());
@@ -207,7 +208,9 @@ pub async fn blocked_take(
     container: &str,
     text: &str,
 ) -> JoinHandle<Result<Value>> {
-    let (handle, container, query) = (space.clone(), container.to_owned(), query(text));
+    let handle = space.clone();
+    let container = container.to_owned();
+    let query = query(text);
     let task = tokio::spawn(async move { handle.take(&container, &query, LONG).await.map(values) });
     tokio::time::sleep(Duration::from_millis(20)).await;
     // A round trip on the same connection, behind the take.

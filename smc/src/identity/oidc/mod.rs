@@ -108,7 +108,8 @@ impl Provider {
 
     /// Those who wait at the same time share one fetch, and its failure.
     async fn published(&self, max_age: Duration) -> Result<Arc<Published>> {
-        let (asked, mut last) = (Instant::now(), self.last.lock().await);
+        let asked = Instant::now();
+        let mut last = self.last.lock().await;
         if let Some((fetched, outcome)) = &*last {
             if *fetched >= asked || outcome.is_ok() && fetched.elapsed() < max_age {
                 return outcome.clone();
@@ -167,8 +168,9 @@ async fn record(system: &Handle, person: User) -> Result<User> {
                 if (&user.issuer, &user.subject) != (&person.issuer, &person.subject) {
                     return Err(Error::invalid("your account has just changed; try again"));
                 }
-                (user.roles, user.affiliations, user.others) =
-                    (person.roles, person.affiliations, person.others);
+                user.roles = person.roles;
+                user.affiliations = person.affiliations;
+                user.others = person.others;
                 Ok(())
             })
             .await?

@@ -53,7 +53,8 @@ impl Oidc {
                 "the token lacks the claim `{name}`"
             ))),
         };
-        let (name, subject) = (one(&self.user_claim)?, Some(one("sub")?));
+        let name = one(&self.user_claim)?;
+        let subject = Some(one("sub")?);
         check_name("a user", &name)?;
         if self.user_claim == "email" && values_of(claims, "email_verified") == ["false"] {
             return Err(Error::invalid(
@@ -138,10 +139,8 @@ fn issuer<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Url
 fn algorithms<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> std::result::Result<Vec<Algorithm>, D::Error> {
-    let (chosen, known) = (
-        Vec::<Algorithm>::deserialize(deserializer)?,
-        default_algorithms(),
-    );
+    let chosen = Vec::<Algorithm>::deserialize(deserializer)?;
+    let known = default_algorithms();
     if chosen.is_empty() || !chosen.iter().all(|algorithm| known.contains(algorithm)) {
         return Err(de::Error::custom(format!(
             "choose among the public-key algorithms {known:?}"

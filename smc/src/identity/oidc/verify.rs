@@ -25,7 +25,8 @@ pub(super) fn claims(token: &str, keys: &[Jwk], settings: &Oidc) -> Result<Optio
     validation.set_issuer(&[settings.issuer.as_str()]);
     validation.set_audience(&[&settings.client_id]);
     validation.set_required_spec_claims(&["iss", "aud", "sub", "exp"]);
-    (validation.validate_nbf, validation.leeway) = (true, LEEWAY_SECONDS);
+    validation.validate_nbf = true;
+    validation.leeway = LEEWAY_SECONDS;
     let candidates = keys.iter().filter(|key| suits(key, &header));
     for key in candidates.filter_map(|key| DecodingKey::from_jwk(key).ok()) {
         let reason = match jsonwebtoken::decode::<Value>(token, &key, &validation) {
@@ -81,7 +82,8 @@ mod tests {
                     .serialize_der(),
             )
         };
-        let (key, now) = (generate(), jsonwebtoken::get_current_timestamp());
+        let key = generate();
+        let now = jsonwebtoken::get_current_timestamp();
         let published = [Jwk::from_encoding_key(&key, Algorithm::ES256).unwrap()];
         let check = |more: &str, key: &EncodingKey, claim: &str, value: Value| {
             let mut all = json!({"iss": "https://id.example", "aud": "spacewall", "sub": "1", "exp": now + 600});

@@ -82,10 +82,8 @@ fn fleets() {
     ] {
         let source = fleet(has_own_rule, setting);
         let list = if setting.is_empty() { "" } else { &list };
-        let (old, new) = (
-            folder(&source, list),
-            folder(&(source.clone() + added), list),
-        );
+        let old = folder(&source, list);
+        let new = folder(&(source.clone() + added), list);
         let mut work = vec![
             ("diff, a rule added", "diff", vec![&old, &new]),
             ("check", "check", vec![&old]),
@@ -112,7 +110,8 @@ fn fleets() {
 fn fleet(has_own_rule: bool, setting: &str) -> String {
     let mut source = String::from("addresses.bad.file = 'list.txt'\n");
     for host in 0..1000 {
-        let (role, address) = (host % 10, Ipv4Addr::from(0x0a00_0000_u32 + 3 * host));
+        let role = host % 10;
+        let address = Ipv4Addr::from(0x0a00_0000_u32 + 3 * host);
         source +=
             &format!("[inventory.h{host}]\nlabels.role = 'role{role}'\naddresses = '{address}'\n");
         source += &format!("[firewall.h{host}]\n{setting}");
@@ -215,7 +214,9 @@ fn aerleon(rules: &[Rule]) -> Duration {
             "",
         );
     }
-    let (mut networks, mut services, mut terms) = (Map::new(), Map::new(), Vec::new());
+    let mut networks = Map::new();
+    let mut services = Map::new();
+    let mut terms = Vec::new();
     for (at, rule) in rules.iter().enumerate() {
         let action = if rule.accepts { "accept" } else { "deny" };
         let mut term = json!({"name": format!("r{at}"), "action": action});

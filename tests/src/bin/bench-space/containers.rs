@@ -83,10 +83,8 @@ pub(crate) async fn events() -> Fallible {
     let large = filled(spec.clone().packed(), LARGE, event).await?;
     let between = resident_bytes()?;
     let _plain = filled(spec.clone(), LARGE / 10, event).await?;
-    let (packed, plain) = (
-        (between - before) / LARGE,
-        (resident_bytes()? - between) / (LARGE / 10),
-    );
+    let packed = (between - before) / LARGE;
+    let plain = (resident_bytes()? - between) / (LARGE / 10);
     figure(
         "an event of 8 fields",
         format!("{packed} bytes packed, {plain} not"),

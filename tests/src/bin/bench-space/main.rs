@@ -27,10 +27,8 @@ async fn main() -> Fallible {
         containers::events().await?;
     }
     if wanted("decisions") {
-        let (few, many) = (
-            decisions::Setting::new(10).await?,
-            decisions::Setting::new(10_000).await?,
-        );
+        let few = decisions::Setting::new(10).await?;
+        let many = decisions::Setting::new(10_000).await?;
         let (time, baseline) = in_turns(
             async || Ok(many.time().await?),
             async || Ok(few.time().await?),
@@ -59,7 +57,8 @@ async fn in_turns(
     mut baseline: impl AsyncFnMut() -> Fallible<Duration>,
 ) -> Fallible<(Duration, Duration)> {
     const TURNS: usize = 41;
-    let (mut times, mut baselines) = (Vec::new(), Vec::new());
+    let mut times = Vec::new();
+    let mut baselines = Vec::new();
     for _ in 0..TURNS {
         times.push(work().await?);
         baselines.push(baseline().await?);

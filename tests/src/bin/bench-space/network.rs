@@ -71,13 +71,11 @@ impl Server {
             params,
             KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?,
         )?;
-        let (space, (certificate, key)) =
-            (Space::builder().open()?, issue(&authority, SERVER_NAME)?);
+        let space = Space::builder().open()?;
+        let (certificate, key) = issue(&authority, SERVER_NAME)?;
         space.add_aspect(Credulous);
-        let (socket, own) = (
-            UdpSocket::bind("127.0.0.1:0")?,
-            Certified::from_pem(&certificate, &key)?,
-        );
+        let socket = UdpSocket::bind("127.0.0.1:0")?;
+        let own = Certified::from_pem(&certificate, &key)?;
         let listener = Listener::start(&space, socket, &authority.pem(), own, ())?;
         Ok(Self {
             space,
@@ -192,10 +190,8 @@ pub(crate) async fn write_then_take() -> Fallible {
             .await?;
         Ok(time)
     };
-    let (guarded, open) = (
-        prepare(DEFAULT_POLICY).await?,
-        prepare("RULE all EFFECT: PERMIT").await?,
-    );
+    let guarded = prepare(DEFAULT_POLICY).await?;
+    let open = prepare("RULE all EFFECT: PERMIT").await?;
     let (time, baseline) =
         in_turns(async || time(&guarded).await, async || time(&open).await).await?;
     let work = "write then take over QUIC, default policy";

@@ -49,7 +49,8 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
         .iter()
         .filter_map(|word| address_range(word))
         .collect();
-    let (random, interfaces) = (Rng::with_seed(1), vec!["other0".into(), "other1".into()]);
+    let random = Rng::with_seed(1);
+    let interfaces = vec!["other0".into(), "other1".into()];
     let mut chooser = Chooser {
         random,
         callers: HashMap::new(),
@@ -79,7 +80,8 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
     chooser.interfaces.sort();
     chooser.interfaces.dedup();
 
-    let (mut probes, breadth) = (Vec::new(), if all.len() < 1000 { 8 } else { 2 });
+    let mut probes = Vec::new();
+    let breadth = if all.len() < 1000 { 8 } else { 2 };
     for &(chain, rule) in &all {
         let reaches = |probe: &Probe| {
             tracer
@@ -175,7 +177,8 @@ impl<'a> Chooser<'a> {
             .pick(&[(TCP, 9), (TCP, 61_000), (UDP, 9), echo, (253, 0)])
             .unwrap();
         let mut interface = || self.random.choice(&self.interfaces).unwrap().clone();
-        let (in_interface, out_interface) = (interface(), interface());
+        let in_interface = interface();
+        let out_interface = interface();
         Probe {
             chain,
             from: host(&mut self.random, 1),
@@ -309,11 +312,12 @@ impl<'a> Chooser<'a> {
             );
         }
         for protocol in [TCP, UDP] {
-            changes.extend(
-                numbers.iter().map(|&port| {
-                    change(move |probe| (probe.protocol, probe.port) = (protocol, port))
-                }),
-            );
+            changes.extend(numbers.iter().map(|&port| {
+                change(move |probe| {
+                    probe.protocol = protocol;
+                    probe.port = port;
+                })
+            }));
         }
         let mut probes: Vec<Probe> = (0..600)
             .map(|at| self.any([Hook::Input, Hook::Forward, Hook::Output][at % 3]))

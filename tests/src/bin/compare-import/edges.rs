@@ -57,8 +57,10 @@ pub fn service(name: &str, values: &mut Values) {
     let Some(Packet { protocol, .. }) = whole else {
         return;
     };
-    let set =
-        move |probe: &mut Probe, port: u64| (probe.protocol, probe.port) = (protocol, port as u16);
+    let set = move |probe: &mut Probe, port: u64| {
+        probe.protocol = protocol;
+        probe.port = port as u16;
+    };
     let first = values.inside.len();
     match (protocol, of(name)) {
         (ICMPV4 | ICMPV6, Some(Packet { port, .. })) => {
@@ -103,8 +105,12 @@ pub fn property(key: &str, name: &str, values: &mut Values) {
                 .filter(|&bit| name.split(' ').any(|flag| flag == FLAGS[bit]))
                 .map(|bit| 1 << bit)
                 .sum();
-            let to =
-                |flags| change(move |probe| (probe.protocol, probe.flags) = (TCP, Some(flags)));
+            let to = |flags| {
+                change(move |probe| {
+                    probe.protocol = TCP;
+                    probe.flags = Some(flags);
+                })
+            };
             values.inside.extend((name != "any").then(|| to(set)));
             values
                 .beside
@@ -137,7 +143,10 @@ pub fn property(key: &str, name: &str, values: &mut Values) {
             .beside
             .push(change(|probe| probe.extension = Some((60, 0)))),
         "direction" => values.beside.extend([false, true].map(|is_reply| {
-            change(move |probe| (probe.state, probe.is_reply) = (State::Established, is_reply))
+            change(move |probe| {
+                probe.state = State::Established;
+                probe.is_reply = is_reply;
+            })
         })),
         "packet_type" => {
             let mac = HashMap::from([

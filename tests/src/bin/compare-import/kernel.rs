@@ -47,7 +47,8 @@ impl Kernel {
         probes: &[Probe],
         rules: Rules<'_>,
     ) -> Result<Self, String> {
-        let (host, wire) = (Netns::new("host"), Netns::new("wire"));
+        let host = Netns::new("host");
+        let wire = Netns::new("wire");
         let presets: BTreeSet<&str> = probes.iter().filter_map(Probe::preset).collect();
         let presets: Vec<&str> = presets.into_iter().collect();
         host.nft(&observer::table(&presets));

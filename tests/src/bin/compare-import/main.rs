@@ -82,7 +82,8 @@ fn main() -> ExitCode {
 }
 
 fn options() -> Option<Options> {
-    let (mut options, mut words) = (Options::default(), env::args().skip(1));
+    let mut options = Options::default();
+    let mut words = env::args().skip(1);
     while let Some(word) = words.next() {
         match word.as_str() {
             "--at-least" => options.at_least = Some(words.next()?.parse().ok()?),
@@ -201,7 +202,8 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
         .map(String::from)
         .collect();
 
-    let (mut summary, mut stalls) = (String::new(), 0);
+    let mut summary = String::new();
+    let mut stalls = 0;
     loop {
         let send = |rules: Rules<'_>| -> Result<_, String> {
             let kernel = Kernel::new(&interfaces, &probes, rules)?;

@@ -21,7 +21,9 @@ pub struct Observer(Socket);
 
 /// What the host sends by itself is an answer. It is dropped at once, so it changes no state.
 pub fn table(presets: &[&str]) -> String {
-    let (mut early, mut tracked, mut probes) = (String::new(), String::new(), String::new());
+    let mut early = String::new();
+    let mut tracked = String::new();
+    let mut probes = String::new();
     let log = |word: &str| format!("log group {GROUP} prefix \"{word}\"");
     for label in ["ip id", "ip6 flowlabel"] {
         writeln!(early, "{label} {FENCE} {} drop", log("fence")).unwrap();
@@ -113,7 +115,8 @@ impl Observer {
     /// What became of the packet before the fence: `accept` with where and how, `reject` with the
     /// answer, or `drop`.
     pub fn fate(&self) -> String {
-        let (mut passed, mut answer) = (String::new(), None);
+        let mut passed = String::new();
+        let mut answer = None;
         loop {
             let mut message = [0; 4096];
             let length = (&self.0).read(&mut message).expect("read the log");
@@ -124,7 +127,8 @@ impl Observer {
                     .find(|(known, _)| *known == kind)
                     .map_or(&[][..], |(_, value)| value)
             };
-            let (mark, packet) = (get(2), get(9));
+            let mark = get(2);
+            let packet = get(9);
             match get(10) {
                 b"fence\0" => break,
                 b"answer\0" => answer = answer.or(refusal(packet)),

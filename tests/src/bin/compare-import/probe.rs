@@ -122,7 +122,8 @@ impl Probe {
             } else {
                 0x0100
             };
-            (back.port, back.sport) = (self.port ^ echo, self.sport);
+            back.port = self.port ^ echo;
+            back.sport = self.sport;
         }
         back
     }
@@ -144,7 +145,8 @@ impl Probe {
             }
             _ => (self.protocol, self.transport()),
         };
-        let (from, to) = (octets(self.from), octets(self.to));
+        let from = octets(self.from);
+        let to = octets(self.to);
         body.resize(
             body.len().max(
                 self.length
@@ -209,7 +211,8 @@ impl Probe {
     }
 
     fn transport(&self) -> Vec<u8> {
-        let (sport, port) = (self.sport.to_be_bytes(), self.port.to_be_bytes());
+        let sport = self.sport.to_be_bytes();
+        let port = self.port.to_be_bytes();
         match self.protocol {
             TCP => {
                 let usual = match self.state {

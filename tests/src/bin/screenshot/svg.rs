@@ -28,7 +28,8 @@ pub(crate) fn draw(screen: &str) -> String {
          <style>{STYLE}</style>\n<rect class=\"paper\" width=\"100%\" height=\"100%\" rx=\"8\"/>\n"
     );
     for (row, cells) in rows.iter().enumerate() {
-        let (mut x, y) = (MARGIN, MARGIN + row * HEIGHT);
+        let mut x = MARGIN;
+        let y = MARGIN + row * HEIGHT;
         for run in cells.chunk_by(|(_, one), (_, other)| one.paper == other.paper) {
             if let paper @ Some(_) = run[0].1.paper {
                 let _ = write!(
@@ -55,9 +56,13 @@ fn go_together(one: char, other: char) -> bool {
 }
 
 fn draw_word(word: &[(char, Pen)], x: usize, y: usize) -> String {
-    let ((first, pen), width) = (word[0], word.len() * WIDTH);
-    let (ink, middle, centre) = (colour(pen.ink), y + HEIGHT / 2, x + WIDTH / 2);
-    let (right, bottom) = (x + width, y + HEIGHT);
+    let (first, pen) = word[0];
+    let width = word.len() * WIDTH;
+    let ink = colour(pen.ink);
+    let middle = y + HEIGHT / 2;
+    let centre = x + WIDTH / 2;
+    let right = x + width;
+    let bottom = y + HEIGHT;
     let line = |path: String| {
         let weight = if "━┃".contains(first) { 3 } else { 1 };
         format!("<path d=\"{path}\" fill=\"none\" stroke=\"{ink}\" stroke-width=\"{weight}\"/>")

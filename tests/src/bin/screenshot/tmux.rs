@@ -25,7 +25,8 @@ impl Tmux {
             programs.display(),
             std::env::var("PATH").expect("a PATH")
         );
-        let (width, height) = (width.to_string(), height.to_string());
+        let width = width.to_string();
+        let height = height.to_string();
         let settings = Fleet::file(
             "tmux.conf",
             "set -g status off\nset -g default-shell /bin/sh\n",

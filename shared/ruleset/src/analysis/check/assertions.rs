@@ -46,7 +46,8 @@ pub(super) fn prove(
 /// are new connections and have nothing to do with the loopback.
 pub(super) fn described(space: &mut Space<'_>, test: &Test) -> Budgeted<(Set, Levels)> {
     let mut matcher = Matcher::new(space, test.chain);
-    let (matched, named) = (matcher.all(&test.matches)?, matcher.tested);
+    let matched = matcher.all(&test.matches)?;
+    let named = matcher.tested;
     let mut set = space.sets.and(matched, space.packets)?;
     if !test
         .matches
@@ -93,7 +94,8 @@ pub(super) fn judge(
         )));
     }
     let plain = space.plain(route.hook, route.tested.without(named_fields))?;
-    let (plain, present) = (space.narrowed(packets, &[plain])?, space.at_present()?);
+    let plain = space.narrowed(packets, &[plain])?;
+    let present = space.at_present()?;
     let mut undecided = None;
     // The present comes first: what happens after an expiry is only a warning.
     for time in [present, Set::ALL] {
@@ -111,7 +113,8 @@ pub(super) fn judge(
                 continue;
             };
             let example = space.packet(&point, route.hook, route.tested.union(named_fields));
-            let (expected, rule) = (test.expect, named(&entry.rule));
+            let expected = test.expect;
+            let rule = named(&entry.rule);
             let verdict = entry.verdict().unwrap_or(Verdict::Accept);
             let (kind, why) = if time != present {
                 let why = format!("will fail at {}: then {rule} says {verdict}", example.time);

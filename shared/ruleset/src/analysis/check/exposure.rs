@@ -65,7 +65,8 @@ pub(super) fn find(
     let mut told = Vec::new();
     for route in routes.iter().filter(|route| route.hook != Hook::Output) {
         let public = public(space, route)?;
-        let (mut last_view, mut wanted) = (None, Set::NONE);
+        let mut last_view = None;
+        let mut wanted = Set::NONE;
         for (place, entry) in route
             .accepting()
             .filter(|(_, entry)| !entry.is_housekeeping())
@@ -181,7 +182,8 @@ fn unmeant(
 fn note(space: &mut Space<'_>, route: &Route, place: Place, open: Set) -> Budgeted<Option<Note>> {
     let entry = route.entry(place);
     let view = route.stages[place.stage].views[entry.view];
-    let (mut names, mut example) = (Vec::new(), None);
+    let mut names = Vec::new();
+    let mut example = None;
     for (service, name) in SENSITIVE {
         let port = seen_as(space, view, &Match::Service(Services::constant(&[service])))?;
         let open = space.sets.and(open, port)?;

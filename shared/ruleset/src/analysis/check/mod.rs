@@ -54,7 +54,8 @@ fn check_within(
     total: usize,
 ) -> Vec<Finding> {
     let mut report = Report::new(config, resolved);
-    let (mut for_tests, mut for_warnings) = (Allowance(total), Allowance(total));
+    let mut for_tests = Allowance(total);
+    let mut for_warnings = Allowance(total);
     let Ok(mut space) = Space::new(&resolved.lists, now, MAX_STEPS) else {
         return vec![Finding::invalid("the analysis cannot start")];
     };
@@ -112,7 +113,8 @@ fn check_within(
 }
 
 fn classes(resolved: &Resolved) -> Vec<Class<'_>> {
-    let (mut classes, mut places) = (Vec::new(), FxHashMap::default());
+    let mut classes = Vec::new();
+    let mut places = FxHashMap::default();
     for (id, firewall) in &resolved.firewalls {
         let at = *places
             .entry(Arc::as_ptr(&firewall.rules))

@@ -54,7 +54,8 @@ fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
             (!covered.is_empty())
                 .then(|| format!("the private addresses {}", listed(covered.ranges()))),
         );
-        let (name, parts) = (quoted(&block.name), parts.join(", and "));
+        let name = quoted(&block.name);
+        let parts = parts.join(", and ");
         let mut finding = if set.is_empty() && is_from_file(config, &block.name) {
             let message = format!("the block list {name} is empty; has its download failed?");
             Finding::new(FindingKind::EmptyList, message)
@@ -64,10 +65,8 @@ fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
         } else {
             continue;
         };
-        let (object, first) = (
-            Item::new(ItemKind::Address, &block.name),
-            Item::new(ItemKind::Firewall, ids[0]),
-        );
+        let object = Item::new(ItemKind::Address, &block.name);
+        let first = Item::new(ItemKind::Firewall, ids[0]);
         if let Some(spot) = config.spots.get(&object).or(config.spots.get(&first)) {
             finding = finding.at(spot);
         }
@@ -136,7 +135,8 @@ fn address_terms<'a>(
     config: &'a Config,
     item: &Item,
 ) -> Vec<(Option<&'a str>, &'a Term<AddressAtom>)> {
-    let (name, none) = (item.name.as_str(), &[][..]);
+    let name = item.name.as_str();
+    let none = &[][..];
     let (loose, body): (&[Term<AddressAtom>], Option<&Body>) = match item.kind {
         ItemKind::Address => match config.addresses.get(name) {
             Some(AddressObject::Terms(terms)) => (terms, None),

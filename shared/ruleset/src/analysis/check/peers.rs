@@ -280,10 +280,8 @@ fn tell(
     };
     // With its source port, the example holds at the other end too.
     let example = space.packet(point, end.hook, route.tested.with(Field::Sport));
-    let (rule, service) = (
-        &route.entry(place).rule,
-        crate::service_name(example.protocol, example.port),
-    );
+    let rule = &route.entry(place).rule;
+    let service = crate::service_name(example.protocol, example.port);
     let message = match end.hook {
         Hook::Output => {
             format!(

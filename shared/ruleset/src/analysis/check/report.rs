@@ -153,13 +153,13 @@ impl<'a> Report<'a> {
         match &note.subject {
             Subject::Firewall => {}
             Subject::Rule(rule) => {
-                (finding.rule, finding.origin) =
-                    (Some(rule.name.clone()), Some(rule.origin.clone()));
+                finding.rule = Some(rule.name.clone());
+                finding.origin = Some(rule.origin.clone());
                 spot = self.reveal_rule(id, rule, &mut involves).or(spot);
             }
             Subject::Test(test) => {
-                (finding.rule, finding.origin) =
-                    (Some(test.name.clone()), Some(test.origin.clone()));
+                finding.rule = Some(test.name.clone());
+                finding.origin = Some(test.origin.clone());
                 let drafts = self
                     .body(&owner(id, &test.origin))
                     .into_iter()

@@ -60,7 +60,8 @@ impl<'a> Fates<'a> {
             }
         }
         let mark = space.sets.mark();
-        let (mut reached, mut reported) = (Vec::new(), FxHashSet::default());
+        let mut reached = Vec::new();
+        let mut reported = FxHashSet::default();
         for rule in class.rules.rules() {
             // Nobody could remove one of the rules that `containers` stands for.
             if rule.for_containers || self.needed.contains(&id(rule)) {
@@ -314,7 +315,8 @@ impl Removal<'_> {
         site: &Site<'r>,
         successors: &mut Vec<&'r Entry>,
     ) -> Budgeted<bool> {
-        let (place, stage) = (site.place, &site.route.stages[site.place.stage]);
+        let place = site.place;
+        let stage = &site.route.stages[site.place.stage];
         let mut rest = space
             .sets
             .and(stage.entries[place.entry].set, space.packets)?;
@@ -338,7 +340,8 @@ impl Removal<'_> {
     }
 
     fn differs(&self, entry: &Entry) -> bool {
-        let (own, other) = (self.rule, &entry.rule);
+        let own = self.rule;
+        let other = &entry.rule;
         let is_same =
             (&own.action, own.answer, own.mapping) == (&other.action, other.answer, other.mapping);
         let leaves_a_trace = other.log || !other.effects.is_empty() || other.depends_on_history();

@@ -24,14 +24,17 @@ struct Item<'a> {
 
 /// A packet that is in none of these sets meets the same deeds in the same order on both routes.
 pub(super) fn changed(space: &mut Space<'_>, old: &Route, new: &Route) -> Budgeted<Vec<Set>> {
-    let (old, new) = (items(old), items(new));
+    let old = items(old);
+    let new = items(new);
     let mut regions = Vec::new();
-    let (mut old_start, mut new_start) = (0, 0);
+    let mut old_start = 0;
+    let mut new_start = 0;
     for (old_at, new_at) in anchors(&old, &new)
         .into_iter()
         .chain([(old.len(), new.len())])
     {
-        let (mut gone, mut come) = (old[old_start..old_at].iter(), new[new_start..new_at].iter());
+        let mut gone = old[old_start..old_at].iter();
+        let mut come = new[new_start..new_at].iter();
         loop {
             match (gone.next(), come.next()) {
                 (None, None) => break,
@@ -45,7 +48,8 @@ pub(super) fn changed(space: &mut Space<'_>, old: &Route, new: &Route) -> Budget
         if let (Some(a), Some(b)) = (old.get(old_at), new.get(new_at)) {
             regions.push(space.sets.either(a.set, b.set)?);
         }
-        (old_start, new_start) = (old_at + 1, new_at + 1);
+        old_start = old_at + 1;
+        new_start = new_at + 1;
     }
     regions.retain(|region| !region.is_empty());
     Ok(regions)

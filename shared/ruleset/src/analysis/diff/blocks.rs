@@ -93,8 +93,10 @@ fn only_in<'a>(
 
 /// Quick for two versions of one list: the ranges that both have are passed over.
 fn without<T: ranges::Point>(these: &Ranges<T>, those: &Ranges<T>) -> Ranges<T> {
-    let (mut left, mut right) = (these.iter().peekable(), those.iter().peekable());
-    let (mut kept, mut taken) = (Vec::new(), Vec::new());
+    let mut left = these.iter().peekable();
+    let mut right = those.iter().peekable();
+    let mut kept = Vec::new();
+    let mut taken = Vec::new();
     while let (Some(a), Some(b)) = (left.peek(), right.peek()) {
         match a.cmp(b) {
             std::cmp::Ordering::Less => kept.extend(left.next()),

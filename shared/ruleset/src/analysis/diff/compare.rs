@@ -74,14 +74,13 @@ impl Differences {
         let region = space.possible(region)?;
         self.add_verdicts(space, old, new, region)?;
 
-        let (before, after) = (
-            aspects_in(space, &old.route, region)?,
-            aspects_in(space, &new.route, region)?,
-        );
+        let before = aspects_in(space, &old.route, region)?;
+        let after = aspects_in(space, &new.route, region)?;
         for aspect in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
             let [before, after] =
                 [&before, &after].map(|all| all.get(aspect).copied().unwrap_or(Set::NONE));
-            let (may_before, may_after) = (space.possible(before)?, space.possible(after)?);
+            let may_before = space.possible(before)?;
+            let may_after = space.possible(after)?;
             self.put(
                 Difference::Gained(aspect.clone()),
                 space.sets.minus(may_after, may_before)?,
@@ -111,10 +110,8 @@ impl Differences {
     ) -> Budgeted<()> {
         let (accepted, rejected) = old.verdicts(space, region)?;
         let (accepts, rejects) = new.verdicts(space, region)?;
-        let (gained, lost) = (
-            space.sets.minus(accepts, accepted)?,
-            space.sets.minus(accepted, accepts)?,
-        );
+        let gained = space.sets.minus(accepts, accepted)?;
+        let lost = space.sets.minus(accepted, accepts)?;
         if (space.possible(gained)?, space.possible(lost)?) == (gained, lost) {
             self.put(Difference::Allowed, gained);
             self.put(Difference::Blocked, lost);
@@ -154,8 +151,10 @@ impl Differences {
 
 /// The packets of `region` that are never, sometimes and always in `set`.
 fn certainty(space: &mut Space<'_>, set: Set, region: Set) -> Budgeted<[Set; 3]> {
-    let (inside, outside) = (space.sets.and(region, set)?, space.sets.minus(region, set)?);
-    let (inside, outside) = (space.possible(inside)?, space.possible(outside)?);
+    let inside = space.sets.and(region, set)?;
+    let outside = space.sets.minus(region, set)?;
+    let inside = space.possible(inside)?;
+    let outside = space.possible(outside)?;
     let sets = &mut space.sets;
     Ok([
         sets.minus(outside, inside)?,

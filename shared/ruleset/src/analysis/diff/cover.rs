@@ -53,7 +53,8 @@ impl Piece {
             if field == Field::State {
                 continue;
             }
-            let (others, level) = (piece.without(space, Some(field))?, Levels::of(&[field]));
+            let others = piece.without(space, Some(field))?;
+            let level = Levels::of(&[field]);
             let forbidden = space.sets.project(others, outside, level)?;
             let needed = space.sets.project(others, rest, level)?;
             let mut values = space.sets.minus(needed, forbidden)?;

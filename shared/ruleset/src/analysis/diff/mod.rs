@@ -50,7 +50,8 @@ pub fn diff(old: Option<&RuleSet>, new: &RuleSet, lists: &Lists, now: Timestamp)
     let is_trial = old.is_some_and(RuleSet::is_audit) && new.is_audit();
     let enforces = |rules: &&RuleSet| is_trial || !rules.is_audit();
     let blocks = Blocks::new(old.filter(enforces), Some(new).filter(enforces), lists);
-    let (old, new) = (old.map(|old| blocks.strip(old)), blocks.strip(new));
+    let old = old.map(|old| blocks.strip(old));
+    let new = blocks.strip(new);
     let digests = old.iter().chain([&new]).flat_map(|rules| rules.lists());
     let lengths = digests.filter_map(|digest| Some(lists.get(&digest)?.len()));
     let ranges: usize = lengths
@@ -101,7 +102,8 @@ fn diff_chain(
             accepts_all: layout.is_none_or(|side| side.rules.is_audit() && !is_trial),
         })
     };
-    let (old, new) = (side(old.as_ref())?, side(Some(new))?);
+    let old = side(old.as_ref())?;
+    let new = side(Some(new))?;
     let teller = Teller {
         old: &old,
         new: &new,

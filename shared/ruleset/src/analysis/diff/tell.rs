@@ -59,7 +59,8 @@ impl Teller<'_> {
         for (name, sources) in &self.blocks.removed {
             if let Some((point, is_accepted)) = blocks::example(space, sources, self.old, self.new)?
             {
-                let (sources, name) = (listed(sources.ranges()), quoted(name));
+                let sources = listed(sources.ranges());
+                let name = quoted(name);
                 let (difference, verb) = if is_accepted {
                     (Difference::Allowed, "accept")
                 } else {
@@ -133,7 +134,8 @@ impl Teller<'_> {
             let Some(piece) = Piece::grow(space, rest, all, unspoken)? else {
                 break;
             };
-            let (set, mut traffic) = (piece.set(space)?, piece.in_words(space)?);
+            let set = piece.set(space)?;
+            let mut traffic = piece.in_words(space)?;
             let point = match self.is_blocked(&piece.point) {
                 true => space
                     .sets
@@ -168,7 +170,8 @@ impl Teller<'_> {
         traffic: &str,
         point: &Point,
     ) -> Budgeted<Change> {
-        let (hook, mut kind) = (self.new.route.hook, difference.kind());
+        let hook = self.new.route.hook;
+        let mut kind = difference.kind();
         let is_later = point.get(Field::Time) != Value::ZERO;
         let traffic = match (hook, kind) {
             (Hook::Output, _) => format!("sending {traffic}"),
@@ -201,7 +204,8 @@ impl Teller<'_> {
                 )
             }
             Difference::Relimited => {
-                let (now, before) = (limits(&self.new.route)?, limits(&self.old.route)?);
+                let now = limits(&self.new.route)?;
+                let before = limits(&self.old.route)?;
                 format!(
                     "{} {traffic} differently: {now}; it was: {before}",
                     does("limit")
@@ -219,7 +223,8 @@ impl Teller<'_> {
                 format!("no longer {}s {traffic}{}", aspect.verb, aspect.detail)
             }
             Difference::Rationed(aspect) => {
-                let (verb, limits) = (does(aspect.verb), limits(&self.new.route)?);
+                let verb = does(aspect.verb);
+                let limits = limits(&self.new.route)?;
                 format!(
                     "{verb} {traffic}{}, under other limits: {limits}",
                     aspect.detail
@@ -227,10 +232,8 @@ impl Teller<'_> {
             }
         };
         if kind.affects_verdicts() && self.is_trial {
-            (kind, text) = (
-                ChangeKind::Mode,
-                format!("were it not in audit mode: {text}"),
-            );
+            kind = ChangeKind::Mode;
+            text = format!("were it not in audit mode: {text}");
         } else if kind.affects_verdicts() && is_later {
             kind = ChangeKind::Expiry;
         }

@@ -263,7 +263,8 @@ impl Matcher<'_, '_> {
 
 /// The packets that arrive with a value that passes the test, for a property that is no mark.
 pub(super) fn stated(space: &mut Space<'_>, test: &Test) -> Budgeted<Set> {
-    let (field, most) = (Field::Property(test.property), test.property.most());
+    let field = Field::Property(test.property);
+    let most = test.property.most();
     if test.property != Property::TcpFlags {
         return space.numbers(field, &test.values, absent(test.property).unwrap_or(most));
     }

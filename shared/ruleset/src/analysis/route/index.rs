@@ -114,14 +114,16 @@ impl Index {
         range: std::ops::Range<usize>,
     ) -> impl Iterator<Item = usize> {
         let maps: [(&Bitmap, &Bitmap); FIELDS.len()] = std::array::from_fn(|at| {
-            let (axis, (first, last)) = (&self.axes[at], wanted.0[at]);
+            let axis = &self.axes[at];
+            let (first, last) = wanted.0[at];
             (
                 &axis.begun[axis.part(last)],
                 &axis.unended[axis.part(first)],
             )
         });
         let mut words = range.start / 64..range.end.div_ceil(64);
-        let (mut word, mut bits) = (0, 0_u64);
+        let mut word = 0;
+        let mut bits = 0_u64;
         let marked = std::iter::from_fn(move || {
             while bits == 0 {
                 word = words.next()?;
@@ -154,7 +156,8 @@ impl Axis {
             unended: empty,
         };
         for (at, &(first, last)) in ranges.iter().enumerate() {
-            let (first, last) = (axis.part(first), axis.part(last));
+            let first = axis.part(first);
+            let last = axis.part(last);
             axis.begun[first][at / 64] |= 1 << (at % 64);
             axis.unended[last][at / 64] |= 1 << (at % 64);
         }

@@ -125,7 +125,8 @@ impl<'a> Layout<'a> {
         stage: &Stage,
         mut views: Vec<(View, Set)>,
     ) -> Budgeted<Vec<(View, Set)>> {
-        let (mut moved, mut changed) = (Vec::new(), Vec::new());
+        let mut moved = Vec::new();
+        let mut changed = Vec::new();
         for (at, entry) in stage.entries.iter().enumerate() {
             let Action::Translate(how) = entry.rule.action else {
                 continue;
@@ -172,7 +173,8 @@ impl Walk<'_, '_, '_> {
         for rule in &chain.rules {
             let own = self.matcher.rule(rule)?;
             let sets = &mut self.matcher.space.sets;
-            let (entering, set) = (sets.and(entering, own)?, sets.and(remaining, own)?);
+            let entering = sets.and(entering, own)?;
+            let set = sets.and(remaining, own)?;
             if entering.is_empty() {
                 continue;
             }

@@ -88,7 +88,8 @@ impl Space<'_> {
         let mut set = Set::NONE;
         for (networks, word) in kinds {
             let test = Test::equal(property, property.parse_value(word).unwrap_or_default());
-            let (networks, typed) = (self.networks(side, networks)?, stated(self, &test)?);
+            let networks = self.networks(side, networks)?;
+            let typed = stated(self, &test)?;
             set = self.choice(networks, typed, set)?;
         }
         Ok(set)
@@ -97,10 +98,8 @@ impl Space<'_> {
     /// The packets that have no ports, or a source port that Linux would choose.
     pub(crate) fn ephemeral(&mut self) -> Budgeted<Set> {
         let ports = [(32_768_u16, 60_999)].into_iter().collect();
-        let (ports, with_ports) = (
-            self.numbers(Field::Sport, &ports, u16::MAX)?,
-            self.protocols(&WITH_PORTS)?,
-        );
+        let ports = self.numbers(Field::Sport, &ports, u16::MAX)?;
+        let with_ports = self.protocols(&WITH_PORTS)?;
         self.choice(with_ports, ports, Set::ALL)
     }
 

@@ -129,7 +129,8 @@ impl Route {
 
     /// The packets of `region` that are accepted, and those that are rejected.
     pub(crate) fn verdicts(&self, space: &mut Space<'_>, region: Set) -> Budgeted<(Set, Set)> {
-        let (mut alive, mut rejected) = (region, Set::NONE);
+        let mut alive = region;
+        let mut rejected = Set::NONE;
         for stage in self.stages.iter().filter(|stage| stage.can_refuse()) {
             let slice = stage.slice(space, alive)?;
             let gets = |wanted| move |entry: &Entry| entry.verdict().map(|given| given == wanted);
@@ -315,7 +316,8 @@ fn split(space: &mut Space<'_>, parts: &[Part]) -> Budgeted<(Set, Set)> {
         });
     }
     let (early, late) = parts.split_at(parts.len() / 2);
-    let ((early_yes, early_no), (late_yes, late_no)) = (split(space, early)?, split(space, late)?);
+    let (early_yes, early_no) = split(space, early)?;
+    let (late_yes, late_no) = split(space, late)?;
     let late_yes = space.sets.minus(late_yes, early_no)?;
     Ok((
         space.sets.or(early_yes, late_yes)?,

@@ -34,7 +34,8 @@ pub(super) enum Port {
 
 impl View {
     pub(crate) fn new(chain: Hook) -> Self {
-        let (address, port) = (Address::Original, Port::Original);
+        let address = Address::Original;
+        let port = Port::Original;
         Self {
             chain,
             from: address,

@@ -224,7 +224,8 @@ impl Diagrams {
 
     /// The packets that are in just one of the two.
     pub(crate) fn either(&mut self, a: Set, b: Set) -> Budgeted<Set> {
-        let (only_a, only_b) = (self.minus(a, b)?, self.minus(b, a)?);
+        let only_a = self.minus(a, b)?;
+        let only_b = self.minus(b, a)?;
         self.or(only_a, only_b)
     }
 
@@ -240,7 +241,8 @@ impl Diagrams {
             [set] => Ok(*set),
             _ => {
                 let (left, right) = sets.split_at(sets.len() / 2);
-                let (left, right) = (self.or_all(left)?, self.or_all(right)?);
+                let left = self.or_all(left)?;
+                let right = self.or_all(right)?;
                 self.or(left, right)
             }
         }
@@ -275,7 +277,8 @@ impl Diagrams {
 
     fn merge(&mut self, operation: Operation, a: Set, b: Set, level: Level) -> Budgeted<Set> {
         let is_dropped = matches!(operation, Operation::Project(kept) if !kept.has(level));
-        let (mut left, mut right) = (self.cursor(a, level), self.cursor(b, level));
+        let mut left = self.cursor(a, level);
+        let mut right = self.cursor(b, level);
         let base = self.pending.len();
         let mut next = Some(Value::ZERO);
         while let Some(start) = next {
@@ -344,18 +347,22 @@ impl Diagrams {
         if let Some(&known) = unique.find(hash, |set| contents(set) == (level, new)) {
             return Ok(known);
         }
-        let (mut deepest, mut height, mut is_wide) = (level, 0, new.len() > WIDE);
+        let mut deepest = level;
+        let mut height = 0;
+        let mut is_wide = new.len() > WIDE;
         for edge in new {
             let child = &nodes[edge.child.0 as usize];
             deepest = deepest.max(child.deepest);
-            (height, is_wide) = (height.max(child.height + 1), is_wide || child.is_wide);
+            height = height.max(child.height + 1);
+            is_wide = is_wide || child.is_wide;
         }
         if height > MAX_HEIGHT || edges.len() + new.len() > MAX_EDGES {
             return Err(OverBudget);
         }
         let set = Set(nodes.len() as u32);
         unique.insert_unique(hash, set, |set| FxBuildHasher.hash_one(contents(set)));
-        let (first, count) = (edges.len() as u32, new.len() as u32);
+        let first = edges.len() as u32;
+        let count = new.len() as u32;
         nodes.push(Node {
             level,
             first,
@@ -461,9 +468,11 @@ mod tests {
 
     #[test]
     fn operations_agree_with_membership_and_equal_sets_are_one() {
-        let (mut sets, mut random) = (Diagrams::new(usize::MAX), fastrand::Rng::with_seed(4));
+        let mut sets = Diagrams::new(usize::MAX);
+        let mut random = fastrand::Rng::with_seed(4);
         for _ in 0..200 {
-            let (a, b) = (draw(&mut sets, &mut random), draw(&mut sets, &mut random));
+            let a = draw(&mut sets, &mut random);
+            let b = draw(&mut sets, &mut random);
             let [both, any, only] =
                 [sets.and(a, b), sets.or(a, b), sets.minus(a, b)].map(Result::unwrap);
             let shadow = sets
@@ -475,7 +484,8 @@ mod tests {
                 .unwrap();
             for n in 0..SIDE.pow(3) {
                 let point @ [x, _, z] = [n % SIDE, n / SIDE % SIDE, n / SIDE / SIDE];
-                let (in_a, in_b) = (has(&sets, a, point), has(&sets, b, point));
+                let in_a = has(&sets, a, point);
+                let in_b = has(&sets, b, point);
                 assert_eq!(has(&sets, both, point), in_a && in_b);
                 assert_eq!(has(&sets, any, point), in_a || in_b);
                 assert_eq!(has(&sets, only, point), in_a && !in_b);
@@ -491,8 +501,10 @@ mod tests {
 
     #[test]
     fn work_beyond_the_budget_fails() {
-        let (mut sets, mut random) = (Diagrams::new(usize::MAX), fastrand::Rng::with_seed(4));
-        let (a, b) = (draw(&mut sets, &mut random), draw(&mut sets, &mut random));
+        let mut sets = Diagrams::new(usize::MAX);
+        let mut random = fastrand::Rng::with_seed(4);
+        let a = draw(&mut sets, &mut random);
+        let b = draw(&mut sets, &mut random);
         sets.allow(5);
         assert_eq!(sets.or(a, b), Err(OverBudget));
         sets.allow(usize::MAX);

@@ -20,7 +20,8 @@ pub(crate) fn pattern_span(pattern: &str) -> (Value, Option<Value>) {
 }
 
 pub(super) const fn value_of(name: &[u8]) -> Value {
-    let (mut bytes, mut at) = ([0; 16], 0);
+    let mut bytes = [0; 16];
+    let mut at = 0;
     while at < name.len() && at < MAX_NAME {
         bytes[at] = name[at];
         at += 1;

@@ -118,7 +118,8 @@ impl Diagrams {
 
     /// A value that leads somewhere from the first node of `set`.
     fn choose(&self, set: Set) -> Option<Value> {
-        let (edges, field) = (self.edges(set), Field::at(self.level(set)));
+        let edges = self.edges(set);
+        let field = Field::at(self.level(set));
         for &(first, end) in field.map_or(&[][..], preferred) {
             let from = edges.partition_point(|edge| edge.start <= first) - 1;
             let mut inside = edges[from..].iter().take_while(|edge| edge.start < end);
@@ -175,14 +176,10 @@ impl Space<'_> {
     /// States the `tested` fields, where `trace` would not assume the same.
     pub(crate) fn packet(&self, point: &Point, chain: Hook, tested: Levels) -> Packet {
         let number = |field| point.get(field).number();
-        let (from, to) = (
-            point.get(Field::From).address(),
-            point.get(Field::To).address(),
-        );
-        let (protocol, port) = (
-            (number(Field::Service) >> 16) as u8,
-            number(Field::Service) as u16,
-        );
+        let from = point.get(Field::From).address();
+        let to = point.get(Field::To).address();
+        let protocol = (number(Field::Service) >> 16) as u8;
+        let port = number(Field::Service) as u16;
         let time = self.time(point.get(Field::Time));
         let mut packet = Packet::new(chain, from, to, protocol, port, time);
         packet.state = State::NAMES[number(Field::State) as usize].1;

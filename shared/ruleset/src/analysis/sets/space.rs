@@ -46,7 +46,8 @@ pub(crate) fn absent(property: Property) -> Option<u64> {
 impl<'a> Space<'a> {
     pub(crate) fn new(lists: &'a Lists, now: Timestamp, steps: usize) -> Budgeted<Self> {
         let (patterns, converted, unknowns) = Default::default();
-        let (sets, natural) = (Diagrams::new(steps), Point::natural());
+        let sets = Diagrams::new(steps);
+        let natural = Point::natural();
         let mut space = Self {
             sets,
             lists,

@@ -41,7 +41,8 @@ impl Dispatch<'_> {
         if levels < 2 || layers.len() < 2 * MIN_LAYERS_PER_KEY {
             return self.in_groups(layers, levels);
         }
-        let (long_way, keys) = (self.in_groups(layers, levels - 1), merged(layers));
+        let long_way = self.in_groups(layers, levels - 1);
+        let keys = merged(layers);
         let pays = keys.len() <= MAX_SHORTCUT_KEYS.min(layers.len() / MIN_LAYERS_PER_KEY);
         if !(pays && self.afford(keys.values().map(written).sum())) {
             return long_way;

@@ -110,7 +110,8 @@ impl Outline {
         }
         let mut buckets = Vec::new();
         for (first, last) in self.ranges[key.part as usize].as_ref()? {
-            let (first, last) = (first >> key.ignored_bits, last >> key.ignored_bits);
+            let first = first >> key.ignored_bits;
+            let last = last >> key.ignored_bits;
             if last - first >= MAX_BUCKETS_PER_RANGE {
                 return None;
             }
@@ -122,12 +123,11 @@ impl Outline {
     }
 
     fn narrow(&mut self, part: Part, ranges: Vec<(u128, u128)>) {
-        let (first, last) = (
-            ranges.iter().map(|range| range.0).min(),
-            ranges.iter().map(|range| range.1).max(),
-        );
+        let first = ranges.iter().map(|range| range.0).min();
+        let last = ranges.iter().map(|range| range.1).max();
         if let Some(hull) = first.zip(last) {
-            (self.hull[part as usize], self.ranges[part as usize]) = (hull, Some(ranges));
+            self.hull[part as usize] = hull;
+            self.ranges[part as usize] = Some(ranges);
         }
     }
 }

@@ -102,7 +102,8 @@ impl Filling<'_> {
 
     /// Each change is a verb with its elements.
     fn commands(&self, changes: &[(&str, &[String])]) -> Vec<Command> {
-        let (name, each) = (self.names.of(self.name), element_bytes(self.set));
+        let name = self.names.of(self.name);
+        let each = element_bytes(self.set);
         let mut commands = Vec::new();
         for (verb, elements) in changes {
             let chunks = elements.chunks(ELEMENT_BYTES / each);

@@ -145,7 +145,8 @@ impl<'a> Plan<'a> {
         self.prepare
             .extend(old.is_empty().then(|| json::table("add")));
         let mut room = self.max_batch / 4;
-        let (mut fresh, mut reused) = (Vec::new(), HashSet::new());
+        let mut fresh = Vec::new();
+        let mut reused = HashSet::new();
         for (name, object) in self.objects {
             let Some(before) = old.get(name) else {
                 fresh.push((name, object));

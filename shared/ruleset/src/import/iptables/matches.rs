@@ -392,7 +392,10 @@ impl Translator<'_> {
             .filter(|&length| length < bits)
         {
             None => {}
-            Some(0) => (scope.source, scope.destination) = (false, false),
+            Some(0) => {
+                scope.source = false;
+                scope.destination = false;
+            }
             Some(length) => {
                 *self
                     .family
@@ -477,7 +480,8 @@ impl Translator<'_> {
 
 /// `DNAT` and `SNAT` are alternatives to the states beside them.
 fn states(module: &Module<'_>, given: &Given<'_>) -> Result<Step, Flaw> {
-    let (mut states, mut translations) = (Vec::new(), Vec::new());
+    let mut states = Vec::new();
+    let mut translations = Vec::new();
     for word in given.value.split(',') {
         match keyword(
             "state",

@@ -135,7 +135,8 @@ impl Reader<'_> {
             return self.open(name, place);
         }
         if line.eq_ignore_ascii_case("COMMIT") {
-            (self.table, self.uncommitted) = (None, None);
+            self.table = None;
+            self.uncommitted = None;
             return Ok(());
         }
         // `iptables -S` names no table.
@@ -195,7 +196,8 @@ impl Reader<'_> {
             .position(|known| known.name == name && known.family == table.family)
         {
             Some(at) if at >= self.earlier => {
-                (tables[at], self.table) = (table, Some(at));
+                tables[at] = table;
+                self.table = Some(at);
                 self.original.note(
                     place,
                     format!(

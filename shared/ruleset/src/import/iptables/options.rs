@@ -141,7 +141,8 @@ pub(super) fn command(words: &[String]) -> Result<(Command<'_>, Vec<String>), Fl
             .filter(|word| !word.starts_with(['-', '!']))
     };
     for (at, word) in words.iter().enumerate() {
-        let (chain, second) = (plain(at + 1), plain(at + 2));
+        let chain = plain(at + 1);
+        let second = plain(at + 2);
         let number = second.and_then(|number| number.parse().ok());
         let numbered = 2 + usize::from(number.is_some());
         let (command, length) = match (word.as_str(), chain, second) {

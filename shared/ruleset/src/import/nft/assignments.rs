@@ -66,7 +66,8 @@ fn new_mark(value: &Json, own: &str, other: &str) -> Result<Vec<(u32, NewMark)>,
             None => Some((0, small(value).ok()?)),
             Some((kind, inner)) if kind == own => (inner["key"] == "mark").then_some((u32::MAX, 0)),
             Some((operator, sides)) => {
-                let ((kept, set), number) = (bits(&sides[0], own)?, small::<u32>(&sides[1]).ok()?);
+                let (kept, set) = bits(&sides[0], own)?;
+                let number = small::<u32>(&sides[1]).ok()?;
                 match operator {
                     "&" => Some((kept & number, set & number)),
                     "|" => Some((kept & !number, set | number)),

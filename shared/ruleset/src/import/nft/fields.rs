@@ -249,7 +249,8 @@ impl Field {
                 let has =
                     |numbers: [u64; 2]| numbers.into_iter().filter(|&number| holds(number)).count();
                 // Each family has two numbers, so the odd one out is that which the rule names.
-                let (v4, v6) = (has([2, 0x0800]), has([10, 0x86dd]));
+                let v4 = has([2, 0x0800]);
+                let v6 = has([10, 0x86dd]);
                 let least = if holds(u64::MAX) { 2 } else { 1 };
                 either(v4 >= least, v6 >= least, &|is_v6| {
                     Ok(Traffic::family(if is_v6 {

@@ -160,7 +160,9 @@ fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
     let start = dump.text.find("\n{\"nftables\"").unwrap_or(0);
     let listing: Listing<'_> = serde_json::from_str(&dump.text[start..]).map_err(refuse)?;
     let file: Arc<str> = dump.name.as_str().into();
-    let (mut items, mut read, mut line) = (Vec::new(), 0, 1);
+    let mut items = Vec::new();
+    let mut read = 0;
+    let mut line = 1;
     for raw in listing.nftables {
         let offset = raw.get().as_ptr().addr() - dump.text.as_ptr().addr();
         line += dump.text[read..offset].matches('\n').count();
@@ -214,7 +216,8 @@ fn trace_back(item: &mut Item, script: &Script) {
     if let Some(piece) = piece.filter(|_| item.kind == "rule")
         && let Kind::Rule { comment, gap, .. } = &piece.kind
     {
-        (item.place, item.gap) = (piece.place.clone(), gap.clone());
+        item.place = piece.place.clone();
+        item.gap = gap.clone();
         item.fields["comment"] = comment.clone().into();
         return;
     }
@@ -237,7 +240,8 @@ fn trace_back(item: &mut Item, script: &Script) {
 }
 
 fn read(items: Vec<Item>, original: &mut Original) {
-    let (mut tables, mut places) = (Vec::<Vec<&Item>>::new(), HashMap::new());
+    let mut tables = Vec::<Vec<&Item>>::new();
+    let mut places = HashMap::new();
     for item in &items {
         let at = *places.entry(item.table()).or_insert(tables.len());
         tables.resize_with(tables.len().max(at + 1), Vec::new);
@@ -288,7 +292,8 @@ fn read(items: Vec<Item>, original: &mut Original) {
 
 fn chains(items: &[&Item], family: Option<Family>, original: &mut Original) -> Vec<Chain> {
     let mut objects = objects(items, original);
-    let (mut chains, mut places) = (Vec::new(), HashMap::new());
+    let mut chains = Vec::new();
+    let mut places = HashMap::new();
     for item in items {
         match item.kind.as_str() {
             "chain" => {

@@ -64,7 +64,9 @@ pub(super) fn subject(words: &[String]) -> (&str, &[String]) {
 }
 
 fn tokens(text: &str) -> Vec<(Token, usize)> {
-    let (mut tokens, mut rest, mut line) = (Vec::new(), text, 1);
+    let mut tokens = Vec::new();
+    let mut rest = text;
+    let mut line = 1;
     while let Some(first) = rest.chars().next() {
         let until = |is_end: &dyn Fn(char) -> bool| rest.find(is_end).unwrap_or(rest.len());
         let length = match first {
@@ -84,7 +86,8 @@ fn tokens(text: &str) -> Vec<(Token, usize)> {
             _ => Some(Token::Word(text.replace('\n', " "))),
         };
         tokens.extend(token.map(|token| (token, line)));
-        (rest, line) = (tail, line + text.matches('\n').count());
+        rest = tail;
+        line = line + text.matches('\n').count();
     }
     tokens
 }
@@ -97,7 +100,8 @@ impl Parser {
         has_rules: bool,
         depth: usize,
     ) -> Result<Vec<Statement>, Flaw> {
-        let (mut statements, mut remarks) = (Vec::new(), Vec::new());
+        let mut statements = Vec::new();
+        let mut remarks = Vec::new();
         while let Some((token, line)) = self.tokens.next() {
             match token {
                 Token::Remark(remark) => remarks.push(remark),
@@ -128,7 +132,9 @@ impl Parser {
         in_chain: bool,
         depth: usize,
     ) -> Result<Statement, Flaw> {
-        let (mut words, mut block, mut braces) = (vec![first], None, 0_usize);
+        let mut words = vec![first];
+        let mut block = None;
+        let mut braces = 0_usize;
         loop {
             let ends = |(token, _): &(Token, usize)| match token {
                 Token::Word(word) => braces == 0 && (word == ";" || word == "}"),

@@ -152,8 +152,10 @@ impl<'b> Translator<'_, 'b> {
     }
 
     fn test(&mut self, test: &'b Json) -> Steps {
-        let (operator, right) = (test["op"].as_str().unwrap_or("=="), &test["right"]);
-        let (fields, wanted) = (self.fields(&test["left"])?, operator != "!=");
+        let operator = test["op"].as_str().unwrap_or("==");
+        let right = &test["right"];
+        let fields = self.fields(&test["left"])?;
+        let wanted = operator != "!=";
         let steps = match (&fields[..], self.set(right)) {
             (
                 [
@@ -257,7 +259,8 @@ impl<'b> Translator<'_, 'b> {
                 ],
                 Some(set),
             ) => {
-                let (list, side) = (set.name.clone(), *side);
+                let list = set.name.clone();
+                let side = *side;
                 Step::Effect(match word(&inner["op"]) {
                     "delete" if set.elements.is_empty() => Effect::Forget { list, side },
                     "delete" => return Err(unsupported("deleting a set's fixed elements")),
@@ -375,7 +378,8 @@ impl<'b> Translator<'_, 'b> {
                 translation(kind, address, ports, mapping)?,
             ])
         };
-        let (address, port) = (&inner["addr"], &inner["port"]);
+        let address = &inner["addr"];
+        let port = &inner["port"];
         match (address.get("map"), port.get("map")) {
             (None, None) => to(address, port),
             (Some(map), None) => Ok(vec![self.map(map, &|address| to(address, port))?]),
@@ -460,7 +464,8 @@ fn listed(set: &Set<'_>, side: Side, wanted: bool) -> Result<Step, Flaw> {
 }
 
 fn scope(fields: &[Field]) -> Result<Scope, Flaw> {
-    let (mut scope, mut prefixes) = (Scope::RULE, Vec::new());
+    let mut scope = Scope::RULE;
+    let mut prefixes = Vec::new();
     for field in fields {
         match field.key {
             Key::Port(Side::To) if field.mask.is_none() => scope.port = true,

@@ -79,7 +79,8 @@ impl Writer<'_> {
 
     /// Returns the list files.
     fn objects(&mut self, folder: &str) -> Vec<(String, String)> {
-        let (mut files, mut addresses) = (Vec::new(), Vec::new());
+        let mut files = Vec::new();
+        let mut addresses = Vec::new();
         for (name, set) in &self.objects.addresses {
             let entries: Vec<String> = set.clone().into();
             let mut value = list(&entries);

@@ -23,7 +23,8 @@ pub(super) struct Postgres {
 
 impl Postgres {
     pub(super) async fn active(url: &str, ca_pem: Option<&str>) -> Result<Self> {
-        let (server, driver) = (Server::new(url, ca_pem)?, Driver::start()?);
+        let server = Server::new(url, ca_pem)?;
+        let driver = Driver::start()?;
         let tenure = driver.handle.spawn(Tenure::win(server.clone())).await;
         Ok(Self {
             server,
@@ -87,7 +88,9 @@ async fn scan(server: &Server, visit: Visitor<'_>) -> Result<()> {
         }
         for row in &rows {
             let record = || {
-                let (container, seq, json) = (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
+                let container = row.try_get(0)?;
+                let seq = row.try_get(1)?;
+                let json = row.try_get(2)?;
                 Ok(Record::Entry {
                     container,
                     seq,

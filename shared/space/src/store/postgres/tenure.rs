@@ -139,10 +139,8 @@ impl Tenure {
         {
             return Ok(());
         }
-        let (client, ours) = (
-            self.server.connect().await?,
-            format!("epoch = {}", self.epoch),
-        );
+        let client = self.server.connect().await?;
+        let ours = format!("epoch = {}", self.epoch);
         // The server may not know yet that the old session is lost. Once we hold the lock, that
         // session can commit nothing more.
         let lock = format!(
@@ -168,7 +166,8 @@ impl Tenure {
     /// Renews the lease for as long as we are active, and then lets the lock go.
     async fn keep(self: Arc<Self>) {
         let renewals = async {
-            let (mut client, mut last_contact) = (None, Instant::now());
+            let mut client = None;
+            let mut last_contact = Instant::now();
             loop {
                 match timeout(LEASE, self.renew(&mut client)).await {
                     Ok(Ok(())) => last_contact = Instant::now(),
