@@ -51,19 +51,23 @@ pub fn run() -> anyhow::Result<()> {
         organisation,
         output,
     } = Cli::parse();
+
     let Some(command) = command else {
         return ui.run(profile.as_deref(), organisation);
     };
+
     if ui.is_read_only() {
         let message = "--read-only is for the terminal UI, and does not hold back a subcommand";
         Cli::command()
             .error(clap::error::ErrorKind::ArgumentConflict, message)
             .exit();
     }
+
     console::start_logging("warn", false);
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
+
     match command {
         Command::Login(arguments) => runtime.block_on(arguments.run(profile.as_deref(), output)),
         Command::Logout => login::log_out(profile.as_deref()),
@@ -77,6 +81,7 @@ pub fn run() -> anyhow::Result<()> {
                 output,
                 organisation,
             };
+
             let outcome = command.run(&context).await;
             context.client.close().await;
             outcome

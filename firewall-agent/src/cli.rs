@@ -54,14 +54,17 @@ pub fn run() -> anyhow::Result<()> {
         dir,
         output,
     } = Cli::parse();
+
     if !matches!(command, Command::Run) {
         console::start_logging("warn", false);
     }
+
     // This thread may block on the kernel and the disk, while the one worker keeps the connection alive.
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(1)
         .enable_all()
         .build()?;
+
     let outcome = runtime.block_on(command.run(&dir, output));
     runtime.shutdown_background();
     outcome

@@ -46,6 +46,7 @@ pub(crate) async fn ask(agent: &Link) -> anyhow::Result<Snapshot> {
             Timeout::ZERO,
         )
         .await?;
+
     let answer = space
         .take(
             CONTROL,
@@ -53,6 +54,7 @@ pub(crate) async fn ask(agent: &Link) -> anyhow::Result<Snapshot> {
             Duration::from_secs(120),
         )
         .await;
+
     Ok(answer
         .context("the agent does not answer")?
         .first()
@@ -63,12 +65,15 @@ pub(crate) async fn ask(agent: &Link) -> anyhow::Result<Snapshot> {
 pub(crate) async fn suspend(directory: &Path, open: bool, output: Output) -> anyhow::Result<()> {
     let settings = Settings::read(directory)?;
     let access = Access::to(directory).await?;
+
     // An empty file takes no block, so this works on a full disk.
     fs::File::create(directory.join(SUSPENDED))
         .with_context(|| format!("cannot write to {}", directory.display()))?;
+
     if let Access::Running(agent) = &access {
         ask(agent).await?;
     }
+
     if open {
         Table::new(directory, &settings)?
             .load(None, Purpose::Confirmed)
@@ -79,6 +84,7 @@ pub(crate) async fn suspend(directory: &Path, open: bool, output: Output) -> any
             ruleset::TABLE
         ));
     }
+
     output.report(
         &json!({"suspended": true}),
         || "Suspended until `firewall-agent resume`.",

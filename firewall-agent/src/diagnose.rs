@@ -52,13 +52,16 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
             directory.display()
         );
     }
+
     let settings = Settings::read(directory)?;
     let identity = Identity::read(directory)?;
     let smc = state::read_or_default::<Route>(&directory.join(Route::FILE))?.names(&settings.smc);
+
     let snapshot = match Access::to(directory).await? {
         Access::Running(agent) => Some(control::ask(&agent).await?),
         Access::Exclusive(_) => None,
     };
+
     let (shelf, damage) = Shelf::open(directory)?;
     let ledger = shelf.ledger();
     let (valid_from, certificate_expires) = identity.validity()?;
@@ -70,6 +73,7 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
     troubles.extend(snapshot.is_none().then(|| {
         "the agent is not running; start it with `systemctl start spacewall-agent`".to_owned()
     }));
+
     troubles.extend(snapshot.as_ref().and_then(|snapshot| {
         Some(format!(
             "cannot load the rules: {}",
@@ -78,6 +82,7 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
     }));
     troubles.extend(kernel_troubles(&settings, ledger.confirmed.is_some()).await);
     troubles.extend(suricata_trouble(settings.suricata.as_deref()));
+
     let now = Timestamp::now();
     if now < valid_from {
         troubles.push(format!("the clock is wrong: it says {now:.0}, and the certificate dates from {valid_from}; set it, or start NTP"));
@@ -88,6 +93,7 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
     } else {
         troubles.extend(clock_trouble(&smc, &identity).await);
     }
+
     let guards: Guards = state::read_or_default(&directory.join(Guards::FILE))?;
     let report = Report {
         ssh_ports: guards
@@ -106,6 +112,7 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
         certificate_expires,
         troubles,
     };
+
     output.report(&report, || describe(&report))
 }
 
@@ -119,6 +126,7 @@ async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
     {
         troubles.push(format!("{error:#}"));
     }
+
     match nftables::has_table() {
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
             troubles.push(
@@ -130,6 +138,7 @@ async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
             .push("the rules are not in the kernel; run `firewall-agent restore`".to_owned()),
         Ok(_) => {}
     }
+
     troubles.extend(kernel::conntrack_trouble(kernel::conntrack_use()));
 
     let others = Tables::read().unwrap_or_default().tools().into_iter();
@@ -137,12 +146,14 @@ async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
         .filter(|tool| !tool.is_container_engine())
         .map(|tool| tool.name)
         .collect();
+
     if !foreign.is_empty() {
         troubles.push(format!(
             "another firewall manager also filters here, and what it drops stays dropped: {}",
             foreign.join(", ")
         ));
     }
+
     troubles
 }
 
@@ -153,6 +164,7 @@ async fn connection_trouble(smc: &[String], identity: &Identity) -> Option<Strin
             .connect(&resolve_all(smc).await?, None)
             .await
     };
+
     let error = match connect.await {
         Ok(link) => {
             link.close().await;
@@ -160,6 +172,7 @@ async fn connection_trouble(smc: &[String], identity: &Identity) -> Option<Strin
         }
         Err(error) => error,
     };
+
     let advice = match (error.kind(), error.to_string()) {
         (ErrorKind::Unreachable, words) if words.contains("UDP") => {
             "; is the SMC running, and is its UDP port open all the way there?"
@@ -169,6 +182,7 @@ async fn connection_trouble(smc: &[String], identity: &Identity) -> Option<Strin
         }
         _ => "",
     };
+
     Some(format!("{error}{advice}"))
 }
 
@@ -179,10 +193,12 @@ async fn clock_trouble(smc: &[String], identity: &Identity) -> Option<String> {
             .ask_gate(&resolve_all(smc).await?, &Question::Time)
             .await
     };
+
     let theirs: Timestamp = tokio::time::timeout(Duration::from_secs(2), ask)
         .await
         .ok()?
         .ok()?;
+
     let ours = Timestamp::now();
     (ours.duration_since(theirs).unsigned_abs() > CLOCK_TOLERANCE).then(|| {
         format!("the clock is wrong: it says {ours:.0}, and the SMC's says {theirs:.0}; start NTP")
@@ -200,12 +216,14 @@ fn describe(report: &Report) -> String {
         } => "running, not connected",
         _ => "running, connected",
     };
+
     let rules = report.rules.as_deref().unwrap_or("none deployed yet");
     let trial = if report.on_trial {
         ", with new ones on trial"
     } else {
         ""
     };
+
     let ssh: Vec<String> = report.failsafe_ssh.iter().map(IpNet::to_string).collect();
     let ssh = match &ssh[..] {
         [] => "none".to_owned(),
@@ -215,11 +233,13 @@ fn describe(report: &Report) -> String {
             crate::enrol::ports(&report.ssh_ports)
         ),
     };
+
     let troubles: String = report
         .troubles
         .iter()
         .map(|trouble| format!("trouble: {trouble}\n"))
         .collect();
+
     format!(
         "firewall:     {}\nstate:        {state}\nSMC:          {}\nrules:        {rules}{trial}\nfailsafe SSH: {ssh}\ncertificate:  until {}\n{troubles}",
         report.firewall,

@@ -51,19 +51,23 @@ impl Arguments {
             Some(path) => Policy::parse(&path.to_string_lossy(), &text::read(path)?)?,
             None => Policy::parse("agent.policy", DEFAULT_POLICY)?,
         };
+
         let sshd_ports = find_sshd();
         let (settings, failsafe) = self.settings(directory, &token, &sshd_ports)?;
+
         DirBuilder::new()
             .recursive(true)
             .mode(0o700)
             .create(directory)
             .with_context(|| format!("cannot create {}", directory.display()))?;
+
         let own = Administration::open(directory).await?;
 
         let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
         let request_pem = CertificateParams::default()
             .serialize_request(&key)?
             .pem()?;
+
         let name = self.name.or_else(|| {
             Some(
                 fs::read_to_string("/proc/sys/kernel/hostname")
@@ -72,11 +76,13 @@ impl Arguments {
                     .to_owned(),
             )
         });
+
         let question = Question::Enrol {
             secret: token.secret,
             request_pem,
             name,
         };
+
         let Enrolment {
             firewall,
             organisation,
@@ -96,6 +102,7 @@ impl Arguments {
             own.system.within(&transaction).load_policy(&policy).await?;
             transaction.commit().await?;
         }
+
         Identity {
             firewall: firewall.clone(),
             organisation,
@@ -104,12 +111,15 @@ impl Arguments {
             ca_pem: token.ca_pem,
         }
         .write(directory)?;
+
         text::write_private(&directory.join(settings::FILE), settings.as_bytes())?;
         let in_force = Settings::read(directory);
+
         if let Access::Running(agent) = &own.access {
             // It gives no answer: it finds the new key, and starts again with these settings.
             control::ask(agent).await.ok();
         }
+
         match in_force {
             Ok(Settings {
                 fault: Some(fault), ..
@@ -117,6 +127,7 @@ impl Arguments {
             Ok(settings) => describe_failsafe(&failsafe, settings.ssh_port, &sshd_ports),
             Err(error) => note(format!("warning: the agent cannot start: {error:#}")),
         }
+
         output.report(
             &json!({"firewall": firewall, "failsafe_ssh": failsafe}),
             || format!("Enrolled as {firewall}."),
@@ -138,12 +149,14 @@ impl Arguments {
                 .with_context(|| path.display().to_string())?,
         };
         document["smc"] = value(Array::from_iter(&token.addresses));
+
         let login = ssh_login();
         if !self.failsafe_ssh.is_empty() || !document.contains_key("failsafe_ssh") {
             let by_default = login
                 .iter()
                 .filter(|_| self.failsafe_ssh.is_empty())
                 .map(|&(address, _)| IpNet::from(address));
+
             let sources: Vec<IpNet> = self
                 .failsafe_ssh
                 .iter()
@@ -154,15 +167,18 @@ impl Arguments {
             document["failsafe_ssh"] =
                 value(Array::from_iter(sources.iter().map(IpNet::to_string)));
         }
+
         if !document.contains_key("ssh_port") {
             let port = login.map(|(_, port)| port).or(sshd_ports.first().copied());
             document["ssh_port"] = value(i64::from(port.unwrap_or(22)));
         }
+
         let sources = document["failsafe_ssh"]
             .as_array()
             .into_iter()
             .flatten()
             .filter_map(|source| source.as_str());
+
         Ok((document.to_string(), sources.map(str::to_owned).collect()))
     }
 }
@@ -187,6 +203,7 @@ fn describe_failsafe(sources: &[String], own_port: u16, sshd_ports: &[u16]) {
         sources.join(", "),
         ports(&open)
     ));
+
     if sshd_ports.is_empty() && ssh_login().is_none() {
         note("warning: no sshd is found yet; if it is not called so, set `ssh_port` in agent.toml");
     }
@@ -234,6 +251,7 @@ fn ssh_login() -> Option<(IpAddr, u16)> {
     let login = own.or_else(|| elevated.then(inherited_login)?)?;
     let mut words = login.split_whitespace();
     let address: IpAddr = words.next()?.split('%').next()?.parse().ok()?;
+
     Some((address.to_canonical(), words.last()?.parse().ok()?))
 }
 
@@ -249,6 +267,7 @@ fn inherited_login() -> Option<String> {
                 .to_owned(),
         )
     };
+
     std::iter::successors(Some("self".to_owned()), parent)
         .take(16)
         .find_map(|process| {

@@ -24,6 +24,7 @@ pub(crate) async fn prove(
         .await
         .context("under the new rules it cannot open a connection to the SMC")?;
     tokio::spawn(async move { link.close().await });
+
     for check in checks {
         let time = check.timeout.map_or(DEFAULT_TIMEOUT, |timeout| timeout.0);
         if let Some(address) = check.tcp {
@@ -35,15 +36,18 @@ pub(crate) async fn prove(
                         .context("no answer")??,
                 )
             };
+
             connect
                 .await
                 .with_context(|| format!("the health check of {address} failed"))?;
         }
+
         if let Some([program, arguments @ ..]) = check.command.as_deref() {
             nft::run(Command::new(program).args(arguments), "", time)
                 .await
                 .with_context(|| format!("the health check `{program}` failed"))?;
         }
     }
+
     Ok(())
 }

@@ -26,10 +26,12 @@ pub(crate) async fn open(directory: &Path) -> Result<Space> {
                 .bounded(WAITING_SETTINGS),
         )
         .await?;
+
     space
         .ensure_container(ContainerSpec::standard(CONTROL).volatile())
         .await?;
     space.add_aspect(Peer);
+
     Ok(space)
 }
 
@@ -70,6 +72,7 @@ impl Aspect for Peer {
                 format!("only the host itself can change `{}`", operation.container),
             ));
         }
+
         Ok(())
     }
 }

@@ -48,6 +48,7 @@ impl Identity {
             .validity()
             .ok()
             .filter(|(_, until)| *until < Timestamp::now())?;
+
         Some(format!(
             "the certificate expired at {until}, or else the clock is wrong; the rules stay in force. \
              Get a token with `smc firewall add {} --affiliation ORG` and run `firewall-agent enroll` again",

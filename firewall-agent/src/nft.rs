@@ -67,10 +67,12 @@ fn find() -> anyhow::Result<PathBuf> {
     let path = env::var_os("PATH").unwrap_or_default();
     let folders =
         env::split_paths(&path).chain(["/usr/sbin", "/sbin", "/usr/local/sbin"].map(PathBuf::from));
+
     let is_program = |path: &PathBuf| {
         path.metadata()
             .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
     };
+
     folders
         .map(|folder| folder.join("nft"))
         .find(is_program)
@@ -89,6 +91,7 @@ pub(crate) async fn run(
         .stderr(Stdio::piped())
         .process_group(0)
         .kill_on_drop(true);
+
     let mut child = command.spawn().context("cannot start it")?;
     let group = child.id().and_then(|id| i32::try_from(id).ok());
     let mut stdin = child.stdin.take();
@@ -98,6 +101,7 @@ pub(crate) async fn run(
             stdin.write_all(input.as_bytes()).await.ok();
         }
     };
+
     let finished = async { tokio::join!(feed, child.wait_with_output()).1 };
     let Output {
         status,
@@ -110,6 +114,7 @@ pub(crate) async fn run(
             bail!(TimedOut(time));
         }
     };
+
     if !status.success() {
         let words = String::from_utf8_lossy(if stderr.is_empty() { &stdout } else { &stderr });
         let mut lines: Vec<&str> = words
@@ -119,11 +124,13 @@ pub(crate) async fn run(
             .collect();
         lines.dedup();
         lines.truncate(6);
+
         bail!(if lines.is_empty() {
             status.to_string()
         } else {
             protocol::event::shortened(&lines.join("\n"))
         });
     }
+
     Ok(stdout)
 }

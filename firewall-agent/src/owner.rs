@@ -28,21 +28,25 @@ pub(crate) fn hand_over(directory: &Path, identity: &Identity) -> anyhow::Result
         ca_pem,
         ..
     } = identity.clone();
+
     let path = directory.join(FILE);
     let owner = Owner {
         firewall,
         organisation,
         ca_pem,
     };
+
     match state::read_or_default::<Recorded>(&path)?.owner {
         Some(before) if before == owner => return Ok(()),
         Some(_) => {
             tracing::warn!("it has a new owner; dropping the earlier one's bans and unsent events");
+
             let removals = [
                 fs::remove_file(directory.join(Bans::FILE)),
                 fs::remove_file(directory.join(Route::FILE)),
                 fs::remove_dir_all(directory.join(Spool::FOLDER)),
             ];
+
             for removal in removals {
                 match removal {
                     Err(error) if error.kind() == io::ErrorKind::NotFound => {}
@@ -52,6 +56,7 @@ pub(crate) fn hand_over(directory: &Path, identity: &Identity) -> anyhow::Result
         }
         None => {}
     }
+
     state::write(&path, &Recorded { owner: Some(owner) })
 }
 

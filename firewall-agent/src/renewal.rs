@@ -54,6 +54,7 @@ impl Credentials {
                 .duration_since(from)
                 .unsigned_abs()
                 .saturating_sub(CLOCK_GRACE);
+
             let left = Duration::try_from(until.duration_since(Timestamp::now()));
             let smc = route.borrow().smc.clone();
             if left.is_ok_and(|left| left < lifetime / 3 * 2) && !smc.is_empty() {
@@ -68,6 +69,7 @@ impl Credentials {
                     }
                 }
             }
+
             let pause = (lifetime / 20).clamp(Duration::from_millis(200), LONGEST_PAUSE);
             tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
         }
@@ -78,16 +80,20 @@ impl Credentials {
         let Enrolment {
             certificate_pem, ..
         } = dialer.ask_gate(smc, &Question::Renew).await?;
+
         let renewed = Identity {
             certificate_pem,
             ..before
         };
+
         let (_, until) = renewed.validity()?;
         let dialer = renewed.dialer()?;
         anyhow::ensure!(!self.is_replaced(), "the host has been enrolled again");
+
         renewed.write(&self.directory)?;
         *self.current.lock() = (renewed, dialer);
         tracing::info!("renewed the certificate, until {until}");
+
         Ok(())
     }
 }

@@ -82,6 +82,7 @@ pub(crate) async fn bring_back(directory: &Path, settings: &Settings) -> anyhow:
         .confirmed
         .map(|version| shelf.get(version.rules))
         .transpose()?;
+
     if rules.is_some() || ledger.trying.is_some() {
         load_patiently(directory, settings, rules.as_ref()).await?;
     }
@@ -102,6 +103,7 @@ async fn load_patiently(
 
     while let Err(error) = table.load(rules, Purpose::Confirmed).await {
         failures += usize::from(!error.is::<TimedOut>());
+
         if failures == MAX_FAILURES || started.elapsed() > PATIENCE {
             let message = format!("could not restore the rules: {error:#}");
             report(directory, settings, Severity::Critical, &message);
@@ -118,6 +120,7 @@ async fn load_patiently(
         let message = format!("restoring the rules took {seconds} s and several tries: {error:#}");
         report(directory, settings, Severity::Warning, &message);
     }
+
     Ok(())
 }
 

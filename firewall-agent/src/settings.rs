@@ -94,6 +94,7 @@ impl Settings {
             let Some(Ok(settings)) = last_good.map(|source| Self::parse(&copy, &source)) else {
                 return Err(error);
             };
+
             let fault = format!("{}; the last good settings are in use", in_one_line(&error));
             Ok(Self {
                 fault: Some(fault),
@@ -114,6 +115,7 @@ impl Settings {
                 path.display()
             );
         }
+
         if settings.health.iter().any(|check| {
             check.tcp.is_some()
                 == check
@@ -126,6 +128,7 @@ impl Settings {
                 path.display()
             );
         }
+
         Ok(settings)
     }
 }
@@ -141,10 +144,12 @@ fn in_one_line(error: &anyhow::Error) -> String {
         .split(", expected one of")
         .next()
         .unwrap_or_default();
+
     let help = diagnostic
         .help()
         .map(|help| format!(" ({help})"))
         .unwrap_or_default();
+
     format!("{FILE}, line {}: {message}{help}", diagnostic.line())
 }
 
@@ -157,6 +162,7 @@ pub(crate) fn check_failsafe(sources: &[IpNet]) -> Result<(), &'static str> {
             "the failsafe SSH sources cover every address; name the networks that you administer from",
         );
     }
+
     Ok(())
 }
 
@@ -166,6 +172,7 @@ fn failsafe_sources<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Ip
         console::parse_network(source)
             .map_err(|why| de::Error::custom(format!("`{source}`: {why}")))
     });
+
     let sources = sources.collect::<Result<Vec<_>, _>>()?;
     check_failsafe(&sources)
         .map(|()| sources)

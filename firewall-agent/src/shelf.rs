@@ -39,6 +39,7 @@ impl Shelf {
             Err(error) if error.is::<NewerFormat>() => return Err(error),
             previous => previous.ok().flatten(),
         };
+
         let fallback = previous.and_then(|ledger| Some(ledger.confirmed?.rules));
         let mut shelf = Self {
             directory: directory.to_owned(),
@@ -46,6 +47,7 @@ impl Shelf {
             fallback,
             in_memory: BTreeMap::new(),
         };
+
         let damage = match state::read::<Ledger>(&directory.join(LEDGER)) {
             Ok(None) if previous.is_none() => return Ok((shelf, None)),
             Ok(None) => anyhow::anyhow!("{LEDGER} is missing"),
@@ -56,6 +58,7 @@ impl Shelf {
             Err(error) if error.is::<NewerFormat>() => return Err(error),
             Err(error) => error,
         };
+
         let remedy = match previous.map(|ledger| {
             shelf.adopt(Ledger {
                 trying: None,
@@ -65,6 +68,7 @@ impl Shelf {
             Some(Ok(())) => "falling back to the state before",
             _ => "there is no earlier state to fall back to",
         };
+
         Ok((shelf, Some(format!("{damage:#}; {remedy}"))))
     }
 
@@ -83,8 +87,10 @@ impl Shelf {
             state::write(&self.directory.join(PREVIOUS), &earlier)?;
             self.fallback = earlier.confirmed.map(|version| version.rules);
         }
+
         state::write(&self.directory.join(LEDGER), &ledger)?;
         self.ledger = ledger;
+
         Ok(())
     }
 
@@ -92,12 +98,14 @@ impl Shelf {
         if let Some(rules) = self.in_memory.get(&digest) {
             return Ok(rules.clone());
         }
+
         let set: RuleSet = self.read(digest, RuleSet::digest)?;
         let lists = set
             .lists()
             .into_iter()
             .map(|list| Ok((list, self.list(list)?)))
             .collect::<anyhow::Result<_>>()?;
+
         Ok(self
             .in_memory
             .entry(digest)
@@ -116,6 +124,7 @@ impl Shelf {
             .ledger
             .confirmed
             .and_then(|version| self.in_memory.get(&version.rules));
+
         confirmed
             .iter()
             .flat_map(|rules| rules.lists.keys().copied())
@@ -135,16 +144,19 @@ impl Shelf {
             set.digest() == digest,
             "the rules are not those of the plan; this agent may be older than the SMC"
         );
+
         let mut received: Lists = whole
             .into_iter()
             .map(|list| (list.digest(), Arc::new(list)))
             .collect();
+
         for delta in deltas {
             received.insert(
                 delta.result(),
                 Arc::new(self.list(delta.base())?.apply(&delta)?),
             );
         }
+
         fs::create_dir_all(self.directory.join(FOLDER))?;
         let mut lists = Lists::new();
         for needed in set.lists() {
@@ -154,6 +166,7 @@ impl Shelf {
             };
             lists.insert(needed, list);
         }
+
         self.write(digest, &set)?;
         let rules = Arc::new(Rules { set, lists });
         self.in_memory.insert(digest, rules.clone());
@@ -170,6 +183,7 @@ impl Shelf {
         {
             return;
         }
+
         let mut kept = BTreeSet::new();
         for digest in live.into_iter().chain([self.fallback]).flatten() {
             let known = self.in_memory.get(&digest).map(|rules| rules.set.lists());
@@ -180,13 +194,16 @@ impl Shelf {
             );
             kept.insert(digest);
         }
+
         self.in_memory
             .retain(|digest, _| live.contains(&Some(*digest)));
         let kept: BTreeSet<PathBuf> = kept.into_iter().map(|digest| self.path(digest)).collect();
+
         let files = fs::read_dir(self.directory.join(FOLDER))
             .into_iter()
             .flatten()
             .flatten();
+
         for path in files
             .map(|file| file.path())
             .filter(|path| !kept.contains(path))

@@ -50,14 +50,17 @@ pub(crate) fn read<T: DeserializeOwned>(path: &Path) -> anyhow::Result<Option<T>
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             bytes => bytes?,
         };
+
         let Header { format } = serde_json::from_slice(&bytes)?;
         if format > FORMAT {
             bail!(NewerFormat(format));
         }
+
         Ok(Some(
             serde_json::from_slice::<Versioned<T>>(&bytes)?.content,
         ))
     };
+
     parse().with_context(|| format!("cannot read {}", path.display()))
 }
 
@@ -139,12 +142,15 @@ impl Bans {
             if change.serial <= self.serial {
                 continue;
             }
+
             self.serial = change.serial;
+
             match change.lifted {
                 true => self.until.remove(&change.address),
                 false => self.until.insert(change.address, change.expires),
             };
         }
+
         self.until
             .retain(|_, expires| expires.is_none_or(|expiry| expiry > sent));
     }
@@ -164,6 +170,7 @@ mod tests {
         let path = folder.path().join("route.json");
         fs::write(&path, r#"{"format": 1, "smc": ["#).unwrap();
         assert_eq!(read_or_default::<Route>(&path).unwrap(), Route::default());
+
         fs::write(&path, r#"{"format": 2, "smc": {}}"#).unwrap();
         assert!(
             format!("{:#}", read_or_default::<Route>(&path).unwrap_err()).contains("newer release")

@@ -77,6 +77,7 @@ impl Table {
         fixed.failsafe_ssh = settings.failsafe_ssh.clone();
         fixed.ssh_port = settings.ssh_port;
         fixed.log_group = Some(settings.nflog_group);
+
         let identity_map = std::fs::read_to_string("/proc/self/uid_map")
             .is_ok_and(|map| map.split_whitespace().eq(["0", "0", "4294967295"]));
 
@@ -159,6 +160,7 @@ impl Table {
         host.untracked_smc = guards.untracked_smc;
         host.untracked_ssh = guards.untracked_ssh;
         host.containers.clone_from(&guards.containers);
+
         host
     }
 
@@ -174,6 +176,7 @@ impl Table {
     /// Asks the kernel whether it would take the rules, and changes nothing.
     pub(crate) async fn check(&mut self, rules: &Arc<Rules>) -> anyhow::Result<()> {
         let program = self.compile(rules)?;
+
         // The kernel cannot object to what it already holds, nor to a list's other addresses.
         let abridged = program.abridged();
         let mut steps = None;
@@ -186,6 +189,7 @@ impl Table {
             let installed = self.installed.as_ref().filter(|_| abridged == program);
             steps = installed.map(|installed| program.steps(installed, self.max_batch));
             steps.take_if(|steps| steps.rehearsal().is_none());
+
             if let Some(change) = steps.as_ref().and_then(Steps::rehearsal) {
                 self.nft.check(change).await?;
             } else {
@@ -199,12 +203,14 @@ impl Table {
                 }
             }
         }
+
         self.checked = Some(Checked {
             rules: rules.clone(),
             program,
             time: Instant::now(),
             steps,
         });
+
         Ok(())
     }
 
@@ -215,6 +221,7 @@ impl Table {
         purpose: Purpose,
     ) -> anyhow::Result<()> {
         self.read_counters();
+
         let outcome = match rules {
             Some(rules) => self.install(rules, purpose).await,
             None => self.remove().await,
@@ -226,6 +233,7 @@ impl Table {
             }
             _ => self.usual_timeout,
         };
+
         outcome
     }
 
@@ -244,6 +252,7 @@ impl Table {
         self.distrust();
         self.run(&[&json!({"nftables": commands}).to_string()])
             .await?;
+
         let result = work.await;
         self.remove().await.map(|()| result)
     }
@@ -262,6 +271,7 @@ impl Table {
             .checked
             .take()
             .filter(|last| Arc::ptr_eq(&last.rules, rules));
+
         let (program, steps) = match checked {
             Some(Checked {
                 program,
@@ -273,6 +283,7 @@ impl Table {
             }
             _ => (self.compile(rules)?, None),
         };
+
         let was_trusted = self.installed.is_some();
         let installed = match self.take_installed() {
             Some(installed) => {
@@ -284,15 +295,18 @@ impl Table {
             }
             None => self.load_anew(&program).await?,
         };
+
         if was_trusted {
             self.readings
                 .retain(|name, _| program.counters().contains_key(name));
         } else {
             self.readings = nftables::counters().unwrap_or_default();
         }
+
         self.installed = Some(installed);
         self.program = Some(program);
         self.expiries = rules.set.expiries();
+
         Ok(())
     }
 
@@ -342,6 +356,7 @@ impl Table {
         let installed = self
             .follow(program.steps(&Installed::nothing(), self.max_batch))
             .await?;
+
         // For those that were opened meanwhile.
         adopt();
 
@@ -354,12 +369,14 @@ impl Table {
             .nft
             .run(&["-j", "-t", "list", "table", "inet", TABLE], "")
             .await;
+
         let Some(listing) = listing
             .ok()
             .and_then(|json| serde_json::from_slice(&json).ok())
         else {
             return self.follow(self.replacement(program)).await;
         };
+
         match self
             .follow(program.steps(&Installed::unknown(&listing), self.max_batch))
             .await
@@ -386,12 +403,14 @@ impl Table {
         if let Some(watch) = &mut self.watch {
             watch.begin_own(batches.iter().map(|batch| batch.len()).sum::<usize>() > LARGE);
         }
+
         let mut done = 0;
         let mut outcome = Ok(());
         while done < batches.len() && outcome.is_ok() {
             outcome = self.nft.apply(batches[done]).await;
             done += 1;
         }
+
         if let Some(watch) = &mut self.watch {
             watch.end_own(
                 batches[..done]
@@ -400,6 +419,7 @@ impl Table {
                     .count(),
             );
         }
+
         outcome
     }
 
@@ -409,11 +429,13 @@ impl Table {
             let Some(rule) = program.counters().get(&name) else {
                 continue;
             };
+
             let before = self
                 .readings
                 .insert(name.clone(), packets)
                 .filter(|&before| before <= packets)
                 .unwrap_or(0);
+
             if packets > before {
                 self.counted
                     .entry(name)

@@ -124,6 +124,7 @@ async fn stay_connected(shared: Arc<Shared>, settings: Settings, space: Space) {
                 None => error,
             },
         };
+
         if shared
             .disconnected
             .lock()
@@ -132,11 +133,13 @@ async fn stay_connected(shared: Arc<Shared>, settings: Settings, space: Space) {
         {
             tracing::warn!("no connection to the SMC: {error}");
         }
+
         pause = match error.kind() {
             ErrorKind::Unauthenticated => PAUSE_WHEN_REFUSED,
             _ if started.elapsed() > LONGEST_PAUSE => Duration::from_millis(200),
             _ => (2 * pause).min(LONGEST_PAUSE),
         };
+
         // Spread out, so that a fleet does not come back all in the same instant.
         tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
     }
@@ -162,22 +165,26 @@ async fn learn_nodes(shared: &Shared, settings: &Settings, smc: &Handle) -> Erro
             find_route(shared, settings).await.ok();
         }
     };
+
     let error = watch_addresses(smc, learn).await;
     if error.kind() != ErrorKind::Unreachable {
         tracing::debug!("cannot follow the SMC's addresses: {error}");
         std::future::pending::<()>().await;
     }
+
     error
 }
 
 pub(crate) async fn find_route(shared: &Shared, settings: &Settings) -> Result<()> {
     let names = shared.route.borrow().names(&settings.smc);
+
     // While DNS is down, the addresses that it last gave are the best guess.
     match resolve_all(&names).await {
         Ok(addresses) => shared.change_route(|route| route.smc = addresses),
         Err(error) if shared.route.borrow().smc.is_empty() => return Err(error),
         Err(_) => {}
     }
+
     Ok(())
 }
 
@@ -189,6 +196,7 @@ fn resolvers() -> Vec<IpAddr> {
         .iter()
         .flat_map(|file| file.lines())
         .filter_map(|line| line.trim().strip_prefix("nameserver"));
+
     lines
         .filter_map(|server| {
             server
@@ -215,6 +223,7 @@ async fn send_facts_and_reports(
         current,
         previous: last_connection.replace(current),
     };
+
     let mut surveys = shared.survey.subscribe();
     let send = async |surveys: &mut watch::Receiver<Survey>| {
         let facts = surveys.borrow_and_update().facts.clone();
@@ -223,6 +232,7 @@ async fn send_facts_and_reports(
             connection,
             facts,
         };
+
         smc.write(
             REPORTS,
             [Entry::encode(FACTS_TYPE, &report)?],
@@ -258,6 +268,7 @@ async fn send_reports(shared: &Shared, smc: &Handle) -> Error {
             status: status.borrow_and_update().clone(),
             hits,
         };
+
         let sent = async {
             smc.write(
                 REPORTS,
@@ -266,6 +277,7 @@ async fn send_reports(shared: &Shared, smc: &Handle) -> Error {
             )
             .await
         };
+
         match sent.await {
             Ok(()) => {
                 shared.hits.lock().retain(|rule, packets| {

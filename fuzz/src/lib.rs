@@ -12,6 +12,7 @@ pub fn compile(folder: &Folder) -> Option<Resolved> {
     let resolved = resolved
         .map_err(|errors| black_box(errors.to_string()))
         .ok()?;
+
     for firewall in resolved.firewalls.values() {
         let sent = serde_json::to_string(&*firewall.rules).unwrap();
         let received: RuleSet = serde_json::from_str(&sent).unwrap();
@@ -20,6 +21,7 @@ pub fn compile(folder: &Folder) -> Option<Resolved> {
             black_box((program.to_json(), program.to_nft()));
         }
     }
+
     Some(resolved)
 }
 
@@ -29,17 +31,20 @@ pub fn with_space(work: impl AsyncFnOnce(Space)) {
         .enable_all()
         .build()
         .unwrap();
+
     runtime.block_on(async {
         let space = Space::builder().open().unwrap();
         space
             .ensure_container(ContainerSpec::standard("c").packed())
             .await
             .unwrap();
+
         let values = [
             json!({ "n": 1, "a": { "b": "x" } }),
             json!({ "n": 2.5 }),
             json!(["x", 1]),
         ];
+
         let entries = values.map(|value| Entry::new("T", value).with_label("x"));
         space
             .system()

@@ -59,6 +59,7 @@ pub(crate) async fn back_up(directory: &Path, file: &Path) -> anyhow::Result<()>
         let line = first_line(&mut BufReader::new(File::open(file).ok()?)).ok()?;
         serde_json::from_slice::<Format>(&line).ok()
     };
+
     let is_taken = file
         .metadata()
         .is_ok_and(|found| found.len() > 0 || !found.is_file());
@@ -68,15 +69,18 @@ pub(crate) async fn back_up(directory: &Path, file: &Path) -> anyhow::Result<()>
             file.display()
         );
     }
+
     let folder = file
         .parent()
         .filter(|folder| !folder.as_os_str().is_empty());
     let folder = folder.unwrap_or(Path::new("."));
     anyhow::ensure!(folder.is_dir(), "there is no folder {}", folder.display());
+
     let write = || -> anyhow::Result<()> {
         let snapshot = NamedTempFile::new_in(folder)?;
         let taken = Timestamp::now();
         storage.snapshot(snapshot.path())?;
+
         let sha256 = checksum(&settings, snapshot.path())?;
         let header = Header {
             format: Format {
@@ -86,13 +90,16 @@ pub(crate) async fn back_up(directory: &Path, file: &Path) -> anyhow::Result<()>
             settings,
             sha256,
         };
+
         let mut partial = NamedTempFile::new_in(folder)?;
         writeln!(partial, "{}", serde_json::to_string(&header)?)?;
         io::copy(&mut File::open(snapshot.path())?, partial.as_file_mut())?;
         partial.as_file().sync_all()?;
         partial.persist(file)?;
+
         Ok(File::open(folder)?.sync_all()?)
     };
+
     write().with_context(|| format!("cannot back up to {}", file.display()))
 }
 
@@ -103,6 +110,7 @@ pub(crate) async fn restore(directory: &Path, file: &Path) -> anyhow::Result<Res
     let mut backup = BufReader::new(File::open(file).with_context(unusable)?);
     let header = read_header(&mut backup).with_context(unusable)?;
     home::create_folder(directory)?;
+
     let _owner = AsOwner::of(directory)?;
     let _lock = database::lock_stopped(directory).await?;
     let has_settings = directory.join(settings::FILE).exists();
@@ -110,15 +118,18 @@ pub(crate) async fn restore(directory: &Path, file: &Path) -> anyhow::Result<Res
         true => Settings::read(directory)?,
         false => Settings::parse("the backup's smc.toml", &header.settings)?,
     };
+
     let scratch = tempfile::tempdir_in(directory)?;
     let (unpacked, keys) = unpack(&header, backup, scratch.path()).with_context(unusable)?;
 
     let replaced = database::set_aside(directory, "replaced")?;
     fs::rename(unpacked, directory.join(database::FILE))?;
     home::write_ca(directory, &keys.ca_pem)?;
+
     if !has_settings {
         text::write_private(&directory.join(settings::FILE), header.settings.as_bytes())?;
     }
+
     Ok(Restored {
         taken: header.taken,
         replaced,
@@ -132,9 +143,11 @@ fn read_header(backup: &mut impl BufRead) -> anyhow::Result<Header> {
     let format = format
         .context("it is not a file that `smc backup` wrote")?
         .spacewall_backup;
+
     if format > FORMAT {
         bail!("it has format {format} and this release reads up to {FORMAT}; use a newer release");
     }
+
     serde_json::from_slice(&line).context("it is damaged")
 }
 
@@ -150,13 +163,16 @@ fn first_line(backup: &mut impl BufRead) -> io::Result<Vec<u8>> {
 fn unpack(header: &Header, mut rest: impl Read, folder: &Path) -> anyhow::Result<(PathBuf, Keys)> {
     let mut trial = NamedTempFile::new_in(folder)?;
     io::copy(&mut rest, trial.as_file_mut())?;
+
     if checksum(&header.settings, trial.path())? != header.sha256 {
         bail!("it is damaged or cut short");
     }
+
     // Loading gives the file a journal, so the one to keep is a copy.
     let mut storage = Storage::sqlite(trial.path())?;
     let unpacked = folder.join(database::FILE);
     storage.snapshot(&unpacked)?;
+
     Ok((
         unpacked,
         Keys::load(&Space::builder().storage(storage).open()?)?,

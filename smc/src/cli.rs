@@ -134,11 +134,14 @@ pub fn run() -> anyhow::Result<()> {
         dir,
         output,
     } = Cli::parse();
+
     if !matches!(command, Command::Serve | Command::Worker { command: None }) {
         console::start_logging("warn", false);
     }
+
     let runtime = tokio::runtime::Runtime::new()?;
     let outcome = runtime.block_on(command.run(&dir, output));
+
     // An analysis that is under way is not worth waiting for.
     runtime.shutdown_background();
     outcome
@@ -153,6 +156,7 @@ impl Command {
                 };
                 home::init(directory, &address, policy.map(read).transpose()?).await?;
                 UNIT.start_for(directory);
+
                 let ca = directory.join("ca.pem");
                 output.report(&json!({"ca": ca}), || {
                     format!("Admins need {} to log in.", ca.display())
@@ -167,6 +171,7 @@ impl Command {
             }
             Self::Organisation { name, four_eyes } => {
                 check_name("an organisation", &name)?;
+
                 let required = administer(directory, async |system| {
                     if let Some(required) = four_eyes {
                         store::put(
@@ -178,8 +183,10 @@ impl Command {
                         )
                         .await?;
                     }
+
                     Ok(FourEyes::is_required(system, &name).await?)
                 });
+
                 let required = required.await?;
                 output.report(&json!({"four_eyes": required}), || {
                     format!("Four-eyes approval for {name}: {required}")
@@ -238,12 +245,14 @@ async fn restore(directory: &Path, file: &Path, output: Output) -> anyhow::Resul
             replaced.display()
         ));
     }
+
     if restored.needs_migration {
         note(
             "smc.toml names PostgreSQL. Point it at an empty database and run `smc migrate`, \
              or remove `database` to use SQLite.",
         );
     }
+
     output.report(&restored, || {
         format!("Restored the SMC as it was at {:.0}.", restored.taken)
     })
@@ -270,10 +279,12 @@ impl FirewallCommand {
                     uses,
                     lifetime_seconds,
                 };
+
                 let register = |system| async {
                     configuration::register(&Editor::local(system, &affiliation)?, request).await
                 };
                 let token = store::atomically(system, register).await?;
+
                 output.report(&json!({"token": token}), || &token)
             }
             Self::Remove { id } => {
@@ -282,10 +293,12 @@ impl FirewallCommand {
                     configuration::unregister(&system, &system, "system", id).await
                 })
                 .await?;
+
                 note(format!(
                     "{id} keeps its rules. To take them out, run there: nft delete table inet {}",
                     ruleset::TABLE
                 ));
+
                 output.report(&json!({"removed": id}), || format!("Removed {id}."))
             }
         }
@@ -320,6 +333,7 @@ impl SpaceCommands {
                         spec.coordinators.join(","),
                     ]
                 });
+
                 output.report(&all, || {
                     console::table(["NAME", "DURABLE", "COORDINATORS"], rows)
                 })

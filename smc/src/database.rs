@@ -73,23 +73,28 @@ pub(crate) async fn migrate(directory: &Path) -> anyhow::Result<PathBuf> {
             path.display()
         )
     })?;
+
     let _lock = lock_stopped(directory).await?;
+
     if !directory.join(FILE).exists() {
         bail!(
             "{} has no {FILE}, so there is nothing to migrate",
             directory.display()
         );
     }
+
     let mut source = own(directory)?;
     let ca = ca(directory, &settings)?;
     let won = tokio::time::timeout(ELECTION_TIME, Storage::postgres(url, ca.as_deref())).await;
     let mut destination = won.ok().context(
         "a node is active on that database, or PostgreSQL does not answer; nothing was changed",
     )??;
+
     source
         .copy_to(&mut destination)
         .context("nothing was changed")?;
     drop(source);
+
     set_aside(directory, "migrated")?.context("the SQLite file has vanished")
 }
 
@@ -98,6 +103,7 @@ pub(crate) async fn lock_serving(directory: &Path) -> anyhow::Result<File> {
     let folder = File::open(directory);
     let folder = folder.with_context(|| format!("cannot open {}", directory.display()))?;
     let start = Instant::now();
+
     // One that has just been killed may need a moment to let go.
     while folder.try_lock().is_err() {
         if start.elapsed() > Duration::from_secs(1) {
@@ -108,6 +114,7 @@ pub(crate) async fn lock_serving(directory: &Path) -> anyhow::Result<File> {
         }
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
+
     Ok(folder)
 }
 
@@ -126,9 +133,11 @@ pub(crate) fn set_aside(directory: &Path, why: &str) -> anyhow::Result<Option<Pa
         .iter()
         .filter(|name| directory.join(name).exists())
         .collect();
+
     if present.is_empty() {
         return Ok(None);
     }
+
     let time = Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ");
     let aside = directory.join(format!("{why}-{time}"));
     let shift = || {
@@ -139,6 +148,7 @@ pub(crate) fn set_aside(directory: &Path, why: &str) -> anyhow::Result<Option<Pa
         File::open(directory)?.sync_all()
     };
     shift().with_context(|| format!("cannot move {FILE} to {}", aside.display()))?;
+
     Ok(Some(aside))
 }
 
@@ -150,6 +160,7 @@ fn own(directory: &Path) -> anyhow::Result<Storage> {
             path.display()
         );
     }
+
     Ok(Storage::sqlite(&path)?)
 }
 
@@ -163,6 +174,7 @@ fn shared<'a>(directory: &Path, settings: &'a Settings) -> anyhow::Result<Option
             directory.join(FILE).display()
         );
     }
+
     Ok(settings.database.as_deref())
 }
 

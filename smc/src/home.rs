@@ -36,6 +36,7 @@ pub(crate) fn containers() -> Vec<ContainerSpec> {
         c::OBJECTS, c::ORGANISATIONS, c::REVISIONS, c::RULE_SETS, c::SERVER, c::SOURCES, c::STATUS,
         c::USERS, c::WORKERS,
     ];
+
     let volatile =
         [c::PROGRESS, c::QUEUE, c::REPORTS].map(|name| ContainerSpec::standard(name).volatile());
     durable
@@ -56,6 +57,7 @@ pub(crate) async fn init(
     let template = Settings::template(address);
     let settings = Settings::parse(settings::FILE, &template)?;
     create_folder(directory)?;
+
     let _owner = AsOwner::of(directory)?;
     let lock = match Access::to(directory).await? {
         Access::Exclusive(lock) if !directory.join(settings::FILE).exists() => lock,
@@ -64,6 +66,7 @@ pub(crate) async fn init(
             directory.display()
         ),
     };
+
     let path = directory.join(database::FILE);
     let home = Home::of(
         Space::builder().storage(Storage::sqlite(&path)?).open()?,
@@ -71,11 +74,13 @@ pub(crate) async fn init(
         lock,
     )
     .await?;
+
     let system = home.space.system();
     let ca_pem = store::atomically(&system, |system| async move {
         // A database that is already here has keys, and is refused by this.
         let keys = Keys::generate()?;
         store::add(&system, &keys).await?;
+
         store::add(
             &system,
             &Server {
@@ -84,17 +89,21 @@ pub(crate) async fn init(
             },
         )
         .await?;
+
         match policy {
             Some(policy) => system.load_policy(&policy).await?,
             None => shipped::install(&system, &shipped::default_policy()?).await?,
         }
+
         Ok(keys.ca_pem)
     });
+
     let ca_pem = ca_pem
         .await
         .with_context(|| format!("cannot set up {}", path.display()))?;
     home.audit.flush().await;
     write_ca(directory, &ca_pem)?;
+
     Ok(text::write_private(
         &directory.join(settings::FILE),
         template.as_bytes(),
@@ -127,21 +136,26 @@ impl Home {
             Some(_) => "there is no SMC in that PostgreSQL database; `smc migrate` puts one there",
             None => "the SMC's database is not usable",
         })?;
+
         if !directory.join(CA_FILE).exists() {
             write_ca(directory, &keys.ca_pem)?;
         }
+
         let home = Self::of(space, settings, lock).await?;
         let settings = &home.settings;
         let policy = shipped::default_policy()?;
         let system = home.space.system();
+
         let report = store::atomically(&system, |system| async move {
             nodes::announce(&system, settings).await?;
             shipped::upgrade(&system, &policy).await
         });
+
         report
             .await?
             .iter()
             .for_each(|step| tracing::warn!("upgrade: {step}"));
+
         Ok(home)
     }
 
@@ -149,6 +163,7 @@ impl Home {
         for spec in containers() {
             space.ensure_container(spec).await?;
         }
+
         let audit = guard::install(&space, &settings);
         Ok(Self {
             space,
@@ -166,6 +181,7 @@ pub(crate) async fn administer<T>(
 ) -> anyhow::Result<T> {
     let owner = AsOwner::of(directory)?;
     let settings = Settings::read(directory)?;
+
     // The work itself may read files that only the caller can.
     match Access::to(directory).await? {
         Access::Running(link) => {

@@ -61,6 +61,7 @@ impl NodeCommand {
             Self::Remove { address } => addresses.retain(|known| *known != address),
             Self::Add { .. } | Self::List => {}
         }
+
         Ok(())
     }
 }
@@ -71,17 +72,21 @@ pub(crate) async fn announce(system: &Handle, settings: &Settings) -> Result<()>
         if addresses.contains(&settings.address) {
             return Ok(());
         }
+
         if settings.database.is_none() && addresses.len() == 1 {
             addresses.clear();
         }
+
         tracing::warn!(
             "{} is a new address: agents that were not told of it by `smc node add` \
              need it in their agent.toml",
             settings.address
         );
         addresses.push(settings.address.clone());
+
         Ok(())
     };
+
     change(system, list_own).await.map(drop)
 }
 
@@ -92,10 +97,12 @@ async fn change(
     let before = Server::load(system).await?;
     let mut server = before.clone();
     edit(&mut server.addresses)?;
+
     if server != before {
         // Not a replacement, which would keep its place: peers wait for a later entry.
         store::take::<Server>(system, Server::KEY).await?;
         store::add(system, &server).await?;
     }
+
     Ok(server.addresses)
 }

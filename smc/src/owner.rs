@@ -23,11 +23,13 @@ impl AsOwner {
         let Some(folder) = folder.filter(|folder| geteuid().is_root() && folder.uid() != 0) else {
             return Ok(Self { roots_group: None });
         };
+
         let acting = Self {
             roots_group: Some(getegid()),
         };
         let user = Uid::from_raw(folder.uid());
         let group = Gid::from_raw(folder.gid());
+
         match setegid(group).and_then(|()| seteuid(user)) {
             // In a user namespace, the owner may be nobody that we could become.
             Ok(()) | Err(Errno::EINVAL) => Ok(acting),

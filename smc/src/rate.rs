@@ -45,15 +45,18 @@ impl Rate {
         if all.len() >= MAX_NAMES {
             all.retain(|_, full_at| *full_at > now);
         }
+
         let debt = all
             .get(name)
             .map(|full_at| full_at.saturating_duration_since(now));
         let owed = debt.unwrap_or_default() + self.interval * uses;
         let admitted =
             owed <= self.interval * self.burst && (debt.is_some() || all.len() < MAX_NAMES);
+
         if admitted {
             all.insert(name.to_owned(), now + owed);
         }
+
         admitted
     }
 }

@@ -322,6 +322,7 @@ pub(crate) async fn load_lists(
             place.insert(stored.list);
         }
     }
+
     Ok(())
 }
 

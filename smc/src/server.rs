@@ -25,15 +25,19 @@ pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
     let owner = AsOwner::of(directory)?;
     let settings = Settings::read(directory)?;
     console::start_logging("info", settings.log == LogFormat::Json);
+
     let mut stop = std::pin::pin!(console::stop_signal()?);
+
     // A standby has no socket open, so that peers find the active node. Nor does it keep the
     // folder's lock, for which local commands would wait.
     let _serving = database::lock_serving(directory).await?;
+
     if settings.database.is_some() {
         // A takeover is too late to learn that these settings were another node's.
         bind(&settings)?;
         outlets::bind(&settings).await?;
     }
+
     let elected = async {
         let lock = || Access::for_daemon(directory);
         anyhow::Ok(match settings.database {
@@ -44,16 +48,20 @@ pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
             }
         })
     };
+
     let (storage, lock) = tokio::select! {
         () = &mut stop => return Ok(()),
         elected = elected => elected?,
     };
+
     let home = Home::open(directory, settings, storage, lock).await?;
     let Some(why) = be_active(directory, &home, stop).await? else {
         return Ok(());
     };
+
     tracing::warn!("{why}; starting again as a standby");
     drop(owner);
+
     // A new process holds nothing from the time when this one was active.
     Err(console::start_again())
 }
@@ -70,6 +78,7 @@ async fn be_active(
         audit,
         ..
     } = home;
+
     let system = space.system();
     let keys = Keys::load(space)?;
     let socket = bind(settings)?;
@@ -83,21 +92,26 @@ async fn be_active(
         space::Error::new(space::ErrorKind::Other, "the request broker has ended")
     });
     outlets::start(space, settings, &mut parts).await?;
+
     let remote = database::Remote::of(directory, settings)?;
     if let Some(remote) = &remote
         && let Ok(Some(ends)) = remote.reach().await
     {
         space.add_aspect(DatabasePath(ends));
     }
+
     let inbox = fleet::start(space, settings, remote, &mut parts).await?;
     monitoring::start_keepers(space, settings, &mut parts)?;
+
     parts.spawn(configuration::bound_history(
         system.clone(),
         settings.history.max_kib,
     ));
+
     if !settings.workers_only {
         parts.spawn(configuration::serve(&system).await?);
     }
+
     parts.spawn(deployment::serve(&system).await?);
     parts.spawn(monitoring::serve(&system).await?);
 
@@ -105,11 +119,13 @@ async fn be_active(
     let certificate = keys.server_certificate(settings.certificates.server_lifetime.0)?;
     let _admin_socket = AdminSocket::start(space, &Access::socket_folder(directory))?;
     let listener = Listener::start(space, socket, &keys.ca_pem, certificate, door)?;
+
     tracing::info!(
         "listening on UDP {}, as {}",
         listener.address()?,
         settings.address
     );
+
     let deposed = tokio::select! {
         biased;
         () = stop => None,
@@ -117,12 +133,15 @@ async fn be_active(
         () = identity::keep_fresh(space, &listener, settings) => None,
         Some(ended) = parts.join_next() => bail!("a part of the server failed: {}", ended?),
     };
+
     tracing::info!("stopping");
     parts.shutdown().await;
     listener.close().await;
+
     if deposed.is_none() {
         audit.flush().await;
     }
+
     Ok(deposed)
 }
 
@@ -135,18 +154,21 @@ fn bind(settings: &Settings) -> anyhow::Result<UdpSocket> {
         socket.bind(&address.into())?;
         Ok(socket.into())
     };
+
     let port = settings.port()?;
     let on_loopback = settings
         .address
         .parse::<SocketAddr>()
         .ok()
         .filter(|address| address.ip().is_loopback());
+
     let bound = match settings.listen.or(on_loopback) {
         Some(address) => open(address),
         // A kernel may have no IPv6.
         None => open((Ipv6Addr::UNSPECIFIED, port).into())
             .or_else(|_| open((Ipv4Addr::UNSPECIFIED, port).into())),
     };
+
     bound.with_context(|| {
         format!(
             "cannot listen on UDP port {}",

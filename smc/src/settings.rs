@@ -158,10 +158,12 @@ pub(crate) fn port_of(address: &str) -> anyhow::Result<u16> {
         !host.is_empty()
             && (!host.contains([':', ' ', '/']) || address.parse::<SocketAddr>().is_ok())
     };
+
     let port = address
         .rsplit_once(':')
         .filter(|(host, _)| is_host(host))
         .and_then(|(_, port)| port.parse().ok());
+
     port.filter(|&port| port != 0).with_context(|| {
         format!(
             "`{address}` is not HOST:PORT; write it as smc.example.com:7443 or [2001:db8::1]:7443"

@@ -34,6 +34,7 @@ pub(crate) async fn upgrade(system: &Handle, policy: &Policy) -> Result<Vec<Stri
     let Some(Shipped { rules: before, .. }) = store::get(system, KEY).await? else {
         return Ok(Vec::new());
     };
+
     let current = texts(&system.policy().await?);
     let differing = policy.only(|rule| before.get(rule.id()) != Some(&rule.to_string()));
     let is_untouched = |rule: &Rule| current.get(rule.id()) == before.get(rule.id());
@@ -47,11 +48,13 @@ pub(crate) async fn upgrade(system: &Handle, policy: &Policy) -> Result<Vec<Stri
             ),
         }
     });
+
     let report: Vec<String> = report.collect();
     if !report.is_empty() {
         system.load_policy(&differing.only(is_untouched)).await?;
         remember(system, policy).await?;
     }
+
     Ok(report)
 }
 
@@ -94,12 +97,14 @@ mod tests {
             .create_container(ContainerSpec::standard(SERVER))
             .await
             .unwrap();
+
         install(
             &system,
             &policy(&[("plain", "a"), ("edited", "a"), ("removed", "a")]),
         )
         .await
         .unwrap();
+
         system
             .load_policy(&policy(&[("edited", "mine")]))
             .await
@@ -113,6 +118,7 @@ mod tests {
             ("new", "b"),
         ]);
         assert_eq!(upgrade(&system, &next).await.unwrap().len(), 4);
+
         assert_eq!(
             system.policy().await.unwrap(),
             policy(&[("plain", "b"), ("edited", "mine"), ("new", "b")])

@@ -93,6 +93,7 @@ pub(crate) async fn put<R: Record>(space: &Handle, records: &[R]) -> Result<()> 
     if records.is_empty() {
         return Ok(());
     }
+
     space
         .put(
             R::CONTAINER,
@@ -134,6 +135,7 @@ impl Counter {
             key: key_in(organisation, name),
             last: 0,
         };
+
         match records
             .outside_transaction()
             .write(COUNTERS, [counter.entry()], Timeout::ZERO)
@@ -142,6 +144,7 @@ impl Counter {
             Err(error) if error.kind() != ErrorKind::Conflict => return Err(error),
             _ => {}
         }
+
         let held = records
             .take(COUNTERS, &Query::key(&counter.key), TURN_TIME)
             .await?;
@@ -149,6 +152,7 @@ impl Counter {
         records
             .write(COUNTERS, [counter.entry()], Timeout::ZERO)
             .await?;
+
         Ok(counter)
     }
 
@@ -172,6 +176,7 @@ impl Counter {
                 Timeout::ZERO,
             )
             .await?;
+
         found.first().map_or(Ok(0), |entry| entry.decode())
     }
 
@@ -193,6 +198,7 @@ pub(crate) fn organisation_of(caller: &Attributes, named: Option<String>) -> Res
             ));
         }
     };
+
     crate::identity::check_name("an organisation", &organisation).map(|()| organisation)
 }
 

@@ -78,6 +78,7 @@ impl WorkerCommand {
                 let rows = all
                     .iter()
                     .map(|one| [one.name.clone(), one.key.is_some().to_string()]);
+
                 output.report(&objects.collect::<Vec<_>>(), || {
                     console::table(["NAME", "ENROLLED"], rows)
                 })
@@ -95,15 +96,19 @@ async fn enrol(directory: &Path, token_file: &Path) -> anyhow::Result<String> {
     let token = JoinToken::decode(&text::read(token_file)?)
         .with_context(|| token_file.display().to_string())?;
     home::create_folder(directory)?;
+
     let _owner = AsOwner::of(directory)?;
+
     // The token is not spent unless its outcome can be kept.
     tempfile::tempfile_in(directory)
         .with_context(|| format!("cannot write to {}", directory.display()))?;
+
     let membership = Membership {
         format: FORMAT,
         token,
         key_pem: KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?.serialize_pem(),
     };
+
     let name = membership.certificate().await?.firewall;
     membership.write(directory).map(|()| name)
 }
@@ -115,6 +120,7 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     let stop = console::stop_signal()?;
     let mut membership = Membership::read(directory)?;
     let mut link = None;
+
     let work = async {
         let mut last_words = String::new();
         loop {
@@ -126,23 +132,29 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
                 Err(error) if error.kind() == ErrorKind::Unauthenticated => return error,
                 Err(error) => error,
             };
+
             if error.kind() == ErrorKind::Denied {
                 return error;
             }
+
             if std::mem::replace(&mut last_words, error.to_string()) != last_words {
                 tracing::warn!("no connection to the SMC: {error}");
             }
+
             tokio::time::sleep(PAUSE).await;
         }
     };
+
     let outcome = tokio::select! {
         () = stop => Ok(()),
         error = work => Err(error.into()),
     };
+
     // The requests that it holds go back at once, for another instance.
     if let Some(link) = link {
         link.close().await;
     }
+
     outcome
 }
 
@@ -153,11 +165,14 @@ async fn serve(link: &Link, membership: &mut Membership, directory: &Path) -> Er
     let own = link
         .handle()
         .on_behalf_of(&Attributes::new().with("userId", name).with("role", SMC));
+
     let instance = match configuration::serve(&own).await {
         Ok(instance) => instance,
         Err(error) => return store::may_not("run a worker; load the default worker rules")(error),
     };
+
     tracing::info!("working as {name}");
+
     let remember = |addresses| {
         if membership.token.addresses != addresses {
             membership.token.addresses = addresses;
@@ -167,6 +182,7 @@ async fn serve(link: &Link, membership: &mut Membership, directory: &Path) -> Er
         }
         std::future::ready(())
     };
+
     tokio::select! {
         error = instance => error,
         error = link.closed() => error,
@@ -186,6 +202,7 @@ impl Membership {
             }
             source => source?,
         };
+
         let parse = || {
             let value: serde_json::Value = serde_json::from_str(&source)?;
             if value["format"]
@@ -194,8 +211,10 @@ impl Membership {
             {
                 bail!("it has a later format than this release reads; use a newer release");
             }
+
             Ok(serde_json::from_value(value)?)
         };
+
         parse().with_context(|| format!("cannot read {}", path.display()))
     }
 
@@ -212,10 +231,12 @@ impl Membership {
                 .serialize_request(&KeyPair::from_pem(&self.key_pem)?)?
                 .pem()
         };
+
         let question = Question::Work {
             secret: self.token.secret.clone(),
             request_pem: request().map_err(Error::invalid)?,
         };
+
         let addresses = resolve_all(&self.token.addresses).await?;
         Dialer::new(&self.token.ca_pem, None)?
             .ask_gate(&addresses, &question)

@@ -33,15 +33,18 @@ impl Agent {
             self.directory.with_extension("bin").display(),
             std::env::var("PATH").expect("a PATH")
         );
+
         command
             .args(arguments)
             .arg("--dir")
             .arg(&self.directory)
             .env("PATH", path);
+
         command
             .env_remove("SSH_CONNECTION")
             .env_remove("SSH_CLIENT")
             .env_remove("SUDO_USER");
+
         command
     }
 

@@ -26,6 +26,7 @@ pub fn inputs(sizes: &[usize]) -> Vec<(String, Vec<Rule>)> {
         .skip(1)
         .map(|path| read(Path::new(&path)))
         .collect();
+
     let generated = sizes.iter().flat_map(|&size| {
         [
             ("generated access list", false),
@@ -33,6 +34,7 @@ pub fn inputs(sizes: &[usize]) -> Vec<(String, Vec<Rule>)> {
         ]
         .map(|(name, is_wide)| (name.to_owned(), generate(size, is_wide)))
     });
+
     if files.is_empty() {
         generated.collect()
     } else {
@@ -47,10 +49,12 @@ fn read(path: &Path) -> (String, Vec<Rule>) {
         .lines()
         .zip(1..)
         .filter(|(line, _)| !line.trim().is_empty());
+
     let rules = lines.map(|(line, number)| {
         parse(line, random.bool())
             .unwrap_or_else(|| panic!("{}:{number} is no ClassBench rule", path.display()))
     });
+
     (
         path.file_name()
             .unwrap_or_default()
@@ -77,6 +81,7 @@ fn parse(line: &str, accepts: bool) -> Option<Rule> {
     else {
         return None;
     };
+
     let (protocol, mask) = protocol.strip_prefix("0x")?.split_once('/')?;
     let mut rule = Rule {
         from: from.parse::<Ipv4Net>().ok()?.trunc(),
@@ -86,10 +91,12 @@ fn parse(line: &str, accepts: bool) -> Option<Rule> {
         protocol: Some(u8::from_str_radix(protocol, 16).ok()?).filter(|_| mask != "0x00"),
         accepts,
     };
+
     if !matches!(rule.protocol, Some(6 | 17)) {
         rule.sport = ANY_PORT;
         rule.port = ANY_PORT;
     }
+
     Some(rule)
 }
 
@@ -99,6 +106,7 @@ fn generate(size: usize, is_wide: bool) -> Vec<Rule> {
     let sites: Vec<u32> = (0..size / 20 + 1)
         .map(|_| random.u32(1 << 24..223 << 24))
         .collect();
+
     let network = |random: &mut Rng, is_any: bool| {
         let address = sites[random.usize(..sites.len())] ^ random.u32(..1 << 12);
         let length = if is_any {
@@ -108,17 +116,20 @@ fn generate(size: usize, is_wide: bool) -> Vec<Rule> {
         };
         Ipv4Net::new_assert(Ipv4Addr::from(address), length).trunc()
     };
+
     let ports = |random: &mut Rng| match (random.u8(..10), 20 + 13 * random.u16(..150)) {
         (0, _) => ANY_PORT,
         (1, _) => 1024..=65_535,
         (2, first) => first..=first + random.u16(..200),
         (_, port) => port..=port,
     };
+
     let rule = |_| {
         let open_end = if is_wide { random.u8(..3) } else { 2 };
         let protocol =
             [Some(6), Some(6), Some(6), Some(17), Some(17), Some(1), None][random.usize(..7)];
         let has_ports = matches!(protocol, Some(6 | 17));
+
         Rule {
             from: network(random, open_end == 0),
             to: network(random, open_end == 1),
@@ -132,6 +143,7 @@ fn generate(size: usize, is_wide: bool) -> Vec<Rule> {
             accepts: random.bool(),
         }
     };
+
     (0..size).map(rule).collect()
 }
 
@@ -159,6 +171,7 @@ impl Rule {
         );
         line.extend(sport.map(|ports| format!(" th sport {ports}")));
         line.extend(port.map(|ports| format!(" th dport {ports}")));
+
         format!("{line} {}\n", self.action())
     }
 }
@@ -173,6 +186,7 @@ pub fn to_toml(rules: &[Rule], owner: &str, chain: &str) -> String {
             "[[{owner}.rule]]\nname = 'r{at}'\nchain = '{chain}'\naction = '{action}'\n\
              from = '{from}'\nto = '{to}'\n"
         );
+
         let [sport, port] = rule.ports();
         text.extend(rule.protocol.map(|protocol| match (protocol, port) {
             (6, Some(ports)) => format!("service = 'tcp/{ports}'\n"),
@@ -181,5 +195,6 @@ pub fn to_toml(rules: &[Rule], owner: &str, chain: &str) -> String {
         }));
         text.extend(sport.map(|ports| format!("sport = '{ports}'\n")));
     }
+
     text
 }

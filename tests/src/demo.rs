@@ -34,6 +34,7 @@ impl UseCase {
         let fw24 = fleet.firewall("FW24", "X");
         let fw42 = fleet.firewall("FW42", "X");
         let fw11 = fleet.firewall("FW11", "Y");
+
         Self {
             senior_x: fleet.senior("seniorX", "X"),
             senior_y: fleet.senior("seniorY", "Y"),
@@ -49,6 +50,7 @@ impl UseCase {
         for (path, contents) in EXAMPLES {
             Fleet::file(&format!("examples/{path}"), contents);
         }
+
         let deploy = |admin: &Admin, organisation: &str| {
             admin
                 .cli(&[
@@ -58,8 +60,10 @@ impl UseCase {
                     "First rules",
                 ])
                 .ok();
+
             admin.cli(&["deploy", "--yes"]).ok()
         };
+
         deploy(&self.senior_y, "Y");
         deploy(&self.senior_x, "X")
     }
@@ -75,11 +79,13 @@ impl UseCase {
                     target,
                     [80, 80, 443, 23, 3389, 5432, 8080][fastrand::usize(..7)],
                 );
+
                 if round % 600 == 20 {
                     targets
                         .iter()
                         .for_each(|&target| client.probe(target, 5000..5030));
                 }
+
                 thread::sleep(Duration::from_millis(500));
             }
         });

@@ -42,6 +42,7 @@ impl Fleet {
         let network = Network::start();
         let mut smc = Smc::init(network.host("smc", 0x0301), "smc", policy, settings);
         smc.start();
+
         Self {
             client: network.host("client", 0x0201),
             network,
@@ -77,6 +78,7 @@ impl Fleet {
             None::<&str>,
         )
         .expect("mount it");
+
         folder
     }
 
@@ -136,11 +138,13 @@ impl Fleet {
             organisation,
             "--password-stdin",
         ]);
+
         run(
             add.args(roles.iter().flat_map(|role| ["--role", role])),
             PASSWORD,
         )
         .ok();
+
         let admin = Admin::new(name);
         admin.log_in(&self.smc, PASSWORD).ok();
         admin
@@ -155,6 +159,7 @@ impl Smc {
             directory: Fleet::path(name),
             daemon: None,
         };
+
         let policy =
             policy.map(|policy| ["--policy".to_owned(), Fleet::file("smc.policy", policy)]);
         run(
@@ -163,12 +168,14 @@ impl Smc {
             "",
         )
         .ok();
+
         let path = smc.directory.join("smc.toml");
         fs::write(
             &path,
             fs::read_to_string(&path).expect("read smc.toml") + settings,
         )
         .expect("write smc.toml");
+
         smc
     }
 
@@ -191,6 +198,7 @@ impl Smc {
                 .matches("listening on")
                 .count()
         };
+
         let before = starts();
         self.daemon = Some(Daemon::start(&mut self.command(&["serve"]), log.clone()));
         eventually("the SMC listens", || starts() > before);

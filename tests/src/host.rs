@@ -28,11 +28,13 @@ impl Network {
             crate::sandbox::is_inside(),
             "the lab runs only inside the sandbox"
         );
+
         // With a fixed MAC address, since otherwise it changes as ports are added.
         ip(
             "link set lo up\nlink add lab address 02:00:00:00:ff:ff type bridge mcast_snooping 0\nlink set lab up\n\
             address add 10.7.255.254/16 dev lab\naddress add fd07::fffe/64 dev lab nodad",
         );
+
         Self(())
     }
 
@@ -42,6 +44,7 @@ impl Network {
         let [high, low] = number.to_be_bytes();
         let v4 = Ipv4Addr::new(10, 7, high, low).into();
         let v6 = Ipv6Addr::new(0xfd07, 0, 0, 0, 0, 0, 0, number).into();
+
         // Router solicitations from hundreds of hosts would be flooded to all the others.
         netns.sysctl("net/ipv6/conf/default/router_solicitations", "0");
         ip(&format!(
@@ -50,6 +53,7 @@ impl Network {
         netns.ip(&format!(
             "address add {v4}/16 dev eth0\naddress add {v6}/64 dev eth0 nodad\nlink set eth0 up"
         ));
+
         Host {
             netns,
             v4,
@@ -85,6 +89,7 @@ impl Host {
             .parse::<ipnet::IpNet>()
             .expect("an address with its prefix")
             .addr();
+
         Self {
             netns,
             v4,
@@ -114,6 +119,7 @@ impl Host {
             .netns
             .enter(|| TcpStream::connect_timeout(&SocketAddr::new(address, port), CONNECT_TIME))
             .ok()?;
+
         stream
             .set_read_timeout(Some(CONNECT_TIME))
             .expect("set a timeout");

@@ -21,12 +21,14 @@ impl Netns {
             crate::sandbox::is_inside(),
             "lab hosts are made only inside the sandbox"
         );
+
         succeed(Command::new("ip").args(["netns", "add", name]), "");
         let netns = Self {
             name: name.to_owned(),
         };
         netns.sysctl("net/ipv6/conf/default/accept_dad", "0");
         netns.ip("link set lo up");
+
         netns
     }
 
@@ -68,6 +70,7 @@ impl Netns {
             });
             entered.join()
         });
+
         result.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 }
@@ -78,10 +81,12 @@ pub fn output(command: &mut Command, input: &str) -> Output {
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .stderr(Stdio::piped());
+
     let mut child = command
         .spawn()
         .unwrap_or_else(|error| panic!("{command:?}: {error}"));
     let mut stdin = child.stdin.take().expect("stdin is piped");
+
     thread::scope(|scope| {
         // A command may end without reading its input; its status tells what happened.
         scope.spawn(move || stdin.write_all(input.as_bytes()).ok());

@@ -82,12 +82,14 @@ impl Daemon {
                 .open(&log)
                 .expect("open the log")
         };
+
         let child = command
             .stdin(Stdio::null())
             .stdout(file())
             .stderr(file())
             .spawn()
             .expect("start a daemon");
+
         Self { child, log }
     }
 
@@ -125,6 +127,7 @@ impl Daemon {
             .lines()
             .find_map(|line| line.strip_prefix(name))
             .expect("a known figure");
+
         line.trim_matches(|character: char| !character.is_ascii_digit())
             .parse()
             .expect("a number")
@@ -141,6 +144,7 @@ impl Daemon {
             .split(' ')
             .skip(11)
             .take(4);
+
         Duration::from_millis(
             10 * ticks
                 .map(|count| count.parse::<u64>().expect("a number"))
@@ -159,6 +163,7 @@ impl Drop for Daemon {
     fn drop(&mut self) {
         self.child.kill().ok();
         self.child.wait().ok();
+
         if thread::panicking() {
             let log = self.log();
             eprintln!(

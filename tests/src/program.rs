@@ -21,6 +21,7 @@ pub fn program(name: &str) -> PathBuf {
         .take(2)
         .map(|folder| folder.join(name))
         .find(|path| path.is_file());
+
     built.unwrap_or_else(|| panic!("{name} is not built; run `cargo build --workspace` first"))
 }
 

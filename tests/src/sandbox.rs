@@ -28,18 +28,21 @@ pub fn sandboxed(body: impl FnOnce()) {
         });
         return body();
     }
+
     let thread = std::thread::current();
     let test = thread.name().expect("the test harness names its threads");
     let output = relaunch(Privilege::User)
         .args([test, "--exact", "--nocapture"])
         .output()
         .expect("run unshare (util-linux)");
+
     let stdout = String::from_utf8_lossy(&output.stdout);
     let stderr = String::from_utf8_lossy(&output.stderr);
     assert!(
         output.status.success() && stdout.contains(" 1 passed"),
         "{stdout}{stderr}"
     );
+
     eprint!("{stderr}");
 }
 
@@ -65,16 +68,19 @@ fn relaunch(privilege: Privilege) -> Command {
         command.args(["--net", "--mount", "--pid", "--mount-proc", "--kill-child"]);
         command
     };
+
     let trial = unshare()
         .arg("true")
         .output()
         .expect("run unshare (util-linux)");
+
     assert!(
         trial.status.success(),
         "the lab needs user, network, mount and PID namespaces, and this machine refuses them: {}\
          In a container, run it privileged. On Ubuntu, set kernel.apparmor_restrict_unprivileged_userns=0.",
         String::from_utf8_lossy(&trial.stderr)
     );
+
     let mut command = unshare();
     command
         .arg(env::current_exe().expect("find this program"))
@@ -84,6 +90,7 @@ fn relaunch(privilege: Privilege) -> Command {
             format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default()),
         )
         .env("TMPDIR", "/run");
+
     command
 }
 
@@ -103,6 +110,7 @@ fn settle_in() -> bool {
             .expect("mount a private folder");
         }
     }
+
     inside
 }
 

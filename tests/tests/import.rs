@@ -42,6 +42,7 @@ fn verdict(folder: &Path, from: &str, service: &str) -> Option<Verdict> {
     let from = from.parse().unwrap();
     let to = "192.0.2.1".parse().unwrap();
     let packet = Packet::to_service(Hook::Input, from, to, service, Default::default()).unwrap();
+
     trace(&resolved.firewalls["FW"].rules, &resolved.lists, &packet)
         .unwrap()
         .verdict()
@@ -54,6 +55,7 @@ fn compare(arguments: &[&Path]) -> (bool, String) {
             .args(arguments),
         "",
     );
+
     (
         run.status.success(),
         String::from_utf8_lossy(&[run.stdout, run.stderr].concat()).into_owned(),
@@ -75,6 +77,7 @@ fn the_comparison_notices_a_small_difference() {
             .status
             .success()
     );
+
     let text = fs::read_to_string(out.path().join("FW.toml")).unwrap();
     for (right, wrong) in [
         ("udp/0-99", "udp/0-98"),
@@ -103,11 +106,13 @@ fn imports_share_a_folder_that_passes_check_and_overwrite_nothing() {
             "",
         );
     }
+
     assert!(
         import(&[dumps().join("office.conf")], out.path(), &[])
             .status
             .success()
     );
+
     succeed(
         Command::new(program("admin-tui"))
             .arg("check")
@@ -127,6 +132,7 @@ fn what_cannot_be_expressed_fails_the_import_or_is_marked_in_place() {
         -A INPUT -s 010.1.1.1 -j ACCEPT\nCOMMIT\n";
     let nft = "table ip t { chain c {\ntype filter hook input priority 0; policy drop\ntcp dport 1 accept\n\
         tcp dprot 5 accept\ntcp dport 2 accept\nip saddr 010.1.1.1 accept\n}}\n";
+
     for (name, text) in [("rules.v4", iptables), ("nftables.conf", nft)] {
         let folder = tempfile::tempdir().unwrap();
         let files = [saved(folder.path(), name, text)];
@@ -134,6 +140,7 @@ fn what_cannot_be_expressed_fails_the_import_or_is_marked_in_place() {
         let failed = import(&files, &out, &[]);
         let errors = String::from_utf8_lossy(&failed.stderr);
         assert!(failed.status.code() == Some(1) && !out.exists(), "{errors}");
+
         assert!(
             errors.contains(&format!("{name}:4: ")) && errors.contains("octal"),
             "{errors}"
@@ -147,10 +154,12 @@ fn what_cannot_be_expressed_fails_the_import_or_is_marked_in_place() {
             .iter()
             .map(|gap| &gap["line"])
             .collect();
+
         assert!(
             partial.status.success() && report["whole"] == false && lines == [4, 6],
             "{report}"
         );
+
         let written = fs::read_to_string(out.join("FW.toml")).unwrap();
         let places = ["\"tcp/1\"", "# GAP", "\"tcp/2\""].map(|part| written.find(part).unwrap());
         assert!(places.is_sorted(), "{written}");
@@ -169,6 +178,7 @@ fn an_ordinary_user_imports_a_large_file_and_the_callers_firewall_stays_as_it_is
             chain c { type filter hook input priority 0; policy drop; ip saddr @bad drop\n"
             .to_owned();
         (1..1500).for_each(|port| writeln!(text, "tcp dport {port} counter accept").unwrap());
+
         let folder = tempfile::tempdir().unwrap();
         let defined = format!("\u{feff}define listed = {{ {} }}\r\n", listed.join(",\r\n"));
         saved(
@@ -179,12 +189,14 @@ fn an_ordinary_user_imports_a_large_file_and_the_callers_firewall_stays_as_it_is
                 .flat_map(u16::to_le_bytes)
                 .collect::<Vec<_>>(),
         );
+
         let files = [saved(folder.path(), "nftables.conf", text + "}}")];
         let out = folder.path().join("out");
 
         let host = Netns::new("host");
         host.nft("table inet mine { chain c { }; }");
         let before = host.nft("list ruleset");
+
         succeed(
             arguments(&mut host.command(program("admin-tui")), &files, &out),
             "",
@@ -192,10 +204,12 @@ fn an_ordinary_user_imports_a_large_file_and_the_callers_firewall_stays_as_it_is
         assert_eq!(host.nft("list ruleset"), before);
         assert_eq!(verdict(&out, "11.0.0.2", "tcp/1499"), Some(Verdict::Accept));
         assert_eq!(verdict(&out, "11.0.0.2", "tcp/1500"), Some(Verdict::Drop));
+
         assert_eq!(
             verdict(&out, &address(7999).to_string(), "tcp/1"),
             Some(Verdict::Drop)
         );
+
         assert_eq!(
             fs::read_to_string(out.join("lists/FW/bad.txt"))
                 .unwrap()
@@ -203,6 +217,7 @@ fn an_ordinary_user_imports_a_large_file_and_the_callers_firewall_stays_as_it_is
                 .count(),
             8000
         );
+
         assert!(
             fs::read_to_string(out.join("FW.toml"))
                 .unwrap()
@@ -219,10 +234,12 @@ fn a_dump_gives_the_same_folder_however_it_is_saved() {
             .replace('\n', " \t\r\n")
             .replace(" tcp d", " TCP d")
             .replace("-p tcp", "-p TCP");
+
         let utf16 = format!("\u{feff}{text}")
             .encode_utf16()
             .flat_map(u16::to_be_bytes)
             .collect();
+
         let results = [
             text.clone().into_bytes(),
             format!("\u{feff}{loose}\r\n\r\n").into_bytes(),
@@ -235,6 +252,7 @@ fn a_dump_gives_the_same_folder_however_it_is_saved() {
                 "office.d/names.nft",
                 fs::read(dumps().join("office.d/names.nft")).unwrap(),
             );
+
             let out = folder.path().join("out");
             succeed(
                 arguments(
@@ -244,8 +262,10 @@ fn a_dump_gives_the_same_folder_however_it_is_saved() {
                 ),
                 "",
             );
+
             Folder::read(&out).unwrap()
         });
+
         assert!(
             results.iter().all(|folder| *folder == results[0]),
             "{results:#?}"

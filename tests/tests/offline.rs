@@ -35,6 +35,7 @@ fn run(command: &str, dirs: &[&TempDir], options: &str) -> (i32, String, String)
     line.arg(command)
         .args(dirs.iter().map(|dir| dir.path()))
         .args(options.split_whitespace());
+
     let output = output(&mut line, "");
     let text = |bytes| String::from_utf8(bytes).unwrap();
     (
@@ -76,11 +77,13 @@ fn warnings_fail_only_a_strict_check() {
             ["kind", "severity", "firewall", "rule"].map(|key| &finding[key]),
             ["shadowed", severity, "web1", "no"]
         );
+
         assert_eq!(
             trace(&dir, &finding["firewall"], &finding["example"])["rule"],
             "https"
         );
     }
+
     assert!(
         run("check", &[&dir], "")
             .1
@@ -95,10 +98,12 @@ fn a_failed_test_and_a_slip_of_the_pen_fail_any_check() {
     ));
     let (status, failed) = report("check", &[&dir], "");
     let finding = &failed["findings"][0];
+
     assert_eq!(
         (status, &finding["kind"], &finding["also_on"]),
         (1, &json!("test_failed"), &json!(["web2"]))
     );
+
     assert_eq!(
         trace(&dir, &finding["firewall"], &finding["example"])["verdict"],
         "accept"
@@ -110,6 +115,7 @@ fn a_failed_test_and_a_slip_of_the_pen_fail_any_check() {
         status == 1 && stderr.contains("main.toml:9") && stderr.contains("`limit`"),
         "{stderr}"
     );
+
     let (status, invalid) = report("check", &[&dir], "");
     assert_eq!((status, &invalid["findings"][0]["line"]), (1, &json!(9)));
 }
@@ -120,6 +126,7 @@ fn trace_names_the_steps_and_says_may_of_a_limit() {
     let packet = |service: &str| {
         format!("web1 --chain input --from 192.0.2.9 --to 10.0.0.1 --service {service}")
     };
+
     for (service, verdict, rule) in [
         ("tcp/443", "accept", "https"),
         ("tcp/22", "drop", "default"),
@@ -137,11 +144,13 @@ fn trace_names_the_steps_and_says_may_of_a_limit() {
             (0, &json!(verdict), &json!(rule))
         );
     }
+
     let (_, words, _) = run("trace", &[&dir], &packet("icmp/echo-request"));
     assert!(
         words.ends_with("may accept (web/ping) or may drop (default)\n"),
         "{words}"
     );
+
     let (status, _, stderr) = run("trace", &[&dir], &packet("tcp/22").replace("web1", "web7"));
     assert!(status == 1 && stderr.contains("did you mean"), "{stderr}");
     assert_eq!(run("trace", &[&dir], "web1").0, 2);
@@ -156,6 +165,7 @@ fn diff_groups_hosts_and_keeps_verdicts_apart_from_the_rest() {
         run("diff", &[&old, &new], "").1,
         "web (2 hosts): now allows tcp/5432 from 10.2.0.0/16\n"
     );
+
     let change = &report("diff", &[&old, &new], "").1["changes"][0];
     let verdicts = [&old, &new]
         .map(|dir| trace(dir, &change["firewall"], &change["example"])["verdict"].take());
@@ -184,10 +194,12 @@ fn both_forms_of_render_load_the_same_rules() {
             lines.sort();
             lines
         };
+
         succeed(
             host.command("nft").args(["-j", "-f", "-"]),
             &run("render", &[&dir], "web1").1,
         );
+
         let from_json = listing();
         host.nft(&run("render", &[&dir], "web1 --format nft").1);
         assert_eq!(listing(), from_json);

@@ -59,14 +59,17 @@ impl Post {
             accepted = listener.accept().ok();
             accepted.is_some()
         });
+
         let mut reader = BufReader::new(accepted.unwrap().0);
         let mut head = String::new();
         reader.get_ref().set_read_timeout(PATIENCE).unwrap();
         while reader.read_line(&mut head).unwrap() > 2 {}
+
         let length = head
             .lines()
             .find_map(|line| line.strip_prefix("content-length: "))
             .unwrap();
+
         let body = serde_json::from_reader((&mut reader).take(length.parse().unwrap())).unwrap();
         Self {
             head,
@@ -93,11 +96,13 @@ fn metrics_are_off_by_default_and_then_on_loopback_unless_told_otherwise() {
                 &format!("address = '{}'\n{settings}", smc.address),
             );
             smc.start();
+
             (
                 smc.host.reaches(LOOPBACK, 9743),
                 fleet.client.reaches(smc.host.v4, 9743),
             )
         };
+
         assert_eq!(reached_with(""), (false, false));
         assert_eq!(reached_with("[metrics]"), (true, false));
         assert_eq!(
@@ -116,6 +121,7 @@ fn metrics_follow_the_fleet() {
         let smc = &fleet.smc;
         ann.deploy("[firewall.FW24]\n");
         ann.cli(&["ban", "192.0.2.1", "--yes"]).ok();
+
         for sample in [
             r#"firewalls{organisation="X",state="in_sync"} 1"#,
             r#"firewall_online{organisation="X",firewall="FW24"} 1"#,
@@ -126,7 +132,9 @@ fn metrics_follow_the_fleet() {
         ] {
             await_metric(smc, sample);
         }
+
         firewall.daemon.take().unwrap().stop();
+
         await_metric(
             smc,
             r#"firewall_online{organisation="X",firewall="FW24"} 0"#,
@@ -146,6 +154,7 @@ fn health_fails_while_the_database_cannot_be_written() {
         let is =
             |status: &str| get(&fleet.smc, "/health").starts_with(&format!("HTTP/1.1 {status}"));
         assert!(is("200"));
+
         // The sandbox's own tmpfs, on which the lab's folder is.
         let resize = |size: &str| {
             run(
@@ -160,8 +169,10 @@ fn health_fails_while_the_database_cannot_be_written() {
             )
             .ok()
         };
+
         resize("16m");
         assert!(std::fs::write("/run/filler", vec![0; 16 << 20]).is_err());
+
         eventually("it is unhealthy", || is("503"));
         std::fs::remove_file("/run/filler").unwrap();
         eventually("it is healthy again", || is("200"));
@@ -175,12 +186,14 @@ fn a_scan_reaches_the_webhook_through_failures() {
             None,
             &format!("{WEBHOOK}headers.Authorization = 'Bearer secret-key'\n"),
         );
+
         let ann = fleet.senior("ann", "X");
         let firewalls = ["FW24", "FW42"].map(|id| fleet.firewall(id, "X"));
         ann.deploy("[firewall.FW24]\n[firewall.FW42]\n");
         firewalls
             .iter()
             .for_each(|firewall| fleet.client.probe(firewall.host.v4, 1..60));
+
         let log = || fleet.smc.daemon.as_ref().unwrap().log();
         eventually("a post finds nobody listening", || {
             log().contains("the webhook fails")
@@ -193,13 +206,16 @@ fn a_scan_reaches_the_webhook_through_failures() {
             "{}",
             refused.head
         );
+
         assert!(
             refused.head.contains("authorization: Bearer secret-key"),
             "{}",
             refused.head
         );
+
         let first = refused.answer(503);
         assert_eq!(Post::next(&listener).answer(200), first);
+
         let mut events = first["events"].as_array().unwrap().clone();
         while !events.iter().any(|event| event["kind"] == "correlated") {
             events.extend(
@@ -209,17 +225,20 @@ fn a_scan_reaches_the_webhook_through_failures() {
                     .clone(),
             );
         }
+
         let stored = ann.events(&[]);
         for event in &events {
             assert!(
                 event["kind"] == "alert" || event["kind"] == "correlated",
                 "{event}"
             );
+
             assert!(
                 event["from"] == "10.7.2.1" && stored.contains(event),
                 "{event}"
             );
         }
+
         assert!(!log().contains("secret"));
     });
 }
@@ -231,21 +250,25 @@ fn a_receiver_that_hangs_or_refuses_holds_nothing_up() {
             None,
             &format!("{WEBHOOK}timeout = '3s'\ngive_up_after = '1s'\n"),
         );
+
         let smc = &fleet.smc;
         let listener = fleet.smc.host.listen(8080);
         raise(smc, "first");
+
         let _hanging = Post::next(&listener);
         raise(smc, "second");
         assert_eq!(
             Post::next(&listener).answer(404)["events"][0]["message"],
             "second"
         );
+
         raise(smc, "third");
         let last = Post::next(&listener).answer(200);
         assert_eq!(
             (&last["events"][0]["message"], &last["lost"]),
             (&json!("third"), &json!(2))
         );
+
         await_metric(smc, r#"webhook_events_total{outcome="failed"} 2"#);
         await_metric(smc, r#"webhook_events_total{outcome="delivered"} 1"#);
     });
@@ -258,6 +281,7 @@ fn both_daemons_log_json() {
         let mut firewall = fleet.enrolled("FW24", "X", &[]);
         firewall.configure("log = 'json'");
         fleet.bring_online(&mut firewall);
+
         for (daemon, words) in [
             (firewall.process(), "connected to the SMC"),
             (fleet.smc.daemon.as_ref().unwrap(), "listening on"),
@@ -267,11 +291,13 @@ fn both_daemons_log_json() {
                 .lines()
                 .map(|line| serde_json::from_str(line).expect(line))
                 .collect();
+
             assert!(
                 lines
                     .iter()
                     .all(|line| line["timestamp"].is_string() && line["level"].is_string())
             );
+
             assert!(
                 lines
                     .iter()

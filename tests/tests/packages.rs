@@ -23,10 +23,12 @@ fn the_packages_protect_a_host() {
     enter_sandbox(Privilege::Native);
     install();
     check_contents();
+
     let network = Network::start();
     let [server, web, client] =
         [("smc", 0x0301), ("web1", 0x0101), ("client", 0x0201)].map(|(a, b)| network.host(a, b));
     [80, 81].into_iter().for_each(|port| web.serve(port));
+
     let is_protected = || client.reaches(web.v4, 80) && !client.reaches(web.v4, 81);
     assert!(client.reaches(web.v4, 81));
 
@@ -34,10 +36,12 @@ fn the_packages_protect_a_host() {
     shell(&server, "smc init --address 10.7.3.1:7443", "");
     let user = "smc user add ada --role admin --role seniorAdmin --affiliation X --password-stdin";
     shell(&server, user, PASSWORD);
+
     let smc = start("spacewall-smc", &server);
     eventually("the SMC listens", || smc.log().contains("listening on"));
     let token = shell(&server, "smc firewall add web1 --affiliation X", "");
     shell(&web, "firewall-agent enroll --token-file -", &token);
+
     let agent = start("spacewall-agent", &web);
     let log_in = "admin-tui login 10.7.3.1:7443 --ca /var/lib/spacewall-smc/ca.pem --user ada";
     shell(&client, &format!("{log_in} --password-stdin"), PASSWORD);
@@ -47,12 +51,15 @@ fn the_packages_protect_a_host() {
         shell(&client, "admin-tui firewalls --json", "").contains("\"online\":true")
     });
     shell(&client, "admin-tui deploy --yes", "");
+
     assert!(is_protected());
+
     let asked = fs::read_to_string("/run/systemctl.log").unwrap();
     assert!(
         asked.contains("restart --no-block spacewall-smc\n"),
         "{asked}"
     );
+
     assert!(
         asked.contains("restart --no-block spacewall-agent\n"),
         "{asked}"
@@ -66,17 +73,20 @@ fn the_packages_protect_a_host() {
         "",
     );
     smc.stop();
+
     shell(
         &server,
         "rm -r /var/lib/spacewall-smc/* && smc restore /run/private/backup",
         "",
     );
+
     fs::write(
         "/run/private/more.policy",
         "RULE more SUBJECTS: [role: x] EFFECT: DENY",
     )
     .unwrap();
     shell(&server, "smc policy load /run/private/more.policy", "");
+
     assert_eq!(
         shell(
             &server,
@@ -85,6 +95,7 @@ fn the_packages_protect_a_host() {
         ),
         ""
     );
+
     let _smc = start("spacewall-smc", &server);
     eventually("it serves again", || {
         run(&mut sh(&client, "admin-tui firewalls"), "").status == 0
@@ -96,14 +107,17 @@ fn the_packages_protect_a_host() {
     assert!(!is_protected());
     assert_eq!(start("spacewall-restore", &web).wait(), 0);
     assert!(is_protected());
+
     shell(
         &web,
         &dpkg("--install /run/packages/spacewall-agent_*.deb"),
         "",
     );
     assert!(is_protected());
+
     let said = shell(&web, &dpkg("--purge spacewall-agent"), "");
     assert!(!Path::new(ROOT).join("usr/bin/firewall-agent").exists() && is_protected());
+
     let advice = said
         .lines()
         .find_map(|line| line.strip_prefix("To take them out now: "));
@@ -118,10 +132,12 @@ fn install() {
         .arg("/run/packages")
         .env("COMPRESSION", "none");
     run(&mut build, "").ok();
+
     let script = format!(
         "mkdir -p {ROOT}/etc {ROOT}/var/lib/dpkg {UNITS} && cp -r /lib/systemd/system/*.target {UNITS}"
     );
     run(Command::new("sh").args(["-ec", &script]), "").ok();
+
     // A user namespace has room for no second user.
     if chown(Fleet::file("probe", ""), Some(1), None).is_err() {
         fs::write(
@@ -131,12 +147,14 @@ fn install() {
         .unwrap();
         fs::write(format!("{ROOT}/etc/group"), "spacewall:x:0:\n").unwrap();
     }
+
     // This mount is the sandbox's own, and makes the default folders those of the scratch root.
     let script = format!(
         "{}; mount --bind {ROOT}/var/lib /var/lib",
         dpkg("--install /run/packages/*.deb")
     );
     run(Command::new("sh").args(["-ec", &script]), "").ok();
+
     let systemctl = Fleet::file(
         "bin/systemctl",
         "#!/bin/sh\necho \"$*\" >>/run/systemctl.log\n",
@@ -160,6 +178,7 @@ fn check_contents() {
             format!("zsh/vendor-completions/_{name}"),
             format!("fish/vendor_completions.d/{name}.fish"),
         ];
+
         for file in files {
             let text = run(
                 Command::new("zcat")
@@ -170,6 +189,7 @@ fn check_contents() {
             assert!(text.ok().contains("policy"), "{file}");
         }
     }
+
     assert_eq!(
         fs::metadata("/var/lib/spacewall-smc")
             .unwrap()
@@ -177,6 +197,7 @@ fn check_contents() {
             .to_string(),
         user_id()
     );
+
     for (name, target) in [
         ("smc", "multi-user"),
         ("worker", "multi-user"),
@@ -186,6 +207,7 @@ fn check_contents() {
         let unit = format!("spacewall-{name}.service");
         let link = format!("{ROOT}/etc/systemd/system/{target}.target.wants/{unit}");
         assert!(Path::new(&link).is_symlink(), "{unit} is not enabled");
+
         let analyze = |arguments: [&str; 3]| {
             let mut command = Command::new("systemd-analyze");
             run(
@@ -196,10 +218,13 @@ fn check_contents() {
                 "",
             )
         };
+
         let verified = analyze(["verify", "--man=no", "--recursive-errors=no"]);
         assert_eq!((verified.status, verified.stderr.as_str()), (0, ""));
+
         analyze(["security", "--offline=true", "--threshold=30"]).ok();
     }
+
     assert!(
         setting("spacewall-restore", "Before")
             .unwrap()
@@ -225,23 +250,28 @@ fn setting(unit: &str, name: &str) -> Option<String> {
 /// Runs a unit's command as its user, with its capabilities and no others.
 fn start(unit: &str, host: &Host) -> Daemon {
     assert!(Path::new(&setting(unit, "ConditionPathExists").unwrap()).exists());
+
     let kept = setting(unit, "CapabilityBoundingSet")
         .unwrap()
         .to_lowercase()
         .replace("cap_", ",+");
+
     let mut command = host.netns.command("setpriv");
     command.args([
         "--no-new-privs",
         "--inh-caps=-all",
         &format!("--bounding-set=-all{kept}"),
     ]);
+
     if let Some(id) = setting(unit, "User")
         .map(|_| user_id())
         .filter(|id| id != "0")
     {
         command.args(["--reuid", &id, "--regid", &id, "--clear-groups"]);
     }
+
     command.args(format!("{ROOT}{}", setting(unit, "ExecStart").unwrap()).split(' '));
+
     Daemon::start(
         command.current_dir("/"),
         Fleet::path(&format!("{unit}.log")),
@@ -255,10 +285,12 @@ fn sh(host: &Host, line: &str) -> Command {
         .env_clear()
         .current_dir("/")
         .env("HOME", Fleet::path("home"));
+
     command.env(
         "PATH",
         format!("/run/lab/bin:{ROOT}/usr/bin:/usr/sbin:/usr/bin:/sbin:/bin"),
     );
+
     command
 }
 

@@ -25,6 +25,7 @@ fn agent() -> Host {
     host.failsafe_ssh = vec!["10.0.0.0/24".parse().unwrap()];
     host.log_group = Some(7);
     host.now = Timestamp::now();
+
     host
 }
 
@@ -75,6 +76,7 @@ fn apply(host: &Netns, program: &Program, installed: &Installed) -> Steps {
             .count(),
         0
     );
+
     steps
 }
 
@@ -84,12 +86,14 @@ fn contents(host: &Netns) -> Vec<String> {
         .nft("list ruleset")
         .replace(".1 {", " {")
         .replace(".1 counter", " counter");
+
     let mut objects: Vec<String> = listing
         .split("\n\t}\n")
         .map(|object| {
             let words = object
                 .split([' ', ',', '\n', '\t'])
                 .filter(|word| !word.is_empty());
+
             let plain = |word: &str| {
                 if word.contains('_') {
                     word.replace(".1", "")
@@ -97,16 +101,19 @@ fn contents(host: &Netns) -> Vec<String> {
                     word.replace("asking.1", "asking")
                 }
             };
+
             let mut words: Vec<String> = words.map(plain).collect();
             if object.contains("elements") {
                 words.sort();
             }
+
             // nft infers this flag if a set and its rule share a batch. Only sets of limits need it.
             let asking = "set asking { type inet_service size 65535";
             (words.join(" ").replace("table inet spacewall { ", ""))
                 .replace(&format!("{asking} flags dynamic timeout"), asking)
         })
         .collect();
+
     objects.sort();
     objects
 }
@@ -124,6 +131,7 @@ fn json_and_text_load_the_same_rules() {
             run(&json, &program.to_json());
             run(&json, &program.to_json());
             text.nft(&program.to_nft());
+
             let json = contents(&json);
             let text = contents(&text);
             json.iter()
@@ -181,15 +189,18 @@ fn steps_lead_from_any_program_to_any_other() {
                 most_batches.is_none_or(|most| batches <= most),
                 "program {at}: {batches}"
             );
+
             installed = steps.installed;
             let fresh = Netns::new(&format!("fresh{at}"));
             apply(&fresh, &program, &unknown(&fresh));
+
             let reached = contents(&host);
             let wanted = contents(&fresh);
             let difference = reached
                 .iter()
                 .zip(&wanted)
                 .find(|(one, other)| one != other);
+
             assert_eq!(
                 (difference, reached.len()),
                 (None, wanted.len()),
@@ -206,6 +217,7 @@ fn a_tampered_table_is_repaired_whatever_its_size() {
             let host = Netns::new(&format!("host{count}"));
             let program = program(EVERYTHING, &addresses(0..count), &agent());
             apply(&host, &program, &unknown(&host));
+
             let intact = contents(&host);
             host.nft("flush chain inet spacewall input\nadd chain inet spacewall junk { type filter hook input priority 5; policy drop; }");
             host.nft("add table inet spacewall { flags dormant; }");
@@ -228,6 +240,7 @@ fn a_ban_changes_only_elements() {
             agent.bans = bans.iter().map(ban).collect();
             program(EVERYTHING, "192.0.2.66", &agent)
         };
+
         let mut installed = apply(&host, &with_bans(&[]), &unknown(&host)).installed;
         for bans in [
             &[
@@ -245,11 +258,13 @@ fn a_ban_changes_only_elements() {
             let [batch] = steps.batches().collect::<Vec<_>>()[..] else {
                 panic!("one batch")
             };
+
             assert!(!batch.contains("chain"), "{batch}");
             assert_eq!(
                 host.nft("list ruleset").contains("192.0.2.1 timeout"),
                 !bans.is_empty()
             );
+
             installed = steps.installed;
         }
     });

@@ -19,9 +19,11 @@ fn host_and_server(name: &str, config: &str) -> (Netns, Netns) {
     ));
     host.ip("address add 10.0.0.2/24 dev eth0\nlink set eth0 up");
     server.ip("address add 10.0.0.1/24 dev eth0\nlink set eth0 up");
+
     let mut agent = Host::default();
     agent.smc = vec!["10.0.0.1:7443".parse().unwrap()];
     agent.failsafe_ssh = vec!["10.0.0.1/32".parse().unwrap()];
+
     let config = Config::parse(&Folder::new([("main.toml", config)]).unwrap()).unwrap();
     let resolved = config.resolve(config.inventory()).unwrap();
     let program = compile(&resolved.firewalls["A"].rules, &resolved.lists, &agent).unwrap();
@@ -29,6 +31,7 @@ fn host_and_server(name: &str, config: &str) -> (Netns, Netns) {
         host.command("nft").args(["-j", "-f", "-"]),
         &program.to_json(),
     );
+
     (host, server)
 }
 
@@ -56,6 +59,7 @@ fn management_passes_every_chain_on_every_hook() {
               { action = "snat", target = "10.0.0.78" },
             ]
             "#;
+
         for (at, change) in ["notrack = true", "set_mark = '0xffffffff'"]
             .into_iter()
             .enumerate()
@@ -65,13 +69,16 @@ fn management_passes_every_chain_on_every_hook() {
                     {{ chain = 'raw-out', {change}, action = 'accept' }},
                     {{ chain = 'mangle', set_connection_mark = 'packet', action = 'continue' }}]"
             );
+
             let (host, server) =
                 host_and_server(&format!("host{at}"), &(chains.to_owned() + &rules));
             let agent = socket(&host, "0.0.0.0:0");
             let smc = socket(&server, "10.0.0.1:7443");
             agent.send_to(b"hello", "10.0.0.1:7443").unwrap();
+
             let (_, sender) = smc.recv_from(&mut [0; 8]).unwrap();
             assert_eq!(sender.ip().to_string(), "10.0.0.2");
+
             smc.send_to(b"welcome", sender).unwrap();
             assert_eq!(agent.recv(&mut [0; 8]).unwrap(), 7);
 
@@ -102,6 +109,7 @@ fn a_connection_mark_neither_sets_nor_clears_the_bit_that_ends_a_flow() {
                 mode = 'audit'
                 rule = [{{ set_mark = '0xffffffff', set_connection_mark = '{mark}', action = 'accept' }}]"
             );
+
             let (host, server) = host_and_server(&format!("host{at}"), &config);
             host.nft(&format!(
                 "table inet probe {{
@@ -109,11 +117,13 @@ fn a_connection_mark_neither_sets_nor_clears_the_bit_that_ends_a_flow() {
                     chain after {{ type filter hook input priority 1; ct mark {after} counter; }}
                 }}"
             ));
+
             let listener = socket(&host, "10.0.0.2:9");
             socket(&server, "10.0.0.1:0")
                 .send_to(b"x", "10.0.0.2:9")
                 .unwrap();
             listener.recv(&mut [0; 8]).unwrap();
+
             assert!(
                 host.nft("list table inet probe").contains("packets 1 "),
                 "{mark}"

@@ -37,10 +37,12 @@ fn program(settings: &str, rules: &str, listed: &str) -> Program {
         .map(|port| format!("{{ chain = 'slow', service = 'udp/{port}', action = 'drop' }},\n"))
         .collect();
     let delay = "{ sport = '4000', action = 'jump', target = 'slow' },\n".repeat(10);
+
     let config = format!(
         "addresses.listed = {{ file = 'lists/listed.txt' }}
         [firewall.A]\nbuiltin = []\n{settings}\nrule = [{slow}{delay}{rules}]"
     );
+
     let folder = Folder::new([("main.toml", &*config), ("lists/listed.txt", listed)]).unwrap();
     let config = Config::parse(&folder).unwrap();
     let resolved = config.resolve(config.inventory()).unwrap();
@@ -84,11 +86,13 @@ fn assert_seamless(name: &str, programs: &[Program], start: fn(&Netns, Installed
         }
         steps.installed
     };
+
     let installed = load(Installed::nothing(), &programs[0]);
     host.nft(WITNESS);
     let [slow, fast] =
         [4000, 4001].map(|port| host.enter(|| UdpSocket::bind(("127.0.0.8", port))).unwrap());
     let done = AtomicBool::new(false);
+
     thread::scope(|scope| {
         scope.spawn(|| {
             for number in (0..MAX_PACKETS).take_while(|_| !done.load(Ordering::Relaxed)) {
@@ -98,11 +102,13 @@ fn assert_seamless(name: &str, programs: &[Program], start: fn(&Netns, Installed
                     .unwrap();
             }
         });
+
         let turns = programs.iter().cycle().skip(1).take(SWITCHES);
         let loaded = scope.spawn(|| turns.fold(installed, load)).join();
         done.store(true, Ordering::Relaxed);
         loaded.unwrap();
     });
+
     let [came, allowed, forbidden] = ["came", "allowed", "forbidden"].map(|counter| {
         let listing = host.nft(&format!("list counter inet witness {counter}"));
         let mut words = listing
@@ -111,6 +117,7 @@ fn assert_seamless(name: &str, programs: &[Program], start: fn(&Netns, Installed
         words.nth(1).unwrap().parse::<u64>().unwrap()
     });
     assert!(came > 100, "{name}: only {came} packets came");
+
     assert_eq!(
         (came - allowed, forbidden),
         (0, 0),
@@ -192,6 +199,7 @@ fn chains_on_hooks_come_and_go() {
                 { chain = 'own', service = ['udp/5000', 'udp/5001'], action = 'accept' }";
             program(&chain, rules, "")
         };
+
         let alone = program("", &decided_by("from = 'any'"), "");
         assert_seamless("host", &[at(-10), at(10), alone], remembered);
     });

@@ -39,6 +39,7 @@ fn an_admin_logs_in_adds_a_rule_deploys_sees_the_event_and_rolls_back() {
         let eva = fleet.senior("eva", "X");
         eva.deploy(RULES);
         firewall.host.serve(8443);
+
         let is_open = || fleet.client.reaches(firewall.host.v4, 8443);
         assert!(!is_open());
 
@@ -46,6 +47,7 @@ fn an_admin_logs_in_adds_a_rule_deploys_sees_the_event_and_rolls_back() {
         terminal
             .keys("admin-tui; echo status $?\r")
             .await_text("Log in to an SMC");
+
         terminal.keys(&format!(
             "{}\r{}\reva\r{PASSWORD}\r",
             fleet.smc.address,
@@ -57,6 +59,7 @@ fn an_admin_logs_in_adds_a_rule_deploys_sees_the_event_and_rolls_back() {
 
         terminal.keys("\r").await_line(&["web", "accept", "tcp/80"]);
         terminal.keys("aadmin\ttcp/8443\t10.7.2.0/24\t\t\t\t\t\ttrue");
+
         terminal
             .await_text("accept tcp/8443 from 10.7.2.0/24, logged")
             .keys("\r")
@@ -64,18 +67,21 @@ fn an_admin_logs_in_adds_a_rule_deploys_sees_the_event_and_rolls_back() {
         terminal
             .keys("pOpen the admin port\r")
             .await_text("+ now allows tcp/8443 from 10.7.2.0/24");
+
         terminal
             .keys("t")
             .await_line(&["+", "admin: accept tcp/8443"])
             .keys("d")
             .await_text("Deploy to 1 firewall?");
         assert!(!is_open());
+
         terminal.keys("y").await_text("is committed on 1 firewall");
         assert!(is_open());
 
         terminal
             .keys("5/accept\r")
             .await_line(&["FW24", "accept", "tcp/8443", "10.7.2.1", "by admin"]);
+
         terminal
             .keys("\r")
             .await_line(&["▸", "admin", "accept"])
@@ -89,6 +95,7 @@ fn an_admin_logs_in_adds_a_rule_deploys_sees_the_event_and_rolls_back() {
             .keys("b")
             .await_text("- now blocks tcp/8443 from 10.7.2.0/24");
         terminal.keys("dy").await_text("Deployment 3 is committed");
+
         assert!(!is_open());
 
         terminal
@@ -97,6 +104,7 @@ fn an_admin_logs_in_adds_a_rule_deploys_sees_the_event_and_rolls_back() {
             .await_text("You may not");
         terminal.keys("q").await_text("status 0");
         assert_restored(&terminal);
+
         let pulled = Fleet::path("pulled");
         eva.cli(&["pull", &pulled.to_string_lossy()]).ok();
         let text = std::fs::read_to_string(pulled.join("main.toml")).unwrap();
@@ -115,15 +123,18 @@ fn edits_outlast_the_editor_a_conflict_and_a_restart_of_the_smc() {
         let eva = fleet.admin("eva", "X");
         let bob = fleet.senior("bob", "X");
         bob.push(RULES).ok();
+
         // It must get the keys that are typed while it runs.
         let editor = Fleet::file(
             "editor",
             "printf 'port? '; read port; sed -i \"s,tcp/80,tcp/$port,\" \"$1\"",
         );
+
         let terminal = Tmux::start(&eva, (100, 30));
         terminal
             .keys(&format!("EDITOR='sh {editor}' admin-tui\r"))
             .await_text("FW24");
+
         terminal
             .keys("\r")
             .await_text("tcp/80")
@@ -137,6 +148,7 @@ fn edits_outlast_the_editor_a_conflict_and_a_restart_of_the_smc() {
         fleet.smc.daemon.take().unwrap().stop();
         terminal.await_text("STALE");
         fleet.smc.start();
+
         terminal
             .await_text("● live")
             .keys("s\r")
@@ -144,17 +156,20 @@ fn edits_outlast_the_editor_a_conflict_and_a_restart_of_the_smc() {
             .await_text("revision 2, not");
 
         terminal.keys("assh\ttcp/22\r").await_text("1 unsaved edit");
+
         bob.cli(&[
             "push",
             "--force",
             &bob.write("main.toml", &RULES.replace("80", "443")),
         ])
         .ok();
+
         terminal
             .keys("s\r")
             .await_text("bob has changed")
             .keys("y")
             .await_line(&["web", "tcp/443"]);
+
         terminal
             .keys("p\r")
             .await_text("Plan: deploy FW24")
@@ -172,18 +187,21 @@ fn a_second_admin_approves_bans_from_an_event_and_reads_the_policy() {
         let firewall = fleet.firewall("FW24", "X");
         let eva = fleet.senior("eva", "X");
         let bob = fleet.user("bob", "X", &["admin", "seniorAdmin", "auditor"]);
+
         fleet
             .smc
             .cli(&["organisation", "X", "--four-eyes", "true"])
             .ok();
         eva.deploy(RULES);
         firewall.host.serve(80);
+
         let terminal = Tmux::start(&bob, (100, 30));
         terminal
             .keys("admin-tui\r")
             .await_text("FW24")
             .keys("4")
             .await_text("awaiting approval");
+
         terminal
             .keys("\r")
             .await_text("now blocks")
@@ -195,6 +213,7 @@ fn a_second_admin_approves_bans_from_an_event_and_reads_the_policy() {
             "source": "FW24", "kind": "alert", "time": jiff::Timestamp::now(), "count": 1, "from": fleet.client.v4,
             "message": "scan\x1b]2;captured\x07\x1b[?1049l",
         });
+
         fleet
             .smc
             .cli(&[
@@ -206,6 +225,7 @@ fn a_second_admin_approves_bans_from_an_event_and_reads_the_policy() {
                 &event.to_string(),
             ])
             .ok();
+
         terminal
             .keys("5/kind:alert\r")
             .await_line(&["▸", "scan\u{fffd}]2;captured"]);
@@ -215,12 +235,14 @@ fn a_second_admin_approves_bans_from_an_event_and_reads_the_policy() {
 
         let is_served = || fleet.client.reaches(firewall.host.v4, 80);
         assert!(is_served());
+
         terminal
             .keys("b\r")
             .await_text("Ban 10.7.2.1?")
             .keys("y")
             .await_text("Banned 10.7.2.1");
         eventually("the ban holds", || !is_served());
+
         terminal
             .keys("6")
             .await_line(&["10.7.2.1", "bob"])
@@ -247,15 +269,18 @@ fn an_expired_token_asks_again_and_takes_a_login_from_elsewhere() {
         fleet.smc.join_token("FW24", "X");
         let eva = fleet.admin("eva", "X");
         eva.cli(&["logout"]).ok();
+
         let terminal = Tmux::start(&eva, (80, 24));
         terminal.keys("admin-tui\r").await_text("Choose a profile");
         terminal.keys(&format!("{PASSWORD}\r")).await_text("FW24");
+
         terminal
             .keys("\r")
             .await_text("a adds the first")
             .keys("ahalf-typed");
         terminal.await_text("Your login has ended");
         eva.log_in(&fleet.smc, PASSWORD).ok();
+
         terminal
             .await_line(&["Name", "half-typed"])
             .keys("\r")
@@ -270,6 +295,7 @@ fn the_terminal_is_restored_on_suspension_on_a_signal_and_after_resizes() {
         let terminal = Tmux::start(&Admin::new("nobody"), (80, 24));
         terminal.keys("admin-tui\r").await_text("Log in to an SMC");
         let ui = Pid::from_raw(terminal.foreground());
+
         for (width, height, text) in [
             ("20", "5", "needs"),
             ("200", "60", "CA file"),
@@ -279,11 +305,13 @@ fn the_terminal_is_restored_on_suspension_on_a_signal_and_after_resizes() {
             terminal.run(&["resize-window", "-x", width, "-y", height]);
             terminal.await_text(text);
         }
+
         terminal
             .keys("half-typed")
             .await_text("half-typed")
             .keys("\x1a");
         assert_restored(&terminal);
+
         terminal.keys("fg\r").await_text("half-typed");
         kill(ui, Signal::SIGTERM).unwrap();
         assert_restored(&terminal);
@@ -291,6 +319,7 @@ fn the_terminal_is_restored_on_suspension_on_a_signal_and_after_resizes() {
         terminal
             .keys("admin-tui --read-only deploy; echo status $?\r")
             .await_text("status 2");
+
         terminal
             .keys("admin-tui </dev/null; echo status $?\r")
             .await_text("needs a terminal")
@@ -299,6 +328,7 @@ fn the_terminal_is_restored_on_suspension_on_a_signal_and_after_resizes() {
         terminal.keys("admin-tui\r").await_text("Log in to an SMC");
         let ui = terminal.foreground();
         drop(terminal);
+
         let is_running = || {
             std::fs::read_to_string(format!("/proc/{ui}/stat"))
                 .is_ok_and(|status| !status.contains(") Z"))
@@ -310,11 +340,13 @@ fn the_terminal_is_restored_on_suspension_on_a_signal_and_after_resizes() {
 #[test]
 fn the_terminal_is_restored_on_a_panic_in_any_thread() {
     const NAME: &str = "the_terminal_is_restored_on_a_panic_in_any_thread";
+
     if std::env::var_os("PANIC_ON_THE_SCREEN").is_some() {
         let _screen = admin_tui::ui::Terminal::enter().unwrap();
         std::thread::spawn(|| panic!("on purpose")).join().ok();
         std::process::exit(0);
     }
+
     sandboxed(|| {
         let terminal = Tmux::start(&Admin::new("nobody"), (200, 50));
         let this = std::env::current_exe().unwrap();
@@ -323,6 +355,7 @@ fn the_terminal_is_restored_on_a_panic_in_any_thread() {
             this.display()
         ));
         terminal.await_text("status 101").await_text("on purpose");
+
         assert_restored(&terminal);
     });
 }

@@ -24,6 +24,7 @@ pub(crate) fn sections(facts: &Facts) -> Vec<(&'static str, Vec<String>)> {
         .sessions
         .iter()
         .map(|one| format!("session from {} to {}", one.from, one.to));
+
     let left_out =
         (facts.left_out > 0).then(|| format!("{} had no room", counted(facts.left_out, "item")));
 
@@ -43,6 +44,7 @@ pub(crate) fn sections(facts: &Facts) -> Vec<(&'static str, Vec<String>)> {
         ("System", system(facts)),
         ("Left out", left_out.into_iter().collect()),
     ];
+
     sections
         .into_iter()
         .filter(|(_, lines): &(_, Vec<String>)| !lines.is_empty())
@@ -55,11 +57,13 @@ fn bridge(bridge: &Bridge) -> String {
     } else {
         ""
     };
+
     let filtered = if bridge.filtered {
         "; its frames pass the chain forward"
     } else {
         ""
     };
+
     let routed = if bridge.routed { ", routed" } else { "" };
 
     format!(
@@ -114,6 +118,7 @@ fn other_firewall(other: &OtherFirewall) -> Vec<String> {
             (&refusals.always, ""),
             (&refusals.mostly, " for some peers or interfaces"),
         ];
+
         for (services, extent) in extents
             .into_iter()
             .filter(|(services, _)| !services.is_empty())
@@ -125,6 +130,7 @@ fn other_firewall(other: &OtherFirewall) -> Vec<String> {
             ));
         }
     }
+
     lines
 }
 
@@ -134,6 +140,7 @@ fn system(facts: &Facts) -> Vec<String> {
         0 => format!("connection tracking is under 10% full, of {max}"),
         _ => format!("connection tracking is {percent}% full, of {max}"),
     };
+
     let smc = format!(
         "an SMC has udp/{}, which stays open to all",
         some_of(&facts.smc_ports)
@@ -145,5 +152,6 @@ fn system(facts: &Facts) -> Vec<String> {
         facts.forwards.then(|| "it forwards packets".to_owned()),
         (!facts.smc_ports.is_empty()).then_some(smc),
     ];
+
     lines.into_iter().flatten().collect()
 }

@@ -49,15 +49,18 @@ impl Client {
         if let Some(link) = link.as_ref().filter(|link| !link.is_closed()) {
             return Ok(link.handle());
         }
+
         let token = self
             .profile
             .token
             .as_deref()
             .ok_or_else(profile::not_logged_in)?;
+
         let addresses = resolve_all(&self.profile.addresses).await?;
         let connected = Dialer::new(&self.profile.ca_pem, None)?
             .connect(&addresses, Some(token))
             .await;
+
         Ok(link.insert(connected.map_err(with_advice)?).handle())
     }
 
@@ -162,6 +165,7 @@ fn with_advice(error: Error) -> Error {
         }
         _ => return error,
     };
+
     if error.to_string().contains(advice) {
         error
     } else {

@@ -59,6 +59,7 @@ impl Profile {
                 "this is not a token from `smc token add`; for an identity provider's ID token, add --sso",
             ));
         }
+
         self.token = Some(token);
         self.expires = None;
         self.sso = false;
@@ -100,15 +101,19 @@ impl Profile {
         let link = Dialer::new(&self.ca_pem, None)?
             .connect(&addresses, self.token.as_deref())
             .await?;
+
         link.attributes()
             .user_id()
             .unwrap_or_default()
             .clone_into(&mut self.user);
+
         let nodes = gate::addresses(&link.handle()).await?;
         if !nodes.is_empty() {
             self.learn_nodes(nodes);
         }
+
         link.close().await;
+
         Ok(())
     }
 }
@@ -122,9 +127,11 @@ async fn id_token(flow: &DeviceFlow, show: impl FnOnce(&str, &str)) -> Result<St
     let answer = client
         .post_form(&start, &[client_id, ("scope", &flow.scope)])
         .await?;
+
     if !answer.is_success() {
         return Err(answer.json::<Refusal>()?.into());
     }
+
     let invitation: Invitation = answer.json()?;
     let page = invitation
         .verification_uri_complete
@@ -136,14 +143,17 @@ async fn id_token(flow: &DeviceFlow, show: impl FnOnce(&str, &str)) -> Result<St
     let mut pause = invitation.interval.unwrap_or(POLL_SECONDS).clamp(1, 60);
     let grant = ("grant_type", "urn:ietf:params:oauth:grant-type:device_code");
     let mut failure = None;
+
     while Instant::now() < deadline {
         tokio::time::sleep(Duration::from_secs(pause)).await;
+
         let answer = client
             .post_form(
                 &finish,
                 &[client_id, grant, ("device_code", &invitation.device_code)],
             )
             .await;
+
         match answer {
             Ok(answer) if answer.is_success() => return Ok(answer.json::<Tokens>()?.id_token),
             Ok(answer) if answer.status() < 500 => match answer.json::<Refusal>()? {
@@ -158,6 +168,7 @@ async fn id_token(flow: &DeviceFlow, show: impl FnOnce(&str, &str)) -> Result<St
             }
         }
     }
+
     Err(failure.unwrap_or_else(|| {
         Error::new(
             ErrorKind::Unauthenticated,

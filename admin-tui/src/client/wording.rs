@@ -25,28 +25,34 @@ pub fn plan(plan: &Plan) -> Vec<(Tone, String)> {
     if plan.moves.is_empty() {
         return vec![(Tone::Plain, "Nothing to deploy.".to_owned())];
     }
+
     let mut lines = Vec::new();
     for group in &plan.groups {
         lines.push((Tone::Heading, format!("{}:", group.title)));
+
         lines.extend(group.changes.iter().map(|change| match change.kind {
             ChangeKind::Allowed => (Tone::Allowed, format!("  + {change}")),
             ChangeKind::Blocked => (Tone::Blocked, format!("  - {change}")),
             _ => (Tone::Plain, format!("  ~ {change}")),
         }));
+
         if group.changes.is_empty() {
             lines.push((Tone::Plain, "  no packet changes verdict".to_owned()));
         }
+
         lines.extend(
             group
                 .warnings
                 .iter()
                 .map(|warning| (Tone::Warning, format!("  warning: {warning}"))),
         );
+
         let ssh = failsafe(&group.failsafe_ssh);
         lines.push((
             Tone::Faint,
             format!("  always open: the path to the SMC; {ssh}"),
         ));
+
         if !group.builtin.is_empty() {
             lines.push((
                 Tone::Faint,
@@ -54,18 +60,21 @@ pub fn plan(plan: &Plan) -> Vec<(Tone, String)> {
             ));
         }
     }
+
     if !plan.offline.is_empty() {
         lines.push((
             Tone::Warning,
             format!("Offline: {}", some_of(&plan.offline)),
         ));
     }
+
     if plan.needs_approval {
         lines.push((
             Tone::Warning,
             "A second person must approve this plan.".to_owned(),
         ));
     }
+
     lines
 }
 
@@ -92,11 +101,13 @@ pub fn deployment(deployment: &Deployment) -> String {
         .iter()
         .filter(|target| target.progress == Progress::CatchingUp);
     let behind: Vec<&String> = behind.map(|target| &target.planned.firewall).collect();
+
     let later = if behind.is_empty() {
         String::new()
     } else {
         format!(" Still to catch up: {}.", some_of(&behind))
     };
+
     match deployment.state {
         State::AwaitingApproval => {
             format!("Deployment {id} awaits approval: `admin-tui approve {id}`.")
@@ -126,12 +137,14 @@ pub fn ban(outcome: &BanOutcome) -> String {
     if !outcome.later.is_empty() {
         words += &format!("; later on {}", some_of(&outcome.later));
     }
+
     if !outcome.refusing.is_empty() {
         words += &format!(
             "; refused by the own policy of {}",
             some_of(&outcome.refusing)
         );
     }
+
     words
 }
 
@@ -142,12 +155,14 @@ pub fn counted(count: usize, noun: &str) -> String {
 /// The first few, and how many more there are.
 pub(crate) fn some_of<T: ToString>(items: &[T]) -> String {
     const SHOWN: usize = 8;
+
     let first = items
         .iter()
         .take(SHOWN)
         .map(T::to_string)
         .collect::<Vec<_>>()
         .join(", ");
+
     if items.len() > SHOWN {
         format!("{first} and {} more", items.len() - SHOWN)
     } else {

@@ -44,6 +44,7 @@ impl Command {
             output,
             organisation,
         } = context;
+
         let organisation = organisation.clone();
         match self {
             Self::Push {
@@ -56,11 +57,13 @@ impl Command {
                 if folder.is_empty() && !prune {
                     bail!("{} holds no *.toml file", dir.display());
                 }
+
                 let base = if force {
                     Base::new()
                 } else {
                     client.base_of(&dir)?
                 };
+
                 let pushed = client
                     .insist(Push {
                         organisation,
@@ -72,6 +75,7 @@ impl Command {
                     .await?;
                 client.remember_base(&dir, &pushed.base)?;
                 pushed.findings.iter().for_each(note);
+
                 output.report(&pushed, || describe_push(&pushed))
             }
             Self::Pull { dir } => {
@@ -83,6 +87,7 @@ impl Command {
                         &client.base_of(&dir).unwrap_or_default(),
                     )?;
                 }
+
                 pulled.folder.write(&dir)?;
                 client.remember_base(&dir, &pulled.base)?;
                 let files: Vec<&str> = pulled.folder.files().map(|(path, _)| path).collect();
@@ -106,9 +111,11 @@ impl Command {
                         limit,
                     })
                     .await?;
+
                 if history.revisions.is_empty() {
                     context.note_if_unknown(id.as_deref()).await;
                 }
+
                 output.report(&history, || describe_history(&history))
             }
         }
@@ -121,14 +128,17 @@ fn make_way(directory: &Path, pulled: &Folder, base: &Base) -> anyhow::Result<()
     let all_pushed = local
         .items()
         .is_ok_and(|items| items.into_iter().all(|item| base.contains(&item)));
+
     for (path, _) in local
         .files()
         .filter(|&(path, text)| pulled.get(path) != Some(text))
     {
         let file = directory.join(path);
+
         if all_pushed && pulled.get(path).is_some() {
             continue;
         }
+
         let mut names = (0..).map(|copy| format!("{path}.orig{}", "~".repeat(copy)));
         let free = names
             .find(|name| !directory.join(name).exists())
@@ -137,6 +147,7 @@ fn make_way(directory: &Path, pulled: &Folder, base: &Base) -> anyhow::Result<()
             .with_context(|| format!("cannot move {}", file.display()))?;
         note(format!("Your {path} is kept as {free}."));
     }
+
     Ok(())
 }
 
@@ -145,12 +156,14 @@ fn describe_push(pushed: &Pushed) -> String {
     for (verb, items) in [("Changed", &pushed.changed), ("Removed", &pushed.removed)] {
         lines.extend((!items.is_empty()).then(|| format!("{verb}: {}", some_of(items))));
     }
+
     if !pushed.kept.is_empty() {
         lines.push(format!(
             "Left as others have since changed them (pull to get that): {}",
             some_of(&pushed.kept)
         ));
     }
+
     lines.push(match &pushed.affected[..] {
         [] => format!("Revision {}: no firewall's rules change.", pushed.revision),
         affected => {
@@ -161,6 +174,7 @@ fn describe_push(pushed: &Pushed) -> String {
             )
         }
     });
+
     lines.join("\n")
 }
 
@@ -178,25 +192,30 @@ fn describe_history(history: &History) -> String {
             ],
         )
     });
+
     let deployments = history.deployments.iter().map(|deployment| {
         let targets = deployment.targets.iter();
         let targets: Vec<String> = targets
             .map(|target| format!("{}@{}", target.planned.firewall, target.planned.revision))
             .collect();
+
         let approver = deployment
             .approver
             .iter()
             .map(|approver| format!(", approved by {approver}"));
+
         let reason = deployment
             .reason
             .iter()
             .map(|reason| format!(": {}", reason.lines().next().unwrap_or_default()));
+
         let remarks: String = approver.chain(reason).collect();
         let outcome = format!(
             "{} {}{remarks}",
             wording::goal(deployment.goal),
             deployment.state
         );
+
         (
             deployment.time,
             [
@@ -207,10 +226,12 @@ fn describe_history(history: &History) -> String {
             ],
         )
     });
+
     let mut rows: Vec<_> = revisions.chain(deployments).collect();
     rows.sort_by_key(|(time, _)| std::cmp::Reverse(*time));
     let rows = rows
         .into_iter()
         .map(|(time, [what, who, firewalls, note])| [local_time(time), what, who, firewalls, note]);
+
     table(["TIME", "WHAT", "WHO", "FIREWALLS", "NOTE"], rows)
 }

@@ -57,6 +57,7 @@ impl Command {
             output,
             organisation,
         } = context;
+
         let organisation = organisation.clone();
         match self {
             Self::Ban {
@@ -93,6 +94,7 @@ impl Command {
                     seconds: None,
                     reason: String::new(),
                 };
+
                 set_ban(context, lifted, consent).await
             }
             Self::Bans => {
@@ -105,6 +107,7 @@ impl Command {
                         ban.reason.clone(),
                     ]
                 });
+
                 output.report(&bans, || table(["ADDRESS", "UNTIL", "BY", "REASON"], rows))
             }
             Self::Defence {
@@ -126,6 +129,7 @@ impl Command {
                         })
                         .await?
                 };
+
                 output.report(&defence, || describe(&defence))
             }
         }
@@ -140,12 +144,14 @@ async fn set_ban(context: &Context, ban: SetBan, consent: Consent) -> anyhow::Re
         .iter()
         .filter(|firewall| firewall.addresses.iter().any(|own| address.contains(own)));
     let own: Vec<&String> = own.map(|firewall| &firewall.id).collect();
+
     if !lift && !own.is_empty() {
         note(format!(
             "warning: {address} covers your own {}",
             some_of(&own)
         ));
     }
+
     let fleet = counted(firewalls.len(), "firewall");
     note(match ban.seconds {
         _ if lift => format!("{fleet}: no longer drop traffic from {address} as banned"),
@@ -157,12 +163,14 @@ async fn set_ban(context: &Context, ban: SetBan, consent: Consent) -> anyhow::Re
         }
         None => format!("{fleet}: drop all traffic from {address} until the ban is lifted"),
     });
+
     consent.ask("Go ahead?")?;
     let outcome = context.client.insist(ban).await?;
     let verb = if lift { "Unbanned" } else { "Banned" };
     context.output.report(&outcome, || {
         format!("{verb} {address}: {}.", wording::ban(&outcome))
     })?;
+
     if outcome.refusing.is_empty() {
         Ok(())
     } else {
@@ -175,11 +183,13 @@ fn describe(defence: &Defence) -> String {
         0 => "off".to_owned(),
         seconds => format!("for {}", lasting(seconds)),
     };
+
     let never: String = defence
         .never_ban
         .iter()
         .map(|network| format!("{network}, "))
         .collect();
+
     format!(
         "Alerts are shared: {}\nAutomatic bans: {automatic}\nNever banned automatically: {never}the inventory's addresses",
         if defence.share_alerts { "yes" } else { "no" }

@@ -79,11 +79,13 @@ impl Command {
             output,
             organisation,
         } = context;
+
         let select = |firewalls, goal| Selection {
             organisation: organisation.clone(),
             firewalls,
             goal,
         };
+
         match self {
             Self::Plan { firewalls, diff } => {
                 let plan = client.ask(select(firewalls, Goal::Latest)).await?;
@@ -122,7 +124,9 @@ impl Command {
                         ..plan
                     },
                 )?;
+
                 consent.ask(&format!("Approve and start deployment {deployment}?"))?;
+
                 follow(
                     context,
                     client
@@ -141,6 +145,7 @@ impl Command {
                         deployment,
                     })
                     .await?;
+
                 let mut deployment = client
                     .ask(WatchDeployment {
                         organisation: organisation.clone(),
@@ -148,10 +153,13 @@ impl Command {
                         seen: None,
                     })
                     .await?;
+
                 while !deployment.finished {
                     deployment = client.watch(&deployment).await?;
                 }
+
                 output.report(&deployment, || wording::deployment(&deployment))?;
+
                 if deployment.state == State::Aborted {
                     Ok(())
                 } else {
@@ -171,6 +179,7 @@ async fn deploy(context: &Context, selection: Selection, manner: Manner) -> anyh
         keep_connections,
         consent,
     } = manner;
+
     let plan = context.client.ask(selection.clone()).await?;
     show(context, &plan)?;
     let is_empty = plan.moves.is_empty();
@@ -180,6 +189,7 @@ async fn deploy(context: &Context, selection: Selection, manner: Manner) -> anyh
             counted(plan.moves.len(), "firewall")
         ))?;
     }
+
     let wave_size = wave_size.map(|size| size as usize);
     let soak_seconds = soak.as_secs() + u64::from(soak.subsec_nanos() > 0);
     let options = Options {
@@ -189,6 +199,7 @@ async fn deploy(context: &Context, selection: Selection, manner: Manner) -> anyh
         catch_up,
         keep_connections,
     };
+
     // An empty plan is sent too, so that one who may not deploy is always told so.
     match context
         .client
@@ -212,6 +223,7 @@ async fn follow(context: &Context, mut deployment: Deployment) -> anyhow::Result
     let has_waves = deployment.targets.iter().any(|target| target.wave > 1);
     while !deployment.finished && deployment.state != State::AwaitingApproval {
         deployment = context.client.watch(&deployment).await?;
+
         for target in &deployment.targets {
             let firewall = &target.planned.firewall;
             if shown
@@ -224,6 +236,7 @@ async fn follow(context: &Context, mut deployment: Deployment) -> anyhow::Result
                 } else {
                     String::new()
                 };
+
                 let reason = target
                     .reason
                     .iter()
@@ -233,10 +246,12 @@ async fn follow(context: &Context, mut deployment: Deployment) -> anyhow::Result
             }
         }
     }
+
     let words = wording::deployment(&deployment);
     if deployment.state != State::Aborted {
         return context.output.report(&deployment, || words);
     }
+
     context.output.report(&deployment, || "")?;
     anyhow::bail!(words)
 }

@@ -122,19 +122,24 @@ impl Command {
                         limit,
                     })
                     .await?;
+
                 if page.events.is_empty() {
                     context.note_if_unknown(filter.firewall.as_deref()).await;
                 }
+
                 if let Some(older) = page.older.filter(|_| !follow) {
                     note(format!("There may be older events: add --before {older}."));
                 }
+
                 loop {
                     page.events
                         .iter()
                         .try_for_each(|event| output.report(event, || line(event)))?;
+
                     if !follow {
                         return Ok(());
                     }
+
                     let after = page.newest;
                     page = patiently(|| {
                         client.ask(FollowEvents {
@@ -157,16 +162,19 @@ impl Command {
                         top: limit,
                     })
                     .await?;
+
                 output.report(&summary, || describe(&summary))
             }
             Self::Hits { firewall, unused } => {
                 let mut hits = client.ask(GetHits { firewall }).await?;
                 hits.retain(|rule| !unused || rule.packets == 0 && !rule.builtin);
+
                 let rows = hits.iter().map(|rule| {
                     let firewall = rule
                         .firewall
                         .clone()
                         .unwrap_or_else(|| "(group)".to_owned());
+
                     [
                         firewall,
                         rule.rule.clone(),
@@ -174,6 +182,7 @@ impl Command {
                         rule.last_hit.map_or("never".to_owned(), local_time),
                     ]
                 });
+
                 output.report(&hits, || {
                     table(["FIREWALL", "RULE", "PACKETS", "LAST HIT"], rows)
                 })
@@ -189,6 +198,7 @@ impl Command {
                         record.what.clone(),
                     ]
                 });
+
                 output.report(&records, || {
                     table(["ID", "TIME", "WHO", "KIND", "WHAT"], rows)
                 })
@@ -203,6 +213,7 @@ fn line(event: &Event) -> String {
     } else {
         String::new()
     };
+
     let Event { source, kind, .. } = event;
     text::printable(&format!(
         "{}  {source}  {kind:7}  {}{repeats}",
@@ -218,6 +229,7 @@ fn describe(summary: &Summary) -> String {
         .iter()
         .map(|&(time, count)| (local_time(time), count))
         .collect();
+
     let lists = [
         ("SOURCE", &summary.sources),
         ("SERVICE", &summary.services),
@@ -225,6 +237,7 @@ fn describe(summary: &Summary) -> String {
         ("FIREWALL", &summary.firewalls),
         ("TIME", &over_time),
     ];
+
     let tables = lists
         .into_iter()
         .filter(|(_, list)| !list.is_empty())
@@ -235,6 +248,7 @@ fn describe(summary: &Summary) -> String {
                     .map(|(name, count)| [name.clone(), count.to_string()]),
             )
         });
+
     tables
         .chain([format!("Total: {}", summary.total)])
         .collect::<Vec<_>>()
@@ -247,6 +261,7 @@ fn parse_time(text: &str) -> Result<Timestamp, String> {
             .checked_sub(humantime::parse_duration(text).ok()?)
             .ok()
     };
+
     let local = || {
         Some(
             text.parse::<jiff::civil::DateTime>()
@@ -256,6 +271,7 @@ fn parse_time(text: &str) -> Result<Timestamp, String> {
                 .timestamp(),
         )
     };
+
     let time = text.parse().ok().or_else(local).or_else(ago);
     time.ok_or_else(|| "write a time such as 2030-01-31T18:00Z, or an age such as 2h".to_owned())
 }

@@ -38,6 +38,7 @@ impl Command {
             output,
             organisation,
         } = context;
+
         match self {
             Self::Firewalls => {
                 let firewalls = client.ask(GetFirewalls {}).await?;
@@ -67,6 +68,7 @@ impl Command {
                         lifetime_seconds,
                     })
                     .await?;
+
                 output.report(&json!({"token": token}), || &token)
             }
             Self::Firewall(Membership::Show { id }) => super::show::run(context, id).await,
@@ -74,11 +76,13 @@ impl Command {
                 consent.ask(&format!(
                     "Remove {id} and its configuration? The host keeps its rules."
                 ))?;
+
                 client
                     .insist(Unregister {
                         firewall: id.clone(),
                     })
                     .await?;
+
                 output.report(&json!({"removed": id}), || format!("Removed {id}."))
             }
         }
@@ -90,6 +94,7 @@ fn row(firewall: &Firewall) -> [String; 6] {
         .other_firewalls
         .iter()
         .map(|name| format!("also filtered by {name}"));
+
     let troubles = firewall.problem.iter().chain(&firewall.troubles).cloned();
     [
         firewall.id.clone(),

@@ -45,28 +45,33 @@ impl Arguments {
                     ca_pem: text::read(&ca)?,
                     ..Profile::default()
                 };
+
                 space::net::Dialer::new(&profile.ca_pem, None)
                     .with_context(|| ca.display().to_string())?;
                 (profile_name.map(str::to_owned), profile)
             }
             None => saved(profile_name).map(|(name, profile)| (Some(name), profile))?,
         };
+
         let show = |page: &str, code: &str| {
             note(format!(
                 "To log in, open {page} and confirm the code {code}"
             ))
         };
+
         match self.token_file.as_deref().map(read_token).transpose()? {
             Some(token) if self.sso => profile.sign_on_with(token).await?,
             Some(token) => profile.use_job_token(token).await?,
             None if self.sso || profile.sso => profile.sign_on(show).await?,
             None => profile.log_in(&self.password.read("Password")?).await?,
         }
+
         let name = name.unwrap_or_else(|| profile.default_name());
         Profiles::save(&name, &profile)?;
         let until = profile
             .expires
             .map(|time| format!(" until {}", local_time(time)));
+
         output.report(
             &json!({"user": profile.user, "profile": name, "expires": profile.expires}),
             || {
@@ -99,6 +104,7 @@ pub(crate) async fn change_password(
 ) -> anyhow::Result<()> {
     let (name, mut profile) = saved(profile_name)?;
     profile.check_has_password()?;
+
     let (current, new) = if source.password_stdin {
         match text::read(Path::new("-"))?.lines().collect::<Vec<_>>()[..] {
             [current, new, ..] if !new.is_empty() => (current.to_owned(), new.to_owned()),
@@ -113,8 +119,10 @@ pub(crate) async fn change_password(
         );
         (current, new)
     };
+
     profile.change_password(current, new).await?;
     Profiles::save(&name, &profile)?;
+
     output.report(
         &json!({"changed": profile.user}),
         || "The password is changed, and your other logins have ended.",

@@ -70,9 +70,11 @@ impl Context {
         let Some(id) = id.filter(|id| *id != protocol::SMC) else {
             return;
         };
+
         let Ok(firewalls) = self.client.ask(GetFirewalls {}).await else {
             return;
         };
+
         let ids = || firewalls.iter().map(|firewall| firewall.id.as_str());
         if ids().all(|known| known != id) {
             let nearest = ids()
@@ -99,15 +101,19 @@ impl Consent {
         if self.yes {
             return Ok(());
         }
+
         if !io::stdin().is_terminal() {
             bail!("there is no terminal to ask at, so nothing was changed; add --yes to go ahead");
         }
+
         eprint!("{} [y/N] ", text::printable(question));
         let mut answer = String::new();
         io::stdin().read_line(&mut answer)?;
+
         if !["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
             bail!("nothing was changed");
         }
+
         Ok(())
     }
 }

@@ -34,6 +34,7 @@ pub(super) async fn run(context: &Context, id: String) -> anyhow::Result<()> {
         facts_time: details.facts_time,
         inventory_addresses: &details.firewall.addresses,
     })?;
+
     json["addresses"] = facts
         .addresses()
         .map(|(_, address)| address.to_string())
@@ -53,6 +54,7 @@ fn describe(
     let since = firewall
         .since
         .map(|since| format!(" since {}", local_time(since)));
+
     let inventory = firewall
         .addresses
         .iter()
@@ -83,6 +85,7 @@ fn describe(
             }),
         ),
     ];
+
     let troubles = firewall.problem.iter().chain(&firewall.troubles);
     let fields = fields
         .into_iter()
@@ -96,6 +99,7 @@ fn describe(
             text::printable(&value)
         ));
     }
+
     for (heading, section) in facts.iter().flat_map(facts::sections) {
         lines.push(format!("\n{heading}"));
         lines.extend(

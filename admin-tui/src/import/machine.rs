@@ -34,8 +34,10 @@ impl Machine for ThisMachine {
             .components()
             .filter(|part| *part != Component::RootDir)
             .collect();
+
         let is_wild = |path: &Path| path.to_string_lossy().contains(['*', '?']);
         let tails = (0..parts.len()).map(|start| parts[start..].iter().collect::<PathBuf>());
+
         // A bare `*.nft` would take in the including file and its neighbours.
         let tails = tails.filter(|tail| {
             tail == pattern
@@ -44,11 +46,14 @@ impl Machine for ThisMachine {
                     .next()
                     .is_some_and(|first| is_wild(first.as_ref()))
         });
+
         let mut places: Vec<PathBuf> = tails.map(|tail| folder.join(tail)).collect();
         if from.starts_with("/etc") || from.starts_with("/usr") || pattern.starts_with(folder) {
             places.insert(0, Path::new("/etc").join(pattern));
         }
+
         places.extend(pattern.is_relative().then(|| pattern.to_owned()));
+
         let is_there = |place: &&PathBuf| match is_wild(place) {
             true => place
                 .ancestors()
@@ -56,6 +61,7 @@ impl Machine for ThisMachine {
                 .is_some_and(Path::is_dir),
             false => place.is_file(),
         };
+
         let place = places.iter().find(is_there).ok_or_else(|| {
             format!(
                 "cannot find {}; copy it to beside {}",
@@ -63,6 +69,7 @@ impl Machine for ThisMachine {
                 from.display()
             )
         })?;
+
         expand(place)
             .iter()
             .map(|path| dump(path).map_err(|error| error.to_string()))
@@ -85,6 +92,7 @@ fn expand(pattern: &Path) -> Vec<PathBuf> {
             paths.iter_mut().for_each(|path| path.push(part));
             continue;
         }
+
         let folders = paths
             .iter()
             .filter_map(|path| fs::read_dir(Path::new(".").join(path)).ok());
@@ -95,6 +103,7 @@ fn expand(pattern: &Path) -> Vec<PathBuf> {
         paths = fitting.map(|entry| entry.path()).collect();
         paths.sort();
     }
+
     paths.retain(|path| path.is_file());
     paths
 }
@@ -106,17 +115,20 @@ fn fits(pattern: &[char], name: &str) -> bool {
     };
     let mut fitting: Vec<bool> = (0..=pattern.len()).map(|length| length == 0).collect();
     widen(&mut fitting);
+
     for character in name.chars() {
         let step = |(at, &wanted): (usize, &char)| match wanted {
             '*' => fitting[at + 1],
             wanted => fitting[at] && (wanted == '?' || wanted == character),
         };
+
         fitting = [false]
             .into_iter()
             .chain(pattern.iter().enumerate().map(step))
             .collect();
         widen(&mut fitting);
     }
+
     fitting[pattern.len()]
 }
 
@@ -129,12 +141,15 @@ fn run(scripts: &[String]) -> io::Result<Result<String, String>> {
             .args(options)
             .stdin(Stdio::null())
             .env("LC_ALL", "C");
+
         command.env(
             "PATH",
             format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default()),
         );
+
         command
     };
+
     // The machine's root needs no user namespace, and can then load any size in one go.
     let mut refusal = Vec::new();
     let options = [&["--net"][..], &["--user", "--map-root-user", "--net"]]
@@ -147,20 +162,24 @@ fn run(scripts: &[String]) -> io::Result<Result<String, String>> {
             );
             trial.is_ok_and(|trial| trial.status.success())
         });
+
     let options =
         options.ok_or_else(|| io::Error::other(String::from_utf8_lossy(&refusal).trim()))?;
     let mut command = unshare(options);
     command
         .args(["sh", "-c", LOAD, "sh"])
         .current_dir(folder.path());
+
     for (at, script) in scripts.iter().enumerate() {
         fs::write(path(&at.to_string()), script)?;
         command.arg(format!("./{at}"));
     }
+
     let mut child = command
         .stdout(File::create(path("out"))?)
         .stderr(File::create(path("err"))?)
         .spawn()?;
+
     let deadline = Instant::now() + PATIENCE;
     let status = loop {
         match child.try_wait()? {
@@ -175,6 +194,7 @@ fn run(scripts: &[String]) -> io::Result<Result<String, String>> {
             }
         }
     };
+
     let read =
         |name| fs::read(path(name)).map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
     Ok(if status.success() {

@@ -48,15 +48,18 @@ impl Arguments {
             .iter()
             .map(|path| machine::dump(path))
             .collect::<Result<_, _>>()?;
+
         let existing = match self.out.exists() {
             true => Folder::read(&self.out)?,
             false => Folder::default(),
         };
+
         // An import that is run again must not take its own names for taken.
         let own = import::file_name(&self.firewall);
         let beside = Folder::new(existing.files().filter(|(path, _)| *path != own))?;
         let import = import::import(&dumps, &self.firewall, &beside, &ThisMachine)?;
         let writes = self.partial || import.gaps.is_empty();
+
         let written = if writes {
             self.write(&import)?
         } else {
@@ -73,10 +76,12 @@ impl Arguments {
                 gaps.iter()
                     .map(|gap| format!("{label}: {gap}\n    {}\n", gap.text)),
             );
+
             io::stderr()
                 .write_all(text::printable_lines(&lines.collect::<String>()).as_bytes())
                 .ok();
         }
+
         let report = Report {
             firewall: &self.firewall,
             whole: gaps.is_empty(),
@@ -85,6 +90,7 @@ impl Arguments {
             gaps,
             notes,
         };
+
         output.report(&report, || match (writes, gaps.len()) {
             (false, _) => String::new(),
             (true, 0) => {
@@ -101,12 +107,14 @@ impl Arguments {
                 count(gaps, "place")
             ),
         })?;
+
         if !writes {
             bail!(
                 "{} cannot be expressed, so nothing is written; --partial writes the rest and marks each gap",
                 count(gaps.len(), "line")
             );
         }
+
         Ok(())
     }
 
@@ -120,12 +128,15 @@ impl Arguments {
                     path.display()
                 );
             }
+
             paths.push(path);
         }
+
         import
             .folder
             .write(&self.out)
             .context("the import is not written")?;
+
         Ok(paths)
     }
 }

@@ -31,6 +31,7 @@ impl Arguments {
             }
             Err(error) => return Err(error),
         };
+
         let mut findings =
             analysis::check(&config, &resolved, self.at.unwrap_or_else(Timestamp::now));
         if self.strict {
@@ -38,15 +39,18 @@ impl Arguments {
                 .iter_mut()
                 .for_each(|finding| finding.severity = Severity::Error);
         }
+
         let errors = findings
             .iter()
             .filter(|finding| finding.severity == Severity::Error)
             .count();
+
         output.report(&json!({ "findings": findings }), || {
             let mut text = String::new();
             for finding in &findings {
                 let _ = writeln!(text, "{finding}");
             }
+
             let checked = counted(resolved.firewalls.len(), "firewall");
             let warnings = counted(findings.len() - errors, "warning");
             text + &format!(
@@ -54,6 +58,7 @@ impl Arguments {
                 counted(errors, "error")
             )
         })?;
+
         if errors == 0 {
             Ok(())
         } else {
@@ -66,16 +71,19 @@ fn as_findings(error: &anyhow::Error) -> Vec<Finding> {
     let Some(errors) = error.downcast_ref::<Errors>() else {
         return vec![Finding::invalid(format!("{error:#}"))];
     };
+
     let finding = |diagnostic: &text::Diagnostic| {
         let help = diagnostic
             .help()
             .map(|help| format!("; {help}"))
             .unwrap_or_default();
+
         let mut finding = Finding::invalid(format!("{}{help}", diagnostic.message()));
         finding.file = Some(diagnostic.file().into());
         finding.line = Some(diagnostic.line());
         finding
     };
+
     errors.diagnostics().iter().map(finding).collect()
 }
 

@@ -45,6 +45,7 @@ impl Arguments {
         let (_, old) = load(&self.old_dir)?;
         let (config, new) = load(&self.new_dir)?;
         let groups = compare(&old, &new, self.at.unwrap_or_else(Timestamp::now));
+
         let removed: Vec<&String> = old
             .firewalls
             .keys()
@@ -58,6 +59,7 @@ impl Arguments {
                 change,
             })
         });
+
         let (changes, other): (Vec<_>, Vec<_>) =
             lines.partition(|line| line.change.kind.affects_verdicts());
         let report = json!({ "changes": changes, "other_changes": other, "removed": removed });
@@ -69,12 +71,14 @@ impl Arguments {
                     let _ = writeln!(text, "{title}: {change}");
                 }
             }
+
             for id in &removed {
                 let _ = writeln!(
                     text,
                     "{id}: no longer configured; it keeps the rules it has"
                 );
             }
+
             text + if changes.is_empty() {
                 "no packet changes verdict"
             } else {
@@ -91,6 +95,7 @@ fn compare(old: &Resolved, new: &Resolved, now: Timestamp) -> Vec<Group> {
         .into_iter()
         .chain(new.lists.clone())
         .collect();
+
     let mut groups: Vec<Group> = Vec::new();
     let mut by_rules = HashMap::new();
     let mut by_words = HashMap::new();
@@ -108,7 +113,9 @@ fn compare(old: &Resolved, new: &Resolved, now: Timestamp) -> Vec<Group> {
                 groups.len() - 1
             })
         });
+
         groups[group].firewalls.push(id.clone());
     }
+
     groups
 }

@@ -60,6 +60,7 @@ impl Arguments {
         self.with
             .iter()
             .try_for_each(|(key, value)| packet.set(key, value))?;
+
         let trace = ruleset::trace(rules, &resolved.lists, &packet)?;
 
         let deciding = trace.endings.first().map(|(_, step)| step);
@@ -74,6 +75,7 @@ impl Arguments {
             "steps": trace.steps,
             "packet": packet,
         });
+
         output.report(&report, || in_words(&packet, &trace))
     }
 }
@@ -97,22 +99,28 @@ fn in_words(packet: &Packet, trace: &Trace) -> String {
         let may = if *certain { "" } else { "may " };
         let _ = writeln!(text, "  {chain}: {}: {may}{action}", origin.title(rule));
     }
+
     let may = if trace.enforced_verdict().is_some() {
         ""
     } else {
         "may "
     };
+
     let endings = trace.endings.iter();
     let endings: Vec<String> = endings
         .map(|(verdict, step)| format!("{may}{verdict} ({})", step.origin.title(&step.rule)))
         .collect();
+
     if trace.audit {
         text += "accept, in audit mode; enforced: ";
     }
+
     text += &endings.join(" or ");
+
     if trace.depends_on_publishing {
         text += "\nThe steps in forward apply if a container publishes the port. \
             Say whether one does with --with dnat=true or --with dnat=false.";
     }
+
     text
 }

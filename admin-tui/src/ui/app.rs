@@ -98,6 +98,7 @@ impl<T> Remote<T> {
 
     pub(super) fn settle(&mut self, answer: Result<T>) {
         self.is_asked = false;
+
         match answer {
             Ok(value) => {
                 self.value = Some(value);
@@ -203,6 +204,7 @@ impl App {
             Message::Computed(computed) => rules::computed(self, computed),
             Message::Edited(text) => saving::edited(self, text),
         }
+
         std::mem::take(&mut self.effects)
     }
 
@@ -247,16 +249,20 @@ impl App {
 
     fn connected(&mut self, identity: Result<Identity>) {
         self.is_connecting = false;
+
         let identity = match identity {
             Ok(identity) => identity,
             Err(error) => return self.lose_link(&error),
         };
+
         if matches!(self.link, Link::Lost { .. }) {
             self.tell("Connected again.");
         }
+
         if self.organisation.is_none() {
             self.organisation = identity.attributes.values("affiliation").first().cloned();
         }
+
         self.identity = Some(identity);
         self.link = Link::Live;
         self.refresh();
@@ -268,6 +274,7 @@ impl App {
             .take_if(|(_, _, since)| now.as_second() - since.as_second() >= NOTICE_SECONDS);
         self.log.tick(now);
         events::tick(self);
+
         match self.link {
             Link::LoggedOut => self.effects.push(Effect::LoadProfiles),
             Link::Connecting | Link::Lost { .. } => self.connect(),
@@ -346,10 +353,12 @@ impl App {
         if organisation.is_empty() || self.organisation.as_deref() == Some(organisation) {
             return true;
         }
+
         if self.rules.unsaved() > 0 {
             self.warn("That is another organisation's. Save or undo your edits first.");
             return false;
         }
+
         self.organisation = Some(organisation.to_owned());
         (self.rules, self.plan, self.history) = Default::default();
         true

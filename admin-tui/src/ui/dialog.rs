@@ -113,6 +113,7 @@ impl App {
                 "It may have taken effect all the same.".to_owned(),
             ));
         }
+
         match purpose.and_then(|purpose| self.waiting_form(&purpose)) {
             Some(form) => {
                 form.is_busy = false;
@@ -131,6 +132,7 @@ pub(super) fn press(app: &mut App, key: KeyEvent) {
     let Some(dialog) = app.dialogs.last_mut() else {
         return;
     };
+
     match (dialog, key.code) {
         (Dialog::Form(_, form), _) => match form.press(key) {
             Reaction::None => {}
@@ -195,10 +197,12 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) -> Option<H
                 width,
                 text.height(width).saturating_add(2),
             );
+
             let [above, answers] = widgets::split_off(inner, 1);
             text.draw(frame, widgets::split_off(above, 1)[0]);
             let choices = format!("y: {verb}    n: no, go back");
             frame.render_widget(widgets::cell(choices, theme::STRONG), answers);
+
             hints(&[("y", verb), ("n", "go back")])
         }
         Dialog::Form(_, form) => form.draw(frame, area),

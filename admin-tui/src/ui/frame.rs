@@ -29,6 +29,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>) {
         let text = format!("Spacewall needs {}x{} at least.", SMALLEST.0, SMALLEST.1);
         return widgets::paragraph(frame, area, &[(theme::PLAIN, text)]);
     }
+
     let is_lost = matches!(app.link, Link::Lost { .. });
     let [tabs, banner, body, status, bar] = area.layout(&Layout::vertical([
         Constraint::Length(1),
@@ -37,6 +38,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>) {
         Constraint::Length(1),
         Constraint::Length(1),
     ]));
+
     if app.profile.is_some() {
         draw_tabs(app, frame, tabs);
         draw_banner(app, frame, banner);
@@ -45,9 +47,11 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>) {
     } else {
         frame.render_widget(Span::styled(BRAND, theme::TITLE), tabs);
     }
+
     if !app.is_live() || app.login.is_some() || !app.dialogs.is_empty() {
         widgets::fade(frame, body);
     }
+
     let over = body.union(status);
     let hints = match app.login.is_some() && !dialog::is_asking(app) {
         true => login::draw(app, frame, over),
@@ -87,17 +91,21 @@ fn draw_tabs(app: &App, frame: &mut Frame<'_>, area: Rect) {
             line.extend([cell(digit, theme::FAINT), cell(name, theme::PLAIN)]);
         }
     }
+
     let server = app
         .profile
         .as_ref()
         .and_then(|(_, profile)| profile.addresses.first());
+
     let server = cell(
         format!("{} ", server.map_or("", String::as_str)),
         theme::FAINT,
     );
+
     if line.width() + server.width() < area.width.into() {
         frame.render_widget(Line::from(server).right_aligned(), area);
     }
+
     frame.render_widget(line, area);
 }
 
@@ -105,6 +113,7 @@ fn draw_banner(app: &App, frame: &mut Frame<'_>, area: Rect) {
     let Link::Lost { since, cause } = &app.link else {
         return;
     };
+
     let silence = span_of(app.now.as_second() - since.as_second());
     let text = match app.identity {
         Some(_) => {
@@ -112,6 +121,7 @@ fn draw_banner(app: &App, frame: &mut Frame<'_>, area: Rect) {
         }
         None => format!(" No connection to the SMC for {silence}; trying again."),
     };
+
     frame.render_widget(
         Line::from(fit(cell(text, theme::ALARM), area.width)).style(theme::ALARM),
         area,
@@ -128,6 +138,7 @@ fn draw_status(app: &App, frame: &mut Frame<'_>, area: Rect) {
         frame.render_widget(Span::styled("/", theme::TITLE), slash);
         return input.draw(frame, rest, false, "");
     }
+
     let mut session = Line::default();
     if app.rules.unsaved() > 0 {
         session.push_span(cell(
@@ -135,33 +146,40 @@ fn draw_status(app: &App, frame: &mut Frame<'_>, area: Rect) {
             theme::WARNING,
         ));
     }
+
     if app.settings.read_only {
         session.push_span(cell("read-only  ", theme::WARNING));
     }
+
     let user = app
         .profile
         .as_ref()
         .map_or("", |(_, profile)| &profile.user);
+
     let organisation = app
         .organisation
         .iter()
         .map(|name| format!(" at {name}"))
         .collect::<String>();
     session.push_span(cell(format!("{user}{organisation}  "), theme::FAINT));
+
     session.push_span(match app.link {
         Link::Live => cell("● live", theme::GOOD),
         Link::Connecting => cell("◌ connecting", theme::WARNING),
         Link::Lost { .. } => cell("○ stale", theme::BAD),
         Link::LoggedOut => cell("○ logged out", theme::BAD),
     });
+
     let left = match (&app.notice, app.filter(app.screen)) {
         (Some((style, text, _)), _) => cell(text, *style),
         (None, "") => Span::default(),
         (None, filter) => cell(format!("/{filter}  (Esc clears)"), theme::ACCENT),
     };
+
     if left.width() + session.width() < area.width.into() {
         frame.render_widget(session.right_aligned(), area);
     }
+
     frame.render_widget(fit(left, area.width), area);
 }
 
@@ -169,12 +187,14 @@ fn view_hints(app: &App) -> Hints {
     if app.typing.is_some() {
         return hints(&[("Enter", "keep"), ("Esc", "clear"), ("!word", "leaves out")]);
     }
+
     let shown =
         input::bindings(app).filter(|binding| !binding.hint.is_empty() && (binding.is_apt)(app));
     let mut all: Hints = shown
         .map(|binding| (binding.key_names().next().unwrap_or_default(), binding.hint))
         .collect();
     all.extend(hints(&[("q", "quit"), ("?", "help")]));
+
     all
 }
 
@@ -186,15 +206,19 @@ fn draw_hints(frame: &mut Frame<'_>, area: Rect, hints: &[(String, &'static str)
             cell(format!("{hint} "), theme::PLAIN),
         ]
     };
+
     let width = |hint: &(String, &str)| hint.0.chars().count() + hint.1.chars().count() + 3;
+
     let Some((last, others)) = hints.split_last() else {
         return;
     };
+
     let mut used = width(last);
     let fitting = others.iter().take_while(|hint| {
         used += width(hint);
         used <= usize::from(area.width) + 1
     });
+
     frame.render_widget(
         fitting.chain([last]).flat_map(spans).collect::<Line<'_>>(),
         area,

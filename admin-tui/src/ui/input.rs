@@ -80,6 +80,7 @@ pub(super) fn handle(app: &mut App, event: Event) {
                 .trim_end_matches(['\r', '\n'])
                 .chars()
                 .take(Input::MAX_BYTES);
+
             for character in text.map(|character| {
                 if character.is_control() {
                     ' '
@@ -161,6 +162,7 @@ fn point(app: &mut App, mouse: MouseEvent) {
         }
         _ => return,
     };
+
     match app.dialogs.last_mut() {
         Some(dialog) => dialog.scroll(Motion::Rows(rows)),
         None => app.scroll(Motion::Rows(rows)),
@@ -218,10 +220,12 @@ fn help(app: &mut App) {
         let keys = binding.key_names().collect::<Vec<_>>().join(" ");
         (theme::PLAIN, format!("  {keys:10}  {}", binding.help))
     };
+
     let own = view
         .keys
         .iter()
         .filter(|binding| !binding.changes || !app.settings.read_only);
+
     let mut text: Text = vec![(theme::PLAIN, view.about.to_owned()), Default::default()];
     text.extend(own.map(line));
     text.extend([Default::default(), (theme::STRONG, "Everywhere".to_owned())]);

@@ -70,6 +70,7 @@ impl Log {
                 steps[place] = count.saturating_add(steps[place]);
             }
         }
+
         steps
     }
 
@@ -95,12 +96,14 @@ impl Log {
                 .or_default();
             *count = count.saturating_add(event.count);
         }
+
         let words = format!(
             "{} {} {}",
             event.source,
             kind_name(event.kind),
             event.description()
         );
+
         Logged {
             event,
             words: words.to_lowercase(),
@@ -128,6 +131,7 @@ pub(super) fn load(app: &mut App) {
     if std::mem::replace(&mut app.log.is_asked, true) {
         return;
     }
+
     app.ask(match app.log.newest {
         Some(after) => Query::NewEvents(FollowEvents {
             filter: Filter::default(),
@@ -166,6 +170,7 @@ pub(super) fn past_loaded(app: &mut App, page: Result<Page>) {
         Err(error) if is_first => return (log.is_asked, log.error) = (false, Some(error)),
         Err(_) => return,
     };
+
     for event in page
         .events
         .into_iter()
@@ -176,29 +181,35 @@ pub(super) fn past_loaded(app: &mut App, page: Result<Page>) {
         log.events.push_front(logged);
         log.first -= 1;
     }
+
     log.has_gap = page.older.is_some();
     let older = page.older.filter(|_| log.events.len() < PAST_EVENTS);
+
     if is_first {
         log.newest = Some(page.newest);
         log.is_asked = false;
         log.error = None;
         load(app);
     }
+
     if older.is_some() {
         app.ask(past(older));
     }
+
     events::take_in_past(app);
 }
 
 pub(super) fn news_loaded(app: &mut App, page: Result<Page>) {
     let log = &mut app.log;
     log.is_asked = false;
+
     let page = match page {
         Ok(page) => page,
         Err(error) => return log.error = Some(error),
     };
     log.newest = Some(page.newest);
     log.error = None;
+
     let known = log.numbers().end;
     let changes_fleet = page.events.iter().any(|event| {
         !matches!(
@@ -206,6 +217,7 @@ pub(super) fn news_loaded(app: &mut App, page: Result<Page>) {
             Kind::Packet | Kind::Alert | Kind::Correlated | Kind::Skipped
         )
     });
+
     for event in page.events {
         if log.events.len() == MAX_EVENTS {
             log.events.pop_front();
@@ -215,9 +227,11 @@ pub(super) fn news_loaded(app: &mut App, page: Result<Page>) {
         let logged = log.admit(event);
         log.events.push_back(logged);
     }
+
     if changes_fleet {
         fleet::expect_change(app);
     }
+
     events::take_in(app, known);
     load(app);
 }

@@ -46,16 +46,19 @@ impl Arguments {
                 "the terminal UI needs a terminal; `admin-tui --help` lists the subcommands"
             );
         }
+
         let profiles = Profiles::load()?;
         if profile.is_some() {
             profiles.choose(profile)?;
         }
+
         let settings = Settings {
             read_only: self.read_only,
             colour: std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
             zone: TimeZone::system(),
             organisation,
         };
+
         let mut app = App::new(settings, Timestamp::now());
         let effects = app.start(profiles, profile);
         terminal::run(app, effects)

@@ -36,6 +36,7 @@ pub struct Terminal(ratatui::Terminal<CrosstermBackend<Stdout>>);
 impl Terminal {
     pub fn enter() -> io::Result<Self> {
         static HOOK: Once = Once::new();
+
         HOOK.call_once(|| {
             let report = panic::take_hook();
             panic::set_hook(Box::new(move |panic| {
@@ -45,6 +46,7 @@ impl Terminal {
                 std::process::exit(101);
             }));
         });
+
         let entered = Self(ratatui::Terminal::new(CrosstermBackend::new(io::stdout()))?);
         terminal::enable_raw_mode()?;
         let clear = Clear(ClearType::All);
@@ -55,6 +57,7 @@ impl Terminal {
             EnableBracketedPaste,
             Print(REPORT_MOUSE)
         )?;
+
         Ok(entered)
     }
 }
@@ -67,6 +70,7 @@ impl Drop for Terminal {
 
 fn restore() {
     terminal::disable_raw_mode().ok();
+
     execute!(
         io::stdout(),
         DisableMouseCapture,
@@ -82,13 +86,16 @@ pub(super) fn run(app: App, effects: Vec<Effect>) -> anyhow::Result<()> {
         .worker_threads(1)
         .enable_all()
         .build()?;
+
     let mut worker = Worker::new(runtime.handle().clone());
+
     // This thread only draws: the network's tasks run on the runtime's own.
     let outcome = runtime.block_on(async {
         let outcome = serve(app, effects, &mut worker).await;
         worker.close().await;
         outcome
     });
+
     runtime.shutdown_background();
     outcome
 }
@@ -99,6 +106,7 @@ async fn serve(mut app: App, mut effects: Vec<Effect>, worker: &mut Worker) -> a
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut clock = tokio::time::interval(Duration::from_secs(1));
     clock.set_missed_tick_behavior(MissedTickBehavior::Skip);
+
     let mut screen = Terminal::enter().context("cannot set up the terminal")?;
     let (mut input, go_on) = read_input();
     let mut is_input_handled = true;
@@ -115,6 +123,7 @@ async fn serve(mut app: App, mut effects: Vec<Effect>, worker: &mut Worker) -> a
                     drop(screen);
                     let edited = edit(&name, &text, line);
                     screen = Terminal::enter()?;
+
                     // A Ctrl-C in the editor was not meant for us.
                     interrupt = signal(SignalKind::interrupt())?;
                     let edited =
@@ -140,13 +149,17 @@ async fn serve(mut app: App, mut effects: Vec<Effect>, worker: &mut Worker) -> a
                 Effect::Compute(job) => worker.compute(job),
             }
         }
+
         if !effects.is_empty() {
             continue;
         }
+
         screen.0.draw(|frame| app.draw(frame))?;
+
         if std::mem::take(&mut is_input_handled) {
             go_on.send(()).ok();
         }
+
         tokio::select! {
             batch = input.recv() => {
                 for event in batch.context("the terminal is gone")?? {
@@ -178,6 +191,7 @@ fn read_input() -> (
         Ok(batch)
     };
     thread::spawn(move || while permits.recv().is_ok() && batches.blocking_send(read()).is_ok() {});
+
     (input, go_on)
 }
 
@@ -186,12 +200,14 @@ fn edit(name: &str, text: &str, line: usize) -> anyhow::Result<String> {
         .prefix("spacewall-")
         .permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700))
         .tempdir()?;
+
     let path = folder.path().join(
         Path::new(name)
             .file_name()
             .context("the file has no name")?,
     );
     fs::write(&path, text)?;
+
     let chosen = ["VISUAL", "EDITOR"]
         .into_iter()
         .filter_map(|name| env::var(name).ok());
@@ -199,23 +215,28 @@ fn edit(name: &str, text: &str, line: usize) -> anyhow::Result<String> {
         .into_iter()
         .find(|editor| !editor.trim().is_empty())
         .unwrap_or("vi".into());
+
     let program = editor
         .split_whitespace()
         .next()
         .and_then(|program| program.rsplit('/').next());
+
     let takes_line = matches!(
         program,
         Some("vi" | "vim" | "nvim" | "nano" | "emacs" | "micro")
     );
+
     // The editor may come with arguments. The file's name is never read by the shell.
     let status = Command::new("sh")
         .args(["-c", &format!("{editor} \"$@\""), "sh"])
         .args(takes_line.then(|| format!("+{line}")))
         .arg(&path)
         .status()?;
+
     anyhow::ensure!(
         status.success(),
         "`{editor}` failed ({status}); set $EDITOR to choose another"
     );
+
     Ok(text::read(&path)?)
 }

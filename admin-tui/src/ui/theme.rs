@@ -42,6 +42,7 @@ pub(super) fn finish(buffer: &mut Buffer, colour: bool) {
         if text::printable(cell.symbol()) != cell.symbol() {
             cell.set_symbol("\u{fffd}");
         }
+
         if !colour {
             if cell.bg != Color::Reset {
                 cell.modifier |= Modifier::REVERSED;

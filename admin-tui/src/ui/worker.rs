@@ -85,12 +85,15 @@ impl Worker {
             if let Some(file) = ca_file {
                 profile.ca_pem = text::read(&expanded(&file)).map_err(Error::invalid)?;
             }
+
             profile.log_in(&password).await?;
             let name = name.unwrap_or_else(|| profile.default_name());
             Profiles::save(&name, &profile)
                 .map_err(|error| Error::invalid(format!("{error:#}")))?;
+
             Ok((name, profile))
         };
+
         self.tasks
             .spawn_on(async { Message::LoggedIn(attempt.await) }, &self.runtime);
     }
@@ -100,6 +103,7 @@ async fn ask(client: Client, query: Query) -> Message {
     if matches!(query, Query::NewEvents(_) | Query::Watch(_)) {
         tokio::time::sleep(BREATH).await;
     }
+
     match query {
         Query::Identity => Message::Connected(identify(&client).await),
         Query::Firewalls => Message::Firewalls(client.ask(GetFirewalls {}).await),
@@ -155,6 +159,7 @@ async fn identify(client: &Client) -> Result<Identity> {
         Err(error) if error.kind() == ErrorKind::Denied => Vec::new(),
         Err(error) => return Err(error),
     };
+
     Ok(Identity {
         attributes: space.principal(),
         containers,

@@ -18,14 +18,18 @@ fn what_is_deployed_is_the_plan_that_was_shown_for_the_marked_hosts() {
     let mut ui = Ui::new();
     ui.keys("/role=web<Enter>Ap");
     assert_eq!(last_plan(&ui), (Goal::Latest, "web-1 web-2".into()));
+
     ui.keys("oweb-9")
         .shows("web-9 is not in this plan")
         .keys("<Backspace>2<Tab>5<Tab>1m<Tab><Right><Enter>");
     assert!(ui.keys("d<Enter>dn").smc.changes.is_empty());
+
     let [Change::Deploy(deploy)] = &ui.keys("dy").smc.changes[..] else {
         panic!()
     };
+
     assert_eq!(deploy.moves, sample::plan().moves);
+
     let options = Options {
         canary: vec!["web-2".into()],
         wave_size: Some(5),
@@ -46,6 +50,7 @@ fn the_outcome_is_told_in_any_view() {
         ..aborted
     })))
     .shows("Deployment 6 is aborted");
+
     ui.keys("<Esc>").selects("it lost the SMC");
 }
 
@@ -75,10 +80,12 @@ fn a_stale_plan_is_made_again_and_a_denial_is_explained() {
 fn a_long_plan_says_that_it_has_not_all_been_seen() {
     let mut ui = Ui::new();
     ui.smc.plan.groups = vec![ui.smc.plan.groups[0].clone(); 5];
+
     ui.keys("3")
         .shows("+ 5 allowed")
         .keys("d")
         .shows("below the screen");
+
     ui.keys("nG")
         .shows("built-in steps")
         .keys("d")
@@ -104,10 +111,12 @@ fn only_the_last_deployment_is_undone_and_any_revision_can_be_returned_to() {
         last_plan(ui.keys("4jb")),
         (Goal::Previous, "db-1 web-1 web-2".into())
     );
+
     ui.keys("<Esc>jb")
         .shows("nothing to undo")
         .keys("jb")
         .shows("Deployment 4 came after it");
+
     assert_eq!(
         last_plan(ui.keys("Gb")),
         (Goal::Revision(6), "web-1".into())

@@ -29,6 +29,7 @@ fn a_new_rule_follows_the_selected_one_and_names_are_completed() {
     let keys = format!(
         "{WEB}aadmin<Tab>tcp/8443, w<Tab><Tab>off<Tab> label:role=d<Tab><Tab><Tab>d<Tab><Enter>"
     );
+
     assert_eq!(
         saved(CONFIGURATION, &keys),
         CONFIGURATION.replace(WEB_RULE, &format!("{WEB_RULE}{new}"))
@@ -50,10 +51,12 @@ fn a_rule_moves_and_goes_with_its_comment() {
     );
     assert_eq!(saved(CONFIGURATION, &format!("{WEB}J")), swapped);
     assert_eq!(saved(CONFIGURATION, &format!("{WEB}jK")), swapped);
+
     assert_eq!(
         saved(CONFIGURATION, &format!("{WEB}dy")),
         CONFIGURATION.replace(&format!("\n{WEB_RULE}"), "")
     );
+
     Ui::new()
         .keys(WEB)
         .keys("J")
@@ -75,11 +78,13 @@ fn files_keep_their_form() {
             windows(&plain),
             "{keys}"
         );
+
         assert_eq!(
             saved(CONFIGURATION.trim_end(), &keys).trim_end(),
             plain.trim_end(),
             "{keys}"
         );
+
         assert_eq!(
             saved(&with_mark(CONFIGURATION), &keys).trim_start_matches('\u{feff}'),
             plain,
@@ -101,6 +106,7 @@ fn a_firewall_without_rules_gets_a_file() {
         .keys("assh<Tab>tcp/22<Enter>")
         .selects("ssh")
         .keys(SAVE);
+
     assert!(
         ui.smc
             .pulled
@@ -118,10 +124,12 @@ fn an_empty_list_never_turns_into_any() {
         saved(&empty, &format!("{WEB}e2<Enter>")),
         empty.replace("= \"web\"", "= \"web2\"")
     );
+
     assert_eq!(
         saved(CONFIGURATION, &format!("{WEB}e<Down><C-u>,<Enter>")),
         empty
     );
+
     Ui::new()
         .keys(WEB)
         .keys("e<Down><C-u>")
@@ -134,6 +142,7 @@ fn a_name_is_never_syntax() {
         CONFIGURATION,
         &format!("{WEB}ax\" action = 'drop' #<Enter>"),
     );
+
     Ui::with_rules(&text)
         .keys(WEB)
         .keys("j")
@@ -148,6 +157,7 @@ fn inline_rules_can_be_changed_and_the_rest_is_left_to_the_editor() {
         saved(inline, "<Enter>eb<Enter>"),
         inline.replace("\"a\"", "\"ab\"")
     );
+
     Ui::with_rules(inline)
         .keys("<Enter>dy")
         .shows("not written as a [[table]] each")
@@ -176,10 +186,12 @@ fn edits_can_be_undone_and_are_not_lost_by_quitting() {
         .lacks("unsaved")
         .keys("d<Enter>")
         .shows("Delete web of web-1?");
+
     ui.keys("ydy")
         .wait(10)
         .shows("2 unsaved edits")
         .lacks("no-telnet");
+
     ui.keys("u")
         .shows("no-telnet")
         .keys("q")
@@ -194,6 +206,7 @@ fn a_conflict_redoes_the_edits_on_the_other_revision() {
     ui.keys(WEB).keys("e2<Enter>");
     let theirs = CONFIGURATION.replace("tcp/23", "tcp/2323");
     ui.smc.store(&theirs);
+
     ui.keys(SAVE)
         .shows("bob has changed")
         .keys("y")
@@ -208,6 +221,7 @@ fn an_edit_is_not_redone_on_a_rule_that_someone_else_changed() {
     ui.keys(WEB).keys("e2<Enter>");
     ui.smc
         .store(&CONFIGURATION.replace("[\"web\"]", "[\"tcp/443\"]"));
+
     ui.keys(SAVE)
         .keys("y")
         .shows("someone else has changed or deleted the rule web")
@@ -220,12 +234,14 @@ fn an_edit_is_not_redone_on_a_rule_that_someone_else_changed() {
 fn a_denied_save_keeps_the_edits_and_the_message() {
     let mut ui = Ui::new();
     ui.smc.refusal = Some(ErrorKind::Denied);
+
     ui.keys(WEB)
         .keys("Jsmy reason<Enter>")
         .shows("does not allow you this")
         .shows("my reason");
     ui.smc.refusal = None;
     ui.keys("<Enter>").shows("Saved as revision 8");
+
     assert!(
         matches!(ui.smc.changes.last(), Some(Change::Push(push)) if push.message == "my reason" && !push.prune)
     );
@@ -241,6 +257,7 @@ fn the_editor_gets_a_faulty_file_back() {
             text.replace("action  = \"reject\"", "acton   = \"drop\"")
         }
     };
+
     ui.keys(WEB)
         .keys("E")
         .shows("fleet.toml has a mistake")
@@ -269,6 +286,7 @@ fn a_trace_sees_unsaved_edits_and_leads_to_the_rule() {
         .shows("reject, by no-telnet")
         .keys("<Enter>")
         .selects("no-telnet");
+
     ui.keys("dyt")
         .shows("drop, by default")
         .keys("<C-u>203.0.113.70")

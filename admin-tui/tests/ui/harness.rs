@@ -81,6 +81,7 @@ impl Ui {
             ("home".to_owned(), profile("bob", None)),
             ("work".to_owned(), profile("eva", Some("first"))),
         ];
+
         let mut ui = Self {
             app: App::new(settings, sample::ago(0)),
             seconds: 0,
@@ -105,6 +106,7 @@ impl Ui {
             editor: str::to_owned,
             has_quit: false,
         };
+
         prepare(&mut ui);
         let effects = ui.app.start(ui.profiles.clone(), None);
         ui.perform(effects);
@@ -128,6 +130,7 @@ impl Ui {
             self.send(Message::Input(Input::Key(key)));
             text = rest;
         }
+
         self
     }
 
@@ -171,6 +174,7 @@ impl Ui {
                     .trim_end()
             )
         };
+
         buffer.content.chunks(width.into()).map(line).collect()
     }
 
@@ -202,6 +206,7 @@ impl Ui {
                 .any(|line| line.contains('▸') && line.contains(text)),
             "{text:?} is not selected in\n{screen}"
         );
+
         self
     }
 
@@ -230,6 +235,7 @@ impl Ui {
                 ..
             } if password == "secret" => {
                 self.smc.failure = None;
+
                 Message::LoggedIn(Ok((
                     name.unwrap_or_default(),
                     Profile {
@@ -309,6 +315,7 @@ impl Smc {
             self.refusal
                 .map_or(Ok(()), |kind| Err(Error::new(kind, "the stand-in refuses"))),
         );
+
         let message = match &change {
             Change::Push(push) if allowed.is_ok() && push.base != self.pulled.base => {
                 Message::Pushed(Err(Error::new(
@@ -334,6 +341,7 @@ impl Smc {
                     applied: vec!["web-1".into()],
                     ..BanOutcome::default()
                 });
+
                 Message::BanSet {
                     address: ban.address,
                     lift: ban.lift,
@@ -341,6 +349,7 @@ impl Smc {
                 }
             }
         };
+
         self.changes.push(change);
         message
     }
@@ -353,6 +362,7 @@ fn key(name: &str) -> KeyEvent {
     {
         return KeyEvent::new(KeyCode::Char(letter), KeyModifiers::CONTROL);
     }
+
     KeyEvent::from(match name {
         "Enter" => KeyCode::Enter,
         "Esc" => KeyCode::Esc,

@@ -42,6 +42,7 @@ pub(crate) fn firewalls() -> Vec<Firewall> {
         ("web-1", "web", true, "pending"),
         ("web-2", "web", true, "in_sync"),
     ];
+
     let host = |(number, (id, role, online, state))| {
         from(json!({
             "id": id, "organisation": "X", "online": online, "state": state, "in_sync": state == "in_sync",
@@ -49,6 +50,7 @@ pub(crate) fn firewalls() -> Vec<Firewall> {
             "revision": 6, "pushed_revision": 7, "since": ago(7200), "version": "0.1.0",
         }))
     };
+
     (1..).zip(hosts).map(host).collect()
 }
 
@@ -98,18 +100,21 @@ pub(crate) fn events() -> Vec<Event> {
             290 - number as i64 * 7,
         )
     };
+
     let alert = Event::new("web-2", Kind::Alert, Severity::Warning, ago(9)).saying("port scan");
     let mut events: Vec<Event> = (0..40).map(drop).collect();
     events.push(Event {
         from: "192.0.2.7".parse().ok(),
         ..alert
     });
+
     events.push(Event {
         rule: Some("no-telnet".into()),
         verdict: Some("reject".into()),
         ..packet("web-1", "192.0.2.8", "tcp/23", 5)
     });
     events.push(packet("web-1", "192.0.2.9", "tcp/8443", 2));
+
     events
 }
 
@@ -120,11 +125,13 @@ pub(crate) fn hits() -> Vec<RuleHits> {
         ("baseline/ssh-from-office", 0),
         ("input:default", 812),
     ];
+
     let of = |(rule, packets): (&str, u64)| {
         from(
             json!({"rule": rule, "builtin": rule.contains(':'), "packets": packets, "last_hit": (packets > 0).then(|| ago(4))}),
         )
     };
+
     hits.map(of).into()
 }
 
@@ -160,11 +167,13 @@ pub(crate) fn deployment(id: u64, state: &str, progress: [&str; 3]) -> Deploymen
             .into();
         target
     };
+
     let targets: Vec<Value> = [("web-1", 1), ("web-2", 2), ("db-1", 2)]
         .into_iter()
         .zip(progress)
         .map(target)
         .collect();
+
     from(json!({
         "organisation": "X", "id": id, "author": "eva", "time": ago(1000 - id as i64 * 100), "goal": "latest", "options": {},
         "state": state, "targets": targets, "finished": matches!(state, "committed" | "aborted"), "version": 1,
@@ -178,6 +187,7 @@ pub(crate) fn history() -> History {
             json!({"organisation": "X", "revision": revision, "author": "bob", "time": ago(age), "message": message, "firewalls": {"web-1": planned("")["to"]}}),
         )
     };
+
     History {
         revisions: vec![
             revision(7, 850, "open the admin port"),

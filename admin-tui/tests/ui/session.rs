@@ -22,11 +22,13 @@ fn an_expired_token_asks_again_and_loses_no_work() {
     ui.keys("jjj<Enter>jJahalf-typed<Tab>tcp/84");
     ui.smc.failure = Some(ErrorKind::Unauthenticated);
     insta::assert_snapshot!("expired", ui.report(Vec::new()).wait(5).screen());
+
     ui.keys("<Enter>wrong<Enter>")
         .shows("the name or the password is wrong");
     ui.keys("secret<Enter>43")
         .shows("half-typed")
         .shows("accept tcp/8443");
+
     ui.keys("<Enter>")
         .wait(10)
         .shows("2 unsaved edits")
@@ -79,6 +81,7 @@ fn an_absent_server_a_denial_and_an_empty_fleet_say_what_to_do() {
         "empty",
         Ui::with(settings(), |ui| ui.smc.firewalls.clear()).screen()
     );
+
     for view in ["3", "4", "5", "6", "7<Right>", "7<Left>"] {
         failing(ErrorKind::Denied)
             .keys(view)
@@ -99,6 +102,7 @@ fn read_only_hides_and_refuses_what_would_change_something() {
         },
         |_| {},
     );
+
     ui.shows("read-only")
         .keys("jjj<Enter>")
         .lacks("a add")
@@ -108,5 +112,6 @@ fn read_only_hides_and_refuses_what_would_change_something() {
     ui.keys("<Esc>a")
         .shows("This session is read-only")
         .keys("3dy6dy");
+
     assert!(ui.smc.changes.is_empty());
 }

@@ -75,6 +75,7 @@ fn each_survives_any_size() {
             assert_eq!(ui.screen(), before, "{name}");
         },
     );
+
     assert!(Ui::new().screen_of(39, 24).contains("needs 40x10"));
 }
 
@@ -94,6 +95,7 @@ fn without_colour_the_text_is_the_same_and_the_selection_shows() {
                     .all(|cell| (cell.fg, cell.bg) == (Color::Reset, Color::Reset)),
                 "{name}"
             );
+
             assert!(
                 cells
                     .iter()
@@ -102,6 +104,7 @@ fn without_colour_the_text_is_the_same_and_the_selection_shows() {
             );
         },
     );
+
     assert_eq!(
         Ui::with(
             Settings {
@@ -121,11 +124,13 @@ fn luminance(colour: Color) -> Option<f64> {
         assert_eq!(colour, Color::Reset);
         return None;
     };
+
     let levels = match index - 16 {
         grey @ 216.. => [(grey - 216) * 10 + 8; 3],
         cube => [cube / 36, cube / 6 % 6, cube % 6]
             .map(|level| if level == 0 { 0 } else { level * 40 + 55 }),
     };
+
     let [red, green, blue] =
         levels.map(|level| ((f64::from(level) / 255.0 + 0.055) / 1.055).powf(2.4));
     Some(0.2126 * red + 0.7152 * green + 0.0722 * blue)
@@ -151,15 +156,18 @@ fn every_colour_has_a_contrast_of_three_on_white_and_on_dark_grey() {
 #[test]
 fn no_control_character_reaches_the_screen() {
     const HOSTILE: &str = "a\x1b[2J\u{9b}31m\x07\r\u{202e}\u{2066}z";
+
     let poison = |ui: &mut Ui| {
         for firewall in &mut ui.smc.firewalls {
             firewall.labels.insert(HOSTILE.into(), HOSTILE.into());
             firewall.problem = Some(HOSTILE.into());
         }
+
         ui.smc.firewalls[4].id += HOSTILE;
         ui.smc
             .events
             .push(sample::packet(HOSTILE, "192.0.2.1", HOSTILE, 1).saying(HOSTILE));
+
         let group = &mut ui.smc.plan.groups[0];
         group.title = HOSTILE.into();
         group.text_diff = HOSTILE.into();
@@ -167,6 +175,7 @@ fn no_control_character_reaches_the_screen() {
         ui.smc
             .store(&sample::CONFIGURATION.replace("the shop's", "\\u001b]0;x\\u0007\\u202e"));
     };
+
     let mut replaced = 0;
     each(&settings(), poison, |name, ui| {
         let screen = ui.screen_of(160, 50);
@@ -192,11 +201,13 @@ fn random_keys_never_panic_and_change_nothing_when_read_only() {
         "<Backspace>",
         "<C-w>",
     ];
+
     let letters = "1234567abcdefhijkopqrstuvwxyyyAEGJKL/? é漢!,["
         .chars()
         .map(String::from);
     let keys: Vec<String> = letters.chain(named.map(String::from)).collect();
     let mut changes = [0, 0];
+
     for seed in 0..24 {
         let mut random = fastrand::Rng::with_seed(seed);
         let read_only = seed % 2 == 1;
@@ -208,13 +219,16 @@ fn random_keys_never_panic_and_change_nothing_when_read_only() {
             |_| {},
         );
         ui.keys(["jjj<Enter>", "3d", "5", "6d"][seed as usize / 2 % 4]);
+
         for step in 0..400 {
             ui.keys(&keys[random.usize(..keys.len())]);
             if step % 10 == 0 {
                 ui.wait(1).buffer(random.u16(30..100), random.u16(8..30));
             }
         }
+
         changes[usize::from(read_only)] += ui.smc.changes.len();
     }
+
     assert!(changes[0] > 0 && changes[1] == 0, "{changes:?}");
 }

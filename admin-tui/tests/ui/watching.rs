@@ -21,6 +21,7 @@ fn the_fleet_is_filtered_and_sorted() {
     ui.keys("/WEB !pending")
         .shows("1 of 5 firewalls")
         .selects("web-2");
+
     ui.keys(" zz<Enter>")
         .shows("Nothing matches")
         .keys("<Esc>")
@@ -45,6 +46,7 @@ fn tab_and_the_mouse_move_about() {
         .shows("no-telnet");
     ui.send(mouse(MouseEventKind::Down(MouseButton::Left), 62))
         .shows("2 in force");
+
     ui.keys("<Esc>")
         .shows("no-telnet")
         .keys("<Esc>")
@@ -62,6 +64,7 @@ fn pasted_text_is_typed_but_never_obeyed() {
     ui.keys("n6a")
         .send(paste("192.0.2.1\n"))
         .shows("from 192.0.2.1 for 1h");
+
     assert!(ui.smc.changes.is_empty());
 }
 
@@ -73,6 +76,7 @@ fn a_pause_holds_the_selection_and_loses_nothing() {
         .selects("192.0.2.50");
     ui.keys("j")
         .report(vec![packet("db-1", "192.0.2.51", "tcp/2", 0)]);
+
     ui.shows("paused: 1 new")
         .selects("tcp/8443")
         .keys(" ")
@@ -99,6 +103,7 @@ fn the_oldest_events_make_room() {
     let mut ui = Ui::new();
     ui.keys("5G")
         .report(vec![packet("db-1", "192.0.2.50", "tcp/1", 0); 100_001]);
+
     ui.shows("100000 events")
         .keys("b ")
         .selects("192.0.2.50")
@@ -130,18 +135,22 @@ fn a_ban_asks_first_and_warns_of_own_hosts() {
     let mut ui = Ui::new();
     ui.keys("5b<Enter>").shows("Ban 192.0.2.9?");
     assert!(ui.keys("<Enter>").smc.changes.is_empty());
+
     ui.keys("y")
         .shows("Banned 192.0.2.9: in force on 1 firewall.");
     ui.keys("6a10.0.0.0/30")
         .shows("covers your own db-1, edge, mail")
         .keys("<Esc>dy");
+
     let [Change::Ban(set), Change::Ban(lifted)] = &ui.smc.changes[..] else {
         panic!()
     };
+
     assert_eq!(
         (set.address.to_string(), set.seconds, set.lift),
         ("192.0.2.9/32".into(), Some(3600), false)
     );
+
     assert_eq!(
         (lifted.address, lifted.lift),
         (sample::bans()[0].address, true)
@@ -154,6 +163,7 @@ fn a_filter_reaches_the_oldest_of_very_many_events() {
     ui.keys("5")
         .report(vec![packet("db-1", "192.0.2.99", "tcp/4711", 0)]);
     ui.report(vec![packet("db-1", "192.0.2.50", "tcp/1", 0); 60_000]);
+
     ui.keys("/4711")
         .lacks("192.0.2.99")
         .wait(1)

@@ -71,6 +71,7 @@ impl<'j, 'a> Crossing<'j, 'a> {
             self.packets(path, time)
                 .map(|packet| law.tracer.trace(&packet))
         };
+
         let is_refused_on = |path: &Path| traces(path).iter().any(|trace| trace.is_refused());
 
         let is_known = !self.paths.is_empty();
@@ -100,6 +101,7 @@ impl<'j, 'a> Crossing<'j, 'a> {
             translated_to,
             ..
         } = self.connection;
+
         let first = self.connection.first_packet(Hook::Forward, path, time);
 
         let mut later = first.clone();

@@ -74,6 +74,7 @@ impl Connection {
             translated_to,
             ..
         } = *self;
+
         let mut packet = Packet::of_connection(chain, protocol, from, to, translated_to, time);
         (packet.in_interface, packet.out_interface) = path.clone();
 
@@ -186,6 +187,7 @@ impl<'a> Judge<'a> {
         if by_any_path.is_refused() {
             return Fate::Refused;
         }
+
         if by_any_path.verdict() == Some(Verdict::Accept) {
             return Fate::Allowed;
         }
@@ -254,6 +256,7 @@ impl<'a> Judge<'a> {
                     true => self.interfaces_between(connection.to.ip(), from),
                     false => self.route(from, None).into_iter().collect(),
                 };
+
                 let routed = arrivals
                     .into_iter()
                     .map(|name| (Some(name), departure.clone()));
@@ -263,6 +266,7 @@ impl<'a> Judge<'a> {
                     .filtered_bridges
                     .iter()
                     .filter(|bridge| !is_translated && self.network.may_switch(bridge, [from, to]));
+
                 let switched =
                     bridges.map(|bridge| (Some(bridge.name.clone()), Some(bridge.name.clone())));
 
@@ -284,6 +288,7 @@ impl<'a> Judge<'a> {
                     .filter(|name| !names.contains(name)),
             );
         }
+
         names
     }
 

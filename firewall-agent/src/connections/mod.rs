@@ -47,6 +47,7 @@ pub(crate) struct Tally {
 impl fmt::Display for Tally {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "connections ended: {}", self.ended)?;
+
         if self.unsure > 0 {
             let unsure = self.unsure;
             write!(
@@ -67,6 +68,7 @@ pub(crate) fn settle(rules: &Rules, occasion: Occasion<'_>, host: &Host) -> anyh
         Occasion::Expiry(time) => (Some(rules), time - SignedDuration::from_secs(1)),
         Occasion::Start => (None, now),
     };
+
     let former = former
         .map(|rules| Law::new(rules, host, former_time))
         .transpose()?;
@@ -94,6 +96,7 @@ pub(crate) fn settle(rules: &Rules, occasion: Occasion<'_>, host: &Host) -> anyh
             Occasion::Expiry(_) => judge.was_refused(connection),
             Occasion::Start => false,
         };
+
         let ends = fate == Fate::Refused && !is_spared;
         tally.ended += usize::from(ends);
         tally.unsure += usize::from(fate == Fate::Unsure && !is_spared);
@@ -106,6 +109,7 @@ pub(crate) fn settle(rules: &Rules, occasion: Occasion<'_>, host: &Host) -> anyh
         let connection = origins.take(&flow);
         changes.extend(decide(&connection, Some(&flow)).map(|ended| (flow, ended)));
     })?;
+
     let untracked: Vec<Connection> = origins
         .rest()
         .filter(|connection| decide(connection, None).is_some())
@@ -117,6 +121,7 @@ pub(crate) fn settle(rules: &Rules, occasion: Occasion<'_>, host: &Host) -> anyh
     for (flow, ended) in changes {
         outcome = outcome.and(conntrack.set_ended(&flow, ended));
     }
+
     for Connection {
         protocol, from, to, ..
     } in untracked
@@ -143,6 +148,7 @@ pub(crate) fn adopt(confirmed: Option<&Rules>, host: &Host) -> anyhow::Result<()
             .as_mut()
             .is_none_or(|judge| judge.fate(connection) != Fate::Refused)
     };
+
     let open = Origins::read()?.rest().filter(is_allowed);
 
     let mut conntrack = Conntrack::open()?;
@@ -198,6 +204,7 @@ fn is_guarded(connection: &Connection, host: &Host, judge: &mut Judge<'_>) -> bo
         translated_to,
         ..
     } = *connection;
+
     let is_served = match protocol {
         UDP if [from, to, translated_to]
             .iter()

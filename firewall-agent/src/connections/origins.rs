@@ -59,6 +59,7 @@ impl Origins {
             (flow.from, flow.to),
             (flow.translated_from, flow.translated_to),
         ];
+
         let own = at_either_end.map(|(from, to)| self.0.remove(&key(flow.protocol, from, to)));
 
         // Tracking has seen a TCP connection begin, unless it says otherwise. Of UDP it cannot know.

@@ -52,6 +52,7 @@ pub(crate) fn relayed(
         sources: BTreeSet::new(),
         cut: BTreeMap::new(),
     };
+
     each_flow(|flow| {
         let tracked = Connection::of(&flow);
         let (connection, source) = match flow.protocol {
@@ -62,6 +63,7 @@ pub(crate) fn relayed(
             UDP if is_the_smcs(flow.from.port()) => (tracked.reversed(), flow.to),
             _ => return,
         };
+
         if !flow.is_answered || !judge.is_forwarded(&connection) {
             return;
         }
@@ -69,6 +71,7 @@ pub(crate) fn relayed(
         if relayed.sources.len() < MAX_SOURCES {
             relayed.sources.insert(source.ip());
         }
+
         if relayed.cut.len() < MAX_CUT {
             let how = Crossing::new(&mut judge, connection, source.ip()).cut(&expiries);
             relayed.cut.extend(how.map(|how| (source, how)));

@@ -18,6 +18,7 @@ impl Daemon {
             let started = std::time::Instant::now();
             let result = self.perform(action).await.map_err(in_words);
             tracing::debug!(?action, ?result, took = ?started.elapsed());
+
             if let Action::Load(_) = action {
                 let is_news = self.load_error != result.clone().err();
                 if let (Err(why), true) = (
@@ -30,8 +31,10 @@ impl Daemon {
                         &format!("cannot load the confirmed rules: {why}"),
                     );
                 }
+
                 self.load_error = result.clone().err();
             }
+
             self.host.done(action, result, self.started.elapsed());
         }
     }
@@ -44,6 +47,7 @@ impl Daemon {
                     .take()
                     .context("the order brought no rules")?
                     .map_err(anyhow::Error::msg)?;
+
                 let rules = self.shelf.add(version.rules, payload)?;
 
                 self.surveys.refresh().await;
@@ -58,6 +62,7 @@ impl Daemon {
                     .map(|version| self.shelf.get(version.rules))
                     .transpose()?;
                 let is_confirmed = version == self.shelf.ledger().confirmed;
+
                 let purpose = if is_confirmed {
                     Purpose::Confirmed
                 } else {
@@ -65,6 +70,7 @@ impl Daemon {
                 };
                 self.table.load(rules.as_ref(), purpose).await?;
                 self.events.name_rules_by(self.table.program());
+
                 Ok(())
             }
             Action::Prove(version) => {
@@ -76,10 +82,12 @@ impl Daemon {
                 let committed = format!("committed the rules {}", version.rules.short());
                 let rules = self.shelf.get(version.rules)?;
                 let former = self.shelf.confirmed();
+
                 let occasion = Occasion::Commit {
                     former: former.as_deref(),
                     keep_connections,
                 };
+
                 match connections::settle(&rules, occasion, &self.table.host()) {
                     Ok(tally) => self.events.say(
                         Kind::Apply,
@@ -92,6 +100,7 @@ impl Daemon {
                         &format!("{committed}, but cannot end open connections: {error:#}"),
                     ),
                 }
+
                 Ok(())
             }
         }
@@ -100,6 +109,7 @@ impl Daemon {
     /// Finds whose way to the SMC leads through this host, for the SMC to judge.
     async fn check_relays(&mut self, version: Version, staged: &Rules) -> anyhow::Result<()> {
         self.relayed = None;
+
         if !connections::may_relay() {
             return Ok(());
         }
@@ -125,6 +135,7 @@ impl Daemon {
         if let Some((peer, _)) = refused.filter(|_| self.is_catching_up) {
             bail!("the new rules would cut {} off from the SMC", peer.ip());
         }
+
         Ok(())
     }
 
@@ -137,6 +148,7 @@ impl Daemon {
         let shared = self.shared.clone();
         let smc = self.table.local().route.smc.clone();
         self.witnessing = tokio::task::JoinSet::new();
+
         self.witnessing.spawn(async move {
             let reached = health::prove(&shared.credentials.dialer(), &smc, &[])
                 .await
@@ -149,8 +161,10 @@ impl Daemon {
         let shared = self.shared.clone();
         let smc = self.table.local().route.smc.clone();
         let checks = self.settings.health.clone();
+
         // An earlier trial's proof says nothing about this one.
         self.proofs = tokio::task::JoinSet::new();
+
         self.proofs.spawn(async move {
             (
                 version,

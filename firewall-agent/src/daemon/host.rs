@@ -27,6 +27,7 @@ impl Daemon {
         {
             self.events.say(Kind::Error, Severity::Error, trouble);
         }
+
         self.troubles = survey.facts.troubles;
 
         if survey.guards != self.table.local().guards {
@@ -48,6 +49,7 @@ impl Daemon {
             && self
                 .asked_the_time
                 .is_none_or(|asked| asked.elapsed() > ASK_AGAIN_AFTER);
+
         if needs_the_time && may_ask {
             let shared = self.shared.clone();
             let nodes = local.route.smc.clone();
@@ -74,6 +76,7 @@ impl Daemon {
     /// Ends the connections that only a rule allowed which has now expired.
     fn end_expired(&mut self) {
         let now = Timestamp::now();
+
         let Some(rules) = self.confirmed_in_force() else {
             return;
         };

@@ -105,11 +105,13 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     let mut daemon = Daemon::new(directory, settings, space.system())?;
     let mut route = daemon.shared.route.subscribe();
     let mut surveys = daemon.shared.survey.subscribe();
+
     daemon.look_at_the_host().await?;
     daemon.follow_suspension().await;
     daemon.act().await;
     daemon.take_over_ended();
     daemon.publish(true);
+
     let _admin_socket = AdminSocket::start(&space, &Access::socket_folder(directory))?;
     let uplink = tokio::spawn(uplink::run(
         daemon.shared.clone(),
@@ -121,6 +123,7 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     reports.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut seconds = interval(Duration::from_secs(1));
     seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
+
     let one = Query::all().count(1);
     let a_question = Query::of_type(QUESTION).count(1);
     let is_enrolled_anew = loop {
@@ -134,6 +137,7 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
             host,
             ..
         } = &mut daemon;
+
         // In this order, a lease's renewal comes before its deadline, and a repair before an answer.
         let wake = tokio::select! {
             biased;
@@ -150,23 +154,29 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
             _ = seconds.tick() => Wake::Second,
             Some(()) = async { sleep(host.wake_at(now)? - now).await; Some(()) } => Wake::Timer,
         };
+
         if matches!(wake, Wake::Questions(_)) && daemon.shared.credentials.is_replaced() {
             break true;
         }
+
         daemon.handle(wake).await?;
     };
+
     daemon
         .host
         .give_up("the agent was stopped before the outcome came");
     daemon.act().await;
     daemon.events.stop();
     uplink.abort();
+
     // Lets the SMC hear that the connection is closed.
     sleep(Duration::from_millis(30)).await;
+
     if is_enrolled_anew {
         tracing::info!("the host has been enrolled again; starting again");
         return Err(console::start_again());
     }
+
     Ok(())
 }
 
@@ -178,6 +188,7 @@ impl Daemon {
         let mut table = Table::new(directory, &settings)?;
         let spool = Arc::new(Spool::open(directory, settings.spool_bytes())?);
         let events = Collector::start(&identity.firewall, &settings, spool.clone())?;
+
         match Watch::start() {
             Ok(watch) => table.watch = Some(watch),
             Err(error) => events.say(
@@ -186,9 +197,11 @@ impl Daemon {
                 &format!("cannot watch the table for changes: {error}"),
             ),
         }
+
         damage
             .iter()
             .for_each(|damage| events.say(Kind::Error, Severity::Error, damage));
+
         let shared = Shared {
             firewall: identity.firewall.clone(),
             credentials: Credentials::new(directory, identity)?,
@@ -203,6 +216,7 @@ impl Daemon {
             }),
             nft_version: Mutex::default(),
         };
+
         let shared = Arc::new(shared);
 
         Ok(Self {
@@ -288,8 +302,10 @@ impl Daemon {
             Wake::Report => self.report_counts(),
             Wake::Timer => {}
         }
+
         self.act().await;
         self.publish(is_owed_a_report);
+
         for question in questions {
             let snapshot = Snapshot {
                 status: self.shared.status.borrow().clone(),
@@ -299,12 +315,14 @@ impl Daemon {
             answer.labels.clone_from(&question.labels);
             self.system.write(CONTROL, [answer], Timeout::ZERO).await?;
         }
+
         let on_trial = self
             .announced
             .trial
             .as_ref()
             .filter(|(_, phase)| !matches!(phase, Phase::Failed(_)));
         self.shelf.tidy(on_trial.map(|(version, _)| version.rules));
+
         Ok(())
     }
 
@@ -315,6 +333,7 @@ impl Daemon {
         ) {
             (SETTINGS_TYPE, Ok(order)) => {
                 self.host.obey(order, self.started.elapsed());
+
                 if self.host.standing().trial == Some((order.version(), Phase::Checking))
                     && order.brings_rules()
                 {
@@ -344,12 +363,15 @@ impl Daemon {
 
     async fn repair(&mut self, drift: Drift) {
         self.table.distrust();
+
         if self.suspended || self.host.wanted().is_none() {
             return;
         }
+
         if let Some(last) = self.repaired_at {
             sleep(BETWEEN_REPAIRS.saturating_sub(last.elapsed())).await;
         }
+
         self.host.reload();
         self.act().await;
         self.repaired_at = Some(Instant::now());
@@ -365,11 +387,13 @@ impl Daemon {
             }
             Drift::Unknown => return,
         };
+
         let outcome = if self.host.is_loaded() {
             "repaired"
         } else {
             "the repair failed"
         };
+
         self.events.say(
             Kind::Drift,
             Severity::Warning,
@@ -382,13 +406,16 @@ impl Daemon {
         if suspended == self.suspended {
             return;
         }
+
         if suspended && self.host.standing().trial.is_some() {
             self.host.give_up("it was suspended at its console");
             self.act().await;
         }
+
         self.suspended = suspended;
         self.host.set_suspended(suspended);
         self.table.distrust();
+
         match suspended {
             true => self.events.say(
                 Kind::Suspended,

@@ -16,6 +16,7 @@ impl Daemon {
             |relayed: &&Relayed| standing.trial == Some((relayed.version, Phase::Staged));
         let relayed = self.relayed.as_ref().filter(is_staged).cloned();
         let survey = self.shared.survey.borrow();
+
         let others = survey
             .facts
             .firewalls
@@ -39,6 +40,7 @@ impl Daemon {
                 relayed,
                 proof: self.witnessed,
             };
+
             std::mem::replace(status, current) != *status || regardless
         });
     }
@@ -55,6 +57,7 @@ impl Daemon {
                     .or_default() += packets;
             }
         }
+
         self.shared.status.send_if_modified(|_| !hits.is_empty());
     }
 

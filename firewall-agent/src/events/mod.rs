@@ -62,10 +62,12 @@ impl Collector {
         let common = Arc::<Common>::default();
         let (log, failure) = Log::bind(settings.nflog_group)
             .map_or_else(|error| (None, Some(error)), |log| (Some(log), None));
+
         let eve = settings
             .suricata
             .as_ref()
             .map(|path| Eve::new(path, spool.cursor()));
+
         let gatherer = Gatherer {
             firewall: firewall.to_owned(),
             common: common.clone(),
@@ -74,6 +76,7 @@ impl Collector {
             eve,
             spool,
         };
+
         let thread = thread::Builder::new()
             .name("events".to_owned())
             .spawn(|| gatherer.run())?;
@@ -83,6 +86,7 @@ impl Collector {
             common,
             thread,
         };
+
         if let Some(error) = failure {
             let message = format!(
                 "cannot read nflog group {}, so no packets are reported: {error}",
@@ -90,6 +94,7 @@ impl Collector {
             );
             collector.say(Kind::Error, Severity::Error, &message);
         }
+
         if let Some(trouble) = suricata_trouble(settings.suricata.as_deref()) {
             collector.say(
                 Kind::Error,
@@ -97,6 +102,7 @@ impl Collector {
                 &format!("{trouble}; waiting for it"),
             );
         }
+
         Ok(collector)
     }
 
@@ -163,12 +169,14 @@ impl Gatherer {
                     0
                 }
             };
+
             self.common.left_out.fetch_add(lost, Ordering::Relaxed);
             let mut events: Vec<Event> = self.queue.try_iter().collect();
             if stopping || last_flush.is_none_or(|time| time.elapsed() >= WINDOW) {
                 let gathered = packets.take(Timestamp::now());
                 last_flush = (!gathered.is_empty()).then(Instant::now);
                 events.extend(gathered);
+
                 let left_out =
                     self.common.left_out.swap(0, Ordering::Relaxed) + self.spool.take_lost();
                 events.extend((left_out > 0).then(|| {
@@ -179,12 +187,15 @@ impl Gatherer {
                     )
                 }));
             }
+
             self.spool.add(&events, None);
+
             if let Some((alerts, cursor)) =
                 self.eve.as_mut().and_then(|eve| eve.read(&self.firewall))
             {
                 self.spool.add(&alerts, Some(cursor));
             }
+
             if stopping {
                 return;
             }
@@ -206,6 +217,7 @@ fn by_rule(event: Event, rule: &Counted) -> Event {
     } else {
         None
     };
+
     Event {
         rule: Some(rule.rule.clone()),
         chain: Some(rule.chain.clone()),

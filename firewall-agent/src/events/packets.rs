@@ -44,13 +44,16 @@ impl Packets {
             port,
             ..
         } = *packet;
+
         let is_refused = rule
             .verdict
             .is_some_and(|verdict| verdict != Verdict::Accept);
         let was_ended = rule.origin == Origin::Builtin && rule.rule == "ended";
+
         if is_refused && !was_ended && rule.chain != "output" && self.attempts.include(packet) {
             self.scans.add(from, to, (protocol, port), now);
         }
+
         let key = (prefix.to_owned(), from, to, service_name(protocol, port));
         let is_full = self.alike.len() >= MAX_KINDS;
         match self.alike.get_mut(&key) {
@@ -60,10 +63,12 @@ impl Packets {
                 let verdict = rule
                     .verdict
                     .map(|verdict| format!("{}{verdict}", if rule.audit { "would-" } else { "" }));
+
                 let event = by_rule(
                     Event::new(&self.firewall, Kind::Packet, Severity::Info, now),
                     rule,
                 );
+
                 let event = Event {
                     from: Some(from),
                     to: Some(to),
@@ -80,6 +85,7 @@ impl Packets {
         let mut events: Vec<Event> = std::mem::take(&mut self.alike).into_values().collect();
         events.sort_by_key(|event| event.time);
         events.extend(self.scans.take_alerts(&self.firewall, now));
+
         let left_out = std::mem::take(&mut self.left_out);
         events.extend((left_out > 0).then(|| {
             skipped(
@@ -88,6 +94,7 @@ impl Packets {
                 "packets were of too many kinds to list",
             )
         }));
+
         events
     }
 }

@@ -70,15 +70,18 @@ impl Scans {
         {
             return;
         }
+
         let probes = self.sources.entry(from).or_insert_with(|| Probes {
             forget_at: now + WINDOW,
             ports: Vec::new(),
             hosts: Vec::new(),
         });
+
         let reached = [
             (is_last(&mut probes.ports, port), "port scan", "ports"),
             (is_last(&mut probes.hosts, to), "sweep", "hosts"),
         ];
+
         for (_, name, what) in reached.into_iter().filter(|(reached, ..)| *reached) {
             probes.forget_at = now + QUIET;
             self.found.push((from, name, what));
@@ -91,16 +94,19 @@ impl Scans {
         self.sources.retain(|_, probes| {
             probes.forget_at > now && !(is_crowded && probes.ports.len() + probes.hosts.len() <= 2)
         });
+
         let alert = |(from, name, what): (IpAddr, &str, &str)| {
             let event = Event {
                 from: Some(from),
                 rule: Some(name.to_owned()),
                 ..Event::new(firewall, Kind::Alert, Severity::Warning, now)
             };
+
             event.saying(&format!(
                 "{name}: {THRESHOLD} or more {what} within a minute"
             ))
         };
+
         self.found.drain(..).map(alert).collect()
     }
 }
@@ -126,11 +132,13 @@ mod tests {
             scans.add(address(2), address(step), (6, 22), now);
             scans.add(address(3), address(200), (6, 22), now);
         }
+
         let alerts: Vec<_> = scans
             .take_alerts("A", now)
             .into_iter()
             .map(|alert| (alert.from.unwrap(), alert.rule.unwrap()))
             .collect();
+
         assert_eq!(
             alerts,
             [

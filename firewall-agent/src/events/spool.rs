@@ -64,6 +64,7 @@ impl Spool {
             added: Notify::new(),
         };
         fs::create_dir_all(spool.path(""))?;
+
         let mut places = Vec::new();
         for file in fs::read_dir(spool.path(""))?.flatten() {
             let name = file.file_name().to_string_lossy().into_owned();
@@ -77,6 +78,7 @@ impl Spool {
                 None => drop(fs::remove_file(file.path())),
             }
         }
+
         places.sort_by(|a, b| a.name.cmp(&b.name));
         let newest = places.last().map(|place| place.name.as_str());
         if let Some(cursor) =
@@ -84,6 +86,7 @@ impl Spool {
         {
             state::write(&directory.join(CURSOR), &cursor).ok();
         }
+
         let last_number = newest.and_then(|name| part(name, 0)).unwrap_or(0);
         *spool.queue.lock() = Queue {
             bytes: places.iter().map(|place| place.bytes).sum(),
@@ -91,6 +94,7 @@ impl Spool {
             last_number,
             lost: 0,
         };
+
         Ok(spool)
     }
 
@@ -108,17 +112,20 @@ impl Spool {
         let mut queue = self.queue.lock();
         for events in events.chunks(BATCH) {
             queue.last_number += 1;
+
             let name = format!(
                 "{:016}-{}-{:016x}",
                 queue.last_number,
                 events.len(),
                 fastrand::u64(..)
             );
+
             let path = self.path(&name);
             let batch = Batch {
                 events: events.to_vec(),
                 cursor,
             };
+
             let written = state::write(&path, &batch)
                 .and_then(|()| Ok(path.metadata()?.len().next_multiple_of(BLOCK)));
             match written {
@@ -146,11 +153,14 @@ impl Spool {
                 }
                 Err(_) => queue.lost += stands_for(events),
             }
+
             self.added.notify_one();
         }
+
         if let Some(cursor) = cursor {
             state::write(&self.directory.join(CURSOR), &cursor).ok();
         }
+
         while queue.bytes > self.max_bytes && queue.batches.len() > 1 {
             self.drop_oldest(&mut queue, false);
         }
@@ -196,10 +206,12 @@ impl Spool {
                 .iter()
                 .filter_map(|event| Entry::encode(event::TYPE, event).ok())
                 .collect();
+
             if let Some(first) = entries.first_mut() {
                 first.key = Some(place.name.clone());
                 return Some((place.name.clone(), entries));
             }
+
             self.drop_oldest(&mut queue, false);
         }
     }
@@ -215,6 +227,7 @@ impl Spool {
         let Some(place) = queue.batches.pop_front() else {
             return;
         };
+
         if !delivered {
             queue.lost += self
                 .events_of(&place)
@@ -222,6 +235,7 @@ impl Spool {
                 .or(part(&place.name, 1))
                 .unwrap_or(1);
         }
+
         queue.bytes -= place.bytes;
         fs::remove_file(self.path(&place.name)).ok();
     }
@@ -266,16 +280,19 @@ mod tests {
                 None,
             );
         }
+
         let reopened = Spool::open(folder.path(), 3 * BLOCK).unwrap();
         assert_eq!(
             reopened.read_oldest().unwrap().0,
             spool.read_oldest().unwrap().0
         );
+
         let mut kept = Vec::new();
         while let Some((name, entries)) = spool.read_oldest() {
             kept.push(entries[0].decode::<Event>().unwrap().count);
             spool.remove(&name, true);
         }
+
         assert_eq!((kept, spool.take_lost()), (vec![8, 9, 10], 28));
     }
 }

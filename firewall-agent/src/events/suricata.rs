@@ -85,6 +85,7 @@ pub(crate) fn trouble(path: Option<&Path>) -> Option<String> {
 impl Eve {
     pub(super) fn new(path: &Path, cursor: Option<Cursor>) -> Self {
         let cursor = cursor.unwrap_or_default();
+
         // If the file was rotated while we were away, its rest is in one of its neighbours.
         let neighbours = path
             .parent()
@@ -92,11 +93,13 @@ impl Eve {
             .into_iter()
             .flatten()
             .flatten();
+
         let stem = path.file_stem().unwrap_or_default().as_encoded_bytes();
         let mut own =
             neighbours.filter(|file| file.file_name().as_encoded_bytes().starts_with(stem));
         let last_read =
             own.find(|file| file.metadata().is_ok_and(|file| file.ino() == cursor.inode));
+
         Self {
             path: path.to_owned(),
             file: last_read.and_then(|file| File::open(file.path()).ok()),
@@ -109,6 +112,7 @@ impl Eve {
     pub(super) fn read(&mut self, firewall: &str) -> Option<(Vec<Event>, Cursor)> {
         let before = self.cursor;
         let alerts = self.read_lines(firewall).unwrap_or_default();
+
         // Only once the old file has no more to give.
         if self.cursor == before
             && let Ok(file) = File::open(&self.path)
@@ -120,12 +124,15 @@ impl Eve {
             } else {
                 0
             };
+
             self.file = Some(file);
+
             self.cursor = Cursor {
                 inode: metadata.ino(),
                 offset,
             };
         }
+
         (!alerts.is_empty()).then_some((alerts, self.cursor))
     }
 
@@ -135,23 +142,29 @@ impl Eve {
         if length < self.cursor.offset {
             self.cursor.offset = 0;
         }
+
         let end = file.seek(SeekFrom::Start(self.cursor.offset)).ok()? + BYTES_AT_ONCE;
         let mut reader = BufReader::new(file);
         let mut line = Vec::new();
         let mut alerts = Vec::new();
+
         while alerts.len() < BATCH && self.cursor.offset < end.min(length) {
             line.clear();
+
             let read = reader
                 .by_ref()
                 .take(MAX_LINE)
                 .read_until(b'\n', &mut line)
                 .unwrap_or(0) as u64;
+
             if !line.ends_with(b"\n") && read < MAX_LINE {
                 break;
             }
+
             self.cursor.offset += read;
             alerts.extend(alert(&line, firewall, &self.attempts));
         }
+
         Some(alerts)
     }
 }
@@ -163,6 +176,7 @@ fn alert(line: &[u8], firewall: &str, attempts: &Attempts) -> Option<Event> {
         .filter(|line| line.contains("\"signature\""))?;
     let record: Record = serde_json::from_str(line).ok()?;
     let reply = record.is_reply(attempts);
+
     let Record {
         timestamp,
         src_ip,
@@ -172,14 +186,17 @@ fn alert(line: &[u8], firewall: &str, attempts: &Attempts) -> Option<Event> {
         alert,
         ..
     } = record;
+
     let time = timestamp
         .and_then(|time| time.parse().ok())
         .unwrap_or_else(Timestamp::now);
+
     let severity = match alert.severity {
         Some(1) => Severity::Error,
         Some(3..) => Severity::Info,
         _ => Severity::Warning,
     };
+
     let service = proto.map(|protocol| {
         shortened(
             &dest_port
@@ -187,6 +204,7 @@ fn alert(line: &[u8], firewall: &str, attempts: &Attempts) -> Option<Event> {
                 .to_lowercase(),
         )
     });
+
     let event = Event {
         from: src_ip,
         to: dest_ip,
@@ -195,10 +213,12 @@ fn alert(line: &[u8], firewall: &str, attempts: &Attempts) -> Option<Event> {
         reply,
         ..Event::new(firewall, Kind::Alert, severity, time)
     };
+
     let id = alert
         .signature_id
         .map(|id| format!("[sid {id}] "))
         .unwrap_or_default();
+
     Some(event.saying(&(id + &alert.signature)))
 }
 
@@ -281,6 +301,7 @@ mod tests {
         let path = folder.path().join("eve.json");
         let mut eve = Eve::new(&path, None);
         assert!(drain(&mut eve).is_empty());
+
         append(
             &path,
             &format!(
@@ -289,7 +310,9 @@ mod tests {
                 &record("b")[..40]
             ),
         );
+
         assert_eq!(drain(&mut eve), ["a"]);
+
         append(&path, &record("b")[40..]);
         fs::rename(&path, folder.path().join("eve.json.1")).unwrap();
         append(&path, &record("c"));
@@ -298,8 +321,10 @@ mod tests {
         append(&path, &record("d"));
         fs::rename(&path, folder.path().join("eve.json.2")).unwrap();
         append(&path, &record("e, and longer"));
+
         let mut eve = Eve::new(&path, Some(eve.cursor));
         assert_eq!(drain(&mut eve), ["d", "e, and longer"]);
+
         fs::write(&path, record("f")).unwrap();
         assert_eq!(drain(&mut eve), ["f"]);
     }

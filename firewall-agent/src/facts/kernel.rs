@@ -40,6 +40,7 @@ pub(crate) fn has_forwarded() -> bool {
         .into_iter()
         .flatten()
         .zip(lines.next().into_iter().flatten());
+
     let of_ipv4 = counts
         .find(|(name, _)| *name == "ForwDatagrams")
         .map(|(_, count)| count);
@@ -96,6 +97,7 @@ pub(crate) fn sockets_of(process: &str) -> HashSet<u32> {
             .parse()
             .ok()
     };
+
     let descriptors = fs::read_dir(format!("/proc/{process}/fd"))
         .into_iter()
         .flatten()

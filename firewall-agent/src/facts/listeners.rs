@@ -35,6 +35,7 @@ impl Listeners {
                 && !known.contains(&socket.inode)
                 && !self.newcomers.contains(&socket.inode)
         };
+
         self.newcomers = found
             .extract_if(.., is_new)
             .map(|socket| socket.inode)
@@ -42,6 +43,7 @@ impl Listeners {
         self.sockets = found;
 
         self.name_units();
+
         Ok(())
     }
 
@@ -69,6 +71,7 @@ impl Listeners {
             unit: unit.map(str::to_owned),
             user: socket.user,
         };
+
         let mut listeners: Vec<Listener> = sockets.into_iter().map(describe).collect();
         listeners.dedup();
         listeners
@@ -81,6 +84,7 @@ impl Listeners {
             .iter()
             .filter_map(|socket| socket.cgroup)
             .collect();
+
         if groups.iter().all(|group| self.units.contains_key(group)) {
             return;
         }

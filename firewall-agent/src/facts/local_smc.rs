@@ -66,6 +66,7 @@ async fn ask(socket: &Socket, shared: &Shared) -> Answer {
         any if any.is_unspecified() => IpAddr::from(Ipv4Addr::LOCALHOST),
         bound => bound,
     };
+
     let addresses = [SocketAddr::new(address, socket.local.port())];
 
     match tokio::time::timeout(ANSWER_TIME, shared.ask_the_time(&addresses)).await {

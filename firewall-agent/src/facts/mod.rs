@@ -141,6 +141,7 @@ impl Surveyor {
                 ..before.clone()
             }
         });
+
         if survey != before {
             self.shared.survey.send_replace(survey);
         }
@@ -152,6 +153,7 @@ impl Surveyor {
         if network_is_stale {
             self.network = Network::read()?;
         }
+
         self.listeners.update()?;
         self.shared.follow_host(&self.settings, &self.network);
 
@@ -163,6 +165,7 @@ impl Surveyor {
         let table_is_full = kernel::conntrack_trouble(conntrack);
         let listening = self.listeners.describe();
         let published = proxies::assign(self.others.published.clone(), &listening);
+
         let mut facts = Facts {
             interfaces: self.network.interfaces(),
             bridges: self.network.bridges(forwards, &mut routes),
@@ -209,6 +212,7 @@ impl Surveyor {
         if sshd_ports.is_empty() {
             sshd_ports.clone_from(&before.sshd_ports);
         }
+
         let mut smc_ports = self
             .local_smc
             .ports(&self.listeners, &self.shared, &self.runtime);
@@ -221,6 +225,7 @@ impl Surveyor {
             let address = node.ip().to_canonical();
             !address.is_loopback() && self.network.holders(address).next().is_some()
         });
+
         let standby_ports = own_nodes
             .map(|node| node.port())
             .filter(|port| !smc_ports.contains(port));
@@ -231,6 +236,7 @@ impl Surveyor {
             ssh_port,
             ..
         } = &self.settings;
+
         let ssh_ports = [&sshd_ports[..], &[*ssh_port]].concat();
         let mut untracking = Untracking::new(&self.others.tables, &self.network, routes);
 
@@ -253,6 +259,7 @@ impl Surveyor {
             .listeners
             .all()
             .any(|(socket, _)| socket.local.port() == own);
+
         let watched: BTreeSet<u16> = ports
             .iter()
             .copied()
@@ -269,6 +276,7 @@ impl Surveyor {
                     .network
                     .link(way.interface)
                     .filter(|link| link.has(to.ip()));
+
                 let interface = link.map(|link| link.name.clone());
                 sessions.extend((!way.is_local).then_some(Session {
                     from,
@@ -277,6 +285,7 @@ impl Surveyor {
                 }));
             }
         }
+
         sessions.sort();
 
         Ok(Ssh { ports, sessions })

@@ -51,6 +51,7 @@ impl Network {
             .links
             .iter()
             .filter(|link| link.is_up && !link.is_loopback);
+
         let outer = outer.filter(|link| !self.is_for_guests(link));
 
         outer
@@ -108,6 +109,7 @@ impl Network {
                 && uplink != Some(bridge.index)
                 && bridge.addresses.iter().any(|own| own.addr().is_ipv4())
         };
+
         let describe = |bridge: &Link| Bridge {
             name: bridge.name.clone(),
             ports: self.count_ports(bridge),
@@ -124,6 +126,7 @@ impl Network {
         let is_a_guests = |link: &Link| {
             link.is_kind("veth") && link.addresses.iter().all(|own| is_link_local(own.addr()))
         };
+
         let describe = |link: &Link| Interface {
             name: link.name.clone(),
             kind: link.kind.clone(),
@@ -141,6 +144,7 @@ impl Network {
             .iter()
             .filter(|link| !is_a_guests(link))
             .map(describe);
+
         listed
             .filter(|interface| interface.name != "lo" || !interface.addresses.is_empty())
             .collect()

@@ -41,6 +41,7 @@ fn best_fit(published: &[Published], places: &[usize], proxy: IpAddr) -> Option<
             port.to.is_ipv4() == proxy.is_ipv4(),
         )
     };
+
     let best = places.iter().copied().max_by_key(fit)?;
 
     let mut as_good = places.iter().filter(|place| fit(place) == fit(&best));
@@ -72,6 +73,7 @@ mod tests {
             unit: Some(unit.to_string()),
             user: 0,
         };
+
         let listening: Vec<Listener> = listeners.iter().map(listener).collect();
 
         assign(ports, &listening)
@@ -95,6 +97,7 @@ mod tests {
             port(Some("10.0.0.1"), "172.17.0.2:80"),
             port(Some("10.0.0.2"), "172.17.0.3:80"),
         ];
+
         assert_eq!(
             proxies(apart, &[(DOCKER, "10.0.0.2"), (DOCKER, "::")]),
             ["[]", "[10.0.0.2]"]

@@ -33,6 +33,7 @@ impl Sshd {
             .all()
             .filter(|(socket, _)| socket.protocol == TCP && socket.user == 0)
             .collect();
+
         let inodes: BTreeSet<u32> = roots.iter().map(|(socket, _)| socket.inode).collect();
 
         if inodes != self.seen {
@@ -43,6 +44,7 @@ impl Sshd {
                     || held.contains(&socket.inode)
                     || configured.contains(&socket.local.port())
             });
+
             // A forwarded port or X11 display of one of its sessions is on the loopback.
             let reachable = its_own.filter(|(socket, _)| !socket.local.ip().is_loopback());
             self.ports = reachable.map(|(socket, _)| socket.local.port()).collect();
@@ -64,6 +66,7 @@ fn sockets_of_sshd() -> HashSet<u32> {
         let name = fs::read_to_string(format!("/proc/{process}/comm")).unwrap_or_default();
         PROGRAMS[1..].contains(&name.trim_end())
     };
+
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
     let processes = entries.filter_map(|entry| entry.file_name().into_string().ok());
 
@@ -138,6 +141,7 @@ fn matching(pattern: &Path) -> Vec<PathBuf> {
             .to_str()
             .is_some_and(|name| name.starts_with(start) && name.ends_with(end))
     };
+
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     entries.filter(fits).map(|entry| entry.path()).collect()
 }
@@ -155,6 +159,7 @@ mod tests {
             "#Port 22\r\n  port=2201 # moved\nListenAddress 10.0.0.1:2202\nListenAddress fd00::22\n\
              ListenAddress [fd00::1]:2203 rdomain blue\nInclude \"more-*.conf\" sshd_config\n",
         );
+
         write("more-cloud.conf", "Port\t\"2204\"");
         write("more-old.conf.bak", "Port 2205");
 
@@ -165,6 +170,7 @@ mod tests {
             MAX_INCLUDES,
             &mut ports,
         );
+
         assert_eq!(ports, [2201, 2202, 2203, 2204].into());
     }
 }

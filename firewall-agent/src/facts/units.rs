@@ -20,10 +20,12 @@ pub(super) fn of_groups(wanted: &[u64]) -> HashMap<u64, String> {
         .into_iter()
         .map(|root| (root.to_owned(), None))
         .collect();
+
     for _ in 0..MAX_GROUPS {
         let Some((folder, outer)) = waiting.pop() else {
             break;
         };
+
         for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
             if !entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                 continue;
@@ -36,6 +38,7 @@ pub(super) fn of_groups(wanted: &[u64]) -> HashMap<u64, String> {
                     .filter(|inode| wanted.contains(inode))
                     .zip(unit.clone()),
             );
+
             waiting.push((entry.path(), unit));
         }
     }

@@ -37,11 +37,13 @@ impl<'a> Untracking<'a> {
                 sport: node.port(),
                 ..reply
             };
+
             firsts.push(Probe {
                 state: State::New,
                 ..reply.reply()
             });
         }
+
         for (link, address) in self.network.outer_addresses() {
             firsts.extend(served.iter().map(|&port| Probe {
                 from: None,
@@ -69,6 +71,7 @@ impl<'a> Untracking<'a> {
             } else {
                 (58, 0x0200)
             };
+
             let too_big = Probe {
                 protocol,
                 sport,

@@ -103,6 +103,7 @@ impl Tables {
             Hook::Output => &[OUTPUT, POSTROUTING],
             _ => &[PREROUTING, FORWARD, POSTROUTING],
         };
+
         let is_met = move |place: &usize| {
             let Chain { family, hook, .. } = self.chains[*place];
             [INET, probe.family()].contains(&family) && hook.is_some_and(|on| hooks.contains(&on))

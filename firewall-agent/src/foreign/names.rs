@@ -57,6 +57,7 @@ impl Tables {
             .into_iter()
             .flat_map(|tool| tool.chains)
             .collect();
+
         let chains = places.into_iter().map(|place| &self.chains[place]);
 
         chains
@@ -71,6 +72,7 @@ impl Tables {
             maker(chain).is_some_and(|tool| CONTAINER_ENGINES.contains(&tool))
                 && chain.name != "DOCKER-USER"
         };
+
         let rules = self
             .chains
             .iter()
@@ -100,10 +102,12 @@ impl Tables {
         let mut droppers: Vec<Option<&str>> = dropping
             .map(|chain| maker(chain).or(self.guards_docker(chain).then_some(DOCKER)))
             .collect();
+
         if hooked.drops_by_default {
             let is_dockers = hooked.hook == Some(FORWARD) && makers().any(|tool| tool == DOCKER);
             droppers.push(is_dockers.then_some(DOCKER));
         }
+
         if hooked.is_partial {
             droppers.push(maker(hooked));
         }
@@ -113,6 +117,7 @@ impl Tables {
             .into_iter()
             .min_by_key(|tool| tool.map(|tool| CONTAINER_ENGINES.contains(&tool)))?;
         let tool = makers().find(|tool| FRONT_ENDS.contains(tool)).or(chief);
+
         Some(tool.map_or_else(
             || format!("the table {}", table_name(hooked)),
             str::to_owned,

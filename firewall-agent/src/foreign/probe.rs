@@ -123,11 +123,13 @@ impl Probe<'_> {
         } else {
             self.arrives_on
         };
+
         let leaves_by = if self.chain == Hook::Input {
             Some(&none)
         } else {
             self.leaves_by
         };
+
         let index = |link: &Link| link.index.to_ne_bytes().to_vec();
         let name = |link: &Link| link.name.bytes().chain([0; 16]).take(16).collect();
 

@@ -148,7 +148,9 @@ impl<'a> Run<'a> {
             if holds == Some(false) {
                 return true;
             }
+
             may_miss |= holds.is_none();
+
             if !verdicts.is_empty() {
                 for verdict in verdicts {
                     may_miss |= self.follow(verdict, chain, depth, outcome);
@@ -199,13 +201,16 @@ impl<'a> Run<'a> {
                     .tables
                     .beside(chain, name)
                     .filter(|_| depth < MAX_DEPTH);
+
                 let Some(target) = target else { return true };
 
                 let below = self.chain(target, depth + 1);
                 outcome.include(below);
+
                 if matches!(verdict, Verdict::Jump(_)) {
                     return below.may_return;
                 }
+
                 outcome.may_return |= below.may_return;
             }
         }
@@ -278,9 +283,11 @@ impl Registers {
         let Some(elements) = elements else {
             return self.byte(register).map(|_| false);
         };
+
         let Some(first) = elements.first() else {
             return Some(false);
         };
+
         let Some(key) = self.read(register, first.key.len()) else {
             verdicts.extend(
                 elements

@@ -40,6 +40,7 @@ impl Tables {
                 .chains
                 .iter()
                 .any(|&place| self.chains[place].is_partial);
+
             let ranges = ranges.as_deref().filter(|_| !is_partial);
             let refusals = |chain| self.refusals(&tool, chain, &doorways, ranges?);
 
@@ -50,6 +51,7 @@ impl Tables {
                 name: tool.name,
             }
         };
+
         let mut firewalls: Vec<OtherFirewall> = self.tools().into_iter().map(describe).collect();
 
         if self.legacy.contains("filter") {
@@ -60,6 +62,7 @@ impl Tables {
                 ..OtherFirewall::default()
             });
         }
+
         firewalls
     }
 
@@ -77,6 +80,7 @@ impl Tables {
                 let Some(bridge) = network.bridge_to(to.ip()) else {
                     continue;
                 };
+
                 let mut alike = doorways
                     .iter()
                     .filter(|(_, other)| other.is_ipv4() == address.is_ipv4());
@@ -220,5 +224,6 @@ fn names(mut services: Vec<(u8, (u16, u16))>) -> Vec<String> {
             format!("{protocol}/{first}-{last}")
         }
     };
+
     services.into_iter().map(name).collect()
 }

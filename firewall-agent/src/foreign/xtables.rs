@@ -100,6 +100,7 @@ fn multiport(info: &[u8], probe: &Probe<'_>) -> Option<bool> {
                 .unwrap_or(first);
             tested.iter().any(|port| (first..=last).contains(port))
         });
+
     Some(is_listed != is_inverted)
 }
 
@@ -112,6 +113,7 @@ fn conntrack(info: &[u8], probe: &Probe<'_>) -> Option<bool> {
     let tested = number(info, 146)?;
     let is_inverted = number(info, 148)? & STATE != 0;
     let states = u32::from(number(info, 150)?);
+
     let state = if probe.state == State::Untracked {
         UNTRACKED
     } else {

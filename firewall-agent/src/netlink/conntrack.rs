@@ -120,6 +120,7 @@ impl Conntrack {
             established(flow.protocol),
             label(true),
         ];
+
         let has_ports = flow.from.port() != 0;
         if has_ports {
             // The kernel works out the replies' direction from the translations.
@@ -131,6 +132,7 @@ impl Conntrack {
         }
 
         self.send(DELETE, 0, &[flow.name()])?;
+
         match self.send(NEW, CREATE | EXCLUSIVE, &request) {
             // A packet came between, and has made an entry that does have room.
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
@@ -193,6 +195,7 @@ fn established(protocol: u8) -> Vec<u8> {
         STATUS,
         &(ANSWERED | ASSURED | CONFIRMED).to_be_bytes(),
     ));
+
     if protocol == TCP {
         let flags = TCP_FLAGS.map(|side| attribute(side, &[LIBERAL, LIBERAL]));
         let tcp = [attribute(TCP_STATE, &[ESTABLISHED]), flags.concat()].concat();
@@ -211,11 +214,13 @@ fn direction(kind: u16, protocol: u8, from: SocketAddr, to: SocketAddr) -> Vec<u
         attribute(first, &encode(from.ip()).1),
         attribute(first + 1, &encode(to.ip()).1),
     ];
+
     let ports = [
         attribute(1, &[protocol]),
         attribute(2, &from.port().to_be_bytes()),
         attribute(3, &to.port().to_be_bytes()),
     ];
+
     let parts = [
         attribute(NESTED | ADDRESSES, &addresses.concat()),
         attribute(NESTED | PORTS, &ports.concat()),
@@ -235,10 +240,12 @@ fn translation(kind: u16, end: SocketAddr, translated: SocketAddr) -> Vec<u8> {
         if end.is_ipv4() { 1 } else { 4 },
         &encode(translated.ip()).1,
     );
+
     let port = attribute(
         NESTED | PORT_RANGE,
         &attribute(1, &translated.port().to_be_bytes()),
     );
+
     attribute(NESTED | kind, &[address, port].concat())
 }
 
@@ -251,6 +258,7 @@ fn parse(body: &[u8]) -> Option<Flow> {
         .number(STATUS)
         .filter(|status| status & EXPECTED == 0)?;
     let tcp = entry.get(PROTOCOL_INFO).and_then(|info| info.get(TCP_INFO));
+
     if matches!(
         tcp.and_then(|tcp| tcp.bytes(TCP_STATE)),
         Some([TIME_WAIT | CLOSED])
@@ -289,12 +297,14 @@ fn tuple(tuple: Attributes<'_>) -> Option<(u8, SocketAddr, SocketAddr)> {
     let ports = tuple.get(PORTS)?;
     let address = |v4: u16| decode_address(addresses.get(v4).or(addresses.get(v4 + 2))?.0);
     let port = |kind: u16| ports.bytes(kind).map(u16::from_be_bytes);
+
     let icmp = |kind: u16| {
         Some(u16::from_be_bytes([
             ports.bytes::<1>(kind)?[0],
             ports.bytes::<1>(kind + 1)?[0],
         ]))
     };
+
     let destination = port(3).or_else(|| icmp(5)).or_else(|| icmp(8)).unwrap_or(0);
     Some((
         ports.bytes::<1>(1)?[0],

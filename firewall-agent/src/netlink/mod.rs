@@ -104,6 +104,7 @@ fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
     ]
     .concat();
     bytes.resize(bytes.len().next_multiple_of(4), 0);
+
     bytes
 }
 
@@ -195,6 +196,7 @@ impl Netlink {
             &SocketAddr::new(0, 0),
             0,
         )?;
+
         loop {
             for (kind, body) in messages(self.receive(0)?) {
                 match (

@@ -49,7 +49,9 @@ impl Log {
             attribute(4, &5_u32.to_be_bytes()), // deliver within 50 ms
             attribute(6, &1_u16.to_be_bytes()), // number the messages
         ];
+
         netlink.ask(CONFIGURE, 0, &request.concat(), |_, _| {})?;
+
         Ok(Self {
             netlink,
             expected: 0,
@@ -63,12 +65,14 @@ impl Log {
             wait,
         )
         .ok();
+
         let mut lost = 0;
         for _ in 0..DATAGRAMS_AT_ONCE {
             // An error is an overrun, whose size the next message's number tells.
             let Some(datagram) = self.netlink.poll().unwrap_or(Some(&[])) else {
                 break;
             };
+
             for packet in parse(datagram) {
                 let sequence = packet.sequence.unwrap_or(self.expected);
                 lost += u64::from(sequence.saturating_sub(self.expected));
@@ -76,6 +80,7 @@ impl Log {
                 visit(packet);
             }
         }
+
         lost
     }
 }
@@ -92,6 +97,7 @@ pub fn parse(datagram: &[u8]) -> impl Iterator<Item = Logged<'_>> {
                 let bytes = transport.get(at..).and_then(|rest| rest.first_chunk());
                 bytes.map_or(0, |port| u16::from_be_bytes(*port))
             };
+
             Some(Logged {
                 prefix: message.text(PREFIX)?,
                 from,
@@ -129,10 +135,12 @@ fn network_header(packet: &[u8]) -> Option<(IpAddr, IpAddr, u8, &[u8])> {
                 .first_chunk::<4>()
                 .map(|bytes| IpAddr::from(*bytes))
         };
+
         let is_first_fragment = u16::from_be_bytes([header[6], header[7]]) & 0x1fff == 0;
         let transport = packet
             .get(usize::from(header[0] & 0xf) * 4..)
             .filter(|_| is_first_fragment);
+
         return Some((
             address(12)?,
             address(16)?,
@@ -140,13 +148,16 @@ fn network_header(packet: &[u8]) -> Option<(IpAddr, IpAddr, u8, &[u8])> {
             transport.unwrap_or_default(),
         ));
     }
+
     let (header, mut rest) = packet.split_first_chunk::<40>()?;
     let address = |at: usize| {
         header[at..]
             .first_chunk::<16>()
             .map(|bytes| IpAddr::from(*bytes))
     };
+
     let mut protocol = header[6];
+
     // Hop-by-hop options, routing, a fragment, destination options.
     while let (0 | 43 | 44 | 60, &[next, length, high, low, ..]) = (protocol, rest) {
         let is_later_fragment = protocol == 44 && u16::from_be_bytes([high, low]) >> 3 != 0;
@@ -155,12 +166,15 @@ fn network_header(packet: &[u8]) -> Option<(IpAddr, IpAddr, u8, &[u8])> {
         } else {
             8 * (usize::from(length) + 1)
         };
+
         protocol = next;
+
         rest = rest
             .get(size..)
             .filter(|_| !is_later_fragment)
             .unwrap_or_default();
     }
+
     Some((address(8)?, address(24)?, protocol, rest))
 }
 
@@ -175,6 +189,7 @@ mod tests {
             attribute(PAYLOAD, payload),
         ]
         .concat();
+
         [
             &(16 + body.len() as u32).to_ne_bytes()[..],
             &PACKET.to_ne_bytes(),

@@ -55,6 +55,7 @@ pub(crate) fn counters() -> io::Result<BTreeMap<String, u64>> {
     const DATA: u16 = 4;
     const PACKETS: u16 = 2;
     const COUNTER: u32 = 1;
+
     let mut counters = BTreeMap::new();
     let request = [in_our_table(), attribute(TYPE, &COUNTER.to_be_bytes())].concat();
     Netlink::netfilter()?.ask(GET_OBJECT, DUMP, &request, |_, body| {
@@ -65,6 +66,7 @@ pub(crate) fn counters() -> io::Result<BTreeMap<String, u64>> {
             .map(u64::from_be_bytes);
         counters.extend(object.text(NAME).map(str::to_owned).zip(packets));
     })?;
+
     Ok(counters)
 }
 
@@ -106,10 +108,12 @@ impl Watch {
         let mut socket = TokioSocket::new(NETLINK_NETFILTER)?;
         socket.socket_mut().bind_auto()?;
         socket.socket_ref().add_membership(NOTIFICATIONS)?;
+
         // Only the machine's own root may go past `rmem_max`.
         if setsockopt(socket.socket_ref(), sockopt::RcvBufForce, &WATCH_BUFFER).is_err() {
             socket.socket_ref().set_rx_buf_sz(WATCH_BUFFER as i32)?;
         }
+
         let (changes, heard) = Default::default();
         Ok(Self {
             socket,
@@ -127,13 +131,16 @@ impl Watch {
     pub(crate) async fn drift(&mut self) -> Drift {
         loop {
             self.listen();
+
             if !self.heard.is_empty() {
                 self.missed_some = false;
                 return Drift::Changed(std::mem::take(&mut self.heard).join("; "));
             }
+
             if std::mem::take(&mut self.missed_some) {
                 return Drift::Unknown;
             }
+
             self.buffer.clear();
             let received = self.socket.recv(&mut self.buffer).await;
             self.note(received.is_ok());
@@ -145,6 +152,7 @@ impl Watch {
         self.listen();
         self.is_our_turn = true;
         self.before = (generation, self.heard.len(), self.missed_some);
+
         self.missed_some = is_large
             && self
                 .socket
@@ -159,14 +167,17 @@ impl Watch {
         self.listen();
         self.is_our_turn = false;
         self.changes.clear();
+
         let (generation_before, heard_before, missed_before) = self.before;
         let all = generation_before
             .zip(generation().ok())
             .map(|(before, now)| now.wrapping_sub(before) as usize);
         let is_in_doubt = self.missed_some && all.is_none_or(|all| all > transactions);
+
         if self.heard.len() - heard_before <= transactions {
             self.heard.truncate(heard_before);
         }
+
         // On a host where other tables change all the time, a second doubt would lead to a third.
         self.missed_some = missed_before || is_in_doubt && !self.was_in_doubt;
         self.was_in_doubt = is_in_doubt;
@@ -186,6 +197,7 @@ impl Watch {
     /// Reads the buffer, unless the kernel has had to drop notifications.
     fn note(&mut self, received: bool) {
         self.missed_some |= !received;
+
         for (kind, body) in messages(&self.buffer) {
             if kind == NEW_GENERATION && !self.changes.is_empty() {
                 let process = Attributes::after(4, body).text(3).unwrap_or("a process");
@@ -206,6 +218,7 @@ impl Watch {
 /// None for a set without a name of its own, which comes and goes with its rule.
 fn describe(kind: u16, message: Attributes<'_>) -> Option<String> {
     const DORMANT: u32 = 1;
+
     let (what, name) = match kind & 0xff {
         0 if message.number(2).is_some_and(|flags| flags & DORMANT != 0) => {
             return Some("made the table dormant".to_owned());
@@ -221,6 +234,7 @@ fn describe(kind: u16, message: Attributes<'_>) -> Option<String> {
         14 => ("deleted elements from", 2),
         _ => ("changed", 2),
     };
+
     let name = message.text(name).unwrap_or("?");
     (!name.starts_with("__")).then(|| format!("{what} {name}"))
 }

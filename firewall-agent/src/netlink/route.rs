@@ -48,6 +48,7 @@ impl Routes {
         if self.known.len() < MAX_REMEMBERED {
             self.known.insert((address, from), way);
         }
+
         way
     }
 

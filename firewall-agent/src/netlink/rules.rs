@@ -147,6 +147,7 @@ fn tables() -> io::Result<Vec<(Table, Vec<Chain>)>> {
         let table = table_of(body).filter(|_| !is_ours(body) && flags & DORMANT == 0);
         tables.extend(table.map(|table| (table, Vec::new())));
     })?;
+
     if tables.is_empty() {
         return Ok(tables);
     }
@@ -203,10 +204,12 @@ fn read_rules(table: &Table, chains: &mut [Chain], room: &mut usize) -> io::Resu
         listed.push(body.to_vec());
         listed.len() <= *room
     })?;
+
     if !is_whole {
         chains.iter_mut().for_each(|chain| chain.is_partial = true);
         return Ok(());
     }
+
     *room -= listed.len();
 
     let places: HashMap<String, usize> = chains
@@ -214,19 +217,23 @@ fn read_rules(table: &Table, chains: &mut [Chain], room: &mut usize) -> io::Resu
         .enumerate()
         .map(|(place, chain)| (chain.name.clone(), place))
         .collect();
+
     let mut sets = Sets {
         table,
         known: HashMap::new(),
     };
+
     for body in &listed {
         let rule = Attributes::after(4, body);
         let Some(&place) = rule.text(CHAIN).and_then(|name| places.get(name)) else {
             continue;
         };
+
         let expressions = rule
             .get(EXPRESSIONS)
             .into_iter()
             .flat_map(Attributes::values);
+
         chains[place].rules.push(
             expressions
                 .filter_map(|one| expression(one, &mut sets))
@@ -265,12 +272,14 @@ fn understood(name: &str, data: Attributes<'_>, sets: &mut Sets<'_>) -> Option<E
     let register = |kind: u16| offset(data.number(kind)?);
     let value = |kind: u16| Some(data.get(kind)?.get(1)?.0.to_vec());
     let size = |kind: u16| usize::try_from(data.number(kind)?).ok();
+
     let load = |source| {
         Some(Expression::Load {
             register: register(1)?,
             source,
         })
     };
+
     let extension = || {
         Some((
             data.text(1)?.to_owned(),
@@ -387,6 +396,7 @@ fn read_elements(table: &Table, set: &str) -> Option<Vec<Element>> {
         attribute(SET, format!("{set}\0").as_bytes()),
     ]
     .concat();
+
     let mut elements = Vec::new();
     let is_whole = Netlink::netfilter()
         .ok()?

@@ -57,6 +57,7 @@ fn list(protocol: u8, states: u32, port: u16) -> io::Result<Vec<Socket>> {
             &port.to_be_bytes(),
             &[0; 46],
         ];
+
         netlink.ask(BY_FAMILY, DUMP, &request.concat(), |_, body| {
             sockets.extend(parse(protocol, body));
         })?;

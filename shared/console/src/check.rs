@@ -34,6 +34,7 @@ impl PolicyCheck {
             }
             None => CaseReport::default(),
         };
+
         let builtin = [ContainerSpec::standard(space::POLICY)];
         let warnings = policy.warnings(&[containers, &report.containers, &builtin].concat());
         let failed: Vec<Value> = (report.failed.iter())
@@ -43,6 +44,7 @@ impl PolicyCheck {
         let result = json!({
             "rules": rules, "warnings": warnings, "passed": report.passed, "failed": failed,
         });
+
         output.report(&result, || describe(rules, &warnings, &report))?;
         let passes = failed.is_empty() && (warnings.is_empty() || !self.strict);
         if passes { Ok(()) } else { Err(Reported.into()) }

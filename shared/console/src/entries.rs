@@ -103,12 +103,14 @@ impl Select {
             true => space.take(&self.container, &query, timeout).await,
             false => space.read(&self.container, &query, timeout).await,
         };
+
         let entries = selected.map_err(|error| match lines(error.in_doubt()) {
             none if none.is_empty() => anyhow::Error::new(error),
             doubtful => anyhow::Error::new(error).context(format!(
                 "these entries may or may not have been removed:\n{doubtful}"
             )),
         })?;
+
         output.report(&entries, || lines(entries.iter().map(|entry| &**entry)))
     }
 }
@@ -119,10 +121,12 @@ impl Coordination {
             "-" => text::read(Path::new("-"))?.parse(),
             json => json.parse(),
         };
+
         let value = value.context(r#"the value is not JSON, such as '{"n": 1}' or '"text"'"#)?;
         let mut entry = Entry::new(type_name, value);
         entry.key = self.key;
         entry.labels = self.labels;
+
         Ok(entry)
     }
 }
@@ -145,6 +149,7 @@ fn lines<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> String {
         let line = format!("{}{coordination} {}", entry.type_name, entry.value);
         format!("{}\n", text::printable(&line))
     };
+
     entries.into_iter().map(line).collect()
 }
 

@@ -24,9 +24,11 @@ pub fn exit(outcome: anyhow::Result<()>) -> ExitCode {
     let Err(error) = outcome else {
         return ExitCode::SUCCESS;
     };
+
     if !error.is::<Reported>() {
         Record(Level::ERROR).print(&text::printable_lines(&format!("error: {error:#}")));
     }
+
     let cause = error
         .chain()
         .find_map(|cause| cause.downcast_ref::<space::Error>());

@@ -14,6 +14,7 @@ pub(crate) static IS_CONNECTED: LazyLock<bool> = LazyLock::new(|| {
         .as_fd()
         .try_clone_to_owned()
         .map(std::fs::File::from);
+
     let own = own.and_then(|file| file.metadata());
 
     std::env::var("JOURNAL_STREAM")
@@ -53,6 +54,7 @@ impl Write for Record {
             Level::INFO => b"<6>",
             _ => b"<7>",
         };
+
         let lines = message.split_inclusive(|&byte| byte == b'\n');
         let prefixed: Vec<&[u8]> = lines.flat_map(|line| [prefix, line]).collect();
 

@@ -18,12 +18,14 @@ pub fn table<const N: usize>(
         .chain(rows)
         .map(printable)
         .collect();
+
     let widths: [usize; N] = std::array::from_fn(|column| {
         rows.iter()
             .map(|row| row[column].chars().count())
             .max()
             .unwrap_or(0)
     });
+
     let line = |row: &[String; N]| {
         let cells = row
             .iter()
@@ -31,6 +33,7 @@ pub fn table<const N: usize>(
             .map(|(cell, width)| format!("{cell:width$}  ", width = width.min(80)));
         format!("{}\n", cells.collect::<String>().trim_end())
     };
+
     rows.iter().map(line).collect()
 }
 

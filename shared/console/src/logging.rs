@@ -16,9 +16,11 @@ pub fn start_logging(level: &str, json: bool) {
         .and_then(|asked| asked.parse().ok())
         .or(level.parse().ok())
         .unwrap_or_default();
+
     let coloured = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let logger = tracing_subscriber::registry().with(filter);
     let lines = tracing_subscriber::fmt::layer().with_writer(journal::StandardError);
+
     // A second call leaves the first logger in place.
     match json {
         true => logger.with(lines.json()).try_init().ok(),

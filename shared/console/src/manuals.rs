@@ -25,6 +25,7 @@ impl Manuals {
                 format!("{name}.fish"),
             ),
         ];
+
         let write = || -> std::io::Result<()> {
             clap_mangen::generate_to(program.clone(), self.folder("man/man1")?)?;
             for (shell, folder, file) in completions {
@@ -34,6 +35,7 @@ impl Manuals {
             }
             Ok(())
         };
+
         write().with_context(|| format!("cannot write under {}", self.share.display()))
     }
 

@@ -42,10 +42,12 @@ fn json_line(value: &impl Serialize) -> serde_json::Result<String> {
     if text::printable(&line) == line {
         return Ok(line);
     }
+
     let escape = |character: char| match character.to_string() {
         plain if text::printable(&plain) == plain => plain,
         _ => format!("\\u{:04x}", u32::from(character)),
     };
+
     Ok(line.chars().map(escape).collect())
 }
 

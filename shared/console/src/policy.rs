@@ -70,6 +70,7 @@ async fn list(space: &Handle, output: Output) -> anyhow::Result<()> {
     if policy.rules().is_empty() {
         crate::note("There is no access rule that you may read.");
     }
+
     let describe =
         |rule: &Rule| json!({ "id": rule.id(), "effect": rule.effect(), "text": rule.to_string() });
     let rules: Vec<Value> = policy.rules().iter().map(describe).collect();
@@ -83,6 +84,7 @@ async fn load(file: &Path, space: &Handle, output: Output) -> anyhow::Result<()>
     let policy = read(file)?;
     let warnings = policy.warnings(&space.containers().await?);
     space.load_policy(&policy).await?;
+
     let ids: Vec<&str> = policy.rules().iter().map(Rule::id).collect();
     output.report(&json!({ "loaded": ids, "warnings": warnings }), || {
         format!(
@@ -98,12 +100,14 @@ impl Explain {
         let mut question =
             Question::new(self.subject.parse()?, self.action.parse()?, self.container);
         question.context = self.parameters.context.into_iter().collect();
+
         let described = self.type_name.is_some() || self.value.is_some();
         let value = self.value.as_deref().unwrap_or("null");
         let entry = self
             .coordination
             .entry(self.type_name.unwrap_or_default(), value)?;
         let described = described || entry.key.is_some() || !entry.labels.is_empty();
+
         question.entry = described.then_some(entry);
         let explanation = space.explain(&question).await?;
         output.report(&explanation, || &explanation)

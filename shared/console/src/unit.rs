@@ -28,6 +28,7 @@ impl Unit {
                 .stderr(Stdio::null());
             command.status().is_ok_and(|status| status.success())
         };
+
         let is_booted = Path::new("/run/systemd/system").is_dir();
         if directory != Path::new(self.directory)
             || !is_booted
@@ -35,6 +36,7 @@ impl Unit {
         {
             return;
         }
+
         // Waiting for the job could deadlock under cloud-init, which is a part of the boot.
         note(match systemctl(["restart", "--no-block"]) {
             true => format!("Starting {}.", self.name),

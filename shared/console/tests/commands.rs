@@ -52,30 +52,36 @@ async fn entries_are_written_and_taken() {
     )
     .await
     .unwrap();
+
     let stored = space
         .read("c", &Query::key("k"), Timeout::ZERO)
         .await
         .unwrap()
         .remove(0);
+
     assert_eq!(
         (&stored.value, stored.labels.join(" ")),
         (&json!(-5), "a b".to_owned())
     );
     assert!(run(&space, "space write c --type T {oops").await.is_err());
+
     assert!(
         run(&space, "space read c any() --context x")
             .await
             .unwrap_err()
             .is::<clap::Error>()
     );
+
     assert_eq!(
         kind(run(&space, "space read c label(").await),
         ErrorKind::Invalid
     );
+
     run(&space, "space read c key(k)").await.unwrap();
     run(&space, "space take c label($x,1) --context x=b")
         .await
         .unwrap();
+
     assert_eq!(
         kind(run(&space, "space take c any(1) --timeout 10ms").await),
         ErrorKind::TooFew
@@ -90,6 +96,7 @@ async fn a_policy_is_checked_against_the_cases_beside_it_and_loaded() {
     let cases = folder.path().join("a.cases.toml");
     let rules = "\u{feff}RULE own RESOURCES: c, typoC\r\nSCOPE: label($userId) EFFECT: PERMIT";
     fs::write(&policy, rules).unwrap();
+
     let check = format!("check {}", policy.display());
     run(&space, &check).await.unwrap();
     assert!(
@@ -98,6 +105,7 @@ async fn a_policy_is_checked_against_the_cases_beside_it_and_loaded() {
             .unwrap_err()
             .is::<Reported>()
     );
+
     for (label, passes) in [("eva", true), ("max", false)] {
         let case = format!(
             "[[case]]\nname = 'own'\nsubject = '[userId: eva]'\naction = 'read'\ncontainer = 'c'
@@ -113,11 +121,13 @@ async fn a_policy_is_checked_against_the_cases_beside_it_and_loaded() {
     run(&space, "policy explain [userId:eva] read c --label eva")
         .await
         .unwrap();
+
     assert_eq!(
         kind(run(&space, "policy remove own other").await),
         ErrorKind::NotFound
     );
     assert_eq!(space.policy().await.unwrap().rules().len(), 1);
+
     run(&space, "policy remove own").await.unwrap();
     assert_eq!(space.policy().await.unwrap().rules(), []);
 }

@@ -166,6 +166,7 @@ impl Event {
                 .filter(|_| self.kind == Kind::Packet)
                 .map(|rule| format!("by {rule}")),
         ];
+
         parts.into_iter().flatten().collect::<Vec<_>>().join(" ")
     }
 }
@@ -180,6 +181,7 @@ impl Filter {
         let names_rule = |rule: &String| {
             event.rule.as_ref() == Some(rule) || event.rule_title().as_ref() == Some(rule)
         };
+
         let holds = |net: IpNet| {
             event
                 .from
@@ -187,6 +189,7 @@ impl Filter {
                 .chain(&event.to)
                 .any(|end| net.contains(end))
         };
+
         self.firewall
             .as_ref()
             .is_none_or(|firewall| *firewall == event.source)

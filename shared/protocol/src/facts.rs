@@ -172,10 +172,12 @@ impl OtherFirewall {
         let Some((protocol, port, _)) = port_range(service) else {
             return false;
         };
+
         let refusals = self
             .refuses
             .iter()
             .filter(|refusals| refusals.chain == chain);
+
         let services = refusals.flat_map(|refusals| refusals.always.iter().chain(&refusals.mostly));
         let mut ranges = services.filter_map(|service| port_range(service));
 
@@ -226,6 +228,7 @@ impl Facts {
             text.truncate(text.floor_char_boundary(MAX_NAME));
             *text = text::printable(text).into_owned();
         });
+
         for trouble in &mut self.troubles {
             *trouble = text::printable(&crate::event::shortened(trouble)).into_owned();
         }
@@ -254,12 +257,15 @@ impl Facts {
             + cut(&mut self.firewalls, most)
             + cut(&mut self.smc_ports, most)
             + cut(&mut self.troubles, most);
+
         for interface in &mut self.interfaces {
             left_out += cut(&mut interface.addresses, most);
         }
+
         for port in &mut self.published {
             left_out += cut(&mut port.proxies, most);
         }
+
         for firewall in &mut self.firewalls {
             left_out += cut(&mut firewall.refuses, most.min(3));
             for refusals in &mut firewall.refuses {
@@ -275,18 +281,22 @@ impl Facts {
             visit(name);
             kind.iter_mut().for_each(&mut visit);
         }
+
         self.bridges
             .iter_mut()
             .for_each(|bridge| visit(&mut bridge.name));
+
         for Listener { service, unit, .. } in &mut self.listening {
             visit(service);
             unit.iter_mut().for_each(&mut visit);
         }
+
         self.ssh
             .sessions
             .iter_mut()
             .flat_map(|one| &mut one.interface)
             .for_each(&mut visit);
+
         for Published {
             service, bridge, ..
         } in &mut self.published
@@ -294,12 +304,14 @@ impl Facts {
             visit(service);
             visit(bridge);
         }
+
         for OtherFirewall { name, refuses, .. } in &mut self.firewalls {
             visit(name);
             for Refusals { always, mostly, .. } in refuses {
                 always.iter_mut().chain(mostly).for_each(&mut visit);
             }
         }
+
         self.nft
             .iter_mut()
             .chain([&mut self.kernel, &mut self.boot_id])
@@ -318,6 +330,7 @@ mod tests {
             addresses: vec!["2001:db8:1111:2222:3333:4444:5555:6666/64".parse().unwrap(); 300],
             ..Interface::default()
         };
+
         let facts = Facts {
             interfaces: vec![interface; 300],
             ..Facts::default()

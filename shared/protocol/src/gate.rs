@@ -123,6 +123,7 @@ pub async fn addresses(smc: &Handle) -> Result<Vec<String>> {
         .peek(SERVER, &Query::key("server").optional(), Timeout::ZERO)
         .await?
         .pop();
+
     let server = found.map(|entry| entry.decode::<Server>()).transpose()?;
     Ok(server
         .into_iter()
@@ -145,6 +146,7 @@ pub async fn watch_addresses<F: Future<Output = ()>>(
             let entry = found.ok_or_else(|| Error::invalid("the SMC sent no addresses"))?;
             Ok((entry.seq, entry.decode::<Server>()?.addresses))
         };
+
         match news.await {
             Ok((seq, addresses)) => {
                 seen = seq;
@@ -166,6 +168,7 @@ mod tests {
             ca_pem: "ca".into(),
             secret: "s".into(),
         };
+
         let line = token.encode().unwrap();
         let pasted = format!("# for FW24\n  \"{}\n{}\" \n\n", &line[..20], &line[20..]);
         assert_eq!(JoinToken::decode(&pasted).unwrap().secret, "s");

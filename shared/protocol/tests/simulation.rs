@@ -71,6 +71,7 @@ impl World {
             skew: Duration::ZERO,
             cut_off: false,
         };
+
         Self {
             faults: random.u8(0..12),
             random,
@@ -100,6 +101,7 @@ impl World {
         } else {
             1
         };
+
         for _ in 0..copies {
             let delay = if self.fails() {
                 self.random.u32(..120)
@@ -127,6 +129,7 @@ impl World {
                 );
             }
         }
+
         let proposal = Proposal {
             targets,
             soak: TICK * self.random.u32(..12),
@@ -139,6 +142,7 @@ impl World {
                 self.now.as_secs()
             },
         };
+
         self.coordinator
             .start(self.deployments, &proposal, self.now + self.skew);
     }
@@ -149,12 +153,15 @@ impl World {
         if self.bug == Bug::ForgetsTheTrial {
             machine.disk.trying = None;
         }
+
         if reboots {
             machine.kernel = machine.disk.confirmed;
         }
+
         machine.host = Host::new(machine.disk);
         self.in_flight
             .retain(|(_, message)| !matches!(message, Message::Proof(own, ..) if *own == at));
+
         if self.random.bool() {
             self.coordinator.offline(HOSTS[at], self.now + self.skew);
         }
@@ -168,7 +175,9 @@ impl World {
                 other => self.in_flight.push((self.now, other)),
             }
         }
+
         self.coordinator = Coordinator::new(TIMING);
+
         for (host, version) in &self.recorded {
             self.coordinator.recall(host, *version, false);
         }
@@ -186,6 +195,7 @@ impl World {
             let fails = self.fails();
             let takes_effect = self.random.bool();
             let machine = &mut self.machines[at];
+
             match action {
                 // An nft that is killed for hanging may have done its work.
                 Action::Load(rules) if !fails || takes_effect => {
@@ -200,17 +210,20 @@ impl World {
                     if generation(ledger) < generation(machine.disk) {
                         return Err(format!("host {at} went back to an older generation"));
                     }
+
                     if ledger
                         .confirmed
                         .is_some_and(|version| !self.commits.contains(&version))
                     {
                         return Err(format!("host {at} confirmed what was never recorded"));
                     }
+
                     if ledger.confirmed != machine.disk.confirmed
                         && ledger.confirmed != machine.settled
                     {
                         return Err(format!("host {at} confirmed with refused connections open"));
                     }
+
                     machine.disk = ledger;
                 }
                 Action::Settle { .. } => {
@@ -229,6 +242,7 @@ impl World {
                 }
                 _ => {}
             }
+
             if self.rarely() {
                 self.restart_agent(at);
             } else {
@@ -239,10 +253,12 @@ impl World {
                 );
             }
         }
+
         if has_news && !self.machines[at].cut_off {
             let standing = self.machines[at].host.standing();
             self.send(|| Message::Standing(at, standing.clone()));
         }
+
         Ok(())
     }
 
@@ -263,6 +279,7 @@ impl World {
                 } else {
                     Err("unhealthy".into())
                 };
+
                 machine
                     .host
                     .proved(version, result, self.now + machine.skew);
@@ -277,17 +294,21 @@ impl World {
                 self.coordinator.recorded(&deployment, Ok(()), now);
             }
         }
+
         Ok(())
     }
 
     fn step(&mut self) -> Result<(), String> {
         self.now += TICK;
+
         let due: Vec<_> = self
             .in_flight
             .extract_if(.., |(time, _)| *time <= self.now)
             .collect();
+
         due.into_iter()
             .try_for_each(|(_, message)| self.deliver(message))?;
+
         for at in 0..HOSTS.len() {
             if self.rarely() {
                 match self.random.u8(..4) {
@@ -297,9 +318,11 @@ impl World {
                     _ => self.machines[at].cut_off ^= true,
                 }
             }
+
             let reports = self.random.u8(..16) == 0;
             self.run_agent(at, reports)?;
         }
+
         if self.rarely() {
             if self.random.bool() {
                 self.restart_smc()
@@ -307,7 +330,9 @@ impl World {
                 self.skew += TICK * self.random.u32(..400)
             }
         }
+
         self.coordinator.tick(self.now + self.skew);
+
         for command in self.coordinator.commands() {
             match command {
                 Command::Send(host, order) => {
@@ -326,6 +351,7 @@ impl World {
                 _ => {}
             }
         }
+
         Ok(())
     }
 
@@ -337,11 +363,13 @@ impl World {
             }
             self.step()?;
         }
+
         self.faults = 0;
         self.machines
             .iter_mut()
             .for_each(|machine| machine.cut_off = false);
         (0..260).try_for_each(|_| self.step())?;
+
         for (host, machine) in HOSTS.iter().zip(&self.machines) {
             let recorded = self.recorded.get(*host).copied();
             if machine.kernel != recorded || machine.disk.confirmed != recorded {
@@ -351,6 +379,7 @@ impl World {
                 ));
             }
         }
+
         if self.coordinator.is_idle() {
             Ok(self.commits.len())
         } else {
@@ -367,6 +396,7 @@ fn every_schedule_ends_on_the_one_recorded_outcome() {
             .run()
             .unwrap_or_else(|why| panic!("seed {seed}: {why}"))
     };
+
     let commits: usize = (0..schedules).map(run).sum();
     assert!(
         commits as u64 > schedules,
@@ -387,23 +417,29 @@ fn a_catch_up_that_keeps_failing_is_tried_ever_more_rarely() {
         generation: 1,
         rules: format!("{:064x}", 1).parse().unwrap(),
     };
+
     let mut coordinator = Coordinator::<u32>::new(TIMING);
     let mut host = Host::new(Ledger::default());
     coordinator.recall("a", version, false);
+
     let mut tries = Vec::new();
     for now in (0..600).map(Duration::from_secs) {
         coordinator.hear("a", host.standing(), now);
+
         for command in coordinator.commands() {
             let Command::Send(_, order) = command else {
                 continue;
             };
             host.obey(order, now);
         }
+
         host.proved(version, Err("unhealthy".into()), now);
+
         while let Some(action) = host.next(now) {
             tries.extend((action == Action::Prove(version)).then_some(now.as_secs()));
             host.done(action, Ok(()), now);
         }
     }
+
     assert_eq!(tries, [0, 2, 5, 11, 23, 47, 95, 191, 383, 575]);
 }

@@ -42,6 +42,7 @@ impl Deployment {
             keep_connections: false,
             least_generation: 1000,
         };
+
         let reasons = witnesses
             .iter()
             .map(|&host| (host.to_owned(), format!("{host} is cut off")));

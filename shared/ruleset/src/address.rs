@@ -63,14 +63,17 @@ impl AddressRange {
         if let Some((first, last)) = text.split_once('-') {
             return Self::between(parse_address(first)?, parse_address(last)?);
         }
+
         let Some((address, length)) = text.split_once('/') else {
             return Ok(parse_address(text)?.into());
         };
+
         let address = parse_address(address)?;
         let family = Family::of(address);
         let first = number(address);
         let length = parse_length(length.trim(), family)?;
         let host_bits = low_bits(family.bits() - length);
+
         if first & host_bits != 0 {
             let network = family.address(first & !host_bits);
             return Err(
@@ -79,6 +82,7 @@ impl AddressRange {
                 )),
             );
         }
+
         Ok(Self {
             family,
             first,
@@ -92,10 +96,12 @@ impl AddressRange {
                 "the range {first}-{last} mixes IPv4 and IPv6"
             )));
         }
+
         if first > last {
             return Err(Flaw::new(format!("the range {first}-{last} is reversed"))
                 .help(format!("write {last}-{first}")));
         }
+
         Ok(Self {
             family: Family::of(first),
             first: number(first),
@@ -160,6 +166,7 @@ fn parse_length(text: &str, family: Family) -> Result<u32, Flaw> {
         Some(mask) => Some(mask.leading_ones()).filter(|&ones| ones == mask.count_ones()),
         None => text.parse().ok().filter(|&length| length <= family.bits()),
     };
+
     length.ok_or_else(|| {
         Flaw::new(format!(
             "{} is not a prefix length from 0 to {}",
@@ -198,10 +205,12 @@ impl AddressSet {
             .v4
             .iter()
             .map(|(first, last)| (Family::Ipv4, first.into(), last.into()));
+
         let v6 = self
             .v6
             .iter()
             .map(|(first, last)| (Family::Ipv6, first, last));
+
         v4.chain(v6).map(|(family, first, last)| AddressRange {
             family,
             first,
@@ -288,6 +297,7 @@ impl<R: Into<AddressRange>> FromIterator<R> for AddressSet {
                 Family::Ipv6 => v6.push((first, last)),
             }
         }
+
         Self {
             v4: v4.into_iter().collect(),
             v6: v6.into_iter().collect(),

@@ -25,10 +25,12 @@ impl Errors {
             self.left_out += 1;
             return;
         }
+
         let mut diagnostic = Diagnostic::new(file, source, span, text::printable(&flaw.message));
         if let Some(help) = flaw.help {
             diagnostic = diagnostic.with_help(text::printable(&help));
         }
+
         if !self.diagnostics.contains(&diagnostic) {
             self.diagnostics.push(diagnostic);
         }

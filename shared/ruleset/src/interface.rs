@@ -57,12 +57,14 @@ pub(crate) fn parse_pattern(text: &str) -> Result<String, Flaw> {
     if text == "*" || text.eq_ignore_ascii_case("any") {
         return Ok("*".into());
     }
+
     let name = text.strip_suffix('*').unwrap_or(text);
     if name.is_empty() || text.len() > MAX_NAME || !name.chars().all(is_name_character) {
         return Err(Flaw::new(format!("{} is not an interface name", quoted(text))).help(format!(
             "use up to {MAX_NAME} letters, digits, `_`, `-` and `.`; a final `*` matches any ending"
         )));
     }
+
     Ok(text.to_owned())
 }
 

@@ -58,6 +58,7 @@ impl Packet {
         let out_interface = None;
         let translated_to = None;
         let state = State::New;
+
         Self {
             chain,
             from,
@@ -125,22 +126,27 @@ impl Packet {
         if !Hook::MAIN.contains(&chain) {
             return Err(Flaw::new("a packet's chain is input, forward or output"));
         }
+
         if Family::of(from) != Family::of(to) {
             return Err(Flaw::new(format!(
                 "{from} and {to} are of different families"
             )));
         }
+
         let mut protocols = Services::parse(service)?.by_protocol();
         protocols
             .retain(|(protocol, _)| family_of(*protocol).is_none_or(|only| only == Family::of(to)));
+
         let single = match &protocols[..] {
             [(protocol, ports)] => ports.iter().next().map(|ports| (*protocol, ports)),
             _ => None,
         };
+
         let is_one = |&(protocol, (first, last)): &(u8, (u16, u16))| match family_of(protocol) {
             Some(_) => first >> 8 == last >> 8,
             None => first == last || !WITH_PORTS.contains(&protocol),
         };
+
         let (protocol, (port, _)) = single.filter(is_one).ok_or_else(|| {
             Flaw::new(format!(
                 "{} is not the service of one packet to {to}",
@@ -148,6 +154,7 @@ impl Packet {
             ))
             .help("give one port or type, such as tcp/22 or icmp/echo-request")
         })?;
+
         Ok(Self::new(chain, from, to, protocol, port, time))
     }
 }
@@ -162,15 +169,19 @@ impl fmt::Display for Packet {
             "{chain} {} from {from} to {to}",
             service_name(self.protocol, self.port)
         )?;
+
         self.sport
             .iter()
             .try_for_each(|sport| write!(formatter, " sport {sport}"))?;
+
         for (side, name) in [("in", &self.in_interface), ("out", &self.out_interface)] {
             name.iter()
                 .try_for_each(|name| write!(formatter, " {side} {}", text::printable(name)))?;
         }
+
         self.properties()
             .try_for_each(|(key, value)| write!(formatter, " {key} {value}"))?;
+
         match self.state {
             State::New => Ok(()),
             state => write!(formatter, " state {state}"),
@@ -205,6 +216,7 @@ impl From<Packet> for Written {
             .properties()
             .map(|(key, value)| (key.into(), value))
             .collect();
+
         let Packet {
             chain,
             from,
@@ -219,6 +231,7 @@ impl From<Packet> for Written {
             time,
             ..
         } = packet;
+
         let service = service_name(protocol, port);
         Self {
             chain,
@@ -253,9 +266,11 @@ impl TryFrom<Written> for Packet {
             at,
             with,
         } = written;
+
         let mut packet = Self::to_service(chain, from, to, &service, at)?;
         with.iter()
             .try_for_each(|(key, value)| packet.set(key, value))?;
+
         Ok(Self {
             sport,
             in_interface,

@@ -76,6 +76,7 @@ impl<T: Point> Ranges<T> {
             }
             if a.1 < b.1 { left += 1 } else { right += 1 }
         }
+
         Self(both)
     }
 
@@ -88,6 +89,7 @@ impl<T: Point> Ranges<T> {
             }
             next = (last < T::MAX).then(|| last.into() + 1);
         }
+
         gaps.extend(next.map(|start| (T::narrow(start), T::MAX)));
         Self(gaps)
     }
@@ -106,8 +108,10 @@ impl<T: Point> Ranges<T> {
 impl<T: Point> FromIterator<(T, T)> for Ranges<T> {
     fn from_iter<I: IntoIterator<Item = (T, T)>>(ranges: I) -> Self {
         let mut ranges: Vec<(T, T)> = ranges.into_iter().filter(|(a, b)| a <= b).collect();
+
         // The stable sort merges runs that are already sorted in linear time.
         ranges.sort();
+
         ranges.dedup_by(|next, kept| {
             let joins = next.0.into() <= kept.1.into().saturating_add(1);
             if joins {
@@ -115,6 +119,7 @@ impl<T: Point> FromIterator<(T, T)> for Ranges<T> {
             }
             joins
         });
+
         Self(ranges)
     }
 }
@@ -132,10 +137,12 @@ pub(crate) fn prefixes(first: u128, last: u128, width: u32) -> impl Iterator<Ite
         if start == last {
             return Some((start, width as u8));
         }
+
         let fitting = (last - start).checked_add(1).map_or(128, u128::ilog2);
         let free = start.trailing_zeros().min(fitting).min(width);
         let end = start | low_bits(free);
         next = (end < last).then(|| end + 1);
+
         Some((start, (width - free) as u8))
     })
 }
@@ -162,11 +169,13 @@ mod tests {
                     .map(|_| (random.u8(..), random.u8(..)))
                     .collect()
             };
+
             let a = draw();
             let b = draw();
             let union = a.union(&b);
             let both = a.intersection(&b);
             let only = a.without(&b);
+
             for value in 0..=255 {
                 let in_a = a.contains(value);
                 let in_b = b.contains(value);
@@ -174,6 +183,7 @@ mod tests {
                 assert_eq!(both.contains(value), in_a && in_b);
                 assert_eq!(only.contains(value), in_a && !in_b);
             }
+
             let blocks = a.prefixes().map(|(first, length)| {
                 (first as u8, (first | low_bits(8 - u32::from(length))) as u8)
             });

@@ -131,6 +131,7 @@ impl Services {
             Some((name, detail)) => (name.trim(), Some(detail.trim())),
             None => (text.trim(), None),
         };
+
         let protocol = match (name.to_ascii_lowercase().as_str(), detail) {
             ("any", None) => return Ok(Self::all()),
             ("icmp", None) => return Ok(Self::protocols(&[ICMPV4, ICMPV6])),
@@ -146,12 +147,14 @@ impl Services {
             }
             _ => keyword("protocol", name, &PROTOCOLS)?,
         };
+
         let (first, last) = match (detail, family_of(protocol)) {
             (None, _) => (0, u16::MAX),
             (Some(detail), Some(family)) => parse_icmp(detail, family)?,
             (Some(detail), None) if WITH_PORTS.contains(&protocol) => parse_range(detail, "port")?,
             (Some(_), None) => return Err(Flaw::new(format!("{} has no ports", quoted(name)))),
         };
+
         Ok(Self::of(protocol, first, last))
     }
 
@@ -166,6 +169,7 @@ impl Services {
                 (protocol as u8, ports)
             })
         });
+
         let pieces: Vec<(u8, (u16, u16))> = pieces.collect();
         let protocols = pieces.chunk_by(|a, b| a.0 == b.0);
         protocols
@@ -182,6 +186,7 @@ impl Services {
                     .flat_map(|(first, last)| names(protocol, first, last)),
             );
         }
+
         all
     }
 
@@ -211,6 +216,7 @@ fn parse_icmp_of_both(detail: &str) -> Result<Services, Flaw> {
         parse_icmp(detail, family).map(|(first, last)| Services::of(protocol, first, last))
     };
     let numbered = detail.contains('/') || detail.starts_with(|first: char| first.is_ascii_digit());
+
     match (of(ICMPV4, Family::Ipv4), of(ICMPV6, Family::Ipv6)) {
         (Ok(v4), Ok(v6)) if !numbered => Ok([v4, v6].into_iter().collect()),
         (Err(_), Ok(v6)) => Ok(v6),
@@ -233,11 +239,13 @@ fn parse_icmp(detail: &str, family: Family) -> Result<(u16, u16), Flaw> {
         )?;
         (kind, kind)
     };
+
     let (low, high): (u8, u8) = match code {
         Some(_) if first != last => return Err(Flaw::new("an ICMP code belongs to a single type")),
         Some(code) => parse_range(code, "ICMP code")?,
         None => (0, u8::MAX),
     };
+
     Ok((
         u16::from_be_bytes([first, low]),
         u16::from_be_bytes([last, high]),
@@ -252,6 +260,7 @@ pub(crate) fn parse_number<T: std::str::FromStr>(text: &str, what: &str) -> Resu
             quoted(text)
         )));
     }
+
     let most = crate::ranges::low_bits(8 * size_of::<T>() as u32);
     text.parse().map_err(|_| {
         Flaw::new(format!("{} is not a valid {what}", quoted(text)))
@@ -288,11 +297,13 @@ pub(crate) fn icmp_parts(first: u16, last: u16) -> Vec<((u16, u16), (u16, u16))>
             first.max(kind << 8) & 0xff,
             last.min(kind << 8 | 0xff) & 0xff,
         );
+
         match parts.last_mut() {
             Some((kinds, (0, 0xff))) if codes == (0, 0xff) => kinds.1 = kind,
             _ => parts.push(((kind, kind), codes)),
         }
     }
+
     parts
 }
 
@@ -300,12 +311,15 @@ fn names(protocol: u8, first: u16, last: u16) -> Vec<String> {
     let Some((name, _)) = PROTOCOLS.iter().find(|(_, number)| *number == protocol) else {
         return vec![format!("proto/{protocol}")];
     };
+
     if (first, last) == (0, u16::MAX) {
         return vec![(*name).to_owned()];
     }
+
     let Some(family) = family_of(protocol) else {
         return vec![format!("{name}/{}", range_name(first, last))];
     };
+
     let known = family.pick(&ICMPV4_TYPES[..], &ICMPV6_TYPES);
     let part_name = |(kinds, codes): ((u16, u16), (u16, u16))| {
         let kind = known
@@ -315,11 +329,13 @@ fn names(protocol: u8, first: u16, last: u16) -> Vec<String> {
             || range_name(kinds.0, kinds.1),
             |(kind, _)| (*kind).to_owned(),
         );
+
         match codes {
             (0, 0xff) => format!("{name}/{kind}"),
             (low, high) => format!("{name}/{kind}/{}", range_name(low, high)),
         }
     };
+
     icmp_parts(first, last).into_iter().map(part_name).collect()
 }
 
@@ -394,6 +410,7 @@ mod tests {
             let rest = services.complement();
             assert_eq!(Services::try_from(rest.names()).unwrap(), rest);
         }
+
         assert_eq!(Services::parse("any").unwrap(), Services::all());
     }
 

@@ -49,12 +49,14 @@ fn rules_that_cover_a_later_one_only_together_are_all_named() {
              {{name='late', from='10.0.0.0/24', service='tcp/80', action='reject'}}"
         )
     };
+
     let [finding] = &findings(&format!(
         "[firewall.a]\nrule = [{}]",
         rules("10.0.0.128/25")
     ))[..] else {
         panic!()
     };
+
     assert_eq!(
         finding.to_string(),
         "warning: a: rule `late` can never match: rule `low`, rule `high` together take its packets \
@@ -102,6 +104,7 @@ fn dead_rules_are_found_through_jumps_returns_marks_and_translations() {
             "rule `marked` can never match: rule `odd` takes its packets first",
         ]
     );
+
     assert_eq!(
         messages(
             "[firewall.a]
@@ -122,11 +125,13 @@ fn a_rule_is_redundant_only_if_nothing_changes_without_it() {
         ["rule `narrow` is redundant: without it, rule `wide` does the same"]
     );
     assert_eq!(about(&format!("{narrow}, {between}, {wide}")), [""; 0]);
+
     assert_eq!(
         about("{name='d', service='tcp/1', action='drop'}"),
         ["rule `d` is redundant: without it, the default does the same"]
     );
     assert_eq!(about("{service='tcp/1', action='drop', log=true}"), [""; 0]);
+
     assert_eq!(
         about(&format!("{wide}, {}", wide.replace("wide", "twin"))).len(),
         1
@@ -140,21 +145,25 @@ fn a_groups_rule_is_reported_once_and_only_if_no_host_needs_it() {
         group.guard = {applies_to={}, rule=[{service='tcp/23', action='drop'}]}
         firewall.a.rule = [{service='tcp/80', action='accept'}]\n";
     assert_eq!(messages(fleet), [""; 0]);
+
     let found = findings(&format!(
         "{fleet}firewall.b.rule = [{{service='tcp/80-81', action='accept'}}]"
     ));
     let [finding] = &found[..] else {
         panic!("{found:?}")
     };
+
     assert_eq!(
         (finding.firewall.as_deref(), &finding.also_on[..]),
         (Some("a"), &["b".to_owned()][..])
     );
+
     assert!(
         finding
             .involves
             .contains(&Item::new(ItemKind::Firewall, "b"))
     );
+
     assert!(
         finding
             .involves
@@ -170,24 +179,29 @@ fn a_sensitive_port_is_exposed_when_the_world_gets_through() {
         about(&ssh.replace("service", "from='::/0', service")).len(),
         1
     );
+
     assert_eq!(
         about(&ssh.replace("service", "from='198.51.100.0/24', service")),
         [""; 0]
     );
     assert_eq!(about(&ssh.replace("service", "in='wg0', service")), [""; 0]);
+
     assert_eq!(
         about(&format!(
             "{{from=['any', '!198.51.100.0/24'], action='reject'}}, {ssh}"
         )),
         [""; 0]
     );
+
     let meant =
         format!("[firewall.a]\nrule = [{ssh}]\ntest = [{{service='tcp/22', expect='accept'}}]");
     assert_eq!(messages(&meant), [""; 0]);
+
     let translated = "[firewall.a]
         nat = [{service='tcp/2222', action='dnat', target='10.0.0.5:5432'}]
         rule = [{name='in', chain='forward', dnat=true, action='accept'}]";
     let found = findings(translated);
+
     assert_eq!(
         found[0].message,
         "rule `in` opens tcp/5432 (PostgreSQL) to the world"
@@ -205,14 +219,17 @@ fn a_test_must_hold_for_every_packet() {
             .into_iter()
             .find(|finding| finding.rule.as_deref() == Some("t"))
     };
+
     let kind = |rule, test| judged(rule, test).map(|finding| (finding.kind, finding.severity));
     assert_eq!(kind("", "from='any', expect='drop'"), None);
     assert_eq!(kind("", "from='127.0.0.1', expect='accept'"), None);
     assert_eq!(kind("", "state='established', expect='accept'"), None);
+
     assert_eq!(
         kind("", "expect='reject'"),
         Some((FindingKind::TestFailed, Severity::Error))
     );
+
     assert_eq!(
         kind("", "from=[], expect='drop'"),
         Some((FindingKind::Unmatchable, Severity::Warning))
@@ -224,6 +241,7 @@ fn a_test_must_hold_for_every_packet() {
         failure.message,
         "test `t` fails: it expects drop, but rule `hole` says accept"
     );
+
     let (_, resolved) = load(&format!("firewall.a.rule = [{hole}]"));
     let trace = ruleset::trace(
         &resolved.firewalls["a"].rules,
@@ -239,11 +257,13 @@ fn a_test_must_hold_for_every_packet() {
             Some((FindingKind::TestUndecided, Severity::Error))
         );
     }
+
     let expiring = "{expires=2031-01-01, action='accept'}";
     assert_eq!(
         kind(expiring, "expect='accept'"),
         Some((FindingKind::TestExpires, Severity::Warning))
     );
+
     assert_eq!(
         kind(
             "{tcp_flags='fin syn', action='drop'}, {action='accept'}",
@@ -264,6 +284,7 @@ fn hosts_that_disagree_are_found_both_ways() {
              firewall.db2 = {{}}"
         ))
     };
+
     let sent = "{name='out', chain='output', to='host:db', service='tcp/5432', action='accept'}";
     let taken = "{name='in', from='host:app', service='tcp/5432', in='eth1', action='accept'}";
     assert_eq!(pair(sent, taken), [""; 0]);
@@ -271,10 +292,12 @@ fn hosts_that_disagree_are_found_both_ways() {
         pair(sent, ""),
         ["rule `out` lets it send tcp/5432 to db, which refuses that"]
     );
+
     assert_eq!(
         pair("", taken),
         ["rule `in` accepts tcp/5432 from app, which may not send that"]
     );
+
     let to_network = sent.replace("host:db", "10.0.0.0/24");
     assert_eq!(pair(&to_network, taken), [""; 0]);
     assert_eq!(pair(&to_network, "").len(), 1);
@@ -290,6 +313,7 @@ fn a_block_list_whose_file_is_empty_is_named() {
     let config = config.unwrap();
     let found = check(&config, &config.resolve(config.inventory()).unwrap(), now());
     let messages: Vec<_> = found.iter().map(|finding| &finding.message).collect();
+
     assert_eq!(
         messages,
         ["the block list `feed` is empty; has its download failed?"]
@@ -315,6 +339,7 @@ fn objects_selectors_and_block_lists_are_checked() {
             "no rule uses the service `spare`",
         ]
     );
+
     assert_eq!(
         messages("addresses.bad.file='list.txt'\nfirewall.a.block = ['bad', '!10.0.0.0/8']"),
         [""; 0]
@@ -331,6 +356,7 @@ fn the_failsafe_overrules_what_refuses_any_of_its_sources() {
             {from='10.4.0.0/16', action='accept'},
             {name='hidden', from='10.4.0.1', action='drop'}]}",
     );
+
     let sources = ["10.0.0.0/8".parse().unwrap()];
     let titles = overridden_by_failsafe(
         &resolved.firewalls["a"].rules,
@@ -351,6 +377,7 @@ fn hosts_are_named_by_their_label_and_newer_kinds_can_be_read() {
         [title(["a", "b"]), title(["a", "c"])],
         ["web (2 hosts)", "a, c"]
     );
+
     assert_eq!(
         serde_json::from_str::<FindingKind>("\"newer\"").unwrap(),
         FindingKind::Other

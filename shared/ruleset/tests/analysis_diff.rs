@@ -21,6 +21,7 @@ fn changes(old: Option<&Resolved>, new: &Resolved) -> Vec<Change> {
         .chain([new])
         .flat_map(|side| side.lists.clone())
         .collect();
+
     let old = old.map(|old| &*old.firewalls["a"].rules);
     diff(
         old,
@@ -91,6 +92,7 @@ fn a_rewrite_that_changes_no_verdict_shows_nothing() {
         {chain='web', from=['0.0.0.0/1', '128.0.0.0/1'], service='tcp/80-443', action='accept'},
         {service='udp', action='drop', comment='as the default'}";
     assert_eq!(rules(WEB, rewritten), [""; 0]);
+
     let limited = "{service='tcp/22', limit='5/second', action='accept'}";
     assert_eq!(
         rules(&format!("{WEB}, {limited}"), &format!("{limited}, {WEB}")),
@@ -105,32 +107,39 @@ fn limits_logging_refusals_and_expiries_are_told() {
         .map(|limit| ssh(&format!("{limit}action='accept'")));
     let within = "accept up to 5/second (burst 5)";
     let traffic = "tcp/22 from anywhere";
+
     assert_eq!(
         rules("", &slow),
         [format!("may now allow {traffic}: {within}")]
     );
+
     assert_eq!(
         rules(&open, &slow),
         [format!("may now block {traffic}: {within}")]
     );
+
     assert_eq!(
         rules(&slow, &open),
         [format!("now always allows {traffic}; it was: {within}")]
     );
+
     assert_eq!(
         rules(&slow, &slower),
         [format!(
             "now limits {traffic} differently: accept up to 5/minute (burst 5); it was: {within}"
         )]
     );
+
     assert_eq!(
         rules(&open, &ssh("log=true, action='accept'")),
         [format!("now logs {traffic}")]
     );
+
     assert_eq!(
         rules("", &ssh("action='reject'")),
         [format!("now rejects {traffic}, instead of dropping it")]
     );
+
     assert_eq!(
         rules(&open, &ssh("expires=2031-01-01, action='accept'")),
         [format!("will block {traffic} from 2031-01-01T00:00:00Z on")]
@@ -143,6 +152,7 @@ fn a_translation_is_followed_to_its_verdict() {
     let published = format!(
         "{forward}nat = [{{to='192.0.2.1', service='tcp/8080', action='dnat', target='10.0.0.5:80'}}]"
     );
+
     assert_eq!(
         settings(forward, &published),
         [
@@ -165,6 +175,7 @@ fn a_host_without_rules_and_one_in_audit_mode_accept_everything() {
             "now blocks sending everything from anywhere in state invalid",
         ]
     );
+
     let audit = format!("mode = 'audit'\nrule = [{WEB}]");
     let enforced = settings(&audit, &format!("rule = [{WEB}]"));
     assert_eq!(
@@ -175,6 +186,7 @@ fn a_host_without_rules_and_one_in_audit_mode_accept_everything() {
         ]
         .concat()
     );
+
     assert_eq!(
         settings("mode = 'audit'", &audit),
         ["were it not in audit mode: now allows tcp/80, tcp/443 from anywhere"]
@@ -188,24 +200,29 @@ fn a_long_list_makes_short_lines() {
             .map(|at| format!("{}\n", Ipv4Addr::from(0x0b00_0000 + 2 * at)))
             .collect()
     };
+
     let blocking = format!("block = 'bad'\nrule = [{WEB}]");
     let open = load(&format!("rule = [{WEB}]"), "");
     let blocked = load(&blocking, &list(20_000));
     let sources = "11.0.0.0, 11.0.0.2, 11.0.0.4, 11.0.0.6, 11.0.0.8, 11.0.0.10 and 19994 more";
+
     assert_eq!(
         words(Some(&open), &blocked),
         ["", "forwarding "].map(|way| format!(
             "now blocks {way}everything from {sources}, by the block list `bad`"
         ))
     );
+
     assert_eq!(
         words(Some(&load(&blocking, &list(20_001))), &blocked)[0],
         "now allows what its rules accept from 11.0.156.64, which left the block list `bad`"
     );
+
     let dropping = load(
         &format!("rule = [{{from='bad', action='drop'}}, {WEB}]"),
         &list(20_000),
     );
+
     assert_eq!(
         words(Some(&open), &dropping),
         [format!("now blocks tcp/80, tcp/443 from {sources}")]
@@ -220,6 +237,7 @@ fn a_long_list_makes_short_lines() {
             &list(20_000),
         )
     };
+
     assert_eq!(
         words(Some(&blocked), &with("service='udp/53'")),
         ["now allows udp/53 from anywhere, block lists aside"]
@@ -239,6 +257,7 @@ fn many_changes_make_a_bounded_list_that_says_so() {
             )
         })
         .collect();
+
     let told = changes(Some(&load("", "")), &load(&format!("rule = [{many}]"), ""));
     assert!(told.len() == 21 && told.iter().all(|change| change.kind == ChangeKind::Allowed));
     assert_eq!(told[20].text, "now allows more than is listed here");

@@ -22,6 +22,7 @@ fn decide(resolved: &Resolved, id: &str, packet: &str) -> (Option<Verdict>, Stri
     let chain: Hook = words[0].parse().unwrap();
     let from = words[1].parse().unwrap();
     let to = words[2].parse().unwrap();
+
     let mut packet = Packet::to_service(
         chain,
         from,
@@ -32,18 +33,21 @@ fn decide(resolved: &Resolved, id: &str, packet: &str) -> (Option<Verdict>, Stri
     .unwrap();
     packet.sport = Some(40_000);
     packet.in_interface = Some(words.get(4).unwrap_or(&"eth0").to_string());
+
     let trace = trace(&resolved.firewalls[id].rules, &resolved.lists, &packet).unwrap();
     let rules: Vec<&str> = trace
         .endings
         .iter()
         .map(|(_, step)| step.rule.as_str())
         .collect();
+
     (trace.verdict(), rules.join(" "))
 }
 
 #[test]
 fn packets_meet_the_steps_in_order() {
     use Verdict::{Accept, Drop, Reject};
+
     let resolved = resolve(EVERYTHING).unwrap();
     for (packet, verdict, rules) in [
         (
@@ -101,6 +105,7 @@ fn packets_meet_the_steps_in_order() {
 #[test]
 fn marks_tracking_and_properties_are_followed() {
     use Verdict::{Accept, Drop};
+
     let resolved = resolve(include_str!("extras.toml")).unwrap();
     for (packet, verdict, rules) in [
         ("input 192.0.2.1 10.0.24.1 udp/53", Some(Accept), "no-state"),
@@ -132,10 +137,12 @@ fn marks_tracking_and_properties_are_followed() {
             "{packet}"
         );
     }
+
     let rules = &resolved.firewalls["FW24"].rules;
     let json = serde_json::to_string(rules).unwrap();
     assert_eq!(serde_json::from_str::<RuleSet>(&json).unwrap(), **rules);
     insta::assert_snapshot!("extras", rules.listing());
+
     let program = compile(rules, &resolved.lists, &Host::default()).unwrap();
     insta::assert_snapshot!("extras_compiled", program.to_nft());
 
@@ -144,6 +151,7 @@ fn marks_tracking_and_properties_are_followed() {
     let mut packet = Packet::new(Hook::Input, from, to, 6, 9, Default::default());
     packet.in_interface = Some("eth0".into());
     packet.set("tcp_flags", "ack").unwrap();
+
     let packet = serde_json::from_str(&serde_json::to_string(&packet).unwrap()).unwrap();
     assert_eq!(
         trace(rules, &resolved.lists, &packet).unwrap().verdict(),
@@ -159,6 +167,7 @@ fn rows_hold_the_built_in_steps_the_rules_and_the_defaults() {
         (&*input[0].name, &*input[input.len() - 1].name),
         ("loopback", "default")
     );
+
     let pings = input.iter().find(|row| row.name == "pings").unwrap();
     assert_eq!(
         (&*pings.action, &*pings.notes),
@@ -179,6 +188,7 @@ fn changing_what_a_group_tests_is_a_way_round_it() {
             rule = [{{ {change}, action = "continue" }}]"#
         ))
         .unwrap();
+
         Vec::from_iter(
             resolved.firewalls["A"]
                 .bypasses
@@ -186,6 +196,7 @@ fn changing_what_a_group_tests_is_a_way_round_it() {
                 .map(|bypass| bypass.setting),
         )
     };
+
     for (test, change, setting) in [
         (
             "state = 'new'",
@@ -238,6 +249,7 @@ fn what_is_empty_matches_nothing() {
             "[[firewall.A.rule]]\n{field}\naction = \"accept\""
         ))
         .unwrap();
+
         assert_eq!(
             decide(&resolved, "A", "input 10.0.0.1 10.0.0.2 tcp/1").0,
             Some(Verdict::Drop),
@@ -255,6 +267,7 @@ fn a_group_serves_hosts_that_have_no_table_and_they_share_a_rule_set() {
     ))
     .unwrap();
     assert_eq!(Vec::from_iter(resolved.firewalls.keys()), ["A", "B"]);
+
     assert!(Arc::ptr_eq(
         &resolved.firewalls["A"].rules,
         &resolved.firewalls["B"].rules
@@ -275,10 +288,12 @@ fn a_firewall_cannot_add_to_a_groups_chain_and_its_ways_round_are_reported() {
         nat = [{ service = "tcp/23", action = "redirect", target = 24 }]"#,
     )
     .unwrap();
+
     assert_eq!(
         decide(&resolved, "A", "input 10.0.0.1 10.0.0.2 tcp/1").0,
         Some(Verdict::Drop)
     );
+
     let settings = |id: &str| {
         Vec::from_iter(
             resolved.firewalls[id]
@@ -287,6 +302,7 @@ fn a_firewall_cannot_add_to_a_groups_chain_and_its_ways_round_are_reported() {
                 .map(|bypass| bypass.setting),
         )
     };
+
     assert_eq!(
         (settings("A"), settings("B")),
         (vec![], vec![Setting::Audit, Setting::Nat])
@@ -424,6 +440,7 @@ fn an_error_names_its_line_its_text_and_its_cause() {
         let [error] = errors.diagnostics() else {
             panic!("{errors}")
         };
+
         assert_eq!(
             (error.line(), error.underlined()),
             (line, underlined),
@@ -446,6 +463,7 @@ fn the_wire_form_is_stable_and_refuses_what_it_does_not_know() {
     let json = serde_json::to_string(rules).unwrap();
     assert_eq!(serde_json::from_str::<RuleSet>(&json).unwrap(), **rules);
     insta::assert_snapshot!(json.replace("{\"name\"", "\n{\"name\""));
+
     for (known, unknown) in [
         ("\"log\"", "\"mirror\""),
         ("\"sport\"", "\"vlan\""),
@@ -456,6 +474,7 @@ fn the_wire_form_is_stable_and_refuses_what_it_does_not_know() {
             "{unknown}"
         );
     }
+
     let looping: RuleSet =
         serde_json::from_str(&json.replace("\"return\"", "{\"jump\":\"trusted\"}")).unwrap();
     assert!(
@@ -464,6 +483,7 @@ fn the_wire_form_is_stable_and_refuses_what_it_does_not_know() {
             .to_string()
             .contains("loop")
     );
+
     assert!(
         compile(rules, &Default::default(), &Host::default())
             .unwrap_err()
@@ -479,6 +499,7 @@ fn the_compiled_rules_are_as_reviewed() {
     host.smc = vec!["10.0.0.1:7443".parse().unwrap()];
     host.failsafe_ssh = vec!["10.0.0.0/24".parse().unwrap()];
     host.log_group = Some(7);
+
     let rules = &resolved.firewalls["FW24"].rules;
     insta::assert_snapshot!(compile(rules, &resolved.lists, &host).unwrap().to_nft());
     insta::assert_snapshot!("listing", rules.listing());

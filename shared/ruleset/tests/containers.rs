@@ -157,6 +157,7 @@ fn only_the_engines_bridges_are_covered() {
     for bridge in ["docker0", "podman1", "cni-podman0", "br-0123456789ab"] {
         assert_eq!(goes_out(bridge), Some(Verdict::Accept), "{bridge}");
     }
+
     for bridge in ["br-lan", "br0", "virbr0"] {
         assert_eq!(goes_out(bridge), Some(Verdict::Drop), "{bridge}");
     }
@@ -176,6 +177,7 @@ fn without_outbound_they_still_reach_each_other_and_the_hosts_dns() {
         verdict(closed, &forwarded("docker0", "eth0")),
         Some(Verdict::Drop)
     );
+
     assert_eq!(
         verdict(closed, &forwarded("docker0", "docker0")),
         Some(Verdict::Accept)
@@ -226,6 +228,7 @@ fn a_bad_value_is_refused_with_its_cause() {
                 .map(drop)
                 .map_err(|errors| errors.to_string())
         };
+
         let error = parse(&format!("firewall.a.containers = {value}"))
             .and_then(resolve)
             .unwrap_err();

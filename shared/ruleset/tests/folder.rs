@@ -57,6 +57,7 @@ fn any_choice_of_items_keeps_their_digests() {
     let whole = stored().overlay(&folder(&[("other.toml", other)])).unwrap();
     let items = whole.items().unwrap();
     assert_eq!(items.len(), 9);
+
     for choice in 0..1 << items.len() {
         let mut chosen = items.clone();
         chosen.retain(|item, _| {
@@ -80,6 +81,7 @@ fn a_digest_covers_the_list_file() {
         .filter(|(item, digest)| changed[item] != *digest)
         .map(|(item, _)| item)
         .collect();
+
     assert_eq!(differing, [Item::new(ItemKind::Address, "secret")]);
 }
 
@@ -89,10 +91,12 @@ fn a_push_replaces_only_what_it_names_and_errors_point_into_it() {
     let merged = stored().overlay(&folder(&[("main.toml", pushed)])).unwrap();
     assert_eq!(merged.get("main.toml"), Some(pushed));
     assert_eq!(merged.items().unwrap().len(), 4);
+
     let errors = Config::parse(&merged).unwrap_err();
     let [error] = errors.diagnostics() else {
         panic!("{errors}")
     };
+
     assert_eq!(
         (error.file(), error.line(), error.help()),
         ("main.toml", 3, Some("did you mean `office`?"))
@@ -116,6 +120,7 @@ fn a_folder_is_read_back_without_what_is_not_ours() {
     fs::create_dir(directory.path().join(".git")).unwrap();
     fs::write(directory.path().join(".git/config.toml"), "x").unwrap();
     fs::write(directory.path().join("README.md"), "x").unwrap();
+
     fs::write(
         directory.path().join("main.toml"),
         format!("\u{feff}{}", MAIN.replace('\n', "\r\n")),
@@ -140,9 +145,11 @@ fn no_path_leaves_the_folder() {
             "{path}"
         );
     }
+
     let outside = tempfile::NamedTempFile::new().unwrap();
     let directory = tempfile::tempdir().unwrap();
     stored().write(directory.path()).unwrap();
+
     let list = directory.path().join("lists/secret.txt");
     fs::remove_file(&list).unwrap();
     std::os::unix::fs::symlink(outside.path(), list).unwrap();

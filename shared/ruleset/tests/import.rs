@@ -43,6 +43,7 @@ fn imported(files: &[(&str, &str)]) -> Result<Import, Flaw> {
         name: (*name).into(),
         text: (*text).into(),
     };
+
     import(
         &files.iter().map(dump).collect::<Vec<_>>(),
         "FW",
@@ -140,12 +141,14 @@ fn a_gap_names_its_line_and_its_cause() {
         let [gap] = &import.gaps[..] else {
             panic!("{rule}: {:?}", import.gaps)
         };
+
         assert!(
             gap.line == 2 && gap.text == rule && gap.reason.contains(cause),
             "{gap}"
         );
         assert!(written(&import).contains("# GAP"), "{rule}");
     }
+
     let cut_short = imported(&[("rules.v4", "*filter\n:INPUT DROP\n")]).unwrap();
     assert!(cut_short.gaps[0].reason.contains("COMMIT"));
     assert!(
@@ -165,6 +168,7 @@ fn only_a_table_that_says_so_is_dormant() {
     let flagged = |flag| LISTING.replace("\"handle\": 1", &format!("\"flags\": \"{flag}\""));
     assert_eq!(rules(LISTING.replacen("host", "other", 1)), Ok((3, 0)));
     assert_eq!(rules(flagged("owner")), Ok((3, 0)));
+
     // Nothing is left to import, and the error says why.
     for (flag, why) in [("dormant", "is dormant"), ("garbled", "unknown flag")] {
         assert!(format!("{:?}", rules(flagged(flag)).unwrap_err()).contains(why));
@@ -205,6 +209,7 @@ fn mutated(text: &str, random: &mut fastrand::Rng) -> String {
         "null",
         "\u{1b}",
     ];
+
     let mut words: Vec<&str> = text
         .split_inclusive([' ', '\n', ',', ':', '/', '"'])
         .collect();
@@ -218,6 +223,7 @@ fn mutated(text: &str, random: &mut fastrand::Rng) -> String {
             _ => words.insert(at, ODD[random.usize(..ODD.len())]),
         }
     }
+
     words.concat()
 }
 
@@ -226,14 +232,17 @@ fn compiles(folder: &Folder) -> bool {
     let Ok(config) = Config::parse(folder) else {
         return false;
     };
+
     let Ok(resolved) = config.resolve(config.inventory()) else {
         return false;
     };
+
     for firewall in resolved.firewalls.values() {
         assert!(!firewall.rules.rows().is_empty());
         let program = compile(&firewall.rules, &resolved.lists, &Host::default()).unwrap();
         assert!(program.to_nft().len() < program.to_json().len());
     }
+
     true
 }
 
@@ -251,6 +260,7 @@ fn a_damaged_dump_gives_an_error_or_a_valid_folder() {
             2 => vec![("office.conf", OFFICE)],
             _ => GATEWAY.to_vec(),
         };
+
         let at = random.usize(..files.len());
         let text = mutated(files[at].1, &mut random);
         files[at].1 = &text;
@@ -275,5 +285,6 @@ fn a_damaged_configuration_or_list_gives_an_error_or_compiles() {
         };
         compiles(&Folder::new([("main.toml", config), ("lists/scanners.txt", list)]).unwrap())
     });
+
     assert!((1..rounds().count()).contains(&valid.count()));
 }

@@ -28,6 +28,7 @@ fn containers() -> Containers {
         proxy("::", "tcp/8080", "172.17.0.3:80"),
         proxy("10.50.0.1", "tcp/7001", "172.17.0.3:80"),
     ];
+
     containers
 }
 

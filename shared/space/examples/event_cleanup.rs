@@ -57,6 +57,7 @@ async fn main() -> Result<()> {
     let (space, eva) = existing_system().await?;
     let system = space.system();
     tokio::spawn(service::serve(&system, "cleanupReq", 1, clean_up).await?);
+
     let request = Request::new("cleanupReq", &Cleanup { before: 300 })?;
 
     let refusal = eva.call::<usize>(&request, MINUTE).await;
@@ -69,12 +70,14 @@ async fn main() -> Result<()> {
     system
         .load_policy(&Policy::parse("new rules", NEW_RULES)?)
         .await?;
+
     let removed: usize = eva.call(&request, MINUTE).await?;
     let left = system.read("eventC", &Query::all(), Timeout::ZERO).await?;
     println!("With them, Eva of X has removed {removed} events. These are left:");
     left.iter()
         .for_each(|event| println!("  {:?} {}", event.labels, event.value));
     assert_eq!((removed, left.len()), (2, 4));
+
     Ok(())
 }
 
@@ -90,17 +93,20 @@ async fn existing_system() -> Result<(Space, Handle)> {
     system
         .load_policy(&Policy::parse("policy", POLICY)?)
         .await?;
+
     for time in [100, 200, 300] {
         let event = |owner| Entry::new("Warning", json!({ "time": time })).with_label(owner);
         system
             .write("eventC", ["X", "Y"].map(event), Timeout::ZERO)
             .await?;
     }
+
     let token = tokens.issue(
         &"[userId: eva, role: admin, affiliation: X]".parse()?,
         "",
         MINUTE,
     )?;
+
     space.add_aspect(tokens);
     Ok((space.clone(), space.sign_in(Credential::Token(token))?))
 }

@@ -45,7 +45,9 @@ impl Account {
                 "a user may make {rate} operations a second"
             )));
         }
+
         *paid_until = next;
+
         Ok(())
     }
 
@@ -58,6 +60,7 @@ impl Account {
                 "your queries take too long; begin them with a key, label or type",
             ));
         }
+
         let outcome = work();
         *paid_until = start.max(*paid_until) + 2 * start.elapsed();
         outcome

@@ -118,6 +118,7 @@ impl Context {
         if !delegated.0.is_empty() {
             return delegated;
         }
+
         self.subject
             .iter()
             .filter(|(name, _)| ![LOCAL_ACCESS, TRUSTED_NODE].contains(name))

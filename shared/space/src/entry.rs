@@ -105,19 +105,23 @@ impl Entry {
                 "a type, key or label has at most {MAX_NAME_BYTES} bytes"
             )));
         }
+
         if self.labels.len() > MAX_LABELS {
             return Err(Error::invalid(format!(
                 "an entry has at most {MAX_LABELS} labels"
             )));
         }
+
         self.data
             .values()
             .chain([&self.value])
             .try_for_each(|value| check(value, MAX_DEPTH))?;
+
         if self.size() > MAX_ENTRY_BYTES {
             let limit = MAX_ENTRY_BYTES >> 20;
             return Err(Error::invalid(format!("an entry has at most {limit} MiB")));
         }
+
         Ok(())
     }
 

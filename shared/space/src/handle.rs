@@ -54,6 +54,7 @@ impl Handle {
             Route::Local(space, _) => Route::Local(space.clone(), Context::delegation(user)),
             Route::Remote(link, _) => Route::Remote(link.clone(), Some(user.clone())),
         };
+
         Self {
             route,
             ..self.clone()
@@ -254,11 +255,14 @@ impl Handle {
             .membership
             .as_ref()
             .map(|membership| &membership.unfinished);
+
         if let Some(count) = unfinished {
             count.fetch_add(1, Ordering::SeqCst);
         }
+
         let operate = Operate::new(kind, name, query, entries, timeout);
         let outcome = peer.as_ref().unwrap_or(self).dispatch(operate).await;
+
         // After a break in the connection, nobody knows what the operation did.
         let known = !outcome
             .as_ref()
@@ -266,6 +270,7 @@ impl Handle {
         if let Some(count) = unfinished.filter(|_| known) {
             count.fetch_sub(1, Ordering::SeqCst);
         }
+
         outcome
     }
 
@@ -280,10 +285,12 @@ impl Handle {
                 } else {
                     None
                 };
+
                 let mut held = space
                     .hold(operate.issued_by(context, &self.client_context), within)
                     .await?;
                 held.commit().await?;
+
                 Ok(held.release())
             }
             (Route::Remote(link, _), None) => {
@@ -304,6 +311,7 @@ impl Handle {
         let Some(uri) = container.strip_prefix("space://") else {
             return Ok((None, container));
         };
+
         let (peer, name) = uri
             .split_once('/')
             .ok_or_else(|| Error::invalid("a container's URI is space://PEER/NAME"))?;
@@ -315,6 +323,7 @@ impl Handle {
                     .peer(peer)
                     .ok_or_else(|| Error::unreachable(format!("`{peer}` is not connected")))?;
                 let delegated = (!context.is_system()).then(|| context.principal());
+
                 Ok((
                     Some(Self {
                         route: Route::Remote(link, delegated),
@@ -335,6 +344,7 @@ impl Handle {
             Route::Remote(_, delegated) => delegated.clone(),
             Route::Local(..) => None,
         };
+
         Envelope {
             call,
             context: self.client_context.clone(),
@@ -348,6 +358,7 @@ impl Operate {
         let mut context = context.clone();
         context.client = client_context.clone();
         let timeout = self.timeout();
+
         let Self {
             kind,
             container,
@@ -355,6 +366,7 @@ impl Operate {
             entries,
             ..
         } = self;
+
         let entries = entries.into_iter().map(Arc::unwrap_or_clone).collect();
         Operation {
             kind,

@@ -38,6 +38,7 @@ impl<T> Grammar<T> {
         while cursor.eat_any(self.not) {
             negated = !negated;
         }
+
         let operand = if cursor.eat("(") {
             let inner = cursor.nested(|cursor| self.parse(cursor))?;
             cursor.expect(")")?;
@@ -45,9 +46,11 @@ impl<T> Grammar<T> {
         } else {
             Logic::Atom((self.atom)(cursor)?)
         };
+
         while cursor.eat_any(self.complement) {
             negated = !negated;
         }
+
         Ok(if negated {
             Logic::Not(Box::new(operand))
         } else {
@@ -124,6 +127,7 @@ impl<T: fmt::Display> fmt::Display for Logic<T> {
             | (Self::Or(_), Self::And(_)) => part.to_string(),
             _ => format!("({part})"),
         };
+
         let list =
             |parts: &[Self], word: &str| parts.iter().map(operand).collect::<Vec<_>>().join(word);
         match self {

@@ -27,15 +27,18 @@ impl Packed {
             {
                 return None;
             }
+
             json.extend(if json.is_empty() { b"{\"" } else { b",\"" });
             json.extend(name.as_bytes());
             json.extend(b"\":");
             serde_json::to_writer(&mut json, field).ok()?;
             json.push(b'\n');
+
             if json.len() >= MAX_PACKED_BYTES {
                 return None;
             }
         }
+
         json.push(b'}');
         Some(Self(str::from_utf8(&json).ok()?.into()))
     }
@@ -45,6 +48,7 @@ impl Packed {
             .0
             .split('\n')
             .filter_map(|line| line.get(2..)?.split_once('"'));
+
         fields
             .find(|(name, _)| *name == wanted)?
             .1

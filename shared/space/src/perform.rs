@@ -48,6 +48,7 @@ impl Space {
             .into_iter()
             .map(Arc::new)
             .collect();
+
         let mut held = Held {
             space: self.clone(),
             operation: Arc::new(operation),
@@ -56,18 +57,21 @@ impl Space {
             progress: Progress::Over,
             entries,
         };
+
         if let Err(error) = prepared {
             held.conclude(&aspects, Err(error))?;
         } else if let Some(blocked) = held.try_now(&aspects)? {
             let outcome = held.wait(blocked).await;
             held.conclude(&aspects, outcome)?;
         }
+
         Ok(held)
     }
 
     fn prepare(&self, aspects: &Aspects, operation: &mut Operation) -> Result<()> {
         self.check_active()?;
         operation.context.check_session()?;
+
         if operation
             .context
             .client
@@ -79,19 +83,23 @@ impl Space {
                 "a context has at most {MAX_CONTEXT_VALUES} values"
             )));
         }
+
         let mut check = || -> Result<()> {
             for (_, aspect) in aspects.iter() {
                 operation.context.forget(aspect.attribute_names());
                 aspect.before(self, operation)?;
             }
+
             for entry in &mut operation.entries {
                 if operation.container == POLICY {
                     policy::normalise(entry, &self.0.custom_names)?;
                 }
                 entry.check_limits()?;
             }
+
             Ok(())
         };
+
         check().map_err(|error| {
             // One who may write nothing here gets the same answer for every entry.
             let Operation {
@@ -100,6 +108,7 @@ impl Space {
                 context,
                 ..
             } = &*operation;
+
             let shut_out =
                 kind.writes() && self.change(|state| state.shuts_out_writer(context, container));
             if shut_out { denied(container) } else { error }
@@ -113,12 +122,14 @@ impl Held {
         let operation = self.operation.clone();
         let _turn = operation.kind.writes().then(|| space.0.write_order.lock());
         let entries = std::mem::take(&mut self.entries);
+
         let mut task = Task {
             operation,
             entries,
             transaction: self.transaction,
             implicit: self.implicit,
         };
+
         let outcome = space.change(|state| match state.attempt(&mut task, now_micros()) {
             Ok(Attempt::Done(entries)) => Ok(Ok(entries)),
             Ok(Attempt::Blocked(obstacle)) if self.operation.timeout != Timeout::ZERO => {
@@ -127,6 +138,7 @@ impl Held {
             Ok(Attempt::Blocked(obstacle)) => Ok(Err(obstacle.error(&self.operation))),
             Err(error) => Ok(Err(error)),
         });
+
         match outcome {
             Ok(outcome) => self.conclude(aspects, outcome).map(|()| None),
             Err((obstacle, (ticket, outcome))) => {
@@ -154,9 +166,11 @@ impl Held {
             },
             Err(error) => error,
         };
+
         if let Progress::Waiting(ticket) = self.progress {
             self.space.change(|state| state.withdraw(ticket));
         }
+
         // It may have been served in the moment before it withdrew.
         outcome.try_recv().unwrap_or(Err(error))
     }
@@ -169,14 +183,17 @@ impl Held {
         } else {
             Progress::Over
         };
+
         outcome.iter_mut().flatten().for_each(Entry::unpack);
         aspects
             .iter()
             .for_each(|(_, aspect)| aspect.after(&self.space, &self.operation, &mut outcome));
         self.entries = outcome?;
+
         if kind.writes() {
             self.start_commit();
         }
+
         Ok(())
     }
 
@@ -211,6 +228,7 @@ impl Drop for Held {
             transaction,
             ..
         } = self;
+
         match std::mem::replace(&mut self.progress, Progress::Over) {
             Progress::Waiting(ticket) => space.change(|state| {
                 state.withdraw(ticket);
@@ -236,9 +254,11 @@ async fn give_back(space: Space, operation: Arc<Operation>, mut stored: Stored, 
     if stored.outcome().await.is_err() {
         return;
     }
+
     loop {
         let transaction = TransactionId::next();
         space.change(|state| state.give_back(transaction, &operation.container, entries.clone()));
+
         match space.commit(transaction).outcome().await {
             Err(error) if matches!(error.kind(), ErrorKind::Storage | ErrorKind::Busy) => {
                 sleep(Some(Duration::from_secs(1))).await

@@ -94,18 +94,22 @@ impl Space {
             let mut sessions = self.0.sessions.lock();
             let own = sessions.entry(session.user_id.clone()).or_default();
             own.retain(|session| session.strong_count() > 0);
+
             if own.len() >= MAX_SESSIONS_PER_USER {
                 return Err(Error::busy(format!(
                     "you have {MAX_SESSIONS_PER_USER} connections open"
                 )));
             }
+
             if let Some(other) = own.iter().find_map(Weak::upgrade) {
                 session.account = other.account.clone();
             }
+
             let session = Arc::new(session);
             own.push(Arc::downgrade(&session));
             session
         };
+
         // A review between the first check and the line above would have missed this session.
         self.recheck(&session);
         session.check().map(|()| session)
@@ -125,6 +129,7 @@ impl Space {
             .aspects()
             .iter()
             .find_map(|(_, aspect)| aspect.authenticate(self, credential));
+
         verdict.unwrap_or_else(|| {
             Err(unauthenticated(
                 "this space does not know that kind of credential",
@@ -151,11 +156,13 @@ impl Session {
             TRUSTED_NODE => !matches!(credential, Credential::Certificate(_)),
             _ => name == LOCAL_ACCESS || name.starts_with(DELEGATED),
         });
+
         if let Some((name, _)) = forged {
             return Err(unauthenticated(format!(
                 "this credential cannot grant `{name}`"
             )));
         }
+
         let user_id = attributes.user_id().filter(|id| !id.is_empty());
         Ok(Self {
             user_id: user_id
@@ -192,6 +199,7 @@ impl Session {
                 ));
             }
         };
+
         context.session = Some(self.clone());
         Ok(context)
     }
@@ -213,6 +221,7 @@ impl Session {
             if let Err(error) = self.check() {
                 return error;
             }
+
             // Timers do not follow the wall clock when it is set, so look again now and then.
             let wait = self
                 .time_left()

@@ -84,12 +84,14 @@ impl Builder {
             mut storage,
             extensions,
         } = self;
+
         let custom_names = extensions
             .coordinators
             .keys()
             .chain(extensions.combiners.keys())
             .cloned()
             .collect();
+
         let mut state = State::new(extensions);
         if let Some(storage) = &mut storage {
             storage.0.scan(&mut |record| match record {
@@ -105,11 +107,14 @@ impl Builder {
                 }
             })?;
         }
+
         let policy = ContainerSpec::standard(POLICY);
         if let (Ok(()), Some(storage)) = (state.create(policy.clone()), &mut storage) {
             storage.0.commit(&[&Write::Create(policy)])?;
         }
+
         state.read_policy();
+
         let shared = Arc::new(Shared {
             state: Mutex::new(state),
             write_order: Mutex::new(()),
@@ -125,10 +130,12 @@ impl Builder {
             next_sweep: AtomicU64::new(u64::MAX),
             sweep_sooner: Arc::default(),
         });
+
         tokio::spawn(sweep_expired(
             Arc::downgrade(&shared),
             shared.sweep_sooner.clone(),
         ));
+
         Ok(Space(shared))
     }
 }
@@ -213,11 +220,13 @@ impl Space {
         let mut state = self.0.state.lock();
         let result = work(&mut state);
         state.serve_waiters(now_micros);
+
         let announcements = std::mem::take(&mut state.announcements);
         drop(state);
         announcements
             .into_iter()
             .for_each(|change| self.announce(change));
+
         result
     }
 
@@ -229,6 +238,7 @@ impl Space {
         {
             self.0.sweep_sooner.notify_one();
         }
+
         self.aspects()
             .iter()
             .for_each(|(_, aspect)| aspect.committed(self, &change));
@@ -252,6 +262,7 @@ impl Space {
                 move |state: &mut State, stored: bool| drop((!stored).then(|| state.delete(&name)));
             Ok::<_, Error>(self.store(state, vec![Write::Create(spec)], undo))
         })?;
+
         stored.outcome().await
     }
 
@@ -265,6 +276,7 @@ impl Space {
             };
             Ok::<_, Error>(self.store(state, vec![Write::Delete(name.to_owned())], undo))
         })?;
+
         stored.outcome().await
     }
 
@@ -280,6 +292,7 @@ impl Space {
             finish(state, true);
             return Stored::Now(Ok(()));
         };
+
         let Some(place) = writer.reserve() else {
             finish(state, false);
             return Stored::Now(Err(Error::new(
@@ -287,6 +300,7 @@ impl Space {
                 "the database is too far behind",
             )));
         };
+
         let (reply, outcome) = oneshot::channel();
         let space = Arc::downgrade(&self.0);
         place.send((
@@ -298,6 +312,7 @@ impl Space {
                 reply.send(stored).ok();
             }),
         ));
+
         Stored::Later(outcome)
     }
 }
@@ -318,6 +333,7 @@ impl Stored {
                 .unwrap_or_else(|_| Err(Error::storage("its thread has ended"))),
         };
         *self = Self::Now(outcome.clone());
+
         outcome
     }
 }
@@ -329,20 +345,25 @@ pub(crate) fn now_micros() -> u64 {
 async fn sweep_expired(shared: Weak<Shared>, sooner: Arc<Notify>) {
     /// Bounds how late a sweep is after the clock was set, or after the store failed.
     const LONGEST_SLEEP: u64 = 60_000;
+
     /// Entries that expire close together share a commit.
     const REST: Duration = Duration::from_millis(100);
+
     while let Some(space) = shared.upgrade().map(Space) {
         let transaction = TransactionId::next();
         let now = now_micros() / 1000;
         space.0.next_sweep.store(u64::MAX, Ordering::SeqCst);
+
         let next = space
             .change(|state| state.take_expired(transaction, now))
             .unwrap_or(u64::MAX);
         space.0.next_sweep.fetch_min(next, Ordering::SeqCst);
+
         let mut stored = space.commit(transaction);
         drop(space);
         stored.outcome().await.ok();
         tokio::time::sleep(REST).await;
+
         let left = next.saturating_sub(now_micros() / 1000);
         tokio::time::timeout(
             Duration::from_millis(left.min(LONGEST_SLEEP)),

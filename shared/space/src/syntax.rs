@@ -36,6 +36,7 @@ impl<'a> Cursor<'a> {
             coordinators: None,
         };
         cursor.advance(0);
+
         cursor
     }
 
@@ -62,6 +63,7 @@ impl<'a> Cursor<'a> {
                 .map_or("", |(_, after)| after)
                 .trim_start();
         }
+
         self.position = self.source.len() - rest.len();
     }
 
@@ -148,6 +150,7 @@ impl<'a> Cursor<'a> {
         } else {
             return Ok(None);
         };
+
         let (text, length) = found.ok_or_else(|| {
             self.error(
                 self.position..self.source.len(),
@@ -155,6 +158,7 @@ impl<'a> Cursor<'a> {
             )
         })?;
         self.advance(length);
+
         Ok(Some(text))
     }
 
@@ -178,6 +182,7 @@ impl<'a> Cursor<'a> {
                 format!("this nests more than {MAX_NESTING} deep"),
             ));
         }
+
         self.nesting += 1;
         let result = inner(self);
         self.nesting -= 1;

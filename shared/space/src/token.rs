@@ -69,6 +69,7 @@ impl TokenKey {
             attributes: attributes.clone(),
             stamp: stamp.to_owned(),
         };
+
         jsonwebtoken::encode(&Header::new(Algorithm::EdDSA), &claims, &self.signing)
             .map_err(Error::invalid)
     }
@@ -77,6 +78,7 @@ impl TokenKey {
         let mut validation = Validation::new(Algorithm::EdDSA);
         validation.set_audience(&[AUDIENCE]);
         validation.leeway = 0;
+
         let decoded = jsonwebtoken::decode::<Claims>(token, &self.checking, &validation);
         let Claims {
             exp,
@@ -89,6 +91,7 @@ impl TokenKey {
                 _ => unauthenticated("the token is not valid"),
             })?
             .claims;
+
         let expires: Option<SystemTime> = UNIX_EPOCH.checked_add(Duration::from_secs(exp));
         Ok(Token {
             identity: Identity {

@@ -51,6 +51,7 @@ impl Transaction {
         context.check_session()?;
         let id = TransactionId::next();
         space.change(|state| state.begin(id));
+
         let timer = tokio::spawn({
             let space = space.clone();
             let context = context.clone();
@@ -59,12 +60,14 @@ impl Transaction {
                 space.change(|state| state.roll_back(id));
             }
         });
+
         let end = LocalEnd {
             space: space.clone(),
             id,
             context: context.clone(),
             timer: timer.abort_handle(),
         };
+
         Ok(Self::new(Id::Local(id), End::Local(end)))
     }
 

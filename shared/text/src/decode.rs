@@ -32,11 +32,14 @@ pub fn decode(bytes: &[u8]) -> Result<String, DecodeError> {
             .ok_or(DecodeError::DamagedUtf16)?
             .into_owned()
     };
+
     // DOS editors end a file with Ctrl-Z.
     text.truncate(text.trim_end_matches('\x1a').len());
+
     if text.contains('\0') {
         return Err(DecodeError::Binary);
     }
+
     // Joining files leaves marks at the start of inner lines.
     if text.contains(['\r', '\u{feff}']) {
         text = text
@@ -47,6 +50,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, DecodeError> {
             .trim_start_matches('\u{feff}')
             .replace("\n\u{feff}", "\n");
     }
+
     Ok(text)
 }
 
@@ -71,6 +75,7 @@ mod tests {
             text.encode_utf16().flat_map(order).collect()
         };
         let marked = format!("\u{feff}{TEXT}");
+
         for bytes in [
             TEXT.as_bytes().to_vec(),
             marked.as_bytes().to_vec(),

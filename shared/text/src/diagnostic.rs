@@ -28,6 +28,7 @@ impl Diagnostic {
             .find('\n')
             .map_or(source.len(), |newline| start + newline);
         let end = source.ceil_char_boundary(span.end.clamp(start, line_end));
+
         Self(Box::new(Details {
             message: message.into(),
             help: None,
@@ -77,10 +78,12 @@ impl fmt::Display for Diagnostic {
             excerpt,
             underline,
         } = &*self.0;
+
         let snippet = Snippet::source(excerpt)
             .path(file)
             .line_start(*line)
             .annotation(AnnotationKind::Primary.span(underline.clone()));
+
         let hidden = hidden_character(excerpt);
         let report = Level::ERROR
             .no_name()
@@ -91,6 +94,7 @@ impl fmt::Display for Diagnostic {
                     .chain(&hidden)
                     .map(|help| Level::HELP.message(help)),
             );
+
         formatter.write_str(&Renderer::plain().render(&[report]))
     }
 }
@@ -104,6 +108,7 @@ fn hidden_character(line: &str) -> Option<String> {
         !c.is_ascii() && c.is_whitespace()
             || matches!(c, '\u{200b}'..='\u{200d}' | '\u{2018}'..='\u{201f}' | '\u{feff}')
     };
+
     let character = u32::from(code.chars().find(is_hidden)?);
     Some(format!(
         "the line holds U+{character:04X}, which is no plain space or quote; type it again"
@@ -117,6 +122,7 @@ pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Opti
         .take(100)
         .flat_map(char::to_lowercase)
         .collect();
+
     known
         .into_iter()
         .map(|candidate| {
@@ -139,8 +145,10 @@ mod tests {
         let error = Diagnostic::new("a.toml", "x = 1\nacton = 2\n", 6..11, "unknown key")
             .with_help("did you mean `action`?");
         assert_eq!((error.line(), error.underlined()), (2, "acton"));
+
         let shown = error.to_string();
         assert!(shown.starts_with("unknown key"), "{shown}");
+
         for part in ["a.toml:2:1", "^^^^^", "help: did you mean `action`?"] {
             assert!(shown.contains(part), "{shown}");
         }

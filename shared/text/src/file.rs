@@ -47,10 +47,12 @@ fn read_bounded(path: &Path) -> Result<String, Reason> {
     } else {
         Box::new(File::open(path)?)
     };
+
     let mut bytes = Vec::new();
     if source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
         return Err(Reason::TooLarge);
     }
+
     Ok(decode(&bytes)?)
 }
 
@@ -60,6 +62,7 @@ pub fn write_private(path: &Path, contents: &[u8]) -> io::Result<()> {
         Some(folder) if !folder.as_os_str().is_empty() => folder,
         _ => Path::new("."),
     };
+
     let write = || -> io::Result<()> {
         let mut file = tempfile::NamedTempFile::new_in(folder)?;
         file.as_file_mut().write_all(contents)?;
@@ -67,6 +70,7 @@ pub fn write_private(path: &Path, contents: &[u8]) -> io::Result<()> {
         file.persist(path)?;
         File::open(folder)?.sync_all()
     };
+
     write().map_err(|error| {
         io::Error::new(
             error.kind(),

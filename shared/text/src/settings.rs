@@ -8,11 +8,13 @@ use crate::{Diagnostic, nearest};
 pub fn from_toml<T: DeserializeOwned>(file: &str, source: &str) -> Result<T, Diagnostic> {
     toml::from_str(source).map_err(|error| {
         let message = error.message().replace("unknown field", "unknown key");
+
         // serde words it as: unknown field `a`, expected one of `b`, `c`
         let mut quoted = message.split('`').skip(1).step_by(2);
         let unknown = quoted.next().filter(|_| message.starts_with("unknown"));
         let suggestion = unknown.and_then(|word| nearest(word, quoted));
         let diagnostic = Diagnostic::new(file, source, error.span().unwrap_or(0..0), &message);
+
         match suggestion {
             Some(known) => diagnostic.with_help(format!("did you mean `{known}`?")),
             None => diagnostic,
@@ -36,6 +38,7 @@ mod tests {
                 .address,
             "a"
         );
+
         let error = super::from_toml::<Settings>("f", "\nadress = 'a'").unwrap_err();
         assert_eq!((error.line(), error.underlined()), (2, "adress"));
         assert_eq!(error.help(), Some("did you mean `address`?"));

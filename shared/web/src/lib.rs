@@ -43,12 +43,14 @@ impl Client {
         rustls::crypto::aws_lc_rs::default_provider()
             .install_default()
             .ok();
+
         let roots = rustls_native_certs::load_native_certs().certs;
         let roots = RootCerts::from(
             roots
                 .iter()
                 .map(|root| Certificate::from_der(root).to_owned()),
         );
+
         let agent = |proxy| {
             Agent::config_builder()
                 .tls_config(TlsConfig::builder().root_certs(roots.clone()).build())
@@ -63,6 +65,7 @@ impl Client {
                 .build()
                 .new_agent()
         };
+
         Self {
             direct: agent(None),
             proxied: agent(Proxy::try_from_env()),
@@ -110,6 +113,7 @@ impl Client {
             &self.proxied
         }
         .clone();
+
         let from = url.clone();
         let exchange = tokio::task::spawn_blocking(move || {
             let mut response = send(&agent, &from).map_err(|error| unreachable(&from, &error))?;
@@ -118,12 +122,14 @@ impl Client {
                 .with_config()
                 .limit(MAX_BODY_BYTES)
                 .read_to_vec();
+
             Ok(Answer {
                 from,
                 status: response.status().as_u16(),
                 body,
             })
         });
+
         exchange.await.map_err(|error| unreachable(url, &error))?
     }
 }
@@ -161,11 +167,13 @@ impl TryFrom<BTreeMap<String, String>> for Headers {
                 .parse::<HeaderName>()
                 .ok()
                 .zip(value.parse::<HeaderValue>().ok());
+
             let (name, mut value) =
                 pair.ok_or_else(|| format!("`{name}` is not a valid header"))?;
             value.set_sensitive(true);
             Ok((name, value))
         };
+
         written
             .iter()
             .map(header)

@@ -49,6 +49,7 @@ impl FromStr for Url {
             matches!(uri.scheme_str(), Some("http" | "https"))
                 && uri.host().is_some_and(|host| !host.is_empty())
         });
+
         let uri =
             uri.ok_or_else(|| Error::invalid("expected a URL such as https://example.com/a"))?;
         Ok(Self {
@@ -76,6 +77,7 @@ impl fmt::Display for Url {
             scheme.unwrap_or_default(),
             host.unwrap_or_default()
         )?;
+
         self.uri
             .port()
             .map_or(Ok(()), |port| write!(formatter, ":{port}"))
@@ -103,6 +105,7 @@ mod tests {
         ] {
             assert!(passes(url), "{url}");
         }
+
         for url in [
             "http://id.example",
             "http://127.0.0.1@id.example",

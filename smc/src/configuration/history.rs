@@ -19,6 +19,7 @@ pub(super) async fn history(editor: &Editor, request: &GetHistory) -> Result<His
     } else {
         request.limit
     };
+
     let is_wanted = |id: &String| request.firewall.as_ref().is_none_or(|wanted| wanted == id);
     let revisions = newest(editor, limit, |mut revision: Revision| {
         let changed_any = !revision.firewalls.is_empty();
@@ -26,6 +27,7 @@ pub(super) async fn history(editor: &Editor, request: &GetHistory) -> Result<His
         (revision.firewalls.keys().any(is_wanted) || !changed_any && request.firewall.is_none())
             .then_some(revision)
     });
+
     let deployments = newest(editor, limit, |stored: StoredDeployment| {
         let deployment = without(stored.deployment, &hidden);
         deployment
@@ -34,6 +36,7 @@ pub(super) async fn history(editor: &Editor, request: &GetHistory) -> Result<His
             .any(|target| is_wanted(&target.planned.firewall))
             .then_some(deployment)
     });
+
     Ok(History {
         revisions: revisions.await?,
         deployments: deployments.await?,
@@ -52,6 +55,7 @@ impl Editor {
             .records
             .peek(Configured::CONTAINER, &own, Timeout::ZERO)
             .await?;
+
         let mut hidden: BTreeSet<String> =
             all.iter().filter_map(|entry| entry.key.clone()).collect();
         for entry in self
@@ -61,6 +65,7 @@ impl Editor {
         {
             hidden.remove(entry.key.as_deref().unwrap_or_default());
         }
+
         Ok(hidden)
     }
 }
@@ -70,11 +75,13 @@ fn without(mut deployment: Deployment, hidden: &BTreeSet<String>) -> Deployment 
     deployment
         .targets
         .retain(|target| !hidden.contains(&target.planned.firewall));
+
     if deployment.targets.len() < count {
         deployment.reason = deployment
             .reason
             .map(|_| "it involves firewalls that you may not see".to_owned());
     }
+
     deployment
 }
 
@@ -91,6 +98,7 @@ async fn newest<R: Record, T>(
             Timeout::ZERO,
         )
         .await?;
+
     let mut found = Vec::new();
     for entry in entries.rchunks(1) {
         found.extend(store::decode(entry)?.into_iter().filter_map(&pick));
@@ -98,5 +106,6 @@ async fn newest<R: Record, T>(
             break;
         }
     }
+
     Ok(found)
 }

@@ -18,11 +18,13 @@ pub(crate) async fn register(editor: &Editor, request: Register) -> Result<Strin
         let turn = editor.take_turn().await?;
         let known: Option<Registration> = store::get(&editor.records, id).await?;
         let known = known.filter(|known| known.organisation == editor.organisation);
+
         let new = Registration {
             id: id.clone(),
             organisation: editor.organisation.clone(),
             ..Registration::default()
         };
+
         let mut host = Registration {
             managed: true,
             ..known.clone().unwrap_or(new)
@@ -31,14 +33,17 @@ pub(crate) async fn register(editor: &Editor, request: Register) -> Result<Strin
         store::put(&editor.space, std::slice::from_ref(&host))
             .await
             .map_err(refusal())?;
+
         if known.is_none() {
             claim_id(&editor.records, "a firewall", id).await?;
         }
+
         Invite::withdraw(&editor.records, id).await?;
         editor
             .refresh(turn, None, &format!("{id} registered"))
             .await?;
     }
+
     Invite::issue(editor, request).await.map_err(refusal())
 }
 
@@ -56,6 +61,7 @@ pub(crate) async fn unregister(
         organisation,
         author: author.to_owned(),
     };
+
     let turn = editor.take_turn().await?;
     let taken = store::take::<Registration>(space, id).await?;
     taken.ok_or_else(|| denied(format!("the policy does not let you remove {id}")))?;
@@ -64,11 +70,13 @@ pub(crate) async fn unregister(
     editor
         .refresh(turn, Some(id), &format!("{id} removed"))
         .await?;
+
     // Last, since the fleet's task waits for these entries while they are locked.
     for container in [DEPLOYED, FACTS, HITS, STATUS] {
         records
             .take(container, &Query::key(id).optional(), Timeout::ZERO)
             .await?;
     }
+
     Ok(())
 }

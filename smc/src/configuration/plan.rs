@@ -31,6 +31,7 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
         organisation,
         ..
     } = editor;
+
     let configs = editor.visible_firewalls().await?;
     let hosts = Registration::of(records, organisation).await?;
     let visible = |id: &String| {
@@ -40,6 +41,7 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
             ))
         })
     };
+
     if let Goal::Deployment(id) = selection.goal {
         let stored: Option<StoredDeployment> =
             store::get(&editor.space, &key_in(organisation, id)).await?;
@@ -47,11 +49,13 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
             .ok_or_else(|| not_found(format!("there is no deployment {id}")))?
             .deployment
             .targets;
+
         return targets
             .into_iter()
             .map(|target| visible(&target.planned.firewall).map(|_| target.planned))
             .collect();
     }
+
     let selected: Vec<&Configured> = match &selection.firewalls[..] {
         [] if selection.goal != Goal::Latest => {
             return Err(Error::invalid("name the firewalls to roll back"));
@@ -67,14 +71,17 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
             .map(visible)
             .collect::<Result<_>>()?,
     };
+
     let deployed = by_id(
         store::owned_by(records, organisation).await?,
         |host: &Deployed| &host.id,
     );
+
     let presences = by_id(
         store::owned_by(records, organisation).await?,
         |host: &Presence| &host.id,
     );
+
     let revisions = match selection.goal {
         Goal::Revision(number)
             if number > Counter::read(records, organisation, REVISION).await? =>
@@ -86,6 +93,7 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
         Goal::Revision(_) => store::owned_by::<Revision>(records, organisation).await?,
         _ => Vec::new(),
     };
+
     let mut moves = Vec::new();
     for Configured {
         id,
@@ -110,11 +118,13 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
             }
             _ => (*rules, *revision),
         };
+
         let recorded = deployed.get(id).map(|host| host.version);
         let strays = presences.get(id).is_some_and(|host| {
             host.online && !host.deploying && host.status.standing.confirmed != recorded
         });
         let from = recorded.map(|version| version.rules);
+
         if from != Some(to) || strays {
             moves.push(Move {
                 firewall: id.clone(),
@@ -124,6 +134,7 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
             });
         }
     }
+
     Ok(moves)
 }
 
@@ -133,6 +144,7 @@ fn rules_at(revisions: &[Revision], id: &str, number: u64) -> Result<(Digest, u6
         .iter()
         .rev()
         .filter(|revision| revision.revision <= number);
+
     let found =
         earlier.find_map(|revision| Some((*revision.firewalls.get(id)?, revision.revision)));
     found.ok_or_else(|| match revisions.first() {
@@ -147,18 +159,22 @@ pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan>
         organisation,
         ..
     } = editor;
+
     let moves = moves(editor, selection).await?;
     let mut rules = BTreeMap::new();
     let mut lists = Lists::new();
+
     let digests: BTreeSet<Digest> = moves
         .iter()
         .flat_map(|planned| planned.from.into_iter().chain([planned.to]))
         .collect();
+
     for digest in digests {
         let loaded = load_rules(records, organisation, digest).await?;
         load_lists(records, organisation, loaded.lists(), &mut lists).await?;
         rules.insert(digest, loaded);
     }
+
     let hosts = Registration::of(&editor.space, organisation).await?;
     let fleet = Fleet {
         rules,
@@ -181,14 +197,17 @@ pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan>
         ),
         now: Timestamp::now(),
     };
+
     let ids = moves.iter().map(|planned| planned.firewall.clone());
     let offline = ids
         .filter(|id| !fleet.presences.get(id).is_some_and(|host| host.online))
         .collect();
+
     let (organisation, needs_approval) = (
         organisation.clone(),
         FourEyes::is_required(records, organisation).await?,
     );
+
     compute(move || {
         Ok(Plan {
             organisation,
@@ -226,16 +245,19 @@ impl Fleet {
                 .deployed
                 .get(firewall)
                 .map_or(0, |host| host.version.generation);
+
             let is_ahead = status
                 .standing
                 .confirmed
                 .is_some_and(|version| version.generation > recorded);
+
             let local = (&status.failsafe_ssh, status.ssh_port, is_ahead);
             alike
                 .entry((*from, *to, local))
                 .or_default()
                 .push(firewall.clone());
         }
+
         let mut changes: BTreeMap<_, Vec<Change>> = BTreeMap::new();
         let mut groups: Vec<PlanGroup> = Vec::new();
         for ((from, to, (failsafe_ssh, ssh_port, is_ahead)), firewalls) in alike {
@@ -245,6 +267,7 @@ impl Fleet {
                 .entry((from, to))
                 .or_insert_with(|| analysis::diff(old, new, &self.lists, self.now))
                 .clone();
+
             let overridden = analysis::overridden_by_failsafe(
                 new,
                 &self.lists,
@@ -252,14 +275,17 @@ impl Fleet {
                 ssh_port,
                 self.now,
             );
+
             let mut warnings: Vec<String> = overridden
                 .iter()
                 .map(|rule| format!("failsafe SSH overrides {rule}"))
                 .collect();
+
             warnings.extend(is_ahead.then(|| {
                 "it runs rules that this SMC does not know, so more may change than is shown"
                     .to_owned()
             }));
+
             let failsafe_ssh = failsafe_ssh.clone();
             let text_diff = text_diff(old, new);
             let group = PlanGroup {
@@ -271,6 +297,7 @@ impl Fleet {
                 warnings,
                 text_diff,
             };
+
             match groups.iter_mut().find(|known| reads_alike(known, &group)) {
                 Some(known) => {
                     known.firewalls.extend(group.firewalls);
@@ -283,12 +310,14 @@ impl Fleet {
                 None => groups.push(group),
             }
         }
+
         let hazards = self.hazards(moves);
         for group in &mut groups {
             group.firewalls.sort();
             group.warnings.extend(merged(&group.firewalls, &hazards));
             group.title = analysis::group_title(&group.firewalls, &self.inventory);
         }
+
         groups.sort_by(|a, b| a.firewalls.cmp(&b.firewalls));
         groups
     }
@@ -310,6 +339,7 @@ impl Fleet {
                     .filter(|_| presence(id).reports_facts())?
                     .facts()
             };
+
             let facts: Vec<Option<Facts>> = ids.iter().map(facts).collect();
             let hosts = ids
                 .iter()
@@ -355,6 +385,7 @@ fn merged(firewalls: &[String], hazards: &BTreeMap<&str, Vec<String>>) -> Vec<St
             )
         }
     };
+
     let more = format!("there are {left_out} more warnings; plan for fewer firewalls to see them");
 
     let listed = warnings.into_iter().take(MAX_WARNINGS).map(in_words);
@@ -382,10 +413,12 @@ fn text_diff(old: Option<&RuleSet>, new: &RuleSet) -> String {
         .timeout(Duration::from_millis(200))
         .diff_lines(&old, &new);
     let mut text = diff.unified_diff().context_radius(3).to_string();
+
     if text.len() > MAX_DIFF_BYTES {
         text.truncate(text.floor_char_boundary(MAX_DIFF_BYTES));
         text += "\n(the rest is left out)\n";
     }
+
     text
 }
 

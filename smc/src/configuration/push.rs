@@ -38,15 +38,18 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
     let mut by_others = authors.clone();
     let visible = editor.visible().await?;
     by_others.retain(|item, author| *author != editor.author && visible.contains(item));
+
     let stored = Stored {
         folder: editor.sources().await?,
         visible,
         by_others,
     };
+
     let message = request.message.clone();
     let pushed_folder = request.folder.clone();
     let (stored, merged) =
         compute(move || stored.merge(&request).map(|merged| (stored, merged))).await?;
+
     let Merged {
         folder,
         config,
@@ -55,11 +58,13 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
         pushed,
         kept,
     } = merged;
+
     let changed: Vec<Item> = after
         .iter()
         .filter(|(item, digest)| before.get(item) != Some(digest))
         .map(|(item, _)| item.clone())
         .collect();
+
     let removed: Vec<Item> = before
         .keys()
         .filter(|item| !after.contains_key(item))
@@ -69,6 +74,7 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
     let may_see = |item: &Item| {
         stored.visible.contains(item) || !before.contains_key(item) && pushed.contains_key(item)
     };
+
     // Otherwise a plan would show what is in an object that the caller may not read.
     if let Some(hidden) = changed
         .iter()
@@ -79,6 +85,7 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
             "the policy does not let you use the {hidden}"
         )));
     }
+
     let sees_all = before.keys().all(may_see);
     let hosts = editor.update_inventory(&config, &changed, &removed).await?;
     let draft = Draft::new(config, after, hosts)
@@ -92,23 +99,27 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
     let has_errors = findings
         .iter()
         .any(|finding| finding.severity == Severity::Error);
+
     findings.retain(|finding| {
         finding
             .involves
             .iter()
             .all(|item| visible.contains(item) || sees_all)
     });
+
     if has_errors {
         let errors: Vec<String> = findings
             .iter()
             .filter(|finding| finding.severity == Severity::Error)
             .map(Finding::to_string)
             .collect();
+
         let reasons = if errors.is_empty() {
             "a test that you may not see would fail".to_owned()
         } else {
             errors.join("\n\n")
         };
+
         return Err(Error::invalid(format!(
             "the push is refused, and nothing is changed:\n{reasons}"
         )));
@@ -116,14 +127,17 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
 
     let mut revision = turn.last;
     let affected_ids = affected.keys().cloned().collect();
+
     if folder != stored.folder || !affected.is_empty() {
         editor.store_sources(&stored.folder, &folder).await?;
         authors.retain(|item, _| !removed.contains(item));
+
         authors.extend(
             changed
                 .iter()
                 .map(|item| (item.clone(), editor.author.clone())),
         );
+
         store::put(
             &editor.records,
             &[Authors {
@@ -132,8 +146,10 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
             }],
         )
         .await?;
+
         revision = editor.add_revision(turn, &message, affected).await?;
     }
+
     let organisation = editor.organisation.clone();
     let base = pushed.into_iter().collect();
     Ok(Pushed {
@@ -168,6 +184,7 @@ impl Stored {
 
         let mut kept = Vec::new();
         let mut conflicts = Vec::new();
+
         // A folder that never met this SMC has no base, and says what is to be.
         for (item, author) in self.by_others.iter().filter(|_| !base.is_empty()) {
             let theirs = before.get(item);
@@ -175,12 +192,14 @@ impl Stored {
             if theirs == base.get(item) || theirs == ours || ours.is_none() && !is_pruned(item) {
                 continue;
             }
+
             if ours.is_some() && ours == base.get(item) {
                 kept.push(item.clone());
             } else {
                 conflicts.push(format!("{author} has changed the {item}"));
             }
         }
+
         if !conflicts.is_empty() {
             let advice = "pull and merge, or overwrite with --force";
             let message = format!(
@@ -193,12 +212,15 @@ impl Stored {
         let own_part = pushed_folder
             .retain(|item| !kept.contains(item))
             .map_err(refuse)?;
+
         let remaining = self
             .folder
             .retain(|item| !is_pruned(item))
             .map_err(refuse)?;
+
         let folder = remaining.overlay(&own_part).map_err(refuse)?;
         let after = folder.items().map_err(refuse)?;
+
         // A list file can be shared by an item that is pushed and one that is kept.
         if let Some(item) = kept.iter().find(|item| after.get(item) != before.get(item)) {
             return Err(Error::new(
@@ -206,6 +228,7 @@ impl Stored {
                 format!("conflict: someone else has changed the {item}; pull and merge"),
             ));
         }
+
         let config =
             Config::parse(&folder).map_err(|errors| refusal(&errors, &own_part, sees_all))?;
         Ok(Merged {
@@ -234,6 +257,7 @@ impl Editor {
             .filter(|item| item.kind == ItemKind::Inventory)
             .map(|item| &item.name)
             .collect();
+
         for id in ids {
             let known = hosts.remove(id);
             let entry = config.inventory().get(id);
@@ -242,6 +266,7 @@ impl Editor {
                 organisation: self.organisation.clone(),
                 ..Registration::default()
             };
+
             let ruleset::InventoryEntry {
                 labels, addresses, ..
             } = entry.cloned().unwrap_or_default();
@@ -250,15 +275,18 @@ impl Editor {
                 addresses,
                 ..known.clone().unwrap_or(new)
             };
+
             if known.as_ref() != Some(&host) || entry.is_none() {
                 let refusal = may_not(format!("change the inventory of {id}"));
                 store::put(&self.space, std::slice::from_ref(&host))
                     .await
                     .map_err(refusal)?;
             }
+
             if known.is_none() {
                 claim_id(&self.records, "a host", id).await?;
             }
+
             if entry.is_none() && !host.managed {
                 store::take::<Registration>(&self.space, id).await?;
                 release_id(&self.records, id).await?;
@@ -266,6 +294,7 @@ impl Editor {
                 hosts.insert(id.clone(), host);
             }
         }
+
         Ok(hosts)
     }
 }
@@ -280,5 +309,6 @@ fn refusal(errors: &Errors, pushed: &Folder, sees_all: bool) -> Error {
     {
         return Error::invalid(errors);
     }
+
     Error::invalid("the push would break a part of the configuration that you may not see")
 }

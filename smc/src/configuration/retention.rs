@@ -50,6 +50,7 @@ async fn sweep_all(
             usage.entry(organisation).or_default()[part] += size(&entry);
         }
     }
+
     for (organisation, used) in usage {
         if used.iter().any(|&bytes| bytes > budget) && swept.get(&organisation) != Some(&used) {
             let name = organisation.as_str();
@@ -58,6 +59,7 @@ async fn sweep_all(
             swept.insert(organisation, used);
         }
     }
+
     Ok(())
 }
 
@@ -65,18 +67,22 @@ impl Editor {
     async fn sweep(&self, budget: u64) -> Result<()> {
         // Neither a push nor a deployment can come to need what is about to go.
         self.take_turn().await?;
+
         Counter::hold(
             &self.records,
             &self.organisation,
             crate::deployment::COUNTER,
         )
         .await?;
+
         let mut in_use = self.sweep_deployments(budget).await?;
+
         // After the deployments, since one that finishes meanwhile hands its rules on to these.
         for host in store::owned_by::<Deployed>(&self.records, &self.organisation).await? {
             in_use.extend(host.previous.map(|(rules, _)| rules));
             in_use.insert(host.version.rules);
         }
+
         let configs = store::owned_by::<Configured>(&self.records, &self.organisation).await?;
         in_use.extend(configs.iter().map(|config| config.rules));
         self.sweep_revisions(budget).await?;
@@ -94,6 +100,7 @@ impl Editor {
                 self.records.take(REVISIONS, &key, Timeout::ZERO).await?;
             }
         }
+
         Ok(())
     }
 
@@ -103,6 +110,7 @@ impl Editor {
         let mut used = 0;
         for (newer, entry) in self.entries(DEPLOYMENTS).await?.iter().rev().enumerate() {
             used += size(entry);
+
             if entry.value["finished"] != true {
                 let targets = entry.decode::<StoredDeployment>()?.deployment.targets;
                 let moves = targets.iter().map(|target| &target.planned);
@@ -114,6 +122,7 @@ impl Editor {
                 self.remove(APPROVALS, key).await?;
             }
         }
+
         Ok(in_use)
     }
 
@@ -124,6 +133,7 @@ impl Editor {
                 unwanted.insert((container, entry.key.clone().unwrap_or_default()), entry);
             }
         }
+
         // Returns the bytes that keeping a rule set adds.
         let mut keep = |rules: &Digest| -> Result<u64> {
             let mut spare = |container, digest| {
@@ -132,17 +142,20 @@ impl Editor {
             let Some(entry) = spare(RULE_SETS, *rules) else {
                 return Ok(0);
             };
+
             let lists =
                 Vec::<Digest>::deserialize(&entry.value["lists"]).map_err(Error::invalid)?;
             let lists = lists.into_iter().filter_map(|list| spare(LISTS, list));
             Ok(size(&entry) + lists.map(|list| size(&list)).sum::<u64>())
         };
+
         in_use.iter().try_for_each(|rules| keep(rules).map(drop))?;
         let mut used = 0;
         for entry in self.entries(REVISIONS).await?.iter().rev() {
             if used >= budget {
                 break;
             }
+
             used += entry
                 .decode::<Revision>()?
                 .firewalls
@@ -150,9 +163,11 @@ impl Editor {
                 .map(&mut keep)
                 .sum::<Result<u64>>()?;
         }
+
         for (container, key) in unwanted.keys() {
             self.remove(container, key).await?;
         }
+
         Ok(())
     }
 
@@ -177,6 +192,7 @@ fn size(entry: &Entry) -> u64 {
         .filter_map(|field| entry.value[field].as_str());
     let targets = entry.value["targets"].as_array().map_or(0, Vec::len);
     let changes = entry.value["firewalls"].as_object();
+
     text.map(str::len).sum::<usize>() as u64
         + TARGET_BYTES * targets as u64
         + changes.map_or(0, |changes| {

@@ -42,17 +42,20 @@ impl Draft {
                 "`{name}` is not a firewall of your organisation; register it with `firewall add`"
             )));
         }
+
         compute(move || {
             let inventory: Inventory = hosts
                 .iter()
                 .map(|(id, host)| (id.clone(), host.inventory_entry()))
                 .collect();
+
             Ok(config.resolve(&inventory).map(|resolved| {
                 let findings = analysis::check(&config, &resolved, Timestamp::now());
                 let is_configured = |id: &String| {
                     hosts[id].managed || items.contains_key(&Item::new(ItemKind::Firewall, id))
                 };
                 let mut known: HashMap<*const RuleSet, Digest> = HashMap::new();
+
                 let digests = resolved
                     .firewalls
                     .iter()
@@ -65,6 +68,7 @@ impl Draft {
                                 .or_insert_with(|| firewall.rules.digest()),
                         )
                     });
+
                 Self {
                     digests: digests.collect(),
                     config,
@@ -98,6 +102,7 @@ impl Draft {
                 .chain(&finding.also_on)
                 .any(|other| other == id)
         };
+
         Configured {
             id: id.to_owned(),
             organisation: self.hosts[id].organisation.clone(),
@@ -126,9 +131,11 @@ impl Editor {
     ) -> Result<()> {
         let stored = self.sources().await?;
         let gone = gone.map(str::to_owned);
+
         if stored.is_empty() {
             return Ok(());
         }
+
         let before = stored.clone();
         let parse = move || {
             let is_gone = |item: &Item| {
@@ -138,6 +145,7 @@ impl Editor {
             let folder = before.retain(|item| !is_gone(item))?;
             Ok::<_, Errors>((Config::parse(&folder)?, folder.items()?, folder))
         };
+
         let (config, items, folder) = compute(move || parse().map_err(Error::invalid)).await?;
         let hosts = Registration::of(&self.records, &self.organisation).await?;
         let draft = Draft::new(config, items, hosts)
@@ -146,10 +154,12 @@ impl Editor {
         let affected = self
             .store_draft(&draft, &draft.items, turn.last + 1)
             .await?;
+
         if folder != stored || !affected.is_empty() {
             self.store_sources(&stored, &folder).await?;
             self.add_revision(turn, message, affected).await?;
         }
+
         Ok(())
     }
 
@@ -164,11 +174,13 @@ impl Editor {
             store::owned_by(&self.records, &self.organisation).await?,
             |config: &Configured| &config.id,
         );
+
         let new: Vec<Configured> = draft
             .digests
             .keys()
             .map(|id| draft.configured(id, old.get(id), revision))
             .collect();
+
         self.store_objects(before, &draft.items).await?;
         let groups = self.store_groups(draft, &old, &new).await?;
 
@@ -180,6 +192,7 @@ impl Editor {
                     .get(&config.id)
                     .is_none_or(|old| old != *config || is_member(old))
         };
+
         let touched: Vec<Configured> = new.iter().filter(is_touched).cloned().collect();
         let refusal = || {
             may_not(
@@ -187,6 +200,7 @@ impl Editor {
             )
         };
         store::put(&self.space, &touched).await.map_err(refusal())?;
+
         for id in old.keys().filter(|id| !draft.digests.contains_key(*id)) {
             store::take::<Configured>(&self.space, id)
                 .await?
@@ -197,15 +211,18 @@ impl Editor {
             old.get(&config.id)
                 .is_none_or(|old| old.rules != config.rules)
         });
+
         let affected: BTreeMap<String, Digest> = changed
             .map(|config| (config.id.clone(), config.rules))
             .collect();
         let distinct: BTreeMap<Digest, &String> =
             affected.iter().map(|(id, digest)| (*digest, id)).collect();
+
         for (digest, id) in distinct {
             self.store_rules(digest, &draft.resolved.firewalls[id].rules, &draft.resolved)
                 .await?;
         }
+
         Ok(affected)
     }
 
@@ -226,6 +243,7 @@ impl Editor {
             message: shortened(message),
             firewalls,
         };
+
         store::add(&self.space, &record)
             .await
             .map_err(may_not("add a revision"))
@@ -247,10 +265,12 @@ impl Editor {
                 item: item.clone(),
                 source,
             };
+
             store::put(&self.space, &[object])
                 .await
                 .map_err(may_not(format!("change the {item}")))?;
         }
+
         for item in before
             .keys()
             .filter(|item| is_object(item) && !after.contains_key(item))
@@ -260,6 +280,7 @@ impl Editor {
             taken
                 .ok_or_else(|| denied(format!("the policy does not let you remove the {item}")))?;
         }
+
         Ok(())
     }
 
@@ -274,16 +295,19 @@ impl Editor {
             store::owned_by(&self.records, &self.organisation).await?,
             |group: &Group| &group.name,
         );
+
         let names = draft
             .items
             .keys()
             .filter(|item| item.kind == ItemKind::Group)
             .map(|item| item.name.clone());
+
         let group = |name: String| Group {
             organisation: self.organisation.clone(),
             source: draft.source_of(ItemKind::Group, &name),
             name,
         };
+
         let groups = by_id(names.map(group).collect(), |group| &group.name);
         let edited: BTreeSet<String> = groups
             .keys()
@@ -302,6 +326,7 @@ impl Editor {
                     .skip_while(|group| !edited.contains(*group))
                     .cloned(),
             );
+
             let before = old.get(&config.id);
             let is_edited = before.is_none_or(|before| before.source != config.source);
             let matters = |bypass: &&ruleset::Bypass| {
@@ -309,6 +334,7 @@ impl Editor {
                     && (bypass.setting.can_open()
                         || before.is_none_or(|before| !before.bypasses.contains(bypass)))
             };
+
             touched.extend(
                 config
                     .bypasses
@@ -317,6 +343,7 @@ impl Editor {
                     .map(|bypass| bypass.group.clone()),
             );
         }
+
         for name in &touched {
             let refusal = may_not(format!("change or overrule the group {name}"));
             match groups.get(name) {
@@ -330,6 +357,7 @@ impl Editor {
                 ),
             }
         }
+
         Ok(touched)
     }
 
@@ -351,6 +379,7 @@ impl Editor {
             })
             .await?;
         }
+
         let json = serde_json::to_string(rules).map_err(Error::invalid)?;
         self.store_once(&StoredRules {
             organisation: organisation(),
@@ -374,6 +403,7 @@ impl Editor {
         {
             store::add(&self.records, record).await?;
         }
+
         Ok(())
     }
 }

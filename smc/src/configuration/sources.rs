@@ -22,11 +22,13 @@ pub(super) async fn pull(editor: &Editor) -> Result<Pulled> {
         Ok((folder, base.into_iter().collect()))
     })
     .await?;
+
     let hosts = Registration::of(&editor.space, &editor.organisation).await?;
     let inventory = hosts
         .into_iter()
         .map(|(id, host)| (id, host.inventory_entry()))
         .collect();
+
     Ok(Pulled {
         organisation: editor.organisation.clone(),
         revision,
@@ -46,14 +48,17 @@ impl Editor {
         for (path, _) in old.files().filter(|(path, _)| new.get(path).is_none()) {
             store::take::<SourceFile>(&self.records, &key_in(&self.organisation, path)).await?;
         }
+
         let changed = new
             .files()
             .filter(|&(path, text)| old.get(path) != Some(text));
+
         let file = |(path, text): (&str, &str)| SourceFile {
             organisation: self.organisation.clone(),
             path: path.to_owned(),
             text: text.into(),
         };
+
         store::put(&self.records, &changed.map(file).collect::<Vec<_>>()).await
     }
 
@@ -72,23 +77,28 @@ impl Editor {
             organisation,
             ..
         } = self;
+
         let firewalls = self
             .visible_firewalls()
             .await?
             .into_keys()
             .map(|id| Item::new(ItemKind::Firewall, id));
+
         let hosts = Registration::of(space, organisation)
             .await?
             .into_keys()
             .map(|id| Item::new(ItemKind::Inventory, id));
+
         let groups = store::owned_by::<Group>(space, organisation)
             .await?
             .into_iter()
             .map(|group| Item::new(ItemKind::Group, group.name));
+
         let objects = store::owned_by::<Object>(space, organisation)
             .await?
             .into_iter()
             .map(|object| object.item);
+
         Ok(firewalls
             .chain(hosts)
             .chain(groups)

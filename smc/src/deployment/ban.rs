@@ -30,6 +30,7 @@ pub(super) async fn set(
     let unanswered =
         format!("online = true and status.ban_serial < {serial} and not refused_ban.0 >= {serial}");
     let own = Query::label(&editor.organisation);
+
     let waiting = editor
         .records
         .peek(
@@ -38,6 +39,7 @@ pub(super) async fn set(
             Timeout::ZERO,
         )
         .await?;
+
     for entry in &waiting {
         let answered = Query::key(entry.key.as_deref().unwrap_or_default())
             .then(format!("query(not ({unanswered}), 1)").parse()?);
@@ -56,10 +58,12 @@ pub(super) async fn set(
         store::owned_by(&editor.records, &editor.organisation).await?,
         |host: &Presence| &host.id,
     );
+
     let mut outcome = BanOutcome {
         expires: stored.ban.expires,
         ..BanOutcome::default()
     };
+
     for id in Registration::of(&editor.space, &editor.organisation)
         .await?
         .into_values()
@@ -86,6 +90,7 @@ pub(super) async fn set(
             _ => outcome.later.push(id),
         }
     }
+
     Ok(outcome)
 }
 
@@ -104,24 +109,29 @@ pub(crate) async fn store_ban(
         reason,
         ..
     } = request;
+
     let address = address.trunc();
     let now = Timestamp::now();
+
     if address.prefix_len() == 0 && !lift {
         return Err(Error::invalid(format!(
             "{address} is every address; to close a host, deploy a rule set"
         )));
     }
+
     let lasting = |seconds| {
         now.checked_add(Duration::from_secs(seconds))
             .ok()
             .filter(|_| seconds > 0)
     };
+
     let expires = seconds
         .map(|seconds| {
             lasting(seconds)
                 .ok_or_else(|| Error::invalid("a ban cannot last that long or that short"))
         })
         .transpose()?;
+
     store::atomically(records, |records| async move {
         let turn = Counter::hold(&records, organisation, "ban").await?;
         let earlier: Option<StoredBan> =
@@ -134,6 +144,7 @@ pub(crate) async fn store_ban(
             Some(earlier) => earlier.keep_until.zip(expires).map(|(a, b)| a.max(b)),
             None => expires,
         };
+
         // Numbered by the clock, so that the numbers go on rising after a restore.
         let serial =
             turn.advance_to(&records, u64::try_from(now.as_microsecond()).unwrap_or(0)).await?;
@@ -146,22 +157,26 @@ pub(crate) async fn store_ban(
             time: now,
             reason: shortened(&reason),
         };
+
         let stored = StoredBan { ban, serial, lifted: lift, keep_until, by: by.clone() };
         let mut entry = stored.entry()?;
         entry.expires = keep_until.and_then(|time| u64::try_from(time.as_millisecond()).ok());
         records.on_behalf_of(by).put(BANS, [entry]).await.map_err(may_not("ban or unban"))?;
+
         if lift && !force && earlier.as_ref().is_none_or(|earlier| earlier.lifted) {
             return Err(Error::new(
                 ErrorKind::NotFound,
                 format!("{address} is not banned; `bans` lists what is, and --force lifts one that only the hosts have"),
             ));
         }
+
         let in_force = Query::label(organisation).then("query(lifted = false)".parse()?);
         if !lift && records.peek(BANS, &in_force, Timeout::ZERO).await?.len() > MAX_BANS {
             return Err(Error::invalid(format!(
                 "an organisation may have {MAX_BANS} bans; use a block list"
             )));
         }
+
         Ok(stored)
     })
     .await
@@ -182,10 +197,12 @@ pub(super) async fn set_defence(
     } = request;
     stored.defence.share_alerts = share_alerts.unwrap_or(stored.defence.share_alerts);
     stored.defence.never_ban = never_ban.unwrap_or(stored.defence.never_ban);
+
     if let Some(seconds) = auto_ban_seconds {
         stored.defence.auto_ban_seconds = seconds;
         stored.by = caller.clone();
     }
+
     store::put(&editor.space, std::slice::from_ref(&stored))
         .await
         .map_err(may_not("change these settings"))?;

@@ -60,18 +60,21 @@ async fn deploy(
     }: Deploy,
 ) -> Result<Deployment> {
     let turn = take_turn(editor).await?;
+
     if moves(editor, &selection).await? != shown || matches!(selection.goal, Goal::Deployment(_)) {
         return Err(Error::new(
             ErrorKind::Conflict,
             "the plan is stale: something was pushed or deployed since it was shown; plan again",
         ));
     }
+
     if shown.is_empty() {
         return Err(Error::new(
             ErrorKind::NotFound,
             "there is nothing to deploy",
         ));
     }
+
     let needs_approval = FourEyes::is_required(&editor.records, &editor.organisation).await?;
     let deployment = Deployment {
         organisation: editor.organisation.clone(),
@@ -91,16 +94,20 @@ async fn deploy(
         finished: false,
         version: 0,
     };
+
     let stored = StoredDeployment {
         deployment,
         by: caller.clone(),
     };
+
     store::add(&editor.space, &stored)
         .await
         .map_err(may_not("deploy"))?;
+
     if !needs_approval {
         enqueue(&editor.records, &stored.deployment, None).await?;
     }
+
     Ok(stored.deployment)
 }
 
@@ -114,15 +121,18 @@ async fn approve(editor: &Editor, id: u64) -> Result<Deployment> {
             deployment.state
         )));
     }
+
     if deployment.author == editor.author {
         return Err(denied("a second person must approve your deployment"));
     }
+
     if !is_in_good_standing(&editor.records, &stored.by).await? {
         let author = &deployment.author;
         return Err(denied(format!(
             "{author} has lost a right since making it; cancel it"
         )));
     }
+
     let organisation = editor.organisation.clone();
     let author = deployment.author.clone();
     let approver = editor.author.clone();
@@ -137,11 +147,13 @@ async fn approve(editor: &Editor, id: u64) -> Result<Deployment> {
     )
     .await
     .map_err(may_not("approve it"))?;
+
     deployment.state = State::Running;
     deployment.approver = Some(editor.author.clone());
     deployment.version += 1;
     enqueue(&editor.records, deployment, None).await?;
     store::put(&editor.records, std::slice::from_ref(&stored)).await?;
+
     Ok(stored.deployment)
 }
 
@@ -155,14 +167,17 @@ async fn cancel(editor: &Editor, id: u64) -> Result<()> {
             deployment.state
         )));
     }
+
     enqueue(&editor.space, deployment, Some(editor.author.clone()))
         .await
         .map_err(may_not("cancel it"))?;
+
     if deployment.state == State::AwaitingApproval {
         crate::fleet::end_unfinished(deployment, &format!("{} cancelled it", editor.author));
         store::put(&editor.records, std::slice::from_ref(deployment)).await?;
         store::put(&editor.records, &[stored]).await?;
     }
+
     Ok(())
 }
 
@@ -180,6 +195,7 @@ async fn visible(editor: &Editor, id: u64) -> Result<StoredDeployment> {
         },
     )
     .await?;
+
     let stored = store::get(&editor.space, &key_in(&editor.organisation, id)).await?;
     stored.ok_or_else(|| Error::new(ErrorKind::NotFound, format!("there is no deployment {id}")))
 }
@@ -210,18 +226,22 @@ fn into_waves(moves: Vec<Move>, options: &Options) -> Result<Vec<Target>> {
             "the canary `{stranger}` is not in the plan"
         )));
     }
+
     if options.soak_seconds > MAX_SOAK_SECONDS {
         return Err(Error::invalid("a wave soaks for at most a day"));
     }
+
     let (canaries, rest): (Vec<Move>, Vec<Move>) = moves
         .into_iter()
         .partition(|planned| options.canary.contains(&planned.firewall));
     let first = if canaries.is_empty() { 1 } else { 2 };
     let size = options.wave_size.unwrap_or(usize::MAX).max(1);
+
     let rest = rest
         .into_iter()
         .enumerate()
         .map(|(place, planned)| (first + place / size, planned));
+
     let waves = canaries.into_iter().map(|planned| (1, planned)).chain(rest);
     Ok(waves
         .map(|(wave, planned)| Target {

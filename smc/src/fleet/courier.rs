@@ -63,12 +63,14 @@ impl Courier {
             payloads,
             news,
         };
+
         tokio::spawn(async move {
             while let Some(errand) = queue.recv().await {
                 // Boxed, so that an idle host does not pay for the room that this takes.
                 Box::pin(route.run(errand)).await;
             }
         });
+
         Self { link, errands }
     }
 
@@ -157,6 +159,7 @@ impl Route {
             expires: stored.ban.expires,
             lifted: stored.lifted,
         });
+
         let entry = Entry::encode(
             BANS_TYPE,
             &Bans {
@@ -164,6 +167,7 @@ impl Route {
                 sent: Timestamp::now(),
             },
         )?;
+
         self.write(&bans[0].by, entry).await
     }
 

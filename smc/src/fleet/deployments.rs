@@ -24,6 +24,7 @@ pub(crate) fn end_unfinished(deployment: &mut Deployment, reason: &str) {
         deployment.state = State::Aborted;
         deployment.reason = Some(reason.to_owned());
     }
+
     for target in deployment
         .targets
         .iter_mut()
@@ -35,6 +36,7 @@ pub(crate) fn end_unfinished(deployment: &mut Deployment, reason: &str) {
             Progress::Unchanged
         };
     }
+
     // Above any version that a watcher can have seen.
     deployment.finished = true;
     deployment.version = u64::from(u32::MAX);
@@ -51,6 +53,7 @@ impl Fleet {
             );
             self.unsaved.deployments.insert(stored.key(), stored);
         }
+
         Ok(())
     }
 
@@ -61,12 +64,14 @@ impl Fleet {
                 .cancel(&key, &format!("{admin} cancelled it"), self.now());
             return Ok(());
         }
+
         let stored: Option<StoredDeployment> = store::get(&self.system, &key).await?;
         let Some(stored) = stored.filter(|stored| {
             stored.deployment.state == State::Running && !self.running.contains_key(&key)
         }) else {
             return Ok(());
         };
+
         let Deployment {
             targets, options, ..
         } = &stored.deployment;
@@ -83,6 +88,7 @@ impl Fleet {
                 },
             )
         });
+
         let proposal = Proposal {
             targets: targets.collect(),
             soak: Duration::from_secs(options.soak_seconds),
@@ -90,11 +96,13 @@ impl Fleet {
             keep_connections: options.keep_connections,
             least_generation: u64::try_from(Timestamp::now().as_millisecond()).unwrap_or(0),
         };
+
         tracing::info!(
             "deployment {key} by {} starts on {} firewalls",
             stored.deployment.author,
             proposal.targets.len()
         );
+
         let free: Vec<&String> = proposal
             .targets
             .keys()
@@ -104,6 +112,7 @@ impl Fleet {
                     .is_none_or(|host| !host.presence.deploying)
             })
             .collect();
+
         self.note_attempt(&stored);
         free.into_iter()
             .for_each(|id| self.update(id, |host| host.deploying = true));
@@ -120,6 +129,7 @@ impl Fleet {
                 self.coordinator.refuse(id, version, CLONED, self.now());
             }
         }
+
         Ok(())
     }
 
@@ -143,6 +153,7 @@ impl Fleet {
                     Ok(()) => self.record_commit(key, &versions).await,
                     cut_off => cut_off,
                 };
+
                 self.coordinator.recorded(
                     key,
                     result.map_err(|error| error.to_string()),
@@ -166,6 +177,7 @@ impl Fleet {
         let (Some(database), Some(stored)) = (&self.database, self.running.get(key)) else {
             return Ok(());
         };
+
         if database.reach().await.is_ok() {
             return Ok(());
         }
@@ -188,7 +200,9 @@ impl Fleet {
         let Some(mut stored) = self.running.get(key).cloned() else {
             return Ok(());
         };
+
         stored.deployment.state = State::Committed;
+
         let outcomes = stored.deployment.targets.iter().filter_map(|target| {
             let Move {
                 firewall: id,
@@ -196,10 +210,12 @@ impl Fleet {
                 to,
                 ..
             } = &target.planned;
+
             let host = self
                 .hosts
                 .get(id)
                 .filter(|host| host.presence.organisation == stored.deployment.organisation)?;
+
             let previous = host
                 .deployed
                 .as_ref()
@@ -207,6 +223,7 @@ impl Fleet {
                     rules if rules == *to => before.previous,
                     rules => Some((rules, before.revision)),
                 });
+
             Some(Deployed {
                 id: id.clone(),
                 organisation: host.presence.organisation.clone(),
@@ -217,6 +234,7 @@ impl Fleet {
                 previous,
             })
         });
+
         let outcomes: Vec<Deployed> = outcomes.collect();
         let written = (&outcomes, std::slice::from_ref(&stored));
         store::atomically(&self.system, |system| async move {
@@ -224,13 +242,16 @@ impl Fleet {
             store::put(&system, written.1).await
         })
         .await?;
+
         tracing::info!("deployment {key} is committed");
         self.running.insert(key.to_owned(), stored);
+
         for deployed in outcomes {
             if let Some(host) = self.hosts.get_mut(&deployed.id) {
                 host.deployed = Some(deployed);
             }
         }
+
         Ok(())
     }
 
@@ -242,12 +263,15 @@ impl Fleet {
         let Some(mut stored) = self.running.remove(&key) else {
             return;
         };
+
         update(&mut stored.deployment, progress);
         stored.deployment.finished = true;
+
         for id in progress.keys() {
             let deploying = self.coordinator.is_deploying(id);
             self.update(id, |host| host.deploying = deploying);
         }
+
         self.unsaved.deployments.insert(key, stored);
     }
 
@@ -266,12 +290,14 @@ impl Fleet {
     pub(super) async fn save_deployments(&mut self) {
         for (key, stored) in std::mem::take(&mut self.unsaved.deployments) {
             let saved = store::put(&self.system, std::slice::from_ref(&stored)).await;
+
             if let (true, Ok(entry)) = (stored.deployment.finished, stored.deployment.entry()) {
                 self.system
                     .put(PROGRESS, [entry.expiring_in(AFTERGLOW)])
                     .await
                     .ok();
             }
+
             if saved.is_err() {
                 self.unsaved.deployments.insert(key, stored);
             }

@@ -31,9 +31,11 @@ impl Connections {
 
         let was_overtaken =
             ids.previous.is_some_and(|own| self.0.contains(&own)) && ids.previous != last;
+
         if self.0.len() == REMEMBERED {
             self.0.pop_front();
         }
+
         self.0.push_back(ids.current);
 
         was_overtaken
@@ -62,6 +64,7 @@ impl Fleet {
             };
             self.unsaved.facts.insert(id.clone(), stored);
         }
+
         if is_cloned && self.clones.insert(id.clone(), self.now()).is_none() {
             let event = Event::new(&id, Kind::Error, Severity::Critical, Timestamp::now());
             self.unsaved.events.push(event.saying(CLONED));
@@ -117,6 +120,7 @@ mod tests {
             copies(&[(1, None), (2, None), (3, Some(1))]),
             [false, false, true]
         );
+
         let cloned_while_running = [(1, None), (2, Some(1)), (3, Some(1))];
         assert_eq!(copies(&cloned_while_running), [false, false, true]);
     }

@@ -24,6 +24,7 @@ impl Fleet {
         let Some(host) = self.hosts.get(gateway) else {
             return;
         };
+
         if self.coordinator.staging(gateway) != Some(relayed.version) {
             return;
         }
@@ -52,6 +53,7 @@ impl Fleet {
                 false => own.or(worst.filter(|_| may_be_hidden(peer))),
             }
         };
+
         if let Some((peer, how)) = others.iter().find_map(|peer| Some((peer, cut_of(peer)?))) {
             let why = self.explain(how, &peer.name_for(&organisation));
             return self
@@ -65,6 +67,7 @@ impl Fleet {
             .iter()
             .filter(is_behind)
             .filter(|peer| self.can_witness(peer));
+
         let with_reason = |peer: &Peer| {
             let name = peer.name_for(&organisation);
             let why = format!(
@@ -72,6 +75,7 @@ impl Fleet {
             );
             (peer.id().to_owned(), why)
         };
+
         let witnesses = witnesses.map(with_reason).collect();
         self.coordinator.add_witnesses(gateway, witnesses);
     }

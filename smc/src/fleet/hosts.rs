@@ -50,6 +50,7 @@ impl Fleet {
                 }
             });
         }
+
         for deployed in store::select::<Deployed>(&self.system, Query::all()).await? {
             self.coordinator
                 .recall(&deployed.id, deployed.version, deployed.keep_connections);
@@ -57,6 +58,7 @@ impl Fleet {
                 host.deployed = Some(deployed);
             }
         }
+
         Ok(())
     }
 
@@ -71,6 +73,7 @@ impl Fleet {
                 organisation,
                 ..Presence::default()
             };
+
             self.hosts.insert(
                 id,
                 Host {
@@ -84,6 +87,7 @@ impl Fleet {
                 },
             );
         }
+
         self.hosts.get_mut(id)
     }
 
@@ -102,18 +106,21 @@ impl Fleet {
             .ok()
             .flatten()
             .map(|host| host.organisation);
+
         // One that was removed and registered again has lost its record in between.
         let is_gone = |host: &Host| {
             owner.as_ref() != Some(&host.presence.organisation)
                 || host.deployed.is_some()
                     && matches!(store::committed::<Deployed>(&self.space, id), Ok(None))
         };
+
         if self.hosts.get(id).is_some_and(is_gone) {
             self.hosts.remove(id);
             self.clones.remove(id);
             self.unsaved.facts.remove(id);
             self.coordinator.forget(id, self.now());
         }
+
         self.follow_connection(id);
     }
 
@@ -124,19 +131,23 @@ impl Fleet {
         if self.host(id).is_none_or(|host| is_followed(host)) {
             return;
         }
+
         let Some(host) = self.hosts.get_mut(id) else {
             return;
         };
+
         let pace = self.paces.entry(host.presence.organisation.clone());
         let pace = pace.or_insert_with(|| Pace::new(self.lease)).clone();
         let payloads = self.payloads.clone();
         let news = self.news.clone();
         host.courier = link.map(|link| Courier::start(id, link, pace, payloads, news));
         host.bans_sent = 0;
+
         let early = host.early.take();
         let is_connected = host.courier.is_some();
         self.coordinator.offline(id, self.now());
         self.prolong_clone(id);
+
         match early {
             Some(status) if is_connected => self.status(id, status),
             _ if is_connected => {}
@@ -158,6 +169,7 @@ impl Fleet {
             Some(_) => self.status(&id, status),
             None => host.early = Some(status),
         }
+
         if !hits.is_empty() {
             let unsaved = self.unsaved.hits.entry(id).or_default();
             for (rule, packets) in hits
@@ -176,18 +188,23 @@ impl Fleet {
         let relayed = status.relayed.take();
         let proof = status.proof.take();
         let standing = std::mem::take(&mut status.standing);
+
         status.standing = Standing {
             confirmed: standing.confirmed,
             ..Standing::default()
         };
+
         let recorded = self
             .hosts
             .get(id)
             .and_then(|host| host.deployed.as_ref())
             .map(|deployed| deployed.version);
+
         self.set_online(id, true);
+
         self.update(id, |host| {
             host.status = status;
+
             match &standing.trial {
                 _ if standing.confirmed == recorded => host.problem = None,
                 Some((tried, Phase::Failed(why))) if Some(*tried) == recorded => {
@@ -196,13 +213,17 @@ impl Fleet {
                 _ => {}
             }
         });
+
         if let Some(relayed) = relayed {
             self.weigh_relayed(id, &relayed);
         }
+
         self.coordinator.hear(id, standing, self.now());
+
         if let Some(Proof { serial, reached }) = proof {
             self.coordinator.witnessed(id, serial, reached, self.now());
         }
+
         self.send_bans(id);
     }
 
@@ -217,6 +238,7 @@ impl Fleet {
                 host.online = online;
                 host.since = Some(now);
             });
+
             let (kind, severity) = if online {
                 (Kind::Online, Severity::Info)
             } else {
@@ -240,11 +262,13 @@ impl Fleet {
         else {
             return;
         };
+
         let recorded_by = || {
             deployed
                 .as_ref()
                 .map(|deployed| Arc::new(deployed.by.clone()))
         };
+
         let is_recorded = deployed
             .as_ref()
             .is_some_and(|deployed| deployed.version == order.version());
@@ -255,6 +279,7 @@ impl Fleet {
         else {
             return;
         };
+
         let payload = order.brings_rules().then(|| Wanted {
             organisation: presence.organisation.clone(),
             rules: order.version().rules,
@@ -267,6 +292,7 @@ impl Fleet {
             }),
             held: presence.status.lists.clone(),
         });
+
         courier.send(Errand::Order { order, by, payload });
     }
 
@@ -275,18 +301,22 @@ impl Fleet {
             ErrorKind::Denied => "its own policy refuses settings from this admin".to_owned(),
             _ => shortened(&error.to_string()),
         };
+
         if matches!(order, Order::CatchUp { .. }) {
             self.update(id, |host| host.problem = Some(why.clone()));
         }
+
         self.coordinator.undelivered(id, order, &why, self.now());
     }
 
     pub(super) fn bans_changed(&mut self, organisation: &str) {
         self.bans.remove(organisation);
+
         let own = self
             .hosts
             .iter()
             .filter(|(_, host)| host.presence.online && host.presence.organisation == organisation);
+
         own.map(|(id, _)| id.clone())
             .collect::<Vec<_>>()
             .iter()
@@ -303,6 +333,7 @@ impl Fleet {
         else {
             return;
         };
+
         let bans = self
             .bans
             .entry(presence.organisation.clone())
@@ -311,13 +342,16 @@ impl Fleet {
                     .space
                     .committed(protocol::container::BANS, &Query::label(organisation))
                     .unwrap_or_default();
+
                 let mut bans: Vec<Arc<StoredBan>> = stored
                     .iter()
                     .filter_map(|entry| entry.decode().ok().map(Arc::new))
                     .collect();
                 bans.sort_by_key(|ban| ban.serial);
+
                 bans
             });
+
         let known = presence.status.ban_serial.max(*bans_sent);
         let unsent = &bans[bans.partition_point(|ban| ban.serial <= known)..];
         if let Some(last) = unsent
@@ -343,18 +377,21 @@ impl Fleet {
             .iter()
             .map(|event| Entry::encode(event::TYPE, event))
             .collect::<Result<Vec<_>>>()?;
+
         let presences: Vec<Presence> = self
             .unsaved
             .hosts
             .iter()
             .filter_map(|id| Some(self.hosts.get(id)?.presence.clone()))
             .collect();
+
         let is_news = |new: &&StoredFacts| {
             let stored = store::committed::<StoredFacts>(&self.space, &new.id)
                 .ok()
                 .flatten();
             stored.is_none_or(|stored| stored.json != new.json)
         };
+
         let facts: Vec<StoredFacts> = self
             .unsaved
             .facts
@@ -362,17 +399,20 @@ impl Fleet {
             .filter(is_news)
             .cloned()
             .collect();
+
         let mut totals = Vec::new();
         let now = Timestamp::now();
         for (id, new) in hits {
             let Some(host) = self.hosts.get(&id) else {
                 continue;
             };
+
             let none = Hits {
                 id: id.clone(),
                 organisation: host.presence.organisation.clone(),
                 ..Hits::default()
             };
+
             let mut stored = store::committed(&self.space, &id)?.unwrap_or(none);
             for (rule, packets) in new {
                 let before = stored.rules.get(&rule).map_or(0, |(packets, _)| *packets);
@@ -380,14 +420,17 @@ impl Fleet {
                     .rules
                     .insert(rule, (packets.saturating_add(before), now));
             }
+
             // Names that are no longer hit, as those of deleted rules, make way.
             if stored.rules.len() > MAX_COUNTED_RULES {
                 let mut rules: Vec<_> = stored.rules.into_iter().collect();
                 rules.sort_by_key(|(_, (_, last_hit))| std::cmp::Reverse(*last_hit));
                 stored.rules = rules.into_iter().take(MAX_COUNTED_RULES).collect();
             }
+
             totals.push(stored);
         }
+
         if !(events.is_empty() && presences.is_empty() && facts.is_empty() && totals.is_empty()) {
             store::atomically(&self.system, |system| async move {
                 store::put(&system, &presences).await?;
@@ -397,8 +440,10 @@ impl Fleet {
             })
             .await?;
         }
+
         self.unsaved.hosts.clear();
         self.unsaved.facts.clear();
+
         Ok(())
     }
 }
@@ -408,19 +453,23 @@ fn bounded(mut status: Status) -> Status {
     status.foreign_chains.truncate(MAX_LISTED);
     status.container_bridges.truncate(MAX_LISTED);
     status.troubles.truncate(MAX_LISTED);
+
     status
         .other_firewalls
         .iter_mut()
         .for_each(|names| names.truncate(MAX_LISTED));
     status.lists = status.lists.into_iter().take(MAX_LISTS).collect();
+
     let reason = match &mut status.standing.trial {
         Some((_, Phase::Failed(why) | Phase::Reverting(why))) => Some(why),
         _ => None,
     };
+
     let names = status
         .foreign_chains
         .iter_mut()
         .chain(&mut status.container_bridges);
+
     let names = names
         .chain(status.other_firewalls.iter_mut().flatten())
         .chain(&mut status.troubles);
@@ -431,5 +480,6 @@ fn bounded(mut status: Status) -> Status {
     {
         *text = shortened(text);
     }
+
     status
 }

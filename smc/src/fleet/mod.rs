@@ -107,6 +107,7 @@ pub(crate) async fn start(
         lease: settings.deployment.revert_after.0,
         at_once: APPLYING_AT_ONCE,
     };
+
     let mut fleet = Fleet {
         space: space.clone(),
         system: space.system(),
@@ -124,11 +125,13 @@ pub(crate) async fn start(
         news: news.clone(),
         unsaved: Unsaved::default(),
     };
+
     let inbox = Inbox::default();
     space.add_aspect(inbox.clone());
     fleet.recall_hosts().await?;
     fleet.end_interrupted_deployments().await?;
     fleet.save().await;
+
     parts.spawn(forward(
         space.system(),
         REPORTS,
@@ -137,6 +140,7 @@ pub(crate) async fn start(
     ));
     parts.spawn(forward(space.system(), QUEUE, news, News::Queued));
     parts.spawn(fleet.run(inbox.clone(), received));
+
     Ok(inbox)
 }
 
@@ -155,6 +159,7 @@ async fn forward(
             entries.extend(system.take(container, &Query::all(), Timeout::ZERO).await?);
             news.send(wrap(entries)).await.map_err(Error::invalid)
         };
+
         if let Err(error) = taken.await {
             return error;
         }
@@ -172,16 +177,19 @@ impl Fleet {
                 () = inbox.changed() => {}
                 () = tokio::time::sleep_until(next_tick.into()) => {}
             }
+
             let (hosts, organisations) = inbox.take();
             hosts.iter().for_each(|host| self.look_at(host));
             organisations
                 .iter()
                 .for_each(|organisation| self.bans_changed(organisation));
+
             for news in batch.drain(..) {
                 if let Err(error) = self.hear(news).await {
                     tracing::warn!(%error, "cannot act on a request");
                 }
             }
+
             // A tick looks at every host.
             let busy_tick = BUSY_TICK.max(Duration::from_micros(100 * self.hosts.len() as u64));
             let tick = if self.coordinator.is_idle() {
@@ -189,21 +197,25 @@ impl Fleet {
             } else {
                 busy_tick
             };
+
             if Instant::now() >= next_tick {
                 self.coordinator.tick(self.now());
                 self.payloads.forget_unused();
                 self.forget_quiet_clones();
                 next_tick = Instant::now() + tick;
             }
+
             next_tick = next_tick.min(Instant::now() + tick);
             self.obey().await;
             self.save().await;
+
             // Progress lists every target, so it is shown less often the more there are.
             let targets: usize = self
                 .running
                 .values()
                 .map(|stored| stored.deployment.targets.len())
                 .sum();
+
             if last_progress.elapsed() >= Duration::from_micros(400 * targets as u64) {
                 self.show_progress().await;
                 last_progress = Instant::now();
@@ -228,6 +240,7 @@ impl Fleet {
                             .filter(|report| is_own(&report.source))
                             .map(|own| self.report(own))
                     };
+
                     if heard.is_none() {
                         tracing::debug!(from = ?entry.labels, "ignoring a report");
                     }
@@ -244,6 +257,7 @@ impl Fleet {
                 self.coordinator.witnessed(&host, serial, true, self.now());
             }
         }
+
         Ok(())
     }
 
@@ -253,6 +267,7 @@ impl Fleet {
             if commands.is_empty() {
                 return;
             }
+
             for command in commands {
                 match command {
                     Command::Send(host, order) => self.send(&host, order),

@@ -83,10 +83,13 @@ mod tests {
             };
             tokio::spawn(async move { pace.in_turn(silent).await });
         }
+
         for _ in 0..AT_ONCE {
             starts.recv().await.unwrap();
         }
+
         assert!(pace.writes.available_permits() < AT_ONCE);
+
         let all_turns = timeout(
             Duration::from_secs(60),
             pace.writes.acquire_many(AT_ONCE as u32),
@@ -101,11 +104,13 @@ mod tests {
         for _ in 0..AT_ONCE {
             held.push(pace.room_for_payload().await.unwrap());
         }
+
         assert!(
             timeout(Duration::ZERO, pace.room_for_payload())
                 .await
                 .is_err()
         );
+
         held.pop();
         assert!(pace.room_for_payload().await.is_some());
     }

@@ -52,6 +52,7 @@ impl Payloads {
             *used = Instant::now();
             cell.clone()
         };
+
         cell.get_or_try_init(|| self.make(wanted)).await.cloned()
     }
 
@@ -76,19 +77,23 @@ impl Payloads {
             .into_iter()
             .filter(|(_, digest)| !held.contains(digest))
             .collect();
+
         let old = match recorded.filter(|_| !missing.is_empty()) {
             Some(digest) => Some(load_rules(&self.records, &organisation, digest).await?),
             None => None,
         };
+
         let bases = old
             .as_ref()
             .map(|old| old.lists_by_name())
             .unwrap_or_default();
+
         let base_of = |name: &str| bases.get(name).copied().filter(|base| held.contains(base));
         let transfers: BTreeMap<Digest, Option<Digest>> = missing
             .iter()
             .map(|&(name, digest)| (digest, base_of(name)))
             .collect();
+
         let mut lists = Lists::new();
         let needed = transfers
             .keys()
@@ -96,12 +101,14 @@ impl Payloads {
             .copied()
             .collect();
         load_lists(&self.records, &organisation, needed, &mut lists).await?;
+
         compute(move || {
             let mut payload = Payload {
                 rules,
                 lists: Vec::new(),
                 deltas: Vec::new(),
             };
+
             for (digest, base) in transfers {
                 let list = &lists[&digest];
                 match base
@@ -112,6 +119,7 @@ impl Payloads {
                     None => payload.lists.push((**list).clone()),
                 }
             }
+
             store::json(Ok(payload))
         })
         .await

@@ -62,6 +62,7 @@ impl Audit {
         let (queue, jobs) = mpsc::channel(QUEUE);
         let left_out = Arc::<AtomicU64>::default();
         tokio::spawn(write_out(space.system(), jobs, left_out.clone()));
+
         let refusals = Rate::new(Duration::from_secs(1), 60);
         let audit = Self(Arc::new(Inner {
             queue,
@@ -70,6 +71,7 @@ impl Audit {
             authors: Mutex::default(),
         }));
         space.add_aspect(audit.clone());
+
         audit
     }
 
@@ -126,6 +128,7 @@ impl Aspect for Audit {
                 if authors.len() > MAX_UNCOMMITTED {
                     authors.clear();
                 }
+
                 authors.extend(
                     super::keys(entries).map(|key| ((container, key.to_owned()), who.clone())),
                 );
@@ -138,17 +141,20 @@ impl Aspect for Audit {
         let Some((container, kind)) = audited(&change.container) else {
             return;
         };
+
         let mut before: HashMap<_, _> = change
             .removed
             .iter()
             .map(|entry| (&entry.key, entry))
             .collect();
+
         let mut steps: Vec<_> = change
             .added
             .iter()
             .map(|entry| (before.remove(&entry.key), Some(entry)))
             .collect();
         steps.extend(before.into_values().map(|entry| (Some(entry), None)));
+
         for (old, new) in steps {
             let Some(entry) = new.or(old) else { continue };
             let key = entry.key.clone().unwrap_or_default();
@@ -158,6 +164,7 @@ impl Aspect for Audit {
                 .lock()
                 .remove(&(container, key.clone()))
                 .unwrap_or_default();
+
             let verb = match (old, new) {
                 (Some(old), Some(new))
                     if detail(old) == detail(new)
@@ -169,11 +176,13 @@ impl Aspect for Audit {
                 (None, _) => "added",
                 (_, None) => "removed",
             };
+
             let name = if container == c::JOIN_TOKENS {
                 &key[..key.floor_char_boundary(8)]
             } else {
                 &key
             };
+
             let organisation = entry.value["organisation"].as_str().map(str::to_owned);
             self.record_for(
                 organisation,
@@ -196,6 +205,7 @@ fn detail(entry: &Entry) -> String {
         "text", "labels", "addresses", "roles", "affiliations", "disabled", "firewall", "message", "state",
         "approver", "reason", "lifted", "required", "share_alerts", "auto_ban_seconds", "never_ban",
     ];
+
     let fields = TELLING
         .iter()
         .filter_map(|name| Some((name, entry.value.get(name)?)));
@@ -228,6 +238,7 @@ async fn write_out(system: Handle, mut queue: mpsc::Receiver<Job>, left_out: Arc
                 Job::Flush(done) => waiting.push(done),
             }
         }
+
         let lost = left_out.swap(0, Ordering::Relaxed);
         if lost > 0 {
             records.push(record(
@@ -237,6 +248,7 @@ async fn write_out(system: Handle, mut queue: mpsc::Receiver<Job>, left_out: Arc
                 &format!("{lost} records were left out"),
             ));
         }
+
         let entries = records.iter().filter_map(|record| {
             let mut entry = Entry::encode("audit", record).ok()?;
             // Only what has a label can be removed for its size, and a change never is.
@@ -244,6 +256,7 @@ async fn write_out(system: Handle, mut queue: mpsc::Receiver<Job>, left_out: Arc
             entry.labels.extend(can_flood.then(|| record.who.clone()));
             Some(entry)
         });
+
         if let Err(error) = system
             .write(c::AUDIT, entries.collect::<Vec<_>>(), Timeout::ZERO)
             .await
@@ -251,6 +264,7 @@ async fn write_out(system: Handle, mut queue: mpsc::Receiver<Job>, left_out: Arc
             tracing::error!(%error, "cannot add to the audit trail");
             left_out.fetch_add(lost + records.len() as u64, Ordering::Relaxed);
         }
+
         for done in waiting {
             done.send(()).ok();
         }

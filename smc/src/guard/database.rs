@@ -22,6 +22,7 @@ impl Aspect for DatabasePath {
             .entries
             .iter()
             .filter_map(|entry| entry.decode::<StoredBan>().ok());
+
         for StoredBan { ban, .. } in bans.filter(|stored| !stored.lifted) {
             for (banned, other_end) in [(smc, database), (database, smc)] {
                 if ban.address.contains(&banned)

@@ -30,18 +30,21 @@ impl Aspect for Seal {
         if !sealed || operation.context().is_system() {
             return Ok(());
         }
+
         if operation.kind.writes() {
             return Err(denied(format!(
                 "the policy does not permit this write to `{}`",
                 operation.container
             )));
         }
+
         if operation.container != AUDIT || operation.kind == OperationKind::Take {
             // As under a policy that denies it, the container looks empty.
             operation.query = "query(limit 0)"
                 .parse::<space::Query>()?
                 .then(operation.query.clone());
         }
+
         Ok(())
     }
 }

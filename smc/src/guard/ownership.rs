@@ -27,6 +27,7 @@ impl Aspect for Ownership {
         if !operation.kind.writes() || !is_owned || super::is_a_services_own(operation.context()) {
             return Ok(());
         }
+
         let caller = operation.context().principal();
         let own = caller.values("affiliation");
         for entry in &mut operation.entries {
@@ -34,19 +35,23 @@ impl Aspect for Ownership {
                 Some(id) if by_firewall => owner(space, id)?,
                 _ => None,
             };
+
             let Some(fields) = entry.value.as_object_mut() else {
                 continue;
             };
+
             let claimed = own.iter().find(|organisation| {
                 fields
                     .get("organisation")
                     .is_some_and(|claim| claim == *organisation)
             });
+
             fields.insert(
                 "organisation".to_owned(),
                 registered.or(claimed.or(own.first()).cloned()).into(),
             );
         }
+
         Ok(())
     }
 }

@@ -43,12 +43,14 @@ impl Aspect for Reports {
             REPORTS if operation.kind.writes() => &self.reports,
             _ => return Ok(()),
         };
+
         let writer = operation
             .context()
             .principal()
             .user_id()
             .unwrap_or_default()
             .to_owned();
+
         let Some(organisation) = owner(space, &writer)? else {
             return if operation.container == EVENTS {
                 stamp_others(space, &mut operation.entries)
@@ -56,13 +58,16 @@ impl Aspect for Reports {
                 Ok(())
             };
         };
+
         let facts = operation
             .entries
             .iter()
             .filter(|entry| entry.type_name == FACTS_TYPE);
+
         if facts.clone().any(is_too_large) {
             return Err(Error::invalid("the facts are too large"));
         }
+
         if !rate.admits(&writer, operation.entries.len())
             || !self.facts.admits(&writer, facts.count())
         {
@@ -71,6 +76,7 @@ impl Aspect for Reports {
                 "this firewall is over its quota; try again later",
             ));
         }
+
         let now = Timestamp::now();
         for entry in &mut operation.entries {
             // Nothing but the value is the writer's to choose, and the key only among its own.
@@ -79,12 +85,15 @@ impl Aspect for Reports {
                 .take()
                 .filter(|_| operation.container == EVENTS)
                 .map(|key| format!("{writer}/{key}"));
+
             *entry = Entry::new(&entry.type_name, entry.value.take()).with_label(&writer);
             entry.key = key;
+
             if operation.container == EVENTS {
                 stamp_event(entry, &organisation, now)?;
             }
         }
+
         Ok(())
     }
 }
@@ -103,6 +112,7 @@ fn stamp_event(entry: &mut Entry, organisation: &str, now: Timestamp) -> Result<
             event.kind
         )));
     }
+
     let is_small = |value: &serde_json::Value| {
         !value.is_object()
             && !value.is_array()
@@ -110,19 +120,24 @@ fn stamp_event(entry: &mut Entry, organisation: &str, now: Timestamp) -> Result<
                 .as_str()
                 .is_none_or(|text| text.len() <= event::MAX_TEXT)
     };
+
     let fields = entry.value.as_object_mut().filter(|fields| {
         fields.len() <= MAX_FIELDS
             && fields
                 .iter()
                 .all(|(name, value)| name.len() <= 32 && is_small(value))
     });
+
     let fields = fields.ok_or_else(|| Error::invalid("the event is too large"))?;
     fields.insert("organisation".to_owned(), organisation.into());
+
     // Queries rely on an event being no newer than its arrival.
     if event.time > now {
         fields.insert("time".to_owned(), now.to_string().into());
     }
+
     event::TYPE.clone_into(&mut entry.type_name);
+
     Ok(())
 }
 
@@ -132,6 +147,7 @@ fn stamp_others(space: &Space, entries: &mut [Entry]) -> Result<()> {
         let Some(source) = entry.value["source"].as_str().map(str::to_owned) else {
             continue;
         };
+
         if let Some(organisation) = owner(space, &source)? {
             entry.value["organisation"] = organisation.into();
             if !entry.labels.contains(&source) {
@@ -139,5 +155,6 @@ fn stamp_others(space: &Space, entries: &mut [Entry]) -> Result<()> {
             }
         }
     }
+
     Ok(())
 }

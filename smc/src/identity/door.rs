@@ -111,13 +111,16 @@ impl Door {
                 "this SMC takes no passwords; log in with --sso",
             ));
         }
+
         let wrong = || unauthenticated("the user name or the password is wrong");
         check_name("a user", name).map_err(|_| wrong())?;
         let source = source(from)?;
         let _turn = self.hashing.acquire().await;
+
         if !self.guesses_by_source.admits(&source, 1) || !self.guesses_by_user.admits(name, 1) {
             return Err(unauthenticated("too many wrong passwords; wait a minute"));
         }
+
         let user: Option<User> = store::get(&self.system, name).await?;
         let known = user.as_ref().map_or_else(stranger, User::attributes);
         let Some(user) = store::compute(move || Ok(User::verified(user, &password))).await? else {
@@ -125,6 +128,7 @@ impl Door {
                 .record_refusal(&known, "login", format!("failed to log in from {from}"));
             return Err(wrong());
         };
+
         self.guesses_by_source.refund(&source);
         self.guesses_by_user.refund(name);
         Ok(user)
@@ -134,6 +138,7 @@ impl Door {
         let turn = self.hashing.acquire().await;
         let hash = store::compute(move || hash_password(&password)).await?;
         drop(turn);
+
         let changed = User::change(&self.system, &checked.name, |user| {
             if user.stamp != checked.stamp {
                 return Err(unauthenticated("your account has just changed; try again"));
@@ -141,12 +146,14 @@ impl Door {
             user.password_hash = Some(hash);
             Ok(())
         });
+
         let user = changed.await?;
         self.audit.record(
             &user.attributes(),
             "user",
             "changed their password".to_owned(),
         );
+
         Ok(user)
     }
 
@@ -164,6 +171,7 @@ impl Door {
         if !self.guesses_by_source.admits(&source, 1) {
             return Err(unauthenticated("too many failed logins; wait a minute"));
         }
+
         match provider.admit(&self.system, id_token).await {
             Err(error) if matches!(error.kind(), ErrorKind::Invalid | ErrorKind::Conflict) => {
                 self.audit.record_refusal(
@@ -171,6 +179,7 @@ impl Door {
                     "login",
                     format!("failed to sign on from {from}: {error}"),
                 );
+
                 Err(unauthenticated(&format!(
                     "single sign-on is refused: {error}"
                 )))
@@ -190,6 +199,7 @@ impl Door {
             .issue(&attributes, &user.stamp, lifetime)?;
         self.audit
             .record(&attributes, "login", format!("logged in from {from}"));
+
         let server: Option<Server> = store::get(&self.system, Server::KEY).await?;
         let addresses = server.map(|server| server.addresses).unwrap_or_default();
         store::json(Ok(Session {
@@ -208,15 +218,18 @@ impl Door {
             organisation,
             ..
         } = registration_of(&self.space, &holder)?;
+
         if !self.renewals.admits(&firewall, 1) {
             return Err(Error::new(
                 ErrorKind::Busy,
                 "this firewall renews too often",
             ));
         }
+
         let certificate_pem =
             Keys::load(&self.space)?.recertify(&holder, self.certificate_lifetime)?;
         tracing::info!("renewed the certificate of {firewall}");
+
         Ok(Enrolment {
             firewall,
             organisation,

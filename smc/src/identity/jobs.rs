@@ -83,13 +83,16 @@ pub(super) fn authenticate(space: &Space, token: &str) -> Option<Result<Identity
         let stored = store::committed::<JobToken>(space, key)?
             .filter(|stored| stored.secret_hash == hash(secret.as_bytes()))
             .ok_or_else(refusal)?;
+
         if stored.expires <= Timestamp::now() {
             return Err(unauthenticated("this token has expired"));
         }
+
         let user = store::committed::<User>(space, &stored.user)?.ok_or_else(refusal)?;
         if user.disabled {
             return Err(unauthenticated("this token's user is disabled"));
         }
+
         let mut identity = Identity::new(user.attributes());
         identity.expires = UNIX_EPOCH.checked_add(
             stored
@@ -97,8 +100,10 @@ pub(super) fn authenticate(space: &Space, token: &str) -> Option<Result<Identity
                 .duration_since(Timestamp::UNIX_EPOCH)
                 .unsigned_abs(),
         );
+
         Ok(identity)
     };
+
     Some(identify())
 }
 
@@ -115,9 +120,11 @@ async fn add(
         .checked_add(lifetime)
         .ok()
         .filter(|&expires| expires > created);
+
     let expires =
         expires.ok_or_else(|| Error::invalid("a token cannot last that long or that short"))?;
     let key = key_in(&user, &name);
+
     let stored = JobToken {
         user,
         name,
@@ -125,6 +132,7 @@ async fn add(
         created,
         expires,
     };
+
     let added = store::atomically(system, |records| async move {
         // Held, so that the token cannot outlive a user who is being removed.
         let user: User = hold(&records, &stored.user, "user").await?;
@@ -133,9 +141,11 @@ async fn add(
                 "a token would outlast what the identity provider allows; add a user with --no-password for it",
             ));
         }
+
         store::add(&records, &user).await?;
         store::add(&records, &stored).await
     });
+
     added.await.map_err(|error| match error.kind() {
         ErrorKind::Conflict => Error::new(
             error.kind(),
@@ -143,12 +153,14 @@ async fn add(
         ),
         _ => error,
     })?;
+
     Ok((format!("{JOB_TOKEN_PREFIX}{key}.{secret}"), expires))
 }
 
 async fn list(system: &Handle, output: Output) -> anyhow::Result<()> {
     let mut tokens: Vec<JobToken> = store::select(system, Query::all()).await?;
     tokens.sort_by_key(store::Record::key);
+
     let described = tokens.iter().map(
         |JobToken {
              user,
@@ -158,6 +170,7 @@ async fn list(system: &Handle, output: Output) -> anyhow::Result<()> {
              ..
          }| { json!({"user": user, "name": name, "created": created, "expires": expires}) },
     );
+
     let rows = tokens.iter().map(
         |JobToken {
              user,
@@ -174,6 +187,7 @@ async fn list(system: &Handle, output: Output) -> anyhow::Result<()> {
             ]
         },
     );
+
     output.report(&described.collect::<Vec<_>>(), || {
         table(["USER", "NAME", "CREATED", "EXPIRES"], rows)
     })

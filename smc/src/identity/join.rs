@@ -44,6 +44,7 @@ impl Invite {
             lifetime_seconds,
             ..
         } = request;
+
         let lifetime = lifetime_seconds.map_or(DEFAULT_LIFETIME, Duration::from_secs);
         let expires = Timestamp::now()
             .checked_add(lifetime)
@@ -51,6 +52,7 @@ impl Invite {
         let uses = uses.filter(|_| firewall.is_none()).unwrap_or(1);
         let secret = new_id()?;
         let organisation = editor.organisation.clone();
+
         Self {
             secret_hash: hash(secret.as_bytes()),
             organisation,
@@ -62,6 +64,7 @@ impl Invite {
         }
         .store(&editor.space)
         .await?;
+
         let server: Option<Server> = store::get(&editor.records, Server::KEY).await?;
         let Server { addresses, ca_pem } =
             server.ok_or_else(|| Error::invalid("the database lacks the SMC's address"))?;
@@ -123,10 +126,12 @@ pub(super) async fn enrol(
             "the join token is used, expired or not from this SMC; get a new one with `smc firewall add`",
         )
     };
+
     let organisation = store::get::<Invite>(system, &key)
         .await?
         .ok_or_else(refusal)?
         .organisation;
+
     store::atomically(system, |records| async move {
         // Hosts that share a token take turns here.
         let editor = Editor::local(records.clone(), &organisation)?;
@@ -136,6 +141,7 @@ pub(super) async fn enrol(
                 "the organisation has other changes under way",
             )
         };
+
         let revision = tokio::time::timeout(TURN_TIME, editor.take_turn())
             .await
             .map_err(busy)??;
@@ -146,11 +152,13 @@ pub(super) async fn enrol(
             .pop()
             .filter(|invite| invite.expires > Timestamp::now());
         let mut invite = invite.ok_or_else(refusal)?;
+
         let mut registration = match (&invite.firewall, name) {
             (Some(id), _) => store::get(&records, id).await?.ok_or_else(refusal)?,
             // A host that names itself must not step into the labels and rules of a known one.
             (None, Some(id)) => {
                 claim_id(&records, "a firewall", &id).await?;
+
                 Registration {
                     id,
                     organisation,
@@ -161,18 +169,22 @@ pub(super) async fn enrol(
             }
             (None, None) => return Err(Error::invalid("this token is for many hosts; add --name")),
         };
+
         let (certificate_pem, key) = certify(&registration.id)?;
         registration.key = Some(key);
         store::put(&records, std::slice::from_ref(&registration)).await?;
         invite.uses = invite.uses.saturating_sub(1);
+
         if invite.uses > 0 {
             invite.store(&records).await?;
         }
+
         if invite.firewall.is_none() {
             editor
                 .refresh(revision, None, &format!("{} enrolled", registration.id))
                 .await?;
         }
+
         Ok(Enrolment {
             firewall: registration.id,
             organisation: registration.organisation,

@@ -58,12 +58,15 @@ impl Keyring {
             next.retired_token_keys
                 .push((self.token_key.clone(), now + grace));
         }
+
         if next.retired_token_keys.len() > MAX_RETIRED {
             return Err(Error::invalid(format!(
                 "{MAX_RETIRED} earlier keys are still in use; wait for their logins to expire, or add --log-out"
             )));
         }
+
         *self = next;
+
         Ok(())
     }
 
@@ -86,10 +89,12 @@ mod tests {
         let mut ring = Keyring::generate(now).unwrap();
         let token = ring.issue(&Attributes::new(), "", 9 * HOUR).unwrap();
         assert!(!ring.is_due(HOUR, now) && ring.is_due(HOUR, now + HOUR));
+
         (0..MAX_RETIRED).for_each(|_| ring.rotate(Some(2 * HOUR), now).unwrap());
         assert!(ring.rotate(Some(HOUR), now).is_err() && !ring.is_due(HOUR, now + HOUR));
         assert!(ring.verify(&token, now + HOUR).is_ok());
         assert!(ring.verify(&token, now + 2 * HOUR).is_err());
+
         ring.rotate(None, now).unwrap();
         assert!(ring.verify(&token, now).is_err());
     }

@@ -49,6 +49,7 @@ impl Keys {
         let mut ca = parameters("Spacewall CA", CA_LIFETIME);
         ca.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         ca.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+
         Ok(Self {
             ca_pem: ca.self_signed(&ca_key).map_err(Error::invalid)?.pem(),
             ca_key_pem: ca_key.serialize_pem(),
@@ -125,6 +126,7 @@ impl Holder {
             .subject()
             .iter_common_name()
             .find_map(|name| name.as_str().ok());
+
         Ok(Self {
             name: name.unwrap_or_default().to_owned(),
             key: hash(&certificate.public_key().subject_public_key.data),
@@ -145,5 +147,6 @@ fn parameters(name: &str, lifetime: Duration) -> CertificateParams {
     parameters.distinguished_name = DistinguishedName::new();
     parameters.distinguished_name.push(DnType::CommonName, name);
     parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+
     parameters
 }

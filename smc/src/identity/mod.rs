@@ -70,6 +70,7 @@ impl Authentication {
             space,
             token.identity.attributes.user_id().unwrap_or_default(),
         )?;
+
         let user = user.filter(|user| user.stamp == token.stamp && !user.disabled);
         let user =
             user.ok_or_else(|| unauthenticated("your account has changed since you logged in"))?;
@@ -78,11 +79,13 @@ impl Authentication {
         } else {
             self.passwords
         };
+
         if !is_open {
             return Err(unauthenticated(
                 "the way that you logged in has been turned off",
             ));
         }
+
         Ok(token.identity)
     }
 }
@@ -104,6 +107,7 @@ fn firewall(space: &Space, certificate: &[u8]) -> Result<Identity> {
         ("role", FIREWALL.to_owned()),
         ("affiliation", registration.organisation),
     ];
+
     let mut identity = Identity::new(Attributes::from_iter(attributes));
     identity.max_bytes = FIREWALL_BYTES;
     Ok(identity)
@@ -130,7 +134,9 @@ impl Aspect for Authentication {
             KEYS => &space.committed(USERS, &Query::all()).unwrap_or_default(),
             _ => return,
         };
+
         let keys = concerned.iter().filter_map(|entry| entry.key.as_deref());
+
         // A job token's key begins with its user's name.
         keys.filter_map(|key| key.split('/').next())
             .for_each(|id| space.review(id));
@@ -146,6 +152,7 @@ async fn hold<R: Record>(records: &Handle, key: &str, what: &str) -> Result<R> {
         )
     };
     store::get::<R>(records, key).await?.ok_or_else(unknown)?;
+
     let taken = records
         .take(R::CONTAINER, &Query::key(key).count(1), TURN_TIME)
         .await?;
@@ -165,6 +172,7 @@ pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
             text::printable(name)
         )));
     }
+
     Ok(())
 }
 
@@ -176,6 +184,7 @@ pub(crate) async fn claim_id(records: &Handle, what: &str, id: &str) -> Result<(
     if [SMC, "system"].contains(&key.as_str()) {
         return Err(taken());
     }
+
     let claimed = records
         .write(
             IDS,
@@ -183,6 +192,7 @@ pub(crate) async fn claim_id(records: &Handle, what: &str, id: &str) -> Result<(
             Timeout::ZERO,
         )
         .await;
+
     claimed.map_err(|error| {
         if error.kind() == ErrorKind::Conflict {
             taken()

@@ -32,6 +32,7 @@ impl KeysCommand {
         let Self::Rotate { log_out } = self;
         let grace = (!log_out).then_some(Settings::read(directory)?.login.token_lifetime.0);
         administer(directory, async |system| Ok(rotate(system, grace).await?)).await?;
+
         output.report(
             &json!({"rotated": true, "logged_out": log_out}),
             || match log_out {
@@ -48,6 +49,7 @@ pub(crate) async fn keep_fresh(space: &Space, listener: &Listener, settings: &Se
     let login = &settings.login;
     let pause = (lifetime.min(login.key_lifetime.0) / 10).min(LONGEST_PAUSE);
     let mut certified_at = SystemTime::now();
+
     loop {
         let round = async {
             let keys = Keys::load(space)?;
@@ -56,15 +58,19 @@ pub(crate) async fn keep_fresh(space: &Space, listener: &Listener, settings: &Se
                 certified_at = SystemTime::now();
                 tracing::info!("renewed the server's certificate");
             }
+
             if keys.tokens.is_due(login.key_lifetime.0, Timestamp::now()) {
                 rotate(&space.system(), Some(login.token_lifetime.0)).await?;
                 tracing::info!("rotated the key that signs logins");
             }
+
             Result::Ok(())
         };
+
         if let Err(error) = round.await {
             tracing::warn!(%error, "cannot renew the server's keys");
         }
+
         tokio::time::sleep(pause).await;
     }
 }

@@ -66,6 +66,7 @@ impl UserCommand {
             | Self::Password { password, .. } => Some(hash_password(&password.read("Password")?)?),
             _ => None,
         };
+
         administer(directory, async |system| {
             self.carry_out(system, password_hash, output).await
         })
@@ -93,6 +94,7 @@ impl UserCommand {
                     password_hash,
                     ..User::default()
                 };
+
                 let user = user.add(system).await?;
                 return output.report(&json!({"added": user.name}), || {
                     format!("Added {}.", user.attributes())
@@ -105,6 +107,7 @@ impl UserCommand {
                         "warning: {name} can come back by single sign-on, unless the provider stops them too"
                     ));
                 }
+
                 User::remove(system, &name).await?;
                 return output.report(&json!({"removed": name}), || format!("Removed {name}."));
             }
@@ -131,6 +134,7 @@ impl UserCommand {
             Self::Disable { name } => set_disabled(system, &name, true).await?,
             Self::Enable { name } => set_disabled(system, &name, false).await?,
         };
+
         output.report(&describe(&changed), || {
             format!(
                 "Changed {}, who is {}.",
@@ -169,6 +173,7 @@ async fn set_disabled(system: &Handle, name: &str, disabled: bool) -> Result<Use
 async fn list(system: &Handle, output: Output) -> anyhow::Result<()> {
     let mut users: Vec<User> = store::select(system, Query::all()).await?;
     users.sort_by(|a, b| a.name.cmp(&b.name));
+
     let rows = users.iter().map(|user| {
         let login = login(user).to_owned();
         let state = state(user).to_owned();
@@ -180,6 +185,7 @@ async fn list(system: &Handle, output: Output) -> anyhow::Result<()> {
             state,
         ]
     });
+
     output.report(&users.iter().map(describe).collect::<Vec<_>>(), || {
         table(["NAME", "ROLES", "ORGANISATIONS", "LOGIN", "STATE"], rows)
     })
@@ -193,6 +199,7 @@ fn describe(user: &User) -> serde_json::Value {
         disabled,
         ..
     } = user;
+
     json!({"name": name, "roles": roles, "affiliations": affiliations, "login": login(user), "disabled": disabled})
 }
 

@@ -45,6 +45,7 @@ impl User {
             .affiliations
             .iter()
             .map(|name| (AFFILIATION, name.as_str()));
+
         let id = [("userId", self.name.as_str())];
         roles
             .chain(affiliations)
@@ -58,10 +59,12 @@ impl User {
         let Some(stored) = user.as_ref().and_then(|user| user.password_hash.as_ref()) else {
             return hash_password(password).ok().and(None);
         };
+
         let stored = PasswordHash::new(stored).ok()?;
         Argon2::default()
             .verify_password(password.as_bytes(), &stored)
             .ok()?;
+
         user.filter(|user| !user.disabled)
     }
 
@@ -86,13 +89,17 @@ impl User {
             let mut user = before.clone();
             change(&mut user)?;
             user.check()?;
+
             if user != before {
                 user.stamp = new_id()?;
             }
+
             store::add(&records, &user).await?;
+
             if !user.still_has(&before.attributes()) {
                 Invite::withdraw_by(&records, name).await?;
             }
+
             end_automatic_bans(&records, name, Some(&user))
                 .await
                 .map(|()| user)
@@ -103,12 +110,14 @@ impl User {
     pub(super) async fn remove(system: &Handle, name: &str) -> Result<()> {
         store::atomically(system, |records| async move {
             hold::<Self>(&records, name, "user").await?;
+
             // Their job tokens.
             records
                 .take(USERS, &Query::label(name), Timeout::ZERO)
                 .await?;
             Invite::withdraw_by(&records, name).await?;
             end_automatic_bans(&records, name, None).await?;
+
             release_id(&records, name).await
         })
         .await
@@ -150,6 +159,7 @@ async fn end_automatic_bans(records: &Handle, name: &str, user: Option<&User>) -
             store::put(records, &[stored]).await?;
         }
     }
+
     Ok(())
 }
 

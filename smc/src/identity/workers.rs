@@ -39,6 +39,7 @@ impl Worker {
         if store::take::<Self>(system, name).await?.is_none() {
             claim_id(system, "a worker", name).await?;
         }
+
         let secret = new_id()?;
         let worker = Self {
             name: name.to_owned(),
@@ -47,6 +48,7 @@ impl Worker {
             key: None,
         };
         store::add(system, &worker).await?;
+
         let Server { addresses, ca_pem } = Server::load(system).await?;
         JoinToken {
             addresses,
@@ -80,10 +82,12 @@ impl Worker {
                  get a new one with `smc worker add`",
             )
         };
+
         let secret_hash = &hash(secret.as_bytes());
         let found = store::select::<Self>(system, store::field_is("secret_hash", secret_hash)?);
         let worker = found.await?.pop().ok_or_else(refusal)?;
         let (certificate_pem, key) = certify(&worker.name)?;
+
         if worker.key.as_ref() != Some(&key) {
             let name = &worker.name;
             store::atomically(system, |system| async move {
@@ -93,6 +97,7 @@ impl Worker {
                         && worker.secret_hash == *secret_hash
                         && worker.join_by > Timestamp::now()
                 });
+
                 store::add(
                     &system,
                     &Self {
@@ -104,6 +109,7 @@ impl Worker {
             })
             .await?;
         }
+
         Ok(Enrolment {
             firewall: worker.name,
             organisation: String::new(),
@@ -120,15 +126,18 @@ impl Aspect for Workers {
         let Credential::Certificate(certificate) = credential else {
             return None;
         };
+
         let holder = Holder::of(certificate).ok()?;
         let worker: Worker = store::committed(space, &holder.name).ok()??;
         worker.key.filter(|key| *key == holder.key)?;
+
         let mut identity = Identity::new(
             Attributes::new()
                 .with("userId", worker.name)
                 .with("trustedNode", "true"),
         );
         identity.may_delegate = true;
+
         Some(Ok(identity))
     }
 

@@ -45,18 +45,22 @@ pub(super) fn start(space: &Space) -> impl Future<Output = Error> + use<> {
     let (sender, mut alerts) = mpsc::channel(QUEUE);
     let system = space.system();
     space.add_aspect(Alerts(sender));
+
     async move {
         let mut sightings = Sightings::default();
         while let Some(alert) = alerts.recv().await {
             let now = Timestamp::now();
+
             // An alert that waited out an outage is no part of what happens now.
             let Some(from) = alert.from.filter(|_| alert.time > now - WINDOW) else {
                 continue;
             };
+
             if let Err(error) = announce(&system, from, sightings.add(from, &alert, now)).await {
                 tracing::warn!(%error, "cannot raise a correlated alert");
             }
         }
+
         Error::new(ErrorKind::Other, "the alerts have ended")
     }
 }
@@ -67,6 +71,7 @@ impl Aspect for Alerts {
             .added
             .iter()
             .filter(|entry| &*change.container == EVENTS && entry.value["kind"] == "alert");
+
         for alert in alerts
             .filter_map(|entry| entry.decode().ok())
             .filter(Event::is_probe)
@@ -80,6 +85,7 @@ impl Sightings {
     fn add(&mut self, from: IpAddr, alert: &Event, now: Timestamp) -> &mut Campaign {
         let own = self.by_firewall.entry(alert.source.clone()).or_default();
         own.push_back((now, from));
+
         while let Some(&(time, source)) = own
             .front()
             .filter(|(time, _)| own.len() > MAX_SIGHTINGS || *time < now - WINDOW)
@@ -91,6 +97,7 @@ impl Sightings {
                 self.by_source.remove(&source);
             }
         }
+
         if self
             .by_source
             .get_mut(&from)
@@ -98,17 +105,20 @@ impl Sightings {
         {
             self.by_source.remove(&from);
         }
+
         let new = || Campaign {
             began: now,
             victims: BTreeMap::new(),
             announced: BTreeMap::new(),
         };
+
         let campaign = self.by_source.entry(from).or_insert_with(new);
         campaign
             .victims
             .entry(alert.organisation.clone())
             .or_default()
             .insert(alert.source.clone(), now);
+
         campaign
     }
 }
@@ -142,23 +152,27 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
     for organisation in campaign.victims.keys() {
         settings.push(StoredDefence::of(system, organisation).await?);
     }
+
     let sharing = settings
         .iter()
         .filter(|own| own.defence.share_alerts)
         .map(|own| own.organisation.clone())
         .collect();
+
     for own in settings {
         let organisation = &own.organisation;
         let count = campaign.count_for(&own.organisation, &sharing);
         if count < LEAST_FIREWALLS {
             continue;
         }
+
         // With each sighting, since a campaign can outlast its ban.
         if own.defence.auto_ban_seconds > 0
             && let Err(error) = ban(system, &own, from, campaign.began).await
         {
             tracing::warn!(%error, "cannot ban {from} for {organisation}");
         }
+
         if campaign
             .announced
             .get(organisation)
@@ -166,8 +180,10 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
         {
             continue;
         }
+
         let victims = &campaign.victims[organisation];
         let names: Vec<&str> = victims.keys().map(String::as_str).collect();
+
         // The time is of one of its own sightings, so that it tells nothing of the others'.
         let time = victims.values().copied().max().unwrap_or(campaign.began);
         let alert = Event {
@@ -176,10 +192,12 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
             organisation: organisation.clone(),
             ..Event::new(SMC, Kind::Correlated, Severity::Critical, time)
         };
+
         let alert = alert.saying(&format!(
             "one source has probed {count} firewalls (of yours: {})",
             names.join(", ")
         ));
+
         let entry = Entry::encode(event::TYPE, &alert)?
             .with_key(format!("{SMC}/{organisation}/{from}/{}", campaign.began));
         system
@@ -188,8 +206,10 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
                 [entry.with_label(SMC).with_label(key_in(SMC, organisation))],
             )
             .await?;
+
         campaign.announced.insert(organisation.clone(), count);
     }
+
     Ok(())
 }
 
@@ -199,13 +219,16 @@ async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr, began: Timestam
         defence,
         by,
     } = own;
+
     let earlier: Option<StoredBan> =
         store::get(system, &key_in(organisation, ipnet::IpNet::from(from))).await?;
+
     // An admin's ban is not cut short, and an admin's unban holds for the rest of the campaign.
     let is_settled = earlier.is_some_and(|StoredBan { ban, lifted, .. }| match lifted {
         true => ban.time >= began,
         false => ban.expires.is_none_or(|expiry| expiry > Timestamp::now()),
     });
+
     if is_settled
         || defence
             .never_ban
@@ -215,10 +238,12 @@ async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr, began: Timestam
     {
         return Ok(());
     }
+
     let hosts = Registration::of(system, organisation).await?;
     if hosts.values().any(|host| host.addresses.contains(&from)) {
         return Ok(());
     }
+
     let seconds = Some(defence.auto_ban_seconds);
     let reason = "automatic: it probed several firewalls".to_owned();
     store_ban(
@@ -254,6 +279,7 @@ mod tests {
             organisation: organisation.into(),
             ..Event::new(firewall, Kind::Alert, Severity::Warning, now)
         };
+
         let sharing = ["X".to_owned(), "Y".to_owned()].into();
         sightings
             .add(std::net::Ipv4Addr::from(source).into(), &alert, now)
@@ -270,6 +296,7 @@ mod tests {
             ],
             [1, 1]
         );
+
         assert_eq!(
             [
                 see(sightings, "b", "Y", 1, 2),

@@ -37,6 +37,7 @@ impl<'a> Walk<'a> {
 
     async fn next(&mut self, count: usize) -> Result<Entries> {
         tokio::task::yield_now().await;
+
         let slice = self
             .space
             .peek(
@@ -46,12 +47,14 @@ impl<'a> Walk<'a> {
             )
             .await?;
         self.before = slice.last().map_or(0, |entry| entry.seq);
+
         // An entry's `seq` is the time of its arrival, and no event is newer than that.
         let since = self
             .filter
             .since
             .and_then(|since| u64::try_from(since.as_microsecond()).ok());
         self.is_done = slice.len() < count || self.before < since.unwrap_or(0);
+
         Ok(slice)
     }
 }
@@ -68,12 +71,14 @@ pub(super) async fn page(
     let mut page = Page::default();
     let mut walk = Walk::new(space, &filter, before);
     let mut count = limit + 1;
+
     while !walk.is_done && page.events.len() <= limit {
         let slice = walk.next(count.min(SLICE)).await?;
         page.newest = page.newest.max(slice.first().map_or(0, |entry| entry.seq));
         page.events.extend(matching(&slice, &filter));
         count = SLICE;
     }
+
     page.older = (page.events.len() > limit).then(|| page.events[limit - 1].id);
     page.events.truncate(limit);
     page.events.reverse();
@@ -89,11 +94,13 @@ pub(super) async fn follow(
         newest: after,
         ..Page::default()
     };
+
     while page.events.is_empty() && Instant::now() < deadline {
         let later = narrowed(
             &filter,
             format!("query(@seq > {}, limit {SLICE})", page.newest).parse()?,
         );
+
         match space
             .peek(
                 EVENTS,
@@ -105,10 +112,12 @@ pub(super) async fn follow(
             Err(error) if error.kind() == ErrorKind::TooFew => break,
             waited => drop(waited?),
         }
+
         let slice = space.peek(EVENTS, &later, Timeout::ZERO).await?;
         page.newest = slice.last().map_or(page.newest, |entry| entry.seq);
         page.events.extend(matching(&slice, &filter));
     }
+
     Ok(page)
 }
 
@@ -125,6 +134,7 @@ pub(super) async fn summarise(
     let mut buckets = BTreeMap::<i64, u64>::new();
     let mut counts: [HashMap<String, u64>; 4] = Default::default();
     let mut walk = Walk::new(space, &filter, None);
+
     while !walk.is_done {
         for event in matching(&walk.next(SLICE).await?, &filter) {
             let add = |sum: &mut u64| *sum = sum.saturating_add(event.count);
@@ -132,6 +142,7 @@ pub(super) async fn summarise(
             add(buckets
                 .entry(event.time.as_second().div_euclid(width) * width)
                 .or_default());
+
             let rule = event.rule_title().filter(|_| event.kind == Kind::Packet);
             let names = [
                 event.from.map(|from| from.to_string()),
@@ -139,27 +150,32 @@ pub(super) async fn summarise(
                 rule,
                 Some(event.source.clone()),
             ];
+
             for (counts, name) in counts.iter_mut().zip(names) {
                 name.into_iter()
                     .for_each(|name| add(counts.entry(name).or_default()));
             }
         }
+
         if buckets.len() > MAX_BUCKETS {
             return Err(Error::invalid(format!(
                 "that makes more than {MAX_BUCKETS} steps in time; ask for wider ones"
             )));
         }
     }
+
     let [sources, services, rules, firewalls] = counts.map(|counts| {
         let mut ranked: Vec<(String, u64)> = counts.into_iter().collect();
         ranked.sort_unstable_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
         ranked.truncate(top.min(MAX_PAGE));
         ranked
     });
+
     let over_time = buckets
         .into_iter()
         .filter_map(|(start, count)| Some((Timestamp::from_second(start).ok()?, count)))
         .collect();
+
     Ok(Summary {
         total,
         sources,

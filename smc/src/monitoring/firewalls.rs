@@ -45,6 +45,7 @@ pub(super) async fn details(call: &Call, id: &str) -> Result<Details> {
     let host = store::get::<Registration>(&call.space, id)
         .await?
         .filter(|host| host.managed);
+
     let unknown = || {
         let id = text::printable(id);
         Error::new(
@@ -52,6 +53,7 @@ pub(super) async fn details(call: &Call, id: &str) -> Result<Details> {
             format!("there is no firewall `{id}`; `firewalls` lists yours"),
         )
     };
+
     let host = host.ok_or_else(unknown)?;
 
     let config: Option<Configured> = store::get(&call.records, id).await?;
@@ -65,6 +67,7 @@ pub(super) async fn details(call: &Call, id: &str) -> Result<Details> {
     let mode = Modes::default()
         .of(&call.records, &host, config, deployed)
         .await?;
+
     Ok(Details {
         firewall: describe(host, presence, config, deployed, mode),
         facts: stored.as_ref().and_then(StoredFacts::facts),
@@ -97,6 +100,7 @@ impl Modes {
                 .first()
                 .and_then(|entry| entry.value["json"].as_str());
             let is_audit = json.is_some_and(|json| json.starts_with(AUDIT_RULES));
+
             place.insert(if is_audit { Mode::Audit } else { Mode::Enforce });
         }
 
@@ -121,6 +125,7 @@ fn describe(
         cloned,
         ..
     } = presence;
+
     let refused_ban = refused_ban.filter(|(serial, _)| *serial > status.ban_serial);
     let problems = [
         cloned.then(|| CLONED.to_owned()),
@@ -162,6 +167,7 @@ fn state(
     let recorded = deployed.map(|deployed| deployed.version);
     let generation =
         |version: Option<protocol::rollout::Version>| version.map(|version| version.generation);
+
     match config {
         _ if host.key.is_none() => State::NotEnrolled,
         _ if presence.cloned => State::Cloned,
@@ -183,29 +189,35 @@ pub(super) async fn hits(call: &Call, request: GetHits) -> Result<Vec<RuleHits>>
         .firewall
         .as_ref()
         .map_or_else(Query::all, |id| Query::key(id).optional());
+
     let hosts: Vec<Registration> = store::select(&call.space, query.clone()).await?;
     let mut counted = by_id(
         store::select(&call.space, query.clone()).await?,
         |hits: &Hits| &hits.id,
     );
+
     let visible = by_id(
         store::select(&call.space, query).await?,
         |config: &Configured| &config.id,
     );
+
     let mut rule_sets: BTreeMap<Digest, RuleSet> = BTreeMap::new();
     let mut sums: BTreeMap<(Option<String>, String), RuleHits> = BTreeMap::new();
     for (id, deployed) in of_owners(&call.records, &hosts, |host: &Deployed| &host.id).await? {
         if !visible.contains_key(&id) {
             continue;
         }
+
         let digest = deployed.version.rules;
         if let Entry::Vacant(place) = rule_sets.entry(digest) {
             place.insert(load_rules(&call.records, &deployed.organisation, digest).await?);
         }
+
         let counts = counted.remove(&id).unwrap_or_default().rules;
         let written = rule_sets[&digest]
             .rule_names()
             .map(|(origin, name)| hit_name(origin, "", name));
+
         for name in written.chain(counts.keys().filter(|name| name.starts_with('b')).cloned()) {
             let (kind, rule) = name.split_at(1);
             let firewall = (kind != "g" || request.firewall.is_some()).then(|| id.clone());
@@ -216,6 +228,7 @@ pub(super) async fn hits(call: &Call, request: GetHits) -> Result<Vec<RuleHits>>
                 packets: 0,
                 last_hit: None,
             };
+
             let sum = sums.entry((firewall, name.clone())).or_insert(none);
             if let Some(&(packets, last_hit)) = counts.get(&name) {
                 sum.packets = sum.packets.saturating_add(packets);
@@ -223,6 +236,7 @@ pub(super) async fn hits(call: &Call, request: GetHits) -> Result<Vec<RuleHits>>
             }
         }
     }
+
     Ok(sums.into_values().collect())
 }
 

@@ -50,7 +50,9 @@ pub(crate) fn start_keepers(space: &Space, settings: &Settings, parts: &mut Part
         };
         parts.spawn(retention::start(space, container, limits)?);
     }
+
     parts.spawn(correlate::start(space));
+
     Ok(())
 }
 
@@ -97,6 +99,7 @@ async fn audit(space: &Handle, request: &GetAudit) -> Result<Vec<AuditRecord>> {
             Timeout::ZERO,
         )
         .await?;
+
     Ok(entries
         .iter()
         .rev()
@@ -117,6 +120,7 @@ async fn watch(editor: &Editor, request: &WatchDeployment) -> Result<Deployment>
             format!("there is no deployment {}", request.deployment),
         )
     };
+
     let StoredDeployment { mut deployment, .. } =
         store::get(&editor.space, &key).await?.ok_or_else(unknown)?;
     if let Some(seen) = request
@@ -126,12 +130,14 @@ async fn watch(editor: &Editor, request: &WatchDeployment) -> Result<Deployment>
         let newer = Query::key(&key).then(format!("query(version > {seen}, 1)").parse()?);
         editor.records.peek(PROGRESS, &newer, WAIT).await.ok();
     }
+
     if let Some(live) = store::get::<Deployment>(&editor.records, &key)
         .await?
         .filter(|live| live.version > deployment.version)
     {
         deployment = live;
     }
+
     visible_part(editor, deployment).await
 }
 

@@ -70,20 +70,24 @@ pub(super) async fn of(call: &Call) -> Result<Vec<Permission>> {
     let delegated = caller.iter().fold(local, |all, (name, value)| {
         all.with(format!("DA.{name}"), value)
     });
+
     let configured = call
         .space
         .peek(c::CONFIGS, &"query(limit 1)".parse()?, space::Timeout::ZERO)
         .await?;
+
     let registered = store::select::<Registration>(&call.space, Query::all())
         .await?
         .into_iter()
         .map(|host| host.id);
+
     let firewall = configured
         .iter()
         .filter_map(|entry| entry.key.clone())
         .chain(registered)
         .next()
         .unwrap_or_default();
+
     let sample = json!({"organisation": caller.values("affiliation").first(), "source": firewall});
     let mut permissions = Vec::new();
     for (what, request, action, container) in CASES {
@@ -97,19 +101,23 @@ pub(super) async fn of(call: &Call) -> Result<Vec<Permission>> {
             container,
         );
         access.entry = Some(Entry::new("sample", sample.clone()).with_key(&firewall));
+
         let asking = request.map(|request| {
             let mut asking = Question::new(caller.clone(), Action::Write, REQUESTS);
             asking.entry = Some(Entry::new(request, json!({})));
             asking
         });
+
         let mut allowed = true;
         for question in asking.into_iter().chain([access]) {
             allowed &= records.explain(&question).await?.decision == Some(Effect::Permit);
         }
+
         permissions.push(Permission {
             what: what.to_owned(),
             allowed,
         });
     }
+
     Ok(permissions)
 }

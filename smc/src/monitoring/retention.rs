@@ -34,7 +34,9 @@ pub(super) fn start(
         container,
         bytes: Arc::default(),
     };
+
     let system = space.system();
+
     // A slice at a time, since events take far more room once they are read.
     let mut after = 0;
     while let slice @ [.., last] = &space.committed(
@@ -45,7 +47,9 @@ pub(super) fn start(
         usage.count(slice, &[]);
         after = last.seq;
     }
+
     space.add_aspect(usage.clone());
+
     Ok(async move {
         loop {
             if let Err(error) = sweep(&system, &usage, &limits).await {
@@ -67,6 +71,7 @@ async fn sweep(system: &Handle, usage: &Usage, limits: &Limits) -> Result<()> {
         held.values().copied().collect(),
         limits.max_kib.saturating_mul(1024),
     );
+
     let quota = share.min(limits.max_kib_each.saturating_mul(1024));
     for (holder, mut bytes) in held {
         while bytes > quota {
@@ -77,11 +82,13 @@ async fn sweep(system: &Handle, usage: &Usage, limits: &Limits) -> Result<()> {
                     Timeout::ZERO,
                 )
                 .await?;
+
             let excess = oldest.iter().take_while(|entry| {
                 let is_over = bytes > quota;
                 bytes = bytes.saturating_sub(size(entry));
                 is_over
             });
+
             let Some(last) = excess.last() else { break };
             system
                 .take(
@@ -92,12 +99,14 @@ async fn sweep(system: &Handle, usage: &Usage, limits: &Limits) -> Result<()> {
                 .await?;
         }
     }
+
     Ok(())
 }
 
 /// The most that any one holder may keep, for all together to stay within `total`.
 fn fair_share(mut held: Vec<u64>, mut total: u64) -> u64 {
     held.sort_unstable();
+
     for (place, &bytes) in held.iter().enumerate() {
         let share = total / (held.len() - place) as u64;
         if bytes > share {
@@ -105,6 +114,7 @@ fn fair_share(mut held: Vec<u64>, mut total: u64) -> u64 {
         }
         total -= bytes;
     }
+
     u64::MAX
 }
 
@@ -127,6 +137,7 @@ impl Usage {
             let Some(holder) = entry.labels.last() else {
                 continue;
             };
+
             match usage.get_mut(holder) {
                 Some(bytes) if is_added => *bytes += size(entry),
                 Some(bytes) if *bytes > size(entry) => *bytes -= size(entry),

@@ -42,6 +42,7 @@ async fn answer(mut stream: TcpStream, collector: Arc<Collector>) -> io::Result<
             )
         }
     };
+
     let (status, body) = match (method.as_str(), target.split('?').next()) {
         ("GET" | "HEAD", Some("/metrics")) => served(collector.metrics().await),
         ("GET" | "HEAD", Some("/health")) => {
@@ -54,6 +55,7 @@ async fn answer(mut stream: TcpStream, collector: Arc<Collector>) -> io::Result<
         ("", _) => ("400 Bad Request", String::new()),
         _ => ("405 Method Not Allowed", String::new()),
     };
+
     let response = format!(
         "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
          Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n{}",
@@ -61,6 +63,7 @@ async fn answer(mut stream: TcpStream, collector: Arc<Collector>) -> io::Result<
         if method == "HEAD" { "" } else { &body }
     );
     stream.write_all(response.as_bytes()).await?;
+
     stream.shutdown().await
 }
 
@@ -82,5 +85,6 @@ async fn read_request(stream: &mut TcpStream) -> io::Result<Option<(String, Stri
             Err(_) => break,
         }
     }
+
     Ok(None)
 }

@@ -56,6 +56,7 @@ impl Collector {
     pub(super) fn start(space: &Space, deliveries: Arc<Deliveries>) -> Self {
         let counters = Counters::default();
         space.add_aspect(counters.clone());
+
         Self {
             system: space.system(),
             started: Timestamp::now(),
@@ -68,11 +69,13 @@ impl Collector {
     pub(super) async fn metrics(&self) -> Result<String> {
         let mut samples = self.counters.0.lock().clone();
         samples.add("build_info", &[("version", env!("CARGO_PKG_VERSION"))], 1);
+
         samples.add(
             "start_time_seconds",
             &[],
             self.started.as_second().unsigned_abs(),
         );
+
         let firewalls = monitoring::firewalls(&self.system, &self.system).await?;
         for Firewall {
             id,
@@ -91,20 +94,24 @@ impl Collector {
                 ],
                 1,
             );
+
             let labels = [("organisation", organisation.as_str()), ("firewall", id)];
             samples.add("firewall_online", &labels, u64::from(*online));
             samples.add("firewall_in_sync", &labels, u64::from(*in_sync));
             samples.add("bans", &labels[..1], 0);
         }
+
         for ban in monitoring::bans(&self.system).await? {
             samples.add("bans", &[("organisation", &ban.organisation)], 1);
         }
+
         let Deliveries {
             delivered,
             failed,
             dropped,
             retries,
         } = &*self.deliveries;
+
         for (outcome, count) in [
             ("delivered", delivered),
             ("failed", failed),
@@ -116,11 +123,13 @@ impl Collector {
                 count.load(Ordering::Relaxed),
             );
         }
+
         samples.add(
             "webhook_retries_total",
             &[],
             retries.load(Ordering::Relaxed),
         );
+
         Ok(samples.text())
     }
 
@@ -133,6 +142,7 @@ impl Collector {
         {
             return outcome.clone();
         }
+
         let mark = Entry::new("probe", Timestamp::now().to_string().into()).with_key("health");
         let outcome = tokio::time::timeout(PROBE_TIME, self.system.put(COUNTERS, [mark])).await;
         let stalled = |_| {
@@ -141,6 +151,7 @@ impl Collector {
                 "the database does not answer",
             ))
         };
+
         last.insert((Instant::now(), outcome.unwrap_or_else(stalled)))
             .1
             .clone()
@@ -155,6 +166,7 @@ impl Aspect for Counters {
                 .iter()
                 .any(|old| old.key.is_some() && old.key == entry.key && was_counted(old))
         };
+
         let is_finished: fn(&Entry) -> bool = |entry| entry.value["finished"] == true;
         for entry in &change.added {
             let field = |name: &str| entry.value[name].as_str().unwrap_or_default();
@@ -195,10 +207,12 @@ impl Samples {
                 .replace('"', "\\\"")
                 .replace('\n', r"\n")
         };
+
         let pairs: Vec<String> = labels
             .iter()
             .map(|(name, value)| format!("{name}=\"{}\"", escaped(value)))
             .collect();
+
         let labels = if pairs.is_empty() {
             String::new()
         } else {
@@ -216,10 +230,12 @@ impl Samples {
                 "gauge"
             };
             text += &format!("# HELP spacewall_{name} {help}\n# TYPE spacewall_{name} {kind}\n");
+
             for (labels, value) in self.0.get(name).into_iter().flatten() {
                 text += &format!("spacewall_{name}{labels} {value}\n");
             }
         }
+
         text
     }
 }

@@ -40,16 +40,19 @@ pub(crate) async fn start(
     if let Some(webhook) = &settings.webhook {
         parts.spawn(webhook::start(space, webhook.clone(), deliveries.clone()));
     }
+
     if let Some(listener) = bind(settings).await? {
         tracing::info!(
             "serving /metrics and /health on TCP {}",
             listener.local_addr()?
         );
+
         parts.spawn(endpoint::serve(
             listener,
             metrics::Collector::start(space, deliveries),
         ));
     }
+
     Ok(())
 }
 

@@ -61,6 +61,7 @@ pub(super) fn start(
 ) -> impl Future<Output = Error> + use<> {
     let (tap, mut queue) = Tap::new(webhook.kinds.clone(), deliveries.clone());
     space.add_aspect(tap);
+
     async move {
         let client = Client::new(webhook.timeout.0);
         let mut events = Vec::new();
@@ -72,6 +73,7 @@ pub(super) fn start(
                 dropped,
                 retries,
             } = &*deliveries;
+
             let lost = failed.load(Ordering::Relaxed) + dropped.load(Ordering::Relaxed);
             let body = json!({"events": events, "lost": lost - told}).to_string();
             let count = events.drain(..).len() as u64;
@@ -86,6 +88,7 @@ pub(super) fn start(
                 }
             }
         }
+
         Error::new(ErrorKind::Other, "the webhook's events have ended")
     }
 }
@@ -106,9 +109,11 @@ impl Webhook {
                 ),
                 Err(error) => (error.to_string(), true),
             };
+
             if !may_pass || Instant::now() + pause > deadline {
                 return Err(why);
             }
+
             tracing::warn!("the webhook fails, and is tried again: {why}");
             tokio::time::sleep(pause).await;
             retries.fetch_add(1, Ordering::Relaxed);
@@ -198,8 +203,10 @@ mod tests {
             );
             (0..QUEUE).for_each(|_| tap.offer(alert.clone()));
         };
+
         flood(0);
         assert!((BURST as usize..QUEUE / 2).contains(&queue.len()));
+
         (1..12).for_each(flood);
         assert_eq!(
             (queue.len(), tap.deliveries.dropped.load(Ordering::Relaxed)),

@@ -33,6 +33,7 @@ impl Cedar {
                            && resource.labels.contains("org{n}") }};"#
             )
         };
+
         let uid = |kind: &str, id: String| json!({ "type": kind, "id": id });
         let mut entities = Vec::new();
         let mut requests = Vec::new();
@@ -42,11 +43,13 @@ impl Cedar {
                 "attrs": { "localAccess": "delegation", "roles": ["admin"] },
                 "parents": [uid("Org", format!("org{asker}"))],
             }));
+
             entities.push(json!({
                 "uid": uid("Entry", asker.to_string()),
                 "attrs": { "labels": [format!("org{owner}")] },
                 "parents": [uid("Container", "configC".to_owned())],
             }));
+
             let user = format!(r#"User::"{asker}""#);
             let entry = format!(r#"Entry::"{asker}""#);
             let read = r#"Action::"read""#.parse()?;
@@ -54,6 +57,7 @@ impl Cedar {
                 Request::new(user.parse()?, read, entry.parse()?, Context::empty(), None)?;
             requests.push((request, asker == owner));
         }
+
         Ok(Self {
             policies: (0..rules).map(rule).collect::<String>().parse()?,
             entities: Entities::from_json_value(entities.into(), None)?,
@@ -79,13 +83,16 @@ async fn main() -> Fallible {
         let cedar = Cedar::new(rules)?;
         let mut ours = Vec::new();
         let mut theirs = Vec::new();
+
         for _ in 0..TURNS {
             ours.push(space.time().await?);
             theirs.push(cedar.time(rounds));
         }
+
         let median = |mut times: Vec<Duration>| *times.select_nth_unstable(TURNS / 2).1;
         let work = format!("a decision at {rules} rules");
         bench::compare(&work, median(ours), "Cedar", median(theirs), goal);
     }
+
     Ok(())
 }

@@ -26,11 +26,13 @@ fn main() {
         None,
         "[events]\nper_second = 10000000\nmax_kib = 4000000\nmax_kib_per_firewall = 4000000\n",
     );
+
     let agents: Vec<Agent> = (0..FIREWALLS)
         .map(|at| fleet.enrolled(&format!("fw{at}"), "X", &[]))
         .collect();
     let runtime = Runtime::new().expect("start a runtime");
     let client = fleet.admin("admin", "X").client();
+
     let page = || {
         let (time, page) = timed(|| {
             runtime.block_on(client.ask(GetEvents {
@@ -39,8 +41,10 @@ fn main() {
             }))
         });
         assert_eq!(page.expect("a page").events.len(), 100);
+
         time
     };
+
     let ingest = |count: usize| runtime.block_on(send(&fleet, &agents, count));
     ingest(FEW);
     let of_few = median(101, page);
@@ -54,6 +58,7 @@ fn main() {
         bare(MANY - FEW),
         "at most 4 times",
     );
+
     compare(
         "The newest page out of 1,000,000 events",
         of_many,
@@ -61,12 +66,14 @@ fn main() {
         of_few,
         "at most 2 times",
     );
+
     let memory = fleet
         .smc
         .daemon
         .as_ref()
         .expect("the SMC runs")
         .memory("VmRSS");
+
     figure(
         "The SMC's memory with 1,000,000 events",
         format!("{} MiB", memory >> 10),
@@ -84,6 +91,7 @@ fn batch(source: &str) -> Vec<Event> {
         verdict: Some("drop".to_owned()),
         ..Event::new(source, Kind::Packet, Severity::Info, Timestamp::now())
     };
+
     (0..BATCH).map(event).collect()
 }
 
@@ -96,10 +104,12 @@ async fn send(fleet: &Fleet, agents: &[Agent], count: usize) -> Duration {
             .await
             .expect("connect")
             .handle();
+
         let encode = |event: &Event| Entry::encode(event::TYPE, event).expect("encode");
         let batches: Vec<Vec<Entry>> = (0..count / FIREWALLS / BATCH)
             .map(|_| batch(&agent.id).iter().map(encode).collect())
             .collect();
+
         senders.push(async move {
             for entries in batches {
                 smc.write(EVENTS, entries, Timeout::ZERO)
@@ -108,6 +118,7 @@ async fn send(fleet: &Fleet, agents: &[Agent], count: usize) -> Duration {
             }
         });
     }
+
     let start = Instant::now();
     JoinSet::from_iter(senders).join_all().await;
     start.elapsed()
@@ -119,6 +130,7 @@ fn bare(count: usize) -> Duration {
     let insert_all = || -> rusqlite::Result<()> {
         let mut database = rusqlite::Connection::open(Fleet::path("bare.db"))?;
         database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; CREATE TABLE events (id INTEGER PRIMARY KEY, event TEXT)")?;
+
         for batch in &batches {
             let transaction = database.transaction()?;
             for event in batch {
@@ -128,7 +140,9 @@ fn bare(count: usize) -> Duration {
             }
             transaction.commit()?;
         }
+
         Ok(())
     };
+
     timed(|| insert_all().expect("insert")).0
 }

@@ -20,12 +20,14 @@ fn main() {
         .all(|argument| argument != "--no-ansible")
         .then(install_ansible);
     enter_sandbox(Privilege::Native);
+
     let _state = Fleet::keep_on_disk();
     let mut fleet = Fleet::start();
     let senior = fleet.senior("senior", "X");
     let mut agents: Vec<Agent> = (0..HOSTS)
         .map(|at| fleet.enrolled(&format!("fw{at}"), "X", &[]))
         .collect();
+
     agents.iter_mut().for_each(Agent::start);
     agents.iter().for_each(|agent| fleet.await_online(agent));
     deploy(&senior, 0);
@@ -38,8 +40,10 @@ fn main() {
             on_each(&agents, &["-f", &script(next())]),
         ]
     });
+
     let work = format!("Deploy {RULES} changed rules to {HOSTS} hosts");
     compare(&work, ours, "bare nft -f", bare, "at most 4 times");
+
     if let Some(ansible) = ansible {
         compare(
             &work,
@@ -58,6 +62,7 @@ fn main() {
             on_each(&agents, &[&element]),
         ]
     });
+
     compare(
         &format!("A ban reaches {HOSTS} hosts"),
         ours,
@@ -69,6 +74,7 @@ fn main() {
     let idle = fleet.firewall("idle", "Y");
     let owner = fleet.senior("owner", "Y");
     deploy(&owner, 0);
+
     let mib = |kib: u64| format!("{:.1} MiB", kib as f64 / 1024.0);
     let resident = format!(
         "{}, of which {} is its own data",
@@ -76,10 +82,12 @@ fn main() {
         mib(idle.process().memory("RssAnon"))
     );
     figure("An idle agent", resident, "15 MiB");
+
     std::thread::scope(|scope| {
         scope.spawn(|| (0..20).for_each(|_| fleet.client.probe(idle.host.v4, 1..=50_000)));
         deploy(&owner, 1);
     });
+
     figure(
         "Its peak under a flood of 1,000,000 packets, with a deployment",
         mib(idle.process().memory("VmHWM")),
@@ -99,6 +107,7 @@ fn deploy(admin: &Admin, round: u16) -> Duration {
             format!("{{ from = \"{from}\", service = \"tcp/{port}\", action = \"accept\" }},\n")
         })
         .collect();
+
     admin
         .push(&format!("[group.all]\napplies_to = {{}}\nrule = [{rules}]"))
         .ok();
@@ -113,6 +122,7 @@ fn script(round: u16) -> String {
     let table = format!(
         "set banned {{ type ipv4_addr; }}\nchain input {{ type filter hook input priority 9;\n{rules}}}"
     );
+
     Fleet::file(
         "bare.nft",
         &format!("table inet bare\ndelete table inet bare\ntable inet bare {{\n{table}\n}}\n"),
@@ -137,11 +147,13 @@ fn install_ansible() -> PathBuf {
                 .arg(&environment),
             "",
         );
+
         succeed(
             Command::new(environment.join("bin/pip")).args(["install", "--quiet", "ansible-core"]),
             "",
         );
     }
+
     environment.join("bin")
 }
 
@@ -151,6 +163,7 @@ fn play(ansible: &std::path::Path, agents: &[Agent], script: &str) -> Duration {
         .iter()
         .map(|agent| format!("{} ansible_connection=local\n", agent.id))
         .collect();
+
     let target = Fleet::path("{{ inventory_hostname }}.nft")
         .display()
         .to_string();
@@ -158,6 +171,7 @@ fn play(ansible: &std::path::Path, agents: &[Agent], script: &str) -> Duration {
         "- hosts: all\n  gather_facts: false\n  tasks:\n  - copy: {{ src: '{script}', dest: '{target}' }}\n  \
          - command: 'nsenter --net=/run/netns/{{{{ inventory_hostname }}}} nft -f {target}'\n"
     );
+
     let mut command = Command::new(ansible.join("ansible-playbook"));
     command.args([
         "--forks",
@@ -166,6 +180,7 @@ fn play(ansible: &std::path::Path, agents: &[Agent], script: &str) -> Duration {
         &Fleet::file("hosts.ini", &hosts),
         &Fleet::file("play.yml", &playbook),
     ]);
+
     command
         .env("ANSIBLE_PYTHON_INTERPRETER", ansible.join("python"))
         .env("ANSIBLE_PIPELINING", "true")
@@ -173,5 +188,6 @@ fn play(ansible: &std::path::Path, agents: &[Agent], script: &str) -> Duration {
     command
         .env("ANSIBLE_HOME", Fleet::path("ansible"))
         .env("ANSIBLE_REMOTE_TMP", Fleet::path("ansible/remote"));
+
     timed(|| succeed(&mut command, "")).0
 }

@@ -42,6 +42,7 @@ fn main() {
     let subjects = ["compiled", "list", "empty"].map(Subject::new);
     let [compiled, list, empty] = &subjects;
     empty.load_list(&[], "");
+
     for (name, mut rules) in classbench::inputs(&[10_000]) {
         // A packet that no specific rule matches must get to the end.
         rules.retain(|rule| rule.from.prefix_len() + rule.to.prefix_len() > 0);
@@ -51,11 +52,13 @@ fn main() {
         let (text, count) = (program.to_nft(), |text: &str, word| {
             text.matches(word).count()
         });
+
         let size = format!(
             "{} maps, {} chains",
             count(&text, "\tmap "),
             count(&text, "\tchain ")
         );
+
         figure(
             &name,
             format!(
@@ -63,7 +66,9 @@ fn main() {
             ),
             "none",
         );
+
         list.load_list(&rules, "");
+
         for (what, packets) in [
             ("no rule matches", misses(&rules)),
             ("mean of hits", hits(&rules)),
@@ -76,6 +81,7 @@ fn main() {
                 list_time,
                 "15 times faster",
             );
+
             compare(
                 "    the same",
                 time,
@@ -93,6 +99,7 @@ fn main() {
         compiled.load(&compile(&few));
         list.load_list(&few, STATEFUL);
         empty.load_list(&few, "");
+
         for (what, packets) in [
             ("no rule matches", misses(&few)),
             ("mean of hits", hits(&few)),
@@ -105,6 +112,7 @@ fn main() {
                 list_time,
                 "no slower",
             );
+
             compare(
                 "    the same",
                 time,
@@ -113,6 +121,7 @@ fn main() {
                 "none",
             );
         }
+
         empty.load_list(&[], "");
         load_hundred(compiled, list, &rules);
     }
@@ -127,6 +136,7 @@ fn compile(rules: &[Rule]) -> Program {
     let resolved = config
         .resolve(config.inventory())
         .expect("resolve the rules");
+
     ruleset::compile(
         &resolved.firewalls["fw"].rules,
         &resolved.lists,
@@ -141,6 +151,7 @@ fn load_hundred(compiled: &Subject, list: &Subject, rules: &[Rule]) {
     let [first, second] = versions[..] else {
         return;
     };
+
     let programs = [first, second].map(compile);
     compiled.load(&programs[0]);
     let mut installed = programs[0]
@@ -148,12 +159,14 @@ fn load_hundred(compiled: &Subject, list: &Subject, rules: &[Rule]) {
         .installed;
     let mut times = Vec::new();
     let mut list_times = Vec::new();
+
     for round in 1..=21 {
         let steps = programs[round % 2].steps(&installed, USER_NAMESPACE_BATCH);
         times.push(timed(|| steps.batches().for_each(|batch| compiled.run(batch))).0);
         list_times.push(timed(|| list.load_list(versions[round % 2], STATEFUL)).0);
         installed = steps.installed;
     }
+
     let [time, list_time] =
         [times, list_times].map(|mut all| median(all.len(), || all.pop().unwrap_or_default()));
     compare(
@@ -181,8 +194,10 @@ fn race(subjects: [&Subject; 3], packets: &[Packet]) -> [Duration; 3] {
             }
         }
     }
+
     let [compiled, list] = [0, 1].map(|at| subjects[at].passed() - before[at]);
     assert_eq!(compiled, list, "both must accept the same packets");
+
     [0, 1, 2].map(|at| best.iter().map(|part| part[at]).sum::<Duration>() / packets.len() as u32)
 }
 
@@ -193,12 +208,15 @@ fn hits(rules: &[Rule]) -> Vec<Packet> {
         let [from, to] = [rule.from, rule.to].map(|net| {
             Ipv4Addr::from(random.u32(net.network().to_bits()..=net.broadcast().to_bits()))
         });
+
         let ports = [
             random.u16(rule.sport.clone()),
             random.u16(rule.port.clone()),
         ];
+
         packet(from, to, rule.protocol.unwrap_or(17), ports)
     };
+
     std::iter::repeat_with(draw)
         .take(100_000)
         .flatten()
@@ -218,8 +236,10 @@ fn misses(rules: &[Rule]) -> Vec<Packet> {
                 && rule.sport.contains(&sport)
                 && rule.port.contains(&port)
         };
+
         packet(from, to, 17, [sport, port]).filter(|_| !rules.iter().any(matches))
     };
+
     std::iter::repeat_with(draw)
         .take(100_000)
         .flatten()
@@ -237,6 +257,7 @@ fn packet(from: Ipv4Addr, to: Ipv4Addr, protocol: u8, [sport, port]: [u16; 2]) -
         1 => body[..2].copy_from_slice(&[8, 0]),
         _ => body.fill(0),
     }
+
     let header = [0x45, 0, 0, 40, 0, 1, 0, 0, 64, protocol, 0, 0];
     let bytes = [&header[..], &from.octets(), &to.octets(), &body].concat();
     (is_plain(from) && is_plain(to) && port != 0).then(|| Packet {
@@ -250,6 +271,7 @@ impl Subject {
         let host = Netns::new(name);
         host.ip("route add local 0.0.0.0/0 dev lo");
         host.nft(SINK);
+
         let socket = host.enter(|| Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::from(255))));
         Self {
             host,
@@ -270,6 +292,7 @@ impl Subject {
         let mut words = listing
             .split_whitespace()
             .skip_while(|word| *word != "packets");
+
         words
             .nth(1)
             .and_then(|count| count.parse().ok())
@@ -286,6 +309,7 @@ impl Subject {
             .nft("table inet spacewall\ndelete table inet spacewall");
         let steps = program.steps(&Installed::unknown(&Value::Null), USER_NAMESPACE_BATCH);
         steps.batches().for_each(|batch| self.run(batch));
+
         // On the loopback a packet would meet two chains, and it meets one of each baseline's.
         self.host
             .nft("flush chain inet spacewall output\ndelete chain inet spacewall output");
@@ -297,12 +321,14 @@ impl Subject {
             "table inet plain\ndelete table inet plain\ntable inet plain {{ chain input {{\n\
              type filter hook input priority 0; policy drop;\n{prelude}}}\n}}\n"
         );
+
         for (at, rule) in rules.iter().enumerate() {
             script += &format!("add rule inet plain input {}", rule.to_nft());
             if at % 250 == 249 {
                 self.host.nft(&std::mem::take(&mut script));
             }
         }
+
         self.host.nft(&script);
     }
 }

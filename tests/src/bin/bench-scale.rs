@@ -45,6 +45,7 @@ fn main() {
     let _state = Fleet::keep_on_disk();
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).expect("read the limit on files");
     setrlimit(Resource::RLIMIT_NOFILE, most, most).expect("raise the limit on files");
+
     let mut fleet = Fleet::start();
     let [few, many] = [1000, 10_000].map(|count| measure(&mut fleet, count));
     figure(
@@ -52,13 +53,16 @@ fn main() {
         format!("{:.2?}", few.plan),
         "under 1 s",
     );
+
     figure(
         "The SMC's memory for each of 10,000 agents",
         format!("{:.0} KiB", many.kib_each),
         "150 KiB",
     );
+
     let idle = format!("{:.0}% of a core", 100.0 * many.idle_cores);
     figure("The SMC with 10,000 idle agents", idle, "none");
+
     compare(
         "Deploy 20 rules to 10,000 agents",
         many.deployment,
@@ -66,6 +70,7 @@ fn main() {
         few.deployment,
         "at most 12 times",
     );
+
     compare(
         "10,000 agents are back after a restart",
         many.reconnection,
@@ -79,10 +84,12 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
     fleet.smc.kill();
     fleet.smc = Smc::init(fleet.smc.host.clone(), &format!("smc{count}"), None, "");
     fleet.smc.start();
+
     let runtime = Runtime::new().expect("start a runtime");
     let senior = fleet.senior("senior", "X");
     let memory = |smc: &Smc| smc.daemon.as_ref().expect("the SMC runs").memory("VmRSS");
     let before = memory(&fleet.smc);
+
     let token = fleet
         .smc
         .cli(&[
@@ -94,12 +101,14 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
             "X",
         ])
         .ok();
+
     let token = Arc::new(JoinToken::decode(&token).expect("a join token"));
     let turns = Arc::new(Semaphore::new(HANDSHAKES_AT_ONCE));
     for at in 0..count {
         let agent = agent(format!("fw{at}"), token.clone(), turns.clone());
         runtime.spawn(async { agent.await.expect("run an agent") });
     }
+
     let all_online = format!("query(online = true, {count}) | any(1)");
     let await_all = |smc: &Smc| {
         let start = Instant::now();
@@ -111,6 +120,7 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
             std::thread::sleep(Duration::from_millis(200));
         }
     };
+
     await_all(&fleet.smc);
     let kib_each = memory(&fleet.smc).saturating_sub(before) as f64 / count as f64;
 
@@ -118,6 +128,7 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
     std::thread::sleep(IDLE_TIME / 4);
     let busy_before = busy();
     std::thread::sleep(IDLE_TIME);
+
     let idle_cores = (busy() - busy_before).div_duration_f64(IDLE_TIME);
 
     let mut plan = Duration::ZERO;
@@ -131,13 +142,17 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
             .push(&format!("[group.all]\napplies_to = {{}}\nrule = [{rules}]"))
             .ok();
         plan = plan.max(timed(|| senior.cli(&["plan"]).ok()).0);
+
         timed(|| senior.cli(&["deploy", "--yes"]).ok()).0
     });
+
     let (reconnection, ()) = timed(|| {
         fleet.smc.start();
         await_all(&fleet.smc);
     });
+
     runtime.shutdown_background();
+
     Figures {
         kib_each,
         idle_cores,
@@ -176,15 +191,18 @@ async fn agent(id: String, token: Arc<JoinToken>, turns: Arc<Semaphore>) -> Resu
         .serialize_request(&key)
         .and_then(|request| request.pem())
         .expect("make a request");
+
     let question = Question::Enrol {
         secret: token.secret.clone(),
         request_pem,
         name: Some(id.clone()),
     };
+
     let enrolment: Enrolment = Dialer::new(&token.ca_pem, None)?
         .ask_gate(&smc, &question)
         .await?;
     drop(turn);
+
     let dialer = Dialer::new(
         &token.ca_pem,
         Some(Certified::from_pem(
@@ -192,15 +210,18 @@ async fn agent(id: String, token: Arc<JoinToken>, turns: Arc<Semaphore>) -> Resu
             &key.serialize_pem(),
         )?),
     )?;
+
     let space = Space::builder().open()?;
     space
         .ensure_container(ContainerSpec::standard(SETTINGS))
         .await?;
+
     space
         .system()
         .load_policy(&Policy::parse("agent.policy", AGENT_POLICY)?)
         .await?;
     space.add_aspect(TheSmc);
+
     let mut agent = Agent {
         id,
         dialer,
@@ -210,10 +231,12 @@ async fn agent(id: String, token: Arc<JoinToken>, turns: Arc<Semaphore>) -> Resu
         host: Host::new(Ledger::default()),
         started: Instant::now(),
     };
+
     loop {
         let turn = agent.turns.clone().acquire_owned().await;
         let link = agent.dialer.connect_hosting(&agent.smc, &agent.space).await;
         drop(turn);
+
         if let Ok(link) = link {
             tokio::select! {
                 _ = link.closed() => {}
@@ -236,24 +259,29 @@ impl Agent {
                     standing,
                     ..Status::default()
                 };
+
                 let report = Report {
                     source: self.id.clone(),
                     status,
                     hits: Default::default(),
                 };
+
                 let entry = Entry::encode(REPORT_TYPE, &report)?;
                 link.handle().write(REPORTS, [entry], Timeout::ZERO).await?;
             }
+
             let now = self.started.elapsed();
             let wait = self
                 .host
                 .wake_at(now)
                 .map_or(Timeout::FOREVER, |time| (time - now).into());
+
             for entry in system.take(SETTINGS, &one, wait).await.unwrap_or_default() {
                 self.host
                     .obey(entry.decode::<Settings>()?.order, self.started.elapsed());
                 reported = None;
             }
+
             while let Some(action) = self.host.next(self.started.elapsed()) {
                 self.host.done(action, Ok(()), self.started.elapsed());
                 if let Action::Prove(version) = action {

@@ -82,6 +82,7 @@ impl Bench {
                 frame.area(),
             );
         };
+
         median(3, || {
             cpu_time(|| self.terminal.draw(draw).expect("draw").count)
         })
@@ -96,6 +97,7 @@ fn cpu_time<T>(work: impl FnOnce() -> T) -> Duration {
         let usage = getrusage(UsageWho::RUSAGE_THREAD).expect("read the CPU time");
         (usage.user_time() + usage.system_time()).num_microseconds()
     };
+
     let start = microseconds();
     work();
     Duration::from_micros((microseconds() - start).unsigned_abs())
@@ -114,20 +116,24 @@ fn main() {
             format!("{:?}", host.labels),
         ]
     }));
+
     let report =
         |work: &str, time| compare(work, time, "ratatui's table of all rows", baseline, GOAL);
     report(
         "10,000 firewalls, a page down",
         median(RUNS, || bench.press(KeyCode::PageDown)),
     );
+
     report(
         "the same, slowest key of a filter",
         median(RUNS, || bench.filter("/role=web")),
     );
+
     report(
         "the same, slowest sort",
         median(RUNS, || bench.type_text("ssss")),
     );
+
     report(
         "the same, a new list comes",
         median(RUNS, || {
@@ -137,6 +143,7 @@ fn main() {
     report("the same, an idle second", median(RUNS, || bench.tick()));
 
     bench.type_text("5");
+
     let baseline = bench.stock_table(events.events.iter().map(|event| {
         [
             event.time.to_string(),
@@ -144,17 +151,20 @@ fn main() {
             event.description(),
         ]
     }));
+
     let report =
         |work: &str, time| compare(work, time, "ratatui's table of all rows", baseline, GOAL);
     report(
         "100,000 events, a page down",
         median(RUNS, || bench.press(KeyCode::PageDown)),
     );
+
     report(
         "the same, slowest key of a filter",
         median(RUNS, || bench.filter("/tcp/22")),
     );
     report("the same, 1,000 more come", median(RUNS, || bench.news()));
+
     report(
         "the same, the charts are counted anew",
         median(RUNS, || {
@@ -181,10 +191,12 @@ fn start(firewalls: &[Firewall], events: &Page) -> Bench {
         },
         now,
     );
+
     let profile = Profile {
         token: Some(String::new()),
         ..Profile::default()
     };
+
     app.start(
         Profiles {
             current: Some("bench".into()),
@@ -192,17 +204,20 @@ fn start(firewalls: &[Firewall], events: &Page) -> Bench {
         },
         None,
     );
+
     app.update(Message::Connected(Ok(Identity {
         attributes: Default::default(),
         containers: Vec::new(),
     })));
     app.update(Message::Firewalls(Ok(firewalls.to_vec())));
     app.update(Message::PastEvents(Ok(events.clone())));
+
     let options = TerminalOptions {
         viewport: Viewport::Fixed(Rect::new(0, 0, 160, 50)),
     };
     let terminal = Terminal::with_options(CrosstermBackend::new(std::io::sink()), options)
         .expect("a terminal");
+
     Bench { app, terminal, now }
 }
 
@@ -218,6 +233,7 @@ fn firewalls() -> Vec<Firewall> {
         revision: Some(fastrand::u64(..100)),
         ..Firewall::default()
     };
+
     (0..FIREWALLS).map(host).collect()
 }
 
@@ -239,6 +255,7 @@ fn page(count: usize, now: Timestamp) -> Page {
             )
         }
     };
+
     Page {
         events: (0..count).map(event).collect(),
         newest: 0,
@@ -251,7 +268,9 @@ fn idle_percent() -> f64 {
     let _agents = ["FW24", "FW42"].map(|id| fleet.firewall(id, "X"));
     let terminal = Tmux::start(&fleet.admin("eva", "X"), (160, 50));
     terminal.keys("admin-tui\r").await_text("FW42");
+
     let status = format!("/proc/{}/stat", terminal.foreground());
+
     // User and system time, in hundredths of a second.
     let ticks = || -> u64 {
         let status = fs::read_to_string(&status).expect("read its status");
@@ -262,6 +281,7 @@ fn idle_percent() -> f64 {
             .map(|ticks| ticks.parse::<u64>().expect("a number"))
             .sum()
     };
+
     let before = ticks();
     thread::sleep(Duration::from_secs(IDLE_SECONDS));
     (ticks() - before) as f64 / IDLE_SECONDS as f64

@@ -15,6 +15,7 @@ fn main() {
     web.serve(8080);
 
     assert!(client.reaches(web.v4, 8080));
+
     println!("\n1. Port open: FW24 has no rules yet, and the client reaches its tcp/8080.");
 
     println!(
@@ -23,25 +24,30 @@ fn main() {
     );
 
     assert!(client.reaches(web.v4, 80) && !client.reaches(web.v4, 8080));
+
     println!("3. Port closed: the client still reaches tcp/80, and tcp/8080 no longer.");
 
     lab.senior_x.await_event(&["--firewall", "FW24"], |event| {
         event["service"] == "tcp/8080"
     });
+
     let events = lab
         .senior_x
         .cli(&["events", "--firewall", "FW24", "--kind", "packet"])
         .ok();
+
     println!(
         "\n4. Event seen: FW24 has reported the drop.\n{}",
         indented(&events)
     );
 
     assert!(lab.senior_y.events(&["--firewall", "FW24"]).is_empty());
+
     let denied = lab
         .senior_y
         .cli(&["push", &Fleet::path("examples/X").to_string_lossy()])
         .fails(3, "error");
+
     println!(
         "5. The other organisation denied: seniorY sees none of that, and cannot push for FW24.\n{}",
         indented(&denied.stderr)

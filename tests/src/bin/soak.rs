@@ -21,12 +21,14 @@ fn main() {
         .nth(1)
         .map_or(20, |minutes| minutes.parse().expect("a number of minutes"));
     enter_sandbox(Privilege::Native);
+
     let _state = Fleet::keep_on_disk();
     let mut fleet = Fleet::with(None, SHORT_MEMORY);
     let senior = fleet.senior("senior", "X");
     let mut agents: Vec<Agent> = (0..HOSTS)
         .map(|at| fleet.firewall(&format!("fw{at}"), "X"))
         .collect();
+
     senior.deploy(&configuration(0));
 
     let start = Instant::now();
@@ -36,8 +38,10 @@ fn main() {
     let mut packets = 0;
     let mut halfway = None;
     let mut reported = Reported::default();
+
     while start.elapsed() < length {
         round += 1;
+
         for agent in &agents[..SURVIVORS] {
             let socket = agent.host.udp(0);
             packets += (0..3)
@@ -45,12 +49,16 @@ fn main() {
                 .filter(Result::is_err)
                 .count() as u64;
         }
+
         senior.push(&configuration(round)).ok();
+
         let mut client = Daemon::start(
             &mut senior.command(&["deploy", "--yes", "--catch-up"]),
             Fleet::path("client.log"),
         );
+
         sleep(Duration::from_millis(fastrand::u64(..600)));
+
         match round % 6 {
             1 => agents[fastrand::usize(SURVIVORS..HOSTS)].start(),
             3 if start.elapsed() < length / 3 => fleet.smc.start(),
@@ -62,9 +70,11 @@ fn main() {
             }
             _ => {}
         }
+
         commits += usize::from(client.wait() == 0);
         sleep(Duration::from_secs(3));
         reported.catch_up(&senior);
+
         if halfway.is_none() && start.elapsed() > length / 2 {
             halfway = Some(usage(&fleet, &agents, &senior));
         }
@@ -76,12 +86,14 @@ fn main() {
         agents.iter().all(|agent| agent.rules().contains(&rules)),
         "a host does not run the last revision"
     );
+
     eventually("every dropped packet is reported, once", || {
         reported.catch_up(&senior) == packets
     });
     println!(
         "{round} deployments, {commits} committed; all {packets} dropped packets reported once; all hosts on the last revision"
     );
+
     for (name, (before, after)) in [
         "SMC, KiB",
         "SMC, descriptors",
@@ -129,6 +141,7 @@ fn usage(fleet: &Fleet, agents: &[Agent], admin: &Admin) -> [u64; 4] {
             .flatten()
             .all(|firewall| firewall["in_sync"] == true && firewall["online"] == true)
     });
+
     sleep(Duration::from_secs(2));
     let smc = fleet.smc.daemon.as_ref().expect("the SMC runs");
     let most = |figure: fn(&Daemon) -> u64| {
@@ -138,6 +151,7 @@ fn usage(fleet: &Fleet, agents: &[Agent], admin: &Admin) -> [u64; 4] {
             .max()
             .unwrap_or(0)
     };
+
     [
         smc.memory("VmRSS"),
         smc.descriptors() as u64,

@@ -76,6 +76,7 @@ mod tests {
             compare(json!([{"id": 1, "reason": null, "new": true}])),
             None
         );
+
         assert_eq!(
             compare(json!([{"id": 1}])).unwrap(),
             "bans[0].reason is gone"

@@ -114,6 +114,7 @@ pub fn ban(admin: &Admin) {
     admin
         .cli(&["ban", "10.7.2.3", "--reason", "guesses passwords", "--yes"])
         .ok();
+
     admin
         .cli(&[
             "ban", "10.7.2.4", "--for", "25y", "--reason", "scans", "--yes",
@@ -168,10 +169,12 @@ impl Visitors {
             self.office.reaches(v6, port),
             "the web port is closed to IPv6"
         );
+
         assert!(
             self.office.reaches(v4, REDIRECTED_PORT),
             "NAT does not redirect"
         );
+
         assert!(
             self.office.reaches(v4, SSH_PORT),
             "the group's rule does not accept"
@@ -185,6 +188,7 @@ impl Visitors {
             (&self.banned, v4, port),
             (&self.banned_for_a_time, v4, port),
         ];
+
         for other in [FIRST_PORT, SECOND_PORT, THIRD_PORT] {
             if other != port {
                 refused.push((&self.office, v4, other));

@@ -46,6 +46,7 @@ pub(crate) fn the_agent_reconnects_and_delivers_its_spool(mut stored: Stored) {
         let dropped = json!({"source": "web1", "from": "10.7.2.1", "verdict": "drop", "count": 1});
         assert_kept("event", &dropped, &event);
     }
+
     assert_eq!(
         ada.events(&[]).into_iter().filter(spooled).count(),
         SPOOLED_PORTS.len()
@@ -56,6 +57,7 @@ pub(crate) fn the_agent_reconnects_and_delivers_its_spool(mut stored: Stored) {
         ada.cli(&["deploy", "--yes", "--json"]).json()["state"],
         "unchanged"
     );
+
     visitors.assert_verdicts(web1, SECOND_PORT);
     assert_no_errors(ada);
 }
@@ -78,6 +80,7 @@ pub(crate) fn the_agent_takes_new_rules_and_unbans(mut stored: Stored) {
 
     site::deploy(ada, THIRD_PORT);
     assert_eq!(ada.firewall("web1")["revision"], 3);
+
     visitors.assert_verdicts(web1, THIRD_PORT);
 
     ada.cli(&["rollback", "web1", "--yes"]).ok();

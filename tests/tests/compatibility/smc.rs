@@ -31,6 +31,7 @@ pub(crate) fn the_backup_restores_everything(stored: Stored) {
 
     fleet.smc.directory = Fleet::path("restored");
     fleet.smc.cli(&["restore", &lab_path("smc.bak")]).ok();
+
     for file in ["ca.pem", "smc.toml"] {
         assert_eq!(
             read(&format!("restored/{file}")),
@@ -134,6 +135,7 @@ fn assert_inventory_kept() {
         },
         {"id": "web2", "organisation": "X", "state": "not_enrolled"},
     ]);
+
     assert_kept(
         "firewalls",
         &of_x,
@@ -174,6 +176,7 @@ fn assert_users_kept(smc: &Smc) {
         Admin::new("jun").log_in(smc, "a wrong password").status,
         DENIED
     );
+
     assert_eq!(
         Admin::new("dan").log_in(smc, PASSWORD).status,
         DENIED,
@@ -191,6 +194,7 @@ fn assert_users_kept(smc: &Smc) {
         &token,
     ])
     .ok();
+
     assert_eq!(job.firewall("web1")["organisation"], "X");
 }
 

@@ -17,6 +17,7 @@ const ACK: u8 = 0x10;
 fn send_segments(from: &Host, to: IpAddr, flags: u8, ports: impl IntoIterator<Item = u16>) {
     let raw = || Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::TCP));
     let socket = from.netns.enter(raw).unwrap();
+
     let (IpAddr::V4(source), IpAddr::V4(target)) = (from.v4, to) else {
         panic!("IPv4 only")
     };
@@ -34,6 +35,7 @@ fn send_segments(from: &Host, to: IpAddr, flags: u8, ports: impl IntoIterator<It
             0,
             0,
         ];
+
         let addresses = [source, target]
             .map(|address| address.to_bits())
             .map(|bits| (bits >> 16) + (bits & 0xffff));
@@ -44,9 +46,11 @@ fn send_segments(from: &Host, to: IpAddr, flags: u8, ports: impl IntoIterator<It
             .sum::<u32>()
             + 6
             + 20;
+
         while sum > 0xffff {
             sum = (sum >> 16) + (sum & 0xffff);
         }
+
         segment[8] = !(sum as u16);
 
         let bytes: Vec<u8> = segment.iter().flat_map(|word| word.to_be_bytes()).collect();
@@ -82,13 +86,16 @@ fn keep_alives_and_late_replies_are_no_scan() {
         for agent in &hosts {
             send_segments(&server, agent.host.v4, ACK, 2000..2020);
             send_segments(&server, agent.host.v4, SYN | ACK, 2020..2040);
+
             for port in (3000..3020).chain(40_000..40_020) {
                 resolver.send_to(b"late", (agent.host.v4, port)).unwrap();
             }
+
             senior.await_event(&["--firewall", &agent.id], |event| {
                 event["service"] == "udp/40019"
             });
         }
+
         for agent in &hosts {
             send_segments(&fleet.client, agent.host.v4, SYN, 2000..2020);
         }
@@ -107,16 +114,19 @@ fn suricatas_notes_and_alerts_about_replies_ban_nobody() {
         let mut fleet = Fleet::start();
         let senior = fleet.senior("senior", "X");
         senior.cli(&["defence", "--auto-ban", "1h"]).ok();
+
         let alerts = [
             ("203.0.113.1", "to_client", 1),
             ("203.0.113.2", "to_server", 3),
             ("203.0.113.3", "to_server", 2),
         ];
+
         let lines = alerts.map(|(source, direction, severity)| {
             let alert = json!({"signature": "seen", "severity": severity});
             let record = json!({"timestamp": Timestamp::now(), "src_ip": source, "direction": direction, "alert": alert});
             format!("{record}\n")
         });
+
         let eve = Fleet::file("eve.json", &lines.concat());
 
         let _agents = ["A", "B"].map(|id| {
@@ -147,6 +157,7 @@ fn every_drop_is_an_event_or_is_counted_in_one() {
         let (fleet, mut a, senior) = one_host();
         a.configure("report_interval = \"1s\"");
         fleet.bring_online(&mut a);
+
         let quiet = |port: u16| {
             format!("{{ name = \"no-{port}\", service = \"udp/{port}\", action = \"drop\" }},")
         };
@@ -158,6 +169,7 @@ fn every_drop_is_an_event_or_is_counted_in_one() {
         let started = std::time::Instant::now();
         fleet.client.probe(a.host.v4, [7; 2000]);
         let allowed = 100 + 10 * (started.elapsed() + Duration::from_secs(1)).as_secs();
+
         let count = |kind| -> u64 {
             let events = senior.events(&["--rule", "no-7", "--kind", kind]);
             events
@@ -166,6 +178,7 @@ fn every_drop_is_an_event_or_is_counted_in_one() {
                 .sum()
         };
         eventually("all are accounted for", || count("packet,skipped") == 2000);
+
         assert!((100..=allowed).contains(&count("packet")));
 
         // So many rules share their logging, and keep their own hit counts.
@@ -177,6 +190,7 @@ fn every_drop_is_an_event_or_is_counted_in_one() {
         senior.await_event(&["--rule", "dropping rules"], |event| {
             event["service"] == "udp/1234"
         });
+
         eventually("its rule has the hit", || {
             let hits = senior.cli(&["hits", "--json"]).json();
             hits.as_array()

@@ -55,6 +55,7 @@ fn the_interface_of_a_connection_is_not_guessed_from_the_main_route() {
         a.host.netns.ip(
             "link add eth1 up type bridge\naddress add 10.50.0.1/24 dev eth1\nroute add default via 10.7.2.1",
         );
+
         let far = a.host.guest("far", "eth1", "10.50.0.2/24", "10.50.0.1");
         far.netns.ip(
             "address add 198.51.100.7/32 dev eth0\nroute replace 10.50.0.1 dev eth0 src 198.51.100.7",
@@ -65,10 +66,12 @@ fn the_interface_of_a_connection_is_not_guessed_from_the_main_route() {
         a.host.netns.sysctl("net/ipv4/conf/all/rp_filter", "0");
         a.host.netns.sysctl("net/ipv4/conf/eth1/rp_filter", "0");
         a.host.serve(443);
+
         let on = |interfaces: &str| accepting("A", &["tcp/443"]) + &format!("in = {interfaces}\n");
 
         senior.deploy(&on("[\"eth0\", \"eth1\"]"));
         assert!(far.reaches([10, 50, 0, 1].into(), 443));
+
         let routed = far.connect([10, 50, 0, 1].into(), 443).unwrap();
         let near = fleet.client.connect(a.host.v4, 443).unwrap();
         senior.deploy(&on("\"eth1\""));
@@ -82,6 +85,7 @@ fn the_interface_of_a_connection_is_not_guessed_from_the_main_route() {
             tally(&senior, 3)
                 .ends_with("ended: 0; left open, as their direction or interface is unknown: 1")
         );
+
         a.host.netns.ip("rule add from 10.50.0.1 table 101");
         assert!(Host::echoes(&routed));
     });
@@ -103,6 +107,7 @@ fn outbound_connections_that_are_older_than_the_rules_go_on() {
                 carries(&broker, &subscriber) && delivers(&answering, &asking),
                 "{id}"
             );
+
             senior.deploy(&accepting(id, &["tcp/80"]));
             assert!(
                 carries(&broker, &subscriber) && carries(&subscriber, &broker),
@@ -121,6 +126,7 @@ fn a_connection_that_another_table_picked_up_backwards_is_judged_by_its_socket()
         a.host
             .netns
             .nft("table inet other { chain on { ct state new; }; }");
+
         assert!(carries(&broker, &outbound) && carries(&inbound, &client));
 
         senior.deploy(&accepting("A", &["tcp/80"]));
@@ -138,9 +144,11 @@ fn other_programs_marks_neither_end_nor_revive_a_connection() {
                 table inet vpn {{ chain marks {{ type filter hook prerouting priority mangle; {statements}; }}; }}"
             ))
         };
+
         let by_mark = accepting("A", &["tcp/82"]) + "mark = \"0xffffffff\"\n";
         marking("meta mark set 0xffffffff ct mark set meta mark");
         senior.deploy(&(accepting("A", &["tcp/80"]) + &by_mark));
+
         let ending = open(&fleet.client, &a.host, 80);
         let marked = open(&fleet.client, &a.host, 82);
         assert!(carries(&ending.0, &ending.1));
@@ -152,6 +160,7 @@ fn other_programs_marks_neither_end_nor_revive_a_connection() {
             carries(&marked.0, &marked.1),
             "no trace knows what mark it came with"
         );
+
         senior.await_event(&["--rule", "ended"], |event| event["verdict"] == "drop");
     });
 }
@@ -164,6 +173,7 @@ fn connections_end_with_the_rule_that_expires() {
             let expiry = Timestamp::now() + Duration::from_secs(seconds);
             accepting("A", &[&format!("tcp/{port}")]) + &format!("expires = {expiry:.0}\n")
         };
+
         let kept = open(&fleet.client, &a.host, 80);
         let [early, late] = [81, 82].map(|port| open(&fleet.client, &a.host, port));
         senior.push(&(lasting(81, 15) + &lasting(82, 22))).ok();
@@ -181,6 +191,7 @@ fn connections_end_with_the_rule_that_expires() {
         });
         fleet.bring_online(&mut a);
         eventually("the agent catches up on it", || !carries(&late.1, &late.0));
+
         assert!(carries(&kept.0, &kept.1));
     });
 }
@@ -208,6 +219,7 @@ fn a_ban_holds_by_the_smcs_clock_whatever_is_done_to_the_hosts() {
         let (fleet, mut a, senior) = one_host();
         a.host.serve(80);
         senior.deploy(&accepting("A", &["tcp/80"]));
+
         let clock = Fleet::file("clock", "-2h");
         let boot = |a: &mut Agent| {
             a.kill();
@@ -222,6 +234,7 @@ fn a_ban_holds_by_the_smcs_clock_whatever_is_done_to_the_hosts() {
             a.daemon = Some(Daemon::start(&mut agent, a.directory.with_extension("log")));
             fleet.await_online(a);
         };
+
         let seconds_left = |a: &Agent| {
             let listing = run(
                 a.host.netns.command("nft").args([
@@ -235,10 +248,12 @@ fn a_ban_holds_by_the_smcs_clock_whatever_is_done_to_the_hosts() {
                 "",
             )
             .json();
+
             listing["nftables"][1]["set"]["elem"][0]["elem"]["expires"]
                 .as_u64()
                 .unwrap_or(0)
         };
+
         let is_half_an_hour = |a: &Agent| (1500..=1805).contains(&seconds_left(a));
 
         // It comes while the clock is behind, which is then set right.
@@ -248,6 +263,7 @@ fn a_ban_holds_by_the_smcs_clock_whatever_is_done_to_the_hosts() {
             .ok();
         fs::write(&clock, "+0").unwrap();
         senior.deploy(&accepting("A", &["tcp/80", "tcp/81"]));
+
         assert!(is_half_an_hour(&a));
 
         // A boot with the clock ahead, which stays so.
@@ -263,6 +279,7 @@ fn recent_lists_outlast_repairs_and_restarts() {
     sandboxed(|| {
         let (fleet, mut a, senior) = one_host();
         a.host.serve(80);
+
         senior.deploy(
             r#"[firewall.A]
             rule = [
@@ -271,8 +288,10 @@ fn recent_lists_outlast_repairs_and_restarts() {
               { service = "tcp/80", limit = { rate = "100/second", per = "source" }, action = "accept" },
             ]"#,
         );
+
         let is_caught = || !fleet.client.reaches([10, 7, 1, 1].into(), 80);
         assert!(!is_caught());
+
         fleet.client.probe(a.host.v4, [23]);
         assert!(is_caught());
 
@@ -281,6 +300,7 @@ fn recent_lists_outlast_repairs_and_restarts() {
             .netns
             .nft("table ip other { set blocked { type ipv4_addr; }; }");
         a.process().signal(Signal::SIGSTOP);
+
         for third in 0..40 {
             let addresses = (0..4000).map(|n| format!("100.{third}.{}.{}", n / 250, n % 250));
             let addresses = addresses.collect::<Vec<_>>().join(",");
@@ -288,7 +308,9 @@ fn recent_lists_outlast_repairs_and_restarts() {
                 .netns
                 .nft(&format!("add element ip other blocked {{ {addresses} }}"));
         }
+
         a.process().signal(Signal::SIGCONT);
+
         senior.await_event(&["--kind", "drift"], |event| {
             event["message"]
                 .to_string()
@@ -313,6 +335,7 @@ fn closed_connections_are_not_counted_as_ended() {
                 listener.accept().unwrap().0,
             )
         };
+
         let mut all: Vec<(TcpStream, TcpStream)> = (0..5).map(connect).collect();
         all.truncate(2);
 

@@ -30,6 +30,7 @@ fn docker_host() -> (Fleet, Agent, Admin, Host) {
     let container = network(&a, "docker0", 17);
     container.serve(80);
     fleet.client.serve(443);
+
     succeed(
         &mut a.host.netns.command("iptables-nft-restore"),
         DOCKERS_RULES,
@@ -67,6 +68,7 @@ fn the_plan_names_what_it_closes_until_containers_opens_it() {
             .netns
             .enter(|| std::net::UdpSocket::bind("172.17.0.1:53"))
             .unwrap();
+
         await_facts(&senior, "A", |facts| {
             facts["listening"][0]["service"] == "udp/53"
         });
@@ -75,6 +77,7 @@ fn the_plan_names_what_it_closes_until_containers_opens_it() {
         let [port, outbound, dns] = &all[..] else {
             panic!("{all:?}")
         };
+
         assert!(
             port.contains("published port tcp/8080 (to 172.17.0.2:80 on docker0) would be closed")
         );
@@ -85,6 +88,7 @@ fn the_plan_names_what_it_closes_until_containers_opens_it() {
             warnings(&senior, &containers("{ outbound = true }")),
             [port.as_str()]
         );
+
         assert_eq!(
             warnings(
                 &senior,
@@ -92,11 +96,13 @@ fn the_plan_names_what_it_closes_until_containers_opens_it() {
             ),
             [""; 0]
         );
+
         assert_eq!(
             senior.firewall("A")["other_firewalls"],
             serde_json::json!([])
         );
         assert!(!a.cli(&["status"]).ok().contains("trouble"));
+
         drop(resolver);
     });
 }
@@ -120,10 +126,12 @@ fn a_rule_that_forwards_for_a_few_does_not_count_as_opening_a_published_port() {
         let [warning] = &all[..] else {
             panic!("{all:?}")
         };
+
         assert!(
             warning.contains("would be closed, but for what `few` accepts"),
             "{warning}"
         );
+
         assert_eq!(
             with_rule("from = \"office\"\noriginal_port = 8080"),
             [""; 0]
@@ -134,11 +142,13 @@ fn a_rule_that_forwards_for_a_few_does_not_count_as_opening_a_published_port() {
         let [warning] = &all[..] else {
             panic!("{all:?}")
         };
+
         assert!(warning.starts_with("once a rule expires at 2100-01-01T00:00:00Z, the published"));
 
         let [warning] = &warnings(&senior, &containers("{ published = \"any\" }"))[..] else {
             panic!("one warning")
         };
+
         assert!(
             warning.ends_with("`outbound = true` in `containers` lets them out"),
             "{warning}"
@@ -165,6 +175,7 @@ fn trace_agrees_with_the_kernel_about_a_published_port() {
         ] {
             let folder = senior.write("main.toml", &containers(value));
             senior.deploy(&containers(value));
+
             let reached = [
                 office.reaches(a.host.v4, 8080),
                 world.reaches(a.host.v4, 8080),
@@ -179,6 +190,7 @@ fn trace_agrees_with_the_kernel_about_a_published_port() {
                 let line = format!("trace {folder} A --json --from {from} {options}");
                 senior.cli(&line.split(' ').collect::<Vec<_>>()).json()["verdict"] == "accept"
             };
+
             let published = "--to 10.7.1.1 --service tcp/8080 --with dnat=true";
             let outbound =
                 "--to 10.7.2.1 --service tcp/443 --chain forward --in docker0 --out eth0";
@@ -204,6 +216,7 @@ fn later_networks_are_covered_and_other_bridges_are_not() {
         eventually("a new network goes out", || goes_out(&compose));
 
         let named = network(&a, "shop", 19);
+
         succeed(
             a.host
                 .netns
@@ -211,6 +224,7 @@ fn later_networks_are_covered_and_other_bridges_are_not() {
                 .args("-A DOCKER-FORWARD -i shop -j ACCEPT".split(' ')),
             "",
         );
+
         eventually("so does one with a name of its own", || goes_out(&named));
         assert!(!goes_out(&lan));
     });

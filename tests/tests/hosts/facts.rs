@@ -18,6 +18,7 @@ fn facts_follow_the_host_and_are_its_organisations_alone() {
             (&first["mode"], &first["listening"]),
             (&json!("enforce"), &json!([]))
         );
+
         let nft = succeed(Command::new("nft").arg("--version"), "");
         assert!(nft.contains(&format!(" v{} ", first["nft"].as_str().unwrap())));
 
@@ -27,12 +28,14 @@ fn facts_follow_the_host_and_are_its_organisations_alone() {
             facts["listening"][0]["service"] == "tcp/5432" && facts["addresses"][1] == "10.7.1.99"
         });
         assert_eq!(show(&senior, "A")["listening"][0]["address"], "::");
+
         assert!(
             senior
                 .cli(&["firewall", "show", "A"])
                 .ok()
                 .contains("tcp/5432")
         );
+
         drop(listener);
         await_facts(&senior, "A", |facts| facts["listening"] == json!([]));
 
@@ -70,6 +73,7 @@ fn a_captured_host_reports_only_its_own_facts_as_text_and_within_its_quota() {
         let _b = fleet.firewall("B", "X");
         let runtime = tokio::runtime::Runtime::new().unwrap();
         let link = runtime.block_on(a.impersonate(&fleet.smc)).unwrap();
+
         let report = |source: &str, facts: Value| {
             let report = json!({"source": source, "connection": {"current": 1}, "facts": facts});
             let written = link.handle();
@@ -89,6 +93,7 @@ fn a_captured_host_reports_only_its_own_facts_as_text_and_within_its_quota() {
             show(&senior, "A")["firewalls"][0].is_object()
         });
         senior.push(&accepting("A", &["tcp/80"])).ok();
+
         let shown = senior.cli(&["plan"]).ok() + &senior.cli(&["firewall", "show", "A"]).ok();
         assert!(
             shown.contains("x\u{fffd}  + now allows\u{fffd}[2J also filters"),
@@ -105,9 +110,11 @@ fn a_cloned_host_is_reported_and_not_deployed_to_until_one_copy_stops() {
     sandboxed(|| {
         let (mut fleet, mut a, senior) = one_host();
         senior.deploy(&accepting("A", &["tcp/80"]));
+
         for _ in 0..3 {
             fleet.bring_online(&mut a);
         }
+
         assert_eq!(
             senior.firewall("A")["state"],
             "in_sync",
@@ -123,16 +130,19 @@ fn a_cloned_host_is_reported_and_not_deployed_to_until_one_copy_stops() {
                 .arg(Fleet::path("copy")),
             "",
         );
+
         a.start();
         copy.start();
         senior.await_event(&["--severity", "critical"], |event| {
             event["source"] == "A" && event["message"].to_string().contains("two machines")
         });
+
         let listed = senior.firewall("A");
         assert_eq!(
             (&listed["state"], &listed["in_sync"]),
             (&json!("cloned"), &json!(false))
         );
+
         senior.push(&accepting("A", &["tcp/81"])).ok();
         senior
             .cli(&["deploy", "--yes"])

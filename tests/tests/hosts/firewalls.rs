@@ -53,6 +53,7 @@ fn a_tool_is_named_once_with_what_it_would_still_drop_until_it_is_off() {
         await_facts(&senior, "A", |facts| {
             facts["firewalls"][0]["refuses"][0]["always"][0] == "tcp/0-21"
         });
+
         let ours = accepting(
             "A",
             &["tcp/22", "tcp/80", "tcp/443", "tcp/5432", "tcp/8005-8012"],
@@ -65,6 +66,7 @@ fn a_tool_is_named_once_with_what_it_would_still_drop_until_it_is_off() {
                 "ufw would still drop tcp/5432, but for the peers and interfaces that it admits",
             ]
         );
+
         assert_eq!(
             senior
                 .cli(&["firewalls"])
@@ -101,6 +103,7 @@ fn a_table_of_sets_and_verdict_maps_is_understood() {
                 chain counts { type filter hook output priority 0; counter; }
             }"#,
         );
+
         await_facts(&senior, "A", |facts| {
             facts["foreign_chains"] == json!(["inet own input"])
                 && facts["firewalls"][0].is_object()
@@ -123,12 +126,14 @@ fn the_guards_are_tracked_while_another_firewall_needs_their_state() {
         fleet.bring_online(&mut a);
         a.host.serve(22);
         senior.deploy(&accepting("A", &["tcp/80"]));
+
         let session = fleet.client.connect(a.host.v4, 22).unwrap();
         assert!(a.rules().contains("notrack"));
 
         load(&a, ENABLED);
         eventually("they are tracked", || !a.rules().contains("notrack"));
         assert!(fleet.client.reaches(a.host.v4, 22) && Host::echoes(&session));
+
         senior.deploy(&accepting("A", &["tcp/81"]));
 
         load(&a, DISABLED);

@@ -15,11 +15,13 @@ fn branch(fleet: &mut Fleet) -> (Agent, Host) {
         .host
         .netns
         .ip("link add lan0 up type bridge\naddress add 10.50.0.1/24 dev lan0");
+
     fleet
         .smc
         .host
         .netns
         .ip(&format!("route add 10.50.0.0/24 via {}", gateway.host.v4));
+
     let inside = gateway
         .host
         .guest("inside", "lan0", "10.50.0.2/24", "10.50.0.1");
@@ -112,6 +114,7 @@ fn an_admin_behind_it_counts_while_connected_and_no_ban_cuts_them_off() {
         let web_too = FORWARDS.replace("\"udp/7443\"", "[\"udp/7443\", \"tcp/80\"]");
         senior.deploy(&web_too);
         fleet.smc.host.serve(80);
+
         assert!(inside.reaches(fleet.smc.host.v4, 80));
 
         for banned in ["10.50.0.0/24", "10.7.3.1"] {
@@ -148,11 +151,13 @@ fn an_admin_behind_it_is_kept_whatever_is_done_to_replies_nat_or_expiry() {
             .host
             .netns
             .sysctl("net/bridge/bridge-nf-call-iptables", "1");
+
         for (bridge, network) in [("docker0", "172.17.0"), ("br1", "10.61.0")] {
             let own = format!("{network}.1");
             let add =
                 format!("link add {bridge} up type bridge\naddress add {own}/24 dev {bridge}");
             gateway.host.netns.ip(&add);
+
             for last in [2, 3] {
                 let address = format!("{network}.{last}/24");
                 gateway
@@ -164,6 +169,7 @@ fn an_admin_behind_it_is_kept_whatever_is_done_to_replies_nat_or_expiry() {
         let containers = "[firewall.gw]\ncontainers = \"any\"\n";
         let from_the_lan = [containers, FORWARDS, "in = \"lan0\"\n"].concat();
         senior.deploy(&[&from_the_lan, MASQUERADES].concat());
+
         let _follower = stay_connected(&remote, &inside);
 
         let with = |extra: &str| [&from_the_lan, MASQUERADES, extra].concat();

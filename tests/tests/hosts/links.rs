@@ -15,6 +15,7 @@ const ROUTES_GUESTS: &str =
 fn an_accepted_multicast_stream_outlasts_the_switchs_membership() {
     sandboxed(|| {
         const GROUP: Ipv4Addr = Ipv4Addr::new(239, 7, 7, 7);
+
         let (fleet, a, senior) = one_host();
         let snooping = "link set lab type bridge mcast_snooping 1 mcast_query_interval 100 \
             mcast_startup_query_interval 100 mcast_query_response_interval 50 \
@@ -32,9 +33,11 @@ fn an_accepted_multicast_stream_outlasts_the_switchs_membership() {
             .netns
             .enter(|| UdpSocket::bind((GROUP, 5405)))
             .unwrap();
+
         receiver
             .join_multicast_v4(&GROUP, &Ipv4Addr::UNSPECIFIED)
             .unwrap();
+
         let sender = fleet.client.udp(0);
         sender.connect((GROUP, 5405)).unwrap();
 
@@ -57,6 +60,7 @@ fn a_filtered_bridge_is_named_and_its_guests_find_their_neighbours() {
         a.host
             .netns
             .ip("link add br0 up type bridge mcast_snooping 0\naddress add 10.60.0.1/24 dev br0");
+
         let [one, other] = [2, 3].map(|number| {
             let guest = a.host.guest(
                 &format!("vm{number}"),
@@ -64,11 +68,13 @@ fn a_filtered_bridge_is_named_and_its_guests_find_their_neighbours() {
                 &format!("10.60.0.{number}/24"),
                 "10.60.0.1",
             );
+
             guest
                 .netns
                 .ip(&format!("address add fd60::{number}/64 dev eth0 nodad"));
             guest
         });
+
         other.serve(80);
         let ipv6: IpAddr = "fd60::3".parse().unwrap();
         let call_netfilter = |value| {
@@ -77,19 +83,23 @@ fn a_filtered_bridge_is_named_and_its_guests_find_their_neighbours() {
                     .netns
                     .sysctl(&format!("net/bridge/bridge-nf-call-{family}"), value);
             }
+
             await_facts(&senior, "A", |facts| {
                 facts["bridges"][0]["ports"] == 2
                     && facts["bridges"][0]["filtered"] == (value == "1")
             });
         };
+
         let own_rules = accepting("A", &["tcp/22"]) + ROUTES_GUESTS;
 
         call_netfilter("0");
         assert_eq!(warnings(&senior, &own_rules), [""; 0]);
+
         call_netfilter("1");
         assert!(
             warnings(&senior, &own_rules)[0].contains("guests on the bridge br0 would be cut off")
         );
+
         let all = "[[firewall.A.rule]]\nchain = \"forward\"\nin = \"br0\"\naction = \"accept\"\n";
         assert_eq!(warnings(&senior, all), [""; 0]);
 
@@ -105,6 +115,7 @@ fn a_filtered_bridge_is_named_and_its_guests_find_their_neighbours() {
         [&one, &other]
             .iter()
             .for_each(|guest| drop(guest.netns.ip("neighbour flush all")));
+
         assert!(!one.reaches(ipv6, 80));
     });
 }
@@ -116,19 +127,23 @@ fn guests_that_the_host_routes_are_named_whatever_their_bridge_is_called() {
         a.host
             .netns
             .ip("link add br0 up type bridge\naddress add 10.60.0.1/24 dev br0");
+
         let guest = a.host.guest("vm", "br0", "10.60.0.2/24", "10.60.0.1");
         await_facts(&senior, "A", |facts| {
             facts["bridges"][0]["routed"] == true && facts["bridges"][0]["ports"] == 1
         });
+
         let own_rules = accepting("A", &["tcp/22"]);
 
         let [warning] = &warnings(&senior, &own_rules)[..] else {
             panic!("one warning")
         };
+
         assert!(
             warning.contains("the guests on br0 would be cut off"),
             "{warning}"
         );
+
         assert_eq!(
             warnings(&senior, &(own_rules.clone() + ROUTES_GUESTS)),
             [""; 0]

@@ -34,6 +34,7 @@ fn start_sshd(host: &Host, port: u16) -> Daemon {
         &format!("TCP-LISTEN:{port},fork,reuseaddr"),
         "/dev/null",
     ]);
+
     let sshd = Daemon::start(&mut command, Fleet::path(&format!("sshd-{port}.log")));
     eventually("sshd listens", || sshd.log().contains("listening"));
 
@@ -83,6 +84,7 @@ fn another_program_on_the_smcs_port_number_gets_nothing_opened() {
             event["service"] == "udp/7443"
         });
         assert_eq!(crate::show(&senior, "A")["smc_ports"], json!([]));
+
         drop(squatter);
     });
 }
@@ -95,11 +97,13 @@ fn the_failsafe_finds_sshd_and_follows_it_to_another_port() {
         let senior = fleet.senior("senior", "X");
         let sshd = start_sshd(&a.host, 2222);
         a.host.serve(8080);
+
         let enrolled = a.enrol(
             &fleet.smc.join_token("A", "X"),
             &["--failsafe-ssh", "10.7.2.1"],
         );
         assert!(enrolled.stderr.contains("to port 2222"), "{enrolled:?}");
+
         fleet.bring_online(&mut a);
         senior.deploy(CLOSED);
         assert!(fleet.client.reaches(a.host.v4, 2222) && !fleet.client.reaches(a.host.v4, 8080));
@@ -109,6 +113,7 @@ fn the_failsafe_finds_sshd_and_follows_it_to_another_port() {
         eventually("the new port opens", || {
             fleet.client.reaches(a.host.v4, 2200)
         });
+
         assert!(
             !fleet.smc.host.reaches(a.host.v4, 2200),
             "only to the failsafe's sources"
@@ -131,6 +136,7 @@ fn the_plan_names_each_ssh_session_that_it_would_end() {
         let office = fleet.network.host("office", 0x0207);
         let by_failsafe = open(&fleet.client, &a.host, 22);
         let _from_the_office = office.connect(a.host.v4, 22).unwrap();
+
         await_facts(&senior, "A", |facts| {
             facts["ssh"]["sessions"][1].is_object()
         });
@@ -140,6 +146,7 @@ fn the_plan_names_each_ssh_session_that_it_would_end() {
         let [warning] = &warnings(&senior, web)[..] else {
             panic!("one warning")
         };
+
         assert!(
             warning.contains("SSH session from 10.7.2.7 (office)"),
             "{warning}"
@@ -151,6 +158,7 @@ fn the_plan_names_each_ssh_session_that_it_would_end() {
         let [warning] = &warnings(&senior, &for_a_while)[..] else {
             panic!("one warning")
         };
+
         assert!(
             warning.starts_with("once a rule expires at 2100-01-01T00:00:00Z, it would end"),
             "{warning}"
@@ -160,6 +168,7 @@ fn the_plan_names_each_ssh_session_that_it_would_end() {
         let [warning] = &warnings(&senior, &format!("{web}{ssh}\n{no_replies}"))[..] else {
             panic!("one warning")
         };
+
         assert!(
             warning.contains("SSH session from 10.7.2.7 (office), and"),
             "{warning}"
@@ -169,6 +178,7 @@ fn the_plan_names_each_ssh_session_that_it_would_end() {
             warnings(&senior, &format!("{web}{ssh}\n[firewall.A]")),
             [""; 0]
         );
+
         senior.cli(&["deploy", "--yes"]).ok();
         assert!(carries(&by_failsafe.1, &by_failsafe.0));
     });
@@ -183,12 +193,14 @@ fn the_plan_names_an_ssh_session_over_ipv6_that_would_lose_neighbour_discovery()
         await_facts(&senior, "A", |facts| {
             facts["ssh"]["sessions"][0].is_object()
         });
+
         let with_steps = |steps: &str| {
             let rules = format!("firewall.A.builtin = [{steps}]\n") + &accepting("A", &["tcp/22"]);
             warnings(&senior, &rules)
         };
 
         assert_eq!(with_steps("'established', 'neighbours'"), [""; 0]);
+
         let all = with_steps("'established'");
         assert!(
             all.concat()
@@ -206,6 +218,7 @@ fn a_slip_in_the_settings_costs_neither_the_failsafe_nor_the_agent() {
         let senior = fleet.senior("senior", "X");
         a.host.serve(22);
         senior.deploy(CLOSED);
+
         let settings = a.directory.join("agent.toml");
         let good = fs::read_to_string(&settings).unwrap();
 
@@ -226,6 +239,7 @@ fn a_slip_in_the_settings_costs_neither_the_failsafe_nor_the_agent() {
                     .to_string()
                     .contains(words)
             );
+
             senior.await_event(&["--kind", "error"], |event| {
                 event["message"].to_string().contains(words)
             });
@@ -291,6 +305,7 @@ fn the_guards_need_no_room_in_the_connection_table() {
                 .map(|stream| held.push(stream))
                 .is_none()
         });
+
         assert!(Host::echoes(&fleet.client.connect(a.host.v4, 22).unwrap()));
 
         fleet.bring_online(&mut a);
@@ -299,10 +314,12 @@ fn the_guards_need_no_room_in_the_connection_table() {
                 .ok()
                 .contains("trouble: the connection tracking table is full")
         );
+
         senior.await_event(&["--kind", "error"], |event| {
             event["message"].to_string().contains("nf_conntrack_max")
         });
         senior.push(&accepting("A", &["tcp/81"])).ok();
+
         assert!(
             senior
                 .cli(&["deploy", "--yes", "--keep-connections"])
@@ -331,6 +348,7 @@ fn a_slow_boot_waits_for_nft_and_says_so() {
         eventually("the agent is as patient", || {
             !fleet.client.reaches(a.host.v4, 81)
         });
+
         senior.await_event(&["--kind", "error"], |event| {
             event["message"]
                 .to_string()
@@ -347,6 +365,7 @@ fn a_first_deployment_is_rolled_back() {
         senior
             .cli(&["rollback", "A", "--yes"])
             .fails(1, "no earlier deployment");
+
         let session = open(&fleet.client, &a.host, 81);
         senior.cli(&["deploy", "--yes"]).ok();
         assert!(!fleet.client.reaches(a.host.v4, 81));

@@ -64,6 +64,7 @@ fn open(client: &Host, server: &Host, port: u16) -> (TcpStream, TcpStream) {
         connected = client.connect(server.v4, port);
         connected.is_some()
     });
+
     let ends = (connected.unwrap(), listener.accept().unwrap().0);
 
     // The server goes on listening, as a real one does.

@@ -35,6 +35,7 @@ fn renew(smc: &Smc, shown: Option<Certified>) -> Result<String, String> {
             .ask_gate::<Enrolment>(&[smc.address.parse().unwrap()], &Question::Renew)
             .await
     };
+
     let answer = tokio::runtime::Runtime::new().unwrap().block_on(ask);
     answer
         .map(|enrolment| enrolment.firewall)
@@ -48,6 +49,7 @@ fn both_sides_renew_in_the_middle_of_a_deployment_without_a_break() {
             None,
             "[certificates]\nserver_lifetime = '9s'\nagent_lifetime = '9s'\n",
         );
+
         let ann = fleet.senior("ann", "X");
         let mut firewall = fleet.host("FW24");
         let gate = Fleet::path("hold");
@@ -55,17 +57,21 @@ fn both_sides_renew_in_the_middle_of_a_deployment_without_a_break() {
             "while [ -e {0} ]; do touch {0}.reached; sleep 0.1; done",
             gate.display()
         ));
+
         firewall.enrol(&fleet.smc.join_token("FW24", "X"), &[]).ok();
         firewall.configure("nft_timeout = '90s'");
         fleet.bring_online(&mut firewall);
+
         let first = expiry(&firewall);
         ann.push(&opening(80)).ok();
 
         fs::write(&gate, "").unwrap();
+
         let mut deployment = Daemon::start(
             &mut ann.command(&["deploy", "--yes"]),
             Fleet::path("deploy.log"),
         );
+
         eventually("the deployment outlasts the first certificates", || {
             gate.with_extension("reached").exists()
                 && Timestamp::now().as_second() > first.as_second() + 1
@@ -73,6 +79,7 @@ fn both_sides_renew_in_the_middle_of_a_deployment_without_a_break() {
         fs::remove_file(gate).unwrap();
         assert_eq!(deployment.wait(), 0, "{}", deployment.log());
         assert!(expiry(&firewall) > first);
+
         assert_eq!(
             firewall
                 .process()
@@ -94,14 +101,17 @@ fn a_host_that_was_off_too_long_keeps_its_rules_and_says_what_to_do() {
         let ann = fleet.senior("ann", "X");
         let mut firewall = fleet.firewall("FW24", "X");
         ann.deploy(&opening(80));
+
         let rules = firewall.rules();
         firewall.kill();
         firewall.host.netns.nft("flush ruleset");
+
         let expires = expiry(&firewall);
         eventually("the certificate expires", || {
             Timestamp::now().as_second() > expires.as_second()
         });
         reconfigure(&mut fleet.smc, "");
+
         assert!(
             renew(&fleet.smc, Some(own_certificate(&firewall)))
                 .unwrap_err()
@@ -129,17 +139,20 @@ fn a_renewal_needs_a_registered_key_and_removal_ends_the_connection() {
         let mut firewall = fleet.enrolled("FW24", "X", &[]);
         let smc = &fleet.smc;
         let replaced = own_certificate(&firewall);
+
         assert!(
             renew(smc, None)
                 .unwrap_err()
                 .contains("needs a certificate")
         );
+
         firewall.enrol(&smc.join_token("FW24", "X"), &[]).ok();
         assert!(
             renew(smc, Some(replaced))
                 .unwrap_err()
                 .contains("not registered")
         );
+
         assert_eq!(
             renew(smc, Some(own_certificate(&firewall))).unwrap(),
             "FW24"
@@ -150,6 +163,7 @@ fn a_renewal_needs_a_registered_key_and_removal_ends_the_connection() {
         eventually("the agent is cut off", || {
             firewall.process().log().contains("revoked")
         });
+
         assert!(
             renew(smc, Some(own_certificate(&firewall)))
                 .unwrap_err()

@@ -19,6 +19,7 @@ fn follower(smc: &Smc, admin: &Admin) -> Daemon {
         &mut admin.command(&["events", "--follow"]),
         Fleet::path(&mark),
     );
+
     let event = serde_json::json!({
         "source": "smc", "kind": "error", "time": jiff::Timestamp::now(), "count": 1, "organisation": "X", "message": mark,
     });
@@ -32,8 +33,10 @@ fn follower(smc: &Smc, admin: &Admin) -> Daemon {
             &event.to_string(),
         ])
         .ok();
+
         follower.log().contains(&mark)
     });
+
     follower
 }
 

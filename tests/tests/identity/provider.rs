@@ -23,16 +23,19 @@ impl Provider {
             tls: Vec::new(),
             daemon: None,
         };
+
         if issuer.starts_with("https") {
             let own = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
             provider
                 .tls
                 .push(Fleet::file("provider.pem", &own.cert.pem()));
+
             provider.tls.push(Fleet::file(
                 "provider.key",
                 &own.signing_key.serialize_pem(),
             ));
         }
+
         Self::set_accounts(accounts);
         provider.restart_with_a_new_key();
         provider
@@ -46,11 +49,13 @@ impl Provider {
         self.daemon = None;
         let log = Fleet::path("provider.log");
         fs::write(&log, "").unwrap();
+
         let mut command = self.node("provider.js");
         command
             .arg(self.issuer)
             .arg(Fleet::path("accounts.json"))
             .args(&self.tls);
+
         let daemon = self.daemon.insert(Daemon::start(&mut command, log));
         eventually("the provider listens", || {
             daemon.log().contains("listening")
@@ -66,6 +71,7 @@ impl Provider {
             "",
         )
         .ok();
+
         printed
             .lines()
             .map(str::to_owned)
@@ -88,19 +94,23 @@ impl Provider {
             .args(arguments)
             .env("XDG_CONFIG_HOME", &admin.home);
         command.envs(self.tls.first().map(|root| ("SSL_CERT_FILE", root)));
+
         let mut login = Daemon::start(
             &mut command,
             Fleet::path(&format!("login-{}", fastrand::u64(..))),
         );
+
         eventually("the client shows a code", || {
             login.log().contains("confirm the code")
         });
+
         let shown = login.log();
         let page = shown
             .split_whitespace()
             .find(|word| word.starts_with(self.issuer))
             .unwrap();
         run(self.node("browser.js").args([action, page, account]), "").ok();
+
         (login.wait(), login.log())
     }
 
@@ -110,10 +120,12 @@ impl Provider {
             folder.join("installed.json").exists(),
             "run `make oidc-provider` first"
         );
+
         let mut command = self.netns.command("node");
         command
             .arg(folder.join(script))
             .envs(self.tls.first().map(|root| ("NODE_EXTRA_CA_CERTS", root)));
+
         command
     }
 }

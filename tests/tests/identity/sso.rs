@@ -27,6 +27,7 @@ fn an_admin_signs_on_by_the_device_flow_and_deploys() {
             "preferred_username": "ann", "roles": ["admin", "seniorAdmin"], "org": "X", "site": "Vienna",
             "trustedNode": true, "localAccess": "system", "DA.role": "admin",
         });
+
         let provider = Provider::start(&fleet.smc, ISSUER, &json!({"1": claims}));
         let firewall = fleet.firewall("FW24", "X");
         let ann = Admin::new("ann");
@@ -37,19 +38,24 @@ fn an_admin_signs_on_by_the_device_flow_and_deploys() {
             "1",
         );
         assert!(status == 0 && said.contains("Logged in as ann"), "{said}");
+
         assert_eq!(
             ann.cli(&["whoami", "--json"]).json(),
             json!({"userId": ["ann"], "role": ["admin", "seniorAdmin"], "affiliation": ["X"], "site": ["Vienna"]})
         );
+
         [80, 81]
             .into_iter()
             .for_each(|port| firewall.host.serve(port));
         ann.deploy(&opening(80));
+
         assert!(
             fleet.client.reaches(firewall.host.v4, 80)
                 && !fleet.client.reaches(firewall.host.v4, 81)
         );
+
         ann.log_in(&fleet.smc, PASSWORD).fails(3, "wrong");
+
         run(
             &mut ann.command(&["password", "--password-stdin"]),
             "a\nb\n",
@@ -64,23 +70,28 @@ fn tokens_that_are_not_ours_or_claim_too_much_are_refused() {
         let mut fleet = Fleet::with(None, &settings(ISSUER, ""));
         fleet.smc.join_token("FW24", "X");
         fleet.admin("bob", "X");
+
         let accounts = json!({
             "ann": person("ann", &["admin"]), "smc": person("eve", &["admin", "smc"]),
             "firewall": person("eve", &["firewall"]), "host": person("fw24", &["admin"]),
             "bob": person("bob", &["admin"]), "twin": person("ann", &["admin"]), "idle": person("eve", &[]),
         });
+
         let provider = Provider::start(&fleet.smc, ISSUER, &accounts);
         let someone = Admin::new("someone");
         let [ann, smc, firewall, host, bob, twin, idle] = provider.tokens(
             "spacewall",
             ["ann", "smc", "firewall", "host", "bob", "twin", "idle"],
         );
+
         let [for_the_wiki] = provider.tokens("wiki", ["ann"]);
         let part = |token: &str, number| token.split('.').nth(number).unwrap().to_owned();
+
         // {"alg":"none"}
         let unsigned = format!("eyJhbGciOiJub25lIn0.{}.", part(&ann, 1));
         let spliced = [part(&idle, 0), part(&ann, 1), part(&idle, 2)].join(".");
         present(&fleet.smc, &someone, &ann).ok();
+
         for (token, words) in [
             (&for_the_wiki, "another audience"),
             (&smc, "the role `smc` is for machines"),
@@ -94,11 +105,13 @@ fn tokens_that_are_not_ours_or_claim_too_much_are_refused() {
         ] {
             present(&fleet.smc, &someone, token).fails(3, words);
         }
+
         let users = fleet.smc.cli(&["user", "list", "--json"]).json();
         assert_eq!(
             [&users[0]["login"], &users[1]["login"], &users[2]],
             [&json!("sso"), &json!("password"), &Value::Null]
         );
+
         fleet
             .smc
             .cli(&["firewall", "add", "ann", "--affiliation", "X"])
@@ -119,6 +132,7 @@ fn the_smc_follows_the_providers_keys_and_people() {
             None,
             &format!("[login]\npasswords = false\n{}", settings(ISSUER, "")),
         );
+
         let smc = &fleet.smc;
         let ann = Admin::new("ann");
         let mut provider = Provider::start(
@@ -126,9 +140,11 @@ fn the_smc_follows_the_providers_keys_and_people() {
             ISSUER,
             &json!({"1": person("ann", &["admin", "seniorAdmin"])}),
         );
+
         ann.log_in(smc, PASSWORD).fails(3, "--sso");
         let [old] = provider.tokens("spacewall", ["1"]);
         present(smc, &ann, &old).ok();
+
         let open = follower(smc, &ann);
 
         Provider::set_accounts(&json!({"1": person("renamed", &["admin"])}));
@@ -136,10 +152,12 @@ fn the_smc_follows_the_providers_keys_and_people() {
         let [new] = provider.tokens("spacewall", ["1"]);
         present(smc, &ann, &new).ok();
         assert_cut_off(open);
+
         assert_eq!(
             ann.cli(&["whoami", "--json"]).json(),
             json!({"userId": ["ann"], "role": ["admin"], "affiliation": ["X"]})
         );
+
         present(smc, &ann, &old).fails(3, "not signed by any");
 
         smc.cli(&["user", "set", "ann", "--role", "seniorAdmin"])
@@ -161,6 +179,7 @@ fn the_smc_follows_the_providers_keys_and_people() {
 fn https_needs_a_trusted_root_and_plain_http_needs_loopback() {
     sandboxed(|| {
         const ISSUER: &str = "https://127.0.0.1:9443";
+
         let mut fleet = Fleet::with(None, &settings(ISSUER, ""));
         let smc = &mut fleet.smc;
         let ann = Admin::new("ann");
@@ -174,10 +193,12 @@ fn https_needs_a_trusted_root_and_plain_http_needs_loopback() {
             serve.env("SSL_CERT_FILE", Fleet::path("provider.pem")),
             Fleet::path("trusting.log"),
         );
+
         eventually("the SMC listens", || {
             trusting.log().contains("listening on")
         });
         present(smc, &ann, &token).ok();
+
         let (status, said) = provider.log_in(&ann, &[], "abort", "");
         assert!(status == 3 && said.contains("access_denied"), "{said}");
 

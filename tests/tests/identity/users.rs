@@ -26,6 +26,7 @@ fn a_change_to_a_user_ends_their_open_connections() {
         let smc = &fleet.smc;
         let ann = fleet.admin("ann", "X");
         let bob = fleet.admin("bob", "X");
+
         let cut_off_by = |change: &[&str]| {
             let open = follower(smc, &ann);
             smc.cli(&[&["user"], change].concat()).ok();
@@ -36,10 +37,12 @@ fn a_change_to_a_user_ends_their_open_connections() {
         ann.log_in(smc, PASSWORD).ok();
         cut_off_by(&["disable", "ann"]);
         ann.log_in(smc, PASSWORD).fails(3, "wrong");
+
         assert_eq!(
             smc.cli(&["user", "list", "--json"]).json()[0],
             json!({"name": "ann", "roles": ["admin", "auditor"], "affiliations": ["X"], "login": "password", "disabled": true})
         );
+
         smc.cli(&["user", "enable", "ann"]).ok();
         ann.cli(&["whoami"]).fails(3, "your account has changed");
         ann.log_in(smc, PASSWORD).ok();
@@ -60,11 +63,13 @@ fn passwords_are_changed_by_their_owner_or_the_operator() {
         let mut fleet = Fleet::start();
         let ann = fleet.admin("ann", "X");
         let smc = &mut fleet.smc;
+
         let elsewhere = Admin {
             name: "ann".into(),
             home: Fleet::path("laptop"),
         };
         elsewhere.log_in(smc, PASSWORD).ok();
+
         let change = |lines: &str| run(&mut ann.command(&["password", "--password-stdin"]), lines);
         change("a guess\nsecond\n").fails(3, "wrong");
         change(PASSWORD).fails(1, "two lines");
@@ -77,6 +82,7 @@ fn passwords_are_changed_by_their_owner_or_the_operator() {
         elsewhere.log_in(smc, "second").ok();
 
         smc.kill();
+
         run(
             &mut smc.command(&["user", "password", "ann", "--password-stdin"]),
             "third",
@@ -105,11 +111,13 @@ fn guessing_is_throttled_without_locking_the_user_out() {
                 "ann",
                 "--password-stdin",
             ]);
+
             run(
                 login.env("XDG_CONFIG_HOME", Fleet::path("guesser")),
                 password,
             )
         };
+
         let guesses = (0..25).position(|_| {
             from_the_client("a guess")
                 .fails(3, "wrong")
@@ -117,6 +125,7 @@ fn guessing_is_throttled_without_locking_the_user_out() {
                 .contains("too many")
         });
         assert!(guesses.is_some_and(|guesses| guesses >= 10), "{guesses:?}");
+
         ann.log_in(smc, PASSWORD).ok();
     });
 }
@@ -128,6 +137,7 @@ fn a_job_deploys_with_a_token_until_it_is_revoked() {
         let _firewall = fleet.firewall("FW24", "X");
         let job = Admin::new("ci");
         let smc = &fleet.smc;
+
         let add_user = [
             "user",
             "add",
@@ -140,6 +150,7 @@ fn a_job_deploys_with_a_token_until_it_is_revoked() {
             "X",
             "--no-password",
         ];
+
         smc.cli(&add_user).ok();
         job.log_in(smc, PASSWORD).fails(3, "wrong");
         let add = |name: &str, lifetime: &str| {
@@ -148,6 +159,7 @@ fn a_job_deploys_with_a_token_until_it_is_revoked() {
         let nightly = add("nightly", "1d").ok();
         let spare = add("spare", "1d").ok();
         let brief = add("brief", "1s").ok();
+
         add("nightly", "1d").fails(1, "revoke it first");
         let (start, secret) = nightly.trim().rsplit_once('.').unwrap();
         use_token(smc, &job, &format!("{start}.0{secret}")).fails(3, "not from this SMC");
@@ -156,12 +168,14 @@ fn a_job_deploys_with_a_token_until_it_is_revoked() {
                 .ok()
                 .contains("Logged in as ci")
         );
+
         job.deploy(&opening(80));
         let listed = smc.cli(&["token", "list", "--json"]).json();
         assert_eq!(
             (&listed[1]["name"], &listed[1]["user"]),
             (&json!("nightly"), &json!("ci"))
         );
+
         for container in ["userC", "auditC"] {
             assert!(
                 !smc.cli(&["space", "read", container, "any(ALL)"])
@@ -174,6 +188,7 @@ fn a_job_deploys_with_a_token_until_it_is_revoked() {
         smc.cli(&["token", "revoke", "nightly", "--user", "ci"])
             .ok();
         assert_cut_off(open);
+
         use_token(smc, &job, &nightly).fails(3, "revoked");
         eventually("the brief token expires", || {
             use_token(smc, &job, &brief).stderr.contains("expired")
@@ -193,6 +208,7 @@ fn token_keys_rotate_without_logging_anyone_out() {
         let mut fleet = Fleet::start();
         let ann = fleet.admin("ann", "X");
         let bob = fleet.admin("bob", "X");
+
         let key = |smc: &Smc| {
             // A rotation locks the entry until it commits.
             let read = [
@@ -204,21 +220,27 @@ fn token_keys_rotate_without_logging_anyone_out() {
                 "10s",
                 "--json",
             ];
+
             smc.cli(&read).json()[0]["value"]["token_key"].clone()
         };
+
         let first = key(&fleet.smc);
         let smc = &mut fleet.smc;
         smc.cli(&["keys", "rotate"]).ok();
+
         let second = key(smc);
         assert!(first.is_array() && first != second);
+
         bob.log_in(smc, PASSWORD).ok();
 
         reconfigure(smc, "[login]\nkey_lifetime = '2s'\n");
         eventually("the key rotates by itself", || key(smc) != second);
         bob.cli(&["whoami"]).ok();
+
         let open = follower(smc, &ann);
         smc.cli(&["keys", "rotate", "--log-out"]).ok();
         assert_cut_off(open);
+
         bob.cli(&["whoami"]).fails(3, "not valid");
         bob.log_in(smc, PASSWORD).ok();
         bob.cli(&["whoami"]).ok();
@@ -232,6 +254,7 @@ fn automatic_bans_end_with_the_standing_of_their_admin() {
         let smc = &fleet.smc;
         let watcher = fleet.admin("watcher", "X");
         let _tokens = ["FW24", "FW42"].map(|id| smc.join_token(id, "X"));
+
         let raise = |from: &str| {
             for source in ["FW24", "FW42"] {
                 let alert = json!({"source": source, "kind": "alert", "time": jiff::Timestamp::now(), "count": 1, "from": from});
@@ -245,18 +268,22 @@ fn automatic_bans_end_with_the_standing_of_their_admin() {
                 ])
                 .ok();
             }
+
             watcher.await_event(&[], |event| {
                 event["kind"] == "correlated" && event["from"] == from
             });
         };
+
         let changes: [&[&str]; 3] = [
             &["disable", "a"],
             &["remove", "b"],
             &["set", "c", "--role", "admin"],
         ];
+
         for (number, change) in changes.into_iter().enumerate() {
             let banned = format!("192.0.2.{number}");
             let spared = format!("198.51.100.{number}");
+
             fleet
                 .senior(change[1], "X")
                 .cli(&["defence", "--auto-ban", "1h"])
@@ -266,12 +293,15 @@ fn automatic_bans_end_with_the_standing_of_their_admin() {
                 watcher.cli(&["bans"]).ok().contains(&banned)
             });
             smc.cli(&[&["user"], change].concat()).ok();
+
             assert_eq!(
                 watcher.cli(&["defence", "--json"]).json()["auto_ban_seconds"],
                 0
             );
+
             raise(&spared);
         }
+
         // Alerts are handled in turn, so by this one all the earlier ones are done with.
         raise("203.0.113.1");
         assert!(!watcher.cli(&["bans"]).ok().contains("198.51.100"));

@@ -15,6 +15,7 @@ fn generator(seed: u64) -> Generator {
     } else {
         (24, 8, 4)
     };
+
     Generator::new(
         seed,
         Style {
@@ -47,6 +48,7 @@ fn changes(old: &Loaded, new: &Loaded) -> Vec<Change> {
         .into_iter()
         .chain(new.resolved.lists.clone())
         .collect();
+
     diff(Some(old.rules()), new.rules(), &lists, now())
 }
 
@@ -80,6 +82,7 @@ fn trace_confirms_each_finding_and_the_rules_reported_can_go() {
         let findings = findings(&loaded);
         let samples = traces(&loaded, &packets);
         let mut useless = Vec::new();
+
         for finding in &findings {
             let context = || format!("seed {seed}: {finding}\n{}", firewall.source());
             let rule = finding.rule.as_deref().unwrap_or_default();
@@ -87,7 +90,9 @@ fn trace_confirms_each_finding_and_the_rules_reported_can_go() {
                 .example
                 .as_ref()
                 .map(|packet| loaded.trace(&as_sent(packet)));
+
             *seen.entry(finding.kind).or_insert(0) += 1;
+
             match finding.kind {
                 FindingKind::Shadowed | FindingKind::Unmatchable | FindingKind::Expired => {
                     let mut all = samples.iter().chain(&trace).flat_map(|trace| &trace.steps);
@@ -96,9 +101,11 @@ fn trace_confirms_each_finding_and_the_rules_reported_can_go() {
                         "{}",
                         context()
                     );
+
                     let is_taken =
                         |trace: &Trace| finding.related.iter().any(|rule| meets(trace, rule));
                     assert!(trace.iter().all(is_taken), "{}", context());
+
                     useless.push(rule);
                 }
                 FindingKind::Redundant => {
@@ -112,11 +119,13 @@ fn trace_confirms_each_finding_and_the_rules_reported_can_go() {
                 kind => assert_ne!(kind, FindingKind::OverBudget, "{}", context()),
             }
         }
+
         let some: Vec<&str> = useless
             .iter()
             .copied()
             .filter(|_| generator.one_in(2))
             .collect();
+
         for removed in [useless, some] {
             let rest = without(&firewall, &removed).load();
             for (before, after) in samples.iter().zip(traces(&rest, &packets)) {
@@ -124,7 +133,9 @@ fn trace_confirms_each_finding_and_the_rules_reported_can_go() {
                     assert_eq!(after.verdict(), Some(verdict), "seed {seed}: {removed:?}");
                 }
             }
+
             let mut changes = changes(&loaded, &rest);
+
             // Without a limited rule, those after it are counted anew.
             changes
                 .retain(|change| matches!(change.kind, ChangeKind::Allowed | ChangeKind::Blocked));
@@ -136,6 +147,7 @@ fn trace_confirms_each_finding_and_the_rules_reported_can_go() {
             );
         }
     }
+
     for kind in [
         FindingKind::Shadowed,
         FindingKind::Redundant,
@@ -150,10 +162,12 @@ fn a_rule_that_is_not_reported_as_dead_is_met_by_some_packet() {
     for seed in seeds(12).filter(|seed| seed % 25 != 24) {
         let mut firewall = generator(seed).firewall();
         firewall.rules.retain(|rule| rule.starts_with("name='r"));
+
         firewall
             .rules
             .iter_mut()
             .for_each(|rule| *rule = rule.replace(", log=true", ""));
+
         let loaded = firewall.load();
         let is_dead = |finding: &Finding| {
             matches!(
@@ -161,15 +175,18 @@ fn a_rule_that_is_not_reported_as_dead_is_met_by_some_packet() {
                 FindingKind::Shadowed | FindingKind::Unmatchable | FindingKind::Expired
             )
         };
+
         let dead: Vec<String> = findings(&loaded)
             .into_iter()
             .filter(is_dead)
             .filter_map(|finding| finding.rule)
             .collect();
+
         for at in 0..firewall.rules.len() {
             let name = firewall.rules[at].split('\'').nth(1).unwrap();
             let mut logging = firewall.clone();
             logging.rules[at] += ", log=true";
+
             let logged = changes(&loaded, &logging.load());
             assert_eq!(
                 logged.is_empty(),
@@ -177,6 +194,7 @@ fn a_rule_that_is_not_reported_as_dead_is_met_by_some_packet() {
                 "seed {seed}: {name}\n{}",
                 firewall.source()
             );
+
             for change in logged {
                 assert!(
                     meets(&loaded.trace(change.example.as_ref().unwrap()), name),
@@ -209,12 +227,14 @@ fn trace_confirms_each_change_and_none_is_missed() {
                 _ => new = generator.firewall(),
             }
         }
+
         let packets: Vec<Packet> = (0..300).map(|_| generator.packet()).collect();
         let before = old.load();
         let after = new.load();
         let changes = changes(&before, &after);
         let context =
             |what: String| format!("seed {seed}: {what}\n{}\n{}", old.source(), new.source());
+
         for change in &changes {
             let Some(packet) = change.example.as_ref().map(as_sent) else {
                 assert!(
@@ -224,6 +244,7 @@ fn trace_confirms_each_change_and_none_is_missed() {
                 );
                 continue;
             };
+
             let was = before.trace(&packet);
             let is = after.trace(&packet);
             let has_action = |trace: &Trace| {
@@ -232,6 +253,7 @@ fn trace_confirms_each_change_and_none_is_missed() {
                     .iter()
                     .any(|step| change.text.ends_with(&step.action))
             };
+
             let is_confirmed = match change.kind {
                 ChangeKind::Allowed => was.verdict() != Some(Verdict::Accept) && !is.is_refused(),
                 ChangeKind::Blocked => !was.is_refused() && is.verdict() != Some(Verdict::Accept),
@@ -243,13 +265,16 @@ fn trace_confirms_each_change_and_none_is_missed() {
                 }
                 _ => true,
             };
+
             assert!(
                 is_confirmed,
                 "{}",
                 context(format!("{change:?}\n{was:?}\n{is:?}"))
             );
+
             *seen.entry(change.kind).or_insert(0) += 1;
         }
+
         for ((packet, was), is) in packets
             .iter()
             .zip(traces(&before, &packets))
@@ -262,6 +287,7 @@ fn trace_confirms_each_change_and_none_is_missed() {
                 Some(_) => ChangeKind::Refusal,
                 None => continue,
             };
+
             let tells = |change: &Change| {
                 change.kind == kind
                     && change
@@ -269,6 +295,7 @@ fn trace_confirms_each_change_and_none_is_missed() {
                         .as_ref()
                         .is_none_or(|example| example.chain == packet.chain)
             };
+
             assert!(
                 changes.iter().any(tells),
                 "{}",
@@ -276,7 +303,9 @@ fn trace_confirms_each_change_and_none_is_missed() {
             );
         }
     }
+
     use ChangeKind::*;
+
     for kind in [Allowed, Blocked, Refusal, Limit, Expiry, Logging, Nat] {
         assert!(seen[&kind] > 5, "{seen:?}");
     }
@@ -291,6 +320,7 @@ fn a_test_that_passes_holds_and_one_that_fails_has_a_counterexample() {
         let mut firewall = generator.firewall();
         let hook = generator.any(&HOOKS);
         let traffic = format!("chain='{hook}', {}", generator.traffic(hook));
+
         let expected = generator.any(&[
             Verdict::Accept,
             Verdict::Drop,
@@ -298,6 +328,7 @@ fn a_test_that_passes_holds_and_one_that_fails_has_a_counterexample() {
             Verdict::Reject,
         ]);
         firewall.settings += &format!("test = [{{{traffic}expect='{expected}'}}]\n");
+
         let rules = vec![format!("name='described', {traffic}action='accept'")];
         let describer = Firewall {
             settings: "builtin = []".into(),
@@ -305,6 +336,7 @@ fn a_test_that_passes_holds_and_one_that_fails_has_a_counterexample() {
             ..firewall.clone()
         }
         .load();
+
         let loaded = firewall.load();
         let context = |what: String| format!("seed {seed}: {what}\n{}", firewall.source());
         let is_error = |finding: &Finding| {
@@ -313,6 +345,7 @@ fn a_test_that_passes_holds_and_one_that_fails_has_a_counterexample() {
                 FindingKind::TestFailed | FindingKind::TestUndecided
             )
         };
+
         if let Some(finding) = findings(&loaded).into_iter().find(is_error) {
             let packet = as_sent(finding.example.as_ref().unwrap());
             assert!(
@@ -320,20 +353,24 @@ fn a_test_that_passes_holds_and_one_that_fails_has_a_counterexample() {
                 "{}",
                 context(finding.to_string())
             );
+
             assert_ne!(
                 loaded.trace(&packet).verdict(),
                 Some(expected),
                 "{}",
                 context(finding.to_string())
             );
+
             failed += 1;
             continue;
         }
+
         let mut packets: Vec<Packet> = (0..500).map(|_| generator.packet()).collect();
         packets.retain(|packet| packet.state == ruleset::State::New);
         packets
             .iter_mut()
             .for_each(|packet| packet.set("tcp_flags", "syn").unwrap());
+
         for ((packet, described), trace) in packets
             .iter()
             .zip(traces(&describer, &packets))
@@ -349,5 +386,6 @@ fn a_test_that_passes_holds_and_one_that_fails_has_a_counterexample() {
             }
         }
     }
+
     assert!(passed > 100 && failed > 100, "{passed} {failed}");
 }

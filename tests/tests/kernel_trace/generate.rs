@@ -63,6 +63,7 @@ impl Firewall {
                 .map(|rule| format!("{{{rule}}},\n"))
                 .collect::<String>()
         };
+
         let (nat, filter) = self.rules.iter().partition(is_nat);
         format!(
             "addresses.listed = {{file='list.txt'}}\ninventory.fw.addresses = ['10.1.0.1', '2001:db8:1::1']\n\
@@ -119,9 +120,11 @@ impl Generator {
             format!("default = {{input='{input}', forward='{forward}', output='{output}'}}\n");
         settings += self.any(&["", "", "block = 'listed'\n"]);
         settings += self.any(&["", "", "", "builtin = []\n"]);
+
         let mut rules: Vec<String> = (0..self.style.rules).map(|_| self.rule()).collect();
         if self.one_in(3) {
             settings += "chain.early = {hook='prerouting', priority=-150}\n";
+
             for (at, deed) in [
                 "set_mark=1, action='continue'",
                 "action='accept'",
@@ -137,9 +140,11 @@ impl Generator {
                 ));
             }
         }
+
         for at in 0..self.any(&[0, 0, 1, 3]) {
             rules.push(self.nat_rule(at));
         }
+
         let list = (0..4)
             .map(|at| self.addresses(at % 2 == 0, 4, 1) + "\n")
             .collect();
@@ -158,10 +163,12 @@ impl Generator {
         } else {
             hook.to_string()
         };
+
         let mut deed = format!(
             "action='{}'",
             self.any(&["accept", "accept", "drop", "drop", "reject"])
         );
+
         if self.one_in(self.style.rarity) {
             let choices = match chain.as_str() {
                 "a" => &[
@@ -176,9 +183,12 @@ impl Generator {
                     "action='continue'",
                 ],
             };
+
             deed = self.any(choices).into();
         }
+
         deed += if self.one_in(8) { ", log=true" } else { "" };
+
         if self.style.unobservable && self.one_in(5) {
             deed += self.any(&[
                 ", limit='5/second'",
@@ -188,6 +198,7 @@ impl Generator {
                 ", recent='seen'",
             ]);
         }
+
         let traffic = self.traffic(hook);
         format!("name='r{}', chain='{chain}', {traffic}{deed}", self.named)
     }
@@ -198,11 +209,13 @@ impl Generator {
         let [from, to, port] = [(); 3].map(|()| self.random.u32(1..self.style.spread));
         self.aims
             .push((Hook::Input, is_ipv6, from, to, port as u16));
+
         let value = match key {
             "from" => address(is_ipv6, 4, from).to_string(),
             "to" => address(is_ipv6, 1, to).to_string(),
             _ => format!("udp/{port}"),
         };
+
         // A rule that goes on shows in its counter whether a packet has met it twice.
         let action = self.any(&["accept", "drop", "continue"]);
         format!("name='r{}', {key}='{value}', action='{action}'", self.named)
@@ -218,11 +231,13 @@ impl Generator {
             "action='masquerade'".into(),
             format!("chain='output', action='dnat', target='10.3.0.2:{port}'"),
         ];
+
         let deed = &deeds[self
             .random
             .usize(..if self.style.unobservable { 6 } else { 5 })];
         let protocol = self.any(&["tcp", "udp"]);
         let port = self.port();
+
         format!(
             "name='nat{at}', service='{protocol}/{port}-{}', {deed}",
             port + 1
@@ -235,6 +250,7 @@ impl Generator {
         let hosts = [(); 2].map(|()| self.random.u32(1..self.style.spread));
         let port = self.port();
         self.aims.push((hook, is_ipv6, hosts[0], hosts[1], port));
+
         // Among many rules, a wide one would leave nothing for those after it.
         let wide = (self.style.rules as u32 / 4).max(2);
         let left_out = self.random.u8(..6);
@@ -249,10 +265,12 @@ impl Generator {
                 _ if self.one_in(8) => terms.push(self.addresses(is_ipv6, network, host ^ 8)),
                 _ => {}
             }
+
             if left_out != at && !self.one_in(wide) {
                 text += &format!("{key}={terms:?}, ");
             }
         }
+
         let services = match self.random.u8(..10) {
             0 => vec![format!("tcp/{port}"), format!("udp/{port}-{}", port + 2)],
             1 => vec![
@@ -263,11 +281,14 @@ impl Generator {
             3 if self.one_in(3) => vec!["any".into(), format!("!udp/{port}")],
             _ => vec![format!("{}/{port}", self.any(&["tcp", "udp"]))],
         };
+
         text.extend((left_out != 2).then(|| format!("service={services:?}, ")));
+
         text.extend(
             self.one_in(8)
                 .then(|| format!("sport='{}', ", self.any(&["53", "1024-65535", "1-53"]))),
         );
+
         if self.one_in(self.style.rarity) {
             let side = if hook == Hook::Output { "out" } else { "in" };
             let names = self.any(&[
@@ -278,6 +299,7 @@ impl Generator {
             ]);
             text += &format!("{side}={names}, ");
         }
+
         if self.one_in(2 * self.style.rarity) {
             text += self.any(&[
                 "state='new', ",
@@ -290,6 +312,7 @@ impl Generator {
                 "family='ipv4', ",
             ]);
         }
+
         text
     }
 
@@ -310,6 +333,7 @@ impl Generator {
                 address(is_ipv6, network, host + self.random.u32(..6))
             );
         }
+
         let free = self.any(&[0, 0, 1, 2, 3, 4]);
         IpNet::new(first, if is_ipv6 { 128 } else { 32 } - free)
             .unwrap()
@@ -329,6 +353,7 @@ impl Generator {
             hook = self.any(&HOOKS);
             is_ipv6 = self.random.bool();
         }
+
         // Taking parts from two rules finds where they overlap.
         let other = self.aims[self.random.usize(..self.aims.len())];
         let (from, to) = self.any(&[(from, to), (from, to), (other.2, to), (from, other.3)]);
@@ -337,6 +362,7 @@ impl Generator {
                 .saturating_add_signed(self.any(&[0, 0, 0, 0, -1, 1, 2, 4]))
                 .max(1)
         });
+
         let source = self.networks(hook, from)[0];
         let target = self.networks(hook, to)[1];
         let service = match self.random.u8(..12) {
@@ -345,12 +371,14 @@ impl Generator {
             2 => "icmp/echo-reply".into(),
             _ => format!("{}/{port}", self.any(&["tcp", "udp"])),
         };
+
         let from = address(is_ipv6, source, from);
         let to = address(is_ipv6, target, to);
         let mut packet = Packet::to_service(hook, from, to, &service, now()).unwrap();
         if service.ends_with("reply") {
             packet.state = State::Invalid;
         }
+
         packet.sport = Some(self.any(&[52, 53, 54, 1023, 1024, 40_000, 65_535]));
         packet.in_interface = (hook != Hook::Output).then(|| self.any(&["eth0", "wg0"]).into());
         packet.out_interface = Some(if target == 3 { "wg1" } else { "eth1" }.into());
@@ -360,6 +388,7 @@ impl Generator {
         packet
             .set("tcp_flags", self.any(&["syn", "syn", "syn ece cwr"]))
             .unwrap();
+
         packet
     }
 }

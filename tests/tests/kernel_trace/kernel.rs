@@ -37,6 +37,7 @@ impl Bench {
                 batch,
             );
         }
+
         self.installed = steps.installed;
 
         let tracer = Tracer::new(loaded.rules(), &loaded.resolved.lists).unwrap();
@@ -52,6 +53,7 @@ impl Bench {
             {
                 packet.out_interface = Some("eth1".into());
             }
+
             // After a redirect, the destination is not for `trace` to know.
             let trace = tracer.trace(&packet);
             if trace.steps.iter().all(|step| step.certain) {
@@ -59,7 +61,9 @@ impl Bench {
                 traces.push(trace);
             }
         }
+
         assert!(packets.len() > count / 2);
+
         let before = self.counters(&program);
         let outcome = self.wire.send(&packets);
 
@@ -73,22 +77,27 @@ impl Bench {
                 "{packet}: {trace:?}\n{}",
                 firewall.source()
             );
+
             self.seen
                 .insert((packet.chain, packet.to.is_ipv6(), verdict));
             rejected += u64::from(verdict == Verdict::Reject);
+
             for step in &trace.steps {
                 *hits
                     .entry(key(&step.origin, &step.chain, &step.rule))
                     .or_default() += 1;
             }
         }
+
         assert_eq!(outcome.rejected, rejected, "{}", firewall.source());
+
         let counted = self.counters(&program);
         let wrong: Vec<_> = hits
             .iter()
             .filter(|(rule, hits)| counted.get(*rule) != Some(hits))
             .collect();
         assert_eq!(wrong, [], "{counted:?}\n{}", firewall.source());
+
         program
     }
 
@@ -100,6 +109,7 @@ impl Bench {
             let packets = entry["counter"]["packets"].as_u64()?;
             (!rule.unlogged).then(|| (key(&rule.origin, &rule.chain, &rule.rule), packets))
         });
+
         hits.collect()
     }
 }
@@ -123,10 +133,12 @@ fn short_rule_sets_decide_as_trace_says() {
                 rarity: 4,
                 unobservable: false,
             };
+
             let mut generator = Generator::new(seed, style);
             let firewall = generator.firewall();
             bench.try_out(&mut generator, &firewall, 600);
         }
+
         assert_eq!(bench.seen.len(), 3 * 2 * 3);
     });
 }
@@ -147,6 +159,7 @@ fn long_rule_sets_in_verdict_maps_decide_as_trace_says() {
                     unobservable: false,
                 },
             );
+
             let mut firewall = generator.firewall();
             let program = bench.try_out(&mut generator, &firewall, 1200);
             assert!(program.to_nft().matches(" vmap @").count() >= 6);
@@ -155,6 +168,7 @@ fn long_rule_sets_in_verdict_maps_decide_as_trace_says() {
             firewall.rules.swap(10, rules - 10);
             bench.try_out(&mut generator, &firewall, 600);
         }
+
         assert_eq!(bench.seen.len(), 3 * 2 * 3);
     });
 }
@@ -172,6 +186,7 @@ fn crossing_rules_behind_shortcuts_and_guards_decide_as_trace_says() {
             ("to", true),
             ("service", false),
         ];
+
         let mut bench = Bench::new();
         for (seed, turns) in [(1, &two_keys[..]), (2, &five_keys)] {
             let style = Style {
@@ -180,21 +195,25 @@ fn crossing_rules_behind_shortcuts_and_guards_decide_as_trace_says() {
                 rarity: 1,
                 unobservable: false,
             };
+
             let mut generator = Generator::new(seed, style);
             let rules = (0..700).map(|at| {
                 let (key, is_ipv6) = turns[at / 5 % turns.len()];
                 generator.one_sided_rule(key, is_ipv6)
             });
+
             let (settings, list) = Default::default();
             let firewall = Firewall {
                 settings,
                 rules: rules.collect(),
                 list,
             };
+
             let text = bench.try_out(&mut generator, &firewall, 1500).to_nft();
             let is_shortcut = |line: &&str| line.contains("!= @keys_") && line.contains(" vmap ");
             assert!(text.lines().filter(is_shortcut).count() >= turns.len());
             assert!(text.matches(" return\n").count() > 10, "there are guards");
+
             both_forms_load_alike(&mut bench, &firewall);
         }
     });
@@ -207,16 +226,20 @@ fn both_forms_load_alike(bench: &mut Bench, firewall: &Firewall) {
         ..firewall.clone()
     }
     .load();
+
     let program = compile(part.rules(), &part.resolved.lists, &Host::default()).unwrap();
     let counts = || ["chains", "maps", "sets"].map(|kind| bench.wire.list(&[kind]).len());
     let whole = counts();
     bench.wire.firewall.nft(&program.to_nft());
+
     let from_text = counts();
+
     succeed(
         bench.wire.firewall.command("nft").args(["-j", "-f", "-"]),
         &program.to_json(),
     );
     assert!(from_text == counts() && !from_text.contains(&0) && from_text < whole);
+
     bench.wire.firewall.nft("delete table inet spacewall");
     bench.installed = Installed::unknown(&Value::Null);
 }

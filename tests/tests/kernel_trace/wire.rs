@@ -49,6 +49,7 @@ impl Wire {
     pub fn new() -> Self {
         let firewall = Netns::new("firewall");
         let outside = Netns::new("outside");
+
         for (setting, value) in [
             ("ipv4/ip_forward", "1"),
             ("ipv6/conf/all/forwarding", "1"),
@@ -59,34 +60,41 @@ impl Wire {
         ] {
             firewall.sysctl(&format!("net/{setting}"), value);
         }
+
         for (at, link) in ["eth0", "wg0", "eth1", "wg1"].into_iter().enumerate() {
             // Without ARP a frame goes to the sender's own address, so both ends have the same.
             let end = "address 02:00:00:00:00:01 mtu 9000";
             firewall.ip(&format!(
                 "link add {link} {end} type veth peer name {link} {end} netns outside"
             ));
+
             for host in [&firewall, &outside] {
                 host.ip(&format!(
                     "link set {link} arp off addrgenmode none\nlink set {link} up"
                 ));
                 host.ip(&format!("route add default dev {link} metric 1{at}\nroute add ::/0 dev {link} metric 1{at}"));
             }
+
             firewall.ip(&format!(
                 "address add 10.1.0.1/32 dev {link}\naddress add 2001:db8:1::1/128 dev {link}"
             ));
         }
+
         outside.ip("address add 2001:db8:4::1/128 dev lo");
+
         firewall.ip(
             "route add local 10.1.0.0/16 dev lo\nroute add local 2001:db8:1::/48 dev lo
             route add 10.2.0.0/16 dev eth1\nroute add 2001:db8:2::/48 dev eth1
             route add 10.3.0.0/16 dev wg1\nroute add 2001:db8:3::/48 dev wg1",
         );
         firewall.nft(OBSERVER);
+
         Self { firewall, outside }
     }
 
     pub fn send(&self, packets: &[Packet]) -> Outcome {
         self.firewall.nft(OBSERVER);
+
         for (host, link) in [
             (&self.outside, Some("eth0")),
             (&self.outside, Some("wg0")),
@@ -99,6 +107,7 @@ impl Wire {
                     socket
                 })
             });
+
             for (at, packet) in packets
                 .iter()
                 .enumerate()
@@ -109,6 +118,7 @@ impl Wire {
                     &bytes(packet, SHORTEST + at),
                     &SocketAddr::new(packet.to, 0).into(),
                 );
+
                 // A drop in the sender's own firewall fails the call.
                 assert!(
                     sent.is_ok() || packet.chain == Hook::Output,
@@ -116,6 +126,7 @@ impl Wire {
                 );
             }
         }
+
         let deadline = Instant::now() + Duration::from_secs(30);
         while self.observed("counter", "arrived")["packets"] != packets.len() {
             assert!(
@@ -125,6 +136,7 @@ impl Wire {
                 packets.len()
             );
         }
+
         let passed = self.observed("set", "passed");
         let lengths = passed["elem"].as_array().into_iter().flatten();
         Outcome {
@@ -142,6 +154,7 @@ impl Wire {
             self.firewall.command("nft").args(["-j", "list"]).args(what),
             "",
         );
+
         serde_json::from_str::<Value>(&listing).unwrap()["nftables"]
             .as_array()
             .unwrap()[1..]
@@ -161,16 +174,19 @@ fn bytes(packet: &Packet, length: usize) -> Vec<u8> {
             .unwrap()
             .1
     };
+
     let hops: u8 = stated("hop_limit").parse().unwrap();
     let flags = if stated("tcp_flags") == "syn" {
         0x02
     } else {
         0xc2
     };
+
     let octets = |address| match address {
         IpAddr::V4(address) => address.octets().to_vec(),
         IpAddr::V6(address) => address.octets().to_vec(),
     };
+
     let addresses = [octets(packet.from), octets(packet.to)].concat();
     let inner = length - if packet.to.is_ipv4() { 20 } else { 40 };
     let [size, whole, sport, port] = [
@@ -180,6 +196,7 @@ fn bytes(packet: &Packet, length: usize) -> Vec<u8> {
         packet.port,
     ]
     .map(u16::to_be_bytes);
+
     let (mut body, checksum_at) = match packet.protocol {
         6 => (
             [
@@ -193,6 +210,7 @@ fn bytes(packet: &Packet, length: usize) -> Vec<u8> {
         17 => ([sport, port, size].concat(), 6),
         _ => (port.to_vec(), 2),
     };
+
     body.resize(inner, 0);
     let pseudo_header = [&addresses[..], &[0, packet.protocol], &size].concat();
     let covered = [
@@ -204,7 +222,9 @@ fn bytes(packet: &Packet, length: usize) -> Vec<u8> {
         &body,
     ]
     .concat();
+
     body[checksum_at..][..2].copy_from_slice(&checksum(&covered));
+
     // The kernel fills in the checksum of an IPv4 header.
     let header = match packet.to {
         IpAddr::V4(_) => vec![
@@ -223,6 +243,7 @@ fn bytes(packet: &Packet, length: usize) -> Vec<u8> {
         ],
         IpAddr::V6(_) => vec![0x60, 0, 0, 0, size[0], size[1], packet.protocol, hops],
     };
+
     [header, addresses, body].concat()
 }
 

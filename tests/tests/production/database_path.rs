@@ -16,6 +16,7 @@ fn neither_a_deployment_nor_a_ban_cuts_the_smc_off_from_its_database() {
             fleet.smc.address,
             postgres.settings()
         );
+
         fleet.smc.daemon.take().unwrap().stop();
         fs::write(fleet.smc.directory.join("smc.toml"), settings).unwrap();
         fleet.smc.cli(&["migrate"]).ok();
@@ -44,6 +45,7 @@ fn neither_a_deployment_nor_a_ban_cuts_the_smc_off_from_its_database() {
             .cli(&["ban", "10.7.255.0/24", "--yes"])
             .fails(1, "off from its database");
         senior.cli(&["ban", "10.7.254.0/24", "--yes"]).ok();
+
         assert_eq!(
             senior
                 .cli(&["bans", "--json"])

@@ -11,6 +11,7 @@ fn a_token_for_many_hosts_has_a_count_an_expiry_and_fixed_labels() {
         let token = admin
             .cli(&["firewall", "add", "--uses", "2", "--label", "role=web"])
             .ok();
+
         let brief = [
             "firewall",
             "add",
@@ -21,11 +22,13 @@ fn a_token_for_many_hosts_has_a_count_an_expiry_and_fixed_labels() {
             "--affiliation",
             "X",
         ];
+
         let expired = fleet.smc.cli(&brief).ok();
         let [mut first, second, third] = ["a", "b", "c"].map(|id| fleet.host(id));
 
         first.enrol(&expired, &["--name", "a"]).fails(3, "expired");
         first.enrol(&token, &["--name", "a"]).ok();
+
         // These cost no use.
         for (name, words) in [
             ("A", "is taken"),
@@ -34,13 +37,16 @@ fn a_token_for_many_hosts_has_a_count_an_expiry_and_fixed_labels() {
         ] {
             second.enrol(&token, &["--name", name]).fails(1, words);
         }
+
         second.enrol(&token, &["--name", "b"]).ok();
         third.enrol(&token, &["--name", "c"]).fails(3, "used");
 
         fleet.bring_online(&mut first);
+
         for id in ["a", "b"] {
             assert_eq!(admin.firewall(id)["labels"], json!({"role": "web"}));
         }
+
         assert!(admin.firewall("c").is_null());
     });
 }
@@ -58,6 +64,7 @@ fn only_a_permitted_admin_registers_and_removes_a_firewall() {
         junior
             .cli(&["firewall", "add", "--uses", "2"])
             .fails(3, "does not let you");
+
         let mut agent = fleet.host("a");
         agent
             .enrol(&senior.cli(&["firewall", "add", "a"]).ok(), &[])
@@ -68,11 +75,13 @@ fn only_a_permitted_admin_registers_and_removes_a_firewall() {
 
         let remove = ["firewall", "remove", "a", "--yes"];
         assert_ne!(stranger.cli(&["firewall", "add", "a"]).status, 0);
+
         stranger.cli(&remove).fails(1, "there is no firewall");
         junior.cli(&remove).fails(3, "does not let you");
         await_state(&senior, "a", "in_sync");
         senior.cli(&remove).ok();
         assert!(senior.firewall("a").is_null());
+
         lab::eventually("the agent says that it is removed", || {
             agent.cli(&["status"]).ok().contains("has been removed")
         });
@@ -92,6 +101,7 @@ fn a_host_that_changes_owner_takes_no_bans_or_events_along() {
         old.cli(&["ban", "192.0.2.8", "--yes"]).ok();
         old.cli(&["firewall", "remove", "a", "--yes"]).ok();
         fleet.client.probe(agent.host.v4, [2000]);
+
         let spool = agent.directory.join("spool");
         lab::eventually("an event waits", || spool.read_dir().unwrap().count() > 0);
 
@@ -102,12 +112,14 @@ fn a_host_that_changes_owner_takes_no_bans_or_events_along() {
                 &["--failsafe-ssh", "198.51.100.1"],
             )
             .ok();
+
         lab::eventually("it has the new owner's bans and the new failsafe", || {
             let rules = agent.host.netns.nft("list ruleset");
             rules.contains("192.0.2.7") && rules.contains("198.51.100.1")
         });
         assert!(!agent.host.netns.nft("list ruleset").contains("192.0.2.8"));
         assert_only_open(&fleet, &agent, 80);
+
         fleet.client.probe(agent.host.v4, [2001]);
         new.await_event(&["--kind", "packet"], |event| {
             event["service"] == "udp/2001"
@@ -126,15 +138,18 @@ fn a_disabled_admins_join_tokens_and_waiting_deployments_are_void() {
         let thief = fleet.host("thief");
         let [stolen, sound] =
             [&captured, &second].map(|admin| admin.cli(&["firewall", "add", "--uses", "9"]).ok());
+
         fleet
             .smc
             .cli(&["organisation", "X", "--four-eyes", "true"])
             .ok();
         captured.push(&opening(80, &["a"])).ok();
+
         let _waiting = lab::Daemon::start(
             &mut captured.command(&["deploy", "--yes"]),
             Fleet::path("deploy.log"),
         );
+
         fleet
             .smc
             .cli(&["space", "read", "deploymentC", "any(1)", "--timeout", "60s"])

@@ -37,6 +37,7 @@ fn assert_only_open(fleet: &Fleet, agent: &Agent, port: u16) {
         "{port} is closed on {}",
         agent.id
     );
+
     let other = if port == 80 { 81 } else { 80 };
     assert!(
         fleet.client.connect(agent.host.v4, other).is_none(),

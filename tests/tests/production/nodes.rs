@@ -59,24 +59,28 @@ impl Cluster {
             daemon: None,
         };
         configure(&standby);
+
         let file = standby.directory.join("smc.toml");
         let copied = format!("listen = \"{}\"\n", fleet.smc.address);
         fs::write(&file, copied + &fs::read_to_string(&file).unwrap()).unwrap();
         standby.cli(&["serve"]).fails(1, "cannot listen");
         configure(&standby);
         fleet.smc.cli(&["node", "add", &standby.address]).ok();
+
         standby.daemon = Some(Daemon::start(
             &mut standby.command(&["serve"]),
             Fleet::path("smc2.log"),
         ));
         await_log(&standby, STANDING_BY);
         admin.log_in(&fleet.smc, PASSWORD).ok();
+
         for agent in &agents {
             eventually("the way to the standby is open", || {
                 agent.rules().contains("10.7.3.2")
             });
             await_state(&admin, &agent.id, "in_sync");
         }
+
         Self {
             fleet,
             standby,
@@ -96,6 +100,7 @@ impl Cluster {
         eventually("the canary has the new rules", || {
             self.agents[0].rules().contains("dport 81")
         });
+
         deploy
     }
 
@@ -114,6 +119,7 @@ impl Cluster {
             "{}",
             deploy.log()
         );
+
         for agent in &self.agents {
             await_state(&self.admin, &agent.id, "pending");
             eventually("the trial ends", || {
@@ -121,6 +127,7 @@ impl Cluster {
             });
             assert_only_open(&self.fleet, agent, 80);
         }
+
         self.admin.cli(&["deploy", "--yes"]).ok();
         self.assert_committed();
     }
@@ -150,6 +157,7 @@ fn the_active_node_is_killed_in_a_deployment() {
         let job = Admin::new("job");
         let smc = &cluster.fleet.smc;
         let token = smc.cli(&["token", "add", "nightly", "--user", "ada"]).ok();
+
         let login = [
             "login",
             &smc.address,
@@ -160,6 +168,7 @@ fn the_active_node_is_killed_in_a_deployment() {
         ];
         lab::run(&mut job.command(&login), &token).ok();
         smc.cli(&["backup", "/run/backup"]).ok();
+
         cluster
             .standby
             .cli(&["restore", "/run/backup"])
@@ -171,6 +180,7 @@ fn the_active_node_is_killed_in_a_deployment() {
         cluster.fleet.smc.kill();
         cluster.await_takeover(killed);
         assert_eq!(job.firewall("acknowledged")["state"], "not_enrolled");
+
         cluster.assert_aborted(deploy);
 
         // The folder of the node that is down can back up, and says where to do the rest.
@@ -178,11 +188,13 @@ fn the_active_node_is_killed_in_a_deployment() {
         down.cli(&["node", "list"])
             .fails(1, "another node is active");
         down.cli(&["backup", "/run/backup"]).ok();
+
         cluster
             .standby
             .cli(&["node", "remove", &cluster.standby.address])
             .fails(1, "this node");
         cluster.standby.cli(&["node", "remove", &down.address]).ok();
+
         assert_eq!(
             cluster.standby.cli(&["node", "list"]).ok(),
             "10.7.3.2:7443\n"
@@ -192,6 +204,7 @@ fn the_active_node_is_killed_in_a_deployment() {
         cluster.standby.kill();
         down.cli(&["restore", "/run/backup"]).ok();
         down.cli(&["migrate"]).fails(1, "not empty");
+
         fs::write(
             down.directory.join("smc.toml"),
             format!("address = \"{}\"", down.address),
@@ -206,6 +219,7 @@ fn the_active_node_is_killed_in_a_deployment() {
 fn a_paused_node_wakes_after_the_takeover() {
     sandboxed(|| {
         let mut cluster = Cluster::grow();
+
         // By the time that it wakes, the soak is over and it would go on.
         let deploy = cluster.deploy_halfway("4s");
         let paused = Instant::now();
@@ -232,12 +246,14 @@ fn postgresql_restarts_in_a_deployment() {
         let Cluster {
             postgres, fleet, ..
         } = &mut cluster;
+
         postgres.restart(|| {
             // The soak ends meanwhile.
             std::thread::sleep(Duration::from_secs(4));
             assert!(!process(&fleet.smc).log().contains("X/2 is committed"));
         });
         assert_eq!(deploy.wait(), 0, "{}", deploy.log());
+
         cluster.assert_committed();
         assert!(!process(&cluster.standby).log().contains("listening on"));
 

@@ -17,19 +17,23 @@ impl Postgres {
         let own = rcgen::generate_simple_self_signed([ADDRESS.to_owned()]).unwrap();
         Fleet::file("pg/crt", &own.cert.pem());
         Fleet::file("pg/pw", "pw");
+
         let key = Fleet::file("pg/key", &own.signing_key.serialize_pem());
         fs::set_permissions(key, fs::Permissions::from_mode(0o600)).unwrap();
         let options = "-D data -U smc --pwfile pw -A scram-sha-256 -E UTF8 --locale C -N";
         run(command("initdb").args(options.split(' ')), "").ok();
+
         Fleet::file(
             "pg/data/pg_hba.conf",
             "hostssl all all 10.7.0.0/16 scram-sha-256\n",
         );
+
         let settings = format!(
             "listen_addresses = '{ADDRESS}'\nunix_socket_directories = ''\nshared_buffers = 8MB
              dynamic_shared_memory_type = mmap\nssl = on\nssl_cert_file = '../crt'\nssl_key_file = '../key'\n"
         );
         Fleet::file("pg/data/postgresql.auto.conf", &settings);
+
         Self::start()
     }
 
@@ -63,14 +67,17 @@ fn command(program: &str) -> Command {
         .into_iter()
         .flatten()
         .flatten();
+
     let newest = versions
         .map(|version| version.path().join("bin").join(program))
         .max();
+
     // It refuses to run as root, and its shared memory is to go when it does.
     let mut command = Command::new("unshare");
     command.args(["--ipc", "--map-user=65534", "--map-group=65534"]);
     command
         .arg(newest.unwrap_or(PathBuf::from(program)))
         .current_dir(Fleet::path("pg"));
+
     command
 }

@@ -51,6 +51,7 @@ fn status_names_the_usual_troubles() {
         agent.host.netns.nft(
             "flush ruleset\ntable inet other { chain out { type filter hook output priority 0; udp dport 7443 drop; }; }",
         );
+
         let found = troubles(&agent, &[]);
         for words in [
             "not running",

@@ -24,9 +24,11 @@ fn a_newer_database_is_refused_unharmed() {
         let mut fleet = Fleet::start();
         let admin = fleet.admin("ada", "X");
         fleet.smc.kill();
+
         let database = fleet.smc.directory.join("smc.db");
         set_format(&database, 2);
         let before = fs::read(&database).unwrap();
+
         for command in [
             &["serve"][..],
             &["policy", "list"],
@@ -34,7 +36,9 @@ fn a_newer_database_is_refused_unharmed() {
         ] {
             fleet.smc.cli(command).fails(1, ADVICE);
         }
+
         assert!(fs::read(&database).unwrap() == before);
+
         set_format(&database, 1);
         fleet.smc.start();
         admin.cli(&["firewalls"]).ok();
@@ -50,13 +54,16 @@ fn an_agents_newer_state_is_refused_unharmed() {
         admin.deploy(&opening(80, &["a"]));
         admin.cli(&["ban", "192.0.2.1", "--yes"]).ok();
         agent.kill();
+
         let files = fs::read_dir(&agent.directory)
             .unwrap()
             .map(|file| file.unwrap().path());
         let files: Vec<_> = files
             .filter(|path| path.extension() == Some("json".as_ref()))
             .collect();
+
         assert!(files.len() >= 4, "{files:?}");
+
         for path in files {
             let current = fs::read_to_string(&path).unwrap();
             let newer = current.replacen("\"format\":1", "\"format\":2", 1);
@@ -66,6 +73,7 @@ fn an_agents_newer_state_is_refused_unharmed() {
             assert_eq!(fs::read_to_string(&path).unwrap(), newer);
             fs::write(&path, current).unwrap();
         }
+
         set_format(&agent.directory.join("agent.db"), 2);
         agent.cli(&["run"]).fails(1, ADVICE);
         assert_only_open(&fleet, &agent, 80);
@@ -78,22 +86,27 @@ fn a_server_with_a_newer_protocol_is_named_as_such() {
         let mut fleet = Fleet::start();
         let agent = fleet.enrolled("a", "X", &[]);
         fleet.smc.kill();
+
         let own = rcgen::generate_simple_self_signed([space::net::SERVER_NAME.to_owned()]).unwrap();
         let key = own.signing_key.serialize_der().try_into().unwrap();
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let tls = rustls::ServerConfig::builder_with_provider(provider);
+
         let tls = tls
             .with_safe_default_protocol_versions()
             .unwrap()
             .with_no_client_auth();
+
         let mut tls = tls
             .with_single_cert(vec![own.cert.der().clone()], key)
             .unwrap();
         tls.alpn_protocols = vec![b"space/2".to_vec()];
+
         let config =
             quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).unwrap()));
         let socket = fleet.smc.host.udp(7443);
         let runtime = tokio::runtime::Runtime::new().unwrap();
+
         runtime.spawn(async {
             let threads = Arc::new(quinn::TokioRuntime);
             let newer =
@@ -102,6 +115,7 @@ fn a_server_with_a_newer_protocol_is_named_as_such() {
                 incoming.await.ok();
             }
         });
+
         Admin::new("ada")
             .log_in(&fleet.smc, PASSWORD)
             .fails(4, "upgrade the older side");

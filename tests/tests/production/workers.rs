@@ -54,6 +54,7 @@ fn a_worker_alone_answers_as_the_node_would() {
         let agent = web_host(&mut fleet, "a");
         let admin = fleet.senior("ada", "X");
         admin.cli(&["plan"]).fails(1, "no service handles");
+
         let machine = machine(&fleet, "w1", 0x0401);
         enrol(&machine, &fleet.smc.cli(&["worker", "add", "w1"]).ok()).ok();
         let worker = work(&machine);
@@ -62,15 +63,19 @@ fn a_worker_alone_answers_as_the_node_would() {
         admin.deploy(&(opening(81, &["a"]) + MORE));
         admin.deploy(&(opening(80, &["a"]) + MORE));
         assert_only_open(&fleet, &agent, 80);
+
         admin.push(&(opening(81, &["a"]) + MORE)).ok();
+
         fleet
             .admin("eve", "Y")
             .push(&opening(22, &["a"]))
             .fails(3, "a");
+
         fleet
             .admin("bob", "X")
             .cli(&["firewall", "add", "b"])
             .fails(3, "does not let you");
+
         fleet
             .smc
             .cli(&["organisation", "X", "--four-eyes", "true"])
@@ -82,14 +87,17 @@ fn a_worker_alone_answers_as_the_node_would() {
             admin.cli(&["pull", "/run/pulled"]).ok();
             let pulled = std::fs::read_to_string("/run/pulled/main.toml").unwrap();
             std::fs::remove_dir_all("/run/pulled").unwrap();
+
             (
                 pulled,
                 admin.cli(&["plan", "--diff"]).ok(),
                 admin.cli(&["history", "--json"]).json(),
             )
         };
+
         admin.cli(&["firewall", "add", "b"]).ok();
         admin.cli(&["firewall", "remove", "b", "--yes"]).ok();
+
         fleet
             .smc
             .cli(&["space", "read", "joinC", "any(1)"])
@@ -100,6 +108,7 @@ fn a_worker_alone_answers_as_the_node_would() {
         fleet.smc.start();
         let by_worker = answers();
         worker.stop();
+
         let settings = format!("address = \"{}\"", fleet.smc.address);
         std::fs::write(fleet.smc.directory.join("smc.toml"), settings).unwrap();
         fleet.smc.start();
@@ -115,6 +124,7 @@ fn a_token_makes_one_worker_until_it_is_removed() {
         first.cli(&["worker"]).fails(1, "smc worker enroll");
         enrol(&first, &fleet.smc.join_token("a", "X")).fails(3, "not a worker's");
         fleet.smc.cli(&["worker", "add", "a"]).fails(1, "is taken");
+
         let token = fleet.smc.cli(&["worker", "add", "w1"]).ok();
         fleet
             .host("b")
@@ -122,6 +132,7 @@ fn a_token_makes_one_worker_until_it_is_removed() {
             .fails(3, "join token");
         enrol(&first, &token).ok();
         enrol(&second, &token).fails(3, "used");
+
         let listed = fleet.smc.cli(&["worker", "list", "--json"]).json();
         assert_eq!(
             listed,
@@ -130,14 +141,17 @@ fn a_token_makes_one_worker_until_it_is_removed() {
 
         let mut worker = work(&first);
         fleet.smc.cli(&["node", "add", "10.7.4.2:7443"]).ok();
+
         eventually("the worker learns of the node", || {
             std::fs::read_to_string(first.directory.join("worker.json"))
                 .unwrap()
                 .contains("10.7.4.2")
         });
         fleet.smc.cli(&["worker", "remove", "w1"]).ok();
+
         assert_eq!(worker.wait(), 3);
         assert!(worker.log().contains("smc worker add"));
+
         // The requests that it was waiting for go to the node's own instance.
         fleet.admin("ada", "X").push(&opening(80, &["a"])).ok();
     });

@@ -35,9 +35,11 @@ fn adding_a_host_updates_the_rules_that_refer_to_it() {
         let senior = fleet.senior("senior", "X");
         let admin = fleet.admin("admin", "X");
         a.host.serve(7);
+
         let first = format!("{GROUP}{}", web_host("A", &a.host));
         senior.deploy(&first);
         assert!(!b.host.reaches(a.host.v4, 7));
+
         admin.push(&first).ok();
         admin
             .push(&(first.clone() + &web_host("B", &b.host)))
@@ -49,6 +51,7 @@ fn adding_a_host_updates_the_rules_that_refer_to_it() {
             "{plan}"
         );
         assert!(b.host.reaches(a.host.v4, 7) && opens(&b, 7));
+
         fleet.smc.cli(&["firewall", "remove", "B"]).ok();
         senior.cli(&["deploy", "--yes"]).ok();
         assert!(!b.host.reaches(a.host.v4, 7));
@@ -63,6 +66,7 @@ fn the_admin_of_one_firewall_reaches_no_other_and_gets_round_no_group() {
         let b = fleet.enrolled("B", "X", &[]);
         let senior = fleet.senior("senior", "X");
         let secret = "# B's own\n[[firewall.B.rule]]\nname = \"secret\"\nfrom = \"banned\"\nservice = \"tcp/2\"\naction = \"accept\"\n";
+
         senior
             .push(&format!(
                 "{GROUP}{}{}{}{secret}",
@@ -71,12 +75,15 @@ fn the_admin_of_one_firewall_reaches_no_other_and_gets_round_no_group() {
                 opening(1, &["A"])
             ))
             .ok();
+
         fleet.smc.load_policy(
             "RULE configAccessRule SUBJECTS: [trustedNode: true, DA.role: seniorAdmin] RESOURCES: configC EFFECT: PERMIT
              RULE onlyA SUBJECTS: [trustedNode: true, DA.userId: narrow] RESOURCES: configC SCOPE: key(A) EFFECT: PERMIT",
         );
+
         let narrow = fleet.admin("narrow", "X");
         narrow.push(&opening(80, &["A"])).ok();
+
         for attempt in [
             opening(80, &["B"]),
             "[addresses]\nbanned = []".to_owned(),
@@ -91,17 +98,21 @@ fn the_admin_of_one_firewall_reaches_no_other_and_gets_round_no_group() {
                 .cli(&["push", &narrow.write("main.toml", &attempt), "--force"])
                 .fails(3, "the policy does not let you");
         }
+
         let pulled = Fleet::path("pulled");
         narrow.cli(&["pull", pulled.to_str().unwrap()]).ok();
+
         let files: String = fs::read_dir(&pulled)
             .unwrap()
             .map(|file| fs::read_to_string(file.unwrap().path()).unwrap())
             .collect();
+
         let seen = files + &narrow.cli(&["plan", "--diff"]).ok();
         assert!(
             seen.contains("tcp/80") && !seen.contains("secret") && !seen.contains("B's own"),
             "{seen}"
         );
+
         narrow
             .cli(&["push", pulled.to_str().unwrap(), "--prune"])
             .ok();
@@ -116,6 +127,7 @@ fn two_admins_get_a_conflict_or_a_merge_and_never_a_lost_update() {
         ["A", "B"]
             .iter()
             .for_each(|id| drop(fleet.smc.join_token(id, "X")));
+
         let one = fleet.admin("one", "X");
         let two = fleet.admin("two", "X");
         let text = |a, b| {
@@ -125,6 +137,7 @@ fn two_admins_get_a_conflict_or_a_merge_and_never_a_lost_update() {
                 opening(b, &["B"])
             )
         };
+
         one.cli(&[
             "push",
             &one.write("main.toml", &text(1, 2)),
@@ -132,6 +145,7 @@ fn two_admins_get_a_conflict_or_a_merge_and_never_a_lost_update() {
             "The start",
         ])
         .ok();
+
         let theirs = two.write("notes.md", "");
         two.cli(&["pull", &theirs]).ok();
         assert_eq!(
@@ -147,11 +161,13 @@ fn two_admins_get_a_conflict_or_a_merge_and_never_a_lost_update() {
                 .ok()
                 .contains("others have since changed")
         );
+
         let stored = two.cli(&["plan", "--diff"]).ok();
         assert!(
             stored.contains("tcp/11") && stored.contains("tcp/22"),
             "{stored}"
         );
+
         two.write("main.toml", &text(21, 22));
         two.cli(&["pull", &theirs]).ok();
         assert_eq!(
@@ -164,12 +180,14 @@ fn two_admins_get_a_conflict_or_a_merge_and_never_a_lost_update() {
             [&revisions[0]["author"], &revisions[1]["message"]],
             ["one", "The start"]
         );
+
         one.cli(&[
             "push",
             &one.write("main.toml", &opening(11, &["A"])),
             "--prune",
         ])
         .fails(1, "two has changed the firewall B");
+
         one.cli(&[
             "push",
             &one.write("main.toml", &opening(11, &["A"])),
@@ -177,6 +195,7 @@ fn two_admins_get_a_conflict_or_a_merge_and_never_a_lost_update() {
             "--force",
         ])
         .ok();
+
         assert!(!one.cli(&["plan", "--diff"]).ok().contains("tcp/22"));
     });
 }
@@ -195,6 +214,7 @@ fn a_firewall_routes_and_translates_connections() {
         router.host.netns.sysctl("net/ipv4/ip_forward", "1");
         inner.serve(80);
         router.host.serve(81);
+
         let configuration = |published: &str| {
             format!(
                 r#"[firewall.R]
@@ -211,6 +231,7 @@ fn a_firewall_routes_and_translates_connections() {
                 ]"#
             )
         };
+
         senior.deploy(&configuration("accept"));
         let published = client.connect(router.host.v4, 8080).unwrap();
         assert!(Host::echoes(&published) && client.reaches(router.host.v4, 8081));
@@ -218,6 +239,7 @@ fn a_firewall_routes_and_translates_connections() {
             !client.reaches(router.host.v4, 8082),
             "forwarding is filtered by the original port"
         );
+
         let seen_as = |port| {
             let listener = client.listen(port);
             assert!(inner.reaches(client.v4, port));
@@ -228,6 +250,7 @@ fn a_firewall_routes_and_translates_connections() {
 
         senior.deploy(&configuration("accept").replace("\"local\"", "\"renamed\""));
         assert!(Host::echoes(&published));
+
         senior.deploy(&configuration("drop"));
         assert!(!Host::echoes(&published));
     });
@@ -244,14 +267,17 @@ fn a_large_list_deploys_and_then_changes_by_its_difference() {
             .map(|at| format!("{}\t3\n", Ipv4Addr::from(0x0b00_0000 + 7 * at)))
             .collect();
         let list = list + "12.0.0.0/8\n12.1.0.0/16\n2001:db8::/32\n";
+
         let blocking = format!(
             "[addresses]\nbad = {{ file = \"bad.txt\" }}\n[firewall.A]\nblock = \"bad\"\n[firewall.B]\nblock = \"bad\"\n{}",
             opening(80, &["A"])
         );
+
         a.host.serve(80);
         senior.write("bad.txt", &list);
         senior.deploy(&blocking);
         assert!(fleet.client.reaches(a.host.v4, 80));
+
         assert_eq!(
             fleet
                 .smc
@@ -268,6 +294,7 @@ fn a_large_list_deploys_and_then_changes_by_its_difference() {
                 .host
                 .netns
                 .enter(|| fs::read_to_string("/proc/thread-self/net/dev").unwrap());
+
             counts
                 .split("eth0:")
                 .nth(1)
@@ -278,12 +305,14 @@ fn a_large_list_deploys_and_then_changes_by_its_difference() {
                 .parse::<u64>()
                 .unwrap()
         };
+
         let before = received();
         let input = Fleet::path("input");
         a.before_nft(&format!(
             "case $1 in -j) tee -a {} | PATH=${{PATH#*:}} nft \"$@\"; exit;; esac",
             input.display()
         ));
+
         senior.write(
             "bad.txt",
             &format!("{list}{}\n", fleet.client.v4).replace("12.0.0.0/8\n", ""),
@@ -296,14 +325,17 @@ fn a_large_list_deploys_and_then_changes_by_its_difference() {
         let (rules, others): (Vec<&str>, Vec<&str>) = commands
             .lines()
             .partition(|line| line.starts_with(r#"{"add":{"rule""#));
+
         assert!(
             rules.len() < 50 && others.concat().len() < 1000,
             "{commands}"
         );
         assert!(!fleet.client.reaches(a.host.v4, 80));
+
         senior.await_event(&["--rule", "block:bad"], |event| {
             event["from"] == fleet.client.v4.to_string()
         });
+
         let inner = lab::succeed(a.host.netns.command("nft").args(["list", "sets"]), "");
         assert!(
             inner.contains("12.1.0.0") && !inner.contains("12.0.0.0"),
@@ -319,9 +351,11 @@ fn a_rule_expires_while_the_smc_and_the_agent_are_down() {
         let mut a = fleet.firewall("A", "X");
         let senior = fleet.senior("senior", "X");
         a.host.serve(80);
+
         let expiry = jiff::Timestamp::now() + std::time::Duration::from_secs(12);
         senior.deploy(&format!("{}expires = {expiry:.0}", opening(80, &["A"])));
         assert!(fleet.client.reaches(a.host.v4, 80));
+
         fleet.smc.kill();
         a.kill();
         eventually("the port closes", || !fleet.client.reaches(a.host.v4, 80));
@@ -342,6 +376,7 @@ fn a_change_of_inventory_that_breaks_a_test_cannot_be_deployed() {
             rule = [{ from = "host:jump", service = "tcp/22", action = "accept" }]
             test = [{ from = "10.0.0.9", service = "tcp/22", expect = "accept" }]"#,
         );
+
         fleet.smc.cli(&["firewall", "remove", "jump"]).ok();
         senior
             .cli(&["deploy", "--yes"])
@@ -356,6 +391,7 @@ fn old_history_is_removed_but_never_what_a_host_runs_or_ran_last() {
         let agent = fleet.firewall("A", "X");
         let senior = fleet.senior("senior", "X");
         let untouched = fleet.firewall("B", "X");
+
         // Each list takes more than the whole budget.
         let push = |port: u16| {
             let address = |at: u32| Ipv4Addr::from(0x2000_0000 + u32::from(port) + 1000 * at);
@@ -366,11 +402,14 @@ fn old_history_is_removed_but_never_what_a_host_runs_or_ran_last() {
                 .push(&(block.to_owned() + &opening(port, &["A"]) + &opening(80, &["B"])))
                 .ok();
         };
+
         for port in 1..=6 {
             push(port);
             senior.cli(&["deploy", "A", "--yes"]).ok();
         }
+
         (7..=9).for_each(push);
+
         let count = |container| {
             let found = fleet
                 .smc
@@ -378,18 +417,23 @@ fn old_history_is_removed_but_never_what_a_host_runs_or_ran_last() {
                 .json();
             found.as_array().unwrap().len()
         };
+
         eventually(
             "B's rules, A's of 5, 6, 8 and 9, and the newest records remain",
             || ["rulesetC", "listC", "deploymentC", "revisionC"].map(count) == [5, 4, 4, 6],
         );
+
         for revision in ["2", "4"] {
             senior
                 .cli(&["rollback", "A", "--to", revision, "--yes"])
                 .fails(1, "no longer stored");
         }
+
         assert!(opens(&agent, 6));
+
         senior.cli(&["rollback", "B", "--to", "2", "--yes"]).ok();
         assert!(opens(&untouched, 80));
+
         for (port, command) in [
             (5, &["rollback", "A", "--yes"][..]),
             (8, &["rollback", "A", "--to", "8", "--yes"]),

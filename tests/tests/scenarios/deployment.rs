@@ -16,12 +16,14 @@ fn an_offline_target_refuses_by_name_or_catches_up() {
         let (a, mut b, senior) = deployed_pair(&mut fleet);
         b.daemon.take().unwrap().stop();
         assert!(opens(&b, 80), "stopping the agent leaves the rules");
+
         eventually("B is offline", || senior.firewall("B")["online"] == false);
         senior.push(&opening(81, &["A", "B"])).ok();
         senior
             .cli(&["deploy", "--yes"])
             .fails(1, "B: it is offline");
         assert!(opens(&a, 80));
+
         assert!(
             senior
                 .cli(&["deploy", "--yes", "--catch-up"])
@@ -29,6 +31,7 @@ fn an_offline_target_refuses_by_name_or_catches_up() {
                 .contains("catch up: B")
         );
         assert_eq!(senior.firewall("B")["state"], "behind");
+
         b.start();
         eventually("B catches up", || senior.firewall("B")["in_sync"] == true);
         assert!(opens(&a, 81) && opens(&b, 81));
@@ -43,10 +46,12 @@ fn deployments_run_side_by_side_unless_they_overlap_and_outlive_their_client() {
         let hold = Fleet::file("hold", "");
         a.before_nft(&format!("while [ -e {hold} ]; do sleep 0.05; done"));
         senior.push(&opening(81, &["A", "B"])).ok();
+
         let client = Daemon::start(
             &mut senior.command(&["deploy", "A", "--yes"]),
             Fleet::path("client.log"),
         );
+
         eventually("A is deploying", || {
             senior.firewall("A")["state"] == "deploying"
         });
@@ -55,7 +60,9 @@ fn deployments_run_side_by_side_unless_they_overlap_and_outlive_their_client() {
             .cli(&["deploy", "--yes"])
             .fails(1, "A: deployment X/2 is still at work");
         senior.cli(&["deploy", "B", "--yes"]).ok();
+
         assert!(opens(&b, 81));
+
         fs::remove_file(hold).unwrap();
         eventually("A is done", || senior.firewall("A")["in_sync"] == true);
         assert!(opens(&a, 81));
@@ -68,11 +75,14 @@ fn a_failed_health_check_takes_back_all_waves() {
         let mut fleet = Fleet::start();
         let (a, mut b, senior) = deployed_pair(&mut fleet);
         fleet.client.serve(5432);
+
         let sick = Fleet::path("sick");
+
         b.configure(&format!(
             "[[health]]\ntcp = \"{}:5432\"\ntimeout = \"2s\"",
             fleet.client.v4
         ));
+
         b.configure(&format!(
             "[[health]]\ncommand = [\"sh\", \"-c\", \"! cat {}\"]",
             sick.display()
@@ -83,6 +93,7 @@ fn a_failed_health_check_takes_back_all_waves() {
         senior
             .push(&(opening(81, &["A", "B"]) + "[firewall.B]\ndefault.output = \"drop\""))
             .ok();
+
         let failed = senior
             .cli(&["deploy", "--yes", "--canary", "A", "--soak", "1s"])
             .fails(1, "B: the health check of 10.7.2.1:5432 failed");
@@ -92,26 +103,32 @@ fn a_failed_health_check_takes_back_all_waves() {
         );
 
         senior.push(&opening(81, &["A", "B"])).ok();
+
         let mut soaking = Daemon::start(
             &mut senior.command(&["deploy", "--yes", "--canary", "B", "--soak", "10m"]),
             Fleet::path("client.log"),
         );
+
         eventually("the canary soaks", || {
             soaking.log().contains("B (wave 1): proved")
         });
         assert!(opens(&a, 80) && opens(&b, 81));
+
         fs::write(&sick, "no database").unwrap();
         assert_eq!(soaking.wait(), 1);
         assert!(soaking.log().contains("no database") && opens(&a, 80) && opens(&b, 80));
 
         fs::remove_file(&sick).unwrap();
+
         let mut soaking = Daemon::start(
             &mut senior.command(&["deploy", "--yes", "--canary", "A", "--soak", "10m"]),
             Fleet::path("again.log"),
         );
+
         eventually("the canary soaks", || opens(&a, 81));
         senior.cli(&["cancel", "4"]).ok();
         assert!(soaking.wait() == 1 && opens(&a, 80));
+
         senior
             .cli(&["deploy", "--yes", "--wave-size", "1", "--soak", "1s"])
             .ok();
@@ -125,6 +142,7 @@ fn rules_that_drop_everything_deploy_and_are_rolled_back() {
         let mut fleet = Fleet::start();
         let (mut a, _b, senior) = deployed_pair(&mut fleet);
         senior.deploy(&opening(81, &["A"]));
+
         senior.deploy(
             r#"[firewall.A]
             default = { input = "drop", forward = "drop", output = "drop" }
@@ -132,12 +150,15 @@ fn rules_that_drop_everything_deploy_and_are_rolled_back() {
             block = ["0.0.0.0/0", "::/0"]"#,
         );
         assert!(!a.host.reaches(fleet.client.v4, 1) && !opens(&a, 81));
+
         fleet.smc.start();
         fleet.bring_online(&mut a);
         senior.cli(&["rollback", "A", "--yes"]).ok();
         assert!(opens(&a, 81));
+
         senior.cli(&["rollback", "A", "--to", "1", "--yes"]).ok();
         assert!(opens(&a, 80));
+
         senior
             .cli(&["rollback", "A", "--to", "9", "--yes"])
             .fails(1, "no revision 9");
@@ -158,12 +179,14 @@ fn a_second_person_approves_the_exact_frozen_plan() {
         let second = fleet.senior("second", "X");
         let junior = fleet.admin("junior", "X");
         let outsider = fleet.senior("outsider", "Y");
+
         fleet
             .smc
             .cli(&["organisation", "X", "--four-eyes", "true"])
             .ok();
         assert!(author.deploy(&opening(81, &["A"])).contains("approve 2"));
         assert!(author.deploy(&opening(82, &["A"])).contains("approve 3"));
+
         author
             .cli(&["approve", "2", "--yes"])
             .fails(3, "second person");
@@ -171,6 +194,7 @@ fn a_second_person_approves_the_exact_frozen_plan() {
         outsider
             .cli(&["approve", "2", "--yes"])
             .fails(1, "no deployment");
+
         assert!(opens(&a, 80));
         assert!(
             second
@@ -179,6 +203,7 @@ fn a_second_person_approves_the_exact_frozen_plan() {
                 .contains("now allows tcp/81")
         );
         assert!(opens(&a, 81), "what was pushed later is no part of it");
+
         second
             .cli(&["approve", "3", "--yes"])
             .fails(1, "deployed to after this plan was made");
@@ -196,10 +221,12 @@ fn a_stale_plan_is_refused() {
         let mut fleet = Fleet::start();
         let (a, _b, senior) = deployed_pair(&mut fleet);
         senior.push(&opening(81, &["A"])).ok();
+
         let shown = senior.cli(&["plan", "--json"]).json();
         senior.push(&opening(22, &["A"])).ok();
         let request = serde_json::json!({"op": "deploy", "selection": {}, "moves": shown["moves"]})
             .to_string();
+
         senior
             .cli(&[
                 "space",
@@ -210,6 +237,7 @@ fn a_stale_plan_is_refused() {
                 &request,
             ])
             .ok();
+
         assert!(
             senior
                 .cli(&["space", "take", "responseC", "any(1)", "--timeout", "30s"])
@@ -228,17 +256,20 @@ fn refused_connections_end_whichever_side_sends_next() {
         let senior = fleet.senior("senior", "X");
         let client = fleet.client.clone();
         let listener = a.host.listen(80);
+
         let open = |address| {
             (
                 client.connect(address, 80).unwrap(),
                 listener.accept().unwrap().0,
             )
         };
+
         let carries = |mut from: &std::net::TcpStream, mut to: &std::net::TcpStream| {
             to.set_read_timeout(Some(Duration::from_millis(800)))
                 .unwrap();
             from.write_all(b"x").is_ok() && to.read(&mut [0]).is_ok_and(|read| read == 1)
         };
+
         let older_than_the_rules = open(a.host.v4);
         senior.deploy(&opening(81, &["A"]));
         assert!(!carries(&older_than_the_rules.1, &older_than_the_rules.0));
@@ -250,11 +281,13 @@ fn refused_connections_end_whichever_side_sends_next() {
         let outbound = a.host.connect(client.v4, 9).unwrap();
         senior.push(&opening(81, &["A"])).ok();
         senior.cli(&["deploy", "--yes", "--keep-connections"]).ok();
+
         assert!(
             carries(&first.0, &first.1)
                 && carries(&second.1, &second.0)
                 && !client.reaches(a.host.v4, 80)
         );
+
         senior.deploy(&opening(82, &["A"]));
         assert!(!carries(&first.0, &first.1) && !carries(&second.1, &second.0));
         assert!(Host::echoes(&outbound));
@@ -267,6 +300,7 @@ fn a_hundred_deployments_lose_no_allowed_packet_and_pass_no_forbidden_one() {
         let mut fleet = Fleet::start();
         let a = fleet.firewall("A", "X");
         let senior = fleet.senior("senior", "X");
+
         // Without `established`, every packet meets the rules. Every tenth change is too large for one batch.
         let configuration = |round: u16| {
             let filler = (0..if round % 10 == 9 { 500 } else { round % 7 }).map(|at| {
@@ -278,6 +312,7 @@ fn a_hundred_deployments_lose_no_allowed_packet_and_pass_no_forbidden_one() {
             )
         };
         senior.deploy(&configuration(100));
+
         let allowed = a.host.udp(5000);
         let forbidden = a.host.udp(5001);
         let sender = fleet.client.udp(0);
@@ -285,6 +320,7 @@ fn a_hundred_deployments_lose_no_allowed_packet_and_pass_no_forbidden_one() {
             .set_read_timeout(Some(Duration::from_secs(20)))
             .unwrap();
         forbidden.set_nonblocking(true).unwrap();
+
         let done = AtomicBool::new(false);
         let target = a.host.v4;
         let stream = || {
@@ -298,15 +334,18 @@ fn a_hundred_deployments_lose_no_allowed_packet_and_pass_no_forbidden_one() {
                                 .is_ok()
                         )
                     });
+
                     let mut received = [0; 4];
                     allowed
                         .recv(&mut received)
                         .expect("an allowed packet was lost");
                     assert_eq!(u32::from_be_bytes(received), number);
+
                     thread::sleep(Duration::from_micros(200));
                     number
                 })
         };
+
         let sent = thread::scope(|scope| {
             let streaming = scope.spawn(stream);
             let deployed = scope
@@ -316,9 +355,11 @@ fn a_hundred_deployments_lose_no_allowed_packet_and_pass_no_forbidden_one() {
                     })
                 })
                 .join();
+
             done.store(true, Ordering::Relaxed);
             deployed.and(streaming.join()).unwrap()
         });
+
         assert!(sent > 1000 && forbidden.recv(&mut [0; 4]).is_err());
     });
 }

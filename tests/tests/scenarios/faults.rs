@@ -32,17 +32,20 @@ fn in_each_step(strike: impl Fn(&mut Fleet, &mut Agent, &dyn Fn())) {
             "if [ -e {hold} ]; then touch {hold}.reached; while [ -e {hold} ]; do sleep 0.05; done; fi"
         )
     };
+
     b.before_nft(&format!(
         "case $1 in -c) {};; -j) [ $2 = -t ] || {{ {}; }};; esac",
         pause(Step::Stage),
         pause(Step::Apply)
     ));
+
     b.configure(&format!(
         "nft_timeout = \"1m\"\n[[health]]\ncommand = [\"sh\", \"-c\", \"{}\"]\ntimeout = \"1m\"",
         pause(Step::Prove)
     ));
     b.daemon.take().unwrap().stop();
     fleet.bring_online(&mut b);
+
     let mut in_force = 80;
     for (port, step) in (81..).zip([Step::Stage, Step::Apply, Step::Prove, Step::Decide]) {
         let hold = Fleet::file(&format!("{step:?}"), "");
@@ -52,6 +55,7 @@ fn in_each_step(strike: impl Fn(&mut Fleet, &mut Agent, &dyn Fn())) {
             &mut senior.command(&["deploy", "--yes", "--soak", soak]),
             Fleet::path(&format!("{step:?}.log")),
         );
+
         if step == Step::Decide {
             eventually("B is proved", || client.log().contains("B: proved"));
             b.process().signal(Signal::SIGSTOP);
@@ -61,6 +65,7 @@ fn in_each_step(strike: impl Fn(&mut Fleet, &mut Agent, &dyn Fn())) {
                 fs::exists(format!("{hold}.reached")).unwrap()
             });
         }
+
         strike(&mut fleet, &mut b, &|| fs::remove_file(&hold).unwrap());
         let status = client.wait();
         assert_eq!(
@@ -69,13 +74,16 @@ fn in_each_step(strike: impl Fn(&mut Fleet, &mut Agent, &dyn Fn())) {
             "{step:?}: {}",
             client.log()
         );
+
         assert_eq!(
             status == 0,
             step == Step::Decide,
             "{step:?}: {}",
             client.log()
         );
+
         in_force = if status == 0 { port } else { in_force };
+
         eventually(&format!("both run tcp/{in_force} after {step:?}"), || {
             assert!(a.rules().contains("policy drop") && b.rules().contains("policy drop"));
             let is_settled = |id| {
@@ -122,6 +130,7 @@ fn a_host_is_cut_off_in_each_step() {
             b.host.set_cut_off(true);
             release();
             b.process().signal(Signal::SIGCONT);
+
             fleet
                 .smc
                 .cli(&[
@@ -133,6 +142,7 @@ fn a_host_is_cut_off_in_each_step() {
                     "60s",
                 ])
                 .ok();
+
             b.host.set_cut_off(false);
         });
     });
@@ -144,16 +154,19 @@ fn a_host_that_hears_nothing_reverts_at_its_deadline_and_after_a_reboot() {
         let mut fleet = Fleet::with(None, "[deployment]\nrevert_after = \"3s\"\n");
         let (a, mut b, senior) = deployed_pair(&mut fleet);
         senior.push(&opening(81, &["A", "B"])).ok();
+
         let _client = Daemon::start(
             &mut senior.command(&["deploy", "--yes", "--soak", "10m"]),
             Fleet::path("client.log"),
         );
+
         eventually("both try the rules", || opens(&a, 81) && opens(&b, 81));
         fleet.smc.kill();
         b.kill();
         b.host.netns.nft("flush ruleset");
         b.cli(&["restore"]).ok();
         assert!(opens(&b, 80));
+
         eventually("A reverts by itself", || opens(&a, 80));
     });
 }
@@ -167,6 +180,7 @@ fn an_nft_that_fails_or_hangs_leaves_every_host_as_it_was() {
         b.daemon.take().unwrap().stop();
         fleet.bring_online(&mut b);
         senior.push(&opening(81, &["A", "B"])).ok();
+
         let once = Fleet::path("once").display().to_string();
         for first_argument in ["-c", "-j"] {
             for (fault, words) in [
@@ -184,6 +198,7 @@ fn an_nft_that_fails_or_hangs_leaves_every_host_as_it_was() {
                 assert!(opens(&a, 80) && opens(&b, 80));
             }
         }
+
         senior.await_event(&["--firewall", "B", "--kind", "error"], |event| {
             event["message"].to_string().contains("out of luck")
         });
@@ -198,6 +213,7 @@ fn rules_that_cut_off_new_connections_to_the_smc_are_taken_back() {
         let (a, b, senior) = deployed_pair(&mut fleet);
         b.host.netns.nft("table inet other { chain out { type filter hook output priority 5; udp dport 7443 ct state new drop; }; }");
         senior.push(&opening(81, &["A", "B"])).ok();
+
         senior.cli(&["deploy", "--yes"]).fails(
             1,
             "B: under the new rules it cannot open a connection to the SMC",
@@ -212,14 +228,17 @@ fn a_full_disk_on_either_side_changes_nothing() {
         let small_disk = |name: &str| {
             let path = Fleet::path(name);
             fs::create_dir(&path).unwrap();
+
             succeed(
                 Command::new("mount")
                     .args(["-t", "tmpfs", "-o", "size=24m", "small"])
                     .arg(&path),
                 "",
             );
+
             path.join("filler")
         };
+
         let fillers = [small_disk("B"), small_disk("smc")];
         let fill = |filler| assert!(fs::write(filler, vec![0; 25 << 20]).is_err());
         let mut fleet = Fleet::start();
@@ -227,19 +246,23 @@ fn a_full_disk_on_either_side_changes_nothing() {
         senior.push(&opening(81, &["A", "B"])).ok();
         fill(&fillers[0]);
         senior.cli(&["deploy", "--yes"]).fails(1, "No space left");
+
         assert!(opens(&a, 80) && opens(&b, 80));
+
         fs::remove_file(&fillers[0]).unwrap();
 
         let mut client = Daemon::start(
             &mut senior.command(&["deploy", "--yes", "--soak", "3s"]),
             Fleet::path("client.log"),
         );
+
         eventually("both are proved", || {
             client.log().matches(": proved").count() == 2
         });
         fill(&fillers[1]);
         assert_eq!(client.wait(), 1);
         assert!(client.log().contains("could not be stored") && opens(&a, 80) && opens(&b, 80));
+
         fs::remove_file(&fillers[1]).unwrap();
         senior.cli(&["deploy", "--yes"]).ok();
         assert!(opens(&a, 81) && opens(&b, 81));
@@ -254,13 +277,16 @@ fn another_organisations_flood_and_stalled_peers_stop_no_deployment() {
         let stalled = fleet.firewall("Y1", "Y");
         let other = fleet.senior("other", "Y");
         other.push(&opening(80, &["Y1"])).ok();
+
         let follower = Daemon::start(
             &mut other.command(&["events", "--follow"]),
             Fleet::path("follow.log"),
         );
+
         [stalled.process(), &follower]
             .iter()
             .for_each(|peer| peer.signal(Signal::SIGSTOP));
+
         let _theirs = Daemon::start(
             &mut other.command(&["deploy", "--yes"]),
             Fleet::path("theirs.log"),
@@ -282,6 +308,7 @@ fn another_organisations_flood_and_stalled_peers_stop_no_deployment() {
                 }
             });
         }
+
         eventually("the flood is past its limit", || {
             refused.load(Ordering::Relaxed)
         });

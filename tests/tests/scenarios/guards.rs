@@ -47,6 +47,7 @@ fn drift_is_repaired_and_reported_unless_the_agent_is_suspended() {
             });
             assert_eq!(a.rules(), intact);
         }
+
         assert_eq!(
             senior.events(&["--kind", "drift"]).len(),
             5,
@@ -64,11 +65,15 @@ fn drift_is_repaired_and_reported_unless_the_agent_is_suspended() {
         senior
             .cli(&["deploy", "--yes"])
             .fails(1, "A: it is suspended");
+
         assert!(opens(&a, 99) && opens(&a, 80));
+
         a.cli(&["suspend", "--open"]).ok();
         assert_eq!(a.rules(), "");
+
         a.cli(&["resume"]).ok();
         assert_eq!(a.rules(), intact);
+
         senior.await_event(&[], |event| event["kind"] == "resumed");
     });
 }
@@ -81,13 +86,16 @@ fn restore_needs_no_network_and_falls_back_from_a_damaged_state() {
         senior.deploy(&(opening(81, &["A"]) + "in = [\"eth0\", \"absent0\", \"wg*\"]"));
         a.kill();
         assert!(opens(&a, 81), "a crash leaves the rules");
+
         a.host.netns.ip("link set eth0 down");
+
         let boot = || {
             a.host.netns.nft("flush ruleset");
             a.cli(&["restore"])
         };
         boot().ok();
         assert!(opens(&a, 81));
+
         fs::write(a.directory.join("state.json"), "{\"format\": 1, \"conf").unwrap();
         assert!(boot().stderr.contains("falling back") && opens(&a, 80));
 
@@ -105,6 +113,7 @@ fn failsafe_ssh_survives_any_rules_and_shows_in_the_plan() {
         let senior = fleet.senior("senior", "X");
         let client = fleet.client.clone();
         let token = fleet.smc.join_token("A", "X");
+
         a.enrol(
             &token,
             &[
@@ -115,6 +124,7 @@ fn failsafe_ssh_survives_any_rules_and_shows_in_the_plan() {
             ],
         )
         .fails(1, "every address");
+
         run(
             a.command(&["enroll", "--token-file", "-"])
                 .env("SSH_CONNECTION", "10.7.2.1 50000 10.7.1.1 2222"),
@@ -123,6 +133,7 @@ fn failsafe_ssh_survives_any_rules_and_shows_in_the_plan() {
         .ok();
         fleet.bring_online(&mut a);
         a.host.serve(2222);
+
         let login = client.connect(a.host.v4, 2222).unwrap();
         let plan = senior.deploy("[firewall.A]\ndefault.output = \"drop\"\nrule = [{ name = \"no-ssh\", service = \"tcp\", action = \"drop\" }]");
         assert!(
@@ -130,9 +141,11 @@ fn failsafe_ssh_survives_any_rules_and_shows_in_the_plan() {
                 && plan.contains("failsafe SSH overrides no-ssh"),
             "{plan}"
         );
+
         senior.cli(&["ban", "10.7.0.0/16", "--yes"]).ok();
         assert!(lab::Host::echoes(&login) && client.reaches(a.host.v4, 2222));
         assert!(!fleet.smc.host.reaches(a.host.v4, 2222) && !client.reaches(a.host.v6, 2222));
+
         senior.cli(&["unban", "10.7.0.0/16", "--yes"]).ok();
     });
 }
@@ -153,11 +166,13 @@ fn the_way_to_the_smc_keeps_its_dns_dhcp_and_neighbour_discovery() {
                 "",
             );
         }
+
         fleet.smc.kill();
         fleet.smc = Smc::init(fleet.smc.host.clone(), "named", None, "");
         let settings = fleet.smc.directory.join("smc.toml");
         fs::write(&settings, "address = \"smc.lab.test:7443\"").unwrap();
         fleet.smc.start();
+
         let mut a = fleet.enrolled("A", "X", &[]);
         let senior = fleet.senior("senior", "X");
         a.host
@@ -170,6 +185,7 @@ fn the_way_to_the_smc_keeps_its_dns_dhcp_and_neighbour_discovery() {
             .iter()
             .for_each(|host| drop(host.netns.ip("neighbour flush all")));
         senior.deploy("[firewall.A]\ndefault.output = \"reject\"\nbuiltin = []\nblock = \"any\"");
+
         for (own_port, server_port, is_open) in [(0, 53, true), (68, 67, true), (0, 54, false)] {
             let own = a.host.udp(own_port);
             let server = fleet.client.udp(server_port);
@@ -177,6 +193,7 @@ fn the_way_to_the_smc_keeps_its_dns_dhcp_and_neighbour_discovery() {
                 own.send_to(b"?", server.local_addr().unwrap()).is_ok(),
                 is_open
             );
+
             if is_open {
                 server.send_to(b"!", own.local_addr().unwrap()).unwrap();
                 own.set_read_timeout(Some(std::time::Duration::from_secs(10)))
@@ -198,11 +215,13 @@ fn other_tables_are_left_alone_and_named() {
         let senior = fleet.senior("senior", "X");
         a.host.netns.ip("link add docker0 type bridge");
         a.host.netns.nft("table ip filter { chain DOCKER { accept; }; chain FORWARD { type filter hook forward priority 0; policy drop; jump DOCKER; }; }");
+
         let theirs = a.rules();
         fleet.bring_online(&mut a);
         eventually("the SMC knows", || {
             senior.firewall("A")["foreign_chains"][0] == "ip filter FORWARD"
         });
+
         let long_name = "n".repeat(190) + "\\\" drop";
         let configuration = opening(80, &["A"]).replace("open", &long_name);
         assert!(
@@ -216,11 +235,13 @@ fn other_tables_are_left_alone_and_named() {
         a.host.netns.nft("add rule ip filter DOCKER drop\nflush table ip filter\nadd rule ip filter DOCKER accept");
         let calls = Fleet::path("calls");
         a.before_nft(&format!("touch {}", calls.display()));
+
         assert!(
             senior
                 .deploy(&format!("# only a comment is new\n{configuration}"))
                 .contains("Nothing to deploy")
         );
+
         a.cli(&["restore"]).ok();
         assert!(!calls.exists(), "no change, no kernel transaction");
         assert_eq!(
@@ -240,6 +261,7 @@ fn a_table_that_cannot_be_repaired_in_place_is_replaced() {
             add table inet spacewall
             add set inet spacewall banned_networks_v4 { type inet_service; }",
         );
+
         senior.await_event(&["--kind", "drift"], |event| {
             event["message"].to_string().contains("repaired")
         });
@@ -281,6 +303,7 @@ fn a_listing_from_a_newer_nft_does_no_harm() {
         senior.await_event(&["--kind", "drift"], |event| {
             event["message"].to_string().contains("repaired")
         });
+
         assert!(opens(&a, 80));
     });
 }

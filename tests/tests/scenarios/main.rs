@@ -31,11 +31,13 @@ fn deployed_pair(fleet: &mut Fleet) -> (Agent, Agent, lab::Admin) {
     let a = fleet.firewall("A", "X");
     let b = fleet.firewall("B", "X");
     let senior = fleet.senior("senior", "X");
+
     // With tracking already on, no packet from the SMC is dropped, and tests can count events.
     let on_both = |script| [&a, &b].map(|agent| agent.host.netns.nft(script));
     on_both("table inet tracking { chain on { ct state new; }; }");
     senior.deploy(&opening(80, &["A", "B"]));
     on_both("delete table inet tracking");
+
     (a, b, senior)
 }
 

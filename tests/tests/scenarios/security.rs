@@ -27,16 +27,19 @@ fn a_captured_firewall_reports_only_as_itself_and_within_its_quota() {
             .block_on(lab.fw24.impersonate(&lab.fleet.smc))
             .unwrap();
         let own = link.handle();
+
         let write = |container: &str, entries: Vec<Entry>| {
             runtime
                 .block_on(own.write(container, entries, Timeout::ZERO))
                 .map_err(|error| error.kind())
         };
+
         for source in ["FW42", "FW11", "smc"] {
             assert_eq!(
                 write("eventC", event(source, "error").into()),
                 Err(ErrorKind::Denied)
             );
+
             assert_eq!(
                 write(
                     "reportC",
@@ -48,11 +51,13 @@ fn a_captured_firewall_reports_only_as_itself_and_within_its_quota() {
                 Err(ErrorKind::Denied)
             );
         }
+
         assert_eq!(
             write("eventC", event("FW24", "correlated").into()),
             Err(ErrorKind::Denied)
         );
         assert_eq!(write("eventC", event("FW24", "error").into()), Ok(()));
+
         let forged = |admin: &Admin| {
             admin
                 .events(&[])
@@ -71,6 +76,7 @@ fn a_captured_firewall_reports_only_as_itself_and_within_its_quota() {
                 "{}",
                 spec.name
             );
+
             assert!(
                 write(
                     &spec.name,
@@ -81,6 +87,7 @@ fn a_captured_firewall_reports_only_as_itself_and_within_its_quota() {
                 spec.name
             );
         }
+
         let flood = |_| write("eventC", vec![event("FW24", "error")[0].clone(); 5000]);
         assert!(
             (0..20)
@@ -93,12 +100,14 @@ fn a_captured_firewall_reports_only_as_itself_and_within_its_quota() {
             runtime.block_on(link.closed()).kind(),
             ErrorKind::Unauthenticated
         );
+
         lab.fleet.smc.join_token("FW24", "X");
         let again = runtime.block_on(lab.fw24.impersonate(&lab.fleet.smc));
         assert_eq!(
             again.err().map(|error| error.kind()),
             Some(ErrorKind::Unauthenticated)
         );
+
         assert!(
             lab.fw24.rules().contains("spacewall"),
             "a removed firewall keeps its rules"
@@ -117,6 +126,7 @@ fn an_agent_refuses_an_impostor() {
         fleet.smc = Smc::init(fleet.smc.host.clone(), "impostor", None, "");
         fleet.smc.start();
         fleet.smc.join_token("FW24", "X");
+
         let senior = fleet.senior("senior", "X");
         eventually("the agent sees the wrong certificate", || {
             agent.process().log().contains("certificate")
@@ -125,7 +135,9 @@ fn an_agent_refuses_an_impostor() {
         senior
             .cli(&["deploy", "--yes"])
             .fails(1, "FW24: it is offline");
+
         assert_eq!(agent.rules(), "");
+
         latecomer.enrol(&token, &[]).fails(4, "certificate");
     });
 }
@@ -141,6 +153,7 @@ fn an_agent_takes_settings_only_from_whom_its_own_policy_names() {
             &["--policy", &Fleet::file("only.policy", only)],
         );
         fleet.bring_online(&mut fw24);
+
         let fw42 = fleet.firewall("FW42", "X");
         let admin24 = fleet.senior("Admin24", "X");
         let other = fleet.senior("other", "X");
@@ -148,14 +161,18 @@ fn an_agent_takes_settings_only_from_whom_its_own_policy_names() {
         other
             .cli(&["deploy", "--yes"])
             .fails(1, "FW24: its own policy refuses");
+
         assert_eq!(fw24.rules() + &fw42.rules(), "");
+
         admin24.cli(&["deploy", "--yes"]).ok();
         assert!(opens(&fw24, 80) && opens(&fw42, 80));
+
         other
             .cli(&["ban", "192.0.2.1", "--yes"])
             .fails(1, "refused by the own policy of FW24");
 
         assert!(fw24.cli(&["policy", "list"]).ok().contains("Admin24"));
+
         fw24.cli(&[
             "policy",
             "load",
@@ -163,6 +180,7 @@ fn an_agent_takes_settings_only_from_whom_its_own_policy_names() {
         ])
         .ok();
         other.deploy(&opening(81, &["FW24", "FW42"]));
+
         assert!(opens(&fw24, 81));
     });
 }
@@ -176,6 +194,7 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
         let token = fleet.smc.join_token("FW24", "X");
         first.enrol(&token, &[]).ok();
         second.enrol(&token, &[]).fails(3, "used");
+
         let add_user = [
             "user",
             "add",
@@ -186,6 +205,7 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
             "X",
             "--password-stdin",
         ];
+
         run(&mut fleet.smc.command(&add_user), PASSWORD).fails(1, "taken");
 
         let admin = fleet.admin("admin", "X");
@@ -195,6 +215,7 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
         Admin::new("nobody")
             .cli(&["firewalls"])
             .fails(3, "not logged in");
+
         let profile = admin.home.join("spacewall/profiles.toml");
         let saved = fs::read_to_string(&profile).unwrap();
         let token = saved
@@ -202,6 +223,7 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
             .find_map(|line| line.strip_prefix("token = "))
             .unwrap()
             .trim_matches('"');
+
         let senior = fleet.senior("senior", "X");
         let theirs = fs::read_to_string(senior.home.join("spacewall/profiles.toml")).unwrap();
         let their_claims = theirs
@@ -211,6 +233,7 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
             .split('.')
             .nth(1)
             .unwrap();
+
         fs::write(
             &profile,
             saved.replace(token.split('.').nth(1).unwrap(), their_claims),
@@ -220,6 +243,7 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
         fs::write(&profile, &saved).unwrap();
 
         senior.push(&opening(80, &["FW24"])).ok();
+
         let claims = [
             "localAccess=system",
             "localAccess=delegation",
@@ -227,6 +251,7 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
             "DA.role=admin",
             "DA.affiliation=X",
         ];
+
         let read = run(
             admin
                 .command(&["space", "read", "configC", "any(ALL)", "--json"])
@@ -234,6 +259,7 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
             "",
         );
         assert_eq!(read.json(), json!([]));
+
         let other = fleet.admin("other", "Y");
         let request = r#"{"op": "pull", "DA": {"affiliation": ["X"]}, "DA.affiliation": "X"}"#;
         other
@@ -248,6 +274,7 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
                 request,
             ])
             .ok();
+
         let answer = other
             .cli(&[
                 "space",
@@ -259,6 +286,7 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
                 "--json",
             ])
             .json();
+
         assert_eq!(
             (
                 &answer[0]["value"]["ok"]["organisation"],
@@ -266,17 +294,20 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
             ),
             (&json!("Y"), &json!({}))
         );
+
         runtime().block_on(async {
             let dialer = Dialer::new(&fs::read_to_string(fleet.smc.ca()).unwrap(), None).unwrap();
             let link = dialer
                 .connect(&[fleet.smc.address.parse().unwrap()], Some(token))
                 .await
                 .unwrap();
+
             let posing = link.handle().on_behalf_of(
                 &Attributes::new()
                     .with("role", "admin")
                     .with("affiliation", "X"),
             );
+
             assert_eq!(
                 posing
                     .read("configC", &Query::all(), Timeout::ZERO)
@@ -298,6 +329,7 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
                 "{secret:?}"
             );
         }
+
         let log = fleet.smc.daemon.as_ref().unwrap().log();
         assert!(!log.contains(PASSWORD) && !log.contains(token));
     });
@@ -320,6 +352,7 @@ fn the_policy_and_the_space_are_administered_locally_and_remotely() {
         let mut fleet = Fleet::start();
         let admin = fleet.admin("admin", "X");
         let keeper = fleet.user("keeper", "X", &["policyAdmin"]);
+
         fleet
             .smc
             .cli(&[
@@ -330,6 +363,7 @@ fn the_policy_and_the_space_are_administered_locally_and_remotely() {
                 "key,label,fifo,type,query",
             ])
             .ok();
+
         let write = [
             "space",
             "write",
@@ -340,7 +374,9 @@ fn the_policy_and_the_space_are_administered_locally_and_remotely() {
             "admin",
             r#"{"priority": 2}"#,
         ];
+
         admin.cli(&write).fails(3, "policy");
+
         let rule = Fleet::file(
             "notes.policy",
             "RULE notes SUBJECTS: [role: admin] RESOURCES: noteC SCOPE: label($userId) EFFECT: PERMIT",
@@ -348,6 +384,7 @@ fn the_policy_and_the_space_are_administered_locally_and_remotely() {
         admin.cli(&["policy", "load", &rule]).fails(3, "policy");
         keeper.cli(&["policy", "load", &rule]).ok();
         admin.cli(&write).ok();
+
         let explain = [
             "policy",
             "explain",
@@ -356,6 +393,7 @@ fn the_policy_and_the_space_are_administered_locally_and_remotely() {
             "noteC",
         ];
         assert!(keeper.cli(&explain).ok().contains("notes"));
+
         admin.cli(&explain).fails(3, "policy");
 
         fleet.smc.kill();
@@ -366,6 +404,7 @@ fn the_policy_and_the_space_are_administered_locally_and_remotely() {
                 .json()[0]["value"]["priority"],
             2
         );
+
         fleet.smc.cli(&["policy", "remove", "notes"]).ok();
         fleet.smc.start();
         admin

@@ -13,28 +13,34 @@ fn a_rule_opens_and_closes_a_port_in_both_families_and_the_drop_is_an_event() {
         let web = &lab.fw24.host;
         web.serve(80);
         assert_eq!(lab.fw24.rules(), "", "enrolling changes no rules");
+
         lab.senior_x.deploy(&opening(80, &["FW24"]));
         assert!(client.reaches(web.v4, 80) && client.reaches(web.v6, 80));
         assert_eq!(lab.senior_x.firewall("FW24")["in_sync"], true);
 
         lab.senior_x.push(&opening(81, &["FW24"])).ok();
         assert_eq!(lab.senior_x.firewall("FW24")["in_sync"], false);
+
         lab.senior_x.cli(&["deploy"]).fails(1, "--yes");
         assert!(
             client.reaches(web.v4, 80),
             "neither a push nor a refused deployment changes a rule"
         );
+
         let plan = lab.senior_x.cli(&["deploy", "--yes"]).ok();
         assert!(
             plan.contains("now allows tcp/81") && plan.contains("now blocks tcp/80"),
             "{plan}"
         );
+
         assert!(
             plan.contains("built-in steps: loopback, neighbours, established"),
             "{plan}"
         );
+
         for (from, to) in [(client.v4, web.v4), (client.v6, web.v6)] {
             assert!(!client.reaches(to, 80));
+
             let event = lab.senior_x.await_event(&["--firewall", "FW24"], |event| {
                 event["from"] == from.to_string() && event["service"] == "tcp/80"
             });
@@ -59,10 +65,12 @@ fn an_admin_configures_and_monitors_and_only_a_senior_deploys() {
         admin.push(&opening(80, &["FW24"])).ok();
         assert!(admin.cli(&["plan"]).ok().contains("FW24"));
         assert_eq!(admin.firewall("FW24")["online"], true);
+
         admin.await_event(&["--firewall", "FW42"], |event| event["kind"] == "online");
         admin.cli(&["deploy", "--yes"]).fails(3, "roles");
         admin.cli(&["ban", "192.0.2.1", "--yes"]).fails(3, "roles");
         assert_eq!(lab.fw24.rules(), "");
+
         lab.senior_x.cli(&["deploy", "--yes"]).ok();
         assert!(opens(&lab.fw24, 80));
     });
@@ -85,6 +93,7 @@ fn keeps_organisations_apart(mut fleet: Fleet) {
     let y = fleet.senior("seniorY", "Y");
     x.deploy(&opening(80, &["FW24"]));
     x.await_event(&[], |event| event["kind"] == "apply");
+
     x.cli(&[
         "space",
         "write",
@@ -96,6 +105,7 @@ fn keeps_organisations_apart(mut fleet: Fleet) {
         r#"{"op": "get_firewalls"}"#,
     ])
     .ok();
+
     x.cli(&[
         "space",
         "read",
@@ -117,6 +127,7 @@ fn keeps_organisations_apart(mut fleet: Fleet) {
         .fails(1, "no firewall");
     y.cli(&["space", "take", "responseC", "key(seniorX/mine)"])
         .fails(1, "too few");
+
     let pulled = Fleet::path("pulled");
     let views = [
         &["firewalls"][..],
@@ -127,6 +138,7 @@ fn keeps_organisations_apart(mut fleet: Fleet) {
         &["plan"],
         &["pull", pulled.to_str().unwrap()],
     ];
+
     for view in views
         .into_iter()
         .chain([&["space", "read", "responseC", "any(ALL)"][..]])
@@ -137,6 +149,7 @@ fn keeps_organisations_apart(mut fleet: Fleet) {
             "{view:?}: {seen}"
         );
     }
+
     assert_eq!(std::fs::read_dir(pulled).unwrap().count(), 0);
 
     for container in ["configC", "eventC", "firewallC", "sourceC", "userC", "keyC"] {
@@ -146,11 +159,13 @@ fn keeps_organisations_apart(mut fleet: Fleet) {
             serde_json::json!([]),
             "{container}"
         );
+
         x.cli(&[
             "space", "write", container, "--type", "config", "--key", "FW24", "{}",
         ])
         .fails(3, "policy");
     }
+
     assert!(opens(&fw24, 80));
     assert_eq!(x.firewall("FW24")["in_sync"], true);
 }
@@ -161,6 +176,7 @@ fn all_that_was_acknowledged_survives_kill_9_and_the_agents_come_back() {
         let mut lab = UseCase::start();
         lab.deploy_examples();
         lab.fleet.client.probe(lab.fw24.host.v4, [9]);
+
         let event = lab
             .senior_x
             .await_event(&[], |event| event["service"] == "udp/9");
@@ -177,6 +193,7 @@ fn all_that_was_acknowledged_survives_kill_9_and_the_agents_come_back() {
             configuration
         );
         assert!(lab.senior_x.events(&[]).contains(&event));
+
         let history = lab.senior_x.cli(&["history", "--json"]).json();
         assert_eq!(
             (
@@ -185,6 +202,7 @@ fn all_that_was_acknowledged_survives_kill_9_and_the_agents_come_back() {
             ),
             (&2.into(), &"committed".into())
         );
+
         eventually("FW24 is back", || {
             lab.senior_x.firewall("FW24")["online"] == true
         });
@@ -200,6 +218,7 @@ fn a_bad_configuration_is_refused_with_its_place_and_changes_nothing() {
         lab.senior_x.deploy(&opening(80, &["FW24", "FW42"]));
         let before = lab.senior_x.cli(&["history", "--json"]).ok();
         let good = opening(81, &["FW42"]);
+
         for (bad, place, cause) in [
             (
                 "[[firewall.FW24.rule]]\nacton = \"accept\"",
@@ -220,6 +239,7 @@ fn a_bad_configuration_is_refused_with_its_place_and_changes_nothing() {
             let refused = lab.senior_x.push(&(good.clone() + bad)).fails(1, place);
             assert!(refused.stderr.contains(cause), "{refused:?}");
         }
+
         assert_eq!(lab.senior_x.cli(&["history", "--json"]).ok(), before);
         assert!(
             lab.senior_x
@@ -238,6 +258,7 @@ fn the_shipped_policies_pass_their_cases() {
             std::process::Command::new(program("smc")).args(["policy", "check", &path]),
             "",
         );
+
         let report = checked.ok();
         assert!(
             report.contains(" 0 warnings") && !report.contains(" 0 cases"),
@@ -253,6 +274,7 @@ fn the_demo_tells_its_story() {
         "",
     )
     .ok();
+
     assert!(
         story.contains("5. The other organisation denied"),
         "{story}"

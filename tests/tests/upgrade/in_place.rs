@@ -64,6 +64,7 @@ fn a_connection_that_the_released_agent_ended_stays_ended() {
         let listener = web1.host.listen(FIRST_PORT);
 
         site::deploy(&ada, FIRST_PORT);
+
         let open = || {
             let client = fleet.client.connect(web1.host.v4, FIRST_PORT).unwrap();
             let (server, _) = listener.accept().unwrap();

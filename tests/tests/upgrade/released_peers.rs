@@ -22,6 +22,7 @@ fn the_released_agent_and_client_deploy_and_roll_back() {
 
         site::push(&ada, SECOND_PORT);
         await_state(&ada, "web1", "pending");
+
         let plan = json!({
             "organisation": "X",
             "moves": [{"firewall": "web1", "revision": 2}],
@@ -40,11 +41,13 @@ fn the_released_agent_and_client_deploy_and_roll_back() {
             "targets": [{"firewall": "web1", "revision": 2, "progress": "committed"}],
         });
         assert_answer(&ada, &["deploy", "--yes"], &deployed);
+
         assert_answer(
             &ada,
             &["deploy", "--yes"],
             &json!({"state": "unchanged", "targets": []}),
         );
+
         visitors.assert_verdicts(&web1, SECOND_PORT);
 
         let firewalls = json!([{
@@ -59,11 +62,13 @@ fn the_released_agent_and_client_deploy_and_roll_back() {
             "pushed_revision": 2,
             "problem": null,
         }]);
+
         await_state(&ada, "web1", "in_sync");
         assert_answer(&ada, &["firewalls"], &firewalls);
 
         let rolled_back = json!({"id": 3, "state": "committed", "targets": [{"revision": 1}]});
         assert_answer(&ada, &["rollback", "web1", "--yes"], &rolled_back);
+
         visitors.assert_verdicts(&web1, FIRST_PORT);
 
         let history = json!({
@@ -105,6 +110,7 @@ fn the_released_agent_and_client_ban_and_report() {
             "chain": "input",
             "verdict": "drop",
         });
+
         let event = ada.await_event(&["--kind", "packet"], |event| event["from"] == "10.7.2.1");
         assert_kept("event", &dropped, &event);
 
@@ -140,6 +146,7 @@ fn the_released_client_keeps_its_exit_statuses() {
                 .status,
             DENIED
         );
+
         junior.log_in(&fleet.smc, PASSWORD).ok();
         assert_eq!(junior.cli(&["deploy", "--yes"]).status, DENIED);
         assert_eq!(ada.cli(&["deploy", "unknown", "--yes"]).status, DENIED);
@@ -189,9 +196,11 @@ fn the_current_client_prints_all_that_the_released_one_does() {
             &["defence"],
             &["events", "--kind", "online,apply"],
         ];
+
         let released = commands.map(|command| ask(&ada, command));
 
         use_current("admin-tui");
+
         for (command, answer) in commands.iter().zip(&released) {
             assert_answer(&ada, command, answer);
         }

@@ -62,6 +62,7 @@ impl Watch {
         let (stop, stopped) = mpsc::channel();
 
         self.stops.push(stop);
+
         self.threads.push(thread::spawn(move || {
             while stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
                 step();
@@ -72,6 +73,7 @@ impl Watch {
     /// Stops the traffic, and asserts that every packet got the right verdict.
     pub(crate) fn finish(self) {
         drop(self.stops);
+
         for thread in self.threads {
             thread.join().expect("a connection got the wrong verdict");
         }

@@ -144,6 +144,7 @@ fn add(
     for (key, text) in given {
         let _ = writeln!(table, "{key:width$} = {}", fields::read(key, text));
     }
+
     let mut filters = rules.iter().filter(|rule| rule.list.0 == "rule");
     let (neighbour, is_before) = match place {
         Place::First => (filters.next(), true),
@@ -153,6 +154,7 @@ fn add(
                 key: Some("place".into()),
                 ..Problem::new(format!("{owner} has no rule `{name}`"))
             };
+
             (
                 Some(
                     filters
@@ -163,6 +165,7 @@ fn add(
             )
         }
     };
+
     let (file, at, text) = match (neighbour, source::extent(folder, owner)) {
         (Some(rule), _) if is_before => {
             (rule.file.clone(), block(folder, rule)?.start, table + "\n")
@@ -178,6 +181,7 @@ fn add(
                 || source::home(folder, owner).0,
                 |(file, _)| file.to_owned(),
             );
+
             let end = folder.get(&file).map_or(0, str::len);
             (
                 file,
@@ -190,6 +194,7 @@ fn add(
             )
         }
     };
+
     splice(folder, &file, at..at, &text)
 }
 
@@ -199,6 +204,7 @@ fn change(folder: &Folder, rule: &Written, values: &Values) -> Result<Folder, Pr
     let [section, name] = rule.owner.path();
     let table = document[section][name][rule.list.0][rule.list.1].as_table_like_mut();
     let table = table.ok_or_else(|| inline(rule))?;
+
     for (key, text) in values {
         let mut value = fields::read(key, text);
         match table.get_mut(key) {
@@ -210,6 +216,7 @@ fn change(folder: &Folder, rule: &Written, values: &Values) -> Result<Folder, Pr
             _ => drop(table.insert(key, value.into())),
         }
     }
+
     with_file(
         folder,
         &rule.file,
@@ -229,6 +236,7 @@ fn shift(
         true => (rules[..place].iter().rfind(is_peer), Some(rule)),
         false => (Some(rule), rules[place + 1..].iter().find(is_peer)),
     };
+
     let (Some(earlier), Some(later)) = (earlier, later) else {
         let end = if up { "first" } else { "last" };
         return Err(Problem::new(format!(
@@ -236,6 +244,7 @@ fn shift(
             rule.name, rule.owner
         )));
     };
+
     let first = block(folder, earlier)?;
     let second = block(folder, later)?;
     let text_of = |rule: &Written, span: Range<usize>| {
@@ -244,6 +253,7 @@ fn shift(
             folder.get(&rule.file).unwrap_or_default()[span].trim_end()
         )
     };
+
     // The later one first, which leaves the earlier one where it was found.
     let halfway = splice(
         folder,
@@ -251,6 +261,7 @@ fn shift(
         second.clone(),
         &text_of(earlier, first.clone()),
     )?;
+
     splice(&halfway, &earlier.file, first, &text_of(later, second))
 }
 
@@ -261,15 +272,18 @@ fn delete(folder: &Folder, rule: &Written) -> Result<Folder, Problem> {
         .split_inclusive('\n')
         .next_back()
         .filter(|line| line.trim().is_empty());
+
     let without = splice(
         folder,
         &rule.file,
         span.start - blank.map_or(0, str::len)..span.end,
         "",
     )?;
+
     if source::extent(&without, &rule.owner).is_some() {
         return Ok(without);
     }
+
     // Without any table the firewall would be unmanaged, and would keep the rule.
     splice(
         folder,
@@ -287,18 +301,21 @@ fn block(folder: &Folder, rule: &Written) -> Result<Range<usize>, Problem> {
         else {
             return false;
         };
+
         let [section, name] = rule.owner.path();
         let levels = [
             Some(document.as_item()),
             document.get(section),
             document.get(section).and_then(|owners| owners.get(name)),
         ];
+
         levels.iter().all(|level| {
             level
                 .and_then(Item::as_table)
                 .is_some_and(|table| table.len() == 1)
         })
     };
+
     rule.block
         .clone()
         .filter(holds_one_rule)
@@ -316,11 +333,13 @@ fn splice(folder: &Folder, path: &str, span: Range<usize>, new: &str) -> Result<
     let text = folder.get(path).unwrap_or_default();
     let before = &text[..span.start];
     let after = &text[span.end..];
+
     let ending = if before.is_empty() || before.ends_with('\n') {
         ""
     } else {
         "\n"
     };
+
     with_file(
         folder,
         path,

@@ -14,21 +14,25 @@ pub(super) fn show(key: &str, item: &Item) -> String {
     let Ok(mut value) = item.clone().into_value() else {
         return String::new();
     };
+
     let word = |value: &Value| match value {
         Value::String(text) => Some(text.value().trim().to_owned()),
         Value::Integer(number) => Some(number.value().to_string()),
         _ => None,
     };
+
     let words: Option<Vec<String>> = match &value {
         Value::Array(array) => array.iter().map(word).collect(),
         single => word(single).map(|word| vec![word]),
     };
+
     let is_plain = |words: &Vec<String>| {
         !LISTS.contains(&key) || !words.is_empty() && list_items(&words.join(", ")) == *words
     };
     if let Some(words) = words.filter(is_plain) {
         return words.join(", ");
     }
+
     value.decor_mut().clear();
     value.to_string()
 }

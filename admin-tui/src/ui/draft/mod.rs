@@ -145,17 +145,20 @@ impl Draft {
         let items = folder
             .items()
             .map_err(|errors| Problem::of(&errors, &folder))?;
+
         let named = |kind: ItemKind| {
             items
                 .keys()
                 .filter(move |item| item.kind == kind)
                 .map(|item| item.name.clone())
         };
+
         let labels = inventory.values().flat_map(|host| &host.labels);
         let labels: BTreeSet<String> = labels
             .map(|(name, value)| format!("label:{name}={value}"))
             .collect();
         let hosts = inventory.keys().map(|id| format!("host:{id}"));
+
         let protocols = [
             "tcp",
             "udp",
@@ -166,6 +169,7 @@ impl Draft {
             "esp",
         ]
         .map(String::from);
+
         let pulled_items = pulled.folder.items().unwrap_or_default().into_keys();
         Ok(Self {
             addresses: named(ItemKind::Address)
@@ -191,11 +195,13 @@ impl Draft {
         let groups = resolved
             .map(|resolved| resolved.groups.clone())
             .unwrap_or_default();
+
         let owners = groups
             .iter()
             .cloned()
             .map(Owner::Group)
             .chain([Owner::Firewall(firewall.clone())]);
+
         let written = owners
             .filter_map(|owner| self.written.get(&owner))
             .flatten();
@@ -203,6 +209,7 @@ impl Draft {
             .map(|rule| ((rule.owner.origin(), rule.name.as_str()), rule))
             .collect();
         let touched: Vec<(&Owner, &str)> = self.edits.iter().filter_map(Edit::subject).collect();
+
         let line = |row: Row| {
             let written = written
                 .get(&(row.origin.clone(), row.name.as_str()))
@@ -210,12 +217,14 @@ impl Draft {
             let is_unsaved = written
                 .as_ref()
                 .is_some_and(|rule| touched.contains(&(&rule.owner, &rule.name)));
+
             Line {
                 row,
                 written,
                 is_unsaved,
             }
         };
+
         Sheet {
             lines: resolved
                 .iter()
@@ -236,10 +245,12 @@ impl Draft {
             .firewalls
             .get(firewall)
             .map(|firewall| firewall.rules.rows());
+
         let is_it = |row: &Row| {
             edit.subject()
                 .is_some_and(|(owner, name)| row.origin == owner.origin() && row.name == name)
         };
+
         Ok(rows.into_iter().flatten().find(is_it))
     }
 
@@ -281,13 +292,16 @@ impl Problem {
         let Some(first) = errors.diagnostics().first() else {
             return Self::new(errors);
         };
+
         let line = folder
             .get(first.file())
             .and_then(|text| text.lines().nth(first.line() - 1));
+
         let help = first
             .help()
             .map(|help| format!("; {help}"))
             .unwrap_or_default();
+
         Self {
             key: line
                 .and_then(|line| line.split_once('='))

@@ -105,6 +105,7 @@ pub(super) fn rules(folder: &Folder) -> HashMap<Owner, Vec<Arc<Written>>> {
                     let Some(table) = item.as_table_like() else {
                         continue;
                     };
+
                     let start = item.span().map_or(0, |span| span.start);
                     let name = table.get("name").map(|name| fields::show("name", name));
                     rules.push(Arc::new(Written {
@@ -123,6 +124,7 @@ pub(super) fn rules(folder: &Folder) -> HashMap<Owner, Vec<Arc<Written>>> {
             }
         }
     }
+
     found
 }
 
@@ -135,10 +137,12 @@ pub(super) fn home(folder: &Folder, owner: &Owner) -> (String, usize) {
             .unwrap_or_default();
         return (file.to_owned(), above.matches('\n').count() + 1);
     }
+
     let stem = owner.path()[1].replace(
         |character: char| !character.is_alphanumeric() && character != '-',
         "_",
     );
+
     (format!("{stem}.toml"), 1)
 }
 
@@ -163,6 +167,7 @@ fn owners(root: &Table) -> impl Iterator<Item = (Owner, &Item)> {
         ("firewall", Owner::Firewall as fn(String) -> Owner),
         ("group", Owner::Group),
     ];
+
     sections.into_iter().flat_map(|(section, owner)| {
         let tables = root
             .get(section)
@@ -183,6 +188,7 @@ fn end_of(item: &Item) -> usize {
             .max()
             .unwrap_or(0)
     };
+
     match item {
         Item::Table(table) => of_table(table),
         Item::ArrayOfTables(tables) => tables.iter().map(of_table).max().unwrap_or(0),
@@ -202,22 +208,26 @@ fn block(text: &str, span: Range<usize>) -> Range<usize> {
     let start = text[..span.start]
         .rfind('\n')
         .map_or(0, |newline| newline + 1);
+
     let above: usize = text[..start]
         .split_inclusive('\n')
         .rev()
         .take_while(is_comment)
         .map(str::len)
         .sum();
+
     let end = line_end(text, span.end);
     let below: usize = text[end..]
         .split_inclusive('\n')
         .take_while(is_comment)
         .map(str::len)
         .sum();
+
     // Comments that also touch the next table speak of that one.
     let is_parted = text[end + below..]
         .lines()
         .next()
         .is_none_or(|line| line.trim().is_empty());
+
     start - above..end + if is_parted { below } else { 0 }
 }

@@ -108,6 +108,7 @@ fn next_organisation(app: &mut App) {
     let place = all
         .iter()
         .position(|name| Some(name) == app.organisation.as_ref());
+
     if let Some(next) = all
         .iter()
         .cycle()
@@ -142,12 +143,14 @@ fn list_policy(app: &mut App) {
         .value
         .as_ref()
         .map_or(&[][..], Policy::rules);
+
     let shown = Words::new(app.filter(Screen::Policy)).select(rules, Rule::to_string);
     let mut text = Text::new();
     for rule in shown.iter().map(|&place| &rules[place]) {
         let written = rule.to_string();
         let mut lines = written.trim_end().lines();
         text.extend(lines.next().map(|first| (theme::TITLE, first.to_owned())));
+
         text.extend(lines.map(|line| {
             let style = if line.starts_with("EFFECT") {
                 decision_style(rule.effect())
@@ -156,8 +159,10 @@ fn list_policy(app: &mut App) {
             };
             (style, format!("  {line}"))
         }));
+
         text.push(Default::default());
     }
+
     app.access.listing = Pager::new(text);
     app.access.listed = shown.len();
 }
@@ -166,6 +171,7 @@ fn open_question(app: &mut App) {
     let Some(identity) = &app.identity else {
         return;
     };
+
     let fields = vec![
         Field::new("container", "Container", "Such as requestC or configC")
             .list(identity.containers.iter().cloned().collect()),
@@ -181,6 +187,7 @@ fn open_question(app: &mut App) {
         Field::new("labels", "Entry labels", "Parted by commas").blank("none"),
         Field::new("value", "Entry value", "JSON").blank("null"),
     ];
+
     app.open_form(
         Purpose::Explain,
         Form::new("Explain a decision", "explain", fields),
@@ -199,28 +206,34 @@ fn question(form: &Form) -> std::result::Result<Question, (&'static str, String)
         .value("action")
         .parse()
         .map_err(|_| ("action", "Choose read, write or take.".to_owned()))?;
+
     let subject = form.value("subject").parse().map_err(|_| {
         (
             "subject",
             "Write it as [userId: eva, role: admin].".to_owned(),
         )
     })?;
+
     let value = given("value")
         .map(|json| serde_json::from_str(&json))
         .transpose()
         .map_err(|error| ("value", format!("It is not JSON: {error}")))?;
+
     let mut entry = Entry::new(form.value("type"), value.unwrap_or_default());
     if let Some(key) = given("key") {
         entry = entry.with_key(key);
     }
+
     let entry = list_items(&form.value("labels"))
         .into_iter()
         .fold(entry, Entry::with_label);
     let mut question = Question::new(subject, action, container);
+
     question.entry = ["type", "key", "labels", "value"]
         .into_iter()
         .any(|key| given(key).is_some())
         .then_some(entry);
+
     Ok(question)
 }
 
@@ -236,29 +249,36 @@ pub(crate) fn explained(app: &mut App, answer: Result<Explanation>) {
     let Some(form) = app.waiting_form(&Purpose::Explain) else {
         return;
     };
+
     form.is_busy = false;
+
     let mut explanation = match answer {
         Ok(explanation) => explanation,
         Err(error) => return form.note = widgets::failure(&error),
     };
+
     let title = format!("{} on {}", form.value("action"), form.value("container"));
     let (style, decision) = match explanation.decision {
         Some(decision) => (decision_style(decision), decision.to_string()),
         None => (theme::WARNING, "It depends on the entry".to_owned()),
     };
+
     let mut text = vec![(
         style.patch(theme::STRONG),
         format!("{decision} ({})", explanation.algorithm),
     )];
+
     let order = [
         None,
         Some(Stage::Scope),
         Some(Stage::Condition),
         Some(Stage::Target),
     ];
+
     explanation
         .rules
         .sort_by_key(|outcome| order.iter().position(|stage| *stage == outcome.stopped_at));
+
     for RuleOutcome {
         rule,
         effect,
@@ -275,6 +295,7 @@ pub(crate) fn explained(app: &mut App, answer: Result<Explanation>) {
         };
         text.push((style, format!("• {rule} ({effect}) {outcome}: {reason}")));
     }
+
     app.show(title, text);
 }
 
@@ -291,11 +312,13 @@ pub(super) fn page(app: &App, frame: &mut Frame<'_>, area: Rect, remark: &str) -
             },
         )
     };
+
     let line = PAGES
         .into_iter()
         .map(name)
         .chain([cell("  ← →", theme::FAINT)]);
     frame.render_widget(line.collect::<Line<'_>>(), names);
+
     body
 }
 
@@ -304,11 +327,13 @@ fn draw_self(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let (Some(identity), Some((_, profile))) = (&app.identity, &app.profile) else {
         return widgets::absent(frame, body, None);
     };
+
     let until: String = profile
         .expires
         .iter()
         .map(|expires| format!(", until {}", app.when(*expires)))
         .collect();
+
     let server = profile.addresses.first().map_or("", String::as_str);
     let mut text = vec![
         (
@@ -318,6 +343,7 @@ fn draw_self(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         (theme::PLAIN, identity.attributes.to_string()),
         Default::default(),
     ];
+
     match (&app.access.permissions.value, &app.access.permissions.error) {
         (Some(permissions), _) => text.extend(permissions.iter().map(
             |Permission { what, allowed, .. }| match allowed {
@@ -334,6 +360,7 @@ fn draw_self(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         ]),
         (None, None) => text.push((theme::FAINT, "Loading…".to_owned())),
     }
+
     app.access.about_me.replace(text);
     app.access.about_me.draw(frame, body);
 }

@@ -66,8 +66,10 @@ pub(crate) fn loaded(app: &mut App, before: Option<u64>, page: Result<Vec<AuditR
             .unwrap_or_default();
         trail.has_older = !page.is_empty() && records.len() < MAX_RECORDS;
         records.extend(page.into_iter().rev());
+
         records
     });
+
     trail.records.settle(records);
     arrange(app);
 }
@@ -94,6 +96,7 @@ fn show(app: &mut App) {
     else {
         return;
     };
+
     let text = vec![
         (theme::FAINT, record.time.to_string()),
         (theme::PLAIN, record.what.clone()),
@@ -109,6 +112,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         .first()
         .map(|_| counted(trail.all().len(), "record"))
         .unwrap_or_default();
+
     let body = access::page(app, frame, area, &remark);
     let records = match trail.records.value.as_deref() {
         None => return widgets::absent(frame, body, trail.records.error.as_ref()),
@@ -123,6 +127,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Some(_) if trail.shown.is_empty() => return widgets::nothing_matches(frame, body),
         Some(records) => records,
     };
+
     let columns = [
         Column::fitted(
             "TIME",
@@ -143,6 +148,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Column::fixed("KIND", 13),
         Column::fill("WHAT", 1),
     ];
+
     widgets::table(
         frame,
         body,
@@ -166,5 +172,6 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             ]
         },
     );
+
     app.audit.cursor = cursor;
 }

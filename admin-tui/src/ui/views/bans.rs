@@ -99,6 +99,7 @@ pub(super) fn open_form(app: &mut App, address: &str, reason: &str) {
         )
         .holding(reason),
     ];
+
     app.open_form(Purpose::Ban, Form::new("Ban", "ban", fields));
 }
 
@@ -108,6 +109,7 @@ pub(crate) fn read_form(app: &mut App) -> Option<SetBan> {
     let (_, form) = app.form()?;
     let address =
         console::parse_network(&form.value("address")).map_err(|advice| ("address", advice));
+
     let seconds = match form.value("for").as_str() {
         "ever" => Ok(None),
         time => humantime::parse_duration(time)
@@ -117,10 +119,12 @@ pub(crate) fn read_form(app: &mut App) -> Option<SetBan> {
             .map(Some)
             .ok_or(("for", "Write a time such as 1h, or `ever`.".to_owned())),
     };
+
     let (address, seconds) = form.judge(address.and_then(|address| Ok((address, seconds?))))?;
     let lasting = seconds.map_or("until it is lifted".to_owned(), |_| {
         format!("for {}", form.value("for"))
     });
+
     let ban = SetBan {
         organisation,
         address,
@@ -129,15 +133,18 @@ pub(crate) fn read_form(app: &mut App) -> Option<SetBan> {
         seconds,
         reason: form.value("reason"),
     };
+
     let fleet = app.fleet.all().iter().filter(|firewall| {
         ban.organisation
             .as_ref()
             .is_none_or(|ours| *ours == firewall.organisation)
     });
+
     let covered = fleet
         .clone()
         .filter(|firewall| firewall.addresses.iter().any(|own| address.contains(own)));
     let covered: Vec<&String> = covered.map(|firewall| &firewall.id).collect();
+
     let mut note = vec![(
         theme::PLAIN,
         format!(
@@ -146,6 +153,7 @@ pub(crate) fn read_form(app: &mut App) -> Option<SetBan> {
             name(address)
         ),
     )];
+
     note.extend(covered.first().map(|_| {
         (
             theme::BAD,
@@ -153,6 +161,7 @@ pub(crate) fn read_form(app: &mut App) -> Option<SetBan> {
         )
     }));
     app.form()?.1.note = note;
+
     Some(ban)
 }
 
@@ -160,6 +169,7 @@ pub(crate) fn submit(app: &mut App) {
     let (Some(ban), Some((_, form))) = (read_form(app), app.form()) else {
         return;
     };
+
     let text = form.note.clone();
     app.confirm(format!("Ban {}?", name(ban.address)), text, "ban", |app| {
         app.form()
@@ -178,6 +188,7 @@ fn lift(app: &mut App) {
     else {
         return;
     };
+
     let request = SetBan {
         organisation: Some(organisation),
         address,
@@ -186,10 +197,12 @@ fn lift(app: &mut App) {
         seconds: None,
         reason: String::new(),
     };
+
     let text = vec![(
         theme::PLAIN,
         "Its traffic meets the rules again, as any other does.".to_owned(),
     )];
+
     app.confirm(
         format!("Lift the ban on {}?", name(address)),
         text,
@@ -204,19 +217,23 @@ pub(crate) fn set(app: &mut App, address: IpNet, lift: bool, outcome: Result<Ban
         Err(error) if lift => return app.fail(None, "The ban is not lifted", &error),
         Err(error) => return app.fail(Some(Purpose::Ban), "Not banned", &error),
     };
+
     if !lift && app.waiting_form(&Purpose::Ban).is_some() {
         app.close_form();
     }
+
     let words = format!(
         "{} {}: {}.",
         if lift { "Unbanned" } else { "Banned" },
         name(address),
         wording::ban(&outcome)
     );
+
     match outcome.refusing.is_empty() {
         true => app.tell(words),
         false => app.show("Not on every firewall", vec![(theme::WARNING, words)]),
     }
+
     load(app);
 }
 
@@ -226,11 +243,13 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         shown,
         cursor,
     } = &mut app.bans;
+
     let remark = bans
         .value
         .as_ref()
         .map(|bans| format!("{} in force", bans.len()))
         .unwrap_or_default();
+
     let inner = widgets::pane(frame, area, "Bans", &remark);
     let bans = match bans.value.as_deref() {
         None => return widgets::absent(frame, inner, bans.error.as_ref()),
@@ -245,6 +264,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Some(_) if shown.is_empty() => return widgets::nothing_matches(frame, inner),
         Some(bans) => bans,
     };
+
     let is_ipv6 = bans.iter().any(|ban| ban.address.addr().is_ipv6());
     let columns = [
         Column::fixed(
@@ -264,6 +284,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         ),
         Column::fill("REASON", 1),
     ];
+
     let now = app.now.as_second();
     widgets::table(frame, inner, columns, Some(cursor), shown.len(), |row| {
         let ban = &bans[shown[row]];

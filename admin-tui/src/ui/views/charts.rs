@@ -68,11 +68,13 @@ fn count(app: &App, bars: u16, step: i64) -> Figures {
     let mut over_time = vec![0_u64; bars.into()];
     let mut sources = Counts::default();
     let mut services = Counts::default();
+
     let events = app
         .events
         .matching
         .iter()
         .filter_map(|&number| app.log.get(number));
+
     for event in events
         .map(|logged| &logged.event)
         .filter(|event| event.kind != Kind::Skipped)
@@ -81,19 +83,23 @@ fn count(app: &App, bars: u16, step: i64) -> Figures {
         let Some(bar) = over_time.iter_mut().rev().nth(age) else {
             continue;
         };
+
         let source = event.from.map(|from| sources.entry(from).or_insert(0_u64));
         let service = event
             .service
             .as_deref()
             .map(|service| services.entry(service).or_insert(0_u64));
+
         for sum in [Some(bar), source, service].into_iter().flatten() {
             *sum = sum.saturating_add(event.count);
         }
     }
+
     let oldest = app
         .log
         .get(app.log.numbers().start)
         .filter(|_| app.log.has_gap());
+
     let reach = oldest
         .map(|oldest| now - oldest.event.time.as_second())
         .filter(|age| *age < step * i64::from(bars));
@@ -111,11 +117,14 @@ fn top<K: Ord + Copy + Hash + ToString>(counts: Counts<K>) -> Vec<(String, u64)>
         .into_iter()
         .map(|(key, count)| (Reverse(count), key))
         .collect();
+
     if counts.len() > MAX_TOP {
         counts.select_nth_unstable(MAX_TOP);
         counts.truncate(MAX_TOP);
     }
+
     counts.sort_unstable();
+
     counts
         .into_iter()
         .map(|(Reverse(count), key)| (key.to_string(), count))
@@ -128,11 +137,13 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     } else {
         (25, 20)
     };
+
     let [time, left, right] = area.layout(&Layout::horizontal([
         Constraint::Fill(1),
         Constraint::Length(sources),
         Constraint::Length(if area.width >= 70 { services } else { 0 }),
     ]));
+
     let now = app.now.as_second();
     let window = WINDOW_SECONDS[app.events.charts.window];
     let step = step_seconds(window, time.width.saturating_sub(4));
@@ -147,6 +158,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         span_of(figures.reach.unwrap_or(window)),
         short_count(widgets::sum(&figures.over_time))
     );
+
     let peak = figures.over_time.iter().copied().max().unwrap_or(0);
     let inner = widgets::pane(
         frame,
@@ -154,7 +166,9 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         &title,
         &format!("peak {}/{}", short_count(peak), span_of(step)),
     );
+
     let [chart, axis] = widgets::split_off(inner, 1);
+
     // Spread over the whole width. Anything at all gets the lowest bar.
     let eighths = u128::from(chart.height) * 8;
     let height = |column: u16| {
@@ -162,6 +176,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             figures.over_time[usize::from(column) * usize::from(bars) / usize::from(chart.width)];
         (u128::from(value) * eighths).div_ceil(peak.max(1).into()) as u64
     };
+
     frame.render_widget(
         Sparkline::default()
             .data((0..chart.width).map(height))
@@ -169,6 +184,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             .style(theme::ACCENT),
         chart,
     );
+
     frame.render_widget(cell(format!("-{}", span_of(window)), theme::FAINT), axis);
     frame.render_widget(cell("now", theme::FAINT).into_right_aligned_line(), axis);
     draw_top(frame, left, "Top sources", &figures.sources);
@@ -181,12 +197,14 @@ fn draw_top(frame: &mut Frame<'_>, area: Rect, title: &str, counts: &[(String, u
     let widest = counts.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
     let name_width = widgets::clamp(widest).min(inner.width.saturating_sub(5));
     let most = counts.first().map_or(1, |(_, count)| *count).max(1);
+
     for ((name, count), row) in counts.iter().zip(inner.rows()) {
         let widths = [
             Constraint::Length(name_width),
             Constraint::Fill(1),
             Constraint::Length(5),
         ];
+
         let [label, bar, number] = row.layout(&Layout::horizontal(widths));
         let room = u128::from(bar.width.saturating_sub(1));
         let length = if room < 4 {
@@ -194,11 +212,14 @@ fn draw_top(frame: &mut Frame<'_>, area: Rect, title: &str, counts: &[(String, u
         } else {
             (u128::from(*count) * room).div_ceil(most.into())
         };
+
         frame.render_widget(fit(cell(name, theme::PLAIN), label.width), label);
+
         frame.render_widget(
             cell(format!(" {}", "━".repeat(length as usize)), theme::ACCENT),
             bar,
         );
+
         frame.render_widget(
             cell(short_count(*count), theme::STRONG).into_right_aligned_line(),
             number,

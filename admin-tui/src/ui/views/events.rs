@@ -118,6 +118,7 @@ fn narrow(filter: &mut Filter, word: &str) -> Result<bool, String> {
         Some(("address", network)) => filter.address = Some(console::parse_network(network)?),
         _ => return Ok(false),
     }
+
     Ok(true)
 }
 
@@ -132,6 +133,7 @@ fn apply_filter(app: &mut App) {
             Err(advice) => flaw = Some(format!("{word}: {advice}")),
         }
     }
+
     let tail = &mut app.events;
     tail.filter = filter;
     tail.words = Words::new(&words);
@@ -140,8 +142,10 @@ fn apply_filter(app: &mut App) {
     tail.cursor = Cursor::default();
     tail.sifted_from = app.log.numbers().end;
     tail.matching.clear();
+
     /// So that a key is answered within a frame. The older events follow at the next tick.
     const SIFTED_AT_ONCE: i64 = 50_000;
+
     sift_back(app, SIFTED_AT_ONCE);
     recount(app);
 }
@@ -169,11 +173,13 @@ fn sift_back(
         .numbers()
         .start
         .max(tail.sifted_from.saturating_sub(most));
+
     for number in (first..tail.sifted_from).rev() {
         if log.get(number).is_some_and(|logged| tail.matches(logged)) {
             tail.matching.push_front(number);
         }
     }
+
     tail.sifted_from = first;
 }
 
@@ -197,6 +203,7 @@ pub(crate) fn take_in(app: &mut App, first: i64) {
             tail.charts.outdate();
         }
     }
+
     while tail
         .matching
         .pop_front_if(|oldest| *oldest < log.numbers().start)
@@ -242,6 +249,7 @@ fn go_to_rule(app: &mut App) {
     if selected(app).is_some_and(|event| event.kind != Kind::Packet) {
         return show(app);
     }
+
     at_firewall(app, |app, event| {
         let name = event.rule.as_deref().unwrap_or_default();
         let origin = event.group.clone().map_or(Origin::Firewall, Origin::Group);
@@ -274,6 +282,7 @@ fn ban(app: &mut App) {
     let Some(from) = event.from else {
         return app.warn("This event has no source address.");
     };
+
     if app.act_for(&event.organisation) {
         bans::open_form(
             app,
@@ -302,6 +311,7 @@ fn show(app: &mut App) {
         ("rule", event.rule_title()),
         ("message", event.message.clone()),
     ];
+
     let text = facts
         .into_iter()
         .filter_map(|(name, value)| Some((theme::PLAIN, format!("{name:9} {}", value?))));
@@ -321,19 +331,23 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             0
         },
     );
+
     if has_charts {
         charts::draw(app, frame, above);
     }
+
     let tail = &app.events;
     let title = tail.held.map_or("Events".to_owned(), |held| {
         format!("Events, paused: {held} new; Space goes on")
     });
     let held = counted(app.log.numbers().count(), "event");
+
     let remark = if app.filter(Screen::Events).is_empty() {
         held
     } else {
         format!("{} of {held}", tail.matching.len())
     };
+
     let inner = widgets::pane(frame, list, &title, &remark);
     match (&tail.flaw, tail.rows()) {
         (Some(flaw), _) => widgets::explain(frame, inner, "The filter has a mistake.", flaw),
@@ -344,6 +358,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         (None, rows) => {
             let mut cursor = tail.cursor;
             cursor.settle(inner.height.saturating_sub(1).into(), rows);
+
             let events: Vec<&Event> = (cursor.top()..rows)
                 .take(inner.height.into())
                 .filter_map(|row| at_row(app, row))
@@ -371,6 +386,7 @@ pub(super) fn draw_latest(app: &App, frame: &mut Frame<'_>, area: Rect) {
     if area.is_empty() {
         return;
     }
+
     let inner = widgets::pane(frame, area, "Latest events", "more in 5 Events");
     let events: Vec<&Event> = app.log.newest_first().take(inner.height.into()).collect();
     match events.len() {
@@ -402,11 +418,13 @@ fn draw_rows(
         Column::fill("DETAILS", 1),
         Column::fixed("COUNT", 5).right(),
     ];
+
     let top = cursor.as_ref().map_or(0, |cursor| cursor.top());
     widgets::table(frame, area, columns, cursor, rows, |row| {
         let Some(event) = events.get(row - top) else {
             return Default::default();
         };
+
         let (word, style) = what(event);
         [
             cell(app.when(event.time), theme::FAINT),
@@ -431,6 +449,7 @@ fn what(event: &Event) -> (String, Style) {
         Severity::Warning => theme::WARNING.patch(theme::STRONG),
         Severity::Error | Severity::Critical => theme::BAD.patch(theme::STRONG),
     };
+
     match &event.verdict {
         Some(verdict) if event.kind == Kind::Packet => (verdict.clone(), theme::of_action(verdict)),
         _ => (event.kind.to_string(), style),
@@ -448,12 +467,14 @@ fn details(event: &Event, is_wide: bool) -> String {
             .as_deref()
             .filter(|_| event.kind == Kind::Packet)
             .unwrap_or_default();
+
         return description
             .strip_prefix(verdict)
             .unwrap_or(&description)
             .trim_start()
             .to_owned();
     };
+
     let from = from.to_string();
     let to = to.to_string();
     let rule = event.rule_title().unwrap_or_default();

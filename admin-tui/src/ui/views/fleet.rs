@@ -132,6 +132,7 @@ pub(crate) fn loaded(app: &mut App, firewalls: Result<Vec<Firewall>>) {
     let selected = app.fleet.selected().map(|firewall| firewall.id.clone());
     let fleet = &mut app.fleet;
     fleet.firewalls.settle(firewalls);
+
     if !fleet.marked.is_empty() {
         let ids = fleet.all().iter().map(|firewall| &firewall.id);
         fleet.marked = ids
@@ -139,6 +140,7 @@ pub(crate) fn loaded(app: &mut App, firewalls: Result<Vec<Firewall>>) {
             .cloned()
             .collect();
     }
+
     arrange(app, selected);
 }
 
@@ -164,6 +166,7 @@ fn arrange(app: &mut App, selected: Option<String>) {
     let all = app.fleet.all();
     let mut shown = Words::new(app.filter(Screen::Fleet)).select(all, words);
     shown.sort_by_key(|&place| &all[place].id);
+
     match app.fleet.order {
         Order::Id => {}
         Order::State => shown.sort_by_key(|&place| (all[place].state, all[place].online)),
@@ -172,6 +175,7 @@ fn arrange(app: &mut App, selected: Option<String>) {
         }
         Order::Revision => shown.sort_by_key(|&place| all[place].revision),
     }
+
     let row = shown
         .iter()
         .position(|&place| Some(&all[place].id) == selected.as_ref());
@@ -187,6 +191,7 @@ fn words(firewall: &Firewall) -> String {
         state,
         ..
     } = firewall;
+
     [
         id,
         organisation,
@@ -258,6 +263,7 @@ fn mark_all(app: &mut App) {
         .iter()
         .map(|&place| fleet.all()[place].id.clone())
         .collect();
+
     fleet.marked = if fleet.marked == shown {
         BTreeSet::new()
     } else {

@@ -32,6 +32,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             ),
         };
     }
+
     let details = if area.height >= 30 { 5 } else { 4 };
     let wanted = clamp(app.fleet.all().len()).saturating_add(TABLE_EXTRA_ROWS);
     let spare = area.height.saturating_sub(wanted).saturating_sub(details);
@@ -40,6 +41,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     } else {
         0
     });
+
     let latest = if latest >= MIN_EVENT_ROWS { latest } else { 0 };
     let [list, about, below] = area.layout(&Layout::vertical([
         Constraint::Fill(1),
@@ -47,10 +49,12 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Constraint::Length(latest),
     ]));
     draw_list(app, frame, list);
+
     match app.fleet.selected() {
         Some(firewall) => widgets::details(frame, about, &firewall.id, &describe(app, firewall)),
         None => widgets::details(frame, about, "Firewall", &[]),
     }
+
     events::draw_latest(app, frame, below);
 }
 
@@ -63,14 +67,18 @@ fn draw_list(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     if fleet.shown.len() < all.len() {
         remark = format!("{} of {remark}", fleet.shown.len());
     }
+
     if !fleet.marked.is_empty() {
         remark += &format!(", {} marked", fleet.marked.len());
     }
+
     let [top, rows] = widgets::split_at(widgets::pane(frame, area, "Fleet", &remark), 2);
     frame.render_widget(summary(all), top);
+
     if fleet.shown.is_empty() {
         return widgets::nothing_matches(frame, rows);
     }
+
     let title = |order: Order, title: &str| {
         format!("{title}{}", if fleet.order == order { "▾" } else { "" })
     };
@@ -81,6 +89,7 @@ fn draw_list(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         (Order::Drops, "DROPS, 5m"),
     ]
     .map(|(order, text)| title(order, text));
+
     let steps_a_bar = if rows.width >= 130 {
         1
     } else if rows.width >= 90 {
@@ -88,11 +97,13 @@ fn draw_list(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     } else {
         3
     };
+
     let widest = all
         .iter()
         .map(|firewall| firewall.id.len())
         .max()
         .unwrap_or(0);
+
     let columns = [
         Column::fitted(&titles[0], widest + 2, rows.width / 4),
         Column::fixed("LINK", 9),
@@ -104,6 +115,7 @@ fn draw_list(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Column::fill("ADDRESSES", 2).given(110),
         Column::fixed("AGENT", 7).given(140),
     ];
+
     widgets::table(
         frame,
         rows,
@@ -117,6 +129,7 @@ fn draw_list(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
                 .chunks(steps_a_bar.into())
                 .map(widgets::sum)
                 .collect();
+
             let total = widgets::sum(&drops);
             [
                 match fleet.marked.contains(&firewall.id) {
@@ -184,11 +197,13 @@ fn summary(all: &[Firewall]) -> Line<'static> {
     let mut counts: BTreeMap<State, usize> = BTreeMap::new();
     all.iter()
         .for_each(|firewall| *counts.entry(firewall.state).or_default() += 1);
+
     let offline = all.iter().filter(|firewall| !firewall.online).count();
     let link = match offline {
         0 => cell("● all online", theme::GOOD),
         _ => cell(format!("○ {offline} offline"), theme::BAD),
     };
+
     let states = counts
         .into_iter()
         .map(|(which, count)| state(which, &format!("{count} ")));
@@ -203,6 +218,7 @@ pub(super) fn show(app: &mut App) {
     let Some(firewall) = app.fleet.selected() else {
         return;
     };
+
     let id = firewall.id.clone();
     let text = all_about(app, firewall);
 
@@ -225,6 +241,7 @@ pub(super) fn with_facts(app: &App, details: &Details) -> Text {
                 .map(|line| (theme::PLAIN, format!("  {line}"))),
         );
     }
+
     text
 }
 
@@ -240,6 +257,7 @@ fn all_about(app: &App, firewall: &Firewall) -> Text {
             firewall.mode
         ),
     ));
+
     text
 }
 
@@ -249,6 +267,7 @@ fn describe(app: &App, firewall: &Firewall) -> Text {
         .map_or("Rules are".to_owned(), |revision| {
             format!("Revision {revision} is")
         });
+
     let meaning = match firewall.state {
         State::InSync => "It runs the rules that were last saved for it.".to_owned(),
         State::Pending => format!("{pushed} saved and not deployed; p shows the plan."),
@@ -272,20 +291,24 @@ fn describe(app: &App, firewall: &Firewall) -> Text {
         }
         State::Unknown => "This client does not know its state; a newer one may.".to_owned(),
     };
+
     let style = if firewall.state == State::InSync {
         theme::PLAIN
     } else {
         look(firewall.state).1
     };
+
     let mut text = vec![(style, meaning)];
     let troubles = firewall.problem.iter().chain(&firewall.troubles);
     text.extend(troubles.map(|problem| (theme::BAD, problem.clone())));
+
     if !firewall.other_firewalls.is_empty() {
         text.push((
             theme::WARNING,
             format!("Also filtered by {}.", some_of(&firewall.other_firewalls)),
         ));
     }
+
     let link = if firewall.online { "online" } else { "offline" };
     let facts = [
         firewall
@@ -294,9 +317,11 @@ fn describe(app: &App, firewall: &Firewall) -> Text {
         firewall.addresses.first().map(|_| addresses(firewall)),
         Some(failsafe(&firewall.failsafe_ssh)),
     ];
+
     text.push((
         theme::FAINT,
         facts.into_iter().flatten().collect::<Vec<_>>().join(" · "),
     ));
+
     text
 }

@@ -135,6 +135,7 @@ impl Entry {
             Self::Revision(revision) => return cell(&revision.message, theme::PLAIN),
             Self::Deployment(deployment) => deployment,
         };
+
         let (sign, style) = progress::state_look(deployment.state);
         let revision = deployment
             .targets
@@ -142,10 +143,12 @@ impl Entry {
             .map(|target| target.planned.revision)
             .max()
             .unwrap_or(0);
+
         let what = match deployment.goal {
             Goal::Previous | Goal::Revision(_) => "back to rev",
             _ => "rev",
         };
+
         cell(
             format!("{sign} {}: {what} {revision}", deployment.state),
             style,
@@ -164,12 +167,14 @@ pub(super) fn open(app: &mut App, firewall: Option<String>) {
     if firewall.as_ref().is_some_and(|id| !fleet::act_for(app, id)) {
         return;
     }
+
     if app.history.firewall != firewall {
         app.history = Past {
             firewall,
             ..Past::default()
         };
     }
+
     app.history.cursor = Cursor::default();
     app.go(Screen::History);
 }
@@ -190,10 +195,12 @@ pub(crate) fn loaded(app: &mut App, firewall: Option<String>, history: Result<Hi
     if firewall != past.firewall {
         return;
     }
+
     let selected = past
         .selected()
         .filter(|_| past.cursor.selected > 0)
         .map(Entry::title);
+
     past.entries.settle(history.map(
         |History {
              revisions,
@@ -207,6 +214,7 @@ pub(crate) fn loaded(app: &mut App, firewall: Option<String>, history: Result<Hi
             entries
         },
     ));
+
     arrange(app);
     let past = &mut app.history;
     if let Some(row) = past
@@ -268,9 +276,11 @@ fn roll_back(app: &mut App) {
                 .firewall
                 .clone()
                 .map_or_else(|| revision.firewalls.into_keys().collect(), |id| vec![id]);
+
             if firewalls.is_empty() {
                 return app.warn("This revision changed no firewall's rules.");
             }
+
             plan::open(app, firewalls, Goal::Revision(revision.revision));
         }
         None => {}
@@ -285,16 +295,19 @@ pub(super) fn undo(app: &mut App, deployment: &Deployment) {
             deployment.id, deployment.state
         ));
     }
+
     let only = app
         .history
         .firewall
         .as_deref()
         .filter(|_| app.screen == Screen::History);
+
     let mut firewalls: Vec<String> = targets(deployment)
         .filter(|id| only.is_none_or(|only| only == *id))
         .map(str::to_owned)
         .collect();
     firewalls.sort();
+
     let overtakes = |other: &&Deployment| {
         other.id > deployment.id
             && other.state == State::Committed
@@ -304,6 +317,7 @@ pub(super) fn undo(app: &mut App, deployment: &Deployment) {
                     .is_ok()
             })
     };
+
     match app
         .history
         .all()
@@ -325,6 +339,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         .firewall
         .as_ref()
         .map_or("History".to_owned(), |id| format!("History of {id}"));
+
     let Some(entry) = app.history.selected() else {
         let inner = widgets::pane(frame, area, &title, "");
         return match app.history.entries.value.as_deref() {
@@ -338,6 +353,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             Some(_) => widgets::nothing_matches(frame, inner),
         };
     };
+
     let [list, about] = widgets::split_off(area, if area.height >= 30 { 7 } else { 5 });
     let story = match entry {
         Entry::Revision(revision) => revision.message.clone(),
@@ -347,6 +363,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         }) => "It awaits approval; Enter shows its plan.".to_owned(),
         Entry::Deployment(deployment) => wording::deployment(deployment),
     };
+
     widgets::details(
         frame,
         about,
@@ -356,10 +373,12 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             (theme::FAINT, some_of(&entry.firewalls())),
         ],
     );
+
     let inner = widgets::pane(frame, list, &title, "newest first");
     let all = app.history.all();
     let mut cursor = app.history.cursor;
     let widest = |text: &dyn Fn(&Entry) -> usize| all.iter().map(text).max().unwrap_or(0);
+
     let columns = [
         Column::fitted(
             "TIME",
@@ -375,6 +394,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Column::fill("NOTE", 2),
         Column::fill("FIREWALLS", 1),
     ];
+
     widgets::table(
         frame,
         inner,
@@ -399,5 +419,6 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             ]
         },
     );
+
     app.history.cursor = cursor;
 }

@@ -32,10 +32,12 @@ impl Login {
 
     fn list(&mut self, profiles: Profiles, wanted: Option<&str>) {
         self.profiles = profiles.all.into_iter().collect();
+
         let place = self
             .profiles
             .iter()
             .position(|(name, _)| Some(name.as_str()) == wanted);
+
         self.cursor.select(
             place.unwrap_or(self.cursor.selected),
             self.profiles.len() + 1,
@@ -48,6 +50,7 @@ pub(crate) fn start(app: &mut App, profiles: Profiles, name: Option<&str>) {
         .choose(name)
         .ok()
         .map(|(name, profile)| (name.to_owned(), profile.clone()));
+
     match chosen {
         Some((name, profile)) if has_token(app, &profile) => adopt(app, name, profile),
         chosen => {
@@ -78,17 +81,21 @@ pub(crate) fn profiles_loaded(app: &mut App, profiles: Profiles) {
     let selected = login.selected().cloned();
     let is_on_new = selected.is_none();
     login.list(profiles, selected.as_ref().map(|(name, _)| name.as_str()));
+
     if is_on_new {
         login.cursor.selected = login.profiles.len();
     }
+
     let Some((name, old)) = app.profile.clone().or(selected) else {
         return;
     };
+
     let saved = login
         .profiles
         .iter()
         .find(|(saved, _)| *saved == name)
         .map(|(_, profile)| profile.clone());
+
     let renewed = saved.filter(|saved| {
         is_same_person(saved, &old) && saved.token != old.token && has_token(app, saved)
     });
@@ -101,10 +108,12 @@ pub(crate) fn answered(app: &mut App, outcome: Result<(String, Profile)>) {
     let Some(login) = &mut app.login else { return };
     login.is_busy = false;
     login.password = Input::default();
+
     let problem = outcome
         .as_ref()
         .err()
         .map(|error| (theme::BAD, error.to_string()));
+
     match &mut login.new {
         Some(form) => {
             form.is_busy = false;
@@ -112,6 +121,7 @@ pub(crate) fn answered(app: &mut App, outcome: Result<(String, Profile)>) {
         }
         None => login.problem = problem.into_iter().collect(),
     }
+
     if let Ok((name, profile)) = outcome {
         take_up(app, name, profile);
     }
@@ -144,6 +154,7 @@ fn adopt(app: &mut App, name: String, profile: Profile) {
         *app = App::new(app.settings.clone(), app.now);
         app.effects.push(Effect::Become(profile.clone()));
     }
+
     app.profile = Some((name, profile));
     app.login = None;
     app.link = Link::Connecting;
@@ -170,6 +181,7 @@ fn new_form() -> Form {
         )
         .secret(),
     ];
+
     Form::new("Log in to an SMC", "log in", fields)
 }
 
@@ -183,6 +195,7 @@ pub(crate) fn press(app: &mut App, key: KeyEvent) {
             Reaction::Changed | Reaction::None => {}
         };
     }
+
     match (key.code, login.selected().cloned()) {
         (KeyCode::Esc, _) => leave(app),
         _ if login.is_busy => {}
@@ -228,12 +241,15 @@ fn first_login(form: &mut Form) -> Option<Effect> {
         form.focus_on(key);
         return None;
     }
+
     form.is_busy = true;
+
     let profile = Profile {
         user: form.value("user"),
         addresses: vec![form.value("address")],
         ..Profile::default()
     };
+
     Some(Effect::LogIn {
         name: None,
         profile,
@@ -253,10 +269,12 @@ pub(crate) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) -> Hints {
     let Some(mut login) = app.login.take() else {
         return Hints::new();
     };
+
     let keys = match &mut login.new {
         Some(form) => form.draw(frame, area),
         None => draw_profiles(app, &mut login, frame, area),
     };
+
     app.login = Some(login);
     keys
 }
@@ -270,6 +288,7 @@ fn draw_profiles(app: &App, login: &mut Login, frame: &mut Frame<'_>, area: Rect
         ),
         _ => (theme::PLAIN, "Choose a profile."),
     };
+
     let rows = login.profiles.len() + 1;
     let height = widgets::clamp(rows).min(MAX_SHOWN) + 1;
     let inner = widgets::popup(
@@ -279,15 +298,18 @@ fn draw_profiles(app: &App, login: &mut Login, frame: &mut Frame<'_>, area: Rect
         widgets::popup_width(area, 68),
         height + 8,
     );
+
     let [above, rest] = widgets::split_at(inner, 2);
     let [list, rest] = widgets::split_at(rest, height);
     let [prompt, note] = widgets::split_at(widgets::split_at(rest, 1)[1], 2);
     frame.render_widget(cell(intro.1, intro.0), above);
+
     let columns = [
         Column::fill("PROFILE", 2),
         Column::fill("USER", 1),
         Column::fixed("TOKEN", 18),
     ];
+
     widgets::table(frame, list, columns, Some(&mut login.cursor), rows, |row| {
         let Some((name, profile)) = login.profiles.get(row) else {
             return [
@@ -296,29 +318,35 @@ fn draw_profiles(app: &App, login: &mut Login, frame: &mut Frame<'_>, area: Rect
                 Default::default(),
             ];
         };
+
         let token = match profile.expires.filter(|_| is_usable(app, profile)) {
             Some(expires) => cell(format!("until {}", app.when(expires)), theme::GOOD),
             None => cell("none", theme::FAINT),
         };
+
         [
             cell(name, theme::PLAIN),
             cell(&profile.user, theme::PLAIN),
             token,
         ]
     });
+
     if let Some((name, profile)) = login.selected() {
         let label = "Password  ";
         frame.render_widget(cell(label, theme::TITLE), prompt);
+
         let field = Rect {
             x: prompt.x + widgets::clamp(label.len()),
             height: 1,
             ..prompt
         }
         .intersection(prompt);
+
         let is_spare = is_usable(app, profile) && login.password.text().is_empty();
         login
             .password
             .draw(frame, field, true, if is_spare { "not needed" } else { "" });
+
         let elsewhere = format!(
             "With single sign-on, run this in another terminal:\nadmin-tui login --sso --profile {name}"
         );
@@ -330,6 +358,7 @@ fn draw_profiles(app: &App, login: &mut Login, frame: &mut Frame<'_>, area: Rect
             problem => widgets::paragraph(frame, note, problem),
         }
     }
+
     hints(&[
         ("Enter", "log in"),
         ("↑↓", "profile"),

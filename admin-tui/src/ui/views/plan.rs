@@ -108,11 +108,13 @@ pub(super) fn open(app: &mut App, firewalls: Vec<String>, goal: Goal) {
     if goal == Goal::Latest && app.rules.unsaved() > 0 && app.screen == Screen::Rules {
         return saving::open(app, Some(firewalls));
     }
+
     let selection = Selection {
         organisation: app.organisation.clone(),
         firewalls,
         goal,
     };
+
     app.plan = Planning {
         selection,
         is_starting: app.plan.is_starting,
@@ -150,6 +152,7 @@ fn text_diff(plan: &Plan) -> Text {
         Some(b'@') => (theme::FAINT, line.to_owned()),
         _ => (theme::PLAIN, line.to_owned()),
     };
+
     let groups = plan.groups.iter();
     groups
         .flat_map(|group| {
@@ -179,6 +182,7 @@ fn stakes(plan: &Plan) -> Text {
         .sum::<usize>()
         - allowed
         - blocked;
+
     let warnings: usize = plan.groups.iter().map(|group| group.warnings.len()).sum();
     let parts = [
         (allowed, theme::GOOD, format!("+ {allowed} allowed")),
@@ -195,6 +199,7 @@ fn stakes(plan: &Plan) -> Text {
             format!("○ {} offline", plan.offline.len()),
         ),
     ];
+
     parts
         .into_iter()
         .filter(|(count, ..)| *count > 0)
@@ -226,6 +231,7 @@ fn manner(options: &Options) -> String {
             .keep_connections
             .then(|| "open connections stay".to_owned()),
     ];
+
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
@@ -233,6 +239,7 @@ fn question(app: &App, plan: &Plan) -> Text {
     let ids: Vec<&String> = plan.moves.iter().map(|planned| &planned.firewall).collect();
     let mut text = vec![(theme::STRONG, some_of(&ids))];
     text.extend(stakes(plan));
+
     if app.plan.text.unseen() > 0 {
         text.push((
             theme::WARNING,
@@ -242,6 +249,7 @@ fn question(app: &App, plan: &Plan) -> Text {
             ),
         ));
     }
+
     text
 }
 
@@ -253,6 +261,7 @@ fn deploy(app: &mut App) {
     else {
         return;
     };
+
     let options = app.plan.options.clone();
     let mut text = question(app, plan);
     if !plan.offline.is_empty() && !options.catch_up {
@@ -261,17 +270,21 @@ fn deploy(app: &mut App) {
             "An offline firewall stops the deployment, unless o lets it catch up.".to_owned(),
         ));
     }
+
     text.push((theme::FAINT, format!("How: {}.", manner(&options))));
+
     let (title, verb) = match app.plan.selection.goal {
         _ if plan.needs_approval => ("Ask for approval to change", "ask"),
         Goal::Latest => ("Deploy to", "deploy"),
         _ => ("Roll back", "roll back"),
     };
+
     let request = Deploy {
         selection: app.plan.selection.clone(),
         moves: plan.moves.clone(),
         options,
     };
+
     app.confirm(
         format!("{title} {}?", counted(request.moves.len(), "firewall")),
         text,
@@ -286,10 +299,12 @@ fn approve(app: &mut App) {
     else {
         return;
     };
+
     let request = Approve {
         organisation: app.organisation.clone(),
         deployment,
     };
+
     app.confirm(
         format!("Approve and start deployment {deployment}?"),
         question(app, plan),
@@ -305,6 +320,7 @@ fn start(app: &mut App, change: Change) {
 
 pub(crate) fn started(app: &mut App, answer: Result<Deployment>) {
     app.plan.is_starting = false;
+
     match answer {
         Ok(deployment) => {
             app.fleet.marked.clear();
@@ -327,6 +343,7 @@ fn open_options(app: &mut App) {
     let Some(plan) = app.plan.shown().filter(|_| app.plan.can_deploy()) else {
         return;
     };
+
     let Options {
         canary,
         wave_size,
@@ -334,11 +351,13 @@ fn open_options(app: &mut App) {
         catch_up,
         keep_connections,
     } = &app.plan.options;
+
     let ids = plan
         .moves
         .iter()
         .map(|planned| planned.firewall.clone())
         .collect();
+
     let soak = Some(soak_seconds)
         .filter(|seconds| **seconds > 0)
         .map(|seconds| format!("{seconds}s"));
@@ -372,6 +391,7 @@ fn open_options(app: &mut App) {
             .choice(OPEN)
             .holding(OPEN[usize::from(*keep_connections)]),
     ];
+
     app.open_form(Purpose::Options, Form::new("How to deploy", "keep", fields));
 }
 
@@ -386,6 +406,7 @@ pub(crate) fn read_options(app: &mut App) -> Option<Options> {
         .iter()
         .map(|planned| planned.firewall.clone())
         .collect();
+
     let (_, form) = app.form()?;
     let options = form.judge(options(form, &targets))?;
     form.note = vec![(theme::GOOD, format!("✓ {}", manner(&options)))];
@@ -401,19 +422,23 @@ fn options(
         text if text == first || text == second => Ok(text == second),
         _ => Err((key, format!("Choose `{first}` or `{second}`."))),
     };
+
     let canary: Vec<String> = list_items(&form.value("canary"))
         .into_iter()
         .map(str::to_owned)
         .collect();
+
     if let Some(stranger) = canary.iter().find(|id| !targets.contains(id)) {
         return Err(("canary", format!("{stranger} is not in this plan.")));
     }
+
     let size = given("size")
         .map(|size| size.parse::<std::num::NonZeroUsize>())
         .transpose();
     let soak = given("soak")
         .map(|soak| humantime::parse_duration(&soak))
         .transpose();
+
     Ok(Options {
         canary,
         wave_size: size
@@ -440,12 +465,14 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         [] => "all that changed".to_owned(),
         ids => some_of(ids),
     };
+
     let title = match planning.selection.goal {
         Goal::Deployment(id) => format!("Plan of deployment {id}"),
         Goal::Latest => format!("Plan: deploy {whom}"),
         Goal::Previous => format!("Plan: roll back {whom}"),
         Goal::Revision(revision) => format!("Plan: back to revision {revision} on {whom}"),
     };
+
     let inner = widgets::pane(
         frame,
         area,
@@ -456,6 +483,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             "traffic"
         },
     );
+
     let Some(plan) = planning.shown() else {
         return match planning.plan.value {
             None => widgets::absent(frame, inner, planning.plan.error.as_ref()),
@@ -467,6 +495,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             ),
         };
     };
+
     let [top, rest] = widgets::split_at(inner, 2);
     let [body, bottom] = widgets::split_off(rest, 1);
     let size = (theme::STRONG, counted(plan.moves.len(), "firewall"));
@@ -475,6 +504,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         .chain(stakes(plan))
         .map(|(style, text)| cell(text + "   ", style));
     frame.render_widget(summary.collect::<Line<'_>>(), top);
+
     let footer = match planning.to_approve {
         _ if planning.is_starting => cell("Starting…", theme::WARNING),
         Some(_) => cell(
@@ -487,6 +517,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         }
         None => cell(format!("How: {}", manner(&planning.options)), theme::FAINT),
     };
+
     frame.render_widget(widgets::fit(footer, bottom.width), bottom);
     planning.text.draw(frame, body);
 }

@@ -106,11 +106,13 @@ fn ask_anyway(app: &mut App) {
     let Some(deployment) = &app.progress.deployment else {
         return;
     };
+
     let request = WatchDeployment {
         organisation: Some(deployment.organisation.clone()),
         deployment: deployment.id,
         seen: Some(deployment.version),
     };
+
     app.progress.asked += 1;
     app.ask(Query::Watch(request));
 }
@@ -124,26 +126,31 @@ pub(crate) fn poll(app: &mut App) {
 
 pub(crate) fn watched(app: &mut App, answer: Result<Deployment>) {
     app.progress.asked = app.progress.asked.saturating_sub(1);
+
     let new = match answer {
         Ok(deployment) => deployment,
         Err(error) if is_of_link(&error) => return,
         Err(error) => return app.warn(format!("The deployment cannot be followed: {error}")),
     };
+
     let is_same = |old: &&mut Deployment| {
         (&old.organisation, old.id) == (&new.organisation, new.id) && old.version <= new.version
     };
     let Some(old) = app.progress.deployment.as_mut().filter(is_same) else {
         return;
     };
+
     let has_news = old.version < new.version;
     let is_decided = old.state != new.state;
     let is_finished = new.finished;
     let words = wording::deployment(&new);
     *old = new;
     arrange(app);
+
     if has_news {
         fleet::expect_change(app);
     }
+
     if is_decided && app.screen != Screen::Progress {
         if app.progress.state() == Some(State::Aborted) {
             app.warn(words)
@@ -151,6 +158,7 @@ pub(crate) fn watched(app: &mut App, answer: Result<Deployment>) {
             app.tell(words)
         }
     }
+
     if !is_finished && app.progress.asked < 2 {
         ask_anyway(app);
     }
@@ -158,6 +166,7 @@ pub(crate) fn watched(app: &mut App, answer: Result<Deployment>) {
 
 fn arrange(app: &mut App) {
     let words = Words::new(app.filter(Screen::Progress));
+
     let Watch {
         deployment: Some(Deployment { targets, .. }),
         shown,
@@ -167,9 +176,11 @@ fn arrange(app: &mut App) {
     else {
         return;
     };
+
     *shown = words.select(targets, |target| {
         format!("{} {}", target.planned.firewall, target.progress)
     });
+
     shown.sort_by_key(|&place| {
         (
             targets[place].progress != Progress::Failed,
@@ -192,14 +203,17 @@ pub(super) fn ask_to_cancel(app: &mut App, deployment: &Deployment) {
             deployment.id, deployment.state
         ));
     }
+
     let request = Cancel {
         organisation: Some(deployment.organisation.clone()),
         deployment: deployment.id,
     };
+
     let text = vec![(
         theme::PLAIN,
         "Every firewall keeps its old rules, or goes back to them.".to_owned(),
     )];
+
     app.confirm(
         format!("Abort deployment {}?", deployment.id),
         text,
@@ -285,6 +299,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         .as_ref()
         .map(|deployment| app.when(deployment.time))
         .unwrap_or_default();
+
     let Watch {
         deployment: Some(deployment),
         shown,
@@ -294,33 +309,39 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     else {
         return;
     };
+
     let Deployment {
         id,
         author,
         targets,
         ..
     } = &*deployment;
+
     let kind = if matches!(deployment.goal, Goal::Previous | Goal::Revision(_)) {
         format!(": {}", wording::goal(deployment.goal))
     } else {
         String::new()
     };
+
     let approver: String = deployment
         .approver
         .iter()
         .map(|approver| format!(", approved by {approver}"))
         .collect();
+
     let inner = widgets::pane(
         frame,
         area,
         &format!("Deployment {id}{kind}"),
         &format!("by {author} at {when}{approver}"),
     );
+
     let (sign, style) = state_look(deployment.state);
     let waves = targets.iter().map(|target| target.wave).max().unwrap_or(1);
     let unproved = targets
         .iter()
         .filter(|target| look(target.progress).0 < 3 && target.progress != Progress::CatchingUp);
+
     let words = match deployment.state {
         State::AwaitingApproval => {
             "It awaits approval: someone else opens it in 4 History, reads its plan and approves."
@@ -333,11 +354,13 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         ),
         _ => wording::deployment(deployment),
     };
+
     let headline = [(style.patch(theme::STRONG), format!("{sign} {words}"))];
     let [top, rest] = widgets::split_at(
         inner,
         widgets::clamp(widgets::wrap(&headline, inner.width).len()).min(4),
     );
+
     let [gauge, list] = widgets::split_at(rest, 2);
     widgets::paragraph(frame, top, &headline);
     let done = targets.iter().map(|target| look(target.progress).0).sum();
@@ -345,11 +368,13 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Line::from_iter(bar(done, targets.len() * 4, gauge.width.into(), style)),
         gauge,
     );
+
     let widest = targets
         .iter()
         .map(|target| target.planned.firewall.len())
         .max()
         .unwrap_or(0);
+
     let columns = [
         Column::fixed("WAVE", 4),
         Column::fitted("FIREWALL", widest, list.width / 4),
@@ -357,6 +382,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Column::fixed("PROGRESS", 16),
         Column::fill("", 1),
     ];
+
     widgets::table(frame, list, columns, Some(cursor), shown.len(), |row| {
         let Target {
             planned,
@@ -364,6 +390,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             progress,
             reason,
         } = &targets[shown[row]];
+
         let (steps, style, meaning) = look(*progress);
         [
             cell(wave.to_string(), theme::PLAIN),

@@ -18,14 +18,17 @@ pub(super) fn add(app: &mut App) {
     let own = app.rules.selected().and_then(|line| line.written.as_ref());
     let own = own.filter(|rule| rule.owner.origin() == Origin::Firewall && rule.list.0 == "rule");
     let place = own.map(|rule| format!("after {}", rule.name));
+
     let chain = app
         .rules
         .selected()
         .map(|line| line.row.chain.clone())
         .filter(|chain| !chain.contains([':', '/']));
+
     let Some(mut form) = new_form(app) else {
         return;
     };
+
     form.set("place", place.as_deref().unwrap_or("last"));
     form.set("chain", chain.as_deref().unwrap_or("input"));
     app.open_form(Purpose::Rule(None), form);
@@ -36,6 +39,7 @@ pub(super) fn allow(app: &mut App, event: &Event) {
     let Some(mut form) = new_form(app) else {
         return;
     };
+
     let service = event.service.as_deref().unwrap_or_default();
     let chain = event.chain.as_deref().unwrap_or("input");
     let lines = app
@@ -43,10 +47,12 @@ pub(super) fn allow(app: &mut App, event: &Event) {
         .sheet
         .as_ref()
         .map_or(&[][..], |sheet| &sheet.lines);
+
     let stem = format!("allow-{}", service.replace('/', "-"));
     let mut names = [stem.clone()]
         .into_iter()
         .chain((2..).map(|number| format!("{stem}-{number}")));
+
     form.set(
         "name",
         &names
@@ -55,6 +61,7 @@ pub(super) fn allow(app: &mut App, event: &Event) {
     );
     form.set("chain", chain);
     form.set("service", service);
+
     for (key, address, is_own) in [
         ("from", event.from, chain == "output"),
         ("to", event.to, chain == "input"),
@@ -67,6 +74,7 @@ pub(super) fn allow(app: &mut App, event: &Event) {
                 .unwrap_or_default(),
         );
     }
+
     let rule = event.rule.as_deref().unwrap_or("default");
     let is_own = |line: &Line| line.row.origin == Origin::Firewall && line.row.name == rule;
     if event.group.is_none() && lines.iter().any(is_own) {
@@ -78,6 +86,7 @@ pub(super) fn allow(app: &mut App, event: &Event) {
             format!("{title} refused it, and may come before this rule; t traces the packet."),
         )];
     }
+
     app.open_form(Purpose::Rule(None), form);
 }
 
@@ -85,14 +94,17 @@ pub(super) fn edit(app: &mut App) {
     let (Some(rule), Some(draft)) = (rules::selected_rule(app), app.rules.draft.clone()) else {
         return;
     };
+
     let mut form = Form::new(
         format!("Edit {} of {}", rule.name, rule.owner),
         "keep",
         fields(app, &draft, Vec::new()),
     );
+
     for (key, _) in form.values() {
         form.set(key, rule.field(key));
     }
+
     form.intro = rules::reach(app, &rule.owner);
     app.open_form(Purpose::Rule(Some(rule)), form);
 }
@@ -105,15 +117,18 @@ fn new_form(app: &App) -> Option<Form> {
         .iter()
         .filter_map(|line| line.written.as_ref())
         .filter(|rule| rule.list.0 == "rule");
+
     let mut written: Vec<_> = written.collect();
     written.sort_by_key(|rule| rule.owner.origin() != Origin::Firewall);
     let beside = written
         .iter()
         .flat_map(|rule| ["before", "after"].map(|side| format!("{side} {}", rule.name)));
+
     let groups = sheet
         .groups
         .iter()
         .map(|group| Owner::Group(group.clone()).to_string());
+
     let placing = vec![
         Field::new(
             "owner",
@@ -133,6 +148,7 @@ fn new_form(app: &App) -> Option<Form> {
                 .chain(beside),
         ),
     ];
+
     Some(Form::new(
         format!("New rule for {}", sheet.firewall),
         "add",
@@ -147,6 +163,7 @@ fn fields(app: &App, draft: &Draft, placing: Vec<Field>) -> Vec<Field> {
             chains.push(line.row.chain.clone());
         }
     }
+
     let addresses = "Names, addresses, networks, label:NAME=VALUE; !x leaves x out";
     let mut fields = vec![
         Field::new("name", "Name", "It shows in plans, events and traces"),
@@ -169,7 +186,9 @@ fn fields(app: &App, draft: &Draft, placing: Vec<Field>) -> Vec<Field> {
             .blank("input")
             .choice(chains),
     ];
+
     fields.extend(placing);
+
     fields.extend([
         Field::new("log", "Log", "Report its matches as events")
             .blank("false")
@@ -182,6 +201,7 @@ fn fields(app: &App, draft: &Draft, placing: Vec<Field>) -> Vec<Field> {
         Field::new("out", "Out", "Leaving interfaces, such as eth0 or wg*").blank("any interface"),
         Field::new("sport", "Source port", "Such as 1024-65535").blank("any"),
     ]);
+
     fields
 }
 
@@ -192,9 +212,11 @@ fn read(app: &mut App, target: &Target) -> Option<Edit> {
         .into_iter()
         .chain(sheet.groups.iter().cloned().map(Owner::Group))
         .collect();
+
     let (_, form) = app.form()?;
     let mut values = form.values();
     values.retain(|(key, _)| !matches!(*key, "owner" | "place"));
+
     let edit = match target {
         _ if form.value("name").is_empty()
             && target
@@ -214,6 +236,7 @@ fn read(app: &mut App, target: &Target) -> Option<Edit> {
             values.retain(|(key, text)| {
                 !matches!((*key, text.as_str()), ("chain", "input") | ("log", "false"))
             });
+
             let owner = owners
                 .into_iter()
                 .find(|owner| owner.to_string() == form.value("owner"));
@@ -221,6 +244,7 @@ fn read(app: &mut App, target: &Target) -> Option<Edit> {
                 "owner",
                 "Choose the firewall or one of its groups, with ← and →.".to_owned(),
             ));
+
             owner.and_then(|owner| {
                 Ok(Edit::Add {
                     owner,
@@ -230,6 +254,7 @@ fn read(app: &mut App, target: &Target) -> Option<Edit> {
             })
         }
     };
+
     match edit {
         Ok(edit) => Some(edit),
         problem => form.judge(problem),
@@ -257,6 +282,7 @@ pub(crate) fn check(app: &mut App, target: &Target) {
     ) else {
         return;
     };
+
     if let Some(values) = begin_check(app) {
         rules::compute(
             app,
@@ -291,14 +317,17 @@ pub(super) fn checked(app: &mut App, values: &Values, outcome: Result<Option<Row
     let Some(form) = end_check(app, values) else {
         return;
     };
+
     let row = form.judge(outcome.as_ref().map_err(blame));
     let Some(Some(row)) = row else { return };
     let (_, sentence) = rules_table::sentence(row);
     let is_wide_open = row.action == "accept" && row.traffic == "everything";
+
     form.note = vec![match is_wide_open {
         true => (theme::WARNING, format!("! {}: {sentence}", row.chain)),
         false => (theme::GOOD, format!("✓ {}: {sentence}", row.chain)),
     }];
+
     if let Origin::Group(group) = &row.origin
         && !form.value("owner").is_empty()
     {

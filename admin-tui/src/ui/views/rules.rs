@@ -158,6 +158,7 @@ pub(super) fn open_tab(app: &mut App) {
     } else {
         app.rules.firewall.clone().or(selected)
     };
+
     match id {
         Some(id) => open(app, id, None),
         None => app.go(Screen::Rules),
@@ -168,12 +169,15 @@ pub(super) fn open(app: &mut App, id: String, arrival: Option<Arrival>) {
     if !fleet::act_for(app, &id) {
         return;
     }
+
     let rules = &mut app.rules;
     rules.arrival = arrival;
+
     if rules.firewall.as_ref() != Some(&id) {
         (rules.sheet, rules.shown, rules.cursor, rules.hits) = Default::default();
         rules.firewall = Some(id.clone());
         app.set_filter(Screen::Rules, "");
+
         if let Some(draft) = app.rules.draft.clone() {
             compute(
                 app,
@@ -184,6 +188,7 @@ pub(super) fn open(app: &mut App, id: String, arrival: Option<Arrival>) {
             );
         }
     }
+
     app.go(Screen::Rules);
     arrive(app);
 }
@@ -201,10 +206,12 @@ fn poll(app: &mut App) {
         .firewall
         .as_ref()
         .and_then(|id| app.fleet.find(id)?.pushed_revision);
+
     let is_old = rules
         .draft
         .as_ref()
         .is_some_and(|draft| Some(draft.pulled.revision) < pushed);
+
     if is_old || rules.saving.is_saved {
         load(app)
     } else {
@@ -248,19 +255,23 @@ pub(crate) fn pulled(app: &mut App, answer: Result<Arc<Pulled>>) {
     rules
         .pull
         .settle(answer.as_ref().map(|_| ()).map_err(Error::clone));
+
     let Ok(pulled) = answer else { return };
     let is_ours = app
         .organisation
         .as_ref()
         .is_none_or(|ours| *ours == pulled.organisation);
+
     if !is_ours || pulled.revision < rules.saving.revision {
         return pull(app);
     }
+
     let is_known = |draft: &Arc<Draft>| {
         let old = &draft.pulled;
         (old.revision, &old.inventory, &old.folder)
             == (pulled.revision, &pulled.inventory, &pulled.folder)
     };
+
     if rules.building.is_some() || rules.saving.is_under_way {
         rules.is_pull_missed = true;
     } else if rules.saving.is_saved || !rules.draft.as_ref().is_some_and(is_known) {
@@ -319,6 +330,7 @@ pub(crate) fn computed(app: &mut App, Computed(outcome): Computed) {
                 (Some(cause), Err(problem)) => refused(app, cause, problem),
                 (None, _) => {}
             }
+
             if std::mem::take(&mut app.rules.is_pull_missed) {
                 pull(app);
             }
@@ -353,10 +365,12 @@ fn built(app: &mut App, cause: &Cause, draft: Arc<Draft>, sheet: Sheet) {
     {
         return pull(app);
     }
+
     let rules = &mut app.rules;
     rules.draft = Some(draft.clone());
     rules.findings = None;
     rules.saving.is_saved = false;
+
     match rules.firewall.clone() {
         Some(firewall) if firewall != sheet.firewall => compute(
             app,
@@ -367,16 +381,20 @@ fn built(app: &mut App, cause: &Cause, draft: Arc<Draft>, sheet: Sheet) {
         ),
         _ => listed(app, sheet),
     }
+
     analyse(app);
+
     match cause {
         Cause::Edit(edit) => {
             if matches!(edit, Edit::Add { .. } | Edit::Change { .. }) {
                 app.dialogs
                     .retain(|dialog| !matches!(dialog, Dialog::Form(_, form) if form.is_busy));
             }
+
             if let Some((owner, name)) = edit.subject() {
                 select(app, &owner.origin(), name, None);
             }
+
             app.tell("p saves and shows the plan.");
         }
         Cause::Pull if !draft.edits.is_empty() => {
@@ -424,6 +442,7 @@ fn refused(app: &mut App, cause: Cause, problem: Problem) {
 fn analyse(app: &mut App) {
     if let Some(draft) = app.rules.draft.clone().filter(|_| !app.rules.is_analysing) {
         app.rules.is_analysing = true;
+
         compute(
             app,
             Task::Analyse {
@@ -438,11 +457,14 @@ fn listed(app: &mut App, sheet: Sheet) {
     if app.rules.firewall.as_ref() != Some(&sheet.firewall) {
         return;
     }
+
     let is_first = app.rules.sheet.replace(sheet).is_none();
     arrange(app);
+
     if is_first {
         point_at(app, |line| line.written.is_some());
     }
+
     arrive(app);
 }
 
@@ -464,11 +486,13 @@ fn arrange(app: &mut App) {
     let rules = &mut app.rules;
     let lines = rules.sheet.as_ref().map_or(&[][..], |sheet| &sheet.lines);
     rules.shown = words.select(lines, rules_table::words);
+
     if !rules.is_unfolded {
         rules
             .shown
             .dedup_by(|later, first| *later < *first + rules_table::run(&lines[*first..]).len());
     }
+
     rules
         .cursor
         .select(rules.cursor.selected, rules.shown.len());
@@ -484,6 +508,7 @@ fn point_at(app: &mut App, is_it: impl Fn(&Line) -> bool) -> bool {
     else {
         return false;
     };
+
     let row = shown.iter().position(|&place| is_it(&sheet.lines[place]));
     row.inspect(|&row| cursor.selected = row).is_some()
 }
@@ -496,6 +521,7 @@ pub(super) fn select(app: &mut App, origin: &Origin, name: &str, chain: Option<&
     if point_at(app, is_it) {
         return true;
     }
+
     app.rules.is_unfolded |= *origin == Origin::Builtin && name != "default";
     app.set_filter(Screen::Rules, "");
     arrange(app);
@@ -516,11 +542,13 @@ pub(super) fn reach(app: &App, owner: &Owner) -> Text {
     let (Owner::Group(group), Some(draft)) = (owner, &app.rules.draft) else {
         return Text::new();
     };
+
     let members = draft
         .resolved
         .firewalls
         .values()
         .filter(|firewall| firewall.groups.contains(group));
+
     vec![(
         theme::WARNING,
         format!(
@@ -540,6 +568,7 @@ fn delete(app: &mut App) {
     let Some(rule) = selected_rule(app) else {
         return;
     };
+
     let mut text: Text = app
         .rules
         .selected()
@@ -547,6 +576,7 @@ fn delete(app: &mut App) {
         .map(|line| rules_table::sentence(&line.row))
         .collect();
     text.extend(reach(app, &rule.owner));
+
     app.confirm(
         format!("Delete {} of {}?", rule.name, rule.owner),
         text,
@@ -561,9 +591,11 @@ fn undo(app: &mut App) {
     let Some(draft) = settled_draft(app) else {
         return;
     };
+
     let Some((last, others)) = draft.edits.split_last() else {
         return app.warn("There is no unsaved edit. 4 History rolls a deployment back.");
     };
+
     app.tell(format!("Undone: {last}."));
     build(app, draft.pulled.clone(), others.to_vec(), Cause::Undo);
 }

@@ -27,6 +27,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             app.rules.firewall.as_deref().unwrap_or("Rules"),
             "",
         );
+
         return match (&app.rules.firewall, &app.rules.sheet) {
             (None, _) => widgets::explain(
                 frame,
@@ -43,12 +44,14 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             ),
         };
     };
+
     let [list, about] = widgets::split_off(area, if area.height >= 30 { 7 } else { 5 });
     let folded = app
         .rules
         .shown
         .get(app.rules.cursor.selected)
         .map(|&place| run(&sheet.lines[place..]));
+
     match app.rules.selected() {
         _ if let Some(steps @ [_, _, ..]) = folded
             && !app.rules.is_unfolded =>
@@ -67,6 +70,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         ),
         None => widgets::details(frame, about, "Rule", &[]),
     }
+
     let title = format!(
         "{}{}",
         sheet.firewall,
@@ -76,10 +80,12 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             ""
         }
     );
+
     let inner = widgets::pane(frame, list, &title, &remark(app, sheet));
     if app.rules.shown.is_empty() {
         return widgets::nothing_matches(frame, inner);
     }
+
     draw_rows(&mut app.rules, frame, inner);
 }
 
@@ -98,11 +104,13 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
     else {
         return;
     };
+
     let flagged: HashMap<(Option<&Origin>, Option<&str>), &Finding> =
         concerning(findings, &sheet.firewall)
             .rev()
             .map(|finding| ((finding.origin.as_ref(), finding.rule.as_deref()), finding))
             .collect();
+
     let widest = |text: fn(&Row) -> &str| {
         sheet
             .lines
@@ -111,6 +119,7 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
             .max()
             .unwrap_or(0)
     };
+
     let columns = [
         Column::fitted("CHAIN", widest(|row| &row.chain), area.width / 9),
         Column::fixed("", 1),
@@ -121,6 +130,7 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
         Column::fitted("OWNER", widest(|row| owner(&row.origin)), area.width / 8).given(60),
         Column::fixed("HITS", 5).right(),
     ];
+
     cursor.settle(area.height.saturating_sub(1).into(), shown.len());
     let top = cursor.top();
     widgets::table(frame, area, columns, Some(cursor), shown.len(), |place| {
@@ -129,6 +139,7 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
             written,
             is_unsaved,
         } = &sheet.lines[shown[place]];
+
         let opens_chain = place == top || sheet.lines[shown[place - 1]].row.chain != row.chain;
         let chain = cell(if opens_chain { &row.chain } else { "" }, theme::TITLE);
         let steps = run(&sheet.lines[shown[place]..]);
@@ -139,6 +150,7 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
             cells[0] = chain;
             return cells;
         }
+
         let is_step = !steps.is_empty();
         let plain = if is_step { theme::FAINT } else { theme::PLAIN };
         let packets = hits
@@ -146,6 +158,7 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
             .as_ref()
             .and_then(|hits| hits.get(&hits_key(row)))
             .map(|hits| hits.packets);
+
         [
             chain,
             match flagged.get(&(Some(&row.origin), Some(&row.name))) {
@@ -213,11 +226,13 @@ fn remark(app: &App, sheet: &Sheet) -> String {
         .draft
         .as_ref()
         .map_or(0, |draft| draft.pulled.revision);
+
     let standing = match app.fleet.find(&sheet.firewall) {
         _ if app.rules.unsaved() > 0 => " with edits",
         Some(firewall) if !firewall.in_sync => ", not deployed",
         _ => "",
     };
+
     let findings = match (
         &app.rules.findings,
         concerning(&app.rules.findings, &sheet.firewall).count(),
@@ -226,6 +241,7 @@ fn remark(app: &App, sheet: &Sheet) -> String {
         (_, 0) => "no findings".to_owned(),
         (_, count) => format!("{} (f)", counted(count, "finding")),
     };
+
     format!("revision {saved}{standing} · {findings}")
 }
 
@@ -242,21 +258,25 @@ fn describe(
         &app.rules.findings,
         app.rules.firewall.as_deref().unwrap_or_default(),
     );
+
     let own = findings.filter(|finding| {
         finding.origin.as_ref() == Some(&row.origin) && finding.rule.as_ref() == Some(&row.name)
     });
     text.extend(own.map(|finding| (severity(finding), format!("! {}", finding.message))));
+
     let hits = app
         .rules
         .hits
         .value
         .as_ref()
         .and_then(|hits| hits.get(&hits_key(row)));
+
     // The sentence has addresses and ports. These are the names that they came from.
     let as_written = |key: &str| {
         let value = written.as_ref()?.field(key);
         (!row.traffic.contains(value)).then(|| format!("{key}: {value}"))
     };
+
     let facts = [
         as_written("service"),
         as_written("from"),
@@ -270,10 +290,12 @@ fn describe(
             .map(|time| format!("last at {}", app.when(time))),
         row.comment.clone(),
     ];
+
     text.push((
         theme::FAINT,
         facts.into_iter().flatten().collect::<Vec<_>>().join(" · "),
     ));
+
     text
 }
 
@@ -283,6 +305,7 @@ pub(super) fn sentence(row: &Row) -> (Style, String) {
     } else {
         format!(", {}", row.notes)
     };
+
     (
         theme::of_action(&row.action),
         format!("{} {}{notes}", row.action, row.traffic),
@@ -305,6 +328,7 @@ pub(super) fn show_findings(app: &mut App) {
     let (Some(id), findings @ Some(_)) = (app.rules.firewall.clone(), &app.rules.findings) else {
         return;
     };
+
     let mut text = finding_list(concerning(findings, &id));
     if text.is_empty() {
         text.push((
@@ -312,6 +336,7 @@ pub(super) fn show_findings(app: &mut App) {
             "The analysis has found nothing wrong.".to_owned(),
         ));
     }
+
     app.show(format!("Findings for {id}"), text);
 }
 
@@ -353,6 +378,7 @@ fn notes(row: &Row) -> String {
         Some(&row.notes).filter(|notes| !notes.is_empty()),
         row.comment.as_ref(),
     ];
+
     parts
         .into_iter()
         .flatten()

@@ -35,30 +35,36 @@ pub(super) fn open(app: &mut App, then_plan: Option<Vec<String>>) {
     let Some(draft) = rules::settled_draft(app) else {
         return;
     };
+
     if draft.edits.is_empty() {
         return app.warn("There is nothing to save.");
     }
+
     let field = Field::new(
         "message",
         "Message",
         "Why, for the history. No firewall changes until you deploy",
     );
+
     let verb = if then_plan.is_some() {
         "save and plan"
     } else {
         "save"
     };
+
     let mut form = Form::new(
         format!("Save {}", counted(draft.edits.len(), "edit")),
         verb,
         vec![field.blank("optional")],
     );
+
     if !draft.removed.is_empty() {
         form.note.push((
             theme::BAD,
             format!("This deletes {}.", some_of(&draft.removed)),
         ));
     }
+
     let errors = app
         .rules
         .findings
@@ -75,11 +81,14 @@ pub(crate) fn submit(app: &mut App) {
     let (Some(draft), Some((_, form))) = (rules::settled_draft(app), app.form()) else {
         return;
     };
+
     form.is_busy = true;
     let mut summary: Vec<String> = draft.edits.iter().map(Edit::to_string).collect();
     summary.dedup();
+
     let message = Some(form.value("message")).filter(|message| !message.is_empty());
     app.rules.saving.is_under_way = true;
+
     app.change(Change::Push(Push {
         organisation: app.organisation.clone(),
         folder: draft.folder.clone(),
@@ -98,8 +107,10 @@ pub(crate) fn pushed(app: &mut App, answer: Result<Pushed>) {
             if is_awaited {
                 app.close_form();
             }
+
             let mut text = widgets::failure(&error);
             text.push((theme::PLAIN, "Nothing is saved. Your edits can be made again on top of theirs, for you to look over.".to_owned()));
+
             return app.confirm(
                 "Someone else was first",
                 text,
@@ -109,10 +120,12 @@ pub(crate) fn pushed(app: &mut App, answer: Result<Pushed>) {
         }
         Err(error) => return app.fail(Some(Purpose::Save), "Not saved", &error),
     };
+
     app.rules.saving.is_saved = true;
     app.rules.saving.revision = pushed.revision;
     rules::pull(app);
     fleet::load(app);
+
     app.tell(match pushed.affected.len() {
         0 => format!(
             "Saved as revision {}. No firewall's rules change.",
@@ -124,8 +137,10 @@ pub(crate) fn pushed(app: &mut App, answer: Result<Pushed>) {
             counted(count, "firewall")
         ),
     });
+
     if is_awaited {
         app.close_form();
+
         if let Some(firewalls) = app.rules.saving.then_plan.take() {
             plan::open(
                 app,
@@ -144,6 +159,7 @@ pub(super) fn open_editor(app: &mut App) {
     let (Some(draft), Some(sheet)) = (rules::settled_draft(app), &app.rules.sheet) else {
         return;
     };
+
     let written = app.rules.selected().and_then(|line| line.written.as_ref());
     let (path, line) =
         written.map_or_else(|| sheet.home.clone(), |rule| (rule.file.clone(), rule.line));
@@ -151,6 +167,7 @@ pub(super) fn open_editor(app: &mut App) {
     let text = before
         .clone()
         .unwrap_or_else(|| format!("[{}]\n", Owner::Firewall(sheet.firewall.clone()).dotted()));
+
     edit(app, path, before, text, line);
 }
 
@@ -167,6 +184,7 @@ pub(crate) fn edited(app: &mut App, text: Result<String>) {
     let Some((path, before)) = app.rules.saving.in_editor.take() else {
         return;
     };
+
     match text {
         Err(error) => app.fail(None, "Nothing was changed", &error),
         Ok(after) if Some(&after) == before.as_ref() => app.tell(format!("{path} is unchanged.")),
@@ -176,6 +194,7 @@ pub(crate) fn edited(app: &mut App, text: Result<String>) {
                 before: before.clone(),
                 after: after.clone(),
             };
+
             if !rules::propose(app, edit) {
                 file_refused(
                     app,
@@ -203,6 +222,7 @@ pub(super) fn file_refused(
             "\nIf you go back, this edit of the file is dropped.".to_owned(),
         ),
     ];
+
     app.confirm(
         format!("{path} has a mistake"),
         text,

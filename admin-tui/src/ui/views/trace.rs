@@ -28,10 +28,12 @@ pub(super) fn open(app: &mut App, event: Option<&Event>) {
     else {
         return;
     };
+
     let own = app
         .fleet
         .find(id)
         .and_then(|firewall| firewall.addresses.first());
+
     let fields = vec![
         Field::new("from", "From", "The source address"),
         Field::new(
@@ -51,11 +53,13 @@ pub(super) fn open(app: &mut App, event: Option<&Event>) {
         Field::new("out", "Out", "The interface by which it leaves").blank("unknown"),
         Field::new("sport", "Source port", "A number").blank("unknown"),
     ];
+
     let mut form = Form::new(
         format!("Trace a new connection through {id}"),
         "go to the rule",
         fields,
     );
+
     let address = |address: Option<IpAddr>| address.map(|address| address.to_string());
     let known = event.map(|event| {
         let values = [
@@ -64,11 +68,13 @@ pub(super) fn open(app: &mut App, event: Option<&Event>) {
             ("service", event.service.clone()),
             ("chain", event.chain.clone()),
         ];
+
         values
             .into_iter()
             .filter_map(|(key, text)| Some((key, text?)))
             .collect()
     });
+
     known
         .as_ref()
         .unwrap_or(&app.rules.tracing.values)
@@ -86,36 +92,43 @@ fn packet(form: &Form, now: Timestamp) -> Result<Packet, (&'static str, String)>
             )
         })
     };
+
     let optional = |key: &str| Some(form.value(key)).filter(|text| !text.is_empty());
     let from = address("from")?;
     let service =
         optional("service").ok_or(("service", "Write the service, such as tcp/22.".to_owned()))?;
+
     let chain = form
         .value("chain")
         .parse()
         .map_err(|flaw: ruleset::Flaw| ("chain", flaw.to_string()))?;
+
     let to = address("to")?;
     let culprit = if from.is_ipv4() == to.is_ipv4() {
         "service"
     } else {
         "to"
     };
+
     let mut packet = Packet::to_service(chain, from, to, &service, now)
         .map_err(|flaw| (culprit, flaw.to_string()))?;
     let sport = optional("sport").map(|port| port.parse()).transpose();
     packet.sport = sport.map_err(|_| ("sport", "A port is a number up to 65535.".to_owned()))?;
     packet.in_interface = optional("in");
     packet.out_interface = optional("out");
+
     Ok(packet)
 }
 
 pub(crate) fn check(app: &mut App) {
     let now = app.now;
     app.rules.tracing.deciding = None;
+
     let (Some(draft), Some(firewall)) = (app.rules.draft.clone(), app.rules.firewall.clone())
     else {
         return;
     };
+
     let Some((_, form)) = app.form() else { return };
     match packet(form, now) {
         Ok(packet) => {
@@ -139,9 +152,11 @@ pub(super) fn traced(app: &mut App, values: &Values, outcome: Result<Trace, Stri
     let Some(form) = rule_form::end_check(app, values) else {
         return;
     };
+
     let Some(trace) = form.judge(outcome.map_err(|problem| ("", problem))) else {
         return;
     };
+
     let may = |is_certain: bool| if is_certain { "" } else { "may " };
     for (verdict, step) in &trace.endings {
         let words = format!(
@@ -149,17 +164,20 @@ pub(super) fn traced(app: &mut App, values: &Values, outcome: Result<Trace, Stri
             may(trace.enforced_verdict().is_some()),
             step.origin.title(&step.rule)
         );
+
         form.note.push((
             theme::of_action(&verdict.to_string()).patch(theme::STRONG),
             words,
         ));
     }
+
     if trace.audit {
         form.note.push((
             theme::WARNING,
             "In audit mode it is accepted all the same.".to_owned(),
         ));
     }
+
     for Step {
         chain,
         rule,
@@ -178,10 +196,12 @@ pub(super) fn traced(app: &mut App, values: &Values, outcome: Result<Trace, Stri
             ),
         ));
     }
+
     form.note.push((
         theme::FAINT,
         "Bans, failsafe SSH and the path to the SMC are not traced.".to_owned(),
     ));
+
     let deciding = trace.endings.into_iter().next().map(|(_, step)| step);
     app.rules.tracing = Tracing {
         values: values.clone(),

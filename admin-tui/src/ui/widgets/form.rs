@@ -121,6 +121,7 @@ impl Field {
                 .map_or(0, |separator| separator + 1),
             _ => 0,
         };
+
         let word = text.split_off(start);
         (text, word)
     }
@@ -148,6 +149,7 @@ impl Field {
         let next = place.map_or(0, |place| {
             (place + if forward { 1 } else { count - 1 }) % count
         });
+
         if let Some(name) = self.names.get(next) {
             self.input = Input::new(name);
         }
@@ -214,6 +216,7 @@ impl Form {
     pub(crate) fn judge<T>(&mut self, outcome: Result<T, (&str, String)>) -> Option<T> {
         self.culprit = None;
         self.note = Text::new();
+
         outcome
             .map_err(|(key, problem)| {
                 // What has not been typed yet is no mistake.
@@ -231,6 +234,7 @@ impl Form {
         let Some(field) = self.fields.get_mut(place) else {
             return Reaction::Cancelled;
         };
+
         let step = match key.code {
             KeyCode::Esc => return Reaction::Cancelled,
             _ if self.is_busy => return Reaction::None,
@@ -253,6 +257,7 @@ impl Form {
                 if replaces {
                     field.input = Input::default();
                 }
+
                 return if field.input.press(key) || replaces {
                     Reaction::Changed
                 } else {
@@ -260,6 +265,7 @@ impl Form {
                 };
             }
         };
+
         self.focus.selected = (place + step) % count;
         self.is_fresh = true;
         Reaction::None
@@ -268,25 +274,32 @@ impl Form {
     pub(crate) fn draw(&mut self, frame: &mut Frame<'_>, area: Rect) -> Hints {
         let width = popup_width(area, 88);
         let intro = clamp(wrap(&self.intro, width).len());
+
         // The note has room kept for it, so that the fields stay put while one types.
         let note = clamp(wrap(&self.note, width).len()).clamp(3, 12);
         let rows = clamp(self.fields.len());
         let inner = popup(frame, area, &self.title, width, intro + rows + 2 + note);
         let [intro_area, rest] = split_at(inner, intro.min(inner.height / 3));
+
         let [fields, below] = split_off(
             rest,
             (2 + note).min(rest.height.saturating_sub(rows.min(6))),
         );
+
         paragraph(frame, intro_area, &self.intro);
         self.focus.settle(fields.height.into(), self.fields.len());
+
         for (place, row) in (self.focus.top()..self.fields.len()).zip(fields.rows()) {
             self.draw_field(frame, row, place);
         }
+
         let Some(field) = self.fields.get(self.focus.selected) else {
             return Hints::new();
         };
+
         let [advice, note] = split_at(below, 2);
         self.draw_advice(frame, advice, field);
+
         match self.is_busy {
             true => frame.render_widget(cell("Working…", theme::WARNING), note),
             false if self.is_faulty(field) || self.culprit.as_deref() != Some(field.key) => {
@@ -294,11 +307,13 @@ impl Form {
             }
             false => frame.render_widget(cell("Tab completes the name.", theme::FAINT), note),
         }
+
         let mut keys = hints(&[("Enter", self.verb)]);
         keys.extend(field.completion().map(|_| ("Tab".to_owned(), "complete")));
         keys.extend((self.fields.len() > 1).then(|| ("↑↓".to_owned(), "field")));
         keys.extend((field.kind == Kind::Choice).then(|| ("←→".to_owned(), "choose")));
         keys.extend(hints(&[("Esc", "cancel")]));
+
         keys
     }
 
@@ -318,10 +333,12 @@ impl Form {
             .map(|field| field.label.len())
             .max()
             .unwrap_or(0);
+
         let [label, value] = row.layout(&Layout::horizontal([
             Constraint::Length(clamp(widest) + 4),
             Constraint::Fill(1),
         ]));
+
         let has_focus = place == self.focus.selected;
         let (sign, style) = match self.is_faulty(field) {
             true => ('✗', theme::BAD.patch(theme::STRONG)),
@@ -329,6 +346,7 @@ impl Form {
             false => (' ', theme::PLAIN),
         };
         frame.render_widget(cell(format!("{sign} {}", field.label), style), label);
+
         let text = field.input.text();
         if has_focus {
             let ghost = if text.is_empty() {
@@ -336,10 +354,12 @@ impl Form {
             } else {
                 field.completion().unwrap_or("")
             };
+
             return field
                 .input
                 .draw(frame, value, field.kind == Kind::Secret, ghost);
         }
+
         let shown = match field.kind {
             _ if text.is_empty() => cell(field.blank, theme::FAINT),
             Kind::Secret => cell("•".repeat(text.chars().count()), theme::PLAIN),
@@ -352,10 +372,12 @@ impl Form {
     fn draw_advice(&self, frame: &mut Frame<'_>, area: Rect, field: &Field) {
         let [help, names] = split_at(area, 1);
         frame.render_widget(cell("─".repeat(help.width.into()), theme::FAINT), help);
+
         frame.render_widget(
             fit(cell(format!("─ {} ", field.help), theme::FAINT), help.width),
             help,
         );
+
         let fitting: Vec<&str> = match field.kind == Kind::Choice && self.is_fresh {
             true => field
                 .names
@@ -369,6 +391,7 @@ impl Form {
                 .map(String::as_str)
                 .collect(),
         };
+
         frame.render_widget(
             fit(cell(fitting.join(" · "), theme::ACCENT), names.width),
             names,

@@ -64,6 +64,7 @@ impl Input {
             }
             _ => {}
         }
+
         before.len() + after.len() != length
     }
 
@@ -73,6 +74,7 @@ impl Input {
             true => "•".repeat(text.chars().count()),
             false => text::printable(text).into_owned(),
         });
+
         let (before, width) = before.unicode_truncate_start(area.width.saturating_sub(1).into());
         let spans = [
             cell(before, theme::PLAIN),

@@ -47,12 +47,14 @@ pub(super) fn pane(frame: &mut Frame<'_>, area: Rect, title: &str, remark: &str)
         cell(format!(" {title} "), theme::TITLE),
         area.width.saturating_sub(2),
     );
+
     let remark = cell(format!(" {remark} "), theme::FAINT);
     let has_room = remark.width() > 2 && title.width() + remark.width() + 2 < area.width.into();
     let mut block = boxed(theme::FAINT).title(title);
     if has_room {
         block = block.title(Line::from(remark).right_aligned());
     }
+
     frame.render_widget(&block, area);
     block.inner(area)
 }
@@ -89,6 +91,7 @@ pub(super) fn popup(
         Constraint::Length(width + POPUP_EDGES),
         Constraint::Length(height.saturating_add(2)),
     );
+
     let block = boxed(theme::ACCENT).title(fit(cell(format!(" {title} "), theme::TITLE), width));
     frame.render_widget(Clear, outer.outer(Margin::new(1, 0)).intersection(area));
     frame.render_widget(&block, outer);
@@ -154,6 +157,7 @@ pub(super) fn absent(frame: &mut Frame<'_>, area: Rect, error: Option<&Error>) {
     let Some(error) = error else {
         return placeholder(frame, area, &[(theme::FAINT, "Loading…".to_owned())]);
     };
+
     let mut text = failure(error);
     text.push((
         theme::FAINT,
@@ -165,6 +169,7 @@ pub(super) fn absent(frame: &mut Frame<'_>, area: Rect, error: Option<&Error>) {
         }
         .to_owned(),
     ));
+
     placeholder(frame, area, &text);
 }
 
@@ -218,6 +223,7 @@ impl Words {
                 word.trim_start_matches('!').to_lowercase(),
             )
         };
+
         Self(
             filter
                 .split_whitespace()
@@ -247,11 +253,13 @@ impl Words {
 pub(super) fn sparkline(values: &[u64]) -> String {
     // Without the full block, which would touch the row above.
     const BARS: [char; 7] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇'];
+
     let most = u128::from(values.iter().copied().max().unwrap_or(0));
     let bar = |&value: &u64| match value {
         0 => '·',
         _ => BARS[((u128::from(value) * 7).div_ceil(most) - 1) as usize],
     };
+
     values.iter().map(bar).collect()
 }
 

@@ -56,10 +56,12 @@ impl Pager {
         let rows = self.lines(area.width).len();
         self.page = area.height.into();
         self.top = self.top.min(rows.saturating_sub(self.page));
+
         let top = self.top;
         for (line, row) in self.lines(area.width)[top..].iter().zip(area.rows()) {
             frame.render_widget(line, row);
         }
+
         scrollbar(frame, area, top, rows);
     }
 
@@ -84,6 +86,7 @@ pub(crate) fn paragraph(frame: &mut Frame<'_>, area: Rect, text: &[(Style, Strin
             );
         }
     }
+
     frame.render_widget(ratatui::text::Text::from(lines), area);
 }
 
@@ -99,22 +102,27 @@ pub(crate) fn wrap(text: &[(Style, String)], width: u16) -> Vec<Line<'static>> {
         let hanging = line.len() - line.trim_start_matches([' ', '+', '-', '~', '•']).len();
         let mut rest = line.as_str();
         let mut indent = 0;
+
         loop {
             let (mut head, _) = rest.unicode_truncate(width - indent);
             if head.len() < rest.len() && !rest[head.len()..].starts_with(' ') {
                 let space = head.rfind(' ').filter(|&space| space > head.len() / 3);
                 head = &rest[..space.unwrap_or(head.len())];
             }
+
             if head.is_empty() {
                 head = &rest[..rest.ceil_char_boundary(1)];
             }
+
             lines.push(Line::from(cell(format!("{:indent$}{head}", ""), *style)));
             rest = rest[head.len()..].trim_start();
             indent = hanging.min(width / 2);
+
             if rest.is_empty() {
                 break;
             }
         }
     }
+
     lines
 }

@@ -111,16 +111,19 @@ pub(crate) fn table<const N: usize>(
     if area.is_empty() {
         return;
     }
+
     let shown = || {
         columns
             .iter()
             .enumerate()
             .filter(|(_, column)| area.width >= column.needs)
     };
+
     let gap = if area.width >= 100 { 2 } else { 1 };
     let places = Layout::horizontal(shown().map(|(_, column)| column.width))
         .spacing(gap)
         .split(area);
+
     let draw = |frame: &mut Frame<'_>, y: u16, mut cells: [Span<'static>; N]| {
         for ((index, column), place) in shown().zip(places.iter()) {
             let line = Line::from(fit(std::mem::take(&mut cells[index]), place.width));
@@ -129,6 +132,7 @@ pub(crate) fn table<const N: usize>(
             } else {
                 line
             };
+
             frame.render_widget(
                 line,
                 Rect {
@@ -139,16 +143,19 @@ pub(crate) fn table<const N: usize>(
             );
         }
     };
+
     draw(
         frame,
         area.y,
         columns.map(|column| cell(column.title, theme::FAINT.patch(theme::STRONG))),
     );
+
     let page = usize::from(area.height - 1);
     let (top, selected) = cursor.map_or((0, None), |cursor| {
         cursor.settle(page, rows);
         (cursor.top, Some(cursor.selected))
     });
+
     for (y, index) in (area.y + 1..).zip(top..rows.min(top + page)) {
         draw(frame, y, row(index));
         if selected == Some(index) {
@@ -157,6 +164,7 @@ pub(crate) fn table<const N: usize>(
             frame.buffer_mut().set_style(line, theme::SELECTED);
         }
     }
+
     if selected.is_some() {
         scrollbar(
             frame,
@@ -177,6 +185,7 @@ pub(super) fn scrollbar(frame: &mut Frame<'_>, area: Rect, top: usize, rows: usi
     if rows <= page || page == 0 {
         return;
     }
+
     let length = (page * page / rows).max(1);
     let start = (top * (page - length)).div_ceil(rows - page);
     for y in (start..start + length).map(|row| area.y + clamp(row)) {

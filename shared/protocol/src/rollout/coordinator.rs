@@ -123,6 +123,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             .get(deployment)
             .into_iter()
             .flat_map(|run| &run.targets);
+
         targets
             .map(|(host, target)| (host.clone(), (target.progress, target.reason.clone())))
             .collect()
@@ -140,8 +141,10 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                 .standing
                 .as_ref()
                 .map_or(0, |standing| standing.highest);
+
             let last = highest.max(host.issued).max(generation(recorded));
             host.issued = last.saturating_add(1).max(proposal.least_generation);
+
             let refusal = match &host.run {
                 Some(other) => Some(format!("deployment {other} is still at work on it")),
                 None if recorded.map(|version| version.rules) != proposed.from => {
@@ -152,18 +155,22 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                 }
                 None => None,
             };
+
             refusals.extend(refusal.map(|why| (name, why)));
             host.run.get_or_insert_with(|| deployment.clone());
+
             let version = Version {
                 generation: host.issued,
                 rules: proposed.to,
             };
+
             let waits = host.standing.is_some() || !proposal.catch_up;
             let progress = if waits {
                 Progress::Waiting
             } else {
                 Progress::CatchingUp
             };
+
             targets.insert(
                 name.clone(),
                 Target {
@@ -175,10 +182,12 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                 },
             );
         }
+
         let mut run = Run::new(targets, proposal, now, &self.timing);
         for (host, why) in refusals {
             run.fail(host, &why);
         }
+
         self.runs.insert(deployment.clone(), run);
         self.drive(&deployment, now);
         self.instruct_targets(&deployment, now);
@@ -252,6 +261,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             .runs
             .iter()
             .filter(|(_, run)| run.step == Step::Witnessing);
+
         for deployment in waiting.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
             if let Some(run) = self.runs.get_mut(&deployment) {
                 run.failure = run.witnesses.hear(host, serial, reached);
@@ -269,6 +279,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         else {
             return;
         };
+
         match result {
             Ok(()) => {
                 for (host, target) in &run.targets {
@@ -280,6 +291,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                         known.recorded = Some((target.version, run.keep_connections));
                     }
                 }
+
                 self.settle(deployment, true, now);
             }
             Err(why) => self.abort(
@@ -288,6 +300,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                 now,
             ),
         }
+
         self.drive(deployment, now);
     }
 
@@ -299,10 +312,12 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             }
             self.drive(&deployment, now);
         }
+
         let unsettled = self
             .hosts
             .iter()
             .filter(|(name, host)| self.due(name, host).is_some());
+
         for host in unsettled.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
             self.instruct(&host, now);
         }
@@ -325,6 +340,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             sent: None,
             retry: None,
         };
+
         self.hosts.entry(host.to_owned()).or_insert_with(new)
     }
 
@@ -336,6 +352,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         let Some(deployment) = self.hosts.get(host).and_then(|host| host.run.clone()) else {
             return;
         };
+
         if self.runs.get_mut(&deployment).is_some_and(update) {
             self.commands.push(Command::Progressed(deployment.clone()));
             self.drive(&deployment, now);
@@ -355,6 +372,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                     self.proofs += 1;
                     run.witnesses.serial = self.proofs;
                 }
+
                 self.commands.push(match run.step {
                     Step::Recording => {
                         // A host that was removed meanwhile may have left its id to another.
@@ -364,10 +382,12 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                                 .get(host)
                                 .is_some_and(|known| known.is_in(deployment))
                         });
+
                         Command::Record(deployment.clone(), Outcome::Commit(versions))
                     }
                     _ => Command::Progressed(deployment.clone()),
                 });
+
                 self.instruct_targets(deployment, now);
             } else if run.finish(now) {
                 for host in run.targets.keys() {
@@ -375,6 +395,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                         .get_mut(host)
                         .and_then(|host| host.run.take_if(|own| own == deployment));
                 }
+
                 self.commands.push(Command::Finished(
                     deployment.clone(),
                     self.progress(deployment),
@@ -402,6 +423,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         let Some(run) = self.runs.get_mut(deployment) else {
             return;
         };
+
         let standing = |host: &str| {
             let known = self
                 .hosts
@@ -410,6 +432,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             known.standing.as_ref()
         };
         run.settle(committed, now, |host| standing(host).is_some());
+
         // Those that have already given up have nothing more to say.
         for (host, standing) in run
             .versions()
@@ -418,6 +441,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         {
             run.hear(host, standing, now);
         }
+
         self.commands.push(Command::Progressed(deployment.clone()));
         self.instruct_targets(deployment, now);
     }
@@ -435,17 +459,20 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         let Some(order) = self.hosts.get(name).and_then(|host| self.due(name, host)) else {
             return;
         };
+
         // Orders that bring rules are large.
         let run = self
             .hosts
             .get(name)
             .and_then(|host| self.runs.get(host.run.as_ref()?));
+
         let lease = run.map_or(self.timing.lease, |run| run.lease);
         let pause = if order.brings_rules() {
             lease / 2
         } else {
             lease / 6
         };
+
         let host = self.host(name);
         if host
             .sent
@@ -453,11 +480,13 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         {
             return;
         }
+
         let version = order.version();
         let phase = host
             .standing
             .as_ref()
             .and_then(|standing| standing.phase_of(version));
+
         if let (Order::CatchUp { .. }, Some(Phase::Failed(_) | Phase::Reverting(_))) =
             (order, phase)
         {
@@ -465,6 +494,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             if earlier.is_some_and(|retry| now < retry.not_before) {
                 return;
             }
+
             let failures = earlier
                 .map_or(0, |retry| retry.failures + 1)
                 .min(MAX_DOUBLINGS);
@@ -474,6 +504,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                 not_before: now + pause * (1 << failures),
             });
         }
+
         host.sent = Some((order, now));
         self.commands.push(Command::Send(name.to_owned(), order));
     }
@@ -485,16 +516,19 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             .run
             .as_ref()
             .and_then(|deployment| self.runs.get(deployment));
+
         if let Some(run) = run.filter(|run| !matches!(run.step, Step::Settling { .. })) {
             let order = run.order(name)?;
             let has_the_rules =
                 order.brings_rules() && standing.phase_of(order.version()).is_some();
             return (!has_the_rules).then_some(order);
         }
+
         let live = standing
             .trial
             .as_ref()
             .filter(|(_, phase)| !matches!(phase, Phase::Failed(_) | Phase::Reverting(_)));
+
         match (live, host.recorded) {
             (Some((tried, _)), Some((version, keep_connections))) if *tried == version => {
                 Some(Order::Commit {

@@ -132,10 +132,12 @@ impl Host {
             }
             Step::Failed(why) => Phase::Failed(why.clone()),
         };
+
         let trial = self
             .trial
             .as_ref()
             .map(|trial| (trial.version, phase(trial)));
+
         Standing {
             confirmed: self.saved.confirmed,
             highest: self.highest,
@@ -159,6 +161,7 @@ impl Host {
             .trial
             .as_mut()
             .filter(|trial| trial.version == version && !trial.is_over());
+
         match (order, trial) {
             (Order::Stage { .. }, None) if version.generation > self.highest => {
                 self.begin(version, None)
@@ -215,22 +218,27 @@ impl Host {
         {
             self.give_up("no outcome came before the revert deadline");
         }
+
         if self.suspended || now < self.retry_at {
             return None;
         }
+
         let running = self.trial.as_ref().filter(|trial| trial.is_running());
         let ledger = Ledger {
             highest: self.highest,
             trying: running.map(|trial| trial.version),
             ..self.saved
         };
+
         // Rules go on trial only once that is on disk, whereas a revert must not wait for the disk.
         if running.is_some() && ledger.trying != self.saved.trying {
             return Some(Action::Save(ledger));
         }
+
         if !self.is_loaded() || running.is_some_and(|trial| trial.step == Step::Loading) {
             return Some(Action::Load(self.wanted()));
         }
+
         match &self.trial {
             Some(trial) if trial.step == Step::Checking => Some(Action::Check(trial.version)),
             // Before the commit is on disk, so that a crash leads to a catch-up and not past this.
@@ -256,6 +264,7 @@ impl Host {
         let times = running
             .flat_map(|trial| [trial.prove_at, Some(trial.deadline)])
             .flatten();
+
         times
             .chain([self.retry_at])
             .filter(|&time| time > now && time < Duration::MAX)
@@ -275,6 +284,7 @@ impl Host {
             }
             (Action::Load(version), Ok(())) => {
                 self.loaded = Some(version);
+
                 if let Some(trial) = self
                     .trial
                     .as_mut()
@@ -301,11 +311,13 @@ impl Host {
                 if let Action::Load(_) = action {
                     self.loaded = None;
                 }
+
                 let is_the_trials = matches!(action, Action::Check(_))
                     || self
                         .trial
                         .as_ref()
                         .is_some_and(|trial| trial.is_running() && !trial.is_committing());
+
                 if is_the_trials {
                     self.give_up(&why)
                 } else {
@@ -361,10 +373,12 @@ impl Host {
     fn begin(&mut self, version: Version, committed: Option<bool>) {
         self.highest = self.highest.max(version.generation);
         self.retry_at = Duration::ZERO;
+
         let step = match self.suspended {
             true => Step::Failed(SUSPENDED.into()),
             false => Step::Checking,
         };
+
         self.trial = Some(Trial {
             committed,
             ..Trial::new(version, step)

@@ -86,6 +86,7 @@ impl Run {
             keep_connections,
             ..
         } = *proposal;
+
         let mut run = Self {
             lease: timing.lease_for(targets.len()),
             targets,
@@ -99,6 +100,7 @@ impl Run {
             failure: None,
             witnesses: Witnesses::default(),
         };
+
         run.await_those(|target| target.progress == Progress::Waiting);
         run
     }
@@ -127,6 +129,7 @@ impl Run {
         let Some(target) = self.targets.get_mut(host) else {
             return false;
         };
+
         target.heard = now;
         let phase = standing.phase_of(target.version);
         let progress = match (&self.step, target.progress, phase) {
@@ -162,6 +165,7 @@ impl Run {
             }
             _ => return false,
         };
+
         let waited = self.awaited.remove(host);
         std::mem::replace(&mut target.progress, progress) != progress || waited
     }
@@ -169,15 +173,18 @@ impl Run {
     /// A host cannot go on. That ends the deployment, unless its outcome is decided.
     pub(super) fn fail(&mut self, host: &str, why: &str) -> bool {
         let undecided = self.is_undecided();
+
         let Some(target) = self.targets.get_mut(host) else {
             return false;
         };
+
         if undecided && target.progress != Progress::CatchingUp {
             target.progress = Progress::Failed;
             self.failure.get_or_insert_with(|| format!("{host}: {why}"));
         } else if !self.awaited.contains(host) {
             return false;
         }
+
         self.awaited.remove(host);
         target.reason.get_or_insert_with(|| why.to_owned());
         true
@@ -188,6 +195,7 @@ impl Run {
         if !self.is_undecided() {
             return;
         }
+
         let is_late = |(host, target): &(&String, &Target)| match target.progress {
             // It answers each renewal of its lease, so by now it has reverted.
             Progress::Proved => now >= target.heard + self.lease,
@@ -195,15 +203,18 @@ impl Run {
             Progress::Staged => false,
             _ => now >= self.deadline && self.awaited.contains(*host),
         };
+
         let late: Vec<String> = self
             .targets
             .iter()
             .filter(is_late)
             .map(|(host, _)| host.clone())
             .collect();
+
         for host in late {
             self.fail(&host, "it did not answer in time");
         }
+
         if self.failure.is_none() {
             self.failure = self.witnesses.overdue(now);
         }
@@ -215,17 +226,22 @@ impl Run {
             self.step = Step::Recording;
             return true;
         }
+
         let (Step::Wave(done) | Step::Soak(done)) = self.step else {
             return false;
         };
+
         if !self.awaited.is_empty() || (self.step == Step::Soak(done) && now < self.deadline) {
             return false;
         }
+
         let staged = self
             .targets
             .values()
             .filter(|target| target.progress == Progress::Staged);
+
         let next = staged.map(|target| target.wave).min();
+
         // The last wave soaks only if it is the only one.
         let soaks =
             done > 0 && (next.is_some() || self.targets.values().all(|target| target.wave == done));
@@ -243,6 +259,7 @@ impl Run {
         } else {
             self.step = Step::Witnessing;
         }
+
         true
     }
 
@@ -272,9 +289,11 @@ impl Run {
         let Step::Settling { committed } = self.step else {
             return false;
         };
+
         if !self.awaited.is_empty() && now < self.deadline {
             return false;
         }
+
         for target in self.targets.values_mut() {
             target.progress = match target.progress {
                 Progress::Applying | Progress::Proved => Progress::CatchingUp,
@@ -284,6 +303,7 @@ impl Run {
                 progress => progress,
             };
         }
+
         true
     }
 

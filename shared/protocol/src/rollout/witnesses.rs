@@ -61,6 +61,7 @@ impl Witnesses {
             asked.again_at = now + ASK_AGAIN_AFTER;
             due.push(host.clone());
         }
+
         due
     }
 

@@ -24,6 +24,7 @@ pub fn accepted_among(
         .iter()
         .filter_map(|service| Services::parse(service).ok())
         .collect();
+
     if services.0.is_empty() {
         return None;
     }
@@ -31,6 +32,7 @@ pub fn accepted_among(
     let space = &mut Space::new(lists, now, MAX_STEPS).ok()?;
     let mut accepted = Set::NONE;
     search(space, rules, chain, &services, &mut accepted).ok();
+
     if accepted.is_empty() {
         return None;
     }
@@ -51,6 +53,7 @@ fn search(
         space.connections()?,
         space.at_present()?,
     ];
+
     let mut wanted = space.sets.and_all(wanted)?;
     for side in [Field::In, Field::Out] {
         let containers = space.interfaces(side, &any_bridge())?;

@@ -29,6 +29,7 @@ pub fn overridden_by_failsafe(
             space.connections()?,
             space.plain(Hook::Input, route.tested)?,
         ];
+
         let ssh = space.sets.and_all(ssh)?;
         for (place, entry) in route.entries() {
             let is_chosen = !entry.is_default() && !entry.is_housekeeping();
@@ -36,10 +37,13 @@ pub fn overridden_by_failsafe(
                 titles.extend(Some(entry.rule.title()).filter(|title| !titles.contains(title)));
             }
         }
+
         Ok(())
     };
+
     if !sources.is_empty() && !rules.is_audit() {
         search().ok();
     }
+
     titles
 }

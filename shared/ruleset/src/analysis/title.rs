@@ -21,6 +21,7 @@ pub fn group_title(ids: &[String], inventory: &Inventory) -> String {
             ids.len() - MAX_LISTED
         ),
     };
+
     printable(&title).into_owned()
 }
 
@@ -30,6 +31,7 @@ fn shared_label<'a>(ids: &[String], inventory: &'a Inventory) -> Option<(&'a str
         .iter()
         .map(|id| inventory.get(id))
         .collect::<Option<_>>()?;
+
     // One host needs no count, and a plan may hold a thousand of them.
     let labels = hosts.first().filter(|_| hosts.len() > 1)?.labels.iter();
     labels

@@ -20,6 +20,7 @@ pub(super) fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
         .take(MAX_NAMED)
         .map(|item| item.to_string())
         .collect();
+
     match items.count() {
         0 => named.join(", "),
         more => format!("{} and {more} more", named.join(", ")),
@@ -34,12 +35,14 @@ pub(super) fn is_the_world(addresses: &AddressSet) -> bool {
         .iter()
         .map(|(first, last)| u64::from(last - first) + 1)
         .sum();
+
     let ipv6: u128 = addresses
         .v6
         .intersection(&global)
         .iter()
         .map(|(a, b)| b - a + 1)
         .sum();
+
     ipv4 >= 1 << 30 || ipv6 >= 1 << 123
 }
 
@@ -106,12 +109,14 @@ impl Space<'_> {
         if set == Set::ALL {
             return [(T::narrow(0), most)].into_iter().collect();
         }
+
         let range = |(start, end): (Value, Option<Value>)| {
             (
                 T::narrow(start.number()),
                 end.map_or(most, |end| T::narrow(end.number() - 1)),
             )
         };
+
         self.sets.spans(set).map(range).collect()
     }
 
@@ -123,21 +128,25 @@ impl Space<'_> {
                 .map_or(Value::of(u128::MAX), Value::previous);
             !self.sets.child(set, last).is_empty()
         };
+
         let mut wanted = Vec::new();
         let mut unwanted = Vec::new();
         wanted.extend(has("*").then_some("any interface"));
+
         for pattern in &self.patterns {
             let stem = pattern.trim_end_matches('*');
             let mut wider = (0..=stem.len())
                 .rev()
                 .map(|length| format!("{}*", &stem[..length]));
             let parent = wider.find(|wider| wider != pattern && self.patterns.contains(wider));
+
             match (has(pattern), has(parent.as_deref().unwrap_or("*"))) {
                 (true, false) => wanted.push(pattern),
                 (false, true) => unwanted.push(pattern),
                 _ => {}
             }
         }
+
         but(listed(wanted), listed(unwanted))
     }
 
@@ -149,12 +158,15 @@ impl Space<'_> {
         } else {
             test.names()
         };
+
         let unwanted: Vec<String> = names.extract_if(.., |name| name.starts_with('!')).collect();
+
         names.extend(
             absent(property)
                 .filter(|&none| values.contains(none))
                 .map(|_| "none".into()),
         );
+
         but(
             listed(names),
             listed(unwanted.iter().map(|name| &name[1..])),
@@ -169,12 +181,14 @@ impl Space<'_> {
             let [clear, raised] = [0, 1].map(|bit| self.sets.child(set, Value::of(bit)));
             let bit = 1 << Field::bit(self.sets.level(set));
             mask |= bit;
+
             (value, set) = match (clear, raised) {
                 (Set::NONE, raised) => (value | bit, raised),
                 (clear, Set::NONE) => (value, clear),
                 _ => return None,
             };
         }
+
         Some(if mask == u32::MAX {
             format!("{value:#x}")
         } else {
@@ -190,15 +204,18 @@ fn addresses(set: &AddressSet) -> String {
             .into_iter()
             .all(|end| set.contains(family.address(end)))
     });
+
     let spanned: Vec<&str> = spanned
         .map(|family| family.pick("0.0.0.0/0", "::/0"))
         .collect();
     let whole = AddressSet::constant(&spanned);
+
     let wanted = if whole.is_all() {
         "anywhere".into()
     } else {
         listed(whole.union(set).ranges())
     };
+
     but(wanted, listed(whole.without(set).ranges()))
 }
 

@@ -15,9 +15,11 @@ pub(super) fn add_sets(host: &Host, objects: &mut Objects) {
         .bans
         .iter()
         .filter(|ban| ban.expires.is_none_or(|expiry| expiry > host.now));
+
     let mut bans: Vec<_> = live
         .map(|ban| (ban.expires, AddressRange::from(ban.addresses)))
         .collect();
+
     // Longest lasting first: where prefixes overlap, that one holds.
     bans.sort_by_key(|(expires, _)| std::cmp::Reverse(expires.unwrap_or(Timestamp::MAX)));
 

@@ -77,6 +77,7 @@ pub(super) fn build(
         lines: 0,
         shares_logging: rules.rules().filter(|rule| only_refuses(rule)).count() > MAX_LOGGED_APART,
     };
+
     if builder.is_for_an_agent() {
         bans::add_sets(host, &mut builder.objects);
         host.add_untracking(&mut builder.objects);
@@ -87,6 +88,7 @@ pub(super) fn build(
         .chains
         .iter()
         .try_for_each(|chain| builder.chain(chain))?;
+
     Ok((builder.objects, builder.counters))
 }
 
@@ -95,6 +97,7 @@ impl Builder<'_> {
         let mut lines = self
             .host
             .management(self.rules, chain.role, &mut self.objects);
+
         let lacks_neighbours = match chain.role {
             Role::Main {
                 hook: Hook::Forward,
@@ -108,19 +111,24 @@ impl Builder<'_> {
             Role::Extra { .. } => true,
             Role::Nat { .. } | Role::Named => false,
         };
+
         if lacks_neighbours && self.host.needs_neighbours() {
             lines.extend(self.rules(&neighbour_rules(), chain)?);
         }
+
         if let Role::Main { hook, .. } = chain.role {
             lines.extend(self.rules(&self.rules.before_bans(hook), chain)?);
+
             if self.is_for_an_agent() {
                 lines.extend(self.rules(&link::rules(self.rules, hook), chain)?);
             }
+
             lines.extend(self.bans(hook, chain));
             lines.extend(self.rules(&self.rules.blocks(hook), chain)?);
             lines.extend(self.ended(chain));
             lines.extend(self.rules(&self.rules.established(), chain)?);
         }
+
         lines.extend(self.rules(&chain.rules, chain)?);
         lines.extend(self.rules(chain.default_rule().as_slice(), chain)?);
 
@@ -132,6 +140,7 @@ impl Builder<'_> {
             } if self.steers() => "route",
             _ => "filter",
         };
+
         let base = chain.role.place().map(|(hook, priority)| Base {
             kind,
             hook,
@@ -148,6 +157,7 @@ impl Builder<'_> {
                 statement => matches!(statement, Statement::Verdict(Jump::Return)),
             }),
         });
+
         let name = match chain.role {
             Role::Main { hook, .. } => hook.to_string(),
             Role::Nat { hook } => format!("nat_{hook}"),
@@ -157,14 +167,17 @@ impl Builder<'_> {
             }
             Role::Named => named_chain(&chain.name),
         };
+
         if base.is_some() && lines.len() > MAX_BASE_LINES {
             let rest = format!("{name}_rules");
             self.objects
                 .insert(rest.clone(), Object::Chain(Chain { base: None, lines }));
             lines = vec![vec![Statement::Verdict(Jump::Goto(rest))]];
         }
+
         self.objects
             .insert(name, Object::Chain(Chain { base, lines }));
+
         Ok(())
     }
 
@@ -188,41 +201,51 @@ impl Builder<'_> {
             objects: &mut self.objects,
         }
         .alternatives(&rule.matches)?;
+
         for keyed in rule.scopes().map(effects::keyed) {
             alternatives = alternatives
                 .iter()
                 .flat_map(|one| keyed.iter().filter_map(|other| one.and(other)))
                 .collect();
         }
+
         let (id, ending) = self.ending(rule, chain);
         self.lines += alternatives.len();
+
         if self.lines > MAX_LINES {
             return Err(Flaw::new(format!(
                 "the rule set would take more than {MAX_LINES} rules in the kernel"
             )));
         }
+
         let bucket = rule.bucket.as_ref().map_or(id.clone(), |name| {
             format!("b{}", Digest::of([name]).short())
         });
         let objects = &mut self.objects;
+
         let line = |alternative: Alternative| {
             let family = alternative.family;
             let mut line = alternative.into_line();
+
             // A number is seconds since 1970, whereas nft reads a date in the local time zone.
             line.extend(rule.expires.map(|expiry| {
                 Field::Meta("time").is(Value::numbers(0_u32, expiry.as_second() as u32))
             }));
+
             line.extend(
                 rule.connections
                     .map(|count| effects::connections(&id, count, family, objects)),
             );
+
             line.extend(
                 rule.limit
                     .map(|limit| effects::limit(&bucket, limit, family, objects)),
             );
             line.extend(ending.iter().cloned());
+
             line
         };
+
         Ok(alternatives.into_iter().map(line).collect())
     }
 
@@ -233,10 +256,12 @@ impl Builder<'_> {
             Origin::Group(group) => ["group", group],
             Origin::Firewall => ["firewall", ""],
         };
+
         let id = format!("r{}", Digest::of([scope[0], scope[1], &rule.name]).short());
         let verdict = rule.action.verdict();
         let refuses = verdict.is_some_and(|verdict| verdict != Verdict::Accept);
         let audit = refuses && self.rules.is_audit();
+
         let counted = Counted {
             rule: rule.name.clone(),
             origin: rule.origin.clone(),
@@ -245,6 +270,7 @@ impl Builder<'_> {
             audit,
             unlogged: false,
         };
+
         let hits = self.counter(id.clone(), counted.clone());
         let is_reported = refuses && self.host.log_group.is_some();
         if is_reported && self.shares_logging && only_refuses(rule) && !audit {
@@ -270,6 +296,7 @@ impl Builder<'_> {
                 Some(Statement::Translate(*translation, rule.mapping))
             }
         };
+
         let logs = rule.log || audit || is_reported;
         if !logs && rule.effects.is_empty() {
             return (id, [hits].into_iter().chain(action).collect());
@@ -280,14 +307,17 @@ impl Builder<'_> {
             Some(Statement::Verdict(Jump::Call(target))) => Statement::Verdict(Jump::Goto(target)),
             action => action.unwrap_or(Statement::Verdict(Jump::Return)),
         }];
+
         let needed = match rule.action {
             Action::Translate(translation) => super::matches::needed_by(translation, rule.mapping),
             _ => Vec::new(),
         };
+
         let changes = rule.effects.iter();
         let mut lines: Vec<Line> = changes
             .flat_map(|effect| effects::lines(effect, &self.questions, &mut self.objects))
             .collect();
+
         if logs {
             let word = verdict.map_or("match".into(), |verdict| verdict.to_string());
             let own = rule
@@ -295,6 +325,7 @@ impl Builder<'_> {
                 .as_deref()
                 .map(log_prefix)
                 .unwrap_or_default();
+
             let prefix = format!("{id} {}{word} {own}", if audit { "would-" } else { "" });
             let log = [
                 Statement::Limit(log_limit(rule, audit)),
@@ -304,17 +335,20 @@ impl Builder<'_> {
                 },
             ];
             lines.push([&needed[..], &log, &action].concat());
+
             let unlogged = Counted {
                 unlogged: true,
                 ..counted
             };
             action.insert(0, self.counter(format!("{id}_unlogged"), unlogged));
         }
+
         lines.push([needed, action].concat());
         self.lines += lines.len();
         let name = format!("{id}_{}", if logs { "log" } else { "effects" });
         self.objects
             .insert(name.clone(), Object::Chain(Chain { base: None, lines }));
+
         let leaves = matches!(rule.action, Action::Return | Action::Goto(_));
         (
             id,
@@ -353,6 +387,7 @@ impl Builder<'_> {
                 .iter_mut()
                 .for_each(|line| line.push(Statement::Verdict(Jump::Return)));
             lines.push(ending);
+
             self.objects.insert(
                 BANNED_CHAIN.into(),
                 Object::Chain(Chain { base: None, lines }),
@@ -437,6 +472,7 @@ fn named_chain(name: &str) -> String {
         .chars()
         .take(24)
         .map(|c| if c.is_ascii_alphanumeric() { c } else { '_' });
+
     format!(
         "chain_{}_{}",
         readable.collect::<String>(),

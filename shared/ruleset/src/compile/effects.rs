@@ -32,6 +32,7 @@ pub(super) fn questions(rules: &RuleSet) -> Questions<'_> {
             .or_default()
             .insert((recent.seconds, recent.hits));
     }
+
     questions
 }
 
@@ -48,11 +49,13 @@ pub(super) fn lines(
             Field::Constant(Value::Number(value)),
         )]
     };
+
     let in_header = |v4, v6, value: u8| {
         [Field::Header("ip", v4), Field::Header("ip6", v6)]
             .map(|field| set(field, value.into()))
             .into()
     };
+
     match effect {
         Effect::Untrack => vec![vec![Statement::Untrack]],
         Effect::Trace => vec![set(Field::Meta("nftrace"), 1)],
@@ -91,6 +94,7 @@ pub(super) fn lines(
                 let value = mark.clone().masked(!ENDED_MARK).with(ended);
                 vec![is_so, Statement::Assign(connection_mark.clone(), value)]
             };
+
             vec![copy(0), copy(ENDED_MARK)]
         }
         Effect::Mark {
@@ -108,6 +112,7 @@ pub(super) fn lines(
             let is_syn = Field::Header("tcp", "flags")
                 .masked(SYN)
                 .is(Value::Number(SYN));
+
             vec![vec![
                 is_syn,
                 Statement::Assign(Field::TcpOption(Some("size")), size),
@@ -129,10 +134,12 @@ pub(super) fn lines(
                     seconds,
                     hits,
                 };
+
                 for family in Family::BOTH {
                     lines.extend(change_list(effect, &recent, family, objects));
                 }
             }
+
             lines
         }
     }
@@ -153,10 +160,12 @@ fn copy_bits(from: &Field, to: &Field, mask: u32) -> Vec<Line> {
     let bits = (0..32)
         .map(|bit| 1 << bit)
         .filter(|bit| mask & !ENDED_MARK & bit != 0);
+
     let copy = |bit| {
         let is_set = from.clone().masked(bit).differs_from(Value::Number(0));
         vec![is_set, Statement::Assign(to.clone(), to.clone().with(bit))]
     };
+
     [clear].into_iter().chain(bits.map(copy)).collect()
 }
 
@@ -170,6 +179,7 @@ fn helper(kind: &'static str, protocol: u8, objects: &mut Objects) -> Line {
             protocol: word,
         },
     );
+
     vec![
         Field::PROTOCOL.is(Value::Number(protocol.into())),
         Statement::Helper(name),
@@ -184,20 +194,24 @@ pub(super) fn listed(recent: &Recent, family: Family, objects: &mut Objects) -> 
         seconds,
         hits,
     } = recent;
+
     let list = Digest::of([list]).short();
     let seconds = seconds.unwrap_or(0);
     let name = format!(
         "recent_{list}_{hits}_in_{seconds}_{}",
         family.pick("v4", "v6")
     );
+
     let elements = Elements::Dynamic {
         timeout: seconds.into(),
         has_limits: false,
     };
+
     objects.insert(
         name.clone(),
         Object::Set(Set::of_addresses(family, elements)),
     );
+
     (
         name,
         Field::address(
@@ -231,26 +245,32 @@ fn change_list(
             per: Scope::SOURCE,
             over: true,
         };
+
         let elements = Elements::Dynamic {
             timeout: recent.seconds.unwrap_or(0).into(),
             has_limits: true,
         };
+
         objects.insert(
             format!("{set}_hits"),
             Object::Set(Set::of_addresses(family, elements)),
         );
+
         (format!("{set}_hits"), Box::new(Statement::Limit(limit)))
     });
+
     let update = |verb, set, each| Statement::Update {
         verb,
         set,
         key: key.clone(),
         each,
     };
+
     let Effect::Remember { refresh, .. } = effect else {
         let sets = [set].into_iter().chain(bucket.map(|(set, _)| set));
         return sets.map(|set| vec![update("delete", set, None)]).collect();
     };
+
     let count = bucket.map(|(set, limit)| update("update", set, Some(limit)));
     vec![
         count
@@ -267,9 +287,11 @@ pub(super) fn keyed(scope: Scope) -> Vec<Alternative> {
     } else {
         Alternative::any()
     };
+
     if !(scope.source || scope.destination) {
         return vec![base];
     }
+
     let families = Family::BOTH.map(|family| Alternative::in_family(family, Vec::new()));
     families
         .iter()
@@ -288,16 +310,19 @@ pub(super) fn limit(
         "{id}_limit_{}",
         &Digest::of([limit.to_string()]).short()[..8]
     );
+
     if limit.per.words().is_empty() {
         objects.insert(name.clone(), Object::Limit(limit));
         return Statement::SharedLimit(name);
     }
+
     // A source is forgotten only once its bucket would be full again.
     let refill = limit.unit.seconds() * u64::from(limit.burst.div_ceil(limit.rate));
     let elements = Elements::Dynamic {
         timeout: refill.clamp(10, 30 * 86_400),
         has_limits: true,
     };
+
     let (set, key) = meter(name, limit.per, family, elements, objects);
     Statement::Update {
         verb: "update",
@@ -317,6 +342,7 @@ pub(super) fn connections(
         "{id}_count_{}",
         &Digest::of([connections.to_string()]).short()[..8]
     );
+
     let (set, key) = meter(name, connections.per, family, Elements::Counts, objects);
     let each = Some(Box::new(Statement::Connections(connections)));
     Statement::Update {
@@ -348,13 +374,17 @@ fn meter(
             parts.push((family.pick("ipv4_addr", "ipv6_addr"), field));
         }
     }
+
     parts.extend(scope.port.then_some(("inet_service", Field::DPORT)));
+
     if parts.is_empty() {
         // One element, so that all of a rule's lines share the count.
         parts.push(("mark", Field::Meta("mark").masked(0)));
     }
+
     let (key, fields): (Vec<&str>, Vec<Field>) = parts.into_iter().unzip();
     objects.insert(name.clone(), Object::Set(Set { key, elements }));
+
     (
         name,
         <[Field; 1]>::try_from(fields).map_or_else(Field::Joined, |[field]| field),
@@ -380,10 +410,12 @@ pub(super) fn reject(answer: Answer, objects: &mut Objects) -> Statement {
         Answer::PolicyFail => vec![family("ipv6"), with("icmpv6", "policy-fail")],
         Answer::RejectRoute => vec![family("ipv6"), with("icmpv6", "reject-route")],
     };
+
     let name = format!(
         "{ANSWER_CHAIN}{}",
         name_in(&Answer::NAMES, &answer).replace('-', "_")
     );
+
     let lines = vec![suited, vec![Statement::Reject(None)]];
     objects.insert(name.clone(), Object::Chain(Chain { base: None, lines }));
     Statement::Verdict(Jump::Goto(name))

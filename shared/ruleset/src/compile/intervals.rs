@@ -12,6 +12,7 @@ pub(super) fn name_all(objects: &mut Objects) {
         let Object::Chain(chain) = object else {
             continue;
         };
+
         for statement in chain.lines.iter_mut().flatten() {
             if let Statement::Match(field, _, value) = statement
                 && let Value::AnyOf(values) = value
@@ -23,6 +24,7 @@ pub(super) fn name_all(objects: &mut Objects) {
             }
         }
     }
+
     objects.extend(sets);
 }
 
@@ -31,11 +33,13 @@ pub(super) fn named(field: &Field, ranges: Vec<Value>, objects: &mut Objects) ->
     let key = type_of(field);
     let words = ranges.iter().map(Value::to_string).chain([key.into()]);
     let name = format!("ranges_{}", Digest::of(words).short());
+
     let set = Set {
         key: vec![key],
         elements: Elements::Ranges(ranges),
     };
     objects.insert(name.clone(), Object::Set(set));
+
     Value::InSet(name)
 }
 

@@ -306,6 +306,7 @@ pub(super) fn mapping_flags(mapping: Mapping) -> Vec<&'static str> {
         ("fully-random", mapping.random),
         ("persistent", mapping.persistent),
     ];
+
     flags
         .into_iter()
         .filter_map(|(flag, is_set)| is_set.then_some(flag))

@@ -51,6 +51,7 @@ pub(super) fn elements(verb: &str, set: &str, elements: &[String], each: usize) 
         r#"{{"{verb}":{{"element":{{{head},"elem":[{}]}}}}}}"#,
         elements.join(",")
     );
+
     Command {
         json,
         bytes: 128 + each * elements.len(),
@@ -97,7 +98,9 @@ pub(super) fn declare(name: &str, object: &Object) -> Command {
         }),
         Object::Set(set) => set_fields(set),
     };
+
     fields["name"] = name.into();
+
     let bytes = if matches!(
         object,
         Object::Counter | Object::Chain(Chain { base: None, .. })
@@ -106,6 +109,7 @@ pub(super) fn declare(name: &str, object: &Object) -> Command {
     } else {
         192
     };
+
     command("add", kind(object), fields, bytes + name.len())
 }
 
@@ -114,12 +118,15 @@ pub(super) fn set_fields(set: &Set) -> Json {
         [only] => json!({"type": only}),
         _ => json!({"type": set.key}),
     };
+
     if let Elements::Verdicts(_) = set.elements {
         fields["map"] = "verdict".into();
     }
+
     if !set.flags().is_empty() {
         fields["flags"] = set.flags().into();
     }
+
     if let Elements::Dynamic {
         timeout: timeout @ 1..,
         ..
@@ -127,9 +134,11 @@ pub(super) fn set_fields(set: &Set) -> Json {
     {
         fields["timeout"] = timeout.into();
     }
+
     if let Some(size) = set.size() {
         fields["size"] = size.into();
     }
+
     fields
 }
 
@@ -162,6 +171,7 @@ impl Names {
             .iter()
             .map(|statement| self.statement(statement))
             .collect();
+
         command(
             "add",
             "rule",
@@ -309,12 +319,15 @@ fn translate(translation: Translation, mapping: Mapping) -> Json {
         fields["addr"] = address.to_string().into();
         fields["family"] = Family::of(address).pick("ip", "ip6").into();
     }
+
     if let Some((first, last)) = port.map(|port| (port, port)).or(mapping.source_ports) {
         fields["port"] = json!(Names::default().value(&Value::numbers(first, last)));
     }
+
     if !mapping_flags(mapping).is_empty() {
         fields["flags"] = mapping_flags(mapping).into();
     }
+
     json!({kind: fields})
 }
 
@@ -325,6 +338,7 @@ fn statement_bytes(statement: &Statement) -> usize {
         Value::InSet(name) => name.len(),
         _ => 16,
     };
+
     match statement {
         Statement::Match(Field::Masked(..), _, value) => 224 + value_bytes(value),
         Statement::Match(_, _, value) => 112 + value_bytes(value),

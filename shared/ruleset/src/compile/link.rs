@@ -36,6 +36,7 @@ pub(super) fn rules(rules: &RuleSet, hook: Hook) -> Vec<Arc<Rule>> {
     let step = |(services, mut matches): (&[&str], Vec<Match>)| {
         let services = Services::constant(services).0.without(&left_to_the_rules.0);
         matches.insert(0, Match::Service(Services(services)));
+
         Arc::new(Rule::new(
             "neighbours",
             Origin::Builtin,
@@ -64,5 +65,6 @@ fn refused_by_name(rules: &RuleSet) -> Services {
             }
             _ => None,
         });
+
     named.collect()
 }

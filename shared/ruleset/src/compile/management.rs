@@ -34,16 +34,19 @@ impl Host {
         let Some((hook, _)) = role.place() else {
             return Vec::new();
         };
+
         let has_early_chains = rules
             .chains
             .iter()
             .any(|chain| chain.role.precedes_tracking());
+
         let remembers = (has_early_chains || self.untracked_smc) && !self.servers().is_empty();
         if remembers {
             let elements = Elements::Dynamic {
                 timeout: ASKING_SECONDS,
                 has_limits: false,
             };
+
             objects.insert(
                 ASKING.into(),
                 Object::Set(Set {
@@ -59,6 +62,7 @@ impl Host {
             Hook::Output | Hook::Postrouting => self.outbound(role, remembers && is_main),
             _ => return Vec::new(),
         };
+
         if !(is_main && rules.builtin.contains(&Builtin::Loopback)
             || matches!(role, Role::Nat { .. }))
         {
@@ -69,6 +73,7 @@ impl Host {
         for line in &mut lines {
             line.extend(own.clone());
         }
+
         if self.dhcp {
             lines.extend(dhcp(hook, own.filter(|_| hook == Hook::Prerouting)));
         }
@@ -76,6 +81,7 @@ impl Host {
         for line in &mut lines {
             line.push(Statement::Verdict(Jump::Accept));
         }
+
         lines
     }
 
@@ -87,6 +93,7 @@ impl Host {
         if self.untracked_smc {
             arriving.extend(self.untracked_replies());
             arriving.extend(served(&self.smc_ports, Field::DPORT));
+
             leaving.extend(
                 self.smc_nodes()
                     .iter()
@@ -94,6 +101,7 @@ impl Host {
             );
             leaving.extend(served(&self.smc_ports, Field::SPORT));
         }
+
         if self.untracked_ssh {
             arriving.extend(self.ssh("saddr", &Field::DPORT));
             leaving.extend(self.ssh("daddr", &Field::SPORT));
@@ -108,6 +116,7 @@ impl Host {
                 line.extend(is_the_hosts_own(hook));
                 line.push(Statement::Untrack);
             }
+
             let priority = UNTRACKING_PRIORITY;
             let base = Base {
                 kind: "filter",
@@ -116,6 +125,7 @@ impl Host {
                 drops: false,
                 needs_policy: false,
             };
+
             let chain = Chain {
                 base: Some(base),
                 lines,
@@ -190,19 +200,23 @@ impl Host {
             _ if role.precedes_tracking() => Some(was_asked()),
             _ => states([State::Established].into_iter()),
         };
+
         let replies = self.servers().into_iter().map(|server| {
             flow(&server, "saddr", Field::SPORT)
                 .into_iter()
                 .chain(is_reply.clone())
                 .collect()
         });
+
         let mut lines: Vec<Line> = replies.collect();
 
         if self.untracked_smc && !is_nat && !role.precedes_tracking() {
             lines.extend(self.untracked_replies());
         }
+
         lines.extend(served(&self.open_ports(role), Field::DPORT));
         lines.extend(self.ssh("saddr", &Field::DPORT));
+
         if self.untracked_ssh && !is_nat && !self.failsafe_ssh.is_empty() {
             lines.extend(path_mtu_errors());
         }
@@ -217,6 +231,7 @@ impl Host {
             key: Field::SPORT,
             each: None,
         });
+
         let requests = self.servers().into_iter().map(|server| {
             flow(&server, "daddr", Field::DPORT)
                 .into_iter()
@@ -268,6 +283,7 @@ impl Host {
                 port.clone().is(ports),
             ])
         };
+
         Family::BOTH.into_iter().filter_map(line).collect()
     }
 }
@@ -342,12 +358,14 @@ fn dhcp(hook: Hook, own: Option<Statement>) -> [Line; 2] {
         } else {
             (client, server)
         };
+
         let tests = [
             Field::PROTOCOL.is(Value::Number(UDP.into())),
             Field::SPORT.is(Value::Number(sport)),
             Field::DPORT.is(Value::Number(dport)),
             Field::Meta("nfproto").is(Value::Word(family)),
         ];
+
         tests.into_iter().chain(own.clone()).collect()
     })
 }

@@ -72,6 +72,7 @@ impl Alternative {
         if self.family.zip(other.family).is_some_and(|(a, b)| a != b) {
             return None;
         }
+
         let protocols = self.protocols.intersection(&other.protocols);
         let tests = [&self.tests[..], &other.tests].concat();
         (!protocols.is_empty()).then(|| Self {
@@ -83,6 +84,7 @@ impl Alternative {
 
     pub(super) fn into_line(self) -> Line {
         let mut line = Vec::new();
+
         // nft itself puts the family's test before a test of its header.
         if let Some(family) = self
             .family
@@ -90,11 +92,13 @@ impl Alternative {
         {
             line.push(Statement::is_family(family));
         }
+
         if !self.protocols.is_all() {
             line.push(Field::PROTOCOL.is(Value::any_of(
                 self.protocols.iter().map(|(a, b)| Value::numbers(a, b)),
             )));
         }
+
         line.extend(self.tests);
         line
     }
@@ -120,11 +124,13 @@ impl Lowering<'_> {
                 ))
                 .help("split it with a jump, and test one list in each chain"));
             }
+
             all = all
                 .iter()
                 .flat_map(|so_far| choices.iter().filter_map(|choice| so_far.and(choice)))
                 .collect();
         }
+
         Ok(all)
     }
 
@@ -154,6 +160,7 @@ impl Lowering<'_> {
                         vec![field.is(inline(set, family)?)],
                     ))
                 };
+
                 Family::BOTH.into_iter().filter_map(line).collect()
             }
             Match::Property(test) => properties::alternatives(test),
@@ -191,6 +198,7 @@ impl Lowering<'_> {
                 choices.extend(wanted.then(|| Alternative::in_family(family, Vec::new())));
                 continue;
             }
+
             let places = match addresses {
                 Addresses::Ranges(set) => inline(set, family)
                     .map(|value| (field, value))
@@ -200,6 +208,7 @@ impl Lowering<'_> {
                     self.list_sets(name, *digest, family, &field, wanted)?
                 }
             };
+
             let tests = places
                 .into_iter()
                 .map(|(field, value)| Statement::Match(field, operator(wanted), value));
@@ -209,6 +218,7 @@ impl Lowering<'_> {
                 choices.push(Alternative::in_family(family, tests.collect()));
             }
         }
+
         Ok(choices)
     }
 
@@ -228,10 +238,12 @@ impl Lowering<'_> {
             Digest::of([name]).short(),
             family.pick("v4", "v6")
         );
+
         let mut lengths: Vec<_> = list
             .by_length()?
             .range((family, 0)..=(family, 128))
             .collect();
+
         let mut places = Vec::new();
         if !wanted && lengths.len() > MAX_EXCLUDED_LENGTHS {
             // The rarest lengths share one interval set.
@@ -242,13 +254,16 @@ impl Lowering<'_> {
                     .iter()
                     .map(|&first| Value::Prefix(family.address(first), *length))
             });
+
             places.push((
                 field.clone(),
                 intervals::named(field, prefixes.collect(), self.objects),
             ));
         }
+
         // By length, so that the rules stay as they are when the list changes a little.
         lengths.sort_by_key(|(key, _)| std::cmp::Reverse(**key));
+
         for (&(_, length), firsts) in lengths {
             let host_bits = family.bits() - u32::from(length);
             let mask = Value::Address(family.address(!low_bits(host_bits)));
@@ -257,6 +272,7 @@ impl Lowering<'_> {
             } else {
                 Field::Masked(Box::new(field.clone()), mask)
             };
+
             let name = format!("{stem}_{length}");
             let prefixes = Prefixes {
                 family,
@@ -264,10 +280,12 @@ impl Lowering<'_> {
                 firsts: firsts.clone(),
                 list: list.clone(),
             };
+
             let set = Set::of_addresses(family, Elements::Addresses(prefixes));
             self.objects.insert(name.clone(), Object::Set(set));
             places.push((key, Value::InSet(name)));
         }
+
         Ok(places)
     }
 }
@@ -305,6 +323,7 @@ fn services(services: &Services) -> Vec<Alternative> {
             by_ports.entry(ports).or_default().push(protocol);
             continue;
         };
+
         let mut by_codes = BTreeMap::<(u16, u16), Vec<Value>>::new();
         for (kinds, codes) in ports
             .iter()
@@ -315,12 +334,14 @@ fn services(services: &Services) -> Vec<Alternative> {
                 .or_default()
                 .push(Value::numbers(kinds.0, kinds.1));
         }
+
         let header = |field| Field::Header(family.pick("icmp", "icmpv6"), field);
         for (codes, kinds) in by_codes {
             let mut tests = vec![header("type").is(Value::any_of(kinds))];
             tests.extend(
                 (codes != (0, 0xff)).then(|| header("code").is(Value::numbers(codes.0, codes.1))),
             );
+
             choices.push(Alternative {
                 family: Some(family),
                 protocols: Ranges::one(protocol),
@@ -328,17 +349,20 @@ fn services(services: &Services) -> Vec<Alternative> {
             });
         }
     }
+
     for (ports, numbers) in by_ports {
         let tests = (!ports.is_all())
             .then(|| Field::DPORT.is(port_values(&ports)))
             .into_iter()
             .collect();
+
         choices.push(Alternative {
             family: None,
             protocols: protocols(numbers),
             tests,
         });
     }
+
     choices
 }
 
@@ -348,25 +372,30 @@ fn ports(field: Field, ports: &Ports, wanted: bool) -> Vec<Alternative> {
     } else {
         ports.0.complement()
     };
+
     let with_ports = (!ports.is_empty()).then(|| Alternative {
         protocols: protocols(WITH_PORTS),
         ..Alternative::of(field.is(port_values(&ports)))
     });
+
     let without = (!wanted).then(|| Alternative {
         protocols: protocols(WITH_PORTS).complement(),
         ..Alternative::any()
     });
+
     with_ports.into_iter().chain(without).collect()
 }
 
 fn original_ports(set: &Ports, wanted: bool) -> Vec<Alternative> {
     let mut choices = ports(Field::Original("proto-dst"), set, wanted);
+
     // A packet with no connection has no original port, and fails every test of one.
     let untracked = states([State::Invalid, State::Untracked].into_iter()).filter(|_| !wanted);
     choices.extend(untracked.map(|test| Alternative {
         protocols: protocols(WITH_PORTS),
         ..Alternative::of(test)
     }));
+
     choices
 }
 
@@ -374,14 +403,17 @@ fn interfaces(field: Field, interfaces: &Interfaces, wanted: bool) -> Vec<Altern
     if interfaces.is_all() {
         return wanted.then(Alternative::any).into_iter().collect();
     }
+
     let (prefixes, names): (Vec<&String>, Vec<&String>) = interfaces
         .patterns()
         .iter()
         .partition(|name| name.ends_with('*'));
+
     let value = |name: &String| Value::Interface(name.clone());
     let names = (!names.is_empty()).then(|| Value::any_of(names.into_iter().map(value)));
     let values = names.into_iter().chain(prefixes.into_iter().map(value));
     let tests = values.map(|value| Statement::Match(field.clone(), operator(wanted), value));
+
     if wanted {
         tests.map(Alternative::of).collect()
     } else {

@@ -124,6 +124,7 @@ pub fn compile(rules: &RuleSet, lists: &Lists, host: &Host) -> Result<Program, F
     let (mut objects, counters) = builder::build(&rules, lists, host)?;
     dispatch::shorten(&mut objects);
     intervals::name_all(&mut objects);
+
     Ok(Program {
         objects: Arc::new(objects),
         counters: Arc::new(counters),
@@ -151,6 +152,7 @@ impl Program {
                 all.firsts = all.firsts.iter().copied().take(1).collect();
             }
         }
+
         Self {
             objects: Arc::new(objects),
             ..self.clone()

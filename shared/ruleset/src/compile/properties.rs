@@ -18,6 +18,7 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
     let of_family = |family| Alternative::in_family(family, Vec::new());
     let of_tcp = || Alternative::in_protocols(Ranges::one(TCP));
     let anywhere = |field| vec![(Alternative::any(), field)];
+
     let in_header = |v4, v6| {
         let fields = [Field::Header("ip", v4), Field::Header("ip6", v6)];
         Family::BOTH
@@ -26,6 +27,7 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
             .zip(fields)
             .collect()
     };
+
     let status = |bit| anywhere(Field::Connection("status").masked(bit));
     let mut choices = Vec::new();
     let places: Vec<(Alternative, Field)> = match test.property {
@@ -64,10 +66,12 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
         Property::LooseReversePath => anywhere(Field::Fib(&["saddr"], "oif")),
         Property::MarkedReversePath => anywhere(Field::Fib(&["saddr", "mark", "iif"], "oif")),
     };
+
     for (place, field) in places {
         let tests = comparisons(test, field).into_iter();
         choices.extend(tests.filter_map(|test| place.and(&Alternative::of(test))));
     }
+
     choices
 }
 
@@ -80,6 +84,7 @@ fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
             .flat_map(|(first, last)| first..=last)
             .collect()
     };
+
     if form == Form::Boolean {
         let compare = |value| match field {
             Field::Masked(..) if value == 1 => field.clone().differs_from(Value::Number(0)),
@@ -88,6 +93,7 @@ fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
         };
         return each(test).into_iter().map(compare).collect();
     }
+
     let is_masked =
         form == Form::TcpFlags || form == Form::Mark && test.mask != u64::from(u32::MAX);
     let field = if is_masked {
@@ -95,15 +101,18 @@ fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
     } else {
         field
     };
+
     let value = |number: u64| match form {
         Form::Words(words) => Value::Word(words[number as usize]),
         Form::Mac => Value::Mac(number),
         _ => Value::Number(number as u32),
     };
+
     let among = |operator, numbers: Vec<u64>| {
         let values = (!numbers.is_empty()).then(|| Value::any_of(numbers.into_iter().map(value)));
         values.map(|values| Statement::Match(field.clone(), operator, values))
     };
+
     let others = test.opposite();
     let count = |test: &Test| {
         test.values
@@ -111,21 +120,26 @@ fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
             .map(|(first, last)| last - first + 1)
             .sum::<u64>()
     };
+
     if (1..count(test).min(256)).contains(&count(&others)) {
         return among(Operator::IsNot, each(&others)).into_iter().collect();
     }
+
     if matches!(form, Form::Words(_) | Form::TcpFlags) {
         return among(Operator::Is, each(test)).into_iter().collect();
     }
+
     let (singles, ranges): (Vec<_>, Vec<_>) = test.values.iter().partition(|(a, b)| a == b);
     let ranges = ranges.into_iter().map(|(first, last)| {
         field
             .clone()
             .is(Value::Range(Box::new([first, last].map(value))))
     });
+
     let singles = among(
         Operator::Is,
         singles.into_iter().map(|(one, _)| one).collect(),
     );
+
     singles.into_iter().chain(ranges).collect()
 }

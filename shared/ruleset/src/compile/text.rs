@@ -22,6 +22,7 @@ pub(super) fn table(program: &Program) -> String {
         }) => (2, Some((base.hook, base.priority))),
         Object::Chain(_) => (3, None),
     });
+
     for (name, object) in objects {
         // Writing to a string cannot fail.
         let _ = match object {
@@ -37,6 +38,7 @@ pub(super) fn table(program: &Program) -> String {
             Object::Chain(chain) => write_chain(&mut text, name, chain, program),
         };
     }
+
     text + "}\n"
 }
 
@@ -45,14 +47,17 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
         Elements::Verdicts(_) => ("map", " : verdict"),
         _ => ("set", ""),
     };
+
     writeln!(
         text,
         "\n\t{kind} {name} {{\n\t\ttype {}{data}",
         set.key.join(" . ")
     )?;
+
     if !set.flags().is_empty() {
         writeln!(text, "\t\tflags {}", set.flags().join(", "))?;
     }
+
     let elements: Vec<String> = match &set.elements {
         Elements::Addresses(Prefixes { family, firsts, .. }) => firsts
             .iter()
@@ -80,12 +85,15 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
             {
                 writeln!(text, "\t\ttimeout {timeout}s")?;
             }
+
             Vec::new()
         }
     };
+
     if let Some(size) = set.size() {
         writeln!(text, "\t\tsize {size}")?;
     }
+
     if !elements.is_empty() {
         writeln!(
             text,
@@ -93,11 +101,13 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
             elements.join(",\n\t\t\t")
         )?;
     }
+
     writeln!(text, "\t}}")
 }
 
 fn write_chain(text: &mut String, name: &str, chain: &Chain, program: &Program) -> fmt::Result {
     writeln!(text, "\n\tchain {name} {{")?;
+
     if let Some(base) = chain.base {
         let kind = base.kind;
         let policy = if base.drops { "drop" } else { "accept" };
@@ -107,11 +117,13 @@ fn write_chain(text: &mut String, name: &str, chain: &Chain, program: &Program) 
             base.hook, base.priority
         )?;
     }
+
     for line in &chain.lines {
         let rule = line.iter().find_map(|statement| match statement {
             Statement::Counter(name) => program.counters.get(name),
             _ => None,
         });
+
         let comment = rule.map(|rule| format!("  # {}", rule.origin.title(&rule.rule)));
         writeln!(
             text,
@@ -120,6 +132,7 @@ fn write_chain(text: &mut String, name: &str, chain: &Chain, program: &Program) 
             comment.unwrap_or_default()
         )?;
     }
+
     writeln!(text, "\t}}")
 }
 
@@ -214,6 +227,7 @@ fn translate(translation: Translation, mapping: Mapping) -> String {
         (None, None) => kind.to_owned(),
     };
     text.extend(ports.map(|(first, last)| format!(":{}", Value::numbers(first, last))));
+
     let flags = mapping_flags(mapping);
     if flags.is_empty() {
         text

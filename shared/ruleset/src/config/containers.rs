@@ -41,6 +41,7 @@ impl Reader<'_> {
             chain_spot: spot.clone(),
             target_spot: spot.clone(),
         };
+
         let forward = |name, matches, action| rule(name, Hook::Forward, matches, action);
         let from_them = || Match::In(any_bridge());
         let to_them = || Match::Out(any_bridge());
@@ -61,6 +62,7 @@ impl Reader<'_> {
             vec![from_them(), known()],
             Action::Accept,
         ));
+
         rules.push(forward(
             "containers:receiving",
             vec![to_them(), known()],
@@ -74,6 +76,7 @@ impl Reader<'_> {
                 Action::Accept,
             ));
         }
+
         let verdict = if outbound {
             Action::Accept
         } else {
@@ -90,6 +93,7 @@ impl Reader<'_> {
             admitted.traffic.from = published;
             rules.push(admitted);
         }
+
         rules.push(forward("containers:closed", vec![to_them()], Action::Drop));
 
         rules
@@ -107,6 +111,7 @@ impl Reader<'_> {
                 published: Some(everyone),
             });
         }
+
         if !node.get_ref().is_table() {
             let flaw = Flaw::new("`containers` is a table, or \"any\"")
                 .help("write containers = { outbound = true, published = [\"office\"] }");

@@ -26,6 +26,7 @@ impl Reader<'_> {
             let Some(node) = fields.get(key) else {
                 continue;
             };
+
             let test = match node.get_ref().as_bool() {
                 Some(value) => Test::parse(property, &value.to_string()),
                 None => {
@@ -36,17 +37,20 @@ impl Reader<'_> {
             };
             matches.extend(self.accept(node.span(), test).map(Match::Property));
         }
+
         if let Some(node) = fields.get("original_to") {
             let terms = self.terms(node, |text| match text.eq_ignore_ascii_case("any") {
                 true => Ok(AddressSet::all()),
                 false => Ok([AddressRange::parse(text)?].into_iter().collect()),
             });
+
             let [wanted, unwanted]: [AddressSet; 2] = [false, true].map(|excluded| {
                 let terms = terms.iter().filter(|term| term.excluded == excluded);
                 terms.flat_map(|term| term.atom.ranges()).collect()
             });
             matches.push(Match::OriginalTo(wanted.without(&unwanted)));
         }
+
         matches
     }
 
@@ -61,12 +65,15 @@ impl Reader<'_> {
             }
             _ => rule.log = self.flag(fields, "log"),
         }
+
         if let Some(node) = fields.get("limit") {
             rule.limit = self.limit(node, rule);
         }
+
         rule.connections = fields
             .get("connections")
             .and_then(|node| self.connections(node));
+
         if let Some(node) = fields.get("reject_with") {
             if rule.action != Action::Reject {
                 self.refuse(
@@ -74,10 +81,12 @@ impl Reader<'_> {
                     Flaw::new("only the action `reject` sends an answer"),
                 );
             }
+
             rule.answer = self
                 .keyword(node, "answer", &Answer::NAMES)
                 .unwrap_or_default();
         }
+
         let ports = fields.get("source_ports");
         rule.mapping = Mapping {
             source_ports: ports
@@ -85,6 +94,7 @@ impl Reader<'_> {
             random: self.flag(fields, "random"),
             persistent: self.flag(fields, "persistent"),
         };
+
         rule.effects = self.effects(fields, &rule.origin);
         let tests = fields.get("recent").map(Self::list).unwrap_or_default();
         tests
@@ -108,12 +118,14 @@ impl Reader<'_> {
         if !node.get_ref().is_table() {
             return self.parsed(node, parse_rate);
         }
+
         let fields = self.fields(node, &[&["rate", "burst", "over", "shared"], SCOPE_KEYS]);
         let rate = self.required(&fields, "rate", "\"10/second\"")?;
         let limit = self.parsed(rate, parse_rate)?;
         rule.bucket = fields
             .get("shared")
             .and_then(|node| self.own_name(node, &rule.origin));
+
         Some(Limit {
             burst: self.number(&fields, "burst").unwrap_or(limit.burst),
             per: self.scope(&fields),
@@ -130,6 +142,7 @@ impl Reader<'_> {
                 over: false,
             });
         }
+
         let fields = self.fields(node, &[&["count", "over"], SCOPE_KEYS]);
         let count = self.required(&fields, "count", "10")?;
         let count = self.integer(count)?;
@@ -147,6 +160,7 @@ impl Reader<'_> {
             .iter()
             .filter_map(|node| self.keyword(node, "scope", &known))
             .collect();
+
         Scope {
             source: words.contains(&"source"),
             destination: words.contains(&"destination"),
@@ -177,11 +191,13 @@ impl Reader<'_> {
         if !node.get_ref().is_table() {
             return Some((self.own_name(node, origin)?, Side::From, Fields::none()));
         }
+
         let fields = self.fields(node, &[&["list", "address"], keys]);
         let list = self.required(&fields, "list", "\"knocked\"")?;
         let side = fields
             .get("address")
             .and_then(|node| self.keyword(node, "address", &Side::NAMES));
+
         Some((
             self.own_name(list, origin)?,
             side.unwrap_or(Side::From),
@@ -194,12 +210,14 @@ impl Reader<'_> {
             self.recent_list(node, &["seconds", "hits", "absent"], origin)?;
         let seconds = self.number(&fields, "seconds");
         let hits = self.number(&fields, "hits");
+
         let listed = Match::Recent(Recent {
             list,
             side,
             seconds,
             hits: hits.unwrap_or(1),
         });
+
         Some(if self.flag(&fields, "absent") {
             Match::Not(Box::new(listed))
         } else {
@@ -216,6 +234,7 @@ impl Reader<'_> {
         parsed("set_mark", &|text| {
             parse_mark(text, "connection").map(|(mask, to)| Effect::Mark { mask, to })
         });
+
         parsed("set_connection_mark", &|text| {
             let (mask, to) = parse_mark(text, "packet")?;
             Ok(Effect::ConnectionMark {
@@ -223,12 +242,14 @@ impl Reader<'_> {
                 to,
             })
         });
+
         parsed("set_dscp", &|text| {
             Ok(Effect::Dscp(parse_bits(text, 63)? as u8))
         });
         parsed("set_hop_limit", &|text| {
             parse_number(text, "hop limit").map(Effect::HopLimit)
         });
+
         parsed(
             "clamp_mss",
             &|text| match text.eq_ignore_ascii_case("path") {
@@ -239,14 +260,17 @@ impl Reader<'_> {
                 )?))),
             },
         );
+
         parsed("helper", &|text| {
             let helpers = HELPERS.map(|(name, _)| (name, name));
             keyword("helper", text, &helpers).map(|name| Effect::Helper(name.into()))
         });
+
         for node in fields.get("forget").map(Self::list).unwrap_or_default() {
             let list = self.recent_list(node, &[], origin);
             effects.extend(list.map(|(list, side, _)| Effect::Forget { list, side }));
         }
+
         for node in fields.get("remember").map(Self::list).unwrap_or_default() {
             if let Some((list, side, fields)) = self.recent_list(node, &["refresh"], origin) {
                 let refresh = fields.get("refresh").is_none() || self.flag(&fields, "refresh");
@@ -257,6 +281,7 @@ impl Reader<'_> {
                 });
             }
         }
+
         effects.extend(self.flag(fields, "nftrace").then_some(Effect::Trace));
         effects
     }
@@ -269,6 +294,7 @@ fn parse_mark(text: &str, other: &str) -> Result<(u32, NewMark), Flaw> {
     if value.trim().eq_ignore_ascii_case(other) {
         return Ok((bits(mask)?, NewMark::Other));
     }
+
     let help = format!("write a number, NUMBER/MASK, or \"{other}\" to copy that mark");
     Ok((
         bits(mask)?,
@@ -287,6 +313,7 @@ pub(crate) fn parse_rate(text: &str) -> Result<Limit, Flaw> {
         "d" => Unit::Day,
         unit => keyword("unit", unit, &Unit::NAMES)?,
     };
+
     let rate = parse_number(rate, "rate")?;
     Ok(Limit {
         rate,

@@ -34,8 +34,10 @@ impl Config {
         for item in self.spots.keys() {
             self.follow(item, &mut Vec::new(), &mut depths, errors);
         }
+
         for group in self.groups.values() {
             self.check_body(&group.body, errors);
+
             if group.applies_to.is_none() {
                 let help =
                     "add applies_to = { role = \"web\" }, or applies_to = {} for every firewall";
@@ -46,6 +48,7 @@ impl Config {
                 );
             }
         }
+
         self.firewalls
             .values()
             .for_each(|firewall| self.check_body(&firewall.body, errors));
@@ -73,6 +76,7 @@ impl Config {
                 &firewall.body
             }),
         };
+
         for Traffic {
             from, to, service, ..
         } in body.into_iter().flat_map(Body::traffic)
@@ -80,11 +84,13 @@ impl Config {
             addresses.extend(from.iter().chain(to).flatten());
             services.extend(service.iter().flatten());
         }
+
         let within = Some(name).filter(|_| item.kind == ItemKind::Service);
         addresses.retain(|term| matches!(term.atom, AddressAtom::Object));
         services.retain(|term| {
             matches!(term.atom, ServiceAtom::Word) && self.is_service_object(&term.text, within)
         });
+
         let addresses = addresses
             .into_iter()
             .map(|term| (Item::new(ItemKind::Address, &term.text), &term.spot));
@@ -108,6 +114,7 @@ impl Config {
         if let Some(&depth) = depths.get(item) {
             return depth;
         }
+
         path.push(item.clone());
         let mut depth = 0;
         for (object, spot) in self.references(item) {
@@ -134,6 +141,7 @@ impl Config {
                 } else {
                     self.follow(&object, path, depths, errors)
                 };
+
                 if below == MAX_NESTING {
                     self.refuse(
                         errors,
@@ -141,9 +149,11 @@ impl Config {
                         Flaw::new(format!("objects may nest at most {MAX_NESTING} deep")),
                     );
                 }
+
                 depth = depth.max(below + 1);
             }
         }
+
         path.pop();
         depths.insert(item.clone(), depth);
         depth
@@ -159,6 +169,7 @@ impl Config {
                 .collect(),
             _ => self.addresses.keys().map(String::as_str).collect(),
         };
+
         let flaw = Flaw::new(format!("unknown {} {}", object.kind, quoted(&object.name)));
         match text::nearest(&object.name, known) {
             Some(nearest) => flaw.help(format!("did you mean `{nearest}`?")),
@@ -173,11 +184,13 @@ impl Config {
         let is_standard = |chain: &str| {
             chain.starts_with("nat:") || chain.parse().is_ok_and(|hook| Hook::MAIN.contains(&hook))
         };
+
         let filled: BTreeSet<&str> = body
             .rules
             .iter()
             .map(|draft| draft.chain.as_str())
             .collect();
+
         let declared = || body.chains.keys().map(String::as_str);
         let targets: BTreeSet<&str> = body.jump_targets().collect();
         let mut names = HashMap::new();
@@ -189,16 +202,20 @@ impl Config {
                     twice(&format!("rule {}", quoted(&draft.rule.name)), first),
                 );
             }
+
             if errors.is_full() {
                 return;
             }
+
             let chain = draft.chain.as_str();
+
             // Without this, a slip in a chain's name would make a chain that no packet reaches.
             if !is_standard(chain) && !targets.contains(chain) && !body.chains.contains_key(chain) {
                 let known = ["input", "forward", "output"]
                     .into_iter()
                     .chain(declared())
                     .chain(targets.iter().copied());
+
                 let flaw = Flaw::new(format!("nothing leads to the chain {}", quoted(chain)));
                 let help = match text::nearest(chain, known) {
                     Some(nearest) => format!("did you mean `{nearest}`?"),
@@ -208,9 +225,11 @@ impl Config {
                 };
                 self.refuse(errors, &draft.chain_spot, flaw.help(help));
             }
+
             let Some(target) = draft.rule.action.target() else {
                 continue;
             };
+
             let role = body.chains.get(target);
             if is_standard(target) || role.is_some_and(|role| *role != Role::Named) {
                 self.refuse(

@@ -73,6 +73,7 @@ impl Config {
             folder: folder.clone(),
             ..Self::default()
         };
+
         let mut errors = Errors::default();
         let mut lists = Parsed::new();
         let mut is_whole = true;
@@ -86,17 +87,21 @@ impl Config {
                 }
             }
         }
+
         let firewalls = config
             .firewalls
             .values_mut()
             .map(|firewall| &mut firewall.body);
+
         for body in firewalls.chain(config.groups.values_mut().map(|group| &mut group.body)) {
             body.rules.append(&mut body.container_rules);
         }
+
         // A file that could not be read may define the names that the others use.
         if is_whole {
             config.link(&mut errors);
         }
+
         errors.or(config)
     }
 
@@ -121,6 +126,7 @@ impl Config {
                 reader.refuse(section.key_span, Flaw::unknown("key", section.key, known));
                 continue;
             };
+
             for entry in reader.entries(section.node) {
                 self.read_item(kind, entry, reader, lists);
             }
@@ -139,6 +145,7 @@ impl Config {
             key_span,
             node,
         } = entry;
+
         let is_host = matches!(kind, ItemKind::Inventory | ItemKind::Firewall);
         reader.accept(
             key_span.clone(),
@@ -148,14 +155,17 @@ impl Config {
                 check_object_name(name)
             },
         );
+
         let spot = reader.spot(key_span.clone());
         let first = self
             .spots
             .entry(Item::new(kind, name))
             .or_insert_with(|| spot.clone());
+
         if *first != spot && !matches!(kind, ItemKind::Group | ItemKind::Firewall) {
             return reader.refuse(key_span, twice(&format!("{kind} {}", quoted(name)), first));
         }
+
         match kind {
             ItemKind::Address => {
                 let object = if node.get_ref().is_table() {
@@ -163,6 +173,7 @@ impl Config {
                 } else {
                     Some(AddressObject::Terms(reader.terms(node, AddressAtom::parse)))
                 };
+
                 self.addresses.insert(
                     name.into(),
                     object.unwrap_or(AddressObject::Terms(Vec::new())),
@@ -209,11 +220,13 @@ impl Config {
                 Flaw::new("a list file must be inside the folder, not hidden, and not a .toml file")
                     .help(help)
             })?;
+
             let source = self.folder.get(&path).ok_or_else(|| {
                 Flaw::new(format!("there is no file {}", quoted(&path))).help(help)
             })?;
             Ok((path, source))
         })?;
+
         let parse = |path: &String| {
             Arc::new(AddressList::new(crate::list::file::parse(
                 path,
@@ -221,6 +234,7 @@ impl Config {
                 reader.errors,
             )))
         };
+
         Some(lists.entry(path).or_insert_with_key(parse).clone())
     }
 }
@@ -236,6 +250,7 @@ fn read_host(node: &Node<'_>, reader: &mut Reader<'_>) -> InventoryEntry {
         host.labels
             .extend(reader.text(node).map(|value| (key.into(), value.into())));
     }
+
     for node in fields
         .get("addresses")
         .map(Reader::list)
@@ -248,6 +263,7 @@ fn read_host(node: &Node<'_>, reader: &mut Reader<'_>) -> InventoryEntry {
         };
         host.addresses.extend(reader.parsed(node, parse));
     }
+
     host
 }
 

@@ -96,6 +96,7 @@ impl Reader<'_> {
             &Origin::Group(name.into()),
             &mut group.body,
         );
+
         if let Some(node) = fields.get("applies_to") {
             let mut selector = Selector::default();
             for Entry { key, node, .. } in self.entries(node) {
@@ -104,13 +105,16 @@ impl Reader<'_> {
                     .0
                     .insert(key.into(), values.map(String::from).collect());
             }
+
             group.applies_to = Some(selector);
         }
+
         if let Some(node) = fields.get("position") {
             group.is_before = self
                 .keyword(node, "position", &[("before", true), ("after", false)])
                 .unwrap_or(true);
         }
+
         if let Some(node) = fields.get("priority") {
             group.priority = self.integer(node).unwrap_or(0);
         }
@@ -124,6 +128,7 @@ impl Reader<'_> {
             &Origin::Firewall,
             &mut firewall.body,
         );
+
         if let Some(node) = fields.get("default") {
             let chains = ["input", "forward", "output"];
             let defaults = self.fields(node, &[&chains]);
@@ -134,15 +139,18 @@ impl Reader<'_> {
                 *default = verdict.unwrap_or(*default);
             }
         }
+
         if let Some(node) = fields.get("block") {
             firewall.block = self.terms(node, AddressAtom::parse);
         }
+
         if let Some(node) = fields.get("builtin") {
             let steps = Self::list(node)
                 .iter()
                 .filter_map(|node| self.keyword(node, "built-in step", &BUILTINS));
             firewall.builtin = steps.collect();
         }
+
         if let Some(node) = fields.get("mode") {
             let modes = [("enforce", Mode::Enforce), ("audit", Mode::Audit)];
             firewall.mode = self.keyword(node, "mode", &modes).unwrap_or_default();
@@ -156,18 +164,22 @@ impl Reader<'_> {
         {
             self.set_once(format!("`{key}`"), node, body);
         }
+
         for (key, table) in [("rule", Table::Filter), ("nat", Table::Nat)] {
             for node in self.tables(fields.get(key)) {
                 body.rules
                     .extend(self.rule(node, table, origin, body.rules.len() + 1));
             }
         }
+
         if let Some(node) = fields.get("containers") {
             body.container_rules = self.containers(node, origin);
         }
+
         for node in self.tables(fields.get("test")) {
             body.tests.extend(self.test(node, body.tests.len() + 1));
         }
+
         for Entry {
             key,
             key_span,
@@ -199,17 +211,20 @@ impl Reader<'_> {
         {
             return Some(Role::Named);
         }
+
         if *origin != Origin::Firewall {
             self.refuse(
                 node.span(),
                 Flaw::new("only a firewall's chain can have a hook"),
             );
         }
+
         let hook = self.required(&fields, "hook", "\"prerouting\"")?;
         let priority = self.required(&fields, "priority", "-150")?;
         let default = fields
             .get("default")
             .and_then(|node| self.keyword(node, "verdict", &Verdict::NAMES));
+
         Some(Role::Extra {
             hook: self.keyword(hook, "hook", &Hook::NAMES)?,
             priority: self.integer(priority)?,

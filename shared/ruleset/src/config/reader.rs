@@ -71,6 +71,7 @@ impl<'a> Reader<'a> {
             .newlines
             .partition_point(|&newline| newline < span.start)
             + 1;
+
         Spot {
             file: self.file.clone(),
             line,
@@ -93,6 +94,7 @@ impl<'a> Reader<'a> {
         } else {
             "a"
         };
+
         self.accept(
             node.span(),
             found.ok_or_else(|| Flaw::new(format!("expected {wanted}, found {article} {kind}"))),
@@ -106,6 +108,7 @@ impl<'a> Reader<'a> {
             key_span: key.span(),
             node,
         });
+
         let mut entries: Vec<Entry<'n>> = entries.collect();
         entries.sort_by_key(|entry| entry.key_span.start);
         entries
@@ -125,6 +128,7 @@ impl<'a> Reader<'a> {
             span: node.span(),
             has_unknown,
         };
+
         for Entry {
             key,
             key_span,
@@ -138,6 +142,7 @@ impl<'a> Reader<'a> {
                 self.refuse(key_span, Flaw::unknown("key", key, known()));
             }
         }
+
         fields
     }
 
@@ -176,10 +181,12 @@ impl<'a> Reader<'a> {
             .get_ref()
             .as_integer()
             .filter(|number| number.radix() == 10);
+
         let text = node
             .get_ref()
             .as_str()
             .or(number.map(|number| number.as_str()));
+
         self.expect(node, "a string", text).map(str::trim)
     }
 

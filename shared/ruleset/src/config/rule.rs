@@ -141,25 +141,30 @@ impl Reader<'_> {
         let name = self.name(&fields, format!("rule-{number}"));
         let mut traffic = self.traffic(&fields);
         let expires = fields.get("expires").and_then(|node| self.expiry(node));
+
         let comment = fields
             .get("comment")
             .and_then(|node| self.text(node))
             .map(String::from);
+
         let action = self.action(&fields, table)?;
         let chain = self.chain(&fields, table, &action)?;
         self.check_interfaces(&fields, &chain);
+
         if let Action::Translate(
             Translation::Snat { address, .. } | Translation::Dnat { address, .. },
         ) = action
         {
             traffic.plain.push(Match::Family(Family::of(address)));
         }
+
         let mut rule = Rule {
             expires,
             comment,
             ..Rule::new(&name, origin.clone(), Vec::new(), action)
         };
         traffic.plain.extend(self.extras(&fields, &mut rule));
+
         let spot = |key: &str| self.spot(fields.get(key).map_or(node.span(), Node::span));
         Some(DraftRule {
             chain,
@@ -180,7 +185,9 @@ impl Reader<'_> {
         });
         let expect = self.required(&fields, "expect", "\"drop\"");
         let expect = self.keyword(expect?, "verdict", &Verdict::NAMES)?;
+
         self.check_interfaces(&fields, &chain?.to_string());
+
         Some(DraftTest {
             name,
             chain: chain?,
@@ -203,6 +210,7 @@ impl Reader<'_> {
             Table::Filter => (&FILTER_VERBS[..], "\"accept\""),
             Table::Nat => (&NAT_VERBS[..], "\"masquerade\""),
         };
+
         let node = self.required(fields, "action", example)?;
         let verb = self.parsed(node, |word| {
             keyword("action", word, verbs).map_err(|flaw| {
@@ -212,6 +220,7 @@ impl Reader<'_> {
                 }
             })
         });
+
         match verb? {
             Verb::Targeted(example, parse) => {
                 let target = self.required(fields, "target", example)?;
@@ -240,6 +249,7 @@ impl Reader<'_> {
                 _ => self.required(fields, "chain", "\"postrouting\"").and(None),
             };
         };
+
         self.parsed(node, |name| match (table, name.parse::<Hook>()) {
             (Table::Filter, Ok(hook)) if Hook::MAIN.contains(&hook) => Ok(hook.to_string()),
             (Table::Nat, Ok(Hook::Input | Hook::Forward)) => Err(Flaw::new(
@@ -256,6 +266,7 @@ impl Reader<'_> {
             "output" => "in",
             _ => return,
         };
+
         if let Some(node) = fields.get(key) {
             let flaw = Flaw::new(format!(
                 "packets in the chain {chain} have no `{key}` interface"
@@ -270,6 +281,7 @@ impl Reader<'_> {
             let families = [("ipv4", Family::Ipv4), ("ipv6", Family::Ipv6)];
             plain.extend(self.keyword(node, "family", &families).map(Match::Family));
         }
+
         for (key, kind) in [
             ("in", Match::In as fn(Interfaces) -> Match),
             ("out", Match::Out),
@@ -277,6 +289,7 @@ impl Reader<'_> {
             let Some(node) = fields.get(key) else {
                 continue;
             };
+
             let terms = self.terms(node, parse_pattern);
             let [wanted, unwanted] = [false, true].map(|excluded| {
                 let patterns = terms.iter().filter(|term| term.excluded == excluded);
@@ -287,6 +300,7 @@ impl Reader<'_> {
                 (!unwanted.patterns().is_empty()).then(|| Match::Not(Box::new(kind(unwanted)))),
             );
         }
+
         for (key, kind) in [
             ("sport", Match::Sport as fn(Ports) -> Match),
             ("original_port", Match::OriginalPort),
@@ -294,21 +308,26 @@ impl Reader<'_> {
             let Some(node) = fields.get(key) else {
                 continue;
             };
+
             let terms = self.terms(node, Ports::parse);
             let [wanted, unwanted] = [false, true].map(|excluded| {
                 let ports = terms.iter().filter(|term| term.excluded == excluded);
                 Ports(ports.flat_map(|term| term.atom.0.iter()).collect())
             });
+
             let is_any = matches!(&terms[..], [term] if term.text.eq_ignore_ascii_case("any"));
             plain.extend((!is_any).then(|| kind(Ports(wanted.0.without(&unwanted.0)))));
         }
+
         if let Some(node) = fields.get("state") {
             let states = Self::list(node)
                 .iter()
                 .filter_map(|node| self.keyword(node, "state", &State::NAMES));
             plain.push(Match::State(states.collect()));
         }
+
         plain.extend(self.properties(fields));
+
         Traffic {
             from: fields
                 .get("from")

@@ -59,12 +59,14 @@ impl Selector {
                     Flaw::new("a selector needs a label and its value")
                         .help("write label:role=web or label:role=web,site=ams")
                 })?;
+
             selector
                 .0
                 .entry(label.into())
                 .or_default()
                 .insert(value.into());
         }
+
         Ok(selector)
     }
 }
@@ -132,6 +134,7 @@ impl Reader<'_> {
                 })
             })
         };
+
         let terms: Terms<T> = members.iter().filter_map(read).collect();
         if !terms.is_empty()
             && terms.len() == members.len()
@@ -141,11 +144,13 @@ impl Reader<'_> {
                 "say what to exclude from, as in [\"any\", \"!{}\"]",
                 terms[0].text
             );
+
             self.refuse(
                 node.span(),
                 Flaw::new("this list has only exclusions").help(help),
             );
         }
+
         terms
     }
 }

@@ -87,6 +87,7 @@ impl Folder {
                         .push(Digest::of([text]));
                 }
             }
+
             for (name, path) in &outline.lists {
                 let item = Item::new(ItemKind::Address, name);
                 parts
@@ -95,6 +96,7 @@ impl Folder {
                     .push(Digest::of(self.get(path)));
             }
         })?;
+
         let whole = |parts: Vec<Digest>| Digest::of(parts.iter().map(Digest::bytes));
         Ok(parts
             .into_iter()
@@ -111,20 +113,24 @@ impl Folder {
                 .stretches
                 .iter()
                 .filter_map(|stretch| stretch.item.as_ref());
+
             let text = if items.all(&keep) {
                 self.0.get(path).cloned()
             } else {
                 outline.keeping(&keep).map(Arc::from)
             };
             files.extend(text.map(|text| (path.to_owned(), text)));
+
             let lists = outline
                 .lists
                 .iter()
                 .filter(|(name, _)| keep(&Item::new(ItemKind::Address, *name)));
+
             for (path, text) in lists.filter_map(|(_, path)| self.0.get_key_value(path)) {
                 files.insert(path.clone(), text.clone());
             }
         })?;
+
         Ok(Self(files))
     }
 
@@ -138,6 +144,7 @@ impl Folder {
         let kept = self.retain(|item| !replaced.contains_key(item))?;
         let mut files = pushed.retain(|_| true)?.0;
         let mut with_items = BTreeSet::new();
+
         kept.each_outline(|path, _, outline| {
             if outline
                 .stretches
@@ -147,6 +154,7 @@ impl Folder {
                 with_items.insert(path.to_owned());
             }
         })?;
+
         for (path, text) in &kept.0 {
             if !files.contains_key(path) {
                 files.insert(path.clone(), text.clone());
@@ -156,11 +164,13 @@ impl Folder {
                     1 => format!("{stem}.kept.toml"),
                     _ => format!("{stem}.kept{number}.toml"),
                 });
+
                 let free =
                     names.find(|name| !files.contains_key(name) && !kept.0.contains_key(name));
                 files.extend(free.map(|name| (name, text.clone())));
             }
         }
+
         Self::try_from(files).or_else(|error| {
             let mut errors = Errors::default();
             let (path, source) = pushed.files().next().unwrap_or_default();
@@ -170,6 +180,7 @@ impl Folder {
                 0..0,
                 Flaw::new(format!("with the stored files, {error}")),
             );
+
             errors.or(Self::default())
         })
     }
@@ -184,6 +195,7 @@ impl Folder {
                     Ok(())
                 }
             });
+
             if let Err(error) = visited {
                 errors.add(
                     path,
@@ -193,6 +205,7 @@ impl Folder {
                 );
             }
         }
+
         errors.or(())
     }
 }

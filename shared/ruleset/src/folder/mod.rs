@@ -65,6 +65,7 @@ impl Folder {
             bytes: 0,
         };
         reader.read_tree("")?;
+
         let mut lists = Vec::new();
         for text in reader.files.values().filter(|text| text.contains("file")) {
             lists.extend(
@@ -73,11 +74,13 @@ impl Folder {
                     .flat_map(|outline| outline.lists.into_values()),
             );
         }
+
         for path in lists {
             if !reader.files.contains_key(&path) && reader.root.join(&path).exists() {
                 reader.read_file(path)?;
             }
         }
+
         reader.files.try_into()
     }
 
@@ -91,7 +94,9 @@ impl Folder {
                 return Err(refused(path, "would be written through a symbolic link"));
             }
         }
+
         fs::create_dir_all(directory).map_err(failed("create", directory))?;
+
         for (path, text) in &self.0 {
             let path = directory.join(path);
             if let Some(parent) = path.parent() {
@@ -99,6 +104,7 @@ impl Folder {
             }
             fs::write(&path, text.as_bytes()).map_err(failed("write", &path))?;
         }
+
         Ok(())
     }
 
@@ -130,13 +136,16 @@ impl TryFrom<BTreeMap<String, Arc<str>>> for Folder {
             if !is_inner_path(path) {
                 return Err(refused(path, "is not a plain path inside the folder"));
             }
+
             if path
                 .match_indices('/')
                 .any(|(at, _)| files.contains_key(&path[..at]))
             {
                 return Err(refused(path, "lies under another file"));
             }
+
             toml_bytes += if is_toml(path) { text.len() } else { 0 };
+
             if toml_bytes > MAX_TOML_BYTES {
                 let most = MAX_TOML_BYTES >> 20;
                 return Err(refused(
@@ -145,6 +154,7 @@ impl TryFrom<BTreeMap<String, Arc<str>>> for Folder {
                 ));
             }
         }
+
         Ok(Self(files))
     }
 }
@@ -222,6 +232,7 @@ impl Reader {
                 self.read_tree(&format!("{path}/"))?;
             }
         }
+
         Ok(())
     }
 
@@ -234,9 +245,11 @@ impl Reader {
                 "is a link that leaves the folder; copy the file instead",
             ));
         }
+
         if !real.is_file() {
             return Err(refused(&path, "is not a regular file"));
         }
+
         let text = text::read(&real)?;
         self.bytes += text.len();
         self.files.insert(path, text.into());

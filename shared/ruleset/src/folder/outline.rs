@@ -37,6 +37,7 @@ impl<'a> Outline<'a> {
         };
         outline.gather(document.as_table(), &mut Vec::new());
         outline.widen();
+
         let addresses = document
             .get("addresses")
             .and_then(|section| section.as_table_like());
@@ -49,6 +50,7 @@ impl<'a> Outline<'a> {
                 .lists
                 .extend(path.map(|path| (name.to_owned(), path)));
         }
+
         Ok(outline)
     }
 
@@ -65,6 +67,7 @@ impl<'a> Outline<'a> {
             key.fmt();
             *section = table.into();
         }
+
         Some(document.to_string())
     }
 
@@ -75,15 +78,18 @@ impl<'a> Outline<'a> {
             .iter()
             .map(|stretch| stretch.item.as_ref().map(keep))
             .collect();
+
         let Some(&first_wanted) = wanted.iter().flatten().next() else {
             return Some(self.source.to_owned());
         };
+
         // What stands at the top of a file is taken to speak of its first item.
         let mut text = String::from(if first_wanted {
             &self.source[..self.stretches[0].span.start]
         } else {
             ""
         });
+
         for (at, stretch) in self.stretches.iter().enumerate() {
             let section_is_wanted = || {
                 let below = self.stretches[at + 1..]
@@ -92,10 +98,12 @@ impl<'a> Outline<'a> {
                     .count();
                 below == 0 || wanted[at + 1..][..below].contains(&Some(true))
             };
+
             if wanted[at].unwrap_or_else(section_is_wanted) {
                 text.push_str(&self.source[stretch.span.clone()]);
             }
         }
+
         wanted.contains(&Some(true)).then_some(text)
     }
 
@@ -103,8 +111,10 @@ impl<'a> Outline<'a> {
         if !path.is_empty() && !table.is_implicit() && !table.is_dotted() {
             self.add(path, table.span().map(|span| span.start..span.start), true);
         }
+
         for (key, value) in table {
             path.push(key);
+
             match value {
                 toml_edit::Item::Table(inner) => self.gather(inner, path),
                 toml_edit::Item::ArrayOfTables(tables) => {
@@ -116,6 +126,7 @@ impl<'a> Outline<'a> {
                     self.add(path, value.span(), false);
                 }
             }
+
             path.pop();
         }
     }
@@ -125,6 +136,7 @@ impl<'a> Outline<'a> {
             [section, name, ..] => ItemKind::of_section(section).map(|kind| Item::new(kind, *name)),
             _ => None,
         };
+
         self.stretches.extend(span.map(|span| Stretch {
             item,
             span,
@@ -136,6 +148,7 @@ impl<'a> Outline<'a> {
         let source = self.source;
         let line_start = |at: usize| source[..at].rfind('\n').map_or(0, |newline| newline + 1);
         self.stretches.sort_by_key(|stretch| stretch.span.start);
+
         let mut floor = 0;
         for stretch in &mut self.stretches {
             let mut start = line_start(stretch.span.start);
@@ -146,12 +159,14 @@ impl<'a> Outline<'a> {
             {
                 start = line_start(start - 1);
             }
+
             let end = stretch.span.end;
             floor = source[end..]
                 .find('\n')
                 .map_or(source.len(), |newline| end + newline + 1);
             stretch.span.start = start;
         }
+
         let mut end = source.len();
         for stretch in self.stretches.iter_mut().rev() {
             stretch.span.end = end;

@@ -13,9 +13,11 @@ pub(super) fn take_over(chains: &mut [Staged]) -> Vec<&'static str> {
         let traffic = Traffic::interface(side, &[LOOPBACK.into()], true).unwrap_or_default();
         (hook, traffic, Verdict::Accept)
     };
+
     let neighbours = [Hook::Input, Hook::Output].into_iter().flat_map(|hook| {
         neighbour_rules().map(|rule| (hook, neighbour_traffic(&rule.matches), Verdict::Accept))
     });
+
     let established = Hook::MAIN.into_iter().flat_map(|hook| {
         let known = Traffic::states(|state| matches!(state, State::Established | State::Related));
         let invalid = Traffic::states(|state| state == State::Invalid);
@@ -24,6 +26,7 @@ pub(super) fn take_over(chains: &mut [Staged]) -> Vec<&'static str> {
             (hook, invalid, Verdict::Drop),
         ]
     });
+
     let steps = [
         (
             "loopback",
@@ -35,6 +38,7 @@ pub(super) fn take_over(chains: &mut [Staged]) -> Vec<&'static str> {
         ("neighbours", neighbours.collect()),
         ("established", established.collect()),
     ];
+
     let mut kept = Vec::new();
     for (name, parts) in steps {
         let main = |hook: &Hook| {
@@ -42,14 +46,18 @@ pub(super) fn take_over(chains: &mut [Staged]) -> Vec<&'static str> {
                 .iter()
                 .position(|chain| chain.name == hook.to_string())
         };
+
         let is_so = |(hook, traffic, verdict): &(Hook, Traffic, Verdict)| match main(hook) {
             Some(at) => decides(&chains[at], traffic, *verdict),
             None => *verdict == Verdict::Accept,
         };
+
         if !parts.iter().all(is_so) {
             continue;
         }
+
         kept.push(name);
+
         for (hook, traffic, _) in &parts {
             let main = chains
                 .iter_mut()
@@ -64,6 +72,7 @@ pub(super) fn take_over(chains: &mut [Staged]) -> Vec<&'static str> {
             }
         }
     }
+
     kept
 }
 
@@ -78,6 +87,7 @@ fn neighbour_traffic(matches: &[Match]) -> Traffic {
             _ => {}
         }
     }
+
     traffic
 }
 
@@ -90,19 +100,24 @@ fn decides(chain: &Staged, traffic: &Traffic, verdict: Verdict) -> bool {
                 Body::Gap(_) => return false,
                 Body::BuiltIn(_) => continue,
             };
+
             let both = traffic.and(&draft.traffic);
             if both.as_ref().is_some_and(Traffic::is_empty) {
                 continue;
             }
+
             if !draft.only_tests() || draft.rule.action.verdict() != Some(verdict) {
                 return false;
             }
+
             if both.as_ref() == Some(&traffic) {
                 return true;
             }
         }
+
         chain.base.is_some_and(|base| base.policy == verdict)
     };
+
     let families = Family::BOTH
         .into_iter()
         .filter_map(|family| traffic.and(&Traffic::family(family)));

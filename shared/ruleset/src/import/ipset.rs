@@ -45,6 +45,7 @@ impl Sets {
                 .map(String::as_str)
                 .filter(|word| !matches!(*word, "-exist" | "-!"))
                 .collect();
+
             let outcome = match words[..] {
                 [] | ["COMMIT"] => Ok(()),
                 ["flush" | "destroy", name]
@@ -70,10 +71,13 @@ impl Sets {
                     "expected `create` or `add`, as `ipset save` writes them",
                 )),
             };
+
             outcome.unwrap_or_else(|flaw| original.gap(&place, flaw));
         }
+
         // A list of sets comes after its members.
         created.sort_by_key(|name| self.sets[name].parts == ["set"]);
+
         for name in created {
             let set = &self.sets[&name];
             let members = set.entries.iter().map(|(member, _)| {
@@ -81,6 +85,7 @@ impl Sets {
                     .objects
                     .get(self.sets.get(member)?.object.as_ref()?)
             });
+
             let contents = match set.parts[0].as_str() {
                 "set" => members
                     .collect::<Option<Vec<_>>>()
@@ -89,6 +94,7 @@ impl Sets {
                     .holds_addresses()
                     .then(|| most_specific(addresses.remove(&name).unwrap_or_default())),
             };
+
             if let Some((contents, set)) = contents.zip(self.sets.get_mut(&name)) {
                 let object = original.claim(&name);
                 original.objects.insert(object.clone(), contents);
@@ -110,23 +116,27 @@ impl Sets {
             .sets
             .get_mut(name)
             .ok_or_else(|| Flaw::new(format!("the set {} is not created", quoted(name))))?;
+
         if option(options, "timeout").map_or(set.timeout.is_some(), |seconds| seconds != "0") {
             original.note(
                 place,
                 format!("the entries of the set {} no longer time out", quoted(name)),
             );
         }
+
         let is_exception = options.contains(&"nomatch");
         if !set.holds_addresses() {
             set.entries.push((entry.into(), is_exception));
             return Ok(None);
         }
+
         let mut range = names::addresses(entry, place, original)?;
         if let Some(length) = set.netmask {
             let host_bits = low_bits(range.family.bits().saturating_sub(length));
             range.first = range.first & !host_bits;
             range.last = range.last | host_bits;
         }
+
         Ok(Some((range, is_exception)))
     }
 
@@ -171,6 +181,7 @@ impl Sets {
                 "adding to a set that is not of single addresses",
             ));
         }
+
         let seconds = set.timeout;
         Ok(Recent {
             list: self.name("set", &format!("{name}-added"), original),
@@ -197,12 +208,14 @@ impl Sets {
                 set.parts.len()
             )));
         }
+
         if let Some(object) = set.object.clone() {
             let listed =
                 |wanted| Traffic::address(sides[0], Addresses::Object(object.clone()), wanted);
             if !set.is_filled {
                 return Ok(listed(wanted).into());
             }
+
             if original
                 .objects
                 .get(&object)
@@ -211,6 +224,7 @@ impl Sets {
                 original.objects.remove(&object);
                 return Ok(Traffic::recent(self.added(name, sides[0], original)?, wanted).into());
             }
+
             let added = Traffic::recent(self.added(name, sides[0], original)?, wanted)
                 .with(&listed(false))?;
             return Ok(if wanted {
@@ -219,6 +233,7 @@ impl Sets {
                 added.into()
             });
         }
+
         let entry = |(entry, is_exception): &(String, bool)| {
             if *is_exception {
                 return Err(unsupported("`nomatch` in a set of several parts"));
@@ -228,6 +243,7 @@ impl Sets {
                 all.with(&part(kind, text, *side, family, &set.place, original)?)
             })
         };
+
         Ok(Step::one_of(
             set.entries.iter().map(entry).collect::<Result<_, _>>()?,
             wanted,
@@ -248,14 +264,17 @@ impl Set {
             .split_once(':')
             .map_or(kind, |(_, parts)| parts)
             .split(',');
+
         let number = |name| {
             option(options, name)
                 .map(|text| parse_bits(text, u32::MAX.into()).map(|number| number as u32))
                 .transpose()
         };
+
         if option(options, "bitmask").is_some() {
             return Err(unsupported("a set with a bitmask"));
         }
+
         Ok(Self {
             place,
             parts: parts.map(str::to_ascii_lowercase).collect(),
@@ -284,6 +303,7 @@ fn most_specific(mut entries: Vec<(AddressRange, bool)>) -> AddressSet {
     let size =
         |(range, is_exception): &(AddressRange, bool)| (range.last - range.first, *is_exception);
     entries.sort_by_key(|entry| std::cmp::Reverse(size(entry)));
+
     entries
         .chunk_by(|a, b| a.1 == b.1)
         .fold(AddressSet::default(), |set, run| {
@@ -322,6 +342,7 @@ fn part(
                 }
                 None => (Ranges::one(6), text),
             };
+
             if protocols.contains(1) || protocols.contains(58) {
                 let (kind, code) = names::icmp(ports, family)?;
                 return Ok(Traffic::icmp(
@@ -330,17 +351,20 @@ fn part(
                     &Ranges::one(code.unwrap_or(0)),
                 ));
             }
+
             let (first, last) = names::port(ports)
                 .map(|port| (port, port))
                 .or_else(|flaw| {
                     let (first, last) = ports.split_once('-').ok_or(flaw)?;
                     Ok((names::port(first)?, names::port(last)?))
                 })?;
+
             let has_ports = crate::service::WITH_PORTS
                 .iter()
                 .any(|&number| protocols.contains(number.into()));
             let ports =
                 has_ports.then(|| Traffic::ports(side, &[(first, last)].into_iter().collect()));
+
             Traffic::protocols(&protocols).with(&ports.unwrap_or_default())
         }
         _ => Err(unsupported(format!("this set of {}", quoted(kind)))),

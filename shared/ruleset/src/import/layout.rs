@@ -47,6 +47,7 @@ impl Layout {
         let mut groups: Vec<Vec<Staged>> = Vec::new();
         let mut unpaired = HashMap::<(Key, Family), usize>::new();
         let mut owners = HashMap::new();
+
         for table in std::mem::take(&mut original.tables) {
             let (table, chains) = staged(table);
             let mut renamed = HashMap::new();
@@ -63,10 +64,12 @@ impl Layout {
                         chain: chain.name.clone(),
                     },
                 };
+
                 let partner = chain
                     .family
                     .and_then(|family| unpaired.remove(&(key.clone(), other(family))));
                 let at = partner.unwrap_or(groups.len());
+
                 let name = match partner {
                     Some(at) => groups[at][0].name.clone(),
                     None => {
@@ -80,6 +83,7 @@ impl Layout {
                 members.push((at, groups[at].len()));
                 groups[at].push(chain);
             }
+
             for (group, member) in members {
                 for draft in groups[group][member].drafts_mut() {
                     if let Action::Jump(target) | Action::Goto(target) = &mut draft.rule.action {
@@ -92,9 +96,11 @@ impl Layout {
                 }
             }
         }
+
         let mut chains: Vec<Staged> = groups.into_iter().filter_map(merge).collect();
         note_owners(&chains, &owners, &mut original);
         chains = placing::place(chains, &mut names, &mut original);
+
         let builtin = builtin::take_over(&mut chains);
         let nat_chains = nat_chains(&mut chains);
         Self {
@@ -121,14 +127,17 @@ impl Layout {
             mut notes,
             ..
         } = self.original;
+
         for Entry { place, body } in self.chains.iter().flat_map(|chain| &chain.entries) {
             if let Body::Gap(reason) = body {
                 gaps.push(place.remark(reason));
             }
         }
+
         gaps.sort();
         gaps.dedup();
         notes.sort();
+
         let rules = self.chains.iter().flat_map(Staged::drafts).count();
         Import {
             folder,
@@ -155,6 +164,7 @@ fn staged(
     chains
         .iter()
         .for_each(|chain| drop(names.claim(&chain.name)));
+
     let mut chains: Vec<Staged> = chains
         .into_iter()
         .flat_map(|chain| stage(chain, family, &mut names))
@@ -163,6 +173,7 @@ fn staged(
     chains.retain(|chain| {
         !chain.entries.is_empty() || chain.base.is_none_or(|base| base.policy != Verdict::Accept)
     });
+
     let mut sharers = HashMap::<String, usize>::new();
     for bucket in chains
         .iter()
@@ -171,12 +182,14 @@ fn staged(
     {
         *sharers.entry(bucket).or_default() += 1;
     }
+
     for Draft { traffic, rule } in chains.iter_mut().flat_map(Staged::drafts_mut) {
         rule.bucket.take_if(|bucket| sharers[bucket] == 1);
         if family.is_some() && traffic.family.take().is_some_and(|own| Some(own) != family) {
             *traffic = Traffic::nothing();
         }
     }
+
     (name, chains)
 }
 
@@ -208,12 +221,14 @@ fn nat_chains(chains: &mut [Staged]) -> HashSet<String> {
             );
         }
     }
+
     for chain in chains {
         let is_nat = names.contains(&chain.name);
         for entry in &mut chain.entries {
             let Body::Rule(draft) = &entry.body else {
                 continue;
             };
+
             if is_nat && matches!(draft.rule.action, Action::Drop | Action::Reject) {
                 entry.body = Body::Gap("a NAT chain cannot drop or reject".into());
             } else if !is_nat && translates(draft) {
@@ -221,6 +236,7 @@ fn nat_chains(chains: &mut [Staged]) -> HashSet<String> {
             }
         }
     }
+
     names
 }
 
@@ -232,6 +248,7 @@ fn note_owners(chains: &[Staged], owners: &HashMap<String, &'static str>, origin
             .iter()
             .for_each(|tool| by_tool.entry(tool).or_default().push(chain));
     }
+
     for (tool, chains) in by_tool {
         let names: Vec<&str> = chains.iter().map(|chain| chain.name.as_str()).collect();
         original.note(&chains[0].place, owners::advice(tool, &names));
@@ -246,6 +263,7 @@ fn merge(mut group: Vec<Staged>) -> Option<Staged> {
     let Some(mut v6) = members.next() else {
         return Some(v4);
     };
+
     if let (Some(base), Some(other)) = (&mut v4.base, v6.base)
         && base.policy != other.policy
     {
@@ -258,11 +276,13 @@ fn merge(mut group: Vec<Staged>) -> Option<Staged> {
         lenient.push(Draft::new(Traffic::default(), Action::Accept).at(&v6.place));
         base.policy = Verdict::Drop;
     }
+
     let pairs = common(&v4.entries, &v6.entries);
     let mut left = v4.entries.iter().cloned();
     let mut right = v6.entries.iter().cloned();
     let mut entries = Vec::new();
     let mut done = (0, 0);
+
     for (at4, at6) in pairs
         .into_iter()
         .chain([(v4.entries.len(), v6.entries.len())])
@@ -272,6 +292,7 @@ fn merge(mut group: Vec<Staged>) -> Option<Staged> {
                 .take(at4 - done.0)
                 .map(|entry| only_for(entry, Family::Ipv4)),
         );
+
         entries.extend(
             right
                 .by_ref()
@@ -282,6 +303,7 @@ fn merge(mut group: Vec<Staged>) -> Option<Staged> {
         right.next();
         done = (at4 + 1, at6 + 1);
     }
+
     Some(Staged {
         entries,
         family: None,
@@ -301,11 +323,13 @@ fn common(left: &[Entry], right: &[Entry]) -> Vec<(usize, usize)> {
     if left.len() * right.len() > MAX_COMPARISONS {
         return Vec::new();
     }
+
     // Each family has a count of its own, unless the count is by address anyway.
     let is_same = |a: &Entry, b: &Entry| {
         matches!(&a.body, Body::Rule(draft) if a.body == b.body
             && draft.rule.scopes().all(|scope| scope.source || scope.destination))
     };
+
     let mut longest = vec![vec![0_u16; right.len() + 1]; left.len() + 1];
     for (a, b) in (0..left.len())
         .rev()
@@ -316,6 +340,7 @@ fn common(left: &[Entry], right: &[Entry]) -> Vec<(usize, usize)> {
             false => longest[a + 1][b].max(longest[a][b + 1]),
         };
     }
+
     let mut a = 0;
     let mut b = 0;
     let mut pairs = Vec::new();
@@ -330,5 +355,6 @@ fn common(left: &[Entry], right: &[Entry]) -> Vec<(usize, usize)> {
             b += 1;
         }
     }
+
     pairs
 }

@@ -95,6 +95,7 @@ pub fn import(
         .iter()
         .map(|dump| (format(&dump.text), dump))
         .collect();
+
     // Rules refer to sets.
     dumps.sort_by_key(|(format, _)| *format != Format::Ipset);
     let mut sets = ipset::Sets::default();
@@ -106,14 +107,17 @@ pub fn import(
             Format::Nft => {}
         }
     }
+
     let scripts: Vec<&Dump> = dumps
         .iter()
         .filter(|(format, _)| *format == Format::Nft)
         .map(|(_, dump)| *dump)
         .collect();
+
     if !scripts.is_empty() {
         nft::read_scripts(&scripts, machine, &mut original)?;
     }
+
     if original.tables.is_empty() && original.objects.is_empty() {
         let cause = original
             .gaps
@@ -121,9 +125,11 @@ pub fn import(
             .or(original.notes.first())
             .map(|gap| format!(": {gap}"))
             .unwrap_or_default();
+
         return Err(Flaw::new(format!("found no firewall rules{cause}"))
             .help("give the output of iptables-save, ip6tables-save, ipset save or `nft -j list ruleset`, or an nftables.conf"));
     }
+
     finish(Layout::new(original), id, beside)
 }
 
@@ -141,6 +147,7 @@ fn finish(mut layout: Layout, id: &str, beside: &Folder) -> Result<Import, Flaw>
                 .help("remove it, or import into another folder"),
         );
     }
+
     for _ in 0..MAX_ROUNDS {
         let written = write::write(&layout, id, &neighbours);
         let folder = Folder::new(written.files).map_err(|error| Flaw::new(error.to_string()))?;
@@ -148,6 +155,7 @@ fn finish(mut layout: Layout, id: &str, beside: &Folder) -> Result<Import, Flaw>
         let Err(errors) = checked else {
             return Ok(layout.into_import(folder));
         };
+
         for error in errors.diagnostics() {
             let Some((_, Some(place))) = written.places.range(..=error.line()).next_back() else {
                 return Err(Flaw::new(format!(
@@ -158,6 +166,7 @@ fn finish(mut layout: Layout, id: &str, beside: &Folder) -> Result<Import, Flaw>
             layout.leave_out(place, error.message());
         }
     }
+
     Err(Flaw::new("too many of these rules cannot be expressed"))
 }
 
@@ -166,10 +175,12 @@ fn format(text: &str) -> Format {
         .lines()
         .map(str::trim)
         .filter(|line| !line.is_empty() && !line.starts_with('#'));
+
     let is_set = |line: &str| {
         let words: Vec<&str> = line.split_whitespace().take(3).collect();
         matches!(words[..], ["create" | "-N", _, kind] if kind.contains(':'))
     };
+
     match lines.clone().next() {
         Some(line) if line.starts_with('{') => Format::NftJson,
         Some(line) if line.starts_with(['*', ':', '[', '-']) && !is_set(line) => Format::Iptables,

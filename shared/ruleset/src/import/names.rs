@@ -79,6 +79,7 @@ pub(super) fn slug(text: &str, kind: &str) -> String {
         .collect::<Vec<_>>()
         .join("-");
     name.truncate(60);
+
     let name = name.trim_matches(['-', '.']);
     match name.contains(char::is_alphabetic) && !name.eq_ignore_ascii_case("any") {
         true => name.to_owned(),
@@ -137,12 +138,14 @@ pub(super) fn icmp(word: &str, family: Family) -> Result<(u64, Option<u64>), Fla
     if let Some((kind, code)) = word.split_once('/') {
         return Ok((parse_bits(kind, 255)?, Some(parse_bits(code, 255)?)));
     }
+
     let ours = Services::parse(&format!("{}/{word}", family.pick("icmpv4", "icmpv6")));
     if let Some((first, _)) = ours.ok().and_then(|services| services.0.iter().next())
         && !word.starts_with(|first: char| first.is_ascii_digit())
     {
         return Ok((u64::from(first >> 8 & 0xff), None));
     }
+
     Ok(
         match named(family.pick(ICMPV4, ICMPV6), word, 255, "ICMP type")? {
             both @ 256.. => (both / 256 - 1, Some(both % 256)),
@@ -160,11 +163,13 @@ pub(super) fn addresses(
     let Some((address, length)) = word.split_once('/') else {
         return AddressRange::parse(word);
     };
+
     let missing = if address.contains(':') {
         0
     } else {
         3_usize.saturating_sub(address.matches('.').count())
     };
+
     let address = parse_address(&format!("{address}{}", ".0".repeat(missing)))?;
     let family = Family::of(address);
     let length = match length
@@ -174,6 +179,7 @@ pub(super) fn addresses(
         Ok(mask) if mask.leading_ones() == mask.count_ones() => mask.count_ones().to_string(),
         _ => length.to_owned(),
     };
+
     let host_bits = AddressRange::parse(&format!("{}/{length}", family.address(0)))?.last;
     let first = number(address) & !host_bits;
     let range = AddressRange {
@@ -181,11 +187,13 @@ pub(super) fn addresses(
         first,
         last: first | host_bits,
     };
+
     if first != number(address) {
         original.note(
             place,
             format!("{} has host bits set, and stands for {range}", quoted(word)),
         );
     }
+
     Ok(range)
 }

@@ -35,17 +35,21 @@ impl Objects {
             names.claim(name);
             taken.claim(name);
         }
+
         let mut claim = |name: &str| match taken.has(name) || Services::parse(name).is_ok() {
             true => names.claim(&slug(&format!("{id}-{name}"), "set")),
             false => names.claim(name),
         };
+
         for (name, set) in &layout.original.objects {
             objects.add(Addresses::Object(name.clone()), claim(name), set);
         }
+
         let drafts = || layout.chains.iter().flat_map(Staged::drafts);
         let sides = drafts().flat_map(|draft| [&draft.traffic.from, &draft.traffic.to]);
         let mut uses = HashMap::<&AddressSet, usize>::new();
         let mut order = Vec::new();
+
         for addresses in sides.flat_map(|among| among.only.iter().chain(&among.except)) {
             if let Addresses::Literal(set) = addresses {
                 *uses.entry(set).or_insert_with(|| {
@@ -54,6 +58,7 @@ impl Objects {
                 }) += 1;
             }
         }
+
         let given: HashMap<&AddressSet, &String> = layout
             .original
             .address_names
@@ -61,6 +66,7 @@ impl Objects {
             .rev()
             .map(|(set, name)| (set, name))
             .collect();
+
         for set in order {
             let name = match given.get(set) {
                 Some(name) => slug(name, "set"),
@@ -71,11 +77,13 @@ impl Objects {
             };
             objects.add(Addresses::Literal(set.clone()), claim(&name), set);
         }
+
         for services in drafts().filter_map(|draft| draft.traffic.service.as_ref()) {
             let protocols = services.by_protocol();
             let named = layout.original.port_names.iter().find(|(ports, _)| {
                 !protocols.is_empty() && protocols.iter().all(|(_, own)| *own == ports.0)
             });
+
             if let Some((_, name)) = named.filter(|_| !objects.service_names.contains_key(services))
             {
                 let name = claim(&slug(name, "ports"));
@@ -83,6 +91,7 @@ impl Objects {
                 objects.service_names.insert(services.clone(), name);
             }
         }
+
         objects
     }
 
@@ -115,6 +124,7 @@ pub(super) fn terms<T>(among: &Among<T>, names: impl Fn(&T) -> Vec<String>) -> O
         .flat_map(&names)
         .map(|name| format!("!{name}"))
         .collect();
+
     match among.only.as_ref().map(names) {
         None if except.is_empty() => None,
         Some(only) if only.is_empty() => Some(only),
@@ -129,6 +139,7 @@ pub(super) fn service_list(services: &Services) -> Vec<String> {
         .iter()
         .map(|(protocol, _)| *protocol)
         .collect();
+
     let but = |whole: Services, mut names: Vec<String>| {
         names.extend(
             Services(whole.0.without(&services.0))
@@ -138,15 +149,18 @@ pub(super) fn service_list(services: &Services) -> Vec<String> {
         );
         names
     };
+
     let whole = Services::protocols(&protocols);
     let mut forms = vec![services.names(), but(Services::all(), vec!["any".into()])];
     let has_hole =
         services.names().len() > 1 && !protocols.contains(&ICMPV4) && !protocols.contains(&ICMPV6);
+
     // Where the lengths are equal, ["tcp", "!tcp/22"] says more than two ranges do.
     forms.insert(
         if has_hole { 0 } else { 1 },
         but(whole.clone(), whole.names()),
     );
+
     forms.into_iter().min_by_key(Vec::len).unwrap_or_default()
 }
 
@@ -154,15 +168,18 @@ fn describe(set: &AddressSet) -> String {
     let Some(first) = set.ranges().next() else {
         return "nobody".into();
     };
+
     let kind = if first.first == first.last {
         "host"
     } else {
         "net"
     };
+
     let more = if set.len() > 1 {
         format!("-and-{}-more", set.len() - 1)
     } else {
         String::new()
     };
+
     slug(&format!("{kind}-{first}{more}"), "set")
 }

@@ -120,6 +120,7 @@ impl Place {
             &text[..end],
             if end < text.len() { " ..." } else { "" }
         );
+
         Self {
             file: file.clone(),
             line,
@@ -180,6 +181,7 @@ pub(super) fn translation(
         .filter(|(first, last)| first == last)
         .map(|(port, _)| port);
     let range = ports.filter(|_| port.is_none());
+
     let translation = match (kind, address, range) {
         ("masquerade", ..) => {
             mapping.source_ports = ports;
@@ -194,6 +196,7 @@ pub(super) fn translation(
         (.., None) => return Err(unsupported("translating the port alone")),
         _ => return Err(unsupported("translating to a range of destination ports")),
     };
+
     Ok(Step::Act(
         Action::Translate(translation),
         Answer::default(),

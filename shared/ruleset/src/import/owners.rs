@@ -30,10 +30,12 @@ pub(super) fn advice(tool: &str, chains: &[&str]) -> String {
         .len()
         .checked_sub(13)
         .map(|more| format!(" and {} more", more + 1));
+
     let chains = chains[..chains.len().min(12)].join(", ") + &more.unwrap_or_default();
     let advice = match FRONT_ENDS.contains(&tool) {
         true => "turn it off once this firewall is deployed, or both will filter",
         false => "the import holds a copy as of this dump, which will not follow its changes",
     };
+
     format!("{tool} will go on managing its chains ({chains}): {advice}")
 }

@@ -28,18 +28,22 @@ pub(super) fn place(
         .iter()
         .flat_map(Staged::drafts)
         .any(|draft| draft.traffic.properties.contains_key(&Property::Mark));
+
     let (mut hooked, mut named): (Vec<_>, Vec<_>) =
         chains.into_iter().partition(|chain| chain.base.is_some());
     note_unfiltered(&hooked, original);
+
     for chain in &mut hooked {
         forget_missing_interfaces(chain);
         admit_other_family(chain, original);
     }
+
     // Of two chains with one priority, the kernel runs the newer first.
     hooked.reverse();
     hooked.sort_by_key(priority);
     let mut filters = Vec::new();
     let mut translations = Vec::new();
+
     for (_, hook) in Hook::NAMES {
         let mut on_hook = |is_nat: bool| -> Vec<Staged> {
             let is_here = |base: Base| base.hook == hook && base.is_nat == is_nat;
@@ -50,6 +54,7 @@ pub(super) fn place(
         filters.extend(order(on_hook(false), hook, tests_marks, original));
         translations.extend(one_nat_chain(on_hook(true), names, &mut named, original));
     }
+
     [filters, translations, named].concat()
 }
 
@@ -79,6 +84,7 @@ fn forget_missing_interfaces(chain: &mut Staged) {
             Some(Hook::Output) => &mut traffic.in_interface,
             _ => return,
         };
+
         if !std::mem::take(missing).has("") {
             *traffic = Traffic::nothing();
         }
@@ -89,6 +95,7 @@ fn admit_other_family(chain: &mut Staged, original: &Original) {
     let Some(family) = chain.family.take() else {
         return;
     };
+
     let unmarked = chain
         .drafts()
         .filter(|draft| !draft.traffic.implies(family, &original.objects));
@@ -104,11 +111,13 @@ fn admit_other_family(chain: &mut Staged, original: &Original) {
             .collect();
         return;
     }
+
     let mut pass = Draft::new(Traffic::family(other(family)), Action::Accept);
     let (own, other) = family.pick(("IPv4", "IPv6"), ("IPv6", "IPv4"));
     pass.rule.comment = Some(format!(
         "{other} not filtered: the rules below were written for {own}"
     ));
+
     chain.entries.insert(
         0,
         pass.at(&Place {
@@ -131,15 +140,18 @@ fn order(
         0 => true,
         priority => !tests_marks && (hook != Hook::Output || priority > DESTINATION_NAT),
     };
+
     let main = (0..chains.len())
         .filter(|&at| can_be_main(&chains[at]))
         .max_by_key(|&at| (priority(&chains[at]) == 0, chains[at].entries.len()));
+
     let is_taken = |priority: i32| match hook {
         Hook::Prerouting => matches!(priority, TRACKING | DESTINATION_NAT),
         Hook::Output => matches!(priority, TRACKING | DESTINATION_NAT | 0),
         Hook::Postrouting => priority == SOURCE_NAT,
         _ => priority == 0,
     };
+
     let mut priorities: Vec<i32> = chains.iter().map(priority).collect();
     let mut least = main.map_or(i32::MIN, |_| 1);
     for priority in &mut priorities[main.map_or(0, |at| at + 1)..] {
@@ -148,6 +160,7 @@ fn order(
             .unwrap_or(i32::MAX);
         least = priority.saturating_add(1);
     }
+
     let mut most = -1;
     for priority in priorities[..main.unwrap_or(0)].iter_mut().rev() {
         *priority = (i32::MIN..=most.min(*priority))
@@ -155,11 +168,13 @@ fn order(
             .unwrap_or(i32::MIN);
         most = priority.saturating_sub(1);
     }
+
     for (at, (chain, mut new)) in chains.iter_mut().zip(priorities).enumerate() {
         if main == Some(at) {
             chain.name = hook.to_string();
             new = 0;
         }
+
         if let Some(base) = chain.base.as_mut().filter(|base| base.priority != new) {
             let old = std::mem::replace(&mut base.priority, new);
             let name = &chain.name;
@@ -169,6 +184,7 @@ fn order(
             );
         }
     }
+
     chains
 }
 
@@ -184,6 +200,7 @@ fn one_nat_chain(
         if policy != Verdict::Accept {
             original.gap(&chain.place, "a NAT chain cannot drop by default");
         }
+
         if hook == Hook::Input {
             let gaps = chain
                 .entries
@@ -192,6 +209,7 @@ fn one_nat_chain(
             original.gaps.extend(gaps);
         }
     }
+
     chains.retain(|chain| !chain.entries.is_empty());
     let last = chains.pop()?;
     let mut entries = Vec::new();
@@ -208,20 +226,24 @@ fn one_nat_chain(
                 );
             }
         }
+
         for draft in chain
             .drafts_mut()
             .filter(|draft| draft.rule.action == Action::Accept)
         {
             draft.rule.action = Action::Return;
         }
+
         let name = names.claim(&format!("{}-rules", chain.name));
         entries.push(Draft::new(Traffic::default(), Action::Jump(name.clone())).at(&chain.place));
+
         named.push(Staged {
             name,
             base: None,
             ..chain
         });
     }
+
     entries.extend(last.entries.iter().cloned());
     Some(Staged { entries, ..last })
 }
@@ -240,6 +262,7 @@ pub(super) fn reachable(start: &Staged, chains: &[Staged]) -> HashSet<String> {
             }
         }
     }
+
     reached
 }
 
@@ -253,6 +276,7 @@ pub(super) fn move_helpers(chains: &mut Vec<Staged>, names: &mut Unique) {
             .iter()
             .any(|effect| matches!(effect, Effect::Helper(_)))
     };
+
     let is_helper = |entry: &Entry| matches!(&entry.body, Body::Rule(draft) if has_helper(draft));
     let mut copies = Vec::new();
     let mut moved = HashSet::new();
@@ -266,9 +290,11 @@ pub(super) fn move_helpers(chains: &mut Vec<Staged>, names: &mut Unique) {
                 .iter()
                 .filter(|chain| chain.name == start.name || reached.contains(&chain.name))
         };
+
         if !members().flat_map(Staged::drafts).any(has_helper) {
             continue;
         }
+
         let renamed: Vec<(&str, String)> = members()
             .map(|chain| {
                 (
@@ -277,20 +303,24 @@ pub(super) fn move_helpers(chains: &mut Vec<Staged>, names: &mut Unique) {
                 )
             })
             .collect();
+
         let new_name = |old: &str| {
             renamed
                 .iter()
                 .find(|(name, _)| *name == old)
                 .map(|(_, new)| new.clone())
         };
+
         for chain in members() {
             let mut copy = chain.clone();
             copy.name = new_name(&chain.name).unwrap_or_default();
+
             copy.base = copy.base.map(|base| Base {
                 priority: TRACKING + 1,
                 policy: Verdict::Accept,
                 ..base
             });
+
             copy.entries.retain(|entry| match &entry.body {
                 Body::Rule(draft) => {
                     has_helper(draft)
@@ -298,20 +328,24 @@ pub(super) fn move_helpers(chains: &mut Vec<Staged>, names: &mut Unique) {
                 }
                 _ => false,
             });
+
             for draft in copy.drafts_mut() {
                 if let Action::Jump(target) | Action::Goto(target) = &mut draft.rule.action {
                     *target = new_name(target).unwrap_or_default();
                 }
             }
+
             moved.insert(chain.name.clone());
             copies.push(copy);
         }
     }
+
     for chain in chains
         .iter_mut()
         .filter(|chain| moved.contains(&chain.name))
     {
         chain.entries.retain(|entry| !is_helper(entry));
     }
+
     chains.extend(copies);
 }

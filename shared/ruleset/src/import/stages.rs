@@ -77,6 +77,7 @@ impl Draft {
             log,
             ..
         } = &self.rule;
+
         connections.is_none() && limit.is_none() && effects.is_empty() && !log
     }
 
@@ -126,6 +127,7 @@ impl Draft {
             }
             _ => return false,
         }
+
         true
     }
 }
@@ -178,6 +180,7 @@ pub(super) fn stage(chain: Chain, family: Option<Family>, names: &mut Unique) ->
         place,
         lines,
     } = chain;
+
     let mut chains = vec![Staged {
         name: name.clone(),
         base,
@@ -185,6 +188,7 @@ pub(super) fn stage(chain: Chain, family: Option<Family>, names: &mut Unique) ->
         place,
         entries: Vec::new(),
     }];
+
     let mut current = 0;
     let mut fallbacks = HashMap::new();
     for mut line in lines {
@@ -203,15 +207,18 @@ pub(super) fn stage(chain: Chain, family: Option<Family>, names: &mut Unique) ->
             (Step::Act(Action::Return | Action::Goto(_), ..), None) => leaves = true,
             _ => {}
         });
+
         let stem = format!("{name}-line-{}", line.place.line);
         let mut trial = Unique::default();
         let mut cut = Cutter::cut(&line, &stem, if leaves { &mut trial } else { names }, None);
+
         // A return in a helper would only come back here, so the rest of the chain moves too.
         let mut onward = None;
         if leaves && cut.as_ref().is_ok_and(|(_, helpers)| !helpers.is_empty()) {
             onward = Some(names.claim(&format!("{name}-after-{}", line.place.line)));
             cut = Cutter::cut(&line, &stem, names, onward.clone());
         }
+
         let (drafts, helpers) = match cut {
             Ok(cut) => cut,
             Err(flaw) => {
@@ -223,11 +230,14 @@ pub(super) fn stage(chain: Chain, family: Option<Family>, names: &mut Unique) ->
                 continue;
             }
         };
+
         let placed = |drafts: Vec<Draft>| drafts.into_iter().map(|draft| draft.at(&line.place));
         chains[current].entries.extend(placed(drafts));
+
         for (name, drafts) in helpers {
             chains.push(chains[0].helper(name, placed(drafts).collect()));
         }
+
         if let Some(onward) = onward {
             let go_on = Draft::new(Traffic::default(), Action::Goto(onward.clone()));
             chains[current].entries.push(go_on.at(&line.place));
@@ -235,6 +245,7 @@ pub(super) fn stage(chain: Chain, family: Option<Family>, names: &mut Unique) ->
             chains.push(chains[0].helper(onward, Vec::new()));
         }
     }
+
     chains
 }
 
@@ -267,6 +278,7 @@ impl<'a> Cutter<'a> {
         if steps.len() > MAX_STEPS {
             return Err(Flaw::new(format!("it has more than {MAX_STEPS} parts")));
         }
+
         let mut cutter = Self {
             line,
             stem,
@@ -275,6 +287,7 @@ impl<'a> Cutter<'a> {
             onward,
             rules: 0,
         };
+
         let drafts = cutter.drafts(Draft::new(Traffic::default(), Action::Continue), steps)?;
         Ok((drafts, cutter.helpers))
     }
@@ -282,11 +295,13 @@ impl<'a> Cutter<'a> {
     /// The rules that do `steps` for the packets that `draft` has let through.
     fn drafts(&mut self, mut draft: Draft, steps: &[Step]) -> Result<Vec<Draft>, Flaw> {
         self.rules += 1;
+
         if self.rules > MAX_RULES {
             return Err(Flaw::new(format!(
                 "it comes to more than {MAX_RULES} rules"
             )));
         }
+
         draft.rule.comment.clone_from(&self.line.comment);
         let taken = steps.iter().take_while(|step| draft.take(step)).count();
         let fresh = || Draft::new(Traffic::default(), Action::Continue);
@@ -304,6 +319,7 @@ impl<'a> Cutter<'a> {
             }
             rest => self.drafts(fresh(), rest)?,
         };
+
         draft.rule.action = self.lead_to(helper);
         Ok(vec![draft])
     }
@@ -318,22 +334,26 @@ impl<'a> Cutter<'a> {
             .iter()
             .any(|step| matches!(step, Step::Limit(..) | Step::Connections(_)));
         let mut rest = rest.to_vec();
+
         if counts && choices.len() > 1 {
             // All the choices share one count.
             let helper = self.drafts(Draft::new(Traffic::default(), Action::Continue), &rest)?;
             rest = vec![Step::act(self.lead_to(helper))];
         }
+
         if choices.is_empty() {
             return self.drafts(
                 draft.clone(),
                 &[&[Traffic::nothing().into()], &rest[..]].concat(),
             );
         }
+
         let mut drafts = Vec::new();
         for (traffic, own) in choices {
             let steps = [&[traffic.clone().into()], &own[..], &rest].concat();
             drafts.extend(self.drafts(draft.clone(), &steps)?);
         }
+
         Ok(drafts)
     }
 
@@ -342,6 +362,7 @@ impl<'a> Cutter<'a> {
         let go_on = self.onward.clone().map(Action::Goto);
         drafts.extend(go_on.map(|action| Draft::new(Traffic::default(), action)));
         self.helpers.push((name.clone(), drafts));
+
         if self.onward.is_some() {
             Action::Goto(name)
         } else {
@@ -362,16 +383,19 @@ fn joined(choices: &[(Traffic, Vec<Step>)]) -> Choices {
             } if except.is_empty() => Some(set),
             _ => None,
         });
+
         let set = sets
             .collect::<Option<Vec<_>>>()?
             .into_iter()
             .flat_map(|set| set.ranges())
             .collect();
+
         Some(Among {
             only: Some(Addresses::Literal(set)),
             except: Vec::new(),
         })
     };
+
     let interfaces = |parts: Vec<Among<Interfaces>>| {
         let names = parts
             .iter()
@@ -380,11 +404,13 @@ fn joined(choices: &[(Traffic, Vec<Step>)]) -> Choices {
             .collect::<Option<Vec<_>>>()?
             .into_iter()
             .flat_map(Interfaces::patterns);
+
         Some(Among {
             only: Some(Interfaces::new(names.cloned().collect())),
             except: Vec::new(),
         })
     };
+
     let choices = join(choices.to_vec(), |one| &mut one.from, addresses);
     let choices = join(choices, |one| &mut one.to, addresses);
     let choices = join(
@@ -392,6 +418,7 @@ fn joined(choices: &[(Traffic, Vec<Step>)]) -> Choices {
         |one| &mut one.service,
         |parts| parts.into_iter().collect::<Option<_>>().map(Some),
     );
+
     let choices = join(choices, |one| &mut one.in_interface, interfaces);
     let choices = join(choices, |one| &mut one.out_interface, interfaces);
     join(
@@ -425,6 +452,7 @@ fn join<T: Default + Clone>(
         });
         groups[at].1.push(part);
     }
+
     let mut joined = Vec::new();
     for (choice, parts) in groups {
         for part in union(parts.clone()).map_or(parts, |all| vec![all]) {
@@ -433,5 +461,6 @@ fn join<T: Default + Clone>(
             joined.push(choice);
         }
     }
+
     joined
 }

@@ -69,6 +69,7 @@ impl<T: Clone> Among<T> {
             (Some(a), Some(b)) => Some(both(a, b)?),
             (a, b) => a.clone().or(b.clone()),
         };
+
         Some(Self {
             only,
             except: [&self.except[..], &other.except].concat(),
@@ -119,12 +120,14 @@ impl Traffic {
                 ..Self::default()
             };
         }
+
         let of = |protocol| {
             ports
                 .0
                 .iter()
                 .map(move |(first, last)| Services::of(protocol, first, last))
         };
+
         Self::service(WITH_PORTS.into_iter().flat_map(of).collect())
     }
 
@@ -139,6 +142,7 @@ impl Traffic {
                 .filter(|(first, _)| *first < 256)
                 .map(move |(a, b)| (number(a), number(b)))
         });
+
         Self {
             family: Some(family),
             ..Self::service(Services(ranges.collect()))
@@ -167,6 +171,7 @@ impl Traffic {
             ))),
             false => parse_pattern(name),
         };
+
         let names = Interfaces::new(names.iter().map(parse).collect::<Result<_, _>>()?);
         Ok(match side {
             _ if names.is_all() && wanted => Self::default(),
@@ -186,6 +191,7 @@ impl Traffic {
             .into_iter()
             .map(|(_, state)| state)
             .filter(|&state| holds(state));
+
         Self {
             state: Some(states.collect()),
             ..Self::default()
@@ -208,12 +214,14 @@ impl Traffic {
         let mut ends = values
             .iter()
             .chain(values.complement().iter().collect::<Vec<_>>());
+
         if property == Property::ConnectionMark && ends.any(|(a, b)| a == b && a & mask & ours != 0)
         {
             return Err(Flaw::new(format!(
                 "the bit {ours:#x} of a connection's mark is Spacewall's own"
             )));
         }
+
         Ok(Self::test(Test::new(property, mask, values)))
     }
 
@@ -233,12 +241,14 @@ impl Traffic {
         if self.family.zip(other.family).is_some_and(|(a, b)| a != b) {
             return Some(Self::nothing());
         }
+
         let addresses = |a: &Addresses, b: &Addresses| match (a, b) {
             (Addresses::Literal(a), Addresses::Literal(b)) => {
                 Some(Addresses::Literal(a.intersection(b)))
             }
             _ => (a == b).then(|| a.clone()),
         };
+
         let interfaces = |a: &Interfaces, b: &Interfaces| {
             let within = |these: &Interfaces, those: &Interfaces| -> Vec<String> {
                 these
@@ -248,8 +258,10 @@ impl Traffic {
                     .cloned()
                     .collect()
             };
+
             Some(Interfaces::new([within(a, b), within(b, a)].concat()))
         };
+
         let ports = |a: &Ports, b: &Ports| Ports(a.0.intersection(&b.0));
         let mut properties = self.properties.clone();
         for (&property, test) in &other.properties {
@@ -263,8 +275,10 @@ impl Traffic {
                 }
                 Some(_) => return None,
             };
+
             properties.insert(property, both);
         }
+
         Some(Self {
             family: self.family.or(other.family),
             from: self.from.and(&other.from, addresses)?,
@@ -302,6 +316,7 @@ impl Traffic {
                 .as_ref()
                 .is_some_and(|only| only.patterns().iter().all(is_out))
         };
+
         self.service
             .as_ref()
             .is_some_and(|service| service.0.is_empty())
@@ -319,6 +334,7 @@ impl Traffic {
             });
             set.is_some_and(|set| set.ranges().all(|range| range.family == family))
         };
+
         is_within(&self.from)
             || is_within(&self.to)
             || family == Family::Ipv6 && self.properties.contains_key(&Property::NextHeader)

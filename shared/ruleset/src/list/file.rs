@@ -23,8 +23,10 @@ pub(crate) fn parse(path: &str, source: &str, errors: &mut Errors) -> AddressSet
                 }
             }
         }
+
         offset += line.len();
     }
+
     ranges.into_iter().collect()
 }
 
@@ -58,12 +60,14 @@ fn parse_entry(entry: &str) -> Result<AddressRange, Flaw> {
             }),
         );
     }
+
     let (second, _, rest) = field(rest);
     let (third, _, _) = field(rest);
     let commented = separator.contains(';') && separator.contains(char::is_whitespace);
     if commented {
         return AddressRange::parse(first);
     }
+
     match second.strip_prefix(['-', '\u{2013}']) {
         Some("") if resembles_address(third) => {
             return AddressRange::parse(&format!("{first}-{third}"));
@@ -76,12 +80,14 @@ fn parse_entry(entry: &str) -> Result<AddressRange, Flaw> {
         _ if !resembles_address(second) => return AddressRange::parse(first),
         _ => {}
     }
+
     if !separator.contains([',', ';', '\t']) || resembles_address(third) || first.contains('/') {
         return Err(
             Flaw::new("several addresses on one line could be a list or a range")
                 .help("write one entry a line, and a range as FIRST-LAST"),
         );
     }
+
     AddressRange::between(parse_address(first)?, parse_address(second)?)
 }
 
@@ -91,6 +97,7 @@ fn resembles_address(field: &str) -> bool {
     let count = |separator: char| field.matches(separator).count();
     let dotted = count('.') >= 3 && field.chars().all(|c| c.is_ascii_digit() || c == '.');
     let coloned = field.contains("::") || count(':') >= 6;
+
     dotted
         || coloned
             && field
@@ -125,6 +132,7 @@ mod tests {
         ] {
             assert_eq!(read(source).unwrap(), ["192.0.2.0/30"], "{source}");
         }
+
         assert_eq!(
             read("2001:db8::,2001:db8::ff\n10.0.0.1").unwrap(),
             ["10.0.0.1", "2001:db8::/120"]

@@ -87,6 +87,7 @@ impl AddressList {
                 self.digest.short()
             )));
         }
+
         Ok(list)
     }
 
@@ -101,9 +102,11 @@ impl AddressList {
                 Family::BOTH.map(|family| vec![Vec::new(); family.bits() as usize + 1]);
             let v4 = self.set.v4.prefixes().map(|prefix| (0, prefix));
             let mut prefixes = v4.chain(self.set.v6.prefixes().map(|prefix| (1, prefix)));
+
             for (family, (first, length)) in prefixes.by_ref().take(MAX_PREFIXES) {
                 groups[family][usize::from(length)].push(first);
             }
+
             let keyed = Family::BOTH
                 .into_iter()
                 .zip(groups)
@@ -113,8 +116,10 @@ impl AddressList {
                         .filter(|(_, firsts)| !firsts.is_empty());
                     filled.map(move |(length, firsts)| ((family, length), firsts.into()))
                 });
+
             prefixes.next().is_none().then(|| keyed.collect())
         };
+
         let too_many = || Flaw::new(format!("a list comes to more than {MAX_PREFIXES} prefixes"));
         self.by_length
             .get_or_init(split)

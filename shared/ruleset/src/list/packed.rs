@@ -81,10 +81,12 @@ fn put(mut number: u128, bytes: &mut Vec<u8>) {
         bytes.extend((groups | continued).to_le_bytes());
         return bytes.truncate(bytes.len() - (4 - length));
     }
+
     while number >= 0x80 {
         bytes.push(number as u8 | 0x80);
         number >>= 7;
     }
+
     bytes.push(number as u8);
 }
 
@@ -97,6 +99,7 @@ fn take(bytes: &mut &[u8]) -> Option<u128> {
             return Some(number);
         }
     }
+
     None
 }
 

@@ -31,14 +31,17 @@ impl RuleSet {
                 ];
                 rules.extend(steps.into_iter().flatten());
             }
+
             rules.extend(chain.rules.iter().cloned());
             rules.extend(chain.default_rule());
+
             Chain {
                 name: chain.name.clone(),
                 role: chain.role,
                 rules,
             }
         };
+
         let mut chains: Vec<Chain> = self.chains.iter().map(expand).collect();
         chains.sort_by_key(|chain| chain.role.place());
         chains
@@ -55,9 +58,11 @@ impl RuleSet {
             let loopback = side(Interfaces::new(vec![LOOPBACK.into()]));
             rules.push(step("loopback", vec![loopback], Action::Accept));
         }
+
         if hook != Hook::Forward && self.builtin.contains(&Builtin::Neighbours) {
             rules.extend(neighbour_rules());
         }
+
         rules
     }
 
@@ -75,6 +80,7 @@ impl RuleSet {
         if !self.builtin.contains(&Builtin::Established) {
             return Vec::new();
         }
+
         let known = Match::State([State::Established, State::Related].into());
         vec![
             step("established", vec![known], Action::Accept),

@@ -87,6 +87,7 @@ impl RuleSet {
         for rule in rules.filter(|rule| rule.for_containers) {
             *rule = Arc::new(on_bridges(rule, &bridges));
         }
+
         fitted.add_proxies(&containers.proxies, lists);
 
         Cow::Owned(fitted)

@@ -27,10 +27,12 @@ impl RuleSet {
                 }
                 _ => writeln!(listing, "chain {}", printable(&chain.name)),
             };
+
             for rule in &chain.rules {
                 let _ = writeln!(listing, "  {}: {rule}", rule.title());
             }
         }
+
         listing
     }
 }
@@ -56,12 +58,14 @@ impl Rule {
         if self.answer != Answer::default() {
             notes.push(format!("with {}", name_in(&Answer::NAMES, &self.answer)));
         }
+
         let ports = self.mapping.source_ports;
         notes.extend(ports.map(|(first, last)| format!("source ports {first}-{last}")));
         notes.extend(self.mapping.random.then(|| "random ports".into()));
         notes.extend(self.mapping.persistent.then(|| "persistent".into()));
         notes.extend(self.connections.map(|connections| connections.to_string()));
         notes.extend(self.limit.map(|limit| limit.to_string()));
+
         notes.extend(
             self.bucket
                 .iter()
@@ -69,10 +73,12 @@ impl Rule {
         );
         notes.extend(self.effects.iter().map(Effect::to_string));
         notes.extend(self.expires.map(|expiry| format!("until {expiry}")));
+
         notes.extend(self.log.then(|| match &self.log_prefix {
             Some(prefix) => format!("logged as \"{}\"", printable(prefix)),
             None => "logged".into(),
         }));
+
         notes
     }
 }
@@ -199,6 +205,7 @@ impl Display for Limit {
             per: scope,
             over,
         } = self;
+
         let side = if *over { "over" } else { "up to" };
         write!(
             formatter,
@@ -221,6 +228,7 @@ impl Display for Scope {
         if !self.words().is_empty() {
             write!(formatter, " per {}", self.words().join(" and "))?;
         }
+
         self.ipv4_prefix
             .iter()
             .try_for_each(|length| write!(formatter, " IPv4 /{length}"))?;
@@ -247,6 +255,7 @@ impl NewMark {
             Self::Value(value) => format!("{value:#x}"),
             Self::Other => other.into(),
         };
+
         if mask == whole {
             value
         } else {
@@ -321,6 +330,7 @@ impl Display for Translation {
             Self::Snat { address, port } => ("snat", address, port),
             Self::Dnat { address, port } => ("dnat", address, port),
         };
+
         match port {
             Some(port) => write!(formatter, "{kind} to {}", SocketAddr::new(address, port)),
             None => write!(formatter, "{kind} to {address}"),

@@ -160,6 +160,7 @@ impl Scope {
             ("destination", self.destination),
             ("port", self.port),
         ];
+
         parts
             .into_iter()
             .filter_map(|(word, is_in)| is_in.then_some(word))

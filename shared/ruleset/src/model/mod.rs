@@ -327,6 +327,7 @@ impl RuleSet {
             .rules()
             .flat_map(|rule| &rule.matches)
             .filter_map(Match::addresses);
+
         let blocked = self.block.iter().map(|block| &block.addresses);
         blocked
             .chain(matched)

@@ -117,6 +117,7 @@ impl Property {
 
     pub(crate) fn form(self) -> Form {
         use Property::*;
+
         match self {
             TcpFlags => Form::TcpFlags,
             FromType | ToType | InterfaceToType => Form::Words(&ADDRESS_TYPES),
@@ -144,6 +145,7 @@ impl Property {
             (Self::Mac, _) => 48,
             _ => 8,
         };
+
         low_bits(bits) as u64
     }
 
@@ -207,6 +209,7 @@ impl Test {
                 values: values.intersection(&all),
             };
         }
+
         Self::of_flags(|flags| values.contains(flags & mask))
     }
 
@@ -243,21 +246,25 @@ impl Test {
                 .filter(move |term| term.0 == excluded)
                 .map(|term| &term.1)
         };
+
         if property == Property::TcpFlags {
             let is_in = |excluded, flags| side(excluded).any(|test| test.holds(flags));
             return Ok(Self::of_flags(|flags| {
                 is_in(false, flags) && !is_in(true, flags)
             }));
         }
+
         let narrow = terms
             .iter()
             .filter(|(_, test)| !test.opposite().values.is_empty());
         let mut masks = narrow.map(|(_, test)| test.mask);
         let mask = masks.next().unwrap_or(u64::MAX);
+
         if masks.any(|other| other != mask) {
             return Err(Flaw::new("the marks of one list need the same mask")
                 .help("write a rule for each mask"));
         }
+
         let [wanted, unwanted]: [Ranges<u64>; 2] = [false, true]
             .map(|excluded| side(excluded).flat_map(|test| test.values.iter()).collect());
         Ok(Self::new(property, mask, &wanted.without(&unwanted)))
@@ -280,6 +287,7 @@ impl Test {
             Form::Mac if text.len() <= 17 => parse_mac(text)?,
             Form::Number | Form::Mark | Form::Mac => return parse_range(property, text),
         };
+
         Ok(Self::equal(property, value))
     }
 
@@ -289,11 +297,13 @@ impl Test {
         if others.values.is_empty() {
             return vec!["any".into()];
         }
+
         let names = self.plain_names();
         let other_names = others.plain_names();
         if other_names.len() >= names.len() {
             return names;
         }
+
         let excluded = other_names.into_iter().map(|name| format!("!{name}"));
         ["any".to_owned()].into_iter().chain(excluded).collect()
     }
@@ -302,12 +312,14 @@ impl Test {
         let property = self.property;
         let mask = self.mask;
         let each = || self.values.iter().flat_map(|(first, last)| first..=last);
+
         let range = |(first, last): (u64, u64)| {
             let mut name = property.value_name(first);
             name.extend((first != last).then(|| format!("-{}", property.value_name(last))));
             name.extend((mask != property.whole_mask()).then(|| format!("/{mask:#x}")));
             name
         };
+
         match property.form() {
             Form::TcpFlags => self
                 .flag_patterns()
@@ -331,10 +343,12 @@ impl Test {
                         .filter(is_enough)
                         .unwrap_or(mask)
                 };
+
                 let mask = (0..8).fold(self.mask, drop_bit);
                 patterns.push((flags & mask, mask));
             }
         }
+
         patterns
     }
 }
@@ -344,6 +358,7 @@ fn flag_names(flags: u64, mask: u64) -> String {
     if (flags, mask) == (0, 0xff) {
         return "none".into();
     }
+
     let named = |bits: u64, sign: &'static str| {
         let flags = TCP_FLAGS
             .iter()
@@ -351,6 +366,7 @@ fn flag_names(flags: u64, mask: u64) -> String {
             .filter(move |(_, bit)| bits >> bit & 1 == 1);
         flags.map(move |(name, _)| format!("{sign}{name}"))
     };
+
     named(flags, "")
         .chain(named(mask & !flags, "-"))
         .collect::<Vec<_>>()
@@ -362,6 +378,7 @@ fn parse_flags(text: &str) -> Result<Test, Flaw> {
         .into_iter()
         .zip((0..).map(|bit| 1 << bit))
         .collect();
+
     let mut set = 0;
     let mut clear = 0;
     for word in text.split([' ', ',']).filter(|word| !word.is_empty()) {
@@ -371,12 +388,14 @@ fn parse_flags(text: &str) -> Result<Test, Flaw> {
             None => set |= keyword("TCP flag", word, &bits)?,
         }
     }
+
     if set & clear != 0 || set | clear == 0 {
         return Err(
             Flaw::new(format!("no packet has the flags {}", quoted(text)))
                 .help("name each flag once, with `-` if it must be clear, as in \"syn -ack\""),
         );
     }
+
     Ok(Test::new(
         Property::TcpFlags,
         set | clear,
@@ -390,6 +409,7 @@ fn parse_mac(text: &str) -> Result<u64, Flaw> {
             .ok()
             .filter(|_| !part.starts_with('+'))
     };
+
     match text
         .trim()
         .split([':', '-'])
@@ -411,6 +431,7 @@ pub(crate) fn parse_bits(text: &str, most: u64) -> Result<u64, Flaw> {
         None if text.trim().starts_with('0') => Some(crate::service::parse_number(text, "number")?),
         None => text.trim().parse().ok(),
     };
+
     number
         .filter(|&number| number <= most)
         .ok_or_else(|| Flaw::new(format!("{} is not a number from 0 to {most}", quoted(text))))
@@ -425,16 +446,19 @@ fn parse_range(property: Property, text: &str) -> Result<Test, Flaw> {
         Some((range, mask)) => (range, parse_bits(mask, property.most())?),
         None => (text, u64::MAX),
     };
+
     let parse = |end| match property {
         Property::Mac => parse_mac(end),
         _ => parse_bits(end, property.most()),
     };
+
     let (first, last) = range.split_once('-').unwrap_or((range, range));
     let first = parse(first)?;
     let last = parse(last)?;
     if first > last {
         return Err(Flaw::new(format!("the range {} is reversed", quoted(text))));
     }
+
     Ok(Test::new(
         property,
         mask,
@@ -491,6 +515,7 @@ mod tests {
                 test.opposite().holds(outside) && !test.opposite().holds(inside),
                 "{text}"
             );
+
             for test in [test.opposite(), test] {
                 assert_eq!(Test::try_from(Written::from(test.clone())).unwrap(), test);
             }

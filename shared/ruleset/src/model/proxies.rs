@@ -78,6 +78,7 @@ impl RuleSet {
             .iter()
             .map(|chain| (chain.name.as_str(), chain))
             .collect();
+
         let mut copier = Copier {
             lists,
             listeners,
@@ -107,6 +108,7 @@ impl RuleSet {
                         priority,
                         default: Verdict::Accept,
                     };
+
                     let rules = copier.rules_of(chain);
                     self.chains.insert(
                         0,
@@ -120,6 +122,7 @@ impl RuleSet {
                 _ => {}
             }
         }
+
         self.chains.splice(0..0, copier.named.into_values());
     }
 
@@ -140,6 +143,7 @@ impl RuleSet {
         while taken.contains(&(Hook::Input, wanted)) {
             wanted = wanted.wrapping_add(1);
         }
+
         wanted
     }
 }
@@ -212,12 +216,14 @@ impl<'a> Copier<'a> {
                 .entry(listener.proxy.address)
                 .or_default()
                 .push(listener.on_the_host.clone());
+
             open_conditions = rule
                 .matches
                 .iter()
                 .filter(|one| settled(one).is_none())
                 .collect();
         }
+
         if services.is_empty() {
             return Vec::new();
         }
@@ -255,6 +261,7 @@ impl<'a> Copier<'a> {
         let Some(&chain) = self.originals.get(name) else {
             return;
         };
+
         if self.named.contains_key(name) {
             return;
         }
@@ -291,6 +298,7 @@ fn onward_rules(listeners: &[Listener<'_>]) -> Vec<Arc<Rule>> {
             Match::Service(services.into_iter().collect()),
             Match::Property(Test::equal(Property::User, 0)),
         ];
+
         Arc::new(Rule::new(
             ONWARD_RULE,
             Origin::Firewall,
@@ -298,6 +306,7 @@ fn onward_rules(listeners: &[Listener<'_>]) -> Vec<Arc<Rule>> {
             Action::Accept,
         ))
     };
+
     services.into_iter().map(to_container).collect()
 }
 
@@ -311,6 +320,7 @@ fn arrives_at(address: IpAddr, services: Services) -> Vec<Match> {
         true => Match::Family(Family::of(address)),
         false => is_for(address),
     };
+
     let on_loopback = Match::In(Interfaces::new(vec![LOOPBACK.into()]));
 
     vec![

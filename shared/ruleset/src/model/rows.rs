@@ -28,6 +28,7 @@ impl RuleSet {
         let rules = chains
             .iter()
             .flat_map(|chain| chain.rules.iter().map(move |rule| (chain, rule)));
+
         rules
             .map(|(chain, rule)| Row {
                 chain: printable(&chain.name).into(),

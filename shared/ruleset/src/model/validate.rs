@@ -43,6 +43,7 @@ impl RuleSet {
             Some(rule) => Flaw::new(format!("rule {}: {}", quoted(&rule.title()), fault.flaw)),
             None => fault.flaw,
         })?;
+
         let mut by_name = HashMap::new();
         for (name, digest) in self.list_references() {
             if lists
@@ -51,6 +52,7 @@ impl RuleSet {
             {
                 return Err(missing_list(name));
             }
+
             if by_name
                 .insert(name, digest)
                 .is_some_and(|other| other != digest)
@@ -58,22 +60,26 @@ impl RuleSet {
                 return Err(Flaw::new(format!("two lists are called {}", quoted(name))));
             }
         }
+
         Ok(())
     }
 
     pub(crate) fn check_structure(&self) -> Result<(), Fault<'_>> {
         self.check_chains()
             .map_err(|flaw| Fault { rule: None, flaw })?;
+
         let chains = self
             .chains
             .iter()
             .map(|chain| (chain.name.as_str(), chain))
             .collect();
+
         let mut walk = Walk {
             chains,
             path: Vec::new(),
             seen: HashMap::new(),
         };
+
         let mut names = HashSet::new();
         let mut questions = HashMap::<&str, HashSet<_>>::new();
         for chain in &self.chains {
@@ -83,6 +89,7 @@ impl RuleSet {
                     flaw,
                 };
                 check_rule(rule, chain.role).map_err(fault)?;
+
                 for recent in rule.matches.iter().filter_map(Match::recent) {
                     let asked = questions.entry(&recent.list).or_default();
                     asked.insert((recent.seconds, recent.hits));
@@ -92,12 +99,15 @@ impl RuleSet {
                         ))));
                     }
                 }
+
                 if !names.insert((&rule.origin, &rule.name)) {
                     return Err(fault(Flaw::new("two rules have this name")));
                 }
             }
+
             walk.visit(chain, chain.role)?;
         }
+
         Ok(())
     }
 
@@ -107,6 +117,7 @@ impl RuleSet {
                 "a firewall may have at most {MAX_RULES} rules and chains"
             )));
         }
+
         let mut names = HashSet::new();
         let mut places = HashSet::new();
         let mut main = 0;
@@ -115,9 +126,11 @@ impl RuleSet {
             if !names.insert(name) {
                 return refuse("is defined twice");
             }
+
             if role.place().is_some_and(|place| !places.insert(place)) {
                 return refuse("has the hook and priority of another, so their order is undefined");
             }
+
             match *role {
                 Role::Main { hook, .. } if Hook::MAIN.contains(&hook) => main += 1,
                 Role::Main { .. }
@@ -145,16 +158,19 @@ impl RuleSet {
                 _ => {}
             }
         }
+
         if main != Hook::MAIN.len() {
             return Err(Flaw::new(
                 "a rule set needs the chains input, forward and output",
             ));
         }
+
         if places.len() > MAX_HOOKED_CHAINS {
             return Err(Flaw::new(format!(
                 "at most {MAX_HOOKED_CHAINS} chains may have a hook"
             )));
         }
+
         Ok(())
     }
 }
@@ -170,24 +186,30 @@ pub(crate) fn check_name(name: &str) -> Result<(), Flaw> {
 
 fn check_rule(rule: &Rule, role: Role) -> Result<(), Flaw> {
     check_name(&rule.name)?;
+
     if rule.origin == Origin::Builtin {
         return Err(Flaw::new("a written rule cannot be built in"));
     }
+
     if rule.action == Action::Return && role != Role::Named {
         return Err(Flaw::new("only a named chain can return").help("give the verdict itself"));
     }
+
     if matches!(rule.action, Action::Goto(_)) && role != Role::Named {
         return Err(Flaw::new("only a named chain can go to another").help("use `jump`"));
     }
+
     rule.matches
         .iter()
         .try_for_each(|condition| check_match(condition, false))?;
     rule.effects.iter().try_for_each(check_effect)?;
+
     if rule.effects.len() > MAX_EFFECTS {
         return Err(Flaw::new(format!(
             "a rule may make at most {MAX_EFFECTS} changes"
         )));
     }
+
     if rule
         .scopes()
         .any(|scope| scope.ipv4_prefix > Some(32) || scope.ipv6_prefix > Some(128))
@@ -196,18 +218,21 @@ fn check_rule(rule: &Rule, role: Role) -> Result<(), Flaw> {
             "a prefix is at most 32 bits in IPv4, and 128 in IPv6",
         ));
     }
+
     if rule
         .limit
         .is_some_and(|limit| limit.rate == 0 || limit.burst == 0)
     {
         return Err(Flaw::new("a limit's rate and burst are at least 1"));
     }
+
     if rule
         .expires
         .is_some_and(|expiry| !(1..i64::from(u32::MAX)).contains(&expiry.as_second()))
     {
         return Err(Flaw::new("a rule can expire between 1970 and 2105"));
     }
+
     check_translation(rule)
 }
 
@@ -275,22 +300,27 @@ fn check_translation(rule: &Rule) -> Result<(), Flaw> {
         _ if rule.mapping == Mapping::default() => return Ok(()),
         _ => return Err(Flaw::new("`random` and `persistent` are for translations")),
     };
+
     if ports.is_some_and(|(first, last)| first > last) {
         return Err(Flaw::new("the range of source ports is reversed"));
     }
+
     if address.is_some_and(|address| !rule.matches.contains(&Match::Family(Family::of(address)))) {
         return Err(Flaw::new("a translation must match its target's family"));
     }
+
     let has_ports = |condition: &Match| {
         matches!(condition, Match::Service(services)
             if services.0.without(&Services::protocols(&WITH_PORTS).0).is_empty())
     };
+
     if port.is_some() && !rule.matches.iter().any(has_ports) {
         return Err(
             Flaw::new("translating a port needs a service that has ports")
                 .help("add one, such as service = \"tcp/80\""),
         );
     }
+
     Ok(())
 }
 
@@ -302,6 +332,7 @@ fn check_action(action: &Action, entry: Role) -> Result<(), Flaw> {
             Translation::Masquerade | Translation::Snat { .. }
         )
     };
+
     let why = match (action, entry) {
         (_, Role::Named) => return Ok(()),
         (Action::Drop | Action::Reject, Role::Nat { .. }) => "a NAT chain cannot drop or reject",
@@ -322,16 +353,20 @@ fn check_action(action: &Action, entry: Role) -> Result<(), Flaw> {
         (Action::Translate(_), _) => "a filter chain cannot lead to a translation",
         _ => return Ok(()),
     };
+
     Err(Flaw::new(why))
 }
 
 /// Whether the rule's tests and effects can work in a chain that is reached from `entry`.
 pub(crate) fn check_place(rule: &Rule, entry: Role) -> Result<(), Flaw> {
     use Property::*;
+
     let Some((hook, _)) = entry.place() else {
         return Ok(());
     };
+
     check_action(&rule.action, entry)?;
+
     for condition in &rule.matches {
         if let Match::Property(test) = condition
             && let InterfaceToType | IpsecIn | ReversePath | LooseReversePath | MarkedReversePath =
@@ -344,12 +379,14 @@ pub(crate) fn check_place(rule: &Rule, entry: Role) -> Result<(), Flaw> {
             )));
         }
     }
+
     let early = "a chain on prerouting or output with a priority below -200";
     if rule.connections.is_some() && entry.precedes_tracking() {
         return Err(Flaw::new(format!(
             "connections cannot be counted in {early}"
         )));
     }
+
     rule.effects.iter().try_for_each(|effect| match effect {
         Effect::Untrack if !entry.precedes_tracking() => {
             Err(Flaw::new("`notrack` comes too late here").help(format!("put it in {early}")))
@@ -377,6 +414,7 @@ impl<'a> Walk<'a> {
         if let Some(&known) = self.seen.get(&(chain.name.as_str(), entry)) {
             return Ok(known);
         }
+
         self.path.push(&chain.name);
         let mut depth = 0;
         let mut size = chain.rules.len();
@@ -386,9 +424,11 @@ impl<'a> Walk<'a> {
                 flaw,
             };
             check_place(rule, entry).map_err(fault)?;
+
             let Some(name) = rule.action.target() else {
                 continue;
             };
+
             let refuse = |message: String| Err(fault(Flaw::new(message)));
             let Some(target) = self.chains.get(name).filter(|to| to.role == Role::Named) else {
                 return refuse(format!(
@@ -396,26 +436,32 @@ impl<'a> Walk<'a> {
                     quoted(name)
                 ));
             };
+
             if self.path.contains(&name) {
                 return refuse(format!(
                     "the jumps form a loop: {} -> {name}",
                     self.path.join(" -> ")
                 ));
             }
+
             let too_deep = || refuse(format!("jumps may nest at most {MAX_DEPTH} deep"));
             if self.path.len() > MAX_DEPTH {
                 return too_deep();
             }
+
             let below = self.visit(target, entry)?;
             depth = depth.max(below.0 + 1);
             size = size + below.1;
+
             if depth > MAX_DEPTH {
                 return too_deep();
             }
+
             if size > MAX_WALK {
                 return refuse(format!("the jumps multiply to more than {MAX_WALK} rules"));
             }
         }
+
         self.path.pop();
         self.seen.insert((&chain.name, entry), (depth, size));
         Ok((depth, size))

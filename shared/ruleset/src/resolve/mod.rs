@@ -130,6 +130,7 @@ impl fmt::Display for Bypass {
             Setting::Helper => "a connection helper",
             Setting::Rewrite => "a rule that changes marks or headers",
         };
+
         write!(
             formatter,
             "{setting} can overrule the group {}",
@@ -148,6 +149,7 @@ impl Config {
             .map(|(name, group)| Shared::new(name, group, &mut objects))
             .collect();
         groups.sort_by_key(|shared| (!shared.group.is_before, shared.group.priority));
+
         for shared in &groups {
             // A group that applies to no host today is checked all the same.
             let own = Own::new(
@@ -155,12 +157,14 @@ impl Config {
                 Chains::new(),
                 Vec::new(),
             );
+
             self.check(
                 &own.assemble(&[shared]),
                 &shared.group.body,
                 &mut objects.errors,
             );
         }
+
         let mut firewalls = BTreeMap::new();
         let mut known = HashMap::new();
         let unlisted = crate::InventoryEntry::default();
@@ -178,14 +182,17 @@ impl Config {
                     .as_ref()
                     .is_some_and(|to| to.matches(&host.labels))
             };
+
             let applied: Vec<&Shared<'_>> = groups.iter().filter(applies).collect();
             let mut tests: Vec<Arc<Test>> = applied
                 .iter()
                 .flat_map(|shared| shared.tests.iter().cloned())
                 .collect();
+
             let (mut own, body) = match (self.firewalls.get(id), applied.first()) {
                 (Some(draft), _) => {
                     tests.extend(resolve_tests(&draft.body, &Origin::Firewall, &mut objects));
+
                     (
                         Own::new(
                             draft,
@@ -205,20 +212,24 @@ impl Config {
                 ),
                 (None, None) => continue,
             };
+
             let targets = applied
                 .iter()
                 .fold(dnat_targets(&own.chains), |all, shared| {
                     all.union(&shared.targets)
                 });
             own.local = targets.intersection(&host.addresses.iter().copied().collect());
+
             let bypasses = applied
                 .iter()
                 .flat_map(|shared| own.bypasses(shared))
                 .collect();
+
             let groups: Vec<String> = applied
                 .iter()
                 .map(|shared| shared.name.to_owned())
                 .collect();
+
             let key = (own, groups.clone());
             let copied = if known.contains_key(&key) {
                 0
@@ -228,14 +239,17 @@ impl Config {
                     .map(|shared| shared.group.body.rules.len())
                     .sum()
             };
+
             if !objects.spend(copied + tests.len() + groups.len(), &body.spot) {
                 break;
             }
+
             let rules = known.entry(key).or_insert_with_key(|(own, _)| {
                 let rules = own.assemble(&applied);
                 self.check(&rules, body, &mut objects.errors);
                 Arc::new(rules)
             });
+
             firewalls.insert(
                 id.clone(),
                 Firewall {
@@ -246,12 +260,14 @@ impl Config {
                 },
             );
         }
+
         let Objects {
             lists,
             empty_selectors,
             errors,
             ..
         } = objects;
+
         errors.or(Resolved {
             firewalls,
             lists,
@@ -266,6 +282,7 @@ impl Config {
             Origin::Group(name) => &self.groups.get(name)?.body,
             _ => body,
         };
+
         body.rules
             .iter()
             .find(|draft| draft.rule.name == rule.name)
@@ -290,6 +307,7 @@ impl<'a> Shared<'a> {
                 .iter()
                 .filter_map(|draft| draft.rule.action.verdict())
         };
+
         Self {
             name,
             group,
@@ -304,6 +322,7 @@ impl<'a> Shared<'a> {
     /// Whether a change to a packet can make one of the group's rules match otherwise.
     fn can_notice(&self, effect: &Effect) -> bool {
         use Property::*;
+
         let changed: &[Property] = match effect {
             Effect::Mark { .. } | Effect::ConnectionMark { .. } => {
                 &[Mark, ConnectionMark, MarkedReversePath, IpsecOut]
@@ -313,6 +332,7 @@ impl<'a> Shared<'a> {
             Effect::ClampMss(_) => &[Mss],
             _ => return false,
         };
+
         let is_mark = changed.contains(&Mark);
         let steers = is_mark || changed == [Dscp];
         let notices = |condition: &Match| match condition {
@@ -321,6 +341,7 @@ impl<'a> Shared<'a> {
             Match::Not(inner) => steers && matches!(**inner, Match::Out(_)),
             _ => false,
         };
+
         let copies = |effect: &Effect| {
             matches!(
                 effect,
@@ -333,6 +354,7 @@ impl<'a> Shared<'a> {
                 }
             )
         };
+
         self.chains
             .values()
             .flat_map(|(_, rules)| rules)
@@ -364,6 +386,7 @@ impl Own {
                 role: Role::Main { hook, default },
                 rules: Vec::new(),
             });
+
         let mut chains: Vec<Chain> = main.collect();
         let mut places: HashMap<&str, usize> = [("input", 0), ("forward", 1), ("output", 2)].into();
         let placed = |before: bool| {
@@ -372,6 +395,7 @@ impl Own {
                 .filter(move |shared| shared.group.is_before == before)
                 .map(|shared| &shared.chains)
         };
+
         for (name, (role, rules)) in placed(true)
             .chain([&self.chains])
             .chain(placed(false))
@@ -387,6 +411,7 @@ impl Own {
             });
             chains[at].rules.extend(rules.iter().cloned());
         }
+
         RuleSet {
             mode: self.mode,
             builtin: self.builtin.clone(),
@@ -407,16 +432,19 @@ impl Own {
                     Action::Translate(Translation::Dnat { .. } | Translation::Redirect { .. })
                 )
             });
+
         let has_hooks = self
             .chains
             .values()
             .any(|(role, _)| matches!(role, Role::Extra { .. }));
+
         let effects = || {
             self.chains
                 .values()
                 .flat_map(|(_, rules)| rules)
                 .flat_map(|rule| &rule.effects)
         };
+
         let has_rules = !shared.group.body.rules.is_empty();
         let settings = [
             (
@@ -440,6 +468,7 @@ impl Own {
             (Setting::Chain, shared.accepts && has_hooks),
             (Setting::Builtin, shared.accepts && self.builtin.len() < 3),
         ];
+
         let settings = settings
             .into_iter()
             .filter(|(_, holds)| *holds && shared.group.is_before);
@@ -458,6 +487,7 @@ fn resolve_chains<'a>(body: &'a Body, prefix: &str, objects: &mut Objects<'a>) -
         .chains
         .iter()
         .map(|(name, role)| (format!("{prefix}{name}"), (*role, Vec::new())));
+
     let mut chains: Chains = declared.collect();
     let nat_chains = Hook::NAMES.map(|(_, hook)| (nat_chain(hook), hook));
     for draft in &body.rules {
@@ -465,9 +495,11 @@ fn resolve_chains<'a>(body: &'a Body, prefix: &str, objects: &mut Objects<'a>) -
             matches: objects.matches(&draft.traffic),
             ..draft.rule.clone()
         };
+
         if let Action::Jump(target) | Action::Goto(target) = &mut rule.action {
             target.insert_str(0, prefix);
         }
+
         let (name, role) = match nat_chains.iter().find(|(name, _)| *name == draft.chain) {
             Some((name, hook)) => (name.clone(), Role::Nat { hook: *hook }),
             // The main chains get their roles when a rule set is assembled.
@@ -476,12 +508,14 @@ fn resolve_chains<'a>(body: &'a Body, prefix: &str, objects: &mut Objects<'a>) -
             }
             None => (format!("{prefix}{}", draft.chain), Role::Named),
         };
+
         chains
             .entry(name)
             .or_insert((role, Vec::new()))
             .1
             .push(Arc::new(rule));
     }
+
     chains
 }
 
@@ -494,6 +528,7 @@ fn resolve_tests<'a>(body: &'a Body, origin: &Origin, objects: &mut Objects<'a>)
         expect: draft.expect,
         spot: draft.spot.clone(),
     });
+
     tests.map(Arc::new).collect()
 }
 
@@ -505,5 +540,6 @@ fn dnat_targets(chains: &Chains) -> AddressSet {
             Action::Translate(Translation::Dnat { address, .. }) => Some(address),
             _ => None,
         });
+
     targets.collect()
 }

@@ -74,6 +74,7 @@ impl<'a> Objects<'a> {
     pub(super) fn spend(&mut self, work: usize, spot: &Spot) -> bool {
         let could = self.work <= MAX_WORK;
         self.work = self.work.saturating_add(work);
+
         if could && self.work > MAX_WORK {
             let flaw = Flaw::new(format!(
                 "the configuration comes to more than {MAX_WORK} rules and ranges"
@@ -84,6 +85,7 @@ impl<'a> Objects<'a> {
                 flaw.help("name a large list by itself, so that its copies are shared"),
             );
         }
+
         self.work <= MAX_WORK
     }
 
@@ -93,6 +95,7 @@ impl<'a> Objects<'a> {
             let services = self.services(terms, None);
             matches.extend((services != Services::all()).then_some(Match::Service(services)));
         }
+
         for (terms, side) in [
             (&traffic.from, Match::From as fn(Addresses) -> Match),
             (&traffic.to, Match::To),
@@ -101,6 +104,7 @@ impl<'a> Objects<'a> {
             let (unwanted, wanted): (Vec<_>, Vec<_>) = terms.iter().partition(|term| term.excluded);
             let included = self.union(&wanted);
             let excluded = self.union(&unwanted);
+
             // The gaps in a list make many more prefixes than the list does, so it is kept whole.
             let is_split = !unwanted.is_empty() && (included.is_list() || excluded.is_list());
             if is_split || unwanted.is_empty() {
@@ -110,10 +114,12 @@ impl<'a> Objects<'a> {
                 let rest = included.set().without(excluded.set());
                 matches.extend((!rest.is_all()).then_some(side(Addresses::Ranges(rest))));
             }
+
             if is_split {
                 matches.push(Match::Not(Box::new(side(self.held(&unwanted, excluded)))));
             }
         }
+
         matches.extend(traffic.plain.iter().cloned());
         matches
     }
@@ -125,12 +131,14 @@ impl<'a> Objects<'a> {
             .into_iter()
             .partition(|term| matches!(term.atom, AddressAtom::Range(_)));
         let mut blocks: Vec<Block> = Vec::new();
+
         for mut part in named.into_iter().map(|term| vec![term]).chain([literal]) {
             let name = match part[..] {
                 [] => continue,
                 [term] => term.text.clone(),
                 _ => "listed addresses".into(),
             };
+
             part.extend(&unwanted);
             let value = self.evaluate(&part);
             blocks.push(Block {
@@ -138,6 +146,7 @@ impl<'a> Objects<'a> {
                 addresses: self.held(&part, value),
             });
         }
+
         blocks
     }
 
@@ -146,6 +155,7 @@ impl<'a> Objects<'a> {
             Value::Small(set) => return Addresses::Ranges(set),
             Value::List(list) => list,
         };
+
         let mut name = key(terms);
         if name.len() > 100 {
             name = format!(
@@ -154,6 +164,7 @@ impl<'a> Objects<'a> {
                 Digest::of([&name]).short()
             );
         }
+
         let digest = list.digest();
         self.lists.insert(digest, list);
         Addresses::List { name, digest }
@@ -164,6 +175,7 @@ impl<'a> Objects<'a> {
         if unwanted.is_empty() {
             return self.union(&wanted);
         }
+
         self.remembered(format!("({})", key(terms)), |objects| {
             let included = objects.union(&wanted);
             let excluded = objects.union(&unwanted);
@@ -173,6 +185,7 @@ impl<'a> Objects<'a> {
             ) {
                 return Value::Small(AddressSet::default());
             }
+
             Value::new(included.set().without(excluded.set()), included.is_list())
         })
     }
@@ -202,11 +215,14 @@ impl<'a> Objects<'a> {
             let set: AddressSet = hosts
                 .flat_map(|(_, host)| host.addresses.iter().copied())
                 .collect();
+
             if set.is_empty() {
                 objects.empty_selectors.insert(term.text.clone());
             }
+
             Value::new(set, false)
         };
+
         match &term.atom {
             AddressAtom::Any => Value::Small(AddressSet::all()),
             AddressAtom::Range(range) => Value::Small([*range].into_iter().collect()),
@@ -245,17 +261,21 @@ impl<'a> Objects<'a> {
                 .map(|term| self.service(term, within))
                 .collect()
         });
+
         Services(wanted.0.without(&unwanted.0))
     }
 
     fn service(&mut self, term: &'a Term<ServiceAtom>, within: Option<&str>) -> Services {
         let name = term.text.as_str();
+
         if let ServiceAtom::Literal(services) = &term.atom {
             return services.clone();
         }
+
         if !self.config.is_service_object(name, within) {
             return Services::constant(&[name]);
         }
+
         if !self.services.contains_key(name) {
             let terms = self
                 .config
@@ -265,6 +285,7 @@ impl<'a> Objects<'a> {
             let services = self.services(terms, Some(name));
             self.services.insert(name, services);
         }
+
         let affordable = self.spend(self.services[name].0.len(), &term.spot);
         if affordable {
             self.services[name].clone()
@@ -284,5 +305,6 @@ fn key(terms: &[&Term<AddressAtom>]) -> String {
             term.text
         )
     });
+
     written.collect::<Vec<_>>().join(" + ")
 }

@@ -76,16 +76,19 @@ impl Carried {
                 .flatten()
                 .map_or(otherwise, Bits::of)
         };
+
         let mark = if packet.is_past {
             Bits::UNKNOWN
         } else {
             Bits::of(0_u64)
         };
+
         let connection_mark = if packet.state == State::New {
             mark
         } else {
             Bits::UNKNOWN
         };
+
         Self {
             untracked: Some(false),
             mark: given(Property::Mark, mark),
@@ -124,6 +127,7 @@ impl Carried {
                 let mut copied = self.connection_mark;
                 copied.take(ENDED_MARK, Bits::of(0_u64));
                 self.mark.take(mask, copied);
+
                 match is_tracked {
                     Some(true) => {}
                     Some(false) => *self = before,
@@ -163,10 +167,12 @@ impl View {
     /// does not state is taken to be ordinary, where there is such a thing.
     pub(super) fn property(&self, property: Property, packet: &Packet) -> Known {
         use Property::*;
+
         let is_new = packet.state == State::New;
         let number = |value: u64| Known::Bits(Bits::of(value));
         let word = |word: &str| property.parse_value(word).map_or(Known::Nothing, number);
         let is_sent = self.chain == Hook::Output;
+
         match (property, packet.properties.get(&property)) {
             (TcpFlags | Mss, _) if packet.protocol != TCP => Known::Absent,
             (NextHeader | RoutingType | SegmentsLeft, _) if packet.from.is_ipv4() => Known::Absent,

@@ -158,6 +158,7 @@ impl<'a> Tracer<'a> {
         } else {
             Way::AsGiven
         };
+
         let forwarded = match way {
             Way::AsGiven => return self.follow(packet),
             Way::Published(forwarded) => return self.follow(&forwarded),
@@ -170,6 +171,7 @@ impl<'a> Tracer<'a> {
                 .enforced_verdict()
                 .map(|given| given == Verdict::Accept)
         };
+
         if accepts(&trace) != accepts(&forwarded) {
             trace.depends_on_publishing = true;
             trace.steps.extend(forwarded.steps);
@@ -194,6 +196,7 @@ impl<'a> Tracer<'a> {
             audit: self.rules.is_audit(),
             ..Trace::default()
         };
+
         let Packet {
             chain,
             to,
@@ -201,6 +204,7 @@ impl<'a> Tracer<'a> {
             sport,
             ..
         } = *packet;
+
         let start = View {
             chain,
             from,
@@ -209,6 +213,7 @@ impl<'a> Tracer<'a> {
             sport,
             carried: Carried::new(packet),
         };
+
         // Each form in which the packet may still be on its way, with the rules that accepted it.
         let mut alive: Vec<(View, Vec<Step>)> = vec![(start, Vec::new())];
         let mut is_routed = false;
@@ -227,6 +232,7 @@ impl<'a> Tracer<'a> {
                     view.carried = view.carried.forwarded();
                 }
             }
+
             let mut next: Vec<(View, Vec<Step>)> = Vec::new();
             for (view, accepted) in alive {
                 for (view, accepted) in self.pass(chain, packet, view, accepted, &mut trace) {
@@ -236,11 +242,14 @@ impl<'a> Tracer<'a> {
                     }
                 }
             }
+
             alive = next;
         }
+
         trace.may_be_untracked = alive
             .iter()
             .any(|(view, _)| view.carried.untracked != Some(false));
+
         let accepted = alive.into_iter().flat_map(|(_, accepted)| accepted);
         trace
             .endings
@@ -249,6 +258,7 @@ impl<'a> Tracer<'a> {
             .endings
             .sort_by_key(|(_, step)| trace.steps.iter().position(|met| met == step));
         trace.endings.dedup();
+
         trace
     }
 
@@ -264,19 +274,23 @@ impl<'a> Tracer<'a> {
         let Some((hook, priority)) = chain.role.place() else {
             return vec![(view, accepted)];
         };
+
         let is_nat = matches!(chain.role, Role::Nat { .. });
         let skips_nat = packet.state != State::New
             || view.carried.untracked == Some(true)
             || packet.translated_to.is_some() && priority < 0;
+
         if !view.chain.passes(hook) || is_nat && skips_nat {
             return vec![(view, accepted)];
         }
+
         let mut seen = view;
         let before_nat = matches!(hook, Hook::Prerouting | Hook::Output) && priority < -100;
         if let Some(target) = packet.translated_to.filter(|_| !before_nat) {
             seen.to = Some(target.ip());
             seen.port = target.port();
         }
+
         let steps = &mut trace.steps;
         let mut visit = Visit {
             packet,
@@ -285,11 +299,13 @@ impl<'a> Tracer<'a> {
             exits: Vec::new(),
             steps,
         };
+
         let may_skip = is_nat && view.carried.untracked.is_none();
         let mut passed = self.walk(chain, !may_skip, &mut visit);
         if may_skip {
             merge(&mut passed, view.carried);
         }
+
         let mut onward = Vec::new();
         let mut accepting = Vec::new();
         for (rule, step, carried) in visit.exits {
@@ -309,6 +325,7 @@ impl<'a> Tracer<'a> {
                 (_, Some(verdict)) => trace.endings.push((verdict, step)),
             }
         }
+
         if let Some(carried) = passed {
             let is_main = matches!(chain.role, Role::Main { .. });
             onward.push((
@@ -316,6 +333,7 @@ impl<'a> Tracer<'a> {
                 if is_main { accepting } else { accepted },
             ));
         }
+
         onward
     }
 
@@ -332,6 +350,7 @@ impl<'a> Tracer<'a> {
             if matched == Some(false) {
                 continue;
             }
+
             let sure = matched == Some(true);
             let step = Step {
                 chain: chain.name.clone(),
@@ -341,15 +360,19 @@ impl<'a> Tracer<'a> {
                 certain: certain && sure,
             };
             visit.steps.push(step.clone());
+
             let mut goes_on = (!sure).then_some(visit.view.carried);
+
             for effect in &rule.effects {
                 visit.view.carried.apply(effect, visit.is_tracked());
             }
+
             let target = rule.action.target().and_then(|name| self.by_name.get(name));
             let back = match target {
                 Some(&at) => self.walk(&self.chains[at], step.certain, visit),
                 None => Some(visit.view.carried),
             };
+
             match (&rule.action, back) {
                 (_, None) => {}
                 (Action::Continue | Action::Jump(_), Some(back)) => merge(&mut goes_on, back),
@@ -361,11 +384,14 @@ impl<'a> Tracer<'a> {
                     visit.exits.push((rule, step, back));
                 }
             }
+
             let Some(carried) = goes_on else {
                 return returned;
             };
+
             visit.view.carried = carried;
         }
+
         merge(&mut returned, visit.view.carried);
         returned
     }
@@ -378,9 +404,11 @@ impl<'a> Tracer<'a> {
         {
             return Some(false);
         }
+
         if rule.counts_by_port() && !WITH_PORTS.contains(&visit.packet.protocol) {
             return Some(false);
         }
+
         let mut sure = !rule.depends_on_history();
         for condition in &rule.matches {
             let held = match condition {
@@ -392,11 +420,13 @@ impl<'a> Tracer<'a> {
                 }
                 _ => self.holds(condition, visit),
             };
+
             match held {
                 Some(false) => return Some(false),
                 held => sure &= held.is_some(),
             }
         }
+
         sure.then_some(true)
     }
 
@@ -406,6 +436,7 @@ impl<'a> Tracer<'a> {
         } = visit;
         let has_ports = WITH_PORTS.contains(&packet.protocol);
         let hook = role.place().map(|(hook, _)| hook);
+
         let among = |addresses: &Addresses, address: Option<IpAddr>| {
             let set = addresses.set(self.lists).ok()?;
             let family = Family::of(packet.from);
@@ -415,6 +446,7 @@ impl<'a> Tracer<'a> {
                 None => set.of_family(family).next().is_none().then_some(false),
             }
         };
+
         match condition {
             Match::Family(family) => Some(*family == Family::of(packet.from)),
             Match::From(addresses) => among(addresses, view.from),
@@ -440,6 +472,7 @@ impl<'a> Tracer<'a> {
                     Known::Bits(_) if test.opposite().values.is_empty() => Some(true),
                     Known::Bits(bits) => bits.under(test.mask).map(|value| test.holds(value)),
                 };
+
                 if test.property.needs_tracking() {
                     both(visit.is_tracked(), held)
                 } else {
@@ -477,6 +510,7 @@ impl<'a> Tracer<'a> {
                 } else {
                     view.chain
                 };
+
                 View {
                     chain,
                     to: Some(address),
@@ -511,6 +545,7 @@ impl Visit<'_> {
         } else {
             self.packet.state
         };
+
         match self.view.carried.untracked {
             Some(true) => Some(test(State::Untracked)),
             Some(false) => Some(test(otherwise)),

@@ -43,12 +43,14 @@ impl State {
             let scope = Scope::of(rule, context, container, transaction).ok();
             Some((rule, scope.or(denies.then_some(Scope::Everything))?))
         };
+
         let rules = (!context.is_system()).then(|| {
             self.policy
                 .targeting(context.subject(), &container.name, action)
                 .filter_map(in_force)
                 .collect()
         });
+
         Judge {
             context,
             algorithm: &self.policy.algorithm,
@@ -61,10 +63,12 @@ impl State {
         let Some(condition) = &rule.condition else {
             return Ok(true);
         };
+
         condition.try_each(&mut |predicate| {
             self.container(&predicate.container)?
                 .check(&predicate.query, context)
         })?;
+
         Ok(condition.holds(&|Predicate { container, query }| {
             let container = self.container(container).ok();
             let found = container.and_then(|container| {
@@ -93,19 +97,23 @@ impl<'a> Scope<'a> {
         let Some(scope) = &rule.scope else {
             return Ok(Self::Everything);
         };
+
         let mut entry_by_entry = true;
         scope.try_each(&mut |query| {
             entry_by_entry &= query.judges_entries_alone();
             container.check(query, context)
         })?;
+
         if entry_by_entry {
             return Ok(Self::EntryByEntry(scope));
         }
+
         let run = |query: &Query| {
             let selected =
                 container.select(query, context, View::Settled(transaction), |_, _| true);
             selected.into_iter().flatten().map(|(id, _)| id).collect()
         };
+
         let computed =
             |query: &'a Query| (query, (!query.judges_entries_alone()).then(|| run(query)));
         Ok(Self::Computed(scope.map(&computed)))

@@ -50,19 +50,23 @@ impl State {
         lock: Lock,
     ) {
         let log = self.transactions.entry(own).or_default();
+
         let Some(container) = self.containers.get_mut(container) else {
             return;
         };
+
         for id in ids {
             let Some(slot) = container.slots.get_mut(&id) else {
                 continue;
             };
+
             match lock {
                 Lock::Read if slot.readers.contains(&own) => continue,
                 Lock::Read => slot.readers.push(own),
                 Lock::Take => slot.taker = Some(own),
                 Lock::Write => slot.writer = Some(own),
             }
+
             log.locks.push((container.name.clone(), id, lock));
         }
     }
@@ -80,6 +84,7 @@ impl State {
             .get(&transaction)
             .into_iter()
             .flat_map(|log| &log.locks);
+
         locks
             .filter(|(name, _, lock)| *lock == Lock::Take && &**name == container)
             .count()
@@ -91,10 +96,12 @@ impl State {
             .transactions
             .get(&transaction)
             .filter(|_| !self.waiters.is_empty());
+
         for (name, id, _) in log.into_iter().flat_map(|log| &log.locks[mark..]) {
             if self.policy.consults(name) {
                 return self.waiters.stir_all();
             }
+
             if let Some(slot) = self
                 .containers
                 .get(name)
@@ -110,10 +117,12 @@ impl State {
         let Some(log) = self.transactions.get_mut(&own) else {
             return;
         };
+
         for (name, id, lock) in log.locks.split_off(mark) {
             let Some(container) = self.containers.get_mut(&name) else {
                 continue;
             };
+
             match (lock, container.slots.get_mut(&id)) {
                 (Lock::Write, _) => drop(container.remove(id)),
                 (Lock::Take, Some(slot)) => slot.taker = None,
@@ -121,6 +130,7 @@ impl State {
                 (_, None) => {}
             }
         }
+
         if forget {
             self.transactions.remove(&own);
         }
@@ -142,6 +152,7 @@ impl State {
             .filter(|log| !log.committing)
             .ok_or_else(Error::rolled_back)?;
         log.committing = true;
+
         let mut writes = Vec::new();
         for (name, id, lock) in &log.locks {
             let container = self.containers.get(name);
@@ -164,28 +175,35 @@ impl State {
                 }
                 _ => {}
             }
+
             log.packed.push(packed);
         }
+
         Ok(writes)
     }
 
     pub(crate) fn finish(&mut self, own: TransactionId, committed: bool) {
         self.dismiss_waiters_of(own);
         self.stir_since(own, 0);
+
         if !committed {
             return self.undo_to(own, 0, true);
         }
+
         let mut changes: Vec<Change> = Vec::new();
         let Log { locks, packed, .. } = self.transactions.remove(&own).unwrap_or_default();
         let mut packed = packed.into_iter();
         for (name, id, lock) in locks {
             let packed = packed.next().flatten();
+
             let Some(container) = self.containers.get_mut(&name) else {
                 continue;
             };
+
             let Some(slot) = container.slots.get_mut(&id) else {
                 continue;
             };
+
             match lock {
                 Lock::Read => slot.readers.retain(|&reader| reader != own),
                 Lock::Write if slot.taker.is_some() => {}
@@ -203,19 +221,23 @@ impl State {
                 }
             }
         }
+
         if changes.iter().any(|change| &*change.container == POLICY) {
             self.read_policy();
         }
+
         self.announcements.append(&mut changes);
     }
 
     /// Writes taken entries back to their old places, but for those whose keys are in new use.
     pub(crate) fn give_back(&mut self, own: TransactionId, name: &str, entries: Entries) {
         self.begin(own);
+
         for entry in entries {
             let Some(container) = self.containers.get_mut(name) else {
                 return;
             };
+
             let id = EntryId::first(entry.seq);
             let superseded = container.holders(&entry, own).next().is_some();
             if !superseded && container.insert(id, entry, Some(own)).is_ok() {
@@ -228,8 +250,10 @@ impl State {
     /// Times are in milliseconds since 1970.
     pub(crate) fn take_expired(&mut self, own: TransactionId, now: u64) -> Option<u64> {
         const LOCKED_RETRY: u64 = 1000;
+
         /// Bounds how long the space is locked when very many expire together.
         const BATCH: usize = 10_000;
+
         self.begin(own);
         let mut due = Vec::new();
         let mut next = Vec::new();
@@ -242,20 +266,25 @@ impl State {
                     .get(id)
                     .is_some_and(|slot| slot.is_in(View::Takeable(own)))
             };
+
             let ids: Vec<_> = expired
                 .clone()
                 .map(|&(_, id)| id)
                 .filter(free)
                 .take(BATCH)
                 .collect();
+
             next.extend(live.map(|&(expires, _)| expires).next());
+
             if ids.len() == BATCH {
                 next.push(now);
             } else if ids.len() < expired.count() {
                 next.push(now + LOCKED_RETRY);
             }
+
             due.push((container.name.clone(), ids));
         }
+
         due.into_iter()
             .for_each(|(name, ids)| self.lock(own, &name, ids, Lock::Take));
         next.into_iter().min()
@@ -274,5 +303,6 @@ fn change_to(changes: &mut Vec<Change>, container: Arc<str>) -> &mut Change {
             });
             changes.len() - 1
         });
+
     &mut changes[position]
 }

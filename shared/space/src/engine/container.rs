@@ -77,6 +77,7 @@ impl Container {
         if writer.is_none() && self.packs() {
             entry = entry.to_packed().unwrap_or(entry);
         }
+
         for position in 0..self.custom.len() {
             if let Err(reason) = self.custom[position].1.register(id, &entry) {
                 self.custom[..position]
@@ -85,24 +86,29 @@ impl Container {
                 return Err(reason);
             }
         }
+
         if let Some(key) = entry.key.as_ref().filter(|_| self.spec.has("key")) {
             self.keys
                 .entry(key.clone())
                 .or_insert_with(|| Vec::with_capacity(1))
                 .push(id);
         }
+
         if self.spec.has("label") {
             entry
                 .labels
                 .iter()
                 .for_each(|label| index(&mut self.labels, label, id));
         }
+
         if self.spec.has("type") {
             index(&mut self.types, &entry.type_name, id);
         }
+
         self.leases
             .extend(entry.expires.map(|expires| (expires, id)));
         self.last_seq = self.last_seq.max(id.seq);
+
         self.slots.insert(
             id,
             Slot {
@@ -112,6 +118,7 @@ impl Container {
                 readers: Vec::new(),
             },
         );
+
         Ok(())
     }
 
@@ -128,6 +135,7 @@ impl Container {
                 self.keys.insert(key, holders);
             }
         }
+
         entry
             .labels
             .iter()
@@ -136,9 +144,11 @@ impl Container {
         self.custom
             .iter_mut()
             .for_each(|(_, coordinator)| coordinator.unregister(id, entry));
+
         if let Some(expires) = entry.expires {
             self.leases.remove(&(expires, id));
         }
+
         Some(slot)
     }
 
@@ -154,6 +164,7 @@ impl Container {
             .and_then(|key| self.keys.get(key))
             .into_iter()
             .flatten();
+
         ids.filter_map(|&id| Some((id, self.slots.get(&id)?)))
             .filter(move |(_, slot)| slot.taker != Some(own))
     }

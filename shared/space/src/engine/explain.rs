@@ -29,6 +29,7 @@ impl State {
             .containers
             .get_mut(name)
             .ok_or_else(|| Error::no_container(name))?;
+
         let id = EntryId::first(container.last_seq + 1);
         if let Some(entry) = &question.entry {
             let entry = Entry {
@@ -39,8 +40,10 @@ impl State {
                 .insert(id, Arc::new(entry), Some(transaction))
                 .map_err(Error::invalid)?;
         }
+
         let mut context = Context::new(question.subject.clone());
         context.client = question.context.clone();
+
         let explanation = self.retrace(&Trial {
             question,
             context,
@@ -48,6 +51,7 @@ impl State {
             transaction,
             id,
         });
+
         self.containers
             .get_mut(name)
             .and_then(|container| container.remove(id));
@@ -61,12 +65,14 @@ impl State {
             .slots
             .iter()
             .filter(|(_, slot)| slot.is_in(View::Settled(None)));
+
         if judge.permits_nothing() || !rules.all(|(&id, slot)| judge.permits(id, &slot.entry)) {
             return Err(Error::new(
                 ErrorKind::Denied,
                 "only those who may read the whole policy may have it explained",
             ));
         }
+
         Ok(())
     }
 
@@ -78,6 +84,7 @@ impl State {
             transaction,
             id,
         } = trial;
+
         let judge = self.judge(context, container, question.action, Some(*transaction));
         let permitted = match &question.entry {
             Some(entry) => Some(judge.permits(*id, entry)),
@@ -85,6 +92,7 @@ impl State {
                 .ignores_entries()
                 .then(|| judge.permits(*id, &Entry::new("", ().into()))),
         };
+
         let rules = if context.is_system() {
             let reason = "internal access is always permitted".to_owned();
             vec![RuleOutcome {
@@ -103,8 +111,10 @@ impl State {
                     reason,
                 }
             };
+
             self.policy.rules.iter().map(outcome).collect()
         };
+
         let decision = permitted.map(|permitted| {
             if permitted {
                 Effect::Permit
@@ -112,6 +122,7 @@ impl State {
                 Effect::Deny
             }
         });
+
         Explanation {
             decision,
             algorithm: self.policy.algorithm_name.clone(),
@@ -127,16 +138,20 @@ impl State {
             transaction,
             id,
         } = trial;
+
         let stop = |stage: Stage, reason: String| (Some(stage), reason);
         if !rule.targets_resource(&question.container) {
             return stop(Stage::Target, "it is about other containers".to_owned());
         }
+
         if !rule.targets_action(question.action) {
             return stop(Stage::Target, "it is about other actions".to_owned());
         }
+
         if !rule.targets_subject(&question.subject) {
             return stop(Stage::Target, "it is about other subjects".to_owned());
         }
+
         let denies = rule.effect == Effect::Deny;
         let doubt = match self.condition_holds(rule, context) {
             Ok(true) => String::new(),
@@ -153,11 +168,13 @@ impl State {
                 return stop(Stage::Condition, format!("it cannot be evaluated: {error}"));
             }
         };
+
         let written = rule
             .scope
             .iter()
             .map(ToString::to_string)
             .collect::<String>();
+
         match (
             Scope::of(rule, context, container, Some(*transaction)),
             &question.entry,

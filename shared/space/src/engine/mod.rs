@@ -79,12 +79,14 @@ impl State {
                 "a container's name has 1 to 128 letters, digits, `_`, `-` or `.`",
             ));
         }
+
         if self.containers.contains_key(spec.name.as_str()) {
             return Err(Error::new(
                 ErrorKind::Conflict,
                 format!("the container `{}` exists", spec.name),
             ));
         }
+
         let custom = spec
             .coordinators
             .iter()
@@ -98,10 +100,12 @@ impl State {
                 })?;
                 Ok((name.clone(), factory()))
             });
+
         let custom = custom.collect::<Result<_>>()?;
         let container = Container::new(spec, custom);
         self.containers.insert(container.name.clone(), container);
         self.waiters.stir_all();
+
         Ok(())
     }
 
@@ -121,16 +125,19 @@ impl State {
         if name == POLICY {
             return Err(Error::new(ErrorKind::Denied, "policyC cannot be deleted"));
         }
+
         if self.transactions.values().any(|log| log.touches(name)) {
             return Err(Error::new(
                 ErrorKind::Busy,
                 format!("a transaction holds entries of `{name}`"),
             ));
         }
+
         let container = self
             .containers
             .remove(name)
             .ok_or_else(|| Error::no_container(name))?;
+
         self.waiters.stir_all();
         Ok(container)
     }
@@ -157,6 +164,7 @@ impl State {
         let container = self.container(container)?;
         let context = Context::system();
         container.check(query, &context)?;
+
         let selected = container.select(query, &context, View::Settled(None), |_, _| true);
         Ok(selected
             .into_iter()
@@ -178,6 +186,7 @@ impl State {
             .get(POLICY)
             .into_iter()
             .flat_map(|rules| rules.slots.values());
+
         let settled = slots
             .filter(|slot| slot.is_in(View::Settled(None)))
             .map(|slot| &*slot.entry);

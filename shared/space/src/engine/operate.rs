@@ -69,6 +69,7 @@ impl State {
     /// `now` is in microseconds since 1970.
     pub(crate) fn attempt(&mut self, task: &mut Task, now: u64) -> Result<Attempt> {
         task.operation.context.check_session()?;
+
         // Another space works for many users.
         match task
             .operation
@@ -86,16 +87,19 @@ impl State {
         if !task.implicit && !self.is_open(task.transaction) {
             return Err(Error::rolled_back());
         }
+
         let mark = (!task.implicit).then(|| self.mark(task.transaction));
         let attempt = if task.operation.kind.writes() {
             self.write(task, now)?
         } else {
             self.select(task)?
         };
+
         if let Some(mark) = mark {
             // The commit may be far off, and the transaction's other operations see this now.
             self.stir_since(task.transaction, mark);
         }
+
         Ok(attempt)
     }
 
@@ -106,9 +110,11 @@ impl State {
             context,
             ..
         } = &*task.operation;
+
         let own = task.transaction;
         let container = self.container(&task.operation.container)?;
         container.check(query, context)?;
+
         let (action, view, lock) = match kind {
             OperationKind::Take => (Action::Take, View::Takeable(own), Some(Lock::Take)),
             OperationKind::Read => (
@@ -118,21 +124,25 @@ impl State {
             ),
             _ => (Action::Read, View::Settled(Some(own)), None),
         };
+
         let judge = self.judge(context, container, action, Some(own));
         let view = if judge.permits_nothing() {
             View::Nothing
         } else {
             view
         };
+
         let selected = container.select(query, context, view, |id, entry| judge.permits(id, entry));
         let Some(selected) = selected.map(|all| all.map(|(id, entry)| (id, entry.clone())).unzip())
         else {
             return Ok(Attempt::Blocked(Obstacle::TooFew));
         };
+
         let (ids, entries): (Vec<EntryId>, Entries) = selected;
         if let Some(lock) = lock {
             self.lock(own, &task.operation.container, ids, lock);
         }
+
         Ok(Attempt::Done(entries))
     }
 
@@ -153,6 +163,7 @@ impl State {
             context,
             ..
         } = &*task.operation;
+
         let container = self.container(container)?;
         let mut keys = HashSet::new();
         let mut all_keys = task.entries.iter().filter_map(|entry| entry.key.as_ref());
@@ -161,9 +172,11 @@ impl State {
                 "two of the entries have the key `{key}`"
             )));
         }
+
         if *kind == OperationKind::Write {
             return Ok(task.entries.iter().map(|_| Predecessor::None).collect());
         }
+
         let judge = self.judge(context, container, Action::Take, Some(task.transaction));
         let found = task.entries.iter().map(|entry| {
             match container.holders(entry, task.transaction).next() {
@@ -179,6 +192,7 @@ impl State {
                 Some(_) => Predecessor::Locked,
             }
         });
+
         Ok(found.collect())
     }
 
@@ -196,6 +210,7 @@ impl State {
             .containers
             .get_mut(name)
             .ok_or_else(|| Error::no_container(name))?;
+
         let mut ids = Vec::new();
         let mut replaced = Vec::new();
         let mut refusal = None;
@@ -210,11 +225,13 @@ impl State {
                 }
                 _ => EntryId::first(now.max(container.last_seq + 1)),
             };
+
             Arc::make_mut(entry).seq = id.seq;
             container.last_seq = container.last_seq.max(id.seq);
             refusal = refusal.or(container.insert(id, entry.clone(), Some(own)).err());
             ids.push(id);
         }
+
         let grows = replaced.len() < ids.len();
 
         self.lock(own, name, replaced, Lock::Take);
@@ -226,6 +243,7 @@ impl State {
             .iter()
             .zip(&task.entries)
             .all(|(&id, entry)| judge.permits(id, entry));
+
         if !permitted
             || predecessors
                 .iter()
@@ -233,17 +251,21 @@ impl State {
         {
             return Err(denied(name));
         }
+
         if let Some(reason) = refusal {
             return Err(Error::invalid(reason));
         }
+
         let clash = task
             .entries
             .iter()
             .find(|entry| container.holders(entry, own).nth(1).is_some());
+
         let overflows = |capacity: usize| {
             container.slots.len() > capacity
                 && container.slots.len() - self.taken_by(own, name) > capacity
         };
+
         Ok(match clash.and_then(|entry| entry.key.clone()) {
             Some(key) => Attempt::Blocked(Obstacle::KeyHeld(key)),
             None if grows && container.spec.capacity.is_some_and(overflows) => {

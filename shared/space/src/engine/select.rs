@@ -23,6 +23,7 @@ impl Container {
             .selectors
             .iter()
             .map(|selector| selector.law.coordinator());
+
         if let Some(missing) = coordinators.find(|name| !self.spec.has(name)) {
             let known: Vec<_> = self
                 .spec
@@ -31,12 +32,14 @@ impl Container {
                 .filter(|name| *name != "any")
                 .map(|name| format!(", {name}"))
                 .collect();
+
             return Err(Error::invalid(format!(
                 "`{}` has no coordinator `{missing}`; it has any{}",
                 self.name,
                 known.concat()
             )));
         }
+
         match query.unbound(context) {
             Some(name) => Err(Error::invalid(format!("`${name}` has no value"))),
             None => Ok(()),
@@ -57,19 +60,23 @@ impl Container {
             View::Nothing => Box::new(iter::empty()),
             _ => self.source(query, context, range),
         };
+
         let source = if reversed_for.is_some() {
             Box::new(source.rev())
         } else {
             source
         };
+
         let mut stream: Stream = Box::new(
             source
                 .filter(move |(id, slot)| slot.is_in(view) && permitted(*id, &slot.entry))
                 .map(|(id, slot)| (id, &slot.entry)),
         );
+
         let mut in_fifo_order = true;
         for (position, Selector { law, count }) in query.selectors.iter().enumerate() {
             stream = Box::new(stream.filter(move |(_, entry)| law.admits(entry, context)));
+
             match law {
                 Law::Fifo if !in_fifo_order => {
                     stream = sorted(stream, |a, b| a.seq.cmp(&b.seq));
@@ -82,9 +89,11 @@ impl Container {
                     let in_order = filter.order.is_empty()
                         || (oldest_first && in_fifo_order)
                         || reversed_for == Some(position);
+
                     if !in_order {
                         stream = sorted(stream, |a, b| filter.compare(a, b));
                     }
+
                     in_fifo_order = oldest_first;
                     stream = Box::new(stream.take(filter.limit.unwrap_or(usize::MAX)));
                 }
@@ -94,8 +103,10 @@ impl Container {
                 }
                 _ => {}
             }
+
             stream = counted(stream, *count)?;
         }
+
         Some(stream)
     }
 
@@ -107,9 +118,11 @@ impl Container {
         range: RangeInclusive<EntryId>,
     ) -> Slots<'a> {
         let slot = |id: &EntryId| Some((*id, self.slots.get(id)?));
+
         if range.is_empty() {
             return Box::new(iter::empty());
         }
+
         match query.selectors.first().map(|selector| &selector.law) {
             Some(Law::Key(term)) if let [key] = term.names(context) => {
                 Box::new(self.keys.get(key).into_iter().flatten().filter_map(slot))
@@ -122,6 +135,7 @@ impl Container {
                 } else {
                     &self.types
                 };
+
                 Box::new(
                     index
                         .get(name)
@@ -148,6 +162,7 @@ impl Container {
         let shown: Vec<_> = input.iter().map(|&(id, entry)| (id, &**entry)).collect();
         let chosen = coordinator.select(&arguments, &shown)?;
         let mut offered: HashMap<_, _> = input.into_iter().collect();
+
         Some(Box::new(
             chosen
                 .into_iter()
@@ -170,10 +185,12 @@ fn plan(query: &Query) -> (RangeInclusive<EntryId>, Option<usize>) {
                 break;
             }
         }
+
         if !selector.judges_entries_alone() || selector.count != Count::All {
             break;
         }
     }
+
     (
         EntryId::first(low)..=EntryId {
             seq: high,

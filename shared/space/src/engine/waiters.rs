@@ -83,9 +83,11 @@ impl Waiters {
         if std::mem::take(&mut self.all_stirred) {
             due.extend(self.by_ticket.keys());
         }
+
         let mut topics = std::mem::take(&mut self.stirred);
         topics.sort_unstable();
         topics.dedup();
+
         for topic in topics {
             let waiting = self.by_topic.range((topic, 0)..=(topic, u64::MAX));
             due.extend(waiting.map(|&(_, ticket)| ticket));
@@ -109,11 +111,13 @@ impl State {
                 .retain(|earlier| self.waiters.by_ticket.contains_key(earlier));
             log.tickets.push(ticket);
         }
+
         let topic = Topic::of(&task.operation);
         self.waiters.by_topic.insert((topic, ticket));
         self.waiters
             .by_ticket
             .insert(ticket, Waiter { task, topic, reply });
+
         (ticket, outcome)
     }
 
@@ -126,12 +130,15 @@ impl State {
         loop {
             // Serving one may stir others.
             self.waiters.collect_due(&mut due);
+
             let Some(ticket) = due.pop_first() else {
                 return;
             };
+
             let Some(mut waiter) = self.waiters.by_ticket.remove(&ticket) else {
                 continue;
             };
+
             let outcome = match self.attempt(&mut waiter.task, now()) {
                 Ok(Attempt::Blocked(_)) => {
                     self.waiters.by_ticket.insert(ticket, waiter);
@@ -146,7 +153,9 @@ impl State {
                 }
                 Err(error) => Err(error),
             };
+
             self.waiters.by_topic.remove(&(waiter.topic, ticket));
+
             // A caller that has gone rolls its own locks back.
             waiter.reply.send(outcome).ok();
         }
@@ -159,6 +168,7 @@ impl State {
             .get(&transaction)
             .into_iter()
             .flat_map(|log| &log.tickets);
+
         for waiter in tickets.filter_map(|&ticket| self.waiters.remove(ticket)) {
             waiter.reply.send(Err(Error::rolled_back())).ok();
         }

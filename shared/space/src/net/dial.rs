@@ -41,12 +41,14 @@ impl Dialer {
         let hello = Hello::Gate(serde_json::to_value(question).map_err(Error::invalid)?);
         let (connection, endpoint) = self.dial(addresses).await?;
         let answer = greet(&connection, &hello).await;
+
         Link::new(
             Transport::Quic(connection, Some(endpoint)),
             Attributes::new(),
         )
         .close()
         .await;
+
         answer
     }
 
@@ -71,6 +73,7 @@ impl Dialer {
         let certificate = quic::peer_certificate(&connection)
             .ok_or_else(|| unauthenticated("the listener has no certificate"))?;
         let session = space.admit(Credential::Certificate(certificate))?;
+
         let link = enter(
             connection.clone(),
             endpoint,
@@ -80,6 +83,7 @@ impl Dialer {
             },
         )
         .await?;
+
         tokio::spawn(serve(space.clone(), session, connection));
         Ok(link)
     }
@@ -89,6 +93,7 @@ impl Dialer {
             .iter()
             .map(|&address| handshake(self.0.clone(), address))
             .collect();
+
         let mut failures = Vec::new();
         while let Some(attempt) = attempts.join_next().await {
             match attempt.unwrap_or_else(|error| Err(error.to_string())) {
@@ -96,6 +101,7 @@ impl Dialer {
                 Err(failure) => failures.push(failure),
             }
         }
+
         Err(Error::unreachable(if failures.is_empty() {
             "there is no address to connect to".to_owned()
         } else {
@@ -127,8 +133,10 @@ pub async fn resolve_all(names: &[String]) -> Result<Vec<SocketAddr>> {
             Err(error) => failure = failure.or(Some(error)),
         }
     }
+
     found.sort();
     found.dedup();
+
     match failure {
         Some(error) if found.is_empty() => Err(error),
         _ => Ok(found),
@@ -145,17 +153,21 @@ async fn handshake(
             text::printable(&cause.to_string())
         )
     };
+
     let local: SocketAddr = if address.is_ipv4() {
         (Ipv4Addr::UNSPECIFIED, 0).into()
     } else {
         (Ipv6Addr::UNSPECIFIED, 0).into()
     };
+
     let endpoint = dialing_endpoint(local).map_err(|error| cannot(&error))?;
     let connecting = endpoint
         .connect_with(config, address, SERVER_NAME)
         .map_err(|error| cannot(&error))?;
+
     /// TLS alert 120, `no_application_protocol`, as a QUIC error code.
     const NO_COMMON_PROTOCOL: u64 = 0x178;
+
     match timeout(HANDSHAKE_TIME, connecting).await {
         Ok(Ok(connection)) => Ok((connection, endpoint)),
         Ok(Err(ConnectionError::ConnectionClosed(close)))
@@ -185,6 +197,7 @@ async fn greet<T: DeserializeOwned>(connection: &Connection, hello: &Hello) -> R
         stream.send(hello).await?;
         stream.receive::<Result<T>>(MAX_HELLO_BYTES).await
     };
+
     let answer = timeout(HELLO_TIME, exchange)
         .await
         .map_err(|_| Error::unreachable("the server does not answer"))?;

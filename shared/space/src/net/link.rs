@@ -76,6 +76,7 @@ impl Link {
             .await
             .ok();
         self.0.hang_up();
+
         if let Transport::Quic(_, Some(endpoint)) = &self.0.transport {
             // The close is sent at once; the rest of QUIC's draining period is not worth the wait.
             tokio::time::timeout(Duration::from_millis(5), endpoint.wait_idle())
@@ -98,9 +99,11 @@ impl Link {
     pub(crate) async fn operate(&self, envelope: Envelope) -> Result<Entries> {
         /// A take that we were too slow to accept has changed nothing.
         const TAKE_RETRIES: usize = 2;
+
         let Call::Operate(operate) = &envelope.call else {
             return self.ask(envelope).await;
         };
+
         let mut retries = TAKE_RETRIES;
         loop {
             let (stream, entries): (_, Entries) =
@@ -108,6 +111,7 @@ impl Link {
             if entries.is_empty() || !operate.needs_acceptance() {
                 return Ok(entries);
             }
+
             match self.accept(stream, entries).await {
                 Err(error) if error.kind() == ErrorKind::RolledBack && retries > 0 => retries -= 1,
                 outcome => return outcome,
@@ -120,10 +124,12 @@ impl Link {
             link: self,
             stream: Some(stream),
         };
+
         let confirmed = match &mut offer.stream {
             Some(stream) => self.conclude(stream, ACCEPT).await,
             None => Ok(()),
         };
+
         match confirmed {
             Ok(()) => {
                 offer.stream = None;
@@ -151,6 +157,7 @@ impl Link {
             context: Attributes::new(),
             delegated: None,
         };
+
         let (stream, id) = self.exchange(&envelope, Some(Duration::ZERO)).await?;
         Ok(Transaction::remote(self.clone(), id, stream))
     }
@@ -175,12 +182,14 @@ impl Link {
                 Transport::Unix(path) => path.connect().await,
             }
         };
+
         let mut stream = tokio::time::timeout(PATIENCE, open).await.map_err(|_| {
             Error::new(
                 ErrorKind::Busy,
                 "too many operations are open on this connection",
             )
         })??;
+
         let sent = stream.send(envelope).await;
         let answer = self.answer(&mut stream, sent.map(drop), blocks_for).await?;
         Ok((stream, answer))
@@ -203,14 +212,17 @@ impl Link {
             Err(error) if error.kind() == ErrorKind::Unreachable => Some(Duration::from_secs(1)),
             Err(error) => return Err(error.clone()),
         };
+
         let length = tokio::select! {
             length = stream.receive_length(MAX_FRAME_BYTES) => length,
             () = sleep(deadline) => Err(lost("the peer does not answer")),
         };
+
         let answer = match length {
             Ok(length) => stream.receive_body::<Result<T>>(length).await,
             Err(error) => Err(error),
         };
+
         answer.map_err(|error| {
             self.connection()
                 .and_then(Connection::close_reason)
@@ -252,6 +264,7 @@ impl Drop for Offer<'_> {
         else {
             return;
         };
+
         // Hanging up discards what is still on its way, so the link stays until the peer has heard.
         let keeps_open = (self.link.clone(), self.link.0.handing_back.subscribe());
         runtime.spawn(tokio::time::timeout(HAND_BACK_TIME, async move {

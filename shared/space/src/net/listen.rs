@@ -78,6 +78,7 @@ impl Listener {
         socket2::SockRef::from(&socket)
             .set_recv_buffer_size(SOCKET_BUFFER_BYTES)
             .ok();
+
         let endpoint = Endpoint::new(config, Some(server), socket, Arc::new(TokioRuntime))
             .map_err(Error::unreachable)?;
         tokio::spawn(accept(endpoint.clone(), space.clone(), Arc::new(gate)));
@@ -174,26 +175,33 @@ async fn attend(incoming: Box<Incoming>, place: Place, space: Space, gate: Arc<i
     let from = incoming.remote_address();
     let entered = timeout(STRANGER_TIME, Box::pin(receive(*incoming, &space, &*gate))).await;
     drop(place);
+
     let (connection, session, hosts_space) = match entered {
         Ok(Ok(Some(entered))) => entered,
         Ok(Err(error)) => return tracing::debug!(%from, %error, "connection refused"),
         Ok(Ok(None)) | Err(_) => return,
     };
+
     let _listed = Listed::new(&space, &session, &connection);
+
     if !hosts_space {
         return serve(space, session, connection).await;
     }
+
     let user_id = session.user_id.clone();
     let link = Link::new(Transport::Quic(connection.clone(), None), Attributes::new());
     if let Some(earlier) = space.mount(&user_id, link.clone()) {
         earlier.close().await;
     }
+
     gate.joined(&user_id, &link);
     serve(space.clone(), session, connection).await;
+
     let was_current = {
         let mut peers = space.0.peers.lock();
         peers.get(&user_id) == Some(&link) && peers.remove(&user_id).is_some()
     };
+
     if was_current {
         gate.left(&user_id);
     }
@@ -243,7 +251,9 @@ async fn receive(
         }
         Err(error) => Err(error),
     };
+
     stream.send(&last_word).await?;
+
     // Closing first could discard the answer.
     timeout(Duration::from_secs(3), stream.next_signal())
         .await

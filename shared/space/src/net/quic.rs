@@ -80,6 +80,7 @@ fn transport(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
         .initial_rtt(Duration::from_millis(100))
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
         .keep_alive_interval(keep_alive);
+
     Arc::new(transport)
 }
 
@@ -93,6 +94,7 @@ pub(super) fn client(ca_pem: &str, own: Option<Certified>) -> Result<ClientConfi
         .with_protocol_versions(&[&rustls::version::TLS13])
         .map_err(Error::invalid)?
         .with_root_certificates(roots(ca_pem)?);
+
     let mut tls = match own {
         Some(Certified { chain, key }) => tls
             .with_client_auth_cert(chain, key)
@@ -101,10 +103,12 @@ pub(super) fn client(ca_pem: &str, own: Option<Certified>) -> Result<ClientConfi
     };
     tls.alpn_protocols = vec![ALPN.to_vec()];
     tls.resumption = rustls::client::Resumption::disabled();
+
     let mut config = ClientConfig::new(Arc::new(
         QuicClientConfig::try_from(tls).map_err(Error::invalid)?,
     ));
     config.transport_config(transport(Some(KEEP_ALIVE)));
+
     Ok(config)
 }
 
@@ -117,6 +121,7 @@ pub(super) fn server(
         &hmac::Key::new(hmac::HMAC_SHA256, key.secret_der()),
         b"stateless reset",
     );
+
     let mut endpoint =
         EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, secret.as_ref())));
     endpoint
@@ -132,15 +137,18 @@ pub(super) fn server(
         .with_single_cert(chain, key)
         .map_err(Error::invalid)?;
     tls.alpn_protocols = vec![ALPN.to_vec()];
+
     // A resumed session would bring back a certificate without checking it.
     tls.send_tls13_tickets = 0;
     let mut config = ServerConfig::with_crypto(Arc::new(
         QuicServerConfig::try_from(tls).map_err(Error::invalid)?,
     ));
+
     config
         .transport_config(transport(None))
         .max_incoming(4096)
         .incoming_buffer_size(32 << 10);
+
     Ok((endpoint, config))
 }
 

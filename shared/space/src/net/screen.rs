@@ -31,14 +31,17 @@ pub(super) fn screen(mut json: &[u8]) -> Result<()> {
             b',' => parsed_bytes += BYTES_PER_ITEM,
             _ => {}
         }
+
         if parsed_bytes > MAX_PARSED_BYTES {
             return Err(Error::invalid(
                 "the message holds too many values; send it in parts",
             ));
         }
+
         first_field = *byte == b'{' || (first_field && byte.is_ascii_whitespace());
         json = &json[length..];
     }
+
     Ok(())
 }
 
@@ -55,6 +58,7 @@ fn string_length(text: &[u8]) -> usize {
         }
         position += 1;
     }
+
     text.len()
 }
 

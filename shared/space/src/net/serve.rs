@@ -55,16 +55,19 @@ pub(super) async fn serve(space: Space, session: Arc<Session>, connection: Conne
                 },
                 Some(_) = streams.join_next() => {}
             }
+
             if allowed < MAX_STREAMS && streams.len() > allowed as usize / 2 {
                 allowed = MAX_STREAMS.min(4 * allowed);
                 connection.set_max_concurrent_bi_streams(allowed.into());
             }
         }
     };
+
     tokio::select! {
         () = accept => {}
         ended = session.ended() => connection.close(VarInt::from_u32(ACCESS_ENDED), ended.to_string().as_bytes()),
     }
+
     // Each sees the end of its stream, and knows best whether to undo its work.
     streams.detach_all();
 }
@@ -75,6 +78,7 @@ impl Caller {
             Some(session) => session.account.clone(),
             None => Arc::new(Account::new(MAX_FRAME_BYTES)),
         };
+
         Arc::new(Self {
             space,
             session,
@@ -95,20 +99,24 @@ impl Caller {
             self.account.count_call(session.identity.max_rate)?;
             max_bytes = max_bytes.min(session.identity.max_bytes);
         }
+
         let length = timeout(STALL_TIME, stream.receive_length(max_bytes))
             .await
             .map_err(lost)??;
         let _room = self.account.room_for_call(length)?;
+
         let Envelope {
             call,
             context: client_context,
             delegated,
         } = stream.receive_body(length).await?;
+
         let context = match (&self.session, delegated) {
             (Some(session), delegated) => session.context(delegated.as_ref())?,
             (None, Some(principal)) => Context::delegation(&principal),
             (None, None) => Context::system(),
         };
+
         let handle = || Handle::local(self.space.clone(), context.clone());
         match call {
             Call::Operate(operate) => {
@@ -141,22 +149,28 @@ impl Caller {
                 .copied()
                 .ok_or_else(Error::rolled_back)
         };
+
         let within = operate.transaction.map(known).transpose()?;
         let writes = operate.kind.writes();
         let needs_acceptance = operate.needs_acceptance();
+
         let mut held = tokio::select! {
             biased;
             held = self.space.hold(operate.issued_by(context, client_context), within) => held?,
             _ = stream.next_signal() => return Ok(()),
         };
+
         let size = if writes {
             0
         } else {
             held.entries.iter().map(|entry| entry.size()).sum()
         };
+
         let room = self.account.room_for_answer(frame_length(size)?)?;
+
         if !needs_acceptance || held.entries.is_empty() {
             held.commit().await?;
+
             let entries = if writes {
                 &Entries::new()
             } else {
@@ -166,8 +180,10 @@ impl Caller {
             held.release();
             return Ok(());
         }
+
         let size = stream.send(&Ok::<_, Error>(&held.entries)).await?;
         drop(room);
+
         if timeout(ACCEPTANCE_TIME + transfer_time(size), stream.next_signal()).await
             != Ok(Some(ACCEPT))
         {
@@ -176,12 +192,16 @@ impl Caller {
                 "the entries were not accepted in time, and stay",
             ));
         }
+
         held.commit().await?;
+
         // A caller that cannot be told does not have the entries, so they go back.
         reply(stream, ()).await?;
+
         if timeout(STALL_TIME, stream.next_signal()).await != Ok(Some(DECLINE)) {
             held.release();
         }
+
         Ok(())
     }
 
@@ -191,6 +211,7 @@ impl Caller {
         let Id::Local(id) = transaction.membership.id else {
             return Err(Error::rolled_back());
         };
+
         let number = {
             let (last, open) = &mut *self.transactions.lock();
             if open.len() >= MAX_TRANSACTIONS {
@@ -199,18 +220,22 @@ impl Caller {
                     format!("{MAX_TRANSACTIONS} transactions are open on this connection"),
                 ));
             }
+
             *last += 1;
             open.insert(*last, id);
             *last
         };
+
         reply(stream, number).await.ok();
         let signal = timeout(time, stream.next_signal()).await;
         self.transactions.lock().1.remove(&number);
+
         match signal {
             Ok(Some(ACCEPT)) => transaction.commit().await?,
             Ok(_) => drop(transaction),
             Err(_) => return Err(Error::rolled_back()),
         }
+
         reply(stream, ()).await
     }
 }

@@ -28,14 +28,17 @@ impl AdminSocket {
                 .mode(0o700)
                 .create(folder)?;
             fs::set_permissions(folder, Permissions::from_mode(0o700))?;
+
             let socket = SocketPath(File::open(folder)?);
             fs::remove_file(socket.path()).ok();
             UnixListener::bind(socket.path())
         };
+
         let listener = bind().map_err(|error| {
             Error::unreachable(format!("cannot listen in {}: {error}", folder.display()))
         })?;
         let caller = Caller::new(space.clone(), None);
+
         let task = tokio::spawn(async move {
             let mut streams = JoinSet::new();
             loop {
@@ -47,6 +50,7 @@ impl AdminSocket {
                 while streams.try_join_next().is_some() {}
             }
         });
+
         Ok(Self(task.abort_handle()))
     }
 

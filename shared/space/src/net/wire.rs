@@ -183,6 +183,7 @@ impl Stream {
         {
             return Err(lost("it ended within a message"));
         }
+
         let can_make_way = || Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread;
         if body.len() >= LARGE && can_make_way() {
             tokio::task::block_in_place(|| parse(&body))

@@ -26,6 +26,7 @@ impl Handle {
                 format!("`{SYSTEM_RULE}` cannot be removed: it keeps the local administrator in");
             return Err(Error::new(ErrorKind::Denied, message));
         }
+
         let transaction = self.begin(std::time::Duration::from_secs(60)).await?;
         let within = self.within(&transaction);
         for id in ids {
@@ -40,6 +41,7 @@ impl Handle {
                 ));
             }
         }
+
         transaction.commit().await
     }
 }

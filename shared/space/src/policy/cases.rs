@@ -84,6 +84,7 @@ impl Policy {
         let cases: Cases = text::from_toml(file, source)?;
         let space = Space::builder().open()?;
         let system = space.system();
+
         for spec in containers
             .iter()
             .cloned()
@@ -91,7 +92,9 @@ impl Policy {
         {
             space.ensure_container(spec).await?;
         }
+
         system.load_policy(self).await?;
+
         for (container, samples) in cases.given {
             system
                 .write(
@@ -101,14 +104,17 @@ impl Policy {
                 )
                 .await?;
         }
+
         let mut report = CaseReport {
             containers: system.containers().await?,
             ..CaseReport::default()
         };
+
         for case in cases.case {
             let mut question = Question::new(case.subject.parse()?, case.action, case.container);
             question.entry = Some(case.entry.into());
             question.context = Attributes::from_iter(case.context);
+
             let explanation = system.explain(&question).await?;
             if explanation.decision == Some(case.expect) {
                 report.passed += 1;
@@ -116,6 +122,7 @@ impl Policy {
                 report.failed.push((case.name, explanation));
             }
         }
+
         Ok(report)
     }
 }

@@ -71,6 +71,7 @@ impl fmt::Display for Explanation {
                 effect.to_string()
             });
         writeln!(formatter, "{decision} ({})", self.algorithm)?;
+
         let width = self
             .rules
             .iter()
@@ -78,6 +79,7 @@ impl fmt::Display for Explanation {
             .max()
             .unwrap_or(0)
             .min(40);
+
         for RuleOutcome {
             rule,
             effect,
@@ -91,12 +93,14 @@ impl fmt::Display for Explanation {
                 Some(Stage::Condition) => "stopped at the condition",
                 Some(Stage::Scope) => "stopped at the scope",
             };
+
             writeln!(
                 formatter,
                 "  {rule:width$}  {:6}  {outcome}: {reason}",
                 effect.to_string()
             )?;
         }
+
         Ok(())
     }
 }

@@ -50,6 +50,7 @@ impl ActivePolicy {
         {
             *frequency.entry(pair).or_default() += 1;
         }
+
         let mut by_container: HashMap<String, ByAction> = HashMap::new();
         let mut any_container = ByAction::default();
         for (place, rule) in rules.iter().enumerate() {
@@ -60,6 +61,7 @@ impl ActivePolicy {
                     }
                 }
             };
+
             match &rule.resources {
                 Some(names) => names
                     .iter()
@@ -67,6 +69,7 @@ impl ActivePolicy {
                 None => file(&mut any_container),
             }
         }
+
         let consulted = consulted(&rules);
         let algorithm_name = combine.unwrap_or_else(|| DEFAULT.to_owned());
         let algorithm = Algorithm::named(&algorithm_name, combiners);
@@ -96,8 +99,10 @@ impl ActivePolicy {
         {
             by_action[action as usize].candidates(issuer, &mut places);
         }
+
         places.sort_unstable();
         places.dedup();
+
         places
             .into_iter()
             .map(|place| &self.rules[place])
@@ -116,6 +121,7 @@ fn consulted(rules: &[Rule]) -> Option<HashSet<String>> {
     for rule in rules {
         let predicates = rule.condition.iter().flat_map(Logic::atoms);
         names.extend(predicates.map(|predicate| predicate.container.clone()));
+
         if !rule
             .scope
             .iter()
@@ -125,6 +131,7 @@ fn consulted(rules: &[Rule]) -> Option<HashSet<String>> {
             names.extend(rule.resources.clone()?);
         }
     }
+
     Some(names)
 }
 
@@ -133,11 +140,13 @@ impl BySubject {
         let Some(subjects) = &rule.subjects else {
             return self.anyone.push(place);
         };
+
         let rarest = subjects.iter().filter_map(|subject| {
             subject
                 .iter()
                 .min_by_key(|pair| frequency.get(pair).copied())
         });
+
         for (name, value) in rarest {
             let position = self
                 .by_attribute
@@ -147,6 +156,7 @@ impl BySubject {
                     self.by_attribute.push((name.to_owned(), HashMap::new()));
                     self.by_attribute.len() - 1
                 });
+
             self.by_attribute[position]
                 .1
                 .entry(value.to_owned())
@@ -157,6 +167,7 @@ impl BySubject {
 
     fn candidates(&self, issuer: &Attributes, places: &mut Vec<usize>) {
         places.extend(&self.anyone);
+
         for (name, by_value) in &self.by_attribute {
             places.extend(
                 issuer

@@ -20,6 +20,7 @@ impl Policy {
                 .chain(never.map(|why| format!("can never apply: {why}")));
             warnings.extend(problems.map(|problem| format!("rule `{}` {problem}", rule.id)));
         }
+
         warnings
     }
 
@@ -32,12 +33,14 @@ impl Policy {
                 | (DEFAULT, Effect::Deny, Effect::Permit) => true,
                 _ => false,
             };
+
         let (_, winner) = self
             .rules
             .iter()
             .enumerate()
             .filter(wins)
             .find(|(_, other)| covers(other, rule))?;
+
         Some(format!(
             "under {algorithm}, `{}` decides all that it would",
             winner.id
@@ -52,6 +55,7 @@ fn unknown_names(rule: &Rule, containers: &[ContainerSpec]) -> Vec<String> {
         .iter()
         .flatten()
         .map(|name| (name, scopes.clone()));
+
     let predicates = rule.condition.iter().flat_map(Logic::atoms);
     let uses =
         resources.chain(predicates.map(|predicate| (&predicate.container, vec![&predicate.query])));
@@ -61,15 +65,18 @@ fn unknown_names(rule: &Rule, containers: &[ContainerSpec]) -> Vec<String> {
                 name,
                 containers.iter().map(|container| container.name.as_str()),
             );
+
             let hint = nearest
                 .map(|known| format!("; did you mean `{known}`?"))
                 .unwrap_or_default();
             return Some(format!("names the unknown container `{name}`{hint}"));
         };
+
         let mut coordinators = queries
             .iter()
             .flat_map(|query| &query.selectors)
             .map(|selector| selector.law.coordinator());
+
         let missing = coordinators.find(|coordinator| !container.has(coordinator))?;
         Some(format!(
             "cannot be evaluated: `{name}` has no coordinator `{missing}`"
@@ -87,6 +94,7 @@ fn contradiction(rule: &Rule) -> Option<String> {
             || subject.values(USER_ID).len() > 1
             || subject.values("DA.userId").len() > 1
     };
+
     if rule
         .subjects
         .as_ref()
@@ -94,6 +102,7 @@ fn contradiction(rule: &Rule) -> Option<String> {
     {
         return Some("no issuer whom rules decide on has these attributes".to_owned());
     }
+
     if rule.condition.as_ref().is_some_and(|condition| {
         never(condition, &|all| {
             selects_nothing(all.iter().map(|one| &one.query).take(1))
@@ -101,10 +110,12 @@ fn contradiction(rule: &Rule) -> Option<String> {
     }) {
         return Some("its condition is never true".to_owned());
     }
+
     let empty = rule
         .scope
         .as_ref()
         .is_some_and(|scope| never(scope, &|all| selects_nothing(all.iter().copied())));
+
     empty.then(|| "its scope is always empty".to_owned())
 }
 
@@ -150,6 +161,7 @@ fn covers(wide: &Rule, narrow: &Rule) -> bool {
                 .as_ref()
                 .is_some_and(|items| items.iter().all(covered))
     }
+
     all(&wide.subjects, &narrow.subjects, |subject| {
         wide.targets_subject(subject)
     }) && all(&wide.resources, &narrow.resources, |name| {

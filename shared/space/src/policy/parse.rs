@@ -50,37 +50,45 @@ pub(super) fn policy<'a>(
         cursor.expect(":")?;
         policy.combine = Some(algorithm(&mut cursor)?);
     }
+
     let mut ids = HashSet::new();
     while !cursor.rest().is_empty() {
         if !cursor.eat("RULE") {
             return Err(cursor.expected_among("`RULE`", &["RULE"]));
         }
+
         let start = cursor.position();
         let id = cursor.name("the rule's id")?;
         if [SYSTEM_RULE, COMBINE].contains(&id.as_str()) {
             return Err(cursor.error(cursor.since(start), format!("the id `{id}` is reserved")));
         }
+
         if !ids.insert(id.clone()) {
             let error = cursor.error(cursor.since(start), format!("there are two rules `{id}`"));
             return Err(error.with_help("give each rule an id of its own"));
         }
+
         policy.rules.push(rule(&mut cursor, id, start)?);
     }
+
     Ok(policy)
 }
 
 fn algorithm(cursor: &mut Cursor) -> Parsed<String> {
     const ALGORITHM: &str = "PERMIT-OVERRIDES, DENY-OVERRIDES or FIRST-APPLICABLE";
+
     let standard = STANDARD.map(|(name, _)| name);
     if let Some(name) = standard.iter().find(|name| cursor.eat(name)) {
         return Ok((*name).to_owned());
     }
+
     if cursor
         .coordinators
         .is_some_and(|custom| !custom.iter().any(|name| name == cursor.peek_word()))
     {
         return Err(cursor.expected_among(ALGORITHM, &standard));
     }
+
     cursor.word(ALGORITHM).map(str::to_owned)
 }
 
@@ -95,22 +103,27 @@ fn rule(cursor: &mut Cursor, id: String, start: usize) -> Parsed<Rule> {
         scope: None,
         effect: Effect::Deny,
     };
+
     let mut seen = Vec::new();
     while !cursor.rest().is_empty() && !cursor.at("RULE") {
         let start = cursor.position();
+
         let Some(&field) = FIELDS.iter().find(|field| cursor.eat(field)) else {
             let expected =
                 "SUBJECTS, RESOURCES, ACTIONS, CONDITION, SCOPE, EFFECT or the next RULE";
             return Err(cursor.expected_among(expected, FIELDS));
         };
+
         if seen.contains(&field) {
             return Err(cursor.error(
                 cursor.since(start),
                 format!("rule `{}` has {field} twice", rule.id),
             ));
         }
+
         seen.push(field);
         cursor.expect(":")?;
+
         match field {
             "SUBJECTS" => rule.subjects = list(cursor, subject)?,
             "RESOURCES" => rule.resources = list(cursor, container)?,
@@ -124,10 +137,12 @@ fn rule(cursor: &mut Cursor, id: String, start: usize) -> Parsed<Rule> {
             _ => return Err(cursor.expected_among("PERMIT or DENY", &["PERMIT", "DENY"])),
         }
     }
+
     if !seen.contains(&"EFFECT") {
         let error = cursor.error(heading, format!("rule `{}` has no effect", rule.id));
         return Err(error.with_help("end it with `EFFECT: PERMIT` or `EFFECT: DENY`"));
     }
+
     Ok(rule)
 }
 
@@ -151,6 +166,7 @@ fn subject(cursor: &mut Cursor) -> Parsed<Attributes> {
             "name who vouches for them, as in `[localAccess: delegation, DA.role: admin]`",
         ));
     }
+
     Ok(subject)
 }
 
@@ -158,11 +174,13 @@ fn attributes(cursor: &mut Cursor) -> Parsed<Attributes> {
     if !cursor.eat("[") {
         return Err(cursor.expected("a subject such as `[role: admin]`"));
     }
+
     let pairs = cursor.separated(&[","], |cursor| {
         let name = cursor.name("an attribute")?;
         cursor.expect(":")?;
         Ok((name, cursor.name("the attribute's value")?))
     })?;
+
     cursor.expect("]")?;
     Ok(pairs.into_iter().collect())
 }

@@ -82,6 +82,7 @@ impl Rule {
                 items.iter().map(show).collect::<Vec<_>>().join(", ")
             })
         }
+
         [
             ("SUBJECTS", list(&self.subjects, Attributes::to_string)),
             ("RESOURCES", list(&self.resources, |name| spell(name))),

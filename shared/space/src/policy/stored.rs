@@ -20,6 +20,7 @@ impl Policy {
             )
             .with_key(COMBINE)
         });
+
         combine.chain(self.rules.iter().map(rule_entry)).collect()
     }
 
@@ -42,6 +43,7 @@ fn rule_entry(rule: &Rule) -> Entry {
         .collect();
     value.insert("id".to_owned(), rule.id.as_str().into());
     value.insert("text".to_owned(), rule.to_string().into());
+
     Entry::new("rule", value.into()).with_key(&rule.id)
 }
 
@@ -50,6 +52,7 @@ fn read(entry: &Entry, custom: Option<&[String]>) -> Result<Policy> {
         .value
         .as_str()
         .or_else(|| entry.value.get("text").and_then(Value::as_str));
+
     let text = text.ok_or_else(|| {
         Error::invalid("an entry of policyC is a rule's text, or {\"text\": ...}")
     })?;
@@ -64,6 +67,7 @@ pub(crate) fn normalise(entry: &mut Entry, custom: &[String]) -> Result<()> {
             "an entry of policyC holds one rule; use `policy load` for several",
         ));
     };
+
     entry.type_name = derived.type_name;
     entry.key = derived.key;
     entry.value = derived.value;

@@ -71,6 +71,7 @@ impl Filter {
                 ordering
             }
         };
+
         self.order
             .iter()
             .map(by_key)
@@ -109,6 +110,7 @@ impl Comparison {
         let Some(value) = self.field.of(entry) else {
             return self.operator == Operator::NotEqual;
         };
+
         let test =
             |value: &Value, wanted: fn(Ordering) -> bool| self.term.relates(value, context, wanted);
         match self.operator {
@@ -145,6 +147,7 @@ impl Term {
                     Value::Bool(truth) => text.parse().ok().map(|other| truth.cmp(&other)),
                     _ => None,
                 };
+
                 ordering.is_some_and(wanted)
             }),
         }
@@ -180,6 +183,7 @@ fn sort_order(a: Option<&Value>, b: Option<&Value>) -> Ordering {
         Some(Value::String(_)) => 4,
         Some(_) => 5,
     };
+
     a.zip(b)
         .and_then(|(a, b)| same_type_order(a, b))
         .unwrap_or_else(|| rank(a).cmp(&rank(b)))

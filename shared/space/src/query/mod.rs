@@ -224,6 +224,7 @@ impl FromStr for Query {
                 "a query has at most {MAX_QUERY_BYTES} bytes"
             )));
         }
+
         let mut cursor = Cursor::new("query", source);
         let query = chain(&mut cursor)?;
         cursor.expect_end("`|` and another selector")?;

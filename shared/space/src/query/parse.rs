@@ -36,30 +36,36 @@ pub(crate) fn chain(cursor: &mut Cursor) -> Parsed<Query> {
     while !cursor.at("||") && cursor.eat("|") {
         selectors.push(selector(cursor)?);
     }
+
     if selectors.len() > MAX_SELECTORS {
         return Err(cursor.error(
             cursor.since(start),
             format!("a query has at most {MAX_SELECTORS} selectors"),
         ));
     }
+
     Ok(Query { selectors })
 }
 
 fn selector(cursor: &mut Cursor) -> Parsed<Selector> {
     const SELECTOR: &str = "a selector (any, key, label, fifo, type, linda or query)";
+
     let written = cursor.peek_word();
     let built_in = BUILT_IN
         .iter()
         .copied()
         .find(|name| name.eq_ignore_ascii_case(written));
+
     let custom = cursor
         .coordinators
         .is_none_or(|known| known.iter().any(|name| name == written));
     if built_in.is_none() && !custom {
         return Err(cursor.expected_among(SELECTOR, BUILT_IN));
     }
+
     cursor.word(SELECTOR)?;
     cursor.expect("(")?;
+
     let law = match built_in {
         Some("any") => Law::Any,
         Some("fifo") => Law::Fifo,
@@ -77,16 +83,19 @@ fn selector(cursor: &mut Cursor) -> Parsed<Selector> {
             arguments: cursor.separated(&[","], term)?,
         },
     };
+
     let counted = match law {
         Law::Any | Law::Fifo => !cursor.at(")"),
         _ => cursor.eat(","),
     };
+
     let count = match law {
         _ if counted && cursor.eat("ALL") => Count::All,
         _ if counted => Count::Exactly(number(cursor, "a count or `ALL`")?),
         Law::Key(_) => Count::Present,
         _ => Count::All,
     };
+
     cursor.expect(")")?;
     Ok(Selector { law, count })
 }
@@ -122,9 +131,11 @@ fn term(cursor: &mut Cursor) -> Parsed<Term> {
     if let Some(parameter) = parameter(cursor)? {
         return Ok(parameter);
     }
+
     if let Some(text) = cursor.quoted()? {
         return Ok(Term::Literal(text.into()));
     }
+
     let word = cursor.word("a value")?;
     Ok(Term::Literal(
         word.parse::<Value>().unwrap_or_else(|_| word.into()),
@@ -145,11 +156,13 @@ fn template(cursor: &mut Cursor) -> Parsed<Template> {
         cursor.expect(close)?;
         Ok(parts)
     }
+
     fn named(cursor: &mut Cursor) -> Parsed<(String, Template)> {
         let name = cursor.name("a field")?;
         cursor.expect(":")?;
         Ok((name, template(cursor)?))
     }
+
     if cursor.eat_any(&["*", "?"]) {
         Ok(Template::Wildcard)
     } else if cursor.eat("[") {
@@ -165,6 +178,7 @@ fn filter(cursor: &mut Cursor) -> Parsed<Filter> {
     let order_by = |cursor: &mut Cursor| cursor.eat_any(&["order", "sort"]) && cursor.eat("by");
     let limit =
         |cursor: &mut Cursor| cursor.eat("limit") && cursor.peek_word().parse::<usize>().is_ok();
+
     // Each clause may follow a comma, and so may the count and further sort keys.
     let next = |cursor: &mut Cursor, clause: &dyn Fn(&mut Cursor) -> bool| {
         let with_comma = |cursor: &mut Cursor| {
@@ -173,6 +187,7 @@ fn filter(cursor: &mut Cursor) -> Parsed<Filter> {
         };
         cursor.ahead(with_comma) && with_comma(cursor)
     };
+
     let another_key = |cursor: &mut Cursor| {
         cursor.eat(",")
             && !cursor.at("ALL")
@@ -184,15 +199,18 @@ fn filter(cursor: &mut Cursor) -> Parsed<Filter> {
     if !cursor.ahead(order_by) && !cursor.ahead(limit) {
         filter.predicate = Some(PREDICATE.parse(cursor)?);
     }
+
     if next(cursor, &order_by) {
         filter.order.push(sort_key(cursor)?);
         while cursor.ahead(another_key) && cursor.eat(",") {
             filter.order.push(sort_key(cursor)?);
         }
     }
+
     if next(cursor, &limit) {
         filter.limit = Some(number(cursor, "a limit")?);
     }
+
     Ok(filter)
 }
 
@@ -210,9 +228,11 @@ fn comparison(cursor: &mut Cursor) -> Parsed<Comparison> {
         Some(&(_, operator)) => operator,
         None => return Err(cursor.expected("a comparison (=, !=, <, <=, >, >= or contains)")),
     };
+
     if operator == Operator::Equal {
         cursor.eat("=");
     }
+
     Ok(Comparison {
         field,
         operator,
@@ -230,9 +250,11 @@ fn field(cursor: &mut Cursor) -> Parsed<Field> {
             return Ok(field);
         }
     }
+
     if cursor.rest().starts_with('@') {
         return Err(cursor.expected("`@type`, `@key` or `@seq`"));
     }
+
     Ok(Field::Path(
         cursor
             .name("a field")?

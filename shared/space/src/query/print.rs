@@ -32,6 +32,7 @@ impl Display for Selector {
             Law::Query(filter) => vec![filter.to_string()],
             Law::Custom { arguments, .. } => arguments.iter().map(Term::to_string).collect(),
         };
+
         match (&self.law, self.count) {
             // A custom coordinator takes no count, so one that was added goes to `any`.
             (Law::Custom { name, .. }, Count::Exactly(count)) => {
@@ -41,6 +42,7 @@ impl Display for Selector {
             (Law::Any | Law::Fifo | Law::Key(_), Count::All) => arguments.push("ALL".to_owned()),
             _ => {}
         }
+
         write!(
             formatter,
             "{}({})",

@@ -34,6 +34,7 @@ pub async fn broker(
     for spec in containers() {
         space.ensure_container(spec).await?;
     }
+
     space.add_aspect(Stamp(lifetimes));
     let system = space.system();
     Ok(async move {
@@ -85,6 +86,7 @@ fn check_quota(space: &Space, caller: &Attributes, more: usize) -> Result<()> {
             ));
         }
     }
+
     Ok(())
 }
 
@@ -96,22 +98,27 @@ fn stamp(space: &Space, request: &mut Entry, caller: &Attributes) -> Result<()> 
     request.key = Some(key_of(caller, &id));
     request.labels = vec![caller.user_id().unwrap_or_default().to_owned()];
     request.expires = None;
+
     let mut fields = match request.value.take() {
         Value::Object(fields) => fields,
         other => Map::from_iter([(BODY_FIELD.to_owned(), other)]),
     };
     fields.retain(|name, _| !name.starts_with(DELEGATED));
+
     fields.insert(
         CALLER_FIELD.to_owned(),
         serde_json::to_value(caller).map_err(Error::invalid)?,
     );
+
     if space
         .committed(SERVICES, &Query::key(&request.type_name))?
         .is_empty()
     {
         request.labels.push(UNHANDLED.to_owned());
     }
+
     request.value = fields.into();
+
     Ok(())
 }
 
@@ -125,6 +132,7 @@ async fn answer_leftovers(system: &Handle, patience: Duration) -> Result<()> {
         Err(error) if error.kind() == ErrorKind::TooFew => Vec::new(),
         taken => taken?,
     };
+
     let cutoff = u128::from(now_micros()).saturating_sub(patience.as_micros());
     let overdue = within
         .take(
@@ -133,17 +141,20 @@ async fn answer_leftovers(system: &Handle, patience: Duration) -> Result<()> {
             Timeout::ZERO,
         )
         .await?;
+
     for request in requests.iter().chain(&overdue) {
         let service = quote(&request.type_name);
         let error = match request.labels.iter().any(|label| label == UNHANDLED) {
             true => Error::new(ErrorKind::NotFound, format!("no service handles {service}")),
             false => Error::busy(format!("no instance of {service} took the request in time")),
         };
+
         let response = match receipt::find(system, request).await? {
             Some(response) => response,
             None => response_to(request, Err(error))?,
         };
         within.put(RESPONSES, [response]).await?;
     }
+
     transaction.commit().await
 }

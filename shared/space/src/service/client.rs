@@ -95,6 +95,7 @@ impl Handle {
                 timeout,
             )
             .await;
+
         let taken = taken.map_err(|error| {
             if error.kind() == ErrorKind::TooFew {
                 late()
@@ -102,11 +103,13 @@ impl Handle {
                 error
             }
         })?;
+
         let response = &taken.first().ok_or_else(late)?.value;
         let outcome = match response.get("ok") {
             Some(value) => T::deserialize(value).map(Ok),
             None => Error::deserialize(&response["error"]).map(Err),
         };
+
         outcome.map_err(|error| Error::invalid(format!("malformed response: {error}")))?
     }
 }

@@ -57,6 +57,7 @@ where
             [Entry::new("service", Value::Null).with_key(request_type)],
         )
         .await?;
+
     let handler = Arc::new(handler);
     let handler: Handler = Arc::new(move |call, request| {
         let handler = handler.clone();
@@ -65,6 +66,7 @@ where
             serde_json::to_value(work.await?).map_err(Error::invalid)
         })
     });
+
     Ok(run(
         space.clone(),
         request_type.to_owned(),
@@ -90,6 +92,7 @@ fn body_of<Q: DeserializeOwned>(request: &Entry) -> Result<Q> {
             })
         }
     };
+
     body.map_err(|error| Error::invalid(format!("malformed {}: {error}", request.type_name)))
 }
 
@@ -98,17 +101,20 @@ async fn run(space: Handle, request_type: String, mut places: Places, handler: H
         if places.all_taken() {
             places.freed().await;
         }
+
         let exclusions = places.exclusions();
         let shares_change = async {
             while places.exclusions() == exclusions {
                 places.freed().await;
             }
         };
+
         let claimed = tokio::select! {
             biased;
             claimed = claim(&space, &request_type, &exclusions) => claimed,
             () = shares_change => continue,
         };
+
         match claimed {
             Ok((claim, request)) => {
                 let work = complete(space.clone(), claim, request.clone(), handler.clone());
@@ -143,6 +149,7 @@ async fn claim(
         .take(REQUESTS, &next, IDLE_TIME)
         .await?
         .pop();
+
     Ok((
         claim,
         request.ok_or_else(|| Error::new(ErrorKind::TooFew, "no request"))?,
@@ -158,6 +165,7 @@ async fn complete(space: Handle, claim: Transaction, request: Arc<Entry>, handle
             .put(RESPONSES, [answer(&space, &request, &handler).await?])
             .await
     };
+
     let outcome = match respond.await {
         Ok(()) => claim.commit().await,
         Err(error) => {
@@ -165,6 +173,7 @@ async fn complete(space: Handle, claim: Transaction, request: Arc<Entry>, handle
             Err(error)
         }
     };
+
     if let Err(error) = outcome {
         tracing::warn!(%error, "cannot answer a request; it stays in requestC");
     }
@@ -174,6 +183,7 @@ async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Resu
     if let Some(response) = receipt::find(space, request).await? {
         return Ok(response);
     }
+
     let work = space.begin(2 * WORK_TIME).await?;
     let records = space.within(&work);
     let caller = Attributes::deserialize(&request.value[CALLER_FIELD]).unwrap_or_default();
@@ -182,6 +192,7 @@ async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Resu
         caller,
         records: records.clone(),
     };
+
     let outcome = isolated(handler(call, request.clone())).await;
     let error = match outcome.and_then(|value| response_to(request, Ok(value))) {
         Ok(response) => {
@@ -189,6 +200,7 @@ async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Resu
                 receipt::keep(&records, &response).await?;
                 work.commit().await
             };
+
             match commit.await {
                 Ok(()) => return Ok(response),
                 // Another try would end the same way.
@@ -205,6 +217,7 @@ async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Resu
             error
         }
     };
+
     let response = response_to(request, Err(error))?;
     receipt::keep(space, &response).await.map(|()| response)
 }
@@ -213,6 +226,7 @@ async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Resu
 async fn isolated(work: impl Future<Output = Result<Value>> + Send + 'static) -> Result<Value> {
     let mut task = JoinSet::new();
     task.spawn(work);
+
     match tokio::time::timeout(WORK_TIME, task.join_next()).await {
         Ok(Some(Ok(outcome))) => outcome,
         Ok(_) => Err(Error::new(

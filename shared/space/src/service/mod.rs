@@ -70,13 +70,16 @@ fn response_to(request: &Entry, outcome: Result<Value>) -> Result<Entry> {
             serde_json::to_value(error).map_err(Error::invalid)?,
         ),
     };
+
     let fields = [
         ("id".to_owned(), id_of(request).into()),
         (name.to_owned(), value),
     ];
+
     let mut response = Entry::new("response", Map::from_iter(fields).into());
     response.key.clone_from(&request.key);
     response.labels.extend(request.labels.first().cloned());
     response.volatile = request.volatile;
+
     response.check_limits().map(|()| response)
 }

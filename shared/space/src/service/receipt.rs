@@ -26,11 +26,13 @@ pub(super) async fn find(space: &Handle, request: &Entry) -> Result<Option<Entry
     let Some(receipt) = space.peek(RECEIPTS, &key, Timeout::ZERO).await?.pop() else {
         return Ok(None);
     };
+
     let value = receipt
         .value
         .as_str()
         .unwrap_or_default()
         .parse()
         .map_err(Error::invalid)?;
+
     Ok(Some(receipt.with_value(value)))
 }

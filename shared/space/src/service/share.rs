@@ -51,6 +51,7 @@ impl Places {
                 .filter_map(Value::as_str)
                 .map(move |value| (name, value.to_owned()))
         });
+
         let parties: Vec<Party> = parties.collect();
         parties
             .iter()
@@ -64,6 +65,7 @@ impl Places {
             Some(ended) => ended.map_or_else(|failure| failure.id(), |(id, ())| id),
             None => std::future::pending().await,
         };
+
         for party in self.parties.remove(&id).into_iter().flatten() {
             if let Some(count @ 2..) = self.running.remove(&party) {
                 self.running.insert(party, count - 1);
@@ -85,6 +87,7 @@ impl Places {
                     .iter()
                     .any(|&(known, weight)| known == name && count > weight * free)
         };
+
         let mut excluded: Vec<String> = (self.running.iter())
             .filter(|((name, _), count)| has_share(name, **count))
             .map(|((name, value), _)| {
@@ -93,6 +96,7 @@ impl Places {
             .collect();
         excluded.sort();
         excluded.truncate(MAX_EXCLUSIONS);
+
         excluded
     }
 }

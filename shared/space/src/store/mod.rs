@@ -70,6 +70,7 @@ impl Storage {
                 "the database to copy to is not empty",
             )),
         })?;
+
         self.0.scan(&mut |record| {
             writes.push(match record {
                 Record::Container(spec) => Write::Create(spec),
@@ -81,6 +82,7 @@ impl Storage {
             });
             Ok(())
         })?;
+
         destination.0.commit(&writes.iter().collect::<Vec<_>>())
     }
 
@@ -93,17 +95,21 @@ impl Storage {
                 format!("cannot write {}: {cause}", path.display()),
             )
         };
+
         if path.metadata().is_ok_and(|found| found.len() > 0) {
             return Err(cannot(&"it exists"));
         }
+
         let partial = path.with_added_extension(crate::service::new_id()?);
         let folder = path
             .parent()
             .filter(|folder| !folder.as_os_str().is_empty());
+
         let publish = || {
             fs::rename(&partial, path)?;
             File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
         };
+
         let outcome = sqlite::Sqlite::single_file(&partial)
             .and_then(|file| self.copy_to(&mut Self(Box::new(file))))
             .and_then(|()| publish().map_err(|error| cannot(&error)));
@@ -192,6 +198,7 @@ pub(crate) async fn deposed(mut deposal: Option<Deposal>) -> Error {
     {
         return why;
     }
+
     std::future::pending().await
 }
 

@@ -51,9 +51,11 @@ impl Sqlite {
                 .mode(0o600)
                 .open(path)?;
         }
+
         let connection = Connection::open(path)?;
         let format = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
         check_format(format)?;
+
         if format < 1
             && connection
                 .prepare("SELECT 1 FROM sqlite_schema")?
@@ -61,15 +63,18 @@ impl Sqlite {
         {
             return Err("it is another program's database".into());
         }
+
         connection.execute_batch(&format!(
             "PRAGMA journal_mode = {journal}; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;
              PRAGMA journal_size_limit = 16777216;"
         ))?;
+
         if format < 1 {
             connection.execute_batch(&format!(
                 "BEGIN; {TABLES} PRAGMA user_version = {FORMAT}; COMMIT"
             ))?;
         }
+
         Ok(connection)
     }
 
@@ -80,6 +85,7 @@ impl Sqlite {
         while let Some(row) = rows.next()? {
             visit(Record::container(row.get_ref(0)?.as_str()?)?)?;
         }
+
         let mut entries =
             instant.prepare("SELECT container, seq, entry FROM entries ORDER BY container, seq")?;
         let mut rows = entries.query([])?;
@@ -92,6 +98,7 @@ impl Sqlite {
                 json,
             })?;
         }
+
         Ok(())
     }
 
@@ -118,6 +125,7 @@ impl Sqlite {
                 }?;
             }
         }
+
         Ok(transaction.commit()?)
     }
 }

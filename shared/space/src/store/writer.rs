@@ -21,6 +21,7 @@ impl Writer {
         let (sender, mut queue) = mpsc::channel::<Job>(QUEUE);
         let work = move || {
             let mut group = Vec::new();
+
             // What queued up during the last sync shares the next one.
             while queue.blocking_recv_many(&mut group, QUEUE) > 0 {
                 let writes: Vec<&Write> = group.iter().flat_map(|(writes, _)| writes).collect();
@@ -31,10 +32,12 @@ impl Writer {
                 group.drain(..).for_each(|(_, done)| done(outcome.clone()));
             }
         };
+
         thread::Builder::new()
             .name("store".to_owned())
             .spawn(work)
             .map_err(Error::storage)?;
+
         Ok(Self(sender))
     }
 

@@ -104,6 +104,7 @@ impl Dice {
 
     pub fn item(&mut self) -> Item {
         self.items += 1;
+
         Item {
             id: self.items,
             kind: self.name(),
@@ -140,6 +141,7 @@ impl Dice {
                 dice.rng.u8(..4),
             ),
         };
+
         let orders = [Order::Rising, Order::Falling, Order::Oldest, Order::Newest];
         let length = self.pick(&[1, 1, 1, 2, 2, 3]);
         self.some(length, length, |dice| {
@@ -156,6 +158,7 @@ impl Dice {
                     (counts && dice.one_in(3)).then(|| dice.rng.usize(..4)),
                 ),
             };
+
             (
                 law,
                 (counts && dice.one_in(3)).then(|| dice.pick(&[0, 1, 1, 1, 1, 2, 2, 3])),
@@ -172,12 +175,14 @@ impl Dice {
             3 => vec![("localAccess", "delegation"), ("DA.role", dice.name())],
             _ => vec![("trustedNode", "true")],
         };
+
         let predicate = |dice: &mut Self| {
             (
                 dice.pick(&[0, 0, 0, 1, 1, 1, 1, 2]).max(local.into()),
                 dice.chain(true),
             )
         };
+
         let counts = !local && self.one_in(3);
         Rule {
             id,
@@ -201,6 +206,7 @@ impl Item {
         if let Some(n) = self.n {
             value["n"] = n.into();
         }
+
         let mut entry = space::Entry::new(self.kind, value);
         entry.key = self.key.map(String::from);
         entry.labels = self.labels.iter().map(|label| label.to_string()).collect();
@@ -237,6 +243,7 @@ pub fn chain_text(chain: &Chain) -> String {
         Test::Number(sign, bound) => format!("n {sign} {bound}"),
         Test::Owner(word) => format!("about.owner = {}", word.text()),
     };
+
     let selector = |(law, count): &(Law, Option<usize>)| {
         let count = count.map_or("ALL".to_owned(), |count| count.to_string());
         match law {
@@ -258,11 +265,13 @@ pub fn chain_text(chain: &Chain) -> String {
                     Order::Oldest => ", order by @seq",
                     Order::Newest => ", order by @seq desc",
                 });
+
                 let limit = limit.map_or(String::new(), |limit| format!(", limit {limit}"));
                 format!("query({}{order}{limit}, {count})", tests.text(ASCII, &test))
             }
         }
     };
+
     chain.iter().map(selector).collect::<Vec<_>>().join(" | ")
 }
 
@@ -276,6 +285,7 @@ impl Rule {
                 items.join(", ")
             }
         };
+
         let subject = |pairs: &Pairs| {
             format!(
                 "[{}]",
@@ -287,10 +297,12 @@ impl Rule {
                 )
             )
         };
+
         let (logic, sets) = match self.id % 2 {
             0 => (["∧", "∨", "¬", ""], ["∩", "∪", "", "ᶜ"]),
             _ => (ASCII, ASCII),
         };
+
         let predicate = |(container, chain): &(usize, Chain)| {
             format!("{} | {}", CONTAINERS[*container], chain_text(chain))
         };

@@ -34,11 +34,14 @@ fn issuer(dice: &mut Dice) -> Issuer {
     } else {
         ("userId", "role")
     };
+
     let mut attributes = dice.some(0, 2, |dice| (role, dice.name()));
     attributes.push((user, dice.name()));
+
     if user == "DA.userId" {
         attributes.extend([("localAccess", "delegation"), ("trustedNode", "true")]);
     }
+
     let names = ["free", "free", "role", "userId", "DA.role"];
     Issuer {
         attributes,
@@ -62,6 +65,7 @@ fn policy(dice: &mut Dice, local: bool) -> Model {
     model.rules = (0..dice.rng.u8(2..8))
         .map(|id| dice.rule(id, local).into())
         .collect();
+
     if dice.one_in(2) {
         let (subjects, resources, actions) = Default::default();
         let condition = None;
@@ -75,8 +79,10 @@ fn policy(dice: &mut Dice, local: bool) -> Model {
             scope,
             permits: true,
         };
+
         model.rules.push(all.into());
     }
+
     model
 }
 
@@ -131,6 +137,7 @@ impl Pair {
                 if dice.one_in(2) {
                     chain.last_mut().unwrap().1 = Some(dice.rng.usize(1..=2));
                 }
+
                 let verb = match dice.rng.u8(..9) {
                     0 | 1 => Verb::Write(dice.some(1, 2, Dice::item)),
                     2 | 3 => Verb::Put(dice.some(1, 2, Dice::item)),
@@ -138,22 +145,27 @@ impl Pair {
                     6 => Verb::Peek(chain),
                     _ => Verb::Take(chain),
                 };
+
                 let issuer = if dice.one_in(5) {
                     system()
                 } else {
                     issuer(dice)
                 };
+
                 let mut operation = alone(issuer, dice.pick(&[0, 0, 1]), verb);
                 operation.explicit = dice.one_in(4);
+
                 operation.transaction = if operation.explicit {
                     explicit
                 } else {
                     10 + number
                 };
+
                 let waits = !operation.explicit && !dice.one_in(4);
                 self.operate(operation, waits, tally).await?;
             }
         }
+
         self.settle(tally)
     }
 
@@ -169,11 +181,13 @@ impl Pair {
         } else {
             Timeout::ZERO
         };
+
         let mut real = self.real.start(&operation, timeout).await;
         let found = real.outcome();
         if found.clone().unwrap_or(Outcome::Blocked) != expected {
             return Err(format!("{operation:?}\ngave {found:?}, not {expected:?}"));
         }
+
         let name = match &expected {
             Outcome::Done(ids) if ids.is_empty() => "done",
             Outcome::Done(_) => "selected",
@@ -182,6 +196,7 @@ impl Pair {
             Outcome::Invalid => "invalid",
         };
         *tally.entry(name).or_default() += 1;
+
         // A put always waits. Within a transaction, to give it up is to roll back.
         match (found, operation.explicit) {
             (None, false) => self.waiters.push(Waiter {
@@ -197,6 +212,7 @@ impl Pair {
             (Some(_), false) => self.model.end(operation.transaction, true),
             (Some(_), true) => {}
         }
+
         Ok(())
     }
 
@@ -207,12 +223,14 @@ impl Pair {
                 .waiters
                 .iter_mut()
                 .filter(|it| it.expected == Outcome::Blocked);
+
             if blocked.any(|waiter| {
                 waiter.expected = self.model.attempt(&waiter.operation);
                 waiter.expected != Outcome::Blocked
             }) {
                 continue;
             }
+
             let Some(served) = self
                 .waiters
                 .iter()
@@ -220,20 +238,24 @@ impl Pair {
             else {
                 break;
             };
+
             let Waiter {
                 operation,
                 expected,
                 mut real,
             } = self.waiters.remove(served);
+
             let found = real.outcome();
             if found.as_ref() != Some(&expected) {
                 return Err(format!(
                     "{operation:?}\nwoke to {found:?}, not {expected:?}"
                 ));
             }
+
             self.model.end(operation.transaction, true);
             *tally.entry("woken").or_default() += 1;
         }
+
         match self
             .waiters
             .iter_mut()
@@ -253,11 +275,13 @@ async fn case(seed: u64, tally: &mut Tally) -> Result<(), String> {
         model,
         waiters: vec![],
     };
+
     let uncounted = &mut Tally::new();
     for container in dice.some(4, 12, |dice| dice.rng.usize(..2)) {
         let write = alone(system(), container, Verb::Write(vec![dice.item()]));
         pair.operate(write, false, uncounted).await?;
     }
+
     for number in 0..STEPS {
         if let Err(problem) = pair.step(dice, number, tally).await {
             let rules: String = pair.model.rules.iter().map(|rule| rule.text()).collect();
@@ -267,11 +291,13 @@ async fn case(seed: u64, tally: &mut Tally) -> Result<(), String> {
             ));
         }
     }
+
     for container in 0..2 {
         let everything = Verb::Peek(vec![(language::Law::Any, None)]);
         pair.operate(alone(system(), container, everything), false, uncounted)
             .await?;
     }
+
     Ok(())
 }
 
@@ -290,6 +316,7 @@ async fn the_space_agrees_with_the_model() {
         }
         tokio::task::yield_now().await;
     }
+
     println!("{cases} cases agree: {tally:?}");
     let exercised = tally.len() == 6 && tally.values().all(|&count| count > cases / 3);
     assert!(exercised || cases < 100, "{tally:?}");
@@ -305,18 +332,21 @@ async fn entries_that_a_subject_may_not_see_never_change_what_it_gets() {
         let subject = issuer(dice);
         let mut plain = Real::new(&model, false).await;
         let mut noisy = Real::new(&model, false).await;
+
         for _ in 0..4 {
             let context = alone(system(), 1, Verb::Write(vec![dice.item()]));
             model.attempt(&context);
             model.end(0, true);
             assert_eq!(plain.run(&context).await, noisy.run(&context).await);
         }
+
         let mut secrets = Vec::new();
         for _ in 0..STEPS {
             let item = dice.item();
             let write = alone(system(), 0, Verb::Write(vec![item.clone()]));
             let chain = dice.chain(true);
             let mut with_item = model.clone();
+
             let look = alone(
                 subject.clone(),
                 0,
@@ -326,26 +356,32 @@ async fn entries_that_a_subject_may_not_see_never_change_what_it_gets() {
                     Verb::Read(chain)
                 },
             );
+
             with_item.attempt(&write);
             let visible = ["read", "take"]
                 .iter()
                 .any(|action| with_item.permits(&look, action, &item));
+
             if !visible {
                 secrets.extend(noisy.run(&write).await.ok().map(|_| item.id));
                 hidden += 1;
             } else if noisy.run(&write).await.is_ok() {
                 plain.run(&write).await.unwrap();
             }
+
             if !secrets.is_empty() && dice.one_in(4) {
                 noisy
                     .discard(secrets.swap_remove(dice.rng.usize(..secrets.len())))
                     .await;
             }
+
             let seen = plain.run(&look).await;
             assert_eq!(noisy.run(&look).await, seen, "seed {seed}: {look:?}");
+
             selected += seen.map_or(0, |ids| ids.len());
         }
     }
+
     assert!(
         hidden > 2000 && selected > 2000,
         "{hidden} hidden, {selected} selected"

@@ -65,6 +65,7 @@ impl Issuer {
                 } else {
                     &self.attributes
                 };
+
                 pairs
                     .iter()
                     .filter(|(name, _)| *name == wanted)
@@ -72,6 +73,7 @@ impl Issuer {
                     .collect()
             }
         };
+
         (!found.is_empty()).then_some(found)
     }
 
@@ -87,6 +89,7 @@ impl Issuer {
                     || (sign.contains('>') && n > *bound),
             ),
         };
+
         Some(match law {
             Law::Any | Law::Fifo => true,
             Law::Key(word) => is(word, item.key.unwrap_or("no key"))?,
@@ -110,15 +113,18 @@ impl Issuer {
             n: None,
             owner: "",
         };
+
         if chain
             .iter()
             .any(|(law, _)| self.passes(law, &probe).is_none())
         {
             return Outcome::Invalid;
         }
+
         let mut items: Vec<(usize, &Item)> = input.iter().copied().enumerate().collect();
         for (law, count) in chain {
             items.retain(|(_, item)| self.passes(law, item).unwrap());
+
             match law {
                 Law::Fifo | Law::Query(_, Some(Order::Oldest), _) => items.sort_by_key(|it| it.0),
                 Law::Query(_, Some(Order::Newest), _) => items.sort_by_key(|it| Reverse(it.0)),
@@ -126,14 +132,18 @@ impl Issuer {
                 Law::Query(_, Some(Order::Falling), _) => items.sort_by_key(|it| Reverse(it.1.n)),
                 _ => {}
             }
+
             if let Law::Query(_, _, Some(limit)) = law {
                 items.truncate(*limit);
             }
+
             if count.is_some_and(|count| items.len() < count) {
                 return Outcome::Blocked;
             }
+
             items.truncate(count.unwrap_or(usize::MAX));
         }
+
         Outcome::Done(items.iter().map(|(_, item)| item.id).collect())
     }
 }
@@ -171,6 +181,7 @@ impl Model {
             .get(container)?
             .iter()
             .filter(|it| it.exists_for(own));
+
         match issuer.select(chain, &stored.map(|it| &it.item).collect::<Vec<_>>()) {
             Outcome::Done(ids) => Some(ids),
             Outcome::Blocked => Some(Vec::new()),
@@ -185,19 +196,23 @@ impl Model {
             transaction,
             ..
         } = operation;
+
         if issuer.attributes.contains(&("localAccess", "system")) {
             return true;
         }
+
         let is_issuer = |subject: &Pairs| subject.iter().all(|it| issuer.attributes.contains(it));
         let found = |(container, chain): &(usize, Chain)| {
             Some(!self.find(issuer, *container, chain, u32::MAX)?.is_empty())
         };
+
         let includes = |chain: &Chain| {
             Some(
                 self.find(issuer, *container, chain, *transaction)?
                     .contains(&item.id),
             )
         };
+
         let applies = |rule: &&Rc<Rule>| {
             (rule.subjects.is_empty() || rule.subjects.iter().any(is_issuer))
                 && (rule.resources.is_empty() || rule.resources.contains(container))
@@ -211,12 +226,14 @@ impl Model {
                     .iter()
                     .all(|tree| truth(tree, &includes).unwrap_or(!rule.permits))
         };
+
         let effects: Vec<bool> = self
             .rules
             .iter()
             .filter(applies)
             .map(|it| it.permits)
             .collect();
+
         match self.algorithm {
             "PERMIT-OVERRIDES" => effects.contains(&true),
             "DENY-OVERRIDES" => effects.contains(&true) && !effects.contains(&false),
@@ -235,9 +252,11 @@ impl Model {
             Verb::Peek(chain) => next.select(operation, chain, "read", Stored::exists_for),
             Verb::Take(chain) => next.select(operation, chain, "take", Stored::takeable),
         };
+
         if matches!(outcome, Outcome::Done(_)) {
             *self = next;
         }
+
         outcome
     }
 
@@ -253,6 +272,7 @@ impl Model {
             .filter(|it| free(it, own) && self.permits(operation, action, &it.item))
             .map(|it| &it.item)
             .collect();
+
         let outcome = operation.issuer.select(chain, &input);
         for stored in &mut self.containers[operation.container] {
             match (&outcome, &operation.verb) {
@@ -262,6 +282,7 @@ impl Model {
                 _ => {}
             }
         }
+
         outcome
     }
 
@@ -272,6 +293,7 @@ impl Model {
         if items.iter().any(|a| items.iter().any(|b| same_key(a, b))) {
             return Outcome::Invalid;
         }
+
         let mut forbidden = false;
         let mut blocked = false;
         for item in items {
@@ -287,8 +309,10 @@ impl Model {
                     old.taken_by = Some(own);
                     place = holder + 1;
                 }
+
                 blocked |= list.iter().any(holds_key);
             }
+
             let item = item.clone();
             let written_by = Some(own);
             list.insert(
@@ -301,6 +325,7 @@ impl Model {
                 },
             );
         }
+
         if forbidden
             || !items
                 .iter()
@@ -308,6 +333,7 @@ impl Model {
         {
             return Outcome::Denied;
         }
+
         if blocked {
             Outcome::Blocked
         } else {
@@ -325,6 +351,7 @@ impl Model {
                     it.written_by != own
                 }
             });
+
             for stored in list {
                 stored.written_by.take_if(|writer| *writer == transaction);
                 stored.taken_by.take_if(|taker| *taker == transaction);

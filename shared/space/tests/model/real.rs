@@ -29,6 +29,7 @@ impl Combiner for Majority {
             .iter()
             .filter(|rule| rule.effect() == Effect::Deny)
             .count();
+
         if denials < applicable.len() - denials {
             Effect::Permit
         } else {
@@ -56,6 +57,7 @@ impl Real {
             .open()
             .unwrap();
         space.add_aspect(Credulous);
+
         for name in &CONTAINERS[..2] {
             let spec = ContainerSpec::standard(*name);
             space
@@ -63,10 +65,12 @@ impl Real {
                 .await
                 .unwrap();
         }
+
         let real = Self {
             space,
             transactions: HashMap::new(),
         };
+
         let rules: String = model.rules.iter().map(|rule| rule.text()).collect();
         real.load(&format!("COMBINE: {}\n{rules}", model.algorithm))
             .await;
@@ -113,11 +117,13 @@ impl Real {
             transaction,
             explicit,
         } = operation.clone();
+
         let mut handle = self.handle(&issuer);
         if explicit {
             let fresh = handle.begin(Duration::from_secs(600)).await.unwrap();
             handle = handle.within(self.transactions.entry(transaction).or_insert(fresh));
         }
+
         Pending(Box::pin(async move {
             let name = CONTAINERS[container];
             let query = |chain| chain_text(chain).parse().unwrap();
@@ -132,6 +138,7 @@ impl Real {
                 Verb::Peek(chain) => handle.peek(name, &query(chain), timeout).await,
                 Verb::Take(chain) => handle.take(name, &query(chain), timeout).await,
             };
+
             Ok(selected?
                 .iter()
                 .map(|entry| entry.value["id"].as_u64().unwrap() as u32)
@@ -157,6 +164,7 @@ impl Real {
                 self.space.sign_in(Credential::Token(subject)).unwrap()
             }
         };
+
         context.iter().fold(handle, |handle, (name, value)| {
             handle.with_context(name, value)
         })
@@ -173,6 +181,7 @@ impl Pending {
         else {
             return None;
         };
+
         Some(result.map_or_else(
             |error| match error.kind() {
                 ErrorKind::TooFew | ErrorKind::Conflict => Outcome::Blocked,

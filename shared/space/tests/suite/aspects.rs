@@ -25,6 +25,7 @@ impl Aspect for Meddler {
             }
             entry.labels = writer.values("userId").to_vec();
         }
+
         Ok(())
     }
 
@@ -49,26 +50,31 @@ async fn an_aspect_acts_before_the_rules_and_before_the_commit() {
         "RULE r RESOURCES: c SCOPE: label($userId) EFFECT: PERMIT",
     )
     .await;
+
     server
         .space
         .ensure_container(ContainerSpec::standard("c").packed())
         .await
         .unwrap();
+
     let eva = server.user("[userId: eva]").await;
     let meddler = Meddler::default();
     let id = server.space.add_aspect(meddler.clone());
     let old = json!({ "n": 1 });
     let new = json!({ "n": 2 });
+
     for value in [&old, &new] {
         eva.put("c", [item(value.clone()).with_key("k").with_label("max")])
             .await
             .unwrap();
     }
+
     assert_eq!(
         kind(write(&eva, "c", space::Entry::new("Bad", json!(0))).await),
         Invalid
     );
     assert_eq!(kind(take(&eva, "c", "any(1)").await), Conflict);
+
     server.space.remove_aspect(id);
     assert_eq!(take(&eva, "c", "any(1)").await.unwrap(), json!([new]));
     assert_eq!(
@@ -86,11 +92,13 @@ async fn removing_an_authentication_aspect_ends_the_sessions_that_it_admitted() 
         .unwrap();
     let id = space.add_aspect(key);
     let server = Server::around(space);
+
     let link = server
         .dialer()
         .connect(&server.address, Some(&token))
         .await
         .unwrap();
+
     server.space.remove_aspect(id);
     assert_eq!(link.closed().await.kind(), Unauthenticated);
 }

@@ -42,6 +42,7 @@ async fn transfer(space: &Handle, some: &Query, commit: bool) -> Result<()> {
             Timeout::ZERO,
         )
         .await?;
+
     if commit {
         transaction.commit().await
     } else {
@@ -56,6 +57,7 @@ async fn one_go(space: &Handle, link: &Link, rng: &mut Rng, ledger: &Mutex<Ledge
     } else {
         Query::all().count(1)
     };
+
     let moment = Duration::from_micros(rng.u64(..4000));
     let in_transaction = rng.u8(..3);
     let work = async {
@@ -66,6 +68,7 @@ async fn one_go(space: &Handle, link: &Link, rng: &mut Rng, ledger: &Mutex<Ledge
                 .map(|()| Vec::new()),
         }
     };
+
     let outcome = match rng.u8(..10) {
         0 => {
             ledger.lock().breaks += 1;
@@ -78,6 +81,7 @@ async fn one_go(space: &Handle, link: &Link, rng: &mut Rng, ledger: &Mutex<Ledge
         1 | 2 => timeout(moment, work).await.unwrap_or(Ok(Vec::new())),
         _ => work.await,
     };
+
     match outcome {
         Ok(entries) => ledger
             .lock()
@@ -102,6 +106,7 @@ async fn no_entry_is_lost_or_taken_twice() {
             .storage(Storage::sqlite(&folder.path().join("db"))?)
             .open()
     };
+
     let server = Arc::new(Server::around(open().unwrap()));
     for name in ["c", "doneC"] {
         server
@@ -110,10 +115,12 @@ async fn no_entry_is_lost_or_taken_twice() {
             .await
             .unwrap();
     }
+
     load(&server.system, PERMIT_ALL).await.unwrap();
     let ledger = Arc::new(Mutex::new(Ledger::default()));
     let mut takers = JoinSet::new();
     let (stop, stopped) = tokio::sync::watch::channel(false);
+
     for seed in 0..16 {
         let server = server.clone();
         let ledger = ledger.clone();
@@ -129,13 +136,16 @@ async fn no_entry_is_lost_or_taken_twice() {
                     link.handle()
                 };
                 one_go(&space, &link, &mut rng, &ledger).await;
+
                 if link.is_closed() {
                     link = server.link(&subject).await;
                 }
             }
+
             link
         });
     }
+
     for first in (0..ENTRIES).step_by(10) {
         server
             .system
@@ -144,6 +154,7 @@ async fn no_entry_is_lost_or_taken_twice() {
             .unwrap();
         sleep(Duration::from_millis(5)).await;
     }
+
     let all = |space: &Space, name| -> Vec<u64> {
         space
             .committed(name, &Query::all())
@@ -154,6 +165,7 @@ async fn no_entry_is_lost_or_taken_twice() {
     };
     until("all are taken", async || all(&server.space, "c").is_empty()).await;
     stop.send_replace(true);
+
     let _links = takers.join_all().await;
 
     let Ledger {
@@ -161,12 +173,14 @@ async fn no_entry_is_lost_or_taken_twice() {
         in_doubt,
         breaks,
     } = std::mem::take(&mut *ledger.lock());
+
     let found = |space: &Space| [received.clone(), all(space, "doneC"), all(space, "c")].concat();
     until("each entry is somewhere, on disk too", async || {
         let stored: HashSet<u64> = found(&open().unwrap()).into_iter().collect();
         (0..ENTRIES).all(|n| stored.contains(&n) || in_doubt.contains(&n))
     })
     .await;
+
     let found = found(&server.space);
     assert_eq!(
         found.len(),
@@ -186,12 +200,15 @@ async fn a_caller_that_cancels_an_accepted_take_and_hangs_up_loses_no_entry() {
             .unwrap()
             .is_empty()
     };
+
     write(&server.system, "c", item(1)).await.unwrap();
+
     for closes in [true, false] {
         let link = server.link("[userId: eva]").await;
         let eva = link.handle();
         let one = Query::all().count(1);
         let mut taking = Box::pin(eva.take("c", &one, LONG));
+
         // The server shares this thread, so the take never gets to read its confirmation.
         while is_stored() {
             assert!(
@@ -202,10 +219,13 @@ async fn a_caller_that_cancels_an_accepted_take_and_hangs_up_loses_no_entry() {
             );
             sleep(Duration::from_millis(1)).await;
         }
+
         drop(taking);
+
         if closes {
             link.close().await;
         }
+
         drop((eva, link));
         until("the entry is back", async || is_stored()).await;
     }
@@ -217,30 +237,36 @@ async fn the_blocked_take_of_a_caller_that_froze_gives_its_entry_up() {
     let dialer = server.dialer();
     let address = server.address;
     let token = server.token("[userId: eva]");
+
     // Its runtime stops, so it neither answers nor hangs up.
     let frozen = tokio::task::spawn_blocking(move || {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()
             .unwrap();
+
         let eva = runtime
             .block_on(dialer.connect(&address, Some(&token)))
             .unwrap()
             .handle();
         runtime.block_on(blocked_take(&eva, "c", "any(1)"));
+
         runtime
     });
+
     let frozen = frozen.await.unwrap();
     write(&server.system, "c", item(1)).await.unwrap();
     assert_eq!(
         take(&server.system, "c", "any(ALL)").await.unwrap(),
         json!([])
     );
+
     let taken = server
         .system
         .take("c", &Query::all().count(1), LONG)
         .await
         .map(values);
+
     frozen.shutdown_background();
     assert_eq!(taken.unwrap(), json!([1]));
 }

@@ -11,6 +11,7 @@ async fn the_paper_s_chain_gives_the_first_three_urgent_events() {
     let server = Server::start(&["c"], PERMIT_ALL).await;
     let eva = server.user("[userId: eva]").await;
     let event = |name, priority: u8| Entry::new(name, json!({ "priority": priority }));
+
     let events = [
         ("Event", 9),
         ("Other", 8),
@@ -19,6 +20,7 @@ async fn the_paper_s_chain_gives_the_first_three_urgent_events() {
         ("Event", 8),
         ("Event", 7),
     ];
+
     eva.write(
         "c",
         events.map(|(name, priority)| event(name, priority)),
@@ -26,10 +28,12 @@ async fn the_paper_s_chain_gives_the_first_three_urgent_events() {
     )
     .await
     .unwrap();
+
     let chain = "type(Event) | query(priority > 5) | fifo(3)";
     let expected = json!([{ "priority": 9 }, { "priority": 6 }, { "priority": 8 }]);
     assert_eq!(take(&eva, "c", chain).await.unwrap(), expected);
     assert_eq!(kind(take(&eva, "c", chain).await), TooFew);
+
     assert_eq!(
         read(&eva, "c", "any(ALL)")
             .await
@@ -55,21 +59,25 @@ async fn each_coordinator_follows_its_law_whether_or_not_entries_are_packed() {
         Entry::new("A", json!({ "n": "2", "odd\tname": true })).with_label("l"),
         Entry::new("T", json!(["job", 7])),
     ];
+
     for spec in [
         ContainerSpec::standard("c"),
         ContainerSpec::standard("c").packed(),
     ] {
         let space = space_with(&[], "").await.system();
         space.create_container(spec).await.unwrap();
+
         space
             .write("c", entries.clone(), Timeout::ZERO)
             .await
             .unwrap();
+
         let last = space
             .read("c", &Query::of_type("T"), Timeout::ZERO)
             .await
             .unwrap()[0]
             .seq;
+
         for (text, places) in [
             ("any(ALL)", &[0, 1, 2, 3][..]),
             ("any(0)", &[]),
@@ -106,6 +114,7 @@ async fn each_coordinator_follows_its_law_whether_or_not_entries_are_packed() {
                 .collect();
             assert_eq!(read(&space, "c", text).await.unwrap(), expected, "{text}");
         }
+
         for text in [
             "key(none)",
             "any(5)",
@@ -124,26 +133,31 @@ async fn containers_have_only_the_coordinators_that_they_were_given() {
         .create_container(ContainerSpec::new("c", ["key"]))
         .await
         .unwrap();
+
     assert_eq!(
         space.look_up("space:///c").await.unwrap().coordinators,
         ["key"]
     );
+
     write(&space, "c", item(1).with_key("k")).await.unwrap();
     assert_eq!(
         kind(write(&space, "c", item(2).with_key("k")).await),
         Conflict
     );
     assert_eq!(kind(read(&space, "c", "fifo(1)").await), Invalid);
+
     assert_eq!(
         kind(space.create_container(ContainerSpec::standard("c")).await),
         Conflict
     );
+
     for spec in [
         ContainerSpec::standard("a/b"),
         ContainerSpec::new("d", ["unknown"]),
     ] {
         assert_eq!(kind(space.create_container(spec).await), Invalid);
     }
+
     let waiting = blocked_take(&space, "c", "key(other)").await;
     space.delete_container("c").await.unwrap();
     assert_eq!(kind(waiting.await.unwrap()), NotFound);
@@ -158,11 +172,13 @@ async fn a_full_container_blocks_writers_but_for_one_that_makes_room() {
         .unwrap();
     write(&space, "c", item(1).with_key("k")).await.unwrap();
     space.put("c", [item(2).with_key("k")]).await.unwrap();
+
     let transaction = space.begin(LONG).await.unwrap();
     take(&space.within(&transaction), "c", "any(1)")
         .await
         .unwrap();
     assert_eq!(kind(write(&space, "c", item(0)).await), Busy);
+
     write(&space.within(&transaction), "c", item(3))
         .await
         .unwrap();
@@ -170,7 +186,9 @@ async fn a_full_container_blocks_writers_but_for_one_that_makes_room() {
         kind(write(&space.within(&transaction), "c", item(0)).await),
         Busy
     );
+
     transaction.commit().await.unwrap();
+
     let (written, taken) = tokio::join!(
         space.write("c", [item(4)], LONG),
         take(&space, "c", "any(1)")
@@ -217,20 +235,25 @@ async fn a_custom_coordinator_serves_queries_and_scopes() {
             .open()
             .unwrap(),
     );
+
     server
         .system
         .create_container(ContainerSpec::new("c", ["rank"]))
         .await
         .unwrap();
+
     for rank in [2, 9, 5] {
         let mut entry = item(rank);
         entry.data.insert("rank".to_owned(), rank.into());
         write(&server.system, "c", entry).await.unwrap();
     }
+
     assert_eq!(kind(write(&server.system, "c", item(0)).await), Invalid);
+
     let source = "RULE belowTheTop SCOPE: not rank(1) EFFECT: PERMIT";
     let policy = Policy::parse_extended("test", source, &["rank".to_owned()]).unwrap();
     server.system.load_policy(&policy).await.unwrap();
+
     let eva = server.user("[userId: eva]").await;
     assert_eq!(read(&eva, "c", "rank(3)").await.unwrap(), json!([5, 2]));
     assert_eq!(

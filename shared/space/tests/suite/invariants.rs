@@ -20,11 +20,13 @@ async fn what_no_rule_permits_is_denied() {
     assert_eq!(kind(write(&eva, "c", item(2)).await), Denied);
     assert_eq!(kind(eva.put("c", [item(2)]).await), Denied);
     assert_eq!(take(&eva, "c", "any(ALL)").await.unwrap(), json!([]));
+
     assert_eq!(
         eva.peek("c", &Query::all(), Timeout::ZERO).await.unwrap(),
         []
     );
     assert_eq!(kind(load(&eva, PERMIT_ALL).await), Denied);
+
     assert_eq!(
         read(&server.system, "c", "any(ALL)").await.unwrap(),
         json!([1])
@@ -69,9 +71,11 @@ async fn a_denied_entry_looks_like_an_absent_one() {
             .write("c", secret, Timeout::ZERO)
             .await
             .unwrap();
+
         write(&server.system, "c", item(1).with_label("eva"))
             .await
             .unwrap();
+
         let eva = server.user("[userId: eva]").await;
         let mut answers = Vec::new();
         for text in [
@@ -86,6 +90,7 @@ async fn a_denied_entry_looks_like_an_absent_one() {
             answers.push(eva.peek("c", &query(text), wait).await.map(values));
             answers.push(eva.take("c", &query(text), wait).await.map(values));
         }
+
         // A denied write gets the same answer at once, whether or not its key is taken.
         let foreign = item(2).with_key("secret").with_label("max");
         let refusal = eva
@@ -94,10 +99,13 @@ async fn a_denied_entry_looks_like_an_absent_one() {
             .unwrap_err();
         assert_eq!(eva.put("c", [foreign]).await.unwrap_err(), refusal);
         assert_eq!(refusal.kind(), Denied);
+
         let left = read(&server.system, "c", "any(ALL)").await.unwrap();
         assert_eq!(left, if hidden { json!([0]) } else { json!([]) });
+
         seen.push((answers, refusal));
     }
+
     assert_eq!(seen[0], seen[1]);
 }
 
@@ -109,21 +117,26 @@ async fn a_denied_entry_neither_wakes_a_take_nor_yields_to_a_put() {
     write(&server.system, "c", item(0).with_key("k").with_label("max"))
         .await
         .unwrap();
+
     let usurper = || [item(1).with_key("k").with_label("eva")];
     let refusal = eva.put("c", usurper()).await.unwrap_err();
+
     // Nor does the put show that someone has locked the entry.
     let lock = server.system.begin(LONG).await.unwrap();
     take(&server.system.within(&lock), "c", "key(k)")
         .await
         .unwrap();
+
     assert_eq!(
         (refusal.kind(), eva.put("c", usurper()).await),
         (Denied, Err(refusal))
     );
+
     lock.roll_back().await;
 
     let batch = [item(2).with_label("eva"), item(3).with_label("max")];
     assert_eq!(kind(eva.write("c", batch, Timeout::ZERO).await), Denied);
+
     write(&eva, "c", item(4).with_label("eva")).await.unwrap();
     assert_eq!(waiting.await.unwrap().unwrap(), json!([4]));
     assert_eq!(
@@ -149,6 +162,7 @@ async fn a_peer_cannot_assert_attributes() {
         ),
         None,
     ];
+
     for token in tokens {
         let entered = server
             .dialer()
@@ -156,9 +170,11 @@ async fn a_peer_cannot_assert_attributes() {
             .await;
         assert_eq!(kind(entered.map(drop)), Unauthenticated);
     }
+
     let eva = server.user("[userId: eva]").await;
     let as_max = eva.on_behalf_of(&Attributes::new().with("userId", "max"));
     assert_eq!(kind(read(&as_max, "c", "any(ALL)").await), Denied);
+
     let worker = server
         .machine(identity("[userId: w1, trustedNode: true]"))
         .await;
@@ -180,11 +196,13 @@ async fn a_peer_cannot_assert_attributes() {
 #[tokio::test]
 async fn a_context_cannot_shadow_an_attribute() {
     struct Clearance(Vec<String>);
+
     impl Aspect for Clearance {
         fn attribute_names(&self) -> &[String] {
             &self.0
         }
     }
+
     let server = Server::start(&["c"], "").await;
     server
         .space
@@ -192,6 +210,7 @@ async fn a_context_cannot_shadow_an_attribute() {
     write(&server.system, "c", item(1).with_label("x"))
         .await
         .unwrap();
+
     let eva = server.user("[userId: eva, team: blue]").await;
     let guarded = "userId role affiliation localAccess trustedNode DA.userId team clearance";
     for name in guarded.split(' ').chain(["free"]) {
@@ -200,6 +219,7 @@ async fn a_context_cannot_shadow_an_attribute() {
              RULE b SUBJECTS: [userId: eva, {name}: x] EFFECT: PERMIT"
         );
         load(&server.system, &policy).await.unwrap();
+
         let seen = read(&eva.clone().with_context(name, "x"), "c", "any(ALL)")
             .await
             .unwrap();
@@ -223,6 +243,7 @@ async fn delegated_attributes_are_stamped_and_never_stand_alone() {
             .await
             .unwrap(),
     );
+
     let eva = server.user("[userId: eva]").await;
     let forged = json!({ "DA": { "role": ["admin"] }, "DA.role": "admin", "n": 1 });
     write(
@@ -232,6 +253,7 @@ async fn delegated_attributes_are_stamped_and_never_stand_alone() {
     )
     .await
     .unwrap();
+
     let stored = server
         .space
         .committed(REQUESTS, &Query::all())
@@ -253,12 +275,14 @@ async fn a_response_is_for_its_requester_alone() {
             .await
             .unwrap(),
     );
+
     let name = |call: service::Call, _: Value| async move { Ok(call.caller.to_string()) };
     tokio::spawn(
         service::serve(&server.system, "who", 2, name)
             .await
             .unwrap(),
     );
+
     let eva = server.user("[userId: eva]").await;
     let max = server.user("[userId: max]").await;
 
@@ -268,6 +292,7 @@ async fn a_response_is_for_its_requester_alone() {
         kind(write(&max, RESPONSES, squatter.with_label("max")).await),
         Denied
     );
+
     write(
         &max,
         REQUESTS,
@@ -275,22 +300,26 @@ async fn a_response_is_for_its_requester_alone() {
     )
     .await
     .unwrap();
+
     assert_eq!(
         max.call::<String>(&request, LONG).await.unwrap(),
         "[userId: max]"
     );
 
     eva.submit(&request).await.unwrap();
+
     server
         .system
         .read(RESPONSES, &Query::key("eva/1"), LONG)
         .await
         .unwrap();
+
     for text in ["key(eva/1)", "label(eva, 1)"] {
         let max = max.clone().with_context("userId", "eva");
         assert_eq!(kind(read(&max, RESPONSES, text).await), TooFew);
         assert_eq!(kind(take(&max, RESPONSES, text).await), TooFew);
     }
+
     assert_eq!(read(&max, "receiptC", "any(ALL)").await.unwrap(), json!([]));
     assert_eq!(
         eva.fetch::<String>("1", LONG).await.unwrap(),
@@ -308,7 +337,9 @@ async fn a_blocked_operation_is_authorised_again_when_it_fires() {
     system.remove_rules(&["all".to_owned()]).await.unwrap();
     write(system, "c", item(1).with_key("k")).await.unwrap();
     load(system, conditional).await.unwrap();
+
     assert_eq!(read(system, "c", "any(ALL)").await.unwrap(), json!([1]));
+
     write(system, "statusC", item(0).with_key("open"))
         .await
         .unwrap();
@@ -335,11 +366,13 @@ async fn a_blocked_operation_ends_with_its_credential() {
         "",
         Duration::from_secs(4),
     );
+
     let eva = server
         .dialer()
         .connect(&server.address, Some(&token.unwrap()))
         .await
         .unwrap();
+
     let expiring = blocked_take(&eva.handle(), "c", "key(later)").await;
 
     let machine = server.machine(identity("[userId: FW24]")).await.handle();
@@ -347,6 +380,7 @@ async fn a_blocked_operation_ends_with_its_credential() {
     write(&machine.within(&transaction), "c", item(1))
         .await
         .unwrap();
+
     let revoked = blocked_take(&machine, "c", "key(k)").await;
     server.directory.forget("FW24");
     server.space.review("FW24");
@@ -364,6 +398,7 @@ async fn a_blocked_operation_ends_with_its_credential() {
 
     let mut lapsed = identity("[userId: FW42]");
     lapsed.expires = Some(SystemTime::now());
+
     let entered = server
         .machine_dialer(lapsed)
         .connect(&server.address, None)
@@ -378,6 +413,7 @@ async fn containers_and_the_system_rule_are_out_of_a_peer_s_reach() {
         .machine(delegating("[userId: w1, trustedNode: true]"))
         .await
         .handle();
+
     let posing = worker.on_behalf_of(&"[localAccess: system]".parse().unwrap());
     for peer in [server.user("[userId: eva]").await, worker, posing] {
         assert_eq!(
@@ -385,20 +421,24 @@ async fn containers_and_the_system_rule_are_out_of_a_peer_s_reach() {
             Denied
         );
         assert_eq!(kind(peer.delete_container("c").await), Denied);
+
         assert_eq!(
             kind(peer.remove_rules(&["systemRule".to_owned()]).await),
             Denied
         );
         assert_eq!(kind(take(&peer, POLICY, "key(systemRule)").await), TooFew);
+
         assert_eq!(
             kind(write(&peer, POLICY, item("RULE systemRule EFFECT: DENY")).await),
             Invalid
         );
     }
+
     let lock_out = "RULE out SUBJECTS: [localAccess: system] EFFECT: DENY RULE all EFFECT: DENY";
     load(&server.user("[userId: eva]").await, lock_out)
         .await
         .unwrap();
+
     server
         .system
         .remove_rules(&["out".to_owned()])
@@ -417,11 +457,13 @@ async fn a_hosted_space_enforces_its_own_policy() {
     let known = Directory::default();
     known.add(&server.certificate, delegating("[userId: smc, role: smc]"));
     agent.add_aspect(known);
+
     let dialer = server.machine_dialer(identity("[userId: FW24]"));
     let _link = dialer
         .connect_hosting(&server.address, &agent)
         .await
         .unwrap();
+
     until("the agent is mounted", async || {
         server.space.peer("FW24").is_some()
     })
@@ -434,16 +476,19 @@ async fn a_hosted_space_enforces_its_own_policy() {
             .on_behalf_of(&Attributes::new().with("userId", user))
     };
     write(&smc_for("Admin24"), settings, item(1)).await.unwrap();
+
     assert_eq!(
         kind(write(&smc_for("eva"), settings, item(2)).await),
         Denied
     );
     assert_eq!(kind(write(&server.system, settings, item(3)).await), Denied);
+
     for smc in [server.system.clone(), smc_for("Admin24")] {
         assert_eq!(
             kind(write(&smc, "space://FW24/policyC", item(PERMIT_ALL)).await),
             Denied
         );
+
         assert_eq!(
             take(&smc, "space://FW24/policyC", "any(ALL)")
                 .await
@@ -451,6 +496,7 @@ async fn a_hosted_space_enforces_its_own_policy() {
             json!([])
         );
     }
+
     // The server does not lend its name to its own peers.
     let admin = server.user("[userId: Admin24]").await;
     assert_eq!(kind(write(&admin, settings, item(4)).await), Denied);
@@ -460,10 +506,12 @@ async fn a_hosted_space_enforces_its_own_policy() {
             .unwrap(),
         json!([1])
     );
+
     assert_eq!(
         server.system.look_up(settings).await.unwrap().name,
         "settingsC"
     );
+
     assert_eq!(
         kind(read(&server.system, "space://FW42/c", "any(ALL)").await),
         Unreachable

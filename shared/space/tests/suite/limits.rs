@@ -23,6 +23,7 @@ impl Raw {
         roots
             .add(CertificateDer::from_pem_slice(server.authority.pem().as_bytes()).unwrap())
             .unwrap();
+
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let mut tls = rustls::ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
@@ -30,6 +31,7 @@ impl Raw {
             .with_root_certificates(roots)
             .with_no_client_auth();
         tls.alpn_protocols = vec![b"space/1".to_vec()];
+
         let config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).unwrap()));
         let endpoint = quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
         let connecting = endpoint.connect_with(config, server.address[0], space::net::SERVER_NAME);
@@ -84,6 +86,7 @@ async fn the_wire_form_is_stable_and_takes_fields_from_newer_peers() {
     let write = r#"{"call":{"operate":{"kind":"write","container":"c","timeout_ms":0,"new":1,
                     "entries":[{"type":"T","value":1,"key":"k","labels":["l"],"new":1}]}},"new":1}"#;
     assert_eq!(peer.ask(write).await.unwrap(), json!([]));
+
     let read = r#"{"call":{"operate":{"kind":"read","container":"c","query":"key(k)"}}}"#;
     let mut entry = peer.ask(read).await.unwrap()[0].take();
     assert!(entry["seq"].take().is_u64());
@@ -91,6 +94,7 @@ async fn the_wire_form_is_stable_and_takes_fields_from_newer_peers() {
         entry,
         json!({ "type": "T", "value": 1, "key": "k", "labels": ["l"], "seq": null })
     );
+
     for bad in ["", "{", r#"{"call":"teleport"}"#, &"[".repeat(100_000)] {
         refused(peer.ask(bad).await, Invalid, "malformed message");
     }
@@ -106,16 +110,19 @@ async fn a_stranger_gets_one_small_message_and_one_stream() {
             .await
             .is_err()
     );
+
     refused(
         answer(&mut receive).await,
         Invalid,
         "over the limit of 16384",
     );
+
     let call = Raw::dial(&server)
         .await
         .ask(r#"{"call":"containers"}"#)
         .await;
     refused(call, Invalid, "malformed message");
+
     let nested = r#"{"gate":{"$serde_json::private::RawValue":"[[[1]]]"}}"#;
     refused(
         Raw::dial(&server).await.ask(nested).await,
@@ -135,16 +142,19 @@ async fn an_entry_that_could_not_be_read_back_is_refused() {
             take(space, "c", "any(ALL)").await.unwrap()[0],
             nested(64).value
         );
+
         refused(
             write(space, "c", nested(65)).await,
             Invalid,
             "nests at most 64",
         );
+
         refused(
             write(space, "c", item(0).with_key("k".repeat(1025))).await,
             Invalid,
             "1024 bytes",
         );
+
         let poison = item(json!({ "!": 0, "$serde_json::private::RawValue": 0 }));
         refused(
             write(space, "c", poison).await,
@@ -152,11 +162,13 @@ async fn an_entry_that_could_not_be_read_back_is_refused() {
             "no field may begin",
         );
     }
+
     refused(
         write(&server.system, "c", item("x".repeat(121 << 20))).await,
         Invalid,
         "120 MiB",
     );
+
     let wordy = (0..257).fold(eva, |eva, n| eva.with_context("name", &n.to_string()));
     refused(
         read(&wordy, "c", "any(ALL)").await,
@@ -171,24 +183,30 @@ async fn a_user_s_size_and_rate_are_limited_across_connections() {
     let mut small = identity("[userId: FW24]");
     small.max_bytes = 1000;
     small.max_rate = 2;
+
     let first = server.machine(small.clone()).await;
     let second = server.machine(small).await;
+
     refused(
         write(&first.handle(), "c", item("x".repeat(5 << 20))).await,
         Invalid,
         "limit of 1000",
     );
+
     let mut outcomes = Vec::new();
     for _ in 0..200 {
         outcomes.push(write(&first.handle(), "c", item(1)).await);
     }
+
     assert!(outcomes[..9].iter().all(Result::is_ok));
+
     let second = second.handle();
     let again = tokio::join!(
         second.containers(),
         second.containers(),
         second.containers()
     );
+
     refused(
         again.0.and(again.1).and(again.2),
         Busy,
@@ -205,6 +223,7 @@ async fn blocked_operations_and_transactions_leave_room_for_what_ends_them() {
     let eva = server.user("[userId: eva]").await;
     let mut takes = JoinSet::new();
     let mut open = Vec::new();
+
     for _ in 0..513 {
         let eva = eva.clone();
         takes.spawn(async move {
@@ -212,14 +231,17 @@ async fn blocked_operations_and_transactions_leave_room_for_what_ends_them() {
                 .await
         });
     }
+
     refused(
         takes.join_next().await.unwrap().unwrap(),
         Busy,
         "512 operations are blocked",
     );
+
     for _ in 0..256 {
         open.push(eva.begin(LONG).await.unwrap());
     }
+
     refused(eva.begin(LONG).await, Busy, "256 transactions are open");
     eva.write("c", (0..512).map(item), Timeout::ZERO)
         .await
@@ -236,7 +258,9 @@ async fn a_user_has_a_limited_number_of_connections() {
             .space
             .sign_in(space::Credential::Token(token.clone()))
     };
+
     let mut sessions: Vec<_> = (0..256).map(|_| sign_in().unwrap()).collect();
+
     refused(
         server.dialer().connect(&server.address, Some(&token)).await,
         Busy,
@@ -257,15 +281,18 @@ async fn a_peer_that_stops_reading_or_sending_holds_a_bounded_amount_and_stalls_
     )
     .await
     .unwrap();
+
     let eva = server.user("[userId: eva]").await;
     let peer = Raw::enter(&server, "[userId: max]").await;
     let read = r#"{"call":{"operate":{"kind":"read","container":"c","query":"key(large)"}}}"#;
     let mut stalled = Vec::new();
+
     for _ in 0..2 {
         let (send, mut receive) = peer.send(read.len(), read).await;
         assert!(next_length(&mut receive).await > 100 << 20);
         stalled.push((send, receive));
     }
+
     refused(peer.ask(read).await, Busy, "waiting for you to read");
     let mut first = peer.send(128 << 20, "{").await;
     let mut second = peer.send(128 << 20, "{").await;
@@ -275,6 +302,7 @@ async fn a_peer_that_stops_reading_or_sending_holds_a_bounded_amount_and_stalls_
     };
     refused(refusal, Busy, "too many bytes of your operations");
     write(&eva, "c", item(1).with_key("small")).await.unwrap();
+
     assert_eq!(take(&eva, "c", "key(small)").await.unwrap(), json!([1]));
 }
 
@@ -286,22 +314,27 @@ async fn one_user_s_slow_queries_cannot_keep_the_space_to_themselves() {
         .write("c", (0..2000).map(|n| item([n])), Timeout::ZERO)
         .await
         .unwrap();
+
     let sign_in = |subject| {
         server
             .space
             .sign_in(space::Credential::Token(server.token(subject)))
     };
+
     let eva = sign_in("[userId: eva]").unwrap();
     let max = sign_in("[userId: max]").unwrap();
     let slow = query(&format!("query({})", ["0 = x"; 200].join(" or ")));
     let start = Instant::now();
     let ask = async || max.read("c", &slow, Timeout::ZERO).await;
     let mut outcome = ask().await;
+
     while outcome.is_ok() && start.elapsed() < LONG {
         outcome = ask().await;
     }
+
     refused(outcome, Busy, "your queries take too long");
     assert_eq!(read(&eva, "c", "fifo(1)").await.unwrap(), json!([[0]]));
+
     until("max is served again", async || {
         read(&max, "c", "fifo(1)").await.is_ok()
     })

@@ -33,6 +33,7 @@ fn mutants(seeds: &[&str]) -> impl Iterator<Item = String> {
                 },
             );
         }
+
         text
     })
 }
@@ -67,6 +68,7 @@ fn deep_and_long_input_is_refused_without_exhausting_the_stack() {
     ] {
         assert!(query.parse::<Query>().is_err());
     }
+
     assert!(
         Policy::parse(
             "deep",

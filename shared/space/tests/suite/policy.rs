@@ -45,11 +45,13 @@ async fn figure_2() {
         event("Warning", 1),
         event("Warning", 2),
     ];
+
     server
         .system
         .write("eventC", events, Timeout::ZERO)
         .await
         .unwrap();
+
     let cleaner = server.user("[userId: eva, role: cleaner]").await;
     let one = "type(Warning, 1)";
     assert_eq!(kind(take(&cleaner, "eventC", one).await), TooFew);
@@ -62,17 +64,21 @@ async fn figure_2() {
         TooFew
     );
     assert_eq!(kind(read(&cleaner, "eventC", one).await), TooFew);
+
     assert_eq!(
         kind(take(&cleaner, "eventC", "type(Warning, 3)").await),
         TooFew
     );
+
     for priority in [1, 2] {
         assert_eq!(
             take(&cleaner, "eventC", one).await.unwrap(),
             json!([{ "priority": priority }])
         );
     }
+
     assert_eq!(kind(take(&cleaner, "eventC", one).await), TooFew);
+
     let left = read(&server.system, "eventC", "any(ALL)").await.unwrap();
     assert_eq!(left, json!([{ "priority": 3 }, { "priority": 1 }]));
 }
@@ -84,16 +90,19 @@ async fn the_five_printed_rules_do_what_the_paper_says() {
         PRINTED_RULES,
     )
     .await;
+
     let subject = "[userId: eva, role: admin, affiliation: X]";
     let eva = server.user(subject).await;
     let for_eva = server.system.on_behalf_of(&subject.parse().unwrap());
     write(&eva, "requestC", event("configureReq", 0))
         .await
         .unwrap();
+
     assert_eq!(
         kind(write(&eva, "requestC", event("deployReq", 0)).await),
         Denied
     );
+
     write(&for_eva, "configC", item(0).with_key("FW42"))
         .await
         .unwrap();
@@ -101,6 +110,7 @@ async fn the_five_printed_rules_do_what_the_paper_says() {
         kind(write(&for_eva, "configC", item(0).with_key("FW11")).await),
         Denied
     );
+
     assert_eq!(
         kind(write(&eva, "configC", item(0).with_key("FW24")).await),
         Denied
@@ -110,8 +120,10 @@ async fn the_five_printed_rules_do_what_the_paper_says() {
         .machine(identity("[userId: FW24, role: firewall]"))
         .await
         .handle();
+
     let from = |source: &str| item(json!({ "source": source }));
     assert_eq!(kind(write(&firewall, "eventC", from("FW24")).await), Denied);
+
     write(&server.system, "firewallC", item(0).with_label("FW24"))
         .await
         .unwrap();
@@ -126,10 +138,12 @@ fn symbols_and_ascii_mean_the_same() {
             "RULE r CONDITION: {condition} SCOPE: {scope} EFFECT: DENY # why"
         ))
     };
+
     let ascii = rule(
         "a | any() or not b | any() and c | any()",
         "key(a) or not key(b) and key(c)",
     );
+
     assert_eq!(
         ascii,
         rule(
@@ -137,6 +151,7 @@ fn symbols_and_ascii_mean_the_same() {
             "key(a) ∪ (key(b)ᶜ ∩ key(c))"
         )
     );
+
     assert_eq!(
         ascii,
         rule(
@@ -210,21 +225,25 @@ async fn administration_is_delegated_by_rules_on_the_policy_itself() {
 
     let disguised = item(json!({ "text": PERMIT_ALL, "resources": "noteC" }));
     assert_eq!(kind(write(&keeper, "policyC", disguised).await), Denied);
+
     for overreach in [PERMIT_ALL, &notes("delegate", "DENY")] {
         assert_eq!(
             kind(load(&keeper, &(notes("c", "DENY") + overreach)).await),
             Denied
         );
     }
+
     assert_eq!(
         kind(keeper.remove_rules(&["a".into(), "delegate".into()]).await),
         NotFound
     );
+
     let visible = keeper.policy().await.unwrap();
     assert_eq!(
         visible.rules().iter().map(Rule::id).collect::<Vec<_>>(),
         ["a", "b"]
     );
+
     let question = Question::new("[userId: max]".parse().unwrap(), Action::Read, "noteC");
     assert_eq!(kind(keeper.explain(&question).await), Denied);
 }
@@ -242,22 +261,27 @@ async fn an_explanation_says_where_each_rule_stopped() {
         assert_eq!(explanation.rules[1].stopped_at, Some(Stage::Target));
         (explanation.decision, explanation.rules[0].stopped_at)
     };
+
     assert_eq!(
         explain(None).await,
         (Some(Effect::Deny), Some(Stage::Condition))
     );
+
     write(&server.system, "statusC", item(0).with_key("token"))
         .await
         .unwrap();
     assert_eq!(explain(None).await, (None, None));
+
     assert_eq!(
         explain(Some(event("Warning", 3))).await,
         (Some(Effect::Deny), Some(Stage::Scope))
     );
+
     assert_eq!(
         explain(Some(event("Warning", 2))).await,
         (Some(Effect::Permit), None)
     );
+
     assert_eq!(
         read(&server.system, "eventC", "any(ALL)").await.unwrap(),
         json!([])
@@ -270,6 +294,7 @@ fn rules_that_cannot_work_get_a_warning() {
         ContainerSpec::standard("eventC"),
         ContainerSpec::new("plainC", ["key"]),
     ];
+
     for (fields, warning) in [
         ("RESOURCES: evntC", "did you mean `eventC`?"),
         ("CONDITION: otherC | any()", "unknown container `otherC`"),
@@ -297,6 +322,7 @@ fn rules_that_cannot_work_get_a_warning() {
             "{warnings:?}"
         );
     }
+
     let sound = "RULE r CONDITION: eventC | key(a) and eventC | key(b) SCOPE: key(a) or key(b) EFFECT: PERMIT";
     assert_eq!(parse(sound).warnings(&containers), [""; 0]);
 }

@@ -39,19 +39,23 @@ impl Postgres {
             ("key", key.serialize_pem()),
             ("pw", "pw".into()),
         ];
+
         for (name, text) in &files {
             fs::write(folder.path().join(name), text).unwrap();
         }
+
         for name in ["", "crt", "key", "pw"] {
             let path = folder.path().join(name);
             fs::set_permissions(&path, fs::Permissions::from_mode(0o700)).unwrap();
             chown(&path, Uid::effective().is_root().then_some(NOBODY), None).unwrap();
         }
+
         let port = TcpListener::bind("127.0.0.1:0")
             .unwrap()
             .local_addr()
             .unwrap()
             .port();
+
         let url = format!("postgres://space:pw@127.0.0.1:{port}/postgres");
         let server = Self {
             folder,
@@ -59,20 +63,24 @@ impl Postgres {
             url,
             ca: authority.pem(),
         };
+
         server.run(
             "initdb",
             "-D data -U space --pwfile pw -A scram-sha-256 -E UTF8 --locale C -N",
         );
+
         let settings = format!(
             "port = {port}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = ''
              ssl = on\nssl_cert_file = '../crt'\nssl_key_file = '../key'\nfsync = off\n"
         );
+
         fs::write(
             server.folder.path().join("data/postgresql.auto.conf"),
             settings,
         )
         .unwrap();
         server.run("pg_ctl", "start -D data -l log -w");
+
         server
     }
 
@@ -92,16 +100,20 @@ impl Postgres {
             .into_iter()
             .flatten()
             .flatten();
+
         let found = versions.map(|version| version.path().join("bin").join(program));
         let path = found
             .filter(|path| path.exists())
             .max()
             .unwrap_or(PathBuf::from(program));
+
         let mut command = Command::new(path);
+
         // It refuses to run as root.
         if Uid::effective().is_root() {
             command.uid(NOBODY).gid(NOBODY);
         }
+
         command.current_dir(self.folder.path());
         command
     }
@@ -163,10 +175,12 @@ impl Node {
         command
             .env("NODE_URL", &postgres.url)
             .env("NODE_CA", &postgres.ca);
+
         let mut child = command.spawn().unwrap();
         let (send, lines) = mpsc::channel();
         let output = BufReader::new(child.stderr.take().unwrap());
         std::thread::spawn(move || output.lines().try_for_each(|line| send.send(line.unwrap())));
+
         let node = Self(child, lines);
         (0..20).for_each(|number| assert_eq!(node.1.recv_timeout(LONG), Ok(number.to_string())));
         node
@@ -176,6 +190,7 @@ impl Node {
         let (Ok(url), Ok(ca)) = (std::env::var("NODE_URL"), std::env::var("NODE_CA")) else {
             return;
         };
+
         let space = open(Storage::postgres(&url, Some(&ca)).await.unwrap()).await;
         for number in 0..1_000_000 {
             match write(&space.system(), "c", item(number)).await {
@@ -183,6 +198,7 @@ impl Node {
                 Err(_) => break,
             }
         }
+
         let refusal = kind(read(&space.system(), "c", "any(ALL)").await);
         eprintln!("{refusal:?}: {}", space.deposed().await);
         std::process::exit(0);
@@ -216,6 +232,7 @@ async fn a_standby_takes_over_from_a_killed_node_and_loses_nothing() {
     let postgres = Postgres::start();
     let node = Node::start(std::thread::current().name().unwrap(), &postgres);
     let mut standby = std::pin::pin!(postgres.space());
+
     // For longer than the lease.
     assert!(timeout(Duration::from_secs(7), &mut standby).await.is_err());
     node.signal(Signal::SIGKILL);
@@ -228,17 +245,21 @@ async fn a_paused_node_is_deposed_and_commits_nothing_when_it_wakes() {
     let postgres = Postgres::start();
     let node = Node::start(std::thread::current().name().unwrap(), &postgres);
     node.signal(Signal::SIGSTOP);
+
     let paused = Instant::now();
     let heir = postgres.space().await;
     println!("the standby took over after {:.1?}", paused.elapsed());
+
     let inherited = numbers(&heir).await;
     node.signal(Signal::SIGCONT);
     let words = "Unreachable: this node is no longer the active one: another node has taken over";
     assert_eq!(node.check(&inherited), [words]);
+
     assert_eq!(
         postgres.sql("SELECT count(*) FROM space_entries"),
         inherited.len().to_string()
     );
+
     take(&heir.system(), "c", "any(ALL)").await.unwrap();
     assert_eq!(postgres.sql("SELECT count(*) FROM space_entries"), "0");
 }
@@ -248,12 +269,14 @@ async fn the_fence_holds_even_for_a_node_that_still_has_its_session() {
     let postgres = Postgres::start();
     let space = postgres.space().await;
     let waiting = blocked_take(&space.system(), "c", "key(k)").await;
+
     // Each commit now finds the epoch raised, and the renewals never do.
     postgres.sql(
         "CREATE FUNCTION usurp() RETURNS trigger LANGUAGE plpgsql AS
            'BEGIN UPDATE space_node SET epoch = epoch + 1; RETURN NULL; END';
          CREATE TRIGGER usurp AFTER INSERT ON space_entries EXECUTE FUNCTION usurp()",
     );
+
     assert_eq!(
         kind(write(&space.system(), "c", item(1)).await),
         ErrorKind::Unreachable
@@ -271,6 +294,7 @@ async fn the_active_node_outlasts_restarts_of_the_database_and_writes_each_entry
     let standby = tokio::spawn(async move { Storage::postgres(&url, Some(&ca)).await.map(drop) });
     let system = space.system();
     let (stop, mut stopped) = tokio::sync::oneshot::channel();
+
     let writer = tokio::spawn(async move {
         let mut count = 0;
         while stopped.try_recv().is_err() {
@@ -279,11 +303,13 @@ async fn the_active_node_outlasts_restarts_of_the_database_and_writes_each_entry
         }
         count
     });
+
     let contesting = "SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'UPDATE%epoch + 1%'";
     until("the standby is waiting", async || {
         postgres.sql(contesting) == "1"
     })
     .await;
+
     for mode in ["fast", "immediate"] {
         postgres.run("pg_ctl", &format!("restart -D data -l log -w -m {mode}"));
         let before = numbers(&space).await.len();
@@ -292,9 +318,11 @@ async fn the_active_node_outlasts_restarts_of_the_database_and_writes_each_entry
         })
         .await;
     }
+
     stop.send(()).unwrap();
     let count = writer.await.unwrap();
     assert!(!standby.is_finished());
+
     drop(space);
     standby.await.unwrap().unwrap();
     assert!(
@@ -309,6 +337,7 @@ async fn the_active_node_outlasts_restarts_of_the_database_and_writes_each_entry
 async fn a_commit_whose_answer_was_lost_is_not_made_twice() {
     let postgres = Postgres::start();
     let space = postgres.space().await;
+
     // A commit now waits, already made, for a replica that does not exist.
     postgres.sql("ALTER SYSTEM SET synchronous_standby_names = 'absent'");
     postgres.run("pg_ctl", "restart -D data -l log -w");
@@ -316,6 +345,7 @@ async fn a_commit_whose_answer_was_lost_is_not_made_twice() {
         tokio::spawn(async move { write(&space.system(), "c", item(1)).await.map(|()| space) });
     let cut = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
     until("the commit is cut off", async || postgres.sql(cut) == "t").await;
+
     let space = timeout(LONG, writing).await.unwrap().unwrap().unwrap();
     assert_eq!(numbers(&space).await, [1]);
     assert_eq!(postgres.sql("SELECT count(*) FROM space_entries"), "1");
@@ -330,11 +360,13 @@ async fn a_refused_commit_is_undone_and_a_database_that_lost_commits_deposes() {
         kind(write(&space.system(), "c", item("refused")).await),
         ErrorKind::Storage
     );
+
     write(&space.system(), "c", item(1)).await.unwrap();
     assert_eq!(
         read(&space.system(), "c", "any(ALL)").await.unwrap(),
         json!([1])
     );
+
     postgres.sql("UPDATE space_node SET commits = commits - 1");
     postgres.run("pg_ctl", "restart -D data -l log -w");
     let why = timeout(LONG, space.deposed()).await.unwrap();
@@ -351,18 +383,21 @@ async fn tls_is_verified_unless_it_is_turned_off_and_errors_keep_the_password() 
             .unwrap_err()
             .to_string()
     };
+
     assert!(
         refusal(&postgres.url, Some(&Authority::new().pem()))
             .await
             .contains("certificate")
     );
     assert!(refusal(&postgres.url, None).await.contains("certificate"));
+
     for url in [
         postgres.url.replace(":pw@", ":s3cret@"),
         "host=a password='s3cret".to_owned(),
     ] {
         assert!(!refusal(&url, Some(&postgres.ca)).await.contains("s3cret"));
     }
+
     let active = postgres.storage().await.unwrap();
     assert_eq!(
         postgres.sql(
@@ -370,6 +405,7 @@ async fn tls_is_verified_unless_it_is_turned_off_and_errors_keep_the_password() 
         ),
         "t"
     );
+
     drop(active);
 
     postgres.sql("ALTER SYSTEM SET ssl = off");
@@ -379,6 +415,7 @@ async fn tls_is_verified_unless_it_is_turned_off_and_errors_keep_the_password() 
             .await
             .contains("TLS")
     );
+
     let plain = format!(
         "host=127.0.0.1 port={} user=space password=pw dbname=postgres sslmode=disable",
         postgres.port

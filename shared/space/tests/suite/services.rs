@@ -67,22 +67,26 @@ async fn a_service_acts_for_its_caller_and_commits_only_with_success() {
             .await
             .unwrap(),
     );
+
     let eva = server.user(EVA).await;
     let guest = server.user("[userId: guest]").await;
     assert_eq!(
         call(&eva, "append", json!({ "n": 1 })).await.unwrap(),
         json!([1])
     );
+
     assert_eq!(
         kind(call(&guest, "append", json!({ "n": 2 })).await),
         Denied
     );
+
     for (then, expected) in [("fail", Conflict), ("panic", Other), ("nest", Invalid)] {
         assert_eq!(
             kind(call(&eva, "append", json!({ "n": 3, "then": then })).await),
             expected
         );
     }
+
     assert_eq!(kind(write(&eva, "c", item(4)).await), Denied);
     assert_eq!(
         read(&server.system, "c", "any(ALL)").await.unwrap(),
@@ -97,6 +101,7 @@ async fn any_serialisable_body_arrives_as_it_was_sent() {
         Unit,
         Fields { unhandled: bool, value: u8 },
     }
+
     let server = in_memory().await;
     let echo = |_, body: Body| async { Ok(body) };
     tokio::spawn(
@@ -104,12 +109,14 @@ async fn any_serialisable_body_arrives_as_it_was_sent() {
             .await
             .unwrap(),
     );
+
     let echo = |_, body: Value| async { Ok(body) };
     tokio::spawn(
         service::serve(&server.system, "value", 1, echo)
             .await
             .unwrap(),
     );
+
     let eva = server.user(EVA).await;
     for body in [
         Body::Unit,
@@ -121,6 +128,7 @@ async fn any_serialisable_body_arrives_as_it_was_sent() {
         let request = Request::new("enum", &body).unwrap();
         assert_eq!(eva.call::<Body>(&request, LONG).await.unwrap(), body);
     }
+
     for body in [
         json!({ "unhandled": true }),
         json!({ "value": 1 }),
@@ -129,6 +137,7 @@ async fn any_serialisable_body_arrives_as_it_was_sent() {
     ] {
         assert_eq!(call(&eva, "value", body.clone()).await.unwrap(), body);
     }
+
     assert_eq!(kind(call(&eva, "enum", json!({ "n": 1 })).await), Invalid);
 }
 
@@ -144,7 +153,9 @@ async fn a_retried_request_runs_once_even_across_a_restart() {
         let eva = server.user(EVA).await;
         eva.submit(&request).await.unwrap();
         eva.submit(&request).await.unwrap();
+
         let instance = tokio::spawn(instance);
+
         // On another connection, later.
         let fetched = server
             .user(EVA)
@@ -153,6 +164,7 @@ async fn a_retried_request_runs_once_even_across_a_restart() {
             .await;
         assert_eq!(fetched.unwrap(), json!([1]));
         assert_eq!(eva.call::<Value>(&request, LONG).await.unwrap(), json!([1]));
+
         instance.abort();
     }
 }
@@ -165,6 +177,7 @@ async fn a_request_survives_the_instance_that_took_it() {
         .await;
     let (started, mut starts) = mpsc::unbounded_channel();
     let worker = link.handle();
+
     let doomed = service::serve(&worker, "append", 1, move |call: Call, _: Value| {
         let started = started.clone();
         async move {
@@ -175,6 +188,7 @@ async fn a_request_survives_the_instance_that_took_it() {
         }
     });
     tokio::spawn(doomed.await.unwrap());
+
     let eva = server.user(EVA).await;
     let request = Request::new("append", &json!({ "n": 1 })).unwrap();
     eva.submit(&request).await.unwrap();
@@ -189,6 +203,7 @@ async fn a_request_survives_the_instance_that_took_it() {
             .await
             .unwrap(),
     );
+
     assert_eq!(
         eva.fetch::<Value>(request.id(), LONG).await.unwrap(),
         json!([1])
@@ -220,6 +235,7 @@ async fn gated(
             }
         },
     );
+
     tokio::spawn(instance.await.unwrap());
 }
 
@@ -231,12 +247,14 @@ async fn instances_share_the_requests() {
     for _ in 0..3 {
         gated(&server, 1, &gate, &running).await;
     }
+
     let eva = server.user(EVA).await;
     let slow = || call(&eva, "slow", json!({}));
     let open = async {
         until("three run at once", async || running.load(SeqCst) == 3).await;
         gate.add_permits(1);
     };
+
     let (a, b, c, ()) = tokio::join!(slow(), slow(), slow(), open);
     assert_eq!(
         (a.and(b).and(c).unwrap(), running.load(SeqCst)),
@@ -250,6 +268,7 @@ async fn no_user_and_no_organisation_occupies_a_whole_instance() {
     let gate = Arc::new(Semaphore::new(0));
     let running = Arc::default();
     gated(&server, 8, &gate, &running).await;
+
     let flood = async |subject: &str| {
         let user = server.user(subject).await;
         for _ in 0..64 {
@@ -259,6 +278,7 @@ async fn no_user_and_no_organisation_occupies_a_whole_instance() {
         }
         assert_eq!(kind(call(&user, "slow", json!({})).await), Busy);
     };
+
     let quick = async |subject: &str| {
         call(
             &server.user(subject).await,
@@ -268,6 +288,7 @@ async fn no_user_and_no_organisation_occupies_a_whole_instance() {
         .await
         .unwrap()
     };
+
     flood(EVA).await;
     quick("[userId: colleague, affiliation: X]").await;
     flood("[userId: max, affiliation: X]").await;
@@ -275,6 +296,7 @@ async fn no_user_and_no_organisation_occupies_a_whole_instance() {
     flood("[userId: leo, affiliation: Y]").await;
     quick("[userId: zoe, affiliation: Z]").await;
     gate.add_permits(1);
+
     until("the floods are served too", async || {
         running.load(SeqCst) == 4 * 64
     })
@@ -286,6 +308,7 @@ async fn nothing_waits_for_ever() {
     let mut lifetimes = Lifetimes::default();
     lifetimes.request = Duration::from_secs(1);
     lifetimes.response = Duration::from_secs(2);
+
     let server = start(Space::builder().open().unwrap(), lifetimes).await;
     let eva = server.user(EVA).await;
     assert_eq!(kind(call(&eva, "unheard of", json!({})).await), NotFound);
@@ -295,10 +318,13 @@ async fn nothing_waits_for_ever() {
             .await
             .unwrap(),
     );
+
     let done = Request::new("append", &json!({ "n": 1 })).unwrap();
     assert_eq!(eva.call::<Value>(&done, LONG).await.unwrap(), json!([1]));
+
     instance.abort();
     instance.await.unwrap_err();
+
     // With no instance left, what has run is still answered as it was.
     let (again, new) = tokio::join!(
         eva.call::<Value>(&done, LONG),
@@ -309,11 +335,13 @@ async fn nothing_waits_for_ever() {
     eva.submit(&Request::new("unheard of", &json!({})).unwrap())
         .await
         .unwrap();
+
     server
         .system
         .read(RESPONSES, &Query::all().count(1), LONG)
         .await
         .unwrap();
+
     let empty = |name| {
         server
             .space
@@ -321,6 +349,7 @@ async fn nothing_waits_for_ever() {
             .unwrap()
             .is_empty()
     };
+
     until("the response expires", async || {
         empty(RESPONSES) && empty(REQUESTS)
     })
@@ -337,6 +366,7 @@ async fn a_volatile_request_stays_off_the_disk_however_large() {
             .await
             .unwrap(),
     );
+
     let files = || ["db", "db-wal"].map(|name| std::fs::read(folder.path().join(name)).unwrap());
     let eva = server.user(EVA).await;
     let before = files();
@@ -344,6 +374,7 @@ async fn a_volatile_request_stays_off_the_disk_however_large() {
     let request = Request::new("echo", &body).unwrap().volatile();
     assert!(eva.call::<Value>(&request, LONG).await.unwrap() == body);
     assert!(files() == before);
+
     call(&eva, "echo", json!({})).await.unwrap();
     assert!(files() != before);
 }

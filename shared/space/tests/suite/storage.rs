@@ -42,10 +42,12 @@ impl Database {
             .storage(self.storage().await.unwrap())
             .open()
             .unwrap();
+
         space
             .ensure_container(ContainerSpec::standard("c"))
             .await
             .unwrap();
+
         space
     }
 
@@ -103,19 +105,23 @@ async fn fill(space: &Space) {
     )
     .await
     .unwrap();
+
     load(&system, "RULE b SCOPE: key(k) EFFECT: DENY")
         .await
         .unwrap();
+
     for name in ["gone", "many"] {
         let spec = ContainerSpec::new(name, ["label"]).bounded(5000).packed();
         system.create_container(spec).await.unwrap();
         let entries = (0..2500).map(|n| item(json!({ "n": n })).with_label("l"));
         system.write(name, entries, Timeout::ZERO).await.unwrap();
     }
+
     system.delete_container("gone").await.unwrap();
     let hostile = "'); DROP TABLE entries; --\0\u{1F525}\\";
     let entries = ["k", "taken", hostile].map(|key| item(key).with_key(key).expiring_in(LONG * 10));
     system.write("c", entries, Timeout::ZERO).await.unwrap();
+
     let transaction = system.begin(LONG).await.unwrap();
     let within = system.within(&transaction);
     for value in [1.5, 1e300] {
@@ -124,6 +130,7 @@ async fn fill(space: &Space) {
             .await
             .unwrap();
     }
+
     take(&within, "c", "key(taken)").await.unwrap();
     take(&within, "c", "key(brief)").await.unwrap();
     transaction.commit().await.unwrap();
@@ -136,14 +143,17 @@ async fn fill(space: &Space) {
 async fn what_was_acknowledged_comes_back(database: Database) {
     let space = database.open().await;
     fill(&space).await;
+
     space
         .ensure_container(ContainerSpec::standard("v").volatile())
         .await
         .unwrap();
+
     let expected = contents(&space).await;
     let system = space.system();
     let mut fleeting = item(1);
     write(&system, "v", fleeting.clone()).await.unwrap();
+
     write(
         &system,
         "c",
@@ -151,6 +161,7 @@ async fn what_was_acknowledged_comes_back(database: Database) {
     )
     .await
     .unwrap();
+
     fleeting.volatile = true;
     write(&system, "c", fleeting).await.unwrap();
     drop((space, system));
@@ -160,6 +171,7 @@ async fn what_was_acknowledged_comes_back(database: Database) {
         contents(&space).await == expected
     })
     .await;
+
     let eva = space
         .system()
         .on_behalf_of(&"[userId: eva]".parse().unwrap());
@@ -176,29 +188,34 @@ async fn what_was_acknowledged_comes_back(database: Database) {
 
 async fn a_transaction_is_stored_whole_or_not_at_all(database: Database) {
     let space = database.open().await;
+
     database.sql(
         "CREATE TRIGGER t BEFORE INSERT ON entries WHEN new.entry LIKE '%refused%'
          BEGIN SELECT raise(ABORT, 'the disk is full'); END",
         "ALTER TABLE space_entries ADD CHECK (entry NOT LIKE '%refused%')",
     );
+
     let system = space.system();
     write(&system, "c", item("old")).await.unwrap();
     let transaction = system.begin(LONG).await.unwrap();
     take(&system.within(&transaction), "c", "any(1)")
         .await
         .unwrap();
+
     system
         .within(&transaction)
         .put("c", ["new", "refused"].map(item))
         .await
         .unwrap();
     assert_eq!(kind(transaction.commit().await), ErrorKind::Storage);
+
     write(&system, "c", item("later")).await.unwrap();
     let expected = contents(&space).await;
     assert_eq!(
         read(&system, "c", "any(ALL)").await.unwrap(),
         json!(["old", "later"])
     );
+
     drop((space, system));
     assert_eq!(contents(&database.open().await).await, expected);
 }
@@ -207,10 +224,12 @@ async fn a_snapshot_of_a_busy_space_is_consistent(database: Database) {
     let space = database.open().await;
     let folder = tempfile::tempdir().unwrap();
     fill(&space).await;
+
     space
         .ensure_container(ContainerSpec::standard("z"))
         .await
         .unwrap();
+
     // The large container is read between these two.
     let count = async |system: &space::Handle, n: u64| {
         let transaction = system.begin(LONG).await.unwrap();
@@ -221,33 +240,41 @@ async fn a_snapshot_of_a_busy_space_is_consistent(database: Database) {
                 .await
                 .unwrap();
         }
+
         transaction.commit().await.unwrap();
     };
+
     let system = space.system();
     count(&system, 0).await;
+
     let counter = tokio::spawn(async move {
         for n in 1..1_000_000 {
             count(&system, n).await;
         }
     });
+
     for name in ["1", "2", "3"] {
         let file = folder.path().join(name);
         let acknowledged = read(&space.system(), "z", "key(n, ALL)").await;
         database.onlooker().await.unwrap().snapshot(&file).unwrap();
         assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+
         assert_eq!(
             kind(database.onlooker().await.unwrap().snapshot(&file)),
             ErrorKind::Storage
         );
+
         let copy = Space::builder()
             .storage(Storage::sqlite(&file).unwrap())
             .open()
             .unwrap()
             .system();
+
         let counted = read(&copy, "c", "key(n)").await.unwrap();
         assert_eq!(counted, read(&copy, "z", "key(n)").await.unwrap());
         assert!(counted[0].as_u64() >= acknowledged.unwrap()[0].as_u64());
     }
+
     counter.abort();
 }
 
@@ -257,12 +284,14 @@ async fn a_copy_goes_there_and_back(database: Database) {
     let space = first.open().await;
     fill(&space).await;
     drop(database.open().await);
+
     let mut middle = database.storage().await.unwrap();
     first.storage().await.unwrap().copy_to(&mut middle).unwrap();
     assert_eq!(
         kind(first.storage().await.unwrap().copy_to(&mut middle)),
         ErrorKind::Conflict
     );
+
     middle.copy_to(&mut last.storage().await.unwrap()).unwrap();
     assert_eq!(contents(&last.open().await).await, contents(&space).await);
 }
@@ -272,12 +301,15 @@ async fn a_newer_format_is_refused_unharmed(database: Database) {
     write(&space.system(), "c", Entry::new("kept", json!(1)))
         .await
         .unwrap();
+
     let expected = contents(&space).await;
     drop(space);
+
     database.sql(
         "PRAGMA user_version = 2",
         "UPDATE space_node SET format = 2",
     );
+
     for opened in [
         database.storage().await,
         database.onlooker().await,
@@ -289,6 +321,7 @@ async fn a_newer_format_is_refused_unharmed(database: Database) {
             "{error}"
         );
     }
+
     database.sql(
         "PRAGMA user_version = 1",
         "UPDATE space_node SET format = 1",
@@ -302,10 +335,12 @@ fn a_file_that_is_not_ours_is_refused_unharmed() {
     let text = folder.path().join("text");
     let foreign = folder.path().join("foreign");
     std::fs::write(&text, "not a database, though long enough to have a header").unwrap();
+
     rusqlite::Connection::open(&foreign)
         .unwrap()
         .execute_batch("CREATE TABLE t (n)")
         .unwrap();
+
     for file in [text, foreign] {
         let before = std::fs::read(&file).unwrap();
         assert_eq!(kind(Storage::sqlite(&file).map(drop)), ErrorKind::Storage);

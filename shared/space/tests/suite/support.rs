@@ -91,10 +91,12 @@ impl Server {
         let tokens = TokenKey::new(&TokenKey::generate().unwrap()).unwrap();
         space.add_aspect(directory.clone());
         space.add_aspect(tokens.clone());
+
         let (certificate, key) = authority.issue(SERVER_NAME);
         let own = Certified::from_pem(&certificate.pem(), &key.serialize_pem()).unwrap();
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         let listener = Listener::start(&space, socket, &authority.pem(), own, ()).unwrap();
+
         Self {
             system: space.system(),
             address: [listener.address().unwrap()],
@@ -162,6 +164,7 @@ pub async fn space_with(containers: &[&str], policy: &str) -> Space {
             .await
             .unwrap();
     }
+
     load(&space.system(), policy).await.unwrap();
     space
 }
@@ -213,6 +216,7 @@ pub async fn blocked_take(
     let query = query(text);
     let task = tokio::spawn(async move { handle.take(&container, &query, LONG).await.map(values) });
     tokio::time::sleep(Duration::from_millis(20)).await;
+
     // A round trip on the same connection, behind the take.
     space.containers().await.unwrap();
     assert!(!task.is_finished(), "the take did not block");

@@ -29,17 +29,21 @@ async fn others_pass_over_locked_entries_and_see_a_commit_all_at_once() {
             .write("c", [2, 3].map(item), Timeout::ZERO)
             .await
             .unwrap();
+
         let transaction = own.begin(LONG).await.unwrap();
         let within = own.within(&transaction);
         take(&within, "c", "fifo(1)").await.unwrap();
         assert_eq!(read(&within, "c", "fifo(1)").await.unwrap(), json!([2]));
+
         write(&within, "d", item(1)).await.unwrap();
         assert_eq!(read(&within, "d", "any(ALL)").await.unwrap(), json!([1]));
 
         assert_eq!(take(&other, "c", "any(ALL)").await.unwrap(), json!([3]));
         assert_eq!(read(&other, "c", "any(ALL)").await.unwrap(), json!([2]));
+
         let committed = other.peek("c", &Query::all(), Timeout::ZERO).await.unwrap();
         assert_eq!(values(committed), json!([1, 2]));
+
         let moved = blocked_take(&other, "d", "any(1)").await;
         transaction.commit().await.unwrap();
         assert_eq!(moved.await.unwrap().unwrap(), json!([1]));
@@ -56,6 +60,7 @@ async fn a_transaction_rolls_back_when_its_time_is_up() {
         let within = own.within(&transaction);
         take(&within, "c", "any(1)").await.unwrap();
         write(&within, "d", item(1)).await.unwrap();
+
         assert_eq!(
             kind(within.take("c", &Query::key("never"), LONG).await),
             RolledBack
@@ -76,6 +81,7 @@ async fn a_transaction_rolls_back_with_its_connection() {
     take(&link.handle().within(&transaction), "c", "any(1)")
         .await
         .unwrap();
+
     let waiting = blocked_take(&server.system, "c", "any(1)").await;
     link.close().await;
     assert_eq!(waiting.await.unwrap().unwrap(), json!([1]));
@@ -88,9 +94,11 @@ async fn waiters_are_served_in_the_order_in_which_they_came() {
         for text in ["type(Item, 1)", "any(1)", "label(l, 1)", "any(1)"] {
             waiting.push(blocked_take(&own, "d", text).await);
         }
+
         let entries = (0..4).map(|n| item(n).with_label("l"));
         other.write("d", entries, Timeout::ZERO).await.unwrap();
         assert_eq!(kind(take(&other, "d", "any(1)").await), TooFew);
+
         for (n, waiter) in waiting.into_iter().enumerate() {
             assert_eq!(waiter.await.unwrap().unwrap(), json!([n]));
         }
@@ -106,7 +114,9 @@ async fn a_take_that_timed_out_or_was_abandoned_loses_nothing() {
             kind(own.take("d", &one, Duration::from_millis(30)).await),
             TooFew
         );
+
         let abandoned = blocked_take(&own, "d", "any(1)").await;
+
         // On this one thread, the take cannot run between being served and being dropped.
         write(&other, "d", item(1)).await.unwrap();
         abandoned.abort();

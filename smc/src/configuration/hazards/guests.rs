@@ -26,6 +26,7 @@ impl OnHost<'_> {
             .bridges
             .iter()
             .filter(|bridge| bridge.routed && bridge.ports > 0);
+
         let names = routed
             .map(|bridge| &bridge.name)
             .chain(&status.container_bridges);
@@ -40,12 +41,14 @@ impl OnHost<'_> {
             .interfaces
             .iter()
             .filter(|interface| interface.name == bridge);
+
         let networks = own.flat_map(|interface| &interface.addresses);
         let network = networks.copied().find(|network| network.addr().is_ipv4());
         let guests: Vec<IpAddr> = match network.and_then(some_guest) {
             Some(guest) => vec![guest],
             None => USUAL_GUESTS.map(IpAddr::from).into(),
         };
+
         let outward = self.doorways_of(bridge).next();
         let is_refused = |chain, protocol, to: SocketAddr| {
             guests.iter().all(|&guest| {
@@ -65,6 +68,7 @@ impl OnHost<'_> {
             true => ("containers", "say what they may do with `containers`"),
             false => ("guests", "accept their traffic"),
         };
+
         let mut warnings = Vec::new();
         if is_refused(Hook::Forward, TCP, (STRANGER_V4, 443).into()) {
             warnings.push(format!(
@@ -77,12 +81,14 @@ impl OnHost<'_> {
         } else {
             advice
         };
+
         let resolver = network.map(|network| network.addr()).filter(|&address| {
             self.facts
                 .listening
                 .iter()
                 .any(|one| one.service == "udp/53" && one.address == address)
         });
+
         if resolver.is_some_and(|address| is_refused(Hook::Input, UDP, (address, 53).into())) {
             warnings.push(format!(
                 "the {guests_are} on {bridge} would lose their DNS in the chain input; {dns_advice}"
@@ -101,6 +107,7 @@ impl OnHost<'_> {
             containers,
             ..
         } = bridge;
+
         if !filtered || *containers || *ports < 2 {
             return None;
         }
@@ -114,6 +121,7 @@ impl OnHost<'_> {
             );
             packet.in_interface = Some(name.clone());
             packet.out_interface = Some(name.clone());
+
             self.refuses(&packet)
         };
 

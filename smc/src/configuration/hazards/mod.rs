@@ -97,12 +97,14 @@ impl<'a> Hazards<'a> {
                 doorways,
                 now: self.now,
             });
+
             let mut warnings = host
                 .map(|host| self.on_one(&host, status))
                 .unwrap_or_default();
             if known.is_none() && !status.version.is_empty() {
                 warnings.push(NO_FACTS.to_owned());
             }
+
             all.push(warnings);
         }
 
@@ -122,6 +124,7 @@ impl<'a> Hazards<'a> {
                 },
                 status,
             );
+
             let new = later
                 .into_iter()
                 .filter(|warning| known.insert(warning.clone()));
@@ -132,6 +135,7 @@ impl<'a> Hazards<'a> {
         for other in &facts.firewalls {
             warnings.extend(self.still_dropped(other));
         }
+
         if facts.left_out > 0 {
             warnings.push("it has more facts than an agent reports, so more may break".to_owned());
         }
@@ -147,14 +151,17 @@ impl<'a> Hazards<'a> {
                 self.named(source)
             )
         };
+
         let sessions = host
             .ended_sessions(&status.failsafe_ssh)
             .into_iter()
             .map(ended);
+
         let routed = host
             .routed_bridges(status)
             .into_iter()
             .flat_map(|name| host.cuts_off(name));
+
         let bridged = host
             .facts
             .bridges
@@ -175,6 +182,7 @@ impl<'a> Hazards<'a> {
             refuses,
             ..
         } = other;
+
         if *unread {
             return vec![format!(
                 "{name} also filters there, and its rules cannot be read"
@@ -193,10 +201,12 @@ impl<'a> Hazards<'a> {
                 Hook::Forward => "forwarded ",
                 _ => "",
             };
+
             let extents = [
                 (always, "which these rules accept"),
                 (mostly, "but for the peers and interfaces that it admits"),
             ];
+
             for (services, extent) in extents {
                 let search =
                     || analysis::accepted_among(self.rules, self.lists, *chain, services, self.now);

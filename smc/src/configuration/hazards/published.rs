@@ -31,6 +31,7 @@ impl OnHost<'_> {
                 .iter()
                 .filter_map(|one| self.misses(one)),
         );
+
         warnings
     }
 
@@ -53,6 +54,7 @@ impl OnHost<'_> {
             let mut unrelated = self.packet(Hook::Forward, packet.protocol, packet.from, elsewhere);
             unrelated.in_interface.clone_from(&packet.in_interface);
             unrelated.out_interface.clone_from(&packet.in_interface);
+
             let general = self.tracer.trace_from_anywhere(&unrelated);
             if accepting(&trace).any(|rule| accepting(&general).all(|other| other != rule)) {
                 return None;
@@ -67,6 +69,7 @@ impl OnHost<'_> {
             true => String::new(),
             false => format!(", but for what {general_rules} accepts"),
         };
+
         is_closed_to_some.then(|| {
             format!(
                 "the published port {service} (to {to} on {bridge}) would be closed{exception}; \
@@ -83,6 +86,7 @@ impl OnHost<'_> {
             proxies,
             ..
         } = port;
+
         let proxy = proxies
             .iter()
             .find(|proxy| proxy.is_ipv6() && to.is_ipv4())?;
@@ -117,6 +121,7 @@ impl OnHost<'_> {
         } = listener;
         let is_known =
             |port: &Published| port.service == *service && port.proxies.contains(address);
+
         if !listener.is_dockers() || self.facts.published.iter().any(is_known) {
             return None;
         }
@@ -126,6 +131,7 @@ impl OnHost<'_> {
             Reach::Everyone if self.has_containers => "open to all",
             _ => return None,
         };
+
         Some(format!(
             "Docker's {service} at {address} would be {outcome}; no DNAT is seen for it, as for a \
              port that is published on IPv6 alone, so the chain input decides and `containers` does not"
@@ -149,6 +155,7 @@ impl OnHost<'_> {
         } else {
             Reach::Some
         };
+
         (!traces.is_empty()).then_some(reach)
     }
 
@@ -165,6 +172,7 @@ impl OnHost<'_> {
             packet.out_interface = Some(port.bridge.clone());
             Some(packet)
         };
+
         doorways.filter_map(forwarded).collect()
     }
 

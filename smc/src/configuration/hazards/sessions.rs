@@ -21,6 +21,7 @@ impl OnHost<'_> {
             .sessions
             .iter()
             .filter(|session| !is_failsafe(session.from.ip()));
+
         let ended = sessions.filter(|session| {
             self.refuses_packets_of(session) || !guards_discovery && self.refuses_discovery(session)
         });
@@ -58,6 +59,7 @@ impl OnHost<'_> {
             to,
             interface,
         } = session;
+
         let advertisement =
             Packet::to_service(Hook::Input, from.ip(), to.ip(), "icmpv6/136", self.now);
 

@@ -69,21 +69,25 @@ impl Provider {
             device_authorization_endpoint,
             ..
         } = &self.published(KEEP_TIME).await?.discovery;
+
         let (device_endpoint, token_endpoint) = (device_authorization_endpoint
             .clone()
             .zip(token_endpoint.clone()))
         .ok_or_else(|| Error::invalid("the identity provider does not offer the device flow"))?;
+
         let more = self
             .settings
             .scopes
             .iter()
             .map(String::as_str)
             .filter(|&scope| scope != "openid");
+
         let scope = ["openid"]
             .into_iter()
             .chain(more)
             .collect::<Vec<_>>()
             .join(" ");
+
         Ok(DeviceFlow {
             client_id: self.settings.client_id.clone(),
             scope,
@@ -101,6 +105,7 @@ impl Provider {
                 return record(system, self.settings.person(&claims)?).await;
             }
         }
+
         Err(Error::invalid(
             "the token is not signed by any of the provider's keys",
         ))
@@ -116,6 +121,7 @@ impl Provider {
             }
             tokio::time::sleep_until(*fetched + BETWEEN_FETCHES).await;
         }
+
         let outcome = self.fetch().await.map(Arc::new).map_err(|error| {
             tracing::warn!(%error, "the identity provider fails");
             Error::new(
@@ -123,6 +129,7 @@ impl Provider {
                 format!("the SMC's identity provider fails: {error}"),
             )
         });
+
         last.insert((Instant::now(), outcome)).1.clone()
     }
 
@@ -132,6 +139,7 @@ impl Provider {
             "{}/.well-known/openid-configuration",
             issuer.trim_end_matches('/')
         );
+
         let discovery: Discovery = self.client.get(&place.parse()?).await?.json()?;
         if discovery.issuer != issuer {
             return Err(Error::invalid(format!(
@@ -139,16 +147,20 @@ impl Provider {
                 text::printable(&discovery.issuer)
             )));
         }
+
         let place = discovery.jwks_uri.clone().confidential()?;
         if place.is_loopback() && !self.settings.issuer.is_loopback() {
             return Err(Error::invalid("it says that its keys are on this machine"));
         }
+
         let KeySet { keys } = self.client.get(&place).await?.json()?;
+
         // A key of a kind that we do not know must not spoil the others.
         let keys = keys
             .iter()
             .filter_map(|key| Jwk::deserialize(key).ok())
             .collect();
+
         Ok(Published { discovery, keys })
     }
 }
@@ -176,6 +188,7 @@ async fn record(system: &Handle, person: User) -> Result<User> {
             .await?
         }
     };
+
     match user {
         User { disabled: true, .. } => Err(Error::invalid("your account is disabled")),
         User { roles, .. } if roles.is_empty() => {

@@ -53,14 +53,17 @@ impl Oidc {
                 "the token lacks the claim `{name}`"
             ))),
         };
+
         let name = one(&self.user_claim)?;
         let subject = Some(one("sub")?);
         check_name("a user", &name)?;
+
         if self.user_claim == "email" && values_of(claims, "email_verified") == ["false"] {
             return Err(Error::invalid(
                 "the provider has not verified your email address",
             ));
         }
+
         let issuer = Some(self.issuer.as_str().to_owned());
         let mut user = User {
             name,
@@ -68,6 +71,7 @@ impl Oidc {
             subject,
             ..User::default()
         };
+
         for (attribute, source) in &self.attributes {
             for value in source.values_in(claims) {
                 check_value(attribute, &value)?;
@@ -78,16 +82,19 @@ impl Oidc {
                 }
             }
         }
+
         let size: usize = user
             .attributes()
             .iter()
             .map(|(name, value)| name.len() + value.len())
             .sum();
+
         if size > MAX_ATTRIBUTE_BYTES {
             return Err(Error::invalid(
                 "the token has too many values; list those that count under `values`",
             ));
         }
+
         Ok(user)
     }
 }
@@ -99,6 +106,7 @@ impl Source {
             Some(table) => table.get(&value).cloned().unwrap_or_default(),
             None => vec![value],
         };
+
         claimed
             .flat_map(translate)
             .chain(self.always.iter().cloned())
@@ -111,11 +119,13 @@ fn values_of(claims: &Value, name: &str) -> Vec<String> {
     let found = claims
         .get(name)
         .or_else(|| name.split('.').try_fold(claims, Value::get));
+
     let text = |value: &Value| match value {
         Value::String(text) => Some(text.clone()),
         Value::Bool(_) | Value::Number(_) => Some(value.to_string()),
         _ => None,
     };
+
     match found {
         Some(Value::Array(values)) => values.iter().filter_map(text).collect(),
         other => other.and_then(text).into_iter().collect(),
@@ -146,6 +156,7 @@ fn algorithms<'de, D: Deserializer<'de>>(
             "choose among the public-key algorithms {known:?}"
         )));
     }
+
     Ok(chosen)
 }
 
@@ -161,18 +172,22 @@ fn attributes<'de, D: Deserializer<'de>>(
                 "an identity provider cannot grant `{name}`"
             )));
         }
+
         if source.claim.is_none() && (source.always.is_empty() || source.values.is_some()) {
             return Err(Error::invalid(format!(
                 "`{name}` needs claim = \"NAME\", or always = [...] alone"
             )));
         }
+
         check_name("an attribute", name)?;
         let translated = source.values.iter().flat_map(BTreeMap::values).flatten();
         translated
             .chain(&source.always)
             .try_for_each(|value| check_value(name, value))
     };
+
     all.iter().try_for_each(check).map_err(de::Error::custom)?;
+
     match [ROLE, AFFILIATION]
         .into_iter()
         .find(|name| !all.contains_key(*name))
@@ -218,10 +233,12 @@ pub(super) mod tests {
             "attributes.role = { claim = 'realm.groups', values = { leads = ['admin', 'seniorAdmin'], ops = ['admin'] } }
              attributes.site.claim = 'https://example.com/site'",
         );
+
         let claims = json!({
             "sub": "1", "preferred_username": "ann", "realm": {"groups": ["ops", "firewall", "leads"]},
             "https://example.com/site": 7, "trustedNode": true, "role": "smc",
         });
+
         let expected = [
             ("userId", "ann"),
             ("role", "admin"),
@@ -229,6 +246,7 @@ pub(super) mod tests {
             ("affiliation", "X"),
             ("site", "7"),
         ];
+
         assert_eq!(
             oidc.unwrap().person(&claims).unwrap().attributes(),
             expected.into_iter().collect()

@@ -21,12 +21,14 @@ pub(super) fn claims(token: &str, keys: &[Jwk], settings: &Oidc) -> Result<Optio
             header.alg
         )));
     }
+
     let mut validation = Validation::new(header.alg);
     validation.set_issuer(&[settings.issuer.as_str()]);
     validation.set_audience(&[&settings.client_id]);
     validation.set_required_spec_claims(&["iss", "aud", "sub", "exp"]);
     validation.validate_nbf = true;
     validation.leeway = LEEWAY_SECONDS;
+
     let candidates = keys.iter().filter(|key| suits(key, &header));
     for key in candidates.filter_map(|key| DecodingKey::from_jwk(key).ok()) {
         let reason = match jsonwebtoken::decode::<Value>(token, &key, &validation) {
@@ -48,8 +50,10 @@ pub(super) fn claims(token: &str, keys: &[Jwk], settings: &Oidc) -> Result<Optio
                 _ => continue,
             },
         };
+
         return Err(Error::invalid(format!("the token {reason}")));
     }
+
     Ok(None)
 }
 
@@ -82,6 +86,7 @@ mod tests {
                     .serialize_der(),
             )
         };
+
         let key = generate();
         let now = jsonwebtoken::get_current_timestamp();
         let published = [Jwk::from_encoding_key(&key, Algorithm::ES256).unwrap()];
@@ -91,12 +96,14 @@ mod tests {
             all.as_object_mut()
                 .unwrap()
                 .retain(|_, value| !value.is_null());
+
             let token = jsonwebtoken::encode(&Header::new(Algorithm::ES256), &all, key).unwrap();
             let oidc = settings(&format!("attributes.role.claim = 'r'\n{more}")).unwrap();
             claims(&token, &published, &oidc)
                 .map(|claims| claims.is_some())
                 .map_err(|error| error.to_string())
         };
+
         assert_eq!(check("", &key, "azp", json!("spacewall")), Ok(true));
         assert_eq!(check("", &generate(), "azp", json!("spacewall")), Ok(false));
         assert!(
@@ -104,6 +111,7 @@ mod tests {
                 .unwrap_err()
                 .contains("ES256 is not allowed")
         );
+
         for (claim, value, words) in [
             ("iss", json!("https://id.example/other"), "another issuer"),
             ("aud", json!(["wiki"]), "another audience"),

@@ -19,6 +19,7 @@ const MOST_FOR_AERLEON: usize = 2000;
 
 fn main() {
     let inputs = classbench::inputs(&[1000, 10_000]);
+
     // Memory is known only as the most that any child has taken, so these go first.
     for (name, rules) in inputs
         .iter()
@@ -31,6 +32,7 @@ fn main() {
             .expect("read the memory use")
             .max_rss();
         let result = format!("{time:.2?}, at most {} MiB, {findings}", memory / 1024);
+
         figure(&format!("check {name}"), result, "under 10 s and 1 GiB");
 
         let mut rules = rules.clone();
@@ -38,6 +40,7 @@ fn main() {
             .iter_mut()
             .step_by(1000)
             .for_each(|rule| rule.accepts = !rule.accepts);
+
         let new = folder(&to_toml(&rules, "firewall.fw", "input"), "");
         let (time, changes) = run("diff", &[&old, &new]);
         figure(
@@ -46,7 +49,9 @@ fn main() {
             "none",
         );
     }
+
     fleets();
+
     for (name, rules) in inputs
         .iter()
         .filter(|(_, rules)| rules.len() <= MOST_FOR_AERLEON)
@@ -55,6 +60,7 @@ fn main() {
             "check",
             &[&folder(&to_toml(rules, "firewall.fw", "input"), "")],
         );
+
         let work = format!("check {name}, {} rules", rules.len());
         compare(
             &work,
@@ -74,6 +80,7 @@ fn fleets() {
         "[[group.base.rule]]\nservice = 'tcp/5432'\nfrom = '10.2.0.0/16'\naction = 'accept'\n";
     let block = "block = 'bad'\n";
     let nothing = folder("", "");
+
     for (hosts, has_own_rule, setting) in [
         ("in 10 roles", false, ""),
         ("each with a rule of its own", true, ""),
@@ -84,10 +91,12 @@ fn fleets() {
         let list = if setting.is_empty() { "" } else { &list };
         let old = folder(&source, list);
         let new = folder(&(source.clone() + added), list);
+
         let mut work = vec![
             ("diff, a rule added", "diff", vec![&old, &new]),
             ("check", "check", vec![&old]),
         ];
+
         let longer = folder(&source, &format!("{list}198.51.100.7\n"));
         work.extend((!list.is_empty()).then_some((
             "diff, an address added",
@@ -95,6 +104,7 @@ fn fleets() {
             vec![&old, &longer],
         )));
         work.push(("diff from no rules", "diff", vec![&nothing, &old]));
+
         for (what, command, folders) in work {
             let (time, lines) = run(command, &folders);
             figure(
@@ -115,6 +125,7 @@ fn fleet(has_own_rule: bool, setting: &str) -> String {
         source +=
             &format!("[inventory.h{host}]\nlabels.role = 'role{role}'\naddresses = '{address}'\n");
         source += &format!("[firewall.h{host}]\n{setting}");
+
         if has_own_rule {
             source += &format!(
                 "rule = [{{ service = 'udp/{}', action = 'accept' }}]\n",
@@ -122,29 +133,34 @@ fn fleet(has_own_rule: bool, setting: &str) -> String {
             );
         }
     }
+
     for group in 0..=10 {
         let name = if group == 10 {
             "base".into()
         } else {
             format!("role{group}")
         };
+
         let selector = if group == 10 {
             String::new()
         } else {
             format!("role = '{name}'")
         };
         source += &format!("[group.{name}]\napplies_to = {{ {selector} }}\n");
+
         for rule in 0..50 {
             let from = match rule {
                 0 => format!("label:role=role{}", (group + 1) % 10),
                 _ => format!("172.{}.{rule}.0/24", 16 + group),
             };
+
             let port = 1000 + 100 * group + rule;
             source += &format!(
                 "[[group.{name}.rule]]\nfrom = '{from}'\nservice = 'tcp/{port}'\naction = 'accept'\n"
             );
         }
     }
+
     source
 }
 
@@ -160,22 +176,26 @@ fn run(command: &str, folders: &[&TempDir]) -> (Duration, String) {
     let mut line = Command::new(program("admin-tui"));
     line.args([command, "--json"])
         .args(folders.iter().map(|dir| dir.path()));
+
     let mut printed = String::new();
     let time = median(3, || {
         let before = processor_time();
         printed = succeed(&mut line, "");
         processor_time() - before
     });
+
     let report: Value = serde_json::from_str(&printed).expect("read the report");
     let noun = if command == "check" {
         "findings"
     } else {
         "changes"
     };
+
     let lines = report[noun].as_array().expect("a list");
     let undecided = lines
         .iter()
         .filter(|line| line["kind"] == "over_budget" || line["kind"] == "undecided");
+
     (
         time,
         format!(
@@ -202,6 +222,7 @@ fn aerleon(rules: &[Rule]) -> Duration {
         .parent()
         .unwrap_or(Path::new("."))
         .with_file_name("aerleon");
+
     if !environment.join("bin/aclgen").exists() {
         succeed(
             Command::new("python3")
@@ -209,11 +230,13 @@ fn aerleon(rules: &[Rule]) -> Duration {
                 .arg(&environment),
             "",
         );
+
         succeed(
             Command::new(environment.join("bin/pip")).args(["install", "aerleon==1.18.0"]),
             "",
         );
     }
+
     let mut networks = Map::new();
     let mut services = Map::new();
     let mut terms = Vec::new();
@@ -228,15 +251,18 @@ fn aerleon(rules: &[Rule]) -> Duration {
             networks.insert(name.clone(), json!({"values": [{"address": network}]}));
             term[key] = name.into();
         }
+
         let Some(number) = rule.protocol else {
             terms.push(term);
             continue;
         };
+
         let protocol = match number {
             6 => "tcp".into(),
             17 => "udp".into(),
             _ => number.to_string(),
         };
+
         for (key, ports) in ["source-port", "destination-port"]
             .into_iter()
             .zip(rule.ports())
@@ -247,14 +273,17 @@ fn aerleon(rules: &[Rule]) -> Duration {
             services.insert(name.clone(), json!([{"protocol": protocol, "port": ports}]));
             term[key] = name.into();
         }
+
         term["protocol"] = protocol.into();
         terms.push(term);
     }
+
     let input = json!({"names": {"networks": networks, "services": services}, "terms": terms});
     let mut python = Command::new(environment.join("bin/python"));
     let seconds = succeed(
         python.args(["-c", include_str!("shading.py")]),
         &input.to_string(),
     );
+
     Duration::from_secs_f64(seconds.trim().parse().expect("read Aerleon's time"))
 }

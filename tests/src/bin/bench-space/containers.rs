@@ -19,11 +19,13 @@ async fn filled(spec: ContainerSpec, count: usize, entry: fn(usize) -> Entry) ->
     let system = Space::builder().open()?.system();
     system.create_container(spec).await?;
     system.load_policy(&Policy::parse("bench", POLICY)?).await?;
+
     for first in (0..count).step_by(100) {
         system
             .write("c", (first..first + 100).map(entry), Timeout::ZERO)
             .await?;
     }
+
     Ok(system.on_behalf_of(&"[userId: eva, role: admin, affiliation: org0]".parse()?))
 }
 
@@ -44,22 +46,28 @@ fn event(n: usize) -> Entry {
 
 pub(crate) async fn takes() -> Fallible {
     const TAKES: usize = 1000;
+
     let time = async |admin: &Handle, count: usize| -> Fallible<Duration> {
         let numbers = fastrand::choose_multiple(0..count, TAKES);
         let queries: Vec<Query> = numbers
             .iter()
             .map(|n| Query::key(&format!("key{n}")))
             .collect();
+
         let start = Instant::now();
+
         for query in &queries {
             admin.take("c", query, Timeout::ZERO).await?;
         }
+
         let time = start.elapsed() / TAKES as u32;
         admin
             .write("c", numbers.into_iter().map(record), Timeout::ZERO)
             .await?;
+
         Ok(time)
     };
+
     let small = filled(ContainerSpec::standard("c"), SMALL, record).await?;
     let large = filled(ContainerSpec::standard("c"), LARGE, record).await?;
     let (time, baseline) = in_turns(
@@ -67,6 +75,7 @@ pub(crate) async fn takes() -> Fallible {
         async || time(&small, SMALL).await,
     )
     .await?;
+
     compare(
         "a take by key in 1,000,000 entries",
         time,
@@ -74,6 +83,7 @@ pub(crate) async fn takes() -> Fallible {
         baseline,
         "at most twice",
     );
+
     Ok(())
 }
 
@@ -85,6 +95,7 @@ pub(crate) async fn events() -> Fallible {
     let _plain = filled(spec.clone(), LARGE / 10, event).await?;
     let packed = (between - before) / LARGE;
     let plain = (resident_bytes()? - between) / (LARGE / 10);
+
     figure(
         "an event of 8 fields",
         format!("{packed} bytes packed, {plain} not"),
@@ -114,11 +125,14 @@ pub(crate) async fn events() -> Fallible {
                 .replace("{earlier}", &newest[899].seq.to_string())
                 .parse()?;
             let start = Instant::now();
+
             for _ in 0..10 {
                 admin.read("c", &query, Timeout::ZERO).await?;
             }
+
             Ok(start.elapsed() / 10)
         };
+
         let (time, baseline) =
             in_turns(async || time(&large).await, async || time(&small).await).await?;
         compare(
@@ -129,5 +143,6 @@ pub(crate) async fn events() -> Fallible {
             "the same",
         );
     }
+
     Ok(())
 }

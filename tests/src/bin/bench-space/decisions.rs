@@ -23,16 +23,19 @@ impl Setting {
                  RESOURCES: configC ACTIONS: write, read, take SCOPE: label(org{n}) EFFECT: PERMIT\n"
             )
         };
+
         let system = Space::builder().open()?.system();
         system
             .create_container(ContainerSpec::standard("configC"))
             .await?;
+
         system
             .load_policy(&Policy::parse(
                 "bench",
                 &(0..rules).map(rule).collect::<String>(),
             )?)
             .await?;
+
         let mut prepared = Vec::new();
         for (asker, owner) in questions(rules) {
             let key = format!("FW{owner}");
@@ -40,6 +43,7 @@ impl Setting {
                 .with_key(&key)
                 .with_label(format!("org{owner}"));
             system.put("configC", [entry]).await?;
+
             let admin = format!("[userId: eva, role: admin, affiliation: org{asker}]").parse()?;
             prepared.push((
                 system.on_behalf_of(&admin),
@@ -47,18 +51,21 @@ impl Setting {
                 asker == owner,
             ));
         }
+
         Ok(Self(prepared))
     }
 
     /// The time of a whole read by key, which holds one decision.
     pub(crate) async fn time(&self) -> Result<Duration> {
         let start = Instant::now();
+
         for _ in 0..ROUNDS {
             for (admin, query, permitted) in &self.0 {
                 let found = admin.read("configC", query, Timeout::ZERO).await?;
                 assert_eq!(found.len(), usize::from(*permitted));
             }
         }
+
         Ok(start.elapsed() / ROUNDS / ASKERS as u32)
     }
 }

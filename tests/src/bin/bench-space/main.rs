@@ -18,14 +18,18 @@ async fn main() -> Fallible {
     if parts == [network::FLEET] {
         return network::be_fleet().await;
     }
+
     let wanted = |part: &str| parts.is_empty() || parts.iter().any(|name| name == part);
+
     // Memory is measured first, while the allocator has nothing to reuse.
     if wanted("connections") {
         network::idle_connections().await?;
     }
+
     if wanted("memory") {
         containers::events().await?;
     }
+
     if wanted("decisions") {
         let few = decisions::Setting::new(10).await?;
         let many = decisions::Setting::new(10_000).await?;
@@ -34,6 +38,7 @@ async fn main() -> Fallible {
             async || Ok(few.time().await?),
         )
         .await?;
+
         compare(
             "a decision at 10,000 rules",
             time,
@@ -42,12 +47,15 @@ async fn main() -> Fallible {
             "at most twice",
         );
     }
+
     if wanted("takes") {
         containers::takes().await?;
     }
+
     if wanted("quic") {
         network::write_then_take().await?;
     }
+
     Ok(())
 }
 
@@ -57,12 +65,14 @@ async fn in_turns(
     mut baseline: impl AsyncFnMut() -> Fallible<Duration>,
 ) -> Fallible<(Duration, Duration)> {
     const TURNS: usize = 41;
+
     let mut times = Vec::new();
     let mut baselines = Vec::new();
     for _ in 0..TURNS {
         times.push(work().await?);
         baselines.push(baseline().await?);
     }
+
     times.sort();
     baselines.sort();
     Ok((times[TURNS / 2], baselines[TURNS / 2]))

@@ -40,6 +40,7 @@ impl Aspect for Credulous {
             Credential::Certificate(der) => Ok(Attributes::new().with("userId", name(der))),
             _ => return None,
         };
+
         Some(attributes.map(Identity::new).map(|mut identity| {
             identity.max_rate = u32::MAX;
             identity
@@ -67,13 +68,16 @@ impl Server {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(DnType::CommonName, "bench");
+
         let authority = CertifiedIssuer::self_signed(
             params,
             KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?,
         )?;
+
         let space = Space::builder().open()?;
         let (certificate, key) = issue(&authority, SERVER_NAME)?;
         space.add_aspect(Credulous);
+
         let socket = UdpSocket::bind("127.0.0.1:0")?;
         let own = Certified::from_pem(&certificate, &key)?;
         let listener = Listener::start(&space, socket, &authority.pem(), own, ())?;
@@ -101,6 +105,7 @@ pub(crate) async fn idle_connections() -> Fallible {
         server.authority.pem(),
         pairs.collect::<Fallible<Vec<_>>>()?,
     );
+
     let before = resident_bytes()?;
     let mut command = Command::new(std::env::current_exe()?);
     let mut fleet = command
@@ -109,15 +114,18 @@ pub(crate) async fn idle_connections() -> Fallible {
         .stdout(Stdio::piped())
         .spawn()?;
     serde_json::to_writer(fleet.stdin.take().ok_or("no input")?, &orders)?;
+
     let connected =
         std::io::Read::read_exact(&mut fleet.stdout.take().ok_or("no output")?, &mut [0]);
     let each = (resident_bytes()? - before) / CONNECTIONS;
     fleet.kill().and_then(|()| fleet.wait()).and(connected)?;
+
     figure(
         "an idle connection",
         format!("{:.1} KiB", each as f64 / 1024.0),
         "at most 150 KiB",
     );
+
     Ok(())
 }
 
@@ -128,6 +136,7 @@ pub(crate) async fn be_fleet() -> Fallible {
     let (address, ca, pairs): (SocketAddr, String, Vec<Pair>) =
         serde_json::from_reader(std::io::stdin())?;
     let mut links = Vec::new();
+
     for (certificate, key) in pairs {
         let hosted = Space::builder().open()?;
         hosted.add_aspect(Credulous);
@@ -136,15 +145,18 @@ pub(crate) async fn be_fleet() -> Fallible {
         link.handle().containers().await?;
         links.push(link);
     }
+
     tokio::time::sleep(Duration::from_secs(5)).await;
     println!();
     tokio::time::sleep(Duration::from_secs(60)).await;
+
     Ok(())
 }
 
 /// An administrator writes a request, and takes a response that is ready.
 pub(crate) async fn write_then_take() -> Fallible {
     const PAIRS: u32 = 300;
+
     let prepare = async |policy: &str| -> Fallible<(Server, Handle)> {
         let server = Server::start()?;
         for name in ["requestC", "responseC", "firewallC"] {
@@ -153,21 +165,25 @@ pub(crate) async fn write_then_take() -> Fallible {
                 .ensure_container(ContainerSpec::standard(name))
                 .await?;
         }
+
         server
             .space
             .system()
             .load_policy(&Policy::parse("bench", policy)?)
             .await?;
+
         let admin = server
             .user("[userId: eva, role: admin, affiliation: X]")
             .await?;
         Ok((server, admin))
     };
+
     let time = async |(server, admin): &(Server, Handle)| -> Fallible<Duration> {
         let keys: Vec<String> = (0..PAIRS).map(|n| format!("eva/{n}")).collect();
         let entry =
             |name: &str, key: &str| Entry::new(name, json!({})).with_key(key).with_label("eva");
         let system = server.space.system();
+
         system
             .write(
                 "responseC",
@@ -175,7 +191,9 @@ pub(crate) async fn write_then_take() -> Fallible {
                 Timeout::ZERO,
             )
             .await?;
+
         let start = Instant::now();
+
         for key in &keys {
             admin
                 .write("requestC", [entry("configureReq", key)], Timeout::ZERO)
@@ -184,17 +202,21 @@ pub(crate) async fn write_then_take() -> Fallible {
                 .take("responseC", &Query::key(key), Timeout::ZERO)
                 .await?;
         }
+
         let time = start.elapsed() / PAIRS;
         system
             .take("requestC", &Query::all(), Timeout::ZERO)
             .await?;
+
         Ok(time)
     };
+
     let guarded = prepare(DEFAULT_POLICY).await?;
     let open = prepare("RULE all EFFECT: PERMIT").await?;
     let (time, baseline) =
         in_turns(async || time(&guarded).await, async || time(&open).await).await?;
     let work = "write then take over QUIC, default policy";
+
     compare(
         work,
         time,
@@ -202,5 +224,6 @@ pub(crate) async fn write_then_take() -> Fallible {
         baseline,
         "at most 10% slower",
     );
+
     Ok(())
 }

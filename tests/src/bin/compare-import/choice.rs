@@ -42,6 +42,7 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
         .iter()
         .flat_map(|chain| list(&chain["rules"]).iter().map(move |rule| (chain, rule)))
         .collect();
+
     let words: Vec<&str> = text
         .split(|c: char| !(c.is_ascii_alphanumeric() || ".:/-".contains(c)))
         .collect();
@@ -49,6 +50,7 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
         .iter()
         .filter_map(|word| address_range(word))
         .collect();
+
     let random = Rng::with_seed(1);
     let interfaces = vec!["other0".into(), "other1".into()];
     let mut chooser = Chooser {
@@ -58,6 +60,7 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
         interfaces,
         lists,
     };
+
     for &(chain, rule) in &all {
         if let Some(target) = rule["action"]["jump"]
             .as_str()
@@ -69,6 +72,7 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
                 .or_default()
                 .push((chain, rule));
         }
+
         let sides = list(&rule["matches"])
             .iter()
             .map(|test| test.get("not").unwrap_or(test));
@@ -77,6 +81,7 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
             .interfaces
             .extend(names.map(|name| word(name).replace('*', "0")));
     }
+
     chooser.interfaces.sort();
     chooser.interfaces.dedup();
 
@@ -90,6 +95,7 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
                 .iter()
                 .any(|step| step.rule == rule["name"])
         };
+
         let mut tries: Vec<Probe> = Vec::new();
         for _ in 0..ROUNDS {
             tries = (0..TRIES)
@@ -99,23 +105,28 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
                 break;
             }
         }
+
         // A new connection has the fewest surprises on its way.
         tries.sort_by_key(|probe| {
             probe.state != State::New || probe.flags.is_some_and(|flags| flags != SYN)
         });
+
         let mut bases: Vec<&Probe> = tries
             .iter()
             .filter(|probe| reaches(probe))
             .take(breadth)
             .collect();
         bases.extend(tries.first().filter(|_| bases.is_empty()));
+
         let Some(&base) = bases.first() else { continue };
         probes.extend(bases.iter().copied().cloned());
+
         probes.extend(STATES.map(|state| Probe {
             state,
             ..base.clone()
         }));
         probes.extend(tries.iter().rev().take(breadth).cloned());
+
         for test in list(&rule["matches"]) {
             let Values { inside, beside } = chooser.values(test.get("not").unwrap_or(test));
             probes.extend(
@@ -125,6 +136,7 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
                     .filter_map(|change| changed(base, change)),
             );
         }
+
         probes.extend(
             bases
                 .iter()
@@ -132,9 +144,11 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
                 .filter_map(|base| chooser.burst(base, rule, &all)),
         );
     }
+
     probes.extend(chooser.with_words(&words, &probes));
     let mut known = HashSet::new();
     probes.retain(|probe| known.insert(probe.clone()));
+
     // A port of its own keeps each probe out of the others' connections.
     for (probe, at) in probes
         .iter_mut()
@@ -143,6 +157,7 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
     {
         probe.sport = 20_000 + (at * 7 % 40_000) as u16;
     }
+
     probes
 }
 
@@ -168,17 +183,20 @@ impl<'a> Chooser<'a> {
                 random.u16(1..),
             ]),
         };
+
         let echo = if is_v4 {
             (ICMPV4, 0x0800)
         } else {
             (ICMPV6, 0x8000)
         };
+
         let (protocol, port) = *self
             .pick(&[(TCP, 9), (TCP, 61_000), (UDP, 9), echo, (253, 0)])
             .unwrap();
         let mut interface = || self.random.choice(&self.interfaces).unwrap().clone();
         let in_interface = interface();
         let out_interface = interface();
+
         Probe {
             chain,
             from: host(&mut self.random, 1),
@@ -232,11 +250,13 @@ impl<'a> Chooser<'a> {
                 self.aimed_at(chain, jump, depth + 1)?
             }
         };
+
         // An earlier rule may let only some packets on.
         let earlier = list(&chain["rules"])
             .iter()
             .take(20)
             .take_while(|other| other["name"] != rule["name"]);
+
         let tests: Vec<&Json> = earlier.flat_map(|other| list(&other["matches"])).collect();
         if let Some(test) = self.pick(&tests).filter(|_| self.random.bool()) {
             let Values { inside, beside } = self.values(test.get("not").unwrap_or(test));
@@ -246,6 +266,7 @@ impl<'a> Chooser<'a> {
                 .and_then(|change| changed(&probe, change))
                 .unwrap_or(probe);
         }
+
         self.fitted(probe, rule)
     }
 
@@ -255,10 +276,12 @@ impl<'a> Chooser<'a> {
             .iter()
             .find_map(|test| test.get("not").unwrap_or(test).get("recent"));
         let counts = [&rule["limit"]["burst"], &rule["connections"]["count"]].into_iter();
+
         let most = counts
             .chain(recent.map(|recent| &recent["hits"]))
             .filter_map(Json::as_u64)
             .max()?;
+
         let fills = |other: &&Json| {
             recent.is_some_and(|recent| {
                 list(&other["effects"])
@@ -266,16 +289,19 @@ impl<'a> Chooser<'a> {
                     .any(|effect| effect["remember"]["list"] == recent["list"])
             })
         };
+
         let fillers: Vec<&Json> = all.iter().map(|(_, other)| *other).filter(fills).collect();
         let before = self
             .pick(&fillers)
             .and_then(|filler| self.fitted(base.clone(), filler));
+
         let before = before.map(|before| {
             Box::new(Probe {
                 from: base.from,
                 ..before
             })
         });
+
         Some(Probe {
             times: most.min(200) as usize + 3,
             before,
@@ -291,6 +317,7 @@ impl<'a> Chooser<'a> {
                 probe = inside.iter().find_map(|change| changed(&probe, change))?;
             }
         }
+
         Some(probe)
     }
 
@@ -300,6 +327,7 @@ impl<'a> Chooser<'a> {
             .flat_map(|word| word.split([':', '-']))
             .filter_map(|word| word.parse().ok())
             .collect();
+
         let mut numbers = Vec::from_iter(numbers);
         numbers.sort_unstable();
         let mut changes: Vec<Change> = Vec::new();
@@ -311,6 +339,7 @@ impl<'a> Chooser<'a> {
                     .map(|&(first, _)| set_address(is_source, first)),
             );
         }
+
         for protocol in [TCP, UDP] {
             changes.extend(numbers.iter().map(|&port| {
                 change(move |probe| {
@@ -319,6 +348,7 @@ impl<'a> Chooser<'a> {
                 })
             }));
         }
+
         let mut probes: Vec<Probe> = (0..600)
             .map(|at| self.any([Hook::Input, Hook::Forward, Hook::Output][at % 3]))
             .collect();
@@ -328,6 +358,7 @@ impl<'a> Chooser<'a> {
             } else {
                 self.pick(&probes[..600])
             };
+
             probes.extend(base.and_then(|base| {
                 changed(
                     &Probe {
@@ -339,6 +370,7 @@ impl<'a> Chooser<'a> {
                 )
             }));
         }
+
         probes
     }
 
@@ -347,6 +379,7 @@ impl<'a> Chooser<'a> {
         let Some((kind, inner)) = test.as_object().and_then(|test| test.iter().next()) else {
             return values;
         };
+
         let names = || list(inner).iter().map(word);
         match kind.as_str() {
             "family" => {
@@ -363,17 +396,20 @@ impl<'a> Chooser<'a> {
                 let held = serde_json::from_value(inner["list"]["digest"].clone())
                     .ok()
                     .and_then(|digest| self.lists.get(&digest));
+
                 let listed = held.into_iter().flat_map(|held| {
                     self.addresses
                         .iter()
                         .copied()
                         .filter(|(first, _)| held.contains(*first))
                 });
+
                 for (first, last) in written.chain(listed.take(200)) {
                     let within = step(first, i128::from(first != last));
                     values.inside.extend(
                         [first, within, last].map(|address| set_address(is_source, address)),
                     );
+
                     values.beside.extend(
                         [step(first, -1), step(last, 1)]
                             .map(|address| set_address(is_source, address)),
@@ -397,10 +433,12 @@ impl<'a> Chooser<'a> {
                         .clone_from(&name)
                     })
                 };
+
                 values
                     .inside
                     .extend(names().map(|name| set(name.replace('*', "0"))));
                 values.beside.push(set("other1".into()));
+
                 values.beside.extend(
                     names()
                         .filter(|name| name.len() < 15)
@@ -423,6 +461,7 @@ impl<'a> Chooser<'a> {
                 .for_each(|name| property(word(&inner["of"]), word(name), &mut values)),
             _ => {}
         }
+
         values
     }
 }

@@ -27,10 +27,12 @@ impl Values {
             text.strip_prefix("0x")
                 .map_or(text.parse().ok(), |hex| u64::from_str_radix(hex, 16).ok())
         };
+
         let (first, last) = range.split_once('-').unwrap_or((range, range));
         let Some((first, last)) = number(first).zip(number(last)) else {
             return;
         };
+
         let to = |number| change(move |probe| set(probe, number));
         self.inside.extend([first, last].map(to));
         self.beside
@@ -43,25 +45,31 @@ pub fn service(name: &str, values: &mut Values) {
         .split_once('/')
         .filter(|(kind, _)| *kind != "proto")
         .unwrap_or((name, ""));
+
     let address = if protocol == "icmpv6" {
         IpAddr::from(Ipv6Addr::LOCALHOST)
     } else {
         Ipv4Addr::LOCALHOST.into()
     };
+
     let of = |service: &str| {
         Packet::to_service(Hook::Input, address, address, service, Default::default()).ok()
     };
     let whole = ["", "/128"]
         .iter()
         .find_map(|detail| of(&format!("{protocol}{detail}")));
+
     let Some(Packet { protocol, .. }) = whole else {
         return;
     };
+
     let set = move |probe: &mut Probe, port: u64| {
         probe.protocol = protocol;
         probe.port = port as u16;
     };
+
     let first = values.inside.len();
+
     match (protocol, of(name)) {
         (ICMPV4 | ICMPV6, Some(Packet { port, .. })) => {
             values.numbers(&port.to_string(), set);
@@ -79,6 +87,7 @@ pub fn service(name: &str, values: &mut Values) {
         }
         _ => values.numbers(if detail.is_empty() { "7" } else { detail }, set),
     }
+
     if matches!(protocol, ICMPV4 | ICMPV6) {
         for inner in values.inside.split_off(first) {
             values.inside.push(Box::new(move |probe| {
@@ -86,6 +95,7 @@ pub fn service(name: &str, values: &mut Values) {
             }));
         }
     }
+
     values.beside.push(change(move |probe| {
         probe.protocol = if protocol == TCP { UDP } else { TCP }
     }));
@@ -98,6 +108,7 @@ pub fn property(key: &str, name: &str, values: &mut Values) {
         values.inside.extend(others.beside);
         return values.beside.extend(others.inside);
     }
+
     let number = name.split('/').next().unwrap_or_default();
     match key {
         "tcp_flags" => {
@@ -105,6 +116,7 @@ pub fn property(key: &str, name: &str, values: &mut Values) {
                 .filter(|&bit| name.split(' ').any(|flag| flag == FLAGS[bit]))
                 .map(|bit| 1 << bit)
                 .sum();
+
             let to = |flags| {
                 change(move |probe| {
                     probe.protocol = TCP;
@@ -155,6 +167,7 @@ pub fn property(key: &str, name: &str, values: &mut Values) {
             ])
             .get(name)
             .copied();
+
             values
                 .inside
                 .push(change(move |probe| probe.to_mac = mac.unwrap_or(HOST_MAC)));
@@ -164,6 +177,7 @@ pub fn property(key: &str, name: &str, values: &mut Values) {
             values
                 .beside
                 .push(change(|probe| probe.out_interface = "lo".into()));
+
             for (kind, address) in [
                 ("broadcast", "255.255.255.255"),
                 ("multicast", "224.0.0.1"),

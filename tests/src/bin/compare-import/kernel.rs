@@ -52,18 +52,22 @@ impl Kernel {
         let presets: BTreeSet<&str> = probes.iter().filter_map(Probe::preset).collect();
         let presets: Vec<&str> = presets.into_iter().collect();
         host.nft(&observer::table(&presets));
+
         for (path, value) in SETTINGS
             .split_whitespace()
             .filter_map(|pair| pair.split_once('='))
         {
             host.sysctl(&format!("net/{path}"), value);
         }
+
         wire.sysctl("net/ipv6/conf/default/disable_ipv6", "1");
+
         let links: Vec<(&String, u32)> = interfaces
             .iter()
             .filter(|name| *name != "lo")
             .zip(1..)
             .collect();
+
         let mac = HOST_MAC.map(|byte| format!("{byte:02x}")).join(":");
         let link = |(name, at): &(&String, u32)| {
             let address = std::net::Ipv4Addr::from(0xc612_0000 + at);
@@ -74,10 +78,12 @@ impl Kernel {
             )
         };
         host.ip(&links.iter().map(link).collect::<String>());
+
         wire.ip(&links
             .iter()
             .map(|(_, at)| format!("link set end{at} up\n"))
             .collect::<String>());
+
         let mut senders: HashMap<String, Socket> = wire.enter(|| {
             let mut ends = frame_senders();
             links
@@ -85,16 +91,20 @@ impl Kernel {
                 .map(|(name, at)| ((*name).clone(), ends.remove(&format!("end{at}")).unwrap()))
                 .collect()
         });
+
         let (raw, observer) = host.enter(|| {
             senders.extend(frame_senders().remove_entry("lo"));
+
             let raw = |domain| {
                 Socket::new(domain, Type::RAW, Some(Protocol::from(255)))
                     .expect("open a raw socket")
             };
+
             let raw = [Domain::IPV4, Domain::IPV6].map(raw);
             raw[0].set_broadcast(true).unwrap();
             (raw, Observer::new())
         });
+
         let table = observer::table(&presets);
         let presets = presets.into_iter().map(String::from).collect();
         let kernel = Self {
@@ -105,8 +115,10 @@ impl Kernel {
             observer,
             presets,
         };
+
         kernel.send(&probes.iter().flat_map(Probe::history).collect::<Vec<_>>());
         kernel.load(rules)?;
+
         // The original may have flushed it.
         kernel.host.nft(&table);
         Ok(kernel)
@@ -117,6 +129,7 @@ impl Kernel {
             ran if ran.status.success() => Ok(()),
             ran => Err(String::from_utf8_lossy(&ran.stderr).trim().to_owned()),
         };
+
         let files = match rules {
             Rules::Original(files) => files,
             Rules::Import(program) => {
@@ -129,13 +142,16 @@ impl Kernel {
                 });
             }
         };
+
         let mut dumps: Vec<(&PathBuf, String)> = files
             .iter()
             .map(|file| (file, text::read(file).unwrap()))
             .collect();
+
         let starts = |text: &str, start: &str| text.lines().any(|line| line.starts_with(start));
         let is_ipset = |text: &str| starts(text, "create ") && !text.contains("table");
         dumps.sort_by_key(|(_, text)| !is_ipset(text));
+
         for (file, text) in dumps {
             if is_ipset(&text) {
                 run(self.host.command("ipset").arg("restore"), &text)?;
@@ -143,6 +159,7 @@ impl Kernel {
                 let is_v6 = text.contains("ip6tables")
                     || file.extension().is_some_and(|ending| ending == "v6");
                 let tool = if is_v6 { "ip6tables" } else { "iptables" };
+
                 // The legacy tables share no code with nftables, which makes them the better witness.
                 run(
                     &mut self.host.command(format!("{tool}-legacy-restore")),
@@ -158,6 +175,7 @@ impl Kernel {
                 )?;
             }
         }
+
         Ok(())
     }
 
@@ -171,6 +189,7 @@ impl Kernel {
                 .or_default()
                 .push(at);
         }
+
         let mut fates = vec![Vec::new(); probes.len()];
         for ((_, chain, out), members) in groups {
             let is_local = chain == Hook::Input || out == "lo";
@@ -182,32 +201,39 @@ impl Kernel {
                     Hook::Output => Some(probe.from),
                     _ => None,
                 });
+
             let own: BTreeSet<IpAddr> = own
                 .filter(|address| {
                     !address.is_loopback() && !address.is_multicast() && !address.is_unspecified()
                 })
                 .collect();
+
             let routes = |verb: &str| -> String {
                 own.iter()
                     .map(|address| format!("route {verb} local {address} dev lo table local\n"))
                     .collect()
             };
+
             let defaults =
                 ["0.0.0.0/0", "::/0"].map(|all| format!("route replace {all} dev {out}\n"));
             self.host.ip(&(defaults.concat() + &routes("replace")));
+
             self.host.enter(|| {
                 // On one processor, packets and fences stay in order.
                 let mut processor = CpuSet::new();
                 processor.set(sched_getcpu().unwrap()).unwrap();
                 sched_setaffinity(Pid::from_raw(0), &processor).unwrap();
+
                 for &at in &members {
                     fates[at] = (0..probes[at].times)
                         .map(|copy| self.send_one(&probes[at], copy))
                         .collect();
                 }
             });
+
             self.host.ip(&routes("delete"));
         }
+
         fates
     }
 
@@ -219,14 +245,17 @@ impl Kernel {
         {
             self.send_one(before, copy + probe.times);
         }
+
         let preset = self
             .presets
             .iter()
             .position(|preset| Some(preset.as_str()) == probe.preset());
+
         let probe = Probe {
             sport: probe.sport.wrapping_add(copy as u16),
             ..probe.clone()
         };
+
         let packet = probe.bytes(preset.map_or(LABEL, |at| LABEL + 1 + at as u16));
         let frame = |packet: &[u8]| {
             let kind = if packet[0] >> 4 == 4 {
@@ -234,15 +263,19 @@ impl Kernel {
             } else {
                 [0x86, 0xdd]
             };
+
             let to = if probe.in_interface == "lo" {
                 [0; 6]
             } else {
                 probe.to_mac
             };
+
             [&to[..], &probe.mac, &kind, packet].concat()
         };
+
         let _membership =
             (probe.chain == Hook::Input && probe.to.is_multicast()).then(|| join(&probe));
+
         if probe.chain == Hook::Output {
             // A packet that the rules drop is an error here, and the observer tells the same.
             self.raw[usize::from(probe.to.is_ipv6())]
@@ -253,6 +286,7 @@ impl Kernel {
                 .send(&frame(&packet))
                 .expect("send a frame");
         }
+
         let nobody = IpAddr::from([192, 0, 2, 1]);
         let fence = Probe {
             from: nobody,
@@ -261,6 +295,7 @@ impl Kernel {
             ..probe.clone()
         }
         .bytes(FENCE);
+
         self.senders["lo"]
             .send(&[&[0; 12][..], &[0x08, 0x00], &fence].concat())
             .expect("send the fence");
@@ -272,12 +307,14 @@ impl Kernel {
             self.host.command("nft").args(["-j", "list", "counters"]),
             "",
         );
+
         let listing: serde_json::Value = serde_json::from_str(&listing).unwrap();
         let counters = listing["nftables"]
             .as_array()
             .unwrap()
             .iter()
             .map(|entry| &entry["counter"]);
+
         let hit = counters.filter(|counter| counter["packets"].as_u64() > Some(0));
         hit.filter_map(|counter| counter["name"].as_str().map(String::from))
             .collect()
@@ -305,6 +342,7 @@ fn join(probe: &Probe) -> std::io::Result<Socket> {
         }
         IpAddr::V6(group) => socket.join_multicast_v6(&group, index)?,
     }
+
     Ok(socket)
 }
 
@@ -319,5 +357,6 @@ fn frame_senders() -> HashMap<String, Socket> {
             nix::sys::socket::bind(socket.as_raw_fd(), &address).expect("bind to an interface");
             Some((interface.interface_name, socket))
         });
+
     links.collect()
 }

@@ -54,24 +54,29 @@ fn main() -> ExitCode {
         eprintln!("{USAGE}");
         return ExitCode::from(2);
     };
+
     enter_sandbox(if options.as_user {
         Privilege::User
     } else {
         Privilege::Native
     });
+
     let outcomes: Vec<Outcome> = options
         .hosts
         .values()
         .map(|files| host(files, &options))
         .collect();
+
     let whole = outcomes
         .iter()
         .filter(|outcome| **outcome == Outcome::Whole)
         .count();
+
     println!(
         "{whole} of {} import whole, with the same verdict for every packet",
         outcomes.len()
     );
+
     let passes =
         !outcomes.contains(&Outcome::Wrong) && whole >= options.at_least.unwrap_or(outcomes.len());
     if passes {
@@ -96,6 +101,7 @@ fn options() -> Option<Options> {
                     Ok(entries) => entries.flatten().map(|entry| entry.path()).collect(),
                     Err(_) => BTreeSet::from([path]),
                 };
+
                 for file in files.into_iter().filter(|file| file.is_file()) {
                     options
                         .hosts
@@ -106,6 +112,7 @@ fn options() -> Option<Options> {
             }
         }
     }
+
     (!options.hosts.is_empty()).then_some(options)
 }
 
@@ -114,6 +121,7 @@ fn host(files: &[PathBuf], options: &Options) -> Outcome {
         .iter()
         .filter_map(|file| file.file_name()?.to_str())
         .collect();
+
     let name = names.join(" + ");
     let scratch = tempfile::tempdir().expect("make a folder");
     let import = |extra: &[&str]| {
@@ -124,6 +132,7 @@ fn host(files: &[PathBuf], options: &Options) -> Outcome {
             .args(["--json", "--firewall", ID, "--out"]);
         output(command.arg(scratch.path()).args(extra), "")
     };
+
     let mut outcome = Outcome::Whole;
     if let Some(failed) = options
         .against
@@ -140,6 +149,7 @@ fn host(files: &[PathBuf], options: &Options) -> Outcome {
                 gap["reason"].as_str().unwrap_or_default()
             );
         }
+
         if gaps.is_empty() || !import(&["--partial"]).status.success() {
             println!(
                 "{name}: FAILS: {}",
@@ -147,13 +157,16 @@ fn host(files: &[PathBuf], options: &Options) -> Outcome {
             );
             return Outcome::Wrong;
         }
+
         outcome = Outcome::Refused;
     }
+
     let kind = if outcome == Outcome::Whole {
         "whole"
     } else {
         "partial"
     };
+
     match compare(
         files,
         options.against.as_deref().unwrap_or(scratch.path()),
@@ -169,6 +182,7 @@ fn host(files: &[PathBuf], options: &Options) -> Outcome {
             };
         }
     }
+
     outcome
 }
 
@@ -180,20 +194,24 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
         .expect("resolve the import");
     let rules = &resolved.firewalls[ID].rules;
     let compiled = compile(rules, &resolved.lists, &Host::default()).expect("compile the import");
+
     let texts: Vec<String> = files
         .iter()
         .map(|file| text::read(file).expect("read the dump"))
         .collect();
+
     let lists = folder
         .files()
         .filter(|(path, _)| !path.ends_with(".toml"))
         .map(|(_, text)| text);
+
     let words = texts
         .iter()
         .map(String::as_str)
         .chain(lists)
         .collect::<Vec<_>>()
         .join("\n");
+
     let mut probes = choice::choose(rules, &resolved.lists, &words);
     let packets: usize = probes.iter().map(|probe| probe.times).sum();
     let interfaces: BTreeSet<String> = probes
@@ -209,6 +227,7 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
             let kernel = Kernel::new(&interfaces, &probes, rules)?;
             Ok((kernel.send(&probes), kernel))
         };
+
         let before = send(Rules::Original(files))
             .map_err(|error| format!("the original does NOT LOAD: {error}"))?
             .0;
@@ -217,12 +236,14 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
         let differing: Vec<usize> = (0..probes.len())
             .filter(|&at| before[at] != after[at])
             .collect();
+
         if summary.is_empty() {
             let hit = kernel.counters_hit();
             let written = compiled
                 .counters()
                 .iter()
                 .filter(|(_, of)| of.origin != Origin::Builtin && !of.unlogged);
+
             let (hit, missed): (Vec<_>, Vec<_>) =
                 written.partition(|(name, _)| hit.contains(*name));
             let count = |word| {
@@ -232,6 +253,7 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
                     .filter(|fate| fate.starts_with(word))
                     .count()
             };
+
             let [accepted, dropped, rejected] = ["accept", "drop", "reject"].map(count);
             summary = format!(
                 "{packets} packets ({accepted} accepted, {dropped} dropped, {rejected} rejected) hit {} of {} rules",
@@ -241,17 +263,20 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
             summary.extend(
                 (!differing.is_empty()).then(|| format!("; {} sent again", differing.len())),
             );
+
             if shows_missed {
                 missed
                     .iter()
                     .for_each(|(_, of)| println!("  not hit: {} in {}", of.rule, of.chain));
             }
         }
+
         stalls = if differing.len() < probes.len() {
             0
         } else {
             stalls + 1
         };
+
         if differing.is_empty() {
             return Ok(summary);
         } else if stalls == STALLS {
@@ -261,9 +286,11 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
                     probes[at], before[at], after[at]
                 )
             };
+
             let examples: String = differing.iter().take(3).map(example).collect();
             return Err(format!("{summary}; {} DIFFER{examples}", differing.len()));
         }
+
         probes = differing.into_iter().map(|at| probes[at].clone()).collect();
     }
 }

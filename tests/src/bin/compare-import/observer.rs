@@ -25,8 +25,10 @@ pub fn table(presets: &[&str]) -> String {
     let mut tracked = String::new();
     let mut probes = String::new();
     let log = |word: &str| format!("log group {GROUP} prefix \"{word}\"");
+
     for label in ["ip id", "ip6 flowlabel"] {
         writeln!(early, "{label} {FENCE} {} drop", log("fence")).unwrap();
+
         for (preset, number) in presets.iter().zip(LABEL + 1..) {
             let chain = if preset.starts_with("ct ") {
                 &mut tracked
@@ -35,6 +37,7 @@ pub fn table(presets: &[&str]) -> String {
             };
             writeln!(chain, "{label} {number} {preset}").unwrap();
         }
+
         writeln!(
             probes,
             "{label} {LABEL}-{} accept",
@@ -42,6 +45,7 @@ pub fn table(presets: &[&str]) -> String {
         )
         .unwrap();
     }
+
     let chain = |name: &str, hook: &str, priority: i32, rules: &str| {
         format!("chain {name} {{\ntype filter hook {hook} priority {priority}\n{rules}\n}}\n")
     };
@@ -64,6 +68,7 @@ pub fn table(presets: &[&str]) -> String {
         chain("delivered", "input", 9000, &log("input")),
         chain("sent", "postrouting", 9000, &log("output")),
     ];
+
     let start = "table inet observer\ndelete table inet observer\ntable inet observer";
     format!(
         "{start} {{\nchain probes {{\n{probes}}}\n{}}}\n",
@@ -77,28 +82,34 @@ impl Observer {
         const NETLINK: i32 = 16;
         const NETFILTER: i32 = 12;
         const CONFIGURE_LOG: u16 = 4 << 8 | 1;
+
         let socket = Socket::new(
             Domain::from(NETLINK),
             Type::RAW,
             Some(Protocol::from(NETFILTER)),
         );
+
         let socket = socket.expect("open a netlink socket");
         socket
             .set_read_timeout(Some(Duration::from_secs(30)))
             .unwrap();
+
         let attribute = |kind: u16, value: [u8; 8]| {
             [&12_u16.to_ne_bytes()[..], &kind.to_ne_bytes(), &value].concat()
         };
+
         // Bind to the group, copy whole packets, and pass each on at once.
         let settings = [
             (1, [1, 0, 0, 0, 0, 0, 0, 0]),
             (2, [0, 0, 0xff, 0xff, 2, 0, 0, 0]),
             (5, [0, 0, 0, 1, 0, 0, 0, 0]),
         ];
+
         let body = settings
             .map(|(kind, value)| attribute(kind, value))
             .concat();
         let length = (20 + body.len() as u32).to_ne_bytes();
+
         let header = [
             &length[..],
             &CONFIGURE_LOG.to_ne_bytes(),
@@ -106,6 +117,7 @@ impl Observer {
             &[0; 10],
             &GROUP.to_be_bytes(),
         ];
+
         socket
             .send(&[header.concat(), body].concat())
             .expect("bind to the log group");
@@ -127,6 +139,7 @@ impl Observer {
                     .find(|(known, _)| *known == kind)
                     .map_or(&[][..], |(_, value)| value)
             };
+
             let mark = get(2);
             let packet = get(9);
             match get(10) {
@@ -144,6 +157,7 @@ impl Observer {
                 }
             }
         }
+
         match answer {
             _ if !passed.is_empty() => format!("accept{passed}"),
             Some(answer) => format!("reject with {answer}"),
@@ -196,17 +210,20 @@ fn describe(packet: &[u8]) -> String {
             )
         }
     };
+
     let (protocol, body) = transport(packet);
     let port = if checksum_offset(protocol) == Some(2) {
         &body[..2]
     } else {
         &body[2..4]
     };
+
     let options = if protocol == TCP {
         &body[20..usize::from(body[12] >> 4) * 4]
     } else {
         &[]
     };
+
     let port = u16::from_be_bytes([port[0], port[1]]);
     format!("{from} to {to} port {port} class {class} hops {hop_limit} options {options:?}")
 }

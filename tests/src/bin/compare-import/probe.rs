@@ -75,6 +75,7 @@ impl Probe {
         packet
             .set("mac", &self.mac.map(|byte| format!("{byte:02x}")).join(":"))
             .unwrap();
+
         packet
     }
 
@@ -89,6 +90,7 @@ impl Probe {
             before: None,
             ..self.clone()
         };
+
         match self.state {
             State::Established if self.is_reply => vec![plain.reversed()],
             State::Established => vec![plain.clone(), plain.reversed()],
@@ -111,11 +113,13 @@ impl Probe {
             port: self.sport,
             ..self.clone()
         };
+
         back.chain = match self.chain {
             Hook::Input => Hook::Output,
             Hook::Output => Hook::Input,
             chain => chain,
         };
+
         if matches!(self.protocol, ICMPV4 | ICMPV6) {
             let echo = if self.protocol == ICMPV4 {
                 0x0800
@@ -125,6 +129,7 @@ impl Probe {
             back.port = self.port ^ echo;
             back.sport = self.sport;
         }
+
         back
     }
 
@@ -138,6 +143,7 @@ impl Probe {
                 } else {
                     (ICMPV6, 1)
                 };
+
                 (
                     protocol,
                     [vec![kind, 0, 0, 0, 0, 0, 0, 0], cause.bytes(label)].concat(),
@@ -145,8 +151,10 @@ impl Probe {
             }
             _ => (self.protocol, self.transport()),
         };
+
         let from = octets(self.from);
         let to = octets(self.to);
+
         body.resize(
             body.len().max(
                 self.length
@@ -154,10 +162,12 @@ impl Probe {
             ),
             0,
         );
+
         let length = body.len() as u16;
         if protocol == UDP {
             body[4..6].copy_from_slice(&length.to_be_bytes());
         }
+
         if let Some(at) = checksum_offset(protocol) {
             let pseudo = [&from[..], &to, &[0, protocol], &length.to_be_bytes()].concat();
             let sum =
@@ -169,6 +179,7 @@ impl Probe {
             };
             body[at..at + 2].copy_from_slice(&sum.to_be_bytes());
         }
+
         let [high, low] = label.to_be_bytes();
         if self.from.is_ipv4() {
             let [long, short] = (length + 20).to_be_bytes();
@@ -186,15 +197,18 @@ impl Probe {
                 0,
                 0,
             ];
+
             let mut header = [&start[..], &from, &to].concat();
             let sum = checksum(&header);
             header[10..12].copy_from_slice(&sum.to_be_bytes());
             return [header, body].concat();
         }
+
         let extension = self
             .extension
             .map(|(_, kind)| vec![protocol, 0, kind, 0, 0, 0, 0, 0])
             .unwrap_or_default();
+
         let [long, short] = (length + extension.len() as u16).to_be_bytes();
         let next = self.extension.map_or(protocol, |(number, _)| number);
         let start = [
@@ -207,6 +221,7 @@ impl Probe {
             next,
             self.hop_limit,
         ];
+
         [&start[..], &from, &to, &extension, &body].concat()
     }
 
@@ -221,10 +236,12 @@ impl Probe {
                     State::Invalid if self.chain == Hook::Output => SYN | 1,
                     _ => SYN,
                 };
+
                 let option = self
                     .mss
                     .map(|mss| [[2, 4], mss.to_be_bytes()].concat())
                     .unwrap_or_default();
+
                 let words = 5 + option.len() as u8 / 4;
                 let rest = [
                     0,
@@ -244,6 +261,7 @@ impl Probe {
                     0,
                     0,
                 ];
+
                 [&sport[..], &port, &rest, &option].concat()
             }
             ICMPV4 | ICMPV6 => [&port[..], &[0, 0], &sport, &[0; 26]].concat(),

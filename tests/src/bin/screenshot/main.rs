@@ -64,6 +64,7 @@ fn busy_lab(seconds: u64) -> UseCase {
 
 fn fleet(file: &Path, seconds: u64) {
     let lab = busy_lab(seconds);
+
     // A rule that is pushed and not deployed, so that the two firewalls differ.
     Fleet::file(
         "examples/X/next.toml",
@@ -72,6 +73,7 @@ fn fleet(file: &Path, seconds: u64) {
     lab.senior_x
         .cli(&["push", &Fleet::path("examples/X").to_string_lossy()])
         .ok();
+
     let terminal = Tmux::start(&lab.senior_x, (116, 24));
     terminal
         .keys("admin-tui\r")
@@ -84,6 +86,7 @@ fn fleet(file: &Path, seconds: u64) {
 fn tour(folder: &Path) {
     let lab = busy_lab(20);
     fs::create_dir_all(folder).expect("make the folder");
+
     lab.senior_x
         .cli(&[
             "ban",
@@ -95,10 +98,13 @@ fn tour(folder: &Path) {
             "--yes",
         ])
         .ok();
+
     let terminal = Tmux::start(&lab.senior_x, (80, 24));
     terminal.keys("admin-tui\r");
+
     for (name, keys, text) in TOUR {
         terminal.keys(keys).await_text(text);
+
         for (width, height) in [("160", "50"), ("80", "24")] {
             terminal.run(&["resize-window", "-x", width, "-y", height]);
             shoot(

@@ -27,6 +27,7 @@ pub(crate) fn draw(screen: &str) -> String {
         "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {width} {height}\" width=\"{width}\" height=\"{height}\">\n\
          <style>{STYLE}</style>\n<rect class=\"paper\" width=\"100%\" height=\"100%\" rx=\"8\"/>\n"
     );
+
     for (row, cells) in rows.iter().enumerate() {
         let mut x = MARGIN;
         let y = MARGIN + row * HEIGHT;
@@ -39,6 +40,7 @@ pub(crate) fn draw(screen: &str) -> String {
                     colour(paper)
                 );
             }
+
             for word in
                 run.chunk_by(|&(one, pen), &(other, next)| pen == next && go_together(one, other))
             {
@@ -46,8 +48,10 @@ pub(crate) fn draw(screen: &str) -> String {
                 x += word.len() * WIDTH;
             }
         }
+
         svg += "\n";
     }
+
     svg + "</svg>\n"
 }
 
@@ -63,15 +67,18 @@ fn draw_word(word: &[(char, Pen)], x: usize, y: usize) -> String {
     let centre = x + WIDTH / 2;
     let right = x + width;
     let bottom = y + HEIGHT;
+
     let line = |path: String| {
         let weight = if "━┃".contains(first) { 3 } else { 1 };
         format!("<path d=\"{path}\" fill=\"none\" stroke=\"{ink}\" stroke-width=\"{weight}\"/>")
     };
+
     let corner = |end_x: usize, end_y: usize| {
         line(format!(
             "M{end_x} {middle}Q{centre} {middle} {centre} {end_y}"
         ))
     };
+
     match first {
         ' ' => String::new(),
         '─' | '━' => line(format!("M{x} {middle}H{right}")),
@@ -106,6 +113,7 @@ fn cells(screen: &str) -> Vec<Vec<(char, Pen)>> {
                 .split_once('m')
                 .filter(|_| place > 0)
                 .unwrap_or(("", part));
+
             let mut codes = codes.split(';').filter_map(|code| code.parse::<u8>().ok());
             while let Some(code) = codes.next() {
                 match code {
@@ -118,10 +126,13 @@ fn cells(screen: &str) -> Vec<Vec<(char, Pen)>> {
                     _ => {}
                 }
             }
+
             cells.extend(text.chars().map(|character| (character, pen)));
         }
+
         cells
     };
+
     screen.lines().map(row).collect()
 }
 

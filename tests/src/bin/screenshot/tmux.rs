@@ -20,17 +20,20 @@ impl Tmux {
             socket: Fleet::path(&format!("tmux-{:x}", fastrand::u32(..))),
         };
         let programs = program("admin-tui").with_file_name("");
+
         let path = format!(
             "{}:{}",
             programs.display(),
             std::env::var("PATH").expect("a PATH")
         );
+
         let width = width.to_string();
         let height = height.to_string();
         let settings = Fleet::file(
             "tmux.conf",
             "set -g status off\nset -g default-shell /bin/sh\n",
         );
+
         let mut start = tmux.command(&[
             "-f",
             &settings,
@@ -42,6 +45,7 @@ impl Tmux {
             &height,
             "PS1='$ ' sh",
         ]);
+
         start
             .env("XDG_CONFIG_HOME", &admin.home)
             .env("PATH", path)
@@ -49,6 +53,7 @@ impl Tmux {
             .env_remove("VISUAL");
         succeed(&mut start, "");
         tmux.await_text("$");
+
         tmux
     }
 
@@ -61,6 +66,7 @@ impl Tmux {
             .args(arguments)
             .env("LC_ALL", "C.UTF-8")
             .env_remove("TMUX");
+
         command
     }
 

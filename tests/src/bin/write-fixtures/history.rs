@@ -42,6 +42,7 @@ pub fn add_identities(fleet: &Fleet) {
         "--no-password",
     ])
     .ok();
+
     let token = smc
         .cli(&[
             "token",
@@ -53,6 +54,7 @@ pub fn add_identities(fleet: &Fleet) {
             "30y",
         ])
         .ok();
+
     Fleet::file("ci.token", &token);
 
     let token = smc.cli(&[
@@ -72,6 +74,7 @@ pub fn run_x(fleet: &Fleet, ada: &Admin, web1: &Agent) {
     site::deploy(ada, FIRST_PORT);
     site::deploy(ada, SECOND_PORT);
     site::ban(ada);
+
     ada.cli(&[
         "defence",
         "--share-alerts",
@@ -85,6 +88,7 @@ pub fn run_x(fleet: &Fleet, ada: &Admin, web1: &Agent) {
     Visitors::join(fleet).assert_verdicts(web1, SECOND_PORT);
 
     ada.await_event(&["--kind", "packet"], |event| event["from"] == "10.7.2.4");
+
     eventually("the hits are counted", || {
         let hits = ada.cli(&["hits", "--json"]).json();
         let mut rules = hits.as_array().expect("a list").iter();
@@ -101,6 +105,7 @@ pub fn run_y(fleet: &Fleet, bob: &Admin) {
     };
 
     bob.deploy(&opening(5432));
+
     fleet
         .smc
         .cli(&["organisation", "Y", "--four-eyes", "true"])

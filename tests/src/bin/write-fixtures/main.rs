@@ -80,6 +80,7 @@ fn main() {
     // With the agents stopped, the answers, the backup and the database all hold the same.
     fleet.smc.start();
     record_answers(&[&ada, &bob]);
+
     fleet
         .smc
         .cli(&["backup", &Fleet::path("smc.bak").to_string_lossy()])

@@ -24,11 +24,13 @@ pub(super) fn prove(
     let mark = space.sets.mark();
     let mut proved: FxHashMap<*const Test, Option<Note>> = FxHashMap::default();
     let resolved = report.resolved;
+
     let judge = if class.rules.has_containers() {
         judge_among_containers
     } else {
         judge
     };
+
     for id in &class.ids {
         for test in &resolved.firewalls[*id].tests {
             let note = proved.entry(Arc::as_ptr(test)).or_insert_with(|| {
@@ -49,6 +51,7 @@ pub(super) fn described(space: &mut Space<'_>, test: &Test) -> Budgeted<(Set, Le
     let matched = matcher.all(&test.matches)?;
     let named = matcher.tested;
     let mut set = space.sets.and(matched, space.packets)?;
+
     if !test
         .matches
         .iter()
@@ -57,11 +60,13 @@ pub(super) fn described(space: &mut Space<'_>, test: &Test) -> Budgeted<(Set, Le
         let new = space.states(|state| state == State::New)?;
         set = space.narrowed(set, &[new])?;
     }
+
     let wishes = [
         space.remote()?,
         space.loopback(Field::In)?,
         space.loopback(Field::Out)?,
     ];
+
     let is_remote = space.sets.meet(set, wishes[0])?;
     Ok((
         space.narrowed(
@@ -85,6 +90,7 @@ pub(super) fn judge(
         .iter()
         .find(|route| route.hook == test.chain)
         .ok_or(OverBudget)?;
+
     let (packets, named_fields) = described(space, test)?;
     if packets.is_empty() {
         return Ok(Some(note(
@@ -93,10 +99,12 @@ pub(super) fn judge(
             "describes no packet, so it proves nothing",
         )));
     }
+
     let plain = space.plain(route.hook, route.tested.without(named_fields))?;
     let plain = space.narrowed(packets, &[plain])?;
     let present = space.at_present()?;
     let mut undecided = None;
+
     // The present comes first: what happens after an expiry is only a warning.
     for time in [present, Set::ALL] {
         for (place, entry) in wrong_entries(route, test.expect) {
@@ -104,18 +112,22 @@ pub(super) fn judge(
             let region = if entry.refuses() { plain } else { packets };
             let region = space.sets.and(region, entry.set)?;
             let region = space.sets.and(region, time)?;
+
             let search = if entry.refuses() {
                 Route::reach
             } else {
                 Route::pass
             };
+
             let Some(point) = search(route, space, place, region)?.found() else {
                 continue;
             };
+
             let example = space.packet(&point, route.hook, route.tested.union(named_fields));
             let expected = test.expect;
             let rule = named(&entry.rule);
             let verdict = entry.verdict().unwrap_or(Verdict::Accept);
+
             let (kind, why) = if time != present {
                 let why = format!("will fail at {}: then {rule} says {verdict}", example.time);
                 (FindingKind::TestExpires, why)
@@ -130,17 +142,21 @@ pub(super) fn judge(
                     format!("fails: it expects {expected}, but {rule} says {verdict}"),
                 )
             };
+
             let related = vec![entry.rule.clone()];
             let note = Note {
                 related,
                 example: Some(example),
                 ..note(kind, test, &why)
             };
+
             if kind != FindingKind::TestUndecided {
                 return Ok(Some(note));
             }
+
             undecided.get_or_insert(note);
         }
+
         if undecided.is_some()
             || route
                 .entries()
@@ -149,6 +165,7 @@ pub(super) fn judge(
             break;
         }
     }
+
     Ok(undecided)
 }
 

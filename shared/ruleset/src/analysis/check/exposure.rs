@@ -76,20 +76,24 @@ pub(super) fn find(
                 wanted = seen_as(space, view, &sensitive)?;
                 wanted = space.sets.and(wanted, public)?;
             }
+
             // On a router, a rule for one interface is most likely for the inner one.
             let is_routed = view == View::new(Hook::Forward);
             let any_interface = space
                 .sets
                 .within(Field::In.level(), [(Value::of(u128::MAX), None)])?;
+
             if told.contains(&Arc::as_ptr(&entry.rule))
                 || is_routed && !space.sets.meet(entry.set, any_interface)?
             {
                 continue;
             }
+
             let open = open_by(space, route, place, wanted)?;
             if open.is_empty() {
                 continue;
             }
+
             if told.len() == MAX_FINDINGS {
                 let message = "more rules than those listed open sensitive ports to the world";
                 report.add(
@@ -98,6 +102,7 @@ pub(super) fn find(
                 );
                 return Ok(());
             }
+
             told.push(Arc::as_ptr(&entry.rule));
             let mut notes: Vec<(Set, Option<Note>)> = Vec::new();
             for id in &class.ids {
@@ -105,6 +110,7 @@ pub(super) fn find(
                 if notes.last().is_none_or(|(known, _)| *known != unmeant) {
                     notes.push((unmeant, note(space, route, place, unmeant)?));
                 }
+
                 notes
                     .last()
                     .into_iter()
@@ -113,6 +119,7 @@ pub(super) fn find(
             }
         }
     }
+
     Ok(())
 }
 
@@ -122,6 +129,7 @@ fn public(space: &mut Space<'_>, route: &Route) -> Budgeted<Set> {
         space.interfaces(Field::In, &inner)?,
         space.networks(Field::From, &PRIVATE)?,
     ];
+
     let inner = space.sets.or_all(&inner)?;
     let usual = [space.connections()?, space.plain(route.hook, route.tested)?];
     let usual = space.sets.and_all(usual)?;
@@ -140,7 +148,9 @@ fn open_by(space: &mut Space<'_>, route: &Route, place: Place, region: Set) -> B
     if !is_from_the_world(space, open)? {
         return Ok(Set::NONE);
     }
+
     open = route.stages[place.stage].won(space, place.entry, open)?;
+
     if route
         .stages
         .iter()
@@ -150,6 +160,7 @@ fn open_by(space: &mut Space<'_>, route: &Route, place: Place, region: Set) -> B
     {
         open = route.verdicts(space, open)?.0;
     }
+
     Ok(if is_from_the_world(space, open)? {
         open
     } else {
@@ -176,6 +187,7 @@ fn unmeant(
         let (meant, _) = assertions::described(space, test)?;
         open = space.sets.minus(open, meant)?;
     }
+
     Ok(open)
 }
 
@@ -184,6 +196,7 @@ fn note(space: &mut Space<'_>, route: &Route, place: Place, open: Set) -> Budget
     let view = route.stages[place.stage].views[entry.view];
     let mut names = Vec::new();
     let mut example = None;
+
     for (service, name) in SENSITIVE {
         let port = seen_as(space, view, &Match::Service(Services::constant(&[service])))?;
         let open = space.sets.and(open, port)?;
@@ -192,16 +205,19 @@ fn note(space: &mut Space<'_>, route: &Route, place: Place, open: Set) -> Budget
             example = example.or_else(|| space.pick(open));
         }
     }
+
     let verb = if space.sets.reaches(open, Field::FIRST_UNKNOWN) {
         "may open"
     } else {
         "opens"
     };
+
     let message = format!(
         "{} {verb} {} to the world",
         named(&entry.rule),
         listed(names)
     );
+
     Ok(example.map(|point| Note {
         example: Some(space.packet(&point, route.hook, route.tested)),
         ..Note::new(

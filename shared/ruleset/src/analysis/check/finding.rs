@@ -87,6 +87,7 @@ impl Finding {
 
     pub(super) fn new(kind: FindingKind, message: String) -> Self {
         use FindingKind::{Invalid, TestFailed, TestUndecided};
+
         let refuses = matches!(kind, Invalid | TestFailed | TestUndecided);
         Self {
             kind,
@@ -120,15 +121,18 @@ impl Finding {
 impl Display for Finding {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
         write!(formatter, "{}: ", self.severity)?;
+
         match (&self.firewall, self.also_on.len()) {
             (None, _) => {}
             (Some(id), 0) => write!(formatter, "{}: ", printable(id))?,
             (Some(id), more) => write!(formatter, "{} and {more} more: ", printable(id))?,
         }
+
         formatter.write_str(&printable(&self.message))?;
         self.example
             .iter()
             .try_for_each(|packet| write!(formatter, "; for example {packet}"))?;
+
         match (&self.file, self.line) {
             (Some(file), Some(line)) => write!(formatter, " ({}:{line})", printable(file)),
             _ => Ok(()),

@@ -56,9 +56,11 @@ fn check_within(
     let mut report = Report::new(config, resolved);
     let mut for_tests = Allowance(total);
     let mut for_warnings = Allowance(total);
+
     let Ok(mut space) = Space::new(&resolved.lists, now, MAX_STEPS) else {
         return vec![Finding::invalid("the analysis cannot start")];
     };
+
     let space = &mut space;
     let start = space.sets.mark();
     let mut fates = rules::Fates::default();
@@ -67,11 +69,13 @@ fn check_within(
             .ids
             .iter()
             .any(|id| !resolved.firewalls[*id].tests.is_empty());
+
         let allowance = if has_tests {
             &mut for_tests
         } else {
             &mut for_warnings
         };
+
         let routes = allowance.spend(space, |space| routes(space, class.rules));
         let routes = routes
             .as_ref()
@@ -84,11 +88,13 @@ fn check_within(
                 exposure::find(space, class, routes, &mut report)
             })
         });
+
         let judged = routes.and_then(|routes| {
             for_warnings.spend(space, |space| {
                 fates.judge(space, class, routes, &mut report)
             })
         });
+
         for (outcome, what) in [
             (exposed, "open ports"),
             (judged, "shadowed and redundant rules"),
@@ -97,15 +103,19 @@ fn check_within(
                 report.add_for_all(&class.ids, Note::over_budget(what));
             }
         }
+
         space.tidy(start);
     }
+
     fates.report_shared(&mut report);
+
     if Allowance(total)
         .spend(space, |space| peers::compare(space, classes, &mut report))
         .is_err()
     {
         report.add_for_all(&[], Note::over_budget("firewalls that disagree"));
     }
+
     let mut findings = report.finish();
     findings.extend(objects::findings(config, resolved));
     findings.sort_by_key(|finding| finding.severity);
@@ -127,6 +137,7 @@ fn classes(resolved: &Resolved) -> Vec<Class<'_>> {
             });
         classes[at].ids.push(id);
     }
+
     classes
 }
 
@@ -173,10 +184,12 @@ mod tests {
             &classes(&resolved),
             20,
         );
+
         let kinds: Vec<_> = findings
             .iter()
             .map(|finding| (finding.kind, finding.severity))
             .collect();
+
         let warning = (FindingKind::OverBudget, Severity::Warning);
         assert_eq!(
             kinds,
@@ -186,6 +199,7 @@ mod tests {
                 warning
             ]
         );
+
         assert!(
             findings
                 .iter()

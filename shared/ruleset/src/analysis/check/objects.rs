@@ -29,16 +29,19 @@ fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
             users.entry(key).or_insert((block, Vec::new())).1.push(id);
         }
     }
+
     let private = AddressSet::constant(&PRIVATE);
     let mut findings = Vec::new();
     for (block, ids) in users.into_values() {
         let Ok(set) = block.addresses.set(&resolved.lists) else {
             continue;
         };
+
         let hosts = resolved.inventory.iter();
         let hosts =
             hosts.filter(|(_, host)| host.addresses.iter().any(|&address| set.contains(address)));
         let hosts: Vec<&String> = hosts.map(|(id, _)| id).collect();
+
         // Whoever writes a private address out by hand means it.
         let is_published = matches!(block.addresses, Addresses::List { .. });
         let covered = if is_published {
@@ -46,14 +49,17 @@ fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
         } else {
             AddressSet::default()
         };
+
         let mut parts = Vec::new();
         parts.extend(
             (!hosts.is_empty()).then(|| format!("addresses of the inventory's {}", listed(&hosts))),
         );
+
         parts.extend(
             (!covered.is_empty())
                 .then(|| format!("the private addresses {}", listed(covered.ranges()))),
         );
+
         let name = quoted(&block.name);
         let parts = parts.join(", and ");
         let mut finding = if set.is_empty() && is_from_file(config, &block.name) {
@@ -65,15 +71,18 @@ fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
         } else {
             continue;
         };
+
         let object = Item::new(ItemKind::Address, &block.name);
         let first = Item::new(ItemKind::Firewall, ids[0]);
         if let Some(spot) = config.spots.get(&object).or(config.spots.get(&first)) {
             finding = finding.at(spot);
         }
+
         finding.involves.extend(config.uses(&object));
         finding
             .involves
             .extend(config.spots.contains_key(&object).then_some(object));
+
         finding.involves.extend(
             hosts
                 .into_iter()
@@ -86,6 +95,7 @@ fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
         finding.also_on = ids[1..].iter().map(|id| (*id).clone()).collect();
         findings.push(finding);
     }
+
     findings
 }
 
@@ -100,6 +110,7 @@ fn empty_selectors(config: &Config, resolved: &Resolved) -> Vec<Finding> {
         .values()
         .flat_map(|firewall| &firewall.groups)
         .collect();
+
     for (name, group) in config
         .groups
         .iter()
@@ -110,6 +121,7 @@ fn empty_selectors(config: &Config, resolved: &Resolved) -> Vec<Finding> {
         finding.involves.push(Item::new(ItemKind::Group, name));
         findings.push(finding);
     }
+
     for item in config
         .spots
         .keys()
@@ -127,6 +139,7 @@ fn empty_selectors(config: &Config, resolved: &Resolved) -> Vec<Finding> {
             }
         }
     }
+
     findings
 }
 
@@ -149,12 +162,14 @@ fn address_terms<'a>(
             .map_or((none, None), |own| (&own.block, Some(&own.body))),
         ItemKind::Service | ItemKind::Inventory => (none, None),
     };
+
     let mut terms: Vec<_> = loose.iter().map(|term| (None, term)).collect();
     if let Some(body) = body {
         let rules = body
             .rules
             .iter()
             .map(|draft| (&draft.rule.name, &draft.traffic));
+
         for (name, traffic) in
             rules.chain(body.tests.iter().map(|test| (&test.name, &test.traffic)))
         {
@@ -162,6 +177,7 @@ fn address_terms<'a>(
             terms.extend(named.map(|term| (Some(name.as_str()), term)));
         }
     }
+
     terms
 }
 
@@ -173,6 +189,7 @@ fn unused(config: &Config) -> Vec<Finding> {
         .filter(|item| !is_object(item))
         .cloned()
         .collect();
+
     let mut used = BTreeSet::new();
     while let Some(item) = waiting.pop() {
         let objects = config
@@ -181,10 +198,12 @@ fn unused(config: &Config) -> Vec<Finding> {
             .map(|(object, _)| object);
         waiting.extend(objects.filter(|object| used.insert(object.clone())));
     }
+
     let unused = config
         .spots
         .iter()
         .filter(|(item, _)| is_object(item) && !used.contains(item));
+
     let finding = |(item, spot): (&Item, _)| {
         let message = format!("no rule uses the {} {}", item.kind, quoted(&item.name));
         Finding {
@@ -192,5 +211,6 @@ fn unused(config: &Config) -> Vec<Finding> {
             ..Finding::new(FindingKind::Unused, message).at(spot)
         }
     };
+
     unused.map(finding).collect()
 }

@@ -62,6 +62,7 @@ pub(super) fn compare(
             .into_iter()
             .flat_map(|host| host.addresses.clone())
     };
+
     let enforcing = classes.iter().filter(|class| !class.rules.is_audit());
     let classes: Vec<(&Class<'_>, AddressSet)> = enforcing
         .map(|class| {
@@ -72,6 +73,7 @@ pub(super) fn compare(
         })
         .filter(|(_, addresses)| !addresses.is_empty())
         .collect();
+
     if classes
         .iter()
         .map(|(class, _)| class.ids.len())
@@ -80,10 +82,12 @@ pub(super) fn compare(
     {
         return Ok(());
     }
+
     let managed = classes
         .iter()
         .flat_map(|(_, addresses)| addresses.ranges())
         .collect();
+
     let between = [
         space.address_set(Field::From, &managed)?,
         space.address_set(Field::To, &managed)?,
@@ -92,16 +96,19 @@ pub(super) fn compare(
         space.connections()?,
         space.at_present()?,
     ];
+
     let known = inventory
         .values()
         .flat_map(|host| host.addresses.iter().copied())
         .collect();
+
     let fleet = Fleet {
         between: space.sets.and_all(between)?,
         classes,
         known,
     };
     fleet.compare(space, SENDER, RECEIVER, report)?;
+
     fleet.compare(space, RECEIVER, SENDER, report)
 }
 
@@ -117,22 +124,27 @@ impl Fleet<'_> {
             let mut chains = class.rules.chains.iter();
             chains.any(|chain| chain.role.place() == Some((end.hook, 0)) && !chain.rules.is_empty())
         });
+
         if told.clone().next().is_none() {
             return Ok(());
         }
+
         let mut allowed = Vec::new();
         for (class, addresses) in &self.classes {
             let (route, region) = self.route(space, class, addresses, other)?;
             let (accepted, _) = route.verdicts(space, region)?;
             allowed.push(on_the_wire(space, accepted)?);
         }
+
         let allowed = space.sets.or_all(&allowed)?;
         if allowed == on_the_wire(space, self.between)? {
             return Ok(());
         }
+
         let mark = space.sets.mark();
         for (class, addresses) in told {
             let (route, mut region) = self.route(space, class, addresses, end)?;
+
             // What the sender translates, the other end sees as something else.
             for (_, entry) in route.entries().filter(|_| end.hook == Hook::Output) {
                 if matches!(entry.rule.action, Action::Translate(_)) {
@@ -140,6 +152,7 @@ impl Fleet<'_> {
                     region = space.sets.minus(region, translated)?;
                 }
             }
+
             for (place, _) in route
                 .accepting()
                 .filter(|(_, entry)| entry.rule.origin != Origin::Builtin)
@@ -150,8 +163,10 @@ impl Fleet<'_> {
                     tell(space, &route, place, &point, end, class, report);
                 }
             }
+
             space.tidy(mark);
         }
+
         Ok(())
     }
 
@@ -190,6 +205,7 @@ impl Fleet<'_> {
         if refused.is_empty() {
             return Ok(None);
         }
+
         let peers = space.side(entry.set, end.peer)?;
         let family = space.side(meant, end.peer)?;
         let peers = AddressSet {
@@ -204,9 +220,11 @@ impl Fleet<'_> {
                 peers.v6
             },
         };
+
         if is_the_world(&peers) {
             return Ok(None);
         }
+
         // A rule for a network is content with one host in it that agrees.
         let agreed = space.sets.and(meant, allowed)?;
         let is_for_hosts = peers.without(&self.known).is_empty();
@@ -215,6 +233,7 @@ impl Fleet<'_> {
         {
             return Ok(None);
         }
+
         // A rule for every service is content with one of them.
         if !entry
             .rule
@@ -228,6 +247,7 @@ impl Fleet<'_> {
                     .project(agreed, Set::ALL, Levels::of(&[Field::To, Field::From]))?;
             refused = space.sets.minus(refused, pairs)?;
         }
+
         between_two(space, refused, report, |space, set| {
             Ok(route.pass(space, place, set)?.found())
         })
@@ -255,11 +275,13 @@ fn between_two(
         {
             return Ok(Some(point));
         }
+
         let from = space.address_set(Field::From, &[from].into_iter().collect())?;
         let to = space.address_set(Field::To, &[to].into_iter().collect())?;
         let pair = space.sets.and(from, to)?;
         set = space.sets.minus(set, pair)?;
     }
+
     Ok(None)
 }
 
@@ -278,6 +300,7 @@ fn tell(
     let (Some(own), Some(peer)) = (own, peer) else {
         return;
     };
+
     // With its source port, the example holds at the other end too.
     let example = space.packet(point, end.hook, route.tested.with(Field::Sport));
     let rule = &route.entry(place).rule;
@@ -294,6 +317,7 @@ fn tell(
             named(rule)
         ),
     };
+
     let note = Note::new(FindingKind::Mismatch, Subject::Rule(rule.clone()), message);
     report.add(
         &[own],

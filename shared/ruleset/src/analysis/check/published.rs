@@ -49,11 +49,13 @@ fn judge_both_ways(
         .iter()
         .find(|route| route.hook == Hook::Forward)
         .ok_or(OverBudget)?;
+
     let (packets, named_fields) = described(space, &as_published(test))?;
     let plain = space.plain(Hook::Forward, forward.tested.without(named_fields))?;
     let packets = space.narrowed(packets, &[plain])?;
     let conditions = [packets, space.remote()?, space.at_present()?];
     let packets = space.sets.and_all(conditions)?;
+
     if packets.is_empty() {
         return Ok(on_the_host);
     }
@@ -108,6 +110,7 @@ fn as_published(test: &Test) -> Arc<Test> {
     test.matches.push(is_translated());
     test.matches
         .push(Match::Service(Services::protocols(&WITH_PORTS)));
+
     if !test
         .matches
         .iter()

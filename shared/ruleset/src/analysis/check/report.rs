@@ -91,6 +91,7 @@ impl<'a> Report<'a> {
                 .iter()
                 .for_each(|address| owners.entry(*address).or_default().push(id));
         }
+
         Self {
             config,
             resolved,
@@ -116,9 +117,11 @@ impl<'a> Report<'a> {
             }
             Subject::Firewall => None,
         };
+
         let Some((origin @ Origin::Group(_), name, line)) = key else {
             return ids.iter().for_each(|id| self.push(&[id], note));
         };
+
         let next = self.findings.len();
         match *self
             .shared
@@ -150,6 +153,7 @@ impl<'a> Report<'a> {
         let mut involves = BTreeSet::new();
         let id = ids.first().copied().unwrap_or_default();
         let mut spot = self.config.spots.get(&Item::new(ItemKind::Firewall, id));
+
         match &note.subject {
             Subject::Firewall => {}
             Subject::Rule(rule) => {
@@ -160,20 +164,24 @@ impl<'a> Report<'a> {
             Subject::Test(test) => {
                 finding.rule = Some(test.name.clone());
                 finding.origin = Some(test.origin.clone());
+
                 let drafts = self
                     .body(&owner(id, &test.origin))
                     .into_iter()
                     .flat_map(|body| &body.tests);
+
                 for draft in drafts.filter(|draft| draft.spot == test.spot) {
                     self.reveal_traffic(&draft.traffic, &mut involves);
                     spot = Some(&draft.spot);
                 }
             }
         }
+
         for rule in note.related.iter().take(MAX_RELATED) {
             finding.related.push(rule.title());
             self.reveal_rule(id, rule, &mut involves);
         }
+
         for host in ids.first().copied().into_iter().chain(note.peer.as_deref()) {
             // Any of its groups can have shaped the example.
             let groups = self
@@ -185,10 +193,12 @@ impl<'a> Report<'a> {
             involves.extend(groups.map(|group| Item::new(ItemKind::Group, group)));
             involves.insert(Item::new(ItemKind::Firewall, host));
         }
+
         let addresses = note
             .example
             .iter()
             .flat_map(|packet| [packet.from, packet.to]);
+
         let hosts = addresses.flat_map(|address| self.owners(address));
         involves.extend(hosts.map(|host| Item::new(ItemKind::Inventory, *host)));
 
@@ -230,6 +240,7 @@ impl<'a> Report<'a> {
             self.reveal_object(Item::new(ItemKind::Address, blocked(rule)?), involves);
             return None;
         }
+
         let owner = owner(id, &rule.origin);
         let drafts = self.body(&owner)?.rules.iter();
         let written = self.written.entry(owner).or_insert_with(|| {
@@ -237,6 +248,7 @@ impl<'a> Report<'a> {
                 .map(|draft| (draft.rule.name.as_str(), (&draft.spot, &draft.traffic)))
                 .collect()
         });
+
         let (spot, traffic) = *written.get(rule.name.as_str())?;
         self.reveal_traffic(traffic, involves);
         Some(spot)
@@ -247,6 +259,7 @@ impl<'a> Report<'a> {
         for term in addresses.filter(|term| matches!(term.atom, AddressAtom::Object)) {
             self.reveal_object(Item::new(ItemKind::Address, &term.text), involves);
         }
+
         let services = traffic.service.iter().flatten();
         for term in services.filter(|term| matches!(term.atom, ServiceAtom::Word)) {
             self.reveal_object(Item::new(ItemKind::Service, &term.text), involves);

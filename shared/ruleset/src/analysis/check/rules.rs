@@ -59,6 +59,7 @@ impl<'a> Fates<'a> {
                 });
             }
         }
+
         let mark = space.sets.mark();
         let mut reached = Vec::new();
         let mut reported = FxHashSet::default();
@@ -67,6 +68,7 @@ impl<'a> Fates<'a> {
             if rule.for_containers || self.needed.contains(&id(rule)) {
                 continue;
             }
+
             let sites = sites.get(&id(rule)).map_or(&[][..], Vec::as_slice);
             match reach(space, rule, sites)? {
                 Reach::Reached(site, point) => reached.push((rule, sites, site, point)),
@@ -75,8 +77,10 @@ impl<'a> Fates<'a> {
                     self.note(rule, *note, class, report);
                 }
             }
+
             space.tidy(mark);
         }
+
         // Of two rules that stand in for each other, the later is the one to go.
         for (rule, sites, site, point) in reached.into_iter().rev() {
             match (Removal {
@@ -92,8 +96,10 @@ impl<'a> Fates<'a> {
                 None if rule.origin == Origin::Firewall => {}
                 None => drop(self.needed.insert(id(rule))),
             }
+
             space.tidy(mark);
         }
+
         Ok(())
     }
 
@@ -107,6 +113,7 @@ impl<'a> Fates<'a> {
         {
             *hosts.entry(group).or_default() += 1;
         }
+
         for ((origin, _), (note, ids)) in self.useless {
             if matches!(origin, Origin::Group(group) if hosts.get(&*group) == Some(&ids.len())) {
                 report.add(&ids, &note);
@@ -118,11 +125,13 @@ impl<'a> Fates<'a> {
         if rule.origin == Origin::Firewall {
             return report.add(&class.ids, &note);
         }
+
         let key = (rule.origin.clone(), rule.name.clone());
         let (kept, ids) = self
             .useless
             .entry(key)
             .or_insert_with(|| (note.clone(), Vec::new()));
+
         // "Redundant" is true of a rule that is shadowed elsewhere, and not the reverse.
         if note.kind == FindingKind::Redundant && kept.kind != FindingKind::Redundant {
             *kept = note;
@@ -143,6 +152,7 @@ fn reach<'r>(space: &mut Space<'_>, rule: &Arc<Rule>, sites: &[Site<'r>]) -> Bud
         let message = format!("{} expired at {expiry}", named(rule));
         return Ok(Reach::Never(note(FindingKind::Expired, message).into()));
     }
+
     let mut takers: Vec<&Entry> = Vec::new();
     for is_usual in [true, false] {
         for &site @ Site {
@@ -156,6 +166,7 @@ fn reach<'r>(space: &mut Space<'_>, rule: &Arc<Rule>, sites: &[Site<'r>]) -> Bud
             } else {
                 space.sets.minus(space.packets, usual)?
             };
+
             match route.reach(space, place, region)? {
                 Search::Found(point) => return Ok(Reach::Reached(site, point)),
                 Search::Taken(places) => {
@@ -164,6 +175,7 @@ fn reach<'r>(space: &mut Space<'_>, rule: &Arc<Rule>, sites: &[Site<'r>]) -> Bud
             }
         }
     }
+
     let mut example = None;
     for &Site {
         route,
@@ -176,9 +188,11 @@ fn reach<'r>(space: &mut Space<'_>, rule: &Arc<Rule>, sites: &[Site<'r>]) -> Bud
             let best = space.narrowed(described, &[usual])?;
             example = space.pick(best).map(|point| (route, place, point));
         }
+
         if route.entry(place).entering != route.entry(place).set {
             let earlier = &route.stages[place.stage].entries[..place.entry];
             space.sets.spend(earlier.len())?;
+
             for entry in earlier
                 .iter()
                 .filter(|entry| entry.resumes_at > place.entry)
@@ -187,6 +201,7 @@ fn reach<'r>(space: &mut Space<'_>, rule: &Arc<Rule>, sites: &[Site<'r>]) -> Bud
             }
         }
     }
+
     let Some((route, place, point)) = example else {
         let message = format!(
             "{} can never match: no packet in its chain fits it",
@@ -194,21 +209,25 @@ fn reach<'r>(space: &mut Space<'_>, rule: &Arc<Rule>, sites: &[Site<'r>]) -> Bud
         );
         return Ok(Reach::Never(note(FindingKind::Unmatchable, message).into()));
     };
+
     // Whichever takes the example is named first.
     takers.retain(|entry| !entry.is_housekeeping());
     takers.splice(..0, route.taker(space, place, &point)?);
     let example = Some(space.packet(&point, route.hook, route.tested));
     let related = distinct(takers);
+
     let take = if related.len() == 1 {
         "takes"
     } else {
         "together take"
     };
+
     let message = format!(
         "{} can never match: {} {take} its packets first",
         named(rule),
         all_named(&related)
     );
+
     Ok(Reach::Never(
         Note {
             related,
@@ -245,6 +264,7 @@ impl Removal<'_> {
     ) -> Budgeted<Option<Note>> {
         let rule = self.rule;
         let stage = &site.route.stages[site.place.stage];
+
         if !site.route.entry(site.place).is_final()
             || rule.log
             || !rule.effects.is_empty()
@@ -252,22 +272,26 @@ impl Removal<'_> {
         {
             return Ok(None);
         }
+
         let later = site.place.entry + 1..stage.entries.len();
         let next = stage.first(space, point, later, |_, entry| {
             self.differs(entry) || self.stands_in(entry)
         })?;
+
         let Some(next) = next
             .map(|at| &stage.entries[at])
             .filter(|entry| self.stands_in(entry))
         else {
             return Ok(None);
         };
+
         let mut successors = vec![next];
         for site in sites {
             if self.is_overruling(space, site)? || !self.is_covered(space, site, &mut successors)? {
                 return Ok(None);
             }
         }
+
         let related = distinct(successors);
         let gives = if related.len() == 1 { "does" } else { "do" };
         let message = format!(
@@ -275,6 +299,7 @@ impl Removal<'_> {
             named(rule),
             all_named(&related)
         );
+
         let example = Some(space.packet(point, site.route.hook, site.route.tested));
         let note = Note::new(FindingKind::Redundant, Subject::Rule(rule.clone()), message);
         Ok(Some(Note {
@@ -305,6 +330,7 @@ impl Removal<'_> {
                 }
             }
         }
+
         Ok(false)
     }
 
@@ -320,6 +346,7 @@ impl Removal<'_> {
         let mut rest = space
             .sets
             .and(stage.entries[place.entry].set, space.packets)?;
+
         while let Some(point) = space.pick(rest) {
             let takes = |at, entry: &Entry| self.takes(place, at, entry);
             let Some(at) = stage.first(space, &point, 0..stage.entries.len(), takes)? else {
@@ -328,6 +355,7 @@ impl Removal<'_> {
             successors.extend((at > place.entry).then_some(&stage.entries[at]));
             rest = space.sets.minus(rest, stage.entries[at].set)?;
         }
+
         Ok(true)
     }
 

@@ -29,6 +29,7 @@ pub(super) fn changed(space: &mut Space<'_>, old: &Route, new: &Route) -> Budget
     let mut regions = Vec::new();
     let mut old_start = 0;
     let mut new_start = 0;
+
     for (old_at, new_at) in anchors(&old, &new)
         .into_iter()
         .chain([(old.len(), new.len())])
@@ -45,12 +46,15 @@ pub(super) fn changed(space: &mut Space<'_>, old: &Route, new: &Route) -> Budget
                 (a, b) => regions.extend(a.into_iter().chain(b).map(|item| item.set)),
             }
         }
+
         if let (Some(a), Some(b)) = (old.get(old_at), new.get(new_at)) {
             regions.push(space.sets.either(a.set, b.set)?);
         }
+
         old_start = old_at + 1;
         new_start = new_at + 1;
     }
+
     regions.retain(|region| !region.is_empty());
     Ok(regions)
 }
@@ -69,6 +73,7 @@ fn items(route: &Route) -> Vec<Item<'_>> {
             set: entry.set,
         }
     });
+
     items
         .filter(|item| item.deed.action.is_some() || !item.deed.aspects.is_empty())
         .collect()
@@ -80,6 +85,7 @@ fn anchors(old: &[Item<'_>], new: &[Item<'_>]) -> Vec<(usize, usize)> {
     for (at, item) in old.iter().enumerate().rev() {
         unpaired.entry((&item.deed, item.own)).or_default().push(at);
     }
+
     // Each pair with the one before it in its sequence, and the last pair of each length's best.
     let mut pairs: Vec<((usize, usize), Option<usize>)> = Vec::new();
     let mut tails: Vec<usize> = Vec::new();
@@ -87,13 +93,16 @@ fn anchors(old: &[Item<'_>], new: &[Item<'_>]) -> Vec<(usize, usize)> {
         let Some(old_at) = unpaired.get_mut(&(&item.deed, item.own)).and_then(Vec::pop) else {
             continue;
         };
+
         let length = tails.partition_point(|&tail| pairs[tail].0.0 < old_at);
         pairs.push(((old_at, new_at), tails[..length].last().copied()));
+
         match tails.get_mut(length) {
             Some(tail) => *tail = pairs.len() - 1,
             None => tails.push(pairs.len() - 1),
         }
     }
+
     let backwards = std::iter::successors(tails.last().copied(), |&at| pairs[at].1);
     let mut anchors: Vec<(usize, usize)> = backwards.map(|at| pairs[at].0).collect();
     anchors.reverse();

@@ -23,18 +23,21 @@ pub(super) fn aspects(rule: &Rule) -> Vec<Aspect> {
             .map(|prefix| format!(" as \"{}\"", printable(prefix)));
         add(ChangeKind::Logging, "log", prefix.unwrap_or_default());
     }
+
     if let Action::Translate(how) = rule.action {
         let Mapping {
             source_ports,
             random,
             persistent,
         } = rule.mapping;
+
         let mut detail = format!(": {how}");
         detail.extend(source_ports.map(|(first, last)| format!(", source ports {first}-{last}")));
         detail.extend(random.then_some(", random ports"));
         detail.extend(persistent.then_some(", persistent"));
         add(ChangeKind::Nat, "translate", detail);
     }
+
     if rule.answer != Answer::default() {
         add(
             ChangeKind::Effect,
@@ -42,6 +45,7 @@ pub(super) fn aspects(rule: &Rule) -> Vec<Aspect> {
             format!(" with {}", name_in(&Answer::NAMES, &rule.answer)),
         );
     }
+
     if let Some((bucket, limit)) = rule.bucket.as_ref().zip(rule.limit) {
         add(
             ChangeKind::Limit,
@@ -49,11 +53,13 @@ pub(super) fn aspects(rule: &Rule) -> Vec<Aspect> {
             format!(" towards {}: {limit}", printable(bucket)),
         );
     }
+
     for effect in &rule.effects {
         let sways_later_packets = matches!(
             effect,
             Effect::Remember { .. } | Effect::Forget { .. } | Effect::Helper(_)
         );
+
         let kind = if sways_later_packets {
             ChangeKind::Limit
         } else {
@@ -61,5 +67,6 @@ pub(super) fn aspects(rule: &Rule) -> Vec<Aspect> {
         };
         add(kind, "handle", format!(" thus: {effect}"));
     }
+
     aspects
 }

@@ -38,21 +38,26 @@ impl<'a> Blocks<'a> {
                 .iter()
                 .any(|chain| matches!(chain.role, Role::Extra { .. }))
         };
+
         let same_comes_before = |(old, new): (&RuleSet, &RuleSet)| {
             old.builtin == new.builtin && !has_extra_chains(old) && !has_extra_chains(new)
         };
+
         let with_sets = |rules: Option<&'a RuleSet>| -> Option<Vec<(&'a Block, &'a AddressSet)>> {
             let blocks = rules.into_iter().flat_map(|rules| &rules.block);
             blocks
                 .map(|block| Some((block, block.addresses.set(lists).ok()?)))
                 .collect()
         };
+
         let can_leave_out = old.zip(new).is_none_or(same_comes_before);
         let Some((old, new)) = with_sets(old).zip(with_sets(new)).filter(|_| can_leave_out) else {
             return Self::default();
         };
+
         let mut aside: Vec<&AddressSet> = old.iter().chain(&new).map(|(_, set)| *set).collect();
         aside.dedup_by(|a, b| std::ptr::eq(*a, *b));
+
         Self {
             aside,
             added: only_in(&new, &old),
@@ -79,6 +84,7 @@ fn only_in<'a>(
             .iter()
             .all(|(other, _)| other.addresses != block.addresses)
     });
+
     let rest = changed.map(|&(block, set)| {
         let rest = those.iter().fold(Cow::Borrowed(set), |rest, (_, other)| {
             Cow::Owned(AddressSet {
@@ -88,6 +94,7 @@ fn only_in<'a>(
         });
         (block.name.as_str(), rest)
     });
+
     rest.filter(|(_, rest)| !rest.is_empty()).collect()
 }
 
@@ -97,6 +104,7 @@ fn without<T: ranges::Point>(these: &Ranges<T>, those: &Ranges<T>) -> Ranges<T> 
     let mut right = those.iter().peekable();
     let mut kept = Vec::new();
     let mut taken = Vec::new();
+
     while let (Some(a), Some(b)) = (left.peek(), right.peek()) {
         match a.cmp(b) {
             std::cmp::Ordering::Less => kept.extend(left.next()),
@@ -104,6 +112,7 @@ fn without<T: ranges::Point>(these: &Ranges<T>, those: &Ranges<T>) -> Ranges<T> 
             std::cmp::Ordering::Equal => drop((left.next(), right.next())),
         }
     }
+
     let kept: Ranges<T> = kept.into_iter().chain(left).collect();
     kept.without(&taken.into_iter().chain(right).collect())
 }
@@ -123,10 +132,12 @@ pub(super) fn example(
         .sets
         .or_all(&exempt.map(|(_, entry)| entry.set).collect::<Vec<_>>())?;
     let packets = space.sets.minus(space.packets, exempt)?;
+
     let some = AddressSet {
         v4: sources.v4.iter().take(FIRST_TRIED).collect(),
         v6: sources.v6.iter().take(FIRST_TRIED).collect(),
     };
+
     let mut rejected = None;
     for sources in [&some, sources] {
         let from = space.address_set(Field::From, sources)?;
@@ -137,5 +148,6 @@ pub(super) fn example(
         }
         rejected = space.pick(verdicts.1);
     }
+
     Ok(rejected.map(|point| (point, false)))
 }

@@ -70,6 +70,7 @@ impl Differences {
         region: Set,
     ) -> Budgeted<()> {
         let region = space.sets.and(region, space.packets)?;
+
         // A packet is compared under all answers to the unknowns, or under none.
         let region = space.possible(region)?;
         self.add_verdicts(space, old, new, region)?;
@@ -81,14 +82,17 @@ impl Differences {
                 [&before, &after].map(|all| all.get(aspect).copied().unwrap_or(Set::NONE));
             let may_before = space.possible(before)?;
             let may_after = space.possible(after)?;
+
             self.put(
                 Difference::Gained(aspect.clone()),
                 space.sets.minus(may_after, may_before)?,
             );
+
             self.put(
                 Difference::Lost(aspect.clone()),
                 space.sets.minus(may_before, may_after)?,
             );
+
             if (before, after) != (may_before, may_after) {
                 let changed = space.sets.either(before, after)?;
                 let both = [space.possible(changed)?, may_before, may_after];
@@ -98,6 +102,7 @@ impl Differences {
                 );
             }
         }
+
         Ok(())
     }
 
@@ -112,6 +117,7 @@ impl Differences {
         let (accepts, rejects) = new.verdicts(space, region)?;
         let gained = space.sets.minus(accepts, accepted)?;
         let lost = space.sets.minus(accepted, accepts)?;
+
         if (space.possible(gained)?, space.possible(lost)?) == (gained, lost) {
             self.put(Difference::Allowed, gained);
             self.put(Difference::Blocked, lost);
@@ -121,6 +127,7 @@ impl Differences {
             let [never, may, always] = certainty(space, accepted, changed)?;
             let [now_never, now_may, now_always] = certainty(space, accepts, changed)?;
             self.put(Difference::Blocked, now_never);
+
             for (difference, before, after) in [
                 (Difference::Allowed, never, now_always),
                 (Difference::MayBeAllowed, never, now_may),
@@ -131,6 +138,7 @@ impl Differences {
                 self.put(difference, space.sets.and(before, after)?);
             }
         }
+
         for (difference, with, without, accepted) in [
             (Difference::Rejected, rejects, rejected, accepted),
             (Difference::Dropped, rejected, rejects, accepts),
@@ -139,6 +147,7 @@ impl Differences {
             let other = space.sets.minus(other, accepted)?;
             self.put(difference, space.possible(other)?);
         }
+
         Ok(())
     }
 
@@ -156,6 +165,7 @@ fn certainty(space: &mut Space<'_>, set: Set, region: Set) -> Budgeted<[Set; 3]>
     let inside = space.possible(inside)?;
     let outside = space.possible(outside)?;
     let sets = &mut space.sets;
+
     Ok([
         sets.minus(outside, inside)?,
         sets.and(inside, outside)?,
@@ -177,6 +187,7 @@ fn aspects_in(
                 == Role::Nat {
                     hook: Hook::Postrouting,
                 };
+
         if is_told_twice
             || stage
                 .entries
@@ -185,6 +196,7 @@ fn aspects_in(
         {
             continue;
         }
+
         let slice = stage.slice(space, region)?;
         let mut holders: BTreeMap<Aspect, BTreeSet<*const Entry>> = BTreeMap::new();
         for entry in slice.entries() {
@@ -192,6 +204,7 @@ fn aspects_in(
                 holders.entry(aspect).or_default().insert(entry);
             }
         }
+
         for (aspect, holders) in holders {
             let packets = slice.select(space, false, |entry| {
                 let has = holders.contains(&std::ptr::from_ref(entry));
@@ -201,5 +214,6 @@ fn aspects_in(
             *all = space.sets.or(*all, packets)?;
         }
     }
+
     Ok(found)
 }

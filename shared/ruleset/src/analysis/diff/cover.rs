@@ -23,49 +23,61 @@ impl Piece {
             let present = space.at_present()?;
             first = space.narrowed(rest, &[present])?;
         }
+
         let Some(point) = space.pick(first) else {
             return Ok(None);
         };
+
         let others = unspoken
             .iter()
             .copied()
             .filter(|&set| !space.sets.contains(set, &point));
+
         let others: Vec<Set> = others.collect();
         let others = space.sets.or_all(&others)?;
         let spoken_of = space.sets.minus(space.packets, others)?;
         let outside = space.sets.minus(spoken_of, all)?;
+
         let mut piece = Self {
             conditions: cell(space, rest, &point)?,
             point,
         };
+
         // The service is the last that a reader would do without.
         let mut fields: Vec<Field> = piece.conditions.iter().map(|(field, _)| *field).collect();
         fields.sort_by_key(|field| *field == Field::Service);
+
         for &field in &fields {
             let others = piece.without(space, Some(field))?;
             if !space.sets.meet(others, outside)? {
                 piece.conditions.retain(|(kept, _)| *kept != field);
             }
         }
+
         for at in (0..piece.conditions.len()).rev() {
             let field = piece.conditions[at].0;
+
             // It would come to name a state that is unspoken.
             if field == Field::State {
                 continue;
             }
+
             let others = piece.without(space, Some(field))?;
             let level = Levels::of(&[field]);
             let forbidden = space.sets.project(others, outside, level)?;
             let needed = space.sets.project(others, rest, level)?;
             let mut values = space.sets.minus(needed, forbidden)?;
+
             // "everything but tcp/22" need not name what the built-in steps take.
             if field == Field::Service
                 && space.sets.edges(forbidden).len() < space.sets.edges(values).len()
             {
                 values = space.sets.not(forbidden)?;
             }
+
             piece.conditions[at].1 = values;
         }
+
         Ok(Some(piece))
     }
 
@@ -89,15 +101,18 @@ impl Piece {
             Field::To => 1,
             _ => 2,
         });
+
         if self.condition(Field::From) == Set::ALL && self.condition(Field::To) == Set::ALL {
             words.push("from anywhere".into());
         }
+
         for (field, set) in conditions
             .into_iter()
             .filter(|(field, _)| *field != Field::Service)
         {
             words.push(space.in_words(field, set)?);
         }
+
         Ok(words.join(" "))
     }
 
@@ -123,15 +138,19 @@ fn cell(space: &mut Space<'_>, mut set: Set, point: &Point) -> Budgeted<Vec<(Fie
             .iter()
             .enumerate()
             .filter(|(_, edge)| edge.child == child);
+
         let spans: Vec<_> = same
             .map(|(at, edge)| (edge.start, edges.get(at + 1).map(|next| next.start)))
             .collect();
         let mut values = space.sets.within(level, spans)?;
+
         if let Some((_, other_bits)) = conditions.pop_if(|(last, _)| *last == field) {
             values = space.sets.and(other_bits, values)?;
         }
+
         conditions.push((field, values));
         set = child;
     }
+
     Ok(conditions)
 }

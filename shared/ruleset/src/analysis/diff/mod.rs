@@ -35,12 +35,14 @@ pub fn diff(old: Option<&RuleSet>, new: &RuleSet, lists: &Lists, now: Timestamp)
     if old == Some(new) {
         return Vec::new();
     }
+
     let mut changes = Vec::new();
     match (old.is_some_and(RuleSet::is_audit), new.is_audit()) {
         (false, true) => changes.push("enters audit mode: it only reports what it would refuse"),
         (true, false) => changes.push("leaves audit mode: it enforces its rules"),
         _ => {}
     }
+
     let mut changes: Vec<Change> = changes
         .into_iter()
         .map(|text| Change::new(ChangeKind::Mode, text))
@@ -60,18 +62,21 @@ pub fn diff(old: Option<&RuleSet>, new: &RuleSet, lists: &Lists, now: Timestamp)
     let steps = MAX_STEPS + STEPS_PER_RANGE * ranges;
     let layouts = (old.as_deref().map(Layout::new), Layout::new(&new));
     let mut space = Space::new(lists, now, steps);
+
     for hook in Hook::MAIN {
         let blocks = if hook == Hook::Output {
             &Blocks::default()
         } else {
             &blocks
         };
+
         let outcome = space.as_mut().map_err(|over| *over).and_then(|space| {
             let mark = space.sets.mark();
             let outcome = diff_chain(space, &layouts, hook, blocks, steps, &mut changes);
             space.tidy(mark);
             outcome
         });
+
         if outcome.is_err() {
             let text = format!(
                 "may change more in the chain {hook}: the rules are beyond the analysis's budget; \
@@ -80,6 +85,7 @@ pub fn diff(old: Option<&RuleSet>, new: &RuleSet, lists: &Lists, now: Timestamp)
             changes.push(Change::new(ChangeKind::Undecided, text));
         }
     }
+
     changes.sort_by_key(|change| change.kind);
     changes
 }
@@ -102,6 +108,7 @@ fn diff_chain(
             accepts_all: layout.is_none_or(|side| side.rules.is_audit() && !is_trial),
         })
     };
+
     let old = side(old.as_ref())?;
     let new = side(Some(new))?;
     let teller = Teller {
@@ -120,11 +127,13 @@ fn diff_chain(
         }
         regions.push(Set::ALL);
     }
+
     let mut differences = Differences::default();
     let compared = regions.chunks(RULES_AT_A_TIME).try_for_each(|regions| {
         let region = space.sets.or_all(regions)?;
         differences.add(space, &old, &new, region)
     });
+
     space.sets.allow(steps);
     teller.tell(space, differences, changes).and(compared)
 }

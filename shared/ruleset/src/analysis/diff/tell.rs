@@ -44,11 +44,13 @@ impl Teller<'_> {
                     listed(sources.ranges()),
                     quoted(name)
                 );
+
                 let difference = if was_accepted {
                     Difference::Blocked
                 } else {
                     Difference::Dropped
                 };
+
                 let change = self.change(space, &difference, &traffic, &point)?;
                 changes.push(Change {
                     rule: Some(format!("block:{name}")),
@@ -56,6 +58,7 @@ impl Teller<'_> {
                 });
             }
         }
+
         for (name, sources) in &self.blocks.removed {
             if let Some((point, is_accepted)) = blocks::example(space, sources, self.old, self.new)?
             {
@@ -66,12 +69,14 @@ impl Teller<'_> {
                 } else {
                     (Difference::Rejected, "reject")
                 };
+
                 let traffic = format!(
                     "what its rules {verb} from {sources}, which left the block list {name}"
                 );
                 changes.push(self.change(space, &difference, &traffic, &point)?);
             }
         }
+
         Ok(())
     }
 
@@ -84,6 +89,7 @@ impl Teller<'_> {
         if differences.0.is_empty() {
             return Ok(());
         }
+
         // "tcp/22 from anywhere" is said although the loopback, say, was let in all along.
         let entries = self.old.route.entries().chain(self.new.route.entries());
         let built_in = entries.filter(|(_, entry)| entry.is_housekeeping());
@@ -100,6 +106,7 @@ impl Teller<'_> {
                 .iter()
                 .filter(|change| change.kind == kind)
                 .count();
+
             if told >= MAX_OF_A_KIND {
                 add(
                     changes,
@@ -107,8 +114,10 @@ impl Teller<'_> {
                 );
                 continue;
             }
+
             outcome = outcome.and(self.tell_one(space, difference, parts, &unspoken, changes));
         }
+
         outcome
     }
 
@@ -126,6 +135,7 @@ impl Teller<'_> {
         let all = rest;
         let is_wholesale =
             self.old.accepts_all != self.new.accepts_all && difference.kind().affects_verdicts();
+
         for _ in 0..if is_wholesale || space.sets.is_wide(all) {
             FEW_LINES
         } else {
@@ -134,6 +144,7 @@ impl Teller<'_> {
             let Some(piece) = Piece::grow(space, rest, all, unspoken)? else {
                 break;
             };
+
             let set = piece.set(space)?;
             let mut traffic = piece.in_words(space)?;
             let point = match self.is_blocked(&piece.point) {
@@ -143,14 +154,18 @@ impl Teller<'_> {
                     .and_then(|part| self.unblocked(space, part))?,
                 false => Some(piece.point.clone()),
             };
+
             if self.meets_a_block(space, &piece) {
                 traffic += ", block lists aside";
             }
+
             if let Some(point) = point {
                 add(changes, self.change(space, difference, &traffic, &point)?);
             }
+
             rest = space.sets.minus(rest, set)?;
         }
+
         for &part in [rest].iter().chain(further) {
             if let Some(point) = self.unblocked(space, part)? {
                 add(
@@ -160,6 +175,7 @@ impl Teller<'_> {
                 break;
             }
         }
+
         Ok(())
     }
 
@@ -173,11 +189,13 @@ impl Teller<'_> {
         let hook = self.new.route.hook;
         let mut kind = difference.kind();
         let is_later = point.get(Field::Time) != Value::ZERO;
+
         let traffic = match (hook, kind) {
             (Hook::Output, _) => format!("sending {traffic}"),
             (Hook::Forward, kind) if kind != ChangeKind::Nat => format!("forwarding {traffic}"),
             _ => traffic.to_owned(),
         };
+
         let does = |verb: &str| {
             if is_later {
                 format!("will {verb}")
@@ -185,6 +203,7 @@ impl Teller<'_> {
                 format!("now {verb}s")
             }
         };
+
         let may = if is_later { "may later" } else { "may now" };
         let mut limits = |route| limits(space, route, point);
         let mut text = match difference {
@@ -231,12 +250,14 @@ impl Teller<'_> {
                 )
             }
         };
+
         if kind.affects_verdicts() && self.is_trial {
             kind = ChangeKind::Mode;
             text = format!("were it not in audit mode: {text}");
         } else if kind.affects_verdicts() && is_later {
             kind = ChangeKind::Expiry;
         }
+
         Ok(Change {
             example: Some(space.packet(
                 point,
@@ -275,11 +296,13 @@ impl Teller<'_> {
             Some(point) if self.is_blocked(&point) => {}
             point => return Ok(point),
         }
+
         let sources = space.side(set, Field::From)?;
         for block in &self.blocks.aside {
             let blocked = space.address_set(Field::From, &block.intersection(&sources))?;
             set = space.sets.minus(set, blocked)?;
         }
+
         Ok(space.pick(set))
     }
 }
@@ -300,22 +323,26 @@ fn limits(space: &mut Space<'_>, route: &Route, point: &Point) -> Budgeted<Strin
     for stage in &route.stages {
         for entry in &stage.entries {
             let rule = &entry.rule;
+
             if entry.is_final()
                 && !space.sets.reaches(entry.set, Field::FIRST_UNKNOWN)
                 && space.sets.contains(entry.set, point)
             {
                 break;
             }
+
             let possible = if rule.depends_on_history() {
                 space.possible(entry.set)?
             } else {
                 Set::NONE
             };
+
             if space.sets.contains(possible, point) {
                 let recent = rule
                     .matches
                     .iter()
                     .filter(|condition| condition.recent().is_some());
+
                 let mut tests: Vec<String> = recent.map(ToString::to_string).collect();
                 tests.extend(rule.connections.map(|connections| connections.to_string()));
                 tests.extend(rule.limit.map(|limit| limit.to_string()));
@@ -323,6 +350,7 @@ fn limits(space: &mut Space<'_>, route: &Route, point: &Point) -> Budgeted<Strin
             }
         }
     }
+
     Ok(if words.is_empty() {
         "no limit".into()
     } else {

@@ -64,6 +64,7 @@ impl Matcher<'_, '_> {
                 return Ok(());
             }
         };
+
         let is_before_routing = self.is_before_routing();
         self.carried.rewrites.push(Rewrite {
             property,
@@ -71,17 +72,21 @@ impl Matcher<'_, '_> {
             value,
             is_before_routing,
         });
+
         Ok(())
     }
 
     pub(super) fn property(&mut self, test: &Test) -> Budgeted<Set> {
         use Property::*;
+
         self.tested = self.tested.with(Field::Property(test.property));
+
         let value = match test.property {
             Mark | ConnectionMark => self.mark_holds(test)?,
             Dscp | HopLimit | Mss => self.rewritten_holds(test)?,
             _ => stated(self.space, test)?,
         };
+
         // The packets for which the value is beside the point, and what holds for them.
         let (overruled, holds) = match test.property {
             TcpFlags | Mss => (
@@ -107,6 +112,7 @@ impl Matcher<'_, '_> {
             | HopLimit | Dscp | Length | IpsecIn | IpsecOut | ReversePath | LooseReversePath
             | MarkedReversePath => (Set::NONE, false),
         };
+
         let set = self.space.choice(overruled, Set::of(holds), value)?;
         if test.property.needs_tracking() {
             self.if_tracked(set)
@@ -135,6 +141,7 @@ impl Matcher<'_, '_> {
             Address::Known(address) => [address].into_iter().collect(),
             Address::Localhost => AddressSet::constant(&["127.0.0.1", "::1"]),
         };
+
         self.space
             .address_set(side, &AddressSet::all().without(&same))
     }
@@ -144,10 +151,12 @@ impl Matcher<'_, '_> {
         let Port::Known(port) = self.view.port else {
             return Ok(moved);
         };
+
         let same: Services = WITH_PORTS
             .map(|protocol| Services::of(protocol, port, port))
             .into_iter()
             .collect();
+
         let other_port = self.space.services(&same.complement())?;
         self.space.sets.or(moved, other_port)
     }
@@ -181,6 +190,7 @@ impl Matcher<'_, '_> {
         } else {
             stated(self.space, test)?
         };
+
         for rewrite in self.carried.rewrites.clone() {
             let lost = u64::from(has_hopped && rewrite.is_before_routing);
             let holding = match rewrite.value {
@@ -191,6 +201,7 @@ impl Matcher<'_, '_> {
             };
             set = self.space.choice(rewrite.packets, holding, set)?;
         }
+
         Ok(set)
     }
 
@@ -203,6 +214,7 @@ impl Matcher<'_, '_> {
                 *bit = self.space.flag(level)?;
             }
         }
+
         Ok(known.insert(bits))
     }
 
@@ -225,11 +237,14 @@ impl Matcher<'_, '_> {
             }
             (NewMark::Other, _) => (*self.mark(Property::Mark)?, packets),
         };
+
         let mut bits = *self.mark(property)?;
         for bit in (0..32).filter(|bit| mask >> bit & 1 == 1) {
             bits[bit] = self.space.choice(packets, new[bit], bits[bit])?;
         }
+
         *self.mark(property)? = bits;
+
         Ok(())
     }
 
@@ -238,11 +253,13 @@ impl Matcher<'_, '_> {
         (0..32)
             .filter(|bit| test.mask >> bit & 1 == 0)
             .for_each(|bit| bits[bit] = Set::NONE);
+
         let values: Ranges<u32> = test
             .values
             .iter()
             .map(|(first, last)| (first as u32, last as u32))
             .collect();
+
         let sets = &mut self.space.sets;
         let mut prefixes = Vec::new();
         for (first, length) in values.prefixes() {
@@ -255,8 +272,10 @@ impl Matcher<'_, '_> {
                     sets.minus(set, bits[bit])?
                 };
             }
+
             prefixes.push(set);
         }
+
         sets.or_all(&prefixes)
     }
 }

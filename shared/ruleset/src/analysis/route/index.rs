@@ -50,16 +50,20 @@ impl Bounds {
                 Self::ALL
             });
         }
+
         if let Some(&bounds) = known.get(&set) {
             return Ok(bounds);
         }
+
         let mut bounds = Self::NONE;
         let edges = sets.edges(set);
         let first = edges[usize::from(edges[0].child.is_empty())].start;
+
         let last = edges
             .last()
             .filter(|edge| edge.child.is_empty())
             .map(|edge| edge.start);
+
         // Nothing that matters here lies below `From`, however long its list.
         let count = if sets.level(set) == Field::From.level() {
             0
@@ -67,21 +71,25 @@ impl Bounds {
             edges.len()
         };
         sets.spend(count)?;
+
         for at in 0..count {
             let below = Self::of_set(sets, sets.edges(set)[at].child, known)?;
             for (own, below) in bounds.0.iter_mut().zip(below.0) {
                 *own = (own.0.min(below.0), own.1.max(below.1));
             }
         }
+
         if count == 0 {
             bounds = Self::ALL;
         }
+
         if let Some(axis) = FIELDS
             .iter()
             .position(|field| field.level() == sets.level(set))
         {
             bounds.0[axis] = (first, last.map_or(Value::LAST, Value::previous));
         }
+
         known.insert(set, bounds);
         Ok(bounds)
     }
@@ -100,6 +108,7 @@ impl Index {
         let bounds = entries.map(|set| Bounds::of_set(sets, set, &mut known));
         let bounds: Vec<Bounds> = bounds.collect::<Budgeted<_>>()?;
         sets.spend(32 * bounds.len())?;
+
         let axis = |at: usize| Axis::new(&bounds.iter().map(|each| each.0[at]).collect::<Vec<_>>());
         Ok(Self {
             axes: (0..FIELDS.len()).map(axis).collect(),
@@ -121,6 +130,7 @@ impl Index {
                 &axis.unended[axis.part(first)],
             )
         });
+
         let mut words = range.start / 64..range.end.div_ceil(64);
         let mut word = 0;
         let mut bits = 0_u64;
@@ -131,10 +141,12 @@ impl Index {
                 bits = a.0[word] & a.1[word] & b.0[word] & b.1[word];
                 bits &= c.0[word] & c.1[word] & d.0[word] & d.1[word];
             }
+
             let bit = bits.trailing_zeros() as usize;
             bits &= bits - 1;
             Some(word * 64 + bit)
         });
+
         marked.filter(move |at| range.contains(at) && self.bounds[*at].meet(&wanted))
     }
 }
@@ -144,23 +156,27 @@ impl Axis {
         let mut starts: Vec<Value> = ranges.iter().map(|range| range.0).collect();
         starts.sort_unstable();
         starts.dedup();
+
         let cuts: Vec<Value> = starts
             .iter()
             .copied()
             .step_by(starts.len() / PARTS + 1)
             .collect();
+
         let empty = vec![vec![0; ranges.len().div_ceil(64)]; cuts.len() + 1];
         let mut axis = Self {
             cuts,
             begun: empty.clone(),
             unended: empty,
         };
+
         for (at, &(first, last)) in ranges.iter().enumerate() {
             let first = axis.part(first);
             let last = axis.part(last);
             axis.begun[first][at / 64] |= 1 << (at % 64);
             axis.unended[last][at / 64] |= 1 << (at % 64);
         }
+
         accumulate(axis.begun.iter_mut());
         accumulate(axis.unended.iter_mut().rev());
         axis

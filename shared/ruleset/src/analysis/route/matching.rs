@@ -42,6 +42,7 @@ impl<'m, 's> Matcher<'m, 's> {
 
     pub(super) fn rule(&mut self, rule: &Rule) -> Budgeted<Set> {
         self.space.sets.spend(8)?;
+
         self.services = rule
             .matches
             .iter()
@@ -50,23 +51,29 @@ impl<'m, 's> Matcher<'m, 's> {
                 Match::Service(services) => Some(services.clone()),
                 _ => None,
             });
+
         let mut set = self.all(&rule.matches)?;
         let mut further = Vec::new();
         if let Some(expiry) = rule.expires {
             further.push(self.space.before(expiry)?);
         }
+
         if rule.counts_by_port() {
             further.push(self.space.protocols(&WITH_PORTS)?);
         }
+
         if let Some(connections) = rule.connections.filter(|_| !set.is_empty()) {
             further.push(self.unknown(connections.to_string())?);
         }
+
         if let Some(limit) = rule.limit.filter(|_| !set.is_empty()) {
             further.push(self.unknown(format!("{limit} {:?}", rule.bucket))?);
         }
+
         for condition in further {
             set = self.space.sets.and(set, condition)?;
         }
+
         Ok(set)
     }
 
@@ -79,6 +86,7 @@ impl<'m, 's> Matcher<'m, 's> {
                 break;
             }
         }
+
         Ok(set)
     }
 
@@ -108,6 +116,7 @@ impl<'m, 's> Matcher<'m, 's> {
                         .iter()
                         .map(move |(first, last)| Services::of(protocol, first, last))
                 });
+
                 let services = self.space.services(&of_each.collect())?;
                 self.if_tracked(services)
             }
@@ -139,11 +148,13 @@ impl<'m, 's> Matcher<'m, 's> {
             _ if set.of_family(family).next().is_none() => Ok(Set::NONE),
             _ => self.unknown(format!("{side:?} {family:?} {addresses}")),
         };
+
         let (ipv4, ipv6) = match seen {
             Address::Original => return self.space.addresses(side, addresses),
             Address::Known(address) => return Ok(Set::of(set.contains(address))),
             _ => (in_family(Family::Ipv4)?, in_family(Family::Ipv6)?),
         };
+
         let is_ipv4 = self.space.family(Field::To, Family::Ipv4)?;
         self.space.choice(is_ipv4, ipv4, ipv6)
     }
@@ -160,6 +171,7 @@ impl<'m, 's> Matcher<'m, 's> {
 
     fn sport(&mut self, ports: &Ports) -> Budgeted<Set> {
         self.tested = self.tested.with(Field::Sport);
+
         let holding = match self.view.sport {
             Port::Known(port) => Set::of(ports.0.contains(port)),
             Port::Unknown if !ports.0.is_empty() && !ports.0.is_all() => {
@@ -167,6 +179,7 @@ impl<'m, 's> Matcher<'m, 's> {
             }
             _ => self.space.numbers(Field::Sport, &ports.0, u16::MAX)?,
         };
+
         let with_ports = self.space.protocols(&WITH_PORTS)?;
         self.space.sets.and(with_ports, holding)
     }
@@ -184,6 +197,7 @@ impl<'m, 's> Matcher<'m, 's> {
         } else {
             self.space.states(&is_wanted)?
         };
+
         self.space.choice(
             self.carried.untracked,
             Set::of(is_wanted(State::Untracked)),

@@ -72,6 +72,7 @@ impl<'a> Layout<'a> {
             .iter()
             .enumerate()
             .map(|(at, chain)| (chain.name.clone(), at));
+
         Self {
             rules,
             by_name: names.collect(),
@@ -84,20 +85,25 @@ impl<'a> Layout<'a> {
         let mut matcher = Matcher::new(space, hook);
         let mut views = vec![(View::new(hook), Set::ALL)];
         let mut room = MAX_ENTRIES;
+
         for chain in &self.chains {
             let Some((on, _)) = chain.role.place() else {
                 continue;
             };
+
             let mut stage = Stage::new(chain.role);
             matcher.role = chain.role;
+
             let considered = match chain.role {
                 Role::Nat { .. } => matcher.state_is(|state| state == State::New)?,
                 _ => Set::ALL,
             };
+
             for &(view, packets) in views.iter().filter(|(view, _)| view.chain.passes(on)) {
                 matcher.view = view;
                 stage.views.push(view);
                 let packets = matcher.space.sets.and(packets, considered)?;
+
                 let mut walk = Walk {
                     layout: self,
                     matcher: &mut matcher,
@@ -106,14 +112,18 @@ impl<'a> Layout<'a> {
                 };
                 walk.chain(chain, packets, packets, 0)?;
             }
+
             room -= stage.entries.len();
+
             if matches!(chain.role, Role::Nat { .. }) {
                 views = self.translated(matcher.space, &stage, views)?;
             }
+
             route
                 .stages
                 .extend((!stage.views.is_empty()).then_some(stage));
         }
+
         route.tested = matcher.tested;
         Ok(route)
     }
@@ -136,10 +146,12 @@ impl<'a> Layout<'a> {
             let view = stage.views[entry.view].translated(how, entry.rule.mapping, self.rules);
             changed.push((view, packets));
         }
+
         let moved = space.sets.or_all(&moved)?;
         for (_, packets) in &mut views {
             *packets = space.sets.minus(*packets, moved)?;
         }
+
         let mut places: FxHashMap<View, usize> =
             views.iter().map(|(view, _)| *view).zip(0..).collect();
         for (view, packets) in changed {
@@ -147,6 +159,7 @@ impl<'a> Layout<'a> {
             views.extend((at == views.len()).then_some((view, Set::NONE)));
             views[at].1 = space.sets.or(views[at].1, packets)?;
         }
+
         views.retain(|(_, packets)| !packets.is_empty());
         Ok(views)
     }
@@ -175,14 +188,18 @@ impl Walk<'_, '_, '_> {
             let sets = &mut self.matcher.space.sets;
             let entering = sets.and(entering, own)?;
             let set = sets.and(remaining, own)?;
+
             if entering.is_empty() {
                 continue;
             }
+
             let at = self.stage.entries.len();
+
             // Only a rule set that was never validated can loop.
             if at >= self.room || depth > 16 {
                 return Err(super::sets::OverBudget);
             }
+
             let view = self.stage.views.len() - 1;
             let entry = Entry {
                 rule: rule.clone(),
@@ -193,6 +210,7 @@ impl Walk<'_, '_, '_> {
                 resumes_at: 0,
             };
             self.stage.entries.push(entry);
+
             if rule.effects.iter().any(Carried::is_changed_by) {
                 let hit = self
                     .stage
@@ -201,6 +219,7 @@ impl Walk<'_, '_, '_> {
                     .iter()
                     .try_for_each(|effect| self.matcher.apply(effect, hit))?;
             }
+
             if let Some(&target) = rule
                 .action
                 .target()
@@ -208,14 +227,17 @@ impl Walk<'_, '_, '_> {
             {
                 self.chain(&self.layout.chains[target], entering, set, depth + 1)?;
             }
+
             if matches!(rule.action, Action::Return | Action::Goto(_)) {
                 remaining = self.matcher.space.sets.minus(remaining, own)?;
                 returns.push(at);
             }
         }
+
         for at in returns {
             self.stage.entries[at].resumes_at = self.stage.entries.len();
         }
+
         Ok(())
     }
 }

@@ -24,6 +24,7 @@ impl Space<'_> {
             self.networks(Field::From, &addresses)?,
             self.networks(Field::To, &addresses)?,
         ];
+
         let local = self.sets.or_all(&local)?;
         self.sets.minus(self.packets, local)
     }
@@ -37,11 +38,13 @@ impl Space<'_> {
                 set = self.sets.and(usual, set)?;
             }
         }
+
         Ok(set)
     }
 
     fn usual(&mut self, property: Property, hook: Hook) -> Budgeted<Set> {
         use Property::*;
+
         let mut equal = |value| stated(self, &Test::equal(property, value));
         match property {
             TcpFlags => equal(2),
@@ -85,6 +88,7 @@ impl Space<'_> {
             (&["224.0.0.0/4", "ff00::/8"], "multicast"),
             (&["255.255.255.255"], "broadcast"),
         ];
+
         let mut set = Set::NONE;
         for (networks, word) in kinds {
             let test = Test::equal(property, property.parse_value(word).unwrap_or_default());
@@ -92,6 +96,7 @@ impl Space<'_> {
             let typed = stated(self, &test)?;
             set = self.choice(networks, typed, set)?;
         }
+
         Ok(set)
     }
 

@@ -88,6 +88,7 @@ impl Route {
                 } else {
                     stage.refuser(space, &point)?
                 };
+
                 let Some(at) = taker else { continue };
                 let mut taken = stage.entries[at].set;
                 if number != place.stage {
@@ -96,15 +97,19 @@ impl Route {
                         entry.is_final().then(|| entry.refuses())
                     })?;
                 }
+
                 rest = space.sets.minus(rest, taken)?;
+
                 takers.push(Place {
                     stage: number,
                     entry: at,
                 });
                 continue 'packets;
             }
+
             return Ok(Search::Found(Box::new(point)));
         }
+
         Ok(Search::Taken(takers))
     }
 
@@ -120,6 +125,7 @@ impl Route {
                 return Ok(Some(&stage.entries[at]));
             }
         }
+
         let stage = &self.stages[place.stage];
         let takes = |_, entry: &Entry| entry.is_final() || entry.resumes_at > place.entry;
         Ok(stage
@@ -139,6 +145,7 @@ impl Route {
             // What no entry takes is bound for another hook.
             alive = slice.select(space, true, gets(Verdict::Accept))?;
         }
+
         Ok((alive, rejected))
     }
 
@@ -156,6 +163,7 @@ impl Route {
                 _ => {}
             }
         }
+
         Ok(accepting)
     }
 }
@@ -175,10 +183,12 @@ impl Stage {
             steps += 2;
             wanted(at, &self.entries[at]) && space.sets.contains(self.entries[at].set, point)
         };
+
         let found = match index {
             Some(index) => index.meeting(Bounds::of_point(point), range).find(matches),
             None => range.into_iter().find(matches),
         };
+
         space.sets.spend(steps).map(|()| found)
     }
 
@@ -202,6 +212,7 @@ impl Stage {
         let Some(index) = self.index(space)? else {
             return Ok(range.collect());
         };
+
         let bounds = Bounds::of_set(&mut space.sets, set, &mut FxHashMap::default())?;
         let near: Vec<usize> = index.meeting(bounds, range.clone()).collect();
         space
@@ -261,6 +272,7 @@ impl<'a> Slice<'a> {
                 break;
             }
         }
+
         Ok(Self { region, parts })
     }
 
@@ -276,6 +288,7 @@ impl<'a> Slice<'a> {
         answer: impl Fn(&Entry) -> Option<bool>,
     ) -> Budgeted<Set> {
         space.sets.spend(self.parts.len())?;
+
         let answered = |&(entry, set): &(&Entry, Set)| {
             Some(Part {
                 set,
@@ -283,19 +296,23 @@ impl<'a> Slice<'a> {
                 is_wide: space.sets.is_wide(entry.set),
             })
         };
+
         let mut parts: Vec<Part> = self.parts.iter().filter_map(answered).collect();
         while let Some(last) =
             parts.pop_if(|last| last.set == self.region || last.answer == otherwise)
         {
             otherwise = last.answer;
         }
+
         let mut selected = if otherwise { self.region } else { Set::NONE };
+
         // A long list is applied by itself, so that it is not copied at each level of the halving.
         for run in parts.chunk_by(|a, b| !a.is_wide && !b.is_wide).rev() {
             let (yes, no) = split(space, run)?;
             let kept = space.sets.minus(selected, no)?;
             selected = space.sets.or(kept, yes)?;
         }
+
         Ok(selected)
     }
 }
@@ -315,10 +332,12 @@ fn split(space: &mut Space<'_>, parts: &[Part]) -> Budgeted<(Set, Set)> {
             (Set::NONE, set)
         });
     }
+
     let (early, late) = parts.split_at(parts.len() / 2);
     let (early_yes, early_no) = split(space, early)?;
     let (late_yes, late_no) = split(space, late)?;
     let late_yes = space.sets.minus(late_yes, early_no)?;
+
     Ok((
         space.sets.or(early_yes, late_yes)?,
         space.sets.or(early_no, late_no)?,

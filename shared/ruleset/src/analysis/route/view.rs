@@ -70,6 +70,7 @@ impl View {
                 } else {
                     self.chain
                 };
+
                 Self {
                     chain,
                     to: Address::Known(address),

@@ -106,6 +106,7 @@ impl Diagrams {
             height: 0,
             is_wide: false,
         };
+
         let (edges, unique, remembered, pending) = Default::default();
         Self {
             nodes: vec![leaf; 2],
@@ -145,6 +146,7 @@ impl Diagrams {
             self.unique.retain(|set| set.is_before(mark));
             self.remembered.clear();
         }
+
         is_worthwhile
     }
 
@@ -190,10 +192,12 @@ impl Diagrams {
         spans: impl IntoIterator<Item = (Value, Option<Value>)>,
     ) -> Budgeted<Set> {
         let base = self.pending.len();
+
         self.pending.push(Edge {
             start: Value::ZERO,
             child: Set::NONE,
         });
+
         for (start, end) in spans {
             self.pending.pop_if(|last| last.start == start);
             self.extend(base, start, Set::ALL);
@@ -202,6 +206,7 @@ impl Diagrams {
                 child: Set::NONE,
             }));
         }
+
         self.spend(self.pending.len() - base)?;
         self.finish(level, base)
     }
@@ -262,15 +267,20 @@ impl Diagrams {
         if let Some(result) = operation.shortcut(a, b, level) {
             return Ok(result);
         }
+
         // A look-up that misses the processor's cache takes as long as several edges do.
         self.spend(4)?;
+
         if let Some(&result) = self.remembered.get(&(operation, a, b)) {
             return Ok(result);
         }
+
         let result = self.merge(operation, a, b, level)?;
+
         if self.remembered.len() == MAX_REMEMBERED {
             self.remembered.clear();
         }
+
         self.remembered.insert((operation, a, b), result);
         Ok(result)
     }
@@ -281,16 +291,20 @@ impl Diagrams {
         let mut right = self.cursor(b, level);
         let base = self.pending.len();
         let mut next = Some(Value::ZERO);
+
         while let Some(start) = next {
             self.spend(1)?;
             let (a, a_end) = left.seek(&self.edges, start);
             let (b, b_end) = right.seek(&self.edges, start);
             let child = self.apply(operation, a, b)?;
+
             if is_dropped && child == Set::ALL {
                 self.pending.truncate(base);
                 return Ok(Set::ALL);
             }
+
             self.extend(base, start, child);
+
             // Where one side settles the result, the other's edges are leapt over.
             next = match (operation.is_settled_by(a, b), a_end, b_end) {
                 ((true, _), end, _) | ((_, true), _, end) => end,
@@ -298,9 +312,11 @@ impl Diagrams {
                 _ => a_end.or(b_end),
             };
         }
+
         if !is_dropped {
             return self.finish(level, base);
         }
+
         let mut children: Vec<Set> = self.pending.drain(base..).map(|edge| edge.child).collect();
         children.sort_unstable();
         children.dedup();
@@ -338,15 +354,18 @@ impl Diagrams {
             pending,
             ..
         } = self;
+
         let new = &pending[base..];
         let hash = FxBuildHasher.hash_one((level, new));
         let contents = |set: &Set| {
             let node = &nodes[set.0 as usize];
             (node.level, edges_of(node, edges))
         };
+
         if let Some(&known) = unique.find(hash, |set| contents(set) == (level, new)) {
             return Ok(known);
         }
+
         let mut deepest = level;
         let mut height = 0;
         let mut is_wide = new.len() > WIDE;
@@ -356,13 +375,16 @@ impl Diagrams {
             height = height.max(child.height + 1);
             is_wide = is_wide || child.is_wide;
         }
+
         if height > MAX_HEIGHT || edges.len() + new.len() > MAX_EDGES {
             return Err(OverBudget);
         }
+
         let set = Set(nodes.len() as u32);
         unique.insert_unique(hash, set, |set| FxBuildHasher.hash_one(contents(set)));
         let first = edges.len() as u32;
         let count = new.len() as u32;
+
         nodes.push(Node {
             level,
             first,
@@ -371,6 +393,7 @@ impl Diagrams {
             height,
             is_wide,
         });
+
         edges.extend_from_slice(new);
         Ok(set)
     }
@@ -420,12 +443,14 @@ impl Cursor {
             Self::Whole(set) => return (*set, None),
             Self::Edges(at, end) => (at, *end),
         };
+
         if *at + 1 < end && edges[*at + 1].start <= value {
             *at += 1;
             if *at + 1 < end && edges[*at + 1].start <= value {
                 *at += edges[*at + 1..end].partition_point(|edge| edge.start <= value);
             }
         }
+
         (
             edges[*at].child,
             (*at + 1 < end).then(|| edges[*at + 1].start),
@@ -452,9 +477,11 @@ mod tests {
                 )
                 .unwrap()
             };
+
             let sides = [side(0), side(32), side(64)];
             sets.and_all(sides).unwrap()
         };
+
         let cubes = [cube(), cube(), cube(), cube()];
         sets.or_all(&cubes).unwrap()
     }
@@ -475,6 +502,7 @@ mod tests {
             let b = draw(&mut sets, &mut random);
             let [both, any, only] =
                 [sets.and(a, b), sets.or(a, b), sets.minus(a, b)].map(Result::unwrap);
+
             let shadow = sets
                 .project(
                     a,
@@ -482,6 +510,7 @@ mod tests {
                     Levels::of(&[0, 64].map(|level| Field::at(level).unwrap())),
                 )
                 .unwrap();
+
             for n in 0..SIDE.pow(3) {
                 let point @ [x, _, z] = [n % SIDE, n / SIDE % SIDE, n / SIDE / SIDE];
                 let in_a = has(&sets, a, point);
@@ -489,11 +518,13 @@ mod tests {
                 assert_eq!(has(&sets, both, point), in_a && in_b);
                 assert_eq!(has(&sets, any, point), in_a || in_b);
                 assert_eq!(has(&sets, only, point), in_a && !in_b);
+
                 assert_eq!(
                     has(&sets, shadow, point),
                     (0..SIDE).any(|y| has(&sets, both, [x, y, z]))
                 );
             }
+
             assert_eq!(sets.or(both, only), Ok(a));
             assert_eq!(sets.meet(a, b), Ok(!both.is_empty()));
         }
@@ -507,6 +538,7 @@ mod tests {
         let b = draw(&mut sets, &mut random);
         sets.allow(5);
         assert_eq!(sets.or(a, b), Err(OverBudget));
+
         sets.allow(usize::MAX);
         assert!(sets.or(a, b).is_ok());
     }

@@ -10,6 +10,7 @@ pub(crate) fn pattern_span(pattern: &str) -> (Value, Option<Value>) {
         Some(prefix) => (prefix, prefix.len()),
         None => (pattern, pattern.len() + 1),
     };
+
     let first = value_of(text.as_bytes());
     let size = 1_u128.checked_shl(128 - 8 * fixed.min(16) as u32);
     (
@@ -44,6 +45,7 @@ pub(super) fn name_within(start: Value, end: Option<Value>) -> Option<Value> {
         .chars()
         .take_while(|&c| is_name_character(c))
         .collect();
+
     let longer = (0..=stem.len()).rev().flat_map(|length| {
         let stem = &stem[..length];
         ('0'..='9')
@@ -51,10 +53,12 @@ pub(super) fn name_within(start: Value, end: Option<Value>) -> Option<Value> {
             .chain(['+'])
             .map(move |last| format!("{stem}{last}"))
     });
+
     let names = [stem.clone()]
         .into_iter()
         .chain(longer)
         .filter(|name| !name.is_empty());
+
     names
         .map(|name| value_of(name.as_bytes()))
         .find(|&value| start <= value && end.is_none_or(|end| value < end))

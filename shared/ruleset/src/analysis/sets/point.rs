@@ -59,6 +59,7 @@ fn preferred(field: Field) -> &'static [Window] {
         numbers(0x01_0800, 0x01_0801),
         numbers(0x3a_8000, 0x3a_8001),
     ];
+
     match field {
         Field::In => const { &[interface(b"eth0")] },
         Field::Out => const { &[interface(b"eth1")] },
@@ -126,12 +127,14 @@ impl Diagrams {
             let Some(edge) = inside.find(|edge| !edge.child.is_empty()) else {
                 continue;
             };
+
             // A network's first address looks odd as a host's.
             let is_address = matches!(field, Some(Field::From | Field::To));
             let second = edge.start.next_address().filter(|_| is_address);
             let second = second.filter(|&second| self.child(set, second) == edge.child);
             return Some(second.unwrap_or(edge.start).max(first));
         }
+
         let is_name = matches!(field, Some(Field::In | Field::Out));
         let mut names = self.spans(set).take_while(|_| is_name);
         let name = names.find_map(|(start, end)| name_within(start, end));
@@ -165,6 +168,7 @@ impl Space<'_> {
                 set = self.sets.and(set, alone)?;
             }
         }
+
         Ok(set)
     }
 
@@ -182,9 +186,11 @@ impl Space<'_> {
         let port = number(Field::Service) as u16;
         let time = self.time(point.get(Field::Time));
         let mut packet = Packet::new(chain, from, to, protocol, port, time);
+
         packet.state = State::NAMES[number(Field::State) as usize].1;
         packet.sport = Some(number(Field::Sport) as u16)
             .filter(|_| tested.has(Field::Sport.level()) && WITH_PORTS.contains(&protocol));
+
         let interface = |field: Field| {
             let is_assumed = !tested.has(field.level()) && !from.is_loopback() && !to.is_loopback();
             Some(name_of(point.get(field))).filter(|name| name == LOOPBACK || !is_assumed)
@@ -192,6 +198,7 @@ impl Space<'_> {
         packet.in_interface = interface(Field::In).filter(|_| chain != Hook::Output);
         packet.out_interface = interface(Field::Out)
             .filter(|_| chain != Hook::Input || tested.has(Field::Out.level()));
+
         for (_, property) in Property::NAMES {
             let field = Field::Property(property);
             let value = Some(number(field) as u64).filter(|&value| Some(value) != absent(property));
@@ -199,12 +206,14 @@ impl Space<'_> {
                 packet.properties.insert(property, value);
             }
         }
+
         packet
     }
 }
 
 fn is_assumed(property: Property, value: Option<u64>, packet: &Packet) -> bool {
     use Property::*;
+
     let is_new = packet.state == State::New;
     match property {
         TcpFlags | Mss if packet.protocol != TCP => true,

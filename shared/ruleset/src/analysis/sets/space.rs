@@ -58,16 +58,19 @@ impl<'a> Space<'a> {
             converted,
             unknowns,
         };
+
         for family in Family::BOTH {
             let foreign = space.protocols(&[family.pick(ICMPV6, ICMPV4)])?;
             let sides = [
                 space.family(Field::From, family)?,
                 space.family(Field::To, family)?,
             ];
+
             let both = space.sets.and_all(sides)?;
             let packets = space.sets.minus(both, foreign)?;
             space.packets = space.sets.or(space.packets, packets)?;
         }
+
         Ok(space)
     }
 
@@ -129,6 +132,7 @@ impl<'a> Space<'a> {
                 Value::in_family(family, last).next_address(),
             )
         };
+
         self.sets.within(side.level(), set.ranges().map(span))
     }
 
@@ -142,9 +146,11 @@ impl<'a> Space<'a> {
         let Addresses::List { digest, .. } = addresses else {
             return self.address_set(side, set);
         };
+
         if let Some(&known) = self.converted.get(&(*digest, side.level())) {
             return Ok(known);
         }
+
         let set = self.address_set(side, set)?;
         self.converted.insert((*digest, side.level()), set);
         Ok(set)
@@ -155,6 +161,7 @@ impl<'a> Space<'a> {
         if set == Set::ALL {
             return AddressSet::all();
         }
+
         let mut ranges = Vec::new();
         for (start, end) in self.sets.spans(set) {
             for family in Family::BOTH {
@@ -164,6 +171,7 @@ impl<'a> Space<'a> {
                     Some(end) if end.family() == family => end.number() - 1,
                     _ => ranges::low_bits(family.bits()),
                 };
+
                 let range = AddressRange {
                     family,
                     first: first.number(),
@@ -172,6 +180,7 @@ impl<'a> Space<'a> {
                 ranges.extend((first.family() == family).then_some(range));
             }
         }
+
         ranges.into_iter().collect()
     }
 
@@ -182,6 +191,7 @@ impl<'a> Space<'a> {
                 self.patterns.insert(pattern.clone());
             }
         }
+
         self.sets.within(
             side.level(),
             patterns.iter().map(|pattern| pattern_span(pattern)),

@@ -30,6 +30,7 @@ impl Dispatch<'_> {
         layers
             .iter()
             .for_each(|layer| *uses.entry(layer.key).or_default() += 1);
+
         let is_common = |layer: &Layer| uses[&layer.key] >= MIN_LAYERS_PER_KEY;
         let stretches = layers.chunk_by(|a, b| is_common(a) && is_common(b));
         stretches
@@ -41,12 +42,14 @@ impl Dispatch<'_> {
         if levels < 2 || layers.len() < 2 * MIN_LAYERS_PER_KEY {
             return self.in_groups(layers, levels);
         }
+
         let long_way = self.in_groups(layers, levels - 1);
         let keys = merged(layers);
         let pays = keys.len() <= MAX_SHORTCUT_KEYS.min(layers.len() / MIN_LAYERS_PER_KEY);
         if !(pays && self.afford(keys.values().map(written).sum())) {
             return long_way;
         }
+
         let absent = self.absences(&keys);
         let mut lines = Vec::new();
         for (&key, buckets) in &keys {
@@ -54,12 +57,14 @@ impl Dispatch<'_> {
             let others = absent.iter().filter(|(other, _)| **other != key);
             lines.extend(if_all(others, key.family(), &look_up));
         }
+
         lines.extend(if_all(
             absent.iter(),
             None,
             &Statement::Verdict(Jump::Return),
         ));
         lines.extend(long_way);
+
         vec![self.call(lines)]
     }
 
@@ -70,12 +75,14 @@ impl Dispatch<'_> {
                 .flat_map(|layer| self.layer(layer, levels))
                 .collect();
         }
+
         let guarded = |group: &[Layer]| {
             let absent = self.absences(&merged(group));
             let mut lines = if_all(absent.iter(), None, &Statement::Verdict(Jump::Return));
             lines.extend(group.iter().flat_map(|layer| self.layer(layer, levels - 1)));
             self.call(lines)
         };
+
         layers
             .chunks((2 * layers.len()).isqrt())
             .map(guarded)
@@ -105,6 +112,7 @@ fn merged(layers: &[Layer]) -> Merged {
                 .extend(lines);
         }
     }
+
     keys.values_mut()
         .flat_map(Buckets::values_mut)
         .for_each(|lines| lines.sort_unstable());
@@ -128,6 +136,7 @@ fn if_all<'a>(
             .cloned()
             .collect()
     };
+
     Family::BOTH
         .into_iter()
         .filter(|&family| suits(family, only))

@@ -41,6 +41,7 @@ pub(super) fn layers<'a>(
     let spreads: Vec<Spread> = spreads.collect();
     let suited: Vec<Vec<usize>> = (0..lines.len()).map(|at| suited(&spreads, at)).collect();
     let mut popularity = vec![0; spreads.len()];
+
     suited
         .iter()
         .flatten()
@@ -55,6 +56,7 @@ pub(super) fn layers<'a>(
                 .rev()
                 .any(|&other| outline(line).0.meets(outline(other).0))
         };
+
         let earliest = layers
             .iter()
             .rposition(|layer| match buckets(layer.choice) {
@@ -64,17 +66,20 @@ pub(super) fn layers<'a>(
                     .any(meets),
                 None => meets(&layer.lines),
             });
+
         let earliest = earliest.unwrap_or(0);
         let takes = |layer: &Layer| {
             layer
                 .choice
                 .map_or(suited.is_empty(), |choice| suited.contains(&choice))
         };
+
         let place = layers
             .iter()
             .skip(earliest)
             .position(takes)
             .map(|later| earliest + later);
+
         let place = place.unwrap_or_else(|| {
             let choice = favourite(suited, &spreads, &popularity);
             let key = choice.map(|choice| spreads[choice].key);
@@ -84,14 +89,18 @@ pub(super) fn layers<'a>(
                 buckets: BTreeMap::new(),
                 choice,
             });
+
             layers.len() - 1
         });
+
         let layer = &mut layers[place];
         layer.lines.push(line);
+
         for &bucket in buckets(layer.choice).into_iter().flatten() {
             layer.buckets.entry(bucket).or_default().push(line);
         }
     }
+
     layers
 }
 
@@ -101,6 +110,7 @@ fn suited(spreads: &[Spread], at: usize) -> Vec<usize> {
     let Some(least) = (0..spreads.len()).filter_map(company).min() else {
         return Vec::new();
     };
+
     let most = SMALL_BUCKET.max(4 * least).min(spreads[0].lines.len() / 2);
     (0..spreads.len())
         .filter(|&choice| company(choice).is_some_and(|size| size <= most))
@@ -115,6 +125,7 @@ fn favourite(suited: &[usize], spreads: &[Spread], popularity: &[usize]) -> Opti
         .copied()
         .rev()
         .max_by_key(|&choice| popularity[choice])?;
+
     suited.iter().copied().find(|&choice| {
         spreads[choice].key.reads_as(spreads[best].key)
             && 10 * popularity[choice] >= 9 * popularity[best]
@@ -133,11 +144,13 @@ impl Spread {
             .map(|&line| Some(outline(line)).filter(|(_, can_move)| *can_move));
         let buckets: Vec<Option<Vec<u128>>> = movable.map(|line| line?.0.buckets(key)).collect();
         let mut sizes: FxHashMap<u128, usize> = FxHashMap::default();
+
         buckets
             .iter()
             .flatten()
             .flatten()
             .for_each(|&bucket| *sizes.entry(bucket).or_default() += 1);
+
         let with_size = |buckets: Vec<u128>| {
             let fullest = buckets
                 .iter()
@@ -146,6 +159,7 @@ impl Spread {
                 .unwrap_or(0);
             (buckets, fullest)
         };
+
         (!sizes.is_empty()).then(|| Self {
             key,
             lines: buckets

@@ -49,24 +49,29 @@ pub(super) fn shorten(objects: &mut Objects) {
         |object: &Object| matches!(object, Object::Chain(chain) if chain.lines.len() >= MIN_LINES);
     let long = objects.iter().filter(|(_, object)| is_long(object));
     let long: Vec<String> = long.map(|(name, _)| name.clone()).collect();
+
     if long.is_empty() {
         return;
     }
+
     let mut known = HashMap::new();
     let (height, stacked) = objects
         .keys()
         .map(|name| depth(objects, name, &mut known))
         .fold((0, 1), greater);
+
     let levels = (MAX_HEIGHT.saturating_sub(height) / stacked).min(MAX_LEVELS);
     for name in long {
         let Some(Object::Chain(Chain { base, lines })) = objects.remove(&name) else {
             continue;
         };
+
         let mut interfaces = Interfaces::default();
         let outlines = lines
             .iter()
             .map(|line| (Outline::of(line, &mut interfaces), can_move(line)))
             .collect();
+
         let mut dispatch = Dispatch {
             lines: &lines,
             outlines,
@@ -74,6 +79,7 @@ pub(super) fn shorten(objects: &mut Objects) {
             objects,
             copies_left: COPIES_PER_LINE * lines.len(),
         };
+
         let all: Vec<usize> = (0..lines.len()).collect();
         let lines = all
             .chunks(MAX_AT_ONCE)
@@ -92,9 +98,11 @@ fn depth<'a>(
     let Some(Object::Chain(chain)) = objects.get(name) else {
         return (0, 0);
     };
+
     if let Some(&depth) = known.get(name) {
         return depth;
     }
+
     let mut most = (0, 0);
     for statement in chain.lines.iter().flatten() {
         if let Statement::Verdict(Jump::Call(target) | Jump::Goto(target)) = statement {
@@ -102,6 +110,7 @@ fn depth<'a>(
             most = greater(most, (height + 1, stacked));
         }
     }
+
     most.1 += usize::from(chain.lines.len() >= MIN_LINES);
     known.insert(name, most);
     most
@@ -178,6 +187,7 @@ impl Dispatch<'_> {
             let jump = enter(self.chain(lines));
             targets.extend(leading.into_iter().map(|bucket| (bucket, jump.clone())));
         }
+
         let elements = targets
             .into_iter()
             .map(|(bucket, jump)| (key.value(bucket, &self.interfaces), jump));
@@ -186,6 +196,7 @@ impl Dispatch<'_> {
             .iter()
             .map(|(value, jump)| format!("{value} {jump}"));
         let name = set_name("map", key, words);
+
         self.add_set(&name, key, Elements::Verdicts(elements));
         Statement::LookUp(key.field(), name)
     }

@@ -53,15 +53,18 @@ impl Outline {
             hull: [(0, u128::MAX); PARTS],
             ranges: Default::default(),
         };
+
         for statement in line {
             // What comes after a statement with an effect does not keep packets from that effect.
             let Statement::Match(field, operator, value) = statement else {
                 break;
             };
+
             if let Field::Header(header @ ("ip" | "ip6"), _) = field {
                 let family = u128::from(*header == "ip6");
                 outline.narrow(Part::Family, vec![(family, family)]);
             }
+
             let part = match field {
                 _ if *operator != Operator::Is => continue,
                 Field::Header("ip" | "ip6", "saddr") => Part::From,
@@ -74,11 +77,13 @@ impl Outline {
                 Field::Meta("nfproto") => Part::Family,
                 _ => continue,
             };
+
             let values = if let Value::AnyOf(values) = value {
                 values
             } else {
                 std::slice::from_ref(value)
             };
+
             if let Some(ranges) = values
                 .iter()
                 .map(|value| range(value, interfaces))
@@ -87,6 +92,7 @@ impl Outline {
                 outline.narrow(part, ranges);
             }
         }
+
         outline
     }
 
@@ -99,6 +105,7 @@ impl Outline {
         {
             at += 1;
         }
+
         at == PARTS
     }
 
@@ -108,6 +115,7 @@ impl Outline {
         if family.is_some_and(|family| self.hull[Part::Family as usize] != family) {
             return None;
         }
+
         let mut buckets = Vec::new();
         for (first, last) in self.ranges[key.part as usize].as_ref()? {
             let first = first >> key.ignored_bits;
@@ -117,6 +125,7 @@ impl Outline {
             }
             buckets.extend(first..=last);
         }
+
         buckets.sort_unstable();
         buckets.dedup();
         (buckets.len() <= MAX_BUCKETS).then_some(buckets)
@@ -150,6 +159,7 @@ fn range(value: &Value, interfaces: &mut Interfaces) -> Option<(u128, u128)> {
         }
         _ => return None,
     };
+
     Some((point, point))
 }
 
@@ -164,11 +174,13 @@ impl Key {
                 ignored_bits: 0,
             });
         }
+
         for family in Family::BOTH {
             let ignored = family.pick(
                 &[0, 4, 8, 12, 16, 20, 24, 28][..],
                 &[0, 4, 8, 16, 32, 64, 72, 80, 96],
             );
+
             for (part, &ignored_bits) in [Part::From, Part::To]
                 .into_iter()
                 .flat_map(|part| ignored.iter().map(move |bits| (part, bits)))
@@ -180,6 +192,7 @@ impl Key {
                 });
             }
         }
+
         keys
     }
 
@@ -203,6 +216,7 @@ impl Key {
             (Part::Protocol, _) => return Field::PROTOCOL,
             _ => return Field::DPORT,
         };
+
         match self.ignored_bits {
             0 => field,
             bits => Field::Masked(

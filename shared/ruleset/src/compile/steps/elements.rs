@@ -43,6 +43,7 @@ impl Filling<'_> {
                 .collect(),
             Elements::Dynamic { .. } | Elements::Counts => Vec::new(),
         };
+
         self.commands(&[("add", &elements)])
     }
 
@@ -59,6 +60,7 @@ impl Filling<'_> {
                     only_in(old, new).partition(|&first| new.list_meets(first));
                 let [replaced, gone, added] = [replaced, gone, only_in(new, old).collect()]
                     .map(|firsts| addresses(new.family, firsts));
+
                 Edits {
                     in_switch: self.commands(&[("delete", &gone), ("add", &added)]),
                     afterwards: self.commands(&[("delete", &replaced)]),
@@ -81,6 +83,7 @@ impl Filling<'_> {
                 let added: Vec<String> = added
                     .map(|(value, expiry)| self.expiring(value, *expiry))
                     .collect();
+
                 // The kernel may have expired an element already, and deleting nothing is an error.
                 let changes = [("add", &gone[..]), ("delete", &gone), ("add", &added)];
                 Edits {
@@ -109,6 +112,7 @@ impl Filling<'_> {
             let chunks = elements.chunks(ELEMENT_BYTES / each);
             commands.extend(chunks.map(|chunk| json::elements(verb, name, chunk, each)));
         }
+
         commands
     }
 }

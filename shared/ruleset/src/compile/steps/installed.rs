@@ -49,6 +49,7 @@ impl Installed {
             .flatten()
             .filter_map(Json::as_object)
             .flatten();
+
         let ours =
             entries.filter(|(_, fields)| fields["family"] == "inet" && fields["table"] == TABLE);
         let found = ours.filter_map(|(kind, fields)| {
@@ -64,6 +65,7 @@ impl Installed {
                 },
             })
         });
+
         Self(State::Unknown(found.collect()))
     }
 }
@@ -84,6 +86,7 @@ impl Found {
         let Some(Object::Set(set)) = objects.get(&self.name) else {
             return false;
         };
+
         let wanted = json::set_fields(set);
 
         matches!(set.elements, Elements::Dynamic { .. } | Elements::Counts)

@@ -74,6 +74,7 @@ impl Program {
                 whole.unwrap_or_else(|| start().beside_unknown(found))
             }
         };
+
         let Plan {
             prepare,
             switch,
@@ -82,6 +83,7 @@ impl Program {
             names,
             ..
         } = plan;
+
         let can_join = !prepare.is_empty() && bytes(&prepare) + bytes(&switch) <= max_batch;
         let wake = wakes.then(|| json::document([&json::table("add")]));
         Steps {
@@ -121,9 +123,11 @@ fn batches(mut commands: &[Command], max_batch: usize) -> Vec<String> {
             total += command.bytes;
             total <= max_batch
         });
+
         let (batch, rest) = commands.split_at(fitting.count().max(1));
         batches.push(json::document(batch));
         commands = rest;
     }
+
     batches
 }

@@ -66,6 +66,7 @@ impl<'a> Plan<'a> {
         if found.iter().any(Found::is_map) {
             return None;
         }
+
         let (found, wanted) = self.without_state(found);
         let all = self.affordable(wanted.into_iter())?;
         let (kept, gone): (Vec<&Found>, Vec<&Found>) = found.into_iter().partition(|found| {
@@ -74,13 +75,16 @@ impl<'a> Plan<'a> {
         let kept: HashSet<&String> = kept.into_iter().map(|found| &found.name).collect();
         let (kept, fresh): (Vec<Entry<'_>>, Vec<Entry<'_>>) =
             all.into_iter().partition(|(name, _)| kept.contains(name));
+
         self.switch = remove(gone);
+
         for (name, object) in kept {
             let Object::Set(set) = object else { continue };
             // This fails if the set is of another kind than it should be.
             self.switch.push(json::declare(name, object));
             self.switch.extend(self.filling(name, set).refill());
         }
+
         self.create(fresh, has_intervals);
         self.wakes = true;
         self.fitting()
@@ -92,12 +96,14 @@ impl<'a> Plan<'a> {
                 .iter()
                 .filter(|(name, _)| !old.contains_key(*name)),
         )?;
+
         self.prepare
             .extend(old.is_empty().then(|| json::table("add")));
         self.names = old_names.clone();
         self.names
             .0
             .retain(|name, _| self.objects.contains_key(name));
+
         let changed = |&(name, object): &Entry<'_>| old.get(name).is_some_and(|old| old != object);
         let (renewed, edited): (Vec<Entry<'_>>, Vec<Entry<'_>>) = self
             .objects
@@ -112,6 +118,7 @@ impl<'a> Plan<'a> {
             .filter(|(_, old)| looks_in(old, &sets))
             .map(|(name, _)| name)
             .collect();
+
         let order = |verb, kind, name| json::named(verb, kind, old_names.of(name));
         self.switch
             .extend(users.iter().map(|name| order("flush", "chain", name)));
@@ -128,16 +135,19 @@ impl<'a> Plan<'a> {
             let edits = self.edit(name, &old[name], object);
             self.adopt(edits);
         }
+
         let gone = known(
             old.iter()
                 .filter(|(name, _)| !self.objects.contains_key(*name)),
             old_names,
         );
+
         if gone.iter().any(Found::is_map) {
             self.unhook_and_remove(&gone);
         } else {
             self.switch.extend(remove(&gone));
         }
+
         self.fitting()
     }
 
@@ -147,12 +157,15 @@ impl<'a> Plan<'a> {
         let mut room = self.max_batch / 4;
         let mut fresh = Vec::new();
         let mut reused = HashSet::new();
+
         for (name, object) in self.objects {
             let Some(before) = old.get(name) else {
                 fresh.push((name, object));
                 continue;
             };
+
             self.names.rename(name, old_names.of(name));
+
             let edits = match object {
                 // It may refer to what gets another name.
                 Object::Chain(Chain { base: None, .. })
@@ -165,6 +178,7 @@ impl<'a> Plan<'a> {
                     .filter(|edits| bytes(&edits.in_switch) + bytes(&edits.afterwards) <= room),
                 _ => Some(Edits::default()),
             };
+
             match edits {
                 Some(edits) => {
                     room -= bytes(&edits.in_switch);
@@ -174,7 +188,9 @@ impl<'a> Plan<'a> {
                 None => fresh.push((name, object)),
             }
         }
+
         self.stage(fresh, &old.keys().map(|name| old_names.of(name)).collect());
+
         for (name, object) in self
             .objects
             .iter()
@@ -183,10 +199,12 @@ impl<'a> Plan<'a> {
             let edits = self.edit(name, &old[name], object);
             self.adopt(edits);
         }
+
         self.unhook_and_remove(&known(
             old.iter().filter(|(name, _)| !reused.contains(name)),
             old_names,
         ));
+
         self
     }
 
@@ -194,7 +212,9 @@ impl<'a> Plan<'a> {
         self.wakes = !found.is_empty();
         self.prepare
             .extend(found.is_empty().then(|| json::table("add")));
+
         let (found, wanted) = self.without_state(found);
+
         // A counter is good whatever was done to it, and must keep its name.
         let is_ours = |found: &&Found| {
             found.kind == "counter" && self.objects.get(&found.name) == Some(&Object::Counter)
@@ -205,11 +225,13 @@ impl<'a> Plan<'a> {
             .cloned()
             .collect();
         self.unhook_and_remove(&gone);
+
         let taken = gone
             .iter()
             .filter(|found| !found.has_hook)
             .map(|found| found.name.as_str());
         self.stage(wanted, &taken.collect());
+
         self
     }
 
@@ -241,6 +263,7 @@ impl<'a> Plan<'a> {
             Object::Chain(chain) => 224 * chain.lines.len(),
             _ => 0,
         };
+
         let objects: Vec<Entry<'a>> = objects.collect();
         (objects.iter().map(least_bytes).sum::<usize>() <= self.max_batch).then_some(objects)
     }
@@ -274,11 +297,13 @@ impl<'a> Plan<'a> {
                     format!("{name}.{copy}")
                 }
             });
+
             let free = names
                 .find(|name| !taken.contains(name.as_str()))
                 .unwrap_or_default();
             self.names.rename(name, &free);
         }
+
         self.create(fresh, |object| !object.has_hook());
     }
 
@@ -326,6 +351,7 @@ impl<'a> Plan<'a> {
                         drops: false,
                         ..*base
                     });
+
                     let open = Object::Chain(Chain {
                         base,
                         lines: Vec::new(),
@@ -337,6 +363,7 @@ impl<'a> Plan<'a> {
                 _ => commands.push(json::declare(self.names.of(name), object)),
             }
         }
+
         for (name, object) in objects {
             match object {
                 Object::Set(set) => commands.extend(self.filling(name, set).fill()),
@@ -346,6 +373,7 @@ impl<'a> Plan<'a> {
                 Object::Counter | Object::Limit(_) | Object::Helper { .. } => {}
             }
         }
+
         commands
     }
 
@@ -364,6 +392,7 @@ impl<'a> Plan<'a> {
                 };
             }
         }
+
         command
     }
 
@@ -385,6 +414,7 @@ impl<'a> Plan<'a> {
                     (old.base != chain.base).then(|| json::declare(self.names.of(name), new));
                 let lines = chain.lines.iter().map(|line| self.rule(name, line));
                 let in_switch = [flush].into_iter().chain(policy).chain(lines).collect();
+
                 Edits {
                     in_switch,
                     ..Edits::default()
@@ -420,14 +450,17 @@ fn remove<'a>(objects: impl IntoIterator<Item = &'a Found>) -> Vec<Command> {
             .position(|first| *first == kind)
             .unwrap_or(3)
     };
+
     let objects: BTreeSet<(usize, &str, &str)> = objects
         .into_iter()
         .map(|found| (rank(&found.kind), &*found.kind, &*found.name))
         .collect();
+
     let referring = objects
         .iter()
         .filter(|(_, kind, _)| matches!(*kind, "map" | "chain"));
     let flushes = referring.map(|(_, kind, name)| json::named("flush", kind, name));
+
     flushes
         .chain(
             objects
@@ -449,6 +482,7 @@ fn is_small_list(object: &Object) -> bool {
     else {
         return false;
     };
+
     prefixes.list.len() <= SMALL_LIST
 }
 

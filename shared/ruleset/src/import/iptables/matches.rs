@@ -30,6 +30,7 @@ impl Translator<'_> {
         self.refuses = modules
             .iter()
             .any(|module| matches!(module.name, "DROP" | "REJECT" | "LOG"));
+
         for module in modules.iter().filter(|module| !module.is_target()) {
             match module.name {
                 "limit" | "hashlimit" => self.limit(module)?,
@@ -43,6 +44,7 @@ impl Translator<'_> {
                         (false, true) => Property::MarkedReversePath,
                         (false, false) => Property::ReversePath,
                     };
+
                     self.steps
                         .push(Traffic::flag(property, !module.has("invert")).into());
                 }
@@ -56,6 +58,7 @@ impl Translator<'_> {
                         let protocol = Ranges::one(names::protocol(module.name)?);
                         self.steps.push(Traffic::protocols(&protocol).into());
                     }
+
                     for given in &module.options {
                         let step = self.option(module, given)?;
                         self.steps.extend(step);
@@ -63,6 +66,7 @@ impl Translator<'_> {
                 }
             }
         }
+
         self.target(modules)
     }
 
@@ -73,11 +77,13 @@ impl Translator<'_> {
             value,
             second,
         } = *given;
+
         let signed = |values: Ranges<u64>| if wanted { values } else { values.complement() };
         let property = |property, values| Traffic::property(property, u64::MAX, &signed(values));
         let tested = |test: Test| Traffic::test(if wanted { test } else { test.opposite() });
         let number = |text: &str| parse_bits(text, u32::MAX.into());
         let ports = || ranges(value, ':', names::port).map(signed);
+
         let traffic = match name {
             "source" | "src-range" => self.address(Side::From, given)?,
             "destination" | "dst-range" => self.address(Side::To, given)?,
@@ -141,6 +147,7 @@ impl Translator<'_> {
                 } else {
                     AddressSet::all().without(&set)
                 };
+
                 Traffic {
                     original_to: Some(set),
                     ..Traffic::default()
@@ -163,6 +170,7 @@ impl Translator<'_> {
                     (_, true) => Property::InterfaceToType,
                     (_, false) => Property::ToType,
                 };
+
                 property(kind, ranges(value, ':', |word| kind.parse_value(word))?)?
             }
             "pkt-type" => {
@@ -170,6 +178,7 @@ impl Translator<'_> {
                     "unicast=0 host=0 broadcast=1 bcast=1 multicast=2 mcast=2 otherhost=3",
                     value,
                 );
+
                 property(
                     Property::PacketType,
                     Ranges::one(kind.ok_or_else(|| unsupported(quoted(value)))?),
@@ -182,11 +191,13 @@ impl Translator<'_> {
                 } else {
                     Property::User
                 };
+
                 let ids = if name == "socket-exists" {
                     Ranges::all()
                 } else {
                     ranges(value, '-', names::user)?
                 };
+
                 // Negated, it also holds for the kernel's own packets, which have no owner.
                 return Ok(Some(Step::one_of(
                     vec![Traffic::property(kind, u64::MAX, &ids)?],
@@ -226,6 +237,7 @@ impl Translator<'_> {
             }
             _ => return Ok(None),
         };
+
         Ok(Some(traffic.into()))
     }
 
@@ -240,8 +252,10 @@ impl Translator<'_> {
                     quoted(word)
                 )));
             }
+
             Ok(range)
         };
+
         list.split(',').map(parse).collect()
     }
 
@@ -266,6 +280,7 @@ impl Translator<'_> {
                 )
             }
         };
+
         match given.wanted {
             true => Ok(traffic),
             false => all.with(&Traffic::service(
@@ -281,11 +296,13 @@ impl Translator<'_> {
             module.value("dir").unwrap_or_default(),
             &directions,
         )?;
+
         let is_ipsec = keyword(
             "policy",
             module.value("pol").unwrap_or("ipsec"),
             &[("ipsec", true), ("none", false)],
         )?;
+
         match module.get("proto") {
             Some(given) if given.wanted && given.value.eq_ignore_ascii_case("esp") => {
                 self.original.note(
@@ -296,7 +313,9 @@ impl Translator<'_> {
             Some(_) => return Err(unsupported("a test of the IPsec protocol")),
             None => {}
         }
+
         self.steps.push(Traffic::flag(property, is_ipsec).into());
+
         Ok(())
     }
 
@@ -308,20 +327,24 @@ impl Translator<'_> {
             .map_or("3/hour", |given| given.value)
             .to_ascii_lowercase();
         let (rate, unit) = text.split_once('/').unwrap_or((&text, "second"));
+
         let unit = Unit::NAMES
             .iter()
             .find(|(name, _)| name.starts_with(unit))
             .map(|(_, unit)| *unit);
+
         let (rate, unit) = rate
             .parse()
             .ok()
             .zip(unit)
             .ok_or_else(|| unsupported(format!("the rate {}", quoted(&text))))?;
+
         let burst = module
             .value("limit-burst")
             .or(module.value("hashlimit-burst"));
         let burst = burst.map_or(Ok(5), |burst| parse_bits(burst, u32::MAX.into()))? as u32;
         let mut per = Scope::RULE;
+
         for mode in module
             .value("hashlimit-mode")
             .into_iter()
@@ -334,24 +357,29 @@ impl Translator<'_> {
                 _ => return Err(unsupported(format!("a limit by {}", quoted(mode)))),
             }
         }
+
         let masks = [
             (per.source, "hashlimit-srcmask"),
             (per.destination, "hashlimit-dstmask"),
         ];
+
         let masks: Vec<_> = masks
             .iter()
             .filter(|(is_in, _)| *is_in)
             .map(|(_, name)| module.value(name))
             .collect();
+
         if masks.windows(2).any(|pair| pair[0] != pair[1]) {
             return Err(unsupported("a limit with two different masks"));
         }
+
         self.narrow(&mut per, masks.first().copied().flatten())?;
         let over = given.is_some_and(|given| (given.name == "hashlimit-above") == given.wanted);
         let kind = self.family.pick("limit4", "limit6");
         let bucket = module
             .value("hashlimit-name")
             .map(|name| self.sets.name(kind, name, self.original));
+
         self.steps.push(Step::Limit(
             Limit {
                 rate,
@@ -362,6 +390,7 @@ impl Translator<'_> {
             },
             bucket,
         ));
+
         Ok(())
     }
 
@@ -371,16 +400,19 @@ impl Translator<'_> {
             .or(module.get("connlimit-upto"));
         let given = given.ok_or_else(|| Flaw::new("the limit lacks its number"))?;
         let destination = module.has("connlimit-daddr");
+
         let mut per = Scope {
             source: !destination,
             destination,
             ..Scope::RULE
         };
         self.narrow(&mut per, module.value("connlimit-mask"))?;
+
         let count = parse_bits(given.value, u32::MAX.into())? as u32;
         let over = (given.name == "connlimit-above") == given.wanted;
         self.steps
             .push(Step::Connections(Connections { count, per, over }));
+
         Ok(())
     }
 
@@ -402,6 +434,7 @@ impl Translator<'_> {
                     .pick(&mut scope.ipv4_prefix, &mut scope.ipv6_prefix) = Some(length as u8)
             }
         }
+
         Ok(())
     }
 
@@ -413,6 +446,7 @@ impl Translator<'_> {
         {
             return Err(unsupported("a recent list of networks"));
         }
+
         if module.has("rttl") && !self.refuses {
             return Err(unsupported("`--rttl`"));
         } else if module.has("rttl") {
@@ -421,37 +455,44 @@ impl Translator<'_> {
                 "`--rttl` is not tested: a listed address matches whatever its TTL",
             );
         }
+
         let list = self.sets.name(
             "recent",
             module.value("name").unwrap_or("DEFAULT"),
             self.original,
         );
+
         let side = if module.has("rdest") {
             Side::To
         } else {
             Side::From
         };
+
         let number = |name| {
             module
                 .value(name)
                 .map(|text| parse_bits(text, u32::MAX.into()))
                 .transpose()
         };
+
         let seconds = number("seconds")?
             .map(|seconds| seconds as u32)
             .filter(|&seconds| seconds > 0);
         let hits = number("hitcount")?.unwrap_or(1).max(1) as u32;
+
         if hits > 1 {
             self.original.note(
                 self.place,
                 "hits in a recent list are counted in a token bucket: a burst is caught at the same hit, but a steady stream just over the rate later, and then for the whole window",
             );
         }
+
         let verb = ["set", "rcheck", "update", "remove"]
             .iter()
             .find_map(|name| module.get(name));
         let verb =
             verb.ok_or_else(|| Flaw::new("`recent` needs --set, --rcheck, --update or --remove"))?;
+
         let listed = Traffic::recent(
             Recent {
                 list: list.clone(),
@@ -462,11 +503,13 @@ impl Translator<'_> {
             verb.wanted,
         )
         .into();
+
         let remember = Step::Effect(Effect::Remember {
             list: list.clone(),
             side,
             refresh: true,
         });
+
         self.steps.extend(match (verb.name, verb.wanted) {
             ("rcheck", _) => vec![listed],
             ("set", true) => vec![remember],
@@ -474,6 +517,7 @@ impl Translator<'_> {
             ("remove", true) => vec![listed, Step::Effect(Effect::Forget { list, side })],
             (name, _) => return Err(unsupported(format!("`! --{name}`"))),
         });
+
         Ok(())
     }
 }
@@ -492,6 +536,7 @@ fn states(module: &Module<'_>, given: &Given<'_>) -> Result<Step, Flaw> {
             Err(_) => states.push(word.parse::<State>()?),
         }
     }
+
     let is_wanted = |state| states.contains(&state) == given.wanted;
     let untracked = [State::Invalid, State::Untracked];
     if module.options.len() > 1 && untracked.into_iter().any(is_wanted) {
@@ -499,25 +544,30 @@ fn states(module: &Module<'_>, given: &Given<'_>) -> Result<Step, Flaw> {
             "a test of the connection that packets without one pass",
         ));
     }
+
     if translations.is_empty() {
         return Ok(Traffic::states(is_wanted).into());
     }
+
     let mut rest = if states.is_empty() {
         Traffic::default()
     } else {
         Traffic::states(|state| !states.contains(&state))
     };
+
     let mut choices = vec![Traffic::states(|state| states.contains(&state))];
     for property in translations {
         choices.push(rest.with(&Traffic::flag(property, true))?);
         rest = rest.with(&Traffic::flag(property, false))?;
     }
+
     if !given.wanted {
         choices = vec![
             rest,
             Traffic::states(|state| untracked.contains(&state) && is_wanted(state)),
         ];
     }
+
     choices.retain(|traffic| !traffic.is_empty());
     Ok(Step::one_of(choices, true))
 }
@@ -539,6 +589,7 @@ fn ranges(
             parse(text)
         }
     };
+
     let range = |text: &str| match text.split_once(separator) {
         Some((first, last)) => match (end(first, 0)?, end(last, u64::MAX)?) {
             (first, last) if first > last => {
@@ -548,6 +599,7 @@ fn ranges(
         },
         None => parse(text).map(|one| (one, one)),
     };
+
     list.split(',').map(range).collect()
 }
 

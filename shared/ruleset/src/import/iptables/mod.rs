@@ -48,6 +48,7 @@ pub(super) fn read(dump: &Dump, sets: &mut Sets, original: &mut Original) {
         uncommitted: None,
         earlier,
     };
+
     let mut remarks = Vec::new();
     for (line, number) in dump.text.lines().map(str::trim).zip(1..) {
         match line.strip_prefix('#').map(str::trim) {
@@ -72,6 +73,7 @@ pub(super) fn read(dump: &Dump, sets: &mut Sets, original: &mut Original) {
                 } else {
                     Vec::new()
                 };
+
                 let place = Place::new(&file, number, line, own);
                 reader
                     .line(line, &place)
@@ -79,6 +81,7 @@ pub(super) fn read(dump: &Dump, sets: &mut Sets, original: &mut Original) {
             }
         }
     }
+
     reader.close();
 }
 
@@ -95,6 +98,7 @@ fn family(dump: &Dump) -> Family {
         .text
         .lines()
         .filter(|line| line.trim_start().starts_with(['-', '[']));
+
     let of_word = |word: &str| match word.to_ascii_lowercase().as_str() {
         "icmpv6" | "ipv6-icmp" | "icmp6" | "--icmpv6-type" | "hl" => Some(Family::Ipv6),
         "--icmp-type" => Some(Family::Ipv4),
@@ -103,20 +107,24 @@ fn family(dump: &Dump) -> Family {
             .ok()
             .map(Family::of),
     };
+
     let shared = lines.filter(|line| {
         !line
             .split_whitespace()
             .any(|word| matches!(word, "-4" | "-6"))
     });
+
     let mut words = shared
         .flat_map(|line| line.split('"').step_by(2))
         .flat_map(str::split_whitespace);
+
     let name = dump
         .name
         .rsplit('/')
         .next()
         .unwrap_or_default()
         .to_ascii_lowercase();
+
     let is_named_v6 = ["v6", "ip6", "6.rules", "rules6", "rules.6"]
         .iter()
         .any(|part| name.contains(part));
@@ -134,11 +142,13 @@ impl Reader<'_> {
             self.uncommitted = Some(place.clone());
             return self.open(name, place);
         }
+
         if line.eq_ignore_ascii_case("COMMIT") {
             self.table = None;
             self.uncommitted = None;
             return Ok(());
         }
+
         // `iptables -S` names no table.
         if self.table.is_none()
             && self.uncommitted.is_none()
@@ -146,6 +156,7 @@ impl Reader<'_> {
         {
             self.open("filter", place)?;
         }
+
         if let Some(declaration) = line.strip_prefix(':') {
             let mut words = declaration.split_whitespace();
             return self.declare(
@@ -154,10 +165,12 @@ impl Reader<'_> {
                 place,
             );
         }
+
         let rule = line
             .strip_prefix('[')
             .and_then(|rest| rest.split_once(']'))
             .map_or(line, |(_, rule)| rule);
+
         let words =
             super::names::words(rule).ok_or_else(|| Flaw::new("a quotation is not closed"))?;
         let (command, rest) = options::command(&words)?;
@@ -170,6 +183,7 @@ impl Reader<'_> {
             );
             return Ok(());
         }
+
         self.run(command, &rest, place)
     }
 
@@ -190,6 +204,7 @@ impl Reader<'_> {
             family: Some(self.family),
             chains: Vec::new(),
         };
+
         let tables = &mut self.original.tables;
         match tables
             .iter()
@@ -198,6 +213,7 @@ impl Reader<'_> {
             Some(at) if at >= self.earlier => {
                 tables[at] = table;
                 self.table = Some(at);
+
                 self.original.note(
                     place,
                     format!(
@@ -217,6 +233,7 @@ impl Reader<'_> {
                 tables.push(table);
             }
         }
+
         Ok(())
     }
 
@@ -232,6 +249,7 @@ impl Reader<'_> {
                 .parse::<Hook>()
                 .ok()
                 .filter(|_| name == name.to_ascii_uppercase());
+
             let priority = keyword("table", &table.name, &TABLES)?;
             let base = hook.map(|hook| Base {
                 hook,
@@ -239,6 +257,7 @@ impl Reader<'_> {
                 is_nat: table.name == "nat",
                 policy: Verdict::Accept,
             });
+
             table.chains.push(Chain {
                 name: name.into(),
                 base,
@@ -246,12 +265,14 @@ impl Reader<'_> {
                 lines: Vec::new(),
             });
         }
+
         let chain = table.chains.iter_mut().find(|chain| chain.name == name);
         if let Some((base, policy)) = chain.and_then(|chain| chain.base.as_mut()).zip(policy) {
             // Should the word be wrong, the partial import drops.
             base.policy = Verdict::Drop;
             base.policy = keyword("policy", policy, &Verdict::NAMES[..2])?;
         }
+
         Ok(())
     }
 
@@ -263,11 +284,13 @@ impl Reader<'_> {
                 &Place::new(&place.file, place.line, name, Vec::new()),
             )?;
         }
+
         let chain = self
             .table()?
             .chains
             .iter_mut()
             .find(|chain| chain.name == name);
+
         chain.ok_or_else(|| Flaw::new(format!("the chain {} is not declared", quoted(name))))
     }
 
@@ -313,6 +336,7 @@ impl Reader<'_> {
                 lines.remove(at.ok_or_else(missing)?);
             }
         }
+
         Ok(())
     }
 
@@ -320,6 +344,7 @@ impl Reader<'_> {
         let chains = &self.table()?.chains;
         let modules =
             options::modules(words, &|name| chains.iter().any(|chain| chain.name == name));
+
         let mut translator = Translator {
             family: self.family,
             sets: self.sets,
@@ -329,6 +354,7 @@ impl Reader<'_> {
             refuses: false,
             steps: Vec::new(),
         };
+
         let outcome = modules.and_then(|modules| translator.rule(&modules));
         Ok(Line {
             place: place.clone(),

@@ -94,6 +94,7 @@ impl<'a> Module<'a> {
             "17" => "udp",
             name => name,
         };
+
         let &(name, known) = MODULES.iter().find(|(known, _)| *known == name)?;
         Some(Self {
             name,
@@ -140,11 +141,13 @@ pub(super) fn command(words: &[String]) -> Result<(Command<'_>, Vec<String>), Fl
             .map(String::as_str)
             .filter(|word| !word.starts_with(['-', '!']))
     };
+
     for (at, word) in words.iter().enumerate() {
         let chain = plain(at + 1);
         let second = plain(at + 2);
         let number = second.and_then(|number| number.parse().ok());
         let numbered = 2 + usize::from(number.is_some());
+
         let (command, length) = match (word.as_str(), chain, second) {
             ("-A" | "--append", Some(chain), _) => (Command::Append(chain), 2),
             ("-I" | "--insert", Some(chain), _) => (Command::Insert(chain, number), numbered),
@@ -157,10 +160,12 @@ pub(super) fn command(words: &[String]) -> Result<(Command<'_>, Vec<String>), Fl
             ("-t" | "--table", ..) => break,
             _ => continue,
         };
+
         if words.iter().all(|word| word != "-t" && word != "--table") {
             return Ok((command, [&words[..at], &words[at + length..]].concat()));
         }
     }
+
     Err(Flaw::new("this is no line of an iptables-restore file"))
 }
 
@@ -189,20 +194,25 @@ pub(super) fn modules<'a>(
                 )));
             }
         };
+
         let (at, (name, count)) = owner(&mut modules, spelling)
             .ok_or_else(|| unsupported(format!("the option {}", quoted(word))))?;
+
         // Before iptables 1.4.3, the `!` came after the option.
         if count > 0 && !matches!(name, "comment" | "prefix") && words.next_if_eq(&"!").is_some() {
             wanted = false;
         }
+
         let arguments: Vec<&str> = attached
             .into_iter()
             .chain(words.by_ref())
             .take(count)
             .collect();
+
         if arguments.len() < count {
             return Err(Flaw::new(format!("{} lacks its value", quoted(word))));
         }
+
         let [value, second] = [0, 1].map(|at| arguments.get(at).copied().unwrap_or_default());
         match name {
             "match" => {
@@ -229,6 +239,7 @@ pub(super) fn modules<'a>(
             }),
         }
     }
+
     modules.sort_by_key(Module::is_target);
     Ok(modules)
 }
@@ -245,6 +256,7 @@ fn owner(modules: &mut Vec<Module<'_>>, spelling: &str) -> Option<(usize, (&'sta
             .rev()
             .find_map(|(at, module)| Some((at, module.find(fits)?)))
     };
+
     find(modules, &is_exact)
         .or_else(|| find(modules, &starts))
         .or_else(|| {

@@ -35,19 +35,24 @@ impl Translator<'_> {
                     .value("jump")
                     .map(|chain| Step::act(Action::Jump(chain.into()))),
             );
+
             steps.extend(
                 module
                     .value("goto")
                     .map(|chain| Step::act(Action::Goto(chain.into()))),
             );
+
             if module.is_target() {
                 steps.push(self.step(module)?);
             }
         }
+
         if steps.len() > 1 {
             return Err(Flaw::new("the rule has more than one target"));
         }
+
         self.steps.extend(steps);
+
         Ok(())
     }
 
@@ -63,6 +68,7 @@ impl Translator<'_> {
                     .value("reject-with")
                     .unwrap_or("port-unreach")
                     .to_ascii_lowercase();
+
                 let word = word
                     .trim_start_matches("icmp6-")
                     .trim_start_matches("icmp-");
@@ -100,6 +106,7 @@ impl Translator<'_> {
                 let added = self
                     .sets
                     .added(given.value, side(given.second)?, self.original)?;
+
                 Effect::Remember {
                     list: added.list,
                     side: added.side,
@@ -107,6 +114,7 @@ impl Translator<'_> {
                 }
             }
         };
+
         Ok(Step::Effect(effect))
     }
 }
@@ -116,6 +124,7 @@ fn mark(target: &Module<'_>) -> Result<(u32, NewMark), Flaw> {
         .options
         .iter()
         .find(|given| given.name.ends_with("mark"));
+
     let given = given.ok_or_else(|| Flaw::new("the target lacks its mark"))?;
     let (value, mask) = masked(given.value)?;
     let (value, mask) = match given.name {
@@ -125,6 +134,7 @@ fn mark(target: &Module<'_>) -> Result<(u32, NewMark), Flaw> {
         _ if value & !mask != 0 => return Err(unsupported("flipping the bits of a mark")),
         _ => (value, mask),
     };
+
     Ok((mask, NewMark::Value(value)))
 }
 
@@ -137,6 +147,7 @@ fn copied_bits(target: &Module<'_>) -> Result<u32, Flaw> {
                 .unwrap_or("0xffffffff"),
         )
     };
+
     match (mask("nfmask")?.0, mask("ctmask")?.0) {
         (packet, connection) if packet == connection => Ok(packet),
         _ => Err(unsupported("copying a mark with two different masks")),
@@ -149,16 +160,19 @@ fn translate(target: &Module<'_>) -> Result<Step, Flaw> {
         "SNAT" | "DNAT" => split_target(to)?,
         _ => (None, to),
     };
+
     let (first, last) = ports.split_once(['-', ':']).unwrap_or((ports, ports));
     let ports = match ports {
         "" => None,
         _ => Some((names::port(first)? as u16, names::port(last)? as u16)),
     };
+
     let mapping = Mapping {
         source_ports: None,
         random: target.has("random"),
         persistent: target.has("persistent"),
     };
+
     translation(&target.name.to_ascii_lowercase(), address, ports, mapping)
 }
 
@@ -169,6 +183,7 @@ fn split_target(text: &str) -> Result<(Option<IpAddr>, &str), Flaw> {
         None if text.matches(':').count() == 1 => text.split_once(':').unwrap_or_default(),
         None => (text, ""),
     };
+
     match address.split_once('-') {
         _ if address.is_empty() => Ok((None, ports)),
         Some((first, last)) if first != last => Err(unsupported(format!(

@@ -20,8 +20,10 @@ pub(super) fn assignment(
     if key["meta"]["key"] == "nftrace" && *value == 1 {
         return Ok(vec![Step::Effect(Effect::Trace)]);
     }
+
     let field = Field::new(key, family)?;
     let byte = || field.number(value).and_then(|number| small(&number.into()));
+
     // nft ends the rule where it needs a connection and there is none.
     let tracked = Traffic::states(|state| !matches!(state, State::Invalid | State::Untracked));
     let (within, effect) = match field.key {
@@ -38,6 +40,7 @@ pub(super) fn assignment(
             } else {
                 new_mark(value, "ct", "meta")?
             };
+
             let effects = changes.into_iter().map(|(mask, to)| {
                 Step::Effect(if is_own {
                     Effect::Mark { mask, to }
@@ -45,6 +48,7 @@ pub(super) fn assignment(
                     Effect::ConnectionMark { mask, to }
                 })
             });
+
             let within = value.to_string().contains("\"ct\"").then(|| tracked.into());
             return Ok(within.into_iter().chain(effects).collect());
         }
@@ -55,6 +59,7 @@ pub(super) fn assignment(
             )));
         }
     };
+
     Ok(vec![within.into(), Step::Effect(effect)])
 }
 
@@ -77,6 +82,7 @@ fn new_mark(value: &Json, own: &str, other: &str) -> Result<Vec<(u32, NewMark)>,
             }
         }
     }
+
     match bits(value, other) {
         Some((u32::MAX, 0)) => return Ok(vec![(u32::MAX, NewMark::Other)]),
         Some((copied @ 1.., set)) => {
@@ -87,6 +93,7 @@ fn new_mark(value: &Json, own: &str, other: &str) -> Result<Vec<(u32, NewMark)>,
         }
         _ => {}
     }
+
     let (kept, set) = bits(value, own).ok_or_else(|| unsupported("this arithmetic on marks"))?;
     Ok(vec![(!kept, NewMark::Value(set))])
 }

@@ -75,6 +75,7 @@ impl Field {
                 })
             };
         }
+
         let parts: Vec<&str> = match kind {
             "payload" => vec![word(&inner["protocol"]), word(&inner["field"])],
             "fib" => members(&inner["flags"])
@@ -87,17 +88,20 @@ impl Field {
                 .map(|key| word(&inner[key]))
                 .collect(),
         };
+
         let prefix = (kind != "payload").then_some(kind);
         let words: Vec<&str> = prefix
             .into_iter()
             .chain(parts)
             .filter(|part| !part.is_empty())
             .collect();
+
         let name = words.join(" ");
         let key = key(&name, family).ok_or_else(|| match words[..] {
             [] => unsupported("a test of raw bytes"),
             _ => unsupported(format!("`{name}`")),
         })?;
+
         let within = match (key, words[0]) {
             (Key::Address(_, family) | Key::OriginalTo(family), _) => Traffic::family(family),
             (_, "ip") => Traffic::family(Family::Ipv4),
@@ -108,6 +112,7 @@ impl Field {
             }
             _ => Traffic::default(),
         };
+
         Ok(Self {
             key,
             within,
@@ -131,6 +136,7 @@ impl Field {
                 } else {
                     AddressSet::all().without(&set)
                 };
+
                 Traffic {
                     original_to: Some(set),
                     ..Traffic::default()
@@ -144,6 +150,7 @@ impl Field {
                     name.map(String::from)
                         .ok_or_else(|| unsupported("an interface given by its number"))
                 };
+
                 Traffic::interface(
                     side,
                     &values.iter().map(name).collect::<Result<Vec<_>, _>>()?,
@@ -155,6 +162,7 @@ impl Field {
             }
             _ => self.numeric(self.relation(operator, values)?)?,
         };
+
         self.within.with(&traffic)
     }
 
@@ -167,6 +175,7 @@ impl Field {
             self.key,
             Key::State | Key::Status | Key::Property(Property::TcpFlags)
         );
+
         let among = || values::numbers(values.iter().copied(), &|word| self.key.number(word));
         let up_to = |last| -> Ranges<u64> { [(0, last)].into_iter().collect() };
         let from = |first| -> Ranges<u64> { [(first, u64::MAX)].into_iter().collect() };
@@ -189,14 +198,17 @@ impl Field {
             .mask
             .as_ref()
             .map_or(Ok(u64::MAX), |mask| self.number(mask))?;
+
         let holds = |value: u64| match &relation {
             Relation::Among(values) => values.contains(value & mask),
             Relation::Bits(bits, wanted) => (value & mask & bits != 0) == *wanted,
         };
+
         let seen = match relation {
             Relation::Bits(bits, _) => bits & mask,
             Relation::Among(_) => mask,
         };
+
         let either = |clear: bool, set: bool, test: &dyn Fn(bool) -> Result<Traffic, Flaw>| match (
             clear, set,
         ) {
@@ -204,11 +216,13 @@ impl Field {
             (true, true) => Ok(Traffic::default()),
             _ => test(set),
         };
+
         let flag = |property, bit| {
             either(holds(0), holds(bit), &|is_set| {
                 Ok(Traffic::flag(property, is_set))
             })
         };
+
         let values = match (self.key, &relation) {
             (Key::State, _) => {
                 let bit = |state: State| names::look_up(STATES, &state.to_string());
@@ -235,6 +249,7 @@ impl Field {
             (_, Relation::Among(values)) if self.mask.is_none() => values,
             _ => return Err(unsupported("this test of a field's bits")),
         };
+
         let is_alone = |value| [values.clone(), values.complement()].contains(&Ranges::one(value));
         match self.key {
             Key::Port(side) => Ok(Traffic::ports(side, values)),
@@ -248,6 +263,7 @@ impl Field {
             Key::Family => {
                 let has =
                     |numbers: [u64; 2]| numbers.into_iter().filter(|&number| holds(number)).count();
+
                 // Each family has two numbers, so the odd one out is that which the rule names.
                 let v4 = has([2, 0x0800]);
                 let v6 = has([10, 0x86dd]);
@@ -300,6 +316,7 @@ impl Field {
                 ..range
             })
         });
+
         Ok(networks.collect())
     }
 
@@ -308,6 +325,7 @@ impl Field {
         let Some(mask) = &self.mask else {
             return Ok(None);
         };
+
         let bits = number(parse_address(word(mask))?) << (128 - family.bits());
         match bits.leading_ones() == bits.count_ones() {
             true => Ok(Some(bits.count_ones().min(family.bits()) as u8)),
@@ -343,11 +361,13 @@ pub(super) fn icmp_code(word: &str, family: Family) -> Result<u64, Flaw> {
 
 fn key(name: &str, family: Option<Family>) -> Option<Key> {
     use Property::*;
+
     let side = if name.contains(" s") || name.contains(" iif") {
         Side::From
     } else {
         Side::To
     };
+
     Some(Key::Property(match name {
         "ip saddr" | "ip daddr" => return Some(Key::Address(side, Family::Ipv4)),
         "ip6 saddr" | "ip6 daddr" => return Some(Key::Address(side, Family::Ipv6)),

@@ -26,10 +26,12 @@ pub(super) fn load(
         } else {
             vec![lines(pieces, |_, _| true)]
         };
+
         let errors = match machine.load(&scripts) {
             Ok(listing) => return Ok(listing),
             Err(errors) => errors,
         };
+
         if errors.contains("Message too long") {
             if in_batches || !can_be_split(pieces) {
                 return Err(Flaw::new(
@@ -37,30 +39,36 @@ pub(super) fn load(
                 )
                 .help("import them as root, or import the host's `nft -j list ruleset`"));
             }
+
             in_batches = true;
             continue;
         }
+
         let mut refused = false;
         for (line, message) in errors.lines().filter_map(error) {
             refused |= refuse(pieces, line.wrapping_sub(1), message, original);
         }
+
         if !refused {
             let errors: Vec<&str> = errors
                 .lines()
                 .filter(|line| !line.trim().is_empty())
                 .take(3)
                 .collect();
+
             return Err(Flaw::new(format!(
                 "cannot have nft read the rules: {}",
                 errors.join(" ")
             )));
         }
     }
+
     let first = original
         .gaps
         .first()
         .map(|gap| format!(", starting with {gap}"))
         .unwrap_or_default();
+
     Err(Flaw::new(format!(
         "nft refuses too many of these lines{first}"
     )))
@@ -76,9 +84,11 @@ fn error(line: &str) -> Option<(usize, &str)> {
 fn refuse(pieces: &mut [Piece], at: usize, message: &str, original: &mut Original) -> bool {
     let clears_nothing =
         message.contains("No such file") || pieces.get(..=at).is_some_and(can_be_split);
+
     let Some(piece) = pieces.get_mut(at).filter(|piece| !piece.text.is_empty()) else {
         return false;
     };
+
     let flaw = Flaw::new(format!("nft refuses this: {message}"));
     match &mut piece.kind {
         // Something must hold the rule's place in its chain.
@@ -94,10 +104,12 @@ fn refuse(pieces: &mut [Piece], at: usize, message: &str, original: &mut Origina
         Kind::Removal if clears_nothing => {}
         _ => original.gap(&pieces[at].place, flaw),
     }
+
     let extent = pieces[at].extent.clone();
     pieces[extent]
         .iter_mut()
         .for_each(|piece| piece.text.clear());
+
     true
 }
 
@@ -120,6 +132,7 @@ fn lines(pieces: &[Piece], is_in: impl Fn(usize, &Kind) -> bool) -> String {
             ""
         }
     });
+
     kept.flat_map(|line| [line, "\n"]).collect()
 }
 
@@ -129,6 +142,7 @@ fn batches(pieces: &[Piece]) -> Vec<String> {
         !matches!(kind, Kind::Rule { .. } | Kind::Elements { .. })
     })];
     let mut rules = Vec::new();
+
     for (at, piece) in pieces
         .iter()
         .enumerate()
@@ -145,11 +159,13 @@ fn batches(pieces: &[Piece]) -> Vec<String> {
             _ => {}
         }
     }
+
     let of_rules = |chunk: &[usize]| {
         lines(pieces, |at, kind| {
             matches!(kind, Kind::Frame) || chunk.binary_search(&at).is_ok()
         })
     };
     batches.extend(rules.chunks(RULES_IN_BATCH).map(of_rules));
+
     batches
 }

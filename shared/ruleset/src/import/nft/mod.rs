@@ -78,6 +78,7 @@ pub(super) fn read_scripts(
         original,
     )?;
     items.iter_mut().for_each(|item| trace_back(item, &script));
+
     items.retain(|item| {
         let is_dormant = script.dormant.contains(&item.table().map(String::from));
         if is_dormant && item.kind == "table" {
@@ -89,9 +90,12 @@ pub(super) fn read_scripts(
                 ),
             );
         }
+
         !is_dormant
     });
+
     read(items, original);
+
     Ok(())
 }
 
@@ -150,12 +154,14 @@ fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
         #[serde(borrow)]
         nftables: Vec<&'a RawValue>,
     }
+
     let refuse = |error| {
         Flaw::new(format!(
             "{} is not the output of `nft -j list ruleset`: {error}",
             dump.name
         ))
     };
+
     // A listing that was saved with its warnings starts with them.
     let start = dump.text.find("\n{\"nftables\"").unwrap_or(0);
     let listing: Listing<'_> = serde_json::from_str(&dump.text[start..]).map_err(refuse)?;
@@ -163,10 +169,12 @@ fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
     let mut items = Vec::new();
     let mut read = 0;
     let mut line = 1;
+
     for raw in listing.nftables {
         let offset = raw.get().as_ptr().addr() - dump.text.as_ptr().addr();
         line += dump.text[read..offset].matches('\n').count();
         read = offset;
+
         let value: Json = serde_json::from_str(raw.get()).map_err(refuse)?;
         let object = value.get("add").or(value.get("create")).unwrap_or(&value);
         let (kind, fields) = tagged(object)
@@ -175,14 +183,17 @@ fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
         let title = ["table", "chain", "name"]
             .map(|key| word(&fields[key]))
             .join(" ");
+
         let handle = fields["handle"]
             .as_u64()
             .map(|handle| format!(" handle {handle}"))
             .unwrap_or_default();
+
         let rule = fields
             .get("expr")
             .map(|rule| format!(": {rule}"))
             .unwrap_or_default();
+
         let title = title.split_whitespace().collect::<Vec<_>>().join(" ");
         let place = Place::new(
             &file,
@@ -190,6 +201,7 @@ fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
             &format!("{kind} {title}{handle}{rule}"),
             Vec::new(),
         );
+
         match kind {
             "metainfo" => {}
             "flush" | "delete" if items.iter().all(|item: &Item| item.kind == "table") => {
@@ -204,6 +216,7 @@ fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
             }),
         }
     }
+
     Ok(items)
 }
 
@@ -213,6 +226,7 @@ fn trace_back(item: &mut Item, script: &Script) {
         .parse()
         .ok()
         .and_then(|at: usize| script.pieces.get(at));
+
     if let Some(piece) = piece.filter(|_| item.kind == "rule")
         && let Kind::Rule { comment, gap, .. } = &piece.kind
     {
@@ -221,11 +235,13 @@ fn trace_back(item: &mut Item, script: &Script) {
         item.fields["comment"] = comment.clone().into();
         return;
     }
+
     let [family, table] = item.table();
     let chain = script
         .chains
         .get(&[family, table, item.name()].map(String::from))
         .filter(|_| item.kind == "chain");
+
     let names_it = |place: &&Place| {
         place.text.contains(&item.kind) && place.text.split(' ').any(|word| word == item.name())
     };
@@ -236,6 +252,7 @@ fn trace_back(item: &mut Item, script: &Script) {
             .map(|piece| &piece.place)
             .find(names_it)
     });
+
     item.place = place.unwrap_or(&item.place).clone();
 }
 
@@ -247,6 +264,7 @@ fn read(items: Vec<Item>, original: &mut Original) {
         tables.resize_with(tables.len().max(at + 1), Vec::new);
         tables[at].push(item);
     }
+
     for items in tables {
         let [family, name] = items[0].table();
         let families = [
@@ -254,11 +272,13 @@ fn read(items: Vec<Item>, original: &mut Original) {
             ("ip", Some(Family::Ipv4)),
             ("ip6", Some(Family::Ipv6)),
         ];
+
         let table = items.iter().filter(|item| item.kind == "table");
         let flags: Vec<&str> = table
             .flat_map(|table| members(&table.fields["flags"]))
             .map(word)
             .collect();
+
         match keyword("family", family, &families) {
             Err(_) => original.gap(
                 &items[0].place,
@@ -301,6 +321,7 @@ fn chains(items: &[&Item], family: Option<Family>, original: &mut Original) -> V
                     .map_err(|flaw| original.gap(&item.place, flaw))
                     .unwrap_or_default();
                 places.insert(item.name(), chains.len());
+
                 chains.push(Chain {
                     name: item.name().into(),
                     base,
@@ -312,6 +333,7 @@ fn chains(items: &[&Item], family: Option<Family>, original: &mut Original) -> V
             _ => {}
         }
     }
+
     for Item {
         fields, place, gap, ..
     } in items.iter().copied().filter(|item| item.kind == "rule")
@@ -320,12 +342,14 @@ fn chains(items: &[&Item], family: Option<Family>, original: &mut Original) -> V
             original.gap(place, "the listing lacks this rule's chain");
             continue;
         };
+
         let mut translator = Translator {
             family,
             objects: &mut objects,
             original,
             place,
         };
+
         let steps = gap
             .clone()
             .map_or_else(|| translator.rule(members(&fields["expr"])), Err);
@@ -335,6 +359,7 @@ fn chains(items: &[&Item], family: Option<Family>, original: &mut Original) -> V
             steps,
         });
     }
+
     chains
 }
 
@@ -342,12 +367,14 @@ fn base(chain: &Json) -> Result<Option<Base>, Flaw> {
     let Some(hook) = chain["hook"].as_str() else {
         return Ok(None);
     };
+
     let hook: Hook = hook
         .parse()
         .map_err(|_| unsupported(format!("the hook {}", quoted(hook))))?;
     let priority = chain["prio"]
         .as_i64()
         .and_then(|priority| priority.try_into().ok());
+
     Ok(Some(Base {
         hook,
         priority: priority.ok_or_else(|| Flaw::new("the chain lacks its priority"))?,
@@ -366,14 +393,17 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
             .copied()
             .filter(move |item| kinds.contains(&item.kind.as_str()))
     };
+
     objects.others.extend(
         of_kind(&["limit", "ct helper"])
             .map(|item| ((item.kind.as_str(), item.name()), &item.fields)),
     );
+
     let hooked: Vec<&str> = of_kind(&["chain"])
         .filter(|item| item.fields["hook"].is_string())
         .map(Item::name)
         .collect();
+
     let mut fillers = HashMap::<&str, Vec<&Json>>::new();
     for rule in of_kind(&["rule"]) {
         for statement in members(&rule.fields["expr"]) {
@@ -381,6 +411,7 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
                 .iter()
                 .any(|kind| statement["mangle"]["key"][kind]["key"] == "mark");
             objects.marks_in_calls |= sets_mark && !hooked.contains(&word(&rule.fields["chain"]));
+
             if let Some(name) = word(&statement["set"]["set"]).strip_prefix('@') {
                 fillers
                     .entry(name)
@@ -389,17 +420,20 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
             }
         }
     }
+
     for item in of_kind(&["set", "map"]) {
         let timeout = |filler: &Json| {
             filler["elem"]["elem"]["timeout"]
                 .as_u64()
                 .or(item.fields["timeout"].as_u64())
         };
+
         let fillers = fillers.remove(item.name()).unwrap_or_default();
         let fillers: Vec<_> = fillers
             .into_iter()
             .map(|filler| (timeout(filler), !filler["stmt"].is_null()))
             .collect();
+
         let own = of_kind(&["set", "map", "element"]).filter(|other| other.name() == item.name());
         let mut elements: Vec<&Json> = own
             .flat_map(|other| members(&other.fields["elem"]))
@@ -407,24 +441,28 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
         let expires = |element: &&Json| {
             !element["elem"]["expires"].is_null() || !element["elem"]["timeout"].is_null()
         };
+
         if elements.iter().any(expires) {
             let fate = if fillers.is_empty() {
                 "no longer time out"
             } else {
                 "that time out are left behind"
             };
+
             original.note(
                 &item.place,
                 format!("the elements of the set {} {fate}", quoted(item.name())),
             );
             elements.retain(|element| fillers.is_empty() || !expires(element));
         }
+
         let mut set = Set {
             name: original.claim(item.name()),
             elements,
             is_object: false,
             fillers,
         };
+
         let values = || set.elements.iter().copied();
         match word(&item.fields["type"]) {
             _ if item.kind == "map" || set.elements.is_empty() && !set.fillers.is_empty() => {}
@@ -434,6 +472,7 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
                         let name = quoted(&set.name);
                         original.note(&item.place, format!("the set {name} is empty; a program that fills it with nft must now edit the object, or ban"));
                     }
+
                     set.is_object = original
                         .objects
                         .insert(set.name.clone(), addresses)
@@ -449,7 +488,9 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
             }
             _ => {}
         }
+
         objects.sets.insert(item.name(), set);
     }
+
     objects
 }

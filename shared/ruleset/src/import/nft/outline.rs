@@ -77,6 +77,7 @@ fn tokens(text: &str) -> Vec<(Token, usize)> {
             }
             _ => until(&|c| c.is_whitespace() || "{};,\"#".contains(c)).max(first.len_utf8()),
         };
+
         let (text, tail) = rest.split_at(length);
         let token = match first {
             '\n' => Some(Token::Newline),
@@ -89,6 +90,7 @@ fn tokens(text: &str) -> Vec<(Token, usize)> {
         rest = tail;
         line = line + text.matches('\n').count();
     }
+
     tokens
 }
 
@@ -119,6 +121,7 @@ impl Parser {
                 Token::Word(_) | Token::Newline => {}
             }
         }
+
         opened.map_or(Ok(statements), |line| {
             Err(self.flaw(line, "this `{` is never closed"))
         })
@@ -141,6 +144,7 @@ impl Parser {
                 Token::Newline => braces == 0,
                 Token::Remark(_) => false,
             };
+
             match self.tokens.next_if(|next| !ends(next)) {
                 None if braces > 0 => return Err(self.flaw(line, "this `{` is never closed")),
                 None => break,
@@ -153,6 +157,7 @@ impl Parser {
                         && words
                             .last()
                             .is_some_and(|last| last == "jump" || last == "goto");
+
                     if word == "{" && braces == 0 && block.is_none() && (is_object || is_jump) {
                         block =
                             Some(self.block(Some(at), is_jump || kind == "chain", depth + 1)?);
@@ -162,12 +167,14 @@ impl Parser {
                         words.push("{}".into());
                         continue;
                     }
+
                     braces = (braces + usize::from(word == "{"))
                         .saturating_sub(usize::from(word == "}"));
                     words.push(word);
                 }
             }
         }
+
         let shown = words[..words.len().min(200)].join(" ").replace(" ,", ",");
         Ok(Statement {
             place: Place::new(&self.file, line, &shown, remarks),

@@ -99,10 +99,12 @@ pub(super) fn script(
         unnamed: 0,
         chain_names,
     };
+
     let mut statements = Vec::new();
     for dump in dumps {
         statements.extend(builder.with_includes(outline(dump)?, 0)?);
     }
+
     builder.statements(statements, Within::File);
     Ok(builder.script)
 }
@@ -123,36 +125,43 @@ impl Builder<'_> {
                         .map_err(|reason| self.original.gap(place, reason))
                         .unwrap_or_default();
                     self.includes += dumps.len();
+
                     if depth == MAX_INCLUDE_DEPTH || self.includes > MAX_INCLUDES {
                         return Err(Flaw::new(
                             place.remark("the includes do not end").to_string(),
                         ));
                     }
+
                     for dump in dumps {
                         all.extend(self.with_includes(outline(&dump)?, depth + 1)?);
                     }
+
                     continue;
                 }
                 ("chain", [.., name]) => drop(self.chain_names.insert(name.clone())),
                 _ => {}
             }
+
             statement.block = statement
                 .block
                 .map(|block| self.with_includes(block, depth))
                 .transpose()?;
             all.push(statement);
         }
+
         Ok(all)
     }
 
     fn statements(&mut self, statements: Vec<Statement>, within: Within<'_>) {
         for mut statement in statements {
             self.respell(&mut statement);
+
             let Statement {
                 place,
                 words,
                 block,
             } = statement;
+
             let (kind, rest) = subject(&words);
             let kind = match (kind, within, block) {
                 ("define" | "redefine" | "undefine", ..) => {
@@ -172,6 +181,7 @@ impl Builder<'_> {
                         .iter()
                         .position(|word| word == "{" || word.starts_with('$'))
                         .unwrap_or(words.len());
+
                     Kind::Elements {
                         command: words[..start].join(" "),
                         members: self.members(&words[start..]),
@@ -200,6 +210,7 @@ impl Builder<'_> {
                 }
                 _ => Kind::Other,
             };
+
             if let Some(flaw) = words
                 .iter()
                 .find_map(|word| octal(word))
@@ -208,6 +219,7 @@ impl Builder<'_> {
                 self.original.gap(&place, flaw);
                 continue;
             }
+
             let text = match kind {
                 Kind::Rule { .. } => format!(
                     "{} comment \"{}\"",
@@ -226,12 +238,14 @@ impl Builder<'_> {
             .remarks
             .iter()
             .any(|remark| remark.starts_with("xt_") || remark.starts_with("match-set "));
+
         let gap = (is_cut || words.iter().any(|word| word == "xt")).then(made_by_iptables);
         let gap = gap.or_else(|| words.iter().find_map(|word| octal(word)));
         let tests_type = words
             .iter()
             .any(|word| word == "iiftype" || word == "oiftype");
         let gap = gap.or_else(|| tests_type.then(|| unsupported("a test of an interface's type")));
+
         if words.windows(2).any(|pair| {
             matches!(pair[0].as_str(), "skuid" | "skgid")
                 && pair[1].contains(char::is_alphabetic)
@@ -239,6 +253,7 @@ impl Builder<'_> {
         }) {
             self.original.note(place, "the names of users and groups are looked up on this machine; check that the host has the same numbers");
         }
+
         let comment = without_comment(words).1;
         Kind::Rule {
             head: words[..head.min(words.len())].join(" "),
@@ -261,6 +276,7 @@ impl Builder<'_> {
             _ => vec!["ip".into()],
         };
         path.extend(rest.iter().map(|word| word.trim_matches('"').to_owned()));
+
         let family = path.first().map_or("", String::as_str);
         if kind == "flowtable" || !matches!(family, "ip" | "ip6" | "inet") {
             let what = if kind == "flowtable" {
@@ -270,10 +286,12 @@ impl Builder<'_> {
             };
             return self.original.gap(&place, unsupported(what));
         }
+
         if let (Within::Table(_), "chain", Some(name)) = (within, kind, path.last()) {
             let unnamed = self.name_chains(name, &mut block);
             self.statements(unnamed, within);
         }
+
         let start = self.script.pieces.len();
         let brace = || {
             if matches!(kind, "table" | "chain") {
@@ -283,6 +301,7 @@ impl Builder<'_> {
             }
         };
         self.push(place.clone(), format!("{} {{", words.join(" ")), brace());
+
         match (kind, &path[..]) {
             ("table", [family, name]) => {
                 self.statements(block, Within::Table(&[family.clone(), name.clone()]))
@@ -299,7 +318,9 @@ impl Builder<'_> {
                 Within::Object(&format!("add element {}", path.join(" "))),
             ),
         }
+
         self.push(place, "}".into(), brace());
+
         // A chain or a set without one of its settings would be another thing.
         let extent = start..self.script.pieces.len();
         for (at, piece) in self.script.pieces.iter_mut().enumerate().skip(start) {
@@ -321,16 +342,19 @@ impl Builder<'_> {
                 .iter_mut()
                 .filter(|word| *word == "{}")
                 .for_each(|word| word.clone_from(&name));
+
             let place = Place {
                 remarks: [].into(),
                 ..rule.place.clone()
             };
+
             chains.push(Statement {
                 place,
                 words: vec!["chain".into(), name],
                 block: rule.block.take(),
             });
         }
+
         chains
     }
 
@@ -361,8 +385,10 @@ impl Builder<'_> {
                 && matches!(words[at - 2].as_str(), "ip" | "ip6")
                 && matches!(words[at - 1].as_str(), "dscp" | "ttl" | "hoplimit");
             let word = words[at].as_str();
+
             in_lookup = word == "fib"
                 || in_lookup && matches!(word, "saddr" | "daddr" | "mark" | "iif" | "oif" | ".");
+
             match word {
                 _ if is_name => {}
                 "iif" | "oif" if !in_lookup => words[at] += "name",
@@ -414,15 +440,18 @@ impl Builder<'_> {
         let [name, _, value @ ..] = &words[..] else {
             return;
         };
+
         let members = self.members(value);
         let place = Place::new(&"".into(), 0, "", Vec::new());
         let address = |member: &String| {
             names::addresses(&member.replace(' ', ""), &place, &mut Original::default())
         };
+
         let port = |member: &String| {
             let (first, last) = member.split_once('-').unwrap_or((member, member));
             names::port(first.trim()).and_then(|first| Ok((first, names::port(last.trim())?)))
         };
+
         if let Ok(set) = members
             .iter()
             .map(address)
@@ -434,6 +463,7 @@ impl Builder<'_> {
                 .port_names
                 .push((as_ports(&ports), name.clone()));
         }
+
         self.variables.insert(name.clone(), members);
     }
 
@@ -455,6 +485,7 @@ impl Builder<'_> {
                 _ => members.push(member),
             }
         }
+
         members
     }
 }
@@ -464,11 +495,13 @@ fn octal(word: &str) -> Option<Flaw> {
     let is_dotted = |part: &&str| {
         part.matches('.').count() == 3 && part.chars().all(|c| c.is_ascii_digit() || c == '.')
     };
+
     let is_padded = |address: &&str| {
         address
             .split('.')
             .any(|part| part.len() > 1 && part.starts_with('0'))
     };
+
     word.split(['-', '/', '='])
         .filter(is_dotted)
         .find(is_padded)

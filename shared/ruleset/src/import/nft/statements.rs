@@ -39,9 +39,11 @@ impl<'b> Translator<'_, 'b> {
                 steps.extend(self.assign(&test["left"], &test["right"])?);
                 continue;
             }
+
             let (kind, inner) = tagged(statement).ok_or_else(|| strange(statement))?;
             steps.extend(self.statement(kind, inner)?);
         }
+
         Ok(steps)
     }
 
@@ -59,6 +61,7 @@ impl<'b> Translator<'_, 'b> {
                     .iter()
                     .filter(|pair| !pair[1]["jump"].is_null())
                     .count();
+
                 if jumps > 1
                     && self.objects.marks_in_calls
                     && inner["key"].to_string().contains("\"mark\"")
@@ -67,6 +70,7 @@ impl<'b> Translator<'_, 'b> {
                         "a map of jumps by a mark that the chains may change",
                     ));
                 }
+
                 self.map(inner, &|value| {
                     tagged(value)
                         .map_or_else(|| Err(strange(value)), |(kind, inner)| verdict(kind, inner))
@@ -91,14 +95,17 @@ impl<'b> Translator<'_, 'b> {
                         word(&self.object(kind, word(name))?["type"]).into(),
                     ))])
                 };
+
                 let Some(map) = inner.get("map") else {
                     return helper(inner);
                 };
+
                 self.map(map, &helper)?
             }
             "xt" => return Err(made_by_iptables()),
             _ => return verdict(kind, inner),
         };
+
         Ok(vec![step])
     }
 
@@ -108,6 +115,7 @@ impl<'b> Translator<'_, 'b> {
             .others
             .iter()
             .find(|(key, _)| **key == (kind, name));
+
         found
             .map(|(_, fields)| *fields)
             .ok_or_else(|| unsupported(format!("this use of a {kind}")))
@@ -156,6 +164,7 @@ impl<'b> Translator<'_, 'b> {
         let right = &test["right"];
         let fields = self.fields(&test["left"])?;
         let wanted = operator != "!=";
+
         let steps = match (&fields[..], self.set(right)) {
             (
                 [
@@ -182,6 +191,7 @@ impl<'b> Translator<'_, 'b> {
                         "`th` without a protocol now matches only the protocols that have ports",
                     );
                 }
+
                 // A lone flag in braces is compared whole, not as a bit.
                 let operator = if operator == "in"
                     && (right.get("set").is_some() || self.set(right).is_some())
@@ -190,6 +200,7 @@ impl<'b> Translator<'_, 'b> {
                 } else {
                     operator
                 };
+
                 vec![field.test(operator, &self.elements(right)?)?.into()]
             }
             _ => {
@@ -197,12 +208,14 @@ impl<'b> Translator<'_, 'b> {
                     .elements(right)?
                     .into_iter()
                     .map(|element| element_test(&fields, element));
+
                 vec![
                     within(&fields)?.into(),
                     Step::one_of(choices.collect::<Result<_, _>>()?, wanted),
                 ]
             }
         };
+
         Ok(steps)
     }
 
@@ -213,6 +226,7 @@ impl<'b> Translator<'_, 'b> {
             .elements(&map["data"])?
             .into_iter()
             .partition(|pair| bare(&pair[0]) == "*");
+
         let choice = |pair: &&Json| Ok((element_test(&fields, &pair[0])?, steps(&pair[1])?));
         let mut choices: Vec<(Traffic, Vec<Step>)> =
             pairs.iter().map(choice).collect::<Result<_, Flaw>>()?;
@@ -220,6 +234,7 @@ impl<'b> Translator<'_, 'b> {
             let unless = Step::Unless(choices.iter().map(|(traffic, _)| traffic.clone()).collect());
             choices.push((within(&fields)?, [vec![unless], steps(&pair[1])?].concat()));
         }
+
         Ok(Step::Choice(choices))
     }
 
@@ -231,6 +246,7 @@ impl<'b> Translator<'_, 'b> {
             .iter()
             .filter_map(tagged)
             .filter(|(kind, _)| *kind != "counter");
+
         let step = match (
             &each.collect::<Vec<_>>()[..],
             &fields[..],
@@ -277,6 +293,7 @@ impl<'b> Translator<'_, 'b> {
                 ));
             }
         };
+
         Ok(vec![within(&fields)?.into(), step])
     }
 
@@ -290,6 +307,7 @@ impl<'b> Translator<'_, 'b> {
 
     fn reject(&self, inner: &Json) -> Steps {
         use Answer::*;
+
         let code = |family| values::number(&inner["expr"], &|word| icmp_code(word, family));
         let (within, answer) = match word(&inner["type"]) {
             "tcp reset" => (Traffic::protocols(&Ranges::one(TCP.into())), Some(TcpReset)),
@@ -303,6 +321,7 @@ impl<'b> Translator<'_, 'b> {
                     (10, HostProhibited),
                     (13, AdminProhibited),
                 ];
+
                 (
                     Traffic::family(Family::Ipv4),
                     by_code(&answers, code(Family::Ipv4)?),
@@ -317,6 +336,7 @@ impl<'b> Translator<'_, 'b> {
                     (5, PolicyFail),
                     (6, RejectRoute),
                 ];
+
                 (
                     Traffic::family(Family::Ipv6),
                     by_code(&answers, code(Family::Ipv6)?),
@@ -331,6 +351,7 @@ impl<'b> Translator<'_, 'b> {
                     (2, HostUnreachable),
                     (3, AdminProhibited),
                 ];
+
                 (
                     Traffic::default(),
                     by_code(
@@ -340,6 +361,7 @@ impl<'b> Translator<'_, 'b> {
                 )
             }
         };
+
         let answer = answer.ok_or_else(|| unsupported("this answer to a rejected packet"))?;
         Ok(vec![
             within.into(),
@@ -356,6 +378,7 @@ impl<'b> Translator<'_, 'b> {
                 flag => return Err(unsupported(format!("a translation with {}", quoted(flag)))),
             }
         }
+
         let to = |address: &Json, port: &Json| {
             let (address, port) = address
                 .get("concat")
@@ -365,11 +388,13 @@ impl<'b> Translator<'_, 'b> {
                 Json::String(address) => Some(parse_address(address)?),
                 _ => return Err(unsupported("translating to a range of addresses")),
             };
+
             let ports = values::numbers(members(port).iter(), &names::port)?;
             let ports = ports
                 .iter()
                 .next()
                 .map(|(first, last)| (first as u16, last as u16));
+
             let within = address.map_or_else(Traffic::default, |address| {
                 Traffic::family(Family::of(address))
             });
@@ -378,6 +403,7 @@ impl<'b> Translator<'_, 'b> {
                 translation(kind, address, ports, mapping)?,
             ])
         };
+
         let address = &inner["addr"];
         let port = &inner["port"];
         match (address.get("map"), port.get("map")) {
@@ -423,9 +449,11 @@ fn element_test(fields: &[Field], element: &Json) -> Result<Traffic, Flaw> {
     let parts = element
         .get("concat")
         .map_or(std::slice::from_ref(element), members);
+
     if parts.len() != fields.len() {
         return Err(strange(element));
     }
+
     fields
         .iter()
         .zip(parts)
@@ -441,11 +469,13 @@ fn listed(set: &Set<'_>, side: Side, wanted: bool) -> Result<Step, Flaw> {
     let Some(&(seconds, _)) = set.fillers.first() else {
         return Ok(fixed(wanted).into());
     };
+
     if set.fillers.iter().any(|filler| *filler != (seconds, false)) {
         return Err(unsupported(
             "a test of a set that holds limits, or that rules fill with different timeouts",
         ));
     }
+
     let seconds = seconds.map(|seconds| seconds.try_into().unwrap_or(u32::MAX));
     let added = Traffic::recent(
         Recent {
@@ -456,6 +486,7 @@ fn listed(set: &Set<'_>, side: Side, wanted: bool) -> Result<Step, Flaw> {
         },
         wanted,
     );
+
     Ok(match (set.is_object, wanted) {
         (false, _) => added.into(),
         (true, true) => Step::one_of(vec![fixed(true), added.with(&fixed(false))?], true),
@@ -486,6 +517,7 @@ fn scope(fields: &[Field]) -> Result<Scope, Flaw> {
             }
         }
     }
+
     match prefixes.windows(2).all(|pair| pair[0] == pair[1]) {
         true => Ok(scope),
         false => Err(unsupported("a limit with two different masks")),
@@ -499,6 +531,7 @@ fn limit(limit: &Json, per: Scope) -> Result<Limit, Flaw> {
     {
         return Err(unsupported("a limit in bytes"));
     }
+
     Ok(Limit {
         rate: small(&limit["rate"])?,
         unit: keyword(

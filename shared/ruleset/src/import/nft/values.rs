@@ -37,6 +37,7 @@ pub(super) fn number(value: &Json, words: Words<'_>) -> Result<u64, Flaw> {
             .iter()
             .try_fold(0, |all, flag| Ok(all | number(flag, words)?))
     };
+
     match bare(value) {
         Json::Number(number) => number.as_u64().ok_or_else(|| strange(value)),
         Json::Bool(is_set) => Ok((*is_set).into()),
@@ -67,6 +68,7 @@ pub(super) fn addresses<'a>(values: impl Iterator<Item = &'a Json>) -> Result<Ad
                 .and_then(|length| length.try_into().ok());
             let network = length
                 .and_then(|length| ipnet::IpNet::new(address(&prefix["addr"]).ok()?, length).ok());
+
             network
                 .map(AddressRange::from)
                 .ok_or_else(|| strange(value))
@@ -74,6 +76,7 @@ pub(super) fn addresses<'a>(values: impl Iterator<Item = &'a Json>) -> Result<Ad
         Some(("range", ends)) => AddressRange::between(address(&ends[0])?, address(&ends[1])?),
         _ => address(bare(value)).map(AddressRange::from),
     };
+
     values.map(range).collect()
 }
 

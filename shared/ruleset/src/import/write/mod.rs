@@ -45,10 +45,12 @@ pub(super) fn write(layout: &Layout, id: &str, neighbours: &Config) -> Written {
         rule_names: Unique::default(),
     };
     writer.heading();
+
     let mut files = writer.objects(&slug(id, "firewall"));
     writer.settings();
     layout.chains.iter().for_each(|chain| writer.chain(chain));
     files.push((super::file_name(id), writer.lines.join("\n") + "\n"));
+
     Written {
         files,
         places: writer.places,
@@ -61,16 +63,19 @@ impl Writer<'_> {
         let files: BTreeSet<&str> = entries
             .filter_map(|entry| entry.place.file.rsplit('/').next())
             .collect();
+
         if !files.is_empty() {
             self.prose(&format!(
                 "Imported from {}.",
                 Vec::from_iter(files).join(", ")
             ));
         }
+
         for note in &self.layout.original.notes {
             self.lines.push("#".into());
             self.prose(&format!("Note: {}.", note.reason));
         }
+
         for gap in &self.layout.original.gaps {
             self.lines.push(String::new());
             self.gap(&gap.to_string(), &gap.text);
@@ -89,8 +94,10 @@ impl Writer<'_> {
                 value = format!("{{ file = {} }}", string(&path));
                 files.push((path, entries.join("\n") + "\n"));
             }
+
             addresses.push((key(name), value));
         }
+
         let services = self.objects.services.iter();
         let services = services.map(|(name, services)| (key(name), list(&service_list(services))));
         for (heading, pairs) in [
@@ -102,6 +109,7 @@ impl Writer<'_> {
                 self.table(heading.into(), &pairs);
             }
         }
+
         files
     }
 
@@ -112,21 +120,25 @@ impl Writer<'_> {
                 .chains
                 .iter()
                 .find(|chain| chain.name == hook.to_string());
+
             let policy = main
                 .and_then(|chain| chain.base)
                 .map_or(Verdict::Accept, |base| base.policy);
             format!("{hook} = \"{policy}\"")
         });
+
         let builtin: Vec<String> = self
             .layout
             .builtin
             .iter()
             .map(|step| string(step))
             .collect();
+
         let pairs = [
             ("default", format!("{{ {} }}", defaults.join(", "))),
             ("builtin", format!("[{}]", builtin.join(", "))),
         ];
+
         self.lines.push(String::new());
         self.table(format!("[{}]", self.path), &pairs);
     }
@@ -137,27 +149,33 @@ impl Writer<'_> {
             .base
             .filter(|base| base.is_nat)
             .map_or(chain.name.clone(), |base| base.hook.to_string());
+
         if chain.entries.is_empty() && name.parse::<Hook>().is_ok() {
             return;
         }
+
         self.places.insert(self.lines.len() + 1, None);
         self.lines.push(String::new());
+
         let owner = self
             .layout
             .owners
             .get(&chain.name)
             .map(|tool| format!(", a chain of {tool}"));
+
         let title = format!(
             "# --- {}{name}{} ",
             if is_nat { "NAT: " } else { "" },
             owner.unwrap_or_default()
         );
         self.lines.push(format!("{title:-<WIDTH$}"));
+
         chain
             .place
             .remarks
             .iter()
             .for_each(|remark| self.remark(remark));
+
         if name.parse::<Hook>().is_err() {
             let mut pairs = Pairs::new();
             if let Some(base) = chain.base {
@@ -165,9 +183,11 @@ impl Writer<'_> {
                 pairs.push(("priority", base.priority.to_string()));
                 pairs.push(("default", string(&base.policy.to_string())));
             }
+
             self.lines.push(String::new());
             self.table(format!("[{}.chain.{}]", self.path, key(&name)), &pairs);
         }
+
         let mut previous = None;
         for entry in &chain.entries {
             let is_first = previous.replace(&entry.place) != Some(&entry.place);
@@ -180,13 +200,16 @@ impl Writer<'_> {
         if !is_first && !matches!(body, Body::Rule(_)) {
             return;
         }
+
         self.lines.push(String::new());
         self.places.insert(self.lines.len(), Some(place.clone()));
+
         place
             .remarks
             .iter()
             .filter(|_| is_first)
             .for_each(|remark| self.remark(remark));
+
         match body {
             Body::Gap(reason) => self.gap(&place.remark(reason).to_string(), &place.text),
             Body::BuiltIn(step) => self.remark(&format!(
@@ -201,6 +224,7 @@ impl Writer<'_> {
                     &self.objects,
                     &self.layout.original.objects,
                 ));
+
                 self.table(
                     format!("[[{}.{}]]", self.path, if is_nat { "nat" } else { "rule" }),
                     &pairs,
@@ -216,12 +240,14 @@ impl Writer<'_> {
 
     fn table(&mut self, heading: String, pairs: &[(impl AsRef<str>, String)]) {
         self.lines.push(heading);
+
         let width = pairs
             .iter()
             .map(|(key, _)| key.as_ref().len())
             .max()
             .unwrap_or(0)
             .min(24);
+
         for (key, value) in pairs {
             let pair = format!("{:width$} = {value}", key.as_ref());
             self.lines.extend(pair.lines().map(String::from));
@@ -251,6 +277,7 @@ fn wrapped(words: impl Iterator<Item = impl AsRef<str>>, width: usize) -> Vec<St
             (_, word) => lines.push(word.into()),
         }
     }
+
     lines
 }
 

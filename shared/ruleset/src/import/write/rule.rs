@@ -23,6 +23,7 @@ pub(super) fn name(Draft { traffic, rule }: &Draft, objects: &Objects) -> String
         [any, except, ..] if any == "any" => Some(except.replace('!', "not ")),
         terms => terms.first().cloned(),
     };
+
     let side = |word: &str, terms| first(terms).map(|term| format!("{word} {term}"));
     let verb = match (&rule.action, rule.effects.first()) {
         (Action::Continue, _) if rule.log => "log",
@@ -31,6 +32,7 @@ pub(super) fn name(Draft { traffic, rule }: &Draft, objects: &Objects) -> String
         (Action::Jump(target) | Action::Goto(target), _) => &format!("to {target}"),
         (action, _) => action_pairs(action).0,
     };
+
     let features = [
         first(
             traffic
@@ -49,13 +51,16 @@ pub(super) fn name(Draft { traffic, rule }: &Draft, objects: &Objects) -> String
             .next()
             .map(ToString::to_string),
     ];
+
     let words: Vec<String> = [verb.to_owned()]
         .into_iter()
         .chain(features.into_iter().flatten().take(2))
         .collect();
+
     let Some(comment) = &rule.comment else {
         return slug(&words.join(" ").replace('_', "-"), "rule");
     };
+
     let mut name = slug(comment.split(": ").next().unwrap_or_default(), verb).to_lowercase();
     if name.len() > MAX_NAME {
         name.truncate(
@@ -64,6 +69,7 @@ pub(super) fn name(Draft { traffic, rule }: &Draft, objects: &Objects) -> String
                 .unwrap_or(name.len()),
         );
     }
+
     name
 }
 
@@ -79,6 +85,7 @@ pub(super) fn pairs(
     pairs.extend(family.map(|family| ("family", string(family.pick("ipv4", "ipv6")))));
     pairs.extend(tests(traffic, objects));
     pairs.extend(counts(rule));
+
     for effect in &rule.effects {
         let (key, value) = effect_pair(effect);
         match pairs.iter_mut().find(|(known, _)| *known == key) {
@@ -86,34 +93,42 @@ pub(super) fn pairs(
             None => pairs.push((key, value)),
         }
     }
+
     let (action, target) = action_pairs(&rule.action);
     pairs.push(("action", string(action)));
     pairs.extend(target.map(|target| ("target", target)));
+
     if rule.answer != Answer::default() {
         pairs.push(("reject_with", string(name_in(&Answer::NAMES, &rule.answer))));
     }
+
     let ports = rule.mapping.source_ports;
     pairs.extend(ports.map(|(first, last)| ("source_ports", string(&format!("{first}-{last}")))));
     pairs.extend(rule.mapping.random.then(|| ("random", "true".into())));
+
     pairs.extend(
         rule.mapping
             .persistent
             .then(|| ("persistent", "true".into())),
     );
+
     let prefix = rule
         .log_prefix
         .as_deref()
         .map(str::trim)
         .filter(|prefix| !prefix.is_empty());
+
     let log = prefix.map_or("true".into(), |prefix| {
         inline(&[("prefix", string(prefix))])
     });
     pairs.extend(rule.log.then_some(("log", log)));
+
     pairs.extend(
         rule.comment
             .as_deref()
             .map(|comment| ("comment", string(comment))),
     );
+
     pairs
 }
 
@@ -148,21 +163,25 @@ fn tests(traffic: &Traffic, objects: &Objects) -> Pairs {
                 .map(|states| states.iter().map(ToString::to_string).collect()),
         ),
     ];
+
     let mut pairs: Pairs = lists
         .into_iter()
         .filter_map(|(key, terms)| Some((key, list(&terms?))))
         .collect();
+
     pairs.extend(
         traffic
             .properties
             .values()
             .map(|test| (test.property.key(), property(test))),
     );
+
     match &traffic.recent.iter().map(recent).collect::<Vec<_>>()[..] {
         [] => {}
         [one] => pairs.push(("recent", one.clone())),
         several => pairs.push(("recent", format!("[{}]", several.join(", ")))),
     }
+
     pairs
 }
 
@@ -203,19 +222,23 @@ fn counts(rule: &Rule) -> Pairs {
     let scoped = |mut pairs: Pairs, scope: Scope, over: bool| {
         let words: Vec<String> = scope.words().into_iter().map(String::from).collect();
         pairs.extend((!words.is_empty()).then(|| ("per", list(&words))));
+
         pairs.extend(
             scope
                 .ipv4_prefix
                 .map(|length| ("ipv4_prefix", length.to_string())),
         );
+
         pairs.extend(
             scope
                 .ipv6_prefix
                 .map(|length| ("ipv6_prefix", length.to_string())),
         );
         pairs.extend(over.then(|| ("over", "true".into())));
+
         short(&pairs)
     };
+
     let connections = rule.connections.map(|connections| {
         let count = vec![("count", connections.count.to_string())];
         (
@@ -223,17 +246,21 @@ fn counts(rule: &Rule) -> Pairs {
             scoped(count, connections.per, connections.over),
         )
     });
+
     let limit = rule.limit.map(|limit| {
         let rate = format!("{}/{}", limit.rate, name_in(&Unit::NAMES, &limit.unit));
         let mut pairs = vec![("rate", string(&rate))];
         pairs.extend((limit.burst != 5).then(|| ("burst", limit.burst.to_string())));
+
         pairs.extend(
             rule.bucket
                 .as_deref()
                 .map(|bucket| ("shared", string(bucket))),
         );
+
         ("limit", scoped(pairs, limit.per, limit.over))
     });
+
     connections.into_iter().chain(limit).collect()
 }
 

@@ -29,6 +29,7 @@ pub(super) async fn send(client: &Client, writes: &[&Write]) -> Sent {
         if batch.bytes > BATCH_BYTES || matches!(write, Write::Create(_) | Write::Delete(_)) {
             std::mem::take(&mut batch).send(client).await?;
         }
+
         match write {
             Write::Create(spec) => {
                 let create = "INSERT INTO space_containers VALUES ($1, $2)";
@@ -52,6 +53,7 @@ pub(super) async fn send(client: &Client, writes: &[&Write]) -> Sent {
             }
         }
     }
+
     batch.send(client).await
 }
 
@@ -68,12 +70,14 @@ impl Batch<'_> {
                 )
                 .await?;
         }
+
         if !self.insertions.is_empty() {
             let (names, seqs): (Vec<_>, Vec<_>) = self.insertions.keys().copied().unzip();
             let entries: Vec<&str> = self.insertions.values().map(|json| &**json).collect();
             let insert = "INSERT INTO space_entries SELECT * FROM unnest($1, $2, $3)";
             let texts = || Type::TEXT_ARRAY;
             let numbers = Type::INT8_ARRAY;
+
             client
                 .query_typed(
                     insert,
@@ -81,6 +85,7 @@ impl Batch<'_> {
                 )
                 .await?;
         }
+
         Ok(())
     }
 }

@@ -38,6 +38,7 @@ impl Postgres {
         if !has_tables(&server.connect().await?).await? {
             return Err(Error::storage("it holds no space"));
         }
+
         Ok(Self {
             server,
             tenure: None,
@@ -69,8 +70,10 @@ async fn scan(server: &Server, visit: Visitor<'_>) -> Result<()> {
         BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
         DECLARE entries CURSOR FOR
             SELECT container, seq, entry FROM space_entries ORDER BY container, seq";
+
     let client = server.connect().await?;
     client.batch_execute(BEGIN).await.map_err(failed)?;
+
     for row in client
         .query("SELECT spec FROM space_containers", &[])
         .await
@@ -78,14 +81,17 @@ async fn scan(server: &Server, visit: Visitor<'_>) -> Result<()> {
     {
         visit(Record::container(row.try_get(0).map_err(failed)?)?)?;
     }
+
     loop {
         let rows = client
             .query_typed("FETCH 1000 FROM entries", &[])
             .await
             .map_err(failed)?;
+
         if rows.is_empty() {
             return Ok(());
         }
+
         for row in &rows {
             let record = || {
                 let container = row.try_get(0)?;
@@ -97,6 +103,7 @@ async fn scan(server: &Server, visit: Visitor<'_>) -> Result<()> {
                     json,
                 })
             };
+
             visit(record().map_err(failed)?)?;
         }
     }
@@ -117,6 +124,7 @@ impl Driver {
             .thread_name("postgres")
             .enable_all()
             .build();
+
         let runtime = runtime.map_err(Error::storage)?;
         Ok(Self {
             handle: runtime.handle().clone(),

@@ -57,11 +57,13 @@ impl Server {
                  its sslmode, if any, is `require` or `disable`",
             )
         })?;
+
         let local = config.get_hostaddrs().is_empty()
             && config
                 .get_hosts()
                 .iter()
                 .all(|host| matches!(host, Host::Unix(_)));
+
         let plain = local || config.get_ssl_mode() == SslMode::Disable;
         config
             .ssl_mode(if plain {
@@ -73,15 +75,18 @@ impl Server {
             .tcp_user_timeout(CONNECT_TIME)
             .keepalives_idle(Duration::from_secs(2))
             .keepalives_interval(Duration::from_secs(2));
+
         let mut trusted = RootCertStore::empty();
         if !plain && ca_pem.is_none() {
             trusted.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         }
+
         let tls = rustls::ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .map_err(Error::invalid)?
             .with_root_certificates(ca_pem.map_or(Ok(Arc::new(trusted)), roots)?)
             .with_no_client_auth();
+
         Ok(Self {
             config,
             tls: MakeRustlsConnect::new(tls),
@@ -100,12 +105,14 @@ impl Server {
                 Host::Tcp(name) => Some(name.clone()),
                 Host::Unix(_) => None,
             });
+
         let mut hosts: Vec<String> = self
             .config
             .get_hostaddrs()
             .iter()
             .map(IpAddr::to_string)
             .collect();
+
         if hosts.is_empty() {
             hosts.extend(names);
         }
@@ -118,11 +125,13 @@ impl Server {
                 .or(ports.first())
                 .copied()
                 .unwrap_or(USUAL_PORT);
+
             let connect = async {
                 let opening = TcpStream::connect((host.as_str(), port));
                 let stream = tokio::time::timeout(CONNECT_TIME / 3, opening).await??;
                 std::io::Result::Ok([stream.local_addr()?.ip(), stream.peer_addr()?.ip()])
             };
+
             match connect.await {
                 Ok(ends) => return Ok(Some(ends)),
                 Err(error) => outcome = Err(Error::unreachable(error)),
@@ -138,11 +147,13 @@ impl Server {
             tokio::spawn(connection);
             client.batch_execute(SESSION).await.map(|()| client)
         };
+
         let cause = match tokio::time::timeout(CONNECT_TIME, connect).await {
             Ok(Ok(client)) => return Ok(client),
             Ok(Err(error)) => describe(&error),
             Err(_) => "it does not answer".to_owned(),
         };
+
         Err(Error::new(
             ErrorKind::Storage,
             format!("cannot connect to PostgreSQL: {cause}"),
@@ -162,12 +173,14 @@ pub(super) async fn ensure_tables(client: &Client) -> Result<()> {
     if has_tables(client).await? {
         return Ok(());
     }
+
     let encoding: String = value(client, "SHOW server_encoding").await?;
     if !["UTF8", "SQL_ASCII"].contains(&encoding.as_str()) {
         return Err(Error::storage(format!(
             "its encoding is {encoding}; create it with UTF8"
         )));
     }
+
     let create = format!("{TABLES} INSERT INTO space_node (format) VALUES ({FORMAT})");
     match client.batch_execute(&create).await {
         // Another node may have been quicker.

@@ -60,12 +60,15 @@ impl Tenure {
                     sleep(LEASE).await;
                 }
             }
+
             sleep(BEAT).await;
         };
+
         let session = Mutex::new(Session {
             client: Some(client),
             commits,
         });
+
         let tenure = Arc::new(Self {
             server,
             epoch,
@@ -73,6 +76,7 @@ impl Tenure {
             deposed: watch::Sender::new(None),
         });
         tokio::spawn(tenure.clone().keep());
+
         Ok(tenure)
     }
 
@@ -94,6 +98,7 @@ impl Tenure {
                 sleep(BEAT).await;
             }
         };
+
         self.while_active(persist).await?
     }
 
@@ -105,18 +110,22 @@ impl Tenure {
         writes: &[&Write],
     ) -> Result<Result<()>> {
         self.resume(session, wanted).await?;
+
         let Some(client) = session.client.as_ref().filter(|_| session.commits < wanted) else {
             return Ok(Ok(()));
         };
+
         // Under another epoch the count would be null, which its column refuses.
         let fenced_commit = format!(
             "UPDATE space_node SET commits = CASE WHEN epoch = {} THEN {wanted} END; COMMIT",
             self.epoch
         );
+
         let sent = async {
             send(client, writes).await?;
             client.batch_execute(&fenced_commit).await
         };
+
         let refusal = match sent.await {
             Ok(()) => {
                 session.commits = wanted;
@@ -126,6 +135,7 @@ impl Tenure {
             Err(error) if is_refusal(&error) => failed(error),
             Err(error) => return Err(failed(error)),
         };
+
         client.batch_execute("ROLLBACK").await.map_err(failed)?;
         Ok(Err(refusal))
     }
@@ -139,14 +149,17 @@ impl Tenure {
         {
             return Ok(());
         }
+
         let client = self.server.connect().await?;
         let ours = format!("epoch = {}", self.epoch);
+
         // The server may not know yet that the old session is lost. Once we hold the lock, that
         // session can commit nothing more.
         let lock = format!(
             "SELECT 1 FROM space_node WHERE CASE WHEN {ours} THEN {} END",
             lock()
         );
+
         evict(&client, &ours).await?;
         let locked = row::<1>(&client, &lock).await?;
         match row(&client, "SELECT epoch, commits FROM space_node").await? {
@@ -176,9 +189,11 @@ impl Tenure {
                     }
                     _ => {}
                 }
+
                 sleep(BEAT).await;
             }
         };
+
         self.while_active(renewals).await.ok();
         self.session.lock().await.client = None;
     }
@@ -189,19 +204,23 @@ impl Tenure {
             Some(client) => client,
             None => self.server.connect().await?,
         };
+
         let renew = format!(
             "SET LOCAL synchronous_commit = off;
              UPDATE space_node SET renewed = clock_timestamp() WHERE epoch = {} RETURNING epoch",
             self.epoch
         );
+
         row::<1>(&client, &renew)
             .await?
             .ok_or_else(|| self.superseded())?;
         *kept = Some(client);
+
         // A commit in progress looks after the session itself.
         let Ok(mut session) = self.session.try_lock() else {
             return Ok(());
         };
+
         let commits = session.commits;
         self.resume(&mut session, commits).await
     }
@@ -230,6 +249,7 @@ impl Tenure {
 async fn contest(client: &Client) -> Result<Option<[i64; 2]>> {
     // The active node may be of a newer release, and have changed the format.
     has_tables(client).await?;
+
     evict(
         client,
         &format!(
@@ -238,11 +258,13 @@ async fn contest(client: &Client) -> Result<Option<[i64; 2]>> {
         ),
     )
     .await?;
+
     let take_over = format!(
         "UPDATE space_node SET epoch = epoch + 1, renewed = clock_timestamp()
          WHERE CASE WHEN format = {FORMAT} THEN {} END RETURNING epoch, commits",
         lock()
     );
+
     row(client, &take_over).await
 }
 
