@@ -164,7 +164,7 @@ async fn id_token(flow: &DeviceFlow, show: impl FnOnce(&str, &str)) -> Result<St
             // The person may be halfway through, so a passing fault is waited out.
             other => {
                 failure = other.err();
-                pause = pause + POLL_SECONDS;
+                pause += POLL_SECONDS;
             }
         }
     }

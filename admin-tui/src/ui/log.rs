@@ -221,7 +221,7 @@ pub(super) fn news_loaded(app: &mut App, page: Result<Page>) {
     for event in page.events {
         if log.events.len() == MAX_EVENTS {
             log.events.pop_front();
-            log.first = log.first + 1;
+            log.first += 1;
             log.has_gap = true;
         }
         let logged = log.admit(event);

@@ -133,8 +133,8 @@ impl Sets {
         let mut range = names::addresses(entry, place, original)?;
         if let Some(length) = set.netmask {
             let host_bits = low_bits(range.family.bits().saturating_sub(length));
-            range.first = range.first & !host_bits;
-            range.last = range.last | host_bits;
+            range.first &= !host_bits;
+            range.last |= host_bits;
         }
 
         Ok(Some((range, is_exception)))

@@ -347,8 +347,8 @@ fn common(left: &[Entry], right: &[Entry]) -> Vec<(usize, usize)> {
     while a < left.len() && b < right.len() {
         if is_same(&left[a], &right[b]) {
             pairs.push((a, b));
-            a = a + 1;
-            b = b + 1;
+            a += 1;
+            b += 1;
         } else if longest[a + 1][b] >= longest[a][b + 1] {
             a += 1;
         } else {

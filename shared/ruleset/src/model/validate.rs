@@ -451,7 +451,7 @@ impl<'a> Walk<'a> {
 
             let below = self.visit(target, entry)?;
             depth = depth.max(below.0 + 1);
-            size = size + below.1;
+            size += below.1;
 
             if depth > MAX_DEPTH {
                 return too_deep();

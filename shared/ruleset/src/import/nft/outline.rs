@@ -88,7 +88,7 @@ fn tokens(text: &str) -> Vec<(Token, usize)> {
         };
         tokens.extend(token.map(|token| (token, line)));
         rest = tail;
-        line = line + text.matches('\n').count();
+        line += text.matches('\n').count();
     }
 
     tokens
