@@ -2,10 +2,10 @@
 
 use ipnet::IpNet;
 use jiff::Timestamp;
-use ruleset::Digest;
 use serde::{Deserialize, Serialize};
 
-use crate::configure::{Goal, Selection};
+pub use crate::plan::Move;
+use crate::plan::{Goal, Selection};
 use crate::request::{display_as_json, service};
 
 service!(DeployRequest = "deployReq" {
@@ -15,15 +15,6 @@ service!(DeployRequest = "deployReq" {
     stored SetBan -> BanOutcome,
     stored SetDefence -> Defence,
 });
-
-/// One firewall's part of a plan.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Move {
-    pub firewall: String,
-    pub from: Option<Digest>,
-    pub to: Digest,
-    pub revision: u64,
-}
 
 /// Refused unless `moves` is still the plan for `selection`.
 #[derive(Debug, Serialize, Deserialize)]

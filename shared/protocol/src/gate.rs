@@ -136,21 +136,21 @@ pub async fn addresses(smc: &Handle) -> Result<Vec<String>> {
 /// fails. Under a policy that hides them, it only waits.
 pub async fn watch_addresses<F: Future<Output = ()>>(
     smc: &Handle,
-    mut heard: impl FnMut(Vec<String>) -> F,
+    mut on_change: impl FnMut(Vec<String>) -> F,
 ) -> Error {
     let mut seen = 0;
     loop {
-        let news = async {
+        let next_change = async {
             let newer = Query::key("server").then(format!("query(@seq > {seen}, 1)").parse()?);
             let found = smc.peek(SERVER, &newer, Timeout::FOREVER).await?.pop();
             let entry = found.ok_or_else(|| Error::invalid("the SMC sent no addresses"))?;
             Ok((entry.seq, entry.decode::<Server>()?.addresses))
         };
 
-        match news.await {
+        match next_change.await {
             Ok((seq, addresses)) => {
                 seen = seq;
-                heard(addresses.into_iter().take(MAX_ADDRESSES).collect()).await;
+                on_change(addresses.into_iter().take(MAX_ADDRESSES).collect()).await;
             }
             Err(error) => return error,
         }

@@ -12,6 +12,7 @@ pub mod event;
 pub mod facts;
 pub mod gate;
 pub mod monitor;
+mod plan;
 mod request;
 pub mod rollout;
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use protocol::rollout::{
-    Action, Command, Coordinator, Host, Ledger, Order, Outcome, Proposal, ProposedTarget, Standing,
+    Action, Command, Host, Ledger, Order, Outcome, Proposal, ProposedTarget, Rollouts, Standing,
     Timing, Version,
 };
 
@@ -52,7 +52,7 @@ struct World {
     faults: u8,
     now: Duration,
     skew: Duration,
-    coordinator: Coordinator<u32>,
+    rollouts: Rollouts<u32>,
     recorded: BTreeMap<String, Version>,
     commits: Vec<Version>,
     machines: Vec<Machine>,
@@ -78,7 +78,7 @@ impl World {
             bug,
             now: Duration::ZERO,
             skew: Duration::ZERO,
-            coordinator: Coordinator::new(TIMING),
+            rollouts: Rollouts::new(TIMING),
             recorded: BTreeMap::new(),
             commits: Vec::new(),
             machines: HOSTS.map(machine).into(),
@@ -143,7 +143,7 @@ impl World {
             },
         };
 
-        self.coordinator
+        self.rollouts
             .start(self.deployments, &proposal, self.now + self.skew);
     }
 
@@ -163,7 +163,7 @@ impl World {
             .retain(|(_, message)| !matches!(message, Message::Proof(own, ..) if *own == at));
 
         if self.random.bool() {
-            self.coordinator.offline(HOSTS[at], self.now + self.skew);
+            self.rollouts.offline(HOSTS[at], self.now + self.skew);
         }
     }
 
@@ -176,10 +176,10 @@ impl World {
             }
         }
 
-        self.coordinator = Coordinator::new(TIMING);
+        self.rollouts = Rollouts::new(TIMING);
 
         for (host, version) in &self.recorded {
-            self.coordinator.recall(host, *version, false);
+            self.rollouts.recall(host, *version, false);
         }
     }
 
@@ -188,10 +188,10 @@ impl World {
         self.recorded.extend(versions);
     }
 
-    fn run_agent(&mut self, at: usize, mut has_news: bool) -> Result<(), String> {
+    fn run_agent(&mut self, at: usize, mut must_report: bool) -> Result<(), String> {
         let now = self.now + self.machines[at].skew;
         while let Some(action) = self.machines[at].host.next(now) {
-            has_news = true;
+            must_report = true;
             let fails = self.fails();
             let takes_effect = self.random.bool();
             let machine = &mut self.machines[at];
@@ -254,7 +254,7 @@ impl World {
             }
         }
 
-        if has_news && !self.machines[at].cut_off {
+        if must_report && !self.machines[at].cut_off {
             let standing = self.machines[at].host.standing();
             self.send(|| Message::Standing(at, standing.clone()));
         }
@@ -271,7 +271,7 @@ impl World {
                 self.run_agent(at, true)?;
             }
             Message::Order(..) => {}
-            Message::Standing(at, standing) => self.coordinator.hear(HOSTS[at], standing, now),
+            Message::Standing(at, standing) => self.rollouts.hear(HOSTS[at], standing, now),
             Message::Proof(at, version, passes) => {
                 let machine = &mut self.machines[at];
                 let result = if passes {
@@ -286,12 +286,12 @@ impl World {
                 self.run_agent(at, true)?;
             }
             Message::Stored(deployment, _) if self.fails() => {
-                self.coordinator
+                self.rollouts
                     .recorded(&deployment, Err("disk full".into()), now);
             }
             Message::Stored(deployment, versions) => {
                 self.store(versions);
-                self.coordinator.recorded(&deployment, Ok(()), now);
+                self.rollouts.recorded(&deployment, Ok(()), now);
             }
         }
 
@@ -331,9 +331,9 @@ impl World {
             }
         }
 
-        self.coordinator.tick(self.now + self.skew);
+        self.rollouts.tick(self.now + self.skew);
 
-        for command in self.coordinator.commands() {
+        for command in self.rollouts.commands() {
             match command {
                 Command::Send(host, order) => {
                     let at = HOSTS.iter().position(|known| *known == host).unwrap();
@@ -342,7 +342,7 @@ impl World {
                 Command::Record(deployment, Outcome::Commit(versions)) => {
                     if self.bug == Bug::CommitsBeforeStoring {
                         self.commits.extend(versions.values());
-                        self.coordinator
+                        self.rollouts
                             .recorded(&deployment, Ok(()), self.now + self.skew);
                     }
                     self.in_flight
@@ -380,7 +380,7 @@ impl World {
             }
         }
 
-        if self.coordinator.is_idle() {
+        if self.rollouts.is_idle() {
             Ok(self.commits.len())
         } else {
             Err("a deployment hangs".into())
@@ -418,15 +418,15 @@ fn a_catch_up_that_keeps_failing_is_tried_ever_more_rarely() {
         rules: format!("{:064x}", 1).parse().unwrap(),
     };
 
-    let mut coordinator = Coordinator::<u32>::new(TIMING);
+    let mut rollouts = Rollouts::<u32>::new(TIMING);
     let mut host = Host::new(Ledger::default());
-    coordinator.recall("a", version, false);
+    rollouts.recall("a", version, false);
 
     let mut tries = Vec::new();
     for now in (0..600).map(Duration::from_secs) {
-        coordinator.hear("a", host.standing(), now);
+        rollouts.hear("a", host.standing(), now);
 
-        for command in coordinator.commands() {
+        for command in rollouts.commands() {
             let Command::Send(_, order) = command else {
                 continue;
             };

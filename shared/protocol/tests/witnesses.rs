@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use protocol::rollout::{
-    Action, Command, Coordinator, Host, Ledger, Outcome, Proposal, ProposedTarget, Timing,
+    Action, Command, Host, Ledger, Outcome, Proposal, ProposedTarget, Rollouts, Timing,
 };
 
 const TIMING: Timing = Timing {
@@ -15,7 +15,7 @@ const TIMING: Timing = Timing {
 
 /// A deployment to a gateway that does all that it is told.
 struct Deployment {
-    coordinator: Coordinator<u32>,
+    rollouts: Rollouts<u32>,
     gateway: Host,
     now: Duration,
     /// Each request to a witness, with its serial number.
@@ -47,14 +47,14 @@ impl Deployment {
             .iter()
             .map(|&host| (host.to_owned(), format!("{host} is cut off")));
 
-        let mut coordinator = Coordinator::new(TIMING);
+        let mut rollouts = Rollouts::new(TIMING);
         let gateway = Host::new(Ledger::default());
-        coordinator.hear("gateway", gateway.standing(), Duration::ZERO);
-        coordinator.start(1, &proposal, Duration::ZERO);
-        coordinator.add_witnesses("gateway", reasons.collect());
+        rollouts.hear("gateway", gateway.standing(), Duration::ZERO);
+        rollouts.start(1, &proposal, Duration::ZERO);
+        rollouts.add_witnesses("gateway", reasons.collect());
 
         let mut deployment = Self {
-            coordinator,
+            rollouts,
             gateway,
             now: Duration::ZERO,
             requests: Vec::new(),
@@ -65,10 +65,10 @@ impl Deployment {
         deployment
     }
 
-    /// Carries out the coordinator's commands until it has no more.
+    /// Carries out the rollouts's commands until it has no more.
     fn settle(&mut self) {
         loop {
-            let commands = self.coordinator.commands();
+            let commands = self.rollouts.commands();
             if commands.is_empty() {
                 return;
             }
@@ -95,14 +95,14 @@ impl Deployment {
             }
         }
 
-        self.coordinator
+        self.rollouts
             .hear("gateway", self.gateway.standing(), self.now);
     }
 
     fn wait(&mut self, seconds: u64) {
         for _ in 0..seconds {
             self.now += Duration::from_secs(1);
-            self.coordinator.tick(self.now);
+            self.rollouts.tick(self.now);
             self.settle();
         }
     }
@@ -112,7 +112,7 @@ impl Deployment {
     }
 
     fn answer(&mut self, host: &str, serial: u64, reached: bool) {
-        self.coordinator.witnessed(host, serial, reached, self.now);
+        self.rollouts.witnessed(host, serial, reached, self.now);
         self.settle();
     }
 
@@ -190,7 +190,7 @@ fn neither_an_earlier_proof_nor_another_hosts_counts() {
 fn a_witness_that_is_removed_holds_nothing_up() {
     let mut deployment = Deployment::with_witnesses(&["a"]);
 
-    deployment.coordinator.forget("a", deployment.now);
+    deployment.rollouts.forget("a", deployment.now);
     deployment.wait(1);
 
     assert!(deployment.commits());

@@ -4,14 +4,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::timing::MAX_LEASE;
 use super::{Order, Phase, Standing, Version, generation};
 
-/// Whatever the SMC asks for, a host that hears nothing reverts within this time.
-pub(super) const MAX_LEASE: Duration = Duration::from_secs(600);
 const CATCH_UP_LEASE: Duration = Duration::from_secs(120);
 const PROOFS_PER_LEASE: u32 = 15;
 /// The least time between proofs, and how soon a failed revert or save is retried.
-const REPEAT: Duration = Duration::from_secs(2);
+const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 const SUSPENDED: &str = "it is suspended; run `firewall-agent resume` on it";
 
 /// What a host keeps on disk.
@@ -93,7 +92,7 @@ impl Trial {
         matches!(self.step, Step::Loading | Step::Proving | Step::Proved)
     }
 
-    fn is_over(&self) -> bool {
+    fn has_failed(&self) -> bool {
         matches!(self.step, Step::Failed(_))
     }
 
@@ -160,7 +159,7 @@ impl Host {
         let trial = self
             .trial
             .as_mut()
-            .filter(|trial| trial.version == version && !trial.is_over());
+            .filter(|trial| trial.version == version && !trial.has_failed());
 
         match (order, trial) {
             (Order::Stage { .. }, None) if version.generation > self.highest => {
@@ -193,7 +192,7 @@ impl Host {
                 },
                 None,
             ) => {
-                let live = self.trial.as_ref().filter(|trial| !trial.is_over());
+                let live = self.trial.as_ref().filter(|trial| !trial.has_failed());
                 let newest = generation(self.saved.confirmed)
                     .max(generation(live.map(|trial| trial.version)));
                 if version.generation > newest {
@@ -312,16 +311,16 @@ impl Host {
                     self.loaded = None;
                 }
 
-                let is_the_trials = matches!(action, Action::Check(_))
+                let ends_trial = matches!(action, Action::Check(_))
                     || self
                         .trial
                         .as_ref()
                         .is_some_and(|trial| trial.is_running() && !trial.is_committing());
 
-                if is_the_trials {
+                if ends_trial {
                     self.give_up(&why)
                 } else {
-                    self.retry_at = now + REPEAT
+                    self.retry_at = now + RETRY_INTERVAL
                 }
             }
         }
@@ -333,7 +332,7 @@ impl Host {
         };
         match (self.trial.as_mut().filter(awaited), result) {
             (Some(trial), Ok(())) => {
-                let pause = REPEAT.max(trial.lease / PROOFS_PER_LEASE);
+                let pause = RETRY_INTERVAL.max(trial.lease / PROOFS_PER_LEASE);
                 trial.step = Step::Proved;
                 trial.prove_at = Some(now + pause);
             }
@@ -363,7 +362,7 @@ impl Host {
         if let Some(trial) = self
             .trial
             .as_mut()
-            .filter(|trial| !trial.is_over() && !trial.is_committing())
+            .filter(|trial| !trial.has_failed() && !trial.is_committing())
         {
             trial.step = Step::Failed(why.to_owned());
             self.retry_at = Duration::ZERO;

@@ -1,12 +1,13 @@
 //! The deployment protocol, as a pure state machine on each side.
 //!
 //! Both sides work from state, not from messages: a host always reports its whole [`Standing`],
-//! and the [`Coordinator`] repeats the [`Order`] that this standing calls for. So a message may be
+//! and the [`Rollouts`] repeats the [`Order`] that this standing calls for. So a message may be
 //! lost, late or repeated. Times are readings of a monotonic clock.
 
-mod coordinator;
 mod host;
+mod rollouts;
 mod run;
+mod timing;
 mod witnesses;
 
 use std::time::Duration;
@@ -14,9 +15,14 @@ use std::time::Duration;
 use ruleset::Digest;
 use serde::{Deserialize, Serialize};
 
-pub use coordinator::{Command, Coordinator, Timing};
 pub use host::{Action, Host, Ledger};
+pub use rollouts::{Command, Rollouts};
 pub use run::{Outcome, Proposal, ProposedTarget};
+pub use timing::Timing;
+
+// The name under which it was released.
+#[doc(hidden)]
+pub use Rollouts as Coordinator;
 
 /// A rule set, as one deployment gave it to one host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -39,7 +39,7 @@ pub(super) struct Target {
     pub(super) wave: usize,
     pub(super) progress: Progress,
     pub(super) reason: Option<String>,
-    pub(super) heard: Duration,
+    pub(super) last_report: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -65,7 +65,7 @@ pub(super) struct Run {
     soak: Duration,
     /// The hosts of this wave that have yet to apply, and how many more may do so now.
     queued: VecDeque<String>,
-    free_places: usize,
+    free_slots: usize,
     /// The hosts that this step waits for.
     awaited: BTreeSet<String>,
     deadline: Duration,
@@ -94,14 +94,14 @@ impl Run {
             keep_connections,
             soak,
             queued: VecDeque::new(),
-            free_places: timing.at_once,
+            free_slots: timing.at_once,
             awaited: BTreeSet::new(),
             deadline: now + timing.step,
             failure: None,
             witnesses: Witnesses::default(),
         };
 
-        run.await_those(|target| target.progress == Progress::Waiting);
+        run.wait_for(|target| target.progress == Progress::Waiting);
         run
     }
 
@@ -125,12 +125,12 @@ impl Run {
     }
 
     /// Returns whether the host's progress changed.
-    pub(super) fn hear(&mut self, host: &str, standing: &Standing, now: Duration) -> bool {
+    pub(super) fn on_report(&mut self, host: &str, standing: &Standing, now: Duration) -> bool {
         let Some(target) = self.targets.get_mut(host) else {
             return false;
         };
 
-        target.heard = now;
+        target.last_report = now;
         let phase = standing.phase_of(target.version);
         let progress = match (&self.step, target.progress, phase) {
             (Step::Settling { committed: true }, ..)
@@ -160,7 +160,7 @@ impl Run {
             }
             (_, Progress::Waiting, Some(Phase::Staged)) => Progress::Staged,
             (_, Progress::Applying, Some(Phase::Proved)) => {
-                self.free_places += 1;
+                self.free_slots += 1;
                 Progress::Proved
             }
             _ => return false,
@@ -198,7 +198,7 @@ impl Run {
 
         let is_late = |(host, target): &(&String, &Target)| match target.progress {
             // It answers each renewal of its lease, so by now it has reverted.
-            Progress::Proved => now >= target.heard + self.lease,
+            Progress::Proved => now >= target.last_report + self.lease,
             // It waits for a place, which is another host's fault.
             Progress::Staged => false,
             _ => now >= self.deadline && self.awaited.contains(*host),
@@ -251,9 +251,9 @@ impl Run {
         } else if let Some(wave) = next {
             self.step = Step::Wave(wave);
             self.deadline = now + timing.step;
-            self.await_those(|target| target.wave == wave && target.progress == Progress::Staged);
+            self.wait_for(|target| target.wave == wave && target.progress == Progress::Staged);
             self.queued = self.awaited.iter().cloned().collect();
-            while self.release().is_some() {}
+            while self.start_next_host().is_some() {}
         } else if self.witnesses.is_empty() {
             self.step = Step::Recording;
         } else {
@@ -264,13 +264,13 @@ impl Run {
     }
 
     /// Lets the wave's next host apply, if there is a place for it.
-    pub(super) fn release(&mut self) -> Option<String> {
-        if self.free_places == 0 || !self.is_undecided() {
+    pub(super) fn start_next_host(&mut self) -> Option<String> {
+        if self.free_slots == 0 || !self.is_undecided() {
             return None;
         }
         let host = self.queued.pop_front()?;
         self.targets.get_mut(&host)?.progress = Progress::Applying;
-        self.free_places -= 1;
+        self.free_slots -= 1;
         Some(host)
     }
 
@@ -278,7 +278,7 @@ impl Run {
     pub(super) fn settle(&mut self, committed: bool, now: Duration, online: impl Fn(&str) -> bool) {
         self.step = Step::Settling { committed };
         self.deadline = now + self.lease;
-        self.await_those(|target| {
+        self.wait_for(|target| {
             !matches!(target.progress, Progress::CatchingUp | Progress::Waiting)
         });
         self.awaited.retain(|host| online(host));
@@ -314,7 +314,7 @@ impl Run {
             .collect()
     }
 
-    fn await_those(&mut self, wanted: impl Fn(&Target) -> bool) {
+    fn wait_for(&mut self, wanted: impl Fn(&Target) -> bool) {
         let targets = self.targets.iter().filter(|(_, target)| wanted(target));
         self.awaited = targets.map(|(host, _)| host.clone()).collect();
     }

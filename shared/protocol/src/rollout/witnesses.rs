@@ -10,7 +10,7 @@ use std::time::Duration;
 const ASK_AGAIN_AFTER: Duration = Duration::from_secs(2);
 
 /// Twice what a connection that gets no answer takes to fail.
-const PATIENCE: Duration = Duration::from_secs(10);
+const PROOF_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Witnesses {
@@ -46,7 +46,7 @@ impl Witnesses {
                 host,
                 Asked {
                     reason,
-                    deadline: now + PATIENCE,
+                    deadline: now + PROOF_TIMEOUT,
                     again_at: now,
                 },
             );
@@ -66,7 +66,7 @@ impl Witnesses {
     }
 
     /// Takes a witness's answer. Returns why the deployment must end, if it must.
-    pub(super) fn hear(&mut self, host: &str, serial: u64, reached: bool) -> Option<String> {
+    pub(super) fn on_proof(&mut self, host: &str, serial: u64, reached: bool) -> Option<String> {
         if serial < self.serial {
             return None;
         }

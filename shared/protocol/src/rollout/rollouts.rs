@@ -1,69 +1,46 @@
 //! The SMC's side: the deployments under way, and every host's way to its recorded outcome.
 //!
 //! Only a commit must be stored before hosts hear of it. A deployment that has no recorded commit
-//! is aborted, so a coordinator that restarts needs nothing but each host's last commit.
+//! is aborted, so a rollouts that restarts needs nothing but each host's last commit.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::host::MAX_LEASE;
 use super::run::{Run, Step, Target};
-use super::{Order, Outcome, Phase, Proposal, Standing, Version, generation};
+use super::{Order, Outcome, Phase, Proposal, Standing, Timing, Version, generation};
 use crate::deploy::Progress;
 
 /// Of the pause between tries at a catch-up.
 const MAX_DOUBLINGS: u32 = 6;
 
-#[derive(Clone, Copy, Debug)]
-pub struct Timing {
-    /// How long staging, or one wave, may take.
-    pub step: Duration,
-    /// How long a host keeps rules on trial without word from the SMC.
-    pub lease: Duration,
-    /// How many hosts of a deployment apply at once. Each opens a connection for its proof.
-    pub at_once: usize,
-}
-
-impl Timing {
-    /// Leases are renewed, and proofs repeated, several times in each lease. A longer one keeps
-    /// that work for a large deployment at what it is for a hundred hosts.
-    pub(super) fn lease_for(&self, targets: usize) -> Duration {
-        let longer = self
-            .lease
-            .saturating_mul(u32::try_from(targets).unwrap_or(u32::MAX))
-            / 100;
-        longer.min(MAX_LEASE).max(self.lease)
-    }
-}
-
-/// What the coordinator needs done. `D` names a deployment.
+/// What the rollouts needs done. `D` names a deployment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command<D> {
     /// Write to the host's `settingsC`, on behalf of the admin who deployed that version.
     Send(String, Order),
     /// Ask a witness of the deployment for the proof with this serial number. Its answer goes to
-    /// [`Coordinator::witnessed`].
+    /// [`Rollouts::witnessed`].
     RequestProof(D, String, u64),
-    /// Store the outcome. For a commit, say how that went to [`Coordinator::recorded`].
+    /// Store the outcome. For a commit, say how that went to [`Rollouts::recorded`].
     Record(D, Outcome),
-    /// [`Coordinator::progress`] has news.
+    /// [`Rollouts::progress`] has news.
     Progressed(D),
     /// The deployment is over, with this progress and reason for each host.
     Finished(D, BTreeMap<String, (Progress, Option<String>)>),
 }
 
 #[derive(Clone, Debug)]
-pub struct Coordinator<D> {
+pub struct Rollouts<D> {
     timing: Timing,
-    hosts: BTreeMap<String, Known<D>>,
+    hosts: BTreeMap<String, ManagedHost<D>>,
     runs: BTreeMap<D, Run>,
     commands: Vec<Command<D>>,
     /// The serial number of the last request to witnesses.
-    proofs: u64,
+    proof_serial: u64,
 }
 
 #[derive(Clone, Debug)]
-struct Known<D> {
+struct ManagedHost<D> {
     /// Its last commit, and whether that one keeps connections.
     recorded: Option<(Version, bool)>,
     issued: u64,
@@ -82,20 +59,20 @@ struct Retry {
     not_before: Duration,
 }
 
-impl<D: PartialEq> Known<D> {
+impl<D: PartialEq> ManagedHost<D> {
     fn is_in(&self, deployment: &D) -> bool {
         self.run.as_ref() == Some(deployment)
     }
 }
 
-impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
+impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
     pub fn new(timing: Timing) -> Self {
         Self {
             timing,
             hosts: BTreeMap::new(),
             runs: BTreeMap::new(),
             commands: Vec::new(),
-            proofs: 0,
+            proof_serial: 0,
         }
     }
 
@@ -106,7 +83,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
 
     /// The host is no longer managed.
     pub fn forget(&mut self, host: &str, now: Duration) {
-        self.trouble(host, "it was removed", now);
+        self.fail_host(host, "it was removed", now);
         self.hosts.remove(host);
         self.runs
             .values_mut()
@@ -130,8 +107,8 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     }
 
     pub fn start(&mut self, deployment: D, proposal: &Proposal, now: Duration) {
-        // So that no answer to an earlier coordinator counts.
-        self.proofs = self.proofs.max(proposal.least_generation);
+        // So that no answer to an earlier rollouts counts.
+        self.proof_serial = self.proof_serial.max(proposal.least_generation);
         let mut targets = BTreeMap::new();
         let mut refusals = Vec::new();
         for (name, proposed) in &proposal.targets {
@@ -178,7 +155,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                     wave: proposed.wave,
                     progress,
                     reason: None,
-                    heard: now,
+                    last_report: now,
                 },
             );
         }
@@ -190,7 +167,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
 
         self.runs.insert(deployment.clone(), run);
         self.drive(&deployment, now);
-        self.instruct_targets(&deployment, now);
+        self.send_due_orders(&deployment, now);
     }
 
     pub fn cancel(&mut self, deployment: &D, why: &str, now: Duration) {
@@ -206,8 +183,8 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
 
     pub fn hear(&mut self, host: &str, standing: Standing, now: Duration) {
         self.host(host).standing = Some(standing.clone());
-        self.update_run(host, now, |run| run.hear(host, &standing, now));
-        self.instruct(host, now);
+        self.update_run(host, now, |run| run.on_report(host, &standing, now));
+        self.send_due_order(host, now);
     }
 
     pub fn offline(&mut self, host: &str, now: Duration) {
@@ -215,7 +192,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         known.standing = None;
         known.sent = None;
         known.retry = None;
-        self.trouble(host, "its connection was lost", now);
+        self.fail_host(host, "its connection was lost", now);
     }
 
     /// An order could not be delivered, or the host's policy denied it.
@@ -264,7 +241,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
 
         for deployment in waiting.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
             if let Some(run) = self.runs.get_mut(&deployment) {
-                run.failure = run.witnesses.hear(host, serial, reached);
+                run.failure = run.witnesses.on_proof(host, serial, reached);
             }
             self.drive(&deployment, now);
         }
@@ -319,7 +296,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             .filter(|(name, host)| self.due(name, host).is_some());
 
         for host in unsettled.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
-            self.instruct(&host, now);
+            self.send_due_order(&host, now);
         }
     }
 
@@ -331,8 +308,8 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         self.hosts.get(host).is_some_and(|host| host.run.is_some())
     }
 
-    fn host(&mut self, host: &str) -> &mut Known<D> {
-        let new = || Known {
+    fn host(&mut self, host: &str) -> &mut ManagedHost<D> {
+        let new = || ManagedHost {
             recorded: None,
             issued: 0,
             standing: None,
@@ -344,7 +321,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         self.hosts.entry(host.to_owned()).or_insert_with(new)
     }
 
-    fn trouble(&mut self, host: &str, why: &str, now: Duration) {
+    fn fail_host(&mut self, host: &str, why: &str, now: Duration) {
         self.update_run(host, now, |run| run.fail(host, why));
     }
 
@@ -356,8 +333,12 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
         if self.runs.get_mut(&deployment).is_some_and(update) {
             self.commands.push(Command::Progressed(deployment.clone()));
             self.drive(&deployment, now);
-            while let Some(next) = self.runs.get_mut(&deployment).and_then(Run::release) {
-                self.instruct(&next, now);
+            while let Some(next) = self
+                .runs
+                .get_mut(&deployment)
+                .and_then(Run::start_next_host)
+            {
+                self.send_due_order(&next, now);
             }
         }
     }
@@ -369,8 +350,8 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                 self.abort(deployment, why, now);
             } else if run.advance(now, &self.timing) {
                 if run.step == Step::Witnessing {
-                    self.proofs += 1;
-                    run.witnesses.serial = self.proofs;
+                    self.proof_serial += 1;
+                    run.witnesses.serial = self.proof_serial;
                 }
 
                 self.commands.push(match run.step {
@@ -388,7 +369,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
                     _ => Command::Progressed(deployment.clone()),
                 });
 
-                self.instruct_targets(deployment, now);
+                self.send_due_orders(deployment, now);
             } else if run.finish(now) {
                 for host in run.targets.keys() {
                     self.hosts
@@ -439,23 +420,23 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
             .keys()
             .filter_map(|host| Some((host, standing(host)?)))
         {
-            run.hear(host, standing, now);
+            run.on_report(host, standing, now);
         }
 
         self.commands.push(Command::Progressed(deployment.clone()));
-        self.instruct_targets(deployment, now);
+        self.send_due_orders(deployment, now);
     }
 
-    fn instruct_targets(&mut self, deployment: &D, now: Duration) {
+    fn send_due_orders(&mut self, deployment: &D, now: Duration) {
         let hosts = self
             .runs
             .get(deployment)
             .map(Run::versions)
             .unwrap_or_default();
-        hosts.keys().for_each(|host| self.instruct(host, now));
+        hosts.keys().for_each(|host| self.send_due_order(host, now));
     }
 
-    fn instruct(&mut self, name: &str, now: Duration) {
+    fn send_due_order(&mut self, name: &str, now: Duration) {
         let Some(order) = self.hosts.get(name).and_then(|host| self.due(name, host)) else {
             return;
         };
@@ -510,7 +491,7 @@ impl<D: Clone + Ord + std::fmt::Display> Coordinator<D> {
     }
 
     /// The order that a host's standing calls for.
-    fn due(&self, name: &str, host: &Known<D>) -> Option<Order> {
+    fn due(&self, name: &str, host: &ManagedHost<D>) -> Option<Order> {
         let standing = host.standing.as_ref()?;
         let run = host
             .run
