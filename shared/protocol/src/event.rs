@@ -15,26 +15,33 @@ pub const TYPE: &str = "event";
 /// The most bytes of text in one field.
 pub const MAX_TEXT: usize = 2000;
 
+/// Something that happened on a firewall or in the SMC.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Event {
     /// The firewall that it is about, or `smc`.
     pub source: String,
+    /// What happened.
     pub kind: Kind,
+    /// When it happened.
     pub time: Timestamp,
     /// How often it happened. For a correlated alert, on how many firewalls.
     pub count: u64,
+    /// How serious it is.
     #[serde(default)]
     pub severity: Severity,
-    /// Set by the SMC, whatever the writer says.
+    /// The organisation that it belongs to. The SMC sets it, whatever the writer says.
     #[serde(default, skip_serializing_if = "is_default")]
     pub organisation: String,
-    /// Its place among all events, set when it is read.
+    /// Its place among all events. The SMC sets it when the event is read.
     #[serde(default, skip_serializing_if = "is_default")]
     pub id: u64,
+    /// The packet's source address.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub from: Option<IpAddr>,
+    /// The packet's destination address.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub to: Option<IpAddr>,
+    /// The packet's protocol and port, such as `tcp/22`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub service: Option<String>,
     /// The rule's name, or an alert's signature.
@@ -43,68 +50,91 @@ pub struct Event {
     /// The group that the rule is from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub group: Option<String>,
+    /// The chain that the rule is in.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub chain: Option<String>,
     /// `accept`, `drop`, `reject`, `would-drop` or `would-reject`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub verdict: Option<String>,
+    /// A description for people.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
-    /// An alert is about a reply: `from` did not open the connection.
+    /// Whether an alert is about a reply, so that `from` did not open the connection.
     #[serde(default, skip_serializing_if = "is_default")]
     pub reply: bool,
 }
 
+/// What an [`Event`] is about.
+///
+/// A new kind also goes into [`Kind::ALL`], and into [`Kind::is_the_servers`] if the SMC raises it.
+/// CONTRIBUTING.md has all the steps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
+    /// A firewall logged a packet.
     Packet,
     /// Rules were committed or taken back.
     Apply,
+    /// Something other than the agent changed its table.
     Drift,
+    /// Something failed, or needs attention.
     Error,
+    /// An agent connected.
     Online,
+    /// An agent's connection ended.
     Offline,
+    /// An agent was suspended on its host.
     Suspended,
+    /// A suspended agent was resumed.
     Resumed,
     /// A scan, a sweep or an IDS alert on one firewall.
     Alert,
     /// One source has raised alerts on several firewalls.
     Correlated,
-    /// What a rate limit or a full queue kept from being reported.
+    /// A count of the events that a rate limit or a full queue dropped.
     Skipped,
+    /// A kind that a later release has added.
     #[serde(other)]
     Other,
 }
 
+/// How serious an [`Event`] is, from least to most.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Severity {
+    /// Normal operation.
     #[default]
     Info,
+    /// Worth a look.
     Warning,
+    /// Something failed.
     Error,
+    /// Someone must act.
     Critical,
 }
 
-/// Every part that is given must match.
+/// Selects events. Every part that is given must match.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Filter {
+    /// The event's source.
     pub firewall: Option<String>,
-    /// Any of these, or any at all.
+    /// The kinds, of which one must match. If it is empty, any kind does.
     pub kinds: Vec<Kind>,
-    /// This or worse.
+    /// The lowest severity.
     pub severity: Severity,
-    /// `NAME` or `GROUP/NAME`.
+    /// The rule, as `NAME` or `GROUP/NAME`.
     pub rule: Option<String>,
-    /// Holds `from` or `to`.
+    /// A network that contains the event's `from` or `to`.
     pub address: Option<IpNet>,
+    /// The earliest time.
     pub since: Option<Timestamp>,
+    /// The time before which it must have happened.
     pub until: Option<Timestamp>,
 }
 
 impl Event {
+    /// An event that happened once, with no details.
     pub fn new(source: &str, kind: Kind, severity: Severity, time: Timestamp) -> Self {
         Self {
             source: source.to_owned(),
@@ -126,6 +156,7 @@ impl Event {
         }
     }
 
+    /// Sets the message, cut to [`MAX_TEXT`] bytes.
     #[must_use]
     pub fn saying(self, message: &str) -> Self {
         Self {
@@ -134,25 +165,26 @@ impl Event {
         }
     }
 
-    /// Whether it is an alert that counts against its source. Neither a reply does, nor a note:
-    /// an IDS signature of the lowest severity.
+    /// Whether it is an alert that counts against its source address.
+    ///
+    /// Alerts about replies do not, nor do IDS signatures of the lowest severity.
     pub fn is_probe(&self) -> bool {
         let is_note = self.rule.is_some() && self.severity == Severity::Info;
 
         self.kind == Kind::Alert && !self.reply && !is_note
     }
 
-    /// The rule's name, after its group's if it has one.
+    /// The rule as `NAME`, or as `GROUP/NAME` if it is from a group.
     pub fn rule_title(&self) -> Option<String> {
         let rule = self.rule.as_ref()?;
-        Some(
-            self.group
-                .as_ref()
-                .map_or_else(|| rule.clone(), |group| format!("{group}/{rule}")),
-        )
+
+        match &self.group {
+            Some(group) => Some(format!("{group}/{rule}")),
+            None => Some(rule.clone()),
+        }
     }
 
-    /// What happened, in one line. It holds a host's own words, so it is not safe to print as it is.
+    /// What happened, in one line. It contains text from a host, so escape it before printing.
     pub fn description(&self) -> String {
         let parts = [
             self.verdict.clone(),
@@ -177,6 +209,7 @@ pub fn shortened(text: &str) -> String {
 }
 
 impl Filter {
+    /// Whether the filter selects this event.
     pub fn matches(&self, event: &Event) -> bool {
         let names_rule = |rule: &String| {
             event.rule.as_ref() == Some(rule) || event.rule_title().as_ref() == Some(rule)
@@ -203,6 +236,7 @@ impl Filter {
 }
 
 impl Kind {
+    /// Every kind that a user can name.
     pub const ALL: [Self; 11] = [
         Self::Packet,
         Self::Apply,
@@ -217,7 +251,7 @@ impl Kind {
         Self::Skipped,
     ];
 
-    /// Whether only the SMC can know of it, so that no firewall may report it.
+    /// Whether only the SMC raises this kind, so that no firewall may report it.
     pub fn is_the_servers(self) -> bool {
         matches!(self, Self::Online | Self::Offline | Self::Correlated)
     }

@@ -13,27 +13,33 @@ pub const FACTS_TYPE: &str = "facts";
 /// The most bytes of JSON that one host's facts may take.
 pub const MAX_BYTES: usize = 128 << 10;
 
-/// From this use of the connection table on, it counts as a trouble.
+/// How full the connection table must be, in percent, to be listed in [`Facts::troubles`].
 pub const FULL_PERCENT: u8 = 90;
 
+/// The most items in each list.
 const MAX_ITEMS: usize = 256;
+/// The most bytes in each name.
 const MAX_NAME: usize = 128;
 
-/// Sent first on each connection, and again whenever the facts change.
+/// A host's facts, which its agent sends first on each connection and whenever they change.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct FactsReport {
-    /// Must be the writer's own id.
+    /// The firewall's id. It must be the writer's own.
     pub source: String,
+    /// The connection that carries the report.
     pub connection: ConnectionIds,
+    /// The facts.
     pub facts: Facts,
 }
 
-/// Random names for an agent's connections. They tell two copies of one machine apart: neither
-/// knows of the other's, however much of their disks and memory they share.
+/// Random ids for an agent's connections, which tell two copies of one machine apart.
+///
+/// Neither copy knows the other's ids, however much of their disks and memory they share.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ConnectionIds {
+    /// The id of this connection.
     pub current: u64,
-    /// That of the same process's connection before this one.
+    /// The id of the same process's connection before this one.
     pub previous: Option<u64>,
 }
 
@@ -41,87 +47,110 @@ pub struct ConnectionIds {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Facts {
-    /// All but the loopback and the containers' own links.
+    /// Its interfaces, without the loopback and the containers' own links.
     pub interfaces: Vec<Interface>,
+    /// Its bridges.
     pub bridges: Vec<Bridge>,
+    /// Its listening sockets.
     pub listening: Vec<Listener>,
+    /// Its SSH server.
     pub ssh: Ssh,
+    /// Its containers' published ports.
     pub published: Vec<Published>,
+    /// The other firewalls that filter there.
     pub firewalls: Vec<OtherFirewall>,
     /// Whether it routes packets of either family.
     pub forwards: bool,
     /// The UDP ports of an SMC that runs there, or stands by.
     pub smc_ports: Vec<u16>,
+    /// The version of nft, if it can be run.
     pub nft: Option<String>,
+    /// The kernel's release.
     pub kernel: String,
-    /// The kernel's random name for this boot.
+    /// The kernel's random id for this boot.
     pub boot_id: String,
+    /// How full the connection table is, if that can be read.
     pub conntrack: Option<ConntrackUse>,
-    /// What needs someone's attention.
+    /// Problems that need someone's attention.
     pub troubles: Vec<String>,
-    /// How many items the lists had no room for.
+    /// How many items were cut from the lists to fit [`MAX_BYTES`].
     pub left_out: usize,
 }
 
+/// A network interface.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Interface {
+    /// Its name, such as `eth0`.
     pub name: String,
-    /// Such as `bridge` or `wireguard`. A physical device has none.
+    /// Its kind, such as `bridge` or `wireguard`. A physical device has none.
     pub kind: Option<String>,
+    /// Whether it is up.
     pub up: bool,
+    /// Its addresses, each with its prefix length.
     pub addresses: Vec<IpNet>,
 }
 
+/// A network bridge.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Bridge {
+    /// Its name.
     pub name: String,
+    /// How many interfaces are attached to it.
     pub ports: usize,
-    /// The frames that it switches pass the chain `forward`.
+    /// Whether the frames that it switches pass the chain `forward`.
     pub filtered: bool,
-    /// The host routes between its guests and the rest of the network.
+    /// Whether the host routes between its guests and the rest of the network.
     pub routed: bool,
-    /// It is a network of Docker's or Podman's.
+    /// Whether it is a network of Docker's or Podman's.
     pub containers: bool,
 }
 
 /// A socket that waits for connections or datagrams.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Listener {
-    /// Such as `tcp/22`.
+    /// Its protocol and port, such as `tcp/22`.
     pub service: String,
+    /// The address that it is bound to.
     pub address: IpAddr,
     /// The systemd unit that opened it.
     pub unit: Option<String>,
-    /// The number of its owner.
+    /// The user id of its owner.
     pub user: u32,
 }
 
+/// A host's SSH server.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Ssh {
-    /// Where sshd is found.
+    /// The ports on which sshd is found.
     pub ports: Vec<u16>,
+    /// Its open connections.
     pub sessions: Vec<Session>,
 }
 
+/// An open SSH connection to the host.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Session {
+    /// The client's end.
     pub from: SocketAddr,
+    /// The host's end.
     pub to: SocketAddr,
-    /// Where its packets arrive, if that can be told.
+    /// The interface on which its packets arrive, if that can be told.
     pub interface: Option<String>,
 }
 
-/// A port of the host that another program leads to a container.
+/// A port of the host that another program forwards to a container.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Published {
     /// The host's side, such as `tcp/8080`.
     pub service: String,
     /// The one address of the host on which it is published, if it is not on all.
     pub address: Option<IpAddr>,
+    /// The container's address and port.
     pub to: SocketAddr,
+    /// The bridge that the container is on.
     pub bridge: String,
     /// The addresses at which Docker's proxy also listens for it.
     #[serde(default)]
@@ -132,30 +161,33 @@ pub struct Published {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct OtherFirewall {
-    /// Such as `ufw`, or else its table.
+    /// The program's name, such as `ufw`, or else that of its table.
     pub name: String,
-    /// It is Docker or Podman, which only guards its containers.
+    /// Whether it is Docker or Podman, which only guards its containers.
     pub container_engine: bool,
-    /// Its rules cannot be read, so `refuses` says nothing.
+    /// Whether its rules cannot be read, in which case `refuses` says nothing.
     pub unread: bool,
+    /// What it refuses, chain by chain.
     pub refuses: Vec<Refusals>,
 }
 
 /// The new connections that another firewall refuses in one chain.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Refusals {
+    /// The chain.
     pub chain: Hook,
     /// The services that it refuses whoever the peer is.
     pub always: Vec<String>,
-    /// Those that it lets through only for some peers or interfaces.
+    /// The services that it accepts only from some peers or interfaces.
     pub mostly: Vec<String>,
 }
 
 /// How full connection tracking's table is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ConntrackUse {
-    /// In steps of ten, so that a busy host does not report all the time.
+    /// The share in use. It goes in steps of ten, so that a busy host does not report all the time.
     pub percent: u8,
+    /// The most entries that the table holds.
     pub max: u64,
 }
 
@@ -167,7 +199,7 @@ impl Listener {
 }
 
 impl OtherFirewall {
-    /// Whether it refuses this service, such as `tcp/80`, in that chain to a peer that it does not know.
+    /// Whether it refuses a service, such as `tcp/80`, to a peer that its rules do not name.
     pub fn refuses_strangers(&self, chain: Hook, service: &str) -> bool {
         let Some((protocol, port, _)) = port_range(service) else {
             return false;
@@ -206,7 +238,7 @@ impl Facts {
         all.filter(|(_, address)| !matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local()))
     }
 
-    /// What the key `containers` applies to there.
+    /// The bridges and proxies that the key `containers` applies to on this host.
     pub fn containers(&self) -> Containers {
         let bridges = self.bridges.iter().filter(|bridge| bridge.containers);
         let proxies = self.published.iter().flat_map(|port| {
@@ -221,13 +253,13 @@ impl Facts {
         containers
     }
 
-    /// Cut to [`MAX_BYTES`], with every text on one printable line.
+    /// Cuts the facts to [`MAX_BYTES`], and makes every text one printable line.
     #[must_use]
     pub fn bounded(mut self) -> Self {
-        self.each_text(|text| {
-            text.truncate(text.floor_char_boundary(MAX_NAME));
-            *text = text::printable(text).into_owned();
-        });
+        for name in self.names_mut() {
+            name.truncate(name.floor_char_boundary(MAX_NAME));
+            *name = text::printable(name).into_owned();
+        }
 
         for trouble in &mut self.troubles {
             *trouble = text::printable(&crate::event::shortened(trouble)).into_owned();
@@ -276,46 +308,43 @@ impl Facts {
         self.left_out = self.left_out.saturating_add(left_out);
     }
 
-    fn each_text(&mut self, mut visit: impl FnMut(&mut String)) {
-        for Interface { name, kind, .. } in &mut self.interfaces {
-            visit(name);
-            kind.iter_mut().for_each(&mut visit);
+    /// Every text but the troubles, which may be longer.
+    fn names_mut(&mut self) -> Vec<&mut String> {
+        let mut names = vec![&mut self.kernel, &mut self.boot_id];
+        names.extend(&mut self.nft);
+
+        for interface in &mut self.interfaces {
+            names.push(&mut interface.name);
+            names.extend(&mut interface.kind);
         }
 
-        self.bridges
-            .iter_mut()
-            .for_each(|bridge| visit(&mut bridge.name));
-
-        for Listener { service, unit, .. } in &mut self.listening {
-            visit(service);
-            unit.iter_mut().for_each(&mut visit);
+        for bridge in &mut self.bridges {
+            names.push(&mut bridge.name);
         }
 
-        self.ssh
-            .sessions
-            .iter_mut()
-            .flat_map(|one| &mut one.interface)
-            .for_each(&mut visit);
-
-        for Published {
-            service, bridge, ..
-        } in &mut self.published
-        {
-            visit(service);
-            visit(bridge);
+        for listener in &mut self.listening {
+            names.push(&mut listener.service);
+            names.extend(&mut listener.unit);
         }
 
-        for OtherFirewall { name, refuses, .. } in &mut self.firewalls {
-            visit(name);
-            for Refusals { always, mostly, .. } in refuses {
-                always.iter_mut().chain(mostly).for_each(&mut visit);
+        for session in &mut self.ssh.sessions {
+            names.extend(&mut session.interface);
+        }
+
+        for port in &mut self.published {
+            names.push(&mut port.service);
+            names.push(&mut port.bridge);
+        }
+
+        for firewall in &mut self.firewalls {
+            names.push(&mut firewall.name);
+            for refusals in &mut firewall.refuses {
+                names.extend(&mut refusals.always);
+                names.extend(&mut refusals.mostly);
             }
         }
 
-        self.nft
-            .iter_mut()
-            .chain([&mut self.kernel, &mut self.boot_id])
-            .for_each(visit);
+        names
     }
 }
 

@@ -1,4 +1,5 @@
-//! Login and enrolment, the only things that come before authentication.
+//! What comes before authentication (logins, enrolment, renewal and the time), and finding the
+//! SMC's nodes.
 
 use std::time::Duration;
 
@@ -13,85 +14,120 @@ use crate::container::SERVER;
 /// The most nodes that an SMC may have.
 pub const MAX_ADDRESSES: usize = 16;
 
-/// A certificate is valid from this long before it is made, for a peer whose clock is behind.
+/// How far a certificate is backdated, for a peer whose clock is behind.
 pub const CLOCK_GRACE: Duration = Duration::from_secs(86_400);
-/// Clocks that differ by less than this count as agreeing.
+/// The difference below which two clocks count as agreeing.
 pub const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
-/// How a token from `smc token add` begins.
+/// The prefix of a token from `smc token add`.
 pub const JOB_TOKEN_PREFIX: &str = "spacewall-job1.";
 
+/// A request that needs no token. These are all that a peer can ask before it is authenticated.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Question {
-    /// Answered with a [`Session`].
-    Login { user: String, password: String },
-    /// Answered with an [`Enrolment`]. `name` counts only with a token that is for many hosts.
+    /// A login with a password. Answered with a [`Session`].
+    Login {
+        /// The user's id.
+        user: String,
+        /// The password.
+        password: String,
+    },
+    /// A host's request for a certificate. Answered with an [`Enrolment`].
     Enrol {
+        /// The secret of its [`JoinToken`].
         secret: String,
+        /// Its certificate signing request.
         request_pem: String,
+        /// The id that it wants. It counts only with a token that names no firewall.
         name: Option<String>,
     },
-    /// A worker's request for a certificate, answered with an [`Enrolment`] in its name.
-    Work { secret: String, request_pem: String },
+    /// A worker's request for a certificate. Answered with an [`Enrolment`] in its name.
+    Work {
+        /// The secret of its [`JoinToken`].
+        secret: String,
+        /// Its certificate signing request.
+        request_pem: String,
+    },
     /// A login that also sets a new password. Answered with a [`Session`].
     ChangePassword {
+        /// The user's id.
         user: String,
+        /// The current password.
         password: String,
+        /// The password that replaces it.
         new_password: String,
     },
-    /// Answered with a [`DeviceFlow`].
+    /// Asks how to sign on at the identity provider. Answered with a [`DeviceFlow`].
     Provider,
     /// A login with the identity provider's token. Answered with a [`Session`].
-    SignOn { id_token: String },
+    SignOn {
+        /// The provider's ID token.
+        id_token: String,
+    },
     /// An enrolment with the certificate that the peer has shown, in place of a join token.
     /// Answered with an [`Enrolment`] for the same key.
     Renew,
-    /// Answered with the SMC's [`Timestamp`].
+    /// Asks for the SMC's time. Answered with a [`Timestamp`].
     Time,
 }
 
 /// How to get an ID token from the SMC's identity provider, by RFC 8628.
 #[derive(Serialize, Deserialize)]
 pub struct DeviceFlow {
+    /// The OAuth client id.
     pub client_id: String,
+    /// The OAuth scopes to ask for, separated by spaces.
     pub scope: String,
+    /// The URL that gives a device code.
     pub device_endpoint: String,
+    /// The URL that exchanges the code for tokens.
     pub token_endpoint: String,
 }
 
+/// The result of a login.
 #[derive(Serialize, Deserialize)]
 pub struct Session {
+    /// The token that authenticates the user's connections.
     pub token: String,
+    /// When the token expires.
     pub expires: Timestamp,
     /// Every `HOST:PORT` at which the SMC may be found.
     pub addresses: Vec<String>,
 }
 
+/// The identity that the SMC gives a host or a worker.
 #[derive(Serialize, Deserialize)]
 pub struct Enrolment {
+    /// The id of the firewall or the worker.
     pub firewall: String,
-    /// Empty for a worker.
+    /// The firewall's organisation. It is empty for a worker.
     #[serde(default)]
     pub organisation: String,
+    /// Its certificate.
     pub certificate_pem: String,
 }
 
-/// All that a host needs to find the SMC, to know it, and to be let in.
+/// What a host needs to find the SMC, to verify it, and to enrol.
 #[derive(Serialize, Deserialize)]
 pub struct JoinToken {
+    /// Every `HOST:PORT` at which the SMC may be found.
     pub addresses: Vec<String>,
+    /// The certificate of the SMC's CA.
     pub ca_pem: String,
+    /// The secret that permits the enrolment.
     pub secret: String,
 }
 
 impl JoinToken {
     const PREFIX: &str = "spacewall1.";
 
+    /// The token as one line of text.
     pub fn encode(&self) -> Result<String> {
         let json = serde_json::to_vec(self).map_err(Error::invalid)?;
         Ok(format!("{}{}", Self::PREFIX, URL_SAFE_NO_PAD.encode(json)))
     }
 
+    /// Reads a token as it was pasted. See [`unwrapped`].
     pub fn decode(text: &str) -> Result<Self> {
         let packed = unwrapped(text);
         let body = packed.strip_prefix(Self::PREFIX).ok_or_else(|| {
@@ -103,7 +139,8 @@ impl JoinToken {
     }
 }
 
-/// A token without comment lines, quotes and the line breaks that a terminal or a mail adds.
+/// Strips a pasted token of comment lines, quotes and the line breaks that a terminal or a mail
+/// adds.
 pub fn unwrapped(text: &str) -> String {
     let lines = text
         .lines()
@@ -117,7 +154,7 @@ struct Server {
     addresses: Vec<String>,
 }
 
-/// Every `HOST:PORT` of the SMC, or none under a policy that hides them.
+/// Reads every `HOST:PORT` of the SMC. It gives none under a policy that hides them.
 pub async fn addresses(smc: &Handle) -> Result<Vec<String>> {
     let found = smc
         .peek(SERVER, &Query::key("server").optional(), Timeout::ZERO)
@@ -132,8 +169,9 @@ pub async fn addresses(smc: &Handle) -> Result<Vec<String>> {
         .collect())
 }
 
-/// Hands on every `HOST:PORT` of the SMC, now and whenever they change, until the connection
-/// fails. Under a policy that hides them, it only waits.
+/// Calls `on_change` with every `HOST:PORT` of the SMC, now and whenever they change.
+///
+/// It returns when the connection fails. Under a policy that hides the addresses, it only waits.
 pub async fn watch_addresses<F: Future<Output = ()>>(
     smc: &Handle,
     mut on_change: impl FnMut(Vec<String>) -> F,

@@ -1,8 +1,13 @@
-//! What the SMC, its agents and its clients say to each other.
+//! The messages between the SMC (Security Management Center), its agents and its clients.
 //!
-//! The JSON form of these types is the stable interface: a field is only ever added, with a
-//! default. The Rust types are the programs' inside.
-#![doc(hidden)]
+//! - [`configure`], [`deploy`] and [`monitor`] have the [`Request`]s of the SMC's three services.
+//! - [`gate`] has what comes before authentication.
+//! - [`agent`], [`facts`] and [`event`] have what the SMC and an agent write to each other.
+//! - [`rollout`] has the two state machines of a deployment.
+//!
+//! Messages are JSON, and a later release may add a field, with a default, or a variant. The types
+//! here grow with them, so end a `match` with `_` and fill a struct from its `Default`. Nothing is
+//! removed or changes its type.
 
 pub mod agent;
 pub mod configure;

@@ -3,8 +3,9 @@
 use serde::de::DeserializeOwned;
 use space::Result;
 
-/// Something to ask of one of the SMC's services.
+/// A request to one of the SMC's services.
 pub trait Request {
+    /// What the service answers with.
     type Answer: DeserializeOwned;
 
     /// The entry for `requestC`, under a new id.
@@ -15,14 +16,19 @@ pub trait Request {
 /// access rule can tell them apart. A `stored` request runs once however often it is retried. A
 /// `volatile` one stays off the disk: it changes nothing, or it or its answer holds a secret.
 macro_rules! service {
-    ($name:ident = $type_name:literal { $($keeping:ident $operation:ident -> $answer:ty,)* }) => {
+    ($name:ident = $type_name:literal { $($storage:ident $operation:ident -> $answer:ty,)* }) => {
+        #[doc = concat!("Any request of the type `", $type_name, "`, as the service reads it.")]
         #[derive(Debug, serde::Serialize, serde::Deserialize)]
         #[serde(tag = "op", rename_all = "snake_case")]
         pub enum $name {
-            $($operation($operation),)*
+            $(
+                #[doc = concat!("A [`", stringify!($operation), "`].")]
+                $operation($operation),
+            )*
         }
 
         impl $name {
+            /// The type of these requests' entries in `requestC`.
             pub const TYPE: &str = $type_name;
         }
 
@@ -31,7 +37,7 @@ macro_rules! service {
 
             fn prepare(self) -> space::Result<space::service::Request> {
                 let request = space::service::Request::new($type_name, &$name::$operation(self))?;
-                Ok($crate::request::service!(@$keeping request))
+                Ok($crate::request::service!(@$storage request))
             }
         })*
     };

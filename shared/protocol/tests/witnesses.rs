@@ -65,7 +65,7 @@ impl Deployment {
         deployment
     }
 
-    /// Carries out the rollouts's commands until it has no more.
+    /// Carries out the SMC's commands until there are no more.
     fn settle(&mut self) {
         loop {
             let commands = self.rollouts.commands();

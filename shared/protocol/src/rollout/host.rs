@@ -1,4 +1,4 @@
-//! The agent's side.
+//! The agent's side of the deployment protocol.
 
 use std::time::Duration;
 
@@ -7,16 +7,19 @@ use serde::{Deserialize, Serialize};
 use super::timing::MAX_LEASE;
 use super::{Order, Phase, Standing, Version, generation};
 
+/// The lease of a catch-up, for which the SMC sends none.
 const CATCH_UP_LEASE: Duration = Duration::from_secs(120);
 const PROOFS_PER_LEASE: u32 = 15;
 /// The least time between proofs, and how soon a failed revert or save is retried.
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 const SUSPENDED: &str = "it is suspended; run `firewall-agent resume` on it";
 
-/// What a host keeps on disk.
+/// The part of a [`Host`]'s state that is kept on disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ledger {
+    /// The last rules that it committed.
     pub confirmed: Option<Version>,
+    /// The highest generation that it has been sent.
     pub highest: u64,
     /// Rules that the kernel may hold and that are not confirmed. No clock can be trusted across a
     /// restart, so their deadline counts as passed.
@@ -28,17 +31,23 @@ pub struct Ledger {
 pub enum Action {
     /// Store these rules, and ask the kernel whether it would take them.
     Check(Version),
+    /// Write this state to disk.
     Save(Ledger),
-    /// Make these the kernel's rules. With none, remove the table.
+    /// Load these rules into the kernel. With none, remove the table.
     Load(Option<Version>),
     /// Start the proof and the health checks, whose result goes to [`Host::proved`].
     Prove(Version),
     /// The outcome is a commit: deal with the connections that its rules would refuse.
     Settle {
+        /// Whether those connections may go on.
         keep_connections: bool,
     },
 }
 
+/// The agent's state machine.
+///
+/// Give it each order with [`Host::obey`]. Then carry out the actions from [`Host::next`] until
+/// there are none, and report [`Host::standing`] to the SMC.
 #[derive(Clone, Debug)]
 pub struct Host {
     saved: Ledger,
@@ -50,6 +59,7 @@ pub struct Host {
     suspended: bool,
 }
 
+/// Rules that are not confirmed yet, from their staging to their outcome.
 #[derive(Clone, Debug)]
 struct Trial {
     version: Version,
@@ -75,13 +85,11 @@ enum Step {
 
 impl Trial {
     fn new(version: Version, step: Step) -> Self {
-        let lease = CATCH_UP_LEASE;
-        let deadline = Duration::MAX;
         Self {
             version,
             step,
-            lease,
-            deadline,
+            lease: CATCH_UP_LEASE,
+            deadline: Duration::MAX,
             prove_at: Some(Duration::ZERO),
             committed: None,
             settled: false,
@@ -105,7 +113,7 @@ impl Host {
     /// The reason of a trial that ended through no fault of this host.
     pub const ABORTED: &str = "the deployment was aborted";
 
-    /// As after a start. A host that never had rules leaves the kernel alone.
+    /// The state after a start. A host that never had rules leaves the kernel alone.
     pub fn new(saved: Ledger) -> Self {
         let untouched = saved.confirmed.is_none() && saved.trying.is_none();
         let interrupted = Step::Failed("the agent restarted before the outcome came".into());
@@ -119,6 +127,7 @@ impl Host {
         }
     }
 
+    /// The state to report to the SMC.
     pub fn standing(&self) -> Standing {
         let phase = |trial: &Trial| match &trial.step {
             Step::Checking => Phase::Checking,
@@ -146,14 +155,18 @@ impl Host {
 
     /// The rules that the kernel should hold now.
     pub fn wanted(&self) -> Option<Version> {
-        let running = self.trial.as_ref().filter(|trial| trial.is_running());
-        running.map(|trial| trial.version).or(self.saved.confirmed)
+        match self.running_trial() {
+            Some(trial) => Some(trial.version),
+            None => self.saved.confirmed,
+        }
     }
 
+    /// Whether the kernel is known to hold the [wanted](Host::wanted) rules.
     pub fn is_loaded(&self) -> bool {
         self.loaded == Some(self.wanted())
     }
 
+    /// Takes an order from the SMC. One that is late or repeated does no harm.
     pub fn obey(&mut self, order: Order, now: Duration) {
         let version = order.version();
         let trial = self
@@ -210,10 +223,8 @@ impl Host {
 
     /// What to do next, if anything.
     pub fn next(&mut self, now: Duration) -> Option<Action> {
-        if self
-            .trial
-            .as_ref()
-            .is_some_and(|trial| trial.is_running() && now >= trial.deadline)
+        if let Some(trial) = self.running_trial()
+            && now >= trial.deadline
         {
             self.give_up("no outcome came before the revert deadline");
         }
@@ -222,7 +233,7 @@ impl Host {
             return None;
         }
 
-        let running = self.trial.as_ref().filter(|trial| trial.is_running());
+        let running = self.running_trial();
         let ledger = Ledger {
             highest: self.highest,
             trying: running.map(|trial| trial.version),
@@ -249,17 +260,18 @@ impl Host {
                 trying: None,
                 ..ledger
             })),
-            Some(trial) if trial.is_running() => trial
-                .prove_at
-                .filter(|&time| time <= now)
-                .map(|_| Action::Prove(trial.version)),
-            _ => self.saved.trying.map(|_| Action::Save(ledger)),
+            Some(trial) if trial.is_running() => match trial.prove_at {
+                Some(time) if time <= now => Some(Action::Prove(trial.version)),
+                _ => None,
+            },
+            _ if self.saved.trying.is_some() => Some(Action::Save(ledger)),
+            _ => None,
         }
     }
 
     /// When [`Host::next`] may have something new to do, though nothing has happened.
     pub fn wake_at(&self, now: Duration) -> Option<Duration> {
-        let running = self.trial.iter().filter(|trial| trial.is_running());
+        let running = self.running_trial().into_iter();
         let times = running
             .flat_map(|trial| [trial.prove_at, Some(trial.deadline)])
             .flatten();
@@ -270,10 +282,13 @@ impl Host {
             .min()
     }
 
+    /// Takes the result of an action from [`Host::next`].
     pub fn done(&mut self, action: Action, result: Result<(), String>, now: Duration) {
         match (action, result) {
             (Action::Settle { .. }, _) => {
-                self.trial.iter_mut().for_each(|trial| trial.settled = true)
+                if let Some(trial) = &mut self.trial {
+                    trial.settled = true;
+                }
             }
             (Action::Save(ledger), Ok(())) => {
                 if ledger.confirmed != self.saved.confirmed {
@@ -284,10 +299,8 @@ impl Host {
             (Action::Load(version), Ok(())) => {
                 self.loaded = Some(version);
 
-                if let Some(trial) = self
-                    .trial
-                    .as_mut()
-                    .filter(|trial| trial.step == Step::Loading)
+                if let Some(trial) = &mut self.trial
+                    && trial.step == Step::Loading
                 {
                     trial.step = Step::Proving;
                     trial.deadline = now + trial.lease;
@@ -302,10 +315,11 @@ impl Host {
                     };
                 }
             }
-            (Action::Prove(_), Ok(())) => self
-                .trial
-                .iter_mut()
-                .for_each(|trial| trial.prove_at = None),
+            (Action::Prove(_), Ok(())) => {
+                if let Some(trial) = &mut self.trial {
+                    trial.prove_at = None;
+                }
+            }
             (_, Err(why)) => {
                 if let Action::Load(_) = action {
                     self.loaded = None;
@@ -326,6 +340,7 @@ impl Host {
         }
     }
 
+    /// Takes the result of the proof and the health checks that [`Action::Prove`] started.
     pub fn proved(&mut self, version: Version, result: Result<(), String>, now: Duration) {
         let awaited = |trial: &&mut Trial| {
             trial.version == version && trial.is_running() && trial.prove_at.is_none()
@@ -341,41 +356,51 @@ impl Host {
         }
     }
 
-    /// The kernel's rules must be loaded again: they were tampered with, or their local part changed.
+    /// Has the rules loaded again, because they were tampered with or their local part changed.
     pub fn reload(&mut self) {
         if self.wanted().is_some() {
             self.loaded = None;
         }
     }
 
-    /// While suspended, a host changes nothing and refuses every deployment.
+    /// Suspends or resumes the host. While suspended, it changes nothing and refuses every
+    /// deployment.
     pub fn set_suspended(&mut self, suspended: bool) {
         self.suspended = suspended;
-        // So that the SMC does not wait out its pause after a failure.
-        self.trial
-            .take_if(|trial| !suspended && trial.step == Step::Failed(SUSPENDED.into()));
+
+        // Forget a refusal, so that the SMC does not wait out its pause after a failure.
+        if !suspended {
+            self.trial
+                .take_if(|trial| trial.step == Step::Failed(SUSPENDED.into()));
+        }
+
         self.reload();
     }
 
     /// Ends the trial, unless its rules are the recorded outcome and are proved.
     pub fn give_up(&mut self, why: &str) {
-        if let Some(trial) = self
-            .trial
-            .as_mut()
-            .filter(|trial| !trial.has_failed() && !trial.is_committing())
+        if let Some(trial) = &mut self.trial
+            && !trial.has_failed()
+            && !trial.is_committing()
         {
             trial.step = Step::Failed(why.to_owned());
             self.retry_at = Duration::ZERO;
         }
     }
 
+    /// The trial whose rules the kernel holds, or is about to.
+    fn running_trial(&self) -> Option<&Trial> {
+        self.trial.as_ref().filter(|trial| trial.is_running())
+    }
+
     fn begin(&mut self, version: Version, committed: Option<bool>) {
         self.highest = self.highest.max(version.generation);
         self.retry_at = Duration::ZERO;
 
-        let step = match self.suspended {
-            true => Step::Failed(SUSPENDED.into()),
-            false => Step::Checking,
+        let step = if self.suspended {
+            Step::Failed(SUSPENDED.into())
+        } else {
+            Step::Checking
         };
 
         self.trial = Some(Trial {

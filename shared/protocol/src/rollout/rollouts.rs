@@ -1,34 +1,37 @@
-//! The SMC's side: the deployments under way, and every host's way to its recorded outcome.
+//! The SMC's side of the deployment protocol.
 //!
-//! Only a commit must be stored before hosts hear of it. A deployment that has no recorded commit
-//! is aborted, so a rollouts that restarts needs nothing but each host's last commit.
+//! Only a commit must be stored before hosts are told. A deployment that has no recorded commit
+//! is aborted, so after a restart the SMC needs nothing but each host's last commit.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::managed_host::{Commit, ManagedHost};
 use super::run::{Run, Step, Target};
-use super::{Order, Outcome, Phase, Proposal, Standing, Timing, Version, generation};
+use super::{Order, Outcome, Proposal, Standing, Timing, Version};
 use crate::deploy::Progress;
 
-/// Of the pause between tries at a catch-up.
-const MAX_DOUBLINGS: u32 = 6;
-
-/// What the rollouts needs done. `D` names a deployment.
+/// What the caller of [`Rollouts`] must do. `D` names a deployment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command<D> {
-    /// Write to the host's `settingsC`, on behalf of the admin who deployed that version.
+    /// Write this order to the host's `settingsC`, on behalf of the admin who deployed that
+    /// version.
     Send(String, Order),
     /// Ask a witness of the deployment for the proof with this serial number. Its answer goes to
     /// [`Rollouts::witnessed`].
     RequestProof(D, String, u64),
-    /// Store the outcome. For a commit, say how that went to [`Rollouts::recorded`].
+    /// Store the outcome. For a commit, give the result to [`Rollouts::recorded`].
     Record(D, Outcome),
-    /// [`Rollouts::progress`] has news.
+    /// [`Rollouts::progress`] has changed for this deployment.
     Progressed(D),
     /// The deployment is over, with this progress and reason for each host.
     Finished(D, BTreeMap<String, (Progress, Option<String>)>),
 }
 
+/// The SMC's state machine: it runs deployments, and brings each host to its recorded commit.
+///
+/// Tell it what happens, and after each call carry out its [`commands`](Rollouts::commands). `D`
+/// names a deployment.
 #[derive(Clone, Debug)]
 pub struct Rollouts<D> {
     timing: Timing,
@@ -39,33 +42,8 @@ pub struct Rollouts<D> {
     proof_serial: u64,
 }
 
-#[derive(Clone, Debug)]
-struct ManagedHost<D> {
-    /// Its last commit, and whether that one keeps connections.
-    recorded: Option<(Version, bool)>,
-    issued: u64,
-    /// None while it is offline.
-    standing: Option<Standing>,
-    run: Option<D>,
-    sent: Option<(Order, Duration)>,
-    retry: Option<Retry>,
-}
-
-/// A catch-up that has failed. Each try puts the host on rules that may harm it, so they get rarer.
-#[derive(Clone, Copy, Debug)]
-struct Retry {
-    version: Version,
-    failures: u32,
-    not_before: Duration,
-}
-
-impl<D: PartialEq> ManagedHost<D> {
-    fn is_in(&self, deployment: &D) -> bool {
-        self.run.as_ref() == Some(deployment)
-    }
-}
-
 impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
+    /// A state machine that knows no host yet.
     pub fn new(timing: Timing) -> Self {
         Self {
             timing,
@@ -76,24 +54,30 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
         }
     }
 
-    /// Brings back a host's last commit after a start.
+    /// Restores a host's last commit after a start.
     pub fn recall(&mut self, host: &str, version: Version, keep_connections: bool) {
-        self.host(host).recorded = Some((version, keep_connections));
+        self.host(host).recorded = Some(Commit {
+            version,
+            keep_connections,
+        });
     }
 
-    /// The host is no longer managed.
+    /// Removes a host that is no longer managed. That aborts an undecided deployment to it.
     pub fn forget(&mut self, host: &str, now: Duration) {
         self.fail_host(host, "it was removed", now);
         self.hosts.remove(host);
-        self.runs
-            .values_mut()
-            .for_each(|run| run.witnesses.forget(host));
+
+        for run in self.runs.values_mut() {
+            run.witnesses.forget(host);
+        }
     }
 
+    /// Takes the commands that have built up, in order.
     pub fn commands(&mut self) -> Vec<Command<D>> {
         std::mem::take(&mut self.commands)
     }
 
+    /// Each target's progress in a running deployment, with the reason if it failed.
     pub fn progress(&self, deployment: &D) -> BTreeMap<String, (Progress, Option<String>)> {
         let targets = self
             .runs
@@ -106,58 +90,37 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
             .collect()
     }
 
+    /// Starts a deployment. It aborts at once if a target is busy, offline or not as planned.
     pub fn start(&mut self, deployment: D, proposal: &Proposal, now: Duration) {
-        // So that no answer to an earlier rollouts counts.
+        // So that no answer to a request from before a restart counts.
         self.proof_serial = self.proof_serial.max(proposal.least_generation);
+
         let mut targets = BTreeMap::new();
         let mut refusals = Vec::new();
         for (name, proposed) in &proposal.targets {
             let host = self.host(name);
-            let recorded = host.recorded.map(|(version, _)| version);
-            let highest = host
-                .standing
-                .as_ref()
-                .map_or(0, |standing| standing.highest);
-
-            let last = highest.max(host.issued).max(generation(recorded));
-            host.issued = last.saturating_add(1).max(proposal.least_generation);
-
-            let refusal = match &host.run {
-                Some(other) => Some(format!("deployment {other} is still at work on it")),
-                None if recorded.map(|version| version.rules) != proposed.from => {
-                    Some("it was deployed to after this plan was made".to_owned())
-                }
-                None if host.standing.is_none() && !proposal.catch_up => {
-                    Some("it is offline".to_owned())
-                }
-                None => None,
-            };
-
-            refusals.extend(refusal.map(|why| (name, why)));
+            if let Some(why) = host.refusal(proposed, proposal) {
+                refusals.push((name, why));
+            }
             host.run.get_or_insert_with(|| deployment.clone());
 
             let version = Version {
-                generation: host.issued,
+                generation: host.next_generation(proposal.least_generation),
                 rules: proposed.to,
             };
-
-            let waits = host.standing.is_some() || !proposal.catch_up;
-            let progress = if waits {
-                Progress::Waiting
-            } else {
+            let progress = if host.standing.is_none() && proposal.catch_up {
                 Progress::CatchingUp
+            } else {
+                Progress::Waiting
             };
-
-            targets.insert(
-                name.clone(),
-                Target {
-                    version,
-                    wave: proposed.wave,
-                    progress,
-                    reason: None,
-                    last_report: now,
-                },
-            );
+            let target = Target {
+                version,
+                wave: proposed.wave,
+                progress,
+                reason: None,
+                last_report: now,
+            };
+            targets.insert(name.clone(), target);
         }
 
         let mut run = Run::new(targets, proposal, now, &self.timing);
@@ -170,37 +133,35 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
         self.send_due_orders(&deployment, now);
     }
 
+    /// Aborts a deployment, unless its outcome is decided.
     pub fn cancel(&mut self, deployment: &D, why: &str, now: Duration) {
-        if let Some(run) = self
-            .runs
-            .get_mut(deployment)
-            .filter(|run| run.is_undecided())
+        if let Some(run) = self.runs.get_mut(deployment)
+            && run.is_undecided()
         {
             run.failure = Some(why.to_owned());
             self.drive(deployment, now);
         }
     }
 
+    /// Takes the standing from a host's report.
     pub fn hear(&mut self, host: &str, standing: Standing, now: Duration) {
         self.host(host).standing = Some(standing.clone());
         self.update_run(host, now, |run| run.on_report(host, &standing, now));
         self.send_due_order(host, now);
     }
 
+    /// Notes that a host's connection has ended. That aborts an undecided deployment to it.
     pub fn offline(&mut self, host: &str, now: Duration) {
-        let known = self.host(host);
-        known.standing = None;
-        known.sent = None;
-        known.retry = None;
+        self.host(host).disconnect();
         self.fail_host(host, "its connection was lost", now);
     }
 
-    /// An order could not be delivered, or the host's policy denied it.
+    /// Notes that an order could not be delivered, or that the host's policy denied it.
     pub fn undelivered(&mut self, host: &str, order: Order, why: &str, now: Duration) {
         self.refuse(host, order.version(), why, now);
     }
 
-    /// The host must not get this version, which ends its deployment unless that is decided.
+    /// Keeps this version from a host, which aborts its deployment unless that is decided.
     pub fn refuse(&mut self, host: &str, version: Version, why: &str, now: Duration) {
         self.update_run(host, now, |run| {
             run.targets
@@ -212,15 +173,16 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
 
     /// The version that a host is to stage, until it has done so.
     pub fn staging(&self, host: &str) -> Option<Version> {
-        let run = self.runs.get(self.hosts.get(host)?.run.as_ref()?)?;
+        let run = self.hosts.get(host)?.run_among(&self.runs)?;
 
         run.order(host)
             .filter(|order| run.is_undecided() && order.brings_rules())
             .map(Order::version)
     }
 
-    /// These hosts reach the SMC through `gateway`, which is staging. Each comes with the reason to
-    /// give if it cannot under the new rules.
+    /// Adds hosts that reach the SMC through `gateway`, which is staging.
+    ///
+    /// Each comes with the reason to give if it cannot reach the SMC under the new rules.
     pub fn add_witnesses(&mut self, gateway: &str, witnesses: Vec<(String, String)>) {
         let deployment = self.hosts.get(gateway).and_then(|host| host.run.as_ref());
         let Some(run) = deployment.and_then(|deployment| self.runs.get_mut(deployment)) else {
@@ -232,7 +194,7 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
         }
     }
 
-    /// A witness has answered the request with this serial number.
+    /// Takes a witness's answer to the request with this serial number.
     pub fn witnessed(&mut self, host: &str, serial: u64, reached: bool, now: Duration) {
         let waiting = self
             .runs
@@ -247,7 +209,7 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
         }
     }
 
-    /// The result of storing a commit. An error must mean that it is not stored.
+    /// Takes the result of storing a commit. An error must mean that it is not stored.
     pub fn recorded(&mut self, deployment: &D, result: Result<(), String>, now: Duration) {
         let Some(run) = self
             .runs
@@ -259,28 +221,30 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
 
         match result {
             Ok(()) => {
-                for (host, target) in &run.targets {
-                    if let Some(known) = self
-                        .hosts
-                        .get_mut(host)
-                        .filter(|known| known.is_in(deployment))
+                for (name, target) in &run.targets {
+                    if let Some(host) = self.hosts.get_mut(name)
+                        && host.is_in(deployment)
                     {
-                        known.recorded = Some((target.version, run.keep_connections));
+                        host.recorded = Some(Commit {
+                            version: target.version,
+                            keep_connections: run.keep_connections,
+                        });
                     }
                 }
 
                 self.settle(deployment, true, now);
             }
-            Err(why) => self.abort(
-                deployment,
-                format!("the outcome could not be stored: {why}"),
-                now,
-            ),
+            Err(why) => {
+                let why = format!("the outcome could not be stored: {why}");
+                self.abort(deployment, why, now);
+            }
         }
 
         self.drive(deployment, now);
     }
 
+    /// Checks deadlines and repeats orders.
+    ///
     /// Call it a few times a second while a deployment runs, and now and then otherwise.
     pub fn tick(&mut self, now: Duration) {
         for deployment in self.runs.keys().cloned().collect::<Vec<_>>() {
@@ -290,41 +254,39 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
             self.drive(&deployment, now);
         }
 
-        let unsettled = self
-            .hosts
-            .iter()
-            .filter(|(name, host)| self.due(name, host).is_some());
+        let mut unsettled = Vec::new();
+        for (name, host) in &self.hosts {
+            if host.due_order(name, host.run_among(&self.runs)).is_some() {
+                unsettled.push(name.clone());
+            }
+        }
 
-        for host in unsettled.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
-            self.send_due_order(&host, now);
+        for name in unsettled {
+            self.send_due_order(&name, now);
         }
     }
 
+    /// Whether no deployment is running.
     pub fn is_idle(&self) -> bool {
         self.runs.is_empty()
     }
 
+    /// Whether a deployment is running on this host.
     pub fn is_deploying(&self, host: &str) -> bool {
         self.hosts.get(host).is_some_and(|host| host.run.is_some())
     }
 
     fn host(&mut self, host: &str) -> &mut ManagedHost<D> {
-        let new = || ManagedHost {
-            recorded: None,
-            issued: 0,
-            standing: None,
-            run: None,
-            sent: None,
-            retry: None,
-        };
-
-        self.hosts.entry(host.to_owned()).or_insert_with(new)
+        self.hosts
+            .entry(host.to_owned())
+            .or_insert_with(ManagedHost::new)
     }
 
     fn fail_host(&mut self, host: &str, why: &str, now: Duration) {
         self.update_run(host, now, |run| run.fail(host, why));
     }
 
+    /// Applies `update` to the host's deployment, and moves that on if it returns true.
     fn update_run(&mut self, host: &str, now: Duration, update: impl FnOnce(&mut Run) -> bool) {
         let Some(deployment) = self.hosts.get(host).and_then(|host| host.run.clone()) else {
             return;
@@ -354,33 +316,34 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
                     run.witnesses.serial = self.proof_serial;
                 }
 
-                self.commands.push(match run.step {
-                    Step::Recording => {
-                        // A host that was removed meanwhile may have left its id to another.
-                        let mut versions = run.versions();
-                        versions.retain(|host, _| {
-                            self.hosts
-                                .get(host)
-                                .is_some_and(|known| known.is_in(deployment))
-                        });
+                let command = if run.step == Step::Recording {
+                    // A host that was removed meanwhile may have left its id to another.
+                    let mut versions = run.versions();
+                    versions.retain(|name, _| {
+                        self.hosts
+                            .get(name)
+                            .is_some_and(|host| host.is_in(deployment))
+                    });
 
-                        Command::Record(deployment.clone(), Outcome::Commit(versions))
-                    }
-                    _ => Command::Progressed(deployment.clone()),
-                });
+                    Command::Record(deployment.clone(), Outcome::Commit(versions))
+                } else {
+                    Command::Progressed(deployment.clone())
+                };
 
+                self.commands.push(command);
                 self.send_due_orders(deployment, now);
             } else if run.finish(now) {
-                for host in run.targets.keys() {
-                    self.hosts
-                        .get_mut(host)
-                        .and_then(|host| host.run.take_if(|own| own == deployment));
+                for name in run.targets.keys() {
+                    if let Some(host) = self.hosts.get_mut(name)
+                        && host.is_in(deployment)
+                    {
+                        host.run = None;
+                    }
                 }
 
-                self.commands.push(Command::Finished(
-                    deployment.clone(),
-                    self.progress(deployment),
-                ));
+                let progress = self.progress(deployment);
+                self.commands
+                    .push(Command::Finished(deployment.clone(), progress));
                 self.runs.remove(deployment);
             } else {
                 if run.step == Step::Witnessing {
@@ -414,13 +377,11 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
         };
         run.settle(committed, now, |host| standing(host).is_some());
 
-        // Those that have already given up have nothing more to say.
-        for (host, standing) in run
-            .versions()
-            .keys()
-            .filter_map(|host| Some((host, standing(host)?)))
-        {
-            run.on_report(host, standing, now);
+        // A host that has already given up sends no further report, so use its last one.
+        for host in run.versions().keys() {
+            if let Some(standing) = standing(host) {
+                run.on_report(host, standing, now);
+            }
         }
 
         self.commands.push(Command::Progressed(deployment.clone()));
@@ -433,104 +394,26 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
             .get(deployment)
             .map(Run::versions)
             .unwrap_or_default();
-        hosts.keys().for_each(|host| self.send_due_order(host, now));
+
+        for host in hosts.keys() {
+            self.send_due_order(host, now);
+        }
     }
 
+    /// Sends a host the order that its standing calls for, unless it is too soon to repeat it.
     fn send_due_order(&mut self, name: &str, now: Duration) {
-        let Some(order) = self.hosts.get(name).and_then(|host| self.due(name, host)) else {
+        let Some(host) = self.hosts.get_mut(name) else {
             return;
         };
 
-        // Orders that bring rules are large.
-        let run = self
-            .hosts
-            .get(name)
-            .and_then(|host| self.runs.get(host.run.as_ref()?));
+        let run = host.run_among(&self.runs);
+        let Some(order) = host.due_order(name, run) else {
+            return;
+        };
 
         let lease = run.map_or(self.timing.lease, |run| run.lease);
-        let pause = if order.brings_rules() {
-            lease / 2
-        } else {
-            lease / 6
-        };
-
-        let host = self.host(name);
-        if host
-            .sent
-            .is_some_and(|(last, time)| last == order && now < time + pause)
-        {
-            return;
-        }
-
-        let version = order.version();
-        let phase = host
-            .standing
-            .as_ref()
-            .and_then(|standing| standing.phase_of(version));
-
-        if let (Order::CatchUp { .. }, Some(Phase::Failed(_) | Phase::Reverting(_))) =
-            (order, phase)
-        {
-            let earlier = host.retry.filter(|retry| retry.version == version);
-            if earlier.is_some_and(|retry| now < retry.not_before) {
-                return;
-            }
-
-            let failures = earlier
-                .map_or(0, |retry| retry.failures + 1)
-                .min(MAX_DOUBLINGS);
-            host.retry = Some(Retry {
-                version,
-                failures,
-                not_before: now + pause * (1 << failures),
-            });
-        }
-
-        host.sent = Some((order, now));
-        self.commands.push(Command::Send(name.to_owned(), order));
-    }
-
-    /// The order that a host's standing calls for.
-    fn due(&self, name: &str, host: &ManagedHost<D>) -> Option<Order> {
-        let standing = host.standing.as_ref()?;
-        let run = host
-            .run
-            .as_ref()
-            .and_then(|deployment| self.runs.get(deployment));
-
-        if let Some(run) = run.filter(|run| !matches!(run.step, Step::Settling { .. })) {
-            let order = run.order(name)?;
-            let has_the_rules =
-                order.brings_rules() && standing.phase_of(order.version()).is_some();
-            return (!has_the_rules).then_some(order);
-        }
-
-        let live = standing
-            .trial
-            .as_ref()
-            .filter(|(_, phase)| !matches!(phase, Phase::Failed(_) | Phase::Reverting(_)));
-
-        match (live, host.recorded) {
-            (Some((tried, _)), Some((version, keep_connections))) if *tried == version => {
-                Some(Order::Commit {
-                    version,
-                    keep_connections,
-                })
-            }
-            (Some((version, _)), recorded)
-                if version.generation >= generation(recorded.map(|(version, _)| version)) =>
-            {
-                Some(Order::Abort { version: *version })
-            }
-            (_, Some((version, keep_connections)))
-                if version.generation > generation(standing.confirmed) =>
-            {
-                Some(Order::CatchUp {
-                    version,
-                    keep_connections,
-                })
-            }
-            _ => None,
+        if host.try_send(order, lease, now) {
+            self.commands.push(Command::Send(name.to_owned(), order));
         }
     }
 }

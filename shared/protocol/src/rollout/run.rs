@@ -9,27 +9,39 @@ use super::witnesses::Witnesses;
 use super::{Order, Phase, Standing, Timing, Version, millis};
 use crate::deploy::Progress;
 
+/// A deployment that is to be started.
 #[derive(Clone, Debug)]
 pub struct Proposal {
+    /// Its hosts, by id.
     pub targets: BTreeMap<String, ProposedTarget>,
+    /// How long a wave must stay healthy before the next one starts.
     pub soak: Duration,
+    /// Whether offline hosts get the outcome when they return. Otherwise they abort the deployment.
     pub catch_up: bool,
+    /// Whether open connections that the new rules would refuse may go on.
     pub keep_connections: bool,
-    /// No generation is lower. The time of day serves: then none is used twice, even after a restore.
+    /// The lowest generation to use. Pass the time of day, so that none is used twice, even after a
+    /// restore.
     pub least_generation: u64,
 }
 
+/// One host of a [`Proposal`].
 #[derive(Clone, Copy, Debug)]
 pub struct ProposedTarget {
-    /// What the plan took the host to run.
+    /// The rules that the plan assumed it to run. If others are recorded, the deployment aborts.
     pub from: Option<Digest>,
+    /// The rules that it gets.
     pub to: Digest,
+    /// The wave in which it applies them, counted from 1.
     pub wave: usize,
 }
 
+/// How a deployment ends.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Outcome {
+    /// Each host keeps this version.
     Commit(BTreeMap<String, Version>),
+    /// Every host keeps its old rules, for this reason.
     Abort(String),
 }
 
@@ -46,16 +58,17 @@ pub(super) struct Target {
 pub(super) enum Step {
     /// Wave 0 is staging, which all hosts do together.
     Wave(usize),
+    /// This wave runs the new rules, and must stay healthy for a while.
     Soak(usize),
     /// Every target runs the new rules, and the hosts behind them prove that they get through.
     Witnessing,
     /// The commit is on its way to the disk. From here on, no failure can stop it.
     Recording,
-    Settling {
-        committed: bool,
-    },
+    /// The outcome is recorded, and the hosts are following it.
+    Settling { committed: bool },
 }
 
+/// A deployment that is under way.
 #[derive(Clone, Debug)]
 pub(super) struct Run {
     pub(super) targets: BTreeMap<String, Target>,
@@ -63,13 +76,14 @@ pub(super) struct Run {
     pub(super) keep_connections: bool,
     pub(super) lease: Duration,
     soak: Duration,
-    /// The hosts of this wave that have yet to apply, and how many more may do so now.
+    /// The hosts of this wave that have yet to apply.
     queued: VecDeque<String>,
+    /// How many more hosts may apply now.
     free_slots: usize,
     /// The hosts that this step waits for.
     awaited: BTreeSet<String>,
     deadline: Duration,
-    /// Set by the first failure.
+    /// The first failure, until it has been turned into an abort.
     pub(super) failure: Option<String>,
     pub(super) witnesses: Witnesses,
 }
@@ -124,7 +138,7 @@ impl Run {
         }
     }
 
-    /// Returns whether the host's progress changed.
+    /// Takes a host's standing. Returns whether its progress changed.
     pub(super) fn on_report(&mut self, host: &str, standing: &Standing, now: Duration) -> bool {
         let Some(target) = self.targets.get_mut(host) else {
             return false;
@@ -166,11 +180,15 @@ impl Run {
             _ => return false,
         };
 
-        let waited = self.awaited.remove(host);
-        std::mem::replace(&mut target.progress, progress) != progress || waited
+        let was_awaited = self.awaited.remove(host);
+        let has_changed = target.progress != progress;
+        target.progress = progress;
+
+        has_changed || was_awaited
     }
 
-    /// A host cannot go on. That ends the deployment, unless its outcome is decided.
+    /// Marks a host as failed, which aborts an undecided deployment. Returns whether anything
+    /// changed.
     pub(super) fn fail(&mut self, host: &str, why: &str) -> bool {
         let undecided = self.is_undecided();
 
@@ -199,7 +217,7 @@ impl Run {
         let is_late = |(host, target): &(&String, &Target)| match target.progress {
             // It answers each renewal of its lease, so by now it has reverted.
             Progress::Proved => now >= target.last_report + self.lease,
-            // It waits for a place, which is another host's fault.
+            // It waits for a slot, which is another host's fault.
             Progress::Staged => false,
             _ => now >= self.deadline && self.awaited.contains(*host),
         };
@@ -263,18 +281,19 @@ impl Run {
         true
     }
 
-    /// Lets the wave's next host apply, if there is a place for it.
+    /// Lets the wave's next host apply, if a slot is free.
     pub(super) fn start_next_host(&mut self) -> Option<String> {
         if self.free_slots == 0 || !self.is_undecided() {
             return None;
         }
+
         let host = self.queued.pop_front()?;
         self.targets.get_mut(&host)?.progress = Progress::Applying;
         self.free_slots -= 1;
         Some(host)
     }
 
-    /// The outcome is known. What is left is to hear that the hosts which are `online` follow it.
+    /// Takes the outcome, and starts to wait until the hosts that are `online` have followed it.
     pub(super) fn settle(&mut self, committed: bool, now: Duration, online: impl Fn(&str) -> bool) {
         self.step = Step::Settling { committed };
         self.deadline = now + self.lease;
@@ -284,7 +303,7 @@ impl Run {
         self.awaited.retain(|host| online(host));
     }
 
-    /// Ends the deployment once nobody is left to wait for.
+    /// Ends the deployment once no host is left to wait for. Returns whether it did.
     pub(super) fn finish(&mut self, now: Duration) -> bool {
         let Step::Settling { committed } = self.step else {
             return false;

@@ -6,18 +6,19 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-/// A witness that has just connected again has not heard the request.
+/// How often a request is repeated, for a witness that was reconnecting and missed it.
 const ASK_AGAIN_AFTER: Duration = Duration::from_secs(2);
 
-/// Twice what a connection that gets no answer takes to fail.
+/// How long a witness has to answer: twice what a connection that gets no reply takes to fail.
 const PROOF_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The witnesses of one deployment that have yet to prove that they reach the SMC.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Witnesses {
     /// Those that have yet to be asked, each with the reason to give should it fail.
     unasked: BTreeMap<String, String>,
     asked: BTreeMap<String, Asked>,
-    /// An answer counts if it is to this request or a later one.
+    /// The number of the request. An answer counts if it is to this request or a later one.
     pub(super) serial: u64,
 }
 
@@ -53,13 +54,11 @@ impl Witnesses {
         }
 
         let mut due = Vec::new();
-        for (host, asked) in self
-            .asked
-            .iter_mut()
-            .filter(|(_, asked)| asked.again_at <= now)
-        {
-            asked.again_at = now + ASK_AGAIN_AFTER;
-            due.push(host.clone());
+        for (host, asked) in &mut self.asked {
+            if asked.again_at <= now {
+                asked.again_at = now + ASK_AGAIN_AFTER;
+                due.push(host.clone());
+            }
         }
 
         due
@@ -71,10 +70,8 @@ impl Witnesses {
             return None;
         }
 
-        self.asked
-            .remove(host)
-            .filter(|_| !reached)
-            .map(|asked| asked.reason)
+        let asked = self.asked.remove(host)?;
+        if reached { None } else { Some(asked.reason) }
     }
 
     /// The host is no longer managed.
