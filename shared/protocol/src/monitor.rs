@@ -109,7 +109,7 @@ pub struct Details {
 pub enum State {
     /// Two machines take turns at using its identity.
     Cloned,
-    /// Its table has been changed, and the agent has not managed to repair it.
+    /// Its agent has failed to load the rules that it should run, and keeps trying.
     Drifted,
     /// Its agent is suspended, and changes nothing.
     Suspended,
