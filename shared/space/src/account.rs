@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::net::MAX_FRAME_BYTES;
+use crate::limits::MAX_FRAME_BYTES;
 use crate::{Error, Result};
 
 /// A user who has been quiet may make this long's worth of calls at once.

@@ -1,82 +1,10 @@
 //! Who asks: security attributes, and the context of an operation.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
-use crate::Result;
+use crate::attributes::{AFFILIATION, DELEGATED, LOCAL_ACCESS, TRUSTED_NODE, USER_ID};
 use crate::session::Session;
-
-pub(crate) const USER_ID: &str = "userId";
-pub(crate) const AFFILIATION: &str = "affiliation";
-pub(crate) const LOCAL_ACCESS: &str = "localAccess";
-pub(crate) const TRUSTED_NODE: &str = "trustedNode";
-pub(crate) const DELEGATED: &str = "DA.";
-
-/// Security attributes. Each may hold several values.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct Attributes(BTreeMap<String, Vec<String>>);
-
-impl Attributes {
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    #[must_use]
-    pub fn with(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
-        let values = self.0.entry(name.into()).or_default();
-        let value = value.into();
-        if !values.contains(&value) {
-            values.push(value);
-        }
-        self
-    }
-
-    pub fn values(&self, name: &str) -> &[String] {
-        self.0.get(name).map_or(&[], Vec::as_slice)
-    }
-
-    /// The value of an attribute that has exactly one.
-    pub fn one(&self, name: &str) -> Option<&str> {
-        match self.values(name) {
-            [value] => Some(value),
-            _ => None,
-        }
-    }
-
-    pub fn has(&self, name: &str, value: &str) -> bool {
-        self.values(name).iter().any(|held| held == value)
-    }
-
-    pub fn user_id(&self) -> Option<&str> {
-        self.one(USER_ID)
-    }
-
-    /// Every pair of a name and one of its values.
-    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0
-            .iter()
-            .flat_map(|(name, values)| values.iter().map(|value| (&**name, &**value)))
-    }
-
-    /// Adds the attributes of the one on whose behalf we act, each as `DA.name`.
-    pub(crate) fn acting_for(mut self, principal: &Attributes) -> Self {
-        let delegated = principal.0.iter();
-        self.0
-            .extend(delegated.map(|(name, values)| (format!("{DELEGATED}{name}"), values.clone())));
-        self
-    }
-}
-
-impl<N: Into<String>, V: Into<String>> FromIterator<(N, V)> for Attributes {
-    fn from_iter<I: IntoIterator<Item = (N, V)>>(pairs: I) -> Self {
-        pairs
-            .into_iter()
-            .fold(Self::new(), |all, (name, value)| all.with(name, value))
-    }
-}
+use crate::{Attributes, Error, ErrorKind, Result};
 
 /// What access rules know of the issuer of an operation.
 #[derive(Clone, Debug)]
@@ -166,4 +94,24 @@ fn local(mode: &str) -> Attributes {
 fn is_reserved(name: &str) -> bool {
     name.starts_with(DELEGATED)
         || [USER_ID, "role", AFFILIATION, LOCAL_ACCESS, TRUSTED_NODE].contains(&name)
+}
+
+impl Session {
+    pub(crate) fn context(self: &Arc<Self>, delegated: Option<&Attributes>) -> Result<Context> {
+        let mut context = match delegated {
+            None => Context::new(self.attributes.clone()),
+            Some(principal) if self.identity.may_delegate => {
+                Context::new(self.identity.attributes.clone().acting_for(principal))
+            }
+            Some(_) => {
+                return Err(Error::new(
+                    ErrorKind::Denied,
+                    "you may not act on another's behalf",
+                ));
+            }
+        };
+
+        context.session = Some(self.clone());
+        Ok(context)
+    }
 }

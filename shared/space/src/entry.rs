@@ -1,13 +1,16 @@
 //! Entries: a typed JSON value with its coordination data.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::sync::Arc;
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::packed::Packed;
+use crate::time::since_1970;
 use crate::{Error, Result};
 
 const MAX_NAME_BYTES: usize = 1024;
@@ -137,6 +140,42 @@ impl Entry {
     }
 }
 
+impl Entry {
+    /// None if it is not a small object.
+    pub(crate) fn to_packed(&self) -> Option<Arc<Self>> {
+        let packed = Some(Packed::new(&self.value)?);
+        Some(Arc::new(Self {
+            packed,
+            ..self.with_value(Value::Null)
+        }))
+    }
+
+    pub(crate) fn unpack(entry: &mut Arc<Self>) {
+        if entry.packed.is_some() {
+            *entry = Arc::new(entry.with_value(entry.whole_value().into_owned()));
+        }
+    }
+
+    pub(crate) fn whole_value(&self) -> Cow<'_, Value> {
+        let Some(packed) = &self.packed else {
+            return Cow::Borrowed(&self.value);
+        };
+        Cow::Owned(packed.json().parse().unwrap_or_default())
+    }
+
+    pub(crate) fn with_value(&self, value: Value) -> Self {
+        Self {
+            type_name: self.type_name.clone(),
+            key: self.key.clone(),
+            labels: self.labels.clone(),
+            data: self.data.clone(),
+            value,
+            packed: None,
+            ..*self
+        }
+    }
+}
+
 fn check(value: &Value, depth: usize) -> Result<()> {
     match value {
         Value::Array(_) | Value::Object(_) if depth == 0 => Err(Error::invalid(format!(
@@ -179,10 +218,4 @@ impl EntryId {
     pub(crate) fn first(seq: u64) -> Self {
         Self { seq, version: 0 }
     }
-}
-
-pub(crate) fn since_1970() -> Duration {
-    SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default()
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::net::{Call, Envelope, Link, Operate};
 use crate::transaction::{Id, Membership};
 use crate::{
-    Attributes, ContainerSpec, Context, Entries, Entry, Error, ErrorKind, Explanation, Operation,
+    Attributes, ContainerSpec, Context, Entries, Entry, Error, ErrorKind, Explanation,
     OperationKind, Query, Question, Result, Space, Timeout, Transaction,
 };
 
@@ -349,32 +349,6 @@ impl Handle {
             call,
             context: self.client_context.clone(),
             delegated,
-        }
-    }
-}
-
-impl Operate {
-    pub(crate) fn issued_by(self, context: &Context, client_context: &Attributes) -> Operation {
-        let mut context = context.clone();
-        context.client = client_context.clone();
-        let timeout = self.timeout();
-
-        let Self {
-            kind,
-            container,
-            query,
-            entries,
-            ..
-        } = self;
-
-        let entries = entries.into_iter().map(Arc::unwrap_or_clone).collect();
-        Operation {
-            kind,
-            container,
-            query,
-            entries,
-            timeout,
-            context,
         }
     }
 }

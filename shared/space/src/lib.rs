@@ -29,36 +29,47 @@
 
 mod account;
 mod aspect;
+mod attributes;
+mod authentication;
 mod context;
 mod coordinator;
 mod engine;
 mod entry;
 mod error;
 mod handle;
+mod limits;
 mod logic;
 pub mod net;
+mod operation;
 mod packed;
 mod perform;
 mod policy;
+mod policy_admin;
+mod policy_cases;
 mod query;
+mod random;
 pub mod service;
 mod session;
 mod space;
 mod store;
 mod syntax;
+mod time;
+mod tls;
 mod token;
 mod transaction;
 
-pub use aspect::{Aspect, AspectId, Change, Operation, OperationKind, Timeout};
-pub use context::{Attributes, Context};
+pub use aspect::{Aspect, AspectId};
+pub use attributes::Attributes;
+pub use context::Context;
 pub use coordinator::{ContainerSpec, Coordinator};
 pub use entry::{Entry, EntryId};
 pub use error::{Error, ErrorKind, Result};
 pub use handle::Handle;
+pub use operation::{Change, Operation, OperationKind, Timeout};
 pub use policy::{
-    Action, CaseReport, Combiner, Effect, Explanation, POLICY, Policy, Question, Rule, RuleOutcome,
-    Stage,
+    Action, Combiner, Effect, Explanation, POLICY, Policy, Question, Rule, RuleOutcome, Stage,
 };
+pub use policy_cases::CaseReport;
 pub use query::Query;
 pub use session::{Credential, Identity};
 pub use space::{Builder, Space};

@@ -3,12 +3,7 @@
 //! As a [`Value`], an object of eight short fields takes a kilobyte in fifteen allocations.
 //! Only the engine holds packed entries: whatever leaves it is unpacked first.
 
-use std::borrow::Cow;
-use std::sync::Arc;
-
 use serde_json::Value;
-
-use crate::Entry;
 
 const MAX_PACKED_BYTES: usize = 2048;
 
@@ -17,7 +12,7 @@ const MAX_PACKED_BYTES: usize = 2048;
 pub(crate) struct Packed(Box<str>);
 
 impl Packed {
-    fn new(value: &Value) -> Option<Self> {
+    pub(crate) fn new(value: &Value) -> Option<Self> {
         let fields = value.as_object().filter(|fields| !fields.is_empty())?;
         let mut json = Vec::with_capacity(MAX_PACKED_BYTES);
         for (name, field) in fields {
@@ -59,41 +54,5 @@ impl Packed {
 
     pub(crate) fn json(&self) -> &str {
         &self.0
-    }
-}
-
-impl Entry {
-    /// None if it is not a small object.
-    pub(crate) fn to_packed(&self) -> Option<Arc<Self>> {
-        let packed = Some(Packed::new(&self.value)?);
-        Some(Arc::new(Self {
-            packed,
-            ..self.with_value(Value::Null)
-        }))
-    }
-
-    pub(crate) fn unpack(entry: &mut Arc<Self>) {
-        if entry.packed.is_some() {
-            *entry = Arc::new(entry.with_value(entry.whole_value().into_owned()));
-        }
-    }
-
-    pub(crate) fn whole_value(&self) -> Cow<'_, Value> {
-        let Some(packed) = &self.packed else {
-            return Cow::Borrowed(&self.value);
-        };
-        Cow::Owned(packed.0.parse().unwrap_or_default())
-    }
-
-    pub(crate) fn with_value(&self, value: Value) -> Self {
-        Self {
-            type_name: self.type_name.clone(),
-            key: self.key.clone(),
-            labels: self.labels.clone(),
-            data: self.data.clone(),
-            value,
-            packed: None,
-            ..*self
-        }
     }
 }

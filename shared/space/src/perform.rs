@@ -1,6 +1,5 @@
 //! The way of one operation: aspects, attempt, wait, aspects, commit.
 
-use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +7,8 @@ use tokio::sync::oneshot;
 
 use crate::engine::{Attempt, Obstacle, Task, TransactionId, denied};
 use crate::session::Session;
-use crate::space::{Aspects, Stored, now_micros};
+use crate::space::{Aspects, Stored};
+use crate::time::{now_micros, sleep};
 use crate::{
     Entries, Entry, Error, ErrorKind, Operation, OperationKind, POLICY, Result, Space, Timeout,
     policy,
@@ -265,12 +265,5 @@ async fn give_back(space: Space, operation: Arc<Operation>, mut stored: Stored, 
             }
             _ => return,
         }
-    }
-}
-
-pub(crate) async fn sleep(duration: Option<Duration>) {
-    match duration {
-        Some(duration) => tokio::time::sleep(duration).await,
-        None => pending().await,
     }
 }

@@ -9,11 +9,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
 use crate::account::Account;
-use crate::context::{DELEGATED, LOCAL_ACCESS, TRUSTED_NODE};
-use crate::{Attributes, Context, Error, ErrorKind, Result, Space};
-
-const MAX_SESSIONS_PER_USER: usize = 256;
-pub(crate) const MAX_BLOCKED: usize = 512;
+use crate::attributes::{DELEGATED, LOCAL_ACCESS, TRUSTED_NODE};
+use crate::limits::{MAX_BLOCKED, MAX_FRAME_BYTES};
+use crate::{Attributes, Error, ErrorKind, Result};
 
 /// What a peer shows to prove who it is.
 #[derive(Clone)]
@@ -53,7 +51,7 @@ impl Identity {
             attributes,
             expires: None,
             may_delegate: false,
-            max_bytes: crate::net::MAX_FRAME_BYTES,
+            max_bytes: MAX_FRAME_BYTES,
             max_rate: 10_000,
         }
     }
@@ -62,95 +60,19 @@ impl Identity {
 /// The open sessions, by user.
 pub(crate) type Sessions = Mutex<HashMap<String, Vec<Weak<Session>>>>;
 
-impl Space {
-    /// A handle that acts as the holder of a credential, as if it had come over the network.
-    pub fn sign_in(&self, credential: Credential) -> Result<crate::Handle> {
-        Ok(crate::Handle::local(
-            self.clone(),
-            self.admit(credential)?.context(None)?,
-        ))
-    }
-
-    /// Authenticates a user's sessions again, and ends those that fail or whose attributes have
-    /// changed, with their blocked operations and transactions. Call it after revoking something.
-    pub fn review(&self, user_id: &str) {
-        let sessions = self.0.sessions.lock().get(user_id).cloned();
-        sessions
-            .iter()
-            .flatten()
-            .filter_map(Weak::upgrade)
-            .for_each(|session| self.recheck(&session));
-    }
-
-    pub(crate) fn review_all(&self) {
-        let users: Vec<_> = self.0.sessions.lock().keys().cloned().collect();
-        users.iter().for_each(|user_id| self.review(user_id));
-    }
-
-    pub(crate) fn admit(&self, credential: Credential) -> Result<Arc<Session>> {
-        let identity = self.authenticate(&credential)?;
-        let mut session = Session::new(credential, identity)?;
-        let session = {
-            let mut sessions = self.0.sessions.lock();
-            let own = sessions.entry(session.user_id.clone()).or_default();
-            own.retain(|session| session.strong_count() > 0);
-
-            if own.len() >= MAX_SESSIONS_PER_USER {
-                return Err(Error::busy(format!(
-                    "you have {MAX_SESSIONS_PER_USER} connections open"
-                )));
-            }
-
-            if let Some(other) = own.iter().find_map(Weak::upgrade) {
-                session.account = other.account.clone();
-            }
-
-            let session = Arc::new(session);
-            own.push(Arc::downgrade(&session));
-            session
-        };
-
-        // A review between the first check and the line above would have missed this session.
-        self.recheck(&session);
-        session.check().map(|()| session)
-    }
-
-    fn recheck(&self, session: &Session) {
-        if !self
-            .authenticate(&session.credential)
-            .is_ok_and(|now| now.attributes == session.identity.attributes)
-        {
-            session.revoked.send_replace(true);
-        }
-    }
-
-    fn authenticate(&self, credential: &Credential) -> Result<Identity> {
-        let verdict = self
-            .aspects()
-            .iter()
-            .find_map(|(_, aspect)| aspect.authenticate(self, credential));
-
-        verdict.unwrap_or_else(|| {
-            Err(unauthenticated(
-                "this space does not know that kind of credential",
-            ))
-        })
-    }
-}
-
 #[derive(Debug)]
 pub(crate) struct Session {
-    credential: Credential,
+    pub(crate) credential: Credential,
     pub(crate) identity: Identity,
     pub(crate) user_id: String,
-    attributes: Arc<Attributes>,
-    revoked: watch::Sender<bool>,
+    pub(crate) attributes: Arc<Attributes>,
+    pub(crate) revoked: watch::Sender<bool>,
     pub(crate) account: Arc<Account>,
     places_to_wait: Semaphore,
 }
 
 impl Session {
-    fn new(credential: Credential, identity: Identity) -> Result<Self> {
+    pub(crate) fn new(credential: Credential, identity: Identity) -> Result<Self> {
         let attributes = Arc::new(identity.attributes.clone());
         let forged = attributes.iter().find(|&(name, _)| match name {
             TRUSTED_NODE => !matches!(credential, Credential::Certificate(_)),
@@ -184,24 +106,6 @@ impl Session {
             ))
         };
         self.places_to_wait.try_acquire().map_err(full)
-    }
-
-    pub(crate) fn context(self: &Arc<Self>, delegated: Option<&Attributes>) -> Result<Context> {
-        let mut context = match delegated {
-            None => Context::new(self.attributes.clone()),
-            Some(principal) if self.identity.may_delegate => {
-                Context::new(self.identity.attributes.clone().acting_for(principal))
-            }
-            Some(_) => {
-                return Err(Error::new(
-                    ErrorKind::Denied,
-                    "you may not act on another's behalf",
-                ));
-            }
-        };
-
-        context.session = Some(self.clone());
-        Ok(context)
     }
 
     pub(crate) fn check(&self) -> Result<()> {

@@ -9,10 +9,10 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, oneshot};
 
 use crate::engine::{Extensions, State, TransactionId, next_number};
-use crate::entry::since_1970;
 use crate::net::{Link, Roster};
 use crate::session::Sessions;
 use crate::store::{self, Deposal, Record, Write, Writer};
+use crate::time::now_micros;
 use crate::{
     Aspect, AspectId, Change, Combiner, ContainerSpec, Context, Coordinator, Entries, Entry, Error,
     ErrorKind, Handle, POLICY, Query, Result, Storage,
@@ -336,10 +336,6 @@ impl Stored {
 
         outcome
     }
-}
-
-pub(crate) fn now_micros() -> u64 {
-    u64::try_from(since_1970().as_micros()).unwrap_or(u64::MAX)
 }
 
 async fn sweep_expired(shared: Weak<Shared>, sooner: Arc<Notify>) {

@@ -7,8 +7,8 @@ use jsonwebtoken::errors::ErrorKind as JwtError;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 
-use crate::entry::since_1970;
 use crate::session::unauthenticated;
+use crate::time::since_1970;
 use crate::{Aspect, Attributes, Credential, Error, Identity, Result, Space};
 
 const AUDIENCE: &str = "space";

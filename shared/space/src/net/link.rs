@@ -7,13 +7,12 @@ use quinn::{Connection, ConnectionError, Endpoint, VarInt};
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
-use super::unix::SocketPath;
-use super::wire::{
-    ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, MAX_FRAME_BYTES, Stream, lost, millis,
-};
+use super::socket_path::SocketPath;
+use super::wire::{ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, Stream, lost, millis};
 use crate::handle::Route;
-use crate::perform::sleep;
+use crate::limits::MAX_FRAME_BYTES;
 use crate::session::unauthenticated;
+use crate::time::sleep;
 use crate::{Attributes, Entries, Error, ErrorKind, Handle, Result, Transaction};
 
 /// How long a peer may take to answer, beyond what the operation itself may block.

@@ -12,6 +12,7 @@ mod roster;
 mod screen;
 mod serve;
 mod socket;
+mod socket_path;
 mod unix;
 mod wire;
 
@@ -19,7 +20,6 @@ pub use self::dial::{Dialer, resolve, resolve_all};
 pub use self::link::Link;
 pub use self::listen::{Gate, Listener};
 pub use self::quic::{Certified, SERVER_NAME};
-pub(crate) use self::quic::{provider, roots};
 pub(crate) use self::roster::Roster;
 pub use self::unix::AdminSocket;
-pub(crate) use self::wire::{Call, Envelope, MAX_FRAME_BYTES, Operate, Stream};
+pub(crate) use self::wire::{Call, Envelope, Operate, Stream};

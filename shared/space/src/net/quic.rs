@@ -6,13 +6,12 @@ use std::time::Duration;
 use aws_lc_rs::hmac;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{ClientConfig, Connection, EndpointConfig, ServerConfig, TransportConfig, VarInt};
-use rustls::RootCertStore;
-use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 
 use super::wire::{ALPN, MAX_HELLO_BYTES};
+use crate::tls::{certificates, provider, roots};
 use crate::{Error, Result};
 
 /// The name in a listener's certificate. Peers trust a private CA, so a listener is known by that
@@ -45,28 +44,6 @@ impl Certified {
             key,
         })
     }
-}
-
-fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
-    let found =
-        CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<std::result::Result<Vec<_>, _>>();
-    found
-        .ok()
-        .filter(|all| !all.is_empty())
-        .ok_or_else(|| Error::invalid("expected a certificate in PEM form"))
-}
-
-pub(crate) fn roots(ca_pem: &str) -> Result<Arc<RootCertStore>> {
-    let mut roots = RootCertStore::empty();
-    certificates(ca_pem)?
-        .into_iter()
-        .try_for_each(|certificate| roots.add(certificate))
-        .map_err(Error::invalid)?;
-    Ok(Arc::new(roots))
-}
-
-pub(crate) fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }
 
 /// Room for the hello and no more; [`widen`] follows authentication.

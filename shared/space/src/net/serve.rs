@@ -13,12 +13,13 @@ use tokio::time::timeout;
 
 use super::quic::FIRST_STREAMS;
 use super::wire::{
-    ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, MAX_FRAME_BYTES, Operate, Stream, frame_length,
-    lost, transfer_time,
+    ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, Operate, Stream, frame_length, lost,
+    transfer_time,
 };
 use crate::account::Account;
 use crate::engine::TransactionId;
-use crate::session::{MAX_BLOCKED, Session};
+use crate::limits::{MAX_BLOCKED, MAX_FRAME_BYTES};
+use crate::session::Session;
 use crate::transaction::Id;
 use crate::{Attributes, Context, Entries, Error, ErrorKind, Handle, Result, Space, Transaction};
 

@@ -2,17 +2,16 @@
 
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
-use tokio::net::{UnixListener, UnixStream};
+use tokio::net::UnixListener;
 use tokio::task::{AbortHandle, JoinSet};
 
 use super::link::{Link, Transport};
 use super::serve::Caller;
-use super::wire::Stream;
+use super::socket_path::{SocketPath, stream};
 use crate::{Attributes, Error, Result, Space};
 
 /// Serves a space to local administrators, until it is dropped.
@@ -66,25 +65,4 @@ impl Drop for AdminSocket {
     fn drop(&mut self) {
         self.0.abort();
     }
-}
-
-/// The socket's folder, held open: a socket's own path may have only 107 bytes.
-pub(super) struct SocketPath(File);
-
-impl SocketPath {
-    fn path(&self) -> PathBuf {
-        format!("/proc/self/fd/{}/socket", self.0.as_raw_fd()).into()
-    }
-
-    pub(super) async fn connect(&self) -> Result<Stream> {
-        UnixStream::connect(self.path())
-            .await
-            .map(stream)
-            .map_err(Error::unreachable)
-    }
-}
-
-fn stream(socket: UnixStream) -> Stream {
-    let (receive, send) = socket.into_split();
-    Stream::new((send, receive))
 }

@@ -1,5 +1,6 @@
 //! The wire protocol: JSON in frames, each after its length as four big-endian bytes.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
@@ -9,12 +10,13 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::runtime::{Handle, RuntimeFlavor};
 
 use super::screen::screen;
+use crate::limits::MAX_FRAME_BYTES;
 use crate::{
-    Attributes, ContainerSpec, Entries, Error, OperationKind, Query, Question, Result, Timeout,
+    Attributes, ContainerSpec, Context, Entries, Error, Operation, OperationKind, Query, Question,
+    Result, Timeout,
 };
 
 pub(super) const ALPN: &[u8] = b"space/1";
-pub(crate) const MAX_FRAME_BYTES: u32 = 128 << 20;
 /// All that a peer can make us hold before it has authenticated.
 pub(super) const MAX_HELLO_BYTES: u32 = 16 << 10;
 
@@ -117,6 +119,30 @@ impl Operate {
 
     pub(super) fn needs_acceptance(&self) -> bool {
         self.kind == OperationKind::Take && self.transaction.is_none()
+    }
+
+    pub(crate) fn issued_by(self, context: &Context, client_context: &Attributes) -> Operation {
+        let mut context = context.clone();
+        context.client = client_context.clone();
+        let timeout = self.timeout();
+
+        let Self {
+            kind,
+            container,
+            query,
+            entries,
+            ..
+        } = self;
+
+        let entries = entries.into_iter().map(Arc::unwrap_or_clone).collect();
+        Operation {
+            kind,
+            container,
+            query,
+            entries,
+            timeout,
+            context,
+        }
     }
 }
 

@@ -26,6 +26,8 @@ pub(crate) enum Algorithm {
     DenyAll,
 }
 
+pub(super) const COMBINE: &str = "COMBINE";
+
 pub(super) const DEFAULT: &str = "DENY-OVERRIDES";
 
 pub(super) const STANDARD: [(&str, Algorithm); 3] = [

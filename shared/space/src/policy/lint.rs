@@ -2,7 +2,7 @@
 
 use super::combine::DEFAULT;
 use super::{Effect, Policy, Rule};
-use crate::context::{LOCAL_ACCESS, USER_ID};
+use crate::attributes::{LOCAL_ACCESS, USER_ID};
 use crate::logic::Logic;
 use crate::query::{Count, Law, Term};
 use crate::{Attributes, ContainerSpec, Query};

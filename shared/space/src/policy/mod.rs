@@ -1,7 +1,5 @@
 //! The policy language: access rules, how they are stored, and how they are checked.
 
-mod admin;
-mod cases;
 mod combine;
 mod explain;
 mod index;
@@ -14,7 +12,6 @@ use std::fmt;
 
 use text::Diagnostic;
 
-pub use self::cases::CaseReport;
 pub use self::combine::Combiner;
 pub(crate) use self::combine::{Algorithm, Combiners};
 pub use self::explain::{Explanation, Question, RuleOutcome, Stage};

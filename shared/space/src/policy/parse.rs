@@ -3,10 +3,9 @@
 use std::collections::HashSet;
 use std::str::FromStr;
 
-use super::combine::STANDARD;
-use super::stored::COMBINE;
+use super::combine::{COMBINE, STANDARD};
 use super::{Action, Effect, Policy, Predicate, Rule, SYSTEM_RULE};
-use crate::context::DELEGATED;
+use crate::attributes::DELEGATED;
 use crate::logic::Grammar;
 use crate::query::chain;
 use crate::syntax::{AND, Cursor, NOT, OR, Parsed};

@@ -6,10 +6,9 @@
 
 use serde_json::{Map, Value, json};
 
+use super::combine::COMBINE;
 use super::{Policy, Rule, parse};
 use crate::{Entry, Error, Result};
-
-pub(super) const COMBINE: &str = "COMBINE";
 
 impl Policy {
     pub(crate) fn entries(&self) -> Vec<Entry> {
@@ -24,7 +23,7 @@ impl Policy {
         combine.chain(self.rules.iter().map(rule_entry)).collect()
     }
 
-    pub(super) fn from_entries<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> Result<Self> {
+    pub(crate) fn from_entries<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> Result<Self> {
         let mut policy = Self::default();
         for entry in entries {
             let part = read(entry, None)?;

@@ -8,8 +8,8 @@ use super::{
     BODY_FIELD, CALLER_FIELD, Lifetimes, RECEIPTS, REQUESTS, RESPONSES, SERVICES, key_of, new_id,
     receipt, response_to,
 };
-use crate::context::DELEGATED;
-use crate::space::now_micros;
+use crate::attributes::DELEGATED;
+use crate::time::now_micros;
 use crate::{
     Aspect, Attributes, ContainerSpec, Entry, Error, ErrorKind, Handle, Operation, Query, Result,
     Space, Timeout, quote,

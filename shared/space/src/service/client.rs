@@ -6,6 +6,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{REQUESTS, RESPONSES, key_of};
+use crate::random::new_id;
 use crate::{Entry, Error, ErrorKind, Handle, OperationKind, Query, Result, Timeout};
 
 /// A request with its id. Submitting the same one again does not run it again.
@@ -42,14 +43,6 @@ impl Request {
     pub fn id(&self) -> &str {
         &self.id
     }
-}
-
-/// 128 random bits as hex: unique, and fit to be a secret.
-pub fn new_id() -> Result<String> {
-    let mut bytes = [0; 16];
-    aws_lc_rs::rand::fill(&mut bytes)
-        .map_err(|_| Error::new(ErrorKind::Other, "the system has no random numbers"))?;
-    Ok(format!("{:032x}", u128::from_be_bytes(bytes)))
 }
 
 impl Handle {

@@ -14,8 +14,9 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 
 pub use self::broker::{broker, containers};
-pub use self::client::{Request, new_id};
+pub use self::client::Request;
 pub use self::instance::{Call, serve};
+pub use crate::random::new_id;
 use crate::{Attributes, Entry, Error, Result};
 
 pub const REQUESTS: &str = "requestC";

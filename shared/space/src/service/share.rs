@@ -6,7 +6,7 @@ use serde_json::Value;
 use tokio::task::{Id, JoinSet};
 
 use super::CALLER_FIELD;
-use crate::context::{AFFILIATION, USER_ID};
+use crate::attributes::{AFFILIATION, USER_ID};
 use crate::{Entry, Query, Result, quote};
 
 /// An attribute's name and value: a user or an organisation.

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 pub(crate) use self::writer::Writer;
+use crate::random::new_id;
 use crate::{ContainerSpec, Entry, Error, ErrorKind, Result};
 
 /// The version of both stores' tables, and of the JSON in them.
@@ -100,7 +101,7 @@ impl Storage {
             return Err(cannot(&"it exists"));
         }
 
-        let partial = path.with_added_extension(crate::service::new_id()?);
+        let partial = path.with_added_extension(new_id()?);
         let folder = path
             .parent()
             .filter(|folder| !folder.as_os_str().is_empty());

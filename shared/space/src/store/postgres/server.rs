@@ -12,8 +12,8 @@ use tokio_postgres::types::FromSqlOwned;
 use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::net::{provider, roots};
 use crate::store::{FORMAT, check_format};
+use crate::tls::{provider, roots};
 use crate::{Error, ErrorKind, Result};
 
 /// The first half of our advisory locks' keys: "spac".

@@ -1,6 +1,6 @@
 //! Policy administration, as ordinary operations on `policyC` under the caller's own rights.
 
-use super::{POLICY, Policy, SYSTEM_RULE};
+use crate::policy::{POLICY, Policy, SYSTEM_RULE};
 use crate::{Error, ErrorKind, Handle, Query, Result, Timeout};
 
 impl Handle {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Action, Effect, Explanation, Policy, Question};
+use crate::policy::{Action, Effect, Explanation, Policy, Question};
 use crate::{Attributes, ContainerSpec, Entry, Result, Space, Timeout};
 
 #[derive(Deserialize)]

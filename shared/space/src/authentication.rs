@@ -1,0 +1,84 @@
+//! Opening sessions with the aspects' help, and checking them again after a revocation.
+
+use std::sync::{Arc, Weak};
+
+use crate::session::{Session, unauthenticated};
+use crate::{Credential, Error, Identity, Result, Space};
+
+const MAX_SESSIONS_PER_USER: usize = 256;
+
+impl Space {
+    /// A handle that acts as the holder of a credential, as if it had come over the network.
+    pub fn sign_in(&self, credential: Credential) -> Result<crate::Handle> {
+        Ok(crate::Handle::local(
+            self.clone(),
+            self.admit(credential)?.context(None)?,
+        ))
+    }
+
+    /// Authenticates a user's sessions again, and ends those that fail or whose attributes have
+    /// changed, with their blocked operations and transactions. Call it after revoking something.
+    pub fn review(&self, user_id: &str) {
+        let sessions = self.0.sessions.lock().get(user_id).cloned();
+        sessions
+            .iter()
+            .flatten()
+            .filter_map(Weak::upgrade)
+            .for_each(|session| self.recheck(&session));
+    }
+
+    pub(crate) fn review_all(&self) {
+        let users: Vec<_> = self.0.sessions.lock().keys().cloned().collect();
+        users.iter().for_each(|user_id| self.review(user_id));
+    }
+
+    pub(crate) fn admit(&self, credential: Credential) -> Result<Arc<Session>> {
+        let identity = self.authenticate(&credential)?;
+        let mut session = Session::new(credential, identity)?;
+        let session = {
+            let mut sessions = self.0.sessions.lock();
+            let own = sessions.entry(session.user_id.clone()).or_default();
+            own.retain(|session| session.strong_count() > 0);
+
+            if own.len() >= MAX_SESSIONS_PER_USER {
+                return Err(Error::busy(format!(
+                    "you have {MAX_SESSIONS_PER_USER} connections open"
+                )));
+            }
+
+            if let Some(other) = own.iter().find_map(Weak::upgrade) {
+                session.account = other.account.clone();
+            }
+
+            let session = Arc::new(session);
+            own.push(Arc::downgrade(&session));
+            session
+        };
+
+        // A review between the first check and the line above would have missed this session.
+        self.recheck(&session);
+        session.check().map(|()| session)
+    }
+
+    fn recheck(&self, session: &Session) {
+        if !self
+            .authenticate(&session.credential)
+            .is_ok_and(|now| now.attributes == session.identity.attributes)
+        {
+            session.revoked.send_replace(true);
+        }
+    }
+
+    fn authenticate(&self, credential: &Credential) -> Result<Identity> {
+        let verdict = self
+            .aspects()
+            .iter()
+            .find_map(|(_, aspect)| aspect.authenticate(self, credential));
+
+        verdict.unwrap_or_else(|| {
+            Err(unauthenticated(
+                "this space does not know that kind of credential",
+            ))
+        })
+    }
+}
