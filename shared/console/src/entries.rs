@@ -60,14 +60,14 @@ pub(crate) struct Coordination {
 #[derive(Debug, clap::Args)]
 pub(crate) struct Parameters {
     /// Gives $NAME a value; may be repeated
-    #[arg(long, value_name = "NAME=VALUE", value_parser = pair)]
+    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_pair)]
     pub(crate) context: Vec<(String, String)>,
 }
 
 #[derive(Debug, clap::Args)]
 struct Options {
     /// How long to block, such as 5s, or `forever`
-    #[arg(long, default_value = "0s", value_parser = timeout)]
+    #[arg(long, default_value = "0s", value_parser = parse_timeout)]
     timeout: space::Timeout,
     #[command(flatten)]
     parameters: Parameters,
@@ -104,14 +104,16 @@ impl Select {
             false => space.read(&self.container, &query, timeout).await,
         };
 
-        let entries = selected.map_err(|error| match lines(error.in_doubt()) {
+        let entries = selected.map_err(|error| match entry_lines(error.in_doubt()) {
             none if none.is_empty() => anyhow::Error::new(error),
             doubtful => anyhow::Error::new(error).context(format!(
                 "these entries may or may not have been removed:\n{doubtful}"
             )),
         })?;
 
-        output.report(&entries, || lines(entries.iter().map(|entry| &**entry)))
+        output.report(&entries, || {
+            entry_lines(entries.iter().map(|entry| &**entry))
+        })
     }
 }
 
@@ -141,7 +143,7 @@ impl Options {
 }
 
 /// A line for each entry, which nothing in the entry can break in two.
-fn lines<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> String {
+fn entry_lines<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> String {
     let line = |entry: &Entry| {
         let key = entry.key.iter().map(|key| format!(" key={key}"));
         let labels = entry.labels.iter().map(|label| format!(" label={label}"));
@@ -153,13 +155,13 @@ fn lines<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> String {
     entries.into_iter().map(line).collect()
 }
 
-fn pair(text: &str) -> Result<(String, String), &'static str> {
+fn parse_pair(text: &str) -> Result<(String, String), &'static str> {
     let pair = text.split_once('=').filter(|(name, _)| !name.is_empty());
     pair.map(|(name, value)| (name.to_owned(), value.to_owned()))
         .ok_or("expected NAME=VALUE")
 }
 
-fn timeout(text: &str) -> Result<space::Timeout, humantime::DurationError> {
+fn parse_timeout(text: &str) -> Result<space::Timeout, humantime::DurationError> {
     match text {
         "forever" => Ok(space::Timeout::FOREVER),
         "0" => Ok(Duration::ZERO.into()),

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use space::ErrorKind;
 use tracing::Level;
 
-use crate::journal::Record;
+use crate::journal::LevelWriter;
 
 /// A failure that the command's own output has already described.
 #[derive(Debug)]
@@ -26,7 +26,7 @@ pub fn exit(outcome: anyhow::Result<()>) -> ExitCode {
     };
 
     if !error.is::<Reported>() {
-        Record(Level::ERROR).print(&text::printable_lines(&format!("error: {error:#}")));
+        LevelWriter(Level::ERROR).print(&text::printable_lines(&format!("error: {error:#}")));
     }
 
     let cause = error

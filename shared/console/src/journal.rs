@@ -21,31 +21,31 @@ pub(crate) static IS_CONNECTED: LazyLock<bool> = LazyLock::new(|| {
         .is_ok_and(|stream| own.is_ok_and(|own| stream == format!("{}:{}", own.dev(), own.ino())))
 });
 
-/// Makes a [`Record`] for each thing that is logged.
+/// Makes a [`LevelWriter`] for each thing that is logged.
 pub(crate) struct StandardError;
 
 /// Writes whole messages of one level.
-pub(crate) struct Record(pub(crate) Level);
+pub(crate) struct LevelWriter(pub(crate) Level);
 
 impl MakeWriter<'_> for StandardError {
-    type Writer = Record;
+    type Writer = LevelWriter;
 
-    fn make_writer(&self) -> Record {
-        Record(Level::INFO)
+    fn make_writer(&self) -> LevelWriter {
+        LevelWriter(Level::INFO)
     }
 
-    fn make_writer_for(&self, metadata: &Metadata<'_>) -> Record {
-        Record(*metadata.level())
+    fn make_writer_for(&self, metadata: &Metadata<'_>) -> LevelWriter {
+        LevelWriter(*metadata.level())
     }
 }
 
-impl Record {
+impl LevelWriter {
     pub(crate) fn print(mut self, text: &str) {
         self.write_all(format!("{text}\n").as_bytes()).ok();
     }
 }
 
-impl Write for Record {
+impl Write for LevelWriter {
     fn write(&mut self, message: &[u8]) -> io::Result<usize> {
         let prefix: &[u8] = match self.0 {
             _ if !*IS_CONNECTED => b"",

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use tracing::Level;
 
-use crate::journal::Record;
+use crate::journal::LevelWriter;
 
 /// Lines up rows under their headings.
 pub fn table<const N: usize>(
@@ -46,5 +46,5 @@ pub fn note(text: impl Display) {
         Level::INFO
     };
 
-    Record(level).print(&text::printable_lines(&text));
+    LevelWriter(level).print(&text::printable_lines(&text));
 }

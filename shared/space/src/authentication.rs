@@ -12,7 +12,7 @@ impl Space {
     pub fn sign_in(&self, credential: Credential) -> Result<crate::Handle> {
         Ok(crate::Handle::local(
             self.clone(),
-            self.admit(credential)?.context(None)?,
+            self.open_session(credential)?.context(None)?,
         ))
     }
 
@@ -32,7 +32,7 @@ impl Space {
         users.iter().for_each(|user_id| self.review(user_id));
     }
 
-    pub(crate) fn admit(&self, credential: Credential) -> Result<Arc<Session>> {
+    pub(crate) fn open_session(&self, credential: Credential) -> Result<Arc<Session>> {
         let identity = self.authenticate(&credential)?;
         let mut session = Session::new(credential, identity)?;
         let session = {
@@ -47,7 +47,7 @@ impl Space {
             }
 
             if let Some(other) = own.iter().find_map(Weak::upgrade) {
-                session.account = other.account.clone();
+                session.quota = other.quota.clone();
             }
 
             let session = Arc::new(session);

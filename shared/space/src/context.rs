@@ -66,7 +66,7 @@ impl Context {
     }
 
     /// Drops client-set names that an identity provider could have set, even where it has not.
-    pub(crate) fn forget(&mut self, authenticated_names: &[String]) {
+    pub(crate) fn drop_client_values(&mut self, authenticated_names: &[String]) {
         self.client
             .0
             .retain(|name, _| !authenticated_names.contains(name));

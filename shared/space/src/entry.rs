@@ -118,7 +118,7 @@ impl Entry {
         self.data
             .values()
             .chain([&self.value])
-            .try_for_each(|value| check(value, MAX_DEPTH))?;
+            .try_for_each(|value| check_value(value, MAX_DEPTH))?;
 
         if self.size() > MAX_ENTRY_BYTES {
             let limit = MAX_ENTRY_BYTES >> 20;
@@ -176,19 +176,21 @@ impl Entry {
     }
 }
 
-fn check(value: &Value, depth: usize) -> Result<()> {
+fn check_value(value: &Value, depth: usize) -> Result<()> {
     match value {
         Value::Array(_) | Value::Object(_) if depth == 0 => Err(Error::invalid(format!(
             "a value nests at most {MAX_DEPTH} deep"
         ))),
-        Value::Array(items) => items.iter().try_for_each(|item| check(item, depth - 1)),
+        Value::Array(items) => items
+            .iter()
+            .try_for_each(|item| check_value(item, depth - 1)),
         Value::Object(fields) => fields.iter().try_for_each(|(name, field)| {
             if name.starts_with(RESERVED_FIELD) {
                 return Err(Error::invalid(format!(
                     "no field may begin `{RESERVED_FIELD}`"
                 )));
             }
-            check(field, depth - 1)
+            check_value(field, depth - 1)
         }),
         _ => Ok(()),
     }

@@ -64,7 +64,7 @@ impl Error {
         &self.in_doubt
     }
 
-    pub(crate) fn doubting(self, in_doubt: Vec<Entry>) -> Self {
+    pub(crate) fn with_in_doubt(self, in_doubt: Vec<Entry>) -> Self {
         Self { in_doubt, ..self }
     }
 

@@ -5,14 +5,14 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use crate::net::{Call, Envelope, Link, Operate};
-use crate::transaction::{Id, Membership};
+use crate::transaction::{TransactionKey, TransactionRef};
 use crate::{
     Attributes, ContainerSpec, Context, Entries, Entry, Error, ErrorKind, Explanation,
     OperationKind, Query, Question, Result, Space, Timeout, Transaction,
 };
 
 /// How long a put waits for another transaction to release the entry that it replaces.
-const LOCK_WAIT: Duration = Duration::from_secs(30);
+const PUT_LOCK_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Access to one space as one subject. Get it from [`Space::system`] or [`Link::handle`].
 ///
@@ -22,7 +22,7 @@ const LOCK_WAIT: Duration = Duration::from_secs(30);
 pub struct Handle {
     route: Route,
     client_context: Attributes,
-    membership: Option<Membership>,
+    transaction: Option<TransactionRef>,
 }
 
 #[derive(Clone)]
@@ -41,7 +41,7 @@ impl Handle {
         Self {
             route,
             client_context: Attributes::new(),
-            membership: None,
+            transaction: None,
         }
     }
 
@@ -72,7 +72,7 @@ impl Handle {
     #[must_use]
     pub fn within(&self, transaction: &Transaction) -> Self {
         Self {
-            membership: Some(transaction.membership.clone()),
+            transaction: Some(transaction.reference.clone()),
             ..self.clone()
         }
     }
@@ -81,7 +81,7 @@ impl Handle {
     #[must_use]
     pub fn outside_transaction(&self) -> Self {
         Self {
-            membership: None,
+            transaction: None,
             ..self.clone()
         }
     }
@@ -125,7 +125,7 @@ impl Handle {
             container,
             Query::all(),
             entries,
-            LOCK_WAIT.into(),
+            PUT_LOCK_TIMEOUT.into(),
         )
         .await
         .map(drop)
@@ -187,7 +187,7 @@ impl Handle {
         match &self.route {
             Route::Local(space, context) => context
                 .check_session()
-                .map(|()| space.change(|state| state.specs())),
+                .map(|()| space.with_state(|state| state.specs())),
             Route::Remote(link, _) => link.ask(self.envelope(Call::Containers)).await,
         }
     }
@@ -204,7 +204,9 @@ impl Handle {
     /// Only for internal access.
     pub async fn create_container(&self, spec: ContainerSpec) -> Result<()> {
         match &self.route {
-            Route::Local(space, context) => internal(space, context)?.create_container(spec).await,
+            Route::Local(space, context) => {
+                require_system(space, context)?.create_container(spec).await
+            }
             Route::Remote(link, _) => link.ask(self.envelope(Call::Create(spec))).await,
         }
     }
@@ -212,7 +214,9 @@ impl Handle {
     /// Only for internal access. The entries go with it, and its blocked operations fail.
     pub async fn delete_container(&self, name: &str) -> Result<()> {
         match &self.route {
-            Route::Local(space, context) => internal(space, context)?.delete_container(name).await,
+            Route::Local(space, context) => {
+                require_system(space, context)?.delete_container(name).await
+            }
             Route::Remote(link, _) => link.ask(self.envelope(Call::Delete(name.to_owned()))).await,
         }
     }
@@ -223,7 +227,7 @@ impl Handle {
             Route::Local(space, context) => {
                 context.check_session()?;
                 question.entry.iter().try_for_each(Entry::check_limits)?;
-                space.change(|state| state.explain(context, question))
+                space.with_state(|state| state.explain(context, question))
             }
             Route::Remote(link, _) => {
                 link.ask(self.envelope(Call::Explain(Box::new(question.clone()))))
@@ -252,9 +256,9 @@ impl Handle {
     ) -> Result<Entries> {
         let (peer, name) = self.resolve(container)?;
         let unfinished = self
-            .membership
+            .transaction
             .as_ref()
-            .map(|membership| &membership.unfinished);
+            .map(|transaction| &transaction.unfinished);
 
         if let Some(count) = unfinished {
             count.fetch_add(1, Ordering::SeqCst);
@@ -277,26 +281,26 @@ impl Handle {
     async fn dispatch(&self, operate: Operate) -> Result<Entries> {
         match (
             &self.route,
-            self.membership.as_ref().map(|membership| &membership.id),
+            self.transaction.as_ref().map(|transaction| &transaction.id),
         ) {
-            (Route::Local(space, context), within @ (None | Some(Id::Local(_)))) => {
-                let within = if let Some(Id::Local(id)) = within {
+            (Route::Local(space, context), within @ (None | Some(TransactionKey::Local(_)))) => {
+                let within = if let Some(TransactionKey::Local(id)) = within {
                     Some(*id)
                 } else {
                     None
                 };
 
-                let mut held = space
-                    .hold(operate.issued_by(context, &self.client_context), within)
+                let mut pending = space
+                    .execute(operate.issued_by(context, &self.client_context), within)
                     .await?;
-                held.commit().await?;
+                pending.commit().await?;
 
-                Ok(held.release())
+                Ok(pending.release())
             }
             (Route::Remote(link, _), None) => {
                 link.operate(self.envelope(Call::Operate(operate))).await
             }
-            (Route::Remote(link, _), Some(Id::Remote(owner, id))) if owner == link => {
+            (Route::Remote(link, _), Some(TransactionKey::Remote(owner, id))) if owner == link => {
                 link.operate(self.envelope(Call::Operate(operate.within(*id))))
                     .await
             }
@@ -353,7 +357,7 @@ impl Handle {
     }
 }
 
-fn internal<'a>(space: &'a Space, context: &Context) -> Result<&'a Space> {
+fn require_system<'a>(space: &'a Space, context: &Context) -> Result<&'a Space> {
     let refusal = || {
         Error::new(
             ErrorKind::Denied,

@@ -27,7 +27,6 @@
 //! # Ok(()) }
 //! ```
 
-mod account;
 mod aspect;
 mod attributes;
 mod authentication;
@@ -36,17 +35,18 @@ mod coordinator;
 mod engine;
 mod entry;
 mod error;
+mod execute;
 mod handle;
 mod limits;
 mod logic;
 pub mod net;
 mod operation;
 mod packed;
-mod perform;
 mod policy;
 mod policy_admin;
 mod policy_cases;
 mod query;
+mod quota;
 mod random;
 pub mod service;
 mod session;

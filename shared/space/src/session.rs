@@ -8,9 +8,9 @@ use std::time::{Duration, SystemTime};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
-use crate::account::Account;
 use crate::attributes::{DELEGATED, LOCAL_ACCESS, TRUSTED_NODE};
 use crate::limits::{MAX_BLOCKED, MAX_FRAME_BYTES};
+use crate::quota::UserQuota;
 use crate::{Attributes, Error, ErrorKind, Result};
 
 /// What a peer shows to prove who it is.
@@ -67,8 +67,8 @@ pub(crate) struct Session {
     pub(crate) user_id: String,
     pub(crate) attributes: Arc<Attributes>,
     pub(crate) revoked: watch::Sender<bool>,
-    pub(crate) account: Arc<Account>,
-    places_to_wait: Semaphore,
+    pub(crate) quota: Arc<UserQuota>,
+    blocked_slots: Semaphore,
 }
 
 impl Session {
@@ -90,8 +90,8 @@ impl Session {
             user_id: user_id
                 .ok_or_else(|| unauthenticated("an identity has one userId"))?
                 .into(),
-            account: Arc::new(Account::new(identity.max_bytes)),
-            places_to_wait: Semaphore::new(MAX_BLOCKED),
+            quota: Arc::new(UserQuota::new(identity.max_bytes)),
+            blocked_slots: Semaphore::new(MAX_BLOCKED),
             revoked: watch::Sender::new(false),
             credential,
             identity,
@@ -99,13 +99,13 @@ impl Session {
         })
     }
 
-    pub(crate) fn place_to_wait(&self) -> Result<SemaphorePermit<'_>> {
+    pub(crate) fn reserve_blocked_slot(&self) -> Result<SemaphorePermit<'_>> {
         let full = |_| {
             Error::busy(format!(
                 "{MAX_BLOCKED} operations are blocked on this connection"
             ))
         };
-        self.places_to_wait.try_acquire().map_err(full)
+        self.blocked_slots.try_acquire().map_err(full)
     }
 
     pub(crate) fn check(&self) -> Result<()> {

@@ -9,9 +9,9 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, oneshot};
 
 use crate::engine::{Extensions, State, TransactionId, next_number};
-use crate::net::{Link, Roster};
+use crate::net::{ConnectionRegistry, Link};
 use crate::session::Sessions;
-use crate::store::{self, Deposal, Record, Write, Writer};
+use crate::store::{self, DeposedReceiver, Record, Write, Writer};
 use crate::time::now_micros;
 use crate::{
     Aspect, AspectId, Change, Combiner, ContainerSpec, Context, Coordinator, Entries, Entry, Error,
@@ -29,12 +29,12 @@ pub(crate) struct Shared {
     /// Held from a write's attempt to its commit, so that entries appear in the order of `seq`.
     pub(crate) write_order: Mutex<()>,
     writer: Option<Writer>,
-    deposal: Option<Deposal>,
+    deposed_receiver: Option<DeposedReceiver>,
     aspects: RwLock<Aspects>,
     pub(crate) custom_names: Vec<String>,
     pub(crate) sessions: Sessions,
     pub(crate) peers: Mutex<HashMap<String, Link>>,
-    pub(crate) roster: Roster,
+    pub(crate) registry: ConnectionRegistry,
     /// When the sweep of expired entries runs next, in milliseconds since 1970.
     next_sweep: AtomicU64,
     sweep_sooner: Arc<Notify>,
@@ -113,12 +113,14 @@ impl Builder {
             storage.0.commit(&[&Write::Create(policy)])?;
         }
 
-        state.read_policy();
+        state.reload_policy();
 
         let shared = Arc::new(Shared {
             state: Mutex::new(state),
             write_order: Mutex::new(()),
-            deposal: storage.as_ref().and_then(|storage| storage.0.deposal()),
+            deposed_receiver: storage
+                .as_ref()
+                .and_then(|storage| storage.0.deposed_receiver()),
             writer: storage
                 .map(|storage| Writer::start(storage.0))
                 .transpose()?,
@@ -126,7 +128,7 @@ impl Builder {
             custom_names,
             sessions: Sessions::default(),
             peers: Mutex::default(),
-            roster: Roster::default(),
+            registry: ConnectionRegistry::default(),
             next_sweep: AtomicU64::new(u64::MAX),
             sweep_sooner: Arc::default(),
         });
@@ -154,15 +156,15 @@ impl Space {
     /// have. From then on every operation fails: stop serving, and open the space anew to stand by.
     /// With any other storage, it waits for ever.
     pub fn deposed(&self) -> impl Future<Output = Error> + Send + use<> {
-        store::deposed(self.0.deposal.clone())
+        store::deposed(self.0.deposed_receiver.clone())
     }
 
     /// What a deposed node holds in memory may be out of date.
     pub(crate) fn check_active(&self) -> Result<()> {
         self.0
-            .deposal
+            .deposed_receiver
             .as_ref()
-            .and_then(|deposal| deposal.borrow().clone())
+            .and_then(|deposed_receiver| deposed_receiver.borrow().clone())
             .map_or(Ok(()), Err)
     }
 
@@ -216,21 +218,21 @@ impl Space {
 
     /// Runs `work` on the locked state, serves the waiters that it unblocked, and then tells the
     /// aspects what was committed.
-    pub(crate) fn change<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+    pub(crate) fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.0.state.lock();
         let result = work(&mut state);
         state.serve_waiters(now_micros);
 
-        let announcements = std::mem::take(&mut state.announcements);
+        let committed_changes = std::mem::take(&mut state.committed_changes);
         drop(state);
-        announcements
+        committed_changes
             .into_iter()
-            .for_each(|change| self.announce(change));
+            .for_each(|change| self.notify_committed(change));
 
         result
     }
 
-    fn announce(&self, mut change: Change) {
+    fn notify_committed(&self, mut change: Change) {
         change.removed.iter_mut().for_each(Entry::unpack);
         let soonest = change.added.iter().filter_map(|entry| entry.expires).min();
         if soonest
@@ -245,18 +247,18 @@ impl Space {
     }
 
     /// Starts a commit. It goes on whether or not anyone awaits the result.
-    pub(crate) fn commit(&self, transaction: TransactionId) -> Stored {
-        self.change(|state| match state.prepare(transaction) {
+    pub(crate) fn commit(&self, transaction: TransactionId) -> PendingCommit {
+        self.with_state(|state| match state.prepare(transaction) {
             Ok(writes) => self.store(state, writes, move |state, stored| {
                 state.finish(transaction, stored)
             }),
-            Err(error) => Stored::Now(Err(error)),
+            Err(error) => PendingCommit::Now(Err(error)),
         })
     }
 
     pub(crate) async fn create_container(&self, spec: ContainerSpec) -> Result<()> {
         let name = spec.name.clone();
-        let mut stored = self.change(|state| {
+        let mut stored = self.with_state(|state| {
             state.create(spec.clone())?;
             let undo =
                 move |state: &mut State, stored: bool| drop((!stored).then(|| state.delete(&name)));
@@ -267,7 +269,7 @@ impl Space {
     }
 
     pub(crate) async fn delete_container(&self, name: &str) -> Result<()> {
-        let mut stored = self.change(|state| {
+        let mut stored = self.with_state(|state| {
             let deleted = state.delete(name)?;
             let undo = move |state: &mut State, stored: bool| {
                 if !stored {
@@ -287,15 +289,15 @@ impl Space {
         state: &mut State,
         writes: Vec<Write>,
         finish: impl FnOnce(&mut State, bool) + Send + 'static,
-    ) -> Stored {
+    ) -> PendingCommit {
         let Some(writer) = self.0.writer.as_ref().filter(|_| !writes.is_empty()) else {
             finish(state, true);
-            return Stored::Now(Ok(()));
+            return PendingCommit::Now(Ok(()));
         };
 
-        let Some(place) = writer.reserve() else {
+        let Some(permit) = writer.reserve() else {
             finish(state, false);
-            return Stored::Now(Err(Error::new(
+            return PendingCommit::Now(Err(Error::new(
                 ErrorKind::Busy,
                 "the database is too far behind",
             )));
@@ -303,27 +305,27 @@ impl Space {
 
         let (reply, outcome) = oneshot::channel();
         let space = Arc::downgrade(&self.0);
-        place.send((
+        permit.send((
             writes,
             Box::new(move |stored| {
                 if let Some(space) = space.upgrade().map(Space) {
-                    space.change(|state| finish(state, stored.is_ok()));
+                    space.with_state(|state| finish(state, stored.is_ok()));
                 }
                 reply.send(stored).ok();
             }),
         ));
 
-        Stored::Later(outcome)
+        PendingCommit::Later(outcome)
     }
 }
 
 /// The outcome of a commit.
-pub(crate) enum Stored {
+pub(crate) enum PendingCommit {
     Now(Result<()>),
     Later(oneshot::Receiver<Result<()>>),
 }
 
-impl Stored {
+impl PendingCommit {
     /// May be cancelled and called again.
     pub(crate) async fn outcome(&mut self) -> Result<()> {
         let outcome = match self {
@@ -340,10 +342,10 @@ impl Stored {
 
 async fn sweep_expired(shared: Weak<Shared>, sooner: Arc<Notify>) {
     /// Bounds how late a sweep is after the clock was set, or after the store failed.
-    const LONGEST_SLEEP: u64 = 60_000;
+    const MAX_SLEEP_MS: u64 = 60_000;
 
     /// Entries that expire close together share a commit.
-    const REST: Duration = Duration::from_millis(100);
+    const BATCH_DELAY: Duration = Duration::from_millis(100);
 
     while let Some(space) = shared.upgrade().map(Space) {
         let transaction = TransactionId::next();
@@ -351,18 +353,18 @@ async fn sweep_expired(shared: Weak<Shared>, sooner: Arc<Notify>) {
         space.0.next_sweep.store(u64::MAX, Ordering::SeqCst);
 
         let next = space
-            .change(|state| state.take_expired(transaction, now))
+            .with_state(|state| state.take_expired(transaction, now))
             .unwrap_or(u64::MAX);
         space.0.next_sweep.fetch_min(next, Ordering::SeqCst);
 
         let mut stored = space.commit(transaction);
         drop(space);
         stored.outcome().await.ok();
-        tokio::time::sleep(REST).await;
+        tokio::time::sleep(BATCH_DELAY).await;
 
         let left = next.saturating_sub(now_micros() / 1000);
         tokio::time::timeout(
-            Duration::from_millis(left.min(LONGEST_SLEEP)),
+            Duration::from_millis(left.min(MAX_SLEEP_MS)),
             sooner.notified(),
         )
         .await

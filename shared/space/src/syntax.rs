@@ -22,7 +22,7 @@ pub(crate) struct Cursor<'a> {
     consumed: usize,
     nesting: usize,
     /// The custom coordinators that selectors may name. None allows any name.
-    pub(crate) coordinators: Option<&'a [String]>,
+    pub(crate) custom_names: Option<&'a [String]>,
 }
 
 impl<'a> Cursor<'a> {
@@ -33,7 +33,7 @@ impl<'a> Cursor<'a> {
             position: 0,
             consumed: 0,
             nesting: 0,
-            coordinators: None,
+            custom_names: None,
         };
         cursor.advance(0);
 
@@ -232,7 +232,7 @@ pub fn quote(text: &str) -> String {
 }
 
 /// Writes a name, with quotes only where it needs them.
-pub(crate) fn spell(name: &str) -> String {
+pub(crate) fn quote_if_needed(name: &str) -> String {
     let keyword = ["and", "or", "not", "RULE", "ALL", "-"]
         .iter()
         .any(|word| name.eq_ignore_ascii_case(word));

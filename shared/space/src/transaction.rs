@@ -15,31 +15,31 @@ use crate::{Context, Error, Result, Space};
 /// It rolls back when it is dropped, when its time is up, when its connection is lost, and when
 /// one of its operations is cancelled: what that one took would otherwise be lost.
 pub struct Transaction {
-    pub(crate) membership: Membership,
-    end: End,
+    pub(crate) reference: TransactionRef,
+    end: Guard,
 }
 
 /// What a handle needs to act within a transaction.
 #[derive(Clone)]
-pub(crate) struct Membership {
-    pub(crate) id: Id,
+pub(crate) struct TransactionRef {
+    pub(crate) id: TransactionKey,
     /// Operations that began and have not returned.
     pub(crate) unfinished: Arc<AtomicUsize>,
 }
 
 #[derive(Clone)]
-pub(crate) enum Id {
+pub(crate) enum TransactionKey {
     Local(TransactionId),
     Remote(Link, u64),
 }
 
-enum End {
-    Local(LocalEnd),
+enum Guard {
+    Local(LocalGuard),
     /// The transaction lives as long as the stream that began it.
     Remote(Stream),
 }
 
-struct LocalEnd {
+struct LocalGuard {
     space: Space,
     id: TransactionId,
     context: Context,
@@ -50,34 +50,34 @@ impl Transaction {
     pub(crate) fn local(space: &Space, context: &Context, timeout: Duration) -> Result<Self> {
         context.check_session()?;
         let id = TransactionId::next();
-        space.change(|state| state.begin(id));
+        space.with_state(|state| state.begin(id));
 
         let timer = tokio::spawn({
             let space = space.clone();
             let context = context.clone();
             async move {
                 tokio::time::timeout(timeout, context.ended()).await.ok();
-                space.change(|state| state.roll_back(id));
+                space.with_state(|state| state.roll_back(id));
             }
         });
 
-        let end = LocalEnd {
+        let end = LocalGuard {
             space: space.clone(),
             id,
             context: context.clone(),
             timer: timer.abort_handle(),
         };
 
-        Ok(Self::new(Id::Local(id), End::Local(end)))
+        Ok(Self::new(TransactionKey::Local(id), Guard::Local(end)))
     }
 
     pub(crate) fn remote(link: Link, id: u64, stream: Stream) -> Self {
-        Self::new(Id::Remote(link, id), End::Remote(stream))
+        Self::new(TransactionKey::Remote(link, id), Guard::Remote(stream))
     }
 
-    fn new(id: Id, end: End) -> Self {
+    fn new(id: TransactionKey, end: Guard) -> Self {
         Self {
-            membership: Membership {
+            reference: TransactionRef {
                 id,
                 unfinished: Arc::default(),
             },
@@ -88,7 +88,7 @@ impl Transaction {
     /// Returns when the changes are stored. After [`ErrorKind::Unreachable`](crate::ErrorKind),
     /// they are either all there or all undone.
     pub async fn commit(self) -> Result<()> {
-        let complete = self.membership.unfinished.load(Ordering::SeqCst) == 0;
+        let complete = self.reference.unfinished.load(Ordering::SeqCst) == 0;
         self.end(complete).await?;
         if complete {
             Ok(())
@@ -104,9 +104,9 @@ impl Transaction {
     }
 
     async fn end(self, commit: bool) -> Result<()> {
-        match (self.end, self.membership.id) {
+        match (self.end, self.reference.id) {
             (
-                End::Local(LocalEnd {
+                Guard::Local(LocalGuard {
                     ref space,
                     id,
                     ref context,
@@ -117,7 +117,7 @@ impl Transaction {
                 context.check_session()?;
                 space.commit(id).outcome().await
             }
-            (End::Remote(stream), Id::Remote(link, _)) => {
+            (Guard::Remote(stream), TransactionKey::Remote(link, _)) => {
                 link.end_transaction(stream, commit).await
             }
             _ => Ok(()),
@@ -125,9 +125,9 @@ impl Transaction {
     }
 }
 
-impl Drop for LocalEnd {
+impl Drop for LocalGuard {
     fn drop(&mut self) {
         self.timer.abort();
-        self.space.change(|state| state.roll_back(self.id));
+        self.space.with_state(|state| state.roll_back(self.id));
     }
 }

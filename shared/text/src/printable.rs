@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 /// Replaces control characters, line breaks and direction overrides with `\u{fffd}`.
 pub fn printable(text: &str) -> Cow<'_, str> {
-    if text.contains(steers) {
-        text.replace(steers, "\u{fffd}").into()
+    if text.contains(is_unprintable) {
+        text.replace(is_unprintable, "\u{fffd}").into()
     } else {
         text.into()
     }
@@ -13,7 +13,7 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 
 /// As [`printable`], for text that has lines and tabs of its own.
 pub fn printable_lines(text: &str) -> Cow<'_, str> {
-    let unwanted = |character: char| steers(character) && !matches!(character, '\n' | '\t');
+    let unwanted = |character: char| is_unprintable(character) && !matches!(character, '\n' | '\t');
     if text.contains(unwanted) {
         text.replace(unwanted, "\u{fffd}").into()
     } else {
@@ -21,7 +21,7 @@ pub fn printable_lines(text: &str) -> Cow<'_, str> {
     }
 }
 
-fn steers(character: char) -> bool {
+fn is_unprintable(character: char) -> bool {
     character.is_control()
         || matches!(character, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

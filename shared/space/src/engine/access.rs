@@ -9,7 +9,7 @@ use crate::policy::{Algorithm, Predicate};
 use crate::{Action, Context, Effect, Entry, EntryId, Query, Result, Rule};
 
 /// The rules whose target and condition match one operation, ready to judge its entries.
-pub(super) struct Judge<'a> {
+pub(super) struct AccessCheck<'a> {
     context: &'a Context,
     algorithm: &'a Algorithm,
     /// None for `localAccess: system`, which is permitted everything.
@@ -27,13 +27,13 @@ pub(super) enum Scope<'a> {
 impl State {
     /// Scopes see the container as `transaction` would leave it. Conditions see only what is
     /// committed, so that a write cannot be its own permission.
-    pub(super) fn judge<'a>(
+    pub(super) fn access_check<'a>(
         &'a self,
         context: &'a Context,
         container: &'a Container,
         action: Action,
         transaction: Option<TransactionId>,
-    ) -> Judge<'a> {
+    ) -> AccessCheck<'a> {
         let in_force = |rule: &'a Rule| {
             // What cannot be evaluated counts against the issuer.
             let denies = rule.effect == Effect::Deny;
@@ -51,7 +51,7 @@ impl State {
                 .collect()
         });
 
-        Judge {
+        AccessCheck {
             context,
             algorithm: &self.policy.algorithm,
             rules,
@@ -72,16 +72,16 @@ impl State {
         Ok(condition.holds(&|Predicate { container, query }| {
             let container = self.container(container).ok();
             let found = container.and_then(|container| {
-                container.select(query, context, View::Settled(None), |_, _| true)
+                container.select(query, context, View::Committed(None), |_, _| true)
             });
             found.is_some_and(|mut entries| entries.next().is_some())
         }))
     }
 
     /// Whether no entry at all could be written to this container.
-    pub(crate) fn shuts_out_writer(&self, context: &Context, container: &str) -> bool {
+    pub(crate) fn denies_all_writes(&self, context: &Context, container: &str) -> bool {
         self.container(container).is_ok_and(|container| {
-            self.judge(context, container, Action::Write, None)
+            self.access_check(context, container, Action::Write, None)
                 .permits_nothing()
         })
     }
@@ -100,7 +100,7 @@ impl<'a> Scope<'a> {
 
         let mut entry_by_entry = true;
         scope.try_each(&mut |query| {
-            entry_by_entry &= query.judges_entries_alone();
+            entry_by_entry &= query.is_per_entry();
             container.check(query, context)
         })?;
 
@@ -110,28 +110,27 @@ impl<'a> Scope<'a> {
 
         let run = |query: &Query| {
             let selected =
-                container.select(query, context, View::Settled(transaction), |_, _| true);
+                container.select(query, context, View::Committed(transaction), |_, _| true);
             selected.into_iter().flatten().map(|(id, _)| id).collect()
         };
 
-        let computed =
-            |query: &'a Query| (query, (!query.judges_entries_alone()).then(|| run(query)));
+        let computed = |query: &'a Query| (query, (!query.is_per_entry()).then(|| run(query)));
         Ok(Self::Computed(scope.map(&computed)))
     }
 
     pub(super) fn contains(&self, id: EntryId, entry: &Entry, context: &Context) -> bool {
         match self {
             Self::Everything => true,
-            Self::EntryByEntry(scope) => scope.holds(&|query| query.admits(entry, context)),
+            Self::EntryByEntry(scope) => scope.holds(&|query| query.matches(entry, context)),
             Self::Computed(scope) => scope.holds(&|(query, ids)| match ids {
                 Some(ids) => ids.contains(&id),
-                None => query.admits(entry, context),
+                None => query.matches(entry, context),
             }),
         }
     }
 }
 
-impl Judge<'_> {
+impl AccessCheck<'_> {
     pub(super) fn permits(&self, id: EntryId, entry: &Entry) -> bool {
         let Some(rules) = &self.rules else {
             return true;

@@ -8,7 +8,7 @@ use crate::store::{Row, Write};
 use crate::{Change, Entries, Entry, EntryId, Error, POLICY, Result};
 
 #[derive(Default)]
-pub(super) struct Log {
+pub(super) struct TransactionLog {
     locks: Vec<(Arc<str>, EntryId, Lock)>,
     /// Its changes are with the store, and only the store's answer can end it.
     committing: bool,
@@ -25,7 +25,7 @@ pub(super) enum Lock {
     Write,
 }
 
-impl Log {
+impl TransactionLog {
     pub(super) fn touches(&self, container: &str) -> bool {
         self.locks.iter().any(|(name, ..)| &**name == container)
     }
@@ -33,7 +33,8 @@ impl Log {
 
 impl State {
     pub(crate) fn begin(&mut self, transaction: TransactionId) {
-        self.transactions.insert(transaction, Log::default());
+        self.transactions
+            .insert(transaction, TransactionLog::default());
     }
 
     pub(super) fn is_open(&self, transaction: TransactionId) -> bool {
@@ -71,7 +72,7 @@ impl State {
         }
     }
 
-    pub(super) fn mark(&self, transaction: TransactionId) -> usize {
+    pub(super) fn savepoint(&self, transaction: TransactionId) -> usize {
         self.transactions
             .get(&transaction)
             .map_or(0, |log| log.locks.len())
@@ -90,16 +91,16 @@ impl State {
             .count()
     }
 
-    /// Has the waiters try again whom the locks since `mark` may concern.
-    pub(super) fn stir_since(&mut self, transaction: TransactionId, mark: usize) {
+    /// Has the waiters try again whom the locks since `savepoint` may concern.
+    pub(super) fn wake_since(&mut self, transaction: TransactionId, savepoint: usize) {
         let log = self
             .transactions
             .get(&transaction)
             .filter(|_| !self.waiters.is_empty());
 
-        for (name, id, _) in log.into_iter().flat_map(|log| &log.locks[mark..]) {
+        for (name, id, _) in log.into_iter().flat_map(|log| &log.locks[savepoint..]) {
             if self.policy.consults(name) {
-                return self.waiters.stir_all();
+                return self.waiters.wake_all();
             }
 
             if let Some(slot) = self
@@ -107,18 +108,18 @@ impl State {
                 .get(name)
                 .and_then(|found| found.slots.get(id))
             {
-                self.waiters.stir(name, &slot.entry);
+                self.waiters.wake(name, &slot.entry);
             }
         }
     }
 
-    /// Releases the locks taken since `mark`, and with `forget` ends the transaction.
-    pub(super) fn undo_to(&mut self, own: TransactionId, mark: usize, forget: bool) {
+    /// Releases the locks taken since `savepoint`, and with `forget` ends the transaction.
+    pub(super) fn undo_to(&mut self, own: TransactionId, savepoint: usize, forget: bool) {
         let Some(log) = self.transactions.get_mut(&own) else {
             return;
         };
 
-        for (name, id, lock) in log.locks.split_off(mark) {
+        for (name, id, lock) in log.locks.split_off(savepoint) {
             let Some(container) = self.containers.get_mut(&name) else {
                 continue;
             };
@@ -183,15 +184,16 @@ impl State {
     }
 
     pub(crate) fn finish(&mut self, own: TransactionId, committed: bool) {
-        self.dismiss_waiters_of(own);
-        self.stir_since(own, 0);
+        self.fail_waiters_of(own);
+        self.wake_since(own, 0);
 
         if !committed {
             return self.undo_to(own, 0, true);
         }
 
         let mut changes: Vec<Change> = Vec::new();
-        let Log { locks, packed, .. } = self.transactions.remove(&own).unwrap_or_default();
+        let TransactionLog { locks, packed, .. } =
+            self.transactions.remove(&own).unwrap_or_default();
         let mut packed = packed.into_iter();
         for (name, id, lock) in locks {
             let packed = packed.next().flatten();
@@ -223,14 +225,14 @@ impl State {
         }
 
         if changes.iter().any(|change| &*change.container == POLICY) {
-            self.read_policy();
+            self.reload_policy();
         }
 
-        self.announcements.append(&mut changes);
+        self.committed_changes.append(&mut changes);
     }
 
     /// Writes taken entries back to their old places, but for those whose keys are in new use.
-    pub(crate) fn give_back(&mut self, own: TransactionId, name: &str, entries: Entries) {
+    pub(crate) fn undo_take(&mut self, own: TransactionId, name: &str, entries: Entries) {
         self.begin(own);
 
         for entry in entries {
@@ -239,7 +241,7 @@ impl State {
             };
 
             let id = EntryId::first(entry.seq);
-            let superseded = container.holders(&entry, own).next().is_some();
+            let superseded = container.key_holders(&entry, own).next().is_some();
             if !superseded && container.insert(id, entry, Some(own)).is_ok() {
                 self.lock(own, name, [id], Lock::Write);
             }
@@ -249,7 +251,7 @@ impl State {
     /// Takes the entries whose time is up, and returns when the next one's will be.
     /// Times are in milliseconds since 1970.
     pub(crate) fn take_expired(&mut self, own: TransactionId, now: u64) -> Option<u64> {
-        const LOCKED_RETRY: u64 = 1000;
+        const LOCKED_RETRY_MS: u64 = 1000;
 
         /// Bounds how long the space is locked when very many expire together.
         const BATCH: usize = 10_000;
@@ -258,8 +260,8 @@ impl State {
         let mut due = Vec::new();
         let mut next = Vec::new();
         for container in self.containers.values() {
-            let expired = container.leases.range(..(now, EntryId::first(u64::MAX)));
-            let live = container.leases.range((now, EntryId::first(u64::MAX))..);
+            let expired = container.expiries.range(..(now, EntryId::first(u64::MAX)));
+            let live = container.expiries.range((now, EntryId::first(u64::MAX))..);
             let free = |id: &EntryId| {
                 container
                     .slots
@@ -279,7 +281,7 @@ impl State {
             if ids.len() == BATCH {
                 next.push(now);
             } else if ids.len() < expired.count() {
-                next.push(now + LOCKED_RETRY);
+                next.push(now + LOCKED_RETRY_MS);
             }
 
             due.push((container.name.clone(), ids));

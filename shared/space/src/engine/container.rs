@@ -15,7 +15,7 @@ pub(crate) struct Container {
     pub(super) labels: HashMap<String, BTreeSet<EntryId>>,
     pub(super) types: HashMap<String, BTreeSet<EntryId>>,
     pub(super) custom: Vec<(String, Box<dyn Coordinator>)>,
-    pub(super) leases: BTreeSet<(u64, EntryId)>,
+    pub(super) expiries: BTreeSet<(u64, EntryId)>,
     /// The highest `seq` given out.
     pub(super) last_seq: u64,
 }
@@ -32,7 +32,7 @@ pub(super) struct Slot {
 pub(super) enum View {
     /// As last committed, with the transaction's own changes. Other transactions' locks hide
     /// nothing, so that locking an entry cannot switch a rule off.
-    Settled(Option<TransactionId>),
+    Committed(Option<TransactionId>),
     Readable(TransactionId),
     Takeable(TransactionId),
     Nothing,
@@ -42,7 +42,7 @@ impl Slot {
     pub(super) fn is_in(&self, view: View) -> bool {
         let written_for = |own: Option<TransactionId>| self.writer.is_none() || self.writer == own;
         match view {
-            View::Settled(own) => written_for(own) && (self.taker.is_none() || self.taker != own),
+            View::Committed(own) => written_for(own) && (self.taker.is_none() || self.taker != own),
             View::Readable(own) => written_for(Some(own)) && self.taker.is_none(),
             View::Takeable(own) => {
                 self.is_in(View::Readable(own)) && self.readers.iter().all(|&reader| reader == own)
@@ -62,7 +62,7 @@ impl Container {
             labels: HashMap::new(),
             types: HashMap::new(),
             custom,
-            leases: BTreeSet::new(),
+            expiries: BTreeSet::new(),
             last_seq: 0,
         }
     }
@@ -105,7 +105,7 @@ impl Container {
             index(&mut self.types, &entry.type_name, id);
         }
 
-        self.leases
+        self.expiries
             .extend(entry.expires.map(|expires| (expires, id)));
         self.last_seq = self.last_seq.max(id.seq);
 
@@ -146,14 +146,14 @@ impl Container {
             .for_each(|(_, coordinator)| coordinator.unregister(id, entry));
 
         if let Some(expires) = entry.expires {
-            self.leases.remove(&(expires, id));
+            self.expiries.remove(&(expires, id));
         }
 
         Some(slot)
     }
 
     /// The entries that have this entry's key, less those that `own` has taken.
-    pub(super) fn holders(
+    pub(super) fn key_holders(
         &self,
         entry: &Entry,
         own: TransactionId,

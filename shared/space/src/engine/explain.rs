@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// The operation in question, with its entry in place.
-struct Trial<'a> {
+struct Simulation<'a> {
     question: &'a Question,
     context: Context,
     container: &'a Container,
@@ -44,7 +44,7 @@ impl State {
         let mut context = Context::new(question.subject.clone());
         context.client = question.context.clone();
 
-        let explanation = self.retrace(&Trial {
+        let explanation = self.trace(&Simulation {
             question,
             context,
             container: self.container(name)?,
@@ -60,13 +60,13 @@ impl State {
 
     fn check_may_read_policy(&self, asker: &Context) -> Result<()> {
         let policy = self.container(POLICY)?;
-        let judge = self.judge(asker, policy, Action::Read, None);
+        let access = self.access_check(asker, policy, Action::Read, None);
         let mut rules = policy
             .slots
             .iter()
-            .filter(|(_, slot)| slot.is_in(View::Settled(None)));
+            .filter(|(_, slot)| slot.is_in(View::Committed(None)));
 
-        if judge.permits_nothing() || !rules.all(|(&id, slot)| judge.permits(id, &slot.entry)) {
+        if access.permits_nothing() || !rules.all(|(&id, slot)| access.permits(id, &slot.entry)) {
             return Err(Error::new(
                 ErrorKind::Denied,
                 "only those who may read the whole policy may have it explained",
@@ -76,21 +76,21 @@ impl State {
         Ok(())
     }
 
-    fn retrace(&self, trial: &Trial) -> Explanation {
-        let Trial {
+    fn trace(&self, simulation: &Simulation) -> Explanation {
+        let Simulation {
             question,
             context,
             container,
             transaction,
             id,
-        } = trial;
+        } = simulation;
 
-        let judge = self.judge(context, container, question.action, Some(*transaction));
+        let access = self.access_check(context, container, question.action, Some(*transaction));
         let permitted = match &question.entry {
-            Some(entry) => Some(judge.permits(*id, entry)),
-            None => judge
+            Some(entry) => Some(access.permits(*id, entry)),
+            None => access
                 .ignores_entries()
-                .then(|| judge.permits(*id, &Entry::new("", ().into()))),
+                .then(|| access.permits(*id, &Entry::new("", ().into()))),
         };
 
         let rules = if context.is_system() {
@@ -103,7 +103,7 @@ impl State {
             }]
         } else {
             let outcome = |rule: &Rule| {
-                let (stopped_at, reason) = self.follow(rule, trial);
+                let (stopped_at, reason) = self.trace_rule(rule, simulation);
                 RuleOutcome {
                     rule: rule.id.clone(),
                     effect: rule.effect,
@@ -130,14 +130,14 @@ impl State {
         }
     }
 
-    fn follow(&self, rule: &Rule, trial: &Trial) -> (Option<Stage>, String) {
-        let Trial {
+    fn trace_rule(&self, rule: &Rule, simulation: &Simulation) -> (Option<Stage>, String) {
+        let Simulation {
             question,
             context,
             container,
             transaction,
             id,
-        } = trial;
+        } = simulation;
 
         let stop = |stage: Stage, reason: String| (Some(stage), reason);
         if !rule.targets_resource(&question.container) {
@@ -153,7 +153,7 @@ impl State {
         }
 
         let denies = rule.effect == Effect::Deny;
-        let doubt = match self.condition_holds(rule, context) {
+        let caveat = match self.condition_holds(rule, context) {
             Ok(true) => String::new(),
             Ok(false) => {
                 let condition = rule
@@ -184,11 +184,11 @@ impl State {
                 format!("to every entry, as its scope cannot be evaluated: {error}"),
             ),
             (Err(error), _) => stop(Stage::Scope, format!("it cannot be evaluated: {error}")),
-            (Ok(Scope::Everything), _) => (None, format!("to every entry{doubt}")),
+            (Ok(Scope::Everything), _) => (None, format!("to every entry{caveat}")),
             (Ok(scope), Some(entry)) if !scope.contains(*id, entry, context) => {
                 stop(Stage::Scope, format!("the entry is not in `{written}`"))
             }
-            (Ok(_), _) => (None, format!("to entries in `{written}`{doubt}")),
+            (Ok(_), _) => (None, format!("to entries in `{written}`{caveat}")),
         }
     }
 }

@@ -14,9 +14,9 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use self::commit::Log;
+use self::commit::TransactionLog;
 use self::container::{Container, View};
-pub(crate) use self::operate::{Attempt, Obstacle, Task, denied};
+pub(crate) use self::operate::{Attempt, BlockReason, Task, denied};
 use self::waiters::Waiters;
 use crate::coordinator::BUILT_IN;
 use crate::policy::{ActivePolicy, Combiners};
@@ -53,10 +53,10 @@ pub(crate) struct State {
     containers: HashMap<Arc<str>, Container>,
     policy: ActivePolicy,
     extensions: Extensions,
-    transactions: HashMap<TransactionId, Log>,
+    transactions: HashMap<TransactionId, TransactionLog>,
     waiters: Waiters,
     /// Commits that the aspects have yet to hear of.
-    pub(crate) announcements: Vec<Change>,
+    pub(crate) committed_changes: Vec<Change>,
 }
 
 impl State {
@@ -67,7 +67,7 @@ impl State {
             extensions,
             transactions: HashMap::new(),
             waiters: Waiters::default(),
-            announcements: Vec::new(),
+            committed_changes: Vec::new(),
         }
     }
 
@@ -104,12 +104,12 @@ impl State {
         let custom = custom.collect::<Result<_>>()?;
         let container = Container::new(spec, custom);
         self.containers.insert(container.name.clone(), container);
-        self.waiters.stir_all();
+        self.waiters.wake_all();
 
         Ok(())
     }
 
-    /// Adds an entry that the store has. [`State::read_policy`] must follow the last.
+    /// Adds an entry that the store has. [`State::reload_policy`] must follow the last.
     pub(crate) fn restore(&mut self, name: &str, entry: Entry) -> Result<()> {
         let container = self
             .containers
@@ -138,12 +138,12 @@ impl State {
             .remove(name)
             .ok_or_else(|| Error::no_container(name))?;
 
-        self.waiters.stir_all();
+        self.waiters.wake_all();
         Ok(container)
     }
 
     pub(crate) fn undelete(&mut self, container: Container) {
-        self.waiters.stir_all();
+        self.waiters.wake_all();
         self.containers
             .entry(container.name.clone())
             .or_insert(container);
@@ -165,7 +165,7 @@ impl State {
         let context = Context::system();
         container.check(query, &context)?;
 
-        let selected = container.select(query, &context, View::Settled(None), |_, _| true);
+        let selected = container.select(query, &context, View::Committed(None), |_, _| true);
         Ok(selected
             .into_iter()
             .flatten()
@@ -180,17 +180,17 @@ impl State {
     }
 
     /// Puts in force what `policyC` now holds.
-    pub(crate) fn read_policy(&mut self) {
+    pub(crate) fn reload_policy(&mut self) {
         let slots = self
             .containers
             .get(POLICY)
             .into_iter()
             .flat_map(|rules| rules.slots.values());
 
-        let settled = slots
-            .filter(|slot| slot.is_in(View::Settled(None)))
+        let committed = slots
+            .filter(|slot| slot.is_in(View::Committed(None)))
             .map(|slot| &*slot.entry);
-        self.policy = ActivePolicy::from_entries(settled, &self.extensions.combiners);
-        self.waiters.stir_all();
+        self.policy = ActivePolicy::from_entries(committed, &self.extensions.combiners);
+        self.waiters.wake_all();
     }
 }

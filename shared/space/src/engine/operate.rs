@@ -20,16 +20,16 @@ pub(crate) struct Task {
 pub(crate) enum Attempt {
     Done(Entries),
     /// Worth another try when something changes.
-    Blocked(Obstacle),
+    Blocked(BlockReason),
 }
 
-pub(crate) enum Obstacle {
+pub(crate) enum BlockReason {
     TooFew,
     KeyHeld(String),
     Full,
 }
 
-impl Obstacle {
+impl BlockReason {
     /// The answer if time runs out.
     pub(crate) fn error(
         self,
@@ -78,7 +78,7 @@ impl State {
             .clone()
             .filter(|peer| !peer.identity.may_delegate)
         {
-            Some(peer) => peer.account.meter(|| self.attempt_unmetered(task, now)),
+            Some(peer) => peer.quota.meter(|| self.attempt_unmetered(task, now)),
             None => self.attempt_unmetered(task, now),
         }
     }
@@ -88,16 +88,16 @@ impl State {
             return Err(Error::rolled_back());
         }
 
-        let mark = (!task.implicit).then(|| self.mark(task.transaction));
+        let savepoint = (!task.implicit).then(|| self.savepoint(task.transaction));
         let attempt = if task.operation.kind.writes() {
             self.write(task, now)?
         } else {
             self.select(task)?
         };
 
-        if let Some(mark) = mark {
+        if let Some(savepoint) = savepoint {
             // The commit may be far off, and the transaction's other operations see this now.
-            self.stir_since(task.transaction, mark);
+            self.wake_since(task.transaction, savepoint);
         }
 
         Ok(attempt)
@@ -122,20 +122,21 @@ impl State {
                 View::Readable(own),
                 (!task.implicit).then_some(Lock::Read),
             ),
-            _ => (Action::Read, View::Settled(Some(own)), None),
+            _ => (Action::Read, View::Committed(Some(own)), None),
         };
 
-        let judge = self.judge(context, container, action, Some(own));
-        let view = if judge.permits_nothing() {
+        let access = self.access_check(context, container, action, Some(own));
+        let view = if access.permits_nothing() {
             View::Nothing
         } else {
             view
         };
 
-        let selected = container.select(query, context, view, |id, entry| judge.permits(id, entry));
+        let selected =
+            container.select(query, context, view, |id, entry| access.permits(id, entry));
         let Some(selected) = selected.map(|all| all.map(|(id, entry)| (id, entry.clone())).unzip())
         else {
-            return Ok(Attempt::Blocked(Obstacle::TooFew));
+            return Ok(Attempt::Blocked(BlockReason::TooFew));
         };
 
         let (ids, entries): (Vec<EntryId>, Entries) = selected;
@@ -148,10 +149,10 @@ impl State {
 
     fn write(&mut self, task: &mut Task, now: u64) -> Result<Attempt> {
         let predecessors = self.predecessors(task)?;
-        let mark = self.mark(task.transaction);
+        let savepoint = self.savepoint(task.transaction);
         let outcome = self.write_tentatively(task, &predecessors, now);
         if !matches!(outcome, Ok(Attempt::Done(_))) {
-            self.undo_to(task.transaction, mark, task.implicit);
+            self.undo_to(task.transaction, savepoint, task.implicit);
         }
         outcome
     }
@@ -177,15 +178,15 @@ impl State {
             return Ok(task.entries.iter().map(|_| Predecessor::None).collect());
         }
 
-        let judge = self.judge(context, container, Action::Take, Some(task.transaction));
+        let access = self.access_check(context, container, Action::Take, Some(task.transaction));
         let found = task.entries.iter().map(|entry| {
-            match container.holders(entry, task.transaction).next() {
+            match container.key_holders(entry, task.transaction).next() {
                 None => Predecessor::None,
                 // It can be judged once its writer has committed it.
-                Some((_, slot)) if !slot.is_in(View::Settled(Some(task.transaction))) => {
+                Some((_, slot)) if !slot.is_in(View::Committed(Some(task.transaction))) => {
                     Predecessor::Locked
                 }
-                Some((id, slot)) if !judge.permits(id, &slot.entry) => Predecessor::Forbidden,
+                Some((id, slot)) if !access.permits(id, &slot.entry) => Predecessor::Forbidden,
                 Some((id, slot)) if slot.is_in(View::Takeable(task.transaction)) => {
                     Predecessor::Free(id)
                 }
@@ -238,11 +239,12 @@ impl State {
         self.lock(own, name, ids.iter().copied(), Lock::Write);
 
         let container = self.container(name)?;
-        let judge = self.judge(&task.operation.context, container, Action::Write, Some(own));
+        let access =
+            self.access_check(&task.operation.context, container, Action::Write, Some(own));
         let permitted = ids
             .iter()
             .zip(&task.entries)
-            .all(|(&id, entry)| judge.permits(id, entry));
+            .all(|(&id, entry)| access.permits(id, entry));
 
         if !permitted
             || predecessors
@@ -259,7 +261,7 @@ impl State {
         let clash = task
             .entries
             .iter()
-            .find(|entry| container.holders(entry, own).nth(1).is_some());
+            .find(|entry| container.key_holders(entry, own).nth(1).is_some());
 
         let overflows = |capacity: usize| {
             container.slots.len() > capacity
@@ -267,9 +269,9 @@ impl State {
         };
 
         Ok(match clash.and_then(|entry| entry.key.clone()) {
-            Some(key) => Attempt::Blocked(Obstacle::KeyHeld(key)),
+            Some(key) => Attempt::Blocked(BlockReason::KeyHeld(key)),
             None if grows && container.spec.capacity.is_some_and(overflows) => {
-                Attempt::Blocked(Obstacle::Full)
+                Attempt::Blocked(BlockReason::Full)
             }
             None => Attempt::Done(task.entries.clone()),
         })

@@ -55,7 +55,7 @@ impl Container {
         view: View,
         permitted: impl Fn(EntryId, &Entry) -> bool + 'a,
     ) -> Option<Stream<'a>> {
-        let (range, reversed_for) = plan(query);
+        let (range, reversed_for) = plan_scan(query);
         let source = match view {
             View::Nothing => Box::new(iter::empty()),
             _ => self.source(query, context, range),
@@ -75,7 +75,7 @@ impl Container {
 
         let mut in_fifo_order = true;
         for (position, Selector { law, count }) in query.selectors.iter().enumerate() {
-            stream = Box::new(stream.filter(move |(_, entry)| law.admits(entry, context)));
+            stream = Box::new(stream.filter(move |(_, entry)| law.matches(entry, context)));
 
             match law {
                 Law::Fifo if !in_fifo_order => {
@@ -173,20 +173,20 @@ impl Container {
 
 /// What `@seq` lets us skip: the range of ids worth reading, and the selector, if any, whose
 /// `order by @seq desc` is met by reading that range backwards.
-fn plan(query: &Query) -> (RangeInclusive<EntryId>, Option<usize>) {
+fn plan_scan(query: &Query) -> (RangeInclusive<EntryId>, Option<usize>) {
     let mut low = 0;
     let mut high = u64::MAX;
     let mut reversed_for = None;
     for (position, selector) in query.selectors.iter().enumerate() {
         if let Law::Query(filter) = &selector.law {
-            narrow(filter, &mut low, &mut high);
+            narrow_seq_range(filter, &mut low, &mut high);
             if let Some(key) = filter.order.first() {
                 reversed_for = (key.field == Field::Seq && key.descending).then_some(position);
                 break;
             }
         }
 
-        if !selector.judges_entries_alone() || selector.count != Count::All {
+        if !selector.is_per_entry() || selector.count != Count::All {
             break;
         }
     }
@@ -200,7 +200,7 @@ fn plan(query: &Query) -> (RangeInclusive<EntryId>, Option<usize>) {
     )
 }
 
-fn narrow(filter: &Filter, low: &mut u64, high: &mut u64) {
+fn narrow_seq_range(filter: &Filter, low: &mut u64, high: &mut u64) {
     for comparison in filter
         .predicate
         .iter()

@@ -17,8 +17,8 @@ pub(super) struct Waiters {
     by_ticket: HashMap<u64, Waiter>,
     by_topic: BTreeSet<(Topic, u64)>,
     /// What has changed since the waiters were last served.
-    stirred: Vec<Topic>,
-    all_stirred: bool,
+    changed_topics: Vec<Topic>,
+    everything_changed: bool,
 }
 
 struct Waiter {
@@ -66,25 +66,25 @@ impl Waiters {
     }
 
     /// Notes that an entry has come or gone, or has been locked or unlocked.
-    pub(super) fn stir(&mut self, container: &str, entry: &Entry) {
+    pub(super) fn wake(&mut self, container: &str, entry: &Entry) {
         let names = [("any", ""), ("type", &entry.type_name)]
             .into_iter()
             .chain(entry.key.iter().map(|key| ("key", key.as_str())))
             .chain(entry.labels.iter().map(|label| ("label", label.as_str())));
-        self.stirred
+        self.changed_topics
             .extend(names.map(|(coordinator, name)| Topic::new(container, coordinator, name)));
     }
 
-    pub(super) fn stir_all(&mut self) {
-        self.all_stirred = true;
+    pub(super) fn wake_all(&mut self) {
+        self.everything_changed = true;
     }
 
     fn collect_due(&mut self, due: &mut BTreeSet<u64>) {
-        if std::mem::take(&mut self.all_stirred) {
+        if std::mem::take(&mut self.everything_changed) {
             due.extend(self.by_ticket.keys());
         }
 
-        let mut topics = std::mem::take(&mut self.stirred);
+        let mut topics = std::mem::take(&mut self.changed_topics);
         topics.sort_unstable();
         topics.dedup();
 
@@ -147,7 +147,7 @@ impl State {
                 Ok(Attempt::Done(entries)) => {
                     // Its commit is left to its caller, who may be slow.
                     if waiter.task.implicit {
-                        self.stir_since(waiter.task.transaction, 0);
+                        self.wake_since(waiter.task.transaction, 0);
                     }
                     Ok(entries)
                 }
@@ -162,7 +162,7 @@ impl State {
     }
 
     /// Fails the blocked operations of a transaction that is ending.
-    pub(super) fn dismiss_waiters_of(&mut self, transaction: TransactionId) {
+    pub(super) fn fail_waiters_of(&mut self, transaction: TransactionId) {
         let tickets = self
             .transactions
             .get(&transaction)

@@ -9,16 +9,16 @@ use serde::de::DeserializeOwned;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::link::{Link, Transport, describe};
+use super::link::{Link, Transport, connection_error};
 use super::quic::{self, Certified, SERVER_NAME};
 use super::serve::serve;
-use super::socket::dialing_endpoint;
-use super::wire::{Hello, MAX_HELLO_BYTES, Stream, Welcome};
+use super::udp::dialing_endpoint;
+use super::wire::{Hello, HelloReply, MAX_HELLO_BYTES, Stream};
 use crate::session::unauthenticated;
 use crate::{Attributes, Credential, Error, Result, Space};
 
-const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
-const HELLO_TIME: Duration = Duration::from_secs(30);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+const HELLO_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Connects to listeners that one CA has certified.
 ///
@@ -40,7 +40,7 @@ impl Dialer {
     ) -> Result<T> {
         let hello = Hello::Gate(serde_json::to_value(question).map_err(Error::invalid)?);
         let (connection, endpoint) = self.dial(addresses).await?;
-        let answer = greet(&connection, &hello).await;
+        let answer = send_hello(&connection, &hello).await;
 
         Link::new(
             Transport::Quic(connection, Some(endpoint)),
@@ -55,7 +55,7 @@ impl Dialer {
     /// Enters with a token, or else with the dialer's certificate.
     pub async fn connect(&self, addresses: &[SocketAddr], token: Option<&str>) -> Result<Link> {
         let (connection, endpoint) = self.dial(addresses).await?;
-        enter(
+        authenticate(
             connection,
             endpoint,
             Hello::Enter {
@@ -72,9 +72,9 @@ impl Dialer {
         let (connection, endpoint) = self.dial(addresses).await?;
         let certificate = quic::peer_certificate(&connection)
             .ok_or_else(|| unauthenticated("the listener has no certificate"))?;
-        let session = space.admit(Credential::Certificate(certificate))?;
+        let session = space.open_session(Credential::Certificate(certificate))?;
 
-        let link = enter(
+        let link = authenticate(
             connection.clone(),
             endpoint,
             Hello::Enter {
@@ -168,7 +168,7 @@ async fn handshake(
     /// TLS alert 120, `no_application_protocol`, as a QUIC error code.
     const NO_COMMON_PROTOCOL: u64 = 0x178;
 
-    match timeout(HANDSHAKE_TIME, connecting).await {
+    match timeout(HANDSHAKE_TIMEOUT, connecting).await {
         Ok(Ok(connection)) => Ok((connection, endpoint)),
         Ok(Err(ConnectionError::ConnectionClosed(close)))
             if u64::from(close.error_code) == NO_COMMON_PROTOCOL =>
@@ -182,24 +182,24 @@ async fn handshake(
     }
 }
 
-async fn enter(connection: Connection, endpoint: Endpoint, hello: Hello) -> Result<Link> {
-    quic::widen(&connection);
-    let Welcome { attributes } = greet(&connection, &hello).await?;
+async fn authenticate(connection: Connection, endpoint: Endpoint, hello: Hello) -> Result<Link> {
+    quic::raise_limits(&connection);
+    let HelloReply { attributes } = send_hello(&connection, &hello).await?;
     Ok(Link::new(
         Transport::Quic(connection, Some(endpoint)),
         attributes,
     ))
 }
 
-async fn greet<T: DeserializeOwned>(connection: &Connection, hello: &Hello) -> Result<T> {
+async fn send_hello<T: DeserializeOwned>(connection: &Connection, hello: &Hello) -> Result<T> {
     let exchange = async {
-        let mut stream = Stream::new(connection.open_bi().await.map_err(describe)?);
+        let mut stream = Stream::new(connection.open_bi().await.map_err(connection_error)?);
         stream.send(hello).await?;
         stream.receive::<Result<T>>(MAX_HELLO_BYTES).await
     };
 
-    let answer = timeout(HELLO_TIME, exchange)
+    let answer = timeout(HELLO_TIMEOUT, exchange)
         .await
         .map_err(|_| Error::unreachable("the server does not answer"))?;
-    answer.map_err(|error| connection.close_reason().map_or(error, describe))?
+    answer.map_err(|error| connection.close_reason().map_or(error, connection_error))?
 }

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
 use super::socket_path::SocketPath;
-use super::wire::{ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, Stream, lost, millis};
+use super::wire::{ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, Stream, connection_lost, millis};
 use crate::handle::Route;
 use crate::limits::MAX_FRAME_BYTES;
 use crate::session::unauthenticated;
@@ -16,9 +16,9 @@ use crate::time::sleep;
 use crate::{Attributes, Entries, Error, ErrorKind, Handle, Result, Transaction};
 
 /// How long a peer may take to answer, beyond what the operation itself may block.
-const PATIENCE: Duration = Duration::from_secs(60);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a connection stays open for a cancelled take to hand its entries back.
-const HAND_BACK_TIME: Duration = Duration::from_secs(10);
+const UNDO_TAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A connection to another space. It closes when its last clone and handle are dropped.
 #[derive(Clone)]
@@ -28,7 +28,7 @@ struct Inner {
     transport: Transport,
     attributes: Attributes,
     /// Has a receiver for each take that is being handed back.
-    handing_back: watch::Sender<()>,
+    undoing_takes: watch::Sender<()>,
 }
 
 pub(super) enum Transport {
@@ -42,7 +42,7 @@ impl Link {
         Self(Arc::new(Inner {
             transport,
             attributes,
-            handing_back: watch::Sender::new(()),
+            undoing_takes: watch::Sender::new(()),
         }))
     }
 
@@ -63,7 +63,7 @@ impl Link {
     /// Waits for the connection to end, and says why it did.
     pub async fn closed(&self) -> Error {
         match self.connection() {
-            Some(connection) => describe(connection.closed().await),
+            Some(connection) => connection_error(connection.closed().await),
             None => std::future::pending().await,
         }
     }
@@ -71,10 +71,10 @@ impl Link {
     /// Ends the connection once cancelled takes have handed their entries back, and gives the peer
     /// a moment to hear of it.
     pub async fn close(&self) {
-        tokio::time::timeout(HAND_BACK_TIME, self.0.handing_back.closed())
+        tokio::time::timeout(UNDO_TAKE_TIMEOUT, self.0.undoing_takes.closed())
             .await
             .ok();
-        self.0.hang_up();
+        self.0.close_connection();
 
         if let Transport::Quic(_, Some(endpoint)) = &self.0.transport {
             // The close is sent at once; the rest of QUIC's draining period is not worth the wait.
@@ -119,19 +119,19 @@ impl Link {
     }
 
     async fn accept(&self, stream: Stream, entries: Entries) -> Result<Entries> {
-        let mut offer = Offer {
+        let mut accepted = AcceptedTake {
             link: self,
             stream: Some(stream),
         };
 
-        let confirmed = match &mut offer.stream {
-            Some(stream) => self.conclude(stream, ACCEPT).await,
+        let confirmed = match &mut accepted.stream {
+            Some(stream) => self.send_signal(stream, ACCEPT).await,
             None => Ok(()),
         };
 
         match confirmed {
             Ok(()) => {
-                offer.stream = None;
+                accepted.stream = None;
                 Ok(entries)
             }
             Err(error)
@@ -143,7 +143,7 @@ impl Link {
                 Err(error)
             }
             Err(error) => {
-                Err(error.doubting(entries.into_iter().map(Arc::unwrap_or_clone).collect()))
+                Err(error.with_in_doubt(entries.into_iter().map(Arc::unwrap_or_clone).collect()))
             }
         }
     }
@@ -162,7 +162,7 @@ impl Link {
     }
 
     pub(crate) async fn end_transaction(&self, mut stream: Stream, commit: bool) -> Result<()> {
-        self.conclude(&mut stream, if commit { ACCEPT } else { DECLINE })
+        self.send_signal(&mut stream, if commit { ACCEPT } else { DECLINE })
             .await
     }
 
@@ -177,24 +177,26 @@ impl Link {
                     .open_bi()
                     .await
                     .map(Stream::new)
-                    .map_err(describe),
+                    .map_err(connection_error),
                 Transport::Unix(path) => path.connect().await,
             }
         };
 
-        let mut stream = tokio::time::timeout(PATIENCE, open).await.map_err(|_| {
-            Error::new(
-                ErrorKind::Busy,
-                "too many operations are open on this connection",
-            )
-        })??;
+        let mut stream = tokio::time::timeout(ANSWER_TIMEOUT, open)
+            .await
+            .map_err(|_| {
+                Error::new(
+                    ErrorKind::Busy,
+                    "too many operations are open on this connection",
+                )
+            })??;
 
         let sent = stream.send(envelope).await;
         let answer = self.answer(&mut stream, sent.map(drop), blocks_for).await?;
         Ok((stream, answer))
     }
 
-    async fn conclude(&self, stream: &mut Stream, signal: u8) -> Result<()> {
+    async fn send_signal(&self, stream: &mut Stream, signal: u8) -> Result<()> {
         let sent = stream.signal(signal).await;
         self.answer(stream, sent, Some(Duration::ZERO)).await
     }
@@ -207,14 +209,14 @@ impl Link {
         blocks_for: Option<Duration>,
     ) -> Result<T> {
         let deadline = match &sent {
-            Ok(()) => blocks_for.and_then(|time| time.checked_add(PATIENCE)),
+            Ok(()) => blocks_for.and_then(|time| time.checked_add(ANSWER_TIMEOUT)),
             Err(error) if error.kind() == ErrorKind::Unreachable => Some(Duration::from_secs(1)),
             Err(error) => return Err(error.clone()),
         };
 
         let length = tokio::select! {
             length = stream.receive_length(MAX_FRAME_BYTES) => length,
-            () = sleep(deadline) => Err(lost("the peer does not answer")),
+            () = sleep(deadline) => Err(connection_lost("the peer does not answer")),
         };
 
         let answer = match length {
@@ -225,7 +227,7 @@ impl Link {
         answer.map_err(|error| {
             self.connection()
                 .and_then(Connection::close_reason)
-                .map_or(error, describe)
+                .map_or(error, connection_error)
         })?
     }
 }
@@ -237,7 +239,7 @@ impl PartialEq for Link {
 }
 
 impl Inner {
-    fn hang_up(&self) {
+    fn close_connection(&self) {
         if let Transport::Quic(connection, _) = &self.transport {
             connection.close(VarInt::from_u32(0), b"");
         }
@@ -246,17 +248,17 @@ impl Inner {
 
 impl Drop for Inner {
     fn drop(&mut self) {
-        self.hang_up();
+        self.close_connection();
     }
 }
 
 /// A take that we have accepted. If its caller leaves before the confirmation, we hand it back.
-struct Offer<'a> {
+struct AcceptedTake<'a> {
     link: &'a Link,
     stream: Option<Stream>,
 }
 
-impl Drop for Offer<'_> {
+impl Drop for AcceptedTake<'_> {
     fn drop(&mut self) {
         let (Some(mut stream), Ok(runtime)) =
             (self.stream.take(), tokio::runtime::Handle::try_current())
@@ -265,8 +267,8 @@ impl Drop for Offer<'_> {
         };
 
         // Hanging up discards what is still on its way, so the link stays until the peer has heard.
-        let keeps_open = (self.link.clone(), self.link.0.handing_back.subscribe());
-        runtime.spawn(tokio::time::timeout(HAND_BACK_TIME, async move {
+        let keeps_open = (self.link.clone(), self.link.0.undoing_takes.subscribe());
+        runtime.spawn(tokio::time::timeout(UNDO_TAKE_TIMEOUT, async move {
             stream.signal(DECLINE).await.ok();
             while stream.next_signal().await.is_some() {}
             drop(keeps_open);
@@ -274,13 +276,13 @@ impl Drop for Offer<'_> {
     }
 }
 
-pub(super) fn describe(error: ConnectionError) -> Error {
+pub(super) fn connection_error(error: ConnectionError) -> Error {
     match error {
         ConnectionError::ApplicationClosed(close)
             if close.error_code == VarInt::from_u32(ACCESS_ENDED) =>
         {
             unauthenticated(text::printable(&String::from_utf8_lossy(&close.reason)))
         }
-        other => lost(text::printable(&other.to_string())),
+        other => connection_lost(text::printable(&other.to_string())),
     }
 }

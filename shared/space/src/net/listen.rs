@@ -10,23 +10,23 @@ use quinn::{Connection, Endpoint, Incoming, TokioRuntime, VarInt};
 use serde_json::Value;
 use tokio::time::timeout;
 
-use super::link::{Link, Transport, describe};
+use super::link::{Link, Transport, connection_error};
 use super::quic::{self, Certified};
-use super::roster::Listed;
+use super::registry::Registration;
 use super::serve::serve;
-use super::wire::{Hello, MAX_HELLO_BYTES, Stream, Welcome};
+use super::wire::{Hello, HelloReply, MAX_HELLO_BYTES, Stream};
 use crate::session::{Session, unauthenticated};
 use crate::{Attributes, Credential, Error, Result, Space};
 
 /// Connections that have not yet authenticated. Past half of this, a newcomer must first prove
 /// its address; past all of it, it is ignored and its retransmission finds a place.
-const MAX_STRANGERS: usize = 1024;
+const MAX_PENDING: usize = 1024;
 /// How many of them an address may have, once half of the places are taken.
-const STRANGERS_PER_ADDRESS: usize = 256;
+const MAX_PENDING_PER_ADDRESS: usize = 256;
 const MAX_CONNECTIONS: usize = 100_000;
 /// Holds the first packets of a fleet that reconnects at once. The kernel may grant less.
 const SOCKET_BUFFER_BYTES: usize = 8 << 20;
-const STRANGER_TIME: Duration = Duration::from_secs(20);
+const AUTHENTICATION_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The application's part in accepting peers.
 pub trait Gate: Send + Sync + 'static {
@@ -111,22 +111,22 @@ impl Drop for Listener {
 }
 
 async fn accept(endpoint: Endpoint, space: Space, gate: Arc<impl Gate>) {
-    let strangers = Arc::new(Mutex::new(Strangers::default()));
+    let pending_peers = Arc::new(Mutex::new(PendingPeers::default()));
     while let Some(incoming) = endpoint.accept().await {
         let address = incoming.remote_address().ip();
-        let (all, own) = strangers.lock().counts(address);
-        let crowded = all >= MAX_STRANGERS / 2;
+        let (all, own) = pending_peers.lock().counts(address);
+        let crowded = all >= MAX_PENDING / 2;
         if endpoint.open_connections() >= MAX_CONNECTIONS {
             incoming.refuse();
         } else if crowded && !incoming.remote_address_validated() {
             incoming.retry().ok();
-        } else if all >= MAX_STRANGERS || (crowded && own >= STRANGERS_PER_ADDRESS) {
+        } else if all >= MAX_PENDING || (crowded && own >= MAX_PENDING_PER_ADDRESS) {
             incoming.ignore();
         } else {
-            let place = Place::new(&strangers, address);
-            tokio::spawn(attend(
+            let slot = PendingSlot::new(&pending_peers, address);
+            tokio::spawn(handle_connection(
                 Box::new(incoming),
-                place,
+                slot,
                 space.clone(),
                 gate.clone(),
             ));
@@ -135,12 +135,12 @@ async fn accept(endpoint: Endpoint, space: Space, gate: Arc<impl Gate>) {
 }
 
 #[derive(Default)]
-struct Strangers {
+struct PendingPeers {
     all: usize,
     by_address: HashMap<IpAddr, usize>,
 }
 
-impl Strangers {
+impl PendingPeers {
     fn counts(&self, address: IpAddr) -> (usize, usize) {
         (
             self.all,
@@ -150,20 +150,20 @@ impl Strangers {
 }
 
 /// Counts a connection as a stranger until it is dropped.
-struct Place(Arc<Mutex<Strangers>>, IpAddr);
+struct PendingSlot(Arc<Mutex<PendingPeers>>, IpAddr);
 
-impl Place {
-    fn new(strangers: &Arc<Mutex<Strangers>>, address: IpAddr) -> Self {
-        let Strangers { all, by_address } = &mut *strangers.lock();
+impl PendingSlot {
+    fn new(pending_peers: &Arc<Mutex<PendingPeers>>, address: IpAddr) -> Self {
+        let PendingPeers { all, by_address } = &mut *pending_peers.lock();
         *all += 1;
         *by_address.entry(address).or_default() += 1;
-        Self(strangers.clone(), address)
+        Self(pending_peers.clone(), address)
     }
 }
 
-impl Drop for Place {
+impl Drop for PendingSlot {
     fn drop(&mut self) {
-        let Strangers { all, by_address } = &mut *self.0.lock();
+        let PendingPeers { all, by_address } = &mut *self.0.lock();
         *all -= 1;
         if let Some(count @ 2..) = by_address.remove(&self.1) {
             by_address.insert(self.1, count - 1);
@@ -171,10 +171,19 @@ impl Drop for Place {
     }
 }
 
-async fn attend(incoming: Box<Incoming>, place: Place, space: Space, gate: Arc<impl Gate>) {
+async fn handle_connection(
+    incoming: Box<Incoming>,
+    slot: PendingSlot,
+    space: Space,
+    gate: Arc<impl Gate>,
+) {
     let from = incoming.remote_address();
-    let entered = timeout(STRANGER_TIME, Box::pin(receive(*incoming, &space, &*gate))).await;
-    drop(place);
+    let entered = timeout(
+        AUTHENTICATION_TIMEOUT,
+        Box::pin(handle_hello(*incoming, &space, &*gate)),
+    )
+    .await;
+    drop(slot);
 
     let (connection, session, hosts_space) = match entered {
         Ok(Ok(Some(entered))) => entered,
@@ -182,7 +191,7 @@ async fn attend(incoming: Box<Incoming>, place: Place, space: Space, gate: Arc<i
         Ok(Ok(None)) | Err(_) => return,
     };
 
-    let _listed = Listed::new(&space, &session, &connection);
+    let _registration = Registration::new(&space, &session, &connection);
 
     if !hosts_space {
         return serve(space, session, connection).await;
@@ -208,14 +217,14 @@ async fn attend(incoming: Box<Incoming>, place: Place, space: Space, gate: Arc<i
 }
 
 /// Handles the hello. Returns the session, unless the peer only had a question for the gate.
-async fn receive(
+async fn handle_hello(
     incoming: Incoming,
     space: &Space,
     gate: &impl Gate,
 ) -> Result<Option<(Connection, Arc<Session>, bool)>> {
-    let connection = incoming.await.map_err(describe)?;
-    let mut stream = Stream::new(connection.accept_bi().await.map_err(describe)?);
-    let last_word = match stream.receive(MAX_HELLO_BYTES).await {
+    let connection = incoming.await.map_err(connection_error)?;
+    let mut stream = Stream::new(connection.accept_bi().await.map_err(connection_error)?);
+    let reply = match stream.receive(MAX_HELLO_BYTES).await {
         Ok(Hello::Gate(question)) => match quic::peer_certificate(&connection) {
             Some(shown) => {
                 gate.answer_certified(question, connection.remote_address(), shown)
@@ -235,12 +244,12 @@ async fn receive(
                 .or_else(|| quic::peer_certificate(&connection).map(Credential::Certificate));
             match credential
                 .ok_or_else(|| unauthenticated("you are not logged in"))
-                .and_then(|credential| space.admit(credential))
+                .and_then(|credential| space.open_session(credential))
             {
                 Ok(session) => {
-                    quic::widen(&connection);
+                    quic::raise_limits(&connection);
                     stream
-                        .send(&Ok::<_, Error>(Welcome {
+                        .send(&Ok::<_, Error>(HelloReply {
                             attributes: session.identity.attributes.clone(),
                         }))
                         .await?;
@@ -252,11 +261,11 @@ async fn receive(
         Err(error) => Err(error),
     };
 
-    stream.send(&last_word).await?;
+    stream.send(&reply).await?;
 
     // Closing first could discard the answer.
     timeout(Duration::from_secs(3), stream.next_signal())
         .await
         .ok();
-    last_word.map(|_| None)
+    reply.map(|_| None)
 }

@@ -7,12 +7,12 @@
 mod dial;
 mod link;
 mod listen;
+mod prescan;
 mod quic;
-mod roster;
-mod screen;
+mod registry;
 mod serve;
-mod socket;
 mod socket_path;
+mod udp;
 mod unix;
 mod wire;
 
@@ -20,6 +20,6 @@ pub use self::dial::{Dialer, resolve, resolve_all};
 pub use self::link::Link;
 pub use self::listen::{Gate, Listener};
 pub use self::quic::{Certified, SERVER_NAME};
-pub(crate) use self::roster::Roster;
+pub(crate) use self::registry::ConnectionRegistry;
 pub use self::unix::AdminSocket;
 pub(crate) use self::wire::{Call, Envelope, Operate, Stream};

@@ -25,7 +25,7 @@ const IDLE_TIMEOUT_MS: u32 = 10_000;
 const KEEP_ALIVE: Duration = Duration::from_secs(4);
 /// Operations at once on a new connection. Each costs memory even while it is unused, so the number
 /// grows only with need.
-pub(super) const FIRST_STREAMS: u32 = 24;
+pub(super) const INITIAL_STREAMS: u32 = 24;
 /// What a connection buffers for us at most, once it has authenticated.
 const RECEIVE_WINDOW: u32 = 4 << 20;
 
@@ -46,7 +46,7 @@ impl Certified {
     }
 }
 
-/// Room for the hello and no more; [`widen`] follows authentication.
+/// Room for the hello and no more; [`raise_limits`] follows authentication.
 fn transport(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
     let mut transport = TransportConfig::default();
     transport
@@ -61,8 +61,8 @@ fn transport(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
     Arc::new(transport)
 }
 
-pub(super) fn widen(connection: &Connection) {
-    connection.set_max_concurrent_bi_streams(FIRST_STREAMS.into());
+pub(super) fn raise_limits(connection: &Connection) {
+    connection.set_max_concurrent_bi_streams(INITIAL_STREAMS.into());
     connection.set_receive_window(RECEIVE_WINDOW.into());
 }
 

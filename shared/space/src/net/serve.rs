@@ -11,16 +11,16 @@ use serde::Serialize;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::quic::FIRST_STREAMS;
+use super::quic::INITIAL_STREAMS;
 use super::wire::{
-    ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, Operate, Stream, frame_length, lost,
+    ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, Operate, Stream, connection_lost, frame_length,
     transfer_time,
 };
-use crate::account::Account;
 use crate::engine::TransactionId;
 use crate::limits::{MAX_BLOCKED, MAX_FRAME_BYTES};
+use crate::quota::UserQuota;
 use crate::session::Session;
-use crate::transaction::Id;
+use crate::transaction::TransactionKey;
 use crate::{Attributes, Context, Entries, Error, ErrorKind, Handle, Result, Space, Transaction};
 
 const MAX_TRANSACTIONS: usize = 256;
@@ -29,15 +29,15 @@ const MAX_STREAMS: u32 = (MAX_BLOCKED + MAX_TRANSACTIONS + 256) as u32;
 const MAX_TRANSACTION_TIME: Duration = Duration::from_secs(3600);
 /// How long taken entries wait for their caller's word. A caller that died says nothing, and
 /// others cannot have the entries until this is over.
-const ACCEPTANCE_TIME: Duration = Duration::from_secs(2);
-const STALL_TIME: Duration = Duration::from_secs(30);
+const ACCEPTANCE_TIMEOUT: Duration = Duration::from_secs(2);
+const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What the streams of one caller share.
 pub(super) struct Caller {
     space: Space,
     /// None for local administration.
     session: Option<Arc<Session>>,
-    account: Arc<Account>,
+    quota: Arc<UserQuota>,
     /// Numbered for each caller, so that nobody can name another's.
     transactions: Mutex<(u64, HashMap<u64, TransactionId>)>,
 }
@@ -46,7 +46,7 @@ pub(super) struct Caller {
 pub(super) async fn serve(space: Space, session: Arc<Session>, connection: Connection) {
     let caller = Caller::new(space, Some(session.clone()));
     let mut streams = JoinSet::new();
-    let mut allowed = FIRST_STREAMS;
+    let mut allowed = INITIAL_STREAMS;
     let accept = async {
         loop {
             tokio::select! {
@@ -75,15 +75,15 @@ pub(super) async fn serve(space: Space, session: Arc<Session>, connection: Conne
 
 impl Caller {
     pub(super) fn new(space: Space, session: Option<Arc<Session>>) -> Arc<Self> {
-        let account = match &session {
-            Some(session) => session.account.clone(),
-            None => Arc::new(Account::new(MAX_FRAME_BYTES)),
+        let quota = match &session {
+            Some(session) => session.quota.clone(),
+            None => Arc::new(UserQuota::new(MAX_FRAME_BYTES)),
         };
 
         Arc::new(Self {
             space,
             session,
-            account,
+            quota,
             transactions: Mutex::default(),
         })
     }
@@ -97,14 +97,14 @@ impl Caller {
     async fn dispatch(&self, stream: &mut Stream) -> Result<()> {
         let mut max_bytes = MAX_FRAME_BYTES;
         if let Some(session) = &self.session {
-            self.account.count_call(session.identity.max_rate)?;
+            self.quota.count_call(session.identity.max_rate)?;
             max_bytes = max_bytes.min(session.identity.max_bytes);
         }
 
-        let length = timeout(STALL_TIME, stream.receive_length(max_bytes))
+        let length = timeout(STALL_TIMEOUT, stream.receive_length(max_bytes))
             .await
-            .map_err(lost)??;
-        let _room = self.account.room_for_call(length)?;
+            .map_err(connection_lost)??;
+        let _room = self.quota.reserve_call_bytes(length)?;
 
         let Envelope {
             call,
@@ -155,37 +155,41 @@ impl Caller {
         let writes = operate.kind.writes();
         let needs_acceptance = operate.needs_acceptance();
 
-        let mut held = tokio::select! {
+        let mut pending = tokio::select! {
             biased;
-            held = self.space.hold(operate.issued_by(context, client_context), within) => held?,
+            pending = self.space.execute(operate.issued_by(context, client_context), within) => pending?,
             _ = stream.next_signal() => return Ok(()),
         };
 
         let size = if writes {
             0
         } else {
-            held.entries.iter().map(|entry| entry.size()).sum()
+            pending.entries.iter().map(|entry| entry.size()).sum()
         };
 
-        let room = self.account.room_for_answer(frame_length(size)?)?;
+        let room = self.quota.reserve_answer_bytes(frame_length(size)?)?;
 
-        if !needs_acceptance || held.entries.is_empty() {
-            held.commit().await?;
+        if !needs_acceptance || pending.entries.is_empty() {
+            pending.commit().await?;
 
             let entries = if writes {
                 &Entries::new()
             } else {
-                &held.entries
+                &pending.entries
             };
             reply(stream, entries).await?;
-            held.release();
+            pending.release();
             return Ok(());
         }
 
-        let size = stream.send(&Ok::<_, Error>(&held.entries)).await?;
+        let size = stream.send(&Ok::<_, Error>(&pending.entries)).await?;
         drop(room);
 
-        if timeout(ACCEPTANCE_TIME + transfer_time(size), stream.next_signal()).await
+        if timeout(
+            ACCEPTANCE_TIMEOUT + transfer_time(size),
+            stream.next_signal(),
+        )
+        .await
             != Ok(Some(ACCEPT))
         {
             return Err(Error::new(
@@ -194,13 +198,13 @@ impl Caller {
             ));
         }
 
-        held.commit().await?;
+        pending.commit().await?;
 
         // A caller that cannot be told does not have the entries, so they go back.
         reply(stream, ()).await?;
 
-        if timeout(STALL_TIME, stream.next_signal()).await != Ok(Some(DECLINE)) {
-            held.release();
+        if timeout(STALL_TIMEOUT, stream.next_signal()).await != Ok(Some(DECLINE)) {
+            pending.release();
         }
 
         Ok(())
@@ -209,7 +213,7 @@ impl Caller {
     async fn transact(&self, stream: &mut Stream, context: &Context, time: Duration) -> Result<()> {
         let time = time.min(MAX_TRANSACTION_TIME);
         let transaction = Transaction::local(&self.space, context, time)?;
-        let Id::Local(id) = transaction.membership.id else {
+        let TransactionKey::Local(id) = transaction.reference.id else {
             return Err(Error::rolled_back());
         };
 

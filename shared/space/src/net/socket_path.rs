@@ -20,12 +20,12 @@ impl SocketPath {
     pub(super) async fn connect(&self) -> Result<Stream> {
         UnixStream::connect(self.path())
             .await
-            .map(stream)
+            .map(into_stream)
             .map_err(Error::unreachable)
     }
 }
 
-pub(super) fn stream(socket: UnixStream) -> Stream {
+pub(super) fn into_stream(socket: UnixStream) -> Stream {
     let (receive, send) = socket.into_split();
     Stream::new((send, receive))
 }

@@ -11,7 +11,7 @@ use tokio::task::{AbortHandle, JoinSet};
 
 use super::link::{Link, Transport};
 use super::serve::Caller;
-use super::socket_path::{SocketPath, stream};
+use super::socket_path::{SocketPath, into_stream};
 use crate::{Attributes, Error, Result, Space};
 
 /// Serves a space to local administrators, until it is dropped.
@@ -42,7 +42,9 @@ impl AdminSocket {
             let mut streams = JoinSet::new();
             loop {
                 match listener.accept().await {
-                    Ok((socket, _)) => drop(streams.spawn(caller.clone().answer(stream(socket)))),
+                    Ok((socket, _)) => {
+                        drop(streams.spawn(caller.clone().answer(into_stream(socket))))
+                    }
                     // Out of descriptors, most likely.
                     Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
                 }

@@ -9,7 +9,7 @@ use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::runtime::{Handle, RuntimeFlavor};
 
-use super::screen::screen;
+use super::prescan::prescan;
 use crate::limits::MAX_FRAME_BYTES;
 use crate::{
     Attributes, ContainerSpec, Context, Entries, Error, Operation, OperationKind, Query, Question,
@@ -21,7 +21,7 @@ pub(super) const ALPN: &[u8] = b"space/1";
 pub(super) const MAX_HELLO_BYTES: u32 = 16 << 10;
 
 /// From this size on, a message takes long enough to hold other tasks up.
-const LARGE: usize = 1 << 20;
+const LARGE_MESSAGE_BYTES: usize = 1 << 20;
 
 /// The QUIC close code whose reason says why the peer's access has ended.
 pub(super) const ACCESS_ENDED: u32 = 1;
@@ -44,7 +44,7 @@ pub(super) enum Hello {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Welcome {
+pub(super) struct HelloReply {
     pub(super) attributes: Attributes,
 }
 
@@ -176,8 +176,8 @@ impl Stream {
     /// Returns the size of the frame. A peer that stops reading fails it.
     pub(super) async fn send(&mut self, message: &impl Serialize) -> Result<usize> {
         let frame = frame(message)?;
-        for part in frame.chunks(LARGE / 4) {
-            within(transfer_time(part.len()), self.send.write_all(part)).await?;
+        for part in frame.chunks(LARGE_MESSAGE_BYTES / 4) {
+            with_stall_timeout(transfer_time(part.len()), self.send.write_all(part)).await?;
         }
         Ok(frame.len())
     }
@@ -188,7 +188,7 @@ impl Stream {
     }
 
     pub(super) async fn receive_length(&mut self, limit: u32) -> Result<u32> {
-        let length = self.receive.read_u32().await.map_err(lost)?;
+        let length = self.receive.read_u32().await.map_err(connection_lost)?;
         if length > limit {
             Err(too_large(length as usize, limit))
         } else {
@@ -200,18 +200,18 @@ impl Stream {
         // The buffer grows with what arrives, not with what is announced.
         let mut body = Vec::with_capacity(length.min(4096) as usize);
         let mut reader = (&mut self.receive).take(length.into());
-        if within(
+        if with_stall_timeout(
             transfer_time(length as usize),
             reader.read_to_end(&mut body),
         )
         .await?
             < length as usize
         {
-            return Err(lost("it ended within a message"));
+            return Err(connection_lost("it ended within a message"));
         }
 
-        let can_make_way = || Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread;
-        if body.len() >= LARGE && can_make_way() {
+        let can_block = || Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread;
+        if body.len() >= LARGE_MESSAGE_BYTES && can_block() {
             tokio::task::block_in_place(|| parse(&body))
         } else {
             parse(&body)
@@ -219,7 +219,7 @@ impl Stream {
     }
 
     pub(super) async fn signal(&mut self, signal: u8) -> Result<()> {
-        within(Duration::ZERO, self.send.write_u8(signal)).await
+        with_stall_timeout(Duration::ZERO, self.send.write_u8(signal)).await
     }
 
     /// The caller's next signal, or `None` when it has gone.
@@ -229,7 +229,7 @@ impl Stream {
 }
 
 fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
-    screen(body)?;
+    prescan(body)?;
     serde_json::from_slice(body)
         .map_err(|error| Error::invalid(format!("malformed message: {error}")))
 }
@@ -250,9 +250,14 @@ pub(super) fn frame_length(bytes: usize) -> Result<u32> {
     length.ok_or_else(|| too_large(bytes, MAX_FRAME_BYTES))
 }
 
-async fn within<T>(transfer: Duration, io: impl Future<Output = std::io::Result<T>>) -> Result<T> {
+async fn with_stall_timeout<T>(
+    transfer: Duration,
+    io: impl Future<Output = std::io::Result<T>>,
+) -> Result<T> {
     let outcome = tokio::time::timeout(Duration::from_secs(30) + transfer, io).await;
-    outcome.map_err(|_| lost("it has stalled"))?.map_err(lost)
+    outcome
+        .map_err(|_| connection_lost("it has stalled"))?
+        .map_err(connection_lost)
 }
 
 fn too_large(length: usize, limit: u32) -> Error {
@@ -261,6 +266,6 @@ fn too_large(length: usize, limit: u32) -> Error {
     ))
 }
 
-pub(super) fn lost(cause: impl std::fmt::Display) -> Error {
+pub(super) fn connection_lost(cause: impl std::fmt::Display) -> Error {
     Error::unreachable(format!("the connection is lost: {cause}"))
 }

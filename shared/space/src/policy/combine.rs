@@ -28,17 +28,19 @@ pub(crate) enum Algorithm {
 
 pub(super) const COMBINE: &str = "COMBINE";
 
-pub(super) const DEFAULT: &str = "DENY-OVERRIDES";
+pub(super) const DEFAULT_ALGORITHM: &str = "DENY-OVERRIDES";
 
-pub(super) const STANDARD: [(&str, Algorithm); 3] = [
+pub(super) const STANDARD_ALGORITHMS: [(&str, Algorithm); 3] = [
     ("PERMIT-OVERRIDES", Algorithm::PermitOverrides),
-    (DEFAULT, Algorithm::DenyOverrides),
+    (DEFAULT_ALGORITHM, Algorithm::DenyOverrides),
     ("FIRST-APPLICABLE", Algorithm::FirstApplicable),
 ];
 
 impl Algorithm {
     pub(super) fn named(name: &str, custom: &Combiners) -> Self {
-        let standard = STANDARD.into_iter().find(|(known, _)| *known == name);
+        let standard = STANDARD_ALGORITHMS
+            .into_iter()
+            .find(|(known, _)| *known == name);
         standard
             .map(|(_, algorithm)| algorithm)
             .or_else(|| custom.get(name).cloned().map(Self::Custom))

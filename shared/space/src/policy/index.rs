@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::combine::DEFAULT;
+use super::combine::DEFAULT_ALGORITHM;
 use super::{Action, Algorithm, Combiners, Policy, Rule};
 use crate::logic::Logic;
 use crate::{Attributes, Entry, Query};
@@ -53,11 +53,11 @@ impl ActivePolicy {
 
         let mut by_container: HashMap<String, ByAction> = HashMap::new();
         let mut any_container = ByAction::default();
-        for (place, rule) in rules.iter().enumerate() {
+        for (position, rule) in rules.iter().enumerate() {
             let file = |by_action: &mut ByAction| {
                 for action in [Action::Write, Action::Read, Action::Take] {
                     if rule.targets_action(action) {
-                        by_action[action as usize].insert(place, rule, &frequency);
+                        by_action[action as usize].insert(position, rule, &frequency);
                     }
                 }
             };
@@ -71,7 +71,7 @@ impl ActivePolicy {
         }
 
         let consulted = consulted(&rules);
-        let algorithm_name = combine.unwrap_or_else(|| DEFAULT.to_owned());
+        let algorithm_name = combine.unwrap_or_else(|| DEFAULT_ALGORITHM.to_owned());
         let algorithm = Algorithm::named(&algorithm_name, combiners);
         Self {
             rules,
@@ -90,22 +90,22 @@ impl ActivePolicy {
         container: &str,
         action: Action,
     ) -> impl Iterator<Item = &Rule> {
-        let mut places = Vec::new();
+        let mut positions = Vec::new();
         for by_action in self
             .by_container
             .get(container)
             .into_iter()
             .chain([&self.any_container])
         {
-            by_action[action as usize].candidates(issuer, &mut places);
+            by_action[action as usize].candidates(issuer, &mut positions);
         }
 
-        places.sort_unstable();
-        places.dedup();
+        positions.sort_unstable();
+        positions.dedup();
 
-        places
+        positions
             .into_iter()
-            .map(|place| &self.rules[place])
+            .map(|position| &self.rules[position])
             .filter(|rule| rule.targets_subject(issuer))
     }
 
@@ -126,7 +126,7 @@ fn consulted(rules: &[Rule]) -> Option<HashSet<String>> {
             .scope
             .iter()
             .flat_map(Logic::atoms)
-            .all(Query::judges_entries_alone)
+            .all(Query::is_per_entry)
         {
             names.extend(rule.resources.clone()?);
         }
@@ -136,9 +136,9 @@ fn consulted(rules: &[Rule]) -> Option<HashSet<String>> {
 }
 
 impl BySubject {
-    fn insert(&mut self, place: usize, rule: &Rule, frequency: &HashMap<(&str, &str), usize>) {
+    fn insert(&mut self, position: usize, rule: &Rule, frequency: &HashMap<(&str, &str), usize>) {
         let Some(subjects) = &rule.subjects else {
-            return self.anyone.push(place);
+            return self.anyone.push(position);
         };
 
         let rarest = subjects.iter().filter_map(|subject| {
@@ -161,15 +161,15 @@ impl BySubject {
                 .1
                 .entry(value.to_owned())
                 .or_default()
-                .push(place);
+                .push(position);
         }
     }
 
-    fn candidates(&self, issuer: &Attributes, places: &mut Vec<usize>) {
-        places.extend(&self.anyone);
+    fn candidates(&self, issuer: &Attributes, positions: &mut Vec<usize>) {
+        positions.extend(&self.anyone);
 
         for (name, by_value) in &self.by_attribute {
-            places.extend(
+            positions.extend(
                 issuer
                     .values(name)
                     .iter()

@@ -1,6 +1,6 @@
 //! Warnings about rules that parse but cannot do what their author meant.
 
-use super::combine::DEFAULT;
+use super::combine::DEFAULT_ALGORITHM;
 use super::{Effect, Policy, Rule};
 use crate::attributes::{LOCAL_ACCESS, USER_ID};
 use crate::logic::Logic;
@@ -11,10 +11,10 @@ impl Policy {
     /// Warns of unknown containers and of rules that can never apply, in a space that has
     /// `containers`.
     pub fn warnings(&self, containers: &[ContainerSpec]) -> Vec<String> {
-        let algorithm = self.combine().unwrap_or(DEFAULT);
+        let algorithm = self.combine().unwrap_or(DEFAULT_ALGORITHM);
         let mut warnings = Vec::new();
-        for (place, rule) in self.rules.iter().enumerate() {
-            let never = contradiction(rule).or_else(|| self.overridden(place, algorithm));
+        for (position, rule) in self.rules.iter().enumerate() {
+            let never = contradiction(rule).or_else(|| self.overridden(position, algorithm));
             let problems = unknown_names(rule, containers)
                 .into_iter()
                 .chain(never.map(|why| format!("can never apply: {why}")));
@@ -24,13 +24,14 @@ impl Policy {
         warnings
     }
 
-    fn overridden(&self, place: usize, algorithm: &str) -> Option<String> {
-        let rule = &self.rules[place];
+    fn overridden(&self, position: usize, algorithm: &str) -> Option<String> {
+        let rule = &self.rules[position];
         let wins =
-            |(other_place, other): &(usize, &Rule)| match (algorithm, other.effect, rule.effect) {
-                ("FIRST-APPLICABLE", ..) => *other_place < place,
+            |(other_position, other): &(usize, &Rule)| match (algorithm, other.effect, rule.effect)
+            {
+                ("FIRST-APPLICABLE", ..) => *other_position < position,
                 ("PERMIT-OVERRIDES", Effect::Permit, Effect::Deny)
-                | (DEFAULT, Effect::Deny, Effect::Permit) => true,
+                | (DEFAULT_ALGORITHM, Effect::Deny, Effect::Permit) => true,
                 _ => false,
             };
 
@@ -104,7 +105,7 @@ fn contradiction(rule: &Rule) -> Option<String> {
     }
 
     if rule.condition.as_ref().is_some_and(|condition| {
-        never(condition, &|all| {
+        is_never_true(condition, &|all| {
             selects_nothing(all.iter().map(|one| &one.query).take(1))
         })
     }) {
@@ -114,21 +115,21 @@ fn contradiction(rule: &Rule) -> Option<String> {
     let empty = rule
         .scope
         .as_ref()
-        .is_some_and(|scope| never(scope, &|all| selects_nothing(all.iter().copied())));
+        .is_some_and(|scope| is_never_true(scope, &|all| selects_nothing(all.iter().copied())));
 
     empty.then(|| "its scope is always empty".to_owned())
 }
 
 /// Whether an expression is plainly false. `exclusive` judges atoms that would all have to hold.
-fn never<T: PartialEq>(logic: &Logic<T>, exclusive: &impl Fn(&[&T]) -> bool) -> bool {
+fn is_never_true<T: PartialEq>(logic: &Logic<T>, exclusive: &impl Fn(&[&T]) -> bool) -> bool {
     match logic {
         Logic::Atom(atom) => exclusive(&[atom]),
         Logic::Not(_) => false,
-        Logic::Or(parts) => parts.iter().all(|part| never(part, exclusive)),
+        Logic::Or(parts) => parts.iter().all(|part| is_never_true(part, exclusive)),
         Logic::And(parts) => {
             exclusive(&logic.required())
                 || parts.iter().any(|part| {
-                    never(part, exclusive)
+                    is_never_true(part, exclusive)
                         || matches!(part, Logic::Not(inner) if parts.contains(inner))
                 })
         }

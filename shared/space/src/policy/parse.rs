@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::str::FromStr;
 
-use super::combine::{COMBINE, STANDARD};
+use super::combine::{COMBINE, STANDARD_ALGORITHMS};
 use super::{Action, Effect, Policy, Predicate, Rule, SYSTEM_RULE};
 use crate::attributes::DELEGATED;
 use crate::logic::Grammar;
@@ -43,7 +43,7 @@ pub(super) fn policy<'a>(
     custom: Option<&'a [String]>,
 ) -> Parsed<Policy> {
     let mut cursor = Cursor::new(file, source);
-    cursor.coordinators = custom;
+    cursor.custom_names = custom;
     let mut policy = Policy::default();
     if cursor.eat(COMBINE) {
         cursor.expect(":")?;
@@ -76,13 +76,13 @@ pub(super) fn policy<'a>(
 fn algorithm(cursor: &mut Cursor) -> Parsed<String> {
     const ALGORITHM: &str = "PERMIT-OVERRIDES, DENY-OVERRIDES or FIRST-APPLICABLE";
 
-    let standard = STANDARD.map(|(name, _)| name);
+    let standard = STANDARD_ALGORITHMS.map(|(name, _)| name);
     if let Some(name) = standard.iter().find(|name| cursor.eat(name)) {
         return Ok((*name).to_owned());
     }
 
     if cursor
-        .coordinators
+        .custom_names
         .is_some_and(|custom| !custom.iter().any(|name| name == cursor.peek_word()))
     {
         return Err(cursor.expected_among(ALGORITHM, &standard));

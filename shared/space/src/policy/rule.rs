@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::logic::Logic;
-use crate::syntax::spell;
+use crate::syntax::quote_if_needed;
 use crate::{Attributes, Query};
 
 /// The implicit rule that permits `[localAccess: system]` everything. It is no entry, so nothing
@@ -85,7 +85,10 @@ impl Rule {
 
         [
             ("SUBJECTS", list(&self.subjects, Attributes::to_string)),
-            ("RESOURCES", list(&self.resources, |name| spell(name))),
+            (
+                "RESOURCES",
+                list(&self.resources, |name| quote_if_needed(name)),
+            ),
             ("ACTIONS", list(&self.actions, Action::to_string)),
             (
                 "CONDITION",
@@ -104,7 +107,7 @@ impl Rule {
 
 impl fmt::Display for Rule {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(formatter, "RULE {}", spell(&self.id))?;
+        writeln!(formatter, "RULE {}", quote_if_needed(&self.id))?;
         self.fields()
             .iter()
             .try_for_each(|(keyword, text)| writeln!(formatter, "{keyword}: {text}"))
@@ -116,7 +119,7 @@ impl fmt::Display for Attributes {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let pairs: Vec<_> = self
             .iter()
-            .map(|(name, value)| format!("{}: {}", spell(name), spell(value)))
+            .map(|(name, value)| format!("{}: {}", quote_if_needed(name), quote_if_needed(value)))
             .collect();
         write!(formatter, "[{}]", pairs.join(", "))
     }
@@ -124,7 +127,12 @@ impl fmt::Display for Attributes {
 
 impl fmt::Display for Predicate {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{} | {}", spell(&self.container), self.query)
+        write!(
+            formatter,
+            "{} | {}",
+            quote_if_needed(&self.container),
+            self.query
+        )
     }
 }
 

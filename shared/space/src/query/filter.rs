@@ -51,7 +51,7 @@ pub(crate) enum Operator {
 }
 
 impl Filter {
-    pub(super) fn admits(&self, entry: &Entry, context: &Context) -> bool {
+    pub(super) fn matches(&self, entry: &Entry, context: &Context) -> bool {
         self.predicate
             .as_ref()
             .is_none_or(|all| all.holds(&|one| one.holds(entry, context)))

@@ -115,15 +115,15 @@ impl Query {
     }
 
     /// Whether an entry is selected or not whatever else the container holds.
-    pub(crate) fn judges_entries_alone(&self) -> bool {
-        self.selectors.iter().all(Selector::judges_entries_alone)
+    pub(crate) fn is_per_entry(&self) -> bool {
+        self.selectors.iter().all(Selector::is_per_entry)
     }
 
     /// Whether the entry passes each selector's test, leaving counts and order aside.
-    pub(crate) fn admits(&self, entry: &Entry, context: &Context) -> bool {
+    pub(crate) fn matches(&self, entry: &Entry, context: &Context) -> bool {
         self.selectors
             .iter()
-            .all(|selector| selector.law.admits(entry, context))
+            .all(|selector| selector.law.matches(entry, context))
     }
 
     /// A `$` parameter that the context has no value for.
@@ -135,7 +135,7 @@ impl Query {
 }
 
 impl Selector {
-    pub(crate) fn judges_entries_alone(&self) -> bool {
+    pub(crate) fn is_per_entry(&self) -> bool {
         match (&self.law, self.count) {
             (_, Count::Exactly(_)) | (Law::Custom { .. }, _) => false,
             (Law::Query(filter), _) => filter.limit.is_none(),
@@ -158,7 +158,7 @@ impl Law {
         }
     }
 
-    pub(crate) fn admits(&self, entry: &Entry, context: &Context) -> bool {
+    pub(crate) fn matches(&self, entry: &Entry, context: &Context) -> bool {
         match self {
             Self::Any | Self::Fifo | Self::Custom { .. } => true,
             Self::Key(term) => entry
@@ -171,7 +171,7 @@ impl Law {
                 .any(|label| entry.labels.contains(label)),
             Self::Type(term) => term.names(context).contains(&entry.type_name),
             Self::Linda(template) => template.matches(&entry.whole_value(), context),
-            Self::Query(filter) => filter.admits(entry, context),
+            Self::Query(filter) => filter.matches(entry, context),
         }
     }
 

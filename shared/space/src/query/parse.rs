@@ -57,7 +57,7 @@ fn selector(cursor: &mut Cursor) -> Parsed<Selector> {
         .find(|name| name.eq_ignore_ascii_case(written));
 
     let custom = cursor
-        .coordinators
+        .custom_names
         .is_none_or(|known| known.iter().any(|name| name == written));
     if built_in.is_none() && !custom {
         return Err(cursor.expected_among(SELECTOR, BUILT_IN));

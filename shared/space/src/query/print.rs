@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::filter::{Comparison, SortKey};
 use super::parse::OPERATORS;
 use super::{Count, Field, Filter, Law, Query, Selector, Template, Term};
-use crate::syntax::{quote, spell};
+use crate::syntax::{quote, quote_if_needed};
 
 fn join<T: ToString>(items: impl IntoIterator<Item = T>, separator: &str) -> String {
     items
@@ -57,7 +57,7 @@ impl Display for Term {
         match self {
             Self::Parameter(name) => write!(formatter, "${name}"),
             Self::Literal(Value::String(text)) if text.parse::<Value>().is_err() => {
-                formatter.write_str(&spell(text))
+                formatter.write_str(&quote_if_needed(text))
             }
             Self::Literal(value) => value.fmt(formatter),
         }
@@ -73,7 +73,7 @@ impl Display for Template {
             Self::Fields(parts) => {
                 let fields = parts
                     .iter()
-                    .map(|(name, part)| format!("{}: {part}", spell(name)));
+                    .map(|(name, part)| format!("{}: {part}", quote_if_needed(name)));
                 write!(formatter, "{{{}}}", join(fields, ", "))
             }
         }
@@ -123,7 +123,11 @@ impl Display for Field {
             Self::Path(path) => {
                 let path = path.join(".");
                 let plain = path.starts_with(char::is_alphabetic);
-                formatter.write_str(&if plain { spell(&path) } else { quote(&path) })
+                formatter.write_str(&if plain {
+                    quote_if_needed(&path)
+                } else {
+                    quote(&path)
+                })
             }
         }
     }

@@ -35,11 +35,11 @@ pub async fn broker(
         space.ensure_container(spec).await?;
     }
 
-    space.add_aspect(Stamp(lifetimes));
+    space.add_aspect(StampAspect(lifetimes));
     let system = space.system();
     Ok(async move {
         loop {
-            if let Err(error) = answer_leftovers(&system, lifetimes.request).await {
+            if let Err(error) = answer_unclaimed(&system, lifetimes.request).await {
                 tracing::warn!(%error, "cannot answer unhandled requests");
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
@@ -48,9 +48,9 @@ pub async fn broker(
 }
 
 /// Overwrites all that says whose a request is, and gives each response its lifetime.
-struct Stamp(Lifetimes);
+struct StampAspect(Lifetimes);
 
-impl Aspect for Stamp {
+impl Aspect for StampAspect {
     fn before(&self, space: &Space, operation: &mut Operation) -> Result<()> {
         match operation.container.as_str() {
             REQUESTS if operation.kind.writes() => {
@@ -124,16 +124,16 @@ fn stamp(space: &Space, request: &mut Entry, caller: &Attributes) -> Result<()> 
 
 /// Waits for a request of a type that nothing handles; failing that, looks for any that has waited
 /// too long. Requests that an instance is working on are locked, and so passed over.
-async fn answer_leftovers(system: &Handle, patience: Duration) -> Result<()> {
-    let transaction = system.begin(patience + Duration::from_secs(60)).await?;
+async fn answer_unclaimed(system: &Handle, max_wait: Duration) -> Result<()> {
+    let transaction = system.begin(max_wait + Duration::from_secs(60)).await?;
     let within = system.within(&transaction);
     let unhandled = Query::label(UNHANDLED).count(1);
-    let requests = match within.take(REQUESTS, &unhandled, patience / 2).await {
+    let requests = match within.take(REQUESTS, &unhandled, max_wait / 2).await {
         Err(error) if error.kind() == ErrorKind::TooFew => Vec::new(),
         taken => taken?,
     };
 
-    let cutoff = u128::from(now_micros()).saturating_sub(patience.as_micros());
+    let cutoff = u128::from(now_micros()).saturating_sub(max_wait.as_micros());
     let overdue = within
         .take(
             REQUESTS,

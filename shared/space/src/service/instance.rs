@@ -13,14 +13,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::task::JoinSet;
 
-use super::share::{Places, next_request};
+use super::fair_share::{WorkSlots, next_request};
 use super::{BODY_FIELD, CALLER_FIELD, REQUESTS, RESPONSES, SERVICES, receipt, response_to};
 use crate::{Attributes, Entry, Error, ErrorKind, Handle, Result, Transaction};
 
 /// How long a request may run.
-const WORK_TIME: Duration = Duration::from_secs(600);
+const WORK_TIMEOUT: Duration = Duration::from_secs(600);
 /// How long one transaction waits for a request before it makes way for a fresh one.
-const IDLE_TIME: Duration = Duration::from_secs(600);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 /// What a handler works with. The changes made through both handles commit with its response,
@@ -70,7 +70,7 @@ where
     Ok(run(
         space.clone(),
         request_type.to_owned(),
-        Places::new(concurrency),
+        WorkSlots::new(concurrency),
         handler,
     ))
 }
@@ -96,16 +96,16 @@ fn body_of<Q: DeserializeOwned>(request: &Entry) -> Result<Q> {
     body.map_err(|error| Error::invalid(format!("malformed {}: {error}", request.type_name)))
 }
 
-async fn run(space: Handle, request_type: String, mut places: Places, handler: Handler) -> Error {
+async fn run(space: Handle, request_type: String, mut slots: WorkSlots, handler: Handler) -> Error {
     loop {
-        if places.all_taken() {
-            places.freed().await;
+        if slots.all_taken() {
+            slots.freed().await;
         }
 
-        let exclusions = places.exclusions();
+        let exclusions = slots.exclusions();
         let shares_change = async {
-            while places.exclusions() == exclusions {
-                places.freed().await;
+            while slots.exclusions() == exclusions {
+                slots.freed().await;
             }
         };
 
@@ -118,10 +118,10 @@ async fn run(space: Handle, request_type: String, mut places: Places, handler: H
         match claimed {
             Ok((claim, request)) => {
                 let work = complete(space.clone(), claim, request.clone(), handler.clone());
-                places.start(&request, work);
+                slots.start(&request, work);
             }
             Err(error) if error.kind() == ErrorKind::TooFew => {}
-            Err(error) if is_cut_off(&error) => return error,
+            Err(error) if has_lost_access(&error) => return error,
             Err(error) => {
                 tracing::warn!(%error, "cannot take a request");
                 tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
@@ -130,7 +130,7 @@ async fn run(space: Handle, request_type: String, mut places: Places, handler: H
     }
 }
 
-fn is_cut_off(error: &Error) -> bool {
+fn has_lost_access(error: &Error) -> bool {
     matches!(
         error.kind(),
         ErrorKind::Unreachable | ErrorKind::Unauthenticated
@@ -143,10 +143,10 @@ async fn claim(
     exclusions: &[String],
 ) -> Result<(Transaction, Arc<Entry>)> {
     let next = next_request(request_type, exclusions)?;
-    let claim = space.begin(IDLE_TIME + 2 * WORK_TIME).await?;
+    let claim = space.begin(IDLE_TIMEOUT + 2 * WORK_TIMEOUT).await?;
     let request = space
         .within(&claim)
-        .take(REQUESTS, &next, IDLE_TIME)
+        .take(REQUESTS, &next, IDLE_TIMEOUT)
         .await?
         .pop();
 
@@ -184,7 +184,7 @@ async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Resu
         return Ok(response);
     }
 
-    let work = space.begin(2 * WORK_TIME).await?;
+    let work = space.begin(2 * WORK_TIMEOUT).await?;
     let records = space.within(&work);
     let caller = Attributes::deserialize(&request.value[CALLER_FIELD]).unwrap_or_default();
     let call = Call {
@@ -193,11 +193,11 @@ async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Resu
         records: records.clone(),
     };
 
-    let outcome = isolated(handler(call, request.clone())).await;
+    let outcome = run_isolated(handler(call, request.clone())).await;
     let error = match outcome.and_then(|value| response_to(request, Ok(value))) {
         Ok(response) => {
             let commit = async {
-                receipt::keep(&records, &response).await?;
+                receipt::store(&records, &response).await?;
                 work.commit().await
             };
 
@@ -219,15 +219,15 @@ async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Resu
     };
 
     let response = response_to(request, Err(error))?;
-    receipt::keep(space, &response).await.map(|()| response)
+    receipt::store(space, &response).await.map(|()| response)
 }
 
 /// Turns a panic or an overrun into an answer, so that such a request is not tried for ever.
-async fn isolated(work: impl Future<Output = Result<Value>> + Send + 'static) -> Result<Value> {
+async fn run_isolated(work: impl Future<Output = Result<Value>> + Send + 'static) -> Result<Value> {
     let mut task = JoinSet::new();
     task.spawn(work);
 
-    match tokio::time::timeout(WORK_TIME, task.join_next()).await {
+    match tokio::time::timeout(WORK_TIMEOUT, task.join_next()).await {
         Ok(Some(Ok(outcome))) => outcome,
         Ok(_) => Err(Error::new(
             ErrorKind::Other,

@@ -5,9 +5,9 @@
 
 mod broker;
 mod client;
+mod fair_share;
 mod instance;
 mod receipt;
-mod share;
 
 use std::time::Duration;
 

@@ -119,7 +119,7 @@ impl Storage {
 }
 
 /// Why a node is no longer the active one, once that is so.
-pub(crate) type Deposal = watch::Receiver<Option<Error>>;
+pub(crate) type DeposedReceiver = watch::Receiver<Option<Error>>;
 
 pub(crate) type Visitor<'a> = &'a mut (dyn FnMut(Record) -> Result<()> + Send);
 
@@ -130,7 +130,7 @@ pub(crate) trait Store: Send {
     /// Makes all of the writes durable, in order, or none.
     fn commit(&mut self, writes: &[&Write]) -> Result<()>;
 
-    fn deposal(&self) -> Option<Deposal> {
+    fn deposed_receiver(&self) -> Option<DeposedReceiver> {
         None
     }
 }
@@ -189,9 +189,9 @@ fn json(value: &impl serde::Serialize) -> String {
 }
 
 /// Waits until the node is deposed, which without an election is never.
-pub(crate) async fn deposed(mut deposal: Option<Deposal>) -> Error {
-    if let Some(deposal) = &mut deposal
-        && let Some(why) = deposal
+pub(crate) async fn deposed(mut deposed_receiver: Option<DeposedReceiver>) -> Error {
+    if let Some(deposed_receiver) = &mut deposed_receiver
+        && let Some(why) = deposed_receiver
             .wait_for(Option::is_some)
             .await
             .ok()

@@ -79,15 +79,15 @@ impl Sqlite {
     }
 
     fn read(&mut self, visit: Visitor) -> Fallible<()> {
-        let instant = self.0.transaction()?;
-        let mut specs = instant.prepare("SELECT spec FROM containers")?;
+        let snapshot = self.0.transaction()?;
+        let mut specs = snapshot.prepare("SELECT spec FROM containers")?;
         let mut rows = specs.query([])?;
         while let Some(row) = rows.next()? {
             visit(Record::container(row.get_ref(0)?.as_str()?)?)?;
         }
 
-        let mut entries =
-            instant.prepare("SELECT container, seq, entry FROM entries ORDER BY container, seq")?;
+        let mut entries = snapshot
+            .prepare("SELECT container, seq, entry FROM entries ORDER BY container, seq")?;
         let mut rows = entries.query([])?;
         while let Some(row) = rows.next()? {
             let container = row.get_ref(0)?.as_str()?;

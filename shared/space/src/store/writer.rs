@@ -8,7 +8,7 @@ use super::{Store, Write};
 use crate::{Error, Result};
 
 /// Commits that may wait for the disk at once.
-const QUEUE: usize = 16_384;
+const QUEUE_CAPACITY: usize = 16_384;
 
 /// Writes, and what to call with their outcome: on the writer's thread, in the order of the queue.
 type Job = (Vec<Write>, Box<dyn FnOnce(Result<()>) + Send>);
@@ -18,12 +18,12 @@ pub(crate) struct Writer(mpsc::Sender<Job>);
 impl Writer {
     /// The thread ends when the writer is dropped and its queue is empty.
     pub(crate) fn start(mut store: Box<dyn Store>) -> Result<Self> {
-        let (sender, mut queue) = mpsc::channel::<Job>(QUEUE);
+        let (sender, mut queue) = mpsc::channel::<Job>(QUEUE_CAPACITY);
         let work = move || {
             let mut group = Vec::new();
 
             // What queued up during the last sync shares the next one.
-            while queue.blocking_recv_many(&mut group, QUEUE) > 0 {
+            while queue.blocking_recv_many(&mut group, QUEUE_CAPACITY) > 0 {
                 let writes: Vec<&Write> = group.iter().flat_map(|(writes, _)| writes).collect();
                 let outcome = store.commit(&writes);
                 if let Err(error) = &outcome {

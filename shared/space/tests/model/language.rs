@@ -3,30 +3,30 @@
 use fastrand::Rng;
 use serde_json::json;
 
-pub const CONTAINERS: [&str; 3] = ["aC", "bC", "missingC"];
+pub(crate) const CONTAINERS: [&str; 3] = ["aC", "bC", "missingC"];
 const WORDS: [&str; 3] = ["x", "y", "z"];
 const PARAMETERS: [&str; 5] = ["userId", "role", "DA.userId", "DA.role", "free"];
 
-pub type Pairs = Vec<(&'static str, &'static str)>;
+pub(crate) type Pairs = Vec<(&'static str, &'static str)>;
 
 #[derive(Clone, Debug)]
-pub struct Item {
-    pub id: u32,
-    pub kind: &'static str,
-    pub key: Option<&'static str>,
-    pub labels: Vec<&'static str>,
-    pub n: Option<u8>,
-    pub owner: &'static str,
+pub(crate) struct Item {
+    pub(crate) id: u32,
+    pub(crate) kind: &'static str,
+    pub(crate) key: Option<&'static str>,
+    pub(crate) labels: Vec<&'static str>,
+    pub(crate) n: Option<u8>,
+    pub(crate) owner: &'static str,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Word {
+pub(crate) enum Term {
     Literal(&'static str),
     Parameter(&'static str),
 }
 
 #[derive(Clone, Debug)]
-pub enum Tree<T> {
+pub(crate) enum Tree<T> {
     Leaf(T),
     Not(Box<Tree<T>>),
     And(Box<Tree<T>>, Box<Tree<T>>),
@@ -34,75 +34,80 @@ pub enum Tree<T> {
 }
 
 #[derive(Clone, Debug)]
-pub enum Test {
+pub(crate) enum Comparison {
     Number(&'static str, u8),
-    Owner(Word),
+    Owner(Term),
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Order {
-    Rising,
-    Falling,
+pub(crate) enum Order {
+    Ascending,
+    Descending,
     Oldest,
     Newest,
 }
 
 #[derive(Clone, Debug)]
-pub enum Law {
+pub(crate) enum Law {
     Any,
     Fifo,
-    Key(Word),
-    Label(Word),
-    Type(Word),
-    Linda(Word),
-    Query(Tree<Test>, Option<Order>, Option<usize>),
+    Key(Term),
+    Label(Term),
+    Type(Term),
+    Linda(Term),
+    Query(Tree<Comparison>, Option<Order>, Option<usize>),
 }
 
 /// Each selector with its count. None is `ALL`.
-pub type Chain = Vec<(Law, Option<usize>)>;
+pub(crate) type Chain = Vec<(Law, Option<usize>)>;
 
 #[derive(Clone, Debug)]
-pub struct Rule {
-    pub id: u8,
+pub(crate) struct Rule {
+    pub(crate) id: u8,
     /// In the target, empty stands for `*`.
-    pub subjects: Vec<Pairs>,
-    pub resources: Vec<usize>,
-    pub actions: Vec<&'static str>,
-    pub condition: Option<Tree<(usize, Chain)>>,
-    pub scope: Option<Tree<Chain>>,
-    pub permits: bool,
+    pub(crate) subjects: Vec<Pairs>,
+    pub(crate) resources: Vec<usize>,
+    pub(crate) actions: Vec<&'static str>,
+    pub(crate) condition: Option<Tree<(usize, Chain)>>,
+    pub(crate) scope: Option<Tree<Chain>>,
+    pub(crate) permits: bool,
 }
 
-pub struct Dice {
-    pub rng: Rng,
+pub(crate) struct Generator {
+    pub(crate) rng: Rng,
     items: u32,
 }
 
-impl Dice {
-    pub fn new(seed: u64) -> Self {
+impl Generator {
+    pub(crate) fn new(seed: u64) -> Self {
         Self {
             rng: Rng::with_seed(seed),
             items: 0,
         }
     }
 
-    pub fn one_in(&mut self, n: u8) -> bool {
+    pub(crate) fn one_in(&mut self, n: u8) -> bool {
         self.rng.u8(..n) == 0
     }
 
-    pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+    pub(crate) fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
         choices[self.rng.usize(..choices.len())]
     }
 
-    pub fn name(&mut self) -> &'static str {
+    pub(crate) fn name(&mut self) -> &'static str {
         self.pick(&WORDS)
     }
 
-    pub fn some<T>(&mut self, min: usize, max: usize, make: impl Fn(&mut Self) -> T) -> Vec<T> {
+    pub(crate) fn some<T>(
+        &mut self,
+        min: usize,
+        max: usize,
+        make: impl Fn(&mut Self) -> T,
+    ) -> Vec<T> {
         (0..self.rng.usize(min..=max)).map(|_| make(self)).collect()
     }
 
-    pub fn item(&mut self) -> Item {
+    pub(crate) fn item(&mut self) -> Item {
         self.items += 1;
 
         Item {
@@ -115,15 +120,15 @@ impl Dice {
         }
     }
 
-    fn word(&mut self) -> Word {
+    fn term(&mut self) -> Term {
         match self.one_in(5) {
-            true => Word::Parameter(self.pick(&PARAMETERS)),
-            false => Word::Literal(self.name()),
+            true => Term::Parameter(self.pick(&PARAMETERS)),
+            false => Term::Literal(self.name()),
         }
     }
 
     fn tree<T>(&mut self, depth: u8, leaf: &impl Fn(&mut Self) -> T) -> Tree<T> {
-        let branch = |dice: &mut Self| Box::new(dice.tree(depth - 1, leaf));
+        let branch = |random: &mut Self| Box::new(random.tree(depth - 1, leaf));
         match self.rng.u8(..7) {
             0 if depth > 0 => Tree::Not(branch(self)),
             1 if depth > 0 => Tree::And(branch(self), branch(self)),
@@ -133,53 +138,58 @@ impl Dice {
     }
 
     /// Without `counts`, the chain judges each entry alone.
-    pub fn chain(&mut self, counts: bool) -> Chain {
-        let test = |dice: &mut Self| match dice.one_in(3) {
-            true => Test::Owner(dice.word()),
-            false => Test::Number(
-                dice.pick(&["=", "!=", "<", "<=", ">", ">="]),
-                dice.rng.u8(..4),
+    pub(crate) fn chain(&mut self, counts: bool) -> Chain {
+        let comparison = |random: &mut Self| match random.one_in(3) {
+            true => Comparison::Owner(random.term()),
+            false => Comparison::Number(
+                random.pick(&["=", "!=", "<", "<=", ">", ">="]),
+                random.rng.u8(..4),
             ),
         };
 
-        let orders = [Order::Rising, Order::Falling, Order::Oldest, Order::Newest];
+        let orders = [
+            Order::Ascending,
+            Order::Descending,
+            Order::Oldest,
+            Order::Newest,
+        ];
         let length = self.pick(&[1, 1, 1, 2, 2, 3]);
-        self.some(length, length, |dice| {
-            let law = match dice.rng.u8(..9) {
+        self.some(length, length, |random| {
+            let law = match random.rng.u8(..9) {
                 0 => Law::Any,
                 1 | 2 => Law::Fifo,
-                3 => Law::Key(dice.word()),
-                4 => Law::Label(dice.word()),
-                5 => Law::Type(dice.word()),
-                6 => Law::Linda(dice.word()),
+                3 => Law::Key(random.term()),
+                4 => Law::Label(random.term()),
+                5 => Law::Type(random.term()),
+                6 => Law::Linda(random.term()),
                 _ => Law::Query(
-                    dice.tree(2, &test),
-                    dice.one_in(2).then(|| dice.pick(&orders)),
-                    (counts && dice.one_in(3)).then(|| dice.rng.usize(..4)),
+                    random.tree(2, &comparison),
+                    random.one_in(2).then(|| random.pick(&orders)),
+                    (counts && random.one_in(3)).then(|| random.rng.usize(..4)),
                 ),
             };
 
             (
                 law,
-                (counts && dice.one_in(3)).then(|| dice.pick(&[0, 1, 1, 1, 1, 2, 2, 3])),
+                (counts && random.one_in(3)).then(|| random.pick(&[0, 1, 1, 1, 1, 2, 2, 3])),
             )
         })
     }
 
     /// A `local` rule's scope judges each entry alone, and its condition does not look into `aC`.
-    pub fn rule(&mut self, id: u8, local: bool) -> Rule {
-        let subject = |dice: &mut Self| match dice.rng.u8(..5) {
-            0 => vec![("userId", dice.name())],
-            1 => vec![("role", dice.name()), ("role", dice.name())],
-            2 => vec![("role", dice.name())],
-            3 => vec![("localAccess", "delegation"), ("DA.role", dice.name())],
+    pub(crate) fn rule(&mut self, id: u8, local: bool) -> Rule {
+        let subject = |random: &mut Self| match random.rng.u8(..5) {
+            0 => vec![("userId", random.name())],
+            1 => vec![("role", random.name()), ("role", random.name())],
+            2 => vec![("role", random.name())],
+            3 => vec![("localAccess", "delegation"), ("DA.role", random.name())],
             _ => vec![("trustedNode", "true")],
         };
 
-        let predicate = |dice: &mut Self| {
+        let predicate = |random: &mut Self| {
             (
-                dice.pick(&[0, 0, 0, 1, 1, 1, 1, 2]).max(local.into()),
-                dice.chain(true),
+                random.pick(&[0, 0, 0, 1, 1, 1, 1, 2]).max(local.into()),
+                random.chain(true),
             )
         };
 
@@ -191,17 +201,17 @@ impl Dice {
             } else {
                 self.some(1, 3, subject)
             },
-            resources: self.some(0, 2, |dice| dice.rng.usize(..2)),
-            actions: self.some(0, 3, |dice| dice.pick(&["write", "read", "take"])),
+            resources: self.some(0, 2, |random| random.rng.usize(..2)),
+            actions: self.some(0, 3, |random| random.pick(&["write", "read", "take"])),
             condition: self.one_in(4).then(|| self.tree(2, &predicate)),
-            scope: (!self.one_in(3)).then(|| self.tree(2, &|dice| dice.chain(counts))),
+            scope: (!self.one_in(3)).then(|| self.tree(2, &|random| random.chain(counts))),
             permits: !self.one_in(4),
         }
     }
 }
 
 impl Item {
-    pub fn entry(&self) -> space::Entry {
+    pub(crate) fn entry(&self) -> space::Entry {
         let mut value = json!({ "id": self.id, "about": { "owner": self.owner } });
         if let Some(n) = self.n {
             value["n"] = n.into();
@@ -214,10 +224,10 @@ impl Item {
     }
 }
 
-impl Word {
+impl Term {
     fn text(self) -> String {
         match self {
-            Self::Literal(word) => word.to_owned(),
+            Self::Literal(term) => term.to_owned(),
             Self::Parameter(name) => format!("${name}"),
         }
     }
@@ -238,10 +248,10 @@ impl<T> Tree<T> {
 
 const ASCII: [&str; 4] = ["and", "or", "not ", ""];
 
-pub fn chain_text(chain: &Chain) -> String {
-    let test = |test: &Test| match test {
-        Test::Number(sign, bound) => format!("n {sign} {bound}"),
-        Test::Owner(word) => format!("about.owner = {}", word.text()),
+pub(crate) fn chain_text(chain: &Chain) -> String {
+    let comparison = |comparison: &Comparison| match comparison {
+        Comparison::Number(sign, bound) => format!("n {sign} {bound}"),
+        Comparison::Owner(term) => format!("about.owner = {}", term.text()),
     };
 
     let selector = |(law, count): &(Law, Option<usize>)| {
@@ -249,25 +259,28 @@ pub fn chain_text(chain: &Chain) -> String {
         match law {
             Law::Any => format!("any({count})"),
             Law::Fifo => format!("fifo({count})"),
-            Law::Key(word) => format!("key({}, {count})", word.text()),
-            Law::Label(word) => format!("label({}, {count})", word.text()),
-            Law::Type(word) => format!("type({}, {count})", word.text()),
-            Law::Linda(word) => {
+            Law::Key(term) => format!("key({}, {count})", term.text()),
+            Law::Label(term) => format!("label({}, {count})", term.text()),
+            Law::Type(term) => format!("type({}, {count})", term.text()),
+            Law::Linda(term) => {
                 format!(
                     "linda({{n: *, about: {{owner: {}}}}}, {count})",
-                    word.text()
+                    term.text()
                 )
             }
-            Law::Query(tests, order, limit) => {
+            Law::Query(comparisons, order, limit) => {
                 let order = order.map_or("", |order| match order {
-                    Order::Rising => ", order by n",
-                    Order::Falling => ", order by n desc",
+                    Order::Ascending => ", order by n",
+                    Order::Descending => ", order by n desc",
                     Order::Oldest => ", order by @seq",
                     Order::Newest => ", order by @seq desc",
                 });
 
                 let limit = limit.map_or(String::new(), |limit| format!(", limit {limit}"));
-                format!("query({}{order}{limit}, {count})", tests.text(ASCII, &test))
+                format!(
+                    "query({}{order}{limit}, {count})",
+                    comparisons.text(ASCII, &comparison)
+                )
             }
         }
     };
@@ -277,7 +290,7 @@ pub fn chain_text(chain: &Chain) -> String {
 
 impl Rule {
     /// Even rules are in the paper's symbols, and odd ones in ASCII.
-    pub fn text(&self) -> String {
+    pub(crate) fn text(&self) -> String {
         let list = |items: Vec<String>| {
             if items.is_empty() {
                 "*".into()

@@ -1,6 +1,5 @@
 //! The space against a naive model, on seeded random policies, containers and operations.
 #![cfg(test)]
-#![allow(unreachable_pub)]
 
 mod language;
 mod naive;
@@ -8,7 +7,7 @@ mod real;
 
 use std::collections::BTreeMap;
 
-use language::{Dice, Rule};
+use language::{Generator, Rule};
 use naive::{Issuer, Model, Operation, Outcome, Verb};
 use real::{Pending, Real};
 use space::Timeout;
@@ -28,15 +27,15 @@ fn system() -> Issuer {
     }
 }
 
-fn issuer(dice: &mut Dice) -> Issuer {
-    let (user, role) = if dice.one_in(3) {
+fn issuer(random: &mut Generator) -> Issuer {
+    let (user, role) = if random.one_in(3) {
         ("DA.userId", "DA.role")
     } else {
         ("userId", "role")
     };
 
-    let mut attributes = dice.some(0, 2, |dice| (role, dice.name()));
-    attributes.push((user, dice.name()));
+    let mut attributes = random.some(0, 2, |random| (role, random.name()));
+    attributes.push((user, random.name()));
 
     if user == "DA.userId" {
         attributes.extend([("localAccess", "delegation"), ("trustedNode", "true")]);
@@ -45,11 +44,11 @@ fn issuer(dice: &mut Dice) -> Issuer {
     let names = ["free", "free", "role", "userId", "DA.role"];
     Issuer {
         attributes,
-        context: dice.some(0, 2, |dice| (dice.pick(&names), dice.name())),
+        context: random.some(0, 2, |random| (random.pick(&names), random.name())),
     }
 }
 
-fn alone(issuer: Issuer, container: usize, verb: Verb) -> Operation {
+fn single_operation(issuer: Issuer, container: usize, verb: Verb) -> Operation {
     Operation {
         issuer,
         container,
@@ -59,14 +58,14 @@ fn alone(issuer: Issuer, container: usize, verb: Verb) -> Operation {
     }
 }
 
-fn policy(dice: &mut Dice, local: bool) -> Model {
+fn policy(random: &mut Generator, local: bool) -> Model {
     let mut model = Model::default();
-    model.algorithm = dice.pick(&ALGORITHMS);
-    model.rules = (0..dice.rng.u8(2..8))
-        .map(|id| dice.rule(id, local).into())
+    model.algorithm = random.pick(&ALGORITHMS);
+    model.rules = (0..random.rng.u8(2..8))
+        .map(|id| random.rule(id, local).into())
         .collect();
 
-    if dice.one_in(2) {
+    if random.one_in(2) {
         let (subjects, resources, actions) = Default::default();
         let condition = None;
         let scope = None;
@@ -93,7 +92,7 @@ struct Waiter {
 }
 
 /// One case: the model and the space, in step.
-struct Pair {
+struct Lockstep {
     model: Model,
     real: Real,
     waiters: Vec<Waiter>,
@@ -101,24 +100,24 @@ struct Pair {
 
 type Tally = BTreeMap<&'static str, u64>;
 
-impl Pair {
+impl Lockstep {
     async fn step(
         &mut self,
-        dice: &mut Dice,
+        random: &mut Generator,
         number: u32,
         tally: &mut Tally,
     ) -> Result<(), String> {
         // Transactions 1 and 2 are explicit.
-        let explicit = dice.rng.u32(1..=2);
-        match dice.rng.u8(..20) {
+        let explicit = random.rng.u32(1..=2);
+        match random.rng.u8(..20) {
             0..=2 => {
-                let commit = !dice.one_in(3);
+                let commit = !random.one_in(3);
                 self.model.end(explicit, commit);
                 self.real.end(explicit, commit).await;
             }
             3 => {
-                let id = dice.rng.u8(..8);
-                let rule = dice.rule(id, false);
+                let id = random.rng.u8(..8);
+                let rule = random.rule(id, false);
                 self.real.load(&rule.text()).await;
                 match self.model.rules.iter_mut().find(|known| known.id == id) {
                     Some(known) => *known = rule.into(),
@@ -129,31 +128,31 @@ impl Pair {
                 let rule = self
                     .model
                     .rules
-                    .remove(dice.rng.usize(..self.model.rules.len()));
+                    .remove(random.rng.usize(..self.model.rules.len()));
                 self.real.remove(rule.id).await;
             }
             _ => {
-                let mut chain = dice.chain(true);
-                if dice.one_in(2) {
-                    chain.last_mut().unwrap().1 = Some(dice.rng.usize(1..=2));
+                let mut chain = random.chain(true);
+                if random.one_in(2) {
+                    chain.last_mut().unwrap().1 = Some(random.rng.usize(1..=2));
                 }
 
-                let verb = match dice.rng.u8(..9) {
-                    0 | 1 => Verb::Write(dice.some(1, 2, Dice::item)),
-                    2 | 3 => Verb::Put(dice.some(1, 2, Dice::item)),
+                let verb = match random.rng.u8(..9) {
+                    0 | 1 => Verb::Write(random.some(1, 2, Generator::item)),
+                    2 | 3 => Verb::Put(random.some(1, 2, Generator::item)),
                     4 | 5 => Verb::Read(chain),
                     6 => Verb::Peek(chain),
                     _ => Verb::Take(chain),
                 };
 
-                let issuer = if dice.one_in(5) {
+                let issuer = if random.one_in(5) {
                     system()
                 } else {
-                    issuer(dice)
+                    issuer(random)
                 };
 
-                let mut operation = alone(issuer, dice.pick(&[0, 0, 1]), verb);
-                operation.explicit = dice.one_in(4);
+                let mut operation = single_operation(issuer, random.pick(&[0, 0, 1]), verb);
+                operation.explicit = random.one_in(4);
 
                 operation.transaction = if operation.explicit {
                     explicit
@@ -161,12 +160,12 @@ impl Pair {
                     10 + number
                 };
 
-                let waits = !operation.explicit && !dice.one_in(4);
+                let waits = !operation.explicit && !random.one_in(4);
                 self.operate(operation, waits, tally).await?;
             }
         }
 
-        self.settle(tally)
+        self.serve_waiters(tally)
     }
 
     async fn operate(
@@ -217,7 +216,7 @@ impl Pair {
     }
 
     /// Whenever it can, the oldest waiter goes. It holds its locks until its caller runs again.
-    fn settle(&mut self, tally: &mut Tally) -> Result<(), String> {
+    fn serve_waiters(&mut self, tally: &mut Tally) -> Result<(), String> {
         loop {
             let mut blocked = self
                 .waiters
@@ -268,33 +267,43 @@ impl Pair {
 }
 
 async fn case(seed: u64, tally: &mut Tally) -> Result<(), String> {
-    let dice = &mut Dice::new(seed);
-    let model = policy(dice, false);
-    let mut pair = Pair {
-        real: Real::new(&model, dice.one_in(2)).await,
+    let random = &mut Generator::new(seed);
+    let model = policy(random, false);
+    let mut lockstep = Lockstep {
+        real: Real::new(&model, random.one_in(2)).await,
         model,
         waiters: vec![],
     };
 
     let uncounted = &mut Tally::new();
-    for container in dice.some(4, 12, |dice| dice.rng.usize(..2)) {
-        let write = alone(system(), container, Verb::Write(vec![dice.item()]));
-        pair.operate(write, false, uncounted).await?;
+    for container in random.some(4, 12, |random| random.rng.usize(..2)) {
+        let write = single_operation(system(), container, Verb::Write(vec![random.item()]));
+        lockstep.operate(write, false, uncounted).await?;
     }
 
     for number in 0..STEPS {
-        if let Err(problem) = pair.step(dice, number, tally).await {
-            let rules: String = pair.model.rules.iter().map(|rule| rule.text()).collect();
+        if let Err(problem) = lockstep.step(random, number, tally).await {
+            let rules: String = lockstep
+                .model
+                .rules
+                .iter()
+                .map(|rule| rule.text())
+                .collect();
             return Err(format!(
                 "step {number}: {problem}\n{}\n{rules}",
-                pair.model.algorithm
+                lockstep.model.algorithm
             ));
         }
     }
 
     for container in 0..2 {
         let everything = Verb::Peek(vec![(language::Law::Any, None)]);
-        pair.operate(alone(system(), container, everything), false, uncounted)
+        lockstep
+            .operate(
+                single_operation(system(), container, everything),
+                false,
+                uncounted,
+            )
             .await?;
     }
 
@@ -327,14 +336,14 @@ async fn entries_that_a_subject_may_not_see_never_change_what_it_gets() {
     let mut hidden = 0;
     let mut selected = 0;
     for seed in 0..500 {
-        let dice = &mut Dice::new(seed);
-        let mut model = policy(dice, true);
-        let subject = issuer(dice);
+        let random = &mut Generator::new(seed);
+        let mut model = policy(random, true);
+        let subject = issuer(random);
         let mut plain = Real::new(&model, false).await;
         let mut noisy = Real::new(&model, false).await;
 
         for _ in 0..4 {
-            let context = alone(system(), 1, Verb::Write(vec![dice.item()]));
+            let context = single_operation(system(), 1, Verb::Write(vec![random.item()]));
             model.attempt(&context);
             model.end(0, true);
             assert_eq!(plain.run(&context).await, noisy.run(&context).await);
@@ -342,15 +351,15 @@ async fn entries_that_a_subject_may_not_see_never_change_what_it_gets() {
 
         let mut secrets = Vec::new();
         for _ in 0..STEPS {
-            let item = dice.item();
-            let write = alone(system(), 0, Verb::Write(vec![item.clone()]));
-            let chain = dice.chain(true);
+            let item = random.item();
+            let write = single_operation(system(), 0, Verb::Write(vec![item.clone()]));
+            let chain = random.chain(true);
             let mut with_item = model.clone();
 
-            let look = alone(
+            let lookup = single_operation(
                 subject.clone(),
                 0,
-                if dice.one_in(4) {
+                if random.one_in(4) {
                     Verb::Take(chain)
                 } else {
                     Verb::Read(chain)
@@ -360,7 +369,7 @@ async fn entries_that_a_subject_may_not_see_never_change_what_it_gets() {
             with_item.attempt(&write);
             let visible = ["read", "take"]
                 .iter()
-                .any(|action| with_item.permits(&look, action, &item));
+                .any(|action| with_item.permits(&lookup, action, &item));
 
             if !visible {
                 secrets.extend(noisy.run(&write).await.ok().map(|_| item.id));
@@ -369,14 +378,14 @@ async fn entries_that_a_subject_may_not_see_never_change_what_it_gets() {
                 plain.run(&write).await.unwrap();
             }
 
-            if !secrets.is_empty() && dice.one_in(4) {
+            if !secrets.is_empty() && random.one_in(4) {
                 noisy
-                    .discard(secrets.swap_remove(dice.rng.usize(..secrets.len())))
+                    .discard(secrets.swap_remove(random.rng.usize(..secrets.len())))
                     .await;
             }
 
-            let seen = plain.run(&look).await;
-            assert_eq!(noisy.run(&look).await, seen, "seed {seed}: {look:?}");
+            let seen = plain.run(&lookup).await;
+            assert_eq!(noisy.run(&lookup).await, seen, "seed {seed}: {lookup:?}");
 
             selected += seen.map_or(0, |ids| ids.len());
         }

@@ -4,16 +4,16 @@
 use std::cmp::Reverse;
 use std::rc::Rc;
 
-use crate::language::{Chain, Item, Law, Order, Pairs, Rule, Test, Tree, Word};
+use crate::language::{Chain, Comparison, Item, Law, Order, Pairs, Rule, Term, Tree};
 
 #[derive(Clone, Debug)]
-pub struct Issuer {
-    pub attributes: Pairs,
-    pub context: Pairs,
+pub(crate) struct Issuer {
+    pub(crate) attributes: Pairs,
+    pub(crate) context: Pairs,
 }
 
 #[derive(Clone, Debug)]
-pub enum Verb {
+pub(crate) enum Verb {
     Write(Vec<Item>),
     Put(Vec<Item>),
     Read(Chain),
@@ -22,17 +22,17 @@ pub enum Verb {
 }
 
 #[derive(Clone, Debug)]
-pub struct Operation {
-    pub issuer: Issuer,
-    pub container: usize,
-    pub verb: Verb,
-    pub transaction: u32,
+pub(crate) struct Operation {
+    pub(crate) issuer: Issuer,
+    pub(crate) container: usize,
+    pub(crate) verb: Verb,
+    pub(crate) transaction: u32,
     /// The transaction is more than this one operation.
-    pub explicit: bool,
+    pub(crate) explicit: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Outcome {
+pub(crate) enum Outcome {
     Done(Vec<u32>),
     Blocked,
     Denied,
@@ -48,18 +48,18 @@ struct Stored {
 }
 
 #[derive(Clone, Default)]
-pub struct Model {
-    pub algorithm: &'static str,
-    pub rules: Vec<Rc<Rule>>,
+pub(crate) struct Model {
+    pub(crate) algorithm: &'static str,
+    pub(crate) rules: Vec<Rc<Rule>>,
     containers: [Vec<Stored>; 2],
 }
 
 impl Issuer {
     /// None if the word is an unbound parameter.
-    fn meanings(&self, word: Word) -> Option<Vec<&'static str>> {
-        let found: Vec<_> = match word {
-            Word::Literal(text) => vec![text],
-            Word::Parameter(wanted) => {
+    fn values_of(&self, term: Term) -> Option<Vec<&'static str>> {
+        let found: Vec<_> = match term {
+            Term::Literal(text) => vec![text],
+            Term::Parameter(wanted) => {
                 let pairs = if wanted == "free" {
                     &self.context
                 } else {
@@ -69,7 +69,7 @@ impl Issuer {
                 pairs
                     .iter()
                     .filter(|(name, _)| *name == wanted)
-                    .map(|pair| pair.1)
+                    .map(|(_, value)| *value)
                     .collect()
             }
         };
@@ -78,12 +78,12 @@ impl Issuer {
     }
 
     fn passes(&self, law: &Law, item: &Item) -> Option<bool> {
-        let is = |word: &Word, text: &str| Some(self.meanings(*word)?.contains(&text));
-        let test = |test: &Test| match (test, item.n) {
-            (Test::Owner(word), _) => is(word, item.owner),
-            (Test::Number(sign, _), None) => Some(*sign == "!="),
-            (Test::Number("!=", bound), Some(n)) => Some(n != *bound),
-            (Test::Number(sign, bound), Some(n)) => Some(
+        let is = |term: &Term, text: &str| Some(self.values_of(*term)?.contains(&text));
+        let comparison = |comparison: &Comparison| match (comparison, item.n) {
+            (Comparison::Owner(term), _) => is(term, item.owner),
+            (Comparison::Number(sign, _), None) => Some(*sign == "!="),
+            (Comparison::Number("!=", bound), Some(n)) => Some(n != *bound),
+            (Comparison::Number(sign, bound), Some(n)) => Some(
                 (sign.contains('<') && n < *bound)
                     || (sign.contains('=') && n == *bound)
                     || (sign.contains('>') && n > *bound),
@@ -92,14 +92,14 @@ impl Issuer {
 
         Some(match law {
             Law::Any | Law::Fifo => true,
-            Law::Key(word) => is(word, item.key.unwrap_or("no key"))?,
-            Law::Label(word) => self
-                .meanings(*word)?
+            Law::Key(term) => is(term, item.key.unwrap_or("no key"))?,
+            Law::Label(term) => self
+                .values_of(*term)?
                 .iter()
                 .any(|text| item.labels.contains(text)),
-            Law::Type(word) => is(word, item.kind)?,
-            Law::Linda(word) => is(word, item.owner)? && item.n.is_some(),
-            Law::Query(tests, ..) => truth(tests, &test)?,
+            Law::Type(term) => is(term, item.kind)?,
+            Law::Linda(term) => is(term, item.owner)? && item.n.is_some(),
+            Law::Query(comparisons, ..) => evaluate(comparisons, &comparison)?,
         })
     }
 
@@ -128,8 +128,10 @@ impl Issuer {
             match law {
                 Law::Fifo | Law::Query(_, Some(Order::Oldest), _) => items.sort_by_key(|it| it.0),
                 Law::Query(_, Some(Order::Newest), _) => items.sort_by_key(|it| Reverse(it.0)),
-                Law::Query(_, Some(Order::Rising), _) => items.sort_by_key(|it| it.1.n),
-                Law::Query(_, Some(Order::Falling), _) => items.sort_by_key(|it| Reverse(it.1.n)),
+                Law::Query(_, Some(Order::Ascending), _) => items.sort_by_key(|it| it.1.n),
+                Law::Query(_, Some(Order::Descending), _) => {
+                    items.sort_by_key(|it| Reverse(it.1.n))
+                }
                 _ => {}
             }
 
@@ -149,12 +151,12 @@ impl Issuer {
 }
 
 /// None if any leaf cannot be evaluated.
-fn truth<T>(tree: &Tree<T>, leaf: &impl Fn(&T) -> Option<bool>) -> Option<bool> {
+fn evaluate<T>(tree: &Tree<T>, leaf: &impl Fn(&T) -> Option<bool>) -> Option<bool> {
     Some(match tree {
         Tree::Leaf(inner) => leaf(inner)?,
-        Tree::Not(inner) => !truth(inner, leaf)?,
-        Tree::And(a, b) => truth(a, leaf)? & truth(b, leaf)?,
-        Tree::Or(a, b) => truth(a, leaf)? | truth(b, leaf)?,
+        Tree::Not(inner) => !evaluate(inner, leaf)?,
+        Tree::And(a, b) => evaluate(a, leaf)? & evaluate(b, leaf)?,
+        Tree::Or(a, b) => evaluate(a, leaf)? | evaluate(b, leaf)?,
     })
 }
 
@@ -189,7 +191,7 @@ impl Model {
         }
     }
 
-    pub fn permits(&self, operation: &Operation, action: &str, item: &Item) -> bool {
+    pub(crate) fn permits(&self, operation: &Operation, action: &str, item: &Item) -> bool {
         let Operation {
             issuer,
             container,
@@ -220,11 +222,11 @@ impl Model {
                 && rule
                     .condition
                     .iter()
-                    .all(|tree| truth(tree, &found).unwrap_or(!rule.permits))
+                    .all(|tree| evaluate(tree, &found).unwrap_or(!rule.permits))
                 && rule
                     .scope
                     .iter()
-                    .all(|tree| truth(tree, &includes).unwrap_or(!rule.permits))
+                    .all(|tree| evaluate(tree, &includes).unwrap_or(!rule.permits))
         };
 
         let effects: Vec<bool> = self
@@ -243,7 +245,7 @@ impl Model {
     }
 
     /// Takes the operation's locks, or changes nothing.
-    pub fn attempt(&mut self, operation: &Operation) -> Outcome {
+    pub(crate) fn attempt(&mut self, operation: &Operation) -> Outcome {
         let mut next = self.clone();
         let outcome = match &operation.verb {
             Verb::Write(items) => next.write(operation, items, false),
@@ -341,7 +343,7 @@ impl Model {
         }
     }
 
-    pub fn end(&mut self, transaction: u32, commit: bool) {
+    pub(crate) fn end(&mut self, transaction: u32, commit: bool) {
         let own = Some(transaction);
         for list in &mut self.containers {
             list.retain(|it| {

@@ -13,13 +13,13 @@ use space::{
 use crate::language::{CONTAINERS, Item, chain_text};
 use crate::naive::{Issuer, Model, Operation, Outcome, Verb};
 
-pub struct Real {
+pub(crate) struct Real {
     space: Space,
     transactions: HashMap<u32, Transaction>,
 }
 
 /// An operation that runs only when it is asked for its outcome.
-pub struct Pending(Pin<Box<dyn Future<Output = Result<Vec<u32>>>>>);
+pub(crate) struct Pending(Pin<Box<dyn Future<Output = Result<Vec<u32>>>>>);
 
 struct Majority;
 
@@ -39,9 +39,9 @@ impl Combiner for Majority {
 }
 
 /// Believes a token that spells out a subject.
-struct Credulous;
+struct TrustAnyToken;
 
-impl Aspect for Credulous {
+impl Aspect for TrustAnyToken {
     fn authenticate(&self, _: &Space, credential: &Credential) -> Option<Result<Identity>> {
         let Credential::Token(subject) = credential else {
             return None;
@@ -51,12 +51,12 @@ impl Aspect for Credulous {
 }
 
 impl Real {
-    pub async fn new(model: &Model, packed: bool) -> Self {
+    pub(crate) async fn new(model: &Model, packed: bool) -> Self {
         let space = Space::builder()
             .combiner("MAJORITY", Majority)
             .open()
             .unwrap();
-        space.add_aspect(Credulous);
+        space.add_aspect(TrustAnyToken);
 
         for name in &CONTAINERS[..2] {
             let spec = ContainerSpec::standard(*name);
@@ -77,12 +77,12 @@ impl Real {
         real
     }
 
-    pub async fn load(&self, text: &str) {
+    pub(crate) async fn load(&self, text: &str) {
         let policy = Policy::parse_extended("model", text, &["MAJORITY".to_owned()]).unwrap();
         self.space.system().load_policy(&policy).await.unwrap();
     }
 
-    pub async fn remove(&self, rule: u8) {
+    pub(crate) async fn remove(&self, rule: u8) {
         self.space
             .system()
             .remove_rules(&[format!("r{rule}")])
@@ -90,7 +90,7 @@ impl Real {
             .unwrap();
     }
 
-    pub async fn discard(&self, item: u32) {
+    pub(crate) async fn discard(&self, item: u32) {
         let query = format!("query(id = {item}, 1)").parse().unwrap();
         self.space
             .system()
@@ -99,17 +99,17 @@ impl Real {
             .unwrap();
     }
 
-    pub async fn end(&mut self, transaction: u32, commit: bool) {
+    pub(crate) async fn end(&mut self, transaction: u32, commit: bool) {
         if let Some(transaction) = self.transactions.remove(&transaction).filter(|_| commit) {
             transaction.commit().await.unwrap();
         }
     }
 
-    pub async fn run(&mut self, operation: &Operation) -> Result<Vec<u32>> {
+    pub(crate) async fn run(&mut self, operation: &Operation) -> Result<Vec<u32>> {
         self.start(operation, Timeout::ZERO).await.0.await
     }
 
-    pub async fn start(&mut self, operation: &Operation, timeout: Timeout) -> Pending {
+    pub(crate) async fn start(&mut self, operation: &Operation, timeout: Timeout) -> Pending {
         let Operation {
             issuer,
             container,
@@ -173,7 +173,7 @@ impl Real {
 
 impl Pending {
     /// None while it is blocked.
-    pub fn outcome(&mut self) -> Option<Outcome> {
+    pub(crate) fn outcome(&mut self) -> Option<Outcome> {
         let Poll::Ready(result) = self
             .0
             .as_mut()

@@ -14,9 +14,9 @@ use crate::support::*;
 
 /// Labels entries with their writer, refuses the type `Bad`, vetoes takes, and records commits.
 #[derive(Clone, Default)]
-struct Meddler(Arc<Mutex<Vec<Value>>>);
+struct TestAspect(Arc<Mutex<Vec<Value>>>);
 
-impl Aspect for Meddler {
+impl Aspect for TestAspect {
     fn before(&self, _: &Space, operation: &mut Operation) -> Result<()> {
         let writer = operation.context().principal();
         for entry in &mut operation.entries {
@@ -58,8 +58,8 @@ async fn an_aspect_acts_before_the_rules_and_before_the_commit() {
         .unwrap();
 
     let eva = server.user("[userId: eva]").await;
-    let meddler = Meddler::default();
-    let id = server.space.add_aspect(meddler.clone());
+    let aspect = TestAspect::default();
+    let id = server.space.add_aspect(aspect.clone());
     let old = json!({ "n": 1 });
     let new = json!({ "n": 2 });
 
@@ -78,7 +78,7 @@ async fn an_aspect_acts_before_the_rules_and_before_the_commit() {
     server.space.remove_aspect(id);
     assert_eq!(take(&eva, "c", "any(1)").await.unwrap(), json!([new]));
     assert_eq!(
-        *meddler.0.lock(),
+        *aspect.0.lock(),
         [json!([[], [old]]), json!([[old], [new]])]
     );
 }
@@ -91,7 +91,7 @@ async fn removing_an_authentication_aspect_ends_the_sessions_that_it_admitted() 
         .issue(&"[userId: eva]".parse().unwrap(), "", LONG)
         .unwrap();
     let id = space.add_aspect(key);
-    let server = Server::around(space);
+    let server = Server::serving(space);
 
     let link = server
         .dialer()

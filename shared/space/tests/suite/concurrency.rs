@@ -50,7 +50,7 @@ async fn transfer(space: &Handle, some: &Query, commit: bool) -> Result<()> {
     }
 }
 
-async fn one_go(space: &Handle, link: &Link, rng: &mut Rng, ledger: &Mutex<Ledger>) {
+async fn take_once(space: &Handle, link: &Link, rng: &mut Rng, ledger: &Mutex<Ledger>) {
     let some = query(&format!("query(limit {}) | any(ALL)", rng.u8(1..4)));
     let some = if rng.bool() {
         some
@@ -107,7 +107,7 @@ async fn no_entry_is_lost_or_taken_twice() {
             .open()
     };
 
-    let server = Arc::new(Server::around(open().unwrap()));
+    let server = Arc::new(Server::serving(open().unwrap()));
     for name in ["c", "doneC"] {
         server
             .space
@@ -135,7 +135,7 @@ async fn no_entry_is_lost_or_taken_twice() {
                 } else {
                     link.handle()
                 };
-                one_go(&space, &link, &mut rng, &ledger).await;
+                take_once(&space, &link, &mut rng, &ledger).await;
 
                 if link.is_closed() {
                     link = server.link(&subject).await;
@@ -163,7 +163,7 @@ async fn no_entry_is_lost_or_taken_twice() {
             .map(|entry| number(entry))
             .collect()
     };
-    until("all are taken", async || all(&server.space, "c").is_empty()).await;
+    wait_until("all are taken", async || all(&server.space, "c").is_empty()).await;
     stop.send_replace(true);
 
     let _links = takers.join_all().await;
@@ -175,7 +175,7 @@ async fn no_entry_is_lost_or_taken_twice() {
     } = std::mem::take(&mut *ledger.lock());
 
     let found = |space: &Space| [received.clone(), all(space, "doneC"), all(space, "c")].concat();
-    until("each entry is somewhere, on disk too", async || {
+    wait_until("each entry is somewhere, on disk too", async || {
         let stored: HashSet<u64> = found(&open().unwrap()).into_iter().collect();
         (0..ENTRIES).all(|n| stored.contains(&n) || in_doubt.contains(&n))
     })
@@ -227,7 +227,7 @@ async fn a_caller_that_cancels_an_accepted_take_and_hangs_up_loses_no_entry() {
         }
 
         drop((eva, link));
-        until("the entry is back", async || is_stored()).await;
+        wait_until("the entry is back", async || is_stored()).await;
     }
 }
 

@@ -229,7 +229,7 @@ impl Coordinator for Rank {
 
 #[tokio::test]
 async fn a_custom_coordinator_serves_queries_and_scopes() {
-    let server = Server::around(
+    let server = Server::serving(
         Space::builder()
             .coordinator("rank", Rank::default)
             .open()

@@ -118,8 +118,8 @@ async fn a_denied_entry_neither_wakes_a_take_nor_yields_to_a_put() {
         .await
         .unwrap();
 
-    let usurper = || [item(1).with_key("k").with_label("eva")];
-    let refusal = eva.put("c", usurper()).await.unwrap_err();
+    let replacement = || [item(1).with_key("k").with_label("eva")];
+    let refusal = eva.put("c", replacement()).await.unwrap_err();
 
     // Nor does the put show that someone has locked the entry.
     let lock = server.system.begin(LONG).await.unwrap();
@@ -128,7 +128,7 @@ async fn a_denied_entry_neither_wakes_a_take_nor_yields_to_a_put() {
         .unwrap();
 
     assert_eq!(
-        (refusal.kind(), eva.put("c", usurper()).await),
+        (refusal.kind(), eva.put("c", replacement()).await),
         (Denied, Err(refusal))
     );
 
@@ -287,9 +287,9 @@ async fn a_response_is_for_its_requester_alone() {
     let max = server.user("[userId: max]").await;
 
     let request = Request::with_id("who", "1", &json!({})).unwrap();
-    let squatter = Entry::new("response", json!({ "ok": "forged" })).with_key("eva/1");
+    let forged_response = Entry::new("response", json!({ "ok": "forged" })).with_key("eva/1");
     assert_eq!(
-        kind(write(&max, RESPONSES, squatter.with_label("max")).await),
+        kind(write(&max, RESPONSES, forged_response.with_label("max")).await),
         Denied
     );
 
@@ -414,8 +414,8 @@ async fn containers_and_the_system_rule_are_out_of_a_peer_s_reach() {
         .await
         .handle();
 
-    let posing = worker.on_behalf_of(&"[localAccess: system]".parse().unwrap());
-    for peer in [server.user("[userId: eva]").await, worker, posing] {
+    let impersonating = worker.on_behalf_of(&"[localAccess: system]".parse().unwrap());
+    for peer in [server.user("[userId: eva]").await, worker, impersonating] {
         assert_eq!(
             kind(peer.create_container(ContainerSpec::standard("d")).await),
             Denied
@@ -464,7 +464,7 @@ async fn a_hosted_space_enforces_its_own_policy() {
         .await
         .unwrap();
 
-    until("the agent is mounted", async || {
+    wait_until("the agent is mounted", async || {
         server.space.peer("FW24").is_some()
     })
     .await;

@@ -15,9 +15,9 @@ use tokio::task::JoinSet;
 use crate::support::*;
 
 /// A peer that speaks the wire protocol by hand.
-struct Raw(Connection);
+struct RawPeer(Connection);
 
-impl Raw {
+impl RawPeer {
     async fn dial(server: &Server) -> Self {
         let mut roots = rustls::RootCertStore::empty();
         roots
@@ -71,7 +71,7 @@ async fn answer(stream: &mut RecvStream) -> Result<Value> {
 }
 
 #[track_caller]
-fn refused<T>(outcome: std::result::Result<T, Error>, kind: space::ErrorKind, words: &str) {
+fn assert_refused<T>(outcome: std::result::Result<T, Error>, kind: space::ErrorKind, words: &str) {
     let error = outcome.map(drop).unwrap_err();
     assert!(
         error.kind() == kind && error.to_string().contains(words),
@@ -82,7 +82,7 @@ fn refused<T>(outcome: std::result::Result<T, Error>, kind: space::ErrorKind, wo
 #[tokio::test]
 async fn the_wire_form_is_stable_and_takes_fields_from_newer_peers() {
     let server = Server::start(&["c"], PERMIT_ALL).await;
-    let peer = Raw::enter(&server, "[userId: eva]").await;
+    let peer = RawPeer::enter(&server, "[userId: eva]").await;
     let write = r#"{"call":{"operate":{"kind":"write","container":"c","timeout_ms":0,"new":1,
                     "entries":[{"type":"T","value":1,"key":"k","labels":["l"],"new":1}]}},"new":1}"#;
     assert_eq!(peer.ask(write).await.unwrap(), json!([]));
@@ -96,14 +96,14 @@ async fn the_wire_form_is_stable_and_takes_fields_from_newer_peers() {
     );
 
     for bad in ["", "{", r#"{"call":"teleport"}"#, &"[".repeat(100_000)] {
-        refused(peer.ask(bad).await, Invalid, "malformed message");
+        assert_refused(peer.ask(bad).await, Invalid, "malformed message");
     }
 }
 
 #[tokio::test]
 async fn a_stranger_gets_one_small_message_and_one_stream() {
     let server = Server::start(&["c"], PERMIT_ALL).await;
-    let stranger = Raw::dial(&server).await;
+    let stranger = RawPeer::dial(&server).await;
     let (_send, mut receive) = stranger.send(17 << 10, "").await;
     assert!(
         tokio::time::timeout(Duration::from_millis(100), stranger.0.open_bi())
@@ -111,21 +111,21 @@ async fn a_stranger_gets_one_small_message_and_one_stream() {
             .is_err()
     );
 
-    refused(
+    assert_refused(
         answer(&mut receive).await,
         Invalid,
         "over the limit of 16384",
     );
 
-    let call = Raw::dial(&server)
+    let call = RawPeer::dial(&server)
         .await
         .ask(r#"{"call":"containers"}"#)
         .await;
-    refused(call, Invalid, "malformed message");
+    assert_refused(call, Invalid, "malformed message");
 
     let nested = r#"{"gate":{"$serde_json::private::RawValue":"[[[1]]]"}}"#;
-    refused(
-        Raw::dial(&server).await.ask(nested).await,
+    assert_refused(
+        RawPeer::dial(&server).await.ask(nested).await,
         Invalid,
         "no field may begin",
     );
@@ -143,35 +143,35 @@ async fn an_entry_that_could_not_be_read_back_is_refused() {
             nested(64).value
         );
 
-        refused(
+        assert_refused(
             write(space, "c", nested(65)).await,
             Invalid,
             "nests at most 64",
         );
 
-        refused(
+        assert_refused(
             write(space, "c", item(0).with_key("k".repeat(1025))).await,
             Invalid,
             "1024 bytes",
         );
 
         let poison = item(json!({ "!": 0, "$serde_json::private::RawValue": 0 }));
-        refused(
+        assert_refused(
             write(space, "c", poison).await,
             Invalid,
             "no field may begin",
         );
     }
 
-    refused(
+    assert_refused(
         write(&server.system, "c", item("x".repeat(121 << 20))).await,
         Invalid,
         "120 MiB",
     );
 
-    let wordy = (0..257).fold(eva, |eva, n| eva.with_context("name", &n.to_string()));
-    refused(
-        read(&wordy, "c", "any(ALL)").await,
+    let oversized = (0..257).fold(eva, |eva, n| eva.with_context("name", &n.to_string()));
+    assert_refused(
+        read(&oversized, "c", "any(ALL)").await,
         Invalid,
         "at most 256 values",
     );
@@ -187,7 +187,7 @@ async fn a_user_s_size_and_rate_are_limited_across_connections() {
     let first = server.machine(small.clone()).await;
     let second = server.machine(small).await;
 
-    refused(
+    assert_refused(
         write(&first.handle(), "c", item("x".repeat(5 << 20))).await,
         Invalid,
         "limit of 1000",
@@ -207,7 +207,7 @@ async fn a_user_s_size_and_rate_are_limited_across_connections() {
         second.containers()
     );
 
-    refused(
+    assert_refused(
         again.0.and(again.1).and(again.2),
         Busy,
         "2 operations a second",
@@ -232,7 +232,7 @@ async fn blocked_operations_and_transactions_leave_room_for_what_ends_them() {
         });
     }
 
-    refused(
+    assert_refused(
         takes.join_next().await.unwrap().unwrap(),
         Busy,
         "512 operations are blocked",
@@ -242,7 +242,7 @@ async fn blocked_operations_and_transactions_leave_room_for_what_ends_them() {
         open.push(eva.begin(LONG).await.unwrap());
     }
 
-    refused(eva.begin(LONG).await, Busy, "256 transactions are open");
+    assert_refused(eva.begin(LONG).await, Busy, "256 transactions are open");
     eva.write("c", (0..512).map(item), Timeout::ZERO)
         .await
         .unwrap();
@@ -261,7 +261,7 @@ async fn a_user_has_a_limited_number_of_connections() {
 
     let mut sessions: Vec<_> = (0..256).map(|_| sign_in().unwrap()).collect();
 
-    refused(
+    assert_refused(
         server.dialer().connect(&server.address, Some(&token)).await,
         Busy,
         "256 connections",
@@ -283,7 +283,7 @@ async fn a_peer_that_stops_reading_or_sending_holds_a_bounded_amount_and_stalls_
     .unwrap();
 
     let eva = server.user("[userId: eva]").await;
-    let peer = Raw::enter(&server, "[userId: max]").await;
+    let peer = RawPeer::enter(&server, "[userId: max]").await;
     let read = r#"{"call":{"operate":{"kind":"read","container":"c","query":"key(large)"}}}"#;
     let mut stalled = Vec::new();
 
@@ -293,14 +293,14 @@ async fn a_peer_that_stops_reading_or_sending_holds_a_bounded_amount_and_stalls_
         stalled.push((send, receive));
     }
 
-    refused(peer.ask(read).await, Busy, "waiting for you to read");
+    assert_refused(peer.ask(read).await, Busy, "waiting for you to read");
     let mut first = peer.send(128 << 20, "{").await;
     let mut second = peer.send(128 << 20, "{").await;
     let refusal = tokio::select! {
         refusal = answer(&mut first.1) => refusal,
         refusal = answer(&mut second.1) => refusal,
     };
-    refused(refusal, Busy, "too many bytes of your operations");
+    assert_refused(refusal, Busy, "too many bytes of your operations");
     write(&eva, "c", item(1).with_key("small")).await.unwrap();
 
     assert_eq!(take(&eva, "c", "key(small)").await.unwrap(), json!([1]));
@@ -332,10 +332,10 @@ async fn one_user_s_slow_queries_cannot_keep_the_space_to_themselves() {
         outcome = ask().await;
     }
 
-    refused(outcome, Busy, "your queries take too long");
+    assert_refused(outcome, Busy, "your queries take too long");
     assert_eq!(read(&eva, "c", "fifo(1)").await.unwrap(), json!([[0]]));
 
-    until("max is served again", async || {
+    wait_until("max is served again", async || {
         read(&max, "c", "fifo(1)").await.is_ok()
     })
     .await;

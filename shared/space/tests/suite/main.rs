@@ -1,6 +1,5 @@
 //! The space as an application sees it: through its public API, real QUIC and real databases.
 #![cfg(test)]
-#![allow(unreachable_pub)]
 
 mod aspects;
 mod concurrency;

@@ -22,15 +22,15 @@ use crate::support::*;
 const NOBODY: u32 = 65534;
 
 /// A server of its own on loopback, with TLS and a password.
-pub struct Postgres {
+pub(crate) struct Postgres {
     folder: TempDir,
     port: u16,
-    pub url: String,
-    pub ca: String,
+    pub(crate) url: String,
+    pub(crate) ca: String,
 }
 
 impl Postgres {
-    pub fn start() -> Self {
+    pub(crate) fn start() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let authority = Authority::new();
         let (certificate, key) = authority.issue("127.0.0.1");
@@ -118,7 +118,7 @@ impl Postgres {
         command
     }
 
-    pub fn sql(&self, statement: &str) -> String {
+    pub(crate) fn sql(&self, statement: &str) -> String {
         let output = self
             .command("psql")
             .args(["-XAtc", statement, &self.url])
@@ -128,7 +128,7 @@ impl Postgres {
         String::from_utf8(output.stdout).unwrap().trim().to_owned()
     }
 
-    pub async fn storage(&self) -> space::Result<Storage> {
+    pub(crate) async fn storage(&self) -> space::Result<Storage> {
         timeout(LONG, Storage::postgres(&self.url, Some(&self.ca)))
             .await
             .unwrap()
@@ -165,7 +165,7 @@ async fn numbers(space: &Space) -> Vec<u64> {
 struct Node(Child, mpsc::Receiver<String>);
 
 impl Node {
-    /// Runs the calling test again in a new process, where [`Node::act`] takes it over.
+    /// Runs the calling test again in a new process, where [`Node::run_if_child`] takes it over.
     fn start(test: &str, postgres: &Postgres) -> Self {
         let mut command = Command::new(std::env::current_exe().unwrap());
         command
@@ -186,7 +186,7 @@ impl Node {
         node
     }
 
-    async fn act() {
+    async fn run_if_child() {
         let (Ok(url), Ok(ca)) = (std::env::var("NODE_URL"), std::env::var("NODE_CA")) else {
             return;
         };
@@ -228,7 +228,7 @@ impl Drop for Node {
 
 #[tokio::test]
 async fn a_standby_takes_over_from_a_killed_node_and_loses_nothing() {
-    Node::act().await;
+    Node::run_if_child().await;
     let postgres = Postgres::start();
     let node = Node::start(std::thread::current().name().unwrap(), &postgres);
     let mut standby = std::pin::pin!(postgres.space());
@@ -241,16 +241,16 @@ async fn a_standby_takes_over_from_a_killed_node_and_loses_nothing() {
 
 #[tokio::test]
 async fn a_paused_node_is_deposed_and_commits_nothing_when_it_wakes() {
-    Node::act().await;
+    Node::run_if_child().await;
     let postgres = Postgres::start();
     let node = Node::start(std::thread::current().name().unwrap(), &postgres);
     node.signal(Signal::SIGSTOP);
 
     let paused = Instant::now();
-    let heir = postgres.space().await;
+    let successor = postgres.space().await;
     println!("the standby took over after {:.1?}", paused.elapsed());
 
-    let inherited = numbers(&heir).await;
+    let inherited = numbers(&successor).await;
     node.signal(Signal::SIGCONT);
     let words = "Unreachable: this node is no longer the active one: another node has taken over";
     assert_eq!(node.check(&inherited), [words]);
@@ -260,7 +260,7 @@ async fn a_paused_node_is_deposed_and_commits_nothing_when_it_wakes() {
         inherited.len().to_string()
     );
 
-    take(&heir.system(), "c", "any(ALL)").await.unwrap();
+    take(&successor.system(), "c", "any(ALL)").await.unwrap();
     assert_eq!(postgres.sql("SELECT count(*) FROM space_entries"), "0");
 }
 
@@ -305,7 +305,7 @@ async fn the_active_node_outlasts_restarts_of_the_database_and_writes_each_entry
     });
 
     let contesting = "SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'UPDATE%epoch + 1%'";
-    until("the standby is waiting", async || {
+    wait_until("the standby is waiting", async || {
         postgres.sql(contesting) == "1"
     })
     .await;
@@ -313,7 +313,7 @@ async fn the_active_node_outlasts_restarts_of_the_database_and_writes_each_entry
     for mode in ["fast", "immediate"] {
         postgres.run("pg_ctl", &format!("restart -D data -l log -w -m {mode}"));
         let before = numbers(&space).await.len();
-        until("writing goes on", async || {
+        wait_until("writing goes on", async || {
             numbers(&space).await.len() > before + 5
         })
         .await;
@@ -344,7 +344,7 @@ async fn a_commit_whose_answer_was_lost_is_not_made_twice() {
     let writing =
         tokio::spawn(async move { write(&space.system(), "c", item(1)).await.map(|()| space) });
     let cut = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
-    until("the commit is cut off", async || postgres.sql(cut) == "t").await;
+    wait_until("the commit is cut off", async || postgres.sql(cut) == "t").await;
 
     let space = timeout(LONG, writing).await.unwrap().unwrap().unwrap();
     assert_eq!(numbers(&space).await, [1]);

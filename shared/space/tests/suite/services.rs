@@ -13,7 +13,7 @@ use tokio::sync::{Semaphore, mpsc};
 
 use crate::support::*;
 
-pub const POLICY: &str = "
+pub(crate) const POLICY: &str = "
     RULE request RESOURCES: requestC ACTIONS: write EFFECT: PERMIT
     RULE response RESOURCES: responseC ACTIONS: read, take SCOPE: label($userId) EFFECT: PERMIT
     RULE data SUBJECTS: [trustedNode: true, DA.role: admin] RESOURCES: c EFFECT: PERMIT
@@ -28,7 +28,7 @@ async fn start(space: Space, lifetimes: Lifetimes) -> Server {
         .unwrap();
     load(&space.system(), POLICY).await.unwrap();
     tokio::spawn(service::broker(&space, lifetimes).await.unwrap());
-    Server::around(space)
+    Server::serving(space)
 }
 
 async fn in_memory() -> Server {
@@ -195,11 +195,11 @@ async fn a_request_survives_the_instance_that_took_it() {
     starts.recv().await.unwrap().unwrap();
     link.close().await;
 
-    let heir = server
+    let successor = server
         .machine(delegating("[userId: w2, role: worker, trustedNode: true]"))
         .await;
     tokio::spawn(
-        service::serve(&heir.handle(), "append", 1, append)
+        service::serve(&successor.handle(), "append", 1, append)
             .await
             .unwrap(),
     );
@@ -211,7 +211,7 @@ async fn a_request_survives_the_instance_that_took_it() {
 }
 
 /// Starts an instance whose requests each report their caller, and end when `gate` lets them.
-async fn gated(
+async fn start_gated_instance(
     server: &Server,
     concurrency: usize,
     gate: &Arc<Semaphore>,
@@ -245,13 +245,13 @@ async fn instances_share_the_requests() {
     let gate = Arc::new(Semaphore::new(0));
     let running = Arc::default();
     for _ in 0..3 {
-        gated(&server, 1, &gate, &running).await;
+        start_gated_instance(&server, 1, &gate, &running).await;
     }
 
     let eva = server.user(EVA).await;
     let slow = || call(&eva, "slow", json!({}));
     let open = async {
-        until("three run at once", async || running.load(SeqCst) == 3).await;
+        wait_until("three run at once", async || running.load(SeqCst) == 3).await;
         gate.add_permits(1);
     };
 
@@ -267,7 +267,7 @@ async fn no_user_and_no_organisation_occupies_a_whole_instance() {
     let server = in_memory().await;
     let gate = Arc::new(Semaphore::new(0));
     let running = Arc::default();
-    gated(&server, 8, &gate, &running).await;
+    start_gated_instance(&server, 8, &gate, &running).await;
 
     let flood = async |subject: &str| {
         let user = server.user(subject).await;
@@ -297,7 +297,7 @@ async fn no_user_and_no_organisation_occupies_a_whole_instance() {
     quick("[userId: zoe, affiliation: Z]").await;
     gate.add_permits(1);
 
-    until("the floods are served too", async || {
+    wait_until("the floods are served too", async || {
         running.load(SeqCst) == 4 * 64
     })
     .await;
@@ -350,7 +350,7 @@ async fn nothing_waits_for_ever() {
             .is_empty()
     };
 
-    until("the response expires", async || {
+    wait_until("the response expires", async || {
         empty(RESPONSES) && empty(REQUESTS)
     })
     .await;

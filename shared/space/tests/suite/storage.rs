@@ -28,7 +28,7 @@ impl Database {
     }
 
     /// As a second process opens it.
-    async fn onlooker(&self) -> Result<Storage> {
+    async fn open_as_reader(&self) -> Result<Storage> {
         match self {
             Self::Sqlite(_) => self.storage().await,
             Self::Postgres(server) => {
@@ -151,23 +151,23 @@ async fn what_was_acknowledged_comes_back(database: Database) {
 
     let expected = contents(&space).await;
     let system = space.system();
-    let mut fleeting = item(1);
-    write(&system, "v", fleeting.clone()).await.unwrap();
+    let mut transient = item(1);
+    write(&system, "v", transient.clone()).await.unwrap();
 
     write(
         &system,
         "c",
-        fleeting.clone().expiring_in(Duration::from_millis(200)),
+        transient.clone().expiring_in(Duration::from_millis(200)),
     )
     .await
     .unwrap();
 
-    fleeting.volatile = true;
-    write(&system, "c", fleeting).await.unwrap();
+    transient.volatile = true;
+    write(&system, "c", transient).await.unwrap();
     drop((space, system));
 
     let space = database.open().await;
-    until("all is back but what expires", async || {
+    wait_until("all is back but what expires", async || {
         contents(&space).await == expected
     })
     .await;
@@ -256,11 +256,16 @@ async fn a_snapshot_of_a_busy_space_is_consistent(database: Database) {
     for name in ["1", "2", "3"] {
         let file = folder.path().join(name);
         let acknowledged = read(&space.system(), "z", "key(n, ALL)").await;
-        database.onlooker().await.unwrap().snapshot(&file).unwrap();
+        database
+            .open_as_reader()
+            .await
+            .unwrap()
+            .snapshot(&file)
+            .unwrap();
         assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
 
         assert_eq!(
-            kind(database.onlooker().await.unwrap().snapshot(&file)),
+            kind(database.open_as_reader().await.unwrap().snapshot(&file)),
             ErrorKind::Storage
         );
 
@@ -312,7 +317,7 @@ async fn a_newer_format_is_refused_unharmed(database: Database) {
 
     for opened in [
         database.storage().await,
-        database.onlooker().await,
+        database.open_as_reader().await,
         database.storage().await,
     ] {
         let error = opened.map(drop).unwrap_err().to_string();

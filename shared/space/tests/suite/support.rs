@@ -16,13 +16,13 @@ use space::{
 use tokio::task::JoinHandle;
 
 /// Longer than anything should take, however busy the machine is.
-pub const LONG: Duration = Duration::from_secs(60);
-pub const PERMIT_ALL: &str = "RULE all EFFECT: PERMIT";
+pub(crate) const LONG: Duration = Duration::from_secs(60);
+pub(crate) const PERMIT_ALL: &str = "RULE all EFFECT: PERMIT";
 
-pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+pub(crate) struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 impl Authority {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params
@@ -31,11 +31,11 @@ impl Authority {
         Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
     }
 
-    pub fn pem(&self) -> String {
+    pub(crate) fn pem(&self) -> String {
         self.0.pem()
     }
 
-    pub fn issue(&self, name: &str) -> (rcgen::Certificate, KeyPair) {
+    pub(crate) fn issue(&self, name: &str) -> (rcgen::Certificate, KeyPair) {
         let key = KeyPair::generate().unwrap();
         let params = CertificateParams::new([name.to_owned()]).unwrap();
         (params.signed_by(&key, &self.0).unwrap(), key)
@@ -44,14 +44,14 @@ impl Authority {
 
 /// Knows certificates and tokens by their bytes, until they are forgotten.
 #[derive(Clone, Default)]
-pub struct Directory(Arc<Mutex<HashMap<Vec<u8>, Identity>>>);
+pub(crate) struct Directory(Arc<Mutex<HashMap<Vec<u8>, Identity>>>);
 
 impl Directory {
-    pub fn add(&self, credential: impl AsRef<[u8]>, identity: Identity) {
+    pub(crate) fn add(&self, credential: impl AsRef<[u8]>, identity: Identity) {
         self.0.lock().insert(credential.as_ref().to_vec(), identity);
     }
 
-    pub fn forget(&self, user: &str) {
+    pub(crate) fn forget(&self, user: &str) {
         self.0
             .lock()
             .retain(|_, identity| identity.attributes.user_id() != Some(user));
@@ -69,23 +69,23 @@ impl Aspect for Directory {
     }
 }
 
-pub struct Server {
-    pub space: Space,
-    pub system: Handle,
-    pub directory: Directory,
-    pub tokens: TokenKey,
-    pub authority: Authority,
-    pub certificate: Vec<u8>,
-    pub address: [SocketAddr; 1],
+pub(crate) struct Server {
+    pub(crate) space: Space,
+    pub(crate) system: Handle,
+    pub(crate) directory: Directory,
+    pub(crate) tokens: TokenKey,
+    pub(crate) authority: Authority,
+    pub(crate) certificate: Vec<u8>,
+    pub(crate) address: [SocketAddr; 1],
     _listener: Listener,
 }
 
 impl Server {
-    pub async fn start(containers: &[&str], policy: &str) -> Self {
-        Self::around(space_with(containers, policy).await)
+    pub(crate) async fn start(containers: &[&str], policy: &str) -> Self {
+        Self::serving(space_with(containers, policy).await)
     }
 
-    pub fn around(space: Space) -> Self {
+    pub(crate) fn serving(space: Space) -> Self {
         let directory = Directory::default();
         let authority = Authority::new();
         let tokens = TokenKey::new(&TokenKey::generate().unwrap()).unwrap();
@@ -109,36 +109,36 @@ impl Server {
         }
     }
 
-    pub fn dialer(&self) -> Dialer {
+    pub(crate) fn dialer(&self) -> Dialer {
         Dialer::new(&self.authority.pem(), None).unwrap()
     }
 
-    pub fn token(&self, subject: &str) -> String {
+    pub(crate) fn token(&self, subject: &str) -> String {
         self.tokens
             .issue(&subject.parse().unwrap(), "", Duration::from_secs(3600))
             .unwrap()
     }
 
-    pub async fn link(&self, subject: &str) -> Link {
+    pub(crate) async fn link(&self, subject: &str) -> Link {
         self.dialer()
             .connect(&self.address, Some(&self.token(subject)))
             .await
             .unwrap()
     }
 
-    pub async fn user(&self, subject: &str) -> Handle {
+    pub(crate) async fn user(&self, subject: &str) -> Handle {
         self.link(subject).await.handle()
     }
 
     /// A dialer whose certificate stands for this identity.
-    pub fn machine_dialer(&self, identity: Identity) -> Dialer {
+    pub(crate) fn machine_dialer(&self, identity: Identity) -> Dialer {
         let (certificate, key) = self.authority.issue("machine");
         self.directory.add(certificate.der(), identity);
         let own = Certified::from_pem(&certificate.pem(), &key.serialize_pem()).unwrap();
         Dialer::new(&self.authority.pem(), Some(own)).unwrap()
     }
 
-    pub async fn machine(&self, identity: Identity) -> Link {
+    pub(crate) async fn machine(&self, identity: Identity) -> Link {
         self.machine_dialer(identity)
             .connect(&self.address, None)
             .await
@@ -146,17 +146,17 @@ impl Server {
     }
 }
 
-pub fn identity(subject: &str) -> Identity {
+pub(crate) fn identity(subject: &str) -> Identity {
     Identity::new(subject.parse().unwrap())
 }
 
-pub fn delegating(subject: &str) -> Identity {
+pub(crate) fn delegating(subject: &str) -> Identity {
     let mut identity = identity(subject);
     identity.may_delegate = true;
     identity
 }
 
-pub async fn space_with(containers: &[&str], policy: &str) -> Space {
+pub(crate) async fn space_with(containers: &[&str], policy: &str) -> Space {
     let space = Space::builder().open().unwrap();
     for name in containers {
         space
@@ -169,36 +169,36 @@ pub async fn space_with(containers: &[&str], policy: &str) -> Space {
     space
 }
 
-pub async fn load(space: &Handle, policy: &str) -> Result<()> {
+pub(crate) async fn load(space: &Handle, policy: &str) -> Result<()> {
     space
         .load_policy(&Policy::parse("test", policy).unwrap())
         .await
 }
 
-pub fn query(text: &str) -> Query {
+pub(crate) fn query(text: &str) -> Query {
     text.parse().unwrap()
 }
 
-pub fn item(value: impl Into<Value>) -> Entry {
+pub(crate) fn item(value: impl Into<Value>) -> Entry {
     Entry::new("Item", value.into())
 }
 
-pub fn values(entries: Entries) -> Value {
+pub(crate) fn values(entries: Entries) -> Value {
     entries.iter().map(|entry| entry.value.clone()).collect()
 }
 
-pub async fn write(space: &Handle, container: &str, entry: Entry) -> Result<()> {
+pub(crate) async fn write(space: &Handle, container: &str, entry: Entry) -> Result<()> {
     space.write(container, [entry], Timeout::ZERO).await
 }
 
-pub async fn read(space: &Handle, container: &str, text: &str) -> Result<Value> {
+pub(crate) async fn read(space: &Handle, container: &str, text: &str) -> Result<Value> {
     space
         .read(container, &query(text), Timeout::ZERO)
         .await
         .map(values)
 }
 
-pub async fn take(space: &Handle, container: &str, text: &str) -> Result<Value> {
+pub(crate) async fn take(space: &Handle, container: &str, text: &str) -> Result<Value> {
     space
         .take(container, &query(text), Timeout::ZERO)
         .await
@@ -206,7 +206,7 @@ pub async fn take(space: &Handle, container: &str, text: &str) -> Result<Value> 
 }
 
 /// Starts a take, and returns when it has had the time to block.
-pub async fn blocked_take(
+pub(crate) async fn blocked_take(
     space: &Handle,
     container: &str,
     text: &str,
@@ -224,11 +224,11 @@ pub async fn blocked_take(
 }
 
 #[track_caller]
-pub fn kind<T: std::fmt::Debug>(outcome: std::result::Result<T, Error>) -> ErrorKind {
+pub(crate) fn kind<T: std::fmt::Debug>(outcome: std::result::Result<T, Error>) -> ErrorKind {
     outcome.unwrap_err().kind()
 }
 
-pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+pub(crate) async fn wait_until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let start = Instant::now();
     while !holds().await {
         assert!(start.elapsed() < LONG, "it never came true that {what}");

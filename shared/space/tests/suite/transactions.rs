@@ -9,7 +9,7 @@ use space::{Handle, Query, Timeout};
 use crate::support::*;
 
 /// Runs a test with a local handle and with a remote one, beside the system's own.
-async fn both_ways(test: impl AsyncFn(Handle, Handle)) {
+async fn locally_and_remotely(test: impl AsyncFn(Handle, Handle)) {
     for remote in [false, true] {
         let server = Server::start(&["c", "d"], PERMIT_ALL).await;
         let own = if remote {
@@ -24,7 +24,7 @@ async fn both_ways(test: impl AsyncFn(Handle, Handle)) {
 
 #[tokio::test]
 async fn others_pass_over_locked_entries_and_see_a_commit_all_at_once() {
-    both_ways(async |own, other| {
+    locally_and_remotely(async |own, other| {
         other
             .write("c", [2, 3].map(item), Timeout::ZERO)
             .await
@@ -55,7 +55,7 @@ async fn others_pass_over_locked_entries_and_see_a_commit_all_at_once() {
 
 #[tokio::test]
 async fn a_transaction_rolls_back_when_its_time_is_up() {
-    both_ways(async |own, other| {
+    locally_and_remotely(async |own, other| {
         let transaction = own.begin(Duration::from_secs(1)).await.unwrap();
         let within = own.within(&transaction);
         take(&within, "c", "any(1)").await.unwrap();
@@ -89,7 +89,7 @@ async fn a_transaction_rolls_back_with_its_connection() {
 
 #[tokio::test]
 async fn waiters_are_served_in_the_order_in_which_they_came() {
-    both_ways(async |own, other| {
+    locally_and_remotely(async |own, other| {
         let mut waiting = Vec::new();
         for text in ["type(Item, 1)", "any(1)", "label(l, 1)", "any(1)"] {
             waiting.push(blocked_take(&own, "d", text).await);
@@ -108,7 +108,7 @@ async fn waiters_are_served_in_the_order_in_which_they_came() {
 
 #[tokio::test]
 async fn a_take_that_timed_out_or_was_abandoned_loses_nothing() {
-    both_ways(async |own, other| {
+    locally_and_remotely(async |own, other| {
         let one = Query::all().count(1);
         assert_eq!(
             kind(own.take("d", &one, Duration::from_millis(30)).await),
@@ -130,7 +130,7 @@ async fn a_take_that_timed_out_or_was_abandoned_loses_nothing() {
 
 #[tokio::test]
 async fn a_blocked_operation_is_woken_by_its_own_transaction() {
-    both_ways(async |own, _| {
+    locally_and_remotely(async |own, _| {
         let transaction = own.begin(LONG).await.unwrap();
         let waiting = blocked_take(&own.within(&transaction), "d", "key(k)").await;
         write(&own.within(&transaction), "d", item(1).with_key("k"))

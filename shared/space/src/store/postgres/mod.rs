@@ -1,35 +1,38 @@
 //! The PostgreSQL store, which several nodes share and one at a time writes to.
 
 mod batch;
+mod lease;
 mod server;
-mod tenure;
 
 use std::sync::Arc;
 use std::thread;
 
 use tokio::runtime::{Builder, Handle, Runtime};
 
-use self::server::{Server, failed, has_tables};
-use self::tenure::Tenure;
-use super::{Deposal, Record, Store, Visitor, Write};
+use self::lease::LeaderLease;
+use self::server::{Server, has_tables, storage_error};
+use super::{DeposedReceiver, Record, Store, Visitor, Write};
 use crate::{Error, Result};
 
 pub(super) struct Postgres {
     server: Server,
     /// None where we only read.
-    tenure: Option<Arc<Tenure>>,
-    driver: Driver,
+    lease: Option<Arc<LeaderLease>>,
+    executor: DedicatedRuntime,
 }
 
 impl Postgres {
     pub(super) async fn active(url: &str, ca_pem: Option<&str>) -> Result<Self> {
         let server = Server::new(url, ca_pem)?;
-        let driver = Driver::start()?;
-        let tenure = driver.handle.spawn(Tenure::win(server.clone())).await;
+        let executor = DedicatedRuntime::start()?;
+        let lease = executor
+            .handle
+            .spawn(LeaderLease::acquire(server.clone()))
+            .await;
         Ok(Self {
             server,
-            tenure: Some(tenure.map_err(Error::storage)??),
-            driver,
+            lease: Some(lease.map_err(Error::storage)??),
+            executor,
         })
     }
 
@@ -41,27 +44,27 @@ impl Postgres {
 
         Ok(Self {
             server,
-            tenure: None,
-            driver: Driver::start()?,
+            lease: None,
+            executor: DedicatedRuntime::start()?,
         })
     }
 }
 
 impl Store for Postgres {
     fn scan(&mut self, visit: Visitor) -> Result<()> {
-        self.driver.run(scan(&self.server, visit))
+        self.executor.run(scan(&self.server, visit))
     }
 
     fn commit(&mut self, writes: &[&Write]) -> Result<()> {
-        let tenure = self
-            .tenure
+        let lease = self
+            .lease
             .as_ref()
             .ok_or_else(|| Error::storage("it is open read-only"))?;
-        self.driver.run(tenure.commit(writes))
+        self.executor.run(lease.commit(writes))
     }
 
-    fn deposal(&self) -> Option<Deposal> {
-        self.tenure.as_deref().map(Tenure::deposal)
+    fn deposed_receiver(&self) -> Option<DeposedReceiver> {
+        self.lease.as_deref().map(LeaderLease::deposed_receiver)
     }
 }
 
@@ -72,21 +75,21 @@ async fn scan(server: &Server, visit: Visitor<'_>) -> Result<()> {
             SELECT container, seq, entry FROM space_entries ORDER BY container, seq";
 
     let client = server.connect().await?;
-    client.batch_execute(BEGIN).await.map_err(failed)?;
+    client.batch_execute(BEGIN).await.map_err(storage_error)?;
 
     for row in client
         .query("SELECT spec FROM space_containers", &[])
         .await
-        .map_err(failed)?
+        .map_err(storage_error)?
     {
-        visit(Record::container(row.try_get(0).map_err(failed)?)?)?;
+        visit(Record::container(row.try_get(0).map_err(storage_error)?)?)?;
     }
 
     loop {
         let rows = client
             .query_typed("FETCH 1000 FROM entries", &[])
             .await
-            .map_err(failed)?;
+            .map_err(storage_error)?;
 
         if rows.is_empty() {
             return Ok(());
@@ -104,19 +107,19 @@ async fn scan(server: &Server, visit: Visitor<'_>) -> Result<()> {
                 })
             };
 
-            visit(record().map_err(failed)?)?;
+            visit(record().map_err(storage_error)?)?;
         }
     }
 }
 
 /// A runtime for the connections alone, so that a busy application cannot let the lease lapse.
 /// Dropping it closes them.
-struct Driver {
+struct DedicatedRuntime {
     handle: Handle,
     runtime: Option<Runtime>,
 }
 
-impl Driver {
+impl DedicatedRuntime {
     fn start() -> Result<Self> {
         let mut builder = Builder::new_multi_thread();
         let runtime = builder
@@ -142,7 +145,7 @@ impl Driver {
     }
 }
 
-impl Drop for Driver {
+impl Drop for DedicatedRuntime {
     fn drop(&mut self) {
         if let Some(runtime) = self.runtime.take() {
             runtime.shutdown_background();

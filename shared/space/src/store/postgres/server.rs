@@ -18,7 +18,7 @@ use crate::{Error, ErrorKind, Result};
 
 /// The first half of our advisory locks' keys: "spac".
 pub(super) const LOCK_CLASS: i32 = 0x7370_6163;
-const CONNECT_TIME: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 const TABLES: &str = "
     CREATE TABLE space_node (
@@ -36,7 +36,7 @@ const TABLES: &str = "
     );";
 
 /// What we rely on, whatever the server's defaults are.
-const SESSION: &str = "
+const SESSION_SETTINGS: &str = "
     SET default_transaction_isolation = 'read committed';
     SET statement_timeout = 0;
     SELECT set_config('synchronous_commit', 'on', false)
@@ -71,8 +71,8 @@ impl Server {
             } else {
                 SslMode::Require
             })
-            .connect_timeout(CONNECT_TIME / 3)
-            .tcp_user_timeout(CONNECT_TIME)
+            .connect_timeout(CONNECT_TIMEOUT / 3)
+            .tcp_user_timeout(CONNECT_TIMEOUT)
             .keepalives_idle(Duration::from_secs(2))
             .keepalives_interval(Duration::from_secs(2));
 
@@ -95,7 +95,7 @@ impl Server {
 
     /// Opens a TCP connection and no session, and returns its two ends. None for a Unix socket.
     pub(super) async fn reach(&self) -> Result<Option<[IpAddr; 2]>> {
-        const USUAL_PORT: u16 = 5432;
+        const DEFAULT_PORT: u16 = 5432;
 
         let names = self
             .config
@@ -119,16 +119,16 @@ impl Server {
 
         let ports = self.config.get_ports();
         let mut outcome = Ok(None);
-        for (place, host) in hosts.iter().enumerate() {
+        for (position, host) in hosts.iter().enumerate() {
             let port = ports
-                .get(place)
+                .get(position)
                 .or(ports.first())
                 .copied()
-                .unwrap_or(USUAL_PORT);
+                .unwrap_or(DEFAULT_PORT);
 
             let connect = async {
                 let opening = TcpStream::connect((host.as_str(), port));
-                let stream = tokio::time::timeout(CONNECT_TIME / 3, opening).await??;
+                let stream = tokio::time::timeout(CONNECT_TIMEOUT / 3, opening).await??;
                 std::io::Result::Ok([stream.local_addr()?.ip(), stream.peer_addr()?.ip()])
             };
 
@@ -145,10 +145,13 @@ impl Server {
         let connect = async {
             let (client, connection) = self.config.connect(self.tls.clone()).await?;
             tokio::spawn(connection);
-            client.batch_execute(SESSION).await.map(|()| client)
+            client
+                .batch_execute(SESSION_SETTINGS)
+                .await
+                .map(|()| client)
         };
 
-        let cause = match tokio::time::timeout(CONNECT_TIME, connect).await {
+        let cause = match tokio::time::timeout(CONNECT_TIMEOUT, connect).await {
             Ok(Ok(client)) => return Ok(client),
             Ok(Err(error)) => describe(&error),
             Err(_) => "it does not answer".to_owned(),
@@ -163,10 +166,10 @@ impl Server {
 
 /// Whether the tables are there. Fails if they have a newer format.
 pub(super) async fn has_tables(client: &Client) -> Result<bool> {
-    if !value::<bool>(client, "SELECT to_regclass('space_node') IS NOT NULL").await? {
+    if !query_value::<bool>(client, "SELECT to_regclass('space_node') IS NOT NULL").await? {
         return Ok(false);
     }
-    check_format(value(client, "SELECT format FROM space_node").await?).map(|()| true)
+    check_format(query_value(client, "SELECT format FROM space_node").await?).map(|()| true)
 }
 
 pub(super) async fn ensure_tables(client: &Client) -> Result<()> {
@@ -174,7 +177,7 @@ pub(super) async fn ensure_tables(client: &Client) -> Result<()> {
         return Ok(());
     }
 
-    let encoding: String = value(client, "SHOW server_encoding").await?;
+    let encoding: String = query_value(client, "SHOW server_encoding").await?;
     if !["UTF8", "SQL_ASCII"].contains(&encoding.as_str()) {
         return Err(Error::storage(format!(
             "its encoding is {encoding}; create it with UTF8"
@@ -184,17 +187,17 @@ pub(super) async fn ensure_tables(client: &Client) -> Result<()> {
     let create = format!("{TABLES} INSERT INTO space_node (format) VALUES ({FORMAT})");
     match client.batch_execute(&create).await {
         // Another node may have been quicker.
-        Err(error) if !has_tables(client).await? => Err(failed(error)),
+        Err(error) if !has_tables(client).await? => Err(storage_error(error)),
         _ => Ok(()),
     }
 }
 
-async fn value<T: FromSqlOwned>(client: &Client, query: &str) -> Result<T> {
+async fn query_value<T: FromSqlOwned>(client: &Client, query: &str) -> Result<T> {
     client
         .query_one(query, &[])
         .await
         .and_then(|row| row.try_get(0))
-        .map_err(failed)
+        .map_err(storage_error)
 }
 
 fn describe(error: &tokio_postgres::Error) -> String {
@@ -205,6 +208,6 @@ fn describe(error: &tokio_postgres::Error) -> String {
     }
 }
 
-pub(super) fn failed(error: tokio_postgres::Error) -> Error {
+pub(super) fn storage_error(error: tokio_postgres::Error) -> Error {
     Error::storage(describe(&error))
 }

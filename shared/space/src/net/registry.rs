@@ -12,10 +12,10 @@ use crate::{Attributes, Space};
 
 /// The authenticated connections that a listener has accepted, by their ids.
 #[derive(Default)]
-pub(crate) struct Roster(Mutex<HashMap<usize, (Arc<Session>, Connection)>>);
+pub(crate) struct ConnectionRegistry(Mutex<HashMap<usize, (Arc<Session>, Connection)>>);
 
 /// Keeps a connection on the roster until it is dropped.
-pub(super) struct Listed {
+pub(super) struct Registration {
     space: Space,
     id: usize,
 }
@@ -29,16 +29,16 @@ impl Space {
             (session.identity.attributes.clone(), address)
         };
 
-        self.0.roster.0.lock().values().map(describe).collect()
+        self.0.registry.0.lock().values().map(describe).collect()
     }
 }
 
-impl Listed {
+impl Registration {
     pub(super) fn new(space: &Space, session: &Arc<Session>, connection: &Connection) -> Self {
         let id = connection.stable_id();
         space
             .0
-            .roster
+            .registry
             .0
             .lock()
             .insert(id, (session.clone(), connection.clone()));
@@ -50,8 +50,8 @@ impl Listed {
     }
 }
 
-impl Drop for Listed {
+impl Drop for Registration {
     fn drop(&mut self) {
-        self.space.0.roster.0.lock().remove(&self.id);
+        self.space.0.registry.0.lock().remove(&self.id);
     }
 }

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use crate::engine::{Attempt, Obstacle, Task, TransactionId, denied};
+use crate::engine::{Attempt, BlockReason, Task, TransactionId, denied};
 use crate::session::Session;
-use crate::space::{Aspects, Stored};
+use crate::space::{Aspects, PendingCommit};
 use crate::time::{now_micros, sleep};
 use crate::{
     Entries, Entry, Error, ErrorKind, Operation, OperationKind, POLICY, Result, Space, Timeout,
@@ -17,7 +17,7 @@ use crate::{
 const MAX_CONTEXT_VALUES: usize = 256;
 
 /// An operation in progress. Dropping it undoes the operation, and so loses no entry.
-pub(crate) struct Held {
+pub(crate) struct PendingOperation {
     space: Space,
     operation: Arc<Operation>,
     transaction: TransactionId,
@@ -29,19 +29,19 @@ pub(crate) struct Held {
 enum Progress {
     Waiting(u64),
     Locked,
-    Committing(Stored),
-    Over,
+    Committing(PendingCommit),
+    Finished,
 }
 
-type Blocked = (Obstacle, oneshot::Receiver<Result<Entries>>);
+type Blocked = (BlockReason, oneshot::Receiver<Result<Entries>>);
 
 impl Space {
     /// Runs an operation up to the point at which it holds its entries.
-    pub(crate) async fn hold(
+    pub(crate) async fn execute(
         &self,
         mut operation: Operation,
         within: Option<TransactionId>,
-    ) -> Result<Held> {
+    ) -> Result<PendingOperation> {
         let aspects = self.aspects();
         let prepared = self.prepare(&aspects, &mut operation);
         let entries = std::mem::take(&mut operation.entries)
@@ -49,23 +49,23 @@ impl Space {
             .map(Arc::new)
             .collect();
 
-        let mut held = Held {
+        let mut pending = PendingOperation {
             space: self.clone(),
             operation: Arc::new(operation),
             transaction: within.unwrap_or_else(TransactionId::next),
             implicit: within.is_none(),
-            progress: Progress::Over,
+            progress: Progress::Finished,
             entries,
         };
 
         if let Err(error) = prepared {
-            held.conclude(&aspects, Err(error))?;
-        } else if let Some(blocked) = held.try_now(&aspects)? {
-            let outcome = held.wait(blocked).await;
-            held.conclude(&aspects, outcome)?;
+            pending.apply_outcome(&aspects, Err(error))?;
+        } else if let Some(blocked) = pending.try_now(&aspects)? {
+            let outcome = pending.wait(blocked).await;
+            pending.apply_outcome(&aspects, outcome)?;
         }
 
-        Ok(held)
+        Ok(pending)
     }
 
     fn prepare(&self, aspects: &Aspects, operation: &mut Operation) -> Result<()> {
@@ -86,7 +86,9 @@ impl Space {
 
         let mut check = || -> Result<()> {
             for (_, aspect) in aspects.iter() {
-                operation.context.forget(aspect.attribute_names());
+                operation
+                    .context
+                    .drop_client_values(aspect.attribute_names());
                 aspect.before(self, operation)?;
             }
 
@@ -109,18 +111,18 @@ impl Space {
                 ..
             } = &*operation;
 
-            let shut_out =
-                kind.writes() && self.change(|state| state.shuts_out_writer(context, container));
-            if shut_out { denied(container) } else { error }
+            let denies_all = kind.writes()
+                && self.with_state(|state| state.denies_all_writes(context, container));
+            if denies_all { denied(container) } else { error }
         })
     }
 }
 
-impl Held {
+impl PendingOperation {
     fn try_now(&mut self, aspects: &Aspects) -> Result<Option<Blocked>> {
         let space = self.space.clone();
         let operation = self.operation.clone();
-        let _turn = operation.kind.writes().then(|| space.0.write_order.lock());
+        let _write_order = operation.kind.writes().then(|| space.0.write_order.lock());
         let entries = std::mem::take(&mut self.entries);
 
         let mut task = Task {
@@ -130,37 +132,37 @@ impl Held {
             implicit: self.implicit,
         };
 
-        let outcome = space.change(|state| match state.attempt(&mut task, now_micros()) {
+        let outcome = space.with_state(|state| match state.attempt(&mut task, now_micros()) {
             Ok(Attempt::Done(entries)) => Ok(Ok(entries)),
-            Ok(Attempt::Blocked(obstacle)) if self.operation.timeout != Timeout::ZERO => {
-                Err((obstacle, state.wait(task)))
+            Ok(Attempt::Blocked(reason)) if self.operation.timeout != Timeout::ZERO => {
+                Err((reason, state.wait(task)))
             }
-            Ok(Attempt::Blocked(obstacle)) => Ok(Err(obstacle.error(&self.operation))),
+            Ok(Attempt::Blocked(reason)) => Ok(Err(reason.error(&self.operation))),
             Err(error) => Ok(Err(error)),
         });
 
         match outcome {
-            Ok(outcome) => self.conclude(aspects, outcome).map(|()| None),
-            Err((obstacle, (ticket, outcome))) => {
+            Ok(outcome) => self.apply_outcome(aspects, outcome).map(|()| None),
+            Err((reason, (ticket, outcome))) => {
                 self.progress = Progress::Waiting(ticket);
-                Ok(Some((obstacle, outcome)))
+                Ok(Some((reason, outcome)))
             }
         }
     }
 
-    async fn wait(&mut self, (obstacle, mut outcome): Blocked) -> Result<Entries> {
+    async fn wait(&mut self, (reason, mut outcome): Blocked) -> Result<Entries> {
         let Operation {
             context, timeout, ..
         } = &*self.operation;
         let error = match context
             .session
             .as_deref()
-            .map(Session::place_to_wait)
+            .map(Session::reserve_blocked_slot)
             .transpose()
         {
-            Ok(_place) => tokio::select! {
+            Ok(_slot) => tokio::select! {
                 served = &mut outcome => return served.unwrap_or_else(|_| Err(Error::rolled_back())),
-                () = sleep(timeout.0) => obstacle.error(&self.operation),
+                () = sleep(timeout.0) => reason.error(&self.operation),
                 ended = context.ended() => ended,
                 deposed = self.space.deposed() => deposed,
             },
@@ -168,20 +170,20 @@ impl Held {
         };
 
         if let Progress::Waiting(ticket) = self.progress {
-            self.space.change(|state| state.withdraw(ticket));
+            self.space.with_state(|state| state.withdraw(ticket));
         }
 
         // It may have been served in the moment before it withdrew.
         outcome.try_recv().unwrap_or(Err(error))
     }
 
-    fn conclude(&mut self, aspects: &Aspects, mut outcome: Result<Entries>) -> Result<()> {
+    fn apply_outcome(&mut self, aspects: &Aspects, mut outcome: Result<Entries>) -> Result<()> {
         let Operation { kind, .. } = *self.operation;
         let locks = !self.implicit || kind.writes() || kind == OperationKind::Take;
         self.progress = if outcome.is_ok() && locks {
             Progress::Locked
         } else {
-            Progress::Over
+            Progress::Finished
         };
 
         outcome.iter_mut().flatten().for_each(Entry::unpack);
@@ -203,7 +205,7 @@ impl Held {
         }
     }
 
-    /// Commits the operation, unless it is part of a transaction. Until [`Held::release`], a take
+    /// Commits the operation, unless it is part of a transaction. Until [`PendingOperation::release`], a take
     /// is still undone if this is dropped.
     pub(crate) async fn commit(&mut self) -> Result<()> {
         self.start_commit();
@@ -215,12 +217,12 @@ impl Held {
 
     /// Hands the entries to the caller for good.
     pub(crate) fn release(mut self) -> Entries {
-        self.progress = Progress::Over;
+        self.progress = Progress::Finished;
         std::mem::take(&mut self.entries)
     }
 }
 
-impl Drop for Held {
+impl Drop for PendingOperation {
     fn drop(&mut self) {
         let Self {
             space,
@@ -229,14 +231,14 @@ impl Drop for Held {
             ..
         } = self;
 
-        match std::mem::replace(&mut self.progress, Progress::Over) {
-            Progress::Waiting(ticket) => space.change(|state| {
+        match std::mem::replace(&mut self.progress, Progress::Finished) {
+            Progress::Waiting(ticket) => space.with_state(|state| {
                 state.withdraw(ticket);
                 state.roll_back(*transaction);
             }),
-            Progress::Locked => space.change(|state| state.roll_back(*transaction)),
+            Progress::Locked => space.with_state(|state| state.roll_back(*transaction)),
             Progress::Committing(stored) if operation.kind == OperationKind::Take => {
-                let undo = give_back(
+                let undo = undo_take(
                     space.clone(),
                     operation.clone(),
                     stored,
@@ -244,20 +246,27 @@ impl Drop for Held {
                 );
                 drop(tokio::runtime::Handle::try_current().map(|runtime| runtime.spawn(undo)));
             }
-            Progress::Committing(_) | Progress::Over => {}
+            Progress::Committing(_) | Progress::Finished => {}
         }
     }
 }
 
 /// Undoes a take whose caller left while it was being stored.
-async fn give_back(space: Space, operation: Arc<Operation>, mut stored: Stored, entries: Entries) {
+async fn undo_take(
+    space: Space,
+    operation: Arc<Operation>,
+    mut stored: PendingCommit,
+    entries: Entries,
+) {
     if stored.outcome().await.is_err() {
         return;
     }
 
     loop {
         let transaction = TransactionId::next();
-        space.change(|state| state.give_back(transaction, &operation.container, entries.clone()));
+        space.with_state(|state| {
+            state.undo_take(transaction, &operation.container, entries.clone())
+        });
 
         match space.commit(transaction).outcome().await {
             Err(error) if matches!(error.kind(), ErrorKind::Storage | ErrorKind::Busy) => {

@@ -17,39 +17,39 @@ use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 use super::batch::send;
-use super::server::{LOCK_CLASS, Server, ensure_tables, failed, has_tables};
-use crate::store::{Deposal, FORMAT, Write};
+use super::server::{LOCK_CLASS, Server, ensure_tables, has_tables, storage_error};
+use crate::store::{DeposedReceiver, FORMAT, Write};
 use crate::{Error, ErrorKind, Result};
 
-const LEASE: Duration = Duration::from_secs(5);
+const LEASE_TIME: Duration = Duration::from_secs(5);
 /// How often the lease is renewed, a standby looks at it, and a lost connection is tried again.
-const BEAT: Duration = Duration::from_millis(500);
+const HEARTBEAT: Duration = Duration::from_millis(500);
 /// A node that has not reached the database for this long assumes that another has taken over.
 const LONGEST_OUTAGE: Duration = Duration::from_secs(30);
 
-pub(super) struct Tenure {
+pub(super) struct LeaderLease {
     server: Server,
     epoch: i64,
-    session: Mutex<Session>,
+    session: Mutex<WriterSession>,
     deposed: watch::Sender<Option<Error>>,
 }
 
 /// The session that holds the lock and writes.
-struct Session {
+struct WriterSession {
     client: Option<Client>,
     /// Counted in the database too, which tells us whether a commit that was cut off went through.
     commits: i64,
 }
 
-impl Tenure {
+impl LeaderLease {
     /// Waits until this node is the active one.
-    pub(super) async fn win(server: Server) -> Result<Arc<Self>> {
+    pub(super) async fn acquire(server: Server) -> Result<Arc<Self>> {
         let mut client = server.connect().await?;
         ensure_tables(&client).await?;
         let mut announced = false;
         let [epoch, commits] = loop {
-            match contest(&client).await {
-                Ok(Some(won)) => break won,
+            match try_acquire(&client).await {
+                Ok(Some(state)) => break state,
                 Ok(None) if std::mem::replace(&mut announced, true) => {}
                 Ok(None) => tracing::info!("another node is active; standing by"),
                 Err(error) if client.simple_query("").await.is_ok() => return Err(error),
@@ -57,30 +57,30 @@ impl Tenure {
                     tracing::warn!("{error}; connecting again");
                     client = reconnect(&server).await;
                     // The server may have restarted. Let the active node come back first.
-                    sleep(LEASE).await;
+                    sleep(LEASE_TIME).await;
                 }
             }
 
-            sleep(BEAT).await;
+            sleep(HEARTBEAT).await;
         };
 
-        let session = Mutex::new(Session {
+        let session = Mutex::new(WriterSession {
             client: Some(client),
             commits,
         });
 
-        let tenure = Arc::new(Self {
+        let lease = Arc::new(Self {
             server,
             epoch,
             session,
             deposed: watch::Sender::new(None),
         });
-        tokio::spawn(tenure.clone().keep());
+        tokio::spawn(lease.clone().keep_renewing());
 
-        Ok(tenure)
+        Ok(lease)
     }
 
-    pub(super) fn deposal(&self) -> Deposal {
+    pub(super) fn deposed_receiver(&self) -> DeposedReceiver {
         self.deposed.subscribe()
     }
 
@@ -95,7 +95,7 @@ impl Tenure {
                     Err(error) => tracing::warn!("{error}; trying again"),
                 }
                 session.client = None;
-                sleep(BEAT).await;
+                sleep(HEARTBEAT).await;
             }
         };
 
@@ -105,7 +105,7 @@ impl Tenure {
     /// The outer error is of the connection, and leaves the outcome unknown.
     async fn try_commit(
         &self,
-        session: &mut Session,
+        session: &mut WriterSession,
         wanted: i64,
         writes: &[&Write],
     ) -> Result<Result<()>> {
@@ -132,16 +132,19 @@ impl Tenure {
                 return Ok(Ok(()));
             }
             Err(error) if error.code() == Some(&SqlState::NOT_NULL_VIOLATION) => self.superseded(),
-            Err(error) if is_refusal(&error) => failed(error),
-            Err(error) => return Err(failed(error)),
+            Err(error) if is_refusal(&error) => storage_error(error),
+            Err(error) => return Err(storage_error(error)),
         };
 
-        client.batch_execute("ROLLBACK").await.map_err(failed)?;
+        client
+            .batch_execute("ROLLBACK")
+            .await
+            .map_err(storage_error)?;
         Ok(Err(refusal))
     }
 
     /// Replaces a lost session. The database must have all our commits, and none past `at_most`.
-    async fn resume(&self, session: &mut Session, at_most: i64) -> Result<()> {
+    async fn resume(&self, session: &mut WriterSession, at_most: i64) -> Result<()> {
         if session
             .client
             .as_ref()
@@ -161,12 +164,12 @@ impl Tenure {
         );
 
         evict(&client, &ours).await?;
-        let locked = row::<1>(&client, &lock).await?;
-        match row(&client, "SELECT epoch, commits FROM space_node").await? {
+        let locked = first_row::<1>(&client, &lock).await?;
+        match first_row(&client, "SELECT epoch, commits FROM space_node").await? {
             Some([epoch, _]) if epoch != self.epoch => Err(self.superseded()),
             _ if locked.is_none() => Err(Error::storage("our last session has yet to end")),
             Some([_, commits]) if (session.commits..=at_most).contains(&commits) => {
-                *session = Session {
+                *session = WriterSession {
                     client: Some(client),
                     commits,
                 };
@@ -177,12 +180,12 @@ impl Tenure {
     }
 
     /// Renews the lease for as long as we are active, and then lets the lock go.
-    async fn keep(self: Arc<Self>) {
+    async fn keep_renewing(self: Arc<Self>) {
         let renewals = async {
             let mut client = None;
             let mut last_contact = Instant::now();
             loop {
-                match timeout(LEASE, self.renew(&mut client)).await {
+                match timeout(LEASE_TIME, self.renew(&mut client)).await {
                     Ok(Ok(())) => last_contact = Instant::now(),
                     _ if last_contact.elapsed() > LONGEST_OUTAGE => {
                         return self.depose("the database has been out of reach for too long");
@@ -190,7 +193,7 @@ impl Tenure {
                     _ => {}
                 }
 
-                sleep(BEAT).await;
+                sleep(HEARTBEAT).await;
             }
         };
 
@@ -211,7 +214,7 @@ impl Tenure {
             self.epoch
         );
 
-        row::<1>(&client, &renew)
+        first_row::<1>(&client, &renew)
             .await?
             .ok_or_else(|| self.superseded())?;
         *kept = Some(client);
@@ -228,7 +231,7 @@ impl Tenure {
     async fn while_active<T>(&self, work: impl Future<Output = T>) -> Result<T> {
         tokio::select! {
             biased;
-            why = crate::store::deposed(Some(self.deposal())) => Err(why),
+            why = crate::store::deposed(Some(self.deposed_receiver())) => Err(why),
             outcome = work => Ok(outcome),
         }
     }
@@ -246,7 +249,7 @@ impl Tenure {
 }
 
 /// One try for the lock. Returns the new epoch and the number of commits so far.
-async fn contest(client: &Client) -> Result<Option<[i64; 2]>> {
+async fn try_acquire(client: &Client) -> Result<Option<[i64; 2]>> {
     // The active node may be of a newer release, and have changed the format.
     has_tables(client).await?;
 
@@ -254,7 +257,7 @@ async fn contest(client: &Client) -> Result<Option<[i64; 2]>> {
         client,
         &format!(
             "renewed < clock_timestamp() - '{} s'::interval",
-            LEASE.as_secs()
+            LEASE_TIME.as_secs()
         ),
     )
     .await?;
@@ -265,18 +268,18 @@ async fn contest(client: &Client) -> Result<Option<[i64; 2]>> {
         lock()
     );
 
-    row(client, &take_over).await
+    first_row(client, &take_over).await
 }
 
-/// Ends the session that holds the lock, if `condition` holds of `space_node`.
-async fn evict(client: &Client, condition: &str) -> Result<()> {
+/// Ends the session that holds the lock, if `sql_filter` holds of `space_node`.
+async fn evict(client: &Client, sql_filter: &str) -> Result<()> {
     let evict = format!(
         "SELECT pg_terminate_backend(pid) FROM pg_locks, space_node
-         WHERE {condition} AND locktype = 'advisory' AND granted AND objsubid = 2
+         WHERE {sql_filter} AND locktype = 'advisory' AND granted AND objsubid = 2
            AND classid = {LOCK_CLASS} AND objid = 'space_node'::regclass
            AND database = (SELECT oid FROM pg_database WHERE datname = current_database())"
     );
-    client.batch_execute(&evict).await.map_err(failed)
+    client.batch_execute(&evict).await.map_err(storage_error)
 }
 
 fn lock() -> String {
@@ -287,14 +290,17 @@ async fn reconnect(server: &Server) -> Client {
     loop {
         match server.connect().await {
             Ok(client) => return client,
-            Err(_) => sleep(BEAT).await,
+            Err(_) => sleep(HEARTBEAT).await,
         }
     }
 }
 
 /// The integers in the first row that a statement returns.
-async fn row<const N: usize>(client: &Client, statement: &str) -> Result<Option<[i64; N]>> {
-    let messages = client.simple_query(statement).await.map_err(failed)?;
+async fn first_row<const N: usize>(client: &Client, statement: &str) -> Result<Option<[i64; N]>> {
+    let messages = client
+        .simple_query(statement)
+        .await
+        .map_err(storage_error)?;
     Ok(messages.iter().find_map(|message| {
         let SimpleQueryMessage::Row(row) = message else {
             return None;

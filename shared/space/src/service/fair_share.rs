@@ -19,14 +19,14 @@ const WEIGHTS: [(&str, usize); 2] = [(USER_ID, 1), (AFFILIATION, 2)];
 const MAX_EXCLUSIONS: usize = 256;
 
 /// The requests that an instance is working on.
-pub(super) struct Places {
+pub(super) struct WorkSlots {
     count: usize,
     working: JoinSet<()>,
     parties: HashMap<Id, Vec<Party>>,
     running: HashMap<Party, usize>,
 }
 
-impl Places {
+impl WorkSlots {
     pub(super) fn new(count: usize) -> Self {
         let (working, parties, running) = Default::default();
         Self {
@@ -81,7 +81,7 @@ impl Places {
     /// smaller a share is, and the last place is for someone who has none.
     pub(super) fn exclusions(&self) -> Vec<String> {
         let free = self.count - self.parties.len();
-        let has_share = |name: &str, count: usize| {
+        let is_at_share = |name: &str, count: usize| {
             free == 1
                 || WEIGHTS
                     .iter()
@@ -89,7 +89,7 @@ impl Places {
         };
 
         let mut excluded: Vec<String> = (self.running.iter())
-            .filter(|((name, _), count)| has_share(name, **count))
+            .filter(|((name, _), count)| is_at_share(name, **count))
             .map(|((name, value), _)| {
                 format!("not {CALLER_FIELD}.{name} contains {}", quote(value))
             })

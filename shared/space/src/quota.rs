@@ -15,38 +15,38 @@ const BURST: Duration = Duration::from_secs(5);
 const WORK_CREDIT: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
-pub(crate) struct Account {
+pub(crate) struct UserQuota {
     incoming: Semaphore,
     outgoing: Semaphore,
     /// When the calls so far would have been made, had they come at the user's rate.
-    paid_until: Mutex<Instant>,
+    booked_until: Mutex<Instant>,
     /// The same for the time that their queries took.
-    work_paid_until: Mutex<Instant>,
+    work_booked_until: Mutex<Instant>,
 }
 
-impl Account {
+impl UserQuota {
     /// Each way there is room for two of the largest messages, so that one never has to wait for
     /// small blocked operations.
     pub(crate) fn new(max_bytes: u32) -> Self {
         Self {
             incoming: Semaphore::new(2 * max_bytes.min(MAX_FRAME_BYTES) as usize),
             outgoing: Semaphore::new(2 * MAX_FRAME_BYTES as usize),
-            paid_until: Mutex::new(Instant::now()),
-            work_paid_until: Mutex::new(Instant::now()),
+            booked_until: Mutex::new(Instant::now()),
+            work_booked_until: Mutex::new(Instant::now()),
         }
     }
 
     pub(crate) fn count_call(&self, rate: u32) -> Result<()> {
         let now = Instant::now();
-        let mut paid_until = self.paid_until.lock();
-        let next = now.max(*paid_until) + Duration::from_secs(1) / rate.max(1);
+        let mut booked_until = self.booked_until.lock();
+        let next = now.max(*booked_until) + Duration::from_secs(1) / rate.max(1);
         if next > now + BURST {
             return Err(Error::busy(format!(
                 "a user may make {rate} operations a second"
             )));
         }
 
-        *paid_until = next;
+        *booked_until = next;
 
         Ok(())
     }
@@ -54,26 +54,26 @@ impl Account {
     /// Runs `work`, during which nobody else is served, unless the user has had their share.
     pub(crate) fn meter<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let start = Instant::now();
-        let mut paid_until = self.work_paid_until.lock();
-        if *paid_until > start + WORK_CREDIT {
+        let mut booked_until = self.work_booked_until.lock();
+        if *booked_until > start + WORK_CREDIT {
             return Err(Error::busy(
                 "your queries take too long; begin them with a key, label or type",
             ));
         }
 
         let outcome = work();
-        *paid_until = start.max(*paid_until) + 2 * start.elapsed();
+        *booked_until = start.max(*booked_until) + 2 * start.elapsed();
         outcome
     }
 
     /// Refuses at once: calls that waited here unread would use up the connection's window, and
     /// so starve those that have room.
-    pub(crate) fn room_for_call(&self, bytes: u32) -> Result<SemaphorePermit<'_>> {
+    pub(crate) fn reserve_call_bytes(&self, bytes: u32) -> Result<SemaphorePermit<'_>> {
         let room = self.incoming.try_acquire_many(bytes);
         room.map_err(|_| Error::busy("too many bytes of your operations are in progress"))
     }
 
-    pub(crate) fn room_for_answer(&self, bytes: u32) -> Result<SemaphorePermit<'_>> {
+    pub(crate) fn reserve_answer_bytes(&self, bytes: u32) -> Result<SemaphorePermit<'_>> {
         let room = self.outgoing.try_acquire_many(bytes);
         room.map_err(|_| Error::busy("too many bytes of answers are waiting for you to read them"))
     }

@@ -13,19 +13,19 @@ use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig, Runtime, TokioRuntime, Udp
 /// Receives each datagram by itself. Where the kernel may join them, quinn clears 3 MiB of buffer
 /// for every endpoint, and each connection that we dial has its own.
 #[derive(Debug)]
-struct Unjoined(Arc<dyn AsyncUdpSocket>);
+struct NoGroSocket(Arc<dyn AsyncUdpSocket>);
 
 pub(super) fn dialing_endpoint(local: SocketAddr) -> io::Result<Endpoint> {
     let socket = UdpSocket::bind(local)?;
     let mut wrapped = TokioRuntime.wrap_udp_socket(socket.try_clone()?)?;
     if setsockopt(&socket, sockopt::UdpGroSegment, &false).is_ok() {
-        wrapped = Arc::new(Unjoined(wrapped));
+        wrapped = Arc::new(NoGroSocket(wrapped));
     }
     let runtime = Arc::new(TokioRuntime);
     Endpoint::new_with_abstract_socket(EndpointConfig::default(), None, wrapped, runtime)
 }
 
-impl AsyncUdpSocket for Unjoined {
+impl AsyncUdpSocket for NoGroSocket {
     fn max_receive_segments(&self) -> usize {
         1
     }

@@ -12,7 +12,7 @@ const BYTES_PER_ARRAY: u64 = 128;
 const BYTES_PER_ITEM: u64 = 32;
 
 /// Whether the text is JSON at all is left to the parser.
-pub(super) fn screen(mut json: &[u8]) -> Result<()> {
+pub(super) fn prescan(mut json: &[u8]) -> Result<()> {
     let mut parsed_bytes = 0;
     let mut first_field = false;
     while let [byte, rest @ ..] = json {
@@ -70,7 +70,7 @@ fn is_reserved(literal: &[u8]) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::screen;
+    use super::prescan;
 
     #[test]
     fn the_parser_s_own_field_is_refused_however_it_is_spelt() {
@@ -84,14 +84,14 @@ mod tests {
             (r#"["\"{\"$serde_json::private::RawValue\""]"#, true),
             (r#"{"\"#, true),
         ] {
-            assert_eq!(screen(json.as_bytes()).is_ok(), passes, "{json}");
+            assert_eq!(prescan(json.as_bytes()).is_ok(), passes, "{json}");
         }
     }
 
     #[test]
     fn values_count_and_text_does_not() {
         let objects = "{},".repeat(3_200_000);
-        assert!(screen(format!("[{objects}0]").as_bytes()).is_err());
-        assert!(screen(format!("\"{objects}\"").as_bytes()).is_ok());
+        assert!(prescan(format!("[{objects}0]").as_bytes()).is_err());
+        assert!(prescan(format!("\"{objects}\"").as_bytes()).is_ok());
     }
 }
