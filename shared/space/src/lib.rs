@@ -63,7 +63,7 @@ pub use attributes::Attributes;
 pub use context::Context;
 pub use coordinator::{ContainerSpec, Coordinator};
 pub use entry::{Entry, EntryId};
-pub use error::{Error, ErrorKind, Result};
+pub use error::{Error, ErrorDetail, ErrorKind, Result};
 pub use handle::Handle;
 pub use operation::{Change, Operation, OperationKind, Timeout};
 pub use policy::{

@@ -4,6 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use quinn::{ClientConfig, Connection, ConnectionError, Endpoint};
+use rustls::AlertDescription;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::task::JoinSet;
@@ -15,7 +16,7 @@ use super::serve::serve;
 use super::udp::dialing_endpoint;
 use super::wire::{Hello, HelloReply, MAX_HELLO_BYTES, Stream};
 use crate::session::unauthenticated;
-use crate::{Attributes, Credential, Error, Result, Space};
+use crate::{Attributes, Credential, Error, ErrorDetail, Result, Space};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const HELLO_TIMEOUT: Duration = Duration::from_secs(30);
@@ -96,17 +97,13 @@ impl Dialer {
 
         let mut failures = Vec::new();
         while let Some(attempt) = attempts.join_next().await {
-            match attempt.unwrap_or_else(|error| Err(error.to_string())) {
+            match attempt.unwrap_or_else(|error| Err(Error::unreachable(error))) {
                 Ok(connected) => return Ok(connected),
                 Err(failure) => failures.push(failure),
             }
         }
 
-        Err(Error::unreachable(if failures.is_empty() {
-            "there is no address to connect to".to_owned()
-        } else {
-            failures.join("; ")
-        }))
+        Err(combine_failures(&failures))
     }
 }
 
@@ -143,15 +140,31 @@ pub async fn resolve_all(names: &[String]) -> Result<Vec<SocketAddr>> {
     }
 }
 
-async fn handshake(
-    config: ClientConfig,
-    address: SocketAddr,
-) -> std::result::Result<(Connection, Endpoint), String> {
+/// One error for all the addresses that were tried.
+fn combine_failures(failures: &[Error]) -> Error {
+    if failures.is_empty() {
+        return Error::unreachable("there is no address to connect to");
+    }
+
+    // The failures come in any order, so the choice of detail must not depend on it.
+    let detail = [ErrorDetail::NoAnswer, ErrorDetail::CertificateOutOfDate]
+        .into_iter()
+        .find(|&detail| {
+            failures
+                .iter()
+                .any(|failure| failure.detail() == Some(detail))
+        });
+
+    let messages: Vec<String> = failures.iter().map(Error::to_string).collect();
+    Error::unreachable(messages.join("; ")).with_detail(detail)
+}
+
+async fn handshake(config: ClientConfig, address: SocketAddr) -> Result<(Connection, Endpoint)> {
     let cannot = |cause: &dyn std::fmt::Display| {
-        format!(
+        Error::unreachable(format!(
             "cannot reach {address}: {}",
             text::printable(&cause.to_string())
-        )
+        ))
     };
 
     let local: SocketAddr = if address.is_ipv4() {
@@ -159,26 +172,22 @@ async fn handshake(
     } else {
         (Ipv6Addr::UNSPECIFIED, 0).into()
     };
-
     let endpoint = dialing_endpoint(local).map_err(|error| cannot(&error))?;
     let connecting = endpoint
         .connect_with(config, address, SERVER_NAME)
         .map_err(|error| cannot(&error))?;
 
-    /// TLS alert 120, `no_application_protocol`, as a QUIC error code.
-    const NO_COMMON_PROTOCOL: u64 = 0x178;
-
     match timeout(HANDSHAKE_TIMEOUT, connecting).await {
         Ok(Ok(connection)) => Ok((connection, endpoint)),
-        Ok(Err(ConnectionError::ConnectionClosed(close)))
-            if u64::from(close.error_code) == NO_COMMON_PROTOCOL =>
+        Ok(Err(error @ ConnectionError::ConnectionClosed(_)))
+            if quic::is_alert(&error, AlertDescription::NoApplicationProtocol) =>
         {
             Err(cannot(
                 &"it speaks no version of the protocol that this release does; upgrade the older side",
             ))
         }
-        Ok(Err(error)) => Err(cannot(&error)),
-        Err(_) => Err(cannot(&"no answer over UDP")),
+        Ok(Err(error)) => Err(cannot(&error).with_detail(quic::detail_of(&error))),
+        Err(_) => Err(cannot(&"no answer over UDP").with_detail(Some(ErrorDetail::NoAnswer))),
     }
 }
 

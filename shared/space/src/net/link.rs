@@ -7,6 +7,7 @@ use quinn::{Connection, ConnectionError, Endpoint, VarInt};
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
+use super::quic;
 use super::socket_path::SocketPath;
 use super::wire::{ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, Stream, connection_lost, millis};
 use crate::handle::Route;
@@ -283,6 +284,7 @@ pub(super) fn connection_error(error: ConnectionError) -> Error {
         {
             unauthenticated(text::printable(&String::from_utf8_lossy(&close.reason)))
         }
-        other => connection_lost(text::printable(&other.to_string())),
+        other => connection_lost(text::printable(&other.to_string()))
+            .with_detail(quic::detail_of(&other)),
     }
 }

@@ -5,14 +5,18 @@ use std::time::Duration;
 
 use aws_lc_rs::hmac;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use quinn::{ClientConfig, Connection, EndpointConfig, ServerConfig, TransportConfig, VarInt};
+use quinn::{
+    ClientConfig, Connection, ConnectionError, EndpointConfig, ServerConfig, TransportConfig,
+    VarInt,
+};
+use rustls::AlertDescription;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 
 use super::wire::{ALPN, MAX_HELLO_BYTES};
 use crate::tls::{certificates, provider, roots};
-use crate::{Error, Result};
+use crate::{Error, ErrorDetail, Result};
 
 /// The name in a listener's certificate. Peers trust a private CA, so a listener is known by that
 /// CA's signature on this name, wherever it moves. No other certificate may bear it.
@@ -136,4 +140,20 @@ pub(super) fn peer_certificate(connection: &Connection) -> Option<Vec<u8>> {
         .downcast::<Vec<CertificateDer>>()
         .ok()?;
     chain.first().map(|certificate| certificate.to_vec())
+}
+
+/// Whether either side ended the connection with this TLS alert.
+pub(super) fn is_alert(error: &ConnectionError, alert: AlertDescription) -> bool {
+    let code = match error {
+        ConnectionError::TransportError(ours) => ours.code,
+        ConnectionError::ConnectionClosed(theirs) => theirs.error_code,
+        _ => return false,
+    };
+    code == quinn::TransportErrorCode::crypto(alert.into())
+}
+
+pub(super) fn detail_of(error: &ConnectionError) -> Option<ErrorDetail> {
+    // TLS has the one alert for a certificate that is too old and for one that is too new.
+    is_alert(error, AlertDescription::CertificateExpired)
+        .then_some(ErrorDetail::CertificateOutOfDate)
 }

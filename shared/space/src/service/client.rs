@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{REQUESTS, RESPONSES, key_of};
 use crate::random::new_id;
-use crate::{Entry, Error, ErrorKind, Handle, OperationKind, Query, Result, Timeout};
+use crate::{Entry, Error, ErrorDetail, ErrorKind, Handle, OperationKind, Query, Result, Timeout};
 
 /// A request with its id. Submitting the same one again does not run it again.
 #[derive(Clone, Debug)]
@@ -56,21 +56,27 @@ impl Handle {
         self.fetch(request.id(), timeout).await
     }
 
+    /// Writes a request to `requestC`, without waiting for its response.
+    ///
+    /// If that write is denied, the error has [`ErrorDetail::RequestDenied`].
     pub async fn submit(&self, request: &Request) -> Result<()> {
         let entries = vec![request.entry.clone()];
-        match self
-            .operate(
-                OperationKind::Write,
-                REQUESTS,
-                Query::all(),
-                entries,
-                Timeout::ZERO,
-            )
-            .await
-        {
+        let write = self.operate(
+            OperationKind::Write,
+            REQUESTS,
+            Query::all(),
+            entries,
+            Timeout::ZERO,
+        );
+        let Err(error) = write.await else {
+            return Ok(());
+        };
+
+        match error.kind() {
             // An earlier try arrived, and is waiting or running.
-            Err(error) if error.kind() == ErrorKind::Conflict => Ok(()),
-            outcome => outcome.map(drop),
+            ErrorKind::Conflict => Ok(()),
+            ErrorKind::Denied => Err(error.with_detail(Some(ErrorDetail::RequestDenied))),
+            _ => Err(error),
         }
     }
 

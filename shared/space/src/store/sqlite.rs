@@ -20,7 +20,23 @@ const TABLES: &str = "
 
 pub(super) struct Sqlite(Connection);
 
-type Fallible<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+/// What can go wrong inside this store. [`Store`]'s callers get it as an [`Error`].
+#[derive(Debug, thiserror::Error)]
+enum SqliteError {
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    #[error(transparent)]
+    Statement(#[from] rusqlite::Error),
+    #[error(transparent)]
+    Column(#[from] rusqlite::types::FromSqlError),
+    #[error("it is another program's database")]
+    ForeignDatabase,
+    /// From a visitor or the check of the format, and passed on as it is.
+    #[error(transparent)]
+    Space(#[from] Error),
+}
+
+type Fallible<T> = std::result::Result<T, SqliteError>;
 
 impl Sqlite {
     pub(super) fn open(path: &Path) -> Result<Self> {
@@ -61,7 +77,7 @@ impl Sqlite {
                 .prepare("SELECT 1 FROM sqlite_schema")?
                 .exists([])?
         {
-            return Err("it is another program's database".into());
+            return Err(SqliteError::ForeignDatabase);
         }
 
         connection.execute_batch(&format!(
@@ -132,14 +148,17 @@ impl Sqlite {
 
 impl Store for Sqlite {
     fn scan(&mut self, visit: Visitor) -> Result<()> {
-        self.read(visit).map_err(ours)
+        self.read(visit).map_err(into_space_error)
     }
 
     fn commit(&mut self, writes: &[&Write]) -> Result<()> {
-        self.write(writes).map_err(ours)
+        self.write(writes).map_err(into_space_error)
     }
 }
 
-fn ours(error: Box<dyn std::error::Error>) -> Error {
-    error.downcast().map_or_else(Error::storage, |own| *own)
+fn into_space_error(error: SqliteError) -> Error {
+    match error {
+        SqliteError::Space(error) => error,
+        other => Error::storage(other),
+    }
 }

@@ -4,6 +4,7 @@
 mod aspects;
 mod concurrency;
 mod coordinators;
+mod errors;
 mod invariants;
 mod limits;
 mod parsers;

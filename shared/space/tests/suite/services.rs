@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use space::ErrorKind::{Busy, Conflict, Denied, Invalid, NotFound, Other};
 use space::service::{self, Call, Lifetimes, REQUESTS, RESPONSES, Request};
-use space::{ContainerSpec, Error, Handle, Query, Result, Space, Storage};
+use space::{ContainerSpec, Credential, Error, ErrorDetail, Handle, Query, Result, Space, Storage};
 use tokio::sync::{Semaphore, mpsc};
 
 use crate::support::*;
@@ -92,6 +92,40 @@ async fn a_service_acts_for_its_caller_and_commits_only_with_success() {
         read(&server.system, "c", "any(ALL)").await.unwrap(),
         json!([1])
     );
+}
+
+#[tokio::test]
+async fn a_denied_request_is_told_apart_from_a_denial_inside_the_service() {
+    let server = in_memory().await;
+    // A service that passes on the denial of a request of its own.
+    let relay = async |call: Call, _: Value| call.space.submit(&Request::new("append", &0)?).await;
+    tokio::spawn(
+        service::serve(&server.system, "relay", 1, relay)
+            .await
+            .unwrap(),
+    );
+    tokio::spawn(
+        service::serve(&server.system, "append", 1, append)
+            .await
+            .unwrap(),
+    );
+    let rule = "RULE request SUBJECTS: [userId: guest] RESOURCES: requestC EFFECT: PERMIT";
+    load(&server.system, rule).await.unwrap();
+
+    let token = server.token(EVA);
+    let local = server.space.sign_in(Credential::Token(token)).unwrap();
+    for eva in [server.user(EVA).await, local] {
+        let error = call(&eva, "append", json!({})).await.unwrap_err();
+        assert_eq!(error.kind(), Denied);
+        assert_eq!(error.detail(), Some(ErrorDetail::RequestDenied));
+    }
+
+    let guest = server.user("[userId: guest]").await;
+    for (service, container) in [("append", "`c`"), ("relay", "`requestC`")] {
+        let error = call(&guest, service, json!({})).await.unwrap_err();
+        assert_eq!((error.kind(), error.detail()), (Denied, None));
+        assert!(error.to_string().contains(container), "{error}");
+    }
 }
 
 #[tokio::test]

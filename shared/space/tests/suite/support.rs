@@ -36,8 +36,11 @@ impl Authority {
     }
 
     pub(crate) fn issue(&self, name: &str) -> (rcgen::Certificate, KeyPair) {
+        self.sign(CertificateParams::new([name.to_owned()]).unwrap())
+    }
+
+    pub(crate) fn sign(&self, params: CertificateParams) -> (rcgen::Certificate, KeyPair) {
         let key = KeyPair::generate().unwrap();
-        let params = CertificateParams::new([name.to_owned()]).unwrap();
         (params.signed_by(&key, &self.0).unwrap(), key)
     }
 }

@@ -41,6 +41,14 @@ struct WriterSession {
     commits: i64,
 }
 
+/// How a try at a commit failed.
+enum CommitError {
+    /// The server refused it, and has stored nothing.
+    Refused(Error),
+    /// The connection failed, so the commit may or may not have gone through.
+    InDoubt(Error),
+}
+
 impl LeaderLease {
     /// Waits until this node is the active one.
     pub(super) async fn acquire(server: Server) -> Result<Arc<Self>> {
@@ -91,8 +99,9 @@ impl LeaderLease {
             let wanted = session.commits + 1;
             loop {
                 match self.try_commit(&mut session, wanted, writes).await {
-                    Ok(outcome) => return outcome,
-                    Err(error) => tracing::warn!("{error}; trying again"),
+                    Ok(()) => return Ok(()),
+                    Err(CommitError::Refused(error)) => return Err(error),
+                    Err(CommitError::InDoubt(error)) => tracing::warn!("{error}; trying again"),
                 }
                 session.client = None;
                 sleep(HEARTBEAT).await;
@@ -102,17 +111,19 @@ impl LeaderLease {
         self.while_active(persist).await?
     }
 
-    /// The outer error is of the connection, and leaves the outcome unknown.
+    /// Makes the commit numbered `wanted`, unless an earlier try has gone through.
     async fn try_commit(
         &self,
         session: &mut WriterSession,
         wanted: i64,
         writes: &[&Write],
-    ) -> Result<Result<()>> {
-        self.resume(session, wanted).await?;
-
-        let Some(client) = session.client.as_ref().filter(|_| session.commits < wanted) else {
-            return Ok(Ok(()));
+    ) -> std::result::Result<(), CommitError> {
+        self.resume(session, wanted)
+            .await
+            .map_err(CommitError::InDoubt)?;
+        let client = match &session.client {
+            Some(client) if session.commits < wanted => client,
+            _ => return Ok(()),
         };
 
         // Under another epoch the count would be null, which its column refuses.
@@ -129,18 +140,17 @@ impl LeaderLease {
         let refusal = match sent.await {
             Ok(()) => {
                 session.commits = wanted;
-                return Ok(Ok(()));
+                return Ok(());
             }
             Err(error) if error.code() == Some(&SqlState::NOT_NULL_VIOLATION) => self.superseded(),
             Err(error) if is_refusal(&error) => storage_error(error),
-            Err(error) => return Err(storage_error(error)),
+            Err(error) => return Err(CommitError::InDoubt(storage_error(error))),
         };
 
-        client
-            .batch_execute("ROLLBACK")
-            .await
-            .map_err(storage_error)?;
-        Ok(Err(refusal))
+        match client.batch_execute("ROLLBACK").await {
+            Ok(()) => Err(CommitError::Refused(refusal)),
+            Err(error) => Err(CommitError::InDoubt(storage_error(error))),
+        }
     }
 
     /// Replaces a lost session. The database must have all our commits, and none past `at_most`.
