@@ -75,10 +75,10 @@ struct Options {
 
 impl SpaceCommand {
     pub async fn run(self, space: &Handle, output: Output) -> anyhow::Result<()> {
-        let takes = matches!(self, Self::Take(_));
         match self {
             Self::Write(write) => write.run(space, output).await,
-            Self::Read(select) | Self::Take(select) => select.run(takes, space, output).await,
+            Self::Read(select) => select.run(Mode::Read, space, output).await,
+            Self::Take(select) => select.run(Mode::Take, space, output).await,
         }
     }
 }
@@ -94,22 +94,23 @@ impl Write {
     }
 }
 
+/// Whether a [`Select`] leaves its entries or removes them.
+enum Mode {
+    Read,
+    Take,
+}
+
 impl Select {
-    async fn run(self, takes: bool, space: &Handle, output: Output) -> anyhow::Result<()> {
+    async fn run(self, mode: Mode, space: &Handle, output: Output) -> anyhow::Result<()> {
         let query: Query = self.query.parse()?;
         let space = self.options.apply(space);
         let timeout = self.options.timeout;
-        let selected = match takes {
-            true => space.take(&self.container, &query, timeout).await,
-            false => space.read(&self.container, &query, timeout).await,
+        let selected = match mode {
+            Mode::Read => space.read(&self.container, &query, timeout).await,
+            Mode::Take => space.take(&self.container, &query, timeout).await,
         };
 
-        let entries = selected.map_err(|error| match entry_lines(error.in_doubt()) {
-            none if none.is_empty() => anyhow::Error::new(error),
-            doubtful => anyhow::Error::new(error).context(format!(
-                "these entries may or may not have been removed:\n{doubtful}"
-            )),
-        })?;
+        let entries = selected.map_err(with_entries_in_doubt)?;
 
         output.report(&entries, || {
             entry_lines(entries.iter().map(|entry| &**entry))
@@ -135,11 +136,24 @@ impl Coordination {
 
 impl Options {
     fn apply(&self, space: &Handle) -> Handle {
-        let pairs = self.parameters.context.iter();
-        pairs.fold(space.clone(), |space, (name, value)| {
-            space.with_context(name, value)
-        })
+        let mut space = space.clone();
+        for (name, value) in &self.parameters.context {
+            space = space.with_context(name, value);
+        }
+        space
     }
+}
+
+/// Shows the entries of a broken take in its error, since that may be their only copy.
+fn with_entries_in_doubt(error: space::Error) -> anyhow::Error {
+    if error.in_doubt().is_empty() {
+        return error.into();
+    }
+
+    let doubtful = entry_lines(error.in_doubt());
+    anyhow::Error::new(error).context(format!(
+        "these entries may or may not have been removed:\n{doubtful}"
+    ))
 }
 
 /// A line for each entry, which nothing in the entry can break in two.
@@ -156,9 +170,10 @@ fn entry_lines<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> String {
 }
 
 fn parse_pair(text: &str) -> Result<(String, String), &'static str> {
-    let pair = text.split_once('=').filter(|(name, _)| !name.is_empty());
-    pair.map(|(name, value)| (name.to_owned(), value.to_owned()))
-        .ok_or("expected NAME=VALUE")
+    match text.split_once('=') {
+        Some((name, value)) if !name.is_empty() => Ok((name.to_owned(), value.to_owned())),
+        _ => Err("expected NAME=VALUE"),
+    }
 }
 
 fn parse_timeout(text: &str) -> Result<space::Timeout, humantime::DurationError> {

@@ -10,15 +10,14 @@ use tracing_subscriber::fmt::MakeWriter;
 
 /// Whether standard error leads to the journal. A child that was redirected still has the variable.
 pub(crate) static IS_CONNECTED: LazyLock<bool> = LazyLock::new(|| {
-    let own = io::stderr()
-        .as_fd()
-        .try_clone_to_owned()
-        .map(std::fs::File::from);
+    let Ok(journal) = std::env::var("JOURNAL_STREAM") else {
+        return false;
+    };
 
-    let own = own.and_then(|file| file.metadata());
-
-    std::env::var("JOURNAL_STREAM")
-        .is_ok_and(|stream| own.is_ok_and(|own| stream == format!("{}:{}", own.dev(), own.ino())))
+    let stderr = io::stderr().as_fd().try_clone_to_owned();
+    stderr
+        .and_then(|descriptor| std::fs::File::from(descriptor).metadata())
+        .is_ok_and(|own| journal == format!("{}:{}", own.dev(), own.ino()))
 });
 
 /// Makes a [`LevelWriter`] for each thing that is logged.
@@ -58,9 +57,8 @@ impl Write for LevelWriter {
         let lines = message.split_inclusive(|&byte| byte == b'\n');
         let prefixed: Vec<&[u8]> = lines.flat_map(|line| [prefix, line]).collect();
 
-        io::stderr()
-            .write_all(&prefixed.concat())
-            .map(|()| message.len())
+        io::stderr().write_all(&prefixed.concat())?;
+        Ok(message.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {

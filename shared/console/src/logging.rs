@@ -22,16 +22,14 @@ pub fn start_logging(level: &str, json: bool) {
     let lines = tracing_subscriber::fmt::layer().with_writer(journal::StandardError);
 
     // A second call leaves the first logger in place.
-    match json {
-        true => logger.with(lines.json()).try_init().ok(),
+    if json {
+        logger.with(lines.json()).try_init().ok();
+    } else if *journal::IS_CONNECTED {
         // The journal has the time and the priority itself.
-        false if *journal::IS_CONNECTED => {
-            let plain = lines.with_ansi(false).with_target(false).with_level(false);
-            logger.with(plain.without_time()).try_init().ok()
-        }
-        false => logger
-            .with(lines.with_ansi(coloured).with_target(false))
-            .try_init()
-            .ok(),
-    };
+        let plain = lines.with_ansi(false).with_target(false).with_level(false);
+        logger.with(plain.without_time()).try_init().ok();
+    } else {
+        let text = lines.with_ansi(coloured).with_target(false);
+        logger.with(text).try_init().ok();
+    }
 }

@@ -41,6 +41,7 @@ impl Manuals {
 
     fn folder(&self, name: &str) -> std::io::Result<PathBuf> {
         let folder = self.share.join(name);
-        fs::create_dir_all(&folder).map(|()| folder)
+        fs::create_dir_all(&folder)?;
+        Ok(folder)
     }
 }

@@ -108,17 +108,17 @@ impl Explain {
             .entry(self.type_name.unwrap_or_default(), value)?;
         let described = described || entry.key.is_some() || !entry.labels.is_empty();
 
-        question.entry = described.then_some(entry);
+        if described {
+            question.entry = Some(entry);
+        }
         let explanation = space.explain(&question).await?;
         output.report(&explanation, || &explanation)
     }
 }
 
 pub(crate) fn read(file: &Path) -> anyhow::Result<Policy> {
-    Ok(Policy::parse(
-        &file.display().to_string(),
-        &text::read(file)?,
-    )?)
+    let source = text::read(file)?;
+    Ok(Policy::parse(&file.display().to_string(), &source)?)
 }
 
 pub(crate) fn warning_lines(warnings: &[String]) -> String {

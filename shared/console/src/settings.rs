@@ -11,11 +11,14 @@ pub struct Span(pub Duration);
 impl<'de> Deserialize<'de> for Span {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
-        let time = humantime::parse_duration(String::deserialize(deserializer)?.trim()).ok();
-        let time = time.filter(|time| !time.is_zero() && *time <= CENTURY);
-        time.map(Self).ok_or_else(|| {
-            de::Error::custom("expected a length of time above zero, such as \"30s\" or \"8h\"")
-        })
+
+        let text = String::deserialize(deserializer)?;
+        match humantime::parse_duration(text.trim()) {
+            Ok(time) if !time.is_zero() && time <= CENTURY => Ok(Self(time)),
+            _ => Err(de::Error::custom(
+                "expected a length of time above zero, such as \"30s\" or \"8h\"",
+            )),
+        }
     }
 }
 

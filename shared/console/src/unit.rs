@@ -38,12 +38,13 @@ impl Unit {
         }
 
         // Waiting for the job could deadlock under cloud-init, which is a part of the boot.
-        note(match systemctl(["restart", "--no-block"]) {
-            true => format!("Starting {}.", self.name),
-            false => format!(
+        if systemctl(["restart", "--no-block"]) {
+            note(format!("Starting {}.", self.name));
+        } else {
+            note(format!(
                 "warning: cannot start it; run `systemctl restart {}`",
                 self.name
-            ),
-        });
+            ));
+        }
     }
 }

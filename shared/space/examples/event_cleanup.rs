@@ -74,8 +74,9 @@ async fn main() -> Result<()> {
     let removed: usize = eva.call(&request, MINUTE).await?;
     let left = system.read("eventC", &Query::all(), Timeout::ZERO).await?;
     println!("With them, Eva of X has removed {removed} events. These are left:");
-    left.iter()
-        .for_each(|event| println!("  {:?} {}", event.labels, event.value));
+    for event in &left {
+        println!("  {:?} {}", event.labels, event.value);
+    }
     assert_eq!((removed, left.len()), (2, 4));
 
     Ok(())

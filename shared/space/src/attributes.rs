@@ -59,9 +59,9 @@ impl Attributes {
 
     /// Adds the attributes of the one on whose behalf we act, each as `DA.name`.
     pub(crate) fn acting_for(mut self, principal: &Attributes) -> Self {
-        let delegated = principal.0.iter();
-        self.0
-            .extend(delegated.map(|(name, values)| (format!("{DELEGATED}{name}"), values.clone())));
+        for (name, values) in &principal.0 {
+            self.0.insert(format!("{DELEGATED}{name}"), values.clone());
+        }
         self
     }
 }

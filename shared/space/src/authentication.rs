@@ -3,68 +3,69 @@
 use std::sync::{Arc, Weak};
 
 use crate::session::{Session, unauthenticated};
-use crate::{Credential, Error, Identity, Result, Space};
+use crate::{Credential, Error, Handle, Identity, Result, Space};
 
 const MAX_SESSIONS_PER_USER: usize = 256;
 
 impl Space {
     /// A handle that acts as the holder of a credential, as if it had come over the network.
-    pub fn sign_in(&self, credential: Credential) -> Result<crate::Handle> {
-        Ok(crate::Handle::local(
-            self.clone(),
-            self.open_session(credential)?.context(None)?,
-        ))
+    pub fn sign_in(&self, credential: Credential) -> Result<Handle> {
+        let context = self.open_session(credential)?.context(None)?;
+        Ok(Handle::local(self.clone(), context))
     }
 
     /// Authenticates a user's sessions again, and ends those that fail or whose attributes have
     /// changed, with their blocked operations and transactions. Call it after revoking something.
     pub fn review(&self, user_id: &str) {
         let sessions = self.0.sessions.lock().get(user_id).cloned();
-        sessions
-            .iter()
-            .flatten()
-            .filter_map(Weak::upgrade)
-            .for_each(|session| self.recheck(&session));
+        for session in sessions.iter().flatten().filter_map(Weak::upgrade) {
+            self.recheck(&session);
+        }
     }
 
     pub(crate) fn review_all(&self) {
         let users: Vec<_> = self.0.sessions.lock().keys().cloned().collect();
-        users.iter().for_each(|user_id| self.review(user_id));
+        for user_id in &users {
+            self.review(user_id);
+        }
     }
 
+    /// Authenticates a credential, and counts the new session against its user's limit.
     pub(crate) fn open_session(&self, credential: Credential) -> Result<Arc<Session>> {
         let identity = self.authenticate(&credential)?;
-        let mut session = Session::new(credential, identity)?;
-        let session = {
-            let mut sessions = self.0.sessions.lock();
-            let own = sessions.entry(session.user_id.clone()).or_default();
-            own.retain(|session| session.strong_count() > 0);
+        let session = self.register(Session::new(credential, identity)?)?;
 
-            if own.len() >= MAX_SESSIONS_PER_USER {
-                return Err(Error::busy(format!(
-                    "you have {MAX_SESSIONS_PER_USER} connections open"
-                )));
-            }
-
-            if let Some(other) = own.iter().find_map(Weak::upgrade) {
-                session.quota = other.quota.clone();
-            }
-
-            let session = Arc::new(session);
-            own.push(Arc::downgrade(&session));
-            session
-        };
-
-        // A review between the first check and the line above would have missed this session.
+        // A review between the authentication and the registration would have missed this session.
         self.recheck(&session);
-        session.check().map(|()| session)
+        session.check()?;
+        Ok(session)
+    }
+
+    /// Lists a session among its user's, which all share one quota.
+    fn register(&self, mut session: Session) -> Result<Arc<Session>> {
+        let mut sessions = self.0.sessions.lock();
+        let own = sessions.entry(session.user_id.clone()).or_default();
+        own.retain(|session| session.strong_count() > 0);
+        if own.len() >= MAX_SESSIONS_PER_USER {
+            return Err(Error::busy(format!(
+                "you have {MAX_SESSIONS_PER_USER} connections open"
+            )));
+        }
+
+        if let Some(other) = own.iter().find_map(Weak::upgrade) {
+            session.quota = other.quota.clone();
+        }
+
+        let session = Arc::new(session);
+        own.push(Arc::downgrade(&session));
+        Ok(session)
     }
 
     fn recheck(&self, session: &Session) {
-        if !self
+        let unchanged = self
             .authenticate(&session.credential)
-            .is_ok_and(|now| now.attributes == session.identity.attributes)
-        {
+            .is_ok_and(|now| now.attributes == session.identity.attributes);
+        if !unchanged {
             session.revoked.send_replace(true);
         }
     }

@@ -67,10 +67,8 @@ impl Entry {
     }
 
     pub fn encode(type_name: impl Into<String>, value: &impl Serialize) -> Result<Self> {
-        Ok(Self::new(
-            type_name,
-            serde_json::to_value(value).map_err(Error::invalid)?,
-        ))
+        let value = serde_json::to_value(value).map_err(Error::invalid)?;
+        Ok(Self::new(type_name, value))
     }
 
     pub fn decode<T: DeserializeOwned>(&self) -> Result<T> {
@@ -115,10 +113,9 @@ impl Entry {
             )));
         }
 
-        self.data
-            .values()
-            .chain([&self.value])
-            .try_for_each(|value| check_value(value, MAX_DEPTH))?;
+        for value in self.data.values().chain([&self.value]) {
+            check_value(value, MAX_DEPTH)?;
+        }
 
         if self.size() > MAX_ENTRY_BYTES {
             let limit = MAX_ENTRY_BYTES >> 20;
@@ -130,13 +127,13 @@ impl Entry {
 
     /// About how long the entry is as JSON, without the work of writing it.
     pub(crate) fn size(&self) -> usize {
+        /// About the length of the field names and punctuation.
+        const OVERHEAD: usize = 40;
+
         let names = self.labels.iter().chain(&self.key).chain([&self.type_name]);
-        let values = self.data.values().chain([&self.value]);
-        40 + names
-            .chain(self.data.keys())
-            .map(String::len)
-            .chain(values.map(size))
-            .sum::<usize>()
+        let name_bytes: usize = names.chain(self.data.keys()).map(String::len).sum();
+        let value_bytes: usize = self.data.values().chain([&self.value]).map(size).sum();
+        OVERHEAD + name_bytes + value_bytes
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use crate::engine::{Attempt, BlockReason, Task, TransactionId, denied};
+use crate::engine::{Attempt, BlockReason, Task, Ticket, TransactionId, denied};
 use crate::session::Session;
 use crate::space::{Aspects, PendingCommit};
 use crate::time::{now_micros, sleep};
@@ -27,13 +27,27 @@ pub(crate) struct PendingOperation {
 }
 
 enum Progress {
-    Waiting(u64),
+    /// It is among the engine's waiters.
+    Waiting(Ticket),
+    /// It holds locks, which a drop must release.
     Locked,
     Committing(PendingCommit),
+    /// Nothing is left to undo.
     Finished,
 }
 
-type Blocked = (BlockReason, oneshot::Receiver<Result<Entries>>);
+/// The result of an operation's first attempt.
+enum FirstAttempt {
+    Finished(Result<Entries>),
+    Blocked(Blocked),
+}
+
+/// An operation that has joined the waiters.
+struct Blocked {
+    reason: BlockReason,
+    ticket: Ticket,
+    outcome: oneshot::Receiver<Result<Entries>>,
+}
 
 impl Space {
     /// Runs an operation up to the point at which it holds its entries.
@@ -68,115 +82,119 @@ impl Space {
         Ok(pending)
     }
 
+    /// Everything that comes before the access rules: the session, the aspects and the limits.
     fn prepare(&self, aspects: &Aspects, operation: &mut Operation) -> Result<()> {
         self.check_active()?;
         operation.context.check_session()?;
 
-        if operation
-            .context
-            .client
-            .iter()
-            .nth(MAX_CONTEXT_VALUES)
-            .is_some()
-        {
+        let client_values = &operation.context.client;
+        if client_values.iter().nth(MAX_CONTEXT_VALUES).is_some() {
             return Err(Error::invalid(format!(
                 "a context has at most {MAX_CONTEXT_VALUES} values"
             )));
         }
 
-        let mut check = || -> Result<()> {
-            for (_, aspect) in aspects.iter() {
-                operation
-                    .context
-                    .drop_client_values(aspect.attribute_names());
-                aspect.before(self, operation)?;
-            }
-
-            for entry in &mut operation.entries {
-                if operation.container == POLICY {
-                    policy::normalise(entry, &self.0.custom_names)?;
-                }
-                entry.check_limits()?;
-            }
-
-            Ok(())
+        let Err(error) = self.adapt_and_check(aspects, operation) else {
+            return Ok(());
         };
 
-        check().map_err(|error| {
-            // One who may write nothing here gets the same answer for every entry.
-            let Operation {
-                kind,
-                container,
-                context,
-                ..
-            } = &*operation;
+        // Someone who may write nothing here gets the same answer for every entry.
+        let container = &operation.container;
+        let denies_all = operation.kind.writes()
+            && self.with_state(|state| state.denies_all_writes(&operation.context, container));
+        Err(if denies_all { denied(container) } else { error })
+    }
 
-            let denies_all = kind.writes()
-                && self.with_state(|state| state.denies_all_writes(context, container));
-            if denies_all { denied(container) } else { error }
-        })
+    /// Lets the aspects change or refuse the operation, and then checks its entries.
+    fn adapt_and_check(&self, aspects: &Aspects, operation: &mut Operation) -> Result<()> {
+        for (_, aspect) in aspects.iter() {
+            operation
+                .context
+                .drop_client_values(aspect.attribute_names());
+            aspect.before(self, operation)?;
+        }
+
+        for entry in &mut operation.entries {
+            if operation.container == POLICY {
+                policy::normalise(entry, &self.0.custom_names)?;
+            }
+            entry.check_limits()?;
+        }
+
+        Ok(())
     }
 }
 
 impl PendingOperation {
+    /// Makes the first attempt. Returns `Some` if the operation now waits.
     fn try_now(&mut self, aspects: &Aspects) -> Result<Option<Blocked>> {
         let space = self.space.clone();
         let operation = self.operation.clone();
+        // Held until `apply_outcome` has started the commit.
         let _write_order = operation.kind.writes().then(|| space.0.write_order.lock());
-        let entries = std::mem::take(&mut self.entries);
 
         let mut task = Task {
             operation,
-            entries,
+            entries: std::mem::take(&mut self.entries),
             transaction: self.transaction,
             implicit: self.implicit,
         };
-
-        let outcome = space.with_state(|state| match state.attempt(&mut task, now_micros()) {
-            Ok(Attempt::Done(entries)) => Ok(Ok(entries)),
-            Ok(Attempt::Blocked(reason)) if self.operation.timeout != Timeout::ZERO => {
-                Err((reason, state.wait(task)))
+        let attempt = space.with_state(|state| match state.attempt(&mut task, now_micros()) {
+            Ok(Attempt::Done(entries)) => FirstAttempt::Finished(Ok(entries)),
+            Ok(Attempt::Blocked(reason)) if self.operation.timeout == Timeout::ZERO => {
+                FirstAttempt::Finished(Err(reason.error(&self.operation)))
             }
-            Ok(Attempt::Blocked(reason)) => Ok(Err(reason.error(&self.operation))),
-            Err(error) => Ok(Err(error)),
+            Ok(Attempt::Blocked(reason)) => {
+                let (ticket, outcome) = state.wait(task);
+                FirstAttempt::Blocked(Blocked {
+                    reason,
+                    ticket,
+                    outcome,
+                })
+            }
+            Err(error) => FirstAttempt::Finished(Err(error)),
         });
 
-        match outcome {
-            Ok(outcome) => self.apply_outcome(aspects, outcome).map(|()| None),
-            Err((reason, (ticket, outcome))) => {
-                self.progress = Progress::Waiting(ticket);
-                Ok(Some((reason, outcome)))
+        match attempt {
+            FirstAttempt::Finished(outcome) => {
+                self.apply_outcome(aspects, outcome)?;
+                Ok(None)
+            }
+            FirstAttempt::Blocked(blocked) => {
+                self.progress = Progress::Waiting(blocked.ticket);
+                Ok(Some(blocked))
             }
         }
     }
 
-    async fn wait(&mut self, (reason, mut outcome): Blocked) -> Result<Entries> {
-        let Operation {
-            context, timeout, ..
-        } = &*self.operation;
-        let error = match context
-            .session
-            .as_deref()
-            .map(Session::reserve_blocked_slot)
-            .transpose()
-        {
+    /// Waits until the operation is served, its time is up, its session ends or the node is deposed.
+    async fn wait(&mut self, blocked: Blocked) -> Result<Entries> {
+        let Blocked {
+            reason,
+            ticket,
+            mut outcome,
+        } = blocked;
+        let context = &self.operation.context;
+        let session = context.session.as_deref();
+
+        let error = match session.map(Session::reserve_blocked_slot).transpose() {
             Ok(_slot) => tokio::select! {
-                served = &mut outcome => return served.unwrap_or_else(|_| Err(Error::rolled_back())),
-                () = sleep(timeout.0) => reason.error(&self.operation),
+                served = &mut outcome => {
+                    return served.unwrap_or_else(|_| Err(Error::rolled_back()));
+                }
+                () = sleep(self.operation.timeout.0) => reason.error(&self.operation),
                 ended = context.ended() => ended,
                 deposed = self.space.deposed() => deposed,
             },
             Err(error) => error,
         };
 
-        if let Progress::Waiting(ticket) = self.progress {
-            self.space.with_state(|state| state.withdraw(ticket));
-        }
-
         // It may have been served in the moment before it withdrew.
+        self.space.with_state(|state| state.withdraw(ticket));
         outcome.try_recv().unwrap_or(Err(error))
     }
 
+    /// Shows the outcome to the aspects, keeps its entries, and starts a write's commit.
     fn apply_outcome(&mut self, aspects: &Aspects, mut outcome: Result<Entries>) -> Result<()> {
         let Operation { kind, .. } = *self.operation;
         let locks = !self.implicit || kind.writes() || kind == OperationKind::Take;
@@ -186,10 +204,12 @@ impl PendingOperation {
             Progress::Finished
         };
 
-        outcome.iter_mut().flatten().for_each(Entry::unpack);
-        aspects
-            .iter()
-            .for_each(|(_, aspect)| aspect.after(&self.space, &self.operation, &mut outcome));
+        for entry in outcome.iter_mut().flatten() {
+            Entry::unpack(entry);
+        }
+        for (_, aspect) in aspects.iter() {
+            aspect.after(&self.space, &self.operation, &mut outcome);
+        }
         self.entries = outcome?;
 
         if kind.writes() {
@@ -244,7 +264,9 @@ impl Drop for PendingOperation {
                     stored,
                     std::mem::take(&mut self.entries),
                 );
-                drop(tokio::runtime::Handle::try_current().map(|runtime| runtime.spawn(undo)));
+                if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+                    runtime.spawn(undo);
+                }
             }
             Progress::Committing(_) | Progress::Finished => {}
         }

@@ -185,9 +185,10 @@ impl Handle {
 
     pub async fn containers(&self) -> Result<Vec<ContainerSpec>> {
         match &self.route {
-            Route::Local(space, context) => context
-                .check_session()
-                .map(|()| space.with_state(|state| state.specs())),
+            Route::Local(space, context) => {
+                context.check_session()?;
+                Ok(space.with_state(|state| state.specs()))
+            }
             Route::Remote(link, _) => link.ask(self.envelope(Call::Containers)).await,
         }
     }
@@ -226,7 +227,9 @@ impl Handle {
         match &self.route {
             Route::Local(space, context) => {
                 context.check_session()?;
-                question.entry.iter().try_for_each(Entry::check_limits)?;
+                if let Some(entry) = &question.entry {
+                    entry.check_limits()?;
+                }
                 space.with_state(|state| state.explain(context, question))
             }
             Route::Remote(link, _) => {
@@ -268,45 +271,43 @@ impl Handle {
         let outcome = peer.as_ref().unwrap_or(self).dispatch(operate).await;
 
         // After a break in the connection, nobody knows what the operation did.
-        let known = !outcome
-            .as_ref()
-            .is_err_and(|error| error.kind() == ErrorKind::Unreachable);
-        if let Some(count) = unfinished.filter(|_| known) {
+        let in_doubt = matches!(&outcome, Err(error) if error.kind() == ErrorKind::Unreachable);
+        if !in_doubt && let Some(count) = unfinished {
             count.fetch_sub(1, Ordering::SeqCst);
         }
 
         outcome
     }
 
-    async fn dispatch(&self, operate: Operate) -> Result<Entries> {
-        match (
-            &self.route,
-            self.transaction.as_ref().map(|transaction| &transaction.id),
-        ) {
-            (Route::Local(space, context), within @ (None | Some(TransactionKey::Local(_)))) => {
-                let within = if let Some(TransactionKey::Local(id)) = within {
-                    Some(*id)
-                } else {
-                    None
+    /// Runs the operation in this process, or sends it over the link.
+    async fn dispatch(&self, mut operate: Operate) -> Result<Entries> {
+        let transaction = self.transaction.as_ref().map(|reference| &reference.id);
+        let other_space = || Error::invalid("a transaction cannot reach into another space");
+
+        match &self.route {
+            Route::Local(space, context) => {
+                let within = match transaction {
+                    None => None,
+                    Some(TransactionKey::Local(id)) => Some(*id),
+                    Some(TransactionKey::Remote(..)) => return Err(other_space()),
                 };
 
-                let mut pending = space
-                    .execute(operate.issued_by(context, &self.client_context), within)
-                    .await?;
+                let operation = operate.issued_by(context, &self.client_context);
+                let mut pending = space.execute(operation, within).await?;
                 pending.commit().await?;
-
                 Ok(pending.release())
             }
-            (Route::Remote(link, _), None) => {
+            Route::Remote(link, _) => {
+                match transaction {
+                    None => {}
+                    Some(TransactionKey::Remote(owner, number)) if owner == link => {
+                        operate = operate.within(*number);
+                    }
+                    Some(_) => return Err(other_space()),
+                }
+
                 link.operate(self.envelope(Call::Operate(operate))).await
             }
-            (Route::Remote(link, _), Some(TransactionKey::Remote(owner, id))) if owner == link => {
-                link.operate(self.envelope(Call::Operate(operate.within(*id))))
-                    .await
-            }
-            _ => Err(Error::invalid(
-                "a transaction cannot reach into another space",
-            )),
         }
     }
 
@@ -326,15 +327,17 @@ impl Handle {
                 let link = space
                     .peer(peer)
                     .ok_or_else(|| Error::unreachable(format!("`{peer}` is not connected")))?;
-                let delegated = (!context.is_system()).then(|| context.principal());
+                let delegated = if context.is_system() {
+                    None
+                } else {
+                    Some(context.principal())
+                };
 
-                Ok((
-                    Some(Self {
-                        route: Route::Remote(link, delegated),
-                        ..self.clone()
-                    }),
-                    name,
-                ))
+                let remote = Self {
+                    route: Route::Remote(link, delegated),
+                    ..self.clone()
+                };
+                Ok((Some(remote), name))
             }
             _ => Err(Error::new(
                 ErrorKind::Denied,
@@ -358,11 +361,11 @@ impl Handle {
 }
 
 fn require_system<'a>(space: &'a Space, context: &Context) -> Result<&'a Space> {
-    let refusal = || {
-        Error::new(
+    if !context.is_system() {
+        return Err(Error::new(
             ErrorKind::Denied,
             "containers are created and deleted only locally",
-        )
-    };
-    context.is_system().then_some(space).ok_or_else(refusal)
+        ));
+    }
+    Ok(space)
 }

@@ -25,12 +25,11 @@ pub(crate) struct Grammar<T> {
 impl<T> Grammar<T> {
     pub(crate) fn parse(&self, cursor: &mut Cursor) -> Parsed<Logic<T>> {
         let conjunction = |cursor: &mut Cursor| {
-            Ok(joined(
-                cursor.separated(self.and, |cursor| self.operand(cursor))?,
-                Logic::And,
-            ))
+            let operands = cursor.separated(self.and, |cursor| self.operand(cursor))?;
+            Ok(joined(operands, Logic::And))
         };
-        Ok(joined(cursor.separated(self.or, conjunction)?, Logic::Or))
+        let alternatives = cursor.separated(self.or, conjunction)?;
+        Ok(joined(alternatives, Logic::Or))
     }
 
     fn operand(&self, cursor: &mut Cursor) -> Parsed<Logic<T>> {

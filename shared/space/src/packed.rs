@@ -16,10 +16,8 @@ impl Packed {
         let fields = value.as_object().filter(|fields| !fields.is_empty())?;
         let mut json = Vec::with_capacity(MAX_PACKED_BYTES);
         for (name, field) in fields {
-            if name
-                .bytes()
-                .any(|byte| byte < b' ' || byte == b'"' || byte == b'\\')
-            {
+            let needs_escaping = |byte| byte < b' ' || byte == b'"' || byte == b'\\';
+            if name.bytes().any(needs_escaping) {
                 return None;
             }
 
@@ -39,17 +37,13 @@ impl Packed {
     }
 
     pub(crate) fn field(&self, wanted: &str) -> Option<Value> {
+        // Each line is `{"name":value` or `,"name":value`.
         let mut fields = self
             .0
             .split('\n')
             .filter_map(|line| line.get(2..)?.split_once('"'));
-
-        fields
-            .find(|(name, _)| *name == wanted)?
-            .1
-            .get(1..)?
-            .parse()
-            .ok()
+        let (_, colon_and_value) = fields.find(|(name, _)| *name == wanted)?;
+        colon_and_value.get(1..)?.parse().ok()
     }
 
     pub(crate) fn json(&self) -> &str {

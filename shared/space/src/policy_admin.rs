@@ -6,12 +6,8 @@ use crate::{Error, ErrorKind, Handle, Query, Result, Timeout};
 impl Handle {
     /// The rules that the caller may read, in order.
     pub async fn policy(&self) -> Result<Policy> {
-        Policy::from_entries(
-            self.peek(POLICY, &Query::all(), Timeout::ZERO)
-                .await?
-                .iter()
-                .map(|entry| &**entry),
-        )
+        let entries = self.peek(POLICY, &Query::all(), Timeout::ZERO).await?;
+        Policy::from_entries(entries.iter().map(|entry| &**entry))
     }
 
     /// Adds rules, or replaces them by id in their places: all or none.
@@ -30,11 +26,9 @@ impl Handle {
         let transaction = self.begin(std::time::Duration::from_secs(60)).await?;
         let within = self.within(&transaction);
         for id in ids {
-            if within
-                .take(POLICY, &Query::key(id).optional(), Timeout::ZERO)
-                .await?
-                .is_empty()
-            {
+            let rule = Query::key(id).optional();
+            let removed = within.take(POLICY, &rule, Timeout::ZERO).await?;
+            if removed.is_empty() {
                 return Err(Error::new(
                     ErrorKind::NotFound,
                     format!("there is no rule `{id}` that you may remove"),

@@ -45,19 +45,11 @@ struct Sample {
 }
 
 impl From<Sample> for Entry {
-    fn from(
-        Sample {
-            type_name,
-            key,
-            labels,
-            value,
-        }: Sample,
-    ) -> Self {
-        Self {
-            key,
-            labels,
-            ..Self::new(type_name, value)
-        }
+    fn from(sample: Sample) -> Self {
+        let mut entry = Self::new(sample.type_name, sample.value);
+        entry.key = sample.key;
+        entry.labels = sample.labels;
+        entry
     }
 }
 
@@ -85,24 +77,16 @@ impl Policy {
         let space = Space::builder().open()?;
         let system = space.system();
 
-        for spec in containers
-            .iter()
-            .cloned()
-            .chain(cases.containers.into_iter().map(ContainerSpec::standard))
-        {
+        let extra = cases.containers.into_iter().map(ContainerSpec::standard);
+        for spec in containers.iter().cloned().chain(extra) {
             space.ensure_container(spec).await?;
         }
 
         system.load_policy(self).await?;
 
         for (container, samples) in cases.given {
-            system
-                .write(
-                    &container,
-                    samples.into_iter().map(Entry::from),
-                    Timeout::ZERO,
-                )
-                .await?;
+            let entries = samples.into_iter().map(Entry::from);
+            system.write(&container, entries, Timeout::ZERO).await?;
         }
 
         let mut report = CaseReport {

@@ -85,11 +85,12 @@ impl Session {
             )));
         }
 
-        let user_id = attributes.user_id().filter(|id| !id.is_empty());
+        let user_id = match attributes.user_id() {
+            Some(id) if !id.is_empty() => id.to_owned(),
+            _ => return Err(unauthenticated("an identity has one userId")),
+        };
         Ok(Self {
-            user_id: user_id
-                .ok_or_else(|| unauthenticated("an identity has one userId"))?
-                .into(),
+            user_id,
             quota: Arc::new(UserQuota::new(identity.max_bytes)),
             blocked_slots: Semaphore::new(MAX_BLOCKED),
             revoked: watch::Sender::new(false),
@@ -136,9 +137,9 @@ impl Session {
     }
 
     fn time_left(&self) -> Option<Duration> {
+        let expires = self.identity.expires?;
         Some(
-            self.identity
-                .expires?
+            expires
                 .duration_since(SystemTime::now())
                 .unwrap_or_default(),
         )

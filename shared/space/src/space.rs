@@ -11,7 +11,7 @@ use tokio::sync::{Notify, oneshot};
 use crate::engine::{Extensions, State, TransactionId, next_number};
 use crate::net::{ConnectionRegistry, Link};
 use crate::session::Sessions;
-use crate::store::{self, DeposedReceiver, Record, Write, Writer};
+use crate::store::{self, DeposedReceiver, Job, Record, Write, Writer};
 use crate::time::now_micros;
 use crate::{
     Aspect, AspectId, Change, Combiner, ContainerSpec, Context, Coordinator, Entries, Entry, Error,
@@ -94,25 +94,14 @@ impl Builder {
 
         let mut state = State::new(extensions);
         if let Some(storage) = &mut storage {
-            storage.0.scan(&mut |record| match record {
-                Record::Container(spec) => state.create(spec),
-                Record::Entry {
-                    container,
-                    seq,
-                    json,
-                } => {
-                    let damaged =
-                        |error| Error::storage(format!("entry {seq} of {container}: {error}"));
-                    state.restore(container, serde_json::from_str(json).map_err(damaged)?)
-                }
-            })?;
+            load(storage, &mut state)?;
         }
 
         let policy = ContainerSpec::standard(POLICY);
-        if let (Ok(()), Some(storage)) = (state.create(policy.clone()), &mut storage) {
+        let is_new = state.create(policy.clone()).is_ok();
+        if is_new && let Some(storage) = &mut storage {
             storage.0.commit(&[&Write::Create(policy)])?;
         }
-
         state.reload_policy();
 
         let shared = Arc::new(Shared {
@@ -142,6 +131,22 @@ impl Builder {
     }
 }
 
+/// Reads every stored container and entry into `state`.
+fn load(storage: &mut Storage, state: &mut State) -> Result<()> {
+    storage.0.scan(&mut |record| match record {
+        Record::Container(spec) => state.create(spec),
+        Record::Entry {
+            container,
+            seq,
+            json,
+        } => {
+            let entry = serde_json::from_str(json)
+                .map_err(|error| Error::storage(format!("entry {seq} of {container}: {error}")))?;
+            state.restore(container, entry)
+        }
+    })
+}
+
 impl Space {
     pub fn builder() -> Builder {
         Builder::default()
@@ -161,18 +166,20 @@ impl Space {
 
     /// What a deposed node holds in memory may be out of date.
     pub(crate) fn check_active(&self) -> Result<()> {
-        self.0
-            .deposed_receiver
-            .as_ref()
-            .and_then(|deposed_receiver| deposed_receiver.borrow().clone())
-            .map_or(Ok(()), Err)
+        let receiver = self.0.deposed_receiver.as_ref();
+        match receiver.and_then(|receiver| receiver.borrow().clone()) {
+            Some(why) => Err(why),
+            None => Ok(()),
+        }
     }
 
     /// Selects from what was last committed, with internal access, at once and past the aspects.
     /// Too few entries gives none.
     pub fn committed(&self, container: &str, query: &Query) -> Result<Entries> {
         let mut entries = self.0.state.lock().committed(container, query)?;
-        entries.iter_mut().for_each(Entry::unpack);
+        for entry in &mut entries {
+            Entry::unpack(entry);
+        }
         Ok(entries)
     }
 
@@ -225,25 +232,30 @@ impl Space {
 
         let committed_changes = std::mem::take(&mut state.committed_changes);
         drop(state);
-        committed_changes
-            .into_iter()
-            .for_each(|change| self.notify_committed(change));
+        for change in committed_changes {
+            self.notify_committed(change);
+        }
 
         result
     }
 
+    /// Tells the sweep of expired entries, and then the aspects, what a commit changed.
     fn notify_committed(&self, mut change: Change) {
-        change.removed.iter_mut().for_each(Entry::unpack);
-        let soonest = change.added.iter().filter_map(|entry| entry.expires).min();
-        if soonest
-            .is_some_and(|soonest| self.0.next_sweep.fetch_min(soonest, Ordering::SeqCst) > soonest)
-        {
-            self.0.sweep_sooner.notify_one();
+        for entry in &mut change.removed {
+            Entry::unpack(entry);
         }
 
-        self.aspects()
-            .iter()
-            .for_each(|(_, aspect)| aspect.committed(self, &change));
+        let soonest = change.added.iter().filter_map(|entry| entry.expires).min();
+        if let Some(soonest) = soonest {
+            let planned = self.0.next_sweep.fetch_min(soonest, Ordering::SeqCst);
+            if soonest < planned {
+                self.0.sweep_sooner.notify_one();
+            }
+        }
+
+        for (_, aspect) in self.aspects().iter() {
+            aspect.committed(self, &change);
+        }
     }
 
     /// Starts a commit. It goes on whether or not anyone awaits the result.
@@ -260,8 +272,11 @@ impl Space {
         let name = spec.name.clone();
         let mut stored = self.with_state(|state| {
             state.create(spec.clone())?;
-            let undo =
-                move |state: &mut State, stored: bool| drop((!stored).then(|| state.delete(&name)));
+            let undo = move |state: &mut State, stored: bool| {
+                if !stored {
+                    state.delete(&name).ok();
+                }
+            };
             Ok::<_, Error>(self.store(state, vec![Write::Create(spec)], undo))
         })?;
 
@@ -290,30 +305,28 @@ impl Space {
         writes: Vec<Write>,
         finish: impl FnOnce(&mut State, bool) + Send + 'static,
     ) -> PendingCommit {
-        let Some(writer) = self.0.writer.as_ref().filter(|_| !writes.is_empty()) else {
-            finish(state, true);
-            return PendingCommit::Now(Ok(()));
+        let writer = match &self.0.writer {
+            Some(writer) if !writes.is_empty() => writer,
+            _ => {
+                finish(state, true);
+                return PendingCommit::Now(Ok(()));
+            }
         };
 
         let Some(permit) = writer.reserve() else {
             finish(state, false);
-            return PendingCommit::Now(Err(Error::new(
-                ErrorKind::Busy,
-                "the database is too far behind",
-            )));
+            return PendingCommit::Now(Err(Error::busy("the database is too far behind")));
         };
 
         let (reply, outcome) = oneshot::channel();
         let space = Arc::downgrade(&self.0);
-        permit.send((
-            writes,
-            Box::new(move |stored| {
-                if let Some(space) = space.upgrade().map(Space) {
-                    space.with_state(|state| finish(state, stored.is_ok()));
-                }
-                reply.send(stored).ok();
-            }),
-        ));
+        let done = Box::new(move |stored: Result<()>| {
+            if let Some(space) = space.upgrade().map(Space) {
+                space.with_state(|state| finish(state, stored.is_ok()));
+            }
+            reply.send(stored).ok();
+        });
+        permit.send(Job { writes, done });
 
         PendingCommit::Later(outcome)
     }
@@ -363,11 +376,7 @@ async fn sweep_expired(shared: Weak<Shared>, sooner: Arc<Notify>) {
         tokio::time::sleep(BATCH_DELAY).await;
 
         let left = next.saturating_sub(now_micros() / 1000);
-        tokio::time::timeout(
-            Duration::from_millis(left.min(MAX_SLEEP_MS)),
-            sooner.notified(),
-        )
-        .await
-        .ok();
+        let pause = Duration::from_millis(left.min(MAX_SLEEP_MS));
+        tokio::time::timeout(pause, sooner.notified()).await.ok();
     }
 }

@@ -70,9 +70,8 @@ impl<'a> Cursor<'a> {
     /// The word that comes next, which may be empty.
     pub(crate) fn peek_word(&self) -> &'a str {
         let rest = self.rest();
-        &rest[..rest
-            .find(|character| !is_word_character(character))
-            .unwrap_or(rest.len())]
+        let end = rest.find(|character| !is_word_character(character));
+        &rest[..end.unwrap_or(rest.len())]
     }
 
     /// Whether a symbol, or a keyword in any case, comes next.
@@ -109,11 +108,11 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    pub(crate) fn expect_end(&self, or: &str) -> Parsed<()> {
+    pub(crate) fn expect_end(&self, otherwise: &str) -> Parsed<()> {
         if self.rest().is_empty() {
             Ok(())
         } else {
-            Err(self.expected(or))
+            Err(self.expected(otherwise))
         }
     }
 

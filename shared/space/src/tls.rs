@@ -10,20 +10,19 @@ use rustls::pki_types::pem::PemObject;
 use crate::{Error, Result};
 
 pub(crate) fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
-    let found =
-        CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<std::result::Result<Vec<_>, _>>();
-    found
-        .ok()
-        .filter(|all| !all.is_empty())
-        .ok_or_else(|| Error::invalid("expected a certificate in PEM form"))
+    let found: std::result::Result<Vec<_>, _> =
+        CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
+    match found {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        _ => Err(Error::invalid("expected a certificate in PEM form")),
+    }
 }
 
 pub(crate) fn roots(ca_pem: &str) -> Result<Arc<RootCertStore>> {
     let mut roots = RootCertStore::empty();
-    certificates(ca_pem)?
-        .into_iter()
-        .try_for_each(|certificate| roots.add(certificate))
-        .map_err(Error::invalid)?;
+    for certificate in certificates(ca_pem)? {
+        roots.add(certificate).map_err(Error::invalid)?;
+    }
     Ok(Arc::new(roots))
 }
 

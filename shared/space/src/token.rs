@@ -1,6 +1,6 @@
 //! Single sign-on tokens: JWTs signed with Ed25519.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use jsonwebtoken::errors::ErrorKind as JwtError;
@@ -40,11 +40,10 @@ struct Claims {
 impl TokenKey {
     /// A new private key in PKCS#8 DER, to be kept secret.
     pub fn generate() -> Result<Vec<u8>> {
-        let key = Ed25519KeyPair::generate().and_then(|pair| pair.to_pkcs8v1());
-        Ok(key
-            .map_err(|_| Error::invalid("cannot generate a key"))?
-            .as_ref()
-            .to_vec())
+        let key = Ed25519KeyPair::generate()
+            .and_then(|pair| pair.to_pkcs8v1())
+            .map_err(|_| Error::invalid("cannot generate a key"))?;
+        Ok(key.as_ref().to_vec())
     }
 
     pub fn new(pkcs8: &[u8]) -> Result<Self> {
@@ -79,26 +78,18 @@ impl TokenKey {
         validation.set_audience(&[AUDIENCE]);
         validation.leeway = 0;
 
-        let decoded = jsonwebtoken::decode::<Claims>(token, &self.checking, &validation);
-        let Claims {
-            exp,
-            attributes,
-            stamp,
-            ..
-        } = decoded
+        let claims = jsonwebtoken::decode::<Claims>(token, &self.checking, &validation)
             .map_err(|error| match error.kind() {
                 JwtError::ExpiredSignature => unauthenticated("your login has expired"),
                 _ => unauthenticated("the token is not valid"),
             })?
             .claims;
 
-        let expires: Option<SystemTime> = UNIX_EPOCH.checked_add(Duration::from_secs(exp));
+        let mut identity = Identity::new(claims.attributes);
+        identity.expires = UNIX_EPOCH.checked_add(Duration::from_secs(claims.exp));
         Ok(Token {
-            identity: Identity {
-                expires,
-                ..Identity::new(attributes)
-            },
-            stamp,
+            identity,
+            stamp: claims.stamp,
         })
     }
 }

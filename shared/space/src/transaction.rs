@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::task::AbortHandle;
 
 use crate::engine::TransactionId;
-use crate::net::{Link, Stream};
+use crate::net::{Link, Stream, TransactionNumber, Verdict};
 use crate::{Context, Error, Result, Space};
 
 /// Several operations as one atomic step. See [`Handle::begin`](crate::Handle::begin).
@@ -16,7 +16,7 @@ use crate::{Context, Error, Result, Space};
 /// one of its operations is cancelled: what that one took would otherwise be lost.
 pub struct Transaction {
     pub(crate) reference: TransactionRef,
-    end: Guard,
+    guard: Guard,
 }
 
 /// What a handle needs to act within a transaction.
@@ -30,7 +30,7 @@ pub(crate) struct TransactionRef {
 #[derive(Clone)]
 pub(crate) enum TransactionKey {
     Local(TransactionId),
-    Remote(Link, u64),
+    Remote(Link, TransactionNumber),
 }
 
 enum Guard {
@@ -61,65 +61,56 @@ impl Transaction {
             }
         });
 
-        let end = LocalGuard {
+        let guard = LocalGuard {
             space: space.clone(),
             id,
             context: context.clone(),
             timer: timer.abort_handle(),
         };
 
-        Ok(Self::new(TransactionKey::Local(id), Guard::Local(end)))
+        Ok(Self::new(TransactionKey::Local(id), Guard::Local(guard)))
     }
 
-    pub(crate) fn remote(link: Link, id: u64, stream: Stream) -> Self {
-        Self::new(TransactionKey::Remote(link, id), Guard::Remote(stream))
+    pub(crate) fn remote(link: Link, number: TransactionNumber, stream: Stream) -> Self {
+        Self::new(TransactionKey::Remote(link, number), Guard::Remote(stream))
     }
 
-    fn new(id: TransactionKey, end: Guard) -> Self {
+    fn new(id: TransactionKey, guard: Guard) -> Self {
         Self {
             reference: TransactionRef {
                 id,
                 unfinished: Arc::default(),
             },
-            end,
+            guard,
         }
     }
 
     /// Returns when the changes are stored. After [`ErrorKind::Unreachable`](crate::ErrorKind),
     /// they are either all there or all undone.
     pub async fn commit(self) -> Result<()> {
-        let complete = self.reference.unfinished.load(Ordering::SeqCst) == 0;
-        self.end(complete).await?;
-        if complete {
-            Ok(())
-        } else {
-            Err(Error::rolled_back())
+        if self.reference.unfinished.load(Ordering::SeqCst) > 0 {
+            self.end(Verdict::Decline).await?;
+            return Err(Error::rolled_back());
         }
+        self.end(Verdict::Accept).await
     }
 
-    /// As dropping it, but returns only when a remote space has released the locks.
+    /// Rolls back as a drop does, but returns only when a remote space has released the locks.
     pub async fn roll_back(self) {
         // If the peer cannot be told, it rolls back by itself.
-        self.end(false).await.ok();
+        self.end(Verdict::Decline).await.ok();
     }
 
-    async fn end(self, commit: bool) -> Result<()> {
-        match (self.end, self.reference.id) {
-            (
-                Guard::Local(LocalGuard {
-                    ref space,
-                    id,
-                    ref context,
-                    ..
-                }),
-                _,
-            ) if commit => {
-                context.check_session()?;
-                space.commit(id).outcome().await
+    async fn end(self, verdict: Verdict) -> Result<()> {
+        match (self.guard, self.reference.id) {
+            (Guard::Local(local), _) if verdict == Verdict::Accept => {
+                local.context.check_session()?;
+                local.space.commit(local.id).outcome().await
             }
-            (Guard::Remote(stream), TransactionKey::Remote(link, _)) => {
-                link.end_transaction(stream, commit).await
+            (Guard::Remote(mut stream), TransactionKey::Remote(link, _)) => {
+                link.send_verdict(&mut stream, verdict).await
             }
+            // Dropping a local guard rolls back.
             _ => Ok(()),
         }
     }

@@ -49,7 +49,8 @@ fn read_bounded(path: &Path) -> Result<String, Reason> {
     };
 
     let mut bytes = Vec::new();
-    if source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
+    source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(Reason::TooLarge);
     }
 

@@ -11,8 +11,10 @@ pub fn from_toml<T: DeserializeOwned>(file: &str, source: &str) -> Result<T, Dia
 
         // serde words it as: unknown field `a`, expected one of `b`, `c`
         let mut quoted = message.split('`').skip(1).step_by(2);
-        let unknown = quoted.next().filter(|_| message.starts_with("unknown"));
-        let suggestion = unknown.and_then(|word| nearest(word, quoted));
+        let suggestion = match quoted.next() {
+            Some(word) if message.starts_with("unknown") => nearest(word, quoted),
+            _ => None,
+        };
         let diagnostic = Diagnostic::new(file, source, error.span().unwrap_or(0..0), &message);
 
         match suggestion {

@@ -89,13 +89,11 @@ impl Client {
     pub async fn post_json(&self, url: &Url, headers: &Headers, json: String) -> Result<Answer> {
         let headers = headers.0.clone();
         self.exchange(url, |agent, url| {
-            let request = agent.post(&url.uri).content_type("application/json");
-            headers
-                .into_iter()
-                .fold(request, |request, (name, value)| {
-                    request.header(name, value)
-                })
-                .send(json)
+            let mut request = agent.post(&url.uri).content_type("application/json");
+            for (name, value) in headers {
+                request = request.header(name, value);
+            }
+            request.send(json)
         })
         .await
     }
@@ -108,11 +106,10 @@ impl Client {
         + 'static,
     ) -> Result<Answer> {
         let agent = if url.is_loopback() {
-            &self.direct
+            self.direct.clone()
         } else {
-            &self.proxied
-        }
-        .clone();
+            self.proxied.clone()
+        };
 
         let from = url.clone();
         let exchange = tokio::task::spawn_blocking(move || {
@@ -147,13 +144,13 @@ impl Answer {
         let Self { from, status, body } = self;
         let body = body.as_ref().map_err(|error| unreachable(from, error))?;
         serde_json::from_slice(body).map_err(|error| {
-            Error::invalid(match self.is_success() {
-                true => format!(
-                    "{from} gives an answer that cannot be read: {}",
-                    text::printable(&error.to_string())
-                ),
-                false => format!("{from} answers with the status {status}"),
-            })
+            if !self.is_success() {
+                return Error::invalid(format!("{from} answers with the status {status}"));
+            }
+            Error::invalid(format!(
+                "{from} gives an answer that cannot be read: {}",
+                text::printable(&error.to_string())
+            ))
         })
     }
 }
@@ -162,23 +159,16 @@ impl TryFrom<BTreeMap<String, String>> for Headers {
     type Error = String;
 
     fn try_from(written: BTreeMap<String, String>) -> std::result::Result<Self, String> {
-        let header = |(name, value): (&String, &String)| {
-            let pair = name
-                .parse::<HeaderName>()
-                .ok()
-                .zip(value.parse::<HeaderValue>().ok());
-
-            let (name, mut value) =
-                pair.ok_or_else(|| format!("`{name}` is not a valid header"))?;
+        let mut headers = Vec::new();
+        for (name, value) in &written {
+            let invalid = || format!("`{name}` is not a valid header");
+            let name: HeaderName = name.parse().map_err(|_| invalid())?;
+            let mut value: HeaderValue = value.parse().map_err(|_| invalid())?;
             value.set_sensitive(true);
-            Ok((name, value))
-        };
+            headers.push((name, value));
+        }
 
-        written
-            .iter()
-            .map(header)
-            .collect::<std::result::Result<_, _>>()
-            .map(Self)
+        Ok(Self(headers))
     }
 }
 

@@ -69,18 +69,14 @@ impl<'de> Deserialize<'de> for Url {
 
 impl fmt::Display for Url {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let scheme = self.uri.scheme_str();
-        let host = self.uri.host();
-        write!(
-            formatter,
-            "{}://{}",
-            scheme.unwrap_or_default(),
-            host.unwrap_or_default()
-        )?;
+        let scheme = self.uri.scheme_str().unwrap_or_default();
+        let host = self.uri.host().unwrap_or_default();
+        write!(formatter, "{scheme}://{host}")?;
 
-        self.uri
-            .port()
-            .map_or(Ok(()), |port| write!(formatter, ":{port}"))
+        if let Some(port) = self.uri.port() {
+            write!(formatter, ":{port}")?;
+        }
+        Ok(())
     }
 }
 

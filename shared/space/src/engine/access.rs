@@ -40,16 +40,21 @@ impl State {
             if !self.condition_holds(rule, context).unwrap_or(denies) {
                 return None;
             }
-            let scope = Scope::of(rule, context, container, transaction).ok();
-            Some((rule, scope.or(denies.then_some(Scope::Everything))?))
+            match Scope::of(rule, context, container, transaction) {
+                Ok(scope) => Some((rule, scope)),
+                Err(_) if denies => Some((rule, Scope::Everything)),
+                Err(_) => None,
+            }
         };
 
-        let rules = (!context.is_system()).then(|| {
-            self.policy
-                .targeting(context.subject(), &container.name, action)
-                .filter_map(in_force)
-                .collect()
-        });
+        let rules = if context.is_system() {
+            None
+        } else {
+            let targeting = self
+                .policy
+                .targeting(context.subject(), &container.name, action);
+            Some(targeting.filter_map(in_force).collect())
+        };
 
         AccessCheck {
             context,
@@ -114,7 +119,14 @@ impl<'a> Scope<'a> {
             selected.into_iter().flatten().map(|(id, _)| id).collect()
         };
 
-        let computed = |query: &'a Query| (query, (!query.is_per_entry()).then(|| run(query)));
+        let computed = |query: &'a Query| {
+            let result = if query.is_per_entry() {
+                None
+            } else {
+                Some(run(query))
+            };
+            (query, result)
+        };
         Ok(Self::Computed(scope.map(&computed)))
     }
 

@@ -2,20 +2,35 @@
 
 use std::sync::Arc;
 
-use super::container::View;
-use super::{State, TransactionId};
+use super::container::{Container, View};
+use super::{State, Ticket, TransactionId};
 use crate::store::{Row, Write};
 use crate::{Change, Entries, Entry, EntryId, Error, POLICY, Result};
 
 #[derive(Default)]
 pub(super) struct TransactionLog {
-    locks: Vec<(Arc<str>, EntryId, Lock)>,
+    locks: Vec<HeldLock>,
     /// Its changes are with the store, and only the store's answer can end it.
     committing: bool,
     /// While it commits, the packed form of each lock's entry. It is made once, for the store too.
     packed: Vec<Option<Arc<Entry>>>,
     /// Of its operations that may be blocked.
-    pub(super) tickets: Vec<u64>,
+    pub(super) tickets: Vec<Ticket>,
+}
+
+/// A lock that a transaction holds on one entry.
+struct HeldLock {
+    container: Arc<str>,
+    id: EntryId,
+    kind: Lock,
+}
+
+/// A point in a transaction's life, as the number of locks that it held then.
+#[derive(Clone, Copy)]
+pub(super) struct Savepoint(usize);
+
+impl Savepoint {
+    pub(super) const START: Self = Self(0);
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,7 +42,7 @@ pub(super) enum Lock {
 
 impl TransactionLog {
     pub(super) fn touches(&self, container: &str) -> bool {
-        self.locks.iter().any(|(name, ..)| &**name == container)
+        self.locks.iter().any(|lock| &*lock.container == container)
     }
 }
 
@@ -68,72 +83,71 @@ impl State {
                 Lock::Write => slot.writer = Some(own),
             }
 
-            log.locks.push((container.name.clone(), id, lock));
+            log.locks.push(HeldLock {
+                container: container.name.clone(),
+                id,
+                kind: lock,
+            });
         }
     }
 
-    pub(super) fn savepoint(&self, transaction: TransactionId) -> usize {
-        self.transactions
-            .get(&transaction)
-            .map_or(0, |log| log.locks.len())
+    pub(super) fn savepoint(&self, transaction: TransactionId) -> Savepoint {
+        match self.transactions.get(&transaction) {
+            Some(log) => Savepoint(log.locks.len()),
+            None => Savepoint::START,
+        }
     }
 
     /// How many entries of a container the transaction has taken.
     pub(super) fn taken_by(&self, transaction: TransactionId, container: &str) -> usize {
-        let locks = self
-            .transactions
-            .get(&transaction)
-            .into_iter()
-            .flat_map(|log| &log.locks);
+        let Some(log) = self.transactions.get(&transaction) else {
+            return 0;
+        };
 
-        locks
-            .filter(|(name, _, lock)| *lock == Lock::Take && &**name == container)
-            .count()
+        let is_take = |lock: &&HeldLock| lock.kind == Lock::Take && &*lock.container == container;
+        log.locks.iter().filter(is_take).count()
     }
 
-    /// Has the waiters try again whom the locks since `savepoint` may concern.
-    pub(super) fn wake_since(&mut self, transaction: TransactionId, savepoint: usize) {
-        let log = self
-            .transactions
-            .get(&transaction)
-            .filter(|_| !self.waiters.is_empty());
+    /// Wakes the waiters that the locks taken since `savepoint` may concern.
+    pub(super) fn wake_since(&mut self, transaction: TransactionId, savepoint: Savepoint) {
+        if self.waiters.is_empty() {
+            return;
+        }
+        let Some(log) = self.transactions.get(&transaction) else {
+            return;
+        };
 
-        for (name, id, _) in log.into_iter().flat_map(|log| &log.locks[savepoint..]) {
-            if self.policy.consults(name) {
-                return self.waiters.wake_all();
+        for lock in &log.locks[savepoint.0..] {
+            if self.policy.consults(&lock.container) {
+                self.waiters.wake_all();
+                return;
             }
 
-            if let Some(slot) = self
-                .containers
-                .get(name)
-                .and_then(|found| found.slots.get(id))
+            if let Some(container) = self.containers.get(&lock.container)
+                && let Some(slot) = container.slots.get(&lock.id)
             {
-                self.waiters.wake(name, &slot.entry);
+                self.waiters.wake(&lock.container, &slot.entry);
             }
         }
     }
 
-    /// Releases the locks taken since `savepoint`, and with `forget` ends the transaction.
-    pub(super) fn undo_to(&mut self, own: TransactionId, savepoint: usize, forget: bool) {
+    /// Releases the locks taken since `savepoint`, and removes the entries written since.
+    pub(super) fn undo_to(&mut self, own: TransactionId, savepoint: Savepoint) {
         let Some(log) = self.transactions.get_mut(&own) else {
             return;
         };
 
-        for (name, id, lock) in log.locks.split_off(savepoint) {
-            let Some(container) = self.containers.get_mut(&name) else {
+        for lock in log.locks.split_off(savepoint.0) {
+            let Some(container) = self.containers.get_mut(&lock.container) else {
                 continue;
             };
 
-            match (lock, container.slots.get_mut(&id)) {
-                (Lock::Write, _) => drop(container.remove(id)),
+            match (lock.kind, container.slots.get_mut(&lock.id)) {
+                (Lock::Write, _) => drop(container.remove(lock.id)),
                 (Lock::Take, Some(slot)) => slot.taker = None,
                 (Lock::Read, Some(slot)) => slot.readers.retain(|&reader| reader != own),
                 (_, None) => {}
             }
-        }
-
-        if forget {
-            self.transactions.remove(&own);
         }
     }
 
@@ -155,47 +169,37 @@ impl State {
         log.committing = true;
 
         let mut writes = Vec::new();
-        for (name, id, lock) in &log.locks {
-            let container = self.containers.get(name);
-            let mut packed = None;
-            match (
-                lock,
-                container.zip(container.and_then(|found| found.slots.get(id))),
-            ) {
-                (Lock::Take, Some((container, slot)))
-                    if slot.writer.is_none() && container.stores(&slot.entry) =>
-                {
-                    writes.push(Write::Remove(name.clone(), id.seq));
-                }
-                (Lock::Write, Some((container, slot))) if slot.taker.is_none() => {
-                    packed = container.packs().then(|| slot.entry.to_packed()).flatten();
-                    if container.stores(&slot.entry) {
-                        let entry = packed.as_ref().unwrap_or(&slot.entry).clone();
-                        writes.push(Write::Insert(name.clone(), Row::New(entry)));
-                    }
-                }
-                _ => {}
-            }
-
+        for lock in &log.locks {
+            let container = self.containers.get(&lock.container);
+            let packed = container.and_then(|container| prepare_lock(container, lock, &mut writes));
             log.packed.push(packed);
         }
 
         Ok(writes)
     }
 
+    /// Ends a transaction and releases its locks. Its changes become visible if it is `committed`,
+    /// and are undone otherwise.
     pub(crate) fn finish(&mut self, own: TransactionId, committed: bool) {
         self.fail_waiters_of(own);
-        self.wake_since(own, 0);
+        self.wake_since(own, Savepoint::START);
 
         if !committed {
-            return self.undo_to(own, 0, true);
+            self.undo_to(own, Savepoint::START);
+            self.transactions.remove(&own);
+            return;
         }
 
         let mut changes: Vec<Change> = Vec::new();
         let TransactionLog { locks, packed, .. } =
             self.transactions.remove(&own).unwrap_or_default();
         let mut packed = packed.into_iter();
-        for (name, id, lock) in locks {
+        for HeldLock {
+            container: name,
+            id,
+            kind,
+        } in locks
+        {
             let packed = packed.next().flatten();
 
             let Some(container) = self.containers.get_mut(&name) else {
@@ -206,8 +210,9 @@ impl State {
                 continue;
             };
 
-            match lock {
+            match kind {
                 Lock::Read => slot.readers.retain(|&reader| reader != own),
+                // Written and taken again, so its take's lock removes it.
                 Lock::Write if slot.taker.is_some() => {}
                 Lock::Write => {
                     slot.writer = None;
@@ -217,7 +222,9 @@ impl State {
                     }
                 }
                 Lock::Take => {
-                    if let Some(slot) = container.remove(id).filter(|slot| slot.writer.is_none()) {
+                    if let Some(slot) = container.remove(id)
+                        && slot.writer.is_none()
+                    {
                         change_to(&mut changes, name).removed.push(slot.entry);
                     }
                 }
@@ -287,24 +294,54 @@ impl State {
             due.push((container.name.clone(), ids));
         }
 
-        due.into_iter()
-            .for_each(|(name, ids)| self.lock(own, &name, ids, Lock::Take));
+        for (name, ids) in due {
+            self.lock(own, &name, ids, Lock::Take);
+        }
         next.into_iter().min()
     }
 }
 
+/// Adds to `writes` what the store must do for one lock. Returns the packed form of an entry that
+/// was written, if it is to be held so.
+fn prepare_lock(
+    container: &Container,
+    lock: &HeldLock,
+    writes: &mut Vec<Write>,
+) -> Option<Arc<Entry>> {
+    let slot = container.slots.get(&lock.id)?;
+    match lock.kind {
+        Lock::Take if slot.writer.is_none() && container.stores(&slot.entry) => {
+            writes.push(Write::Remove(lock.container.clone(), lock.id.seq));
+            None
+        }
+        Lock::Write if slot.taker.is_none() => {
+            let packed = if container.packs() {
+                slot.entry.to_packed()
+            } else {
+                None
+            };
+            if container.stores(&slot.entry) {
+                let entry = packed.as_ref().unwrap_or(&slot.entry).clone();
+                writes.push(Write::Insert(lock.container.clone(), Row::New(entry)));
+            }
+            packed
+        }
+        _ => None,
+    }
+}
+
 fn change_to(changes: &mut Vec<Change>, container: Arc<str>) -> &mut Change {
-    let position = changes
+    let known = changes
         .iter()
-        .position(|change| change.container == container)
-        .unwrap_or_else(|| {
-            changes.push(Change {
-                container,
-                added: Vec::new(),
-                removed: Vec::new(),
-            });
-            changes.len() - 1
+        .position(|change| change.container == container);
+    let position = known.unwrap_or(changes.len());
+    if known.is_none() {
+        changes.push(Change {
+            container,
+            added: Vec::new(),
+            removed: Vec::new(),
         });
+    }
 
     &mut changes[position]
 }

@@ -80,14 +80,16 @@ impl Container {
 
         for position in 0..self.custom.len() {
             if let Err(reason) = self.custom[position].1.register(id, &entry) {
-                self.custom[..position]
-                    .iter_mut()
-                    .for_each(|(_, earlier)| earlier.unregister(id, &entry));
+                for (_, earlier) in &mut self.custom[..position] {
+                    earlier.unregister(id, &entry);
+                }
                 return Err(reason);
             }
         }
 
-        if let Some(key) = entry.key.as_ref().filter(|_| self.spec.has("key")) {
+        if let Some(key) = &entry.key
+            && self.spec.has("key")
+        {
             self.keys
                 .entry(key.clone())
                 .or_insert_with(|| Vec::with_capacity(1))
@@ -95,18 +97,18 @@ impl Container {
         }
 
         if self.spec.has("label") {
-            entry
-                .labels
-                .iter()
-                .for_each(|label| index(&mut self.labels, label, id));
+            for label in &entry.labels {
+                index(&mut self.labels, label, id);
+            }
         }
 
         if self.spec.has("type") {
             index(&mut self.types, &entry.type_name, id);
         }
 
-        self.expiries
-            .extend(entry.expires.map(|expires| (expires, id)));
+        if let Some(expires) = entry.expires {
+            self.expiries.insert((expires, id));
+        }
         self.last_seq = self.last_seq.max(id.seq);
 
         self.slots.insert(
@@ -125,10 +127,8 @@ impl Container {
     pub(super) fn remove(&mut self, id: EntryId) -> Option<Slot> {
         let slot = self.slots.remove(&id)?;
         let entry = &slot.entry;
-        if let Some((key, mut holders)) = entry
-            .key
-            .as_ref()
-            .and_then(|key| self.keys.remove_entry(key))
+        if let Some(key) = &entry.key
+            && let Some((key, mut holders)) = self.keys.remove_entry(key)
         {
             holders.retain(|&holder| holder != id);
             if !holders.is_empty() {
@@ -136,14 +136,13 @@ impl Container {
             }
         }
 
-        entry
-            .labels
-            .iter()
-            .for_each(|label| unindex(&mut self.labels, label, id));
+        for label in &entry.labels {
+            unindex(&mut self.labels, label, id);
+        }
         unindex(&mut self.types, &entry.type_name, id);
-        self.custom
-            .iter_mut()
-            .for_each(|(_, coordinator)| coordinator.unregister(id, entry));
+        for (_, coordinator) in &mut self.custom {
+            coordinator.unregister(id, entry);
+        }
 
         if let Some(expires) = entry.expires {
             self.expiries.remove(&(expires, id));
@@ -187,10 +186,10 @@ fn index(index: &mut HashMap<String, BTreeSet<EntryId>>, name: &str, id: EntryId
 }
 
 fn unindex(index: &mut HashMap<String, BTreeSet<EntryId>>, name: &str, id: EntryId) {
-    if index
-        .get_mut(name)
-        .is_some_and(|ids| ids.remove(&id) && ids.is_empty())
-    {
+    let Some(ids) = index.get_mut(name) else {
+        return;
+    };
+    if ids.remove(&id) && ids.is_empty() {
         index.remove(name);
     }
 }

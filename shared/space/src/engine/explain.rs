@@ -52,9 +52,9 @@ impl State {
             id,
         });
 
-        self.containers
-            .get_mut(name)
-            .and_then(|container| container.remove(id));
+        if let Some(container) = self.containers.get_mut(name) {
+            container.remove(id);
+        }
         Ok(explanation)
     }
 
@@ -88,9 +88,10 @@ impl State {
         let access = self.access_check(context, container, question.action, Some(*transaction));
         let permitted = match &question.entry {
             Some(entry) => Some(access.permits(*id, entry)),
-            None => access
-                .ignores_entries()
-                .then(|| access.permits(*id, &Entry::new("", ().into()))),
+            None if access.ignores_entries() => {
+                Some(access.permits(*id, &Entry::new("", ().into())))
+            }
+            None => None,
         };
 
         let rules = if context.is_system() {
@@ -171,14 +172,12 @@ impl State {
 
         let written = rule
             .scope
-            .iter()
+            .as_ref()
             .map(ToString::to_string)
-            .collect::<String>();
+            .unwrap_or_default();
+        let scope = Scope::of(rule, context, container, Some(*transaction));
 
-        match (
-            Scope::of(rule, context, container, Some(*transaction)),
-            &question.entry,
-        ) {
+        match (scope, &question.entry) {
             (Err(error), _) if denies => (
                 None,
                 format!("to every entry, as its scope cannot be evaluated: {error}"),

@@ -17,6 +17,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use self::commit::TransactionLog;
 use self::container::{Container, View};
 pub(crate) use self::operate::{Attempt, BlockReason, Task, denied};
+pub(crate) use self::waiters::Ticket;
 use self::waiters::Waiters;
 use crate::coordinator::BUILT_IN;
 use crate::policy::{ActivePolicy, Combiners};
@@ -87,26 +88,35 @@ impl State {
             ));
         }
 
-        let custom = spec
-            .coordinators
-            .iter()
-            .filter(|name| !BUILT_IN.contains(&name.as_str()))
-            .map(|name| {
-                let factory = self.extensions.coordinators.get(name).ok_or_else(|| {
-                    Error::invalid(format!(
-                        "there is no coordinator `{name}`; the built-in ones are {}",
-                        BUILT_IN.join(", ")
-                    ))
-                })?;
-                Ok((name.clone(), factory()))
-            });
-
-        let custom = custom.collect::<Result<_>>()?;
+        let custom = self.custom_coordinators(&spec)?;
         let container = Container::new(spec, custom);
         self.containers.insert(container.name.clone(), container);
         self.waiters.wake_all();
 
         Ok(())
+    }
+
+    /// A new instance of each coordinator in `spec` that is not built in.
+    fn custom_coordinators(
+        &self,
+        spec: &ContainerSpec,
+    ) -> Result<Vec<(String, Box<dyn Coordinator>)>> {
+        let mut custom = Vec::new();
+        for name in &spec.coordinators {
+            if BUILT_IN.contains(&name.as_str()) {
+                continue;
+            }
+
+            let Some(factory) = self.extensions.coordinators.get(name) else {
+                return Err(Error::invalid(format!(
+                    "there is no coordinator `{name}`; the built-in ones are {}",
+                    BUILT_IN.join(", ")
+                )));
+            };
+            custom.push((name.clone(), factory()));
+        }
+
+        Ok(custom)
     }
 
     /// Adds an entry that the store has. [`State::reload_policy`] must follow the last.

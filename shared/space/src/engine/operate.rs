@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::commit::Lock;
 use super::container::View;
 use super::{State, TransactionId};
-use crate::{Action, Entries, EntryId, Error, ErrorKind, Operation, OperationKind, Result};
+use crate::{Action, Entries, Entry, EntryId, Error, ErrorKind, Operation, OperationKind, Result};
 
 pub(crate) struct Task {
     pub(crate) operation: Arc<Operation>,
@@ -31,21 +31,15 @@ pub(crate) enum BlockReason {
 
 impl BlockReason {
     /// The answer if time runs out.
-    pub(crate) fn error(
-        self,
-        Operation {
-            kind,
-            container,
-            query,
-            ..
-        }: &Operation,
-    ) -> Error {
+    pub(crate) fn error(self, operation: &Operation) -> Error {
+        let container = &operation.container;
         match self {
             Self::TooFew => {
+                let query = &operation.query;
                 let message = format!("too few entries in `{container}` match `{query}`");
                 Error::new(ErrorKind::TooFew, message)
             }
-            Self::KeyHeld(key) if *kind == OperationKind::Put => {
+            Self::KeyHeld(key) if operation.kind == OperationKind::Put => {
                 Error::busy(format!("the entry `{key}` of `{container}` is locked"))
             }
             Self::KeyHeld(key) => Error::new(
@@ -65,21 +59,26 @@ enum Predecessor {
     Forbidden,
 }
 
+/// A write's entries, once they are in their container.
+struct Inserted {
+    ids: Vec<EntryId>,
+    /// Whether any of them replaces nothing.
+    grows: bool,
+    /// Why a custom coordinator refused one of them, the first time that one did.
+    refusal: Option<String>,
+}
+
 impl State {
     /// `now` is in microseconds since 1970.
     pub(crate) fn attempt(&mut self, task: &mut Task, now: u64) -> Result<Attempt> {
         task.operation.context.check_session()?;
 
-        // Another space works for many users.
-        match task
-            .operation
-            .context
-            .session
-            .clone()
-            .filter(|peer| !peer.identity.may_delegate)
-        {
-            Some(peer) => peer.quota.meter(|| self.attempt_unmetered(task, now)),
-            None => self.attempt_unmetered(task, now),
+        // A peer that may delegate is another space, which works for many users and is not metered.
+        match task.operation.context.session.clone() {
+            Some(peer) if !peer.identity.may_delegate => {
+                peer.quota.meter(|| self.attempt_unmetered(task, now))
+            }
+            _ => self.attempt_unmetered(task, now),
         }
     }
 
@@ -88,7 +87,11 @@ impl State {
             return Err(Error::rolled_back());
         }
 
-        let savepoint = (!task.implicit).then(|| self.savepoint(task.transaction));
+        let savepoint = if task.implicit {
+            None
+        } else {
+            Some(self.savepoint(task.transaction))
+        };
         let attempt = if task.operation.kind.writes() {
             self.write(task, now)?
         } else {
@@ -117,11 +120,9 @@ impl State {
 
         let (action, view, lock) = match kind {
             OperationKind::Take => (Action::Take, View::Takeable(own), Some(Lock::Take)),
-            OperationKind::Read => (
-                Action::Read,
-                View::Readable(own),
-                (!task.implicit).then_some(Lock::Read),
-            ),
+            // A read by itself commits at once, and so needs no lock.
+            OperationKind::Read if task.implicit => (Action::Read, View::Readable(own), None),
+            OperationKind::Read => (Action::Read, View::Readable(own), Some(Lock::Read)),
             _ => (Action::Read, View::Committed(Some(own)), None),
         };
 
@@ -132,14 +133,12 @@ impl State {
             view
         };
 
-        let selected =
-            container.select(query, context, view, |id, entry| access.permits(id, entry));
-        let Some(selected) = selected.map(|all| all.map(|(id, entry)| (id, entry.clone())).unzip())
-        else {
+        let permitted = |id, entry: &Entry| access.permits(id, entry);
+        let Some(selected) = container.select(query, context, view, permitted) else {
             return Ok(Attempt::Blocked(BlockReason::TooFew));
         };
-
-        let (ids, entries): (Vec<EntryId>, Entries) = selected;
+        let (ids, entries): (Vec<EntryId>, Entries) =
+            selected.map(|(id, entry)| (id, entry.clone())).unzip();
         if let Some(lock) = lock {
             self.lock(own, &task.operation.container, ids, lock);
         }
@@ -152,7 +151,10 @@ impl State {
         let savepoint = self.savepoint(task.transaction);
         let outcome = self.write_tentatively(task, &predecessors, now);
         if !matches!(outcome, Ok(Attempt::Done(_))) {
-            self.undo_to(task.transaction, savepoint, task.implicit);
+            self.undo_to(task.transaction, savepoint);
+            if task.implicit {
+                self.transactions.remove(&task.transaction);
+            }
         }
         outcome
     }
@@ -167,11 +169,12 @@ impl State {
 
         let container = self.container(container)?;
         let mut keys = HashSet::new();
-        let mut all_keys = task.entries.iter().filter_map(|entry| entry.key.as_ref());
-        if let Some(key) = all_keys.find(|&key| container.spec.has("key") && !keys.insert(key)) {
-            return Err(Error::invalid(format!(
-                "two of the entries have the key `{key}`"
-            )));
+        for key in task.entries.iter().filter_map(|entry| entry.key.as_ref()) {
+            if container.spec.has("key") && !keys.insert(key) {
+                return Err(Error::invalid(format!(
+                    "two of the entries have the key `{key}`"
+                )));
+            }
         }
 
         if *kind == OperationKind::Write {
@@ -197,14 +200,67 @@ impl State {
         Ok(found.collect())
     }
 
-    /// Puts the entries in place, because scopes judge the container as it would be. Permission
-    /// comes before every other verdict, so that a denied writer learns nothing from the error.
+    /// Inserts the entries and then judges them, because scopes see the container as it would be.
+    /// The caller undoes this unless it is done.
+    ///
+    /// Permission is checked before anything else, so that a denied writer learns nothing from the
+    /// error.
     fn write_tentatively(
         &mut self,
         task: &mut Task,
         predecessors: &[Predecessor],
         now: u64,
     ) -> Result<Attempt> {
+        let Inserted {
+            ids,
+            grows,
+            refusal,
+        } = self.insert_and_lock(task, predecessors, now)?;
+
+        let name = task.operation.container.as_str();
+        let own = task.transaction;
+        let container = self.container(name)?;
+        let access =
+            self.access_check(&task.operation.context, container, Action::Write, Some(own));
+        let may_write = ids
+            .iter()
+            .zip(&task.entries)
+            .all(|(&id, entry)| access.permits(id, entry));
+        let is_forbidden = |found: &Predecessor| matches!(found, Predecessor::Forbidden);
+        if !may_write || predecessors.iter().any(is_forbidden) {
+            return Err(denied(name));
+        }
+
+        if let Some(reason) = refusal {
+            return Err(Error::invalid(reason));
+        }
+
+        let clash = task
+            .entries
+            .iter()
+            .find(|entry| container.key_holders(entry, own).nth(1).is_some());
+        if let Some(key) = clash.and_then(|entry| entry.key.clone()) {
+            return Ok(Attempt::Blocked(BlockReason::KeyHeld(key)));
+        }
+
+        let overflows = |capacity: usize| {
+            container.slots.len() > capacity
+                && container.slots.len() - self.taken_by(own, name) > capacity
+        };
+        if grows && container.spec.capacity.is_some_and(overflows) {
+            return Ok(Attempt::Blocked(BlockReason::Full));
+        }
+
+        Ok(Attempt::Done(task.entries.clone()))
+    }
+
+    /// Numbers the task's entries, inserts them, and locks them and those that they replace.
+    fn insert_and_lock(
+        &mut self,
+        task: &mut Task,
+        predecessors: &[Predecessor],
+        now: u64,
+    ) -> Result<Inserted> {
         let name = task.operation.container.as_str();
         let own = task.transaction;
         let container = self
@@ -229,51 +285,20 @@ impl State {
 
             Arc::make_mut(entry).seq = id.seq;
             container.last_seq = container.last_seq.max(id.seq);
-            refusal = refusal.or(container.insert(id, entry.clone(), Some(own)).err());
+            if let Err(reason) = container.insert(id, entry.clone(), Some(own)) {
+                refusal.get_or_insert(reason);
+            }
             ids.push(id);
         }
 
         let grows = replaced.len() < ids.len();
-
         self.lock(own, name, replaced, Lock::Take);
         self.lock(own, name, ids.iter().copied(), Lock::Write);
 
-        let container = self.container(name)?;
-        let access =
-            self.access_check(&task.operation.context, container, Action::Write, Some(own));
-        let permitted = ids
-            .iter()
-            .zip(&task.entries)
-            .all(|(&id, entry)| access.permits(id, entry));
-
-        if !permitted
-            || predecessors
-                .iter()
-                .any(|found| matches!(found, Predecessor::Forbidden))
-        {
-            return Err(denied(name));
-        }
-
-        if let Some(reason) = refusal {
-            return Err(Error::invalid(reason));
-        }
-
-        let clash = task
-            .entries
-            .iter()
-            .find(|entry| container.key_holders(entry, own).nth(1).is_some());
-
-        let overflows = |capacity: usize| {
-            container.slots.len() > capacity
-                && container.slots.len() - self.taken_by(own, name) > capacity
-        };
-
-        Ok(match clash.and_then(|entry| entry.key.clone()) {
-            Some(key) => Attempt::Blocked(BlockReason::KeyHeld(key)),
-            None if grows && container.spec.capacity.is_some_and(overflows) => {
-                Attempt::Blocked(BlockReason::Full)
-            }
-            None => Attempt::Done(task.entries.clone()),
+        Ok(Inserted {
+            ids,
+            grows,
+            refusal,
         })
     }
 }

@@ -83,9 +83,10 @@ impl Container {
                     in_fifo_order = true;
                 }
                 Law::Query(filter) => {
-                    let oldest_first = (filter.order.first()).map_or(in_fifo_order, |key| {
-                        key.field == Field::Seq && !key.descending
-                    });
+                    let oldest_first = match filter.order.first() {
+                        Some(key) => key.field == Field::Seq && !key.descending,
+                        None => in_fifo_order,
+                    };
                     let in_order = filter.order.is_empty()
                         || (oldest_first && in_fifo_order)
                         || reversed_for == Some(position);
@@ -136,14 +137,8 @@ impl Container {
                     &self.types
                 };
 
-                Box::new(
-                    index
-                        .get(name)
-                        .map(|ids| ids.range(range))
-                        .into_iter()
-                        .flatten()
-                        .filter_map(slot),
-                )
+                let ids = index.get(name).map(|ids| ids.range(range));
+                Box::new(ids.into_iter().flatten().filter_map(slot))
             }
             _ => Box::new(self.slots.range(range).map(|(id, slot)| (*id, slot))),
         }
@@ -163,11 +158,10 @@ impl Container {
         let chosen = coordinator.select(&arguments, &shown)?;
         let mut offered: HashMap<_, _> = input.into_iter().collect();
 
-        Some(Box::new(
-            chosen
-                .into_iter()
-                .filter_map(move |id| offered.remove_entry(&id)),
-        ))
+        let selected = chosen
+            .into_iter()
+            .filter_map(move |id| offered.remove_entry(&id));
+        Some(Box::new(selected))
     }
 }
 
@@ -191,21 +185,19 @@ fn plan_scan(query: &Query) -> (RangeInclusive<EntryId>, Option<usize>) {
         }
     }
 
-    (
-        EntryId::first(low)..=EntryId {
-            seq: high,
-            version: u64::MAX,
-        },
-        reversed_for,
-    )
+    let last = EntryId {
+        seq: high,
+        version: u64::MAX,
+    };
+    (EntryId::first(low)..=last, reversed_for)
 }
 
 fn narrow_seq_range(filter: &Filter, low: &mut u64, high: &mut u64) {
-    for comparison in filter
-        .predicate
-        .iter()
-        .flat_map(|predicate| predicate.required())
-    {
+    let Some(predicate) = &filter.predicate else {
+        return;
+    };
+
+    for comparison in predicate.required() {
         if let (Field::Seq, Term::Literal(bound)) = (&comparison.field, &comparison.term)
             && let Some(bound) = bound.as_u64()
         {
@@ -237,7 +229,10 @@ fn counted(mut stream: Stream<'_>, count: Count) -> Option<Stream<'_>> {
         Count::Present => Some(Box::new(iter::once(stream.next()?).chain(stream))),
         Count::Exactly(count) => {
             let found: Vec<_> = stream.take(count).collect();
-            (found.len() == count).then(|| Box::new(found.into_iter()) as Stream)
+            if found.len() < count {
+                return None;
+            }
+            Some(Box::new(found.into_iter()))
         }
     }
 }

@@ -8,14 +8,19 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use tokio::sync::oneshot;
 
+use super::commit::Savepoint;
 use super::{Attempt, State, Task, TransactionId, next_number};
 use crate::query::Law;
 use crate::{Entries, Entry, Error, Operation, Result};
 
+/// Names a blocked operation. Tickets sort by age.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Ticket(u64);
+
 #[derive(Default)]
 pub(super) struct Waiters {
-    by_ticket: HashMap<u64, Waiter>,
-    by_topic: BTreeSet<(Topic, u64)>,
+    by_ticket: HashMap<Ticket, Waiter>,
+    by_topic: BTreeSet<(Topic, Ticket)>,
     /// What has changed since the waiters were last served.
     changed_topics: Vec<Topic>,
     everything_changed: bool,
@@ -39,19 +44,13 @@ impl Topic {
     }
 
     /// A query's result depends only on the entries that its first selector lets through.
-    fn of(
-        Operation {
-            kind,
-            container,
-            query,
-            context,
-            ..
-        }: &Operation,
-    ) -> Self {
-        match query.selectors.first().map(|selector| &selector.law) {
+    fn of(operation: &Operation) -> Self {
+        let container = &operation.container;
+        let first = operation.query.selectors.first();
+        match first.map(|selector| &selector.law) {
             Some(law @ (Law::Key(term) | Law::Label(term) | Law::Type(term)))
-                if !kind.writes()
-                    && let [name] = term.names(context) =>
+                if !operation.kind.writes()
+                    && let [name] = term.names(&operation.context) =>
             {
                 Self::new(container, law.coordinator(), name)
             }
@@ -79,7 +78,7 @@ impl Waiters {
         self.everything_changed = true;
     }
 
-    fn collect_due(&mut self, due: &mut BTreeSet<u64>) {
+    fn collect_due(&mut self, due: &mut BTreeSet<Ticket>) {
         if std::mem::take(&mut self.everything_changed) {
             due.extend(self.by_ticket.keys());
         }
@@ -89,12 +88,14 @@ impl Waiters {
         topics.dedup();
 
         for topic in topics {
-            let waiting = self.by_topic.range((topic, 0)..=(topic, u64::MAX));
+            let waiting = self
+                .by_topic
+                .range((topic, Ticket(0))..=(topic, Ticket(u64::MAX)));
             due.extend(waiting.map(|&(_, ticket)| ticket));
         }
     }
 
-    fn remove(&mut self, ticket: u64) -> Option<Waiter> {
+    fn remove(&mut self, ticket: Ticket) -> Option<Waiter> {
         let waiter = self.by_ticket.remove(&ticket)?;
         self.by_topic.remove(&(waiter.topic, ticket));
         Some(waiter)
@@ -103,9 +104,9 @@ impl Waiters {
 
 impl State {
     /// Returns the ticket with which to withdraw, and where the outcome will arrive.
-    pub(crate) fn wait(&mut self, task: Task) -> (u64, oneshot::Receiver<Result<Entries>>) {
+    pub(crate) fn wait(&mut self, task: Task) -> (Ticket, oneshot::Receiver<Result<Entries>>) {
         let (reply, outcome) = oneshot::channel();
-        let ticket = next_number();
+        let ticket = Ticket(next_number());
         if let Some(log) = self.transactions.get_mut(&task.transaction) {
             log.tickets
                 .retain(|earlier| self.waiters.by_ticket.contains_key(earlier));
@@ -121,7 +122,7 @@ impl State {
         (ticket, outcome)
     }
 
-    pub(crate) fn withdraw(&mut self, ticket: u64) {
+    pub(crate) fn withdraw(&mut self, ticket: Ticket) {
         self.waiters.remove(ticket);
     }
 
@@ -147,7 +148,7 @@ impl State {
                 Ok(Attempt::Done(entries)) => {
                     // Its commit is left to its caller, who may be slow.
                     if waiter.task.implicit {
-                        self.wake_since(waiter.task.transaction, 0);
+                        self.wake_since(waiter.task.transaction, Savepoint::START);
                     }
                     Ok(entries)
                 }
@@ -163,14 +164,14 @@ impl State {
 
     /// Fails the blocked operations of a transaction that is ending.
     pub(super) fn fail_waiters_of(&mut self, transaction: TransactionId) {
-        let tickets = self
-            .transactions
-            .get(&transaction)
-            .into_iter()
-            .flat_map(|log| &log.tickets);
+        let Some(log) = self.transactions.get(&transaction) else {
+            return;
+        };
 
-        for waiter in tickets.filter_map(|&ticket| self.waiters.remove(ticket)) {
-            waiter.reply.send(Err(Error::rolled_back())).ok();
+        for &ticket in &log.tickets {
+            if let Some(waiter) = self.waiters.remove(ticket) {
+                waiter.reply.send(Err(Error::rolled_back())).ok();
+            }
         }
     }
 }

@@ -43,12 +43,8 @@ impl Dialer {
         let (connection, endpoint) = self.dial(addresses).await?;
         let answer = send_hello(&connection, &hello).await;
 
-        Link::new(
-            Transport::Quic(connection, Some(endpoint)),
-            Attributes::new(),
-        )
-        .close()
-        .await;
+        let transport = Transport::Quic(connection, Some(endpoint));
+        Link::new(transport, Attributes::new()).close().await;
 
         answer
     }
@@ -56,15 +52,11 @@ impl Dialer {
     /// Enters with a token, or else with the dialer's certificate.
     pub async fn connect(&self, addresses: &[SocketAddr], token: Option<&str>) -> Result<Link> {
         let (connection, endpoint) = self.dial(addresses).await?;
-        authenticate(
-            connection,
-            endpoint,
-            Hello::Enter {
-                token: token.map(str::to_owned),
-                hosts_space: false,
-            },
-        )
-        .await
+        let hello = Hello::Enter {
+            token: token.map(str::to_owned),
+            hosts_space: false,
+        };
+        authenticate(connection, endpoint, hello).await
     }
 
     /// Enters with the dialer's certificate, and lets the listener operate on `space`, whose
@@ -75,15 +67,11 @@ impl Dialer {
             .ok_or_else(|| unauthenticated("the listener has no certificate"))?;
         let session = space.open_session(Credential::Certificate(certificate))?;
 
-        let link = authenticate(
-            connection.clone(),
-            endpoint,
-            Hello::Enter {
-                token: None,
-                hosts_space: true,
-            },
-        )
-        .await?;
+        let hello = Hello::Enter {
+            token: None,
+            hosts_space: true,
+        };
+        let link = authenticate(connection.clone(), endpoint, hello).await?;
 
         tokio::spawn(serve(space.clone(), session, connection));
         Ok(link)

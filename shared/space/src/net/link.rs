@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use super::quic;
 use super::socket_path::SocketPath;
-use super::wire::{ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, Stream, connection_lost, millis};
+use super::wire::{ACCESS_ENDED, Call, Envelope, Stream, Verdict, connection_lost, millis};
 use crate::handle::Route;
 use crate::limits::MAX_FRAME_BYTES;
 use crate::session::unauthenticated;
@@ -93,7 +93,8 @@ impl Link {
     }
 
     pub(crate) async fn ask<T: DeserializeOwned>(&self, envelope: Envelope) -> Result<T> {
-        Ok(self.exchange(&envelope, Some(Duration::ZERO)).await?.1)
+        let (_, answer) = self.exchange(&envelope, Some(Duration::ZERO)).await?;
+        Ok(answer)
     }
 
     pub(crate) async fn operate(&self, envelope: Envelope) -> Result<Entries> {
@@ -126,7 +127,7 @@ impl Link {
         };
 
         let confirmed = match &mut accepted.stream {
-            Some(stream) => self.send_signal(stream, ACCEPT).await,
+            Some(stream) => self.send_verdict(stream, Verdict::Accept).await,
             None => Ok(()),
         };
 
@@ -158,13 +159,8 @@ impl Link {
             delegated: None,
         };
 
-        let (stream, id) = self.exchange(&envelope, Some(Duration::ZERO)).await?;
-        Ok(Transaction::remote(self.clone(), id, stream))
-    }
-
-    pub(crate) async fn end_transaction(&self, mut stream: Stream, commit: bool) -> Result<()> {
-        self.send_signal(&mut stream, if commit { ACCEPT } else { DECLINE })
-            .await
+        let (stream, number) = self.exchange(&envelope, Some(Duration::ZERO)).await?;
+        Ok(Transaction::remote(self.clone(), number, stream))
     }
 
     async fn exchange<T: DeserializeOwned>(
@@ -183,22 +179,21 @@ impl Link {
             }
         };
 
-        let mut stream = tokio::time::timeout(ANSWER_TIMEOUT, open)
-            .await
-            .map_err(|_| {
-                Error::new(
-                    ErrorKind::Busy,
-                    "too many operations are open on this connection",
-                )
-            })??;
+        let Ok(opened) = tokio::time::timeout(ANSWER_TIMEOUT, open).await else {
+            return Err(Error::busy(
+                "too many operations are open on this connection",
+            ));
+        };
+        let mut stream = opened?;
 
         let sent = stream.send(envelope).await;
         let answer = self.answer(&mut stream, sent.map(drop), blocks_for).await?;
         Ok((stream, answer))
     }
 
-    async fn send_signal(&self, stream: &mut Stream, signal: u8) -> Result<()> {
-        let sent = stream.signal(signal).await;
+    /// Ends a take or a transaction, and waits for the peer to confirm it.
+    pub(crate) async fn send_verdict(&self, stream: &mut Stream, verdict: Verdict) -> Result<()> {
+        let sent = stream.send_verdict(verdict).await;
         self.answer(stream, sent, Some(Duration::ZERO)).await
     }
 
@@ -261,17 +256,18 @@ struct AcceptedTake<'a> {
 
 impl Drop for AcceptedTake<'_> {
     fn drop(&mut self) {
-        let (Some(mut stream), Ok(runtime)) =
-            (self.stream.take(), tokio::runtime::Handle::try_current())
-        else {
+        let Some(mut stream) = self.stream.take() else {
+            return;
+        };
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else {
             return;
         };
 
         // Hanging up discards what is still on its way, so the link stays until the peer has heard.
         let keeps_open = (self.link.clone(), self.link.0.undoing_takes.subscribe());
         runtime.spawn(tokio::time::timeout(UNDO_TAKE_TIMEOUT, async move {
-            stream.signal(DECLINE).await.ok();
-            while stream.next_signal().await.is_some() {}
+            stream.send_verdict(Verdict::Decline).await.ok();
+            while stream.next_byte().await.is_some() {}
             drop(keeps_open);
         }));
     }

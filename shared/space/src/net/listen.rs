@@ -91,7 +91,9 @@ impl Listener {
 
     /// Shows another certificate from now on. Open connections go on as they are.
     pub fn renew(&self, ca_pem: &str, own: Certified) -> Result<()> {
-        quic::server(ca_pem, own).map(|(_, server)| self.0.set_server_config(Some(server)))
+        let (_, server) = quic::server(ca_pem, own)?;
+        self.0.set_server_config(Some(server));
+        Ok(())
     }
 
     /// Ends every connection, and gives the peers a moment to hear of it.
@@ -150,27 +152,42 @@ impl PendingPeers {
 }
 
 /// Counts a connection as a stranger until it is dropped.
-struct PendingSlot(Arc<Mutex<PendingPeers>>, IpAddr);
+struct PendingSlot {
+    peers: Arc<Mutex<PendingPeers>>,
+    address: IpAddr,
+}
 
 impl PendingSlot {
-    fn new(pending_peers: &Arc<Mutex<PendingPeers>>, address: IpAddr) -> Self {
-        let PendingPeers { all, by_address } = &mut *pending_peers.lock();
-        *all += 1;
-        *by_address.entry(address).or_default() += 1;
-        Self(pending_peers.clone(), address)
+    fn new(peers: &Arc<Mutex<PendingPeers>>, address: IpAddr) -> Self {
+        let mut counts = peers.lock();
+        counts.all += 1;
+        *counts.by_address.entry(address).or_default() += 1;
+
+        Self {
+            peers: peers.clone(),
+            address,
+        }
     }
 }
 
 impl Drop for PendingSlot {
     fn drop(&mut self) {
-        let PendingPeers { all, by_address } = &mut *self.0.lock();
-        *all -= 1;
-        if let Some(count @ 2..) = by_address.remove(&self.1) {
-            by_address.insert(self.1, count - 1);
+        let mut counts = self.peers.lock();
+        counts.all -= 1;
+        if let Some(count @ 2..) = counts.by_address.remove(&self.address) {
+            counts.by_address.insert(self.address, count - 1);
         }
     }
 }
 
+/// A peer that has authenticated.
+struct Peer {
+    connection: Connection,
+    session: Arc<Session>,
+    hosts_space: bool,
+}
+
+/// Sees one connection through, from its handshake to its end.
 async fn handle_connection(
     incoming: Box<Incoming>,
     slot: PendingSlot,
@@ -178,21 +195,22 @@ async fn handle_connection(
     gate: Arc<impl Gate>,
 ) {
     let from = incoming.remote_address();
-    let entered = timeout(
-        AUTHENTICATION_TIMEOUT,
-        Box::pin(handle_hello(*incoming, &space, &*gate)),
-    )
-    .await;
+    // Boxed, so that an open connection does not keep the handshake's memory.
+    let hello = Box::pin(handle_hello(*incoming, &space, &*gate));
+    let outcome = timeout(AUTHENTICATION_TIMEOUT, hello).await;
     drop(slot);
 
-    let (connection, session, hosts_space) = match entered {
-        Ok(Ok(Some(entered))) => entered,
+    let Peer {
+        connection,
+        session,
+        hosts_space,
+    } = match outcome {
+        Ok(Ok(Some(peer))) => peer,
         Ok(Err(error)) => return tracing::debug!(%from, %error, "connection refused"),
         Ok(Ok(None)) | Err(_) => return,
     };
 
     let _registration = Registration::new(&space, &session, &connection);
-
     if !hosts_space {
         return serve(space, session, connection).await;
     }
@@ -205,67 +223,78 @@ async fn handle_connection(
 
     gate.joined(&user_id, &link);
     serve(space.clone(), session, connection).await;
-
-    let was_current = {
-        let mut peers = space.0.peers.lock();
-        peers.get(&user_id) == Some(&link) && peers.remove(&user_id).is_some()
-    };
-
-    if was_current {
+    if unmount(&space, &user_id, &link) {
         gate.left(&user_id);
     }
 }
 
-/// Handles the hello. Returns the session, unless the peer only had a question for the gate.
-async fn handle_hello(
-    incoming: Incoming,
-    space: &Space,
-    gate: &impl Gate,
-) -> Result<Option<(Connection, Arc<Session>, bool)>> {
+/// Frees the name, unless a newer link has it by now. Returns whether it did.
+fn unmount(space: &Space, name: &str, link: &Link) -> bool {
+    let mut peers = space.0.peers.lock();
+    let is_current = peers.get(name) == Some(link);
+    if is_current {
+        peers.remove(name);
+    }
+    is_current
+}
+
+/// Completes the handshake and answers the hello. Returns `None` for a peer that only had a
+/// question for the gate.
+async fn handle_hello(incoming: Incoming, space: &Space, gate: &impl Gate) -> Result<Option<Peer>> {
     let connection = incoming.await.map_err(connection_error)?;
     let mut stream = Stream::new(connection.accept_bi().await.map_err(connection_error)?);
+
     let reply = match stream.receive(MAX_HELLO_BYTES).await {
-        Ok(Hello::Gate(question)) => match quic::peer_certificate(&connection) {
-            Some(shown) => {
-                gate.answer_certified(question, connection.remote_address(), shown)
-                    .await
-            }
-            None => gate.answer(question, connection.remote_address()).await,
-        },
+        Ok(Hello::Gate(question)) => ask_gate(gate, question, &connection).await,
         Ok(Hello::Enter {
             token: Some(_),
             hosts_space: true,
         }) => Err(unauthenticated(
             "a peer that hosts a space enters with its certificate",
         )),
-        Ok(Hello::Enter { token, hosts_space }) => {
-            let credential = token
-                .map(Credential::Token)
-                .or_else(|| quic::peer_certificate(&connection).map(Credential::Certificate));
-            match credential
-                .ok_or_else(|| unauthenticated("you are not logged in"))
-                .and_then(|credential| space.open_session(credential))
-            {
-                Ok(session) => {
-                    quic::raise_limits(&connection);
-                    stream
-                        .send(&Ok::<_, Error>(HelloReply {
-                            attributes: session.identity.attributes.clone(),
-                        }))
-                        .await?;
-                    return Ok(Some((connection, session, hosts_space)));
-                }
-                Err(error) => Err(error),
+        Ok(Hello::Enter { token, hosts_space }) => match authenticate(space, token, &connection) {
+            Ok(session) => {
+                quic::raise_limits(&connection);
+                let attributes = session.identity.attributes.clone();
+                stream
+                    .send(&Ok::<_, Error>(HelloReply { attributes }))
+                    .await?;
+                return Ok(Some(Peer {
+                    connection,
+                    session,
+                    hosts_space,
+                }));
             }
-        }
+            Err(error) => Err(error),
+        },
         Err(error) => Err(error),
     };
-
     stream.send(&reply).await?;
 
-    // Closing first could discard the answer.
-    timeout(Duration::from_secs(3), stream.next_signal())
+    // Closing first could discard the reply.
+    timeout(Duration::from_secs(3), stream.next_byte())
         .await
         .ok();
     reply.map(|_| None)
+}
+
+async fn ask_gate(gate: &impl Gate, question: Value, connection: &Connection) -> Result<Value> {
+    let from = connection.remote_address();
+    match quic::peer_certificate(connection) {
+        Some(certificate) => gate.answer_certified(question, from, certificate).await,
+        None => gate.answer(question, from).await,
+    }
+}
+
+/// Opens a session for the token, or without one for the peer's certificate.
+fn authenticate(
+    space: &Space,
+    token: Option<String>,
+    connection: &Connection,
+) -> Result<Arc<Session>> {
+    let credential = token
+        .map(Credential::Token)
+        .or_else(|| quic::peer_certificate(connection).map(Credential::Certificate))
+        .ok_or_else(|| unauthenticated("you are not logged in"))?;
+    space.open_session(credential)
 }

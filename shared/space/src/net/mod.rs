@@ -22,4 +22,4 @@ pub use self::listen::{Gate, Listener};
 pub use self::quic::{Certified, SERVER_NAME};
 pub(crate) use self::registry::ConnectionRegistry;
 pub use self::unix::AdminSocket;
-pub(crate) use self::wire::{Call, Envelope, Operate, Stream};
+pub(crate) use self::wire::{Call, Envelope, Operate, Stream, TransactionNumber, Verdict};

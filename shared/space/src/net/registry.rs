@@ -36,12 +36,8 @@ impl Space {
 impl Registration {
     pub(super) fn new(space: &Space, session: &Arc<Session>, connection: &Connection) -> Self {
         let id = connection.stable_id();
-        space
-            .0
-            .registry
-            .0
-            .lock()
-            .insert(id, (session.clone(), connection.clone()));
+        let peer = (session.clone(), connection.clone());
+        space.0.registry.0.lock().insert(id, peer);
 
         Self {
             space: space.clone(),

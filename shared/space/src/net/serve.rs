@@ -13,10 +13,11 @@ use tokio::time::timeout;
 
 use super::quic::INITIAL_STREAMS;
 use super::wire::{
-    ACCEPT, ACCESS_ENDED, Call, DECLINE, Envelope, Operate, Stream, connection_lost, frame_length,
-    transfer_time,
+    ACCESS_ENDED, Call, Envelope, Operate, Stream, TransactionNumber, Verdict, connection_lost,
+    frame_length, transfer_time,
 };
 use crate::engine::TransactionId;
+use crate::execute::PendingOperation;
 use crate::limits::{MAX_BLOCKED, MAX_FRAME_BYTES};
 use crate::quota::UserQuota;
 use crate::session::Session;
@@ -38,8 +39,36 @@ pub(super) struct Caller {
     /// None for local administration.
     session: Option<Arc<Session>>,
     quota: Arc<UserQuota>,
-    /// Numbered for each caller, so that nobody can name another's.
-    transactions: Mutex<(u64, HashMap<u64, TransactionId>)>,
+    transactions: Mutex<OpenTransactions>,
+}
+
+/// One caller's transactions. Each caller has numbers of its own, so that nobody can name another's.
+#[derive(Default)]
+struct OpenTransactions {
+    last_number: u64,
+    by_number: HashMap<TransactionNumber, TransactionId>,
+}
+
+impl OpenTransactions {
+    fn add(&mut self, id: TransactionId) -> Result<TransactionNumber> {
+        if self.by_number.len() >= MAX_TRANSACTIONS {
+            return Err(Error::busy(format!(
+                "{MAX_TRANSACTIONS} transactions are open on this connection"
+            )));
+        }
+
+        self.last_number += 1;
+        let number = TransactionNumber(self.last_number);
+        self.by_number.insert(number, id);
+        Ok(number)
+    }
+
+    fn id_of(&self, number: TransactionNumber) -> Result<TransactionId> {
+        self.by_number
+            .get(&number)
+            .copied()
+            .ok_or_else(Error::rolled_back)
+    }
 }
 
 /// Serves a connection until it ends or its credential does.
@@ -66,7 +95,9 @@ pub(super) async fn serve(space: Space, session: Arc<Session>, connection: Conne
 
     tokio::select! {
         () = accept => {}
-        ended = session.ended() => connection.close(VarInt::from_u32(ACCESS_ENDED), ended.to_string().as_bytes()),
+        ended = session.ended() => {
+            connection.close(VarInt::from_u32(ACCESS_ENDED), ended.to_string().as_bytes());
+        }
     }
 
     // Each sees the end of its stream, and knows best whether to undo its work.
@@ -142,23 +173,19 @@ impl Caller {
         context: &Context,
         client_context: &Attributes,
     ) -> Result<()> {
-        let known = |number: u64| {
-            self.transactions
-                .lock()
-                .1
-                .get(&number)
-                .copied()
-                .ok_or_else(Error::rolled_back)
+        let within = match operate.transaction {
+            Some(number) => Some(self.transactions.lock().id_of(number)?),
+            None => None,
         };
-
-        let within = operate.transaction.map(known).transpose()?;
         let writes = operate.kind.writes();
         let needs_acceptance = operate.needs_acceptance();
 
+        let operation = operate.issued_by(context, client_context);
         let mut pending = tokio::select! {
             biased;
-            pending = self.space.execute(operate.issued_by(context, client_context), within) => pending?,
-            _ = stream.next_signal() => return Ok(()),
+            pending = self.space.execute(operation, within) => pending?,
+            // The caller has gone.
+            _ = stream.next_byte() => return Ok(()),
         };
 
         let size = if writes {
@@ -185,29 +212,7 @@ impl Caller {
         let size = stream.send(&Ok::<_, Error>(&pending.entries)).await?;
         drop(room);
 
-        if timeout(
-            ACCEPTANCE_TIMEOUT + transfer_time(size),
-            stream.next_signal(),
-        )
-        .await
-            != Ok(Some(ACCEPT))
-        {
-            return Err(Error::new(
-                ErrorKind::RolledBack,
-                "the entries were not accepted in time, and stay",
-            ));
-        }
-
-        pending.commit().await?;
-
-        // A caller that cannot be told does not have the entries, so they go back.
-        reply(stream, ()).await?;
-
-        if timeout(STALL_TIMEOUT, stream.next_signal()).await != Ok(Some(DECLINE)) {
-            pending.release();
-        }
-
-        Ok(())
+        finish_take(stream, pending, ACCEPTANCE_TIMEOUT + transfer_time(size)).await
     }
 
     async fn transact(&self, stream: &mut Stream, context: &Context, time: Duration) -> Result<()> {
@@ -217,32 +222,45 @@ impl Caller {
             return Err(Error::rolled_back());
         };
 
-        let number = {
-            let (last, open) = &mut *self.transactions.lock();
-            if open.len() >= MAX_TRANSACTIONS {
-                return Err(Error::new(
-                    ErrorKind::Busy,
-                    format!("{MAX_TRANSACTIONS} transactions are open on this connection"),
-                ));
-            }
-
-            *last += 1;
-            open.insert(*last, id);
-            *last
-        };
-
+        let number = self.transactions.lock().add(id)?;
         reply(stream, number).await.ok();
-        let signal = timeout(time, stream.next_signal()).await;
-        self.transactions.lock().1.remove(&number);
+        let verdict = timeout(time, stream.next_byte()).await;
+        self.transactions.lock().by_number.remove(&number);
 
-        match signal {
-            Ok(Some(ACCEPT)) => transaction.commit().await?,
+        match verdict {
+            Ok(Some(byte)) if byte == Verdict::Accept as u8 => transaction.commit().await?,
             Ok(_) => drop(transaction),
             Err(_) => return Err(Error::rolled_back()),
         }
 
         reply(stream, ()).await
     }
+}
+
+/// Commits a take if its caller accepts the entries within `time`. Wherever this returns without
+/// releasing `take`, the entries go back to their container.
+async fn finish_take(
+    stream: &mut Stream,
+    mut take: PendingOperation,
+    time: Duration,
+) -> Result<()> {
+    if !stream.receives(Verdict::Accept, time).await {
+        return Err(Error::new(
+            ErrorKind::RolledBack,
+            "the entries were not accepted in time, and stay",
+        ));
+    }
+    take.commit().await?;
+
+    // A caller that cannot be told does not have the entries, so they go back.
+    reply(stream, ()).await?;
+
+    // A caller that was cancelled before it read the confirmation still declines.
+    if !stream.receives(Verdict::Decline, STALL_TIMEOUT).await {
+        take.release();
+    }
+
+    Ok(())
 }
 
 async fn reply(stream: &mut Stream, answer: impl Serialize) -> Result<()> {

@@ -4,6 +4,7 @@ use std::fs::{self, DirBuilder, File, Permissions};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::UnixListener;
@@ -21,37 +22,11 @@ impl AdminSocket {
     /// Makes `folder`, for its owner alone, and listens in it. The caller must know that no other
     /// process does.
     pub fn start(space: &Space, folder: &Path) -> Result<Self> {
-        let bind = || -> io::Result<UnixListener> {
-            DirBuilder::new()
-                .recursive(true)
-                .mode(0o700)
-                .create(folder)?;
-            fs::set_permissions(folder, Permissions::from_mode(0o700))?;
-
-            let socket = SocketPath(File::open(folder)?);
-            fs::remove_file(socket.path()).ok();
-            UnixListener::bind(socket.path())
-        };
-
-        let listener = bind().map_err(|error| {
+        let listener = bind(folder).map_err(|error| {
             Error::unreachable(format!("cannot listen in {}: {error}", folder.display()))
         })?;
-        let caller = Caller::new(space.clone(), None);
 
-        let task = tokio::spawn(async move {
-            let mut streams = JoinSet::new();
-            loop {
-                match listener.accept().await {
-                    Ok((socket, _)) => {
-                        drop(streams.spawn(caller.clone().answer(into_stream(socket))))
-                    }
-                    // Out of descriptors, most likely.
-                    Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
-                }
-                while streams.try_join_next().is_some() {}
-            }
-        });
-
+        let task = tokio::spawn(accept(listener, Caller::new(space.clone(), None)));
         Ok(Self(task.abort_handle()))
     }
 
@@ -66,5 +41,32 @@ impl AdminSocket {
 impl Drop for AdminSocket {
     fn drop(&mut self) {
         self.0.abort();
+    }
+}
+
+fn bind(folder: &Path) -> io::Result<UnixListener> {
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(folder)?;
+    fs::set_permissions(folder, Permissions::from_mode(0o700))?;
+
+    let socket = SocketPath(File::open(folder)?);
+    fs::remove_file(socket.path()).ok();
+    UnixListener::bind(socket.path())
+}
+
+/// Answers one call on each connection.
+async fn accept(listener: UnixListener, caller: Arc<Caller>) {
+    let mut streams = JoinSet::new();
+    loop {
+        match listener.accept().await {
+            Ok((socket, _)) => {
+                streams.spawn(caller.clone().answer(into_stream(socket)));
+            }
+            // Out of descriptors, most likely.
+            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+        }
+        while streams.try_join_next().is_some() {}
     }
 }

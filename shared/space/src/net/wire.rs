@@ -26,10 +26,20 @@ const LARGE_MESSAGE_BYTES: usize = 1 << 20;
 /// The QUIC close code whose reason says why the peer's access has ended.
 pub(super) const ACCESS_ENDED: u32 = 1;
 
-/// One byte from the caller: keep what a take offered, or commit a transaction.
-pub(super) const ACCEPT: u8 = b'y';
-/// One byte from the caller: undo it.
-pub(super) const DECLINE: u8 = b'n';
+/// The one byte with which a caller ends a take or a transaction.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub(crate) enum Verdict {
+    /// Keep what a take offered, or commit a transaction.
+    Accept = b'y',
+    /// Undo it.
+    Decline = b'n',
+}
+
+/// Names a transaction on one connection. Only the space that runs it knows its id.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(crate) struct TransactionNumber(pub(super) u64);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -85,7 +95,7 @@ pub(crate) struct Operate {
     /// None is forever.
     timeout_ms: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(super) transaction: Option<u64>,
+    pub(super) transaction: Option<TransactionNumber>,
 }
 
 impl Operate {
@@ -106,7 +116,7 @@ impl Operate {
         }
     }
 
-    pub(crate) fn within(self, transaction: u64) -> Self {
+    pub(crate) fn within(self, transaction: TransactionNumber) -> Self {
         Self {
             transaction: Some(transaction),
             ..self
@@ -200,13 +210,9 @@ impl Stream {
         // The buffer grows with what arrives, not with what is announced.
         let mut body = Vec::with_capacity(length.min(4096) as usize);
         let mut reader = (&mut self.receive).take(length.into());
-        if with_stall_timeout(
-            transfer_time(length as usize),
-            reader.read_to_end(&mut body),
-        )
-        .await?
-            < length as usize
-        {
+        let time = transfer_time(length as usize);
+        let received = with_stall_timeout(time, reader.read_to_end(&mut body)).await?;
+        if received < length as usize {
             return Err(connection_lost("it ended within a message"));
         }
 
@@ -218,12 +224,17 @@ impl Stream {
         }
     }
 
-    pub(super) async fn signal(&mut self, signal: u8) -> Result<()> {
-        with_stall_timeout(Duration::ZERO, self.send.write_u8(signal)).await
+    pub(super) async fn send_verdict(&mut self, verdict: Verdict) -> Result<()> {
+        with_stall_timeout(Duration::ZERO, self.send.write_u8(verdict as u8)).await
     }
 
-    /// The caller's next signal, or `None` when it has gone.
-    pub(super) async fn next_signal(&mut self) -> Option<u8> {
+    /// Whether the peer's next byte is `verdict`, and comes within `time`.
+    pub(super) async fn receives(&mut self, verdict: Verdict, time: Duration) -> bool {
+        tokio::time::timeout(time, self.next_byte()).await == Ok(Some(verdict as u8))
+    }
+
+    /// The peer's next byte, or `None` once it has gone.
+    pub(super) async fn next_byte(&mut self) -> Option<u8> {
         self.receive.read_u8().await.ok()
     }
 }
@@ -244,10 +255,10 @@ fn frame(message: &impl Serialize) -> Result<Vec<u8>> {
 }
 
 pub(super) fn frame_length(bytes: usize) -> Result<u32> {
-    let length = u32::try_from(bytes)
-        .ok()
-        .filter(|&length| length <= MAX_FRAME_BYTES);
-    length.ok_or_else(|| too_large(bytes, MAX_FRAME_BYTES))
+    match u32::try_from(bytes) {
+        Ok(length) if length <= MAX_FRAME_BYTES => Ok(length),
+        _ => Err(too_large(bytes, MAX_FRAME_BYTES)),
+    }
 }
 
 async fn with_stall_timeout<T>(

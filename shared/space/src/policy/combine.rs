@@ -38,13 +38,16 @@ pub(super) const STANDARD_ALGORITHMS: [(&str, Algorithm); 3] = [
 
 impl Algorithm {
     pub(super) fn named(name: &str, custom: &Combiners) -> Self {
-        let standard = STANDARD_ALGORITHMS
-            .into_iter()
-            .find(|(known, _)| *known == name);
-        standard
-            .map(|(_, algorithm)| algorithm)
+        Self::standard(name)
             .or_else(|| custom.get(name).cloned().map(Self::Custom))
             .unwrap_or(Self::DenyAll)
+    }
+
+    pub(super) fn standard(name: &str) -> Option<Self> {
+        let found = STANDARD_ALGORITHMS
+            .into_iter()
+            .find(|(known, _)| *known == name);
+        found.map(|(_, algorithm)| algorithm)
     }
 
     pub(crate) fn permits<'a>(&self, mut applicable: impl Iterator<Item = &'a Rule>) -> bool {

@@ -65,11 +65,10 @@ pub enum Stage {
 
 impl fmt::Display for Explanation {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let decision = self
-            .decision
-            .map_or("It depends on the entry".to_owned(), |effect| {
-                effect.to_string()
-            });
+        let decision = match self.decision {
+            Some(effect) => effect.to_string(),
+            None => "It depends on the entry".to_owned(),
+        };
         writeln!(formatter, "{decision} ({})", self.algorithm)?;
 
         let width = self
@@ -80,24 +79,19 @@ impl fmt::Display for Explanation {
             .unwrap_or(0)
             .min(40);
 
-        for RuleOutcome {
-            rule,
-            effect,
-            stopped_at,
-            reason,
-        } in &self.rules
-        {
-            let outcome = match stopped_at {
+        for outcome in &self.rules {
+            let RuleOutcome { rule, reason, .. } = outcome;
+            let outcome_text = match outcome.stopped_at {
                 None => "applies",
                 Some(Stage::Target) => "stopped at the target",
                 Some(Stage::Condition) => "stopped at the condition",
                 Some(Stage::Scope) => "stopped at the scope",
             };
 
+            let effect = outcome.effect.to_string();
             writeln!(
                 formatter,
-                "  {rule:width$}  {:6}  {outcome}: {reason}",
-                effect.to_string()
+                "  {rule:width$}  {effect:6}  {outcome_text}: {reason}"
             )?;
         }
 

@@ -43,18 +43,15 @@ impl ActivePolicy {
 
     fn new(Policy { combine, rules }: Policy, combiners: &Combiners) -> Self {
         let mut frequency: HashMap<(&str, &str), usize> = HashMap::new();
-        for pair in rules
-            .iter()
-            .flat_map(|rule| rule.subjects.iter().flatten())
-            .flat_map(Attributes::iter)
-        {
+        let subjects = rules.iter().flat_map(|rule| rule.subjects.iter().flatten());
+        for pair in subjects.flat_map(Attributes::iter) {
             *frequency.entry(pair).or_default() += 1;
         }
 
         let mut by_container: HashMap<String, ByAction> = HashMap::new();
         let mut any_container = ByAction::default();
         for (position, rule) in rules.iter().enumerate() {
-            let file = |by_action: &mut ByAction| {
+            let add_to = |by_action: &mut ByAction| {
                 for action in [Action::Write, Action::Read, Action::Take] {
                     if rule.targets_action(action) {
                         by_action[action as usize].insert(position, rule, &frequency);
@@ -63,10 +60,12 @@ impl ActivePolicy {
             };
 
             match &rule.resources {
-                Some(names) => names
-                    .iter()
-                    .for_each(|name| file(by_container.entry(name.clone()).or_default())),
-                None => file(&mut any_container),
+                Some(names) => {
+                    for name in names {
+                        add_to(by_container.entry(name.clone()).or_default());
+                    }
+                }
+                None => add_to(&mut any_container),
             }
         }
 
@@ -91,14 +90,10 @@ impl ActivePolicy {
         action: Action,
     ) -> impl Iterator<Item = &Rule> {
         let mut positions = Vec::new();
-        for by_action in self
-            .by_container
-            .get(container)
-            .into_iter()
-            .chain([&self.any_container])
-        {
+        if let Some(by_action) = self.by_container.get(container) {
             by_action[action as usize].candidates(issuer, &mut positions);
         }
+        self.any_container[action as usize].candidates(issuer, &mut positions);
 
         positions.sort_unstable();
         positions.dedup();
@@ -122,12 +117,8 @@ fn consulted(rules: &[Rule]) -> Option<HashSet<String>> {
         let predicates = rule.condition.iter().flat_map(Logic::atoms);
         names.extend(predicates.map(|predicate| predicate.container.clone()));
 
-        if !rule
-            .scope
-            .iter()
-            .flat_map(Logic::atoms)
-            .all(Query::is_per_entry)
-        {
+        let mut scope_queries = rule.scope.iter().flat_map(Logic::atoms);
+        if !scope_queries.all(Query::is_per_entry) {
             names.extend(rule.resources.clone()?);
         }
     }
@@ -148,34 +139,34 @@ impl BySubject {
         });
 
         for (name, value) in rarest {
-            let position = self
-                .by_attribute
-                .iter()
-                .position(|(known, _)| known == name)
-                .unwrap_or_else(|| {
-                    self.by_attribute.push((name.to_owned(), HashMap::new()));
-                    self.by_attribute.len() - 1
-                });
-
-            self.by_attribute[position]
-                .1
-                .entry(value.to_owned())
-                .or_default()
-                .push(position);
+            let by_value = self.values_of(name);
+            by_value.entry(value.to_owned()).or_default().push(position);
         }
+    }
+
+    /// The index of one attribute's values, which is added if it is not there.
+    fn values_of(&mut self, name: &str) -> &mut HashMap<String, Vec<usize>> {
+        let known = self
+            .by_attribute
+            .iter()
+            .position(|(known, _)| known == name);
+        let position = known.unwrap_or(self.by_attribute.len());
+        if known.is_none() {
+            self.by_attribute.push((name.to_owned(), HashMap::new()));
+        }
+
+        &mut self.by_attribute[position].1
     }
 
     fn candidates(&self, issuer: &Attributes, positions: &mut Vec<usize>) {
         positions.extend(&self.anyone);
 
         for (name, by_value) in &self.by_attribute {
-            positions.extend(
-                issuer
-                    .values(name)
-                    .iter()
-                    .filter_map(|value| by_value.get(value))
-                    .flatten(),
-            );
+            let filed = issuer
+                .values(name)
+                .iter()
+                .filter_map(|value| by_value.get(value));
+            positions.extend(filed.flatten());
         }
     }
 }

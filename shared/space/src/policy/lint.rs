@@ -1,7 +1,7 @@
 //! Warnings about rules that parse but cannot do what their author meant.
 
 use super::combine::DEFAULT_ALGORITHM;
-use super::{Effect, Policy, Rule};
+use super::{Algorithm, Effect, Policy, Predicate, Rule};
 use crate::attributes::{LOCAL_ACCESS, USER_ID};
 use crate::logic::Logic;
 use crate::query::{Count, Law, Term};
@@ -26,14 +26,17 @@ impl Policy {
 
     fn overridden(&self, position: usize, algorithm: &str) -> Option<String> {
         let rule = &self.rules[position];
-        let wins =
-            |(other_position, other): &(usize, &Rule)| match (algorithm, other.effect, rule.effect)
-            {
-                ("FIRST-APPLICABLE", ..) => *other_position < position,
-                ("PERMIT-OVERRIDES", Effect::Permit, Effect::Deny)
-                | (DEFAULT_ALGORITHM, Effect::Deny, Effect::Permit) => true,
-                _ => false,
-            };
+        let standard = Algorithm::standard(algorithm)?;
+        let wins = |&(other_position, other): &(usize, &Rule)| match (
+            &standard,
+            other.effect,
+            rule.effect,
+        ) {
+            (Algorithm::FirstApplicable, ..) => other_position < position,
+            (Algorithm::PermitOverrides, Effect::Permit, Effect::Deny)
+            | (Algorithm::DenyOverrides, Effect::Deny, Effect::Permit) => true,
+            _ => false,
+        };
 
         let (_, winner) = self
             .rules
@@ -49,41 +52,44 @@ impl Policy {
     }
 }
 
+/// A warning for each container that the rule names, if it is unknown or lacks a coordinator.
 fn unknown_names(rule: &Rule, containers: &[ContainerSpec]) -> Vec<String> {
+    let mut problems = Vec::new();
+
     let scopes: Vec<&Query> = rule.scope.iter().flat_map(Logic::atoms).collect();
-    let resources = rule
-        .resources
+    for name in rule.resources.iter().flatten() {
+        problems.extend(unknown_name(name, &scopes, containers));
+    }
+
+    for predicate in rule.condition.iter().flat_map(Logic::atoms) {
+        problems.extend(unknown_name(
+            &predicate.container,
+            &[&predicate.query],
+            containers,
+        ));
+    }
+
+    problems
+}
+
+/// Why `queries` cannot run on the container `name`, if they cannot.
+fn unknown_name(name: &str, queries: &[&Query], containers: &[ContainerSpec]) -> Option<String> {
+    let Some(container) = containers.iter().find(|container| container.name == name) else {
+        let names = containers.iter().map(|container| container.name.as_str());
+        let hint = text::nearest(name, names)
+            .map(|known| format!("; did you mean `{known}`?"))
+            .unwrap_or_default();
+        return Some(format!("names the unknown container `{name}`{hint}"));
+    };
+
+    let missing = queries
         .iter()
-        .flatten()
-        .map(|name| (name, scopes.clone()));
-
-    let predicates = rule.condition.iter().flat_map(Logic::atoms);
-    let uses =
-        resources.chain(predicates.map(|predicate| (&predicate.container, vec![&predicate.query])));
-    uses.filter_map(|(name, queries)| {
-        let Some(container) = containers.iter().find(|container| container.name == *name) else {
-            let nearest = text::nearest(
-                name,
-                containers.iter().map(|container| container.name.as_str()),
-            );
-
-            let hint = nearest
-                .map(|known| format!("; did you mean `{known}`?"))
-                .unwrap_or_default();
-            return Some(format!("names the unknown container `{name}`{hint}"));
-        };
-
-        let mut coordinators = queries
-            .iter()
-            .flat_map(|query| &query.selectors)
-            .map(|selector| selector.law.coordinator());
-
-        let missing = coordinators.find(|coordinator| !container.has(coordinator))?;
-        Some(format!(
-            "cannot be evaluated: `{name}` has no coordinator `{missing}`"
-        ))
-    })
-    .collect()
+        .flat_map(|query| &query.selectors)
+        .map(|selector| selector.law.coordinator())
+        .find(|coordinator| !container.has(coordinator))?;
+    Some(format!(
+        "cannot be evaluated: `{name}` has no coordinator `{missing}`"
+    ))
 }
 
 fn contradiction(rule: &Rule) -> Option<String> {
@@ -96,28 +102,29 @@ fn contradiction(rule: &Rule) -> Option<String> {
             || subject.values("DA.userId").len() > 1
     };
 
-    if rule
-        .subjects
-        .as_ref()
-        .is_some_and(|subjects| subjects.iter().all(impossible))
+    if let Some(subjects) = &rule.subjects
+        && subjects.iter().all(impossible)
     {
         return Some("no issuer whom rules decide on has these attributes".to_owned());
     }
 
-    if rule.condition.as_ref().is_some_and(|condition| {
-        is_never_true(condition, &|all| {
-            selects_nothing(all.iter().map(|one| &one.query).take(1))
-        })
-    }) {
+    // Different entries can satisfy different predicates, so they do not exclude each other.
+    let first_is_empty =
+        |all: &[&Predicate]| selects_nothing(all.iter().map(|one| &one.query).take(1));
+    if let Some(condition) = &rule.condition
+        && is_never_true(condition, &first_is_empty)
+    {
         return Some("its condition is never true".to_owned());
     }
 
-    let empty = rule
-        .scope
-        .as_ref()
-        .is_some_and(|scope| is_never_true(scope, &|all| selects_nothing(all.iter().copied())));
+    let exclude_each_other = |all: &[&Query]| selects_nothing(all.iter().copied());
+    if let Some(scope) = &rule.scope
+        && is_never_true(scope, &exclude_each_other)
+    {
+        return Some("its scope is always empty".to_owned());
+    }
 
-    empty.then(|| "its scope is always empty".to_owned())
+    None
 }
 
 /// Whether an expression is plainly false. `exclusive` judges atoms that would all have to hold.
@@ -163,12 +170,17 @@ fn covers(wide: &Rule, narrow: &Rule) -> bool {
                 .is_some_and(|items| items.iter().all(covered))
     }
 
-    all(&wide.subjects, &narrow.subjects, |subject| {
+    let subjects = all(&wide.subjects, &narrow.subjects, |subject| {
         wide.targets_subject(subject)
-    }) && all(&wide.resources, &narrow.resources, |name| {
+    });
+    let resources = all(&wide.resources, &narrow.resources, |name| {
         wide.targets_resource(name)
-    }) && all(&wide.actions, &narrow.actions, |&action| {
+    });
+    let actions = all(&wide.actions, &narrow.actions, |&action| {
         wide.targets_action(action)
-    }) && (wide.condition.is_none() || wide.condition == narrow.condition)
-        && (wide.scope.is_none() || wide.scope == narrow.scope)
+    });
+    let condition = wide.condition.is_none() || wide.condition == narrow.condition;
+    let scope = wide.scope.is_none() || wide.scope == narrow.scope;
+
+    subjects && resources && actions && condition && scope
 }

@@ -81,9 +81,8 @@ fn algorithm(cursor: &mut Cursor) -> Parsed<String> {
         return Ok((*name).to_owned());
     }
 
-    if cursor
-        .custom_names
-        .is_some_and(|custom| !custom.iter().any(|name| name == cursor.peek_word()))
+    if let Some(custom) = cursor.custom_names
+        && !custom.iter().any(|name| name == cursor.peek_word())
     {
         return Err(cursor.expected_among(ALGORITHM, &standard));
     }

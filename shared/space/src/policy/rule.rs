@@ -108,9 +108,10 @@ impl Rule {
 impl fmt::Display for Rule {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(formatter, "RULE {}", quote_if_needed(&self.id))?;
-        self.fields()
-            .iter()
-            .try_for_each(|(keyword, text)| writeln!(formatter, "{keyword}: {text}"))
+        for (keyword, text) in self.fields() {
+            writeln!(formatter, "{keyword}: {text}")?;
+        }
+        Ok(())
     }
 }
 

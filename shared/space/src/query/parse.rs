@@ -113,9 +113,8 @@ fn parameter(cursor: &mut Cursor) -> Parsed<Option<Term>> {
     if !cursor.eat_any(&["$", "\\$"]) {
         return Ok(None);
     }
-    Ok(Some(Term::Parameter(
-        cursor.word("the name of a parameter")?.to_owned(),
-    )))
+    let name = cursor.word("the name of a parameter")?;
+    Ok(Some(Term::Parameter(name.to_owned())))
 }
 
 /// A key, label or type, which is text even where it looks like a number.
@@ -137,9 +136,8 @@ fn term(cursor: &mut Cursor) -> Parsed<Term> {
     }
 
     let word = cursor.word("a value")?;
-    Ok(Term::Literal(
-        word.parse::<Value>().unwrap_or_else(|_| word.into()),
-    ))
+    let value = word.parse::<Value>().unwrap_or_else(|_| word.into());
+    Ok(Term::Literal(value))
 }
 
 fn template(cursor: &mut Cursor) -> Parsed<Template> {
@@ -216,20 +214,18 @@ fn filter(cursor: &mut Cursor) -> Parsed<Filter> {
 
 fn sort_key(cursor: &mut Cursor) -> Parsed<SortKey> {
     let field = field(cursor)?;
-    Ok(SortKey {
-        field,
-        descending: !cursor.eat("asc") && cursor.eat("desc"),
-    })
+    let descending = !cursor.eat("asc") && cursor.eat("desc");
+    Ok(SortKey { field, descending })
 }
 
 fn comparison(cursor: &mut Cursor) -> Parsed<Comparison> {
     let field = field(cursor)?;
-    let operator = match OPERATORS.iter().find(|(signs, _)| cursor.eat_any(signs)) {
-        Some(&(_, operator)) => operator,
-        None => return Err(cursor.expected("a comparison (=, !=, <, <=, >, >= or contains)")),
+    let Some(&(_, operator)) = OPERATORS.iter().find(|(signs, _)| cursor.eat_any(signs)) else {
+        return Err(cursor.expected("a comparison (=, !=, <, <=, >, >= or contains)"));
     };
 
     if operator == Operator::Equal {
+        // `==` means the same.
         cursor.eat("=");
     }
 
@@ -255,11 +251,6 @@ fn field(cursor: &mut Cursor) -> Parsed<Field> {
         return Err(cursor.expected("`@type`, `@key` or `@seq`"));
     }
 
-    Ok(Field::Path(
-        cursor
-            .name("a field")?
-            .split('.')
-            .map(str::to_owned)
-            .collect(),
-    ))
+    let path = cursor.name("a field")?;
+    Ok(Field::Path(path.split('.').map(str::to_owned).collect()))
 }

@@ -82,23 +82,25 @@ impl Display for Template {
 
 impl Display for Filter {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> Result {
-        let clauses = [
-            self.predicate.as_ref().map(ToString::to_string),
-            (!self.order.is_empty()).then(|| format!("order by {}", join(&self.order, ", "))),
-            self.limit.map(|limit| format!("limit {limit}")),
-        ];
-        formatter.write_str(&join(clauses.iter().flatten(), ", "))
+        let mut clauses = Vec::new();
+        if let Some(predicate) = &self.predicate {
+            clauses.push(predicate.to_string());
+        }
+        if !self.order.is_empty() {
+            clauses.push(format!("order by {}", join(&self.order, ", ")));
+        }
+        if let Some(limit) = self.limit {
+            clauses.push(format!("limit {limit}"));
+        }
+
+        formatter.write_str(&clauses.join(", "))
     }
 }
 
 impl Display for SortKey {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> Result {
-        write!(
-            formatter,
-            "{}{}",
-            self.field,
-            if self.descending { " desc" } else { "" }
-        )
+        let direction = if self.descending { " desc" } else { "" };
+        write!(formatter, "{}{direction}", self.field)
     }
 }
 

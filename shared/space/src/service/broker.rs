@@ -56,10 +56,10 @@ impl Aspect for StampAspect {
             REQUESTS if operation.kind.writes() => {
                 let caller = operation.context().principal();
                 check_quota(space, &caller, operation.entries.len())?;
-                operation
-                    .entries
-                    .iter_mut()
-                    .try_for_each(|request| stamp(space, request, &caller))
+                for request in &mut operation.entries {
+                    stamp(space, request, &caller)?;
+                }
+                Ok(())
             }
             RESPONSES if operation.kind.writes() => {
                 let entries = std::mem::take(&mut operation.entries).into_iter();
@@ -80,10 +80,7 @@ fn check_quota(space: &Space, caller: &Attributes, more: usize) -> Result<()> {
         (RESPONSES, MAX_UNFETCHED_RESPONSES, "responses unfetched"),
     ] {
         if space.committed(container, &own)?.len() + more > limit {
-            return Err(Error::new(
-                ErrorKind::Busy,
-                format!("a user may have {limit} {what}"),
-            ));
+            return Err(Error::busy(format!("a user may have {limit} {what}")));
         }
     }
 
@@ -110,10 +107,8 @@ fn stamp(space: &Space, request: &mut Entry, caller: &Attributes) -> Result<()> 
         serde_json::to_value(caller).map_err(Error::invalid)?,
     );
 
-    if space
-        .committed(SERVICES, &Query::key(&request.type_name))?
-        .is_empty()
-    {
+    let services = space.committed(SERVICES, &Query::key(&request.type_name))?;
+    if services.is_empty() {
         request.labels.push(UNHANDLED.to_owned());
     }
 
@@ -134,19 +129,15 @@ async fn answer_unclaimed(system: &Handle, max_wait: Duration) -> Result<()> {
     };
 
     let cutoff = u128::from(now_micros()).saturating_sub(max_wait.as_micros());
-    let overdue = within
-        .take(
-            REQUESTS,
-            &format!("query(@seq < {cutoff})").parse()?,
-            Timeout::ZERO,
-        )
-        .await?;
+    let too_old = format!("query(@seq < {cutoff})").parse()?;
+    let overdue = within.take(REQUESTS, &too_old, Timeout::ZERO).await?;
 
     for request in requests.iter().chain(&overdue) {
         let service = quote(&request.type_name);
-        let error = match request.labels.iter().any(|label| label == UNHANDLED) {
-            true => Error::new(ErrorKind::NotFound, format!("no service handles {service}")),
-            false => Error::busy(format!("no instance of {service} took the request in time")),
+        let error = if request.labels.iter().any(|label| label == UNHANDLED) {
+            Error::new(ErrorKind::NotFound, format!("no service handles {service}"))
+        } else {
+            Error::busy(format!("no instance of {service} took the request in time"))
         };
 
         let response = match receipt::find(system, request).await? {

@@ -87,21 +87,11 @@ impl Handle {
         timeout: impl Into<Timeout>,
     ) -> Result<T> {
         let late = || Error::new(ErrorKind::TooFew, "the response has not come");
-        let taken = self
-            .take(
-                RESPONSES,
-                &Query::key(&key_of(&self.principal(), id)),
-                timeout,
-            )
-            .await;
-
-        let taken = taken.map_err(|error| {
-            if error.kind() == ErrorKind::TooFew {
-                late()
-            } else {
-                error
-            }
-        })?;
+        let key = Query::key(&key_of(&self.principal(), id));
+        let taken = match self.take(RESPONSES, &key, timeout).await {
+            Err(error) if error.kind() == ErrorKind::TooFew => return Err(late()),
+            taken => taken?,
+        };
 
         let response = &taken.first().ok_or_else(late)?.value;
         let outcome = match response.get("ok") {

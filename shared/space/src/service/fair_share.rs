@@ -28,12 +28,11 @@ pub(super) struct WorkSlots {
 
 impl WorkSlots {
     pub(super) fn new(count: usize) -> Self {
-        let (working, parties, running) = Default::default();
         Self {
             count: count.max(1),
-            working,
-            parties,
-            running,
+            working: JoinSet::new(),
+            parties: HashMap::new(),
+            running: HashMap::new(),
         }
     }
 
@@ -42,21 +41,13 @@ impl WorkSlots {
         request: &Entry,
         work: impl Future<Output = ()> + Send + 'static,
     ) {
-        let parties = WEIGHTS.iter().flat_map(|&(name, _)| {
-            let values = request.value[CALLER_FIELD][name]
-                .as_array()
-                .into_iter()
-                .flatten();
-            values
-                .filter_map(Value::as_str)
-                .map(move |value| (name, value.to_owned()))
-        });
+        let parties = parties_of(request);
+        for party in &parties {
+            *self.running.entry(party.clone()).or_default() += 1;
+        }
 
-        let parties: Vec<Party> = parties.collect();
-        parties
-            .iter()
-            .for_each(|party| *self.running.entry(party.clone()).or_default() += 1);
-        self.parties.insert(self.working.spawn(work).id(), parties);
+        let task = self.working.spawn(work);
+        self.parties.insert(task.id(), parties);
     }
 
     /// Waits until a request ends.
@@ -99,6 +90,19 @@ impl WorkSlots {
 
         excluded
     }
+}
+
+/// The user and the organisations that a request counts against.
+fn parties_of(request: &Entry) -> Vec<Party> {
+    let mut parties = Vec::new();
+    for (name, _) in WEIGHTS {
+        let values = request.value[CALLER_FIELD][name].as_array();
+        for value in values.into_iter().flatten().filter_map(Value::as_str) {
+            parties.push((name, value.to_owned()));
+        }
+    }
+
+    parties
 }
 
 /// Selects the oldest request of a type that is not excluded.

@@ -144,26 +144,23 @@ async fn claim(
 ) -> Result<(Transaction, Arc<Entry>)> {
     let next = next_request(request_type, exclusions)?;
     let claim = space.begin(IDLE_TIMEOUT + 2 * WORK_TIMEOUT).await?;
-    let request = space
+    let mut taken = space
         .within(&claim)
         .take(REQUESTS, &next, IDLE_TIMEOUT)
-        .await?
-        .pop();
+        .await?;
 
-    Ok((
-        claim,
-        request.ok_or_else(|| Error::new(ErrorKind::TooFew, "no request"))?,
-    ))
+    let request = taken
+        .pop()
+        .ok_or_else(|| Error::new(ErrorKind::TooFew, "no request"))?;
+    Ok((claim, request))
 }
 
 async fn complete(space: Handle, claim: Transaction, request: Arc<Entry>, handler: Handler) {
     // The response appears in the same instant as the request goes, so that a client who has
     // fetched it can submit the id again and be answered again.
     let respond = async {
-        space
-            .within(&claim)
-            .put(RESPONSES, [answer(&space, &request, &handler).await?])
-            .await
+        let response = answer(&space, &request, &handler).await?;
+        space.within(&claim).put(RESPONSES, [response]).await
     };
 
     let outcome = match respond.await {
@@ -219,7 +216,8 @@ async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Resu
     };
 
     let response = response_to(request, Err(error))?;
-    receipt::store(space, &response).await.map(|()| response)
+    receipt::store(space, &response).await?;
+    Ok(response)
 }
 
 /// Turns a panic or an overrun into an answer, so that such a request is not tried for ever.
@@ -233,6 +231,6 @@ async fn run_isolated(work: impl Future<Output = Result<Value>> + Send + 'static
             ErrorKind::Other,
             "the service failed on this request",
         )),
-        Err(_) => Err(Error::new(ErrorKind::Busy, "the request took too long")),
+        Err(_) => Err(Error::busy("the request took too long")),
     }
 }

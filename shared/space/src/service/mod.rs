@@ -82,5 +82,6 @@ fn response_to(request: &Entry, outcome: Result<Value>) -> Result<Entry> {
     response.labels.extend(request.labels.first().cloned());
     response.volatile = request.volatile;
 
-    response.check_limits().map(|()| response)
+    response.check_limits()?;
+    Ok(response)
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
-pub(crate) use self::writer::Writer;
+pub(crate) use self::writer::{Job, Writer};
 use crate::random::new_id;
 use crate::{ContainerSpec, Entry, Error, ErrorKind, Result};
 
@@ -37,16 +37,14 @@ impl Storage {
     /// or names a Unix socket, TLS is required, and the server's certificate must come from
     /// `ca_pem`, or without that from a CA that the system trusts.
     pub async fn postgres(url: &str, ca_pem: Option<&str>) -> Result<Self> {
-        Ok(Self(Box::new(
-            postgres::Postgres::active(url, ca_pem).await?,
-        )))
+        let store = postgres::Postgres::active(url, ca_pem).await?;
+        Ok(Self(Box::new(store)))
     }
 
     /// Connects to PostgreSQL only to copy from it, whether or not a node is active.
     pub async fn postgres_read_only(url: &str, ca_pem: Option<&str>) -> Result<Self> {
-        Ok(Self(Box::new(
-            postgres::Postgres::read_only(url, ca_pem).await?,
-        )))
+        let store = postgres::Postgres::read_only(url, ca_pem).await?;
+        Ok(Self(Box::new(store)))
     }
 
     /// Tries whether a new TCP connection reaches that PostgreSQL, and returns its near and far
@@ -114,7 +112,10 @@ impl Storage {
         let outcome = sqlite::Sqlite::single_file(&partial)
             .and_then(|file| self.copy_to(&mut Self(Box::new(file))))
             .and_then(|()| publish().map_err(|error| cannot(&error)));
-        outcome.inspect_err(|_| drop(fs::remove_file(&partial)))
+        if outcome.is_err() {
+            fs::remove_file(&partial).ok();
+        }
+        outcome
     }
 }
 
@@ -171,7 +172,9 @@ impl Row {
             Self::New(entry) => {
                 let mut row = json(entry);
                 // The text cannot occur within a string, where its quotes would be escaped.
-                if let Some((packed, at)) = entry.packed.as_ref().zip(row.find(NO_VALUE)) {
+                if let Some(packed) = &entry.packed
+                    && let Some(at) = row.find(NO_VALUE)
+                {
                     let end = at + NO_VALUE.len();
                     row.replace_range(end - "null".len()..end, packed.json());
                 }
@@ -189,27 +192,24 @@ fn json(value: &impl serde::Serialize) -> String {
 }
 
 /// Waits until the node is deposed, which without an election is never.
-pub(crate) async fn deposed(mut deposed_receiver: Option<DeposedReceiver>) -> Error {
-    if let Some(deposed_receiver) = &mut deposed_receiver
-        && let Some(why) = deposed_receiver
-            .wait_for(Option::is_some)
-            .await
-            .ok()
-            .and_then(|why| why.clone())
+pub(crate) async fn deposed(receiver: Option<DeposedReceiver>) -> Error {
+    if let Some(mut receiver) = receiver
+        && let Ok(state) = receiver.wait_for(Option::is_some).await
+        && let Some(why) = &*state
     {
-        return why;
+        return why.clone();
     }
 
     std::future::pending().await
 }
 
 fn check_format(format: i32) -> Result<()> {
+    if format <= FORMAT {
+        return Ok(());
+    }
+
     let message = format!(
         "the database has format {format} and this release reads up to {FORMAT}; use a newer release"
     );
-    if format > FORMAT {
-        Err(Error::new(ErrorKind::Storage, message))
-    } else {
-        Ok(())
-    }
+    Err(Error::new(ErrorKind::Storage, message))
 }

@@ -72,7 +72,8 @@ impl Sqlite {
         let format = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
         check_format(format)?;
 
-        if format < 1
+        let is_new = format < 1;
+        if is_new
             && connection
                 .prepare("SELECT 1 FROM sqlite_schema")?
                 .exists([])?
@@ -85,7 +86,7 @@ impl Sqlite {
              PRAGMA journal_size_limit = 16777216;"
         ))?;
 
-        if format < 1 {
+        if is_new {
             connection.execute_batch(&format!(
                 "BEGIN; {TABLES} PRAGMA user_version = {FORMAT}; COMMIT"
             ))?;

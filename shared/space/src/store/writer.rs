@@ -10,8 +10,12 @@ use crate::{Error, Result};
 /// Commits that may wait for the disk at once.
 const QUEUE_CAPACITY: usize = 16_384;
 
-/// Writes, and what to call with their outcome: on the writer's thread, in the order of the queue.
-type Job = (Vec<Write>, Box<dyn FnOnce(Result<()>) + Send>);
+/// One commit in the queue.
+pub(crate) struct Job {
+    pub(crate) writes: Vec<Write>,
+    /// Called with the outcome, on the writer's thread and in the order of the queue.
+    pub(crate) done: Box<dyn FnOnce(Result<()>) + Send>,
+}
 
 pub(crate) struct Writer(mpsc::Sender<Job>);
 
@@ -24,12 +28,14 @@ impl Writer {
 
             // What queued up during the last sync shares the next one.
             while queue.blocking_recv_many(&mut group, QUEUE_CAPACITY) > 0 {
-                let writes: Vec<&Write> = group.iter().flat_map(|(writes, _)| writes).collect();
+                let writes: Vec<&Write> = group.iter().flat_map(|job| &job.writes).collect();
                 let outcome = store.commit(&writes);
                 if let Err(error) = &outcome {
                     tracing::error!("{error}");
                 }
-                group.drain(..).for_each(|(_, done)| done(outcome.clone()));
+                for job in group.drain(..) {
+                    (job.done)(outcome.clone());
+                }
             }
         };
 

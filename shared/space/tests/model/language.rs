@@ -9,6 +9,7 @@ const PARAMETERS: [&str; 5] = ["userId", "role", "DA.userId", "DA.role", "free"]
 
 pub(crate) type Pairs = Vec<(&'static str, &'static str)>;
 
+/// The model's form of an entry.
 #[derive(Clone, Debug)]
 pub(crate) struct Item {
     pub(crate) id: u32,
@@ -33,6 +34,7 @@ pub(crate) enum Tree<T> {
     Or(Box<Tree<T>>, Box<Tree<T>>),
 }
 
+/// A comparison in a `query` selector.
 #[derive(Clone, Debug)]
 pub(crate) enum Comparison {
     Number(&'static str, u8),
@@ -73,6 +75,7 @@ pub(crate) struct Rule {
     pub(crate) permits: bool,
 }
 
+/// Makes random values from a seed.
 pub(crate) struct Generator {
     pub(crate) rng: Rng,
     items: u32,
@@ -98,6 +101,7 @@ impl Generator {
         self.pick(&WORDS)
     }
 
+    /// From `min` to `max` values.
     pub(crate) fn some<T>(
         &mut self,
         min: usize,
@@ -121,9 +125,10 @@ impl Generator {
     }
 
     fn term(&mut self) -> Term {
-        match self.one_in(5) {
-            true => Term::Parameter(self.pick(&PARAMETERS)),
-            false => Term::Literal(self.name()),
+        if self.one_in(5) {
+            Term::Parameter(self.pick(&PARAMETERS))
+        } else {
+            Term::Literal(self.name())
         }
     }
 
@@ -139,12 +144,15 @@ impl Generator {
 
     /// Without `counts`, the chain judges each entry alone.
     pub(crate) fn chain(&mut self, counts: bool) -> Chain {
-        let comparison = |random: &mut Self| match random.one_in(3) {
-            true => Comparison::Owner(random.term()),
-            false => Comparison::Number(
-                random.pick(&["=", "!=", "<", "<=", ">", ">="]),
-                random.rng.u8(..4),
-            ),
+        let comparison = |random: &mut Self| {
+            if random.one_in(3) {
+                Comparison::Owner(random.term())
+            } else {
+                Comparison::Number(
+                    random.pick(&["=", "!=", "<", "<=", ">", ">="]),
+                    random.rng.u8(..4),
+                )
+            }
         };
 
         let orders = [
@@ -176,8 +184,8 @@ impl Generator {
         })
     }
 
-    /// A `local` rule's scope judges each entry alone, and its condition does not look into `aC`.
-    pub(crate) fn rule(&mut self, id: u8, local: bool) -> Rule {
+    /// A `per_entry` rule's scope judges each entry alone, and its condition does not look into `aC`.
+    pub(crate) fn rule(&mut self, id: u8, per_entry: bool) -> Rule {
         let subject = |random: &mut Self| match random.rng.u8(..5) {
             0 => vec![("userId", random.name())],
             1 => vec![("role", random.name()), ("role", random.name())],
@@ -188,12 +196,12 @@ impl Generator {
 
         let predicate = |random: &mut Self| {
             (
-                random.pick(&[0, 0, 0, 1, 1, 1, 1, 2]).max(local.into()),
+                random.pick(&[0, 0, 0, 1, 1, 1, 1, 2]).max(per_entry.into()),
                 random.chain(true),
             )
         };
 
-        let counts = !local && self.one_in(3);
+        let counts = !per_entry && self.one_in(3);
         Rule {
             id,
             subjects: if self.one_in(2) {
@@ -300,15 +308,8 @@ impl Rule {
         };
 
         let subject = |pairs: &Pairs| {
-            format!(
-                "[{}]",
-                list(
-                    pairs
-                        .iter()
-                        .map(|(name, value)| format!("{name}: {value}"))
-                        .collect()
-                )
-            )
+            let pairs = pairs.iter().map(|(name, value)| format!("{name}: {value}"));
+            format!("[{}]", list(pairs.collect()))
         };
 
         let (logic, sets) = match self.id % 2 {

@@ -48,6 +48,7 @@ fn issuer(random: &mut Generator) -> Issuer {
     }
 }
 
+/// An operation outside any explicit transaction.
 fn single_operation(issuer: Issuer, container: usize, verb: Verb) -> Operation {
     Operation {
         issuer,
@@ -58,24 +59,46 @@ fn single_operation(issuer: Issuer, container: usize, verb: Verb) -> Operation {
     }
 }
 
-fn policy(random: &mut Generator, local: bool) -> Model {
+/// The caller chooses its transaction.
+fn random_operation(random: &mut Generator) -> Operation {
+    let mut chain = random.chain(true);
+    if random.one_in(2) {
+        chain.last_mut().unwrap().1 = Some(random.rng.usize(1..=2));
+    }
+
+    let verb = match random.rng.u8(..9) {
+        0 | 1 => Verb::Write(random.some(1, 2, Generator::item)),
+        2 | 3 => Verb::Put(random.some(1, 2, Generator::item)),
+        4 | 5 => Verb::Read(chain),
+        6 => Verb::Peek(chain),
+        _ => Verb::Take(chain),
+    };
+    let issuer = if random.one_in(5) {
+        system()
+    } else {
+        issuer(random)
+    };
+
+    let mut operation = single_operation(issuer, random.pick(&[0, 0, 1]), verb);
+    operation.explicit = random.one_in(4);
+    operation
+}
+
+fn policy(random: &mut Generator, per_entry: bool) -> Model {
     let mut model = Model::default();
     model.algorithm = random.pick(&ALGORITHMS);
     model.rules = (0..random.rng.u8(2..8))
-        .map(|id| random.rule(id, local).into())
+        .map(|id| random.rule(id, per_entry).into())
         .collect();
 
     if random.one_in(2) {
-        let (subjects, resources, actions) = Default::default();
-        let condition = None;
-        let scope = None;
         let all = Rule {
             id: 8,
-            subjects,
-            resources,
-            actions,
-            condition,
-            scope,
+            subjects: Vec::new(),
+            resources: Vec::new(),
+            actions: Vec::new(),
+            condition: None,
+            scope: None,
             permits: true,
         };
 
@@ -98,9 +121,11 @@ struct Lockstep {
     waiters: Vec<Waiter>,
 }
 
+/// How often each outcome has occurred.
 type Tally = BTreeMap<&'static str, u64>;
 
 impl Lockstep {
+    /// Does one random thing to both: ends a transaction, changes a rule, or operates.
     async fn step(
         &mut self,
         random: &mut Generator,
@@ -132,28 +157,7 @@ impl Lockstep {
                 self.real.remove(rule.id).await;
             }
             _ => {
-                let mut chain = random.chain(true);
-                if random.one_in(2) {
-                    chain.last_mut().unwrap().1 = Some(random.rng.usize(1..=2));
-                }
-
-                let verb = match random.rng.u8(..9) {
-                    0 | 1 => Verb::Write(random.some(1, 2, Generator::item)),
-                    2 | 3 => Verb::Put(random.some(1, 2, Generator::item)),
-                    4 | 5 => Verb::Read(chain),
-                    6 => Verb::Peek(chain),
-                    _ => Verb::Take(chain),
-                };
-
-                let issuer = if random.one_in(5) {
-                    system()
-                } else {
-                    issuer(random)
-                };
-
-                let mut operation = single_operation(issuer, random.pick(&[0, 0, 1]), verb);
-                operation.explicit = random.one_in(4);
-
+                let mut operation = random_operation(random);
                 operation.transaction = if operation.explicit {
                     explicit
                 } else {
@@ -215,18 +219,24 @@ impl Lockstep {
         Ok(())
     }
 
+    /// Tries the model's blocked operations in order, and stops at the first that gets through.
+    fn unblock_oldest(&mut self) -> bool {
+        for waiter in &mut self.waiters {
+            if waiter.expected == Outcome::Blocked {
+                waiter.expected = self.model.attempt(&waiter.operation);
+                if waiter.expected != Outcome::Blocked {
+                    return true;
+                }
+            }
+        }
+
+        false
+    }
+
     /// Whenever it can, the oldest waiter goes. It holds its locks until its caller runs again.
     fn serve_waiters(&mut self, tally: &mut Tally) -> Result<(), String> {
         loop {
-            let mut blocked = self
-                .waiters
-                .iter_mut()
-                .filter(|it| it.expected == Outcome::Blocked);
-
-            if blocked.any(|waiter| {
-                waiter.expected = self.model.attempt(&waiter.operation);
-                waiter.expected != Outcome::Blocked
-            }) {
+            if self.unblock_oldest() {
                 continue;
             }
 

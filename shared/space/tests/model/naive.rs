@@ -55,7 +55,7 @@ pub(crate) struct Model {
 }
 
 impl Issuer {
-    /// None if the word is an unbound parameter.
+    /// None if the term is an unbound parameter.
     fn values_of(&self, term: Term) -> Option<Vec<&'static str>> {
         let found: Vec<_> = match term {
             Term::Literal(text) => vec![text],

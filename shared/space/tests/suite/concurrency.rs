@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 use space::net::Link;
 use space::{Entry, ErrorKind, Handle, Query, Result, Space, Storage, Timeout};
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
@@ -18,6 +19,7 @@ use crate::support::*;
 const ENTRIES: u64 = 1500;
 const WAIT: Duration = Duration::from_millis(50);
 
+/// What the takers have seen between them.
 #[derive(Default)]
 struct Ledger {
     received: Vec<u64>,
@@ -30,7 +32,7 @@ fn number(entry: &Entry) -> u64 {
     entry.value.as_u64().unwrap()
 }
 
-/// Moves entries to `doneC`, or starts to and thinks better of it.
+/// Moves entries to `doneC` in a transaction, which commits or else rolls back.
 async fn transfer(space: &Handle, some: &Query, commit: bool) -> Result<()> {
     let transaction = space.begin(LONG).await?;
     let within = space.within(&transaction);
@@ -50,6 +52,7 @@ async fn transfer(space: &Handle, some: &Query, commit: bool) -> Result<()> {
     }
 }
 
+/// One random take, alone or in a transaction. Some are cancelled, and some lose their connection.
 async fn take_once(space: &Handle, link: &Link, rng: &mut Rng, ledger: &Mutex<Ledger>) {
     let some = query(&format!("query(limit {}) | any(ALL)", rng.u8(1..4)));
     let some = if rng.bool() {
@@ -98,6 +101,38 @@ async fn take_once(space: &Handle, link: &Link, rng: &mut Rng, ledger: &Mutex<Le
     }
 }
 
+/// Takes entries until it is stopped. The first two takers are local. Returns its link, still open.
+async fn run_taker(
+    seed: u64,
+    server: Arc<Server>,
+    ledger: Arc<Mutex<Ledger>>,
+    stopped: watch::Receiver<bool>,
+) -> Link {
+    let mut rng = Rng::with_seed(seed);
+    let subject = format!("[userId: taker{seed}]");
+    let mut link = server.link(&subject).await;
+
+    while !*stopped.borrow() {
+        let space = if seed < 2 {
+            server.system.clone()
+        } else {
+            link.handle()
+        };
+        take_once(&space, &link, &mut rng, &ledger).await;
+
+        if link.is_closed() {
+            link = server.link(&subject).await;
+        }
+    }
+
+    link
+}
+
+fn numbers_in(space: &Space, container: &str) -> Vec<u64> {
+    let entries = space.committed(container, &Query::all()).unwrap();
+    entries.iter().map(|entry| number(entry)).collect()
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn no_entry_is_lost_or_taken_twice() {
     let folder = tempfile::tempdir().unwrap();
@@ -119,31 +154,15 @@ async fn no_entry_is_lost_or_taken_twice() {
     load(&server.system, PERMIT_ALL).await.unwrap();
     let ledger = Arc::new(Mutex::new(Ledger::default()));
     let mut takers = JoinSet::new();
-    let (stop, stopped) = tokio::sync::watch::channel(false);
+    let (stop, stopped) = watch::channel(false);
 
     for seed in 0..16 {
-        let server = server.clone();
-        let ledger = ledger.clone();
-        let stopped = stopped.clone();
-        takers.spawn(async move {
-            let mut rng = Rng::with_seed(seed);
-            let subject = format!("[userId: taker{seed}]");
-            let mut link = server.link(&subject).await;
-            while !*stopped.borrow() {
-                let space = if seed < 2 {
-                    server.system.clone()
-                } else {
-                    link.handle()
-                };
-                take_once(&space, &link, &mut rng, &ledger).await;
-
-                if link.is_closed() {
-                    link = server.link(&subject).await;
-                }
-            }
-
-            link
-        });
+        takers.spawn(run_taker(
+            seed,
+            server.clone(),
+            ledger.clone(),
+            stopped.clone(),
+        ));
     }
 
     for first in (0..ENTRIES).step_by(10) {
@@ -155,15 +174,10 @@ async fn no_entry_is_lost_or_taken_twice() {
         sleep(Duration::from_millis(5)).await;
     }
 
-    let all = |space: &Space, name| -> Vec<u64> {
-        space
-            .committed(name, &Query::all())
-            .unwrap()
-            .iter()
-            .map(|entry| number(entry))
-            .collect()
-    };
-    wait_until("all are taken", async || all(&server.space, "c").is_empty()).await;
+    wait_until("all are taken", async || {
+        numbers_in(&server.space, "c").is_empty()
+    })
+    .await;
     stop.send_replace(true);
 
     let _links = takers.join_all().await;
@@ -174,7 +188,14 @@ async fn no_entry_is_lost_or_taken_twice() {
         breaks,
     } = std::mem::take(&mut *ledger.lock());
 
-    let found = |space: &Space| [received.clone(), all(space, "doneC"), all(space, "c")].concat();
+    let found = |space: &Space| {
+        [
+            received.clone(),
+            numbers_in(space, "doneC"),
+            numbers_in(space, "c"),
+        ]
+        .concat()
+    };
     wait_until("each entry is somewhere, on disk too", async || {
         let stored: HashSet<u64> = found(&open().unwrap()).into_iter().collect();
         (0..ENTRIES).all(|n| stored.contains(&n) || in_doubt.contains(&n))

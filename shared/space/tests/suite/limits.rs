@@ -1,4 +1,4 @@
-//! Past a limit the refusal is clear, and nobody else notices.
+//! Past a limit the refusal is clear, and other users are not affected.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -24,14 +24,12 @@ fn mutants(seeds: &[&str]) -> impl Iterator<Item = String> {
         for _ in 0..rng.u8(1..3) {
             let start = text.floor_char_boundary(rng.usize(..=text.len()));
             let end = text.ceil_char_boundary(start + rng.usize(..6));
-            text.replace_range(
-                start..end,
-                if rng.bool() {
-                    rng.choice(&words).unwrap()
-                } else {
-                    ""
-                },
-            );
+            let replacement = if rng.bool() {
+                rng.choice(&words).unwrap()
+            } else {
+                ""
+            };
+            text.replace_range(start..end, replacement);
         }
 
         text
@@ -40,22 +38,28 @@ fn mutants(seeds: &[&str]) -> impl Iterator<Item = String> {
 
 #[test]
 fn a_query_prints_as_itself() {
-    let parsed = mutants(QUERIES).filter_map(|text| text.parse::<Query>().ok());
-    let checked = parsed.inspect(|query| assert_eq!(query.to_string().parse().as_ref(), Ok(query)));
-    assert!(checked.count() > 1000);
+    let queries: Vec<Query> = mutants(QUERIES)
+        .filter_map(|text| text.parse().ok())
+        .collect();
+    for query in &queries {
+        assert_eq!(query.to_string().parse().as_ref(), Ok(query));
+    }
+    assert!(queries.len() > 1000);
 }
 
 #[test]
 fn a_policy_prints_as_itself() {
-    let parsed = mutants(POLICIES).filter_map(|text| Policy::parse("mutant", &text).ok());
-    let checked = parsed.inspect(|policy| {
+    let policies: Vec<Policy> = mutants(POLICIES)
+        .filter_map(|text| Policy::parse("mutant", &text).ok())
+        .collect();
+    for policy in &policies {
         assert_eq!(
             Policy::parse("printed", &policy.to_string()).as_ref(),
             Ok(policy)
         );
         policy.warnings(&[]);
-    });
-    assert!(checked.count() > 1000);
+    }
+    assert!(policies.len() > 1000);
 }
 
 #[test]

@@ -162,7 +162,10 @@ async fn numbers(space: &Space) -> Vec<u64> {
 }
 
 /// An active node in a process of its own, which writes 0, 1, 2... and prints each outcome.
-struct Node(Child, mpsc::Receiver<String>);
+struct Node {
+    process: Child,
+    lines: mpsc::Receiver<String>,
+}
 
 impl Node {
     /// Runs the calling test again in a new process, where [`Node::run_if_child`] takes it over.
@@ -181,8 +184,13 @@ impl Node {
         let output = BufReader::new(child.stderr.take().unwrap());
         std::thread::spawn(move || output.lines().try_for_each(|line| send.send(line.unwrap())));
 
-        let node = Self(child, lines);
-        (0..20).for_each(|number| assert_eq!(node.1.recv_timeout(LONG), Ok(number.to_string())));
+        let node = Self {
+            process: child,
+            lines,
+        };
+        for number in 0..20 {
+            assert_eq!(node.lines.recv_timeout(LONG), Ok(number.to_string()));
+        }
         node
     }
 
@@ -205,13 +213,13 @@ impl Node {
     }
 
     fn signal(&self, signal: Signal) {
-        kill(Pid::from_raw(self.0.id().cast_signed()), signal).unwrap();
+        kill(Pid::from_raw(self.process.id().cast_signed()), signal).unwrap();
     }
 
     /// Checks that `stored` is all that the node acknowledged, with at most the one in flight.
-    /// Returns its last words.
+    /// Returns the lines that it printed besides the numbers.
     fn check(&self, stored: &[u64]) -> Vec<String> {
-        let lines = std::iter::from_fn(|| self.1.recv_timeout(LONG).ok());
+        let lines = std::iter::from_fn(|| self.lines.recv_timeout(LONG).ok());
         let (numbers, words): (Vec<_>, Vec<_>) =
             lines.partition(|line| line.parse::<u64>().is_ok());
         assert!((0..=1).contains(&(stored.len() - 20 - numbers.len())));
@@ -222,7 +230,7 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.0.kill().and_then(|()| self.0.wait()).ok();
+        self.process.kill().and_then(|()| self.process.wait()).ok();
     }
 }
 
@@ -374,7 +382,7 @@ async fn a_refused_commit_is_undone_and_a_database_that_lost_commits_deposes() {
 }
 
 #[tokio::test]
-async fn tls_is_verified_unless_it_is_turned_off_and_errors_keep_the_password() {
+async fn tls_is_verified_unless_it_is_turned_off_and_errors_hide_the_password() {
     let postgres = Postgres::start();
     let refusal = async |url: &str, ca: Option<&str>| {
         Storage::postgres(url, ca)

@@ -244,7 +244,8 @@ async fn a_request_survives_the_instance_that_took_it() {
     );
 }
 
-/// Starts an instance whose requests each report their caller, and end when `gate` lets them.
+/// Starts an instance of the service `slow`. Unless a request is `quick`, it counts itself in
+/// `running` and waits for `gate`.
 async fn start_gated_instance(
     server: &Server,
     concurrency: usize,

@@ -51,6 +51,7 @@ impl Database {
         space
     }
 
+    /// Runs whichever of the two statements is for this kind of database.
     fn sql(&self, sqlite: &str, postgres: &str) {
         match self {
             Self::Sqlite(folder) => {
@@ -97,6 +98,7 @@ async fn contents(space: &Space) -> Vec<(ContainerSpec, Entries)> {
         .collect()
 }
 
+/// Stores a policy, containers and entries, through every kind of write.
 async fn fill(space: &Space) {
     let system = space.system();
     load(

@@ -19,6 +19,7 @@ use tokio::task::JoinHandle;
 pub(crate) const LONG: Duration = Duration::from_secs(60);
 pub(crate) const PERMIT_ALL: &str = "RULE all EFFECT: PERMIT";
 
+/// A certificate authority.
 pub(crate) struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 impl Authority {
@@ -72,6 +73,7 @@ impl Aspect for Directory {
     }
 }
 
+/// A space that listens on loopback, with the means to make credentials for it.
 pub(crate) struct Server {
     pub(crate) space: Space,
     pub(crate) system: Handle,
@@ -88,6 +90,7 @@ impl Server {
         Self::serving(space_with(containers, policy).await)
     }
 
+    /// Listens for a space that the test has built.
     pub(crate) fn serving(space: Space) -> Self {
         let directory = Directory::default();
         let authority = Authority::new();
@@ -129,6 +132,7 @@ impl Server {
             .unwrap()
     }
 
+    /// A remote handle that has logged in with a token for `subject`.
     pub(crate) async fn user(&self, subject: &str) -> Handle {
         self.link(subject).await.handle()
     }
@@ -153,6 +157,7 @@ pub(crate) fn identity(subject: &str) -> Identity {
     Identity::new(subject.parse().unwrap())
 }
 
+/// The identity of a peer that may act on others' behalf.
 pub(crate) fn delegating(subject: &str) -> Identity {
     let mut identity = identity(subject);
     identity.may_delegate = true;
@@ -231,6 +236,7 @@ pub(crate) fn kind<T: std::fmt::Debug>(outcome: std::result::Result<T, Error>) -
     outcome.unwrap_err().kind()
 }
 
+/// Polls until `holds` is true, and fails the test if that takes too long.
 pub(crate) async fn wait_until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let start = Instant::now();
     while !holds().await {

@@ -75,13 +75,14 @@ impl Batch<'_> {
             let (names, seqs): (Vec<_>, Vec<_>) = self.insertions.keys().copied().unzip();
             let entries: Vec<&str> = self.insertions.values().map(|json| &**json).collect();
             let insert = "INSERT INTO space_entries SELECT * FROM unnest($1, $2, $3)";
-            let texts = || Type::TEXT_ARRAY;
-            let numbers = Type::INT8_ARRAY;
-
             client
                 .query_typed(
                     insert,
-                    &[(&names, texts()), (&seqs, numbers), (&entries, texts())],
+                    &[
+                        (&names, Type::TEXT_ARRAY),
+                        (&seqs, Type::INT8_ARRAY),
+                        (&entries, Type::TEXT_ARRAY),
+                    ],
                 )
                 .await?;
         }

@@ -41,6 +41,12 @@ struct WriterSession {
     commits: i64,
 }
 
+/// The counters in the one row of `space_node`.
+struct NodeRow {
+    epoch: i64,
+    commits: i64,
+}
+
 /// How a try at a commit failed.
 enum CommitError {
     /// The server refused it, and has stored nothing.
@@ -55,11 +61,14 @@ impl LeaderLease {
         let mut client = server.connect().await?;
         ensure_tables(&client).await?;
         let mut announced = false;
-        let [epoch, commits] = loop {
+        let NodeRow { epoch, commits } = loop {
             match try_acquire(&client).await {
                 Ok(Some(state)) => break state,
-                Ok(None) if std::mem::replace(&mut announced, true) => {}
-                Ok(None) => tracing::info!("another node is active; standing by"),
+                Ok(None) if announced => {}
+                Ok(None) => {
+                    announced = true;
+                    tracing::info!("another node is active; standing by");
+                }
                 Err(error) if client.simple_query("").await.is_ok() => return Err(error),
                 Err(error) => {
                     tracing::warn!("{error}; connecting again");
@@ -155,10 +164,8 @@ impl LeaderLease {
 
     /// Replaces a lost session. The database must have all our commits, and none past `at_most`.
     async fn resume(&self, session: &mut WriterSession, at_most: i64) -> Result<()> {
-        if session
-            .client
-            .as_ref()
-            .is_some_and(|client| !client.is_closed())
+        if let Some(client) = &session.client
+            && !client.is_closed()
         {
             return Ok(());
         }
@@ -259,18 +266,15 @@ impl LeaderLease {
 }
 
 /// One try for the lock. Returns the new epoch and the number of commits so far.
-async fn try_acquire(client: &Client) -> Result<Option<[i64; 2]>> {
+async fn try_acquire(client: &Client) -> Result<Option<NodeRow>> {
     // The active node may be of a newer release, and have changed the format.
     has_tables(client).await?;
 
-    evict(
-        client,
-        &format!(
-            "renewed < clock_timestamp() - '{} s'::interval",
-            LEASE_TIME.as_secs()
-        ),
-    )
-    .await?;
+    let lease_is_stale = format!(
+        "renewed < clock_timestamp() - '{} s'::interval",
+        LEASE_TIME.as_secs()
+    );
+    evict(client, &lease_is_stale).await?;
 
     let take_over = format!(
         "UPDATE space_node SET epoch = epoch + 1, renewed = clock_timestamp()
@@ -278,7 +282,8 @@ async fn try_acquire(client: &Client) -> Result<Option<[i64; 2]>> {
         lock()
     );
 
-    first_row(client, &take_over).await
+    let row = first_row(client, &take_over).await?;
+    Ok(row.map(|[epoch, commits]| NodeRow { epoch, commits }))
 }
 
 /// Ends the session that holds the lock, if `sql_filter` holds of `space_node`.
@@ -292,6 +297,7 @@ async fn evict(client: &Client, sql_filter: &str) -> Result<()> {
     client.batch_execute(&evict).await.map_err(storage_error)
 }
 
+/// SQL that tries to take the advisory lock, and is true if it has.
 fn lock() -> String {
     format!("pg_try_advisory_lock({LOCK_CLASS}, 'space_node'::regclass::integer)")
 }

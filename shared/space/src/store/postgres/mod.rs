@@ -25,13 +25,11 @@ impl Postgres {
     pub(super) async fn active(url: &str, ca_pem: Option<&str>) -> Result<Self> {
         let server = Server::new(url, ca_pem)?;
         let executor = DedicatedRuntime::start()?;
-        let lease = executor
-            .handle
-            .spawn(LeaderLease::acquire(server.clone()))
-            .await;
+        let election = executor.handle.spawn(LeaderLease::acquire(server.clone()));
+        let lease = election.await.map_err(Error::storage)??;
         Ok(Self {
             server,
-            lease: Some(lease.map_err(Error::storage)??),
+            lease: Some(lease),
             executor,
         })
     }
@@ -77,12 +75,13 @@ async fn scan(server: &Server, visit: Visitor<'_>) -> Result<()> {
     let client = server.connect().await?;
     client.batch_execute(BEGIN).await.map_err(storage_error)?;
 
-    for row in client
+    let specs = client
         .query("SELECT spec FROM space_containers", &[])
         .await
-        .map_err(storage_error)?
-    {
-        visit(Record::container(row.try_get(0).map_err(storage_error)?)?)?;
+        .map_err(storage_error)?;
+    for row in &specs {
+        let json = row.try_get(0).map_err(storage_error)?;
+        visit(Record::container(json)?)?;
     }
 
     loop {
@@ -96,18 +95,11 @@ async fn scan(server: &Server, visit: Visitor<'_>) -> Result<()> {
         }
 
         for row in &rows {
-            let record = || {
-                let container = row.try_get(0)?;
-                let seq = row.try_get(1)?;
-                let json = row.try_get(2)?;
-                Ok(Record::Entry {
-                    container,
-                    seq,
-                    json,
-                })
-            };
-
-            visit(record().map_err(storage_error)?)?;
+            visit(Record::Entry {
+                container: row.try_get(0).map_err(storage_error)?,
+                seq: row.try_get(1).map_err(storage_error)?,
+                json: row.try_get(2).map_err(storage_error)?,
+            })?;
         }
     }
 }
@@ -121,14 +113,12 @@ struct DedicatedRuntime {
 
 impl DedicatedRuntime {
     fn start() -> Result<Self> {
-        let mut builder = Builder::new_multi_thread();
-        let runtime = builder
+        let runtime = Builder::new_multi_thread()
             .worker_threads(1)
             .thread_name("postgres")
             .enable_all()
-            .build();
-
-        let runtime = runtime.map_err(Error::storage)?;
+            .build()
+            .map_err(Error::storage)?;
         Ok(Self {
             handle: runtime.handle().clone(),
             runtime: Some(runtime),
@@ -158,5 +148,5 @@ pub(super) async fn reach(
     url: &str,
     ca_pem: Option<&str>,
 ) -> Result<Option<[std::net::IpAddr; 2]>> {
-    server::Server::new(url, ca_pem)?.reach().await
+    Server::new(url, ca_pem)?.reach().await
 }

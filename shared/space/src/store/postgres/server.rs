@@ -65,12 +65,13 @@ impl Server {
                 .all(|host| matches!(host, Host::Unix(_)));
 
         let plain = local || config.get_ssl_mode() == SslMode::Disable;
+        let ssl_mode = if plain {
+            SslMode::Disable
+        } else {
+            SslMode::Require
+        };
         config
-            .ssl_mode(if plain {
-                SslMode::Disable
-            } else {
-                SslMode::Require
-            })
+            .ssl_mode(ssl_mode)
             .connect_timeout(CONNECT_TIMEOUT / 3)
             .tcp_user_timeout(CONNECT_TIMEOUT)
             .keepalives_idle(Duration::from_secs(2))
@@ -97,29 +98,9 @@ impl Server {
     pub(super) async fn reach(&self) -> Result<Option<[IpAddr; 2]>> {
         const DEFAULT_PORT: u16 = 5432;
 
-        let names = self
-            .config
-            .get_hosts()
-            .iter()
-            .filter_map(|host| match host {
-                Host::Tcp(name) => Some(name.clone()),
-                Host::Unix(_) => None,
-            });
-
-        let mut hosts: Vec<String> = self
-            .config
-            .get_hostaddrs()
-            .iter()
-            .map(IpAddr::to_string)
-            .collect();
-
-        if hosts.is_empty() {
-            hosts.extend(names);
-        }
-
         let ports = self.config.get_ports();
         let mut outcome = Ok(None);
-        for (position, host) in hosts.iter().enumerate() {
+        for (position, host) in self.tcp_hosts().iter().enumerate() {
             let port = ports
                 .get(position)
                 .or(ports.first())
@@ -139,6 +120,24 @@ impl Server {
         }
 
         outcome
+    }
+
+    /// The TCP hosts to try: the `hostaddr` values, or failing those the names.
+    fn tcp_hosts(&self) -> Vec<String> {
+        let addresses = self.config.get_hostaddrs();
+        if !addresses.is_empty() {
+            return addresses.iter().map(IpAddr::to_string).collect();
+        }
+
+        let names = self
+            .config
+            .get_hosts()
+            .iter()
+            .filter_map(|host| match host {
+                Host::Tcp(name) => Some(name.clone()),
+                Host::Unix(_) => None,
+            });
+        names.collect()
     }
 
     pub(super) async fn connect(&self) -> Result<Client> {
@@ -169,7 +168,8 @@ pub(super) async fn has_tables(client: &Client) -> Result<bool> {
     if !query_value::<bool>(client, "SELECT to_regclass('space_node') IS NOT NULL").await? {
         return Ok(false);
     }
-    check_format(query_value(client, "SELECT format FROM space_node").await?).map(|()| true)
+    check_format(query_value(client, "SELECT format FROM space_node").await?)?;
+    Ok(true)
 }
 
 pub(super) async fn ensure_tables(client: &Client) -> Result<()> {
