@@ -1,4 +1,4 @@
-//! `policy check`
+//! The `policy check` command.
 
 use std::path::PathBuf;
 
@@ -22,7 +22,8 @@ pub struct PolicyCheck {
 }
 
 impl PolicyCheck {
-    /// `containers` are those of the space that the policy is meant for.
+    /// Runs the check and prints its result. `containers` are those of the space that the policy is
+    /// meant for. A failed check gives the error [`Reported`].
     pub async fn run(self, containers: &[ContainerSpec], output: Output) -> anyhow::Result<()> {
         let policy = read(&self.file)?;
         let beside = || Some(self.file.with_extension("cases.toml")).filter(|path| path.exists());

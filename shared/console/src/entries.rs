@@ -1,4 +1,4 @@
-//! `space write|read|take`
+//! The `space write`, `read` and `take` commands.
 
 use std::path::Path;
 use std::time::Duration;
@@ -74,6 +74,7 @@ struct Options {
 }
 
 impl SpaceCommand {
+    /// Runs the command on `space`, and prints its result.
     pub async fn run(self, space: &Handle, output: Output) -> anyhow::Result<()> {
         match self {
             Self::Write(write) => write.run(space, output).await,
@@ -135,6 +136,7 @@ impl Coordination {
 }
 
 impl Options {
+    /// A handle that has the `--context` values.
     fn apply(&self, space: &Handle) -> Handle {
         let mut space = space.clone();
         for (name, value) in &self.parameters.context {

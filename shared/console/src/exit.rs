@@ -19,7 +19,8 @@ impl std::fmt::Display for Reported {
 
 impl std::error::Error for Reported {}
 
-/// Prints the error, if any. 1 is failed, 3 denied or not logged in, 4 unreachable.
+/// Prints the error, unless it is [`Reported`], and picks the exit status: 0 for success, 3 for
+/// denied or not logged in, 4 for unreachable, and 1 for any other failure.
 pub fn exit(outcome: anyhow::Result<()>) -> ExitCode {
     let Err(error) = outcome else {
         return ExitCode::SUCCESS;

@@ -8,7 +8,8 @@ use std::sync::LazyLock;
 use tracing::{Level, Metadata};
 use tracing_subscriber::fmt::MakeWriter;
 
-/// Whether standard error leads to the journal. A child that was redirected still has the variable.
+/// Whether standard error leads to the journal. `JOURNAL_STREAM` being set is not enough, since a
+/// child whose output was redirected inherits it.
 pub(crate) static IS_CONNECTED: LazyLock<bool> = LazyLock::new(|| {
     let Ok(journal) = std::env::var("JOURNAL_STREAM") else {
         return false;

@@ -6,7 +6,8 @@ use tracing::Level;
 
 use crate::journal::LevelWriter;
 
-/// Lines up rows under their headings.
+/// Lines up rows under their headings, as text that is safe to print. A column is padded to 80
+/// characters at most, and a longer cell is not cut.
 pub fn table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
@@ -37,7 +38,8 @@ pub fn table<const N: usize>(
     rows.iter().map(line).collect()
 }
 
-/// Prints progress or a warning on standard error.
+/// Prints progress or a warning on standard error. In the journal, text that begins with `warning:`
+/// has that priority.
 pub fn note(text: impl Display) {
     let text = text.to_string();
     let level = if text.starts_with("warning:") {

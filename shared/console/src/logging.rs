@@ -7,7 +7,8 @@ use tracing_subscriber::prelude::*;
 
 use crate::journal;
 
-/// Starts logging what `RUST_LOG` asks for, or else what is at least at `level`.
+/// Starts logging to standard error what `RUST_LOG` asks for, or else what is at least at `level`.
+/// With `json`, each line is a JSON object.
 pub fn start_logging(level: &str, json: bool) {
     let asked = std::env::var("RUST_LOG")
         .ok()

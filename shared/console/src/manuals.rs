@@ -14,6 +14,7 @@ pub struct Manuals {
 }
 
 impl Manuals {
+    /// Writes the man pages of `program`, and its completions for bash, zsh and fish.
     pub fn write(&self, mut program: clap::Command) -> anyhow::Result<()> {
         let name = program.get_name().to_owned();
         let completions = [

@@ -36,7 +36,8 @@ pub fn print(text: impl Display) -> anyhow::Result<()> {
     }
 }
 
-/// JSON lets some control characters through as they are; escaped, they mean the same.
+/// Serialises to one line that is safe to print. JSON lets some control characters through as they
+/// are, so those are escaped too.
 fn json_line(value: &impl Serialize) -> serde_json::Result<String> {
     let line = serde_json::to_string(value)?;
     if text::printable(&line) == line {
@@ -53,7 +54,7 @@ fn json_line(value: &impl Serialize) -> serde_json::Result<String> {
 
 fn write_line(line: &str) -> anyhow::Result<()> {
     match writeln!(io::stdout().lock(), "{line}") {
-        // As for any Unix tool, a reader that has had enough is no failure.
+        // As for any Unix tool, a closed pipe is no failure.
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => std::process::exit(0),
         written => Ok(written?),
     }

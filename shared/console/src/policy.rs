@@ -1,4 +1,4 @@
-//! `policy list|load|remove|explain`
+//! The `policy list`, `load`, `remove` and `explain` commands.
 
 use std::path::{Path, PathBuf};
 
@@ -50,6 +50,7 @@ pub struct Explain {
 }
 
 impl PolicyCommand {
+    /// Runs the command on `space`, and prints its result.
     pub async fn run(self, space: &Handle, output: Output) -> anyhow::Result<()> {
         match self {
             Self::List => list(space, output).await,
@@ -128,6 +129,7 @@ pub(crate) fn warning_lines(warnings: &[String]) -> String {
         .collect()
 }
 
+/// Such as "1 rule" or "2 rules".
 pub(crate) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

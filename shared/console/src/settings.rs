@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, de};
 
-/// A length of time, written as in `"30s"` or `"8h"`.
+/// A length of time, written as in `"30s"` or `"8h"`. A setting must be above zero, and at most a
+/// century.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span(pub Duration);
 
@@ -22,10 +23,13 @@ impl<'de> Deserialize<'de> for Span {
     }
 }
 
+/// How a daemon writes its log: the setting `log`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
+    /// Lines for people. This is the default.
     #[default]
     Text,
+    /// One JSON object a line.
     Json,
 }

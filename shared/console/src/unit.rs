@@ -5,6 +5,7 @@ use std::process::{Command, Stdio};
 
 use crate::note;
 
+/// A daemon's systemd unit, and the state directory that the unit runs it with.
 #[derive(Clone, Copy, Debug)]
 pub struct Unit {
     name: &'static str,
@@ -12,12 +13,14 @@ pub struct Unit {
 }
 
 impl Unit {
+    /// `name` is the unit's name, as `systemctl` takes it.
     pub const fn new(name: &'static str, directory: &'static str) -> Self {
         Self { name, directory }
     }
 
-    /// Starts the daemon anew, now that `directory` is set up, if that is the unit's own and the
-    /// unit is enabled. Anywhere else it is for the operator to start.
+    /// Restarts the unit, now that `directory` is set up. Does nothing unless that is the unit's
+    /// own directory, systemd is running and the unit is enabled: the operator then starts the
+    /// daemon.
     pub fn start_for(self, directory: &Path) {
         let systemctl = |arguments: [&str; 2]| {
             let mut command = Command::new("systemctl");

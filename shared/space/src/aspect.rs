@@ -1,4 +1,4 @@
-//! Aspects: code that runs around operations, and the operations as they see them.
+//! Aspects: an application's code that runs around operations.
 
 use crate::{Change, Credential, Entries, Identity, Operation, Result, Space};
 
@@ -6,8 +6,8 @@ use crate::{Change, Credential, Entries, Identity, Operation, Result, Space};
 ///
 /// They may look into containers with [`Space::committed`], and must not block.
 pub trait Aspect: Send + Sync {
-    /// Says whose a credential is. `None` leaves it to the next aspect, and a credential that no
-    /// aspect knows is refused.
+    /// Finds the identity that a credential belongs to. `None` leaves it to the next aspect, and a
+    /// credential that no aspect knows is refused.
     fn authenticate(&self, _space: &Space, _credential: &Credential) -> Option<Result<Identity>> {
         None
     }

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 use crate::session::{Session, unauthenticated};
 use crate::{Credential, Error, Handle, Identity, Result, Space};
 
+/// Connections and signed-in handles that one user may have at once.
 const MAX_SESSIONS_PER_USER: usize = 256;
 
 impl Space {
@@ -61,6 +62,7 @@ impl Space {
         Ok(session)
     }
 
+    /// Revokes a session whose credential no longer gives the same attributes.
     fn recheck(&self, session: &Session) {
         let unchanged = self
             .authenticate(&session.credential)

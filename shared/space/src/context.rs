@@ -1,4 +1,4 @@
-//! Who asks: security attributes, and the context of an operation.
+//! The context of an operation: who issues it, and the values of its `$` parameters.
 
 use std::sync::Arc;
 
@@ -13,6 +13,7 @@ pub struct Context {
     subject: Arc<Attributes>,
     /// Set by the client. Only `$` parameters see these; subjects never do.
     pub(crate) client: Attributes,
+    /// None for local access.
     pub(crate) session: Option<Arc<Session>>,
 }
 
@@ -38,7 +39,8 @@ impl Context {
         &self.subject
     }
 
-    /// The one who is behind the operation: the delegating user if any, or else the issuer.
+    /// The attributes of whoever the operation is for: the delegating user if there is one, or else
+    /// the issuer without `localAccess` and `trustedNode`.
     pub fn principal(&self) -> Attributes {
         let delegated: Attributes = (self.subject.iter())
             .filter_map(|(name, value)| Some((name.strip_prefix(DELEGATED)?, value)))
@@ -53,11 +55,12 @@ impl Context {
             .collect()
     }
 
+    /// Whether this is internal access, `[localAccess: system]`, which is permitted everything.
     pub fn is_system(&self) -> bool {
         self.subject.has(LOCAL_ACCESS, "system")
     }
 
-    /// The values of `$name`. None means that it is unbound.
+    /// The values of `$name`, which are none if it is unbound.
     pub(crate) fn parameter(&self, name: &str) -> &[String] {
         match self.subject.values(name) {
             [] if !is_reserved(name) => self.client.values(name),
@@ -65,7 +68,7 @@ impl Context {
         }
     }
 
-    /// Drops client-set names that an identity provider could have set, even where it has not.
+    /// Drops the client's values for names that authentication can grant, even where it has not.
     pub(crate) fn drop_client_values(&mut self, authenticated_names: &[String]) {
         self.client
             .0
@@ -91,12 +94,14 @@ fn local(mode: &str) -> Attributes {
         .with(TRUSTED_NODE, "true")
 }
 
+/// Whether a name is always a security attribute, so that a client can never set it.
 fn is_reserved(name: &str) -> bool {
     name.starts_with(DELEGATED)
         || [USER_ID, "role", AFFILIATION, LOCAL_ACCESS, TRUSTED_NODE].contains(&name)
 }
 
 impl Session {
+    /// The context of this peer's operations, on behalf of `delegated` if it may delegate.
     pub(crate) fn context(self: &Arc<Self>, delegated: Option<&Attributes>) -> Result<Context> {
         let mut context = match delegated {
             None => Context::new(self.attributes.clone()),

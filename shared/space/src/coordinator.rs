@@ -30,21 +30,24 @@ pub trait Coordinator: Send {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ContainerSpec {
+    /// From 1 to 128 ASCII letters, digits, `_`, `-` or `.`. By custom it ends in `C`.
     pub name: String,
-    /// Besides `any`, which every container has.
+    /// The names of the coordinators that its queries may use, besides `any`, which every container
+    /// has.
     pub coordinators: Vec<String>,
-    /// Whether entries are stored before they are acknowledged.
+    /// Whether entries are stored before they are acknowledged. True by default.
     pub durable: bool,
-    /// Writes block while the container holds this many entries.
+    /// The most entries that it may hold. A write blocks if it would go past that. By default there
+    /// is no limit.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub capacity: Option<usize>,
-    /// See [`ContainerSpec::packed`].
+    /// Whether small objects are held as text. See [`ContainerSpec::packed`].
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub packed: bool,
 }
 
 impl ContainerSpec {
-    /// A durable container with no bound.
+    /// A durable container with these coordinators, and no limit on its size.
     pub fn new<C: Into<String>>(
         name: impl Into<String>,
         coordinators: impl IntoIterator<Item = C>,
@@ -64,6 +67,7 @@ impl ContainerSpec {
         Self::new(name, BUILT_IN.iter().copied())
     }
 
+    /// Keeps the entries in memory only. The container itself is still stored.
     #[must_use]
     pub fn volatile(self) -> Self {
         Self {
@@ -72,6 +76,7 @@ impl ContainerSpec {
         }
     }
 
+    /// Limits the container to `capacity` entries.
     #[must_use]
     pub fn bounded(self, capacity: usize) -> Self {
         Self {
@@ -80,8 +85,10 @@ impl ContainerSpec {
         }
     }
 
-    /// For very many small objects: they are held as text, in about a third of the memory, and
-    /// parsed each time that they are selected. It has no effect with a custom coordinator.
+    /// Holds small objects as text, for a container that has very many.
+    ///
+    /// They take about a third of the memory, and are parsed each time that they are selected. It
+    /// has no effect with a custom coordinator.
     #[must_use]
     pub fn packed(self) -> Self {
         Self {

@@ -13,24 +13,37 @@ use crate::packed::Packed;
 use crate::time::since_1970;
 use crate::{Error, Result};
 
+/// The longest type, key or label.
 const MAX_NAME_BYTES: usize = 1024;
+/// Labels on one entry.
 const MAX_LABELS: usize = 256;
-/// Half of what the JSON parser takes, so that an entry can still be read inside any envelope.
+/// Levels of arrays and objects in a value. It is half of what the JSON parser takes, so that an
+/// entry can still be read inside any envelope.
 const MAX_DEPTH: usize = 64;
-/// Leaves room in a frame for the envelope.
+/// The largest entry, as JSON. It leaves room in a frame for the envelope.
 const MAX_ENTRY_BYTES: usize = 120 << 20;
-/// serde_json takes a field of such a name as an instruction, and so cannot read it back.
+/// A prefix that no field's name may have. serde_json takes such a field as an instruction, and so
+/// cannot read it back.
 pub(crate) const RESERVED_FIELD: &str = "$serde_json::private::";
 
+/// What a container holds: a typed JSON value with its coordination data.
+///
+/// A write is refused unless each entry keeps to these fixed limits: about 120 MiB as JSON, 64
+/// levels of nesting, 256 labels, and 1,024 bytes for the type, the key and each label.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Entry {
+    /// What the `type` coordinator selects by. In JSON it is `type`.
     #[serde(rename = "type")]
     pub type_name: String,
+    /// The content, which the `linda` and `query` coordinators look into.
     #[serde(default)]
     pub value: Value,
+    /// What the `key` coordinator selects by. It is unique in a container that has that
+    /// coordinator.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<String>,
+    /// What the `label` coordinator selects by. Entries may share labels.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub labels: Vec<String>,
     /// Coordination data for custom coordinators, by their names.
@@ -52,6 +65,7 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// An entry with no key, no label and no expiry.
     pub fn new(type_name: impl Into<String>, value: Value) -> Self {
         Self {
             type_name: type_name.into(),
@@ -66,16 +80,20 @@ impl Entry {
         }
     }
 
+    /// As [`Entry::new`], with `value` serialised. Fails if JSON cannot represent it.
     pub fn encode(type_name: impl Into<String>, value: &impl Serialize) -> Result<Self> {
         let value = serde_json::to_value(value).map_err(Error::invalid)?;
         Ok(Self::new(type_name, value))
     }
 
+    /// Deserialises the value. Fails with [`ErrorKind::Invalid`](crate::ErrorKind::Invalid) if it
+    /// is no `T`.
     pub fn decode<T: DeserializeOwned>(&self) -> Result<T> {
         T::deserialize(&self.value)
             .map_err(|error| Error::invalid(format!("malformed {}: {error}", self.type_name)))
     }
 
+    /// Sets the key.
     #[must_use]
     pub fn with_key(self, key: impl Into<String>) -> Self {
         Self {
@@ -84,12 +102,14 @@ impl Entry {
         }
     }
 
+    /// Adds a label.
     #[must_use]
     pub fn with_label(mut self, label: impl Into<String>) -> Self {
         self.labels.push(label.into());
         self
     }
 
+    /// Sets the entry to expire `lifetime` from now, by this machine's clock.
     #[must_use]
     pub fn expiring_in(self, lifetime: Duration) -> Self {
         let expires = since_1970().saturating_add(lifetime).as_millis();
@@ -138,7 +158,7 @@ impl Entry {
 }
 
 impl Entry {
-    /// None if it is not a small object.
+    /// A copy with its value packed. None if the value is not a small object.
     pub(crate) fn to_packed(&self) -> Option<Arc<Self>> {
         let packed = Some(Packed::new(&self.value)?);
         Some(Arc::new(Self {
@@ -153,6 +173,7 @@ impl Entry {
         }
     }
 
+    /// The value, parsed first if it is packed.
     pub(crate) fn whole_value(&self) -> Cow<'_, Value> {
         let Some(packed) = &self.packed else {
             return Cow::Borrowed(&self.value);
@@ -160,6 +181,7 @@ impl Entry {
         Cow::Owned(packed.json().parse().unwrap_or_default())
     }
 
+    /// An unpacked copy with another value.
     pub(crate) fn with_value(&self, value: Value) -> Self {
         Self {
             type_name: self.type_name.clone(),
@@ -173,6 +195,7 @@ impl Entry {
     }
 }
 
+/// Refuses a value that nests more than `depth` deep, or that has a reserved field.
 fn check_value(value: &Value, depth: usize) -> Result<()> {
     match value {
         Value::Array(_) | Value::Object(_) if depth == 0 => Err(Error::invalid(format!(

@@ -42,7 +42,8 @@ pub enum ErrorKind {
     Busy,
     /// The transaction has timed out, or has been rolled back.
     RolledBack,
-    /// The peer cannot be reached. Nothing was changed, or it is not known whether it was.
+    /// The peer cannot be reached, or this node is no longer the active one. The operation may or
+    /// may not have taken effect.
     Unreachable,
     /// The database or a snapshot could not be opened, read or written.
     Storage,
@@ -96,7 +97,9 @@ impl Error {
     }
 
     /// The entries of a remote take whose connection broke between our acceptance and the peer's
-    /// confirmation. Each is either removed, with this the only copy, or still in its container.
+    /// confirmation. Empty for any other error.
+    ///
+    /// Each is either removed, with this the only copy, or still in its container.
     pub fn in_doubt(&self) -> &[Entry] {
         &self.in_doubt
     }

@@ -1,4 +1,4 @@
-//! The way of one operation: aspects, attempt, wait, aspects, commit.
+//! Runs one operation: the aspects, an attempt, a wait if it blocks, the aspects again, the commit.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,6 +14,7 @@ use crate::{
     policy,
 };
 
+/// Values that a client may set for `$` parameters, over all names.
 const MAX_CONTEXT_VALUES: usize = 256;
 
 /// An operation in progress. Dropping it undoes the operation, and so loses no entry.
@@ -21,8 +22,10 @@ pub(crate) struct PendingOperation {
     space: Space,
     operation: Arc<Operation>,
     transaction: TransactionId,
+    /// Whether the transaction is this operation's alone.
     implicit: bool,
     progress: Progress,
+    /// Before the attempt, what it writes. Afterwards, what it has selected or written.
     pub(crate) entries: Entries,
 }
 
@@ -50,7 +53,8 @@ struct Blocked {
 }
 
 impl Space {
-    /// Runs an operation up to the point at which it holds its entries.
+    /// Runs an operation up to the point at which it has its entries and locks. The caller commits
+    /// and releases it.
     pub(crate) async fn execute(
         &self,
         mut operation: Operation,
@@ -219,6 +223,7 @@ impl PendingOperation {
         Ok(())
     }
 
+    /// Starts the commit of an operation that is its own transaction. Otherwise does nothing.
     fn start_commit(&mut self) {
         if self.implicit && matches!(self.progress, Progress::Locked) {
             self.progress = Progress::Committing(self.space.commit(self.transaction));

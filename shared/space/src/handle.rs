@@ -25,6 +25,7 @@ pub struct Handle {
     transaction: Option<TransactionRef>,
 }
 
+/// Where a handle's operations go, and as whom.
 #[derive(Clone)]
 pub(crate) enum Route {
     Local(Space, Context),
@@ -45,8 +46,10 @@ impl Handle {
         }
     }
 
-    /// Indirect access: the user's attributes go along as `DA.*`. A remote space accepts that only
-    /// from peers that may delegate, and a signed-in handle stays who it is.
+    /// A handle for indirect access, whose operations carry the user's attributes as `DA.*`.
+    ///
+    /// A remote space accepts that only from peers that may delegate. A handle from
+    /// [`Space::sign_in`] keeps its own identity.
     #[must_use]
     pub fn on_behalf_of(&self, user: &Attributes) -> Self {
         let route = match &self.route {
@@ -86,7 +89,8 @@ impl Handle {
         }
     }
 
-    /// Starts a transaction that rolls back unless it is committed within `timeout`.
+    /// Starts a transaction that rolls back unless it is committed within `timeout`. A remote space
+    /// allows an hour at most.
     pub async fn begin(&self, timeout: Duration) -> Result<Transaction> {
         match &self.route {
             Route::Local(space, context) => Transaction::local(space, context, timeout),
@@ -113,7 +117,10 @@ impl Handle {
         .map(drop)
     }
 
-    /// Writes entries, each in the place of the one with its key. That one must be takeable.
+    /// Writes entries, each in the place of the one with its key, if there is one.
+    ///
+    /// The caller must be permitted to take that one. If it is locked, this waits for up to 30
+    /// seconds.
     pub async fn put(
         &self,
         container: &str,
@@ -149,7 +156,8 @@ impl Handle {
         .await
     }
 
-    /// As [`Handle::read`], but of what was last committed: it neither takes locks nor heeds them.
+    /// Reads what was last committed. Unlike [`Handle::read`], it neither takes locks nor heeds
+    /// them.
     pub async fn peek(
         &self,
         container: &str,
@@ -183,6 +191,7 @@ impl Handle {
         .await
     }
 
+    /// The space's containers, sorted by name.
     pub async fn containers(&self) -> Result<Vec<ContainerSpec>> {
         match &self.route {
             Route::Local(space, context) => {
@@ -202,7 +211,7 @@ impl Handle {
             .ok_or_else(|| Error::no_container(name))
     }
 
-    /// Only for internal access.
+    /// Creates a container. Only internal access may, and the name must be free.
     pub async fn create_container(&self, spec: ContainerSpec) -> Result<()> {
         match &self.route {
             Route::Local(space, context) => {
@@ -212,7 +221,8 @@ impl Handle {
         }
     }
 
-    /// Only for internal access. The entries go with it, and its blocked operations fail.
+    /// Deletes a container with its entries, and fails its blocked operations. Only internal access
+    /// may, and not while a transaction holds entries of it.
     pub async fn delete_container(&self, name: &str) -> Result<()> {
         match &self.route {
             Route::Local(space, context) => {
@@ -239,7 +249,7 @@ impl Handle {
         }
     }
 
-    /// The attributes of the one for whom this handle acts.
+    /// The attributes of the user for whom this handle acts. See [`Context::principal`].
     pub fn principal(&self) -> Attributes {
         match &self.route {
             Route::Local(_, context) => context.principal(),

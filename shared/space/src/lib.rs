@@ -1,8 +1,8 @@
 //! The Secure Service Space of Craß et al.: a tuple space in which one policy language guards
 //! both services and data. It knows nothing of firewalls.
 //!
-//! A [`Space`] holds containers. A [`Handle`] operates on a space, local or remote, as someone.
-//! What that someone may do is decided for each entry by the rules in `policyC`.
+//! A [`Space`] holds containers. A [`Handle`] operates on a local or remote space as one subject.
+//! The access rules in `policyC` decide, entry by entry, what that subject may do.
 //!
 //! ```
 //! use serde_json::json;

@@ -4,6 +4,7 @@ use std::fmt;
 
 use crate::syntax::{Cursor, Parsed};
 
+/// A Boolean expression over atoms of type `T`.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Logic<T> {
     Atom(T),
@@ -58,6 +59,7 @@ impl<T> Grammar<T> {
     }
 }
 
+/// Joins several parts, and leaves a single one as it is.
 fn joined<T>(mut parts: Vec<Logic<T>>, join: fn(Vec<Logic<T>>) -> Logic<T>) -> Logic<T> {
     if parts.len() == 1 {
         parts.remove(0)
@@ -67,6 +69,7 @@ fn joined<T>(mut parts: Vec<Logic<T>>, join: fn(Vec<Logic<T>>) -> Logic<T>) -> L
 }
 
 impl<T> Logic<T> {
+    /// Evaluates the expression, with `atom` giving the truth of each atom.
     pub(crate) fn holds(&self, atom: &impl Fn(&T) -> bool) -> bool {
         match self {
             Self::Atom(inner) => atom(inner),

@@ -5,6 +5,7 @@
 
 use serde_json::Value;
 
+/// An object whose text is this long stays unpacked.
 const MAX_PACKED_BYTES: usize = 2048;
 
 /// The object as JSON, with a line for each field, so that one can be found without a parser.
@@ -12,6 +13,7 @@ const MAX_PACKED_BYTES: usize = 2048;
 pub(crate) struct Packed(Box<str>);
 
 impl Packed {
+    /// None unless `value` is a small object that has fields, none of whose names needs escaping.
     pub(crate) fn new(value: &Value) -> Option<Self> {
         let fields = value.as_object().filter(|fields| !fields.is_empty())?;
         let mut json = Vec::with_capacity(MAX_PACKED_BYTES);
@@ -36,6 +38,7 @@ impl Packed {
         Some(Self(str::from_utf8(&json).ok()?.into()))
     }
 
+    /// Parses one top-level field.
     pub(crate) fn field(&self, wanted: &str) -> Option<Value> {
         // Each line is `{"name":value` or `,"name":value`.
         let mut fields = self

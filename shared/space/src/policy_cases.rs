@@ -8,6 +8,7 @@ use serde_json::Value;
 use crate::policy::{Action, Effect, Explanation, Policy, Question};
 use crate::{Attributes, ContainerSpec, Entry, Result, Space, Timeout};
 
+/// A file of cases.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Cases {
@@ -20,6 +21,7 @@ struct Cases {
     case: Vec<Case>,
 }
 
+/// One operation, and the decision that is expected on it.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Case {
@@ -34,6 +36,7 @@ struct Case {
     expect: Effect,
 }
 
+/// An entry as the file writes it.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Sample {
@@ -57,6 +60,7 @@ impl From<Sample> for Entry {
 #[derive(Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct CaseReport {
+    /// How many cases were decided as expected.
     pub passed: usize,
     /// Each failed case's name, with how it was decided.
     pub failed: Vec<(String, Explanation)>,
@@ -66,7 +70,8 @@ pub struct CaseReport {
 }
 
 impl Policy {
-    /// Decides each case in `source` in a scratch space that has this policy and `containers`.
+    /// Decides each case in the TOML text `source`, in a scratch space that has this policy and
+    /// `containers`. `file` names the text in errors.
     pub async fn run_cases(
         &self,
         file: &str,

@@ -8,19 +8,23 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use crate::limits::MAX_FRAME_BYTES;
 use crate::{Error, Result};
 
-/// A user who has been quiet may make this long's worth of calls at once.
+/// How far a user's calls may run ahead of their rate. After a pause, this many seconds' worth may
+/// come at once.
 const BURST: Duration = Duration::from_secs(5);
 
-/// A user may keep the space locked for half of the time, and get this far ahead of that.
+/// How far a user may run ahead of their share of the space's lock, which is half of the time.
 const WORK_CREDIT: Duration = Duration::from_secs(2);
 
+/// One user's limits on bytes in progress, calls a second, and time spent in queries.
 #[derive(Debug)]
 pub(crate) struct UserQuota {
+    /// A permit for each byte of the calls in progress.
     incoming: Semaphore,
+    /// A permit for each byte of the answers being sent.
     outgoing: Semaphore,
-    /// When the calls so far would have been made, had they come at the user's rate.
+    /// When the calls so far would have ended, had they come at the user's rate.
     booked_until: Mutex<Instant>,
-    /// The same for the time that their queries took.
+    /// When the user's share will have covered the time that their queries took so far.
     work_booked_until: Mutex<Instant>,
 }
 
@@ -36,6 +40,7 @@ impl UserQuota {
         }
     }
 
+    /// Counts a call, or refuses it if the user is over `rate` calls a second.
     pub(crate) fn count_call(&self, rate: u32) -> Result<()> {
         let now = Instant::now();
         let mut booked_until = self.booked_until.lock();
@@ -51,7 +56,8 @@ impl UserQuota {
         Ok(())
     }
 
-    /// Runs `work`, during which nobody else is served, unless the user has had their share.
+    /// Runs `work` and charges its time to the user, or refuses if they have used up their share.
+    /// The space is locked meanwhile, so nobody else is served.
     pub(crate) fn meter<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let start = Instant::now();
         let mut booked_until = self.work_booked_until.lock();
@@ -66,8 +72,8 @@ impl UserQuota {
         outcome
     }
 
-    /// Refuses at once: calls that waited here unread would use up the connection's window, and
-    /// so starve those that have room.
+    /// Reserves room for a call, or refuses at once. Calls that waited here unread would use up the
+    /// connection's window, and so starve those that have room.
     pub(crate) fn reserve_call_bytes(&self, bytes: u32) -> Result<SemaphorePermit<'_>> {
         let room = self.incoming.try_acquire_many(bytes);
         room.map_err(|_| Error::busy("too many bytes of your operations are in progress"))

@@ -2,7 +2,7 @@
 
 use crate::{Error, ErrorKind, Result};
 
-/// 128 random bits as hex: unique, and fit to be a secret.
+/// A new id of 128 random bits, as 32 hex digits. It is unique, and fit to be a secret.
 pub fn new_id() -> Result<String> {
     let mut bytes = [0; 16];
     aws_lc_rs::rand::fill(&mut bytes)

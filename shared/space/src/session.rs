@@ -33,19 +33,27 @@ impl fmt::Debug for Credential {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Identity {
-    /// Must hold one `userId`, and neither `localAccess` nor `DA.*`. Only a certificate's may hold
-    /// `trustedNode`.
+    /// What access rules see of the peer.
+    ///
+    /// It must hold one `userId`, and neither `localAccess` nor `DA.*`. Only a certificate's may
+    /// hold `trustedNode`.
     pub attributes: Attributes,
+    /// When the peer's access ends, with its blocked operations and transactions. By default it
+    /// never does.
     pub expires: Option<SystemTime>,
-    /// Whether the peer is a space, which may pass on its users' attributes as `DA.*`.
+    /// Whether the peer is a space, which may pass on its users' attributes as `DA.*`. False by
+    /// default.
     pub may_delegate: bool,
-    /// The size of this user's largest operation. The space holds twice as much for them at once.
+    /// The largest message that this user may send over the network, in bytes. The default, 128
+    /// MiB, is also the most. The space holds twice this much of their calls at once.
     pub max_bytes: u32,
-    /// How many operations a second this user may make, after a burst of five times as many.
+    /// Calls a second that this user may make over the network, on all their connections together.
+    /// The default is 10,000. A burst may have five times as many.
     pub max_rate: u32,
 }
 
 impl Identity {
+    /// An identity with these attributes, and the default for everything else.
     pub fn new(attributes: Attributes) -> Self {
         Self {
             attributes,
@@ -60,6 +68,7 @@ impl Identity {
 /// The open sessions, by user.
 pub(crate) type Sessions = Mutex<HashMap<String, Vec<Weak<Session>>>>;
 
+/// One authenticated connection, or one handle from `Space::sign_in`.
 #[derive(Debug)]
 pub(crate) struct Session {
     pub(crate) credential: Credential,
@@ -72,6 +81,7 @@ pub(crate) struct Session {
 }
 
 impl Session {
+    /// Fails if the identity has attributes that no credential of this kind may grant.
     pub(crate) fn new(credential: Credential, identity: Identity) -> Result<Self> {
         let attributes = Arc::new(identity.attributes.clone());
         let forged = attributes.iter().find(|&(name, _)| match name {
@@ -109,6 +119,7 @@ impl Session {
         self.blocked_slots.try_acquire().map_err(full)
     }
 
+    /// Fails if the credential has expired or has been revoked.
     pub(crate) fn check(&self) -> Result<()> {
         if self.time_left() == Some(Duration::ZERO) {
             Err(unauthenticated("your login has expired"))

@@ -22,17 +22,23 @@ use crate::{
 #[derive(Clone)]
 pub struct Space(pub(crate) Arc<Shared>);
 
+/// The aspects in order. It is copied on change, so that an operation keeps the list that it began
+/// with.
 pub(crate) type Aspects = Arc<Vec<(AspectId, Arc<dyn Aspect>)>>;
 
+/// What the clones of a [`Space`] share.
 pub(crate) struct Shared {
     state: Mutex<State>,
     /// Held from a write's attempt to its commit, so that entries appear in the order of `seq`.
     pub(crate) write_order: Mutex<()>,
+    /// None without storage.
     writer: Option<Writer>,
     deposed_receiver: Option<DeposedReceiver>,
     aspects: RwLock<Aspects>,
+    /// The names of the custom coordinators and algorithms.
     pub(crate) custom_names: Vec<String>,
     pub(crate) sessions: Sessions,
+    /// The mounted peers, by name.
     pub(crate) peers: Mutex<HashMap<String, Link>>,
     pub(crate) registry: ConnectionRegistry,
     /// When the sweep of expired entries runs next, in milliseconds since 1970.
@@ -40,6 +46,7 @@ pub(crate) struct Shared {
     sweep_sooner: Arc<Notify>,
 }
 
+/// Sets up a [`Space`]: its storage, and its custom coordinators and combination algorithms.
 #[derive(Default)]
 pub struct Builder {
     storage: Option<Storage>,
@@ -47,7 +54,7 @@ pub struct Builder {
 }
 
 impl Builder {
-    /// Without one, even durable containers live in memory only.
+    /// Sets the database. Without one, even durable containers live in memory only.
     #[must_use]
     pub fn storage(self, storage: Storage) -> Self {
         Self {
@@ -56,7 +63,7 @@ impl Builder {
         }
     }
 
-    /// Lets containers have the coordinator `name`, each a new one from `make`.
+    /// Adds a custom coordinator. Each container that names it gets its own, from `make`.
     #[must_use]
     pub fn coordinator<C: Coordinator + 'static>(
         mut self,
@@ -69,7 +76,7 @@ impl Builder {
         self
     }
 
-    /// Lets a policy say `COMBINE: name`.
+    /// Adds a custom combination algorithm, which a policy picks with `COMBINE: name`.
     #[must_use]
     pub fn combiner(mut self, name: &str, combiner: impl Combiner + 'static) -> Self {
         self.extensions
@@ -78,7 +85,8 @@ impl Builder {
         self
     }
 
-    /// Loads what is stored. Must be called within a Tokio runtime.
+    /// Opens the space, with all that is stored, and creates `policyC` if it is not there. Must be
+    /// called within a Tokio runtime.
     pub fn open(self) -> Result<Space> {
         let Self {
             mut storage,
@@ -148,11 +156,12 @@ fn load(storage: &mut Storage, state: &mut State) -> Result<()> {
 }
 
 impl Space {
+    /// Starts to set up a space.
     pub fn builder() -> Builder {
         Builder::default()
     }
 
-    /// Internal access, as `[localAccess: system]`.
+    /// A handle for internal access, as `[localAccess: system]`, which is permitted everything.
     pub fn system(&self) -> Handle {
         Handle::local(self.clone(), Context::system())
     }
@@ -164,7 +173,7 @@ impl Space {
         store::deposed(self.0.deposed_receiver.clone())
     }
 
-    /// What a deposed node holds in memory may be out of date.
+    /// Fails once this node is deposed, since what it holds in memory may be out of date.
     pub(crate) fn check_active(&self) -> Result<()> {
         let receiver = self.0.deposed_receiver.as_ref();
         match receiver.and_then(|receiver| receiver.borrow().clone()) {
@@ -173,8 +182,8 @@ impl Space {
         }
     }
 
-    /// Selects from what was last committed, with internal access, at once and past the aspects.
-    /// Too few entries gives none.
+    /// Selects from what was last committed, without blocking and past the policy and the aspects.
+    /// Where a count is not met, the result is empty.
     pub fn committed(&self, container: &str, query: &Query) -> Result<Entries> {
         let mut entries = self.0.state.lock().committed(container, query)?;
         for entry in &mut entries {
@@ -191,13 +200,14 @@ impl Space {
         }
     }
 
+    /// Adds an aspect, to run after those that are there.
     pub fn add_aspect(&self, aspect: impl Aspect + 'static) -> AspectId {
         let id = AspectId(next_number());
         Arc::make_mut(&mut self.0.aspects.write()).push((id, Arc::new(aspect)));
         id
     }
 
-    /// Peers that only this aspect could authenticate lose their access.
+    /// Removes an aspect. Peers that only it could authenticate lose their access.
     pub fn remove_aspect(&self, id: AspectId) {
         Arc::make_mut(&mut self.0.aspects.write()).retain(|(known, _)| *known != id);
         self.review_all();
@@ -332,14 +342,14 @@ impl Space {
     }
 }
 
-/// The outcome of a commit.
+/// The outcome of a commit, which is either known or still to come from the store.
 pub(crate) enum PendingCommit {
     Now(Result<()>),
     Later(oneshot::Receiver<Result<()>>),
 }
 
 impl PendingCommit {
-    /// May be cancelled and called again.
+    /// Waits for the store's answer. It may be cancelled and called again.
     pub(crate) async fn outcome(&mut self) -> Result<()> {
         let outcome = match self {
             Self::Now(outcome) => return outcome.clone(),
@@ -353,11 +363,14 @@ impl PendingCommit {
     }
 }
 
+/// Removes entries as they expire, until the space is dropped.
 async fn sweep_expired(shared: Weak<Shared>, sooner: Arc<Notify>) {
-    /// Bounds how late a sweep is after the clock was set, or after the store failed.
+    /// The longest pause between sweeps. It bounds how late one is after the clock was set, or
+    /// after the store failed.
     const MAX_SLEEP_MS: u64 = 60_000;
 
-    /// Entries that expire close together share a commit.
+    /// The shortest pause between sweeps, so that entries that expire close together share a
+    /// commit.
     const BATCH_DELAY: Duration = Duration::from_millis(100);
 
     while let Some(space) = shared.upgrade().map(Space) {

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use text::Diagnostic;
 
-/// Bounds the parsers' recursion, and with it that of everything that walks their trees.
+/// Levels of brackets. It bounds the parsers' recursion, and with it that of everything that walks
+/// their trees.
 const MAX_NESTING: usize = 32;
 
 pub(crate) type Parsed<T> = Result<T, Diagnostic>;
@@ -13,6 +14,7 @@ pub(crate) const AND: &[&str] = &["∧", "^", "&&", "and"];
 pub(crate) const OR: &[&str] = &["∨", "||", "or"];
 pub(crate) const NOT: &[&str] = &["¬", "!", "not"];
 
+/// A position in a text that is being parsed. It skips white space and `#` comments.
 pub(crate) struct Cursor<'a> {
     file: &'a str,
     source: &'a str,
@@ -21,7 +23,7 @@ pub(crate) struct Cursor<'a> {
     /// The end of the token before it.
     consumed: usize,
     nesting: usize,
-    /// The custom coordinators that selectors may name. None allows any name.
+    /// The custom coordinators and algorithms that the text may name. None allows any name.
     pub(crate) custom_names: Option<&'a [String]>,
 }
 
@@ -83,6 +85,7 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    /// Moves past `token` if it comes next, and says whether it did.
     pub(crate) fn eat(&mut self, token: &str) -> bool {
         let found = self.at(token);
         if found {
@@ -95,7 +98,7 @@ impl<'a> Cursor<'a> {
         tokens.iter().any(|token| self.eat(token))
     }
 
-    /// Runs `look` on a copy of the cursor.
+    /// Looks ahead: runs `look` on a copy of the cursor.
     pub(crate) fn ahead(&self, look: impl FnOnce(&mut Self) -> bool) -> bool {
         look(&mut Self { ..*self })
     }
@@ -108,6 +111,7 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    /// Fails unless the text ends here. `otherwise` says what else could have followed.
     pub(crate) fn expect_end(&self, otherwise: &str) -> Parsed<()> {
         if self.rest().is_empty() {
             Ok(())
@@ -133,6 +137,7 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    /// The quoted text that comes next, or None if no quote does.
     pub(crate) fn quoted(&mut self) -> Parsed<Option<String>> {
         let rest = self.rest();
         let found = if let Some(inner) = rest.strip_prefix('\'') {
@@ -174,6 +179,7 @@ impl<'a> Cursor<'a> {
         Ok(items)
     }
 
+    /// Runs `inner` one level of brackets deeper.
     pub(crate) fn nested<T>(&mut self, inner: impl FnOnce(&mut Self) -> Parsed<T>) -> Parsed<T> {
         if self.nesting == MAX_NESTING {
             return Err(self.error(

@@ -24,6 +24,7 @@ pub struct TokenKey {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Token {
+    /// The attributes and expiry that the token was issued with, and the default limits.
     pub identity: Identity,
     /// The issuer's own note, by which it can tell a token that it has since revoked.
     pub stamp: String,
@@ -46,6 +47,7 @@ impl TokenKey {
         Ok(key.as_ref().to_vec())
     }
 
+    /// Loads a key that [`TokenKey::generate`] made.
     pub fn new(pkcs8: &[u8]) -> Result<Self> {
         let pair = Ed25519KeyPair::from_pkcs8(pkcs8)
             .map_err(|error| Error::invalid(format!("bad token key: {error}")))?;
@@ -55,6 +57,8 @@ impl TokenKey {
         })
     }
 
+    /// Signs a token that grants `attributes` for `lifetime`. `stamp` comes back as
+    /// [`Token::stamp`].
     pub fn issue(
         &self,
         attributes: &Attributes,
@@ -73,6 +77,8 @@ impl TokenKey {
             .map_err(Error::invalid)
     }
 
+    /// Checks a token's signature and expiry. Fails with
+    /// [`ErrorKind::Unauthenticated`](crate::ErrorKind::Unauthenticated).
     pub fn verify(&self, token: &str) -> Result<Token> {
         let mut validation = Validation::new(Algorithm::EdDSA);
         validation.set_audience(&[AUDIENCE]);

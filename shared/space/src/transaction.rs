@@ -27,12 +27,14 @@ pub(crate) struct TransactionRef {
     pub(crate) unfinished: Arc<AtomicUsize>,
 }
 
+/// How a transaction is named to the space that runs it.
 #[derive(Clone)]
 pub(crate) enum TransactionKey {
     Local(TransactionId),
     Remote(Link, TransactionNumber),
 }
 
+/// Keeps a transaction open, and rolls it back when dropped.
 enum Guard {
     Local(LocalGuard),
     /// The transaction lives as long as the stream that began it.
@@ -43,6 +45,7 @@ struct LocalGuard {
     space: Space,
     id: TransactionId,
     context: Context,
+    /// The task that rolls back when the time is up or the session ends.
     timer: AbortHandle,
 }
 
@@ -85,8 +88,10 @@ impl Transaction {
         }
     }
 
-    /// Returns when the changes are stored. After [`ErrorKind::Unreachable`](crate::ErrorKind),
-    /// they are either all there or all undone.
+    /// Commits, and returns when the changes are stored.
+    ///
+    /// After [`ErrorKind::Unreachable`](crate::ErrorKind::Unreachable), they are either all there
+    /// or all undone.
     pub async fn commit(self) -> Result<()> {
         if self.reference.unfinished.load(Ordering::SeqCst) > 0 {
             self.end(Verdict::Decline).await?;

@@ -6,8 +6,10 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum DecodeError {
+    /// The bytes begin as UTF-16, but are not valid UTF-16 throughout.
     #[error("it starts as UTF-16 but is damaged; save it again as UTF-8")]
     DamagedUtf16,
+    /// The text would hold a NUL, as a binary or UTF-32 file does.
     #[error("it holds NUL bytes, so it is binary or UTF-32; save it as UTF-8")]
     Binary,
 }
@@ -54,7 +56,8 @@ pub fn decode(bytes: &[u8]) -> Result<String, DecodeError> {
     Ok(text)
 }
 
-/// Every format that we read opens with an ASCII character, which gives UTF-16 away.
+/// Guesses the encoding where there is no byte-order mark. Every format that we read opens with an
+/// ASCII character, which in UTF-16 has a zero byte beside it.
 fn unmarked_encoding(bytes: &[u8]) -> &'static Encoding {
     match bytes {
         [1..=127, 0, ..] => UTF_16LE,

@@ -20,7 +20,8 @@ struct Details {
 }
 
 impl Diagnostic {
-    /// `span` is a range of bytes in `source`. Only its first line is kept and shown.
+    /// An error about the bytes `span` of `source`, which `file` names. Only the span's first line
+    /// is kept and shown.
     pub fn new(file: &str, source: &str, span: Range<usize>, message: impl Into<String>) -> Self {
         let start = source.floor_char_boundary(span.start);
         let line_start = source[..start].rfind('\n').map_or(0, |newline| newline + 1);
@@ -46,23 +47,27 @@ impl Diagnostic {
         self
     }
 
+    /// What is wrong, without the place or the help.
     pub fn message(&self) -> &str {
         &self.0.message
     }
 
+    /// What to do about it, if that was given.
     pub fn help(&self) -> Option<&str> {
         self.0.help.as_deref()
     }
 
+    /// The name of the text.
     pub fn file(&self) -> &str {
         &self.0.file
     }
 
-    /// Counted from 1.
+    /// The line on which the place begins, counted from 1.
     pub fn line(&self) -> usize {
         self.0.line
     }
 
+    /// The text of the place itself, up to the end of its first line.
     pub fn underlined(&self) -> &str {
         &self.0.excerpt[self.0.underline.clone()]
     }
@@ -101,7 +106,8 @@ impl fmt::Display for Diagnostic {
 
 impl std::error::Error for Diagnostic {}
 
-/// Text that was copied from a page or a document can look right and not be.
+/// A hint, if the line has a character that only looks like a space or a quote, or cannot be seen.
+/// Text that was copied from a web page or a document often has.
 fn hidden_character(line: &str) -> Option<String> {
     let code = line.split('#').next()?;
     let is_hidden = |c: &char| {
@@ -115,7 +121,8 @@ fn hidden_character(line: &str) -> Option<String> {
     ))
 }
 
-/// The known word that `word` is most likely a slip for.
+/// The known word that `word` is most likely a misspelling of, ignoring case. None if none is
+/// close.
 pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word: String = word
         .chars()

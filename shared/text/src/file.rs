@@ -28,12 +28,13 @@ enum Reason {
 }
 
 impl ReadError {
+    /// Whether the file does not exist.
     pub fn is_not_found(&self) -> bool {
         matches!(&self.reason, Reason::Io(error) if error.kind() == io::ErrorKind::NotFound)
     }
 }
 
-/// Reads and [`decode`]s a file. The path `-` is standard input.
+/// Reads and [`decode`]s a file of at most 256 MiB. The path `-` is standard input.
 pub fn read(path: &Path) -> Result<String, ReadError> {
     read_bounded(path).map_err(|reason| ReadError {
         path: path.to_owned(),

@@ -1,4 +1,4 @@
-//! Keeps other people's text from steering the terminal.
+//! Makes untrusted text safe to print, so that it cannot control the terminal.
 
 use std::borrow::Cow;
 
@@ -11,7 +11,7 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     }
 }
 
-/// As [`printable`], for text that has lines and tabs of its own.
+/// As [`printable`], but keeps newlines and tabs.
 pub fn printable_lines(text: &str) -> Cow<'_, str> {
     let unwanted = |character: char| is_unprintable(character) && !matches!(character, '\n' | '\t');
     if text.contains(unwanted) {

@@ -16,8 +16,10 @@ use ureq::{Agent, Body, Proxy};
 
 pub use self::url::Url;
 
+/// The largest body of an answer.
 const MAX_BODY_BYTES: u64 = 1 << 20;
 
+/// An HTTP client. A request fails only where no answer comes; any status is an [`Answer`].
 #[derive(Clone)]
 pub struct Client {
     direct: Agent,
@@ -29,7 +31,7 @@ pub struct Client {
 #[serde(try_from = "BTreeMap<String, String>")]
 pub struct Headers(Vec<(HeaderName, HeaderValue)>);
 
-/// A server's answer, whatever its status.
+/// A server's answer, whatever its status. Its body may have 1 MiB.
 pub struct Answer {
     from: Url,
     status: u16,
@@ -37,7 +39,7 @@ pub struct Answer {
 }
 
 impl Client {
-    /// `timeout` is for a whole exchange, from DNS to the last byte.
+    /// A client for which `timeout` limits each whole exchange, from DNS to the last byte.
     pub fn new(timeout: Duration) -> Self {
         // This fails only if a provider is installed already.
         rustls::crypto::aws_lc_rs::default_provider()
@@ -72,11 +74,13 @@ impl Client {
         }
     }
 
+    /// Sends a GET request.
     pub async fn get(&self, url: &Url) -> Result<Answer> {
         self.exchange(url, |agent, url| agent.get(&url.uri).call())
             .await
     }
 
+    /// Sends a POST request with `fields` as a URL-encoded form.
     pub async fn post_form(&self, url: &Url, fields: &[(&'static str, &str)]) -> Result<Answer> {
         let fields: Vec<_> = fields
             .iter()
@@ -86,6 +90,7 @@ impl Client {
             .await
     }
 
+    /// Sends a POST request with these headers, and with `json` as its body.
     pub async fn post_json(&self, url: &Url, headers: &Headers, json: String) -> Result<Answer> {
         let headers = headers.0.clone();
         self.exchange(url, |agent, url| {
@@ -98,6 +103,7 @@ impl Client {
         .await
     }
 
+    /// Runs `send` on a blocking thread, and reads the answer's body.
     async fn exchange(
         &self,
         url: &Url,
@@ -132,14 +138,18 @@ impl Client {
 }
 
 impl Answer {
+    /// The HTTP status code.
     pub fn status(&self) -> u16 {
         self.status
     }
 
+    /// Whether the status is from 200 to 299.
     pub fn is_success(&self) -> bool {
         (200..300).contains(&self.status)
     }
 
+    /// Parses the body as JSON, whatever the status. Fails as [`ErrorKind::Unreachable`] if the
+    /// body was cut off or too large, and as [`ErrorKind::Invalid`] if it is no `T`.
     pub fn json<T: DeserializeOwned>(&self) -> Result<T> {
         let Self { from, status, body } = self;
         let body = body.as_ref().map_err(|error| unreachable(from, error))?;

@@ -16,11 +16,12 @@ pub struct Url {
 }
 
 impl Url {
-    /// All of it, as it was written.
+    /// The whole URL as it was written, with any secret in it.
     pub fn as_str(&self) -> &str {
         &self.written
     }
 
+    /// Whether the host is `localhost` or a loopback address.
     pub fn is_loopback(&self) -> bool {
         let host = self.uri.host().unwrap_or_default().trim_matches(['[', ']']);
         host == "localhost"
@@ -29,7 +30,8 @@ impl Url {
                 .is_ok_and(|address| address.is_loopback())
     }
 
-    /// Refuses an address that would send secrets over a network in the clear.
+    /// Returns the URL if it is `https` or on loopback. Any other would send secrets over a network
+    /// in the clear, and is refused.
     pub fn confidential(self) -> Result<Self> {
         if self.uri.scheme_str() == Some("https") || self.is_loopback() {
             return Ok(self);

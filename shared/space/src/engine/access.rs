@@ -8,7 +8,7 @@ use crate::logic::Logic;
 use crate::policy::{Algorithm, Predicate};
 use crate::{Action, Context, Effect, Entry, EntryId, Query, Result, Rule};
 
-/// The rules whose target and condition match one operation, ready to judge its entries.
+/// The rules whose target and condition match one operation, ready to decide on its entries.
 pub(super) struct AccessCheck<'a> {
     context: &'a Context,
     algorithm: &'a Algorithm,
@@ -16,6 +16,7 @@ pub(super) struct AccessCheck<'a> {
     rules: Option<Vec<(&'a Rule, Scope<'a>)>>,
 }
 
+/// A rule's scope, prepared for one operation.
 pub(super) enum Scope<'a> {
     Everything,
     /// Each entry is tested by itself, so the cost does not grow with the container.
@@ -25,6 +26,8 @@ pub(super) enum Scope<'a> {
 }
 
 impl State {
+    /// Finds the rules that are in force for one operation.
+    ///
     /// Scopes see the container as `transaction` would leave it. Conditions see only what is
     /// committed, so that a write cannot be its own permission.
     pub(super) fn access_check<'a>(
@@ -63,7 +66,8 @@ impl State {
         }
     }
 
-    /// Fails if any predicate cannot be evaluated, whatever the others say.
+    /// Evaluates a rule's condition. Fails if any predicate cannot be evaluated, whatever the
+    /// others say.
     pub(super) fn condition_holds(&self, rule: &Rule, context: &Context) -> Result<bool> {
         let Some(condition) = &rule.condition else {
             return Ok(true);
@@ -93,6 +97,7 @@ impl State {
 }
 
 impl<'a> Scope<'a> {
+    /// Fails if any query of the scope cannot be evaluated.
     pub(super) fn of(
         rule: &'a Rule,
         context: &Context,
@@ -153,6 +158,7 @@ impl AccessCheck<'_> {
         self.algorithm.permits(applicable.map(|&(rule, _)| rule))
     }
 
+    /// Whether no rule in force permits, so that every entry is denied.
     pub(super) fn permits_nothing(&self) -> bool {
         self.rules
             .as_ref()

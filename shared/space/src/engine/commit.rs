@@ -1,4 +1,4 @@
-//! Transactions: the locks that they hold, and their two ways to end.
+//! Transactions: their locks, commit and rollback.
 
 use std::sync::Arc;
 
@@ -7,6 +7,7 @@ use super::{State, Ticket, TransactionId};
 use crate::store::{Row, Write};
 use crate::{Change, Entries, Entry, EntryId, Error, POLICY, Result};
 
+/// What one transaction has done so far.
 #[derive(Default)]
 pub(super) struct TransactionLog {
     locks: Vec<HeldLock>,
@@ -14,7 +15,7 @@ pub(super) struct TransactionLog {
     committing: bool,
     /// While it commits, the packed form of each lock's entry. It is made once, for the store too.
     packed: Vec<Option<Arc<Entry>>>,
-    /// Of its operations that may be blocked.
+    /// The tickets of its operations that may still be blocked.
     pub(super) tickets: Vec<Ticket>,
 }
 
@@ -58,6 +59,8 @@ impl State {
             .is_some_and(|log| !log.committing)
     }
 
+    /// Locks entries for `own`, which begins here if it is implicit. The caller has checked that
+    /// they are free.
     pub(super) fn lock(
         &mut self,
         own: TransactionId,
@@ -238,7 +241,7 @@ impl State {
         self.committed_changes.append(&mut changes);
     }
 
-    /// Writes taken entries back to their old places, but for those whose keys are in new use.
+    /// Writes taken entries back to their old places, except those whose keys have been used again.
     pub(crate) fn undo_take(&mut self, own: TransactionId, name: &str, entries: Entries) {
         self.begin(own);
 
@@ -258,9 +261,11 @@ impl State {
     /// Takes the entries whose time is up, and returns when the next one's will be.
     /// Times are in milliseconds since 1970.
     pub(crate) fn take_expired(&mut self, own: TransactionId, now: u64) -> Option<u64> {
+        /// How soon to look again at an expired entry that is locked.
         const LOCKED_RETRY_MS: u64 = 1000;
 
-        /// Bounds how long the space is locked when very many expire together.
+        /// Entries of one container in one sweep. It bounds how long the space is locked when very
+        /// many expire together.
         const BATCH: usize = 10_000;
 
         self.begin(own);
@@ -330,6 +335,7 @@ fn prepare_lock(
     }
 }
 
+/// The change to this container, which is added if it is not there.
 fn change_to(changes: &mut Vec<Change>, container: Arc<str>) -> &mut Change {
     let known = changes
         .iter()

@@ -10,16 +10,18 @@ pub(crate) struct Container {
     pub(super) name: Arc<str>,
     pub(crate) spec: ContainerSpec,
     pub(super) slots: BTreeMap<EntryId, Slot>,
-    /// A key has several holders while a transaction replaces its entry.
+    /// The index of keys. A key has several entries while a transaction replaces its entry.
     pub(super) keys: HashMap<String, Vec<EntryId>>,
     pub(super) labels: HashMap<String, BTreeSet<EntryId>>,
     pub(super) types: HashMap<String, BTreeSet<EntryId>>,
     pub(super) custom: Vec<(String, Box<dyn Coordinator>)>,
+    /// The entries that expire, by that time in milliseconds since 1970.
     pub(super) expiries: BTreeSet<(u64, EntryId)>,
     /// The highest `seq` given out.
     pub(super) last_seq: u64,
 }
 
+/// An entry, and the transactions that have locked it.
 pub(super) struct Slot {
     pub(super) entry: Arc<Entry>,
     pub(super) writer: Option<TransactionId>,
@@ -33,8 +35,11 @@ pub(super) enum View {
     /// As last committed, with the transaction's own changes. Other transactions' locks hide
     /// nothing, so that locking an entry cannot switch a rule off.
     Committed(Option<TransactionId>),
+    /// Not taken, and not written by another open transaction.
     Readable(TransactionId),
+    /// Readable, and not read by another open transaction.
     Takeable(TransactionId),
+    /// No entry. It spares the scan for a caller who is permitted none.
     Nothing,
 }
 
@@ -168,11 +173,13 @@ impl Container {
             .filter(move |(_, slot)| slot.taker != Some(own))
     }
 
-    /// Custom coordinators are shown entries as they are held.
+    /// Whether entries are held packed. Not with custom coordinators, which see them as they are
+    /// held.
     pub(super) fn packs(&self) -> bool {
         self.spec.packed && self.custom.is_empty()
     }
 
+    /// Whether this entry goes to the store.
     pub(super) fn stores(&self, entry: &Entry) -> bool {
         self.spec.durable && !entry.volatile
     }

@@ -1,4 +1,4 @@
-//! Retraces a decision, rule by rule.
+//! Explains a decision, rule by rule.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::{
     Result, Rule, RuleOutcome, Stage,
 };
 
-/// The operation in question, with its entry in place.
+/// The operation that is asked about, with its entry inserted for the moment.
 struct Simulation<'a> {
     question: &'a Question,
     context: Context,
@@ -131,6 +131,7 @@ impl State {
         }
     }
 
+    /// The stage at which a rule stops, or None if it applies, with the reason in words.
     fn trace_rule(&self, rule: &Rule, simulation: &Simulation) -> (Option<Stage>, String) {
         let Simulation {
             question,

@@ -26,7 +26,7 @@ use crate::{
     Query, Result,
 };
 
-/// Unique in the process, so that an id can never name another space's transaction.
+/// Names a transaction. It is unique in the process, so that it can never name another space's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct TransactionId(NonZeroU64);
 
@@ -36,6 +36,7 @@ impl TransactionId {
     }
 }
 
+/// A number that is higher than any given out before in this process.
 pub(crate) fn next_number() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(1);
     NEXT.fetch_add(1, Ordering::Relaxed)
@@ -50,13 +51,14 @@ pub(crate) struct Extensions {
     pub(crate) combiners: Combiners,
 }
 
+/// All that a space holds in memory. One lock guards it.
 pub(crate) struct State {
     containers: HashMap<Arc<str>, Container>,
     policy: ActivePolicy,
     extensions: Extensions,
     transactions: HashMap<TransactionId, TransactionLog>,
     waiters: Waiters,
-    /// Commits that the aspects have yet to hear of.
+    /// What has been committed since the aspects were last told.
     pub(crate) committed_changes: Vec<Change>,
 }
 
@@ -119,7 +121,7 @@ impl State {
         Ok(custom)
     }
 
-    /// Adds an entry that the store has. [`State::reload_policy`] must follow the last.
+    /// Adds an entry that was read from the store. Call [`State::reload_policy`] after the last.
     pub(crate) fn restore(&mut self, name: &str, entry: Entry) -> Result<()> {
         let container = self
             .containers
@@ -130,7 +132,7 @@ impl State {
             .map_err(Error::storage)
     }
 
-    /// Removes a container, and returns it in case the store fails to follow.
+    /// Removes a container, and returns it for [`State::undelete`] in case the store fails.
     pub(crate) fn delete(&mut self, name: &str) -> Result<Container> {
         if name == POLICY {
             return Err(Error::new(ErrorKind::Denied, "policyC cannot be deleted"));
@@ -169,7 +171,7 @@ impl State {
         specs
     }
 
-    /// Selects from what was last committed, past the policy. Too few entries gives none.
+    /// Selects from what was last committed, past the policy. Empty where a count is not met.
     pub(crate) fn committed(&self, container: &str, query: &Query) -> Result<Entries> {
         let container = self.container(container)?;
         let context = Context::system();

@@ -8,6 +8,7 @@ use super::container::View;
 use super::{State, TransactionId};
 use crate::{Action, Entries, Entry, EntryId, Error, ErrorKind, Operation, OperationKind, Result};
 
+/// An operation as the engine attempts it, perhaps several times.
 pub(crate) struct Task {
     pub(crate) operation: Arc<Operation>,
     /// What a write writes.
@@ -23,6 +24,7 @@ pub(crate) enum Attempt {
     Blocked(BlockReason),
 }
 
+/// Why an operation cannot go ahead yet.
 pub(crate) enum BlockReason {
     TooFew,
     KeyHeld(String),
@@ -54,8 +56,10 @@ impl BlockReason {
 /// What a put finds under an entry's key.
 enum Predecessor {
     None,
+    /// An entry that it may replace now.
     Free(EntryId),
     Locked,
+    /// An entry that the policy does not let it take.
     Forbidden,
 }
 
@@ -69,7 +73,7 @@ struct Inserted {
 }
 
 impl State {
-    /// `now` is in microseconds since 1970.
+    /// Tries the operation once. `now` is in microseconds since 1970.
     pub(crate) fn attempt(&mut self, task: &mut Task, now: u64) -> Result<Attempt> {
         task.operation.context.check_session()?;
 
@@ -159,6 +163,7 @@ impl State {
         outcome
     }
 
+    /// What each of the task's entries would replace. Fails if two of them share a key.
     fn predecessors(&self, task: &Task) -> Result<Vec<Predecessor>> {
         let Operation {
             kind,
@@ -303,6 +308,7 @@ impl State {
     }
 }
 
+/// The one error for every write that the policy denies, so that it reveals nothing.
 pub(crate) fn denied(container: &str) -> Error {
     Error::new(
         ErrorKind::Denied,

@@ -165,8 +165,8 @@ impl Container {
     }
 }
 
-/// What `@seq` lets us skip: the range of ids worth reading, and the selector, if any, whose
-/// `order by @seq desc` is met by reading that range backwards.
+/// Uses `@seq` to shorten a scan. Returns the range of ids worth reading, and the position of the
+/// selector, if any, whose `order by @seq desc` is met by reading that range backwards.
 fn plan_scan(query: &Query) -> (RangeInclusive<EntryId>, Option<usize>) {
     let mut low = 0;
     let mut high = u64::MAX;
@@ -192,6 +192,7 @@ fn plan_scan(query: &Query) -> (RangeInclusive<EntryId>, Option<usize>) {
     (EntryId::first(low)..=last, reversed_for)
 }
 
+/// Tightens the inclusive bounds on `@seq` by the comparisons that the filter requires.
 fn narrow_seq_range(filter: &Filter, low: &mut u64, high: &mut u64) {
     let Some(predicate) = &filter.predicate else {
         return;
@@ -223,6 +224,7 @@ fn sorted<'a>(
     Box::new(all.into_iter())
 }
 
+/// Applies a selector's count. None if there are too few entries.
 fn counted(mut stream: Stream<'_>, count: Count) -> Option<Stream<'_>> {
     match count {
         Count::All => Some(stream),

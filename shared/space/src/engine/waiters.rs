@@ -32,7 +32,8 @@ struct Waiter {
     reply: oneshot::Sender<Result<Entries>>,
 }
 
-/// The hash of a container, or of one key, label or type in it. A collision costs a needless try.
+/// What a waiter waits on: the hash of a container, or of one key, label or type in it. A collision
+/// only costs a needless try.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Topic(u64);
 
@@ -43,7 +44,8 @@ impl Topic {
         Self(hasher.finish())
     }
 
-    /// A query's result depends only on the entries that its first selector lets through.
+    /// The narrowest topic that covers an operation. A query's result depends only on the entries
+    /// that its first selector lets through.
     fn of(operation: &Operation) -> Self {
         let container = &operation.container;
         let first = operation.query.selectors.first();
@@ -64,7 +66,8 @@ impl Waiters {
         self.by_ticket.is_empty()
     }
 
-    /// Notes that an entry has come or gone, or has been locked or unlocked.
+    /// Marks for another try the waiters that this entry may concern. Call it when the entry has
+    /// come or gone, or has been locked or unlocked.
     pub(super) fn wake(&mut self, container: &str, entry: &Entry) {
         let names = [("any", ""), ("type", &entry.type_name)]
             .into_iter()
@@ -78,6 +81,7 @@ impl Waiters {
         self.everything_changed = true;
     }
 
+    /// Adds to `due` the waiters that have been woken since the last call.
     fn collect_due(&mut self, due: &mut BTreeSet<Ticket>) {
         if std::mem::take(&mut self.everything_changed) {
             due.extend(self.by_ticket.keys());
@@ -103,7 +107,8 @@ impl Waiters {
 }
 
 impl State {
-    /// Returns the ticket with which to withdraw, and where the outcome will arrive.
+    /// Adds a waiter. Returns the ticket with which to withdraw it, and where its outcome will
+    /// arrive.
     pub(crate) fn wait(&mut self, task: Task) -> (Ticket, oneshot::Receiver<Result<Entries>>) {
         let (reply, outcome) = oneshot::channel();
         let ticket = Ticket(next_number());
@@ -126,10 +131,11 @@ impl State {
         self.waiters.remove(ticket);
     }
 
+    /// Tries each woken waiter, oldest first, until none is left.
     pub(crate) fn serve_waiters(&mut self, now: fn() -> u64) {
         let mut due = BTreeSet::new();
         loop {
-            // Serving one may stir others.
+            // Serving one may wake others.
             self.waiters.collect_due(&mut due);
 
             let Some(ticket) = due.pop_first() else {

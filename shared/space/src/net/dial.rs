@@ -23,12 +23,14 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Connects to listeners that one CA has certified.
 ///
-/// Each method tries all the given addresses at once, from a new socket, and uses the first to answer.
+/// Each method tries all the given addresses at once, each from a new socket, and uses the first to
+/// complete its handshake. An address has 5 seconds for that.
 #[derive(Clone)]
 pub struct Dialer(ClientConfig);
 
 impl Dialer {
-    /// With a certificate of its own, the dialer can enter without a token.
+    /// A dialer that trusts the CA in `ca_pem`. With a certificate of its own, it can authenticate
+    /// without a token.
     pub fn new(ca_pem: &str, own: Option<Certified>) -> Result<Self> {
         quic::client(ca_pem, own).map(Self)
     }
@@ -49,7 +51,7 @@ impl Dialer {
         answer
     }
 
-    /// Enters with a token, or else with the dialer's certificate.
+    /// Connects, and authenticates with the token, or without one with the dialer's certificate.
     pub async fn connect(&self, addresses: &[SocketAddr], token: Option<&str>) -> Result<Link> {
         let (connection, endpoint) = self.dial(addresses).await?;
         let hello = Hello::Enter {
@@ -59,7 +61,7 @@ impl Dialer {
         authenticate(connection, endpoint, hello).await
     }
 
-    /// Enters with the dialer's certificate, and lets the listener operate on `space`, whose
+    /// Connects with the dialer's certificate, and lets the listener operate on `space`, whose
     /// aspects authenticate the listener by its certificate.
     pub async fn connect_hosting(&self, addresses: &[SocketAddr], space: &Space) -> Result<Link> {
         let (connection, endpoint) = self.dial(addresses).await?;
@@ -95,7 +97,7 @@ impl Dialer {
     }
 }
 
-/// The addresses of `HOST:PORT`.
+/// Looks up `HOST:PORT`. Returns at most 16 addresses, and waits at most 10 seconds.
 pub async fn resolve(address: &str) -> Result<Vec<SocketAddr>> {
     let cannot = |cause: &dyn std::fmt::Display| format!("cannot resolve `{address}`: {cause}");
     match timeout(Duration::from_secs(10), tokio::net::lookup_host(address)).await {
@@ -108,7 +110,8 @@ pub async fn resolve(address: &str) -> Result<Vec<SocketAddr>> {
     }
 }
 
-/// The addresses of all those `HOST:PORT` that have any. Fails only if none has.
+/// Looks up each `HOST:PORT`, and returns all their addresses, sorted. A failure is returned only
+/// if there is no address at all.
 pub async fn resolve_all(names: &[String]) -> Result<Vec<SocketAddr>> {
     let mut found = Vec::new();
     let mut failure = None;

@@ -28,7 +28,7 @@ pub struct Link(Arc<Inner>);
 struct Inner {
     transport: Transport,
     attributes: Attributes,
-    /// Has a receiver for each take that is being handed back.
+    /// Has a receiver for each cancelled take whose entries are still on their way back.
     undoing_takes: watch::Sender<()>,
 }
 
@@ -47,15 +47,18 @@ impl Link {
         }))
     }
 
+    /// A handle for the space at the other end.
     pub fn handle(&self) -> Handle {
         Handle::new(Route::Remote(self.clone(), None))
     }
 
-    /// Who the listener says that we are. Empty on the listener's own side.
+    /// The attributes that the listener authenticated us with. Empty on the listener's own side,
+    /// and over the administration socket.
     pub fn attributes(&self) -> &Attributes {
         &self.0.attributes
     }
 
+    /// Whether the connection has ended. A link to the administration socket never does.
     pub fn is_closed(&self) -> bool {
         self.connection()
             .is_some_and(|connection| connection.close_reason().is_some())
@@ -92,13 +95,15 @@ impl Link {
         }
     }
 
+    /// Makes a call that has one answer and does not block.
     pub(crate) async fn ask<T: DeserializeOwned>(&self, envelope: Envelope) -> Result<T> {
         let (_, answer) = self.exchange(&envelope, Some(Duration::ZERO)).await?;
         Ok(answer)
     }
 
     pub(crate) async fn operate(&self, envelope: Envelope) -> Result<Entries> {
-        /// A take that we were too slow to accept has changed nothing.
+        /// How often to repeat a take that we were too slow to accept, and that has so changed
+        /// nothing.
         const TAKE_RETRIES: usize = 2;
 
         let Call::Operate(operate) = &envelope.call else {
@@ -120,6 +125,7 @@ impl Link {
         }
     }
 
+    /// Accepts the entries that a take offers, and waits for the peer to confirm their removal.
     async fn accept(&self, stream: Stream, entries: Entries) -> Result<Entries> {
         let mut accepted = AcceptedTake {
             link: self,
@@ -163,6 +169,7 @@ impl Link {
         Ok(Transaction::remote(self.clone(), number, stream))
     }
 
+    /// Sends a call on a new stream, and reads its first answer. `blocks_for` is None for ever.
     async fn exchange<T: DeserializeOwned>(
         &self,
         envelope: &Envelope,
@@ -197,7 +204,8 @@ impl Link {
         self.answer(stream, sent, Some(Duration::ZERO)).await
     }
 
-    /// A peer that refuses a message stops reading it, so its answer is worth a look even then.
+    /// Reads an answer, even if the call could not be sent whole: a peer that refuses a message
+    /// stops reading it, and says why.
     async fn answer<T: DeserializeOwned>(
         &self,
         stream: &mut Stream,
@@ -263,7 +271,7 @@ impl Drop for AcceptedTake<'_> {
             return;
         };
 
-        // Hanging up discards what is still on its way, so the link stays until the peer has heard.
+        // Closing discards what is still on its way, so the link stays until the peer has heard.
         let keeps_open = (self.link.clone(), self.link.0.undoing_takes.subscribe());
         runtime.spawn(tokio::time::timeout(UNDO_TAKE_TIMEOUT, async move {
             stream.send_verdict(Verdict::Decline).await.ok();
@@ -273,6 +281,7 @@ impl Drop for AcceptedTake<'_> {
     }
 }
 
+/// Why a QUIC connection has ended, as an error of ours.
 pub(super) fn connection_error(error: ConnectionError) -> Error {
     match error {
         ConnectionError::ApplicationClosed(close)

@@ -18,19 +18,24 @@ use super::wire::{Hello, HelloReply, MAX_HELLO_BYTES, Stream};
 use crate::session::{Session, unauthenticated};
 use crate::{Attributes, Credential, Error, Result, Space};
 
-/// Connections that have not yet authenticated. Past half of this, a newcomer must first prove
-/// its address; past all of it, it is ignored and its retransmission finds a place.
+/// Connections that have not yet authenticated. Past half of this, a new peer must first prove its
+/// address. Past all of it, it is ignored until a retransmission finds a free slot.
 const MAX_PENDING: usize = 1024;
-/// How many of them an address may have, once half of the places are taken.
+/// Unauthenticated connections from one address, once half of [`MAX_PENDING`] is in use.
 const MAX_PENDING_PER_ADDRESS: usize = 256;
+/// Open connections of all kinds. More are refused.
 const MAX_CONNECTIONS: usize = 100_000;
-/// Holds the first packets of a fleet that reconnects at once. The kernel may grant less.
+/// The socket's receive buffer, which holds the first packets of a fleet that reconnects at once.
+/// The kernel may grant less.
 const SOCKET_BUFFER_BYTES: usize = 8 << 20;
+/// How long a peer has for its handshake and hello together.
 const AUTHENTICATION_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// The application's part in accepting peers.
+/// The application's hooks in a [`Listener`]: it answers questions that come before authentication,
+/// and hears of peers that host a space. `()` refuses every question.
 pub trait Gate: Send + Sync + 'static {
-    /// Answers a peer that has not authenticated: a login, say.
+    /// Answers a question, such as a login, from a peer that has not authenticated. The question
+    /// and the answer may each have 16 KiB.
     fn answer(
         &self,
         _question: Value,
@@ -53,10 +58,10 @@ pub trait Gate: Send + Sync + 'static {
         self.answer(question, from)
     }
 
-    /// A peer that hosts a space has connected, and is mounted under its `userId`.
+    /// Called when a peer that hosts a space has connected, and is mounted under its `userId`.
     fn joined(&self, _user_id: &str, _link: &Link) {}
 
-    /// That peer is gone, and has not connected again.
+    /// Called when such a peer's connection has ended, unless it has connected again already.
     fn left(&self, _user_id: &str) {}
 }
 
@@ -66,7 +71,10 @@ impl Gate for () {}
 pub struct Listener(Endpoint);
 
 impl Listener {
-    /// `own` must bear [`SERVER_NAME`](super::SERVER_NAME). Client certificates must come from `ca_pem`.
+    /// Starts to serve `space` on `socket`. Must be called within a Tokio runtime.
+    ///
+    /// `own` must bear [`SERVER_NAME`](super::SERVER_NAME). Client certificates must come from
+    /// `ca_pem`.
     pub fn start(
         space: &Space,
         socket: UdpSocket,
@@ -85,11 +93,12 @@ impl Listener {
         Ok(Self(endpoint))
     }
 
+    /// The address that the socket is bound to.
     pub fn address(&self) -> Result<SocketAddr> {
         self.0.local_addr().map_err(Error::unreachable)
     }
 
-    /// Shows another certificate from now on. Open connections go on as they are.
+    /// Uses another certificate and CA for new connections. Open ones go on as they are.
     pub fn renew(&self, ca_pem: &str, own: Certified) -> Result<()> {
         let (_, server) = quic::server(ca_pem, own)?;
         self.0.set_server_config(Some(server));
@@ -136,6 +145,7 @@ async fn accept(endpoint: Endpoint, space: Space, gate: Arc<impl Gate>) {
     }
 }
 
+/// Counts the connections that have not yet authenticated.
 #[derive(Default)]
 struct PendingPeers {
     all: usize,
@@ -143,6 +153,7 @@ struct PendingPeers {
 }
 
 impl PendingPeers {
+    /// How many there are in all, and how many from this address.
     fn counts(&self, address: IpAddr) -> (usize, usize) {
         (
             self.all,
@@ -151,7 +162,7 @@ impl PendingPeers {
     }
 }
 
-/// Counts a connection as a stranger until it is dropped.
+/// Counts a connection as unauthenticated until it is dropped.
 struct PendingSlot {
     peers: Arc<Mutex<PendingPeers>>,
     address: IpAddr,

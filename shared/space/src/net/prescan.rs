@@ -7,11 +7,13 @@ use crate::{Error, Result};
 
 /// The most memory that the values of one message may take once they are parsed.
 const MAX_PARSED_BYTES: u64 = 2 << 30;
+/// This and the next two are estimates of the memory that a parsed value takes.
 const BYTES_PER_OBJECT: u64 = 640;
 const BYTES_PER_ARRAY: u64 = 128;
 const BYTES_PER_ITEM: u64 = 32;
 
-/// Whether the text is JSON at all is left to the parser.
+/// Refuses JSON that would take too much memory once parsed, or in which an object begins with a
+/// reserved field. Whether it is JSON at all is left to the parser.
 pub(super) fn prescan(mut json: &[u8]) -> Result<()> {
     let mut parsed_bytes = 0;
     let mut first_field = false;
@@ -45,7 +47,7 @@ pub(super) fn prescan(mut json: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// From after the opening quote to after the closing one.
+/// The length of a string, from after its opening quote to after its closing one.
 fn string_length(text: &[u8]) -> usize {
     let mut position = 0;
     while let Some(found) = text

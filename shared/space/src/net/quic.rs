@@ -24,13 +24,13 @@ pub const SERVER_NAME: &str = "space.invalid";
 
 /// A silent peer counts as gone after this long.
 const IDLE_TIMEOUT_MS: u32 = 10_000;
-/// Also how soon a dialer learns that the listener has restarted. It is most of what an idle
-/// connection costs.
+/// How often a dialer sends a keep-alive, and so how soon it learns that the listener has
+/// restarted. It is most of what an idle connection costs.
 const KEEP_ALIVE: Duration = Duration::from_secs(4);
 /// Operations at once on a new connection. Each costs memory even while it is unused, so the number
 /// grows only with need.
 pub(super) const INITIAL_STREAMS: u32 = 24;
-/// What a connection buffers for us at most, once it has authenticated.
+/// The most bytes that a connection buffers for us, once it has authenticated.
 const RECEIVE_WINDOW: u32 = 4 << 20;
 
 /// A certificate with its private key.
@@ -40,6 +40,7 @@ pub struct Certified {
 }
 
 impl Certified {
+    /// Reads a certificate, or a chain that begins with it, and its private key.
     pub fn from_pem(certificate: &str, key: &str) -> Result<Self> {
         let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
             .map_err(|error| Error::invalid(format!("bad private key: {error}")))?;
@@ -50,7 +51,8 @@ impl Certified {
     }
 }
 
-/// Room for the hello and no more; [`raise_limits`] follows authentication.
+/// The settings of a new connection, with room for the hello and no more. [`raise_limits`] follows
+/// authentication.
 fn transport(keep_alive: Option<Duration>) -> Arc<TransportConfig> {
     let mut transport = TransportConfig::default();
     transport

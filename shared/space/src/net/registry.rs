@@ -14,14 +14,14 @@ use crate::{Attributes, Space};
 #[derive(Default)]
 pub(crate) struct ConnectionRegistry(Mutex<HashMap<usize, (Arc<Session>, Connection)>>);
 
-/// Keeps a connection on the roster until it is dropped.
+/// Keeps a connection in the registry until it is dropped.
 pub(super) struct Registration {
     space: Space,
     id: usize,
 }
 
 impl Space {
-    /// The attributes and the present address of each peer that has entered over the network.
+    /// The attributes and the present address of each peer that a listener has authenticated.
     pub fn connected(&self) -> Vec<(Attributes, SocketAddr)> {
         let describe = |(session, connection): &(Arc<Session>, Connection)| {
             let address = connection.remote_address();

@@ -24,13 +24,16 @@ use crate::session::Session;
 use crate::transaction::TransactionKey;
 use crate::{Attributes, Context, Entries, Error, ErrorKind, Handle, Result, Space, Transaction};
 
+/// Open transactions on one connection.
 const MAX_TRANSACTIONS: usize = 256;
-/// Whatever is blocked or open, there are streams left for the operations that would end it.
+/// Streams at once on one connection. However many operations are blocked and transactions open,
+/// some are left for the operations that would end them.
 const MAX_STREAMS: u32 = (MAX_BLOCKED + MAX_TRANSACTIONS + 256) as u32;
 const MAX_TRANSACTION_TIME: Duration = Duration::from_secs(3600);
-/// How long taken entries wait for their caller's word. A caller that died says nothing, and
-/// others cannot have the entries until this is over.
+/// How long a take's entries wait for the caller to accept them, besides their time in transit. A
+/// caller that died says nothing, and others cannot have the entries until this is over.
 const ACCEPTANCE_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long to wait for a call's length, and for a confirmed take's stream to end.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What the streams of one caller share.
@@ -42,7 +45,7 @@ pub(super) struct Caller {
     transactions: Mutex<OpenTransactions>,
 }
 
-/// One caller's transactions. Each caller has numbers of its own, so that nobody can name another's.
+/// One caller's transactions. The numbers are per caller, so that nobody can name another's.
 #[derive(Default)]
 struct OpenTransactions {
     last_number: u64,
@@ -100,7 +103,7 @@ pub(super) async fn serve(space: Space, session: Arc<Session>, connection: Conne
         }
     }
 
-    // Each sees the end of its stream, and knows best whether to undo its work.
+    // Each task sees the end of its stream, and then decides for itself whether to undo its work.
     streams.detach_all();
 }
 
@@ -119,6 +122,7 @@ impl Caller {
         })
     }
 
+    /// Serves the one call on a stream.
     pub(super) async fn answer(self: Arc<Self>, mut stream: Stream) {
         if let Err(error) = self.dispatch(&mut stream).await {
             stream.send(&Err::<(), _>(error)).await.ok();
@@ -215,6 +219,8 @@ impl Caller {
         finish_take(stream, pending, ACCEPTANCE_TIMEOUT + transfer_time(size)).await
     }
 
+    /// Begins a transaction, which lasts until the caller's verdict, the end of the stream or
+    /// `time`.
     async fn transact(&self, stream: &mut Stream, context: &Context, time: Duration) -> Result<()> {
         let time = time.min(MAX_TRANSACTION_TIME);
         let transaction = Transaction::local(&self.space, context, time)?;

@@ -10,8 +10,9 @@ use nix::sys::socket::{setsockopt, sockopt};
 use quinn::udp::{RecvMeta, Transmit};
 use quinn::{AsyncUdpSocket, Endpoint, EndpointConfig, Runtime, TokioRuntime, UdpPoller};
 
-/// Receives each datagram by itself. Where the kernel may join them, quinn clears 3 MiB of buffer
-/// for every endpoint, and each connection that we dial has its own.
+/// A socket without generic receive offload (GRO), which receives each datagram by itself. With
+/// GRO, quinn clears 3 MiB of buffer for every endpoint, and each connection that we dial has its
+/// own.
 #[derive(Debug)]
 struct NoGroSocket(Arc<dyn AsyncUdpSocket>);
 

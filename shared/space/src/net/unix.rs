@@ -19,8 +19,8 @@ use crate::{Attributes, Error, Result, Space};
 pub struct AdminSocket(AbortHandle);
 
 impl AdminSocket {
-    /// Makes `folder`, for its owner alone, and listens in it. The caller must know that no other
-    /// process does.
+    /// Makes `folder`, for its owner alone, and listens on a socket in it. An existing socket is
+    /// replaced, so the caller must make sure that no other process listens there.
     pub fn start(space: &Space, folder: &Path) -> Result<Self> {
         let listener = bind(folder).map_err(|error| {
             Error::unreachable(format!("cannot listen in {}: {error}", folder.display()))

@@ -17,10 +17,11 @@ use crate::{
 };
 
 pub(super) const ALPN: &[u8] = b"space/1";
-/// All that a peer can make us hold before it has authenticated.
+/// The largest hello or reply to one. It is all that a peer can make us hold before it has
+/// authenticated.
 pub(super) const MAX_HELLO_BYTES: u32 = 16 << 10;
 
-/// From this size on, a message takes long enough to hold other tasks up.
+/// From this size on, parsing a message takes long enough to hold other tasks up.
 const LARGE_MESSAGE_BYTES: usize = 1 << 20;
 
 /// The QUIC close code whose reason says why the peer's access has ended.
@@ -41,10 +42,12 @@ pub(crate) enum Verdict {
 #[serde(transparent)]
 pub(crate) struct TransactionNumber(pub(super) u64);
 
+/// The first frame of a connection.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Hello {
-    /// Answered with the dialer's attributes. Without a token, its certificate speaks for it.
+    /// Authenticates with the token, or without one with the dialer's certificate. Answered with a
+    /// [`HelloReply`].
     Enter {
         token: Option<String>,
         hosts_space: bool,
@@ -68,6 +71,7 @@ pub(crate) struct Envelope {
     pub(crate) delegated: Option<Attributes>,
 }
 
+/// What a stream asks for.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Call {
@@ -84,6 +88,7 @@ pub(crate) enum Call {
     Explain(Box<Question>),
 }
 
+/// An operation on a container, as it is sent.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Operate {
     pub(crate) kind: OperationKind,
@@ -127,10 +132,12 @@ impl Operate {
         Timeout(self.timeout_ms.map(Duration::from_millis))
     }
 
+    /// Whether the entries are removed only once the caller accepts them.
     pub(super) fn needs_acceptance(&self) -> bool {
         self.kind == OperationKind::Take && self.transaction.is_none()
     }
 
+    /// The operation as the aspects and the engine see it.
     pub(crate) fn issued_by(self, context: &Context, client_context: &Attributes) -> Operation {
         let mut context = context.clone();
         context.client = client_context.clone();
@@ -156,15 +163,17 @@ impl Operate {
     }
 }
 
+/// Rounds up, so that a short timeout does not become zero.
 pub(super) fn millis(duration: Duration) -> u64 {
     u64::try_from(duration.as_micros().div_ceil(1000)).unwrap_or(u64::MAX)
 }
 
-/// Time enough to move so many bytes over a slow link.
+/// Time enough to move so many bytes over a slow link, of 64 kB a second.
 pub(super) fn transfer_time(bytes: usize) -> Duration {
     Duration::from_millis(bytes as u64 / 64)
 }
 
+/// A QUIC stream or a Unix connection, which carries one call.
 pub(crate) struct Stream {
     send: Box<dyn AsyncWrite + Send + Sync + Unpin>,
     receive: Box<dyn AsyncRead + Send + Sync + Unpin>,
@@ -183,7 +192,7 @@ impl Stream {
         }
     }
 
-    /// Returns the size of the frame. A peer that stops reading fails it.
+    /// Sends a frame, and returns its size in bytes. Fails if the peer stops reading.
     pub(super) async fn send(&mut self, message: &impl Serialize) -> Result<usize> {
         let frame = frame(message)?;
         for part in frame.chunks(LARGE_MESSAGE_BYTES / 4) {

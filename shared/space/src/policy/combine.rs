@@ -26,6 +26,7 @@ pub(crate) enum Algorithm {
     DenyAll,
 }
 
+/// The keyword that picks an algorithm, and the key of its entry in `policyC`.
 pub(super) const COMBINE: &str = "COMBINE";
 
 pub(super) const DEFAULT_ALGORITHM: &str = "DENY-OVERRIDES";
@@ -43,6 +44,7 @@ impl Algorithm {
             .unwrap_or(Self::DenyAll)
     }
 
+    /// The built-in algorithm of that name.
     pub(super) fn standard(name: &str) -> Option<Self> {
         let found = STANDARD_ALGORITHMS
             .into_iter()
@@ -50,6 +52,7 @@ impl Algorithm {
         found.map(|(_, algorithm)| algorithm)
     }
 
+    /// Decides on one entry, from the rules that apply to it in the policy's order.
     pub(crate) fn permits<'a>(&self, mut applicable: impl Iterator<Item = &'a Rule>) -> bool {
         let permit = |rule: &Rule| rule.effect == Effect::Permit;
         match self {

@@ -20,7 +20,7 @@ pub(crate) struct ActivePolicy {
 
 type ByAction = [BySubject; 3];
 
-/// Places in `rules`. Each subject is filed under its rarest attribute value.
+/// Positions in `rules`. Each subject is indexed under its rarest attribute value.
 #[derive(Default)]
 struct BySubject {
     anyone: Vec<usize>,
@@ -104,6 +104,7 @@ impl ActivePolicy {
             .filter(|rule| rule.targets_subject(issuer))
     }
 
+    /// Whether a change to one entry of this container can change the decision on another entry.
     pub(crate) fn consults(&self, container: &str) -> bool {
         self.consulted
             .as_ref()

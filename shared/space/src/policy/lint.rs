@@ -24,6 +24,7 @@ impl Policy {
         warnings
     }
 
+    /// Why the rule at `position` never decides, if another always wins over it.
     fn overridden(&self, position: usize, algorithm: &str) -> Option<String> {
         let rule = &self.rules[position];
         let standard = Algorithm::standard(algorithm)?;
@@ -92,6 +93,7 @@ fn unknown_name(name: &str, queries: &[&Query], containers: &[ContainerSpec]) ->
     ))
 }
 
+/// Why the rule can never apply, if it contradicts itself.
 fn contradiction(rule: &Rule) -> Option<String> {
     let impossible = |subject: &Attributes| {
         let local = subject.values(LOCAL_ACCESS);

@@ -41,6 +41,7 @@ impl Policy {
         parse::policy(file, source, Some(custom))
     }
 
+    /// The access rules, in order.
     pub fn rules(&self) -> &[Rule] {
         &self.rules
     }

@@ -36,7 +36,8 @@ const SCOPE: Grammar<Query> = Grammar {
     atom: chain,
 };
 
-/// `custom` names the coordinators and algorithms beyond the built-in ones. None allows any.
+/// Reads a policy. `custom` names the coordinators and algorithms beyond the built-in ones, and
+/// None allows any.
 pub(super) fn policy<'a>(
     file: &'a str,
     source: &'a str,
@@ -144,6 +145,7 @@ fn rule(cursor: &mut Cursor, id: String, start: usize) -> Parsed<Rule> {
     Ok(rule)
 }
 
+/// Items with commas between them, or None for `*`.
 fn list<T>(cursor: &mut Cursor, item: fn(&mut Cursor) -> Parsed<T>) -> Parsed<Option<Vec<T>>> {
     if cursor.eat("*") {
         Ok(None)

@@ -12,10 +12,12 @@ use crate::{Attributes, Query};
 /// can remove or override it.
 pub(crate) const SYSTEM_RULE: &str = "systemRule";
 
-/// In the target, `None` stands for `*`.
+/// An access rule: a target, an optional condition and scope, and an effect. It prints as text that
+/// parses back to it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
     pub(crate) id: String,
+    /// In this and the other two fields of the target, `None` stands for `*`.
     pub(crate) subjects: Option<Vec<Attributes>>,
     pub(crate) resources: Option<Vec<String>>,
     pub(crate) actions: Option<Vec<Action>>,
@@ -24,33 +26,42 @@ pub struct Rule {
     pub(crate) effect: Effect,
 }
 
-/// True where the query finds an entry in the container.
+/// An atom of a condition. It is true where the query finds an entry in the container.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Predicate {
     pub(crate) container: String,
     pub(crate) query: Query,
 }
 
+/// What an access rule permits or denies doing with an entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Action {
+    /// Adding it, by a write or a put.
     Write,
+    /// Seeing it, by a read or a peek.
     Read,
+    /// Removing it, by a take or by a put that replaces it.
     Take,
 }
 
+/// What an access rule says where it applies, and the decision on an entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Effect {
+    /// The action is allowed.
     Permit,
+    /// The action is not allowed. A write fails, and a read or take passes the entry over.
     Deny,
 }
 
 impl Rule {
+    /// The rule's id, which is unique in its policy.
     pub fn id(&self) -> &str {
         &self.id
     }
 
+    /// Whether the rule permits or denies.
     pub fn effect(&self) -> Effect {
         self.effect
     }

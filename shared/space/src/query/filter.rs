@@ -13,7 +13,7 @@ use crate::{Context, Entry};
 pub(crate) struct Filter {
     pub(crate) predicate: Option<Logic<Comparison>>,
     pub(crate) order: Vec<SortKey>,
-    /// Unlike a count, a limit is content with fewer.
+    /// The most entries to select. Unlike with a count, fewer are no failure.
     pub(crate) limit: Option<usize>,
 }
 
@@ -97,6 +97,7 @@ impl Field {
     }
 }
 
+/// Follows a path of fields and array positions into a value.
 fn descend<'a>(value: &'a Value, path: &[String]) -> Option<&'a Value> {
     path.iter().try_fold(value, |value, name| match value {
         Value::Array(items) => items.get(name.parse::<usize>().ok()?),
@@ -128,8 +129,8 @@ impl Comparison {
 }
 
 impl Term {
-    /// Whether `value` stands to this term as `wanted`. A parameter is text, and is read as a
-    /// number or a truth value where the field is one.
+    /// Whether `value`, compared with this term, gives an ordering that `wanted` accepts. A
+    /// parameter is text, and is read as a number or a Boolean where the field is one.
     pub(super) fn relates(
         &self,
         value: &Value,
@@ -164,7 +165,8 @@ fn same_type_order(a: &Value, b: &Value) -> Option<Ordering> {
     }
 }
 
-/// Exact also for integers that a float cannot hold, which keeps the order total.
+/// Compares numbers. It is exact also for integers that a float cannot hold, which keeps the order
+/// total.
 fn number_order(a: &Number, b: &Number) -> Ordering {
     let parts = |number: &Number| {
         let float = number.as_f64().unwrap_or_default();
@@ -173,7 +175,7 @@ fn number_order(a: &Number, b: &Number) -> Ordering {
     parts(a).partial_cmp(&parts(b)).unwrap_or(Ordering::Equal)
 }
 
-/// Missing, null, truth values, numbers, text, then everything else.
+/// The order of `order by`: missing, null, Booleans, numbers, text, then everything else.
 fn sort_order(a: Option<&Value>, b: Option<&Value>) -> Ordering {
     let rank = |value: Option<&Value>| match value {
         None => 0,

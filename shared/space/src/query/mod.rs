@@ -20,7 +20,8 @@ const MAX_QUERY_BYTES: usize = 64 << 10;
 
 /// A chain of selectors, such as `type(Event) | query(priority > 5) | fifo(3)`.
 ///
-/// Parse one from text, with [`quote`](crate::quote) around what others wrote.
+/// Parse one from text, with [`quote`](crate::quote) around any value that comes from outside. The
+/// text may have 64 KiB, 32 selectors and 32 levels of brackets.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Query {
     pub(crate) selectors: Vec<Selector>,
@@ -45,6 +46,7 @@ pub(crate) enum Law {
     Custom { name: String, arguments: Vec<Term> },
 }
 
+/// How many entries a selector asks for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Count {
     /// All that match, even none.
@@ -54,6 +56,7 @@ pub(crate) enum Count {
     Exactly(usize),
 }
 
+/// A value in a query.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Term {
     Literal(Value),
@@ -62,39 +65,40 @@ pub(crate) enum Term {
 }
 
 impl Query {
-    /// `any(ALL)`
+    /// `any(ALL)`: every entry, even if there is none.
     pub fn all() -> Self {
         Self::single(Law::Any, Count::All)
     }
 
-    /// `key(key)`, which fails or blocks where there is no such entry.
+    /// `key(key)`: the entry with this key. It fails or blocks where there is none.
     pub fn key(key: &str) -> Self {
         Self::single(Law::Key(Term::Literal(key.into())), Count::Present)
     }
 
-    /// `label(label)`
+    /// `label(label)`: every entry with this label, even if there is none.
     pub fn label(label: &str) -> Self {
         Self::single(Law::Label(Term::Literal(label.into())), Count::All)
     }
 
-    /// `type(name)`
+    /// `type(name)`: every entry of this type, even if there is none.
     pub fn of_type(name: &str) -> Self {
         Self::single(Law::Type(Term::Literal(name.into())), Count::All)
     }
 
-    /// Gives the last selector a count: fewer entries fail or block, and more are left.
+    /// Gives the last selector a count. With fewer entries the query fails or blocks, and any more
+    /// are left.
     #[must_use]
     pub fn count(self, count: usize) -> Self {
         self.ending_with(Count::Exactly(count))
     }
 
-    /// Gives the last selector the count `ALL`, so that no entry is an answer too.
+    /// Gives the last selector the count `ALL`, so that an empty result is a success.
     #[must_use]
     pub fn optional(self) -> Self {
         self.ending_with(Count::All)
     }
 
-    /// `self | next`
+    /// `self | next`: runs `next` on this query's result.
     #[must_use]
     pub fn then(mut self, next: Self) -> Self {
         self.selectors.extend(next.selectors);
@@ -114,12 +118,12 @@ impl Query {
         self
     }
 
-    /// Whether an entry is selected or not whatever else the container holds.
+    /// Whether each entry is selected or not by itself, whatever else the container holds.
     pub(crate) fn is_per_entry(&self) -> bool {
         self.selectors.iter().all(Selector::is_per_entry)
     }
 
-    /// Whether the entry passes each selector's test, leaving counts and order aside.
+    /// Whether the entry matches each selector, leaving counts and order aside.
     pub(crate) fn matches(&self, entry: &Entry, context: &Context) -> bool {
         self.selectors
             .iter()

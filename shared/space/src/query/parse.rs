@@ -8,7 +8,8 @@ use crate::coordinator::BUILT_IN;
 use crate::logic::Grammar;
 use crate::syntax::{AND, Cursor, NOT, OR, Parsed};
 
-/// Each selector wraps the one before it, so this bounds the stack that a query needs.
+/// Selectors in one query. Each wraps the one before it, so this bounds the stack that a query
+/// needs.
 const MAX_SELECTORS: usize = 32;
 
 const PREDICATE: Grammar<Comparison> = Grammar {
@@ -19,7 +20,8 @@ const PREDICATE: Grammar<Comparison> = Grammar {
     atom: comparison,
 };
 
-/// Longer signs come before their prefixes, and the first of each is the one that we print.
+/// The signs of each operator. Longer signs come before their prefixes, and the first of each is
+/// the one that we print.
 pub(super) const OPERATORS: &[(&[&str], Operator)] = &[
     (&["!=", "≠", "<>"], Operator::NotEqual),
     (&["<=", "≤"], Operator::AtMost),

@@ -15,7 +15,9 @@ use crate::{
     Space, Timeout, quote,
 };
 
+/// Requests that one user may have waiting or running.
 const MAX_OPEN_REQUESTS: usize = 64;
+/// Responses that one user may leave unfetched before new requests are refused.
 const MAX_UNFETCHED_RESPONSES: usize = 1024;
 /// The label that marks a request whose type no service has claimed.
 const UNHANDLED: &str = "(no service)";
@@ -47,7 +49,8 @@ pub async fn broker(
     })
 }
 
-/// Overwrites all that says whose a request is, and gives each response its lifetime.
+/// Stamps each request with its writer, over whatever the client claimed, and gives each response
+/// its lifetime.
 struct StampAspect(Lifetimes);
 
 impl Aspect for StampAspect {
@@ -117,8 +120,10 @@ fn stamp(space: &Space, request: &mut Entry, caller: &Attributes) -> Result<()> 
     Ok(())
 }
 
-/// Waits for a request of a type that nothing handles; failing that, looks for any that has waited
-/// too long. Requests that an instance is working on are locked, and so passed over.
+/// Answers with an error the requests that no service handles, and those older than `max_wait`. It
+/// waits for up to half of that time for one of the first kind.
+///
+/// Requests that an instance is working on are locked, and so passed over.
 async fn answer_unclaimed(system: &Handle, max_wait: Duration) -> Result<()> {
     let transaction = system.begin(max_wait + Duration::from_secs(60)).await?;
     let within = system.within(&transaction);

@@ -17,12 +17,15 @@ pub struct Request {
 }
 
 impl Request {
+    /// A request for the service that handles `type_name`, with a random id.
+    ///
     /// Access rules see the fields of `body`, and its writer's attributes as the field `DA`.
     pub fn new(type_name: &str, body: &impl Serialize) -> Result<Self> {
         Self::with_id(type_name, &new_id()?, body)
     }
 
-    /// `id` must be unique among the user's requests.
+    /// As [`Request::new`], with a given id. It must be unique among the user's requests, and hold
+    /// neither `/` nor `%`.
     pub fn with_id(type_name: &str, id: &str, body: &impl Serialize) -> Result<Self> {
         if id.contains(['/', '%']) {
             return Err(Error::invalid("a request id holds neither `/` nor `%`"));
@@ -33,20 +36,22 @@ impl Request {
         })
     }
 
-    /// For a request that changes nothing: it stays off the disk, and a retry runs it again.
+    /// Keeps the request and its response off the disk. A retry then runs it again, so use this
+    /// only for a request that changes nothing.
     #[must_use]
     pub fn volatile(mut self) -> Self {
         Arc::make_mut(&mut self.entry).volatile = true;
         self
     }
 
+    /// The id by which [`Handle::fetch`] finds the response.
     pub fn id(&self) -> &str {
         &self.id
     }
 }
 
 impl Handle {
-    /// Submits a request and waits for its response.
+    /// [Submits](Handle::submit) a request and [fetches](Handle::fetch) its response.
     pub async fn call<T: DeserializeOwned>(
         &self,
         request: &Request,
@@ -80,7 +85,8 @@ impl Handle {
         }
     }
 
-    /// Takes the response to one of the user's own requests.
+    /// Takes the response to one of the user's own requests, and returns the service's result or
+    /// error. Fails with [`ErrorKind::TooFew`] if none comes in time.
     pub async fn fetch<T: DeserializeOwned>(
         &self,
         id: &str,

@@ -1,4 +1,4 @@
-//! How an instance shares its places among users and organisations.
+//! How an instance shares its concurrency among users and organisations.
 
 use std::collections::HashMap;
 
@@ -12,17 +12,20 @@ use crate::{Entry, Query, Result, quote};
 /// An attribute's name and value: a user or an organisation.
 type Party = (&'static str, String);
 
-/// How many requests a party may have running for each place that is still free.
+/// How many requests a party may have running for each slot that is still free.
 const WEIGHTS: [(&str, usize); 2] = [(USER_ID, 1), (AFFILIATION, 2)];
 
-/// Keeps the query within its limit. Among so many parties, none is occupying the instance.
+/// Parties that one query keeps out, so that it stays within its size limit. With more than this,
+/// no one party can be filling the instance.
 const MAX_EXCLUSIONS: usize = 256;
 
 /// The requests that an instance is working on.
 pub(super) struct WorkSlots {
     count: usize,
     working: JoinSet<()>,
+    /// The parties of each running task.
     parties: HashMap<Id, Vec<Party>>,
+    /// How many requests each party has running.
     running: HashMap<Party, usize>,
 }
 
@@ -68,8 +71,8 @@ impl WorkSlots {
         self.parties.len() >= self.count
     }
 
-    /// The conditions that keep out those who have their share. The fuller the instance, the
-    /// smaller a share is, and the last place is for someone who has none.
+    /// The comparisons that keep out the parties that have their share. The fuller the instance,
+    /// the smaller a share is, and the last slot is for a party that has none.
     pub(super) fn exclusions(&self) -> Vec<String> {
         let free = self.count - self.parties.len();
         let is_at_share = |name: &str, count: usize| {

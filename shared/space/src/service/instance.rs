@@ -19,7 +19,7 @@ use crate::{Attributes, Entry, Error, ErrorKind, Handle, Result, Transaction};
 
 /// How long a request may run.
 const WORK_TIMEOUT: Duration = Duration::from_secs(600);
-/// How long one transaction waits for a request before it makes way for a fresh one.
+/// How long one transaction waits for a request before a fresh one replaces it.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
@@ -38,7 +38,7 @@ pub struct Call {
 /// Declares that requests of this type are handled, and returns the instance to run. It works on
 /// up to `concurrency` requests at once, and ends only when its connection or its access does.
 ///
-/// No user and no organisation gets all of those places: of 8, one user gets 5.
+/// No user or organisation gets all of that: of 8, one user gets 5. A handler has 10 minutes.
 pub async fn serve<Q, A, F, H>(
     space: &Handle,
     request_type: &str,
@@ -78,6 +78,7 @@ where
 type Work = std::pin::Pin<Box<dyn Future<Output = Result<Value>> + Send>>;
 type Handler = Arc<dyn Fn(Call, Arc<Entry>) -> Work + Send + Sync>;
 
+/// Deserialises a request's body, without the caller's attributes that the broker added.
 fn body_of<Q: DeserializeOwned>(request: &Entry) -> Result<Q> {
     let fields = request.value.as_object().into_iter().flatten();
     let fields = fields.filter(|(name, _)| *name != CALLER_FIELD);
@@ -137,6 +138,7 @@ fn has_lost_access(error: &Error) -> bool {
     )
 }
 
+/// Takes the next request, in a transaction that keeps it locked until it is answered.
 async fn claim(
     space: &Handle,
     request_type: &str,
@@ -155,6 +157,7 @@ async fn claim(
     Ok((claim, request))
 }
 
+/// Answers a claimed request, or on failure leaves it for another try.
 async fn complete(space: Handle, claim: Transaction, request: Arc<Entry>, handler: Handler) {
     // The response appears in the same instant as the request goes, so that a client who has
     // fetched it can submit the id again and be answered again.
@@ -176,6 +179,7 @@ async fn complete(space: Handle, claim: Transaction, request: Arc<Entry>, handle
     }
 }
 
+/// The response to a request: from its receipt if it has run before, or else from the handler.
 async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Result<Entry> {
     if let Some(response) = receipt::find(space, request).await? {
         return Ok(response);
@@ -220,7 +224,8 @@ async fn answer(space: &Handle, request: &Arc<Entry>, handler: &Handler) -> Resu
     Ok(response)
 }
 
-/// Turns a panic or an overrun into an answer, so that such a request is not tried for ever.
+/// Runs a handler in a task of its own. A panic or an overrun becomes an error, so that such a
+/// request is not tried for ever.
 async fn run_isolated(work: impl Future<Output = Result<Value>> + Send + 'static) -> Result<Value> {
     let mut task = JoinSet::new();
     task.spawn(work);

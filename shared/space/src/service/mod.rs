@@ -19,8 +19,11 @@ pub use self::instance::{Call, serve};
 pub use crate::random::new_id;
 use crate::{Attributes, Entry, Error, Result};
 
+/// The container to which clients write requests.
 pub const REQUESTS: &str = "requestC";
+/// The container from which clients take responses.
 pub const RESPONSES: &str = "responseC";
+/// Copies of the responses, by which a retry is answered.
 const RECEIPTS: &str = "receiptC";
 /// The request types that some service has said it handles.
 const SERVICES: &str = "serviceC";
@@ -34,9 +37,10 @@ const BODY_FIELD: &str = "@body";
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Lifetimes {
-    /// A response that nobody fetches expires after this.
+    /// A response that nobody fetches expires after this. The default is 10 minutes.
     pub response: Duration,
-    /// A request that no instance takes is answered with an error after this.
+    /// A request that no instance takes is answered with an error after this. The default is 60
+    /// seconds.
     pub request: Duration,
 }
 
@@ -49,7 +53,7 @@ impl Default for Lifetimes {
     }
 }
 
-/// A request id holds no `/`, so no two pairs share a key.
+/// The key of a request and of its response. An id holds no `/`, so no two pairs share a key.
 fn key_of(user: &Attributes, id: &str) -> String {
     format!("{}/{id}", user.user_id().unwrap_or_default())
 }
@@ -62,7 +66,7 @@ fn id_of(request: &Entry) -> &str {
         .unwrap_or_default()
 }
 
-/// A response's value is `{"id": ..., "ok": ...}` or `{"id": ..., "error": ...}`.
+/// The response to a request. Its value is `{"id": ..., "ok": ...}` or `{"id": ..., "error": ...}`.
 fn response_to(request: &Entry, outcome: Result<Value>) -> Result<Entry> {
     let (name, value) = match outcome {
         Ok(value) => ("ok", value),

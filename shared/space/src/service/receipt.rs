@@ -9,7 +9,8 @@ use crate::{Entry, Error, Handle, Query, Result, Timeout};
 
 const LIFETIME: Duration = Duration::from_secs(3600);
 
-/// A receipt holds the response's value as text, which takes a tenth of the memory of its tree.
+/// Writes the receipt for a response. It holds the value as text, which takes a tenth of the memory
+/// of its tree.
 pub(super) async fn store(space: &Handle, response: &Entry) -> Result<()> {
     if response.volatile {
         return Ok(());

@@ -47,8 +47,8 @@ impl Storage {
         Ok(Self(Box::new(store)))
     }
 
-    /// Tries whether a new TCP connection reaches that PostgreSQL, and returns its near and far
-    /// address. None if the URL names a Unix socket.
+    /// Checks that a new TCP connection reaches that PostgreSQL, and returns the connection's local
+    /// and remote address, in that order. None if the URL names a Unix socket.
     pub async fn reach_postgres(
         url: &str,
         ca_pem: Option<&str>,
@@ -119,7 +119,7 @@ impl Storage {
     }
 }
 
-/// Why a node is no longer the active one, once that is so.
+/// Holds None while this node is the active one, and then why it no longer is.
 pub(crate) type DeposedReceiver = watch::Receiver<Option<Error>>;
 
 pub(crate) type Visitor<'a> = &'a mut (dyn FnMut(Record) -> Result<()> + Send);
@@ -131,11 +131,13 @@ pub(crate) trait Store: Send {
     /// Makes all of the writes durable, in order, or none.
     fn commit(&mut self, writes: &[&Write]) -> Result<()>;
 
+    /// None for a store that only one node uses.
     fn deposed_receiver(&self) -> Option<DeposedReceiver> {
         None
     }
 }
 
+/// What a scan finds.
 pub(crate) enum Record<'a> {
     Container(ContainerSpec),
     Entry {
@@ -153,10 +155,12 @@ impl Record<'_> {
     }
 }
 
+/// One change to the store.
 pub(crate) enum Write {
     Create(ContainerSpec),
     Delete(String),
     Insert(Arc<str>, Row),
+    /// Removes an entry, by its container and `seq`.
     Remove(Arc<str>, u64),
 }
 
@@ -167,6 +171,7 @@ pub(crate) enum Row {
 }
 
 impl Row {
+    /// The entry's `seq` and JSON.
     fn columns(&self) -> (i64, Cow<'_, str>) {
         match self {
             Self::New(entry) => {
@@ -185,7 +190,7 @@ impl Row {
     }
 }
 
-/// For entries and specs, which hold nothing that JSON cannot.
+/// Serialises an entry or a spec, which hold nothing that JSON cannot.
 #[expect(clippy::expect_used)]
 fn json(value: &impl serde::Serialize) -> String {
     serde_json::to_string(value).expect("every key is text")

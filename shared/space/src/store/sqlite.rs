@@ -43,7 +43,7 @@ impl Sqlite {
         Self::with_journal(path, "WAL")
     }
 
-    /// After each commit, the one file holds everything.
+    /// Opens without a write-ahead log, so that after each commit the one file holds everything.
     pub(super) fn single_file(path: &Path) -> Result<Self> {
         Self::with_journal(path, "DELETE")
     }

@@ -20,7 +20,7 @@ pub(crate) struct Job {
 pub(crate) struct Writer(mpsc::Sender<Job>);
 
 impl Writer {
-    /// The thread ends when the writer is dropped and its queue is empty.
+    /// Starts the thread, which ends when the writer is dropped and its queue is empty.
     pub(crate) fn start(mut store: Box<dyn Store>) -> Result<Self> {
         let (sender, mut queue) = mpsc::channel::<Job>(QUEUE_CAPACITY);
         let work = move || {

@@ -8,7 +8,8 @@ use tokio_postgres::types::Type;
 
 use crate::store::{Write, json};
 
-/// Keeps a statement well below the gigabyte that PostgreSQL takes.
+/// The JSON after which a batch is sent. It keeps a statement well below the gigabyte that
+/// PostgreSQL takes.
 const BATCH_BYTES: usize = 16 << 20;
 
 type Sent = Result<(), tokio_postgres::Error>;

@@ -1,9 +1,12 @@
-//! Becoming the one active node, and staying it.
+//! Leader election: becoming the one active node, and staying it.
 //!
-//! Three things, all in PostgreSQL, share the work:
-//! - An advisory lock elects. It is held by the session that writes, and goes when that ends.
-//! - A lease evicts. The active node renews it; once it is stale, a standby ends that session.
-//! - An epoch fences. Each new holder raises it, and a commit under an older one fails.
+//! It rests on three things, all in PostgreSQL:
+//! - An advisory lock picks the leader. The session that writes holds it, and it goes when that
+//!   ends.
+//! - A lease removes a stuck leader. The active node renews it; once it is stale, a standby ends
+//!   that session.
+//! - An epoch fences off old leaders. Each new one raises it, and a commit under an older one
+//!   fails.
 //!
 //! Whatever locks the row of `space_node` goes to the server as one message together with its
 //! commit, so that a node cannot pause while it holds that row.
@@ -21,12 +24,14 @@ use super::server::{LOCK_CLASS, Server, ensure_tables, has_tables, storage_error
 use crate::store::{DeposedReceiver, FORMAT, Write};
 use crate::{Error, ErrorKind, Result};
 
+/// How long after its last renewal a lease is stale.
 const LEASE_TIME: Duration = Duration::from_secs(5);
 /// How often the lease is renewed, a standby looks at it, and a lost connection is tried again.
 const HEARTBEAT: Duration = Duration::from_millis(500);
 /// A node that has not reached the database for this long assumes that another has taken over.
 const LONGEST_OUTAGE: Duration = Duration::from_secs(30);
 
+/// This node's term as the active one. Every commit goes through it.
 pub(super) struct LeaderLease {
     server: Server,
     epoch: i64,
@@ -101,7 +106,7 @@ impl LeaderLease {
         self.deposed.subscribe()
     }
 
-    /// Waits through an outage of the database.
+    /// Stores the writes exactly once, and waits through an outage of the database to do so.
     pub(super) async fn commit(&self, writes: &[&Write]) -> Result<()> {
         let mut session = self.session.lock().await;
         let persist = async {
@@ -218,7 +223,8 @@ impl LeaderLease {
         self.session.lock().await.client = None;
     }
 
-    /// On a connection of its own, which a long commit does not hold up.
+    /// Renews the lease once. `kept` is a connection of its own, which a long commit does not hold
+    /// up.
     async fn renew(&self, kept: &mut Option<Client>) -> Result<()> {
         let client = match kept.take() {
             Some(client) => client,
@@ -245,6 +251,7 @@ impl LeaderLease {
         self.resume(&mut session, commits).await
     }
 
+    /// Runs `work`, or fails as soon as this node is deposed.
     async fn while_active<T>(&self, work: impl Future<Output = T>) -> Result<T> {
         tokio::select! {
             biased;

@@ -22,6 +22,7 @@ pub(super) struct Postgres {
 }
 
 impl Postgres {
+    /// Connects, and waits until this node is the active one.
     pub(super) async fn active(url: &str, ca_pem: Option<&str>) -> Result<Self> {
         let server = Server::new(url, ca_pem)?;
         let executor = DedicatedRuntime::start()?;
@@ -125,7 +126,7 @@ impl DedicatedRuntime {
         })
     }
 
-    /// Blocks the calling thread, which may be another runtime's.
+    /// Runs `work` to its end. It blocks the calling thread, which may be another runtime's.
     fn run(&self, work: impl Future<Output = Result<()>> + Send) -> Result<()> {
         if Handle::try_current().is_err() {
             return self.handle.block_on(work);

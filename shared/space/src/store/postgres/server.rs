@@ -35,13 +35,14 @@ const TABLES: &str = "
         PRIMARY KEY (container, seq)
     );";
 
-/// What we rely on, whatever the server's defaults are.
+/// The settings that we rely on, whatever the server's defaults are.
 const SESSION_SETTINGS: &str = "
     SET default_transaction_isolation = 'read committed';
     SET statement_timeout = 0;
     SELECT set_config('synchronous_commit', 'on', false)
     WHERE current_setting('synchronous_commit') = 'off'";
 
+/// Where PostgreSQL is, and how to connect to it.
 #[derive(Clone)]
 pub(super) struct Server {
     config: Config,
