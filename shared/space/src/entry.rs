@@ -198,22 +198,30 @@ impl Entry {
 /// Refuses a value that nests more than `depth` deep, or that has a reserved field.
 fn check_value(value: &Value, depth: usize) -> Result<()> {
     match value {
-        Value::Array(_) | Value::Object(_) if depth == 0 => Err(Error::invalid(format!(
-            "a value nests at most {MAX_DEPTH} deep"
-        ))),
-        Value::Array(items) => items
-            .iter()
-            .try_for_each(|item| check_value(item, depth - 1)),
-        Value::Object(fields) => fields.iter().try_for_each(|(name, field)| {
-            if name.starts_with(RESERVED_FIELD) {
-                return Err(Error::invalid(format!(
-                    "no field may begin `{RESERVED_FIELD}`"
-                )));
+        Value::Array(_) | Value::Object(_) if depth == 0 => {
+            return Err(Error::invalid(format!(
+                "a value nests at most {MAX_DEPTH} deep"
+            )));
+        }
+        Value::Array(items) => {
+            for item in items {
+                check_value(item, depth - 1)?;
             }
-            check_value(field, depth - 1)
-        }),
-        _ => Ok(()),
+        }
+        Value::Object(fields) => {
+            for (name, field) in fields {
+                if name.starts_with(RESERVED_FIELD) {
+                    return Err(Error::invalid(format!(
+                        "no field may begin `{RESERVED_FIELD}`"
+                    )));
+                }
+                check_value(field, depth - 1)?;
+            }
+        }
+        _ => {}
     }
+
+    Ok(())
 }
 
 fn size(value: &Value) -> usize {

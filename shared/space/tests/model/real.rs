@@ -100,7 +100,9 @@ impl Real {
     }
 
     pub(crate) async fn end(&mut self, transaction: u32, commit: bool) {
-        if let Some(transaction) = self.transactions.remove(&transaction).filter(|_| commit) {
+        // Dropping it rolls back.
+        let ended = self.transactions.remove(&transaction);
+        if commit && let Some(transaction) = ended {
             transaction.commit().await.unwrap();
         }
     }
