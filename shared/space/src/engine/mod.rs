@@ -17,7 +17,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use self::commit::TransactionLog;
 use self::container::{Container, View};
 pub(crate) use self::operate::{Attempt, BlockReason, Task, denied};
-pub(crate) use self::waiters::Ticket;
 use self::waiters::Waiters;
 use crate::coordinator::BUILT_IN;
 use crate::policy::{ActivePolicy, Combiners};
@@ -35,6 +34,10 @@ impl TransactionId {
         Self(NonZeroU64::MIN.saturating_add(next_number()))
     }
 }
+
+/// Names a blocked operation. Tickets sort by age.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Ticket(u64);
 
 /// A number that is higher than any given out before in this process.
 pub(crate) fn next_number() -> u64 {

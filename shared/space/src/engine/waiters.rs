@@ -9,13 +9,9 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use tokio::sync::oneshot;
 
 use super::commit::Savepoint;
-use super::{Attempt, State, Task, TransactionId, next_number};
+use super::{Attempt, State, Task, Ticket, TransactionId, next_number};
 use crate::query::Law;
 use crate::{Entries, Entry, Error, Operation, Result};
-
-/// Names a blocked operation. Tickets sort by age.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Ticket(u64);
 
 #[derive(Default)]
 pub(super) struct Waiters {
