@@ -22,12 +22,12 @@ fuzz:
 	done
 
 # The crates outside the workspace. Clippy has to compile Cedar, so `make lint` only checks their format.
-APART = fuzz tests/cedar
+APART = fuzz tests/benchmarks/cedar
 
 lint: format-apart
 
 format-apart:
-	rustfmt --edition 2024 --check fuzz/*/*.rs tests/cedar/src/main.rs
+	rustfmt --edition 2024 --check fuzz/*/*.rs tests/benchmarks/cedar/src/main.rs
 
 lint-apart: format-apart
 	set -e; for crate in $(APART); do \

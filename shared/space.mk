@@ -1,4 +1,4 @@
-.PHONY: postgres-server model bench-cedar
+.PHONY: postgres-server model
 
 test: postgres-server
 
@@ -12,8 +12,3 @@ CASES ?= 1000000
 model:
 	MODEL_CASES=$(CASES) MODEL_SEED=$(or $(SEED),0) \
 		cargo test --workspace --release --locked --test model agrees -- --nocapture
-
-# It starts from the workspace's lock file, so that it measures the same dependencies.
-bench-cedar:
-	cp Cargo.lock tests/cedar/
-	cargo run --quiet --release --manifest-path tests/cedar/Cargo.toml --target-dir target

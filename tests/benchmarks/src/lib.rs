@@ -1,0 +1,4 @@
+//! What the benchmarks share. Each benchmark is a program in `src/bin/`.
+
+pub mod classbench;
+pub mod measure;
