@@ -5,11 +5,10 @@ use std::fmt::Write;
 use std::net::Ipv4Addr;
 
 use jiff::{SignedDuration, Timestamp};
-use lab::{Netns, output, sandboxed, succeed};
+use lab::{Netns, sandboxed, succeed};
 use ruleset::{
     Ban, Config, Folder, Host, Installed, Program, Steps, USER_NAMESPACE_BATCH, compile,
 };
-use serde_json::Value;
 
 const EVERYTHING: &str = include_str!("../../shared/ruleset/tests/everything.toml");
 const EXTRAS: &str = include_str!("../../shared/ruleset/tests/extras.toml");
@@ -55,15 +54,6 @@ fn many_rules(count: u32, action: &str) -> String {
 
 fn run(host: &Netns, batch: &str) {
     succeed(host.command("nft").args(["-j", "-f", "-"]), batch);
-}
-
-fn unknown(host: &Netns) -> Installed {
-    let listing = output(
-        host.command("nft")
-            .args(["-j", "-t", "list", "table", "inet", "spacewall"]),
-        "",
-    );
-    Installed::unknown(&serde_json::from_slice(&listing.stdout).unwrap_or(Value::Null))
 }
 
 fn apply(host: &Netns, program: &Program, installed: &Installed) -> Steps {
@@ -146,7 +136,7 @@ fn json_and_text_load_the_same_rules() {
 fn steps_lead_from_any_program_to_any_other() {
     sandboxed(|| {
         let host = Netns::new("host");
-        let mut installed = unknown(&host);
+        let mut installed = host.survey_table();
         for (at, (config, list, most_batches)) in [
             (EVERYTHING.to_owned(), addresses(0..30_000), None),
             (
@@ -192,7 +182,7 @@ fn steps_lead_from_any_program_to_any_other() {
 
             installed = steps.installed;
             let fresh = Netns::new(&format!("fresh{at}"));
-            apply(&fresh, &program, &unknown(&fresh));
+            apply(&fresh, &program, &fresh.survey_table());
 
             let reached = contents(&host);
             let wanted = contents(&fresh);
@@ -216,12 +206,12 @@ fn a_tampered_table_is_repaired_whatever_its_size() {
         for count in [3, 30_000] {
             let host = Netns::new(&format!("host{count}"));
             let program = program(EVERYTHING, &addresses(0..count), &agent());
-            apply(&host, &program, &unknown(&host));
+            apply(&host, &program, &host.survey_table());
 
             let intact = contents(&host);
             host.nft("flush chain inet spacewall input\nadd chain inet spacewall junk { type filter hook input priority 5; policy drop; }");
             host.nft("add table inet spacewall { flags dormant; }");
-            apply(&host, &program, &unknown(&host));
+            apply(&host, &program, &host.survey_table());
             assert!(contents(&host) == intact, "{count} addresses");
         }
     });
@@ -241,7 +231,7 @@ fn a_ban_changes_only_elements() {
             program(EVERYTHING, "192.0.2.66", &agent)
         };
 
-        let mut installed = apply(&host, &with_bans(&[]), &unknown(&host)).installed;
+        let mut installed = apply(&host, &with_bans(&[]), &host.survey_table()).installed;
         for bans in [
             &[
                 ("192.0.2.1/32", 1),

@@ -8,9 +8,8 @@ use std::net::{Ipv4Addr, UdpSocket};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use lab::{Netns, output, sandboxed, succeed};
+use lab::{Netns, sandboxed, succeed};
 use ruleset::{Config, Folder, Host, Installed, Program, USER_NAMESPACE_BATCH, compile};
-use serde_json::Value;
 
 const SWITCHES: usize = 60;
 const MAX_PACKETS: usize = 5_000_000;
@@ -63,24 +62,25 @@ fn decided_by(test: &str) -> String {
     )
 }
 
-fn surveyed(host: &Netns, _: Installed) -> Installed {
-    let listing = output(
-        host.command("nft")
-            .args(["-j", "-t", "list", "table", "inet", "spacewall"]),
-        "",
-    );
-    Installed::unknown(&serde_json::from_slice(&listing.stdout).unwrap_or(Value::Null))
+/// What a load knows of the table that it changes.
+#[derive(Clone, Copy)]
+enum Knowledge {
+    /// What the last load left there.
+    Remembered,
+    /// Only what nft lists.
+    Surveyed,
 }
 
-fn remembered(_: &Netns, installed: Installed) -> Installed {
-    installed
-}
-
-/// Loads the programs in turn under a flood. `start` says what is known before each load.
-fn assert_seamless(name: &str, programs: &[Program], start: fn(&Netns, Installed) -> Installed) {
+/// Loads the programs in turn under a flood.
+fn assert_seamless(name: &str, programs: &[Program], knowledge: Knowledge) {
     let host = Netns::new(name);
     let load = |installed: Installed, program: &Program| {
-        let steps = program.steps(&start(&host, installed), USER_NAMESPACE_BATCH);
+        let known = match knowledge {
+            Knowledge::Remembered => installed,
+            Knowledge::Surveyed => host.survey_table(),
+        };
+
+        let steps = program.steps(&known, USER_NAMESPACE_BATCH);
         for batch in steps.batches() {
             succeed(host.command("nft").args(["-j", "-f", "-"]), batch);
         }
@@ -141,7 +141,11 @@ fn other_addresses(count: u32) -> String {
 fn verdict_maps_come_and_go() {
     sandboxed(|| {
         let among = |count| program("", &(other_ports(count) + &decided_by("from = 'any'")), "");
-        assert_seamless("host", &[0, 170, 171, 700].map(among), remembered);
+        assert_seamless(
+            "host",
+            &[0, 170, 171, 700].map(among),
+            Knowledge::Remembered,
+        );
     });
 }
 
@@ -154,7 +158,7 @@ fn sets_within_rules_come_and_go() {
             "['127.0.0.0/24', '192.0.2.0/24']",
             "['127.0.0.0/25', '192.0.2.0/24']",
         ];
-        assert_seamless("host", &programs.map(from), remembered);
+        assert_seamless("host", &programs.map(from), Knowledge::Remembered);
     });
 }
 
@@ -171,7 +175,7 @@ fn an_address_moves_between_the_sets_of_a_list() {
         ] {
             let lists = ["127.0.0.8", "127.0.0.8/31", "127.0.0.8/30"];
             let programs = lists.map(|own| listing(&format!("{others}{own}")));
-            assert_seamless(name, &programs, remembered);
+            assert_seamless(name, &programs, Knowledge::Remembered);
         }
     });
 }
@@ -183,7 +187,7 @@ fn an_address_moves_between_a_list_and_a_rule() {
             program("", &decided_by("from = 'listed'"), "192.0.2.1\n127.0.0.8"),
             program("", &decided_by("from = ['any', '!listed']"), "192.0.2.1"),
         ];
-        assert_seamless("host", &programs, remembered);
+        assert_seamless("host", &programs, Knowledge::Remembered);
     });
 }
 
@@ -201,7 +205,7 @@ fn chains_on_hooks_come_and_go() {
         };
 
         let alone = program("", &decided_by("from = 'any'"), "");
-        assert_seamless("host", &[at(-10), at(10), alone], remembered);
+        assert_seamless("host", &[at(-10), at(10), alone], Knowledge::Remembered);
     });
 }
 
@@ -217,7 +221,7 @@ fn a_table_that_is_not_trusted_is_loaded_again() {
             ("maps", other_ports(170) + &by_ranges, 0),
         ] {
             let program = program("", &rules, &(other_addresses(others) + "127.0.0.8"));
-            assert_seamless(name, &[program], surveyed);
+            assert_seamless(name, &[program], Knowledge::Surveyed);
         }
     });
 }

@@ -7,6 +7,8 @@ use std::process::{Command, Output, Stdio};
 use std::thread;
 
 use nix::sched::{CloneFlags, setns};
+use ruleset::Installed;
+use serde_json::Value;
 
 /// A network namespace inside the sandbox.
 #[derive(Clone, Debug)]
@@ -53,6 +55,16 @@ impl Netns {
     /// Runs an nft script.
     pub fn nft(&self, script: &str) -> String {
         succeed(self.command("nft").args(["-f", "-"]), script)
+    }
+
+    /// Lists Spacewall's table, as an agent does when it cannot trust what it remembers of it.
+    /// The table need not exist.
+    pub fn survey_table(&self) -> Installed {
+        let mut nft = self.command("nft");
+        nft.args(["-j", "-t", "list", "table", "inet", "spacewall"]);
+        let listing = serde_json::from_slice(&output(&mut nft, "").stdout).unwrap_or(Value::Null);
+
+        Installed::unknown(&listing)
     }
 
     pub fn sysctl(&self, path: &str, value: &str) {
