@@ -5,9 +5,9 @@ use ruleset::Folder;
 use ruleset::import::{Dump, Machine, import};
 
 /// Has no other files, and no kernel.
-struct Bare;
+struct EmptyMachine;
 
-impl Machine for Bare {
+impl Machine for EmptyMachine {
     fn include(&self, _: &str, _: &str) -> Result<Vec<Dump>, String> {
         Ok(Vec::new())
     }
@@ -23,7 +23,7 @@ libfuzzer_sys::fuzz_target!(|source: &str| {
         text: text.to_owned(),
     };
     let dumps: Vec<Dump> = source.split('\x0c').take(4).enumerate().map(dump).collect();
-    if let Ok(imported) = import(&dumps, "FW", &Folder::default(), &Bare) {
+    if let Ok(imported) = import(&dumps, "FW", &Folder::default(), &EmptyMachine) {
         assert!(
             fuzz::compile(&imported.folder).is_some(),
             "{:?}",

@@ -8,13 +8,13 @@ use lab::{Fleet, Smc, eventually, run, sandboxed};
 use serde_json::{Value, json};
 
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
-const PATIENCE: Option<Duration> = Some(Duration::from_secs(60));
+const READ_TIMEOUT: Option<Duration> = Some(Duration::from_secs(60));
 const WEBHOOK: &str = "[metrics]\n[webhook]\nurl = 'http://127.0.0.1:8080/secret-path'\n";
 
 fn exchange(smc: &Smc, request: &str) -> String {
     let mut stream = smc.host.connect(LOOPBACK, 9743).unwrap();
     let mut response = String::new();
-    stream.set_read_timeout(PATIENCE).unwrap();
+    stream.set_read_timeout(READ_TIMEOUT).unwrap();
     stream.write_all(request.as_bytes()).unwrap();
     stream.read_to_string(&mut response).unwrap();
     response
@@ -31,7 +31,7 @@ fn await_metric(smc: &Smc, sample: &str) {
     });
 }
 
-fn raise(smc: &Smc, message: &str) {
+fn raise_alert(smc: &Smc, message: &str) {
     let alert = json!({"source": "smc", "kind": "alert", "time": jiff::Timestamp::now(), "count": 1, "message": message});
     smc.cli(&[
         "space",
@@ -62,7 +62,7 @@ impl Post {
 
         let mut reader = BufReader::new(accepted.unwrap().0);
         let mut head = String::new();
-        reader.get_ref().set_read_timeout(PATIENCE).unwrap();
+        reader.get_ref().set_read_timeout(READ_TIMEOUT).unwrap();
         while reader.read_line(&mut head).unwrap() > 2 {}
 
         let length = head
@@ -253,16 +253,16 @@ fn a_receiver_that_hangs_or_refuses_holds_nothing_up() {
 
         let smc = &fleet.smc;
         let listener = fleet.smc.host.listen(8080);
-        raise(smc, "first");
+        raise_alert(smc, "first");
 
         let _hanging = Post::next(&listener);
-        raise(smc, "second");
+        raise_alert(smc, "second");
         assert_eq!(
             Post::next(&listener).answer(404)["events"][0]["message"],
             "second"
         );
 
-        raise(smc, "third");
+        raise_alert(smc, "third");
         let last = Post::next(&listener).answer(200);
         assert_eq!(
             (&last["events"][0]["message"], &last["lost"]),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use lab::{Netns, sandboxed, succeed};
 use ruleset::{Config, ENDED_MARK, Folder, Host, compile};
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The host is 10.0.0.2, and its server 10.0.0.1.
 fn host_and_server(name: &str, config: &str) -> (Netns, Netns) {
@@ -37,7 +37,7 @@ fn host_and_server(name: &str, config: &str) -> (Netns, Netns) {
 
 fn socket(netns: &Netns, address: &str) -> UdpSocket {
     let socket = netns.enter(|| UdpSocket::bind(address)).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     socket
 }
 
@@ -85,7 +85,7 @@ fn management_passes_every_chain_on_every_hook() {
             let _sshd = host.enter(|| TcpListener::bind("10.0.0.2:22")).unwrap();
             let ssh = "10.0.0.2:22".parse().unwrap();
             server
-                .enter(|| TcpStream::connect_timeout(&ssh, PATIENCE))
+                .enter(|| TcpStream::connect_timeout(&ssh, TIMEOUT))
                 .unwrap();
         }
     });

@@ -15,7 +15,7 @@ const SWITCHES: usize = 60;
 const MAX_PACKETS: usize = 5_000_000;
 
 /// Counts what comes to the table under test, and what it lets through.
-const WITNESS: &str = "table inet witness {
+const OBSERVER: &str = "table inet witness {
     counter came {}
     counter allowed {}
     counter forbidden {}
@@ -54,10 +54,10 @@ fn program(settings: &str, rules: &str, listed: &str) -> Program {
 }
 
 /// Whichever way `test` goes wrong, it decides one of the two ports wrongly.
-fn decided_by(test: &str) -> String {
+fn decided_by(matches: &str) -> String {
     format!(
-        "{{ {test}, service = 'udp/5000', action = 'accept' }},
-        {{ {test}, service = 'udp/5001', action = 'drop' }},
+        "{{ {matches}, service = 'udp/5000', action = 'accept' }},
+        {{ {matches}, service = 'udp/5001', action = 'drop' }},
         {{ service = 'udp/5001', action = 'accept' }},"
     )
 }
@@ -88,7 +88,7 @@ fn assert_seamless(name: &str, programs: &[Program], knowledge: Knowledge) {
     };
 
     let installed = load(Installed::nothing(), &programs[0]);
-    host.nft(WITNESS);
+    host.nft(OBSERVER);
     let [slow, fast] =
         [4000, 4001].map(|port| host.enter(|| UdpSocket::bind(("127.0.0.8", port))).unwrap());
     let done = AtomicBool::new(false);

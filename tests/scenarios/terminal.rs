@@ -16,7 +16,7 @@ action  = \"accept\"
 #[track_caller]
 fn assert_restored(terminal: &Tmux) {
     eventually("the screen is restored", || {
-        terminal.ask("#{alternate_on}#{mouse_any_flag}#{cursor_flag}") == "001"
+        terminal.expand("#{alternate_on}#{mouse_any_flag}#{cursor_flag}") == "001"
     });
     terminal
         .keys("stty -a | grep -c ' icanon .* echo ' | sed s/^/sane:/\r")
@@ -225,7 +225,8 @@ fn a_second_admin_approves_bans_from_an_event_and_reads_the_policy() {
             .keys("5/kind:alert\r")
             .await_line(&["▸", "scan\u{fffd}]2;captured"]);
         assert!(
-            terminal.ask("#{pane_title}") != "captured" && terminal.ask("#{alternate_on}") == "1"
+            terminal.expand("#{pane_title}") != "captured"
+                && terminal.expand("#{alternate_on}") == "1"
         );
 
         let is_served = || fleet.client.reaches(firewall.host.v4, 80);
@@ -289,7 +290,7 @@ fn the_terminal_is_restored_on_suspension_on_a_signal_and_after_resizes() {
     sandboxed(|| {
         let terminal = Tmux::start(&Admin::new("nobody"), (80, 24));
         terminal.keys("admin-tui\r").await_text("Log in to an SMC");
-        let ui = Pid::from_raw(terminal.foreground());
+        let ui = Pid::from_raw(terminal.foreground_pid());
 
         for (width, height, text) in [
             ("20", "5", "needs"),
@@ -321,7 +322,7 @@ fn the_terminal_is_restored_on_suspension_on_a_signal_and_after_resizes() {
             .await_text("status 1");
 
         terminal.keys("admin-tui\r").await_text("Log in to an SMC");
-        let ui = terminal.foreground();
+        let ui = terminal.foreground_pid();
         drop(terminal);
 
         let is_running = || {

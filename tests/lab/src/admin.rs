@@ -6,7 +6,7 @@ use std::process::Command;
 use admin_tui::client::{Client, Profiles};
 use serde_json::Value;
 
-use crate::{Fleet, Ran, Smc, eventually, program, run};
+use crate::{CommandResult, Fleet, Smc, eventually, program, run};
 
 pub struct Admin {
     pub name: String,
@@ -28,11 +28,11 @@ impl Admin {
         command
     }
 
-    pub fn cli(&self, arguments: &[&str]) -> Ran {
+    pub fn cli(&self, arguments: &[&str]) -> CommandResult {
         run(&mut self.command(arguments), "")
     }
 
-    pub fn log_in(&self, smc: &Smc, password: &str) -> Ran {
+    pub fn log_in(&self, smc: &Smc, password: &str) -> CommandResult {
         run(
             &mut self.command(&[
                 "login",
@@ -62,7 +62,7 @@ impl Admin {
     }
 
     /// Pushes their folder, with this as its `main.toml`.
-    pub fn push(&self, configuration: &str) -> Ran {
+    pub fn push(&self, configuration: &str) -> CommandResult {
         self.cli(&["push", &self.write("main.toml", configuration)])
     }
 

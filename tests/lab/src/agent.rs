@@ -7,7 +7,7 @@ use std::process::Command;
 
 use space::net::{Certified, Dialer, Link};
 
-use crate::{Daemon, Fleet, Host, Ran, Smc, program, run};
+use crate::{CommandResult, Daemon, Fleet, Host, Smc, program, run};
 
 pub struct Agent {
     pub id: String,
@@ -48,11 +48,11 @@ impl Agent {
         command
     }
 
-    pub fn cli(&self, arguments: &[&str]) -> Ran {
+    pub fn cli(&self, arguments: &[&str]) -> CommandResult {
         run(&mut self.command(arguments), "")
     }
 
-    pub fn enrol(&self, token: &str, options: &[&str]) -> Ran {
+    pub fn enrol(&self, token: &str, options: &[&str]) -> CommandResult {
         run(
             self.command(&["enroll", "--token-file", "-"]).args(options),
             token,

@@ -7,7 +7,7 @@ use std::process::Command;
 use nix::mount::{MsFlags, mount};
 use tempfile::TempDir;
 
-use crate::{Admin, Agent, Daemon, Host, Network, Ran, eventually, program, run};
+use crate::{Admin, Agent, CommandResult, Daemon, Host, Network, eventually, program, run};
 
 pub const PAPER_POLICY: &str = include_str!("../../../policies/paper.policy");
 /// Every lab user's.
@@ -21,7 +21,7 @@ pub struct Fleet {
     pub smc: Smc,
     /// Makes traffic, from 10.7.2.1 and fd07::201.
     pub client: Host,
-    agents: u16,
+    agent_count: u16,
 }
 
 pub struct Smc {
@@ -47,7 +47,7 @@ impl Fleet {
             client: network.host("client", 0x0201),
             network,
             smc,
-            agents: 0,
+            agent_count: 0,
         }
     }
 
@@ -84,8 +84,8 @@ impl Fleet {
 
     /// A host that is not enrolled. They get 10.7.1.1, 10.7.1.2 and so on, up to 250.
     pub fn host(&mut self, id: &str) -> Agent {
-        self.agents += 1;
-        Agent::new(id, self.network.host(id, 0x0100 + self.agents))
+        self.agent_count += 1;
+        Agent::new(id, self.network.host(id, 0x0100 + self.agent_count))
     }
 
     /// A host that is registered and enrolled, and whose agent is not started.
@@ -185,7 +185,7 @@ impl Smc {
         command
     }
 
-    pub fn cli(&self, arguments: &[&str]) -> Ran {
+    pub fn cli(&self, arguments: &[&str]) -> CommandResult {
         run(&mut self.command(arguments), "")
     }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::{Netns, succeed};
 
 /// Long enough for a busy machine, and short of TCP's first retransmission.
-const CONNECT_TIME: Duration = Duration::from_millis(700);
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(700);
 
 /// A bridge in the sandbox's own namespace, which is also where admins sit.
 pub struct Network(());
@@ -117,11 +117,11 @@ impl Host {
     pub fn connect(&self, address: IpAddr, port: u16) -> Option<TcpStream> {
         let stream = self
             .netns
-            .enter(|| TcpStream::connect_timeout(&SocketAddr::new(address, port), CONNECT_TIME))
+            .enter(|| TcpStream::connect_timeout(&SocketAddr::new(address, port), CONNECT_TIMEOUT))
             .ok()?;
 
         stream
-            .set_read_timeout(Some(CONNECT_TIME))
+            .set_read_timeout(Some(CONNECT_TIMEOUT))
             .expect("set a timeout");
         Some(stream)
     }

@@ -19,7 +19,7 @@ pub use agent::Agent;
 pub use fleet::{Fleet, PAPER_POLICY, PASSWORD, Smc};
 pub use host::{Host, Network};
 pub use netns::{Netns, output, succeed};
-pub use process::{Daemon, Ran, eventually, run};
+pub use process::{CommandResult, Daemon, eventually, run};
 pub use program::program;
 pub use sandbox::{Privilege, enter_sandbox, sandboxed};
 pub use tmux::Tmux;

@@ -10,27 +10,27 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 
-const PATIENCE: Duration = Duration::from_secs(90);
+const WAIT_LIMIT: Duration = Duration::from_secs(90);
 
 /// A command that has ended.
 #[derive(Debug)]
-pub struct Ran {
+pub struct CommandResult {
     pub status: i32,
     pub stdout: String,
     pub stderr: String,
 }
 
-pub fn run(command: &mut Command, input: &str) -> Ran {
+pub fn run(command: &mut Command, input: &str) -> CommandResult {
     let output = crate::output(command, input);
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    Ran {
+    CommandResult {
         status: output.status.code().unwrap_or(-1),
         stdout: text(&output.stdout),
         stderr: text(&output.stderr),
     }
 }
 
-impl Ran {
+impl CommandResult {
     /// It must have succeeded. Returns what it printed.
     #[track_caller]
     pub fn ok(self) -> String {
@@ -60,7 +60,7 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     while !holds() {
         assert!(
-            start.elapsed() < PATIENCE,
+            start.elapsed() < WAIT_LIMIT,
             "it never came to be that {what}"
         );
         sleep((start.elapsed() / 4).clamp(Duration::from_millis(10), Duration::from_millis(300)));

@@ -6,8 +6,8 @@ use std::process::{self, Command};
 
 use nix::mount::{MsFlags, mount};
 
-const LONGEST_SCENARIO: std::time::Duration = std::time::Duration::from_secs(420);
-const INSIDE: &str = "SPACEWALL_SANDBOX";
+const SCENARIO_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(420);
+const INSIDE_VARIABLE: &str = "SPACEWALL_SANDBOX";
 
 /// Who the sandbox's root is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,9 +20,9 @@ pub enum Privilege {
 
 /// Runs the body of the calling `#[test]` in a new sandbox.
 pub fn sandboxed(body: impl FnOnce()) {
-    if settle_in() {
+    if prepare_if_inside() {
         std::thread::spawn(|| {
-            std::thread::sleep(LONGEST_SCENARIO);
+            std::thread::sleep(SCENARIO_TIMEOUT);
             eprintln!("the scenario hangs");
             process::exit(1);
         });
@@ -48,7 +48,7 @@ pub fn sandboxed(body: impl FnOnce()) {
 
 /// Restarts this program in a new sandbox, and returns only there.
 pub fn enter_sandbox(privilege: Privilege) {
-    if !settle_in() {
+    if !prepare_if_inside() {
         let status = relaunch(privilege).args(env::args_os().skip(1)).status();
         process::exit(
             status
@@ -84,7 +84,7 @@ fn relaunch(privilege: Privilege) -> Command {
     let mut command = unshare();
     command
         .arg(env::current_exe().expect("find this program"))
-        .env(INSIDE, "1")
+        .env(INSIDE_VARIABLE, "1")
         .env(
             "PATH",
             format!("{}:/usr/sbin:/sbin", env::var("PATH").unwrap_or_default()),
@@ -96,7 +96,7 @@ fn relaunch(privilege: Privilege) -> Command {
 
 /// Whether this is the first process of a sandbox. If so, it gets a `/run` and a `/dev/shm` that
 /// vanish with it. Programs name their files there by process ids, which every sandbox uses anew.
-fn settle_in() -> bool {
+fn prepare_if_inside() -> bool {
     let inside = is_inside();
     if inside {
         for folder in ["/run", "/dev/shm"] {
@@ -115,5 +115,5 @@ fn settle_in() -> bool {
 }
 
 pub(crate) fn is_inside() -> bool {
-    env::var_os(INSIDE).is_some() && process::id() == 1
+    env::var_os(INSIDE_VARIABLE).is_some() && process::id() == 1
 }

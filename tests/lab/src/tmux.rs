@@ -81,7 +81,7 @@ impl Tmux {
     }
 
     /// Expands a format such as `#{alternate_on}`.
-    pub fn ask(&self, format: &str) -> String {
+    pub fn expand(&self, format: &str) -> String {
         self.run(&["display-message", "-p", format])
             .trim()
             .to_owned()
@@ -106,8 +106,8 @@ impl Tmux {
     }
 
     /// The process id of what the shell runs.
-    pub fn foreground(&self) -> i32 {
-        let status = std::fs::read_to_string(format!("/proc/{}/stat", self.ask("#{pane_pid}")));
+    pub fn foreground_pid(&self) -> i32 {
+        let status = std::fs::read_to_string(format!("/proc/{}/stat", self.expand("#{pane_pid}")));
         let group = status
             .expect("read the shell's status")
             .split(' ')

@@ -12,7 +12,7 @@ use nix::sys::signal::Signal;
 use crate::{accepting, carries, delivers, one_host, open};
 
 /// What the last commit made of the connections.
-fn tally(admin: &Admin, commits: usize) -> String {
+fn connections_report(admin: &Admin, commits: usize) -> String {
     let mut events = Vec::new();
     eventually("the commit is reported", || {
         events = admin.events(&["--kind", "apply"]);
@@ -76,13 +76,13 @@ fn the_interface_of_a_connection_is_not_guessed_from_the_main_route() {
         let near = fleet.client.connect(a.host.v4, 443).unwrap();
         senior.deploy(&on("\"eth1\""));
         assert!(Host::echoes(&routed) && !Host::echoes(&near));
-        assert_eq!(tally(&senior, 2), "connections ended: 1");
+        assert_eq!(connections_report(&senior, 2), "connections ended: 1");
 
         // It arrives by eth1 and is answered by eth0, so either may be its interface.
         a.host.netns.ip("rule del from 10.50.0.1 table 101");
         senior.deploy(&(on("\"eth1\"") + "name = \"renamed\""));
         assert!(
-            tally(&senior, 3)
+            connections_report(&senior, 3)
                 .ends_with("ended: 0; left open, as their direction or interface is unknown: 1")
         );
 
@@ -340,6 +340,6 @@ fn closed_connections_are_not_counted_as_ended() {
         all.truncate(2);
 
         senior.deploy(&accepting("A", &["tcp/81"]));
-        assert_eq!(tally(&senior, 2), "connections ended: 2");
+        assert_eq!(connections_report(&senior, 2), "connections ended: 2");
     });
 }

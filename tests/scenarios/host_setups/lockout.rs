@@ -73,7 +73,7 @@ fn neither_rules_nor_bans_close_the_port_of_an_smc_on_the_host() {
 fn another_program_on_the_smcs_port_number_gets_nothing_opened() {
     sandboxed(|| {
         let (fleet, a, senior) = one_host();
-        let squatter = a.host.udp(7443);
+        let other_program = a.host.udp(7443);
         await_facts(&senior, "A", |facts| {
             facts["listening"][0]["service"] == "udp/7443"
         });
@@ -85,7 +85,7 @@ fn another_program_on_the_smcs_port_number_gets_nothing_opened() {
         });
         assert_eq!(crate::show(&senior, "A")["smc_ports"], json!([]));
 
-        drop(squatter);
+        drop(other_program);
     });
 }
 

@@ -20,7 +20,7 @@ use lab::{Admin, Agent, Fleet, Host, eventually};
 use serde_json::Value;
 
 /// How long a packet may take before it counts as lost.
-const LOSS_TIME: Duration = Duration::from_millis(800);
+const LOSS_TIMEOUT: Duration = Duration::from_millis(800);
 
 /// A lab with X's firewall A and a senior admin.
 fn one_host() -> (Fleet, Agent, Admin) {
@@ -73,14 +73,14 @@ fn open(client: &Host, server: &Host, port: u16) -> (TcpStream, TcpStream) {
 }
 
 fn carries(mut from: &TcpStream, mut to: &TcpStream) -> bool {
-    to.set_read_timeout(Some(LOSS_TIME)).unwrap();
+    to.set_read_timeout(Some(LOSS_TIMEOUT)).unwrap();
 
     from.write_all(b"x").is_ok() && to.read(&mut [0]).is_ok_and(|read| read == 1)
 }
 
 /// For a connected socket.
 fn delivers(from: &UdpSocket, to: &UdpSocket) -> bool {
-    to.set_read_timeout(Some(LOSS_TIME)).unwrap();
+    to.set_read_timeout(Some(LOSS_TIMEOUT)).unwrap();
 
     from.send(b"x").is_ok() && to.recv(&mut [0]).is_ok()
 }

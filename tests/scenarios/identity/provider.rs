@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use lab::{Admin, Daemon, Fleet, Netns, Ran, Smc, eventually, program, run};
+use lab::{Admin, CommandResult, Daemon, Fleet, Netns, Smc, eventually, program, run};
 use serde_json::Value;
 
 pub struct Provider {
@@ -130,7 +130,7 @@ impl Provider {
     }
 }
 
-pub fn present(smc: &Smc, admin: &Admin, id_token: &str) -> Ran {
+pub fn log_in_with_id_token(smc: &Smc, admin: &Admin, id_token: &str) -> CommandResult {
     run(
         &mut admin.command(&[
             "login",

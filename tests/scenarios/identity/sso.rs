@@ -3,7 +3,7 @@
 use lab::{Admin, Daemon, Fleet, PASSWORD, eventually, run, sandboxed};
 use serde_json::{Value, json};
 
-use crate::provider::{Provider, present};
+use crate::provider::{Provider, log_in_with_id_token};
 use crate::{assert_cut_off, follower, opening, reconfigure};
 
 const ISSUER: &str = "http://127.0.0.1:9000";
@@ -90,7 +90,7 @@ fn tokens_that_are_not_ours_or_claim_too_much_are_refused() {
         // {"alg":"none"}
         let unsigned = format!("eyJhbGciOiJub25lIn0.{}.", part(&ann, 1));
         let spliced = [part(&idle, 0), part(&ann, 1), part(&idle, 2)].join(".");
-        present(&fleet.smc, &someone, &ann).ok();
+        log_in_with_id_token(&fleet.smc, &someone, &ann).ok();
 
         for (token, words) in [
             (&for_the_wiki, "another audience"),
@@ -103,7 +103,7 @@ fn tokens_that_are_not_ours_or_claim_too_much_are_refused() {
             (&unsigned, "not a signed ID token"),
             (&spliced, "not signed by any"),
         ] {
-            present(&fleet.smc, &someone, token).fails(3, words);
+            log_in_with_id_token(&fleet.smc, &someone, token).fails(3, words);
         }
 
         let users = fleet.smc.cli(&["user", "list", "--json"]).json();
@@ -118,9 +118,9 @@ fn tokens_that_are_not_ours_or_claim_too_much_are_refused() {
             .fails(1, "taken");
 
         reconfigure(&mut fleet.smc, &settings(ISSUER, "algorithms = ['ES256']"));
-        present(&fleet.smc, &someone, &ann).fails(3, "RS256 is not allowed");
+        log_in_with_id_token(&fleet.smc, &someone, &ann).fails(3, "RS256 is not allowed");
         reconfigure(&mut fleet.smc, &settings(&format!("{ISSUER}/"), ""));
-        present(&fleet.smc, &someone, &ann).fails(4, "calls itself");
+        log_in_with_id_token(&fleet.smc, &someone, &ann).fails(4, "calls itself");
         someone.cli(&["whoami"]).fails(3, "turned off");
     });
 }
@@ -143,14 +143,14 @@ fn the_smc_follows_the_providers_keys_and_people() {
 
         ann.log_in(smc, PASSWORD).fails(3, "--sso");
         let [old] = provider.tokens("spacewall", ["1"]);
-        present(smc, &ann, &old).ok();
+        log_in_with_id_token(smc, &ann, &old).ok();
 
         let open = follower(smc, &ann);
 
         Provider::set_accounts(&json!({"1": person("renamed", &["admin"])}));
         provider.restart_with_a_new_key();
         let [new] = provider.tokens("spacewall", ["1"]);
-        present(smc, &ann, &new).ok();
+        log_in_with_id_token(smc, &ann, &new).ok();
         assert_cut_off(open);
 
         assert_eq!(
@@ -158,19 +158,19 @@ fn the_smc_follows_the_providers_keys_and_people() {
             json!({"userId": ["ann"], "role": ["admin"], "affiliation": ["X"]})
         );
 
-        present(smc, &ann, &old).fails(3, "not signed by any");
+        log_in_with_id_token(smc, &ann, &old).fails(3, "not signed by any");
 
         smc.cli(&["user", "set", "ann", "--role", "seniorAdmin"])
             .fails(1, "change them there");
         smc.cli(&["token", "add", "nightly", "--user", "ann"])
             .fails(1, "--no-password");
         smc.cli(&["user", "disable", "ann"]).ok();
-        present(smc, &ann, &new).fails(3, "disabled");
+        log_in_with_id_token(smc, &ann, &new).fails(3, "disabled");
         smc.cli(&["user", "enable", "ann"]).ok();
-        present(smc, &ann, &new).ok();
+        log_in_with_id_token(smc, &ann, &new).ok();
 
         provider.daemon = None;
-        present(smc, &ann, &old).fails(4, "identity provider fails");
+        log_in_with_id_token(smc, &ann, &old).fails(4, "identity provider fails");
         ann.cli(&["firewalls"]).ok();
     });
 }
@@ -185,7 +185,7 @@ fn https_needs_a_trusted_root_and_plain_http_needs_loopback() {
         let ann = Admin::new("ann");
         let provider = Provider::start(smc, ISSUER, &json!({"1": person("ann", &["admin"])}));
         let [token] = provider.tokens("spacewall", ["1"]);
-        present(smc, &ann, &token).fails(4, "certificate");
+        log_in_with_id_token(smc, &ann, &token).fails(4, "certificate");
 
         smc.kill();
         let mut serve = smc.command(&["serve"]);
@@ -197,7 +197,7 @@ fn https_needs_a_trusted_root_and_plain_http_needs_loopback() {
         eventually("the SMC listens", || {
             trusting.log().contains("listening on")
         });
-        present(smc, &ann, &token).ok();
+        log_in_with_id_token(smc, &ann, &token).ok();
 
         let (status, said) = provider.log_in(&ann, &[], "abort", "");
         assert!(status == 3 && said.contains("access_denied"), "{said}");

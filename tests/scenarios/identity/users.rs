@@ -1,11 +1,11 @@
 //! Built-in users, job tokens, and the key that signs logins.
 
-use lab::{Admin, Fleet, PASSWORD, Ran, Smc, eventually, run, sandboxed};
+use lab::{Admin, CommandResult, Fleet, PASSWORD, Smc, eventually, run, sandboxed};
 use serde_json::json;
 
 use crate::{assert_cut_off, follower, opening, reconfigure};
 
-fn use_token(smc: &Smc, admin: &Admin, token: &str) -> Ran {
+fn use_token(smc: &Smc, admin: &Admin, token: &str) -> CommandResult {
     run(
         &mut admin.command(&[
             "login",

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ruleset::analysis::{Change, ChangeKind, Finding, FindingKind, check, diff};
 use ruleset::{Packet, Trace, Tracer, Verdict};
 
-use crate::generate::{Firewall, Generator, HOOKS, Loaded, Style, now};
+use crate::generate::{Firewall, Generator, HOOKS, Loaded, Shape, now};
 use crate::seeds;
 
 /// Mostly small and dense, and now and then large enough for the index.
@@ -18,7 +18,7 @@ fn generator(seed: u64) -> Generator {
 
     Generator::new(
         seed,
-        Style {
+        Shape {
             rules,
             spread,
             rarity,
@@ -288,7 +288,7 @@ fn trace_confirms_each_change_and_none_is_missed() {
                 None => continue,
             };
 
-            let tells = |change: &Change| {
+            let reports = |change: &Change| {
                 change.kind == kind
                     && change
                         .example
@@ -297,7 +297,7 @@ fn trace_confirms_each_change_and_none_is_missed() {
             };
 
             assert!(
-                changes.iter().any(tells),
+                changes.iter().any(reports),
                 "{}",
                 context(format!("{packet} is missed"))
             );

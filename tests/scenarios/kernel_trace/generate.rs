@@ -12,7 +12,7 @@ use ruleset::{Config, Folder, Hook, Packet, Resolved, RuleSet, State, Trace};
 pub const HOOKS: [Hook; 3] = [Hook::Input, Hook::Forward, Hook::Output];
 
 #[derive(Clone, Copy)]
-pub struct Style {
+pub struct Shape {
     pub rules: usize,
     /// How many addresses of each network, and how many ports, are in use.
     pub spread: u32,
@@ -37,10 +37,10 @@ pub struct Loaded {
 
 pub struct Generator {
     pub random: Rng,
-    style: Style,
+    shape: Shape,
     named: usize,
     /// Each rule's chain, family, source, destination and port, for aiming packets.
-    aims: Vec<(Hook, bool, u32, u32, u16)>,
+    targets: Vec<(Hook, bool, u32, u32, u16)>,
 }
 
 pub fn now() -> Timestamp {
@@ -96,12 +96,12 @@ impl Loaded {
 }
 
 impl Generator {
-    pub fn new(seed: u64, style: Style) -> Self {
+    pub fn new(seed: u64, shape: Shape) -> Self {
         Self {
             random: Rng::with_seed(seed),
-            style,
+            shape,
             named: 0,
-            aims: Vec::new(),
+            targets: Vec::new(),
         }
     }
 
@@ -121,11 +121,11 @@ impl Generator {
         settings += self.any(&["", "", "block = 'listed'\n"]);
         settings += self.any(&["", "", "", "builtin = []\n"]);
 
-        let mut rules: Vec<String> = (0..self.style.rules).map(|_| self.rule()).collect();
+        let mut rules: Vec<String> = (0..self.shape.rules).map(|_| self.rule()).collect();
         if self.one_in(3) {
             settings += "chain.early = {hook='prerouting', priority=-150}\n";
 
-            for (at, deed) in [
+            for (at, action) in [
                 "set_mark=1, action='continue'",
                 "action='accept'",
                 "set_mark='2/2', action='continue'",
@@ -135,7 +135,7 @@ impl Generator {
             .enumerate()
             {
                 rules.push(format!(
-                    "name='early{at}', chain='early', {}{deed}",
+                    "name='early{at}', chain='early', {}{action}",
                     self.traffic(Hook::Input)
                 ));
             }
@@ -164,12 +164,12 @@ impl Generator {
             hook.to_string()
         };
 
-        let mut deed = format!(
+        let mut action = format!(
             "action='{}'",
             self.any(&["accept", "accept", "drop", "drop", "reject"])
         );
 
-        if self.one_in(self.style.rarity) {
+        if self.one_in(self.shape.rarity) {
             let choices = match chain.as_str() {
                 "a" => &[
                     "action='return'",
@@ -184,13 +184,13 @@ impl Generator {
                 ],
             };
 
-            deed = self.any(choices).into();
+            action = self.any(choices).into();
         }
 
-        deed += if self.one_in(8) { ", log=true" } else { "" };
+        action += if self.one_in(8) { ", log=true" } else { "" };
 
-        if self.style.unobservable && self.one_in(5) {
-            deed += self.any(&[
+        if self.shape.unobservable && self.one_in(5) {
+            action += self.any(&[
                 ", limit='5/second'",
                 ", limit='9/minute'",
                 ", expires=2031-01-01",
@@ -200,14 +200,14 @@ impl Generator {
         }
 
         let traffic = self.traffic(hook);
-        format!("name='r{}', chain='{chain}', {traffic}{deed}", self.named)
+        format!("name='r{}', chain='{chain}', {traffic}{action}", self.named)
     }
 
     /// An input rule that has this one key, which is `from`, `to` or `service`.
     pub fn one_sided_rule(&mut self, key: &str, is_ipv6: bool) -> String {
         self.named += 1;
-        let [from, to, port] = [(); 3].map(|()| self.random.u32(1..self.style.spread));
-        self.aims
+        let [from, to, port] = [(); 3].map(|()| self.random.u32(1..self.shape.spread));
+        self.targets
             .push((Hook::Input, is_ipv6, from, to, port as u16));
 
         let value = match key {
@@ -223,7 +223,7 @@ impl Generator {
 
     fn nat_rule(&mut self, at: usize) -> String {
         let port = self.port();
-        let deeds = [
+        let actions = [
             format!("action='dnat', target='10.2.0.5:{port}'"),
             format!("action='dnat', target='10.1.0.1:{port}'"),
             "action='dnat', target='2001:db8:2::5'".into(),
@@ -232,14 +232,14 @@ impl Generator {
             format!("chain='output', action='dnat', target='10.3.0.2:{port}'"),
         ];
 
-        let deed = &deeds[self
+        let action = &actions[self
             .random
-            .usize(..if self.style.unobservable { 6 } else { 5 })];
+            .usize(..if self.shape.unobservable { 6 } else { 5 })];
         let protocol = self.any(&["tcp", "udp"]);
         let port = self.port();
 
         format!(
-            "name='nat{at}', service='{protocol}/{port}-{}', {deed}",
+            "name='nat{at}', service='{protocol}/{port}-{}', {action}",
             port + 1
         )
     }
@@ -247,18 +247,18 @@ impl Generator {
     /// The matches of a rule or test, with a comma after each.
     pub fn traffic(&mut self, hook: Hook) -> String {
         let is_ipv6 = self.one_in(3);
-        let hosts = [(); 2].map(|()| self.random.u32(1..self.style.spread));
+        let hosts = [(); 2].map(|()| self.random.u32(1..self.shape.spread));
         let port = self.port();
-        self.aims.push((hook, is_ipv6, hosts[0], hosts[1], port));
+        self.targets.push((hook, is_ipv6, hosts[0], hosts[1], port));
 
         // Among many rules, a wide one would leave nothing for those after it.
-        let wide = (self.style.rules as u32 / 4).max(2);
+        let wide = (self.shape.rules as u32 / 4).max(2);
         let left_out = self.random.u8(..6);
         let mut text = String::new();
         for (at, (key, host)) in (0..).zip(["from", "to"].into_iter().zip(hosts)) {
             let network = self.networks(hook, host)[usize::from(at)];
             let mut terms = vec![self.addresses(is_ipv6, network, host)];
-            match self.random.u32(..2 * self.style.rarity) {
+            match self.random.u32(..2 * self.shape.rarity) {
                 0 => terms = vec!["any".into(), format!("!{}", terms[0])],
                 1 => terms.push("listed".into()),
                 _ if self.one_in(5) => terms.push(self.addresses(!is_ipv6, network, host)),
@@ -289,7 +289,7 @@ impl Generator {
                 .then(|| format!("sport='{}', ", self.any(&["53", "1024-65535", "1-53"]))),
         );
 
-        if self.one_in(self.style.rarity) {
+        if self.one_in(self.shape.rarity) {
             let side = if hook == Hook::Output { "out" } else { "in" };
             let names = self.any(&[
                 "'wg*'",
@@ -300,7 +300,7 @@ impl Generator {
             text += &format!("{side}={names}, ");
         }
 
-        if self.one_in(2 * self.style.rarity) {
+        if self.one_in(2 * self.shape.rarity) {
             text += self.any(&[
                 "state='new', ",
                 "mark=1, ",
@@ -342,20 +342,20 @@ impl Generator {
     }
 
     fn port(&mut self) -> u16 {
-        20 + self.random.u16(..self.style.spread.min(200) as u16 / 2)
+        20 + self.random.u16(..self.shape.spread.min(200) as u16 / 2)
     }
 
     /// A packet at or beside what some rule names, with everything stated.
     pub fn packet(&mut self) -> Packet {
-        let aim = self.random.usize(..self.aims.len());
-        let (mut hook, mut is_ipv6, from, to, port) = self.aims[aim];
+        let chosen = self.random.usize(..self.targets.len());
+        let (mut hook, mut is_ipv6, from, to, port) = self.targets[chosen];
         if self.one_in(6) {
             hook = self.any(&HOOKS);
             is_ipv6 = self.random.bool();
         }
 
         // Taking parts from two rules finds where they overlap.
-        let other = self.aims[self.random.usize(..self.aims.len())];
+        let other = self.targets[self.random.usize(..self.targets.len())];
         let (from, to) = self.any(&[(from, to), (from, to), (other.2, to), (from, other.3)]);
         let [from, to, port] = [from, to, port.into()].map(|value| {
             value

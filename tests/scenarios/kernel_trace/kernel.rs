@@ -6,34 +6,39 @@ use lab::{sandboxed, succeed};
 use ruleset::{Host, Installed, Origin, Program, Tracer, USER_NAMESPACE_BATCH, Verdict, compile};
 use serde_json::Value;
 
-use crate::generate::{Firewall, Generator, Style};
+use crate::generate::{Firewall, Generator, Shape};
+use crate::network::TestNetwork;
 use crate::seeds;
-use crate::wire::Wire;
 
-struct Bench {
-    wire: Wire,
+struct Harness {
+    network: TestNetwork,
     installed: Installed,
     /// The chain, family and verdict of the packets so far.
     seen: BTreeSet<(ruleset::Hook, bool, Verdict)>,
 }
 
-impl Bench {
+impl Harness {
     fn new() -> Self {
         Self {
-            wire: Wire::new(),
+            network: TestNetwork::new(),
             installed: Installed::unknown(&Value::Null),
             seen: BTreeSet::new(),
         }
     }
 
     /// Moves the kernel on to `firewall`, and compares.
-    fn try_out(&mut self, generator: &mut Generator, firewall: &Firewall, count: usize) -> Program {
+    fn load_and_compare(
+        &mut self,
+        generator: &mut Generator,
+        firewall: &Firewall,
+        count: usize,
+    ) -> Program {
         let loaded = firewall.load();
         let program = compile(loaded.rules(), &loaded.resolved.lists, &Host::default()).unwrap();
         let steps = program.steps(&self.installed, USER_NAMESPACE_BATCH);
         for batch in steps.batches() {
             succeed(
-                self.wire.firewall.command("nft").args(["-j", "-f", "-"]),
+                self.network.firewall.command("nft").args(["-j", "-f", "-"]),
                 batch,
             );
         }
@@ -65,7 +70,7 @@ impl Bench {
         assert!(packets.len() > count / 2);
 
         let before = self.counters(&program);
-        let outcome = self.wire.send(&packets);
+        let outcome = self.network.send(&packets);
 
         let mut rejected = 0;
         let mut hits = before;
@@ -102,7 +107,9 @@ impl Bench {
     }
 
     fn counters(&self, program: &Program) -> BTreeMap<String, u64> {
-        let listed = self.wire.list(&["counters", "table", "inet", "spacewall"]);
+        let listed = self
+            .network
+            .list(&["counters", "table", "inet", "spacewall"]);
         assert_eq!(listed.len(), program.counters().len());
         let hits = listed.iter().filter_map(|entry| {
             let rule = &program.counters()[entry["counter"]["name"].as_str()?];
@@ -125,34 +132,34 @@ fn key(origin: &Origin, chain: &str, rule: &str) -> String {
 #[test]
 fn short_rule_sets_decide_as_trace_says() {
     sandboxed(|| {
-        let mut bench = Bench::new();
+        let mut harness = Harness::new();
         for seed in seeds(20) {
-            let style = Style {
+            let shape = Shape {
                 rules: 40,
                 spread: 12,
                 rarity: 4,
                 unobservable: false,
             };
 
-            let mut generator = Generator::new(seed, style);
+            let mut generator = Generator::new(seed, shape);
             let firewall = generator.firewall();
-            bench.try_out(&mut generator, &firewall, 600);
+            harness.load_and_compare(&mut generator, &firewall, 600);
         }
 
-        assert_eq!(bench.seen.len(), 3 * 2 * 3);
+        assert_eq!(harness.seen.len(), 3 * 2 * 3);
     });
 }
 
 #[test]
 fn long_rule_sets_in_verdict_maps_decide_as_trace_says() {
     sandboxed(|| {
-        let mut bench = Bench::new();
+        let mut harness = Harness::new();
         for seed in seeds(3) {
             let (rules, spread, rarity) =
                 [(900, 200, 40), (2400, 4000, 200), (900, 60, 15)][seed as usize % 3];
             let mut generator = Generator::new(
                 seed,
-                Style {
+                Shape {
                     rules,
                     spread,
                     rarity,
@@ -161,15 +168,15 @@ fn long_rule_sets_in_verdict_maps_decide_as_trace_says() {
             );
 
             let mut firewall = generator.firewall();
-            let program = bench.try_out(&mut generator, &firewall, 1200);
+            let program = harness.load_and_compare(&mut generator, &firewall, 1200);
             assert!(program.to_nft().matches(" vmap @").count() >= 6);
 
             firewall.rules.insert(rules / 2, generator.rule());
             firewall.rules.swap(10, rules - 10);
-            bench.try_out(&mut generator, &firewall, 600);
+            harness.load_and_compare(&mut generator, &firewall, 600);
         }
 
-        assert_eq!(bench.seen.len(), 3 * 2 * 3);
+        assert_eq!(harness.seen.len(), 3 * 2 * 3);
     });
 }
 
@@ -187,16 +194,16 @@ fn crossing_rules_behind_shortcuts_and_guards_decide_as_trace_says() {
             ("service", false),
         ];
 
-        let mut bench = Bench::new();
+        let mut harness = Harness::new();
         for (seed, turns) in [(1, &two_keys[..]), (2, &five_keys)] {
-            let style = Style {
+            let shape = Shape {
                 rules: 0,
                 spread: 3000,
                 rarity: 1,
                 unobservable: false,
             };
 
-            let mut generator = Generator::new(seed, style);
+            let mut generator = Generator::new(seed, shape);
             let rules = (0..700).map(|at| {
                 let (key, is_ipv6) = turns[at / 5 % turns.len()];
                 generator.one_sided_rule(key, is_ipv6)
@@ -209,18 +216,20 @@ fn crossing_rules_behind_shortcuts_and_guards_decide_as_trace_says() {
                 list,
             };
 
-            let text = bench.try_out(&mut generator, &firewall, 1500).to_nft();
+            let text = harness
+                .load_and_compare(&mut generator, &firewall, 1500)
+                .to_nft();
             let is_shortcut = |line: &&str| line.contains("!= @keys_") && line.contains(" vmap ");
             assert!(text.lines().filter(is_shortcut).count() >= turns.len());
             assert!(text.matches(" return\n").count() > 10, "there are guards");
 
-            both_forms_load_alike(&mut bench, &firewall);
+            both_forms_load_alike(&mut harness, &firewall);
         }
     });
 }
 
 /// The form that people read is the same program. A part of it fits in one batch.
-fn both_forms_load_alike(bench: &mut Bench, firewall: &Firewall) {
+fn both_forms_load_alike(harness: &mut Harness, firewall: &Firewall) {
     let part = Firewall {
         rules: firewall.rules[..170].to_vec(),
         ..firewall.clone()
@@ -228,18 +237,22 @@ fn both_forms_load_alike(bench: &mut Bench, firewall: &Firewall) {
     .load();
 
     let program = compile(part.rules(), &part.resolved.lists, &Host::default()).unwrap();
-    let counts = || ["chains", "maps", "sets"].map(|kind| bench.wire.list(&[kind]).len());
+    let counts = || ["chains", "maps", "sets"].map(|kind| harness.network.list(&[kind]).len());
     let whole = counts();
-    bench.wire.firewall.nft(&program.to_nft());
+    harness.network.firewall.nft(&program.to_nft());
 
     let from_text = counts();
 
     succeed(
-        bench.wire.firewall.command("nft").args(["-j", "-f", "-"]),
+        harness
+            .network
+            .firewall
+            .command("nft")
+            .args(["-j", "-f", "-"]),
         &program.to_json(),
     );
     assert!(from_text == counts() && !from_text.contains(&0) && from_text < whole);
 
-    bench.wire.firewall.nft("delete table inet spacewall");
-    bench.installed = Installed::unknown(&Value::Null);
+    harness.network.firewall.nft("delete table inet spacewall");
+    harness.installed = Installed::unknown(&Value::Null);
 }

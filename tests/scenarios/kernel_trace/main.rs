@@ -5,7 +5,7 @@
 mod analysis;
 mod generate;
 mod kernel;
-mod wire;
+mod network;
 
 fn seeds(usual: u64) -> std::ops::Range<u64> {
     0..std::env::var("SEEDS").map_or(usual, |count| count.parse().unwrap())

@@ -31,14 +31,14 @@ fn machine(fleet: &Fleet, name: &str, number: u16) -> Smc {
     }
 }
 
-fn enrol(machine: &Smc, token: &str) -> lab::Ran {
+fn enrol(machine: &Smc, token: &str) -> lab::CommandResult {
     run(
         &mut machine.command(&["worker", "enroll", "--token-file", "-"]),
         token,
     )
 }
 
-fn work(machine: &Smc) -> Daemon {
+fn start_worker(machine: &Smc) -> Daemon {
     let daemon = Daemon::start(
         &mut machine.command(&["worker"]),
         machine.directory.with_extension("log"),
@@ -57,7 +57,7 @@ fn a_worker_alone_answers_as_the_node_would() {
 
         let machine = machine(&fleet, "w1", 0x0401);
         enrol(&machine, &fleet.smc.cli(&["worker", "add", "w1"]).ok()).ok();
-        let worker = work(&machine);
+        let worker = start_worker(&machine);
 
         admin.write("scanners.txt", "192.0.2.64/26\n");
         admin.deploy(&(opening(81, &["a"]) + MORE));
@@ -139,7 +139,7 @@ fn a_token_makes_one_worker_until_it_is_removed() {
             serde_json::json!([{"name": "w1", "enrolled": true}])
         );
 
-        let mut worker = work(&first);
+        let mut worker = start_worker(&first);
         fleet.smc.cli(&["node", "add", "10.7.4.2:7443"]).ok();
 
         eventually("the worker learns of the node", || {

@@ -23,7 +23,7 @@ enum Step {
 
 /// Has a fault strike while B is held in each step in turn. Both hosts must end on the one recorded
 /// outcome, and have rules throughout.
-fn in_each_step(strike: impl Fn(&mut Fleet, &mut Agent, &dyn Fn())) {
+fn in_each_step(inject_fault: impl Fn(&mut Fleet, &mut Agent, &dyn Fn())) {
     let mut fleet = Fleet::with(None, "[deployment]\nrevert_after = \"8s\"\n");
     let (a, mut b, senior) = deployed_pair(&mut fleet);
     let pause = |step: Step| {
@@ -66,7 +66,7 @@ fn in_each_step(strike: impl Fn(&mut Fleet, &mut Agent, &dyn Fn())) {
             });
         }
 
-        strike(&mut fleet, &mut b, &|| fs::remove_file(&hold).unwrap());
+        inject_fault(&mut fleet, &mut b, &|| fs::remove_file(&hold).unwrap());
         let status = client.wait();
         assert_eq!(
             status == 0,

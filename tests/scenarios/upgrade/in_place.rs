@@ -11,7 +11,7 @@ use lab::released::{use_current, use_released};
 use lab::{Admin, Agent, Fleet, Host, sandboxed};
 use serde_json::json;
 
-use crate::watch::Watch;
+use crate::traffic::BackgroundTraffic;
 
 const PROGRAMS: [&str; 3] = ["smc", "firewall-agent", "admin-tui"];
 
@@ -31,7 +31,7 @@ fn the_rules_stay_in_force_throughout() {
         visitors.assert_verdicts(&web1, SECOND_PORT);
 
         let open = visitors.office.connect(web1.host.v4, SECOND_PORT).unwrap();
-        let watch = Watch::start(&visitors, &web1);
+        let traffic = BackgroundTraffic::start(&visitors, &web1);
 
         upgrade_smc(&mut fleet, &ada);
         visitors.assert_verdicts(&web1, SECOND_PORT);
@@ -39,7 +39,7 @@ fn the_rules_stay_in_force_throughout() {
         upgrade_agent(&fleet, &mut web1, &ada);
         visitors.assert_verdicts(&web1, SECOND_PORT);
 
-        watch.finish();
+        traffic.finish();
         assert!(Host::echoes(&open), "an allowed connection was ended");
 
         use_current("admin-tui");

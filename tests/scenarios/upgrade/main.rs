@@ -3,4 +3,4 @@
 
 mod in_place;
 mod released_peers;
-mod watch;
+mod traffic;

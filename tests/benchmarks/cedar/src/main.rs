@@ -79,7 +79,7 @@ impl Cedar {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Fallible {
     for (rules, rounds, goal) in [(10, 100, "10 times faster"), (1000, 2, "500 times faster")] {
-        let space = decisions::Setting::new(rules).await?;
+        let space = decisions::Workload::new(rules).await?;
         let cedar = Cedar::new(rules)?;
         let mut ours = Vec::new();
         let mut theirs = Vec::new();

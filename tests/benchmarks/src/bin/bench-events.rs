@@ -55,7 +55,7 @@ fn main() {
         "Store 990,000 events, durably and authorised, over QUIC",
         ours,
         "bare batched SQLite inserts",
-        bare(MANY - FEW),
+        time_bare_sqlite(MANY - FEW),
         "at most 4 times",
     );
 
@@ -125,7 +125,7 @@ async fn send(fleet: &Fleet, agents: &[Agent], count: usize) -> Duration {
 }
 
 /// The same events as JSON, with the same journal and syncing, a batch to a transaction.
-fn bare(count: usize) -> Duration {
+fn time_bare_sqlite(count: usize) -> Duration {
     let batches: Vec<Vec<Event>> = (0..count / BATCH).map(|_| batch("fw0")).collect();
     let insert_all = || -> rusqlite::Result<()> {
         let mut database = rusqlite::Connection::open(Fleet::path("bare.db"))?;

@@ -37,7 +37,7 @@ fn main() {
     let [ours, bare] = median_pair(RUNS, || {
         [
             deploy(&senior, next()),
-            on_each(&agents, &["-f", &script(next())]),
+            time_nft_on_each(&agents, &["-f", &script(next())]),
         ]
     });
 
@@ -49,7 +49,7 @@ fn main() {
             &work,
             ours,
             "Ansible",
-            play(&ansible, &agents, &script(next())),
+            time_ansible(&ansible, &agents, &script(next())),
             "25 times faster",
         );
     }
@@ -59,7 +59,7 @@ fn main() {
         let element = format!("add element inet bare banned {{ {address} }}");
         [
             timed(|| senior.cli(&["ban", &address, "--yes"]).ok()).0,
-            on_each(&agents, &[&element]),
+            time_nft_on_each(&agents, &[&element]),
         ]
     });
 
@@ -129,7 +129,7 @@ fn script(round: u16) -> String {
     )
 }
 
-fn on_each(agents: &[Agent], arguments: &[&str]) -> Duration {
+fn time_nft_on_each(agents: &[Agent], arguments: &[&str]) -> Duration {
     timed(|| {
         in_parallel(agents, AT_ONCE, |agent| {
             drop(succeed(agent.host.netns.command("nft").args(arguments), ""))
@@ -158,7 +158,7 @@ fn install_ansible() -> PathBuf {
 }
 
 /// Copy, then `nft -f`, over local connections: Ansible without the cost of SSH.
-fn play(ansible: &std::path::Path, agents: &[Agent], script: &str) -> Duration {
+fn time_ansible(ansible: &std::path::Path, agents: &[Agent], script: &str) -> Duration {
     let hosts: String = agents
         .iter()
         .map(|agent| format!("{} ansible_connection=local\n", agent.id))

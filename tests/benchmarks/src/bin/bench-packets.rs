@@ -32,15 +32,15 @@ struct Packet {
 }
 
 /// A namespace in which every address is its own, so that no packet leaves its loopback.
-struct Subject {
+struct Target {
     host: Netns,
     socket: Socket,
 }
 
 fn main() {
     enter_sandbox(Privilege::User);
-    let subjects = ["compiled", "list", "empty"].map(Subject::new);
-    let [compiled, list, empty] = &subjects;
+    let targets = ["compiled", "list", "empty"].map(Target::new);
+    let [compiled, list, empty] = &targets;
     empty.load_list(&[], "");
 
     for (name, mut rules) in classbench::inputs(&[10_000]) {
@@ -73,7 +73,7 @@ fn main() {
             ("no rule matches", misses(&rules)),
             ("mean of hits", hits(&rules)),
         ] {
-            let [time, list_time, empty_time] = race(subjects.each_ref(), &packets);
+            let [time, list_time, empty_time] = time_per_packet(targets.each_ref(), &packets);
             compare(
                 &format!("{name}, {what}"),
                 time,
@@ -104,7 +104,7 @@ fn main() {
             ("no rule matches", misses(&few)),
             ("mean of hits", hits(&few)),
         ] {
-            let [time, list_time, stateless_time] = race(subjects.each_ref(), &packets);
+            let [time, list_time, stateless_time] = time_per_packet(targets.each_ref(), &packets);
             compare(
                 &format!("{} of those rules, {what}", few.len()),
                 time,
@@ -146,7 +146,7 @@ fn compile(rules: &[Rule]) -> Program {
 }
 
 /// A hundred rules take the place of a hundred others.
-fn load_hundred(compiled: &Subject, list: &Subject, rules: &[Rule]) {
+fn load_hundred(compiled: &Target, list: &Target, rules: &[Rule]) {
     let versions: Vec<&[Rule]> = rules.chunks_exact(100).take(2).collect();
     let [first, second] = versions[..] else {
         return;
@@ -180,8 +180,8 @@ fn load_hundred(compiled: &Subject, list: &Subject, rules: &[Rule]) {
 
 /// The time per packet of each. They take turns, and the best of several rounds counts, since
 /// other work on the machine only ever adds time.
-fn race(subjects: [&Subject; 3], packets: &[Packet]) -> [Duration; 3] {
-    let before = subjects.map(Subject::passed);
+fn time_per_packet(targets: [&Target; 3], packets: &[Packet]) -> [Duration; 3] {
+    let before = targets.map(Target::passed);
     let mut best = [[Duration::MAX; 3]; 20];
     for round in 0..ROUNDS {
         for (best, part) in best
@@ -190,12 +190,12 @@ fn race(subjects: [&Subject; 3], packets: &[Packet]) -> [Duration; 3] {
         {
             // Each finds the caches as the one before it left them, so the order alternates.
             for at in if round % 2 == 0 { [0, 1, 2] } else { [2, 1, 0] } {
-                best[at] = timed(|| subjects[at].send(part)).0.min(best[at]);
+                best[at] = timed(|| targets[at].send(part)).0.min(best[at]);
             }
         }
     }
 
-    let [compiled, list] = [0, 1].map(|at| subjects[at].passed() - before[at]);
+    let [compiled, list] = [0, 1].map(|at| targets[at].passed() - before[at]);
     assert_eq!(compiled, list, "both must accept the same packets");
 
     [0, 1, 2].map(|at| best.iter().map(|part| part[at]).sum::<Duration>() / packets.len() as u32)
@@ -266,7 +266,7 @@ fn packet(from: Ipv4Addr, to: Ipv4Addr, protocol: u8, [sport, port]: [u16; 2]) -
     })
 }
 
-impl Subject {
+impl Target {
     fn new(name: &str) -> Self {
         let host = Netns::new(name);
         host.ip("route add local 0.0.0.0/0 dev lo");

@@ -103,9 +103,9 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
         .ok();
 
     let token = Arc::new(JoinToken::decode(&token).expect("a join token"));
-    let turns = Arc::new(Semaphore::new(HANDSHAKES_AT_ONCE));
+    let handshakes = Arc::new(Semaphore::new(HANDSHAKES_AT_ONCE));
     for at in 0..count {
-        let agent = agent(format!("fw{at}"), token.clone(), turns.clone());
+        let agent = run_agent(format!("fw{at}"), token.clone(), handshakes.clone());
         runtime.spawn(async { agent.await.expect("run an agent") });
     }
 
@@ -162,9 +162,9 @@ fn measure(fleet: &mut Fleet, count: usize) -> Figures {
     }
 }
 
-struct TheSmc;
+struct TrustEveryoneAsSmc;
 
-impl Aspect for TheSmc {
+impl Aspect for TrustEveryoneAsSmc {
     fn authenticate(&self, _: &Space, _: &Credential) -> Option<Result<Identity>> {
         let mut identity =
             Identity::new(Attributes::new().with("userId", "smc").with("role", "smc"));
@@ -177,15 +177,15 @@ struct Agent {
     id: String,
     dialer: Dialer,
     smc: [SocketAddr; 1],
-    turns: Arc<Semaphore>,
+    handshakes: Arc<Semaphore>,
     space: Space,
     host: Host,
     started: Instant,
 }
 
-async fn agent(id: String, token: Arc<JoinToken>, turns: Arc<Semaphore>) -> Result<()> {
+async fn run_agent(id: String, token: Arc<JoinToken>, handshakes: Arc<Semaphore>) -> Result<()> {
     let smc = [token.addresses[0].parse().expect("an address")];
-    let turn = turns.acquire().await;
+    let permit = handshakes.acquire().await;
     let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).expect("make a key");
     let request_pem = rcgen::CertificateParams::default()
         .serialize_request(&key)
@@ -201,7 +201,7 @@ async fn agent(id: String, token: Arc<JoinToken>, turns: Arc<Semaphore>) -> Resu
     let enrolment: Enrolment = Dialer::new(&token.ca_pem, None)?
         .ask_gate(&smc, &question)
         .await?;
-    drop(turn);
+    drop(permit);
 
     let dialer = Dialer::new(
         &token.ca_pem,
@@ -220,27 +220,27 @@ async fn agent(id: String, token: Arc<JoinToken>, turns: Arc<Semaphore>) -> Resu
         .system()
         .load_policy(&Policy::parse("agent.policy", AGENT_POLICY)?)
         .await?;
-    space.add_aspect(TheSmc);
+    space.add_aspect(TrustEveryoneAsSmc);
 
     let mut agent = Agent {
         id,
         dialer,
         smc,
-        turns,
+        handshakes,
         space,
         host: Host::new(Ledger::default()),
         started: Instant::now(),
     };
 
     loop {
-        let turn = agent.turns.clone().acquire_owned().await;
+        let permit = agent.handshakes.clone().acquire_owned().await;
         let link = agent.dialer.connect_hosting(&agent.smc, &agent.space).await;
-        drop(turn);
+        drop(permit);
 
         if let Ok(link) = link {
             tokio::select! {
                 _ = link.closed() => {}
-                _ = agent.obey(&link) => {}
+                _ = agent.serve(&link) => {}
             }
         }
     }
@@ -248,7 +248,7 @@ async fn agent(id: String, token: Arc<JoinToken>, turns: Arc<Semaphore>) -> Resu
 
 impl Agent {
     /// Like the daemon, it answers every order, and reports whatever else changes its standing.
-    async fn obey(&mut self, link: &Link) -> Result<()> {
+    async fn serve(&mut self, link: &Link) -> Result<()> {
         let mut reported = None;
         let system = self.space.system();
         let one = Query::all().count(1);

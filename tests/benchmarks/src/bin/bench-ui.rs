@@ -65,7 +65,7 @@ impl Bench {
         self.frame(Message::Tick(self.now))
     }
 
-    fn news(&mut self) -> Duration {
+    fn receive_events(&mut self) -> Duration {
         self.frame(Message::NewEvents(Ok(page(1000, self.now))))
     }
 
@@ -158,12 +158,15 @@ fn main() {
         "the same, slowest key of a filter",
         median(RUNS, || bench.filter("/tcp/22")),
     );
-    report("the same, 1,000 more come", median(RUNS, || bench.news()));
+    report(
+        "the same, 1,000 more come",
+        median(RUNS, || bench.receive_events()),
+    );
 
     report(
         "the same, the charts are counted anew",
         median(RUNS, || {
-            bench.news();
+            bench.receive_events();
             bench.tick()
         }),
     );
@@ -264,7 +267,7 @@ fn idle_percent() -> f64 {
     let terminal = Tmux::start(&fleet.admin("eva", "X"), (160, 50));
     terminal.keys("admin-tui\r").await_text("FW42");
 
-    let status = format!("/proc/{}/stat", terminal.foreground());
+    let status = format!("/proc/{}/stat", terminal.foreground_pid());
 
     // User and system time, in hundredths of a second.
     let ticks = || -> u64 {

@@ -13,7 +13,7 @@ const HOSTS: usize = 50;
 /// These are cut off at times, but never killed. They get the packets whose events are counted.
 const SURVIVORS: usize = 25;
 /// So that these reach their bounds in the first half. The answers kept for retries take an hour.
-const SHORT_MEMORY: &str =
+const SHORT_RETENTION: &str =
     "[history]\nmax_kib = 512\n[audit]\nmax_age = '2m'\n[events]\nmax_age = '3m'\n";
 
 fn main() {
@@ -23,7 +23,7 @@ fn main() {
     enter_sandbox(Privilege::Native);
 
     let _state = Fleet::keep_on_disk();
-    let mut fleet = Fleet::with(None, SHORT_MEMORY);
+    let mut fleet = Fleet::with(None, SHORT_RETENTION);
     let senior = fleet.senior("senior", "X");
     let mut agents: Vec<Agent> = (0..HOSTS)
         .map(|at| fleet.firewall(&format!("fw{at}"), "X"))

@@ -2,16 +2,16 @@
 
 use serde_json::Value;
 
-use crate::Ran;
+use crate::CommandResult;
 
 /// The JSON that a successful command printed. A list is one array, or for `events` a line each.
 #[track_caller]
-pub fn parse(command: &str, ran: Ran) -> Value {
+pub fn parse(command: &str, result: CommandResult) -> Value {
     if command != "events" {
-        return ran.json();
+        return result.json();
     }
 
-    let lines = ran.ok();
+    let lines = result.ok();
     lines
         .lines()
         .map(|line| serde_json::from_str::<Value>(line).expect("an event"))

@@ -15,7 +15,7 @@ use serde_json::{Map, Value, json};
 use tempfile::TempDir;
 
 /// Aerleon's time grows with the square of this.
-const MOST_FOR_AERLEON: usize = 2000;
+const AERLEON_MAX_RULES: usize = 2000;
 
 fn main() {
     let inputs = classbench::inputs(&[1000, 10_000]);
@@ -23,7 +23,7 @@ fn main() {
     // Memory is known only as the most that any child has taken, so these go first.
     for (name, rules) in inputs
         .iter()
-        .filter(|(_, rules)| rules.len() > MOST_FOR_AERLEON)
+        .filter(|(_, rules)| rules.len() > AERLEON_MAX_RULES)
     {
         let name = format!("{name}, {} rules", rules.len());
         let old = folder(&to_toml(rules, "firewall.fw", "input"), "");
@@ -50,11 +50,11 @@ fn main() {
         );
     }
 
-    fleets();
+    measure_fleets();
 
     for (name, rules) in inputs
         .iter()
-        .filter(|(_, rules)| rules.len() <= MOST_FOR_AERLEON)
+        .filter(|(_, rules)| rules.len() <= AERLEON_MAX_RULES)
     {
         let (time, _) = run(
             "check",
@@ -66,13 +66,13 @@ fn main() {
             &work,
             time,
             "Aerleon's shading check alone",
-            aerleon(rules),
+            time_aerleon(rules),
             "10 times faster",
         );
     }
 }
 
-fn fleets() {
+fn measure_fleets() {
     let list: String = (0..120_000_u32)
         .map(|at| format!("{}\n", Ipv4Addr::from(0x2000_0000 + at * 9973)))
         .collect();
@@ -216,7 +216,7 @@ fn processor_time() -> Duration {
     )
 }
 
-fn aerleon(rules: &[Rule]) -> Duration {
+fn time_aerleon(rules: &[Rule]) -> Duration {
     let built = program("admin-tui");
     let environment = built
         .parent()

@@ -6,7 +6,7 @@ use benchmarks::measure::{compare, figure};
 use serde_json::json;
 use space::{ContainerSpec, Entry, Handle, Policy, Query, Space, Timeout};
 
-use crate::{Fallible, in_turns, resident_bytes};
+use crate::{Fallible, alternating_medians, resident_bytes};
 
 const LARGE: usize = 1_000_000;
 const SMALL: usize = 10_000;
@@ -70,7 +70,7 @@ pub(crate) async fn takes() -> Fallible {
 
     let small = filled(ContainerSpec::standard("c"), SMALL, record).await?;
     let large = filled(ContainerSpec::standard("c"), LARGE, record).await?;
-    let (time, baseline) = in_turns(
+    let (time, baseline) = alternating_medians(
         async || time(&large, LARGE).await,
         async || time(&small, SMALL).await,
     )
@@ -134,7 +134,7 @@ pub(crate) async fn events() -> Fallible {
         };
 
         let (time, baseline) =
-            in_turns(async || time(&large).await, async || time(&small).await).await?;
+            alternating_medians(async || time(&large).await, async || time(&small).await).await?;
         compare(
             &format!("{work} in 1,000,000 events"),
             time,

@@ -13,9 +13,9 @@ pub(crate) fn questions(rules: usize) -> impl Iterator<Item = (usize, usize)> {
     (0..ASKERS).map(move |n| (n * rules / ASKERS, (n - n % 2) * rules / ASKERS))
 }
 
-pub(crate) struct Setting(Vec<(Handle, Query, bool)>);
+pub(crate) struct Workload(Vec<(Handle, Query, bool)>);
 
-impl Setting {
+impl Workload {
     pub(crate) async fn new(rules: usize) -> Result<Self> {
         let rule = |n| {
             format!(

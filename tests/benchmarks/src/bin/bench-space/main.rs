@@ -15,8 +15,8 @@ type Fallible<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 #[tokio::main]
 async fn main() -> Fallible {
     let parts: Vec<String> = std::env::args().skip(1).collect();
-    if parts == [network::FLEET] {
-        return network::be_fleet().await;
+    if parts == [network::FLEET_FLAG] {
+        return network::run_fleet().await;
     }
 
     let wanted = |part: &str| parts.is_empty() || parts.iter().any(|name| name == part);
@@ -31,9 +31,9 @@ async fn main() -> Fallible {
     }
 
     if wanted("decisions") {
-        let few = decisions::Setting::new(10).await?;
-        let many = decisions::Setting::new(10_000).await?;
-        let (time, baseline) = in_turns(
+        let few = decisions::Workload::new(10).await?;
+        let many = decisions::Workload::new(10_000).await?;
+        let (time, baseline) = alternating_medians(
             async || Ok(many.time().await?),
             async || Ok(few.time().await?),
         )
@@ -60,7 +60,7 @@ async fn main() -> Fallible {
 }
 
 /// The medians of two measurements. They take turns, so that a busy machine slows both.
-async fn in_turns(
+async fn alternating_medians(
     mut work: impl AsyncFnMut() -> Fallible<Duration>,
     mut baseline: impl AsyncFnMut() -> Fallible<Duration>,
 ) -> Fallible<(Duration, Duration)> {

@@ -14,15 +14,15 @@ use space::{
     Timeout,
 };
 
-use crate::{Fallible, in_turns, resident_bytes};
+use crate::{Fallible, alternating_medians, resident_bytes};
 
 /// The argument that makes this program the other end of the idle connections.
-pub(crate) const FLEET: &str = "--fleet";
+pub(crate) const FLEET_FLAG: &str = "--fleet";
 const CONNECTIONS: usize = 2000;
 const DEFAULT_POLICY: &str = include_str!("../../../../../policies/smc.policy");
 
 /// A certificate and its key, in PEM.
-type Pair = (String, String);
+type PemPair = (String, String);
 
 struct Server {
     space: Space,
@@ -31,9 +31,9 @@ struct Server {
 }
 
 /// A token spells its subject out, and a certificate is known by the end of its signature.
-struct Credulous;
+struct TrustingAuthenticator;
 
-impl Aspect for Credulous {
+impl Aspect for TrustingAuthenticator {
     fn authenticate(&self, _: &Space, credential: &Credential) -> Option<space::Result<Identity>> {
         let attributes = match credential {
             Credential::Token(subject) => subject.parse(),
@@ -57,7 +57,7 @@ fn name(certificate: &[u8]) -> String {
         .collect()
 }
 
-fn issue(authority: &CertifiedIssuer<'static, KeyPair>, name: &str) -> Fallible<Pair> {
+fn issue(authority: &CertifiedIssuer<'static, KeyPair>, name: &str) -> Fallible<PemPair> {
     let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
     let certificate = CertificateParams::new([name.to_owned()])?.signed_by(&key, authority)?;
     Ok((certificate.pem(), key.serialize_pem()))
@@ -76,7 +76,7 @@ impl Server {
 
         let space = Space::builder().open()?;
         let (certificate, key) = issue(&authority, SERVER_NAME)?;
-        space.add_aspect(Credulous);
+        space.add_aspect(TrustingAuthenticator);
 
         let socket = UdpSocket::bind("127.0.0.1:0")?;
         let own = Certified::from_pem(&certificate, &key)?;
@@ -109,7 +109,7 @@ pub(crate) async fn idle_connections() -> Fallible {
     let before = resident_bytes()?;
     let mut command = Command::new(std::env::current_exe()?);
     let mut fleet = command
-        .arg(FLEET)
+        .arg(FLEET_FLAG)
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .spawn()?;
@@ -130,16 +130,16 @@ pub(crate) async fn idle_connections() -> Fallible {
 }
 
 /// Connects, uses each connection once, says so after a few keep-alives, and waits to be killed.
-pub(crate) async fn be_fleet() -> Fallible {
+pub(crate) async fn run_fleet() -> Fallible {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
-    let (address, ca, pairs): (SocketAddr, String, Vec<Pair>) =
+    let (address, ca, pairs): (SocketAddr, String, Vec<PemPair>) =
         serde_json::from_reader(std::io::stdin())?;
     let mut links = Vec::new();
 
     for (certificate, key) in pairs {
         let hosted = Space::builder().open()?;
-        hosted.add_aspect(Credulous);
+        hosted.add_aspect(TrustingAuthenticator);
         let dialer = Dialer::new(&ca, Some(Certified::from_pem(&certificate, &key)?))?;
         let link = dialer.connect_hosting(&[address], &hosted).await?;
         link.handle().containers().await?;
@@ -214,7 +214,7 @@ pub(crate) async fn write_then_take() -> Fallible {
     let guarded = prepare(DEFAULT_POLICY).await?;
     let open = prepare("RULE all EFFECT: PERMIT").await?;
     let (time, baseline) =
-        in_turns(async || time(&guarded).await, async || time(&open).await).await?;
+        alternating_medians(async || time(&guarded).await, async || time(&open).await).await?;
     let work = "write then take over QUIC, default policy";
 
     compare(

@@ -39,9 +39,11 @@ fn main() {
     enter_sandbox(Privilege::User);
     let arguments: Vec<String> = env::args().skip(1).collect();
     match &arguments[..] {
-        [flag, folder] if flag == "--tour" => tour(Path::new(folder)),
-        [file] => fleet(Path::new(file), TRAFFIC_SECONDS),
-        [file, seconds] if let Ok(seconds) = seconds.parse() => fleet(Path::new(file), seconds),
+        [flag, folder] if flag == "--tour" => draw_tour(Path::new(folder)),
+        [file] => draw_fleet(Path::new(file), TRAFFIC_SECONDS),
+        [file, seconds] if let Ok(seconds) = seconds.parse() => {
+            draw_fleet(Path::new(file), seconds)
+        }
         _ => {
             eprintln!("usage: screenshot FILE [SECONDS] | screenshot --tour FOLDER");
             process::exit(2);
@@ -58,7 +60,7 @@ fn busy_lab(seconds: u64) -> UseCase {
     lab
 }
 
-fn fleet(file: &Path, seconds: u64) {
+fn draw_fleet(file: &Path, seconds: u64) {
     let lab = busy_lab(seconds);
 
     // A rule that is pushed and not deployed, so that the two firewalls differ.
@@ -76,10 +78,10 @@ fn fleet(file: &Path, seconds: u64) {
         .await_text("pending")
         .keys("j")
         .await_text("by default");
-    shoot(&terminal, file);
+    save_screenshot(&terminal, file);
 }
 
-fn tour(folder: &Path) {
+fn draw_tour(folder: &Path) {
     let lab = busy_lab(20);
     fs::create_dir_all(folder).expect("make the folder");
 
@@ -103,7 +105,7 @@ fn tour(folder: &Path) {
 
         for (width, height) in [("160", "50"), ("80", "24")] {
             terminal.run(&["resize-window", "-x", width, "-y", height]);
-            shoot(
+            save_screenshot(
                 &terminal,
                 &folder.join(format!("{name}-{width}x{height}.svg")),
             );
@@ -111,7 +113,7 @@ fn tour(folder: &Path) {
     }
 }
 
-fn shoot(terminal: &Tmux, file: &Path) {
+fn save_screenshot(terminal: &Tmux, file: &Path) {
     thread::sleep(Duration::from_secs(1));
     let screen = terminal.run(&["capture-pane", "-p", "-e", "-N"]);
     fs::write(file, svg::draw(&screen)).expect("write the picture");

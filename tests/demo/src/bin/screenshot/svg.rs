@@ -13,9 +13,9 @@ const STYLE: &str = "svg{color:#e6e6e6}.paper{fill:#1c1c1c}\
     text{font:15px 'DejaVu Sans Mono',Menlo,Consolas,monospace;white-space:pre}.bold{font-weight:700}";
 
 #[derive(Clone, Copy, Default, PartialEq)]
-struct Pen {
-    ink: Option<u8>,
-    paper: Option<u8>,
+struct CellStyle {
+    foreground: Option<u8>,
+    background: Option<u8>,
     is_bold: bool,
 }
 
@@ -31,18 +31,18 @@ pub(crate) fn draw(screen: &str) -> String {
     for (row, cells) in rows.iter().enumerate() {
         let mut x = MARGIN;
         let y = MARGIN + row * HEIGHT;
-        for run in cells.chunk_by(|(_, one), (_, other)| one.paper == other.paper) {
-            if let paper @ Some(_) = run[0].1.paper {
+        for run in cells.chunk_by(|(_, one), (_, other)| one.background == other.background) {
+            if let background @ Some(_) = run[0].1.background {
                 let _ = write!(
                     svg,
                     "<path d=\"M{x} {y}h{}v{HEIGHT}H{x}z\" fill=\"{}\"/>",
                     run.len() * WIDTH,
-                    colour(paper)
+                    colour(background)
                 );
             }
 
-            for word in
-                run.chunk_by(|&(one, pen), &(other, next)| pen == next && go_together(one, other))
+            for word in run
+                .chunk_by(|&(one, style), &(other, next)| style == next && are_one_word(one, other))
             {
                 svg += &draw_word(word, x, y);
                 x += word.len() * WIDTH;
@@ -55,14 +55,14 @@ pub(crate) fn draw(screen: &str) -> String {
     svg + "</svg>\n"
 }
 
-fn go_together(one: char, other: char) -> bool {
+fn are_one_word(one: char, other: char) -> bool {
     one.is_ascii_graphic() && other.is_ascii_graphic() || one == other && "─━".contains(one)
 }
 
-fn draw_word(word: &[(char, Pen)], x: usize, y: usize) -> String {
-    let (first, pen) = word[0];
+fn draw_word(word: &[(char, CellStyle)], x: usize, y: usize) -> String {
+    let (first, style) = word[0];
     let width = word.len() * WIDTH;
-    let ink = colour(pen.ink);
+    let foreground = colour(style.foreground);
     let middle = y + HEIGHT / 2;
     let centre = x + WIDTH / 2;
     let right = x + width;
@@ -70,7 +70,9 @@ fn draw_word(word: &[(char, Pen)], x: usize, y: usize) -> String {
 
     let line = |path: String| {
         let weight = if "━┃".contains(first) { 3 } else { 1 };
-        format!("<path d=\"{path}\" fill=\"none\" stroke=\"{ink}\" stroke-width=\"{weight}\"/>")
+        format!(
+            "<path d=\"{path}\" fill=\"none\" stroke=\"{foreground}\" stroke-width=\"{weight}\"/>"
+        )
     };
 
     let corner = |end_x: usize, end_y: usize| {
@@ -89,14 +91,14 @@ fn draw_word(word: &[(char, Pen)], x: usize, y: usize) -> String {
         '╯' => corner(x, y),
         '▁'..='█' => {
             let top = bottom - (first as usize - '▁' as usize + 1) * HEIGHT / 8;
-            format!("<path d=\"M{x} {top}H{right}V{bottom}H{x}z\" fill=\"{ink}\"/>")
+            format!("<path d=\"M{x} {top}H{right}V{bottom}H{x}z\" fill=\"{foreground}\"/>")
         }
         _ => {
             let text: String = word.iter().map(|(character, _)| character).collect();
             let text = text.replace('&', "&amp;").replace('<', "&lt;");
-            let class = if pen.is_bold { " class=\"bold\"" } else { "" };
+            let class = if style.is_bold { " class=\"bold\"" } else { "" };
             format!(
-                "<text x=\"{x}\" y=\"{}\" textLength=\"{width}\" fill=\"{ink}\"{class}>{text}</text>",
+                "<text x=\"{x}\" y=\"{}\" textLength=\"{width}\" fill=\"{foreground}\"{class}>{text}</text>",
                 bottom - 5
             )
         }
@@ -104,8 +106,8 @@ fn draw_word(word: &[(char, Pen)], x: usize, y: usize) -> String {
 }
 
 /// Reads the escape sequences with which tmux tells colours. The UI uses only the fixed 240.
-fn cells(screen: &str) -> Vec<Vec<(char, Pen)>> {
-    let mut pen = Pen::default();
+fn cells(screen: &str) -> Vec<Vec<(char, CellStyle)>> {
+    let mut style = CellStyle::default();
     let row = |line: &str| {
         let mut cells = Vec::new();
         for (place, part) in line.split("\x1b[").enumerate() {
@@ -117,17 +119,17 @@ fn cells(screen: &str) -> Vec<Vec<(char, Pen)>> {
             let mut codes = codes.split(';').filter_map(|code| code.parse::<u8>().ok());
             while let Some(code) = codes.next() {
                 match code {
-                    0 => pen = Pen::default(),
-                    1 | 22 => pen.is_bold = code == 1,
-                    38 => pen.ink = codes.nth(1),
-                    48 => pen.paper = codes.nth(1),
-                    39 => pen.ink = None,
-                    49 => pen.paper = None,
+                    0 => style = CellStyle::default(),
+                    1 | 22 => style.is_bold = code == 1,
+                    38 => style.foreground = codes.nth(1),
+                    48 => style.background = codes.nth(1),
+                    39 => style.foreground = None,
+                    49 => style.background = None,
                     _ => {}
                 }
             }
 
-            cells.extend(text.chars().map(|character| (character, pen)));
+            cells.extend(text.chars().map(|character| (character, style)));
         }
 
         cells

@@ -15,12 +15,12 @@ pub type Change = Box<dyn Fn(&mut Probe) -> bool>;
 
 /// The values that a test holds for, and those just beside them.
 #[derive(Default)]
-pub struct Values {
+pub struct EdgeValues {
     pub inside: Vec<Change>,
     pub beside: Vec<Change>,
 }
 
-impl Values {
+impl EdgeValues {
     /// `FIRST` or `FIRST-LAST`.
     pub fn numbers(&mut self, range: &str, set: impl Fn(&mut Probe, u64) + Copy + 'static) {
         let number = |text: &str| {
@@ -40,7 +40,7 @@ impl Values {
     }
 }
 
-pub fn service(name: &str, values: &mut Values) {
+pub fn service(name: &str, values: &mut EdgeValues) {
     let (protocol, detail) = name
         .split_once('/')
         .filter(|(kind, _)| *kind != "proto")
@@ -101,9 +101,9 @@ pub fn service(name: &str, values: &mut Values) {
     }));
 }
 
-pub fn property(key: &str, name: &str, values: &mut Values) {
+pub fn property(key: &str, name: &str, values: &mut EdgeValues) {
     if let Some(excluded) = name.strip_prefix('!') {
-        let mut others = Values::default();
+        let mut others = EdgeValues::default();
         property(key, excluded, &mut others);
         values.inside.extend(others.beside);
         return values.beside.extend(others.inside);

@@ -190,7 +190,7 @@ impl Kernel {
                 .push(at);
         }
 
-        let mut fates = vec![Vec::new(); probes.len()];
+        let mut verdicts = vec![Vec::new(); probes.len()];
         for ((_, chain, out), members) in groups {
             let is_local = chain == Hook::Input || out == "lo";
             let own = members
@@ -225,7 +225,7 @@ impl Kernel {
                 sched_setaffinity(Pid::from_raw(0), &processor).unwrap();
 
                 for &at in &members {
-                    fates[at] = (0..probes[at].times)
+                    verdicts[at] = (0..probes[at].times)
                         .map(|copy| self.send_one(&probes[at], copy))
                         .collect();
                 }
@@ -234,7 +234,7 @@ impl Kernel {
             self.host.ip(&routes("delete"));
         }
 
-        fates
+        verdicts
     }
 
     fn send_one(&self, probe: &Probe, copy: usize) -> String {
@@ -299,7 +299,7 @@ impl Kernel {
         self.senders["lo"]
             .send(&[&[0; 12][..], &[0x08, 0x00], &fence].concat())
             .expect("send the fence");
-        self.observer.fate()
+        self.observer.verdict()
     }
 
     pub fn counters_hit(&self) -> BTreeSet<String> {

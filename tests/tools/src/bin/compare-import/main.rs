@@ -1,7 +1,7 @@
 //! Loads each dump and its import into two namespaces, sends both the same packets, and compares
 //! what the kernel does with them. No namespace has a link to anything outside the comparison.
 
-mod choice;
+mod choose;
 mod edges;
 mod kernel;
 mod observer;
@@ -30,7 +30,7 @@ const ID: &str = "FW";
 
 /// Two kernels refill their rate limits at slightly different moments. So packets that differ
 /// are sent again into new namespaces, until their number has not fallen so many times.
-const STALLS: usize = 3;
+const MAX_STALLS: usize = 3;
 
 #[derive(Default)]
 struct Options {
@@ -212,7 +212,7 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
         .collect::<Vec<_>>()
         .join("\n");
 
-    let mut probes = choice::choose(rules, &resolved.lists, &words);
+    let mut probes = choose::choose(rules, &resolved.lists, &words);
     let packets: usize = probes.iter().map(|probe| probe.times).sum();
     let interfaces: BTreeSet<String> = probes
         .iter()
@@ -250,7 +250,7 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
                 before
                     .iter()
                     .flatten()
-                    .filter(|fate| fate.starts_with(word))
+                    .filter(|verdict| verdict.starts_with(word))
                     .count()
             };
 
@@ -279,7 +279,7 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
 
         if differing.is_empty() {
             return Ok(summary);
-        } else if stalls == STALLS {
+        } else if stalls == MAX_STALLS {
             let example = |&at: &usize| {
                 format!(
                     "\n  {:?}\n    original: {:?}\n    import:   {:?}",

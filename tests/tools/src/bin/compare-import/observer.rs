@@ -126,7 +126,7 @@ impl Observer {
 
     /// What became of the packet before the fence: `accept` with where and how, `reject` with the
     /// answer, or `drop`.
-    pub fn fate(&self) -> String {
+    pub fn verdict(&self) -> String {
         let mut passed = String::new();
         let mut answer = None;
         loop {

@@ -27,7 +27,7 @@ max_age = "30y"
 "#;
 
 /// The `admin-tui` commands whose answers are recorded, each for both organisations.
-const QUESTIONS: [&[&str]; 6] = [
+const COMMANDS: [&[&str]; 6] = [
     &["history"],
     &["bans"],
     &["defence"],
@@ -117,9 +117,9 @@ fn record_answers(admins: &[&Admin]) {
 
     for admin in admins {
         let mut own = Map::new();
-        for question in QUESTIONS {
-            let ran = admin.cli(&[question, &["--json"]].concat());
-            own.insert(question.join(" "), answers::parse(question[0], ran));
+        for command in COMMANDS {
+            let result = admin.cli(&[command, &["--json"]].concat());
+            own.insert(command.join(" "), answers::parse(command[0], result));
         }
         recorded.insert(admin.name.clone(), own.into());
     }

@@ -9,7 +9,7 @@ use lab::released::site::{SECOND_PORT, Visitors};
 use lab::{Agent, Host};
 
 /// Allowed and forbidden traffic to `web1`, which must run the second revision meanwhile.
-pub(crate) struct Watch {
+pub(crate) struct BackgroundTraffic {
     /// Dropping one stops its thread.
     stops: Vec<Sender<()>>,
     threads: Vec<JoinHandle<()>>,
@@ -17,27 +17,27 @@ pub(crate) struct Watch {
     closed: UdpSocket,
 }
 
-impl Watch {
+impl BackgroundTraffic {
     const CLOSED_PORT: u16 = 4000;
 
     pub(crate) fn start(visitors: &Visitors, web1: &Agent) -> Self {
         let address = web1.host.v4;
         let closed = web1.host.udp(Self::CLOSED_PORT);
-        let mut watch = Self {
+        let mut traffic = Self {
             stops: Vec::new(),
             threads: Vec::new(),
             closed,
         };
 
         let sender = visitors.office.udp(0);
-        watch.repeat(Duration::from_millis(1), move || {
+        traffic.repeat(Duration::from_millis(1), move || {
             sender
                 .send_to(b"probe", (address, Self::CLOSED_PORT))
                 .unwrap();
         });
 
         let office = visitors.office.clone();
-        watch.repeat(Duration::from_millis(10), move || {
+        traffic.repeat(Duration::from_millis(10), move || {
             assert!(
                 office.connect(address, SECOND_PORT).is_some(),
                 "the web port was closed"
@@ -46,7 +46,7 @@ impl Watch {
 
         for visitor in [&visitors.banned, &visitors.scanner] {
             let visitor = visitor.clone();
-            watch.repeat(Duration::from_millis(1), move || {
+            traffic.repeat(Duration::from_millis(1), move || {
                 let name = visitor.netns.name();
                 assert!(
                     !connects_at_once(&visitor, (address, SECOND_PORT).into()),
@@ -55,7 +55,7 @@ impl Watch {
             });
         }
 
-        watch
+        traffic
     }
 
     fn repeat(&mut self, pause: Duration, step: impl Fn() + Send + 'static) {

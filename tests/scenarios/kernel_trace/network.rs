@@ -33,7 +33,7 @@ table inet observer {
     chain leaving { type filter hook postrouting priority 1000; add @passed { meta length } drop; }
 }";
 
-pub struct Wire {
+pub struct TestNetwork {
     pub firewall: Netns,
     outside: Netns,
 }
@@ -45,7 +45,7 @@ pub struct Outcome {
     pub rejected: u64,
 }
 
-impl Wire {
+impl TestNetwork {
     pub fn new() -> Self {
         let firewall = Netns::new("firewall");
         let outside = Netns::new("outside");

@@ -10,7 +10,7 @@ use ruleset::{Hook, Lists, RuleSet, State, Tracer};
 use serde_json::Value as Json;
 
 use crate::edges::{
-    Change, Values, address_range, change, changed, property, service, set_address, step,
+    Change, EdgeValues, address_range, change, changed, property, service, set_address, step,
 };
 use crate::probe::{HOST_MAC, ICMPV4, ICMPV6, Probe, SYN, TCP, UDP};
 
@@ -75,8 +75,9 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
 
         let sides = list(&rule["matches"])
             .iter()
-            .map(|test| test.get("not").unwrap_or(test));
-        let names = sides.flat_map(|test| list(&test["in"]).iter().chain(list(&test["out"])));
+            .map(|matcher| matcher.get("not").unwrap_or(matcher));
+        let names =
+            sides.flat_map(|matcher| list(&matcher["in"]).iter().chain(list(&matcher["out"])));
         chooser
             .interfaces
             .extend(names.map(|name| word(name).replace('*', "0")));
@@ -127,8 +128,9 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
         }));
         probes.extend(tries.iter().rev().take(breadth).cloned());
 
-        for test in list(&rule["matches"]) {
-            let Values { inside, beside } = chooser.values(test.get("not").unwrap_or(test));
+        for matcher in list(&rule["matches"]) {
+            let EdgeValues { inside, beside } =
+                chooser.values(matcher.get("not").unwrap_or(matcher));
             probes.extend(
                 inside
                     .iter()
@@ -145,7 +147,7 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
         );
     }
 
-    probes.extend(chooser.with_words(&words, &probes));
+    probes.extend(chooser.probes_from_text(&words, &probes));
     let mut known = HashSet::new();
     probes.retain(|probe| known.insert(probe.clone()));
 
@@ -168,7 +170,7 @@ impl<'a> Chooser<'a> {
         self.random.choice(choices)
     }
 
-    fn any(&mut self, chain: Hook) -> Probe {
+    fn random_probe(&mut self, chain: Hook) -> Probe {
         let is_v4 = self.random.bool();
         let host = |random: &mut Rng, network: u8| match is_v4 {
             true => IpAddr::from([198, 19, network, random.u8(1..255)]),
@@ -239,7 +241,7 @@ impl<'a> Chooser<'a> {
                     hook => vec![hook.parse().ok()?],
                 };
                 let chain = *self.pick(&chains)?;
-                self.any(chain)
+                self.random_probe(chain)
             }
             None => {
                 let callers = self
@@ -257,9 +259,9 @@ impl<'a> Chooser<'a> {
             .take(20)
             .take_while(|other| other["name"] != rule["name"]);
 
-        let tests: Vec<&Json> = earlier.flat_map(|other| list(&other["matches"])).collect();
-        if let Some(test) = self.pick(&tests).filter(|_| self.random.bool()) {
-            let Values { inside, beside } = self.values(test.get("not").unwrap_or(test));
+        let matchers: Vec<&Json> = earlier.flat_map(|other| list(&other["matches"])).collect();
+        if let Some(matcher) = self.pick(&matchers).filter(|_| self.random.bool()) {
+            let EdgeValues { inside, beside } = self.values(matcher.get("not").unwrap_or(matcher));
             let changes: Vec<Change> = inside.into_iter().chain(beside).collect();
             probe = self
                 .pick(&changes)
@@ -267,14 +269,14 @@ impl<'a> Chooser<'a> {
                 .unwrap_or(probe);
         }
 
-        self.fitted(probe, rule)
+        self.fit_to_rule(probe, rule)
     }
 
     /// For a rule that counts: enough copies to pass its number, after those that fill its list.
     fn burst(&mut self, base: &Probe, rule: &Json, all: &[(&Json, &Json)]) -> Option<Probe> {
         let recent = list(&rule["matches"])
             .iter()
-            .find_map(|test| test.get("not").unwrap_or(test).get("recent"));
+            .find_map(|matcher| matcher.get("not").unwrap_or(matcher).get("recent"));
         let counts = [&rule["limit"]["burst"], &rule["connections"]["count"]].into_iter();
 
         let most = counts
@@ -293,7 +295,7 @@ impl<'a> Chooser<'a> {
         let fillers: Vec<&Json> = all.iter().map(|(_, other)| *other).filter(fills).collect();
         let before = self
             .pick(&fillers)
-            .and_then(|filler| self.fitted(base.clone(), filler));
+            .and_then(|filler| self.fit_to_rule(base.clone(), filler));
 
         let before = before.map(|before| {
             Box::new(Probe {
@@ -309,9 +311,9 @@ impl<'a> Chooser<'a> {
         })
     }
 
-    fn fitted(&mut self, mut probe: Probe, rule: &Json) -> Option<Probe> {
-        for test in list(&rule["matches"]) {
-            let mut inside = self.values(test).inside;
+    fn fit_to_rule(&mut self, mut probe: Probe, rule: &Json) -> Option<Probe> {
+        for matcher in list(&rule["matches"]) {
+            let mut inside = self.values(matcher).inside;
             self.random.shuffle(&mut inside);
             if !inside.is_empty() {
                 probe = inside.iter().find_map(|change| changed(&probe, change))?;
@@ -321,7 +323,7 @@ impl<'a> Chooser<'a> {
         Some(probe)
     }
 
-    fn with_words(&mut self, words: &[&str], aimed: &[Probe]) -> Vec<Probe> {
+    fn probes_from_text(&mut self, words: &[&str], aimed: &[Probe]) -> Vec<Probe> {
         let numbers: HashSet<u16> = words
             .iter()
             .flat_map(|word| word.split([':', '-']))
@@ -350,7 +352,7 @@ impl<'a> Chooser<'a> {
         }
 
         let mut probes: Vec<Probe> = (0..600)
-            .map(|at| self.any([Hook::Input, Hook::Forward, Hook::Output][at % 3]))
+            .map(|at| self.random_probe([Hook::Input, Hook::Forward, Hook::Output][at % 3]))
             .collect();
         for (at, change) in changes.iter().flat_map(|change| [change; 4]).enumerate() {
             let base = if at % 2 == 0 && !aimed.is_empty() {
@@ -374,9 +376,12 @@ impl<'a> Chooser<'a> {
         probes
     }
 
-    fn values(&mut self, test: &Json) -> Values {
-        let mut values = Values::default();
-        let Some((kind, inner)) = test.as_object().and_then(|test| test.iter().next()) else {
+    fn values(&mut self, matcher: &Json) -> EdgeValues {
+        let mut values = EdgeValues::default();
+        let Some((kind, inner)) = matcher
+            .as_object()
+            .and_then(|matcher| matcher.iter().next())
+        else {
             return values;
         };
 
