@@ -11,6 +11,7 @@ libfuzzer_sys::fuzz_target!(|source: &str| {
     let Ok(folder) = Folder::new(files) else {
         return;
     };
+
     folder.items().ok();
     fuzz::compile(&folder);
 });

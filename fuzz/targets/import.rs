@@ -23,6 +23,7 @@ libfuzzer_sys::fuzz_target!(|source: &str| {
         text: text.to_owned(),
     };
     let dumps: Vec<Dump> = source.split('\x0c').take(4).enumerate().map(dump).collect();
+
     if let Ok(imported) = import(&dumps, "FW", &Folder::default(), &EmptyMachine) {
         assert!(
             fuzz::compile(&imported.folder).is_some(),

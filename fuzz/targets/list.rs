@@ -9,14 +9,18 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(source) = text::decode(bytes) else {
         return;
     };
+
     serde_json::from_value::<AddressList>(source.as_str().into()).ok();
+
     let Ok(folder) = Folder::new([("main.toml", CONFIG), ("list.txt", &source)]) else {
         return;
     };
-    for list in fuzz::compile(&folder)
-        .iter()
-        .flat_map(|resolved| resolved.lists.values())
-    {
+
+    let Some(resolved) = fuzz::compile(&folder) else {
+return;
+};
+
+for list in resolved.lists.values() {
         let sent = serde_json::to_string(&**list).unwrap();
         assert_eq!(
             serde_json::from_str::<AddressList>(&sent).unwrap().digest(),

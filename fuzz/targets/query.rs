@@ -8,6 +8,7 @@ libfuzzer_sys::fuzz_target!(|source: &str| {
         return;
     };
     assert_eq!(query.to_string().parse().as_ref(), Ok(&query));
+
     fuzz::with_space(async |space| {
         let handle = space.system().with_context("p", "1");
         handle.take("c", &query, Timeout::ZERO).await.ok();

@@ -133,7 +133,7 @@ fn metrics_follow_the_fleet() {
             await_metric(smc, sample);
         }
 
-        firewall.daemon.take().unwrap().stop();
+        firewall.stop();
 
         await_metric(
             smc,
@@ -190,11 +190,11 @@ fn a_scan_reaches_the_webhook_through_failures() {
         let ann = fleet.senior("ann", "X");
         let firewalls = ["FW24", "FW42"].map(|id| fleet.firewall(id, "X"));
         ann.deploy("[firewall.FW24]\n[firewall.FW42]\n");
-        firewalls
-            .iter()
-            .for_each(|firewall| fleet.client.probe(firewall.host.v4, 1..60));
+        for firewall in &firewalls {
+            fleet.client.probe(firewall.host.v4, 1..60);
+        }
 
-        let log = || fleet.smc.daemon.as_ref().unwrap().log();
+        let log = || fleet.smc.process().log();
         eventually("a post finds nobody listening", || {
             log().contains("the webhook fails")
         });
@@ -284,7 +284,7 @@ fn both_daemons_log_json() {
 
         for (daemon, words) in [
             (firewall.process(), "connected to the SMC"),
-            (fleet.smc.daemon.as_ref().unwrap(), "listening on"),
+            (fleet.smc.process(), "listening on"),
         ] {
             let lines: Vec<Value> = daemon
                 .log()

@@ -177,7 +177,9 @@ fn an_ordinary_user_imports_a_large_file_and_the_callers_firewall_stays_as_it_is
             chain out { type filter hook output priority 0; oif eth7 ip dscp set af41; }
             chain c { type filter hook input priority 0; policy drop; ip saddr @bad drop\n"
             .to_owned();
-        (1..1500).for_each(|port| writeln!(text, "tcp dport {port} counter accept").unwrap());
+        for port in 1..1500 {
+            writeln!(text, "tcp dport {port} counter accept").unwrap();
+        }
 
         let folder = tempfile::tempdir().unwrap();
         let defined = format!("\u{feff}define listed = {{ {} }}\r\n", listed.join(",\r\n"));

@@ -3,7 +3,7 @@
 
 use std::process::Command;
 
-use lab::{Netns, output, program, sandboxed, succeed};
+use lab::{CommandResult, Netns, output, program, sandboxed};
 use ruleset::Folder;
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -29,8 +29,8 @@ fn folder(source: &str) -> TempDir {
     dir
 }
 
-/// The exit status, standard output and standard error.
-fn run(command: &str, dirs: &[&TempDir], options: &str) -> (i32, String, String) {
+/// Runs an `admin-tui` command on these folders.
+fn run(command: &str, dirs: &[&TempDir], options: &str) -> CommandResult {
     let mut line = Command::new(program("admin-tui"));
     line.arg(command)
         .args(dirs.iter().map(|dir| dir.path()))
@@ -38,15 +38,20 @@ fn run(command: &str, dirs: &[&TempDir], options: &str) -> (i32, String, String)
 
     let output = output(&mut line, "");
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    (
-        output.status.code().unwrap(),
-        text(output.stdout),
-        text(output.stderr),
-    )
+
+    CommandResult {
+        status: output.status.code().unwrap(),
+        stdout: text(output.stdout),
+        stderr: text(output.stderr),
+    }
 }
 
 fn report(command: &str, dirs: &[&TempDir], options: &str) -> (i32, Value) {
-    let (status, stdout, stderr) = run(command, dirs, &format!("{options} --json"));
+    let CommandResult {
+        status,
+        stdout,
+        stderr,
+    } = run(command, dirs, &format!("{options} --json"));
     (status, serde_json::from_str(&stdout).expect(&stderr))
 }
 
@@ -86,7 +91,7 @@ fn warnings_fail_only_a_strict_check() {
 
     assert!(
         run("check", &[&dir], "")
-            .1
+            .stdout
             .ends_with("2 firewalls checked: 0 errors, 1 warning\n")
     );
 }
@@ -110,7 +115,7 @@ fn a_failed_test_and_a_slip_of_the_pen_fail_any_check() {
     );
 
     let dir = folder(&FLEET.replace("limit", "limt"));
-    let (status, _, stderr) = run("check", &[&dir], "");
+    let CommandResult { status, stderr, .. } = run("check", &[&dir], "");
     assert!(
         status == 1 && stderr.contains("main.toml:9") && stderr.contains("`limit`"),
         "{stderr}"
@@ -145,15 +150,16 @@ fn trace_names_the_steps_and_says_may_of_a_limit() {
         );
     }
 
-    let (_, words, _) = run("trace", &[&dir], &packet("icmp/echo-request"));
+    let words = run("trace", &[&dir], &packet("icmp/echo-request")).stdout;
     assert!(
         words.ends_with("may accept (web/ping) or may drop (default)\n"),
         "{words}"
     );
 
-    let (status, _, stderr) = run("trace", &[&dir], &packet("tcp/22").replace("web1", "web7"));
+    let CommandResult { status, stderr, .. } =
+        run("trace", &[&dir], &packet("tcp/22").replace("web1", "web7"));
     assert!(status == 1 && stderr.contains("did you mean"), "{stderr}");
-    assert_eq!(run("trace", &[&dir], "web1").0, 2);
+    assert_eq!(run("trace", &[&dir], "web1").status, 2);
 }
 
 #[test]
@@ -162,7 +168,7 @@ fn diff_groups_hosts_and_keeps_verdicts_apart_from_the_rest() {
     let rule = "rule = [{ from = '10.2.0.0/16', service = 'tcp/5432', action = 'accept' },";
     let new = folder(&FLEET.replace("rule = [", rule));
     assert_eq!(
-        run("diff", &[&old, &new], "").1,
+        run("diff", &[&old, &new], "").stdout,
         "web (2 hosts): now allows tcp/5432 from 10.2.0.0/16\n"
     );
 
@@ -195,13 +201,10 @@ fn both_forms_of_render_load_the_same_rules() {
             lines
         };
 
-        succeed(
-            host.command("nft").args(["-j", "-f", "-"]),
-            &run("render", &[&dir], "web1").1,
-        );
+        host.nft_json(&run("render", &[&dir], "web1").stdout);
 
         let from_json = listing();
-        host.nft(&run("render", &[&dir], "web1 --format nft").1);
+        host.nft(&run("render", &[&dir], "web1 --format nft").stdout);
         assert_eq!(listing(), from_json);
         assert!(from_json.iter().any(|line| line.contains("dport 443")));
     });

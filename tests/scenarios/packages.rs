@@ -25,9 +25,11 @@ fn the_packages_protect_a_host() {
     check_contents();
 
     let network = Network::start();
-    let [server, web, client] =
-        [("smc", 0x0301), ("web1", 0x0101), ("client", 0x0201)].map(|(a, b)| network.host(a, b));
-    [80, 81].into_iter().for_each(|port| web.serve(port));
+    let [server, web, client] = [("smc", 0x0301), ("web1", 0x0101), ("client", 0x0201)]
+        .map(|(name, number)| network.host(name, number));
+    for port in [80, 81] {
+        web.serve(port);
+    }
 
     let is_protected = || client.reaches(web.v4, 80) && !client.reaches(web.v4, 81);
     assert!(client.reaches(web.v4, 81));
@@ -54,48 +56,10 @@ fn the_packages_protect_a_host() {
 
     assert!(is_protected());
 
-    let asked = fs::read_to_string("/run/systemctl.log").unwrap();
-    assert!(
-        asked.contains("restart --no-block spacewall-smc\n"),
-        "{asked}"
-    );
-
-    assert!(
-        asked.contains("restart --no-block spacewall-agent\n"),
-        "{asked}"
-    );
+    assert_units_were_restarted();
     assert!(!shell(&web, "firewall-agent status", "").contains("trouble"));
 
-    // Root's commands reach root's files, and leave none that the service cannot open.
-    shell(
-        &server,
-        "mkdir -m 700 /run/private && smc backup /run/private/backup",
-        "",
-    );
-    smc.stop();
-
-    shell(
-        &server,
-        "rm -r /var/lib/spacewall-smc/* && smc restore /run/private/backup",
-        "",
-    );
-
-    fs::write(
-        "/run/private/more.policy",
-        "RULE more SUBJECTS: [role: x] EFFECT: DENY",
-    )
-    .unwrap();
-    shell(&server, "smc policy load /run/private/more.policy", "");
-
-    assert_eq!(
-        shell(
-            &server,
-            &format!("find /var/lib/spacewall-smc ! -uid {}", user_id()),
-            ""
-        ),
-        ""
-    );
-
+    restore_as_root(&server, smc);
     let _smc = start("spacewall-smc", &server);
     eventually("it serves again", || {
         run(&mut sh(&client, "admin-tui firewalls"), "").status == 0
@@ -123,6 +87,53 @@ fn the_packages_protect_a_host() {
         .find_map(|line| line.strip_prefix("To take them out now: "));
     shell(&web, advice.expect(&said), "");
     assert!(client.reaches(web.v4, 81));
+}
+
+/// `smc init` and `enroll` have each asked systemctl to restart their service.
+fn assert_units_were_restarted() {
+    let asked = fs::read_to_string("/run/systemctl.log").unwrap();
+    assert!(
+        asked.contains("restart --no-block spacewall-smc\n"),
+        "{asked}"
+    );
+
+    assert!(
+        asked.contains("restart --no-block spacewall-agent\n"),
+        "{asked}"
+    );
+}
+
+/// Backs up, stops the SMC and restores. Root's commands must reach root's files, and leave none
+/// that the service cannot open.
+fn restore_as_root(server: &Host, smc: Daemon) {
+    shell(
+        server,
+        "mkdir -m 700 /run/private && smc backup /run/private/backup",
+        "",
+    );
+    smc.stop();
+
+    shell(
+        server,
+        "rm -r /var/lib/spacewall-smc/* && smc restore /run/private/backup",
+        "",
+    );
+
+    fs::write(
+        "/run/private/more.policy",
+        "RULE more SUBJECTS: [role: x] EFFECT: DENY",
+    )
+    .unwrap();
+    shell(server, "smc policy load /run/private/more.policy", "");
+
+    assert_eq!(
+        shell(
+            server,
+            &format!("find /var/lib/spacewall-smc ! -uid {}", user_id()),
+            ""
+        ),
+        ""
+    );
 }
 
 fn install() {
@@ -266,10 +277,8 @@ fn start(unit: &str, host: &Host) -> Daemon {
         &format!("--bounding-set=-all{kept}"),
     ]);
 
-    if let Some(id) = setting(unit, "User")
-        .map(|_| user_id())
-        .filter(|id| id != "0")
-    {
+    let id = user_id();
+    if setting(unit, "User").is_some() && id != "0" {
         command.args(["--reuid", &id, "--regid", &id, "--clear-groups"]);
     }
 

@@ -1,11 +1,10 @@
 //! Compiled programs load, and their steps take a real kernel from any state to any other.
 #![cfg(test)]
 
-use std::fmt::Write;
 use std::net::Ipv4Addr;
 
 use jiff::{SignedDuration, Timestamp};
-use lab::{Netns, sandboxed, succeed};
+use lab::{Netns, sandboxed};
 use ruleset::{
     Ban, Config, Folder, Host, Installed, Program, Steps, USER_NAMESPACE_BATCH, compile,
 };
@@ -45,20 +44,22 @@ fn addresses(range: std::ops::Range<u32>) -> String {
 }
 
 fn many_rules(count: u32, action: &str) -> String {
-    (0..count).fold(EVERYTHING.to_owned(), |mut config, at| {
+    let mut config = EVERYTHING.to_owned();
+    for at in 0..count {
         let from = Ipv4Addr::from(0x0c00_0000 + 4 * at);
-        write!(config, "[[firewall.FW24.rule]]\nfrom = [\"{from}\", \"fd00::{at}\"]\nin = \"eth*\"\naction = \"{action}\"\n").unwrap();
-        config
-    })
-}
+        config += &format!(
+            "[[firewall.FW24.rule]]\nfrom = [\"{from}\", \"fd00::{at}\"]\nin = \"eth*\"\naction = \"{action}\"\n"
+        );
+    }
 
-fn run(host: &Netns, batch: &str) {
-    succeed(host.command("nft").args(["-j", "-f", "-"]), batch);
+    config
 }
 
 fn apply(host: &Netns, program: &Program, installed: &Installed) -> Steps {
     let steps = program.steps(installed, USER_NAMESPACE_BATCH);
-    steps.batches().for_each(|batch| run(host, batch));
+    for batch in steps.batches() {
+        host.nft_json(batch);
+    }
     assert_eq!(
         program
             .steps(&steps.installed, USER_NAMESPACE_BATCH)
@@ -118,15 +119,15 @@ fn json_and_text_load_the_same_rules() {
             let program = program(config, &format!("{rare_lengths}2001:db8::/32"), &agent());
             let json = Netns::new(&format!("json{at}"));
             let text = Netns::new(&format!("text{at}"));
-            run(&json, &program.to_json());
-            run(&json, &program.to_json());
+            json.nft_json(&program.to_json());
+            json.nft_json(&program.to_json());
             text.nft(&program.to_nft());
 
             let json = contents(&json);
             let text = contents(&text);
-            json.iter()
-                .zip(&text)
-                .for_each(|(json, text)| assert_eq!(json, text));
+            for (json, text) in json.iter().zip(&text) {
+                assert_eq!(json, text);
+            }
             assert_eq!(json.len(), text.len());
         }
     });
@@ -137,7 +138,9 @@ fn steps_lead_from_any_program_to_any_other() {
     sandboxed(|| {
         let host = Netns::new("host");
         let mut installed = host.survey_table();
-        for (at, (config, list, most_batches)) in [
+
+        // A configuration, its list, and the most batches that the step to it may take.
+        let cases = [
             (EVERYTHING.to_owned(), addresses(0..30_000), None),
             (
                 EVERYTHING.replace("tcp/25", "tcp/26"),
@@ -168,10 +171,9 @@ fn steps_lead_from_any_program_to_any_other() {
             ),
             // New sets of ranges are filled in a batch before the switch.
             (EVERYTHING.to_owned(), addresses(0..3), Some(2)),
-        ]
-        .into_iter()
-        .enumerate()
-        {
+        ];
+
+        for (at, (config, list, most_batches)) in cases.into_iter().enumerate() {
             let program = program(&config, &list, &agent());
             let steps = apply(&host, &program, &installed);
             let batches = steps.batches().count();

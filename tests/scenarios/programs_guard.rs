@@ -4,7 +4,7 @@
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::time::Duration;
 
-use lab::{Netns, sandboxed, succeed};
+use lab::{Netns, sandboxed};
 use ruleset::{Config, ENDED_MARK, Folder, Host, compile};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
@@ -27,10 +27,7 @@ fn host_and_server(name: &str, config: &str) -> (Netns, Netns) {
     let config = Config::parse(&Folder::new([("main.toml", config)]).unwrap()).unwrap();
     let resolved = config.resolve(config.inventory()).unwrap();
     let program = compile(&resolved.firewalls["A"].rules, &resolved.lists, &agent).unwrap();
-    succeed(
-        host.command("nft").args(["-j", "-f", "-"]),
-        &program.to_json(),
-    );
+    host.nft_json(&program.to_json());
 
     (host, server)
 }
@@ -60,10 +57,9 @@ fn management_passes_every_chain_on_every_hook() {
             ]
             "#;
 
-        for (at, change) in ["notrack = true", "set_mark = '0xffffffff'"]
-            .into_iter()
-            .enumerate()
-        {
+        let changes = ["notrack = true", "set_mark = '0xffffffff'"];
+
+        for (at, change) in changes.into_iter().enumerate() {
             let rules = format!(
                 "rule = [{{ chain = 'raw', {change}, action = 'accept' }},
                     {{ chain = 'raw-out', {change}, action = 'accept' }},
@@ -94,16 +90,16 @@ fn management_passes_every_chain_on_every_hook() {
 #[test]
 fn a_connection_mark_neither_sets_nor_clears_the_bit_that_ends_a_flow() {
     sandboxed(|| {
-        for (at, (mark, before, after)) in [
+        // What the rule sets, and the connection's mark before and after it.
+        let cases = [
             ("packet", 0, !ENDED_MARK),
             ("packet/0x0f000000", 0, 0x0700_0000),
             ("packet", ENDED_MARK, u32::MAX),
             ("0", u32::MAX, ENDED_MARK),
             ("0x1/0x0f000001", u32::MAX, 0xf8ff_ffff),
-        ]
-        .into_iter()
-        .enumerate()
-        {
+        ];
+
+        for (at, (mark, before, after)) in cases.into_iter().enumerate() {
             let config = format!(
                 "[firewall.A]
                 mode = 'audit'

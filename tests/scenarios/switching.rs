@@ -8,7 +8,7 @@ use std::net::{Ipv4Addr, UdpSocket};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use lab::{Netns, sandboxed, succeed};
+use lab::{Netns, sandboxed};
 use ruleset::{Config, Folder, Host, Installed, Program, USER_NAMESPACE_BATCH, compile};
 
 const SWITCHES: usize = 60;
@@ -82,7 +82,7 @@ fn assert_seamless(name: &str, programs: &[Program], knowledge: Knowledge) {
 
         let steps = program.steps(&known, USER_NAMESPACE_BATCH);
         for batch in steps.batches() {
-            succeed(host.command("nft").args(["-j", "-f", "-"]), batch);
+            host.nft_json(batch);
         }
         steps.installed
     };
@@ -109,13 +109,8 @@ fn assert_seamless(name: &str, programs: &[Program], knowledge: Knowledge) {
         loaded.unwrap();
     });
 
-    let [came, allowed, forbidden] = ["came", "allowed", "forbidden"].map(|counter| {
-        let listing = host.nft(&format!("list counter inet witness {counter}"));
-        let mut words = listing
-            .split_whitespace()
-            .skip_while(|word| *word != "packets");
-        words.nth(1).unwrap().parse::<u64>().unwrap()
-    });
+    let [came, allowed, forbidden] = ["came", "allowed", "forbidden"]
+        .map(|counter| host.counted_packets(&format!("inet witness {counter}")));
     assert!(came > 100, "{name}: only {came} packets came");
 
     assert_eq!(

@@ -140,7 +140,7 @@ fn edits_outlast_the_editor_a_conflict_and_a_restart_of_the_smc() {
             .await_line(&["web", "tcp/8080"])
             .await_text("1 unsaved edit");
 
-        fleet.smc.daemon.take().unwrap().stop();
+        fleet.smc.stop();
         terminal.await_text("STALE");
         fleet.smc.start();
 

@@ -20,6 +20,15 @@ pub struct Rule {
     pub accepts: bool,
 }
 
+/// The kinds of generated rule set.
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    /// Every rule names both ends.
+    AccessList,
+    /// Most rules leave one end open, so that they overlap.
+    Firewall,
+}
+
 /// The files that the program's arguments name, or else `sizes` of each generated kind.
 pub fn inputs(sizes: &[usize]) -> Vec<(String, Vec<Rule>)> {
     let files: Vec<_> = std::env::args()
@@ -27,19 +36,23 @@ pub fn inputs(sizes: &[usize]) -> Vec<(String, Vec<Rule>)> {
         .map(|path| read(Path::new(&path)))
         .collect();
 
-    let generated = sizes.iter().flat_map(|&size| {
-        [
-            ("generated access list", false),
-            ("generated firewall", true),
-        ]
-        .map(|(name, is_wide)| (name.to_owned(), generate(size, is_wide)))
-    });
-
-    if files.is_empty() {
-        generated.collect()
-    } else {
-        files
+    if !files.is_empty() {
+        return files;
     }
+
+    let mut generated = Vec::new();
+    for &size in sizes {
+        generated.push((
+            "generated access list".to_owned(),
+            generate(size, Kind::AccessList),
+        ));
+        generated.push((
+            "generated firewall".to_owned(),
+            generate(size, Kind::Firewall),
+        ));
+    }
+
+    generated
 }
 
 fn read(path: &Path) -> (String, Vec<Rule>) {
@@ -55,13 +68,8 @@ fn read(path: &Path) -> (String, Vec<Rule>) {
             .unwrap_or_else(|| panic!("{}:{number} is no ClassBench rule", path.display()))
     });
 
-    (
-        path.file_name()
-            .unwrap_or_default()
-            .to_string_lossy()
-            .into_owned(),
-        rules.collect(),
-    )
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    (name.into_owned(), rules.collect())
 }
 
 fn parse(line: &str, accepts: bool) -> Option<Rule> {
@@ -83,12 +91,18 @@ fn parse(line: &str, accepts: bool) -> Option<Rule> {
     };
 
     let (protocol, mask) = protocol.strip_prefix("0x")?.split_once('/')?;
+    let protocol = u8::from_str_radix(protocol, 16).ok()?;
+    let is_any_protocol = mask == "0x00";
     let mut rule = Rule {
         from: from.parse::<Ipv4Net>().ok()?.trunc(),
         to: to.parse::<Ipv4Net>().ok()?.trunc(),
         sport: first_sport.parse().ok()?..=last_sport.parse().ok()?,
         port: first.parse().ok()?..=last.parse().ok()?,
-        protocol: Some(u8::from_str_radix(protocol, 16).ok()?).filter(|_| mask != "0x00"),
+        protocol: if is_any_protocol {
+            None
+        } else {
+            Some(protocol)
+        },
         accepts,
     };
 
@@ -100,8 +114,9 @@ fn parse(line: &str, accepts: bool) -> Option<Rule> {
     Some(rule)
 }
 
-/// An access list names both ends. In a firewall, most rules leave one open, so that they cross.
-fn generate(size: usize, is_wide: bool) -> Vec<Rule> {
+/// The same rules in every run: the seed is fixed.
+fn generate(size: usize, kind: Kind) -> Vec<Rule> {
+    let is_wide = kind == Kind::Firewall;
     let random = &mut Rng::with_seed(2);
     let sites: Vec<u32> = (0..size / 20 + 1)
         .map(|_| random.u32(1 << 24..223 << 24))
@@ -165,12 +180,15 @@ impl Rule {
     pub fn to_nft(&self) -> String {
         let [sport, port] = self.ports();
         let mut line = format!("ip saddr {} ip daddr {}", self.from, self.to);
-        line.extend(
-            self.protocol
-                .map(|protocol| format!(" meta l4proto {protocol}")),
-        );
-        line.extend(sport.map(|ports| format!(" th sport {ports}")));
-        line.extend(port.map(|ports| format!(" th dport {ports}")));
+        if let Some(protocol) = self.protocol {
+            line += &format!(" meta l4proto {protocol}");
+        }
+        if let Some(ports) = sport {
+            line += &format!(" th sport {ports}");
+        }
+        if let Some(ports) = port {
+            line += &format!(" th dport {ports}");
+        }
 
         format!("{line} {}\n", self.action())
     }
@@ -188,12 +206,16 @@ pub fn to_toml(rules: &[Rule], owner: &str, chain: &str) -> String {
         );
 
         let [sport, port] = rule.ports();
-        text.extend(rule.protocol.map(|protocol| match (protocol, port) {
-            (6, Some(ports)) => format!("service = 'tcp/{ports}'\n"),
-            (_, Some(ports)) => format!("service = 'udp/{ports}'\n"),
-            (_, None) => format!("service = 'proto/{protocol}'\n"),
-        }));
-        text.extend(sport.map(|ports| format!("sport = '{ports}'\n")));
+        if let Some(protocol) = rule.protocol {
+            text += &match (protocol, port) {
+                (6, Some(ports)) => format!("service = 'tcp/{ports}'\n"),
+                (_, Some(ports)) => format!("service = 'udp/{ports}'\n"),
+                (_, None) => format!("service = 'proto/{protocol}'\n"),
+            };
+        }
+        if let Some(ports) = sport {
+            text += &format!("sport = '{ports}'\n");
+        }
     }
 
     text

@@ -7,7 +7,12 @@ use std::time::{Duration, Instant};
 pub fn in_parallel<T: Sync>(items: &[T], at_once: usize, work: impl Fn(&T) + Sync) {
     thread::scope(|scope| {
         for share in items.chunks(items.len().div_ceil(at_once)) {
-            scope.spawn(|| share.iter().for_each(&work));
+            let work = &work;
+            scope.spawn(move || {
+                for item in share {
+                    work(item);
+                }
+            });
         }
     });
 }

@@ -6,7 +6,7 @@ use std::process::Command;
 use admin_tui::client::{Client, Profiles};
 use serde_json::Value;
 
-use crate::{CommandResult, Fleet, Smc, eventually, program, run};
+use crate::{CommandResult, Daemon, Fleet, Smc, eventually, program, run};
 
 pub struct Admin {
     pub name: String,
@@ -32,19 +32,16 @@ impl Admin {
         run(&mut self.command(arguments), "")
     }
 
+    /// Starts `admin-tui` in the background. What it prints goes to `log` in the lab's folder.
+    pub fn spawn(&self, arguments: &[&str], log: &str) -> Daemon {
+        Daemon::start(&mut self.command(arguments), Fleet::path(log))
+    }
+
     pub fn log_in(&self, smc: &Smc, password: &str) -> CommandResult {
-        run(
-            &mut self.command(&[
-                "login",
-                &smc.address,
-                "--ca",
-                &smc.ca(),
-                "--user",
-                &self.name,
-                "--password-stdin",
-            ]),
-            password,
-        )
+        let mut login = self.command(&["login", &smc.address, "--ca", &smc.ca()]);
+        login.args(["--user", &self.name, "--password-stdin"]);
+
+        run(&mut login, password)
     }
 
     /// The client layer in this process, with their saved login.
@@ -52,13 +49,17 @@ impl Admin {
         let saved =
             text::read(&self.home.join("spacewall/profiles.toml")).expect("read the profiles");
         let profiles: Profiles = text::from_toml("profiles.toml", &saved).expect("parse them");
-        Client::new(profiles.choose(None).expect("a login").1.clone())
+        let (_name, profile) = profiles.choose(None).expect("a login");
+
+        Client::new(profile.clone())
     }
 
     /// Writes a file of their own configuration folder, and returns the folder.
     pub fn write(&self, file: &str, contents: &str) -> String {
-        let path = Fleet::file(&format!("work-{}/{file}", self.name), contents);
-        path[..path.len() - file.len() - 1].to_owned()
+        let folder = format!("work-{}", self.name);
+        Fleet::file(&format!("{folder}/{file}"), contents);
+
+        Fleet::path(&folder).to_string_lossy().into_owned()
     }
 
     /// Pushes their folder, with this as its `main.toml`.
@@ -80,6 +81,15 @@ impl Admin {
             .and_then(|all| all.iter().find(|firewall| firewall["id"] == id))
             .cloned()
             .unwrap_or_default()
+    }
+
+    /// Waits until the firewall is online and in this state, such as `in_sync`.
+    #[track_caller]
+    pub fn await_state(&self, id: &str, state: &str) {
+        eventually(&format!("{id} is online and {state}"), || {
+            let firewall = self.firewall(id);
+            firewall["online"] == true && firewall["state"] == state
+        });
     }
 
     pub fn events(&self, options: &[&str]) -> Vec<Value> {

@@ -28,6 +28,7 @@ impl Agent {
 
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = self.host.netns.command(program("firewall-agent"));
+        // The first folder holds the wrapper that `before_nft` makes.
         let path = format!(
             "{}:{}",
             self.directory.with_extension("bin").display(),
@@ -40,6 +41,7 @@ impl Agent {
             .arg(&self.directory)
             .env("PATH", path);
 
+        // Enrolment would take the session that runs the tests for one on this host.
         command
             .env_remove("SSH_CONNECTION")
             .env_remove("SSH_CLIENT")
@@ -62,11 +64,8 @@ impl Agent {
     /// Adds to `agent.toml`.
     pub fn configure(&self, settings: &str) {
         let path = self.directory.join("agent.toml");
-        fs::write(
-            &path,
-            fs::read_to_string(&path).expect("read agent.toml") + settings + "\n",
-        )
-        .expect("write agent.toml");
+        let existing = fs::read_to_string(&path).expect("read agent.toml");
+        fs::write(&path, existing + settings + "\n").expect("write agent.toml");
     }
 
     pub fn start(&mut self) {
@@ -82,6 +81,12 @@ impl Agent {
         self.daemon = None;
     }
 
+    /// Stops the agent with SIGTERM, which must end it cleanly.
+    #[track_caller]
+    pub fn stop(&mut self) {
+        self.daemon.take().expect("the agent runs").stop();
+    }
+
     pub fn process(&self) -> &Daemon {
         self.daemon.as_ref().expect("the agent runs")
     }
@@ -91,10 +96,12 @@ impl Agent {
         let identity = fs::read(self.directory.join("identity.json")).expect("read the identity");
         let identity: serde_json::Value = serde_json::from_slice(&identity).expect("parse it");
         let text = |name: &str| identity[name].as_str().unwrap_or_default();
+
         let own = Certified::from_pem(text("certificate_pem"), text("key_pem"))?;
-        Dialer::new(text("ca_pem"), Some(own))?
-            .connect(&[smc.address.parse().expect("an address")], None)
-            .await
+        let dialer = Dialer::new(text("ca_pem"), Some(own))?;
+        let address = smc.address.parse().expect("an address");
+
+        dialer.connect(&[address], None).await
     }
 
     /// Has these shell commands run before each `nft` that the agent starts.
@@ -109,13 +116,9 @@ impl Agent {
 
     /// The host's whole rule set, without counts and sets' elements.
     pub fn rules(&self) -> String {
-        run(
-            self.host
-                .netns
-                .command("nft")
-                .args(["--stateless", "--terse", "list", "ruleset"]),
-            "",
-        )
-        .ok()
+        let mut nft = self.host.netns.command("nft");
+        nft.args(["--stateless", "--terse", "list", "ruleset"]);
+
+        run(&mut nft, "").ok()
     }
 }

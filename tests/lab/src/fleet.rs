@@ -60,9 +60,9 @@ impl Fleet {
     /// Writes a file there, and returns its path.
     pub fn file(name: &str, contents: &str) -> String {
         let path = Self::path(name);
-        fs::create_dir_all(path.parent().expect("a folder"))
-            .and_then(|()| fs::write(&path, contents))
-            .expect("write a file");
+        fs::create_dir_all(path.parent().expect("a folder")).expect("make a folder");
+        fs::write(&path, contents).expect("write a file");
+
         path.to_string_lossy().into_owned()
     }
 
@@ -91,9 +91,9 @@ impl Fleet {
     /// A host that is registered and enrolled, and whose agent is not started.
     pub fn enrolled(&mut self, id: &str, organisation: &str, options: &[&str]) -> Agent {
         let agent = self.host(id);
-        agent
-            .enrol(&self.smc.join_token(id, organisation), options)
-            .ok();
+        let token = self.smc.join_token(id, organisation);
+        agent.enrol(&token, options).ok();
+
         agent
     }
 
@@ -110,10 +110,11 @@ impl Fleet {
     }
 
     pub fn await_online(&self, agent: &Agent) {
-        let online = format!("key({}) | query(online = true, 1)", agent.id);
         eventually("the agent connects", || {
             agent.cli(&["status", "--json"]).json()["connected"] == true
         });
+
+        let online = format!("key({}) | query(online = true, 1)", agent.id);
         self.smc
             .cli(&["space", "read", "statusC", &online, "--timeout", "60s"])
             .ok();
@@ -139,11 +140,10 @@ impl Fleet {
             "--password-stdin",
         ]);
 
-        run(
-            add.args(roles.iter().flat_map(|role| ["--role", role])),
-            PASSWORD,
-        )
-        .ok();
+        for role in roles {
+            add.args(["--role", role]);
+        }
+        run(&mut add, PASSWORD).ok();
 
         let admin = Admin::new(name);
         admin.log_in(&self.smc, PASSWORD).ok();
@@ -160,21 +160,15 @@ impl Smc {
             daemon: None,
         };
 
-        let policy =
-            policy.map(|policy| ["--policy".to_owned(), Fleet::file("smc.policy", policy)]);
-        run(
-            smc.command(&["init", "--address", &smc.address])
-                .args(policy.into_iter().flatten()),
-            "",
-        )
-        .ok();
+        let mut init = smc.command(&["init", "--address", &smc.address]);
+        if let Some(policy) = policy {
+            init.args(["--policy", &Fleet::file("smc.policy", policy)]);
+        }
+        run(&mut init, "").ok();
 
         let path = smc.directory.join("smc.toml");
-        fs::write(
-            &path,
-            fs::read_to_string(&path).expect("read smc.toml") + settings,
-        )
-        .expect("write smc.toml");
+        let existing = fs::read_to_string(&path).expect("read smc.toml");
+        fs::write(&path, existing + settings).expect("write smc.toml");
 
         smc
     }
@@ -191,6 +185,8 @@ impl Smc {
 
     pub fn start(&mut self) {
         self.kill();
+
+        // The log grows across restarts, so wait for one more start than it has now.
         let log = self.directory.with_extension("log");
         let starts = || {
             fs::read_to_string(&log)
@@ -207,6 +203,17 @@ impl Smc {
     /// As `kill -9`.
     pub fn kill(&mut self) {
         self.daemon = None;
+    }
+
+    /// Stops the SMC with SIGTERM, which must end it cleanly.
+    #[track_caller]
+    pub fn stop(&mut self) {
+        self.daemon.take().expect("the SMC runs").stop();
+    }
+
+    /// The running `smc serve`.
+    pub fn process(&self) -> &Daemon {
+        self.daemon.as_ref().expect("the SMC runs")
     }
 
     pub fn ca(&self) -> String {

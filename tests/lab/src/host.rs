@@ -11,6 +11,9 @@ use crate::{Netns, succeed};
 /// Long enough for a busy machine, and short of TCP's first retransmission.
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(700);
 
+/// How long a packet may take before it counts as lost.
+const LOSS_TIMEOUT: Duration = Duration::from_millis(800);
+
 /// A bridge in the sandbox's own namespace, which is also where admins sit.
 pub struct Network(());
 
@@ -64,13 +67,14 @@ impl Network {
 }
 
 impl Host {
-    /// Cuts it off from the others, or joins it again, without its noticing.
-    pub fn set_cut_off(&self, cut_off: bool) {
-        ip(&format!(
-            "link set port{} {}",
-            self.number,
-            if cut_off { "nomaster" } else { "master lab" }
-        ));
+    /// Takes it off the bridge. Its own link stays up, so it notices nothing.
+    pub fn disconnect(&self) {
+        ip(&format!("link set port{} nomaster", self.number));
+    }
+
+    /// Puts it back on the bridge after [`Host::disconnect`].
+    pub fn reconnect(&self) {
+        ip(&format!("link set port{} master lab", self.number));
     }
 
     /// A host on one of this host's bridges, with an `address` such as `10.50.0.2/24`. This host
@@ -151,6 +155,23 @@ impl Host {
     }
 }
 
+/// Whether a byte gets from one end of a TCP connection to the other.
+pub fn carries(mut from: &TcpStream, mut to: &TcpStream) -> bool {
+    to.set_read_timeout(Some(LOSS_TIMEOUT))
+        .expect("set a timeout");
+
+    from.write_all(b"x").is_ok() && to.read(&mut [0]).is_ok_and(|read| read == 1)
+}
+
+/// Whether a datagram gets from `from`, which must be connected, to `to`.
+pub fn delivers(from: &UdpSocket, to: &UdpSocket) -> bool {
+    to.set_read_timeout(Some(LOSS_TIMEOUT))
+        .expect("set a timeout");
+
+    from.send(b"x").is_ok() && to.recv(&mut [0]).is_ok()
+}
+
+/// Runs `ip` commands in the sandbox's own namespace, where the bridge is.
 fn ip(lines: &str) {
     succeed(Command::new("ip").args(["-batch", "-"]), lines);
 }

@@ -2,13 +2,14 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::Write;
-use std::process::{Command, Output, Stdio};
+use std::process::Command;
 use std::thread;
 
 use nix::sched::{CloneFlags, setns};
 use ruleset::Installed;
 use serde_json::Value;
+
+use crate::{output, succeed};
 
 /// A network namespace inside the sandbox.
 #[derive(Clone, Debug)]
@@ -57,6 +58,24 @@ impl Netns {
         succeed(self.command("nft").args(["-f", "-"]), script)
     }
 
+    /// Runs one batch of nft commands in JSON, as an agent loads its rules.
+    pub fn nft_json(&self, batch: &str) {
+        succeed(self.command("nft").args(["-j", "-f", "-"]), batch);
+    }
+
+    /// The packets that a named counter has counted. `counter` is as in `inet TABLE NAME`.
+    pub fn counted_packets(&self, counter: &str) -> u64 {
+        let listing = self.nft(&format!("list counter {counter}"));
+        let mut words = listing
+            .split_whitespace()
+            .skip_while(|word| *word != "packets");
+
+        words
+            .nth(1)
+            .and_then(|count| count.parse().ok())
+            .expect("read the counter")
+    }
+
     /// Lists Spacewall's table, as an agent does when it cannot trust what it remembers of it.
     /// The table need not exist.
     pub fn survey_table(&self) -> Installed {
@@ -85,34 +104,4 @@ impl Netns {
 
         result.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
-}
-
-/// Runs a command to its end with `input` as its standard input.
-pub fn output(command: &mut Command, input: &str) -> Output {
-    command
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped());
-
-    let mut child = command
-        .spawn()
-        .unwrap_or_else(|error| panic!("{command:?}: {error}"));
-    let mut stdin = child.stdin.take().expect("stdin is piped");
-
-    thread::scope(|scope| {
-        // A command may end without reading its input; its status tells what happened.
-        scope.spawn(move || stdin.write_all(input.as_bytes()).ok());
-        child.wait_with_output().expect("wait for the command")
-    })
-}
-
-/// As [`output`], for a command that must succeed. Returns what it printed.
-pub fn succeed(command: &mut Command, input: &str) -> String {
-    let output = output(command, input);
-    assert!(
-        output.status.success(),
-        "{command:?}: {}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    String::from_utf8_lossy(&output.stdout).into_owned()
 }

@@ -1,8 +1,9 @@
 //! The product's processes, in the foreground and in the background.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command, Output, Stdio};
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
@@ -12,6 +13,9 @@ use serde_json::Value;
 
 const WAIT_LIMIT: Duration = Duration::from_secs(90);
 
+/// How much of the end of each daemon's log a failing scenario shows.
+const SHOWN_LOG_BYTES: usize = 3000;
+
 /// A command that has ended.
 #[derive(Debug)]
 pub struct CommandResult {
@@ -20,8 +24,38 @@ pub struct CommandResult {
     pub stderr: String,
 }
 
+/// Runs a command to its end with `input` as its standard input.
+pub fn output(command: &mut Command, input: &str) -> Output {
+    command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+
+    let mut child = command
+        .spawn()
+        .unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let mut stdin = child.stdin.take().expect("stdin is piped");
+
+    thread::scope(|scope| {
+        // A command may end without reading its input; its status tells what happened.
+        scope.spawn(move || stdin.write_all(input.as_bytes()).ok());
+        child.wait_with_output().expect("wait for the command")
+    })
+}
+
+/// As [`output`], for a command that must succeed. Returns what it printed.
+pub fn succeed(command: &mut Command, input: &str) -> String {
+    let output = output(command, input);
+    assert!(
+        output.status.success(),
+        "{command:?}: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
 pub fn run(command: &mut Command, input: &str) -> CommandResult {
-    let output = crate::output(command, input);
+    let output = output(command, input);
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     CommandResult {
         status: output.status.code().unwrap_or(-1),
@@ -63,7 +97,10 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
             start.elapsed() < WAIT_LIMIT,
             "it never came to be that {what}"
         );
-        sleep((start.elapsed() / 4).clamp(Duration::from_millis(10), Duration::from_millis(300)));
+
+        // Poll often at first, and less often as time passes.
+        let pause = start.elapsed() / 4;
+        sleep(pause.clamp(Duration::from_millis(10), Duration::from_millis(300)));
     }
 }
 
@@ -137,19 +174,16 @@ impl Daemon {
     pub fn cpu_time(&self) -> Duration {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.id()))
             .expect("read a process's times");
-        let ticks = stat
-            .rsplit(") ")
-            .next()
-            .unwrap_or_default()
-            .split(' ')
-            .skip(11)
-            .take(4);
 
-        Duration::from_millis(
-            10 * ticks
-                .map(|count| count.parse::<u64>().expect("a number"))
-                .sum::<u64>(),
-        )
+        // After the program's name come 11 fields, then `utime`, `stime`, `cutime` and `cstime`.
+        let fields = stat.rsplit(") ").next().unwrap_or_default().split(' ');
+        let ticks: u64 = fields
+            .skip(11)
+            .take(4)
+            .map(|count| count.parse::<u64>().expect("a number"))
+            .sum();
+
+        Duration::from_millis(10 * ticks)
     }
 
     pub fn descriptors(&self) -> usize {
@@ -166,11 +200,8 @@ impl Drop for Daemon {
 
         if thread::panicking() {
             let log = self.log();
-            eprintln!(
-                "--- {}\n{}",
-                self.log.display(),
-                &log[log.floor_char_boundary(log.len().saturating_sub(3000))..]
-            );
+            let start = log.floor_char_boundary(log.len().saturating_sub(SHOWN_LOG_BYTES));
+            eprintln!("--- {}\n{}", self.log.display(), &log[start..]);
         }
     }
 }

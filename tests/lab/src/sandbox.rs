@@ -1,12 +1,13 @@
 //! Runs the lab in namespaces of its own, so that it cannot touch the machine's network or
 //! firewall and so that every process in it ends when it does.
 
-use std::env;
 use std::process::{self, Command};
+use std::time::Duration;
+use std::{env, thread};
 
 use nix::mount::{MsFlags, mount};
 
-const SCENARIO_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(420);
+const SCENARIO_TIMEOUT: Duration = Duration::from_secs(420);
 const INSIDE_VARIABLE: &str = "SPACEWALL_SANDBOX";
 
 /// Who the sandbox's root is.
@@ -21,16 +22,17 @@ pub enum Privilege {
 /// Runs the body of the calling `#[test]` in a new sandbox.
 pub fn sandboxed(body: impl FnOnce()) {
     if prepare_if_inside() {
-        std::thread::spawn(|| {
-            std::thread::sleep(SCENARIO_TIMEOUT);
+        thread::spawn(|| {
+            thread::sleep(SCENARIO_TIMEOUT);
             eprintln!("the scenario hangs");
             process::exit(1);
         });
         return body();
     }
 
-    let thread = std::thread::current();
-    let test = thread.name().expect("the test harness names its threads");
+    // Run this one test again, as the first process of a sandbox.
+    let current = thread::current();
+    let test = current.name().expect("the test harness names its threads");
     let output = relaunch(Privilege::User)
         .args([test, "--exact", "--nocapture"])
         .output()
@@ -48,15 +50,15 @@ pub fn sandboxed(body: impl FnOnce()) {
 
 /// Restarts this program in a new sandbox, and returns only there.
 pub fn enter_sandbox(privilege: Privilege) {
-    if !prepare_if_inside() {
-        let status = relaunch(privilege).args(env::args_os().skip(1)).status();
-        process::exit(
-            status
-                .expect("run unshare (util-linux)")
-                .code()
-                .unwrap_or(1),
-        );
+    if prepare_if_inside() {
+        return;
     }
+
+    let status = relaunch(privilege)
+        .args(env::args_os().skip(1))
+        .status()
+        .expect("run unshare (util-linux)");
+    process::exit(status.code().unwrap_or(1));
 }
 
 fn relaunch(privilege: Privilege) -> Command {

@@ -15,6 +15,7 @@ impl Tmux {
         let tmux = Self {
             socket: Fleet::path(&format!("tmux-{:x}", fastrand::u32(..))),
         };
+
         let programs = program("admin-tui").with_file_name("");
 
         let path = format!(
@@ -107,13 +108,13 @@ impl Tmux {
 
     /// The process id of what the shell runs.
     pub fn foreground_pid(&self) -> i32 {
-        let status = std::fs::read_to_string(format!("/proc/{}/stat", self.expand("#{pane_pid}")));
-        let group = status
-            .expect("read the shell's status")
-            .split(' ')
-            .nth(7)
-            .map(str::parse);
-        group.expect("a foreground group").expect("a number")
+        let shell = self.expand("#{pane_pid}");
+        let status = std::fs::read_to_string(format!("/proc/{shell}/stat"))
+            .expect("read the shell's status");
+
+        // The eighth field is `tpgid`, the terminal's foreground process group.
+        let group = status.split(' ').nth(7).expect("a foreground group");
+        group.parse().expect("a number")
     }
 }
 

@@ -58,13 +58,9 @@ impl UseCase {
         }
 
         let deploy = |admin: &Admin, organisation: &str| {
+            let folder = Fleet::path(&format!("examples/{organisation}"));
             admin
-                .cli(&[
-                    "push",
-                    &Fleet::path(&format!("examples/{organisation}")).to_string_lossy(),
-                    "-m",
-                    "First rules",
-                ])
+                .cli(&["push", &folder.to_string_lossy(), "-m", "First rules"])
                 .ok();
 
             admin.cli(&["deploy", "--yes"]).ok()
@@ -76,20 +72,21 @@ impl UseCase {
 
     /// Has the client knock on the firewalls' ports for an hour, or until the lab ends.
     pub fn make_traffic(&self) {
+        const PORTS: [u16; 7] = [80, 80, 443, 23, 3389, 5432, 8080];
+
         let client = self.fleet.client.clone();
         let targets = [self.fw24.host.v4, self.fw42.host.v4, self.fw11.host.v4];
         thread::spawn(move || {
             for round in 0..7200 {
                 let target = targets[fastrand::usize(..targets.len())];
-                client.connect(
-                    target,
-                    [80, 80, 443, 23, 3389, 5432, 8080][fastrand::usize(..7)],
-                );
+                let port = PORTS[fastrand::usize(..PORTS.len())];
+                client.connect(target, port);
 
+                // A port scan, soon after the start and then every 600 rounds.
                 if round % 600 == 20 {
-                    targets
-                        .iter()
-                        .for_each(|&target| client.probe(target, 5000..5030));
+                    for target in targets {
+                        client.probe(target, 5000..5030);
+                    }
                 }
 
                 thread::sleep(Duration::from_millis(500));

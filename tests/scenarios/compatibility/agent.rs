@@ -3,7 +3,6 @@
 use lab::released::answers::assert_kept;
 use lab::released::site::{
     self, FIRST_PORT, SECOND_PORT, SPOOLED_PORTS, THIRD_PORT, Visitors, assert_no_errors,
-    await_state,
 };
 use serde_json::{Value, json};
 
@@ -97,7 +96,7 @@ fn boot(stored: &mut Stored) -> Visitors {
 
     stored.web1.cli(&["restore"]).ok();
     stored.fleet.bring_online(&mut stored.web1);
-    await_state(&stored.ada, "web1", "in_sync");
+    stored.ada.await_state("web1", "in_sync");
 
     Visitors::join(&stored.fleet)
 }

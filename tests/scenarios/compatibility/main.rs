@@ -48,11 +48,8 @@ releases!(b482800 = "b482800");
 
 #[test]
 fn every_release_with_fixtures_is_tested() {
-    for entry in fs::read_dir(FIXTURES)
-        .unwrap()
-        .flatten()
-        .filter(|entry| entry.path().is_dir())
-    {
+    let entries = fs::read_dir(FIXTURES).unwrap().flatten();
+    for entry in entries.filter(|entry| entry.path().is_dir()) {
         let commit = entry.file_name().into_string().unwrap();
         assert!(
             RELEASES.contains(&commit.as_str()),

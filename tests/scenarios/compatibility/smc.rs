@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use lab::released::answers::{self, assert_kept, assert_log_kept};
-use lab::released::site::{assert_no_errors, await_state};
+use lab::released::site::assert_no_errors;
 use lab::{Admin, Fleet, PASSWORD, Smc, run};
 use serde_json::{Value, json};
 
@@ -43,7 +43,7 @@ pub(crate) fn the_backup_restores_everything(stored: Stored) {
     assert_everything_kept(&fleet.smc);
 
     fleet.bring_online(&mut web1);
-    await_state(&ada, "web1", "in_sync");
+    ada.await_state("web1", "in_sync");
 }
 
 pub(crate) fn a_waiting_deployment_can_be_approved(stored: Stored) {
@@ -56,7 +56,7 @@ pub(crate) fn a_waiting_deployment_can_be_approved(stored: Stored) {
     fleet.smc.start();
     fleet.bring_online(&mut db1);
     let bea = log_in(&fleet.smc, "bea");
-    await_state(&bea, "db1", "pending");
+    bea.await_state("db1", "pending");
     assert!(fleet.client.reaches(db1.host.v4, 5432));
 
     let deployment = bea.cli(&["approve", "2", "--yes", "--json"]).json();
@@ -79,7 +79,7 @@ pub(crate) fn an_unused_join_token_enrols(stored: Stored) {
     web2.enrol(&read("web2.token"), &[]).ok();
     fleet.bring_online(&mut web2);
 
-    await_state(&ada, "web2", "unconfigured");
+    ada.await_state("web2", "unconfigured");
 }
 
 fn assert_everything_kept(smc: &Smc) {

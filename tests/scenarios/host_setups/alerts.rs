@@ -23,29 +23,17 @@ fn send_segments(from: &Host, to: IpAddr, flags: u8, ports: impl IntoIterator<It
     };
 
     for port in ports {
-        let mut segment = [
-            5432,
-            port,
-            0,
-            1,
-            0,
-            1,
-            0x5000 | u16::from(flags),
-            1024,
-            0,
-            0,
-        ];
+        // In 16-bit words. The ninth is the checksum.
+        let length_and_flags = 0x5000 | u16::from(flags);
+        let mut segment = [5432, port, 0, 1, 0, 1, length_and_flags, 1024, 0, 0];
 
         let addresses = [source, target]
             .map(|address| address.to_bits())
             .map(|bits| (bits >> 16) + (bits & 0xffff));
-        let mut sum: u32 = segment
-            .iter()
-            .map(|&word| u32::from(word))
-            .chain(addresses)
-            .sum::<u32>()
-            + 6
-            + 20;
+        let words = segment.iter().map(|&word| u32::from(word));
+
+        // The pseudo-header also has the protocol's number and the segment's length.
+        let mut sum: u32 = words.chain(addresses).chain([6, 20]).sum();
 
         while sum > 0xffff {
             sum = (sum >> 16) + (sum & 0xffff);

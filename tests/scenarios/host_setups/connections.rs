@@ -6,10 +6,10 @@ use std::process::Command;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use lab::{Admin, Agent, Daemon, Fleet, Host, eventually, run, sandboxed};
+use lab::{Admin, Agent, Daemon, Fleet, Host, carries, delivers, eventually, run, sandboxed};
 use nix::sys::signal::Signal;
 
-use crate::{accepting, carries, delivers, one_host, open};
+use crate::{accepting, one_host, open};
 
 /// What the last commit made of the connections.
 fn connections_report(admin: &Admin, commits: usize) -> String {
@@ -19,13 +19,9 @@ fn connections_report(admin: &Admin, commits: usize) -> String {
         events.len() >= commits
     });
 
-    events[commits - 1]["message"]
-        .as_str()
-        .unwrap()
-        .split_once("; ")
-        .unwrap()
-        .1
-        .to_owned()
+    let message = events[commits - 1]["message"].as_str().unwrap();
+    let (_, report) = message.split_once("; ").unwrap();
+    report.to_owned()
 }
 
 /// A flow that `client` has opened to `server`, as both sockets.

@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use lab::{Admin, Agent, Fleet, Host, eventually, sandboxed, succeed};
+use lab::{Admin, Agent, Fleet, Host, carries, eventually, sandboxed, succeed};
 
-use crate::{accepting, await_facts, carries, one_host, warnings};
+use crate::{accepting, await_facts, one_host, warnings};
 
 const DOCKERS_RULES: &str = "*nat
 :DOCKER - [0:0]

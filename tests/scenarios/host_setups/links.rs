@@ -4,9 +4,9 @@ use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 use std::process::Command;
 use std::time::Duration;
 
-use lab::{eventually, sandboxed, succeed};
+use lab::{delivers, eventually, sandboxed, succeed};
 
-use crate::{accepting, await_facts, delivers, one_host, warnings};
+use crate::{accepting, await_facts, one_host, warnings};
 
 const ROUTES_GUESTS: &str =
     "[[firewall.A.rule]]\nchain = \"forward\"\nin = \"br0\"\nout = \"eth0\"\naction = \"accept\"\n";
@@ -21,9 +21,9 @@ fn an_accepted_multicast_stream_outlasts_the_switchs_membership() {
             mcast_startup_query_interval 100 mcast_query_response_interval 50 \
             mcast_membership_interval 400 mcast_querier 1";
         succeed(Command::new("ip").args(snooping.split(' ')), "");
-        [&a.host, &fleet.client]
-            .iter()
-            .for_each(|host| drop(host.netns.ip("route add 224.0.0.0/4 dev eth0")));
+        for host in [&a.host, &fleet.client] {
+            host.netns.ip("route add 224.0.0.0/4 dev eth0");
+        }
         senior.deploy(
             &("firewall.A.default.output = \"drop\"\n".to_owned() + &accepting("A", &["udp/5405"])),
         );
@@ -112,9 +112,9 @@ fn a_filtered_bridge_is_named_and_its_guests_find_their_neighbours() {
         let refusal =
             "[[firewall.A.rule]]\nchain = \"forward\"\nservice = \"icmpv6/135\"\naction = \"drop\"";
         senior.deploy(&(web + refusal));
-        [&one, &other]
-            .iter()
-            .for_each(|guest| drop(guest.netns.ip("neighbour flush all")));
+        for guest in [&one, &other] {
+            guest.netns.ip("neighbour flush all");
+        }
 
         assert!(!one.reaches(ipv6, 80));
     });

@@ -4,11 +4,11 @@ use std::fs;
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use lab::{Agent, Daemon, Fleet, Host, eventually, sandboxed};
+use lab::{Agent, Daemon, Fleet, Host, carries, eventually, sandboxed};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use serde_json::json;
 
-use crate::{accepting, await_facts, carries, one_host, open, warnings};
+use crate::{accepting, await_facts, one_host, open, warnings};
 
 const CLOSED: &str = "[firewall.A]\ndefault.output = \"drop\"\nbuiltin = []";
 
@@ -276,12 +276,12 @@ fn fill_connection_table(host: &Host) {
 
     // A flow that has been answered is assured by a packet that comes two seconds later.
     for _ in 0..3 {
-        for (socket, address) in sockets
-            .iter()
-            .flat_map(|one| addresses.iter().map(move |to| (one, to)))
-        {
-            socket.send_to(b"", address).ok();
+        for socket in &sockets {
+            for address in &addresses {
+                socket.send_to(b"", address).ok();
+            }
         }
+
         std::thread::sleep(Duration::from_millis(2100));
     }
 }
@@ -292,18 +292,21 @@ fn the_guards_need_no_room_in_the_connection_table() {
         let mut fleet = Fleet::start();
         let mut a = with_failsafe(&mut fleet);
         let senior = fleet.senior("senior", "X");
-        [22, 80].into_iter().for_each(|port| a.host.serve(port));
+        for port in [22, 80] {
+            a.host.serve(port);
+        }
         senior.deploy(&accepting("A", &["tcp/80"]));
 
         a.kill();
         fill_connection_table(&a.host);
         let mut held = Vec::new();
         eventually("the last places are taken", || {
-            fleet
-                .client
-                .connect(a.host.v4, 80)
-                .map(|stream| held.push(stream))
-                .is_none()
+            let Some(stream) = fleet.client.connect(a.host.v4, 80) else {
+                return true;
+            };
+
+            held.push(stream);
+            false
         });
 
         assert!(Host::echoes(&fleet.client.connect(a.host.v4, 22).unwrap()));
@@ -333,7 +336,9 @@ fn the_guards_need_no_room_in_the_connection_table() {
 fn a_slow_boot_waits_for_nft_and_says_so() {
     sandboxed(|| {
         let (fleet, mut a, senior) = one_host();
-        [80, 81].into_iter().for_each(|port| a.host.serve(port));
+        for port in [80, 81] {
+            a.host.serve(port);
+        }
         senior.deploy(&accepting("A", &["tcp/80"]));
         a.kill();
         a.configure("nft_timeout = \"1s\"");

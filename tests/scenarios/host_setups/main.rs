@@ -12,15 +12,10 @@ mod journal;
 mod links;
 mod lockout;
 
-use std::io::{Read, Write};
-use std::net::{TcpStream, UdpSocket};
-use std::time::Duration;
+use std::net::TcpStream;
 
 use lab::{Admin, Agent, Fleet, Host, eventually};
 use serde_json::Value;
-
-/// How long a packet may take before it counts as lost.
-const LOSS_TIMEOUT: Duration = Duration::from_millis(800);
 
 /// A lab with X's firewall A and a senior admin.
 fn one_host() -> (Fleet, Agent, Admin) {
@@ -70,17 +65,4 @@ fn open(client: &Host, server: &Host, port: u16) -> (TcpStream, TcpStream) {
     // The server goes on listening, as a real one does.
     std::mem::forget(listener);
     ends
-}
-
-fn carries(mut from: &TcpStream, mut to: &TcpStream) -> bool {
-    to.set_read_timeout(Some(LOSS_TIMEOUT)).unwrap();
-
-    from.write_all(b"x").is_ok() && to.read(&mut [0]).is_ok_and(|read| read == 1)
-}
-
-/// For a connected socket.
-fn delivers(from: &UdpSocket, to: &UdpSocket) -> bool {
-    to.set_read_timeout(Some(LOSS_TIMEOUT)).unwrap();
-
-    from.send(b"x").is_ok() && to.recv(&mut [0]).is_ok()
 }

@@ -3,7 +3,7 @@
 use std::fs;
 
 use jiff::Timestamp;
-use lab::{Agent, Daemon, Fleet, Smc, eventually, sandboxed};
+use lab::{Agent, Fleet, Smc, eventually, sandboxed};
 use protocol::gate::{Enrolment, Question};
 use serde_json::Value;
 use space::net::{Certified, Dialer};
@@ -67,10 +67,7 @@ fn both_sides_renew_in_the_middle_of_a_deployment_without_a_break() {
 
         fs::write(&gate, "").unwrap();
 
-        let mut deployment = Daemon::start(
-            &mut ann.command(&["deploy", "--yes"]),
-            Fleet::path("deploy.log"),
-        );
+        let mut deployment = ann.spawn(&["deploy", "--yes"], "deploy.log");
 
         eventually("the deployment outlasts the first certificates", || {
             gate.with_extension("reached").exists()

@@ -5,7 +5,7 @@ mod provider;
 mod sso;
 mod users;
 
-use lab::{Admin, Daemon, Fleet, Smc};
+use lab::{Admin, Daemon, Smc};
 
 /// Rules for FW24 that open one port.
 fn opening(port: u16) -> String {
@@ -15,10 +15,7 @@ fn opening(port: u16) -> String {
 /// A client that is blocked on the SMC, over a connection that is known to be open.
 fn follower(smc: &Smc, admin: &Admin) -> Daemon {
     let mark = format!("mark-{}", fastrand::u64(..));
-    let follower = Daemon::start(
-        &mut admin.command(&["events", "--follow"]),
-        Fleet::path(&mark),
-    );
+    let follower = admin.spawn(&["events", "--follow"], &mark);
 
     let event = serde_json::json!({
         "source": "smc", "kind": "error", "time": jiff::Timestamp::now(), "count": 1, "organisation": "X", "message": mark,

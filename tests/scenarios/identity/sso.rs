@@ -44,9 +44,9 @@ fn an_admin_signs_on_by_the_device_flow_and_deploys() {
             json!({"userId": ["ann"], "role": ["admin", "seniorAdmin"], "affiliation": ["X"], "site": ["Vienna"]})
         );
 
-        [80, 81]
-            .into_iter()
-            .for_each(|port| firewall.host.serve(port));
+        for port in [80, 81] {
+            firewall.host.serve(port);
+        }
         ann.deploy(&opening(80));
 
         assert!(

@@ -10,21 +10,27 @@ use crate::seeds;
 
 /// Mostly small and dense, and now and then large enough for the index.
 fn generator(seed: u64) -> Generator {
-    let (rules, spread, rarity) = if seed % 25 == 24 {
-        (450, 24, 25)
+    let shape = if is_large(seed) {
+        Shape {
+            rules: 450,
+            spread: 24,
+            rarity: 25,
+            unobservable: true,
+        }
     } else {
-        (24, 8, 4)
+        Shape {
+            rules: 24,
+            spread: 8,
+            rarity: 4,
+            unobservable: true,
+        }
     };
 
-    Generator::new(
-        seed,
-        Shape {
-            rules,
-            spread,
-            rarity,
-            unobservable: true,
-        },
-    )
+    Generator::new(seed, shape)
+}
+
+fn is_large(seed: u64) -> bool {
+    seed % 25 == 24
 }
 
 fn traces(loaded: &Loaded, packets: &[Packet]) -> Vec<Trace> {
@@ -159,14 +165,13 @@ fn trace_confirms_each_finding_and_the_rules_reported_can_go() {
 
 #[test]
 fn a_rule_that_is_not_reported_as_dead_is_met_by_some_packet() {
-    for seed in seeds(12).filter(|seed| seed % 25 != 24) {
+    for seed in seeds(12).filter(|&seed| !is_large(seed)) {
         let mut firewall = generator(seed).firewall();
         firewall.rules.retain(|rule| rule.starts_with("name='r"));
 
-        firewall
-            .rules
-            .iter_mut()
-            .for_each(|rule| *rule = rule.replace(", log=true", ""));
+        for rule in &mut firewall.rules {
+            *rule = rule.replace(", log=true", "");
+        }
 
         let loaded = firewall.load();
         let is_dead = |finding: &Finding| {
@@ -205,28 +210,55 @@ fn a_rule_that_is_not_reported_as_dead_is_met_by_some_packet() {
     }
 }
 
+/// A copy with one to three random edits.
+fn edited(old: &Firewall, generator: &mut Generator) -> Firewall {
+    let mut new = old.clone();
+    for _ in 0..generator.random.usize(1..4) {
+        let [a, b] = [(); 2].map(|()| generator.random.usize(..new.rules.len()));
+        match generator.random.u8(..12) {
+            0..3 => new.rules.insert(a, generator.rule()),
+            3..6 => drop(new.rules.remove(a)),
+            6..9 => new.rules.swap(a, b),
+            9 => new.list = generator.firewall().list,
+            10 => {
+                new.rules[a] = new.rules[a]
+                    .replace("5/second", "6/second")
+                    .replace("2031", "2032")
+            }
+            _ => new = generator.firewall(),
+        }
+    }
+
+    new
+}
+
+/// Whether the traces of a change's example, before and after, show that change.
+fn confirms(change: &Change, was: &Trace, is: &Trace) -> bool {
+    let has_action = |trace: &Trace| {
+        trace
+            .steps
+            .iter()
+            .any(|step| change.text.ends_with(&step.action))
+    };
+
+    match change.kind {
+        ChangeKind::Allowed => was.verdict() != Some(Verdict::Accept) && !is.is_refused(),
+        ChangeKind::Blocked => !was.is_refused() && is.verdict() != Some(Verdict::Accept),
+        ChangeKind::Refusal | ChangeKind::Expiry | ChangeKind::Limit => {
+            was.verdict().is_none() || verdicts(was) != verdicts(is)
+        }
+        ChangeKind::Nat => has_action(was) || has_action(is) || was.is_refused() || is.is_refused(),
+        _ => true,
+    }
+}
+
 #[test]
 fn trace_confirms_each_change_and_none_is_missed() {
     let mut seen = BTreeMap::new();
     for seed in seeds(120) {
         let mut generator = generator(seed);
         let old = generator.firewall();
-        let mut new = old.clone();
-        for _ in 0..generator.random.usize(1..4) {
-            let [a, b] = [(); 2].map(|()| generator.random.usize(..new.rules.len()));
-            match generator.random.u8(..12) {
-                0..3 => new.rules.insert(a, generator.rule()),
-                3..6 => drop(new.rules.remove(a)),
-                6..9 => new.rules.swap(a, b),
-                9 => new.list = generator.firewall().list,
-                10 => {
-                    new.rules[a] = new.rules[a]
-                        .replace("5/second", "6/second")
-                        .replace("2031", "2032")
-                }
-                _ => new = generator.firewall(),
-            }
-        }
+        let new = edited(&old, &mut generator);
 
         let packets: Vec<Packet> = (0..300).map(|_| generator.packet()).collect();
         let before = old.load();
@@ -247,27 +279,9 @@ fn trace_confirms_each_change_and_none_is_missed() {
 
             let was = before.trace(&packet);
             let is = after.trace(&packet);
-            let has_action = |trace: &Trace| {
-                trace
-                    .steps
-                    .iter()
-                    .any(|step| change.text.ends_with(&step.action))
-            };
-
-            let is_confirmed = match change.kind {
-                ChangeKind::Allowed => was.verdict() != Some(Verdict::Accept) && !is.is_refused(),
-                ChangeKind::Blocked => !was.is_refused() && is.verdict() != Some(Verdict::Accept),
-                ChangeKind::Refusal | ChangeKind::Expiry | ChangeKind::Limit => {
-                    was.verdict().is_none() || verdicts(&was) != verdicts(&is)
-                }
-                ChangeKind::Nat => {
-                    has_action(&was) || has_action(&is) || was.is_refused() || is.is_refused()
-                }
-                _ => true,
-            };
 
             assert!(
-                is_confirmed,
+                confirms(change, &was, &is),
                 "{}",
                 context(format!("{change:?}\n{was:?}\n{is:?}"))
             );
@@ -275,11 +289,10 @@ fn trace_confirms_each_change_and_none_is_missed() {
             *seen.entry(change.kind).or_insert(0) += 1;
         }
 
-        for ((packet, was), is) in packets
-            .iter()
-            .zip(traces(&before, &packets))
-            .zip(traces(&after, &packets))
-        {
+        let traced = traces(&before, &packets)
+            .into_iter()
+            .zip(traces(&after, &packets));
+        for (packet, (was, is)) in packets.iter().zip(traced) {
             let kind = match was.verdict().zip(is.verdict()) {
                 Some((was, is)) if was == is => continue,
                 Some((_, Verdict::Accept)) => ChangeKind::Allowed,
@@ -315,7 +328,7 @@ fn trace_confirms_each_change_and_none_is_missed() {
 fn a_test_that_passes_holds_and_one_that_fails_has_a_counterexample() {
     let mut passed = 0;
     let mut failed = 0;
-    for seed in seeds(300).filter(|seed| seed % 25 != 24) {
+    for seed in seeds(300).filter(|&seed| !is_large(seed)) {
         let mut generator = generator(seed);
         let mut firewall = generator.firewall();
         let hook = generator.any(&HOOKS);
@@ -367,15 +380,14 @@ fn a_test_that_passes_holds_and_one_that_fails_has_a_counterexample() {
 
         let mut packets: Vec<Packet> = (0..500).map(|_| generator.packet()).collect();
         packets.retain(|packet| packet.state == ruleset::State::New);
-        packets
-            .iter_mut()
-            .for_each(|packet| packet.set("tcp_flags", "syn").unwrap());
+        for packet in &mut packets {
+            packet.set("tcp_flags", "syn").unwrap();
+        }
 
-        for ((packet, described), trace) in packets
-            .iter()
-            .zip(traces(&describer, &packets))
-            .zip(traces(&loaded, &packets))
-        {
+        let traced = traces(&describer, &packets)
+            .into_iter()
+            .zip(traces(&loaded, &packets));
+        for (packet, (described, trace)) in packets.iter().zip(traced) {
             if meets(&described, "described") {
                 assert!(
                     verdicts(&trace).contains(&expected),

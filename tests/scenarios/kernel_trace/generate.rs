@@ -39,8 +39,18 @@ pub struct Generator {
     pub random: Rng,
     shape: Shape,
     named: usize,
-    /// Each rule's chain, family, source, destination and port, for aiming packets.
-    targets: Vec<(Hook, bool, u32, u32, u16)>,
+    /// What each rule so far names, for aiming packets.
+    targets: Vec<Target>,
+}
+
+/// The traffic that a rule is about. `from` and `to` are host numbers within a network.
+#[derive(Clone, Copy)]
+struct Target {
+    hook: Hook,
+    is_ipv6: bool,
+    from: u32,
+    to: u32,
+    port: u16,
 }
 
 pub fn now() -> Timestamp {
@@ -125,15 +135,13 @@ impl Generator {
         if self.one_in(3) {
             settings += "chain.early = {hook='prerouting', priority=-150}\n";
 
-            for (at, action) in [
+            let actions = [
                 "set_mark=1, action='continue'",
                 "action='accept'",
                 "set_mark='2/2', action='continue'",
                 "action='drop'",
-            ]
-            .iter()
-            .enumerate()
-            {
+            ];
+            for (at, action) in actions.iter().enumerate() {
                 rules.push(format!(
                     "name='early{at}', chain='early', {}{action}",
                     self.traffic(Hook::Input)
@@ -187,7 +195,9 @@ impl Generator {
             action = self.any(choices).into();
         }
 
-        action += if self.one_in(8) { ", log=true" } else { "" };
+        if self.one_in(8) {
+            action += ", log=true";
+        }
 
         if self.shape.unobservable && self.one_in(5) {
             action += self.any(&[
@@ -207,8 +217,13 @@ impl Generator {
     pub fn one_sided_rule(&mut self, key: &str, is_ipv6: bool) -> String {
         self.named += 1;
         let [from, to, port] = [(); 3].map(|()| self.random.u32(1..self.shape.spread));
-        self.targets
-            .push((Hook::Input, is_ipv6, from, to, port as u16));
+        self.targets.push(Target {
+            hook: Hook::Input,
+            is_ipv6,
+            from,
+            to,
+            port: port as u16,
+        });
 
         let value = match key {
             "from" => address(is_ipv6, 4, from).to_string(),
@@ -249,7 +264,13 @@ impl Generator {
         let is_ipv6 = self.one_in(3);
         let hosts = [(); 2].map(|()| self.random.u32(1..self.shape.spread));
         let port = self.port();
-        self.targets.push((hook, is_ipv6, hosts[0], hosts[1], port));
+        self.targets.push(Target {
+            hook,
+            is_ipv6,
+            from: hosts[0],
+            to: hosts[1],
+            port,
+        });
 
         // Among many rules, a wide one would leave nothing for those after it.
         let wide = (self.shape.rules as u32 / 4).max(2);
@@ -282,12 +303,20 @@ impl Generator {
             _ => vec![format!("{}/{port}", self.any(&["tcp", "udp"]))],
         };
 
-        text.extend((left_out != 2).then(|| format!("service={services:?}, ")));
+        if left_out != 2 {
+            text += &format!("service={services:?}, ");
+        }
 
-        text.extend(
-            self.one_in(8)
-                .then(|| format!("sport='{}', ", self.any(&["53", "1024-65535", "1-53"]))),
-        );
+        if self.one_in(8) {
+            text += &format!("sport='{}', ", self.any(&["53", "1024-65535", "1-53"]));
+        }
+
+        text + &self.rare_matches(hook)
+    }
+
+    /// Now and then a match on an interface, and more seldom one on a property of the packet.
+    fn rare_matches(&mut self, hook: Hook) -> String {
+        let mut text = String::new();
 
         if self.one_in(self.shape.rarity) {
             let side = if hook == Hook::Output { "out" } else { "in" };
@@ -348,7 +377,13 @@ impl Generator {
     /// A packet at or beside what some rule names, with everything stated.
     pub fn packet(&mut self) -> Packet {
         let chosen = self.random.usize(..self.targets.len());
-        let (mut hook, mut is_ipv6, from, to, port) = self.targets[chosen];
+        let Target {
+            mut hook,
+            mut is_ipv6,
+            from,
+            to,
+            port,
+        } = self.targets[chosen];
         if self.one_in(6) {
             hook = self.any(&HOOKS);
             is_ipv6 = self.random.bool();
@@ -356,7 +391,7 @@ impl Generator {
 
         // Taking parts from two rules finds where they overlap.
         let other = self.targets[self.random.usize(..self.targets.len())];
-        let (from, to) = self.any(&[(from, to), (from, to), (other.2, to), (from, other.3)]);
+        let (from, to) = self.any(&[(from, to), (from, to), (other.from, to), (from, other.to)]);
         let [from, to, port] = [from, to, port.into()].map(|value| {
             value
                 .saturating_add_signed(self.any(&[0, 0, 0, 0, -1, 1, 2, 4]))
@@ -380,7 +415,10 @@ impl Generator {
         }
 
         packet.sport = Some(self.any(&[52, 53, 54, 1023, 1024, 40_000, 65_535]));
-        packet.in_interface = (hook != Hook::Output).then(|| self.any(&["eth0", "wg0"]).into());
+        packet.in_interface = match hook {
+            Hook::Output => None,
+            _ => Some(self.any(&["eth0", "wg0"]).into()),
+        };
         packet.out_interface = Some(if target == 3 { "wg1" } else { "eth1" }.into());
         packet
             .set("hop_limit", self.any(&["63", "64", "65"]))

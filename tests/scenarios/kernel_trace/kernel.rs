@@ -37,10 +37,7 @@ impl Harness {
         let program = compile(loaded.rules(), &loaded.resolved.lists, &Host::default()).unwrap();
         let steps = program.steps(&self.installed, USER_NAMESPACE_BATCH);
         for batch in steps.batches() {
-            succeed(
-                self.network.firewall.command("nft").args(["-j", "-f", "-"]),
-                batch,
-            );
+            self.network.firewall.nft_json(batch);
         }
 
         self.installed = steps.installed;
@@ -50,12 +47,8 @@ impl Harness {
         let mut traces = Vec::new();
         for _ in 0..count {
             let mut packet = generator.packet();
-            if tracer
-                .trace(&packet)
-                .steps
-                .iter()
-                .any(|step| step.action.starts_with("dnat"))
-            {
+            let steps = tracer.trace(&packet).steps;
+            if steps.iter().any(|step| step.action.starts_with("dnat")) {
                 packet.out_interface = Some("eth1".into());
             }
 
@@ -114,7 +107,11 @@ impl Harness {
         let hits = listed.iter().filter_map(|entry| {
             let rule = &program.counters()[entry["counter"]["name"].as_str()?];
             let packets = entry["counter"]["packets"].as_u64()?;
-            (!rule.unlogged).then(|| (key(&rule.origin, &rule.chain, &rule.rule), packets))
+            if rule.unlogged {
+                return None;
+            }
+
+            Some((key(&rule.origin, &rule.chain, &rule.rule), packets))
         });
 
         hits.collect()
@@ -209,11 +206,10 @@ fn crossing_rules_behind_shortcuts_and_guards_decide_as_trace_says() {
                 generator.one_sided_rule(key, is_ipv6)
             });
 
-            let (settings, list) = Default::default();
             let firewall = Firewall {
-                settings,
+                settings: String::new(),
                 rules: rules.collect(),
-                list,
+                list: String::new(),
             };
 
             let text = harness

@@ -108,11 +108,11 @@ impl TestNetwork {
                 })
             });
 
-            for (at, packet) in packets
-                .iter()
-                .enumerate()
-                .filter(|(_, packet)| packet.in_interface.as_deref() == link)
-            {
+            for (at, packet) in packets.iter().enumerate() {
+                if packet.in_interface.as_deref() != link {
+                    continue;
+                }
+
                 let socket = &sockets[usize::from(packet.to.is_ipv6())];
                 let sent = socket.send_to(
                     &bytes(packet, SHORTEST + at),

@@ -3,7 +3,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use lab::{Fleet, PASSWORD, sandboxed};
 
-use crate::{assert_only_open, await_state, opening, web_host};
+use crate::{assert_only_open, opening, web_host};
 
 #[test]
 fn a_restored_smc_shows_who_is_ahead_and_deploys_again() {
@@ -42,13 +42,13 @@ fn a_restored_smc_shows_who_is_ahead_and_deploys_again() {
         fleet.smc.start();
 
         // The admin's token and the agent's certificate are from before the restore.
-        await_state(&admin, "a", "ahead");
+        admin.await_state("a", "ahead");
         assert_eq!(admin.firewall("a")["in_sync"], false);
         assert_only_open(&fleet, &agent, 81);
 
         admin.log_in(&fleet.smc, PASSWORD).ok();
         admin.cli(&["deploy", "--yes"]).ok();
-        await_state(&admin, "a", "in_sync");
+        admin.await_state("a", "in_sync");
         assert_only_open(&fleet, &agent, 80);
 
         admin
@@ -66,7 +66,12 @@ fn a_bad_backup_changes_nothing_and_a_good_one_keeps_what_it_replaces() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let backup = Fleet::file("backup", "");
-        (0..2).for_each(|_| drop(fleet.smc.cli(&["backup", &backup]).ok()));
+
+        // The second replaces the first.
+        for _ in 0..2 {
+            fleet.smc.cli(&["backup", &backup]).ok();
+        }
+
         fleet.smc.join_token("later", "X");
         fleet.smc.kill();
 

@@ -17,7 +17,7 @@ fn neither_a_deployment_nor_a_ban_cuts_the_smc_off_from_its_database() {
             postgres.settings()
         );
 
-        fleet.smc.daemon.take().unwrap().stop();
+        fleet.smc.stop();
         fs::write(fleet.smc.directory.join("smc.toml"), settings).unwrap();
         fleet.smc.cli(&["migrate"]).ok();
         fleet.smc.start();

@@ -1,7 +1,7 @@
 use lab::{Fleet, sandboxed};
 use serde_json::json;
 
-use crate::{assert_only_open, await_state, opening, web_host};
+use crate::{assert_only_open, opening, web_host};
 
 #[test]
 fn a_token_for_many_hosts_has_a_count_an_expiry_and_fixed_labels() {
@@ -69,7 +69,9 @@ fn only_a_permitted_admin_registers_and_removes_a_firewall() {
         agent
             .enrol(&senior.cli(&["firewall", "add", "a"]).ok(), &[])
             .ok();
-        [80, 81].into_iter().for_each(|port| agent.host.serve(port));
+        for port in [80, 81] {
+            agent.host.serve(port);
+        }
         fleet.bring_online(&mut agent);
         senior.deploy(&opening(80, &["a"]));
 
@@ -78,7 +80,7 @@ fn only_a_permitted_admin_registers_and_removes_a_firewall() {
 
         stranger.cli(&remove).fails(1, "there is no firewall");
         junior.cli(&remove).fails(3, "does not let you");
-        await_state(&senior, "a", "in_sync");
+        senior.await_state("a", "in_sync");
         senior.cli(&remove).ok();
         assert!(senior.firewall("a").is_null());
 
@@ -145,10 +147,7 @@ fn a_disabled_admins_join_tokens_and_waiting_deployments_are_void() {
             .ok();
         captured.push(&opening(80, &["a"])).ok();
 
-        let _waiting = lab::Daemon::start(
-            &mut captured.command(&["deploy", "--yes"]),
-            Fleet::path("deploy.log"),
-        );
+        let _waiting = captured.spawn(&["deploy", "--yes"], "deploy.log");
 
         fleet
             .smc

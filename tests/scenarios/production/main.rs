@@ -10,7 +10,7 @@ mod status;
 mod versions;
 mod workers;
 
-use lab::{Admin, Agent, Fleet, eventually};
+use lab::{Agent, Fleet};
 
 /// Rules that open one TCP port on each of the firewalls.
 fn opening(port: u16, firewalls: &[&str]) -> String {
@@ -25,7 +25,9 @@ fn opening(port: u16, firewalls: &[&str]) -> String {
 /// An online firewall of the organisation X, with servers on the ports 80 and 81.
 fn web_host(fleet: &mut Fleet, id: &str) -> Agent {
     let agent = fleet.firewall(id, "X");
-    [80, 81].into_iter().for_each(|port| agent.host.serve(port));
+    for port in [80, 81] {
+        agent.host.serve(port);
+    }
     agent
 }
 
@@ -44,12 +46,4 @@ fn assert_only_open(fleet: &Fleet, agent: &Agent, port: u16) {
         "{other} is open on {}",
         agent.id
     );
-}
-
-#[track_caller]
-fn await_state(admin: &Admin, id: &str, state: &str) {
-    eventually(&format!("{id} is online and {state}"), || {
-        let firewall = admin.firewall(id);
-        firewall["online"] == true && firewall["state"] == state
-    });
 }

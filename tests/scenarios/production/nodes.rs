@@ -7,7 +7,7 @@ use lab::{Admin, Agent, Daemon, Fleet, PASSWORD, Smc, eventually, sandboxed};
 use nix::sys::signal::Signal;
 
 use crate::postgres::Postgres;
-use crate::{assert_only_open, await_state, opening, web_host};
+use crate::{assert_only_open, opening, web_host};
 
 const BOTH: [&str; 2] = ["a", "b"];
 const TAKEOVER: Duration = Duration::from_secs(10);
@@ -45,7 +45,7 @@ impl Cluster {
         };
         configure(&fleet.smc);
         fleet.smc.cli(&["migrate"]).fails(1, "stop it first");
-        fleet.smc.daemon.take().unwrap().stop();
+        fleet.smc.stop();
         fleet.smc.cli(&["serve"]).fails(1, "smc migrate");
         fleet.smc.cli(&["migrate"]).ok();
         fleet.smc.start();
@@ -78,7 +78,7 @@ impl Cluster {
             eventually("the way to the standby is open", || {
                 agent.rules().contains("10.7.3.2")
             });
-            await_state(&admin, &agent.id, "in_sync");
+            admin.await_state(&agent.id, "in_sync");
         }
 
         Self {
@@ -121,7 +121,7 @@ impl Cluster {
         );
 
         for agent in &self.agents {
-            await_state(&self.admin, &agent.id, "pending");
+            self.admin.await_state(&agent.id, "pending");
             eventually("the trial ends", || {
                 agent.cli(&["status", "--json"]).json()["on_trial"] == false
             });
@@ -134,19 +134,15 @@ impl Cluster {
 
     fn assert_committed(&self) {
         for agent in &self.agents {
-            await_state(&self.admin, &agent.id, "in_sync");
+            self.admin.await_state(&agent.id, "in_sync");
             assert_only_open(&self.fleet, agent, 81);
         }
     }
 }
 
-fn process(node: &Smc) -> &Daemon {
-    node.daemon.as_ref().unwrap()
-}
-
 fn await_log(node: &Smc, words: &str) {
     eventually(&format!("a node says `{words}`"), || {
-        process(node).log().contains(words)
+        node.process().log().contains(words)
     });
 }
 
@@ -223,14 +219,14 @@ fn a_paused_node_wakes_after_the_takeover() {
         // By the time that it wakes, the soak is over and it would go on.
         let deploy = cluster.deploy_halfway("4s");
         let paused = Instant::now();
-        process(&cluster.fleet.smc).signal(Signal::SIGSTOP);
+        cluster.fleet.smc.process().signal(Signal::SIGSTOP);
         cluster.await_takeover(paused);
-        process(&cluster.fleet.smc).signal(Signal::SIGCONT);
+        cluster.fleet.smc.process().signal(Signal::SIGCONT);
         await_log(&cluster.fleet.smc, "no longer the active one");
         await_log(&cluster.fleet.smc, STANDING_BY);
         cluster.assert_aborted(deploy);
 
-        cluster.standby.daemon.take().unwrap().stop();
+        cluster.standby.stop();
         eventually("it is active again", || {
             cluster.admin.cli(&["firewalls"]).status == 0
         });
@@ -250,15 +246,15 @@ fn postgresql_restarts_in_a_deployment() {
         postgres.restart(|| {
             // The soak ends meanwhile.
             std::thread::sleep(Duration::from_secs(4));
-            assert!(!process(&fleet.smc).log().contains("X/2 is committed"));
+            assert!(!fleet.smc.process().log().contains("X/2 is committed"));
         });
         assert_eq!(deploy.wait(), 0, "{}", deploy.log());
 
         cluster.assert_committed();
-        assert!(!process(&cluster.standby).log().contains("listening on"));
+        assert!(!cluster.standby.process().log().contains("listening on"));
 
         // The standby has come through it too, and finds the commit.
-        cluster.fleet.smc.daemon.take().unwrap().stop();
+        cluster.fleet.smc.stop();
         await_log(&cluster.standby, "listening on");
         cluster.assert_committed();
     });

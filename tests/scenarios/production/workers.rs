@@ -1,6 +1,6 @@
 use lab::{Daemon, Fleet, Smc, eventually, run, sandboxed};
 
-use crate::{assert_only_open, await_state, opening, web_host};
+use crate::{assert_only_open, opening, web_host};
 
 const MORE: &str = r#"
 [addresses]
@@ -83,7 +83,7 @@ fn a_worker_alone_answers_as_the_node_would() {
 
         // A record that a worker may not read would look absent, and change these answers.
         let answers = || {
-            await_state(&admin, "a", "pending");
+            admin.await_state("a", "pending");
             admin.cli(&["pull", "/run/pulled"]).ok();
             let pulled = std::fs::read_to_string("/run/pulled/main.toml").unwrap();
             std::fs::remove_dir_all("/run/pulled").unwrap();
@@ -120,7 +120,8 @@ fn a_worker_alone_answers_as_the_node_would() {
 fn a_token_makes_one_worker_until_it_is_removed() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
-        let [first, second] = [("w1", 0x0401), ("w2", 0x0402)].map(|(a, b)| machine(&fleet, a, b));
+        let [first, second] =
+            [("w1", 0x0401), ("w2", 0x0402)].map(|(name, number)| machine(&fleet, name, number));
         first.cli(&["worker"]).fails(1, "smc worker enroll");
         enrol(&first, &fleet.smc.join_token("a", "X")).fails(3, "not a worker's");
         fleet.smc.cli(&["worker", "add", "a"]).fails(1, "is taken");

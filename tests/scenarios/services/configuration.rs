@@ -124,9 +124,9 @@ fn the_admin_of_one_firewall_reaches_no_other_and_gets_round_no_group() {
 fn two_admins_get_a_conflict_or_a_merge_and_never_a_lost_update() {
     sandboxed(|| {
         let fleet = Fleet::start();
-        ["A", "B"]
-            .iter()
-            .for_each(|id| drop(fleet.smc.join_token(id, "X")));
+        for id in ["A", "B"] {
+            fleet.smc.join_token(id, "X");
+        }
 
         let one = fleet.admin("one", "X");
         let two = fleet.admin("two", "X");
@@ -408,7 +408,9 @@ fn old_history_is_removed_but_never_what_a_host_runs_or_ran_last() {
             senior.cli(&["deploy", "A", "--yes"]).ok();
         }
 
-        (7..=9).for_each(push);
+        for port in 7..=9 {
+            push(port);
+        }
 
         let count = |container| {
             let found = fleet

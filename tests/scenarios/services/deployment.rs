@@ -1,11 +1,10 @@
 //! Deployments that go as they should: offline hosts, waves, rollback, approval, open connections.
 
-use std::io::{Read, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{fs, thread};
 
-use lab::{Daemon, Fleet, Host, eventually, sandboxed};
+use lab::{Fleet, Host, carries, eventually, sandboxed};
 
 use crate::{deployed_pair, opening, opens};
 
@@ -14,7 +13,7 @@ fn an_offline_target_refuses_by_name_or_catches_up() {
     sandboxed(|| {
         let mut fleet = Fleet::start();
         let (a, mut b, senior) = deployed_pair(&mut fleet);
-        b.daemon.take().unwrap().stop();
+        b.stop();
         assert!(opens(&b, 80), "stopping the agent leaves the rules");
 
         eventually("B is offline", || senior.firewall("B")["online"] == false);
@@ -47,10 +46,7 @@ fn deployments_run_side_by_side_unless_they_overlap_and_outlive_their_client() {
         a.before_nft(&format!("while [ -e {hold} ]; do sleep 0.05; done"));
         senior.push(&opening(81, &["A", "B"])).ok();
 
-        let client = Daemon::start(
-            &mut senior.command(&["deploy", "A", "--yes"]),
-            Fleet::path("client.log"),
-        );
+        let client = senior.spawn(&["deploy", "A", "--yes"], "client.log");
 
         eventually("A is deploying", || {
             senior.firewall("A")["state"] == "deploying"
@@ -87,7 +83,7 @@ fn a_failed_health_check_takes_back_all_waves() {
             "[[health]]\ncommand = [\"sh\", \"-c\", \"! cat {}\"]",
             sick.display()
         ));
-        b.daemon.take().unwrap().stop();
+        b.stop();
         fleet.bring_online(&mut b);
 
         senior
@@ -104,9 +100,9 @@ fn a_failed_health_check_takes_back_all_waves() {
 
         senior.push(&opening(81, &["A", "B"])).ok();
 
-        let mut soaking = Daemon::start(
-            &mut senior.command(&["deploy", "--yes", "--canary", "B", "--soak", "10m"]),
-            Fleet::path("client.log"),
+        let mut soaking = senior.spawn(
+            &["deploy", "--yes", "--canary", "B", "--soak", "10m"],
+            "client.log",
         );
 
         eventually("the canary soaks", || {
@@ -120,9 +116,9 @@ fn a_failed_health_check_takes_back_all_waves() {
 
         fs::remove_file(&sick).unwrap();
 
-        let mut soaking = Daemon::start(
-            &mut senior.command(&["deploy", "--yes", "--canary", "A", "--soak", "10m"]),
-            Fleet::path("again.log"),
+        let mut soaking = senior.spawn(
+            &["deploy", "--yes", "--canary", "A", "--soak", "10m"],
+            "again.log",
         );
 
         eventually("the canary soaks", || opens(&a, 81));
@@ -264,12 +260,6 @@ fn refused_connections_end_whichever_side_sends_next() {
             )
         };
 
-        let carries = |mut from: &std::net::TcpStream, mut to: &std::net::TcpStream| {
-            to.set_read_timeout(Some(Duration::from_millis(800)))
-                .unwrap();
-            from.write_all(b"x").is_ok() && to.read(&mut [0]).is_ok_and(|read| read == 1)
-        };
-
         let older_than_the_rules = open(a.host.v4);
         senior.deploy(&opening(81, &["A"]));
         assert!(!carries(&older_than_the_rules.1, &older_than_the_rules.0));
@@ -324,37 +314,37 @@ fn a_hundred_deployments_lose_no_allowed_packet_and_pass_no_forbidden_one() {
         let done = AtomicBool::new(false);
         let target = a.host.v4;
         let stream = || {
-            (0..10_000_000_u32)
-                .take_while(|_| !done.load(Ordering::Relaxed))
-                .fold(0, |_, number| {
-                    [5001, 5000].iter().for_each(|&port| {
-                        assert!(
-                            sender
-                                .send_to(&number.to_be_bytes(), (target, port))
-                                .is_ok()
-                        )
-                    });
+            let mut last = 0;
+            for number in (0..10_000_000_u32).take_while(|_| !done.load(Ordering::Relaxed)) {
+                for port in [5001, 5000] {
+                    assert!(
+                        sender
+                            .send_to(&number.to_be_bytes(), (target, port))
+                            .is_ok()
+                    );
+                }
 
-                    let mut received = [0; 4];
-                    allowed
-                        .recv(&mut received)
-                        .expect("an allowed packet was lost");
-                    assert_eq!(u32::from_be_bytes(received), number);
+                let mut received = [0; 4];
+                allowed
+                    .recv(&mut received)
+                    .expect("an allowed packet was lost");
+                assert_eq!(u32::from_be_bytes(received), number);
 
-                    thread::sleep(Duration::from_micros(200));
-                    number
-                })
+                thread::sleep(Duration::from_micros(200));
+                last = number;
+            }
+
+            last
         };
 
         let sent = thread::scope(|scope| {
             let streaming = scope.spawn(stream);
-            let deployed = scope
-                .spawn(|| {
-                    (0..100).for_each(|round| {
-                        assert!(senior.deploy(&configuration(round)).contains("committed"))
-                    })
-                })
-                .join();
+            let deploying = scope.spawn(|| {
+                for round in 0..100 {
+                    assert!(senior.deploy(&configuration(round)).contains("committed"));
+                }
+            });
+            let deployed = deploying.join();
 
             done.store(true, Ordering::Relaxed);
             deployed.and(streaming.join()).unwrap()

@@ -5,7 +5,7 @@ use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use lab::{Admin, Agent, Daemon, Fleet, eventually, sandboxed, succeed};
+use lab::{Admin, Agent, Fleet, eventually, sandboxed, succeed};
 use nix::sys::signal::Signal;
 use protocol::configure::Selection;
 use space::ErrorKind;
@@ -43,7 +43,7 @@ fn in_each_step(inject_fault: impl Fn(&mut Fleet, &mut Agent, &dyn Fn())) {
         "nft_timeout = \"1m\"\n[[health]]\ncommand = [\"sh\", \"-c\", \"{}\"]\ntimeout = \"1m\"",
         pause(Step::Prove)
     ));
-    b.daemon.take().unwrap().stop();
+    b.stop();
     fleet.bring_online(&mut b);
 
     let mut in_force = 80;
@@ -51,9 +51,9 @@ fn in_each_step(inject_fault: impl Fn(&mut Fleet, &mut Agent, &dyn Fn())) {
         let hold = Fleet::file(&format!("{step:?}"), "");
         senior.push(&opening(port, &["A", "B"])).ok();
         let soak = if step == Step::Decide { "2s" } else { "0s" };
-        let mut client = Daemon::start(
-            &mut senior.command(&["deploy", "--yes", "--soak", soak]),
-            Fleet::path(&format!("{step:?}.log")),
+        let mut client = senior.spawn(
+            &["deploy", "--yes", "--soak", soak],
+            &format!("{step:?}.log"),
         );
 
         if step == Step::Decide {
@@ -82,15 +82,16 @@ fn in_each_step(inject_fault: impl Fn(&mut Fleet, &mut Agent, &dyn Fn())) {
             client.log()
         );
 
-        in_force = if status == 0 { port } else { in_force };
+        let is_committed = status == 0;
+        if is_committed {
+            in_force = port;
+        }
+        let state = if is_committed { "in_sync" } else { "pending" };
 
         eventually(&format!("both run tcp/{in_force} after {step:?}"), || {
             assert!(a.rules().contains("policy drop") && b.rules().contains("policy drop"));
-            let is_settled = |id| {
-                senior.firewall(id)["online"] == true
-                    && senior.firewall(id)["state"]
-                        == if status == 0 { "in_sync" } else { "pending" }
-            };
+            let is_settled =
+                |id| senior.firewall(id)["online"] == true && senior.firewall(id)["state"] == state;
             is_settled("A") && is_settled("B") && opens(&a, in_force) && opens(&b, in_force)
         });
     }
@@ -127,7 +128,7 @@ fn an_agent_is_killed_in_each_step() {
 fn a_host_is_cut_off_in_each_step() {
     sandboxed(|| {
         in_each_step(|fleet, b, release| {
-            b.host.set_cut_off(true);
+            b.host.disconnect();
             release();
             b.process().signal(Signal::SIGCONT);
 
@@ -143,7 +144,7 @@ fn a_host_is_cut_off_in_each_step() {
                 ])
                 .ok();
 
-            b.host.set_cut_off(false);
+            b.host.reconnect();
         });
     });
 }
@@ -155,10 +156,7 @@ fn a_host_that_hears_nothing_reverts_at_its_deadline_and_after_a_reboot() {
         let (a, mut b, senior) = deployed_pair(&mut fleet);
         senior.push(&opening(81, &["A", "B"])).ok();
 
-        let _client = Daemon::start(
-            &mut senior.command(&["deploy", "--yes", "--soak", "10m"]),
-            Fleet::path("client.log"),
-        );
+        let _client = senior.spawn(&["deploy", "--yes", "--soak", "10m"], "client.log");
 
         eventually("both try the rules", || opens(&a, 81) && opens(&b, 81));
         fleet.smc.kill();
@@ -177,7 +175,7 @@ fn an_nft_that_fails_or_hangs_leaves_every_host_as_it_was() {
         let mut fleet = Fleet::start();
         let (a, mut b, senior) = deployed_pair(&mut fleet);
         b.configure("nft_timeout = \"3s\"");
-        b.daemon.take().unwrap().stop();
+        b.stop();
         fleet.bring_online(&mut b);
         senior.push(&opening(81, &["A", "B"])).ok();
 
@@ -251,10 +249,7 @@ fn a_full_disk_on_either_side_changes_nothing() {
 
         fs::remove_file(&fillers[0]).unwrap();
 
-        let mut client = Daemon::start(
-            &mut senior.command(&["deploy", "--yes", "--soak", "3s"]),
-            Fleet::path("client.log"),
-        );
+        let mut client = senior.spawn(&["deploy", "--yes", "--soak", "3s"], "client.log");
 
         eventually("both are proved", || {
             client.log().matches(": proved").count() == 2
@@ -278,19 +273,13 @@ fn another_organisations_flood_and_stalled_peers_stop_no_deployment() {
         let other = fleet.senior("other", "Y");
         other.push(&opening(80, &["Y1"])).ok();
 
-        let follower = Daemon::start(
-            &mut other.command(&["events", "--follow"]),
-            Fleet::path("follow.log"),
-        );
+        let follower = other.spawn(&["events", "--follow"], "follow.log");
 
-        [stalled.process(), &follower]
-            .iter()
-            .for_each(|peer| peer.signal(Signal::SIGSTOP));
+        for peer in [stalled.process(), &follower] {
+            peer.signal(Signal::SIGSTOP);
+        }
 
-        let _theirs = Daemon::start(
-            &mut other.command(&["deploy", "--yes"]),
-            Fleet::path("theirs.log"),
-        );
+        let _theirs = other.spawn(&["deploy", "--yes"], "theirs.log");
 
         let runtime = runtime();
         let client = other.client();
@@ -301,10 +290,9 @@ fn another_organisations_flood_and_stalled_peers_stop_no_deployment() {
             runtime.spawn(async move {
                 for _ in 0..10_000 {
                     let answer = client.ask(Selection::default()).await;
-                    refused.fetch_or(
-                        answer.is_err_and(|error| error.kind() == ErrorKind::Busy),
-                        Ordering::Relaxed,
-                    );
+                    if answer.is_err_and(|error| error.kind() == ErrorKind::Busy) {
+                        refused.store(true, Ordering::Relaxed);
+                    }
                 }
             });
         }

@@ -181,9 +181,9 @@ fn the_way_to_the_smc_keeps_its_dns_dhcp_and_neighbour_discovery() {
         fleet.bring_online(&mut a);
         senior.deploy("[firewall.A]\ndefault.output = \"drop\"\nbuiltin = []\nblock = \"any\"");
 
-        [&a.host, &fleet.smc.host]
-            .iter()
-            .for_each(|host| drop(host.netns.ip("neighbour flush all")));
+        for host in [&a.host, &fleet.smc.host] {
+            host.netns.ip("neighbour flush all");
+        }
         senior.deploy("[firewall.A]\ndefault.output = \"reject\"\nbuiltin = []\nblock = \"any\"");
 
         for (own_port, server_port, is_open) in [(0, 53, true), (68, 67, true), (0, 54, false)] {

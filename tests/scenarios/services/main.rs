@@ -1,6 +1,8 @@
 //! Scenarios with the real programs, real sockets and real packets. Each has a lab of its own.
 #![cfg(test)]
 
+mod audit;
+mod bans;
 mod configuration;
 mod deployment;
 mod faults;

@@ -329,7 +329,7 @@ fn used_expired_altered_and_forged_credentials_get_nothing() {
             );
         }
 
-        let log = fleet.smc.daemon.as_ref().unwrap().log();
+        let log = fleet.smc.process().log();
         assert!(!log.contains(PASSWORD) && !log.contains(token));
     });
 }

@@ -1,14 +1,10 @@
 //! A running fleet of the released programs is upgraded as the manual says: SMC, agent, client.
 
-use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::time::Duration;
 
-use lab::released::site::{
-    self, FIRST_PORT, SECOND_PORT, THIRD_PORT, Visitors, assert_no_errors, await_state,
-};
+use lab::released::site::{self, FIRST_PORT, SECOND_PORT, THIRD_PORT, Visitors, assert_no_errors};
 use lab::released::{use_current, use_released};
-use lab::{Admin, Agent, Fleet, Host, sandboxed};
+use lab::{Admin, Agent, Fleet, Host, carries, sandboxed};
 use serde_json::json;
 
 use crate::traffic::BackgroundTraffic;
@@ -94,29 +90,22 @@ fn a_connection_that_the_released_agent_ended_stays_ended() {
 
 fn upgrade_smc(fleet: &mut Fleet, admin: &Admin) {
     use_current("smc");
-    fleet.smc.daemon.take().unwrap().stop();
+    fleet.smc.stop();
     fleet.smc.start();
 
-    await_state(admin, "web1", "in_sync");
+    admin.await_state("web1", "in_sync");
 }
 
 fn upgrade_agent(fleet: &Fleet, agent: &mut Agent, admin: &Admin) {
     use_current("firewall-agent");
-    agent.daemon.take().unwrap().stop();
+    agent.stop();
     fleet.bring_online(agent);
 
-    await_state(admin, "web1", "in_sync");
+    admin.await_state("web1", "in_sync");
 }
 
 #[track_caller]
 fn assert_ended((client, server): &(TcpStream, TcpStream)) {
     assert!(!carries(server, client), "the host can still send");
     assert!(!carries(client, server), "the client can still send");
-}
-
-/// Whether a byte gets from one end of a connection to the other.
-fn carries(mut from: &TcpStream, mut to: &TcpStream) -> bool {
-    to.set_read_timeout(Some(Duration::from_millis(800)))
-        .unwrap();
-    from.write_all(b"x").is_ok() && to.read(&mut [0]).is_ok_and(|read| read == 1)
 }

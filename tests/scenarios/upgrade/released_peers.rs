@@ -1,7 +1,7 @@
 //! The released agent and the released client, against the current SMC.
 
 use lab::released::answers::{self, assert_kept};
-use lab::released::site::{self, FIRST_PORT, SECOND_PORT, Visitors, assert_no_errors, await_state};
+use lab::released::site::{self, FIRST_PORT, SECOND_PORT, Visitors, assert_no_errors};
 use lab::released::{use_current, use_released};
 use lab::{Admin, Agent, Fleet, PASSWORD, eventually, sandboxed};
 use serde_json::{Value, json};
@@ -21,7 +21,7 @@ fn the_released_agent_and_client_deploy_and_roll_back() {
         visitors.assert_verdicts(&web1, FIRST_PORT);
 
         site::push(&ada, SECOND_PORT);
-        await_state(&ada, "web1", "pending");
+        ada.await_state("web1", "pending");
 
         let plan = json!({
             "organisation": "X",
@@ -63,7 +63,7 @@ fn the_released_agent_and_client_deploy_and_roll_back() {
             "problem": null,
         }]);
 
-        await_state(&ada, "web1", "in_sync");
+        ada.await_state("web1", "in_sync");
         assert_answer(&ada, &["firewalls"], &firewalls);
 
         let rolled_back = json!({"id": 3, "state": "committed", "targets": [{"revision": 1}]});
@@ -185,7 +185,7 @@ fn the_current_client_prints_all_that_the_released_one_does() {
         site::deploy(&ada, FIRST_PORT);
         site::ban(&ada);
         site::push(&ada, SECOND_PORT);
-        await_state(&ada, "web1", "pending");
+        ada.await_state("web1", "pending");
         ada.await_event(&["--kind", "apply"], |_| true);
 
         let commands: [&[&str]; 6] = [

@@ -68,10 +68,14 @@ impl Cedar {
     fn time(&self, rounds: u32) -> Duration {
         let authorizer = Authorizer::new();
         let start = Instant::now();
-        for (request, permitted) in (0..rounds).flat_map(|_| &self.requests) {
-            let response = authorizer.is_authorized(request, &self.policies, &self.entities);
-            assert_eq!(response.decision() == Decision::Allow, *permitted);
-        }
+        for _ in 0..rounds {
+for (request, permitted) in &self.requests {
+let response = authorizer.is_authorized(request, &self.policies, &self.entities);
+assert_eq!(response.decision() == Decision::Allow, *permitted);
+}
+}
+
+
         start.elapsed() / rounds / self.requests.len() as u32
     }
 }

@@ -67,12 +67,7 @@ fn main() {
         "at most 2 times",
     );
 
-    let memory = fleet
-        .smc
-        .daemon
-        .as_ref()
-        .expect("the SMC runs")
-        .memory("VmRSS");
+    let memory = fleet.smc.process().memory("VmRSS");
 
     figure(
         "The SMC's memory with 1,000,000 events",

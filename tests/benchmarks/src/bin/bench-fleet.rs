@@ -3,11 +3,12 @@
 //! `--no-ansible` leaves out the slowest baseline.
 
 use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
 use benchmarks::measure::{compare, figure, in_parallel, median_pair, timed};
+use benchmarks::python;
 use lab::{Admin, Agent, Fleet, Privilege, enter_sandbox, program, succeed};
 
 const HOSTS: usize = 200;
@@ -16,9 +17,13 @@ const AT_ONCE: usize = 16;
 const RUNS: usize = 7;
 
 fn main() {
-    let ansible = env::args()
-        .all(|argument| argument != "--no-ansible")
-        .then(install_ansible);
+    // The sandbox has no way out to the network, so this comes first.
+    let skips_ansible = env::args().any(|argument| argument == "--no-ansible");
+    let ansible = if skips_ansible {
+        None
+    } else {
+        Some(install_ansible())
+    };
     enter_sandbox(Privilege::Native);
 
     let _state = Fleet::keep_on_disk();
@@ -28,8 +33,12 @@ fn main() {
         .map(|at| fleet.enrolled(&format!("fw{at}"), "X", &[]))
         .collect();
 
-    agents.iter_mut().for_each(Agent::start);
-    agents.iter().for_each(|agent| fleet.await_online(agent));
+    for agent in &mut agents {
+        agent.start();
+    }
+    for agent in &agents {
+        fleet.await_online(agent);
+    }
     deploy(&senior, 0);
 
     let mut rounds = 1..;
@@ -71,6 +80,11 @@ fn main() {
         "at most 2 times",
     );
 
+    measure_agent_memory(&mut fleet);
+}
+
+/// One more agent's memory: at rest, and at its peak under a flood.
+fn measure_agent_memory(fleet: &mut Fleet) {
     let idle = fleet.firewall("idle", "Y");
     let owner = fleet.senior("owner", "Y");
     deploy(&owner, 0);
@@ -84,7 +98,11 @@ fn main() {
     figure("An idle agent", resident, "15 MiB");
 
     std::thread::scope(|scope| {
-        scope.spawn(|| (0..20).for_each(|_| fleet.client.probe(idle.host.v4, 1..=50_000)));
+        scope.spawn(|| {
+            for _ in 0..20 {
+                fleet.client.probe(idle.host.v4, 1..=50_000);
+            }
+        });
         deploy(&owner, 1);
     });
 
@@ -130,35 +148,20 @@ fn script(round: u16) -> String {
 }
 
 fn time_nft_on_each(agents: &[Agent], arguments: &[&str]) -> Duration {
-    timed(|| {
-        in_parallel(agents, AT_ONCE, |agent| {
-            drop(succeed(agent.host.netns.command("nft").args(arguments), ""))
-        })
-    })
-    .0
+    let run_nft = |agent: &Agent| {
+        succeed(agent.host.netns.command("nft").args(arguments), "");
+    };
+
+    timed(|| in_parallel(agents, AT_ONCE, run_nft)).0
 }
 
 fn install_ansible() -> PathBuf {
     let environment = program("smc").with_file_name("ansible");
-    if !environment.join("bin/ansible-playbook").exists() {
-        succeed(
-            Command::new("python3")
-                .args(["-m", "venv"])
-                .arg(&environment),
-            "",
-        );
-
-        succeed(
-            Command::new(environment.join("bin/pip")).args(["install", "--quiet", "ansible-core"]),
-            "",
-        );
-    }
-
-    environment.join("bin")
+    python::install(&environment, "ansible-core", "ansible-playbook")
 }
 
 /// Copy, then `nft -f`, over local connections: Ansible without the cost of SSH.
-fn time_ansible(ansible: &std::path::Path, agents: &[Agent], script: &str) -> Duration {
+fn time_ansible(ansible: &Path, agents: &[Agent], script: &str) -> Duration {
     let hosts: String = agents
         .iter()
         .map(|agent| format!("{} ansible_connection=local\n", agent.id))

@@ -25,9 +25,20 @@ fn main() {
 
     let agent = fleet.firewall("A", "X");
     let senior = fleet.senior("senior", "X");
+    measure_small_change(&agent, &senior);
+
+    let _other = fleet.firewall("B", "Y");
+    let owner = fleet.senior("owner", "Y");
+    measure_ban(&senior, &owner);
+
+    measure_full_load(&fleet, &senior);
+}
+
+/// One changed address beside a full load. It leaves the agent with 120,000 addresses.
+fn measure_small_change(agent: &Agent, senior: &Admin) {
     let cost = |name: &str, list: &str| {
         let before = agent.process().cpu_time();
-        deploy(&senior, name, list);
+        deploy(senior, name, list);
         agent.process().cpu_time() - before
     };
 
@@ -44,24 +55,28 @@ fn main() {
 
     let work = "The agent's and nft's CPU time for one changed address in 120,000";
     compare(work, change, "a full load", full, "20 times faster");
+}
 
-    let _other = fleet.firewall("B", "Y");
-    let owner = fleet.senior("owner", "Y");
-    deploy(&owner, "none", "");
+/// A ban by `senior`, whose host holds a large list, beside one by `owner`, whose host holds none.
+fn measure_ban(senior: &Admin, owner: &Admin) {
+    deploy(owner, "none", "");
 
     let mut last = 0;
     let [with_list, without] = median_pair(21, || {
         last += 1;
         let address = format!("192.0.2.{last}");
-        [&senior, &owner].map(|admin| timed(|| admin.cli(&["ban", &address, "--yes"]).ok()).0)
+        [senior, owner].map(|admin| timed(|| admin.cli(&["ban", &address, "--yes"]).ok()).0)
     });
 
     let work = "A ban on a host that holds 120,000 addresses";
     compare(work, with_list, "one that holds none", without, "as fast");
+}
 
-    deploy(&senior, "none", "");
+/// A list of a million addresses, beside bare nft.
+fn measure_full_load(fleet: &Fleet, senior: &Admin) {
+    deploy(senior, "none", "");
     let list = random_list(1_000_000, 0);
-    let (pushed, deployed) = deploy(&senior, "million", &list);
+    let (pushed, deployed) = deploy(senior, "million", &list);
     let elements = list.trim_end().replace('\n', ",");
 
     let script = Fleet::file(
@@ -86,13 +101,13 @@ fn main() {
 fn deploy_files(fleet: &mut Fleet, files: &[String]) {
     let agents: [Agent; 3] = ["A", "B", "C"].map(|id| fleet.firewall(id, "X"));
     let senior = fleet.senior("senior", "X");
-    agents.iter().for_each(|agent| agent.host.serve(80));
+    for agent in &agents {
+        agent.host.serve(80);
+    }
 
     for (at, file) in files.iter().enumerate() {
-        let (list, name) = (
-            text::read(file.as_ref()).expect("read the list"),
-            format!("list{at}"),
-        );
+        let list = text::read(file.as_ref()).expect("read the list");
+        let name = format!("list{at}");
 
         let (pushed, deployed) = deploy(&senior, &name, &list);
         assert!(
@@ -138,10 +153,10 @@ fn deploy(admin: &Admin, name: &str, list: &str) -> (Duration, Duration) {
         ),
     );
 
-    (
-        timed(|| admin.cli(&["push", &folder, "--prune"]).ok()).0,
-        timed(|| admin.cli(&["deploy", "--yes"]).ok()).0,
-    )
+    let (pushed, _) = timed(|| admin.cli(&["push", &folder, "--prune"]).ok());
+    let (deployed, _) = timed(|| admin.cli(&["deploy", "--yes"]).ok());
+
+    (pushed, deployed)
 }
 
 fn random_list(count: usize, seed: u64) -> String {

@@ -7,8 +7,8 @@ use std::time::Duration;
 use benchmarks::classbench::{self, Rule, to_toml};
 use benchmarks::measure::{compare, figure, median, timed};
 use fastrand::Rng;
-use lab::{Netns, Privilege, enter_sandbox, succeed};
-use ruleset::{Config, Folder, Host, Installed, Program, USER_NAMESPACE_BATCH};
+use lab::{Netns, Privilege, enter_sandbox};
+use ruleset::{Config, Folder, Host, Installed, Program, Steps, USER_NAMESPACE_BATCH};
 use serde_json::Value;
 use socket2::{Domain, Protocol, SockAddr, Socket, Type};
 
@@ -40,91 +40,96 @@ struct Target {
 fn main() {
     enter_sandbox(Privilege::User);
     let targets = ["compiled", "list", "empty"].map(Target::new);
-    let [compiled, list, empty] = &targets;
-    empty.load_list(&[], "");
+    let [compiled, list, _] = &targets;
 
     for (name, mut rules) in classbench::inputs(&[10_000]) {
         // A packet that no specific rule matches must get to the end.
         rules.retain(|rule| rule.from.prefix_len() + rule.to.prefix_len() > 0);
-        let (compiling, program) = timed(|| compile(&rules));
-        let (loading, batches) = timed(|| compiled.load(&program));
-        let name = format!("{name}, {} rules", rules.len());
-        let (text, count) = (program.to_nft(), |text: &str, word| {
-            text.matches(word).count()
-        });
 
-        let size = format!(
-            "{} maps, {} chains",
-            count(&text, "\tmap "),
-            count(&text, "\tchain ")
-        );
-
-        figure(
-            &name,
-            format!(
-                "{size}, parsed and compiled in {compiling:.2?}, loaded in {loading:.2?} and {batches} batches"
-            ),
-            "none",
-        );
-
-        list.load_list(&rules, "");
-
-        for (what, packets) in [
-            ("no rule matches", misses(&rules)),
-            ("mean of hits", hits(&rules)),
-        ] {
-            let [time, list_time, empty_time] = time_per_packet(targets.each_ref(), &packets);
-            compare(
-                &format!("{name}, {what}"),
-                time,
-                "plain list",
-                list_time,
-                "15 times faster",
-            );
-
-            compare(
-                "    the same",
-                time,
-                "empty chain",
-                empty_time,
-                "2 times as long",
-            );
-        }
-
-        let few: Vec<Rule> = rules
-            .iter()
-            .step_by(rules.len() / 20 + 1)
-            .cloned()
-            .collect();
-        compiled.load(&compile(&few));
-        list.load_list(&few, STATEFUL);
-        empty.load_list(&few, "");
-
-        for (what, packets) in [
-            ("no rule matches", misses(&few)),
-            ("mean of hits", hits(&few)),
-        ] {
-            let [time, list_time, stateless_time] = time_per_packet(targets.each_ref(), &packets);
-            compare(
-                &format!("{} of those rules, {what}", few.len()),
-                time,
-                "plain list",
-                list_time,
-                "no slower",
-            );
-
-            compare(
-                "    the same",
-                time,
-                "list without connection tracking",
-                stateless_time,
-                "none",
-            );
-        }
-
-        empty.load_list(&[], "");
+        measure_all_rules(&targets, &format!("{name}, {} rules", rules.len()), &rules);
+        measure_few_rules(&targets, &rules);
         load_hundred(compiled, list, &rules);
     }
+}
+
+/// The whole rule set, beside a plain list and beside an empty chain.
+fn measure_all_rules(targets: &[Target; 3], name: &str, rules: &[Rule]) {
+    let [compiled, list, empty] = targets;
+    empty.load_list(&[], "");
+
+    let (compiling, program) = timed(|| compile(rules));
+    let (loading, batches) = timed(|| compiled.load(&program));
+    let text = program.to_nft();
+    let size = format!(
+        "{} maps, {} chains",
+        text.matches("\tmap ").count(),
+        text.matches("\tchain ").count()
+    );
+    figure(
+        name,
+        format!(
+            "{size}, parsed and compiled in {compiling:.2?}, loaded in {loading:.2?} and {batches} batches"
+        ),
+        "none",
+    );
+
+    list.load_list(rules, "");
+
+    for (what, packets) in workloads(rules) {
+        let [time, list_time, empty_time] = time_per_packet(targets.each_ref(), &packets);
+        compare(
+            &format!("{name}, {what}"),
+            time,
+            "plain list",
+            list_time,
+            "15 times faster",
+        );
+        compare(
+            "    the same",
+            time,
+            "empty chain",
+            empty_time,
+            "2 times as long",
+        );
+    }
+}
+
+/// About 20 of the rules, beside a plain list with and without connection tracking.
+fn measure_few_rules(targets: &[Target; 3], rules: &[Rule]) {
+    let [compiled, list, stateless] = targets;
+    let few: Vec<Rule> = rules
+        .iter()
+        .step_by(rules.len() / 20 + 1)
+        .cloned()
+        .collect();
+    compiled.load(&compile(&few));
+    list.load_list(&few, STATEFUL);
+    stateless.load_list(&few, "");
+
+    for (what, packets) in workloads(&few) {
+        let [time, list_time, stateless_time] = time_per_packet(targets.each_ref(), &packets);
+        compare(
+            &format!("{} of those rules, {what}", few.len()),
+            time,
+            "plain list",
+            list_time,
+            "no slower",
+        );
+        compare(
+            "    the same",
+            time,
+            "list without connection tracking",
+            stateless_time,
+            "none",
+        );
+    }
+}
+
+fn workloads(rules: &[Rule]) -> [(&'static str, Vec<Packet>); 2] {
+    [
+        ("no rule matches", misses(rules)),
+        ("mean of hits", hits(rules)),
+    ]
 }
 
 fn compile(rules: &[Rule]) -> Program {
@@ -162,7 +167,7 @@ fn load_hundred(compiled: &Target, list: &Target, rules: &[Rule]) {
 
     for round in 1..=21 {
         let steps = programs[round % 2].steps(&installed, USER_NAMESPACE_BATCH);
-        times.push(timed(|| steps.batches().for_each(|batch| compiled.run(batch))).0);
+        times.push(timed(|| compiled.run(&steps)).0);
         list_times.push(timed(|| list.load_list(versions[round % 2], STATEFUL)).0);
         installed = steps.installed;
     }
@@ -189,7 +194,8 @@ fn time_per_packet(targets: [&Target; 3], packets: &[Packet]) -> [Duration; 3] {
             .zip(packets.chunks(packets.len().div_ceil(20)))
         {
             // Each finds the caches as the one before it left them, so the order alternates.
-            for at in if round % 2 == 0 { [0, 1, 2] } else { [2, 1, 0] } {
+            let order = if round % 2 == 0 { [0, 1, 2] } else { [2, 1, 0] };
+            for at in order {
                 best[at] = timed(|| targets[at].send(part)).0.min(best[at]);
             }
         }
@@ -237,7 +243,11 @@ fn misses(rules: &[Rule]) -> Vec<Packet> {
                 && rule.port.contains(&port)
         };
 
-        packet(from, to, 17, [sport, port]).filter(|_| !rules.iter().any(matches))
+        if rules.iter().any(matches) {
+            return None;
+        }
+
+        packet(from, to, 17, [sport, port])
     };
 
     std::iter::repeat_with(draw)
@@ -249,9 +259,14 @@ fn misses(rules: &[Rule]) -> Vec<Packet> {
 
 /// The first packet of a connection, unless the kernel would not take it for one to itself.
 fn packet(from: Ipv4Addr, to: Ipv4Addr, protocol: u8, [sport, port]: [u16; 2]) -> Option<Packet> {
-    let is_plain = |address: Ipv4Addr| (1..224).contains(&address.octets()[0]);
+    let is_unicast = |address: Ipv4Addr| (1..224).contains(&address.octets()[0]);
+    if !is_unicast(from) || !is_unicast(to) || port == 0 {
+        return None;
+    }
+
     let mut body = [&sport.to_be_bytes()[..], &port.to_be_bytes(), &[0; 16]].concat();
     match protocol {
+        // TCP: the header's length and SYN. UDP: the length. ICMP: an echo request.
         6 => body[12..14].copy_from_slice(&[0x50, 0x02]),
         17 => body[5] = 20,
         1 => body[..2].copy_from_slice(&[8, 0]),
@@ -260,7 +275,7 @@ fn packet(from: Ipv4Addr, to: Ipv4Addr, protocol: u8, [sport, port]: [u16; 2]) -
 
     let header = [0x45, 0, 0, 40, 0, 1, 0, 0, 64, protocol, 0, 0];
     let bytes = [&header[..], &from.octets(), &to.octets(), &body].concat();
-    (is_plain(from) && is_plain(to) && port != 0).then(|| Packet {
+    Some(Packet {
         bytes,
         to: SocketAddr::from((to, 0)).into(),
     })
@@ -288,19 +303,13 @@ impl Target {
     }
 
     fn passed(&self) -> u64 {
-        let listing = self.host.nft("list counter inet sink passed");
-        let mut words = listing
-            .split_whitespace()
-            .skip_while(|word| *word != "packets");
-
-        words
-            .nth(1)
-            .and_then(|count| count.parse().ok())
-            .expect("read the counter")
+        self.host.counted_packets("inet sink passed")
     }
 
-    fn run(&self, batch: &str) {
-        succeed(self.host.command("nft").args(["-j", "-f", "-"]), batch);
+    fn run(&self, steps: &Steps) {
+        for batch in steps.batches() {
+            self.host.nft_json(batch);
+        }
     }
 
     /// Returns the number of batches.
@@ -308,7 +317,7 @@ impl Target {
         self.host
             .nft("table inet spacewall\ndelete table inet spacewall");
         let steps = program.steps(&Installed::unknown(&Value::Null), USER_NAMESPACE_BATCH);
-        steps.batches().for_each(|batch| self.run(batch));
+        self.run(&steps);
 
         // On the loopback a packet would meet two chains, and it meets one of each baseline's.
         self.host

@@ -104,6 +104,17 @@ fn main() {
     let events = page(EVENTS, Timestamp::now());
     let mut bench = start(&firewalls, &events);
 
+    measure_fleet_view(&mut bench, &firewalls);
+    measure_events_view(&mut bench, &events);
+
+    figure(
+        "idle in a terminal, with a live SMC",
+        format!("{:.2}% of a core", idle_percent()),
+        "next to none",
+    );
+}
+
+fn measure_fleet_view(bench: &mut Bench, firewalls: &[Firewall]) {
     let baseline = bench.stock_table(firewalls.iter().map(|host| {
         [
             host.id.clone(),
@@ -132,11 +143,13 @@ fn main() {
     report(
         "the same, a new list comes",
         median(RUNS, || {
-            bench.frame(Message::Firewalls(Ok(firewalls.clone())))
+            bench.frame(Message::Firewalls(Ok(firewalls.to_vec())))
         }),
     );
     report("the same, an idle second", median(RUNS, || bench.tick()));
+}
 
+fn measure_events_view(bench: &mut Bench, events: &Page) {
     bench.type_text("5");
 
     let baseline = bench.stock_table(events.events.iter().map(|event| {
@@ -169,12 +182,6 @@ fn main() {
             bench.receive_events();
             bench.tick()
         }),
-    );
-
-    figure(
-        "idle in a terminal, with a live SMC",
-        format!("{:.2}% of a core", idle_percent()),
-        "next to none",
     );
 }
 

@@ -44,34 +44,27 @@ fn main() {
 
         for agent in &agents[..SURVIVORS] {
             let socket = agent.host.udp(0);
-            packets += (0..3)
-                .map(|_| socket.send_to(b"", (fleet.client.v4, 9)))
-                .filter(Result::is_err)
-                .count() as u64;
+            for _ in 0..3 {
+                // The rule `discard` drops it, and a drop in the sender's firewall fails the call.
+                if socket.send_to(b"", (fleet.client.v4, 9)).is_err() {
+                    packets += 1;
+                }
+            }
         }
 
         senior.push(&configuration(round)).ok();
 
-        let mut client = Daemon::start(
-            &mut senior.command(&["deploy", "--yes", "--catch-up"]),
-            Fleet::path("client.log"),
-        );
+        let mut client = senior.spawn(&["deploy", "--yes", "--catch-up"], "client.log");
 
         sleep(Duration::from_millis(fastrand::u64(..600)));
 
-        match round % 6 {
-            1 => agents[fastrand::usize(SURVIVORS..HOSTS)].start(),
-            3 if start.elapsed() < length / 3 => fleet.smc.start(),
-            5 => {
-                let host = &agents[fastrand::usize(..HOSTS)].host;
-                host.set_cut_off(true);
-                sleep(Duration::from_secs(fastrand::u64(1..15)));
-                host.set_cut_off(false);
-            }
-            _ => {}
+        let may_restart_smc = start.elapsed() < length / 3;
+        inject_fault(round, &mut fleet, &mut agents, may_restart_smc);
+
+        if client.wait() == 0 {
+            commits += 1;
         }
 
-        commits += usize::from(client.wait() == 0);
         sleep(Duration::from_secs(3));
         reported.catch_up(&senior);
 
@@ -94,17 +87,47 @@ fn main() {
         "{round} deployments, {commits} committed; all {packets} dropped packets reported once; all hosts on the last revision"
     );
 
-    for (name, (before, after)) in [
-        "SMC, KiB",
-        "SMC, descriptors",
-        "largest agent, KiB",
-        "agent, most descriptors",
-    ]
-    .iter()
-    .zip(halfway.unwrap_or(end).into_iter().zip(end))
-    {
+    let halfway = halfway.unwrap_or(end);
+    for (name, before, after) in [
+        ("SMC, KiB", halfway.smc_kib, end.smc_kib),
+        (
+            "SMC, descriptors",
+            halfway.smc_descriptors,
+            end.smc_descriptors,
+        ),
+        ("largest agent, KiB", halfway.agent_kib, end.agent_kib),
+        (
+            "agent, most descriptors",
+            halfway.agent_descriptors,
+            end.agent_descriptors,
+        ),
+    ] {
         println!("{name}: {before} halfway, {after} at the end");
     }
+}
+
+/// In every other round, restarts an agent, restarts the SMC or cuts a host off for a while.
+fn inject_fault(round: u32, fleet: &mut Fleet, agents: &mut [Agent], may_restart_smc: bool) {
+    match round % 6 {
+        1 => agents[fastrand::usize(SURVIVORS..HOSTS)].start(),
+        3 if may_restart_smc => fleet.smc.start(),
+        5 => {
+            let host = &agents[fastrand::usize(..HOSTS)].host;
+            host.disconnect();
+            sleep(Duration::from_secs(fastrand::u64(1..15)));
+            host.reconnect();
+        }
+        _ => {}
+    }
+}
+
+/// What the processes hold. An agent's figure is the highest among the survivors.
+#[derive(Clone, Copy)]
+struct Usage {
+    smc_kib: u64,
+    smc_descriptors: u64,
+    agent_kib: u64,
+    agent_descriptors: u64,
 }
 
 /// The dropped packets of each event, noted before the SMC removes it.
@@ -131,7 +154,7 @@ fn configuration(round: u32) -> String {
 }
 
 /// Measured once the fleet has settled on what was last pushed.
-fn usage(fleet: &Fleet, agents: &[Agent], admin: &Admin) -> [u64; 4] {
+fn usage(fleet: &Fleet, agents: &[Agent], admin: &Admin) -> Usage {
     eventually("every host is in sync", || {
         admin.cli(&["deploy", "--yes"]);
         let firewalls = admin.cli(&["firewalls", "--json"]).json();
@@ -143,7 +166,7 @@ fn usage(fleet: &Fleet, agents: &[Agent], admin: &Admin) -> [u64; 4] {
     });
 
     sleep(Duration::from_secs(2));
-    let smc = fleet.smc.daemon.as_ref().expect("the SMC runs");
+    let smc = fleet.smc.process();
     let most = |figure: fn(&Daemon) -> u64| {
         agents[..SURVIVORS]
             .iter()
@@ -152,10 +175,10 @@ fn usage(fleet: &Fleet, agents: &[Agent], admin: &Admin) -> [u64; 4] {
             .unwrap_or(0)
     };
 
-    [
-        smc.memory("VmRSS"),
-        smc.descriptors() as u64,
-        most(|agent| agent.memory("VmRSS")),
-        most(|agent| agent.descriptors() as u64),
-    ]
+    Usage {
+        smc_kib: smc.memory("VmRSS"),
+        smc_descriptors: smc.descriptors() as u64,
+        agent_kib: most(|agent| agent.memory("VmRSS")),
+        agent_descriptors: most(|agent| agent.descriptors() as u64),
+    }
 }

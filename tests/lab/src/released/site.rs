@@ -6,7 +6,7 @@
 use serde_json::json;
 
 use super::answers::assert_kept;
-use crate::{Admin, Agent, Fleet, Host, eventually};
+use crate::{Admin, Agent, Fleet, Host};
 
 /// The web port of the first revision.
 pub const FIRST_PORT: u16 = 81;
@@ -85,14 +85,8 @@ target  = "{port}"
     admin.write("lists/scanners.txt", SCANNERS);
     let folder = admin.write("web1.toml", &rules);
 
-    admin
-        .cli(&[
-            "push",
-            &folder,
-            "--message",
-            &format!("Serve on port {port}"),
-        ])
-        .ok();
+    let message = format!("Serve on port {port}");
+    admin.cli(&["push", &folder, "--message", &message]).ok();
 }
 
 /// Pushes those rules and deploys them.
@@ -129,15 +123,6 @@ pub fn serve(web1: &Agent) {
     for port in [SSH_PORT, FIRST_PORT, SECOND_PORT, THIRD_PORT] {
         web1.host.serve(port);
     }
-}
-
-/// Waits until the firewall is online and in this state.
-#[track_caller]
-pub fn await_state(admin: &Admin, id: &str, state: &str) {
-    eventually(&format!("{id} is online and {state}"), || {
-        let firewall = admin.firewall(id);
-        firewall["online"] == true && firewall["state"] == state
-    });
 }
 
 /// Asserts that no agent has reported a failure, or has had to repair its table.

@@ -1,7 +1,8 @@
 //! `check` and `diff` as whole commands. Arguments are ClassBench files.
 
+mod aerleon;
+
 use std::net::Ipv4Addr;
-use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
@@ -11,67 +12,63 @@ use lab::{program, succeed};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use ruleset::Folder;
-use serde_json::{Map, Value, json};
+use serde_json::Value;
 use tempfile::TempDir;
 
 /// Aerleon's time grows with the square of this.
 const AERLEON_MAX_RULES: usize = 2000;
 
 fn main() {
-    let inputs = classbench::inputs(&[1000, 10_000]);
+    let (small, large): (Vec<_>, Vec<_>) = classbench::inputs(&[1000, 10_000])
+        .into_iter()
+        .partition(|(_, rules)| rules.len() <= AERLEON_MAX_RULES);
 
     // Memory is known only as the most that any child has taken, so these go first.
-    for (name, rules) in inputs
-        .iter()
-        .filter(|(_, rules)| rules.len() > AERLEON_MAX_RULES)
-    {
-        let name = format!("{name}, {} rules", rules.len());
-        let old = folder(&to_toml(rules, "firewall.fw", "input"), "");
-        let (time, findings) = run("check", &[&old]);
-        let memory = getrusage(UsageWho::RUSAGE_CHILDREN)
-            .expect("read the memory use")
-            .max_rss();
-        let result = format!("{time:.2?}, at most {} MiB, {findings}", memory / 1024);
-
-        figure(&format!("check {name}"), result, "under 10 s and 1 GiB");
-
-        let mut rules = rules.clone();
-        rules
-            .iter_mut()
-            .step_by(1000)
-            .for_each(|rule| rule.accepts = !rule.accepts);
-
-        let new = folder(&to_toml(&rules, "firewall.fw", "input"), "");
-        let (time, changes) = run("diff", &[&old, &new]);
-        figure(
-            &format!("diff {name}, one in 1,000 changed"),
-            format!("{time:.2?}, {changes}"),
-            "none",
-        );
+    for (name, rules) in &large {
+        measure_large(name, rules);
     }
 
     measure_fleets();
 
-    for (name, rules) in inputs
-        .iter()
-        .filter(|(_, rules)| rules.len() <= AERLEON_MAX_RULES)
-    {
-        let (time, _) = run(
-            "check",
-            &[&folder(&to_toml(rules, "firewall.fw", "input"), "")],
-        );
-
+    for (name, rules) in &small {
+        let (time, _) = run("check", &[&firewall_folder(rules)]);
         let work = format!("check {name}, {} rules", rules.len());
         compare(
             &work,
             time,
             "Aerleon's shading check alone",
-            time_aerleon(rules),
+            aerleon::time(rules),
             "10 times faster",
         );
     }
 }
 
+/// Times `check` of one long rule set, and `diff` after a few of its verdicts are flipped.
+fn measure_large(name: &str, rules: &[Rule]) {
+    let name = format!("{name}, {} rules", rules.len());
+    let old = firewall_folder(rules);
+    let (time, findings) = run("check", &[&old]);
+    let usage = getrusage(UsageWho::RUSAGE_CHILDREN).expect("read the memory use");
+    let result = format!(
+        "{time:.2?}, at most {} MiB, {findings}",
+        usage.max_rss() / 1024
+    );
+    figure(&format!("check {name}"), result, "under 10 s and 1 GiB");
+
+    let mut changed = rules.to_vec();
+    for rule in changed.iter_mut().step_by(1000) {
+        rule.accepts = !rule.accepts;
+    }
+
+    let (time, changes) = run("diff", &[&old, &firewall_folder(&changed)]);
+    figure(
+        &format!("diff {name}, one in 1,000 changed"),
+        format!("{time:.2?}, {changes}"),
+        "none",
+    );
+}
+
+/// Times `check` and `diff` of configurations for 1,000 hosts.
 fn measure_fleets() {
     let list: String = (0..120_000_u32)
         .map(|at| format!("{}\n", Ipv4Addr::from(0x2000_0000 + at * 9973)))
@@ -98,11 +95,9 @@ fn measure_fleets() {
         ];
 
         let longer = folder(&source, &format!("{list}198.51.100.7\n"));
-        work.extend((!list.is_empty()).then_some((
-            "diff, an address added",
-            "diff",
-            vec![&old, &longer],
-        )));
+        if !list.is_empty() {
+            work.push(("diff, an address added", "diff", vec![&old, &longer]));
+        }
         work.push(("diff from no rules", "diff", vec![&nothing, &old]));
 
         for (what, command, folders) in work {
@@ -164,6 +159,10 @@ fn fleet(has_own_rule: bool, setting: &str) -> String {
     source
 }
 
+fn firewall_folder(rules: &[Rule]) -> TempDir {
+    folder(&to_toml(rules, "firewall.fw", "input"), "")
+}
+
 fn folder(source: &str, list: &str) -> TempDir {
     let dir = TempDir::new().expect("make a folder");
     let files = Folder::new([("main.toml", source), ("list.txt", list)]).expect("name the files");
@@ -214,76 +213,4 @@ fn processor_time() -> Duration {
             .num_microseconds()
             .unsigned_abs(),
     )
-}
-
-fn time_aerleon(rules: &[Rule]) -> Duration {
-    let built = program("admin-tui");
-    let environment = built
-        .parent()
-        .unwrap_or(Path::new("."))
-        .with_file_name("aerleon");
-
-    if !environment.join("bin/aclgen").exists() {
-        succeed(
-            Command::new("python3")
-                .args(["-m", "venv"])
-                .arg(&environment),
-            "",
-        );
-
-        succeed(
-            Command::new(environment.join("bin/pip")).args(["install", "aerleon==1.18.0"]),
-            "",
-        );
-    }
-
-    let mut networks = Map::new();
-    let mut services = Map::new();
-    let mut terms = Vec::new();
-    for (at, rule) in rules.iter().enumerate() {
-        let action = if rule.accepts { "accept" } else { "deny" };
-        let mut term = json!({"name": format!("r{at}"), "action": action});
-        for (key, network) in [
-            ("source-address", rule.from),
-            ("destination-address", rule.to),
-        ] {
-            let name = format!("N{}", networks.len());
-            networks.insert(name.clone(), json!({"values": [{"address": network}]}));
-            term[key] = name.into();
-        }
-
-        let Some(number) = rule.protocol else {
-            terms.push(term);
-            continue;
-        };
-
-        let protocol = match number {
-            6 => "tcp".into(),
-            17 => "udp".into(),
-            _ => number.to_string(),
-        };
-
-        for (key, ports) in ["source-port", "destination-port"]
-            .into_iter()
-            .zip(rule.ports())
-        {
-            let Some(ports) = ports else { continue };
-            let name = format!("S{}", services.len());
-            let ports = ports.parse::<u16>().map_or(json!(ports), Value::from);
-            services.insert(name.clone(), json!([{"protocol": protocol, "port": ports}]));
-            term[key] = name.into();
-        }
-
-        term["protocol"] = protocol.into();
-        terms.push(term);
-    }
-
-    let input = json!({"names": {"networks": networks, "services": services}, "terms": terms});
-    let mut python = Command::new(environment.join("bin/python"));
-    let seconds = succeed(
-        python.args(["-c", include_str!("shading.py")]),
-        &input.to_string(),
-    );
-
-    Duration::from_secs_f64(seconds.trim().parse().expect("read Aerleon's time"))
 }

@@ -13,7 +13,14 @@ pub(crate) fn questions(rules: usize) -> impl Iterator<Item = (usize, usize)> {
     (0..ASKERS).map(move |n| (n * rules / ASKERS, (n - n % 2) * rules / ASKERS))
 }
 
-pub(crate) struct Workload(Vec<(Handle, Query, bool)>);
+/// A space with its policy, and the reads that are timed on it.
+pub(crate) struct Workload(Vec<Read>);
+
+struct Read {
+    admin: Handle,
+    query: Query,
+    is_permitted: bool,
+}
 
 impl Workload {
     pub(crate) async fn new(rules: usize) -> Result<Self> {
@@ -29,11 +36,9 @@ impl Workload {
             .create_container(ContainerSpec::standard("configC"))
             .await?;
 
+        let source: String = (0..rules).map(rule).collect();
         system
-            .load_policy(&Policy::parse(
-                "bench",
-                &(0..rules).map(rule).collect::<String>(),
-            )?)
+            .load_policy(&Policy::parse("bench", &source)?)
             .await?;
 
         let mut prepared = Vec::new();
@@ -45,11 +50,11 @@ impl Workload {
             system.put("configC", [entry]).await?;
 
             let admin = format!("[userId: eva, role: admin, affiliation: org{asker}]").parse()?;
-            prepared.push((
-                system.on_behalf_of(&admin),
-                Query::key(&key).optional(),
-                asker == owner,
-            ));
+            prepared.push(Read {
+                admin: system.on_behalf_of(&admin),
+                query: Query::key(&key).optional(),
+                is_permitted: asker == owner,
+            });
         }
 
         Ok(Self(prepared))
@@ -60,9 +65,12 @@ impl Workload {
         let start = Instant::now();
 
         for _ in 0..ROUNDS {
-            for (admin, query, permitted) in &self.0 {
-                let found = admin.read("configC", query, Timeout::ZERO).await?;
-                assert_eq!(found.len(), usize::from(*permitted));
+            for read in &self.0 {
+                let found = read
+                    .admin
+                    .read("configC", &read.query, Timeout::ZERO)
+                    .await?;
+                assert_eq!(found.len(), usize::from(read.is_permitted));
             }
         }
 

@@ -1,5 +1,6 @@
 //! A space behind QUIC on loopback.
 
+use std::io::Read;
 use std::net::{SocketAddr, UdpSocket};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
@@ -115,10 +116,12 @@ pub(crate) async fn idle_connections() -> Fallible {
         .spawn()?;
     serde_json::to_writer(fleet.stdin.take().ok_or("no input")?, &orders)?;
 
-    let connected =
-        std::io::Read::read_exact(&mut fleet.stdout.take().ok_or("no output")?, &mut [0]);
+    let mut output = fleet.stdout.take().ok_or("no output")?;
+    let connected = output.read_exact(&mut [0]);
     let each = (resident_bytes()? - before) / CONNECTIONS;
-    fleet.kill().and_then(|()| fleet.wait()).and(connected)?;
+    fleet.kill()?;
+    fleet.wait()?;
+    connected?;
 
     figure(
         "an idle connection",

@@ -32,7 +32,8 @@ pub(crate) fn draw(screen: &str) -> String {
         let mut x = MARGIN;
         let y = MARGIN + row * HEIGHT;
         for run in cells.chunk_by(|(_, one), (_, other)| one.background == other.background) {
-            if let background @ Some(_) = run[0].1.background {
+            let background = run[0].1.background;
+            if background.is_some() {
                 let _ = write!(
                     svg,
                     "<path d=\"M{x} {y}h{}v{HEIGHT}H{x}z\" fill=\"{}\"/>",
@@ -41,9 +42,10 @@ pub(crate) fn draw(screen: &str) -> String {
                 );
             }
 
-            for word in run
-                .chunk_by(|&(one, style), &(other, next)| style == next && are_one_word(one, other))
-            {
+            let words = run.chunk_by(|&(one, style), &(other, next)| {
+                style == next && are_one_word(one, other)
+            });
+            for word in words {
                 svg += &draw_word(word, x, y);
                 x += word.len() * WIDTH;
             }
@@ -111,10 +113,11 @@ fn cells(screen: &str) -> Vec<Vec<(char, CellStyle)>> {
     let row = |line: &str| {
         let mut cells = Vec::new();
         for (place, part) in line.split("\x1b[").enumerate() {
-            let (codes, text) = part
-                .split_once('m')
-                .filter(|_| place > 0)
-                .unwrap_or(("", part));
+            // What comes before the first escape sequence is all text.
+            let (codes, text) = match part.split_once('m') {
+                Some(split) if place > 0 => split,
+                _ => ("", part),
+            };
 
             let mut codes = codes.split(';').filter_map(|code| code.parse::<u8>().ok());
             while let Some(code) = codes.next() {

@@ -17,6 +17,7 @@ use crate::probe::{HOST_MAC, ICMPV4, ICMPV6, Probe, SYN, TCP, UDP};
 /// Packets are drawn so many at a time, until one reaches the rule or the rounds are over.
 const TRIES: usize = 40;
 const ROUNDS: usize = 12;
+const MAX_JUMP_DEPTH: usize = 16;
 const STATES: [State; 5] = [
     State::New,
     State::Established,
@@ -25,89 +26,109 @@ const STATES: [State; 5] = [
     State::Untracked,
 ];
 
+/// The source port of a probe that no match has given one. Each gets its own in the end.
+const FREE_PORT: u16 = 19_999;
+
+/// A rule of the rule set's JSON, after the chain that it is in.
+type ChainAndRule<'a> = (&'a Json, &'a Json);
+
 struct Chooser<'a> {
     random: Rng,
     /// The rules that jump to each chain, with their own chains.
-    callers: HashMap<&'a str, Vec<(&'a Json, &'a Json)>>,
+    callers: HashMap<&'a str, Vec<ChainAndRule<'a>>>,
     /// The ends of each prefix and range in the text.
     addresses: Vec<(IpAddr, IpAddr)>,
     interfaces: Vec<String>,
     lists: &'a Lists,
 }
 
+/// The packets for a rule set. `text` is the dumps that it was imported from.
 pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
     let tracer = Tracer::new(rules, lists).expect("a valid rule set");
     let json = serde_json::to_value(rules).unwrap();
-    let all: Vec<(&Json, &Json)> = list(&json["chains"])
+    let all: Vec<ChainAndRule> = list(&json["chains"])
         .iter()
         .flat_map(|chain| list(&chain["rules"]).iter().map(move |rule| (chain, rule)))
         .collect();
-
     let words: Vec<&str> = text
         .split(|c: char| !(c.is_ascii_alphanumeric() || ".:/-".contains(c)))
         .collect();
-    let addresses = words
-        .iter()
-        .filter_map(|word| address_range(word))
-        .collect();
 
-    let random = Rng::with_seed(1);
-    let interfaces = vec!["other0".into(), "other1".into()];
-    let mut chooser = Chooser {
-        random,
-        callers: HashMap::new(),
-        addresses,
-        interfaces,
-        lists,
-    };
+    let mut chooser = Chooser::new(&all, &words, lists);
+    let mut probes = Vec::new();
+    for &target in &all {
+        probes.extend(chooser.probes_for_rule(target, &all, &tracer));
+    }
+    probes.extend(chooser.probes_from_text(&words, &probes));
 
-    for &(chain, rule) in &all {
-        if let Some(target) = rule["action"]["jump"]
-            .as_str()
-            .or(rule["action"]["goto"].as_str())
-        {
-            chooser
-                .callers
-                .entry(target)
-                .or_default()
-                .push((chain, rule));
-        }
+    let mut known = HashSet::new();
+    probes.retain(|probe| known.insert(probe.clone()));
 
-        let sides = list(&rule["matches"])
-            .iter()
-            .map(|matcher| matcher.get("not").unwrap_or(matcher));
-        let names =
-            sides.flat_map(|matcher| list(&matcher["in"]).iter().chain(list(&matcher["out"])));
-        chooser
-            .interfaces
-            .extend(names.map(|name| word(name).replace('*', "0")));
+    // A port of its own keeps each probe out of the others' connections.
+    let unassigned = probes.iter_mut().filter(|probe| probe.sport == FREE_PORT);
+    for (probe, at) in unassigned.zip(0_u32..) {
+        probe.sport = 20_000 + (at * 7 % 40_000) as u16;
     }
 
-    chooser.interfaces.sort();
-    chooser.interfaces.dedup();
+    probes
+}
 
-    let mut probes = Vec::new();
-    let breadth = if all.len() < 1000 { 8 } else { 2 };
-    for &(chain, rule) in &all {
-        let reaches = |probe: &Probe| {
-            tracer
-                .trace(&probe.packet())
-                .steps
+impl<'a> Chooser<'a> {
+    fn new(all: &[ChainAndRule<'a>], words: &[&str], lists: &'a Lists) -> Self {
+        let mut callers: HashMap<&str, Vec<ChainAndRule>> = HashMap::new();
+        let mut interfaces: Vec<String> = vec!["other0".into(), "other1".into()];
+
+        for &(chain, rule) in all {
+            let action = &rule["action"];
+            if let Some(target) = action["jump"].as_str().or(action["goto"].as_str()) {
+                callers.entry(target).or_default().push((chain, rule));
+            }
+
+            for matcher in list(&rule["matches"]).iter().map(without_not) {
+                let names = list(&matcher["in"]).iter().chain(list(&matcher["out"]));
+                interfaces.extend(names.map(|name| word(name).replace('*', "0")));
+            }
+        }
+
+        interfaces.sort();
+        interfaces.dedup();
+
+        Self {
+            random: Rng::with_seed(1),
+            callers,
+            addresses: words
                 .iter()
-                .any(|step| step.rule == rule["name"])
+                .filter_map(|word| address_range(word))
+                .collect(),
+            interfaces,
+            lists,
+        }
+    }
+
+    /// Packets that reach the rule, and the first of them in every state and on each edge of its matches.
+    fn probes_for_rule(
+        &mut self,
+        (chain, rule): ChainAndRule<'a>,
+        all: &[ChainAndRule],
+        tracer: &Tracer,
+    ) -> Vec<Probe> {
+        let breadth = if all.len() < 1000 { 8 } else { 2 };
+        let reaches = |probe: &Probe| {
+            let trace = tracer.trace(&probe.packet());
+            trace.steps.iter().any(|step| step.rule == rule["name"])
         };
 
         let mut tries: Vec<Probe> = Vec::new();
         for _ in 0..ROUNDS {
             tries = (0..TRIES)
-                .filter_map(|_| chooser.aimed_at(chain, rule, 0))
+                .filter_map(|_| self.aimed_at(chain, rule, 0))
                 .collect();
             if tries.iter().any(reaches) {
                 break;
             }
         }
 
-        // A new connection has the fewest surprises on its way.
+        // A new connection is the least likely to be decided by an earlier rule.
         tries.sort_by_key(|probe| {
             probe.state != State::New || probe.flags.is_some_and(|flags| flags != SYN)
         });
@@ -117,11 +138,14 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
             .filter(|probe| reaches(probe))
             .take(breadth)
             .collect();
-        bases.extend(tries.first().filter(|_| bases.is_empty()));
+        if bases.is_empty() {
+            bases.extend(tries.first());
+        }
+        let Some(&base) = bases.first() else {
+            return Vec::new();
+        };
 
-        let Some(&base) = bases.first() else { continue };
-        probes.extend(bases.iter().copied().cloned());
-
+        let mut probes: Vec<Probe> = bases.iter().copied().cloned().collect();
         probes.extend(STATES.map(|state| Probe {
             state,
             ..base.clone()
@@ -129,43 +153,19 @@ pub fn choose(rules: &RuleSet, lists: &Lists, text: &str) -> Vec<Probe> {
         probes.extend(tries.iter().rev().take(breadth).cloned());
 
         for matcher in list(&rule["matches"]) {
-            let EdgeValues { inside, beside } =
-                chooser.values(matcher.get("not").unwrap_or(matcher));
-            probes.extend(
-                inside
-                    .iter()
-                    .chain(&beside)
-                    .filter_map(|change| changed(base, change)),
-            );
+            let EdgeValues { inside, beside } = self.values(without_not(matcher));
+            for change in inside.iter().chain(&beside) {
+                probes.extend(changed(base, change));
+            }
         }
 
-        probes.extend(
-            bases
-                .iter()
-                .take(4)
-                .filter_map(|base| chooser.burst(base, rule, &all)),
-        );
+        for base in bases.iter().take(4) {
+            probes.extend(self.burst(base, rule, all));
+        }
+
+        probes
     }
 
-    probes.extend(chooser.probes_from_text(&words, &probes));
-    let mut known = HashSet::new();
-    probes.retain(|probe| known.insert(probe.clone()));
-
-    // A port of its own keeps each probe out of the others' connections.
-    for (probe, at) in probes
-        .iter_mut()
-        .filter(|probe| probe.sport == FREE_PORT)
-        .zip(0_u32..)
-    {
-        probe.sport = 20_000 + (at * 7 % 40_000) as u16;
-    }
-
-    probes
-}
-
-const FREE_PORT: u16 = 19_999;
-
-impl<'a> Chooser<'a> {
     fn pick<'b, T>(&mut self, choices: &'b [T]) -> Option<&'b T> {
         self.random.choice(choices)
     }
@@ -244,10 +244,11 @@ impl<'a> Chooser<'a> {
                 self.random_probe(chain)
             }
             None => {
-                let callers = self
-                    .callers
-                    .get(word(&chain["name"]))
-                    .filter(|_| depth < 16)?;
+                if depth >= MAX_JUMP_DEPTH {
+                    return None;
+                }
+
+                let callers = self.callers.get(word(&chain["name"]))?;
                 let (chain, jump) = *self.random.choice(callers)?;
                 self.aimed_at(chain, jump, depth + 1)?
             }
@@ -260,8 +261,10 @@ impl<'a> Chooser<'a> {
             .take_while(|other| other["name"] != rule["name"]);
 
         let matchers: Vec<&Json> = earlier.flat_map(|other| list(&other["matches"])).collect();
-        if let Some(matcher) = self.pick(&matchers).filter(|_| self.random.bool()) {
-            let EdgeValues { inside, beside } = self.values(matcher.get("not").unwrap_or(matcher));
+        if let Some(matcher) = self.pick(&matchers)
+            && self.random.bool()
+        {
+            let EdgeValues { inside, beside } = self.values(without_not(matcher));
             let changes: Vec<Change> = inside.into_iter().chain(beside).collect();
             probe = self
                 .pick(&changes)
@@ -273,10 +276,10 @@ impl<'a> Chooser<'a> {
     }
 
     /// For a rule that counts: enough copies to pass its number, after those that fill its list.
-    fn burst(&mut self, base: &Probe, rule: &Json, all: &[(&Json, &Json)]) -> Option<Probe> {
+    fn burst(&mut self, base: &Probe, rule: &Json, all: &[ChainAndRule]) -> Option<Probe> {
         let recent = list(&rule["matches"])
             .iter()
-            .find_map(|matcher| matcher.get("not").unwrap_or(matcher).get("recent"));
+            .find_map(|matcher| without_not(matcher).get("recent"));
         let counts = [&rule["limit"]["burst"], &rule["connections"]["count"]].into_iter();
 
         let most = counts
@@ -361,21 +364,45 @@ impl<'a> Chooser<'a> {
                 self.pick(&probes[..600])
             };
 
-            probes.extend(base.and_then(|base| {
-                changed(
-                    &Probe {
-                        times: 1,
-                        before: None,
-                        ..base.clone()
-                    },
-                    change,
-                )
-            }));
+            if let Some(base) = base {
+                let single = Probe {
+                    times: 1,
+                    before: None,
+                    ..base.clone()
+                };
+                probes.extend(changed(&single, change));
+            }
         }
 
         probes
     }
 
+    /// The edges of the ranges in a match on addresses, and of those in the text that its list holds.
+    fn add_address_edges(&self, is_source: bool, matcher: &Json, values: &mut EdgeValues) {
+        let written = list(matcher.get("ranges").unwrap_or(matcher))
+            .iter()
+            .filter_map(|range| address_range(word(range)));
+        let held = serde_json::from_value(matcher["list"]["digest"].clone())
+            .ok()
+            .and_then(|digest| self.lists.get(&digest));
+        let listed = held.into_iter().flat_map(|held| {
+            self.addresses
+                .iter()
+                .copied()
+                .filter(|(first, _)| held.contains(*first))
+        });
+
+        let set = |address| set_address(is_source, address);
+        for (first, last) in written.chain(listed.take(200)) {
+            let within = step(first, i128::from(first != last));
+            values.inside.extend([first, within, last].map(set));
+            values
+                .beside
+                .extend([step(first, -1), step(last, 1)].map(set));
+        }
+    }
+
+    /// The edges of one match. One of an unknown kind has none.
     fn values(&mut self, matcher: &Json) -> EdgeValues {
         let mut values = EdgeValues::default();
         let Some((kind, inner)) = matcher
@@ -394,48 +421,32 @@ impl<'a> Chooser<'a> {
                     .push(Box::new(move |probe| probe.from.is_ipv4() == is_v4));
             }
             "from" | "to" | "original_to" => {
-                let is_source = kind == "from";
-                let written = list(inner.get("ranges").unwrap_or(inner))
-                    .iter()
-                    .filter_map(|range| address_range(word(range)));
-                let held = serde_json::from_value(inner["list"]["digest"].clone())
-                    .ok()
-                    .and_then(|digest| self.lists.get(&digest));
-
-                let listed = held.into_iter().flat_map(|held| {
-                    self.addresses
-                        .iter()
-                        .copied()
-                        .filter(|(first, _)| held.contains(*first))
-                });
-
-                for (first, last) in written.chain(listed.take(200)) {
-                    let within = step(first, i128::from(first != last));
-                    values.inside.extend(
-                        [first, within, last].map(|address| set_address(is_source, address)),
-                    );
-
-                    values.beside.extend(
-                        [step(first, -1), step(last, 1)]
-                            .map(|address| set_address(is_source, address)),
-                    );
+                self.add_address_edges(kind == "from", inner, &mut values);
+            }
+            "service" => {
+                for name in names() {
+                    service(name, &mut values);
                 }
             }
-            "service" => names().for_each(|name| service(name, &mut values)),
-            "sport" => names()
-                .for_each(|name| values.numbers(name, |probe, port| probe.sport = port as u16)),
-            "original_port" => names()
-                .for_each(|name| values.numbers(name, |probe, port| probe.port = port as u16)),
+            "sport" => {
+                for name in names() {
+                    values.numbers(name, |probe, port| probe.sport = port as u16);
+                }
+            }
+            "original_port" => {
+                for name in names() {
+                    values.numbers(name, |probe, port| probe.port = port as u16);
+                }
+            }
             "in" | "out" => {
                 let is_in = kind == "in";
                 let set = |name: String| {
                     change(move |probe| {
-                        (if is_in {
-                            &mut probe.in_interface
+                        if is_in {
+                            probe.in_interface.clone_from(&name);
                         } else {
-                            &mut probe.out_interface
-                        })
-                        .clone_from(&name)
+                            probe.out_interface.clone_from(&name);
+                        }
                     })
                 };
 
@@ -453,22 +464,24 @@ impl<'a> Chooser<'a> {
             "state" => {
                 for state in STATES {
                     let is_in = names().any(|name| name == state.to_string());
-                    (if is_in {
-                        &mut values.inside
-                    } else {
-                        &mut values.beside
-                    })
-                    .push(change(move |probe| probe.state = state));
+                    values.push(is_in, change(move |probe| probe.state = state));
                 }
             }
-            "property" => list(&inner["is"])
-                .iter()
-                .for_each(|name| property(word(&inner["of"]), word(name), &mut values)),
+            "property" => {
+                for name in list(&inner["is"]) {
+                    property(word(&inner["of"]), word(name), &mut values);
+                }
+            }
             _ => {}
         }
 
         values
     }
+}
+
+/// The match that a negated one negates, or else the match itself.
+fn without_not(matcher: &Json) -> &Json {
+    matcher.get("not").unwrap_or(matcher)
 }
 
 fn list(value: &Json) -> &[Json] {

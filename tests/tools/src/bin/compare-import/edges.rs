@@ -1,6 +1,5 @@
 //! The values at the edges of each kind of test, as changes to a packet.
 
-use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
@@ -21,6 +20,14 @@ pub struct EdgeValues {
 }
 
 impl EdgeValues {
+    pub fn push(&mut self, is_inside: bool, change: Change) {
+        if is_inside {
+            self.inside.push(change);
+        } else {
+            self.beside.push(change);
+        }
+    }
+
     /// `FIRST` or `FIRST-LAST`.
     pub fn numbers(&mut self, range: &str, set: impl Fn(&mut Probe, u64) + Copy + 'static) {
         let number = |text: &str| {
@@ -106,28 +113,13 @@ pub fn property(key: &str, name: &str, values: &mut EdgeValues) {
         let mut others = EdgeValues::default();
         property(key, excluded, &mut others);
         values.inside.extend(others.beside);
-        return values.beside.extend(others.inside);
+        values.beside.extend(others.inside);
+        return;
     }
 
     let number = name.split('/').next().unwrap_or_default();
     match key {
-        "tcp_flags" => {
-            let set: u8 = (0..8)
-                .filter(|&bit| name.split(' ').any(|flag| flag == FLAGS[bit]))
-                .map(|bit| 1 << bit)
-                .sum();
-
-            let to = |flags| {
-                change(move |probe| {
-                    probe.protocol = TCP;
-                    probe.flags = Some(flags);
-                })
-            };
-            values.inside.extend((name != "any").then(|| to(set)));
-            values
-                .beside
-                .extend((0..8).map(|bit| set ^ 1 << bit).chain([SYN, ACK]).map(to));
-        }
+        "tcp_flags" => tcp_flags(name, values),
         "hop_limit" => values.numbers(name, |probe, hops| probe.hop_limit = hops as u8),
         "dscp" => values.numbers(name, |probe, dscp| probe.dscp = dscp as u8 & 63),
         "length" => values.numbers(name, |probe, length| {
@@ -161,16 +153,13 @@ pub fn property(key: &str, name: &str, values: &mut EdgeValues) {
             })
         })),
         "packet_type" => {
-            let mac = HashMap::from([
-                ("broadcast", [0xff; 6]),
-                ("multicast", [1, 0, 0x5e, 0, 0, 1]),
-            ])
-            .get(name)
-            .copied();
+            let mac = match name {
+                "broadcast" => [0xff; 6],
+                "multicast" => [1, 0, 0x5e, 0, 0, 1],
+                _ => HOST_MAC,
+            };
 
-            values
-                .inside
-                .push(change(move |probe| probe.to_mac = mac.unwrap_or(HOST_MAC)));
+            values.inside.push(change(move |probe| probe.to_mac = mac));
             values.beside.push(change(|probe| probe.to_mac = [0xff; 6]));
         }
         "from_type" | "to_type" | "interface_to_type" => {
@@ -184,12 +173,7 @@ pub fn property(key: &str, name: &str, values: &mut EdgeValues) {
                 ("multicast", "ff02::1"),
             ] {
                 let change = set_address(key == "from_type", address.parse().unwrap());
-                (if kind == name {
-                    &mut values.inside
-                } else {
-                    &mut values.beside
-                })
-                .push(change);
+                values.push(kind == name, change);
             }
         }
         "reverse_path" | "marked_reverse_path" => values.beside.push(change(|probe| {
@@ -197,6 +181,27 @@ pub fn property(key: &str, name: &str, values: &mut EdgeValues) {
         })),
         _ => {}
     }
+}
+
+/// The named flags, and beside them each with one flag flipped.
+fn tcp_flags(names: &str, values: &mut EdgeValues) {
+    let set: u8 = (0..8)
+        .filter(|&bit| names.split(' ').any(|flag| flag == FLAGS[bit]))
+        .map(|bit| 1 << bit)
+        .sum();
+    let to = |flags| {
+        change(move |probe| {
+            probe.protocol = TCP;
+            probe.flags = Some(flags);
+        })
+    };
+
+    if names != "any" {
+        values.inside.push(to(set));
+    }
+
+    let flipped = (0..8).map(|bit| set ^ 1 << bit);
+    values.beside.extend(flipped.chain([SYN, ACK]).map(to));
 }
 
 pub fn change(set: impl Fn(&mut Probe) + 'static) -> Change {
@@ -214,11 +219,12 @@ pub fn changed(probe: &Probe, change: &Change) -> Option<Probe> {
 pub fn set_address(is_source: bool, address: IpAddr) -> Change {
     Box::new(move |probe| {
         let suits = probe.from.is_ipv4() == address.is_ipv4();
-        *(if is_source {
-            &mut probe.from
+        if is_source {
+            probe.from = address;
         } else {
-            &mut probe.to
-        }) = address;
+            probe.to = address;
+        }
+
         suits
     })
 }

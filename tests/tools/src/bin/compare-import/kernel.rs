@@ -62,36 +62,7 @@ impl Kernel {
 
         wire.sysctl("net/ipv6/conf/default/disable_ipv6", "1");
 
-        let links: Vec<(&String, u32)> = interfaces
-            .iter()
-            .filter(|name| *name != "lo")
-            .zip(1..)
-            .collect();
-
-        let mac = HOST_MAC.map(|byte| format!("{byte:02x}")).join(":");
-        let link = |(name, at): &(&String, u32)| {
-            let address = std::net::Ipv4Addr::from(0xc612_0000 + at);
-            format!(
-                "link add name {name} address {mac} type veth peer name end{at} netns wire
-                link set dev {name} arp off multicast off up
-                address add {address}/32 dev {name}\naddress add fdfd::{at:x}/128 dev {name} nodad\n"
-            )
-        };
-        host.ip(&links.iter().map(link).collect::<String>());
-
-        wire.ip(&links
-            .iter()
-            .map(|(_, at)| format!("link set end{at} up\n"))
-            .collect::<String>());
-
-        let mut senders: HashMap<String, Socket> = wire.enter(|| {
-            let mut ends = frame_senders();
-            links
-                .iter()
-                .map(|(name, at)| ((*name).clone(), ends.remove(&format!("end{at}")).unwrap()))
-                .collect()
-        });
-
+        let mut senders = link(&host, &wire, interfaces);
         let (raw, observer) = host.enter(|| {
             senders.extend(frame_senders().remove_entry("lo"));
 
@@ -168,7 +139,10 @@ impl Kernel {
                 .or_else(|_| run(&mut self.host.command(format!("{tool}-restore")), &text))?;
             } else {
                 let mut nft = self.host.command("nft");
-                nft.args(text.trim_start().starts_with('{').then_some("-j"));
+                if text.trim_start().starts_with('{') {
+                    nft.arg("-j");
+                }
+
                 run(
                     nft.args(["-f", "-"]).current_dir(file.parent().unwrap()),
                     &text,
@@ -238,10 +212,8 @@ impl Kernel {
     }
 
     fn send_one(&self, probe: &Probe, copy: usize) -> String {
-        if let Some(before) = probe
-            .before
-            .as_ref()
-            .filter(|before| self.senders.contains_key(&before.in_interface))
+        if let Some(before) = &probe.before
+            && self.senders.contains_key(&before.in_interface)
         {
             self.send_one(before, copy + probe.times);
         }
@@ -273,8 +245,12 @@ impl Kernel {
             [&to[..], &probe.mac, &kind, packet].concat()
         };
 
-        let _membership =
-            (probe.chain == Hook::Input && probe.to.is_multicast()).then(|| join(&probe));
+        let is_multicast = probe.chain == Hook::Input && probe.to.is_multicast();
+        let _membership = if is_multicast {
+            Some(join(&probe))
+        } else {
+            None
+        };
 
         if probe.chain == Hook::Output {
             // A packet that the rules drop is an error here, and the observer tells the same.
@@ -330,6 +306,39 @@ impl Drop for Kernel {
             );
         }
     }
+}
+
+/// Gives `host` each interface, with its other end in `wire`. Returns a socket on each of those ends.
+fn link(host: &Netns, wire: &Netns, interfaces: &BTreeSet<String>) -> HashMap<String, Socket> {
+    let links: Vec<(&String, u32)> = interfaces
+        .iter()
+        .filter(|name| *name != "lo")
+        .zip(1..)
+        .collect();
+
+    let mac = HOST_MAC.map(|byte| format!("{byte:02x}")).join(":");
+    let commands = |(name, at): &(&String, u32)| {
+        let address = std::net::Ipv4Addr::from(0xc612_0000 + at);
+        format!(
+                "link add name {name} address {mac} type veth peer name end{at} netns wire
+                link set dev {name} arp off multicast off up
+                address add {address}/32 dev {name}\naddress add fdfd::{at:x}/128 dev {name} nodad\n"
+            )
+    };
+    host.ip(&links.iter().map(commands).collect::<String>());
+
+    wire.ip(&links
+        .iter()
+        .map(|(_, at)| format!("link set end{at} up\n"))
+        .collect::<String>());
+
+    wire.enter(|| {
+        let mut ends = frame_senders();
+        links
+            .iter()
+            .map(|(name, at)| ((*name).clone(), ends.remove(&format!("end{at}")).unwrap()))
+            .collect()
+    })
 }
 
 /// The kernel takes in multicast only for the groups that it has joined.

@@ -13,7 +13,7 @@ use std::process::{Command, ExitCode};
 use std::{env, fs};
 
 use lab::{Privilege, enter_sandbox, output, program};
-use ruleset::{Config, Folder, Host, Origin, compile};
+use ruleset::{Config, Folder, Host, Origin, Program, compile};
 
 use kernel::{Kernel, Rules};
 use probe::Probe;
@@ -64,7 +64,7 @@ fn main() -> ExitCode {
     let outcomes: Vec<Outcome> = options
         .hosts
         .values()
-        .map(|files| host(files, &options))
+        .map(|files| check_host(files, &options))
         .collect();
 
     let whole = outcomes
@@ -113,10 +113,14 @@ fn options() -> Option<Options> {
         }
     }
 
-    (!options.hosts.is_empty()).then_some(options)
+    if options.hosts.is_empty() {
+        return None;
+    }
+
+    Some(options)
 }
 
-fn host(files: &[PathBuf], options: &Options) -> Outcome {
+fn check_host(files: &[PathBuf], options: &Options) -> Outcome {
     let names: Vec<_> = files
         .iter()
         .filter_map(|file| file.file_name()?.to_str())
@@ -134,31 +138,20 @@ fn host(files: &[PathBuf], options: &Options) -> Outcome {
     };
 
     let mut outcome = Outcome::Whole;
-    if let Some(failed) = options
-        .against
-        .is_none()
-        .then(|| import(&[]))
-        .filter(|run| !run.status.success())
-    {
-        let report: serde_json::Value = serde_json::from_slice(&failed.stdout).unwrap_or_default();
-        let gaps = report["gaps"].as_array().cloned().unwrap_or_default();
-        for gap in &gaps {
-            println!(
-                "{name}: line {}: {}",
-                gap["line"],
-                gap["reason"].as_str().unwrap_or_default()
-            );
-        }
+    if options.against.is_none() {
+        let first = import(&[]);
+        if !first.status.success() {
+            let has_gaps = print_gaps(&name, &first.stdout);
+            if !has_gaps || !import(&["--partial"]).status.success() {
+                println!(
+                    "{name}: FAILS: {}",
+                    String::from_utf8_lossy(&first.stderr).trim()
+                );
+                return Outcome::Wrong;
+            }
 
-        if gaps.is_empty() || !import(&["--partial"]).status.success() {
-            println!(
-                "{name}: FAILS: {}",
-                String::from_utf8_lossy(&failed.stderr).trim()
-            );
-            return Outcome::Wrong;
+            outcome = Outcome::Refused;
         }
-
-        outcome = Outcome::Refused;
     }
 
     let kind = if outcome == Outcome::Whole {
@@ -167,25 +160,86 @@ fn host(files: &[PathBuf], options: &Options) -> Outcome {
         "partial"
     };
 
-    match compare(
-        files,
-        options.against.as_deref().unwrap_or(scratch.path()),
-        options.shows_missed,
-    ) {
+    let folder = options.against.as_deref().unwrap_or(scratch.path());
+    match compare(files, folder, options.shows_missed) {
         Ok(summary) => println!("{name}: {kind}; {summary}"),
         Err(differences) => {
             println!("{name}: {kind}; {differences}");
-            outcome = if outcome == Outcome::Whole {
-                Outcome::Wrong
-            } else {
-                outcome
-            };
+            if outcome == Outcome::Whole {
+                outcome = Outcome::Wrong;
+            }
         }
     }
 
     outcome
 }
 
+/// Prints the lines that a failed import could not express. Returns whether it named any.
+fn print_gaps(name: &str, report: &[u8]) -> bool {
+    let report: serde_json::Value = serde_json::from_slice(report).unwrap_or_default();
+    let gaps = report["gaps"].as_array().cloned().unwrap_or_default();
+    for gap in &gaps {
+        let reason = gap["reason"].as_str().unwrap_or_default();
+        println!("{name}: line {}: {reason}", gap["line"]);
+    }
+
+    !gaps.is_empty()
+}
+
+/// The dumps and the import's list files as one text, from which addresses and ports are taken.
+fn source_text(files: &[PathBuf], folder: &Folder) -> String {
+    let mut texts: Vec<String> = files
+        .iter()
+        .map(|file| text::read(file).expect("read the dump"))
+        .collect();
+    for (path, text) in folder.files() {
+        if !path.ends_with(".toml") {
+            texts.push(text.to_owned());
+        }
+    }
+
+    texts.join("\n")
+}
+
+/// Says what became of the packets, and how many of the import's own rules they hit.
+fn summarise(
+    verdicts: &[Vec<String>],
+    compiled: &Program,
+    kernel: &Kernel,
+    shows_missed: bool,
+) -> String {
+    let counted = kernel.counters_hit();
+    let written = compiled
+        .counters()
+        .iter()
+        .filter(|(_, of)| of.origin != Origin::Builtin && !of.unlogged);
+    let (hit, missed): (Vec<_>, Vec<_>) = written.partition(|(name, _)| counted.contains(*name));
+
+    if shows_missed {
+        for (_, of) in &missed {
+            println!("  not hit: {} in {}", of.rule, of.chain);
+        }
+    }
+
+    let count = |word| {
+        verdicts
+            .iter()
+            .flatten()
+            .filter(|verdict| verdict.starts_with(word))
+            .count()
+    };
+    let [accepted, dropped, rejected] = ["accept", "drop", "reject"].map(count);
+    let packets: usize = verdicts.iter().map(Vec::len).sum();
+
+    format!(
+        "{packets} packets ({accepted} accepted, {dropped} dropped, {rejected} rejected) hit {} of {} rules",
+        hit.len(),
+        hit.len() + missed.len()
+    )
+}
+
+/// Sends the same packets through the dumps and through the configuration in `folder`.
+/// Returns a summary, which as an error also has examples of the packets that differ.
 fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<String, String> {
     let folder = Folder::read(folder).expect("read the import");
     let config = Config::parse(&folder).expect("parse the import");
@@ -195,25 +249,7 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
     let rules = &resolved.firewalls[ID].rules;
     let compiled = compile(rules, &resolved.lists, &Host::default()).expect("compile the import");
 
-    let texts: Vec<String> = files
-        .iter()
-        .map(|file| text::read(file).expect("read the dump"))
-        .collect();
-
-    let lists = folder
-        .files()
-        .filter(|(path, _)| !path.ends_with(".toml"))
-        .map(|(_, text)| text);
-
-    let words = texts
-        .iter()
-        .map(String::as_str)
-        .chain(lists)
-        .collect::<Vec<_>>()
-        .join("\n");
-
-    let mut probes = choose::choose(rules, &resolved.lists, &words);
-    let packets: usize = probes.iter().map(|probe| probe.times).sum();
+    let mut probes = choose::choose(rules, &resolved.lists, &source_text(files, &folder));
     let interfaces: BTreeSet<String> = probes
         .iter()
         .flat_map(Probe::interfaces)
@@ -238,36 +274,9 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
             .collect();
 
         if summary.is_empty() {
-            let hit = kernel.counters_hit();
-            let written = compiled
-                .counters()
-                .iter()
-                .filter(|(_, of)| of.origin != Origin::Builtin && !of.unlogged);
-
-            let (hit, missed): (Vec<_>, Vec<_>) =
-                written.partition(|(name, _)| hit.contains(*name));
-            let count = |word| {
-                before
-                    .iter()
-                    .flatten()
-                    .filter(|verdict| verdict.starts_with(word))
-                    .count()
-            };
-
-            let [accepted, dropped, rejected] = ["accept", "drop", "reject"].map(count);
-            summary = format!(
-                "{packets} packets ({accepted} accepted, {dropped} dropped, {rejected} rejected) hit {} of {} rules",
-                hit.len(),
-                hit.len() + missed.len()
-            );
-            summary.extend(
-                (!differing.is_empty()).then(|| format!("; {} sent again", differing.len())),
-            );
-
-            if shows_missed {
-                missed
-                    .iter()
-                    .for_each(|(_, of)| println!("  not hit: {} in {}", of.rule, of.chain));
+            summary = summarise(&before, &compiled, &kernel, shows_missed);
+            if !differing.is_empty() {
+                summary += &format!("; {} sent again", differing.len());
             }
         }
 
@@ -279,7 +288,9 @@ fn compare(files: &[PathBuf], folder: &Path, shows_missed: bool) -> Result<Strin
 
         if differing.is_empty() {
             return Ok(summary);
-        } else if stalls == MAX_STALLS {
+        }
+
+        if stalls == MAX_STALLS {
             let example = |&at: &usize| {
                 format!(
                     "\n  {:?}\n    original: {:?}\n    import:   {:?}",

@@ -9,7 +9,13 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::probe::{ICMPV4, ICMPV6, TCP, checksum_offset};
 
+/// The nflog group that the table logs to.
 const GROUP: u16 = 4242;
+
+// The attributes of a logged packet, by the kernel's names.
+const NFULA_MARK: u16 = 2;
+const NFULA_PAYLOAD: u16 = 9;
+const NFULA_PREFIX: u16 = 10;
 
 /// The id or flow label of a probe with no preset. The presets follow it.
 pub const LABEL: u16 = 0x7000;
@@ -140,9 +146,9 @@ impl Observer {
                     .map_or(&[][..], |(_, value)| value)
             };
 
-            let mark = get(2);
-            let packet = get(9);
-            match get(10) {
+            let mark = get(NFULA_MARK);
+            let packet = get(NFULA_PAYLOAD);
+            match get(NFULA_PREFIX) {
                 b"fence\0" => break,
                 b"answer\0" => answer = answer.or(refusal(packet)),
                 hook => {
@@ -195,21 +201,21 @@ fn refusal(packet: &[u8]) -> Option<String> {
 
 /// All but the source port, which NAT may draw at random, and the checksums.
 fn describe(packet: &[u8]) -> String {
-    let (from, to, class, hop_limit): (IpAddr, IpAddr, _, _) = match packet[0] >> 4 {
-        4 => {
-            let address = |at: usize| <[u8; 4]>::try_from(&packet[at..at + 4]).unwrap().into();
-            (address(12), address(16), packet[1], packet[8])
-        }
-        _ => {
-            let address = |at: usize| <[u8; 16]>::try_from(&packet[at..at + 16]).unwrap().into();
-            (
-                address(8),
-                address(24),
-                packet[0] << 4 | packet[1] >> 4,
-                packet[7],
-            )
-        }
-    };
+    let (from, to): (IpAddr, IpAddr);
+    let (class, hop_limit);
+    if packet[0] >> 4 == 4 {
+        let address = |at: usize| <[u8; 4]>::try_from(&packet[at..at + 4]).unwrap().into();
+        from = address(12);
+        to = address(16);
+        class = packet[1];
+        hop_limit = packet[8];
+    } else {
+        let address = |at: usize| <[u8; 16]>::try_from(&packet[at..at + 16]).unwrap().into();
+        from = address(8);
+        to = address(24);
+        class = packet[0] << 4 | packet[1] >> 4;
+        hop_limit = packet[7];
+    }
 
     let (protocol, body) = transport(packet);
     let port = if checksum_offset(protocol) == Some(2) {

@@ -155,13 +155,9 @@ impl Probe {
         let from = octets(self.from);
         let to = octets(self.to);
 
-        body.resize(
-            body.len().max(
-                self.length
-                    .saturating_sub(if self.from.is_ipv4() { 20 } else { 40 }),
-            ),
-            0,
-        );
+        let header_length = if self.from.is_ipv4() { 20 } else { 40 };
+        let wanted = self.length.saturating_sub(header_length);
+        body.resize(body.len().max(wanted), 0);
 
         let length = body.len() as u16;
         if protocol == UDP {
@@ -180,49 +176,43 @@ impl Probe {
             body[at..at + 2].copy_from_slice(&sum.to_be_bytes());
         }
 
-        let [high, low] = label.to_be_bytes();
-        if self.from.is_ipv4() {
-            let [long, short] = (length + 20).to_be_bytes();
-            let start = [
-                0x45,
-                self.dscp << 2,
-                long,
-                short,
-                high,
-                low,
-                0,
-                0,
-                self.hop_limit,
-                protocol,
-                0,
-                0,
-            ];
+        let header = if self.from.is_ipv4() {
+            self.ipv4_header(label, protocol, length)
+        } else {
+            self.ipv6_header(label, protocol, length)
+        };
 
-            let mut header = [&start[..], &from, &to].concat();
-            let sum = checksum(&header);
-            header[10..12].copy_from_slice(&sum.to_be_bytes());
-            return [header, body].concat();
-        }
+        [header, body].concat()
+    }
 
-        let extension = self
-            .extension
-            .map(|(_, kind)| vec![protocol, 0, kind, 0, 0, 0, 0, 0])
-            .unwrap_or_default();
+    fn ipv4_header(&self, id: u16, protocol: u8, body_length: u16) -> Vec<u8> {
+        let mut header = vec![0x45, self.dscp << 2];
+        header.extend((body_length + 20).to_be_bytes());
+        header.extend(id.to_be_bytes());
+        header.extend([0, 0, self.hop_limit, protocol, 0, 0]);
+        header.extend(octets(self.from));
+        header.extend(octets(self.to));
 
-        let [long, short] = (length + extension.len() as u16).to_be_bytes();
-        let next = self.extension.map_or(protocol, |(number, _)| number);
-        let start = [
-            0x60 | self.dscp >> 2,
-            self.dscp << 6,
-            high,
-            low,
-            long,
-            short,
-            next,
-            self.hop_limit,
-        ];
+        let sum = checksum(&header);
+        header[10..12].copy_from_slice(&sum.to_be_bytes());
+        header
+    }
 
-        [&start[..], &from, &to, &extension, &body].concat()
+    /// With the extension header, if it has one.
+    fn ipv6_header(&self, flow_label: u16, protocol: u8, body_length: u16) -> Vec<u8> {
+        let (next_header, extension) = match self.extension {
+            Some((number, kind)) => (number, vec![protocol, 0, kind, 0, 0, 0, 0, 0]),
+            None => (protocol, Vec::new()),
+        };
+
+        let mut header = vec![0x60 | self.dscp >> 2, self.dscp << 6];
+        header.extend(flow_label.to_be_bytes());
+        header.extend((body_length + extension.len() as u16).to_be_bytes());
+        header.extend([next_header, self.hop_limit]);
+        header.extend(octets(self.from));
+        header.extend(octets(self.to));
+        header.extend(extension);
+        header
     }
 
     fn transport(&self) -> Vec<u8> {
@@ -243,26 +233,12 @@ impl Probe {
                     .unwrap_or_default();
 
                 let words = 5 + option.len() as u8 / 4;
-                let rest = [
-                    0,
-                    0,
-                    0,
-                    1,
-                    0,
-                    0,
-                    0,
-                    1,
-                    words << 4,
-                    self.flags.unwrap_or(usual),
-                    0xff,
-                    0xff,
-                    0,
-                    0,
-                    0,
-                    0,
-                ];
+                let flags = self.flags.unwrap_or(usual);
+                let sequence_numbers = [0, 0, 0, 1, 0, 0, 0, 1];
+                // The header's length, the flags, the window, the checksum and the urgent pointer.
+                let rest = [words << 4, flags, 0xff, 0xff, 0, 0, 0, 0];
 
-                [&sport[..], &port, &rest, &option].concat()
+                [&sport[..], &port, &sequence_numbers, &rest, &option].concat()
             }
             ICMPV4 | ICMPV6 => [&port[..], &[0, 0], &sport, &[0; 26]].concat(),
             _ => [&sport[..], &port, &[0; 28]].concat(),

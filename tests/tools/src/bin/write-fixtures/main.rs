@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::{env, fs};
 
 use lab::released::{answers, fixtures, site, use_released};
-use lab::{Admin, Agent, Daemon, Fleet, Privilege, enter_sandbox, eventually};
+use lab::{Admin, Agent, Fleet, Privilege, enter_sandbox, eventually};
 use serde_json::{Map, Value};
 
 /// Nothing may expire or be swept before the CA does, which is after 30 years.
@@ -72,10 +72,10 @@ fn main() {
     history::run_y(&fleet, &bob);
     history::edit_policy(&fleet);
 
-    stop(&mut fleet.smc.daemon);
+    fleet.smc.stop();
     fill_spool(&fleet, &web1);
-    stop(&mut web1.daemon);
-    stop(&mut db1.daemon);
+    web1.stop();
+    db1.stop();
 
     // With the agents stopped, the answers, the backup and the database all hold the same.
     fleet.smc.start();
@@ -85,13 +85,9 @@ fn main() {
         .smc
         .cli(&["backup", &Fleet::path("smc.bak").to_string_lossy()])
         .ok();
-    stop(&mut fleet.smc.daemon);
+    fleet.smc.stop();
 
     fixtures::save(&SAVED, &folder);
-}
-
-fn stop(daemon: &mut Option<Daemon>) {
-    daemon.take().expect("it runs").stop();
 }
 
 /// Has `web1` drop packets, and waits until it has their events on disk.
