@@ -6,17 +6,17 @@ use ruleset::{Config, Folder, Host, Resolved, RuleSet};
 use serde_json::json;
 use space::{ContainerSpec, Entry, Space, Timeout};
 
-/// Takes a configuration as far towards the kernel as it will go.
+/// Parses, resolves and compiles a configuration, as far as it is valid.
 pub fn compile(folder: &Folder) -> Option<Resolved> {
     let resolved = Config::parse(folder).and_then(|config| config.resolve(config.inventory()));
     let resolved = match resolved {
-Ok(resolved) => resolved,
-Err(errors) => {
-// Printing the errors must not panic either.
-black_box(errors.to_string());
-return None;
-}
-};
+        Ok(resolved) => resolved,
+        Err(errors) => {
+            // Printing the errors must not panic either.
+            black_box(errors.to_string());
+            return None;
+        }
+    };
 
     for firewall in resolved.firewalls.values() {
         let sent = serde_json::to_string(&*firewall.rules).unwrap();

@@ -4,7 +4,7 @@
 use ruleset::Folder;
 use ruleset::import::{Dump, Machine, import};
 
-/// Has no other files, and no kernel.
+/// A machine with no files to include and no kernel.
 struct EmptyMachine;
 
 impl Machine for EmptyMachine {

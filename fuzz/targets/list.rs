@@ -17,10 +17,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     };
 
     let Some(resolved) = fuzz::compile(&folder) else {
-return;
-};
+        return;
+    };
 
-for list in resolved.lists.values() {
+    for list in resolved.lists.values() {
         let sent = serde_json::to_string(&**list).unwrap();
         assert_eq!(
             serde_json::from_str::<AddressList>(&sent).unwrap().digest(),

@@ -14,7 +14,7 @@ use ruleset::{Config, Folder, Host, Installed, Program, USER_NAMESPACE_BATCH, co
 const SWITCHES: usize = 60;
 const MAX_PACKETS: usize = 5_000_000;
 
-/// Counts what comes to the table under test, and what it lets through.
+/// A table that counts what comes to the table under test, and what that lets through.
 const OBSERVER: &str = "table inet witness {
     counter came {}
     counter allowed {}
@@ -53,7 +53,8 @@ fn program(settings: &str, rules: &str, listed: &str) -> Program {
     .unwrap()
 }
 
-/// Whichever way `test` goes wrong, it decides one of the two ports wrongly.
+/// Rules in which a wrong result of `matches`, either way, gives one of the two ports the wrong
+/// verdict.
 fn decided_by(matches: &str) -> String {
     format!(
         "{{ {matches}, service = 'udp/5000', action = 'accept' }},

@@ -12,7 +12,8 @@ service = [\"tcp/80\"]   # plain, for now
 action  = \"accept\"
 ";
 
-/// The modes that the UI sets, and whether the shell has line editing and echo again.
+/// Asserts that the modes that the UI sets are off, and that the shell has line editing and echo
+/// again.
 #[track_caller]
 fn assert_restored(terminal: &Tmux) {
     eventually("the screen is restored", || {

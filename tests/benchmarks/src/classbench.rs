@@ -9,6 +9,7 @@ use ipnet::Ipv4Net;
 
 const ANY_PORT: RangeInclusive<u16> = 0..=65_535;
 
+/// A firewall rule on the five fields that ClassBench has.
 #[derive(Clone)]
 pub struct Rule {
     pub from: Ipv4Net,
@@ -16,7 +17,7 @@ pub struct Rule {
     pub sport: RangeInclusive<u16>,
     pub port: RangeInclusive<u16>,
     pub protocol: Option<u8>,
-    /// ClassBench has no verdicts, so this is drawn from a seed.
+    /// Whether it accepts or drops. ClassBench has no verdicts, so this is drawn from a seed.
     pub accepts: bool,
 }
 
@@ -163,11 +164,12 @@ fn generate(size: usize, kind: Kind) -> Vec<Rule> {
 }
 
 impl Rule {
+    /// Its verdict, as nft and a configuration both spell it.
     pub fn action(&self) -> &'static str {
         if self.accepts { "accept" } else { "drop" }
     }
 
-    /// The source ports and the destination ports as text, where the rule tests them.
+    /// The source ports and the destination ports as text, or `None` where any port matches.
     pub fn ports(&self) -> [Option<String>; 2] {
         [&self.sport, &self.port].map(|ports| match (ports.start(), ports.end()) {
             _ if *ports == ANY_PORT => None,

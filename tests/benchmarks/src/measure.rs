@@ -1,9 +1,9 @@
-//! What the benchmarks share: timing, and one way to print a figure beside its baseline.
+//! Timing, and one way to print a figure beside its baseline.
 
 use std::thread;
 use std::time::{Duration, Instant};
 
-/// Does `work` for each item, for so many at once.
+/// Does `work` for each item, on at most `at_once` threads.
 pub fn in_parallel<T: Sync>(items: &[T], at_once: usize, work: impl Fn(&T) + Sync) {
     thread::scope(|scope| {
         for share in items.chunks(items.len().div_ceil(at_once)) {
@@ -24,15 +24,15 @@ pub fn timed<T>(work: impl FnOnce() -> T) -> (Duration, T) {
     (start.elapsed(), result)
 }
 
-/// The median of so many measurements.
+/// The median of `runs` measurements.
 pub fn median(runs: usize, mut measure: impl FnMut() -> Duration) -> Duration {
     let mut times: Vec<Duration> = (0..runs).map(|_| measure()).collect();
     times.sort();
     times[runs / 2]
 }
 
-/// Of so many measurements of a time and its baseline together, the one with the median ratio.
-/// A shared machine changes speed from minute to minute, and this way both see the same.
+/// Measures a time together with its baseline, and returns the pair with the median ratio. A shared
+/// machine changes speed from minute to minute, and this way that affects both alike.
 pub fn median_pair(runs: usize, mut measure: impl FnMut() -> [Duration; 2]) -> [Duration; 2] {
     let ratio = |[time, baseline]: &[Duration; 2]| time.div_duration_f64(*baseline);
     let mut pairs: Vec<[Duration; 2]> = (0..runs).map(|_| measure()).collect();

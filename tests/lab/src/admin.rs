@@ -1,4 +1,4 @@
-//! Someone who uses `admin-tui`.
+//! A user of `admin-tui`.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -8,13 +8,16 @@ use serde_json::Value;
 
 use crate::{CommandResult, Daemon, Fleet, Smc, eventually, program, run};
 
+/// A user of `admin-tui`, with a saved login and a configuration folder of their own.
 pub struct Admin {
+    /// Their user name at the SMC.
     pub name: String,
-    /// Their `XDG_CONFIG_HOME`.
+    /// Their `XDG_CONFIG_HOME`, where their login is saved.
     pub home: PathBuf,
 }
 
 impl Admin {
+    /// Someone who has not logged in. [`Fleet::user`] also makes their account and logs them in.
     pub fn new(name: &str) -> Self {
         Self {
             name: name.to_owned(),
@@ -22,12 +25,14 @@ impl Admin {
         }
     }
 
+    /// An `admin-tui` command that uses their saved login.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(program("admin-tui"));
         command.args(arguments).env("XDG_CONFIG_HOME", &self.home);
         command
     }
 
+    /// Runs `admin-tui` to its end.
     pub fn cli(&self, arguments: &[&str]) -> CommandResult {
         run(&mut self.command(arguments), "")
     }
@@ -37,6 +42,7 @@ impl Admin {
         Daemon::start(&mut self.command(arguments), Fleet::path(log))
     }
 
+    /// Logs in with a password, and saves the login if that succeeds.
     pub fn log_in(&self, smc: &Smc, password: &str) -> CommandResult {
         let mut login = self.command(&["login", &smc.address, "--ca", &smc.ca()]);
         login.args(["--user", &self.name, "--password-stdin"]);
@@ -44,7 +50,7 @@ impl Admin {
         run(&mut login, password)
     }
 
-    /// The client layer in this process, with their saved login.
+    /// A client in this process that uses their saved login.
     pub fn client(&self) -> Client {
         let saved =
             text::read(&self.home.join("spacewall/profiles.toml")).expect("read the profiles");
@@ -74,7 +80,7 @@ impl Admin {
         self.cli(&["deploy", "--yes"]).ok()
     }
 
-    /// The firewall's object in `firewalls --json`.
+    /// The firewall's object in `firewalls --json`, or null if it is not listed.
     pub fn firewall(&self, id: &str) -> Value {
         let all = self.cli(&["firewalls", "--json"]).json();
         all.as_array()
@@ -92,6 +98,7 @@ impl Admin {
         });
     }
 
+    /// The events that `admin-tui events` prints with these options.
     pub fn events(&self, options: &[&str]) -> Vec<Value> {
         let lines = run(self.command(&["events", "--json"]).args(options), "").ok();
         lines
@@ -100,7 +107,7 @@ impl Admin {
             .collect()
     }
 
-    /// Waits for an event.
+    /// Waits until [`Admin::events`] has a wanted one, and returns it.
     #[track_caller]
     pub fn await_event(&self, options: &[&str], is_wanted: impl Fn(&Value) -> bool) -> Value {
         let mut found = None;

@@ -9,10 +9,15 @@ use space::net::{Certified, Dialer, Link};
 
 use crate::{CommandResult, Daemon, Fleet, Host, Smc, program, run};
 
+/// A host's `firewall-agent`: its folder, and its process while it runs.
 pub struct Agent {
+    /// The firewall's name.
     pub id: String,
+    /// The host that it protects.
     pub host: Host,
+    /// Its `--dir`.
     pub directory: PathBuf,
+    /// The running `firewall-agent run`, if any.
     pub daemon: Option<Daemon>,
 }
 
@@ -26,6 +31,7 @@ impl Agent {
         }
     }
 
+    /// A `firewall-agent` command on its host, with its folder.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = self.host.netns.command(program("firewall-agent"));
         // The first folder holds the wrapper that `before_nft` makes.
@@ -50,10 +56,12 @@ impl Agent {
         command
     }
 
+    /// Runs `firewall-agent` to its end.
     pub fn cli(&self, arguments: &[&str]) -> CommandResult {
         run(&mut self.command(arguments), "")
     }
 
+    /// Runs `firewall-agent enroll` with this join token.
     pub fn enrol(&self, token: &str, options: &[&str]) -> CommandResult {
         run(
             self.command(&["enroll", "--token-file", "-"]).args(options),
@@ -61,13 +69,14 @@ impl Agent {
         )
     }
 
-    /// Adds to `agent.toml`.
+    /// Appends lines to `agent.toml`. They take effect at the next start.
     pub fn configure(&self, settings: &str) {
         let path = self.directory.join("agent.toml");
         let existing = fs::read_to_string(&path).expect("read agent.toml");
         fs::write(&path, existing + settings + "\n").expect("write agent.toml");
     }
 
+    /// Starts the agent, after killing any that runs. It does not wait for a connection.
     pub fn start(&mut self) {
         self.kill();
         self.daemon = Some(Daemon::start(
@@ -76,7 +85,7 @@ impl Agent {
         ));
     }
 
-    /// As `kill -9`.
+    /// Ends the agent as `kill -9` does.
     pub fn kill(&mut self) {
         self.daemon = None;
     }
@@ -87,11 +96,12 @@ impl Agent {
         self.daemon.take().expect("the agent runs").stop();
     }
 
+    /// The running `firewall-agent run`.
     pub fn process(&self) -> &Daemon {
         self.daemon.as_ref().expect("the agent runs")
     }
 
-    /// Connects with the firewall's own key, as whoever has captured the host could.
+    /// Connects to the SMC with the firewall's own key, as someone who broke into the host could.
     pub async fn impersonate(&self, smc: &Smc) -> space::Result<Link> {
         let identity = fs::read(self.directory.join("identity.json")).expect("read the identity");
         let identity: serde_json::Value = serde_json::from_slice(&identity).expect("parse it");
@@ -104,7 +114,9 @@ impl Agent {
         dialer.connect(&[address], None).await
     }
 
-    /// Has these shell commands run before each `nft` that the agent starts.
+    /// Runs this shell script before each `nft` that the agent starts, with nft's arguments.
+    ///
+    /// A script can delay nft, or `exit` to take its place.
     pub fn before_nft(&self, script: &str) {
         let path = Fleet::file(
             &format!("{}.bin/nft.new", self.id),

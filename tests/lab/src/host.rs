@@ -8,24 +8,31 @@ use std::time::Duration;
 
 use crate::{Netns, succeed};
 
-/// Long enough for a busy machine, and short of TCP's first retransmission.
+/// How long a connection may take to open: enough for a busy machine, and less than the time to
+/// TCP's first retransmission.
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(700);
 
 /// How long a packet may take before it counts as lost.
 const LOSS_TIMEOUT: Duration = Duration::from_millis(800);
 
-/// A bridge in the sandbox's own namespace, which is also where admins sit.
+/// The bridge that joins the hosts. It is in the sandbox's own namespace, where admins' commands
+/// run.
 pub struct Network(());
 
+/// A machine on the lab's network.
 #[derive(Clone, Debug)]
 pub struct Host {
+    /// Its network namespace, in which its interface is `eth0`.
     pub netns: Netns,
+    /// Its IPv4 address.
     pub v4: IpAddr,
+    /// Its IPv6 address. A [guest](Host::guest) has the unspecified one.
     pub v6: IpAddr,
     number: u16,
 }
 
 impl Network {
+    /// Makes the bridge, with 10.7.255.254 and fd07::fffe as the sandbox's own addresses.
     pub fn start() -> Self {
         assert!(
             crate::sandbox::is_inside(),
@@ -41,7 +48,7 @@ impl Network {
         Self(())
     }
 
-    /// Host number `0x0102` has the addresses 10.7.1.2 and fd07::102.
+    /// Adds a host. Number `0x0102` has the addresses 10.7.1.2 and fd07::102.
     pub fn host(&self, name: &str, number: u16) -> Host {
         let netns = Netns::new(name);
         let [high, low] = number.to_be_bytes();
@@ -77,8 +84,8 @@ impl Host {
         ip(&format!("link set port{} master lab", self.number));
     }
 
-    /// A host on one of this host's bridges, with an `address` such as `10.50.0.2/24`. This host
-    /// forwards from now on.
+    /// Adds a container or virtual machine on one of this host's bridges, with an `address` such as
+    /// `10.50.0.2/24`. This host forwards from now on.
     pub fn guest(&self, name: &str, bridge: &str, address: &str, router: &str) -> Self {
         let netns = Netns::new(name);
         self.netns.sysctl("net/ipv4/ip_forward", "1");
@@ -102,6 +109,7 @@ impl Host {
         }
     }
 
+    /// Listens on a TCP port, in both families.
     pub fn listen(&self, port: u16) -> TcpListener {
         self.netns
             .enter(|| TcpListener::bind((Ipv6Addr::UNSPECIFIED, port)))
@@ -118,6 +126,7 @@ impl Host {
         });
     }
 
+    /// Opens a TCP connection from this host. `None` means that it was refused or timed out.
     pub fn connect(&self, address: IpAddr, port: u16) -> Option<TcpStream> {
         let stream = self
             .netns
@@ -130,18 +139,19 @@ impl Host {
         Some(stream)
     }
 
-    /// Whether a TCP connection opens. It tries twice, since the first may wait for a neighbour.
+    /// Whether a TCP connection opens. It tries twice, since address resolution may delay the first.
     pub fn reaches(&self, address: IpAddr, port: u16) -> bool {
         (0..2).any(|_| self.connect(address, port).is_some())
     }
 
+    /// Binds a UDP socket to its IPv4 address. Port 0 picks a free one.
     pub fn udp(&self, port: u16) -> UdpSocket {
         self.netns
             .enter(|| UdpSocket::bind((self.v4, port)))
             .expect("bind")
     }
 
-    /// One UDP packet to each port.
+    /// Sends one UDP packet to each port.
     pub fn probe(&self, address: IpAddr, ports: impl IntoIterator<Item = u16>) {
         let socket = self.udp(0);
         for port in ports {

@@ -1,6 +1,21 @@
-//! A network lab in namespaces, for the scenarios, the benchmarks and the demo.
+//! Runs the real programs on a network of namespaces, for the scenarios, benchmarks and demo.
 //!
-//! Helpers here panic on failure, with the command's own words: that is how a scenario fails.
+//! A scenario runs inside [`sandboxed`], starts a [`Fleet`], and checks it with real packets:
+//!
+//! ```no_run
+//! lab::sandboxed(|| {
+//!     let mut fleet = lab::Fleet::start();
+//!     let web = fleet.firewall("web", "X");
+//!     let admin = fleet.senior("ada", "X");
+//!     web.host.serve(80);
+//!
+//!     admin.deploy("[[firewall.web.rule]]\nservice = 'tcp/80'\naction = 'accept'");
+//!     assert!(fleet.client.reaches(web.host.v4, 80));
+//! });
+//! ```
+//!
+//! Everything here panics on failure, with what the failed command printed. That fails the scenario.
+#![warn(missing_docs)]
 
 mod admin;
 mod agent;

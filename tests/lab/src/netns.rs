@@ -1,4 +1,4 @@
-//! One host of the lab: a network namespace.
+//! Network namespaces, and commands that run in them.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -35,6 +35,7 @@ impl Netns {
         netns
     }
 
+    /// Its name for `ip netns`.
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -48,12 +49,12 @@ impl Netns {
         command
     }
 
-    /// Runs `ip` commands, one a line.
+    /// Runs `ip` commands, one a line, and returns what they printed.
     pub fn ip(&self, lines: &str) -> String {
         succeed(self.command("ip").args(["-batch", "-"]), lines)
     }
 
-    /// Runs an nft script.
+    /// Runs an nft script, and returns what it printed.
     pub fn nft(&self, script: &str) -> String {
         succeed(self.command("nft").args(["-f", "-"]), script)
     }
@@ -86,6 +87,7 @@ impl Netns {
         Installed::unknown(&listing)
     }
 
+    /// Sets a kernel parameter, given as a path under `/proc/sys`.
     pub fn sysctl(&self, path: &str, value: &str) {
         self.enter(|| fs::write(format!("/proc/sys/{path}"), value))
             .expect("set a sysctl");

@@ -1,4 +1,4 @@
-//! The product's processes, in the foreground and in the background.
+//! Running programs in the foreground and in the background, and waiting for their effects.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -11,16 +11,20 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 
+/// How long [`eventually`] waits.
 const WAIT_LIMIT: Duration = Duration::from_secs(90);
 
 /// How much of the end of each daemon's log a failing scenario shows.
 const SHOWN_LOG_BYTES: usize = 3000;
 
-/// A command that has ended.
+/// The exit status and the output of a command.
 #[derive(Debug)]
 pub struct CommandResult {
+    /// Its exit status, or -1 if a signal ended it.
     pub status: i32,
+    /// Its standard output.
     pub stdout: String,
+    /// Its standard error.
     pub stderr: String,
 }
 
@@ -54,6 +58,7 @@ pub fn succeed(command: &mut Command, input: &str) -> String {
     String::from_utf8_lossy(&output.stdout).into_owned()
 }
 
+/// As [`output`], with a result that has assertions.
 pub fn run(command: &mut Command, input: &str) -> CommandResult {
     let output = output(command, input);
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
@@ -65,19 +70,20 @@ pub fn run(command: &mut Command, input: &str) -> CommandResult {
 }
 
 impl CommandResult {
-    /// It must have succeeded. Returns what it printed.
+    /// Asserts that it succeeded, and returns its standard output.
     #[track_caller]
     pub fn ok(self) -> String {
         assert_eq!(self.status, 0, "{}{}", self.stdout, self.stderr);
         self.stdout
     }
 
+    /// Asserts that it succeeded, and parses its standard output.
     #[track_caller]
     pub fn json(self) -> Value {
         serde_json::from_str(&self.ok()).expect("JSON on standard output")
     }
 
-    /// It must have ended with this status, and said these words.
+    /// Asserts that it ended with this status, and printed these words on either stream.
     #[track_caller]
     pub fn fails(self, status: i32, words: &str) -> Self {
         assert!(
@@ -88,7 +94,7 @@ impl CommandResult {
     }
 }
 
-/// Waits until something holds.
+/// Polls until `holds` returns true, and panics after 90 seconds. `what` says what is awaited.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
@@ -111,6 +117,7 @@ pub struct Daemon {
 }
 
 impl Daemon {
+    /// Starts a command, and appends all that it prints to `log`.
     pub fn start(command: &mut Command, log: PathBuf) -> Self {
         let file = || {
             File::options()
@@ -130,14 +137,17 @@ impl Daemon {
         Self { child, log }
     }
 
+    /// Its process id.
     pub fn id(&self) -> u32 {
         self.child.id()
     }
 
+    /// All that its log holds, including what earlier processes wrote there.
     pub fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap_or_default()
     }
 
+    /// Sends it a signal.
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.id() as i32), signal).expect("signal a daemon");
     }
@@ -150,7 +160,7 @@ impl Daemon {
         self.child.wait().expect("wait").code().unwrap_or(-1)
     }
 
-    /// SIGTERM, which must end it cleanly.
+    /// Sends SIGTERM, and asserts that it ends with status 0.
     pub fn stop(mut self) {
         self.signal(Signal::SIGTERM);
         assert_eq!(self.wait(), 0, "{}", self.log());
@@ -186,6 +196,7 @@ impl Daemon {
         Duration::from_millis(10 * ticks)
     }
 
+    /// How many file descriptors it has open.
     pub fn descriptors(&self) -> usize {
         fs::read_dir(format!("/proc/{}/fd", self.id()))
             .expect("list a process's descriptors")

@@ -1,14 +1,16 @@
-//! Finds the product's binaries.
+//! Finds the built programs.
 
 use std::collections::BTreeMap;
 use std::env;
 use std::path::PathBuf;
 use std::sync::Mutex;
 
-/// Programs that run in place of the built ones. Each scenario is a process, so it has its own.
+/// Programs that run in place of the built ones. Each scenario is a process, so none sees
+/// another's.
 static SUBSTITUTES: Mutex<BTreeMap<String, PathBuf>> = Mutex::new(BTreeMap::new());
 
-/// The path of `smc`, `firewall-agent` or `admin-tui`, as built beside the running test or tool.
+/// The path of one of the workspace's programs, such as `smc`, as built beside the running test or
+/// tool. `cargo test` does not rebuild it: `make test` does.
 pub fn program(name: &str) -> PathBuf {
     if let Some(path) = SUBSTITUTES.lock().expect("lock the substitutes").get(name) {
         return path.clone();

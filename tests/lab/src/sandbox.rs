@@ -7,15 +7,17 @@ use std::{env, thread};
 
 use nix::mount::{MsFlags, mount};
 
+/// A scenario that takes longer counts as hung.
 const SCENARIO_TIMEOUT: Duration = Duration::from_secs(420);
+/// The environment variable that marks a process as started in a sandbox.
 const INSIDE_VARIABLE: &str = "SPACEWALL_SANDBOX";
 
-/// Who the sandbox's root is.
+/// Which root the sandbox runs as.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Privilege {
-    /// Root of a user namespace, whoever runs it. This is the stricter place for `nft`.
+    /// The root of a new user namespace. `nft` is more restricted there.
     User,
-    /// The machine's root where we are that, as in production; otherwise as `User`.
+    /// The machine's root, as in production, if the caller is root. Otherwise the same as `User`.
     Native,
 }
 
@@ -61,6 +63,7 @@ pub fn enter_sandbox(privilege: Privilege) {
     process::exit(status.code().unwrap_or(1));
 }
 
+/// A command that starts this program again in new namespaces.
 fn relaunch(privilege: Privilege) -> Command {
     let unshare = || {
         let mut command = Command::new("unshare");

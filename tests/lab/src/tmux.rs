@@ -1,16 +1,17 @@
-//! A real terminal: a tmux server of its own, with a shell in its one pane.
+//! Drives `admin-tui` in a real terminal.
 
 use std::path::PathBuf;
 use std::process::Command;
 
 use crate::{Admin, Fleet, eventually, program, succeed};
 
+/// A tmux server of its own, with a shell in its one pane. A failing scenario shows its screen.
 pub struct Tmux {
     socket: PathBuf,
 }
 
 impl Tmux {
-    /// The shell has this admin's profiles, and `admin-tui` on its path.
+    /// Starts a shell that has this admin's saved login, and `admin-tui` on its path.
     pub fn start(admin: &Admin, (width, height): (u16, u16)) -> Self {
         let tmux = Self {
             socket: Fleet::path(&format!("tmux-{:x}", fastrand::u32(..))),
@@ -67,6 +68,7 @@ impl Tmux {
         command
     }
 
+    /// Runs a tmux command, and returns what it printed.
     pub fn run(&self, arguments: &[&str]) -> String {
         succeed(&mut self.command(arguments), "")
     }
@@ -77,17 +79,19 @@ impl Tmux {
         self
     }
 
+    /// The text on the screen.
     pub fn screen(&self) -> String {
         self.run(&["capture-pane", "-p"])
     }
 
-    /// Expands a format such as `#{alternate_on}`.
+    /// Expands a tmux format such as `#{alternate_on}`.
     pub fn expand(&self, format: &str) -> String {
         self.run(&["display-message", "-p", format])
             .trim()
             .to_owned()
     }
 
+    /// Waits until the screen shows this text.
     #[track_caller]
     pub fn await_text(&self, text: &str) -> &Self {
         eventually(&format!("the screen shows `{text}`"), || {

@@ -24,17 +24,24 @@ const EXAMPLES: [(&str, &str); 4] = [
     ),
 ];
 
-/// X owns FW24 and FW42, and Y owns FW11. Nothing is pushed yet.
+/// The paper's two organisations: X owns FW24 and FW42, and Y owns FW11.
 pub struct UseCase {
+    /// The SMC and the network.
     pub fleet: Fleet,
+    /// X's first firewall.
     pub fw24: Agent,
+    /// X's second firewall.
     pub fw42: Agent,
+    /// Y's firewall.
     pub fw11: Agent,
+    /// X's senior admin, `seniorX`.
     pub senior_x: Admin,
+    /// Y's senior admin, `seniorY`.
     pub senior_y: Admin,
 }
 
 impl UseCase {
+    /// Starts the SMC and the three agents. Nothing is pushed yet.
     pub fn start() -> Self {
         let mut fleet = Fleet::with(Some(PAPER_POLICY), "");
         let fw24 = fleet.firewall("FW24", "X");
@@ -70,7 +77,8 @@ impl UseCase {
         deploy(&self.senior_x, "X")
     }
 
-    /// Has the client knock on the firewalls' ports for an hour, or until the lab ends.
+    /// Has the client connect to the firewalls and scan them, for an hour or more or until the lab
+    /// ends.
     pub fn make_traffic(&self) {
         const PORTS: [u16; 7] = [80, 80, 443, 23, 3389, 5432, 8080];
 

@@ -1,4 +1,4 @@
-//! An agent's folder.
+//! The current agent on a folder that a release wrote.
 
 use lab::released::answers::assert_kept;
 use lab::released::site::{

@@ -1,4 +1,4 @@
-//! The SMC's database and its backup.
+//! The current SMC on a database and a backup that a release wrote.
 
 use std::fs;
 use std::process::Command;

@@ -11,7 +11,7 @@ use nix::sys::signal::Signal;
 
 use crate::{accepting, one_host, open};
 
-/// What the last commit made of the connections.
+/// Waits for this many commits, and returns what the last one's event says about open connections.
 fn connections_report(admin: &Admin, commits: usize) -> String {
     let mut events = Vec::new();
     eventually("the commit is reported", || {

@@ -1,4 +1,4 @@
-//! What a host says of itself, who may read it, and how much it may say.
+//! The facts that a host reports, who may read them, and their quota.
 
 use std::process::Command;
 

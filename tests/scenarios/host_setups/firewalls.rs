@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::{accepting, await_facts, one_host, warnings};
 
-/// In the manner of ufw, with the extensions of iptables that it uses.
+/// Rules like those of an enabled ufw, with the iptables extensions that it uses.
 const ENABLED: &str = "*filter
 :INPUT DROP [0:0]
 :FORWARD DROP [0:0]

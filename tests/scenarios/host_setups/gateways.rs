@@ -1,4 +1,4 @@
-//! A managed gateway on others' way to the SMC.
+//! A managed gateway through which other hosts and admins reach the SMC.
 
 use lab::{Admin, Agent, Daemon, Fleet, Host, eventually, run, sandboxed};
 

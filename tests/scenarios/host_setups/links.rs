@@ -1,4 +1,4 @@
-//! What a link needs in order to carry accepted traffic.
+//! Multicast, neighbour discovery and bridges: what accepted traffic needs in order to flow.
 
 use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 use std::process::Command;

@@ -1,4 +1,4 @@
-//! The lock-out guards, as the host changes and when it is in a bad way.
+//! The lock-out guards, as the host changes, is misconfigured or is overloaded.
 
 use std::fs;
 use std::net::UdpSocket;
@@ -20,7 +20,8 @@ fn with_failsafe(fleet: &mut Fleet) -> Agent {
     agent
 }
 
-/// A listener by sshd's name. Installing the real one would start it on the machine itself.
+/// Starts a listener whose process is called `sshd`. Installing the real one would start it on the
+/// machine itself.
 fn start_sshd(host: &Host, port: u16) -> Daemon {
     let program = Fleet::path("sshd");
     if !program.exists() {

@@ -51,7 +51,7 @@ fn warnings(admin: &Admin, configuration: &str) -> Vec<String> {
         .collect()
 }
 
-/// A connection's two ends: the client's and the server's.
+/// Opens a connection, and returns its two ends: the client's and the server's.
 fn open(client: &Host, server: &Host, port: u16) -> (TcpStream, TcpStream) {
     let listener = server.listen(port);
     let mut connected = None;

@@ -1,4 +1,4 @@
-//! Certificates that last seconds.
+//! Renewal and expiry, with certificates that last only seconds.
 
 use std::fs;
 

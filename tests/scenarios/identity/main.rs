@@ -1,4 +1,4 @@
-//! People, jobs and machines: how they get in, stay in and are shut out.
+//! How people, jobs and machines authenticate, renew their credentials and lose access.
 
 mod certificates;
 mod provider;
@@ -12,7 +12,7 @@ fn opening(port: u16) -> String {
     format!("[[firewall.FW24.rule]]\nname = 'open'\nservice = 'tcp/{port}'\naction = 'accept'\n")
 }
 
-/// A client that is blocked on the SMC, over a connection that is known to be open.
+/// Starts `events --follow`, and waits until it has received an event over its connection.
 fn follower(smc: &Smc, admin: &Admin) -> Daemon {
     let mark = format!("mark-{}", fastrand::u64(..));
     let follower = admin.spawn(&["events", "--follow"], &mark);

@@ -81,6 +81,7 @@ impl Provider {
     }
 
     /// Runs `admin-tui login` where it reaches the provider, and has the browser act on its page.
+    /// Returns the exit status and what it printed.
     pub fn log_in(
         &self,
         admin: &Admin,

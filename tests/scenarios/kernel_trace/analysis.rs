@@ -8,7 +8,8 @@ use ruleset::{Packet, Trace, Tracer, Verdict};
 use crate::generate::{Firewall, Generator, HOOKS, Loaded, Shape, now};
 use crate::seeds;
 
-/// Mostly small and dense, and now and then large enough for the index.
+/// A generator of mostly small, dense rule sets, and now and then of one large enough for the
+/// index.
 fn generator(seed: u64) -> Generator {
     let shape = if is_large(seed) {
         Shape {
@@ -72,7 +73,7 @@ fn without(firewall: &Firewall, names: &[&str]) -> Firewall {
     rest
 }
 
-/// Every example goes through JSON, as that of a command does.
+/// The packet after a round trip through JSON, which a command's examples also make.
 fn as_sent(packet: &Packet) -> Packet {
     serde_json::from_value(serde_json::to_value(packet).unwrap()).unwrap()
 }

@@ -11,14 +11,15 @@ use ruleset::{Config, Folder, Hook, Packet, Resolved, RuleSet, State, Trace};
 
 pub const HOOKS: [Hook; 3] = [Hook::Input, Hook::Forward, Hook::Output];
 
+/// How large and how varied a generated firewall is.
 #[derive(Clone, Copy)]
 pub struct Shape {
     pub rules: usize,
     /// How many addresses of each network, and how many ports, are in use.
     pub spread: u32,
-    /// One rule in this many is more than addresses, ports and a verdict.
+    /// One rule in this many has more than addresses, ports and a verdict.
     pub rarity: u32,
-    /// Limits, expiries and what else the lab cannot show.
+    /// Whether to add limits, expiries and other things whose effect the lab cannot observe.
     pub unobservable: bool,
 }
 

@@ -26,7 +26,8 @@ impl Harness {
         }
     }
 
-    /// Moves the kernel on to `firewall`, and compares.
+    /// Changes the kernel's rules to `firewall`, sends packets, and compares their verdicts with
+    /// `trace`.
     fn load_and_compare(
         &mut self,
         generator: &mut Generator,
@@ -224,7 +225,7 @@ fn crossing_rules_behind_shortcuts_and_guards_decide_as_trace_says() {
     });
 }
 
-/// The form that people read is the same program. A part of it fits in one batch.
+/// Asserts that the text and the JSON load the same program, for a part that fits in one batch.
 fn both_forms_load_alike(harness: &mut Harness, firewall: &Firewall) {
     let part = Firewall {
         rules: firewall.rules[..170].to_vec(),

@@ -7,6 +7,7 @@ mod generate;
 mod kernel;
 mod network;
 
+/// The seeds to run: `usual` of them, unless `SEEDS` gives another number.
 fn seeds(usual: u64) -> std::ops::Range<u64> {
     0..std::env::var("SEEDS").map_or(usual, |count| count.parse().unwrap())
 }

@@ -1,3 +1,5 @@
+//! `smc backup` and `smc restore`.
+
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 

@@ -1,3 +1,5 @@
+//! Join tokens, and registering, removing and handing over a firewall.
+
 use lab::{Fleet, sandboxed};
 use serde_json::json;
 

@@ -31,7 +31,7 @@ fn web_host(fleet: &mut Fleet, id: &str) -> Agent {
     agent
 }
 
-/// Of the two ports, packets get to this one and not to the other.
+/// Asserts that of the ports 80 and 81, only this one can be reached.
 #[track_caller]
 fn assert_only_open(fleet: &Fleet, agent: &Agent, port: u16) {
     assert!(

@@ -22,7 +22,8 @@ struct Cluster {
 }
 
 impl Cluster {
-    /// The fleet is enrolled and closed off under SQLite, before there is a second node.
+    /// Enrols and locks down a fleet under SQLite, then moves it to PostgreSQL and adds a second
+    /// node.
     fn grow() -> Self {
         let mut fleet = Fleet::start();
         let agents = BOTH.map(|id| web_host(&mut fleet, id));
@@ -111,7 +112,8 @@ impl Cluster {
         assert!(since.elapsed() < TAKEOVER);
     }
 
-    /// Every host runs the old rules, the push is still there, and it can be deployed.
+    /// Asserts that every host runs the old rules, and that the push is still there and can be
+    /// deployed.
     fn assert_aborted(&self, mut deploy: Daemon) {
         assert_eq!(deploy.wait(), 1, "{}", deploy.log());
         assert!(

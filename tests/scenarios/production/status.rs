@@ -1,8 +1,10 @@
+//! The problems that `firewall-agent status` diagnoses.
+
 use lab::{Agent, Fleet, program, run, sandboxed};
 
 use crate::{opening, web_host};
 
-/// What `status` finds when it is run by the program `under`.
+/// The troubles that `status` reports when the command `under` runs it.
 fn troubles(agent: &Agent, under: &[&str]) -> String {
     let mut command = agent.host.netns.command("env");
     command

@@ -1,4 +1,4 @@
-//! What a later release stores or speaks is refused, and left as it is.
+//! A later release's files and protocol are refused, and the files are left unchanged.
 
 use std::fs;
 use std::path::Path;

@@ -1,3 +1,5 @@
+//! Workers: processes that answer requests for the SMC from other machines.
+
 use lab::{Daemon, Fleet, Smc, eventually, run, sandboxed};
 
 use crate::{assert_only_open, opening, web_host};

@@ -21,8 +21,8 @@ enum Step {
     Decide,
 }
 
-/// Has a fault strike while B is held in each step in turn. Both hosts must end on the one recorded
-/// outcome, and have rules throughout.
+/// Injects a fault while B is held in each step in turn. Both hosts must end on the one recorded
+/// outcome, and have rules throughout. The fault's last argument releases B.
 fn in_each_step(inject_fault: impl Fn(&mut Fleet, &mut Agent, &dyn Fn())) {
     let mut fleet = Fleet::with(None, "[deployment]\nrevert_after = \"8s\"\n");
     let (a, mut b, senior) = deployed_pair(&mut fleet);

@@ -1,4 +1,4 @@
-//! What keeps a host reachable and its rules as they should be, beside other programs and across boots.
+//! What keeps a host reachable and its rules intact, beside other programs and across boots.
 
 use std::fs;
 use std::process::Command;

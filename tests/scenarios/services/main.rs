@@ -1,4 +1,5 @@
-//! Scenarios with the real programs, real sockets and real packets. Each has a lab of its own.
+//! The paper's three services (configuration, deployment and monitoring), with their faults and
+//! their security. Each scenario has a lab of its own.
 #![cfg(test)]
 
 mod audit;

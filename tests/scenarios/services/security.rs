@@ -1,4 +1,4 @@
-//! What a captured firewall, a forged credential and an impostor get: nothing.
+//! A captured firewall, a forged credential and an impostor SMC gain nothing.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;

@@ -1,10 +1,10 @@
 //! One access decision in the space and in Cedar, under a rule for each organisation.
 
+#[path = "../../src/bin/bench-space/decisions.rs"]
+mod decisions;
 #[expect(dead_code)]
 #[path = "../../src/measure.rs"]
 mod measure;
-#[path = "../../src/bin/bench-space/decisions.rs"]
-mod decisions;
 
 use std::time::{Duration, Instant};
 
@@ -69,12 +69,11 @@ impl Cedar {
         let authorizer = Authorizer::new();
         let start = Instant::now();
         for _ in 0..rounds {
-for (request, permitted) in &self.requests {
-let response = authorizer.is_authorized(request, &self.policies, &self.entities);
-assert_eq!(response.decision() == Decision::Allow, *permitted);
-}
-}
-
+            for (request, permitted) in &self.requests {
+                let response = authorizer.is_authorized(request, &self.policies, &self.entities);
+                assert_eq!(response.decision() == Decision::Allow, *permitted);
+            }
+        }
 
         start.elapsed() / rounds / self.requests.len() as u32
     }

@@ -13,7 +13,7 @@ use space::{Entry, Timeout};
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
-/// As an agent sends them.
+/// Events in one write, as many as an agent sends.
 const BATCH: usize = 250;
 const FIREWALLS: usize = 8;
 const FEW: usize = 10_000;
@@ -90,7 +90,7 @@ fn batch(source: &str) -> Vec<Event> {
     (0..BATCH).map(event).collect()
 }
 
-/// The events are made beforehand, here as for the baseline.
+/// Times writing `count` events as these agents. They are made beforehand, as for the baseline.
 async fn send(fleet: &Fleet, agents: &[Agent], count: usize) -> Duration {
     let mut senders = Vec::new();
     for agent in agents {
@@ -119,7 +119,8 @@ async fn send(fleet: &Fleet, agents: &[Agent], count: usize) -> Duration {
     start.elapsed()
 }
 
-/// The same events as JSON, with the same journal and syncing, a batch to a transaction.
+/// Times inserting such events as JSON, with the same journal and syncing, a batch to a
+/// transaction.
 fn time_bare_sqlite(count: usize) -> Duration {
     let batches: Vec<Vec<Event>> = (0..count / BATCH).map(|_| batch("fw0")).collect();
     let insert_all = || -> rusqlite::Result<()> {

@@ -118,7 +118,7 @@ fn rules(round: u16) -> impl Iterator<Item = (String, u16)> {
     (0..RULES).map(move |at| (format!("198.18.{at}.0/24"), 1000 + 200 * round + at))
 }
 
-/// From the command to the final commit, with the plan.
+/// Pushes this round's rules, and times `deploy` from its plan to the final commit.
 fn deploy(admin: &Admin, round: u16) -> Duration {
     let rules: String = rules(round)
         .map(|(from, port)| {
@@ -132,7 +132,8 @@ fn deploy(admin: &Admin, round: u16) -> Duration {
     timed(|| admin.cli(&["deploy", "--yes"]).ok()).0
 }
 
-/// The same rules for bare nft. Its table drops nothing, so that the agents stay connected.
+/// Writes the same rules as an nft script, and returns its path. Its table drops nothing, so that
+/// the agents stay connected.
 fn script(round: u16) -> String {
     let rules: String = rules(round)
         .map(|(from, port)| format!("ip saddr {from} tcp dport {port} accept\n"))
@@ -160,7 +161,7 @@ fn install_ansible() -> PathBuf {
     python::install(&environment, "ansible-core", "ansible-playbook")
 }
 
-/// Copy, then `nft -f`, over local connections: Ansible without the cost of SSH.
+/// Times a copy and then `nft -f`, over local connections: Ansible without the cost of SSH.
 fn time_ansible(ansible: &Path, agents: &[Agent], script: &str) -> Duration {
     let hosts: String = agents
         .iter()

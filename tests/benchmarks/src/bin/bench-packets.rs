@@ -12,7 +12,8 @@ use ruleset::{Config, Folder, Host, Installed, Program, Steps, USER_NAMESPACE_BA
 use serde_json::Value;
 use socket2::{Domain, Protocol, SockAddr, Socket, Type};
 
-/// Counts what is accepted, and drops it so that nothing answers and no packet is established.
+/// A table that counts what is accepted, and drops it so that nothing answers and no connection is
+/// established.
 const SINK: &str = "table inet sink {
     counter passed {}
     chain last { type filter hook input priority 1000; counter name passed drop; }
@@ -31,7 +32,8 @@ struct Packet {
     to: SockAddr,
 }
 
-/// A namespace in which every address is its own, so that no packet leaves its loopback.
+/// A namespace that holds the rules being timed. Every address is local to it, so no packet leaves
+/// its loopback.
 struct Target {
     host: Netns,
     socket: Socket,
@@ -133,7 +135,7 @@ fn workloads(rules: &[Rule]) -> [(&'static str, Vec<Packet>); 2] {
 }
 
 fn compile(rules: &[Rule]) -> Program {
-    // The packets travel on the loopback, which the built-in step would wave through.
+    // The packets travel on the loopback, which the built-in step `loopback` would accept.
     let source = "[firewall.fw]\nbuiltin = ['neighbours', 'established']\n".to_owned()
         + &to_toml(rules, "firewall.fw", "input");
     let folder = Folder::new([("main.toml", source)]).expect("name the file");
@@ -150,7 +152,7 @@ fn compile(rules: &[Rule]) -> Program {
     .expect("compile the rules")
 }
 
-/// A hundred rules take the place of a hundred others.
+/// Times replacing a hundred rules with a hundred others.
 fn load_hundred(compiled: &Target, list: &Target, rules: &[Rule]) {
     let versions: Vec<&[Rule]> = rules.chunks_exact(100).take(2).collect();
     let [first, second] = versions[..] else {
@@ -183,7 +185,7 @@ fn load_hundred(compiled: &Target, list: &Target, rules: &[Rule]) {
     );
 }
 
-/// The time per packet of each. They take turns, and the best of several rounds counts, since
+/// Each target's time for one packet. They take turns, and the best of several rounds counts, since
 /// other work on the machine only ever adds time.
 fn time_per_packet(targets: [&Target; 3], packets: &[Packet]) -> [Duration; 3] {
     let before = targets.map(Target::passed);
@@ -257,7 +259,7 @@ fn misses(rules: &[Rule]) -> Vec<Packet> {
         .collect()
 }
 
-/// The first packet of a connection, unless the kernel would not take it for one to itself.
+/// The first packet of a connection, or `None` if the kernel would not deliver it locally.
 fn packet(from: Ipv4Addr, to: Ipv4Addr, protocol: u8, [sport, port]: [u16; 2]) -> Option<Packet> {
     let is_unicast = |address: Ipv4Addr| (1..224).contains(&address.octets()[0]);
     if !is_unicast(from) || !is_unicast(to) || port == 0 {
@@ -312,7 +314,7 @@ impl Target {
         }
     }
 
-    /// Returns the number of batches.
+    /// Loads a program in place of the last, and returns the number of batches.
     fn load(&self, program: &Program) -> usize {
         self.host
             .nft("table inet spacewall\ndelete table inet spacewall");

@@ -48,7 +48,7 @@ impl Bench {
         self.frame(Message::Input(Input::Key(key.into())))
     }
 
-    /// The slowest of these keys.
+    /// Types the text, and returns the time of its slowest key.
     fn type_text(&mut self, text: &str) -> Duration {
         text.chars()
             .map(|key| self.press(KeyCode::Char(key)))
@@ -84,7 +84,8 @@ impl Bench {
     }
 }
 
-/// A frame waits for nothing, so this is how long it takes, less what other programs take from it.
+/// This thread's CPU time for `work`. A frame waits for nothing, so that is its duration on an idle
+/// machine.
 fn cpu_time<T>(work: impl FnOnce() -> T) -> Duration {
     let microseconds = || {
         // Brings the kernel's count up to date.

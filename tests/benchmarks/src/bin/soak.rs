@@ -10,9 +10,11 @@ use std::time::{Duration, Instant};
 use lab::{Admin, Agent, Daemon, Fleet, Privilege, enter_sandbox, eventually};
 
 const HOSTS: usize = 50;
-/// These are cut off at times, but never killed. They get the packets whose events are counted.
+/// How many agents are never killed, though they are cut off at times. Their dropped packets are
+/// counted.
 const SURVIVORS: usize = 25;
-/// So that these reach their bounds in the first half. The answers kept for retries take an hour.
+/// Settings with which history, audit records and events reach their limits in the first half. The
+/// answers kept for retries take an hour to reach theirs.
 const SHORT_RETENTION: &str =
     "[history]\nmax_kib = 512\n[audit]\nmax_age = '2m'\n[events]\nmax_age = '3m'\n";
 
@@ -135,7 +137,7 @@ struct Usage {
 struct Reported(HashMap<u64, u64>);
 
 impl Reported {
-    /// Returns the sum so far.
+    /// Notes the new events, and returns the sum of packets so far.
     fn catch_up(&mut self, admin: &Admin) -> u64 {
         for event in admin.events(&["--kind", "packet", "--rule", "discard"]) {
             let number = |field: &str| event[field].as_u64().expect("read an event");
@@ -153,7 +155,7 @@ fn configuration(round: u32) -> String {
     )
 }
 
-/// Measured once the fleet has settled on what was last pushed.
+/// Measures the processes, once the fleet has settled on what was last pushed.
 fn usage(fleet: &Fleet, agents: &[Agent], admin: &Admin) -> Usage {
     eventually("every host is in sync", || {
         admin.cli(&["deploy", "--yes"]);

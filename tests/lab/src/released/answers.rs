@@ -4,7 +4,8 @@ use serde_json::Value;
 
 use crate::CommandResult;
 
-/// The JSON that a successful command printed. A list is one array, or for `events` a line each.
+/// Parses the JSON that a successful command printed. The lines that `events` prints become one
+/// array.
 #[track_caller]
 pub fn parse(command: &str, result: CommandResult) -> Value {
     if command != "events" {

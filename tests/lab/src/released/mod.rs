@@ -8,7 +8,7 @@ use std::path::Path;
 
 use crate::program::substitute;
 
-/// Where `make released-programs` puts them.
+/// Where `make released-programs` puts the released programs.
 const PROGRAMS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../target/released/bin");
 
 /// From now on, this scenario starts the last release's build of these programs.

@@ -49,9 +49,9 @@ fd07::202
 
 /// The hosts that send packets to `web1`.
 pub struct Visitors {
-    /// The group lets it reach SSH.
+    /// May reach SSH, by the group's rule.
     pub office: Host,
-    /// In the list file.
+    /// Is in the block list's file.
     pub scanner: Host,
     /// Banned with no end.
     pub banned: Host,

@@ -1,4 +1,4 @@
-//! `check` and `diff` as whole commands. Arguments are ClassBench files.
+//! Times `check` and `diff` as whole commands. Arguments are ClassBench files.
 
 mod aerleon;
 
@@ -15,7 +15,7 @@ use ruleset::Folder;
 use serde_json::Value;
 use tempfile::TempDir;
 
-/// Aerleon's time grows with the square of this.
+/// The longest rule set that Aerleon gets. Its time grows with the square of the length.
 const AERLEON_MAX_RULES: usize = 2000;
 
 fn main() {
@@ -111,7 +111,7 @@ fn measure_fleets() {
     }
 }
 
-/// A group of 50 rules for all, and one of 50 for each role.
+/// A configuration for 1,000 hosts: a group of 50 rules for all, and one of 50 for each role.
 fn fleet(has_own_rule: bool, setting: &str) -> String {
     let mut source = String::from("addresses.bad.file = 'list.txt'\n");
     for host in 0..1000 {
@@ -205,7 +205,8 @@ fn run(command: &str, folders: &[&TempDir]) -> (Duration, String) {
     )
 }
 
-/// Of all children so far. Each has one thread, so on an idle machine this is how long they took.
+/// The CPU time of all child processes so far. Each has one thread, so on an idle machine this is
+/// also how long they took.
 fn processor_time() -> Duration {
     let usage = getrusage(UsageWho::RUSAGE_CHILDREN).expect("read the processor time");
     Duration::from_micros(

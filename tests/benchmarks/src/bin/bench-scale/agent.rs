@@ -17,6 +17,7 @@ use tokio::sync::Semaphore;
 
 const AGENT_POLICY: &str = include_str!("../../../../../policies/agent.policy");
 
+/// Authenticates every peer as the SMC.
 struct TrustEveryoneAsSmc;
 
 impl Aspect for TrustEveryoneAsSmc {

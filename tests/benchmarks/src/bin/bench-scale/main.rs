@@ -13,14 +13,14 @@ use protocol::gate::JoinToken;
 use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 
-/// These agents share two cores, where real ones have their own, so they take turns to enrol
-/// and to come back. Their proofs take none.
+/// Agents that may enrol or reconnect at once. They share two cores, where real ones have their
+/// own. The connections that prove new rules are not limited.
 const HANDSHAKES_AT_ONCE: usize = 64;
 const DEPLOYMENTS: usize = 5;
 const IDLE_TIME: Duration = Duration::from_secs(8);
 
-/// A real agent's heap is small. That of 10,000 in one process slows the system's allocator, which
-/// then takes cores from the SMC.
+/// The system's allocator is slow with the heap of 10,000 agents in one process, and would take
+/// cores from the SMC. A real agent's heap is small.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -14,7 +14,7 @@ const POLICY: &str = "
     RULE own SUBJECTS: [localAccess: delegation, DA.role: admin] RESOURCES: c
     SCOPE: label($DA.affiliation) EFFECT: PERMIT";
 
-/// Returns the handle of an administrator of the organisation `org0`.
+/// Makes a space with `count` entries, and returns the handle of an administrator of `org0`.
 async fn filled(spec: ContainerSpec, count: usize, entry: fn(usize) -> Entry) -> Fallible<Handle> {
     let system = Space::builder().open()?.system();
     system.create_container(spec).await?;
@@ -44,6 +44,7 @@ fn event(n: usize) -> Entry {
     Entry::new("event", value).with_label(format!("org{}", n % 10))
 }
 
+/// Times a take by key.
 pub(crate) async fn takes() -> Fallible {
     const TAKES: usize = 1000;
 
@@ -87,6 +88,7 @@ pub(crate) async fn takes() -> Fallible {
     Ok(())
 }
 
+/// Measures the memory of stored events, and times the reads that page through them.
 pub(crate) async fn events() -> Fallible {
     let spec = ContainerSpec::standard("c");
     let before = resident_bytes()?;

@@ -8,7 +8,8 @@ use space::{ContainerSpec, Entry, Handle, Policy, Query, Result, Space, Timeout}
 const ASKERS: usize = 10;
 pub(crate) const ROUNDS: u32 = 200;
 
-/// Whose administrator asks about whose entry: half of them about another's.
+/// Pairs of the organisation that asks and the one that owns the entry. In half of them they
+/// differ.
 pub(crate) fn questions(rules: usize) -> impl Iterator<Item = (usize, usize)> {
     (0..ASKERS).map(move |n| (n * rules / ASKERS, (n - n % 2) * rules / ASKERS))
 }

@@ -31,7 +31,8 @@ struct Server {
     listener: Listener,
 }
 
-/// A token spells its subject out, and a certificate is known by the end of its signature.
+/// Accepts every credential. A token is the subject's attributes as text, and a certificate's user
+/// is the end of its signature.
 struct TrustingAuthenticator;
 
 impl Aspect for TrustingAuthenticator {
@@ -98,6 +99,7 @@ impl Server {
     }
 }
 
+/// Measures the server's memory for each idle connection.
 pub(crate) async fn idle_connections() -> Fallible {
     let server = Server::start()?;
     let pairs = (0..CONNECTIONS).map(|_| issue(&server.authority, "agent"));
@@ -132,7 +134,8 @@ pub(crate) async fn idle_connections() -> Fallible {
     Ok(())
 }
 
-/// Connects, uses each connection once, says so after a few keep-alives, and waits to be killed.
+/// The clients of [`idle_connections`], in a process of their own. It connects, uses each
+/// connection once, prints a line after a few keep-alives, and waits to be killed.
 pub(crate) async fn run_fleet() -> Fallible {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;

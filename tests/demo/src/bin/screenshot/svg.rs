@@ -107,7 +107,8 @@ fn draw_word(word: &[(char, CellStyle)], x: usize, y: usize) -> String {
     }
 }
 
-/// Reads the escape sequences with which tmux tells colours. The UI uses only the fixed 240.
+/// Splits a screen into styled characters, by tmux's escape sequences. Of the 256 colours, the UI
+/// uses only the 240 that no theme changes.
 fn cells(screen: &str) -> Vec<Vec<(char, CellStyle)>> {
     let mut style = CellStyle::default();
     let row = |line: &str| {

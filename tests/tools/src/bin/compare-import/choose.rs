@@ -1,5 +1,5 @@
 //! Chooses the packets: for each rule one that reaches it, and then that packet with one field at a
-//! time on each edge of the rule's tests. The addresses and numbers in the dump's own text go into
+//! time on each edge of the rule's matches. The addresses and numbers in the dump's own text go into
 //! more packets, should the import have overlooked some.
 
 use std::collections::{HashMap, HashSet};
@@ -14,7 +14,7 @@ use crate::edges::{
 };
 use crate::probe::{HOST_MAC, ICMPV4, ICMPV6, Probe, SYN, TCP, UDP};
 
-/// Packets are drawn so many at a time, until one reaches the rule or the rounds are over.
+/// Packets drawn in one round. Rounds go on until a packet reaches the rule, up to `ROUNDS`.
 const TRIES: usize = 40;
 const ROUNDS: usize = 12;
 const MAX_JUMP_DEPTH: usize = 16;
@@ -228,7 +228,7 @@ impl<'a> Chooser<'a> {
         }
     }
 
-    /// A packet that passes the tests of the rule, and of the jumps on one way to it.
+    /// A packet that meets the matches of the rule, and of the jumps on one way to it.
     fn aimed_at(&mut self, chain: &'a Json, rule: &Json, depth: usize) -> Option<Probe> {
         let hook = chain["role"]
             .as_object()
@@ -275,7 +275,8 @@ impl<'a> Chooser<'a> {
         self.fit_to_rule(probe, rule)
     }
 
-    /// For a rule that counts: enough copies to pass its number, after those that fill its list.
+    /// For a rule that counts packets: enough copies to exceed its count, each after a packet that
+    /// fills its `recent` list.
     fn burst(&mut self, base: &Probe, rule: &Json, all: &[ChainAndRule]) -> Option<Probe> {
         let recent = list(&rule["matches"])
             .iter()
@@ -314,6 +315,7 @@ impl<'a> Chooser<'a> {
         })
     }
 
+    /// Changes the packet so that it meets each of the rule's matches.
     fn fit_to_rule(&mut self, mut probe: Probe, rule: &Json) -> Option<Probe> {
         for matcher in list(&rule["matches"]) {
             let mut inside = self.values(matcher).inside;
@@ -326,6 +328,7 @@ impl<'a> Chooser<'a> {
         Some(probe)
     }
 
+    /// Random packets, and packets with each address and number in the dumps' text.
     fn probes_from_text(&mut self, words: &[&str], aimed: &[Probe]) -> Vec<Probe> {
         let numbers: HashSet<u16> = words
             .iter()

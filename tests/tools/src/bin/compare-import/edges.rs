@@ -1,4 +1,4 @@
-//! The values at the edges of each kind of test, as changes to a packet.
+//! The values at the edges of each kind of match, as changes to a packet.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -12,7 +12,7 @@ const FLAGS: [&str; 8] = ["fin", "syn", "rst", "psh", "ack", "urg", "ece", "cwr"
 /// Sets one field. Returns false if the value does not suit the packet's family.
 pub type Change = Box<dyn Fn(&mut Probe) -> bool>;
 
-/// The values that a test holds for, and those just beside them.
+/// The values that a match holds for, and those just outside them.
 #[derive(Default)]
 pub struct EdgeValues {
     pub inside: Vec<Change>,
@@ -28,7 +28,7 @@ impl EdgeValues {
         }
     }
 
-    /// `FIRST` or `FIRST-LAST`.
+    /// Adds the edges of a range, which is written `FIRST` or `FIRST-LAST`.
     pub fn numbers(&mut self, range: &str, set: impl Fn(&mut Probe, u64) + Copy + 'static) {
         let number = |text: &str| {
             text.strip_prefix("0x")
@@ -47,6 +47,7 @@ impl EdgeValues {
     }
 }
 
+/// Adds the edges of a service, such as `tcp/80-90`.
 pub fn service(name: &str, values: &mut EdgeValues) {
     let (protocol, detail) = name
         .split_once('/')
@@ -108,6 +109,7 @@ pub fn service(name: &str, values: &mut EdgeValues) {
     }));
 }
 
+/// Adds the edges of one value of a packet's property, such as `hop_limit`.
 pub fn property(key: &str, name: &str, values: &mut EdgeValues) {
     if let Some(excluded) = name.strip_prefix('!') {
         let mut others = EdgeValues::default();
@@ -211,6 +213,7 @@ pub fn change(set: impl Fn(&mut Probe) + 'static) -> Change {
     })
 }
 
+/// A copy of the packet with the change, if that suits its family.
 pub fn changed(probe: &Probe, change: &Change) -> Option<Probe> {
     let mut probe = probe.clone();
     change(&mut probe).then_some(probe)

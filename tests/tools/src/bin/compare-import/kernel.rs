@@ -15,7 +15,7 @@ use socket2::{Domain, InterfaceIndexOrAddress, Protocol, Socket, Type};
 use crate::observer::{self, FENCE, LABEL, Observer};
 use crate::probe::{HOST_MAC, Probe};
 
-/// So that the kernel takes any address, answers every packet and forgets no connection.
+/// Sysctls with which the kernel takes any address, answers every packet and forgets no connection.
 const SETTINGS: &str = "ipv4/ip_forward=1 ipv6/conf/all/forwarding=1 ipv4/conf/all/rp_filter=0 \
     ipv4/conf/default/rp_filter=0 ipv4/conf/all/accept_local=1 ipv4/conf/all/route_localnet=1 \
     ipv4/conf/all/send_redirects=0 ipv4/conf/default/send_redirects=0 ipv4/icmp_ratemask=0 \
@@ -33,7 +33,7 @@ pub enum Rules<'a> {
 pub struct Kernel {
     host: Netns,
     wire: Netns,
-    /// By the host's interface on which their frames arrive.
+    /// Packet sockets, by the host's interface on which their frames arrive.
     senders: HashMap<String, Socket>,
     raw: [Socket; 2],
     observer: Observer,
@@ -41,7 +41,7 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    /// The connections that the probes belong to are made before the rules are loaded.
+    /// Sets up the host, opens the connections that the probes belong to, and then loads the rules.
     pub fn new(
         interfaces: &BTreeSet<String>,
         probes: &[Probe],
@@ -131,7 +131,7 @@ impl Kernel {
                     || file.extension().is_some_and(|ending| ending == "v6");
                 let tool = if is_v6 { "ip6tables" } else { "iptables" };
 
-                // The legacy tables share no code with nftables, which makes them the better witness.
+                // The legacy tables share no code with nftables, so they are the more independent check.
                 run(
                     &mut self.host.command(format!("{tool}-legacy-restore")),
                     &text,
@@ -153,7 +153,7 @@ impl Kernel {
         Ok(())
     }
 
-    /// The fate of each packet of each probe.
+    /// Sends the probes, and returns the verdict on each packet of each.
     pub fn send(&self, probes: &[Probe]) -> Vec<Vec<String>> {
         // Routing decides a packet's chain, so the probes go in groups that can share their routes.
         let mut groups = BTreeMap::<(bool, Hook, &str), Vec<usize>>::new();
@@ -253,7 +253,7 @@ impl Kernel {
         };
 
         if probe.chain == Hook::Output {
-            // A packet that the rules drop is an error here, and the observer tells the same.
+            // A packet that the rules drop is an error here, and the observer reports the drop.
             self.raw[usize::from(probe.to.is_ipv6())]
                 .send_to(&packet, &SocketAddr::new(probe.to, 0).into())
                 .ok();
@@ -341,7 +341,7 @@ fn link(host: &Netns, wire: &Netns, interfaces: &BTreeSet<String>) -> HashMap<St
     })
 }
 
-/// The kernel takes in multicast only for the groups that it has joined.
+/// Joins the probe's multicast group, without which the kernel would ignore it.
 fn join(probe: &Probe) -> std::io::Result<Socket> {
     let index = nix::net::if_::if_nametoindex(probe.in_interface.as_str())?;
     let socket = Socket::new(Domain::for_address((probe.to, 0).into()), Type::DGRAM, None)?;

@@ -28,8 +28,8 @@ Files whose names differ only in their endings are one host's.
 
 const ID: &str = "FW";
 
-/// Two kernels refill their rate limits at slightly different moments. So packets that differ
-/// are sent again into new namespaces, until their number has not fallen so many times.
+/// Packets that differ are sent again into new namespaces, since two kernels refill their rate
+/// limits at slightly different moments. This many rounds in a row without fewer differences fail.
 const MAX_STALLS: usize = 3;
 
 #[derive(Default)]
@@ -43,9 +43,11 @@ struct Options {
 
 #[derive(PartialEq)]
 enum Outcome {
+    /// Everything was imported, and every packet got the same verdict.
     Whole,
     /// The import failed, and named the lines.
     Refused,
+    /// A packet got another verdict, or the import failed without naming lines or did not load.
     Wrong,
 }
 
@@ -120,6 +122,7 @@ fn options() -> Option<Options> {
     Some(options)
 }
 
+/// Imports one host's dumps, compares them with the result, and prints the outcome.
 fn check_host(files: &[PathBuf], options: &Options) -> Outcome {
     let names: Vec<_> = files
         .iter()

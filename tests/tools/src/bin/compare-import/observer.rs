@@ -20,12 +20,13 @@ const NFULA_PREFIX: u16 = 10;
 /// The id or flow label of a probe with no preset. The presets follow it.
 pub const LABEL: u16 = 0x7000;
 
-/// A packet with this label shows that the kernel has finished with the one before.
+/// The label of the packet that follows each probe, to show that the kernel has finished with it.
 pub const FENCE: u16 = LABEL - 1;
 
 pub struct Observer(Socket);
 
-/// What the host sends by itself is an answer. It is dropped at once, so it changes no state.
+/// The observer's table, as an nft script. What the host sends by itself counts as an answer, and
+/// is dropped at once so that it changes no state.
 pub fn table(presets: &[&str]) -> String {
     let mut early = String::new();
     let mut tracked = String::new();
@@ -199,7 +200,7 @@ fn refusal(packet: &[u8]) -> Option<String> {
     }
 }
 
-/// All but the source port, which NAT may draw at random, and the checksums.
+/// Describes a packet, but for its checksums and its source port, which NAT may draw at random.
 fn describe(packet: &[u8]) -> String {
     let (from, to): (IpAddr, IpAddr);
     let (class, hop_limit);

@@ -26,9 +26,9 @@ pub struct Probe {
     pub in_interface: String,
     pub out_interface: String,
     pub state: State,
-    /// In an established connection, it is the side that answered.
+    /// In an established connection, whether it comes from the side that answered.
     pub is_reply: bool,
-    /// `None` is what suits the state.
+    /// TCP flags. `None` picks those that suit the state.
     pub flags: Option<u8>,
     pub mss: Option<u16>,
     pub hop_limit: u8,
@@ -40,8 +40,9 @@ pub struct Probe {
     pub extension: Option<(u8, u8)>,
     /// A statement for nft, which gives the packet a mark before the rules see it.
     pub preset: Option<String>,
+    /// How many copies are sent.
     pub times: usize,
-    /// Goes before each copy.
+    /// A packet that is sent before each copy.
     pub before: Option<Box<Probe>>,
 }
 
@@ -58,7 +59,7 @@ impl Probe {
         }
     }
 
-    /// As `trace` takes it.
+    /// The packet in the form that `trace` takes.
     pub fn packet(&self) -> Packet {
         let mut packet = Packet::new(
             self.chain,
