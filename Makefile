@@ -1,9 +1,13 @@
 .PHONY: test lint demo system-packages
 
+# With `--workspace`, every build gives a dependency the same features, so none is built twice.
+BUILD = cargo build --workspace --locked
+PROGRAMS = --bin smc --bin firewall-agent --bin admin-tui
+
 # The scenarios mostly wait, so more run at once than there are cores.
 test: export RUST_TEST_THREADS ?= 4
 test: system-packages
-	cargo build --workspace --locked
+	$(BUILD) $(PROGRAMS) --bin demo --bin compare-import
 	cargo test --workspace --locked
 
 lint:
@@ -12,8 +16,8 @@ lint:
 	cargo clippy --workspace --all-targets --locked -- --deny warnings
 
 demo: system-packages
-	cargo build --workspace --locked
-	cargo run --quiet --bin demo
+	$(BUILD) --profile demo $(PROGRAMS) --bin demo
+	cargo run --quiet --profile demo --bin demo
 
 system-packages:
 	@tests/install-tools nft ip unshare nsenter cc

@@ -4,7 +4,7 @@
 PROFILE ?= release
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 packages: package-tools
-	cargo build --workspace --locked --profile $(PROFILE) --bin smc --bin firewall-agent --bin admin-tui
+	$(BUILD) --profile $(PROFILE) $(PROGRAMS)
 	packaging/build $(TARGET)/$(PROFILE:dev=debug) $(TARGET)/packages
 
 package-tools:

@@ -29,10 +29,10 @@ $(RELEASED_STAMP):
 # The released agent and client against this SMC, and an upgrade of a running fleet.
 test-upgrade: export RUST_TEST_THREADS ?= 4
 test-upgrade: system-packages released-programs
-	cargo build --workspace --locked
+	$(BUILD) $(PROGRAMS)
 	cargo test --workspace --locked --test upgrade
 
 # Has the released programs write the files that `make test` opens. Run it once for each release.
 released-fixtures: system-packages released-programs
-	cargo build --workspace --locked
+	$(BUILD) --bin write-fixtures
 	cargo run --quiet --bin write-fixtures -- tests/released/$(RELEASED_COMMIT)

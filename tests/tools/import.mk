@@ -8,5 +8,5 @@ import-tools:
 # Each dump in DUMPS against its import, through the kernel. ARGS go to the program.
 DUMPS ?= tests/dumps
 compare-import: system-packages import-tools
-	cargo build --workspace --locked --bin admin-tui --bin compare-import
+	$(BUILD) --bin admin-tui --bin compare-import
 	cargo run --quiet --bin compare-import -- $(ARGS) $(DUMPS)
