@@ -33,15 +33,7 @@ fn await_metric(smc: &Smc, sample: &str) {
 
 fn raise_alert(smc: &Smc, message: &str) {
     let alert = json!({"source": "smc", "kind": "alert", "time": jiff::Timestamp::now(), "count": 1, "message": message});
-    smc.cli(&[
-        "space",
-        "write",
-        "eventC",
-        "--type",
-        "event",
-        &alert.to_string(),
-    ])
-    .ok();
+    smc.write_event(&alert);
 }
 
 /// A request to the webhook that has not been answered yet.

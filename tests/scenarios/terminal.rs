@@ -210,17 +210,7 @@ fn a_second_admin_approves_bans_from_an_event_and_reads_the_policy() {
             "message": "scan\x1b]2;captured\x07\x1b[?1049l",
         });
 
-        fleet
-            .smc
-            .cli(&[
-                "space",
-                "write",
-                "eventC",
-                "--type",
-                "event",
-                &event.to_string(),
-            ])
-            .ok();
+        fleet.smc.write_event(&event);
 
         terminal
             .keys("5/kind:alert\r")

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use nix::mount::{MsFlags, mount};
+use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::{Admin, Agent, CommandResult, Daemon, Host, Network, eventually, program, run};
@@ -244,6 +245,13 @@ impl Smc {
     pub fn join_token(&self, id: &str, organisation: &str) -> String {
         self.cli(&["firewall", "add", id, "--affiliation", organisation])
             .ok()
+    }
+
+    /// Stores an event directly, without an agent.
+    pub fn write_event(&self, event: &Value) {
+        let event = event.to_string();
+        self.cli(&["space", "write", "eventC", "--type", "event", &event])
+            .ok();
     }
 
     /// Loads access rules, which replace those of the same names.

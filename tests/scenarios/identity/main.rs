@@ -21,15 +21,7 @@ fn follower(smc: &Smc, admin: &Admin) -> Daemon {
         "source": "smc", "kind": "error", "time": jiff::Timestamp::now(), "count": 1, "organisation": "X", "message": mark,
     });
     lab::eventually("the follower hears an event", || {
-        smc.cli(&[
-            "space",
-            "write",
-            "eventC",
-            "--type",
-            "event",
-            &event.to_string(),
-        ])
-        .ok();
+        smc.write_event(&event);
 
         follower.log().contains(&mark)
     });

@@ -258,15 +258,7 @@ fn automatic_bans_end_with_the_standing_of_their_admin() {
         let raise = |from: &str| {
             for source in ["FW24", "FW42"] {
                 let alert = json!({"source": source, "kind": "alert", "time": jiff::Timestamp::now(), "count": 1, "from": from});
-                smc.cli(&[
-                    "space",
-                    "write",
-                    "eventC",
-                    "--type",
-                    "event",
-                    &alert.to_string(),
-                ])
-                .ok();
+                smc.write_event(&alert);
             }
 
             watcher.await_event(&[], |event| {

@@ -248,9 +248,9 @@ impl Generator {
             format!("chain='output', action='dnat', target='10.3.0.2:{port}'"),
         ];
 
-        let action = &actions[self
-            .random
-            .usize(..if self.shape.unobservable { 6 } else { 5 })];
+        // The lab cannot observe the last one.
+        let choices = if self.shape.unobservable { 6 } else { 5 };
+        let action = &actions[self.random.usize(..choices)];
         let protocol = self.any(&["tcp", "udp"]);
         let port = self.port();
 
