@@ -1,25 +1,19 @@
-//! `suspend` and `resume`, and how local commands reach a running agent.
+//! How local commands reach a running agent.
 
-use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Context;
-use console::{Access, Output, note};
 use protocol::agent::Status;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use space::net::Link;
 use space::service::new_id;
 use space::{Entry, Query, Timeout};
 
-use crate::home::CONTROL;
-use crate::restore::bring_back;
-use crate::settings::Settings;
-use crate::table::{Purpose, Table};
+use crate::local_space::CONTROL;
 
 /// A file, so that it outlasts the agent.
-const SUSPENDED: &str = "suspended";
+pub(crate) const SUSPENDED: &str = "suspended";
 /// Asks the agent to look at that file, and to answer with a [`Snapshot`] under the same label.
 pub(crate) const QUESTION: &str = "question";
 pub(crate) const ANSWER: &str = "answer";
@@ -60,42 +54,4 @@ pub(crate) async fn ask(agent: &Link) -> anyhow::Result<Snapshot> {
         .first()
         .context("the agent does not answer")?
         .decode()?)
-}
-
-pub(crate) async fn suspend(directory: &Path, open: bool, output: Output) -> anyhow::Result<()> {
-    let settings = Settings::read(directory)?;
-    let access = Access::to(directory).await?;
-
-    // An empty file takes no block, so this works on a full disk.
-    fs::File::create(directory.join(SUSPENDED))
-        .with_context(|| format!("cannot write to {}", directory.display()))?;
-
-    if let Access::Running(agent) = &access {
-        ask(agent).await?;
-    }
-
-    if open {
-        Table::new(directory, &settings)?
-            .load(None, Purpose::Confirmed)
-            .await?;
-    } else {
-        note(format!(
-            "The rules stay in force. Edit the table inet {}, or remove it with `suspend --open`.",
-            ruleset::TABLE
-        ));
-    }
-
-    output.report(
-        &json!({"suspended": true}),
-        || "Suspended until `firewall-agent resume`.",
-    )
-}
-
-pub(crate) async fn resume(directory: &Path, output: Output) -> anyhow::Result<()> {
-    let settings = Settings::read(directory)?;
-    if is_suspended(directory) {
-        fs::remove_file(directory.join(SUSPENDED))?;
-    }
-    bring_back(directory, &settings).await?;
-    output.report(&json!({"suspended": false}), || "Resumed.")
 }

@@ -2,26 +2,20 @@
 #![doc(hidden)]
 
 mod cli;
-mod clock;
 mod connections;
 mod control;
 mod daemon;
-mod diagnose;
-mod enrol;
 mod events;
 mod facts;
 mod foreign;
-mod health;
-mod home;
-mod identity;
+mod local_space;
 mod netlink;
+mod network;
 mod nft;
-mod owner;
-mod renewal;
-mod restore;
+mod procfs;
 mod settings;
-mod shelf;
-mod state;
+mod smc_client;
+mod storage;
 mod table;
 mod uplink;
 

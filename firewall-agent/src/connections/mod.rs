@@ -3,9 +3,9 @@
 //! Deleting a connection's tracking entry would not end it: if the host sent next, it would be picked
 //! up as a new outbound one. So it gets a label, and the table drops what has that label.
 
-mod crossing;
-mod judge;
-mod origins;
+mod evaluator;
+mod own;
+mod relay_check;
 mod relays;
 
 use std::net::SocketAddr;
@@ -14,14 +14,14 @@ use std::{fmt, io};
 use jiff::{SignedDuration, Timestamp};
 use ruleset::Host;
 
-use self::judge::{Connection, Fate, Judge, Law};
-use self::origins::Origins;
+use self::evaluator::{Connection, Fate, Judge, Law};
+use self::own::Origins;
 pub(crate) use self::relays::{KEEP_ALIVE, may_relay, relayed};
-use crate::facts::kernel;
 use crate::netlink::conntrack::{Conntrack, Flow};
 use crate::netlink::route::Routes;
 use crate::netlink::sockets::{self, TCP, UDP};
-use crate::shelf::Rules;
+use crate::procfs;
+use crate::storage::rule_store::Rules;
 
 /// Why the open connections are looked at.
 #[derive(Clone, Copy)]
@@ -164,7 +164,7 @@ pub(crate) fn adopt(confirmed: Option<&Rules>, host: &Host) -> anyhow::Result<()
 
 /// The agent's own connections to the SMC, whose sockets do not name their peer.
 fn own_connections(host: &Host) -> io::Result<Vec<Connection>> {
-    let own = kernel::sockets_of("self");
+    let own = procfs::sockets_of("self");
     let mut routes = Routes::open()?;
 
     let mut connections = Vec::new();
@@ -188,7 +188,7 @@ fn own_connections(host: &Host) -> io::Result<Vec<Connection>> {
 
 /// Listing walks the whole machine's table, even if none of it is this namespace's.
 fn each_flow(visit: impl FnMut(Flow)) -> io::Result<()> {
-    if kernel::tracked() == Some(0) {
+    if procfs::tracked() == Some(0) {
         return Ok(());
     }
 

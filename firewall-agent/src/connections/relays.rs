@@ -8,12 +8,13 @@ use protocol::agent::Relayed;
 use protocol::rollout::Version;
 use ruleset::Host;
 
-use super::crossing::Crossing;
 use super::each_flow;
-use super::judge::{Connection, Judge, Law};
-use crate::facts::{Network, kernel};
+use super::evaluator::{Connection, Judge, Law};
+use super::relay_check::Crossing;
 use crate::netlink::sockets::UDP;
-use crate::shelf::Rules;
+use crate::network::Network;
+use crate::procfs;
+use crate::storage::rule_store::Rules;
 
 /// Every peer of the SMC sends something within this time.
 pub(crate) const KEEP_ALIVE: Duration = Duration::from_millis(4500);
@@ -27,7 +28,7 @@ const MAX_EXPIRIES: usize = 8;
 
 /// Whether others' packets pass the chain `forward` here.
 pub(crate) fn may_relay() -> bool {
-    kernel::has_forwarded()
+    procfs::has_forwarded()
         || Network::read().is_ok_and(|network| !network.filtered_bridges().is_empty())
 }
 

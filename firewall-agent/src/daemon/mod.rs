@@ -1,7 +1,9 @@
 //! `firewall-agent run`: thin I/O around the [`Host`] state machine.
 
-mod actions;
-mod host;
+mod deployment;
+mod host_changes;
+mod owner;
+mod proof;
 mod report;
 
 use std::path::{Path, PathBuf};
@@ -27,14 +29,14 @@ use tokio::time::{MissedTickBehavior, interval, sleep};
 use crate::control::{ANSWER, QUESTION, Snapshot, is_suspended};
 use crate::events::{Collector, Spool};
 use crate::facts::{Survey, Surveys};
-use crate::home::{self, CONTROL};
-use crate::identity::Identity;
-use crate::netlink::nftables::{Drift, Watch};
-use crate::owner;
-use crate::renewal::Credentials;
+use crate::local_space::{self, CONTROL};
+use crate::netlink::nf_tables::{Drift, Watch};
+use crate::storage::identity::Identity;
+
 use crate::settings::Settings;
-use crate::shelf::Shelf;
-use crate::state::{self, Route};
+use crate::smc_client::credentials::Credentials;
+use crate::storage::rule_store::Shelf;
+use crate::storage::state::{self, Route};
 use crate::table::Table;
 use crate::uplink::{self, Shared};
 
@@ -101,7 +103,7 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     console::start_logging("info", settings.log == LogFormat::Json);
     let mut stop = std::pin::pin!(console::stop_signal()?);
     let _lock = Access::for_daemon(directory).await?;
-    let space = home::open(directory).await?;
+    let space = local_space::open(directory).await?;
     let mut daemon = Daemon::new(directory, settings, space.system())?;
     let mut route = daemon.shared.route.subscribe();
     let mut surveys = daemon.shared.survey.subscribe();

@@ -8,9 +8,9 @@ use std::time::Duration;
 use jiff::Timestamp;
 use protocol::event::{Event, Kind, Severity};
 
-use crate::facts::kernel;
 use crate::netlink::nflog::Logged;
 use crate::netlink::sockets::UDP;
+use crate::procfs;
 
 /// So many ports, or so many hosts, within the window raise an alert.
 const THRESHOLD: usize = 15;
@@ -28,7 +28,7 @@ pub(super) struct Attempts {
 impl Attempts {
     pub(super) fn on_this_host() -> Self {
         Self {
-            ephemeral: kernel::ephemeral_ports(),
+            ephemeral: procfs::ephemeral_ports(),
         }
     }
 

@@ -14,7 +14,7 @@ use space::Entry;
 use tokio::sync::Notify;
 
 use super::suricata::Cursor;
-use crate::state;
+use crate::storage::state;
 
 /// Keeps a batch of the largest events below what the SMC takes from a firewall at once.
 pub(super) const BATCH: usize = 250;

@@ -6,8 +6,9 @@ use std::io;
 use protocol::facts::Listener;
 use ruleset::service_name;
 
-use super::{kernel, units};
+use super::units;
 use crate::netlink::sockets::{self, Socket, UDP};
+use crate::procfs;
 
 /// Follows the listening sockets from one survey to the next.
 #[derive(Default)]
@@ -21,13 +22,13 @@ pub(crate) struct Listeners {
 
 impl Listeners {
     pub(crate) fn update(&mut self) -> io::Result<()> {
-        let ephemeral = kernel::ephemeral_ports();
+        let ephemeral = procfs::ephemeral_ports();
         let may_be_a_client =
             |socket: &Socket| socket.protocol == UDP && ephemeral.contains(&socket.local.port());
 
         let mut found = sockets::listening()?;
         let known: BTreeSet<u32> = self.sockets.iter().map(|socket| socket.inode).collect();
-        let own = kernel::sockets_of("self");
+        let own = procfs::sockets_of("self");
         found.retain(|socket| !own.contains(&socket.inode));
 
         let is_new = |socket: &mut Socket| {

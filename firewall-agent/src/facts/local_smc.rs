@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::listeners::Listeners;
 use crate::netlink::sockets::{Socket, UDP};
+use crate::procfs;
 use crate::uplink::Shared;
 
 const UNIT: &str = "spacewall-smc.service";
@@ -33,7 +34,7 @@ impl LocalSmc {
         runtime: &tokio::runtime::Handle,
     ) -> Vec<u16> {
         let nodes = shared.route.borrow().smc.clone();
-        let ephemeral = super::kernel::ephemeral_ports();
+        let ephemeral = procfs::ephemeral_ports();
         let reachable = listeners
             .all()
             .filter(|(socket, _)| socket.protocol == UDP && !socket.local.ip().is_loopback());

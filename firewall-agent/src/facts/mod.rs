@@ -1,13 +1,11 @@
 //! Surveys the host, on a thread of its own: for the SMC's plans, and for the table's guards.
 
-pub(crate) mod kernel;
 mod listeners;
 mod local_smc;
-mod network;
+mod notrack;
 mod proxies;
 mod sshd;
 mod units;
-mod untracking;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -19,15 +17,16 @@ use protocol::facts::{Facts, OtherFirewall, Published, Session, Ssh};
 
 pub(crate) use self::listeners::Listeners;
 use self::local_smc::LocalSmc;
-pub(crate) use self::network::{Network, is_link_local};
+use self::notrack::Untracking;
 pub(crate) use self::sshd::Sshd;
-use self::untracking::Untracking;
 use crate::foreign::Tables;
 use crate::netlink::links::Changes;
 use crate::netlink::route::Routes;
-use crate::netlink::{nftables, sockets};
+use crate::netlink::{nf_tables, sockets};
+use crate::network::Network;
+use crate::procfs;
 use crate::settings::Settings;
-use crate::state::Guards;
+use crate::storage::state::Guards;
 use crate::uplink::Shared;
 
 /// The kernel announces changes of interfaces. The rest is looked at this often.
@@ -157,12 +156,12 @@ impl Surveyor {
         self.listeners.update()?;
         self.shared.follow_host(&self.settings, &self.network);
 
-        let forwards = kernel::forwards();
+        let forwards = procfs::forwards();
         self.others.update(&mut self.network, forwards)?;
 
         let mut routes = Routes::open()?;
-        let conntrack = kernel::conntrack_use();
-        let table_is_full = kernel::conntrack_trouble(conntrack);
+        let conntrack = procfs::conntrack_use();
+        let table_is_full = procfs::conntrack_trouble(conntrack);
         let listening = self.listeners.describe();
         let published = proxies::assign(self.others.published.clone(), &listening);
 
@@ -176,8 +175,8 @@ impl Surveyor {
             forwards,
             smc_ports: Vec::new(),
             nft: self.shared.nft_version.lock().clone(),
-            kernel: kernel::setting("kernel/osrelease"),
-            boot_id: kernel::setting("kernel/random/boot_id"),
+            kernel: procfs::setting("kernel/osrelease"),
+            boot_id: procfs::setting("kernel/random/boot_id"),
             conntrack,
             troubles: self
                 .settings
@@ -295,7 +294,7 @@ impl Surveyor {
 impl Others {
     /// Reads the rules again if any table has changed, and sums them up again if they have.
     fn update(&mut self, network: &mut Network, forwards: bool) -> io::Result<()> {
-        let generation = Some(nftables::generation()?);
+        let generation = Some(nf_tables::generation()?);
         if generation != self.generation || self.tables.legacy_has_changed() {
             let tables = Tables::read()?;
             self.generation = generation;

@@ -7,9 +7,9 @@ use std::collections::{BTreeSet, HashSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::kernel;
 use super::listeners::Listeners;
 use crate::netlink::sockets::TCP;
+use crate::procfs;
 
 const PROGRAMS: [&str; 3] = ["ssh", "sshd", "dropbear"];
 const SETTINGS_FOLDER: &str = "/etc/ssh";
@@ -72,7 +72,7 @@ fn sockets_of_sshd() -> HashSet<u32> {
 
     processes
         .filter(is_sshd)
-        .flat_map(|process| kernel::sockets_of(&process))
+        .flat_map(|process| procfs::sockets_of(&process))
         .collect()
 }
 

@@ -1,9 +1,9 @@
 //! Other programs' firewalls: whose they are, what they refuse, and which ports they publish.
 
-mod names;
+mod interpreter;
 mod probe;
-mod run;
 mod summary;
+mod tools;
 mod xtables;
 
 use std::collections::{BTreeSet, HashMap};
@@ -12,9 +12,9 @@ use std::net::SocketAddr;
 
 use ruleset::{Hook, State};
 
-pub(crate) use self::names::Tool;
+use self::interpreter::{Outcome, Run};
 pub(crate) use self::probe::Probe;
-use self::run::{Outcome, Run};
+pub(crate) use self::tools::Tool;
 use crate::netlink::INET;
 use crate::netlink::rules::{self, Chain, Expression};
 

@@ -9,10 +9,10 @@ use protocol::facts::{OtherFirewall, Published, Refusals};
 use ruleset::{Hook, State, service_name};
 
 use super::{Probe, Tables, Tool, xtables};
-use crate::facts::Network;
 use crate::netlink::links::Link;
 use crate::netlink::rules::Expression;
 use crate::netlink::sockets::{TCP, UDP};
+use crate::network::Network;
 
 /// The most ranges of ports times rules for which a summary is made.
 const MAX_WORK: usize = 1_000_000;

@@ -2,8 +2,8 @@
 
 pub(crate) mod conntrack;
 pub(crate) mod links;
+pub(crate) mod nf_tables;
 pub(crate) mod nflog;
-pub(crate) mod nftables;
 pub(crate) mod route;
 pub(crate) mod rules;
 pub(crate) mod sockets;

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
-use super::nftables::{GET_TABLE, SUBSYSTEM, TABLE_NAME, in_table, is_ours};
+use super::nf_tables::{GET_TABLE, SUBSYSTEM, TABLE_NAME, in_table, is_ours};
 use super::{Attributes, DUMP, Netlink, attribute};
 
 const GET_CHAIN: u16 = SUBSYSTEM | 4;

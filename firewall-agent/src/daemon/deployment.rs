@@ -5,11 +5,11 @@ use protocol::agent::{Cut, Proof};
 use protocol::event::{Kind, Severity, shortened};
 use protocol::rollout::{Action, Version};
 
-use super::Daemon;
+use super::{Daemon, proof};
 use crate::connections::{self, Occasion};
-use crate::health;
-use crate::netlink::nftables;
-use crate::shelf::Rules;
+
+use crate::netlink::nf_tables;
+use crate::storage::rule_store::Rules;
 use crate::table::Purpose;
 
 impl Daemon {
@@ -119,7 +119,7 @@ impl Daemon {
         let find = || connections::relayed(version, staged, confirmed.as_deref(), &host);
 
         // Without our table, entries prove nothing: even a dry run turns tracking on for a moment.
-        let found = if nftables::has_table()? {
+        let found = if nf_tables::has_table()? {
             find()
         } else {
             let after_all_have_sent = async {
@@ -150,7 +150,7 @@ impl Daemon {
         self.witnessing = tokio::task::JoinSet::new();
 
         self.witnessing.spawn(async move {
-            let reached = health::prove(&shared.credentials.dialer(), &smc, &[])
+            let reached = proof::prove(&shared.credentials.dialer(), &smc, &[])
                 .await
                 .is_ok();
             Proof { serial, reached }
@@ -168,7 +168,7 @@ impl Daemon {
         self.proofs.spawn(async move {
             (
                 version,
-                health::prove(&shared.credentials.dialer(), &smc, &checks)
+                proof::prove(&shared.credentials.dialer(), &smc, &checks)
                     .await
                     .map_err(in_words),
             )

@@ -1,5 +1,7 @@
 //! Our table in the kernel: takes it from one program to the next, and counts its rules' hits.
 
+mod clock;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
@@ -11,13 +13,13 @@ use ruleset::{
 };
 use serde_json::{Value, json};
 
-use crate::clock::SmcClock;
+use self::clock::SmcClock;
 use crate::connections;
-use crate::netlink::nftables::{self, Watch};
+use crate::netlink::nf_tables::{self, Watch};
 use crate::nft::{Nft, TimedOut};
 use crate::settings::Settings;
-use crate::shelf::Rules;
-use crate::state::{self, Bans, Guards, Route};
+use crate::storage::rule_store::Rules;
+use crate::storage::state::{self, Bans, Guards, Route};
 
 /// A change larger than this is not listened to as it goes in, which would slow it.
 const LARGE: usize = 100_000;
@@ -290,7 +292,7 @@ impl Table {
                 self.follow(steps.unwrap_or_else(|| program.steps(&installed, self.max_batch)))
                     .await?
             }
-            None if !nftables::has_table().unwrap_or(true) => {
+            None if !nf_tables::has_table().unwrap_or(true) => {
                 self.load_first(&program, rules, purpose).await?
             }
             None => self.load_anew(&program).await?,
@@ -300,7 +302,7 @@ impl Table {
             self.readings
                 .retain(|name, _| program.counters().contains_key(name));
         } else {
-            self.readings = nftables::counters().unwrap_or_default();
+            self.readings = nf_tables::counters().unwrap_or_default();
         }
 
         self.installed = Some(installed);
@@ -425,7 +427,7 @@ impl Table {
 
     fn read_counters(&mut self) {
         let Some(program) = &self.program else { return };
-        for (name, packets) in nftables::counters().unwrap_or_default() {
+        for (name, packets) in nf_tables::counters().unwrap_or_default() {
             let Some(rule) = program.counters().get(&name) else {
                 continue;
             };

@@ -8,8 +8,8 @@ use protocol::event::{Kind, Severity};
 
 use super::Daemon;
 use crate::connections::{self, Occasion};
-use crate::shelf::Rules;
-use crate::state::{Bans, Guards};
+use crate::storage::rule_store::Rules;
+use crate::storage::state::{Bans, Guards};
 
 /// How long after a failure the SMC is asked for its time again.
 const ASK_AGAIN_AFTER: Duration = Duration::from_secs(5);

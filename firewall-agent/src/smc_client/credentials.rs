@@ -10,8 +10,8 @@ use protocol::gate::{CLOCK_GRACE, Enrolment, Question};
 use space::net::Dialer;
 use tokio::sync::watch;
 
-use crate::identity::Identity;
-use crate::state::Route;
+use crate::storage::identity::Identity;
+use crate::storage::state::Route;
 
 /// Timers do not follow the wall clock when it is set, or when the host sleeps.
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);

@@ -11,7 +11,7 @@ use protocol::rollout::Ledger;
 use ruleset::{AddressList, Digest, Lists, RuleSet};
 use serde::de::DeserializeOwned;
 
-use crate::state::{self, NewerFormat};
+use crate::storage::state::{self, NewerFormat};
 
 const LEDGER: &str = "state.json";
 /// The ledger as it was before the last commit.

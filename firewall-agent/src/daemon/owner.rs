@@ -7,8 +7,8 @@ use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
 use crate::events::Spool;
-use crate::identity::Identity;
-use crate::state::{self, Bans, Route};
+use crate::storage::identity::Identity;
+use crate::storage::state::{self, Bans, Route};
 
 const FILE: &str = "owner.json";
 

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use space::net::{Certified, Dialer};
 
-use crate::state;
+use crate::storage::state;
 
 const FILE: &str = "identity.json";
 

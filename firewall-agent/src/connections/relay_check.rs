@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use protocol::agent::Cut;
 use ruleset::{Hook, Packet, State, Translation, Verdict};
 
-use super::judge::{Connection, Fate, Judge, Law, Path};
+use super::evaluator::{Connection, Fate, Judge, Law, Path};
 
 /// Stands for any path.
 const UNKNOWN: Path = (None, None);

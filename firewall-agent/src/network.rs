@@ -7,9 +7,9 @@ use std::net::{IpAddr, Ipv4Addr};
 use protocol::facts::{Bridge, Interface};
 use ruleset::Containers;
 
-use super::kernel;
 use crate::netlink::links::{self, Link};
 use crate::netlink::route::Routes;
+use crate::procfs;
 
 /// An address that only a default route leads to: it is reserved, and was a 6to4 relay's.
 const FAR_AWAY: Ipv4Addr = Ipv4Addr::new(192, 88, 99, 1);
@@ -21,7 +21,7 @@ const OTHER_GUESTS: [&str; 4] = ["cni", "lxcbr", "lxdbr", "virbr"];
 pub(crate) struct Network {
     links: Vec<Link>,
     /// The interfaces that Docker's and Podman's rules name.
-    pub(super) named_by_engines: BTreeSet<String>,
+    pub(crate) named_by_engines: BTreeSet<String>,
 }
 
 impl Network {
@@ -71,7 +71,7 @@ impl Network {
 
     /// The bridges that switch frames between ports and show them to the chain `forward`.
     pub(crate) fn filtered_bridges(&self) -> Vec<Link> {
-        let filters_all = kernel::filters_bridges();
+        let filters_all = procfs::filters_bridges();
         let filtered = self
             .all_bridges()
             .filter(|bridge| filters_all || bridge.calls_netfilter);
@@ -91,7 +91,7 @@ impl Network {
     }
 
     /// The names of the bridges of containers and virtual machines that are routed.
-    pub(super) fn guests_bridges(&self) -> Vec<String> {
+    pub(crate) fn guests_bridges(&self) -> Vec<String> {
         let bridges = self
             .all_bridges()
             .filter(|bridge| self.is_for_guests(bridge));
@@ -99,8 +99,8 @@ impl Network {
         bridges.map(|bridge| bridge.name.clone()).collect()
     }
 
-    pub(super) fn bridges(&self, forwards: bool, routes: &mut Routes) -> Vec<Bridge> {
-        let filters_all = kernel::filters_bridges();
+    pub(crate) fn bridges(&self, forwards: bool, routes: &mut Routes) -> Vec<Bridge> {
+        let filters_all = procfs::filters_bridges();
         let uplink = routes.to(FAR_AWAY.into(), None).interface;
 
         // The guests on the host's own uplink share its router.
@@ -121,7 +121,7 @@ impl Network {
         self.all_bridges().map(describe).collect()
     }
 
-    pub(super) fn interfaces(&self) -> Vec<Interface> {
+    pub(crate) fn interfaces(&self) -> Vec<Interface> {
         // Each container brings one of these, and takes it away again.
         let is_a_guests = |link: &Link| {
             link.is_kind("veth") && link.addresses.iter().all(|own| is_link_local(own.addr()))

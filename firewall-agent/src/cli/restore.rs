@@ -13,10 +13,10 @@ use serde_json::json;
 
 use crate::control;
 use crate::events::Spool;
-use crate::identity::Identity;
 use crate::nft::TimedOut;
 use crate::settings::{self, Settings};
-use crate::shelf::{Rules, Shelf};
+use crate::storage::identity::Identity;
+use crate::storage::rule_store::{Rules, Shelf};
 use crate::table::{Purpose, Table};
 
 /// No further try starts after this. The unit allows for one more on top of it.

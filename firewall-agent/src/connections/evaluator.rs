@@ -5,11 +5,11 @@ use std::net::{IpAddr, SocketAddr};
 use jiff::Timestamp;
 use ruleset::{Hook, Host, Packet, Tracer, Verdict};
 
-use crate::facts::{Network, is_link_local};
 use crate::netlink::conntrack::Flow;
 use crate::netlink::links::Link;
 use crate::netlink::route::Routes;
-use crate::shelf::Rules;
+use crate::network::{Network, is_link_local};
+use crate::storage::rule_store::Rules;
 
 /// A connection, from the side that opened it.
 #[derive(Clone, Copy, Debug)]

@@ -19,11 +19,11 @@ use toml_edit::{Array, DocumentMut, value};
 
 use crate::control;
 use crate::facts::{Listeners, Sshd};
-use crate::home::Administration;
-use crate::identity::Identity;
+use crate::local_space::Administration;
 use crate::settings::{self, Settings, check_failsafe};
+use crate::storage::identity::Identity;
 
-const DEFAULT_POLICY: &str = include_str!("../../policies/agent.policy");
+const DEFAULT_POLICY: &str = include_str!("../../../policies/agent.policy");
 const PATIENCE: Duration = Duration::from_secs(1800);
 
 #[derive(clap::Args)]

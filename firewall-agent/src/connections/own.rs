@@ -4,10 +4,10 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::SocketAddr;
 
-use super::judge::Connection;
-use crate::facts::kernel;
+use super::evaluator::Connection;
 use crate::netlink::conntrack::Flow;
 use crate::netlink::sockets::{self, Socket, TCP};
+use crate::procfs;
 
 /// By protocol and ends, the lower end first.
 pub(super) struct Origins(HashMap<(u8, [SocketAddr; 2]), Connection>);
@@ -18,7 +18,7 @@ impl Origins {
             .into_iter()
             .filter(|socket| socket.protocol == TCP);
         let served: HashSet<u16> = listening.map(|socket| socket.local.port()).collect();
-        let ephemeral = kernel::ephemeral_ports();
+        let ephemeral = procfs::ephemeral_ports();
 
         let mut origins = HashMap::new();
         for Socket {

@@ -16,14 +16,14 @@ use space::net::resolve_all;
 
 use crate::control::{self, is_suspended};
 use crate::events::suricata_trouble;
-use crate::facts::kernel;
 use crate::foreign::Tables;
-use crate::identity::Identity;
-use crate::netlink::nftables;
+use crate::netlink::nf_tables;
 use crate::nft::Nft;
+use crate::procfs;
 use crate::settings::Settings;
-use crate::shelf::Shelf;
-use crate::state::{self, Guards, Route};
+use crate::storage::identity::Identity;
+use crate::storage::rule_store::Shelf;
+use crate::storage::state::{self, Guards, Route};
 
 #[derive(Serialize)]
 struct Report {
@@ -127,7 +127,7 @@ async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
         troubles.push(format!("{error:#}"));
     }
 
-    match nftables::has_table() {
+    match nf_tables::has_table() {
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
             troubles.push(
                 "no privilege to manage nftables; run as root, or with CAP_NET_ADMIN".to_owned(),
@@ -139,7 +139,7 @@ async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
         Ok(_) => {}
     }
 
-    troubles.extend(kernel::conntrack_trouble(kernel::conntrack_use()));
+    troubles.extend(procfs::conntrack_trouble(procfs::conntrack_use()));
 
     let others = Tables::read().unwrap_or_default().tools().into_iter();
     let foreign: Vec<String> = others
@@ -230,7 +230,7 @@ fn describe(report: &Report) -> String {
         sources => format!(
             "{}, to {}",
             sources.join(", "),
-            crate::enrol::ports(&report.ssh_ports)
+            super::enrol::ports(&report.ssh_ports)
         ),
     };
 

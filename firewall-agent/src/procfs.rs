@@ -7,21 +7,21 @@ use std::ops::RangeInclusive;
 use protocol::facts::{ConntrackUse, FULL_PERCENT};
 
 /// A file under `/proc/sys`, or nothing if this kernel lacks it.
-pub(super) fn setting(name: &str) -> String {
+pub(crate) fn setting(name: &str) -> String {
     fs::read_to_string(format!("/proc/sys/{name}"))
         .unwrap_or_default()
         .trim()
         .to_owned()
 }
 
-pub(super) fn forwards() -> bool {
+pub(crate) fn forwards() -> bool {
     ["net/ipv4/ip_forward", "net/ipv6/conf/all/forwarding"]
         .iter()
         .any(|name| setting(name) == "1")
 }
 
 /// Whether every bridge shows its frames to the IP hooks, as it does once `br_netfilter` is loaded.
-pub(super) fn filters_bridges() -> bool {
+pub(crate) fn filters_bridges() -> bool {
     let is_on = |family| setting(&format!("net/bridge/bridge-nf-call-{family}")) == "1";
 
     ["iptables", "ip6tables"].into_iter().any(is_on)

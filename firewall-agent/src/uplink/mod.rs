@@ -19,11 +19,12 @@ use space::{Entry, Error, ErrorKind, Handle, Result, Space, Timeout};
 use tokio::sync::watch;
 
 use crate::events::Spool;
-use crate::facts::{Network, Survey};
+use crate::facts::Survey;
+use crate::network::Network;
 use crate::nft::Nft;
-use crate::renewal::Credentials;
 use crate::settings::Settings;
-use crate::state::Route;
+use crate::smc_client::credentials::Credentials;
+use crate::storage::state::Route;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// After the SMC has turned us away, as it does a removed firewall.

@@ -8,10 +8,10 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 use ruleset::{Hook, State};
 
-use super::Network;
 use crate::foreign::{Probe, Tables};
 use crate::netlink::route::Routes;
 use crate::netlink::sockets::{TCP, UDP};
+use crate::network::Network;
 
 pub(super) struct Untracking<'a> {
     tables: &'a Tables,

@@ -1,11 +1,16 @@
 //! The command line.
 
+mod enrol;
+mod restore;
+mod status;
+mod suspend;
+
 use std::path::{Path, PathBuf};
 
 use clap::{CommandFactory, Parser, Subcommand};
 use console::{Manuals, Output, PolicyCommand, Unit};
 
-use crate::{control, daemon, diagnose, enrol, home, restore};
+use crate::{daemon, local_space};
 
 const DEFAULT_FOLDER: &str = "/var/lib/spacewall-agent";
 const UNIT: Unit = Unit::new("spacewall-agent", DEFAULT_FOLDER);
@@ -79,14 +84,17 @@ impl Command {
                 .map(|()| UNIT.start_for(directory)),
             Self::Run => daemon::run(directory).await,
             Self::Restore => restore::restore(directory, output).await,
-            Self::Status => diagnose::status(directory, output).await,
-            Self::Suspend { open } => control::suspend(directory, open, output).await,
-            Self::Resume => control::resume(directory, output).await,
+            Self::Status => status::status(directory, output).await,
+            Self::Suspend { open } => suspend::suspend(directory, open, output).await,
+            Self::Resume => suspend::resume(directory, output).await,
             Self::Manuals(manuals) => manuals.write(Cli::command()),
             Self::Policy(command) => {
                 crate::settings::Settings::read(directory)?;
                 command
-                    .run(&home::Administration::open(directory).await?.system, output)
+                    .run(
+                        &local_space::Administration::open(directory).await?.system,
+                        output,
+                    )
                     .await
             }
         }

@@ -1,0 +1,51 @@
+//! `firewall-agent suspend` and `resume`.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::Context;
+use console::{Access, Output, note};
+use serde_json::json;
+
+use super::restore::bring_back;
+use crate::control::{SUSPENDED, ask, is_suspended};
+use crate::settings::Settings;
+use crate::table::{Purpose, Table};
+
+pub(crate) async fn suspend(directory: &Path, open: bool, output: Output) -> anyhow::Result<()> {
+    let settings = Settings::read(directory)?;
+    let access = Access::to(directory).await?;
+
+    // An empty file takes no block, so this works on a full disk.
+    fs::File::create(directory.join(SUSPENDED))
+        .with_context(|| format!("cannot write to {}", directory.display()))?;
+
+    if let Access::Running(agent) = &access {
+        ask(agent).await?;
+    }
+
+    if open {
+        Table::new(directory, &settings)?
+            .load(None, Purpose::Confirmed)
+            .await?;
+    } else {
+        note(format!(
+            "The rules stay in force. Edit the table inet {}, or remove it with `suspend --open`.",
+            ruleset::TABLE
+        ));
+    }
+
+    output.report(
+        &json!({"suspended": true}),
+        || "Suspended until `firewall-agent resume`.",
+    )
+}
+
+pub(crate) async fn resume(directory: &Path, output: Output) -> anyhow::Result<()> {
+    let settings = Settings::read(directory)?;
+    if is_suspended(directory) {
+        fs::remove_file(directory.join(SUSPENDED))?;
+    }
+    bring_back(directory, &settings).await?;
+    output.report(&json!({"suspended": false}), || "Resumed.")
+}

@@ -1,0 +1,3 @@
+//! What it takes to reach the SMC.
+
+pub(crate) mod credentials;
