@@ -14,12 +14,12 @@ use crate::local_space::CONTROL;
 
 /// A file, so that it outlasts the agent.
 pub(crate) const SUSPENDED: &str = "suspended";
-/// Asks the agent to look at that file, and to answer with a [`Snapshot`] under the same label.
+/// Asks the agent to look at that file, and to answer with a [`AgentStatus`] under the same label.
 pub(crate) const QUESTION: &str = "question";
 pub(crate) const ANSWER: &str = "answer";
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Snapshot {
+pub(crate) struct AgentStatus {
     pub(crate) status: Status,
     /// Why it is not connected, if it is not.
     pub(crate) disconnected: Option<String>,
@@ -30,7 +30,7 @@ pub(crate) fn is_suspended(directory: &Path) -> bool {
 }
 
 /// The agent answers once it has done all that there is to do.
-pub(crate) async fn ask(agent: &Link) -> anyhow::Result<Snapshot> {
+pub(crate) async fn ask(agent: &Link) -> anyhow::Result<AgentStatus> {
     let space = agent.handle();
     let id = new_id()?;
     space

@@ -12,7 +12,7 @@ use space::{
 
 /// Where the local commands leave word for the running agent, and find its answers.
 pub(crate) const CONTROL: &str = "controlC";
-const WAITING_SETTINGS: usize = 64;
+const MAX_WAITING_SETTINGS: usize = 64;
 
 /// The caller must hold the folder's lock.
 pub(crate) async fn open(directory: &Path) -> Result<Space> {
@@ -23,25 +23,25 @@ pub(crate) async fn open(directory: &Path) -> Result<Space> {
         .ensure_container(
             ContainerSpec::standard(SETTINGS)
                 .volatile()
-                .bounded(WAITING_SETTINGS),
+                .bounded(MAX_WAITING_SETTINGS),
         )
         .await?;
 
     space
         .ensure_container(ContainerSpec::standard(CONTROL).volatile())
         .await?;
-    space.add_aspect(Peer);
+    space.add_aspect(SmcPeer);
 
     Ok(space)
 }
 
 /// Internal access to the agent's space, whether or not the agent is running.
-pub(crate) struct Administration {
+pub(crate) struct AdminAccess {
     pub(crate) system: Handle,
     pub(crate) access: Access,
 }
 
-impl Administration {
+impl AdminAccess {
     pub(crate) async fn open(directory: &Path) -> anyhow::Result<Self> {
         let access = Access::to(directory).await?;
         let system = match &access {
@@ -54,9 +54,9 @@ impl Administration {
 
 /// The agent listens on nothing, so its only peer is the one that it dialled. TLS has checked that
 /// the pinned CA certified that peer as the server.
-struct Peer;
+struct SmcPeer;
 
-impl Aspect for Peer {
+impl Aspect for SmcPeer {
     fn authenticate(&self, _: &Space, credential: &Credential) -> Option<Result<Identity>> {
         let mut identity = Identity::new(Attributes::new().with("userId", SMC).with("role", SMC));
         identity.may_delegate = true;

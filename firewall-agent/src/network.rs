@@ -12,23 +12,23 @@ use crate::netlink::route::Routes;
 use crate::procfs;
 
 /// An address that only a default route leads to: it is reserved, and was a 6to4 relay's.
-const FAR_AWAY: Ipv4Addr = Ipv4Addr::new(192, 88, 99, 1);
+const DEFAULT_ROUTE_PROBE: Ipv4Addr = Ipv4Addr::new(192, 88, 99, 1);
 
 /// How the names start of the bridges that LXC, libvirt and CNI plugins make.
-const OTHER_GUESTS: [&str; 4] = ["cni", "lxcbr", "lxdbr", "virbr"];
+const GUEST_BRIDGE_PREFIXES: [&str; 4] = ["cni", "lxcbr", "lxdbr", "virbr"];
 
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct Network {
     links: Vec<Link>,
     /// The interfaces that Docker's and Podman's rules name.
-    pub(crate) named_by_engines: BTreeSet<String>,
+    pub(crate) engine_interfaces: BTreeSet<String>,
 }
 
 impl Network {
     pub(crate) fn read() -> io::Result<Self> {
         Ok(Self {
             links: links::all()?,
-            named_by_engines: BTreeSet::new(),
+            engine_interfaces: BTreeSet::new(),
         })
     }
 
@@ -37,7 +37,7 @@ impl Network {
     }
 
     /// The interfaces that have this address. A link-local one may be on several.
-    pub(crate) fn holders(&self, address: IpAddr) -> impl Iterator<Item = &Link> {
+    pub(crate) fn links_with(&self, address: IpAddr) -> impl Iterator<Item = &Link> {
         self.links.iter().filter(move |link| link.has(address))
     }
 
@@ -46,7 +46,7 @@ impl Network {
     }
 
     /// The addresses at which other machines reach the host, with their interfaces.
-    pub(crate) fn outer_addresses(&self) -> impl Iterator<Item = (&Link, IpAddr)> {
+    pub(crate) fn external_addresses(&self) -> impl Iterator<Item = (&Link, IpAddr)> {
         let outer = self
             .links
             .iter()
@@ -91,7 +91,7 @@ impl Network {
     }
 
     /// The names of the bridges of containers and virtual machines that are routed.
-    pub(crate) fn guests_bridges(&self) -> Vec<String> {
+    pub(crate) fn guest_bridges(&self) -> Vec<String> {
         let bridges = self
             .all_bridges()
             .filter(|bridge| self.is_for_guests(bridge));
@@ -101,7 +101,7 @@ impl Network {
 
     pub(crate) fn bridges(&self, forwards: bool, routes: &mut Routes) -> Vec<Bridge> {
         let filters_all = procfs::filters_bridges();
-        let uplink = routes.to(FAR_AWAY.into(), None).interface;
+        let uplink = routes.to(DEFAULT_ROUTE_PROBE.into(), None).interface;
 
         // The guests on the host's own uplink share its router.
         let is_routed = |bridge: &Link| {
@@ -123,7 +123,7 @@ impl Network {
 
     pub(crate) fn interfaces(&self) -> Vec<Interface> {
         // Each container brings one of these, and takes it away again.
-        let is_a_guests = |link: &Link| {
+        let is_guest_veth = |link: &Link| {
             link.is_kind("veth") && link.addresses.iter().all(|own| is_link_local(own.addr()))
         };
 
@@ -142,7 +142,7 @@ impl Network {
         let listed = self
             .links
             .iter()
-            .filter(|link| !is_a_guests(link))
+            .filter(|link| !is_guest_veth(link))
             .map(describe);
 
         listed
@@ -164,12 +164,12 @@ impl Network {
     fn is_for_containers(&self, link: &Link) -> bool {
         link.is_kind("bridge")
             && (Containers::is_usual_bridge(&link.name)
-                || self.named_by_engines.contains(&link.name))
+                || self.engine_interfaces.contains(&link.name))
     }
 
     fn is_for_guests(&self, link: &Link) -> bool {
         self.is_for_containers(link)
-            || OTHER_GUESTS
+            || GUEST_BRIDGE_PREFIXES
                 .iter()
                 .any(|start| link.name.starts_with(start))
     }

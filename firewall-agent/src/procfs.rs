@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use protocol::facts::{ConntrackUse, FULL_PERCENT};
 
 /// A file under `/proc/sys`, or nothing if this kernel lacks it.
-pub(crate) fn setting(name: &str) -> String {
+pub(crate) fn sysctl(name: &str) -> String {
     fs::read_to_string(format!("/proc/sys/{name}"))
         .unwrap_or_default()
         .trim()
@@ -17,12 +17,12 @@ pub(crate) fn setting(name: &str) -> String {
 pub(crate) fn forwards() -> bool {
     ["net/ipv4/ip_forward", "net/ipv6/conf/all/forwarding"]
         .iter()
-        .any(|name| setting(name) == "1")
+        .any(|name| sysctl(name) == "1")
 }
 
 /// Whether every bridge shows its frames to the IP hooks, as it does once `br_netfilter` is loaded.
 pub(crate) fn filters_bridges() -> bool {
-    let is_on = |family| setting(&format!("net/bridge/bridge-nf-call-{family}")) == "1";
+    let is_on = |family| sysctl(&format!("net/bridge/bridge-nf-call-{family}")) == "1";
 
     ["iptables", "ip6tables"].into_iter().any(is_on)
 }
@@ -56,20 +56,23 @@ pub(crate) fn has_forwarded() -> bool {
 
 /// The ports that the kernel gives to sockets that ask for none.
 pub(crate) fn ephemeral_ports() -> RangeInclusive<u16> {
-    let range = setting("net/ipv4/ip_local_port_range");
+    let range = sysctl("net/ipv4/ip_local_port_range");
     let mut ends = range.split_whitespace().filter_map(|end| end.parse().ok());
 
     ends.next().unwrap_or(32_768)..=ends.next().unwrap_or(60_999)
 }
 
 /// How many connections are tracked.
-pub(crate) fn tracked() -> Option<u64> {
-    setting("net/netfilter/nf_conntrack_count").parse().ok()
+pub(crate) fn conntrack_count() -> Option<u64> {
+    sysctl("net/netfilter/nf_conntrack_count").parse().ok()
 }
 
 pub(crate) fn conntrack_use() -> Option<ConntrackUse> {
-    let max: u64 = setting("net/netfilter/nf_conntrack_max").parse().ok()?;
-    let tenths = tracked()?.saturating_mul(10).checked_div(max)?.min(10);
+    let max: u64 = sysctl("net/netfilter/nf_conntrack_max").parse().ok()?;
+    let tenths = conntrack_count()?
+        .saturating_mul(10)
+        .checked_div(max)?
+        .min(10);
 
     Some(ConntrackUse {
         percent: 10 * tenths as u8,

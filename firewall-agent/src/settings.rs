@@ -32,7 +32,7 @@ pub(crate) struct Settings {
     pub(crate) spool_kib: u64,
     /// Suricata's `eve.json`.
     pub(crate) suricata: Option<PathBuf>,
-    pub(crate) health: Vec<Health>,
+    pub(crate) health: Vec<HealthCheck>,
     /// What is wrong with `agent.toml`, if these are the last good settings in its place.
     #[serde(skip)]
     pub(crate) fault: Option<String>,
@@ -41,7 +41,7 @@ pub(crate) struct Settings {
 /// A check that must pass for new rules to be kept.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Health {
+pub(crate) struct HealthCheck {
     pub(crate) tcp: Option<SocketAddr>,
     /// A program and its arguments.
     pub(crate) command: Option<Vec<String>>,

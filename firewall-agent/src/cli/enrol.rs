@@ -19,12 +19,12 @@ use toml_edit::{Array, DocumentMut, value};
 
 use crate::control;
 use crate::facts::{Listeners, Sshd};
-use crate::local_space::Administration;
+use crate::local_space::AdminAccess;
 use crate::settings::{self, Settings, check_failsafe};
 use crate::storage::identity::Identity;
 
 const DEFAULT_POLICY: &str = include_str!("../../../policies/agent.policy");
-const PATIENCE: Duration = Duration::from_secs(1800);
+const RETRY_PERIOD: Duration = Duration::from_secs(1800);
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -61,7 +61,7 @@ impl Arguments {
             .create(directory)
             .with_context(|| format!("cannot create {}", directory.display()))?;
 
-        let own = Administration::open(directory).await?;
+        let own = AdminAccess::open(directory).await?;
 
         let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
         let request_pem = CertificateParams::default()
@@ -87,7 +87,7 @@ impl Arguments {
             firewall,
             organisation,
             certificate_pem,
-        } = ask_patiently(&token.addresses, &token.ca_pem, &question).await?;
+        } = enrol_with_retries(&token.addresses, &token.ca_pem, &question).await?;
 
         // A host that enrols again keeps its policy, unless it is given one.
         if self.policy.is_some()
@@ -221,7 +221,7 @@ pub(crate) fn ports(ports: &BTreeSet<u16>) -> String {
 }
 
 /// An organisation's hosts enrol one at a time, and hundreds may boot at once.
-async fn ask_patiently(
+async fn enrol_with_retries(
     smc: &[String],
     ca_pem: &str,
     question: &Question,
@@ -231,7 +231,7 @@ async fn ask_patiently(
     let start = Instant::now();
     loop {
         match dialer.ask_gate(&addresses, question).await {
-            Err(error) if error.kind() == ErrorKind::Busy && start.elapsed() < PATIENCE => {
+            Err(error) if error.kind() == ErrorKind::Busy && start.elapsed() < RETRY_PERIOD => {
                 note(format!("{error}; trying again"));
                 tokio::time::sleep(Duration::from_millis(fastrand::u64(500..5000))).await;
             }

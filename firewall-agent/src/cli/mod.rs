@@ -92,7 +92,7 @@ impl Command {
                 crate::settings::Settings::read(directory)?;
                 command
                     .run(
-                        &local_space::Administration::open(directory).await?.system,
+                        &local_space::AdminAccess::open(directory).await?.system,
                         output,
                     )
                     .await

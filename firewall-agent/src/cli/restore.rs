@@ -16,11 +16,11 @@ use crate::events::Spool;
 use crate::nft::TimedOut;
 use crate::settings::{self, Settings};
 use crate::storage::identity::Identity;
-use crate::storage::rule_store::{Rules, Shelf};
+use crate::storage::rule_store::{RuleStore, Rules};
 use crate::table::{Purpose, Table};
 
 /// No further try starts after this. The unit allows for one more on top of it.
-const PATIENCE: Duration = Duration::from_secs(240);
+const RETRY_PERIOD: Duration = Duration::from_secs(240);
 
 /// How often `nft` may fail outright.
 const MAX_FAILURES: usize = 3;
@@ -33,12 +33,12 @@ pub(crate) async fn restore(directory: &Path, output: Output) -> anyhow::Result<
                 .fault
                 .iter()
                 .for_each(|fault| note(format!("warning: {fault}")));
-            bring_back(directory, &settings).await?
+            load_confirmed(directory, &settings).await?
         }
         Err(error) if !directory.join(settings::FILE).exists() => return Err(error),
         // No settings were ever good, and a booting host must not be left open.
         Err(error) => {
-            bring_back(directory, &Settings::default()).await?;
+            load_confirmed(directory, &Settings::default()).await?;
             return Err(error.context("the rules are restored, but without failsafe SSH"));
         }
     };
@@ -50,7 +50,7 @@ pub(crate) async fn restore(directory: &Path, output: Output) -> anyhow::Result<
 }
 
 /// Returns whether there are confirmed rules.
-pub(crate) async fn bring_back(directory: &Path, settings: &Settings) -> anyhow::Result<bool> {
+pub(crate) async fn load_confirmed(directory: &Path, settings: &Settings) -> anyhow::Result<bool> {
     let _lock = match Access::to(directory).await? {
         Access::Exclusive(lock) => lock,
         Access::Running(agent) => {
@@ -70,8 +70,8 @@ pub(crate) async fn bring_back(directory: &Path, settings: &Settings) -> anyhow:
         }
     };
 
-    let (mut shelf, damage) = Shelf::open(directory)?;
-    let ledger = shelf.ledger();
+    let (mut rule_store, damage) = RuleStore::open(directory)?;
+    let ledger = rule_store.ledger();
     match damage {
         Some(damage) if ledger.confirmed.is_none() => bail!(damage),
         Some(damage) => note(format!("warning: {damage}")),
@@ -80,18 +80,18 @@ pub(crate) async fn bring_back(directory: &Path, settings: &Settings) -> anyhow:
 
     let rules = ledger
         .confirmed
-        .map(|version| shelf.get(version.rules))
+        .map(|version| rule_store.get(version.rules))
         .transpose()?;
 
     if rules.is_some() || ledger.trying.is_some() {
-        load_patiently(directory, settings, rules.as_ref()).await?;
+        load_with_retries(directory, settings, rules.as_ref()).await?;
     }
 
     Ok(rules.is_some())
 }
 
 /// On a slow boot `nft` can take far longer than it ever does later, and each try gets more time.
-async fn load_patiently(
+async fn load_with_retries(
     directory: &Path,
     settings: &Settings,
     rules: Option<&Arc<Rules>>,
@@ -104,7 +104,7 @@ async fn load_patiently(
     while let Err(error) = table.load(rules, Purpose::Confirmed).await {
         failures += usize::from(!error.is::<TimedOut>());
 
-        if failures == MAX_FAILURES || started.elapsed() > PATIENCE {
+        if failures == MAX_FAILURES || started.elapsed() > RETRY_PERIOD {
             let message = format!("could not restore the rules: {error:#}");
             report(directory, settings, Severity::Critical, &message);
             return Err(error);

@@ -16,14 +16,14 @@ use space::net::resolve_all;
 
 use crate::control::{self, is_suspended};
 use crate::events::suricata_trouble;
-use crate::foreign::Tables;
+use crate::foreign::ForeignTables;
 use crate::netlink::nf_tables;
 use crate::nft::Nft;
 use crate::procfs;
 use crate::settings::Settings;
 use crate::storage::identity::Identity;
-use crate::storage::rule_store::Shelf;
-use crate::storage::state::{self, Guards, Route};
+use crate::storage::rule_store::RuleStore;
+use crate::storage::state::{self, Guards, SmcRoute};
 
 #[derive(Serialize)]
 struct Report {
@@ -55,15 +55,16 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
 
     let settings = Settings::read(directory)?;
     let identity = Identity::read(directory)?;
-    let smc = state::read_or_default::<Route>(&directory.join(Route::FILE))?.names(&settings.smc);
+    let smc =
+        state::read_or_default::<SmcRoute>(&directory.join(SmcRoute::FILE))?.names(&settings.smc);
 
     let snapshot = match Access::to(directory).await? {
         Access::Running(agent) => Some(control::ask(&agent).await?),
         Access::Exclusive(_) => None,
     };
 
-    let (shelf, damage) = Shelf::open(directory)?;
-    let ledger = shelf.ledger();
+    let (rule_store, damage) = RuleStore::open(directory)?;
+    let ledger = rule_store.ledger();
     let (valid_from, certificate_expires) = identity.validity()?;
     let connected = snapshot
         .as_ref()
@@ -141,7 +142,10 @@ async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
 
     troubles.extend(procfs::conntrack_trouble(procfs::conntrack_use()));
 
-    let others = Tables::read().unwrap_or_default().tools().into_iter();
+    let others = ForeignTables::read()
+        .unwrap_or_default()
+        .tools()
+        .into_iter();
     let foreign: Vec<String> = others
         .filter(|tool| !tool.is_container_engine())
         .map(|tool| tool.name)

@@ -7,7 +7,7 @@ use anyhow::Context;
 use console::{Access, Output, note};
 use serde_json::json;
 
-use super::restore::bring_back;
+use super::restore::load_confirmed;
 use crate::control::{SUSPENDED, ask, is_suspended};
 use crate::settings::Settings;
 use crate::table::{Purpose, Table};
@@ -46,6 +46,6 @@ pub(crate) async fn resume(directory: &Path, output: Output) -> anyhow::Result<(
     if is_suspended(directory) {
         fs::remove_file(directory.join(SUSPENDED))?;
     }
-    bring_back(directory, &settings).await?;
+    load_confirmed(directory, &settings).await?;
     output.report(&json!({"suspended": false}), || "Resumed.")
 }

@@ -23,7 +23,7 @@ pub(super) struct Connection {
 
 /// From best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Fate {
+pub(super) enum Decision {
     Allowed,
     /// It depends on a direction or an interface that cannot be told.
     Unsure,
@@ -31,15 +31,15 @@ pub(super) enum Fate {
 }
 
 /// A rule set at one time.
-pub(super) struct Law<'a> {
+pub(super) struct RulesAt<'a> {
     pub(super) tracer: Tracer<'a>,
     pub(super) time: Timestamp,
 }
 
-pub(super) struct Judge<'a> {
-    present: Law<'a>,
+pub(super) struct Evaluator<'a> {
+    present: RulesAt<'a>,
     /// What was in force before, if anything was.
-    former: Option<Law<'a>>,
+    former: Option<RulesAt<'a>>,
     network: Network,
     filtered_bridges: Vec<Link>,
     routes: Routes,
@@ -86,7 +86,7 @@ impl Connection {
     }
 }
 
-impl<'a> Law<'a> {
+impl<'a> RulesAt<'a> {
     /// The rules as they are on this host.
     pub(super) fn new(rules: &'a Rules, host: &Host, time: Timestamp) -> anyhow::Result<Self> {
         Ok(Self {
@@ -108,8 +108,8 @@ impl<'a> Law<'a> {
     }
 }
 
-impl<'a> Judge<'a> {
-    pub(super) fn new(present: Law<'a>, former: Option<Law<'a>>) -> std::io::Result<Self> {
+impl<'a> Evaluator<'a> {
+    pub(super) fn new(present: RulesAt<'a>, former: Option<RulesAt<'a>>) -> std::io::Result<Self> {
         let network = Network::read()?;
         let filtered_bridges = network.filtered_bridges();
 
@@ -122,12 +122,14 @@ impl<'a> Judge<'a> {
         })
     }
 
-    pub(super) fn fate(&mut self, connection: &Connection) -> Fate {
-        let fate = self.fate_one_way(connection);
+    pub(super) fn decide(&mut self, connection: &Connection) -> Decision {
+        let decision = self.decide_one_way(connection);
 
-        match connection.is_direction_known || fate == self.fate_one_way(&connection.reversed()) {
-            true => fate,
-            false => Fate::Unsure,
+        match connection.is_direction_known
+            || decision == self.decide_one_way(&connection.reversed())
+        {
+            true => decision,
+            false => Decision::Unsure,
         }
     }
 
@@ -141,11 +143,11 @@ impl<'a> Judge<'a> {
         paths
     }
 
-    pub(super) fn present(&self) -> &Law<'a> {
+    pub(super) fn present(&self) -> &RulesAt<'a> {
         &self.present
     }
 
-    pub(super) fn former(&self) -> Option<&Law<'a>> {
+    pub(super) fn former(&self) -> Option<&RulesAt<'a>> {
         self.former.as_ref()
     }
 
@@ -164,50 +166,50 @@ impl<'a> Judge<'a> {
         self.chains(connection) == [Hook::Forward]
     }
 
-    fn fate_one_way(&mut self, connection: &Connection) -> Fate {
+    fn decide_one_way(&mut self, connection: &Connection) -> Decision {
         let chains = self.chains(connection);
         if let [Hook::Output, Hook::Input] = chains {
             let on_loopback = [(Some("lo".to_owned()), Some("lo".to_owned()))];
             let refuses =
                 |&chain: &Hook| self.present.count_refused(connection, chain, &on_loopback) > 0;
             return if chains.iter().any(refuses) {
-                Fate::Refused
+                Decision::Refused
             } else {
-                Fate::Allowed
+                Decision::Allowed
             };
         }
 
-        chains
-            .first()
-            .map_or(Fate::Allowed, |&chain| self.fate_in(chain, connection))
+        chains.first().map_or(Decision::Allowed, |&chain| {
+            self.decide_in(chain, connection)
+        })
     }
 
-    fn fate_in(&mut self, chain: Hook, connection: &Connection) -> Fate {
+    fn decide_in(&mut self, chain: Hook, connection: &Connection) -> Decision {
         let by_any_path = self.present.trace(connection, chain, &(None, None));
         if by_any_path.is_refused() {
-            return Fate::Refused;
+            return Decision::Refused;
         }
 
         if by_any_path.verdict() == Some(Verdict::Accept) {
-            return Fate::Allowed;
+            return Decision::Allowed;
         }
 
         // The kernel keeps no interface with a connection, so every likely one must agree. And if
         // the former rules refused it on all of those too, it must come by yet another.
         let paths = self.likely_paths(chain, connection);
-        let refused_by = |law: &Law<'_>| law.count_refused(connection, chain, &paths);
+        let refused_by = |rules_at: &RulesAt<'_>| rules_at.count_refused(connection, chain, &paths);
         match refused_by(&self.present) {
-            _ if paths.is_empty() => Fate::Unsure,
-            0 => Fate::Allowed,
-            some if some < paths.len() => Fate::Unsure,
+            _ if paths.is_empty() => Decision::Unsure,
+            0 => Decision::Allowed,
+            some if some < paths.len() => Decision::Unsure,
             all if self
                 .former
                 .as_ref()
                 .is_some_and(|former| refused_by(former) == all) =>
             {
-                Fate::Unsure
+                Decision::Unsure
             }
-            _ => Fate::Refused,
+            _ => Decision::Refused,
         }
     }
 
@@ -215,7 +217,7 @@ impl<'a> Judge<'a> {
     /// the rules decide on each of them anyway.
     fn chains(&mut self, connection: &Connection) -> &'static [Hook] {
         let to = connection.translated_to.ip();
-        if to.is_multicast() || self.routes.to(to, None).is_group {
+        if to.is_multicast() || self.routes.to(to, None).is_multicast_or_broadcast {
             return &[];
         }
 
@@ -228,7 +230,7 @@ impl<'a> Judge<'a> {
     }
 
     pub(super) fn is_local(&mut self, address: IpAddr) -> bool {
-        self.network.holders(address).next().is_some() || self.routes.to(address, None).is_local
+        self.network.links_with(address).next().is_some() || self.routes.to(address, None).is_local
     }
 
     fn likely_paths(&mut self, chain: Hook, connection: &Connection) -> Vec<Path> {
@@ -278,8 +280,8 @@ impl<'a> Judge<'a> {
     /// The interface that has the host's `own` address, and the one by which it answers `peer`.
     /// None if that address is on no real interface, and so is reached by any.
     fn interfaces_between(&mut self, own: IpAddr, peer: IpAddr) -> Vec<String> {
-        let holders = self.network.holders(own);
-        let real = holders.filter(|link| !link.is_loopback && !link.is_kind("dummy"));
+        let links_with = self.network.links_with(own);
+        let real = links_with.filter(|link| !link.is_loopback && !link.is_kind("dummy"));
         let mut names: Vec<String> = real.map(|link| link.name.clone()).collect();
 
         if !names.is_empty() && !is_link_local(peer) {

@@ -14,8 +14,8 @@ use std::{fmt, io};
 use jiff::{SignedDuration, Timestamp};
 use ruleset::Host;
 
-use self::evaluator::{Connection, Fate, Judge, Law};
-use self::own::Origins;
+use self::evaluator::{Connection, Decision, Evaluator, RulesAt};
+use self::own::OwnConnections;
 pub(crate) use self::relays::{KEEP_ALIVE, may_relay, relayed};
 use crate::netlink::conntrack::{Conntrack, Flow};
 use crate::netlink::route::Routes;
@@ -25,7 +25,7 @@ use crate::storage::rule_store::Rules;
 
 /// Why the open connections are looked at.
 #[derive(Clone, Copy)]
-pub(crate) enum Occasion<'a> {
+pub(crate) enum Trigger<'a> {
     /// The rules are committed in place of `former`.
     Commit {
         former: Option<&'a Rules>,
@@ -39,12 +39,12 @@ pub(crate) enum Occasion<'a> {
 
 /// What became of the open connections.
 #[derive(Default)]
-pub(crate) struct Tally {
+pub(crate) struct Counts {
     pub(crate) ended: usize,
     pub(crate) unsure: usize,
 }
 
-impl fmt::Display for Tally {
+impl fmt::Display for Counts {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "connections ended: {}", self.ended)?;
 
@@ -61,57 +61,61 @@ impl fmt::Display for Tally {
 }
 
 /// Ends the connections that `rules` are certain to refuse. One that they allow again goes on.
-pub(crate) fn settle(rules: &Rules, occasion: Occasion<'_>, host: &Host) -> anyhow::Result<Tally> {
+pub(crate) fn end_refused(
+    rules: &Rules,
+    trigger: Trigger<'_>,
+    host: &Host,
+) -> anyhow::Result<Counts> {
     let now = Timestamp::now();
-    let (former, former_time) = match occasion {
-        Occasion::Commit { former, .. } => (former, now),
-        Occasion::Expiry(time) => (Some(rules), time - SignedDuration::from_secs(1)),
-        Occasion::Start => (None, now),
+    let (former, former_time) = match trigger {
+        Trigger::Commit { former, .. } => (former, now),
+        Trigger::Expiry(time) => (Some(rules), time - SignedDuration::from_secs(1)),
+        Trigger::Start => (None, now),
     };
 
     let former = former
-        .map(|rules| Law::new(rules, host, former_time))
+        .map(|rules| RulesAt::new(rules, host, former_time))
         .transpose()?;
-    let mut judge = Judge::new(Law::new(rules, host, now)?, former)?;
+    let mut evaluator = Evaluator::new(RulesAt::new(rules, host, now)?, former)?;
 
     // Returns whether the connection is to be ended from now on, if that is to change.
-    let mut tally = Tally::default();
+    let mut counts = Counts::default();
     let mut decide = |connection: &Connection, flow: Option<&Flow>| {
         let is_ended = flow.is_some_and(|flow| flow.is_ended);
         let has_ended_mark = flow.is_some_and(|flow| flow.has_ended_mark);
-        let is_concerned = has_ended_mark || !matches!(occasion, Occasion::Start);
-        if !is_concerned || is_guarded(connection, host, &mut judge) {
+        let is_concerned = has_ended_mark || !matches!(trigger, Trigger::Start);
+        if !is_concerned || is_guarded(connection, host, &mut evaluator) {
             return None;
         }
 
-        let fate = judge.fate(connection);
-        if is_ended || fate == Fate::Allowed {
-            return (is_ended && fate == Fate::Allowed).then_some(false);
+        let decision = evaluator.decide(connection);
+        if is_ended || decision == Decision::Allowed {
+            return (is_ended && decision == Decision::Allowed).then_some(false);
         }
 
-        let is_spared = match occasion {
-            Occasion::Commit {
+        let is_spared = match trigger {
+            Trigger::Commit {
                 keep_connections, ..
             } => keep_connections,
-            Occasion::Expiry(_) => judge.was_refused(connection),
-            Occasion::Start => false,
+            Trigger::Expiry(_) => evaluator.was_refused(connection),
+            Trigger::Start => false,
         };
 
-        let ends = fate == Fate::Refused && !is_spared;
-        tally.ended += usize::from(ends);
-        tally.unsure += usize::from(fate == Fate::Unsure && !is_spared);
+        let ends = decision == Decision::Refused && !is_spared;
+        counts.ended += usize::from(ends);
+        counts.unsure += usize::from(decision == Decision::Unsure && !is_spared);
         ends.then_some(true)
     };
 
-    let mut origins = Origins::read()?;
+    let mut own = OwnConnections::read()?;
     let mut changes = Vec::new();
     each_flow(|flow| {
-        let connection = origins.take(&flow);
+        let connection = own.take(&flow);
         changes.extend(decide(&connection, Some(&flow)).map(|ended| (flow, ended)));
     })?;
 
-    let untracked: Vec<Connection> = origins
-        .rest()
+    let untracked: Vec<Connection> = own
+        .remaining()
         .filter(|connection| decide(connection, None).is_some())
         .collect();
 
@@ -129,7 +133,7 @@ pub(crate) fn settle(rules: &Rules, occasion: Occasion<'_>, host: &Host) -> anyh
         outcome = outcome.and(conntrack.add(protocol, from, to, true));
     }
 
-    Ok(outcome.map(|()| tally)?)
+    Ok(outcome.map(|()| counts)?)
 }
 
 /// Has the kernel track the host's open connections, each in the direction in which it was opened.
@@ -137,24 +141,26 @@ pub(crate) fn settle(rules: &Rules, occasion: Occasion<'_>, host: &Host) -> anyh
 ///
 /// Rules on trial end nothing. Of `confirmed` rules no commit will come, so what they refuse is
 /// left out.
-pub(crate) fn adopt(confirmed: Option<&Rules>, host: &Host) -> anyhow::Result<()> {
-    let law = confirmed
-        .map(|rules| Law::new(rules, host, Timestamp::now()))
+pub(crate) fn track_open(confirmed: Option<&Rules>, host: &Host) -> anyhow::Result<()> {
+    let rules_at = confirmed
+        .map(|rules| RulesAt::new(rules, host, Timestamp::now()))
         .transpose()?;
-    let mut judge = law.map(|law| Judge::new(law, None)).transpose()?;
+    let mut evaluator = rules_at
+        .map(|rules_at| Evaluator::new(rules_at, None))
+        .transpose()?;
 
     let is_allowed = |connection: &Connection| {
-        judge
+        evaluator
             .as_mut()
-            .is_none_or(|judge| judge.fate(connection) != Fate::Refused)
+            .is_none_or(|evaluator| evaluator.decide(connection) != Decision::Refused)
     };
 
-    let open = Origins::read()?.rest().filter(is_allowed);
+    let open = OwnConnections::read()?.remaining().filter(is_allowed);
 
     let mut conntrack = Conntrack::open()?;
     for Connection {
         protocol, from, to, ..
-    } in open.chain(own_connections(host)?)
+    } in open.chain(agent_connections(host)?)
     {
         conntrack.add(protocol, from, to, false)?;
     }
@@ -163,7 +169,7 @@ pub(crate) fn adopt(confirmed: Option<&Rules>, host: &Host) -> anyhow::Result<()
 }
 
 /// The agent's own connections to the SMC, whose sockets do not name their peer.
-fn own_connections(host: &Host) -> io::Result<Vec<Connection>> {
+fn agent_connections(host: &Host) -> io::Result<Vec<Connection>> {
     let own = procfs::sockets_of("self");
     let mut routes = Routes::open()?;
 
@@ -188,7 +194,7 @@ fn own_connections(host: &Host) -> io::Result<Vec<Connection>> {
 
 /// Listing walks the whole machine's table, even if none of it is this namespace's.
 fn each_flow(visit: impl FnMut(Flow)) -> io::Result<()> {
-    if procfs::tracked() == Some(0) {
+    if procfs::conntrack_count() == Some(0) {
         return Ok(());
     }
 
@@ -196,7 +202,7 @@ fn each_flow(visit: impl FnMut(Flow)) -> io::Result<()> {
 }
 
 /// Whether a lock-out guard keeps it open, whatever the rules say.
-fn is_guarded(connection: &Connection, host: &Host, judge: &mut Judge<'_>) -> bool {
+fn is_guarded(connection: &Connection, host: &Host, evaluator: &mut Evaluator<'_>) -> bool {
     let Connection {
         protocol,
         from,
@@ -220,5 +226,5 @@ fn is_guarded(connection: &Connection, host: &Host, judge: &mut Judge<'_>) -> bo
         _ => false,
     };
 
-    is_served && judge.is_local(translated_to.ip())
+    is_served && evaluator.is_local(translated_to.ip())
 }

@@ -10,9 +10,9 @@ use crate::netlink::sockets::{self, Socket, TCP};
 use crate::procfs;
 
 /// By protocol and ends, the lower end first.
-pub(super) struct Origins(HashMap<(u8, [SocketAddr; 2]), Connection>);
+pub(super) struct OwnConnections(HashMap<(u8, [SocketAddr; 2]), Connection>);
 
-impl Origins {
+impl OwnConnections {
     pub(super) fn read() -> io::Result<Self> {
         let listening = sockets::listening()?
             .into_iter()
@@ -20,7 +20,7 @@ impl Origins {
         let served: HashSet<u16> = listening.map(|socket| socket.local.port()).collect();
         let ephemeral = procfs::ephemeral_ports();
 
-        let mut origins = HashMap::new();
+        let mut connections = HashMap::new();
         for Socket {
             protocol,
             local,
@@ -41,7 +41,7 @@ impl Origins {
             };
 
             // A connection to the host itself has two sockets.
-            let known = origins
+            let known = connections
                 .entry(key(protocol, local, remote))
                 .or_insert(connection);
             if !known.is_direction_known {
@@ -49,10 +49,10 @@ impl Origins {
             }
         }
 
-        Ok(Self(origins))
+        Ok(Self(connections))
     }
 
-    /// The connection that a tracked flow stands for, which is then no longer among the [`Self::rest`].
+    /// The connection that a tracked flow stands for, which is then no longer among the [`Self::remaining`].
     pub(super) fn take(&mut self, flow: &Flow) -> Connection {
         let tracked = Connection::of(flow);
         let at_either_end = [
@@ -74,7 +74,7 @@ impl Origins {
         }
     }
 
-    pub(super) fn rest(self) -> impl Iterator<Item = Connection> {
+    pub(super) fn remaining(self) -> impl Iterator<Item = Connection> {
         self.0.into_values()
     }
 }

@@ -7,14 +7,14 @@ use jiff::Timestamp;
 use protocol::agent::Cut;
 use ruleset::{Hook, Packet, State, Translation, Verdict};
 
-use super::evaluator::{Connection, Fate, Judge, Law, Path};
+use super::evaluator::{Connection, Decision, Evaluator, Path, RulesAt};
 
 /// Stands for any path.
 const UNKNOWN: Path = (None, None);
 
 /// One forwarded connection, which works under the former rules.
-pub(super) struct Crossing<'j, 'a> {
-    judge: &'j mut Judge<'a>,
+pub(super) struct RelayCheck<'j, 'a> {
+    evaluator: &'j mut Evaluator<'a>,
     connection: Connection,
     /// Its source as it leaves the gateway.
     source: IpAddr,
@@ -30,9 +30,13 @@ struct Treatment {
     is_untracked: bool,
 }
 
-impl<'j, 'a> Crossing<'j, 'a> {
-    pub(super) fn new(judge: &'j mut Judge<'a>, connection: Connection, source: IpAddr) -> Self {
-        let possible_paths = judge.possible_paths(&connection);
+impl<'j, 'a> RelayCheck<'j, 'a> {
+    pub(super) fn new(
+        evaluator: &'j mut Evaluator<'a>,
+        connection: Connection,
+        source: IpAddr,
+    ) -> Self {
+        let possible_paths = evaluator.possible_paths(&connection);
 
         // Ends that the host reaches by different interfaces are hardly on one bridge.
         let is_routed = |(arrival, departure): &Path| arrival != departure;
@@ -42,7 +46,7 @@ impl<'j, 'a> Crossing<'j, 'a> {
         }
 
         Self {
-            judge,
+            evaluator,
             connection,
             source,
             possible_paths,
@@ -52,31 +56,31 @@ impl<'j, 'a> Crossing<'j, 'a> {
 
     /// How the rules would cut it, now or at one of the `expiries`, if they might.
     pub(super) fn cut(mut self, expiries: &[Timestamp]) -> Option<Cut> {
-        let now = self.fate(self.judge.present().time);
-        if now == Fate::Refused {
+        let now = self.decide(self.evaluator.present().time);
+        if now == Decision::Refused {
             return Some(Cut::Refused);
         }
 
         // No witness can speak for the time after an expiry, so any change for the worse counts.
-        if expiries.iter().any(|&expiry| self.fate(expiry) > now) {
+        if expiries.iter().any(|&expiry| self.decide(expiry) > now) {
             return Some(Cut::Expires);
         }
 
-        (now == Fate::Unsure).then_some(Cut::Possible)
+        (now == Decision::Unsure).then_some(Cut::Possible)
     }
 
-    fn fate(&mut self, time: Timestamp) -> Fate {
-        let law = self.judge.present();
+    fn decide(&mut self, time: Timestamp) -> Decision {
+        let rules_at = self.evaluator.present();
         let traces = |path: &Path| {
             self.packets(path, time)
-                .map(|packet| law.tracer.trace(&packet))
+                .map(|packet| rules_at.tracer.trace(&packet))
         };
 
         let is_refused_on = |path: &Path| traces(path).iter().any(|trace| trace.is_refused());
 
         let is_known = !self.paths.is_empty();
         if is_refused_on(&UNKNOWN) || is_known && self.possible_paths.iter().all(is_refused_on) {
-            return Fate::Refused;
+            return Decision::Refused;
         }
 
         let passes = match is_known {
@@ -87,9 +91,9 @@ impl<'j, 'a> Crossing<'j, 'a> {
         };
 
         if passes && self.keeps_its_treatment(time) {
-            Fate::Allowed
+            Decision::Allowed
         } else {
-            Fate::Unsure
+            Decision::Unsure
         }
     }
 
@@ -117,11 +121,11 @@ impl<'j, 'a> Crossing<'j, 'a> {
 
     /// Whether a new connection would be tracked and translated in a way that is known to work.
     fn keeps_its_treatment(&mut self, time: Timestamp) -> bool {
-        let present = self.treatment(self.judge.present(), time);
+        let present = self.treatment(self.evaluator.present(), time);
         let former = self
-            .judge
+            .evaluator
             .former()
-            .map(|law| self.treatment(law, law.time))
+            .map(|rules_at| self.treatment(rules_at, rules_at.time))
             .unwrap_or_default();
 
         let translates_source = present.translations.iter().any(is_of_the_source);
@@ -133,7 +137,7 @@ impl<'j, 'a> Crossing<'j, 'a> {
             && gained.all(|translation| self.is_known_to_work(translation))
     }
 
-    fn treatment(&self, law: &Law<'_>, time: Timestamp) -> Treatment {
+    fn treatment(&self, rules_at: &RulesAt<'_>, time: Timestamp) -> Treatment {
         let paths = if self.paths.is_empty() {
             &[UNKNOWN][..]
         } else {
@@ -149,7 +153,7 @@ impl<'j, 'a> Crossing<'j, 'a> {
 
             for trace in [translated, as_sent]
                 .iter()
-                .map(|packet| law.tracer.trace(packet))
+                .map(|packet| rules_at.tracer.trace(packet))
             {
                 treatment.translations.extend(trace.translations);
                 treatment.is_untracked |= trace.may_be_untracked;
@@ -168,7 +172,7 @@ impl<'j, 'a> Crossing<'j, 'a> {
         match *translation {
             Translation::Masquerade => true,
             Translation::Snat { address, .. } => {
-                address == self.source || self.judge.is_local(address)
+                address == self.source || self.evaluator.is_local(address)
             }
             Translation::Dnat { address, port } => {
                 translated_to == (address, port.unwrap_or(to.port())).into()

@@ -9,8 +9,8 @@ use protocol::rollout::Version;
 use ruleset::Host;
 
 use super::each_flow;
-use super::evaluator::{Connection, Judge, Law};
-use super::relay_check::Crossing;
+use super::evaluator::{Connection, Evaluator, RulesAt};
+use super::relay_check::RelayCheck;
 use crate::netlink::sockets::UDP;
 use crate::network::Network;
 use crate::procfs;
@@ -41,9 +41,9 @@ pub(crate) fn relayed(
 ) -> anyhow::Result<Option<Relayed>> {
     let now = Timestamp::now();
     let former = confirmed
-        .map(|rules| Law::new(rules, host, now))
+        .map(|rules| RulesAt::new(rules, host, now))
         .transpose()?;
-    let mut judge = Judge::new(Law::new(staged, host, now)?, former)?;
+    let mut evaluator = Evaluator::new(RulesAt::new(staged, host, now)?, former)?;
     let expiries = coming_expiries(staged, now);
 
     // Others may know the SMC by another address. The SMC tells which of these are its peers.
@@ -65,7 +65,7 @@ pub(crate) fn relayed(
             _ => return,
         };
 
-        if !flow.is_answered || !judge.is_forwarded(&connection) {
+        if !flow.is_answered || !evaluator.is_forwarded(&connection) {
             return;
         }
 
@@ -74,7 +74,7 @@ pub(crate) fn relayed(
         }
 
         if relayed.cut.len() < MAX_CUT {
-            let how = Crossing::new(&mut judge, connection, source.ip()).cut(&expiries);
+            let how = RelayCheck::new(&mut evaluator, connection, source.ip()).cut(&expiries);
             relayed.cut.extend(how.map(|how| (source, how)));
         }
     })?;

@@ -6,26 +6,26 @@ use protocol::event::{Kind, Severity, shortened};
 use protocol::rollout::{Action, Version};
 
 use super::{Daemon, proof};
-use crate::connections::{self, Occasion};
+use crate::connections::{self, Trigger};
 
 use crate::netlink::nf_tables;
 use crate::storage::rule_store::Rules;
 use crate::table::Purpose;
 
 impl Daemon {
-    pub(super) async fn act(&mut self) {
-        while let Some(action) = self.host.next(self.started.elapsed()) {
+    pub(super) async fn run_actions(&mut self) {
+        while let Some(action) = self.rollout.next(self.started.elapsed()) {
             let started = std::time::Instant::now();
-            let result = self.perform(action).await.map_err(in_words);
+            let result = self.perform(action).await.map_err(error_message);
             tracing::debug!(?action, ?result, took = ?started.elapsed());
 
             if let Action::Load(_) = action {
                 let is_news = self.load_error != result.clone().err();
                 if let (Err(why), true) = (
                     &result,
-                    is_news && self.host.wanted() == self.shelf.ledger().confirmed,
+                    is_news && self.rollout.wanted() == self.rule_store.ledger().confirmed,
                 ) {
-                    self.events.say(
+                    self.events.raise(
                         Kind::Error,
                         Severity::Critical,
                         &format!("cannot load the confirmed rules: {why}"),
@@ -35,7 +35,7 @@ impl Daemon {
                 self.load_error = result.clone().err();
             }
 
-            self.host.done(action, result, self.started.elapsed());
+            self.rollout.done(action, result, self.started.elapsed());
         }
     }
 
@@ -43,25 +43,25 @@ impl Daemon {
         match action {
             Action::Check(version) => {
                 let payload = self
-                    .incoming
+                    .incoming_payload
                     .take()
                     .context("the order brought no rules")?
                     .map_err(anyhow::Error::msg)?;
 
-                let rules = self.shelf.add(version.rules, payload)?;
+                let rules = self.rule_store.add(version.rules, payload)?;
 
-                self.surveys.refresh().await;
-                self.follow_survey();
+                self.facts_monitor.refresh().await;
+                self.apply_snapshot();
 
                 self.table.check(&rules).await?;
                 self.check_relays(version, &rules).await
             }
-            Action::Save(ledger) => self.shelf.save(ledger),
+            Action::Save(ledger) => self.rule_store.save(ledger),
             Action::Load(version) => {
                 let rules = version
-                    .map(|version| self.shelf.get(version.rules))
+                    .map(|version| self.rule_store.get(version.rules))
                     .transpose()?;
-                let is_confirmed = version == self.shelf.ledger().confirmed;
+                let is_confirmed = version == self.rule_store.ledger().confirmed;
 
                 let purpose = if is_confirmed {
                     Purpose::Confirmed
@@ -69,7 +69,7 @@ impl Daemon {
                     Purpose::Trial
                 };
                 self.table.load(rules.as_ref(), purpose).await?;
-                self.events.name_rules_by(self.table.program());
+                self.events.set_program(self.table.program());
 
                 Ok(())
             }
@@ -78,23 +78,23 @@ impl Daemon {
                 Ok(())
             }
             Action::Settle { keep_connections } => {
-                let version = self.host.wanted().context("nothing is committed")?;
+                let version = self.rollout.wanted().context("nothing is committed")?;
                 let committed = format!("committed the rules {}", version.rules.short());
-                let rules = self.shelf.get(version.rules)?;
-                let former = self.shelf.confirmed();
+                let rules = self.rule_store.get(version.rules)?;
+                let former = self.rule_store.confirmed();
 
-                let occasion = Occasion::Commit {
+                let trigger = Trigger::Commit {
                     former: former.as_deref(),
                     keep_connections,
                 };
 
-                match connections::settle(&rules, occasion, &self.table.host()) {
-                    Ok(tally) => self.events.say(
+                match connections::end_refused(&rules, trigger, &self.table.host()) {
+                    Ok(counts) => self.events.raise(
                         Kind::Apply,
                         Severity::Info,
-                        &format!("{committed}; {tally}"),
+                        &format!("{committed}; {counts}"),
                     ),
-                    Err(error) => self.events.say(
+                    Err(error) => self.events.raise(
                         Kind::Error,
                         Severity::Error,
                         &format!("{committed}, but cannot end open connections: {error:#}"),
@@ -114,7 +114,7 @@ impl Daemon {
             return Ok(());
         }
 
-        let confirmed = self.shelf.confirmed();
+        let confirmed = self.rule_store.confirmed();
         let host = self.table.host();
         let find = || connections::relayed(version, staged, confirmed.as_deref(), &host);
 
@@ -140,16 +140,16 @@ impl Daemon {
     }
 
     /// Proves, for a gateway's deployment, that a new connection still reaches the SMC.
-    pub(super) fn start_witnessing(&mut self, serial: u64) {
-        if std::mem::replace(&mut self.witnessing_serial, serial) == serial {
+    pub(super) fn start_witness_proof(&mut self, serial: u64) {
+        if std::mem::replace(&mut self.witness_serial, serial) == serial {
             return;
         }
 
         let shared = self.shared.clone();
         let smc = self.table.local().route.smc.clone();
-        self.witnessing = tokio::task::JoinSet::new();
+        self.witness_proofs = tokio::task::JoinSet::new();
 
-        self.witnessing.spawn(async move {
+        self.witness_proofs.spawn(async move {
             let reached = proof::prove(&shared.credentials.dialer(), &smc, &[])
                 .await
                 .is_ok();
@@ -170,12 +170,12 @@ impl Daemon {
                 version,
                 proof::prove(&shared.credentials.dialer(), &smc, &checks)
                     .await
-                    .map_err(in_words),
+                    .map_err(error_message),
             )
         });
     }
 }
 
-fn in_words(error: anyhow::Error) -> String {
+fn error_message(error: anyhow::Error) -> String {
     shortened(&format!("{error:#}"))
 }

@@ -26,51 +26,51 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use crate::control::{ANSWER, QUESTION, Snapshot, is_suspended};
-use crate::events::{Collector, Spool};
-use crate::facts::{Survey, Surveys};
+use crate::control::{ANSWER, AgentStatus, QUESTION, is_suspended};
+use crate::events::{EventCollector, Spool};
+use crate::facts::{FactsMonitor, HostSnapshot};
 use crate::local_space::{self, CONTROL};
-use crate::netlink::nf_tables::{Drift, Watch};
+use crate::netlink::nf_tables::{Drift, TableWatch};
 use crate::storage::identity::Identity;
 
 use crate::settings::Settings;
 use crate::smc_client::credentials::Credentials;
-use crate::storage::rule_store::Shelf;
-use crate::storage::state::{self, Route};
+use crate::storage::rule_store::RuleStore;
+use crate::storage::state::{self, SmcRoute};
 use crate::table::Table;
 use crate::uplink::{self, Shared};
 
 /// Keeps a fight with another program over the table from taking a whole core.
-const BETWEEN_REPAIRS: Duration = Duration::from_millis(200);
+const MIN_REPAIR_INTERVAL: Duration = Duration::from_millis(200);
 /// How seldom it is reported that other tables change too fast to follow.
-const BETWEEN_OVERRUNS: Duration = Duration::from_secs(600);
+const OVERRUN_REPORT_INTERVAL: Duration = Duration::from_secs(600);
 /// How long the start waits for nft's version, and for the SMC's addresses. Both can come later.
-const LOOKUP_TIME: Duration = Duration::from_secs(1);
+const STARTUP_LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
 
 struct Daemon {
     directory: PathBuf,
     settings: Settings,
     system: Handle,
     started: Instant,
-    host: Host,
-    shelf: Shelf,
+    rollout: Host,
+    rule_store: RuleStore,
     table: Table,
-    events: Collector,
+    events: EventCollector,
     shared: Arc<Shared>,
-    surveys: Surveys,
+    facts_monitor: FactsMonitor,
     /// The rules of the order that is being staged, or why they cannot be read.
-    incoming: Option<Result<Payload, String>>,
+    incoming_payload: Option<Result<Payload, String>>,
     /// That order's outcome is recorded already, so the SMC can no longer abort it.
     is_catching_up: bool,
     /// Others' connections to the SMC, as they were when rules were last staged.
     relayed: Option<Relayed>,
     proofs: JoinSet<(Version, Result<(), String>)>,
     /// The proof for a gateway's deployment that is under way, its serial number, and the last result.
-    witnessing: JoinSet<Proof>,
-    witnessing_serial: u64,
-    witnessed: Option<Proof>,
-    times: JoinSet<space::Result<Timestamp>>,
-    asked_the_time: Option<Instant>,
+    witness_proofs: JoinSet<Proof>,
+    witness_serial: u64,
+    witness_result: Option<Proof>,
+    time_requests: JoinSet<space::Result<Timestamp>>,
+    time_requested_at: Option<Instant>,
     /// Up to when expired rules have had their connections ended.
     expiries_checked: Timestamp,
     /// Those of the last survey, which events have been made for.
@@ -79,7 +79,7 @@ struct Daemon {
     /// Why the last load failed.
     load_error: Option<String>,
     /// The standing that events were last made for.
-    announced: Standing,
+    last_standing: Standing,
     repaired_at: Option<Instant>,
     overrun_reported_at: Option<Instant>,
 }
@@ -92,7 +92,7 @@ enum Wake {
     Time(Timestamp),
     Drift(Drift),
     Route,
-    Survey,
+    HostSnapshot,
     Second,
     Report,
     Timer,
@@ -106,13 +106,13 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     let space = local_space::open(directory).await?;
     let mut daemon = Daemon::new(directory, settings, space.system())?;
     let mut route = daemon.shared.route.subscribe();
-    let mut surveys = daemon.shared.survey.subscribe();
+    let mut facts_monitor = daemon.shared.snapshot.subscribe();
 
-    daemon.look_at_the_host().await?;
-    daemon.follow_suspension().await;
-    daemon.act().await;
-    daemon.take_over_ended();
-    daemon.publish(true);
+    daemon.inspect_host().await?;
+    daemon.apply_suspension().await;
+    daemon.run_actions().await;
+    daemon.convert_ended_marks();
+    daemon.publish_status(true);
 
     let _admin_socket = AdminSocket::start(&space, &Access::socket_folder(directory))?;
     let uplink = tokio::spawn(uplink::run(
@@ -133,10 +133,10 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
         let Daemon {
             system,
             proofs,
-            witnessing,
-            times,
+            witness_proofs,
+            time_requests,
             table,
-            host,
+            rollout,
             ..
         } = &mut daemon;
 
@@ -145,16 +145,16 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
             biased;
             () = &mut stop => break false,
             _ = route.changed() => Wake::Route,
-            _ = surveys.changed() => Wake::Survey,
+            _ = facts_monitor.changed() => Wake::HostSnapshot,
             entries = system.take(SETTINGS, &one, Timeout::FOREVER) => Wake::Settings(entries?),
             Some(Ok((version, result))) = proofs.join_next() => Wake::Proof(version, result),
-            Some(Ok(proof)) = witnessing.join_next() => Wake::Witnessed(proof),
-            Some(Ok(Ok(time))) = times.join_next() => Wake::Time(time),
+            Some(Ok(proof)) = witness_proofs.join_next() => Wake::Witnessed(proof),
+            Some(Ok(Ok(time))) = time_requests.join_next() => Wake::Time(time),
             Some(drift) = async { Some(table.watch.as_mut()?.drift().await) } => Wake::Drift(drift),
             entries = system.take(CONTROL, &a_question, Timeout::FOREVER) => Wake::Questions(entries?),
             _ = reports.tick() => Wake::Report,
             _ = seconds.tick() => Wake::Second,
-            Some(()) = async { sleep(host.wake_at(now)? - now).await; Some(()) } => Wake::Timer,
+            Some(()) = async { sleep(rollout.wake_at(now)? - now).await; Some(()) } => Wake::Timer,
         };
 
         if matches!(wake, Wake::Questions(_)) && daemon.shared.credentials.is_replaced() {
@@ -165,9 +165,9 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     };
 
     daemon
-        .host
+        .rollout
         .give_up("the agent was stopped before the outcome came");
-    daemon.act().await;
+    daemon.run_actions().await;
     daemon.events.stop();
     uplink.abort();
 
@@ -185,15 +185,15 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
 impl Daemon {
     fn new(directory: &Path, settings: Settings, system: Handle) -> anyhow::Result<Self> {
         let identity = Identity::read(directory)?;
-        owner::hand_over(directory, &identity)?;
-        let (shelf, damage) = Shelf::open(directory)?;
+        owner::clear_if_changed(directory, &identity)?;
+        let (rule_store, damage) = RuleStore::open(directory)?;
         let mut table = Table::new(directory, &settings)?;
         let spool = Arc::new(Spool::open(directory, settings.spool_bytes())?);
-        let events = Collector::start(&identity.firewall, &settings, spool.clone())?;
+        let events = EventCollector::start(&identity.firewall, &settings, spool.clone())?;
 
-        match Watch::start() {
+        match TableWatch::start() {
             Ok(watch) => table.watch = Some(watch),
-            Err(error) => events.say(
+            Err(error) => events.raise(
                 Kind::Error,
                 Severity::Error,
                 &format!("cannot watch the table for changes: {error}"),
@@ -202,7 +202,7 @@ impl Daemon {
 
         damage
             .iter()
-            .for_each(|damage| events.say(Kind::Error, Severity::Error, damage));
+            .for_each(|damage| events.raise(Kind::Error, Severity::Error, damage));
 
         let shared = Shared {
             firewall: identity.firewall.clone(),
@@ -212,9 +212,9 @@ impl Daemon {
             route: watch::Sender::new(table.local().route.clone()),
             disconnected: Mutex::new(Some("it has not connected yet".to_owned())),
             spool,
-            survey: watch::Sender::new(Survey {
+            snapshot: watch::Sender::new(HostSnapshot {
                 guards: table.local().guards.clone(),
-                ..Survey::default()
+                ..HostSnapshot::default()
             }),
             nft_version: Mutex::default(),
         };
@@ -223,28 +223,28 @@ impl Daemon {
 
         Ok(Self {
             directory: directory.to_owned(),
-            surveys: Surveys::new(shared.clone(), settings.clone()),
+            facts_monitor: FactsMonitor::new(shared.clone(), settings.clone()),
             settings,
             system,
             started: Instant::now(),
-            host: Host::new(shelf.ledger()),
-            announced: Standing {
-                confirmed: shelf.ledger().confirmed,
+            rollout: Host::new(rule_store.ledger()),
+            last_standing: Standing {
+                confirmed: rule_store.ledger().confirmed,
                 ..Standing::default()
             },
-            shelf,
+            rule_store,
             table,
             events,
             shared,
-            incoming: None,
+            incoming_payload: None,
             is_catching_up: false,
             relayed: None,
             proofs: JoinSet::new(),
-            witnessing: JoinSet::new(),
-            witnessing_serial: 0,
-            witnessed: None,
-            times: JoinSet::new(),
-            asked_the_time: None,
+            witness_proofs: JoinSet::new(),
+            witness_serial: 0,
+            witness_result: None,
+            time_requests: JoinSet::new(),
+            time_requested_at: None,
             expiries_checked: Timestamp::UNIX_EPOCH,
             troubles: Vec::new(),
             suspended: false,
@@ -255,31 +255,35 @@ impl Daemon {
     }
 
     /// The first survey comes before the first load, so that its guards are right.
-    async fn look_at_the_host(&mut self) -> anyhow::Result<()> {
+    async fn inspect_host(&mut self) -> anyhow::Result<()> {
         let shared = self.shared.clone();
         let settings = self.settings.clone();
-        let version = tokio::spawn(async move { shared.learn_nft_version(&settings).await });
-        tokio::time::timeout(LOOKUP_TIME, version).await.ok();
+        let version = tokio::spawn(async move { shared.refresh_nft_version(&settings).await });
+        tokio::time::timeout(STARTUP_LOOKUP_TIMEOUT, version)
+            .await
+            .ok();
 
         if self.table.local().route.smc.is_empty() {
-            let lookup = uplink::find_route(&self.shared, &self.settings);
-            tokio::time::timeout(LOOKUP_TIME, lookup).await.ok();
+            let lookup = uplink::resolve_addresses(&self.shared, &self.settings);
+            tokio::time::timeout(STARTUP_LOOKUP_TIMEOUT, lookup)
+                .await
+                .ok();
         }
 
-        self.surveys.start()?;
-        self.surveys.refresh().await;
-        self.follow_survey();
-        self.follow_route();
+        self.facts_monitor.start()?;
+        self.facts_monitor.refresh().await;
+        self.apply_snapshot();
+        self.apply_route();
 
         Ok(())
     }
 
-    fn follow_route(&mut self) {
+    fn apply_route(&mut self) {
         let found = self.shared.route.borrow().clone();
         if found != self.table.local().route {
             self.table.change(|local| local.route = found);
-            self.store(Route::FILE, &self.table.local().route);
-            self.host.reload();
+            self.save_state(SmcRoute::FILE, &self.table.local().route);
+            self.rollout.reload();
         }
     }
 
@@ -287,29 +291,31 @@ impl Daemon {
         let is_owed_a_report = matches!(wake, Wake::Settings(_));
         let mut questions = Entries::new();
         match wake {
-            Wake::Settings(entries) => entries.iter().for_each(|entry| self.receive(entry)),
+            Wake::Settings(entries) => entries
+                .iter()
+                .for_each(|entry| self.receive_settings(entry)),
             Wake::Questions(entries) => {
                 questions = entries;
-                self.follow_suspension().await;
+                self.apply_suspension().await;
             }
             Wake::Proof(version, result) => {
-                self.host.proved(version, result, self.started.elapsed())
+                self.rollout.proved(version, result, self.started.elapsed())
             }
             Wake::Drift(drift) => self.repair(drift).await,
-            Wake::Witnessed(proof) => self.witnessed = Some(proof),
-            Wake::Time(time) => self.hear_the_time(time),
-            Wake::Route => self.follow_route(),
-            Wake::Survey => self.follow_survey(),
-            Wake::Second => self.watch_the_clock(),
+            Wake::Witnessed(proof) => self.witness_result = Some(proof),
+            Wake::Time(time) => self.set_smc_time(time),
+            Wake::Route => self.apply_route(),
+            Wake::HostSnapshot => self.apply_snapshot(),
+            Wake::Second => self.check_clock(),
             Wake::Report => self.report_counts(),
             Wake::Timer => {}
         }
 
-        self.act().await;
-        self.publish(is_owed_a_report);
+        self.run_actions().await;
+        self.publish_status(is_owed_a_report);
 
         for question in questions {
-            let snapshot = Snapshot {
+            let snapshot = AgentStatus {
                 status: self.shared.status.borrow().clone(),
                 disconnected: self.shared.disconnected.lock().clone(),
             };
@@ -319,43 +325,44 @@ impl Daemon {
         }
 
         let on_trial = self
-            .announced
+            .last_standing
             .trial
             .as_ref()
             .filter(|(_, phase)| !matches!(phase, Phase::Failed(_)));
-        self.shelf.tidy(on_trial.map(|(version, _)| version.rules));
+        self.rule_store
+            .prune(on_trial.map(|(version, _)| version.rules));
 
         Ok(())
     }
 
-    fn receive(&mut self, entry: &Entry) {
+    fn receive_settings(&mut self, entry: &Entry) {
         match (
             entry.type_name.as_str(),
             Order::deserialize(&entry.value["order"]),
         ) {
             (SETTINGS_TYPE, Ok(order)) => {
-                self.host.obey(order, self.started.elapsed());
+                self.rollout.obey(order, self.started.elapsed());
 
-                if self.host.standing().trial == Some((order.version(), Phase::Checking))
+                if self.rollout.standing().trial == Some((order.version(), Phase::Checking))
                     && order.brings_rules()
                 {
                     self.is_catching_up = matches!(order, Order::CatchUp { .. });
                     let unreadable = |error| {
                         format!("it cannot read these rules, and may need an upgrade: {error}")
                     };
-                    self.incoming =
+                    self.incoming_payload =
                         Some(Payload::deserialize(&entry.value["payload"]).map_err(unreadable));
                 }
             }
             (BANS_TYPE, _) if let Ok(Bans { changes, sent }) = entry.decode() => {
                 self.table.change(|local| local.bans.apply(&changes, sent));
-                self.table.hear_the_time(sent);
+                self.table.set_smc_time(sent);
                 self.reload_bans();
             }
             (PROOF_TYPE, _) if let Ok(ProofRequest { serial }) = entry.decode() => {
-                self.start_witnessing(serial);
+                self.start_witness_proof(serial);
             }
-            (kind, _) => self.events.say(
+            (kind, _) => self.events.raise(
                 Kind::Error,
                 Severity::Error,
                 &format!("cannot read settings of the type `{kind}`; upgrade the agent"),
@@ -364,23 +371,23 @@ impl Daemon {
     }
 
     async fn repair(&mut self, drift: Drift) {
-        self.table.distrust();
+        self.table.invalidate();
 
-        if self.suspended || self.host.wanted().is_none() {
+        if self.suspended || self.rollout.wanted().is_none() {
             return;
         }
 
         if let Some(last) = self.repaired_at {
-            sleep(BETWEEN_REPAIRS.saturating_sub(last.elapsed())).await;
+            sleep(MIN_REPAIR_INTERVAL.saturating_sub(last.elapsed())).await;
         }
 
-        self.host.reload();
-        self.act().await;
+        self.rollout.reload();
+        self.run_actions().await;
         self.repaired_at = Some(Instant::now());
 
         let is_overrun_news = self
             .overrun_reported_at
-            .is_none_or(|last| last.elapsed() > BETWEEN_OVERRUNS);
+            .is_none_or(|last| last.elapsed() > OVERRUN_REPORT_INTERVAL);
         let what = match drift {
             Drift::Changed(what) => what,
             Drift::Unknown if is_overrun_news => {
@@ -390,51 +397,51 @@ impl Daemon {
             Drift::Unknown => return,
         };
 
-        let outcome = if self.host.is_loaded() {
+        let outcome = if self.rollout.is_loaded() {
             "repaired"
         } else {
             "the repair failed"
         };
 
-        self.events.say(
+        self.events.raise(
             Kind::Drift,
             Severity::Warning,
             &format!("{what}; {outcome}"),
         );
     }
 
-    async fn follow_suspension(&mut self) {
+    async fn apply_suspension(&mut self) {
         let suspended = is_suspended(&self.directory);
         if suspended == self.suspended {
             return;
         }
 
-        if suspended && self.host.standing().trial.is_some() {
-            self.host.give_up("it was suspended at its console");
-            self.act().await;
+        if suspended && self.rollout.standing().trial.is_some() {
+            self.rollout.give_up("it was suspended at its console");
+            self.run_actions().await;
         }
 
         self.suspended = suspended;
-        self.host.set_suspended(suspended);
-        self.table.distrust();
+        self.rollout.set_suspended(suspended);
+        self.table.invalidate();
 
         match suspended {
-            true => self.events.say(
+            true => self.events.raise(
                 Kind::Suspended,
                 Severity::Warning,
                 "suspended at the console",
             ),
             false => self
                 .events
-                .say(Kind::Resumed, Severity::Info, "resumed at the console"),
+                .raise(Kind::Resumed, Severity::Info, "resumed at the console"),
         }
     }
 
     /// What cannot be stored still takes effect, and the SMC or DNS gives it again after a restart.
-    fn store(&self, file: &str, content: &impl serde::Serialize) {
+    fn save_state(&self, file: &str, content: &impl serde::Serialize) {
         if let Err(error) = state::write(&self.directory.join(file), content) {
             self.events
-                .say(Kind::Error, Severity::Error, &format!("{error:#}"));
+                .raise(Kind::Error, Severity::Error, &format!("{error:#}"));
         }
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::events::Spool;
 use crate::storage::identity::Identity;
-use crate::storage::state::{self, Bans, Route};
+use crate::storage::state::{self, Bans, SmcRoute};
 
 const FILE: &str = "owner.json";
 
@@ -21,7 +21,7 @@ struct Owner {
 
 /// After an enrolment under another id, organisation or SMC, drops the bans that the new owner
 /// could not see and the events that it must not. The rules stay until it deploys its own.
-pub(crate) fn hand_over(directory: &Path, identity: &Identity) -> anyhow::Result<()> {
+pub(crate) fn clear_if_changed(directory: &Path, identity: &Identity) -> anyhow::Result<()> {
     let Identity {
         firewall,
         organisation,
@@ -43,7 +43,7 @@ pub(crate) fn hand_over(directory: &Path, identity: &Identity) -> anyhow::Result
 
             let removals = [
                 fs::remove_file(directory.join(Bans::FILE)),
-                fs::remove_file(directory.join(Route::FILE)),
+                fs::remove_file(directory.join(SmcRoute::FILE)),
                 fs::remove_dir_all(directory.join(Spool::FOLDER)),
             ];
 

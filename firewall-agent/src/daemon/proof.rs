@@ -9,7 +9,7 @@ use tokio::net::TcpStream;
 use tokio::process::Command;
 
 use crate::nft;
-use crate::settings::Health;
+use crate::settings::HealthCheck;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -17,7 +17,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 pub(crate) async fn prove(
     dialer: &Dialer,
     smc: &[SocketAddr],
-    checks: &[Health],
+    checks: &[HealthCheck],
 ) -> anyhow::Result<()> {
     let link = dialer
         .connect(smc, None)

@@ -8,16 +8,16 @@ use super::Daemon;
 
 impl Daemon {
     /// Hands the status to the uplink, which sends it if it has changed, or `regardless`.
-    pub(super) fn publish(&mut self, regardless: bool) {
-        let standing = self.host.standing();
-        self.announce(&standing);
+    pub(super) fn publish_status(&mut self, regardless: bool) {
+        let standing = self.rollout.standing();
+        self.raise_trial_events(&standing);
 
         let is_staged =
             |relayed: &&Relayed| standing.trial == Some((relayed.version, Phase::Staged));
         let relayed = self.relayed.as_ref().filter(is_staged).cloned();
-        let survey = self.shared.survey.borrow();
+        let snapshot = self.shared.snapshot.borrow();
 
-        let others = survey
+        let others = snapshot
             .facts
             .firewalls
             .iter()
@@ -28,17 +28,20 @@ impl Daemon {
                 standing,
                 version: env!("CARGO_PKG_VERSION").to_owned(),
                 suspended: self.suspended,
-                drifted: self.load_error.clone().filter(|_| !self.host.is_loaded()),
-                lists: self.shelf.confirmed_lists(),
+                drifted: self
+                    .load_error
+                    .clone()
+                    .filter(|_| !self.rollout.is_loaded()),
+                lists: self.rule_store.confirmed_lists(),
                 ban_serial: self.table.local().bans.serial,
                 failsafe_ssh: self.settings.failsafe_ssh.clone(),
                 ssh_port: self.settings.ssh_port,
-                foreign_chains: survey.foreign_chains.clone(),
-                container_bridges: survey.guests_bridges.clone(),
+                foreign_chains: snapshot.foreign_chains.clone(),
+                container_bridges: snapshot.guest_bridges.clone(),
                 other_firewalls: Some(others.map(|other| other.name.clone()).collect()),
-                troubles: survey.facts.troubles.clone(),
+                troubles: snapshot.facts.troubles.clone(),
                 relayed,
-                proof: self.witnessed,
+                proof: self.witness_result,
             };
 
             std::mem::replace(status, current) != *status || regardless
@@ -50,7 +53,7 @@ impl Daemon {
         let mut hits = self.shared.hits.lock();
         for (rule, packets) in self.table.take_counts() {
             if rule.unlogged {
-                self.events.skipped(&rule, packets);
+                self.events.report_unlogged(&rule, packets);
             } else {
                 *hits
                     .entry(hit_name(&rule.origin, &rule.chain, &rule.rule))
@@ -61,12 +64,12 @@ impl Daemon {
         self.shared.status.send_if_modified(|_| !hits.is_empty());
     }
 
-    fn announce(&mut self, standing: &Standing) {
-        let before = std::mem::replace(&mut self.announced, standing.clone());
+    fn raise_trial_events(&mut self, standing: &Standing) {
+        let before = std::mem::replace(&mut self.last_standing, standing.clone());
         match &standing.trial {
             _ if before.trial == standing.trial => {}
             Some((_, Phase::Failed(why))) if why != Host::ABORTED => {
-                self.events.say(
+                self.events.raise(
                     Kind::Error,
                     Severity::Error,
                     &format!("keeps its old rules: {why}"),
@@ -75,7 +78,7 @@ impl Daemon {
             Some((_, Phase::Failed(why)))
                 if matches!(before.trial, Some((_, Phase::Applying | Phase::Proved))) =>
             {
-                self.events.say(
+                self.events.raise(
                     Kind::Apply,
                     Severity::Warning,
                     &format!("went back to its old rules: {why}"),

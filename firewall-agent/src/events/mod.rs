@@ -18,59 +18,59 @@ use ruleset::{Counted, Origin, Program};
 
 use self::packets::Packets;
 pub(crate) use self::spool::Spool;
-use self::suricata::Eve;
+use self::suricata::EveReader;
 pub(crate) use self::suricata::trouble as suricata_trouble;
 use crate::netlink::nflog::Log;
 use crate::settings::Settings;
 
-const QUEUE: usize = 1024;
+const QUEUE_CAPACITY: usize = 1024;
 const WAIT_MS: u16 = 250;
 /// How long repeats are gathered into one event.
 const WINDOW: Duration = Duration::from_secs(1);
 
-pub(crate) struct Collector {
+pub(crate) struct EventCollector {
     firewall: String,
     queue: SyncSender<Event>,
-    common: Arc<Common>,
+    state: Arc<WorkerState>,
     thread: JoinHandle<()>,
 }
 
 #[derive(Default)]
-struct Common {
+struct WorkerState {
     /// The program in force and the one before, whose packets may still be on their way to us.
     programs: Mutex<[Option<Program>; 2]>,
     left_out: AtomicU64,
     stopping: AtomicBool,
 }
 
-struct Gatherer {
+struct Worker {
     firewall: String,
-    common: Arc<Common>,
+    state: Arc<WorkerState>,
     queue: Receiver<Event>,
     log: Option<Log>,
-    eve: Option<Eve>,
+    eve: Option<EveReader>,
     spool: Arc<Spool>,
 }
 
-impl Collector {
+impl EventCollector {
     pub(crate) fn start(
         firewall: &str,
         settings: &Settings,
         spool: Arc<Spool>,
     ) -> anyhow::Result<Self> {
-        let (sender, queue) = mpsc::sync_channel(QUEUE);
-        let common = Arc::<Common>::default();
+        let (sender, queue) = mpsc::sync_channel(QUEUE_CAPACITY);
+        let state = Arc::<WorkerState>::default();
         let (log, failure) = Log::bind(settings.nflog_group)
             .map_or_else(|error| (None, Some(error)), |log| (Some(log), None));
 
         let eve = settings
             .suricata
             .as_ref()
-            .map(|path| Eve::new(path, spool.cursor()));
+            .map(|path| EveReader::new(path, spool.cursor()));
 
-        let gatherer = Gatherer {
+        let worker = Worker {
             firewall: firewall.to_owned(),
-            common: common.clone(),
+            state: state.clone(),
             queue,
             log,
             eve,
@@ -79,11 +79,11 @@ impl Collector {
 
         let thread = thread::Builder::new()
             .name("events".to_owned())
-            .spawn(|| gatherer.run())?;
+            .spawn(|| worker.run())?;
         let collector = Self {
             firewall: firewall.to_owned(),
             queue: sender,
-            common,
+            state,
             thread,
         };
 
@@ -92,11 +92,11 @@ impl Collector {
                 "cannot read nflog group {}, so no packets are reported: {error}",
                 settings.nflog_group
             );
-            collector.say(Kind::Error, Severity::Error, &message);
+            collector.raise(Kind::Error, Severity::Error, &message);
         }
 
         if let Some(trouble) = suricata_trouble(settings.suricata.as_deref()) {
-            collector.say(
+            collector.raise(
                 Kind::Error,
                 Severity::Warning,
                 &format!("{trouble}; waiting for it"),
@@ -107,7 +107,7 @@ impl Collector {
     }
 
     /// Logs it, and reports it.
-    pub(crate) fn say(&self, kind: Kind, severity: Severity, message: &str) {
+    pub(crate) fn raise(&self, kind: Kind, severity: Severity, message: &str) {
         match severity {
             Severity::Info => tracing::info!("{}", text::printable(message)),
             Severity::Warning => tracing::warn!("{}", text::printable(message)),
@@ -117,9 +117,9 @@ impl Collector {
     }
 
     /// So many of a rule's packets were over the kernel's rate limit for logging.
-    pub(crate) fn skipped(&self, rule: &Counted, packets: u64) {
-        self.add(by_rule(
-            skipped(
+    pub(crate) fn report_unlogged(&self, rule: &Counted, packets: u64) {
+        self.add(with_rule(
+            skipped_event(
                 &self.firewall,
                 packets,
                 "packets were over the logging rate",
@@ -128,33 +128,33 @@ impl Collector {
         ));
     }
 
-    pub(crate) fn name_rules_by(&self, program: Option<&Program>) {
-        let mut programs = self.common.programs.lock();
+    pub(crate) fn set_program(&self, program: Option<&Program>) {
+        let mut programs = self.state.programs.lock();
         *programs = [program.map(Program::abridged), programs[0].take()];
     }
 
     /// Waits until what has been gathered is in the spool.
     pub(crate) fn stop(self) {
-        self.common.stopping.store(true, Ordering::SeqCst);
+        self.state.stopping.store(true, Ordering::SeqCst);
         self.thread.join().ok();
     }
 
     fn add(&self, event: Event) {
         if self.queue.try_send(event).is_err() {
-            self.common.left_out.fetch_add(1, Ordering::Relaxed);
+            self.state.left_out.fetch_add(1, Ordering::Relaxed);
         }
     }
 }
 
-impl Gatherer {
+impl Worker {
     fn run(mut self) {
         let mut packets = Packets::new(&self.firewall);
         let mut last_flush = None::<Instant>;
         loop {
-            let stopping = self.common.stopping.load(Ordering::SeqCst);
+            let stopping = self.state.stopping.load(Ordering::SeqCst);
             let lost = match &mut self.log {
                 Some(log) => log.read(if stopping { 0 } else { WAIT_MS }, |packet| {
-                    let programs = self.common.programs.lock();
+                    let programs = self.state.programs.lock();
                     packets.add(
                         &packet,
                         programs
@@ -170,7 +170,7 @@ impl Gatherer {
                 }
             };
 
-            self.common.left_out.fetch_add(lost, Ordering::Relaxed);
+            self.state.left_out.fetch_add(lost, Ordering::Relaxed);
             let mut events: Vec<Event> = self.queue.try_iter().collect();
             if stopping || last_flush.is_none_or(|time| time.elapsed() >= WINDOW) {
                 let gathered = packets.take(Timestamp::now());
@@ -178,9 +178,9 @@ impl Gatherer {
                 events.extend(gathered);
 
                 let left_out =
-                    self.common.left_out.swap(0, Ordering::Relaxed) + self.spool.take_lost();
+                    self.state.left_out.swap(0, Ordering::Relaxed) + self.spool.take_lost();
                 events.extend((left_out > 0).then(|| {
-                    skipped(
+                    skipped_event(
                         &self.firewall,
                         left_out,
                         "events found no room in a queue or in the spool",
@@ -203,7 +203,7 @@ impl Gatherer {
     }
 }
 
-fn skipped(firewall: &str, count: u64, what: &str) -> Event {
+fn skipped_event(firewall: &str, count: u64, what: &str) -> Event {
     Event {
         count,
         ..Event::new(firewall, Kind::Skipped, Severity::Warning, Timestamp::now())
@@ -211,7 +211,7 @@ fn skipped(firewall: &str, count: u64, what: &str) -> Event {
     .saying(&format!("{count} {what}"))
 }
 
-fn by_rule(event: Event, rule: &Counted) -> Event {
+fn with_rule(event: Event, rule: &Counted) -> Event {
     let group = if let Origin::Group(group) = &rule.origin {
         Some(group.clone())
     } else {

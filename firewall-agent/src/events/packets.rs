@@ -8,8 +8,8 @@ use protocol::event::{Event, Kind, Severity};
 use ruleset::{Counted, Origin, Verdict, service_name};
 
 use super::scans::{Attempts, Scans};
-use super::{by_rule, skipped};
-use crate::netlink::nflog::Logged;
+use super::{skipped_event, with_rule};
+use crate::netlink::nflog::LoggedPacket;
 
 /// In one window. Packets of further kinds are only counted.
 const MAX_KINDS: usize = 200;
@@ -34,9 +34,14 @@ impl Packets {
     }
 
     /// A packet that no rule of ours logged is another program's, which shares our nflog group.
-    pub(super) fn add(&mut self, packet: &Logged<'_>, rule: Option<&Counted>, now: Timestamp) {
+    pub(super) fn add(
+        &mut self,
+        packet: &LoggedPacket<'_>,
+        rule: Option<&Counted>,
+        now: Timestamp,
+    ) {
         let Some(rule) = rule else { return };
-        let Logged {
+        let LoggedPacket {
             prefix,
             from,
             to,
@@ -64,7 +69,7 @@ impl Packets {
                     .verdict
                     .map(|verdict| format!("{}{verdict}", if rule.audit { "would-" } else { "" }));
 
-                let event = by_rule(
+                let event = with_rule(
                     Event::new(&self.firewall, Kind::Packet, Severity::Info, now),
                     rule,
                 );
@@ -88,7 +93,7 @@ impl Packets {
 
         let left_out = std::mem::take(&mut self.left_out);
         events.extend((left_out > 0).then(|| {
-            skipped(
+            skipped_event(
                 &self.firewall,
                 left_out,
                 "packets were of too many kinds to list",

@@ -8,7 +8,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use protocol::event::{Event, Kind, Severity};
 
-use crate::netlink::nflog::Logged;
+use crate::netlink::nflog::LoggedPacket;
 use crate::netlink::sockets::UDP;
 use crate::procfs;
 
@@ -16,7 +16,7 @@ use crate::procfs;
 const THRESHOLD: usize = 15;
 const WINDOW: Duration = Duration::from_secs(60);
 /// A source that goes on is reported again after this.
-const QUIET: Duration = Duration::from_secs(300);
+const REALERT_AFTER: Duration = Duration::from_secs(300);
 /// About 500 bytes each.
 const MAX_SOURCES: usize = 4096;
 
@@ -32,22 +32,22 @@ impl Attempts {
         }
     }
 
-    pub(super) fn include(&self, packet: &Logged<'_>) -> bool {
+    pub(super) fn include(&self, packet: &LoggedPacket<'_>) -> bool {
         match packet.protocol {
             // Port 0 is a later fragment's.
-            UDP => packet.port != 0 && !self.may_be_a_reply(packet.sport, packet.port),
+            UDP => packet.port != 0 && !self.may_be_a_reply(packet.source_port, packet.port),
             _ => packet.is_request,
         }
     }
 
     /// Whether a client here, or one behind this host, could have sent from `port` to `sport`.
-    pub(super) fn may_be_a_reply(&self, sport: u16, port: u16) -> bool {
+    pub(super) fn may_be_a_reply(&self, source_port: u16, port: u16) -> bool {
         const FIRST_UNPRIVILEGED: u16 = 1024;
         const FIRST_DYNAMIC: u16 = 49_152;
 
         self.ephemeral.contains(&port)
             || port >= FIRST_DYNAMIC
-            || sport < FIRST_UNPRIVILEGED && port >= FIRST_UNPRIVILEGED
+            || source_port < FIRST_UNPRIVILEGED && port >= FIRST_UNPRIVILEGED
     }
 }
 
@@ -78,12 +78,16 @@ impl Scans {
         });
 
         let reached = [
-            (is_last(&mut probes.ports, port), "port scan", "ports"),
-            (is_last(&mut probes.hosts, to), "sweep", "hosts"),
+            (
+                reaches_threshold(&mut probes.ports, port),
+                "port scan",
+                "ports",
+            ),
+            (reaches_threshold(&mut probes.hosts, to), "sweep", "hosts"),
         ];
 
         for (_, name, what) in reached.into_iter().filter(|(reached, ..)| *reached) {
-            probes.forget_at = now + QUIET;
+            probes.forget_at = now + REALERT_AFTER;
             self.found.push((from, name, what));
         }
     }
@@ -112,7 +116,7 @@ impl Scans {
 }
 
 /// Notes a value, and returns whether it is the one that reaches the threshold.
-fn is_last<T: PartialEq>(seen: &mut Vec<T>, value: T) -> bool {
+fn reaches_threshold<T: PartialEq>(seen: &mut Vec<T>, value: T) -> bool {
     let is_new = seen.len() < THRESHOLD && !seen.contains(&value);
     seen.extend(is_new.then_some(value));
     is_new && seen.len() == THRESHOLD

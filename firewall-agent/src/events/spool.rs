@@ -17,7 +17,7 @@ use super::suricata::Cursor;
 use crate::storage::state;
 
 /// Keeps a batch of the largest events below what the SMC takes from a firewall at once.
-pub(super) const BATCH: usize = 250;
+pub(super) const MAX_BATCH: usize = 250;
 /// What a file takes on disk, at least.
 const BLOCK: u64 = 4096;
 /// How many batches wait in memory while the disk is full.
@@ -33,13 +33,13 @@ pub(crate) struct Spool {
 
 #[derive(Default)]
 struct Queue {
-    batches: VecDeque<Place>,
+    batches: VecDeque<BatchInfo>,
     bytes: u64,
     last_number: u64,
     lost: u64,
 }
 
-struct Place {
+struct BatchInfo {
     /// `NUMBER-EVENTS-RANDOM`
     name: String,
     bytes: u64,
@@ -65,11 +65,11 @@ impl Spool {
         };
         fs::create_dir_all(spool.path(""))?;
 
-        let mut places = Vec::new();
+        let mut batches = Vec::new();
         for file in fs::read_dir(spool.path(""))?.flatten() {
             let name = file.file_name().to_string_lossy().into_owned();
             match part(&name, 0) {
-                Some(_) => places.push(Place {
+                Some(_) => batches.push(BatchInfo {
                     name,
                     bytes: file.metadata()?.len().next_multiple_of(BLOCK),
                     unwritten: None,
@@ -79,8 +79,8 @@ impl Spool {
             }
         }
 
-        places.sort_by(|a, b| a.name.cmp(&b.name));
-        let newest = places.last().map(|place| place.name.as_str());
+        batches.sort_by(|a, b| a.name.cmp(&b.name));
+        let newest = batches.last().map(|batch| batch.name.as_str());
         if let Some(cursor) =
             newest.and_then(|name| state::read::<Batch>(&spool.path(name)).ok()??.cursor)
         {
@@ -89,8 +89,8 @@ impl Spool {
 
         let last_number = newest.and_then(|name| part(name, 0)).unwrap_or(0);
         *spool.queue.lock() = Queue {
-            bytes: places.iter().map(|place| place.bytes).sum(),
-            batches: places.into(),
+            bytes: batches.iter().map(|batch| batch.bytes).sum(),
+            batches: batches.into(),
             last_number,
             lost: 0,
         };
@@ -110,7 +110,7 @@ impl Spool {
     /// When it is full, the oldest events make way.
     pub(super) fn add(&self, events: &[Event], cursor: Option<Cursor>) {
         let mut queue = self.queue.lock();
-        for events in events.chunks(BATCH) {
+        for events in events.chunks(MAX_BATCH) {
             queue.last_number += 1;
 
             let name = format!(
@@ -131,7 +131,7 @@ impl Spool {
             match written {
                 Ok(bytes) => {
                     queue.bytes += bytes;
-                    queue.batches.push_back(Place {
+                    queue.batches.push_back(BatchInfo {
                         name,
                         bytes,
                         unwritten: None,
@@ -141,17 +141,17 @@ impl Spool {
                     if queue
                         .batches
                         .iter()
-                        .filter(|place| place.unwritten.is_some())
+                        .filter(|batch| batch.unwritten.is_some())
                         .count()
                         < MAX_UNWRITTEN =>
                 {
-                    queue.batches.push_back(Place {
+                    queue.batches.push_back(BatchInfo {
                         name,
                         bytes: 0,
                         unwritten: Some(batch.events),
                     });
                 }
-                Err(_) => queue.lost += stands_for(events),
+                Err(_) => queue.lost += total_count(events),
             }
 
             self.added.notify_one();
@@ -181,7 +181,7 @@ impl Spool {
         if queue
             .batches
             .front()
-            .is_some_and(|place| place.name == name)
+            .is_some_and(|batch| batch.name == name)
         {
             self.drop_oldest(&mut queue, delivered);
         }
@@ -200,44 +200,44 @@ impl Spool {
     fn read_oldest(&self) -> Option<(String, Vec<Entry>)> {
         let mut queue = self.queue.lock();
         loop {
-            let place = queue.batches.front()?;
-            let events = self.events_of(place).unwrap_or_default();
+            let batch = queue.batches.front()?;
+            let events = self.events_of(batch).unwrap_or_default();
             let mut entries: Vec<Entry> = events
                 .iter()
                 .filter_map(|event| Entry::encode(event::TYPE, event).ok())
                 .collect();
 
             if let Some(first) = entries.first_mut() {
-                first.key = Some(place.name.clone());
-                return Some((place.name.clone(), entries));
+                first.key = Some(batch.name.clone());
+                return Some((batch.name.clone(), entries));
             }
 
             self.drop_oldest(&mut queue, false);
         }
     }
 
-    fn events_of(&self, place: &Place) -> Option<Vec<Event>> {
-        place
+    fn events_of(&self, batch: &BatchInfo) -> Option<Vec<Event>> {
+        batch
             .unwritten
             .clone()
-            .or_else(|| Some(state::read::<Batch>(&self.path(&place.name)).ok()??.events))
+            .or_else(|| Some(state::read::<Batch>(&self.path(&batch.name)).ok()??.events))
     }
 
     fn drop_oldest(&self, queue: &mut Queue, delivered: bool) {
-        let Some(place) = queue.batches.pop_front() else {
+        let Some(batch) = queue.batches.pop_front() else {
             return;
         };
 
         if !delivered {
             queue.lost += self
-                .events_of(&place)
-                .map(|events| stands_for(&events))
-                .or(part(&place.name, 1))
+                .events_of(&batch)
+                .map(|events| total_count(&events))
+                .or(part(&batch.name, 1))
                 .unwrap_or(1);
         }
 
-        queue.bytes -= place.bytes;
-        fs::remove_file(self.path(&place.name)).ok();
+        queue.bytes -= batch.bytes;
+        fs::remove_file(self.path(&batch.name)).ok();
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -245,15 +245,15 @@ impl Spool {
     }
 }
 
-fn stands_for(events: &[Event]) -> u64 {
+fn total_count(events: &[Event]) -> u64 {
     events
         .iter()
         .map(|event| event.count)
         .fold(0, u64::saturating_add)
 }
 
-fn part(name: &str, place: usize) -> Option<u64> {
-    name.split('-').nth(place)?.parse().ok()
+fn part(name: &str, batch: usize) -> Option<u64> {
+    name.split('-').nth(batch)?.parse().ok()
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ use protocol::event::{Event, Kind, Severity, shortened};
 use serde::{Deserialize, Serialize};
 
 use super::scans::Attempts;
-use super::spool::BATCH;
+use super::spool::MAX_BATCH;
 
 const MAX_LINE: u64 = 1 << 20;
 const BYTES_AT_ONCE: u64 = 8 << 20;
@@ -22,7 +22,7 @@ pub(super) struct Cursor {
     offset: u64,
 }
 
-pub(super) struct Eve {
+pub(super) struct EveReader {
     path: PathBuf,
     file: Option<File>,
     cursor: Cursor,
@@ -67,7 +67,7 @@ impl Record {
             _ if self.flow.pkts_toclient == Some(0) => false,
             _ => {
                 let ports = self.src_port.zip(self.dest_port);
-                ports.is_some_and(|(sport, port)| attempts.may_be_a_reply(sport, port))
+                ports.is_some_and(|(source_port, port)| attempts.may_be_a_reply(source_port, port))
             }
         }
     }
@@ -82,7 +82,7 @@ pub(crate) fn trouble(path: Option<&Path>) -> Option<String> {
     ))
 }
 
-impl Eve {
+impl EveReader {
     pub(super) fn new(path: &Path, cursor: Option<Cursor>) -> Self {
         let cursor = cursor.unwrap_or_default();
 
@@ -148,7 +148,7 @@ impl Eve {
         let mut line = Vec::new();
         let mut alerts = Vec::new();
 
-        while alerts.len() < BATCH && self.cursor.offset < end.min(length) {
+        while alerts.len() < MAX_BATCH && self.cursor.offset < end.min(length) {
             line.clear();
 
             let read = reader
@@ -244,7 +244,7 @@ mod tests {
             .unwrap();
     }
 
-    fn drain(eve: &mut Eve) -> Vec<String> {
+    fn drain(eve: &mut EveReader) -> Vec<String> {
         (0..4)
             .filter_map(|_| eve.read("A"))
             .flat_map(|(alerts, _)| alerts)
@@ -299,7 +299,7 @@ mod tests {
     fn each_alert_is_read_once_through_partial_lines_rotation_and_restarts() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("eve.json");
-        let mut eve = Eve::new(&path, None);
+        let mut eve = EveReader::new(&path, None);
         assert!(drain(&mut eve).is_empty());
 
         append(
@@ -322,7 +322,7 @@ mod tests {
         fs::rename(&path, folder.path().join("eve.json.2")).unwrap();
         append(&path, &record("e, and longer"));
 
-        let mut eve = Eve::new(&path, Some(eve.cursor));
+        let mut eve = EveReader::new(&path, Some(eve.cursor));
         assert_eq!(drain(&mut eve), ["d", "e, and longer"]);
 
         fs::write(&path, record("f")).unwrap();

@@ -15,7 +15,7 @@ use crate::procfs;
 pub(crate) struct Listeners {
     sockets: Vec<Socket>,
     /// The inodes of those that were first seen last time, and may be clients about to close.
-    newcomers: BTreeSet<u32>,
+    unconfirmed: BTreeSet<u32>,
     /// By control group. `None` is one that belongs to no unit.
     units: HashMap<u64, Option<String>>,
 }
@@ -34,10 +34,10 @@ impl Listeners {
         let is_new = |socket: &mut Socket| {
             may_be_a_client(socket)
                 && !known.contains(&socket.inode)
-                && !self.newcomers.contains(&socket.inode)
+                && !self.unconfirmed.contains(&socket.inode)
         };
 
-        self.newcomers = found
+        self.unconfirmed = found
             .extract_if(.., is_new)
             .map(|socket| socket.inode)
             .collect();

@@ -10,8 +10,8 @@ use crate::procfs;
 use crate::uplink::Shared;
 
 const UNIT: &str = "spacewall-smc.service";
-const ANSWER_TIME: Duration = Duration::from_secs(1);
-const ASK_AGAIN_AFTER: Duration = Duration::from_secs(15);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(15);
 
 /// What has been learnt of each socket that may be the SMC's, by its inode.
 #[derive(Default)]
@@ -20,7 +20,7 @@ pub(super) struct LocalSmc(HashMap<u32, Answer>);
 #[derive(Clone, Copy)]
 enum Answer {
     Yes,
-    NoneAt(Instant),
+    UnansweredAt(Instant),
 }
 
 impl LocalSmc {
@@ -50,7 +50,9 @@ impl LocalSmc {
                 }
                 _ if !has_a_nodes_port => continue,
                 Some(Answer::Yes) => Answer::Yes,
-                Some(answer @ Answer::NoneAt(time)) if time.elapsed() < ASK_AGAIN_AFTER => *answer,
+                Some(answer @ Answer::UnansweredAt(time)) if time.elapsed() < RETRY_INTERVAL => {
+                    *answer
+                }
                 _ => runtime.block_on(ask(socket, shared)),
             };
 
@@ -70,8 +72,8 @@ async fn ask(socket: &Socket, shared: &Shared) -> Answer {
 
     let addresses = [SocketAddr::new(address, socket.local.port())];
 
-    match tokio::time::timeout(ANSWER_TIME, shared.ask_the_time(&addresses)).await {
+    match tokio::time::timeout(ANSWER_TIMEOUT, shared.fetch_time(&addresses)).await {
         Ok(Ok(_)) => Answer::Yes,
-        _ => Answer::NoneAt(Instant::now()),
+        _ => Answer::UnansweredAt(Instant::now()),
     }
 }

@@ -17,9 +17,9 @@ use protocol::facts::{Facts, OtherFirewall, Published, Session, Ssh};
 
 pub(crate) use self::listeners::Listeners;
 use self::local_smc::LocalSmc;
-use self::notrack::Untracking;
+use self::notrack::NotrackCheck;
 pub(crate) use self::sshd::Sshd;
-use crate::foreign::Tables;
+use crate::foreign::ForeignTables;
 use crate::netlink::links::Changes;
 use crate::netlink::route::Routes;
 use crate::netlink::{nf_tables, sockets};
@@ -33,20 +33,20 @@ use crate::uplink::Shared;
 const INTERVAL: Duration = Duration::from_secs(1);
 
 /// After a survey the thread rests so many times as long, which bounds its share of a core.
-const REST: u32 = 20;
-const LONGEST_REST: Duration = Duration::from_secs(60);
+const IDLE_FACTOR: u32 = 20;
+const MAX_IDLE: Duration = Duration::from_secs(60);
 
 /// The result of one look at the host.
 #[derive(Clone, Default, PartialEq)]
-pub(crate) struct Survey {
+pub(crate) struct HostSnapshot {
     pub(crate) facts: Facts,
     pub(crate) guards: Guards,
     /// For an SMC that knows no facts.
     pub(crate) foreign_chains: Vec<String>,
-    pub(crate) guests_bridges: Vec<String>,
+    pub(crate) guest_bridges: Vec<String>,
 }
 
-struct Surveyor {
+struct FactsCollector {
     shared: Arc<Shared>,
     settings: Settings,
     runtime: tokio::runtime::Handle,
@@ -54,17 +54,17 @@ struct Surveyor {
     listeners: Listeners,
     sshd: Sshd,
     local_smc: LocalSmc,
-    others: Others,
+    foreign: ForeignRules,
 }
 
 /// Other programs' rules, and what has been made of them.
 #[derive(Default)]
-struct Others {
+struct ForeignRules {
     /// That of nftables when they were read.
     generation: Option<u32>,
-    tables: Tables,
+    tables: ForeignTables,
     /// The network, and whether the host forwarded, when they were summed up.
-    summed_up_for: Option<(Network, bool)>,
+    summarised_for: Option<(Network, bool)>,
     firewalls: Vec<OtherFirewall>,
     published: Vec<Published>,
     chains: Vec<String>,
@@ -72,11 +72,11 @@ struct Others {
 
 /// Keeps `shared.survey` up to date.
 #[derive(Clone)]
-pub(crate) struct Surveys(Arc<Mutex<Surveyor>>);
+pub(crate) struct FactsMonitor(Arc<Mutex<FactsCollector>>);
 
-impl Surveys {
+impl FactsMonitor {
     pub(crate) fn new(shared: Arc<Shared>, settings: Settings) -> Self {
-        Self(Arc::new(Mutex::new(Surveyor {
+        Self(Arc::new(Mutex::new(FactsCollector {
             shared,
             settings,
             runtime: tokio::runtime::Handle::current(),
@@ -84,55 +84,55 @@ impl Surveys {
             listeners: Listeners::default(),
             sshd: Sshd::default(),
             local_smc: LocalSmc::default(),
-            others: Others::default(),
+            foreign: ForeignRules::default(),
         })))
     }
 
     /// Looks at the host from now on.
     pub(crate) fn start(&self) -> io::Result<()> {
-        let surveys = self.clone();
+        let snapshots = self.clone();
         let changes = Changes::watch()?;
 
         thread::Builder::new()
             .name("facts".to_owned())
-            .spawn(|| surveys.repeat(changes))
+            .spawn(|| snapshots.run(changes))
             .map(drop)
     }
 
     /// Looks at the host now. If that takes too long, its result comes later, like any other.
     pub(crate) async fn refresh(&self) {
-        const PATIENCE: Duration = Duration::from_secs(10);
+        const TIMEOUT: Duration = Duration::from_secs(10);
 
-        let surveyor = self.0.clone();
-        let looking = tokio::task::spawn_blocking(move || surveyor.lock().look(true));
-        tokio::time::timeout(PATIENCE, looking).await.ok();
+        let collector = self.0.clone();
+        let refreshing = tokio::task::spawn_blocking(move || collector.lock().refresh(true));
+        tokio::time::timeout(TIMEOUT, refreshing).await.ok();
     }
 
-    fn repeat(self, mut changes: Changes) {
-        let mut rest = Duration::ZERO;
+    fn run(self, mut changes: Changes) {
+        let mut idle = Duration::ZERO;
         let mut has_failed = true;
         loop {
-            thread::sleep(rest);
-            let network_is_stale = changes.wait(INTERVAL.saturating_sub(rest)) || has_failed;
+            thread::sleep(idle);
+            let network_is_stale = changes.wait(INTERVAL.saturating_sub(idle)) || has_failed;
 
             let started = thread_time();
-            has_failed = !self.0.lock().look(network_is_stale);
-            rest = (thread_time().saturating_sub(started) * REST).min(LONGEST_REST);
+            has_failed = !self.0.lock().refresh(network_is_stale);
+            idle = (thread_time().saturating_sub(started) * IDLE_FACTOR).min(MAX_IDLE);
         }
     }
 }
 
-impl Surveyor {
+impl FactsCollector {
     /// Publishes a survey, and returns whether it is a whole one.
-    fn look(&mut self, network_is_stale: bool) -> bool {
-        let before = self.shared.survey.borrow().clone();
-        let outcome = self.survey(&before.guards, network_is_stale);
+    fn refresh(&mut self, network_is_stale: bool) -> bool {
+        let before = self.shared.snapshot.borrow().clone();
+        let outcome = self.collect(&before.guards, network_is_stale);
         let is_whole = outcome.is_ok();
 
         // What was last known is better than nothing, above all for the guards.
-        let survey = outcome.unwrap_or_else(|error| {
+        let snapshot = outcome.unwrap_or_else(|error| {
             let troubles = vec![format!("cannot survey the host: {error}")];
-            Survey {
+            HostSnapshot {
                 facts: Facts {
                     troubles,
                     ..before.facts.clone()
@@ -141,29 +141,30 @@ impl Surveyor {
             }
         });
 
-        if survey != before {
-            self.shared.survey.send_replace(survey);
+        if snapshot != before {
+            self.shared.snapshot.send_replace(snapshot);
         }
 
         is_whole
     }
 
-    fn survey(&mut self, before: &Guards, network_is_stale: bool) -> io::Result<Survey> {
+    fn collect(&mut self, before: &Guards, network_is_stale: bool) -> io::Result<HostSnapshot> {
         if network_is_stale {
             self.network = Network::read()?;
         }
 
         self.listeners.update()?;
-        self.shared.follow_host(&self.settings, &self.network);
+        self.shared
+            .update_route_needs(&self.settings, &self.network);
 
         let forwards = procfs::forwards();
-        self.others.update(&mut self.network, forwards)?;
+        self.foreign.update(&mut self.network, forwards)?;
 
         let mut routes = Routes::open()?;
         let conntrack = procfs::conntrack_use();
         let table_is_full = procfs::conntrack_trouble(conntrack);
         let listening = self.listeners.describe();
-        let published = proxies::assign(self.others.published.clone(), &listening);
+        let published = proxies::assign(self.foreign.published.clone(), &listening);
 
         let mut facts = Facts {
             interfaces: self.network.interfaces(),
@@ -171,12 +172,12 @@ impl Surveyor {
             listening,
             ssh: self.ssh(&mut routes)?,
             published,
-            firewalls: self.others.firewalls.clone(),
+            firewalls: self.foreign.firewalls.clone(),
             forwards,
             smc_ports: Vec::new(),
             nft: self.shared.nft_version.lock().clone(),
-            kernel: procfs::setting("kernel/osrelease"),
-            boot_id: procfs::setting("kernel/random/boot_id"),
+            kernel: procfs::sysctl("kernel/osrelease"),
+            boot_id: procfs::sysctl("kernel/random/boot_id"),
             conntrack,
             troubles: self
                 .settings
@@ -191,11 +192,11 @@ impl Surveyor {
         let guards = self.guards(&facts, before, table_is_full.is_some(), routes);
         facts.smc_ports = [&guards.smc_ports[..], &guards.standby_ports].concat();
 
-        Ok(Survey {
+        Ok(HostSnapshot {
             facts: facts.bounded(),
             guards,
-            foreign_chains: self.others.chains.clone(),
-            guests_bridges: self.network.guests_bridges(),
+            foreign_chains: self.foreign.chains.clone(),
+            guest_bridges: self.network.guest_bridges(),
         })
     }
 
@@ -222,7 +223,7 @@ impl Surveyor {
         let nodes = self.shared.route.borrow().smc.clone();
         let own_nodes = nodes.iter().filter(|node| {
             let address = node.ip().to_canonical();
-            !address.is_loopback() && self.network.holders(address).next().is_some()
+            !address.is_loopback() && self.network.links_with(address).next().is_some()
         });
 
         let standby_ports = own_nodes
@@ -237,11 +238,11 @@ impl Surveyor {
         } = &self.settings;
 
         let ssh_ports = [&sshd_ports[..], &[*ssh_port]].concat();
-        let mut untracking = Untracking::new(&self.others.tables, &self.network, routes);
+        let mut notrack = NotrackCheck::new(&self.foreign.tables, &self.network, routes);
 
         Guards {
-            untracked_smc: untracking.suits_smc(&nodes, &smc_ports),
-            untracked_ssh: untracking.suits_ssh(failsafe_ssh, &ssh_ports, table_is_full),
+            untracked_smc: notrack.is_safe_for_smc(&nodes, &smc_ports),
+            untracked_ssh: notrack.is_safe_for_ssh(failsafe_ssh, &ssh_ports, table_is_full),
             sshd_ports,
             smc_ports,
             standby_ports: standby_ports.into_iter().collect(),
@@ -270,14 +271,14 @@ impl Surveyor {
             for socket in sockets::sessions(port)? {
                 let from = socket.remote;
                 let to = socket.local;
-                let way = routes.to(from.ip(), Some(to.ip()));
+                let route = routes.to(from.ip(), Some(to.ip()));
                 let link = self
                     .network
-                    .link(way.interface)
+                    .link(route.interface)
                     .filter(|link| link.has(to.ip()));
 
                 let interface = link.map(|link| link.name.clone());
-                sessions.extend((!way.is_local).then_some(Session {
+                sessions.extend((!route.is_local).then_some(Session {
                     from,
                     to,
                     interface,
@@ -291,27 +292,27 @@ impl Surveyor {
     }
 }
 
-impl Others {
+impl ForeignRules {
     /// Reads the rules again if any table has changed, and sums them up again if they have.
     fn update(&mut self, network: &mut Network, forwards: bool) -> io::Result<()> {
         let generation = Some(nf_tables::generation()?);
         if generation != self.generation || self.tables.legacy_has_changed() {
-            let tables = Tables::read()?;
+            let tables = ForeignTables::read()?;
             self.generation = generation;
             if tables != self.tables {
                 self.tables = tables;
-                self.summed_up_for = None;
+                self.summarised_for = None;
             }
         }
 
-        network.named_by_engines = self.tables.engines_interfaces();
+        network.engine_interfaces = self.tables.engine_interfaces();
         let is_current =
             |(known, forwarded): &(Network, bool)| known == network && *forwarded == forwards;
-        if !self.summed_up_for.as_ref().is_some_and(is_current) {
+        if !self.summarised_for.as_ref().is_some_and(is_current) {
             self.firewalls = self.tables.firewalls(network, forwards);
             self.published = self.tables.published(network);
             self.chains = self.tables.dropping_chains();
-            self.summed_up_for = Some((network.clone(), forwards));
+            self.summarised_for = Some((network.clone(), forwards));
         }
 
         Ok(())

@@ -8,19 +8,19 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 use ruleset::{Hook, State};
 
-use crate::foreign::{Probe, Tables};
+use crate::foreign::{ForeignTables, Probe};
 use crate::netlink::route::Routes;
 use crate::netlink::sockets::{TCP, UDP};
 use crate::network::Network;
 
-pub(super) struct Untracking<'a> {
-    tables: &'a Tables,
+pub(super) struct NotrackCheck<'a> {
+    tables: &'a ForeignTables,
     network: &'a Network,
     routes: Routes,
 }
 
-impl<'a> Untracking<'a> {
-    pub(super) fn new(tables: &'a Tables, network: &'a Network, routes: Routes) -> Self {
+impl<'a> NotrackCheck<'a> {
+    pub(super) fn new(tables: &'a ForeignTables, network: &'a Network, routes: Routes) -> Self {
         Self {
             tables,
             network,
@@ -29,23 +29,23 @@ impl<'a> Untracking<'a> {
     }
 
     /// For the agent's connections to these `nodes`, and everyone's to the `served` ports.
-    pub(super) fn suits_smc(&mut self, nodes: &[SocketAddr], served: &[u16]) -> bool {
-        let mut firsts = Vec::new();
+    pub(super) fn is_safe_for_smc(&mut self, nodes: &[SocketAddr], served: &[u16]) -> bool {
+        let mut first_packets = Vec::new();
         for node in nodes {
             let reply = self.arriving(UDP, node.ip().to_canonical(), Probe::SOME_PORT);
             let reply = Probe {
-                sport: node.port(),
+                source_port: node.port(),
                 ..reply
             };
 
-            firsts.push(Probe {
+            first_packets.push(Probe {
                 state: State::New,
                 ..reply.reply()
             });
         }
 
-        for (link, address) in self.network.outer_addresses() {
-            firsts.extend(served.iter().map(|&port| Probe {
+        for (link, address) in self.network.external_addresses() {
+            first_packets.extend(served.iter().map(|&port| Probe {
                 from: None,
                 to: Some(address),
                 arrives_on: Some(link),
@@ -54,19 +54,24 @@ impl<'a> Untracking<'a> {
         }
 
         !nodes.is_empty()
-            && firsts
+            && first_packets
                 .into_iter()
                 .all(|first| self.tables.pass_untracked(first))
     }
 
     /// For logins from these `sources`. One through a tunnel can hang if another firewall drops
     /// "packet too big" as invalid, which is the lesser harm only when the table `is_full`.
-    pub(super) fn suits_ssh(&mut self, sources: &[IpNet], ports: &[u16], is_full: bool) -> bool {
+    pub(super) fn is_safe_for_ssh(
+        &mut self,
+        sources: &[IpNet],
+        ports: &[u16],
+        is_full: bool,
+    ) -> bool {
         let tables = self.tables;
 
         sources.iter().all(|sources| {
             let login = self.arriving(TCP, sources.addr(), 0);
-            let (protocol, sport) = if login.is_ipv4 {
+            let (protocol, source_port) = if login.is_ipv4 {
                 (1, 0x0304)
             } else {
                 (58, 0x0200)
@@ -74,7 +79,7 @@ impl<'a> Untracking<'a> {
 
             let too_big = Probe {
                 protocol,
-                sport,
+                source_port,
                 state: State::Invalid,
                 ..login
             };
@@ -88,11 +93,11 @@ impl<'a> Untracking<'a> {
 
     /// A new connection from `peer`, by the interface and to the address that face it.
     fn arriving(&mut self, protocol: u8, peer: IpAddr, port: u16) -> Probe<'a> {
-        let way = self.routes.to(peer, None);
+        let route = self.routes.to(peer, None);
 
         Probe {
-            to: way.source,
-            arrives_on: self.network.link(way.interface),
+            to: route.source,
+            arrives_on: self.network.link(route.interface),
             ..unrouted(protocol, peer, port)
         }
     }
@@ -105,7 +110,7 @@ fn unrouted<'a>(protocol: u8, peer: IpAddr, port: u16) -> Probe<'a> {
         protocol,
         from: Some(peer),
         to: None,
-        sport: Probe::SOME_PORT,
+        source_port: Probe::SOME_PORT,
         port,
         arrives_on: None,
         leaves_by: None,

@@ -8,11 +8,11 @@ use protocol::facts::{Listener, Published};
 /// Gives each port the addresses of its proxies. A proxy whose container is in doubt goes to none.
 pub(super) fn assign(mut published: Vec<Published>, listening: &[Listener]) -> Vec<Published> {
     let mut by_service: HashMap<String, Vec<usize>> = HashMap::new();
-    for (place, port) in published.iter().enumerate() {
+    for (index, port) in published.iter().enumerate() {
         by_service
             .entry(port.service.clone())
             .or_default()
-            .push(place);
+            .push(index);
     }
 
     let dockers = listening.iter().filter(|listener| listener.is_dockers());
@@ -20,12 +20,12 @@ pub(super) fn assign(mut published: Vec<Published>, listening: &[Listener]) -> V
         service, address, ..
     } in dockers.filter(|one| !one.address.is_loopback())
     {
-        let places = by_service
+        let indices = by_service
             .get(service)
             .map(Vec::as_slice)
             .unwrap_or_default();
-        if let Some(place) = best_fit(&published, places, *address) {
-            published[place].proxies.push(*address);
+        if let Some(index) = best_fit(&published, indices, *address) {
+            published[index].proxies.push(*address);
         }
     }
 
@@ -33,20 +33,20 @@ pub(super) fn assign(mut published: Vec<Published>, listening: &[Listener]) -> V
 }
 
 /// Of the ports at `places`, the one for a proxy at this address.
-fn best_fit(published: &[Published], places: &[usize], proxy: IpAddr) -> Option<usize> {
-    let fit = |place: &usize| {
-        let port = &published[*place];
+fn best_fit(published: &[Published], indices: &[usize], proxy: IpAddr) -> Option<usize> {
+    let fit = |index: &usize| {
+        let port = &published[*index];
         (
             port.address == Some(proxy),
             port.to.is_ipv4() == proxy.is_ipv4(),
         )
     };
 
-    let best = places.iter().copied().max_by_key(fit)?;
+    let best = indices.iter().copied().max_by_key(fit)?;
 
-    let mut as_good = places.iter().filter(|place| fit(place) == fit(&best));
+    let mut as_good = indices.iter().filter(|index| fit(index) == fit(&best));
     as_good
-        .all(|&place| published[place].to == published[best].to)
+        .all(|&index| published[index].to == published[best].to)
         .then_some(best)
 }
 

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::collections::HashMap;
 use std::net::SocketAddr;
 
-use super::Tables;
+use super::ForeignTables;
 use super::probe::Probe;
 use super::xtables::{self, Effect};
 use crate::netlink::decode_address;
@@ -26,8 +26,8 @@ pub(super) struct Outcome {
 }
 
 /// One probe on its way. It remembers each chain's outcome, so no rule is run twice.
-pub(super) struct Run<'a> {
-    tables: &'a Tables,
+pub(super) struct Interpreter<'a> {
+    tables: &'a ForeignTables,
     probe: &'a Probe<'a>,
     known: HashMap<usize, Outcome>,
 }
@@ -48,8 +48,8 @@ impl Outcome {
     }
 }
 
-impl<'a> Run<'a> {
-    pub(super) fn new(tables: &'a Tables, probe: &'a Probe<'a>) -> Self {
+impl<'a> Interpreter<'a> {
+    pub(super) fn new(tables: &'a ForeignTables, probe: &'a Probe<'a>) -> Self {
         Self {
             tables,
             probe,
@@ -58,7 +58,7 @@ impl<'a> Run<'a> {
     }
 
     /// The outcome of the chain at this place, which is on a hook.
-    pub(super) fn hooked(&mut self, place: usize) -> Outcome {
+    pub(super) fn base_chain(&mut self, place: usize) -> Outcome {
         let chain = &self.tables.chains[place];
         if chain.is_partial {
             let may_pass = true;
@@ -106,7 +106,7 @@ impl<'a> Run<'a> {
         let mut may_miss = false;
         for expression in rule {
             let mut verdicts: Vec<&Verdict> = Vec::new();
-            let holds = match expression {
+            let matches = match expression {
                 Expression::Verdict(verdict) => {
                     verdicts.push(verdict);
                     Some(true)
@@ -123,19 +123,19 @@ impl<'a> Run<'a> {
                     name,
                     revision,
                     info,
-                } => xtables::holds(name, *revision, info, self.probe),
+                } => xtables::matches(name, *revision, info, self.probe),
                 Expression::Target {
                     name,
                     revision,
                     info,
                 } => {
                     let effect = xtables::effect(name, *revision, info, self.probe.is_ipv4);
-                    verdicts.extend(self.take_effect(effect, outcome));
+                    verdicts.extend(self.apply_effect(effect, outcome));
                     Some(true)
                 }
                 Expression::Dnat { address, port } => {
                     let target = registers.destination(*address, *port, self.probe.is_ipv4);
-                    verdicts.extend(self.take_effect(Effect::Dnat(target), outcome));
+                    verdicts.extend(self.apply_effect(Effect::Dnat(target), outcome));
                     Some(true)
                 }
                 Expression::NeedsTracking => {
@@ -145,11 +145,11 @@ impl<'a> Run<'a> {
                 _ => registers.compute(expression, self.probe),
             };
 
-            if holds == Some(false) {
+            if matches == Some(false) {
                 return true;
             }
 
-            may_miss |= holds.is_none();
+            may_miss |= matches.is_none();
 
             if !verdicts.is_empty() {
                 for verdict in verdicts {
@@ -162,7 +162,7 @@ impl<'a> Run<'a> {
         true
     }
 
-    fn take_effect(&self, effect: Effect, outcome: &mut Outcome) -> Option<&'static Verdict> {
+    fn apply_effect(&self, effect: Effect, outcome: &mut Outcome) -> Option<&'static Verdict> {
         match effect {
             Effect::None => None,
             Effect::Accept => Some(&Verdict::Accept),
@@ -199,7 +199,7 @@ impl<'a> Run<'a> {
             Verdict::Jump(name) | Verdict::Goto(name) => {
                 let target = self
                     .tables
-                    .beside(chain, name)
+                    .find_in_same_table(chain, name)
                     .filter(|_| depth < MAX_DEPTH);
 
                 let Some(target) = target else { return true };

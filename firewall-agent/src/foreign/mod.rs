@@ -12,7 +12,7 @@ use std::net::SocketAddr;
 
 use ruleset::{Hook, State};
 
-use self::interpreter::{Outcome, Run};
+use self::interpreter::{Interpreter, Outcome};
 pub(crate) use self::probe::Probe;
 pub(crate) use self::tools::Tool;
 use crate::netlink::INET;
@@ -31,7 +31,7 @@ const OUT_NAME: u32 = 7;
 
 /// All of the host's netfilter rules but ours.
 #[derive(Default, PartialEq)]
-pub(crate) struct Tables {
+pub(crate) struct ForeignTables {
     chains: Vec<Chain>,
     /// Each chain's place, by its family and table and then by its name.
     places: HashMap<(u8, String), HashMap<String, usize>>,
@@ -39,7 +39,7 @@ pub(crate) struct Tables {
     legacy: BTreeSet<String>,
 }
 
-impl Tables {
+impl ForeignTables {
     pub(crate) fn read() -> io::Result<Self> {
         let chains = rules::foreign()?;
         let mut places: HashMap<_, HashMap<_, _>> = HashMap::new();
@@ -109,12 +109,14 @@ impl Tables {
             [INET, probe.family()].contains(&family) && hook.is_some_and(|on| hooks.contains(&on))
         };
 
-        let mut run = Run::new(self, probe);
-        places.filter(is_met).map(move |place| run.hooked(place))
+        let mut interpreter = Interpreter::new(self, probe);
+        places
+            .filter(is_met)
+            .map(move |place| interpreter.base_chain(place))
     }
 
     /// The place of the chain with this name in the table of the chain at `place`.
-    fn beside(&self, place: usize, name: &str) -> Option<usize> {
+    fn find_in_same_table(&self, place: usize, name: &str) -> Option<usize> {
         let Chain { family, table, .. } = &self.chains[place];
 
         self.places

@@ -27,7 +27,7 @@ pub(crate) struct Probe<'a> {
     pub(crate) from: Option<IpAddr>,
     pub(crate) to: Option<IpAddr>,
     /// For ICMP, `type << 8 | code`.
-    pub(crate) sport: u16,
+    pub(crate) source_port: u16,
     pub(crate) port: u16,
     pub(crate) arrives_on: Option<&'a Link>,
     pub(crate) leaves_by: Option<&'a Link>,
@@ -48,8 +48,8 @@ impl Probe<'_> {
             },
             from: self.to,
             to: self.from,
-            sport: self.port,
-            port: self.sport,
+            source_port: self.port,
+            port: self.source_port,
             arrives_on: self.leaves_by,
             leaves_by: self.arrives_on,
             state: State::Established,
@@ -168,7 +168,7 @@ impl Probe<'_> {
     }
 
     fn transport_header(&self) -> Bytes {
-        let mut header = known(&[self.sport.to_be_bytes(), self.port.to_be_bytes()].concat());
+        let mut header = known(&[self.source_port.to_be_bytes(), self.port.to_be_bytes()].concat());
         header.resize(13, None);
         header.push(self.tcp_flags());
 

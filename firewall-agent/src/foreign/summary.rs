@@ -8,7 +8,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use protocol::facts::{OtherFirewall, Published, Refusals};
 use ruleset::{Hook, State, service_name};
 
-use super::{Probe, Tables, Tool, xtables};
+use super::{ForeignTables, Probe, Tool, xtables};
 use crate::netlink::links::Link;
 use crate::netlink::rules::Expression;
 use crate::netlink::sockets::{TCP, UDP};
@@ -21,16 +21,17 @@ const MAX_WORK: usize = 1_000_000;
 const MAX_ADDRESSES: usize = 8;
 
 /// Addresses for documentation, which stand for a peer that no rule names.
-const STRANGER_V4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 213);
-const STRANGER_V6: Ipv6Addr = Ipv6Addr::new(0x3fff, 0xabc, 0, 0, 0, 0, 0, 0x213);
+const UNNAMED_PEER_V4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 213);
+const UNNAMED_PEER_V6: Ipv6Addr = Ipv6Addr::new(0x3fff, 0xabc, 0, 0, 0, 0, 0, 0x213);
 
 /// One of the host's addresses, with its interface.
-type Doorway<'a> = (&'a Link, IpAddr);
+type LocalAddress<'a> = (&'a Link, IpAddr);
 
-impl Tables {
+impl ForeignTables {
     pub(crate) fn firewalls(&self, network: &Network, forwards: bool) -> Vec<OtherFirewall> {
         let ranges = self.port_ranges();
-        let doorways: Vec<Doorway<'_>> = network.outer_addresses().take(MAX_ADDRESSES).collect();
+        let locals: Vec<LocalAddress<'_>> =
+            network.external_addresses().take(MAX_ADDRESSES).collect();
         let chains = [Hook::Input, Hook::Output]
             .into_iter()
             .chain(forwards.then_some(Hook::Forward));
@@ -42,7 +43,7 @@ impl Tables {
                 .any(|&place| self.chains[place].is_partial);
 
             let ranges = ranges.as_deref().filter(|_| !is_partial);
-            let refusals = |chain| self.refusals(&tool, chain, &doorways, ranges?);
+            let refusals = |chain| self.refusals(&tool, chain, &locals, ranges?);
 
             OtherFirewall {
                 container_engine: tool.is_container_engine(),
@@ -68,20 +69,21 @@ impl Tables {
 
     /// The ports that a DNAT leads to a guest on one of the host's bridges.
     pub(crate) fn published(&self, network: &Network) -> Vec<Published> {
-        let doorways: Vec<Doorway<'_>> = network.outer_addresses().take(MAX_ADDRESSES).collect();
+        let locals: Vec<LocalAddress<'_>> =
+            network.external_addresses().take(MAX_ADDRESSES).collect();
         let mut published = BTreeSet::new();
         for (protocol, (port, _)) in services(&self.port_ranges().unwrap_or_default()) {
-            let target = |doorway: &Doorway<'_>| {
-                self.destination(&probe(Hook::Input, *doorway, protocol, port, true))
+            let target = |local: &LocalAddress<'_>| {
+                self.destination(&probe(Hook::Input, *local, protocol, port, true))
             };
 
-            for doorway @ (_, address) in &doorways {
-                let Some(to) = target(doorway) else { continue };
+            for local @ (_, address) in &locals {
+                let Some(to) = target(local) else { continue };
                 let Some(bridge) = network.bridge_to(to.ip()) else {
                     continue;
                 };
 
-                let mut alike = doorways
+                let mut alike = locals
                     .iter()
                     .filter(|(_, other)| other.is_ipv4() == address.is_ipv4());
                 let is_on_all = alike.all(|other| target(other) == Some(to));
@@ -104,22 +106,22 @@ impl Tables {
         &self,
         tool: &Tool,
         chain: Hook,
-        doorways: &[Doorway<'_>],
+        locals: &[LocalAddress<'_>],
         ranges: &[(u16, u16)],
     ) -> Option<Refusals> {
         let mut always = Vec::new();
         let mut mostly = Vec::new();
         for service @ (protocol, (port, _)) in services(ranges) {
-            let is_dropped = |doorway: &Doorway<'_>, from_a_stranger| {
-                let probe = probe(chain, *doorway, protocol, port, from_a_stranger);
+            let is_dropped = |local: &LocalAddress<'_>, from_a_stranger| {
+                let probe = probe(chain, *local, protocol, port, from_a_stranger);
                 // A port that is led elsewhere never meets the chain.
                 self.outcomes_of(tool.chains.iter().copied(), &probe)
                     .any(|one| one.is_dropped())
                     && self.destination(&probe).is_none()
             };
 
-            if doorways.iter().any(|doorway| is_dropped(doorway, true)) {
-                let is_for_all = doorways.iter().all(|doorway| is_dropped(doorway, false));
+            if locals.iter().any(|local| is_dropped(local, true)) {
+                let is_for_all = locals.iter().all(|local| is_dropped(local, false));
                 if is_for_all { &mut always } else { &mut mostly }.push(service);
             }
         }
@@ -174,12 +176,18 @@ fn services(ranges: &[(u16, u16)]) -> Vec<(u8, (u16, u16))> {
 }
 
 /// A new connection through `doorway`, whose far ends are a stranger's or else unknown.
-fn probe(chain: Hook, doorway: Doorway<'_>, protocol: u8, port: u16, stranger: bool) -> Probe<'_> {
-    let (link, own) = doorway;
+fn probe(
+    chain: Hook,
+    local: LocalAddress<'_>,
+    protocol: u8,
+    port: u16,
+    stranger: bool,
+) -> Probe<'_> {
+    let (link, own) = local;
     let peer = stranger.then_some(if own.is_ipv4() {
-        STRANGER_V4.into()
+        UNNAMED_PEER_V4.into()
     } else {
-        STRANGER_V6.into()
+        UNNAMED_PEER_V6.into()
     });
 
     Probe {
@@ -196,7 +204,7 @@ fn probe(chain: Hook, doorway: Doorway<'_>, protocol: u8, port: u16, stranger: b
         } else {
             peer
         },
-        sport: Probe::SOME_PORT,
+        source_port: Probe::SOME_PORT,
         port,
         arrives_on: Some(link),
         leaves_by: Some(link).filter(|_| chain != Hook::Forward || stranger),

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ruleset::import::owner;
 
 use super::xtables::{self, Effect};
-use super::{FORWARD, IN_NAME, OUT_NAME, Tables};
+use super::{FORWARD, ForeignTables, IN_NAME, OUT_NAME};
 use crate::netlink::rules::{Chain, Expression, Source, Verdict};
 
 /// These set a chain's policy as well as its rules.
@@ -34,12 +34,12 @@ impl Tool {
     }
 }
 
-impl Tables {
+impl ForeignTables {
     /// Each tool that can drop a packet, once.
     pub(crate) fn tools(&self) -> Vec<Tool> {
         let mut by_name: BTreeMap<String, Vec<usize>> = BTreeMap::new();
         for place in (0..self.chains.len()).filter(|&place| self.chains[place].hook.is_some()) {
-            if let Some(name) = self.dropper(place) {
+            if let Some(name) = self.dropping_tool(place) {
                 by_name.entry(name).or_default().push(place);
             }
         }
@@ -66,10 +66,10 @@ impl Tables {
     }
 
     /// The interfaces that Docker's and Podman's own rules name.
-    pub(crate) fn engines_interfaces(&self) -> BTreeSet<String> {
+    pub(crate) fn engine_interfaces(&self) -> BTreeSet<String> {
         // The administrator writes the rules of DOCKER-USER.
         let is_an_engines = |chain: &&Chain| {
-            maker(chain).is_some_and(|tool| CONTAINER_ENGINES.contains(&tool))
+            tool_of(chain).is_some_and(|tool| CONTAINER_ENGINES.contains(&tool))
                 && chain.name != "DOCKER-USER"
         };
 
@@ -85,41 +85,41 @@ impl Tables {
     }
 
     /// The name of whoever makes the chain at `place` drop, if it can.
-    fn dropper(&self, place: usize) -> Option<String> {
-        let hooked = &self.chains[place];
+    fn dropping_tool(&self, place: usize) -> Option<String> {
+        let base_chain = &self.chains[place];
         let reached = self.reached_from(place);
-        let makers = || {
+        let tools = || {
             reached
                 .iter()
                 .filter(|chain| !chain.rules.is_empty())
-                .filter_map(|chain| maker(chain))
+                .filter_map(|chain| tool_of(chain))
         };
 
         // `None` stands for rules that no known tool has made.
         let dropping = reached
             .iter()
             .filter(|chain| chain.rules.iter().any(|rule| can_drop(rule)));
-        let mut droppers: Vec<Option<&str>> = dropping
-            .map(|chain| maker(chain).or(self.guards_docker(chain).then_some(DOCKER)))
+        let mut dropping_tools: Vec<Option<&str>> = dropping
+            .map(|chain| tool_of(chain).or(self.guards_docker(chain).then_some(DOCKER)))
             .collect();
 
-        if hooked.drops_by_default {
-            let is_dockers = hooked.hook == Some(FORWARD) && makers().any(|tool| tool == DOCKER);
-            droppers.push(is_dockers.then_some(DOCKER));
+        if base_chain.drops_by_default {
+            let is_dockers = base_chain.hook == Some(FORWARD) && tools().any(|tool| tool == DOCKER);
+            dropping_tools.push(is_dockers.then_some(DOCKER));
         }
 
-        if hooked.is_partial {
-            droppers.push(maker(hooked));
+        if base_chain.is_partial {
+            dropping_tools.push(tool_of(base_chain));
         }
 
         // An unknown maker comes first, and a container engine last.
-        let chief = droppers
+        let foremost = dropping_tools
             .into_iter()
             .min_by_key(|tool| tool.map(|tool| CONTAINER_ENGINES.contains(&tool)))?;
-        let tool = makers().find(|tool| FRONT_ENDS.contains(tool)).or(chief);
+        let tool = tools().find(|tool| FRONT_ENDS.contains(tool)).or(foremost);
 
         Some(tool.map_or_else(
-            || format!("the table {}", table_name(hooked)),
+            || format!("the table {}", table_name(base_chain)),
             str::to_owned,
         ))
     }
@@ -138,7 +138,10 @@ impl Tables {
                 .iter()
                 .filter(|rule| can_drop(rule))
                 .all(names_an_interface)
-            && self.chains.iter().any(|chain| maker(chain) == Some(DOCKER))
+            && self
+                .chains
+                .iter()
+                .any(|chain| tool_of(chain) == Some(DOCKER))
     }
 
     /// The chain at `place`, and all that it leads to.
@@ -149,7 +152,7 @@ impl Tables {
             for verdict in self.chains[place].rules.iter().flatten().flat_map(verdicts) {
                 if let Verdict::Jump(name) | Verdict::Goto(name) = verdict {
                     waiting.extend(
-                        self.beside(place, name)
+                        self.find_in_same_table(place, name)
                             .filter(|next| reached.insert(*next)),
                     );
                 }
@@ -163,7 +166,7 @@ impl Tables {
     }
 }
 
-fn maker(chain: &Chain) -> Option<&'static str> {
+fn tool_of(chain: &Chain) -> Option<&'static str> {
     owner(&chain.table, &chain.name)
 }
 

@@ -19,7 +19,7 @@ pub(super) enum Effect {
 }
 
 /// Whether a match holds, or `None` if that cannot be told.
-pub(super) fn holds(name: &str, revision: u32, info: &[u8], probe: &Probe<'_>) -> Option<bool> {
+pub(super) fn matches(name: &str, revision: u32, info: &[u8], probe: &Probe<'_>) -> Option<bool> {
     match (name, revision) {
         ("comment", _) => Some(true),
         ("tcp", _) => tcp(info, probe),
@@ -72,7 +72,7 @@ fn tcp(info: &[u8], probe: &Probe<'_>) -> Option<bool> {
 
 fn port_ranges(info: &[u8], inverted: u8, probe: &Probe<'_>) -> Option<bool> {
     let within = |at, port| Some((number(info, at)?..=number(info, at + 2)?).contains(&port));
-    let source = within(0, probe.sport)? != (inverted & 0x1 != 0);
+    let source = within(0, probe.source_port)? != (inverted & 0x1 != 0);
     let destination = within(4, probe.port)? != (inverted & 0x2 != 0);
 
     Some(source && destination)
@@ -82,9 +82,9 @@ fn multiport(info: &[u8], probe: &Probe<'_>) -> Option<bool> {
     let starts_range = info.get(32..47)?;
     let is_inverted = *info.get(47)? != 0;
     let tested: &[u16] = match info[0] {
-        0 => &[probe.sport],
+        0 => &[probe.source_port],
         1 => &[probe.port],
-        _ => &[probe.sport, probe.port],
+        _ => &[probe.source_port, probe.port],
     };
 
     let ports = ports("multiport", info);

@@ -73,7 +73,7 @@ impl Conntrack {
 
     /// Leaves out those that are closed, and those that a helper expected, which no rule decides on.
     pub(crate) fn each(&mut self, mut visit: impl FnMut(Flow)) -> io::Result<()> {
-        self.0.ask(GET, DUMP, &[0; 4], |_, body| {
+        self.0.request(GET, DUMP, &[0; 4], |_, body| {
             parse(body).into_iter().for_each(&mut visit)
         })
     }
@@ -86,7 +86,7 @@ impl Conntrack {
             outcome => outcome,
         };
 
-        unless(io::ErrorKind::NotFound, outcome)
+        ignoring(io::ErrorKind::NotFound, outcome)
     }
 
     /// Tracks an open connection that the kernel has not seen begin, so that its next packet is not
@@ -106,7 +106,7 @@ impl Conntrack {
             if ended { label(true) } else { Vec::new() },
         ];
 
-        unless(
+        ignoring(
             io::ErrorKind::AlreadyExists,
             self.send(NEW, CREATE | EXCLUSIVE, &request),
         )
@@ -143,7 +143,7 @@ impl Conntrack {
     }
 
     fn send(&mut self, kind: u16, flags: u16, parts: &[Vec<u8>]) -> io::Result<()> {
-        self.0.ask(kind, flags, &parts.concat(), |_, _| {})
+        self.0.request(kind, flags, &parts.concat(), |_, _| {})
     }
 }
 
@@ -164,7 +164,7 @@ impl Flow {
     }
 }
 
-fn unless(harmless: io::ErrorKind, outcome: io::Result<()>) -> io::Result<()> {
+fn ignoring(harmless: io::ErrorKind, outcome: io::Result<()>) -> io::Result<()> {
     outcome.or_else(|error| {
         if error.kind() == harmless {
             Ok(())

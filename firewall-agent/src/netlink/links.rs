@@ -43,18 +43,18 @@ impl Link {
 pub(crate) fn all() -> io::Result<Vec<Link>> {
     let mut netlink = Netlink::open(NETLINK_ROUTE)?;
     let mut links = Vec::new();
-    netlink.ask(GET_LINK, DUMP, &[0; 16], |_, body| {
+    netlink.request(GET_LINK, DUMP, &[0; 16], |_, body| {
         links.extend(parse_link(body))
     })?;
     links.sort_by_key(|link| link.index);
 
-    netlink.ask(GET_ADDRESS, DUMP, &[0; 8], |_, body| {
+    netlink.request(GET_ADDRESS, DUMP, &[0; 8], |_, body| {
         let Some((index, address, is_leased)) = parse_address(body) else {
             return;
         };
-        if let Ok(place) = links.binary_search_by_key(&index, |link| link.index) {
-            links[place].addresses.push(address);
-            links[place].has_lease |= is_leased;
+        if let Ok(index) = links.binary_search_by_key(&index, |link| link.index) {
+            links[index].addresses.push(address);
+            links[index].has_lease |= is_leased;
         }
     })?;
 

@@ -150,7 +150,7 @@ impl Netlink {
     }
 
     /// Sends a request, and shows `visit` the type and body of each answer.
-    fn ask(
+    fn request(
         &mut self,
         kind: u16,
         flags: u16,
@@ -162,7 +162,7 @@ impl Netlink {
             true
         };
 
-        self.ask_while(kind, flags, body, visit_all).map(drop)
+        self.request_while(kind, flags, body, visit_all).map(drop)
     }
 
     /// Lists objects for as long as `visit` returns true, and returns whether that was to the end.
@@ -172,10 +172,10 @@ impl Netlink {
         body: &[u8],
         mut visit: impl FnMut(&[u8]) -> bool,
     ) -> io::Result<bool> {
-        self.ask_while(kind, DUMP, body, |_, body| visit(body))
+        self.request_while(kind, DUMP, body, |_, body| visit(body))
     }
 
-    fn ask_while(
+    fn request_while(
         &mut self,
         kind: u16,
         flags: u16,

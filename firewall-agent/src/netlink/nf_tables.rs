@@ -19,7 +19,7 @@ const GET_OBJECT: u16 = SUBSYSTEM | 19;
 const NOTIFICATIONS: u32 = 7;
 /// Every message about a table or something in it names the table in this attribute.
 pub(super) const TABLE_NAME: u16 = 1;
-const ADDED_TABLE: &str = "changed the table";
+const CHANGED_TABLE: &str = "changed the table";
 const MAX_NAMED_CHANGES: usize = 8;
 /// Room for notifications that wait to be read. It is taken only while they do.
 const WATCH_BUFFER: usize = 2 << 20;
@@ -42,7 +42,7 @@ pub(super) fn is_ours(body: &[u8]) -> bool {
 }
 
 pub(crate) fn has_table() -> io::Result<bool> {
-    match Netlink::netfilter()?.ask(GET_TABLE, 0, &in_our_table(), |_, _| {}) {
+    match Netlink::netfilter()?.request(GET_TABLE, 0, &in_our_table(), |_, _| {}) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
         found => found.map(|()| true),
     }
@@ -58,7 +58,7 @@ pub(crate) fn counters() -> io::Result<BTreeMap<String, u64>> {
 
     let mut counters = BTreeMap::new();
     let request = [in_our_table(), attribute(TYPE, &COUNTER.to_be_bytes())].concat();
-    Netlink::netfilter()?.ask(GET_OBJECT, DUMP, &request, |_, body| {
+    Netlink::netfilter()?.request(GET_OBJECT, DUMP, &request, |_, body| {
         let object = Attributes::after(4, body);
         let packets = object
             .get(DATA)
@@ -73,7 +73,7 @@ pub(crate) fn counters() -> io::Result<BTreeMap<String, u64>> {
 /// Every transaction, in any table, adds one to it.
 pub(crate) fn generation() -> io::Result<u32> {
     let mut generation = 0;
-    Netlink::netfilter()?.ask(GET_GENERATION, 0, &[0; 4], |_, body| {
+    Netlink::netfilter()?.request(GET_GENERATION, 0, &[0; 4], |_, body| {
         generation = Attributes::after(4, body).number(1).unwrap_or(0)
     })?;
     Ok(generation)
@@ -81,19 +81,19 @@ pub(crate) fn generation() -> io::Result<u32> {
 
 /// Hears of changes to our table, and tells ours from others' by counting transactions. Process
 /// ids would not do: they differ between namespaces, and `nft` may be a wrapper.
-pub(crate) struct Watch {
+pub(crate) struct TableWatch {
     socket: TokioSocket,
     buffer: Vec<u8>,
     /// What the transaction that is being heard has done to our table.
     changes: BTreeSet<String>,
     /// The transactions that touched our table, in words.
-    heard: Vec<String>,
+    transactions_seen: Vec<String>,
     missed_some: bool,
     /// As our own change began: the generation, the length of `heard`, and `missed_some`.
     before: (Option<u32>, usize, bool),
     was_in_doubt: bool,
     /// Our own change is under way.
-    is_our_turn: bool,
+    in_own_change: bool,
 }
 
 /// Why the table cannot be trusted.
@@ -103,7 +103,7 @@ pub(crate) enum Drift {
     Unknown,
 }
 
-impl Watch {
+impl TableWatch {
     pub(crate) fn start() -> io::Result<Self> {
         let mut socket = TokioSocket::new(NETLINK_NETFILTER)?;
         socket.socket_mut().bind_auto()?;
@@ -114,27 +114,27 @@ impl Watch {
             socket.socket_ref().set_rx_buf_sz(WATCH_BUFFER as i32)?;
         }
 
-        let (changes, heard) = Default::default();
+        let (changes, transactions_seen) = Default::default();
         Ok(Self {
             socket,
             buffer: Vec::with_capacity(BUFFER),
             changes,
-            heard,
+            transactions_seen,
             missed_some: false,
             before: (None, 0, false),
             was_in_doubt: false,
-            is_our_turn: false,
+            in_own_change: false,
         })
     }
 
     /// Waits until someone else has changed, or may have changed, our table.
     pub(crate) async fn drift(&mut self) -> Drift {
         loop {
-            self.listen();
+            self.drain();
 
-            if !self.heard.is_empty() {
+            if !self.transactions_seen.is_empty() {
                 self.missed_some = false;
-                return Drift::Changed(std::mem::take(&mut self.heard).join("; "));
+                return Drift::Changed(std::mem::take(&mut self.transactions_seen).join("; "));
             }
 
             if std::mem::take(&mut self.missed_some) {
@@ -143,15 +143,15 @@ impl Watch {
 
             self.buffer.clear();
             let received = self.socket.recv(&mut self.buffer).await;
-            self.note(received.is_ok());
+            self.read_buffer(received.is_ok());
         }
     }
 
-    pub(crate) fn begin_own(&mut self, is_large: bool) {
+    pub(crate) fn begin_own_change(&mut self, is_large: bool) {
         let generation = generation().ok();
-        self.listen();
-        self.is_our_turn = true;
-        self.before = (generation, self.heard.len(), self.missed_some);
+        self.drain();
+        self.in_own_change = true;
+        self.before = (generation, self.transactions_seen.len(), self.missed_some);
 
         self.missed_some = is_large
             && self
@@ -162,20 +162,20 @@ impl Watch {
     }
 
     /// `transactions` leaves out those that only add the table, which may or may not change it.
-    pub(crate) fn end_own(&mut self, transactions: usize) {
+    pub(crate) fn end_own_change(&mut self, transactions: usize) {
         self.socket.socket_ref().add_membership(NOTIFICATIONS).ok();
-        self.listen();
-        self.is_our_turn = false;
+        self.drain();
+        self.in_own_change = false;
         self.changes.clear();
 
-        let (generation_before, heard_before, missed_before) = self.before;
+        let (generation_before, seen_before, missed_before) = self.before;
         let all = generation_before
             .zip(generation().ok())
             .map(|(before, now)| now.wrapping_sub(before) as usize);
         let is_in_doubt = self.missed_some && all.is_none_or(|all| all > transactions);
 
-        if self.heard.len() - heard_before <= transactions {
-            self.heard.truncate(heard_before);
+        if self.transactions_seen.len() - seen_before <= transactions {
+            self.transactions_seen.truncate(seen_before);
         }
 
         // On a host where other tables change all the time, a second doubt would lead to a third.
@@ -184,26 +184,27 @@ impl Watch {
     }
 
     /// Takes in all that is waiting.
-    fn listen(&mut self) {
+    fn drain(&mut self) {
         loop {
             self.buffer.clear();
             match self.socket.socket_ref().recv(&mut self.buffer, 0) {
                 Err(error) if error.raw_os_error() != Some(nix::libc::ENOBUFS) => return,
-                received => self.note(received.is_ok()),
+                received => self.read_buffer(received.is_ok()),
             }
         }
     }
 
     /// Reads the buffer, unless the kernel has had to drop notifications.
-    fn note(&mut self, received: bool) {
+    fn read_buffer(&mut self, received: bool) {
         self.missed_some |= !received;
 
         for (kind, body) in messages(&self.buffer) {
             if kind == NEW_GENERATION && !self.changes.is_empty() {
                 let process = Attributes::after(4, body).text(3).unwrap_or("a process");
                 let changes: Vec<String> = std::mem::take(&mut self.changes).into_iter().collect();
-                if !(self.is_our_turn && changes == [ADDED_TABLE]) {
-                    self.heard.push(format!("{process} {}", changes.join(", ")));
+                if !(self.in_own_change && changes == [CHANGED_TABLE]) {
+                    self.transactions_seen
+                        .push(format!("{process} {}", changes.join(", ")));
                 }
             } else if is_ours(body) && kind == DELETE_TABLE {
                 self.changes = ["deleted the table".to_owned()].into();
@@ -223,7 +224,7 @@ fn describe(kind: u16, message: Attributes<'_>) -> Option<String> {
         0 if message.number(2).is_some_and(|flags| flags & DORMANT != 0) => {
             return Some("made the table dormant".to_owned());
         }
-        0 => return Some(ADDED_TABLE.to_owned()),
+        0 => return Some(CHANGED_TABLE.to_owned()),
         3 => ("added or changed the chain", 3),
         5 => ("deleted the chain", 3),
         6 => ("added a rule to", 2),

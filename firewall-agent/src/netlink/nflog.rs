@@ -19,14 +19,14 @@ const COPIED_BYTES: u32 = 160;
 const DATAGRAMS_AT_ONCE: usize = 256;
 
 #[derive(Debug, PartialEq)]
-pub struct Logged<'a> {
+pub struct LoggedPacket<'a> {
     pub prefix: &'a str,
     pub from: IpAddr,
     pub to: IpAddr,
     pub protocol: u8,
     /// The destination port, or for ICMP `type << 8 | code`. Zero where the packet does not show it.
     pub port: u16,
-    pub sport: u16,
+    pub source_port: u16,
     /// It asks for an answer: a TCP SYN, an SCTP INIT or a ping. Of UDP that cannot be told.
     pub is_request: bool,
     sequence: Option<u32>,
@@ -50,7 +50,7 @@ impl Log {
             attribute(6, &1_u16.to_be_bytes()), // number the messages
         ];
 
-        netlink.ask(CONFIGURE, 0, &request.concat(), |_, _| {})?;
+        netlink.request(CONFIGURE, 0, &request.concat(), |_, _| {})?;
 
         Ok(Self {
             netlink,
@@ -59,7 +59,7 @@ impl Log {
     }
 
     /// Waits so many milliseconds at most for packets, and returns how many the kernel could not deliver.
-    pub(crate) fn read(&mut self, wait: u16, mut visit: impl FnMut(Logged<'_>)) -> u64 {
+    pub(crate) fn read(&mut self, wait: u16, mut visit: impl FnMut(LoggedPacket<'_>)) -> u64 {
         poll(
             &mut [PollFd::new(self.netlink.socket.as_fd(), PollFlags::POLLIN)],
             wait,
@@ -86,7 +86,7 @@ impl Log {
 }
 
 /// The packets in one datagram from the kernel.
-pub fn parse(datagram: &[u8]) -> impl Iterator<Item = Logged<'_>> {
+pub fn parse(datagram: &[u8]) -> impl Iterator<Item = LoggedPacket<'_>> {
     messages(datagram)
         .filter(|(kind, _)| *kind == PACKET)
         .filter_map(|(_, body)| {
@@ -98,13 +98,13 @@ pub fn parse(datagram: &[u8]) -> impl Iterator<Item = Logged<'_>> {
                 bytes.map_or(0, |port| u16::from_be_bytes(*port))
             };
 
-            Some(Logged {
+            Some(LoggedPacket {
                 prefix: message.text(PREFIX)?,
                 from,
                 to,
                 protocol,
                 port: port_at(at),
-                sport: port_at(0),
+                source_port: port_at(0),
                 is_request: is_request(protocol, transport),
                 sequence: message.number(SEQUENCE),
             })

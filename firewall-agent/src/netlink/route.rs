@@ -13,11 +13,11 @@ const MAX_REMEMBERED: usize = 65_536;
 
 /// The route to one address.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Way {
+pub(crate) struct RouteInfo {
     /// The address is the host's own.
     pub(crate) is_local: bool,
     /// It is a broadcast or multicast address.
-    pub(crate) is_group: bool,
+    pub(crate) is_multicast_or_broadcast: bool,
     /// The index of the interface.
     pub(crate) interface: Option<u32>,
     /// The address that the host would send from.
@@ -26,7 +26,7 @@ pub(crate) struct Way {
 
 pub(crate) struct Routes {
     netlink: Netlink,
-    known: HashMap<(IpAddr, Option<IpAddr>), Way>,
+    known: HashMap<(IpAddr, Option<IpAddr>), RouteInfo>,
 }
 
 impl Routes {
@@ -39,20 +39,20 @@ impl Routes {
 
     /// The route to `address`, for a packet `from` one of the host's own. It is empty where there
     /// is none.
-    pub(crate) fn to(&mut self, address: IpAddr, from: Option<IpAddr>) -> Way {
-        if let Some(way) = self.known.get(&(address, from)) {
-            return *way;
+    pub(crate) fn to(&mut self, address: IpAddr, from: Option<IpAddr>) -> RouteInfo {
+        if let Some(route) = self.known.get(&(address, from)) {
+            return *route;
         }
 
-        let way = self.look_up(address, from).unwrap_or_default();
+        let route = self.look_up(address, from).unwrap_or_default();
         if self.known.len() < MAX_REMEMBERED {
-            self.known.insert((address, from), way);
+            self.known.insert((address, from), route);
         }
 
-        way
+        route
     }
 
-    fn look_up(&mut self, address: IpAddr, from: Option<IpAddr>) -> io::Result<Way> {
+    fn look_up(&mut self, address: IpAddr, from: Option<IpAddr>) -> io::Result<RouteInfo> {
         const DESTINATION: u16 = 1;
         const SOURCE: u16 = 2;
         const INTERFACE: u16 = 4;
@@ -72,20 +72,23 @@ impl Routes {
                 .unwrap_or_default(),
         ];
 
-        let mut way = Way::default();
+        let mut route = RouteInfo::default();
         self.netlink
-            .ask(GET_ROUTE, 0, &request.concat(), |_, body| {
-                let route = Attributes::after(12, body);
-                way = Way {
+            .request(GET_ROUTE, 0, &request.concat(), |_, body| {
+                let attributes = Attributes::after(12, body);
+                route = RouteInfo {
                     is_local: matches!(body.get(7), Some(&(LOCAL | ANYCAST))),
-                    is_group: matches!(body.get(7), Some(&(BROADCAST | MULTICAST))),
-                    interface: route.bytes(INTERFACE).map(u32::from_ne_bytes),
-                    source: route
+                    is_multicast_or_broadcast: matches!(
+                        body.get(7),
+                        Some(&(BROADCAST | MULTICAST))
+                    ),
+                    interface: attributes.bytes(INTERFACE).map(u32::from_ne_bytes),
+                    source: attributes
                         .get(PREFERRED_SOURCE)
                         .and_then(|source| decode_address(source.0)),
                 };
             })?;
 
-        Ok(way)
+        Ok(route)
     }
 }

@@ -124,10 +124,10 @@ pub(crate) struct Element {
 /// The chains of each other table that is awake and has a chain on a hook.
 pub(crate) fn foreign() -> io::Result<Vec<Chain>> {
     let mut chains = Vec::new();
-    let mut room = MAX_RULES;
+    let mut rule_budget = MAX_RULES;
     for (table, mut own) in tables()? {
         if own.iter().any(|chain| chain.hook.is_some()) {
-            read_rules(&table, &mut own, &mut room)?;
+            read_rules(&table, &mut own, &mut rule_budget)?;
             chains.extend(own);
         }
     }
@@ -142,7 +142,7 @@ fn tables() -> io::Result<Vec<(Table, Vec<Chain>)>> {
 
     let mut netlink = Netlink::netfilter()?;
     let mut tables: Vec<(Table, Vec<Chain>)> = Vec::new();
-    netlink.ask(GET_TABLE, DUMP, &[0; 4], |_, body| {
+    netlink.request(GET_TABLE, DUMP, &[0; 4], |_, body| {
         let flags = Attributes::after(4, body).number(FLAGS).unwrap_or(0);
         let table = table_of(body).filter(|_| !is_ours(body) && flags & DORMANT == 0);
         tables.extend(table.map(|table| (table, Vec::new())));
@@ -152,7 +152,7 @@ fn tables() -> io::Result<Vec<(Table, Vec<Chain>)>> {
         return Ok(tables);
     }
 
-    netlink.ask(GET_CHAIN, DUMP, &[0; 4], |_, body| {
+    netlink.request(GET_CHAIN, DUMP, &[0; 4], |_, body| {
         let table = table_of(body);
         if let Some((_, chains)) = tables
             .iter_mut()
@@ -195,14 +195,14 @@ fn request_in((family, table): &Table) -> Vec<u8> {
     in_table(*family, table)
 }
 
-fn read_rules(table: &Table, chains: &mut [Chain], room: &mut usize) -> io::Result<()> {
+fn read_rules(table: &Table, chains: &mut [Chain], rule_budget: &mut usize) -> io::Result<()> {
     const CHAIN: u16 = 2;
     const EXPRESSIONS: u16 = 4;
 
     let mut listed = Vec::new();
     let is_whole = Netlink::netfilter()?.dump_while(GET_RULE, &request_in(table), |body| {
         listed.push(body.to_vec());
-        listed.len() <= *room
+        listed.len() <= *rule_budget
     })?;
 
     if !is_whole {
@@ -210,12 +210,12 @@ fn read_rules(table: &Table, chains: &mut [Chain], room: &mut usize) -> io::Resu
         return Ok(());
     }
 
-    *room -= listed.len();
+    *rule_budget -= listed.len();
 
-    let places: HashMap<String, usize> = chains
+    let indices: HashMap<String, usize> = chains
         .iter()
         .enumerate()
-        .map(|(place, chain)| (chain.name.clone(), place))
+        .map(|(index, chain)| (chain.name.clone(), index))
         .collect();
 
     let mut sets = Sets {
@@ -225,7 +225,7 @@ fn read_rules(table: &Table, chains: &mut [Chain], room: &mut usize) -> io::Resu
 
     for body in &listed {
         let rule = Attributes::after(4, body);
-        let Some(&place) = rule.text(CHAIN).and_then(|name| places.get(name)) else {
+        let Some(&index) = rule.text(CHAIN).and_then(|name| indices.get(name)) else {
             continue;
         };
 
@@ -234,7 +234,7 @@ fn read_rules(table: &Table, chains: &mut [Chain], room: &mut usize) -> io::Resu
             .into_iter()
             .flat_map(Attributes::values);
 
-        chains[place].rules.push(
+        chains[index].rules.push(
             expressions
                 .filter_map(|one| expression(one, &mut sets))
                 .collect(),
@@ -259,12 +259,12 @@ fn expression(listed: Attributes<'_>, sets: &mut Sets<'_>) -> Option<Expression>
         }
         // Without a register to load, these change the packet.
         "meta" | "ct" | "payload" if data.number(1).is_none() => None,
-        _ => Some(understood(name, data, sets).unwrap_or(Expression::Unknown)),
+        _ => Some(parse_known(name, data, sets).unwrap_or(Expression::Unknown)),
     }
 }
 
 /// The numbers are the attributes of each expression in the kernel's `nf_tables.h`.
-fn understood(name: &str, data: Attributes<'_>, sets: &mut Sets<'_>) -> Option<Expression> {
+fn parse_known(name: &str, data: Attributes<'_>, sets: &mut Sets<'_>) -> Option<Expression> {
     const ADDRESS_TYPE: u32 = 3;
     const OF_THE_DESTINATION: u32 = 2;
     const DESTINATION_NAT: u32 = 1;

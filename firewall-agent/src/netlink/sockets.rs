@@ -58,7 +58,7 @@ fn list(protocol: u8, states: u32, port: u16) -> io::Result<Vec<Socket>> {
             &[0; 46],
         ];
 
-        netlink.ask(BY_FAMILY, DUMP, &request.concat(), |_, body| {
+        netlink.request(BY_FAMILY, DUMP, &request.concat(), |_, body| {
             sockets.extend(parse(protocol, body));
         })?;
     }

@@ -11,10 +11,10 @@ use space::net::Dialer;
 use tokio::sync::watch;
 
 use crate::storage::identity::Identity;
-use crate::storage::state::Route;
+use crate::storage::state::SmcRoute;
 
 /// Timers do not follow the wall clock when it is set, or when the host sleeps.
-const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+const MAX_PAUSE: Duration = Duration::from_secs(600);
 
 /// The identity in use.
 pub(crate) struct Credentials {
@@ -46,7 +46,7 @@ impl Credentials {
     }
 
     /// Renews after a third of the lifetime, which leaves two thirds for a host that is switched off.
-    pub(crate) async fn keep_fresh(&self, route: watch::Receiver<Route>) {
+    pub(crate) async fn renew_periodically(&self, route: watch::Receiver<SmcRoute>) {
         let mut last_failure = String::new();
         loop {
             let (from, until) = self.identity().validity().unwrap_or_default();
@@ -70,7 +70,7 @@ impl Credentials {
                 }
             }
 
-            let pause = (lifetime / 20).clamp(Duration::from_millis(200), LONGEST_PAUSE);
+            let pause = (lifetime / 20).clamp(Duration::from_millis(200), MAX_PAUSE);
             tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
         }
     }

@@ -24,7 +24,7 @@ pub(crate) struct Rules {
     pub(crate) lists: Lists,
 }
 
-pub(crate) struct Shelf {
+pub(crate) struct RuleStore {
     directory: PathBuf,
     ledger: Ledger,
     /// The rules of the previous ledger, which are kept on disk.
@@ -32,7 +32,7 @@ pub(crate) struct Shelf {
     in_memory: BTreeMap<Digest, Arc<Rules>>,
 }
 
-impl Shelf {
+impl RuleStore {
     /// Finds the newest ledger whose rules are whole. Also returns what was damaged, if anything.
     pub(crate) fn open(directory: &Path) -> anyhow::Result<(Self, Option<String>)> {
         let previous = match state::read::<Ledger>(&directory.join(PREVIOUS)) {
@@ -41,7 +41,7 @@ impl Shelf {
         };
 
         let fallback = previous.and_then(|ledger| Some(ledger.confirmed?.rules));
-        let mut shelf = Self {
+        let mut rule_store = Self {
             directory: directory.to_owned(),
             ledger: Ledger::default(),
             fallback,
@@ -49,10 +49,10 @@ impl Shelf {
         };
 
         let damage = match state::read::<Ledger>(&directory.join(LEDGER)) {
-            Ok(None) if previous.is_none() => return Ok((shelf, None)),
+            Ok(None) if previous.is_none() => return Ok((rule_store, None)),
             Ok(None) => anyhow::anyhow!("{LEDGER} is missing"),
-            Ok(Some(ledger)) => match shelf.adopt(ledger) {
-                Ok(()) => return Ok((shelf, None)),
+            Ok(Some(ledger)) => match rule_store.adopt(ledger) {
+                Ok(()) => return Ok((rule_store, None)),
                 Err(error) => error,
             },
             Err(error) if error.is::<NewerFormat>() => return Err(error),
@@ -60,7 +60,7 @@ impl Shelf {
         };
 
         let remedy = match previous.map(|ledger| {
-            shelf.adopt(Ledger {
+            rule_store.adopt(Ledger {
                 trying: None,
                 ..ledger
             })
@@ -69,7 +69,7 @@ impl Shelf {
             _ => "there is no earlier state to fall back to",
         };
 
-        Ok((shelf, Some(format!("{damage:#}; {remedy}"))))
+        Ok((rule_store, Some(format!("{damage:#}; {remedy}"))))
     }
 
     pub(crate) fn ledger(&self) -> Ledger {
@@ -174,7 +174,7 @@ impl Shelf {
     }
 
     /// Forgets all but the confirmed rules, those before them, and those `on_trial`.
-    pub(crate) fn tidy(&mut self, on_trial: Option<Digest>) {
+    pub(crate) fn prune(&mut self, on_trial: Option<Digest>) {
         let live = [self.ledger.confirmed.map(|version| version.rules), on_trial];
         if self
             .in_memory

@@ -87,7 +87,7 @@ pub(crate) fn write(path: &Path, content: &impl Serialize) -> anyhow::Result<()>
 
 /// What the way to the SMC was last found to need, so that a boot can do without looking.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Route {
+pub(crate) struct SmcRoute {
     pub(crate) smc: Vec<SocketAddr>,
     pub(crate) dns: Vec<IpAddr>,
     pub(crate) dhcp: bool,
@@ -96,7 +96,7 @@ pub(crate) struct Route {
     pub(crate) nodes: Vec<String>,
 }
 
-impl Route {
+impl SmcRoute {
     pub(crate) const FILE: &str = "route.json";
 
     /// Where to look for the SMC: the configured addresses, and then the others.
@@ -155,7 +155,7 @@ impl Bans {
             .retain(|_, expires| expires.is_none_or(|expiry| expiry > sent));
     }
 
-    pub(crate) fn some_expire(&self) -> bool {
+    pub(crate) fn any_expires(&self) -> bool {
         self.until.values().any(Option::is_some)
     }
 }
@@ -169,11 +169,15 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("route.json");
         fs::write(&path, r#"{"format": 1, "smc": ["#).unwrap();
-        assert_eq!(read_or_default::<Route>(&path).unwrap(), Route::default());
+        assert_eq!(
+            read_or_default::<SmcRoute>(&path).unwrap(),
+            SmcRoute::default()
+        );
 
         fs::write(&path, r#"{"format": 2, "smc": {}}"#).unwrap();
         assert!(
-            format!("{:#}", read_or_default::<Route>(&path).unwrap_err()).contains("newer release")
+            format!("{:#}", read_or_default::<SmcRoute>(&path).unwrap_err())
+                .contains("newer release")
         );
     }
 }

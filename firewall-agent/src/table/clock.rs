@@ -16,7 +16,7 @@ pub(crate) struct SmcClock {
     /// The same by the host's clock.
     own_origin: Timestamp,
     /// Whether the SMC has given its time since the start, and since the host's clock was last set.
-    is_heard: bool,
+    has_smc_time: bool,
     is_certain: bool,
 }
 
@@ -29,7 +29,7 @@ impl SmcClock {
         Self {
             origin,
             own_origin: own_time,
-            is_heard: false,
+            has_smc_time: false,
             is_certain: false,
         }
     }
@@ -48,22 +48,22 @@ impl SmcClock {
     }
 
     /// The SMC has said what time it is. Returns whether that changes anything.
-    pub(crate) fn hear(&mut self, smc_time: Timestamp, elapsed: Duration) -> bool {
-        self.is_heard = true;
+    pub(crate) fn set_smc_time(&mut self, smc_time: Timestamp, elapsed: Duration) -> bool {
+        self.has_smc_time = true;
         self.is_certain = true;
 
         correct(&mut self.origin, smc_time, elapsed)
     }
 
     /// Looks whether the host's clock has been set. Returns whether that changes anything.
-    pub(crate) fn watch(&mut self, own_time: Timestamp, elapsed: Duration) -> bool {
+    pub(crate) fn check_host_time(&mut self, own_time: Timestamp, elapsed: Duration) -> bool {
         if !correct(&mut self.own_origin, own_time, elapsed) {
             return false;
         }
 
         // It may also be that the host has slept, which only the SMC can tell.
         self.is_certain = false;
-        !self.is_heard && correct(&mut self.origin, own_time, elapsed)
+        !self.has_smc_time && correct(&mut self.origin, own_time, elapsed)
     }
 }
 
@@ -93,10 +93,10 @@ mod tests {
         let sent = Timestamp::now();
         for own_time in [sent - 2 * HOUR, sent, sent + 2 * HOUR] {
             let mut clock = SmcClock::new(own_time, SignedDuration::ZERO);
-            clock.hear(sent, Duration::ZERO);
+            clock.set_smc_time(sent, Duration::ZERO);
             assert_eq!(clock.since_start(sent + HOUR), Timestamp::UNIX_EPOCH + HOUR);
 
-            assert!(!clock.watch(sent + LATER, LATER));
+            assert!(!clock.check_host_time(sent + LATER, LATER));
             assert_eq!(clock.since_start(sent + HOUR), Timestamp::UNIX_EPOCH + HOUR);
         }
     }
@@ -105,7 +105,7 @@ mod tests {
     fn without_the_smc_it_follows_the_hosts_clock_and_ends_no_ban_early() {
         let now = Timestamp::now();
         let mut clock = SmcClock::new(now + 2 * HOUR, SignedDuration::ZERO);
-        assert!(clock.watch(now + LATER, LATER) && !clock.is_certain());
+        assert!(clock.check_host_time(now + LATER, LATER) && !clock.is_certain());
         assert_eq!(clock.since_start(now + HOUR), Timestamp::UNIX_EPOCH + HOUR);
 
         let still_ahead = SmcClock::new(now + 2 * HOUR, -2 * HOUR);

@@ -15,27 +15,27 @@ use serde_json::{Value, json};
 
 use self::clock::SmcClock;
 use crate::connections;
-use crate::netlink::nf_tables::{self, Watch};
+use crate::netlink::nf_tables::{self, TableWatch};
 use crate::nft::{Nft, TimedOut};
 use crate::settings::Settings;
 use crate::storage::rule_store::Rules;
-use crate::storage::state::{self, Bans, Guards, Route};
+use crate::storage::state::{self, Bans, Guards, SmcRoute};
 
 /// A change larger than this is not listened to as it goes in, which would slow it.
-const LARGE: usize = 100_000;
+const LARGE_CHANGE_BYTES: usize = 100_000;
 /// A program counts its bans' timeouts from the moment that it was compiled.
-const FRESH_FOR: Duration = Duration::from_secs(2);
+const MAX_PROGRAM_AGE: Duration = Duration::from_secs(2);
 /// A load that has run out of time gets twice as long, up to so many times `nft_timeout`.
-const MOST_PATIENCE: u32 = 8;
+const MAX_TIMEOUT_FACTOR: u32 = 8;
 
 pub(crate) struct Table {
     nft: Nft,
-    usual_timeout: Duration,
+    base_timeout: Duration,
     started: Instant,
     max_batch: usize,
     /// What stays the same in every program.
     fixed: Host,
-    local: Local,
+    local: LocalInputs,
     /// None if it is not known what the kernel holds.
     installed: Option<Installed>,
     program: Option<Program>,
@@ -46,12 +46,12 @@ pub(crate) struct Table {
     readings: BTreeMap<String, u64>,
     /// Packets that have been read and not yet handed on.
     counted: BTreeMap<String, (Counted, u64)>,
-    pub(crate) watch: Option<Watch>,
+    pub(crate) watch: Option<TableWatch>,
 }
 
 /// What goes into a program beside its rules, and changes without a deployment.
-pub(crate) struct Local {
-    pub(crate) route: Route,
+pub(crate) struct LocalInputs {
+    pub(crate) route: SmcRoute,
     pub(crate) guards: Guards,
     pub(crate) bans: Bans,
     pub(crate) clock: SmcClock,
@@ -84,8 +84,8 @@ impl Table {
             .is_ok_and(|map| map.split_whitespace().eq(["0", "0", "4294967295"]));
 
         let bans: Bans = state::read_or_default(&directory.join(Bans::FILE))?;
-        let local = Local {
-            route: state::read_or_default(&directory.join(Route::FILE))?,
+        let local = LocalInputs {
+            route: state::read_or_default(&directory.join(SmcRoute::FILE))?,
             guards: state::read_or_default(&directory.join(Guards::FILE))?,
             clock: SmcClock::new(Timestamp::now(), bans.skew),
             bans,
@@ -95,7 +95,7 @@ impl Table {
             nft: Nft {
                 timeout: settings.nft_timeout.0,
             },
-            usual_timeout: settings.nft_timeout.0,
+            base_timeout: settings.nft_timeout.0,
             started: Instant::now(),
             max_batch: if identity_map {
                 usize::MAX
@@ -114,34 +114,34 @@ impl Table {
         })
     }
 
-    pub(crate) fn local(&self) -> &Local {
+    pub(crate) fn local(&self) -> &LocalInputs {
         &self.local
     }
 
     /// This takes effect with the next load.
-    pub(crate) fn change(&mut self, change: impl FnOnce(&mut Local)) {
+    pub(crate) fn change(&mut self, change: impl FnOnce(&mut LocalInputs)) {
         change(&mut self.local);
         self.checked = None;
     }
 
     /// The SMC has said what time it is. Returns whether the bans must be loaded again.
-    pub(crate) fn hear_the_time(&mut self, time: Timestamp) -> bool {
-        self.set_the_clock(|clock, elapsed| clock.hear(time, elapsed))
+    pub(crate) fn set_smc_time(&mut self, time: Timestamp) -> bool {
+        self.adjust_clock(|clock, elapsed| clock.set_smc_time(time, elapsed))
     }
 
     /// Looks whether the host's clock has been set. Returns whether the bans must be loaded again.
-    pub(crate) fn watch_the_clock(&mut self) -> bool {
-        self.set_the_clock(|clock, elapsed| clock.watch(Timestamp::now(), elapsed))
+    pub(crate) fn check_clock(&mut self) -> bool {
+        self.adjust_clock(|clock, elapsed| clock.check_host_time(Timestamp::now(), elapsed))
     }
 
-    fn set_the_clock(&mut self, set: impl FnOnce(&mut SmcClock, Duration) -> bool) -> bool {
+    fn adjust_clock(&mut self, set: impl FnOnce(&mut SmcClock, Duration) -> bool) -> bool {
         let has_moved = set(&mut self.local.clock, self.started.elapsed());
         self.local.bans.skew = self.local.clock.skew();
         if has_moved {
             self.checked = None;
         }
 
-        has_moved && self.local.bans.some_expire()
+        has_moved && self.local.bans.any_expires()
     }
 
     pub(crate) fn expiries(&self) -> &BTreeSet<Timestamp> {
@@ -150,7 +150,7 @@ impl Table {
 
     /// What only the host knows, but for its bans.
     pub(crate) fn host(&self) -> Host {
-        let Local { route, guards, .. } = &self.local;
+        let LocalInputs { route, guards, .. } = &self.local;
 
         let mut host = self.fixed.clone();
         host.smc.clone_from(&route.smc);
@@ -171,7 +171,7 @@ impl Table {
     }
 
     /// Someone else may have changed the table, so the next load replaces all of it.
-    pub(crate) fn distrust(&mut self) {
+    pub(crate) fn invalidate(&mut self) {
         self.take_installed();
     }
 
@@ -231,9 +231,9 @@ impl Table {
 
         self.nft.timeout = match &outcome {
             Err(error) if error.is::<TimedOut>() && purpose == Purpose::Confirmed => {
-                (2 * self.nft.timeout).min(MOST_PATIENCE * self.usual_timeout)
+                (2 * self.nft.timeout).min(MAX_TIMEOUT_FACTOR * self.base_timeout)
             }
-            _ => self.usual_timeout,
+            _ => self.base_timeout,
         };
 
         outcome
@@ -251,7 +251,7 @@ impl Table {
         let objects = [our_table(), json!({"chain": chain}), json!({"rule": rule})];
         let commands = objects.map(|object| json!({"add": object}));
 
-        self.distrust();
+        self.invalidate();
         self.run(&[&json!({"nftables": commands}).to_string()])
             .await?;
 
@@ -260,7 +260,7 @@ impl Table {
     }
 
     async fn remove(&mut self) -> anyhow::Result<()> {
-        self.distrust();
+        self.invalidate();
         self.program = None;
 
         self.run(&[&json!({"nftables": removal()}).to_string()])
@@ -280,7 +280,7 @@ impl Table {
                 steps,
                 time,
                 ..
-            }) if time.elapsed() < FRESH_FOR || self.local.bans.until.is_empty() => {
+            }) if time.elapsed() < MAX_PROGRAM_AGE || self.local.bans.until.is_empty() => {
                 (program, steps)
             }
             _ => (self.compile(rules)?, None),
@@ -289,13 +289,13 @@ impl Table {
         let was_trusted = self.installed.is_some();
         let installed = match self.take_installed() {
             Some(installed) => {
-                self.follow(steps.unwrap_or_else(|| program.steps(&installed, self.max_batch)))
+                self.apply_steps(steps.unwrap_or_else(|| program.steps(&installed, self.max_batch)))
                     .await?
             }
             None if !nf_tables::has_table().unwrap_or(true) => {
                 self.load_first(&program, rules, purpose).await?
             }
-            None => self.load_anew(&program).await?,
+            None => self.load_over_unknown(&program).await?,
         };
 
         if was_trusted {
@@ -327,7 +327,7 @@ impl Table {
     }
 
     fn compile(&self, rules: &Rules) -> anyhow::Result<Program> {
-        let Local { bans, clock, .. } = &self.local;
+        let LocalInputs { bans, clock, .. } = &self.local;
         let ban = |(&addresses, expires): (_, &Option<Timestamp>)| Ban {
             addresses,
             expires: expires.map(|expiry| clock.since_start(expiry)),
@@ -347,26 +347,26 @@ impl Table {
         purpose: Purpose,
     ) -> anyhow::Result<Installed> {
         let host = self.host();
-        let adopt = || {
+        let track_open = || {
             let confirmed = (purpose == Purpose::Confirmed).then_some(rules);
-            if let Err(error) = connections::adopt(confirmed, &host) {
+            if let Err(error) = connections::track_open(confirmed, &host) {
                 tracing::warn!("cannot have the open connections tracked: {error:#}");
             }
         };
 
-        adopt();
+        track_open();
         let installed = self
-            .follow(program.steps(&Installed::nothing(), self.max_batch))
+            .apply_steps(program.steps(&Installed::nothing(), self.max_batch))
             .await?;
 
         // For those that were opened meanwhile.
-        adopt();
+        track_open();
 
         Ok(installed)
     }
 
     /// Loads over whatever the table holds.
-    async fn load_anew(&mut self, program: &Program) -> anyhow::Result<Installed> {
+    async fn load_over_unknown(&mut self, program: &Program) -> anyhow::Result<Installed> {
         let listing = self
             .nft
             .run(&["-j", "-t", "list", "table", "inet", TABLE], "")
@@ -376,16 +376,16 @@ impl Table {
             .ok()
             .and_then(|json| serde_json::from_slice(&json).ok())
         else {
-            return self.follow(self.replacement(program)).await;
+            return self.apply_steps(self.replacement(program)).await;
         };
 
         match self
-            .follow(program.steps(&Installed::unknown(&listing), self.max_batch))
+            .apply_steps(program.steps(&Installed::unknown(&listing), self.max_batch))
             .await
         {
             // Someone may have put something in the table that goes only with the table.
             Err(error) if !error.is::<TimedOut>() => match self.replacement(program) {
-                whole if whole.prepare.is_empty() => self.follow(whole).await,
+                whole if whole.prepare.is_empty() => self.apply_steps(whole).await,
                 _ => Err(error),
             },
             installed => installed,
@@ -396,14 +396,16 @@ impl Table {
         program.steps(&Installed::unknown(&Value::Null), self.max_batch)
     }
 
-    async fn follow(&mut self, steps: Steps) -> anyhow::Result<Installed> {
+    async fn apply_steps(&mut self, steps: Steps) -> anyhow::Result<Installed> {
         self.run(&steps.batches().collect::<Vec<_>>()).await?;
         Ok(steps.installed)
     }
 
     async fn run(&mut self, batches: &[&str]) -> anyhow::Result<()> {
         if let Some(watch) = &mut self.watch {
-            watch.begin_own(batches.iter().map(|batch| batch.len()).sum::<usize>() > LARGE);
+            watch.begin_own_change(
+                batches.iter().map(|batch| batch.len()).sum::<usize>() > LARGE_CHANGE_BYTES,
+            );
         }
 
         let mut done = 0;
@@ -414,7 +416,7 @@ impl Table {
         }
 
         if let Some(watch) = &mut self.watch {
-            watch.end_own(
+            watch.end_own_change(
                 batches[..done]
                     .iter()
                     .filter(|batch| !only_adds_table(batch))

@@ -19,14 +19,14 @@ use space::{Entry, Error, ErrorKind, Handle, Result, Space, Timeout};
 use tokio::sync::watch;
 
 use crate::events::Spool;
-use crate::facts::Survey;
+use crate::facts::HostSnapshot;
 use crate::network::Network;
 use crate::nft::Nft;
 use crate::settings::Settings;
 use crate::smc_client::credentials::Credentials;
-use crate::storage::state::Route;
+use crate::storage::state::SmcRoute;
 
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const MAX_PAUSE: Duration = Duration::from_secs(2);
 /// After the SMC has turned us away, as it does a removed firewall.
 const PAUSE_WHEN_REFUSED: Duration = Duration::from_secs(15);
 
@@ -36,16 +36,16 @@ pub(crate) struct Shared {
     pub(crate) credentials: Credentials,
     pub(crate) status: watch::Sender<Status>,
     pub(crate) hits: Mutex<BTreeMap<String, u64>>,
-    pub(crate) route: watch::Sender<Route>,
+    pub(crate) route: watch::Sender<SmcRoute>,
     /// Why there is no connection, if there is none.
     pub(crate) disconnected: Mutex<Option<String>>,
     pub(crate) spool: Arc<Spool>,
-    pub(crate) survey: watch::Sender<Survey>,
+    pub(crate) snapshot: watch::Sender<HostSnapshot>,
     pub(crate) nft_version: Mutex<Option<String>>,
 }
 
 impl Shared {
-    pub(crate) async fn ask_the_time(&self, nodes: &[SocketAddr]) -> Result<Timestamp> {
+    pub(crate) async fn fetch_time(&self, nodes: &[SocketAddr]) -> Result<Timestamp> {
         self.credentials
             .dialer()
             .ask_gate(nodes, &Question::Time)
@@ -53,7 +53,7 @@ impl Shared {
     }
 
     /// Notes what the way to the SMC needs of the host as it is now: its resolvers, and DHCP.
-    pub(crate) fn follow_host(&self, settings: &Settings, network: &Network) {
+    pub(crate) fn update_route_needs(&self, settings: &Settings, network: &Network) {
         let names = self.route.borrow().names(&settings.smc);
         let has_names = names
             .iter()
@@ -68,7 +68,7 @@ impl Shared {
     }
 
     /// Asks `nft` for its version, which an upgrade of the host changes.
-    pub(crate) async fn learn_nft_version(&self, settings: &Settings) {
+    pub(crate) async fn refresh_nft_version(&self, settings: &Settings) {
         let version = Nft {
             timeout: settings.nft_timeout.0,
         }
@@ -77,7 +77,7 @@ impl Shared {
         *self.nft_version.lock() = version.ok();
     }
 
-    fn change_route(&self, change: impl FnOnce(&mut Route)) {
+    fn change_route(&self, change: impl FnOnce(&mut SmcRoute)) {
         self.route.send_if_modified(|route| {
             let before = route.clone();
             change(route);
@@ -87,11 +87,13 @@ impl Shared {
 }
 
 pub(crate) async fn run(shared: Arc<Shared>, settings: Settings, space: Space) {
-    let renewal = shared.credentials.keep_fresh(shared.route.subscribe());
+    let renewal = shared
+        .credentials
+        .renew_periodically(shared.route.subscribe());
     let versions = async {
         loop {
             tokio::time::sleep(Duration::from_secs(3600)).await;
-            shared.learn_nft_version(&settings).await;
+            shared.refresh_nft_version(&settings).await;
         }
     };
 
@@ -117,7 +119,7 @@ async fn stay_connected(shared: Arc<Shared>, settings: Settings, space: Space) {
                     error = link.closed() => error,
                     error = send_facts_and_reports(&shared, &smc, &mut last_connection) => error,
                     error = send_events(&shared, &smc) => error,
-                    error = learn_nodes(&shared, &settings, &smc) => error,
+                    error = watch_nodes(&shared, &settings, &smc) => error,
                 }
             }
             Err(error) => match shared.credentials.identity().expiry_advice() {
@@ -137,8 +139,8 @@ async fn stay_connected(shared: Arc<Shared>, settings: Settings, space: Space) {
 
         pause = match error.kind() {
             ErrorKind::Unauthenticated => PAUSE_WHEN_REFUSED,
-            _ if started.elapsed() > LONGEST_PAUSE => Duration::from_millis(200),
-            _ => (2 * pause).min(LONGEST_PAUSE),
+            _ if started.elapsed() > MAX_PAUSE => Duration::from_millis(200),
+            _ => (2 * pause).min(MAX_PAUSE),
         };
 
         // Spread out, so that a fleet does not come back all in the same instant.
@@ -147,7 +149,7 @@ async fn stay_connected(shared: Arc<Shared>, settings: Settings, space: Space) {
 }
 
 async fn connect(shared: &Shared, settings: &Settings, space: &Space) -> Result<Link> {
-    find_route(shared, settings).await?;
+    resolve_addresses(shared, settings).await?;
     let addresses = shared.route.borrow().smc.clone();
     shared
         .credentials
@@ -157,13 +159,14 @@ async fn connect(shared: &Shared, settings: &Settings, space: &Space) -> Result<
 }
 
 /// Keeps the way open to every node, so that a standby can be reached once it takes over.
-async fn learn_nodes(shared: &Shared, settings: &Settings, smc: &Handle) -> Error {
+async fn watch_nodes(shared: &Shared, settings: &Settings, smc: &Handle) -> Error {
     let learn = |nodes: Vec<String>| async move {
         // We have just reached an SMC that is alone, perhaps by an address that it does not know.
-        let is_news = |route: &Route| route.nodes != nodes && route.nodes.len() + nodes.len() > 1;
+        let is_news =
+            |route: &SmcRoute| route.nodes != nodes && route.nodes.len() + nodes.len() > 1;
         if is_news(&shared.route.borrow()) {
             shared.route.send_modify(|route| route.nodes = nodes);
-            find_route(shared, settings).await.ok();
+            resolve_addresses(shared, settings).await.ok();
         }
     };
 
@@ -176,7 +179,7 @@ async fn learn_nodes(shared: &Shared, settings: &Settings, smc: &Handle) -> Erro
     error
 }
 
-pub(crate) async fn find_route(shared: &Shared, settings: &Settings) -> Result<()> {
+pub(crate) async fn resolve_addresses(shared: &Shared, settings: &Settings) -> Result<()> {
     let names = shared.route.borrow().names(&settings.smc);
 
     // While DNS is down, the addresses that it last gave are the best guess.
@@ -225,9 +228,9 @@ async fn send_facts_and_reports(
         previous: last_connection.replace(current),
     };
 
-    let mut surveys = shared.survey.subscribe();
-    let send = async |surveys: &mut watch::Receiver<Survey>| {
-        let facts = surveys.borrow_and_update().facts.clone();
+    let mut snapshots = shared.snapshot.subscribe();
+    let send = async |snapshots: &mut watch::Receiver<HostSnapshot>| {
+        let facts = snapshots.borrow_and_update().facts.clone();
         let report = FactsReport {
             source: shared.firewall.clone(),
             connection,
@@ -242,15 +245,15 @@ async fn send_facts_and_reports(
         .await
     };
 
-    let mut outcome: Result<()> = send(&mut surveys).await;
+    let mut outcome: Result<()> = send(&mut snapshots).await;
     let keep_sending = async {
         loop {
             match outcome {
-                Ok(()) => drop(surveys.changed().await),
+                Ok(()) => drop(snapshots.changed().await),
                 Err(error) if error.kind() == ErrorKind::Unreachable => return error,
-                Err(error) => wait_out(&error).await,
+                Err(error) => back_off(&error).await,
             }
-            outcome = send(&mut surveys).await;
+            outcome = send(&mut snapshots).await;
         }
     };
 
@@ -288,7 +291,7 @@ async fn send_reports(shared: &Shared, smc: &Handle) -> Error {
                 status.changed().await.ok();
             }
             Err(error) if error.kind() == ErrorKind::Unreachable => return error,
-            Err(error) => wait_out(&error).await,
+            Err(error) => back_off(&error).await,
         }
     }
 }
@@ -302,12 +305,12 @@ async fn send_events(shared: &Shared, smc: &Handle) -> Error {
             Err(error) if error.kind() == ErrorKind::Conflict => shared.spool.remove(&name, true),
             Err(error) if error.kind() == ErrorKind::Invalid => shared.spool.remove(&name, false),
             Err(error) if error.kind() == ErrorKind::Unreachable => return error,
-            Err(error) => wait_out(&error).await,
+            Err(error) => back_off(&error).await,
         }
     }
 }
 
-async fn wait_out(error: &Error) {
+async fn back_off(error: &Error) {
     let is_busy = error.kind() == ErrorKind::Busy;
     if !is_busy {
         tracing::warn!("the SMC refuses a report: {error}");
