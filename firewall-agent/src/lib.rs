@@ -16,6 +16,7 @@ mod procfs;
 mod settings;
 mod smc_client;
 mod storage;
+mod subprocess;
 mod table;
 mod uplink;
 

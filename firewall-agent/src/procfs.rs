@@ -14,6 +14,12 @@ pub(crate) fn sysctl(name: &str) -> String {
         .to_owned()
 }
 
+/// Whether user ids map one to one, as they do outside any container.
+pub(crate) fn is_in_initial_user_namespace() -> bool {
+    fs::read_to_string("/proc/self/uid_map")
+        .is_ok_and(|map| map.split_whitespace().eq(["0", "0", "4294967295"]))
+}
+
 pub(crate) fn forwards() -> bool {
     ["net/ipv4/ip_forward", "net/ipv6/conf/all/forwarding"]
         .iter()

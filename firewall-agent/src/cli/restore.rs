@@ -13,7 +13,7 @@ use serde_json::json;
 
 use crate::control;
 use crate::events::Spool;
-use crate::nft::TimedOut;
+
 use crate::settings::{self, Settings};
 use crate::storage::identity::Identity;
 use crate::storage::rule_store::{RuleStore, Rules};
@@ -102,12 +102,14 @@ async fn load_with_retries(
     let mut last_error = None;
 
     while let Err(error) = table.load(rules, Purpose::Confirmed).await {
-        failures += usize::from(!error.is::<TimedOut>());
+        if !error.is_timeout() {
+            failures += 1;
+        }
 
         if failures == MAX_FAILURES || started.elapsed() > RETRY_PERIOD {
             let message = format!("could not restore the rules: {error:#}");
             report(directory, settings, Severity::Critical, &message);
-            return Err(error);
+            return Err(error.into());
         }
 
         note(format!("warning: {error:#}; trying again"));

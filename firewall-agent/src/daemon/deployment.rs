@@ -88,7 +88,7 @@ impl Daemon {
                     keep_connections,
                 };
 
-                match connections::end_refused(&rules, trigger, &self.table.host()) {
+                match connections::end_refused(&rules, trigger, &self.table.local().host()) {
                     Ok(counts) => self.events.raise(
                         Kind::Apply,
                         Severity::Info,
@@ -115,7 +115,7 @@ impl Daemon {
         }
 
         let confirmed = self.rule_store.confirmed();
-        let host = self.table.host();
+        let host = self.table.local().host();
         let find = || connections::relayed(version, staged, confirmed.as_deref(), &host);
 
         // Without our table, entries prove nothing: even a dry run turns tracking on for a moment.

@@ -87,7 +87,8 @@ impl Daemon {
             return;
         };
 
-        match connections::end_refused(&rules, Trigger::Expiry(expiry), &self.table.host()) {
+        match connections::end_refused(&rules, Trigger::Expiry(expiry), &self.table.local().host())
+        {
             Ok(counts) if counts.ended + counts.unsure == 0 => {}
             Ok(counts) => {
                 self.events.raise(
@@ -109,7 +110,9 @@ impl Daemon {
             return;
         };
 
-        if let Err(error) = connections::end_refused(&rules, Trigger::Start, &self.table.host()) {
+        if let Err(error) =
+            connections::end_refused(&rules, Trigger::Start, &self.table.local().host())
+        {
             tracing::warn!("cannot look at the open connections: {error:#}");
         }
     }

@@ -30,7 +30,7 @@ use crate::control::{ANSWER, AgentStatus, QUESTION, is_suspended};
 use crate::events::{EventCollector, Spool};
 use crate::facts::{FactsMonitor, HostSnapshot};
 use crate::local_space::{self, CONTROL};
-use crate::netlink::nf_tables::{Drift, TableWatch};
+use crate::netlink::table_watch::{Drift, TableWatch};
 use crate::storage::identity::Identity;
 
 use crate::settings::Settings;

@@ -8,8 +8,8 @@ use space::net::Dialer;
 use tokio::net::TcpStream;
 use tokio::process::Command;
 
-use crate::nft;
 use crate::settings::HealthCheck;
+use crate::subprocess;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -43,7 +43,7 @@ pub(crate) async fn prove(
         }
 
         if let Some([program, arguments @ ..]) = check.command.as_deref() {
-            nft::run(Command::new(program).args(arguments), "", time)
+            subprocess::run(Command::new(program).args(arguments), "", time)
                 .await
                 .with_context(|| format!("the health check `{program}` failed"))?;
         }

@@ -61,7 +61,7 @@ struct FactsCollector {
 #[derive(Default)]
 struct ForeignRules {
     /// That of nftables when they were read.
-    generation: Option<u32>,
+    generation: Option<nf_tables::Generation>,
     tables: ForeignTables,
     /// The network, and whether the host forwarded, when they were summed up.
     summarised_for: Option<(Network, bool)>,

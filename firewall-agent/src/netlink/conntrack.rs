@@ -156,7 +156,7 @@ impl Flow {
     }
 
     fn copy(&self, kind: u16) -> Vec<u8> {
-        let found = Attributes::after(4, &self.entry).get(kind & !NESTED);
+        let found = Attributes::of_netfilter(&self.entry).get(kind & !NESTED);
 
         found
             .map(|value| attribute(kind, value.0))
@@ -253,7 +253,7 @@ fn parse(body: &[u8]) -> Option<Flow> {
     const TIME_WAIT: u8 = 7;
     const CLOSED: u8 = 8;
 
-    let entry = Attributes::after(4, body);
+    let entry = Attributes::of_netfilter(body);
     let status = entry
         .number(STATUS)
         .filter(|status| status & EXPECTED == 0)?;

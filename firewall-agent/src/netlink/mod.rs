@@ -7,6 +7,7 @@ pub(crate) mod nflog;
 pub(crate) mod route;
 pub(crate) mod rules;
 pub(crate) mod sockets;
+pub(crate) mod table_watch;
 
 use std::io;
 use std::net::IpAddr;
@@ -52,6 +53,11 @@ impl<'a> Attributes<'a> {
     /// Those that follow a message's fixed part, which has so many bytes.
     fn after(fixed: usize, body: &'a [u8]) -> Self {
         Self(body.get(fixed..).unwrap_or_default())
+    }
+
+    /// Those of any netfilter message, whose fixed part is its family, a version and a resource id.
+    fn of_netfilter(body: &'a [u8]) -> Self {
+        Self::after(4, body)
     }
 
     /// Each with its kind. It ends at the first that is malformed.

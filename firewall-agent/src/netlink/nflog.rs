@@ -90,7 +90,7 @@ pub fn parse(datagram: &[u8]) -> impl Iterator<Item = LoggedPacket<'_>> {
     messages(datagram)
         .filter(|(kind, _)| *kind == PACKET)
         .filter_map(|(_, body)| {
-            let message = Attributes::after(4, body);
+            let message = Attributes::of_netfilter(body);
             let (from, to, protocol, transport) = network_header(message.get(PAYLOAD)?.0)?;
             let at = if [1, 58].contains(&protocol) { 0 } else { 2 };
             let port_at = |at: usize| {

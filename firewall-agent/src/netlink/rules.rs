@@ -143,7 +143,7 @@ fn tables() -> io::Result<Vec<(Table, Vec<Chain>)>> {
     let mut netlink = Netlink::netfilter()?;
     let mut tables: Vec<(Table, Vec<Chain>)> = Vec::new();
     netlink.request(GET_TABLE, DUMP, &[0; 4], |_, body| {
-        let flags = Attributes::after(4, body).number(FLAGS).unwrap_or(0);
+        let flags = Attributes::of_netfilter(body).number(FLAGS).unwrap_or(0);
         let table = table_of(body).filter(|_| !is_ours(body) && flags & DORMANT == 0);
         tables.extend(table.map(|table| (table, Vec::new())));
     })?;
@@ -168,7 +168,7 @@ fn tables() -> io::Result<Vec<(Table, Vec<Chain>)>> {
 fn table_of(body: &[u8]) -> Option<Table> {
     Some((
         *body.first()?,
-        Attributes::after(4, body).text(TABLE_NAME)?.to_owned(),
+        Attributes::of_netfilter(body).text(TABLE_NAME)?.to_owned(),
     ))
 }
 
@@ -178,7 +178,7 @@ fn parse_chain(body: &[u8]) -> Option<Chain> {
     const POLICY: u16 = 5;
 
     let (family, table) = table_of(body)?;
-    let chain = Attributes::after(4, body);
+    let chain = Attributes::of_netfilter(body);
 
     Some(Chain {
         family,
@@ -224,7 +224,7 @@ fn read_rules(table: &Table, chains: &mut [Chain], rule_budget: &mut usize) -> i
     };
 
     for body in &listed {
-        let rule = Attributes::after(4, body);
+        let rule = Attributes::of_netfilter(body);
         let Some(&index) = rule.text(CHAIN).and_then(|name| indices.get(name)) else {
             continue;
         };
@@ -401,7 +401,7 @@ fn read_elements(table: &Table, set: &str) -> Option<Vec<Element>> {
     let is_whole = Netlink::netfilter()
         .ok()?
         .dump_while(GET_ELEMENTS, &request, |body| {
-            let listed = Attributes::after(4, body).get(ELEMENTS);
+            let listed = Attributes::of_netfilter(body).get(ELEMENTS);
             elements.extend(listed.into_iter().flat_map(Attributes::values).map(element));
             elements.len() <= MAX_ELEMENTS
         });

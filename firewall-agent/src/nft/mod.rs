@@ -1,136 +1,113 @@
-//! Runs `nft`, with a deadline, and keeps its own words when it fails.
+//! Runs the `nft` program. Every change to the kernel's rules is a [`Batch`] that goes through here.
 
-use std::env;
+mod batch;
+
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
-use std::process::{Output, Stdio};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
+use std::{env, fmt};
 
-use anyhow::{Context, bail};
-use nix::sys::signal::{Signal, killpg};
-use nix::unistd::Pid;
-use tokio::io::AsyncWriteExt;
+use ruleset::TABLE;
+use serde_json::Value;
 use tokio::process::Command;
 
-/// Far below what nft manages, so that only a hang runs out of time.
+pub(crate) use self::batch::Batch;
+use crate::subprocess;
+
+/// A run gets one more second for so much input. nft is far faster, so only a hang times out.
 const BYTES_PER_SECOND: usize = 200_000;
+/// Where to look for `nft` after `PATH`.
+const SYSTEM_FOLDERS: [&str; 3] = ["/usr/sbin", "/sbin", "/usr/local/sbin"];
 
-/// A program was killed after this long.
+/// Why `nft` gave no result.
 #[derive(Debug)]
-pub(crate) struct TimedOut(Duration);
+pub(crate) enum Error {
+    NotInstalled,
+    Run(subprocess::Error),
+}
 
-impl std::fmt::Display for TimedOut {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(
-            formatter,
-            "it did not finish within {}",
-            humantime::format_duration(self.0)
-        )
+impl Error {
+    pub(crate) fn is_timeout(&self) -> bool {
+        matches!(self, Self::Run(subprocess::Error::TimedOut(_)))
     }
 }
 
-impl std::error::Error for TimedOut {}
+impl fmt::Display for Error {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotInstalled => {
+                formatter.write_str("nft is not installed; install the package nftables")
+            }
+            Self::Run(error) => write!(formatter, "nft: {error}"),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Nft {
+    /// For a small batch; a large one gets longer.
     pub(crate) timeout: Duration,
 }
 
 impl Nft {
-    pub(crate) async fn apply(self, document: &str) -> anyhow::Result<()> {
-        self.run(&["-j", "-f", "-"], document).await.map(drop)
+    pub(crate) fn new(timeout: Duration) -> Self {
+        Self { timeout }
     }
 
-    pub(crate) async fn check(self, document: &str) -> anyhow::Result<()> {
-        self.run(&["-c", "-j", "-f", "-"], document).await.map(drop)
+    /// Carries out the batch, as one transaction.
+    pub(crate) async fn apply(self, batch: &Batch<'_>) -> Result<(), Error> {
+        self.run(&["-j", "-f", "-"], batch.json()).await?;
+        Ok(())
     }
 
-    /// Such as `1.0.6`.
-    pub(crate) async fn version(self) -> anyhow::Result<String> {
-        let said = String::from_utf8_lossy(&self.run(&["--version"], "").await?).into_owned();
-        let version = said
+    /// Asks the kernel whether it would take the batch, and changes nothing.
+    pub(crate) async fn check(self, batch: &Batch<'_>) -> Result<(), Error> {
+        self.run(&["-c", "-j", "-f", "-"], batch.json()).await?;
+        Ok(())
+    }
+
+    /// Lists our table without its sets' elements. `None` if that fails in any way.
+    ///
+    /// The listing stays untyped: the `nftables` crate refuses all of it for one unknown construct.
+    pub(crate) async fn list_table(self) -> Option<Value> {
+        let arguments = ["-j", "-t", "list", "table", "inet", TABLE];
+        let listing = self.run(&arguments, "").await.ok()?;
+        serde_json::from_slice(&listing).ok()
+    }
+
+    /// nft's version, such as `1.0.6`.
+    pub(crate) async fn version(self) -> Result<String, Error> {
+        let output = self.run(&["--version"], "").await?;
+        let output = String::from_utf8_lossy(&output);
+        let version = output
             .split_whitespace()
             .find_map(|word| word.strip_prefix('v'));
 
-        Ok(version.unwrap_or(said.trim()).to_owned())
+        Ok(version.unwrap_or(output.trim()).to_owned())
     }
 
-    pub(crate) async fn run(self, arguments: &[&str], input: &str) -> anyhow::Result<Vec<u8>> {
-        let time = self.timeout + Duration::from_secs((input.len() / BYTES_PER_SECOND) as u64);
-        run(Command::new(find()?).args(arguments), input, time)
+    async fn run(self, arguments: &[&str], input: &str) -> Result<Vec<u8>, Error> {
+        let program = find_nft().ok_or(Error::NotInstalled)?;
+        let timeout = self.timeout + Duration::from_secs((input.len() / BYTES_PER_SECOND) as u64);
+
+        subprocess::run(Command::new(program).args(arguments), input, timeout)
             .await
-            .context("nft")
+            .map_err(Error::Run)
     }
 }
 
-fn find() -> anyhow::Result<PathBuf> {
+fn find_nft() -> Option<PathBuf> {
     let path = env::var_os("PATH").unwrap_or_default();
-    let folders =
-        env::split_paths(&path).chain(["/usr/sbin", "/sbin", "/usr/local/sbin"].map(PathBuf::from));
 
-    let is_program = |path: &PathBuf| {
-        path.metadata()
-            .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
-    };
-
-    folders
+    env::split_paths(&path)
+        .chain(SYSTEM_FOLDERS.map(PathBuf::from))
         .map(|folder| folder.join("nft"))
-        .find(is_program)
-        .context("nft is not installed; install the package nftables")
+        .find(|candidate| is_executable(candidate))
 }
 
-/// Runs any program to its end, and returns what it printed. If time runs out, it and its children are killed.
-pub(crate) async fn run(
-    command: &mut Command,
-    input: &str,
-    time: Duration,
-) -> anyhow::Result<Vec<u8>> {
-    command
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped())
-        .process_group(0)
-        .kill_on_drop(true);
-
-    let mut child = command.spawn().context("cannot start it")?;
-    let group = child.id().and_then(|id| i32::try_from(id).ok());
-    let mut stdin = child.stdin.take();
-    let feed = async move {
-        if let Some(stdin) = &mut stdin {
-            // If it stops reading, its status says why.
-            stdin.write_all(input.as_bytes()).await.ok();
-        }
-    };
-
-    let finished = async { tokio::join!(feed, child.wait_with_output()).1 };
-    let Output {
-        status,
-        stdout,
-        stderr,
-    } = tokio::select! {
-        output = finished => output?,
-        () = tokio::time::sleep(time) => {
-            group.map(|group| killpg(Pid::from_raw(group), Signal::SIGKILL));
-            bail!(TimedOut(time));
-        }
-    };
-
-    if !status.success() {
-        let words = String::from_utf8_lossy(if stderr.is_empty() { &stdout } else { &stderr });
-        let mut lines: Vec<&str> = words
-            .lines()
-            .map(|line| line.trim_start_matches("internal:0:0-0: "))
-            .filter(|line| !line.is_empty())
-            .collect();
-        lines.dedup();
-        lines.truncate(6);
-
-        bail!(if lines.is_empty() {
-            status.to_string()
-        } else {
-            protocol::event::shortened(&lines.join("\n"))
-        });
-    }
-
-    Ok(stdout)
+fn is_executable(path: &Path) -> bool {
+    path.metadata()
+        .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
 }

@@ -1,22 +1,23 @@
-//! The SMC's time, by which bans expire. The host's own clock may be wrong, and may be set at any
-//! moment, so this runs on the monotonic one.
+//! Estimates the SMC's time, by which bans expire. The host's own clock may be wrong, and may be
+//! set at any moment, so the estimate runs on the monotonic clock.
 
 use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
 
-/// A smaller correction is not worth loading the bans again.
+/// The largest error that is left uncorrected, as not worth loading the bans again.
 const TOLERANCE: Duration = Duration::from_secs(3);
 
-/// Every method takes the monotonic time since the agent started.
+/// The SMC's time. Each `elapsed` is the monotonic time since the agent started.
 #[derive(Debug)]
 pub(crate) struct SmcClock {
     /// The SMC's time at that start, as far as it is known.
     origin: Timestamp,
     /// The same by the host's clock.
     own_origin: Timestamp,
-    /// Whether the SMC has given its time since the start, and since the host's clock was last set.
+    /// Whether the SMC has given its time since the start.
     has_smc_time: bool,
+    /// Whether the SMC has given its time since the host's clock was last set.
     is_certain: bool,
 }
 
@@ -42,12 +43,12 @@ impl SmcClock {
         self.origin.duration_since(self.own_origin)
     }
 
-    /// One of the SMC's times on a scale that starts with the agent, at the Unix epoch.
+    /// Converts one of the SMC's times to a scale on which the agent started at the Unix epoch.
     pub(crate) fn since_start(&self, time: Timestamp) -> Timestamp {
         shifted(Timestamp::UNIX_EPOCH, time.duration_since(self.origin))
     }
 
-    /// The SMC has said what time it is. Returns whether that changes anything.
+    /// Takes in the time that the SMC has given. Returns whether the estimate has moved.
     pub(crate) fn set_smc_time(&mut self, smc_time: Timestamp, elapsed: Duration) -> bool {
         self.has_smc_time = true;
         self.is_certain = true;
@@ -55,7 +56,7 @@ impl SmcClock {
         correct(&mut self.origin, smc_time, elapsed)
     }
 
-    /// Looks whether the host's clock has been set. Returns whether that changes anything.
+    /// Checks whether the host's clock has been set. Returns whether the estimate has moved.
     pub(crate) fn check_host_time(&mut self, own_time: Timestamp, elapsed: Duration) -> bool {
         if !correct(&mut self.own_origin, own_time, elapsed) {
             return false;
@@ -67,6 +68,7 @@ impl SmcClock {
     }
 }
 
+/// Moves `origin` to `elapsed` before `now` if it is too far from there, and returns whether it did.
 fn correct(origin: &mut Timestamp, now: Timestamp, elapsed: Duration) -> bool {
     let implied = now.checked_sub(elapsed).unwrap_or(now);
     let is_off = implied.duration_since(*origin).unsigned_abs() > TOLERANCE;
