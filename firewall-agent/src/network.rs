@@ -41,6 +41,10 @@ impl Network {
         self.links.iter().filter(move |link| link.has(address))
     }
 
+    pub(crate) fn has_address(&self, address: IpAddr) -> bool {
+        self.links_with(address).next().is_some()
+    }
+
     pub(crate) fn has_lease(&self) -> bool {
         self.links.iter().any(|link| link.has_lease)
     }

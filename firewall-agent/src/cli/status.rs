@@ -82,7 +82,7 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
         ))
     }));
     troubles.extend(kernel_troubles(&settings, ledger.confirmed.is_some()).await);
-    troubles.extend(suricata_trouble(settings.suricata.as_deref()));
+    troubles.extend(settings.suricata.as_deref().and_then(suricata_trouble));
 
     let now = Timestamp::now();
     if now < valid_from {

@@ -1,38 +1,30 @@
-//! Carries out what the state machine asks for.
+//! Carries out the steps of a deployment as the state machine asks for them: stage, apply or roll
+//! back, prove, and commit.
 
-use anyhow::{Context, bail};
-use protocol::agent::{Cut, Proof};
+use std::time::Instant;
+
+use anyhow::{Context, anyhow, bail};
+use protocol::agent::{Cut, Relayed};
 use protocol::event::{Kind, Severity, shortened};
 use protocol::rollout::{Action, Version};
 
-use super::{Daemon, proof};
+use super::Daemon;
 use crate::connections::{self, Trigger};
-
 use crate::netlink::nf_tables;
 use crate::storage::rule_store::Rules;
 use crate::table::Purpose;
 
 impl Daemon {
+    /// Performs the state machine's actions until it has no more.
     pub(super) async fn run_actions(&mut self) {
         while let Some(action) = self.rollout.next(self.started.elapsed()) {
-            let started = std::time::Instant::now();
-            let result = self.perform(action).await.map_err(error_message);
+            let started = Instant::now();
+            let outcome = self.perform(action).await;
+            let result = outcome.map_err(|error| shortened(&format!("{error:#}")));
             tracing::debug!(?action, ?result, took = ?started.elapsed());
 
             if let Action::Load(_) = action {
-                let is_news = self.load_error != result.clone().err();
-                if let (Err(why), true) = (
-                    &result,
-                    is_news && self.rollout.wanted() == self.rule_store.ledger().confirmed,
-                ) {
-                    self.events.raise(
-                        Kind::Error,
-                        Severity::Critical,
-                        &format!("cannot load the confirmed rules: {why}"),
-                    );
-                }
-
-                self.load_error = result.clone().err();
+                self.record_load_error(result.clone().err());
             }
 
             self.rollout.done(action, result, self.started.elapsed());
@@ -41,84 +33,107 @@ impl Daemon {
 
     async fn perform(&mut self, action: Action) -> anyhow::Result<()> {
         match action {
-            Action::Check(version) => {
-                let payload = self
-                    .incoming_payload
-                    .take()
-                    .context("the order brought no rules")?
-                    .map_err(anyhow::Error::msg)?;
-
-                let rules = self.rule_store.add(version.rules, payload)?;
-
-                self.facts_monitor.refresh().await;
-                self.apply_snapshot();
-
-                self.table.check(&rules).await?;
-                self.check_relays(version, &rules).await
-            }
+            Action::Check(version) => self.stage(version).await,
+            // This records the start of a trial, its rollback, or its commit.
             Action::Save(ledger) => self.rule_store.save(ledger),
-            Action::Load(version) => {
-                let rules = version
-                    .map(|version| self.rule_store.get(version.rules))
-                    .transpose()?;
-                let is_confirmed = version == self.rule_store.ledger().confirmed;
-
-                let purpose = if is_confirmed {
-                    Purpose::Confirmed
-                } else {
-                    Purpose::Trial
-                };
-                self.table.load(rules.as_ref(), purpose).await?;
-                self.events.set_program(self.table.program());
-
-                Ok(())
-            }
+            Action::Load(version) => self.apply(version).await,
             Action::Prove(version) => {
-                self.start_proof(version);
+                let nodes = self.table.local().route.smc.clone();
+                self.proofs
+                    .start_trial(version, &self.client, nodes, self.settings.health.clone());
                 Ok(())
             }
-            Action::Settle { keep_connections } => {
-                let version = self.rollout.wanted().context("nothing is committed")?;
-                let committed = format!("committed the rules {}", version.rules.short());
-                let rules = self.rule_store.get(version.rules)?;
-                let former = self.rule_store.confirmed();
-
-                let trigger = Trigger::Commit {
-                    former: former.as_deref(),
-                    keep_connections,
-                };
-
-                match connections::end_refused(&rules, trigger, &self.table.local().host()) {
-                    Ok(counts) => self.events.raise(
-                        Kind::Apply,
-                        Severity::Info,
-                        &format!("{committed}; {counts}"),
-                    ),
-                    Err(error) => self.events.raise(
-                        Kind::Error,
-                        Severity::Error,
-                        &format!("{committed}, but cannot end open connections: {error:#}"),
-                    ),
-                }
-
-                Ok(())
-            }
+            Action::Settle { keep_connections } => self.commit(keep_connections),
         }
     }
 
-    /// Finds whose way to the SMC leads through this host, for the SMC to judge.
-    async fn check_relays(&mut self, version: Version, staged: &Rules) -> anyhow::Result<()> {
-        self.relayed = None;
+    /// Stores the incoming rules, and checks that they could be applied.
+    async fn stage(&mut self, version: Version) -> anyhow::Result<()> {
+        let incoming = self.incoming.take().context("the order brought no rules")?;
+        let payload = incoming.payload.map_err(|error| {
+            anyhow!("it cannot read these rules, and may need an upgrade: {error}")
+        })?;
+        let rules = self.rule_store.add(version.rules, payload)?;
 
+        self.facts.refresh().await;
+        self.apply_snapshot();
+        self.table.check(&rules).await?;
+
+        // What was found for earlier rules must not outlive a failure here.
+        self.relayed = None;
+        self.relayed = self.find_relayed(version, &rules).await?;
+
+        // As a rule the SMC judges what would be cut. In a catch-up it no longer can.
+        let mut cut = self.relayed.iter().flat_map(|relayed| &relayed.cut);
+        if incoming.is_catching_up
+            && let Some((peer, _)) = cut.find(|(_, how)| **how == Cut::Refused)
+        {
+            bail!("the new rules would cut {} off from the SMC", peer.ip());
+        }
+
+        Ok(())
+    }
+
+    /// Loads rules into the kernel: staged ones for their trial, or the confirmed ones for a
+    /// rollback or a repair. With none, removes the table.
+    async fn apply(&mut self, version: Option<Version>) -> anyhow::Result<()> {
+        let rules = match version {
+            Some(version) => Some(self.rule_store.get(version.rules)?),
+            None => None,
+        };
+        let purpose = if version == self.rule_store.ledger().confirmed {
+            Purpose::Confirmed
+        } else {
+            Purpose::Trial
+        };
+
+        self.table.load(rules.as_ref(), purpose).await?;
+        self.events.set_program(self.table.program());
+
+        Ok(())
+    }
+
+    /// Ends the open connections that the committed rules refuse. The ledger is saved next.
+    fn commit(&mut self, keep_connections: bool) -> anyhow::Result<()> {
+        let version = self.rollout.wanted().context("nothing is committed")?;
+        let rules = self.rule_store.get(version.rules)?;
+        let former = self.rule_store.confirmed();
+        let trigger = Trigger::Commit {
+            former: former.as_deref(),
+            keep_connections,
+        };
+
+        let committed = format!("committed the rules {}", version.rules.short());
+        match connections::end_refused(&rules, trigger, &self.table.local().host()) {
+            Ok(counts) => {
+                let message = format!("{committed}; {counts}");
+                self.events.raise(Kind::Apply, Severity::Info, &message);
+            }
+            Err(error) => {
+                let message = format!("{committed}, but cannot end open connections: {error:#}");
+                self.events.raise(Kind::Error, Severity::Error, &message);
+            }
+        }
+
+        Ok(())
+    }
+
+    /// Finds the hosts that reach the SMC through this one, and which of them `staged` would cut off.
+    async fn find_relayed(
+        &mut self,
+        version: Version,
+        staged: &Rules,
+    ) -> anyhow::Result<Option<Relayed>> {
         if !connections::may_relay() {
-            return Ok(());
+            return Ok(None);
         }
 
         let confirmed = self.rule_store.confirmed();
         let host = self.table.local().host();
         let find = || connections::relayed(version, staged, confirmed.as_deref(), &host);
 
-        // Without our table, entries prove nothing: even a dry run turns tracking on for a moment.
+        // Without our table, conntrack's entries prove nothing: even a dry run turns tracking on
+        // for a moment.
         let found = if nf_tables::has_table()? {
             find()
         } else {
@@ -128,54 +143,21 @@ impl Daemon {
             };
             self.table.while_tracking(after_all_have_sent).await?
         };
-        self.relayed = found.context("cannot tell who reaches the SMC through it")?;
 
-        let mut cut = self.relayed.iter().flat_map(|relayed| &relayed.cut);
-        let refused = cut.find(|(_, how)| **how == Cut::Refused);
-        if let Some((peer, _)) = refused.filter(|_| self.is_catching_up) {
-            bail!("the new rules would cut {} off from the SMC", peer.ip());
+        found.context("cannot tell who reaches the SMC through it")
+    }
+
+    /// Keeps the last load's error, and raises an event for a new one with the confirmed rules.
+    fn record_load_error(&mut self, error: Option<String>) {
+        let is_of_confirmed = self.rollout.wanted() == self.rule_store.ledger().confirmed;
+        if is_of_confirmed
+            && error != self.load_error
+            && let Some(why) = &error
+        {
+            let message = format!("cannot load the confirmed rules: {why}");
+            self.events.raise(Kind::Error, Severity::Critical, &message);
         }
 
-        Ok(())
+        self.load_error = error;
     }
-
-    /// Proves, for a gateway's deployment, that a new connection still reaches the SMC.
-    pub(super) fn start_witness_proof(&mut self, serial: u64) {
-        if std::mem::replace(&mut self.witness_serial, serial) == serial {
-            return;
-        }
-
-        let shared = self.shared.clone();
-        let smc = self.table.local().route.smc.clone();
-        self.witness_proofs = tokio::task::JoinSet::new();
-
-        self.witness_proofs.spawn(async move {
-            let reached = proof::prove(&shared.credentials.dialer(), &smc, &[])
-                .await
-                .is_ok();
-            Proof { serial, reached }
-        });
-    }
-
-    fn start_proof(&mut self, version: Version) {
-        let shared = self.shared.clone();
-        let smc = self.table.local().route.smc.clone();
-        let checks = self.settings.health.clone();
-
-        // An earlier trial's proof says nothing about this one.
-        self.proofs = tokio::task::JoinSet::new();
-
-        self.proofs.spawn(async move {
-            (
-                version,
-                proof::prove(&shared.credentials.dialer(), &smc, &checks)
-                    .await
-                    .map_err(error_message),
-            )
-        });
-    }
-}
-
-fn error_message(error: anyhow::Error) -> String {
-    shortened(&format!("{error:#}"))
 }

@@ -1,4 +1,5 @@
-//! Follows the host as it changes: its guards, its clock, and the time at which rules expire.
+//! Follows what changes without a deployment: the host's facts, its route to the SMC, its clock,
+//! and rules that expire.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,25 +10,21 @@ use protocol::event::{Kind, Severity};
 use super::Daemon;
 use crate::connections::{self, Trigger};
 use crate::storage::rule_store::Rules;
-use crate::storage::state::{Bans, Guards};
+use crate::storage::state::{Bans, Guards, SmcRoute};
 
 /// How long after a failure the SMC is asked for its time again.
 const TIME_RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 impl Daemon {
-    /// Takes in the latest survey.
+    /// Raises an event for each new trouble, and reloads the table if its guards have changed.
     pub(super) fn apply_snapshot(&mut self) {
-        let snapshot = self.shared.snapshot.borrow().clone();
+        let snapshot = self.facts.latest().clone();
 
-        for trouble in snapshot
-            .facts
-            .troubles
-            .iter()
-            .filter(|new| !self.troubles.contains(new))
-        {
-            self.events.raise(Kind::Error, Severity::Error, trouble);
+        for trouble in &snapshot.facts.troubles {
+            if !self.troubles.contains(trouble) {
+                self.events.raise(Kind::Error, Severity::Error, trouble);
+            }
         }
-
         self.troubles = snapshot.facts.troubles;
 
         if snapshot.guards != self.table.local().guards {
@@ -37,7 +34,18 @@ impl Daemon {
         }
     }
 
-    /// Comes every second, since no timer follows the wall clock when it is set.
+    /// Reloads the table if the route to the SMC has changed.
+    pub(super) fn apply_route(&mut self) {
+        let route = self.client.route.borrow().clone();
+        if route != self.table.local().route {
+            self.table.change(|local| local.route = route);
+            self.save_state(SmcRoute::FILE, &self.table.local().route);
+            self.rollout.reload();
+        }
+    }
+
+    /// Keeps bans and expiring rules in step with the time. It runs every second, since no timer
+    /// follows the wall clock when that is set.
     pub(super) fn check_clock(&mut self) {
         if self.table.check_clock() {
             self.reload_bans();
@@ -45,17 +53,17 @@ impl Daemon {
 
         let local = self.table.local();
         let needs_the_time = !local.clock.is_certain() && local.bans.any_expires();
-        let may_ask = self.shared.disconnected.lock().is_none()
+        let may_ask = self.client.is_connected()
             && self
                 .time_requested_at
                 .is_none_or(|asked| asked.elapsed() > TIME_RETRY_INTERVAL);
 
         if needs_the_time && may_ask {
-            let shared = self.shared.clone();
+            let client = self.client.clone();
             let nodes = local.route.smc.clone();
             self.time_requested_at = Some(Instant::now());
             self.time_requests
-                .spawn(async move { shared.fetch_time(&nodes).await });
+                .spawn(async move { client.fetch_time(&nodes).await });
         }
 
         self.end_expired();
@@ -73,7 +81,7 @@ impl Daemon {
         self.rollout.reload();
     }
 
-    /// Ends the connections that only a rule allowed which has now expired.
+    /// Ends the connections that were allowed only by a rule which has now expired.
     fn end_expired(&mut self) {
         let now = Timestamp::now();
 
@@ -91,11 +99,8 @@ impl Daemon {
         {
             Ok(counts) if counts.ended + counts.unsure == 0 => {}
             Ok(counts) => {
-                self.events.raise(
-                    Kind::Apply,
-                    Severity::Info,
-                    &format!("a rule expired; {counts}"),
-                );
+                let message = format!("a rule expired; {counts}");
+                self.events.raise(Kind::Apply, Severity::Info, &message);
             }
             Err(error) => {
                 let message = format!("a rule expired, but cannot end its connections: {error:#}");
@@ -104,7 +109,7 @@ impl Daemon {
         }
     }
 
-    /// Keeps ended what an earlier agent ended.
+    /// Keeps ended the connections that an earlier release ended with a mark, by giving them the label.
     pub(super) fn convert_ended_marks(&mut self) {
         let Some(rules) = self.confirmed_in_force() else {
             return;
@@ -122,6 +127,7 @@ impl Daemon {
         let is_wanted = self.rollout.wanted() == self.rule_store.ledger().confirmed;
         let is_in_force = is_wanted && self.rollout.is_loaded() && !self.suspended;
 
-        self.rule_store.confirmed().filter(|_| is_in_force)
+        let confirmed = self.rule_store.confirmed()?;
+        is_in_force.then_some(confirmed)
     }
 }

@@ -1,4 +1,4 @@
-//! Whose bans and events the agent's folder holds.
+//! Records whose bans and events the agent's folder holds, and drops them when that changes.
 
 use std::path::Path;
 use std::{fs, io};
@@ -19,48 +19,46 @@ struct Owner {
     ca_pem: String,
 }
 
+#[derive(Default, Serialize, Deserialize)]
+struct OwnerFile {
+    owner: Option<Owner>,
+}
+
 /// After an enrolment under another id, organisation or SMC, drops the bans that the new owner
 /// could not see and the events that it must not. The rules stay until it deploys its own.
-pub(crate) fn clear_if_changed(directory: &Path, identity: &Identity) -> anyhow::Result<()> {
-    let Identity {
-        firewall,
-        organisation,
-        ca_pem,
-        ..
-    } = identity.clone();
-
-    let path = directory.join(FILE);
+pub(super) fn clear_if_changed(directory: &Path, identity: &Identity) -> anyhow::Result<()> {
     let owner = Owner {
-        firewall,
-        organisation,
-        ca_pem,
+        firewall: identity.firewall.clone(),
+        organisation: identity.organisation.clone(),
+        ca_pem: identity.ca_pem.clone(),
     };
 
-    match state::read_or_default::<Recorded>(&path)?.owner {
+    let path = directory.join(FILE);
+    match state::read_or_default::<OwnerFile>(&path)?.owner {
         Some(before) if before == owner => return Ok(()),
         Some(_) => {
             tracing::warn!("it has a new owner; dropping the earlier one's bans and unsent events");
-
-            let removals = [
-                fs::remove_file(directory.join(Bans::FILE)),
-                fs::remove_file(directory.join(SmcRoute::FILE)),
-                fs::remove_dir_all(directory.join(Spool::FOLDER)),
-            ];
-
-            for removal in removals {
-                match removal {
-                    Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                    other => other.context("cannot drop what the earlier owner left")?,
-                }
-            }
+            clear(directory).context("cannot drop what the earlier owner left")?;
         }
         None => {}
     }
 
-    state::write(&path, &Recorded { owner: Some(owner) })
+    state::write(&path, &OwnerFile { owner: Some(owner) })
 }
 
-#[derive(Default, Serialize, Deserialize)]
-struct Recorded {
-    owner: Option<Owner>,
+fn clear(directory: &Path) -> io::Result<()> {
+    let removals = [
+        fs::remove_file(directory.join(Bans::FILE)),
+        fs::remove_file(directory.join(SmcRoute::FILE)),
+        fs::remove_dir_all(directory.join(Spool::FOLDER)),
+    ];
+
+    for removal in removals {
+        match removal {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            other => other?,
+        }
+    }
+
+    Ok(())
 }

@@ -1,55 +1,54 @@
-//! Gathers events on a thread of its own, so that a flood holds up no deployment.
+//! Makes events, and keeps them until the SMC has them.
+//!
+//! | Source | Where |
+//! |---|---|
+//! | The agent itself: a commit, a repair, an error | [`EventCollector::raise`], called from `daemon/` |
+//! | Packets that a rule logs | `packets.rs` |
+//! | Port scans and sweeps among those packets | `scans.rs` |
+//! | Suricata's alerts | `suricata.rs` |
+//!
+//! `worker.rs` gathers them all on a thread of its own, so that a flood holds up no deployment, and
+//! puts them in the spool on disk (`spool.rs`). From there `uplink/send.rs` writes them into the
+//! SMC's `eventC`.
+//!
+//! # Adding a kind of event
+//!
+//! 1. Add a variant to [`Kind`], in the `protocol` crate's `event` module.
+//! 2. Where the daemon learns of the thing, call `self.events.raise(Kind::…, severity, message)`.
+//!    `daemon/drift.rs` is a short example. If it comes from a file or a socket that must be
+//!    polled, give it a reader here, and call that from `Worker::run` in `worker.rs`.
 
 mod packets;
 mod scans;
 mod spool;
 mod suricata;
+mod worker;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::atomic::Ordering;
+use std::sync::mpsc::{self, SyncSender};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use parking_lot::Mutex;
 use protocol::event::{Event, Kind, Severity};
 use ruleset::{Counted, Origin, Program};
 
-use self::packets::Packets;
-pub(crate) use self::spool::Spool;
+pub(crate) use self::spool::{Delivery, Spool};
 use self::suricata::EveReader;
 pub(crate) use self::suricata::trouble as suricata_trouble;
+use self::worker::{Worker, WorkerState};
 use crate::netlink::nflog::Log;
 use crate::settings::Settings;
 
+/// Raised events that may wait for the worker. Further ones are only counted.
 const QUEUE_CAPACITY: usize = 1024;
-const WAIT_MS: u16 = 250;
-/// How long repeats are gathered into one event.
-const WINDOW: Duration = Duration::from_secs(1);
 
+/// The daemon's handle on the worker thread.
 pub(crate) struct EventCollector {
     firewall: String,
     queue: SyncSender<Event>,
     state: Arc<WorkerState>,
     thread: JoinHandle<()>,
-}
-
-#[derive(Default)]
-struct WorkerState {
-    /// The program in force and the one before, whose packets may still be on their way to us.
-    programs: Mutex<[Option<Program>; 2]>,
-    left_out: AtomicU64,
-    stopping: AtomicBool,
-}
-
-struct Worker {
-    firewall: String,
-    state: Arc<WorkerState>,
-    queue: Receiver<Event>,
-    log: Option<Log>,
-    eve: Option<EveReader>,
-    spool: Arc<Spool>,
 }
 
 impl EventCollector {
@@ -60,26 +59,24 @@ impl EventCollector {
     ) -> anyhow::Result<Self> {
         let (sender, queue) = mpsc::sync_channel(QUEUE_CAPACITY);
         let state = Arc::<WorkerState>::default();
-        let (log, failure) = Log::bind(settings.nflog_group)
-            .map_or_else(|error| (None, Some(error)), |log| (Some(log), None));
-
-        let eve = settings
-            .suricata
-            .as_ref()
-            .map(|path| EveReader::new(path, spool.cursor()));
+        let (log, log_error) = match Log::bind(settings.nflog_group) {
+            Ok(log) => (Some(log), None),
+            Err(error) => (None, Some(error)),
+        };
+        let eve_path = settings.suricata.as_deref();
 
         let worker = Worker {
             firewall: firewall.to_owned(),
             state: state.clone(),
             queue,
             log,
-            eve,
+            eve: eve_path.map(|path| EveReader::new(path, spool.cursor())),
             spool,
         };
-
         let thread = thread::Builder::new()
             .name("events".to_owned())
             .spawn(|| worker.run())?;
+
         let collector = Self {
             firewall: firewall.to_owned(),
             queue: sender,
@@ -87,7 +84,7 @@ impl EventCollector {
             thread,
         };
 
-        if let Some(error) = failure {
+        if let Some(error) = log_error {
             let message = format!(
                 "cannot read nflog group {}, so no packets are reported: {error}",
                 settings.nflog_group
@@ -95,127 +92,65 @@ impl EventCollector {
             collector.raise(Kind::Error, Severity::Error, &message);
         }
 
-        if let Some(trouble) = suricata_trouble(settings.suricata.as_deref()) {
-            collector.raise(
-                Kind::Error,
-                Severity::Warning,
-                &format!("{trouble}; waiting for it"),
-            );
+        if let Some(trouble) = eve_path.and_then(suricata_trouble) {
+            let message = format!("{trouble}; waiting for it");
+            collector.raise(Kind::Error, Severity::Warning, &message);
         }
 
         Ok(collector)
     }
 
-    /// Logs it, and reports it.
+    /// Raises an event: writes its message to the agent's log, and queues it for the SMC.
     pub(crate) fn raise(&self, kind: Kind, severity: Severity, message: &str) {
         match severity {
             Severity::Info => tracing::info!("{}", text::printable(message)),
             Severity::Warning => tracing::warn!("{}", text::printable(message)),
             Severity::Error | Severity::Critical => tracing::error!("{}", text::printable(message)),
         }
-        self.add(Event::new(&self.firewall, kind, severity, Timestamp::now()).saying(message));
+
+        self.enqueue(Event::new(&self.firewall, kind, severity, Timestamp::now()).saying(message));
     }
 
-    /// So many of a rule's packets were over the kernel's rate limit for logging.
+    /// Reports that so many of a rule's packets were over the kernel's rate limit for logging.
     pub(crate) fn report_unlogged(&self, rule: &Counted, packets: u64) {
-        self.add(with_rule(
-            skipped_event(
-                &self.firewall,
-                packets,
-                "packets were over the logging rate",
-            ),
-            rule,
-        ));
+        let event = skipped_event(
+            &self.firewall,
+            packets,
+            "packets were over the logging rate",
+        );
+        self.enqueue(with_rule(event, rule));
     }
 
+    /// Sets the program by which a logged packet's rule is found.
     pub(crate) fn set_program(&self, program: Option<&Program>) {
         let mut programs = self.state.programs.lock();
         *programs = [program.map(Program::abridged), programs[0].take()];
     }
 
-    /// Waits until what has been gathered is in the spool.
+    /// Stops the worker, and waits until all that it had is in the spool.
     pub(crate) fn stop(self) {
         self.state.stopping.store(true, Ordering::SeqCst);
         self.thread.join().ok();
     }
 
-    fn add(&self, event: Event) {
+    fn enqueue(&self, event: Event) {
         if self.queue.try_send(event).is_err() {
-            self.state.left_out.fetch_add(1, Ordering::Relaxed);
+            self.state.dropped.fetch_add(1, Ordering::Relaxed);
         }
     }
 }
 
-impl Worker {
-    fn run(mut self) {
-        let mut packets = Packets::new(&self.firewall);
-        let mut last_flush = None::<Instant>;
-        loop {
-            let stopping = self.state.stopping.load(Ordering::SeqCst);
-            let lost = match &mut self.log {
-                Some(log) => log.read(if stopping { 0 } else { WAIT_MS }, |packet| {
-                    let programs = self.state.programs.lock();
-                    packets.add(
-                        &packet,
-                        programs
-                            .iter()
-                            .flatten()
-                            .find_map(|program| program.logged_by(packet.prefix)),
-                        Timestamp::now(),
-                    );
-                }),
-                None => {
-                    thread::sleep(Duration::from_millis(WAIT_MS.into()));
-                    0
-                }
-            };
-
-            self.state.left_out.fetch_add(lost, Ordering::Relaxed);
-            let mut events: Vec<Event> = self.queue.try_iter().collect();
-            if stopping || last_flush.is_none_or(|time| time.elapsed() >= WINDOW) {
-                let gathered = packets.take(Timestamp::now());
-                last_flush = (!gathered.is_empty()).then(Instant::now);
-                events.extend(gathered);
-
-                let left_out =
-                    self.state.left_out.swap(0, Ordering::Relaxed) + self.spool.take_lost();
-                events.extend((left_out > 0).then(|| {
-                    skipped_event(
-                        &self.firewall,
-                        left_out,
-                        "events found no room in a queue or in the spool",
-                    )
-                }));
-            }
-
-            self.spool.add(&events, None);
-
-            if let Some((alerts, cursor)) =
-                self.eve.as_mut().and_then(|eve| eve.read(&self.firewall))
-            {
-                self.spool.add(&alerts, Some(cursor));
-            }
-
-            if stopping {
-                return;
-            }
-        }
-    }
-}
-
+/// An event that stands for `count` things that could not be reported one by one.
 fn skipped_event(firewall: &str, count: u64, what: &str) -> Event {
-    Event {
-        count,
-        ..Event::new(firewall, Kind::Skipped, Severity::Warning, Timestamp::now())
-    }
-    .saying(&format!("{count} {what}"))
+    let mut event = Event::new(firewall, Kind::Skipped, Severity::Warning, Timestamp::now());
+    event.count = count;
+    event.saying(&format!("{count} {what}"))
 }
 
 fn with_rule(event: Event, rule: &Counted) -> Event {
-    let group = if let Origin::Group(group) = &rule.origin {
-        Some(group.clone())
-    } else {
-        None
+    let group = match &rule.origin {
+        Origin::Group(group) => Some(group.clone()),
+        _ => None,
     };
 
     Event {

@@ -17,7 +17,7 @@ const THRESHOLD: usize = 15;
 const WINDOW: Duration = Duration::from_secs(60);
 /// A source that goes on is reported again after this.
 const REALERT_AFTER: Duration = Duration::from_secs(300);
-/// About 500 bytes each.
+/// The most sources that are followed. Each takes about 500 bytes.
 const MAX_SOURCES: usize = 4096;
 
 /// Tells attempts to connect from what may be late or stray replies.
@@ -32,7 +32,7 @@ impl Attempts {
         }
     }
 
-    pub(super) fn include(&self, packet: &LoggedPacket<'_>) -> bool {
+    pub(super) fn is_attempt(&self, packet: &LoggedPacket<'_>) -> bool {
         match packet.protocol {
             // Port 0 is a later fragment's.
             UDP => packet.port != 0 && !self.may_be_a_reply(packet.source_port, packet.port),
@@ -40,34 +40,41 @@ impl Attempts {
         }
     }
 
-    /// Whether a client here, or one behind this host, could have sent from `port` to `sport`.
+    /// Whether a client here, or one behind this host, could have sent from `port` to `source_port`.
     pub(super) fn may_be_a_reply(&self, source_port: u16, port: u16) -> bool {
         const FIRST_UNPRIVILEGED: u16 = 1024;
         const FIRST_DYNAMIC: u16 = 49_152;
 
         self.ephemeral.contains(&port)
             || port >= FIRST_DYNAMIC
-            || source_port < FIRST_UNPRIVILEGED && port >= FIRST_UNPRIVILEGED
+            || (source_port < FIRST_UNPRIVILEGED && port >= FIRST_UNPRIVILEGED)
     }
 }
 
 #[derive(Default)]
 pub(super) struct Scans {
     sources: HashMap<IpAddr, Probes>,
-    found: Vec<(IpAddr, &'static str, &'static str)>,
+    found: Vec<(IpAddr, Pattern)>,
 }
 
+#[derive(Clone, Copy)]
+enum Pattern {
+    PortScan,
+    Sweep,
+}
+
+/// What one source has tried to reach.
 struct Probes {
     forget_at: Timestamp,
+    /// Each as a protocol and a port.
     ports: Vec<(u8, u16)>,
     hosts: Vec<IpAddr>,
 }
 
 impl Scans {
     pub(super) fn add(&mut self, from: IpAddr, to: IpAddr, port: (u8, u16), now: Timestamp) {
-        if self.sources.len() >= MAX_SOURCES && !self.sources.contains_key(&from)
-            || to.is_multicast()
-        {
+        let has_no_room = self.sources.len() >= MAX_SOURCES && !self.sources.contains_key(&from);
+        if has_no_room || to.is_multicast() {
             return;
         }
 
@@ -77,18 +84,14 @@ impl Scans {
             hosts: Vec::new(),
         });
 
-        let reached = [
-            (
-                reaches_threshold(&mut probes.ports, port),
-                "port scan",
-                "ports",
-            ),
-            (reaches_threshold(&mut probes.hosts, to), "sweep", "hosts"),
-        ];
-
-        for (_, name, what) in reached.into_iter().filter(|(reached, ..)| *reached) {
+        if reaches_threshold(&mut probes.ports, port) {
             probes.forget_at = now + REALERT_AFTER;
-            self.found.push((from, name, what));
+            self.found.push((from, Pattern::PortScan));
+        }
+
+        if reaches_threshold(&mut probes.hosts, to) {
+            probes.forget_at = now + REALERT_AFTER;
+            self.found.push((from, Pattern::Sweep));
         }
     }
 
@@ -99,27 +102,38 @@ impl Scans {
             probes.forget_at > now && !(is_crowded && probes.ports.len() + probes.hosts.len() <= 2)
         });
 
-        let alert = |(from, name, what): (IpAddr, &str, &str)| {
-            let event = Event {
-                from: Some(from),
-                rule: Some(name.to_owned()),
-                ..Event::new(firewall, Kind::Alert, Severity::Warning, now)
-            };
-
-            event.saying(&format!(
-                "{name}: {THRESHOLD} or more {what} within a minute"
-            ))
-        };
-
-        self.found.drain(..).map(alert).collect()
+        self.found
+            .drain(..)
+            .map(|(from, pattern)| alert(firewall, from, pattern, now))
+            .collect()
     }
+}
+
+fn alert(firewall: &str, from: IpAddr, pattern: Pattern, now: Timestamp) -> Event {
+    let (name, what) = match pattern {
+        Pattern::PortScan => ("port scan", "ports"),
+        Pattern::Sweep => ("sweep", "hosts"),
+    };
+
+    let event = Event {
+        from: Some(from),
+        rule: Some(name.to_owned()),
+        ..Event::new(firewall, Kind::Alert, Severity::Warning, now)
+    };
+
+    event.saying(&format!(
+        "{name}: {THRESHOLD} or more {what} within a minute"
+    ))
 }
 
 /// Notes a value, and returns whether it is the one that reaches the threshold.
 fn reaches_threshold<T: PartialEq>(seen: &mut Vec<T>, value: T) -> bool {
-    let is_new = seen.len() < THRESHOLD && !seen.contains(&value);
-    seen.extend(is_new.then_some(value));
-    is_new && seen.len() == THRESHOLD
+    if seen.len() >= THRESHOLD || seen.contains(&value) {
+        return false;
+    }
+
+    seen.push(value);
+    seen.len() == THRESHOLD
 }
 
 #[cfg(test)]

@@ -4,8 +4,8 @@
 //! stores a batch whole or not at all, and refuses a key that it has, so each event is stored once.
 
 use std::collections::VecDeque;
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use parking_lot::Mutex;
 use protocol::event::{self, Event};
@@ -16,12 +16,13 @@ use tokio::sync::Notify;
 use super::suricata::Cursor;
 use crate::storage::state;
 
-/// Keeps a batch of the largest events below what the SMC takes from a firewall at once.
+/// The most events in a batch. So many of the largest stay below what the SMC takes at once.
 pub(super) const MAX_BATCH: usize = 250;
 /// What a file takes on disk, at least.
 const BLOCK: u64 = 4096;
 /// How many batches wait in memory while the disk is full.
 const MAX_UNWRITTEN: usize = 16;
+/// The file that says how far Suricata's log has been read.
 const CURSOR: &str = "suricata.json";
 
 pub(crate) struct Spool {
@@ -36,16 +37,29 @@ struct Queue {
     batches: VecDeque<BatchInfo>,
     bytes: u64,
     last_number: u64,
+    /// Events that were dropped, and have not been reported as such yet.
     lost: u64,
 }
 
+/// The name of a batch's file, which is also its key at the SMC: `NUMBER-EVENTS-RANDOM`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct BatchName(String);
+
+/// What has become of a batch that leaves the spool.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Delivery {
+    Delivered,
+    Lost,
+}
+
 struct BatchInfo {
-    /// `NUMBER-EVENTS-RANDOM`
-    name: String,
+    name: BatchName,
     bytes: u64,
+    /// Its events, if they could not be written to disk.
     unwritten: Option<Vec<Event>>,
 }
 
+/// The content of a batch's file.
 #[derive(Serialize, Deserialize)]
 struct Batch {
     events: Vec<Event>,
@@ -57,43 +71,26 @@ impl Spool {
     pub(crate) const FOLDER: &str = "spool";
 
     pub(crate) fn open(directory: &Path, max_bytes: u64) -> anyhow::Result<Self> {
+        let batches = list_batches(&directory.join(Self::FOLDER))?;
+        let newest = batches.last().map(|batch| batch.name.clone());
+        let queue = Queue {
+            bytes: batches.iter().map(|batch| batch.bytes).sum(),
+            batches: batches.into(),
+            last_number: newest.as_ref().and_then(BatchName::number).unwrap_or(0),
+            lost: 0,
+        };
+
         let spool = Self {
             directory: directory.to_owned(),
             max_bytes,
-            queue: Mutex::default(),
+            queue: Mutex::new(queue),
             added: Notify::new(),
         };
-        fs::create_dir_all(spool.path(""))?;
 
-        let mut batches = Vec::new();
-        for file in fs::read_dir(spool.path(""))?.flatten() {
-            let name = file.file_name().to_string_lossy().into_owned();
-            match part(&name, 0) {
-                Some(_) => batches.push(BatchInfo {
-                    name,
-                    bytes: file.metadata()?.len().next_multiple_of(BLOCK),
-                    unwritten: None,
-                }),
-                // Left by a crash in the middle of a write.
-                None => drop(fs::remove_file(file.path())),
-            }
+        // A crash may have come between the writing of a batch and of its cursor.
+        if let Some(cursor) = newest.and_then(|name| spool.read_batch(&name)?.cursor) {
+            spool.save_cursor(cursor);
         }
-
-        batches.sort_by(|a, b| a.name.cmp(&b.name));
-        let newest = batches.last().map(|batch| batch.name.as_str());
-        if let Some(cursor) =
-            newest.and_then(|name| state::read::<Batch>(&spool.path(name)).ok()??.cursor)
-        {
-            state::write(&directory.join(CURSOR), &cursor).ok();
-        }
-
-        let last_number = newest.and_then(|name| part(name, 0)).unwrap_or(0);
-        *spool.queue.lock() = Queue {
-            bytes: batches.iter().map(|batch| batch.bytes).sum(),
-            batches: batches.into(),
-            last_number,
-            lost: 0,
-        };
 
         Ok(spool)
     }
@@ -102,72 +99,31 @@ impl Spool {
         state::read(&self.directory.join(CURSOR)).ok()?
     }
 
-    /// For a command that runs while no agent does.
+    /// Adds an event from a command that runs while no agent does.
     pub(crate) fn add_one(&self, event: Event) {
         self.add(&[event], None);
     }
 
-    /// When it is full, the oldest events make way.
+    /// Adds events. When the spool is full, the oldest make way.
     pub(super) fn add(&self, events: &[Event], cursor: Option<Cursor>) {
         let mut queue = self.queue.lock();
         for events in events.chunks(MAX_BATCH) {
-            queue.last_number += 1;
-
-            let name = format!(
-                "{:016}-{}-{:016x}",
-                queue.last_number,
-                events.len(),
-                fastrand::u64(..)
-            );
-
-            let path = self.path(&name);
-            let batch = Batch {
-                events: events.to_vec(),
-                cursor,
-            };
-
-            let written = state::write(&path, &batch)
-                .and_then(|()| Ok(path.metadata()?.len().next_multiple_of(BLOCK)));
-            match written {
-                Ok(bytes) => {
-                    queue.bytes += bytes;
-                    queue.batches.push_back(BatchInfo {
-                        name,
-                        bytes,
-                        unwritten: None,
-                    });
-                }
-                Err(_)
-                    if queue
-                        .batches
-                        .iter()
-                        .filter(|batch| batch.unwritten.is_some())
-                        .count()
-                        < MAX_UNWRITTEN =>
-                {
-                    queue.batches.push_back(BatchInfo {
-                        name,
-                        bytes: 0,
-                        unwritten: Some(batch.events),
-                    });
-                }
-                Err(_) => queue.lost += total_count(events),
-            }
-
+            let events = events.to_vec();
+            self.push(&mut queue, Batch { events, cursor });
             self.added.notify_one();
         }
 
         if let Some(cursor) = cursor {
-            state::write(&self.directory.join(CURSOR), &cursor).ok();
+            self.save_cursor(cursor);
         }
 
         while queue.bytes > self.max_bytes && queue.batches.len() > 1 {
-            self.drop_oldest(&mut queue, false);
+            self.drop_oldest(&mut queue, Delivery::Lost);
         }
     }
 
     /// Waits for a batch, and returns its name and its entries.
-    pub(crate) async fn oldest(&self) -> (String, Vec<Entry>) {
+    pub(crate) async fn oldest(&self) -> (BatchName, Vec<Entry>) {
         loop {
             if let Some(batch) = self.read_oldest() {
                 return batch;
@@ -176,18 +132,20 @@ impl Spool {
         }
     }
 
-    pub(crate) fn remove(&self, name: &str, delivered: bool) {
+    /// Removes the oldest batch, unless it has made way for newer ones already.
+    pub(crate) fn remove(&self, name: &BatchName, delivery: Delivery) {
         let mut queue = self.queue.lock();
         if queue
             .batches
             .front()
-            .is_some_and(|batch| batch.name == name)
+            .is_some_and(|batch| batch.name == *name)
         {
-            self.drop_oldest(&mut queue, delivered);
+            self.drop_oldest(&mut queue, delivery);
         }
     }
 
-    /// How many events were lost. It waits until the spool drains, so that the count is not lost too.
+    /// How many events were lost. It says 0 until the spool has drained, so that the count is not
+    /// lost too.
     pub(super) fn take_lost(&self) -> u64 {
         let mut queue = self.queue.lock();
         if queue.batches.is_empty() {
@@ -197,7 +155,36 @@ impl Spool {
         }
     }
 
-    fn read_oldest(&self) -> Option<(String, Vec<Entry>)> {
+    fn push(&self, queue: &mut Queue, batch: Batch) {
+        queue.last_number += 1;
+        let name = BatchName::new(queue.last_number, batch.events.len());
+
+        if let Ok(bytes) = self.write_batch(&name, &batch) {
+            queue.bytes += bytes;
+            queue.batches.push_back(BatchInfo {
+                name,
+                bytes,
+                unwritten: None,
+            });
+            return;
+        }
+
+        let in_memory = queue
+            .batches
+            .iter()
+            .filter(|batch| batch.unwritten.is_some());
+        if in_memory.count() < MAX_UNWRITTEN {
+            queue.batches.push_back(BatchInfo {
+                name,
+                bytes: 0,
+                unwritten: Some(batch.events),
+            });
+        } else {
+            queue.lost += total_count(&batch.events);
+        }
+    }
+
+    fn read_oldest(&self) -> Option<(BatchName, Vec<Entry>)> {
         let mut queue = self.queue.lock();
         loop {
             let batch = queue.batches.front()?;
@@ -208,41 +195,94 @@ impl Spool {
                 .collect();
 
             if let Some(first) = entries.first_mut() {
-                first.key = Some(batch.name.clone());
+                first.key = Some(batch.name.0.clone());
                 return Some((batch.name.clone(), entries));
             }
 
-            self.drop_oldest(&mut queue, false);
+            self.drop_oldest(&mut queue, Delivery::Lost);
         }
     }
 
     fn events_of(&self, batch: &BatchInfo) -> Option<Vec<Event>> {
-        batch
-            .unwritten
-            .clone()
-            .or_else(|| Some(state::read::<Batch>(&self.path(&batch.name)).ok()??.events))
+        match &batch.unwritten {
+            Some(events) => Some(events.clone()),
+            None => Some(self.read_batch(&batch.name)?.events),
+        }
     }
 
-    fn drop_oldest(&self, queue: &mut Queue, delivered: bool) {
+    fn drop_oldest(&self, queue: &mut Queue, delivery: Delivery) {
         let Some(batch) = queue.batches.pop_front() else {
             return;
         };
 
-        if !delivered {
-            queue.lost += self
-                .events_of(&batch)
-                .map(|events| total_count(&events))
-                .or(part(&batch.name, 1))
-                .unwrap_or(1);
+        if delivery == Delivery::Lost {
+            queue.lost += match self.events_of(&batch) {
+                Some(events) => total_count(&events),
+                None => batch.name.events().unwrap_or(1),
+            };
         }
 
         queue.bytes -= batch.bytes;
         fs::remove_file(self.path(&batch.name)).ok();
     }
 
-    fn path(&self, name: &str) -> PathBuf {
-        self.directory.join(Self::FOLDER).join(name)
+    fn read_batch(&self, name: &BatchName) -> Option<Batch> {
+        state::read(&self.path(name)).ok()?
     }
+
+    /// Returns how much of the disk it takes.
+    fn write_batch(&self, name: &BatchName, batch: &Batch) -> anyhow::Result<u64> {
+        let path = self.path(name);
+        state::write(&path, batch)?;
+        Ok(path.metadata()?.len().next_multiple_of(BLOCK))
+    }
+
+    fn save_cursor(&self, cursor: Cursor) {
+        state::write(&self.directory.join(CURSOR), &cursor).ok();
+    }
+
+    fn path(&self, name: &BatchName) -> PathBuf {
+        self.directory.join(Self::FOLDER).join(&name.0)
+    }
+}
+
+impl BatchName {
+    fn new(number: u64, events: usize) -> Self {
+        Self(format!("{number:016}-{events}-{:016x}", fastrand::u64(..)))
+    }
+
+    fn number(&self) -> Option<u64> {
+        self.0.split('-').next()?.parse().ok()
+    }
+
+    fn events(&self) -> Option<u64> {
+        self.0.split('-').nth(1)?.parse().ok()
+    }
+}
+
+/// The batches in the folder, oldest first. Creates the folder, and clears it of other files.
+fn list_batches(folder: &Path) -> io::Result<Vec<BatchInfo>> {
+    fs::create_dir_all(folder)?;
+
+    let mut batches = Vec::new();
+    for file in fs::read_dir(folder)?.flatten() {
+        let name = BatchName(file.file_name().to_string_lossy().into_owned());
+        if name.number().is_none() {
+            // Left by a crash in the middle of a write.
+            fs::remove_file(file.path()).ok();
+            continue;
+        }
+
+        let bytes = file.metadata()?.len().next_multiple_of(BLOCK);
+        batches.push(BatchInfo {
+            name,
+            bytes,
+            unwritten: None,
+        });
+    }
+    batches.sort_by(|a, b| a.name.cmp(&b.name));
+
+    Ok(batches)
 }
 
 fn total_count(events: &[Event]) -> u64 {
@@ -250,10 +290,6 @@ fn total_count(events: &[Event]) -> u64 {
         .iter()
         .map(|event| event.count)
         .fold(0, u64::saturating_add)
-}
-
-fn part(name: &str, batch: usize) -> Option<u64> {
-    name.split('-').nth(batch)?.parse().ok()
 }
 
 #[cfg(test)]
@@ -267,18 +303,14 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let spool = Spool::open(folder.path(), 3 * BLOCK).unwrap();
         for count in 1..=10 {
-            spool.add(
-                &[Event {
-                    count,
-                    ..Event::new(
-                        "A",
-                        Kind::Packet,
-                        Severity::Info,
-                        jiff::Timestamp::UNIX_EPOCH,
-                    )
-                }],
-                None,
+            let mut event = Event::new(
+                "A",
+                Kind::Packet,
+                Severity::Info,
+                jiff::Timestamp::UNIX_EPOCH,
             );
+            event.count = count;
+            spool.add(&[event], None);
         }
 
         let reopened = Spool::open(folder.path(), 3 * BLOCK).unwrap();
@@ -290,7 +322,7 @@ mod tests {
         let mut kept = Vec::new();
         while let Some((name, entries)) = spool.read_oldest() {
             kept.push(entries[0].decode::<Event>().unwrap().count);
-            spool.remove(&name, true);
+            spool.remove(&name, Delivery::Delivered);
         }
 
         assert_eq!((kept, spool.take_lost()), (vec![8, 9, 10], 28));

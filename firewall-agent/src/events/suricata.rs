@@ -11,11 +11,13 @@ use protocol::event::{Event, Kind, Severity, shortened};
 use serde::{Deserialize, Serialize};
 
 use super::scans::Attempts;
-use super::spool::MAX_BATCH;
 
+/// A longer line is skipped.
 const MAX_LINE: u64 = 1 << 20;
+/// The most that one read goes through, so that the worker gets to its other sources.
 const BYTES_AT_ONCE: u64 = 8 << 20;
 
+/// How far which file has been read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Cursor {
     inode: u64,
@@ -29,6 +31,7 @@ pub(super) struct EveReader {
     attempts: Attempts,
 }
 
+/// One line of `eve.json`.
 #[derive(Deserialize)]
 struct Record {
     timestamp: Option<String>,
@@ -73,12 +76,12 @@ impl Record {
     }
 }
 
-/// Why no alerts can come, if that is so for now.
-pub(crate) fn trouble(path: Option<&Path>) -> Option<String> {
-    let error = File::open(path?).err()?;
+/// Why the file cannot be read, if that is so for now.
+pub(crate) fn trouble(path: &Path) -> Option<String> {
+    let error = File::open(path).err()?;
     Some(format!(
         "cannot read Suricata's {}: {error}",
-        path?.display()
+        path.display()
     ))
 }
 
@@ -86,60 +89,58 @@ impl EveReader {
     pub(super) fn new(path: &Path, cursor: Option<Cursor>) -> Self {
         let cursor = cursor.unwrap_or_default();
 
-        // If the file was rotated while we were away, its rest is in one of its neighbours.
-        let neighbours = path
-            .parent()
-            .and_then(|folder| fs::read_dir(folder).ok())
-            .into_iter()
-            .flatten()
-            .flatten();
-
-        let stem = path.file_stem().unwrap_or_default().as_encoded_bytes();
-        let mut own =
-            neighbours.filter(|file| file.file_name().as_encoded_bytes().starts_with(stem));
-        let last_read =
-            own.find(|file| file.metadata().is_ok_and(|file| file.ino() == cursor.inode));
-
         Self {
             path: path.to_owned(),
-            file: last_read.and_then(|file| File::open(file.path()).ok()),
+            file: open_last_read(path, cursor),
             cursor,
             attempts: Attempts::on_this_host(),
         }
     }
 
-    /// The next alerts, and how far the file has then been read. None if there are none.
-    pub(super) fn read(&mut self, firewall: &str) -> Option<(Vec<Event>, Cursor)> {
+    /// The next alerts, at most `limit`, and how far the file has then been read. `None` if there
+    /// are none.
+    pub(super) fn read(&mut self, firewall: &str, limit: usize) -> Option<(Vec<Event>, Cursor)> {
         let before = self.cursor;
-        let alerts = self.read_lines(firewall).unwrap_or_default();
+        let alerts = self.read_lines(firewall, limit).unwrap_or_default();
 
         // Only once the old file has no more to give.
-        if self.cursor == before
-            && let Ok(file) = File::open(&self.path)
-            && let Ok(metadata) = file.metadata()
-            && (self.file.is_none() || metadata.ino() != self.cursor.inode && metadata.len() > 0)
-        {
-            let offset = if metadata.ino() == self.cursor.inode {
-                self.cursor.offset
-            } else {
-                0
-            };
-
-            self.file = Some(file);
-
-            self.cursor = Cursor {
-                inode: metadata.ino(),
-                offset,
-            };
+        if self.cursor == before {
+            self.follow_rotation();
         }
 
-        (!alerts.is_empty()).then_some((alerts, self.cursor))
+        if alerts.is_empty() {
+            None
+        } else {
+            Some((alerts, self.cursor))
+        }
     }
 
-    fn read_lines(&mut self, firewall: &str) -> Option<Vec<Event>> {
+    /// Opens the file that is now at the path, if none is open or if it is a new one with content.
+    fn follow_rotation(&mut self) {
+        let Ok(file) = File::open(&self.path) else {
+            return;
+        };
+        let Ok(metadata) = file.metadata() else {
+            return;
+        };
+
+        let is_another = metadata.ino() != self.cursor.inode;
+        if self.file.is_none() || (is_another && metadata.len() > 0) {
+            self.file = Some(file);
+            if is_another {
+                self.cursor = Cursor {
+                    inode: metadata.ino(),
+                    offset: 0,
+                };
+            }
+        }
+    }
+
+    fn read_lines(&mut self, firewall: &str, limit: usize) -> Option<Vec<Event>> {
         let mut file = self.file.as_ref()?;
         let length = file.metadata().ok()?.len();
         if length < self.cursor.offset {
+            // The file has been truncated.
             self.cursor.offset = 0;
         }
 
@@ -148,7 +149,7 @@ impl EveReader {
         let mut line = Vec::new();
         let mut alerts = Vec::new();
 
-        while alerts.len() < MAX_BATCH && self.cursor.offset < end.min(length) {
+        while alerts.len() < limit && self.cursor.offset < end.min(length) {
             line.clear();
 
             let read = reader
@@ -157,7 +158,8 @@ impl EveReader {
                 .read_until(b'\n', &mut line)
                 .unwrap_or(0) as u64;
 
-            if !line.ends_with(b"\n") && read < MAX_LINE {
+            let is_half_written = !line.ends_with(b"\n") && read < MAX_LINE;
+            if is_half_written {
                 break;
             }
 
@@ -169,11 +171,26 @@ impl EveReader {
     }
 }
 
-/// None for a record of another type, and for a line that is not one.
+/// Opens the file that the cursor is in. After a rotation it is beside `path`, under a like name.
+fn open_last_read(path: &Path, cursor: Cursor) -> Option<File> {
+    let stem = path.file_stem().unwrap_or_default().as_encoded_bytes();
+    let last_read = fs::read_dir(path.parent()?)
+        .ok()?
+        .flatten()
+        .filter(|file| file.file_name().as_encoded_bytes().starts_with(stem))
+        .find(|file| file.metadata().is_ok_and(|file| file.ino() == cursor.inode))?;
+
+    File::open(last_read.path()).ok()
+}
+
+/// The event for a line of `eve.json`. `None` if it is a record of another type, or is no record.
 fn alert(line: &[u8], firewall: &str, attempts: &Attempts) -> Option<Event> {
     let line = String::from_utf8_lossy(line);
-    let line = Some(line.trim_start_matches(['\u{feff}', '\0']))
-        .filter(|line| line.contains("\"signature\""))?;
+    let line = line.trim_start_matches(['\u{feff}', '\0']);
+    if !line.contains("\"signature\"") {
+        return None;
+    }
+
     let record: Record = serde_json::from_str(line).ok()?;
     let reply = record.is_reply(attempts);
 
@@ -198,11 +215,11 @@ fn alert(line: &[u8], firewall: &str, attempts: &Attempts) -> Option<Event> {
     };
 
     let service = proto.map(|protocol| {
-        shortened(
-            &dest_port
-                .map_or(protocol.clone(), |port| format!("{protocol}/{port}"))
-                .to_lowercase(),
-        )
+        let service = match dest_port {
+            Some(port) => format!("{protocol}/{port}"),
+            None => protocol,
+        };
+        shortened(&service.to_lowercase())
     });
 
     let event = Event {
@@ -246,7 +263,7 @@ mod tests {
 
     fn drain(eve: &mut EveReader) -> Vec<String> {
         (0..4)
-            .filter_map(|_| eve.read("A"))
+            .filter_map(|_| eve.read("A", usize::MAX))
             .flat_map(|(alerts, _)| alerts)
             .map(|alert| alert.rule.unwrap())
             .collect()

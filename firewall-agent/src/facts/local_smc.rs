@@ -1,4 +1,4 @@
-//! Whether an SMC runs on this very host.
+//! Finds whether an SMC runs on this very host, and on which ports.
 
 use std::collections::{BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::listeners::Listeners;
 use crate::netlink::sockets::{Socket, UDP};
 use crate::procfs;
-use crate::uplink::Shared;
+use crate::smc_client::SmcClient;
 
 const UNIT: &str = "spacewall-smc.service";
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
@@ -30,10 +30,10 @@ impl LocalSmc {
     pub(super) fn ports(
         &mut self,
         listeners: &Listeners,
-        shared: &Shared,
+        client: &SmcClient,
         runtime: &tokio::runtime::Handle,
     ) -> Vec<u16> {
-        let nodes = shared.route.borrow().smc.clone();
+        let nodes = client.addresses();
         let ephemeral = procfs::ephemeral_ports();
         let reachable = listeners
             .all()
@@ -53,10 +53,12 @@ impl LocalSmc {
                 Some(answer @ Answer::UnansweredAt(time)) if time.elapsed() < RETRY_INTERVAL => {
                     *answer
                 }
-                _ => runtime.block_on(ask(socket, shared)),
+                _ => runtime.block_on(probe(socket, client)),
             };
 
-            ports.extend(matches!(answer, Answer::Yes).then_some(port));
+            if let Answer::Yes = answer {
+                ports.insert(port);
+            }
             self.0.insert(socket.inode, answer);
         }
 
@@ -64,7 +66,8 @@ impl LocalSmc {
     }
 }
 
-async fn ask(socket: &Socket, shared: &Shared) -> Answer {
+/// Asks the socket for the time, which only a holder of the SMC's certificate can give.
+async fn probe(socket: &Socket, client: &SmcClient) -> Answer {
     let address = match socket.local.ip() {
         any if any.is_unspecified() => IpAddr::from(Ipv4Addr::LOCALHOST),
         bound => bound,
@@ -72,7 +75,7 @@ async fn ask(socket: &Socket, shared: &Shared) -> Answer {
 
     let addresses = [SocketAddr::new(address, socket.local.port())];
 
-    match tokio::time::timeout(ANSWER_TIMEOUT, shared.fetch_time(&addresses)).await {
+    match tokio::time::timeout(ANSWER_TIMEOUT, client.fetch_time(&addresses)).await {
         Ok(Ok(_)) => Answer::Yes,
         _ => Answer::UnansweredAt(Instant::now()),
     }

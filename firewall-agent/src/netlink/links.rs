@@ -113,11 +113,11 @@ fn parse_address(body: &[u8]) -> Option<(u32, IpNet, bool)> {
     ))
 }
 
-/// Hears when an interface or an address comes, changes or goes.
-pub(crate) struct Changes(Netlink);
+/// Notices when an interface or an address comes, changes or goes.
+pub(crate) struct LinkWatch(Netlink);
 
-impl Changes {
-    pub(crate) fn watch() -> io::Result<Self> {
+impl LinkWatch {
+    pub(crate) fn start() -> io::Result<Self> {
         const LINKS: u32 = 1;
         const IPV4_ADDRESSES: u32 = 5;
         const IPV6_ADDRESSES: u32 = 9;

@@ -1,4 +1,5 @@
-//! Keeps the host's certificate fresh. The open connection, and a deployment on it, go on as they are.
+//! The host's identity in use, and the renewal of its certificate. A renewal disturbs neither the
+//! open connection nor a deployment on it.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -13,10 +14,11 @@ use tokio::sync::watch;
 use crate::storage::identity::Identity;
 use crate::storage::state::SmcRoute;
 
-/// Timers do not follow the wall clock when it is set, or when the host sleeps.
+/// The longest wait between looks at the expiry. Timers do not follow the wall clock when it is
+/// set, or when the host sleeps.
 const MAX_PAUSE: Duration = Duration::from_secs(600);
 
-/// The identity in use.
+/// The identity in use, and a dialer that presents it.
 pub(crate) struct Credentials {
     directory: PathBuf,
     current: Mutex<(Identity, Dialer)>,
@@ -45,7 +47,8 @@ impl Credentials {
             .is_ok_and(|stored| stored.key_pem != self.identity().key_pem)
     }
 
-    /// Renews after a third of the lifetime, which leaves two thirds for a host that is switched off.
+    /// Renews the certificate after each third of its lifetime, for ever. That leaves two thirds for a
+    /// host that is switched off.
     pub(crate) async fn renew_periodically(&self, route: watch::Receiver<SmcRoute>) {
         let mut last_failure = String::new();
         loop {
@@ -56,8 +59,9 @@ impl Credentials {
                 .saturating_sub(CLOCK_GRACE);
 
             let left = Duration::try_from(until.duration_since(Timestamp::now()));
+            let is_due = left.is_ok_and(|left| left < lifetime / 3 * 2);
             let smc = route.borrow().smc.clone();
-            if left.is_ok_and(|left| left < lifetime / 3 * 2) && !smc.is_empty() {
+            if is_due && !smc.is_empty() {
                 match self.renew(&smc).await.map_err(|error| format!("{error:#}")) {
                     Ok(()) => last_failure.clear(),
                     Err(failure) if failure == last_failure => {}
