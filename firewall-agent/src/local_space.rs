@@ -1,4 +1,5 @@
-//! The agent's own space.
+//! The agent's own space. The SMC writes its orders into `settingsC` here, as far as the host's
+//! policy lets it.
 
 use std::path::Path;
 
@@ -10,32 +11,28 @@ use space::{
     OperationKind, Result, Space, Storage,
 };
 
-/// Where the local commands leave word for the running agent, and find its answers.
+/// The container for local commands' questions to the daemon, and for its answers.
 pub(crate) const CONTROL: &str = "controlC";
+/// The most entries in `settingsC`. A further write waits for room.
 const MAX_WAITING_SETTINGS: usize = 64;
 
-/// The caller must hold the folder's lock.
+/// Opens the space. The caller must hold the folder's lock.
 pub(crate) async fn open(directory: &Path) -> Result<Space> {
-    let space = Space::builder()
-        .storage(Storage::sqlite(&directory.join("agent.db"))?)
-        .open()?;
-    space
-        .ensure_container(
-            ContainerSpec::standard(SETTINGS)
-                .volatile()
-                .bounded(MAX_WAITING_SETTINGS),
-        )
-        .await?;
+    let storage = Storage::sqlite(&directory.join("agent.db"))?;
+    let space = Space::builder().storage(storage).open()?;
 
-    space
-        .ensure_container(ContainerSpec::standard(CONTROL).volatile())
-        .await?;
+    let settings = ContainerSpec::standard(SETTINGS)
+        .volatile()
+        .bounded(MAX_WAITING_SETTINGS);
+    let control = ContainerSpec::standard(CONTROL).volatile();
+    space.ensure_container(settings).await?;
+    space.ensure_container(control).await?;
     space.add_aspect(SmcPeer);
 
     Ok(space)
 }
 
-/// Internal access to the agent's space, whether or not the agent is running.
+/// A local command's full access to the agent's space, whether or not the daemon is running.
 pub(crate) struct AdminAccess {
     pub(crate) system: Handle,
     pub(crate) access: Access,
@@ -52,15 +49,21 @@ impl AdminAccess {
     }
 }
 
+/// Authenticates the peer as the SMC, and lets it change nothing but `settingsC`.
+///
 /// The agent listens on nothing, so its only peer is the one that it dialled. TLS has checked that
 /// the pinned CA certified that peer as the server.
 struct SmcPeer;
 
 impl Aspect for SmcPeer {
     fn authenticate(&self, _: &Space, credential: &Credential) -> Option<Result<Identity>> {
+        if !matches!(credential, Credential::Certificate(_)) {
+            return None;
+        }
+
         let mut identity = Identity::new(Attributes::new().with("userId", SMC).with("role", SMC));
         identity.may_delegate = true;
-        matches!(credential, Credential::Certificate(_)).then_some(Ok(identity))
+        Some(Ok(identity))
     }
 
     /// Even a policy that grants the SMC everything does not hand it the policy itself.

@@ -1,4 +1,4 @@
-//! `agent.toml`: what only this host decides.
+//! `agent.toml`: the settings that only this host decides.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -21,11 +21,11 @@ pub(crate) struct Settings {
     #[serde(deserialize_with = "failsafe_sources")]
     pub(crate) failsafe_ssh: Vec<IpNet>,
     pub(crate) ssh_port: u16,
-    /// By default, DHCP is kept open once the host is seen to have a lease.
+    /// Whether DHCP is kept open. By default it is kept open once the host is seen to have a lease.
     pub(crate) dhcp: Option<bool>,
     pub(crate) log: LogFormat,
     pub(crate) nflog_group: u16,
-    /// For a small change; a large one gets longer.
+    /// The time that `nft` has for a small change; a large one gets longer.
     pub(crate) nft_timeout: Span,
     /// How often hit counts are sent.
     pub(crate) report_interval: Span,
@@ -68,8 +68,8 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// A slip in the file must cost neither the failsafe nor the agent, so it gives the last good
-    /// settings if there are any.
+    /// Reads `agent.toml`. If it has an error, this gives the last good settings, if there are any: a
+    /// slip in the file must cost neither the failsafe nor the agent.
     pub(crate) fn read(directory: &Path) -> anyhow::Result<Self> {
         let path = directory.join(FILE);
         let copy = directory.join(LAST_GOOD);
@@ -90,17 +90,16 @@ impl Settings {
             Ok(settings)
         });
 
-        parsed.or_else(|error| {
-            let Some(Ok(settings)) = last_good.map(|source| Self::parse(&copy, &source)) else {
-                return Err(error);
-            };
+        let Err(error) = parsed else { return parsed };
+        let Some(Ok(mut settings)) = last_good.map(|source| Self::parse(&copy, &source)) else {
+            return Err(error);
+        };
 
-            let fault = format!("{}; the last good settings are in use", in_one_line(&error));
-            Ok(Self {
-                fault: Some(fault),
-                ..settings
-            })
-        })
+        settings.fault = Some(format!(
+            "{}; the last good settings are in use",
+            in_one_line(&error)
+        ));
+        Ok(settings)
     }
 
     pub(crate) fn spool_bytes(&self) -> u64 {
@@ -116,13 +115,7 @@ impl Settings {
             );
         }
 
-        if settings.health.iter().any(|check| {
-            check.tcp.is_some()
-                == check
-                    .command
-                    .as_ref()
-                    .is_some_and(|words| !words.is_empty())
-        }) {
+        if !settings.health.iter().all(HealthCheck::has_one_target) {
             bail!(
                 "{}: each [[health]] has either tcp = \"ADDRESS:PORT\" or command = [\"PROGRAM\", ...]",
                 path.display()
@@ -130,6 +123,14 @@ impl Settings {
         }
 
         Ok(settings)
+    }
+}
+
+impl HealthCheck {
+    /// Whether it has an address or a command, and not both.
+    fn has_one_target(&self) -> bool {
+        let has_command = self.command.as_ref().is_some_and(|words| !words.is_empty());
+        self.tcp.is_some() != has_command
     }
 }
 
@@ -153,11 +154,10 @@ fn in_one_line(error: &anyhow::Error) -> String {
     format!("{FILE}, line {}: {message}{help}", diagnostic.line())
 }
 
+/// Refuses failsafe sources that together leave SSH open to everyone.
 pub(crate) fn check_failsafe(sources: &[IpNet]) -> Result<(), &'static str> {
-    if IpNet::aggregate(&sources.to_vec())
-        .iter()
-        .any(|network| network.prefix_len() == 0)
-    {
+    let merged = IpNet::aggregate(&sources.to_vec());
+    if merged.iter().any(|network| network.prefix_len() == 0) {
         return Err(
             "the failsafe SSH sources cover every address; name the networks that you administer from",
         );
@@ -174,7 +174,7 @@ fn failsafe_sources<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Ip
     });
 
     let sources = sources.collect::<Result<Vec<_>, _>>()?;
-    check_failsafe(&sources)
-        .map(|()| sources)
-        .map_err(de::Error::custom)
+    check_failsafe(&sources).map_err(de::Error::custom)?;
+
+    Ok(sources)
 }

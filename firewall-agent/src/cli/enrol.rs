@@ -1,8 +1,6 @@
-//! `firewall-agent enroll`.
+//! `firewall-agent enroll`: trades a join token for a certificate, and writes the first settings.
 
-use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder};
-use std::net::IpAddr;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -14,20 +12,21 @@ use protocol::gate::{Enrolment, JoinToken, Question};
 use rcgen::{CertificateParams, KeyPair};
 use serde_json::json;
 use space::net::{Dialer, resolve_all};
-use space::{ErrorKind, POLICY, Policy, Query, Timeout};
+use space::{ErrorKind, Handle, POLICY, Policy, Query, Timeout};
 use toml_edit::{Array, DocumentMut, value};
 
+use super::failsafe::{self, SshLogin};
 use crate::control;
-use crate::facts::{Listeners, Sshd};
 use crate::local_space::AdminAccess;
 use crate::settings::{self, Settings, check_failsafe};
 use crate::storage::identity::Identity;
 
 const DEFAULT_POLICY: &str = include_str!("../../../policies/agent.policy");
+/// How long a busy SMC is asked again.
 const RETRY_PERIOD: Duration = Duration::from_secs(1800);
 
 #[derive(clap::Args)]
-pub(crate) struct Arguments {
+pub(super) struct Arguments {
     /// The join token; - is standard input
     #[arg(long, value_name = "FILE")]
     token_file: PathBuf,
@@ -43,8 +42,8 @@ pub(crate) struct Arguments {
 }
 
 impl Arguments {
-    /// All that can fail here comes before the token is spent.
-    pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
+    /// Enrols the host. All that can be checked locally comes before the token is spent.
+    pub(super) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
         let token = JoinToken::decode(&text::read(&self.token_file)?)
             .with_context(|| self.token_file.display().to_string())?;
         let policy = match &self.policy {
@@ -52,70 +51,35 @@ impl Arguments {
             None => Policy::parse("agent.policy", DEFAULT_POLICY)?,
         };
 
-        let sshd_ports = find_sshd();
-        let (settings, failsafe) = self.settings(directory, &token, &sshd_ports)?;
+        let sshd_ports = failsafe::sshd_ports();
+        let settings = self.settings(directory, &token, &sshd_ports)?;
+        let failsafe_sources = failsafe_sources(&settings);
 
         DirBuilder::new()
             .recursive(true)
             .mode(0o700)
             .create(directory)
             .with_context(|| format!("cannot create {}", directory.display()))?;
+        let admin = AdminAccess::open(directory).await?;
 
-        let own = AdminAccess::open(directory).await?;
-
-        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
-        let request_pem = CertificateParams::default()
-            .serialize_request(&key)?
-            .pem()?;
-
-        let name = self.name.or_else(|| {
-            Some(
-                fs::read_to_string("/proc/sys/kernel/hostname")
-                    .ok()?
-                    .trim()
-                    .to_owned(),
-            )
-        });
-
-        let question = Question::Enrol {
-            secret: token.secret,
-            request_pem,
-            name,
-        };
-
-        let Enrolment {
-            firewall,
-            organisation,
-            certificate_pem,
-        } = enrol_with_retries(&token.addresses, &token.ca_pem, &question).await?;
+        let identity = request_identity(token, self.name.or_else(host_name)).await?;
 
         // A host that enrols again keeps its policy, unless it is given one.
         if self.policy.is_some()
             || !directory.join(settings::FILE).exists()
-            || own.system.policy().await? == Policy::default()
+            || admin.system.policy().await? == Policy::default()
         {
-            let transaction = own.system.begin(Duration::from_secs(60)).await?;
-            own.system
-                .within(&transaction)
-                .take(POLICY, &Query::all(), Timeout::ZERO)
-                .await?;
-            own.system.within(&transaction).load_policy(&policy).await?;
-            transaction.commit().await?;
+            replace_policy(&admin.system, &policy).await?;
         }
 
-        Identity {
-            firewall: firewall.clone(),
-            organisation,
-            key_pem: key.serialize_pem(),
-            certificate_pem,
-            ca_pem: token.ca_pem,
-        }
-        .write(directory)?;
-
-        text::write_private(&directory.join(settings::FILE), settings.as_bytes())?;
+        identity.write(directory)?;
+        text::write_private(
+            &directory.join(settings::FILE),
+            settings.to_string().as_bytes(),
+        )?;
         let in_force = Settings::read(directory);
 
-        if let Access::Running(agent) = &own.access {
+        if let Access::Running(agent) = &admin.access {
             // It gives no answer: it finds the new key, and starts again with these settings.
             control::ask(agent).await.ok();
         }
@@ -124,23 +88,24 @@ impl Arguments {
             Ok(Settings {
                 fault: Some(fault), ..
             }) => note(format!("warning: {fault}")),
-            Ok(settings) => describe_failsafe(&failsafe, settings.ssh_port, &sshd_ports),
+            Ok(settings) => failsafe::explain(&failsafe_sources, settings.ssh_port, &sshd_ports),
             Err(error) => note(format!("warning: the agent cannot start: {error:#}")),
         }
 
+        let firewall = identity.firewall;
         output.report(
-            &json!({"firewall": firewall, "failsafe_ssh": failsafe}),
+            &json!({"firewall": firewall, "failsafe_ssh": failsafe_sources}),
             || format!("Enrolled as {firewall}."),
         )
     }
 
-    /// The text of `agent.toml`, with whatever else it already says, and the failsafe sources in it.
+    /// The new `agent.toml`, which keeps whatever else the old one says.
     fn settings(
         &self,
         directory: &Path,
         token: &JoinToken,
         sshd_ports: &[u16],
-    ) -> anyhow::Result<(String, Vec<String>)> {
+    ) -> anyhow::Result<DocumentMut> {
         let path = directory.join(settings::FILE);
         let mut document: DocumentMut = match text::read(&path) {
             Err(error) if error.is_not_found() => DocumentMut::new(),
@@ -150,77 +115,65 @@ impl Arguments {
         };
         document["smc"] = value(Array::from_iter(&token.addresses));
 
-        let login = ssh_login();
+        let login = SshLogin::find();
         if !self.failsafe_ssh.is_empty() || !document.contains_key("failsafe_ssh") {
-            let by_default = login
-                .iter()
-                .filter(|_| self.failsafe_ssh.is_empty())
-                .map(|&(address, _)| IpNet::from(address));
-
-            let sources: Vec<IpNet> = self
-                .failsafe_ssh
-                .iter()
-                .copied()
-                .chain(by_default)
-                .collect();
+            let mut sources = self.failsafe_ssh.clone();
+            if sources.is_empty() {
+                sources.extend(login.map(|login| IpNet::from(login.from)));
+            }
             check_failsafe(&sources).map_err(anyhow::Error::msg)?;
             document["failsafe_ssh"] =
                 value(Array::from_iter(sources.iter().map(IpNet::to_string)));
         }
 
         if !document.contains_key("ssh_port") {
-            let port = login.map(|(_, port)| port).or(sshd_ports.first().copied());
+            let port = login
+                .map(|login| login.port)
+                .or(sshd_ports.first().copied());
             document["ssh_port"] = value(i64::from(port.unwrap_or(22)));
         }
 
-        let sources = document["failsafe_ssh"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(|source| source.as_str());
-
-        Ok((document.to_string(), sources.map(str::to_owned).collect()))
+        Ok(document)
     }
 }
 
-fn find_sshd() -> Vec<u16> {
-    let mut listeners = Listeners::default();
-    listeners.update().ok();
+fn failsafe_sources(settings: &DocumentMut) -> Vec<String> {
+    let sources = settings["failsafe_ssh"].as_array().into_iter().flatten();
 
-    Sshd::default().ports(&listeners)
+    sources
+        .filter_map(|source| source.as_str())
+        .map(str::to_owned)
+        .collect()
 }
 
-fn describe_failsafe(sources: &[String], own_port: u16, sshd_ports: &[u16]) {
-    if sources.is_empty() {
-        return note(
-            "warning: there is no failsafe SSH source, so only the deployed rules can let SSH in",
-        );
-    }
-
-    let open = sshd_ports.iter().copied().chain([own_port]).collect();
-    note(format!(
-        "SSH stays open from {}, to {}.",
-        sources.join(", "),
-        ports(&open)
-    ));
-
-    if sshd_ports.is_empty() && ssh_login().is_none() {
-        note("warning: no sshd is found yet; if it is not called so, set `ssh_port` in agent.toml");
-    }
+fn host_name() -> Option<String> {
+    let name = fs::read_to_string("/proc/sys/kernel/hostname").ok()?;
+    Some(name.trim().to_owned())
 }
 
-/// As in "ports 22, 2222".
-pub(crate) fn ports(ports: &BTreeSet<u16>) -> String {
-    let numbers: Vec<String> = ports.iter().map(u16::to_string).collect();
+/// Makes a key, and spends the token on a certificate for it.
+async fn request_identity(token: JoinToken, name: Option<String>) -> anyhow::Result<Identity> {
+    let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+    let request = CertificateParams::default().serialize_request(&key)?;
+    let question = Question::Enrol {
+        secret: token.secret,
+        request_pem: request.pem()?,
+        name,
+    };
 
-    format!(
-        "port{} {}",
-        if numbers.len() == 1 { "" } else { "s" },
-        numbers.join(", ")
-    )
+    let enrolment = enrol_with_retries(&token.addresses, &token.ca_pem, &question).await?;
+
+    Ok(Identity {
+        firewall: enrolment.firewall,
+        organisation: enrolment.organisation,
+        key_pem: key.serialize_pem(),
+        certificate_pem: enrolment.certificate_pem,
+        ca_pem: token.ca_pem,
+    })
 }
 
-/// An organisation's hosts enrol one at a time, and hundreds may boot at once.
+/// Asks again while the SMC is busy. An organisation's hosts enrol one at a time, and hundreds may
+/// boot at once.
 async fn enrol_with_retries(
     smc: &[String],
     ca_pem: &str,
@@ -240,41 +193,11 @@ async fn enrol_with_retries(
     }
 }
 
-/// Where the SSH login that runs this comes from, and the port that it came to.
-fn ssh_login() -> Option<(IpAddr, u16)> {
-    let own = std::env::var("SSH_CONNECTION")
-        .or_else(|_| std::env::var("SSH_CLIENT"))
-        .ok();
-    let elevated = ["SUDO_USER", "DOAS_USER"]
-        .iter()
-        .any(|name| std::env::var_os(name).is_some());
-    let login = own.or_else(|| elevated.then(inherited_login)?)?;
-    let mut words = login.split_whitespace();
-    let address: IpAddr = words.next()?.split('%').next()?.parse().ok()?;
+async fn replace_policy(system: &Handle, policy: &Policy) -> space::Result<()> {
+    let transaction = system.begin(Duration::from_secs(60)).await?;
+    let within = system.within(&transaction);
+    within.take(POLICY, &Query::all(), Timeout::ZERO).await?;
+    within.load_policy(policy).await?;
 
-    Some((address.to_canonical(), words.last()?.parse().ok()?))
-}
-
-/// sudo clears the environment, but the shell above it still has it.
-fn inherited_login() -> Option<String> {
-    let parent = |process: &String| {
-        let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-        Some(
-            status
-                .lines()
-                .find_map(|line| line.strip_prefix("PPid:"))?
-                .trim()
-                .to_owned(),
-        )
-    };
-
-    std::iter::successors(Some("self".to_owned()), parent)
-        .take(16)
-        .find_map(|process| {
-            let environment = fs::read(format!("/proc/{process}/environ")).ok()?;
-            let found = environment
-                .split(|&byte| byte == 0)
-                .find_map(|pair| pair.strip_prefix(b"SSH_CONNECTION="))?;
-            String::from_utf8(found.to_vec()).ok()
-        })
+    transaction.commit().await
 }

@@ -1,6 +1,7 @@
-//! The command line.
+//! The command line. `run` is in [`crate::daemon`], and the other commands are here.
 
 mod enrol;
+mod failsafe;
 mod restore;
 mod status;
 mod suspend;
@@ -10,7 +11,10 @@ use std::path::{Path, PathBuf};
 use clap::{CommandFactory, Parser, Subcommand};
 use console::{Manuals, Output, PolicyCommand, Unit};
 
-use crate::{daemon, local_space};
+use self::suspend::TableAction;
+use crate::daemon;
+use crate::local_space::AdminAccess;
+use crate::settings::Settings;
 
 const DEFAULT_FOLDER: &str = "/var/lib/spacewall-agent";
 const UNIT: Unit = Unit::new("spacewall-agent", DEFAULT_FOLDER);
@@ -53,6 +57,7 @@ enum Command {
     Manuals(Manuals),
 }
 
+/// Runs the command that the program's arguments name.
 pub fn run() -> anyhow::Result<()> {
     let Cli {
         command,
@@ -78,24 +83,29 @@ pub fn run() -> anyhow::Result<()> {
 impl Command {
     async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
         match self {
-            Self::Enroll(arguments) => arguments
-                .run(directory, output)
-                .await
-                .map(|()| UNIT.start_for(directory)),
+            Self::Enroll(arguments) => {
+                arguments.run(directory, output).await?;
+                UNIT.start_for(directory);
+                Ok(())
+            }
             Self::Run => daemon::run(directory).await,
             Self::Restore => restore::restore(directory, output).await,
             Self::Status => status::status(directory, output).await,
-            Self::Suspend { open } => suspend::suspend(directory, open, output).await,
+            Self::Suspend { open } => {
+                let table = if open {
+                    TableAction::Remove
+                } else {
+                    TableAction::Keep
+                };
+                suspend::suspend(directory, table, output).await
+            }
             Self::Resume => suspend::resume(directory, output).await,
             Self::Manuals(manuals) => manuals.write(Cli::command()),
             Self::Policy(command) => {
-                crate::settings::Settings::read(directory)?;
-                command
-                    .run(
-                        &local_space::AdminAccess::open(directory).await?.system,
-                        output,
-                    )
-                    .await
+                // This fails on a host that is not enrolled.
+                Settings::read(directory)?;
+                let admin = AdminAccess::open(directory).await?;
+                command.run(&admin.system, output).await
             }
         }
     }

@@ -1,4 +1,4 @@
-//! `firewall-agent restore`, which the boot waits for.
+//! `firewall-agent restore`: loads the confirmed rules without the SMC. The boot waits for it.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -19,20 +19,18 @@ use crate::storage::identity::Identity;
 use crate::storage::rule_store::{RuleStore, Rules};
 use crate::table::{Purpose, Table};
 
-/// No further try starts after this. The unit allows for one more on top of it.
+/// How long new tries may start. The systemd unit's timeout allows for one more on top of it.
 const RETRY_PERIOD: Duration = Duration::from_secs(240);
-
-/// How often `nft` may fail outright.
+/// How often `nft` may fail, not counting timeouts.
 const MAX_FAILURES: usize = 3;
-const PAUSE: Duration = Duration::from_secs(1);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-pub(crate) async fn restore(directory: &Path, output: Output) -> anyhow::Result<()> {
+pub(super) async fn restore(directory: &Path, output: Output) -> anyhow::Result<()> {
     let restored = match Settings::read(directory) {
         Ok(settings) => {
-            settings
-                .fault
-                .iter()
-                .for_each(|fault| note(format!("warning: {fault}")));
+            if let Some(fault) = &settings.fault {
+                note(format!("warning: {fault}"));
+            }
             load_confirmed(directory, &settings).await?
         }
         Err(error) if !directory.join(settings::FILE).exists() => return Err(error),
@@ -43,31 +41,20 @@ pub(crate) async fn restore(directory: &Path, output: Output) -> anyhow::Result<
         }
     };
 
-    output.report(&json!({"restored": restored}), || match restored {
-        true => "The last confirmed rules are in force.",
-        false => "No rules have been deployed yet.",
+    output.report(&json!({"restored": restored}), || {
+        if restored {
+            "The last confirmed rules are in force."
+        } else {
+            "No rules have been deployed yet."
+        }
     })
 }
 
-/// Returns whether there are confirmed rules.
-pub(crate) async fn load_confirmed(directory: &Path, settings: &Settings) -> anyhow::Result<bool> {
+/// Loads the confirmed rules, or has the running agent do so. Returns whether there are any.
+pub(super) async fn load_confirmed(directory: &Path, settings: &Settings) -> anyhow::Result<bool> {
     let _lock = match Access::to(directory).await? {
         Access::Exclusive(lock) => lock,
-        Access::Running(agent) => {
-            return match control::ask(&agent).await?.status {
-                Status {
-                    suspended: true, ..
-                } => {
-                    bail!("the agent is suspended; run `firewall-agent resume`")
-                }
-                Status {
-                    drifted: Some(why), ..
-                } => {
-                    bail!("the agent cannot load the rules: {why}")
-                }
-                status => Ok(status.standing.confirmed.is_some()),
-            };
-        }
+        Access::Running(agent) => return has_rules_in_force(control::ask(&agent).await?.status),
     };
 
     let (mut rule_store, damage) = RuleStore::open(directory)?;
@@ -90,7 +77,20 @@ pub(crate) async fn load_confirmed(directory: &Path, settings: &Settings) -> any
     Ok(rules.is_some())
 }
 
-/// On a slow boot `nft` can take far longer than it ever does later, and each try gets more time.
+/// Whether a running agent has confirmed rules. It is an error if it is not keeping them in force.
+fn has_rules_in_force(status: Status) -> anyhow::Result<bool> {
+    if status.suspended {
+        bail!("the agent is suspended; run `firewall-agent resume`");
+    }
+    if let Some(why) = status.drifted {
+        bail!("the agent cannot load the rules: {why}");
+    }
+
+    Ok(status.standing.confirmed.is_some())
+}
+
+/// Loads the rules, with more time for each try. On a slow boot `nft` can take far longer than it
+/// ever does later.
 async fn load_with_retries(
     directory: &Path,
     settings: &Settings,
@@ -108,26 +108,26 @@ async fn load_with_retries(
 
         if failures == MAX_FAILURES || started.elapsed() > RETRY_PERIOD {
             let message = format!("could not restore the rules: {error:#}");
-            report(directory, settings, Severity::Critical, &message);
+            spool_event(directory, settings, Severity::Critical, &message);
             return Err(error.into());
         }
 
         note(format!("warning: {error:#}; trying again"));
         last_error = Some(error);
-        tokio::time::sleep(PAUSE).await;
+        tokio::time::sleep(RETRY_PAUSE).await;
     }
 
     if let Some(error) = last_error {
         let seconds = started.elapsed().as_secs();
         let message = format!("restoring the rules took {seconds} s and several tries: {error:#}");
-        report(directory, settings, Severity::Warning, &message);
+        spool_event(directory, settings, Severity::Warning, &message);
     }
 
     Ok(())
 }
 
-/// Leaves an event for the agent to send.
-fn report(directory: &Path, settings: &Settings, severity: Severity, message: &str) {
+/// Leaves an event for the daemon to send once it runs.
+fn spool_event(directory: &Path, settings: &Settings, severity: Severity, message: &str) {
     let spool = Spool::open(directory, settings.spool_bytes());
 
     if let (Ok(identity), Ok(spool)) = (Identity::read(directory), spool) {

@@ -1,4 +1,4 @@
-//! `firewall-agent status`: where the agent stands, and the usual troubles.
+//! `firewall-agent status`: shows the agent's state, and looks for the usual troubles.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -14,7 +14,8 @@ use serde::Serialize;
 use space::ErrorKind;
 use space::net::resolve_all;
 
-use crate::control::{self, is_suspended};
+use super::failsafe::describe_ports;
+use crate::control::{self, AgentStatus, is_suspended};
 use crate::events::suricata_trouble;
 use crate::foreign::ForeignTables;
 use crate::netlink::nf_tables;
@@ -42,11 +43,31 @@ struct Report {
     troubles: Vec<String>,
 }
 
-pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<()> {
-    if directory
-        .read_dir()
-        .is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
-    {
+/// Why a connection to the SMC failed, as far as there is advice for it.
+enum DialFailure {
+    NoAnswer,
+    /// One side finds the other's certificate expired, or not valid yet.
+    OutsideValidity,
+    Other,
+}
+
+impl DialFailure {
+    /// Only the error's text tells these apart. That about a certificate is the TLS library's.
+    fn of(error: &space::Error) -> Self {
+        let message = error.to_string();
+        if error.kind() == ErrorKind::Unreachable && message.contains("UDP") {
+            Self::NoAnswer
+        } else if message.contains("expired") || message.contains("not valid yet") {
+            Self::OutsideValidity
+        } else {
+            Self::Other
+        }
+    }
+}
+
+pub(super) async fn status(directory: &Path, output: Output) -> anyhow::Result<()> {
+    let listing = directory.read_dir();
+    if listing.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied) {
         bail!(
             "no privilege to open {}; run this as root",
             directory.display()
@@ -55,61 +76,49 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
 
     let settings = Settings::read(directory)?;
     let identity = Identity::read(directory)?;
-    let smc =
-        state::read_or_default::<SmcRoute>(&directory.join(SmcRoute::FILE))?.names(&settings.smc);
+    let route: SmcRoute = state::read_or_default(&directory.join(SmcRoute::FILE))?;
+    let smc = route.names(&settings.smc);
 
-    let snapshot = match Access::to(directory).await? {
+    let agent = match Access::to(directory).await? {
         Access::Running(agent) => Some(control::ask(&agent).await?),
         Access::Exclusive(_) => None,
     };
+    let connected = agent
+        .as_ref()
+        .is_some_and(|agent| agent.disconnected.is_none());
 
     let (rule_store, damage) = RuleStore::open(directory)?;
     let ledger = rule_store.ledger();
     let (valid_from, certificate_expires) = identity.validity()?;
-    let connected = snapshot
-        .as_ref()
-        .is_some_and(|snapshot| snapshot.disconnected.is_none());
 
-    let mut troubles: Vec<String> = damage.into_iter().chain(settings.fault.clone()).collect();
-    troubles.extend(snapshot.is_none().then(|| {
-        "the agent is not running; start it with `systemctl start spacewall-agent`".to_owned()
-    }));
-
-    troubles.extend(snapshot.as_ref().and_then(|snapshot| {
-        Some(format!(
-            "cannot load the rules: {}",
-            snapshot.status.drifted.as_ref()?
-        ))
-    }));
+    let mut troubles = Vec::from_iter(damage);
+    troubles.extend(settings.fault.clone());
+    troubles.extend(agent_trouble(agent.as_ref()));
     troubles.extend(kernel_troubles(&settings, ledger.confirmed.is_some()).await);
     troubles.extend(settings.suricata.as_deref().and_then(suricata_trouble));
 
-    let now = Timestamp::now();
-    if now < valid_from {
-        troubles.push(format!("the clock is wrong: it says {now:.0}, and the certificate dates from {valid_from}; set it, or start NTP"));
-    } else if let Some(advice) = identity.expiry_advice() {
-        troubles.push(advice);
-    } else if !connected {
-        troubles.extend(connection_trouble(&smc, &identity).await);
-    } else {
+    if let Some(trouble) = certificate_trouble(&identity, valid_from) {
+        troubles.push(trouble);
+    } else if connected {
         troubles.extend(clock_trouble(&smc, &identity).await);
+    } else {
+        troubles.extend(connection_trouble(&smc, &identity).await);
     }
 
     let guards: Guards = state::read_or_default(&directory.join(Guards::FILE))?;
+    let mut ssh_ports = BTreeSet::from_iter(guards.sshd_ports);
+    ssh_ports.insert(settings.ssh_port);
+
     let report = Report {
-        ssh_ports: guards
-            .sshd_ports
-            .into_iter()
-            .chain([settings.ssh_port])
-            .collect(),
         firewall: identity.firewall,
         smc,
-        running: snapshot.is_some(),
+        running: agent.is_some(),
         connected,
         suspended: is_suspended(directory),
         rules: ledger.confirmed.map(|version| version.rules.short()),
         on_trial: ledger.trying.is_some(),
         failsafe_ssh: settings.failsafe_ssh,
+        ssh_ports,
         certificate_expires,
         troubles,
     };
@@ -117,15 +126,32 @@ pub(crate) async fn status(directory: &Path, output: Output) -> anyhow::Result<(
     output.report(&report, || describe(&report))
 }
 
+fn agent_trouble(agent: Option<&AgentStatus>) -> Option<String> {
+    let Some(agent) = agent else {
+        return Some(
+            "the agent is not running; start it with `systemctl start spacewall-agent`".to_owned(),
+        );
+    };
+
+    let why = agent.status.drifted.as_ref()?;
+    Some(format!("cannot load the rules: {why}"))
+}
+
+fn certificate_trouble(identity: &Identity, valid_from: Timestamp) -> Option<String> {
+    let now = Timestamp::now();
+    if now < valid_from {
+        return Some(format!(
+            "the clock is wrong: it says {now:.0}, and the certificate dates from {valid_from}; set it, or start NTP"
+        ));
+    }
+
+    identity.expiry_advice()
+}
+
 async fn kernel_troubles(settings: &Settings, has_rules: bool) -> Vec<String> {
     let mut troubles = Vec::new();
-    if let Err(error) = (Nft {
-        timeout: settings.nft_timeout.0,
-    })
-    .version()
-    .await
-    {
-        troubles.push(format!("{error:#}"));
+    if let Err(error) = Nft::new(settings.nft_timeout.0).version().await {
+        troubles.push(error.to_string());
     }
 
     match nf_tables::has_table() {
@@ -177,14 +203,12 @@ async fn connection_trouble(smc: &[String], identity: &Identity) -> Option<Strin
         Err(error) => error,
     };
 
-    let advice = match (error.kind(), error.to_string()) {
-        (ErrorKind::Unreachable, words) if words.contains("UDP") => {
+    let advice = match DialFailure::of(&error) {
+        DialFailure::NoAnswer => {
             "; is the SMC running, and is its UDP port open all the way there?"
         }
-        (_, words) if words.contains("expired") || words.contains("not valid yet") => {
-            "; one of the two clocks is wrong"
-        }
-        _ => "",
+        DialFailure::OutsideValidity => "; one of the two clocks is wrong",
+        DialFailure::Other => "",
     };
 
     Some(format!("{error}{advice}"))
@@ -204,21 +228,24 @@ async fn clock_trouble(smc: &[String], identity: &Identity) -> Option<String> {
         .ok()?;
 
     let ours = Timestamp::now();
-    (ours.duration_since(theirs).unsigned_abs() > CLOCK_TOLERANCE).then(|| {
-        format!("the clock is wrong: it says {ours:.0}, and the SMC's says {theirs:.0}; start NTP")
-    })
+    if ours.duration_since(theirs).unsigned_abs() <= CLOCK_TOLERANCE {
+        return None;
+    }
+
+    Some(format!(
+        "the clock is wrong: it says {ours:.0}, and the SMC's says {theirs:.0}; start NTP"
+    ))
 }
 
 fn describe(report: &Report) -> String {
-    let state = match report {
-        Report {
-            suspended: true, ..
-        } => "suspended",
-        Report { running: false, .. } => "not running",
-        Report {
-            connected: false, ..
-        } => "running, not connected",
-        _ => "running, connected",
+    let state = if report.suspended {
+        "suspended"
+    } else if !report.running {
+        "not running"
+    } else if !report.connected {
+        "running, not connected"
+    } else {
+        "running, connected"
     };
 
     let rules = report.rules.as_deref().unwrap_or("none deployed yet");
@@ -234,7 +261,7 @@ fn describe(report: &Report) -> String {
         sources => format!(
             "{}, to {}",
             sources.join(", "),
-            super::enrol::ports(&report.ssh_ports)
+            describe_ports(&report.ssh_ports)
         ),
     };
 

@@ -12,7 +12,18 @@ use crate::control::{SUSPENDED, ask, is_suspended};
 use crate::settings::Settings;
 use crate::table::{Purpose, Table};
 
-pub(crate) async fn suspend(directory: &Path, open: bool, output: Output) -> anyhow::Result<()> {
+/// What a suspension does with our table.
+#[derive(Clone, Copy)]
+pub(super) enum TableAction {
+    Keep,
+    Remove,
+}
+
+pub(super) async fn suspend(
+    directory: &Path,
+    table: TableAction,
+    output: Output,
+) -> anyhow::Result<()> {
     let settings = Settings::read(directory)?;
     let access = Access::to(directory).await?;
 
@@ -24,15 +35,16 @@ pub(crate) async fn suspend(directory: &Path, open: bool, output: Output) -> any
         ask(agent).await?;
     }
 
-    if open {
-        Table::new(directory, &settings)?
-            .load(None, Purpose::Confirmed)
-            .await?;
-    } else {
-        note(format!(
+    match table {
+        TableAction::Remove => {
+            Table::new(directory, &settings)?
+                .load(None, Purpose::Confirmed)
+                .await?
+        }
+        TableAction::Keep => note(format!(
             "The rules stay in force. Edit the table inet {}, or remove it with `suspend --open`.",
             ruleset::TABLE
-        ));
+        )),
     }
 
     output.report(
@@ -41,11 +53,12 @@ pub(crate) async fn suspend(directory: &Path, open: bool, output: Output) -> any
     )
 }
 
-pub(crate) async fn resume(directory: &Path, output: Output) -> anyhow::Result<()> {
+pub(super) async fn resume(directory: &Path, output: Output) -> anyhow::Result<()> {
     let settings = Settings::read(directory)?;
     if is_suspended(directory) {
         fs::remove_file(directory.join(SUSPENDED))?;
     }
+
     load_confirmed(directory, &settings).await?;
     output.report(&json!({"suspended": false}), || "Resumed.")
 }

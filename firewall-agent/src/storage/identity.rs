@@ -11,7 +11,8 @@ use crate::storage::state;
 
 const FILE: &str = "identity.json";
 
-/// One file, so that a crash cannot leave a key with another's certificate.
+/// What enrolment gives a host. It is one file, so that a crash cannot leave a key with another's
+/// certificate.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Identity {
     pub(crate) firewall: String,
@@ -36,18 +37,16 @@ impl Identity {
     }
 
     pub(crate) fn dialer(&self) -> space::Result<Dialer> {
-        Dialer::new(
-            &self.ca_pem,
-            Some(Certified::from_pem(&self.certificate_pem, &self.key_pem)?),
-        )
+        let certified = Certified::from_pem(&self.certificate_pem, &self.key_pem)?;
+        Dialer::new(&self.ca_pem, Some(certified))
     }
 
     /// What to do, if the certificate has expired.
     pub(crate) fn expiry_advice(&self) -> Option<String> {
-        let (_, until) = self
-            .validity()
-            .ok()
-            .filter(|(_, until)| *until < Timestamp::now())?;
+        let (_, until) = self.validity().ok()?;
+        if until >= Timestamp::now() {
+            return None;
+        }
 
         Some(format!(
             "the certificate expired at {until}, or else the clock is wrong; the rules stay in force. \

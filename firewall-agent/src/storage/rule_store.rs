@@ -1,4 +1,4 @@
-//! The rule sets and lists on disk, named by their digests, and the ledger that says which is in force.
+//! Stores rule sets and lists under their digests, and the ledger that says which rules are in force.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -29,11 +29,13 @@ pub(crate) struct RuleStore {
     ledger: Ledger,
     /// The rules of the previous ledger, which are kept on disk.
     fallback: Option<Digest>,
+    /// The rules that have been read or added, and not pruned since.
     in_memory: BTreeMap<Digest, Arc<Rules>>,
 }
 
 impl RuleStore {
-    /// Finds the newest ledger whose rules are whole. Also returns what was damaged, if anything.
+    /// Opens the store at the newest ledger whose rules are whole. Also returns a description of the
+    /// damage, if there is any.
     pub(crate) fn open(directory: &Path) -> anyhow::Result<(Self, Option<String>)> {
         let previous = match state::read::<Ledger>(&directory.join(PREVIOUS)) {
             Err(error) if error.is::<NewerFormat>() => return Err(error),
@@ -51,7 +53,7 @@ impl RuleStore {
         let damage = match state::read::<Ledger>(&directory.join(LEDGER)) {
             Ok(None) if previous.is_none() => return Ok((rule_store, None)),
             Ok(None) => anyhow::anyhow!("{LEDGER} is missing"),
-            Ok(Some(ledger)) => match rule_store.adopt(ledger) {
+            Ok(Some(ledger)) => match rule_store.use_ledger(ledger) {
                 Ok(()) => return Ok((rule_store, None)),
                 Err(error) => error,
             },
@@ -59,14 +61,19 @@ impl RuleStore {
             Err(error) => error,
         };
 
-        let remedy = match previous.map(|ledger| {
-            rule_store.adopt(Ledger {
-                trying: None,
-                ..ledger
-            })
-        }) {
-            Some(Ok(())) => "falling back to the state before",
-            _ => "there is no earlier state to fall back to",
+        let has_fallen_back = match previous {
+            Some(ledger) => rule_store
+                .use_ledger(Ledger {
+                    trying: None,
+                    ..ledger
+                })
+                .is_ok(),
+            None => false,
+        };
+        let remedy = if has_fallen_back {
+            "falling back to the state before"
+        } else {
+            "there is no earlier state to fall back to"
         };
 
         Ok((rule_store, Some(format!("{damage:#}; {remedy}"))))
@@ -76,6 +83,7 @@ impl RuleStore {
         self.ledger
     }
 
+    /// Writes the ledger. When the confirmed rules change, the ledger before is kept as a fallback.
     pub(crate) fn save(&mut self, ledger: Ledger) -> anyhow::Result<()> {
         if ledger.confirmed != self.ledger.confirmed {
             // The first rules have none before them, and a second copy is better than no rules.
@@ -106,11 +114,9 @@ impl RuleStore {
             .map(|list| Ok((list, self.list(list)?)))
             .collect::<anyhow::Result<_>>()?;
 
-        Ok(self
-            .in_memory
-            .entry(digest)
-            .or_insert(Arc::new(Rules { set, lists }))
-            .clone())
+        let rules = Arc::new(Rules { set, lists });
+        self.in_memory.insert(digest, rules.clone());
+        Ok(rules)
     }
 
     /// The confirmed rules, if there are any and they can be read.
@@ -118,7 +124,7 @@ impl RuleStore {
         self.get(self.ledger.confirmed?.rules).ok()
     }
 
-    /// The lists that the SMC need not send.
+    /// The digests of the confirmed rules' lists, which the SMC need not send again.
     pub(crate) fn confirmed_lists(&self) -> BTreeSet<Digest> {
         let confirmed = self
             .ledger
@@ -131,107 +137,98 @@ impl RuleStore {
             .collect()
     }
 
-    pub(crate) fn add(
-        &mut self,
-        digest: Digest,
-        Payload {
-            rules: set,
-            lists: whole,
-            deltas,
-        }: Payload,
-    ) -> anyhow::Result<Arc<Rules>> {
+    /// Stores the rules that the SMC has sent, after checking that they have this digest.
+    pub(crate) fn add(&mut self, digest: Digest, payload: Payload) -> anyhow::Result<Arc<Rules>> {
+        let set = payload.rules;
         ensure!(
             set.digest() == digest,
             "the rules are not those of the plan; this agent may be older than the SMC"
         );
 
-        let mut received: Lists = whole
-            .into_iter()
-            .map(|list| (list.digest(), Arc::new(list)))
-            .collect();
-
-        for delta in deltas {
-            received.insert(
-                delta.result(),
-                Arc::new(self.list(delta.base())?.apply(&delta)?),
-            );
+        let mut received = Lists::new();
+        for list in payload.lists {
+            received.insert(list.digest(), Arc::new(list));
+        }
+        for delta in payload.deltas {
+            let list = self.list(delta.base())?.apply(&delta)?;
+            received.insert(delta.result(), Arc::new(list));
         }
 
         fs::create_dir_all(self.directory.join(FOLDER))?;
         let mut lists = Lists::new();
         for needed in set.lists() {
             let list = match received.remove(&needed) {
-                Some(list) => self.write(needed, &list).map(|()| list)?,
+                Some(list) => {
+                    self.write(needed, &list)?;
+                    list
+                }
                 None => self.list(needed)?,
             };
             lists.insert(needed, list);
         }
-
         self.write(digest, &set)?;
+
         let rules = Arc::new(Rules { set, lists });
         self.in_memory.insert(digest, rules.clone());
         Ok(rules)
     }
 
-    /// Forgets all but the confirmed rules, those before them, and those `on_trial`.
+    /// Deletes all but the confirmed rules, those before them, and those `on_trial`.
     pub(crate) fn prune(&mut self, on_trial: Option<Digest>) {
         let live = [self.ledger.confirmed.map(|version| version.rules), on_trial];
-        if self
-            .in_memory
-            .keys()
-            .all(|digest| live.contains(&Some(*digest)))
-        {
+        let is_live = |digest: &Digest| live.contains(&Some(*digest));
+        if self.in_memory.keys().all(is_live) {
             return;
         }
 
         let mut kept = BTreeSet::new();
         for digest in live.into_iter().chain([self.fallback]).flatten() {
-            let known = self.in_memory.get(&digest).map(|rules| rules.set.lists());
-            kept.extend(
-                known
-                    .or_else(|| Some(self.read(digest, RuleSet::digest).ok()?.lists()))
+            let lists = match self.in_memory.get(&digest) {
+                Some(rules) => rules.set.lists(),
+                None => self
+                    .read(digest, RuleSet::digest)
+                    .map(|set| set.lists())
                     .unwrap_or_default(),
-            );
-            kept.insert(digest);
+            };
+            kept.extend(lists.into_iter().map(|list| self.path(list)));
+            kept.insert(self.path(digest));
         }
 
-        self.in_memory
-            .retain(|digest, _| live.contains(&Some(*digest)));
-        let kept: BTreeSet<PathBuf> = kept.into_iter().map(|digest| self.path(digest)).collect();
+        self.in_memory.retain(|digest, _| is_live(digest));
 
-        let files = fs::read_dir(self.directory.join(FOLDER))
-            .into_iter()
-            .flatten()
-            .flatten();
-
-        for path in files
-            .map(|file| file.path())
-            .filter(|path| !kept.contains(path))
-        {
-            fs::remove_file(path).ok();
+        let Ok(files) = fs::read_dir(self.directory.join(FOLDER)) else {
+            return;
+        };
+        for file in files.flatten() {
+            if !kept.contains(&file.path()) {
+                fs::remove_file(file.path()).ok();
+            }
         }
     }
 
-    fn adopt(&mut self, ledger: Ledger) -> anyhow::Result<()> {
-        ledger
-            .confirmed
-            .map(|version| self.get(version.rules))
-            .transpose()?;
+    /// Makes this the current ledger, if its confirmed rules can be read.
+    fn use_ledger(&mut self, ledger: Ledger) -> anyhow::Result<()> {
+        if let Some(version) = ledger.confirmed {
+            self.get(version.rules)?;
+        }
+
         self.ledger = ledger;
         Ok(())
     }
 
     fn list(&self, digest: Digest) -> anyhow::Result<Arc<AddressList>> {
-        match self
+        let loaded = self
             .in_memory
             .values()
-            .find_map(|rules| rules.lists.get(&digest))
-        {
+            .find_map(|rules| rules.lists.get(&digest));
+
+        match loaded {
             Some(list) => Ok(list.clone()),
             None => self.read(digest, AddressList::digest).map(Arc::new),
         }
     }
 
+    /// Reads a file, and checks that its content has the digest that it is named by.
     fn read<T: DeserializeOwned>(
         &self,
         digest: Digest,
@@ -246,10 +243,8 @@ impl RuleStore {
     }
 
     fn write(&self, digest: Digest, content: &impl serde::Serialize) -> anyhow::Result<()> {
-        Ok(text::write_private(
-            &self.path(digest),
-            &serde_json::to_vec(content)?,
-        )?)
+        let json = serde_json::to_vec(content)?;
+        Ok(text::write_private(&self.path(digest), &json)?)
     }
 
     fn path(&self, digest: Digest) -> PathBuf {

@@ -27,7 +27,7 @@ struct Header {
     format: u32,
 }
 
-/// A file that a later release wrote. It must be neither used nor replaced.
+/// The error for a file that a later release wrote, which must be neither used nor replaced.
 #[derive(Debug)]
 pub(crate) struct NewerFormat(u32);
 
@@ -43,7 +43,7 @@ impl std::fmt::Display for NewerFormat {
 
 impl std::error::Error for NewerFormat {}
 
-/// None if there is no such file.
+/// Reads a state file. `None` if there is no such file.
 pub(crate) fn read<T: DeserializeOwned>(path: &Path) -> anyhow::Result<Option<T>> {
     let parse = || {
         let bytes = match fs::read(path) {
@@ -56,15 +56,15 @@ pub(crate) fn read<T: DeserializeOwned>(path: &Path) -> anyhow::Result<Option<T>
             bail!(NewerFormat(format));
         }
 
-        Ok(Some(
-            serde_json::from_slice::<Versioned<T>>(&bytes)?.content,
-        ))
+        let versioned: Versioned<T> = serde_json::from_slice(&bytes)?;
+        Ok(Some(versioned.content))
     };
 
     parse().with_context(|| format!("cannot read {}", path.display()))
 }
 
-/// For what the SMC or the network can supply again: a damaged file counts as none.
+/// Reads a state file, and takes a damaged one for none. This is for what the SMC or the network
+/// can supply again.
 pub(crate) fn read_or_default<T: DeserializeOwned + Default>(path: &Path) -> anyhow::Result<T> {
     match read(path) {
         Err(error) if !error.is::<NewerFormat>() => {
@@ -76,19 +76,19 @@ pub(crate) fn read_or_default<T: DeserializeOwned + Default>(path: &Path) -> any
 }
 
 pub(crate) fn write(path: &Path, content: &impl Serialize) -> anyhow::Result<()> {
-    Ok(text::write_private(
-        path,
-        &serde_json::to_vec(&Versioned {
-            format: FORMAT,
-            content,
-        })?,
-    )?)
+    let versioned = Versioned {
+        format: FORMAT,
+        content,
+    };
+    Ok(text::write_private(path, &serde_json::to_vec(&versioned)?)?)
 }
 
-/// What the way to the SMC was last found to need, so that a boot can do without looking.
+/// What must stay open for the SMC to be reached. It is saved so that a boot needs no look-up.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct SmcRoute {
+    /// The addresses of the SMC's nodes.
     pub(crate) smc: Vec<SocketAddr>,
+    /// The name servers, if the SMC is known by a name.
     pub(crate) dns: Vec<IpAddr>,
     pub(crate) dhcp: bool,
     /// Each `HOST:PORT` that the SMC has told us of.
@@ -106,14 +106,19 @@ impl SmcRoute {
     }
 }
 
-/// What the lock-out guards and `containers` were last found to need, for the same reason.
+/// What the lock-out guards and the `containers` setting need to know of the host. It is saved so
+/// that a boot has it before sshd and the containers are up.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Guards {
     pub(crate) sshd_ports: Vec<u16>,
+    /// The ports on which an SMC listens on this host.
     pub(crate) smc_ports: Vec<u16>,
+    /// The ports of the SMC's nodes on this host that are not listening now.
     pub(crate) standby_ports: Vec<u16>,
+    /// Whether the guard for the SMC bypasses connection tracking.
     pub(crate) untracked_smc: bool,
+    /// Whether the guard for SSH does.
     pub(crate) untracked_ssh: bool,
     pub(crate) containers: Containers,
 }
@@ -122,11 +127,12 @@ impl Guards {
     pub(crate) const FILE: &str = "guards.json";
 }
 
+/// The addresses that are banned on this host.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Bans {
-    /// Of the last change.
+    /// The serial number of the last change.
     pub(crate) serial: u64,
-    /// By the SMC's clock.
+    /// When each ban expires, if it does, by the SMC's clock.
     pub(crate) until: BTreeMap<IpNet, Option<Timestamp>>,
     /// How far that clock was ahead of the host's.
     #[serde(default)]
@@ -136,7 +142,8 @@ pub(crate) struct Bans {
 impl Bans {
     pub(crate) const FILE: &str = "bans.json";
 
-    /// Only the SMC's time, at which the changes were `sent`, makes it forget a ban.
+    /// Applies the changes that are new, and forgets the bans that had expired when they were `sent`.
+    /// No clock but the SMC's makes it forget a ban.
     pub(crate) fn apply(&mut self, changes: &[BanChange], sent: Timestamp) {
         for change in changes {
             if change.serial <= self.serial {
@@ -145,10 +152,11 @@ impl Bans {
 
             self.serial = change.serial;
 
-            match change.lifted {
-                true => self.until.remove(&change.address),
-                false => self.until.insert(change.address, change.expires),
-            };
+            if change.lifted {
+                self.until.remove(&change.address);
+            } else {
+                self.until.insert(change.address, change.expires);
+            }
         }
 
         self.until
