@@ -1,4 +1,5 @@
-//! The host's interfaces, and which of them are bridges for guests.
+//! The host's interfaces, and which of them are bridges for guests: containers and virtual
+//! machines.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -7,14 +8,14 @@ use std::net::{IpAddr, Ipv4Addr};
 use protocol::facts::{Bridge, Interface};
 use ruleset::Containers;
 
-use crate::netlink::links::{self, Link};
+use crate::netlink::links::{self, InterfaceIndex, Link};
 use crate::netlink::route::Routes;
 use crate::procfs;
 
 /// An address that only a default route leads to: it is reserved, and was a 6to4 relay's.
 const DEFAULT_ROUTE_PROBE: Ipv4Addr = Ipv4Addr::new(192, 88, 99, 1);
 
-/// How the names start of the bridges that LXC, libvirt and CNI plugins make.
+/// The prefixes of the names that LXC, libvirt and CNI plugins give their bridges.
 const GUEST_BRIDGE_PREFIXES: [&str; 4] = ["cni", "lxcbr", "lxdbr", "virbr"];
 
 #[derive(Clone, Default, PartialEq)]
@@ -32,7 +33,7 @@ impl Network {
         })
     }
 
-    pub(crate) fn link(&self, index: Option<u32>) -> Option<&Link> {
+    pub(crate) fn link(&self, index: Option<InterfaceIndex>) -> Option<&Link> {
         self.links.iter().find(|link| Some(link.index) == index)
     }
 
@@ -51,14 +52,9 @@ impl Network {
 
     /// The addresses at which other machines reach the host, with their interfaces.
     pub(crate) fn external_addresses(&self) -> impl Iterator<Item = (&Link, IpAddr)> {
-        let outer = self
-            .links
+        self.links
             .iter()
-            .filter(|link| link.is_up && !link.is_loopback);
-
-        let outer = outer.filter(|link| !self.is_for_guests(link));
-
-        outer
+            .filter(|link| link.is_up && !link.is_loopback && !self.is_for_guests(link))
             .flat_map(|link| {
                 link.addresses
                     .iter()
@@ -76,18 +72,16 @@ impl Network {
     /// The bridges that switch frames between ports and show them to the chain `forward`.
     pub(crate) fn filtered_bridges(&self) -> Vec<Link> {
         let filters_all = procfs::filters_bridges();
-        let filtered = self
-            .all_bridges()
-            .filter(|bridge| filters_all || bridge.calls_netfilter);
 
-        filtered
+        self.all_bridges()
+            .filter(|bridge| filters_all || bridge.calls_netfilter)
             .filter(|bridge| self.count_ports(bridge) > 1)
             .cloned()
             .collect()
     }
 
-    /// Whether the bridge may switch frames between these two. A container network has no router
-    /// on it but the host, so both must be its own.
+    /// Whether the bridge may switch frames between these two addresses. A container network has no
+    /// router on it but the host, so both must be on that network.
     pub(crate) fn may_switch(&self, bridge: &Link, ends: [IpAddr; 2]) -> bool {
         let is_on_it = |end: &IpAddr| bridge.addresses.iter().any(|own| own.contains(end));
 
@@ -96,11 +90,10 @@ impl Network {
 
     /// The names of the bridges of containers and virtual machines that are routed.
     pub(crate) fn guest_bridges(&self) -> Vec<String> {
-        let bridges = self
-            .all_bridges()
-            .filter(|bridge| self.is_for_guests(bridge));
-
-        bridges.map(|bridge| bridge.name.clone()).collect()
+        self.all_bridges()
+            .filter(|bridge| self.is_for_guests(bridge))
+            .map(|bridge| bridge.name.clone())
+            .collect()
     }
 
     pub(crate) fn bridges(&self, forwards: bool, routes: &mut Routes) -> Vec<Bridge> {
@@ -143,13 +136,10 @@ impl Network {
                 .collect(),
         };
 
-        let listed = self
-            .links
+        self.links
             .iter()
             .filter(|link| !is_guest_veth(link))
-            .map(describe);
-
-        listed
+            .map(describe)
             .filter(|interface| interface.name != "lo" || !interface.addresses.is_empty())
             .collect()
     }

@@ -6,7 +6,9 @@ use std::ops::RangeInclusive;
 
 use protocol::facts::{ConntrackUse, FULL_PERCENT};
 
-/// A file under `/proc/sys`, or nothing if this kernel lacks it.
+use crate::netlink::sockets::SocketInode;
+
+/// The value of a file under `/proc/sys`. Empty if this kernel lacks it.
 pub(crate) fn sysctl(name: &str) -> String {
     fs::read_to_string(format!("/proc/sys/{name}"))
         .unwrap_or_default()
@@ -33,30 +35,27 @@ pub(crate) fn filters_bridges() -> bool {
     ["iptables", "ip6tables"].into_iter().any(is_on)
 }
 
-/// Whether it has routed a packet since it started.
+/// Whether the host has routed a packet since it started.
 pub(crate) fn has_forwarded() -> bool {
     let read = |name| fs::read_to_string(format!("/proc/net/{name}")).unwrap_or_default();
     let ipv4 = read("snmp");
     let ipv6 = read("snmp6");
 
     // IPv4 has a line of names and a line of counts, and IPv6 a line for each.
-    let mut lines = ipv4.lines().map(str::split_whitespace);
-    let mut counts = lines
-        .next()
-        .into_iter()
-        .flatten()
-        .zip(lines.next().into_iter().flatten());
-
-    let of_ipv4 = counts
+    let mut lines = ipv4.lines();
+    let names = lines.next().unwrap_or_default().split_whitespace();
+    let counts = lines.next().unwrap_or_default().split_whitespace();
+    let of_ipv4 = names
+        .zip(counts)
         .find(|(name, _)| *name == "ForwDatagrams")
         .map(|(_, count)| count);
     let of_ipv6 = ipv6
         .lines()
         .find_map(|line| line.strip_prefix("Ip6OutForwDatagrams"));
 
-    of_ipv4
+    [of_ipv4, of_ipv6]
         .into_iter()
-        .chain(of_ipv6)
+        .flatten()
         .any(|count| count.trim() != "0")
 }
 
@@ -73,6 +72,7 @@ pub(crate) fn conntrack_count() -> Option<u64> {
     sysctl("net/netfilter/nf_conntrack_count").parse().ok()
 }
 
+/// How full the connection tracking table is, rounded down to a tenth.
 pub(crate) fn conntrack_use() -> Option<ConntrackUse> {
     let max: u64 = sysctl("net/netfilter/nf_conntrack_max").parse().ok()?;
     let tenths = conntrack_count()?
@@ -86,6 +86,7 @@ pub(crate) fn conntrack_use() -> Option<ConntrackUse> {
     })
 }
 
+/// A warning, if that table is nearly full.
 pub(crate) fn conntrack_trouble(used: Option<ConntrackUse>) -> Option<String> {
     let ConntrackUse { max, .. } = used.filter(|used| used.percent >= FULL_PERCENT)?;
 
@@ -96,15 +97,14 @@ pub(crate) fn conntrack_trouble(used: Option<ConntrackUse>) -> Option<String> {
 }
 
 /// The inodes of the sockets that a process has open. `process` is its id, or `self`.
-pub(crate) fn sockets_of(process: &str) -> HashSet<u32> {
+pub(crate) fn sockets_of(process: &str) -> HashSet<SocketInode> {
     let inode = |descriptor: fs::DirEntry| {
         let target = fs::read_link(descriptor.path()).ok()?;
-        target
+        let number = target
             .to_str()?
             .strip_prefix("socket:[")?
-            .strip_suffix(']')?
-            .parse()
-            .ok()
+            .strip_suffix(']')?;
+        number.parse().ok().map(SocketInode)
     };
 
     let descriptors = fs::read_dir(format!("/proc/{process}/fd"))

@@ -68,8 +68,8 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// Reads `agent.toml`. If it has an error, this gives the last good settings, if there are any: a
-    /// slip in the file must cost neither the failsafe nor the agent.
+    /// Reads `agent.toml`. If it has an error, this gives the last good settings, if there are any:
+    /// a slip in the file must cost neither the failsafe nor the agent.
     pub(crate) fn read(directory: &Path) -> anyhow::Result<Self> {
         let path = directory.join(FILE);
         let copy = directory.join(LAST_GOOD);

@@ -69,7 +69,8 @@ pub fn run() -> anyhow::Result<()> {
         console::start_logging("warn", false);
     }
 
-    // This thread may block on the kernel and the disk, while the one worker keeps the connection alive.
+    // This thread may block on the kernel and the disk, while the runtime's one worker keeps the
+    // connection alive.
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(1)
         .enable_all()

@@ -1,11 +1,12 @@
-//! What rules would make of an open connection, were it to begin now.
+//! Works out what rules would decide for an open connection, were it to begin now.
 
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 use jiff::Timestamp;
 use ruleset::{Hook, Host, Packet, Tracer, Verdict};
 
-use crate::netlink::conntrack::Flow;
+use crate::netlink::conntrack::{Conntrack, Flow, FlowState};
 use crate::netlink::links::Link;
 use crate::netlink::route::Routes;
 use crate::network::{Network, is_link_local};
@@ -18,10 +19,11 @@ pub(super) struct Connection {
     pub(super) from: SocketAddr,
     pub(super) to: SocketAddr,
     pub(super) translated_to: SocketAddr,
+    /// If not, `from` and `to` may be the wrong way round.
     pub(super) is_direction_known: bool,
 }
 
-/// From best to worst.
+/// What rules make of a connection, ordered from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Decision {
     Allowed,
@@ -36,6 +38,7 @@ pub(super) struct RulesAt<'a> {
     pub(super) time: Timestamp,
 }
 
+/// Decides on connections under the present rules, with the host's interfaces and routes.
 pub(super) struct Evaluator<'a> {
     present: RulesAt<'a>,
     /// What was in force before, if anything was.
@@ -46,7 +49,34 @@ pub(super) struct Evaluator<'a> {
 }
 
 /// The interfaces by which a packet arrives and leaves. `None` is unknown, or does not apply.
-pub(super) type Path = (Option<String>, Option<String>);
+#[derive(Clone)]
+pub(super) struct Path {
+    pub(super) arrival: Option<String>,
+    pub(super) departure: Option<String>,
+}
+
+impl Path {
+    /// Stands for any path.
+    pub(super) const UNKNOWN: Self = Self {
+        arrival: None,
+        departure: None,
+    };
+
+    /// In and out by the same interface, as on the loopback or a bridge.
+    fn within(interface: &str) -> Self {
+        Self {
+            arrival: Some(interface.to_owned()),
+            departure: Some(interface.to_owned()),
+        }
+    }
+
+    pub(super) fn reversed(&self) -> Self {
+        Self {
+            arrival: self.departure.clone(),
+            departure: self.arrival.clone(),
+        }
+    }
+}
 
 impl Connection {
     pub(super) fn new(protocol: u8, from: SocketAddr, to: SocketAddr) -> Self {
@@ -76,13 +106,19 @@ impl Connection {
         } = *self;
 
         let mut packet = Packet::of_connection(chain, protocol, from, to, translated_to, time);
-        (packet.in_interface, packet.out_interface) = path.clone();
+        packet.in_interface.clone_from(&path.arrival);
+        packet.out_interface.clone_from(&path.departure);
 
         packet
     }
 
     pub(super) fn reversed(self) -> Self {
         Self::new(self.protocol, self.to, self.from)
+    }
+
+    /// Gives it a conntrack entry, unless it has one.
+    pub(super) fn track(&self, conntrack: &mut Conntrack, state: FlowState) -> io::Result<()> {
+        conntrack.add(self.protocol, self.from, self.to, state)
     }
 }
 
@@ -109,7 +145,7 @@ impl<'a> RulesAt<'a> {
 }
 
 impl<'a> Evaluator<'a> {
-    pub(super) fn new(present: RulesAt<'a>, former: Option<RulesAt<'a>>) -> std::io::Result<Self> {
+    pub(super) fn new(present: RulesAt<'a>, former: Option<RulesAt<'a>>) -> io::Result<Self> {
         let network = Network::read()?;
         let filtered_bridges = network.filtered_bridges();
 
@@ -125,11 +161,11 @@ impl<'a> Evaluator<'a> {
     pub(super) fn decide(&mut self, connection: &Connection) -> Decision {
         let decision = self.decide_one_way(connection);
 
-        match connection.is_direction_known
-            || decision == self.decide_one_way(&connection.reversed())
+        if connection.is_direction_known || decision == self.decide_one_way(&connection.reversed())
         {
-            true => decision,
-            false => Decision::Unsure,
+            decision
+        } else {
+            Decision::Unsure
         }
     }
 
@@ -158,7 +194,7 @@ impl<'a> Evaluator<'a> {
         self.former.as_ref().is_some_and(|former| {
             chains
                 .iter()
-                .any(|&chain| former.trace(connection, chain, &(None, None)).is_refused())
+                .any(|&chain| former.trace(connection, chain, &Path::UNKNOWN).is_refused())
         })
     }
 
@@ -167,25 +203,28 @@ impl<'a> Evaluator<'a> {
     }
 
     fn decide_one_way(&mut self, connection: &Connection) -> Decision {
-        let chains = self.chains(connection);
-        if let [Hook::Output, Hook::Input] = chains {
-            let on_loopback = [(Some("lo".to_owned()), Some("lo".to_owned()))];
-            let refuses =
-                |&chain: &Hook| self.present.count_refused(connection, chain, &on_loopback) > 0;
-            return if chains.iter().any(refuses) {
-                Decision::Refused
-            } else {
-                Decision::Allowed
-            };
+        match self.chains(connection) {
+            [] => Decision::Allowed,
+            [chain] => self.decide_in(*chain, connection),
+            // It is from the host to itself.
+            chains => {
+                let loopback = Path::within("lo");
+                let refuses = |&chain: &Hook| {
+                    self.present
+                        .trace(connection, chain, &loopback)
+                        .is_refused()
+                };
+                if chains.iter().any(refuses) {
+                    Decision::Refused
+                } else {
+                    Decision::Allowed
+                }
+            }
         }
-
-        chains.first().map_or(Decision::Allowed, |&chain| {
-            self.decide_in(chain, connection)
-        })
     }
 
     fn decide_in(&mut self, chain: Hook, connection: &Connection) -> Decision {
-        let by_any_path = self.present.trace(connection, chain, &(None, None));
+        let by_any_path = self.present.trace(connection, chain, &Path::UNKNOWN);
         if by_any_path.is_refused() {
             return Decision::Refused;
         }
@@ -197,24 +236,19 @@ impl<'a> Evaluator<'a> {
         // The kernel keeps no interface with a connection, so every likely one must agree. And if
         // the former rules refused it on all of those too, it must come by yet another.
         let paths = self.likely_paths(chain, connection);
-        let refused_by = |rules_at: &RulesAt<'_>| rules_at.count_refused(connection, chain, &paths);
+        let refused_by = |rules: &RulesAt<'_>| rules.count_refused(connection, chain, &paths);
+        let refuses_all = |rules: &RulesAt<'_>| refused_by(rules) == paths.len();
         match refused_by(&self.present) {
             _ if paths.is_empty() => Decision::Unsure,
             0 => Decision::Allowed,
             some if some < paths.len() => Decision::Unsure,
-            all if self
-                .former
-                .as_ref()
-                .is_some_and(|former| refused_by(former) == all) =>
-            {
-                Decision::Unsure
-            }
+            _ if self.former.as_ref().is_some_and(refuses_all) => Decision::Unsure,
             _ => Decision::Refused,
         }
     }
 
-    /// The main chains that its first packet met. Packets for a group are never `established`, so
-    /// the rules decide on each of them anyway.
+    /// The main chains that its first packet met. There are none for multicast and broadcast: such
+    /// packets are never `established`, so the rules decide on each of them anyway.
     fn chains(&mut self, connection: &Connection) -> &'static [Hook] {
         let to = connection.translated_to.ip();
         if to.is_multicast() || self.routes.to(to, None).is_multicast_or_broadcast {
@@ -230,70 +264,83 @@ impl<'a> Evaluator<'a> {
     }
 
     pub(super) fn is_local(&mut self, address: IpAddr) -> bool {
-        self.network.links_with(address).next().is_some() || self.routes.to(address, None).is_local
+        self.network.has_address(address) || self.routes.to(address, None).is_local
     }
 
     fn likely_paths(&mut self, chain: Hook, connection: &Connection) -> Vec<Path> {
         let from = connection.from.ip();
-        let to = connection.translated_to.ip();
 
         match chain {
-            Hook::Input => {
-                let arrivals = self.interfaces_between(connection.to.ip(), from);
-                arrivals
-                    .into_iter()
-                    .map(|name| (Some(name), None))
-                    .collect()
-            }
-            Hook::Output => {
-                let departures = self.interfaces_between(from, to);
-                departures
-                    .into_iter()
-                    .map(|name| (None, Some(name)))
-                    .collect()
-            }
-            _ => {
-                let departure = self.route(to, None);
-                let arrivals = match self.is_local(connection.to.ip()) {
-                    true => self.interfaces_between(connection.to.ip(), from),
-                    false => self.route(from, None).into_iter().collect(),
-                };
-
-                let routed = arrivals
-                    .into_iter()
-                    .map(|name| (Some(name), departure.clone()));
-
-                let is_translated = connection.to.ip() != to;
-                let bridges = self
-                    .filtered_bridges
-                    .iter()
-                    .filter(|bridge| !is_translated && self.network.may_switch(bridge, [from, to]));
-
-                let switched =
-                    bridges.map(|bridge| (Some(bridge.name.clone()), Some(bridge.name.clone())));
-
-                routed.chain(switched).collect()
-            }
+            Hook::Input => self
+                .interfaces_between(connection.to.ip(), from)
+                .into_iter()
+                .map(|name| Path {
+                    arrival: Some(name),
+                    departure: None,
+                })
+                .collect(),
+            Hook::Output => self
+                .interfaces_between(from, connection.translated_to.ip())
+                .into_iter()
+                .map(|name| Path {
+                    arrival: None,
+                    departure: Some(name),
+                })
+                .collect(),
+            _ => self.likely_forward_paths(connection),
         }
     }
 
+    /// The paths on which it may be routed, and the bridges on which it may be switched.
+    fn likely_forward_paths(&mut self, connection: &Connection) -> Vec<Path> {
+        let from = connection.from.ip();
+        let sent_to = connection.to.ip();
+        let to = connection.translated_to.ip();
+
+        let departure = self.route(to, None);
+        let arrivals = if self.is_local(sent_to) {
+            self.interfaces_between(sent_to, from)
+        } else {
+            Vec::from_iter(self.route(from, None))
+        };
+
+        let mut paths = Vec::new();
+        for name in arrivals {
+            paths.push(Path {
+                arrival: Some(name),
+                departure: departure.clone(),
+            });
+        }
+
+        let is_translated = sent_to != to;
+        for bridge in &self.filtered_bridges {
+            if !is_translated && self.network.may_switch(bridge, [from, to]) {
+                paths.push(Path::within(&bridge.name));
+            }
+        }
+
+        paths
+    }
+
     /// The interface that has the host's `own` address, and the one by which it answers `peer`.
-    /// None if that address is on no real interface, and so is reached by any.
+    /// Empty if that address is on no real interface, and so is reached by any.
     fn interfaces_between(&mut self, own: IpAddr, peer: IpAddr) -> Vec<String> {
         let links_with = self.network.links_with(own);
         let real = links_with.filter(|link| !link.is_loopback && !link.is_kind("dummy"));
         let mut names: Vec<String> = real.map(|link| link.name.clone()).collect();
 
-        if !names.is_empty() && !is_link_local(peer) {
-            names.extend(
-                self.route(peer, Some(own))
-                    .filter(|name| !names.contains(name)),
-            );
+        if !names.is_empty()
+            && !is_link_local(peer)
+            && let Some(answering) = self.route(peer, Some(own))
+            && !names.contains(&answering)
+        {
+            names.push(answering);
         }
 
         names
     }
 
+    /// The name of the interface by which the host would send such a packet.
     fn route(&mut self, to: IpAddr, from: Option<IpAddr>) -> Option<String> {
         let index = self.routes.to(to, from).interface;
 

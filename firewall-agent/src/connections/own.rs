@@ -1,15 +1,16 @@
-//! Who opened each of the host's own connections, by its sockets.
+//! Tells from the host's sockets who opened each of its own connections.
 
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::SocketAddr;
 
 use super::evaluator::Connection;
+use crate::netlink::TCP;
 use crate::netlink::conntrack::Flow;
-use crate::netlink::sockets::{self, Socket, TCP};
+use crate::netlink::sockets::{self, Socket};
 use crate::procfs;
 
-/// By protocol and ends, the lower end first.
+/// The host's own connections, by protocol and ends, with the lower end first.
 pub(super) struct OwnConnections(HashMap<(u8, [SocketAddr; 2]), Connection>);
 
 impl OwnConnections {
@@ -21,13 +22,13 @@ impl OwnConnections {
         let ephemeral = procfs::ephemeral_ports();
 
         let mut connections = HashMap::new();
-        for Socket {
-            protocol,
-            local,
-            remote,
-            ..
-        } in sockets::connected()?
-        {
+        for socket in sockets::connected()? {
+            let Socket {
+                protocol,
+                local,
+                remote,
+                ..
+            } = socket;
             let outbound = Connection::new(protocol, local, remote);
             let connection = match protocol {
                 TCP if served.contains(&local.port()) => outbound.reversed(),
@@ -52,7 +53,8 @@ impl OwnConnections {
         Ok(Self(connections))
     }
 
-    /// The connection that a tracked flow stands for, which is then no longer among the [`Self::remaining`].
+    /// The connection that a tracked flow stands for, which is then no longer among the
+    /// [`Self::remaining`].
     pub(super) fn take(&mut self, flow: &Flow) -> Connection {
         let tracked = Connection::of(flow);
         let at_either_end = [
@@ -62,10 +64,11 @@ impl OwnConnections {
 
         let own = at_either_end.map(|(from, to)| self.0.remove(&key(flow.protocol, from, to)));
 
-        // Tracking has seen a TCP connection begin, unless it says otherwise. Of UDP it cannot know.
+        // Tracking has seen a TCP connection begin, unless it says otherwise. Of UDP it cannot
+        // know.
         let is_translated = at_either_end[0] != at_either_end[1];
         match own.into_iter().flatten().next() {
-            _ if is_translated || flow.protocol == TCP && !flow.was_picked_up => tracked,
+            _ if is_translated || (flow.protocol == TCP && !flow.was_picked_up) => tracked,
             Some(by_its_socket) => by_its_socket,
             None => Connection {
                 is_direction_known: !flow.was_picked_up,
@@ -74,6 +77,7 @@ impl OwnConnections {
         }
     }
 
+    /// The connections that no flow has been taken for.
     pub(super) fn remaining(self) -> impl Iterator<Item = Connection> {
         self.0.into_values()
     }

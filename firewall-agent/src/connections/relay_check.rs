@@ -1,4 +1,4 @@
-//! Whether a peer of the SMC could still connect across this gateway under staged rules.
+//! Checks whether a peer of the SMC could still connect across this gateway under staged rules.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -9,18 +9,15 @@ use ruleset::{Hook, Packet, State, Translation, Verdict};
 
 use super::evaluator::{Connection, Decision, Evaluator, Path, RulesAt};
 
-/// Stands for any path.
-const UNKNOWN: Path = (None, None);
-
-/// One forwarded connection, which works under the former rules.
-pub(super) struct RelayCheck<'j, 'a> {
-    evaluator: &'j mut Evaluator<'a>,
+/// The check of one forwarded connection, which works under the former rules.
+pub(super) struct RelayCheck<'e, 'a> {
+    evaluator: &'e mut Evaluator<'a>,
     connection: Connection,
     /// Its source as it leaves the gateway.
     source: IpAddr,
     possible_paths: Vec<Path>,
     /// The likeliest among those.
-    paths: Vec<Path>,
+    likeliest_paths: Vec<Path>,
 }
 
 /// What rules do to a connection besides deciding on it.
@@ -30,16 +27,16 @@ struct Treatment {
     is_untracked: bool,
 }
 
-impl<'j, 'a> RelayCheck<'j, 'a> {
+impl<'e, 'a> RelayCheck<'e, 'a> {
     pub(super) fn new(
-        evaluator: &'j mut Evaluator<'a>,
+        evaluator: &'e mut Evaluator<'a>,
         connection: Connection,
         source: IpAddr,
     ) -> Self {
         let possible_paths = evaluator.possible_paths(&connection);
 
         // Ends that the host reaches by different interfaces are hardly on one bridge.
-        let is_routed = |(arrival, departure): &Path| arrival != departure;
+        let is_routed = |path: &Path| path.arrival != path.departure;
         let mut paths = possible_paths.clone();
         if paths.iter().any(is_routed) {
             paths.retain(is_routed);
@@ -50,7 +47,7 @@ impl<'j, 'a> RelayCheck<'j, 'a> {
             connection,
             source,
             possible_paths,
-            paths,
+            likeliest_paths: paths,
         }
     }
 
@@ -70,24 +67,27 @@ impl<'j, 'a> RelayCheck<'j, 'a> {
     }
 
     fn decide(&mut self, time: Timestamp) -> Decision {
-        let rules_at = self.evaluator.present();
+        let rules = self.evaluator.present();
         let traces = |path: &Path| {
             self.packets(path, time)
-                .map(|packet| rules_at.tracer.trace(&packet))
+                .map(|packet| rules.tracer.trace(&packet))
         };
 
         let is_refused_on = |path: &Path| traces(path).iter().any(|trace| trace.is_refused());
 
-        let is_known = !self.paths.is_empty();
-        if is_refused_on(&UNKNOWN) || is_known && self.possible_paths.iter().all(is_refused_on) {
+        let is_known = !self.likeliest_paths.is_empty();
+        if is_refused_on(&Path::UNKNOWN)
+            || (is_known && self.possible_paths.iter().all(is_refused_on))
+        {
             return Decision::Refused;
         }
 
-        let passes = match is_known {
-            true => !self.paths.iter().any(is_refused_on),
-            false => traces(&UNKNOWN)
+        let passes = if is_known {
+            !self.likeliest_paths.iter().any(is_refused_on)
+        } else {
+            traces(&Path::UNKNOWN)
                 .iter()
-                .all(|trace| trace.verdict() == Some(Verdict::Accept)),
+                .all(|trace| trace.verdict() == Some(Verdict::Accept))
         };
 
         if passes && self.keeps_its_treatment(time) {
@@ -111,7 +111,7 @@ impl<'j, 'a> RelayCheck<'j, 'a> {
         let mut later = first.clone();
         later.state = State::Established;
 
-        let back = (path.1.clone(), path.0.clone());
+        let back = path.reversed();
         let mut reply =
             Connection::new(protocol, translated_to, from).first_packet(Hook::Forward, &back, time);
         reply.state = State::Established;
@@ -125,7 +125,7 @@ impl<'j, 'a> RelayCheck<'j, 'a> {
         let former = self
             .evaluator
             .former()
-            .map(|rules_at| self.treatment(rules_at, rules_at.time))
+            .map(|rules| self.treatment(rules, rules.time))
             .unwrap_or_default();
 
         let translates_source = present.translations.iter().any(is_of_the_source);
@@ -137,11 +137,11 @@ impl<'j, 'a> RelayCheck<'j, 'a> {
             && gained.all(|translation| self.is_known_to_work(translation))
     }
 
-    fn treatment(&self, rules_at: &RulesAt<'_>, time: Timestamp) -> Treatment {
-        let paths = if self.paths.is_empty() {
-            &[UNKNOWN][..]
+    fn treatment(&self, rules: &RulesAt<'_>, time: Timestamp) -> Treatment {
+        let paths = if self.likeliest_paths.is_empty() {
+            &[Path::UNKNOWN][..]
         } else {
-            &self.paths
+            &self.likeliest_paths
         };
 
         let mut treatment = Treatment::default();
@@ -151,10 +151,8 @@ impl<'j, 'a> RelayCheck<'j, 'a> {
             let mut as_sent = translated.clone();
             as_sent.translated_to = None;
 
-            for trace in [translated, as_sent]
-                .iter()
-                .map(|packet| rules_at.tracer.trace(packet))
-            {
+            for packet in [translated, as_sent] {
+                let trace = rules.tracer.trace(&packet);
                 treatment.translations.extend(trace.translations);
                 treatment.is_untracked |= trace.may_be_untracked;
             }
@@ -163,7 +161,8 @@ impl<'j, 'a> RelayCheck<'j, 'a> {
         treatment
     }
 
-    /// It leaves the ends as they are now, or makes the source one of the gateway's own addresses.
+    /// Whether the translation leaves the ends as they are now, or makes the source one of the
+    /// gateway's own addresses.
     fn is_known_to_work(&mut self, translation: &Translation) -> bool {
         let Connection {
             to, translated_to, ..

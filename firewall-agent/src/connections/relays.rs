@@ -1,4 +1,4 @@
-//! Others' connections to the SMC that this host forwards.
+//! Finds others' connections to the SMC that this host forwards.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -11,7 +11,7 @@ use ruleset::Host;
 use super::each_flow;
 use super::evaluator::{Connection, Evaluator, RulesAt};
 use super::relay_check::RelayCheck;
-use crate::netlink::sockets::UDP;
+use crate::netlink::UDP;
 use crate::network::Network;
 use crate::procfs;
 use crate::storage::rule_store::Rules;
@@ -19,11 +19,11 @@ use crate::storage::rule_store::Rules;
 /// Every peer of the SMC sends something within this time.
 pub(crate) const KEEP_ALIVE: Duration = Duration::from_millis(4500);
 
-/// These keep a status within what the SMC takes from a firewall.
+// These two keep a status within what the SMC takes from a firewall.
 const MAX_SOURCES: usize = 30_000;
 const MAX_CUT: usize = 4_000;
 
-/// Each connection is judged once more for each of so many times at which rules expire.
+/// The most times of expiry at which each connection is checked again.
 const MAX_EXPIRIES: usize = 8;
 
 /// Whether others' packets pass the chain `forward` here.
@@ -32,7 +32,8 @@ pub(crate) fn may_relay() -> bool {
         || Network::read().is_ok_and(|network| !network.filtered_bridges().is_empty())
 }
 
-/// Those that are tracked, with the ones that `staged` would cut. None if there are none.
+/// The relayed connections that are tracked, and which of them `staged` would cut. `None` if there
+/// are none.
 pub(crate) fn relayed(
     version: Version,
     staged: &Rules,
@@ -73,9 +74,11 @@ pub(crate) fn relayed(
             relayed.sources.insert(source.ip());
         }
 
-        if relayed.cut.len() < MAX_CUT {
-            let how = RelayCheck::new(&mut evaluator, connection, source.ip()).cut(&expiries);
-            relayed.cut.extend(how.map(|how| (source, how)));
+        if relayed.cut.len() < MAX_CUT
+            && let Some(how) =
+                RelayCheck::new(&mut evaluator, connection, source.ip()).cut(&expiries)
+        {
+            relayed.cut.insert(source, how);
         }
     })?;
 

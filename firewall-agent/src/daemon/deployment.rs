@@ -118,7 +118,8 @@ impl Daemon {
         Ok(())
     }
 
-    /// Finds the hosts that reach the SMC through this one, and which of them `staged` would cut off.
+    /// Finds the hosts that reach the SMC through this one, and which of them `staged` would cut
+    /// off.
     async fn find_relayed(
         &mut self,
         version: Version,

@@ -109,7 +109,8 @@ impl Daemon {
         }
     }
 
-    /// Keeps ended the connections that an earlier release ended with a mark, by giving them the label.
+    /// Keeps ended the connections that an earlier release ended with a mark, by giving them the
+    /// label.
     pub(super) fn convert_ended_marks(&mut self) {
         let Some(rules) = self.confirmed_in_force() else {
             return;

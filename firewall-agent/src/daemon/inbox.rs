@@ -1,4 +1,5 @@
-//! Reads what the SMC writes into `settingsC`: a deployment's orders, bans, and requests for a proof.
+//! Reads what the SMC writes into `settingsC`: a deployment's orders, bans, and requests for a
+//! proof.
 
 use protocol::agent::{BANS_TYPE, Bans, PROOF_TYPE, Payload, ProofRequest, SETTINGS_TYPE};
 use protocol::event::{Kind, Severity};
@@ -39,7 +40,8 @@ impl Daemon {
     }
 
     /// Hands the order to the state machine, whose actions `deployment.rs` carries out next. The
-    /// payload is read apart from the order, so that rules which this release cannot read fail staging.
+    /// payload is read apart from the order, so that rules which this release cannot read fail
+    /// staging.
     fn receive_order(&mut self, order: Order, payload: &Value) {
         self.rollout.obey(order, self.started.elapsed());
 

@@ -74,7 +74,8 @@ impl Daemon {
             let deadline = self.rollout.wake_at(now);
             let watch = self.table.watch.as_mut();
 
-            // In this order, a lease's renewal comes before its deadline, and a repair before an answer.
+            // In this order, a lease's renewal comes before its deadline, and a repair before an
+            // answer.
             let wake = tokio::select! {
                 biased;
                 () = &mut stop => return Ok(Exit::Stopped),

@@ -1,6 +1,7 @@
 //! Proves that the host can still reach the SMC, and runs its health checks.
 //!
-//! A proof opens a new connection. On the one that is open, connection tracking would hide a lock-out.
+//! A proof opens a new connection. On the one that is open, connection tracking would hide a
+//! lock-out.
 
 use std::net::SocketAddr;
 use std::sync::Arc;

@@ -3,7 +3,7 @@
 
 use protocol::agent::{Status, hit_name};
 use protocol::event::{Kind, Severity};
-use protocol::rollout::{Host, Phase, Standing};
+use protocol::rollout::{Host, Phase};
 
 use super::Daemon;
 
@@ -79,7 +79,7 @@ impl Daemon {
 
     /// Raises an event if a trial has failed, or has been rolled back, since the last call.
     fn raise_trial_events(&mut self) {
-        let before: Standing = std::mem::replace(&mut self.last_standing, self.rollout.standing());
+        let before = std::mem::replace(&mut self.last_standing, self.rollout.standing());
         if before.trial == self.last_standing.trial {
             return;
         }

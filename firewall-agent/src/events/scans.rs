@@ -8,8 +8,8 @@ use std::time::Duration;
 use jiff::Timestamp;
 use protocol::event::{Event, Kind, Severity};
 
+use crate::netlink::UDP;
 use crate::netlink::nflog::LoggedPacket;
-use crate::netlink::sockets::UDP;
 use crate::procfs;
 
 /// So many ports, or so many hosts, within the window raise an alert.
@@ -40,7 +40,8 @@ impl Attempts {
         }
     }
 
-    /// Whether a client here, or one behind this host, could have sent from `port` to `source_port`.
+    /// Whether a client here, or one behind this host, could have sent from `port` to
+    /// `source_port`.
     pub(super) fn may_be_a_reply(&self, source_port: u16, port: u16) -> bool {
         const FIRST_UNPRIVILEGED: u16 = 1024;
         const FIRST_DYNAMIC: u16 = 49_152;

@@ -1,4 +1,4 @@
-//! The sockets that wait for peers, and whose they are.
+//! The host's listening sockets, and the systemd unit of each.
 
 use std::collections::{BTreeSet, HashMap};
 use std::io;
@@ -7,17 +7,18 @@ use protocol::facts::Listener;
 use ruleset::service_name;
 
 use super::units;
-use crate::netlink::sockets::{self, Socket, UDP};
+use crate::netlink::UDP;
+use crate::netlink::sockets::{self, CgroupId, Socket, SocketInode};
 use crate::procfs;
 
-/// Follows the listening sockets from one survey to the next.
+/// Follows the listening sockets from one snapshot to the next.
 #[derive(Default)]
 pub(crate) struct Listeners {
     sockets: Vec<Socket>,
-    /// The inodes of those that were first seen last time, and may be clients about to close.
-    unconfirmed: BTreeSet<u32>,
-    /// By control group. `None` is one that belongs to no unit.
-    units: HashMap<u64, Option<String>>,
+    /// UDP sockets that were new last time. They may be clients', so they count only if seen again.
+    unconfirmed: BTreeSet<SocketInode>,
+    /// Each control group's unit, if it has one.
+    units: HashMap<CgroupId, Option<String>>,
 }
 
 impl Listeners {
@@ -27,7 +28,7 @@ impl Listeners {
             |socket: &Socket| socket.protocol == UDP && ephemeral.contains(&socket.local.port());
 
         let mut found = sockets::listening()?;
-        let known: BTreeSet<u32> = self.sockets.iter().map(|socket| socket.inode).collect();
+        let known: BTreeSet<SocketInode> = self.sockets.iter().map(|socket| socket.inode).collect();
         let own = procfs::sockets_of("self");
         found.retain(|socket| !own.contains(&socket.inode));
 
@@ -51,12 +52,10 @@ impl Listeners {
     /// Each socket with its unit.
     pub(crate) fn all(&self) -> impl Iterator<Item = (&Socket, Option<&str>)> {
         self.sockets.iter().map(|socket| {
-            (
-                socket,
-                socket
-                    .cgroup
-                    .and_then(|group| self.units.get(&group)?.as_deref()),
-            )
+            let unit = socket
+                .cgroup
+                .and_then(|group| self.units.get(&group)?.as_deref());
+            (socket, unit)
         })
     }
 
@@ -78,9 +77,9 @@ impl Listeners {
         listeners
     }
 
-    /// Walks the control groups only when a socket is in one that is new.
+    /// Finds the sockets' units. It walks the control groups only when a socket is in a new one.
     fn name_units(&mut self) {
-        let groups: Vec<u64> = self
+        let groups: Vec<CgroupId> = self
             .sockets
             .iter()
             .filter_map(|socket| socket.cgroup)

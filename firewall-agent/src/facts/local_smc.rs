@@ -5,17 +5,19 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use super::listeners::Listeners;
-use crate::netlink::sockets::{Socket, UDP};
+use crate::netlink::UDP;
+use crate::netlink::sockets::{Socket, SocketInode};
 use crate::procfs;
 use crate::smc_client::SmcClient;
 
 const UNIT: &str = "spacewall-smc.service";
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
+/// How soon a socket that has not answered is asked again.
 const RETRY_INTERVAL: Duration = Duration::from_secs(15);
 
-/// What has been learnt of each socket that may be the SMC's, by its inode.
+/// What has been learnt of each socket that may be the SMC's.
 #[derive(Default)]
-pub(super) struct LocalSmc(HashMap<u32, Answer>);
+pub(super) struct LocalSmc(HashMap<SocketInode, Answer>);
 
 #[derive(Clone, Copy)]
 enum Answer {

@@ -31,7 +31,8 @@ use crate::settings::Settings;
 use crate::smc_client::SmcClient;
 use crate::storage::state::Guards;
 
-/// How often the facts are collected. Changes of interfaces come sooner, as the kernel announces them.
+/// How often the facts are collected. Changes of interfaces come sooner, as the kernel announces
+/// them.
 const INTERVAL: Duration = Duration::from_secs(1);
 
 /// After each pass the thread idles so many times as long, which bounds its share of a core.

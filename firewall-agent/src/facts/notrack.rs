@@ -1,4 +1,4 @@
-//! Whether the lock-out guards can do without connection tracking.
+//! Decides whether the lock-out guards can bypass connection tracking.
 //!
 //! They do where they can, since a full table drops every new connection. But another program's
 //! firewall may let replies in by their state, and its NAT works only on tracked packets.
@@ -10,7 +10,7 @@ use ruleset::{Hook, State};
 
 use crate::foreign::{ForeignTables, Probe};
 use crate::netlink::route::Routes;
-use crate::netlink::sockets::{TCP, UDP};
+use crate::netlink::{ICMP, ICMPV6, TCP, UDP};
 use crate::network::Network;
 
 pub(super) struct NotrackCheck<'a> {
@@ -28,7 +28,8 @@ impl<'a> NotrackCheck<'a> {
         }
     }
 
-    /// For the agent's connections to these `nodes`, and everyone's to the `served` ports.
+    /// Whether the agent's connections to these `nodes`, and everyone's to the `served` ports,
+    /// would work untracked.
     pub(super) fn is_safe_for_smc(&mut self, nodes: &[SocketAddr], served: &[u16]) -> bool {
         let mut first_packets = Vec::new();
         for node in nodes {
@@ -59,8 +60,9 @@ impl<'a> NotrackCheck<'a> {
                 .all(|first| self.tables.pass_untracked(first))
     }
 
-    /// For logins from these `sources`. One through a tunnel can hang if another firewall drops
-    /// "packet too big" as invalid, which is the lesser harm only when the table `is_full`.
+    /// Whether logins from these `sources` would work untracked. One through a tunnel can hang if
+    /// another firewall drops "packet too big" as invalid, which is the lesser harm only when the
+    /// conntrack table `is_full`.
     pub(super) fn is_safe_for_ssh(
         &mut self,
         sources: &[IpNet],
@@ -69,26 +71,19 @@ impl<'a> NotrackCheck<'a> {
     ) -> bool {
         let tables = self.tables;
 
-        sources.iter().all(|sources| {
-            let login = self.arriving(TCP, sources.addr(), 0);
-            let (protocol, source_port) = if login.is_ipv4 {
-                (1, 0x0304)
-            } else {
-                (58, 0x0200)
-            };
+        for network in sources {
+            let login = self.arriving(TCP, network.addr(), 0);
+            if !is_full && !tables.pass(&packet_too_big(login)) {
+                return false;
+            }
 
-            let too_big = Probe {
-                protocol,
-                source_port,
-                state: State::Invalid,
-                ..login
-            };
+            let passes = |&port: &u16| tables.pass_untracked(Probe { port, ..login });
+            if !ports.iter().all(passes) {
+                return false;
+            }
+        }
 
-            (is_full || tables.pass(&too_big))
-                && ports
-                    .iter()
-                    .all(|&port| tables.pass_untracked(Probe { port, ..login }))
-        })
+        true
     }
 
     /// A new connection from `peer`, by the interface and to the address that face it.
@@ -115,5 +110,21 @@ fn unrouted<'a>(protocol: u8, peer: IpAddr, port: u16) -> Probe<'a> {
         arrives_on: None,
         leaves_by: None,
         state: State::New,
+    }
+}
+
+/// The ICMP error that path MTU discovery needs, as it is when its connection is not tracked.
+fn packet_too_big(login: Probe<'_>) -> Probe<'_> {
+    let (protocol, type_and_code) = if login.is_ipv4 {
+        (ICMP, 0x0304)
+    } else {
+        (ICMPV6, 0x0200)
+    };
+
+    Probe {
+        protocol,
+        source_port: type_and_code,
+        state: State::Invalid,
+        ..login
     }
 }

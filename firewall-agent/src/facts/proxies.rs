@@ -1,4 +1,4 @@
-//! Which of Docker's listening sockets stands in for which published port.
+//! Pairs Docker's userland proxies, which are listening sockets, with the ports that it publishes.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -15,24 +15,24 @@ pub(super) fn assign(mut published: Vec<Published>, listening: &[Listener]) -> V
             .push(index);
     }
 
-    let dockers = listening.iter().filter(|listener| listener.is_dockers());
-    for Listener {
-        service, address, ..
-    } in dockers.filter(|one| !one.address.is_loopback())
-    {
+    for listener in listening {
+        if !listener.is_dockers() || listener.address.is_loopback() {
+            continue;
+        }
+
         let indices = by_service
-            .get(service)
+            .get(&listener.service)
             .map(Vec::as_slice)
             .unwrap_or_default();
-        if let Some(index) = best_fit(&published, indices, *address) {
-            published[index].proxies.push(*address);
+        if let Some(index) = best_fit(&published, indices, listener.address) {
+            published[index].proxies.push(listener.address);
         }
     }
 
     published
 }
 
-/// Of the ports at `places`, the one for a proxy at this address.
+/// Of the ports at these `indices`, the one for a proxy at this address.
 fn best_fit(published: &[Published], indices: &[usize], proxy: IpAddr) -> Option<usize> {
     let fit = |index: &usize| {
         let port = &published[*index];
@@ -44,10 +44,12 @@ fn best_fit(published: &[Published], indices: &[usize], proxy: IpAddr) -> Option
 
     let best = indices.iter().copied().max_by_key(fit)?;
 
-    let mut as_good = indices.iter().filter(|index| fit(index) == fit(&best));
-    as_good
-        .all(|&index| published[index].to == published[best].to)
-        .then_some(best)
+    let is_unambiguous = indices
+        .iter()
+        .filter(|index| fit(index) == fit(&best))
+        .all(|&index| published[index].to == published[best].to);
+
+    is_unambiguous.then_some(best)
 }
 
 #[cfg(test)]

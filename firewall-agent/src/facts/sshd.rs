@@ -1,4 +1,4 @@
-//! Where sshd listens.
+//! Finds the ports on which sshd listens.
 //!
 //! The agent's unit hides other processes from it, and a socket that systemd opens for sshd is in
 //! no unit of sshd's. So a port counts by its unit, by its process, or by sshd's own settings.
@@ -8,33 +8,35 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::listeners::Listeners;
-use crate::netlink::sockets::TCP;
+use crate::netlink::TCP;
+use crate::netlink::sockets::SocketInode;
 use crate::procfs;
 
-const PROGRAMS: [&str; 3] = ["ssh", "sshd", "dropbear"];
+const UNITS: [&str; 3] = ["ssh", "sshd", "dropbear"];
+const PROGRAMS: [&str; 2] = ["sshd", "dropbear"];
 const SETTINGS_FOLDER: &str = "/etc/ssh";
 const UNITS_FOLDER: &str = "/etc/systemd/system";
 
 /// How deep one file of settings may include another.
 const MAX_INCLUDES: usize = 4;
 
-/// Looks again only when root's listening sockets have changed.
+/// Caches sshd's ports until root's listening sockets change.
 #[derive(Default)]
 pub(crate) struct Sshd {
-    /// The inodes of those sockets.
-    seen: BTreeSet<u32>,
+    /// Root's listening sockets when `ports` were found.
+    seen: BTreeSet<SocketInode>,
     ports: BTreeSet<u16>,
 }
 
 impl Sshd {
     pub(crate) fn ports(&mut self, listeners: &Listeners) -> Vec<u16> {
-        // Any user could name a program sshd.
+        // Only root's count, as any user could name a program sshd.
         let roots: Vec<_> = listeners
             .all()
             .filter(|(socket, _)| socket.protocol == TCP && socket.user == 0)
             .collect();
 
-        let inodes: BTreeSet<u32> = roots.iter().map(|(socket, _)| socket.inode).collect();
+        let inodes: BTreeSet<SocketInode> = roots.iter().map(|(socket, _)| socket.inode).collect();
 
         if inodes != self.seen {
             let configured = configured_ports();
@@ -58,13 +60,13 @@ impl Sshd {
 fn is_sshds_unit(unit: &str) -> bool {
     unit.split(['.', '@'])
         .next()
-        .is_some_and(|name| PROGRAMS.contains(&name))
+        .is_some_and(|name| UNITS.contains(&name))
 }
 
-fn sockets_of_sshd() -> HashSet<u32> {
+fn sockets_of_sshd() -> HashSet<SocketInode> {
     let is_sshd = |process: &String| {
         let name = fs::read_to_string(format!("/proc/{process}/comm")).unwrap_or_default();
-        PROGRAMS[1..].contains(&name.trim_end())
+        PROGRAMS.contains(&name.trim_end())
     };
 
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();

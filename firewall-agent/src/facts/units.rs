@@ -1,17 +1,19 @@
-//! The systemd unit that a control group belongs to.
+//! Finds the systemd unit that a control group belongs to.
 
 use std::collections::HashMap;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use crate::netlink::sockets::CgroupId;
+
 /// Where the unified hierarchy is: beside the old ones, or alone.
 const ROOTS: [&str; 2] = ["/sys/fs/cgroup/unified", "/sys/fs/cgroup"];
 const MAX_GROUPS: usize = 20_000;
 
-/// The outermost unit around each of these groups, which are given by their folders' inodes. So a
-/// user's own services count as `user@ID.service`, and cannot pose as the system's.
-pub(super) fn of_groups(wanted: &[u64]) -> HashMap<u64, String> {
+/// The outermost unit around each of these groups. So a user's own services count as
+/// `user@ID.service`, and cannot pose as the system's.
+pub(super) fn of_groups(wanted: &[CgroupId]) -> HashMap<CgroupId, String> {
     let is_unified = |root: &&Path| root.join("cgroup.controllers").exists();
     let root = ROOTS.iter().map(Path::new).find(is_unified);
 
@@ -32,12 +34,12 @@ pub(super) fn of_groups(wanted: &[u64]) -> HashMap<u64, String> {
             }
 
             let unit = outer.clone().or_else(|| unit_name(&entry));
-            let inode = entry.metadata().map(|metadata| metadata.ino()).ok();
-            units.extend(
-                inode
-                    .filter(|inode| wanted.contains(inode))
-                    .zip(unit.clone()),
-            );
+            if let Some(unit) = &unit
+                && let Ok(metadata) = entry.metadata()
+                && wanted.contains(&CgroupId(metadata.ino()))
+            {
+                units.insert(CgroupId(metadata.ino()), unit.clone());
+            }
 
             waiting.push((entry.path(), unit));
         }

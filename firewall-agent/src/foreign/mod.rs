@@ -1,7 +1,10 @@
 //! Other programs' firewalls: whose they are, what they refuse, and which ports they publish.
+//!
+//! It finds out by running their rules (`interpreter.rs`) on imagined packets (`probe.rs`).
 
 mod interpreter;
 mod probe;
+mod registers;
 mod summary;
 mod tools;
 mod xtables;
@@ -16,7 +19,7 @@ use self::interpreter::{Interpreter, Outcome};
 pub(crate) use self::probe::Probe;
 pub(crate) use self::tools::Tool;
 use crate::netlink::INET;
-use crate::netlink::rules::{self, Chain, Expression};
+use crate::netlink::rules::{self, Chain, Expression, TableId};
 
 // The kernel's numbers for the hooks.
 const PREROUTING: u32 = 0;
@@ -29,12 +32,16 @@ const POSTROUTING: u32 = 4;
 const IN_NAME: u32 = 6;
 const OUT_NAME: u32 = 7;
 
+/// A chain's position in [`ForeignTables`].
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct ChainId(usize);
+
 /// All of the host's netfilter rules but ours.
 #[derive(Default, PartialEq)]
 pub(crate) struct ForeignTables {
     chains: Vec<Chain>,
-    /// Each chain's place, by its family and table and then by its name.
-    places: HashMap<(u8, String), HashMap<String, usize>>,
+    /// Each chain's id, by its table and then by its name.
+    ids: HashMap<TableId, HashMap<String, ChainId>>,
     /// The tables of iptables' legacy back end, whose rules only a raw socket can read.
     legacy: BTreeSet<String>,
 }
@@ -42,17 +49,15 @@ pub(crate) struct ForeignTables {
 impl ForeignTables {
     pub(crate) fn read() -> io::Result<Self> {
         let chains = rules::foreign()?;
-        let mut places: HashMap<_, HashMap<_, _>> = HashMap::new();
-        for (place, chain) in chains.iter().enumerate() {
-            let table = places
-                .entry((chain.family, chain.table.clone()))
-                .or_default();
-            table.insert(chain.name.clone(), place);
+        let mut ids: HashMap<_, HashMap<_, _>> = HashMap::new();
+        for (index, chain) in chains.iter().enumerate() {
+            let table = ids.entry(chain.table.clone()).or_default();
+            table.insert(chain.name.clone(), ChainId(index));
         }
 
         Ok(Self {
             chains,
-            places,
+            ids,
             legacy: legacy_tables(),
         })
     }
@@ -63,7 +68,7 @@ impl ForeignTables {
     }
 
     /// Whether the connection that `first` opens would certainly work, with connection tracking
-    /// and without. Untracking must not lead round another firewall's refusal.
+    /// and without. Bypassing tracking must not also bypass another firewall's refusal.
     pub(crate) fn pass_untracked(&self, first: Probe<'_>) -> bool {
         let passes = |tracked: Probe<'_>| {
             let untracked = Probe {
@@ -89,13 +94,13 @@ impl ForeignTables {
     }
 
     fn outcomes<'a>(&'a self, probe: &'a Probe<'a>) -> impl Iterator<Item = Outcome> + 'a {
-        self.outcomes_of(0..self.chains.len(), probe)
+        self.outcomes_of(self.chain_ids(), probe)
     }
 
     /// The outcome of each of these chains that is on the probe's way.
     fn outcomes_of<'a>(
         &'a self,
-        places: impl Iterator<Item = usize> + 'a,
+        ids: impl Iterator<Item = ChainId> + 'a,
         probe: &'a Probe<'a>,
     ) -> impl Iterator<Item = Outcome> + 'a {
         let hooks: &[u32] = match probe.chain {
@@ -104,25 +109,27 @@ impl ForeignTables {
             _ => &[PREROUTING, FORWARD, POSTROUTING],
         };
 
-        let is_met = move |place: &usize| {
-            let Chain { family, hook, .. } = self.chains[*place];
-            [INET, probe.family()].contains(&family) && hook.is_some_and(|on| hooks.contains(&on))
+        let is_met = move |id: &ChainId| {
+            let chain = self.chain(*id);
+            [INET, probe.family()].contains(&chain.table.family)
+                && chain.hook.is_some_and(|on| hooks.contains(&on))
         };
 
         let mut interpreter = Interpreter::new(self, probe);
-        places
-            .filter(is_met)
-            .map(move |place| interpreter.base_chain(place))
+        ids.filter(is_met).map(move |id| interpreter.base_chain(id))
     }
 
-    /// The place of the chain with this name in the table of the chain at `place`.
-    fn find_in_same_table(&self, place: usize, name: &str) -> Option<usize> {
-        let Chain { family, table, .. } = &self.chains[place];
+    fn chain(&self, id: ChainId) -> &Chain {
+        &self.chains[id.0]
+    }
 
-        self.places
-            .get(&(*family, table.clone()))?
-            .get(name)
-            .copied()
+    fn chain_ids(&self) -> impl Iterator<Item = ChainId> + use<> {
+        (0..self.chains.len()).map(ChainId)
+    }
+
+    /// The chain that a jump from the chain `from` to this name leads to.
+    fn jump_target(&self, from: ChainId, name: &str) -> Option<ChainId> {
+        self.ids.get(&self.chain(from).table)?.get(name).copied()
     }
 
     fn expressions(&self) -> impl Iterator<Item = &Expression> {

@@ -5,19 +5,21 @@ use std::net::IpAddr;
 use ruleset::{Hook, State};
 
 use super::{IN_NAME, OUT_NAME};
+use crate::netlink::TCP;
 use crate::netlink::links::Link;
 use crate::netlink::rules::Source;
-use crate::netlink::sockets::TCP;
 use crate::netlink::{IPV4, IPV6, encode};
 
 /// Each byte, or `None` where it is unknown.
 pub(super) type Bytes = Vec<Option<u8>>;
 
 const SYN: u8 = 0x2;
+
+// The kernel's types of address.
 const LOCAL: u32 = 2;
 const UNICAST: u32 = 1;
 
-/// `None` is unknown.
+/// An imagined packet. A field that is `None` is unknown.
 #[derive(Clone, Copy)]
 pub(crate) struct Probe<'a> {
     /// `Input`, `Forward` or `Output`.
@@ -85,6 +87,7 @@ impl Probe<'_> {
         (self.protocol == TCP && self.state == State::New).then_some(SYN)
     }
 
+    /// The bytes that a rule would load from this source.
     pub(super) fn load(&self, source: &Source) -> Bytes {
         let part = |header: Bytes, offset: usize, length: usize| {
             let byte = |at: usize| header.get(offset.saturating_add(at)).copied().flatten();
@@ -117,6 +120,7 @@ impl Probe<'_> {
         const FAMILY: u32 = 15;
         const PROTOCOL: u32 = 16;
 
+        // The host's own packets arrive on no interface, and those for it leave by none.
         let none = Link::default();
         let arrives_on = if self.chain == Hook::Output {
             Some(&none)
@@ -130,7 +134,7 @@ impl Probe<'_> {
             self.leaves_by
         };
 
-        let index = |link: &Link| link.index.to_ne_bytes().to_vec();
+        let index = |link: &Link| link.index.0.to_ne_bytes().to_vec();
         let name = |link: &Link| link.name.bytes().chain([0; 16]).take(16).collect();
 
         match key {

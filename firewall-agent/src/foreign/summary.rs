@@ -1,6 +1,6 @@
-//! What other programs' rules do to each port.
+//! Summarises what other programs' rules do to each port.
 //!
-//! Rules treat alike all the ports between two that they name, so one probe speaks for each range.
+//! Rules treat alike all the ports between two that they name, so one probe stands for each range.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -11,10 +11,10 @@ use ruleset::{Hook, State, service_name};
 use super::{ForeignTables, Probe, Tool, xtables};
 use crate::netlink::links::Link;
 use crate::netlink::rules::Expression;
-use crate::netlink::sockets::{TCP, UDP};
+use crate::netlink::{TCP, UDP};
 use crate::network::Network;
 
-/// The most ranges of ports times rules for which a summary is made.
+/// The limit on port ranges times rules. Beyond it no summary is made.
 const MAX_WORK: usize = 1_000_000;
 
 /// The most of the host's addresses that are probed.
@@ -25,40 +25,56 @@ const UNNAMED_PEER_V4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 213);
 const UNNAMED_PEER_V6: Ipv6Addr = Ipv6Addr::new(0x3fff, 0xabc, 0, 0, 0, 0, 0, 0x213);
 
 /// One of the host's addresses, with its interface.
-type LocalAddress<'a> = (&'a Link, IpAddr);
+#[derive(Clone, Copy)]
+struct LocalAddress<'a> {
+    link: &'a Link,
+    address: IpAddr,
+}
+
+/// Ports of one protocol that the rules treat alike.
+#[derive(Clone, Copy)]
+struct PortRange {
+    protocol: u8,
+    first: u16,
+    last: u16,
+}
+
+/// Who is at a probe's far end.
+#[derive(Clone, Copy, PartialEq)]
+enum Peer {
+    /// An address that no rule names.
+    Unnamed,
+    /// Any address at all.
+    Unknown,
+}
 
 impl ForeignTables {
+    /// Each tool that can drop packets, with the ports that it refuses.
     pub(crate) fn firewalls(&self, network: &Network, forwards: bool) -> Vec<OtherFirewall> {
         let ranges = self.port_ranges();
-        let locals: Vec<LocalAddress<'_>> =
-            network.external_addresses().take(MAX_ADDRESSES).collect();
-        let chains = [Hook::Input, Hook::Output]
-            .into_iter()
-            .chain(forwards.then_some(Hook::Forward));
+        let locals = local_addresses(network);
+        let mut chains = vec![Hook::Input, Hook::Output];
+        if forwards {
+            chains.push(Hook::Forward);
+        }
 
-        let describe = |tool: Tool| {
-            let is_partial = tool
-                .chains
-                .iter()
-                .any(|&place| self.chains[place].is_partial);
+        let mut firewalls = Vec::new();
+        for tool in self.tools() {
+            let is_partial = tool.chains.iter().any(|&id| self.chain(id).is_partial);
+            let ranges = if is_partial { None } else { ranges.as_deref() };
+            let refusals = |&chain| self.refusals(&tool, chain, &locals, ranges?);
 
-            let ranges = ranges.as_deref().filter(|_| !is_partial);
-            let refusals = |chain| self.refusals(&tool, chain, &locals, ranges?);
-
-            OtherFirewall {
+            firewalls.push(OtherFirewall {
                 container_engine: tool.is_container_engine(),
                 unread: ranges.is_none(),
-                refuses: chains.clone().filter_map(refusals).collect(),
+                refuses: chains.iter().filter_map(refusals).collect(),
                 name: tool.name,
-            }
-        };
-
-        let mut firewalls: Vec<OtherFirewall> = self.tools().into_iter().map(describe).collect();
+            });
+        }
 
         if self.legacy.contains("filter") {
-            let name = "iptables-legacy".to_owned();
             firewalls.push(OtherFirewall {
-                name,
+                name: "iptables-legacy".to_owned(),
                 unread: true,
                 ..OtherFirewall::default()
             });
@@ -69,28 +85,27 @@ impl ForeignTables {
 
     /// The ports that a DNAT leads to a guest on one of the host's bridges.
     pub(crate) fn published(&self, network: &Network) -> Vec<Published> {
-        let locals: Vec<LocalAddress<'_>> =
-            network.external_addresses().take(MAX_ADDRESSES).collect();
+        let locals = local_addresses(network);
         let mut published = BTreeSet::new();
-        for (protocol, (port, _)) in services(&self.port_ranges().unwrap_or_default()) {
+        for range in self.port_ranges().unwrap_or_default() {
             let target = |local: &LocalAddress<'_>| {
-                self.destination(&probe(Hook::Input, *local, protocol, port, true))
+                self.destination(&probe(Hook::Input, *local, range, Peer::Unnamed))
             };
 
-            for local @ (_, address) in &locals {
+            for local in &locals {
                 let Some(to) = target(local) else { continue };
                 let Some(bridge) = network.bridge_to(to.ip()) else {
                     continue;
                 };
 
-                let mut alike = locals
+                let is_on_all = locals
                     .iter()
-                    .filter(|(_, other)| other.is_ipv4() == address.is_ipv4());
-                let is_on_all = alike.all(|other| target(other) == Some(to));
+                    .filter(|other| other.address.is_ipv4() == local.address.is_ipv4())
+                    .all(|other| target(other) == Some(to));
 
                 published.insert(Published {
-                    service: service_name(protocol, port),
-                    address: (!is_on_all).then_some(*address),
+                    service: service_name(range.protocol, range.first),
+                    address: (!is_on_all).then_some(local.address),
                     to,
                     bridge: bridge.name.clone(),
                     proxies: Vec::new(),
@@ -101,41 +116,50 @@ impl ForeignTables {
         published.into_iter().collect()
     }
 
-    /// None if the tool refuses nothing in that chain.
+    /// The ports that the tool refuses in that chain, if there are any.
     fn refusals(
         &self,
         tool: &Tool,
         chain: Hook,
         locals: &[LocalAddress<'_>],
-        ranges: &[(u16, u16)],
+        ranges: &[PortRange],
     ) -> Option<Refusals> {
         let mut always = Vec::new();
         let mut mostly = Vec::new();
-        for service @ (protocol, (port, _)) in services(ranges) {
-            let is_dropped = |local: &LocalAddress<'_>, from_a_stranger| {
-                let probe = probe(chain, *local, protocol, port, from_a_stranger);
+        for &range in ranges {
+            let is_dropped = |local: &LocalAddress<'_>, peer| {
+                let probe = probe(chain, *local, range, peer);
                 // A port that is led elsewhere never meets the chain.
                 self.outcomes_of(tool.chains.iter().copied(), &probe)
-                    .any(|one| one.is_dropped())
+                    .any(|outcome| outcome.is_dropped())
                     && self.destination(&probe).is_none()
             };
 
-            if locals.iter().any(|local| is_dropped(local, true)) {
-                let is_for_all = locals.iter().all(|local| is_dropped(local, false));
-                if is_for_all { &mut always } else { &mut mostly }.push(service);
+            if !locals.iter().any(|local| is_dropped(local, Peer::Unnamed)) {
+                continue;
+            }
+
+            if locals.iter().all(|local| is_dropped(local, Peer::Unknown)) {
+                always.push(range);
+            } else {
+                mostly.push(range);
             }
         }
 
-        let refuses_some = !always.is_empty() || !mostly.is_empty();
-        refuses_some.then(|| Refusals {
+        if always.is_empty() && mostly.is_empty() {
+            return None;
+        }
+
+        Some(Refusals {
             chain,
-            always: names(always),
-            mostly: names(mostly),
+            always: service_names(always),
+            mostly: service_names(mostly),
         })
     }
 
-    /// All ports, split wherever a rule may tell two apart. None if there is too much to probe.
-    fn port_ranges(&self) -> Option<Vec<(u16, u16)>> {
+    /// All ports of TCP and UDP, split wherever a rule may tell two apart. `None` if there is too
+    /// much to probe.
+    fn port_ranges(&self) -> Option<Vec<PortRange>> {
         let mut firsts = BTreeSet::from([0]);
         for port in self.expressions().flat_map(named_ports) {
             firsts.insert(port);
@@ -143,12 +167,27 @@ impl ForeignTables {
         }
 
         let rules: usize = self.chains.iter().map(|chain| chain.rules.len()).sum();
-        let lasts = firsts.iter().skip(1).map(|next| next - 1).chain([u16::MAX]);
-        (firsts.len() * rules <= MAX_WORK).then(|| firsts.iter().copied().zip(lasts).collect())
+        if firsts.len() * rules > MAX_WORK {
+            return None;
+        }
+
+        let mut ranges = Vec::new();
+        for protocol in [TCP, UDP] {
+            let lasts = firsts.iter().skip(1).map(|next| next - 1).chain([u16::MAX]);
+            for (&first, last) in firsts.iter().zip(lasts) {
+                ranges.push(PortRange {
+                    protocol,
+                    first,
+                    last,
+                });
+            }
+        }
+
+        Some(ranges)
     }
 }
 
-/// Every constant of two bytes may be a port.
+/// The ports that an expression may name. Every constant of two bytes counts as one.
 fn named_ports(expression: &Expression) -> Vec<u16> {
     let port = |bytes: &Vec<u8>| bytes.as_slice().try_into().ok().map(u16::from_be_bytes);
 
@@ -164,74 +203,71 @@ fn named_ports(expression: &Expression) -> Vec<u16> {
             .iter()
             .filter_map(|element| port(&element.key))
             .collect(),
-        Expression::Match { name, info, .. } => xtables::ports(name, info),
+        Expression::Match(extension) => xtables::ports(&extension.name, &extension.info),
         _ => Vec::new(),
     }
 }
 
-fn services(ranges: &[(u16, u16)]) -> Vec<(u8, (u16, u16))> {
-    let of_protocol = |protocol| ranges.iter().map(move |range| (protocol, *range));
-
-    [TCP, UDP].into_iter().flat_map(of_protocol).collect()
+fn local_addresses(network: &Network) -> Vec<LocalAddress<'_>> {
+    network
+        .external_addresses()
+        .take(MAX_ADDRESSES)
+        .map(|(link, address)| LocalAddress { link, address })
+        .collect()
 }
 
-/// A new connection through `doorway`, whose far ends are a stranger's or else unknown.
-fn probe(
-    chain: Hook,
-    local: LocalAddress<'_>,
-    protocol: u8,
-    port: u16,
-    stranger: bool,
-) -> Probe<'_> {
-    let (link, own) = local;
-    let peer = stranger.then_some(if own.is_ipv4() {
-        UNNAMED_PEER_V4.into()
-    } else {
-        UNNAMED_PEER_V6.into()
-    });
+/// The first packet of a connection to the range's first port, by way of `local`.
+fn probe(chain: Hook, local: LocalAddress<'_>, range: PortRange, peer: Peer) -> Probe<'_> {
+    let own = Some(local.address);
+    let far = match peer {
+        Peer::Unnamed if local.address.is_ipv4() => Some(UNNAMED_PEER_V4.into()),
+        Peer::Unnamed => Some(UNNAMED_PEER_V6.into()),
+        Peer::Unknown => None,
+    };
+    let leaves_by = match (chain, peer) {
+        (Hook::Forward, Peer::Unknown) => None,
+        _ => Some(local.link),
+    };
 
     Probe {
         chain,
-        is_ipv4: own.is_ipv4(),
-        protocol,
-        from: if chain == Hook::Output {
-            Some(own)
-        } else {
-            peer
-        },
-        to: if chain == Hook::Input {
-            Some(own)
-        } else {
-            peer
-        },
+        is_ipv4: local.address.is_ipv4(),
+        protocol: range.protocol,
+        from: if chain == Hook::Output { own } else { far },
+        to: if chain == Hook::Input { own } else { far },
         source_port: Probe::SOME_PORT,
-        port,
-        arrives_on: Some(link),
-        leaves_by: Some(link).filter(|_| chain != Hook::Forward || stranger),
+        port: range.first,
+        arrives_on: Some(local.link),
+        leaves_by,
         state: State::New,
     }
 }
 
-/// As rules write them, with neighbouring ranges joined.
-fn names(mut services: Vec<(u8, (u16, u16))>) -> Vec<String> {
-    services.dedup_by(
-        |(protocol, (first, last)), (kept_protocol, (_, kept_last))| {
-            let follows = protocol == kept_protocol && kept_last.checked_add(1) == Some(*first);
-            if follows {
-                *kept_last = *last;
+/// The ranges as rules write them, with neighbouring ones joined.
+fn service_names(ranges: Vec<PortRange>) -> Vec<String> {
+    let mut joined: Vec<PortRange> = Vec::new();
+    for range in ranges {
+        match joined.last_mut() {
+            Some(before)
+                if before.protocol == range.protocol
+                    && before.last.checked_add(1) == Some(range.first) =>
+            {
+                before.last = range.last;
             }
-            follows
-        },
-    );
-
-    let name = |(protocol, (first, last)): (u8, (u16, u16))| {
-        let protocol = if protocol == TCP { "tcp" } else { "udp" };
-        if first == last {
-            format!("{protocol}/{first}")
-        } else {
-            format!("{protocol}/{first}-{last}")
+            _ => joined.push(range),
         }
-    };
+    }
 
-    services.into_iter().map(name).collect()
+    joined.into_iter().map(range_name).collect()
+}
+
+fn range_name(range: PortRange) -> String {
+    let PortRange { first, last, .. } = range;
+    let protocol = if range.protocol == TCP { "tcp" } else { "udp" };
+
+    if first == last {
+        format!("{protocol}/{first}")
+    } else {
+        format!("{protocol}/{first}-{last}")
+    }
 }

@@ -1,17 +1,18 @@
-//! Whose the chains are that can drop a packet.
+//! Names the tool, such as ufw or Docker, behind each foreign chain that can drop a packet.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use ruleset::import::owner;
 
-use super::xtables::{self, Effect};
-use super::{FORWARD, ForeignTables, IN_NAME, OUT_NAME};
+use super::xtables;
+use super::{ChainId, FORWARD, ForeignTables, IN_NAME, OUT_NAME};
 use crate::netlink::rules::{Chain, Expression, Source, Verdict};
 
-/// These set a chain's policy as well as its rules.
+/// Firewall managers, which set a chain's policy as well as its rules.
 const FRONT_ENDS: [&str; 4] = ["ufw", "firewalld", "Shorewall", "Proxmox VE"];
 const DOCKER: &str = "Docker";
 const CONTAINER_ENGINES: [&str; 2] = [DOCKER, "Podman"];
+/// The kernel's number and nft's name for each family.
 const FAMILIES: [(u8, &str); 6] = [
     (1, "inet"),
     (2, "ip"),
@@ -24,8 +25,8 @@ const FAMILIES: [(u8, &str); 6] = [
 /// A program that filters, or a table whose maker is unknown.
 pub(crate) struct Tool {
     pub(crate) name: String,
-    /// The places of its chains that are on a hook and can drop.
-    pub(super) chains: Vec<usize>,
+    /// Its chains that are on a hook and can drop.
+    pub(super) chains: Vec<ChainId>,
 }
 
 impl Tool {
@@ -37,10 +38,12 @@ impl Tool {
 impl ForeignTables {
     /// Each tool that can drop a packet, once.
     pub(crate) fn tools(&self) -> Vec<Tool> {
-        let mut by_name: BTreeMap<String, Vec<usize>> = BTreeMap::new();
-        for place in (0..self.chains.len()).filter(|&place| self.chains[place].hook.is_some()) {
-            if let Some(name) = self.dropping_tool(place) {
-                by_name.entry(name).or_default().push(place);
+        let mut by_name: BTreeMap<String, Vec<ChainId>> = BTreeMap::new();
+        for id in self.chain_ids() {
+            if self.chain(id).hook.is_some()
+                && let Some(name) = self.dropping_tool(id)
+            {
+                by_name.entry(name).or_default().push(id);
             }
         }
 
@@ -52,15 +55,14 @@ impl ForeignTables {
 
     /// The chains on a hook that can drop a packet, each as `FAMILY TABLE CHAIN`.
     pub(crate) fn dropping_chains(&self) -> Vec<String> {
-        let places: BTreeSet<usize> = self
+        let ids: BTreeSet<ChainId> = self
             .tools()
             .into_iter()
             .flat_map(|tool| tool.chains)
             .collect();
 
-        let chains = places.into_iter().map(|place| &self.chains[place]);
-
-        chains
+        ids.into_iter()
+            .map(|id| self.chain(id))
             .map(|chain| format!("{} {}", table_name(chain), chain.name))
             .collect()
     }
@@ -73,21 +75,18 @@ impl ForeignTables {
                 && chain.name != "DOCKER-USER"
         };
 
-        let rules = self
-            .chains
+        self.chains
             .iter()
             .filter(is_an_engines)
-            .flat_map(|chain| &chain.rules);
-
-        rules
+            .flat_map(|chain| &chain.rules)
             .flat_map(|rule| rule.windows(2).filter_map(compared_interface))
             .collect()
     }
 
-    /// The name of whoever makes the chain at `place` drop, if it can.
-    fn dropping_tool(&self, place: usize) -> Option<String> {
-        let base_chain = &self.chains[place];
-        let reached = self.reached_from(place);
+    /// The name of the tool that makes this base chain drop packets, if it can drop any.
+    fn dropping_tool(&self, id: ChainId) -> Option<String> {
+        let base_chain = self.chain(id);
+        let reached = self.reached_from(id);
         let tools = || {
             reached
                 .iter()
@@ -118,10 +117,10 @@ impl ForeignTables {
             .min_by_key(|tool| tool.map(|tool| CONTAINER_ENGINES.contains(&tool)))?;
         let tool = tools().find(|tool| FRONT_ENDS.contains(tool)).or(foremost);
 
-        Some(tool.map_or_else(
-            || format!("the table {}", table_name(base_chain)),
-            str::to_owned,
-        ))
+        match tool {
+            Some(tool) => Some(tool.to_owned()),
+            None => Some(format!("the table {}", table_name(base_chain))),
+        }
     }
 
     /// Whether these are the rules by which Docker keeps other interfaces from its containers. They
@@ -132,7 +131,7 @@ impl ForeignTables {
                 .any(|pair| compared_interface(pair).is_some())
         };
 
-        chain.table == "raw"
+        chain.table.name == "raw"
             && chain
                 .rules
                 .iter()
@@ -144,36 +143,39 @@ impl ForeignTables {
                 .any(|chain| tool_of(chain) == Some(DOCKER))
     }
 
-    /// The chain at `place`, and all that it leads to.
-    fn reached_from(&self, place: usize) -> Vec<&Chain> {
-        let mut reached = BTreeSet::from([place]);
-        let mut waiting = vec![place];
-        while let Some(place) = waiting.pop() {
-            for verdict in self.chains[place].rules.iter().flatten().flat_map(verdicts) {
-                if let Verdict::Jump(name) | Verdict::Goto(name) = verdict {
-                    waiting.extend(
-                        self.find_in_same_table(place, name)
-                            .filter(|next| reached.insert(*next)),
-                    );
+    /// The chain, and all that it leads to.
+    fn reached_from(&self, id: ChainId) -> Vec<&Chain> {
+        let mut reached = BTreeSet::from([id]);
+        let mut waiting = vec![id];
+        while let Some(id) = waiting.pop() {
+            for verdict in self.chain(id).rules.iter().flatten().flat_map(verdicts) {
+                if let Verdict::Jump(name) | Verdict::Goto(name) = verdict
+                    && let Some(next) = self.jump_target(id, name)
+                    && reached.insert(next)
+                {
+                    waiting.push(next);
                 }
             }
         }
 
-        reached
-            .into_iter()
-            .map(|place| &self.chains[place])
-            .collect()
+        reached.into_iter().map(|id| self.chain(id)).collect()
     }
 }
 
 fn tool_of(chain: &Chain) -> Option<&'static str> {
-    owner(&chain.table, &chain.name)
+    owner(&chain.table.name, &chain.name)
 }
 
 fn table_name(chain: &Chain) -> String {
-    let family = FAMILIES.iter().find(|(number, _)| *number == chain.family);
+    let family = FAMILIES
+        .iter()
+        .find(|(number, _)| *number == chain.table.family);
 
-    format!("{} {}", family.map_or("?", |(_, name)| name), chain.table)
+    format!(
+        "{} {}",
+        family.map_or("?", |(_, name)| name),
+        chain.table.name
+    )
 }
 
 fn verdicts(expression: &Expression) -> Vec<&Verdict> {
@@ -192,13 +194,12 @@ fn verdicts(expression: &Expression) -> Vec<&Verdict> {
 
 fn can_drop(rule: &[Expression]) -> bool {
     rule.iter().any(|expression| match expression {
-        Expression::Target { name, .. } => {
-            matches!(xtables::effect(name, 0, &[], true), Effect::Drop)
-        }
+        Expression::Target(target) => xtables::drops(target),
         _ => verdicts(expression).contains(&&Verdict::Drop),
     })
 }
 
+/// The interface's name, if these two expressions load one and compare it.
 fn compared_interface(pair: &[Expression]) -> Option<String> {
     let [
         Expression::Load {
@@ -211,9 +212,6 @@ fn compared_interface(pair: &[Expression]) -> Option<String> {
         return None;
     };
 
-    Some(
-        String::from_utf8_lossy(value)
-            .trim_end_matches('\0')
-            .to_owned(),
-    )
+    let name = String::from_utf8_lossy(value);
+    Some(name.trim_end_matches('\0').to_owned())
 }

@@ -7,6 +7,7 @@ use ruleset::State;
 
 use super::probe::Probe;
 use crate::netlink::decode_address;
+use crate::netlink::rules::Extension;
 
 /// What a target does to a packet.
 pub(super) enum Effect {
@@ -19,8 +20,10 @@ pub(super) enum Effect {
 }
 
 /// Whether a match holds, or `None` if that cannot be told.
-pub(super) fn matches(name: &str, revision: u32, info: &[u8], probe: &Probe<'_>) -> Option<bool> {
-    match (name, revision) {
+pub(super) fn matches(extension: &Extension, probe: &Probe<'_>) -> Option<bool> {
+    let info = &extension.info[..];
+
+    match (extension.name.as_str(), extension.revision) {
         ("comment", _) => Some(true),
         ("tcp", _) => tcp(info, probe),
         ("udp", _) => port_ranges(info, *info.get(8)?, probe),
@@ -34,23 +37,30 @@ pub(super) fn matches(name: &str, revision: u32, info: &[u8], probe: &Probe<'_>)
 
 /// The ports that a match names.
 pub(super) fn ports(name: &str, info: &[u8]) -> Vec<u16> {
-    let places = match name {
+    let indices = match name {
         "tcp" | "udp" => 2..4,
         "multiport" => 1..1 + usize::from(info.get(1).copied().unwrap_or(0)),
         _ => 0..0,
     };
 
-    places.filter_map(|place| number(info, 2 * place)).collect()
+    indices
+        .filter_map(|index| number(info, 2 * index))
+        .collect()
 }
 
-pub(super) fn effect(name: &str, revision: u32, info: &[u8], is_ipv4: bool) -> Effect {
-    match name {
+pub(super) fn effect(target: &Extension, is_ipv4: bool) -> Effect {
+    match target.name.as_str() {
         "REJECT" => Effect::Drop,
         "NFQUEUE" => Effect::Accept,
-        "DNAT" => Effect::Dnat(destination(revision, info, is_ipv4)),
+        "DNAT" => Effect::Dnat(destination(target.revision, &target.info, is_ipv4)),
         "SNAT" | "MASQUERADE" | "REDIRECT" | "NETMAP" | "CONNMARK" => Effect::NeedsTracking,
         _ => Effect::None,
     }
+}
+
+/// Whether a target drops the packet. That is the same in both families.
+pub(super) fn drops(target: &Extension) -> bool {
+    matches!(effect(target, true), Effect::Drop)
 }
 
 fn number(info: &[u8], at: usize) -> Option<u16> {
@@ -81,36 +91,32 @@ fn port_ranges(info: &[u8], inverted: u8, probe: &Probe<'_>) -> Option<bool> {
 fn multiport(info: &[u8], probe: &Probe<'_>) -> Option<bool> {
     let starts_range = info.get(32..47)?;
     let is_inverted = *info.get(47)? != 0;
-    let tested: &[u16] = match info[0] {
+    let matched: &[u16] = match info[0] {
         0 => &[probe.source_port],
         1 => &[probe.port],
         _ => &[probe.source_port, probe.port],
     };
 
     let ports = ports("multiport", info);
-    let is_listed = ports
-        .iter()
-        .zip(starts_range)
-        .enumerate()
-        .any(|(place, (&first, &starts))| {
-            let last = ports
-                .get(place + 1)
-                .copied()
-                .filter(|_| starts != 0)
-                .unwrap_or(first);
-            tested.iter().any(|port| (first..=last).contains(port))
-        });
+    let mut is_listed = false;
+    for (index, (&first, &starts)) in ports.iter().zip(starts_range).enumerate() {
+        let last = match ports.get(index + 1) {
+            Some(&next) if starts != 0 => next,
+            _ => first,
+        };
+        is_listed |= matched.iter().any(|port| (first..=last).contains(port));
+    }
 
     Some(is_listed != is_inverted)
 }
 
-/// Only a test of the state alone is understood.
+/// Only a match on the state alone is understood.
 fn conntrack(info: &[u8], probe: &Probe<'_>) -> Option<bool> {
     const STATE: u16 = 0x1;
     const WRITTEN_AS_STATE: u16 = 0x2000;
     const UNTRACKED: u32 = 0x100;
 
-    let tested = number(info, 146)?;
+    let criteria = number(info, 146)?;
     let is_inverted = number(info, 148)? & STATE != 0;
     let states = u32::from(number(info, 150)?);
 
@@ -120,26 +126,26 @@ fn conntrack(info: &[u8], probe: &Probe<'_>) -> Option<bool> {
         probe.state_bit()
     };
 
-    (tested & !WRITTEN_AS_STATE == STATE).then_some((states & state != 0) != is_inverted)
+    (criteria & !WRITTEN_AS_STATE == STATE).then_some((states & state != 0) != is_inverted)
 }
 
-/// Only a test of the destination alone is understood.
+/// Only a match on the destination alone is understood.
 fn address_type(info: &[u8], probe: &Probe<'_>) -> Option<bool> {
     const INVERTED: u32 = 0x2;
 
     let types = u32::from(number(info, 2)?);
     let flags = u32::from_ne_bytes(*info.get(4..)?.first_chunk()?);
-    let is_listed = types & 1 << probe.destination_type() != 0;
+    let is_listed = types & (1 << probe.destination_type()) != 0;
 
     (number(info, 0)? == 0).then_some(is_listed != (flags & INVERTED != 0))
 }
 
+/// Where a `DNAT` target sends a packet.
 fn destination(revision: u32, info: &[u8], is_ipv4: bool) -> Option<SocketAddr> {
-    let (address, port) = if revision == 0 { (8, 16) } else { (4, 36) };
-    let address = decode_address(info.get(address..address + if is_ipv4 { 4 } else { 16 })?)?;
+    let (address_at, port_at) = if revision == 0 { (8, 16) } else { (4, 36) };
+    let length = if is_ipv4 { 4 } else { 16 };
 
-    Some(SocketAddr::new(
-        address,
-        u16::from_be_bytes(*info.get(port..)?.first_chunk()?),
-    ))
+    let address = decode_address(info.get(address_at..address_at + length)?)?;
+    let port = u16::from_be_bytes(*info.get(port_at..)?.first_chunk()?);
+    Some(SocketAddr::new(address, port))
 }

@@ -1,13 +1,13 @@
-//! The connections that the kernel tracks.
+//! Lists the connections that the kernel tracks, adds some, and labels those that are to end.
 
 use std::io;
 use std::net::SocketAddr;
 
 use ruleset::{ENDED_LABEL, ENDED_MARK};
 
-use super::sockets::TCP;
 use super::{
-    Attributes, CREATE, DUMP, EXCLUSIVE, NESTED, Netlink, attribute, decode_address, encode,
+    Attributes, CREATE, DUMP, EXCLUSIVE, ICMP, ICMPV6, NESTED, Netlink, TCP, attribute,
+    decode_address, encode,
 };
 
 const NEW: u16 = 1 << 8;
@@ -27,12 +27,23 @@ const ZONE: u16 = 18;
 const LABELS: u16 = 22;
 const LABELS_MASK: u16 = 23;
 
-// Those of a direction, and of TCP's own state.
+// Those of a tuple, and of TCP's own state.
 const ADDRESSES: u16 = 1;
 const PORTS: u16 = 2;
 const TCP_INFO: u16 = 1;
 const TCP_STATE: u16 = 1;
 const TCP_FLAGS: [u16; 2] = [4, 5];
+
+// Those within `ADDRESSES`. Each source is followed by its destination.
+const IPV4_SOURCE: u16 = 1;
+const IPV6_SOURCE: u16 = 3;
+
+// Those within `PORTS`. Each ICMP type is followed by its code.
+const PROTOCOL: u16 = 1;
+const SOURCE_PORT: u16 = 2;
+const DESTINATION_PORT: u16 = 3;
+const ICMP_TYPE: u16 = 5;
+const ICMPV6_TYPE: u16 = 8;
 
 // The bits of the status.
 const EXPECTED: u32 = 0x1;
@@ -47,7 +58,7 @@ const LABEL: u128 = 1 << ENDED_LABEL;
 
 pub(crate) struct Conntrack(Netlink);
 
-/// One connection, as the first packet that the kernel saw of it.
+/// One tracked connection. Its direction is that of the first packet that the kernel saw of it.
 pub(crate) struct Flow {
     pub(crate) protocol: u8,
     pub(crate) from: SocketAddr,
@@ -57,13 +68,29 @@ pub(crate) struct Flow {
     pub(crate) translated_from: SocketAddr,
     pub(crate) translated_to: SocketAddr,
     pub(crate) is_answered: bool,
-    /// That packet was from the middle of a TCP connection, and may have been from either side.
+    /// Its first packet was from the middle of a TCP connection, and may have been from either
+    /// side.
     pub(crate) was_picked_up: bool,
+    /// It has the label for which our table drops its packets.
     pub(crate) is_ended: bool,
-    /// It has the bit by which earlier agents end a connection, and which others may use too.
+    /// It has the mark by which earlier releases end a connection, and which others may use too.
     pub(crate) has_ended_mark: bool,
     /// As the kernel listed it.
     entry: Vec<u8>,
+}
+
+/// Whether our table lets a connection's packets pass, or drops them.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum FlowState {
+    Live,
+    Ended,
+}
+
+/// One direction of a connection.
+struct Tuple {
+    protocol: u8,
+    from: SocketAddr,
+    to: SocketAddr,
 }
 
 impl Conntrack {
@@ -71,16 +98,19 @@ impl Conntrack {
         Netlink::netfilter().map(Self)
     }
 
-    /// Leaves out those that are closed, and those that a helper expected, which no rule decides on.
+    /// Visits each flow, but not those that are closed, nor those that a conntrack helper expected,
+    /// on which no rule decides.
     pub(crate) fn each(&mut self, mut visit: impl FnMut(Flow)) -> io::Result<()> {
         self.0.request(GET, DUMP, &[0; 4], |_, body| {
-            parse(body).into_iter().for_each(&mut visit)
+            if let Some(flow) = parse(body) {
+                visit(flow);
+            }
         })
     }
 
     /// Gives a connection the label for which our table drops its packets, or takes that away.
-    pub(crate) fn set_ended(&mut self, flow: &Flow, ended: bool) -> io::Result<()> {
-        let outcome = match self.send(NEW, 0, &[flow.name(), label(ended)]) {
+    pub(crate) fn set_state(&mut self, flow: &Flow, state: FlowState) -> io::Result<()> {
+        let outcome = match self.send(NEW, 0, &[flow.key(), label(state)]) {
             // An entry that is older than our table has no room for a label.
             Err(error) if error.raw_os_error() == Some(nix::libc::ENOSPC) => self.replace(flow),
             outcome => outcome,
@@ -96,14 +126,18 @@ impl Conntrack {
         protocol: u8,
         from: SocketAddr,
         to: SocketAddr,
-        ended: bool,
+        state: FlowState,
     ) -> io::Result<()> {
+        let labels = match state {
+            FlowState::Live => Vec::new(),
+            FlowState::Ended => label(state),
+        };
         let request = [
             vec![encode(from.ip()).0, 0, 0, 0],
-            direction(ORIGINAL, protocol, from, to),
-            direction(REPLY, protocol, to, from),
+            encode_tuple(ORIGINAL, protocol, from, to),
+            encode_tuple(REPLY, protocol, to, from),
             established(protocol),
-            if ended { label(true) } else { Vec::new() },
+            labels,
         ];
 
         ignoring(
@@ -115,28 +149,28 @@ impl Conntrack {
     /// Makes an entry again, with its translations and its mark, as an ended one.
     fn replace(&mut self, flow: &Flow) -> io::Result<()> {
         let mut request = vec![
-            flow.name(),
+            flow.key(),
             flow.copy(MARK),
             established(flow.protocol),
-            label(true),
+            label(FlowState::Ended),
         ];
 
         let has_ports = flow.from.port() != 0;
         if has_ports {
             // The kernel works out the replies' direction from the translations.
-            request.push(direction(REPLY, flow.protocol, flow.to, flow.from));
+            request.push(encode_tuple(REPLY, flow.protocol, flow.to, flow.from));
             request.push(translation(SOURCE_NAT, flow.from, flow.translated_from));
             request.push(translation(DESTINATION_NAT, flow.to, flow.translated_to));
         } else {
             request.push(flow.copy(NESTED | REPLY));
         }
 
-        self.send(DELETE, 0, &[flow.name()])?;
+        self.send(DELETE, 0, &[flow.key()])?;
 
         match self.send(NEW, CREATE | EXCLUSIVE, &request) {
             // A packet came between, and has made an entry that does have room.
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-                self.send(NEW, 0, &[flow.name(), label(true)])
+                self.send(NEW, 0, &[flow.key(), label(FlowState::Ended)])
             }
             outcome => outcome,
         }
@@ -148,13 +182,14 @@ impl Conntrack {
 }
 
 impl Flow {
-    /// What names it to the kernel.
-    fn name(&self) -> Vec<u8> {
+    /// The start of a request that is about this flow.
+    fn key(&self) -> Vec<u8> {
         let header = vec![encode(self.from.ip()).0, 0, 0, 0];
 
         [header, self.copy(NESTED | ORIGINAL), self.copy(ZONE)].concat()
     }
 
+    /// One of the entry's attributes, encoded again. Empty if it has none such.
     fn copy(&self, kind: u16) -> Vec<u8> {
         let found = Attributes::of_netfilter(&self.entry).get(kind & !NESTED);
 
@@ -165,18 +200,15 @@ impl Flow {
 }
 
 fn ignoring(harmless: io::ErrorKind, outcome: io::Result<()>) -> io::Result<()> {
-    outcome.or_else(|error| {
-        if error.kind() == harmless {
-            Ok(())
-        } else {
-            Err(error)
-        }
-    })
+    match outcome {
+        Err(error) if error.kind() == harmless => Ok(()),
+        outcome => outcome,
+    }
 }
 
-/// Touches no other label.
-fn label(ended: bool) -> Vec<u8> {
-    let labels = if ended { LABEL } else { 0 };
+/// The attributes that set or clear our label, and touch no other.
+fn label(state: FlowState) -> Vec<u8> {
+    let labels = if state == FlowState::Ended { LABEL } else { 0 };
 
     [
         attribute(LABELS, &labels.to_ne_bytes()),
@@ -208,17 +240,20 @@ fn established(protocol: u8) -> Vec<u8> {
     state
 }
 
-fn direction(kind: u16, protocol: u8, from: SocketAddr, to: SocketAddr) -> Vec<u8> {
-    let first = if from.is_ipv4() { 1 } else { 3 };
+fn encode_tuple(kind: u16, protocol: u8, from: SocketAddr, to: SocketAddr) -> Vec<u8> {
+    let source = if from.is_ipv4() {
+        IPV4_SOURCE
+    } else {
+        IPV6_SOURCE
+    };
     let addresses = [
-        attribute(first, &encode(from.ip()).1),
-        attribute(first + 1, &encode(to.ip()).1),
+        attribute(source, &encode(from.ip()).1),
+        attribute(source + 1, &encode(to.ip()).1),
     ];
-
     let ports = [
-        attribute(1, &[protocol]),
-        attribute(2, &from.port().to_be_bytes()),
-        attribute(3, &to.port().to_be_bytes()),
+        attribute(PROTOCOL, &[protocol]),
+        attribute(SOURCE_PORT, &from.port().to_be_bytes()),
+        attribute(DESTINATION_PORT, &to.port().to_be_bytes()),
     ];
 
     let parts = [
@@ -229,24 +264,23 @@ fn direction(kind: u16, protocol: u8, from: SocketAddr, to: SocketAddr) -> Vec<u
     attribute(NESTED | kind, &parts.concat())
 }
 
+/// The attribute for a NAT of one end. Empty if that end is not translated.
 fn translation(kind: u16, end: SocketAddr, translated: SocketAddr) -> Vec<u8> {
+    const MIN_IPV4: u16 = 1;
     const PORT_RANGE: u16 = 3;
+    const MIN_IPV6: u16 = 4;
+    const MIN_PORT: u16 = 1;
 
     if end == translated {
         return Vec::new();
     }
 
-    let address = attribute(
-        if end.is_ipv4() { 1 } else { 4 },
-        &encode(translated.ip()).1,
-    );
+    let address_kind = if end.is_ipv4() { MIN_IPV4 } else { MIN_IPV6 };
+    let address = attribute(address_kind, &encode(translated.ip()).1);
+    let port = attribute(MIN_PORT, &translated.port().to_be_bytes());
+    let port_range = attribute(NESTED | PORT_RANGE, &port);
 
-    let port = attribute(
-        NESTED | PORT_RANGE,
-        &attribute(1, &translated.port().to_be_bytes()),
-    );
-
-    attribute(NESTED | kind, &[address, port].concat())
+    attribute(NESTED | kind, &[address, port_range].concat())
 }
 
 fn parse(body: &[u8]) -> Option<Flow> {
@@ -254,21 +288,18 @@ fn parse(body: &[u8]) -> Option<Flow> {
     const CLOSED: u8 = 8;
 
     let entry = Attributes::of_netfilter(body);
-    let status = entry
-        .number(STATUS)
-        .filter(|status| status & EXPECTED == 0)?;
+    let status = entry.number(STATUS)?;
     let tcp = entry.get(PROTOCOL_INFO).and_then(|info| info.get(TCP_INFO));
-
-    if matches!(
-        tcp.and_then(|tcp| tcp.bytes(TCP_STATE)),
-        Some([TIME_WAIT | CLOSED])
-    ) {
+    let tcp_state = tcp.and_then(|tcp| tcp.bytes(TCP_STATE));
+    if status & EXPECTED != 0 || matches!(tcp_state, Some([TIME_WAIT | CLOSED])) {
         return None;
     }
 
-    let (protocol, from, to) = tuple(entry.get(ORIGINAL)?)?;
-    let (_, mut translated_to, mut translated_from) = tuple(entry.get(REPLY)?)?;
-    if [1, 58].contains(&protocol) {
+    let Tuple { protocol, from, to } = parse_tuple(entry.get(ORIGINAL)?)?;
+    let reply = parse_tuple(entry.get(REPLY)?)?;
+    let mut translated_from = reply.to;
+    let mut translated_to = reply.from;
+    if matches!(protocol, ICMP | ICMPV6) {
         translated_to.set_port(to.port());
         translated_from.set_port(from.port());
     }
@@ -292,10 +323,10 @@ fn parse(body: &[u8]) -> Option<Flow> {
     })
 }
 
-fn tuple(tuple: Attributes<'_>) -> Option<(u8, SocketAddr, SocketAddr)> {
+fn parse_tuple(tuple: Attributes<'_>) -> Option<Tuple> {
     let addresses = tuple.get(ADDRESSES)?;
     let ports = tuple.get(PORTS)?;
-    let address = |v4: u16| decode_address(addresses.get(v4).or(addresses.get(v4 + 2))?.0);
+    let address = |v4, v6| decode_address(addresses.get(v4).or(addresses.get(v6))?.0);
     let port = |kind: u16| ports.bytes(kind).map(u16::from_be_bytes);
 
     let icmp = |kind: u16| {
@@ -305,10 +336,17 @@ fn tuple(tuple: Attributes<'_>) -> Option<(u8, SocketAddr, SocketAddr)> {
         ]))
     };
 
-    let destination = port(3).or_else(|| icmp(5)).or_else(|| icmp(8)).unwrap_or(0);
-    Some((
-        ports.bytes::<1>(1)?[0],
-        (address(1)?, port(2).unwrap_or(0)).into(),
-        (address(2)?, destination).into(),
-    ))
+    let destination = port(DESTINATION_PORT)
+        .or_else(|| icmp(ICMP_TYPE))
+        .or_else(|| icmp(ICMPV6_TYPE))
+        .unwrap_or(0);
+
+    let from = address(IPV4_SOURCE, IPV6_SOURCE)?;
+    let to = address(IPV4_SOURCE + 1, IPV6_SOURCE + 1)?;
+
+    Some(Tuple {
+        protocol: ports.bytes::<1>(PROTOCOL)?[0],
+        from: (from, port(SOURCE_PORT).unwrap_or(0)).into(),
+        to: (to, destination).into(),
+    })
 }

@@ -14,20 +14,32 @@ use super::{Attributes, DUMP, Netlink, decode_address, native_u32};
 const GET_LINK: u16 = 18;
 const GET_ADDRESS: u16 = 22;
 
+/// The kernel's number for an interface.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct InterfaceIndex(pub(crate) u32);
+
+/// A network interface.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Link {
-    pub(crate) index: u32,
+    pub(crate) index: InterfaceIndex,
     pub(crate) name: String,
     pub(crate) kind: Option<String>,
     pub(crate) is_up: bool,
     pub(crate) is_loopback: bool,
-    /// The index of the bridge or bond that it is a port of.
-    pub(crate) master: Option<u32>,
-    /// A bridge that shows its frames to the IP hooks by a setting of its own.
+    /// The bridge or bond that it is a port of.
+    pub(crate) master: Option<InterfaceIndex>,
+    /// It is a bridge that shows its frames to the IP hooks by a setting of its own.
     pub(crate) calls_netfilter: bool,
     pub(crate) addresses: Vec<IpNet>,
-    /// An address has a limited life and is not from router advertisements.
+    /// One of its addresses seems to be from DHCP: it has a limited life, and is not from router
+    /// advertisements.
     pub(crate) has_lease: bool,
+}
+
+struct LinkAddress {
+    interface: InterfaceIndex,
+    network: IpNet,
+    is_leased: bool,
 }
 
 impl Link {
@@ -40,6 +52,7 @@ impl Link {
     }
 }
 
+/// Every interface with its addresses, in the order of their indices.
 pub(crate) fn all() -> io::Result<Vec<Link>> {
     let mut netlink = Netlink::open(NETLINK_ROUTE)?;
     let mut links = Vec::new();
@@ -49,12 +62,11 @@ pub(crate) fn all() -> io::Result<Vec<Link>> {
     links.sort_by_key(|link| link.index);
 
     netlink.request(GET_ADDRESS, DUMP, &[0; 8], |_, body| {
-        let Some((index, address, is_leased)) = parse_address(body) else {
-            return;
-        };
-        if let Ok(index) = links.binary_search_by_key(&index, |link| link.index) {
-            links[index].addresses.push(address);
-            links[index].has_lease |= is_leased;
+        if let Some(address) = parse_address(body)
+            && let Ok(position) = links.binary_search_by_key(&address.interface, |link| link.index)
+        {
+            links[position].addresses.push(address.network);
+            links[position].has_lease |= address.is_leased;
         }
     })?;
 
@@ -80,12 +92,15 @@ fn parse_link(body: &[u8]) -> Option<Link> {
         .and_then(|info| info.get(DATA));
 
     Some(Link {
-        index: native_u32(body, 4)?,
+        index: InterfaceIndex(native_u32(body, 4)?),
         name: link.text(NAME)?.to_owned(),
         kind: kind.map(str::to_owned),
         is_up: flags & UP != 0,
         is_loopback: flags & LOOPBACK != 0,
-        master: link.bytes(MASTER).map(u32::from_ne_bytes),
+        master: link
+            .bytes(MASTER)
+            .map(u32::from_ne_bytes)
+            .map(InterfaceIndex),
         calls_netfilter: bridge.is_some_and(|bridge| {
             CALLS_IPTABLES
                 .iter()
@@ -95,8 +110,7 @@ fn parse_link(body: &[u8]) -> Option<Link> {
     })
 }
 
-/// The interface's index, the address, and whether it is leased.
-fn parse_address(body: &[u8]) -> Option<(u32, IpNet, bool)> {
+fn parse_address(body: &[u8]) -> Option<LinkAddress> {
     const PERMANENT: u8 = 0x80;
     const PEER: u16 = 1;
     const LOCAL: u16 = 2;
@@ -106,11 +120,11 @@ fn parse_address(body: &[u8]) -> Option<(u32, IpNet, bool)> {
     let address = decode_address(attributes.get(LOCAL).or(attributes.get(PEER))?.0)?;
     let is_leased = flags & PERMANENT == 0 && (address.is_ipv4() || length == 128);
 
-    Some((
-        native_u32(body, 4)?,
-        IpNet::new(address, length).ok()?,
+    Some(LinkAddress {
+        interface: InterfaceIndex(native_u32(body, 4)?),
+        network: IpNet::new(address, length).ok()?,
         is_leased,
-    ))
+    })
 }
 
 /// Notices when an interface or an address comes, changes or goes.
@@ -135,14 +149,18 @@ impl LinkWatch {
         const DATAGRAMS_AT_ONCE: usize = 4096;
 
         let timeout = PollTimeout::try_from(longest).unwrap_or(PollTimeout::MAX);
-        poll(
-            &mut [PollFd::new(self.0.socket.as_fd(), PollFlags::POLLIN)],
-            timeout,
-        )
-        .ok();
+        let socket = PollFd::new(self.0.socket.as_fd(), PollFlags::POLLIN);
+        poll(&mut [socket], timeout).ok();
 
-        // An error is an overrun, which also says that something changed.
-        let waiting = (0..DATAGRAMS_AT_ONCE).take_while(|_| !matches!(self.0.poll(), Ok(None)));
-        waiting.count() > 0
+        let mut has_changed = false;
+        for _ in 0..DATAGRAMS_AT_ONCE {
+            // An error is an overrun, which also says that something changed.
+            if let Ok(None) = self.0.poll() {
+                break;
+            }
+            has_changed = true;
+        }
+
+        has_changed
     }
 }

@@ -1,4 +1,5 @@
-//! The few netlink conversations that the agent has with the kernel.
+//! A small netlink client. This file frames messages and attributes, and each other one speaks to
+//! one part of the kernel.
 
 pub(crate) mod conntrack;
 pub(crate) mod links;
@@ -21,27 +22,42 @@ pub(crate) const INET: u8 = 1;
 pub(crate) const IPV4: u8 = 2;
 pub(crate) const IPV6: u8 = 10;
 
+// IP's protocol numbers.
+pub(crate) const ICMP: u8 = 1;
+pub(crate) const TCP: u8 = 6;
+pub(crate) const UDP: u8 = 17;
+pub(crate) const ICMPV6: u8 = 58;
+const SCTP: u8 = 132;
+
+/// The bytes of a message's header.
 const HEADER: usize = 16;
+
+// The types of message that end an answer.
 const ERROR: u16 = 2;
 const DONE: u16 = 3;
+
+// A request's flags.
 const REQUEST: u16 = 0x1;
 const ACK: u16 = 0x4;
 const DUMP: u16 = 0x300;
 const EXCLUSIVE: u16 = 0x200;
 const CREATE: u16 = 0x400;
+
+/// The flag in the kind of an attribute that holds others.
 const NESTED: u16 = 0x8000;
+/// The bytes of the largest datagram that can be received.
 const BUFFER: usize = 64 << 10;
 
-/// The messages in a datagram, each as its type and its body. It ends at the first that is malformed.
+/// The messages in a datagram, each as its type and its body. It ends at the first that is
+/// malformed.
 fn messages(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     std::iter::from_fn(move || {
         let length = u32::from_ne_bytes(*bytes.first_chunk()?) as usize;
-        let message = (
-            u16::from_ne_bytes(*bytes.get(4..)?.first_chunk()?),
-            bytes.get(HEADER..length)?,
-        );
+        let kind = u16::from_ne_bytes(*bytes.get(4..)?.first_chunk()?);
+        let body = bytes.get(HEADER..length)?;
         bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
-        Some(message)
+
+        Some((kind, body))
     })
 }
 
@@ -88,27 +104,21 @@ impl<'a> Attributes<'a> {
         self.get(kind)?.0.try_into().ok()
     }
 
-    /// Netfilter's numbers are big-endian.
+    /// The value of a 32-bit attribute, which in netfilter is big-endian.
     fn number(self, kind: u16) -> Option<u32> {
         self.bytes(kind).map(u32::from_be_bytes)
     }
 
     fn text(self, kind: u16) -> Option<&'a str> {
-        Some(
-            str::from_utf8(self.get(kind)?.0)
-                .ok()?
-                .trim_end_matches('\0'),
-        )
+        let text = str::from_utf8(self.get(kind)?.0).ok()?;
+        Some(text.trim_end_matches('\0'))
     }
 }
 
+/// Encodes an attribute, with its padding.
 fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
-    let mut bytes = [
-        &(4 + value.len() as u16).to_ne_bytes(),
-        &kind.to_ne_bytes(),
-        value,
-    ]
-    .concat();
+    let length = 4 + value.len() as u16;
+    let mut bytes = [&length.to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
     bytes.resize(bytes.len().next_multiple_of(4), 0);
 
     bytes
@@ -135,6 +145,7 @@ fn native_u32(body: &[u8], at: usize) -> Option<u32> {
     Some(u32::from_ne_bytes(*body.get(at..)?.first_chunk()?))
 }
 
+/// A blocking netlink socket.
 struct Netlink {
     socket: Socket,
     buffer: Vec<u8>,
@@ -155,7 +166,7 @@ impl Netlink {
         })
     }
 
-    /// Sends a request, and shows `visit` the type and body of each answer.
+    /// Sends a request, and calls `visit` with the type and body of each answer.
     fn request(
         &mut self,
         kind: u16,
@@ -188,37 +199,43 @@ impl Netlink {
         body: &[u8],
         mut visit: impl FnMut(u16, &[u8]) -> bool,
     ) -> io::Result<bool> {
-        let flags = REQUEST | if flags == DUMP { DUMP } else { flags | ACK };
-        let length = ((HEADER + body.len()) as u32).to_ne_bytes();
-        self.socket.send_to(
-            &[
-                &length[..],
-                &kind.to_ne_bytes(),
-                &flags.to_ne_bytes(),
-                &[0; 8],
-                body,
-            ]
-            .concat(),
-            &SocketAddr::new(0, 0),
-            0,
-        )?;
+        self.send(kind, flags, body)?;
 
         loop {
             for (kind, body) in messages(self.receive(0)?) {
-                match (
-                    kind,
-                    body.first_chunk()
-                        .map_or(0, |code| i32::from_ne_bytes(*code)),
-                ) {
-                    (ERROR | DONE, 0..) => return Ok(true),
-                    (ERROR | DONE, code) => {
-                        return Err(io::Error::from_raw_os_error(code.saturating_neg()));
-                    }
-                    _ if visit(kind, body) => {}
-                    _ => return Ok(false),
+                if kind == ERROR || kind == DONE {
+                    // An acknowledgement is an error message with the code 0.
+                    return match body
+                        .first_chunk()
+                        .map_or(0, |code| i32::from_ne_bytes(*code))
+                    {
+                        0.. => Ok(true),
+                        code => Err(io::Error::from_raw_os_error(code.saturating_neg())),
+                    };
+                }
+
+                if !visit(kind, body) {
+                    return Ok(false);
                 }
             }
         }
+    }
+
+    fn send(&self, kind: u16, flags: u16, body: &[u8]) -> io::Result<()> {
+        let flags = REQUEST | if flags == DUMP { DUMP } else { flags | ACK };
+        let length = (HEADER + body.len()) as u32;
+        let sequence_and_port = [0; 8];
+        let message = [
+            &length.to_ne_bytes()[..],
+            &kind.to_ne_bytes(),
+            &flags.to_ne_bytes(),
+            &sequence_and_port,
+            body,
+        ];
+
+        self.socket
+            .send_to(&message.concat(), &SocketAddr::new(0, 0), 0)?;
+        Ok(())
     }
 
     /// The next datagram that is waiting, if there is one.

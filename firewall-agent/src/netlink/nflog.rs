@@ -1,4 +1,4 @@
-//! Logged packets.
+//! Reads the packets that our rules log to an nflog group.
 
 use std::io;
 use std::net::IpAddr;
@@ -6,20 +6,22 @@ use std::os::fd::AsFd;
 
 use nix::poll::{PollFd, PollFlags, poll};
 
-use super::{Attributes, Netlink, attribute, messages};
+use super::{Attributes, ICMP, ICMPV6, Netlink, SCTP, TCP, attribute, decode_address, messages};
 
 const PACKET: u16 = 4 << 8;
 const CONFIGURE: u16 = PACKET | 1;
 const PAYLOAD: u16 = 9;
 const PREFIX: u16 = 10;
 const SEQUENCE: u16 = 12;
-/// Enough for the headers.
+/// How much of each packet the kernel copies to us: enough for the headers.
 const COPIED_BYTES: u32 = 160;
-/// So that a flood cannot keep the reader from its other work.
+/// The most datagrams in one read, so that a flood cannot keep the reader from its other work.
 const DATAGRAMS_AT_ONCE: usize = 256;
 
+/// What the headers of a logged packet say.
 #[derive(Debug, PartialEq)]
 pub struct LoggedPacket<'a> {
+    /// The prefix of the `log` statement, which names its rule.
     pub prefix: &'a str,
     pub from: IpAddr,
     pub to: IpAddr,
@@ -32,9 +34,20 @@ pub struct LoggedPacket<'a> {
     sequence: Option<u32>,
 }
 
+/// A subscription to one nflog group.
 pub(crate) struct Log {
     netlink: Netlink,
+    /// The sequence number that the next packet has if none is lost.
     expected: u32,
+}
+
+/// An IP header, and what was copied of the transport header behind it.
+struct IpPacket<'a> {
+    from: IpAddr,
+    to: IpAddr,
+    protocol: u8,
+    /// Empty in a later fragment.
+    transport: &'a [u8],
 }
 
 impl Log {
@@ -58,13 +71,11 @@ impl Log {
         })
     }
 
-    /// Waits so many milliseconds at most for packets, and returns how many the kernel could not deliver.
+    /// Waits so many milliseconds at most for packets, and returns how many the kernel could not
+    /// deliver.
     pub(crate) fn read(&mut self, wait: u16, mut visit: impl FnMut(LoggedPacket<'_>)) -> u64 {
-        poll(
-            &mut [PollFd::new(self.netlink.socket.as_fd(), PollFlags::POLLIN)],
-            wait,
-        )
-        .ok();
+        let socket = PollFd::new(self.netlink.socket.as_fd(), PollFlags::POLLIN);
+        poll(&mut [socket], wait).ok();
 
         let mut lost = 0;
         for _ in 0..DATAGRAMS_AT_ONCE {
@@ -89,93 +100,101 @@ impl Log {
 pub fn parse(datagram: &[u8]) -> impl Iterator<Item = LoggedPacket<'_>> {
     messages(datagram)
         .filter(|(kind, _)| *kind == PACKET)
-        .filter_map(|(_, body)| {
-            let message = Attributes::of_netfilter(body);
-            let (from, to, protocol, transport) = network_header(message.get(PAYLOAD)?.0)?;
-            let at = if [1, 58].contains(&protocol) { 0 } else { 2 };
-            let port_at = |at: usize| {
-                let bytes = transport.get(at..).and_then(|rest| rest.first_chunk());
-                bytes.map_or(0, |port| u16::from_be_bytes(*port))
-            };
+        .filter_map(|(_, body)| parse_message(Attributes::of_netfilter(body)))
+}
 
-            Some(LoggedPacket {
-                prefix: message.text(PREFIX)?,
-                from,
-                to,
-                protocol,
-                port: port_at(at),
-                source_port: port_at(0),
-                is_request: is_request(protocol, transport),
-                sequence: message.number(SEQUENCE),
-            })
-        })
+fn parse_message(message: Attributes<'_>) -> Option<LoggedPacket<'_>> {
+    let payload = message.get(PAYLOAD)?.0;
+    let packet = match payload.first()? >> 4 {
+        4 => parse_ipv4(payload)?,
+        _ => parse_ipv6(payload)?,
+    };
+
+    let port_at = |offset: usize| {
+        let bytes = packet
+            .transport
+            .get(offset..)
+            .and_then(|rest| rest.first_chunk());
+        bytes.map_or(0, |port| u16::from_be_bytes(*port))
+    };
+    let is_icmp = matches!(packet.protocol, ICMP | ICMPV6);
+
+    Some(LoggedPacket {
+        prefix: message.text(PREFIX)?,
+        from: packet.from,
+        to: packet.to,
+        protocol: packet.protocol,
+        port: port_at(if is_icmp { 0 } else { 2 }),
+        source_port: port_at(0),
+        is_request: is_request(packet.protocol, packet.transport),
+        sequence: message.number(SEQUENCE),
+    })
 }
 
 fn is_request(protocol: u8, header: &[u8]) -> bool {
+    const ECHO_REQUEST: u8 = 8;
+    const ECHO_REQUEST_V6: u8 = 128;
     const SYN: u8 = 0x02;
     const SYN_ACK_RST: u8 = 0x16;
+    const INIT_CHUNK: u8 = 1;
 
     match protocol {
-        1 => header.first() == Some(&8),
-        6 => header
+        ICMP => header.first() == Some(&ECHO_REQUEST),
+        ICMPV6 => header.first() == Some(&ECHO_REQUEST_V6),
+        TCP => header
             .get(13)
             .is_some_and(|flags| flags & SYN_ACK_RST == SYN),
-        58 => header.first() == Some(&128),
-        132 => header.get(12) == Some(&1),
+        SCTP => header.get(12) == Some(&INIT_CHUNK),
         _ => false,
     }
 }
 
-/// The addresses, the protocol, and what there is of its header.
-fn network_header(packet: &[u8]) -> Option<(IpAddr, IpAddr, u8, &[u8])> {
-    if packet.first()? >> 4 == 4 {
-        let header: &[u8; 20] = packet.first_chunk()?;
-        let address = |at: usize| {
-            header[at..]
-                .first_chunk::<4>()
-                .map(|bytes| IpAddr::from(*bytes))
-        };
-
-        let is_first_fragment = u16::from_be_bytes([header[6], header[7]]) & 0x1fff == 0;
-        let transport = packet
-            .get(usize::from(header[0] & 0xf) * 4..)
-            .filter(|_| is_first_fragment);
-
-        return Some((
-            address(12)?,
-            address(16)?,
-            header[9],
-            transport.unwrap_or_default(),
-        ));
-    }
-
-    let (header, mut rest) = packet.split_first_chunk::<40>()?;
-    let address = |at: usize| {
-        header[at..]
-            .first_chunk::<16>()
-            .map(|bytes| IpAddr::from(*bytes))
+fn parse_ipv4(packet: &[u8]) -> Option<IpPacket<'_>> {
+    let header: &[u8; 20] = packet.first_chunk()?;
+    let header_length = usize::from(header[0] & 0xf) * 4;
+    let fragment_offset = u16::from_be_bytes([header[6], header[7]]) & 0x1fff;
+    let transport = match fragment_offset {
+        0 => packet.get(header_length..).unwrap_or_default(),
+        _ => &[],
     };
 
+    Some(IpPacket {
+        from: decode_address(&header[12..16])?,
+        to: decode_address(&header[16..20])?,
+        protocol: header[9],
+        transport,
+    })
+}
+
+fn parse_ipv6(packet: &[u8]) -> Option<IpPacket<'_>> {
+    // The extension headers that are skipped.
+    const HOP_BY_HOP: u8 = 0;
+    const ROUTING: u8 = 43;
+    const FRAGMENT: u8 = 44;
+    const OPTIONS: u8 = 60;
+
+    let (header, mut rest) = packet.split_first_chunk::<40>()?;
     let mut protocol = header[6];
 
-    // Hop-by-hop options, routing, a fragment, destination options.
-    while let (0 | 43 | 44 | 60, &[next, length, high, low, ..]) = (protocol, rest) {
-        let is_later_fragment = protocol == 44 && u16::from_be_bytes([high, low]) >> 3 != 0;
-        let size = if protocol == 44 {
-            8
-        } else {
-            8 * (usize::from(length) + 1)
+    while matches!(protocol, HOP_BY_HOP | ROUTING | FRAGMENT | OPTIONS)
+        && let &[next, length, high, low, ..] = rest
+    {
+        let after = match protocol {
+            FRAGMENT if u16::from_be_bytes([high, low]) >> 3 != 0 => None,
+            FRAGMENT => rest.get(8..),
+            _ => rest.get(8 * (usize::from(length) + 1)..),
         };
 
+        rest = after.unwrap_or_default();
         protocol = next;
-
-        rest = rest
-            .get(size..)
-            .filter(|_| !is_later_fragment)
-            .unwrap_or_default();
     }
 
-    Some((address(8)?, address(24)?, protocol, rest))
+    Some(IpPacket {
+        from: decode_address(&header[8..24])?,
+        to: decode_address(&header[24..40])?,
+        protocol,
+        transport: rest,
+    })
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Where the host would send a packet.
+//! Asks the routing table where the host would send a packet.
 
 use std::collections::HashMap;
 use std::io;
@@ -6,6 +6,7 @@ use std::net::IpAddr;
 
 use netlink_sys::protocols::NETLINK_ROUTE;
 
+use super::links::InterfaceIndex;
 use super::{Attributes, Netlink, attribute, decode_address, encode};
 
 const GET_ROUTE: u16 = 26;
@@ -16,14 +17,14 @@ const MAX_REMEMBERED: usize = 65_536;
 pub(crate) struct RouteInfo {
     /// The address is the host's own.
     pub(crate) is_local: bool,
-    /// It is a broadcast or multicast address.
+
     pub(crate) is_multicast_or_broadcast: bool,
-    /// The index of the interface.
-    pub(crate) interface: Option<u32>,
+    pub(crate) interface: Option<InterfaceIndex>,
     /// The address that the host would send from.
     pub(crate) source: Option<IpAddr>,
 }
 
+/// Looks up routes, and caches the answers for as long as it lives.
 pub(crate) struct Routes {
     netlink: Netlink,
     known: HashMap<(IpAddr, Option<IpAddr>), RouteInfo>,
@@ -82,7 +83,10 @@ impl Routes {
                         body.get(7),
                         Some(&(BROADCAST | MULTICAST))
                     ),
-                    interface: attributes.bytes(INTERFACE).map(u32::from_ne_bytes),
+                    interface: attributes
+                        .bytes(INTERFACE)
+                        .map(u32::from_ne_bytes)
+                        .map(InterfaceIndex),
                     source: attributes
                         .get(PREFERRED_SOURCE)
                         .and_then(|source| decode_address(source.0)),

@@ -5,20 +5,29 @@ use std::net::SocketAddr;
 
 use netlink_sys::protocols::NETLINK_SOCK_DIAG;
 
-use super::{Attributes, DUMP, IPV4, IPV6, Netlink, decode_address, native_u32};
-
-pub(crate) const TCP: u8 = 6;
-pub(crate) const UDP: u8 = 17;
+use super::{Attributes, DUMP, IPV4, IPV6, Netlink, TCP, UDP, decode_address, native_u32};
 
 const BY_FAMILY: u16 = 20;
 
-/// TCP's states, each as a bit. A UDP socket is established if it is connected, and else closed.
+// TCP's states, each as a bit. A UDP socket is established if it is connected, and else closed.
 const ESTABLISHED: u32 = 1 << 1;
+const SYN_SENT: u32 = 1 << 2;
+const FIN_WAIT_1: u32 = 1 << 4;
+const FIN_WAIT_2: u32 = 1 << 5;
 const CLOSED: u32 = 1 << 7;
+const CLOSE_WAIT: u32 = 1 << 8;
 const LISTENING: u32 = 1 << 10;
 
-/// A connection that is opening, or that one side has closed, still carries packets.
-const IN_USE: u32 = ESTABLISHED | 1 << 2 | 1 << 4 | 1 << 5 | 1 << 8;
+/// The states in which a connection carries packets. It does while it opens, and while half closed.
+const IN_USE: u32 = ESTABLISHED | SYN_SENT | FIN_WAIT_1 | FIN_WAIT_2 | CLOSE_WAIT;
+
+/// Identifies a socket, both here and in `/proc`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct SocketInode(pub(crate) u32);
+
+/// Identifies a control group: it is the inode of the group's folder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct CgroupId(pub(crate) u64);
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Socket {
@@ -26,9 +35,8 @@ pub(crate) struct Socket {
     pub(crate) local: SocketAddr,
     pub(crate) remote: SocketAddr,
     pub(crate) user: u32,
-    pub(crate) inode: u32,
-    /// The inode of its control group's folder.
-    pub(crate) cgroup: Option<u64>,
+    pub(crate) inode: SocketInode,
+    pub(crate) cgroup: Option<CgroupId>,
 }
 
 /// The TCP sockets that listen, and the UDP sockets that are not connected.
@@ -46,7 +54,7 @@ pub(crate) fn sessions(port: u16) -> io::Result<Vec<Socket>> {
     list(TCP, ESTABLISHED, port)
 }
 
-/// Port 0 is any local port.
+/// The sockets in one of these `states` with this local `port`, or with any if that is 0.
 fn list(protocol: u8, states: u32, port: u16) -> io::Result<Vec<Socket>> {
     let mut netlink = Netlink::open(NETLINK_SOCK_DIAG)?;
     let mut sockets = Vec::new();
@@ -81,9 +89,10 @@ fn parse(protocol: u8, body: &[u8]) -> Option<Socket> {
         local: end(4, 8)?,
         remote: end(6, 24)?,
         user: native_u32(body, 64)?,
-        inode: native_u32(body, 68)?,
+        inode: SocketInode(native_u32(body, 68)?),
         cgroup: Attributes::after(72, body)
             .bytes(CGROUP)
-            .map(u64::from_ne_bytes),
+            .map(u64::from_ne_bytes)
+            .map(CgroupId),
     })
 }

@@ -1,4 +1,5 @@
-//! Runs the `nft` program. Every change to the kernel's rules is a [`Batch`] that goes through here.
+//! Runs the `nft` program. Every change to the kernel's rules is a [`Batch`] that goes through
+//! here.
 
 mod batch;
 

@@ -47,8 +47,8 @@ impl Credentials {
             .is_ok_and(|stored| stored.key_pem != self.identity().key_pem)
     }
 
-    /// Renews the certificate after each third of its lifetime, for ever. That leaves two thirds for a
-    /// host that is switched off.
+    /// Renews the certificate after each third of its lifetime, for ever. That leaves two thirds
+    /// for a host that is switched off.
     pub(crate) async fn renew_periodically(&self, route: watch::Receiver<SmcRoute>) {
         let mut last_failure = String::new();
         loop {

@@ -1,4 +1,5 @@
-//! Stores rule sets and lists under their digests, and the ledger that says which rules are in force.
+//! Stores rule sets and lists under their digests, and the ledger that says which rules are in
+//! force.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -34,8 +35,8 @@ pub(crate) struct RuleStore {
 }
 
 impl RuleStore {
-    /// Opens the store at the newest ledger whose rules are whole. Also returns a description of the
-    /// damage, if there is any.
+    /// Opens the store at the newest ledger whose rules are whole. Also returns a description of
+    /// the damage, if there is any.
     pub(crate) fn open(directory: &Path) -> anyhow::Result<(Self, Option<String>)> {
         let previous = match state::read::<Ledger>(&directory.join(PREVIOUS)) {
             Err(error) if error.is::<NewerFormat>() => return Err(error),

@@ -142,8 +142,8 @@ pub(crate) struct Bans {
 impl Bans {
     pub(crate) const FILE: &str = "bans.json";
 
-    /// Applies the changes that are new, and forgets the bans that had expired when they were `sent`.
-    /// No clock but the SMC's makes it forget a ban.
+    /// Applies the changes that are new, and forgets the bans that had expired when they were
+    /// `sent`. No clock but the SMC's makes it forget a ban.
     pub(crate) fn apply(&mut self, changes: &[BanChange], sent: Timestamp) {
         for change in changes {
             if change.serial <= self.serial {

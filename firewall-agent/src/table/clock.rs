@@ -23,7 +23,8 @@ pub(crate) struct SmcClock {
 
 impl SmcClock {
     /// `skew` is how far the SMC's clock was ahead of the host's when they were last compared. The
-    /// host's may have been set since, so the earlier of the two counts, by which no ban ends early.
+    /// host's may have been set since, so the earlier of the two counts, by which no ban ends
+    /// early.
     pub(crate) fn new(own_time: Timestamp, skew: SignedDuration) -> Self {
         let origin = shifted(own_time, skew.min(SignedDuration::ZERO));
 
@@ -68,7 +69,8 @@ impl SmcClock {
     }
 }
 
-/// Moves `origin` to `elapsed` before `now` if it is too far from there, and returns whether it did.
+/// Moves `origin` to `elapsed` before `now` if it is too far from there, and returns whether it
+/// did.
 fn correct(origin: &mut Timestamp, now: Timestamp, elapsed: Duration) -> bool {
     let implied = now.checked_sub(elapsed).unwrap_or(now);
     let is_off = implied.duration_since(*origin).unsigned_abs() > TOLERANCE;

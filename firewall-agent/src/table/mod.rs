@@ -1,8 +1,8 @@
 //! Our table in the kernel, `inet spacewall`.
 //!
 //! The `ruleset` crate compiles rules and [`LocalInputs`] into a [`Program`], and works out the
-//! [`Steps`] from what the kernel holds to that program. [`Table::check`] has `nft` try those steps,
-//! and [`Table::load`] has it carry them out.
+//! [`Steps`] from what the kernel holds to that program. [`Table::check`] has `nft` try those
+//! steps, and [`Table::load`] has it carry them out.
 
 mod clock;
 mod counters;
