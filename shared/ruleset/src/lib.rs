@@ -22,15 +22,17 @@ mod service;
 mod trace;
 
 pub use compile::{
-    Ban, Counted, ENDED_LABEL, ENDED_MARK, Host, Installed, Program, Steps, TABLE,
-    USER_NAMESPACE_BATCH, compile,
+    Ban, Counted, ENDED_LABEL, Host, Installed, Program, Steps, TABLE, USER_NAMESPACE_BATCH,
+    compile,
 };
 pub use config::{Config, Inventory, InventoryEntry};
 pub use digest::Digest;
 pub use error::{Errors, Flaw};
 pub use folder::{Folder, FolderError, Item, ItemKind};
 pub use list::{AddressList, ListDelta, Lists};
-pub use model::{Containers, Hook, Origin, Proxy, Row, RuleSet, State, Translation, Verdict};
+pub use model::{
+    Containers, ENDED_MARK, Hook, Origin, Proxy, Row, RuleSet, State, Translation, Verdict,
+};
 pub use packet::Packet;
 pub use resolve::{Bypass, Firewall, Resolved, Setting};
 pub use service::service_name;

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::alternative::Alternative;
 use super::effects::{self, Questions};
 use super::ir::{Base, Chain, Field, Jump, Line, Object, Objects, Operator, Statement, Value};
-use super::matches::{Alternative, Lowering};
+use super::matches::Lowering;
 use super::{Counted, ENDED_LABEL, Host, bans, link};
 use crate::error::quoted;
 use crate::model::{

@@ -2,8 +2,10 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::ir::{Chain, Elements, Field, Jump, Line, Object, Objects, Set, Statement, Value};
-use super::matches::{Alternative, states};
+use super::alternative::Alternative;
+use super::ir::{
+    Chain, Elements, Field, Jump, Line, Object, Objects, Set, Statement, Value, states,
+};
 use crate::address::Family;
 use crate::model::{
     Answer, Connections, Effect, HELPERS, Limit, Match, NewMark, Recent, Scope, Side, Unit, name_in,

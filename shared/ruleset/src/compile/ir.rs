@@ -8,7 +8,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use crate::address::{AddressRange, Family};
-use crate::model::{Connections, Limit, Mapping, Translation};
+use crate::model::{Connections, Limit, Mapping, State, Translation, name_in};
 use crate::ranges::{low_bits, prefix_length};
 use crate::{AddressList, Hook};
 
@@ -300,6 +300,14 @@ impl Set {
     }
 }
 
+pub(super) fn states(states: impl Iterator<Item = State>) -> Option<Statement> {
+    let names: Vec<&str> = states.map(|state| name_in(&State::NAMES, &state)).collect();
+    (!names.is_empty()).then_some(Statement::Match(
+        Field::Connection("state"),
+        Operator::Has,
+        Value::Flags(names),
+    ))
+}
 /// The flags of a translation.
 pub(super) fn mapping_flags(mapping: Mapping) -> Vec<&'static str> {
     let flags = [

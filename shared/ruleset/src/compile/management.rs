@@ -4,8 +4,10 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use super::Host;
-use super::ir::{Base, Chain, Elements, Field, Jump, Line, Object, Objects, Set, Statement, Value};
-use super::matches::{inline, states};
+use super::ir::{
+    Base, Chain, Elements, Field, Jump, Line, Object, Objects, Set, Statement, Value, states,
+};
+use super::matches::inline;
 use crate::address::{AddressSet, Family};
 use crate::interface::LOOPBACK;
 use crate::model::{Builtin, Role};

@@ -5,13 +5,14 @@
 
 use std::collections::BTreeMap;
 
+use super::alternative::{Alternative, protocols};
 use super::ir::{
-    Elements, Field, Line, Object, Objects, Operator, Prefixes, Set, Statement, Value,
+    Elements, Field, Line, Object, Objects, Operator, Prefixes, Set, Statement, Value, states,
 };
 use super::{effects, intervals, properties};
 use crate::address::{AddressSet, Family};
 use crate::interface::Interfaces;
-use crate::model::{Addresses, Mapping, Match, State, Translation, missing_list, name_in};
+use crate::model::{Addresses, Mapping, Match, State, Translation, missing_list};
 use crate::ranges::{Ranges, low_bits};
 use crate::service::{Ports, Services, WITH_PORTS, family_of, icmp_parts};
 use crate::{Digest, Flaw, Lists};
@@ -21,96 +22,9 @@ const MAX_ALTERNATIVES: usize = 20_000;
 /// A line has room for 128 expressions, and looking in a set takes three.
 const MAX_EXCLUDED_LENGTHS: usize = 16;
 
-#[derive(Clone, Debug)]
-pub(super) struct Alternative {
-    pub(super) family: Option<Family>,
-    protocols: Ranges<u8>,
-    tests: Line,
-}
-
 pub(super) struct Lowering<'a> {
     pub(super) lists: &'a Lists,
     pub(super) objects: &'a mut Objects,
-}
-
-impl Alternative {
-    pub(super) fn any() -> Self {
-        Self {
-            family: None,
-            protocols: Ranges::all(),
-            tests: Vec::new(),
-        }
-    }
-
-    pub(super) fn of(test: Statement) -> Self {
-        Self {
-            tests: vec![test],
-            ..Self::any()
-        }
-    }
-
-    pub(super) fn in_family(family: Family, tests: Line) -> Self {
-        Self {
-            family: Some(family),
-            tests,
-            ..Self::any()
-        }
-    }
-
-    pub(super) fn in_protocols(protocols: Ranges<u8>) -> Self {
-        Self {
-            protocols,
-            ..Self::any()
-        }
-    }
-
-    pub(super) fn with_ports() -> Self {
-        Self::in_protocols(protocols(WITH_PORTS))
-    }
-
-    pub(super) fn and(&self, other: &Self) -> Option<Self> {
-        if self.family.zip(other.family).is_some_and(|(a, b)| a != b) {
-            return None;
-        }
-
-        let protocols = self.protocols.intersection(&other.protocols);
-        let tests = [&self.tests[..], &other.tests].concat();
-        (!protocols.is_empty()).then(|| Self {
-            family: self.family.or(other.family),
-            protocols,
-            tests,
-        })
-    }
-
-    pub(super) fn into_line(self) -> Line {
-        let mut line = Vec::new();
-
-        // nft itself puts the family's test before a test of its header.
-        if let Some(family) = self
-            .family
-            .filter(|_| !self.tests.iter().any(reads_network_header))
-        {
-            line.push(Statement::is_family(family));
-        }
-
-        if !self.protocols.is_all() {
-            line.push(Field::PROTOCOL.is(Value::any_of(
-                self.protocols.iter().map(|(a, b)| Value::numbers(a, b)),
-            )));
-        }
-
-        line.extend(self.tests);
-        line
-    }
-}
-
-fn reads_network_header(test: &Statement) -> bool {
-    let is_header = |field: &Field| matches!(field, Field::Header("ip" | "ip6", _));
-    match test {
-        Statement::Match(Field::Masked(field, _), ..) => is_header(field),
-        Statement::Match(field, ..) => is_header(field),
-        _ => false,
-    }
 }
 
 impl Lowering<'_> {
@@ -303,10 +217,6 @@ pub(super) fn inline(set: &AddressSet, family: Family) -> Option<Value> {
     (!values.is_empty()).then(|| Value::any_of(values))
 }
 
-fn protocols(numbers: impl IntoIterator<Item = u8>) -> Ranges<u8> {
-    numbers.into_iter().map(|number| (number, number)).collect()
-}
-
 fn port_values(ports: &Ranges<u16>) -> Value {
     Value::any_of(
         ports
@@ -422,15 +332,6 @@ fn interfaces(field: Field, interfaces: &Interfaces, wanted: bool) -> Vec<Altern
             ..Alternative::any()
         }]
     }
-}
-
-pub(super) fn states(states: impl Iterator<Item = State>) -> Option<Statement> {
-    let names: Vec<&str> = states.map(|state| name_in(&State::NAMES, &state)).collect();
-    (!names.is_empty()).then_some(Statement::Match(
-        Field::Connection("state"),
-        Operator::Has,
-        Value::Flags(names),
-    ))
 }
 
 /// nft translates a port only after a test of the protocol on the same line.

@@ -1,5 +1,6 @@
 //! Compiles a rule set to the contents of one nftables table.
 
+mod alternative;
 mod bans;
 mod builder;
 mod dispatch;
@@ -29,9 +30,6 @@ pub const TABLE: &str = "spacewall";
 
 /// An agent's table drops the packets of a connection that has this label, established or not.
 pub const ENDED_LABEL: u32 = 127;
-
-/// The bit of a connection's mark by which earlier agents end it. No rule tests or changes it.
-pub const ENDED_MARK: u32 = 0x0800_0000;
 
 /// What only the host knows. The default is none of it.
 #[derive(Clone, Debug, PartialEq, Eq)]

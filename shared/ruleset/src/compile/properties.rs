@@ -1,7 +1,7 @@
 //! The kernel's tests of a packet's properties.
 
+use super::alternative::Alternative;
 use super::ir::{Field, Operator, Statement, Value};
-use super::matches::Alternative;
 use crate::address::Family;
 use crate::model::{Form, Property, Test};
 use crate::ranges::Ranges;

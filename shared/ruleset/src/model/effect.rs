@@ -6,6 +6,9 @@ use super::is_default;
 use crate::address::Family;
 use crate::service::{TCP, UDP};
 
+/// The bit of a connection's mark by which earlier agents end it. No rule tests or changes it.
+pub const ENDED_MARK: u32 = 0x0800_0000;
+
 /// Takes place when a rule matches, before its action.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]

@@ -27,6 +27,7 @@ use crate::{Digest, Flaw, Lists};
 
 pub(crate) use builtin::{DISCOVERY, LISTENERS, ON_LINK, neighbour_rules};
 pub use containers::Containers;
+pub use effect::ENDED_MARK;
 pub(crate) use effect::{
     Answer, Connections, Effect, HELPERS, Mapping, NewMark, Recent, Scope, Side,
 };

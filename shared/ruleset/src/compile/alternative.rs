@@ -1,0 +1,97 @@
+//! One of the kernel rules that a firewall rule becomes, while its matches are being gathered.
+
+use super::ir::{Field, Line, Statement, Value};
+use crate::address::Family;
+use crate::ranges::Ranges;
+use crate::service::WITH_PORTS;
+
+#[derive(Clone, Debug)]
+pub(super) struct Alternative {
+    pub(super) family: Option<Family>,
+    pub(super) protocols: Ranges<u8>,
+    pub(super) tests: Line,
+}
+
+impl Alternative {
+    pub(super) fn any() -> Self {
+        Self {
+            family: None,
+            protocols: Ranges::all(),
+            tests: Vec::new(),
+        }
+    }
+
+    pub(super) fn of(test: Statement) -> Self {
+        Self {
+            tests: vec![test],
+            ..Self::any()
+        }
+    }
+
+    pub(super) fn in_family(family: Family, tests: Line) -> Self {
+        Self {
+            family: Some(family),
+            tests,
+            ..Self::any()
+        }
+    }
+
+    pub(super) fn in_protocols(protocols: Ranges<u8>) -> Self {
+        Self {
+            protocols,
+            ..Self::any()
+        }
+    }
+
+    pub(super) fn with_ports() -> Self {
+        Self::in_protocols(protocols(WITH_PORTS))
+    }
+
+    pub(super) fn and(&self, other: &Self) -> Option<Self> {
+        if self.family.zip(other.family).is_some_and(|(a, b)| a != b) {
+            return None;
+        }
+
+        let protocols = self.protocols.intersection(&other.protocols);
+        let tests = [&self.tests[..], &other.tests].concat();
+        (!protocols.is_empty()).then(|| Self {
+            family: self.family.or(other.family),
+            protocols,
+            tests,
+        })
+    }
+
+    pub(super) fn into_line(self) -> Line {
+        let mut line = Vec::new();
+
+        // nft itself puts the family's test before a test of its header.
+        if let Some(family) = self
+            .family
+            .filter(|_| !self.tests.iter().any(reads_network_header))
+        {
+            line.push(Statement::is_family(family));
+        }
+
+        if !self.protocols.is_all() {
+            line.push(Field::PROTOCOL.is(Value::any_of(
+                self.protocols.iter().map(|(a, b)| Value::numbers(a, b)),
+            )));
+        }
+
+        line.extend(self.tests);
+        line
+    }
+}
+
+fn reads_network_header(test: &Statement) -> bool {
+    let is_header = |field: &Field| matches!(field, Field::Header("ip" | "ip6", _));
+    match test {
+        Statement::Match(Field::Masked(field, _), ..) => is_header(field),
+        Statement::Match(field, ..) => is_header(field),
+        _ => false,
+    }
+}
+
+pub(super) fn protocols(numbers: impl IntoIterator<Item = u8>) -> Ranges<u8> {
+    numbers.into_iter().map(|number| (number, number)).collect()
+}
