@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::alternative::Alternative;
 use super::effects::{self, Questions};
 use super::ir::{Base, Chain, Field, Jump, Line, Object, Objects, Operator, Statement, Value};
-use super::matches::Lowering;
+use super::matches::{Lowering, RareLengthSets};
 use super::{Counted, ENDED_LABEL, Host, bans, link};
 use crate::error::quoted;
 use crate::model::{
@@ -58,6 +58,7 @@ struct Builder<'a> {
     host: &'a Host,
     questions: Questions<'a>,
     objects: Objects,
+    rare_length_sets: RareLengthSets,
     counters: BTreeMap<String, Counted>,
     lines: usize,
     shares_logging: bool,
@@ -74,6 +75,7 @@ pub(super) fn build(
         host,
         questions: effects::questions(rules),
         objects: Objects::new(),
+        rare_length_sets: RareLengthSets::new(),
         counters: BTreeMap::new(),
         lines: 0,
         shares_logging: rules.rules().filter(|rule| only_refuses(rule)).count() > MAX_LOGGED_APART,
@@ -151,12 +153,7 @@ impl Builder<'_> {
                     .role
                     .default()
                     .is_some_and(|default| default != Verdict::Accept),
-            needs_policy: lines.iter().flatten().any(|statement| match statement {
-                Statement::Verdict(Jump::Goto(target)) => {
-                    !target.starts_with(super::effects::ANSWER_CHAIN)
-                }
-                statement => matches!(statement, Statement::Verdict(Jump::Return)),
-            }),
+            needs_policy: lines.iter().flatten().any(effects::can_return),
         });
 
         let name = match chain.role {
@@ -200,6 +197,7 @@ impl Builder<'_> {
         let mut alternatives = Lowering {
             lists: self.lists,
             objects: &mut self.objects,
+            rare_length_sets: &mut self.rare_length_sets,
         }
         .alternatives(&rule.matches)?;
 

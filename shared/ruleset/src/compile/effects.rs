@@ -15,7 +15,7 @@ use crate::service::TCP;
 use crate::{Digest, ENDED_MARK, RuleSet, State};
 
 /// How the names start of the chains that answer a rejected packet. None of them returns.
-pub(super) const ANSWER_CHAIN: &str = "answer_";
+const ANSWER_CHAIN: &str = "answer_";
 
 const SYN: u32 = 2;
 
@@ -421,4 +421,14 @@ pub(super) fn reject(answer: Answer, objects: &mut Objects) -> Statement {
     let lines = vec![suited, vec![Statement::Reject(None)]];
     objects.insert(name.clone(), Object::Chain(Chain { base: None, lines }));
     Statement::Verdict(Jump::Goto(name))
+}
+
+/// Whether the statement can hand the packet back undecided: to the calling chain, or to the policy
+/// of a base chain. A `goto` can, unless its target rejects every packet.
+pub(super) fn can_return(statement: &Statement) -> bool {
+    match statement {
+        Statement::Verdict(Jump::Return) => true,
+        Statement::Verdict(Jump::Goto(target)) => !target.starts_with(ANSWER_CHAIN),
+        _ => false,
+    }
 }

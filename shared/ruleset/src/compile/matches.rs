@@ -3,7 +3,7 @@
 //! One line in the kernel cannot say "or" across families, protocols or sets, so a rule becomes
 //! several alternatives. No packet meets two of them, so counters, limits and jumps act once.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use super::alternative::{Alternative, protocols};
 use super::ir::{
@@ -22,9 +22,13 @@ const MAX_ALTERNATIVES: usize = 20_000;
 /// A line has room for 128 expressions, and looking in a set takes three.
 const MAX_EXCLUDED_LENGTHS: usize = 16;
 
+/// For each excluded list and family, the interval set that holds its rarest prefix lengths.
+pub(super) type RareLengthSets = HashMap<(Digest, Family), Value>;
+
 pub(super) struct Lowering<'a> {
     pub(super) lists: &'a Lists,
     pub(super) objects: &'a mut Objects,
+    pub(super) rare_length_sets: &'a mut RareLengthSets,
 }
 
 impl Lowering<'_> {
@@ -163,16 +167,19 @@ impl Lowering<'_> {
             // The rarest lengths share one interval set.
             lengths.sort_by_key(|(_, firsts)| std::cmp::Reverse(firsts.len()));
             let rare = lengths.split_off(MAX_EXCLUDED_LENGTHS - 1);
-            let prefixes = rare.iter().flat_map(|((_, length), firsts)| {
-                firsts
-                    .iter()
-                    .map(|&first| Value::Prefix(family.address(first), *length))
-            });
+            let set = self
+                .rare_length_sets
+                .entry((digest, family))
+                .or_insert_with(|| {
+                    let mut prefixes = Vec::new();
+                    for (&(_, length), firsts) in rare {
+                        let addresses = firsts.iter().map(|&first| family.address(first));
+                        prefixes.extend(addresses.map(|address| Value::Prefix(address, length)));
+                    }
+                    intervals::named(field, prefixes, self.objects)
+                });
 
-            places.push((
-                field.clone(),
-                intervals::named(field, prefixes.collect(), self.objects),
-            ));
+            places.push((field.clone(), set.clone()));
         }
 
         // By length, so that the rules stay as they are when the list changes a little.

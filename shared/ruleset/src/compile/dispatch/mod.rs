@@ -9,6 +9,7 @@ mod outline;
 
 use std::collections::{BTreeMap, HashMap};
 
+use super::effects::can_return;
 use super::ir::{Chain, Elements, Jump, Line, Object, Objects, Set, Statement, Value};
 use crate::Digest;
 use layers::{Buckets, Layer, layers};
@@ -120,13 +121,16 @@ fn greater(a: (usize, usize), b: (usize, usize)) -> (usize, usize) {
     (a.0.max(b.0), a.1.max(b.1))
 }
 
-/// To leave a chain must mean the same afterwards, and copies of a line must share their state.
+/// Whether the line may move to another chain. It may not if it can return, which would mean
+/// something else there, or if it has state that its copies would not share.
 fn can_move(line: &Line) -> bool {
-    line.iter().all(|statement| match statement {
-        Statement::Verdict(Jump::Goto(target)) => target.starts_with(super::effects::ANSWER_CHAIN),
-        Statement::Verdict(Jump::Return) | Statement::Connections(_) | Statement::Limit(_) => false,
-        _ => true,
-    })
+    let has_state = |statement: &Statement| {
+        matches!(statement, Statement::Connections(_) | Statement::Limit(_))
+    };
+
+    !line
+        .iter()
+        .any(|statement| can_return(statement) || has_state(statement))
 }
 
 impl Dispatch<'_> {

@@ -3,6 +3,7 @@
 //! A change that fits in one batch is made in place. A larger one is built beside the old program
 //! under other names, where no packet reaches it.
 
+use std::borrow::Cow;
 use std::collections::{BTreeSet, HashSet};
 
 use jiff::Timestamp;
@@ -27,7 +28,6 @@ pub(super) struct Plan<'a> {
     pub(super) switch: Vec<Command>,
     pub(super) cleanup: Vec<Command>,
     pub(super) wakes: bool,
-    is_one_batch: bool,
     /// Sets of limits that are still to be declared.
     meters: HashSet<String>,
 }
@@ -47,7 +47,6 @@ impl<'a> Plan<'a> {
             switch,
             cleanup,
             wakes: false,
-            is_one_batch: false,
             meters,
         }
     }
@@ -55,8 +54,8 @@ impl<'a> Plan<'a> {
     pub(super) fn replace(mut self) -> Option<Self> {
         let all = self.affordable(self.objects.iter())?;
         self.switch = ["add", "delete", "add"].map(json::table).into();
-        self.is_one_batch = true;
-        self.create_in_switch(&all);
+        let commands = self.creation(&all);
+        self.switch.extend(commands);
         self.fitting()
     }
 
@@ -313,12 +312,42 @@ impl<'a> Plan<'a> {
             .partition(|(_, object)| goes_beforehand(object));
         let commands = self.creation(&early);
         self.prepare.extend(commands);
-        self.create_in_switch(&rest);
+        let rest: Vec<(&String, Cow<'_, Object>)> = rest
+            .into_iter()
+            .map(|(name, object)| (name, self.defer_policy(name, object)))
+            .collect();
+        let rest: Vec<Entry<'_>> = rest
+            .iter()
+            .map(|(name, object)| (*name, &**object))
+            .collect();
+        let commands = self.creation(&rest);
+        self.switch.extend(commands);
     }
 
-    fn create_in_switch(&mut self, objects: &[Entry<'_>]) {
-        let commands = self.creation(objects);
-        self.switch.extend(commands);
+    /// The object as the switch creates it. A new base chain gets the policy `drop` only in the
+    /// cleanup, since a packet that found the chain still empty would meet it.
+    fn defer_policy<'o>(&mut self, name: &str, object: &'o Object) -> Cow<'o, Object> {
+        let Object::Chain(Chain {
+            base: Some(base),
+            lines,
+        }) = object
+        else {
+            return Cow::Borrowed(object);
+        };
+        if !base.drops || base.needs_policy {
+            return Cow::Borrowed(object);
+        }
+
+        self.cleanup
+            .push(json::declare(self.names.of(name), object));
+
+        Cow::Owned(Object::Chain(Chain {
+            base: Some(Base {
+                drops: false,
+                ..*base
+            }),
+            lines: lines.clone(),
+        }))
     }
 
     fn creation(&mut self, objects: &[Entry<'_>]) -> Vec<Command> {
@@ -334,31 +363,6 @@ impl<'a> Plan<'a> {
                     ..
                 }) => {
                     self.meters.insert(name.clone());
-                }
-                // A packet that found the new chain still empty would meet its policy.
-                Object::Chain(Chain {
-                    base:
-                        Some(
-                            base @ Base {
-                                drops: true,
-                                needs_policy: false,
-                                ..
-                            },
-                        ),
-                    ..
-                }) if !self.is_one_batch => {
-                    let base = Some(Base {
-                        drops: false,
-                        ..*base
-                    });
-
-                    let open = Object::Chain(Chain {
-                        base,
-                        lines: Vec::new(),
-                    });
-                    commands.push(json::declare(self.names.of(name), &open));
-                    self.cleanup
-                        .push(json::declare(self.names.of(name), object));
                 }
                 _ => commands.push(json::declare(self.names.of(name), object)),
             }
