@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::alternative::Alternative;
 use super::effects::{self, Questions};
 use super::ir::{Base, Chain, Field, Jump, Line, Object, Objects, Operator, Statement, Value};
+use super::keywords::ChainType;
 use super::matches::{Lowering, RareLengthSets};
 use super::{Counted, ENDED_LABEL, Host, bans, link};
 use crate::error::quoted;
@@ -136,12 +137,12 @@ impl Builder<'_> {
         lines.extend(self.rules(chain.default_rule().as_slice(), chain)?);
 
         let kind = match chain.role {
-            Role::Nat { .. } => "nat",
+            Role::Nat { .. } => ChainType::Nat,
             // Only in such a chain does a new mark lead to a new route.
             Role::Extra {
                 hook: Hook::Output, ..
-            } if self.steers() => "route",
-            _ => "filter",
+            } if self.steers() => ChainType::Route,
+            _ => ChainType::Filter,
         };
 
         let base = chain.role.place().map(|(hook, priority)| Base {
@@ -160,7 +161,11 @@ impl Builder<'_> {
             Role::Main { hook, .. } => hook.to_string(),
             Role::Nat { hook } => format!("nat_{hook}"),
             Role::Extra { hook, priority, .. } => {
-                let routes = if kind == "route" { "_route" } else { "" };
+                let routes = if kind == ChainType::Route {
+                    "_route"
+                } else {
+                    ""
+                };
                 format!("{hook}_at_{priority}{routes}").replace('-', "minus_")
             }
             Role::Named => named_chain(&chain.name),

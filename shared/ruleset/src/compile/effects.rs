@@ -6,6 +6,7 @@ use super::alternative::Alternative;
 use super::ir::{
     Chain, Elements, Field, Jump, Line, Object, Objects, Set, Statement, Value, states,
 };
+use super::keywords::{KeyType, SetOp};
 use crate::address::Family;
 use crate::model::{
     Answer, Connections, Effect, HELPERS, Limit, Match, NewMark, Recent, Scope, Side, Unit, name_in,
@@ -261,8 +262,8 @@ fn change_list(
         (format!("{set}_hits"), Box::new(Statement::Limit(limit)))
     });
 
-    let update = |verb, set, each| Statement::Update {
-        verb,
+    let update = |op, set, each| Statement::Update {
+        op,
         set,
         key: key.clone(),
         each,
@@ -270,14 +271,20 @@ fn change_list(
 
     let Effect::Remember { refresh, .. } = effect else {
         let sets = [set].into_iter().chain(bucket.map(|(set, _)| set));
-        return sets.map(|set| vec![update("delete", set, None)]).collect();
+        return sets
+            .map(|set| vec![update(SetOp::Delete, set, None)])
+            .collect();
     };
 
-    let count = bucket.map(|(set, limit)| update("update", set, Some(limit)));
+    let count = bucket.map(|(set, limit)| update(SetOp::Update, set, Some(limit)));
     vec![
         count
             .into_iter()
-            .chain([update(if *refresh { "update" } else { "add" }, set, None)])
+            .chain([update(
+                if *refresh { SetOp::Update } else { SetOp::Add },
+                set,
+                None,
+            )])
             .collect(),
     ]
 }
@@ -327,7 +334,7 @@ pub(super) fn limit(
 
     let (set, key) = meter(name, limit.per, family, elements, objects);
     Statement::Update {
-        verb: "update",
+        op: SetOp::Update,
         set,
         key,
         each: Some(Box::new(Statement::Limit(limit))),
@@ -348,7 +355,7 @@ pub(super) fn connections(
     let (set, key) = meter(name, connections.per, family, Elements::Counts, objects);
     let each = Some(Box::new(Statement::Connections(connections)));
     Statement::Update {
-        verb: "add",
+        op: SetOp::Add,
         set,
         key,
         each,
@@ -373,18 +380,18 @@ fn meter(
                 let mask = family.address(!low_bits(family.bits() - u32::from(length)));
                 field = Field::Masked(Box::new(field), Value::Address(mask));
             }
-            parts.push((family.pick("ipv4_addr", "ipv6_addr"), field));
+            parts.push((KeyType::address(family), field));
         }
     }
 
-    parts.extend(scope.port.then_some(("inet_service", Field::DPORT)));
+    parts.extend(scope.port.then_some((KeyType::Port, Field::DPORT)));
 
     if parts.is_empty() {
         // One element, so that all of a rule's lines share the count.
-        parts.push(("mark", Field::Meta("mark").masked(0)));
+        parts.push((KeyType::Mark, Field::Meta("mark").masked(0)));
     }
 
-    let (key, fields): (Vec<&str>, Vec<Field>) = parts.into_iter().unzip();
+    let (key, fields): (Vec<KeyType>, Vec<Field>) = parts.into_iter().unzip();
     objects.insert(name.clone(), Object::Set(Set { key, elements }));
 
     (
@@ -395,22 +402,16 @@ fn meter(
 
 /// An answer that only some packets can get goes through a chain that rejects the others too.
 pub(super) fn reject(answer: Answer, objects: &mut Objects) -> Statement {
-    let with = |kind, code| Statement::Reject(Some((kind, Some(code))));
-    let family = |word| Field::Meta("nfproto").is(Value::Word(word));
-    let suited = match answer {
-        Answer::PortUnreachable => return Statement::Reject(None),
-        Answer::HostUnreachable => return with("icmpx", "host-unreachable"),
-        Answer::NetUnreachable => return with("icmpx", "no-route"),
-        Answer::AdminProhibited => return with("icmpx", "admin-prohibited"),
-        Answer::TcpReset => {
-            let reset = Statement::Reject(Some(("tcp reset", None)));
-            vec![Field::PROTOCOL.is(Value::Number(TCP.into())), reset]
+    let is_suitable = match answer {
+        Answer::PortUnreachable
+        | Answer::HostUnreachable
+        | Answer::NetUnreachable
+        | Answer::AdminProhibited => return Statement::Reject(answer),
+        Answer::TcpReset => Field::PROTOCOL.is(Value::Number(TCP.into())),
+        Answer::ProtocolUnreachable | Answer::NetProhibited | Answer::HostProhibited => {
+            Statement::is_family(Family::Ipv4)
         }
-        Answer::ProtocolUnreachable => vec![family("ipv4"), with("icmp", "prot-unreachable")],
-        Answer::NetProhibited => vec![family("ipv4"), with("icmp", "net-prohibited")],
-        Answer::HostProhibited => vec![family("ipv4"), with("icmp", "host-prohibited")],
-        Answer::PolicyFail => vec![family("ipv6"), with("icmpv6", "policy-fail")],
-        Answer::RejectRoute => vec![family("ipv6"), with("icmpv6", "reject-route")],
+        Answer::PolicyFail | Answer::RejectRoute => Statement::is_family(Family::Ipv6),
     };
 
     let name = format!(
@@ -418,7 +419,10 @@ pub(super) fn reject(answer: Answer, objects: &mut Objects) -> Statement {
         name_in(&Answer::NAMES, &answer).replace('-', "_")
     );
 
-    let lines = vec![suited, vec![Statement::Reject(None)]];
+    let lines = vec![
+        vec![is_suitable, Statement::Reject(answer)],
+        vec![Statement::Reject(Answer::PortUnreachable)],
+    ];
     objects.insert(name.clone(), Object::Chain(Chain { base: None, lines }));
     Statement::Verdict(Jump::Goto(name))
 }

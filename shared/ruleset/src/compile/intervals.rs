@@ -4,6 +4,7 @@
 //! rules already decide packets. A set within a rule is new whenever its chain is written.
 
 use super::ir::{Elements, Field, Object, Objects, Set, Statement, Value};
+use super::keywords::KeyType;
 use crate::Digest;
 
 pub(super) fn name_all(objects: &mut Objects) {
@@ -31,7 +32,7 @@ pub(super) fn name_all(objects: &mut Objects) {
 /// The set is named after its contents, so the kernel's never needs to be edited.
 pub(super) fn named(field: &Field, ranges: Vec<Value>, objects: &mut Objects) -> Value {
     let key = type_of(field);
-    let words = ranges.iter().map(Value::to_string).chain([key.into()]);
+    let words = ranges.iter().map(Value::to_string).chain([key.to_string()]);
     let name = format!("ranges_{}", Digest::of(words).short());
 
     let set = Set {
@@ -44,13 +45,13 @@ pub(super) fn named(field: &Field, ranges: Vec<Value>, objects: &mut Objects) ->
 }
 
 /// Only addresses, protocols, ICMP types and ports come as sets of ranges.
-fn type_of(field: &Field) -> &'static str {
+fn type_of(field: &Field) -> KeyType {
     match field {
-        Field::Header("ip", _) | Field::Original("ip daddr") => "ipv4_addr",
-        Field::Header("ip6", _) | Field::Original("ip6 daddr") => "ipv6_addr",
-        Field::Header("icmp", _) => "icmp_type",
-        Field::Header("icmpv6", _) => "icmpv6_type",
-        Field::Meta("l4proto") => "inet_proto",
-        _ => "inet_service",
+        Field::Header("ip", _) | Field::Original("ip daddr") => KeyType::Ipv4Address,
+        Field::Header("ip6", _) | Field::Original("ip6 daddr") => KeyType::Ipv6Address,
+        Field::Header("icmp", _) => KeyType::IcmpType,
+        Field::Header("icmpv6", _) => KeyType::Icmpv6Type,
+        Field::Meta("l4proto") => KeyType::Protocol,
+        _ => KeyType::Port,
     }
 }

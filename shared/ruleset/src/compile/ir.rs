@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use super::keywords::{ChainType, KeyType, ObjectKind, SetOp};
 use crate::address::{AddressRange, Family};
-use crate::model::{Connections, Limit, Mapping, State, Translation, name_in};
+use crate::model::{Answer, Connections, Limit, Mapping, State, Translation, name_in};
 use crate::ranges::{low_bits, prefix_length};
 use crate::{AddressList, Hook};
 
@@ -35,8 +36,7 @@ pub(super) struct Chain {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Base {
-    /// `filter`, `nat` or `route`.
-    pub(super) kind: &'static str,
+    pub(super) kind: ChainType,
     pub(super) hook: Hook,
     pub(super) priority: i32,
     pub(super) drops: bool,
@@ -50,7 +50,7 @@ pub(super) type Line = Vec<Statement>;
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Set {
     /// The types of the key's parts.
-    pub(super) key: Vec<&'static str>,
+    pub(super) key: Vec<KeyType>,
     pub(super) elements: Elements,
 }
 
@@ -59,10 +59,7 @@ pub(super) enum Elements {
     /// A hash set of a part of a list.
     Addresses(Prefixes),
     /// Addresses, or ranges that do not overlap, each until its expiry.
-    Expiring {
-        are_ranges: bool,
-        until: BTreeMap<Value, Option<Timestamp>>,
-    },
+    Expiring { are_ranges: bool, until: Expiries },
     /// Filled by packets. An element lasts this many seconds after its last one; 0 is for ever.
     Dynamic { timeout: u64, has_limits: bool },
     /// Filled by packets. An element lasts as long as it has connections.
@@ -74,6 +71,9 @@ pub(super) enum Elements {
     /// A hash map of verdicts, which never changes.
     Verdicts(Vec<(Value, Jump)>),
 }
+
+/// Elements, each with its expiry if it has one.
+pub(super) type Expiries = BTreeMap<Value, Option<Timestamp>>;
 
 /// A list's prefixes of one length.
 #[derive(Clone, Debug)]
@@ -95,7 +95,7 @@ pub(super) enum Statement {
     /// Does `add`, `update` or `delete` with the field's value in a dynamic set. With a limit or a
     /// count for `each`, it matches as that of the element does.
     Update {
-        verb: &'static str,
+        op: SetOp,
         set: String,
         key: Field,
         each: Option<Box<Statement>>,
@@ -110,8 +110,7 @@ pub(super) enum Statement {
     Verdict(Jump),
     /// Takes the verdict that a map has for the field's value, if it has one.
     LookUp(Field, String),
-    /// With the kind of answer and its code.
-    Reject(Option<(&'static str, Option<&'static str>)>),
+    Reject(Answer),
     Translate(Translation, Mapping),
 }
 
@@ -170,6 +169,17 @@ pub(super) enum Value {
 }
 
 impl Object {
+    pub(super) fn kind(&self) -> ObjectKind {
+        match self {
+            Self::Counter => ObjectKind::Counter,
+            Self::Limit(_) => ObjectKind::Limit,
+            Self::Helper { .. } => ObjectKind::Helper,
+            Self::Set(set) if matches!(set.elements, Elements::Verdicts(_)) => ObjectKind::Map,
+            Self::Set(_) => ObjectKind::Set,
+            Self::Chain(_) => ObjectKind::Chain,
+        }
+    }
+
     pub(super) fn has_hook(&self) -> bool {
         matches!(self, Self::Chain(Chain { base: Some(_), .. }))
     }
@@ -269,7 +279,7 @@ impl From<AddressRange> for Value {
 impl Set {
     pub(super) fn of_addresses(family: Family, elements: Elements) -> Self {
         Self {
-            key: vec![family.pick("ipv4_addr", "ipv6_addr")],
+            key: vec![KeyType::address(family)],
             elements,
         }
     }
@@ -282,6 +292,14 @@ impl Set {
             Elements::Fixed(values) => Some(2 * values.len()),
             Elements::Verdicts(pairs) => Some(2 * pairs.len()),
             Elements::Addresses(_) | Elements::Expiring { .. } | Elements::Ranges(_) => None,
+        }
+    }
+
+    /// The seconds that an element of a dynamic set lasts, unless it lasts for ever.
+    pub(super) fn timeout(&self) -> Option<u64> {
+        match self.elements {
+            Elements::Dynamic { timeout, .. } if timeout > 0 => Some(timeout),
+            _ => None,
         }
     }
 
@@ -328,4 +346,22 @@ const DYNAMIC_SIZE: usize = 65_535;
 pub(super) fn seconds_left(expiry: Timestamp, now: Timestamp) -> i64 {
     // The kernel refuses timeouts of centuries.
     (expiry.as_second() - now.as_second()).clamp(1, 10 * 365 * 86_400)
+}
+
+/// What follows `reject with`: the kind of answer and its code. `None` for a plain `reject`.
+pub(super) fn reject_arguments(answer: Answer) -> Option<(&'static str, Option<&'static str>)> {
+    let (kind, code) = match answer {
+        Answer::PortUnreachable => return None,
+        Answer::TcpReset => return Some(("tcp reset", None)),
+        Answer::HostUnreachable => ("icmpx", "host-unreachable"),
+        Answer::NetUnreachable => ("icmpx", "no-route"),
+        Answer::AdminProhibited => ("icmpx", "admin-prohibited"),
+        Answer::ProtocolUnreachable => ("icmp", "prot-unreachable"),
+        Answer::NetProhibited => ("icmp", "net-prohibited"),
+        Answer::HostProhibited => ("icmp", "host-prohibited"),
+        Answer::PolicyFail => ("icmpv6", "policy-fail"),
+        Answer::RejectRoute => ("icmpv6", "reject-route"),
+    };
+
+    Some((kind, Some(code)))
 }

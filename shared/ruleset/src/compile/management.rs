@@ -7,6 +7,7 @@ use super::Host;
 use super::ir::{
     Base, Chain, Elements, Field, Jump, Line, Object, Objects, Set, Statement, Value, states,
 };
+use super::keywords::{ChainType, KeyType, SetOp};
 use super::matches::inline;
 use crate::address::{AddressSet, Family};
 use crate::interface::LOOPBACK;
@@ -52,7 +53,7 @@ impl Host {
             objects.insert(
                 ASKING.into(),
                 Object::Set(Set {
-                    key: vec!["inet_service"],
+                    key: vec![KeyType::Port],
                     elements,
                 }),
             );
@@ -121,7 +122,7 @@ impl Host {
 
             let priority = UNTRACKING_PRIORITY;
             let base = Base {
-                kind: "filter",
+                kind: ChainType::Filter,
                 hook,
                 priority,
                 drops: false,
@@ -228,7 +229,7 @@ impl Host {
 
     fn outbound(&self, role: Role, remembers: bool) -> Vec<Line> {
         let remember = remembers.then(|| Statement::Update {
-            verb: "update",
+            op: SetOp::Update,
             set: ASKING.into(),
             key: Field::SPORT,
             each: None,

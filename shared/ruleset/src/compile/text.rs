@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::ir::{
     Chain, Elements, Field, Jump, Object, Operator, Prefixes, Set, Statement, Value, mapping_flags,
-    seconds_left,
+    reject_arguments, seconds_left,
 };
 use super::{Program, TABLE};
 use crate::model::{Limit, Mapping, Property, Translation, Unit, name_in};
@@ -51,7 +51,7 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
     writeln!(
         text,
         "\n\t{kind} {name} {{\n\t\ttype {}{data}",
-        set.key.join(" . ")
+        joined(&set.key, " . ")
     )?;
 
     if !set.flags().is_empty() {
@@ -77,18 +77,12 @@ fn write_set(text: &mut String, name: &str, set: &Set, program: &Program) -> fmt
             .iter()
             .map(|(key, jump)| format!("{key} : {jump}"))
             .collect(),
-        Elements::Dynamic { .. } | Elements::Counts => {
-            if let Elements::Dynamic {
-                timeout: timeout @ 1..,
-                ..
-            } = set.elements
-            {
-                writeln!(text, "\t\ttimeout {timeout}s")?;
-            }
-
-            Vec::new()
-        }
+        Elements::Dynamic { .. } | Elements::Counts => Vec::new(),
     };
+
+    if let Some(timeout) = set.timeout() {
+        writeln!(text, "\t\ttimeout {timeout}s")?;
+    }
 
     if let Some(size) = set.size() {
         writeln!(text, "\t\tsize {size}")?;
@@ -174,20 +168,20 @@ impl Display for Statement {
                 )
             }
             Self::Update {
-                verb,
+                op,
                 set,
                 key,
                 each: None,
             } => {
-                write!(formatter, "{verb} @{set} {{ {key} }}")
+                write!(formatter, "{op} @{set} {{ {key} }}")
             }
             Self::Update {
-                verb,
+                op,
                 set,
                 key,
                 each: Some(each),
             } => {
-                write!(formatter, "{verb} @{set} {{ {key} {each} }}")
+                write!(formatter, "{op} @{set} {{ {key} {each} }}")
             }
             Self::Assign(field, value) => write!(formatter, "{field} set {value}"),
             Self::Untrack => formatter.write_str("notrack"),
@@ -204,11 +198,11 @@ impl Display for Statement {
             }
             Self::Verdict(jump) => jump.fmt(formatter),
             Self::LookUp(field, map) => write!(formatter, "{field} vmap @{map}"),
-            Self::Reject(None) => formatter.write_str("reject"),
-            Self::Reject(Some((kind, None))) => write!(formatter, "reject with {kind}"),
-            Self::Reject(Some((kind, Some(code)))) => {
-                write!(formatter, "reject with {kind} {code}")
-            }
+            Self::Reject(answer) => match reject_arguments(*answer) {
+                None => formatter.write_str("reject"),
+                Some((kind, None)) => write!(formatter, "reject with {kind}"),
+                Some((kind, Some(code))) => write!(formatter, "reject with {kind} {code}"),
+            },
             Self::Translate(translation, mapping) => {
                 formatter.write_str(&translate(*translation, *mapping))
             }

@@ -220,7 +220,7 @@ impl Dispatch<'_> {
         self.objects.insert(
             name.into(),
             Object::Set(Set {
-                key: vec![key.type_name()],
+                key: vec![key.data_type()],
                 elements,
             }),
         );
@@ -231,7 +231,7 @@ impl Dispatch<'_> {
 fn set_name(kind: &str, key: Key, elements: impl Iterator<Item = String>) -> String {
     format!(
         "{kind}_{}",
-        Digest::of(elements.chain([key.type_name().into()])).short()
+        Digest::of(elements.chain([key.data_type().to_string()])).short()
     )
 }
 

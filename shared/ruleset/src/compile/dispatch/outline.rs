@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use crate::address::{Family, number};
 use crate::compile::ir::{Field, Line, Operator, Statement, Value};
+use crate::compile::keywords::KeyType;
 use crate::ranges::low_bits;
 
 /// The most buckets that one line is put in, and the most for each range that it names.
@@ -226,13 +227,12 @@ impl Key {
         }
     }
 
-    /// As nft calls it.
-    pub(super) fn type_name(self) -> &'static str {
+    pub(super) fn data_type(self) -> KeyType {
         match (self.part, self.family) {
-            (_, Some(family)) => family.pick("ipv4_addr", "ipv6_addr"),
-            (Part::In | Part::Out, _) => "ifname",
-            (Part::Protocol, _) => "inet_proto",
-            _ => "inet_service",
+            (_, Some(family)) => KeyType::address(family),
+            (Part::In | Part::Out, _) => KeyType::Interface,
+            (Part::Protocol, _) => KeyType::Protocol,
+            _ => KeyType::Port,
         }
     }
 

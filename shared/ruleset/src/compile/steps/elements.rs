@@ -2,9 +2,10 @@
 
 use jiff::Timestamp;
 
-use crate::address::Family;
-use crate::compile::ir::{Elements, Prefixes, Set, Value, seconds_left};
-use crate::compile::json::{self, Command, Names};
+use crate::compile::ir::{Elements, Expiries, Prefixes, Set, Value, seconds_left};
+use crate::compile::json::{self, Command, Element, ElementChange};
+use crate::compile::keywords::ObjectKind;
+use crate::compile::names::KernelNames;
 
 /// Netlink counts the bytes of a list of elements in 16 bits.
 const ELEMENT_BYTES: usize = 32_000;
@@ -13,7 +14,7 @@ const ELEMENT_BYTES: usize = 32_000;
 pub(super) struct Filling<'a> {
     pub(super) name: &'a str,
     pub(super) set: &'a Set,
-    pub(super) names: &'a Names,
+    pub(super) names: &'a KernelNames,
     pub(super) now: Timestamp,
 }
 
@@ -23,48 +24,42 @@ pub(super) struct Edits {
     pub(super) afterwards: Vec<Command>,
 }
 
-impl Filling<'_> {
+impl<'a> Filling<'a> {
+    /// Adds all the elements to an empty set.
     pub(super) fn fill(&self) -> Vec<Command> {
-        let elements: Vec<String> = match &self.set.elements {
-            Elements::Addresses(Prefixes { family, firsts, .. }) => {
-                addresses(*family, firsts.iter().copied())
+        match &self.set.elements {
+            Elements::Addresses(prefixes) => {
+                self.add(addresses(prefixes, prefixes.firsts.iter().copied()))
             }
-            Elements::Expiring { until, .. } => until
-                .iter()
-                .map(|(value, expiry)| self.expiring(value, *expiry))
-                .collect(),
-            Elements::Fixed(values) | Elements::Ranges(values) => values
-                .iter()
-                .map(|value| json::element(value, None))
-                .collect(),
-            Elements::Verdicts(pairs) => pairs
-                .iter()
-                .map(|(key, jump)| self.names.map_element(key, jump))
-                .collect(),
+            Elements::Expiring { until, .. } => self.add(
+                until
+                    .iter()
+                    .map(|(value, expiry)| self.element(value, *expiry)),
+            ),
+            Elements::Fixed(values) | Elements::Ranges(values) => {
+                self.add(values.iter().map(|value| self.element(value, None)))
+            }
+            Elements::Verdicts(pairs) => self.add(
+                pairs
+                    .iter()
+                    .map(|(key, jump)| Element::verdict(self.names, key, jump)),
+            ),
             Elements::Dynamic { .. } | Elements::Counts => Vec::new(),
-        };
-
-        self.commands(&[("add", &elements)])
+        }
     }
 
+    /// Empties the set and fills it again.
     pub(super) fn refill(&self) -> Vec<Command> {
-        let flush = json::named("flush", "set", self.names.of(self.name));
-        [flush].into_iter().chain(self.fill()).collect()
+        let mut commands = vec![json::flush(&ObjectKind::Set, self.names.of(self.name))];
+        commands.extend(self.fill());
+        commands
     }
 
-    pub(super) fn edit(&self, old: &Set) -> Edits {
-        match (&old.elements, &self.set.elements) {
+    /// Takes the set from the contents of `old` to its own.
+    pub(super) fn edit(&self, old: &'a Set) -> Edits {
+        let in_switch = match (&old.elements, &self.set.elements) {
             (Elements::Addresses(old), Elements::Addresses(new)) => {
-                // Another set now has these addresses, and a packet may have passed that one.
-                let (replaced, gone): (Vec<u128>, Vec<u128>) =
-                    only_in(old, new).partition(|&first| new.list_meets(first));
-                let [replaced, gone, added] = [replaced, gone, only_in(new, old).collect()]
-                    .map(|firsts| addresses(new.family, firsts));
-
-                Edits {
-                    in_switch: self.commands(&[("delete", &gone), ("add", &added)]),
-                    afterwards: self.commands(&[("delete", &replaced)]),
-                }
+                return self.edit_list(old, new);
             }
             (
                 Elements::Expiring {
@@ -72,56 +67,93 @@ impl Filling<'_> {
                     are_ranges: false,
                 },
                 Elements::Expiring { until: new, .. },
-            ) => {
-                let gone = old
-                    .iter()
-                    .filter(|(value, expiry)| new.get(value) != Some(expiry));
-                let added = new
-                    .iter()
-                    .filter(|(value, expiry)| old.get(value) != Some(expiry));
-                let gone: Vec<String> = gone.map(|(value, _)| json::element(value, None)).collect();
-                let added: Vec<String> = added
-                    .map(|(value, expiry)| self.expiring(value, *expiry))
-                    .collect();
-
-                // The kernel may have expired an element already, and deleting nothing is an error.
-                let changes = [("add", &gone[..]), ("delete", &gone), ("add", &added)];
-                Edits {
-                    in_switch: self.commands(&changes),
-                    ..Edits::default()
-                }
-            }
+            ) => self.edit_expiring(old, new),
             // nft deletes from an interval set unreliably.
-            _ => Edits {
-                in_switch: self.refill(),
-                ..Edits::default()
-            },
+            _ => self.refill(),
+        };
+
+        Edits {
+            in_switch,
+            afterwards: Vec::new(),
         }
     }
 
-    fn expiring(&self, value: &Value, expiry: Option<Timestamp>) -> String {
-        json::element(value, expiry.map(|expiry| seconds_left(expiry, self.now)))
+    fn edit_list(&self, old: &Prefixes, new: &Prefixes) -> Edits {
+        // Addresses that stay in the list have moved to the set for another prefix length. A packet
+        // may have passed that set already, so they stay in this one until after the switch.
+        let (moved, gone): (Vec<u128>, Vec<u128>) =
+            only_in(old, new).partition(|&first| new.list_meets(first));
+
+        let mut in_switch = self.delete(addresses(new, gone));
+        in_switch.extend(self.add(addresses(new, only_in(new, old))));
+
+        Edits {
+            in_switch,
+            afterwards: self.delete(addresses(new, moved)),
+        }
     }
 
-    /// Each change is a verb with its elements.
-    fn commands(&self, changes: &[(&str, &[String])]) -> Vec<Command> {
-        let name = self.names.of(self.name);
-        let each = element_bytes(self.set);
-        let mut commands = Vec::new();
-        for (verb, elements) in changes {
-            let chunks = elements.chunks(ELEMENT_BYTES / each);
-            commands.extend(chunks.map(|chunk| json::elements(verb, name, chunk, each)));
-        }
+    fn edit_expiring(&self, old: &'a Expiries, new: &'a Expiries) -> Vec<Command> {
+        let gone = old
+            .iter()
+            .filter(|(value, expiry)| new.get(value) != Some(expiry))
+            .map(|(value, _)| self.element(value, None));
+        let added = new
+            .iter()
+            .filter(|(value, expiry)| old.get(value) != Some(expiry))
+            .map(|(value, expiry)| self.element(value, *expiry));
 
+        // The kernel may have expired an element already, and deleting nothing is an error.
+        let mut commands = self.add(gone.clone());
+        commands.extend(self.delete(gone));
+        commands.extend(self.add(added));
         commands
+    }
+
+    fn element(&self, value: &'a Value, expiry: Option<Timestamp>) -> Element<'a> {
+        let timeout = expiry.map(|expiry| seconds_left(expiry, self.now));
+        Element::value(self.names, value, timeout)
+    }
+
+    fn add(&self, elements: impl Iterator<Item = Element<'a>>) -> Vec<Command> {
+        self.commands(ElementChange::Add, elements)
+    }
+
+    fn delete(&self, elements: impl Iterator<Item = Element<'a>>) -> Vec<Command> {
+        self.commands(ElementChange::Delete, elements)
+    }
+
+    /// As many commands as the elements need. Only one command's elements are held at a time.
+    fn commands(
+        &self,
+        change: ElementChange,
+        mut elements: impl Iterator<Item = Element<'a>>,
+    ) -> Vec<Command> {
+        let name = self.names.of(self.name);
+        let bytes_each = element_bytes(self.set);
+
+        let mut commands = Vec::new();
+        let mut chunk = Vec::new();
+        loop {
+            chunk.extend(elements.by_ref().take(ELEMENT_BYTES / bytes_each));
+            if chunk.is_empty() {
+                return commands;
+            }
+
+            commands.push(json::change_elements(change, name, &chunk, bytes_each));
+            chunk.clear();
+        }
     }
 }
 
-fn addresses(family: Family, numbers: impl IntoIterator<Item = u128>) -> Vec<String> {
-    numbers
+fn addresses<'a>(
+    prefixes: &Prefixes,
+    firsts: impl IntoIterator<Item = u128>,
+) -> impl Iterator<Item = Element<'a>> {
+    let family = prefixes.family;
+    firsts
         .into_iter()
-        .map(|number| format!("\"{}\"", family.address(number)))
-        .collect()
+        .map(move |first| Element::Address(family.address(first)))
 }
 
 fn only_in<'a>(these: &'a Prefixes, those: &'a Prefixes) -> impl Iterator<Item = u128> + 'a {

@@ -6,7 +6,9 @@ use serde_json::Value as Json;
 
 use crate::compile::TABLE;
 use crate::compile::ir::{Elements, Object, Objects};
-use crate::compile::json::{self, Names};
+use crate::compile::json;
+use crate::compile::keywords::ObjectKind;
+use crate::compile::names::KernelNames;
 
 /// What the kernel holds.
 #[derive(Clone, Debug)]
@@ -14,14 +16,17 @@ pub struct Installed(pub(super) State);
 
 #[derive(Clone, Debug)]
 pub(super) enum State {
-    Known { objects: Arc<Objects>, names: Names },
+    Known {
+        objects: Arc<Objects>,
+        names: KernelNames,
+    },
     Unknown(Vec<Found>),
 }
 
 /// An object in the kernel's table, as far as it takes to remove it.
 #[derive(Clone, Debug)]
 pub(super) struct Found {
-    pub(super) kind: String,
+    pub(super) kind: ObjectKind,
     pub(super) name: String,
     pub(super) has_hook: bool,
     /// A set as nft lists it, without its elements. Null for anything else.
@@ -33,7 +38,7 @@ impl Installed {
     pub fn nothing() -> Self {
         Self(State::Known {
             objects: Arc::default(),
-            names: Names::default(),
+            names: KernelNames::default(),
         })
     }
 
@@ -54,15 +59,16 @@ impl Installed {
             entries.filter(|(_, fields)| fields["family"] == "inet" && fields["table"] == TABLE);
         let found = ours.filter_map(|(kind, fields)| {
             let name = fields["name"].as_str()?.to_owned();
+            let kind = ObjectKind::from_keyword(kind);
             Some(Found {
-                kind: kind.clone(),
                 name,
-                has_hook: kind == "chain" && !fields["hook"].is_null(),
-                listed: if kind == "set" {
+                has_hook: kind == ObjectKind::Chain && !fields["hook"].is_null(),
+                listed: if kind == ObjectKind::Set {
                     fields.clone()
                 } else {
                     Json::Null
                 },
+                kind,
             })
         });
 
@@ -73,7 +79,7 @@ impl Installed {
 impl Found {
     pub(super) fn known(name: &str, object: &Object) -> Self {
         Self {
-            kind: json::kind(object).into(),
+            kind: object.kind(),
             name: name.into(),
             has_hook: object.has_hook(),
             listed: Json::Null,
@@ -87,17 +93,13 @@ impl Found {
             return false;
         };
 
-        let wanted = json::set_fields(set);
-
         matches!(set.elements, Elements::Dynamic { .. } | Elements::Counts)
-            && ["type", "timeout", "size"]
-                .iter()
-                .all(|key| self.listed[key] == wanted[key])
+            && json::is_declared_as(&self.listed, set)
     }
 
     /// A map is empty from the moment that it is deleted, whereas a set or a chain stays as it was
     /// for the packets that are on their way.
     pub(super) fn is_map(&self) -> bool {
-        self.kind == "map"
+        self.kind == ObjectKind::Map
     }
 }

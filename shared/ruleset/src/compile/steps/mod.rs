@@ -85,7 +85,7 @@ impl Program {
         } = plan;
 
         let can_join = !prepare.is_empty() && bytes(&prepare) + bytes(&switch) <= max_batch;
-        let wake = wakes.then(|| json::document([&json::table("add")]));
+        let wake = wakes.then(|| json::document([&json::add_table()]));
         Steps {
             prepare: batches(&prepare, max_batch),
             switch: (!switch.is_empty()).then(|| json::document(&switch)),

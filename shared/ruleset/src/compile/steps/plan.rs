@@ -13,7 +13,9 @@ use super::elements::{Edits, Filling, element_bytes};
 use super::installed::Found;
 use crate::compile::Program;
 use crate::compile::ir::{Base, Chain, Elements, Line, Object, Objects, Set, Statement, Value};
-use crate::compile::json::{self, Command, Names};
+use crate::compile::json::{self, Command, RULE_BYTES};
+use crate::compile::keywords::ObjectKind;
+use crate::compile::names::KernelNames;
 
 /// A list of at most so many ranges gets new sets when it changes, and so changes with the rules
 /// for every packet. A larger one is edited, which costs only its difference.
@@ -23,7 +25,7 @@ pub(super) struct Plan<'a> {
     objects: &'a Objects,
     now: Timestamp,
     max_batch: usize,
-    pub(super) names: Names,
+    pub(super) names: KernelNames,
     pub(super) prepare: Vec<Command>,
     pub(super) switch: Vec<Command>,
     pub(super) cleanup: Vec<Command>,
@@ -53,7 +55,7 @@ impl<'a> Plan<'a> {
 
     pub(super) fn replace(mut self) -> Option<Self> {
         let all = self.affordable(self.objects.iter())?;
-        self.switch = ["add", "delete", "add"].map(json::table).into();
+        self.switch = vec![json::add_table(), json::delete_table(), json::add_table()];
         let commands = self.creation(&all);
         self.switch.extend(commands);
         self.fitting()
@@ -69,7 +71,8 @@ impl<'a> Plan<'a> {
         let (found, wanted) = self.without_state(found);
         let all = self.affordable(wanted.into_iter())?;
         let (kept, gone): (Vec<&Found>, Vec<&Found>) = found.into_iter().partition(|found| {
-            found.kind == "set" && self.objects.get(&found.name).is_some_and(has_intervals)
+            found.kind == ObjectKind::Set
+                && self.objects.get(&found.name).is_some_and(has_intervals)
         });
         let kept: HashSet<&String> = kept.into_iter().map(|found| &found.name).collect();
         let (kept, fresh): (Vec<Entry<'_>>, Vec<Entry<'_>>) =
@@ -89,19 +92,15 @@ impl<'a> Plan<'a> {
         self.fitting()
     }
 
-    pub(super) fn in_place(mut self, old: &Objects, old_names: &Names) -> Option<Self> {
+    pub(super) fn in_place(mut self, old: &Objects, old_names: &KernelNames) -> Option<Self> {
         let mut fresh = self.affordable(
             self.objects
                 .iter()
                 .filter(|(name, _)| !old.contains_key(*name)),
         )?;
 
-        self.prepare
-            .extend(old.is_empty().then(|| json::table("add")));
-        self.names = old_names.clone();
-        self.names
-            .0
-            .retain(|name, _| self.objects.contains_key(name));
+        self.prepare.extend(old.is_empty().then(json::add_table));
+        self.names = old_names.restricted_to(self.objects);
 
         let changed = |&(name, object): &Entry<'_>| old.get(name).is_some_and(|old| old != object);
         let (renewed, edited): (Vec<Entry<'_>>, Vec<Entry<'_>>) = self
@@ -118,11 +117,16 @@ impl<'a> Plan<'a> {
             .map(|(name, _)| name)
             .collect();
 
-        let order = |verb, kind, name| json::named(verb, kind, old_names.of(name));
-        self.switch
-            .extend(users.iter().map(|name| order("flush", "chain", name)));
-        self.switch
-            .extend(renewed.iter().map(|(name, _)| order("delete", "set", name)));
+        self.switch.extend(
+            users
+                .iter()
+                .map(|name| json::flush(&ObjectKind::Chain, old_names.of(name))),
+        );
+        self.switch.extend(
+            renewed
+                .iter()
+                .map(|(name, _)| json::delete(&ObjectKind::Set, old_names.of(name))),
+        );
         fresh.extend(renewed);
         self.create(fresh, has_intervals);
 
@@ -150,9 +154,8 @@ impl<'a> Plan<'a> {
         self.fitting()
     }
 
-    pub(super) fn beside(mut self, old: &Objects, old_names: &Names) -> Self {
-        self.prepare
-            .extend(old.is_empty().then(|| json::table("add")));
+    pub(super) fn beside(mut self, old: &Objects, old_names: &KernelNames) -> Self {
+        self.prepare.extend(old.is_empty().then(json::add_table));
         let mut room = self.max_batch / 4;
         let mut fresh = Vec::new();
         let mut reused = HashSet::new();
@@ -163,7 +166,7 @@ impl<'a> Plan<'a> {
                 continue;
             };
 
-            self.names.rename(name, old_names.of(name));
+            self.names.set(name, old_names.of(name));
 
             let edits = match object {
                 // It may refer to what gets another name.
@@ -209,14 +212,14 @@ impl<'a> Plan<'a> {
 
     pub(super) fn beside_unknown(mut self, found: &[Found]) -> Self {
         self.wakes = !found.is_empty();
-        self.prepare
-            .extend(found.is_empty().then(|| json::table("add")));
+        self.prepare.extend(found.is_empty().then(json::add_table));
 
         let (found, wanted) = self.without_state(found);
 
         // A counter is good whatever was done to it, and must keep its name.
         let is_ours = |found: &&Found| {
-            found.kind == "counter" && self.objects.get(&found.name) == Some(&Object::Counter)
+            found.kind == ObjectKind::Counter
+                && self.objects.get(&found.name) == Some(&Object::Counter)
         };
         let gone: Vec<Found> = found
             .into_iter()
@@ -259,7 +262,7 @@ impl<'a> Plan<'a> {
                     ..
                 },
             ) => prefixes.firsts.len() * element_bytes(set),
-            Object::Chain(chain) => 224 * chain.lines.len(),
+            Object::Chain(chain) => RULE_BYTES * chain.lines.len(),
             _ => 0,
         };
 
@@ -300,7 +303,7 @@ impl<'a> Plan<'a> {
             let free = names
                 .find(|name| !taken.contains(name.as_str()))
                 .unwrap_or_default();
-            self.names.rename(name, &free);
+            self.names.set(name, &free);
         }
 
         self.create(fresh, |object| !object.has_hook());
@@ -384,16 +387,13 @@ impl<'a> Plan<'a> {
     /// nft 1.0.6 has no flag `dynamic` in JSON. It sets the flag itself only if a set is declared
     /// in the same batch as a rule that fills it, so the two go as one command.
     fn rule(&mut self, chain: &str, line: &Line) -> Command {
-        let mut command = self.names.rule(chain, line);
+        let mut command = json::add_rule(&self.names, chain, line);
         for statement in line {
             if let Statement::Update { set, .. } = statement
                 && self.meters.remove(set)
             {
-                let Command { json, bytes } = json::declare(self.names.of(set), &self.objects[set]);
-                command = Command {
-                    json: format!("{json},\n{}", command.json),
-                    bytes: bytes + command.bytes,
-                };
+                let declaration = json::declare(self.names.of(set), &self.objects[set]);
+                command = declaration.followed_by(command);
             }
         }
 
@@ -413,7 +413,7 @@ impl<'a> Plan<'a> {
         match (old, new) {
             (Object::Set(old), Object::Set(new)) => self.filling(name, new).edit(old),
             (Object::Chain(old), Object::Chain(chain)) => {
-                let flush = json::named("flush", "chain", self.names.of(name));
+                let flush = json::flush(&ObjectKind::Chain, self.names.of(name));
                 let policy =
                     (old.base != chain.base).then(|| json::declare(self.names.of(name), new));
                 let lines = chain.lines.iter().map(|line| self.rule(name, line));
@@ -430,17 +430,7 @@ impl<'a> Plan<'a> {
     }
 }
 
-impl Names {
-    fn rename(&mut self, name: &str, to: &str) {
-        if name == to {
-            self.0.remove(name)
-        } else {
-            self.0.insert(name.into(), to.into())
-        };
-    }
-}
-
-fn known<'a>(objects: impl Iterator<Item = Entry<'a>>, names: &Names) -> Vec<Found> {
+fn known<'a>(objects: impl Iterator<Item = Entry<'a>>, names: &KernelNames) -> Vec<Found> {
     objects
         .map(|(name, object)| Found::known(names.of(name), object))
         .collect()
@@ -448,30 +438,22 @@ fn known<'a>(objects: impl Iterator<Item = Entry<'a>>, names: &Names) -> Vec<Fou
 
 /// Removes objects, each after all that can refer to it.
 fn remove<'a>(objects: impl IntoIterator<Item = &'a Found>) -> Vec<Command> {
-    let rank = |kind: &str| {
-        ["map", "set", "chain"]
-            .iter()
-            .position(|first| *first == kind)
-            .unwrap_or(3)
-    };
-
-    let objects: BTreeSet<(usize, &str, &str)> = objects
+    let objects: BTreeSet<(&ObjectKind, &str)> = objects
         .into_iter()
-        .map(|found| (rank(&found.kind), &*found.kind, &*found.name))
+        .map(|found| (&found.kind, found.name.as_str()))
         .collect();
 
-    let referring = objects
-        .iter()
-        .filter(|(_, kind, _)| matches!(*kind, "map" | "chain"));
-    let flushes = referring.map(|(_, kind, name)| json::named("flush", kind, name));
+    let mut commands = Vec::new();
+    for &(kind, name) in &objects {
+        if matches!(kind, ObjectKind::Map | ObjectKind::Chain) {
+            commands.push(json::flush(kind, name));
+        }
+    }
+    for (kind, name) in objects {
+        commands.push(json::delete(kind, name));
+    }
 
-    flushes
-        .chain(
-            objects
-                .iter()
-                .map(|(_, kind, name)| json::named("delete", kind, name)),
-        )
-        .collect()
+    commands
 }
 
 fn has_intervals(object: &Object) -> bool {
