@@ -246,7 +246,7 @@ impl AddressSet {
         }
     }
 
-    pub(crate) fn meets(
+    pub(crate) fn overlaps(
         &self,
         AddressRange {
             family,
@@ -255,8 +255,8 @@ impl AddressSet {
         }: AddressRange,
     ) -> bool {
         match family {
-            Family::Ipv4 => self.v4.meets(first as u32, last as u32),
-            Family::Ipv6 => self.v6.meets(first, last),
+            Family::Ipv4 => self.v4.overlaps(first as u32, last as u32),
+            Family::Ipv6 => self.v6.overlaps(first, last),
         }
     }
 

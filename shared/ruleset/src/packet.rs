@@ -17,7 +17,7 @@ const ABSENT: &str = "absent";
 
 /// A packet as it reaches the firewall, before any translation.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(into = "Written", try_from = "Written")]
+#[serde(into = "SerializedPacket", try_from = "SerializedPacket")]
 #[non_exhaustive]
 pub struct Packet {
     /// `Input`, `Forward` or `Output`. A translation can move it between the first two.
@@ -40,7 +40,7 @@ pub struct Packet {
     /// What else is stated of the packet as it arrives. `None` says that it lacks the property.
     pub(crate) properties: BTreeMap<Property, Option<u64>>,
     /// It has come and gone, with whatever marks other programs gave it, through IPsec or not.
-    pub(crate) is_past: bool,
+    pub(crate) is_open_connection: bool,
 }
 
 impl Packet {
@@ -72,7 +72,7 @@ impl Packet {
             translated_to,
             time,
             properties: BTreeMap::new(),
-            is_past: false,
+            is_open_connection: false,
         }
     }
 
@@ -89,7 +89,7 @@ impl Packet {
         Self {
             sport: Some(from.port()),
             translated_to: Some(translated_to),
-            is_past: true,
+            is_open_connection: true,
             ..Self::new(chain, from.ip(), to.ip(), protocol, to.port(), time)
         }
     }
@@ -191,7 +191,7 @@ impl fmt::Display for Packet {
 
 /// A packet in JSON, with the names of `trace`'s options.
 #[derive(Serialize, Deserialize)]
-struct Written {
+struct SerializedPacket {
     chain: Hook,
     from: IpAddr,
     to: IpAddr,
@@ -210,7 +210,7 @@ struct Written {
     with: BTreeMap<String, String>,
 }
 
-impl From<Packet> for Written {
+impl From<Packet> for SerializedPacket {
     fn from(packet: Packet) -> Self {
         let with = packet
             .properties()
@@ -249,11 +249,11 @@ impl From<Packet> for Written {
     }
 }
 
-impl TryFrom<Written> for Packet {
+impl TryFrom<SerializedPacket> for Packet {
     type Error = Flaw;
 
-    fn try_from(written: Written) -> Result<Self, Flaw> {
-        let Written {
+    fn try_from(serialized: SerializedPacket) -> Result<Self, Flaw> {
+        let SerializedPacket {
             chain,
             from,
             to,
@@ -265,7 +265,7 @@ impl TryFrom<Written> for Packet {
             translated_to,
             at,
             with,
-        } = written;
+        } = serialized;
 
         let mut packet = Self::to_service(chain, from, to, &service, at)?;
         with.iter()

@@ -51,11 +51,11 @@ impl<T: Point> Ranges<T> {
     }
 
     pub(crate) fn contains(&self, value: T) -> bool {
-        self.meets(value, value)
+        self.overlaps(value, value)
     }
 
     /// Whether it has any value from `low` to `high`.
-    pub(crate) fn meets(&self, low: T, high: T) -> bool {
+    pub(crate) fn overlaps(&self, low: T, high: T) -> bool {
         let at = self.0.partition_point(|&(_, last)| last < low);
         self.0.get(at).is_some_and(|&(first, _)| first <= high)
     }

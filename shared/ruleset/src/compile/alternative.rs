@@ -9,7 +9,7 @@ use crate::service::WITH_PORTS;
 pub(super) struct Alternative {
     pub(super) family: Option<Family>,
     pub(super) protocols: Ranges<u8>,
-    pub(super) tests: Line,
+    pub(super) statements: Line,
 }
 
 impl Alternative {
@@ -17,21 +17,21 @@ impl Alternative {
         Self {
             family: None,
             protocols: Ranges::all(),
-            tests: Vec::new(),
+            statements: Vec::new(),
         }
     }
 
-    pub(super) fn of(test: Statement) -> Self {
+    pub(super) fn of(statement: Statement) -> Self {
         Self {
-            tests: vec![test],
+            statements: vec![statement],
             ..Self::any()
         }
     }
 
-    pub(super) fn in_family(family: Family, tests: Line) -> Self {
+    pub(super) fn in_family(family: Family, statements: Line) -> Self {
         Self {
             family: Some(family),
-            tests,
+            statements,
             ..Self::any()
         }
     }
@@ -53,11 +53,11 @@ impl Alternative {
         }
 
         let protocols = self.protocols.intersection(&other.protocols);
-        let tests = [&self.tests[..], &other.tests].concat();
+        let statements = [&self.statements[..], &other.statements].concat();
         (!protocols.is_empty()).then(|| Self {
             family: self.family.or(other.family),
             protocols,
-            tests,
+            statements,
         })
     }
 
@@ -67,7 +67,7 @@ impl Alternative {
         // nft itself puts the family's test before a test of its header.
         if let Some(family) = self
             .family
-            .filter(|_| !self.tests.iter().any(reads_network_header))
+            .filter(|_| !self.statements.iter().any(reads_network_header))
         {
             line.push(Statement::is_family(family));
         }
@@ -78,14 +78,14 @@ impl Alternative {
             )));
         }
 
-        line.extend(self.tests);
+        line.extend(self.statements);
         line
     }
 }
 
-fn reads_network_header(test: &Statement) -> bool {
+fn reads_network_header(statement: &Statement) -> bool {
     let is_header = |field: &Field| matches!(field, Field::Header("ip" | "ip6", _));
-    match test {
+    match statement {
         Statement::Match(Field::Masked(field, _), ..) => is_header(field),
         Statement::Match(field, ..) => is_header(field),
         _ => false,

@@ -47,22 +47,22 @@ pub(super) fn add_sets(host: &Host, objects: &mut Objects) {
 
 /// Each holds for a packet from a banned address, or to one. Without the second, a stream that
 /// needs no answers would go on.
-pub(super) fn tests(hook: Hook) -> Vec<Statement> {
+pub(super) fn matches(hook: Hook) -> Vec<Statement> {
     let sides: &[&str] = match hook {
         Hook::Input => &["saddr"],
         Hook::Output => &["daddr"],
         _ => &["saddr", "daddr"],
     };
 
-    let mut tests = Vec::new();
+    let mut matches = Vec::new();
     for side in sides {
         for family in Family::BOTH {
             let sets = [false, true].map(|are_ranges| Value::InSet(set_name(family, are_ranges)));
-            tests.extend(sets.map(|set| Field::address(family, side).is(set)));
+            matches.extend(sets.map(|set| Field::address(family, side).is(set)));
         }
     }
 
-    tests
+    matches
 }
 
 fn set_name(family: Family, are_ranges: bool) -> String {

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::alternative::Alternative;
-use super::effects::{self, Questions};
-use super::ir::{Base, Chain, Field, Jump, Line, Object, Objects, Operator, Statement, Value};
+use super::effects::{self, RecentQueries};
+use super::ir::{
+    BaseChain, Chain, Field, Line, NftVerdict, Object, Objects, Operator, Statement, Value,
+};
 use super::keywords::ChainType;
 use super::matches::{Lowering, RareLengthSets};
 use super::{Counted, ENDED_LABEL, Host, bans, link};
@@ -32,7 +34,7 @@ const SAMPLE_LIMIT: Limit = Limit {
 };
 
 /// Logging takes a chain for each rule. With more rules than this that only refuse, they share one.
-const MAX_LOGGED_APART: usize = 250;
+const MAX_SEPARATELY_LOGGED: usize = 250;
 
 /// The names under which such rules are logged together.
 const SHARED_DROPS: &str = "dropping rules";
@@ -41,7 +43,7 @@ const SHARED_REJECTS: &str = "rejecting rules";
 /// Where a forwarded packet goes if either of its addresses is banned.
 const BANNED_CHAIN: &str = "forward_banned";
 
-const LABEL: Field = Field::Connection("label");
+const LABEL: Field = Field::Conntrack("label");
 
 /// The kernel takes 127 bytes of prefix, and ours go first.
 const MAX_LOG_PREFIX: usize = 80;
@@ -57,7 +59,7 @@ struct Builder<'a> {
     rules: &'a RuleSet,
     lists: &'a Lists,
     host: &'a Host,
-    questions: Questions<'a>,
+    recent_queries: RecentQueries<'a>,
     objects: Objects,
     rare_length_sets: RareLengthSets,
     counters: BTreeMap<String, Counted>,
@@ -74,12 +76,13 @@ pub(super) fn build(
         rules,
         lists,
         host,
-        questions: effects::questions(rules),
+        recent_queries: effects::recent_queries(rules),
         objects: Objects::new(),
         rare_length_sets: RareLengthSets::new(),
         counters: BTreeMap::new(),
         lines: 0,
-        shares_logging: rules.rules().filter(|rule| only_refuses(rule)).count() > MAX_LOGGED_APART,
+        shares_logging: rules.rules().filter(|rule| is_plain_refusal(rule)).count()
+            > MAX_SEPARATELY_LOGGED,
     };
 
     if builder.is_for_an_agent() {
@@ -141,11 +144,11 @@ impl Builder<'_> {
             // Only in such a chain does a new mark lead to a new route.
             Role::Extra {
                 hook: Hook::Output, ..
-            } if self.steers() => ChainType::Route,
+            } if self.changes_routing() => ChainType::Route,
             _ => ChainType::Filter,
         };
 
-        let base = chain.role.place().map(|(hook, priority)| Base {
+        let base = chain.role.place().map(|(hook, priority)| BaseChain {
             kind,
             hook,
             priority,
@@ -175,7 +178,7 @@ impl Builder<'_> {
             let rest = format!("{name}_rules");
             self.objects
                 .insert(rest.clone(), Object::Chain(Chain { base: None, lines }));
-            lines = vec![vec![Statement::Verdict(Jump::Goto(rest))]];
+            lines = vec![vec![Statement::Verdict(NftVerdict::Goto(rest))]];
         }
 
         self.objects
@@ -184,7 +187,7 @@ impl Builder<'_> {
         Ok(())
     }
 
-    fn steers(&self) -> bool {
+    fn changes_routing(&self) -> bool {
         let mut effects = self.rules.rules().flat_map(|rule| &rule.effects);
         effects.any(|effect| matches!(effect, Effect::Mark { .. } | Effect::Dscp(_)))
     }
@@ -206,14 +209,14 @@ impl Builder<'_> {
         }
         .alternatives(&rule.matches)?;
 
-        for keyed in rule.scopes().map(effects::keyed) {
+        for key_alternatives in rule.scopes().map(effects::key_alternatives) {
             alternatives = alternatives
                 .iter()
-                .flat_map(|one| keyed.iter().filter_map(|other| one.and(other)))
+                .flat_map(|one| key_alternatives.iter().filter_map(|other| one.and(other)))
                 .collect();
         }
 
-        let (id, ending) = self.ending(rule, chain);
+        let (id, tail) = self.tail(rule, chain);
         self.lines += alternatives.len();
 
         if self.lines > MAX_LINES {
@@ -245,7 +248,7 @@ impl Builder<'_> {
                 rule.limit
                     .map(|limit| effects::limit(&bucket, limit, family, objects)),
             );
-            line.extend(ending.iter().cloned());
+            line.extend(tail.iter().cloned());
 
             line
         };
@@ -254,7 +257,7 @@ impl Builder<'_> {
     }
 
     /// The rule's id, and what follows its tests: counting, effects, logging and the action.
-    fn ending(&mut self, rule: &Rule, chain: &model::Chain) -> (String, Line) {
+    fn tail(&mut self, rule: &Rule, chain: &model::Chain) -> (String, Line) {
         let scope = match &rule.origin {
             Origin::Builtin => ["builtin", &chain.name],
             Origin::Group(group) => ["group", group],
@@ -277,25 +280,25 @@ impl Builder<'_> {
 
         let hits = self.counter(id.clone(), counted.clone());
         let is_reported = refuses && self.host.log_group.is_some();
-        if is_reported && self.shares_logging && only_refuses(rule) && !audit {
+        if is_reported && self.shares_logging && is_plain_refusal(rule) && !audit {
             let name = if rule.action == Action::Drop {
                 SHARED_DROPS
             } else {
                 SHARED_REJECTS
             };
             let shared = Rule::new(name, Origin::Builtin, Vec::new(), rule.action.clone());
-            return (id, [vec![hits], self.ending(&shared, chain).1].concat());
+            return (id, [vec![hits], self.tail(&shared, chain).1].concat());
         }
 
         let action = match &rule.action {
-            _ if audit => Some(Statement::Verdict(Jump::Accept)),
-            Action::Accept => Some(Statement::Verdict(Jump::Accept)),
-            Action::Drop => Some(Statement::Verdict(Jump::Drop)),
+            _ if audit => Some(Statement::Verdict(NftVerdict::Accept)),
+            Action::Accept => Some(Statement::Verdict(NftVerdict::Accept)),
+            Action::Drop => Some(Statement::Verdict(NftVerdict::Drop)),
             Action::Reject => Some(effects::reject(rule.answer, &mut self.objects)),
             Action::Continue => None,
-            Action::Jump(target) => Some(Statement::Verdict(Jump::Call(named_chain(target)))),
-            Action::Goto(target) => Some(Statement::Verdict(Jump::Goto(named_chain(target)))),
-            Action::Return => Some(Statement::Verdict(Jump::Return)),
+            Action::Jump(target) => Some(Statement::Verdict(NftVerdict::Jump(named_chain(target)))),
+            Action::Goto(target) => Some(Statement::Verdict(NftVerdict::Goto(named_chain(target)))),
+            Action::Return => Some(Statement::Verdict(NftVerdict::Return)),
             Action::Translate(translation) => {
                 Some(Statement::Translate(*translation, rule.mapping))
             }
@@ -308,18 +311,22 @@ impl Builder<'_> {
 
         // A limit that fails ends its line, so the action needs a second one, in a chain of its own.
         let mut action = vec![match action {
-            Some(Statement::Verdict(Jump::Call(target))) => Statement::Verdict(Jump::Goto(target)),
-            action => action.unwrap_or(Statement::Verdict(Jump::Return)),
+            Some(Statement::Verdict(NftVerdict::Jump(target))) => {
+                Statement::Verdict(NftVerdict::Goto(target))
+            }
+            action => action.unwrap_or(Statement::Verdict(NftVerdict::Return)),
         }];
 
         let needed = match rule.action {
-            Action::Translate(translation) => super::matches::needed_by(translation, rule.mapping),
+            Action::Translate(translation) => {
+                super::matches::protocol_guard(translation, rule.mapping)
+            }
             _ => Vec::new(),
         };
 
         let changes = rule.effects.iter();
         let mut lines: Vec<Line> = changes
-            .flat_map(|effect| effects::lines(effect, &self.questions, &mut self.objects))
+            .flat_map(|effect| effects::lines(effect, &self.recent_queries, &mut self.objects))
             .collect();
 
         if logs {
@@ -359,9 +366,9 @@ impl Builder<'_> {
             vec![
                 hits,
                 Statement::Verdict(if leaves {
-                    Jump::Goto(name)
+                    NftVerdict::Goto(name)
                 } else {
-                    Jump::Call(name)
+                    NftVerdict::Jump(name)
                 }),
             ],
         )
@@ -383,25 +390,25 @@ impl Builder<'_> {
             return Vec::new();
         }
 
-        let mut ending = self.builtin_drop("ban", chain);
+        let mut tail = self.builtin_drop("ban", chain);
         if hook == Hook::Forward {
             // No ban keeps anyone from the SMC. The rules still decide on such a packet.
             let mut lines = self.host.relayed();
             lines
                 .iter_mut()
-                .for_each(|line| line.push(Statement::Verdict(Jump::Return)));
-            lines.push(ending);
+                .for_each(|line| line.push(Statement::Verdict(NftVerdict::Return)));
+            lines.push(tail);
 
             self.objects.insert(
                 BANNED_CHAIN.into(),
                 Object::Chain(Chain { base: None, lines }),
             );
-            ending = vec![Statement::Verdict(Jump::Call(BANNED_CHAIN.into()))];
+            tail = vec![Statement::Verdict(NftVerdict::Jump(BANNED_CHAIN.into()))];
         }
 
-        bans::tests(hook)
+        bans::matches(hook)
             .into_iter()
-            .map(|test| [vec![test], ending.clone()].concat())
+            .map(|is_banned| [vec![is_banned], tail.clone()].concat())
             .collect()
     }
 
@@ -427,7 +434,7 @@ impl Builder<'_> {
     }
 
     fn builtin_drop(&mut self, name: &str, chain: &model::Chain) -> Line {
-        self.ending(
+        self.tail(
             &Rule::new(name, Origin::Builtin, Vec::new(), Action::Drop),
             chain,
         )
@@ -436,7 +443,7 @@ impl Builder<'_> {
 }
 
 /// Whether the rule refuses, and does nothing else.
-fn only_refuses(rule: &Rule) -> bool {
+fn is_plain_refusal(rule: &Rule) -> bool {
     matches!(rule.action, Action::Drop | Action::Reject)
         && rule.origin != Origin::Builtin
         && !rule.log

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::alternative::Alternative;
 use super::ir::{
-    Chain, Elements, Field, Jump, Line, Object, Objects, Set, Statement, Value, states,
+    Chain, Elements, Field, Line, NftVerdict, Object, Objects, Set, Statement, Value, states,
 };
 use super::keywords::{KeyType, SetOp};
 use crate::address::Family;
@@ -16,36 +16,36 @@ use crate::service::TCP;
 use crate::{Digest, ENDED_MARK, RuleSet, State};
 
 /// How the names start of the chains that answer a rejected packet. None of them returns.
-const ANSWER_CHAIN: &str = "answer_";
+const REJECT_CHAIN_PREFIX: &str = "answer_";
 
 const SYN: u32 = 2;
 
 /// For each recent list, the seconds and hits that rules ask it about.
-pub(super) type Questions<'a> = HashMap<&'a str, BTreeSet<(Option<u32>, u32)>>;
+pub(super) type RecentQueries<'a> = HashMap<&'a str, BTreeSet<(Option<u32>, u32)>>;
 
-pub(super) fn questions(rules: &RuleSet) -> Questions<'_> {
-    let mut questions = Questions::new();
+pub(super) fn recent_queries(rules: &RuleSet) -> RecentQueries<'_> {
+    let mut recent_queries = RecentQueries::new();
     for recent in rules
         .rules()
         .flat_map(|rule| &rule.matches)
         .filter_map(Match::recent)
     {
-        questions
+        recent_queries
             .entry(&recent.list)
             .or_default()
             .insert((recent.seconds, recent.hits));
     }
 
-    questions
+    recent_queries
 }
 
 /// A statement that the packet does not suit ends its line, so each effect has lines of its own.
 pub(super) fn lines(
     effect: &Effect,
-    questions: &Questions<'_>,
+    recent_queries: &RecentQueries<'_>,
     objects: &mut Objects,
 ) -> Vec<Line> {
-    let (mark, connection_mark) = (Field::Meta("mark"), Field::Connection("mark"));
+    let (mark, connection_mark) = (Field::Meta("mark"), Field::Conntrack("mark"));
     let set = |field, value: u32| {
         vec![Statement::Assign(
             field,
@@ -68,13 +68,13 @@ pub(super) fn lines(
             mask,
             to: NewMark::Value(value),
         } => {
-            vec![vec![change(&mark, *mask, *value)]]
+            vec![vec![set_mark_bits(&mark, *mask, *value)]]
         }
         Effect::ConnectionMark {
             mask,
             to: NewMark::Value(value),
         } => {
-            vec![vec![change(&connection_mark, *mask, *value)]]
+            vec![vec![set_mark_bits(&connection_mark, *mask, *value)]]
         }
         Effect::Mark {
             mask: u32::MAX,
@@ -130,7 +130,7 @@ pub(super) fn lines(
         }
         Effect::Remember { list, side, .. } | Effect::Forget { list, side } => {
             let mut lines = Vec::new();
-            for &(seconds, hits) in questions.get(list.as_str()).into_iter().flatten() {
+            for &(seconds, hits) in recent_queries.get(list.as_str()).into_iter().flatten() {
                 let recent = Recent {
                     list: list.clone(),
                     side: *side,
@@ -139,7 +139,7 @@ pub(super) fn lines(
                 };
 
                 for family in Family::BOTH {
-                    lines.extend(change_list(effect, &recent, family, objects));
+                    lines.extend(update_recent_list(effect, &recent, family, objects));
                 }
             }
 
@@ -148,7 +148,7 @@ pub(super) fn lines(
     }
 }
 
-fn change(mark: &Field, mask: u32, value: u32) -> Statement {
+fn set_mark_bits(mark: &Field, mask: u32, value: u32) -> Statement {
     let changed = match mask {
         u32::MAX => Field::Constant(Value::Number(value)),
         _ => mark.clone().masked(!mask).with(value),
@@ -159,7 +159,10 @@ fn change(mark: &Field, mask: u32, value: u32) -> Statement {
 /// nft 1.0.6 cannot combine two fields, so a part of a mark is copied bit by bit.
 fn copy_bits(from: &Field, to: &Field, mask: u32) -> Vec<Line> {
     let tracked = states([State::New, State::Established, State::Related].into_iter());
-    let clear = tracked.into_iter().chain([change(to, mask, 0)]).collect();
+    let clear = tracked
+        .into_iter()
+        .chain([set_mark_bits(to, mask, 0)])
+        .collect();
     let bits = (0..32)
         .map(|bit| 1 << bit)
         .filter(|bit| mask & !ENDED_MARK & bit != 0);
@@ -190,7 +193,11 @@ fn helper(kind: &'static str, protocol: u8, objects: &mut Objects) -> Line {
 }
 
 /// The set of the addresses for which `recent` holds, and the packet's key in it.
-pub(super) fn listed(recent: &Recent, family: Family, objects: &mut Objects) -> (String, Field) {
+pub(super) fn recent_set(
+    recent: &Recent,
+    family: Family,
+    objects: &mut Objects,
+) -> (String, Field) {
     let Recent {
         list,
         side,
@@ -230,13 +237,13 @@ pub(super) fn listed(recent: &Recent, family: Family, objects: &mut Objects) -> 
 
 /// The kernel keeps no times of hits, so they are counted in a token bucket that holds one less
 /// than `hits`, and an address is listed when it finds that empty.
-fn change_list(
+fn update_recent_list(
     effect: &Effect,
     recent: &Recent,
     family: Family,
     objects: &mut Objects,
 ) -> Vec<Line> {
-    let (set, key) = listed(recent, family, objects);
+    let (set, key) = recent_set(recent, family, objects);
     let bucket = (recent.hits > 1).then(|| {
         let spare = recent.hits - 1;
         let seconds = recent.seconds.unwrap_or(u32::MAX);
@@ -290,7 +297,7 @@ fn change_list(
 }
 
 /// The lines that a rule needs so that each can build the key of its `scope`.
-pub(super) fn keyed(scope: Scope) -> Vec<Alternative> {
+pub(super) fn key_alternatives(scope: Scope) -> Vec<Alternative> {
     let base = if scope.port {
         Alternative::with_ports()
     } else {
@@ -396,7 +403,7 @@ fn meter(
 
     (
         name,
-        <[Field; 1]>::try_from(fields).map_or_else(Field::Joined, |[field]| field),
+        <[Field; 1]>::try_from(fields).map_or_else(Field::Concat, |[field]| field),
     )
 }
 
@@ -415,7 +422,7 @@ pub(super) fn reject(answer: Answer, objects: &mut Objects) -> Statement {
     };
 
     let name = format!(
-        "{ANSWER_CHAIN}{}",
+        "{REJECT_CHAIN_PREFIX}{}",
         name_in(&Answer::NAMES, &answer).replace('-', "_")
     );
 
@@ -424,15 +431,15 @@ pub(super) fn reject(answer: Answer, objects: &mut Objects) -> Statement {
         vec![Statement::Reject(Answer::PortUnreachable)],
     ];
     objects.insert(name.clone(), Object::Chain(Chain { base: None, lines }));
-    Statement::Verdict(Jump::Goto(name))
+    Statement::Verdict(NftVerdict::Goto(name))
 }
 
 /// Whether the statement can hand the packet back undecided: to the calling chain, or to the policy
 /// of a base chain. A `goto` can, unless its target rejects every packet.
 pub(super) fn can_return(statement: &Statement) -> bool {
     match statement {
-        Statement::Verdict(Jump::Return) => true,
-        Statement::Verdict(Jump::Goto(target)) => !target.starts_with(ANSWER_CHAIN),
+        Statement::Verdict(NftVerdict::Return) => true,
+        Statement::Verdict(NftVerdict::Goto(target)) => !target.starts_with(REJECT_CHAIN_PREFIX),
         _ => false,
     }
 }

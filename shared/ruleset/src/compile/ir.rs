@@ -30,12 +30,12 @@ pub(super) enum Object {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Chain {
-    pub(super) base: Option<Base>,
+    pub(super) base: Option<BaseChain>,
     pub(super) lines: Vec<Line>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Base {
+pub(super) struct BaseChain {
     pub(super) kind: ChainType,
     pub(super) hook: Hook,
     pub(super) priority: i32,
@@ -69,7 +69,7 @@ pub(super) enum Elements {
     /// An interval set that never changes.
     Ranges(Vec<Value>),
     /// A hash map of verdicts, which never changes.
-    Verdicts(Vec<(Value, Jump)>),
+    Verdicts(Vec<(Value, NftVerdict)>),
 }
 
 /// Elements, each with its expiry if it has one.
@@ -107,20 +107,20 @@ pub(super) enum Statement {
         prefix: String,
         group: Option<u16>,
     },
-    Verdict(Jump),
+    Verdict(NftVerdict),
     /// Takes the verdict that a map has for the field's value, if it has one.
-    LookUp(Field, String),
+    VerdictMap(Field, String),
     Reject(Answer),
     Translate(Translation, Mapping),
 }
 
 /// What the kernel calls a verdict.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Jump {
+pub(super) enum NftVerdict {
     Accept,
     Drop,
     Return,
-    Call(String),
+    Jump(String),
     Goto(String),
 }
 
@@ -137,7 +137,7 @@ pub(super) enum Field {
     /// A protocol and a field of its header.
     Header(&'static str, &'static str),
     Meta(&'static str),
-    Connection(&'static str),
+    Conntrack(&'static str),
     /// A property of the connection's first packet.
     Original(&'static str),
     /// The inputs of a route's lookup, and what is wanted of it.
@@ -149,7 +149,7 @@ pub(super) enum Field {
     Masked(Box<Field>, Value),
     /// With these bits set.
     Or(Box<Field>, u32),
-    Joined(Vec<Field>),
+    Concat(Vec<Field>),
     Constant(Value),
 }
 
@@ -187,9 +187,9 @@ impl Object {
 
 impl Prefixes {
     /// Whether the whole list has any address of the prefix of this length that starts at `first`.
-    pub(super) fn list_meets(&self, first: u128) -> bool {
+    pub(super) fn list_overlaps(&self, first: u128) -> bool {
         let last = first | low_bits(self.family.bits() - u32::from(self.length));
-        self.list.set().meets(AddressRange {
+        self.list.set().overlaps(AddressRange {
             family: self.family,
             first,
             last,
@@ -321,7 +321,7 @@ impl Set {
 pub(super) fn states(states: impl Iterator<Item = State>) -> Option<Statement> {
     let names: Vec<&str> = states.map(|state| name_in(&State::NAMES, &state)).collect();
     (!names.is_empty()).then_some(Statement::Match(
-        Field::Connection("state"),
+        Field::Conntrack("state"),
         Operator::Has,
         Value::Flags(names),
     ))

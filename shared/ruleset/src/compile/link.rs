@@ -59,7 +59,7 @@ fn refused_by_name(rules: &RuleSet) -> Services {
 
     let named = refusing
         .flat_map(|rule| &rule.matches)
-        .filter_map(|condition| match condition {
+        .filter_map(|rule_match| match rule_match {
             Match::Service(services) if services.0.without(&all.0).is_empty() => {
                 Some(services.clone())
             }

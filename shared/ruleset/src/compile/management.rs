@@ -5,10 +5,11 @@ use std::net::SocketAddr;
 
 use super::Host;
 use super::ir::{
-    Base, Chain, Elements, Field, Jump, Line, Object, Objects, Set, Statement, Value, states,
+    BaseChain, Chain, Elements, Field, Line, NftVerdict, Object, Objects, Set, Statement, Value,
+    states,
 };
 use super::keywords::{ChainType, KeyType, SetOp};
-use super::matches::inline;
+use super::matches::address_values;
 use crate::address::{AddressSet, Family};
 use crate::interface::LOOPBACK;
 use crate::model::{Builtin, Role};
@@ -17,8 +18,8 @@ use crate::{Hook, RuleSet, State};
 
 /// The local ports from which the host has lately sent to the SMC or a DNS server. Replies are told
 /// by it where connection tracking cannot tell them.
-const ASKING: &str = "asking";
-const ASKING_SECONDS: u64 = 180;
+const REQUEST_PORTS_SET: &str = "asking";
+const REQUEST_PORT_SECONDS: u64 = 180;
 
 /// Between the joining of fragments and connection tracking.
 const UNTRACKING_PRIORITY: i32 = -310;
@@ -46,12 +47,12 @@ impl Host {
         let remembers = (has_early_chains || self.untracked_smc) && !self.servers().is_empty();
         if remembers {
             let elements = Elements::Dynamic {
-                timeout: ASKING_SECONDS,
+                timeout: REQUEST_PORT_SECONDS,
                 has_limits: false,
             };
 
             objects.insert(
-                ASKING.into(),
+                REQUEST_PORTS_SET.into(),
                 Object::Set(Set {
                     key: vec![KeyType::Port],
                     elements,
@@ -72,7 +73,7 @@ impl Host {
             lines.extend(self.local_servers(hook));
         }
 
-        let own = is_the_hosts_own(hook);
+        let own = is_local_traffic(hook);
         for line in &mut lines {
             line.extend(own.clone());
         }
@@ -82,7 +83,7 @@ impl Host {
         }
 
         for line in &mut lines {
-            line.push(Statement::Verdict(Jump::Accept));
+            line.push(Statement::Verdict(NftVerdict::Accept));
         }
 
         lines
@@ -95,14 +96,14 @@ impl Host {
         let mut leaving = Vec::new();
         if self.untracked_smc {
             arriving.extend(self.untracked_replies());
-            arriving.extend(served(&self.smc_ports, Field::DPORT));
+            arriving.extend(smc_traffic(&self.smc_ports, Field::DPORT));
 
             leaving.extend(
                 self.smc_nodes()
                     .iter()
                     .map(|smc| flow(smc, "daddr", Field::DPORT)),
             );
-            leaving.extend(served(&self.smc_ports, Field::SPORT));
+            leaving.extend(smc_traffic(&self.smc_ports, Field::SPORT));
         }
 
         if self.untracked_ssh {
@@ -116,12 +117,12 @@ impl Host {
             }
 
             for line in &mut lines {
-                line.extend(is_the_hosts_own(hook));
+                line.extend(is_local_traffic(hook));
                 line.push(Statement::Untrack);
             }
 
             let priority = UNTRACKING_PRIORITY;
-            let base = Base {
+            let base = BaseChain {
                 kind: ChainType::Filter,
                 hook,
                 priority,
@@ -200,7 +201,7 @@ impl Host {
         let is_nat = matches!(role, Role::Nat { .. });
         let is_reply = match role {
             _ if is_nat => None,
-            _ if role.precedes_tracking() => Some(was_asked()),
+            _ if role.precedes_tracking() => Some(is_to_request_port()),
             _ => states([State::Established].into_iter()),
         };
 
@@ -217,7 +218,7 @@ impl Host {
             lines.extend(self.untracked_replies());
         }
 
-        lines.extend(served(&self.open_ports(role), Field::DPORT));
+        lines.extend(smc_traffic(&self.open_ports(role), Field::DPORT));
         lines.extend(self.ssh("saddr", &Field::DPORT));
 
         if self.untracked_ssh && !is_nat && !self.failsafe_ssh.is_empty() {
@@ -230,7 +231,7 @@ impl Host {
     fn outbound(&self, role: Role, remembers: bool) -> Vec<Line> {
         let remember = remembers.then(|| Statement::Update {
             op: SetOp::Update,
-            set: ASKING.into(),
+            set: REQUEST_PORTS_SET.into(),
             key: Field::SPORT,
             each: None,
         });
@@ -242,7 +243,7 @@ impl Host {
                 .collect()
         });
 
-        let answers = served(&self.open_ports(role), Field::SPORT);
+        let answers = smc_traffic(&self.open_ports(role), Field::SPORT);
         requests
             .chain(answers)
             .chain(self.ssh("daddr", &Field::SPORT))
@@ -250,7 +251,8 @@ impl Host {
     }
 
     fn untracked_replies(&self) -> Vec<Line> {
-        let reply = |smc: &Server| [flow(smc, "saddr", Field::SPORT), vec![was_asked()]].concat();
+        let reply =
+            |smc: &Server| [flow(smc, "saddr", Field::SPORT), vec![is_to_request_port()]].concat();
 
         self.smc_nodes().iter().map(reply).collect()
     }
@@ -278,7 +280,7 @@ impl Host {
     fn ssh(&self, side: &'static str, port: &Field) -> Vec<Line> {
         let sources: AddressSet = self.failsafe_ssh.iter().copied().collect();
         let line = |family: Family| {
-            let sources = Field::address(family, side).is(inline(&sources, family)?);
+            let sources = Field::address(family, side).is(address_values(&sources, family)?);
             let ports = any_port(self.sshd_ports.iter().copied().chain([self.ssh_port]))?;
             Some(vec![
                 sources,
@@ -303,7 +305,7 @@ fn any_port(ports: impl Iterator<Item = u16>) -> Option<Value> {
 }
 
 /// Everyone's traffic with an SMC that has these ports on this host.
-fn served(ports: &[u16], side: Field) -> Option<Line> {
+fn smc_traffic(ports: &[u16], side: Field) -> Option<Line> {
     let ports = any_port(ports.iter().copied())?;
 
     Some(vec![
@@ -312,12 +314,12 @@ fn served(ports: &[u16], side: Field) -> Option<Line> {
     ])
 }
 
-fn was_asked() -> Statement {
-    Field::DPORT.is(Value::InSet(ASKING.into()))
+fn is_to_request_port() -> Statement {
+    Field::DPORT.is(Value::InSet(REQUEST_PORTS_SET.into()))
 }
 
 /// The test that the hooks need which see forwarded packets too.
-fn is_the_hosts_own(hook: Hook) -> Option<Statement> {
+fn is_local_traffic(hook: Hook) -> Option<Statement> {
     match hook {
         Hook::Prerouting => Some(Field::Fib(&["daddr"], "type").is(Value::any_of(
             ["local", "broadcast", "multicast"].map(Value::Word),
@@ -344,8 +346,8 @@ fn path_mtu_errors() -> [Line; 2] {
         vec![is("icmpv6", "type", 2)],
     ];
 
-    errors.map(|tests| {
-        tests
+    errors.map(|statements| {
+        statements
             .into_iter()
             .chain(states([State::Invalid].into_iter()))
             .collect()
@@ -362,13 +364,13 @@ fn dhcp(hook: Hook, own: Option<Statement>) -> [Line; 2] {
             (client, server)
         };
 
-        let tests = [
+        let statements = [
             Field::PROTOCOL.is(Value::Number(UDP.into())),
             Field::SPORT.is(Value::Number(sport)),
             Field::DPORT.is(Value::Number(dport)),
             Field::Meta("nfproto").is(Value::Word(family)),
         ];
 
-        tests.into_iter().chain(own.clone()).collect()
+        statements.into_iter().chain(own.clone()).collect()
     })
 }

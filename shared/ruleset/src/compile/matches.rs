@@ -34,8 +34,8 @@ pub(super) struct Lowering<'a> {
 impl Lowering<'_> {
     pub(super) fn alternatives(&mut self, matches: &[Match]) -> Result<Vec<Alternative>, Flaw> {
         let mut all = vec![Alternative::any()];
-        for condition in matches {
-            let choices = self.lower(condition, true)?;
+        for rule_match in matches {
+            let choices = self.lower(rule_match, true)?;
             if all.len() * choices.len() > MAX_ALTERNATIVES {
                 return Err(Flaw::new(format!(
                     "it would take more than {MAX_ALTERNATIVES} rules in the kernel"
@@ -52,9 +52,9 @@ impl Lowering<'_> {
         Ok(all)
     }
 
-    /// The ways in which `condition` is `wanted`.
-    fn lower(&mut self, condition: &Match, wanted: bool) -> Result<Vec<Alternative>, Flaw> {
-        Ok(match condition {
+    /// The ways in which `rule_match` is `wanted`.
+    fn lower(&mut self, rule_match: &Match, wanted: bool) -> Result<Vec<Alternative>, Flaw> {
+        Ok(match rule_match {
             Match::Not(inner) => self.lower(inner, !wanted)?,
             Match::Family(family) => {
                 let families = Family::BOTH
@@ -75,18 +75,18 @@ impl Lowering<'_> {
                     let field = Field::Original(family.pick("ip daddr", "ip6 daddr"));
                     Some(Alternative::in_family(
                         family,
-                        vec![field.is(inline(set, family)?)],
+                        vec![field.is(address_values(set, family)?)],
                     ))
                 };
 
                 Family::BOTH.into_iter().filter_map(line).collect()
             }
-            Match::Property(test) => properties::alternatives(test),
+            Match::Property(statement) => properties::alternatives(statement),
             Match::Recent(recent) => {
                 let line = |family| {
-                    let (set, key) = effects::listed(recent, family, self.objects);
-                    let test = Statement::Match(key, operator(wanted), Value::InSet(set));
-                    Alternative::in_family(family, vec![test])
+                    let (set, key) = effects::recent_set(recent, family, self.objects);
+                    let statement = Statement::Match(key, operator(wanted), Value::InSet(set));
+                    Alternative::in_family(family, vec![statement])
                 };
                 Family::BOTH.map(line).into()
             }
@@ -118,7 +118,7 @@ impl Lowering<'_> {
             }
 
             let places = match addresses {
-                Addresses::Ranges(set) => inline(set, family)
+                Addresses::Ranges(set) => address_values(set, family)
                     .map(|value| (field, value))
                     .into_iter()
                     .collect(),
@@ -127,13 +127,15 @@ impl Lowering<'_> {
                 }
             };
 
-            let tests = places
+            let statements = places
                 .into_iter()
                 .map(|(field, value)| Statement::Match(field, operator(wanted), value));
             if wanted {
-                choices.extend(tests.map(|test| Alternative::in_family(family, vec![test])));
+                choices.extend(
+                    statements.map(|statement| Alternative::in_family(family, vec![statement])),
+                );
             } else {
-                choices.push(Alternative::in_family(family, tests.collect()));
+                choices.push(Alternative::in_family(family, statements.collect()));
             }
         }
 
@@ -219,7 +221,7 @@ fn operator(wanted: bool) -> Operator {
     }
 }
 
-pub(super) fn inline(set: &AddressSet, family: Family) -> Option<Value> {
+pub(super) fn address_values(set: &AddressSet, family: Family) -> Option<Value> {
     let values: Vec<Value> = set.of_family(family).map(Value::from).collect();
     (!values.is_empty()).then(|| Value::any_of(values))
 }
@@ -254,21 +256,21 @@ fn services(services: &Services) -> Vec<Alternative> {
 
         let header = |field| Field::Header(family.pick("icmp", "icmpv6"), field);
         for (codes, kinds) in by_codes {
-            let mut tests = vec![header("type").is(Value::any_of(kinds))];
-            tests.extend(
+            let mut statements = vec![header("type").is(Value::any_of(kinds))];
+            statements.extend(
                 (codes != (0, 0xff)).then(|| header("code").is(Value::numbers(codes.0, codes.1))),
             );
 
             choices.push(Alternative {
                 family: Some(family),
                 protocols: Ranges::one(protocol),
-                tests,
+                statements,
             });
         }
     }
 
     for (ports, numbers) in by_ports {
-        let tests = (!ports.is_all())
+        let statements = (!ports.is_all())
             .then(|| Field::DPORT.is(port_values(&ports)))
             .into_iter()
             .collect();
@@ -276,7 +278,7 @@ fn services(services: &Services) -> Vec<Alternative> {
         choices.push(Alternative {
             family: None,
             protocols: protocols(numbers),
-            tests,
+            statements,
         });
     }
 
@@ -308,9 +310,9 @@ fn original_ports(set: &Ports, wanted: bool) -> Vec<Alternative> {
 
     // A packet with no connection has no original port, and fails every test of one.
     let untracked = states([State::Invalid, State::Untracked].into_iter()).filter(|_| !wanted);
-    choices.extend(untracked.map(|test| Alternative {
+    choices.extend(untracked.map(|statement| Alternative {
         protocols: protocols(WITH_PORTS),
-        ..Alternative::of(test)
+        ..Alternative::of(statement)
     }));
 
     choices
@@ -329,20 +331,20 @@ fn interfaces(field: Field, interfaces: &Interfaces, wanted: bool) -> Vec<Altern
     let value = |name: &String| Value::Interface(name.clone());
     let names = (!names.is_empty()).then(|| Value::any_of(names.into_iter().map(value)));
     let values = names.into_iter().chain(prefixes.into_iter().map(value));
-    let tests = values.map(|value| Statement::Match(field.clone(), operator(wanted), value));
+    let statements = values.map(|value| Statement::Match(field.clone(), operator(wanted), value));
 
     if wanted {
-        tests.map(Alternative::of).collect()
+        statements.map(Alternative::of).collect()
     } else {
         vec![Alternative {
-            tests: tests.collect(),
+            statements: statements.collect(),
             ..Alternative::any()
         }]
     }
 }
 
 /// nft translates a port only after a test of the protocol on the same line.
-pub(super) fn needed_by(translation: Translation, mapping: Mapping) -> Line {
+pub(super) fn protocol_guard(translation: Translation, mapping: Mapping) -> Line {
     let (_, _, port) = translation.parts();
     if port.is_some() || mapping.source_ports.is_some() {
         Alternative::with_ports().into_line()

@@ -28,7 +28,7 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
             .collect()
     };
 
-    let status = |bit| anywhere(Field::Connection("status").masked(bit));
+    let status = |bit| anywhere(Field::Conntrack("status").masked(bit));
     let mut choices = Vec::new();
     let places: Vec<(Alternative, Field)> = match test.property {
         Property::TcpFlags => vec![(of_tcp(), Field::Header("tcp", "flags"))],
@@ -45,8 +45,8 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
         Property::User => anywhere(Field::Meta("skuid")),
         Property::UserGroup => anywhere(Field::Meta("skgid")),
         Property::Mark => anywhere(Field::Meta("mark")),
-        Property::ConnectionMark => anywhere(Field::Connection("mark")),
-        Property::Direction => anywhere(Field::Connection("direction")),
+        Property::ConnectionMark => anywhere(Field::Conntrack("mark")),
+        Property::Direction => anywhere(Field::Conntrack("direction")),
         Property::Dnat => status(DESTINATION_TRANSLATED),
         Property::Snat => status(SOURCE_TRANSLATED),
         Property::HopLimit => in_header("ttl", "hoplimit"),

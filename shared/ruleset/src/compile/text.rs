@@ -4,8 +4,8 @@ use std::fmt::{self, Display, Formatter, Write};
 use std::net::IpAddr;
 
 use super::ir::{
-    Chain, Elements, Field, Jump, Object, Operator, Prefixes, Set, Statement, Value, mapping_flags,
-    reject_arguments, seconds_left,
+    Chain, Elements, Field, NftVerdict, Object, Operator, Prefixes, Set, Statement, Value,
+    mapping_flags, reject_arguments, seconds_left,
 };
 use super::{Program, TABLE};
 use crate::model::{Limit, Mapping, Property, Translation, Unit, name_in};
@@ -197,7 +197,7 @@ impl Display for Statement {
                 write!(formatter, "log prefix \"{prefix}\" group {group}")
             }
             Self::Verdict(jump) => jump.fmt(formatter),
-            Self::LookUp(field, map) => write!(formatter, "{field} vmap @{map}"),
+            Self::VerdictMap(field, map) => write!(formatter, "{field} vmap @{map}"),
             Self::Reject(answer) => match reject_arguments(*answer) {
                 None => formatter.write_str("reject"),
                 Some((kind, None)) => write!(formatter, "reject with {kind}"),
@@ -230,13 +230,13 @@ fn translate(translation: Translation, mapping: Mapping) -> String {
     }
 }
 
-impl Display for Jump {
+impl Display for NftVerdict {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
         match self {
             Self::Accept => formatter.write_str("accept"),
             Self::Drop => formatter.write_str("drop"),
             Self::Return => formatter.write_str("return"),
-            Self::Call(chain) => write!(formatter, "jump {chain}"),
+            Self::Jump(chain) => write!(formatter, "jump {chain}"),
             Self::Goto(chain) => write!(formatter, "goto {chain}"),
         }
     }
@@ -247,7 +247,7 @@ impl Display for Field {
         match self {
             Self::Header(protocol, field) => write!(formatter, "{protocol} {field}"),
             Self::Meta(key) => write!(formatter, "meta {key}"),
-            Self::Connection(key) => write!(formatter, "ct {key}"),
+            Self::Conntrack(key) => write!(formatter, "ct {key}"),
             Self::Original(key) => write!(formatter, "ct original {key}"),
             Self::Fib(flags, result) => write!(formatter, "fib {} {result}", flags.join(" . ")),
             Self::Route(key) => write!(formatter, "rt {key}"),
@@ -255,7 +255,7 @@ impl Display for Field {
             Self::TcpOption(Some(field)) => write!(formatter, "tcp option maxseg {field}"),
             Self::RoutingHeader(field) => write!(formatter, "rt {field}"),
             Self::Or(field, bits) => write!(formatter, "{field} | {bits}"),
-            Self::Joined(parts) => formatter.write_str(&joined(parts, " . ")),
+            Self::Concat(parts) => formatter.write_str(&joined(parts, " . ")),
             Self::Constant(value) => value.fmt(formatter),
             Self::Masked(field, mask) => write!(formatter, "{field} & {mask}"),
         }

@@ -124,7 +124,7 @@ impl Reader<'_> {
         let limit = self.parsed(rate, parse_rate)?;
         rule.bucket = fields
             .get("shared")
-            .and_then(|node| self.own_name(node, &rule.origin));
+            .and_then(|node| self.private_name(node, &rule.origin));
 
         Some(Limit {
             burst: self.number(&fields, "burst").unwrap_or(limit.burst),
@@ -171,7 +171,7 @@ impl Reader<'_> {
     }
 
     /// The name of something that only the rules of one group or firewall share.
-    fn own_name(&mut self, node: &Node<'_>, origin: &Origin) -> Option<String> {
+    fn private_name(&mut self, node: &Node<'_>, origin: &Origin) -> Option<String> {
         self.parsed(node, |name| {
             check_object_name(name)?;
             Ok(match origin {
@@ -189,7 +189,7 @@ impl Reader<'_> {
         origin: &Origin,
     ) -> Option<(String, Side, Fields<'n>)> {
         if !node.get_ref().is_table() {
-            return Some((self.own_name(node, origin)?, Side::From, Fields::none()));
+            return Some((self.private_name(node, origin)?, Side::From, Fields::none()));
         }
 
         let fields = self.fields(node, &[&["list", "address"], keys]);
@@ -199,7 +199,7 @@ impl Reader<'_> {
             .and_then(|node| self.keyword(node, "address", &Side::NAMES));
 
         Some((
-            self.own_name(list, origin)?,
+            self.private_name(list, origin)?,
             side.unwrap_or(Side::From),
             fields,
         ))

@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{AddressAtom, AddressObject, Body, Config, ServiceAtom, Spot, Term, Traffic, twice};
+use super::{
+    AddressAtom, AddressObject, Body, Config, ServiceAtom, Spot, Term, Traffic, defined_twice,
+};
 use crate::error::quoted;
 use crate::model::Role;
 use crate::service::{Services, protocol_names};
@@ -199,7 +201,7 @@ impl Config {
                 self.refuse(
                     errors,
                     &draft.spot,
-                    twice(&format!("rule {}", quoted(&draft.rule.name)), first),
+                    defined_twice(&format!("rule {}", quoted(&draft.rule.name)), first),
                 );
             }
 

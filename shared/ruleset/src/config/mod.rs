@@ -64,7 +64,7 @@ pub(crate) enum AddressObject {
 }
 
 /// The list files that have been parsed, by path.
-type Parsed = BTreeMap<String, Arc<AddressList>>;
+type ParsedLists = BTreeMap<String, Arc<AddressList>>;
 
 impl Config {
     /// Reports all the errors that it can find, up to 25.
@@ -75,14 +75,14 @@ impl Config {
         };
 
         let mut errors = Errors::default();
-        let mut lists = Parsed::new();
-        let mut is_whole = true;
+        let mut lists = ParsedLists::new();
+        let mut all_files_parsed = true;
         for (path, source) in folder.toml_files() {
             let mut reader = Reader::new(path, source, &mut errors);
             match DeTable::parse(source) {
                 Ok(document) => config.read_file(document.get_ref(), &mut reader, &mut lists),
                 Err(error) => {
-                    is_whole = false;
+                    all_files_parsed = false;
                     reader.refuse(error.span().unwrap_or(0..0), Flaw::new(error.message()));
                 }
             }
@@ -98,7 +98,7 @@ impl Config {
         }
 
         // A file that could not be read may define the names that the others use.
-        if is_whole {
+        if all_files_parsed {
             config.link(&mut errors);
         }
 
@@ -119,7 +119,12 @@ impl Config {
         );
     }
 
-    fn read_file(&mut self, document: &DeTable<'_>, reader: &mut Reader<'_>, lists: &mut Parsed) {
+    fn read_file(
+        &mut self,
+        document: &DeTable<'_>,
+        reader: &mut Reader<'_>,
+        lists: &mut ParsedLists,
+    ) {
         for section in Reader::entries_of(document) {
             let Some(kind) = ItemKind::of_section(section.key) else {
                 let known = ItemKind::SECTIONS.map(|(name, _)| name);
@@ -138,7 +143,7 @@ impl Config {
         kind: ItemKind,
         entry: Entry<'_>,
         reader: &mut Reader<'_>,
-        lists: &mut Parsed,
+        lists: &mut ParsedLists,
     ) {
         let Entry {
             key: name,
@@ -163,7 +168,10 @@ impl Config {
             .or_insert_with(|| spot.clone());
 
         if *first != spot && !matches!(kind, ItemKind::Group | ItemKind::Firewall) {
-            return reader.refuse(key_span, twice(&format!("{kind} {}", quoted(name)), first));
+            return reader.refuse(
+                key_span,
+                defined_twice(&format!("{kind} {}", quoted(name)), first),
+            );
         }
 
         match kind {
@@ -210,7 +218,7 @@ impl Config {
         &self,
         node: &Node<'_>,
         reader: &mut Reader<'_>,
-        lists: &mut Parsed,
+        lists: &mut ParsedLists,
     ) -> Option<Arc<AddressList>> {
         let fields = reader.fields(node, &[&["file"]]);
         let file = reader.required(&fields, "file", "\"lists/scanners.txt\"")?;
@@ -267,7 +275,7 @@ fn read_host(node: &Node<'_>, reader: &mut Reader<'_>) -> InventoryEntry {
     host
 }
 
-fn twice(what: &str, first: &Spot) -> Flaw {
+fn defined_twice(what: &str, first: &Spot) -> Flaw {
     Flaw::new(format!("{what} is defined twice"))
         .help(format!("the other is at {}:{}", first.file, first.line))
 }

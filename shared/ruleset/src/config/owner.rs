@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::reader::{Entry, Fields, Node, Reader, Spot};
-use super::rule::{DraftRule, DraftTest, Table, check_chain_name};
-use super::terms::{AddressAtom, Selector, Terms};
+use super::rule::{DraftRule, DraftTest, RuleTable, check_chain_name};
+use super::terms::{AddressAtom, LabelSelector, Terms};
 use crate::error::{Flaw, quoted};
 use crate::model::{Builtin, Mode, Role};
 use crate::{Hook, Origin, Verdict};
@@ -35,7 +35,7 @@ pub(crate) struct Body {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Group {
-    pub(crate) applies_to: Option<Selector>,
+    pub(crate) applies_to: Option<LabelSelector>,
     pub(crate) is_before: bool,
     pub(crate) priority: i32,
     pub(crate) body: Body,
@@ -98,15 +98,15 @@ impl Reader<'_> {
         );
 
         if let Some(node) = fields.get("applies_to") {
-            let mut selector = Selector::default();
+            let mut label_selector = LabelSelector::default();
             for Entry { key, node, .. } in self.entries(node) {
                 let values = Self::list(node).iter().filter_map(|value| self.text(value));
-                selector
+                label_selector
                     .0
                     .insert(key.into(), values.map(String::from).collect());
             }
 
-            group.applies_to = Some(selector);
+            group.applies_to = Some(label_selector);
         }
 
         if let Some(node) = fields.get("position") {
@@ -165,7 +165,7 @@ impl Reader<'_> {
             self.set_once(format!("`{key}`"), node, body);
         }
 
-        for (key, table) in [("rule", Table::Filter), ("nat", Table::Nat)] {
+        for (key, table) in [("rule", RuleTable::Filter), ("nat", RuleTable::Nat)] {
             for node in self.tables(fields.get(key)) {
                 body.rules
                     .extend(self.rule(node, table, origin, body.rules.len() + 1));
@@ -234,7 +234,7 @@ impl Reader<'_> {
 
     fn set_once(&mut self, what: String, node: &Node<'_>, body: &mut Body) {
         if let Some(first) = body.settings.insert(what.clone(), self.spot(node.span())) {
-            self.refuse(node.span(), super::twice(&what, &first));
+            self.refuse(node.span(), super::defined_twice(&what, &first));
         }
     }
 }

@@ -61,54 +61,56 @@ pub(crate) struct DraftTest {
 
 /// Which list a rule is in: `[[...rule]]` or `[[...nat]]`.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Table {
+pub(super) enum RuleTable {
     Filter,
     Nat,
 }
 
 /// An action's word: either the whole action, or how to read its `target`.
 #[derive(Clone)]
-enum Verb {
+enum ActionSyntax {
     Plain(Action),
     Targeted(&'static str, fn(&str) -> Result<Action, Flaw>),
 }
 
-const JUMP: Verb = Verb::Targeted("\"my-chain\"", |name| Ok(Action::Jump(name.into())));
+const JUMP: ActionSyntax =
+    ActionSyntax::Targeted("\"my-chain\"", |name| Ok(Action::Jump(name.into())));
 
-const GOTO: Verb = Verb::Targeted("\"my-chain\"", |name| Ok(Action::Goto(name.into())));
+const GOTO: ActionSyntax =
+    ActionSyntax::Targeted("\"my-chain\"", |name| Ok(Action::Goto(name.into())));
 
-const FILTER_VERBS: [(&str, Verb); 7] = [
-    ("accept", Verb::Plain(Action::Accept)),
-    ("drop", Verb::Plain(Action::Drop)),
-    ("reject", Verb::Plain(Action::Reject)),
-    ("continue", Verb::Plain(Action::Continue)),
+const FILTER_ACTIONS: [(&str, ActionSyntax); 7] = [
+    ("accept", ActionSyntax::Plain(Action::Accept)),
+    ("drop", ActionSyntax::Plain(Action::Drop)),
+    ("reject", ActionSyntax::Plain(Action::Reject)),
+    ("continue", ActionSyntax::Plain(Action::Continue)),
     ("jump", JUMP),
     ("goto", GOTO),
-    ("return", Verb::Plain(Action::Return)),
+    ("return", ActionSyntax::Plain(Action::Return)),
 ];
 
-const NAT_VERBS: [(&str, Verb); 9] = [
+const NAT_ACTIONS: [(&str, ActionSyntax); 9] = [
     (
         "masquerade",
-        Verb::Plain(Action::Translate(Translation::Masquerade)),
+        ActionSyntax::Plain(Action::Translate(Translation::Masquerade)),
     ),
     (
         "snat",
-        Verb::Targeted("\"192.0.2.1\"", |target| {
+        ActionSyntax::Targeted("\"192.0.2.1\"", |target| {
             parse_target(target)
                 .map(|(address, port)| Action::Translate(Translation::Snat { address, port }))
         }),
     ),
     (
         "dnat",
-        Verb::Targeted("\"10.0.0.5:8080\"", |target| {
+        ActionSyntax::Targeted("\"10.0.0.5:8080\"", |target| {
             parse_target(target)
                 .map(|(address, port)| Action::Translate(Translation::Dnat { address, port }))
         }),
     ),
     (
         "redirect",
-        Verb::Targeted("8080", |target| {
+        ActionSyntax::Targeted("8080", |target| {
             let port = match target.eq_ignore_ascii_case("same") {
                 true => None,
                 false => Some(parse_number(target.trim_start_matches(':'), "port")?),
@@ -116,11 +118,11 @@ const NAT_VERBS: [(&str, Verb); 9] = [
             Ok(Action::Translate(Translation::Redirect { port }))
         }),
     ),
-    ("accept", Verb::Plain(Action::Accept)),
-    ("continue", Verb::Plain(Action::Continue)),
+    ("accept", ActionSyntax::Plain(Action::Accept)),
+    ("continue", ActionSyntax::Plain(Action::Continue)),
     ("jump", JUMP),
     ("goto", GOTO),
-    ("return", Verb::Plain(Action::Return)),
+    ("return", ActionSyntax::Plain(Action::Return)),
 ];
 
 /// The name of the NAT chain on a hook. No named chain can have it.
@@ -133,7 +135,7 @@ impl Reader<'_> {
     pub(super) fn rule(
         &mut self,
         node: &Node<'_>,
-        table: Table,
+        table: RuleTable,
         origin: &Origin,
         number: usize,
     ) -> Option<DraftRule> {
@@ -205,28 +207,28 @@ impl Reader<'_> {
             .unwrap_or(otherwise)
     }
 
-    fn action(&mut self, fields: &Fields<'_>, table: Table) -> Option<Action> {
-        let (verbs, example) = match table {
-            Table::Filter => (&FILTER_VERBS[..], "\"accept\""),
-            Table::Nat => (&NAT_VERBS[..], "\"masquerade\""),
+    fn action(&mut self, fields: &Fields<'_>, table: RuleTable) -> Option<Action> {
+        let (actions, example) = match table {
+            RuleTable::Filter => (&FILTER_ACTIONS[..], "\"accept\""),
+            RuleTable::Nat => (&NAT_ACTIONS[..], "\"masquerade\""),
         };
 
         let node = self.required(fields, "action", example)?;
-        let verb = self.parsed(node, |word| {
-            keyword("action", word, verbs).map_err(|flaw| {
-                match keyword("action", word, &NAT_VERBS) {
+        let syntax = self.parsed(node, |word| {
+            keyword("action", word, actions).map_err(|flaw| {
+                match keyword("action", word, &NAT_ACTIONS) {
                     Ok(_) => flaw.help("translations go in a [[....nat]] table"),
                     Err(_) => flaw,
                 }
             })
         });
 
-        match verb? {
-            Verb::Targeted(example, parse) => {
+        match syntax? {
+            ActionSyntax::Targeted(example, parse) => {
                 let target = self.required(fields, "target", example)?;
                 self.parsed(target, parse)
             }
-            Verb::Plain(action) => {
+            ActionSyntax::Plain(action) => {
                 if let Some(target) = fields.get("target") {
                     self.refuse(
                         target.span(),
@@ -238,10 +240,10 @@ impl Reader<'_> {
         }
     }
 
-    fn chain(&mut self, fields: &Fields<'_>, table: Table, action: &Action) -> Option<String> {
+    fn chain(&mut self, fields: &Fields<'_>, table: RuleTable, action: &Action) -> Option<String> {
         let Some(node) = fields.get("chain") else {
             return match (table, action) {
-                (Table::Filter, _) => Some(Hook::Input.to_string()),
+                (RuleTable::Filter, _) => Some(Hook::Input.to_string()),
                 (_, Action::Translate(Translation::Masquerade | Translation::Snat { .. })) => {
                     Some(nat_chain(Hook::Postrouting))
                 }
@@ -251,11 +253,11 @@ impl Reader<'_> {
         };
 
         self.parsed(node, |name| match (table, name.parse::<Hook>()) {
-            (Table::Filter, Ok(hook)) if Hook::MAIN.contains(&hook) => Ok(hook.to_string()),
-            (Table::Nat, Ok(Hook::Input | Hook::Forward)) => Err(Flaw::new(
+            (RuleTable::Filter, Ok(hook)) if Hook::MAIN.contains(&hook) => Ok(hook.to_string()),
+            (RuleTable::Nat, Ok(Hook::Input | Hook::Forward)) => Err(Flaw::new(
                 "a NAT rule's chain is prerouting, output, postrouting or a named one",
             )),
-            (Table::Nat, Ok(hook)) => Ok(nat_chain(hook)),
+            (RuleTable::Nat, Ok(hook)) => Ok(nat_chain(hook)),
             _ => check_chain_name(name).map(|()| name.to_owned()),
         })
     }

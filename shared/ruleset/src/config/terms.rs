@@ -23,7 +23,7 @@ pub(crate) enum AddressAtom {
     Any,
     Range(AddressRange),
     Object,
-    Labelled(Selector),
+    Labelled(LabelSelector),
     Host(String),
 }
 
@@ -36,9 +36,9 @@ pub(crate) enum ServiceAtom {
 
 /// Matches the hosts that have, for each label, one of its values.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Selector(pub(super) BTreeMap<String, BTreeSet<String>>);
+pub(crate) struct LabelSelector(pub(super) BTreeMap<String, BTreeSet<String>>);
 
-impl Selector {
+impl LabelSelector {
     pub(crate) fn matches(&self, labels: &BTreeMap<String, String>) -> bool {
         self.0.iter().all(|(label, values)| {
             labels
@@ -48,7 +48,7 @@ impl Selector {
     }
 
     fn parse(text: &str) -> Result<Self, Flaw> {
-        let mut selector = Self::default();
+        let mut label_selector = Self::default();
         for pair in text.split(',') {
             let pair = pair
                 .split_once('=')
@@ -60,14 +60,14 @@ impl Selector {
                         .help("write label:role=web or label:role=web,site=ams")
                 })?;
 
-            selector
+            label_selector
                 .0
                 .entry(label.into())
                 .or_default()
                 .insert(value.into());
         }
 
-        Ok(selector)
+        Ok(label_selector)
     }
 }
 
@@ -92,8 +92,8 @@ pub(super) fn check_object_name(name: &str) -> Result<(), Flaw> {
 impl AddressAtom {
     pub(super) fn parse(text: &str) -> Result<Self, Flaw> {
         match text.split_once(':') {
-            Some((kind, selector)) if kind.eq_ignore_ascii_case("label") => {
-                Selector::parse(selector).map(Self::Labelled)
+            Some((kind, label_selector)) if kind.eq_ignore_ascii_case("label") => {
+                LabelSelector::parse(label_selector).map(Self::Labelled)
             }
             Some((kind, id)) if kind.eq_ignore_ascii_case("host") => {
                 Ok(Self::Host(id.trim().into()))

@@ -78,9 +78,9 @@ impl Folder {
     pub fn items(&self) -> Result<BTreeMap<Item, Digest>, Errors> {
         let mut parts: BTreeMap<Item, Vec<Digest>> = BTreeMap::new();
         self.each_outline(|_, source, outline| {
-            for stretch in &outline.stretches {
-                if let Some(item) = &stretch.item {
-                    let text = source[stretch.span.clone()].trim();
+            for segment in &outline.segments {
+                if let Some(item) = &segment.item {
+                    let text = source[segment.span.clone()].trim();
                     parts
                         .entry(item.clone())
                         .or_default()
@@ -110,14 +110,14 @@ impl Folder {
         let mut files = BTreeMap::new();
         self.each_outline(|path, _, outline| {
             let mut items = outline
-                .stretches
+                .segments
                 .iter()
-                .filter_map(|stretch| stretch.item.as_ref());
+                .filter_map(|segment| segment.item.as_ref());
 
             let text = if items.all(&keep) {
                 self.0.get(path).cloned()
             } else {
-                outline.keeping(&keep).map(Arc::from)
+                outline.retain(&keep).map(Arc::from)
             };
             files.extend(text.map(|text| (path.to_owned(), text)));
 
@@ -147,9 +147,9 @@ impl Folder {
 
         kept.each_outline(|path, _, outline| {
             if outline
-                .stretches
+                .segments
                 .iter()
-                .any(|stretch| stretch.item.is_some())
+                .any(|segment| segment.item.is_some())
             {
                 with_items.insert(path.to_owned());
             }
@@ -188,13 +188,16 @@ impl Folder {
     fn each_outline(&self, mut visit: impl FnMut(&str, &str, &Outline<'_>)) -> Result<(), Errors> {
         let mut errors = Errors::default();
         for (path, source) in self.toml_files() {
-            let visited = Outline::new(source).and_then(|outline| match outline.unpacked() {
-                Some(source) => Outline::new(&source).map(|outline| visit(path, &source, &outline)),
-                None => {
-                    visit(path, source, &outline);
-                    Ok(())
-                }
-            });
+            let visited =
+                Outline::new(source).and_then(|outline| match outline.with_sections_expanded() {
+                    Some(source) => {
+                        Outline::new(&source).map(|outline| visit(path, &source, &outline))
+                    }
+                    None => {
+                        visit(path, source, &outline);
+                        Ok(())
+                    }
+                });
 
             if let Err(error) = visited {
                 errors.add(

@@ -12,14 +12,14 @@ use super::{Item, ItemKind, list_path};
 
 pub(super) struct Outline<'a> {
     source: &'a str,
-    pub(super) stretches: Vec<Stretch>,
+    pub(super) segments: Vec<Segment>,
     /// The list file of each address that has one.
     pub(super) lists: BTreeMap<String, String>,
     /// Whether a whole section is written as one inline table, so that its items share a stretch.
-    packed: bool,
+    has_inline_section: bool,
 }
 
-pub(super) struct Stretch {
+pub(super) struct Segment {
     /// `None` for a header such as `[addresses]`.
     pub(super) item: Option<Item>,
     pub(super) span: Range<usize>,
@@ -31,12 +31,12 @@ impl<'a> Outline<'a> {
         let document = Document::parse(source)?;
         let mut outline = Self {
             source,
-            stretches: Vec::new(),
+            segments: Vec::new(),
             lists: BTreeMap::new(),
-            packed: false,
+            has_inline_section: false,
         };
-        outline.gather(document.as_table(), &mut Vec::new());
-        outline.widen();
+        outline.collect_segments(document.as_table(), &mut Vec::new());
+        outline.extend_segments();
 
         let addresses = document
             .get("addresses")
@@ -55,8 +55,10 @@ impl<'a> Outline<'a> {
     }
 
     /// The same file with a stretch for each item, if it does not have them.
-    pub(super) fn unpacked(&self) -> Option<String> {
-        let mut document: DocumentMut = self.packed.then(|| self.source.parse().ok())??;
+    pub(super) fn with_sections_expanded(&self) -> Option<String> {
+        let mut document: DocumentMut = self
+            .has_inline_section
+            .then(|| self.source.parse().ok())??;
         for (mut key, section) in document
             .iter_mut()
             .filter(|(_, section)| section.is_inline_table())
@@ -72,11 +74,11 @@ impl<'a> Outline<'a> {
     }
 
     /// The text without the other items, or `None` if it had items and none is left.
-    pub(super) fn keeping(&self, keep: &dyn Fn(&Item) -> bool) -> Option<String> {
+    pub(super) fn retain(&self, keep: &dyn Fn(&Item) -> bool) -> Option<String> {
         let wanted: Vec<Option<bool>> = self
-            .stretches
+            .segments
             .iter()
-            .map(|stretch| stretch.item.as_ref().map(keep))
+            .map(|segment| segment.item.as_ref().map(keep))
             .collect();
 
         let Some(&first_wanted) = wanted.iter().flatten().next() else {
@@ -85,14 +87,14 @@ impl<'a> Outline<'a> {
 
         // What stands at the top of a file is taken to speak of its first item.
         let mut text = String::from(if first_wanted {
-            &self.source[..self.stretches[0].span.start]
+            &self.source[..self.segments[0].span.start]
         } else {
             ""
         });
 
-        for (at, stretch) in self.stretches.iter().enumerate() {
+        for (at, segment) in self.segments.iter().enumerate() {
             let section_is_wanted = || {
-                let below = self.stretches[at + 1..]
+                let below = self.segments[at + 1..]
                     .iter()
                     .take_while(|below| !below.is_header)
                     .count();
@@ -100,14 +102,14 @@ impl<'a> Outline<'a> {
             };
 
             if wanted[at].unwrap_or_else(section_is_wanted) {
-                text.push_str(&self.source[stretch.span.clone()]);
+                text.push_str(&self.source[segment.span.clone()]);
             }
         }
 
         wanted.contains(&Some(true)).then_some(text)
     }
 
-    fn gather<'d>(&mut self, table: &'d Table, path: &mut Vec<&'d str>) {
+    fn collect_segments<'d>(&mut self, table: &'d Table, path: &mut Vec<&'d str>) {
         if !path.is_empty() && !table.is_implicit() && !table.is_dotted() {
             self.add(path, table.span().map(|span| span.start..span.start), true);
         }
@@ -116,12 +118,12 @@ impl<'a> Outline<'a> {
             path.push(key);
 
             match value {
-                toml_edit::Item::Table(inner) => self.gather(inner, path),
-                toml_edit::Item::ArrayOfTables(tables) => {
-                    tables.iter().for_each(|inner| self.gather(inner, path))
-                }
+                toml_edit::Item::Table(inner) => self.collect_segments(inner, path),
+                toml_edit::Item::ArrayOfTables(tables) => tables
+                    .iter()
+                    .for_each(|inner| self.collect_segments(inner, path)),
                 _ => {
-                    self.packed |= path.len() == 1 && value.is_inline_table();
+                    self.has_inline_section |= path.len() == 1 && value.is_inline_table();
                     // A value starts on the line of its key.
                     self.add(path, value.span(), false);
                 }
@@ -137,21 +139,21 @@ impl<'a> Outline<'a> {
             _ => None,
         };
 
-        self.stretches.extend(span.map(|span| Stretch {
+        self.segments.extend(span.map(|span| Segment {
             item,
             span,
             is_header,
         }));
     }
 
-    fn widen(&mut self) {
+    fn extend_segments(&mut self) {
         let source = self.source;
         let line_start = |at: usize| source[..at].rfind('\n').map_or(0, |newline| newline + 1);
-        self.stretches.sort_by_key(|stretch| stretch.span.start);
+        self.segments.sort_by_key(|segment| segment.span.start);
 
         let mut floor = 0;
-        for stretch in &mut self.stretches {
-            let mut start = line_start(stretch.span.start);
+        for segment in &mut self.segments {
+            let mut start = line_start(segment.span.start);
             while start > floor
                 && source[line_start(start - 1)..start]
                     .trim_start()
@@ -160,17 +162,17 @@ impl<'a> Outline<'a> {
                 start = line_start(start - 1);
             }
 
-            let end = stretch.span.end;
+            let end = segment.span.end;
             floor = source[end..]
                 .find('\n')
                 .map_or(source.len(), |newline| end + newline + 1);
-            stretch.span.start = start;
+            segment.span.start = start;
         }
 
         let mut end = source.len();
-        for stretch in self.stretches.iter_mut().rev() {
-            stretch.span.end = end;
-            end = stretch.span.start;
+        for segment in self.segments.iter_mut().rev() {
+            segment.span.end = end;
+            end = segment.span.start;
         }
     }
 }

@@ -34,43 +34,43 @@ pub(super) fn serialize<S: Serializer>(set: &AddressSet, serializer: S) -> Resul
 
 pub(super) fn pack(set: &AddressSet) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(4 * set.len());
-    put_ranges(&set.v4, &mut bytes);
-    put_ranges(&set.v6, &mut bytes);
+    write_ranges(&set.v4, &mut bytes);
+    write_ranges(&set.v6, &mut bytes);
     bytes
 }
 
 fn unpack(mut bytes: &[u8]) -> Option<AddressSet> {
     let set = AddressSet {
-        v4: take_ranges(&mut bytes)?,
-        v6: take_ranges(&mut bytes)?,
+        v4: read_ranges(&mut bytes)?,
+        v6: read_ranges(&mut bytes)?,
     };
     bytes.is_empty().then_some(set)
 }
 
-fn put_ranges<T: Point>(ranges: &Ranges<T>, bytes: &mut Vec<u8>) {
-    put(ranges.len() as u128, bytes);
+fn write_ranges<T: Point>(ranges: &Ranges<T>, bytes: &mut Vec<u8>) {
+    write_number(ranges.len() as u128, bytes);
     let mut end = 0;
     for (first, last) in ranges.iter() {
-        put(first.into() - end, bytes);
+        write_number(first.into() - end, bytes);
         end = last.into();
-        put(end - first.into(), bytes);
+        write_number(end - first.into(), bytes);
     }
 }
 
-fn take_ranges<T: Point>(bytes: &mut &[u8]) -> Option<Ranges<T>> {
+fn read_ranges<T: Point>(bytes: &mut &[u8]) -> Option<Ranges<T>> {
     let mut end: u128 = 0;
-    (0..take(bytes)?)
+    (0..read_number(bytes)?)
         .map(|_| {
-            let first = end.checked_add(take(bytes)?)?;
+            let first = end.checked_add(read_number(bytes)?)?;
             end = first
-                .checked_add(take(bytes)?)
+                .checked_add(read_number(bytes)?)
                 .filter(|&end| end <= T::MAX.into())?;
             Some((T::narrow(first), T::narrow(end)))
         })
         .collect()
 }
 
-fn put(mut number: u128, bytes: &mut Vec<u8>) {
+fn write_number(mut number: u128, bytes: &mut Vec<u8>) {
     // Nearly every number is this small, and their lengths are too random for a loop's branches.
     if let Ok(small @ ..0x1000_0000) = u32::try_from(number) {
         let length = ((small | 1).ilog2() / 7 + 1) as usize;
@@ -90,7 +90,7 @@ fn put(mut number: u128, bytes: &mut Vec<u8>) {
     bytes.push(number as u8);
 }
 
-fn take(bytes: &mut &[u8]) -> Option<u128> {
+fn read_number(bytes: &mut &[u8]) -> Option<u128> {
     let mut number = 0;
     for shift in (0..128).step_by(7) {
         let byte = *bytes.split_off_first()?;
@@ -111,9 +111,9 @@ mod tests {
     fn a_number_takes_the_fewest_bytes_and_comes_back() {
         for number in (0..127).flat_map(|bits| [(1 << bits) - 1, 1_u128 << bits]) {
             let mut bytes = Vec::new();
-            put(number, &mut bytes);
+            write_number(number, &mut bytes);
             assert_eq!(bytes.len() as u32, (number | 1).ilog2() / 7 + 1);
-            assert_eq!(take(&mut &bytes[..]), Some(number));
+            assert_eq!(read_number(&mut &bytes[..]), Some(number));
         }
     }
 }

@@ -16,7 +16,7 @@ const OWN_NAMES: [&str; 3] = ["cni-podman*", "docker*", "podman*"];
 const NETWORKS: &str = "br-*";
 
 /// The bridge that stands for all of them in an example.
-pub(crate) const SOME_BRIDGE: &str = "docker0";
+pub(crate) const EXAMPLE_BRIDGE: &str = "docker0";
 
 /// What Docker and Podman have set up on one host.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -101,8 +101,8 @@ impl RuleSet {
 
 fn on_bridges(rule: &Rule, bridges: &Interfaces) -> Rule {
     let mut rule = rule.clone();
-    for condition in &mut rule.matches {
-        if let Match::In(interfaces) | Match::Out(interfaces) = condition {
+    for rule_match in &mut rule.matches {
+        if let Match::In(interfaces) | Match::Out(interfaces) = rule_match {
             interfaces.clone_from(bridges);
         }
     }

@@ -105,7 +105,7 @@ impl Display for Rule {
     }
 }
 
-fn either(words: &[String]) -> String {
+fn list_or_nothing(words: &[String]) -> String {
     if words.is_empty() {
         "nothing".into()
     } else {
@@ -120,19 +120,23 @@ impl Display for Match {
             Self::From(addresses) => write!(formatter, "from {addresses}"),
             Self::To(addresses) => write!(formatter, "to {addresses}"),
             Self::Service(services) => services.fmt(formatter),
-            Self::Sport(ports) => write!(formatter, "sport {}", either(&ports.names())),
+            Self::Sport(ports) => write!(formatter, "sport {}", list_or_nothing(&ports.names())),
             Self::OriginalPort(ports) => {
-                write!(formatter, "original port {}", either(&ports.names()))
+                write!(
+                    formatter,
+                    "original port {}",
+                    list_or_nothing(&ports.names())
+                )
             }
             Self::OriginalTo(set) => {
                 write!(
                     formatter,
                     "originally to {}",
-                    either(&Vec::from(set.clone()))
+                    list_or_nothing(&Vec::from(set.clone()))
                 )
             }
             Self::Property(test) => {
-                let names = either(&test.names())
+                let names = list_or_nothing(&test.names())
                     .replacen("any, !", "not ", 1)
                     .replace('!', "");
                 write!(
@@ -155,11 +159,15 @@ impl Display for Match {
                     .iter()
                     .try_for_each(|seconds| write!(formatter, " within {seconds} s"))
             }
-            Self::In(interfaces) => write!(formatter, "in {}", either(interfaces.patterns())),
-            Self::Out(interfaces) => write!(formatter, "out {}", either(interfaces.patterns())),
+            Self::In(interfaces) => {
+                write!(formatter, "in {}", list_or_nothing(interfaces.patterns()))
+            }
+            Self::Out(interfaces) => {
+                write!(formatter, "out {}", list_or_nothing(interfaces.patterns()))
+            }
             Self::State(states) => {
                 let states: Vec<String> = states.iter().map(State::to_string).collect();
-                write!(formatter, "state {}", either(&states))
+                write!(formatter, "state {}", list_or_nothing(&states))
             }
             Self::Not(inner) => write!(formatter, "not {inner}"),
         }
@@ -173,9 +181,9 @@ impl Display for Services {
         match others.len() {
             0 => formatter.write_str("any service"),
             count if count < names.len() => {
-                write!(formatter, "any service but {}", either(&others))
+                write!(formatter, "any service but {}", list_or_nothing(&others))
             }
-            _ => formatter.write_str(&either(&names)),
+            _ => formatter.write_str(&list_or_nothing(&names)),
         }
     }
 }
@@ -183,7 +191,7 @@ impl Display for Services {
 impl Display for Addresses {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Ranges(set) => formatter.write_str(&either(&Vec::from(set.clone()))),
+            Self::Ranges(set) => formatter.write_str(&list_or_nothing(&Vec::from(set.clone()))),
             Self::List { name, digest } => {
                 write!(
                     formatter,

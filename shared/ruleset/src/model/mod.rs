@@ -409,7 +409,7 @@ impl Rule {
             || self
                 .matches
                 .iter()
-                .any(|condition| condition.recent().is_some())
+                .any(|rule_match| rule_match.recent().is_some())
     }
 
     /// Whether it matches only protocols that have ports, for a limit that counts each apart.

@@ -68,7 +68,7 @@ pub(crate) enum Form {
 
 /// Holds if the packet has the property, and its bits under `mask` are one of `values`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(try_from = "Written", into = "Written")]
+#[serde(try_from = "SerializedMatch", into = "SerializedMatch")]
 pub(crate) struct Test {
     pub(crate) property: Property,
     /// Leaves out bits only for marks and TCP flags.
@@ -78,7 +78,7 @@ pub(crate) struct Test {
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Written {
+struct SerializedMatch {
     of: Property,
     is: Vec<String>,
 }
@@ -466,7 +466,7 @@ fn parse_range(property: Property, text: &str) -> Result<Test, Flaw> {
     ))
 }
 
-impl From<Test> for Written {
+impl From<Test> for SerializedMatch {
     fn from(test: Test) -> Self {
         Self {
             of: test.property,
@@ -475,10 +475,10 @@ impl From<Test> for Written {
     }
 }
 
-impl TryFrom<Written> for Test {
+impl TryFrom<SerializedMatch> for Test {
     type Error = Flaw;
 
-    fn try_from(Written { of, is }: Written) -> Result<Self, Flaw> {
+    fn try_from(SerializedMatch { of, is }: SerializedMatch) -> Result<Self, Flaw> {
         let term = |name: &String| {
             let text = name.strip_prefix('!');
             Ok((text.is_some(), Self::parse(of, text.unwrap_or(name))?))
@@ -517,7 +517,10 @@ mod tests {
             );
 
             for test in [test.opposite(), test] {
-                assert_eq!(Test::try_from(Written::from(test.clone())).unwrap(), test);
+                assert_eq!(
+                    Test::try_from(SerializedMatch::from(test.clone())).unwrap(),
+                    test
+                );
             }
         }
     }

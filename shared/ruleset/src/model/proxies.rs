@@ -37,11 +37,11 @@ pub struct Proxy {
 /// A proxy whose service has been read.
 struct Listener<'a> {
     proxy: &'a Proxy,
-    on_the_host: Services,
+    host_service: Services,
     protocol: u8,
 }
 
-struct Copier<'a> {
+struct ChainCopier<'a> {
     lists: &'a Lists,
     listeners: Vec<Listener<'a>>,
     originals: HashMap<&'a str, &'a Chain>,
@@ -79,7 +79,7 @@ impl RuleSet {
             .map(|chain| (chain.name.as_str(), chain))
             .collect();
 
-        let mut copier = Copier {
+        let mut copier = ChainCopier {
             lists,
             listeners,
             originals,
@@ -150,19 +150,19 @@ impl RuleSet {
 
 impl<'a> Listener<'a> {
     fn of(proxy: &'a Proxy) -> Option<Self> {
-        let on_the_host = Services::parse(&proxy.service).ok()?;
-        let (protocol, _) = *on_the_host.by_protocol().first()?;
+        let host_service = Services::parse(&proxy.service).ok()?;
+        let (protocol, _) = *host_service.by_protocol().first()?;
 
         Some(Self {
             proxy,
-            on_the_host,
+            host_service,
             protocol,
         })
     }
 
     /// Whether the condition holds on the way to the container, or `None` if the packet decides.
-    fn settles(&self, condition: &Match, lists: &Lists) -> Option<bool> {
-        match condition {
+    fn decides(&self, rule_match: &Match, lists: &Lists) -> Option<bool> {
+        match rule_match {
             Match::To(addresses) => Some(
                 addresses
                     .set(lists)
@@ -175,13 +175,13 @@ impl<'a> Listener<'a> {
             ),
             Match::Out(interfaces) => Some(interfaces.contains(&self.proxy.bridge)),
             Match::Property(test) if test.property == Property::Dnat => Some(test.holds(1)),
-            Match::Not(inner) => self.settles(inner, lists).map(|holds| !holds),
+            Match::Not(inner) => self.decides(inner, lists).map(|holds| !holds),
             _ => None,
         }
     }
 }
 
-impl<'a> Copier<'a> {
+impl<'a> ChainCopier<'a> {
     /// The copies of a chain's rules and of its default.
     fn rules_of(&mut self, chain: &'a Chain) -> Vec<Arc<Rule>> {
         let mut copies = Vec::new();
@@ -201,13 +201,13 @@ impl<'a> Copier<'a> {
     /// One copy for each address at which proxies listen whose packets the rule can match.
     fn copies_of(&mut self, rule: &Rule) -> Vec<Arc<Rule>> {
         let mut services: BTreeMap<IpAddr, Vec<Services>> = BTreeMap::new();
-        let mut open_conditions = Vec::new();
+        let mut open_matches = Vec::new();
         for listener in &self.listeners {
-            let settled = |condition: &Match| listener.settles(condition, self.lists);
+            let decided = |rule_match: &Match| listener.decides(rule_match, self.lists);
             if rule
                 .matches
                 .iter()
-                .any(|condition| settled(condition) == Some(false))
+                .any(|rule_match| decided(rule_match) == Some(false))
             {
                 continue;
             }
@@ -215,12 +215,12 @@ impl<'a> Copier<'a> {
             services
                 .entry(listener.proxy.address)
                 .or_default()
-                .push(listener.on_the_host.clone());
+                .push(listener.host_service.clone());
 
-            open_conditions = rule
+            open_matches = rule
                 .matches
                 .iter()
-                .filter(|one| settled(one).is_none())
+                .filter(|one| decided(one).is_none())
                 .collect();
         }
 
@@ -231,7 +231,7 @@ impl<'a> Copier<'a> {
         let template = self.for_input(rule);
         let at_address = |(address, services): (IpAddr, Vec<Services>)| {
             let mut matches = arrives_at(address, services.into_iter().collect());
-            matches.extend(open_conditions.iter().copied().cloned());
+            matches.extend(open_matches.iter().copied().cloned());
             Arc::new(Rule {
                 matches,
                 ..template.clone()

@@ -25,13 +25,13 @@ const MAX_RECENT_HITS: u32 = 10_000;
 const MAX_RECENT_SECONDS: u32 = 366 * 86_400;
 
 /// Each way of asking about a recent list costs sets, and lines in each rule that adds to it.
-const MAX_RECENT_QUESTIONS: usize = 16;
+const MAX_RECENT_QUERIES: usize = 16;
 
 const MAX_EFFECTS: usize = 16;
 const MAX_NAME_BYTES: usize = 200;
 
 /// What is wrong, and with which rule.
-pub(crate) struct Fault<'a> {
+pub(crate) struct StructureError<'a> {
     pub(crate) rule: Option<&'a Rule>,
     pub(crate) flaw: Flaw,
 }
@@ -39,9 +39,9 @@ pub(crate) struct Fault<'a> {
 impl RuleSet {
     /// Checks the structure, and that every list is at hand.
     pub(crate) fn validate(&self, lists: &Lists) -> Result<(), Flaw> {
-        self.check_structure().map_err(|fault| match fault.rule {
-            Some(rule) => Flaw::new(format!("rule {}: {}", quoted(&rule.title()), fault.flaw)),
-            None => fault.flaw,
+        self.check_structure().map_err(|error| match error.rule {
+            Some(rule) => Flaw::new(format!("rule {}: {}", quoted(&rule.title()), error.flaw)),
+            None => error.flaw,
         })?;
 
         let mut by_name = HashMap::new();
@@ -64,9 +64,9 @@ impl RuleSet {
         Ok(())
     }
 
-    pub(crate) fn check_structure(&self) -> Result<(), Fault<'_>> {
+    pub(crate) fn check_structure(&self) -> Result<(), StructureError<'_>> {
         self.check_chains()
-            .map_err(|flaw| Fault { rule: None, flaw })?;
+            .map_err(|flaw| StructureError { rule: None, flaw })?;
 
         let chains = self
             .chains
@@ -74,34 +74,34 @@ impl RuleSet {
             .map(|chain| (chain.name.as_str(), chain))
             .collect();
 
-        let mut walk = Walk {
+        let mut walk = JumpWalk {
             chains,
             path: Vec::new(),
             seen: HashMap::new(),
         };
 
         let mut names = HashSet::new();
-        let mut questions = HashMap::<&str, HashSet<_>>::new();
+        let mut queries = HashMap::<&str, HashSet<_>>::new();
         for chain in &self.chains {
             for rule in &chain.rules {
-                let fault = |flaw| Fault {
+                let error = |flaw| StructureError {
                     rule: Some(rule),
                     flaw,
                 };
-                check_rule(rule, chain.role).map_err(fault)?;
+                check_rule(rule, chain.role).map_err(error)?;
 
                 for recent in rule.matches.iter().filter_map(Match::recent) {
-                    let asked = questions.entry(&recent.list).or_default();
+                    let asked = queries.entry(&recent.list).or_default();
                     asked.insert((recent.seconds, recent.hits));
-                    if asked.len() > MAX_RECENT_QUESTIONS {
-                        return Err(fault(Flaw::new(format!(
-                            "a recent list may be tested in at most {MAX_RECENT_QUESTIONS} ways"
+                    if asked.len() > MAX_RECENT_QUERIES {
+                        return Err(error(Flaw::new(format!(
+                            "a recent list may be tested in at most {MAX_RECENT_QUERIES} ways"
                         ))));
                     }
                 }
 
                 if !names.insert((&rule.origin, &rule.name)) {
-                    return Err(fault(Flaw::new("two rules have this name")));
+                    return Err(error(Flaw::new("two rules have this name")));
                 }
             }
 
@@ -201,7 +201,7 @@ fn check_rule(rule: &Rule, role: Role) -> Result<(), Flaw> {
 
     rule.matches
         .iter()
-        .try_for_each(|condition| check_match(condition, false))?;
+        .try_for_each(|rule_match| check_match(rule_match, false))?;
     rule.effects.iter().try_for_each(check_effect)?;
 
     if rule.effects.len() > MAX_EFFECTS {
@@ -236,8 +236,8 @@ fn check_rule(rule: &Rule, role: Role) -> Result<(), Flaw> {
     check_translation(rule)
 }
 
-fn check_match(condition: &Match, is_negated: bool) -> Result<(), Flaw> {
-    match condition {
+fn check_match(rule_match: &Match, is_negated: bool) -> Result<(), Flaw> {
+    match rule_match {
         Match::Not(inner) => check_match(inner, true),
         Match::Property(_) | Match::OriginalTo(_) if is_negated => {
             Err(Flaw::new("a test of a property cannot be negated"))
@@ -309,8 +309,8 @@ fn check_translation(rule: &Rule) -> Result<(), Flaw> {
         return Err(Flaw::new("a translation must match its target's family"));
     }
 
-    let has_ports = |condition: &Match| {
-        matches!(condition, Match::Service(services)
+    let has_ports = |rule_match: &Match| {
+        matches!(rule_match, Match::Service(services)
             if services.0.without(&Services::protocols(&WITH_PORTS).0).is_empty())
     };
 
@@ -367,8 +367,8 @@ pub(crate) fn check_place(rule: &Rule, entry: Role) -> Result<(), Flaw> {
 
     check_action(&rule.action, entry)?;
 
-    for condition in &rule.matches {
-        if let Match::Property(test) = condition
+    for rule_match in &rule.matches {
+        if let Match::Property(test) = rule_match
             && let InterfaceToType | IpsecIn | ReversePath | LooseReversePath | MarkedReversePath =
                 test.property
             && matches!(hook, Hook::Output | Hook::Postrouting)
@@ -402,15 +402,19 @@ pub(crate) fn check_place(rule: &Rule, entry: Role) -> Result<(), Flaw> {
 }
 
 /// Follows the jumps.
-struct Walk<'a> {
+struct JumpWalk<'a> {
     chains: HashMap<&'a str, &'a Chain>,
     path: Vec<&'a str>,
     /// For a chain and the way in: the levels of jumps below it, and the rules on all its paths.
     seen: HashMap<(&'a str, Role), (usize, usize)>,
 }
 
-impl<'a> Walk<'a> {
-    fn visit(&mut self, chain: &'a Chain, entry: Role) -> Result<(usize, usize), Fault<'a>> {
+impl<'a> JumpWalk<'a> {
+    fn visit(
+        &mut self,
+        chain: &'a Chain,
+        entry: Role,
+    ) -> Result<(usize, usize), StructureError<'a>> {
         if let Some(&known) = self.seen.get(&(chain.name.as_str(), entry)) {
             return Ok(known);
         }
@@ -419,17 +423,17 @@ impl<'a> Walk<'a> {
         let mut depth = 0;
         let mut size = chain.rules.len();
         for rule in &chain.rules {
-            let fault = |flaw| Fault {
+            let error = |flaw| StructureError {
                 rule: Some(rule),
                 flaw,
             };
-            check_place(rule, entry).map_err(fault)?;
+            check_place(rule, entry).map_err(error)?;
 
             let Some(name) = rule.action.target() else {
                 continue;
             };
 
-            let refuse = |message: String| Err(fault(Flaw::new(message)));
+            let refuse = |message: String| Err(error(Flaw::new(message)));
             let Some(target) = self.chains.get(name).filter(|to| to.role == Role::Named) else {
                 return refuse(format!(
                     "there is no named chain {} to jump to",

@@ -1,6 +1,6 @@
 //! Gives each firewall its rule set, from the configuration and the inventory.
 
-mod objects;
+mod resolver;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;
@@ -14,7 +14,7 @@ use crate::model::{
     Action, Block, Builtin, Chain, Effect, Match, Mode, NewMark, Property, Role, Rule, Translation,
 };
 use crate::{Config, Errors, Hook, Inventory, Lists, Origin, RuleSet, Verdict};
-use objects::Objects;
+use resolver::Resolver;
 
 /// Every firewall's rule set, and the lists that they need.
 #[derive(Clone, Debug, Default)]
@@ -88,7 +88,7 @@ type Chains = BTreeMap<String, (Role, Vec<Arc<Rule>>)>;
 
 /// What a firewall's own table says.
 #[derive(PartialEq, Eq, Hash)]
-struct Own {
+struct FirewallSettings {
     mode: Mode,
     builtin: BTreeSet<Builtin>,
     defaults: [Verdict; 3],
@@ -98,7 +98,7 @@ struct Own {
 }
 
 /// A group, resolved once for all its hosts.
-struct Shared<'a> {
+struct ResolvedGroup<'a> {
     name: &'a str,
     group: &'a Group,
     chains: Chains,
@@ -142,17 +142,17 @@ impl fmt::Display for Bypass {
 impl Config {
     /// Labels and selectors are looked up in `inventory`, not in the folder's own.
     pub fn resolve(&self, inventory: &Inventory) -> Result<Resolved, Errors> {
-        let mut objects = Objects::new(self, inventory);
-        let mut groups: Vec<Shared<'_>> = self
+        let mut resolver = Resolver::new(self, inventory);
+        let mut groups: Vec<ResolvedGroup<'_>> = self
             .groups
             .iter()
-            .map(|(name, group)| Shared::new(name, group, &mut objects))
+            .map(|(name, group)| ResolvedGroup::new(name, group, &mut resolver))
             .collect();
         groups.sort_by_key(|shared| (!shared.group.is_before, shared.group.priority));
 
         for shared in &groups {
             // A group that applies to no host today is checked all the same.
-            let own = Own::new(
+            let own = FirewallSettings::new(
                 &DraftFirewall::new(shared.group.body.spot.clone()),
                 Chains::new(),
                 Vec::new(),
@@ -161,7 +161,7 @@ impl Config {
             self.check(
                 &own.assemble(&[shared]),
                 &shared.group.body,
-                &mut objects.errors,
+                &mut resolver.errors,
             );
         }
 
@@ -175,7 +175,7 @@ impl Config {
             .collect::<BTreeSet<_>>()
         {
             let host = inventory.get(id).unwrap_or(&unlisted);
-            let applies = |shared: &&Shared<'_>| {
+            let applies = |shared: &&ResolvedGroup<'_>| {
                 shared
                     .group
                     .applies_to
@@ -183,7 +183,7 @@ impl Config {
                     .is_some_and(|to| to.matches(&host.labels))
             };
 
-            let applied: Vec<&Shared<'_>> = groups.iter().filter(applies).collect();
+            let applied: Vec<&ResolvedGroup<'_>> = groups.iter().filter(applies).collect();
             let mut tests: Vec<Arc<Test>> = applied
                 .iter()
                 .flat_map(|shared| shared.tests.iter().cloned())
@@ -191,19 +191,19 @@ impl Config {
 
             let (mut own, body) = match (self.firewalls.get(id), applied.first()) {
                 (Some(draft), _) => {
-                    tests.extend(resolve_tests(&draft.body, &Origin::Firewall, &mut objects));
+                    tests.extend(resolve_tests(&draft.body, &Origin::Firewall, &mut resolver));
 
                     (
-                        Own::new(
+                        FirewallSettings::new(
                             draft,
-                            resolve_chains(&draft.body, "", &mut objects),
-                            objects.blocks(&draft.block),
+                            resolve_chains(&draft.body, "", &mut resolver),
+                            resolver.blocks(&draft.block),
                         ),
                         &draft.body,
                     )
                 }
-                (None, Some(Shared { group, .. })) => (
-                    Own::new(
+                (None, Some(ResolvedGroup { group, .. })) => (
+                    FirewallSettings::new(
                         &DraftFirewall::new(group.body.spot.clone()),
                         Chains::new(),
                         Vec::new(),
@@ -240,13 +240,13 @@ impl Config {
                     .sum()
             };
 
-            if !objects.spend(copied + tests.len() + groups.len(), &body.spot) {
+            if !resolver.charge(copied + tests.len() + groups.len(), &body.spot) {
                 break;
             }
 
             let rules = known.entry(key).or_insert_with_key(|(own, _)| {
                 let rules = own.assemble(&applied);
-                self.check(&rules, body, &mut objects.errors);
+                self.check(&rules, body, &mut resolver.errors);
                 Arc::new(rules)
             });
 
@@ -261,12 +261,12 @@ impl Config {
             );
         }
 
-        let Objects {
+        let Resolver {
             lists,
             empty_selectors,
             errors,
             ..
-        } = objects;
+        } = resolver;
 
         errors.or(Resolved {
             firewalls,
@@ -290,16 +290,16 @@ impl Config {
     }
 
     fn check(&self, rules: &RuleSet, body: &Body, errors: &mut Errors) {
-        if let Err(fault) = rules.check_structure() {
-            let spot = fault.rule.and_then(|rule| self.spot_of(rule, body));
-            self.refuse(errors, spot.unwrap_or(&body.spot), fault.flaw);
+        if let Err(error) = rules.check_structure() {
+            let spot = error.rule.and_then(|rule| self.spot_of(rule, body));
+            self.refuse(errors, spot.unwrap_or(&body.spot), error.flaw);
         }
     }
 }
 
-impl<'a> Shared<'a> {
-    fn new(name: &'a str, group: &'a Group, objects: &mut Objects<'a>) -> Self {
-        let chains = resolve_chains(&group.body, &format!("{name}/"), objects);
+impl<'a> ResolvedGroup<'a> {
+    fn new(name: &'a str, group: &'a Group, resolver: &mut Resolver<'a>) -> Self {
+        let chains = resolve_chains(&group.body, &format!("{name}/"), resolver);
         let verdicts = || {
             group
                 .body
@@ -311,7 +311,7 @@ impl<'a> Shared<'a> {
         Self {
             name,
             group,
-            tests: resolve_tests(&group.body, &Origin::Group(name.into()), objects),
+            tests: resolve_tests(&group.body, &Origin::Group(name.into()), resolver),
             targets: dnat_targets(&chains),
             accepts: verdicts().any(|verdict| verdict == Verdict::Accept),
             refuses: verdicts().any(|verdict| verdict != Verdict::Accept),
@@ -320,7 +320,7 @@ impl<'a> Shared<'a> {
     }
 
     /// Whether a change to a packet can make one of the group's rules match otherwise.
-    fn can_notice(&self, effect: &Effect) -> bool {
+    fn is_affected_by(&self, effect: &Effect) -> bool {
         use Property::*;
 
         let changed: &[Property] = match effect {
@@ -335,7 +335,7 @@ impl<'a> Shared<'a> {
 
         let is_mark = changed.contains(&Mark);
         let steers = is_mark || changed == [Dscp];
-        let notices = |condition: &Match| match condition {
+        let notices = |rule_match: &Match| match rule_match {
             Match::Property(test) => changed.contains(&test.property),
             Match::Out(_) => steers,
             Match::Not(inner) => steers && matches!(**inner, Match::Out(_)),
@@ -364,7 +364,7 @@ impl<'a> Shared<'a> {
     }
 }
 
-impl Own {
+impl FirewallSettings {
     fn new(draft: &DraftFirewall, chains: Chains, block: Vec<Block>) -> Self {
         let DraftFirewall { mode, defaults, .. } = *draft;
         Self {
@@ -377,7 +377,7 @@ impl Own {
         }
     }
 
-    fn assemble(&self, groups: &[&Shared<'_>]) -> RuleSet {
+    fn assemble(&self, groups: &[&ResolvedGroup<'_>]) -> RuleSet {
         let main = Hook::MAIN
             .into_iter()
             .zip(self.defaults)
@@ -421,7 +421,7 @@ impl Own {
         }
     }
 
-    fn bypasses(&self, shared: &Shared<'_>) -> Vec<Bypass> {
+    fn bypasses(&self, shared: &ResolvedGroup<'_>) -> Vec<Bypass> {
         let moves_packets = self
             .chains
             .values()
@@ -457,7 +457,7 @@ impl Own {
             ),
             (
                 Setting::Rewrite,
-                effects().any(|effect| shared.can_notice(effect)),
+                effects().any(|effect| shared.is_affected_by(effect)),
             ),
             (Setting::Audit, shared.refuses && self.mode == Mode::Audit),
             (
@@ -482,7 +482,7 @@ impl Own {
 }
 
 /// `prefix` goes before the names of the named chains.
-fn resolve_chains<'a>(body: &'a Body, prefix: &str, objects: &mut Objects<'a>) -> Chains {
+fn resolve_chains<'a>(body: &'a Body, prefix: &str, resolver: &mut Resolver<'a>) -> Chains {
     let declared = body
         .chains
         .iter()
@@ -492,7 +492,7 @@ fn resolve_chains<'a>(body: &'a Body, prefix: &str, objects: &mut Objects<'a>) -
     let nat_chains = Hook::NAMES.map(|(_, hook)| (nat_chain(hook), hook));
     for draft in &body.rules {
         let mut rule = Rule {
-            matches: objects.matches(&draft.traffic),
+            matches: resolver.matches(&draft.traffic),
             ..draft.rule.clone()
         };
 
@@ -519,12 +519,16 @@ fn resolve_chains<'a>(body: &'a Body, prefix: &str, objects: &mut Objects<'a>) -
     chains
 }
 
-fn resolve_tests<'a>(body: &'a Body, origin: &Origin, objects: &mut Objects<'a>) -> Vec<Arc<Test>> {
+fn resolve_tests<'a>(
+    body: &'a Body,
+    origin: &Origin,
+    resolver: &mut Resolver<'a>,
+) -> Vec<Arc<Test>> {
     let tests = body.tests.iter().map(|draft| Test {
         name: draft.name.clone(),
         origin: origin.clone(),
         chain: draft.chain,
-        matches: objects.matches(&draft.traffic),
+        matches: resolver.matches(&draft.traffic),
         expect: draft.expect,
         spot: draft.spot.clone(),
     });

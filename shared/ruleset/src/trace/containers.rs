@@ -3,14 +3,14 @@
 use crate::Containers;
 use crate::interface::{Interfaces, LOOPBACK};
 use crate::model::Property;
-use crate::model::containers::SOME_BRIDGE;
+use crate::model::containers::EXAMPLE_BRIDGE;
 use crate::service::WITH_PORTS;
 use crate::{Hook, Packet};
 
 /// Where a packet goes, as far as it says.
-pub(super) enum Way {
+pub(super) enum Publishing {
     /// It has nothing to do with a published port.
-    AsGiven,
+    Unrelated,
     /// It is for a published port, and is forwarded in this form.
     Published(Packet),
     /// It is forwarded in this form if a container publishes its port.
@@ -18,25 +18,25 @@ pub(super) enum Way {
 }
 
 impl Packet {
-    pub(super) fn way_among_containers(&self) -> Way {
+    pub(super) fn publishing(&self) -> Publishing {
         let is_local = self.chain == Hook::Output
             || self.from.is_loopback()
             || self.in_interface.as_deref() == Some(LOOPBACK);
         if is_local || self.translated_to.is_some() || !WITH_PORTS.contains(&self.protocol) {
-            return Way::AsGiven;
+            return Publishing::Unrelated;
         }
 
         let mut forwarded = self.clone();
         forwarded.chain = Hook::Forward;
         forwarded
             .out_interface
-            .get_or_insert_with(|| SOME_BRIDGE.to_owned());
+            .get_or_insert_with(|| EXAMPLE_BRIDGE.to_owned());
         forwarded.properties.insert(Property::Dnat, Some(1));
 
         match self.properties.get(&Property::Dnat) {
-            Some(Some(1)) => Way::Published(forwarded),
-            None if self.chain == Hook::Input => Way::MayBePublished(forwarded),
-            _ => Way::AsGiven,
+            Some(Some(1)) => Publishing::Published(forwarded),
+            None if self.chain == Hook::Input => Publishing::MayBePublished(forwarded),
+            _ => Publishing::Unrelated,
         }
     }
 

@@ -2,8 +2,8 @@
 //!
 //! This shares no logic with the analysis or the compiler, so each can be tested against it.
 
-mod carried;
 mod containers;
+mod properties;
 
 use std::collections::{BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -15,8 +15,8 @@ use crate::interface::{Interfaces, LOOPBACK};
 use crate::model::{Action, Addresses, Chain, Match, Role, Rule, Translation};
 use crate::service::{WITH_PORTS, service_number};
 use crate::{Containers, Flaw, Hook, Lists, Origin, Packet, RuleSet, State, Verdict};
-use carried::{Carried, Known};
-use containers::Way;
+use containers::Publishing;
+use properties::{Metadata, PropertyValue};
 
 /// What became of a packet.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -101,7 +101,7 @@ struct View {
     to: Option<IpAddr>,
     port: u16,
     sport: Option<u16>,
-    carried: Carried,
+    metadata: Metadata,
 }
 
 struct Visit<'a> {
@@ -109,7 +109,7 @@ struct Visit<'a> {
     view: View,
     role: Role,
     /// The rules that end the chain on the hook.
-    exits: Vec<(&'a Rule, Step, Carried)>,
+    exits: Vec<(&'a Rule, Step, Metadata)>,
     steps: &'a mut Vec<Step>,
 }
 
@@ -118,7 +118,7 @@ impl<'a> Tracer<'a> {
     pub fn new(rules: &'a RuleSet, lists: &'a Lists) -> Result<Self, Flaw> {
         rules.validate(lists)?;
 
-        Ok(Self::through(rules.expanded(), rules, lists))
+        Ok(Self::with_chains(rules.expanded(), rules, lists))
     }
 
     /// As [`Tracer::new`], for the rules as they are on a host with these containers.
@@ -129,14 +129,14 @@ impl<'a> Tracer<'a> {
     ) -> Result<Self, Flaw> {
         rules.validate(lists)?;
 
-        Ok(Self::through(
+        Ok(Self::with_chains(
             rules.on_host(containers, lists).expanded(),
             rules,
             lists,
         ))
     }
 
-    fn through(chains: Vec<Chain>, rules: &'a RuleSet, lists: &'a Lists) -> Self {
+    fn with_chains(chains: Vec<Chain>, rules: &'a RuleSet, lists: &'a Lists) -> Self {
         let by_name = chains
             .iter()
             .enumerate()
@@ -154,15 +154,15 @@ impl<'a> Tracer<'a> {
 
     pub fn trace(&self, packet: &Packet) -> Trace {
         let way = if self.has_containers {
-            packet.way_among_containers()
+            packet.publishing()
         } else {
-            Way::AsGiven
+            Publishing::Unrelated
         };
 
         let forwarded = match way {
-            Way::AsGiven => return self.follow(packet),
-            Way::Published(forwarded) => return self.follow(&forwarded),
-            Way::MayBePublished(forwarded) => self.follow(&forwarded),
+            Publishing::Unrelated => return self.follow(packet),
+            Publishing::Published(forwarded) => return self.follow(&forwarded),
+            Publishing::MayBePublished(forwarded) => self.follow(&forwarded),
         };
 
         let mut trace = self.follow(packet);
@@ -211,7 +211,7 @@ impl<'a> Tracer<'a> {
             to: Some(to),
             port,
             sport,
-            carried: Carried::new(packet),
+            metadata: Metadata::new(packet),
         };
 
         // Each form in which the packet may still be on its way, with the rules that accepted it.
@@ -229,7 +229,7 @@ impl<'a> Tracer<'a> {
                     .iter_mut()
                     .filter(|(view, _)| view.chain == Hook::Forward)
                 {
-                    view.carried = view.carried.forwarded();
+                    view.metadata = view.metadata.forwarded();
                 }
             }
 
@@ -248,7 +248,7 @@ impl<'a> Tracer<'a> {
 
         trace.may_be_untracked = alive
             .iter()
-            .any(|(view, _)| view.carried.untracked != Some(false));
+            .any(|(view, _)| view.metadata.untracked != Some(false));
 
         let accepted = alive.into_iter().flat_map(|(_, accepted)| accepted);
         trace
@@ -277,7 +277,7 @@ impl<'a> Tracer<'a> {
 
         let is_nat = matches!(chain.role, Role::Nat { .. });
         let skips_nat = packet.state != State::New
-            || view.carried.untracked == Some(true)
+            || view.metadata.untracked == Some(true)
             || packet.translated_to.is_some() && priority < 0;
 
         if !view.chain.passes(hook) || is_nat && skips_nat {
@@ -300,36 +300,36 @@ impl<'a> Tracer<'a> {
             steps,
         };
 
-        let may_skip = is_nat && view.carried.untracked.is_none();
+        let may_skip = is_nat && view.metadata.untracked.is_none();
         let mut passed = self.walk(chain, !may_skip, &mut visit);
         if may_skip {
-            merge(&mut passed, view.carried);
+            merge(&mut passed, view.metadata);
         }
 
         let mut onward = Vec::new();
         let mut accepting = Vec::new();
-        for (rule, step, carried) in visit.exits {
+        for (rule, step, metadata) in visit.exits {
             match (&rule.action, rule.action.verdict()) {
                 (Action::Translate(how), _) => {
                     trace.translations.insert(*how);
-                    let mut view = self.translate(View { carried, ..view }, *how, packet);
+                    let mut view = self.translate(View { metadata, ..view }, *how, packet);
                     if rule.mapping.random {
                         view.sport = view.sport.filter(|_| hook != Hook::Postrouting);
                     }
                     onward.push((view, accepted.clone()))
                 }
                 (_, Some(Verdict::Accept) | None) => {
-                    merge(&mut passed, carried);
+                    merge(&mut passed, metadata);
                     accepting.push(step);
                 }
                 (_, Some(verdict)) => trace.endings.push((verdict, step)),
             }
         }
 
-        if let Some(carried) = passed {
+        if let Some(metadata) = passed {
             let is_main = matches!(chain.role, Role::Main { .. });
             onward.push((
-                View { carried, ..view },
+                View { metadata, ..view },
                 if is_main { accepting } else { accepted },
             ));
         }
@@ -343,7 +343,7 @@ impl<'a> Tracer<'a> {
         chain: &'v Chain,
         certain: bool,
         visit: &mut Visit<'v>,
-    ) -> Option<Carried> {
+    ) -> Option<Metadata> {
         let mut returned = None;
         for rule in &chain.rules {
             let matched = self.matches(rule, visit);
@@ -361,21 +361,21 @@ impl<'a> Tracer<'a> {
             };
             visit.steps.push(step.clone());
 
-            let mut goes_on = (!sure).then_some(visit.view.carried);
+            let mut continuing = (!sure).then_some(visit.view.metadata);
 
             for effect in &rule.effects {
-                visit.view.carried.apply(effect, visit.is_tracked());
+                visit.view.metadata.apply(effect, visit.is_tracked());
             }
 
             let target = rule.action.target().and_then(|name| self.by_name.get(name));
             let back = match target {
                 Some(&at) => self.walk(&self.chains[at], step.certain, visit),
-                None => Some(visit.view.carried),
+                None => Some(visit.view.metadata),
             };
 
             match (&rule.action, back) {
                 (_, None) => {}
-                (Action::Continue | Action::Jump(_), Some(back)) => merge(&mut goes_on, back),
+                (Action::Continue | Action::Jump(_), Some(back)) => merge(&mut continuing, back),
                 (Action::Return | Action::Goto(_), Some(back)) => merge(&mut returned, back),
                 (
                     Action::Accept | Action::Drop | Action::Reject | Action::Translate(_),
@@ -385,14 +385,14 @@ impl<'a> Tracer<'a> {
                 }
             }
 
-            let Some(carried) = goes_on else {
+            let Some(metadata) = continuing else {
                 return returned;
             };
 
-            visit.view.carried = carried;
+            visit.view.metadata = metadata;
         }
 
-        merge(&mut returned, visit.view.carried);
+        merge(&mut returned, visit.view.metadata);
         returned
     }
 
@@ -410,15 +410,15 @@ impl<'a> Tracer<'a> {
         }
 
         let mut sure = !rule.depends_on_history();
-        for condition in &rule.matches {
-            let held = match condition {
+        for rule_match in &rule.matches {
+            let held = match rule_match {
                 Match::In(bridges) if rule.for_containers => {
                     visit.packet.is_from_containers(bridges)
                 }
                 Match::Out(bridges) if rule.for_containers => {
                     visit.packet.is_to_containers(bridges)
                 }
-                _ => self.holds(condition, visit),
+                _ => self.holds(rule_match, visit),
             };
 
             match held {
@@ -430,7 +430,7 @@ impl<'a> Tracer<'a> {
         sure.then_some(true)
     }
 
-    fn holds(&self, condition: &Match, visit: &Visit<'_>) -> Option<bool> {
+    fn holds(&self, rule_match: &Match, visit: &Visit<'_>) -> Option<bool> {
         let Visit {
             packet, view, role, ..
         } = visit;
@@ -447,7 +447,7 @@ impl<'a> Tracer<'a> {
             }
         };
 
-        match condition {
+        match rule_match {
             Match::Family(family) => Some(*family == Family::of(packet.from)),
             Match::From(addresses) => among(addresses, view.from),
             Match::To(addresses) => among(addresses, view.to),
@@ -467,10 +467,12 @@ impl<'a> Tracer<'a> {
             Match::Property(test) => {
                 let held = match view.property(test.property, packet) {
                     _ if test.values.is_empty() => Some(false),
-                    Known::Absent => Some(false),
-                    Known::Nothing => None,
-                    Known::Bits(_) if test.opposite().values.is_empty() => Some(true),
-                    Known::Bits(bits) => bits.under(test.mask).map(|value| test.holds(value)),
+                    PropertyValue::Absent => Some(false),
+                    PropertyValue::Unknown => None,
+                    PropertyValue::Bits(_) if test.opposite().values.is_empty() => Some(true),
+                    PropertyValue::Bits(bits) => {
+                        bits.masked(test.mask).map(|value| test.holds(value))
+                    }
                 };
 
                 if test.property.needs_tracking() {
@@ -546,7 +548,7 @@ impl Visit<'_> {
             self.packet.state
         };
 
-        match self.view.carried.untracked {
+        match self.view.metadata.untracked {
             Some(true) => Some(test(State::Untracked)),
             Some(false) => Some(test(otherwise)),
             None => Some(test(otherwise)).filter(|&held| held == test(State::Untracked)),
@@ -559,8 +561,8 @@ impl Visit<'_> {
 }
 
 /// Adds one more way in which the packet may get somewhere.
-fn merge(so_far: &mut Option<Carried>, other: Carried) {
-    *so_far = Some(so_far.map_or(other, |known| known.or(other)));
+fn merge(so_far: &mut Option<Metadata>, other: Metadata) {
+    *so_far = Some(so_far.map_or(other, |known| known.merge(other)));
 }
 
 fn both(a: Option<bool>, b: Option<bool>) -> Option<bool> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use super::outline::{Key, Outline};
+use super::bounds::{Bounds, Key};
 
 /// A line may always share its bucket with this many.
 const SMALL_BUCKET: usize = 24;
@@ -24,37 +24,39 @@ pub(super) struct Layer {
 }
 
 /// How the lines fare under one key.
-struct Spread {
+struct Distribution {
     key: Key,
     /// For each line, its buckets and the size of the fullest.
     lines: Vec<Option<(Vec<u128>, usize)>>,
 }
 
-/// `outline` gives that of a line, and whether the line may move to another chain.
+/// `bounds` gives that of a line, and whether the line may move to another chain.
 pub(super) fn layers<'a>(
     lines: &[usize],
-    outline: impl Fn(usize) -> (&'a Outline, bool),
+    bounds: impl Fn(usize) -> (&'a Bounds, bool),
 ) -> Vec<Layer> {
-    let spreads = Key::all()
+    let distributions = Key::all()
         .into_iter()
-        .filter_map(|key| Spread::new(key, lines, &outline));
-    let spreads: Vec<Spread> = spreads.collect();
-    let suited: Vec<Vec<usize>> = (0..lines.len()).map(|at| suited(&spreads, at)).collect();
-    let mut popularity = vec![0; spreads.len()];
+        .filter_map(|key| Distribution::new(key, lines, &bounds));
+    let distributions: Vec<Distribution> = distributions.collect();
+    let suitable: Vec<Vec<usize>> = (0..lines.len())
+        .map(|at| suitable(&distributions, at))
+        .collect();
+    let mut popularity = vec![0; distributions.len()];
 
-    suited
+    suitable
         .iter()
         .flatten()
         .for_each(|&choice| popularity[choice] += 1);
 
     let mut layers: Vec<Layer> = Vec::new();
-    for (at, (&line, suited)) in lines.iter().zip(&suited).enumerate() {
-        let buckets = |choice: Option<usize>| Some(&spreads[choice?].lines[at].as_ref()?.0);
-        let meets = |others: &Vec<usize>| {
+    for (at, (&line, suitable)) in lines.iter().zip(&suitable).enumerate() {
+        let buckets = |choice: Option<usize>| Some(&distributions[choice?].lines[at].as_ref()?.0);
+        let overlaps = |others: &Vec<usize>| {
             others
                 .iter()
                 .rev()
-                .any(|&other| outline(line).0.meets(outline(other).0))
+                .any(|&other| bounds(line).0.overlaps(bounds(other).0))
         };
 
         let earliest = layers
@@ -63,15 +65,15 @@ pub(super) fn layers<'a>(
                 Some(own) => own
                     .iter()
                     .filter_map(|bucket| layer.buckets.get(bucket))
-                    .any(meets),
-                None => meets(&layer.lines),
+                    .any(overlaps),
+                None => overlaps(&layer.lines),
             });
 
         let earliest = earliest.unwrap_or(0);
         let takes = |layer: &Layer| {
             layer
                 .choice
-                .map_or(suited.is_empty(), |choice| suited.contains(&choice))
+                .map_or(suitable.is_empty(), |choice| suitable.contains(&choice))
         };
 
         let place = layers
@@ -81,8 +83,8 @@ pub(super) fn layers<'a>(
             .map(|later| earliest + later);
 
         let place = place.unwrap_or_else(|| {
-            let choice = favourite(suited, &spreads, &popularity);
-            let key = choice.map(|choice| spreads[choice].key);
+            let choice = best_key(suitable, &distributions, &popularity);
+            let key = choice.map(|choice| distributions[choice].key);
             layers.push(Layer {
                 key,
                 lines: Vec::new(),
@@ -105,43 +107,51 @@ pub(super) fn layers<'a>(
 }
 
 /// The keys under which a line has not much more company than under its best.
-fn suited(spreads: &[Spread], at: usize) -> Vec<usize> {
-    let company = |choice: usize| Some(spreads[choice].lines[at].as_ref()?.1);
-    let Some(least) = (0..spreads.len()).filter_map(company).min() else {
+fn suitable(distributions: &[Distribution], at: usize) -> Vec<usize> {
+    let bucket_size = |choice: usize| Some(distributions[choice].lines[at].as_ref()?.1);
+    let Some(least) = (0..distributions.len()).filter_map(bucket_size).min() else {
         return Vec::new();
     };
 
-    let most = SMALL_BUCKET.max(4 * least).min(spreads[0].lines.len() / 2);
-    (0..spreads.len())
-        .filter(|&choice| company(choice).is_some_and(|size| size <= most))
+    let most = SMALL_BUCKET
+        .max(4 * least)
+        .min(distributions[0].lines.len() / 2);
+    (0..distributions.len())
+        .filter(|&choice| bucket_size(choice).is_some_and(|size| size <= most))
         .collect()
 }
 
 /// The key for a new layer: the one that suits the most lines, or a finer one that suits nearly as
 /// many, since fewer strangers fall in its buckets.
-fn favourite(suited: &[usize], spreads: &[Spread], popularity: &[usize]) -> Option<usize> {
-    let best = suited
+fn best_key(
+    suitable: &[usize],
+    distributions: &[Distribution],
+    popularity: &[usize],
+) -> Option<usize> {
+    let best = suitable
         .iter()
         .copied()
         .rev()
         .max_by_key(|&choice| popularity[choice])?;
 
-    suited.iter().copied().find(|&choice| {
-        spreads[choice].key.reads_as(spreads[best].key)
+    suitable.iter().copied().find(|&choice| {
+        distributions[choice]
+            .key
+            .has_same_field(distributions[best].key)
             && 10 * popularity[choice] >= 9 * popularity[best]
     })
 }
 
-impl Spread {
+impl Distribution {
     /// `None` if no line has few values under the key.
     fn new<'a>(
         key: Key,
         lines: &[usize],
-        outline: &impl Fn(usize) -> (&'a Outline, bool),
+        bounds: &impl Fn(usize) -> (&'a Bounds, bool),
     ) -> Option<Self> {
         let movable = lines
             .iter()
-            .map(|&line| Some(outline(line)).filter(|(_, can_move)| *can_move));
+            .map(|&line| Some(bounds(line)).filter(|(_, can_move)| *can_move));
         let buckets: Vec<Option<Vec<u128>>> = movable.map(|line| line?.0.buckets(key)).collect();
         let mut sizes: FxHashMap<u128, usize> = FxHashMap::default();
 

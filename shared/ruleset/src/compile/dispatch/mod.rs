@@ -3,17 +3,17 @@
 //! No line is changed, so counters, limits and logging stay as they are. A packet only skips lines
 //! that cannot match it, and meets the others in their order.
 
-mod crossing;
+mod bounds;
 mod layers;
-mod outline;
+mod shortcuts;
 
 use std::collections::{BTreeMap, HashMap};
 
 use super::effects::can_return;
-use super::ir::{Chain, Elements, Jump, Line, Object, Objects, Set, Statement, Value};
+use super::ir::{Chain, Elements, Line, NftVerdict, Object, Objects, Set, Statement, Value};
 use crate::Digest;
+use bounds::{Bounds, InterfaceNumbers, Key};
 use layers::{Buckets, Layer, layers};
-use outline::{Interfaces, Key, Outline};
 
 /// A shorter chain stays a list, which loads faster and is easier to read.
 const MIN_LINES: usize = 160;
@@ -38,8 +38,8 @@ const MAX_LEVELS: usize = 5;
 
 struct Dispatch<'a> {
     lines: &'a [Line],
-    outlines: Vec<(Outline, bool)>,
-    interfaces: Interfaces,
+    bounds: Vec<(Bounds, bool)>,
+    interfaces: InterfaceNumbers,
     objects: &'a mut Objects,
     /// How many more lines may be copies.
     copies_left: usize,
@@ -67,15 +67,15 @@ pub(super) fn shorten(objects: &mut Objects) {
             continue;
         };
 
-        let mut interfaces = Interfaces::default();
-        let outlines = lines
+        let mut interfaces = InterfaceNumbers::default();
+        let bounds = lines
             .iter()
-            .map(|line| (Outline::of(line, &mut interfaces), can_move(line)))
+            .map(|line| (Bounds::of(line, &mut interfaces), can_move(line)))
             .collect();
 
         let mut dispatch = Dispatch {
             lines: &lines,
-            outlines,
+            bounds,
             interfaces,
             objects,
             copies_left: COPIES_PER_LINE * lines.len(),
@@ -106,7 +106,7 @@ fn depth<'a>(
 
     let mut most = (0, 0);
     for statement in chain.lines.iter().flatten() {
-        if let Statement::Verdict(Jump::Call(target) | Jump::Goto(target)) = statement {
+        if let Statement::Verdict(NftVerdict::Jump(target) | NftVerdict::Goto(target)) = statement {
             let (height, stacked) = depth(objects, target, known);
             most = greater(most, (height + 1, stacked));
         }
@@ -139,23 +139,28 @@ impl Dispatch<'_> {
         if levels == 0 || run.len() <= MAX_BUCKET {
             return self.copy(run);
         }
-        let layers = layers(run, |at| (&self.outlines[at].0, self.outlines[at].1));
+        let layers = layers(run, |at| (&self.bounds[at].0, self.bounds[at].1));
         let rows = layers.chunk_by(|a, b| a.key.is_some() && b.key.is_some());
         rows.flat_map(|row| self.row(row, levels)).collect()
     }
 
     fn layer(&mut self, layer: &Layer, levels: usize) -> Vec<Line> {
-        let copies = written(&layer.buckets).saturating_sub(layer.lines.len());
+        let copies = line_count(&layer.buckets).saturating_sub(layer.lines.len());
         match layer.key {
-            Some(key) if layer.lines.len() >= MIN_LAYER && self.afford(copies) => {
-                vec![vec![self.look_up(key, &layer.buckets, Jump::Call, levels)]]
+            Some(key) if layer.lines.len() >= MIN_LAYER && self.reserve_copies(copies) => {
+                vec![vec![self.look_up(
+                    key,
+                    &layer.buckets,
+                    NftVerdict::Jump,
+                    levels,
+                )]]
             }
             _ => self.copy(&layer.lines),
         }
     }
 
     /// Takes so many copies of lines from those that are left, if there are enough.
-    fn afford(&mut self, copies: usize) -> bool {
+    fn reserve_copies(&mut self, copies: usize) -> bool {
         self.copies_left
             .checked_sub(copies)
             .map(|left| self.copies_left = left)
@@ -182,7 +187,7 @@ impl Dispatch<'_> {
         &mut self,
         key: Key,
         buckets: &Buckets,
-        enter: fn(String) -> Jump,
+        enter: fn(String) -> NftVerdict,
         levels: usize,
     ) -> Statement {
         let mut targets = BTreeMap::new();
@@ -202,11 +207,11 @@ impl Dispatch<'_> {
         let name = set_name("map", key, words);
 
         self.add_set(&name, key, Elements::Verdicts(elements));
-        Statement::LookUp(key.field(), name)
+        Statement::VerdictMap(key.field(), name)
     }
 
     /// Holds for a packet that is in none of the buckets.
-    fn absence(&mut self, key: Key, buckets: &Buckets) -> Statement {
+    fn not_in_buckets(&mut self, key: Key, buckets: &Buckets) -> Statement {
         let values: Vec<Value> = buckets
             .keys()
             .map(|&bucket| key.value(bucket, &self.interfaces))
@@ -245,6 +250,6 @@ fn chains_of(buckets: &Buckets) -> BTreeMap<&[usize], Vec<u128>> {
 }
 
 /// The lines that the buckets' chains come to.
-fn written(buckets: &Buckets) -> usize {
+fn line_count(buckets: &Buckets) -> usize {
     chains_of(buckets).keys().map(|lines| lines.len()).sum()
 }

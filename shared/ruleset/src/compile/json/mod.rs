@@ -11,7 +11,7 @@ use nftables::types::{NfChainPolicy, NfChainType, NfFamily, NfHook};
 use serde_json::Value as Json;
 
 use super::TABLE;
-use super::ir::{Base, Elements, Jump, Line, Object, Set, Value};
+use super::ir::{BaseChain, Elements, Line, NftVerdict, Object, Set, Value};
 use super::keywords::{ChainType, ObjectKind};
 use super::names::KernelNames;
 use crate::Hook;
@@ -119,7 +119,7 @@ pub(super) fn declare(name: &str, object: &Object) -> Command {
     Command::new(&schema::Command::Add(declaration), bytes + name.len())
 }
 
-fn base_chain(name: &str, base: Base) -> NftChain<'_> {
+fn base_chain(name: &str, base: BaseChain) -> NftChain<'_> {
     let chain_type = match base.kind {
         ChainType::Filter => NfChainType::Filter,
         ChainType::Nat => NfChainType::NAT,
@@ -241,7 +241,7 @@ impl<'a> Element<'a> {
     }
 
     /// An element of a verdict map.
-    pub(super) fn verdict(names: &'a KernelNames, key: &'a Value, jump: &'a Jump) -> Self {
+    pub(super) fn verdict(names: &'a KernelNames, key: &'a Value, jump: &'a NftVerdict) -> Self {
         let encoder = Encoder { names };
         Self::Verdict(encoder.value(key), Box::new(encoder.verdict(jump)))
     }

@@ -8,7 +8,7 @@ use nftables::stmt::{self, JumpTarget, NATFamily};
 use super::schema::{self, Expression};
 use crate::address::Family;
 use crate::compile::ir::{
-    Field, Jump, Operator, Statement, Value, mapping_flags, reject_arguments,
+    Field, NftVerdict, Operator, Statement, Value, mapping_flags, reject_arguments,
 };
 use crate::compile::names::KernelNames;
 use crate::model::{Limit, Mapping, Property, Translation, Unit, name_in};
@@ -64,7 +64,7 @@ impl<'a> Encoder<'a> {
                 ..stmt::Log::new(group.map(u32::from))
             }))),
             Statement::Verdict(jump) => Standard(self.verdict(jump)),
-            Statement::LookUp(field, map) => schema::Statement::Vmap {
+            Statement::VerdictMap(field, map) => schema::Statement::Vmap {
                 key: self.field(field),
                 data: self.set_reference(map),
             },
@@ -76,17 +76,17 @@ impl<'a> Encoder<'a> {
         }
     }
 
-    pub(super) fn verdict(self, jump: &'a Jump) -> stmt::Statement<'a> {
+    pub(super) fn verdict(self, jump: &'a NftVerdict) -> stmt::Statement<'a> {
         let target = |chain: &'a str| JumpTarget {
             target: self.names.of(chain).into(),
         };
 
         match jump {
-            Jump::Accept => stmt::Statement::Accept(None),
-            Jump::Drop => stmt::Statement::Drop(None),
-            Jump::Return => stmt::Statement::Return(None),
-            Jump::Call(chain) => stmt::Statement::Jump(target(chain)),
-            Jump::Goto(chain) => stmt::Statement::Goto(target(chain)),
+            NftVerdict::Accept => stmt::Statement::Accept(None),
+            NftVerdict::Drop => stmt::Statement::Drop(None),
+            NftVerdict::Return => stmt::Statement::Return(None),
+            NftVerdict::Jump(chain) => stmt::Statement::Jump(target(chain)),
+            NftVerdict::Goto(chain) => stmt::Statement::Goto(target(chain)),
         }
     }
 
@@ -111,7 +111,7 @@ impl<'a> Encoder<'a> {
                 )))
             }
             Field::Meta(key) => Expression::Meta { key },
-            Field::Connection(key) => conntrack(key, None),
+            Field::Conntrack(key) => conntrack(key, None),
             Field::Original(key) => conntrack(key, Some(expr::CTDir::Original)),
             Field::Fib(flags, result) => Expression::Fib { flags, result },
             Field::Route(key) => Expression::Rt { key },
@@ -124,7 +124,7 @@ impl<'a> Encoder<'a> {
                 Expression::And(Box::new(self.field(field)), self.value(mask))
             }
             Field::Or(ref field, bits) => Expression::Or(Box::new(self.field(field)), bits),
-            Field::Joined(ref parts) => {
+            Field::Concat(ref parts) => {
                 Expression::Concat(parts.iter().map(|part| self.field(part)).collect())
             }
             Field::Constant(ref value) => Expression::Standard(self.value(value)),
@@ -222,7 +222,7 @@ pub(super) fn statement_bytes(statement: &Statement) -> usize {
         Statement::Update { .. }
         | Statement::Translate(..)
         | Statement::Assign(..)
-        | Statement::LookUp(..) => 448,
+        | Statement::VerdictMap(..) => 448,
         _ => 128,
     }
 }

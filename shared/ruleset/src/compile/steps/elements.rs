@@ -11,7 +11,7 @@ use crate::compile::names::KernelNames;
 const ELEMENT_BYTES: usize = 32_000;
 
 /// A set of the new program.
-pub(super) struct Filling<'a> {
+pub(super) struct SetWriter<'a> {
     pub(super) name: &'a str,
     pub(super) set: &'a Set,
     pub(super) names: &'a KernelNames,
@@ -24,7 +24,7 @@ pub(super) struct Edits {
     pub(super) afterwards: Vec<Command>,
 }
 
-impl<'a> Filling<'a> {
+impl<'a> SetWriter<'a> {
     /// Adds all the elements to an empty set.
     pub(super) fn fill(&self) -> Vec<Command> {
         match &self.set.elements {
@@ -82,7 +82,7 @@ impl<'a> Filling<'a> {
         // Addresses that stay in the list have moved to the set for another prefix length. A packet
         // may have passed that set already, so they stay in this one until after the switch.
         let (moved, gone): (Vec<u128>, Vec<u128>) =
-            only_in(old, new).partition(|&first| new.list_meets(first));
+            only_in(old, new).partition(|&first| new.list_overlaps(first));
 
         let mut in_switch = self.delete(addresses(new, gone));
         in_switch.extend(self.add(addresses(new, only_in(new, old))));

@@ -20,12 +20,12 @@ pub(super) enum State {
         objects: Arc<Objects>,
         names: KernelNames,
     },
-    Unknown(Vec<Found>),
+    Unknown(Vec<KernelObject>),
 }
 
 /// An object in the kernel's table, as far as it takes to remove it.
 #[derive(Clone, Debug)]
-pub(super) struct Found {
+pub(super) struct KernelObject {
     pub(super) kind: ObjectKind,
     pub(super) name: String,
     pub(super) has_hook: bool,
@@ -60,7 +60,7 @@ impl Installed {
         let found = ours.filter_map(|(kind, fields)| {
             let name = fields["name"].as_str()?.to_owned();
             let kind = ObjectKind::from_keyword(kind);
-            Some(Found {
+            Some(KernelObject {
                 name,
                 has_hook: kind == ObjectKind::Chain && !fields["hook"].is_null(),
                 listed: if kind == ObjectKind::Set {
@@ -76,7 +76,7 @@ impl Installed {
     }
 }
 
-impl Found {
+impl KernelObject {
     pub(super) fn known(name: &str, object: &Object) -> Self {
         Self {
             kind: object.kind(),
@@ -88,7 +88,7 @@ impl Found {
 
     /// Whether it is a set that packets fill, and is declared as `objects` want it. Its elements
     /// cannot be made again, so it stays.
-    pub(super) fn holds_state_of(&self, objects: &Objects) -> bool {
+    pub(super) fn holds_state_for(&self, objects: &Objects) -> bool {
         let Some(Object::Set(set)) = objects.get(&self.name) else {
             return false;
         };

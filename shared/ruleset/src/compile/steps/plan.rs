@@ -9,10 +9,12 @@ use std::collections::{BTreeSet, HashSet};
 use jiff::Timestamp;
 
 use super::bytes;
-use super::elements::{Edits, Filling, element_bytes};
-use super::installed::Found;
+use super::elements::{Edits, SetWriter, element_bytes};
+use super::installed::KernelObject;
 use crate::compile::Program;
-use crate::compile::ir::{Base, Chain, Elements, Line, Object, Objects, Set, Statement, Value};
+use crate::compile::ir::{
+    BaseChain, Chain, Elements, Line, Object, Objects, Set, Statement, Value,
+};
 use crate::compile::json::{self, Command, RULE_BYTES};
 use crate::compile::keywords::ObjectKind;
 use crate::compile::names::KernelNames;
@@ -54,26 +56,27 @@ impl<'a> Plan<'a> {
     }
 
     pub(super) fn replace(mut self) -> Option<Self> {
-        let all = self.affordable(self.objects.iter())?;
+        let all = self.if_may_fit(self.objects.iter())?;
         self.switch = vec![json::add_table(), json::delete_table(), json::add_table()];
         let commands = self.creation(&all);
         self.switch.extend(commands);
-        self.fitting()
+        self.if_switch_fits()
     }
 
     /// Replaces all that was found, but for the sets that packets fill. It keeps the interval sets
     /// too, and fills them again.
-    pub(super) fn rewrite(mut self, found: &[Found]) -> Option<Self> {
-        if found.iter().any(Found::is_map) {
+    pub(super) fn rewrite(mut self, found: &[KernelObject]) -> Option<Self> {
+        if found.iter().any(KernelObject::is_map) {
             return None;
         }
 
         let (found, wanted) = self.without_state(found);
-        let all = self.affordable(wanted.into_iter())?;
-        let (kept, gone): (Vec<&Found>, Vec<&Found>) = found.into_iter().partition(|found| {
-            found.kind == ObjectKind::Set
-                && self.objects.get(&found.name).is_some_and(has_intervals)
-        });
+        let all = self.if_may_fit(wanted.into_iter())?;
+        let (kept, gone): (Vec<&KernelObject>, Vec<&KernelObject>) =
+            found.into_iter().partition(|found| {
+                found.kind == ObjectKind::Set
+                    && self.objects.get(&found.name).is_some_and(has_intervals)
+            });
         let kept: HashSet<&String> = kept.into_iter().map(|found| &found.name).collect();
         let (kept, fresh): (Vec<Entry<'_>>, Vec<Entry<'_>>) =
             all.into_iter().partition(|(name, _)| kept.contains(name));
@@ -84,16 +87,16 @@ impl<'a> Plan<'a> {
             let Object::Set(set) = object else { continue };
             // This fails if the set is of another kind than it should be.
             self.switch.push(json::declare(name, object));
-            self.switch.extend(self.filling(name, set).refill());
+            self.switch.extend(self.set_writer(name, set).refill());
         }
 
         self.create(fresh, has_intervals);
         self.wakes = true;
-        self.fitting()
+        self.if_switch_fits()
     }
 
     pub(super) fn in_place(mut self, old: &Objects, old_names: &KernelNames) -> Option<Self> {
-        let mut fresh = self.affordable(
+        let mut fresh = self.if_may_fit(
             self.objects
                 .iter()
                 .filter(|(name, _)| !old.contains_key(*name)),
@@ -136,7 +139,7 @@ impl<'a> Plan<'a> {
             .filter_map(|name| self.objects.get_key_value(name))
         {
             let edits = self.edit(name, &old[name], object);
-            self.adopt(edits);
+            self.add_edits(edits);
         }
 
         let gone = known(
@@ -145,13 +148,13 @@ impl<'a> Plan<'a> {
             old_names,
         );
 
-        if gone.iter().any(Found::is_map) {
+        if gone.iter().any(KernelObject::is_map) {
             self.unhook_and_remove(&gone);
         } else {
             self.switch.extend(remove(&gone));
         }
 
-        self.fitting()
+        self.if_switch_fits()
     }
 
     pub(super) fn beside(mut self, old: &Objects, old_names: &KernelNames) -> Self {
@@ -184,7 +187,7 @@ impl<'a> Plan<'a> {
             match edits {
                 Some(edits) => {
                     room -= bytes(&edits.in_switch);
-                    self.adopt(edits);
+                    self.add_edits(edits);
                     reused.insert(name);
                 }
                 None => fresh.push((name, object)),
@@ -199,7 +202,7 @@ impl<'a> Plan<'a> {
             .filter(|(name, object)| object.has_hook() && reused.contains(name))
         {
             let edits = self.edit(name, &old[name], object);
-            self.adopt(edits);
+            self.add_edits(edits);
         }
 
         self.unhook_and_remove(&known(
@@ -210,18 +213,18 @@ impl<'a> Plan<'a> {
         self
     }
 
-    pub(super) fn beside_unknown(mut self, found: &[Found]) -> Self {
+    pub(super) fn beside_unknown(mut self, found: &[KernelObject]) -> Self {
         self.wakes = !found.is_empty();
         self.prepare.extend(found.is_empty().then(json::add_table));
 
         let (found, wanted) = self.without_state(found);
 
         // A counter is good whatever was done to it, and must keep its name.
-        let is_ours = |found: &&Found| {
+        let is_ours = |found: &&KernelObject| {
             found.kind == ObjectKind::Counter
                 && self.objects.get(&found.name) == Some(&Object::Counter)
         };
-        let gone: Vec<Found> = found
+        let gone: Vec<KernelObject> = found
             .into_iter()
             .filter(|found| !is_ours(found))
             .cloned()
@@ -238,10 +241,13 @@ impl<'a> Plan<'a> {
     }
 
     /// What was found and what is wanted, less the sets whose elements must outlast a repair.
-    fn without_state<'f>(&self, found: &'f [Found]) -> (Vec<&'f Found>, Vec<Entry<'a>>) {
-        let (kept, others): (Vec<&Found>, Vec<&Found>) = found
+    fn without_state<'f>(
+        &self,
+        found: &'f [KernelObject],
+    ) -> (Vec<&'f KernelObject>, Vec<Entry<'a>>) {
+        let (kept, others): (Vec<&KernelObject>, Vec<&KernelObject>) = found
             .iter()
-            .partition(|found| found.holds_state_of(self.objects));
+            .partition(|found| found.holds_state_for(self.objects));
         let kept: HashSet<&String> = kept.into_iter().map(|found| &found.name).collect();
 
         (
@@ -254,7 +260,7 @@ impl<'a> Plan<'a> {
     }
 
     /// Spares us writing out a large program only to find that it is too large.
-    fn affordable(&self, objects: impl Iterator<Item = Entry<'a>>) -> Option<Vec<Entry<'a>>> {
+    fn if_may_fit(&self, objects: impl Iterator<Item = Entry<'a>>) -> Option<Vec<Entry<'a>>> {
         let least_bytes = |(_, object): &Entry<'_>| match object {
             Object::Set(
                 set @ Set {
@@ -270,16 +276,16 @@ impl<'a> Plan<'a> {
         (objects.iter().map(least_bytes).sum::<usize>() <= self.max_batch).then_some(objects)
     }
 
-    fn fitting(self) -> Option<Self> {
+    fn if_switch_fits(self) -> Option<Self> {
         (bytes(&self.switch) <= self.max_batch).then_some(self)
     }
 
-    fn adopt(&mut self, edits: Edits) {
+    fn add_edits(&mut self, edits: Edits) {
         self.switch.extend(edits.in_switch);
         self.cleanup.extend(edits.afterwards);
     }
 
-    fn unhook_and_remove(&mut self, gone: &[Found]) {
+    fn unhook_and_remove(&mut self, gone: &[KernelObject]) {
         self.switch
             .extend(remove(gone.iter().filter(|found| found.has_hook)));
         self.cleanup
@@ -345,7 +351,7 @@ impl<'a> Plan<'a> {
             .push(json::declare(self.names.of(name), object));
 
         Cow::Owned(Object::Chain(Chain {
-            base: Some(Base {
+            base: Some(BaseChain {
                 drops: false,
                 ..*base
             }),
@@ -373,7 +379,7 @@ impl<'a> Plan<'a> {
 
         for (name, object) in objects {
             match object {
-                Object::Set(set) => commands.extend(self.filling(name, set).fill()),
+                Object::Set(set) => commands.extend(self.set_writer(name, set).fill()),
                 Object::Chain(chain) => {
                     commands.extend(chain.lines.iter().map(|line| self.rule(name, line)))
                 }
@@ -400,8 +406,8 @@ impl<'a> Plan<'a> {
         command
     }
 
-    fn filling<'b>(&'b self, name: &'b str, set: &'b Set) -> Filling<'b> {
-        Filling {
+    fn set_writer<'b>(&'b self, name: &'b str, set: &'b Set) -> SetWriter<'b> {
+        SetWriter {
             name,
             set,
             names: &self.names,
@@ -411,7 +417,7 @@ impl<'a> Plan<'a> {
 
     fn edit(&mut self, name: &str, old: &Object, new: &Object) -> Edits {
         match (old, new) {
-            (Object::Set(old), Object::Set(new)) => self.filling(name, new).edit(old),
+            (Object::Set(old), Object::Set(new)) => self.set_writer(name, new).edit(old),
             (Object::Chain(old), Object::Chain(chain)) => {
                 let flush = json::flush(&ObjectKind::Chain, self.names.of(name));
                 let policy =
@@ -430,14 +436,14 @@ impl<'a> Plan<'a> {
     }
 }
 
-fn known<'a>(objects: impl Iterator<Item = Entry<'a>>, names: &KernelNames) -> Vec<Found> {
+fn known<'a>(objects: impl Iterator<Item = Entry<'a>>, names: &KernelNames) -> Vec<KernelObject> {
     objects
-        .map(|(name, object)| Found::known(names.of(name), object))
+        .map(|(name, object)| KernelObject::known(names.of(name), object))
         .collect()
 }
 
 /// Removes objects, each after all that can refer to it.
-fn remove<'a>(objects: impl IntoIterator<Item = &'a Found>) -> Vec<Command> {
+fn remove<'a>(objects: impl IntoIterator<Item = &'a KernelObject>) -> Vec<Command> {
     let objects: BTreeSet<(&ObjectKind, &str)> = objects
         .into_iter()
         .map(|found| (&found.kind, found.name.as_str()))
@@ -478,6 +484,6 @@ fn looks_in(object: &Object, sets: &HashSet<&str>) -> bool {
     };
     !sets.is_empty()
         && chain.lines.iter().flatten().any(
-            |test| matches!(test, Statement::Match(.., Value::InSet(set)) if sets.contains(&**set)),
+            |statement| matches!(statement, Statement::Match(.., Value::InSet(set)) if sets.contains(&**set)),
         )
 }

@@ -5,11 +5,11 @@
 
 use std::collections::BTreeMap;
 
+use super::bounds::Key;
 use super::layers::{Buckets, Layer};
-use super::outline::Key;
-use super::{Dispatch, written};
+use super::{Dispatch, line_count};
 use crate::address::Family;
-use crate::compile::ir::{Jump, Line, Statement};
+use crate::compile::ir::{Line, NftVerdict, Statement};
 
 /// With fewer layers for each key, a shortcut saves less than its own look-ups cost.
 const MIN_LAYERS_PER_KEY: usize = 4;
@@ -43,17 +43,17 @@ impl Dispatch<'_> {
             return self.in_groups(layers, levels);
         }
 
-        let long_way = self.in_groups(layers, levels - 1);
+        let all_layers = self.in_groups(layers, levels - 1);
         let keys = merged(layers);
-        let pays = keys.len() <= MAX_SHORTCUT_KEYS.min(layers.len() / MIN_LAYERS_PER_KEY);
-        if !(pays && self.afford(keys.values().map(written).sum())) {
-            return long_way;
+        let is_worthwhile = keys.len() <= MAX_SHORTCUT_KEYS.min(layers.len() / MIN_LAYERS_PER_KEY);
+        if !(is_worthwhile && self.reserve_copies(keys.values().map(line_count).sum())) {
+            return all_layers;
         }
 
-        let absent = self.absences(&keys);
+        let absent = self.not_in_buckets_by_key(&keys);
         let mut lines = Vec::new();
         for (&key, buckets) in &keys {
-            let look_up = self.look_up(key, buckets, Jump::Goto, levels - 1);
+            let look_up = self.look_up(key, buckets, NftVerdict::Goto, levels - 1);
             let others = absent.iter().filter(|(other, _)| **other != key);
             lines.extend(if_all(others, key.family(), &look_up));
         }
@@ -61,9 +61,9 @@ impl Dispatch<'_> {
         lines.extend(if_all(
             absent.iter(),
             None,
-            &Statement::Verdict(Jump::Return),
+            &Statement::Verdict(NftVerdict::Return),
         ));
-        lines.extend(long_way);
+        lines.extend(all_layers);
 
         vec![self.call(lines)]
     }
@@ -77,8 +77,8 @@ impl Dispatch<'_> {
         }
 
         let guarded = |group: &[Layer]| {
-            let absent = self.absences(&merged(group));
-            let mut lines = if_all(absent.iter(), None, &Statement::Verdict(Jump::Return));
+            let absent = self.not_in_buckets_by_key(&merged(group));
+            let mut lines = if_all(absent.iter(), None, &Statement::Verdict(NftVerdict::Return));
             lines.extend(group.iter().flat_map(|layer| self.layer(layer, levels - 1)));
             self.call(lines)
         };
@@ -90,14 +90,14 @@ impl Dispatch<'_> {
     }
 
     /// For each key, the test that a packet is in none of its buckets.
-    fn absences(&mut self, keys: &Merged) -> BTreeMap<Key, Statement> {
+    fn not_in_buckets_by_key(&mut self, keys: &Merged) -> BTreeMap<Key, Statement> {
         keys.iter()
-            .map(|(&key, buckets)| (key, self.absence(key, buckets)))
+            .map(|(&key, buckets)| (key, self.not_in_buckets(key, buckets)))
             .collect()
     }
 
     fn call(&mut self, lines: Vec<Line>) -> Line {
-        vec![Statement::Verdict(Jump::Call(self.chain(lines)))]
+        vec![Statement::Verdict(NftVerdict::Jump(self.chain(lines)))]
     }
 }
 
@@ -121,17 +121,19 @@ fn merged(layers: &[Layer]) -> Merged {
 
 /// Lines that end in `then` for a packet that passes every test that its family can be put to.
 fn if_all<'a>(
-    tests: impl Iterator<Item = (&'a Key, &'a Statement)> + Clone,
+    guards: impl Iterator<Item = (&'a Key, &'a Statement)> + Clone,
     only: Option<Family>,
     then: &Statement,
 ) -> Vec<Line> {
     let suits = |family: Family, wanted: Option<Family>| wanted.is_none_or(|own| own == family);
     let line = |family: Family| {
         let is_family = Statement::is_family(family);
-        let own = tests.clone().filter(|(key, _)| suits(family, key.family()));
+        let own = guards
+            .clone()
+            .filter(|(key, _)| suits(family, key.family()));
         [&is_family]
             .into_iter()
-            .chain(own.map(|(_, test)| test))
+            .chain(own.map(|(_, guard)| guard))
             .chain([then])
             .cloned()
             .collect()

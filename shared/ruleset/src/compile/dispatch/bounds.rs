@@ -27,7 +27,7 @@ pub(super) enum Part {
 const PARTS: usize = Part::Family as usize + 1;
 
 /// A test that it cannot read is taken to hold for all, so a line matches no more than its outline.
-pub(super) struct Outline {
+pub(super) struct Bounds {
     /// For each part, its least and greatest value.
     hull: [(u128, u128); PARTS],
     ranges: [Option<Vec<(u128, u128)>>; PARTS],
@@ -43,14 +43,14 @@ pub(super) struct Key {
 
 /// Numbers for the interfaces' names.
 #[derive(Default)]
-pub(super) struct Interfaces {
+pub(super) struct InterfaceNumbers {
     numbers: HashMap<String, u128>,
     names: Vec<String>,
 }
 
-impl Outline {
-    pub(super) fn of(line: &Line, interfaces: &mut Interfaces) -> Self {
-        let mut outline = Self {
+impl Bounds {
+    pub(super) fn of(line: &Line, interfaces: &mut InterfaceNumbers) -> Self {
+        let mut bounds = Self {
             hull: [(0, u128::MAX); PARTS],
             ranges: Default::default(),
         };
@@ -63,7 +63,7 @@ impl Outline {
 
             if let Field::Header(header @ ("ip" | "ip6"), _) = field {
                 let family = u128::from(*header == "ip6");
-                outline.narrow(Part::Family, vec![(family, family)]);
+                bounds.narrow(Part::Family, vec![(family, family)]);
             }
 
             let part = match field {
@@ -90,15 +90,15 @@ impl Outline {
                 .map(|value| range(value, interfaces))
                 .collect()
             {
-                outline.narrow(part, ranges);
+                bounds.narrow(part, ranges);
             }
         }
 
-        outline
+        bounds
     }
 
     /// Whether some packet may match both.
-    pub(super) fn meets(&self, other: &Self) -> bool {
+    pub(super) fn overlaps(&self, other: &Self) -> bool {
         let mut at = 0;
         while at < PARTS
             && self.hull[at].0 <= other.hull[at].1
@@ -142,7 +142,7 @@ impl Outline {
     }
 }
 
-fn range(value: &Value, interfaces: &mut Interfaces) -> Option<(u128, u128)> {
+fn range(value: &Value, interfaces: &mut InterfaceNumbers) -> Option<(u128, u128)> {
     let point = match value {
         Value::Number(number) => (*number).into(),
         Value::Address(address) => number(*address),
@@ -203,7 +203,7 @@ impl Key {
     }
 
     /// Whether the two differ at most in how many bits they ignore.
-    pub(super) fn reads_as(self, other: Self) -> bool {
+    pub(super) fn has_same_field(self, other: Self) -> bool {
         (self.part, self.family) == (other.part, other.family)
     }
 
@@ -236,7 +236,7 @@ impl Key {
         }
     }
 
-    pub(super) fn value(self, bucket: u128, interfaces: &Interfaces) -> Value {
+    pub(super) fn value(self, bucket: u128, interfaces: &InterfaceNumbers) -> Value {
         match (self.part, self.family) {
             (_, Some(family)) => Value::Address(family.address(bucket << self.ignored_bits)),
             (Part::In | Part::Out, _) => {
@@ -247,7 +247,7 @@ impl Key {
     }
 }
 
-impl Interfaces {
+impl InterfaceNumbers {
     fn number(&mut self, name: &str) -> u128 {
         *self.numbers.entry(name.into()).or_insert_with(|| {
             self.names.push(name.into());

@@ -15,7 +15,7 @@ const MAX_INLINE: usize = 128;
 /// The most ranges and rules that resolving may copy. It bounds the time and the memory.
 const MAX_WORK: usize = 30_000_000;
 
-pub(super) struct Objects<'a> {
+pub(super) struct Resolver<'a> {
     config: &'a Config,
     inventory: &'a Inventory,
     /// By the text of a term, or of several.
@@ -55,7 +55,7 @@ impl Value {
     }
 }
 
-impl<'a> Objects<'a> {
+impl<'a> Resolver<'a> {
     pub(super) fn new(config: &'a Config, inventory: &'a Inventory) -> Self {
         let (addresses, services, lists, empty_selectors, errors) = Default::default();
         Self {
@@ -71,7 +71,7 @@ impl<'a> Objects<'a> {
     }
 
     /// Returns whether the work may be done. If not, resolving fails.
-    pub(super) fn spend(&mut self, work: usize, spot: &Spot) -> bool {
+    pub(super) fn charge(&mut self, work: usize, spot: &Spot) -> bool {
         let could = self.work <= MAX_WORK;
         self.work = self.work.saturating_add(work);
 
@@ -108,15 +108,18 @@ impl<'a> Objects<'a> {
             // The gaps in a list make many more prefixes than the list does, so it is kept whole.
             let is_split = !unwanted.is_empty() && (included.is_list() || excluded.is_list());
             if is_split || unwanted.is_empty() {
-                matches
-                    .extend((!included.set().is_all()).then(|| side(self.held(&wanted, included))));
+                matches.extend(
+                    (!included.set().is_all()).then(|| side(self.register(&wanted, included))),
+                );
             } else {
                 let rest = included.set().without(excluded.set());
                 matches.extend((!rest.is_all()).then_some(side(Addresses::Ranges(rest))));
             }
 
             if is_split {
-                matches.push(Match::Not(Box::new(side(self.held(&unwanted, excluded)))));
+                matches.push(Match::Not(Box::new(side(
+                    self.register(&unwanted, excluded),
+                ))));
             }
         }
 
@@ -143,14 +146,14 @@ impl<'a> Objects<'a> {
             let value = self.evaluate(&part);
             blocks.push(Block {
                 name,
-                addresses: self.held(&part, value),
+                addresses: self.register(&part, value),
             });
         }
 
         blocks
     }
 
-    fn held(&mut self, terms: &[&Term<AddressAtom>], value: Value) -> Addresses {
+    fn register(&mut self, terms: &[&Term<AddressAtom>], value: Value) -> Addresses {
         let list = match value {
             Value::Small(set) => return Addresses::Ranges(set),
             Value::List(list) => list,
@@ -176,10 +179,10 @@ impl<'a> Objects<'a> {
             return self.union(&wanted);
         }
 
-        self.remembered(format!("({})", key(terms)), |objects| {
-            let included = objects.union(&wanted);
-            let excluded = objects.union(&unwanted);
-            if !objects.spend(
+        self.cached(format!("({})", key(terms)), |resolver| {
+            let included = resolver.union(&wanted);
+            let excluded = resolver.union(&unwanted);
+            if !resolver.charge(
                 included.set().len() + excluded.set().len(),
                 &unwanted[0].spot,
             ) {
@@ -195,9 +198,9 @@ impl<'a> Objects<'a> {
         match terms {
             [] => Value::Small(AddressSet::default()),
             [term] => self.term(term),
-            [first, ..] => self.remembered(key(terms), |objects| {
-                let parts: Vec<Value> = terms.iter().map(|term| objects.term(term)).collect();
-                if !objects.spend(parts.iter().map(|part| part.set().len()).sum(), &first.spot) {
+            [first, ..] => self.cached(key(terms), |resolver| {
+                let parts: Vec<Value> = terms.iter().map(|term| resolver.term(term)).collect();
+                if !resolver.charge(parts.iter().map(|part| part.set().len()).sum(), &first.spot) {
                     return Value::Small(AddressSet::default());
                 }
                 let set = parts.iter().flat_map(|part| part.set().ranges()).collect();
@@ -209,7 +212,7 @@ impl<'a> Objects<'a> {
     fn term(&mut self, term: &'a Term<AddressAtom>) -> Value {
         let config = self.config;
         let inventory = self.inventory;
-        let hosts = |objects: &mut Self,
+        let hosts = |resolver: &mut Self,
                      is_wanted: &dyn Fn(&str, &crate::InventoryEntry) -> bool| {
             let hosts = inventory.iter().filter(|(id, host)| is_wanted(id, host));
             let set: AddressSet = hosts
@@ -217,7 +220,7 @@ impl<'a> Objects<'a> {
                 .collect();
 
             if set.is_empty() {
-                objects.empty_selectors.insert(term.text.clone());
+                resolver.empty_selectors.insert(term.text.clone());
             }
 
             Value::new(set, false)
@@ -226,17 +229,17 @@ impl<'a> Objects<'a> {
         match &term.atom {
             AddressAtom::Any => Value::Small(AddressSet::all()),
             AddressAtom::Range(range) => Value::Small([*range].into_iter().collect()),
-            AddressAtom::Host(wanted) => self.remembered(term.text.clone(), |objects| {
-                hosts(objects, &|id, _| id == wanted)
+            AddressAtom::Host(wanted) => self.cached(term.text.clone(), |resolver| {
+                hosts(resolver, &|id, _| id == wanted)
             }),
-            AddressAtom::Labelled(selector) => self.remembered(term.text.clone(), |objects| {
-                hosts(objects, &|_, host| selector.matches(&host.labels))
+            AddressAtom::Labelled(label_selector) => self.cached(term.text.clone(), |resolver| {
+                hosts(resolver, &|_, host| label_selector.matches(&host.labels))
             }),
-            AddressAtom::Object => self.remembered(term.text.clone(), |objects| {
+            AddressAtom::Object => self.cached(term.text.clone(), |resolver| {
                 match config.addresses.get(&term.text) {
                     Some(AddressObject::File(list)) => Value::List(list.clone()),
                     Some(AddressObject::Terms(terms)) => {
-                        objects.evaluate(&terms.iter().collect::<Vec<_>>())
+                        resolver.evaluate(&terms.iter().collect::<Vec<_>>())
                     }
                     None => Value::Small(AddressSet::default()),
                 }
@@ -244,7 +247,7 @@ impl<'a> Objects<'a> {
         }
     }
 
-    fn remembered(&mut self, key: String, compute: impl FnOnce(&mut Self) -> Value) -> Value {
+    fn cached(&mut self, key: String, compute: impl FnOnce(&mut Self) -> Value) -> Value {
         if let Some(value) = self.addresses.get(&key) {
             return value.clone();
         }
@@ -286,7 +289,7 @@ impl<'a> Objects<'a> {
             self.services.insert(name, services);
         }
 
-        let affordable = self.spend(self.services[name].0.len(), &term.spot);
+        let affordable = self.charge(self.services[name].0.len(), &term.spot);
         if affordable {
             self.services[name].clone()
         } else {

@@ -18,7 +18,7 @@ pub(super) struct Bits {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Carried {
+pub(super) struct Metadata {
     /// `None` if the packet may have met a `notrack`.
     pub(super) untracked: Option<bool>,
     mark: Bits,
@@ -29,10 +29,10 @@ pub(super) struct Carried {
 }
 
 /// What is known of one property.
-pub(super) enum Known {
+pub(super) enum PropertyValue {
     Absent,
     /// The packet may even lack it.
-    Nothing,
+    Unknown,
     Bits(Bits),
 }
 
@@ -47,11 +47,11 @@ impl Bits {
     }
 
     /// The bits under `mask`, if all are known.
-    pub(super) fn under(self, mask: u64) -> Option<u64> {
+    pub(super) fn masked(self, mask: u64) -> Option<u64> {
         (mask & !self.known == 0).then_some(self.value & mask)
     }
 
-    fn or(self, other: Self) -> Self {
+    fn merge(self, other: Self) -> Self {
         let known = self.known & other.known & !(self.value ^ other.value);
         Self {
             known,
@@ -59,14 +59,14 @@ impl Bits {
         }
     }
 
-    fn take(&mut self, mask: u32, from: Self) {
+    fn copy_bits(&mut self, mask: u32, from: Self) {
         let mask = u64::from(mask);
         self.known = self.known & !mask | from.known & mask;
         self.value = self.value & !mask | from.value & mask;
     }
 }
 
-impl Carried {
+impl Metadata {
     pub(super) fn new(packet: &Packet) -> Self {
         let given = |property, otherwise| {
             packet
@@ -77,7 +77,7 @@ impl Carried {
                 .map_or(otherwise, Bits::of)
         };
 
-        let mark = if packet.is_past {
+        let mark = if packet.is_open_connection {
             Bits::UNKNOWN
         } else {
             Bits::of(0_u64)
@@ -100,14 +100,14 @@ impl Carried {
     }
 
     /// What is known of a packet that is either.
-    pub(super) fn or(self, other: Self) -> Self {
+    pub(super) fn merge(self, other: Self) -> Self {
         Self {
             untracked: self.untracked.filter(|_| self.untracked == other.untracked),
-            mark: self.mark.or(other.mark),
-            connection_mark: self.connection_mark.or(other.connection_mark),
-            dscp: self.dscp.or(other.dscp),
-            hop_limit: self.hop_limit.or(other.hop_limit),
-            mss: self.mss.or(other.mss),
+            mark: self.mark.merge(other.mark),
+            connection_mark: self.connection_mark.merge(other.connection_mark),
+            dscp: self.dscp.merge(other.dscp),
+            hop_limit: self.hop_limit.merge(other.hop_limit),
+            mss: self.mss.merge(other.mss),
         }
     }
 
@@ -119,32 +119,32 @@ impl Carried {
             Effect::Mark {
                 mask,
                 to: NewMark::Value(value),
-            } => self.mark.take(mask, Bits::of(value)),
+            } => self.mark.copy_bits(mask, Bits::of(value)),
             Effect::Mark {
                 mask,
                 to: NewMark::Other,
             } => {
                 let mut copied = self.connection_mark;
-                copied.take(ENDED_MARK, Bits::of(0_u64));
-                self.mark.take(mask, copied);
+                copied.copy_bits(ENDED_MARK, Bits::of(0_u64));
+                self.mark.copy_bits(mask, copied);
 
                 match is_tracked {
                     Some(true) => {}
                     Some(false) => *self = before,
-                    None => *self = self.or(before),
+                    None => *self = self.merge(before),
                 }
             }
             Effect::ConnectionMark {
                 mask,
                 to: NewMark::Value(value),
             } => {
-                self.connection_mark.take(mask, Bits::of(value));
+                self.connection_mark.copy_bits(mask, Bits::of(value));
             }
             Effect::ConnectionMark {
                 mask,
                 to: NewMark::Other,
             } => {
-                self.connection_mark.take(mask, self.mark);
+                self.connection_mark.copy_bits(mask, self.mark);
             }
             Effect::Dscp(value) => self.dscp = Bits::of(value),
             Effect::HopLimit(value) => self.hop_limit = Bits::of(value),
@@ -156,7 +156,7 @@ impl Carried {
 
     /// A router takes one off the hop limit between prerouting and forward.
     pub(super) fn forwarded(mut self) -> Self {
-        let hop_limit = self.hop_limit.under(0xff);
+        let hop_limit = self.hop_limit.masked(0xff);
         self.hop_limit = hop_limit.map_or(Bits::UNKNOWN, |hops| Bits::of(hops.saturating_sub(1)));
         self
     }
@@ -165,24 +165,30 @@ impl Carried {
 impl View {
     /// Whether there is a connection to have a property is for the caller to say. What the packet
     /// does not state is taken to be ordinary, where there is such a thing.
-    pub(super) fn property(&self, property: Property, packet: &Packet) -> Known {
+    pub(super) fn property(&self, property: Property, packet: &Packet) -> PropertyValue {
         use Property::*;
 
         let is_new = packet.state == State::New;
-        let number = |value: u64| Known::Bits(Bits::of(value));
-        let word = |word: &str| property.parse_value(word).map_or(Known::Nothing, number);
+        let number = |value: u64| PropertyValue::Bits(Bits::of(value));
+        let word = |word: &str| {
+            property
+                .parse_value(word)
+                .map_or(PropertyValue::Unknown, number)
+        };
         let is_sent = self.chain == Hook::Output;
 
         match (property, packet.properties.get(&property)) {
-            (TcpFlags | Mss, _) if packet.protocol != TCP => Known::Absent,
-            (NextHeader | RoutingType | SegmentsLeft, _) if packet.from.is_ipv4() => Known::Absent,
+            (TcpFlags | Mss, _) if packet.protocol != TCP => PropertyValue::Absent,
+            (NextHeader | RoutingType | SegmentsLeft, _) if packet.from.is_ipv4() => {
+                PropertyValue::Absent
+            }
             (Fragment, _) if packet.from.is_ipv6() => number(0),
-            (_, Some(None)) => Known::Absent,
-            (Mark, _) => Known::Bits(self.carried.mark),
-            (ConnectionMark, _) => Known::Bits(self.carried.connection_mark),
-            (Dscp, _) => Known::Bits(self.carried.dscp),
-            (HopLimit, _) => Known::Bits(self.carried.hop_limit),
-            (Mss, _) => Known::Bits(self.carried.mss),
+            (_, Some(None)) => PropertyValue::Absent,
+            (Mark, _) => PropertyValue::Bits(self.metadata.mark),
+            (ConnectionMark, _) => PropertyValue::Bits(self.metadata.connection_mark),
+            (Dscp, _) => PropertyValue::Bits(self.metadata.dscp),
+            (HopLimit, _) => PropertyValue::Bits(self.metadata.hop_limit),
+            (Mss, _) => PropertyValue::Bits(self.metadata.mss),
             (Dnat, _) if (self.to, self.port) != (Some(packet.to), packet.port) => number(1),
             (Snat, _) if self.from != Some(packet.from) => number(1),
             (ToType, _) if self.to != Some(packet.to) => {
@@ -191,20 +197,24 @@ impl View {
             (_, Some(Some(value))) => number(*value),
             (TcpFlags, _) if is_new => number(SYN),
             (Direction | Dnat | Snat, _) if is_new => number(0),
-            (IpsecIn | IpsecOut, _) if packet.is_past => Known::Bits(Bits::UNKNOWN),
+            (IpsecIn | IpsecOut, _) if packet.is_open_connection => {
+                PropertyValue::Bits(Bits::UNKNOWN)
+            }
             (Fragment | IpsecIn | IpsecOut, _) => number(0),
             (NextHeader, _) => number(packet.protocol.into()),
-            (RoutingType | SegmentsLeft, _) => Known::Absent,
+            (RoutingType | SegmentsLeft, _) => PropertyValue::Absent,
             (FromType, _) => word(address_type(self.from, is_sent)),
             (ToType | InterfaceToType, _) => word(address_type(self.to, self.chain == Hook::Input)),
             (PacketType, _) => match address_type(Some(packet.to), false) {
                 "local" | "unicast" => word("host"),
                 kind => word(kind),
             },
-            (User | UserGroup, _) if self.chain == Hook::Forward => Known::Absent,
-            (Mac | User | UserGroup, _) => Known::Nothing,
+            (User | UserGroup, _) if self.chain == Hook::Forward => PropertyValue::Absent,
+            (Mac | User | UserGroup, _) => PropertyValue::Unknown,
             (TcpFlags | Direction | Dnat | Snat | Length, _)
-            | (ReversePath | LooseReversePath | MarkedReversePath, _) => Known::Bits(Bits::UNKNOWN),
+            | (ReversePath | LooseReversePath | MarkedReversePath, _) => {
+                PropertyValue::Bits(Bits::UNKNOWN)
+            }
         }
     }
 }
