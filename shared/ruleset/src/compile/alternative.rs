@@ -53,8 +53,13 @@ impl Alternative {
         }
 
         let protocols = self.protocols.intersection(&other.protocols);
+        if protocols.is_empty() {
+            return None;
+        }
+
         let statements = [&self.statements[..], &other.statements].concat();
-        (!protocols.is_empty()).then(|| Self {
+
+        Some(Self {
             family: self.family.or(other.family),
             protocols,
             statements,
@@ -65,17 +70,18 @@ impl Alternative {
         let mut line = Vec::new();
 
         // nft itself puts the family's test before a test of its header.
-        if let Some(family) = self
-            .family
-            .filter(|_| !self.statements.iter().any(reads_network_header))
+        if let Some(family) = self.family
+            && !self.statements.iter().any(reads_network_header)
         {
             line.push(Statement::is_family(family));
         }
 
         if !self.protocols.is_all() {
-            line.push(Field::PROTOCOL.is(Value::any_of(
-                self.protocols.iter().map(|(a, b)| Value::numbers(a, b)),
-            )));
+            let protocols = self
+                .protocols
+                .iter()
+                .map(|(first, last)| Value::numbers(first, last));
+            line.push(Field::PROTOCOL.is(Value::any_of(protocols)));
         }
 
         line.extend(self.statements);
@@ -94,4 +100,11 @@ fn reads_network_header(statement: &Statement) -> bool {
 
 pub(super) fn protocols(numbers: impl IntoIterator<Item = u8>) -> Ranges<u8> {
     numbers.into_iter().map(|number| (number, number)).collect()
+}
+
+/// The alternatives for a packet that meets one of `left` and one of `right`.
+pub(super) fn product(left: &[Alternative], right: &[Alternative]) -> Vec<Alternative> {
+    left.iter()
+        .flat_map(|one| right.iter().filter_map(|other| one.and(other)))
+        .collect()
 }

@@ -8,6 +8,7 @@ use super::Host;
 use super::ir::{Elements, Field, Object, Objects, Set, Statement, Value};
 use crate::Hook;
 use crate::address::{AddressRange, AddressSet, Family};
+use crate::model::Side;
 
 /// An agent always has these sets, so that a ban changes no rule.
 pub(super) fn add_sets(host: &Host, objects: &mut Objects) {
@@ -48,17 +49,19 @@ pub(super) fn add_sets(host: &Host, objects: &mut Objects) {
 /// Each holds for a packet from a banned address, or to one. Without the second, a stream that
 /// needs no answers would go on.
 pub(super) fn matches(hook: Hook) -> Vec<Statement> {
-    let sides: &[&str] = match hook {
-        Hook::Input => &["saddr"],
-        Hook::Output => &["daddr"],
-        _ => &["saddr", "daddr"],
+    let sides: &[Side] = match hook {
+        Hook::Input => &[Side::From],
+        Hook::Output => &[Side::To],
+        _ => &[Side::From, Side::To],
     };
 
     let mut matches = Vec::new();
-    for side in sides {
+    for &side in sides {
         for family in Family::BOTH {
-            let sets = [false, true].map(|are_ranges| Value::InSet(set_name(family, are_ranges)));
-            matches.extend(sets.map(|set| Field::address(family, side).is(set)));
+            for are_ranges in [false, true] {
+                let set = Value::InSet(set_name(family, are_ranges));
+                matches.push(Field::address(family, side).is(set));
+            }
         }
     }
 
@@ -66,9 +69,6 @@ pub(super) fn matches(hook: Hook) -> Vec<Statement> {
 }
 
 fn set_name(family: Family, are_ranges: bool) -> String {
-    format!(
-        "banned_{}_{}",
-        if are_ranges { "networks" } else { "hosts" },
-        family.pick("v4", "v6")
-    )
+    let kind = if are_ranges { "networks" } else { "hosts" };
+    format!("banned_{kind}_{}", family.pick("v4", "v6"))
 }

@@ -3,50 +3,22 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::alternative::Alternative;
-use super::effects::{self, RecentQueries};
+use super::alternative::product;
 use super::ir::{
     BaseChain, Chain, Field, Line, NftVerdict, Object, Objects, Operator, Statement, Value,
 };
 use super::keywords::ChainType;
-use super::matches::{Lowering, RareLengthSets};
-use super::{Counted, ENDED_LABEL, Host, bans, link};
+use super::matches::{Lowering, RareLengthSets, protocol_guard};
+use super::meters::{self, RecentQueries};
+use super::{Counted, ENDED_LABEL, Host, bans, effects, link, logging};
 use crate::error::quoted;
-use crate::model::{
-    self, Action, Answer, Builtin, Effect, Limit, Role, Rule, Scope, Unit, neighbour_rules,
-};
+use crate::model::{self, Action, Builtin, Effect, Role, Rule, neighbour_rules};
 use crate::{Digest, Flaw, Hook, Lists, Origin, RuleSet, Verdict};
-
-/// Each rule logs at most this, however hard it is hit.
-const LOG_LIMIT: Limit = Limit {
-    rate: 100,
-    unit: Unit::Second,
-    burst: 500,
-    per: Scope::RULE,
-    over: false,
-};
-
-/// The same for a rule that refuses and does not ask to be logged.
-const SAMPLE_LIMIT: Limit = Limit {
-    rate: 10,
-    burst: 100,
-    ..LOG_LIMIT
-};
-
-/// Logging takes a chain for each rule. With more rules than this that only refuse, they share one.
-const MAX_SEPARATELY_LOGGED: usize = 250;
-
-/// The names under which such rules are logged together.
-const SHARED_DROPS: &str = "dropping rules";
-const SHARED_REJECTS: &str = "rejecting rules";
 
 /// Where a forwarded packet goes if either of its addresses is banned.
 const BANNED_CHAIN: &str = "forward_banned";
 
 const LABEL: Field = Field::Conntrack("label");
-
-/// The kernel takes 127 bytes of prefix, and ours go first.
-const MAX_LOG_PREFIX: usize = 80;
 
 /// A chain on a hook is rewritten in the one batch that switches programs, so a longer one moves
 /// its lines to a chain that can be filled beforehand.
@@ -76,13 +48,12 @@ pub(super) fn build(
         rules,
         lists,
         host,
-        recent_queries: effects::recent_queries(rules),
+        recent_queries: meters::recent_queries(rules),
         objects: Objects::new(),
         rare_length_sets: RareLengthSets::new(),
         counters: BTreeMap::new(),
         lines: 0,
-        shares_logging: rules.rules().filter(|rule| is_plain_refusal(rule)).count()
-            > MAX_SEPARATELY_LOGGED,
+        shares_logging: logging::is_shared(rules),
     };
 
     if builder.is_for_an_agent() {
@@ -91,35 +62,51 @@ pub(super) fn build(
         builder.reserve_labels();
     }
 
-    rules
-        .chains
-        .iter()
-        .try_for_each(|chain| builder.chain(chain))?;
+    for chain in &rules.chains {
+        builder.chain(chain)?;
+    }
 
     Ok((builder.objects, builder.counters))
 }
 
 impl Builder<'_> {
     fn chain(&mut self, chain: &model::Chain) -> Result<(), Flaw> {
+        let mut lines = self.chain_lines(chain)?;
+
+        let chain_type = self.chain_type(chain.role);
+        let name = chain_name(chain, chain_type);
+        let refuses_by_default = chain
+            .role
+            .default()
+            .is_some_and(|default| default != Verdict::Accept);
+        let base = chain.role.place().map(|(hook, priority)| BaseChain {
+            kind: chain_type,
+            hook,
+            priority,
+            drops: refuses_by_default && !self.rules.is_audit(),
+            needs_policy: lines.iter().flatten().any(effects::can_return),
+        });
+
+        if base.is_some() && lines.len() > MAX_BASE_LINES {
+            let rest = format!("{name}_rules");
+            self.objects
+                .insert(rest.clone(), Object::regular_chain(lines));
+            lines = vec![vec![Statement::Verdict(NftVerdict::Goto(rest))]];
+        }
+
+        self.objects
+            .insert(name, Object::Chain(Chain { base, lines }));
+
+        Ok(())
+    }
+
+    /// A chain's lines in order: management traffic, built-in steps, written rules, the default.
+    fn chain_lines(&mut self, chain: &model::Chain) -> Result<Vec<Line>, Flaw> {
         let mut lines = self
             .host
             .management(self.rules, chain.role, &mut self.objects);
 
-        let lacks_neighbours = match chain.role {
-            Role::Main {
-                hook: Hook::Forward,
-                ..
-            }
-            | Role::Extra {
-                hook: Hook::Forward,
-                ..
-            } => false,
-            Role::Main { .. } => !self.rules.builtin.contains(&Builtin::Neighbours),
-            Role::Extra { .. } => true,
-            Role::Nat { .. } | Role::Named => false,
-        };
-
-        if lacks_neighbours && self.host.needs_neighbours() {
+        if self.lacks_neighbours(chain.role) && self.host.needs_neighbours() {
             lines.extend(self.rules(&neighbour_rules(), chain)?);
         }
 
@@ -139,52 +126,29 @@ impl Builder<'_> {
         lines.extend(self.rules(&chain.rules, chain)?);
         lines.extend(self.rules(chain.default_rule().as_slice(), chain)?);
 
-        let kind = match chain.role {
+        Ok(lines)
+    }
+
+    /// Whether such a chain sees the host's neighbour discovery, and has no step that accepts it.
+    fn lacks_neighbours(&self, role: Role) -> bool {
+        match role {
+            Role::Main { hook, .. } => {
+                hook != Hook::Forward && !self.rules.builtin.contains(&Builtin::Neighbours)
+            }
+            Role::Extra { hook, .. } => hook != Hook::Forward,
+            Role::Nat { .. } | Role::Named => false,
+        }
+    }
+
+    fn chain_type(&self, role: Role) -> ChainType {
+        match role {
             Role::Nat { .. } => ChainType::Nat,
             // Only in such a chain does a new mark lead to a new route.
             Role::Extra {
                 hook: Hook::Output, ..
             } if self.changes_routing() => ChainType::Route,
             _ => ChainType::Filter,
-        };
-
-        let base = chain.role.place().map(|(hook, priority)| BaseChain {
-            kind,
-            hook,
-            priority,
-            drops: !self.rules.is_audit()
-                && chain
-                    .role
-                    .default()
-                    .is_some_and(|default| default != Verdict::Accept),
-            needs_policy: lines.iter().flatten().any(effects::can_return),
-        });
-
-        let name = match chain.role {
-            Role::Main { hook, .. } => hook.to_string(),
-            Role::Nat { hook } => format!("nat_{hook}"),
-            Role::Extra { hook, priority, .. } => {
-                let routes = if kind == ChainType::Route {
-                    "_route"
-                } else {
-                    ""
-                };
-                format!("{hook}_at_{priority}{routes}").replace('-', "minus_")
-            }
-            Role::Named => named_chain(&chain.name),
-        };
-
-        if base.is_some() && lines.len() > MAX_BASE_LINES {
-            let rest = format!("{name}_rules");
-            self.objects
-                .insert(rest.clone(), Object::Chain(Chain { base: None, lines }));
-            lines = vec![vec![Statement::Verdict(NftVerdict::Goto(rest))]];
         }
-
-        self.objects
-            .insert(name, Object::Chain(Chain { base, lines }));
-
-        Ok(())
     }
 
     fn changes_routing(&self) -> bool {
@@ -201,73 +165,64 @@ impl Builder<'_> {
         Ok(lines)
     }
 
+    /// The lines of one rule: one for each of its alternatives.
     fn rule(&mut self, rule: &Rule, chain: &model::Chain) -> Result<Vec<Line>, Flaw> {
-        let mut alternatives = Lowering {
+        let mut lowering = Lowering {
             lists: self.lists,
             objects: &mut self.objects,
             rare_length_sets: &mut self.rare_length_sets,
-        }
-        .alternatives(&rule.matches)?;
-
-        for key_alternatives in rule.scopes().map(effects::key_alternatives) {
-            alternatives = alternatives
-                .iter()
-                .flat_map(|one| key_alternatives.iter().filter_map(|other| one.and(other)))
-                .collect();
+        };
+        let mut alternatives = lowering.alternatives(&rule.matches)?;
+        for scope in rule.scopes() {
+            alternatives = product(&alternatives, &meters::key_alternatives(scope));
         }
 
-        let (id, tail) = self.tail(rule, chain);
+        let id = rule_id(rule, chain);
+        let tail = self.tail(rule, &id, chain);
+
         self.lines += alternatives.len();
-
         if self.lines > MAX_LINES {
             return Err(Flaw::new(format!(
                 "the rule set would take more than {MAX_LINES} rules in the kernel"
             )));
         }
 
-        let bucket = rule.bucket.as_ref().map_or(id.clone(), |name| {
-            format!("b{}", Digest::of([name]).short())
-        });
-        let objects = &mut self.objects;
+        let bucket = match &rule.bucket {
+            Some(name) => format!("b{}", Digest::of([name]).short()),
+            None => id.clone(),
+        };
 
-        let line = |alternative: Alternative| {
+        let mut lines = Vec::new();
+        for alternative in alternatives {
             let family = alternative.family;
             let mut line = alternative.into_line();
 
-            // A number is seconds since 1970, whereas nft reads a date in the local time zone.
-            line.extend(rule.expires.map(|expiry| {
-                Field::Meta("time").is(Value::numbers(0_u32, expiry.as_second() as u32))
-            }));
+            if let Some(expiry) = rule.expires {
+                // A number is seconds since 1970, whereas nft reads a date in the local time zone.
+                let until = Value::numbers(0_u32, expiry.as_second() as u32);
+                line.push(Field::Meta("time").is(until));
+            }
+            if let Some(count) = rule.connections {
+                line.push(meters::connections(&id, count, family, &mut self.objects));
+            }
+            if let Some(limit) = rule.limit {
+                line.push(meters::limit(&bucket, limit, family, &mut self.objects));
+            }
 
-            line.extend(
-                rule.connections
-                    .map(|count| effects::connections(&id, count, family, objects)),
-            );
-
-            line.extend(
-                rule.limit
-                    .map(|limit| effects::limit(&bucket, limit, family, objects)),
-            );
             line.extend(tail.iter().cloned());
+            lines.push(line);
+        }
 
-            line
-        };
-
-        Ok(alternatives.into_iter().map(line).collect())
+        Ok(lines)
     }
 
-    /// The rule's id, and what follows its tests: counting, effects, logging and the action.
-    fn tail(&mut self, rule: &Rule, chain: &model::Chain) -> (String, Line) {
-        let scope = match &rule.origin {
-            Origin::Builtin => ["builtin", &chain.name],
-            Origin::Group(group) => ["group", group],
-            Origin::Firewall => ["firewall", ""],
-        };
-
-        let id = format!("r{}", Digest::of([scope[0], scope[1], &rule.name]).short());
+    /// What follows a rule's matches: its counter, and its action or a jump to its effects and
+    /// logging.
+    fn tail(&mut self, rule: &Rule, id: &str, chain: &model::Chain) -> Line {
         let verdict = rule.action.verdict();
         let refuses = verdict.is_some_and(|verdict| verdict != Verdict::Accept);
         let audit = refuses && self.rules.is_audit();
+        let is_reported = refuses && self.host.log_group.is_some();
 
         let counted = Counted {
             rule: rule.name.clone(),
@@ -277,101 +232,107 @@ impl Builder<'_> {
             audit,
             unlogged: false,
         };
+        let mut line = vec![self.counter(id.to_owned(), counted.clone())];
 
-        let hits = self.counter(id.clone(), counted.clone());
-        let is_reported = refuses && self.host.log_group.is_some();
-        if is_reported && self.shares_logging && is_plain_refusal(rule) && !audit {
-            let name = if rule.action == Action::Drop {
-                SHARED_DROPS
-            } else {
-                SHARED_REJECTS
-            };
-            let shared = Rule::new(name, Origin::Builtin, Vec::new(), rule.action.clone());
-            return (id, [vec![hits], self.tail(&shared, chain).1].concat());
+        if is_reported && self.shares_logging && logging::is_plain_refusal(rule) && !audit {
+            line.extend(self.builtin_tail(&logging::shared_rule(rule), chain));
+            return line;
         }
 
-        let action = match &rule.action {
-            _ if audit => Some(Statement::Verdict(NftVerdict::Accept)),
-            Action::Accept => Some(Statement::Verdict(NftVerdict::Accept)),
-            Action::Drop => Some(Statement::Verdict(NftVerdict::Drop)),
-            Action::Reject => Some(effects::reject(rule.answer, &mut self.objects)),
-            Action::Continue => None,
-            Action::Jump(target) => Some(Statement::Verdict(NftVerdict::Jump(named_chain(target)))),
-            Action::Goto(target) => Some(Statement::Verdict(NftVerdict::Goto(named_chain(target)))),
-            Action::Return => Some(Statement::Verdict(NftVerdict::Return)),
-            Action::Translate(translation) => {
-                Some(Statement::Translate(*translation, rule.mapping))
-            }
+        let action = if audit {
+            Some(Statement::Verdict(NftVerdict::Accept))
+        } else {
+            self.action(rule)
         };
-
         let logs = rule.log || audit || is_reported;
         if !logs && rule.effects.is_empty() {
-            return (id, [hits].into_iter().chain(action).collect());
+            line.extend(action);
+            return line;
         }
 
-        // A limit that fails ends its line, so the action needs a second one, in a chain of its own.
-        let mut action = vec![match action {
+        let name = self.action_chain(rule, id, action, logs.then_some(counted));
+        let verdict = match rule.action {
+            Action::Return | Action::Goto(_) => NftVerdict::Goto(name),
+            _ => NftVerdict::Jump(name),
+        };
+        line.push(Statement::Verdict(verdict));
+
+        line
+    }
+
+    /// The statement for a rule's action. `continue` needs none.
+    fn action(&mut self, rule: &Rule) -> Option<Statement> {
+        Some(match &rule.action {
+            Action::Continue => return None,
+            Action::Accept => Statement::Verdict(NftVerdict::Accept),
+            Action::Drop => Statement::Verdict(NftVerdict::Drop),
+            Action::Reject => effects::reject(rule.answer, &mut self.objects),
+            Action::Jump(target) => Statement::Verdict(NftVerdict::Jump(named_chain(target))),
+            Action::Goto(target) => Statement::Verdict(NftVerdict::Goto(named_chain(target))),
+            Action::Return => Statement::Verdict(NftVerdict::Return),
+            Action::Translate(translation) => Statement::Translate(*translation, rule.mapping),
+        })
+    }
+
+    /// Adds the chain that applies a rule's effects, logs the packet if `logged_as` is given, and
+    /// takes the action. Returns its name.
+    fn action_chain(
+        &mut self,
+        rule: &Rule,
+        id: &str,
+        action: Option<Statement>,
+        logged_as: Option<Counted>,
+    ) -> String {
+        let action = match action {
+            // The target then returns straight to the rule's own chain.
             Some(Statement::Verdict(NftVerdict::Jump(target))) => {
                 Statement::Verdict(NftVerdict::Goto(target))
             }
-            action => action.unwrap_or(Statement::Verdict(NftVerdict::Return)),
-        }];
-
-        let needed = match rule.action {
-            Action::Translate(translation) => {
-                super::matches::protocol_guard(translation, rule.mapping)
-            }
+            Some(action) => action,
+            None => Statement::Verdict(NftVerdict::Return),
+        };
+        let guard = match rule.action {
+            Action::Translate(translation) => protocol_guard(translation, rule.mapping),
             _ => Vec::new(),
         };
+        let suffix = if logged_as.is_some() {
+            "log"
+        } else {
+            "effects"
+        };
 
-        let changes = rule.effects.iter();
-        let mut lines: Vec<Line> = changes
-            .flat_map(|effect| effects::lines(effect, &self.recent_queries, &mut self.objects))
-            .collect();
+        let mut lines = Vec::new();
+        for effect in &rule.effects {
+            lines.extend(effects::lines(
+                effect,
+                &self.recent_queries,
+                &mut self.objects,
+            ));
+        }
 
-        if logs {
-            let word = verdict.map_or("match".into(), |verdict| verdict.to_string());
-            let own = rule
-                .log_prefix
-                .as_deref()
-                .map(log_prefix)
-                .unwrap_or_default();
-
-            let prefix = format!("{id} {}{word} {own}", if audit { "would-" } else { "" });
-            let log = [
-                Statement::Limit(log_limit(rule, audit)),
-                Statement::Log {
-                    prefix,
-                    group: self.host.log_group,
-                },
-            ];
-            lines.push([&needed[..], &log, &action].concat());
+        // The log's rate limit ends its line when it is exceeded, so the action is there twice.
+        let mut last_line = guard.clone();
+        if let Some(counted) = logged_as {
+            let mut log_line = guard;
+            log_line.extend(logging::statements(rule, id, &counted, self.host.log_group));
+            log_line.push(action.clone());
+            lines.push(log_line);
 
             let unlogged = Counted {
                 unlogged: true,
                 ..counted
             };
-            action.insert(0, self.counter(format!("{id}_unlogged"), unlogged));
+            last_line.push(self.counter(format!("{id}_unlogged"), unlogged));
         }
+        last_line.push(action);
+        lines.push(last_line);
 
-        lines.push([needed, action].concat());
+        let name = format!("{id}_{suffix}");
         self.lines += lines.len();
-        let name = format!("{id}_{}", if logs { "log" } else { "effects" });
         self.objects
-            .insert(name.clone(), Object::Chain(Chain { base: None, lines }));
+            .insert(name.clone(), Object::regular_chain(lines));
 
-        let leaves = matches!(rule.action, Action::Return | Action::Goto(_));
-        (
-            id,
-            vec![
-                hits,
-                Statement::Verdict(if leaves {
-                    NftVerdict::Goto(name)
-                } else {
-                    NftVerdict::Jump(name)
-                }),
-            ],
-        )
+        name
     }
 
     fn counter(&mut self, name: String, counted: Counted) -> Statement {
@@ -394,15 +355,13 @@ impl Builder<'_> {
         if hook == Hook::Forward {
             // No ban keeps anyone from the SMC. The rules still decide on such a packet.
             let mut lines = self.host.relayed();
-            lines
-                .iter_mut()
-                .for_each(|line| line.push(Statement::Verdict(NftVerdict::Return)));
+            for line in &mut lines {
+                line.push(Statement::Verdict(NftVerdict::Return));
+            }
             lines.push(tail);
 
-            self.objects.insert(
-                BANNED_CHAIN.into(),
-                Object::Chain(Chain { base: None, lines }),
-            );
+            self.objects
+                .insert(BANNED_CHAIN.into(), Object::regular_chain(lines));
             tail = vec![Statement::Verdict(NftVerdict::Jump(BANNED_CHAIN.into()))];
         }
 
@@ -425,59 +384,49 @@ impl Builder<'_> {
     /// Some kernels give connections room for labels only while a rule sets one, met or not.
     fn reserve_labels(&mut self) {
         let set_label = Statement::Assign(LABEL, Field::Constant(Value::Number(ENDED_LABEL)));
-        let unreached = Chain {
-            base: None,
-            lines: vec![vec![set_label]],
-        };
-        self.objects
-            .insert("reserves_labels".into(), Object::Chain(unreached));
+        let unreached = Object::regular_chain(vec![vec![set_label]]);
+        self.objects.insert("reserves_labels".into(), unreached);
     }
 
     fn builtin_drop(&mut self, name: &str, chain: &model::Chain) -> Line {
-        self.tail(
-            &Rule::new(name, Origin::Builtin, Vec::new(), Action::Drop),
-            chain,
-        )
-        .1
+        let rule = Rule::new(name, Origin::Builtin, Vec::new(), Action::Drop);
+        self.builtin_tail(&rule, chain)
+    }
+
+    fn builtin_tail(&mut self, rule: &Rule, chain: &model::Chain) -> Line {
+        self.tail(rule, &rule_id(rule, chain), chain)
     }
 }
 
-/// Whether the rule refuses, and does nothing else.
-fn is_plain_refusal(rule: &Rule) -> bool {
-    matches!(rule.action, Action::Drop | Action::Reject)
-        && rule.origin != Origin::Builtin
-        && !rule.log
-        && rule.effects.is_empty()
-        && rule.answer == Answer::default()
-}
-
-/// A refusal that nobody asked to see is logged at the lower rate.
-fn log_limit(rule: &Rule, audit: bool) -> Limit {
-    let is_expected = match rule.origin {
-        Origin::Builtin => {
-            ["invalid", "ended", SHARED_DROPS, SHARED_REJECTS].contains(&&*rule.name)
-        }
-        _ => !rule.log,
+/// The name of a rule's counter, with which the names of its other objects start.
+fn rule_id(rule: &Rule, chain: &model::Chain) -> String {
+    let (origin, owner) = match &rule.origin {
+        Origin::Builtin => ("builtin", chain.name.as_str()),
+        Origin::Group(group) => ("group", group.as_str()),
+        Origin::Firewall => ("firewall", ""),
     };
 
-    if is_expected && !audit {
-        SAMPLE_LIMIT
-    } else {
-        LOG_LIMIT
+    format!("r{}", Digest::of([origin, owner, &rule.name]).short())
+}
+
+/// A chain's name in the table.
+fn chain_name(chain: &model::Chain, chain_type: ChainType) -> String {
+    match chain.role {
+        Role::Main { hook, .. } => hook.to_string(),
+        Role::Nat { hook } => format!("nat_{hook}"),
+        Role::Extra { hook, priority, .. } => {
+            let suffix = if chain_type == ChainType::Route {
+                "_route"
+            } else {
+                ""
+            };
+            format!("{hook}_at_{priority}{suffix}").replace('-', "minus_")
+        }
+        Role::Named => named_chain(&chain.name),
     }
 }
 
-/// Without what nft would take for syntax or a variable.
-fn log_prefix(text: &str) -> String {
-    let is_plain = |c: char| (c == ' ' || c.is_ascii_graphic()) && !matches!(c, '"' | '\\' | '$');
-    text.chars()
-        .take(MAX_LOG_PREFIX)
-        .map(|c| if is_plain(c) { c } else { '_' })
-        .chain([' '])
-        .collect()
-}
-
-/// Readable, unique, and never nft syntax.
+/// The name in the table of a chain that a user named: readable, unique, and never nft syntax.
 fn named_chain(name: &str) -> String {
     let readable = name
         .chars()

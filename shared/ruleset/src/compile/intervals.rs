@@ -17,9 +17,7 @@ pub(super) fn name_all(objects: &mut Objects) {
         for statement in chain.lines.iter_mut().flatten() {
             if let Statement::Match(field, _, value) = statement
                 && let Value::AnyOf(values) = value
-                && values
-                    .iter()
-                    .any(|one| matches!(one, Value::Range(_) | Value::Prefix(..)))
+                && values.iter().any(is_interval)
             {
                 *value = named(field, std::mem::take(values), &mut sets);
             }
@@ -54,4 +52,8 @@ fn type_of(field: &Field) -> KeyType {
         Field::Meta("l4proto") => KeyType::Protocol,
         _ => KeyType::Port,
     }
+}
+
+fn is_interval(value: &Value) -> bool {
+    matches!(value, Value::Range(_) | Value::Prefix(..))
 }

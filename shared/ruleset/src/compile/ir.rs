@@ -9,9 +9,12 @@ use jiff::Timestamp;
 
 use super::keywords::{ChainType, KeyType, ObjectKind, SetOp};
 use crate::address::{AddressRange, Family};
-use crate::model::{Answer, Connections, Limit, Mapping, State, Translation, name_in};
+use crate::model::{Answer, Connections, Limit, Mapping, Side, State, Translation, name_in};
 use crate::ranges::{low_bits, prefix_length};
 use crate::{AddressList, Hook};
+
+/// How many elements packets may add to a dynamic set.
+const DYNAMIC_SIZE: usize = 65_535;
 
 /// The contents of our table, by name. All kinds share one namespace.
 pub(super) type Objects = BTreeMap<String, Object>;
@@ -169,6 +172,11 @@ pub(super) enum Value {
 }
 
 impl Object {
+    /// A chain without a hook.
+    pub(super) fn regular_chain(lines: Vec<Line>) -> Self {
+        Self::Chain(Chain { base: None, lines })
+    }
+
     pub(super) fn kind(&self) -> ObjectKind {
         match self {
             Self::Counter => ObjectKind::Counter,
@@ -205,6 +213,10 @@ impl PartialEq for Prefixes {
 }
 
 impl Statement {
+    pub(super) fn is_protocol(protocol: u8) -> Self {
+        Field::PROTOCOL.is(Value::Number(protocol.into()))
+    }
+
     pub(super) fn is_family(family: Family) -> Self {
         Field::Meta("nfproto").is(Value::Word(family.pick("ipv4", "ipv6")))
     }
@@ -215,9 +227,17 @@ impl Field {
     pub(super) const SPORT: Self = Self::Header("th", "sport");
     pub(super) const DPORT: Self = Self::Header("th", "dport");
 
-    /// `side` is `saddr` or `daddr`.
-    pub(super) fn address(family: Family, side: &'static str) -> Self {
-        Self::Header(family.pick("ip", "ip6"), side)
+    pub(super) fn address(family: Family, side: Side) -> Self {
+        let field = match side {
+            Side::From => "saddr",
+            Side::To => "daddr",
+        };
+        Self::Header(family.pick("ip", "ip6"), field)
+    }
+
+    /// The destination address of the connection's first packet, before any DNAT.
+    pub(super) fn original_destination(family: Family) -> Self {
+        Self::Original(family.pick("ip daddr", "ip6 daddr"))
     }
 
     pub(super) fn is(self, value: Value) -> Statement {
@@ -230,6 +250,12 @@ impl Field {
 
     pub(super) fn masked(self, mask: u32) -> Self {
         Self::Masked(Box::new(self), Value::Number(mask))
+    }
+
+    /// An address without its lowest `host_bits` bits.
+    pub(super) fn without_host_bits(self, family: Family, host_bits: u32) -> Self {
+        let mask = family.address(!low_bits(host_bits));
+        Self::Masked(Box::new(self), Value::Address(mask))
     }
 
     pub(super) fn with(self, bits: u32) -> Self {
@@ -259,13 +285,12 @@ impl Value {
 }
 
 impl From<AddressRange> for Value {
-    fn from(
-        AddressRange {
+    fn from(range: AddressRange) -> Self {
+        let AddressRange {
             family,
             first,
             last,
-        }: AddressRange,
-    ) -> Self {
+        } = range;
         match prefix_length(first, last, family.bits()) {
             _ if first == last => Self::Address(family.address(first)),
             Some(length) => Self::Prefix(family.address(first), length),
@@ -318,9 +343,17 @@ impl Set {
     }
 }
 
-pub(super) fn states(states: impl Iterator<Item = State>) -> Option<Statement> {
-    let names: Vec<&str> = states.map(|state| name_in(&State::NAMES, &state)).collect();
-    (!names.is_empty()).then_some(Statement::Match(
+/// The match for a packet in one of these connection states. `None` if there are none.
+pub(super) fn states(states: impl IntoIterator<Item = State>) -> Option<Statement> {
+    let names: Vec<&str> = states
+        .into_iter()
+        .map(|state| name_in(&State::NAMES, &state))
+        .collect();
+    if names.is_empty() {
+        return None;
+    }
+
+    Some(Statement::Match(
         Field::Conntrack("state"),
         Operator::Has,
         Value::Flags(names),
@@ -328,19 +361,16 @@ pub(super) fn states(states: impl Iterator<Item = State>) -> Option<Statement> {
 }
 /// The flags of a translation.
 pub(super) fn mapping_flags(mapping: Mapping) -> Vec<&'static str> {
-    let flags = [
-        ("fully-random", mapping.random),
-        ("persistent", mapping.persistent),
-    ];
+    let mut flags = Vec::new();
+    if mapping.random {
+        flags.push("fully-random");
+    }
+    if mapping.persistent {
+        flags.push("persistent");
+    }
 
     flags
-        .into_iter()
-        .filter_map(|(flag, is_set)| is_set.then_some(flag))
-        .collect()
 }
-
-/// How many elements packets may add to a dynamic set.
-const DYNAMIC_SIZE: usize = 65_535;
 
 /// The seconds that are left until `expiry`, at least one.
 pub(super) fn seconds_left(expiry: Timestamp, now: Timestamp) -> i64 {

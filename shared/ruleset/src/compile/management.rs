@@ -12,7 +12,7 @@ use super::keywords::{ChainType, KeyType, SetOp};
 use super::matches::address_values;
 use crate::address::{AddressSet, Family};
 use crate::interface::LOOPBACK;
-use crate::model::{Builtin, Role};
+use crate::model::{Builtin, Role, Side};
 use crate::service::{TCP, UDP};
 use crate::{Hook, RuleSet, State};
 
@@ -44,32 +44,20 @@ impl Host {
             .iter()
             .any(|chain| chain.role.precedes_tracking());
 
-        let remembers = (has_early_chains || self.untracked_smc) && !self.servers().is_empty();
-        if remembers {
-            let elements = Elements::Dynamic {
-                timeout: REQUEST_PORT_SECONDS,
-                has_limits: false,
-            };
-
-            objects.insert(
-                REQUEST_PORTS_SET.into(),
-                Object::Set(Set {
-                    key: vec![KeyType::Port],
-                    elements,
-                }),
-            );
+        let records_ports = (has_early_chains || self.untracked_smc) && !self.servers().is_empty();
+        if records_ports {
+            objects.insert(REQUEST_PORTS_SET.into(), Object::Set(request_ports_set()));
         }
 
         let is_main = matches!(role, Role::Main { .. });
         let mut lines = match hook {
             Hook::Prerouting | Hook::Input => self.inbound(role),
-            Hook::Output | Hook::Postrouting => self.outbound(role, remembers && is_main),
+            Hook::Output | Hook::Postrouting => self.outbound(role, records_ports && is_main),
             _ => return Vec::new(),
         };
 
-        if !(is_main && rules.builtin.contains(&Builtin::Loopback)
-            || matches!(role, Role::Nat { .. }))
-        {
+        let accepts_loopback = is_main && rules.builtin.contains(&Builtin::Loopback);
+        if !accepts_loopback && !matches!(role, Role::Nat { .. }) {
             lines.extend(self.local_servers(hook));
         }
 
@@ -79,7 +67,7 @@ impl Host {
         }
 
         if self.dhcp {
-            lines.extend(dhcp(hook, own.filter(|_| hook == Hook::Prerouting)));
+            lines.extend(dhcp(hook));
         }
 
         for line in &mut lines {
@@ -101,14 +89,14 @@ impl Host {
             leaving.extend(
                 self.smc_nodes()
                     .iter()
-                    .map(|smc| flow(smc, "daddr", Field::DPORT)),
+                    .map(|smc| flow(smc, Side::To, Field::DPORT)),
             );
             leaving.extend(smc_traffic(&self.smc_ports, Field::SPORT));
         }
 
         if self.untracked_ssh {
-            arriving.extend(self.ssh("saddr", &Field::DPORT));
-            leaving.extend(self.ssh("daddr", &Field::SPORT));
+            arriving.extend(self.ssh(Side::From, &Field::DPORT));
+            leaving.extend(self.ssh(Side::To, &Field::SPORT));
         }
 
         for (hook, mut lines) in [(Hook::Prerouting, arriving), (Hook::Output, leaving)] {
@@ -121,11 +109,10 @@ impl Host {
                 line.push(Statement::Untrack);
             }
 
-            let priority = UNTRACKING_PRIORITY;
             let base = BaseChain {
                 kind: ChainType::Filter,
                 hook,
-                priority,
+                priority: UNTRACKING_PRIORITY,
                 drops: false,
                 needs_policy: false,
             };
@@ -143,16 +130,15 @@ impl Host {
     pub(super) fn relayed(&self) -> Vec<Line> {
         let mut lines = Vec::new();
         for smc in self.smc_nodes() {
-            lines.push(flow(&smc, "daddr", Field::DPORT));
-            lines.push(flow(&smc, "saddr", Field::SPORT));
+            lines.push(flow(&smc, Side::To, Field::DPORT));
+            lines.push(flow(&smc, Side::From, Field::SPORT));
 
             let (address, protocol) = smc;
             let family = Family::of(address.ip());
             lines.push(vec![
                 Statement::is_family(family),
                 Field::PROTOCOL.is(protocol),
-                Field::Original(family.pick("ip daddr", "ip6 daddr"))
-                    .is(Value::Address(address.ip())),
+                Field::original_destination(family).is(Value::Address(address.ip())),
                 Field::Original("proto-dst").is(Value::Number(address.port().into())),
             ]);
         }
@@ -162,14 +148,15 @@ impl Host {
 
     /// Whether the management traffic depends on IPv6 neighbour discovery.
     pub(super) fn needs_neighbours(&self) -> bool {
-        self.servers()
+        let is_remote_ipv6 = |(server, _): &Server| server.is_ipv6() && !server.ip().is_loopback();
+        let has_ipv6_server = self.servers().iter().any(is_remote_ipv6);
+        let has_ipv6_ssh = self
+            .failsafe_ssh
             .iter()
-            .any(|(server, _)| server.is_ipv6() && !server.ip().is_loopback())
-            || self
-                .failsafe_ssh
-                .iter()
-                .any(|sources| sources.addr().is_ipv6())
-            || !self.open_ports(Role::Named).is_empty()
+            .any(|sources| sources.addr().is_ipv6());
+        let runs_an_smc = !self.smc_ports.is_empty() || !self.standby_ports.is_empty();
+
+        has_ipv6_server || has_ipv6_ssh || runs_an_smc
     }
 
     fn smc_nodes(&self) -> Vec<Server> {
@@ -202,24 +189,22 @@ impl Host {
         let is_reply = match role {
             _ if is_nat => None,
             _ if role.precedes_tracking() => Some(is_to_request_port()),
-            _ => states([State::Established].into_iter()),
+            _ => states([State::Established]),
         };
 
-        let replies = self.servers().into_iter().map(|server| {
-            flow(&server, "saddr", Field::SPORT)
-                .into_iter()
-                .chain(is_reply.clone())
-                .collect()
-        });
-
-        let mut lines: Vec<Line> = replies.collect();
+        let mut lines = Vec::new();
+        for server in self.servers() {
+            let mut reply = flow(&server, Side::From, Field::SPORT);
+            reply.extend(is_reply.clone());
+            lines.push(reply);
+        }
 
         if self.untracked_smc && !is_nat && !role.precedes_tracking() {
             lines.extend(self.untracked_replies());
         }
 
         lines.extend(smc_traffic(&self.open_ports(role), Field::DPORT));
-        lines.extend(self.ssh("saddr", &Field::DPORT));
+        lines.extend(self.ssh(Side::From, &Field::DPORT));
 
         if self.untracked_ssh && !is_nat && !self.failsafe_ssh.is_empty() {
             lines.extend(path_mtu_errors());
@@ -228,31 +213,35 @@ impl Host {
         lines
     }
 
-    fn outbound(&self, role: Role, remembers: bool) -> Vec<Line> {
-        let remember = remembers.then(|| Statement::Update {
-            op: SetOp::Update,
-            set: REQUEST_PORTS_SET.into(),
-            key: Field::SPORT,
-            each: None,
-        });
+    fn outbound(&self, role: Role, records_ports: bool) -> Vec<Line> {
+        let mut lines = Vec::new();
+        for server in self.servers() {
+            let mut request = flow(&server, Side::To, Field::DPORT);
+            if records_ports {
+                request.push(Statement::Update {
+                    op: SetOp::Update,
+                    set: REQUEST_PORTS_SET.into(),
+                    key: Field::SPORT,
+                    each: None,
+                });
+            }
+            lines.push(request);
+        }
 
-        let requests = self.servers().into_iter().map(|server| {
-            flow(&server, "daddr", Field::DPORT)
-                .into_iter()
-                .chain(remember.clone())
-                .collect()
-        });
+        lines.extend(smc_traffic(&self.open_ports(role), Field::SPORT));
+        lines.extend(self.ssh(Side::To, &Field::SPORT));
 
-        let answers = smc_traffic(&self.open_ports(role), Field::SPORT);
-        requests
-            .chain(answers)
-            .chain(self.ssh("daddr", &Field::SPORT))
-            .collect()
+        lines
     }
 
     fn untracked_replies(&self) -> Vec<Line> {
-        let reply =
-            |smc: &Server| [flow(smc, "saddr", Field::SPORT), vec![is_to_request_port()]].concat();
+        let reply = |smc: &Server| {
+            [
+                flow(smc, Side::From, Field::SPORT),
+                vec![is_to_request_port()],
+            ]
+            .concat()
+        };
 
         self.smc_nodes().iter().map(reply).collect()
     }
@@ -260,8 +249,8 @@ impl Host {
     /// The other half of each flow, for an SMC or a resolver on this very host.
     fn local_servers(&self, hook: Hook) -> Vec<Line> {
         let (interface, side, port) = match hook {
-            Hook::Prerouting | Hook::Input => ("iifname", "daddr", Field::DPORT),
-            _ => ("oifname", "saddr", Field::SPORT),
+            Hook::Prerouting | Hook::Input => ("iifname", Side::To, Field::DPORT),
+            _ => ("oifname", Side::From, Field::SPORT),
         };
         let on_loopback = Field::Meta(interface).is(Value::Interface(LOOPBACK.into()));
         let line = |server| [vec![on_loopback.clone()], flow(&server, side, port.clone())].concat();
@@ -277,19 +266,29 @@ impl Host {
     }
 
     /// Needs no state, so that a login that is older than connection tracking goes on.
-    fn ssh(&self, side: &'static str, port: &Field) -> Vec<Line> {
+    fn ssh(&self, side: Side, port: &Field) -> Vec<Line> {
         let sources: AddressSet = self.failsafe_ssh.iter().copied().collect();
         let line = |family: Family| {
             let sources = Field::address(family, side).is(address_values(&sources, family)?);
             let ports = any_port(self.sshd_ports.iter().copied().chain([self.ssh_port]))?;
             Some(vec![
                 sources,
-                Field::PROTOCOL.is(Value::Number(TCP.into())),
+                Statement::is_protocol(TCP),
                 port.clone().is(ports),
             ])
         };
 
         Family::BOTH.into_iter().filter_map(line).collect()
+    }
+}
+
+fn request_ports_set() -> Set {
+    Set {
+        key: vec![KeyType::Port],
+        elements: Elements::Dynamic {
+            timeout: REQUEST_PORT_SECONDS,
+            has_limits: false,
+        },
     }
 }
 
@@ -308,10 +307,7 @@ fn any_port(ports: impl Iterator<Item = u16>) -> Option<Value> {
 fn smc_traffic(ports: &[u16], side: Field) -> Option<Line> {
     let ports = any_port(ports.iter().copied())?;
 
-    Some(vec![
-        Field::PROTOCOL.is(Value::Number(UDP.into())),
-        side.is(ports),
-    ])
+    Some(vec![Statement::is_protocol(UDP), side.is(ports)])
 }
 
 fn is_to_request_port() -> Statement {
@@ -329,7 +325,7 @@ fn is_local_traffic(hook: Hook) -> Option<Statement> {
     }
 }
 
-fn flow((server, protocols): &Server, side: &'static str, port: Field) -> Line {
+fn flow((server, protocols): &Server, side: Side, port: Field) -> Line {
     vec![
         Field::address(Family::of(server.ip()), side).is(Value::Address(server.ip())),
         Field::PROTOCOL.is(protocols.clone()),
@@ -346,31 +342,33 @@ fn path_mtu_errors() -> [Line; 2] {
         vec![is("icmpv6", "type", 2)],
     ];
 
-    errors.map(|statements| {
-        statements
-            .into_iter()
-            .chain(states([State::Invalid].into_iter()))
-            .collect()
+    errors.map(|mut line| {
+        line.extend(states([State::Invalid]));
+        line
     })
 }
 
 /// A client that has no address yet sends from none of its own, so requests are told by port alone.
-fn dhcp(hook: Hook, own: Option<Statement>) -> [Line; 2] {
-    [("ipv4", 68, 67), ("ipv6", 546, 547)].map(|(family, client, server)| {
-        let arrives = matches!(hook, Hook::Prerouting | Hook::Input);
+fn dhcp(hook: Hook) -> [Line; 2] {
+    let arrives = matches!(hook, Hook::Prerouting | Hook::Input);
+
+    Family::BOTH.map(|family| {
+        let (client, server) = family.pick((68, 67), (546, 547));
         let (sport, dport) = if arrives {
             (server, client)
         } else {
             (client, server)
         };
 
-        let statements = [
-            Field::PROTOCOL.is(Value::Number(UDP.into())),
+        let mut line = vec![
+            Statement::is_protocol(UDP),
             Field::SPORT.is(Value::Number(sport)),
             Field::DPORT.is(Value::Number(dport)),
-            Field::Meta("nfproto").is(Value::Word(family)),
+            Statement::is_family(family),
         ];
-
-        statements.into_iter().chain(own.clone()).collect()
+        if hook == Hook::Prerouting {
+            line.extend(is_local_traffic(hook));
+        }
+        line
     })
 }

@@ -5,15 +5,15 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::alternative::{Alternative, protocols};
+use super::alternative::{Alternative, product, protocols};
 use super::ir::{
     Elements, Field, Line, Object, Objects, Operator, Prefixes, Set, Statement, Value, states,
 };
-use super::{effects, intervals, properties};
+use super::{intervals, meters, properties};
 use crate::address::{AddressSet, Family};
 use crate::interface::Interfaces;
-use crate::model::{Addresses, Mapping, Match, State, Translation, missing_list};
-use crate::ranges::{Ranges, low_bits};
+use crate::model::{Addresses, Mapping, Match, Side, State, Translation, missing_list};
+use crate::ranges::Ranges;
 use crate::service::{Ports, Services, WITH_PORTS, family_of, icmp_parts};
 use crate::{Digest, Flaw, Lists};
 
@@ -43,10 +43,7 @@ impl Lowering<'_> {
                 .help("split it with a jump, and test one list in each chain"));
             }
 
-            all = all
-                .iter()
-                .flat_map(|so_far| choices.iter().filter_map(|choice| so_far.and(choice)))
-                .collect();
+            all = product(&all, &choices);
         }
 
         Ok(all)
@@ -64,27 +61,17 @@ impl Lowering<'_> {
                     .map(|family| Alternative::in_family(family, Vec::new()))
                     .collect()
             }
-            Match::From(addresses) => self.addresses(addresses, "saddr", wanted)?,
-            Match::To(addresses) => self.addresses(addresses, "daddr", wanted)?,
+            Match::From(addresses) => self.addresses(addresses, Side::From, wanted)?,
+            Match::To(addresses) => self.addresses(addresses, Side::To, wanted)?,
             Match::Service(set) if wanted => services(set),
             Match::Service(set) => services(&set.complement()),
             Match::Sport(set) => ports(Field::SPORT, set, wanted),
             Match::OriginalPort(set) => original_ports(set, wanted),
-            Match::OriginalTo(set) => {
-                let line = |family: Family| {
-                    let field = Field::Original(family.pick("ip daddr", "ip6 daddr"));
-                    Some(Alternative::in_family(
-                        family,
-                        vec![field.is(address_values(set, family)?)],
-                    ))
-                };
-
-                Family::BOTH.into_iter().filter_map(line).collect()
-            }
+            Match::OriginalTo(set) => original_destinations(set),
             Match::Property(statement) => properties::alternatives(statement),
             Match::Recent(recent) => {
                 let line = |family| {
-                    let (set, key) = effects::recent_set(recent, family, self.objects);
+                    let (set, key) = meters::recent_set(recent, family, self.objects);
                     let statement = Statement::Match(key, operator(wanted), Value::InSet(set));
                     Alternative::in_family(family, vec![statement])
                 };
@@ -105,7 +92,7 @@ impl Lowering<'_> {
     fn addresses(
         &mut self,
         addresses: &Addresses,
-        side: &'static str,
+        side: Side,
         wanted: bool,
     ) -> Result<Vec<Alternative>, Flaw> {
         let mut choices = Vec::new();
@@ -113,11 +100,13 @@ impl Lowering<'_> {
             let field = Field::address(family, side);
             let set = addresses.set(self.lists)?;
             if set.has_whole(family) {
-                choices.extend(wanted.then(|| Alternative::in_family(family, Vec::new())));
+                if wanted {
+                    choices.push(Alternative::in_family(family, Vec::new()));
+                }
                 continue;
             }
 
-            let places = match addresses {
+            let lookups = match addresses {
                 Addresses::Ranges(set) => address_values(set, family)
                     .map(|value| (field, value))
                     .into_iter()
@@ -127,7 +116,7 @@ impl Lowering<'_> {
                 }
             };
 
-            let statements = places
+            let statements = lookups
                 .into_iter()
                 .map(|(field, value)| Statement::Match(field, operator(wanted), value));
             if wanted {
@@ -164,7 +153,7 @@ impl Lowering<'_> {
             .range((family, 0)..=(family, 128))
             .collect();
 
-        let mut places = Vec::new();
+        let mut lookups = Vec::new();
         if !wanted && lengths.len() > MAX_EXCLUDED_LENGTHS {
             // The rarest lengths share one interval set.
             lengths.sort_by_key(|(_, firsts)| std::cmp::Reverse(firsts.len()));
@@ -181,7 +170,7 @@ impl Lowering<'_> {
                     intervals::named(field, prefixes, self.objects)
                 });
 
-            places.push((field.clone(), set.clone()));
+            lookups.push((field.clone(), set.clone()));
         }
 
         // By length, so that the rules stay as they are when the list changes a little.
@@ -189,11 +178,11 @@ impl Lowering<'_> {
 
         for (&(_, length), firsts) in lengths {
             let host_bits = family.bits() - u32::from(length);
-            let mask = Value::Address(family.address(!low_bits(host_bits)));
+
             let key = if host_bits == 0 {
                 field.clone()
             } else {
-                Field::Masked(Box::new(field.clone()), mask)
+                field.clone().without_host_bits(family, host_bits)
             };
 
             let name = format!("{stem}_{length}");
@@ -206,10 +195,10 @@ impl Lowering<'_> {
 
             let set = Set::of_addresses(family, Elements::Addresses(prefixes));
             self.objects.insert(name.clone(), Object::Set(set));
-            places.push((key, Value::InSet(name)));
+            lookups.push((key, Value::InSet(name)));
         }
 
-        Ok(places)
+        Ok(lookups)
     }
 }
 
@@ -236,50 +225,64 @@ fn port_values(ports: &Ranges<u16>) -> Value {
 
 fn services(services: &Services) -> Vec<Alternative> {
     let mut choices = Vec::new();
+
+    // Protocols that have the same ports share a line.
     let mut by_ports = BTreeMap::<Ranges<u16>, Vec<u8>>::new();
     for (protocol, ports) in services.by_protocol() {
-        let Some(family) = family_of(protocol).filter(|_| !ports.is_all()) else {
-            by_ports.entry(ports).or_default().push(protocol);
-            continue;
-        };
-
-        let mut by_codes = BTreeMap::<(u16, u16), Vec<Value>>::new();
-        for (kinds, codes) in ports
-            .iter()
-            .flat_map(|(first, last)| icmp_parts(first, last))
-        {
-            by_codes
-                .entry(codes)
-                .or_default()
-                .push(Value::numbers(kinds.0, kinds.1));
-        }
-
-        let header = |field| Field::Header(family.pick("icmp", "icmpv6"), field);
-        for (codes, kinds) in by_codes {
-            let mut statements = vec![header("type").is(Value::any_of(kinds))];
-            statements.extend(
-                (codes != (0, 0xff)).then(|| header("code").is(Value::numbers(codes.0, codes.1))),
-            );
-
-            choices.push(Alternative {
-                family: Some(family),
-                protocols: Ranges::one(protocol),
-                statements,
-            });
+        match family_of(protocol) {
+            Some(family) if !ports.is_all() => choices.extend(icmp(protocol, family, &ports)),
+            _ => by_ports.entry(ports).or_default().push(protocol),
         }
     }
 
     for (ports, numbers) in by_ports {
-        let statements = (!ports.is_all())
-            .then(|| Field::DPORT.is(port_values(&ports)))
-            .into_iter()
-            .collect();
+        let mut choice = Alternative::in_protocols(protocols(numbers));
+        if !ports.is_all() {
+            choice.statements.push(Field::DPORT.is(port_values(&ports)));
+        }
+        choices.push(choice);
+    }
+
+    choices
+}
+
+/// One alternative for each range of codes. `messages` are numbers `type << 8 | code`.
+fn icmp(protocol: u8, family: Family, messages: &Ranges<u16>) -> Vec<Alternative> {
+    let mut types_by_codes = BTreeMap::<(u16, u16), Vec<Value>>::new();
+    for (first, last) in messages.iter() {
+        for (types, codes) in icmp_parts(first, last) {
+            types_by_codes
+                .entry(codes)
+                .or_default()
+                .push(Value::numbers(types.0, types.1));
+        }
+    }
+
+    let header = |field| Field::Header(family.pick("icmp", "icmpv6"), field);
+    let mut choices = Vec::new();
+    for (codes, types) in types_by_codes {
+        let mut statements = vec![header("type").is(Value::any_of(types))];
+        if codes != (0, 0xff) {
+            statements.push(header("code").is(Value::numbers(codes.0, codes.1)));
+        }
 
         choices.push(Alternative {
-            family: None,
-            protocols: protocols(numbers),
+            family: Some(family),
+            protocols: Ranges::one(protocol),
             statements,
         });
+    }
+
+    choices
+}
+
+fn original_destinations(set: &AddressSet) -> Vec<Alternative> {
+    let mut choices = Vec::new();
+    for family in Family::BOTH {
+        if let Some(addresses) = address_values(set, family) {
+            let is_among = Field::original_destination(family).is(addresses);
+            choices.push(Alternative::in_family(family, vec![is_among]));
+        }
     }
 
     choices
@@ -292,35 +295,43 @@ fn ports(field: Field, ports: &Ports, wanted: bool) -> Vec<Alternative> {
         ports.0.complement()
     };
 
-    let with_ports = (!ports.is_empty()).then(|| Alternative {
-        protocols: protocols(WITH_PORTS),
-        ..Alternative::of(field.is(port_values(&ports)))
-    });
+    let mut choices = Vec::new();
+    if !ports.is_empty() {
+        choices.push(Alternative {
+            protocols: protocols(WITH_PORTS),
+            ..Alternative::of(field.is(port_values(&ports)))
+        });
+    }
+    if !wanted {
+        choices.push(Alternative::in_protocols(
+            protocols(WITH_PORTS).complement(),
+        ));
+    }
 
-    let without = (!wanted).then(|| Alternative {
-        protocols: protocols(WITH_PORTS).complement(),
-        ..Alternative::any()
-    });
-
-    with_ports.into_iter().chain(without).collect()
+    choices
 }
 
 fn original_ports(set: &Ports, wanted: bool) -> Vec<Alternative> {
     let mut choices = ports(Field::Original("proto-dst"), set, wanted);
 
     // A packet with no connection has no original port, and fails every test of one.
-    let untracked = states([State::Invalid, State::Untracked].into_iter()).filter(|_| !wanted);
-    choices.extend(untracked.map(|statement| Alternative {
-        protocols: protocols(WITH_PORTS),
-        ..Alternative::of(statement)
-    }));
+    if !wanted && let Some(is_untracked) = states([State::Invalid, State::Untracked]) {
+        choices.push(Alternative {
+            protocols: protocols(WITH_PORTS),
+            ..Alternative::of(is_untracked)
+        });
+    }
 
     choices
 }
 
 fn interfaces(field: Field, interfaces: &Interfaces, wanted: bool) -> Vec<Alternative> {
     if interfaces.is_all() {
-        return wanted.then(Alternative::any).into_iter().collect();
+        return if wanted {
+            vec![Alternative::any()]
+        } else {
+            Vec::new()
+        };
     }
 
     let (prefixes, names): (Vec<&String>, Vec<&String>) = interfaces
@@ -329,9 +340,15 @@ fn interfaces(field: Field, interfaces: &Interfaces, wanted: bool) -> Vec<Altern
         .partition(|name| name.ends_with('*'));
 
     let value = |name: &String| Value::Interface(name.clone());
-    let names = (!names.is_empty()).then(|| Value::any_of(names.into_iter().map(value)));
-    let values = names.into_iter().chain(prefixes.into_iter().map(value));
-    let statements = values.map(|value| Statement::Match(field.clone(), operator(wanted), value));
+    let mut values = Vec::new();
+    if !names.is_empty() {
+        values.push(Value::any_of(names.into_iter().map(value)));
+    }
+    values.extend(prefixes.into_iter().map(value));
+
+    let statements = values
+        .into_iter()
+        .map(|value| Statement::Match(field.clone(), operator(wanted), value));
 
     if wanted {
         statements.map(Alternative::of).collect()

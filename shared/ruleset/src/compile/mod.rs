@@ -10,8 +10,10 @@ mod ir;
 mod json;
 mod keywords;
 mod link;
+mod logging;
 mod management;
 mod matches;
+mod meters;
 mod names;
 mod properties;
 mod steps;
@@ -67,12 +69,11 @@ pub struct Host {
 
 impl Default for Host {
     fn default() -> Self {
-        let (smc, dns, failsafe_ssh, bans) = Default::default();
         Self {
-            smc,
-            dns,
+            smc: Vec::new(),
+            dns: Vec::new(),
             dhcp: false,
-            failsafe_ssh,
+            failsafe_ssh: Vec::new(),
             ssh_port: 22,
             sshd_ports: Vec::new(),
             smc_ports: Vec::new(),
@@ -80,7 +81,7 @@ impl Default for Host {
             untracked_smc: false,
             untracked_ssh: false,
             containers: Containers::default(),
-            bans,
+            bans: Vec::new(),
             log_group: None,
             now: Timestamp::UNIX_EPOCH,
         }
@@ -144,12 +145,10 @@ impl Program {
     pub fn abridged(&self) -> Self {
         let mut objects = (*self.objects).clone();
         for object in objects.values_mut() {
-            if let ir::Object::Set(ir::Set {
-                elements: ir::Elements::Addresses(all),
-                ..
-            }) = object
+            if let ir::Object::Set(set) = object
+                && let ir::Elements::Addresses(prefixes) = &mut set.elements
             {
-                all.firsts = all.firsts.iter().copied().take(1).collect();
+                prefixes.firsts = prefixes.firsts.iter().copied().take(1).collect();
             }
         }
 

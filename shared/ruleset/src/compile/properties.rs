@@ -29,12 +29,16 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
     };
 
     let status = |bit| anywhere(Field::Conntrack("status").masked(bit));
+
     let mut choices = Vec::new();
     let places: Vec<(Alternative, Field)> = match test.property {
         Property::TcpFlags => vec![(of_tcp(), Field::Header("tcp", "flags"))],
         Property::Mss => {
-            let lacks = Alternative::of(Field::TcpOption(None).is(Value::Exists(false)));
-            choices.extend(of_tcp().and(&lacks).filter(|_| test.holds(0)));
+            // A packet without the option counts as having 0.
+            if test.holds(0) {
+                let lacks_option = Alternative::of(Field::TcpOption(None).is(Value::Exists(false)));
+                choices.extend(of_tcp().and(&lacks_option));
+            }
             vec![(of_tcp(), Field::TcpOption(Some("size")))]
         }
         Property::FromType => anywhere(Field::Fib(&["saddr"], "type")),
@@ -53,7 +57,9 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
         Property::Dscp => in_header("dscp", "dscp"),
         Property::Length => anywhere(Field::Meta("length")),
         Property::Fragment => {
-            choices.extend(test.holds(0).then(|| of_family(Family::Ipv6)));
+            if test.holds(0) {
+                choices.push(of_family(Family::Ipv6));
+            }
             let offset = Field::Header("ip", "frag-off").masked(FRAGMENT_OFFSET);
             vec![(of_family(Family::Ipv4), offset)]
         }
@@ -68,8 +74,9 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
     };
 
     for (place, field) in places {
-        let tests = comparisons(test, field).into_iter();
-        choices.extend(tests.filter_map(|test| place.and(&Alternative::of(test))));
+        for comparison in comparisons(test, field) {
+            choices.extend(place.and(&Alternative::of(comparison)));
+        }
     }
 
     choices
@@ -78,20 +85,10 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
 /// No value meets two of them. Ranges stay out of sets, where nft 1.0.6 gets their byte order wrong.
 fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
     let form = test.property.form();
-    let each = |test: &Test| -> Vec<u64> {
-        test.values
-            .iter()
-            .flat_map(|(first, last)| first..=last)
-            .collect()
-    };
 
     if form == Form::Boolean {
-        let compare = |value| match field {
-            Field::Masked(..) if value == 1 => field.clone().differs_from(Value::Number(0)),
-            Field::Masked(..) => field.clone().is(Value::Number(0)),
-            _ => field.clone().is(Value::Exists(value == 1)),
-        };
-        return each(test).into_iter().map(compare).collect();
+        let compare = |value| compare_boolean(&field, value == 1);
+        return all_values(test).into_iter().map(compare).collect();
     }
 
     let is_masked =
@@ -114,19 +111,16 @@ fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
     };
 
     let others = test.opposite();
-    let count = |test: &Test| {
-        test.values
-            .iter()
-            .map(|(first, last)| last - first + 1)
-            .sum::<u64>()
-    };
 
-    if (1..count(test).min(256)).contains(&count(&others)) {
-        return among(Operator::IsNot, each(&others)).into_iter().collect();
+    let is_shorter_negated = (1..value_count(test).min(256)).contains(&value_count(&others));
+    if is_shorter_negated {
+        return among(Operator::IsNot, all_values(&others))
+            .into_iter()
+            .collect();
     }
 
     if matches!(form, Form::Words(_) | Form::TcpFlags) {
-        return among(Operator::Is, each(test)).into_iter().collect();
+        return among(Operator::Is, all_values(test)).into_iter().collect();
     }
 
     let (singles, ranges): (Vec<_>, Vec<_>) = test.values.iter().partition(|(a, b)| a == b);
@@ -142,4 +136,26 @@ fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
     );
 
     singles.into_iter().chain(ranges).collect()
+}
+
+fn compare_boolean(field: &Field, wanted: bool) -> Statement {
+    match field {
+        Field::Masked(..) if wanted => field.clone().differs_from(Value::Number(0)),
+        Field::Masked(..) => field.clone().is(Value::Number(0)),
+        _ => field.clone().is(Value::Exists(wanted)),
+    }
+}
+
+fn all_values(test: &Test) -> Vec<u64> {
+    test.values
+        .iter()
+        .flat_map(|(first, last)| first..=last)
+        .collect()
+}
+
+fn value_count(test: &Test) -> u64 {
+    test.values
+        .iter()
+        .map(|(first, last)| last - first + 1)
+        .sum()
 }

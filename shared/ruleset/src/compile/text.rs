@@ -13,6 +13,7 @@ use crate::model::{Limit, Mapping, Property, Translation, Unit, name_in};
 pub(super) fn table(program: &Program) -> String {
     let mut text =
         format!("table inet {TABLE}\ndelete table inet {TABLE}\ntable inet {TABLE} {{\n");
+
     let mut objects: Vec<(&String, &Object)> = program.objects.iter().collect();
     objects.sort_by_key(|(_, object)| match object {
         Object::Counter | Object::Limit(_) | Object::Helper { .. } => (0, None),
@@ -160,42 +161,20 @@ impl Display for Statement {
             Self::Limit(limit) => write!(formatter, "limit {}", rate(limit)),
             Self::SharedLimit(name) => write!(formatter, "limit name {name}"),
             Self::Connections(count) => {
-                write!(
-                    formatter,
-                    "ct count {}{}",
-                    if count.over { "over " } else { "" },
-                    count.count
-                )
+                let over = if count.over { "over " } else { "" };
+                write!(formatter, "ct count {over}{}", count.count)
             }
-            Self::Update {
-                op,
-                set,
-                key,
-                each: None,
-            } => {
-                write!(formatter, "{op} @{set} {{ {key} }}")
-            }
-            Self::Update {
-                op,
-                set,
-                key,
-                each: Some(each),
-            } => {
-                write!(formatter, "{op} @{set} {{ {key} {each} }}")
-            }
+            Self::Update { op, set, key, each } => match each {
+                Some(each) => write!(formatter, "{op} @{set} {{ {key} {each} }}"),
+                None => write!(formatter, "{op} @{set} {{ {key} }}"),
+            },
             Self::Assign(field, value) => write!(formatter, "{field} set {value}"),
             Self::Untrack => formatter.write_str("notrack"),
             Self::Helper(name) => write!(formatter, "ct helper set \"{name}\""),
-            Self::Log {
-                prefix,
-                group: None,
-            } => write!(formatter, "log prefix \"{prefix}\""),
-            Self::Log {
-                prefix,
-                group: Some(group),
-            } => {
-                write!(formatter, "log prefix \"{prefix}\" group {group}")
-            }
+            Self::Log { prefix, group } => match group {
+                Some(group) => write!(formatter, "log prefix \"{prefix}\" group {group}"),
+                None => write!(formatter, "log prefix \"{prefix}\""),
+            },
             Self::Verdict(jump) => jump.fmt(formatter),
             Self::VerdictMap(field, map) => write!(formatter, "{field} vmap @{map}"),
             Self::Reject(answer) => match reject_arguments(*answer) {
@@ -220,7 +199,9 @@ fn translate(translation: Translation, mapping: Mapping) -> String {
         (None, Some(_)) => format!("{kind} to "),
         (None, None) => kind.to_owned(),
     };
-    text.extend(ports.map(|(first, last)| format!(":{}", Value::numbers(first, last))));
+    if let Some((first, last)) = ports {
+        text += &format!(":{}", Value::numbers(first, last));
+    }
 
     let flags = mapping_flags(mapping);
     if flags.is_empty() {

@@ -3,8 +3,10 @@
 use std::collections::HashMap;
 
 use crate::address::{Family, number};
+use crate::compile::effects::can_return;
 use crate::compile::ir::{Field, Line, Operator, Statement, Value};
 use crate::compile::keywords::KeyType;
+use crate::model::Side;
 use crate::ranges::low_bits;
 
 /// The most buckets that one line is put in, and the most for each range that it names.
@@ -31,6 +33,8 @@ pub(super) struct Bounds {
     /// For each part, its least and greatest value.
     hull: [(u128, u128); PARTS],
     ranges: [Option<Vec<(u128, u128)>>; PARTS],
+    /// Whether the line may move to another chain.
+    pub(super) can_move: bool,
 }
 
 /// What a map looks up: a part without its lowest bits.
@@ -53,6 +57,7 @@ impl Bounds {
         let mut bounds = Self {
             hull: [(0, u128::MAX); PARTS],
             ranges: Default::default(),
+            can_move: can_move(line),
         };
 
         for statement in line {
@@ -85,11 +90,8 @@ impl Bounds {
                 std::slice::from_ref(value)
             };
 
-            if let Some(ranges) = values
-                .iter()
-                .map(|value| range(value, interfaces))
-                .collect()
-            {
+            let ranges = values.iter().map(|value| range(value, interfaces));
+            if let Some(ranges) = ranges.collect() {
                 bounds.narrow(part, ranges);
             }
         }
@@ -142,6 +144,18 @@ impl Bounds {
     }
 }
 
+/// Whether the line may move to another chain. It may not if it can return, which would mean
+/// something else there, or if it has state that its copies would not share.
+fn can_move(line: &Line) -> bool {
+    let has_state = |statement: &Statement| {
+        matches!(statement, Statement::Connections(_) | Statement::Limit(_))
+    };
+
+    !line
+        .iter()
+        .any(|statement| can_return(statement) || has_state(statement))
+}
+
 fn range(value: &Value, interfaces: &mut InterfaceNumbers) -> Option<(u128, u128)> {
     let point = match value {
         Value::Number(number) => (*number).into(),
@@ -153,10 +167,9 @@ fn range(value: &Value, interfaces: &mut InterfaceNumbers) -> Option<(u128, u128
             return Some((number(*address), number(*address) | low_bits(host_bits)));
         }
         Value::Range(ends) => {
-            return Some((
-                range(&ends[0], interfaces)?.0,
-                range(&ends[1], interfaces)?.1,
-            ));
+            let (first, _) = range(&ends[0], interfaces)?;
+            let (_, last) = range(&ends[1], interfaces)?;
+            return Some((first, last));
         }
         _ => return None,
     };
@@ -182,15 +195,14 @@ impl Key {
                 &[0, 4, 8, 16, 32, 64, 72, 80, 96],
             );
 
-            for (part, &ignored_bits) in [Part::From, Part::To]
-                .into_iter()
-                .flat_map(|part| ignored.iter().map(move |bits| (part, bits)))
-            {
-                keys.push(Self {
-                    part,
-                    family: Some(family),
-                    ignored_bits,
-                });
+            for part in [Part::From, Part::To] {
+                for &ignored_bits in ignored {
+                    keys.push(Self {
+                        part,
+                        family: Some(family),
+                        ignored_bits,
+                    });
+                }
             }
         }
 
@@ -209,8 +221,8 @@ impl Key {
 
     pub(super) fn field(self) -> Field {
         let (field, family) = match (self.part, self.family) {
-            (Part::From, Some(family)) => (Field::address(family, "saddr"), family),
-            (_, Some(family)) => (Field::address(family, "daddr"), family),
+            (Part::From, Some(family)) => (Field::address(family, Side::From), family),
+            (_, Some(family)) => (Field::address(family, Side::To), family),
             (Part::In, _) => return Field::Meta("iifname"),
             (Part::Out, _) => return Field::Meta("oifname"),
             (Part::Sport, _) => return Field::SPORT,
@@ -220,10 +232,7 @@ impl Key {
 
         match self.ignored_bits {
             0 => field,
-            bits => Field::Masked(
-                Box::new(field),
-                Value::Address(family.address(!low_bits(bits))),
-            ),
+            bits => field.without_host_bits(family, bits),
         }
     }
 

@@ -26,79 +26,62 @@ pub(super) struct Layer {
 /// How the lines fare under one key.
 struct Distribution {
     key: Key,
-    /// For each line, its buckets and the size of the fullest.
-    lines: Vec<Option<(Vec<u128>, usize)>>,
+    /// For each line, where it falls. `None` if it cannot be looked up by this key.
+    lines: Vec<Option<Placement>>,
 }
 
-/// `bounds` gives that of a line, and whether the line may move to another chain.
-pub(super) fn layers<'a>(
-    lines: &[usize],
-    bounds: impl Fn(usize) -> (&'a Bounds, bool),
-) -> Vec<Layer> {
-    let distributions = Key::all()
+/// The buckets that one line is in.
+struct Placement {
+    buckets: Vec<u128>,
+    /// The number of lines in the fullest of them.
+    fullest: usize,
+}
+
+/// Sorts the lines at the positions `lines` of a chain, whose lines have these `bounds`.
+pub(super) fn layers(lines: &[usize], bounds: &[Bounds]) -> Vec<Layer> {
+    let distributions: Vec<Distribution> = Key::all()
         .into_iter()
-        .filter_map(|key| Distribution::new(key, lines, &bounds));
-    let distributions: Vec<Distribution> = distributions.collect();
+        .filter_map(|key| Distribution::new(key, lines, bounds))
+        .collect();
     let suitable: Vec<Vec<usize>> = (0..lines.len())
         .map(|at| suitable(&distributions, at))
         .collect();
-    let mut popularity = vec![0; distributions.len()];
 
-    suitable
-        .iter()
-        .flatten()
-        .for_each(|&choice| popularity[choice] += 1);
+    let mut popularity = vec![0; distributions.len()];
+    for &choice in suitable.iter().flatten() {
+        popularity[choice] += 1;
+    }
 
     let mut layers: Vec<Layer> = Vec::new();
     for (at, (&line, suitable)) in lines.iter().zip(&suitable).enumerate() {
-        let buckets = |choice: Option<usize>| Some(&distributions[choice?].lines[at].as_ref()?.0);
-        let overlaps = |others: &Vec<usize>| {
-            others
-                .iter()
-                .rev()
-                .any(|&other| bounds(line).0.overlaps(bounds(other).0))
+        let buckets_in = |layer: &Layer| {
+            let placement = distributions[layer.choice?].lines[at].as_ref()?;
+            Some(&placement.buckets[..])
         };
 
+        // The line may not come before an earlier one that it overlaps.
         let earliest = layers
             .iter()
-            .rposition(|layer| match buckets(layer.choice) {
-                Some(own) => own
-                    .iter()
-                    .filter_map(|bucket| layer.buckets.get(bucket))
-                    .any(overlaps),
-                None => overlaps(&layer.lines),
-            });
+            .rposition(|layer| layer.overlaps(&bounds[line], buckets_in(layer), bounds))
+            .unwrap_or(0);
 
-        let earliest = earliest.unwrap_or(0);
-        let takes = |layer: &Layer| {
-            layer
-                .choice
-                .map_or(suitable.is_empty(), |choice| suitable.contains(&choice))
+        let place = match (earliest..layers.len()).find(|&place| layers[place].takes(suitable)) {
+            Some(place) => place,
+            None => {
+                let choice = best_key(suitable, &distributions, &popularity);
+                layers.push(Layer {
+                    key: choice.map(|choice| distributions[choice].key),
+                    lines: Vec::new(),
+                    buckets: BTreeMap::new(),
+                    choice,
+                });
+                layers.len() - 1
+            }
         };
-
-        let place = layers
-            .iter()
-            .skip(earliest)
-            .position(takes)
-            .map(|later| earliest + later);
-
-        let place = place.unwrap_or_else(|| {
-            let choice = best_key(suitable, &distributions, &popularity);
-            let key = choice.map(|choice| distributions[choice].key);
-            layers.push(Layer {
-                key,
-                lines: Vec::new(),
-                buckets: BTreeMap::new(),
-                choice,
-            });
-
-            layers.len() - 1
-        });
 
         let layer = &mut layers[place];
         layer.lines.push(line);
-
-        for &bucket in buckets(layer.choice).into_iter().flatten() {
+        for &bucket in buckets_in(layer).unwrap_or_default() {
             layer.buckets.entry(bucket).or_default().push(line);
         }
     }
@@ -106,9 +89,38 @@ pub(super) fn layers<'a>(
     layers
 }
 
+impl Layer {
+    /// Whether a packet may match both `line` and one of the layer's. With the line's `buckets`
+    /// under the layer's key, only those are searched.
+    fn overlaps(&self, line: &Bounds, buckets: Option<&[u128]>, bounds: &[Bounds]) -> bool {
+        let any_overlaps = |others: &Vec<usize>| {
+            others
+                .iter()
+                .rev()
+                .any(|&other| line.overlaps(&bounds[other]))
+        };
+
+        match buckets {
+            Some(buckets) => buckets
+                .iter()
+                .filter_map(|bucket| self.buckets.get(bucket))
+                .any(any_overlaps),
+            None => any_overlaps(&self.lines),
+        }
+    }
+
+    /// Whether a line with these suitable keys may join the layer.
+    fn takes(&self, suitable: &[usize]) -> bool {
+        match self.choice {
+            Some(choice) => suitable.contains(&choice),
+            None => suitable.is_empty(),
+        }
+    }
+}
+
 /// The keys under which a line has not much more company than under its best.
 fn suitable(distributions: &[Distribution], at: usize) -> Vec<usize> {
-    let bucket_size = |choice: usize| Some(distributions[choice].lines[at].as_ref()?.1);
+    let bucket_size = |choice: usize| Some(distributions[choice].lines[at].as_ref()?.fullest);
     let Some(least) = (0..distributions.len()).filter_map(bucket_size).min() else {
         return Vec::new();
     };
@@ -144,38 +156,37 @@ fn best_key(
 
 impl Distribution {
     /// `None` if no line has few values under the key.
-    fn new<'a>(
-        key: Key,
-        lines: &[usize],
-        bounds: &impl Fn(usize) -> (&'a Bounds, bool),
-    ) -> Option<Self> {
-        let movable = lines
+    fn new(key: Key, lines: &[usize], bounds: &[Bounds]) -> Option<Self> {
+        let buckets_of = |line: &Bounds| {
+            if line.can_move {
+                line.buckets(key)
+            } else {
+                None
+            }
+        };
+        let buckets: Vec<Option<Vec<u128>>> = lines
             .iter()
-            .map(|&line| Some(bounds(line)).filter(|(_, can_move)| *can_move));
-        let buckets: Vec<Option<Vec<u128>>> = movable.map(|line| line?.0.buckets(key)).collect();
+            .map(|&line| buckets_of(&bounds[line]))
+            .collect();
+
         let mut sizes: FxHashMap<u128, usize> = FxHashMap::default();
+        for &bucket in buckets.iter().flatten().flatten() {
+            *sizes.entry(bucket).or_default() += 1;
+        }
+        if sizes.is_empty() {
+            return None;
+        }
 
-        buckets
-            .iter()
-            .flatten()
-            .flatten()
-            .for_each(|&bucket| *sizes.entry(bucket).or_default() += 1);
-
-        let with_size = |buckets: Vec<u128>| {
-            let fullest = buckets
+        let place = |buckets: Vec<u128>| Placement {
+            fullest: buckets
                 .iter()
                 .map(|bucket| sizes[bucket])
                 .max()
-                .unwrap_or(0);
-            (buckets, fullest)
+                .unwrap_or(0),
+            buckets,
         };
+        let lines = buckets.into_iter().map(|line| line.map(place)).collect();
 
-        (!sizes.is_empty()).then(|| Self {
-            key,
-            lines: buckets
-                .into_iter()
-                .map(|line| line.map(with_size))
-                .collect(),
-        })
+        Some(Self { key, lines })
     }
 }

@@ -9,7 +9,6 @@ mod shortcuts;
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::effects::can_return;
 use super::ir::{Chain, Elements, Line, NftVerdict, Object, Objects, Set, Statement, Value};
 use crate::Digest;
 use bounds::{Bounds, InterfaceNumbers, Key};
@@ -38,7 +37,7 @@ const MAX_LEVELS: usize = 5;
 
 struct Dispatch<'a> {
     lines: &'a [Line],
-    bounds: Vec<(Bounds, bool)>,
+    bounds: Vec<Bounds>,
     interfaces: InterfaceNumbers,
     objects: &'a mut Objects,
     /// How many more lines may be copies.
@@ -56,12 +55,15 @@ pub(super) fn shorten(objects: &mut Objects) {
     }
 
     let mut known = HashMap::new();
-    let (height, stacked) = objects
-        .keys()
-        .map(|name| depth(objects, name, &mut known))
-        .fold((0, 1), greater);
+    let mut deepest = Depth {
+        jumps: 0,
+        long_chains: 1,
+    };
+    for name in objects.keys() {
+        deepest = deepest.max(depth(objects, name, &mut known));
+    }
+    let levels = (MAX_HEIGHT.saturating_sub(deepest.jumps) / deepest.long_chains).min(MAX_LEVELS);
 
-    let levels = (MAX_HEIGHT.saturating_sub(height) / stacked).min(MAX_LEVELS);
     for name in long {
         let Some(Object::Chain(Chain { base, lines })) = objects.remove(&name) else {
             continue;
@@ -70,7 +72,7 @@ pub(super) fn shorten(objects: &mut Objects) {
         let mut interfaces = InterfaceNumbers::default();
         let bounds = lines
             .iter()
-            .map(|line| (Bounds::of(line, &mut interfaces), can_move(line)))
+            .map(|line| Bounds::of(line, &mut interfaces))
             .collect();
 
         let mut dispatch = Dispatch {
@@ -90,47 +92,47 @@ pub(super) fn shorten(objects: &mut Objects) {
     }
 }
 
-/// The most jumps within jumps from a chain, and the most long chains on one way.
-fn depth<'a>(
-    objects: &'a Objects,
-    name: &'a str,
-    known: &mut HashMap<&'a str, (usize, usize)>,
-) -> (usize, usize) {
+/// The most that a packet can meet on one way from a chain.
+#[derive(Clone, Copy, Default)]
+struct Depth {
+    /// Jumps within jumps.
+    jumps: usize,
+    long_chains: usize,
+}
+
+impl Depth {
+    fn max(self, other: Self) -> Self {
+        Self {
+            jumps: self.jumps.max(other.jumps),
+            long_chains: self.long_chains.max(other.long_chains),
+        }
+    }
+}
+
+fn depth<'a>(objects: &'a Objects, name: &'a str, known: &mut HashMap<&'a str, Depth>) -> Depth {
     let Some(Object::Chain(chain)) = objects.get(name) else {
-        return (0, 0);
+        return Depth::default();
     };
 
     if let Some(&depth) = known.get(name) {
         return depth;
     }
 
-    let mut most = (0, 0);
+    let mut deepest = Depth::default();
     for statement in chain.lines.iter().flatten() {
         if let Statement::Verdict(NftVerdict::Jump(target) | NftVerdict::Goto(target)) = statement {
-            let (height, stacked) = depth(objects, target, known);
-            most = greater(most, (height + 1, stacked));
+            let mut below = depth(objects, target, known);
+            below.jumps += 1;
+            deepest = deepest.max(below);
         }
     }
 
-    most.1 += usize::from(chain.lines.len() >= MIN_LINES);
-    known.insert(name, most);
-    most
-}
+    if chain.lines.len() >= MIN_LINES {
+        deepest.long_chains += 1;
+    }
 
-fn greater(a: (usize, usize), b: (usize, usize)) -> (usize, usize) {
-    (a.0.max(b.0), a.1.max(b.1))
-}
-
-/// Whether the line may move to another chain. It may not if it can return, which would mean
-/// something else there, or if it has state that its copies would not share.
-fn can_move(line: &Line) -> bool {
-    let has_state = |statement: &Statement| {
-        matches!(statement, Statement::Connections(_) | Statement::Limit(_))
-    };
-
-    !line
-        .iter()
-        .any(|statement| can_return(statement) || has_state(statement))
+    known.insert(name, deepest);
+    deepest
 }
 
 impl Dispatch<'_> {
@@ -139,7 +141,8 @@ impl Dispatch<'_> {
         if levels == 0 || run.len() <= MAX_BUCKET {
             return self.copy(run);
         }
-        let layers = layers(run, |at| (&self.bounds[at].0, self.bounds[at].1));
+
+        let layers = layers(run, &self.bounds);
         let rows = layers.chunk_by(|a, b| a.key.is_some() && b.key.is_some());
         rows.flat_map(|row| self.row(row, levels)).collect()
     }
@@ -161,10 +164,12 @@ impl Dispatch<'_> {
 
     /// Takes so many copies of lines from those that are left, if there are enough.
     fn reserve_copies(&mut self, copies: usize) -> bool {
-        self.copies_left
-            .checked_sub(copies)
-            .map(|left| self.copies_left = left)
-            .is_some()
+        if copies > self.copies_left {
+            return false;
+        }
+
+        self.copies_left -= copies;
+        true
     }
 
     fn copy(&self, run: &[usize]) -> Vec<Line> {
@@ -178,7 +183,7 @@ impl Dispatch<'_> {
             .flat_map(|line| line.iter().map(Statement::to_string).chain([String::new()]));
         let name = format!("part_{}", Digest::of(words).short());
         self.objects
-            .insert(name.clone(), Object::Chain(Chain { base: None, lines }));
+            .insert(name.clone(), Object::regular_chain(lines));
         name
     }
 

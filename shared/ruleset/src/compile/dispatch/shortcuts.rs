@@ -27,9 +27,9 @@ impl Dispatch<'_> {
     /// Lines that do what the layers do in turn. If there are several, all have keys.
     pub(super) fn row(&mut self, layers: &[Layer], levels: usize) -> Vec<Line> {
         let mut uses: BTreeMap<Option<Key>, usize> = BTreeMap::new();
-        layers
-            .iter()
-            .for_each(|layer| *uses.entry(layer.key).or_default() += 1);
+        for layer in layers {
+            *uses.entry(layer.key).or_default() += 1;
+        }
 
         let is_common = |layer: &Layer| uses[&layer.key] >= MIN_LAYERS_PER_KEY;
         let stretches = layers.chunk_by(|a, b| is_common(a) && is_common(b));
@@ -103,19 +103,18 @@ impl Dispatch<'_> {
 
 fn merged(layers: &[Layer]) -> Merged {
     let mut keys = Merged::new();
-    for (key, layer) in layers.iter().filter_map(|layer| Some((layer.key?, layer))) {
+    for layer in layers {
+        let Some(key) = layer.key else { continue };
         for (&bucket, lines) in &layer.buckets {
-            keys.entry(key)
-                .or_default()
-                .entry(bucket)
-                .or_default()
-                .extend(lines);
+            let buckets = keys.entry(key).or_default();
+            buckets.entry(bucket).or_default().extend(lines);
         }
     }
 
-    keys.values_mut()
-        .flat_map(Buckets::values_mut)
-        .for_each(|lines| lines.sort_unstable());
+    for lines in keys.values_mut().flat_map(Buckets::values_mut) {
+        lines.sort_unstable();
+    }
+
     keys
 }
 
@@ -126,22 +125,21 @@ fn if_all<'a>(
     then: &Statement,
 ) -> Vec<Line> {
     let suits = |family: Family, wanted: Option<Family>| wanted.is_none_or(|own| own == family);
-    let line = |family: Family| {
-        let is_family = Statement::is_family(family);
+
+    let mut lines = Vec::new();
+    for family in Family::BOTH {
+        if !suits(family, only) {
+            continue;
+        }
+
         let own = guards
             .clone()
             .filter(|(key, _)| suits(family, key.family()));
-        [&is_family]
-            .into_iter()
-            .chain(own.map(|(_, guard)| guard))
-            .chain([then])
-            .cloned()
-            .collect()
-    };
+        let mut line = vec![Statement::is_family(family)];
+        line.extend(own.map(|(_, guard)| guard.clone()));
+        line.push(then.clone());
+        lines.push(line);
+    }
 
-    Family::BOTH
-        .into_iter()
-        .filter(|&family| suits(family, only))
-        .map(line)
-        .collect()
+    lines
 }

@@ -55,28 +55,33 @@ impl Installed {
             .filter_map(Json::as_object)
             .flatten();
 
-        let ours =
-            entries.filter(|(_, fields)| fields["family"] == "inet" && fields["table"] == TABLE);
-        let found = ours.filter_map(|(kind, fields)| {
-            let name = fields["name"].as_str()?.to_owned();
-            let kind = ObjectKind::from_keyword(kind);
-            Some(KernelObject {
-                name,
-                has_hook: kind == ObjectKind::Chain && !fields["hook"].is_null(),
-                listed: if kind == ObjectKind::Set {
-                    fields.clone()
-                } else {
-                    Json::Null
-                },
-                kind,
-            })
-        });
+        let found = entries.filter_map(|(kind, fields)| KernelObject::from_listing(kind, fields));
 
         Self(State::Unknown(found.collect()))
     }
 }
 
 impl KernelObject {
+    /// `None` for an entry that has no name, such as a rule, or that is not in our table.
+    fn from_listing(kind: &str, fields: &Json) -> Option<Self> {
+        if fields["family"] != "inet" || fields["table"] != TABLE {
+            return None;
+        }
+
+        let kind = ObjectKind::from_keyword(kind);
+        let listed = match kind {
+            ObjectKind::Set => fields.clone(),
+            _ => Json::Null,
+        };
+
+        Some(Self {
+            name: fields["name"].as_str()?.to_owned(),
+            has_hook: kind == ObjectKind::Chain && !fields["hook"].is_null(),
+            kind,
+            listed,
+        })
+    }
+
     pub(super) fn known(name: &str, object: &Object) -> Self {
         Self {
             kind: object.kind(),

@@ -60,8 +60,42 @@ impl Steps {
 impl Program {
     /// `max_batch` is the most bytes of netlink that one batch may come to.
     pub fn steps(&self, installed: &Installed, max_batch: usize) -> Steps {
+        let plan = self.plan(installed, max_batch);
+
+        let mut switch = None;
+        if !plan.switch.is_empty() {
+            switch = Some(json::document(&plan.switch));
+        }
+
+        let mut joined = None;
+        if !plan.prepare.is_empty() && bytes(&plan.prepare) + bytes(&plan.switch) <= max_batch {
+            joined = Some(json::document(plan.prepare.iter().chain(&plan.switch)));
+        }
+
+        let mut cleanup = Vec::new();
+        if plan.wakes {
+            cleanup.push(json::document([&json::add_table()]));
+        }
+        cleanup.extend(batches(&plan.cleanup, max_batch));
+
+        Steps {
+            prepare: batches(&plan.prepare, max_batch),
+            switch,
+            cleanup,
+            installed: Installed(State::Known {
+                objects: self.objects.clone(),
+                names: plan.names,
+            }),
+            joined,
+        }
+    }
+
+    /// Changes the table in place if the switch then fits in one batch, and otherwise builds the
+    /// program beside the old one.
+    fn plan(&self, installed: &Installed, max_batch: usize) -> Plan<'_> {
         let start = || Plan::new(self, max_batch);
-        let plan = match &installed.0 {
+
+        match &installed.0 {
             State::Known { objects, names } => start()
                 .in_place(objects, names)
                 .unwrap_or_else(|| start().beside(objects, names)),
@@ -73,60 +107,35 @@ impl Program {
                 };
                 whole.unwrap_or_else(|| start().beside_unknown(found))
             }
-        };
-
-        let Plan {
-            prepare,
-            switch,
-            cleanup,
-            wakes,
-            names,
-            ..
-        } = plan;
-
-        let can_join = !prepare.is_empty() && bytes(&prepare) + bytes(&switch) <= max_batch;
-        let wake = wakes.then(|| json::document([&json::add_table()]));
-        Steps {
-            prepare: batches(&prepare, max_batch),
-            switch: (!switch.is_empty()).then(|| json::document(&switch)),
-            cleanup: wake
-                .into_iter()
-                .chain(batches(&cleanup, max_batch))
-                .collect(),
-            installed: Installed(State::Known {
-                objects: self.objects.clone(),
-                names,
-            }),
-            joined: can_join.then(|| json::document(prepare.iter().chain(&switch))),
         }
     }
 }
 
 pub(super) fn replacement(program: &Program) -> String {
-    json::document(
-        Plan::new(program, usize::MAX)
-            .replace()
-            .iter()
-            .flat_map(|plan| &plan.switch),
-    )
+    let plan = Plan::new(program, usize::MAX).replace();
+    json::document(plan.iter().flat_map(|plan| &plan.switch))
 }
 
 fn bytes(commands: &[Command]) -> usize {
     commands.iter().map(|command| command.bytes).sum()
 }
 
-fn batches(mut commands: &[Command], max_batch: usize) -> Vec<String> {
+/// Packs the commands into documents. A command that is larger than `max_batch` gets its own.
+fn batches(commands: &[Command], max_batch: usize) -> Vec<String> {
     let mut batches = Vec::new();
-    while !commands.is_empty() {
-        let mut total = 0;
-        let fitting = commands.iter().take_while(|command| {
-            total += command.bytes;
-            total <= max_batch
-        });
+    let mut start = 0;
+    let mut total = 0;
+    for (at, command) in commands.iter().enumerate() {
+        if at > start && total + command.bytes > max_batch {
+            batches.push(json::document(&commands[start..at]));
+            start = at;
+            total = 0;
+        }
+        total += command.bytes;
+    }
 
-        let (batch, rest) = commands.split_at(fitting.count().max(1));
-        batches.push(json::document(batch));
-        commands = rest;
+    if start < commands.len() {
+        batches.push(json::document(&commands[start..]));
     }
 
     batches

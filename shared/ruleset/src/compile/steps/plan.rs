@@ -41,25 +41,27 @@ type Entry<'a> = (&'a String, &'a Object);
 /// The ways that give an `Option` give none if their switch would not fit in one batch.
 impl<'a> Plan<'a> {
     pub(super) fn new(program: &'a Program, max_batch: usize) -> Self {
-        let (names, prepare, switch, cleanup, meters) = Default::default();
         Self {
             objects: &program.objects,
             now: program.now,
             max_batch,
-            names,
-            prepare,
-            switch,
-            cleanup,
+            names: KernelNames::default(),
+            prepare: Vec::new(),
+            switch: Vec::new(),
+            cleanup: Vec::new(),
             wakes: false,
-            meters,
+            meters: HashSet::new(),
         }
     }
 
     pub(super) fn replace(mut self) -> Option<Self> {
         let all = self.if_may_fit(self.objects.iter())?;
+
+        // Deleting a table that is not there is an error, so it is added first.
         self.switch = vec![json::add_table(), json::delete_table(), json::add_table()];
         let commands = self.creation(&all);
         self.switch.extend(commands);
+
         self.if_switch_fits()
     }
 
@@ -96,58 +98,45 @@ impl<'a> Plan<'a> {
     }
 
     pub(super) fn in_place(mut self, old: &Objects, old_names: &KernelNames) -> Option<Self> {
-        let mut fresh = self.if_may_fit(
-            self.objects
-                .iter()
-                .filter(|(name, _)| !old.contains_key(*name)),
-        )?;
+        let added = self
+            .objects
+            .iter()
+            .filter(|(name, _)| !old.contains_key(*name));
+        let mut fresh = self.if_may_fit(added)?;
 
-        self.prepare.extend(old.is_empty().then(json::add_table));
+        if old.is_empty() {
+            self.prepare.push(json::add_table());
+        }
         self.names = old_names.restricted_to(self.objects);
 
-        let changed = |&(name, object): &Entry<'_>| old.get(name).is_some_and(|old| old != object);
+        let is_changed =
+            |&(name, object): &Entry<'_>| old.get(name).is_some_and(|old| old != object);
         let (renewed, edited): (Vec<Entry<'_>>, Vec<Entry<'_>>) = self
             .objects
             .iter()
-            .filter(changed)
+            .filter(is_changed)
             .partition(|(_, object)| is_small_list(object));
 
-        // A set can go only when no rule looks in it.
-        let sets: HashSet<&str> = renewed.iter().map(|(name, _)| name.as_str()).collect();
-        let users: Vec<&String> = old
-            .iter()
-            .filter(|(_, old)| looks_in(old, &sets))
-            .map(|(name, _)| name)
-            .collect();
-
-        self.switch.extend(
-            users
-                .iter()
-                .map(|name| json::flush(&ObjectKind::Chain, old_names.of(name))),
-        );
-        self.switch.extend(
-            renewed
-                .iter()
-                .map(|(name, _)| json::delete(&ObjectKind::Set, old_names.of(name))),
-        );
+        let flushed = self.delete_sets(&renewed, old, old_names);
         fresh.extend(renewed);
         self.create(fresh, has_intervals);
 
-        let edited: BTreeSet<&String> = edited.iter().map(|(name, _)| *name).chain(users).collect();
-        for (name, object) in edited
-            .into_iter()
-            .filter_map(|name| self.objects.get_key_value(name))
-        {
-            let edits = self.edit(name, &old[name], object);
-            self.add_edits(edits);
+        let edited: BTreeSet<&String> = edited
+            .iter()
+            .map(|(name, _)| *name)
+            .chain(flushed)
+            .collect();
+        for name in edited {
+            if let Some(object) = self.objects.get(name) {
+                let edits = self.edit(name, &old[name], object);
+                self.add_edits(edits);
+            }
         }
 
-        let gone = known(
-            old.iter()
-                .filter(|(name, _)| !self.objects.contains_key(*name)),
-            old_names,
-        );
-
+        let gone = old
+            .iter()
+            .filter(|(name, _)| !self.objects.contains_key(*name));
+        let gone = in_kernel(gone, old_names);
         if gone.iter().any(KernelObject::is_map) {
             self.unhook_and_remove(&gone);
         } else {
@@ -157,12 +146,42 @@ impl<'a> Plan<'a> {
         self.if_switch_fits()
     }
 
+    /// Deletes sets in the switch. A set can go only when no rule looks in it, so this first
+    /// flushes the chains that do, and returns their names.
+    fn delete_sets<'o>(
+        &mut self,
+        sets: &[Entry<'_>],
+        old: &'o Objects,
+        old_names: &KernelNames,
+    ) -> Vec<&'o String> {
+        let names: HashSet<&str> = sets.iter().map(|(name, _)| name.as_str()).collect();
+
+        let mut flushed = Vec::new();
+        for (name, object) in old {
+            if looks_in(object, &names) {
+                self.switch
+                    .push(json::flush(&ObjectKind::Chain, old_names.of(name)));
+                flushed.push(name);
+            }
+        }
+
+        for (name, _) in sets {
+            self.switch
+                .push(json::delete(&ObjectKind::Set, old_names.of(name)));
+        }
+
+        flushed
+    }
+
     pub(super) fn beside(mut self, old: &Objects, old_names: &KernelNames) -> Self {
-        self.prepare.extend(old.is_empty().then(json::add_table));
+        if old.is_empty() {
+            self.prepare.push(json::add_table());
+        }
+
+        // Edits to sets may take this much of the switch. The rest is for the base chains.
         let mut room = self.max_batch / 4;
         let mut fresh = Vec::new();
         let mut reused = HashSet::new();
-
         for (name, object) in self.objects {
             let Some(before) = old.get(name) else {
                 fresh.push((name, object));
@@ -170,21 +189,7 @@ impl<'a> Plan<'a> {
             };
 
             self.names.set(name, old_names.of(name));
-
-            let edits = match object {
-                // It may refer to what gets another name.
-                Object::Chain(Chain { base: None, .. })
-                | Object::Set(Set {
-                    elements: Elements::Verdicts(_),
-                    ..
-                }) => None,
-                Object::Set(_) if before != object => (!is_small_list(object))
-                    .then(|| self.edit(name, before, object))
-                    .filter(|edits| bytes(&edits.in_switch) + bytes(&edits.afterwards) <= room),
-                _ => Some(Edits::default()),
-            };
-
-            match edits {
+            match self.edits_to_reuse(name, before, object, room) {
                 Some(edits) => {
                     room -= bytes(&edits.in_switch);
                     self.add_edits(edits);
@@ -194,28 +199,52 @@ impl<'a> Plan<'a> {
             }
         }
 
-        self.stage(fresh, &old.keys().map(|name| old_names.of(name)).collect());
+        let taken = old.keys().map(|name| old_names.of(name)).collect();
+        self.stage(fresh, &taken);
 
-        for (name, object) in self
-            .objects
-            .iter()
-            .filter(|(name, object)| object.has_hook() && reused.contains(name))
-        {
-            let edits = self.edit(name, &old[name], object);
-            self.add_edits(edits);
+        for (name, object) in self.objects {
+            if object.has_hook() && reused.contains(name) {
+                let edits = self.edit(name, &old[name], object);
+                self.add_edits(edits);
+            }
         }
 
-        self.unhook_and_remove(&known(
-            old.iter().filter(|(name, _)| !reused.contains(name)),
-            old_names,
-        ));
+        let gone = old.iter().filter(|(name, _)| !reused.contains(name));
+        self.unhook_and_remove(&in_kernel(gone, old_names));
 
         self
     }
 
+    /// The edits, of at most `room` bytes, with which a program that is built beside the old one
+    /// can keep an old object. `None` if it needs a new one. Base chains are edited later.
+    fn edits_to_reuse(
+        &mut self,
+        name: &str,
+        old: &Object,
+        new: &Object,
+        room: usize,
+    ) -> Option<Edits> {
+        match new {
+            // These may refer to an object that gets another name.
+            Object::Chain(Chain { base: None, .. }) => None,
+            Object::Set(_) if new.kind() == ObjectKind::Map => None,
+            Object::Set(_) if old != new => {
+                if is_small_list(new) {
+                    return None;
+                }
+
+                let edits = self.edit(name, old, new);
+                (bytes(&edits.in_switch) + bytes(&edits.afterwards) <= room).then_some(edits)
+            }
+            _ => Some(Edits::default()),
+        }
+    }
+
     pub(super) fn beside_unknown(mut self, found: &[KernelObject]) -> Self {
         self.wakes = !found.is_empty();
-        self.prepare.extend(found.is_empty().then(json::add_table));
+        if found.is_empty() {
+            self.prepare.push(json::add_table());
+        }
 
         let (found, wanted) = self.without_state(found);
 
@@ -239,7 +268,10 @@ impl<'a> Plan<'a> {
 
         self
     }
+}
 
+/// The parts that the ways of planning share.
+impl<'a> Plan<'a> {
     /// What was found and what is wanted, less the sets whose elements must outlast a repair.
     fn without_state<'f>(
         &self,
@@ -250,13 +282,9 @@ impl<'a> Plan<'a> {
             .partition(|found| found.holds_state_for(self.objects));
         let kept: HashSet<&String> = kept.into_iter().map(|found| &found.name).collect();
 
-        (
-            others,
-            self.objects
-                .iter()
-                .filter(|(name, _)| !kept.contains(name))
-                .collect(),
-        )
+        let wanted = self.objects.iter().filter(|(name, _)| !kept.contains(name));
+
+        (others, wanted.collect())
     }
 
     /// Spares us writing out a large program only to find that it is too large.
@@ -294,21 +322,17 @@ impl<'a> Plan<'a> {
 
     /// Creates objects under names that are not `taken`, and all that has no hook beforehand.
     fn stage(&mut self, fresh: Vec<Entry<'_>>, taken: &HashSet<&str>) {
-        for (name, _) in fresh
-            .iter()
-            .filter(|(_, object)| **object != Object::Counter)
-        {
-            let mut names = (0..).map(|copy| {
-                if copy == 0 {
-                    (*name).clone()
-                } else {
-                    format!("{name}.{copy}")
-                }
-            });
+        for &(name, object) in &fresh {
+            if *object == Object::Counter {
+                continue;
+            }
 
-            let free = names
-                .find(|name| !taken.contains(name.as_str()))
-                .unwrap_or_default();
+            let mut free = name.clone();
+            let mut copy = 0;
+            while taken.contains(free.as_str()) {
+                copy += 1;
+                free = format!("{name}.{copy}");
+            }
             self.names.set(name, &free);
         }
 
@@ -321,6 +345,7 @@ impl<'a> Plan<'a> {
             .partition(|(_, object)| goes_beforehand(object));
         let commands = self.creation(&early);
         self.prepare.extend(commands);
+
         let rest: Vec<(&String, Cow<'_, Object>)> = rest
             .into_iter()
             .map(|(name, object)| (name, self.defer_policy(name, object)))
@@ -362,18 +387,10 @@ impl<'a> Plan<'a> {
     fn creation(&mut self, objects: &[Entry<'_>]) -> Vec<Command> {
         let mut commands = Vec::new();
         for &(name, object) in objects {
-            match object {
-                Object::Set(Set {
-                    elements:
-                        Elements::Dynamic {
-                            has_limits: true, ..
-                        }
-                        | Elements::Counts,
-                    ..
-                }) => {
-                    self.meters.insert(name.clone());
-                }
-                _ => commands.push(json::declare(self.names.of(name), object)),
+            if is_meter(object) {
+                self.meters.insert(name.clone());
+            } else {
+                commands.push(json::declare(self.names.of(name), object));
             }
         }
 
@@ -419,11 +436,13 @@ impl<'a> Plan<'a> {
         match (old, new) {
             (Object::Set(old), Object::Set(new)) => self.set_writer(name, new).edit(old),
             (Object::Chain(old), Object::Chain(chain)) => {
-                let flush = json::flush(&ObjectKind::Chain, self.names.of(name));
-                let policy =
-                    (old.base != chain.base).then(|| json::declare(self.names.of(name), new));
-                let lines = chain.lines.iter().map(|line| self.rule(name, line));
-                let in_switch = [flush].into_iter().chain(policy).chain(lines).collect();
+                let mut in_switch = vec![json::flush(&ObjectKind::Chain, self.names.of(name))];
+                if old.base != chain.base {
+                    in_switch.push(json::declare(self.names.of(name), new));
+                }
+                for line in &chain.lines {
+                    in_switch.push(self.rule(name, line));
+                }
 
                 Edits {
                     in_switch,
@@ -436,7 +455,10 @@ impl<'a> Plan<'a> {
     }
 }
 
-fn known<'a>(objects: impl Iterator<Item = Entry<'a>>, names: &KernelNames) -> Vec<KernelObject> {
+fn in_kernel<'a>(
+    objects: impl Iterator<Item = Entry<'a>>,
+    names: &KernelNames,
+) -> Vec<KernelObject> {
     objects
         .map(|(name, object)| KernelObject::known(names.of(name), object))
         .collect()
@@ -462,6 +484,21 @@ fn remove<'a>(objects: impl IntoIterator<Item = &'a KernelObject>) -> Vec<Comman
     commands
 }
 
+/// Whether it is a set whose elements each hold a limit or a count of connections.
+fn is_meter(object: &Object) -> bool {
+    let Object::Set(set) = object else {
+        return false;
+    };
+
+    matches!(
+        set.elements,
+        Elements::Dynamic {
+            has_limits: true,
+            ..
+        } | Elements::Counts
+    )
+}
+
 fn has_intervals(object: &Object) -> bool {
     matches!(object, Object::Set(set) if set.flags().contains(&"interval"))
 }
@@ -482,8 +519,10 @@ fn looks_in(object: &Object, sets: &HashSet<&str>) -> bool {
     let Object::Chain(chain) = object else {
         return false;
     };
-    !sets.is_empty()
-        && chain.lines.iter().flatten().any(
-            |statement| matches!(statement, Statement::Match(.., Value::InSet(set)) if sets.contains(&**set)),
-        )
+    let is_look_up = |statement: &Statement| match statement {
+        Statement::Match(.., Value::InSet(set)) => sets.contains(set.as_str()),
+        _ => false,
+    };
+
+    !sets.is_empty() && chain.lines.iter().flatten().any(is_look_up)
 }
