@@ -162,9 +162,12 @@ pub(crate) fn parse_address(text: &str) -> Result<IpAddr, Flaw> {
 /// A prefix length, or an IPv4 netmask.
 fn parse_length(text: &str, family: Family) -> Result<u32, Flaw> {
     let netmask = text.parse::<Ipv4Addr>().ok().map(Ipv4Addr::to_bits);
-    let length = match netmask.filter(|_| family == Family::Ipv4) {
-        Some(mask) => Some(mask.leading_ones()).filter(|&ones| ones == mask.count_ones()),
-        None => text.parse().ok().filter(|&length| length <= family.bits()),
+    let length = match netmask {
+        Some(mask) if family == Family::Ipv4 => {
+            let is_contiguous = mask.leading_ones() == mask.count_ones();
+            is_contiguous.then_some(mask.count_ones())
+        }
+        _ => text.parse().ok().filter(|&length| length <= family.bits()),
     };
 
     length.ok_or_else(|| {
@@ -246,17 +249,10 @@ impl AddressSet {
         }
     }
 
-    pub(crate) fn overlaps(
-        &self,
-        AddressRange {
-            family,
-            first,
-            last,
-        }: AddressRange,
-    ) -> bool {
-        match family {
-            Family::Ipv4 => self.v4.overlaps(first as u32, last as u32),
-            Family::Ipv6 => self.v6.overlaps(first, last),
+    pub(crate) fn overlaps(&self, range: AddressRange) -> bool {
+        match range.family {
+            Family::Ipv4 => self.v4.overlaps(range.first as u32, range.last as u32),
+            Family::Ipv6 => self.v6.overlaps(range.first, range.last),
         }
     }
 
@@ -286,15 +282,11 @@ impl<R: Into<AddressRange>> FromIterator<R> for AddressSet {
     fn from_iter<I: IntoIterator<Item = R>>(ranges: I) -> Self {
         let mut v4 = Vec::new();
         let mut v6 = Vec::new();
-        for AddressRange {
-            family,
-            first,
-            last,
-        } in ranges.into_iter().map(Into::into)
-        {
-            match family {
-                Family::Ipv4 => v4.push((first as u32, last as u32)),
-                Family::Ipv6 => v6.push((first, last)),
+        for range in ranges {
+            let range: AddressRange = range.into();
+            match range.family {
+                Family::Ipv4 => v4.push((range.first as u32, range.last as u32)),
+                Family::Ipv6 => v6.push((range.first, range.last)),
             }
         }
 

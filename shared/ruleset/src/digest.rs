@@ -26,20 +26,17 @@ impl Digest {
 
     /// The first 16 digits.
     pub fn short(&self) -> String {
-        format!(
-            "{:016x}",
-            self.0[..8]
-                .iter()
-                .fold(0, |sum, &byte| sum << 8 | u64::from(byte))
-        )
+        let first_bytes = std::array::from_fn(|at| self.0[at]);
+        format!("{:016x}", u64::from_be_bytes(first_bytes))
     }
 }
 
 impl fmt::Display for Digest {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0
-            .iter()
-            .try_for_each(|byte| write!(formatter, "{byte:02x}"))
+        for byte in self.0 {
+            write!(formatter, "{byte:02x}")?;
+        }
+        Ok(())
     }
 }
 

@@ -107,9 +107,11 @@ impl Flaw {
 impl fmt::Display for Flaw {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(&text::printable(&self.message))?;
-        self.help
-            .iter()
-            .try_for_each(|help| write!(formatter, "; {}", text::printable(help)))
+        if let Some(help) = &self.help {
+            write!(formatter, "; {}", text::printable(help))?;
+        }
+
+        Ok(())
     }
 }
 
@@ -118,11 +120,9 @@ impl std::error::Error for Flaw {}
 /// Someone's text in backquotes, cut to a length that suits a message.
 pub(crate) fn quoted(word: &str) -> String {
     let end = word.floor_char_boundary(80);
-    format!(
-        "`{}{}`",
-        &word[..end],
-        if end < word.len() { "..." } else { "" }
-    )
+    let ellipsis = if end < word.len() { "..." } else { "" };
+
+    format!("`{}{ellipsis}`", &word[..end])
 }
 
 /// Looks a word up in a table, in any case.

@@ -53,23 +53,17 @@ impl Packet {
         port: u16,
         time: Timestamp,
     ) -> Self {
-        let sport = None;
-        let in_interface = None;
-        let out_interface = None;
-        let translated_to = None;
-        let state = State::New;
-
         Self {
             chain,
             from,
             to,
             protocol,
             port,
-            sport,
-            in_interface,
-            out_interface,
-            state,
-            translated_to,
+            sport: None,
+            in_interface: None,
+            out_interface: None,
+            state: State::New,
+            translated_to: None,
             time,
             properties: BTreeMap::new(),
             is_open_connection: false,
@@ -98,9 +92,11 @@ impl Packet {
     /// The value `absent` says that the packet lacks it.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), Flaw> {
         let property = keyword("property", key, &Property::NAMES)?;
-        let value = (value != ABSENT)
-            .then(|| property.parse_value(value))
-            .transpose()?;
+        let value = match value {
+            ABSENT => None,
+            _ => Some(property.parse_value(value)?),
+        };
+
         self.properties.insert(property, value);
         Ok(())
     }
@@ -170,17 +166,18 @@ impl fmt::Display for Packet {
             service_name(self.protocol, self.port)
         )?;
 
-        self.sport
-            .iter()
-            .try_for_each(|sport| write!(formatter, " sport {sport}"))?;
-
-        for (side, name) in [("in", &self.in_interface), ("out", &self.out_interface)] {
-            name.iter()
-                .try_for_each(|name| write!(formatter, " {side} {}", text::printable(name)))?;
+        if let Some(sport) = self.sport {
+            write!(formatter, " sport {sport}")?;
         }
-
-        self.properties()
-            .try_for_each(|(key, value)| write!(formatter, " {key} {value}"))?;
+        if let Some(name) = &self.in_interface {
+            write!(formatter, " in {}", text::printable(name))?;
+        }
+        if let Some(name) = &self.out_interface {
+            write!(formatter, " out {}", text::printable(name))?;
+        }
+        for (key, value) in self.properties() {
+            write!(formatter, " {key} {value}")?;
+        }
 
         match self.state {
             State::New => Ok(()),
@@ -217,33 +214,17 @@ impl From<Packet> for SerializedPacket {
             .map(|(key, value)| (key.into(), value))
             .collect();
 
-        let Packet {
-            chain,
-            from,
-            to,
-            protocol,
-            port,
-            sport,
-            in_interface,
-            out_interface,
-            state,
-            translated_to,
-            time,
-            ..
-        } = packet;
-
-        let service = service_name(protocol, port);
         Self {
-            chain,
-            from,
-            to,
-            service,
-            sport,
-            in_interface,
-            out_interface,
-            state,
-            translated_to,
-            at: time,
+            chain: packet.chain,
+            from: packet.from,
+            to: packet.to,
+            service: service_name(packet.protocol, packet.port),
+            sport: packet.sport,
+            in_interface: packet.in_interface,
+            out_interface: packet.out_interface,
+            state: packet.state,
+            translated_to: packet.translated_to,
+            at: packet.time,
             with,
         }
     }
@@ -257,27 +238,20 @@ impl TryFrom<SerializedPacket> for Packet {
             chain,
             from,
             to,
-            service,
-            sport,
-            in_interface,
-            out_interface,
-            state,
-            translated_to,
             at,
-            with,
+            ..
         } = serialized;
+        let mut packet = Self::to_service(chain, from, to, &serialized.service, at)?;
 
-        let mut packet = Self::to_service(chain, from, to, &service, at)?;
-        with.iter()
-            .try_for_each(|(key, value)| packet.set(key, value))?;
+        packet.sport = serialized.sport;
+        packet.in_interface = serialized.in_interface;
+        packet.out_interface = serialized.out_interface;
+        packet.state = serialized.state;
+        packet.translated_to = serialized.translated_to;
+        for (key, value) in &serialized.with {
+            packet.set(key, value)?;
+        }
 
-        Ok(Self {
-            sport,
-            in_interface,
-            out_interface,
-            state,
-            translated_to,
-            ..packet
-        })
+        Ok(packet)
     }
 }

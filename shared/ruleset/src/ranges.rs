@@ -150,10 +150,9 @@ pub(crate) fn prefixes(first: u128, last: u128, width: u32) -> impl Iterator<Ite
 /// The length of the prefix that a range is, if it is one.
 pub(crate) fn prefix_length(first: u128, last: u128, width: u32) -> Option<u8> {
     let mut parts = prefixes(first, last, width);
-    parts
-        .next()
-        .filter(|_| parts.next().is_none())
-        .map(|(_, length)| length)
+    let (_, length) = parts.next()?;
+
+    parts.next().is_none().then_some(length)
 }
 
 #[cfg(test)]

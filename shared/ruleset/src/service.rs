@@ -74,9 +74,10 @@ pub(crate) fn protocol_names() -> impl Iterator<Item = &'static str> {
 
 /// A protocol's name or number.
 pub(crate) fn parse_protocol(text: &str) -> Result<u8, Flaw> {
-    match text.trim().bytes().all(|byte| byte.is_ascii_digit()) {
-        true => parse_number(text, "protocol"),
-        false => keyword("protocol", text, &PROTOCOLS),
+    if text.trim().bytes().all(|byte| byte.is_ascii_digit()) {
+        parse_number(text, "protocol")
+    } else {
+        keyword("protocol", text, &PROTOCOLS)
     }
 }
 
@@ -98,14 +99,11 @@ pub fn service_name(protocol: u8, port: u16) -> String {
 
 impl Services {
     pub(crate) fn of(protocol: u8, first: u16, last: u16) -> Self {
-        Self(
-            [(
-                service_number(protocol, first),
-                service_number(protocol, last),
-            )]
-            .into_iter()
-            .collect(),
-        )
+        let range = (
+            service_number(protocol, first),
+            service_number(protocol, last),
+        );
+        Self(Ranges::from_iter([range]))
     }
 
     pub(crate) fn protocols(protocols: &[u8]) -> Self {
@@ -160,17 +158,16 @@ impl Services {
 
     /// Each protocol in the set, with its ports.
     pub(crate) fn by_protocol(&self) -> Vec<(u8, Ranges<u16>)> {
-        let pieces = self.0.iter().flat_map(|(first, last)| {
-            (first >> 16..=(last >> 16).min(255)).map(move |protocol| {
-                let ports = (
-                    first.max(protocol << 16) as u16,
-                    last.min(protocol << 16 | 0xffff) as u16,
-                );
-                (protocol as u8, ports)
-            })
-        });
+        // A range can span several protocols, so it is cut where each ends.
+        let mut pieces: Vec<(u8, (u16, u16))> = Vec::new();
+        for (first, last) in self.0.iter() {
+            for protocol in first >> 16..=(last >> 16).min(255) {
+                let first_port = first.max(protocol << 16) as u16;
+                let last_port = last.min(protocol << 16 | 0xffff) as u16;
+                pieces.push((protocol as u8, (first_port, last_port)));
+            }
+        }
 
-        let pieces: Vec<(u8, (u16, u16))> = pieces.collect();
         let protocols = pieces.chunk_by(|a, b| a.0 == b.0);
         protocols
             .map(|pieces| (pieces[0].0, pieces.iter().map(|piece| piece.1).collect()))
@@ -180,22 +177,16 @@ impl Services {
     pub(crate) fn names(&self) -> Vec<String> {
         let mut all = Vec::new();
         for (protocol, ports) in self.by_protocol() {
-            all.extend(
-                ports
-                    .iter()
-                    .flat_map(|(first, last)| names(protocol, first, last)),
-            );
+            for (first, last) in ports.iter() {
+                all.extend(names(protocol, first, last));
+            }
         }
 
         all
     }
 
     pub(crate) fn all() -> Self {
-        Self(
-            [(0, service_number(u8::MAX, u16::MAX))]
-                .into_iter()
-                .collect(),
-        )
+        Self(Ranges::from_iter([(0, service_number(u8::MAX, u16::MAX))]))
     }
 
     pub(crate) fn complement(&self) -> Self {

@@ -23,14 +23,9 @@ fn decide(resolved: &Resolved, id: &str, packet: &str) -> (Option<Verdict>, Stri
     let from = words[1].parse().unwrap();
     let to = words[2].parse().unwrap();
 
-    let mut packet = Packet::to_service(
-        chain,
-        from,
-        to,
-        words[3],
-        "2030-01-01T00:00:00Z".parse().unwrap(),
-    )
-    .unwrap();
+    let time = "2030-01-01T00:00:00Z".parse().unwrap();
+
+    let mut packet = Packet::to_service(chain, from, to, words[3], time).unwrap();
     packet.sport = Some(40_000);
     packet.in_interface = Some(words.get(4).unwrap_or(&"eth0").to_string());
 
@@ -42,6 +37,11 @@ fn decide(resolved: &Resolved, id: &str, packet: &str) -> (Option<Verdict>, Stri
         .collect();
 
     (trace.verdict(), rules.join(" "))
+}
+
+fn bypass_settings(resolved: &Resolved, id: &str) -> Vec<Setting> {
+    let bypasses = &resolved.firewalls[id].bypasses;
+    bypasses.iter().map(|bypass| bypass.setting).collect()
 }
 
 #[test]
@@ -177,27 +177,22 @@ fn rows_hold_the_built_in_steps_the_rules_and_the_defaults() {
 }
 
 #[test]
-fn changing_what_a_group_tests_is_a_way_round_it() {
-    let bypasses = |test: &str, change: &str| {
+fn changing_what_a_group_matches_is_a_bypass() {
+    let bypasses = |group_match: &str, change: &str| {
         let resolved = resolve(&format!(
             r#"[group.guard]
             applies_to = {{}}
-            rule = [{{ chain = "forward", {test}, action = "drop" }}]
+            rule = [{{ chain = "forward", {group_match}, action = "drop" }}]
             [firewall.A]
             chain.raw = {{ hook = "prerouting", priority = -300 }}
             rule = [{{ {change}, action = "continue" }}]"#
         ))
         .unwrap();
 
-        Vec::from_iter(
-            resolved.firewalls["A"]
-                .bypasses
-                .iter()
-                .map(|bypass| bypass.setting),
-        )
+        bypass_settings(&resolved, "A")
     };
 
-    for (test, change, setting) in [
+    for (group_match, change, setting) in [
         (
             "state = 'new'",
             "chain = 'raw', notrack = true",
@@ -227,9 +222,9 @@ fn changing_what_a_group_tests_is_a_way_round_it() {
         ("recent = 'bad'", "forget = 'bad'", None),
     ] {
         assert_eq!(
-            bypasses(test, change),
+            bypasses(group_match, change),
             Vec::from_iter(setting),
-            "{test}, {change}"
+            "{group_match}, {change}"
         );
         assert!(setting.is_none_or(Setting::can_open));
     }
@@ -275,7 +270,7 @@ fn a_group_serves_hosts_that_have_no_table_and_they_share_a_rule_set() {
 }
 
 #[test]
-fn a_firewall_cannot_add_to_a_groups_chain_and_its_ways_round_are_reported() {
+fn a_firewall_cannot_add_to_a_groups_chain_and_its_bypasses_are_reported() {
     let resolved = resolve(
         r#"[group.guard]
         applies_to = {}
@@ -294,14 +289,7 @@ fn a_firewall_cannot_add_to_a_groups_chain_and_its_ways_round_are_reported() {
         Some(Verdict::Drop)
     );
 
-    let settings = |id: &str| {
-        Vec::from_iter(
-            resolved.firewalls[id]
-                .bypasses
-                .iter()
-                .map(|bypass| bypass.setting),
-        )
-    };
+    let settings = |id| bypass_settings(&resolved, id);
 
     assert_eq!(
         (settings("A"), settings("B")),
@@ -477,19 +465,11 @@ fn the_wire_form_is_stable_and_refuses_what_it_does_not_know() {
 
     let looping: RuleSet =
         serde_json::from_str(&json.replace("\"return\"", "{\"jump\":\"trusted\"}")).unwrap();
-    assert!(
-        compile(&looping, &resolved.lists, &Host::default())
-            .unwrap_err()
-            .to_string()
-            .contains("loop")
-    );
+    let error = compile(&looping, &resolved.lists, &Host::default()).unwrap_err();
+    assert!(error.to_string().contains("loop"));
 
-    assert!(
-        compile(rules, &Default::default(), &Host::default())
-            .unwrap_err()
-            .to_string()
-            .contains("missing")
-    );
+    let error = compile(rules, &Default::default(), &Host::default()).unwrap_err();
+    assert!(error.to_string().contains("missing"));
 }
 
 #[test]

@@ -30,7 +30,7 @@ fn load(source: &str) -> (Config, Resolved) {
 }
 
 /// The kinds of what `check` finds in a firewall with these keys.
-fn found(keys: &[&str]) -> Vec<FindingKind> {
+fn finding_kinds(keys: &[&str]) -> Vec<FindingKind> {
     let (config, resolved) = load(&format!("[firewall.a]\n{}", keys.join("\n")));
 
     check(&config, &resolved, now())
@@ -78,7 +78,7 @@ fn check_finds_nothing_in_the_rules_that_it_stands_for() {
         let keys = format!("containers = {value}");
         let uses_office = "rule = [{ from = 'office', service = 'tcp/22', action = 'accept' }]";
 
-        assert_eq!(found(&[&keys, uses_office]), [], "{value}");
+        assert_eq!(finding_kinds(&[&keys, uses_office]), [], "{value}");
     }
 }
 
@@ -87,9 +87,9 @@ fn a_test_that_names_a_published_port_is_judged_as_one() {
     let of_published =
         |from: &str| web_test(&format!("from = '{from}', dnat = true, expect = 'accept'"));
 
-    assert_eq!(found(&[FOR_THE_OFFICE, &of_published(OFFICE)]), []);
+    assert_eq!(finding_kinds(&[FOR_THE_OFFICE, &of_published(OFFICE)]), []);
     assert_eq!(
-        found(&[FOR_THE_OFFICE, ACCEPTS_WEB, &of_published(STRANGER)]),
+        finding_kinds(&[FOR_THE_OFFICE, ACCEPTS_WEB, &of_published(STRANGER)]),
         [FindingKind::TestFailed]
     );
 }
@@ -98,25 +98,31 @@ fn a_test_that_names_a_published_port_is_judged_as_one() {
 fn an_acceptance_that_holds_only_one_way_gets_a_warning() {
     let from_anyone = web_test("expect = 'accept'");
     assert_eq!(
-        found(&[FOR_THE_OFFICE, ACCEPTS_WEB, &from_anyone]),
+        finding_kinds(&[FOR_THE_OFFICE, ACCEPTS_WEB, &from_anyone]),
         [FindingKind::Published]
     );
 
     let from_the_office = web_test("from = 'office', expect = 'accept'");
     assert_eq!(
-        found(&[FOR_THE_OFFICE, &from_the_office]),
+        finding_kinds(&[FOR_THE_OFFICE, &from_the_office]),
         [FindingKind::Published]
     );
-    assert_eq!(found(&[FOR_THE_OFFICE, ACCEPTS_WEB, &from_the_office]), []);
+    assert_eq!(
+        finding_kinds(&[FOR_THE_OFFICE, ACCEPTS_WEB, &from_the_office]),
+        []
+    );
 
     let of_a_program = web_test("dnat = false, expect = 'accept'");
-    assert_eq!(found(&[FOR_THE_OFFICE, ACCEPTS_WEB, &of_a_program]), []);
+    assert_eq!(
+        finding_kinds(&[FOR_THE_OFFICE, ACCEPTS_WEB, &of_a_program]),
+        []
+    );
 }
 
 #[test]
 fn a_refusal_must_hold_for_a_published_port_too() {
     let refused = |keys: &str| {
-        found(&[
+        finding_kinds(&[
             FOR_THE_OFFICE,
             &web_test(&format!("{keys}, expect = 'drop'")),
         ])
@@ -177,7 +183,6 @@ fn without_outbound_they_still_reach_each_other_and_the_hosts_dns() {
         verdict(closed, &forwarded("docker0", "eth0")),
         Some(Verdict::Drop)
     );
-
     assert_eq!(
         verdict(closed, &forwarded("docker0", "docker0")),
         Some(Verdict::Accept)

@@ -1,6 +1,7 @@
 //! Reading folders, and the operations behind `push` and `pull`.
 #![cfg(test)]
 
+use std::collections::BTreeMap;
 use std::fs;
 
 use ruleset::{Config, Folder, Item, ItemKind};
@@ -59,10 +60,13 @@ fn any_choice_of_items_keeps_their_digests() {
     assert_eq!(items.len(), 9);
 
     for choice in 0..1 << items.len() {
-        let mut chosen = items.clone();
-        chosen.retain(|item, _| {
-            choice >> items.keys().position(|other| other == item).unwrap() & 1 == 1
-        });
+        let mut chosen = BTreeMap::new();
+        for (bit, (item, digest)) in items.iter().enumerate() {
+            if choice >> bit & 1 == 1 {
+                chosen.insert(item.clone(), *digest);
+            }
+        }
+
         let part = whole.retain(|item| chosen.contains_key(item)).unwrap();
         assert_eq!(part.items().unwrap(), chosen);
         assert_eq!(whole.overlay(&part).unwrap().items().unwrap(), items);
@@ -153,11 +157,8 @@ fn no_path_leaves_the_folder() {
     let list = directory.path().join("lists/secret.txt");
     fs::remove_file(&list).unwrap();
     std::os::unix::fs::symlink(outside.path(), list).unwrap();
-    assert!(
-        Folder::read(directory.path())
-            .unwrap_err()
-            .to_string()
-            .contains("leaves the folder")
-    );
+
+    let error = Folder::read(directory.path()).unwrap_err();
+    assert!(error.to_string().contains("leaves the folder"));
     assert!(stored().write(directory.path()).is_err());
 }

@@ -15,96 +15,99 @@ struct Permissions {
     published: Option<Terms<AddressAtom>>,
 }
 
-impl Reader<'_> {
-    /// The rules for `containers`, which follow their owner's written ones.
-    pub(super) fn containers(&mut self, node: &Node<'_>, origin: &Origin) -> Vec<DraftRule> {
-        let Some(Permissions {
-            outbound,
-            published,
-        }) = self.permissions(node)
-        else {
-            return Vec::new();
-        };
+/// One of the rules that `containers` stands for.
+struct ContainerRule {
+    name: &'static str,
+    chain: Hook,
+    traffic: Traffic,
+    action: Action,
+}
 
-        let spot = self.spot(node.span());
-        let rule = |name: &str, chain: Hook, plain: Vec<Match>, action: Action| DraftRule {
-            chain: chain.to_string(),
+impl Permissions {
+    fn rules(self) -> Vec<ContainerRule> {
+        use Action::{Accept, Drop};
+
+        let forward = |name, plain, action| ContainerRule {
+            name,
+            chain: Hook::Forward,
             traffic: Traffic {
                 plain,
                 ..Traffic::default()
             },
-            rule: Rule {
-                for_containers: true,
-                ..Rule::new(name, origin.clone(), Vec::new(), action)
-            },
-            spot: spot.clone(),
-            chain_spot: spot.clone(),
-            target_spot: spot.clone(),
+            action,
         };
-
-        let forward = |name, matches, action| rule(name, Hook::Forward, matches, action);
         let from_them = || Match::In(any_bridge());
         let to_them = || Match::Out(any_bridge());
+        let is_known = || Match::State([State::Established, State::Related].into());
+        let is_dns = Match::Service(Services::constant(&["tcp/53", "udp/53"]));
 
-        // Podman answers for names at each bridge's own address.
-        let dns = Match::Service(Services::constant(&["tcp/53", "udp/53"]));
-        let mut rules = vec![rule(
-            "containers:dns",
-            Hook::Input,
-            vec![dns, from_them()],
-            Action::Accept,
-        )];
+        let mut rules = vec![
+            // Podman answers for names at each bridge's own address.
+            ContainerRule {
+                chain: Hook::Input,
+                ..forward("containers:dns", vec![is_dns, from_them()], Accept)
+            },
+            // The firewall may lack the built-in step that accepts these two.
+            forward("containers:sending", vec![from_them(), is_known()], Accept),
+            forward("containers:receiving", vec![to_them(), is_known()], Accept),
+        ];
 
-        // The firewall may lack the built-in step that accepts these.
-        let known = || Match::State([State::Established, State::Related].into());
-        rules.push(forward(
-            "containers:sending",
-            vec![from_them(), known()],
-            Action::Accept,
-        ));
-
-        rules.push(forward(
-            "containers:receiving",
-            vec![to_them(), known()],
-            Action::Accept,
-        ));
-
-        if !outbound {
+        if self.outbound {
+            rules.push(forward("containers:outbound", vec![from_them()], Accept));
+        } else {
             rules.push(forward(
                 "containers:between",
                 vec![from_them(), to_them()],
-                Action::Accept,
+                Accept,
             ));
+            rules.push(forward("containers:outbound", vec![from_them()], Drop));
         }
 
-        let verdict = if outbound {
-            Action::Accept
-        } else {
-            Action::Drop
-        };
-        rules.push(forward("containers:outbound", vec![from_them()], verdict));
-
-        if published.is_some() {
+        if self.published.is_some() {
             let mut admitted = forward(
                 "containers:published",
                 vec![to_them(), is_translated()],
-                Action::Accept,
+                Accept,
             );
-            admitted.traffic.from = published;
+            admitted.traffic.from = self.published;
             rules.push(admitted);
         }
 
-        rules.push(forward("containers:closed", vec![to_them()], Action::Drop));
+        rules.push(forward("containers:closed", vec![to_them()], Drop));
 
         rules
     }
+}
+
+impl Reader<'_> {
+    /// The rules for `containers`, which follow their owner's written ones.
+    pub(super) fn containers(&mut self, node: &Node<'_>, origin: &Origin) -> Vec<DraftRule> {
+        let Some(permissions) = self.permissions(node) else {
+            return Vec::new();
+        };
+
+        let spot = self.spot(node.span());
+        let mut drafts = Vec::new();
+        for rule in permissions.rules() {
+            drafts.push(DraftRule {
+                chain: rule.chain.to_string(),
+                traffic: rule.traffic,
+                rule: Rule {
+                    for_containers: true,
+                    ..Rule::new(rule.name, origin.clone(), Vec::new(), rule.action)
+                },
+                spot: spot.clone(),
+                chain_spot: spot.clone(),
+                target_spot: spot.clone(),
+            });
+        }
+
+        drafts
+    }
 
     fn permissions(&mut self, node: &Node<'_>) -> Option<Permissions> {
-        if node
-            .get_ref()
-            .as_str()
-            .is_some_and(|word| word.trim().eq_ignore_ascii_case("any"))
-        {
+        let word = node.get_ref().as_str();
+        if word.is_some_and(|word| word.trim().eq_ignore_ascii_case("any")) {
             let everyone = self.terms(node, AddressAtom::parse);
             return Some(Permissions {
                 outbound: true,
@@ -121,10 +124,7 @@ impl Reader<'_> {
 
         let fields = self.fields(node, &[&["outbound", "published"]]);
         Some(Permissions {
-            outbound: fields
-                .get("outbound")
-                .and_then(|node| self.boolean(node))
-                .unwrap_or(false),
+            outbound: self.flag(&fields, "outbound"),
             published: fields
                 .get("published")
                 .map(|node| self.terms(node, AddressAtom::parse)),

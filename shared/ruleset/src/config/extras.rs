@@ -19,6 +19,26 @@ pub(super) const EXTRA_KEYS: &[&str] = &[
 ];
 const SCOPE_KEYS: &[&str] = &["per", "ipv4_prefix", "ipv6_prefix"];
 
+type EffectParser = fn(&str) -> Result<Effect, Flaw>;
+
+/// The effects whose key takes one word or number.
+const EFFECT_PARSERS: [(&str, EffectParser); 6] = [
+    ("set_mark", parse_set_mark),
+    ("set_connection_mark", parse_set_connection_mark),
+    ("set_dscp", parse_set_dscp),
+    ("set_hop_limit", parse_set_hop_limit),
+    ("clamp_mss", parse_clamp_mss),
+    ("helper", parse_helper),
+];
+
+/// A recent list as `recent`, `remember` or `forget` names it.
+struct RecentList<'n> {
+    list: String,
+    side: Side,
+    /// The whole table, for the keys that only one of the three has.
+    fields: Fields<'n>,
+}
+
 impl Reader<'_> {
     pub(super) fn properties(&mut self, fields: &Fields<'_>) -> Vec<Match> {
         let mut matches = Vec::new();
@@ -39,10 +59,7 @@ impl Reader<'_> {
         }
 
         if let Some(node) = fields.get("original_to") {
-            let terms = self.terms(node, |text| match text.eq_ignore_ascii_case("any") {
-                true => Ok(AddressSet::all()),
-                false => Ok([AddressRange::parse(text)?].into_iter().collect()),
-            });
+            let terms = self.terms(node, parse_addresses);
 
             let [wanted, unwanted]: [AddressSet; 2] = [false, true].map(|excluded| {
                 let terms = terms.iter().filter(|term| term.excluded == excluded);
@@ -96,22 +113,12 @@ impl Reader<'_> {
         };
 
         rule.effects = self.effects(fields, &rule.origin);
-        let tests = fields.get("recent").map(Self::list).unwrap_or_default();
-        tests
+
+        fields
+            .list("recent")
             .iter()
             .filter_map(|node| self.recent(node, &rule.origin))
             .collect()
-    }
-
-    fn flag(&mut self, fields: &Fields<'_>, key: &str) -> bool {
-        fields
-            .get(key)
-            .and_then(|node| self.boolean(node))
-            .unwrap_or(false)
-    }
-
-    fn number<T: TryFrom<i64>>(&mut self, fields: &Fields<'_>, key: &str) -> Option<T> {
-        self.integer(fields.get(key)?)
     }
 
     fn limit(&mut self, node: &Node<'_>, rule: &mut Rule) -> Option<Limit> {
@@ -155,7 +162,7 @@ impl Reader<'_> {
 
     fn scope(&mut self, fields: &Fields<'_>) -> Scope {
         let known = ["rule", "source", "destination", "port"].map(|word| (word, word));
-        let nodes = fields.get("per").map(Self::list).unwrap_or_default();
+        let nodes = fields.list("per");
         let words: Vec<&str> = nodes
             .iter()
             .filter_map(|node| self.keyword(node, "scope", &known))
@@ -187,9 +194,13 @@ impl Reader<'_> {
         node: &'n Node<'n>,
         keys: &[&str],
         origin: &Origin,
-    ) -> Option<(String, Side, Fields<'n>)> {
+    ) -> Option<RecentList<'n>> {
         if !node.get_ref().is_table() {
-            return Some((self.private_name(node, origin)?, Side::From, Fields::none()));
+            return Some(RecentList {
+                list: self.private_name(node, origin)?,
+                side: Side::From,
+                fields: Fields::none(),
+            });
         }
 
         let fields = self.fields(node, &[&["list", "address"], keys]);
@@ -198,15 +209,15 @@ impl Reader<'_> {
             .get("address")
             .and_then(|node| self.keyword(node, "address", &Side::NAMES));
 
-        Some((
-            self.private_name(list, origin)?,
-            side.unwrap_or(Side::From),
+        Some(RecentList {
+            list: self.private_name(list, origin)?,
+            side: side.unwrap_or(Side::From),
             fields,
-        ))
+        })
     }
 
     fn recent(&mut self, node: &Node<'_>, origin: &Origin) -> Option<Match> {
-        let (list, side, fields) =
+        let RecentList { list, side, fields } =
             self.recent_list(node, &["seconds", "hits", "absent"], origin)?;
         let seconds = self.number(&fields, "seconds");
         let hits = self.number(&fields, "hits");
@@ -225,54 +236,29 @@ impl Reader<'_> {
         })
     }
 
+    /// The rule's effects, in the order in which they are applied.
     fn effects(&mut self, fields: &Fields<'_>, origin: &Origin) -> Vec<Effect> {
         let mut effects = Vec::new();
-        effects.extend(self.flag(fields, "notrack").then_some(Effect::Untrack));
-        let mut parsed = |key: &str, parse: &dyn Fn(&str) -> Result<Effect, Flaw>| {
-            effects.extend(fields.get(key).and_then(|node| self.parsed(node, parse)));
-        };
-        parsed("set_mark", &|text| {
-            parse_mark(text, "connection").map(|(mask, to)| Effect::Mark { mask, to })
-        });
-
-        parsed("set_connection_mark", &|text| {
-            let (mask, to) = parse_mark(text, "packet")?;
-            Ok(Effect::ConnectionMark {
-                mask: mask & !ENDED_MARK,
-                to,
-            })
-        });
-
-        parsed("set_dscp", &|text| {
-            Ok(Effect::Dscp(parse_bits(text, 63)? as u8))
-        });
-        parsed("set_hop_limit", &|text| {
-            parse_number(text, "hop limit").map(Effect::HopLimit)
-        });
-
-        parsed(
-            "clamp_mss",
-            &|text| match text.eq_ignore_ascii_case("path") {
-                true => Ok(Effect::ClampMss(None)),
-                false => Ok(Effect::ClampMss(Some(parse_number(
-                    text,
-                    "size or `path`",
-                )?))),
-            },
-        );
-
-        parsed("helper", &|text| {
-            let helpers = HELPERS.map(|(name, _)| (name, name));
-            keyword("helper", text, &helpers).map(|name| Effect::Helper(name.into()))
-        });
-
-        for node in fields.get("forget").map(Self::list).unwrap_or_default() {
-            let list = self.recent_list(node, &[], origin);
-            effects.extend(list.map(|(list, side, _)| Effect::Forget { list, side }));
+        if self.flag(fields, "notrack") {
+            effects.push(Effect::Untrack);
         }
 
-        for node in fields.get("remember").map(Self::list).unwrap_or_default() {
-            if let Some((list, side, fields)) = self.recent_list(node, &["refresh"], origin) {
+        for (key, parse) in EFFECT_PARSERS {
+            if let Some(node) = fields.get(key) {
+                effects.extend(self.parsed(node, parse));
+            }
+        }
+
+        for node in fields.list("forget") {
+            if let Some(RecentList { list, side, .. }) = self.recent_list(node, &[], origin) {
+                effects.push(Effect::Forget { list, side });
+            }
+        }
+
+        for node in fields.list("remember") {
+            if let Some(RecentList { list, side, fields }) =
+                self.recent_list(node, &["refresh"], origin)
+            {
                 let refresh = fields.get("refresh").is_none() || self.flag(&fields, "refresh");
                 effects.push(Effect::Remember {
                     list,
@@ -282,9 +268,53 @@ impl Reader<'_> {
             }
         }
 
-        effects.extend(self.flag(fields, "nftrace").then_some(Effect::Trace));
+        if self.flag(fields, "nftrace") {
+            effects.push(Effect::Trace);
+        }
+
         effects
     }
+}
+
+fn parse_addresses(text: &str) -> Result<AddressSet, Flaw> {
+    if text.eq_ignore_ascii_case("any") {
+        return Ok(AddressSet::all());
+    }
+    Ok(AddressSet::from_iter([AddressRange::parse(text)?]))
+}
+
+fn parse_set_mark(text: &str) -> Result<Effect, Flaw> {
+    let (mask, to) = parse_mark(text, "connection")?;
+    Ok(Effect::Mark { mask, to })
+}
+
+fn parse_set_connection_mark(text: &str) -> Result<Effect, Flaw> {
+    let (mask, to) = parse_mark(text, "packet")?;
+    Ok(Effect::ConnectionMark {
+        mask: mask & !ENDED_MARK,
+        to,
+    })
+}
+
+fn parse_set_dscp(text: &str) -> Result<Effect, Flaw> {
+    Ok(Effect::Dscp(parse_bits(text, 63)? as u8))
+}
+
+fn parse_set_hop_limit(text: &str) -> Result<Effect, Flaw> {
+    parse_number(text, "hop limit").map(Effect::HopLimit)
+}
+
+fn parse_clamp_mss(text: &str) -> Result<Effect, Flaw> {
+    if text.eq_ignore_ascii_case("path") {
+        return Ok(Effect::ClampMss(None));
+    }
+    let size = parse_number(text, "size or `path`")?;
+    Ok(Effect::ClampMss(Some(size)))
+}
+
+fn parse_helper(text: &str) -> Result<Effect, Flaw> {
+    let helpers = HELPERS.map(|(name, _)| (name, name));
+    keyword("helper", text, &helpers).map(|name| Effect::Helper(name.into()))
 }
 
 /// A number or the word for the `other` mark, with or without `/MASK`.

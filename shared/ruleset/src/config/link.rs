@@ -1,6 +1,6 @@
 //! Checks that every name refers to something, and follows the references.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::{
     AddressAtom, AddressObject, Body, Config, ServiceAtom, Spot, Term, Traffic, defined_twice,
@@ -19,8 +19,11 @@ impl Config {
         let mut used = BTreeSet::new();
         let mut waiting = vec![item.clone()];
         while let Some(item) = waiting.pop() {
-            let objects = self.references(&item).into_iter().map(|(object, _)| object);
-            waiting.extend(objects.filter(|object| used.insert(object.clone())));
+            for (object, _) in self.references(&item) {
+                if used.insert(object.clone()) {
+                    waiting.push(object);
+                }
+            }
         }
         used
     }
@@ -28,7 +31,8 @@ impl Config {
     /// Whether a word in a list of services is an object. An object may have a protocol's name,
     /// and in its own definition that name is the protocol.
     pub(crate) fn is_service_object(&self, word: &str, within: Option<&str>) -> bool {
-        within != Some(word) && self.services.contains_key(word) || Services::parse(word).is_err()
+        let is_defined = within != Some(word) && self.services.contains_key(word);
+        is_defined || Services::parse(word).is_err()
     }
 
     pub(super) fn link(&self, errors: &mut Errors) {
@@ -51,14 +55,15 @@ impl Config {
             }
         }
 
-        self.firewalls
-            .values()
-            .for_each(|firewall| self.check_body(&firewall.body, errors));
+        for firewall in self.firewalls.values() {
+            self.check_body(&firewall.body, errors);
+        }
     }
 
     pub(crate) fn references(&self, item: &Item) -> Vec<(Item, &Spot)> {
-        let (mut addresses, mut services): (Vec<&Term<AddressAtom>>, Vec<&Term<ServiceAtom>>) =
-            Default::default();
+        let mut addresses: Vec<&Term<AddressAtom>> = Vec::new();
+        let mut services: Vec<&Term<ServiceAtom>> = Vec::new();
+
         let name = item.name.as_str();
         let body = match item.kind {
             ItemKind::Address => {
@@ -79,30 +84,28 @@ impl Config {
             }),
         };
 
-        for Traffic {
-            from, to, service, ..
-        } in body.into_iter().flat_map(Body::traffic)
-        {
-            addresses.extend(from.iter().chain(to).flatten());
-            services.extend(service.iter().flatten());
+        for traffic in body.into_iter().flat_map(Body::traffic) {
+            addresses.extend(traffic.from.iter().flatten());
+            addresses.extend(traffic.to.iter().flatten());
+            services.extend(traffic.service.iter().flatten());
         }
 
-        let within = Some(name).filter(|_| item.kind == ItemKind::Service);
-        addresses.retain(|term| matches!(term.atom, AddressAtom::Object));
-        services.retain(|term| {
-            matches!(term.atom, ServiceAtom::Word) && self.is_service_object(&term.text, within)
-        });
+        let mut references = Vec::new();
+        for term in addresses {
+            if matches!(term.atom, AddressAtom::Object) {
+                references.push((Item::new(ItemKind::Address, &term.text), &term.spot));
+            }
+        }
 
-        let addresses = addresses
-            .into_iter()
-            .map(|term| (Item::new(ItemKind::Address, &term.text), &term.spot));
-        addresses
-            .chain(
-                services
-                    .into_iter()
-                    .map(|term| (Item::new(ItemKind::Service, &term.text), &term.spot)),
-            )
-            .collect()
+        let within = (item.kind == ItemKind::Service).then_some(name);
+        for term in services {
+            if matches!(term.atom, ServiceAtom::Word) && self.is_service_object(&term.text, within)
+            {
+                references.push((Item::new(ItemKind::Service, &term.text), &term.spot));
+            }
+        }
+
+        references
     }
 
     /// Returns how deep the references below `item` go.
@@ -129,14 +132,8 @@ impl Config {
                 };
                 self.refuse(errors, spot, flaw);
             } else if path.contains(&object) {
-                self.refuse(
-                    errors,
-                    spot,
-                    Flaw::new(format!(
-                        "{} is defined through itself",
-                        quoted(&object.name)
-                    )),
-                );
+                let message = format!("{} is defined through itself", quoted(&object.name));
+                self.refuse(errors, spot, Flaw::new(message));
             } else {
                 let below = if path.len() > MAX_NESTING {
                     MAX_NESTING
@@ -145,11 +142,8 @@ impl Config {
                 };
 
                 if below == MAX_NESTING {
-                    self.refuse(
-                        errors,
-                        spot,
-                        Flaw::new(format!("objects may nest at most {MAX_NESTING} deep")),
-                    );
+                    let message = format!("objects may nest at most {MAX_NESTING} deep");
+                    self.refuse(errors, spot, Flaw::new(message));
                 }
 
                 depth = depth.max(below + 1);
@@ -182,75 +176,99 @@ impl Config {
         }
     }
 
+    /// Checks that rule names are unique, and that every chain is both defined and reached.
     fn check_body(&self, body: &Body, errors: &mut Errors) {
-        let is_standard = |chain: &str| {
-            chain.starts_with("nat:") || chain.parse().is_ok_and(|hook| Hook::MAIN.contains(&hook))
-        };
-
-        let filled: BTreeSet<&str> = body
-            .rules
-            .iter()
-            .map(|draft| draft.chain.as_str())
-            .collect();
-
-        let declared = || body.chains.keys().map(String::as_str);
-        let targets: BTreeSet<&str> = body.jump_targets().collect();
+        let chains = ChainNames::of(body);
         let mut names = HashMap::new();
         for draft in &body.rules {
             if let Some(first) = names.insert(&draft.rule.name, &draft.spot) {
-                self.refuse(
-                    errors,
-                    &draft.spot,
-                    defined_twice(&format!("rule {}", quoted(&draft.rule.name)), first),
-                );
+                let what = format!("rule {}", quoted(&draft.rule.name));
+                self.refuse(errors, &draft.spot, defined_twice(&what, first));
             }
 
             if errors.is_full() {
                 return;
             }
 
-            let chain = draft.chain.as_str();
-
-            // Without this, a slip in a chain's name would make a chain that no packet reaches.
-            if !is_standard(chain) && !targets.contains(chain) && !body.chains.contains_key(chain) {
-                let known = ["input", "forward", "output"]
-                    .into_iter()
-                    .chain(declared())
-                    .chain(targets.iter().copied());
-
-                let flaw = Flaw::new(format!("nothing leads to the chain {}", quoted(chain)));
-                let help = match text::nearest(chain, known) {
-                    Some(nearest) => format!("did you mean `{nearest}`?"),
-                    None => format!(
-                        "use input, forward or output, jump to it, or declare it as [....chain.{chain}]"
-                    ),
-                };
-                self.refuse(errors, &draft.chain_spot, flaw.help(help));
+            if let Err(flaw) = chains.check_reached(&draft.chain) {
+                self.refuse(errors, &draft.chain_spot, flaw);
             }
 
-            let Some(target) = draft.rule.action.target() else {
-                continue;
-            };
-
-            let role = body.chains.get(target);
-            if is_standard(target) || role.is_some_and(|role| *role != Role::Named) {
-                self.refuse(
-                    errors,
-                    &draft.target_spot,
-                    Flaw::new("a chain that has a hook cannot be jumped to"),
-                );
-            } else if role.is_none() && !filled.contains(target) {
-                let known = declared()
-                    .chain(filled.iter().copied())
-                    .filter(|chain| !is_standard(chain));
-                self.refuse(
-                    errors,
-                    &draft.target_spot,
-                    Flaw::unknown("chain", target, known),
-                );
+            if let Some(target) = draft.rule.action.target()
+                && let Err(flaw) = chains.check_target(target)
+            {
+                self.refuse(errors, &draft.target_spot, flaw);
             }
         }
     }
+}
+
+/// The chains that one group or firewall mentions.
+struct ChainNames<'a> {
+    declared: &'a BTreeMap<String, Role>,
+    with_rules: BTreeSet<&'a str>,
+    jumped_to: BTreeSet<&'a str>,
+}
+
+impl<'a> ChainNames<'a> {
+    fn of(body: &'a Body) -> Self {
+        Self {
+            declared: &body.chains,
+            with_rules: body
+                .rules
+                .iter()
+                .map(|draft| draft.chain.as_str())
+                .collect(),
+            jumped_to: body.jump_targets().collect(),
+        }
+    }
+
+    /// Without this check, a slip in a chain's name would make a chain that no packet reaches.
+    fn check_reached(&self, chain: &str) -> Result<(), Flaw> {
+        if is_standard_chain(chain)
+            || self.jumped_to.contains(chain)
+            || self.declared.contains_key(chain)
+        {
+            return Ok(());
+        }
+
+        let known = ["input", "forward", "output"]
+            .into_iter()
+            .chain(self.declared.keys().map(String::as_str))
+            .chain(self.jumped_to.iter().copied());
+        let help = match text::nearest(chain, known) {
+            Some(nearest) => format!("did you mean `{nearest}`?"),
+            None => format!(
+                "use input, forward or output, jump to it, or declare it as [....chain.{chain}]"
+            ),
+        };
+
+        Err(Flaw::new(format!("nothing leads to the chain {}", quoted(chain))).help(help))
+    }
+
+    fn check_target(&self, target: &str) -> Result<(), Flaw> {
+        let role = self.declared.get(target);
+        if is_standard_chain(target) || role.is_some_and(|role| *role != Role::Named) {
+            return Err(Flaw::new("a chain that has a hook cannot be jumped to"));
+        }
+
+        if role.is_none() && !self.with_rules.contains(target) {
+            let known = self
+                .declared
+                .keys()
+                .map(String::as_str)
+                .chain(self.with_rules.iter().copied())
+                .filter(|chain| !is_standard_chain(chain));
+            return Err(Flaw::unknown("chain", target, known));
+        }
+
+        Ok(())
+    }
+}
+
+/// Whether it is a main or NAT chain, which needs no declaration.
+fn is_standard_chain(chain: &str) -> bool {
+    chain.starts_with("nat:") || chain.parse().is_ok_and(|hook| Hook::MAIN.contains(&hook))
 }
 
 impl Body {

@@ -152,14 +152,12 @@ impl Config {
         } = entry;
 
         let is_host = matches!(kind, ItemKind::Inventory | ItemKind::Firewall);
-        reader.accept(
-            key_span.clone(),
-            if is_host {
-                check_name(name)
-            } else {
-                check_object_name(name)
-            },
-        );
+        let checked = if is_host {
+            check_name(name)
+        } else {
+            check_object_name(name)
+        };
+        reader.accept(key_span.clone(), checked);
 
         let spot = reader.spot(key_span.clone());
         let first = self
@@ -168,24 +166,15 @@ impl Config {
             .or_insert_with(|| spot.clone());
 
         if *first != spot && !matches!(kind, ItemKind::Group | ItemKind::Firewall) {
-            return reader.refuse(
-                key_span,
-                defined_twice(&format!("{kind} {}", quoted(name)), first),
-            );
+            let what = format!("{kind} {}", quoted(name));
+            reader.refuse(key_span, defined_twice(&what, first));
+            return;
         }
 
         match kind {
             ItemKind::Address => {
-                let object = if node.get_ref().is_table() {
-                    self.read_list(node, reader, lists).map(AddressObject::File)
-                } else {
-                    Some(AddressObject::Terms(reader.terms(node, AddressAtom::parse)))
-                };
-
-                self.addresses.insert(
-                    name.into(),
-                    object.unwrap_or(AddressObject::Terms(Vec::new())),
-                );
+                let object = self.read_address(node, reader, lists);
+                self.addresses.insert(name.into(), object);
             }
             ItemKind::Service => {
                 self.services
@@ -195,22 +184,30 @@ impl Config {
                 self.inventory.insert(name.into(), read_host(node, reader));
             }
             ItemKind::Group => {
-                reader.group(
-                    name,
-                    node,
-                    self.groups
-                        .entry(name.into())
-                        .or_insert_with(|| Group::new(spot)),
-                );
+                let entry = self.groups.entry(name.into());
+                reader.group(name, node, entry.or_insert_with(|| Group::new(spot)));
             }
             ItemKind::Firewall => {
-                reader.firewall(
-                    node,
-                    self.firewalls
-                        .entry(name.into())
-                        .or_insert_with(|| DraftFirewall::new(spot)),
-                );
+                let entry = self.firewalls.entry(name.into());
+                reader.firewall(node, entry.or_insert_with(|| DraftFirewall::new(spot)));
             }
+        }
+    }
+
+    fn read_address(
+        &self,
+        node: &Node<'_>,
+        reader: &mut Reader<'_>,
+        lists: &mut ParsedLists,
+    ) -> AddressObject {
+        if !node.get_ref().is_table() {
+            return AddressObject::Terms(reader.terms(node, AddressAtom::parse));
+        }
+
+        match self.read_list(node, reader, lists) {
+            Some(list) => AddressObject::File(list),
+            // The error is reported. The name stays defined, so that its uses are no errors.
+            None => AddressObject::Terms(Vec::new()),
         }
     }
 
@@ -236,11 +233,8 @@ impl Config {
         })?;
 
         let parse = |path: &String| {
-            Arc::new(AddressList::new(crate::list::file::parse(
-                path,
-                source,
-                reader.errors,
-            )))
+            let set = crate::list::file::parse(path, source, reader.errors);
+            Arc::new(AddressList::new(set))
         };
 
         Some(lists.entry(path).or_insert_with_key(parse).clone())
@@ -250,20 +244,13 @@ impl Config {
 fn read_host(node: &Node<'_>, reader: &mut Reader<'_>) -> InventoryEntry {
     let fields = reader.fields(node, &[&["labels", "addresses"]]);
     let mut host = InventoryEntry::default();
-    for Entry { key, node, .. } in fields
-        .get("labels")
-        .map(|node| reader.entries(node))
-        .unwrap_or_default()
-    {
-        host.labels
-            .extend(reader.text(node).map(|value| (key.into(), value.into())));
+    for label in reader.entries_under(&fields, "labels") {
+        if let Some(value) = reader.text(label.node) {
+            host.labels.insert(label.key.into(), value.into());
+        }
     }
 
-    for node in fields
-        .get("addresses")
-        .map(Reader::list)
-        .unwrap_or_default()
-    {
+    for node in fields.list("addresses") {
         let parse = |text: &str| {
             parse_address(text).map_err(|flaw| {
                 flaw.help("write each of the host's addresses alone, as in 10.0.0.5")

@@ -158,11 +158,10 @@ impl Reader<'_> {
     }
 
     fn body(&mut self, fields: &Fields<'_>, settings: &[&str], origin: &Origin, body: &mut Body) {
-        for (key, node) in settings
-            .iter()
-            .filter_map(|key| Some((key, fields.get(key)?)))
-        {
-            self.set_once(format!("`{key}`"), node, body);
+        for key in settings {
+            if let Some(node) = fields.get(key) {
+                self.set_once(format!("`{key}`"), node, body);
+            }
         }
 
         for (key, table) in [("rule", RuleTable::Filter), ("nat", RuleTable::Nat)] {
@@ -180,35 +179,34 @@ impl Reader<'_> {
             body.tests.extend(self.test(node, body.tests.len() + 1));
         }
 
-        for Entry {
-            key,
-            key_span,
-            node,
-        } in fields
-            .get("chain")
-            .map(|node| self.entries(node))
-            .unwrap_or_default()
-        {
-            if key.parse().is_ok_and(|hook| Hook::MAIN.contains(&hook)) {
-                self.refuse(
-                    key_span,
-                    Flaw::new(format!("the chain `{key}` is always there"))
-                        .help("choose another name"),
-                );
-            } else if self.accept(key_span, check_chain_name(key)).is_some() {
-                self.set_once(format!("the chain {}", quoted(key)), node, body);
-                body.chains
-                    .insert(key.into(), self.role(node, origin).unwrap_or(Role::Named));
-            }
+        for entry in self.entries_under(fields, "chain") {
+            self.declare_chain(entry, origin, body);
         }
+    }
+
+    fn declare_chain(&mut self, entry: Entry<'_>, origin: &Origin, body: &mut Body) {
+        let name = entry.key;
+        if name.parse().is_ok_and(|hook| Hook::MAIN.contains(&hook)) {
+            let flaw = Flaw::new(format!("the chain `{name}` is always there"));
+            self.refuse(entry.key_span, flaw.help("choose another name"));
+            return;
+        }
+        if self
+            .accept(entry.key_span, check_chain_name(name))
+            .is_none()
+        {
+            return;
+        }
+
+        self.set_once(format!("the chain {}", quoted(name)), entry.node, body);
+        let role = self.role(entry.node, origin).unwrap_or(Role::Named);
+        body.chains.insert(name.into(), role);
     }
 
     fn role(&mut self, node: &Node<'_>, origin: &Origin) -> Option<Role> {
         let fields = self.fields(node, &[&["hook", "priority", "default", "comment"]]);
-        if ["hook", "priority", "default"]
-            .iter()
-            .all(|key| fields.get(key).is_none())
-        {
+        let hook_keys = ["hook", "priority", "default"];
+        if hook_keys.iter().all(|key| fields.get(key).is_none()) {
             return Some(Role::Named);
         }
 

@@ -53,6 +53,11 @@ impl<'a> Fields<'a> {
     pub(super) fn get(&self, key: &str) -> Option<&'a Node<'a>> {
         self.nodes.get(key).copied()
     }
+
+    /// The members of the list under `key`, as [`Reader::list`] gives them. None without the key.
+    pub(super) fn list(&self, key: &str) -> &'a [Node<'a>] {
+        self.get(key).map(Reader::list).unwrap_or_default()
+    }
 }
 
 impl<'a> Reader<'a> {
@@ -120,6 +125,14 @@ impl<'a> Reader<'a> {
             .unwrap_or_default()
     }
 
+    /// The entries of the table under `key`. None without the key.
+    pub(super) fn entries_under<'n>(&mut self, fields: &Fields<'n>, key: &str) -> Vec<Entry<'n>> {
+        fields
+            .get(key)
+            .map(|node| self.entries(node))
+            .unwrap_or_default()
+    }
+
     pub(super) fn fields<'n>(&mut self, node: &'n Node<'n>, known: &[&[&str]]) -> Fields<'n> {
         let known = || known.iter().copied().flatten().copied();
         let has_unknown = !node.get_ref().is_table();
@@ -129,17 +142,12 @@ impl<'a> Reader<'a> {
             has_unknown,
         };
 
-        for Entry {
-            key,
-            key_span,
-            node,
-        } in self.entries(node)
-        {
-            if known().any(|name| name == key) {
-                fields.nodes.insert(key, node);
+        for entry in self.entries(node) {
+            if known().any(|name| name == entry.key) {
+                fields.nodes.insert(entry.key, entry.node);
             } else {
                 fields.has_unknown = true;
-                self.refuse(key_span, Flaw::unknown("key", key, known()));
+                self.refuse(entry.key_span, Flaw::unknown("key", entry.key, known()));
             }
         }
 
@@ -210,6 +218,19 @@ impl<'a> Reader<'a> {
 
     pub(super) fn boolean(&mut self, node: &Node<'_>) -> Option<bool> {
         self.expect(node, "true or false", node.get_ref().as_bool())
+    }
+
+    /// The value of an optional key that is true or false. It is false by default.
+    pub(super) fn flag(&mut self, fields: &Fields<'_>, key: &str) -> bool {
+        fields
+            .get(key)
+            .and_then(|node| self.boolean(node))
+            .unwrap_or(false)
+    }
+
+    /// The value of an optional key that is a whole number.
+    pub(super) fn number<T: TryFrom<i64>>(&mut self, fields: &Fields<'_>, key: &str) -> Option<T> {
+        self.integer(fields.get(key)?)
     }
 
     pub(super) fn integer<T: TryFrom<i64>>(&mut self, node: &Node<'_>) -> Option<T> {

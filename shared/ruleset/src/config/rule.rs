@@ -94,30 +94,12 @@ const NAT_ACTIONS: [(&str, ActionSyntax); 9] = [
         "masquerade",
         ActionSyntax::Plain(Action::Translate(Translation::Masquerade)),
     ),
-    (
-        "snat",
-        ActionSyntax::Targeted("\"192.0.2.1\"", |target| {
-            parse_target(target)
-                .map(|(address, port)| Action::Translate(Translation::Snat { address, port }))
-        }),
-    ),
+    ("snat", ActionSyntax::Targeted("\"192.0.2.1\"", parse_snat)),
     (
         "dnat",
-        ActionSyntax::Targeted("\"10.0.0.5:8080\"", |target| {
-            parse_target(target)
-                .map(|(address, port)| Action::Translate(Translation::Dnat { address, port }))
-        }),
+        ActionSyntax::Targeted("\"10.0.0.5:8080\"", parse_dnat),
     ),
-    (
-        "redirect",
-        ActionSyntax::Targeted("8080", |target| {
-            let port = match target.eq_ignore_ascii_case("same") {
-                true => None,
-                false => Some(parse_number(target.trim_start_matches(':'), "port")?),
-            };
-            Ok(Action::Translate(Translation::Redirect { port }))
-        }),
-    ),
+    ("redirect", ActionSyntax::Targeted("8080", parse_redirect)),
     ("accept", ActionSyntax::Plain(Action::Accept)),
     ("continue", ActionSyntax::Plain(Action::Continue)),
     ("jump", JUMP),
@@ -284,41 +266,18 @@ impl Reader<'_> {
             plain.extend(self.keyword(node, "family", &families).map(Match::Family));
         }
 
-        for (key, kind) in [
-            ("in", Match::In as fn(Interfaces) -> Match),
-            ("out", Match::Out),
-        ] {
-            let Some(node) = fields.get(key) else {
-                continue;
-            };
-
-            let terms = self.terms(node, parse_pattern);
-            let [wanted, unwanted] = [false, true].map(|excluded| {
-                let patterns = terms.iter().filter(|term| term.excluded == excluded);
-                Interfaces::new(patterns.map(|term| term.atom.clone()).collect())
-            });
-            plain.extend((!wanted.is_all()).then(|| kind(wanted)));
-            plain.extend(
-                (!unwanted.patterns().is_empty()).then(|| Match::Not(Box::new(kind(unwanted)))),
-            );
+        if let Some(node) = fields.get("in") {
+            plain.extend(self.interfaces(node, Match::In));
+        }
+        if let Some(node) = fields.get("out") {
+            plain.extend(self.interfaces(node, Match::Out));
         }
 
-        for (key, kind) in [
-            ("sport", Match::Sport as fn(Ports) -> Match),
-            ("original_port", Match::OriginalPort),
-        ] {
-            let Some(node) = fields.get(key) else {
-                continue;
-            };
-
-            let terms = self.terms(node, Ports::parse);
-            let [wanted, unwanted] = [false, true].map(|excluded| {
-                let ports = terms.iter().filter(|term| term.excluded == excluded);
-                Ports(ports.flat_map(|term| term.atom.0.iter()).collect())
-            });
-
-            let is_any = matches!(&terms[..], [term] if term.text.eq_ignore_ascii_case("any"));
-            plain.extend((!is_any).then(|| kind(Ports(wanted.0.without(&unwanted.0)))));
+        if let Some(node) = fields.get("sport") {
+            plain.extend(self.ports(node).map(Match::Sport));
+        }
+        if let Some(node) = fields.get("original_port") {
+            plain.extend(self.ports(node).map(Match::OriginalPort));
         }
 
         if let Some(node) = fields.get("state") {
@@ -344,6 +303,40 @@ impl Reader<'_> {
         }
     }
 
+    /// The matches for `in` or `out`: one for the interfaces, and one for the exclusions.
+    fn interfaces(&mut self, node: &Node<'_>, side: fn(Interfaces) -> Match) -> Vec<Match> {
+        let terms = self.terms(node, parse_pattern);
+        let [wanted, unwanted] = [false, true].map(|excluded| {
+            let patterns = terms.iter().filter(|term| term.excluded == excluded);
+            Interfaces::new(patterns.map(|term| term.atom.clone()).collect())
+        });
+
+        let mut matches = Vec::new();
+        if !wanted.is_all() {
+            matches.push(side(wanted));
+        }
+        if !unwanted.patterns().is_empty() {
+            matches.push(Match::Not(Box::new(side(unwanted))));
+        }
+
+        matches
+    }
+
+    /// `None` for `any` alone, which also matches the protocols that have no ports.
+    fn ports(&mut self, node: &Node<'_>) -> Option<Ports> {
+        let terms = self.terms(node, Ports::parse);
+        if matches!(&terms[..], [term] if term.text.eq_ignore_ascii_case("any")) {
+            return None;
+        }
+
+        let [wanted, unwanted] = [false, true].map(|excluded| {
+            let ports = terms.iter().filter(|term| term.excluded == excluded);
+            Ports(ports.flat_map(|term| term.atom.0.iter()).collect())
+        });
+
+        Some(Ports(wanted.0.without(&unwanted.0)))
+    }
+
     fn expiry(&mut self, node: &Node<'_>) -> Option<Timestamp> {
         match node.get_ref().as_datetime() {
             Some(time) => self.accept(node.span(), parse_expiry(&time.to_string())),
@@ -363,6 +356,25 @@ pub(super) fn check_chain_name(name: &str) -> Result<(), Flaw> {
     check_name(name)
 }
 
+fn parse_snat(target: &str) -> Result<Action, Flaw> {
+    let (address, port) = parse_target(target)?;
+    Ok(Action::Translate(Translation::Snat { address, port }))
+}
+
+fn parse_dnat(target: &str) -> Result<Action, Flaw> {
+    let (address, port) = parse_target(target)?;
+    Ok(Action::Translate(Translation::Dnat { address, port }))
+}
+
+fn parse_redirect(target: &str) -> Result<Action, Flaw> {
+    let port = if target.eq_ignore_ascii_case("same") {
+        None
+    } else {
+        Some(parse_number(target.trim_start_matches(':'), "port")?)
+    };
+    Ok(Action::Translate(Translation::Redirect { port }))
+}
+
 fn parse_target(text: &str) -> Result<(std::net::IpAddr, Option<u16>), Flaw> {
     match text.parse::<SocketAddr>() {
         Ok(target) => Ok((target.ip(), Some(target.port()))),
@@ -377,7 +389,9 @@ fn parse_target(text: &str) -> Result<(std::net::IpAddr, Option<u16>), Flaw> {
 /// A date alone is its start in UTC. The kernel's test is to the second.
 fn parse_expiry(text: &str) -> Result<Timestamp, Flaw> {
     let is_date = text.len() == "2000-01-01".len();
-    let time = format!("{text}{}", if is_date { "T00:00:00Z" } else { "" }).parse::<Timestamp>();
+    let time_of_day = if is_date { "T00:00:00Z" } else { "" };
+    let time = format!("{text}{time_of_day}").parse::<Timestamp>();
+
     time.and_then(|time| Timestamp::from_second(time.as_second()))
         .map_err(|_| {
             Flaw::new(format!(

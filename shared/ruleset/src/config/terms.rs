@@ -48,26 +48,24 @@ impl LabelSelector {
     }
 
     fn parse(text: &str) -> Result<Self, Flaw> {
-        let mut label_selector = Self::default();
+        let mut selector = Self::default();
         for pair in text.split(',') {
-            let pair = pair
-                .split_once('=')
-                .map(|(label, value)| (label.trim(), value.trim()));
-            let (label, value) = pair
-                .filter(|(label, value)| !label.is_empty() && !value.is_empty())
-                .ok_or_else(|| {
-                    Flaw::new("a selector needs a label and its value")
-                        .help("write label:role=web or label:role=web,site=ams")
-                })?;
+            let (label, value) = pair.split_once('=').unwrap_or_default();
+            let label = label.trim();
+            let value = value.trim();
+            if label.is_empty() || value.is_empty() {
+                return Err(Flaw::new("a selector needs a label and its value")
+                    .help("write label:role=web or label:role=web,site=ams"));
+            }
 
-            label_selector
+            selector
                 .0
                 .entry(label.into())
                 .or_default()
                 .insert(value.into());
         }
 
-        Ok(label_selector)
+        Ok(selector)
     }
 }
 
@@ -92,8 +90,8 @@ pub(super) fn check_object_name(name: &str) -> Result<(), Flaw> {
 impl AddressAtom {
     pub(super) fn parse(text: &str) -> Result<Self, Flaw> {
         match text.split_once(':') {
-            Some((kind, label_selector)) if kind.eq_ignore_ascii_case("label") => {
-                LabelSelector::parse(label_selector).map(Self::Labelled)
+            Some((kind, selector)) if kind.eq_ignore_ascii_case("label") => {
+                LabelSelector::parse(selector).map(Self::Labelled)
             }
             Some((kind, id)) if kind.eq_ignore_ascii_case("host") => {
                 Ok(Self::Host(id.trim().into()))
@@ -136,10 +134,8 @@ impl Reader<'_> {
         };
 
         let terms: Terms<T> = members.iter().filter_map(read).collect();
-        if !terms.is_empty()
-            && terms.len() == members.len()
-            && terms.iter().all(|term| term.excluded)
-        {
+        let all_were_read = terms.len() == members.len();
+        if !terms.is_empty() && all_were_read && terms.iter().all(|term| term.excluded) {
             let help = format!(
                 "say what to exclude from, as in [\"any\", \"!{}\"]",
                 terms[0].text

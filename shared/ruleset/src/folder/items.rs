@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use toml_edit::TomlError;
 
 use super::{Folder, Outline};
 use crate::{Digest, Errors, Flaw};
@@ -109,17 +110,14 @@ impl Folder {
     pub fn retain(&self, keep: impl Fn(&Item) -> bool) -> Result<Self, Errors> {
         let mut files = BTreeMap::new();
         self.each_outline(|path, _, outline| {
-            let mut items = outline
-                .segments
-                .iter()
-                .filter_map(|segment| segment.item.as_ref());
-
-            let text = if items.all(&keep) {
+            let text = if outline.items().all(&keep) {
                 self.0.get(path).cloned()
             } else {
                 outline.retain(&keep).map(Arc::from)
             };
-            files.extend(text.map(|text| (path.to_owned(), text)));
+            if let Some(text) = text {
+                files.insert(path.to_owned(), text);
+            }
 
             let lists = outline
                 .lists
@@ -146,11 +144,7 @@ impl Folder {
         let mut with_items = BTreeSet::new();
 
         kept.each_outline(|path, _, outline| {
-            if outline
-                .segments
-                .iter()
-                .any(|segment| segment.item.is_some())
-            {
+            if outline.items().next().is_some() {
                 with_items.insert(path.to_owned());
             }
         })?;
@@ -159,27 +153,16 @@ impl Folder {
             if !files.contains_key(path) {
                 files.insert(path.clone(), text.clone());
             } else if with_items.contains(path) {
-                let stem = &path[..path.len() - ".toml".len()];
-                let mut names = (1..).map(|number| match number {
-                    1 => format!("{stem}.kept.toml"),
-                    _ => format!("{stem}.kept{number}.toml"),
-                });
-
-                let free =
-                    names.find(|name| !files.contains_key(name) && !kept.0.contains_key(name));
-                files.extend(free.map(|name| (name, text.clone())));
+                let is_taken = |name: &str| files.contains_key(name) || kept.0.contains_key(name);
+                files.insert(kept_path(path, is_taken), text.clone());
             }
         }
 
         Self::try_from(files).or_else(|error| {
             let mut errors = Errors::default();
             let (path, source) = pushed.files().next().unwrap_or_default();
-            errors.add(
-                path,
-                source,
-                0..0,
-                Flaw::new(format!("with the stored files, {error}")),
-            );
+            let flaw = Flaw::new(format!("with the stored files, {error}"));
+            errors.add(path, source, 0..0, flaw);
 
             errors.or(Self::default())
         })
@@ -188,17 +171,7 @@ impl Folder {
     fn each_outline(&self, mut visit: impl FnMut(&str, &str, &Outline<'_>)) -> Result<(), Errors> {
         let mut errors = Errors::default();
         for (path, source) in self.toml_files() {
-            let visited =
-                Outline::new(source).and_then(|outline| match outline.with_sections_expanded() {
-                    Some(source) => {
-                        Outline::new(&source).map(|outline| visit(path, &source, &outline))
-                    }
-                    None => {
-                        visit(path, source, &outline);
-                        Ok(())
-                    }
-                });
-
+            let visited = with_outline(source, |source, outline| visit(path, source, outline));
             if let Err(error) = visited {
                 errors.add(
                     path,
@@ -211,4 +184,29 @@ impl Folder {
 
         errors.or(())
     }
+}
+
+/// Calls `visit` with a file's text and outline, in a form in which no two items share a segment.
+fn with_outline(source: &str, visit: impl FnOnce(&str, &Outline<'_>)) -> Result<(), TomlError> {
+    let outline = Outline::new(source)?;
+    match outline.with_sections_expanded() {
+        Some(expanded) => visit(&expanded, &Outline::new(&expanded)?),
+        None => visit(source, &outline),
+    }
+
+    Ok(())
+}
+
+/// `NAME.kept.toml` for `NAME.toml`, with a number if that is taken.
+fn kept_path(path: &str, is_taken: impl Fn(&str) -> bool) -> String {
+    let stem = &path[..path.len() - ".toml".len()];
+
+    let mut kept = format!("{stem}.kept.toml");
+    let mut number = 1;
+    while is_taken(&kept) {
+        number += 1;
+        kept = format!("{stem}.kept{number}.toml");
+    }
+
+    kept
 }

@@ -58,8 +58,8 @@ impl Folder {
     pub fn read(directory: &Path) -> Result<Self, FolderError> {
         let root = directory
             .canonicalize()
-            .map_err(failed("read", directory))?;
-        let mut reader = Reader {
+            .map_err(io_error("read", directory))?;
+        let mut reader = DirectoryReader {
             root,
             files: BTreeMap::new(),
             bytes: 0,
@@ -68,11 +68,9 @@ impl Folder {
 
         let mut lists = Vec::new();
         for text in reader.files.values().filter(|text| text.contains("file")) {
-            lists.extend(
-                Outline::new(text)
-                    .into_iter()
-                    .flat_map(|outline| outline.lists.into_values()),
-            );
+            if let Ok(outline) = Outline::new(text) {
+                lists.extend(outline.lists.into_values());
+            }
         }
 
         for path in lists {
@@ -95,14 +93,14 @@ impl Folder {
             }
         }
 
-        fs::create_dir_all(directory).map_err(failed("create", directory))?;
+        fs::create_dir_all(directory).map_err(io_error("create", directory))?;
 
         for (path, text) in &self.0 {
             let path = directory.join(path);
             if let Some(parent) = path.parent() {
-                fs::create_dir_all(parent).map_err(failed("create", parent))?;
+                fs::create_dir_all(parent).map_err(io_error("create", parent))?;
             }
-            fs::write(&path, text.as_bytes()).map_err(failed("write", &path))?;
+            fs::write(&path, text.as_bytes()).map_err(io_error("write", &path))?;
         }
 
         Ok(())
@@ -137,15 +135,14 @@ impl TryFrom<BTreeMap<String, Arc<str>>> for Folder {
                 return Err(refused(path, "is not a plain path inside the folder"));
             }
 
-            if path
-                .match_indices('/')
-                .any(|(at, _)| files.contains_key(&path[..at]))
-            {
+            let mut parents = path.match_indices('/').map(|(at, _)| &path[..at]);
+            if parents.any(|parent| files.contains_key(parent)) {
                 return Err(refused(path, "lies under another file"));
             }
 
-            toml_bytes += if is_toml(path) { text.len() } else { 0 };
-
+            if is_toml(path) {
+                toml_bytes += text.len();
+            }
             if toml_bytes > MAX_TOML_BYTES {
                 let most = MAX_TOML_BYTES >> 20;
                 return Err(refused(
@@ -194,7 +191,7 @@ fn refused(path: &str, why: &str) -> FolderError {
     FolderError::Refused(format!("{} {why}", text::printable(&quoted(path))))
 }
 
-fn failed(action: &'static str, path: &Path) -> impl Fn(io::Error) -> FolderError {
+fn io_error(action: &'static str, path: &Path) -> impl Fn(io::Error) -> FolderError {
     move |error| FolderError::Io {
         action,
         path: path.to_owned(),
@@ -202,23 +199,25 @@ fn failed(action: &'static str, path: &Path) -> impl Fn(io::Error) -> FolderErro
     }
 }
 
-struct Reader {
+struct DirectoryReader {
     root: PathBuf,
     files: BTreeMap<String, Arc<str>>,
     bytes: usize,
 }
 
-impl Reader {
+impl DirectoryReader {
     /// `prefix` is empty or ends in `/`.
     fn read_tree(&mut self, prefix: &str) -> Result<(), FolderError> {
         let directory = self.root.join(prefix);
-        for entry in fs::read_dir(&directory).map_err(failed("read", &directory))? {
-            let entry = entry.map_err(failed("read", &directory))?;
+        for entry in fs::read_dir(&directory).map_err(io_error("read", &directory))? {
+            let entry = entry.map_err(io_error("read", &directory))?;
             let name = entry.file_name().to_string_lossy().into_owned();
             let path = format!("{prefix}{name}");
             if name.starts_with('.') {
                 continue;
-            } else if !entry.path().is_dir() {
+            }
+
+            if !entry.path().is_dir() {
                 if is_toml(&path) {
                     self.read_file(path)?;
                 }
@@ -238,7 +237,7 @@ impl Reader {
 
     fn read_file(&mut self, path: String) -> Result<(), FolderError> {
         let named = self.root.join(&path);
-        let real = named.canonicalize().map_err(failed("read", &named))?;
+        let real = named.canonicalize().map_err(io_error("read", &named))?;
         if !real.starts_with(&self.root) {
             return Err(refused(
                 &path,

@@ -46,23 +46,32 @@ impl<'a> Outline<'a> {
                 .get("file")
                 .and_then(|file| file.as_str())
                 .and_then(list_path);
-            outline
-                .lists
-                .extend(path.map(|path| (name.to_owned(), path)));
+            if let Some(path) = path {
+                outline.lists.insert(name.to_owned(), path);
+            }
         }
 
         Ok(outline)
     }
 
+    pub(super) fn items(&self) -> impl Iterator<Item = &Item> {
+        self.segments
+            .iter()
+            .filter_map(|segment| segment.item.as_ref())
+    }
+
     /// The same file with a stretch for each item, if it does not have them.
     pub(super) fn with_sections_expanded(&self) -> Option<String> {
-        let mut document: DocumentMut = self
-            .has_inline_section
-            .then(|| self.source.parse().ok())??;
-        for (mut key, section) in document
-            .iter_mut()
-            .filter(|(_, section)| section.is_inline_table())
-        {
+        if !self.has_inline_section {
+            return None;
+        }
+
+        let mut document: DocumentMut = self.source.parse().ok()?;
+        for (mut key, section) in document.iter_mut() {
+            if !section.is_inline_table() {
+                continue;
+            }
+
             let above = key.leaf_decor().prefix().cloned().unwrap_or_default();
             let mut table = std::mem::take(section).into_table().ok()?;
             table.decor_mut().set_prefix(above);
@@ -86,11 +95,10 @@ impl<'a> Outline<'a> {
         };
 
         // What stands at the top of a file is taken to speak of its first item.
-        let mut text = String::from(if first_wanted {
-            &self.source[..self.segments[0].span.start]
-        } else {
-            ""
-        });
+        let mut text = String::new();
+        if first_wanted {
+            text.push_str(&self.source[..self.segments[0].span.start]);
+        }
 
         for (at, segment) in self.segments.iter().enumerate() {
             let section_is_wanted = || {
@@ -119,9 +127,11 @@ impl<'a> Outline<'a> {
 
             match value {
                 toml_edit::Item::Table(inner) => self.collect_segments(inner, path),
-                toml_edit::Item::ArrayOfTables(tables) => tables
-                    .iter()
-                    .for_each(|inner| self.collect_segments(inner, path)),
+                toml_edit::Item::ArrayOfTables(tables) => {
+                    for inner in tables {
+                        self.collect_segments(inner, path);
+                    }
+                }
                 _ => {
                     self.has_inline_section |= path.len() == 1 && value.is_inline_table();
                     // A value starts on the line of its key.
@@ -139,11 +149,13 @@ impl<'a> Outline<'a> {
             _ => None,
         };
 
-        self.segments.extend(span.map(|span| Segment {
-            item,
-            span,
-            is_header,
-        }));
+        if let Some(span) = span {
+            self.segments.push(Segment {
+                item,
+                span,
+                is_header,
+            });
+        }
     }
 
     fn extend_segments(&mut self) {

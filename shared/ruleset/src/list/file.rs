@@ -14,7 +14,8 @@ pub(crate) fn parse(path: &str, source: &str, errors: &mut Errors) -> AddressSet
     for line in source.split_inclusive('\n') {
         let entry = line.split('#').next().unwrap_or_default().trim();
         let blank = entry.starts_with(';') || entry.chars().all(is_separator);
-        if !(blank || ranges.is_empty() && is_heading(entry)) {
+        let is_leading_heading = ranges.is_empty() && is_heading(entry);
+        if !blank && !is_leading_heading {
             match parse_entry(entry) {
                 Ok(range) => ranges.push(range),
                 Err(flaw) => {
@@ -53,12 +54,12 @@ fn parse_entry(entry: &str) -> Result<AddressRange, Flaw> {
     let (first, separator, rest) = field(entry);
     if !first.contains(['.', ':']) {
         let is_later = entry.split(is_separator).any(resembles_address);
-        return Err(
-            Flaw::new(format!("{} is not an IP address", quoted(first))).help(match is_later {
-                true => "the address must come first on its line; move its column",
-                false => "if the line is a title or a total, remove it or start it with `#`",
-            }),
-        );
+        let help = if is_later {
+            "the address must come first on its line; move its column"
+        } else {
+            "if the line is a title or a total, remove it or start it with `#`"
+        };
+        return Err(Flaw::new(format!("{} is not an IP address", quoted(first))).help(help));
     }
 
     let (second, _, rest) = field(rest);
@@ -98,11 +99,13 @@ fn resembles_address(field: &str) -> bool {
     let dotted = count('.') >= 3 && field.chars().all(|c| c.is_ascii_digit() || c == '.');
     let coloned = field.contains("::") || count(':') >= 6;
 
-    dotted
-        || coloned
-            && field
-                .chars()
-                .all(|c| c.is_ascii_hexdigit() || c == ':' || c == '.')
+    let has_only_ipv6_characters = || {
+        field
+            .chars()
+            .all(|c| c.is_ascii_hexdigit() || c == ':' || c == '.')
+    };
+
+    dotted || (coloned && has_only_ipv6_characters())
 }
 
 #[cfg(test)]

@@ -97,35 +97,38 @@ impl AddressList {
 
     /// Kept, so that compiling again for a new ban costs nothing per address.
     pub(crate) fn by_length(&self) -> Result<&ByLength, Flaw> {
-        let split = || {
-            let mut groups =
-                Family::BOTH.map(|family| vec![Vec::new(); family.bits() as usize + 1]);
-            let v4 = self.set.v4.prefixes().map(|prefix| (0, prefix));
-            let mut prefixes = v4.chain(self.set.v6.prefixes().map(|prefix| (1, prefix)));
-
-            for (family, (first, length)) in prefixes.by_ref().take(MAX_PREFIXES) {
-                groups[family][usize::from(length)].push(first);
-            }
-
-            let keyed = Family::BOTH
-                .into_iter()
-                .zip(groups)
-                .flat_map(|(family, groups)| {
-                    let filled = (0..=128)
-                        .zip(groups)
-                        .filter(|(_, firsts)| !firsts.is_empty());
-                    filled.map(move |(length, firsts)| ((family, length), firsts.into()))
-                });
-
-            prefixes.next().is_none().then(|| keyed.collect())
-        };
-
         let too_many = || Flaw::new(format!("a list comes to more than {MAX_PREFIXES} prefixes"));
         self.by_length
-            .get_or_init(split)
+            .get_or_init(|| split_by_length(&self.set))
             .as_ref()
             .ok_or_else(too_many)
     }
+}
+
+/// `None` if the set comes to more than [`MAX_PREFIXES`].
+fn split_by_length(set: &AddressSet) -> Option<ByLength> {
+    let v4 = set.v4.prefixes().map(|prefix| (Family::Ipv4, prefix));
+    let v6 = set.v6.prefixes().map(|prefix| (Family::Ipv6, prefix));
+
+    // Indexed by family and length, which is faster than a map for each of a million prefixes.
+    let mut groups = Family::BOTH.map(|family| vec![Vec::new(); family.bits() as usize + 1]);
+    for (count, (family, (first, length))) in v4.chain(v6).enumerate() {
+        if count == MAX_PREFIXES {
+            return None;
+        }
+        groups[family.pick(0, 1)][usize::from(length)].push(first);
+    }
+
+    let mut by_length = ByLength::new();
+    for (family, groups) in Family::BOTH.into_iter().zip(groups) {
+        for (length, firsts) in (0..=128).zip(groups) {
+            if !firsts.is_empty() {
+                by_length.insert((family, length), firsts.into());
+            }
+        }
+    }
+
+    Some(by_length)
 }
 
 impl ListDelta {

@@ -79,7 +79,8 @@ fn write_number(mut number: u128, bytes: &mut Vec<u8>) {
             .sum::<u32>();
         let continued = 0x0080_8080 >> (8 * (4 - length));
         bytes.extend((groups | continued).to_le_bytes());
-        return bytes.truncate(bytes.len() - (4 - length));
+        bytes.truncate(bytes.len() - (4 - length));
+        return;
     }
 
     while number >= 0x80 {

@@ -67,8 +67,12 @@ impl RuleSet {
     }
 
     pub(crate) fn blocks(&self, hook: Hook) -> Vec<Arc<Rule>> {
-        let blocks = self.block.iter().filter(|_| hook != Hook::Output);
-        blocks
+        if hook == Hook::Output {
+            return Vec::new();
+        }
+
+        self.block
+            .iter()
             .map(|block| {
                 let from = Match::From(block.addresses.clone());
                 step(&format!("block:{}", block.name), vec![from], Action::Drop)

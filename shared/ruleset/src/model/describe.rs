@@ -59,25 +59,36 @@ impl Rule {
             notes.push(format!("with {}", name_in(&Answer::NAMES, &self.answer)));
         }
 
-        let ports = self.mapping.source_ports;
-        notes.extend(ports.map(|(first, last)| format!("source ports {first}-{last}")));
-        notes.extend(self.mapping.random.then(|| "random ports".into()));
-        notes.extend(self.mapping.persistent.then(|| "persistent".into()));
-        notes.extend(self.connections.map(|connections| connections.to_string()));
-        notes.extend(self.limit.map(|limit| limit.to_string()));
+        if let Some((first, last)) = self.mapping.source_ports {
+            notes.push(format!("source ports {first}-{last}"));
+        }
+        if self.mapping.random {
+            notes.push("random ports".into());
+        }
+        if self.mapping.persistent {
+            notes.push("persistent".into());
+        }
 
-        notes.extend(
-            self.bucket
-                .iter()
-                .map(|name| format!("shared as {}", printable(name))),
-        );
+        if let Some(connections) = self.connections {
+            notes.push(connections.to_string());
+        }
+        if let Some(limit) = self.limit {
+            notes.push(limit.to_string());
+        }
+        if let Some(name) = &self.bucket {
+            notes.push(format!("shared as {}", printable(name)));
+        }
+
         notes.extend(self.effects.iter().map(Effect::to_string));
-        notes.extend(self.expires.map(|expiry| format!("until {expiry}")));
-
-        notes.extend(self.log.then(|| match &self.log_prefix {
-            Some(prefix) => format!("logged as \"{}\"", printable(prefix)),
-            None => "logged".into(),
-        }));
+        if let Some(expiry) = self.expires {
+            notes.push(format!("until {expiry}"));
+        }
+        if self.log {
+            notes.push(match &self.log_prefix {
+                Some(prefix) => format!("logged as \"{}\"", printable(prefix)),
+                None => "logged".into(),
+            });
+        }
 
         notes
     }
@@ -96,12 +107,14 @@ impl Origin {
 impl Display for Rule {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
         write!(formatter, "{} {}", self.action, self.traffic())?;
-        self.notes()
-            .iter()
-            .try_for_each(|note| write!(formatter, ", {note}"))?;
-        self.comment
-            .iter()
-            .try_for_each(|comment| write!(formatter, "  # {}", printable(comment)))
+        for note in self.notes() {
+            write!(formatter, ", {note}")?;
+        }
+        if let Some(comment) = &self.comment {
+            write!(formatter, "  # {}", printable(comment))?;
+        }
+
+        Ok(())
     }
 }
 
@@ -155,9 +168,10 @@ impl Display for Match {
                 if *hits > 1 {
                     write!(formatter, " {hits} times")?;
                 }
-                seconds
-                    .iter()
-                    .try_for_each(|seconds| write!(formatter, " within {seconds} s"))
+                if let Some(seconds) = seconds {
+                    write!(formatter, " within {seconds} s")?;
+                }
+                Ok(())
             }
             Self::In(interfaces) => {
                 write!(formatter, "in {}", list_or_nothing(interfaces.patterns()))
@@ -237,12 +251,14 @@ impl Display for Scope {
             write!(formatter, " per {}", self.words().join(" and "))?;
         }
 
-        self.ipv4_prefix
-            .iter()
-            .try_for_each(|length| write!(formatter, " IPv4 /{length}"))?;
-        self.ipv6_prefix
-            .iter()
-            .try_for_each(|length| write!(formatter, " IPv6 /{length}"))
+        if let Some(length) = self.ipv4_prefix {
+            write!(formatter, " IPv4 /{length}")?;
+        }
+        if let Some(length) = self.ipv6_prefix {
+            write!(formatter, " IPv6 /{length}")?;
+        }
+
+        Ok(())
     }
 }
 

@@ -73,6 +73,46 @@ pub(crate) struct Recent {
     pub(crate) hits: u32,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Limit {
+    pub(crate) rate: u32,
+    pub(crate) unit: Unit,
+    pub(crate) burst: u32,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) per: Scope,
+    /// Matches the packets over the rate, not those within it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) over: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Unit {
+    Second,
+    Minute,
+    Hour,
+    Day,
+}
+
+impl Unit {
+    pub(crate) const NAMES: [(&str, Self); 4] = [
+        ("second", Self::Second),
+        ("minute", Self::Minute),
+        ("hour", Self::Hour),
+        ("day", Self::Day),
+    ];
+
+    pub(crate) fn seconds(self) -> u64 {
+        match self {
+            Self::Second => 1,
+            Self::Minute => 60,
+            Self::Hour => 3600,
+            Self::Day => 86400,
+        }
+    }
+}
+
 /// Holds while there are at most `count` connections that the rule has seen, or else over that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -109,15 +109,12 @@ impl RuleSet {
                         default: Verdict::Accept,
                     };
 
-                    let rules = copier.rules_of(chain);
-                    self.chains.insert(
-                        0,
-                        Chain {
-                            name: copy_name(&chain.name),
-                            role,
-                            rules,
-                        },
-                    );
+                    let copy = Chain {
+                        name: copy_name(&chain.name),
+                        role,
+                        rules: copier.rules_of(chain),
+                    };
+                    self.chains.insert(0, copy);
                 }
                 _ => {}
             }
@@ -204,11 +201,8 @@ impl<'a> ChainCopier<'a> {
         let mut open_matches = Vec::new();
         for listener in &self.listeners {
             let decided = |rule_match: &Match| listener.decides(rule_match, self.lists);
-            if rule
-                .matches
-                .iter()
-                .any(|rule_match| decided(rule_match) == Some(false))
-            {
+            let cannot_match = rule.matches.iter().any(|one| decided(one) == Some(false));
+            if cannot_match {
                 continue;
             }
 
@@ -266,30 +260,22 @@ impl<'a> ChainCopier<'a> {
             return;
         }
 
-        let rules = self.rules_of(chain);
-        self.named.insert(
-            &chain.name,
-            Chain {
-                name: copy_name(name),
-                role: Role::Named,
-                rules,
-            },
-        );
+        let copy = Chain {
+            name: copy_name(name),
+            role: Role::Named,
+            rules: self.rules_of(chain),
+        };
+        self.named.insert(&chain.name, copy);
     }
 }
 
 /// Lets the proxies, which run as root, reach their containers.
 fn onward_rules(listeners: &[Listener<'_>]) -> Vec<Arc<Rule>> {
     let mut services: BTreeMap<IpAddr, Vec<Services>> = BTreeMap::new();
-    for Listener {
-        proxy, protocol, ..
-    } in listeners
-    {
-        let port = proxy.to.port();
-        services
-            .entry(proxy.to.ip())
-            .or_default()
-            .push(Services::of(*protocol, port, port));
+    for listener in listeners {
+        let to = listener.proxy.to;
+        let service = Services::of(listener.protocol, to.port(), to.port());
+        services.entry(to.ip()).or_default().push(service);
     }
 
     let to_container = |(address, services): (IpAddr, Vec<Services>)| {
@@ -316,9 +302,10 @@ fn is_for(address: IpAddr) -> Match {
 
 /// The conditions for a packet from elsewhere to a proxy.
 fn arrives_at(address: IpAddr, services: Services) -> Vec<Match> {
-    let destination = match address.is_unspecified() {
-        true => Match::Family(Family::of(address)),
-        false => is_for(address),
+    let destination = if address.is_unspecified() {
+        Match::Family(Family::of(address))
+    } else {
+        is_for(address)
     };
 
     let on_loopback = Match::In(Interfaces::new(vec![LOOPBACK.into()]));

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::{
     Action, Chain, Effect, HELPERS, Hook, Mapping, Match, NewMark, Origin, Property, Role, Rule,
-    RuleSet, Translation, Verdict, missing_list,
+    RuleSet, Scope, Translation, Verdict, missing_list,
 };
 use crate::address::Family;
 use crate::error::quoted;
@@ -46,17 +46,15 @@ impl RuleSet {
 
         let mut by_name = HashMap::new();
         for (name, digest) in self.list_references() {
-            if lists
+            let is_at_hand = lists
                 .get(&digest)
-                .is_none_or(|list| list.digest() != digest)
-            {
+                .is_some_and(|list| list.digest() == digest);
+            if !is_at_hand {
                 return Err(missing_list(name));
             }
 
-            if by_name
-                .insert(name, digest)
-                .is_some_and(|other| other != digest)
-            {
+            let namesake = by_name.insert(name, digest);
+            if namesake.is_some_and(|other| other != digest) {
                 return Err(Flaw::new(format!("two lists are called {}", quoted(name))));
             }
         }
@@ -131,31 +129,12 @@ impl RuleSet {
                 return refuse("has the hook and priority of another, so their order is undefined");
             }
 
-            match *role {
-                Role::Main { hook, .. } if Hook::MAIN.contains(&hook) => main += 1,
-                Role::Main { .. }
-                | Role::Nat {
-                    hook: Hook::Input | Hook::Forward,
-                } => {
-                    return refuse("cannot be on its hook");
-                }
-                Role::Extra {
-                    hook: Hook::Postrouting,
-                    default: Verdict::Reject,
-                    ..
-                } => {
-                    return refuse("cannot reject after routing");
-                }
-                Role::Extra {
-                    hook: Hook::Prerouting | Hook::Output,
-                    priority: -200,
-                    ..
-                } => {
-                    return refuse(
-                        "has the priority of connection tracking, so their order is undefined",
-                    );
-                }
-                _ => {}
+            if let Some(why) = role_error(*role) {
+                return refuse(why);
+            }
+
+            if matches!(role, Role::Main { .. }) {
+                main += 1;
             }
         }
 
@@ -173,6 +152,28 @@ impl RuleSet {
 
         Ok(())
     }
+}
+
+/// What is wrong with a chain that has this role, in words that follow the chain's name.
+fn role_error(role: Role) -> Option<&'static str> {
+    Some(match role {
+        Role::Main { hook, .. } if Hook::MAIN.contains(&hook) => return None,
+        Role::Main { .. }
+        | Role::Nat {
+            hook: Hook::Input | Hook::Forward,
+        } => "cannot be on its hook",
+        Role::Extra {
+            hook: Hook::Postrouting,
+            default: Verdict::Reject,
+            ..
+        } => "cannot reject after routing",
+        Role::Extra {
+            hook: Hook::Prerouting | Hook::Output,
+            priority: -200,
+            ..
+        } => "has the priority of connection tracking, so their order is undefined",
+        _ => return None,
+    })
 }
 
 pub(crate) fn check_name(name: &str) -> Result<(), Flaw> {
@@ -199,10 +200,12 @@ fn check_rule(rule: &Rule, role: Role) -> Result<(), Flaw> {
         return Err(Flaw::new("only a named chain can go to another").help("use `jump`"));
     }
 
-    rule.matches
-        .iter()
-        .try_for_each(|rule_match| check_match(rule_match, false))?;
-    rule.effects.iter().try_for_each(check_effect)?;
+    for rule_match in &rule.matches {
+        check_match(rule_match, false)?;
+    }
+    for effect in &rule.effects {
+        check_effect(effect)?;
+    }
 
     if rule.effects.len() > MAX_EFFECTS {
         return Err(Flaw::new(format!(
@@ -210,25 +213,22 @@ fn check_rule(rule: &Rule, role: Role) -> Result<(), Flaw> {
         )));
     }
 
-    if rule
-        .scopes()
-        .any(|scope| scope.ipv4_prefix > Some(32) || scope.ipv6_prefix > Some(128))
-    {
+    let has_long_prefix =
+        |scope: Scope| scope.ipv4_prefix > Some(32) || scope.ipv6_prefix > Some(128);
+    if rule.scopes().any(has_long_prefix) {
         return Err(Flaw::new(
             "a prefix is at most 32 bits in IPv4, and 128 in IPv6",
         ));
     }
 
-    if rule
-        .limit
-        .is_some_and(|limit| limit.rate == 0 || limit.burst == 0)
+    if let Some(limit) = rule.limit
+        && (limit.rate == 0 || limit.burst == 0)
     {
         return Err(Flaw::new("a limit's rate and burst are at least 1"));
     }
 
-    if rule
-        .expires
-        .is_some_and(|expiry| !(1..i64::from(u32::MAX)).contains(&expiry.as_second()))
+    if let Some(expiry) = rule.expires
+        && !(1..i64::from(u32::MAX)).contains(&expiry.as_second())
     {
         return Err(Flaw::new("a rule can expire between 1970 and 2105"));
     }
@@ -405,23 +405,30 @@ pub(crate) fn check_place(rule: &Rule, entry: Role) -> Result<(), Flaw> {
 struct JumpWalk<'a> {
     chains: HashMap<&'a str, &'a Chain>,
     path: Vec<&'a str>,
-    /// For a chain and the way in: the levels of jumps below it, and the rules on all its paths.
-    seen: HashMap<(&'a str, Role), (usize, usize)>,
+    /// By chain, and by the role of the chain through which packets enter.
+    seen: HashMap<(&'a str, Role), Reach>,
+}
+
+/// What lies below a chain.
+#[derive(Clone, Copy)]
+struct Reach {
+    /// The levels of jumps.
+    depth: usize,
+    /// The rules on all its paths, its own included.
+    rules: usize,
 }
 
 impl<'a> JumpWalk<'a> {
-    fn visit(
-        &mut self,
-        chain: &'a Chain,
-        entry: Role,
-    ) -> Result<(usize, usize), StructureError<'a>> {
+    fn visit(&mut self, chain: &'a Chain, entry: Role) -> Result<Reach, StructureError<'a>> {
         if let Some(&known) = self.seen.get(&(chain.name.as_str(), entry)) {
             return Ok(known);
         }
 
         self.path.push(&chain.name);
-        let mut depth = 0;
-        let mut size = chain.rules.len();
+        let mut reach = Reach {
+            depth: 0,
+            rules: chain.rules.len(),
+        };
         for rule in &chain.rules {
             let error = |flaw| StructureError {
                 rule: Some(rule),
@@ -454,20 +461,20 @@ impl<'a> JumpWalk<'a> {
             }
 
             let below = self.visit(target, entry)?;
-            depth = depth.max(below.0 + 1);
-            size += below.1;
+            reach.depth = reach.depth.max(below.depth + 1);
+            reach.rules += below.rules;
 
-            if depth > MAX_DEPTH {
+            if reach.depth > MAX_DEPTH {
                 return too_deep();
             }
 
-            if size > MAX_WALK {
+            if reach.rules > MAX_WALK {
                 return refuse(format!("the jumps multiply to more than {MAX_WALK} rules"));
             }
         }
 
         self.path.pop();
-        self.seen.insert((&chain.name, entry), (depth, size));
-        Ok((depth, size))
+        self.seen.insert((&chain.name, entry), reach);
+        Ok(reach)
     }
 }

@@ -7,7 +7,7 @@ use crate::address::AddressSet;
 use crate::config::{AddressAtom, AddressObject, ServiceAtom, Spot, Term, Traffic};
 use crate::model::{Addresses, Block, Match};
 use crate::service::Services;
-use crate::{AddressList, Config, Digest, Errors, Flaw, Inventory, Lists};
+use crate::{AddressList, Config, Digest, Errors, Flaw, Inventory, InventoryEntry, Lists};
 
 /// A set of more ranges than this travels as a list.
 const MAX_INLINE: usize = 128;
@@ -57,25 +57,24 @@ impl Value {
 
 impl<'a> Resolver<'a> {
     pub(super) fn new(config: &'a Config, inventory: &'a Inventory) -> Self {
-        let (addresses, services, lists, empty_selectors, errors) = Default::default();
         Self {
             config,
             inventory,
-            addresses,
-            services,
+            addresses: HashMap::new(),
+            services: HashMap::new(),
             work: 0,
-            lists,
-            empty_selectors,
-            errors,
+            lists: Lists::new(),
+            empty_selectors: BTreeSet::new(),
+            errors: Errors::default(),
         }
     }
 
     /// Returns whether the work may be done. If not, resolving fails.
     pub(super) fn charge(&mut self, work: usize, spot: &Spot) -> bool {
-        let could = self.work <= MAX_WORK;
+        let was_within_limit = self.work <= MAX_WORK;
         self.work = self.work.saturating_add(work);
 
-        if could && self.work > MAX_WORK {
+        if was_within_limit && self.work > MAX_WORK {
             let flaw = Flaw::new(format!(
                 "the configuration comes to more than {MAX_WORK} rules and ranges"
             ));
@@ -89,41 +88,55 @@ impl<'a> Resolver<'a> {
         self.work <= MAX_WORK
     }
 
+    /// A rule's or test's matches, with every name looked up.
     pub(super) fn matches(&mut self, traffic: &'a Traffic) -> Vec<Match> {
         let mut matches = Vec::new();
         if let Some(terms) = &traffic.service {
             let services = self.services(terms, None);
-            matches.extend((services != Services::all()).then_some(Match::Service(services)));
+            if services != Services::all() {
+                matches.push(Match::Service(services));
+            }
         }
 
-        for (terms, side) in [
-            (&traffic.from, Match::From as fn(Addresses) -> Match),
-            (&traffic.to, Match::To),
-        ] {
-            let Some(terms) = terms else { continue };
-            let (unwanted, wanted): (Vec<_>, Vec<_>) = terms.iter().partition(|term| term.excluded);
-            let included = self.union(&wanted);
-            let excluded = self.union(&unwanted);
-
-            // The gaps in a list make many more prefixes than the list does, so it is kept whole.
-            let is_split = !unwanted.is_empty() && (included.is_list() || excluded.is_list());
-            if is_split || unwanted.is_empty() {
-                matches.extend(
-                    (!included.set().is_all()).then(|| side(self.register(&wanted, included))),
-                );
-            } else {
-                let rest = included.set().without(excluded.set());
-                matches.extend((!rest.is_all()).then_some(side(Addresses::Ranges(rest))));
-            }
-
-            if is_split {
-                matches.push(Match::Not(Box::new(side(
-                    self.register(&unwanted, excluded),
-                ))));
-            }
+        if let Some(terms) = &traffic.from {
+            matches.extend(self.address_matches(terms, Match::From));
+        }
+        if let Some(terms) = &traffic.to {
+            matches.extend(self.address_matches(terms, Match::To));
         }
 
         matches.extend(traffic.plain.iter().cloned());
+        matches
+    }
+
+    fn address_matches(
+        &mut self,
+        terms: &'a [Term<AddressAtom>],
+        side: fn(Addresses) -> Match,
+    ) -> Vec<Match> {
+        let (unwanted, wanted): (Vec<_>, Vec<_>) = terms.iter().partition(|term| term.excluded);
+        let included = self.union(&wanted);
+        let excluded = self.union(&unwanted);
+
+        let mut matches = Vec::new();
+        if !unwanted.is_empty() && !included.is_list() && !excluded.is_list() {
+            let rest = included.set().without(excluded.set());
+            if !rest.is_all() {
+                matches.push(side(Addresses::Ranges(rest)));
+            }
+            return matches;
+        }
+
+        // The gaps in a list make many more prefixes than the list does, so it is kept whole, and
+        // the exclusions are a match of their own.
+        if !included.set().is_all() {
+            matches.push(side(self.register(&wanted, included)));
+        }
+        if !unwanted.is_empty() {
+            let is_excluded = side(self.register(&unwanted, excluded));
+            matches.push(Match::Not(Box::new(is_excluded)));
+        }
+
         matches
     }
 
@@ -182,10 +195,8 @@ impl<'a> Resolver<'a> {
         self.cached(format!("({})", key(terms)), |resolver| {
             let included = resolver.union(&wanted);
             let excluded = resolver.union(&unwanted);
-            if !resolver.charge(
-                included.set().len() + excluded.set().len(),
-                &unwanted[0].spot,
-            ) {
+            let work = included.set().len() + excluded.set().len();
+            if !resolver.charge(work, &unwanted[0].spot) {
                 return Value::Small(AddressSet::default());
             }
 
@@ -200,7 +211,8 @@ impl<'a> Resolver<'a> {
             [term] => self.term(term),
             [first, ..] => self.cached(key(terms), |resolver| {
                 let parts: Vec<Value> = terms.iter().map(|term| resolver.term(term)).collect();
-                if !resolver.charge(parts.iter().map(|part| part.set().len()).sum(), &first.spot) {
+                let work = parts.iter().map(|part| part.set().len()).sum();
+                if !resolver.charge(work, &first.spot) {
                     return Value::Small(AddressSet::default());
                 }
                 let set = parts.iter().flat_map(|part| part.set().ranges()).collect();
@@ -210,41 +222,46 @@ impl<'a> Resolver<'a> {
     }
 
     fn term(&mut self, term: &'a Term<AddressAtom>) -> Value {
-        let config = self.config;
-        let inventory = self.inventory;
-        let hosts = |resolver: &mut Self,
-                     is_wanted: &dyn Fn(&str, &crate::InventoryEntry) -> bool| {
-            let hosts = inventory.iter().filter(|(id, host)| is_wanted(id, host));
+        match &term.atom {
+            AddressAtom::Any => Value::Small(AddressSet::all()),
+            AddressAtom::Range(range) => Value::Small([*range].into_iter().collect()),
+            AddressAtom::Host(wanted) => self.hosts(&term.text, |id, _| id == wanted),
+            AddressAtom::Labelled(selector) => {
+                self.hosts(&term.text, |_, host| selector.matches(&host.labels))
+            }
+            AddressAtom::Object => self.object(&term.text),
+        }
+    }
+
+    /// The addresses of the hosts that the term `text` picks from the inventory.
+    fn hosts(&mut self, text: &str, is_wanted: impl Fn(&str, &InventoryEntry) -> bool) -> Value {
+        self.cached(text.to_owned(), |resolver| {
+            let hosts = resolver
+                .inventory
+                .iter()
+                .filter(|(id, host)| is_wanted(id, host));
             let set: AddressSet = hosts
                 .flat_map(|(_, host)| host.addresses.iter().copied())
                 .collect();
 
             if set.is_empty() {
-                resolver.empty_selectors.insert(term.text.clone());
+                resolver.empty_selectors.insert(text.to_owned());
             }
 
             Value::new(set, false)
-        };
+        })
+    }
 
-        match &term.atom {
-            AddressAtom::Any => Value::Small(AddressSet::all()),
-            AddressAtom::Range(range) => Value::Small([*range].into_iter().collect()),
-            AddressAtom::Host(wanted) => self.cached(term.text.clone(), |resolver| {
-                hosts(resolver, &|id, _| id == wanted)
-            }),
-            AddressAtom::Labelled(label_selector) => self.cached(term.text.clone(), |resolver| {
-                hosts(resolver, &|_, host| label_selector.matches(&host.labels))
-            }),
-            AddressAtom::Object => self.cached(term.text.clone(), |resolver| {
-                match config.addresses.get(&term.text) {
-                    Some(AddressObject::File(list)) => Value::List(list.clone()),
-                    Some(AddressObject::Terms(terms)) => {
-                        resolver.evaluate(&terms.iter().collect::<Vec<_>>())
-                    }
-                    None => Value::Small(AddressSet::default()),
-                }
-            }),
-        }
+    fn object(&mut self, name: &str) -> Value {
+        let config = self.config;
+
+        self.cached(name.to_owned(), |resolver| {
+            match config.addresses.get(name) {
+                Some(AddressObject::File(list)) => Value::List(list.clone()),
+                Some(AddressObject::Terms(terms)) => resolver.evaluate(&Vec::from_iter(terms)),
+                None => Value::Small(AddressSet::default()),
+            }
+        })
     }
 
     fn cached(&mut self, key: String, compute: impl FnOnce(&mut Self) -> Value) -> Value {
@@ -302,11 +319,8 @@ impl<'a> Resolver<'a> {
 fn key(terms: &[&Term<AddressAtom>]) -> String {
     let is_mixed = terms.iter().any(|term| !term.excluded);
     let written = terms.iter().map(|term| {
-        format!(
-            "{}{}",
-            if is_mixed && term.excluded { "!" } else { "" },
-            term.text
-        )
+        let sign = if is_mixed && term.excluded { "!" } else { "" };
+        format!("{sign}{}", term.text)
     });
 
     written.collect::<Vec<_>>().join(" + ")

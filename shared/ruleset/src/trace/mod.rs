@@ -3,6 +3,7 @@
 //! This shares no logic with the analysis or the compiler, so each can be tested against it.
 
 mod containers;
+mod matching;
 mod properties;
 
 use std::collections::{BTreeSet, HashMap};
@@ -11,12 +12,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use serde::Serialize;
 
 use crate::address::Family;
-use crate::interface::{Interfaces, LOOPBACK};
-use crate::model::{Action, Addresses, Chain, Match, Role, Rule, Translation};
-use crate::service::{WITH_PORTS, service_number};
+use crate::model::{Action, Chain, Role, Rule, Translation};
 use crate::{Containers, Flaw, Hook, Lists, Origin, Packet, RuleSet, State, Verdict};
 use containers::Publishing;
-use properties::{Metadata, PropertyValue};
+use properties::Metadata;
 
 /// What became of a packet.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -109,8 +108,22 @@ struct Visit<'a> {
     view: View,
     role: Role,
     /// The rules that end the chain on the hook.
-    exits: Vec<(&'a Rule, Step, Metadata)>,
+    exits: Vec<Exit<'a>>,
     steps: &'a mut Vec<Step>,
+}
+
+/// A rule that may end the chain on the hook, with the packet's metadata at that point.
+struct Exit<'a> {
+    rule: &'a Rule,
+    step: Step,
+    metadata: Metadata,
+}
+
+/// One form in which the packet may still be on its way.
+struct Branch {
+    view: View,
+    /// The rules that may have accepted it in the last main chain.
+    accepted_by: Vec<Step>,
 }
 
 impl<'a> Tracer<'a> {
@@ -191,69 +204,55 @@ impl<'a> Tracer<'a> {
         self.follow_from(Some(packet.from), packet)
     }
 
+    /// Follows the packet through every chain. With `from` as `None`, its source is unknown.
     fn follow_from(&self, from: Option<IpAddr>, packet: &Packet) -> Trace {
         let mut trace = Trace {
             audit: self.rules.is_audit(),
             ..Trace::default()
         };
-
-        let Packet {
-            chain,
-            to,
-            port,
-            sport,
-            ..
-        } = *packet;
-
-        let start = View {
-            chain,
+        let view = View {
+            chain: packet.chain,
             from,
-            to: Some(to),
-            port,
-            sport,
+            to: Some(packet.to),
+            port: packet.port,
+            sport: packet.sport,
             metadata: Metadata::new(packet),
         };
 
-        // Each form in which the packet may still be on its way, with the rules that accepted it.
-        let mut alive: Vec<(View, Vec<Step>)> = vec![(start, Vec::new())];
+        let mut branches = vec![Branch {
+            view,
+            accepted_by: Vec::new(),
+        }];
         let mut is_routed = false;
         for chain in &self.chains {
-            if !is_routed
-                && chain
-                    .role
-                    .place()
-                    .is_some_and(|(hook, _)| hook > Hook::Prerouting)
-            {
+            let follows_routing = chain
+                .role
+                .place()
+                .is_some_and(|(hook, _)| hook > Hook::Prerouting);
+            if follows_routing && !is_routed {
                 is_routed = true;
-                for (view, _) in alive
-                    .iter_mut()
-                    .filter(|(view, _)| view.chain == Hook::Forward)
-                {
-                    view.metadata = view.metadata.forwarded();
-                }
-            }
-
-            let mut next: Vec<(View, Vec<Step>)> = Vec::new();
-            for (view, accepted) in alive {
-                for (view, accepted) in self.pass(chain, packet, view, accepted, &mut trace) {
-                    match next.iter_mut().find(|(known, _)| *known == view) {
-                        Some((_, known)) => known.extend(accepted),
-                        None => next.push((view, accepted)),
+                for Branch { view, .. } in &mut branches {
+                    if view.chain == Hook::Forward {
+                        view.metadata = view.metadata.forwarded();
                     }
                 }
             }
 
-            alive = next;
+            let mut next = Vec::new();
+            for branch in branches {
+                for onward in self.pass(chain, packet, branch, &mut trace) {
+                    add_branch(&mut next, onward);
+                }
+            }
+            branches = next;
         }
 
-        trace.may_be_untracked = alive
-            .iter()
-            .any(|(view, _)| view.metadata.untracked != Some(false));
-
-        let accepted = alive.into_iter().flat_map(|(_, accepted)| accepted);
-        trace
-            .endings
-            .extend(accepted.map(|step| (Verdict::Accept, step)));
+        for branch in branches {
+            trace.may_be_untracked |= branch.view.metadata.untracked != Some(false);
+            for step in branch.accepted_by {
+                trace.endings.push((Verdict::Accept, step));
+            }
+        }
         trace
             .endings
             .sort_by_key(|(_, step)| trace.steps.iter().position(|met| met == step));
@@ -267,40 +266,24 @@ impl<'a> Tracer<'a> {
         &self,
         chain: &Chain,
         packet: &Packet,
-        view: View,
-        accepted: Vec<Step>,
+        branch: Branch,
         trace: &mut Trace,
-    ) -> Vec<(View, Vec<Step>)> {
-        let Some((hook, priority)) = chain.role.place() else {
-            return vec![(view, accepted)];
+    ) -> Vec<Branch> {
+        let view = branch.view;
+        let Some(seen) = view.seen_by(chain.role, packet) else {
+            return vec![branch];
         };
 
-        let is_nat = matches!(chain.role, Role::Nat { .. });
-        let skips_nat = packet.state != State::New
-            || view.metadata.untracked == Some(true)
-            || packet.translated_to.is_some() && priority < 0;
-
-        if !view.chain.passes(hook) || is_nat && skips_nat {
-            return vec![(view, accepted)];
-        }
-
-        let mut seen = view;
-        let before_nat = matches!(hook, Hook::Prerouting | Hook::Output) && priority < -100;
-        if let Some(target) = packet.translated_to.filter(|_| !before_nat) {
-            seen.to = Some(target.ip());
-            seen.port = target.port();
-        }
-
-        let steps = &mut trace.steps;
         let mut visit = Visit {
             packet,
             view: seen,
             role: chain.role,
             exits: Vec::new(),
-            steps,
+            steps: &mut trace.steps,
         };
 
-        let may_skip = is_nat && view.metadata.untracked.is_none();
+        // An untracked packet skips NAT.
+        let may_skip = matches!(chain.role, Role::Nat { .. }) && view.metadata.untracked.is_none();
         let mut passed = self.walk(chain, !may_skip, &mut visit);
         if may_skip {
             merge(&mut passed, view.metadata);
@@ -308,15 +291,25 @@ impl<'a> Tracer<'a> {
 
         let mut onward = Vec::new();
         let mut accepting = Vec::new();
-        for (rule, step, metadata) in visit.exits {
+        for Exit {
+            rule,
+            step,
+            metadata,
+        } in visit.exits
+        {
             match (&rule.action, rule.action.verdict()) {
-                (Action::Translate(how), _) => {
-                    trace.translations.insert(*how);
-                    let mut view = self.translate(View { metadata, ..view }, *how, packet);
-                    if rule.mapping.random {
-                        view.sport = view.sport.filter(|_| hook != Hook::Postrouting);
+                (&Action::Translate(translation), _) => {
+                    trace.translations.insert(translation);
+                    let mut view = self.translate(View { metadata, ..view }, translation, packet);
+                    if rule.mapping.random
+                        && matches!(chain.role.place(), Some((Hook::Postrouting, _)))
+                    {
+                        view.sport = None;
                     }
-                    onward.push((view, accepted.clone()))
+                    onward.push(Branch {
+                        view,
+                        accepted_by: branch.accepted_by.clone(),
+                    });
                 }
                 (_, Some(Verdict::Accept) | None) => {
                     merge(&mut passed, metadata);
@@ -327,11 +320,14 @@ impl<'a> Tracer<'a> {
         }
 
         if let Some(metadata) = passed {
-            let is_main = matches!(chain.role, Role::Main { .. });
-            onward.push((
-                View { metadata, ..view },
-                if is_main { accepting } else { accepted },
-            ));
+            let accepted_by = match chain.role {
+                Role::Main { .. } => accepting,
+                _ => branch.accepted_by,
+            };
+            onward.push(Branch {
+                view: View { metadata, ..view },
+                accepted_by,
+            });
         }
 
         onward
@@ -346,22 +342,22 @@ impl<'a> Tracer<'a> {
     ) -> Option<Metadata> {
         let mut returned = None;
         for rule in &chain.rules {
-            let matched = self.matches(rule, visit);
+            let matched = visit.matches(rule, self.lists);
             if matched == Some(false) {
                 continue;
             }
 
-            let sure = matched == Some(true);
+            let is_sure = matched == Some(true);
             let step = Step {
                 chain: chain.name.clone(),
                 rule: rule.name.clone(),
                 origin: rule.origin.clone(),
                 action: rule.action.to_string(),
-                certain: certain && sure,
+                certain: certain && is_sure,
             };
             visit.steps.push(step.clone());
 
-            let mut continuing = (!sure).then_some(visit.view.metadata);
+            let mut continuing = (!is_sure).then_some(visit.view.metadata);
 
             for effect in &rule.effects {
                 visit.view.metadata.apply(effect, visit.is_tracked());
@@ -381,7 +377,11 @@ impl<'a> Tracer<'a> {
                     Action::Accept | Action::Drop | Action::Reject | Action::Translate(_),
                     Some(back),
                 ) => {
-                    visit.exits.push((rule, step, back));
+                    visit.exits.push(Exit {
+                        rule,
+                        step,
+                        metadata: back,
+                    });
                 }
             }
 
@@ -394,103 +394,6 @@ impl<'a> Tracer<'a> {
 
         merge(&mut returned, visit.view.metadata);
         returned
-    }
-
-    /// `None` is "may".
-    fn matches(&self, rule: &Rule, visit: &Visit<'_>) -> Option<bool> {
-        if rule
-            .expires
-            .is_some_and(|expiry| visit.packet.time >= expiry)
-        {
-            return Some(false);
-        }
-
-        if rule.counts_by_port() && !WITH_PORTS.contains(&visit.packet.protocol) {
-            return Some(false);
-        }
-
-        let mut sure = !rule.depends_on_history();
-        for rule_match in &rule.matches {
-            let held = match rule_match {
-                Match::In(bridges) if rule.for_containers => {
-                    visit.packet.is_from_containers(bridges)
-                }
-                Match::Out(bridges) if rule.for_containers => {
-                    visit.packet.is_to_containers(bridges)
-                }
-                _ => self.holds(rule_match, visit),
-            };
-
-            match held {
-                Some(false) => return Some(false),
-                held => sure &= held.is_some(),
-            }
-        }
-
-        sure.then_some(true)
-    }
-
-    fn holds(&self, rule_match: &Match, visit: &Visit<'_>) -> Option<bool> {
-        let Visit {
-            packet, view, role, ..
-        } = visit;
-        let has_ports = WITH_PORTS.contains(&packet.protocol);
-        let hook = role.place().map(|(hook, _)| hook);
-
-        let among = |addresses: &Addresses, address: Option<IpAddr>| {
-            let set = addresses.set(self.lists).ok()?;
-            let family = Family::of(packet.from);
-            match address {
-                Some(address) => Some(set.contains(address)),
-                None if set.has_whole(family) => Some(true),
-                None => set.of_family(family).next().is_none().then_some(false),
-            }
-        };
-
-        match rule_match {
-            Match::Family(family) => Some(*family == Family::of(packet.from)),
-            Match::From(addresses) => among(addresses, view.from),
-            Match::To(addresses) => among(addresses, view.to),
-            Match::Service(services) => Some(
-                services
-                    .0
-                    .contains(service_number(packet.protocol, view.port)),
-            ),
-            Match::Sport(ports) if !has_ports || ports.0.is_empty() => Some(false),
-            Match::Sport(ports) if ports.0.is_all() => Some(true),
-            Match::Sport(ports) => view.sport.map(|sport| ports.0.contains(sport)),
-            Match::OriginalPort(ports) => both(
-                visit.is_tracked(),
-                Some(has_ports && ports.0.contains(packet.port)),
-            ),
-            Match::OriginalTo(set) => both(visit.is_tracked(), Some(set.contains(packet.to))),
-            Match::Property(test) => {
-                let held = match view.property(test.property, packet) {
-                    _ if test.values.is_empty() => Some(false),
-                    PropertyValue::Absent => Some(false),
-                    PropertyValue::Unknown => None,
-                    PropertyValue::Bits(_) if test.opposite().values.is_empty() => Some(true),
-                    PropertyValue::Bits(bits) => {
-                        bits.masked(test.mask).map(|value| test.holds(value))
-                    }
-                };
-
-                if test.property.needs_tracking() {
-                    both(visit.is_tracked(), held)
-                } else {
-                    held
-                }
-            }
-            Match::Recent(_) => None,
-            Match::In(interfaces) if view.chain == Hook::Output => Some(interfaces.contains("")),
-            Match::In(interfaces) => packet.is_on(interfaces, packet.in_interface.as_deref()),
-            Match::Out(interfaces) if matches!(hook, Some(Hook::Prerouting | Hook::Input)) => {
-                Some(interfaces.contains(""))
-            }
-            Match::Out(interfaces) => packet.is_on(interfaces, packet.out_interface.as_deref()),
-            Match::State(states) => visit.of_state(|state| states.contains(&state)),
-            Match::Not(inner) => self.holds(inner, visit).map(|held| !held),
-        }
     }
 
     fn translate(&self, view: View, translation: Translation, packet: &Packet) -> View {
@@ -539,24 +442,32 @@ impl<'a> Tracer<'a> {
     }
 }
 
-impl Visit<'_> {
-    /// What `test` says of the state that this chain sees.
-    fn of_state(&self, test: impl Fn(State) -> bool) -> Option<bool> {
-        let otherwise = if self.role.precedes_tracking() {
-            State::Invalid
-        } else {
-            self.packet.state
-        };
-
-        match self.view.metadata.untracked {
-            Some(true) => Some(test(State::Untracked)),
-            Some(false) => Some(test(otherwise)),
-            None => Some(test(otherwise)).filter(|&held| held == test(State::Untracked)),
+impl View {
+    /// The packet as a chain with this role sees it, or `None` if it does not pass that chain.
+    fn seen_by(mut self, role: Role, packet: &Packet) -> Option<Self> {
+        let (hook, priority) = role.place()?;
+        let skips_nat = packet.state != State::New
+            || self.metadata.untracked == Some(true)
+            || (packet.translated_to.is_some() && priority < 0);
+        if !self.chain.passes(hook) || (matches!(role, Role::Nat { .. }) && skips_nat) {
+            return None;
         }
-    }
 
-    fn is_tracked(&self) -> Option<bool> {
-        self.of_state(|state| !matches!(state, State::Invalid | State::Untracked))
+        let precedes_nat = matches!(hook, Hook::Prerouting | Hook::Output) && priority < -100;
+        if !precedes_nat && let Some(target) = packet.translated_to {
+            self.to = Some(target.ip());
+            self.port = target.port();
+        }
+
+        Some(self)
+    }
+}
+
+/// Adds a branch, or joins it to one that has the same view.
+fn add_branch(branches: &mut Vec<Branch>, new: Branch) {
+    match branches.iter_mut().find(|known| known.view == new.view) {
+        Some(known) => known.accepted_by.extend(new.accepted_by),
+        None => branches.push(new),
     }
 }
 
@@ -565,53 +476,6 @@ fn merge(so_far: &mut Option<Metadata>, other: Metadata) {
     *so_far = Some(so_far.map_or(other, |known| known.merge(other)));
 }
 
-fn both(a: Option<bool>, b: Option<bool>) -> Option<bool> {
-    if a == Some(false) || b == Some(false) {
-        Some(false)
-    } else {
-        a.and(b)
-    }
-}
-
 pub(crate) fn localhost(family: Family) -> IpAddr {
     family.pick(Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into())
-}
-
-impl RuleSet {
-    /// Where an arriving packet goes once its destination is `address`.
-    pub(crate) fn chain_for(&self, address: IpAddr) -> Hook {
-        if address.is_loopback() || self.local.contains(address) {
-            Hook::Input
-        } else {
-            Hook::Forward
-        }
-    }
-}
-
-impl Hook {
-    /// Whether the packets of this main chain pass `hook`.
-    pub(crate) fn passes(self, hook: Self) -> bool {
-        match hook {
-            Self::Prerouting => self != Self::Output,
-            Self::Postrouting => self != Self::Input,
-            _ => self == hook,
-        }
-    }
-}
-
-impl Packet {
-    fn is_on(&self, interfaces: &Interfaces, name: Option<&str>) -> Option<bool> {
-        match name {
-            Some(name) => Some(interfaces.contains(name)),
-            None if self.from.is_loopback() || self.to.is_loopback() => {
-                Some(interfaces.contains(LOOPBACK))
-            }
-            None if interfaces.is_all() => Some(true),
-            None => interfaces
-                .patterns()
-                .iter()
-                .all(|name| name == LOOPBACK)
-                .then_some(false),
-        }
-    }
 }

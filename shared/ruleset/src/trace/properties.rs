@@ -102,7 +102,11 @@ impl Metadata {
     /// What is known of a packet that is either.
     pub(super) fn merge(self, other: Self) -> Self {
         Self {
-            untracked: self.untracked.filter(|_| self.untracked == other.untracked),
+            untracked: if self.untracked == other.untracked {
+                self.untracked
+            } else {
+                None
+            },
             mark: self.mark.merge(other.mark),
             connection_mark: self.connection_mark.merge(other.connection_mark),
             dscp: self.dscp.merge(other.dscp),
