@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Flaw, quoted};
 use crate::ranges::{Ranges, low_bits, prefix_length};
 
+/// An address family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Family {
@@ -35,6 +36,7 @@ impl Family {
         self.pick(32, 128)
     }
 
+    /// The address that has this number. It is the inverse of [`number`].
     pub(crate) fn address(self, number: u128) -> IpAddr {
         self.pick(
             Ipv4Addr::from(number as u32).into(),
@@ -43,6 +45,7 @@ impl Family {
     }
 }
 
+/// An address as a number.
 pub(crate) fn number(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(address) => address.to_bits().into(),
@@ -225,6 +228,7 @@ impl AddressSet {
         self.ranges().filter(move |range| range.family == family)
     }
 
+    /// Whether it has every address of the family.
     pub(crate) fn has_whole(&self, family: Family) -> bool {
         family.pick(self.v4.is_all(), self.v6.is_all())
     }

@@ -1,4 +1,4 @@
-//! Content addresses.
+//! Digests, which name rule sets, lists and other things by their contents.
 
 use std::fmt;
 use std::str::FromStr;
@@ -10,7 +10,8 @@ use sha2::{Digest as _, Sha256};
 pub struct Digest([u8; 32]);
 
 impl Digest {
-    /// Each part's length is hashed too, so that parts cannot run into each other.
+    /// The digest of several parts. Each one's length is hashed too, so that they cannot run into
+    /// each other.
     pub(crate) fn of<P: AsRef<[u8]>>(parts: impl IntoIterator<Item = P>) -> Self {
         let mut hasher = Sha256::new();
         for part in parts {

@@ -16,6 +16,7 @@ pub struct Errors {
 }
 
 impl Errors {
+    /// The first errors found, at most 25, by file and line.
     pub fn diagnostics(&self) -> &[Diagnostic] {
         &self.diagnostics
     }
@@ -36,6 +37,7 @@ impl Errors {
         }
     }
 
+    /// `value` if there are no errors, and otherwise the errors in order.
     pub(crate) fn or<T>(mut self, value: T) -> Result<T, Self> {
         self.diagnostics
             .sort_by(|a, b| (a.file(), a.line()).cmp(&(b.file(), b.line())));
@@ -88,7 +90,8 @@ impl Flaw {
         self
     }
 
-    /// `word` is none of the `known` ones: suggests the nearest, or else lists some.
+    /// The flaw of a `word` that is none of the `known` ones. It suggests the nearest, or else
+    /// lists them if they are few.
     pub(crate) fn unknown<'a>(
         what: &str,
         word: &str,

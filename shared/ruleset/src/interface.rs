@@ -6,7 +6,7 @@ use crate::error::{Flaw, quoted};
 
 pub(crate) const LOOPBACK: &str = "lo";
 
-/// The kernel's limit on a name.
+/// The most bytes that the kernel allows in a name.
 pub(crate) const MAX_NAME: usize = 15;
 
 /// Names, and prefixes that end in `*`. No two of them match the same interface.
@@ -15,7 +15,7 @@ pub(crate) const MAX_NAME: usize = 15;
 pub(crate) struct Interfaces(Vec<String>);
 
 impl Interfaces {
-    /// `patterns` have passed [`parse_pattern`].
+    /// The set of these patterns, each of which has passed [`parse_pattern`].
     pub(crate) fn new(mut patterns: Vec<String>) -> Self {
         // A prefix sorts just before all that it covers.
         patterns.sort_by(|a, b| sort_key(a).cmp(&sort_key(b)));

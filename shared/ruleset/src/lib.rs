@@ -1,8 +1,11 @@
 //! The firewall model. It has no network and no clock of its own.
 //!
 //! A [`Folder`] of TOML files is parsed into a [`Config`], which is resolved against an
-//! [`Inventory`] into a [`RuleSet`] for each firewall. On the host, [`compile`] turns a rule set
-//! into a [`Program`] for nftables.
+//! [`Inventory`] into a [`RuleSet`] for each firewall. On the host, [`compile()`] turns a rule set
+//! into a [`Program`] for nftables, and [`Program::steps`] gives the batches that load it.
+//!
+//! [`trace()`] follows one packet through a rule set, [`analysis`] reasons about all packets at
+//! once, and [`import`] reads the rules of other firewalls.
 
 mod address;
 pub mod analysis;

@@ -20,26 +20,35 @@ const ABSENT: &str = "absent";
 #[serde(into = "SerializedPacket", try_from = "SerializedPacket")]
 #[non_exhaustive]
 pub struct Packet {
-    /// `Input`, `Forward` or `Output`. A translation can move it between the first two.
+    /// The main chain that it meets: `Input`, `Forward` or `Output`. A translation can move it
+    /// between the first two.
     pub chain: Hook,
+    /// The source address.
     pub from: IpAddr,
+    /// The destination address, in the same family.
     pub to: IpAddr,
+    /// The IP protocol number, such as 6 for TCP.
     pub protocol: u8,
     /// The destination port. For ICMP, `type << 8 | code`.
     pub port: u16,
-    /// `None` is unknown.
+    /// The source port. `None` is unknown.
     pub sport: Option<u16>,
-    /// `None` is unknown, but not the loopback unless an address is a loopback address.
+    /// The interface that it came in on. `None` is unknown, but not the loopback unless an address
+    /// is a loopback address.
     pub in_interface: Option<String>,
+    /// The interface that it leaves by. `None` is as for `in_interface`.
     pub out_interface: Option<String>,
+    /// Its state in connection tracking.
     pub state: State,
     /// What the kernel has made of the destination, where that is known from connection tracking.
     /// It takes the place of the rule set's own NAT, and `chain` is then taken as it is.
     pub translated_to: Option<SocketAddr>,
+    /// When it arrives, which decides the rules that have expired.
     pub time: Timestamp,
     /// What else is stated of the packet as it arrives. `None` says that it lacks the property.
     pub(crate) properties: BTreeMap<Property, Option<u64>>,
-    /// It has come and gone, with whatever marks other programs gave it, through IPsec or not.
+    /// Whether it opened a connection that already exists. Its marks, which other programs may have
+    /// set, and its use of IPsec are then unknown.
     pub(crate) is_open_connection: bool,
 }
 

@@ -14,7 +14,7 @@ pub(crate) const ICMPV6: u8 = 58;
 /// The protocols that have ports: TCP, UDP, DCCP, SCTP and UDP-Lite.
 pub(crate) const WITH_PORTS: [u8; 5] = [TCP, UDP, 33, 132, 136];
 
-/// The first name of a number is the one that we print.
+/// Protocols by name. Of several names for a number, we print the first.
 #[rustfmt::skip]
 const PROTOCOLS: [(&str, u8); 19] = [
     ("icmpv4", ICMPV4), ("igmp", 2), ("ipip", 4), ("tcp", TCP), ("udp", UDP), ("dccp", 33),
@@ -55,6 +55,7 @@ pub(crate) struct Services(pub(crate) Ranges<u32>);
 #[serde(try_from = "Vec<String>", into = "Vec<String>")]
 pub(crate) struct Ports(pub(crate) Ranges<u16>);
 
+/// A protocol and port as a member of [`Services`].
 pub(crate) fn service_number(protocol: u8, port: u16) -> u32 {
     u32::from(protocol) << 16 | u32::from(port)
 }
@@ -201,7 +202,8 @@ impl FromIterator<Self> for Services {
     }
 }
 
-/// A name means that message in each family that has it. A number is an ICMPv4 type.
+/// Parses what follows `icmp/`. A name means that message in each family that has it, and a number
+/// is an ICMPv4 type.
 fn parse_icmp_of_both(detail: &str) -> Result<Services, Flaw> {
     let of = |protocol, family| {
         parse_icmp(detail, family).map(|(first, last)| Services::of(protocol, first, last))

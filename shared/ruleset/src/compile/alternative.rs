@@ -5,6 +5,8 @@ use crate::address::Family;
 use crate::ranges::Ranges;
 use crate::service::WITH_PORTS;
 
+/// Matches that fit on one line. The family and protocols are kept apart from the rest, so that
+/// contradictions are found and each is matched once.
 #[derive(Clone, Debug)]
 pub(super) struct Alternative {
     pub(super) family: Option<Family>,
@@ -43,10 +45,12 @@ impl Alternative {
         }
     }
 
+    /// Matches the protocols that have ports.
     pub(super) fn with_ports() -> Self {
         Self::in_protocols(protocols(WITH_PORTS))
     }
 
+    /// Both together, or `None` if no packet can match both.
     pub(super) fn and(&self, other: &Self) -> Option<Self> {
         if self.family.zip(other.family).is_some_and(|(a, b)| a != b) {
             return None;
@@ -69,7 +73,7 @@ impl Alternative {
     pub(super) fn into_line(self) -> Line {
         let mut line = Vec::new();
 
-        // nft itself puts the family's test before a test of its header.
+        // nft itself adds a match of the family before a match of an IP header.
         if let Some(family) = self.family
             && !self.statements.iter().any(reads_network_header)
         {

@@ -1,4 +1,4 @@
-//! The sets of banned addresses, and the tests that look in them.
+//! The sets of banned addresses, and the matches that look in them.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +10,8 @@ use crate::Hook;
 use crate::address::{AddressRange, AddressSet, Family};
 use crate::model::Side;
 
-/// An agent always has these sets, so that a ban changes no rule.
+/// Adds the sets of banned hosts and networks. An agent has them even when they are empty, so that
+/// a ban changes no rule.
 pub(super) fn add_sets(host: &Host, objects: &mut Objects) {
     let live = host
         .bans
@@ -46,7 +47,7 @@ pub(super) fn add_sets(host: &Host, objects: &mut Objects) {
     }
 }
 
-/// Each holds for a packet from a banned address, or to one. Without the second, a stream that
+/// The matches for a packet from a banned address, or to one. Without the latter, a stream that
 /// needs no answers would go on.
 pub(super) fn matches(hook: Hook) -> Vec<Statement> {
     let sides: &[Side] = match hook {

@@ -1,4 +1,4 @@
-//! Lays out chains, rules, counters and logging.
+//! Turns a rule set's chains and rules into lines, with their counters and helper chains.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,11 +20,11 @@ const BANNED_CHAIN: &str = "forward_banned";
 
 const LABEL: Field = Field::Conntrack("label");
 
-/// A chain on a hook is rewritten in the one batch that switches programs, so a longer one moves
-/// its lines to a chain that can be filled beforehand.
+/// The most lines in a base chain. It is rewritten in the one batch that switches programs, so a
+/// longer one moves its lines to a chain that can be filled beforehand.
 const MAX_BASE_LINES: usize = 48;
 
-/// Bounds the memory for a rule set whose rules each come to many lines.
+/// The most lines in a table. It bounds the memory for rules that each come to many lines.
 const MAX_LINES: usize = 1_000_000;
 
 struct Builder<'a> {
@@ -35,10 +35,13 @@ struct Builder<'a> {
     objects: Objects,
     rare_length_sets: RareLengthSets,
     counters: BTreeMap<String, Counted>,
+    /// How many lines the rules have come to so far.
     lines: usize,
+    /// Whether plain refusals are logged together.
     shares_logging: bool,
 }
 
+/// The table's objects, and the rule behind each counter.
 pub(super) fn build(
     rules: &RuleSet,
     lists: &Lists,
@@ -151,6 +154,7 @@ impl Builder<'_> {
         }
     }
 
+    /// Whether any rule sets something by which a route can be chosen.
     fn changes_routing(&self) -> bool {
         let mut effects = self.rules.rules().flat_map(|rule| &rule.effects);
         effects.any(|effect| matches!(effect, Effect::Mark { .. } | Effect::Dscp(_)))
@@ -341,11 +345,12 @@ impl Builder<'_> {
         Statement::Counter(name)
     }
 
-    /// Only an agent's table has bans, ends connections and knows the host.
+    /// Whether the table is an agent's. Only that has bans, ends connections and knows the host.
     fn is_for_an_agent(&self) -> bool {
         *self.host != Host::default()
     }
 
+    /// The lines that drop banned addresses.
     fn bans(&mut self, hook: Hook, chain: &model::Chain) -> Vec<Line> {
         if !self.is_for_an_agent() {
             return Vec::new();
@@ -381,7 +386,8 @@ impl Builder<'_> {
         Some([vec![has_label], self.builtin_drop("ended", chain)].concat())
     }
 
-    /// Some kernels give connections room for labels only while a rule sets one, met or not.
+    /// Adds a chain that no packet reaches, with a rule that sets a label. Some kernels give
+    /// connections room for labels only while such a rule exists.
     fn reserve_labels(&mut self) {
         let set_label = Statement::Assign(LABEL, Field::Constant(Value::Number(ENDED_LABEL)));
         let unreached = Object::regular_chain(vec![vec![set_label]]);

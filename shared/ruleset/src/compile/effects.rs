@@ -1,4 +1,4 @@
-//! What needs state in the kernel or changes a packet: limits, recent lists, marks and answers.
+//! The statements that change a packet or its connection, and those that reject it.
 
 use super::ir::{Field, Line, NftVerdict, Object, Objects, Statement, Value, states};
 use super::meters::{self, RecentQueries};
@@ -7,7 +7,7 @@ use crate::model::{Answer, Effect, HELPERS, NewMark, name_in};
 use crate::service::TCP;
 use crate::{ENDED_MARK, State};
 
-/// How the names start of the chains that answer a rejected packet. None of them returns.
+/// The prefix of the chains that reject a packet with a particular answer. None of them returns.
 const REJECT_CHAIN_PREFIX: &str = "answer_";
 
 const SYN: u32 = 2;
@@ -110,7 +110,7 @@ fn set_mark_bits(mark: &Field, mask: u32, value: u32) -> Statement {
     Statement::Assign(mark.clone(), changed)
 }
 
-/// nft 1.0.6 cannot combine two fields, so a part of a mark is copied bit by bit.
+/// Copies the bits under `mask` one by one, since nft 1.0.6 cannot combine two fields.
 fn copy_bits(from: &Field, to: &Field, mask: u32) -> Vec<Line> {
     let tracked = states([State::New, State::Established, State::Related]);
     let clear = tracked
@@ -143,7 +143,8 @@ fn helper(kind: &'static str, protocol: u8, objects: &mut Objects) -> Line {
     vec![Statement::is_protocol(protocol), Statement::Helper(name)]
 }
 
-/// An answer that only some packets can get goes through a chain that rejects the others too.
+/// The statement that rejects a packet. An answer that suits only some packets goes through a
+/// chain, which sends "port unreachable" to the others.
 pub(super) fn reject(answer: Answer, objects: &mut Objects) -> Statement {
     let is_suitable = match answer {
         Answer::PortUnreachable

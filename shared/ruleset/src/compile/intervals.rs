@@ -7,6 +7,7 @@ use super::ir::{Elements, Field, Object, Objects, Set, Statement, Value};
 use super::keywords::KeyType;
 use crate::Digest;
 
+/// Replaces each anonymous set that holds a range with a named one.
 pub(super) fn name_all(objects: &mut Objects) {
     let mut sets = Objects::new();
     for object in objects.values_mut() {
@@ -27,7 +28,7 @@ pub(super) fn name_all(objects: &mut Objects) {
     objects.extend(sets);
 }
 
-/// The set is named after its contents, so the kernel's never needs to be edited.
+/// Adds an interval set. It is named after its contents, so the kernel's never needs to be edited.
 pub(super) fn named(field: &Field, ranges: Vec<Value>, objects: &mut Objects) -> Value {
     let key = type_of(field);
     let words = ranges.iter().map(Value::to_string).chain([key.to_string()]);
@@ -42,7 +43,7 @@ pub(super) fn named(field: &Field, ranges: Vec<Value>, objects: &mut Objects) ->
     Value::InSet(name)
 }
 
-/// Only addresses, protocols, ICMP types and ports come as sets of ranges.
+/// The key type for a set of ranges. Only addresses, protocols, ICMP types and ports come as such.
 fn type_of(field: &Field) -> KeyType {
     match field {
         Field::Header("ip", _) | Field::Original("ip daddr") => KeyType::Ipv4Address,

@@ -1,5 +1,7 @@
-//! The part of nftables that we use, as values. Nothing here is text that a user wrote, but for
-//! interface names, whose characters are checked.
+//! The intermediate representation: the part of nftables that we use, as values.
+//!
+//! No text that a user wrote gets here unchecked. Interface names and log prefixes are limited to
+//! plain characters.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -37,13 +39,16 @@ pub(super) struct Chain {
     pub(super) lines: Vec<Line>,
 }
 
+/// What attaches a chain to a hook.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct BaseChain {
     pub(super) kind: ChainType,
     pub(super) hook: Hook,
     pub(super) priority: i32,
+    /// Whether the policy is `drop`.
     pub(super) drops: bool,
-    /// The last line is the default, so only a `return` or a `goto` leaves a packet to the policy.
+    /// Whether a packet can reach the policy. The last line is the default, so only a `return` or a
+    /// `goto` takes it there.
     pub(super) needs_policy: bool,
 }
 
@@ -57,13 +62,14 @@ pub(super) struct Set {
     pub(super) elements: Elements,
 }
 
+/// What a set holds, which also decides its flags.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Elements {
-    /// A hash set of a part of a list.
+    /// A hash set of the prefixes of one length in a list.
     Addresses(Prefixes),
     /// Addresses, or ranges that do not overlap, each until its expiry.
     Expiring { are_ranges: bool, until: Expiries },
-    /// Filled by packets. An element lasts this many seconds after its last one; 0 is for ever.
+    /// Filled by packets. An element lasts `timeout` seconds after its last packet; 0 is for ever.
     Dynamic { timeout: u64, has_limits: bool },
     /// Filled by packets. An element lasts as long as it has connections.
     Counts,
@@ -88,21 +94,25 @@ pub(super) struct Prefixes {
     pub(super) list: Arc<AddressList>,
 }
 
+/// One statement of a line. One that does not match the packet ends the line.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Statement {
     Match(Field, Operator, Value),
     Counter(String),
     Limit(Limit),
+    /// A named limit, which several lines can share.
     SharedLimit(String),
+    /// `ct count`.
     Connections(Connections),
-    /// Does `add`, `update` or `delete` with the field's value in a dynamic set. With a limit or a
-    /// count for `each`, it matches as that of the element does.
+    /// Changes the element for `key` in a dynamic set. With `each`, every element has its own limit
+    /// or count, and the statement matches as that does.
     Update {
         op: SetOp,
         set: String,
         key: Field,
         each: Option<Box<Statement>>,
     },
+    /// Sets the first field to the value of the second.
     Assign(Field, Field),
     Untrack,
     Helper(String),
@@ -117,7 +127,7 @@ pub(super) enum Statement {
     Translate(Translation, Mapping),
 }
 
-/// What the kernel calls a verdict.
+/// A verdict in nftables' sense, which includes moving between chains.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum NftVerdict {
     Accept,
@@ -135,6 +145,7 @@ pub(super) enum Operator {
     Has,
 }
 
+/// What a statement reads or sets.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Field {
     /// A protocol and a field of its header.
@@ -150,12 +161,13 @@ pub(super) enum Field {
     TcpOption(Option<&'static str>),
     RoutingHeader(&'static str),
     Masked(Box<Field>, Value),
-    /// With these bits set.
+    /// The field with these bits set.
     Or(Box<Field>, u32),
     Concat(Vec<Field>),
     Constant(Value),
 }
 
+/// What a field is compared with.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Value {
     Number(u32),
@@ -167,7 +179,9 @@ pub(super) enum Value {
     Prefix(IpAddr, u8),
     Range(Box<[Value; 2]>),
     Flags(Vec<&'static str>),
+    /// An anonymous set.
     AnyOf(Vec<Value>),
+    /// A named set.
     InSet(String),
 }
 
@@ -205,7 +219,7 @@ impl Prefixes {
     }
 }
 
-/// The rest of the list is no part of the kernel's set.
+/// Ignores `list`, the rest of which is not in this set.
 impl PartialEq for Prefixes {
     fn eq(&self, other: &Self) -> bool {
         (self.family, self.length, &self.firsts) == (other.family, other.length, &other.firsts)
@@ -258,6 +272,7 @@ impl Field {
         Self::Masked(Box::new(self), Value::Address(mask))
     }
 
+    /// The field with these bits set.
     pub(super) fn with(self, bits: u32) -> Self {
         if bits == 0 {
             self
@@ -268,6 +283,7 @@ impl Field {
 }
 
 impl Value {
+    /// A range, or one number if its ends are equal.
     pub(super) fn numbers(first: impl Into<u32>, last: impl Into<u32>) -> Self {
         match (first.into(), last.into()) {
             (first, last) if first == last => Self::Number(first),
@@ -275,7 +291,7 @@ impl Value {
         }
     }
 
-    /// `values` is not empty.
+    /// An anonymous set, or its only member. `values` must not be empty.
     pub(super) fn any_of(values: impl IntoIterator<Item = Self>) -> Self {
         match <[Self; 1]>::try_from(values.into_iter().collect::<Vec<_>>()) {
             Ok([value]) => value,
@@ -309,7 +325,8 @@ impl Set {
         }
     }
 
-    /// The most elements. Given this, the kernel takes a faster hash table for a fixed set.
+    /// The most elements that the set can hold. Told this, the kernel picks a faster hash table for
+    /// a fixed set.
     pub(super) fn size(&self) -> Option<usize> {
         match &self.elements {
             Elements::Dynamic { .. } | Elements::Counts => Some(DYNAMIC_SIZE),

@@ -41,7 +41,7 @@ keywords! {
 }
 
 keywords! {
-    /// What a rule does to an element of a dynamic set. Unlike `add`, `update` restarts its timeout.
+    /// What a rule does to an element of a dynamic set. Only `update` restarts its timeout.
     SetOp {
         Add = "add",
         Update = "update",

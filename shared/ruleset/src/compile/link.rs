@@ -1,5 +1,5 @@
-//! What a link needs in order to carry the traffic that the rules accept. None of it can come from
-//! beyond a router.
+//! Accepts the multicast and discovery messages that a link needs to carry the accepted traffic.
+//! None of them can come from beyond a router.
 
 use std::sync::Arc;
 
@@ -48,7 +48,8 @@ pub(super) fn rules(rules: &RuleSet, hook: Hook) -> Vec<Arc<Rule>> {
     messages.into_iter().map(step).collect()
 }
 
-/// The messages that some rule refuses and is about alone, such as a guest's router advertisements.
+/// The messages that a refusing rule names specifically, such as a guest's router advertisements.
+/// The built-in step leaves these to the rules.
 fn refused_by_name(rules: &RuleSet) -> Services {
     let all = Services::constant(&[IGMP, &["icmpv6/130-143"]].concat());
     let refusing = rules.rules().filter(|rule| {

@@ -5,7 +5,7 @@ use super::ir::Statement;
 use crate::model::{Action, Answer, Limit, Rule, Scope, Unit};
 use crate::{Origin, RuleSet};
 
-/// Each rule logs at most this, however hard it is hit.
+/// The most that one rule logs, however hard it is hit.
 const LOG_LIMIT: Limit = Limit {
     rate: 100,
     unit: Unit::Second,
@@ -14,14 +14,14 @@ const LOG_LIMIT: Limit = Limit {
     over: false,
 };
 
-/// The same for a rule that refuses and does not ask to be logged.
+/// The lower limit for a rule that refuses and does not ask to be logged.
 const SAMPLE_LIMIT: Limit = Limit {
     rate: 10,
     burst: 100,
     ..LOG_LIMIT
 };
 
-/// Logging takes a chain for each rule. With more rules than this that only refuse, they share one.
+/// The most plain refusals that each get a chain for logging. More share one.
 const MAX_SEPARATELY_LOGGED: usize = 250;
 
 /// The names under which such rules are logged together.
@@ -29,7 +29,7 @@ const SHARED_DROPS: &str = "dropping rules";
 
 const SHARED_REJECTS: &str = "rejecting rules";
 
-/// The kernel takes 127 bytes of prefix, and ours go first.
+/// The most characters of a rule's own prefix. The kernel takes 127 bytes, and ours go first.
 const MAX_LOG_PREFIX: usize = 80;
 
 /// Whether the rule set has so many plain refusals that they are logged together.
@@ -98,7 +98,7 @@ fn log_limit(rule: &Rule, audit: bool) -> Limit {
     }
 }
 
-/// Without what nft would take for syntax or a variable.
+/// A rule's own prefix, without what nft would take for syntax or a variable.
 fn log_prefix(text: &str) -> String {
     let is_plain = |c: char| (c == ' ' || c.is_ascii_graphic()) && !matches!(c, '"' | '\\' | '$');
     text.chars()

@@ -1,4 +1,5 @@
-//! What keeps the host manageable. It opens every chain that could drop or translate that traffic.
+//! The lines that keep the host manageable: its traffic with the SMC, DNS, DHCP and failsafe SSH.
+//! They come first in every chain that could drop or translate that traffic.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -16,12 +17,12 @@ use crate::model::{Builtin, Role, Side};
 use crate::service::{TCP, UDP};
 use crate::{Hook, RuleSet, State};
 
-/// The local ports from which the host has lately sent to the SMC or a DNS server. Replies are told
-/// by it where connection tracking cannot tell them.
+/// The set of local ports from which the host has lately sent to the SMC or a DNS server. It
+/// identifies replies where connection tracking cannot.
 const REQUEST_PORTS_SET: &str = "asking";
 const REQUEST_PORT_SECONDS: u64 = 180;
 
-/// Between the joining of fragments and connection tracking.
+/// After defragmentation and before connection tracking.
 const UNTRACKING_PRIORITY: i32 = -310;
 
 /// A server's address and port, with the protocols that it is reached by.
@@ -125,7 +126,7 @@ impl Host {
         }
     }
 
-    /// Tests for the packets that this host forwards between the SMC and others, in either
+    /// Matches for the packets that this host forwards between the SMC and others, in either
     /// direction, and whether or not it translates them.
     pub(super) fn relayed(&self) -> Vec<Line> {
         let mut lines = Vec::new();
@@ -168,6 +169,7 @@ impl Host {
             .collect()
     }
 
+    /// The SMC's nodes and the DNS servers.
     fn servers(&self) -> Vec<Server> {
         let both = Value::any_of([TCP, UDP].map(|protocol| Value::Number(protocol.into())));
         let resolvers = self
@@ -213,6 +215,7 @@ impl Host {
         lines
     }
 
+    /// With `records_ports`, requests add their source port to [`REQUEST_PORTS_SET`].
     fn outbound(&self, role: Role, records_ports: bool) -> Vec<Line> {
         let mut lines = Vec::new();
         for server in self.servers() {
@@ -246,7 +249,7 @@ impl Host {
         self.smc_nodes().iter().map(reply).collect()
     }
 
-    /// The other half of each flow, for an SMC or a resolver on this very host.
+    /// Matches for the server's side of each flow, for an SMC or a resolver on this very host.
     fn local_servers(&self, hook: Hook) -> Vec<Line> {
         let (interface, side, port) = match hook {
             Hook::Prerouting | Hook::Input => ("iifname", Side::To, Field::DPORT),
@@ -257,7 +260,7 @@ impl Host {
         self.servers().into_iter().map(line).collect()
     }
 
-    /// The ports of an SMC on this host, as a chain with this role leaves them alone.
+    /// The ports of an SMC on this host that a chain with this role must leave alone.
     fn open_ports(&self, role: Role) -> Vec<u16> {
         match role {
             Role::Nat { .. } => self.smc_ports.clone(),
@@ -265,7 +268,8 @@ impl Host {
         }
     }
 
-    /// Needs no state, so that a login that is older than connection tracking goes on.
+    /// Matches for failsafe SSH. They use no state, so a login that is older than connection
+    /// tracking goes on.
     fn ssh(&self, side: Side, port: &Field) -> Vec<Line> {
         let sources: AddressSet = self.failsafe_ssh.iter().copied().collect();
         let line = |family: Family| {
@@ -303,7 +307,7 @@ fn any_port(ports: impl Iterator<Item = u16>) -> Option<Value> {
         .then(|| Value::any_of(ports.into_iter().map(|port| Value::Number(port.into()))))
 }
 
-/// Everyone's traffic with an SMC that has these ports on this host.
+/// Matches everyone's traffic with an SMC that has these ports on this host.
 fn smc_traffic(ports: &[u16], side: Field) -> Option<Line> {
     let ports = any_port(ports.iter().copied())?;
 
@@ -314,7 +318,7 @@ fn is_to_request_port() -> Statement {
     Field::DPORT.is(Value::InSet(REQUEST_PORTS_SET.into()))
 }
 
-/// The test that the hooks need which see forwarded packets too.
+/// The match that leaves out forwarded packets, for the hooks that see those too.
 fn is_local_traffic(hook: Hook) -> Option<Statement> {
     match hook {
         Hook::Prerouting => Some(Field::Fib(&["daddr"], "type").is(Value::any_of(
@@ -325,6 +329,7 @@ fn is_local_traffic(hook: Hook) -> Option<Statement> {
     }
 }
 
+/// Matches the packets that have the server's address on `side` and its port in `port`.
 fn flow((server, protocols): &Server, side: Side, port: Field) -> Line {
     vec![
         Field::address(Family::of(server.ip()), side).is(Value::Address(server.ip())),
@@ -333,8 +338,8 @@ fn flow((server, protocols): &Server, side: Side, port: Field) -> Line {
     ]
 }
 
-/// "Packet too big" is `invalid` where it is about a connection that is not tracked, and a login
-/// through a tunnel hangs without it. TCP itself checks that it quotes one of its segments.
+/// Matches "packet too big" about a connection that is not tracked, which counts as `invalid`. A
+/// login through a tunnel hangs without it. TCP itself checks that it quotes one of its segments.
 fn path_mtu_errors() -> [Line; 2] {
     let is = |protocol, field, value| Field::Header(protocol, field).is(Value::Number(value));
     let errors = [
@@ -348,7 +353,8 @@ fn path_mtu_errors() -> [Line; 2] {
     })
 }
 
-/// A client that has no address yet sends from none of its own, so requests are told by port alone.
+/// Matches a DHCP client's traffic. A client may have no address yet, so its requests are matched
+/// by port alone.
 fn dhcp(hook: Hook) -> [Line; 2] {
     let arrives = matches!(hook, Hook::Prerouting | Hook::Input);
 

@@ -1,7 +1,7 @@
-//! Turns a rule's matches into kernel tests.
+//! Turns a rule's matches into statements.
 //!
 //! One line in the kernel cannot say "or" across families, protocols or sets, so a rule becomes
-//! several alternatives. No packet meets two of them, so counters, limits and jumps act once.
+//! several alternatives. No packet matches two of them, so counters, limits and jumps act once.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -17,14 +17,17 @@ use crate::ranges::Ranges;
 use crate::service::{Ports, Services, WITH_PORTS, family_of, icmp_parts};
 use crate::{Digest, Flaw, Lists};
 
+/// The most lines that one rule may become.
 const MAX_ALTERNATIVES: usize = 20_000;
 
-/// A line has room for 128 expressions, and looking in a set takes three.
+/// The most sets that a line looks in to exclude a list. A line has room for 128 expressions, and
+/// each look-up takes three.
 const MAX_EXCLUDED_LENGTHS: usize = 16;
 
 /// For each excluded list and family, the interval set that holds its rarest prefix lengths.
 pub(super) type RareLengthSets = HashMap<(Digest, Family), Value>;
 
+/// Turns matches into alternatives, and adds the sets that they need to `objects`.
 pub(super) struct Lowering<'a> {
     pub(super) lists: &'a Lists,
     pub(super) objects: &'a mut Objects,
@@ -49,7 +52,7 @@ impl Lowering<'_> {
         Ok(all)
     }
 
-    /// The ways in which `rule_match` is `wanted`.
+    /// The alternatives in which the match holds or, if it is not `wanted`, fails.
     fn lower(&mut self, rule_match: &Match, wanted: bool) -> Result<Vec<Alternative>, Flaw> {
         Ok(match rule_match {
             Match::Not(inner) => self.lower(inner, !wanted)?,
@@ -131,8 +134,10 @@ impl Lowering<'_> {
         Ok(choices)
     }
 
-    /// A hash set for each prefix length. While one large interval set exists, nft
-    /// takes seconds for any change to any set.
+    /// Adds a list's sets, and returns each with the field to look up in it.
+    ///
+    /// There is a hash set for each prefix length. While one large interval set exists, nft takes
+    /// seconds for any change to any set.
     fn list_sets(
         &mut self,
         name: &str,
@@ -210,6 +215,7 @@ fn operator(wanted: bool) -> Operator {
     }
 }
 
+/// The set's ranges in one family, to be written in the line. `None` if it has none.
 pub(super) fn address_values(set: &AddressSet, family: Family) -> Option<Value> {
     let values: Vec<Value> = set.of_family(family).map(Value::from).collect();
     (!values.is_empty()).then(|| Value::any_of(values))
@@ -314,7 +320,7 @@ fn ports(field: Field, ports: &Ports, wanted: bool) -> Vec<Alternative> {
 fn original_ports(set: &Ports, wanted: bool) -> Vec<Alternative> {
     let mut choices = ports(Field::Original("proto-dst"), set, wanted);
 
-    // A packet with no connection has no original port, and fails every test of one.
+    // A packet with no connection has no original port, and fails every match of one.
     if !wanted && let Some(is_untracked) = states([State::Invalid, State::Untracked]) {
         choices.push(Alternative {
             protocols: protocols(WITH_PORTS),
@@ -360,7 +366,8 @@ fn interfaces(field: Field, interfaces: &Interfaces, wanted: bool) -> Vec<Altern
     }
 }
 
-/// nft translates a port only after a test of the protocol on the same line.
+/// The match that a translation needs before it. nft translates a port only after a match of the
+/// protocol on the same line.
 pub(super) fn protocol_guard(translation: Translation, mapping: Mapping) -> Line {
     let (_, _, port) = translation.parts();
     if port.is_some() || mapping.source_ports.is_some() {

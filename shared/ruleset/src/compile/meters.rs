@@ -25,7 +25,7 @@ pub(super) fn recent_queries(rules: &RuleSet) -> RecentQueries<'_> {
     recent_queries
 }
 
-/// The set of the addresses for which `recent` holds, and the packet's key in it.
+/// Adds the set of the addresses for which `recent` holds. Returns its name and the packet's key.
 pub(super) fn recent_set(
     recent: &Recent,
     family: Family,
@@ -144,7 +144,8 @@ fn hit_limit(recent: &Recent) -> Limit {
     }
 }
 
-/// The lines that a rule needs so that each can build the key of its `scope`.
+/// The alternatives into which a rule must be split, so that each line can build the key that its
+/// limit or count is kept by.
 pub(super) fn key_alternatives(scope: Scope) -> Vec<Alternative> {
     let base = if scope.port {
         Alternative::with_ports()
@@ -163,7 +164,7 @@ pub(super) fn key_alternatives(scope: Scope) -> Vec<Alternative> {
         .collect()
 }
 
-/// All the lines with the same `id` share a limit.
+/// The statement for a rate limit. All the lines with the same `id` and limit share it.
 pub(super) fn limit(
     id: &str,
     limit: Limit,
@@ -196,6 +197,7 @@ pub(super) fn limit(
     }
 }
 
+/// The statement for a limit on connections.
 pub(super) fn connections(
     id: &str,
     connections: Connections,
@@ -217,7 +219,8 @@ pub(super) fn connections(
     }
 }
 
-/// A set with an element for each thing that is counted apart, and the packet's key in it.
+/// Adds a set with an element for each thing that is counted apart. Returns its name and the
+/// packet's key.
 fn meter(
     mut name: String,
     scope: Scope,

@@ -1,4 +1,8 @@
 //! Compiles a rule set to the contents of one nftables table.
+//!
+//! `builder` turns each rule into lines of the `ir`, a line being one rule in the kernel.
+//! `dispatch` then replaces long chains with verdict maps, and `intervals` names the sets of
+//! ranges. `text` prints the result, and `steps` plans the `json` commands that load it.
 
 mod alternative;
 mod bans;
@@ -32,10 +36,12 @@ pub use steps::{Installed, Steps, USER_NAMESPACE_BATCH};
 /// The name of our table, in the family `inet`.
 pub const TABLE: &str = "spacewall";
 
-/// An agent's table drops the packets of a connection that has this label, established or not.
+/// The conntrack label by which the agent ends a connection. Its table drops the packets of a
+/// connection that has it, established or not.
 pub const ENDED_LABEL: u32 = 127;
 
-/// What only the host knows. The default is none of it.
+/// The host's own part of a table: the traffic that keeps it manageable, its containers and its
+/// bans. With the default, the table holds only the rule set.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Host {
@@ -45,25 +51,30 @@ pub struct Host {
     pub dns: Vec<IpAddr>,
     /// Keeps the DHCP clients of both families working.
     pub dhcp: bool,
+    /// Sources that may always reach SSH, whatever the rules and bans say.
     pub failsafe_ssh: Vec<IpNet>,
+    /// The port that is open to `failsafe_ssh`.
     pub ssh_port: u16,
-    /// The ports on which sshd is found. The failsafe opens them beside `ssh_port`.
+    /// The ports on which sshd was found listening. They are open to `failsafe_ssh` too.
     pub sshd_ports: Vec<u16>,
     /// The UDP ports of an SMC that runs on this host, which stay open to all.
     pub smc_ports: Vec<u16>,
-    /// The UDP ports of the SMC's addresses that are this host's, where nothing listens now. They
-    /// stay open for a standby, and may still be translated.
+    /// The UDP ports of SMC addresses that belong to this host, where nothing listens now. They
+    /// stay open for a standby SMC, but NAT rules still apply to them.
     pub standby_ports: Vec<u16>,
-    /// Keeps the host's own traffic with the SMC, and that of `smc_ports`, out of connection tracking.
+    /// Keeps the host's own traffic with the SMC, and that of `smc_ports`, out of connection
+    /// tracking.
     pub untracked_smc: bool,
     /// Keeps failsafe SSH out of connection tracking.
     pub untracked_ssh: bool,
+    /// The bridges and proxies to which the key `containers` applies.
     pub containers: Containers,
+    /// The bans to enforce. Those that have expired at `now` are left out.
     pub bans: Vec<Ban>,
     /// The nflog group. With none, logged rules write to the kernel's log, and no other
     /// refusal is logged.
     pub log_group: Option<u16>,
-    /// Only for turning the bans' expiries into timeouts.
+    /// The current time. It is used only to turn the bans' expiries into timeouts.
     pub now: Timestamp,
 }
 
@@ -91,7 +102,9 @@ impl Default for Host {
 /// Addresses whose packets are dropped, to and from. The kernel lifts the ban at its expiry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ban {
+    /// One address, or a network.
     pub addresses: IpNet,
+    /// When the ban ends. `None` is never.
     pub expires: Option<Timestamp>,
 }
 
@@ -99,14 +112,18 @@ pub struct Ban {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Counted {
+    /// The rule's name.
     pub rule: String,
+    /// Whose rule it is.
     pub origin: Origin,
+    /// The name of the rule's chain in the rule set.
     pub chain: String,
     /// `None` for a rule that jumps, translates or only logs.
     pub verdict: Option<Verdict>,
     /// The verdict is only reported, and the packet is accepted.
     pub audit: bool,
-    /// This counter is not of the rule's hits, but of those that the rate limit kept from the log.
+    /// Whether the counter counts the packets that the log's rate limit left out, rather than all
+    /// the rule's hits.
     pub unlogged: bool,
 }
 
@@ -118,7 +135,10 @@ pub struct Program {
     now: Timestamp,
 }
 
-/// Fails if the rule set is invalid or one of its lists is missing.
+/// Compiles a rule set for one host.
+///
+/// Fails if the rule set is invalid, one of its lists is missing, or it would take too many rules
+/// in the kernel.
 pub fn compile(rules: &RuleSet, lists: &Lists, host: &Host) -> Result<Program, Flaw> {
     rules.validate(lists)?;
     let rules = rules.on_host(&host.containers, lists);
@@ -139,8 +159,8 @@ impl Program {
         steps::replacement(self)
     }
 
-    /// The program with one address in each of its lists' sets: all that the kernel could object
-    /// to, at a size that `nft --check` takes in no time.
+    /// The program with only one address in each of its lists' sets. It keeps all that the kernel
+    /// could object to, and is small enough for a quick `nft --check`.
     #[must_use]
     pub fn abridged(&self) -> Self {
         let mut objects = (*self.objects).clone();

@@ -1,4 +1,4 @@
-//! The kernel's tests of a packet's properties.
+//! Turns matches of a packet's properties into statements.
 
 use super::alternative::Alternative;
 use super::ir::{Field, Operator, Statement, Value};
@@ -13,7 +13,8 @@ const DESTINATION_TRANSLATED: u32 = 0x20;
 
 const FRAGMENT_OFFSET: u32 = 0x1fff;
 
-/// The ways in which `test` holds. The kernel ends a line at a field that the packet lacks.
+/// The alternatives in which the match holds. The kernel ends a line at a field that the packet
+/// lacks.
 pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
     let of_family = |family| Alternative::in_family(family, Vec::new());
     let of_tcp = || Alternative::in_protocols(Ranges::one(TCP));
@@ -82,7 +83,8 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
     choices
 }
 
-/// No value meets two of them. Ranges stay out of sets, where nft 1.0.6 gets their byte order wrong.
+/// Comparisons of which a matching value passes exactly one. Ranges stay out of sets, where nft
+/// 1.0.6 gets their byte order wrong.
 fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
     let form = test.property.form();
 

@@ -10,6 +10,7 @@ use super::ir::{
 use super::{Program, TABLE};
 use crate::model::{Limit, Mapping, Property, Translation, Unit, name_in};
 
+/// A script for `nft -f` that replaces our table.
 pub(super) fn table(program: &Program) -> String {
     let mut text =
         format!("table inet {TABLE}\ndelete table inet {TABLE}\ntable inet {TABLE} {{\n");

@@ -40,6 +40,7 @@ struct RecentList<'n> {
 }
 
 impl Reader<'_> {
+    /// Reads the keys in [`Property::NAMES`], and `original_to`.
     pub(super) fn properties(&mut self, fields: &Fields<'_>) -> Vec<Match> {
         let mut matches = Vec::new();
         for (key, property) in Property::NAMES {
@@ -177,7 +178,8 @@ impl Reader<'_> {
         }
     }
 
-    /// The name of something that only the rules of one group or firewall share.
+    /// Reads the name of a recent list or shared limit. A group's get its name as a prefix, so that
+    /// only its own rules can use them.
     fn private_name(&mut self, node: &Node<'_>, origin: &Origin) -> Option<String> {
         self.parsed(node, |name| {
             check_object_name(name)?;
@@ -188,7 +190,7 @@ impl Reader<'_> {
         })
     }
 
-    /// A recent list's name, or a table with that and `keys`.
+    /// Reads a recent list's name, or a table with that and `keys`.
     fn recent_list<'n>(
         &mut self,
         node: &'n Node<'n>,

@@ -28,13 +28,14 @@ impl Config {
         used
     }
 
-    /// Whether a word in a list of services is an object. An object may have a protocol's name,
-    /// and in its own definition that name is the protocol.
+    /// Whether a word in a list of services names an object. An object may have a protocol's name;
+    /// `within` its own definition, that name means the protocol.
     pub(crate) fn is_service_object(&self, word: &str, within: Option<&str>) -> bool {
         let is_defined = within != Some(word) && self.services.contains_key(word);
         is_defined || Services::parse(word).is_err()
     }
 
+    /// Reports undefined names, circular definitions and chains that nothing reaches.
     pub(super) fn link(&self, errors: &mut Errors) {
         let mut depths = HashMap::new();
         for item in self.spots.keys() {
@@ -60,6 +61,7 @@ impl Config {
         }
     }
 
+    /// The objects that an item names directly, each with where it does.
     pub(crate) fn references(&self, item: &Item) -> Vec<(Item, &Spot)> {
         let mut addresses: Vec<&Term<AddressAtom>> = Vec::new();
         let mut services: Vec<&Term<ServiceAtom>> = Vec::new();

@@ -30,15 +30,19 @@ pub(crate) use terms::{AddressAtom, ServiceAtom, Term, Terms};
 /// An organisation's hosts, by id.
 pub type Inventory = BTreeMap<String, InventoryEntry>;
 
+/// What the inventory knows of one host.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct InventoryEntry {
+    /// The labels by which groups and `label:` terms pick the host.
     pub labels: BTreeMap<String, String>,
+    /// The addresses that `host:` and `label:` terms stand for.
     pub addresses: Vec<IpAddr>,
 }
 
 impl InventoryEntry {
+    /// An entry with these labels and addresses.
     pub fn new(labels: BTreeMap<String, String>, addresses: Vec<IpAddr>) -> Self {
         Self { labels, addresses }
     }
@@ -57,6 +61,7 @@ pub struct Config {
     pub(crate) spots: BTreeMap<Item, Spot>,
 }
 
+/// An entry of `[addresses]`.
 #[derive(Clone, Debug)]
 pub(crate) enum AddressObject {
     Terms(Terms<AddressAtom>),
@@ -67,7 +72,8 @@ pub(crate) enum AddressObject {
 type ParsedLists = BTreeMap<String, Arc<AddressList>>;
 
 impl Config {
-    /// Reports all the errors that it can find, up to 25.
+    /// Parses every file of the folder. On failure it reports all the errors that it finds, up to
+    /// 25.
     pub fn parse(folder: &Folder) -> Result<Self, Errors> {
         let mut config = Self {
             folder: folder.clone(),
@@ -110,6 +116,7 @@ impl Config {
         &self.inventory
     }
 
+    /// Adds an error that points into one of the folder's files.
     pub(crate) fn refuse(&self, errors: &mut Errors, spot: &Spot, flaw: Flaw) {
         errors.add(
             &spot.file,

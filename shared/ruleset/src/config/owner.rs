@@ -27,25 +27,28 @@ pub(crate) struct Body {
     /// What `containers` stands for. These join `rules` once every file is read.
     pub(super) container_rules: Vec<DraftRule>,
     pub(crate) tests: Vec<DraftTest>,
-    /// The chains that have a table of their own.
+    /// The chains that are declared under `chain`.
     pub(crate) chains: BTreeMap<String, Role>,
     /// Where each setting was made, since only one file may make it.
     settings: BTreeMap<String, Spot>,
 }
 
+/// A group as it is written, before its names are looked up.
 #[derive(Clone, Debug)]
 pub(crate) struct Group {
     pub(crate) applies_to: Option<LabelSelector>,
+    /// Whether its rules come before the firewall's own.
     pub(crate) is_before: bool,
     pub(crate) priority: i32,
     pub(crate) body: Body,
 }
 
+/// A firewall's table as it is written, before its names are looked up.
 #[derive(Clone, Debug)]
 pub(crate) struct DraftFirewall {
     pub(crate) mode: Mode,
     pub(crate) builtin: BTreeSet<Builtin>,
-    /// For input, forward and output.
+    /// The default verdicts of input, forward and output.
     pub(crate) defaults: [Verdict; 3],
     pub(crate) block: Terms<AddressAtom>,
     pub(crate) body: Body,

@@ -30,10 +30,13 @@ pub(super) struct Entry<'a> {
 pub(super) struct Fields<'a> {
     nodes: BTreeMap<&'a str, &'a Node<'a>>,
     pub(super) span: Range<usize>,
-    /// An unknown key was reported, and it may be the missing one.
+    /// Whether an unknown key was reported. It may be a misspelling of a required one, which is
+    /// then not reported as missing too.
     has_unknown: bool,
 }
 
+/// Reads the values of one file. A method that returns `None` has reported why, unless the value
+/// was optional.
 pub(super) struct Reader<'a> {
     file: Arc<str>,
     source: &'a str,
@@ -84,10 +87,12 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// Reports an error at `span`.
     pub(super) fn refuse(&mut self, span: Range<usize>, flaw: Flaw) {
         self.errors.add(&self.file, self.source, span, flaw);
     }
 
+    /// The value, or else `None` after reporting the error at `span`.
     pub(super) fn accept<T>(&mut self, span: Range<usize>, result: Result<T, Flaw>) -> Option<T> {
         result.map_err(|flaw| self.refuse(span, flaw)).ok()
     }
@@ -106,7 +111,7 @@ impl<'a> Reader<'a> {
         )
     }
 
-    /// In the order of the file.
+    /// A table's entries, in the order of the file.
     pub(super) fn entries_of<'n>(table: &'n DeTable<'n>) -> Vec<Entry<'n>> {
         let entries = table.iter().map(|(key, node)| Entry {
             key: key.get_ref(),
@@ -133,6 +138,7 @@ impl<'a> Reader<'a> {
             .unwrap_or_default()
     }
 
+    /// A table's values by key. Each key that is in none of the `known` lists is reported.
     pub(super) fn fields<'n>(&mut self, node: &'n Node<'n>, known: &[&[&str]]) -> Fields<'n> {
         let known = || known.iter().copied().flatten().copied();
         let has_unknown = !node.get_ref().is_table();
@@ -176,7 +182,7 @@ impl<'a> Reader<'a> {
             .map_or(&[], |tables| tables)
     }
 
-    /// A list, or its only member.
+    /// The members of a list. Any other value counts as a list of one.
     pub(super) fn list<'n>(node: &'n Node<'n>) -> &'n [Node<'n>] {
         node.get_ref()
             .as_array()
@@ -198,6 +204,7 @@ impl<'a> Reader<'a> {
         self.expect(node, "a string", text).map(str::trim)
     }
 
+    /// A string as `parse` reads it.
     pub(super) fn parsed<T>(
         &mut self,
         node: &Node<'_>,

@@ -39,17 +39,19 @@ pub(crate) struct Traffic {
     pub(crate) plain: Vec<Match>,
 }
 
+/// A rule as it is written, before the names in its `traffic` are looked up.
 #[derive(Clone, Debug)]
 pub(crate) struct DraftRule {
     pub(crate) chain: String,
     pub(crate) traffic: Traffic,
-    /// All but the matches.
+    /// The rule without its matches.
     pub(crate) rule: Rule,
     pub(crate) spot: Spot,
     pub(super) chain_spot: Spot,
     pub(super) target_spot: Spot,
 }
 
+/// A `[[...test]]` as it is written.
 #[derive(Clone, Debug)]
 pub(crate) struct DraftTest {
     pub(crate) name: String,
@@ -66,10 +68,11 @@ pub(super) enum RuleTable {
     Nat,
 }
 
-/// An action's word: either the whole action, or how to read its `target`.
+/// What the word in `action` stands for.
 #[derive(Clone)]
 enum ActionSyntax {
     Plain(Action),
+    /// An action that needs a `target`: an example of one, and its parser.
     Targeted(&'static str, fn(&str) -> Result<Action, Flaw>),
 }
 
@@ -113,7 +116,7 @@ pub(crate) fn nat_chain(hook: Hook) -> String {
 }
 
 impl Reader<'_> {
-    /// `number` names the rule if it has no name.
+    /// Reads a rule. If it has no name, it is named after `number`.
     pub(super) fn rule(
         &mut self,
         node: &Node<'_>,
@@ -244,6 +247,7 @@ impl Reader<'_> {
         })
     }
 
+    /// Reports `in` or `out` in a chain whose packets have no such interface.
     fn check_interfaces(&mut self, fields: &Fields<'_>, chain: &str) {
         let key = match chain.trim_start_matches("nat:") {
             "input" | "prerouting" => "out",
@@ -386,7 +390,8 @@ fn parse_target(text: &str) -> Result<(std::net::IpAddr, Option<u16>), Flaw> {
     }
 }
 
-/// A date alone is its start in UTC. The kernel's test is to the second.
+/// Parses `expires`. A date alone is its start in UTC. Fractions of a second are dropped, since the
+/// kernel compares whole seconds.
 fn parse_expiry(text: &str) -> Result<Timestamp, Flaw> {
     let is_date = text.len() == "2000-01-01".len();
     let time_of_day = if is_date { "T00:00:00Z" } else { "" };

@@ -7,6 +7,7 @@ use crate::address::AddressRange;
 use crate::error::{Flaw, quoted};
 use crate::service::Services;
 
+/// One member of a list.
 #[derive(Clone, Debug)]
 pub(crate) struct Term<T> {
     pub(crate) excluded: bool,
@@ -18,15 +19,18 @@ pub(crate) struct Term<T> {
 
 pub(crate) type Terms<T> = Vec<Term<T>>;
 
+/// What a member of a list of addresses stands for.
 #[derive(Clone, Debug)]
 pub(crate) enum AddressAtom {
     Any,
     Range(AddressRange),
+    /// The address object that the term's text names.
     Object,
     Labelled(LabelSelector),
     Host(String),
 }
 
+/// What a member of a list of services stands for.
 #[derive(Clone, Debug)]
 pub(crate) enum ServiceAtom {
     Literal(Services),
@@ -114,6 +118,7 @@ impl ServiceAtom {
 }
 
 impl Reader<'_> {
+    /// Reads a list, and reports one that has only exclusions.
     pub(super) fn terms<T>(
         &mut self,
         node: &Node<'_>,

@@ -13,22 +13,31 @@ use crate::{Digest, Errors, Flaw};
 /// One address or service object, inventory entry, group or firewall.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Item {
+    /// The section that defines it.
     pub kind: ItemKind,
+    /// Its key in that section.
     pub name: String,
 }
 
+/// The top-level section of a configuration that an item is in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ItemKind {
+    /// An entry of `[addresses]`.
     Address,
+    /// An entry of `[services]`.
     Service,
+    /// A host in `[inventory]`.
     Inventory,
+    /// A `[group.NAME]`.
     Group,
+    /// A `[firewall.ID]`.
     Firewall,
 }
 
 impl Item {
+    /// The item of this kind and name.
     pub fn new(kind: ItemKind, name: impl Into<String>) -> Self {
         Self {
             kind,
@@ -72,7 +81,8 @@ impl fmt::Display for ItemKind {
     }
 }
 
-/// These fail only on a file that is not TOML.
+/// These fail on a file that is not valid TOML. `overlay` also fails if its result is no valid
+/// folder.
 impl Folder {
     /// Each item with a digest of its text: its comments and its list file too, but not the name
     /// of its file nor the blank lines around it.
@@ -105,8 +115,9 @@ impl Folder {
             .collect())
     }
 
-    /// The folder without the other items, their comments, and the list files that nothing names.
-    /// A file that loses no item stays as it is, and one that loses all goes.
+    /// The folder with only the items that `keep` accepts. The others' comments go with them, as do
+    /// the list files that nothing names. A file that loses no item stays as it is, and one that
+    /// loses all goes.
     pub fn retain(&self, keep: impl Fn(&Item) -> bool) -> Result<Self, Errors> {
         let mut files = BTreeMap::new();
         self.each_outline(|path, _, outline| {
@@ -135,8 +146,8 @@ impl Folder {
     /// This folder with each item that `pushed` names replaced whole.
     ///
     /// The pushed files stay as they are, so errors point at the right lines. Other items from a
-    /// stored file of the same name move to `NAME.kept.toml`. A pushed list file replaces the stored
-    /// one for every address that names it, which shows in those addresses' digests.
+    /// stored file of the same name move to `NAME.kept.toml`. A pushed list file replaces the
+    /// stored one for every address that names it, which shows in those addresses' digests.
     pub fn overlay(&self, pushed: &Self) -> Result<Self, Errors> {
         let replaced = pushed.items()?;
         let kept = self.retain(|item| !replaced.contains_key(item))?;

@@ -20,8 +20,8 @@ const MAX_TOTAL_BYTES: usize = 256 << 20;
 const MAX_PATH_BYTES: usize = 1024;
 const MAX_DEPTH: usize = 16;
 
-/// The text of each file by its relative path. No path leaves the folder or names a hidden file,
-/// also in a folder that came from a peer.
+/// The files of a configuration: the text of each by its relative path. No path leaves the folder
+/// or names a hidden file, even in a folder that came from a peer.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "BTreeMap<String, Arc<str>>")]
 pub struct Folder(BTreeMap<String, Arc<str>>);
@@ -30,20 +30,26 @@ pub struct Folder(BTreeMap<String, Arc<str>>);
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum FolderError {
+    /// A file cannot be read as text.
     #[error(transparent)]
     Read(#[from] text::ReadError),
+    /// An operation on a file or directory failed.
     #[error("cannot {action} {}: {error}", path.display())]
     Io {
+        /// What was tried: `read`, `create` or `write`.
         action: &'static str,
+        /// What it was tried on.
         path: PathBuf,
+        /// The operating system's error.
         error: io::Error,
     },
+    /// A path is not allowed, or the folder is too large. The text says which.
     #[error("{0}")]
     Refused(String),
 }
 
 impl Folder {
-    /// A folder of these paths and texts.
+    /// A folder of these paths and texts. Fails if a path is not allowed or the whole is too large.
     pub fn new<P: Into<String>, T: Into<Arc<str>>>(
         files: impl IntoIterator<Item = (P, T)>,
     ) -> Result<Self, FolderError> {
@@ -111,10 +117,12 @@ impl Folder {
         self.0.iter().map(|(path, text)| (path.as_str(), &**text))
     }
 
+    /// The text of the file at this relative path.
     pub fn get(&self, path: &str) -> Option<&str> {
         self.0.get(path).map(|text| &**text)
     }
 
+    /// Whether it has no files.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -206,7 +214,7 @@ struct DirectoryReader {
 }
 
 impl DirectoryReader {
-    /// `prefix` is empty or ends in `/`.
+    /// Reads the TOML files under `prefix`, which is empty or ends in `/`.
     fn read_tree(&mut self, prefix: &str) -> Result<(), FolderError> {
         let directory = self.root.join(prefix);
         for entry in fs::read_dir(&directory).map_err(io_error("read", &directory))? {

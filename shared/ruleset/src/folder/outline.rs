@@ -1,7 +1,8 @@
-//! Cuts a TOML file into the stretches of text that belong to each item.
+//! Cuts a TOML file into the segments of text that belong to each item.
 //!
-//! A stretch is one header or one `key = value`, the comment lines directly above it, and whatever
-//! follows it up to the next stretch. So leaving out some stretches moves no comment to another item.
+//! A segment is one header or one `key = value`, the comment lines directly above it, and whatever
+//! follows it up to the next segment. So leaving out some segments moves no comment to another
+//! item.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -10,12 +11,13 @@ use toml_edit::{Document, DocumentMut, Table, TomlError};
 
 use super::{Item, ItemKind, list_path};
 
+/// One file's segments, in order.
 pub(super) struct Outline<'a> {
     source: &'a str,
     pub(super) segments: Vec<Segment>,
     /// The list file of each address that has one.
     pub(super) lists: BTreeMap<String, String>,
-    /// Whether a whole section is written as one inline table, so that its items share a stretch.
+    /// Whether a whole section is written as one inline table, so that its items share a segment.
     has_inline_section: bool,
 }
 
@@ -60,7 +62,7 @@ impl<'a> Outline<'a> {
             .filter_map(|segment| segment.item.as_ref())
     }
 
-    /// The same file with a stretch for each item, if it does not have them.
+    /// The file with its inline sections written as tables, or `None` if it has none.
     pub(super) fn with_sections_expanded(&self) -> Option<String> {
         if !self.has_inline_section {
             return None;
@@ -82,7 +84,8 @@ impl<'a> Outline<'a> {
         Some(document.to_string())
     }
 
-    /// The text without the other items, or `None` if it had items and none is left.
+    /// The text with only the items that `keep` accepts, or `None` if it had items and none is
+    /// left.
     pub(super) fn retain(&self, keep: &dyn Fn(&Item) -> bool) -> Option<String> {
         let wanted: Vec<Option<bool>> = self
             .segments
@@ -158,6 +161,7 @@ impl<'a> Outline<'a> {
         }
     }
 
+    /// Sorts the segments, and extends each up over its comments and down to the next.
     fn extend_segments(&mut self) {
         let source = self.source;
         let line_start = |at: usize| source[..at].rfind('\n').map_or(0, |newline| newline + 1);

@@ -1,4 +1,4 @@
-//! Address files as they are published.
+//! Reads address files in the forms in which feeds publish them: plain, commented or CSV.
 
 use crate::address::{AddressRange, AddressSet, parse_address};
 use crate::error::{Errors, Flaw, quoted};
@@ -8,6 +8,7 @@ const HEADINGS: [&str; 10] = [
     "ip", "addr", "start", "first", "from", "begin", "net", "cidr", "prefix", "range",
 ];
 
+/// The addresses in a file. Each bad line adds an error.
 pub(crate) fn parse(path: &str, source: &str, errors: &mut Errors) -> AddressSet {
     let mut offset = 0;
     let mut ranges = Vec::new();

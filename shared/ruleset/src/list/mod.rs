@@ -50,7 +50,8 @@ impl AddressList {
         }
     }
 
-    /// Depends only on which addresses are in the list. It is computed here, never taken from a peer.
+    /// A digest that depends only on which addresses are in the list. It is computed here, never
+    /// taken from a peer.
     pub fn digest(&self) -> Digest {
         self.digest
     }
@@ -60,10 +61,12 @@ impl AddressList {
         self.set.len()
     }
 
+    /// Whether it has no addresses.
     pub fn is_empty(&self) -> bool {
         self.set.is_empty()
     }
 
+    /// Whether the address is in one of its ranges.
     pub fn contains(&self, address: IpAddr) -> bool {
         self.set.contains(address)
     }
@@ -78,7 +81,7 @@ impl AddressList {
         }
     }
 
-    /// Fails unless the outcome is the very list that the delta was made for.
+    /// The list after the change. Fails unless that is the very list that the delta was made for.
     pub fn apply(&self, delta: &ListDelta) -> Result<Self, Flaw> {
         let list = Self::new(self.set.without(&delta.removed.0).union(&delta.added.0));
         if list.digest != delta.result {
@@ -95,7 +98,8 @@ impl AddressList {
         &self.set
     }
 
-    /// Kept, so that compiling again for a new ban costs nothing per address.
+    /// The list as prefixes. They are cached, so that compiling again for a new ban costs nothing
+    /// for each address.
     pub(crate) fn by_length(&self) -> Result<&ByLength, Flaw> {
         let too_many = || Flaw::new(format!("a list comes to more than {MAX_PREFIXES} prefixes"));
         self.by_length

@@ -71,7 +71,8 @@ fn read_ranges<T: Point>(bytes: &mut &[u8]) -> Option<Ranges<T>> {
 }
 
 fn write_number(mut number: u128, bytes: &mut Vec<u8>) {
-    // Nearly every number is this small, and their lengths are too random for a loop's branches.
+    // A path without branches for up to four bytes. Nearly every number is this small, and their
+    // lengths vary too much for the loop's branches to be predicted.
     if let Ok(small @ ..0x1000_0000) = u32::try_from(number) {
         let length = ((small | 1).ilog2() / 7 + 1) as usize;
         let groups = (0..4)

@@ -47,6 +47,7 @@ impl RuleSet {
         chains
     }
 
+    /// The steps that come before the bans: loopback and neighbour discovery.
     pub(crate) fn before_bans(&self, hook: Hook) -> Vec<Arc<Rule>> {
         let mut rules = Vec::new();
         if hook != Hook::Forward && self.builtin.contains(&Builtin::Loopback) {
@@ -66,6 +67,7 @@ impl RuleSet {
         rules
     }
 
+    /// The steps that drop the sources in the block lists.
     pub(crate) fn blocks(&self, hook: Hook) -> Vec<Arc<Rule>> {
         if hook == Hook::Output {
             return Vec::new();
@@ -80,6 +82,7 @@ impl RuleSet {
             .collect()
     }
 
+    /// The steps that accept known connections and drop invalid packets.
     pub(crate) fn established(&self) -> Vec<Arc<Rule>> {
         if !self.builtin.contains(&Builtin::Established) {
             return Vec::new();

@@ -12,7 +12,8 @@ use crate::interface::{Interfaces, parse_pattern};
 /// The names that Docker and Podman give their bridges, and that nothing else uses.
 const OWN_NAMES: [&str; 3] = ["cni-podman*", "docker*", "podman*"];
 
-/// Docker's further networks. Other bridges start alike, so a host lists these one by one.
+/// The pattern for the bridges of Docker's other networks. Unrelated bridges can match it too, so a
+/// host lists these one by one.
 const NETWORKS: &str = "br-*";
 
 /// The bridge that stands for all of them in an example.
@@ -58,7 +59,7 @@ fn own_names() -> Interfaces {
     Interfaces::new(OWN_NAMES.map(String::from).into())
 }
 
-/// The containers' bridges, as far as they can be told without a host.
+/// The patterns for the containers' bridges, where the host's own list is not known.
 pub(crate) fn any_bridge() -> Interfaces {
     Interfaces::new(
         OWN_NAMES

@@ -52,7 +52,7 @@ impl Rule {
         }
     }
 
-    /// All else that it does, in words.
+    /// Its options, limits, effects, expiry and logging, in words.
     pub(crate) fn notes(&self) -> Vec<String> {
         let mut notes = Vec::new();
         if self.answer != Answer::default() {
@@ -95,7 +95,8 @@ impl Rule {
 }
 
 impl Origin {
-    /// A rule's name, after its group's if it has one.
+    /// The name of one of its rules as it is shown: `GROUP/RULE` for a group's. It is safe to
+    /// print.
     pub fn title(&self, rule: &str) -> String {
         match self {
             Self::Group(group) => printable(&format!("{group}/{rule}")).into_owned(),
@@ -244,7 +245,7 @@ impl Display for Connections {
     }
 }
 
-/// Nothing, or words that start with a space.
+/// Writes nothing, or words that start with a space.
 impl Display for Scope {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
         if !self.words().is_empty() {
@@ -273,7 +274,8 @@ impl Display for Side {
 }
 
 impl NewMark {
-    /// As a configuration has it. `other` is the word for the other mark.
+    /// The mark as a configuration writes it. The mask is left out if it is `whole`, and `other` is
+    /// the word for the other mark.
     pub(crate) fn written(self, mask: u32, whole: u32, other: &str) -> String {
         let value = match self {
             Self::Value(value) => format!("{value:#x}"),

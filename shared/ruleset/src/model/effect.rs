@@ -1,4 +1,5 @@
-//! What a rule can do to a packet besides deciding it, and the tests that depend on earlier packets.
+//! What a rule can do to a packet besides deciding it, and the limits and matches that depend on
+//! earlier packets.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,16 +7,17 @@ use super::is_default;
 use crate::address::Family;
 use crate::service::{TCP, UDP};
 
-/// The bit of a connection's mark by which earlier agents end it. No rule tests or changes it.
+/// The bit of a connection's mark by which older agents end it. No rule may match or change it.
 pub const ENDED_MARK: u32 = 0x0800_0000;
 
-/// Takes place when a rule matches, before its action.
+/// A change that a rule makes when it matches, before its action.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub(crate) enum Effect {
-    /// Only before connection tracking. The packet is `untracked` from here on, and skips NAT.
+    /// Keeps the packet out of connection tracking, and so out of NAT. It works only before
+    /// tracking.
     Untrack,
-    /// Changes the bits under `mask`. `Other` is the connection's mark.
+    /// Changes the bits of the packet's mark under `mask`. `Other` is the connection's mark.
     Mark {
         mask: u32,
         to: NewMark,
@@ -29,22 +31,25 @@ pub(crate) enum Effect {
     HopLimit(u8),
     /// Lowers the MSS option of a SYN, to this or else to what the route takes.
     ClampMss(Option<u16>),
-    /// Has the kernel read the connection, so that those which it announces are `related`.
+    /// Assigns a conntrack helper, so that the connections which this one announces are `related`.
     Helper(String),
-    /// Notes a hit of the address. Without `refresh`, one that is listed keeps its first time.
+    /// Adds a hit for the address to a recent list. Without `refresh`, one that is listed keeps its
+    /// first time.
     Remember {
         list: String,
         side: Side,
         refresh: bool,
     },
+    /// Removes the address from a recent list.
     Forget {
         list: String,
         side: Side,
     },
-    /// For `nft monitor trace`.
+    /// Marks the packet for `nft monitor trace`.
     Trace,
 }
 
+/// What a mark is set to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum NewMark {
@@ -73,6 +78,7 @@ pub(crate) struct Recent {
     pub(crate) hits: u32,
 }
 
+/// A rate limit: a token bucket of `burst` packets that fills at `rate` for each `unit`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Limit {
@@ -113,7 +119,8 @@ impl Unit {
     }
 }
 
-/// Holds while there are at most `count` connections that the rule has seen, or else over that.
+/// A limit on the connections that a rule has seen. It matches while there are at most `count`, or
+/// with `over` while there are more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Connections {
@@ -124,7 +131,7 @@ pub(crate) struct Connections {
     pub(crate) over: bool,
 }
 
-/// What is counted apart. The default is one count for all.
+/// The parts of a packet by which a limit keeps separate counts. The default is one count for all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Scope {
@@ -142,7 +149,8 @@ pub(crate) struct Scope {
     pub(crate) ipv6_prefix: Option<u8>,
 }
 
-/// The answer to a rejected packet. One that it does not suit gets "port unreachable".
+/// What the sender of a rejected packet is told. A packet that it does not suit gets "port
+/// unreachable".
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Answer {
@@ -185,6 +193,7 @@ impl Side {
 }
 
 impl Scope {
+    /// One count for the whole rule.
     pub(crate) const RULE: Self = Self {
         source: false,
         destination: false,
@@ -197,6 +206,7 @@ impl Scope {
         ..Self::RULE
     };
 
+    /// The parts as the key `per` names them.
     pub(crate) fn words(self) -> Vec<&'static str> {
         let parts = [
             ("source", self.source),

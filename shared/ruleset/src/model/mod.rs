@@ -40,8 +40,8 @@ pub(crate) use rule::{Action, Addresses, Match, Rule, missing_list};
 pub use rule::{State, Translation};
 pub(crate) use validate::check_name;
 
-/// Everything that decides a packet's fate on one firewall, but for what only the host knows.
-/// It holds no firewall id, so identical hosts share one.
+/// One firewall's chains and rules, with every name looked up. It lacks only what the
+/// [`Host`](crate::Host) adds. It holds no firewall id, so identical hosts share one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RuleSet {
@@ -65,6 +65,7 @@ pub(crate) enum Mode {
     Audit,
 }
 
+/// A built-in step that the main chains start with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Builtin {
@@ -108,24 +109,32 @@ pub(crate) enum Role {
     Named,
 }
 
-/// A place on a packet's way through the kernel.
+/// A netfilter hook: a place on a packet's way through the kernel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Hook {
+    /// Every arriving packet, before it is routed.
     Prerouting,
+    /// Packets for this host.
     Input,
+    /// Packets that this host routes on.
     Forward,
+    /// Packets that this host sends.
     Output,
+    /// Every leaving packet, after it is routed.
     Postrouting,
 }
 
-/// A packet's fate.
+/// What a firewall decides for a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
+    /// The packet passes.
     Accept,
+    /// The packet is discarded silently.
     Drop,
+    /// The packet is discarded, and its sender gets an error.
     Reject,
 }
 
@@ -136,7 +145,9 @@ pub enum Verdict {
 pub enum Origin {
     /// A built-in step, a ban, a block list or a chain's default.
     Builtin,
+    /// The group of this name.
     Group(String),
+    /// The firewall's own table.
     Firewall,
 }
 
@@ -161,7 +172,7 @@ impl RuleSet {
         }
     }
 
-    /// Equal for equal rule sets. It covers their lists, names and comments.
+    /// A digest that is equal for equal rule sets. It covers their lists, names and comments.
     pub fn digest(&self) -> Digest {
         Digest::of(serde_json::to_vec(self))
     }
@@ -171,12 +182,14 @@ impl RuleSet {
         self.lists_by_name().into_values().collect()
     }
 
-    /// The same by name. Two versions of a list have one name, so one is a good base for a delta
-    /// to the other.
+    /// The digests of the lists that it needs, by name. A list keeps its name from one version to
+    /// the next, so the name finds a good base for a delta.
     pub fn lists_by_name(&self) -> BTreeMap<&str, Digest> {
         self.list_references().collect()
     }
 
+    /// Whether the firewall is in audit mode, in which it reports what it would refuse and accepts
+    /// it.
     pub fn is_audit(&self) -> bool {
         self.mode == Mode::Audit
     }
@@ -234,6 +247,7 @@ impl Role {
         }
     }
 
+    /// The verdict for a packet that no rule decides, if the chain has one.
     pub(crate) fn default(self) -> Option<Verdict> {
         match self {
             Self::Main { default, .. } | Self::Extra { default, .. } => Some(default),

@@ -8,7 +8,7 @@ use crate::ranges::Ranges;
 use crate::service::{parse_protocol, protocol_name};
 
 impl Property {
-    /// One value, as a packet has it. TCP flags that are not named are clear.
+    /// Parses one value, as a packet has it. TCP flags that are not named are clear.
     pub(crate) fn parse_value(self, text: &str) -> Result<u64, Flaw> {
         let ranges: Vec<(u64, u64)> = Test::parse(self, text)?.values.iter().collect();
         match ranges[..] {
@@ -42,7 +42,7 @@ impl Property {
 }
 
 impl Test {
-    /// One member of a list.
+    /// Parses one member of a list.
     pub(crate) fn parse(property: Property, text: &str) -> Result<Self, Flaw> {
         let text = text.trim();
         let value = match property.form() {
@@ -63,7 +63,7 @@ impl Test {
         Ok(Self::equal(property, value))
     }
 
-    /// As a configuration lists it.
+    /// The match as a configuration lists it, with exclusions if that is shorter.
     pub(crate) fn names(&self) -> Vec<String> {
         let others = self.opposite();
         if others.values.is_empty() {
@@ -107,7 +107,7 @@ impl Test {
         }
     }
 
-    /// Flags with masks that together make up the test, each with as few bits as will do.
+    /// Pairs of flags and mask that together make up the match, each with as few bits as will do.
     fn flag_patterns(&self) -> Vec<(u64, u64)> {
         let mut patterns: Vec<(u64, u64)> = Vec::new();
         for flags in self.values.iter().flat_map(|(first, last)| first..=last) {
@@ -198,7 +198,7 @@ fn parse_mac(text: &str) -> Result<u64, Flaw> {
     }
 }
 
-/// Decimal, or hexadecimal after `0x`.
+/// Parses a number of at most `most`: decimal, or hexadecimal after `0x`.
 pub(crate) fn parse_bits(text: &str, most: u64) -> Result<u64, Flaw> {
     let number = match text.trim().to_ascii_lowercase().strip_prefix("0x") {
         Some(digits) => u64::from_str_radix(digits, 16).ok(),

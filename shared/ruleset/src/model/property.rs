@@ -1,4 +1,4 @@
-//! The properties of a packet that are plain numbers, and tests of them.
+//! The properties of a packet that are plain numbers, and matches of them.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,24 +6,25 @@ use super::name_in;
 use crate::error::Flaw;
 use crate::ranges::{Ranges, low_bits};
 
-/// A packet may lack one: then no test of it holds.
+/// A numeric property of a packet. If a packet lacks it, no match of it holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Property {
-    /// Only TCP has it.
+    /// The flags of a TCP packet.
     TcpFlags,
-    /// Only TCP has it. It is 0 without the option.
+    /// The maximum segment size of a TCP packet. It is 0 without the option.
     Mss,
-    /// What routing takes the address for.
+    /// The type that routing gives the source address, such as `local` or `multicast`.
     FromType,
+    /// The same for the destination address.
     ToType,
     /// As `ToType`, counting only the addresses of the interface that the packet came in on.
     InterfaceToType,
     /// How the link layer addressed it.
     PacketType,
-    /// The sender's, on Ethernet.
+    /// The sender's address, on Ethernet.
     Mac,
-    /// Of the socket that sent it.
+    /// The owner of the socket that sent it.
     User,
     UserGroup,
     Mark,
@@ -37,7 +38,8 @@ pub(crate) enum Property {
     Length,
     /// An IPv4 fragment other than the first.
     Fragment,
-    /// Only IPv6 has it. It differs from the protocol if there is an extension header.
+    /// The next header of an IPv6 packet. It differs from the protocol if there is an extension
+    /// header.
     NextHeader,
     /// This and the next need an IPv6 routing header.
     RoutingType,
@@ -65,16 +67,17 @@ pub(crate) enum Form {
     Protocol,
 }
 
-/// Holds if the packet has the property, and its bits under `mask` are one of `values`.
+/// A match of one property. It holds if the packet has the property, and its bits under `mask` are
+/// one of `values`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Test {
     pub(crate) property: Property,
-    /// Leaves out bits only for marks and TCP flags.
+    /// The bits that are compared. Only marks and TCP flags leave any out.
     pub(crate) mask: u64,
     pub(crate) values: Ranges<u64>,
 }
 
-/// From the lowest bit.
+/// The names of the TCP flags, from the lowest bit.
 pub(crate) const TCP_FLAGS: [&str; 8] = ["fin", "syn", "rst", "psh", "ack", "urg", "ece", "cwr"];
 
 #[rustfmt::skip]
@@ -125,7 +128,7 @@ impl Property {
         }
     }
 
-    /// Its values run from 0 to this.
+    /// The property's greatest value. Its least is 0.
     pub(crate) fn most(self) -> u64 {
         let bits = match (self, self.form()) {
             (_, Form::Words(words)) => return words.len() as u64 - 1,
@@ -177,7 +180,7 @@ impl Test {
         Self::new(property, u64::MAX, &Ranges::one(value))
     }
 
-    /// With the fewest bits in its mask.
+    /// The match of the TCP flags for which `holds` is true, with the fewest bits in its mask.
     pub(crate) fn of_flags(holds: impl Fn(u64) -> bool) -> Self {
         let matters = |bit: &u64| (0..256).any(|flags| holds(flags) != holds(flags ^ bit));
         let mask: u64 = (0..8).map(|bit| 1 << bit).filter(matters).sum();
@@ -193,12 +196,13 @@ impl Test {
         self.values.contains(value & self.mask)
     }
 
-    /// Holds for the other values, and like any test not for a packet that lacks the property.
+    /// The match of all other values. It too fails for a packet that lacks the property.
     pub(crate) fn opposite(&self) -> Self {
         Self::new(self.property, self.mask, &self.values.complement())
     }
 
-    /// Holds for a value that one of `terms` has, and none of those that are marked as excluded.
+    /// The match for a list whose members are `(is excluded, match)`. It holds for a value that an
+    /// included member has and no excluded one.
     pub(crate) fn combine(property: Property, terms: &[(bool, Self)]) -> Result<Self, Flaw> {
         let side = |excluded| {
             terms

@@ -1,7 +1,8 @@
 //! Published ports that arrive at Docker's proxy, as IPv6 does for a container that has only IPv4.
 //!
 //! Such a packet meets the chain `input`, and must get the verdict that it would get on its way to
-//! the container. So the host's `input` starts with a copy of the rules that forwarded packets meet.
+//! the container. So the host's `input` starts with a copy of the rules that forwarded packets
+//! meet.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
@@ -18,6 +19,7 @@ use crate::address::Family;
 use crate::interface::{Interfaces, LOOPBACK};
 use crate::service::{Services, service_number};
 
+/// The name of the rules that let the proxies reach their containers.
 const ONWARD_RULE: &str = "containers:proxy";
 
 /// A socket of Docker's proxy, and the container behind it.
@@ -41,6 +43,7 @@ struct Listener<'a> {
     protocol: u8,
 }
 
+/// Copies the chains that forwarded packets meet, for the packets that arrive at the proxies.
 struct ChainCopier<'a> {
     lists: &'a Lists,
     listeners: Vec<Listener<'a>>,
@@ -157,7 +160,8 @@ impl<'a> Listener<'a> {
         })
     }
 
-    /// Whether the condition holds on the way to the container, or `None` if the packet decides.
+    /// Whether the match holds on the way to the container, or `None` if that depends on the
+    /// packet.
     fn decides(&self, rule_match: &Match, lists: &Lists) -> Option<bool> {
         match rule_match {
             Match::To(addresses) => Some(
@@ -300,7 +304,7 @@ fn is_for(address: IpAddr) -> Match {
     Match::To(Addresses::Ranges([address].into_iter().collect()))
 }
 
-/// The conditions for a packet from elsewhere to a proxy.
+/// The matches for a packet from another host to a proxy.
 fn arrives_at(address: IpAddr, services: Services) -> Vec<Match> {
     let destination = if address.is_unspecified() {
         Match::Family(Family::of(address))

@@ -8,14 +8,19 @@ use super::{Origin, Role, RuleSet};
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
 pub struct Row {
+    /// The name of the rule's chain.
     pub chain: String,
+    /// The rule's name.
     pub name: String,
+    /// Whose rule it is.
     pub origin: Origin,
+    /// Its action in words, such as `accept` or `jump to trusted`.
     pub action: String,
     /// What it matches, in words.
     pub traffic: String,
     /// Its limits, what it changes, its expiry and its logging. Empty if it has none.
     pub notes: String,
+    /// The text of its key `comment`.
     pub comment: Option<String>,
 }
 

@@ -15,20 +15,21 @@ use crate::interface::Interfaces;
 use crate::service::{Ports, Services};
 use crate::{Digest, Flaw, Lists};
 
+/// A firewall rule with every name looked up.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Rule {
     pub(crate) name: String,
     pub(crate) origin: Origin,
-    /// All must hold.
+    /// The rule applies to a packet for which all of these hold.
     pub(crate) matches: Vec<Match>,
-    /// Counts the connections that the matches hold for.
+    /// A limit on the connections for which the matches hold.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) connections: Option<Connections>,
-    /// Counts the packets that all else matches.
+    /// A rate limit on the packets that pass the matches and `connections`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) limit: Option<Limit>,
-    /// Rules with the same bucket and the same limit count together.
+    /// The name of a shared limit. Rules with the same name and the same limit count together.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) bucket: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -46,12 +47,13 @@ pub(crate) struct Rule {
     pub(crate) log_prefix: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) comment: Option<String>,
-    /// It comes from the key `containers`, and its interfaces stand for the containers' bridges.
+    /// Whether it comes from the key `containers`. Its interfaces then stand for the containers'
+    /// bridges.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) for_containers: bool,
 }
 
-/// One condition on a packet.
+/// One thing that a rule requires of a packet.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Match {
@@ -59,15 +61,15 @@ pub(crate) enum Match {
     From(Addresses),
     To(Addresses),
     Service(Services),
-    /// Holds only for protocols that have ports.
+    /// The source port. It holds only for protocols that have ports.
     Sport(Ports),
     /// The destination port before any DNAT, ours or another table's. As `Sport`, it needs ports.
     OriginalPort(Ports),
     /// The destination before any DNAT. It needs a tracked connection, and is never under `Not`.
     OriginalTo(AddressSet),
-    /// Never under `Not`: the kernel cannot tell that a packet lacks a property.
+    /// It is never under `Not`, since the kernel cannot match a packet for lacking a property.
     Property(Test),
-    /// Depends on earlier packets.
+    /// Whether an address is in a recent list, which depends on earlier packets.
     Recent(Recent),
     In(Interfaces),
     Out(Interfaces),
@@ -75,42 +77,49 @@ pub(crate) enum Match {
     Not(Box<Match>),
 }
 
-/// What connection tracking makes of a packet.
+/// A packet's state in connection tracking.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {
+    /// It starts a connection, or belongs to one that has had no reply yet.
     New,
+    /// It belongs to a connection that has had packets in both directions.
     Established,
+    /// It is an ICMP error about a known connection, or starts one that a helper expects.
     Related,
+    /// It fits no connection, and cannot start one.
     Invalid,
+    /// A `notrack` rule has kept it out of connection tracking.
     Untracked,
 }
 
+/// The addresses of a match or a block.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub(crate) enum Addresses {
     Ranges(AddressSet),
-    /// The name outlasts changes to the list, so that they can be applied as differences.
+    /// A large list. Its name outlasts changes to it, so that they can be applied as differences.
     List {
         name: String,
         digest: Digest,
     },
 }
 
+/// What a rule does with a packet that it matches.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Action {
     Accept,
     Drop,
     Reject,
-    /// Only counts and logs.
+    /// Goes on to the next rule, after this one's counter, effects and logging.
     Continue,
     Jump(String),
     /// As `Jump` and then `Return`.
     Goto(String),
     Return,
-    /// Ends the NAT chain.
+    /// Translates the connection, which ends the NAT chain.
     Translate(Translation),
 }
 
@@ -119,10 +128,27 @@ pub(crate) enum Action {
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 #[non_exhaustive]
 pub enum Translation {
+    /// Changes the source to an address of the outgoing interface.
     Masquerade,
-    Snat { address: IpAddr, port: Option<u16> },
-    Dnat { address: IpAddr, port: Option<u16> },
-    Redirect { port: Option<u16> },
+    /// Changes the source.
+    Snat {
+        /// The new source address.
+        address: IpAddr,
+        /// The new source port. With `None`, the kernel picks it.
+        port: Option<u16>,
+    },
+    /// Changes the destination.
+    Dnat {
+        /// The new destination address.
+        address: IpAddr,
+        /// The new destination port. With `None`, it stays.
+        port: Option<u16>,
+    },
+    /// Changes the destination to this host.
+    Redirect {
+        /// The new destination port. With `None`, it stays.
+        port: Option<u16>,
+    },
 }
 
 impl Rule {
@@ -161,6 +187,7 @@ impl Rule {
         self.scopes().any(|scope| scope.port)
     }
 
+    /// What its connection limit and its rate limit are each counted by.
     pub(crate) fn scopes(&self) -> impl Iterator<Item = Scope> {
         self.connections
             .map(|count| count.per)
@@ -235,7 +262,7 @@ impl Action {
 }
 
 impl Translation {
-    /// Its word, and its address and port where it has them.
+    /// Its keyword, and its address and port where it has them.
     pub(crate) fn parts(self) -> (&'static str, Option<IpAddr>, Option<u16>) {
         match self {
             Self::Masquerade => ("masquerade", None, None),

@@ -1,4 +1,5 @@
-//! What a rule set must satisfy beyond its types. It may come from a peer.
+//! Checks what a rule set's types do not guarantee. A rule set may come from a peer, so it is
+//! checked before it is compiled or traced.
 
 use std::collections::{HashMap, HashSet};
 
@@ -17,14 +18,15 @@ pub(crate) const MAX_RULES: usize = 100_000;
 /// The most rules that a packet could meet, with each chain counted once for each way into it.
 const MAX_WALK: usize = 1_000_000;
 
-/// The kernel allows 16 levels, and logging and dispatch take some.
+/// How deep jumps may nest. The kernel allows 16 levels, and logging and dispatch take some.
 const MAX_DEPTH: usize = 10;
 
 const MAX_HOOKED_CHAINS: usize = 32;
 const MAX_RECENT_HITS: u32 = 10_000;
 const MAX_RECENT_SECONDS: u32 = 366 * 86_400;
 
-/// Each way of asking about a recent list costs sets, and lines in each rule that adds to it.
+/// The most ways in which rules may query one recent list. Each costs sets, and lines in each rule
+/// that adds to the list.
 const MAX_RECENT_QUERIES: usize = 16;
 
 const MAX_EFFECTS: usize = 16;
@@ -324,7 +326,7 @@ fn check_translation(rule: &Rule) -> Result<(), Flaw> {
     Ok(())
 }
 
-/// Whether the kernel takes `action` in a chain that is reached from one with the role `entry`.
+/// Checks that the kernel takes `action` in a chain that is reached from one with the role `entry`.
 fn check_action(action: &Action, entry: Role) -> Result<(), Flaw> {
     let changes_source = |translation: &Translation| {
         matches!(
@@ -357,7 +359,7 @@ fn check_action(action: &Action, entry: Role) -> Result<(), Flaw> {
     Err(Flaw::new(why))
 }
 
-/// Whether the rule's tests and effects can work in a chain that is reached from `entry`.
+/// Checks that the rule can work in a chain that is reached from one with the role `entry`.
 pub(crate) fn check_place(rule: &Rule, entry: Role) -> Result<(), Flaw> {
     use Property::*;
 
@@ -401,7 +403,7 @@ pub(crate) fn check_place(rule: &Rule, entry: Role) -> Result<(), Flaw> {
     })
 }
 
-/// Follows the jumps.
+/// Follows the jumps from each chain, to find loops, too deep nesting and misplaced rules.
 struct JumpWalk<'a> {
     chains: HashMap<&'a str, &'a Chain>,
     path: Vec<&'a str>,

@@ -12,10 +12,13 @@ use crate::model::{Action, Effect, Match, Mode, NewMark, Property, Role, Rule, T
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Bypass {
+    /// The name of the group that can be overruled.
     pub group: String,
+    /// The firewall's setting that can do it.
     pub setting: Setting,
 }
 
+/// A kind of firewall setting that can overrule a group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -34,8 +37,8 @@ pub enum Setting {
     Notrack,
     /// A helper makes connections `related`, which the built-in step accepts first.
     Helper,
-    /// A rule changes a mark or a header field that the group tests, or by which routing can pick
-    /// the interface that it tests.
+    /// A rule changes a mark or a header field that the group matches, or by which routing can pick
+    /// the interface that it matches.
     Rewrite,
 }
 

@@ -22,16 +22,18 @@ use resolver::Resolver;
 pub struct Resolved {
     /// Each firewall that has a table of its own or that a group applies to.
     pub firewalls: BTreeMap<String, Firewall>,
+    /// The address lists that the rule sets name.
     pub lists: Lists,
     pub(crate) inventory: Inventory,
     /// The selectors, as written, that match no address.
     pub(crate) empty_selectors: BTreeSet<String>,
 }
 
+/// One firewall after resolving.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Firewall {
-    /// Identical hosts share one.
+    /// Its rule set. Identical hosts share one.
     pub rules: Arc<RuleSet>,
     /// The groups that apply, in the order in which a packet meets them. Each can pre-empt those
     /// after it, and any can translate a packet before the others see it.
@@ -161,7 +163,7 @@ impl Config {
         }))
     }
 
-    /// Where a rule of a firewall with this `body` is written.
+    /// Where a rule is written: in its group, or else in `body`, which is the firewall's.
     pub(crate) fn spot_of<'a>(&'a self, rule: &Rule, body: &'a Body) -> Option<&'a Spot> {
         let body = match &rule.origin {
             Origin::Group(name) => &self.groups.get(name)?.body,

@@ -9,7 +9,7 @@ use crate::config::{Body, DraftFirewall, Group, Spot, nat_chain};
 use crate::model::{Action, Block, Builtin, Chain, Match, Mode, Role, Rule, Translation};
 use crate::{Hook, InventoryEntry, Origin, RuleSet, Verdict};
 
-/// What a firewall's own table says. Hosts for which this and the groups are equal share a rule set.
+/// What a firewall's own table says. Hosts with equal settings and groups share a rule set.
 #[derive(PartialEq, Eq, Hash)]
 pub(super) struct FirewallSettings {
     pub(super) mode: Mode,

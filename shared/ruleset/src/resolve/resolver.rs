@@ -15,10 +15,11 @@ const MAX_INLINE: usize = 128;
 /// The most ranges and rules that resolving may copy. It bounds the time and the memory.
 const MAX_WORK: usize = 30_000_000;
 
+/// Looks up names for one run of resolving, and gathers its lists and errors.
 pub(super) struct Resolver<'a> {
     config: &'a Config,
     inventory: &'a Inventory,
-    /// By the text of a term, or of several.
+    /// Sets that are already worked out, by the text of their terms.
     addresses: HashMap<String, Value>,
     services: HashMap<&'a str, Services>,
     work: usize,
@@ -27,6 +28,7 @@ pub(super) struct Resolver<'a> {
     pub(super) errors: Errors,
 }
 
+/// A set of addresses: small enough to go in a rule, or a list.
 #[derive(Clone)]
 enum Value {
     Small(AddressSet),
@@ -41,7 +43,8 @@ impl Value {
         }
     }
 
-    /// What comes from a list stays one, so that it changes by differences.
+    /// A set that comes from a list stays one however small it is, so that it changes by
+    /// differences.
     fn new(set: AddressSet, from_list: bool) -> Self {
         if from_list || set.len() > MAX_INLINE {
             Self::List(Arc::new(AddressList::new(set)))
@@ -69,7 +72,8 @@ impl<'a> Resolver<'a> {
         }
     }
 
-    /// Returns whether the work may be done. If not, resolving fails.
+    /// Counts work against [`MAX_WORK`], and returns whether it may be done. If not, resolving
+    /// fails.
     pub(super) fn charge(&mut self, work: usize, spot: &Spot) -> bool {
         let was_within_limit = self.work <= MAX_WORK;
         self.work = self.work.saturating_add(work);
@@ -166,6 +170,7 @@ impl<'a> Resolver<'a> {
         blocks
     }
 
+    /// The value as a rule holds it. A list is added to `lists`, and named after its terms.
     fn register(&mut self, terms: &[&Term<AddressAtom>], value: Value) -> Addresses {
         let list = match value {
             Value::Small(set) => return Addresses::Ranges(set),
@@ -186,6 +191,7 @@ impl<'a> Resolver<'a> {
         Addresses::List { name, digest }
     }
 
+    /// The addresses of the terms, less those of the exclusions among them.
     fn evaluate(&mut self, terms: &[&'a Term<AddressAtom>]) -> Value {
         let (unwanted, wanted): (Vec<_>, Vec<_>) = terms.iter().partition(|term| term.excluded);
         if unwanted.is_empty() {
@@ -204,7 +210,7 @@ impl<'a> Resolver<'a> {
         })
     }
 
-    /// Takes no notice of `!`.
+    /// The addresses of all the terms, whether or not they are exclusions.
     fn union(&mut self, terms: &[&'a Term<AddressAtom>]) -> Value {
         match terms {
             [] => Value::Small(AddressSet::default()),
@@ -315,7 +321,8 @@ impl<'a> Resolver<'a> {
     }
 }
 
-/// Equal for terms that stand for the same set. Terms that are all exclusions stand for their union.
+/// A text that is equal for terms that stand for the same set. Terms that are all exclusions stand
+/// for their union.
 fn key(terms: &[&Term<AddressAtom>]) -> String {
     let is_mixed = terms.iter().any(|term| !term.excluded);
     let written = terms.iter().map(|term| {

@@ -7,7 +7,7 @@ use crate::model::containers::EXAMPLE_BRIDGE;
 use crate::service::WITH_PORTS;
 use crate::{Hook, Packet};
 
-/// Where a packet goes, as far as it says.
+/// Whether a packet is for a port that a container publishes.
 pub(super) enum Publishing {
     /// It has nothing to do with a published port.
     Unrelated,
@@ -60,7 +60,8 @@ impl Packet {
     }
 }
 
-/// `br-lan` fits the pattern for Docker's networks, and no host takes it for one.
+/// Whether the interface is a containers' bridge. Fitting a pattern is not enough: `br-lan` fits
+/// the one for Docker's networks, and no host takes it for one.
 fn is_among(bridges: &Interfaces, name: &str) -> bool {
     let is_listed = bridges.patterns().iter().any(|pattern| pattern == name);
 

@@ -23,7 +23,7 @@ use properties::Metadata;
 pub struct Trace {
     /// The rules that match or may match, in order.
     pub steps: Vec<Step>,
-    /// The steps that can be the last word, with their verdicts as if enforced. There are several
+    /// The steps that can decide the packet, with their verdicts as if enforced. There are several
     /// when the way depends on a rate limit or on something that the packet leaves unknown.
     pub endings: Vec<(Verdict, Step)>,
     /// The firewall only reports what it would drop.
@@ -41,11 +41,15 @@ pub struct Trace {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Step {
+    /// The name of the rule's chain.
     pub chain: String,
+    /// The rule's name.
     pub rule: String,
+    /// Whose rule it is.
     pub origin: Origin,
+    /// Its action in words, such as `accept` or `jump to trusted`.
     pub action: String,
-    /// False if it only may match.
+    /// Whether the packet is certain to reach the rule and match it.
     pub certain: bool,
 }
 
@@ -103,6 +107,7 @@ struct View {
     metadata: Metadata,
 }
 
+/// The packet's way through one chain on a hook, and the chains that it jumps to.
 struct Visit<'a> {
     packet: &'a Packet,
     view: View,
@@ -127,7 +132,7 @@ struct Branch {
 }
 
 impl<'a> Tracer<'a> {
-    /// Fails if the rule set is invalid or a list is missing.
+    /// Prepares to trace. Fails if the rule set is invalid or a list is missing.
     pub fn new(rules: &'a RuleSet, lists: &'a Lists) -> Result<Self, Flaw> {
         rules.validate(lists)?;
 
@@ -165,6 +170,8 @@ impl<'a> Tracer<'a> {
         }
     }
 
+    /// Traces one packet. If the rule set has containers, a packet for the host is also traced as
+    /// one for a published port, unless it says which it is.
     pub fn trace(&self, packet: &Packet) -> Trace {
         let way = if self.has_containers {
             packet.publishing()
@@ -194,8 +201,8 @@ impl<'a> Tracer<'a> {
         trace
     }
 
-    /// As [`Tracer::trace`] for a packet in the chain that it names, whose source may be any of its
-    /// family.
+    /// Traces a packet whose source may be any address of its family. It is taken to be in the
+    /// chain that it names, whether or not a container publishes its port.
     pub fn trace_from_anywhere(&self, packet: &Packet) -> Trace {
         self.follow_from(None, packet)
     }
@@ -333,7 +340,8 @@ impl<'a> Tracer<'a> {
         onward
     }
 
-    /// Returns the packet as it comes back out of the chain, if it may.
+    /// Tries the chain's rules in order. Returns the metadata with which the packet comes back out
+    /// of the chain, if it may. `certain` is whether it is certain to get here.
     fn walk<'v>(
         &'v self,
         chain: &'v Chain,

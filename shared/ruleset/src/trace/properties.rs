@@ -17,6 +17,7 @@ pub(super) struct Bits {
     value: u64,
 }
 
+/// What rules can change about a packet besides its addresses and ports.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Metadata {
     /// `None` if the packet may have met a `notrack`.
@@ -30,8 +31,9 @@ pub(super) struct Metadata {
 
 /// What is known of one property.
 pub(super) enum PropertyValue {
+    /// The packet lacks the property.
     Absent,
-    /// The packet may even lack it.
+    /// Nothing is known, not even whether the packet has the property.
     Unknown,
     Bits(Bits),
 }
@@ -51,6 +53,7 @@ impl Bits {
         (mask & !self.known == 0).then_some(self.value & mask)
     }
 
+    /// The bits on which both agree.
     fn merge(self, other: Self) -> Self {
         let known = self.known & other.known & !(self.value ^ other.value);
         Self {
@@ -99,7 +102,7 @@ impl Metadata {
         }
     }
 
-    /// What is known of a packet that is either.
+    /// What is known of a packet that may have either.
     pub(super) fn merge(self, other: Self) -> Self {
         Self {
             untracked: if self.untracked == other.untracked {
@@ -115,7 +118,7 @@ impl Metadata {
         }
     }
 
-    /// `is_tracked` is whether the packet has a connection here.
+    /// Applies an effect. `is_tracked` is whether the packet has a connection here.
     pub(super) fn apply(&mut self, effect: &Effect, is_tracked: Option<bool>) {
         let before = *self;
         match *effect {
@@ -158,7 +161,7 @@ impl Metadata {
         }
     }
 
-    /// A router takes one off the hop limit between prerouting and forward.
+    /// The metadata after routing: a router takes one off the hop limit before `forward`.
     pub(super) fn forwarded(mut self) -> Self {
         let hop_limit = self.hop_limit.masked(0xff);
         self.hop_limit = hop_limit.map_or(Bits::UNKNOWN, |hops| Bits::of(hops.saturating_sub(1)));
@@ -167,8 +170,9 @@ impl Metadata {
 }
 
 impl View {
-    /// Whether there is a connection to have a property is for the caller to say. What the packet
-    /// does not state is taken to be ordinary, where there is such a thing.
+    /// What is known of a property. One that the packet does not state is taken to have its
+    /// ordinary value, if there is one. The caller must check that there is a connection, if it
+    /// needs one.
     pub(super) fn property(&self, property: Property, packet: &Packet) -> PropertyValue {
         use Property::*;
 
@@ -223,7 +227,7 @@ impl View {
     }
 }
 
-/// An unknown address is one that a translation chose among the host's own.
+/// An address's type in routing. An unknown one was chosen by a translation among the host's own.
 fn address_type(address: Option<IpAddr>, is_own: bool) -> &'static str {
     match address {
         Some(address) if address.is_multicast() => "multicast",

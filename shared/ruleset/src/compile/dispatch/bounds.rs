@@ -1,4 +1,4 @@
-//! What a line asks of a packet, as far as the dispatch needs to know.
+//! Which packets a line can match, and the keys by which a map can look lines up.
 
 use std::collections::HashMap;
 
@@ -28,10 +28,12 @@ pub(super) enum Part {
 
 const PARTS: usize = Part::Family as usize + 1;
 
-/// A test that it cannot read is taken to hold for all, so a line matches no more than its outline.
+/// The values that each part of a packet must have to match a line. Matches that cannot be
+/// expressed here are left out, so the line may match fewer packets, but never more.
 pub(super) struct Bounds {
     /// For each part, its least and greatest value.
     hull: [(u128, u128); PARTS],
+    /// For each part, its exact values, if the line restricts it.
     ranges: [Option<Vec<(u128, u128)>>; PARTS],
     /// Whether the line may move to another chain.
     pub(super) can_move: bool,
@@ -45,7 +47,7 @@ pub(super) struct Key {
     ignored_bits: u32,
 }
 
-/// Numbers for the interfaces' names.
+/// Numbers that stand for interface names, so that those can be ranges too.
 #[derive(Default)]
 pub(super) struct InterfaceNumbers {
     numbers: HashMap<String, u128>,
@@ -178,7 +180,7 @@ fn range(value: &Value, interfaces: &mut InterfaceNumbers) -> Option<(u128, u128
 }
 
 impl Key {
-    /// Of those for one part, the finest comes first.
+    /// Every key. Of those for one part, the finest comes first.
     pub(super) fn all() -> Vec<Self> {
         let mut keys = Vec::new();
         for part in [Part::Port, Part::Sport, Part::In, Part::Out, Part::Protocol] {
@@ -209,7 +211,7 @@ impl Key {
         keys
     }
 
-    /// The one family whose packets have it.
+    /// The family whose packets have the key, if only one does.
     pub(super) fn family(self) -> Option<Family> {
         self.family
     }

@@ -6,24 +6,25 @@ use rustc_hash::FxHashMap;
 
 use super::bounds::{Bounds, Key};
 
-/// A line may always share its bucket with this many.
+/// A bucket of this many lines is never too full, even if another key would give a smaller one.
 const SMALL_BUCKET: usize = 24;
 
 /// For each value of a key, the lines that can match it.
 pub(super) type Buckets = BTreeMap<u128, Vec<usize>>;
 
-/// Lines by their positions. Any two that can match the same packet keep their order: the later
-/// is in the same layer, and so in the same bucket, or else in a later layer.
+/// Lines, by position, that one look-up can search. Any two lines that can match the same packet
+/// keep their order: the later is in the same layer, and so in the same bucket, or in a later
+/// layer.
 pub(super) struct Layer {
     /// `None` for lines that are tried one by one.
     pub(super) key: Option<Key>,
     pub(super) lines: Vec<usize>,
     pub(super) buckets: Buckets,
-    /// The position of `key` among the keys.
+    /// The index of `key`'s distribution.
     choice: Option<usize>,
 }
 
-/// How the lines fare under one key.
+/// How the lines spread over the buckets of one key.
 struct Distribution {
     key: Key,
     /// For each line, where it falls. `None` if it cannot be looked up by this key.
@@ -118,7 +119,7 @@ impl Layer {
     }
 }
 
-/// The keys under which a line has not much more company than under its best.
+/// The keys, by index, under which a line's buckets are not much fuller than under its best key.
 fn suitable(distributions: &[Distribution], at: usize) -> Vec<usize> {
     let bucket_size = |choice: usize| Some(distributions[choice].lines[at].as_ref()?.fullest);
     let Some(least) = (0..distributions.len()).filter_map(bucket_size).min() else {
@@ -134,7 +135,7 @@ fn suitable(distributions: &[Distribution], at: usize) -> Vec<usize> {
 }
 
 /// The key for a new layer: the one that suits the most lines, or a finer one that suits nearly as
-/// many, since fewer strangers fall in its buckets.
+/// many, since fewer packets that match nothing fall in its buckets.
 fn best_key(
     suitable: &[usize],
     distributions: &[Distribution],

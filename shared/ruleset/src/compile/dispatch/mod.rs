@@ -14,16 +14,17 @@ use crate::Digest;
 use bounds::{Bounds, InterfaceNumbers, Key};
 use layers::{Buckets, Layer, layers};
 
-/// A shorter chain stays a list, which loads faster and is easier to read.
+/// The fewest lines for which a chain is dispatched. A shorter one stays a list, which loads faster
+/// and is easier to read.
 const MIN_LINES: usize = 160;
 
-/// Sorting into layers takes the square of this at worst.
+/// The most lines that are sorted into layers together, which takes quadratic time at worst.
 const MAX_AT_ONCE: usize = 20_000;
 
-/// A bucket of more lines is dispatched again.
+/// The most lines in a bucket that stays a list. A larger one is dispatched again.
 const MAX_BUCKET: usize = 16;
 
-/// For fewer lines, a look-up saves nothing.
+/// The fewest lines in a layer for which a look-up saves time.
 const MIN_LAYER: usize = 4;
 
 /// How many copies there may be for each line of a chain.
@@ -32,9 +33,11 @@ const COPIES_PER_LINE: usize = 2;
 /// The kernel's limit on jumps within jumps.
 const MAX_HEIGHT: usize = 15;
 
-/// One for shortcuts, one for a guard, and three for maps within maps.
+/// The most levels of jumps that the dispatch adds: one for shortcuts, one for a guard, and three
+/// for maps within maps.
 const MAX_LEVELS: usize = 5;
 
+/// Rewrites one long chain. Its lines are referred to by position.
 struct Dispatch<'a> {
     lines: &'a [Line],
     bounds: Vec<Bounds>,
@@ -44,6 +47,7 @@ struct Dispatch<'a> {
     copies_left: usize,
 }
 
+/// Replaces the lines of each long chain with look-ups, adding the maps and chains that they need.
 pub(super) fn shorten(objects: &mut Objects) {
     let is_long =
         |object: &Object| matches!(object, Object::Chain(chain) if chain.lines.len() >= MIN_LINES);
@@ -147,6 +151,7 @@ impl Dispatch<'_> {
         rows.flat_map(|row| self.row(row, levels)).collect()
     }
 
+    /// One look-up for the layer if that is worthwhile, and otherwise its lines.
     fn layer(&mut self, layer: &Layer, levels: usize) -> Vec<Line> {
         let copies = line_count(&layer.buckets).saturating_sub(layer.lines.len());
         match layer.key {
@@ -176,7 +181,8 @@ impl Dispatch<'_> {
         run.iter().map(|&at| self.lines[at].clone()).collect()
     }
 
-    /// Chains and sets are named after their contents, so the kernel's never need to be edited.
+    /// Adds a chain and returns its name. Chains and sets are named after their contents, so the
+    /// kernel's never need to be edited.
     fn chain(&mut self, lines: Vec<Line>) -> String {
         let words = lines
             .iter()
@@ -187,7 +193,7 @@ impl Dispatch<'_> {
         name
     }
 
-    /// Takes a packet to the lines of its bucket, if it is in one.
+    /// The statement that takes a packet to the lines of its bucket, if it is in one.
     fn look_up(
         &mut self,
         key: Key,
@@ -215,7 +221,7 @@ impl Dispatch<'_> {
         Statement::VerdictMap(key.field(), name)
     }
 
-    /// Holds for a packet that is in none of the buckets.
+    /// The match for a packet that is in none of the buckets.
     fn not_in_buckets(&mut self, key: Key, buckets: &Buckets) -> Statement {
         let values: Vec<Value> = buckets
             .keys()
@@ -237,7 +243,7 @@ impl Dispatch<'_> {
     }
 }
 
-/// The type counts too, since a port and a protocol can read the same.
+/// A name from a set's elements and its type, since a port and a protocol can read the same.
 fn set_name(kind: &str, key: Key, elements: impl Iterator<Item = String>) -> String {
     format!(
         "{kind}_{}",
@@ -254,7 +260,7 @@ fn chains_of(buckets: &Buckets) -> BTreeMap<&[usize], Vec<u128>> {
     chains
 }
 
-/// The lines that the buckets' chains come to.
+/// The number of lines in all the buckets' chains.
 fn line_count(buckets: &Buckets) -> usize {
     chains_of(buckets).keys().map(|lines| lines.len()).sum()
 }

@@ -1,6 +1,6 @@
-//! Spares a packet most of a long row of layers.
+//! Shortcuts and guards, which let a packet skip most of a long row of layers.
 //!
-//! Rules that name only a source cross those that name only a destination, so that every few need
+//! Rules that name only a source overlap those that name only a destination, so that every few need
 //! a layer of their own. Yet most packets are in the buckets of one key, or of none.
 
 use std::collections::BTreeMap;
@@ -11,16 +11,16 @@ use super::{Dispatch, line_count};
 use crate::address::Family;
 use crate::compile::ir::{Line, NftVerdict, Statement};
 
-/// With fewer layers for each key, a shortcut saves less than its own look-ups cost.
+/// The fewest layers for each key at which a shortcut saves more than its own look-ups cost.
 const MIN_LAYERS_PER_KEY: usize = 4;
 
-/// Each key's shortcut looks up all the other keys.
+/// The most keys that get shortcuts, each of which looks up all the other keys.
 const MAX_SHORTCUT_KEYS: usize = 6;
 
-/// More layers in a row are put in groups, each behind a guard.
+/// The most layers in a row without a guard. More are put in groups, each behind one.
 const MAX_UNGUARDED: usize = 48;
 
-/// The layers of one key as if they were one.
+/// For each key, the buckets of all its layers together.
 type Merged = BTreeMap<Key, Buckets>;
 
 impl Dispatch<'_> {
@@ -38,6 +38,7 @@ impl Dispatch<'_> {
             .collect()
     }
 
+    /// The layers, after a shortcut for packets that are in the buckets of at most one key.
     fn with_shortcuts(&mut self, layers: &[Layer], levels: usize) -> Vec<Line> {
         if levels < 2 || layers.len() < 2 * MIN_LAYERS_PER_KEY {
             return self.in_groups(layers, levels);
@@ -68,6 +69,7 @@ impl Dispatch<'_> {
         vec![self.call(lines)]
     }
 
+    /// The layers in turn. If there are many, a packet skips each group in whose buckets it is not.
     fn in_groups(&mut self, layers: &[Layer], levels: usize) -> Vec<Line> {
         if levels < 2 || layers.len() <= MAX_UNGUARDED {
             return layers
@@ -89,7 +91,7 @@ impl Dispatch<'_> {
             .collect()
     }
 
-    /// For each key, the test that a packet is in none of its buckets.
+    /// For each key, the match for a packet that is in none of its buckets.
     fn not_in_buckets_by_key(&mut self, keys: &Merged) -> BTreeMap<Key, Statement> {
         keys.iter()
             .map(|(&key, buckets)| (key, self.not_in_buckets(key, buckets)))
@@ -118,7 +120,8 @@ fn merged(layers: &[Layer]) -> Merged {
     keys
 }
 
-/// Lines that end in `then` for a packet that passes every test that its family can be put to.
+/// Lines that end in `then` for a packet that passes all the guards that apply to its family. With
+/// `only`, they are for that family alone.
 fn if_all<'a>(
     guards: impl Iterator<Item = (&'a Key, &'a Statement)> + Clone,
     only: Option<Family>,

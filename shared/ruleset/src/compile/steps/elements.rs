@@ -7,10 +7,10 @@ use crate::compile::json::{self, Command, Element, ElementChange};
 use crate::compile::keywords::ObjectKind;
 use crate::compile::names::KernelNames;
 
-/// Netlink counts the bytes of a list of elements in 16 bits.
+/// The most bytes of elements in one command. Netlink gives their length in 16 bits.
 const ELEMENT_BYTES: usize = 32_000;
 
-/// A set of the new program.
+/// Makes the commands for the elements of one set of the new program.
 pub(super) struct SetWriter<'a> {
     pub(super) name: &'a str,
     pub(super) set: &'a Set,
@@ -18,6 +18,7 @@ pub(super) struct SetWriter<'a> {
     pub(super) now: Timestamp,
 }
 
+/// Commands that change an object, by when they run.
 #[derive(Default)]
 pub(super) struct Edits {
     pub(super) in_switch: Vec<Command>,
@@ -156,6 +157,7 @@ fn addresses<'a>(
         .map(move |first| Element::Address(family.address(first)))
 }
 
+/// The first addresses that are in `these` and not in `those`. Both are sorted.
 fn only_in<'a>(these: &'a Prefixes, those: &'a Prefixes) -> impl Iterator<Item = u128> + 'a {
     let mut those = those.firsts.iter().copied().peekable();
     these.firsts.iter().copied().filter(move |number| {
@@ -164,6 +166,7 @@ fn only_in<'a>(these: &'a Prefixes, those: &'a Prefixes) -> impl Iterator<Item =
     })
 }
 
+/// An upper estimate of one element's size in netlink.
 pub(super) fn element_bytes(set: &Set) -> usize {
     match &set.elements {
         Elements::Addresses(prefixes) => prefixes.family.pick(16, 28),

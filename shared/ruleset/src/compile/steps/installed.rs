@@ -10,7 +10,7 @@ use crate::compile::json;
 use crate::compile::keywords::ObjectKind;
 use crate::compile::names::KernelNames;
 
-/// What the kernel holds.
+/// What the kernel's table holds: a program that we loaded, or objects of unknown contents.
 #[derive(Clone, Debug)]
 pub struct Installed(pub(super) State);
 
@@ -34,7 +34,7 @@ pub(super) struct KernelObject {
 }
 
 impl Installed {
-    /// There is no table of ours.
+    /// The state in which there is no table of ours.
     pub fn nothing() -> Self {
         Self(State::Known {
             objects: Arc::default(),
@@ -42,11 +42,11 @@ impl Installed {
         })
     }
 
-    /// A table that someone may have changed.
+    /// The state of a table that someone may have changed.
     ///
-    /// `listing` is the output of `nft -j -t list table inet spacewall`. With null, a program that
-    /// fits in one batch replaces whatever is there, which may misjudge the packets of that instant.
-    /// A larger one then needs the table to be absent.
+    /// `listing` is the output of `nft -j -t list table inet spacewall`. If it is null, a program
+    /// that fits in one batch replaces whatever is there, which may misjudge the packets of that
+    /// instant. A larger one then needs the table to be absent.
     pub fn unknown(listing: &Json) -> Self {
         let entries = listing["nftables"]
             .as_array()
@@ -91,8 +91,8 @@ impl KernelObject {
         }
     }
 
-    /// Whether it is a set that packets fill, and is declared as `objects` want it. Its elements
-    /// cannot be made again, so it stays.
+    /// Whether it is a set that packets fill, and is declared as `objects` want it. Such a set is
+    /// kept, since its elements cannot be made again.
     pub(super) fn holds_state_for(&self, objects: &Objects) -> bool {
         let Some(Object::Set(set)) = objects.get(&self.name) else {
             return false;
@@ -102,8 +102,8 @@ impl KernelObject {
             && json::is_declared_as(&self.listed, set)
     }
 
-    /// A map is empty from the moment that it is deleted, whereas a set or a chain stays as it was
-    /// for the packets that are on their way.
+    /// Whether it is a map, which must not be deleted in the switch. A map is empty from that
+    /// moment, whereas a set or a chain stays as it was for the packets that are on their way.
     pub(super) fn is_map(&self) -> bool {
         self.kind == ObjectKind::Map
     }

@@ -23,13 +23,15 @@ pub const USER_NAMESPACE_BATCH: usize = 200_000;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Steps {
-    /// These change no verdict.
+    /// The batches before the switch, which change no verdict.
     pub prepare: Vec<String>,
-    /// The one transaction that does. `None` if the kernel already holds the program.
+    /// The one transaction that changes verdicts. `None` if the kernel already holds the program.
     pub switch: Option<String>,
-    /// These remove what is no longer used, and a large list's prefixes that others have replaced.
-    /// They give a new chain its policy, if its last line has done the same since the switch.
-    /// After an unknown state, the first also wakes the table, should it be dormant: the kernel
+    /// The batches after the switch. They remove what is no longer used, and the prefixes of a
+    /// large list that others have replaced. They also set the policy `drop` on a new chain, whose
+    /// last line has dropped since the switch.
+    ///
+    /// After an unknown state, the first one wakes the table in case it is dormant. The kernel
     /// refuses that in a transaction that adds a hook.
     pub cleanup: Vec<String>,
     /// What the kernel holds after them all.
@@ -39,6 +41,7 @@ pub struct Steps {
 }
 
 impl Steps {
+    /// All the documents, in the order in which to run them.
     pub fn batches(&self) -> impl Iterator<Item = &str> {
         self.prepare
             .iter()
@@ -47,7 +50,8 @@ impl Steps {
             .map(String::as_str)
     }
 
-    /// All up to the switch as one document for `nft --check`, unless that is too large.
+    /// Everything up to and including the switch, as one document for `nft --check`. `None` if that
+    /// is too large for one batch, or there is nothing to do.
     pub fn rehearsal(&self) -> Option<&str> {
         if self.prepare.is_empty() {
             self.switch.as_deref()
@@ -58,7 +62,8 @@ impl Steps {
 }
 
 impl Program {
-    /// `max_batch` is the most bytes of netlink that one batch may come to.
+    /// The batches that take the kernel from `installed` to this program. `max_batch` is the most
+    /// bytes of netlink that one batch may come to.
     pub fn steps(&self, installed: &Installed, max_batch: usize) -> Steps {
         let plan = self.plan(installed, max_batch);
 
@@ -111,6 +116,7 @@ impl Program {
     }
 }
 
+/// One document that replaces the whole table, whatever its size.
 pub(super) fn replacement(program: &Program) -> String {
     let plan = Plan::new(program, usize::MAX).replace();
     json::document(plan.iter().flat_map(|plan| &plan.switch))

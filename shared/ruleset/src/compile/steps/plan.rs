@@ -19,10 +19,11 @@ use crate::compile::json::{self, Command, RULE_BYTES};
 use crate::compile::keywords::ObjectKind;
 use crate::compile::names::KernelNames;
 
-/// A list of at most so many ranges gets new sets when it changes, and so changes with the rules
-/// for every packet. A larger one is edited, which costs only its difference.
+/// The most ranges in a list that gets new sets when it changes, so that every packet sees it
+/// change together with the rules. A larger one is edited, which costs only its difference.
 const SMALL_LIST: usize = 1_000;
 
+/// The commands for each of the three steps, as they are gathered.
 pub(super) struct Plan<'a> {
     objects: &'a Objects,
     now: Timestamp,
@@ -31,14 +32,16 @@ pub(super) struct Plan<'a> {
     pub(super) prepare: Vec<Command>,
     pub(super) switch: Vec<Command>,
     pub(super) cleanup: Vec<Command>,
+    /// Whether the cleanup starts by waking the table, which may be dormant.
     pub(super) wakes: bool,
-    /// Sets of limits that are still to be declared.
+    /// Sets of limits or counts that are to be declared with the first rule that uses them.
     meters: HashSet<String>,
 }
 
 type Entry<'a> = (&'a String, &'a Object);
 
-/// The ways that give an `Option` give none if their switch would not fit in one batch.
+/// The ways of planning. Those that return an `Option` give `None` if their switch would not fit in
+/// one batch.
 impl<'a> Plan<'a> {
     pub(super) fn new(program: &'a Program, max_batch: usize) -> Self {
         Self {
@@ -54,6 +57,7 @@ impl<'a> Plan<'a> {
         }
     }
 
+    /// Deletes the table and creates it anew, all in the switch.
     pub(super) fn replace(mut self) -> Option<Self> {
         let all = self.if_may_fit(self.objects.iter())?;
 
@@ -65,8 +69,8 @@ impl<'a> Plan<'a> {
         self.if_switch_fits()
     }
 
-    /// Replaces all that was found, but for the sets that packets fill. It keeps the interval sets
-    /// too, and fills them again.
+    /// Replaces all that was found in a table of unknown contents. It keeps the sets that packets
+    /// fill, and refills the interval sets. Gives `None` too if the table has a map.
     pub(super) fn rewrite(mut self, found: &[KernelObject]) -> Option<Self> {
         if found.iter().any(KernelObject::is_map) {
             return None;
@@ -97,6 +101,7 @@ impl<'a> Plan<'a> {
         self.if_switch_fits()
     }
 
+    /// Changes only the objects that differ from the `old` program.
     pub(super) fn in_place(mut self, old: &Objects, old_names: &KernelNames) -> Option<Self> {
         let added = self
             .objects
@@ -173,6 +178,8 @@ impl<'a> Plan<'a> {
         flushed
     }
 
+    /// Builds the program beside the `old` one, so that the switch only rewrites the base chains
+    /// and makes small edits to sets.
     pub(super) fn beside(mut self, old: &Objects, old_names: &KernelNames) -> Self {
         if old.is_empty() {
             self.prepare.push(json::add_table());
@@ -240,6 +247,7 @@ impl<'a> Plan<'a> {
         }
     }
 
+    /// Builds the program beside the unknown contents of a table.
     pub(super) fn beside_unknown(mut self, found: &[KernelObject]) -> Self {
         self.wakes = !found.is_empty();
         if found.is_empty() {
@@ -287,7 +295,8 @@ impl<'a> Plan<'a> {
         (others, wanted.collect())
     }
 
-    /// Spares us writing out a large program only to find that it is too large.
+    /// The objects, unless even a low estimate of their size exceeds one batch. This spares us
+    /// rendering a large program only to find that it is too large.
     fn if_may_fit(&self, objects: impl Iterator<Item = Entry<'a>>) -> Option<Vec<Entry<'a>>> {
         let least_bytes = |(_, object): &Entry<'_>| match object {
             Object::Set(
@@ -313,6 +322,7 @@ impl<'a> Plan<'a> {
         self.cleanup.extend(edits.afterwards);
     }
 
+    /// Removes the base chains in the switch, and the other objects afterwards.
     fn unhook_and_remove(&mut self, gone: &[KernelObject]) {
         self.switch
             .extend(remove(gone.iter().filter(|found| found.has_hook)));
@@ -320,7 +330,8 @@ impl<'a> Plan<'a> {
             .extend(remove(gone.iter().filter(|found| !found.has_hook)));
     }
 
-    /// Creates objects under names that are not `taken`, and all that has no hook beforehand.
+    /// Creates objects under names that are not `taken`. All but the base chains come before the
+    /// switch.
     fn stage(&mut self, fresh: Vec<Entry<'_>>, taken: &HashSet<&str>) {
         for &(name, object) in &fresh {
             if *object == Object::Counter {
@@ -339,6 +350,7 @@ impl<'a> Plan<'a> {
         self.create(fresh, |object| !object.has_hook());
     }
 
+    /// Creates objects, either before the switch or in it.
     fn create(&mut self, objects: Vec<Entry<'_>>, goes_beforehand: fn(&Object) -> bool) {
         let (early, rest): (Vec<Entry<'_>>, Vec<Entry<'_>>) = objects
             .into_iter()
@@ -384,6 +396,7 @@ impl<'a> Plan<'a> {
         }))
     }
 
+    /// The commands that declare the objects and then fill them.
     fn creation(&mut self, objects: &[Entry<'_>]) -> Vec<Command> {
         let mut commands = Vec::new();
         for &(name, object) in objects {
@@ -407,6 +420,8 @@ impl<'a> Plan<'a> {
         commands
     }
 
+    /// Adds a rule, after declaring any meter that it is the first to use.
+    ///
     /// nft 1.0.6 has no flag `dynamic` in JSON. It sets the flag itself only if a set is declared
     /// in the same batch as a rule that fills it, so the two go as one command.
     fn rule(&mut self, chain: &str, line: &Line) -> Command {
@@ -449,7 +464,7 @@ impl<'a> Plan<'a> {
                     ..Edits::default()
                 }
             }
-            // The name of anything else changes with it.
+            // Any other object is named after its contents, so it never changes.
             _ => Edits::default(),
         }
     }
