@@ -15,7 +15,7 @@ const FRAGMENT_OFFSET: u32 = 0x1fff;
 
 /// The alternatives in which the match holds. The kernel ends a line at a field that the packet
 /// lacks.
-pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
+pub(super) fn alternatives(property_match: &Test) -> Vec<Alternative> {
     let of_family = |family| Alternative::in_family(family, Vec::new());
     let of_tcp = || Alternative::in_protocols(Ranges::one(TCP));
     let anywhere = |field| vec![(Alternative::any(), field)];
@@ -32,11 +32,11 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
     let status = |bit| anywhere(Field::Conntrack("status").masked(bit));
 
     let mut choices = Vec::new();
-    let places: Vec<(Alternative, Field)> = match test.property {
+    let places: Vec<(Alternative, Field)> = match property_match.property {
         Property::TcpFlags => vec![(of_tcp(), Field::Header("tcp", "flags"))],
         Property::Mss => {
             // A packet without the option counts as having 0.
-            if test.holds(0) {
+            if property_match.holds(0) {
                 let lacks_option = Alternative::of(Field::TcpOption(None).is(Value::Exists(false)));
                 choices.extend(of_tcp().and(&lacks_option));
             }
@@ -58,7 +58,7 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
         Property::Dscp => in_header("dscp", "dscp"),
         Property::Length => anywhere(Field::Meta("length")),
         Property::Fragment => {
-            if test.holds(0) {
+            if property_match.holds(0) {
                 choices.push(of_family(Family::Ipv6));
             }
             let offset = Field::Header("ip", "frag-off").masked(FRAGMENT_OFFSET);
@@ -75,7 +75,7 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
     };
 
     for (place, field) in places {
-        for comparison in comparisons(test, field) {
+        for comparison in comparisons(property_match, field) {
             choices.extend(place.and(&Alternative::of(comparison)));
         }
     }
@@ -85,18 +85,21 @@ pub(super) fn alternatives(test: &Test) -> Vec<Alternative> {
 
 /// Comparisons of which a matching value passes exactly one. Ranges stay out of sets, where nft
 /// 1.0.6 gets their byte order wrong.
-fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
-    let form = test.property.form();
+fn comparisons(property_match: &Test, field: Field) -> Vec<Statement> {
+    let form = property_match.property.form();
 
     if form == Form::Boolean {
         let compare = |value| compare_boolean(&field, value == 1);
-        return all_values(test).into_iter().map(compare).collect();
+        return all_values(property_match)
+            .into_iter()
+            .map(compare)
+            .collect();
     }
 
     let is_masked =
-        form == Form::TcpFlags || form == Form::Mark && test.mask != u64::from(u32::MAX);
+        form == Form::TcpFlags || form == Form::Mark && property_match.mask != u64::from(u32::MAX);
     let field = if is_masked {
-        field.masked(test.mask as u32)
+        field.masked(property_match.mask as u32)
     } else {
         field
     };
@@ -112,9 +115,10 @@ fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
         values.map(|values| Statement::Match(field.clone(), operator, values))
     };
 
-    let others = test.opposite();
+    let others = property_match.opposite();
 
-    let is_shorter_negated = (1..value_count(test).min(256)).contains(&value_count(&others));
+    let is_shorter_negated =
+        (1..value_count(property_match).min(256)).contains(&value_count(&others));
     if is_shorter_negated {
         return among(Operator::IsNot, all_values(&others))
             .into_iter()
@@ -122,10 +126,13 @@ fn comparisons(test: &Test, field: Field) -> Vec<Statement> {
     }
 
     if matches!(form, Form::Words(_) | Form::TcpFlags) {
-        return among(Operator::Is, all_values(test)).into_iter().collect();
+        return among(Operator::Is, all_values(property_match))
+            .into_iter()
+            .collect();
     }
 
-    let (singles, ranges): (Vec<_>, Vec<_>) = test.values.iter().partition(|(a, b)| a == b);
+    let (singles, ranges): (Vec<_>, Vec<_>) =
+        property_match.values.iter().partition(|(a, b)| a == b);
     let ranges = ranges.into_iter().map(|(first, last)| {
         field
             .clone()
@@ -148,15 +155,17 @@ fn compare_boolean(field: &Field, wanted: bool) -> Statement {
     }
 }
 
-fn all_values(test: &Test) -> Vec<u64> {
-    test.values
+fn all_values(property_match: &Test) -> Vec<u64> {
+    property_match
+        .values
         .iter()
         .flat_map(|(first, last)| first..=last)
         .collect()
 }
 
-fn value_count(test: &Test) -> u64 {
-    test.values
+fn value_count(property_match: &Test) -> u64 {
+    property_match
+        .values
         .iter()
         .map(|(first, last)| last - first + 1)
         .sum()

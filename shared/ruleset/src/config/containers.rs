@@ -118,7 +118,7 @@ impl Reader<'_> {
         if !node.get_ref().is_table() {
             let flaw = Flaw::new("`containers` is a table, or \"any\"")
                 .help("write containers = { outbound = true, published = [\"office\"] }");
-            self.refuse(node.span(), flaw);
+            self.report(node.span(), flaw);
             return None;
         }
 

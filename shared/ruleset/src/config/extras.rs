@@ -48,7 +48,7 @@ impl Reader<'_> {
                 continue;
             };
 
-            let test = match node.get_ref().as_bool() {
+            let property_match = match node.get_ref().as_bool() {
                 Some(value) => Test::parse(property, &value.to_string()),
                 None => {
                     let terms = self.terms(node, |text| Test::parse(property, text));
@@ -56,7 +56,10 @@ impl Reader<'_> {
                     Test::combine(property, &terms.collect::<Vec<_>>())
                 }
             };
-            matches.extend(self.accept(node.span(), test).map(Match::Property));
+            matches.extend(
+                self.ok_or_report(node.span(), property_match)
+                    .map(Match::Property),
+            );
         }
 
         if let Some(node) = fields.get("original_to") {
@@ -94,7 +97,7 @@ impl Reader<'_> {
 
         if let Some(node) = fields.get("reject_with") {
             if rule.action != Action::Reject {
-                self.refuse(
+                self.report(
                     node.span(),
                     Flaw::new("only the action `reject` sends an answer"),
                 );

@@ -48,7 +48,7 @@ impl Config {
             if group.applies_to.is_none() {
                 let help =
                     "add applies_to = { role = \"web\" }, or applies_to = {} for every firewall";
-                self.refuse(
+                self.report(
                     errors,
                     &group.body.spot,
                     Flaw::new("`applies_to` is missing").help(help),
@@ -132,10 +132,10 @@ impl Config {
                 } else {
                     self.unknown_object(&object)
                 };
-                self.refuse(errors, spot, flaw);
+                self.report(errors, spot, flaw);
             } else if path.contains(&object) {
                 let message = format!("{} is defined through itself", quoted(&object.name));
-                self.refuse(errors, spot, Flaw::new(message));
+                self.report(errors, spot, Flaw::new(message));
             } else {
                 let below = if path.len() > MAX_NESTING {
                     MAX_NESTING
@@ -145,7 +145,7 @@ impl Config {
 
                 if below == MAX_NESTING {
                     let message = format!("objects may nest at most {MAX_NESTING} deep");
-                    self.refuse(errors, spot, Flaw::new(message));
+                    self.report(errors, spot, Flaw::new(message));
                 }
 
                 depth = depth.max(below + 1);
@@ -185,7 +185,7 @@ impl Config {
         for draft in &body.rules {
             if let Some(first) = names.insert(&draft.rule.name, &draft.spot) {
                 let what = format!("rule {}", quoted(&draft.rule.name));
-                self.refuse(errors, &draft.spot, defined_twice(&what, first));
+                self.report(errors, &draft.spot, defined_twice(&what, first));
             }
 
             if errors.is_full() {
@@ -193,13 +193,13 @@ impl Config {
             }
 
             if let Err(flaw) = chains.check_reached(&draft.chain) {
-                self.refuse(errors, &draft.chain_spot, flaw);
+                self.report(errors, &draft.chain_spot, flaw);
             }
 
             if let Some(target) = draft.rule.action.target()
                 && let Err(flaw) = chains.check_target(target)
             {
-                self.refuse(errors, &draft.target_spot, flaw);
+                self.report(errors, &draft.target_spot, flaw);
             }
         }
     }

@@ -89,7 +89,7 @@ impl Config {
                 Ok(document) => config.read_file(document.get_ref(), &mut reader, &mut lists),
                 Err(error) => {
                     all_files_parsed = false;
-                    reader.refuse(error.span().unwrap_or(0..0), Flaw::new(error.message()));
+                    reader.report(error.span().unwrap_or(0..0), Flaw::new(error.message()));
                 }
             }
         }
@@ -117,7 +117,7 @@ impl Config {
     }
 
     /// Adds an error that points into one of the folder's files.
-    pub(crate) fn refuse(&self, errors: &mut Errors, spot: &Spot, flaw: Flaw) {
+    pub(crate) fn report(&self, errors: &mut Errors, spot: &Spot, flaw: Flaw) {
         errors.add(
             &spot.file,
             self.folder.get(&spot.file).unwrap_or_default(),
@@ -135,7 +135,7 @@ impl Config {
         for section in Reader::entries_of(document) {
             let Some(kind) = ItemKind::of_section(section.key) else {
                 let known = ItemKind::SECTIONS.map(|(name, _)| name);
-                reader.refuse(section.key_span, Flaw::unknown("key", section.key, known));
+                reader.report(section.key_span, Flaw::unknown("key", section.key, known));
                 continue;
             };
 
@@ -164,7 +164,7 @@ impl Config {
         } else {
             check_object_name(name)
         };
-        reader.accept(key_span.clone(), checked);
+        reader.ok_or_report(key_span.clone(), checked);
 
         let spot = reader.spot(key_span.clone());
         let first = self
@@ -174,7 +174,7 @@ impl Config {
 
         if *first != spot && !matches!(kind, ItemKind::Group | ItemKind::Firewall) {
             let what = format!("{kind} {}", quoted(name));
-            reader.refuse(key_span, defined_twice(&what, first));
+            reader.report(key_span, defined_twice(&what, first));
             return;
         }
 

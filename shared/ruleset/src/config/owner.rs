@@ -191,11 +191,11 @@ impl Reader<'_> {
         let name = entry.key;
         if name.parse().is_ok_and(|hook| Hook::MAIN.contains(&hook)) {
             let flaw = Flaw::new(format!("the chain `{name}` is always there"));
-            self.refuse(entry.key_span, flaw.help("choose another name"));
+            self.report(entry.key_span, flaw.help("choose another name"));
             return;
         }
         if self
-            .accept(entry.key_span, check_chain_name(name))
+            .ok_or_report(entry.key_span, check_chain_name(name))
             .is_none()
         {
             return;
@@ -214,7 +214,7 @@ impl Reader<'_> {
         }
 
         if *origin != Origin::Firewall {
-            self.refuse(
+            self.report(
                 node.span(),
                 Flaw::new("only a firewall's chain can have a hook"),
             );
@@ -235,7 +235,7 @@ impl Reader<'_> {
 
     fn set_once(&mut self, what: String, node: &Node<'_>, body: &mut Body) {
         if let Some(first) = body.settings.insert(what.clone(), self.spot(node.span())) {
-            self.refuse(node.span(), super::defined_twice(&what, &first));
+            self.report(node.span(), super::defined_twice(&what, &first));
         }
     }
 }

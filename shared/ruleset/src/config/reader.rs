@@ -88,13 +88,17 @@ impl<'a> Reader<'a> {
     }
 
     /// Reports an error at `span`.
-    pub(super) fn refuse(&mut self, span: Range<usize>, flaw: Flaw) {
+    pub(super) fn report(&mut self, span: Range<usize>, flaw: Flaw) {
         self.errors.add(&self.file, self.source, span, flaw);
     }
 
     /// The value, or else `None` after reporting the error at `span`.
-    pub(super) fn accept<T>(&mut self, span: Range<usize>, result: Result<T, Flaw>) -> Option<T> {
-        result.map_err(|flaw| self.refuse(span, flaw)).ok()
+    pub(super) fn ok_or_report<T>(
+        &mut self,
+        span: Range<usize>,
+        result: Result<T, Flaw>,
+    ) -> Option<T> {
+        result.map_err(|flaw| self.report(span, flaw)).ok()
     }
 
     fn expect<T>(&mut self, node: &Node<'_>, wanted: &str, found: Option<T>) -> Option<T> {
@@ -105,7 +109,7 @@ impl<'a> Reader<'a> {
             "a"
         };
 
-        self.accept(
+        self.ok_or_report(
             node.span(),
             found.ok_or_else(|| Flaw::new(format!("expected {wanted}, found {article} {kind}"))),
         )
@@ -153,7 +157,7 @@ impl<'a> Reader<'a> {
                 fields.nodes.insert(entry.key, entry.node);
             } else {
                 fields.has_unknown = true;
-                self.refuse(entry.key_span, Flaw::unknown("key", entry.key, known()));
+                self.report(entry.key_span, Flaw::unknown("key", entry.key, known()));
             }
         }
 
@@ -169,7 +173,7 @@ impl<'a> Reader<'a> {
         if fields.get(key).is_none() && !fields.has_unknown {
             let flaw = Flaw::new(format!("`{key}` is missing"))
                 .help(format!("add it, as in {key} = {example}"));
-            self.refuse(fields.span.clone(), flaw);
+            self.report(fields.span.clone(), flaw);
         }
         fields.get(key)
     }
@@ -211,7 +215,7 @@ impl<'a> Reader<'a> {
         parse: impl FnOnce(&str) -> Result<T, Flaw>,
     ) -> Option<T> {
         let text = self.text(node)?;
-        self.accept(node.span(), parse(text))
+        self.ok_or_report(node.span(), parse(text))
     }
 
     pub(super) fn keyword<T: Clone>(
@@ -244,7 +248,7 @@ impl<'a> Reader<'a> {
         let number = self.expect(node, "a whole number", node.get_ref().as_integer())?;
         let number = i64::from_str_radix(number.as_str(), number.radix()).ok();
         let number = number.and_then(|number| T::try_from(number).ok());
-        self.accept(
+        self.ok_or_report(
             node.span(),
             number.ok_or_else(|| Flaw::new("this number is out of range")),
         )

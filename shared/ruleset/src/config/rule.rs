@@ -215,7 +215,7 @@ impl Reader<'_> {
             }
             ActionSyntax::Plain(action) => {
                 if let Some(target) = fields.get("target") {
-                    self.refuse(
+                    self.report(
                         target.span(),
                         Flaw::new(format!("`{action}` takes no target")),
                     );
@@ -259,7 +259,7 @@ impl Reader<'_> {
             let flaw = Flaw::new(format!(
                 "packets in the chain {chain} have no `{key}` interface"
             ));
-            self.refuse(node.span(), flaw.help("remove it, or choose another chain"));
+            self.report(node.span(), flaw.help("remove it, or choose another chain"));
         }
     }
 
@@ -343,7 +343,7 @@ impl Reader<'_> {
 
     fn expiry(&mut self, node: &Node<'_>) -> Option<Timestamp> {
         match node.get_ref().as_datetime() {
-            Some(time) => self.accept(node.span(), parse_expiry(&time.to_string())),
+            Some(time) => self.ok_or_report(node.span(), parse_expiry(&time.to_string())),
             None => self.parsed(node, parse_expiry),
         }
     }

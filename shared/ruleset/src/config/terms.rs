@@ -146,7 +146,7 @@ impl Reader<'_> {
                 terms[0].text
             );
 
-            self.refuse(
+            self.report(
                 node.span(),
                 Flaw::new("this list has only exclusions").help(help),
             );

@@ -149,14 +149,14 @@ impl Display for Match {
                     list_or_nothing(&Vec::from(set.clone()))
                 )
             }
-            Self::Property(test) => {
-                let names = list_or_nothing(&test.names())
+            Self::Property(property_match) => {
+                let names = list_or_nothing(&property_match.names())
                     .replacen("any, !", "not ", 1)
                     .replace('!', "");
                 write!(
                     formatter,
                     "{} {names}",
-                    test.property.key().replace('_', " ")
+                    property_match.property.key().replace('_', " ")
                 )
             }
             Self::Recent(Recent {

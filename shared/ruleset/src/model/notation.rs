@@ -260,10 +260,10 @@ impl<'de> Deserialize<'de> for Test {
 }
 
 impl From<Test> for SerializedMatch {
-    fn from(test: Test) -> Self {
+    fn from(property_match: Test) -> Self {
         Self {
-            of: test.property,
-            is: test.names(),
+            of: property_match.property,
+            is: property_match.names(),
         }
     }
 }
@@ -301,18 +301,22 @@ mod tests {
             (Property::NextHeader, "icmpv6", 58, 0),
             (Property::IpsecIn, "true", 1, 0),
         ] {
-            let test = Test::parse(property, text).unwrap();
-            assert_eq!(test.names(), [text]);
-            assert!(test.holds(inside) && !test.holds(outside), "{text}");
+            let property_match = Test::parse(property, text).unwrap();
+            assert_eq!(property_match.names(), [text]);
             assert!(
-                test.opposite().holds(outside) && !test.opposite().holds(inside),
+                property_match.holds(inside) && !property_match.holds(outside),
+                "{text}"
+            );
+            assert!(
+                property_match.opposite().holds(outside)
+                    && !property_match.opposite().holds(inside),
                 "{text}"
             );
 
-            for test in [test.opposite(), test] {
+            for property_match in [property_match.opposite(), property_match] {
                 assert_eq!(
-                    Test::try_from(SerializedMatch::from(test.clone())).unwrap(),
-                    test
+                    Test::try_from(SerializedMatch::from(property_match.clone())).unwrap(),
+                    property_match
                 );
             }
         }

@@ -212,7 +212,8 @@ impl Test {
         };
 
         if property == Property::TcpFlags {
-            let is_in = |excluded, flags| side(excluded).any(|test| test.holds(flags));
+            let is_in =
+                |excluded, flags| side(excluded).any(|property_match| property_match.holds(flags));
             return Ok(Self::of_flags(|flags| {
                 is_in(false, flags) && !is_in(true, flags)
             }));
@@ -220,8 +221,8 @@ impl Test {
 
         let narrow = terms
             .iter()
-            .filter(|(_, test)| !test.opposite().values.is_empty());
-        let mut masks = narrow.map(|(_, test)| test.mask);
+            .filter(|(_, property_match)| !property_match.opposite().values.is_empty());
+        let mut masks = narrow.map(|(_, property_match)| property_match.mask);
         let mask = masks.next().unwrap_or(u64::MAX);
 
         if masks.any(|other| other != mask) {
@@ -229,8 +230,11 @@ impl Test {
                 .help("write a rule for each mask"));
         }
 
-        let [wanted, unwanted]: [Ranges<u64>; 2] = [false, true]
-            .map(|excluded| side(excluded).flat_map(|test| test.values.iter()).collect());
+        let [wanted, unwanted]: [Ranges<u64>; 2] = [false, true].map(|excluded| {
+            side(excluded)
+                .flat_map(|property_match| property_match.values.iter())
+                .collect()
+        });
         Ok(Self::new(property, mask, &wanted.without(&unwanted)))
     }
 }

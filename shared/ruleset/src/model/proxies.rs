@@ -175,7 +175,9 @@ impl<'a> Listener<'a> {
                     .contains(service_number(self.protocol, self.proxy.to.port())),
             ),
             Match::Out(interfaces) => Some(interfaces.contains(&self.proxy.bridge)),
-            Match::Property(test) if test.property == Property::Dnat => Some(test.holds(1)),
+            Match::Property(property_match) if property_match.property == Property::Dnat => {
+                Some(property_match.holds(1))
+            }
             Match::Not(inner) => self.decides(inner, lists).map(|holds| !holds),
             _ => None,
         }

@@ -370,12 +370,12 @@ pub(crate) fn check_place(rule: &Rule, entry: Role) -> Result<(), Flaw> {
     check_action(&rule.action, entry)?;
 
     for rule_match in &rule.matches {
-        if let Match::Property(test) = rule_match
+        if let Match::Property(property_match) = rule_match
             && let InterfaceToType | IpsecIn | ReversePath | LooseReversePath | MarkedReversePath =
-                test.property
+                property_match.property
             && matches!(hook, Hook::Output | Hook::Postrouting)
         {
-            let key = test.property.key();
+            let key = property_match.property.key();
             return Err(Flaw::new(format!(
                 "`{key}` works in prerouting, input and forward"
             )));

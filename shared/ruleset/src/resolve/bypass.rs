@@ -140,7 +140,7 @@ fn is_affected_by(group: &ResolvedGroup<'_>, effect: &Effect) -> bool {
     let is_mark = changed.contains(&Mark);
     let changes_routing = is_mark || changed == [Dscp];
     let sees_change = |rule_match: &Match| match rule_match {
-        Match::Property(test) => changed.contains(&test.property),
+        Match::Property(property_match) => changed.contains(&property_match.property),
         Match::Out(_) => changes_routing,
         Match::Not(inner) => changes_routing && matches!(**inner, Match::Out(_)),
         _ => false,

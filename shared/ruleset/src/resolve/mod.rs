@@ -179,7 +179,7 @@ impl Config {
     fn check(&self, rules: &RuleSet, body: &Body, errors: &mut Errors) {
         if let Err(error) = rules.check_structure() {
             let spot = error.rule.and_then(|rule| self.spot_of(rule, body));
-            self.refuse(errors, spot.unwrap_or(&body.spot), error.flaw);
+            self.report(errors, spot.unwrap_or(&body.spot), error.flaw);
         }
     }
 }

@@ -82,7 +82,7 @@ impl<'a> Resolver<'a> {
             let flaw = Flaw::new(format!(
                 "the configuration comes to more than {MAX_WORK} rules and ranges"
             ));
-            self.config.refuse(
+            self.config.report(
                 &mut self.errors,
                 spot,
                 flaw.help("name a large list by itself, so that its copies are shared"),

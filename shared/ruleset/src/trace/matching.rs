@@ -59,7 +59,7 @@ impl Visit<'_> {
                 both(self.is_tracked(), Some(is_among))
             }
             Match::OriginalTo(set) => both(self.is_tracked(), Some(set.contains(packet.to))),
-            Match::Property(test) => self.has_property(test),
+            Match::Property(property_match) => self.has_property(property_match),
             Match::Recent(_) => None,
             Match::In(interfaces) if view.chain == Hook::Output => Some(interfaces.contains("")),
             Match::In(interfaces) => packet.is_on(interfaces, packet.in_interface.as_deref()),
@@ -90,16 +90,18 @@ impl Visit<'_> {
         }
     }
 
-    fn has_property(&self, test: &Test) -> Option<bool> {
-        let held = match self.view.property(test.property, self.packet) {
-            _ if test.values.is_empty() => Some(false),
+    fn has_property(&self, property_match: &Test) -> Option<bool> {
+        let held = match self.view.property(property_match.property, self.packet) {
+            _ if property_match.values.is_empty() => Some(false),
             PropertyValue::Absent => Some(false),
             PropertyValue::Unknown => None,
-            PropertyValue::Bits(_) if test.opposite().values.is_empty() => Some(true),
-            PropertyValue::Bits(bits) => bits.masked(test.mask).map(|value| test.holds(value)),
+            PropertyValue::Bits(_) if property_match.opposite().values.is_empty() => Some(true),
+            PropertyValue::Bits(bits) => bits
+                .masked(property_match.mask)
+                .map(|value| property_match.holds(value)),
         };
 
-        if test.property.needs_tracking() {
+        if property_match.property.needs_tracking() {
             both(self.is_tracked(), held)
         } else {
             held
