@@ -4,6 +4,7 @@
 //! several alternatives. No packet matches two of them, so counters, limits and jumps act once.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use super::alternative::{Alternative, product, protocols};
 use super::ir::{
@@ -166,14 +167,7 @@ impl Lowering<'_> {
             let set = self
                 .rare_length_sets
                 .entry((digest, family))
-                .or_insert_with(|| {
-                    let mut prefixes = Vec::new();
-                    for (&(_, length), firsts) in rare {
-                        let addresses = firsts.iter().map(|&first| family.address(first));
-                        prefixes.extend(addresses.map(|address| Value::Prefix(address, length)));
-                    }
-                    intervals::named(field, prefixes, self.objects)
-                });
+                .or_insert_with(|| intervals::named(field, prefix_values(&rare), self.objects));
 
             lookups.push((field.clone(), set.clone()));
         }
@@ -205,6 +199,20 @@ impl Lowering<'_> {
 
         Ok(lookups)
     }
+}
+
+/// A family and a prefix length, with the first addresses of a list's prefixes that have them.
+type LengthGroup<'a> = (&'a (Family, u8), &'a Arc<[u128]>);
+
+fn prefix_values(groups: &[LengthGroup<'_>]) -> Vec<Value> {
+    let mut prefixes = Vec::new();
+    for &(&(family, length), firsts) in groups {
+        for &first in firsts.iter() {
+            prefixes.push(Value::Prefix(family.address(first), length));
+        }
+    }
+
+    prefixes
 }
 
 fn operator(wanted: bool) -> Operator {

@@ -464,7 +464,7 @@ impl<'a> Plan<'a> {
                     ..Edits::default()
                 }
             }
-            // Any other object is named after its contents, so it never changes.
+            // Any other object gets a new name when it changes.
             _ => Edits::default(),
         }
     }
