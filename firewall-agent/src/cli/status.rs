@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use jiff::Timestamp;
 use protocol::gate::{CLOCK_TOLERANCE, Question};
 use serde::Serialize;
-use space::ErrorKind;
+use space::ErrorDetail;
 use space::net::resolve_all;
 
 use super::failsafe::describe_ports;
@@ -41,28 +41,6 @@ struct Report {
     ssh_ports: BTreeSet<u16>,
     certificate_expires: Timestamp,
     troubles: Vec<String>,
-}
-
-/// Why a connection to the SMC failed, as far as there is advice for it.
-enum DialFailure {
-    NoAnswer,
-    /// One side finds the other's certificate expired, or not valid yet.
-    OutsideValidity,
-    Other,
-}
-
-impl DialFailure {
-    /// Only the error's text tells these apart. That about a certificate is the TLS library's.
-    fn of(error: &space::Error) -> Self {
-        let message = error.to_string();
-        if error.kind() == ErrorKind::Unreachable && message.contains("UDP") {
-            Self::NoAnswer
-        } else if message.contains("expired") || message.contains("not valid yet") {
-            Self::OutsideValidity
-        } else {
-            Self::Other
-        }
-    }
 }
 
 pub(super) async fn status(directory: &Path, output: Output) -> anyhow::Result<()> {
@@ -203,12 +181,12 @@ async fn connection_trouble(smc: &[String], identity: &Identity) -> Option<Strin
         Err(error) => error,
     };
 
-    let advice = match DialFailure::of(&error) {
-        DialFailure::NoAnswer => {
+    let advice = match error.detail() {
+        Some(ErrorDetail::NoAnswer) => {
             "; is the SMC running, and is its UDP port open all the way there?"
         }
-        DialFailure::OutsideValidity => "; one of the two clocks is wrong",
-        DialFailure::Other => "",
+        Some(ErrorDetail::CertificateOutOfDate) => "; one of the two clocks is wrong",
+        _ => "",
     };
 
     Some(format!("{error}{advice}"))
