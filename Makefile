@@ -14,6 +14,7 @@ lint:
 	cargo fmt --all --check
 	cargo check --workspace --locked
 	cargo clippy --workspace --all-targets --locked -- --deny warnings
+	RUSTDOCFLAGS="--deny warnings" cargo doc --workspace --lib --no-deps --document-private-items --locked
 
 demo: system-packages
 	$(BUILD) --profile demo $(PROGRAMS) --bin demo

@@ -1,4 +1,5 @@
 //! What the three programs have in common on the command line.
+#![warn(missing_docs)]
 
 mod arguments;
 mod check;

@@ -6,6 +6,7 @@
 //!
 //! [`trace()`] follows one packet through a rule set, [`analysis`] reasons about all packets at
 //! once, and [`import`] reads the rules of other firewalls.
+#![warn(missing_docs)]
 
 mod address;
 pub mod analysis;

@@ -26,6 +26,7 @@
 //! assert_eq!(eva.read("noteC", &Query::all(), Timeout::ZERO).await?.len(), 1);
 //! # Ok(()) }
 //! ```
+#![warn(missing_docs)]
 
 mod aspect;
 mod attributes;

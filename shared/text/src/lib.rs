@@ -1,5 +1,6 @@
 //! Text at the edges: files as people save them, errors that point into them, and strings that
 //! are safe to print.
+#![warn(missing_docs)]
 
 mod decode;
 mod diagnostic;

@@ -2,6 +2,7 @@
 //!
 //! It trusts the system's root certificates, honours the usual proxy variables except for loopback,
 //! follows no redirect, and bounds the time and the size of every answer.
+#![warn(missing_docs)]
 
 mod url;
 
