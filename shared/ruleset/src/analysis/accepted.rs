@@ -2,8 +2,8 @@
 
 use jiff::Timestamp;
 
-use super::route::Layout;
-use super::sets::{Budgeted, Field, Levels, Set, Space};
+use super::pipeline::ExpandedRules;
+use super::sets::{Budgeted, Field, FieldSet, PacketSets, Set};
 use crate::model::containers::any_bridge;
 use crate::service::Services;
 use crate::{Hook, Lists, Origin, RuleSet};
@@ -29,46 +29,47 @@ pub fn accepted_among(
         return None;
     }
 
-    let space = &mut Space::new(lists, now, MAX_STEPS).ok()?;
+    let sets = &mut PacketSets::new(lists, now, MAX_STEPS).ok()?;
     let mut accepted = Set::NONE;
-    search(space, rules, chain, &services, &mut accepted).ok();
+    search(sets, rules, chain, &services, &mut accepted).ok();
 
     if accepted.is_empty() {
         return None;
     }
 
-    space.in_words(Field::Service, accepted).ok()
+    sets.describe(Field::Service, accepted).ok()
 }
 
 fn search(
-    space: &mut Space<'_>,
+    sets: &mut PacketSets<'_>,
     rules: &RuleSet,
     chain: Hook,
     services: &Services,
     accepted: &mut Set,
 ) -> Budgeted<()> {
-    let route = Layout::new(rules).route(space, chain)?;
+    let pipeline = ExpandedRules::new(rules).pipeline(sets, chain)?;
     let wanted = [
-        space.services(services)?,
-        space.connections()?,
-        space.at_present()?,
+        sets.services(services)?,
+        sets.new_connections()?,
+        sets.at_present()?,
     ];
 
-    let mut wanted = space.sets.and_all(wanted)?;
+    let mut wanted = sets.diagrams.and_all(wanted)?;
     for side in [Field::In, Field::Out] {
-        let containers = space.interfaces(side, &any_bridge())?;
-        wanted = space.sets.minus(wanted, containers)?;
+        let containers = sets.interfaces(side, &any_bridge())?;
+        wanted = sets.diagrams.minus(wanted, containers)?;
     }
 
-    let written = route
-        .accepting()
+    let written = pipeline
+        .accepting_entries()
         .filter(|(_, entry)| entry.rule.origin != Origin::Builtin);
-    for (place, _) in written {
-        let won = route.stages[place.stage].won(space, place.entry, wanted)?;
-        let services = space
-            .sets
-            .project(won, Set::ALL, Levels::of(&[Field::Service]))?;
-        *accepted = space.sets.or(*accepted, services)?;
+    for (position, _) in written {
+        let first_matches =
+            pipeline.stages[position.stage].first_matches(sets, position.entry, wanted)?;
+        let services =
+            sets.diagrams
+                .project(first_matches, Set::ALL, FieldSet::of(&[Field::Service]))?;
+        *accepted = sets.diagrams.or(*accepted, services)?;
     }
 
     Ok(())

@@ -3,8 +3,8 @@
 use ipnet::IpNet;
 use jiff::Timestamp;
 
-use super::route::Layout;
-use super::sets::{Budgeted, Field, Space};
+use super::pipeline::ExpandedRules;
+use super::sets::{Budgeted, Field, PacketSets};
 use crate::service::{Services, TCP};
 use crate::{Hook, Lists, RuleSet};
 
@@ -21,19 +21,22 @@ pub fn overridden_by_failsafe(
 ) -> Vec<String> {
     let mut titles = Vec::new();
     let mut search = || -> Budgeted<()> {
-        let space = &mut Space::new(lists, now, MAX_STEPS)?;
-        let route = Layout::new(rules).route(space, Hook::Input)?;
+        let sets = &mut PacketSets::new(lists, now, MAX_STEPS)?;
+        let pipeline = ExpandedRules::new(rules).pipeline(sets, Hook::Input)?;
         let ssh = [
-            space.address_set(Field::From, &sources.iter().copied().collect())?,
-            space.services(&Services::of(TCP, port, port))?,
-            space.connections()?,
-            space.plain(Hook::Input, route.tested)?,
+            sets.address_set(Field::From, &sources.iter().copied().collect())?,
+            sets.services(&Services::of(TCP, port, port))?,
+            sets.new_connections()?,
+            sets.typical_properties(Hook::Input, pipeline.used_fields)?,
         ];
 
-        let ssh = space.sets.and_all(ssh)?;
-        for (place, entry) in route.entries() {
-            let is_chosen = !entry.is_default() && !entry.is_housekeeping();
-            if is_chosen && entry.refuses() && route.reach(space, place, ssh)?.found().is_some() {
+        let ssh = sets.diagrams.and_all(ssh)?;
+        for (position, entry) in pipeline.entries() {
+            let is_chosen = !entry.is_default() && !entry.is_builtin_step();
+            if is_chosen
+                && entry.refuses()
+                && pipeline.reach(sets, position, ssh)?.found().is_some()
+            {
                 titles.extend(Some(entry.rule.title()).filter(|title| !titles.contains(title)));
             }
         }

@@ -2,12 +2,12 @@
 
 mod accepted;
 mod check;
+mod describe;
 mod diff;
 mod failsafe;
-mod route;
+mod pipeline;
 mod sets;
 mod title;
-mod words;
 
 pub use accepted::accepted_among;
 pub use check::{Finding, FindingKind, Severity, check};

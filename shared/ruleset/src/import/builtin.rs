@@ -1,6 +1,6 @@
 //! Finds the built-in steps that change no verdict. All others are turned off.
 
-use super::stages::{Body, Staged};
+use super::draft::{Body, DraftChain};
 use super::traffic::{Addresses, Traffic};
 use crate::address::Family;
 use crate::interface::LOOPBACK;
@@ -8,7 +8,7 @@ use crate::model::{self, Match, Side, neighbour_rules};
 use crate::{Hook, State, Verdict};
 
 /// Returns the steps that stay on, and marks the rules whose work they do.
-pub(super) fn take_over(chains: &mut [Staged]) -> Vec<&'static str> {
+pub(super) fn enable_equivalent_steps(chains: &mut [DraftChain]) -> Vec<&'static str> {
     let loopback = |hook, side| {
         let traffic = Traffic::interface(side, &[LOOPBACK.into()], true).unwrap_or_default();
         (hook, traffic, Verdict::Accept)
@@ -47,12 +47,12 @@ pub(super) fn take_over(chains: &mut [Staged]) -> Vec<&'static str> {
                 .position(|chain| chain.name == hook.to_string())
         };
 
-        let is_so = |(hook, traffic, verdict): &(Hook, Traffic, Verdict)| match main(hook) {
+        let already_holds = |(hook, traffic, verdict): &(Hook, Traffic, Verdict)| match main(hook) {
             Some(at) => decides(&chains[at], traffic, *verdict),
             None => *verdict == Verdict::Accept,
         };
 
-        if !parts.iter().all(is_so) {
+        if !parts.iter().all(already_holds) {
             continue;
         }
 
@@ -63,7 +63,7 @@ pub(super) fn take_over(chains: &mut [Staged]) -> Vec<&'static str> {
                 .iter_mut()
                 .filter(|chain| chain.name == hook.to_string());
             for entry in main.flat_map(|chain| &mut chain.entries) {
-                if matches!(&entry.body, Body::Rule(draft) if draft.only_tests()
+                if matches!(&entry.body, Body::Rule(draft) if draft.only_matches()
                     && draft.rule.action.verdict().is_some()
                     && Traffic { family: None, ..draft.traffic.clone() } == *traffic)
                 {
@@ -78,8 +78,8 @@ pub(super) fn take_over(chains: &mut [Staged]) -> Vec<&'static str> {
 
 fn neighbour_traffic(matches: &[Match]) -> Traffic {
     let mut traffic = Traffic::family(Family::Ipv6);
-    for condition in matches {
-        match condition {
+    for each in matches {
+        match each {
             Match::Service(services) => traffic.service = Some(services.clone()),
             Match::From(model::Addresses::Ranges(set)) => {
                 traffic.from.only = Some(Addresses::Literal(set.clone()));
@@ -92,7 +92,7 @@ fn neighbour_traffic(matches: &[Match]) -> Traffic {
 }
 
 /// Whether the chain plainly gives all of `traffic` this verdict, and does nothing else to it.
-fn decides(chain: &Staged, traffic: &Traffic, verdict: Verdict) -> bool {
+fn decides(chain: &DraftChain, traffic: &Traffic, verdict: Verdict) -> bool {
     let decides_family = |traffic: Traffic| {
         for entry in &chain.entries {
             let draft = match &entry.body {
@@ -106,7 +106,7 @@ fn decides(chain: &Staged, traffic: &Traffic, verdict: Verdict) -> bool {
                 continue;
             }
 
-            if !draft.only_tests() || draft.rule.action.verdict() != Some(verdict) {
+            if !draft.only_matches() || draft.rule.action.verdict() != Some(verdict) {
                 return false;
             }
 

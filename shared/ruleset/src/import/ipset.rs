@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::original::{Original, Place, Step, unsupported};
+use super::parsed::{Location, Parsed, Step, unsupported};
 use super::traffic::{Addresses, Traffic};
 use super::{Dump, names};
 use crate::address::{AddressRange, AddressSet, Family};
@@ -19,7 +19,7 @@ pub(super) struct Sets {
 }
 
 struct Set {
-    place: Place,
+    location: Location,
     /// `ip`, `net`, `port`, `mac`, `iface` or `set` for each part of an entry.
     parts: Vec<String>,
     netmask: Option<u32>,
@@ -29,16 +29,16 @@ struct Set {
     /// Its object, if it holds only addresses.
     object: Option<String>,
     /// Rules add to it.
-    is_filled: bool,
+    is_dynamic: bool,
 }
 
 impl Sets {
-    pub(super) fn read(&mut self, dump: &Dump, original: &mut Original) {
+    pub(super) fn read(&mut self, dump: &Dump, parsed: &mut Parsed) {
         let file: Arc<str> = dump.name.as_str().into();
         let mut addresses = HashMap::<String, Vec<(AddressRange, bool)>>::new();
         let mut created = Vec::new();
         for (line, number) in dump.text.lines().map(str::trim).zip(1..) {
-            let place = Place::new(&file, number, line, Vec::new());
+            let location = Location::new(&file, number, line, Vec::new());
             let words = names::words(line).unwrap_or_else(|| vec![line.into()]);
             let words: Vec<&str> = words
                 .iter()
@@ -55,13 +55,13 @@ impl Sets {
                     Ok(())
                 }
                 ["create" | "-N", name, kind, ref options @ ..] => {
-                    Set::new(place.clone(), kind, options).map(|set| {
+                    Set::new(location.clone(), kind, options).map(|set| {
                         created.push(name.to_owned());
                         self.sets.insert(name.into(), set);
                     })
                 }
                 ["add" | "-A", name, entry, ref options @ ..] => self
-                    .add(name, entry, options, &place, original)
+                    .add(name, entry, options, &location, parsed)
                     .map(|address| {
                         address.into_iter().for_each(|entry| {
                             addresses.entry(name.into()).or_default().push(entry)
@@ -72,7 +72,7 @@ impl Sets {
                 )),
             };
 
-            outcome.unwrap_or_else(|flaw| original.gap(&place, flaw));
+            outcome.unwrap_or_else(|flaw| parsed.gap(&location, flaw));
         }
 
         // A list of sets comes after its members.
@@ -80,11 +80,10 @@ impl Sets {
 
         for name in created {
             let set = &self.sets[&name];
-            let members = set.entries.iter().map(|(member, _)| {
-                original
-                    .objects
-                    .get(self.sets.get(member)?.object.as_ref()?)
-            });
+            let members = set
+                .entries
+                .iter()
+                .map(|(member, _)| parsed.objects.get(self.sets.get(member)?.object.as_ref()?));
 
             let contents = match set.parts[0].as_str() {
                 "set" => members
@@ -96,8 +95,8 @@ impl Sets {
             };
 
             if let Some((contents, set)) = contents.zip(self.sets.get_mut(&name)) {
-                let object = original.claim(&name);
-                original.objects.insert(object.clone(), contents);
+                let object = parsed.claim(&name);
+                parsed.objects.insert(object.clone(), contents);
                 set.object = Some(object);
             }
         }
@@ -109,8 +108,8 @@ impl Sets {
         name: &str,
         entry: &str,
         options: &[&str],
-        place: &Place,
-        original: &mut Original,
+        location: &Location,
+        parsed: &mut Parsed,
     ) -> Result<Option<(AddressRange, bool)>, Flaw> {
         let set = self
             .sets
@@ -118,8 +117,8 @@ impl Sets {
             .ok_or_else(|| Flaw::new(format!("the set {} is not created", quoted(name))))?;
 
         if option(options, "timeout").map_or(set.timeout.is_some(), |seconds| seconds != "0") {
-            original.note(
-                place,
+            parsed.note(
+                location,
                 format!("the entries of the set {} no longer time out", quoted(name)),
             );
         }
@@ -130,7 +129,7 @@ impl Sets {
             return Ok(None);
         }
 
-        let mut range = names::addresses(entry, place, original)?;
+        let mut range = names::addresses(entry, location, parsed)?;
         if let Some(length) = set.netmask {
             let host_bits = low_bits(range.family.bits().saturating_sub(length));
             range.first &= !host_bits;
@@ -141,7 +140,7 @@ impl Sets {
     }
 
     /// Notes the sets that the rules in `text` add to.
-    pub(super) fn find_filled(&mut self, text: &str) {
+    pub(super) fn mark_dynamic_sets(&mut self, text: &str) {
         let words = text.split_whitespace();
         for (_, name) in words
             .clone()
@@ -151,20 +150,15 @@ impl Sets {
             self.sets
                 .get_mut(name)
                 .into_iter()
-                .for_each(|set| set.is_filled = true);
+                .for_each(|set| set.is_dynamic = true);
         }
     }
 
     /// The name in the result of a recent list or a shared limit, the same in all files.
-    pub(super) fn name(
-        &mut self,
-        kind: &'static str,
-        name: &str,
-        original: &mut Original,
-    ) -> String {
+    pub(super) fn name(&mut self, kind: &'static str, name: &str, parsed: &mut Parsed) -> String {
         self.names
             .entry((kind, name.into()))
-            .or_insert_with(|| original.claim(name))
+            .or_insert_with(|| parsed.claim(name))
             .clone()
     }
 
@@ -173,7 +167,7 @@ impl Sets {
         &mut self,
         name: &str,
         side: Side,
-        original: &mut Original,
+        parsed: &mut Parsed,
     ) -> Result<Recent, Flaw> {
         let set = self.get(name)?;
         if !set.holds_addresses() || set.netmask.is_some() {
@@ -184,7 +178,7 @@ impl Sets {
 
         let seconds = set.timeout;
         Ok(Recent {
-            list: self.name("set", &format!("{name}-added"), original),
+            list: self.name("set", &format!("{name}-added"), parsed),
             side,
             seconds,
             hits: 1,
@@ -192,13 +186,13 @@ impl Sets {
     }
 
     /// `--match-set`
-    pub(super) fn test(
+    pub(super) fn match_set(
         &mut self,
         name: &str,
         sides: &[Side],
         wanted: bool,
         family: Family,
-        original: &mut Original,
+        parsed: &mut Parsed,
     ) -> Result<Step, Flaw> {
         let set = self.get(name)?;
         if sides.len() < set.parts.len() {
@@ -212,20 +206,16 @@ impl Sets {
         if let Some(object) = set.object.clone() {
             let listed =
                 |wanted| Traffic::address(sides[0], Addresses::Object(object.clone()), wanted);
-            if !set.is_filled {
+            if !set.is_dynamic {
                 return Ok(listed(wanted).into());
             }
 
-            if original
-                .objects
-                .get(&object)
-                .is_none_or(AddressSet::is_empty)
-            {
-                original.objects.remove(&object);
-                return Ok(Traffic::recent(self.added(name, sides[0], original)?, wanted).into());
+            if parsed.objects.get(&object).is_none_or(AddressSet::is_empty) {
+                parsed.objects.remove(&object);
+                return Ok(Traffic::recent(self.added(name, sides[0], parsed)?, wanted).into());
             }
 
-            let added = Traffic::recent(self.added(name, sides[0], original)?, wanted)
+            let added = Traffic::recent(self.added(name, sides[0], parsed)?, wanted)
                 .with(&listed(false))?;
             return Ok(if wanted {
                 Step::one_of(vec![listed(true), added], true)
@@ -240,7 +230,7 @@ impl Sets {
             }
             let mut parts = set.parts.iter().zip(entry.split(',')).zip(sides);
             parts.try_fold(Traffic::default(), |all, ((kind, text), side)| {
-                all.with(&part(kind, text, *side, family, &set.place, original)?)
+                all.with(&part(kind, text, *side, family, &set.location, parsed)?)
             })
         };
 
@@ -259,7 +249,7 @@ impl Sets {
 }
 
 impl Set {
-    fn new(place: Place, kind: &str, options: &[&str]) -> Result<Self, Flaw> {
+    fn new(location: Location, kind: &str, options: &[&str]) -> Result<Self, Flaw> {
         let parts = kind
             .split_once(':')
             .map_or(kind, |(_, parts)| parts)
@@ -276,13 +266,13 @@ impl Set {
         }
 
         Ok(Self {
-            place,
+            location,
             parts: parts.map(str::to_ascii_lowercase).collect(),
             netmask: number("netmask")?,
             timeout: number("timeout")?.filter(|&seconds| seconds > 0),
             entries: Vec::new(),
             object: None,
-            is_filled: false,
+            is_dynamic: false,
         })
     }
 
@@ -321,12 +311,12 @@ fn part(
     text: &str,
     side: Side,
     family: Family,
-    place: &Place,
-    original: &mut Original,
+    location: &Location,
+    parsed: &mut Parsed,
 ) -> Result<Traffic, Flaw> {
     match kind {
         "ip" | "net" => {
-            let set = [names::addresses(text, place, original)?]
+            let set = [names::addresses(text, location, parsed)?]
                 .into_iter()
                 .collect();
             Ok(Traffic::address(side, Addresses::Literal(set), true))
@@ -337,7 +327,7 @@ fn part(
             let (protocols, ports) = match text.split_once(':') {
                 Some((protocol, ports)) => (Ranges::one(names::protocol(protocol)?), ports),
                 // A bitmap of ports has no protocols.
-                None if place.text.contains("bitmap:") => {
+                None if location.text.contains("bitmap:") => {
                     ([(6, 6), (17, 17)].into_iter().collect(), text)
                 }
                 None => (Ranges::one(6), text),

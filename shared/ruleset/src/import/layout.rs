@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::names::{Unique, slug};
-use super::original::{Original, Place, Table};
-use super::stages::{Body, Draft, Entry, Staged, stage};
+use super::draft::{Body, DraftChain, DraftRule, Entry, draft_chain};
+use super::names::{UniqueNames, slug};
+use super::parsed::{Location, Parsed, Table};
 use super::traffic::Traffic;
-use super::{Import, builtin, owners, placing};
+use super::{Import, builtin, hooks, owners};
 use crate::address::Family;
 use crate::model::Action;
 use crate::{Folder, Hook, Verdict};
@@ -17,9 +17,9 @@ const MAX_COMPARISONS: usize = 4_000_000;
 /// A firewall, ready to be written.
 pub(super) struct Layout {
     /// Without its tables.
-    pub(super) original: Original,
+    pub(super) parsed: Parsed,
     /// Those on hooks first, at their final priorities.
-    pub(super) chains: Vec<Staged>,
+    pub(super) chains: Vec<DraftChain>,
     pub(super) builtin: Vec<&'static str>,
     /// The chains whose rules are written as `nat`.
     pub(super) nat_chains: HashSet<String>,
@@ -42,14 +42,14 @@ enum Key {
 }
 
 impl Layout {
-    pub(super) fn new(mut original: Original) -> Self {
-        let mut names = Unique::default();
-        let mut groups: Vec<Vec<Staged>> = Vec::new();
+    pub(super) fn new(mut parsed: Parsed) -> Self {
+        let mut names = UniqueNames::default();
+        let mut groups: Vec<Vec<DraftChain>> = Vec::new();
         let mut unpaired = HashMap::<(Key, Family), usize>::new();
         let mut owners = HashMap::new();
 
-        for table in std::mem::take(&mut original.tables) {
-            let (table, chains) = staged(table);
+        for table in std::mem::take(&mut parsed.tables) {
+            let (table, chains) = draft_table(table);
             let mut renamed = HashMap::new();
             let mut members = Vec::new();
             for mut chain in chains {
@@ -67,7 +67,7 @@ impl Layout {
 
                 let partner = chain
                     .family
-                    .and_then(|family| unpaired.remove(&(key.clone(), other(family))));
+                    .and_then(|family| unpaired.remove(&(key.clone(), other_family(family))));
                 let at = partner.unwrap_or(groups.len());
 
                 let name = match partner {
@@ -97,14 +97,14 @@ impl Layout {
             }
         }
 
-        let mut chains: Vec<Staged> = groups.into_iter().filter_map(merge).collect();
-        note_owners(&chains, &owners, &mut original);
-        chains = placing::place(chains, &mut names, &mut original);
+        let mut chains: Vec<DraftChain> = groups.into_iter().filter_map(merge).collect();
+        note_owners(&chains, &owners, &mut parsed);
+        chains = hooks::assign(chains, &mut names, &mut parsed);
 
-        let builtin = builtin::take_over(&mut chains);
+        let builtin = builtin::enable_equivalent_steps(&mut chains);
         let nat_chains = nat_chains(&mut chains);
         Self {
-            original,
+            parsed,
             chains,
             builtin,
             nat_chains,
@@ -112,25 +112,25 @@ impl Layout {
         }
     }
 
-    /// Turns the rules that come from `place` into a gap.
-    pub(super) fn leave_out(&mut self, place: &Place, reason: &str) {
+    /// Turns the rules that come from `location` into a gap.
+    pub(super) fn leave_out(&mut self, location: &Location, reason: &str) {
         for entry in self.chains.iter_mut().flat_map(|chain| &mut chain.entries) {
-            if entry.place == *place && matches!(entry.body, Body::Rule(_)) {
+            if entry.location == *location && matches!(entry.body, Body::Rule(_)) {
                 entry.body = Body::Gap(reason.into());
             }
         }
     }
 
     pub(super) fn into_import(self, folder: Folder) -> Import {
-        let Original {
+        let Parsed {
             mut gaps,
             mut notes,
             ..
-        } = self.original;
+        } = self.parsed;
 
-        for Entry { place, body } in self.chains.iter().flat_map(|chain| &chain.entries) {
+        for Entry { location, body } in self.chains.iter().flat_map(|chain| &chain.entries) {
             if let Body::Gap(reason) = body {
-                gaps.push(place.remark(reason));
+                gaps.push(location.remark(reason));
             }
         }
 
@@ -138,7 +138,7 @@ impl Layout {
         gaps.dedup();
         notes.sort();
 
-        let rules = self.chains.iter().flat_map(Staged::drafts).count();
+        let rules = self.chains.iter().flat_map(DraftChain::drafts).count();
         Import {
             folder,
             rules,
@@ -148,28 +148,28 @@ impl Layout {
     }
 }
 
-pub(super) fn other(family: Family) -> Family {
+pub(super) fn other_family(family: Family) -> Family {
     family.pick(Family::Ipv6, Family::Ipv4)
 }
 
 /// The table's name and chains. No rule tests for the family that its table has anyway.
-fn staged(
+fn draft_table(
     Table {
         name,
         family,
         chains,
     }: Table,
-) -> (String, Vec<Staged>) {
-    let mut names = Unique::default();
+) -> (String, Vec<DraftChain>) {
+    let mut names = UniqueNames::default();
     chains
         .iter()
         .for_each(|chain| drop(names.claim(&chain.name)));
 
-    let mut chains: Vec<Staged> = chains
+    let mut chains: Vec<DraftChain> = chains
         .into_iter()
-        .flat_map(|chain| stage(chain, family, &mut names))
+        .flat_map(|chain| draft_chain(chain, family, &mut names))
         .collect();
-    placing::move_helpers(&mut chains, &mut names);
+    hooks::move_helpers(&mut chains, &mut names);
     chains.retain(|chain| {
         !chain.entries.is_empty() || chain.base.is_none_or(|base| base.policy != Verdict::Accept)
     });
@@ -177,13 +177,13 @@ fn staged(
     let mut sharers = HashMap::<String, usize>::new();
     for bucket in chains
         .iter()
-        .flat_map(Staged::drafts)
+        .flat_map(DraftChain::drafts)
         .filter_map(|draft| draft.rule.bucket.clone())
     {
         *sharers.entry(bucket).or_default() += 1;
     }
 
-    for Draft { traffic, rule } in chains.iter_mut().flat_map(Staged::drafts_mut) {
+    for DraftRule { traffic, rule } in chains.iter_mut().flat_map(DraftChain::drafts_mut) {
         rule.bucket.take_if(|bucket| sharers[bucket] == 1);
         if family.is_some() && traffic.family.take().is_some_and(|own| Some(own) != family) {
             *traffic = Traffic::nothing();
@@ -194,7 +194,7 @@ fn staged(
 }
 
 /// A chain keeps its name where it can, and otherwise gets its table's in front.
-fn chain_name(table: &str, chain: &str, names: &mut Unique) -> String {
+fn chain_name(table: &str, chain: &str, names: &mut UniqueNames) -> String {
     let own = slug(chain, "chain");
     match own.parse::<Hook>() {
         Ok(hook) => names.claim(&slug(&format!("{table}-{hook}"), "chain")),
@@ -204,8 +204,8 @@ fn chain_name(table: &str, chain: &str, names: &mut Unique) -> String {
 }
 
 /// A rule that does not suit its kind of chain becomes a gap.
-fn nat_chains(chains: &mut [Staged]) -> HashSet<String> {
-    let translates = |draft: &Draft| matches!(draft.rule.action, Action::Translate(_));
+fn nat_chains(chains: &mut [DraftChain]) -> HashSet<String> {
+    let translates = |draft: &DraftRule| matches!(draft.rule.action, Action::Translate(_));
     let mut names = HashSet::new();
     for chain in chains.iter() {
         if chain
@@ -217,7 +217,7 @@ fn nat_chains(chains: &mut [Staged]) -> HashSet<String> {
                 chain
                     .base
                     .into_iter()
-                    .flat_map(|_| placing::reachable(chain, chains)),
+                    .flat_map(|_| hooks::reachable(chain, chains)),
             );
         }
     }
@@ -240,8 +240,8 @@ fn nat_chains(chains: &mut [Staged]) -> HashSet<String> {
     names
 }
 
-fn note_owners(chains: &[Staged], owners: &HashMap<String, &'static str>, original: &mut Original) {
-    let mut by_tool = BTreeMap::<&str, Vec<&Staged>>::new();
+fn note_owners(chains: &[DraftChain], owners: &HashMap<String, &'static str>, parsed: &mut Parsed) {
+    let mut by_tool = BTreeMap::<&str, Vec<&DraftChain>>::new();
     for chain in chains {
         owners
             .get(&chain.name)
@@ -251,12 +251,12 @@ fn note_owners(chains: &[Staged], owners: &HashMap<String, &'static str>, origin
 
     for (tool, chains) in by_tool {
         let names: Vec<&str> = chains.iter().map(|chain| chain.name.as_str()).collect();
-        original.note(&chains[0].place, owners::advice(tool, &names));
+        parsed.note(&chains[0].location, owners::advice(tool, &names));
     }
 }
 
 /// One chain for both families, in which the rules that they have in common stand once.
-fn merge(mut group: Vec<Staged>) -> Option<Staged> {
+fn merge(mut group: Vec<DraftChain>) -> Option<DraftChain> {
     group.sort_by_key(|chain| chain.family);
     let mut members = group.into_iter();
     let mut v4 = members.next()?;
@@ -273,7 +273,7 @@ fn merge(mut group: Vec<Staged>) -> Option<Staged> {
         } else {
             &mut v6.entries
         };
-        lenient.push(Draft::new(Traffic::default(), Action::Accept).at(&v6.place));
+        lenient.push(DraftRule::new(Traffic::default(), Action::Accept).at(&v6.location));
         base.policy = Verdict::Drop;
     }
 
@@ -304,7 +304,7 @@ fn merge(mut group: Vec<Staged>) -> Option<Staged> {
         done = (at4 + 1, at6 + 1);
     }
 
-    Some(Staged {
+    Some(DraftChain {
         entries,
         family: None,
         ..v4

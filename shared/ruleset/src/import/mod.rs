@@ -1,19 +1,19 @@
 //! Turns iptables and nftables rules into a configuration folder.
 //!
-//! Each format is read into an [`original::Original`]. Its rules are cut into `stages` that the
+//! Each format is read into an [`parsed::Parsed`]. Its rules are cut into `draft` that the
 //! model can hold, its chains get their `layout`, and the result is written out and checked.
 
 mod builtin;
+mod draft;
+mod hooks;
 mod ipset;
 mod iptables;
 mod layout;
 mod names;
 mod nft;
 mod objects;
-mod original;
 mod owners;
-mod placing;
-mod stages;
+mod parsed;
 mod traffic;
 mod write;
 
@@ -25,8 +25,8 @@ use crate::error::quoted;
 use crate::model::check_name;
 use crate::{Config, Flaw, Folder};
 use layout::Layout;
-use original::Original;
 pub use owners::owner;
+use parsed::Parsed;
 
 /// Each round takes at least one rule out.
 const MAX_ROUNDS: usize = 500;
@@ -90,7 +90,7 @@ pub fn import(
     machine: &dyn Machine,
 ) -> Result<Import, Flaw> {
     check_name(id)?;
-    let mut original = Original::default();
+    let mut parsed = Parsed::default();
     let mut dumps: Vec<(Format, &Dump)> = dumps
         .iter()
         .map(|dump| (format(&dump.text), dump))
@@ -101,9 +101,9 @@ pub fn import(
     let mut sets = ipset::Sets::default();
     for &(format, dump) in &dumps {
         match format {
-            Format::Ipset => sets.read(dump, &mut original),
-            Format::Iptables => iptables::read(dump, &mut sets, &mut original),
-            Format::NftJson => nft::read_json(dump, &mut original)?,
+            Format::Ipset => sets.read(dump, &mut parsed),
+            Format::Iptables => iptables::read(dump, &mut sets, &mut parsed),
+            Format::NftJson => nft::read_json(dump, &mut parsed)?,
             Format::Nft => {}
         }
     }
@@ -115,14 +115,14 @@ pub fn import(
         .collect();
 
     if !scripts.is_empty() {
-        nft::read_scripts(&scripts, machine, &mut original)?;
+        nft::read_scripts(&scripts, machine, &mut parsed)?;
     }
 
-    if original.tables.is_empty() && original.objects.is_empty() {
-        let cause = original
+    if parsed.tables.is_empty() && parsed.objects.is_empty() {
+        let cause = parsed
             .gaps
             .first()
-            .or(original.notes.first())
+            .or(parsed.notes.first())
             .map(|gap| format!(": {gap}"))
             .unwrap_or_default();
 
@@ -130,7 +130,7 @@ pub fn import(
             .help("give the output of iptables-save, ip6tables-save, ipset save or `nft -j list ruleset`, or an nftables.conf"));
     }
 
-    finish(Layout::new(original), id, beside)
+    finish(Layout::new(parsed), id, beside)
 }
 
 /// The name of the file that an import of this firewall writes.
@@ -140,8 +140,8 @@ pub fn file_name(id: &str) -> String {
 
 /// Whatever the model refuses becomes a gap, so the result is always a valid configuration.
 fn finish(mut layout: Layout, id: &str, beside: &Folder) -> Result<Import, Flaw> {
-    let neighbours = Config::parse(beside).unwrap_or_default();
-    if neighbours.firewalls.contains_key(id) {
+    let existing = Config::parse(beside).unwrap_or_default();
+    if existing.firewalls.contains_key(id) {
         return Err(
             Flaw::new(format!("the folder already has a firewall {}", quoted(id)))
                 .help("remove it, or import into another folder"),
@@ -149,7 +149,7 @@ fn finish(mut layout: Layout, id: &str, beside: &Folder) -> Result<Import, Flaw>
     }
 
     for _ in 0..MAX_ROUNDS {
-        let written = write::write(&layout, id, &neighbours);
+        let written = write::write(&layout, id, &existing);
         let folder = Folder::new(written.files).map_err(|error| Flaw::new(error.to_string()))?;
         let checked = Config::parse(&folder).and_then(|config| config.resolve(config.inventory()));
         let Err(errors) = checked else {
@@ -157,13 +157,14 @@ fn finish(mut layout: Layout, id: &str, beside: &Folder) -> Result<Import, Flaw>
         };
 
         for error in errors.diagnostics() {
-            let Some((_, Some(place))) = written.places.range(..=error.line()).next_back() else {
+            let Some((_, Some(location))) = written.locations.range(..=error.line()).next_back()
+            else {
                 return Err(Flaw::new(format!(
                     "cannot express these rules: {}",
                     error.message()
                 )));
             };
-            layout.leave_out(place, error.message());
+            layout.leave_out(location, error.message());
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::original::{Original, Place};
+use super::parsed::{Location, Parsed};
 use crate::address::{AddressRange, Family, number, parse_address};
 use crate::error::{Flaw, quoted};
 use crate::model::parse_bits;
@@ -50,12 +50,12 @@ const DSCP: &str = "be=0 df=0 lephb=1 cs0=0 cs1=8 cs2=16 cs3=24 cs4=32 cs5=40 cs
 
 /// Hands out each name once.
 #[derive(Clone, Default)]
-pub(super) struct Unique {
+pub(super) struct UniqueNames {
     taken: HashSet<String>,
     copies: HashMap<String, usize>,
 }
 
-impl Unique {
+impl UniqueNames {
     pub(super) fn has(&self, name: &str) -> bool {
         self.taken.contains(name)
     }
@@ -157,8 +157,8 @@ pub(super) fn icmp(word: &str, family: Family) -> Result<(u64, Option<u64>), Fla
 /// As the tools read it: a prefix with host bits is its network, and that gets a note.
 pub(super) fn addresses(
     word: &str,
-    place: &Place,
-    original: &mut Original,
+    location: &Location,
+    parsed: &mut Parsed,
 ) -> Result<AddressRange, Flaw> {
     let Some((address, length)) = word.split_once('/') else {
         return AddressRange::parse(word);
@@ -189,8 +189,8 @@ pub(super) fn addresses(
     };
 
     if first != number(address) {
-        original.note(
-            place,
+        parsed.note(
+            location,
             format!("{} has host bits set, and stands for {range}", quoted(word)),
         );
     }

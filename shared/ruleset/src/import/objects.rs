@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use super::draft::DraftChain;
 use super::layout::Layout;
-use super::names::{Unique, slug};
-use super::stages::Staged;
-use super::traffic::{Addresses, Among};
+use super::names::{UniqueNames, slug};
+use super::traffic::{Addresses, Selection};
 use crate::Config;
 use crate::address::AddressSet;
 use crate::service::{ICMPV4, ICMPV6, Services};
@@ -22,16 +22,12 @@ pub(super) struct Objects {
 }
 
 impl Objects {
-    /// A name that `neighbours` already has gets the firewall's id in front.
-    pub(super) fn gather(layout: &Layout, id: &str, neighbours: &Config) -> Self {
+    /// A name that `existing` already has gets the firewall's id in front.
+    pub(super) fn gather(layout: &Layout, id: &str, existing: &Config) -> Self {
         let mut objects = Self::default();
-        let mut names = Unique::default();
-        let mut taken = Unique::default();
-        for name in neighbours
-            .addresses
-            .keys()
-            .chain(neighbours.services.keys())
-        {
+        let mut names = UniqueNames::default();
+        let mut taken = UniqueNames::default();
+        for name in existing.addresses.keys().chain(existing.services.keys()) {
             names.claim(name);
             taken.claim(name);
         }
@@ -41,16 +37,17 @@ impl Objects {
             false => names.claim(name),
         };
 
-        for (name, set) in &layout.original.objects {
+        for (name, set) in &layout.parsed.objects {
             objects.add(Addresses::Object(name.clone()), claim(name), set);
         }
 
-        let drafts = || layout.chains.iter().flat_map(Staged::drafts);
+        let drafts = || layout.chains.iter().flat_map(DraftChain::drafts);
         let sides = drafts().flat_map(|draft| [&draft.traffic.from, &draft.traffic.to]);
         let mut uses = HashMap::<&AddressSet, usize>::new();
         let mut order = Vec::new();
 
-        for addresses in sides.flat_map(|among| among.only.iter().chain(&among.except)) {
+        for addresses in sides.flat_map(|selection| selection.only.iter().chain(&selection.except))
+        {
             if let Addresses::Literal(set) = addresses {
                 *uses.entry(set).or_insert_with(|| {
                     order.push(set);
@@ -60,7 +57,7 @@ impl Objects {
         }
 
         let given: HashMap<&AddressSet, &String> = layout
-            .original
+            .parsed
             .address_names
             .iter()
             .rev()
@@ -80,7 +77,7 @@ impl Objects {
 
         for services in drafts().filter_map(|draft| draft.traffic.service.as_ref()) {
             let protocols = services.by_protocol();
-            let named = layout.original.port_names.iter().find(|(ports, _)| {
+            let named = layout.parsed.port_names.iter().find(|(ports, _)| {
                 !protocols.is_empty() && protocols.iter().all(|(_, own)| *own == ports.0)
             });
 
@@ -100,8 +97,8 @@ impl Objects {
         self.address_names.insert(addresses, name);
     }
 
-    pub(super) fn address_terms(&self, among: &Among<Addresses>) -> Option<Vec<String>> {
-        terms(among, |addresses| {
+    pub(super) fn address_terms(&self, selection: &Selection<Addresses>) -> Option<Vec<String>> {
+        terms(selection, |addresses| {
             match (self.address_names.get(addresses), addresses) {
                 (Some(name), _) | (None, Addresses::Object(name)) => vec![name.clone()],
                 (None, Addresses::Literal(set)) => set.clone().into(),
@@ -117,15 +114,18 @@ impl Objects {
 }
 
 /// `None` if it is everything.
-pub(super) fn terms<T>(among: &Among<T>, names: impl Fn(&T) -> Vec<String>) -> Option<Vec<String>> {
-    let except: Vec<String> = among
+pub(super) fn terms<T>(
+    selection: &Selection<T>,
+    names: impl Fn(&T) -> Vec<String>,
+) -> Option<Vec<String>> {
+    let except: Vec<String> = selection
         .except
         .iter()
         .flat_map(&names)
         .map(|name| format!("!{name}"))
         .collect();
 
-    match among.only.as_ref().map(names) {
+    match selection.only.as_ref().map(names) {
         None if except.is_empty() => None,
         Some(only) if only.is_empty() => Some(only),
         only => Some([only.unwrap_or_else(|| vec!["any".into()]), except].concat()),

@@ -14,14 +14,14 @@ use crate::{ENDED_MARK, Flaw, State};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Traffic {
     pub(super) family: Option<Family>,
-    pub(super) from: Among<Addresses>,
-    pub(super) to: Among<Addresses>,
+    pub(super) from: Selection<Addresses>,
+    pub(super) to: Selection<Addresses>,
     pub(super) service: Option<Services>,
     pub(super) sport: Option<Ports>,
     pub(super) original_port: Option<Ports>,
     pub(super) original_to: Option<AddressSet>,
-    pub(super) in_interface: Among<Interfaces>,
-    pub(super) out_interface: Among<Interfaces>,
+    pub(super) in_interface: Selection<Interfaces>,
+    pub(super) out_interface: Selection<Interfaces>,
     pub(super) state: Option<BTreeSet<State>>,
     pub(super) properties: BTreeMap<Property, Test>,
     /// Each with whether the address must be listed.
@@ -29,7 +29,7 @@ pub(super) struct Traffic {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Among<T> {
+pub(super) struct Selection<T> {
     /// `None` is any.
     pub(super) only: Option<T>,
     pub(super) except: Vec<T>,
@@ -41,7 +41,7 @@ pub(super) enum Addresses {
     Object(String),
 }
 
-impl<T> Default for Among<T> {
+impl<T> Default for Selection<T> {
     fn default() -> Self {
         Self {
             only: None,
@@ -50,7 +50,7 @@ impl<T> Default for Among<T> {
     }
 }
 
-impl<T: Clone> Among<T> {
+impl<T: Clone> Selection<T> {
     fn new(value: T, wanted: bool) -> Self {
         match wanted {
             true => Self {
@@ -77,7 +77,7 @@ impl<T: Clone> Among<T> {
     }
 }
 
-impl Among<Interfaces> {
+impl Selection<Interfaces> {
     /// Whether it matches the interface with this name.
     pub(super) fn has(&self, name: &str) -> bool {
         self.only.as_ref().is_none_or(|only| only.contains(name))
@@ -152,11 +152,11 @@ impl Traffic {
     pub(super) fn address(side: Side, addresses: Addresses, wanted: bool) -> Self {
         match side {
             Side::From => Self {
-                from: Among::new(addresses, wanted),
+                from: Selection::new(addresses, wanted),
                 ..Self::default()
             },
             Side::To => Self {
-                to: Among::new(addresses, wanted),
+                to: Selection::new(addresses, wanted),
                 ..Self::default()
             },
         }
@@ -176,11 +176,11 @@ impl Traffic {
         Ok(match side {
             _ if names.is_all() && wanted => Self::default(),
             Side::From => Self {
-                in_interface: Among::new(names, wanted),
+                in_interface: Selection::new(names, wanted),
                 ..Self::default()
             },
             Side::To => Self {
-                out_interface: Among::new(names, wanted),
+                out_interface: Selection::new(names, wanted),
                 ..Self::default()
             },
         })
@@ -309,9 +309,10 @@ impl Traffic {
 
     /// Whether it plainly matches nothing.
     pub(super) fn is_empty(&self) -> bool {
-        let no_interface = |among: &Among<Interfaces>| {
-            let is_out = |name: &String| among.except.iter().any(|except| except.contains(name));
-            among
+        let no_interface = |selection: &Selection<Interfaces>| {
+            let is_out =
+                |name: &String| selection.except.iter().any(|except| except.contains(name));
+            selection
                 .only
                 .as_ref()
                 .is_some_and(|only| only.patterns().iter().all(is_out))
@@ -327,8 +328,8 @@ impl Traffic {
 
     /// Whether the rule's other tests already keep out the other family.
     pub(super) fn implies(&self, family: Family, objects: &BTreeMap<String, AddressSet>) -> bool {
-        let is_within = |among: &Among<Addresses>| {
-            let set = among.only.as_ref().and_then(|only| match only {
+        let is_within = |selection: &Selection<Addresses>| {
+            let set = selection.only.as_ref().and_then(|only| match only {
                 Addresses::Literal(set) => Some(set),
                 Addresses::Object(name) => objects.get(name),
             });

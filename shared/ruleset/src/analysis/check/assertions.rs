@@ -4,29 +4,29 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use super::published::judge_among_containers;
-use super::report::{Note, Report, Subject, named};
-use super::{Allowance, Class, FindingKind};
-use crate::analysis::route::{Entry, Matcher, Place, Route};
-use crate::analysis::sets::{Budgeted, Field, Levels, OverBudget, Point, Set, Space};
+use super::published::judge_with_containers;
+use super::report::{DraftFinding, Report, Topic, name_rule};
+use super::{Budget, FindingKind, HostClass};
+use crate::analysis::pipeline::{Entry, Matcher, Pipeline, Position};
+use crate::analysis::sets::{Budgeted, Field, FieldSet, OverBudget, PacketSets, Point, Set};
 use crate::error::quoted;
 use crate::model::Match;
 use crate::resolve::Test;
 use crate::{State, Verdict};
 
 pub(super) fn prove(
-    space: &mut Space<'_>,
-    allowance: &mut Allowance,
-    class: &Class<'_>,
-    routes: Budgeted<&[Route]>,
+    sets: &mut PacketSets<'_>,
+    budget: &mut Budget,
+    class: &HostClass<'_>,
+    pipelines: Budgeted<&[Pipeline]>,
     report: &mut Report<'_>,
 ) {
-    let mark = space.sets.mark();
-    let mut proved: FxHashMap<*const Test, Option<Note>> = FxHashMap::default();
+    let checkpoint = sets.diagrams.checkpoint();
+    let mut proved: FxHashMap<*const Test, Option<DraftFinding>> = FxHashMap::default();
     let resolved = report.resolved;
 
     let judge = if class.rules.has_containers() {
-        judge_among_containers
+        judge_with_containers
     } else {
         judge
     };
@@ -34,8 +34,8 @@ pub(super) fn prove(
     for id in &class.ids {
         for test in &resolved.firewalls[*id].tests {
             let note = proved.entry(Arc::as_ptr(test)).or_insert_with(|| {
-                let outcome = allowance.spend(space, |space| judge(space, routes?, test));
-                space.tidy(mark);
+                let outcome = budget.spend(sets, |sets| judge(sets, pipelines?, test));
+                sets.free_since(checkpoint);
                 let why = "cannot be proved within the analysis's budget; make it narrower";
                 outcome.unwrap_or_else(|_| Some(note(FindingKind::TestUndecided, test, why)))
             });
@@ -46,35 +46,35 @@ pub(super) fn prove(
 
 /// The packets that a test describes, and the fields that it names. Unless it says otherwise, they
 /// are new connections and have nothing to do with the loopback.
-pub(super) fn described(space: &mut Space<'_>, test: &Test) -> Budgeted<(Set, Levels)> {
-    let mut matcher = Matcher::new(space, test.chain);
+pub(super) fn test_packets(sets: &mut PacketSets<'_>, test: &Test) -> Budgeted<(Set, FieldSet)> {
+    let mut matcher = Matcher::new(sets, test.chain);
     let matched = matcher.all(&test.matches)?;
-    let named = matcher.tested;
-    let mut set = space.sets.and(matched, space.packets)?;
+    let named = matcher.used_fields;
+    let mut set = sets.diagrams.and(matched, sets.packets)?;
 
     if !test
         .matches
         .iter()
-        .any(|condition| matches!(condition, Match::State(_)))
+        .any(|each| matches!(each, Match::State(_)))
     {
-        let new = space.states(|state| state == State::New)?;
-        set = space.narrowed(set, &[new])?;
+        let new = sets.states(|state| state == State::New)?;
+        set = sets.prefer(set, &[new])?;
     }
 
-    let wishes = [
-        space.remote()?,
-        space.loopback(Field::In)?,
-        space.loopback(Field::Out)?,
+    let preferences = [
+        sets.non_loopback()?,
+        sets.loopback(Field::In)?,
+        sets.loopback(Field::Out)?,
     ];
 
-    let is_remote = space.sets.meet(set, wishes[0])?;
+    let is_remote = sets.diagrams.intersects(set, preferences[0])?;
     Ok((
-        space.narrowed(
+        sets.prefer(
             set,
             if is_remote {
-                &wishes[..1]
+                &preferences[..1]
             } else {
-                &wishes[1..]
+                &preferences[1..]
             },
         )?,
         named,
@@ -82,16 +82,16 @@ pub(super) fn described(space: &mut Space<'_>, test: &Test) -> Budgeted<(Set, Le
 }
 
 pub(super) fn judge(
-    space: &mut Space<'_>,
-    routes: &[Route],
+    sets: &mut PacketSets<'_>,
+    pipelines: &[Pipeline],
     test: &Arc<Test>,
-) -> Budgeted<Option<Note>> {
-    let route = routes
+) -> Budgeted<Option<DraftFinding>> {
+    let pipeline = pipelines
         .iter()
-        .find(|route| route.hook == test.chain)
+        .find(|pipeline| pipeline.hook == test.chain)
         .ok_or(OverBudget)?;
 
-    let (packets, named_fields) = described(space, test)?;
+    let (packets, test_fields) = test_packets(sets, test)?;
     if packets.is_empty() {
         return Ok(Some(note(
             FindingKind::Unmatchable,
@@ -100,38 +100,47 @@ pub(super) fn judge(
         )));
     }
 
-    let plain = space.plain(route.hook, route.tested.without(named_fields))?;
-    let plain = space.narrowed(packets, &[plain])?;
-    let present = space.at_present()?;
+    let typical_properties =
+        sets.typical_properties(pipeline.hook, pipeline.used_fields.without(test_fields))?;
+    let typical_properties = sets.prefer(packets, &[typical_properties])?;
+    let present = sets.at_present()?;
     let mut undecided = None;
 
     // The present comes first: what happens after an expiry is only a warning.
     for time in [present, Set::ALL] {
-        for (place, entry) in wrong_entries(route, test.expect) {
+        for (position, entry) in wrong_entries(pipeline, test.expect) {
             // A rule that refuses odd flags does not fail a test. One that accepts them does.
-            let region = if entry.refuses() { plain } else { packets };
-            let region = space.sets.and(region, entry.set)?;
-            let region = space.sets.and(region, time)?;
+            let region = if entry.refuses() {
+                typical_properties
+            } else {
+                packets
+            };
+            let region = sets.diagrams.and(region, entry.set)?;
+            let region = sets.diagrams.and(region, time)?;
 
             let search = if entry.refuses() {
-                Route::reach
+                Pipeline::reach
             } else {
-                Route::pass
+                Pipeline::pass
             };
 
-            let Some(point) = search(route, space, place, region)?.found() else {
+            let Some(point) = search(pipeline, sets, position, region)?.found() else {
                 continue;
             };
 
-            let example = space.packet(&point, route.hook, route.tested.union(named_fields));
+            let example = sets.packet(
+                &point,
+                pipeline.hook,
+                pipeline.used_fields.union(test_fields),
+            );
             let expected = test.expect;
-            let rule = named(&entry.rule);
+            let rule = name_rule(&entry.rule);
             let verdict = entry.verdict().unwrap_or(Verdict::Accept);
 
             let (kind, why) = if time != present {
                 let why = format!("will fail at {}: then {rule} says {verdict}", example.time);
                 (FindingKind::TestExpires, why)
-            } else if can_get(space, route, &point, expected)? {
+            } else if can_get(sets, pipeline, &point, expected)? {
                 let why = format!(
                     "cannot be proved: it expects {expected}, and run-time state may lead to {rule}, which says {verdict}"
                 );
@@ -144,7 +153,7 @@ pub(super) fn judge(
             };
 
             let related = vec![entry.rule.clone()];
-            let note = Note {
+            let note = DraftFinding {
                 related,
                 example: Some(example),
                 ..note(kind, test, &why)
@@ -158,7 +167,7 @@ pub(super) fn judge(
         }
 
         if undecided.is_some()
-            || route
+            || pipeline
                 .entries()
                 .all(|(_, entry)| entry.rule.expires.is_none())
         {
@@ -169,11 +178,14 @@ pub(super) fn judge(
     Ok(undecided)
 }
 
-fn wrong_entries(route: &Route, expected: Verdict) -> impl Iterator<Item = (Place, &Entry)> {
-    let accepting = route
-        .accepting()
+fn wrong_entries(
+    pipeline: &Pipeline,
+    expected: Verdict,
+) -> impl Iterator<Item = (Position, &Entry)> {
+    let accepting = pipeline
+        .accepting_entries()
         .filter(move |_| expected != Verdict::Accept);
-    let refusing = route
+    let refusing = pipeline
         .entries()
         .filter(move |(_, entry)| entry.refuses() && entry.verdict() != Some(expected));
     accepting.chain(refusing)
@@ -181,21 +193,21 @@ fn wrong_entries(route: &Route, expected: Verdict) -> impl Iterator<Item = (Plac
 
 /// Whether other answers to the unknowns would give the packet this verdict.
 fn can_get(
-    space: &mut Space<'_>,
-    route: &Route,
+    sets: &mut PacketSets<'_>,
+    pipeline: &Pipeline,
     point: &Point,
     verdict: Verdict,
 ) -> Budgeted<bool> {
-    let packet = space.only(point)?;
-    let (accepted, rejected) = route.verdicts(space, packet)?;
+    let packet = sets.singleton(point)?;
+    let (accepted, rejected) = pipeline.verdicts(sets, packet)?;
     Ok(match verdict {
         Verdict::Accept => !accepted.is_empty(),
         Verdict::Reject => !rejected.is_empty(),
-        Verdict::Drop => space.sets.or(accepted, rejected)? != packet,
+        Verdict::Drop => sets.diagrams.or(accepted, rejected)? != packet,
     })
 }
 
-pub(super) fn note(kind: FindingKind, test: &Arc<Test>, why: &str) -> Note {
+pub(super) fn note(kind: FindingKind, test: &Arc<Test>, why: &str) -> DraftFinding {
     let message = format!("test {} {why}", quoted(&test.origin.title(&test.name)));
-    Note::new(kind, Subject::Test(test.clone()), message)
+    DraftFinding::new(kind, Topic::Test(test.clone()), message)
 }

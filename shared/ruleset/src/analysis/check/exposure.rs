@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::report::{Note, Report, Subject, named};
-use super::{Class, FindingKind, assertions};
-use crate::analysis::route::{Matcher, Place, Route, View};
-use crate::analysis::sets::{Budgeted, Field, Set, Space, Value};
-use crate::analysis::words::{is_the_world, listed};
+use super::report::{DraftFinding, Report, Topic, name_rule};
+use super::{FindingKind, HostClass, assertions};
+use crate::analysis::describe::{is_most_of_internet, short_list};
+use crate::analysis::pipeline::{Matcher, NatView, Pipeline, Position};
+use crate::analysis::sets::{Budgeted, Field, PacketSets, Set, Value};
 use crate::interface::Interfaces;
 use crate::model::Match;
 use crate::service::Services;
@@ -56,59 +56,63 @@ pub(super) const PRIVATE: [&str; 9] = [
 const MAX_FINDINGS: usize = 25;
 
 pub(super) fn find(
-    space: &mut Space<'_>,
-    class: &Class<'_>,
-    routes: &[Route],
+    sets: &mut PacketSets<'_>,
+    class: &HostClass<'_>,
+    pipelines: &[Pipeline],
     report: &mut Report<'_>,
 ) -> Budgeted<()> {
     let sensitive = Match::Service(Services::constant(&SENSITIVE.map(|(service, _)| service)));
-    let mut told = Vec::new();
-    for route in routes.iter().filter(|route| route.hook != Hook::Output) {
-        let public = public(space, route)?;
+    let mut reported = Vec::new();
+    for pipeline in pipelines
+        .iter()
+        .filter(|pipeline| pipeline.hook != Hook::Output)
+    {
+        let public_connections = public_connections(sets, pipeline)?;
         let mut last_view = None;
         let mut wanted = Set::NONE;
-        for (place, entry) in route
-            .accepting()
-            .filter(|(_, entry)| !entry.is_housekeeping())
+        for (position, entry) in pipeline
+            .accepting_entries()
+            .filter(|(_, entry)| !entry.is_builtin_step())
         {
-            let view = route.stages[place.stage].views[entry.view];
+            let view = pipeline.stages[position.stage].views[entry.view];
             if last_view.replace(view) != Some(view) {
-                wanted = seen_as(space, view, &sensitive)?;
-                wanted = space.sets.and(wanted, public)?;
+                wanted = seen_as(sets, view, &sensitive)?;
+                wanted = sets.diagrams.and(wanted, public_connections)?;
             }
 
             // On a router, a rule for one interface is most likely for the inner one.
-            let is_routed = view == View::new(Hook::Forward);
-            let any_interface = space
-                .sets
+            let is_routed = view == NatView::new(Hook::Forward);
+            let any_interface = sets
+                .diagrams
                 .within(Field::In.level(), [(Value::of(u128::MAX), None)])?;
 
-            if told.contains(&Arc::as_ptr(&entry.rule))
-                || is_routed && !space.sets.meet(entry.set, any_interface)?
+            if reported.contains(&Arc::as_ptr(&entry.rule))
+                || is_routed && !sets.diagrams.intersects(entry.set, any_interface)?
             {
                 continue;
             }
 
-            let open = open_by(space, route, place, wanted)?;
+            let open = opened_by(sets, pipeline, position, wanted)?;
             if open.is_empty() {
                 continue;
             }
 
-            if told.len() == MAX_FINDINGS {
+            if reported.len() == MAX_FINDINGS {
                 let message = "more rules than those listed open sensitive ports to the world";
                 report.add(
                     &class.ids,
-                    &Note::new(FindingKind::Exposed, Subject::Firewall, message.into()),
+                    &DraftFinding::new(FindingKind::Exposed, Topic::Firewall, message.into()),
                 );
                 return Ok(());
             }
 
-            told.push(Arc::as_ptr(&entry.rule));
-            let mut notes: Vec<(Set, Option<Note>)> = Vec::new();
+            reported.push(Arc::as_ptr(&entry.rule));
+            let mut notes: Vec<(Set, Option<DraftFinding>)> = Vec::new();
             for id in &class.ids {
-                let unmeant = unmeant(space, open, route.hook, &report.resolved.firewalls[*id])?;
-                if notes.last().is_none_or(|(known, _)| *known != unmeant) {
-                    notes.push((unmeant, note(space, route, place, unmeant)?));
+                let unintended =
+                    unintended(sets, open, pipeline.hook, &report.resolved.firewalls[*id])?;
+                if notes.last().is_none_or(|(known, _)| *known != unintended) {
+                    notes.push((unintended, note(sets, pipeline, position, unintended)?));
                 }
 
                 notes
@@ -123,58 +127,66 @@ pub(super) fn find(
     Ok(())
 }
 
-fn public(space: &mut Space<'_>, route: &Route) -> Budgeted<Set> {
+fn public_connections(sets: &mut PacketSets<'_>, pipeline: &Pipeline) -> Budgeted<Set> {
     let inner = Interfaces::new(INNER_INTERFACES.map(String::from).into());
     let inner = [
-        space.interfaces(Field::In, &inner)?,
-        space.networks(Field::From, &PRIVATE)?,
+        sets.interfaces(Field::In, &inner)?,
+        sets.networks(Field::From, &PRIVATE)?,
     ];
 
-    let inner = space.sets.or_all(&inner)?;
-    let usual = [space.connections()?, space.plain(route.hook, route.tested)?];
-    let usual = space.sets.and_all(usual)?;
-    space.sets.minus(usual, inner)
+    let inner = sets.diagrams.or_all(&inner)?;
+    let typical = [
+        sets.new_connections()?,
+        sets.typical_properties(pipeline.hook, pipeline.used_fields)?,
+    ];
+    let typical = sets.diagrams.and_all(typical)?;
+    sets.diagrams.minus(typical, inner)
 }
 
-fn seen_as(space: &mut Space<'_>, view: View, service: &Match) -> Budgeted<Set> {
-    let mut matcher = Matcher::new(space, view.chain);
+fn seen_as(sets: &mut PacketSets<'_>, view: NatView, service: &Match) -> Budgeted<Set> {
+    let mut matcher = Matcher::new(sets, view.chain);
     matcher.view = view;
     matcher.all(std::slice::from_ref(service))
 }
 
 /// What the entry lets in of `region`, if that is from the world. Each test is cheaper than the next.
-fn open_by(space: &mut Space<'_>, route: &Route, place: Place, region: Set) -> Budgeted<Set> {
-    let mut open = space.sets.and(region, route.entry(place).set)?;
-    if !is_from_the_world(space, open)? {
+fn opened_by(
+    sets: &mut PacketSets<'_>,
+    pipeline: &Pipeline,
+    position: Position,
+    region: Set,
+) -> Budgeted<Set> {
+    let mut open = sets.diagrams.and(region, pipeline.entry(position).set)?;
+    if !is_from_internet(sets, open)? {
         return Ok(Set::NONE);
     }
 
-    open = route.stages[place.stage].won(space, place.entry, open)?;
+    open = pipeline.stages[position.stage].first_matches(sets, position.entry, open)?;
 
-    if route
+    if pipeline
         .stages
         .iter()
         .filter(|stage| stage.can_refuse())
         .count()
         > 1
     {
-        open = route.verdicts(space, open)?.0;
+        open = pipeline.verdicts(sets, open)?.0;
     }
 
-    Ok(if is_from_the_world(space, open)? {
+    Ok(if is_from_internet(sets, open)? {
         open
     } else {
         Set::NONE
     })
 }
 
-fn is_from_the_world(space: &mut Space<'_>, set: Set) -> Budgeted<bool> {
-    Ok(!set.is_empty() && is_the_world(&space.side(set, Field::From)?))
+fn is_from_internet(sets: &mut PacketSets<'_>, set: Set) -> Budgeted<bool> {
+    Ok(!set.is_empty() && is_most_of_internet(&sets.addresses_in(set, Field::From)?))
 }
 
 /// A test that expects traffic to be accepted says that it is meant.
-fn unmeant(
-    space: &mut Space<'_>,
+fn unintended(
+    sets: &mut PacketSets<'_>,
     mut open: Set,
     hook: Hook,
     firewall: &crate::Firewall,
@@ -184,29 +196,34 @@ fn unmeant(
         .iter()
         .filter(|test| test.chain == hook && test.expect == Verdict::Accept)
     {
-        let (meant, _) = assertions::described(space, test)?;
-        open = space.sets.minus(open, meant)?;
+        let (intended, _) = assertions::test_packets(sets, test)?;
+        open = sets.diagrams.minus(open, intended)?;
     }
 
     Ok(open)
 }
 
-fn note(space: &mut Space<'_>, route: &Route, place: Place, open: Set) -> Budgeted<Option<Note>> {
-    let entry = route.entry(place);
-    let view = route.stages[place.stage].views[entry.view];
+fn note(
+    sets: &mut PacketSets<'_>,
+    pipeline: &Pipeline,
+    position: Position,
+    open: Set,
+) -> Budgeted<Option<DraftFinding>> {
+    let entry = pipeline.entry(position);
+    let view = pipeline.stages[position.stage].views[entry.view];
     let mut names = Vec::new();
     let mut example = None;
 
     for (service, name) in SENSITIVE {
-        let port = seen_as(space, view, &Match::Service(Services::constant(&[service])))?;
-        let open = space.sets.and(open, port)?;
-        if is_from_the_world(space, open)? {
+        let port = seen_as(sets, view, &Match::Service(Services::constant(&[service])))?;
+        let open = sets.diagrams.and(open, port)?;
+        if is_from_internet(sets, open)? {
             names.push(format!("{service} ({name})"));
-            example = example.or_else(|| space.pick(open));
+            example = example.or_else(|| sets.pick(open));
         }
     }
 
-    let verb = if space.sets.reaches(open, Field::FIRST_UNKNOWN) {
+    let verb = if sets.diagrams.splits_at_or_after(open, Field::FIRST_UNKNOWN) {
         "may open"
     } else {
         "opens"
@@ -214,15 +231,15 @@ fn note(space: &mut Space<'_>, route: &Route, place: Place, open: Set) -> Budget
 
     let message = format!(
         "{} {verb} {} to the world",
-        named(&entry.rule),
-        listed(names)
+        name_rule(&entry.rule),
+        short_list(names)
     );
 
-    Ok(example.map(|point| Note {
-        example: Some(space.packet(&point, route.hook, route.tested)),
-        ..Note::new(
+    Ok(example.map(|point| DraftFinding {
+        example: Some(sets.packet(&point, pipeline.hook, pipeline.used_fields)),
+        ..DraftFinding::new(
             FindingKind::Exposed,
-            Subject::Rule(entry.rule.clone()),
+            Topic::Rule(entry.rule.clone()),
             message,
         )
     }))

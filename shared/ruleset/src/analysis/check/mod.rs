@@ -14,11 +14,11 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use rustc_hash::FxHashMap;
 
-use super::route::{Layout, Route};
-use super::sets::{Budgeted, Space};
+use super::pipeline::{ExpandedRules, Pipeline};
+use super::sets::{Budgeted, PacketSets};
 use crate::{Config, Hook, Resolved, RuleSet};
 pub use finding::{Finding, FindingKind, Severity};
-use report::{Note, Report};
+use report::{DraftFinding, Report};
 
 /// The most steps for one piece of work, such as one test or the rules of one firewall.
 const MAX_STEPS: usize = 150_000_000;
@@ -30,13 +30,13 @@ const MAX_TOTAL_STEPS: usize = 2 * MAX_STEPS;
 const STEPS_PER_RULE_SET: usize = 50_000;
 
 /// The firewalls that have the same rules.
-struct Class<'a> {
+struct HostClass<'a> {
     rules: &'a RuleSet,
     ids: Vec<&'a str>,
 }
 
 /// The steps that are left for one kind of work.
-struct Allowance(usize);
+struct Budget(usize);
 
 /// Everything that is wrong with a configuration, errors first. It takes bounded time and memory:
 /// what would take more is reported as undecided.
@@ -50,48 +50,48 @@ fn check_within(
     config: &Config,
     resolved: &Resolved,
     now: Timestamp,
-    classes: &[Class<'_>],
+    classes: &[HostClass<'_>],
     total: usize,
 ) -> Vec<Finding> {
     let mut report = Report::new(config, resolved);
-    let mut for_tests = Allowance(total);
-    let mut for_warnings = Allowance(total);
+    let mut for_tests = Budget(total);
+    let mut for_warnings = Budget(total);
 
-    let Ok(mut space) = Space::new(&resolved.lists, now, MAX_STEPS) else {
+    let Ok(mut sets) = PacketSets::new(&resolved.lists, now, MAX_STEPS) else {
         return vec![Finding::invalid("the analysis cannot start")];
     };
 
-    let space = &mut space;
-    let start = space.sets.mark();
-    let mut fates = rules::Fates::default();
+    let sets = &mut sets;
+    let start = sets.diagrams.checkpoint();
+    let mut useless_rules = rules::UselessRules::default();
     for class in classes {
         let has_tests = class
             .ids
             .iter()
             .any(|id| !resolved.firewalls[*id].tests.is_empty());
 
-        let allowance = if has_tests {
+        let budget = if has_tests {
             &mut for_tests
         } else {
             &mut for_warnings
         };
 
-        let routes = allowance.spend(space, |space| routes(space, class.rules));
-        let routes = routes
+        let pipelines = budget.spend(sets, |sets| pipelines(sets, class.rules));
+        let pipelines = pipelines
             .as_ref()
-            .map(|routes| &routes[..])
+            .map(|pipelines| &pipelines[..])
             .map_err(|over| *over);
-        assertions::prove(space, &mut for_tests, class, routes, &mut report);
+        assertions::prove(sets, &mut for_tests, class, pipelines, &mut report);
 
-        let exposed = routes.and_then(|routes| {
-            for_warnings.spend(space, |space| {
-                exposure::find(space, class, routes, &mut report)
+        let exposed = pipelines.and_then(|pipelines| {
+            for_warnings.spend(sets, |sets| {
+                exposure::find(sets, class, pipelines, &mut report)
             })
         });
 
-        let judged = routes.and_then(|routes| {
-            for_warnings.spend(space, |space| {
-                fates.judge(space, class, routes, &mut report)
+        let judged = pipelines.and_then(|pipelines| {
+            for_warnings.spend(sets, |sets| {
+                useless_rules.judge(sets, class, pipelines, &mut report)
             })
         });
 
@@ -100,20 +100,20 @@ fn check_within(
             (judged, "shadowed and redundant rules"),
         ] {
             if outcome.is_err() {
-                report.add_for_all(&class.ids, Note::over_budget(what));
+                report.add_for_all(&class.ids, DraftFinding::over_budget(what));
             }
         }
 
-        space.tidy(start);
+        sets.free_since(start);
     }
 
-    fates.report_shared(&mut report);
+    useless_rules.report_shared(&mut report);
 
-    if Allowance(total)
-        .spend(space, |space| peers::compare(space, classes, &mut report))
+    if Budget(total)
+        .spend(sets, |sets| peers::compare(sets, classes, &mut report))
         .is_err()
     {
-        report.add_for_all(&[], Note::over_budget("firewalls that disagree"));
+        report.add_for_all(&[], DraftFinding::over_budget("firewalls that disagree"));
     }
 
     let mut findings = report.finish();
@@ -122,14 +122,14 @@ fn check_within(
     findings
 }
 
-fn classes(resolved: &Resolved) -> Vec<Class<'_>> {
+fn classes(resolved: &Resolved) -> Vec<HostClass<'_>> {
     let mut classes = Vec::new();
     let mut places = FxHashMap::default();
     for (id, firewall) in &resolved.firewalls {
         let at = *places
             .entry(Arc::as_ptr(&firewall.rules))
             .or_insert_with(|| {
-                classes.push(Class {
+                classes.push(HostClass {
                     rules: &firewall.rules,
                     ids: Vec::new(),
                 });
@@ -142,25 +142,25 @@ fn classes(resolved: &Resolved) -> Vec<Class<'_>> {
 }
 
 /// Output comes first: a rule in postrouting is quickest shown to be of use there.
-fn routes(space: &mut Space<'_>, rules: &RuleSet) -> Budgeted<Vec<Route>> {
-    let layout = Layout::new(rules);
+fn pipelines(sets: &mut PacketSets<'_>, rules: &RuleSet) -> Budgeted<Vec<Pipeline>> {
+    let layout = ExpandedRules::new(rules);
     let hooks = [Hook::Output, Hook::Input, Hook::Forward];
     hooks
         .into_iter()
-        .map(|hook| layout.route(space, hook))
+        .map(|hook| layout.pipeline(sets, hook))
         .collect()
 }
 
-impl Allowance {
+impl Budget {
     fn spend<'s, T>(
         &mut self,
-        space: &mut Space<'s>,
-        work: impl FnOnce(&mut Space<'s>) -> Budgeted<T>,
+        sets: &mut PacketSets<'s>,
+        work: impl FnOnce(&mut PacketSets<'s>) -> Budgeted<T>,
     ) -> Budgeted<T> {
         let granted = self.0.min(MAX_STEPS);
-        space.sets.allow(granted);
-        let outcome = work(space);
-        self.0 -= granted - space.sets.allow(0);
+        sets.diagrams.set_budget(granted);
+        let outcome = work(sets);
+        self.0 -= granted - sets.diagrams.set_budget(0);
         outcome
     }
 }

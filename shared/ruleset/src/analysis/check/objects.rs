@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::exposure::PRIVATE;
 use super::{Finding, FindingKind};
 use crate::address::AddressSet;
-use crate::analysis::words::listed;
+use crate::analysis::describe::short_list;
 use crate::config::{AddressAtom, AddressObject, Body, Term};
 use crate::error::quoted;
 use crate::model::{Addresses, Block};
@@ -52,12 +52,13 @@ fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
 
         let mut parts = Vec::new();
         parts.extend(
-            (!hosts.is_empty()).then(|| format!("addresses of the inventory's {}", listed(&hosts))),
+            (!hosts.is_empty())
+                .then(|| format!("addresses of the inventory's {}", short_list(&hosts))),
         );
 
         parts.extend(
             (!covered.is_empty())
-                .then(|| format!("the private addresses {}", listed(covered.ranges()))),
+                .then(|| format!("the private addresses {}", short_list(covered.ranges()))),
         );
 
         let name = quoted(&block.name);

@@ -3,12 +3,12 @@
 //! Only a written rule that names its peers counts as being told: a default, or a rule for the
 //! whole world, says nothing about any one host.
 
-use super::report::{Note, Report, Subject, named};
-use super::{Class, FindingKind};
+use super::report::{DraftFinding, Report, Topic, name_rule};
+use super::{FindingKind, HostClass};
 use crate::address::AddressSet;
-use crate::analysis::route::{Layout, Place, Route};
-use crate::analysis::sets::{Budgeted, Field, Levels, Point, Set, Space};
-use crate::analysis::words::is_the_world;
+use crate::analysis::describe::is_most_of_internet;
+use crate::analysis::pipeline::{ExpandedRules, Pipeline, Position};
+use crate::analysis::sets::{Budgeted, Field, FieldSet, PacketSets, Point, Set};
 use crate::model::{Action, Match};
 use crate::service::Services;
 use crate::{Hook, Origin};
@@ -24,7 +24,7 @@ const ON_THE_WIRE: [Field; 5] = [
 
 struct Fleet<'a> {
     /// With the addresses of their hosts.
-    classes: Vec<(&'a Class<'a>, AddressSet)>,
+    classes: Vec<(&'a HostClass<'a>, AddressSet)>,
     /// Those of every host in the inventory.
     known: AddressSet,
     /// New connections between managed hosts.
@@ -51,8 +51,8 @@ const RECEIVER: End = End {
 };
 
 pub(super) fn compare(
-    space: &mut Space<'_>,
-    classes: &[Class<'_>],
+    sets: &mut PacketSets<'_>,
+    classes: &[HostClass<'_>],
     report: &mut Report<'_>,
 ) -> Budgeted<()> {
     let inventory = &report.resolved.inventory;
@@ -64,7 +64,7 @@ pub(super) fn compare(
     };
 
     let enforcing = classes.iter().filter(|class| !class.rules.is_audit());
-    let classes: Vec<(&Class<'_>, AddressSet)> = enforcing
+    let classes: Vec<(&HostClass<'_>, AddressSet)> = enforcing
         .map(|class| {
             (
                 class,
@@ -89,12 +89,12 @@ pub(super) fn compare(
         .collect();
 
     let between = [
-        space.address_set(Field::From, &managed)?,
-        space.address_set(Field::To, &managed)?,
-        space.services(&Services::constant(&["icmpv6/130-143"]).complement())?,
-        space.ephemeral()?,
-        space.connections()?,
-        space.at_present()?,
+        sets.address_set(Field::From, &managed)?,
+        sets.address_set(Field::To, &managed)?,
+        sets.services(&Services::constant(&["icmpv6/130-143"]).complement())?,
+        sets.ephemeral_source_port()?,
+        sets.new_connections()?,
+        sets.at_present()?,
     ];
 
     let known = inventory
@@ -103,111 +103,111 @@ pub(super) fn compare(
         .collect();
 
     let fleet = Fleet {
-        between: space.sets.and_all(between)?,
+        between: sets.diagrams.and_all(between)?,
         classes,
         known,
     };
-    fleet.compare(space, SENDER, RECEIVER, report)?;
+    fleet.compare(sets, SENDER, RECEIVER, report)?;
 
-    fleet.compare(space, RECEIVER, SENDER, report)
+    fleet.compare(sets, RECEIVER, SENDER, report)
 }
 
 impl Fleet<'_> {
     fn compare(
         &self,
-        space: &mut Space<'_>,
+        sets: &mut PacketSets<'_>,
         end: End,
         other: End,
         report: &mut Report<'_>,
     ) -> Budgeted<()> {
-        let told = self.classes.iter().filter(|(class, _)| {
+        let with_rules = self.classes.iter().filter(|(class, _)| {
             let mut chains = class.rules.chains.iter();
             chains.any(|chain| chain.role.place() == Some((end.hook, 0)) && !chain.rules.is_empty())
         });
 
-        if told.clone().next().is_none() {
+        if with_rules.clone().next().is_none() {
             return Ok(());
         }
 
         let mut allowed = Vec::new();
         for (class, addresses) in &self.classes {
-            let (route, region) = self.route(space, class, addresses, other)?;
-            let (accepted, _) = route.verdicts(space, region)?;
-            allowed.push(on_the_wire(space, accepted)?);
+            let (pipeline, region) = self.pipeline(sets, class, addresses, other)?;
+            let (accepted, _) = pipeline.verdicts(sets, region)?;
+            allowed.push(on_the_wire(sets, accepted)?);
         }
 
-        let allowed = space.sets.or_all(&allowed)?;
-        if allowed == on_the_wire(space, self.between)? {
+        let allowed = sets.diagrams.or_all(&allowed)?;
+        if allowed == on_the_wire(sets, self.between)? {
             return Ok(());
         }
 
-        let mark = space.sets.mark();
-        for (class, addresses) in told {
-            let (route, mut region) = self.route(space, class, addresses, end)?;
+        let checkpoint = sets.diagrams.checkpoint();
+        for (class, addresses) in with_rules {
+            let (pipeline, mut region) = self.pipeline(sets, class, addresses, end)?;
 
             // What the sender translates, the other end sees as something else.
-            for (_, entry) in route.entries().filter(|_| end.hook == Hook::Output) {
+            for (_, entry) in pipeline.entries().filter(|_| end.hook == Hook::Output) {
                 if matches!(entry.rule.action, Action::Translate(_)) {
-                    let translated = on_the_wire(space, entry.set)?;
-                    region = space.sets.minus(region, translated)?;
+                    let translated = on_the_wire(sets, entry.set)?;
+                    region = sets.diagrams.minus(region, translated)?;
                 }
             }
 
-            for (place, _) in route
-                .accepting()
+            for (position, _) in pipeline
+                .accepting_entries()
                 .filter(|(_, entry)| entry.rule.origin != Origin::Builtin)
             {
                 if let Some(point) =
-                    self.disagreement(space, &route, place, region, allowed, end, report)?
+                    self.disagreement(sets, &pipeline, position, region, allowed, end, report)?
                 {
-                    tell(space, &route, place, &point, end, class, report);
+                    report_mismatch(sets, &pipeline, position, &point, end, class, report);
                 }
             }
 
-            space.tidy(mark);
+            sets.free_since(checkpoint);
         }
 
         Ok(())
     }
 
     /// The route at one end, and the connections that take it.
-    fn route(
+    fn pipeline(
         &self,
-        space: &mut Space<'_>,
-        class: &Class<'_>,
+        sets: &mut PacketSets<'_>,
+        class: &HostClass<'_>,
         addresses: &AddressSet,
         end: End,
-    ) -> Budgeted<(Route, Set)> {
-        let route = Layout::new(class.rules).route(space, end.hook)?;
+    ) -> Budgeted<(Pipeline, Set)> {
+        let pipeline = ExpandedRules::new(class.rules).pipeline(sets, end.hook)?;
         let region = [
-            space.address_set(end.own, addresses)?,
+            sets.address_set(end.own, addresses)?,
             self.between,
-            space.plain(end.hook, route.tested)?,
+            sets.typical_properties(end.hook, pipeline.used_fields)?,
         ];
-        Ok((route, space.sets.and_all(region)?))
+        Ok((pipeline, sets.diagrams.and_all(region)?))
     }
 
     /// A packet that the entry lets through and the other end does not, if that looks like a mistake.
     #[expect(clippy::too_many_arguments, reason = "each is of another type")]
     fn disagreement(
         &self,
-        space: &mut Space<'_>,
-        route: &Route,
-        place: Place,
+        sets: &mut PacketSets<'_>,
+        pipeline: &Pipeline,
+        position: Position,
         region: Set,
         allowed: Set,
         end: End,
         report: &Report<'_>,
     ) -> Budgeted<Option<Point>> {
-        let entry = route.entry(place);
-        let meant = space.sets.and(region, entry.set)?;
-        let mut refused = space.sets.minus(meant, allowed)?;
+        let entry = pipeline.entry(position);
+        let matched = sets.diagrams.and(region, entry.set)?;
+        let mut refused = sets.diagrams.minus(matched, allowed)?;
         if refused.is_empty() {
             return Ok(None);
         }
 
-        let peers = space.side(entry.set, end.peer)?;
-        let family = space.side(meant, end.peer)?;
+        let peers = sets.addresses_in(entry.set, end.peer)?;
+        let family = sets.addresses_in(matched, end.peer)?;
         let peers = AddressSet {
             v4: if family.v4.is_empty() {
                 family.v4
@@ -221,15 +221,15 @@ impl Fleet<'_> {
             },
         };
 
-        if is_the_world(&peers) {
+        if is_most_of_internet(&peers) {
             return Ok(None);
         }
 
         // A rule for a network is content with one host in it that agrees.
-        let agreed = space.sets.and(meant, allowed)?;
+        let agreed = sets.diagrams.and(matched, allowed)?;
         let is_for_hosts = peers.without(&self.known).is_empty();
         if !is_for_hosts
-            && between_two(space, agreed, report, |space, set| Ok(space.pick(set)))?.is_some()
+            && find_between_hosts(sets, agreed, report, |sets, set| Ok(sets.pick(set)))?.is_some()
         {
             return Ok(None);
         }
@@ -239,34 +239,34 @@ impl Fleet<'_> {
             .rule
             .matches
             .iter()
-            .any(|condition| matches!(condition, Match::Service(_)))
+            .any(|each| matches!(each, Match::Service(_)))
         {
             let pairs =
-                space
-                    .sets
-                    .project(agreed, Set::ALL, Levels::of(&[Field::To, Field::From]))?;
-            refused = space.sets.minus(refused, pairs)?;
+                sets.diagrams
+                    .project(agreed, Set::ALL, FieldSet::of(&[Field::To, Field::From]))?;
+            refused = sets.diagrams.minus(refused, pairs)?;
         }
 
-        between_two(space, refused, report, |space, set| {
-            Ok(route.pass(space, place, set)?.found())
+        find_between_hosts(sets, refused, report, |sets, set| {
+            Ok(pipeline.pass(sets, position, set)?.found())
         })
     }
 }
 
-fn on_the_wire(space: &mut Space<'_>, set: Set) -> Budgeted<Set> {
-    space.sets.project(set, Set::ALL, Levels::of(&ON_THE_WIRE))
+fn on_the_wire(sets: &mut PacketSets<'_>, set: Set) -> Budgeted<Set> {
+    sets.diagrams
+        .project(set, Set::ALL, FieldSet::of(&ON_THE_WIRE))
 }
 
 /// A packet that `find` finds in `set`, and that no host sends to itself. To take out all such
 /// pairs beforehand would cost the square of the number of hosts.
-fn between_two(
-    space: &mut Space<'_>,
+fn find_between_hosts(
+    sets: &mut PacketSets<'_>,
     mut set: Set,
     report: &Report<'_>,
-    find: impl Fn(&mut Space<'_>, Set) -> Budgeted<Option<Point>>,
+    find: impl Fn(&mut PacketSets<'_>, Set) -> Budgeted<Option<Point>>,
 ) -> Budgeted<Option<Point>> {
-    while let Some(point) = find(space, set)? {
+    while let Some(point) = find(sets, set)? {
         let [from, to] = [Field::From, Field::To].map(|side| point.get(side).address());
         if !report
             .owners(from)
@@ -276,22 +276,22 @@ fn between_two(
             return Ok(Some(point));
         }
 
-        let from = space.address_set(Field::From, &[from].into_iter().collect())?;
-        let to = space.address_set(Field::To, &[to].into_iter().collect())?;
-        let pair = space.sets.and(from, to)?;
-        set = space.sets.minus(set, pair)?;
+        let from = sets.address_set(Field::From, &[from].into_iter().collect())?;
+        let to = sets.address_set(Field::To, &[to].into_iter().collect())?;
+        let pair = sets.diagrams.and(from, to)?;
+        set = sets.diagrams.minus(set, pair)?;
     }
 
     Ok(None)
 }
 
-fn tell(
-    space: &Space<'_>,
-    route: &Route,
-    place: Place,
+fn report_mismatch(
+    sets: &PacketSets<'_>,
+    pipeline: &Pipeline,
+    position: Position,
     point: &Point,
     end: End,
-    class: &Class<'_>,
+    class: &HostClass<'_>,
     report: &mut Report<'_>,
 ) {
     let owners = |side| report.owners(point.get(side).address()).iter().copied();
@@ -302,26 +302,26 @@ fn tell(
     };
 
     // With its source port, the example holds at the other end too.
-    let example = space.packet(point, end.hook, route.tested.with(Field::Sport));
-    let rule = &route.entry(place).rule;
+    let example = sets.packet(point, end.hook, pipeline.used_fields.with(Field::Sport));
+    let rule = &pipeline.entry(position).rule;
     let service = crate::service_name(example.protocol, example.port);
     let message = match end.hook {
         Hook::Output => {
             format!(
                 "{} lets it send {service} to {peer}, which refuses that",
-                named(rule)
+                name_rule(rule)
             )
         }
         _ => format!(
             "{} accepts {service} from {peer}, which may not send that",
-            named(rule)
+            name_rule(rule)
         ),
     };
 
-    let note = Note::new(FindingKind::Mismatch, Subject::Rule(rule.clone()), message);
+    let note = DraftFinding::new(FindingKind::Mismatch, Topic::Rule(rule.clone()), message);
     report.add(
         &[own],
-        &Note {
+        &DraftFinding {
             example: Some(example),
             peer: Some(peer.into()),
             ..note

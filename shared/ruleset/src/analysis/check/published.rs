@@ -4,10 +4,10 @@
 use std::sync::Arc;
 
 use super::FindingKind;
-use super::assertions::{described, judge, note};
-use super::report::Note;
-use crate::analysis::route::Route;
-use crate::analysis::sets::{Budgeted, OverBudget, Space};
+use super::assertions::{judge, note, test_packets};
+use super::report::DraftFinding;
+use crate::analysis::pipeline::Pipeline;
+use crate::analysis::sets::{Budgeted, OverBudget, PacketSets};
 use crate::model::containers::{any_bridge, is_translated};
 use crate::model::{Match, Property};
 use crate::resolve::Test;
@@ -16,51 +16,52 @@ use crate::{Hook, Verdict};
 
 const ADVICE: &str = "add `dnat = true` if it is of a published port, or else `dnat = false`";
 
-pub(super) fn judge_among_containers(
-    space: &mut Space<'_>,
-    routes: &[Route],
+pub(super) fn judge_with_containers(
+    sets: &mut PacketSets<'_>,
+    pipelines: &[Pipeline],
     test: &Arc<Test>,
-) -> Budgeted<Option<Note>> {
-    let translation = test.matches.iter().find_map(|condition| match condition {
+) -> Budgeted<Option<DraftFinding>> {
+    let translation = test.matches.iter().find_map(|each| match each {
         Match::Property(stated) if stated.property == Property::Dnat => Some(stated.holds(1)),
         _ => None,
     });
 
     match (test.chain, translation) {
-        (Hook::Input | Hook::Forward, Some(true)) => judge(space, routes, &as_published(test)),
-        (Hook::Input, Some(false)) => judge(space, routes, &Arc::new(from_outside(test))),
-        (Hook::Input, None) => judge_both_ways(space, routes, test),
-        _ => judge(space, routes, test),
+        (Hook::Input | Hook::Forward, Some(true)) => judge(sets, pipelines, &as_published(test)),
+        (Hook::Input, Some(false)) => judge(sets, pipelines, &Arc::new(from_outside(test))),
+        (Hook::Input, None) => judge_both_ways(sets, pipelines, test),
+        _ => judge(sets, pipelines, test),
     }
 }
 
 /// A refusal must hold both ways. An acceptance that holds only one way gets a warning.
 fn judge_both_ways(
-    space: &mut Space<'_>,
-    routes: &[Route],
+    sets: &mut PacketSets<'_>,
+    pipelines: &[Pipeline],
     test: &Arc<Test>,
-) -> Budgeted<Option<Note>> {
-    let on_the_host = judge(space, routes, &Arc::new(from_outside(test)))?;
+) -> Budgeted<Option<DraftFinding>> {
+    let on_the_host = judge(sets, pipelines, &Arc::new(from_outside(test)))?;
     let fails_on_the_host = on_the_host
         .as_ref()
         .is_some_and(|note| note.kind != FindingKind::TestExpires);
 
-    let forward = routes
+    let forward = pipelines
         .iter()
-        .find(|route| route.hook == Hook::Forward)
+        .find(|pipeline| pipeline.hook == Hook::Forward)
         .ok_or(OverBudget)?;
 
-    let (packets, named_fields) = described(space, &as_published(test))?;
-    let plain = space.plain(Hook::Forward, forward.tested.without(named_fields))?;
-    let packets = space.narrowed(packets, &[plain])?;
-    let conditions = [packets, space.remote()?, space.at_present()?];
-    let packets = space.sets.and_all(conditions)?;
+    let (packets, test_fields) = test_packets(sets, &as_published(test))?;
+    let typical_properties =
+        sets.typical_properties(Hook::Forward, forward.used_fields.without(test_fields))?;
+    let packets = sets.prefer(packets, &[typical_properties])?;
+    let conditions = [packets, sets.non_loopback()?, sets.at_present()?];
+    let packets = sets.diagrams.and_all(conditions)?;
 
     if packets.is_empty() {
         return Ok(on_the_host);
     }
 
-    let (accepted, _) = forward.verdicts(space, packets)?;
+    let (accepted, _) = forward.verdicts(sets, packets)?;
     let (kind, why) = match (test.expect, fails_on_the_host) {
         (Verdict::Accept, false) if accepted != packets => (
             FindingKind::Published,
@@ -83,19 +84,15 @@ fn judge_both_ways(
 fn names_only_ports(test: &Test) -> bool {
     let with_ports = Services::protocols(&WITH_PORTS);
 
-    test.matches.iter().any(|condition| {
-        matches!(condition, Match::Service(services) if services.0.without(&with_ports.0).is_empty())
+    test.matches.iter().any(|each| {
+        matches!(each, Match::Service(services) if services.0.without(&with_ports.0).is_empty())
     })
 }
 
 /// The test without the containers' own packets, unless it names where its packets arrive.
 fn from_outside(test: &Test) -> Test {
     let mut test = test.clone();
-    if !test
-        .matches
-        .iter()
-        .any(|condition| matches!(condition, Match::In(_)))
-    {
+    if !test.matches.iter().any(|each| matches!(each, Match::In(_))) {
         test.matches
             .push(Match::Not(Box::new(Match::In(any_bridge()))));
     }
@@ -114,7 +111,7 @@ fn as_published(test: &Test) -> Arc<Test> {
     if !test
         .matches
         .iter()
-        .any(|condition| matches!(condition, Match::Out(_)))
+        .any(|each| matches!(each, Match::Out(_)))
     {
         test.matches.push(Match::Out(any_bridge()));
     }

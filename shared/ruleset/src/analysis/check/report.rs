@@ -7,8 +7,8 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::{Finding, FindingKind};
-use crate::analysis::route::blocked;
-use crate::analysis::words::listed;
+use crate::analysis::describe::short_list;
+use crate::analysis::pipeline::block_list_name;
 use crate::config::{AddressAtom, Body, ServiceAtom, Spot, Traffic};
 use crate::error::quoted;
 use crate::model::Rule;
@@ -20,9 +20,9 @@ const MAX_RELATED: usize = 100;
 
 /// What the analysis found, before it is tied to firewalls.
 #[derive(Clone)]
-pub(super) struct Note {
+pub(super) struct DraftFinding {
     pub(super) kind: FindingKind,
-    pub(super) subject: Subject,
+    pub(super) topic: Topic,
     pub(super) message: String,
     pub(super) related: Vec<Arc<Rule>>,
     pub(super) example: Option<Packet>,
@@ -31,7 +31,7 @@ pub(super) struct Note {
 }
 
 #[derive(Clone)]
-pub(super) enum Subject {
+pub(super) enum Topic {
     Firewall,
     Rule(Arc<Rule>),
     Test(Arc<Test>),
@@ -48,11 +48,11 @@ pub(super) struct Report<'a> {
     owners: FxHashMap<IpAddr, Vec<&'a str>>,
 }
 
-impl Note {
-    pub(super) fn new(kind: FindingKind, subject: Subject, message: String) -> Self {
+impl DraftFinding {
+    pub(super) fn new(kind: FindingKind, topic: Topic, message: String) -> Self {
         Self {
             kind,
-            subject,
+            topic,
             message,
             related: Vec::new(),
             example: None,
@@ -64,13 +64,13 @@ impl Note {
         let message = format!(
             "the search for {what} was cut short, as the rules are beyond the analysis's budget"
         );
-        Self::new(FindingKind::OverBudget, Subject::Firewall, message)
+        Self::new(FindingKind::OverBudget, Topic::Firewall, message)
     }
 }
 
 /// A rule as a sentence names it.
-pub(super) fn named(rule: &Rule) -> String {
-    match (&rule.origin, blocked(rule)) {
+pub(super) fn name_rule(rule: &Rule) -> String {
+    match (&rule.origin, block_list_name(rule)) {
         (_, Some(list)) => format!("the block list {}", quoted(list)),
         (Origin::Builtin, _) if rule.name == "default" => "the default".into(),
         (Origin::Builtin, _) => format!("the built-in step {}", quoted(&rule.name)),
@@ -78,8 +78,8 @@ pub(super) fn named(rule: &Rule) -> String {
     }
 }
 
-pub(super) fn all_named(rules: &[Arc<Rule>]) -> String {
-    listed(rules.iter().map(|rule| named(rule)))
+pub(super) fn name_rules(rules: &[Arc<Rule>]) -> String {
+    short_list(rules.iter().map(|rule| name_rule(rule)))
 }
 
 impl<'a> Report<'a> {
@@ -109,13 +109,13 @@ impl<'a> Report<'a> {
     }
 
     /// One finding for each firewall, unless the subject is a group's.
-    pub(super) fn add(&mut self, ids: &[&str], note: &Note) {
-        let key = match &note.subject {
-            Subject::Rule(rule) => Some((rule.origin.clone(), rule.name.clone(), None)),
-            Subject::Test(test) => {
+    pub(super) fn add(&mut self, ids: &[&str], note: &DraftFinding) {
+        let key = match &note.topic {
+            Topic::Rule(rule) => Some((rule.origin.clone(), rule.name.clone(), None)),
+            Topic::Test(test) => {
                 Some((test.origin.clone(), test.name.clone(), Some(test.spot.line)))
             }
-            Subject::Firewall => None,
+            Topic::Firewall => None,
         };
 
         let Some((origin @ Origin::Group(_), name, line)) = key else {
@@ -134,7 +134,7 @@ impl<'a> Report<'a> {
     }
 
     /// One finding for all the firewalls.
-    pub(super) fn add_for_all(&mut self, ids: &[&str], note: Note) {
+    pub(super) fn add_for_all(&mut self, ids: &[&str], note: DraftFinding) {
         self.push(ids, &note);
     }
 
@@ -148,20 +148,20 @@ impl<'a> Report<'a> {
         findings
     }
 
-    fn push(&mut self, ids: &[&str], note: &Note) {
+    fn push(&mut self, ids: &[&str], note: &DraftFinding) {
         let mut finding = Finding::new(note.kind, note.message.clone());
         let mut involves = BTreeSet::new();
         let id = ids.first().copied().unwrap_or_default();
         let mut spot = self.config.spots.get(&Item::new(ItemKind::Firewall, id));
 
-        match &note.subject {
-            Subject::Firewall => {}
-            Subject::Rule(rule) => {
+        match &note.topic {
+            Topic::Firewall => {}
+            Topic::Rule(rule) => {
                 finding.rule = Some(rule.name.clone());
                 finding.origin = Some(rule.origin.clone());
-                spot = self.reveal_rule(id, rule, &mut involves).or(spot);
+                spot = self.involve_rule(id, rule, &mut involves).or(spot);
             }
-            Subject::Test(test) => {
+            Topic::Test(test) => {
                 finding.rule = Some(test.name.clone());
                 finding.origin = Some(test.origin.clone());
 
@@ -171,7 +171,7 @@ impl<'a> Report<'a> {
                     .flat_map(|body| &body.tests);
 
                 for draft in drafts.filter(|draft| draft.spot == test.spot) {
-                    self.reveal_traffic(&draft.traffic, &mut involves);
+                    self.involve_traffic(&draft.traffic, &mut involves);
                     spot = Some(&draft.spot);
                 }
             }
@@ -179,7 +179,7 @@ impl<'a> Report<'a> {
 
         for rule in note.related.iter().take(MAX_RELATED) {
             finding.related.push(rule.title());
-            self.reveal_rule(id, rule, &mut involves);
+            self.involve_rule(id, rule, &mut involves);
         }
 
         for host in ids.first().copied().into_iter().chain(note.peer.as_deref()) {
@@ -230,14 +230,17 @@ impl<'a> Report<'a> {
     }
 
     /// Adds the objects that a rule uses, and returns where it is written.
-    fn reveal_rule(
+    fn involve_rule(
         &mut self,
         id: &str,
         rule: &Rule,
         involves: &mut BTreeSet<Item>,
     ) -> Option<&'a Spot> {
         if rule.origin == Origin::Builtin {
-            self.reveal_object(Item::new(ItemKind::Address, blocked(rule)?), involves);
+            self.involve_object(
+                Item::new(ItemKind::Address, block_list_name(rule)?),
+                involves,
+            );
             return None;
         }
 
@@ -250,23 +253,23 @@ impl<'a> Report<'a> {
         });
 
         let (spot, traffic) = *written.get(rule.name.as_str())?;
-        self.reveal_traffic(traffic, involves);
+        self.involve_traffic(traffic, involves);
         Some(spot)
     }
 
-    fn reveal_traffic(&mut self, traffic: &Traffic, involves: &mut BTreeSet<Item>) {
+    fn involve_traffic(&mut self, traffic: &Traffic, involves: &mut BTreeSet<Item>) {
         let addresses = traffic.from.iter().chain(&traffic.to).flatten();
         for term in addresses.filter(|term| matches!(term.atom, AddressAtom::Object)) {
-            self.reveal_object(Item::new(ItemKind::Address, &term.text), involves);
+            self.involve_object(Item::new(ItemKind::Address, &term.text), involves);
         }
 
         let services = traffic.service.iter().flatten();
         for term in services.filter(|term| matches!(term.atom, ServiceAtom::Word)) {
-            self.reveal_object(Item::new(ItemKind::Service, &term.text), involves);
+            self.involve_object(Item::new(ItemKind::Service, &term.text), involves);
         }
     }
 
-    fn reveal_object(&mut self, object: Item, involves: &mut BTreeSet<Item>) {
+    fn involve_object(&mut self, object: Item, involves: &mut BTreeSet<Item>) {
         if self.config.spots.contains_key(&object) && involves.insert(object.clone()) {
             let nested = self
                 .nested

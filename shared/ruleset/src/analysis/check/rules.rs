@@ -5,62 +5,68 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::report::{Note, Report, Subject, all_named, named};
-use super::{Class, FindingKind};
+use super::report::{DraftFinding, Report, Topic, name_rule, name_rules};
+use super::{FindingKind, HostClass};
 use crate::Origin;
-use crate::analysis::route::{Entry, Place, Route, Search};
-use crate::analysis::sets::{Budgeted, Point, Set, Space};
+use crate::analysis::pipeline::{Entry, Pipeline, Position, Search};
+use crate::analysis::sets::{Budgeted, PacketSets, Point, Set};
 use crate::model::Rule;
 
 /// A rule, by its identity. The hosts of a group share its rules.
-type Id = *const Rule;
+type RuleId = *const Rule;
 
 /// A group's rule is reported only if it is of no use on any of its hosts.
 #[derive(Default)]
-pub(super) struct Fates<'a> {
-    needed: FxHashSet<Id>,
-    useless: BTreeMap<(Origin, String), (Note, Vec<&'a str>)>,
+pub(super) struct UselessRules<'a> {
+    needed: FxHashSet<RuleId>,
+    useless: BTreeMap<(Origin, String), (DraftFinding, Vec<&'a str>)>,
 }
 
 /// One of the places of a rule.
 #[derive(Clone, Copy)]
-struct Site<'r> {
-    route: &'r Route,
-    place: Place,
+struct Occurrence<'r> {
+    pipeline: &'r Pipeline,
+    position: Position,
     /// The ordinary new connections of that route, which make the best examples.
-    usual: Set,
+    typical: Set,
 }
 
 enum Reach<'r> {
-    Reached(Site<'r>, Box<Point>),
-    Never(Box<Note>),
+    Reached(Occurrence<'r>, Box<Point>),
+    Never(Box<DraftFinding>),
 }
 
-impl<'a> Fates<'a> {
+impl<'a> UselessRules<'a> {
     pub(super) fn judge(
         &mut self,
-        space: &mut Space<'_>,
-        class: &Class<'a>,
-        routes: &[Route],
+        sets: &mut PacketSets<'_>,
+        class: &HostClass<'a>,
+        pipelines: &[Pipeline],
         report: &mut Report<'_>,
     ) -> Budgeted<()> {
-        let mut sites: FxHashMap<Id, Vec<Site<'_>>> = FxHashMap::default();
-        for route in routes {
-            let usual = [space.connections()?, space.plain(route.hook, route.tested)?];
-            let usual = space.sets.and_all(usual)?;
-            for (place, entry) in route
+        let mut occurrences: FxHashMap<RuleId, Vec<Occurrence<'_>>> = FxHashMap::default();
+        for pipeline in pipelines {
+            let typical = [
+                sets.new_connections()?,
+                sets.typical_properties(pipeline.hook, pipeline.used_fields)?,
+            ];
+            let typical = sets.diagrams.and_all(typical)?;
+            for (position, entry) in pipeline
                 .entries()
                 .filter(|(_, entry)| !self.needed.contains(&id(&entry.rule)))
             {
-                sites.entry(id(&entry.rule)).or_default().push(Site {
-                    route,
-                    place,
-                    usual,
-                });
+                occurrences
+                    .entry(id(&entry.rule))
+                    .or_default()
+                    .push(Occurrence {
+                        pipeline,
+                        position,
+                        typical,
+                    });
             }
         }
 
-        let mark = space.sets.mark();
+        let checkpoint = sets.diagrams.checkpoint();
         let mut reached = Vec::new();
         let mut reported = FxHashSet::default();
         for rule in class.rules.rules() {
@@ -69,25 +75,27 @@ impl<'a> Fates<'a> {
                 continue;
             }
 
-            let sites = sites.get(&id(rule)).map_or(&[][..], Vec::as_slice);
-            match reach(space, rule, sites)? {
-                Reach::Reached(site, point) => reached.push((rule, sites, site, point)),
+            let occurrences = occurrences.get(&id(rule)).map_or(&[][..], Vec::as_slice);
+            match reach(sets, rule, occurrences)? {
+                Reach::Reached(occurrence, point) => {
+                    reached.push((rule, occurrences, occurrence, point))
+                }
                 Reach::Never(note) => {
                     reported.insert(id(rule));
                     self.note(rule, *note, class, report);
                 }
             }
 
-            space.tidy(mark);
+            sets.free_since(checkpoint);
         }
 
         // Of two rules that stand in for each other, the later is the one to go.
-        for (rule, sites, site, point) in reached.into_iter().rev() {
+        for (rule, occurrences, occurrence, point) in reached.into_iter().rev() {
             match (Removal {
                 rule,
                 reported: &reported,
             })
-            .judge(space, sites, site, &point)?
+            .judge(sets, occurrences, occurrence, &point)?
             {
                 Some(note) => {
                     reported.insert(id(rule));
@@ -97,7 +105,7 @@ impl<'a> Fates<'a> {
                 None => drop(self.needed.insert(id(rule))),
             }
 
-            space.tidy(mark);
+            sets.free_since(checkpoint);
         }
 
         Ok(())
@@ -121,7 +129,13 @@ impl<'a> Fates<'a> {
         }
     }
 
-    fn note(&mut self, rule: &Rule, note: Note, class: &Class<'a>, report: &mut Report<'_>) {
+    fn note(
+        &mut self,
+        rule: &Rule,
+        note: DraftFinding,
+        class: &HostClass<'a>,
+        report: &mut Report<'_>,
+    ) {
         if rule.origin == Origin::Firewall {
             return report.add(&class.ids, &note);
         }
@@ -142,79 +156,89 @@ impl<'a> Fates<'a> {
     }
 }
 
-fn id(rule: &Arc<Rule>) -> Id {
+fn id(rule: &Arc<Rule>) -> RuleId {
     Arc::as_ptr(rule)
 }
 
-fn reach<'r>(space: &mut Space<'_>, rule: &Arc<Rule>, sites: &[Site<'r>]) -> Budgeted<Reach<'r>> {
-    let note = |kind, message| Note::new(kind, Subject::Rule(rule.clone()), message);
-    if let Some(expiry) = rule.expires.filter(|&expiry| expiry <= space.now) {
-        let message = format!("{} expired at {expiry}", named(rule));
+fn reach<'r>(
+    sets: &mut PacketSets<'_>,
+    rule: &Arc<Rule>,
+    occurrences: &[Occurrence<'r>],
+) -> Budgeted<Reach<'r>> {
+    let note = |kind, message| DraftFinding::new(kind, Topic::Rule(rule.clone()), message);
+    if let Some(expiry) = rule.expires.filter(|&expiry| expiry <= sets.now) {
+        let message = format!("{} expired at {expiry}", name_rule(rule));
         return Ok(Reach::Never(note(FindingKind::Expired, message).into()));
     }
 
-    let mut takers: Vec<&Entry> = Vec::new();
-    for is_usual in [true, false] {
-        for &site @ Site {
-            route,
-            place,
-            usual,
-        } in sites
+    let mut interceptors: Vec<&Entry> = Vec::new();
+    for is_typical in [true, false] {
+        for &occurrence @ Occurrence {
+            pipeline,
+            position,
+            typical,
+        } in occurrences
         {
-            let region = if is_usual {
-                usual
+            let region = if is_typical {
+                typical
             } else {
-                space.sets.minus(space.packets, usual)?
+                sets.diagrams.minus(sets.packets, typical)?
             };
 
-            match route.reach(space, place, region)? {
-                Search::Found(point) => return Ok(Reach::Reached(site, point)),
-                Search::Taken(places) => {
-                    takers.extend(places.into_iter().map(|at| route.entry(at)))
+            match pipeline.reach(sets, position, region)? {
+                Search::Found(point) => return Ok(Reach::Reached(occurrence, point)),
+                Search::Intercepted(places) => {
+                    interceptors.extend(places.into_iter().map(|at| pipeline.entry(at)))
                 }
             }
         }
     }
 
     let mut example = None;
-    for &Site {
-        route,
-        place,
-        usual,
-    } in sites
+    for &Occurrence {
+        pipeline,
+        position,
+        typical,
+    } in occurrences
     {
-        let described = space.sets.and(route.entry(place).entering, space.packets)?;
+        let test_packets = sets
+            .diagrams
+            .and(pipeline.entry(position).entering, sets.packets)?;
         if example.is_none() {
-            let best = space.narrowed(described, &[usual])?;
-            example = space.pick(best).map(|point| (route, place, point));
+            let best = sets.prefer(test_packets, &[typical])?;
+            example = sets.pick(best).map(|point| (pipeline, position, point));
         }
 
-        if route.entry(place).entering != route.entry(place).set {
-            let earlier = &route.stages[place.stage].entries[..place.entry];
-            space.sets.spend(earlier.len())?;
+        if pipeline.entry(position).entering != pipeline.entry(position).set {
+            let earlier = &pipeline.stages[position.stage].entries[..position.entry];
+            sets.diagrams.spend(earlier.len())?;
 
             for entry in earlier
                 .iter()
-                .filter(|entry| entry.resumes_at > place.entry)
+                .filter(|entry| entry.resumes_at > position.entry)
             {
-                takers.extend(space.sets.meet(entry.set, described)?.then_some(entry));
+                interceptors.extend(
+                    sets.diagrams
+                        .intersects(entry.set, test_packets)?
+                        .then_some(entry),
+                );
             }
         }
     }
 
-    let Some((route, place, point)) = example else {
+    let Some((pipeline, position, point)) = example else {
         let message = format!(
             "{} can never match: no packet in its chain fits it",
-            named(rule)
+            name_rule(rule)
         );
         return Ok(Reach::Never(note(FindingKind::Unmatchable, message).into()));
     };
 
     // Whichever takes the example is named first.
-    takers.retain(|entry| !entry.is_housekeeping());
-    takers.splice(..0, route.taker(space, place, &point)?);
-    let example = Some(space.packet(&point, route.hook, route.tested));
-    let related = distinct(takers);
+    interceptors.retain(|entry| !entry.is_builtin_step());
+    interceptors.splice(..0, pipeline.interceptor(sets, position, &point)?);
+    let example = Some(sets.packet(&point, pipeline.hook, pipeline.used_fields));
+    let related = distinct(interceptors);
 
     let take = if related.len() == 1 {
         "takes"
@@ -224,12 +248,12 @@ fn reach<'r>(space: &mut Space<'_>, rule: &Arc<Rule>, sites: &[Site<'r>]) -> Bud
 
     let message = format!(
         "{} can never match: {} {take} its packets first",
-        named(rule),
-        all_named(&related)
+        name_rule(rule),
+        name_rules(&related)
     );
 
     Ok(Reach::Never(
-        Note {
+        DraftFinding {
             related,
             example,
             ..note(FindingKind::Shadowed, message)
@@ -250,22 +274,22 @@ fn distinct(entries: Vec<&Entry>) -> Vec<Arc<Rule>> {
 /// relied on: any of the reported rules can be removed, together or alone.
 struct Removal<'a> {
     rule: &'a Arc<Rule>,
-    reported: &'a FxHashSet<Id>,
+    reported: &'a FxHashSet<RuleId>,
 }
 
 impl Removal<'_> {
-    /// A note if nothing would change. `point` reaches the rule at `site`.
+    /// A note if nothing would change. `point` reaches the rule at `occurrence`.
     fn judge(
         &self,
-        space: &mut Space<'_>,
-        sites: &[Site<'_>],
-        site: Site<'_>,
+        sets: &mut PacketSets<'_>,
+        occurrences: &[Occurrence<'_>],
+        occurrence: Occurrence<'_>,
         point: &Point,
-    ) -> Budgeted<Option<Note>> {
+    ) -> Budgeted<Option<DraftFinding>> {
         let rule = self.rule;
-        let stage = &site.route.stages[site.place.stage];
+        let stage = &occurrence.pipeline.stages[occurrence.position.stage];
 
-        if !site.route.entry(site.place).is_final()
+        if !occurrence.pipeline.entry(occurrence.position).is_terminal()
             || rule.log
             || !rule.effects.is_empty()
             || rule.bucket.is_some()
@@ -273,36 +297,42 @@ impl Removal<'_> {
             return Ok(None);
         }
 
-        let later = site.place.entry + 1..stage.entries.len();
-        let next = stage.first(space, point, later, |_, entry| {
-            self.differs(entry) || self.stands_in(entry)
+        let later = occurrence.position.entry + 1..stage.entries.len();
+        let next = stage.first(sets, point, later, |_, entry| {
+            self.differs(entry) || self.can_replace(entry)
         })?;
 
         let Some(next) = next
             .map(|at| &stage.entries[at])
-            .filter(|entry| self.stands_in(entry))
+            .filter(|entry| self.can_replace(entry))
         else {
             return Ok(None);
         };
 
-        let mut successors = vec![next];
-        for site in sites {
-            if self.is_overruling(space, site)? || !self.is_covered(space, site, &mut successors)? {
+        let mut replacements = vec![next];
+        for occurrence in occurrences {
+            if self.hides_different_rule(sets, occurrence)?
+                || !self.is_covered(sets, occurrence, &mut replacements)?
+            {
                 return Ok(None);
             }
         }
 
-        let related = distinct(successors);
+        let related = distinct(replacements);
         let gives = if related.len() == 1 { "does" } else { "do" };
         let message = format!(
             "{} is redundant: without it, {} {gives} the same",
-            named(rule),
-            all_named(&related)
+            name_rule(rule),
+            name_rules(&related)
         );
 
-        let example = Some(space.packet(point, site.route.hook, site.route.tested));
-        let note = Note::new(FindingKind::Redundant, Subject::Rule(rule.clone()), message);
-        Ok(Some(Note {
+        let example = Some(sets.packet(
+            point,
+            occurrence.pipeline.hook,
+            occurrence.pipeline.used_fields,
+        ));
+        let note = DraftFinding::new(FindingKind::Redundant, Topic::Rule(rule.clone()), message);
+        Ok(Some(DraftFinding {
             related,
             example,
             ..note
@@ -310,19 +340,26 @@ impl Removal<'_> {
     }
 
     /// Whether it keeps a packet from a later rule that would do something else.
-    fn is_overruling(
+    fn hides_different_rule(
         &self,
-        space: &mut Space<'_>,
-        &Site { route, place, .. }: &Site<'_>,
+        sets: &mut PacketSets<'_>,
+        &Occurrence {
+            pipeline, position, ..
+        }: &Occurrence<'_>,
     ) -> Budgeted<bool> {
-        let stage = &route.stages[place.stage];
-        let region = space.sets.and(route.entry(place).set, space.packets)?;
-        for at in stage.near(space, region, place.entry + 1..stage.entries.len())? {
-            let takes = |at, entry: &Entry| self.takes(place, at, entry);
+        let stage = &pipeline.stages[position.stage];
+        let region = sets
+            .diagrams
+            .and(pipeline.entry(position).set, sets.packets)?;
+        for at in stage.candidates(sets, region, position.entry + 1..stage.entries.len())? {
+            let takes = |at, entry: &Entry| self.takes(position, at, entry);
             if self.differs(&stage.entries[at]) {
-                let later = Place { entry: at, ..place };
-                if route
-                    .search(space, later, region, place.stage + 1, takes)?
+                let later = Position {
+                    entry: at,
+                    ..position
+                };
+                if pipeline
+                    .search(sets, later, region, position.stage + 1, takes)?
                     .found()
                     .is_some()
                 {
@@ -334,36 +371,36 @@ impl Removal<'_> {
         Ok(false)
     }
 
-    /// Whether other rules would take all its packets. Adds the later ones to `successors`.
+    /// Whether other rules would take all its packets. Adds the later ones to `replacements`.
     fn is_covered<'r>(
         &self,
-        space: &mut Space<'_>,
-        site: &Site<'r>,
-        successors: &mut Vec<&'r Entry>,
+        sets: &mut PacketSets<'_>,
+        occurrence: &Occurrence<'r>,
+        replacements: &mut Vec<&'r Entry>,
     ) -> Budgeted<bool> {
-        let place = site.place;
-        let stage = &site.route.stages[site.place.stage];
-        let mut rest = space
-            .sets
-            .and(stage.entries[place.entry].set, space.packets)?;
+        let position = occurrence.position;
+        let stage = &occurrence.pipeline.stages[occurrence.position.stage];
+        let mut rest = sets
+            .diagrams
+            .and(stage.entries[position.entry].set, sets.packets)?;
 
-        while let Some(point) = space.pick(rest) {
-            let takes = |at, entry: &Entry| self.takes(place, at, entry);
-            let Some(at) = stage.first(space, &point, 0..stage.entries.len(), takes)? else {
+        while let Some(point) = sets.pick(rest) {
+            let takes = |at, entry: &Entry| self.takes(position, at, entry);
+            let Some(at) = stage.first(sets, &point, 0..stage.entries.len(), takes)? else {
                 return Ok(false);
             };
-            successors.extend((at > place.entry).then_some(&stage.entries[at]));
-            rest = space.sets.minus(rest, stage.entries[at].set)?;
+            replacements.extend((at > position.entry).then_some(&stage.entries[at]));
+            rest = sets.diagrams.minus(rest, stage.entries[at].set)?;
         }
 
         Ok(true)
     }
 
-    fn takes(&self, place: Place, at: usize, entry: &Entry) -> bool {
-        if at < place.entry {
-            entry.is_final() && !self.reported.contains(&id(&entry.rule))
+    fn takes(&self, position: Position, at: usize, entry: &Entry) -> bool {
+        if at < position.entry {
+            entry.is_terminal() && !self.reported.contains(&id(&entry.rule))
         } else {
-            self.stands_in(entry)
+            self.can_replace(entry)
         }
     }
 
@@ -372,15 +409,15 @@ impl Removal<'_> {
         let other = &entry.rule;
         let is_same =
             (&own.action, own.answer, own.mapping) == (&other.action, other.answer, other.mapping);
-        let leaves_a_trace = other.log || !other.effects.is_empty() || other.depends_on_history();
-        !Arc::ptr_eq(own, other) && (leaves_a_trace || entry.is_final() && !is_same)
+        let has_side_effect = other.log || !other.effects.is_empty() || other.depends_on_history();
+        !Arc::ptr_eq(own, other) && (has_side_effect || entry.is_terminal() && !is_same)
     }
 
     /// A group does not rely on what each host may change.
-    fn stands_in(&self, entry: &Entry) -> bool {
+    fn can_replace(&self, entry: &Entry) -> bool {
         let is_reliable =
             self.rule.origin == Origin::Firewall || matches!(entry.rule.origin, Origin::Group(_));
-        entry.is_final()
+        entry.is_terminal()
             && is_reliable
             && !Arc::ptr_eq(self.rule, &entry.rule)
             && !self.differs(entry)

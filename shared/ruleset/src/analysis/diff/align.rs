@@ -2,28 +2,32 @@
 
 use rustc_hash::FxHashMap;
 
-use super::aspect::{Aspect, aspects};
+use super::side_effect::{SideEffect, side_effects};
 use crate::Hook;
-use crate::analysis::route::Route;
-use crate::analysis::sets::{Budgeted, Set, Space};
+use crate::analysis::pipeline::Pipeline;
+use crate::analysis::sets::{Budgeted, PacketSets, Set};
 use crate::model::Action;
 
 /// Where an entry stands and what it does. Names and jumps are no part of it.
 #[derive(PartialEq, Eq, Hash)]
-struct Deed<'a> {
+struct Behaviour<'a> {
     chain: Option<(Hook, i32)>,
     action: Option<&'a Action>,
-    aspects: Vec<Aspect>,
+    side_effects: Vec<SideEffect>,
 }
 
 struct Item<'a> {
-    deed: Deed<'a>,
+    behaviour: Behaviour<'a>,
     own: Set,
     set: Set,
 }
 
 /// A packet that is in none of these sets meets the same deeds in the same order on both routes.
-pub(super) fn changed(space: &mut Space<'_>, old: &Route, new: &Route) -> Budgeted<Vec<Set>> {
+pub(super) fn changed(
+    sets: &mut PacketSets<'_>,
+    old: &Pipeline,
+    new: &Pipeline,
+) -> Budgeted<Vec<Set>> {
     let old = items(old);
     let new = items(new);
     let mut regions = Vec::new();
@@ -34,21 +38,21 @@ pub(super) fn changed(space: &mut Space<'_>, old: &Route, new: &Route) -> Budget
         .into_iter()
         .chain([(old.len(), new.len())])
     {
-        let mut gone = old[old_start..old_at].iter();
-        let mut come = new[new_start..new_at].iter();
+        let mut removed = old[old_start..old_at].iter();
+        let mut added = new[new_start..new_at].iter();
         loop {
-            match (gone.next(), come.next()) {
+            match (removed.next(), added.next()) {
                 (None, None) => break,
                 // Most likely one rule, edited. Of a long list, only the difference then counts.
-                (Some(a), Some(b)) if a.deed == b.deed => {
-                    regions.push(space.sets.either(a.set, b.set)?)
+                (Some(a), Some(b)) if a.behaviour == b.behaviour => {
+                    regions.push(sets.diagrams.xor(a.set, b.set)?)
                 }
                 (a, b) => regions.extend(a.into_iter().chain(b).map(|item| item.set)),
             }
         }
 
         if let (Some(a), Some(b)) = (old.get(old_at), new.get(new_at)) {
-            regions.push(space.sets.either(a.set, b.set)?);
+            regions.push(sets.diagrams.xor(a.set, b.set)?);
         }
 
         old_start = old_at + 1;
@@ -59,15 +63,15 @@ pub(super) fn changed(space: &mut Space<'_>, old: &Route, new: &Route) -> Budget
     Ok(regions)
 }
 
-fn items(route: &Route) -> Vec<Item<'_>> {
-    let items = route.entries().map(|(place, entry)| {
-        let chain = route.stages[place.stage].role.place();
-        let action = entry.is_final().then_some(&entry.rule.action);
+fn items(pipeline: &Pipeline) -> Vec<Item<'_>> {
+    let items = pipeline.entries().map(|(position, entry)| {
+        let chain = pipeline.stages[position.stage].role.place();
+        let action = entry.is_terminal().then_some(&entry.rule.action);
         Item {
-            deed: Deed {
+            behaviour: Behaviour {
                 chain,
                 action,
-                aspects: aspects(&entry.rule),
+                side_effects: side_effects(&entry.rule),
             },
             own: entry.own,
             set: entry.set,
@@ -75,22 +79,28 @@ fn items(route: &Route) -> Vec<Item<'_>> {
     });
 
     items
-        .filter(|item| item.deed.action.is_some() || !item.deed.aspects.is_empty())
+        .filter(|item| item.behaviour.action.is_some() || !item.behaviour.side_effects.is_empty())
         .collect()
 }
 
 /// Pairs of equal items, in the order of both lists: a longest increasing subsequence.
 fn anchors(old: &[Item<'_>], new: &[Item<'_>]) -> Vec<(usize, usize)> {
-    let mut unpaired: FxHashMap<(&Deed<'_>, Set), Vec<usize>> = FxHashMap::default();
+    let mut unpaired: FxHashMap<(&Behaviour<'_>, Set), Vec<usize>> = FxHashMap::default();
     for (at, item) in old.iter().enumerate().rev() {
-        unpaired.entry((&item.deed, item.own)).or_default().push(at);
+        unpaired
+            .entry((&item.behaviour, item.own))
+            .or_default()
+            .push(at);
     }
 
     // Each pair with the one before it in its sequence, and the last pair of each length's best.
     let mut pairs: Vec<((usize, usize), Option<usize>)> = Vec::new();
     let mut tails: Vec<usize> = Vec::new();
     for (new_at, item) in new.iter().enumerate() {
-        let Some(old_at) = unpaired.get_mut(&(&item.deed, item.own)).and_then(Vec::pop) else {
+        let Some(old_at) = unpaired
+            .get_mut(&(&item.behaviour, item.own))
+            .and_then(Vec::pop)
+        else {
             continue;
         };
 

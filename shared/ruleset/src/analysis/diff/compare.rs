@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::ChangeKind;
-use super::aspect::{Aspect, aspects};
+use super::side_effect::{SideEffect, side_effects};
 use crate::Hook;
-use crate::analysis::route::{Entry, Route};
-use crate::analysis::sets::{Budgeted, Set, Space};
+use crate::analysis::pipeline::{Entry, Pipeline};
+use crate::analysis::sets::{Budgeted, PacketSets, Set};
 use crate::model::Role;
 
-pub(super) struct Side {
-    pub(super) route: Route,
+pub(super) struct Version {
+    pub(super) pipeline: Pipeline,
     /// It has no rules, or is in audit mode.
     pub(super) accepts_all: bool,
 }
@@ -26,25 +26,25 @@ pub(super) enum Difference {
     /// It depended on run-time state, and is now accepted.
     Unlimited,
     /// It depends on other run-time state than before.
-    Relimited,
+    LimitChanged,
     Rejected,
     Dropped,
-    Gained(Aspect),
-    Lost(Aspect),
+    Gained(SideEffect),
+    Lost(SideEffect),
     /// It may have the aspect as before, but under another limit.
-    Rationed(Aspect),
+    SideEffectLimitChanged(SideEffect),
 }
 
 /// The packets with each difference, in parts.
 #[derive(Default)]
 pub(super) struct Differences(pub(super) BTreeMap<Difference, Vec<Set>>);
 
-impl Side {
-    pub(super) fn verdicts(&self, space: &mut Space<'_>, region: Set) -> Budgeted<(Set, Set)> {
+impl Version {
+    pub(super) fn verdicts(&self, sets: &mut PacketSets<'_>, region: Set) -> Budgeted<(Set, Set)> {
         if self.accepts_all {
             Ok((region, Set::NONE))
         } else {
-            self.route.verdicts(space, region)
+            self.pipeline.verdicts(sets, region)
         }
     }
 }
@@ -54,9 +54,11 @@ impl Difference {
         match self {
             Self::Allowed | Self::MayBeAllowed => ChangeKind::Allowed,
             Self::Blocked => ChangeKind::Blocked,
-            Self::MayBeBlocked | Self::Unlimited | Self::Relimited => ChangeKind::Limit,
+            Self::MayBeBlocked | Self::Unlimited | Self::LimitChanged => ChangeKind::Limit,
             Self::Rejected | Self::Dropped => ChangeKind::Refusal,
-            Self::Gained(aspect) | Self::Lost(aspect) | Self::Rationed(aspect) => aspect.kind,
+            Self::Gained(side_effect)
+            | Self::Lost(side_effect)
+            | Self::SideEffectLimitChanged(side_effect) => side_effect.kind,
         }
     }
 }
@@ -64,41 +66,41 @@ impl Difference {
 impl Differences {
     pub(super) fn add(
         &mut self,
-        space: &mut Space<'_>,
-        old: &Side,
-        new: &Side,
+        sets: &mut PacketSets<'_>,
+        old: &Version,
+        new: &Version,
         region: Set,
     ) -> Budgeted<()> {
-        let region = space.sets.and(region, space.packets)?;
+        let region = sets.diagrams.and(region, sets.packets)?;
 
         // A packet is compared under all answers to the unknowns, or under none.
-        let region = space.possible(region)?;
-        self.add_verdicts(space, old, new, region)?;
+        let region = sets.possible(region)?;
+        self.add_verdicts(sets, old, new, region)?;
 
-        let before = aspects_in(space, &old.route, region)?;
-        let after = aspects_in(space, &new.route, region)?;
-        for aspect in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
+        let before = side_effects_in(sets, &old.pipeline, region)?;
+        let after = side_effects_in(sets, &new.pipeline, region)?;
+        for side_effect in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
             let [before, after] =
-                [&before, &after].map(|all| all.get(aspect).copied().unwrap_or(Set::NONE));
-            let may_before = space.possible(before)?;
-            let may_after = space.possible(after)?;
+                [&before, &after].map(|all| all.get(side_effect).copied().unwrap_or(Set::NONE));
+            let may_before = sets.possible(before)?;
+            let may_after = sets.possible(after)?;
 
             self.put(
-                Difference::Gained(aspect.clone()),
-                space.sets.minus(may_after, may_before)?,
+                Difference::Gained(side_effect.clone()),
+                sets.diagrams.minus(may_after, may_before)?,
             );
 
             self.put(
-                Difference::Lost(aspect.clone()),
-                space.sets.minus(may_before, may_after)?,
+                Difference::Lost(side_effect.clone()),
+                sets.diagrams.minus(may_before, may_after)?,
             );
 
             if (before, after) != (may_before, may_after) {
-                let changed = space.sets.either(before, after)?;
-                let both = [space.possible(changed)?, may_before, may_after];
+                let changed = sets.diagrams.xor(before, after)?;
+                let both = [sets.possible(changed)?, may_before, may_after];
                 self.put(
-                    Difference::Rationed(aspect.clone()),
-                    space.sets.and_all(both)?,
+                    Difference::SideEffectLimitChanged(side_effect.clone()),
+                    sets.diagrams.and_all(both)?,
                 );
             }
         }
@@ -108,24 +110,24 @@ impl Differences {
 
     fn add_verdicts(
         &mut self,
-        space: &mut Space<'_>,
-        old: &Side,
-        new: &Side,
+        sets: &mut PacketSets<'_>,
+        old: &Version,
+        new: &Version,
         region: Set,
     ) -> Budgeted<()> {
-        let (accepted, rejected) = old.verdicts(space, region)?;
-        let (accepts, rejects) = new.verdicts(space, region)?;
-        let gained = space.sets.minus(accepts, accepted)?;
-        let lost = space.sets.minus(accepted, accepts)?;
+        let (accepted, rejected) = old.verdicts(sets, region)?;
+        let (accepts, rejects) = new.verdicts(sets, region)?;
+        let gained = sets.diagrams.minus(accepts, accepted)?;
+        let lost = sets.diagrams.minus(accepted, accepts)?;
 
-        if (space.possible(gained)?, space.possible(lost)?) == (gained, lost) {
+        if (sets.possible(gained)?, sets.possible(lost)?) == (gained, lost) {
             self.put(Difference::Allowed, gained);
             self.put(Difference::Blocked, lost);
         } else {
-            let changed = space.sets.or(gained, lost)?;
-            let changed = space.possible(changed)?;
-            let [never, may, always] = certainty(space, accepted, changed)?;
-            let [now_never, now_may, now_always] = certainty(space, accepts, changed)?;
+            let changed = sets.diagrams.or(gained, lost)?;
+            let changed = sets.possible(changed)?;
+            let [never, may, always] = certainty(sets, accepted, changed)?;
+            let [now_never, now_may, now_always] = certainty(sets, accepts, changed)?;
             self.put(Difference::Blocked, now_never);
 
             for (difference, before, after) in [
@@ -133,9 +135,9 @@ impl Differences {
                 (Difference::MayBeAllowed, never, now_may),
                 (Difference::MayBeBlocked, always, now_may),
                 (Difference::Unlimited, may, now_always),
-                (Difference::Relimited, may, now_may),
+                (Difference::LimitChanged, may, now_may),
             ] {
-                self.put(difference, space.sets.and(before, after)?);
+                self.put(difference, sets.diagrams.and(before, after)?);
             }
         }
 
@@ -143,9 +145,9 @@ impl Differences {
             (Difference::Rejected, rejects, rejected, accepted),
             (Difference::Dropped, rejected, rejects, accepts),
         ] {
-            let other = space.sets.minus(with, without)?;
-            let other = space.sets.minus(other, accepted)?;
-            self.put(difference, space.possible(other)?);
+            let other = sets.diagrams.minus(with, without)?;
+            let other = sets.diagrams.minus(other, accepted)?;
+            self.put(difference, sets.possible(other)?);
         }
 
         Ok(())
@@ -159,59 +161,59 @@ impl Differences {
 }
 
 /// The packets of `region` that are never, sometimes and always in `set`.
-fn certainty(space: &mut Space<'_>, set: Set, region: Set) -> Budgeted<[Set; 3]> {
-    let inside = space.sets.and(region, set)?;
-    let outside = space.sets.minus(region, set)?;
-    let inside = space.possible(inside)?;
-    let outside = space.possible(outside)?;
-    let sets = &mut space.sets;
+fn certainty(sets: &mut PacketSets<'_>, set: Set, region: Set) -> Budgeted<[Set; 3]> {
+    let inside = sets.diagrams.and(region, set)?;
+    let outside = sets.diagrams.minus(region, set)?;
+    let inside = sets.possible(inside)?;
+    let outside = sets.possible(outside)?;
+    let diagrams = &mut sets.diagrams;
 
     Ok([
-        sets.minus(outside, inside)?,
-        sets.and(inside, outside)?,
-        sets.minus(inside, outside)?,
+        diagrams.minus(outside, inside)?,
+        diagrams.and(inside, outside)?,
+        diagrams.minus(inside, outside)?,
     ])
 }
 
 /// The packets of `region` that meet a rule with each aspect.
-fn aspects_in(
-    space: &mut Space<'_>,
-    route: &Route,
+fn side_effects_in(
+    sets: &mut PacketSets<'_>,
+    pipeline: &Pipeline,
     region: Set,
-) -> Budgeted<BTreeMap<Aspect, Set>> {
+) -> Budgeted<BTreeMap<SideEffect, Set>> {
     let mut found = BTreeMap::new();
-    for stage in &route.stages {
+    for stage in &pipeline.stages {
         // What a DNAT sends on from input meets the same source NAT as when it is forwarded.
-        let is_told_twice = route.hook == Hook::Input
+        let is_duplicate = pipeline.hook == Hook::Input
             && stage.role
                 == Role::Nat {
                     hook: Hook::Postrouting,
                 };
 
-        if is_told_twice
+        if is_duplicate
             || stage
                 .entries
                 .iter()
-                .all(|entry| aspects(&entry.rule).is_empty())
+                .all(|entry| side_effects(&entry.rule).is_empty())
         {
             continue;
         }
 
-        let slice = stage.slice(space, region)?;
-        let mut holders: BTreeMap<Aspect, BTreeSet<*const Entry>> = BTreeMap::new();
+        let slice = stage.slice(sets, region)?;
+        let mut holders: BTreeMap<SideEffect, BTreeSet<*const Entry>> = BTreeMap::new();
         for entry in slice.entries() {
-            for aspect in aspects(&entry.rule) {
-                holders.entry(aspect).or_default().insert(entry);
+            for side_effect in side_effects(&entry.rule) {
+                holders.entry(side_effect).or_default().insert(entry);
             }
         }
 
-        for (aspect, holders) in holders {
-            let packets = slice.select(space, false, |entry| {
+        for (side_effect, holders) in holders {
+            let packets = slice.select(sets, false, |entry| {
                 let has = holders.contains(&std::ptr::from_ref(entry));
-                (has || entry.is_final()).then_some(has)
+                (has || entry.is_terminal()).then_some(has)
             })?;
-            let all = found.entry(aspect).or_insert(Set::NONE);
-            *all = space.sets.or(*all, packets)?;
+            let all = found.entry(side_effect).or_insert(Set::NONE);
+            *all = sets.diagrams.or(*all, packets)?;
         }
     }
 

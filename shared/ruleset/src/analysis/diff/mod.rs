@@ -1,23 +1,23 @@
 //! What changes from one rule set to another.
 
 mod align;
-mod aspect;
-mod blocks;
+mod block_lists;
 mod change;
 mod compare;
 mod cover;
-mod tell;
+mod describe;
+mod side_effect;
 
 use jiff::Timestamp;
 
-use super::route::{Layout, Route};
-use super::sets::{Budgeted, Set, Space};
+use super::pipeline::{ExpandedRules, Pipeline};
+use super::sets::{Budgeted, PacketSets, Set};
 
 use crate::{Hook, Lists, RuleSet};
-use blocks::Blocks;
+use block_lists::BlockLists;
 pub use change::{Change, ChangeKind};
-use compare::{Differences, Side};
-use tell::Teller;
+use compare::{Differences, Version};
+use describe::Describer;
 
 /// The steps for comparing a main chain, and again for putting the result in words.
 const MAX_STEPS: usize = 30_000_000;
@@ -49,31 +49,34 @@ pub fn diff(old: Option<&RuleSet>, new: &RuleSet, lists: &Lists, now: Timestamp)
         .collect();
 
     // Where both only report, what they would do is compared.
-    let is_trial = old.is_some_and(RuleSet::is_audit) && new.is_audit();
-    let enforces = |rules: &&RuleSet| is_trial || !rules.is_audit();
-    let blocks = Blocks::new(old.filter(enforces), Some(new).filter(enforces), lists);
-    let old = old.map(|old| blocks.strip(old));
-    let new = blocks.strip(new);
+    let both_audit = old.is_some_and(RuleSet::is_audit) && new.is_audit();
+    let enforces = |rules: &&RuleSet| both_audit || !rules.is_audit();
+    let block_lists = BlockLists::new(old.filter(enforces), Some(new).filter(enforces), lists);
+    let old = old.map(|old| block_lists.strip(old));
+    let new = block_lists.strip(new);
     let digests = old.iter().chain([&new]).flat_map(|rules| rules.lists());
     let lengths = digests.filter_map(|digest| Some(lists.get(&digest)?.len()));
     let ranges: usize = lengths
-        .chain(blocks.aside.iter().map(|set| set.len()))
+        .chain(block_lists.left_out.iter().map(|set| set.len()))
         .sum();
     let steps = MAX_STEPS + STEPS_PER_RANGE * ranges;
-    let layouts = (old.as_deref().map(Layout::new), Layout::new(&new));
-    let mut space = Space::new(lists, now, steps);
+    let expanded = (
+        old.as_deref().map(ExpandedRules::new),
+        ExpandedRules::new(&new),
+    );
+    let mut sets = PacketSets::new(lists, now, steps);
 
     for hook in Hook::MAIN {
-        let blocks = if hook == Hook::Output {
-            &Blocks::default()
+        let block_lists = if hook == Hook::Output {
+            &BlockLists::default()
         } else {
-            &blocks
+            &block_lists
         };
 
-        let outcome = space.as_mut().map_err(|over| *over).and_then(|space| {
-            let mark = space.sets.mark();
-            let outcome = diff_chain(space, &layouts, hook, blocks, steps, &mut changes);
-            space.tidy(mark);
+        let outcome = sets.as_mut().map_err(|over| *over).and_then(|sets| {
+            let checkpoint = sets.diagrams.checkpoint();
+            let outcome = diff_chain(sets, &expanded, hook, block_lists, steps, &mut changes);
+            sets.free_since(checkpoint);
             outcome
         });
 
@@ -92,34 +95,36 @@ pub fn diff(old: Option<&RuleSet>, new: &RuleSet, lists: &Lists, now: Timestamp)
 
 /// Adds what it finds to `changes`, also when it fails.
 fn diff_chain(
-    space: &mut Space<'_>,
-    (old, new): &(Option<Layout<'_>>, Layout<'_>),
+    sets: &mut PacketSets<'_>,
+    (old, new): &(Option<ExpandedRules<'_>>, ExpandedRules<'_>),
     hook: Hook,
-    blocks: &Blocks<'_>,
+    block_lists: &BlockLists<'_>,
     steps: usize,
     changes: &mut Vec<Change>,
 ) -> Budgeted<()> {
-    space.sets.allow(steps);
-    let is_trial = old.as_ref().is_some_and(|old| old.rules.is_audit()) && new.rules.is_audit();
-    let mut side = |layout: Option<&Layout<'_>>| {
-        let route = layout.map_or(Ok(Route::empty(hook)), |layout| layout.route(space, hook))?;
-        Ok(Side {
-            route,
-            accepts_all: layout.is_none_or(|side| side.rules.is_audit() && !is_trial),
+    sets.diagrams.set_budget(steps);
+    let both_audit = old.as_ref().is_some_and(|old| old.rules.is_audit()) && new.rules.is_audit();
+    let mut side = |rules: Option<&ExpandedRules<'_>>| {
+        let pipeline = rules.map_or(Ok(Pipeline::empty(hook)), |rules| {
+            rules.pipeline(sets, hook)
+        })?;
+        Ok(Version {
+            pipeline,
+            accepts_all: rules.is_none_or(|side| side.rules.is_audit() && !both_audit),
         })
     };
 
     let old = side(old.as_ref())?;
     let new = side(Some(new))?;
-    let teller = Teller {
+    let describer = Describer {
         old: &old,
         new: &new,
-        blocks,
-        is_trial,
+        block_lists,
+        both_audit,
     };
-    teller.tell_blocks(space, changes)?;
+    describer.describe_block_lists(sets, changes)?;
 
-    let mut regions = align::changed(space, &old.route, &new.route)?;
+    let mut regions = align::changed(sets, &old.pipeline, &new.pipeline)?;
     if old.accepts_all != new.accepts_all {
         // Every packet is to be compared. The changed rules go first only if the whole may be too much.
         if regions.len() <= 16 * RULES_AT_A_TIME {
@@ -130,10 +135,12 @@ fn diff_chain(
 
     let mut differences = Differences::default();
     let compared = regions.chunks(RULES_AT_A_TIME).try_for_each(|regions| {
-        let region = space.sets.or_all(regions)?;
-        differences.add(space, &old, &new, region)
+        let region = sets.diagrams.or_all(regions)?;
+        differences.add(sets, &old, &new, region)
     });
 
-    space.sets.allow(steps);
-    teller.tell(space, differences, changes).and(compared)
+    sets.diagrams.set_budget(steps);
+    describer
+        .describe_all(sets, differences, changes)
+        .and(compared)
 }

@@ -8,18 +8,18 @@ use std::hash::BuildHasher;
 use hashbrown::HashTable;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::field::{Level, Levels, Value};
+use super::field::{FieldSet, Level, Value};
 
 /// At 24 bytes an edge, with its share of a node, this holds the diagrams to about 400 MiB.
 const MAX_EDGES: usize = 12_000_000;
 
 /// Remembered results are forgotten at this many, about 40 MiB.
-const MAX_REMEMBERED: usize = 900_000;
+const MAX_CACHED: usize = 900_000;
 
 /// Bounds the depth of recursion.
 const MAX_HEIGHT: u16 = 400;
 
-/// `tidy` frees nothing below this many edges, so that results are reused.
+/// `free_since` frees nothing below this many edges, so that results are reused.
 const MIN_GARBAGE: usize = MAX_EDGES / 3;
 
 /// A node with more edges than this is costly to copy.
@@ -59,12 +59,12 @@ enum Operation {
     Or,
     Minus,
     /// The intersection, with all other levels quantified away.
-    Project(Levels),
+    Project(FieldSet),
 }
 
 /// A moment in the life of [`Diagrams`].
 #[derive(Clone, Copy)]
-pub(crate) struct Mark {
+pub(crate) struct Checkpoint {
     nodes: usize,
     edges: usize,
 }
@@ -73,7 +73,7 @@ pub(crate) struct Diagrams {
     nodes: Vec<Node>,
     edges: Vec<Edge>,
     unique: HashTable<Set>,
-    remembered: FxHashMap<(Operation, Set, Set), Set>,
+    cache: FxHashMap<(Operation, Set, Set), Set>,
     /// The edges of the nodes under construction, innermost last.
     pending: Vec<Edge>,
     steps_left: usize,
@@ -91,8 +91,8 @@ impl Set {
         self.0 == 0
     }
 
-    pub(crate) fn is_before(self, mark: Mark) -> bool {
-        (self.0 as usize) < mark.nodes
+    pub(crate) fn is_before(self, checkpoint: Checkpoint) -> bool {
+        (self.0 as usize) < checkpoint.nodes
     }
 }
 
@@ -107,19 +107,19 @@ impl Diagrams {
             is_wide: false,
         };
 
-        let (edges, unique, remembered, pending) = Default::default();
+        let (edges, unique, cache, pending) = Default::default();
         Self {
             nodes: vec![leaf; 2],
             edges,
             unique,
-            remembered,
+            cache,
             pending,
             steps_left: steps,
         }
     }
 
     /// Sets the budget, and returns what was left of the last.
-    pub(crate) fn allow(&mut self, steps: usize) -> usize {
+    pub(crate) fn set_budget(&mut self, steps: usize) -> usize {
         self.pending.clear();
         std::mem::replace(&mut self.steps_left, steps)
     }
@@ -130,21 +130,21 @@ impl Diagrams {
         left.map(drop).ok_or(OverBudget)
     }
 
-    pub(crate) fn mark(&self) -> Mark {
-        Mark {
+    pub(crate) fn checkpoint(&self) -> Checkpoint {
+        Checkpoint {
             nodes: self.nodes.len(),
             edges: self.edges.len(),
         }
     }
 
-    /// If the sets made since `mark` take much room, frees them all and returns true.
-    pub(super) fn tidy(&mut self, mark: Mark) -> bool {
-        let is_worthwhile = self.edges.len() - mark.edges > MIN_GARBAGE;
+    /// If the sets made since `checkpoint` take much room, frees them all and returns true.
+    pub(super) fn free_since(&mut self, checkpoint: Checkpoint) -> bool {
+        let is_worthwhile = self.edges.len() - checkpoint.edges > MIN_GARBAGE;
         if is_worthwhile {
-            self.nodes.truncate(mark.nodes);
-            self.edges.truncate(mark.edges);
-            self.unique.retain(|set| set.is_before(mark));
-            self.remembered.clear();
+            self.nodes.truncate(checkpoint.nodes);
+            self.edges.truncate(checkpoint.edges);
+            self.unique.retain(|set| set.is_before(checkpoint));
+            self.cache.clear();
         }
 
         is_worthwhile
@@ -160,7 +160,7 @@ impl Diagrams {
     }
 
     /// Whether it tests `level` or a later one.
-    pub(crate) fn reaches(&self, set: Set, level: Level) -> bool {
+    pub(crate) fn splits_at_or_after(&self, set: Set, level: Level) -> bool {
         self.nodes[set.0 as usize].deepest >= level
     }
 
@@ -200,7 +200,7 @@ impl Diagrams {
 
         for (start, end) in spans {
             self.pending.pop_if(|last| last.start == start);
-            self.extend(base, start, Set::ALL);
+            self.push_edge(base, start, Set::ALL);
             self.pending.extend(end.map(|start| Edge {
                 start,
                 child: Set::NONE,
@@ -228,7 +228,7 @@ impl Diagrams {
     }
 
     /// The packets that are in just one of the two.
-    pub(crate) fn either(&mut self, a: Set, b: Set) -> Budgeted<Set> {
+    pub(crate) fn xor(&mut self, a: Set, b: Set) -> Budgeted<Set> {
         let only_a = self.minus(a, b)?;
         let only_b = self.minus(b, a)?;
         self.or(only_a, only_b)
@@ -254,12 +254,12 @@ impl Diagrams {
     }
 
     /// The packets that agree on the `kept` levels with one that is in both sets.
-    pub(crate) fn project(&mut self, a: Set, b: Set, kept: Levels) -> Budgeted<Set> {
+    pub(crate) fn project(&mut self, a: Set, b: Set, kept: FieldSet) -> Budgeted<Set> {
         self.apply(Operation::Project(kept), a, b)
     }
 
-    pub(crate) fn meet(&mut self, a: Set, b: Set) -> Budgeted<bool> {
-        Ok(!self.project(a, b, Levels::NONE)?.is_empty())
+    pub(crate) fn intersects(&mut self, a: Set, b: Set) -> Budgeted<bool> {
+        Ok(!self.project(a, b, FieldSet::NONE)?.is_empty())
     }
 
     fn apply(&mut self, operation: Operation, a: Set, b: Set) -> Budgeted<Set> {
@@ -271,17 +271,17 @@ impl Diagrams {
         // A look-up that misses the processor's cache takes as long as several edges do.
         self.spend(4)?;
 
-        if let Some(&result) = self.remembered.get(&(operation, a, b)) {
+        if let Some(&result) = self.cache.get(&(operation, a, b)) {
             return Ok(result);
         }
 
         let result = self.merge(operation, a, b, level)?;
 
-        if self.remembered.len() == MAX_REMEMBERED {
-            self.remembered.clear();
+        if self.cache.len() == MAX_CACHED {
+            self.cache.clear();
         }
 
-        self.remembered.insert((operation, a, b), result);
+        self.cache.insert((operation, a, b), result);
         Ok(result)
     }
 
@@ -303,7 +303,7 @@ impl Diagrams {
                 return Ok(Set::ALL);
             }
 
-            self.extend(base, start, child);
+            self.push_edge(base, start, child);
 
             // Where one side settles the result, the other's edges are leapt over.
             next = match (operation.is_settled_by(a, b), a_end, b_end) {
@@ -330,7 +330,7 @@ impl Diagrams {
         }
     }
 
-    fn extend(&mut self, base: usize, start: Value, child: Set) {
+    fn push_edge(&mut self, base: usize, start: Value, child: Set) {
         if self.pending.len() == base || self.pending[self.pending.len() - 1].child != child {
             self.pending.push(Edge { start, child });
         }
@@ -413,8 +413,8 @@ impl Operation {
             (Self::And | Self::Or, ..) => (a == b).then_some(a),
             (Self::Minus, ..) => (a == b).then_some(Set::NONE),
             (Self::Project(kept), ..) => {
-                let do_meet = a == b || a == Set::ALL || b == Set::ALL;
-                (do_meet && !kept.has_any_from(level)).then_some(Set::ALL)
+                let do_intersect = a == b || a == Set::ALL || b == Set::ALL;
+                (do_intersect && !kept.has_any_from(level)).then_some(Set::ALL)
             }
         }
     }
@@ -466,80 +466,81 @@ mod tests {
     const SIDE: u128 = 6;
 
     /// A random set over three small levels.
-    fn draw(sets: &mut Diagrams, random: &mut fastrand::Rng) -> Set {
+    fn random_set(diagrams: &mut Diagrams, random: &mut fastrand::Rng) -> Set {
         let mut cube = || {
             let mut side = |level| {
                 let first = random.u128(..SIDE);
                 let end = random.u128(first + 1..=SIDE);
-                sets.within(
-                    level,
-                    [(Value::of(first), (end < SIDE).then(|| Value::of(end)))],
-                )
-                .unwrap()
+                diagrams
+                    .within(
+                        level,
+                        [(Value::of(first), (end < SIDE).then(|| Value::of(end)))],
+                    )
+                    .unwrap()
             };
 
             let sides = [side(0), side(32), side(64)];
-            sets.and_all(sides).unwrap()
+            diagrams.and_all(sides).unwrap()
         };
 
         let cubes = [cube(), cube(), cube(), cube()];
-        sets.or_all(&cubes).unwrap()
+        diagrams.or_all(&cubes).unwrap()
     }
 
-    fn has(sets: &Diagrams, mut set: Set, point: [u128; 3]) -> bool {
-        while let Some(&value) = point.get(sets.level(set) as usize / 32) {
-            set = sets.child(set, Value::of(value));
+    fn has(diagrams: &Diagrams, mut set: Set, point: [u128; 3]) -> bool {
+        while let Some(&value) = point.get(diagrams.level(set) as usize / 32) {
+            set = diagrams.child(set, Value::of(value));
         }
         set == Set::ALL
     }
 
     #[test]
     fn operations_agree_with_membership_and_equal_sets_are_one() {
-        let mut sets = Diagrams::new(usize::MAX);
+        let mut diagrams = Diagrams::new(usize::MAX);
         let mut random = fastrand::Rng::with_seed(4);
         for _ in 0..200 {
-            let a = draw(&mut sets, &mut random);
-            let b = draw(&mut sets, &mut random);
+            let a = random_set(&mut diagrams, &mut random);
+            let b = random_set(&mut diagrams, &mut random);
             let [both, any, only] =
-                [sets.and(a, b), sets.or(a, b), sets.minus(a, b)].map(Result::unwrap);
+                [diagrams.and(a, b), diagrams.or(a, b), diagrams.minus(a, b)].map(Result::unwrap);
 
-            let shadow = sets
+            let projection = diagrams
                 .project(
                     a,
                     b,
-                    Levels::of(&[0, 64].map(|level| Field::at(level).unwrap())),
+                    FieldSet::of(&[0, 64].map(|level| Field::at(level).unwrap())),
                 )
                 .unwrap();
 
             for n in 0..SIDE.pow(3) {
                 let point @ [x, _, z] = [n % SIDE, n / SIDE % SIDE, n / SIDE / SIDE];
-                let in_a = has(&sets, a, point);
-                let in_b = has(&sets, b, point);
-                assert_eq!(has(&sets, both, point), in_a && in_b);
-                assert_eq!(has(&sets, any, point), in_a || in_b);
-                assert_eq!(has(&sets, only, point), in_a && !in_b);
+                let in_a = has(&diagrams, a, point);
+                let in_b = has(&diagrams, b, point);
+                assert_eq!(has(&diagrams, both, point), in_a && in_b);
+                assert_eq!(has(&diagrams, any, point), in_a || in_b);
+                assert_eq!(has(&diagrams, only, point), in_a && !in_b);
 
                 assert_eq!(
-                    has(&sets, shadow, point),
-                    (0..SIDE).any(|y| has(&sets, both, [x, y, z]))
+                    has(&diagrams, projection, point),
+                    (0..SIDE).any(|y| has(&diagrams, both, [x, y, z]))
                 );
             }
 
-            assert_eq!(sets.or(both, only), Ok(a));
-            assert_eq!(sets.meet(a, b), Ok(!both.is_empty()));
+            assert_eq!(diagrams.or(both, only), Ok(a));
+            assert_eq!(diagrams.intersects(a, b), Ok(!both.is_empty()));
         }
     }
 
     #[test]
     fn work_beyond_the_budget_fails() {
-        let mut sets = Diagrams::new(usize::MAX);
+        let mut diagrams = Diagrams::new(usize::MAX);
         let mut random = fastrand::Rng::with_seed(4);
-        let a = draw(&mut sets, &mut random);
-        let b = draw(&mut sets, &mut random);
-        sets.allow(5);
-        assert_eq!(sets.or(a, b), Err(OverBudget));
+        let a = random_set(&mut diagrams, &mut random);
+        let b = random_set(&mut diagrams, &mut random);
+        diagrams.set_budget(5);
+        assert_eq!(diagrams.or(a, b), Err(OverBudget));
 
-        sets.allow(usize::MAX);
-        assert!(sets.or(a, b).is_ok());
+        diagrams.set_budget(usize::MAX);
+        assert!(diagrams.or(a, b).is_ok());
     }
 }

@@ -31,7 +31,7 @@ pub(crate) enum Field {
 
 /// A set of fields, as their levels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Levels(u64);
+pub(crate) struct FieldSet(u64);
 
 /// A number, or an address. All of IPv6 comes after all of IPv4, so one level holds both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -98,7 +98,7 @@ impl Field {
     }
 }
 
-impl Levels {
+impl FieldSet {
     pub(crate) const NONE: Self = Self(0);
 
     /// All but the unknowns.

@@ -2,12 +2,12 @@
 
 mod diagram;
 mod field;
-mod names;
+mod interface_names;
+mod packet_sets;
 mod point;
-mod space;
 
-pub(super) use diagram::{Budgeted, Diagrams, Mark, OverBudget, Set};
-pub(super) use field::{Field, Level, Levels, Value};
-pub(super) use names::pattern_span;
+pub(super) use diagram::{Budgeted, Checkpoint, Diagrams, OverBudget, Set};
+pub(super) use field::{Field, FieldSet, Level, Value};
+pub(super) use interface_names::pattern_span;
+pub(super) use packet_sets::{PacketSets, absent};
 pub(super) use point::Point;
-pub(super) use space::{Space, absent};

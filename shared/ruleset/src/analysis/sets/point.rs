@@ -2,8 +2,8 @@
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::names::{name_of, name_within, value_of};
-use super::{Budgeted, Diagrams, Field, Level, Levels, Set, Space, Value, absent};
+use super::interface_names::{name_of, name_within, value_of};
+use super::{Budgeted, Diagrams, Field, FieldSet, Level, PacketSets, Set, Value, absent};
 use crate::address::Family;
 use crate::interface::LOOPBACK;
 use crate::model::Property;
@@ -15,7 +15,7 @@ use crate::{Hook, Packet, State};
 pub(crate) struct Point {
     values: [Value; Field::COUNT],
     /// The unknowns that hold.
-    holding: Vec<Level>,
+    true_unknowns: Vec<Level>,
 }
 
 /// From the first value to before the second.
@@ -84,7 +84,7 @@ impl Point {
                 Value::of(self.get(field).number() >> Field::bit(level) & 1)
             }
             Some(field) => self.get(field),
-            None => Value::of(self.holding.contains(&level).into()),
+            None => Value::of(self.true_unknowns.contains(&level).into()),
         }
     }
 
@@ -95,16 +95,18 @@ impl Point {
                 self.values[field.index()] = Value::of(bits);
             }
             Some(field) => self.values[field.index()] = value,
-            None => self.holding.extend((value != Value::ZERO).then_some(level)),
+            None => self
+                .true_unknowns
+                .extend((value != Value::ZERO).then_some(level)),
         }
     }
 
-    pub(super) fn natural() -> Self {
+    pub(super) fn preferred() -> Self {
         let mut values = [Value::ZERO; Field::COUNT];
         Field::all().for_each(|field| values[field.index()] = preferred(field)[0].0);
         Self {
             values,
-            holding: Vec::new(),
+            true_unknowns: Vec::new(),
         }
     }
 }
@@ -142,20 +144,20 @@ impl Diagrams {
     }
 }
 
-impl Space<'_> {
+impl PacketSets<'_> {
     /// The most natural packet of a set that lies within `self.packets`.
     pub(crate) fn pick(&self, mut set: Set) -> Option<Point> {
-        let mut point = self.natural.clone();
-        while self.sets.level(set) != Level::MAX {
-            let value = self.sets.choose(set)?;
-            point.set(self.sets.level(set), value);
-            set = self.sets.child(set, value);
+        let mut point = self.default_point.clone();
+        while self.diagrams.level(set) != Level::MAX {
+            let value = self.diagrams.choose(set)?;
+            point.set(self.diagrams.level(set), value);
+            set = self.diagrams.child(set, value);
         }
         (!set.is_empty()).then_some(point)
     }
 
     /// The set of that one packet, under any answers to the unknowns.
-    pub(crate) fn only(&mut self, point: &Point) -> Budgeted<Set> {
+    pub(crate) fn singleton(&mut self, point: &Point) -> Budgeted<Set> {
         let mut set = Set::ALL;
         for field in Field::all() {
             for level in (field.level()..).take(if field.is_mark() { 32 } else { 1 }) {
@@ -164,8 +166,8 @@ impl Space<'_> {
                     Field::From | Field::To => value.next_address(),
                     _ => value.number().checked_add(1).map(Value::of),
                 };
-                let alone = self.sets.within(level, [(value, next)])?;
-                set = self.sets.and(set, alone)?;
+                let alone = self.diagrams.within(level, [(value, next)])?;
+                set = self.diagrams.and(set, alone)?;
             }
         }
 
@@ -177,8 +179,8 @@ impl Space<'_> {
         self.now.checked_add(later).unwrap_or(self.now)
     }
 
-    /// States the `tested` fields, where `trace` would not assume the same.
-    pub(crate) fn packet(&self, point: &Point, chain: Hook, tested: Levels) -> Packet {
+    /// States the `used_fields` fields, where `trace` would not assume the same.
+    pub(crate) fn packet(&self, point: &Point, chain: Hook, used_fields: FieldSet) -> Packet {
         let number = |field| point.get(field).number();
         let from = point.get(Field::From).address();
         let to = point.get(Field::To).address();
@@ -189,20 +191,21 @@ impl Space<'_> {
 
         packet.state = State::NAMES[number(Field::State) as usize].1;
         packet.sport = Some(number(Field::Sport) as u16)
-            .filter(|_| tested.has(Field::Sport.level()) && WITH_PORTS.contains(&protocol));
+            .filter(|_| used_fields.has(Field::Sport.level()) && WITH_PORTS.contains(&protocol));
 
         let interface = |field: Field| {
-            let is_assumed = !tested.has(field.level()) && !from.is_loopback() && !to.is_loopback();
+            let is_assumed =
+                !used_fields.has(field.level()) && !from.is_loopback() && !to.is_loopback();
             Some(name_of(point.get(field))).filter(|name| name == LOOPBACK || !is_assumed)
         };
         packet.in_interface = interface(Field::In).filter(|_| chain != Hook::Output);
         packet.out_interface = interface(Field::Out)
-            .filter(|_| chain != Hook::Input || tested.has(Field::Out.level()));
+            .filter(|_| chain != Hook::Input || used_fields.has(Field::Out.level()));
 
         for (_, property) in Property::NAMES {
             let field = Field::Property(property);
             let value = Some(number(field) as u64).filter(|&value| Some(value) != absent(property));
-            if tested.has(field.level()) && !is_assumed(property, value, &packet) {
+            if used_fields.has(field.level()) && !is_assumed(property, value, &packet) {
                 packet.properties.insert(property, value);
             }
         }

@@ -1,12 +1,12 @@
 //! What the matches of iptables mean.
 
-use super::options::{Given, Module};
+use super::options::{Module, ParsedOption};
 use crate::State;
 use crate::address::{AddressSet, Family};
 use crate::error::{Flaw, keyword, quoted};
 use crate::import::ipset::Sets;
 use crate::import::names;
-use crate::import::original::{Original, Place, Step, unsupported};
+use crate::import::parsed::{Location, Parsed, Step, unsupported};
 use crate::import::traffic::{Addresses, Traffic, as_ports};
 use crate::model::{
     Connections, Effect, Limit, Property, Recent, Scope, Side, Test, Unit, parse_bits,
@@ -17,8 +17,8 @@ use crate::ranges::Ranges;
 pub(super) struct Translator<'a> {
     pub(super) family: Family,
     pub(super) sets: &'a mut Sets,
-    pub(super) original: &'a mut Original,
-    pub(super) place: &'a Place,
+    pub(super) parsed: &'a mut Parsed,
+    pub(super) location: &'a Location,
     pub(super) comment: Option<String>,
     /// The target drops, rejects or logs, so matching more opens nothing.
     pub(super) refuses: bool,
@@ -59,8 +59,8 @@ impl Translator<'_> {
                         self.steps.push(Traffic::protocols(&protocol).into());
                     }
 
-                    for given in &module.options {
-                        let step = self.option(module, given)?;
+                    for option in &module.options {
+                        let step = self.option(module, option)?;
                         self.steps.extend(step);
                     }
                 }
@@ -70,29 +70,35 @@ impl Translator<'_> {
         self.target(modules)
     }
 
-    fn option(&mut self, module: &Module<'_>, given: &Given<'_>) -> Result<Option<Step>, Flaw> {
-        let Given {
+    fn option(
+        &mut self,
+        module: &Module<'_>,
+        option: &ParsedOption<'_>,
+    ) -> Result<Option<Step>, Flaw> {
+        let ParsedOption {
             name,
             wanted,
             value,
             second,
-        } = *given;
+        } = *option;
 
-        let signed = |values: Ranges<u64>| if wanted { values } else { values.complement() };
-        let property = |property, values| Traffic::property(property, u64::MAX, &signed(values));
-        let tested = |test: Test| Traffic::test(if wanted { test } else { test.opposite() });
+        let negate_if_asked =
+            |values: Ranges<u64>| if wanted { values } else { values.complement() };
+        let property =
+            |property, values| Traffic::property(property, u64::MAX, &negate_if_asked(values));
+        let from_test = |test: Test| Traffic::test(if wanted { test } else { test.opposite() });
         let number = |text: &str| parse_bits(text, u32::MAX.into());
-        let ports = || ranges(value, ':', names::port).map(signed);
+        let ports = || ranges(value, ':', names::port).map(negate_if_asked);
 
         let traffic = match name {
-            "source" | "src-range" => self.address(Side::From, given)?,
-            "destination" | "dst-range" => self.address(Side::To, given)?,
+            "source" | "src-range" => self.address(Side::From, option)?,
+            "destination" | "dst-range" => self.address(Side::To, option)?,
             "in-interface" | "out-interface" => {
                 let name = value
                     .strip_suffix('+')
                     .map_or(value.into(), |start| format!("{start}*"));
                 Traffic::interface(
-                    if given.name == "in-interface" {
+                    if option.name == "in-interface" {
                         Side::From
                     } else {
                         Side::To
@@ -107,11 +113,11 @@ impl Translator<'_> {
                 } else {
                     names::protocol(value)?
                 } {
-                    0 => Traffic::protocols(&signed(Ranges::all())),
+                    0 => Traffic::protocols(&negate_if_asked(Ranges::all())),
                     43 | 44 | 60 if self.family == Family::Ipv6 => {
                         return Err(unsupported("an extension header as a protocol"));
                     }
-                    protocol => Traffic::protocols(&signed(Ranges::one(protocol))),
+                    protocol => Traffic::protocols(&negate_if_asked(Ranges::one(protocol))),
                 }
             }
             "fragment" => Traffic::flag(Property::Fragment, wanted),
@@ -128,14 +134,14 @@ impl Translator<'_> {
                     true,
                 )));
             }
-            "syn" => tested(Test::parse(Property::TcpFlags, "syn -fin -rst -ack")?),
-            "tcp-flags" => tested(Test::new(
+            "syn" => from_test(Test::parse(Property::TcpFlags, "syn -fin -rst -ack")?),
+            "tcp-flags" => from_test(Test::new(
                 Property::TcpFlags,
                 flags(value)?,
                 &Ranges::one(flags(second)?),
             )),
-            "icmp-type" | "icmpv6-type" => self.icmp(given)?,
-            "state" | "ctstate" => return states(module, given).map(Some),
+            "icmp-type" | "icmpv6-type" => self.icmp(option)?,
+            "state" | "ctstate" => return states(module, option).map(Some),
             "ctorigdstport" => Traffic {
                 original_port: Some(as_ports(&ports()?)),
                 ..Traffic::default()
@@ -153,12 +159,12 @@ impl Translator<'_> {
                     ..Traffic::default()
                 }
             }
-            "ctdir" => tested(Test::parse(Property::Direction, value)?),
+            "ctdir" => from_test(Test::parse(Property::Direction, value)?),
             "match-set" => {
                 let sides: Vec<Side> = second.split(',').map(side).collect::<Result<_, _>>()?;
                 return self
                     .sets
-                    .test(value, &sides, wanted, self.family, self.original)
+                    .match_set(value, &sides, wanted, self.family, self.parsed)
                     .map(Some);
             }
             "src-type" | "dst-type" => {
@@ -184,7 +190,7 @@ impl Translator<'_> {
                     Ranges::one(kind.ok_or_else(|| unsupported(quoted(value)))?),
                 )?
             }
-            "mac-source" => tested(Test::parse(Property::Mac, value)?),
+            "mac-source" => from_test(Test::parse(Property::Mac, value)?),
             "uid-owner" | "gid-owner" | "socket-exists" => {
                 let kind = if name == "gid-owner" {
                     Property::UserGroup
@@ -211,7 +217,11 @@ impl Translator<'_> {
                 } else {
                     Property::ConnectionMark
                 };
-                Traffic::property(kind, mask.into(), &signed(Ranges::one(mark.into())))?
+                Traffic::property(
+                    kind,
+                    mask.into(),
+                    &negate_if_asked(Ranges::one(mark.into())),
+                )?
             }
             "eq" => property(Property::HopLimit, Ranges::one(number(value)?))?,
             "lt" => property(
@@ -245,7 +255,7 @@ impl Translator<'_> {
         let everything = self.family.pick("0.0.0.0/0", "::/0");
         let parse = |word: &str| {
             let word = if word == "0/0" { everything } else { word };
-            let range = names::addresses(word, self.place, self.original)?;
+            let range = names::addresses(word, self.location, self.parsed)?;
             if range.family != self.family {
                 return Err(Flaw::new(format!(
                     "{} is not of this table's family",
@@ -259,18 +269,18 @@ impl Translator<'_> {
         list.split(',').map(parse).collect()
     }
 
-    fn address(&mut self, side: Side, given: &Given<'_>) -> Result<Traffic, Flaw> {
-        let set = self.addresses(given.value)?;
-        Ok(match set.has_whole(self.family) && given.wanted {
+    fn address(&mut self, side: Side, option: &ParsedOption<'_>) -> Result<Traffic, Flaw> {
+        let set = self.addresses(option.value)?;
+        Ok(match set.has_whole(self.family) && option.wanted {
             true => Traffic::default(),
-            false => Traffic::address(side, Addresses::Literal(set), given.wanted),
+            false => Traffic::address(side, Addresses::Literal(set), option.wanted),
         })
     }
 
-    fn icmp(&self, given: &Given<'_>) -> Result<Traffic, Flaw> {
+    fn icmp(&self, option: &ParsedOption<'_>) -> Result<Traffic, Flaw> {
         let of = |kinds, codes| Traffic::icmp(self.family, &kinds, &codes);
         let all = of(Ranges::all(), Ranges::all());
-        let traffic = match given.value.to_ascii_lowercase().as_str() {
+        let traffic = match option.value.to_ascii_lowercase().as_str() {
             "any" | "255" if self.family == Family::Ipv4 => all.clone(),
             word => {
                 let (kind, code) = names::icmp(word, self.family)?;
@@ -281,7 +291,7 @@ impl Translator<'_> {
             }
         };
 
-        match given.wanted {
+        match option.wanted {
             true => Ok(traffic),
             false => all.with(&Traffic::service(
                 traffic.service.unwrap_or_default().complement(),
@@ -304,9 +314,9 @@ impl Translator<'_> {
         )?;
 
         match module.get("proto") {
-            Some(given) if given.wanted && given.value.eq_ignore_ascii_case("esp") => {
-                self.original.note(
-                    self.place,
+            Some(option) if option.wanted && option.value.eq_ignore_ascii_case("esp") => {
+                self.parsed.note(
+                    self.location,
                     "`--proto esp` is not tested: the rule matches IPsec with AH too",
                 );
             }
@@ -320,11 +330,11 @@ impl Translator<'_> {
     }
 
     fn limit(&mut self, module: &Module<'_>) -> Result<(), Flaw> {
-        let given = ["limit", "hashlimit-upto", "hashlimit-above"]
+        let option = ["limit", "hashlimit-upto", "hashlimit-above"]
             .iter()
             .find_map(|name| module.get(name));
-        let text = given
-            .map_or("3/hour", |given| given.value)
+        let text = option
+            .map_or("3/hour", |option| option.value)
             .to_ascii_lowercase();
         let (rate, unit) = text.split_once('/').unwrap_or((&text, "second"));
 
@@ -374,11 +384,11 @@ impl Translator<'_> {
         }
 
         self.narrow(&mut per, masks.first().copied().flatten())?;
-        let over = given.is_some_and(|given| (given.name == "hashlimit-above") == given.wanted);
+        let over = option.is_some_and(|option| (option.name == "hashlimit-above") == option.wanted);
         let kind = self.family.pick("limit4", "limit6");
         let bucket = module
             .value("hashlimit-name")
-            .map(|name| self.sets.name(kind, name, self.original));
+            .map(|name| self.sets.name(kind, name, self.parsed));
 
         self.steps.push(Step::Limit(
             Limit {
@@ -395,10 +405,10 @@ impl Translator<'_> {
     }
 
     fn connections(&mut self, module: &Module<'_>) -> Result<(), Flaw> {
-        let given = module
+        let option = module
             .get("connlimit-above")
             .or(module.get("connlimit-upto"));
-        let given = given.ok_or_else(|| Flaw::new("the limit lacks its number"))?;
+        let option = option.ok_or_else(|| Flaw::new("the limit lacks its number"))?;
         let destination = module.has("connlimit-daddr");
 
         let mut per = Scope {
@@ -408,8 +418,8 @@ impl Translator<'_> {
         };
         self.narrow(&mut per, module.value("connlimit-mask"))?;
 
-        let count = parse_bits(given.value, u32::MAX.into())? as u32;
-        let over = (given.name == "connlimit-above") == given.wanted;
+        let count = parse_bits(option.value, u32::MAX.into())? as u32;
+        let over = (option.name == "connlimit-above") == option.wanted;
         self.steps
             .push(Step::Connections(Connections { count, per, over }));
 
@@ -450,8 +460,8 @@ impl Translator<'_> {
         if module.has("rttl") && !self.refuses {
             return Err(unsupported("`--rttl`"));
         } else if module.has("rttl") {
-            self.original.note(
-                self.place,
+            self.parsed.note(
+                self.location,
                 "`--rttl` is not tested: a listed address matches whatever its TTL",
             );
         }
@@ -459,7 +469,7 @@ impl Translator<'_> {
         let list = self.sets.name(
             "recent",
             module.value("name").unwrap_or("DEFAULT"),
-            self.original,
+            self.parsed,
         );
 
         let side = if module.has("rdest") {
@@ -481,8 +491,8 @@ impl Translator<'_> {
         let hits = number("hitcount")?.unwrap_or(1).max(1) as u32;
 
         if hits > 1 {
-            self.original.note(
-                self.place,
+            self.parsed.note(
+                self.location,
                 "hits in a recent list are counted in a token bucket: a burst is caught at the same hit, but a steady stream just over the rate later, and then for the whole window",
             );
         }
@@ -523,10 +533,10 @@ impl Translator<'_> {
 }
 
 /// `DNAT` and `SNAT` are alternatives to the states beside them.
-fn states(module: &Module<'_>, given: &Given<'_>) -> Result<Step, Flaw> {
+fn states(module: &Module<'_>, option: &ParsedOption<'_>) -> Result<Step, Flaw> {
     let mut states = Vec::new();
     let mut translations = Vec::new();
-    for word in given.value.split(',') {
+    for word in option.value.split(',') {
         match keyword(
             "state",
             word,
@@ -537,7 +547,7 @@ fn states(module: &Module<'_>, given: &Given<'_>) -> Result<Step, Flaw> {
         }
     }
 
-    let is_wanted = |state| states.contains(&state) == given.wanted;
+    let is_wanted = |state| states.contains(&state) == option.wanted;
     let untracked = [State::Invalid, State::Untracked];
     if module.options.len() > 1 && untracked.into_iter().any(is_wanted) {
         return Err(unsupported(
@@ -561,7 +571,7 @@ fn states(module: &Module<'_>, given: &Given<'_>) -> Result<Step, Flaw> {
         rest = rest.with(&Traffic::flag(property, false))?;
     }
 
-    if !given.wanted {
+    if !option.wanted {
         choices = vec![
             rest,
             Traffic::states(|state| untracked.contains(&state) && is_wanted(state)),

@@ -1,7 +1,7 @@
 //! The command line of iptables: its commands, its modules and their options.
 
 use crate::error::{Flaw, quoted};
-use crate::import::original::unsupported;
+use crate::import::parsed::unsupported;
 
 /// Each module's options. `a|b` are spellings of `a`, and each `=` is an argument.
 #[rustfmt::skip]
@@ -73,10 +73,10 @@ pub(super) enum Command<'a> {
 pub(super) struct Module<'a> {
     pub(super) name: &'static str,
     known: &'static str,
-    pub(super) options: Vec<Given<'a>>,
+    pub(super) options: Vec<ParsedOption<'a>>,
 }
 
-pub(super) struct Given<'a> {
+pub(super) struct ParsedOption<'a> {
     pub(super) name: &'static str,
     /// False after `!`.
     pub(super) wanted: bool,
@@ -103,12 +103,12 @@ impl<'a> Module<'a> {
         })
     }
 
-    pub(super) fn get(&self, name: &str) -> Option<&Given<'a>> {
-        self.options.iter().find(|given| given.name == name)
+    pub(super) fn get(&self, name: &str) -> Option<&ParsedOption<'a>> {
+        self.options.iter().find(|option| option.name == name)
     }
 
     pub(super) fn value(&self, name: &str) -> Option<&'a str> {
-        self.get(name).map(|given| given.value)
+        self.get(name).map(|option| option.value)
     }
 
     pub(super) fn has(&self, name: &str) -> bool {
@@ -195,7 +195,7 @@ pub(super) fn modules<'a>(
             }
         };
 
-        let (at, (name, count)) = owner(&mut modules, spelling)
+        let (at, (name, count)) = module_for(&mut modules, spelling)
             .ok_or_else(|| unsupported(format!("the option {}", quoted(word))))?;
 
         // Before iptables 1.4.3, the `!` came after the option.
@@ -231,7 +231,7 @@ pub(super) fn modules<'a>(
                     ))
                 })?);
             }
-            _ => modules[at].options.push(Given {
+            _ => modules[at].options.push(ParsedOption {
                 name,
                 wanted,
                 value,
@@ -246,7 +246,10 @@ pub(super) fn modules<'a>(
 
 /// The module that an option belongs to: the latest that has it. A protocol brings its own, and
 /// the start of an option's name will do.
-fn owner(modules: &mut Vec<Module<'_>>, spelling: &str) -> Option<(usize, (&'static str, usize))> {
+fn module_for(
+    modules: &mut Vec<Module<'_>>,
+    spelling: &str,
+) -> Option<(usize, (&'static str, usize))> {
     let is_exact = |known: &str| known == spelling;
     let starts = |known: &str| spelling.len() > 1 && known.starts_with(spelling);
     let find = |modules: &[Module<'_>], fits: &dyn Fn(&str) -> bool| {

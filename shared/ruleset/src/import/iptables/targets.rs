@@ -7,7 +7,7 @@ use super::options::Module;
 use crate::address::parse_address;
 use crate::error::{Flaw, keyword, quoted};
 use crate::import::names;
-use crate::import::original::{Step, translation, unsupported};
+use crate::import::parsed::{Step, translation, unsupported};
 use crate::model::{Action, Answer, Effect, Mapping, NewMark, parse_bits};
 
 /// Without their `icmp-` or `icmp6-`.
@@ -79,7 +79,7 @@ impl Translator<'_> {
                 ));
             }
             "LOG" | "NFLOG" | "ULOG" => {
-                self.original.note_logging(self.place);
+                self.parsed.note_logging(self.location);
                 return Ok(Step::Log(target.value("prefix").map(String::from)));
             }
             "MASQUERADE" | "REDIRECT" | "SNAT" | "DNAT" => return translate(target),
@@ -101,11 +101,11 @@ impl Translator<'_> {
             "DSCP" => Effect::Dscp(names::dscp(needed("set-dscp")?)? as u8),
             "TTL" | "HL" => Effect::HopLimit(parse_bits(needed("set")?, 255)? as u8),
             _ => {
-                let given = target.get("add-set").filter(|_| !target.has("del-set"));
-                let given = given.ok_or_else(|| unsupported("deleting from a set"))?;
+                let option = target.get("add-set").filter(|_| !target.has("del-set"));
+                let option = option.ok_or_else(|| unsupported("deleting from a set"))?;
                 let added = self
                     .sets
-                    .added(given.value, side(given.second)?, self.original)?;
+                    .added(option.value, side(option.second)?, self.parsed)?;
 
                 Effect::Remember {
                     list: added.list,
@@ -120,14 +120,14 @@ impl Translator<'_> {
 }
 
 fn mark(target: &Module<'_>) -> Result<(u32, NewMark), Flaw> {
-    let given = target
+    let option = target
         .options
         .iter()
-        .find(|given| given.name.ends_with("mark"));
+        .find(|option| option.name.ends_with("mark"));
 
-    let given = given.ok_or_else(|| Flaw::new("the target lacks its mark"))?;
-    let (value, mask) = masked(given.value)?;
-    let (value, mask) = match given.name {
+    let option = option.ok_or_else(|| Flaw::new("the target lacks its mark"))?;
+    let (value, mask) = masked(option.value)?;
+    let (value, mask) = match option.name {
         "set-mark" => (value, mask | value),
         "and-mark" => (0, !value),
         "or-mark" => (value, value),

@@ -4,11 +4,11 @@ use serde_json::Value as Json;
 
 use super::fields::{Field, Key};
 use super::tagged;
-use super::values::small;
+use super::values::integer;
 use crate::State;
 use crate::address::Family;
 use crate::error::{Flaw, quoted};
-use crate::import::original::{Step, unsupported};
+use crate::import::parsed::{Step, unsupported};
 use crate::import::traffic::Traffic;
 use crate::model::{Effect, NewMark, Property};
 
@@ -22,7 +22,11 @@ pub(super) fn assignment(
     }
 
     let field = Field::new(key, family)?;
-    let byte = || field.number(value).and_then(|number| small(&number.into()));
+    let byte = || {
+        field
+            .number(value)
+            .and_then(|number| integer(&number.into()))
+    };
 
     // nft ends the rule where it needs a connection and there is none.
     let tracked = Traffic::states(|state| !matches!(state, State::Invalid | State::Untracked));
@@ -32,7 +36,7 @@ pub(super) fn assignment(
         Key::Property(Property::Mss) if value["rt"]["key"] == "mtu" => {
             (field.within, Effect::ClampMss(None))
         }
-        Key::Property(Property::Mss) => (field.within, Effect::ClampMss(Some(small(value)?))),
+        Key::Property(Property::Mss) => (field.within, Effect::ClampMss(Some(integer(value)?))),
         Key::Property(mark @ (Property::Mark | Property::ConnectionMark)) => {
             let is_own = mark == Property::Mark;
             let changes = if is_own {
@@ -68,11 +72,11 @@ fn new_mark(value: &Json, own: &str, other: &str) -> Result<Vec<(u32, NewMark)>,
     /// The result is `old & kept | set`.
     fn bits(value: &Json, own: &str) -> Option<(u32, u32)> {
         match tagged(value) {
-            None => Some((0, small(value).ok()?)),
+            None => Some((0, integer(value).ok()?)),
             Some((kind, inner)) if kind == own => (inner["key"] == "mark").then_some((u32::MAX, 0)),
             Some((operator, sides)) => {
                 let (kept, set) = bits(&sides[0], own)?;
-                let number = small::<u32>(&sides[1]).ok()?;
+                let number = integer::<u32>(&sides[1]).ok()?;
                 match operator {
                     "&" => Some((kept & number, set & number)),
                     "|" => Some((kept & !number, set | number)),

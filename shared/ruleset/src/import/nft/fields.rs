@@ -2,11 +2,11 @@
 
 use serde_json::Value as Json;
 
-use super::values::{self, bare, strange, word_in};
+use super::values::{self, element_value, unsupported_value, word_in};
 use super::{members, tagged, word};
 use crate::address::{AddressRange, AddressSet, Family, number, parse_address};
 use crate::import::names;
-use crate::import::original::unsupported;
+use crate::import::parsed::unsupported;
 use crate::import::traffic::{Addresses, Traffic, as_ports};
 use crate::interface::LOOPBACK;
 use crate::model::{Property, Side, Test};
@@ -63,11 +63,11 @@ enum Relation {
 impl Field {
     /// `family` is that of the table.
     pub(super) fn new(left: &Json, family: Option<Family>) -> Result<Self, Flaw> {
-        let (kind, inner) = tagged(left).ok_or_else(|| strange(left))?;
+        let (kind, inner) = tagged(left).ok_or_else(|| unsupported_value(left))?;
         if kind == "&" {
             let field = Self::new(&inner[0], family)?;
             return if field.mask.is_some() {
-                Err(strange(left))
+                Err(unsupported_value(left))
             } else {
                 Ok(Self {
                     mask: Some(inner[1].clone()),
@@ -121,7 +121,7 @@ impl Field {
     }
 
     /// The packets whose field stands to one of `values` as `operator` says.
-    pub(super) fn test(&self, operator: &str, values: &[&Json]) -> Result<Traffic, Flaw> {
+    pub(super) fn matching(&self, operator: &str, values: &[&Json]) -> Result<Traffic, Flaw> {
         let wanted = operator != "!=";
         let is_equality = matches!(operator, "==" | "!=" | "in");
         let traffic = match self.key {
@@ -144,7 +144,7 @@ impl Field {
             }
             Key::Interface(side) if is_equality && self.mask.is_none() => {
                 let name = |value: &&Json| {
-                    let name = bare(value)
+                    let name = element_value(value)
                         .as_str()
                         .filter(|name| name.parse::<u32>().is_err());
                     name.map(String::from)

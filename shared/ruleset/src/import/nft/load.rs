@@ -1,9 +1,9 @@
 //! Has nft read a script. A statement that it refuses becomes a gap, and the rest is tried again.
 
-use super::script::{Kind, Piece, Script};
+use super::script::{LineKind, Script, ScriptLine};
 use crate::Flaw;
 use crate::import::Machine;
-use crate::import::original::Original;
+use crate::import::parsed::Parsed;
 
 /// nft names up to ten errors in each.
 const MAX_ROUNDS: usize = 50;
@@ -16,15 +16,15 @@ const ELEMENTS_IN_BATCH: usize = 1000;
 pub(super) fn load(
     script: &mut Script,
     machine: &dyn Machine,
-    original: &mut Original,
+    parsed: &mut Parsed,
 ) -> Result<String, Flaw> {
-    let pieces = &mut script.pieces;
+    let lines = &mut script.lines;
     let mut in_batches = false;
     for _ in 0..MAX_ROUNDS {
         let scripts = if in_batches {
-            batches(pieces)
+            batches(lines)
         } else {
-            vec![lines(pieces, |_, _| true)]
+            vec![script_with(lines, |_, _| true)]
         };
 
         let errors = match machine.load(&scripts) {
@@ -33,7 +33,7 @@ pub(super) fn load(
         };
 
         if errors.contains("Message too long") {
-            if in_batches || !can_be_split(pieces) {
+            if in_batches || !can_be_split(lines) {
                 return Err(Flaw::new(
                     "these rules are too large for nft to load as an ordinary user",
                 )
@@ -46,7 +46,7 @@ pub(super) fn load(
 
         let mut refused = false;
         for (line, message) in errors.lines().filter_map(error) {
-            refused |= refuse(pieces, line.wrapping_sub(1), message, original);
+            refused |= refuse(lines, line.wrapping_sub(1), message, parsed);
         }
 
         if !refused {
@@ -63,7 +63,7 @@ pub(super) fn load(
         }
     }
 
-    let first = original
+    let first = parsed
         .gaps
         .first()
         .map(|gap| format!(", starting with {gap}"))
@@ -76,58 +76,56 @@ pub(super) fn load(
 
 /// `FILE:LINE:COLUMNS: Error: MESSAGE`
 fn error(line: &str) -> Option<(usize, &str)> {
-    let (place, message) = line.split_once(": Error: ")?;
-    Some((place.rsplit(':').nth(1)?.parse().ok()?, message))
+    let (location, message) = line.split_once(": Error: ")?;
+    Some((location.rsplit(':').nth(1)?.parse().ok()?, message))
 }
 
 /// Returns whether that changes the script.
-fn refuse(pieces: &mut [Piece], at: usize, message: &str, original: &mut Original) -> bool {
+fn refuse(lines: &mut [ScriptLine], at: usize, message: &str, parsed: &mut Parsed) -> bool {
     let clears_nothing =
-        message.contains("No such file") || pieces.get(..=at).is_some_and(can_be_split);
+        message.contains("No such file") || lines.get(..=at).is_some_and(can_be_split);
 
-    let Some(piece) = pieces.get_mut(at).filter(|piece| !piece.text.is_empty()) else {
+    let Some(line) = lines.get_mut(at).filter(|line| !line.text.is_empty()) else {
         return false;
     };
 
     let flaw = Flaw::new(format!("nft refuses this: {message}"));
-    match &mut piece.kind {
+    match &mut line.kind {
         // Something must hold the rule's place in its chain.
-        Kind::Rule { head, gap, .. }
-            if !piece.text.starts_with(&format!("{head} continue comment")) =>
+        LineKind::Rule { head, gap, .. }
+            if !line.text.starts_with(&format!("{head} continue comment")) =>
         {
-            piece.text = format!("{head} continue comment \"{at}\"");
+            line.text = format!("{head} continue comment \"{at}\"");
             *gap = Some(flaw);
             return true;
         }
-        Kind::Rule { gap, .. } => original.gap(&piece.place, gap.as_ref().unwrap_or(&flaw)),
+        LineKind::Rule { gap, .. } => parsed.gap(&line.location, gap.as_ref().unwrap_or(&flaw)),
         // What the file clears away first is not there in an empty namespace.
-        Kind::Removal if clears_nothing => {}
-        _ => original.gap(&pieces[at].place, flaw),
+        LineKind::Removal if clears_nothing => {}
+        _ => parsed.gap(&lines[at].location, flaw),
     }
 
-    let extent = pieces[at].extent.clone();
-    pieces[extent]
-        .iter_mut()
-        .for_each(|piece| piece.text.clear());
+    let extent = lines[at].extent.clone();
+    lines[extent].iter_mut().for_each(|line| line.text.clear());
 
     true
 }
 
 /// Whether all removals come before all rules and elements.
-fn can_be_split(pieces: &[Piece]) -> bool {
+fn can_be_split(lines: &[ScriptLine]) -> bool {
     let is_content =
-        |piece: &&Piece| matches!(piece.kind, Kind::Rule { .. } | Kind::Elements { .. });
-    !pieces
+        |line: &&ScriptLine| matches!(line.kind, LineKind::Rule { .. } | LineKind::Elements { .. });
+    !lines
         .iter()
-        .skip_while(|piece| !is_content(piece))
-        .any(|piece| matches!(piece.kind, Kind::Removal))
+        .skip_while(|line| !is_content(line))
+        .any(|line| matches!(line.kind, LineKind::Removal))
 }
 
 /// The other lines stay, empty, so that nft's line numbers hold in each batch.
-fn lines(pieces: &[Piece], is_in: impl Fn(usize, &Kind) -> bool) -> String {
-    let kept = pieces.iter().enumerate().map(|(at, piece)| {
-        if is_in(at, &piece.kind) {
-            piece.text.as_str()
+fn script_with(lines: &[ScriptLine], is_in: impl Fn(usize, &LineKind) -> bool) -> String {
+    let kept = lines.iter().enumerate().map(|(at, line)| {
+        if is_in(at, &line.kind) {
+            line.text.as_str()
         } else {
             ""
         }
@@ -137,20 +135,20 @@ fn lines(pieces: &[Piece], is_in: impl Fn(usize, &Kind) -> bool) -> String {
 }
 
 /// First the tables, chains and sets, then the elements, then the rules.
-fn batches(pieces: &[Piece]) -> Vec<String> {
-    let mut batches = vec![lines(pieces, |_, kind| {
-        !matches!(kind, Kind::Rule { .. } | Kind::Elements { .. })
+fn batches(lines: &[ScriptLine]) -> Vec<String> {
+    let mut batches = vec![script_with(lines, |_, kind| {
+        !matches!(kind, LineKind::Rule { .. } | LineKind::Elements { .. })
     })];
     let mut rules = Vec::new();
 
-    for (at, piece) in pieces
+    for (at, line) in lines
         .iter()
         .enumerate()
-        .filter(|(_, piece)| !piece.text.is_empty())
+        .filter(|(_, line)| !line.text.is_empty())
     {
-        match &piece.kind {
-            Kind::Rule { .. } => rules.push(at),
-            Kind::Elements { command, members } => {
+        match &line.kind {
+            LineKind::Rule { .. } => rules.push(at),
+            LineKind::Elements { command, members } => {
                 let add = |chunk: &[String]| {
                     format!("{}{command} {{ {} }}\n", "\n".repeat(at), chunk.join(", "))
                 };
@@ -161,8 +159,8 @@ fn batches(pieces: &[Piece]) -> Vec<String> {
     }
 
     let of_rules = |chunk: &[usize]| {
-        lines(pieces, |at, kind| {
-            matches!(kind, Kind::Frame) || chunk.binary_search(&at).is_ok()
+        script_with(lines, |at, kind| {
+            matches!(kind, LineKind::Frame) || chunk.binary_search(&at).is_ok()
         })
     };
     batches.extend(rules.chunks(RULES_IN_BATCH).map(of_rules));

@@ -15,23 +15,23 @@ use serde::Deserialize;
 use serde_json::Value as Json;
 use serde_json::value::RawValue;
 
-use super::original::{Base, Chain, Line, Original, Place, Table, unsupported};
+use super::parsed::{BaseChain, Chain, Location, Parsed, ParsedRule, Table, unsupported};
 use super::traffic::as_ports;
 use super::{Dump, Machine, names};
 use crate::address::Family;
 use crate::error::{Flaw, keyword, quoted};
 use crate::{Hook, Verdict};
-use script::{Kind, Script};
+use script::{LineKind, Script};
 use statements::Translator;
 
 /// `meta cpu` with this number stands before a test that is really the rewriting of a header.
-const REWRITES: u64 = 4_000_000_001;
+const REWRITE_MARKER: u64 = 4_000_000_001;
 
 /// One object of a listing.
 struct Item {
     kind: String,
     fields: Json,
-    place: Place,
+    location: Location,
     /// For a rule that is already known to be one.
     gap: Option<Flaw>,
 }
@@ -55,35 +55,37 @@ struct Set<'a> {
     /// It is an address object.
     is_object: bool,
     /// For each statement that adds to it, how long the element lasts, and whether it counts.
-    fillers: Vec<(Option<u64>, bool)>,
+    updaters: Vec<(Option<u64>, bool)>,
 }
 
-pub(super) fn read_json(dump: &Dump, original: &mut Original) -> Result<(), Flaw> {
-    read(items(dump, original)?, original);
+pub(super) fn read_json(dump: &Dump, parsed: &mut Parsed) -> Result<(), Flaw> {
+    read(items(dump, parsed)?, parsed);
     Ok(())
 }
 
 pub(super) fn read_scripts(
     dumps: &[&Dump],
     machine: &dyn Machine,
-    original: &mut Original,
+    parsed: &mut Parsed,
 ) -> Result<(), Flaw> {
-    let mut script = script::script(dumps, machine, original)?;
-    let listing = load::load(&mut script, machine, original)?;
+    let mut script = script::script(dumps, machine, parsed)?;
+    let listing = load::load(&mut script, machine, parsed)?;
     let mut items = items(
         &Dump {
             name: dumps[0].name.clone(),
             text: listing,
         },
-        original,
+        parsed,
     )?;
-    items.iter_mut().for_each(|item| trace_back(item, &script));
+    items
+        .iter_mut()
+        .for_each(|item| restore_location(item, &script));
 
     items.retain(|item| {
         let is_dormant = script.dormant.contains(&item.table().map(String::from));
         if is_dormant && item.kind == "table" {
-            original.note(
-                &item.place,
+            parsed.note(
+                &item.location,
                 format!(
                     "the table {} is dormant, and is left out",
                     quoted(item.table()[1])
@@ -94,7 +96,7 @@ pub(super) fn read_scripts(
         !is_dormant
     });
 
-    read(items, original);
+    read(items, parsed);
 
     Ok(())
 }
@@ -103,7 +105,7 @@ fn made_by_iptables() -> Flaw {
     Flaw::new("iptables made this rule").help("import the output of iptables-save instead")
 }
 
-fn family_word(word: &str) -> bool {
+fn is_family(word: &str) -> bool {
     matches!(word, "ip" | "ip6" | "inet" | "arp" | "bridge" | "netdev")
 }
 
@@ -148,7 +150,7 @@ impl Item {
     }
 }
 
-fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
+fn items(dump: &Dump, parsed: &mut Parsed) -> Result<Vec<Item>, Flaw> {
     #[derive(Deserialize)]
     struct Listing<'a> {
         #[serde(borrow)]
@@ -195,7 +197,7 @@ fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
             .unwrap_or_default();
 
         let title = title.split_whitespace().collect::<Vec<_>>().join(" ");
-        let place = Place::new(
+        let location = Location::new(
             &file,
             line,
             &format!("{kind} {title}{handle}{rule}"),
@@ -207,11 +209,13 @@ fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
             "flush" | "delete" if items.iter().all(|item: &Item| item.kind == "table") => {
                 items.clear()
             }
-            _ if fields["family"].is_null() => original.gap(&place, "this is no part of a listing"),
+            _ if fields["family"].is_null() => {
+                parsed.gap(&location, "this is no part of a listing")
+            }
             _ => items.push(Item {
                 kind: kind.into(),
                 fields: fields.clone(),
-                place,
+                location,
                 gap: None,
             }),
         }
@@ -221,16 +225,16 @@ fn items(dump: &Dump, original: &mut Original) -> Result<Vec<Item>, Flaw> {
 }
 
 /// Gives an item of nft's listing its place in the file, and a rule its own comment.
-fn trace_back(item: &mut Item, script: &Script) {
-    let piece = word(&item.fields["comment"])
+fn restore_location(item: &mut Item, script: &Script) {
+    let line = word(&item.fields["comment"])
         .parse()
         .ok()
-        .and_then(|at: usize| script.pieces.get(at));
+        .and_then(|at: usize| script.lines.get(at));
 
-    if let Some(piece) = piece.filter(|_| item.kind == "rule")
-        && let Kind::Rule { comment, gap, .. } = &piece.kind
+    if let Some(line) = line.filter(|_| item.kind == "rule")
+        && let LineKind::Rule { comment, gap, .. } = &line.kind
     {
-        item.place = piece.place.clone();
+        item.location = line.location.clone();
         item.gap = gap.clone();
         item.fields["comment"] = comment.clone().into();
         return;
@@ -242,21 +246,22 @@ fn trace_back(item: &mut Item, script: &Script) {
         .get(&[family, table, item.name()].map(String::from))
         .filter(|_| item.kind == "chain");
 
-    let names_it = |place: &&Place| {
-        place.text.contains(&item.kind) && place.text.split(' ').any(|word| word == item.name())
+    let names_it = |location: &&Location| {
+        location.text.contains(&item.kind)
+            && location.text.split(' ').any(|word| word == item.name())
     };
-    let place = chain.or_else(|| {
+    let location = chain.or_else(|| {
         script
-            .pieces
+            .lines
             .iter()
-            .map(|piece| &piece.place)
+            .map(|line| &line.location)
             .find(names_it)
     });
 
-    item.place = place.unwrap_or(&item.place).clone();
+    item.location = location.unwrap_or(&item.location).clone();
 }
 
-fn read(items: Vec<Item>, original: &mut Original) {
+fn read(items: Vec<Item>, parsed: &mut Parsed) {
     let mut tables = Vec::<Vec<&Item>>::new();
     let mut places = HashMap::new();
     for item in &items {
@@ -280,8 +285,8 @@ fn read(items: Vec<Item>, original: &mut Original) {
             .collect();
 
         match keyword("family", family, &families) {
-            Err(_) => original.gap(
-                &items[0].place,
+            Err(_) => parsed.gap(
+                &items[0].location,
                 unsupported(format!("a table of the family {family}")),
             ),
             Ok(_)
@@ -290,17 +295,17 @@ fn read(items: Vec<Item>, original: &mut Original) {
                     .any(|flag| !matches!(*flag, "owner" | "persist" | "dormant")) =>
             {
                 let reason = "the table has an unknown flag, which is how nft 1.0.6 lists `dormant`; correct it";
-                original.gap(&items[0].place, reason);
+                parsed.gap(&items[0].location, reason);
             }
             Ok(_) if flags.contains(&"dormant") => {
-                original.note(
-                    &items[0].place,
+                parsed.note(
+                    &items[0].location,
                     format!("the table {} is dormant, and is left out", quoted(name)),
                 );
             }
             Ok(family) => {
-                let chains = chains(&items, family, original);
-                original.tables.push(Table {
+                let chains = chains(&items, family, parsed);
+                parsed.tables.push(Table {
                     name: name.into(),
                     family,
                     chains,
@@ -310,51 +315,54 @@ fn read(items: Vec<Item>, original: &mut Original) {
     }
 }
 
-fn chains(items: &[&Item], family: Option<Family>, original: &mut Original) -> Vec<Chain> {
-    let mut objects = objects(items, original);
+fn chains(items: &[&Item], family: Option<Family>, parsed: &mut Parsed) -> Vec<Chain> {
+    let mut objects = objects(items, parsed);
     let mut chains = Vec::new();
     let mut places = HashMap::new();
     for item in items {
         match item.kind.as_str() {
             "chain" => {
                 let base = base(&item.fields)
-                    .map_err(|flaw| original.gap(&item.place, flaw))
+                    .map_err(|flaw| parsed.gap(&item.location, flaw))
                     .unwrap_or_default();
                 places.insert(item.name(), chains.len());
 
                 chains.push(Chain {
                     name: item.name().into(),
                     base,
-                    place: item.place.clone(),
+                    location: item.location.clone(),
                     lines: Vec::new(),
                 });
             }
-            "flowtable" => original.gap(&item.place, unsupported("a flowtable")),
+            "flowtable" => parsed.gap(&item.location, unsupported("a flowtable")),
             _ => {}
         }
     }
 
     for Item {
-        fields, place, gap, ..
+        fields,
+        location,
+        gap,
+        ..
     } in items.iter().copied().filter(|item| item.kind == "rule")
     {
         let Some(&at) = places.get(word(&fields["chain"])) else {
-            original.gap(place, "the listing lacks this rule's chain");
+            parsed.gap(location, "the listing lacks this rule's chain");
             continue;
         };
 
         let mut translator = Translator {
             family,
             objects: &mut objects,
-            original,
-            place,
+            parsed,
+            location,
         };
 
         let steps = gap
             .clone()
             .map_or_else(|| translator.rule(members(&fields["expr"])), Err);
-        chains[at].lines.push(Line {
-            place: place.clone(),
+        chains[at].lines.push(ParsedRule {
+            location: location.clone(),
             comment: fields["comment"].as_str().map(String::from),
             steps,
         });
@@ -363,7 +371,7 @@ fn chains(items: &[&Item], family: Option<Family>, original: &mut Original) -> V
     chains
 }
 
-fn base(chain: &Json) -> Result<Option<Base>, Flaw> {
+fn base(chain: &Json) -> Result<Option<BaseChain>, Flaw> {
     let Some(hook) = chain["hook"].as_str() else {
         return Ok(None);
     };
@@ -375,7 +383,7 @@ fn base(chain: &Json) -> Result<Option<Base>, Flaw> {
         .as_i64()
         .and_then(|priority| priority.try_into().ok());
 
-    Ok(Some(Base {
+    Ok(Some(BaseChain {
         hook,
         priority: priority.ok_or_else(|| Flaw::new("the chain lacks its priority"))?,
         is_nat: chain["type"] == "nat",
@@ -385,7 +393,7 @@ fn base(chain: &Json) -> Result<Option<Base>, Flaw> {
     }))
 }
 
-fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
+fn objects<'a>(items: &[&'a Item], parsed: &mut Parsed) -> Objects<'a> {
     let mut objects = Objects::default();
     let of_kind = |kinds: &'static [&str]| {
         items
@@ -404,7 +412,7 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
         .map(Item::name)
         .collect();
 
-    let mut fillers = HashMap::<&str, Vec<&Json>>::new();
+    let mut updaters = HashMap::<&str, Vec<&Json>>::new();
     for rule in of_kind(&["rule"]) {
         for statement in members(&rule.fields["expr"]) {
             let sets_mark = ["meta", "ct"]
@@ -413,7 +421,7 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
             objects.marks_in_calls |= sets_mark && !hooked.contains(&word(&rule.fields["chain"]));
 
             if let Some(name) = word(&statement["set"]["set"]).strip_prefix('@') {
-                fillers
+                updaters
                     .entry(name)
                     .or_default()
                     .extend(Some(&statement["set"]).filter(|set| set["op"] != "delete"));
@@ -422,16 +430,16 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
     }
 
     for item in of_kind(&["set", "map"]) {
-        let timeout = |filler: &Json| {
-            filler["elem"]["elem"]["timeout"]
+        let timeout = |updater: &Json| {
+            updater["elem"]["elem"]["timeout"]
                 .as_u64()
                 .or(item.fields["timeout"].as_u64())
         };
 
-        let fillers = fillers.remove(item.name()).unwrap_or_default();
-        let fillers: Vec<_> = fillers
+        let updaters = updaters.remove(item.name()).unwrap_or_default();
+        let updaters: Vec<_> = updaters
             .into_iter()
-            .map(|filler| (timeout(filler), !filler["stmt"].is_null()))
+            .map(|updater| (timeout(updater), !updater["stmt"].is_null()))
             .collect();
 
         let own = of_kind(&["set", "map", "element"]).filter(|other| other.name() == item.name());
@@ -443,46 +451,43 @@ fn objects<'a>(items: &[&'a Item], original: &mut Original) -> Objects<'a> {
         };
 
         if elements.iter().any(expires) {
-            let fate = if fillers.is_empty() {
+            let fate = if updaters.is_empty() {
                 "no longer time out"
             } else {
                 "that time out are left behind"
             };
 
-            original.note(
-                &item.place,
+            parsed.note(
+                &item.location,
                 format!("the elements of the set {} {fate}", quoted(item.name())),
             );
-            elements.retain(|element| fillers.is_empty() || !expires(element));
+            elements.retain(|element| updaters.is_empty() || !expires(element));
         }
 
         let mut set = Set {
-            name: original.claim(item.name()),
+            name: parsed.claim(item.name()),
             elements,
             is_object: false,
-            fillers,
+            updaters,
         };
 
         let values = || set.elements.iter().copied();
         match word(&item.fields["type"]) {
-            _ if item.kind == "map" || set.elements.is_empty() && !set.fillers.is_empty() => {}
+            _ if item.kind == "map" || set.elements.is_empty() && !set.updaters.is_empty() => {}
             "ipv4_addr" | "ipv6_addr" => match values::addresses(values()) {
                 Ok(addresses) => {
                     if addresses.is_empty() {
                         let name = quoted(&set.name);
-                        original.note(&item.place, format!("the set {name} is empty; a program that fills it with nft must now edit the object, or ban"));
+                        parsed.note(&item.location, format!("the set {name} is empty; a program that fills it with nft must now edit the object, or ban"));
                     }
 
-                    set.is_object = original
-                        .objects
-                        .insert(set.name.clone(), addresses)
-                        .is_none();
+                    set.is_object = parsed.objects.insert(set.name.clone(), addresses).is_none();
                 }
-                Err(flaw) => original.gap(&item.place, flaw),
+                Err(flaw) => parsed.gap(&item.location, flaw),
             },
             "inet_service" => {
                 let ports = values::numbers(values(), &names::port);
-                original
+                parsed
                     .port_names
                     .extend(ports.map(|ports| (as_ports(&ports), set.name.clone())));
             }

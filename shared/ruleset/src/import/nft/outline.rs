@@ -6,7 +6,7 @@ use std::vec::IntoIter;
 
 use crate::Flaw;
 use crate::import::Dump;
-use crate::import::original::Place;
+use crate::import::parsed::Location;
 
 const MAX_DEPTH: usize = 16;
 
@@ -26,7 +26,7 @@ const OBJECTS: [&str; 11] = [
 ];
 
 pub(super) struct Statement {
-    pub(super) place: Place,
+    pub(super) location: Location,
     pub(super) words: Vec<String>,
     /// For a rule, that of the chain without a name that it jumps to.
     pub(super) block: Option<Vec<Statement>>,
@@ -34,7 +34,7 @@ pub(super) struct Statement {
 
 enum Token {
     Word(String),
-    Remark(String),
+    Comment(String),
     Newline,
 }
 
@@ -53,7 +53,7 @@ pub(super) fn outline(dump: &Dump) -> Result<Vec<Statement>, Flaw> {
 }
 
 /// The word that says what a statement is about, and those after it.
-pub(super) fn subject(words: &[String]) -> (&str, &[String]) {
+pub(super) fn split_keyword(words: &[String]) -> (&str, &[String]) {
     match words {
         [verb, kind, rest @ ..] if matches!(verb.as_str(), "add" | "create" | "insert") => {
             (kind, rest)
@@ -82,7 +82,7 @@ fn tokens(text: &str) -> Vec<(Token, usize)> {
         let token = match first {
             '\n' => Some(Token::Newline),
             '#' if text.starts_with("#!") => None,
-            '#' => Some(Token::Remark(text.trim_start_matches('#').trim().into())),
+            '#' => Some(Token::Comment(text.trim_start_matches('#').trim().into())),
             _ if first.is_whitespace() || first == '\\' && text.ends_with('\n') => None,
             _ => Some(Token::Word(text.replace('\n', " "))),
         };
@@ -103,10 +103,10 @@ impl Parser {
         depth: usize,
     ) -> Result<Vec<Statement>, Flaw> {
         let mut statements = Vec::new();
-        let mut remarks = Vec::new();
+        let mut comments = Vec::new();
         while let Some((token, line)) = self.tokens.next() {
             match token {
-                Token::Remark(remark) => remarks.push(remark),
+                Token::Comment(comment) => comments.push(comment),
                 Token::Word(word) if word == "}" && opened.is_some() => return Ok(statements),
                 Token::Word(word) if word == "}" => {
                     return Err(self.flaw(line, "this `}` closes nothing"));
@@ -115,7 +115,7 @@ impl Parser {
                     return Err(self.flaw(line, "the blocks nest too deep"));
                 }
                 Token::Word(word) if word != ";" => {
-                    let own = std::mem::take(&mut remarks);
+                    let own = std::mem::take(&mut comments);
                     statements.push(self.statement(word, line, own, has_rules, depth)?);
                 }
                 Token::Word(_) | Token::Newline => {}
@@ -131,7 +131,7 @@ impl Parser {
         &mut self,
         first: String,
         line: usize,
-        mut remarks: Vec<String>,
+        mut comments: Vec<String>,
         in_chain: bool,
         depth: usize,
     ) -> Result<Statement, Flaw> {
@@ -142,16 +142,16 @@ impl Parser {
             let ends = |(token, _): &(Token, usize)| match token {
                 Token::Word(word) => braces == 0 && (word == ";" || word == "}"),
                 Token::Newline => braces == 0,
-                Token::Remark(_) => false,
+                Token::Comment(_) => false,
             };
 
             match self.tokens.next_if(|next| !ends(next)) {
                 None if braces > 0 => return Err(self.flaw(line, "this `{` is never closed")),
                 None => break,
                 Some((Token::Newline, _)) => {}
-                Some((Token::Remark(remark), _)) => remarks.push(remark),
+                Some((Token::Comment(comment), _)) => comments.push(comment),
                 Some((Token::Word(word), at)) => {
-                    let (kind, _) = subject(&words);
+                    let (kind, _) = split_keyword(&words);
                     let is_object = !in_chain && OBJECTS.contains(&kind);
                     let is_jump = in_chain
                         && words
@@ -177,7 +177,7 @@ impl Parser {
 
         let shown = words[..words.len().min(200)].join(" ").replace(" ,", ",");
         Ok(Statement {
-            place: Place::new(&self.file, line, &shown, remarks),
+            location: Location::new(&self.file, line, &shown, comments),
             words,
             block,
         })

@@ -7,11 +7,11 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
-use super::outline::{Statement, outline, subject};
-use super::{REWRITES, family_word, made_by_iptables};
+use super::outline::{Statement, outline, split_keyword};
+use super::{REWRITE_MARKER, is_family, made_by_iptables};
 use crate::Flaw;
 use crate::address::{AddressSet, parse_address};
-use crate::import::original::{Original, Place, unsupported};
+use crate::import::parsed::{Location, Parsed, unsupported};
 use crate::import::traffic::as_ports;
 use crate::import::{Dump, Machine, names};
 
@@ -28,22 +28,22 @@ const COMMANDS: [&str; 16] = [
 
 #[derive(Default)]
 pub(super) struct Script {
-    pub(super) pieces: Vec<Piece>,
+    pub(super) lines: Vec<ScriptLine>,
     /// By family, table and name.
-    pub(super) chains: HashMap<[String; 3], Place>,
+    pub(super) chains: HashMap<[String; 3], Location>,
     pub(super) dormant: HashSet<[String; 2]>,
 }
 
 /// One line of the script.
-pub(super) struct Piece {
-    pub(super) place: Place,
+pub(super) struct ScriptLine {
+    pub(super) location: Location,
     pub(super) text: String,
-    pub(super) kind: Kind,
+    pub(super) kind: LineKind,
     /// The pieces that go if nft refuses this one.
     pub(super) extent: Range<usize>,
 }
 
-pub(super) enum Kind {
+pub(super) enum LineKind {
     Rule {
         /// The words before the rule itself, at the top of a file.
         head: String,
@@ -64,7 +64,7 @@ pub(super) enum Kind {
 
 struct Builder<'a> {
     machine: &'a dyn Machine,
-    original: &'a mut Original,
+    parsed: &'a mut Parsed,
     script: Script,
     variables: HashMap<String, Vec<String>>,
     includes: usize,
@@ -87,12 +87,12 @@ enum Within<'a> {
 pub(super) fn script(
     dumps: &[&Dump],
     machine: &dyn Machine,
-    original: &mut Original,
+    parsed: &mut Parsed,
 ) -> Result<Script, Flaw> {
     let (script, variables, chain_names) = Default::default();
     let mut builder = Builder {
         machine,
-        original,
+        parsed,
         script,
         variables,
         includes: 0,
@@ -117,18 +117,20 @@ impl Builder<'_> {
     ) -> Result<Vec<Statement>, Flaw> {
         let mut all = Vec::new();
         for mut statement in statements {
-            let place = &statement.place;
-            match subject(&statement.words) {
+            let location = &statement.location;
+            match split_keyword(&statement.words) {
                 ("include", [pattern]) => {
-                    let dumps = self.machine.include(&place.file, pattern.trim_matches('"'));
+                    let dumps = self
+                        .machine
+                        .include(&location.file, pattern.trim_matches('"'));
                     let dumps = dumps
-                        .map_err(|reason| self.original.gap(place, reason))
+                        .map_err(|reason| self.parsed.gap(location, reason))
                         .unwrap_or_default();
                     self.includes += dumps.len();
 
                     if depth == MAX_INCLUDE_DEPTH || self.includes > MAX_INCLUDES {
                         return Err(Flaw::new(
-                            place.remark("the includes do not end").to_string(),
+                            location.remark("the includes do not end").to_string(),
                         ));
                     }
 
@@ -154,40 +156,40 @@ impl Builder<'_> {
 
     fn statements(&mut self, statements: Vec<Statement>, within: Within<'_>) {
         for mut statement in statements {
-            self.respell(&mut statement);
+            self.rewrite_for_namespace(&mut statement);
 
             let Statement {
-                place,
+                location,
                 words,
                 block,
             } = statement;
 
-            let (kind, rest) = subject(&words);
+            let (kind, rest) = split_keyword(&words);
             let kind = match (kind, within, block) {
                 ("define" | "redefine" | "undefine", ..) => {
                     self.define(rest);
-                    Kind::Frame
+                    LineKind::Frame
                 }
                 (_, Within::File | Within::Table(_), Some(block)) => {
-                    self.block(place, &words, block, within);
+                    self.block(location, &words, block, within);
                     continue;
                 }
                 ("list" | "monitor" | "describe" | "get" | "reset" | "export", Within::File, _) => {
                     continue;
                 }
-                ("flush" | "delete" | "destroy", Within::File, _) => Kind::Removal,
+                ("flush" | "delete" | "destroy", Within::File, _) => LineKind::Removal,
                 ("element", Within::File, _) => {
                     let start = words
                         .iter()
                         .position(|word| word == "{" || word.starts_with('$'))
                         .unwrap_or(words.len());
 
-                    Kind::Elements {
+                    LineKind::Elements {
                         command: words[..start].join(" "),
                         members: self.members(&words[start..]),
                     }
                 }
-                ("elements", Within::Object(command), _) => Kind::Elements {
+                ("elements", Within::Object(command), _) => LineKind::Elements {
                     command: command.into(),
                     members: self.members(rest.get(1..).unwrap_or_default()),
                 },
@@ -200,44 +202,44 @@ impl Builder<'_> {
                     continue;
                 }
                 ("type" | "policy" | "comment" | "flags" | "devices", Within::Chain, _) => {
-                    Kind::Other
+                    LineKind::Other
                 }
-                (_, Within::Chain, _) => self.rule(&place, &words, 0),
+                (_, Within::Chain, _) => self.rule(&location, &words, 0),
                 (kind, Within::File, _) if !COMMANDS.contains(&kind) => {
                     let start = words.len() - rest.len() - usize::from(kind != "rule");
-                    let family = words.get(start).is_some_and(|word| family_word(word));
-                    self.rule(&place, &words, start + usize::from(family) + 2)
+                    let family = words.get(start).is_some_and(|word| is_family(word));
+                    self.rule(&location, &words, start + usize::from(family) + 2)
                 }
-                _ => Kind::Other,
+                _ => LineKind::Other,
             };
 
             if let Some(flaw) = words
                 .iter()
                 .find_map(|word| octal(word))
-                .filter(|_| !matches!(kind, Kind::Rule { .. }))
+                .filter(|_| !matches!(kind, LineKind::Rule { .. }))
             {
-                self.original.gap(&place, flaw);
+                self.parsed.gap(&location, flaw);
                 continue;
             }
 
             let text = match kind {
-                Kind::Rule { .. } => format!(
+                LineKind::Rule { .. } => format!(
                     "{} comment \"{}\"",
                     without_comment(&words).0.join(" "),
-                    self.script.pieces.len()
+                    self.script.lines.len()
                 ),
                 _ => words.join(" "),
             };
-            self.push(place, text, kind);
+            self.push(location, text, kind);
         }
     }
 
-    fn rule(&mut self, place: &Place, words: &[String], head: usize) -> Kind {
+    fn rule(&mut self, location: &Location, words: &[String], head: usize) -> LineKind {
         // Older versions of nft list what iptables made as a comment, to the end of the line.
-        let is_cut = place
-            .remarks
+        let is_cut = location
+            .comments
             .iter()
-            .any(|remark| remark.starts_with("xt_") || remark.starts_with("match-set "));
+            .any(|comment| comment.starts_with("xt_") || comment.starts_with("match-set "));
 
         let gap = (is_cut || words.iter().any(|word| word == "xt")).then(made_by_iptables);
         let gap = gap.or_else(|| words.iter().find_map(|word| octal(word)));
@@ -251,11 +253,11 @@ impl Builder<'_> {
                 && pair[1].contains(char::is_alphabetic)
                 && !pair[1].contains("root")
         }) {
-            self.original.note(place, "the names of users and groups are looked up on this machine; check that the host has the same numbers");
+            self.parsed.note(location, "the names of users and groups are looked up on this machine; check that the host has the same numbers");
         }
 
         let comment = without_comment(words).1;
-        Kind::Rule {
+        LineKind::Rule {
             head: words[..head.min(words.len())].join(" "),
             comment,
             gap,
@@ -264,15 +266,15 @@ impl Builder<'_> {
 
     fn block(
         &mut self,
-        place: Place,
+        location: Location,
         words: &[String],
         mut block: Vec<Statement>,
         within: Within<'_>,
     ) {
-        let (kind, rest) = subject(words);
+        let (kind, rest) = split_keyword(words);
         let mut path: Vec<String> = match within {
             Within::Table(table) => table.to_vec(),
-            _ if rest.first().is_some_and(|word| family_word(word)) => Vec::new(),
+            _ if rest.first().is_some_and(|word| is_family(word)) => Vec::new(),
             _ => vec!["ip".into()],
         };
         path.extend(rest.iter().map(|word| word.trim_matches('"').to_owned()));
@@ -284,7 +286,7 @@ impl Builder<'_> {
             } else {
                 format!("a table of the family {family}")
             };
-            return self.original.gap(&place, unsupported(what));
+            return self.parsed.gap(&location, unsupported(what));
         }
 
         if let (Within::Table(_), "chain", Some(name)) = (within, kind, path.last()) {
@@ -292,15 +294,15 @@ impl Builder<'_> {
             self.statements(unnamed, within);
         }
 
-        let start = self.script.pieces.len();
+        let start = self.script.lines.len();
         let brace = || {
             if matches!(kind, "table" | "chain") {
-                Kind::Frame
+                LineKind::Frame
             } else {
-                Kind::Other
+                LineKind::Other
             }
         };
-        self.push(place.clone(), format!("{} {{", words.join(" ")), brace());
+        self.push(location.clone(), format!("{} {{", words.join(" ")), brace());
 
         match (kind, &path[..]) {
             ("table", [family, name]) => {
@@ -310,7 +312,7 @@ impl Builder<'_> {
                 self.script
                     .chains
                     .entry([family, table, name].map(String::clone))
-                    .or_insert(place.clone());
+                    .or_insert(location.clone());
                 self.statements(block, Within::Chain);
             }
             _ => self.statements(
@@ -319,15 +321,15 @@ impl Builder<'_> {
             ),
         }
 
-        self.push(place, "}".into(), brace());
+        self.push(location, "}".into(), brace());
 
         // A chain or a set without one of its settings would be another thing.
-        let extent = start..self.script.pieces.len();
-        for (at, piece) in self.script.pieces.iter_mut().enumerate().skip(start) {
+        let extent = start..self.script.lines.len();
+        for (at, line) in self.script.lines.iter_mut().enumerate().skip(start) {
             let is_setting =
-                kind != "table" && matches!(piece.kind, Kind::Other | Kind::Elements { .. });
+                kind != "table" && matches!(line.kind, LineKind::Other | LineKind::Elements { .. });
             if is_setting || at == start || at + 1 == extent.end {
-                piece.extent = extent.clone();
+                line.extent = extent.clone();
             }
         }
     }
@@ -343,13 +345,13 @@ impl Builder<'_> {
                 .filter(|word| *word == "{}")
                 .for_each(|word| word.clone_from(&name));
 
-            let place = Place {
-                remarks: [].into(),
-                ..rule.place.clone()
+            let location = Location {
+                comments: [].into(),
+                ..rule.location.clone()
             };
 
             chains.push(Statement {
-                place,
+                location,
                 words: vec!["chain".into(), name],
                 block: rule.block.take(),
             });
@@ -358,10 +360,10 @@ impl Builder<'_> {
         chains
     }
 
-    fn push(&mut self, place: Place, text: String, kind: Kind) {
-        let at = self.script.pieces.len();
-        self.script.pieces.push(Piece {
-            place,
+    fn push(&mut self, location: Location, text: String, kind: LineKind) {
+        let at = self.script.lines.len();
+        self.script.lines.push(ScriptLine {
+            location,
             text,
             kind,
             extent: at..at + 1,
@@ -369,11 +371,11 @@ impl Builder<'_> {
     }
 
     /// The namespace has none of the host's interfaces, and may not rewrite headers.
-    fn respell(
+    fn rewrite_for_namespace(
         &mut self,
         Statement {
             words,
-            place,
+            location,
             block,
         }: &mut Statement,
     ) {
@@ -422,11 +424,11 @@ impl Builder<'_> {
                     words[at].make_ascii_lowercase()
                 }
                 "set" if is_rewrite => {
-                    words[at - 2].insert_str(0, &format!("meta cpu {REWRITES} "));
+                    words[at - 2].insert_str(0, &format!("meta cpu {REWRITE_MARKER} "));
                     words[at].clear();
                 }
                 _ if word.contains('/') && word.contains(['.', ':']) && !word.starts_with('"') => {
-                    names::addresses(word, place, self.original).ok();
+                    names::addresses(word, location, self.parsed).ok();
                 }
                 _ => {}
             }
@@ -442,9 +444,9 @@ impl Builder<'_> {
         };
 
         let members = self.members(value);
-        let place = Place::new(&"".into(), 0, "", Vec::new());
+        let location = Location::new(&"".into(), 0, "", Vec::new());
         let address = |member: &String| {
-            names::addresses(&member.replace(' ', ""), &place, &mut Original::default())
+            names::addresses(&member.replace(' ', ""), &location, &mut Parsed::default())
         };
 
         let port = |member: &String| {
@@ -457,9 +459,9 @@ impl Builder<'_> {
             .map(address)
             .collect::<Result<AddressSet, _>>()
         {
-            self.original.address_names.push((set, name.clone()));
+            self.parsed.address_names.push((set, name.clone()));
         } else if let Ok(ports) = members.iter().map(port).collect() {
-            self.original
+            self.parsed
                 .port_names
                 .push((as_ports(&ports), name.clone()));
         }

@@ -6,12 +6,12 @@ use serde_json::Value as Json;
 
 use super::assignments::assignment;
 use super::fields::{Field, Key, icmp_code};
-use super::values::{self, bare, small, strange, word_in};
-use super::{Objects, REWRITES, Set, made_by_iptables, members, tagged, word};
+use super::values::{self, element_value, integer, unsupported_value, word_in};
+use super::{Objects, REWRITE_MARKER, Set, made_by_iptables, members, tagged, word};
 use crate::address::{Family, parse_address};
 use crate::error::{Flaw, keyword, quoted};
 use crate::import::names;
-use crate::import::original::{Original, Place, Step, translation, unsupported};
+use crate::import::parsed::{Location, Parsed, Step, translation, unsupported};
 use crate::import::traffic::{Addresses, Traffic};
 use crate::model::{
     Action, Answer, Connections, Effect, Limit, Mapping, Recent, Scope, Side, Unit,
@@ -22,8 +22,8 @@ use crate::service::TCP;
 pub(super) struct Translator<'a, 'b> {
     pub(super) family: Option<Family>,
     pub(super) objects: &'a mut Objects<'b>,
-    pub(super) original: &'a mut Original,
-    pub(super) place: &'a Place,
+    pub(super) parsed: &'a mut Parsed,
+    pub(super) location: &'a Location,
 }
 
 type Steps = Result<Vec<Step>, Flaw>;
@@ -33,14 +33,14 @@ impl<'b> Translator<'_, 'b> {
         let mut steps = Vec::new();
         let mut statements = statements.iter();
         while let Some(statement) = statements.next() {
-            let test = &statement["match"];
-            if test["left"]["meta"]["key"] == "cpu" && test["right"] == REWRITES {
-                let test = &statements.next().unwrap_or(statement)["match"];
-                steps.extend(self.assign(&test["left"], &test["right"])?);
+            let comparison = &statement["match"];
+            if comparison["left"]["meta"]["key"] == "cpu" && comparison["right"] == REWRITE_MARKER {
+                let comparison = &statements.next().unwrap_or(statement)["match"];
+                steps.extend(self.assign(&comparison["left"], &comparison["right"])?);
                 continue;
             }
 
-            let (kind, inner) = tagged(statement).ok_or_else(|| strange(statement))?;
+            let (kind, inner) = tagged(statement).ok_or_else(|| unsupported_value(statement))?;
             steps.extend(self.statement(kind, inner)?);
         }
 
@@ -50,9 +50,9 @@ impl<'b> Translator<'_, 'b> {
     fn statement(&mut self, kind: &str, inner: &'b Json) -> Steps {
         let step = match kind {
             "counter" => return Ok(Vec::new()),
-            "match" => return self.test(inner),
+            "match" => return self.comparison(inner),
             "mangle" => return self.assign(&inner["key"], &inner["value"]),
-            "set" | "meter" => return self.fill(kind, inner),
+            "set" | "meter" => return self.update_set(kind, inner),
             "reject" => return self.reject(inner),
             "masquerade" | "snat" | "dnat" | "redirect" => return self.translate(kind, inner),
             "vmap" => {
@@ -72,12 +72,14 @@ impl<'b> Translator<'_, 'b> {
                 }
 
                 self.map(inner, &|value| {
-                    tagged(value)
-                        .map_or_else(|| Err(strange(value)), |(kind, inner)| verdict(kind, inner))
+                    tagged(value).map_or_else(
+                        || Err(unsupported_value(value)),
+                        |(kind, inner)| verdict(kind, inner),
+                    )
                 })?
             }
             "log" => {
-                self.original.note_logging(self.place);
+                self.parsed.note_logging(self.location);
                 Step::Log(inner["prefix"].as_str().map(String::from))
             }
             "limit" => match inner.as_str() {
@@ -128,14 +130,14 @@ impl<'b> Translator<'_, 'b> {
     fn bucket(&mut self, name: &str) -> String {
         let bucket = self.objects.buckets.entry(name.into());
         bucket
-            .or_insert_with(|| self.original.claim(&format!("{name}-limit")))
+            .or_insert_with(|| self.parsed.claim(&format!("{name}-limit")))
             .clone()
     }
 
     /// Those of a named set, of one in braces, or the value itself.
     fn elements(&self, value: &'b Json) -> Result<Vec<&'b Json>, Flaw> {
         match self.set(value) {
-            Some(set) if set.fillers.is_empty() => Ok(set.elements.clone()),
+            Some(set) if set.updaters.is_empty() => Ok(set.elements.clone()),
             Some(_) => Err(unsupported(
                 "a set that packets fill with more than their address",
             )),
@@ -159,10 +161,10 @@ impl<'b> Translator<'_, 'b> {
             .collect()
     }
 
-    fn test(&mut self, test: &'b Json) -> Steps {
-        let operator = test["op"].as_str().unwrap_or("==");
-        let right = &test["right"];
-        let fields = self.fields(&test["left"])?;
+    fn comparison(&mut self, comparison: &'b Json) -> Steps {
+        let operator = comparison["op"].as_str().unwrap_or("==");
+        let right = &comparison["right"];
+        let fields = self.fields(&comparison["left"])?;
         let wanted = operator != "!=";
 
         let steps = match (&fields[..], self.set(right)) {
@@ -175,8 +177,8 @@ impl<'b> Translator<'_, 'b> {
                     },
                 ],
                 Some(set),
-            ) if set.is_object || !set.fillers.is_empty() => {
-                vec![within.clone().into(), listed(set, *side, wanted)?]
+            ) if set.is_object || !set.updaters.is_empty() => {
+                vec![within.clone().into(), set_membership(set, *side, wanted)?]
             }
             ([field], _) => {
                 let lacks_protocol =
@@ -184,10 +186,10 @@ impl<'b> Translator<'_, 'b> {
                 if lacks_protocol
                     && !["l4proto", "protocol\"}", "protocol ", "nexthdr"]
                         .iter()
-                        .any(|word| self.place.text.contains(word))
+                        .any(|word| self.location.text.contains(word))
                 {
-                    self.original.note(
-                        self.place,
+                    self.parsed.note(
+                        self.location,
                         "`th` without a protocol now matches only the protocols that have ports",
                     );
                 }
@@ -201,13 +203,13 @@ impl<'b> Translator<'_, 'b> {
                     operator
                 };
 
-                vec![field.test(operator, &self.elements(right)?)?.into()]
+                vec![field.matching(operator, &self.elements(right)?)?.into()]
             }
             _ => {
                 let choices = self
                     .elements(right)?
                     .into_iter()
-                    .map(|element| element_test(&fields, element));
+                    .map(|element| element_match(&fields, element));
 
                 vec![
                     within(&fields)?.into(),
@@ -225,9 +227,9 @@ impl<'b> Translator<'_, 'b> {
         let (others, pairs): (Vec<&Json>, Vec<&Json>) = self
             .elements(&map["data"])?
             .into_iter()
-            .partition(|pair| bare(&pair[0]) == "*");
+            .partition(|pair| element_value(&pair[0]) == "*");
 
-        let choice = |pair: &&Json| Ok((element_test(&fields, &pair[0])?, steps(&pair[1])?));
+        let choice = |pair: &&Json| Ok((element_match(&fields, &pair[0])?, steps(&pair[1])?));
         let mut choices: Vec<(Traffic, Vec<Step>)> =
             pairs.iter().map(choice).collect::<Result<_, Flaw>>()?;
         if let Some(pair) = others.first() {
@@ -239,8 +241,10 @@ impl<'b> Translator<'_, 'b> {
     }
 
     /// `add`, `update`, `delete` and `meter`.
-    fn fill(&mut self, kind: &str, inner: &Json) -> Steps {
-        let fields = self.fields(bare(&inner[if kind == "set" { "elem" } else { "key" }]))?;
+    fn update_set(&mut self, kind: &str, inner: &Json) -> Steps {
+        let fields = self.fields(element_value(
+            &inner[if kind == "set" { "elem" } else { "key" }],
+        ))?;
         let name = word(&inner[if kind == "set" { "set" } else { "name" }]);
         let each = members(&inner["stmt"])
             .iter()
@@ -256,9 +260,9 @@ impl<'b> Translator<'_, 'b> {
                 Step::Limit(limit(rate, scope(&fields)?)?, Some(self.bucket(name)))
             }
             ([("ct count", count)], _, set) => {
-                if set.is_some_and(|set| set.fillers.len() > 1) {
-                    self.original.note(
-                        self.place,
+                if set.is_some_and(|set| set.updaters.len() > 1) {
+                    self.parsed.note(
+                        self.location,
                         format!("each rule that uses {name} now counts its own connections"),
                     );
                 }
@@ -444,33 +448,37 @@ fn within(fields: &[Field]) -> Result<Traffic, Flaw> {
         .try_fold(Traffic::default(), |all, field| all.with(&field.within))
 }
 
-fn element_test(fields: &[Field], element: &Json) -> Result<Traffic, Flaw> {
-    let element = bare(element);
+fn element_match(fields: &[Field], element: &Json) -> Result<Traffic, Flaw> {
+    let element = element_value(element);
     let parts = element
         .get("concat")
         .map_or(std::slice::from_ref(element), members);
 
     if parts.len() != fields.len() {
-        return Err(strange(element));
+        return Err(unsupported_value(element));
     }
 
     fields
         .iter()
         .zip(parts)
         .try_fold(Traffic::default(), |all, (field, part)| {
-            all.with(&field.test("==", &[part])?)
+            all.with(&field.matching("==", &[part])?)
         })
 }
 
 /// A set of addresses is an object for its fixed elements, and a recent list for those that
 /// packets add.
-fn listed(set: &Set<'_>, side: Side, wanted: bool) -> Result<Step, Flaw> {
+fn set_membership(set: &Set<'_>, side: Side, wanted: bool) -> Result<Step, Flaw> {
     let fixed = |wanted| Traffic::address(side, Addresses::Object(set.name.clone()), wanted);
-    let Some(&(seconds, _)) = set.fillers.first() else {
+    let Some(&(seconds, _)) = set.updaters.first() else {
         return Ok(fixed(wanted).into());
     };
 
-    if set.fillers.iter().any(|filler| *filler != (seconds, false)) {
+    if set
+        .updaters
+        .iter()
+        .any(|updater| *updater != (seconds, false))
+    {
         return Err(unsupported(
             "a test of a set that holds limits, or that rules fill with different timeouts",
         ));
@@ -533,13 +541,13 @@ fn limit(limit: &Json, per: Scope) -> Result<Limit, Flaw> {
     }
 
     Ok(Limit {
-        rate: small(&limit["rate"])?,
+        rate: integer(&limit["rate"])?,
         unit: keyword(
             "unit",
             limit["per"].as_str().unwrap_or("second"),
             &Unit::NAMES,
         )?,
-        burst: small(&limit["burst"])
+        burst: integer(&limit["burst"])
             .ok()
             .filter(|&burst| burst > 0)
             .unwrap_or(5),
@@ -550,7 +558,7 @@ fn limit(limit: &Json, per: Scope) -> Result<Limit, Flaw> {
 
 fn connections(count: &Json, per: Scope) -> Result<Connections, Flaw> {
     Ok(Connections {
-        count: small(&count["val"])?,
+        count: integer(&count["val"])?,
         per,
         over: count["inv"] == true,
     })

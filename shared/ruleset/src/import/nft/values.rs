@@ -6,7 +6,7 @@ use super::{members, tagged};
 use crate::address::{AddressRange, AddressSet, parse_address};
 use crate::error::{Flaw, quoted};
 use crate::import::names;
-use crate::import::original::unsupported;
+use crate::import::parsed::unsupported;
 use crate::model::parse_bits;
 use crate::ranges::Ranges;
 
@@ -14,11 +14,11 @@ use crate::ranges::Ranges;
 pub(super) type Words<'a> = &'a dyn Fn(&str) -> Result<u64, Flaw>;
 
 /// An element of a set, without its comment and timeout.
-pub(super) fn bare(element: &Json) -> &Json {
+pub(super) fn element_value(element: &Json) -> &Json {
     element["elem"].get("val").unwrap_or(element)
 }
 
-pub(super) fn strange(value: &Json) -> Flaw {
+pub(super) fn unsupported_value(value: &Json) -> Flaw {
     unsupported(quoted(&value.to_string().replace('"', "")))
 }
 
@@ -38,12 +38,14 @@ pub(super) fn number(value: &Json, words: Words<'_>) -> Result<u64, Flaw> {
             .try_fold(0, |all, flag| Ok(all | number(flag, words)?))
     };
 
-    match bare(value) {
-        Json::Number(number) => number.as_u64().ok_or_else(|| strange(value)),
+    match element_value(value) {
+        Json::Number(number) => number.as_u64().ok_or_else(|| unsupported_value(value)),
         Json::Bool(is_set) => Ok((*is_set).into()),
         Json::String(word) => words(word),
         list @ Json::Array(_) => flags(list),
-        other => other.get("|").map_or_else(|| Err(strange(value)), flags),
+        other => other
+            .get("|")
+            .map_or_else(|| Err(unsupported_value(value)), flags),
     }
 }
 
@@ -51,8 +53,8 @@ pub(super) fn numbers<'a>(
     values: impl Iterator<Item = &'a Json>,
     words: Words<'_>,
 ) -> Result<Ranges<u64>, Flaw> {
-    let range = |value: &Json| match members(&bare(value)["range"]) {
-        _ if bare(value) == "*" => Ok((0, u64::MAX)),
+    let range = |value: &Json| match members(&element_value(value)["range"]) {
+        _ if element_value(value) == "*" => Ok((0, u64::MAX)),
         [first, last] => Ok((number(first, words)?, number(last, words)?)),
         _ => number(value, words).map(|one| (one, one)),
     };
@@ -60,8 +62,9 @@ pub(super) fn numbers<'a>(
 }
 
 pub(super) fn addresses<'a>(values: impl Iterator<Item = &'a Json>) -> Result<AddressSet, Flaw> {
-    let address = |value: &Json| parse_address(value.as_str().ok_or_else(|| strange(value))?);
-    let range = |value: &Json| match tagged(bare(value)) {
+    let address =
+        |value: &Json| parse_address(value.as_str().ok_or_else(|| unsupported_value(value))?);
+    let range = |value: &Json| match tagged(element_value(value)) {
         Some(("prefix", prefix)) => {
             let length = prefix["len"]
                 .as_u64()
@@ -71,18 +74,18 @@ pub(super) fn addresses<'a>(values: impl Iterator<Item = &'a Json>) -> Result<Ad
 
             network
                 .map(AddressRange::from)
-                .ok_or_else(|| strange(value))
+                .ok_or_else(|| unsupported_value(value))
         }
         Some(("range", ends)) => AddressRange::between(address(&ends[0])?, address(&ends[1])?),
-        _ => address(bare(value)).map(AddressRange::from),
+        _ => address(element_value(value)).map(AddressRange::from),
     };
 
     values.map(range).collect()
 }
 
-pub(super) fn small<T: TryFrom<u64>>(value: &Json) -> Result<T, Flaw> {
+pub(super) fn integer<T: TryFrom<u64>>(value: &Json) -> Result<T, Flaw> {
     value
         .as_u64()
         .and_then(|number| number.try_into().ok())
-        .ok_or_else(|| strange(value))
+        .ok_or_else(|| unsupported_value(value))
 }

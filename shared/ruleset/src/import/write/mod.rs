@@ -6,11 +6,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use text::printable;
 
+use super::draft::{Body, DraftChain, Entry};
 use super::layout::Layout;
-use super::names::{Unique, slug};
+use super::names::{UniqueNames, slug};
 use super::objects::{Objects, service_list};
-use super::original::Place;
-use super::stages::{Body, Entry, Staged};
+use super::parsed::Location;
 use crate::{Config, Hook, Verdict};
 
 /// An object with more entries gets a list file.
@@ -20,7 +20,7 @@ const WIDTH: usize = 100;
 pub(super) struct Written {
     pub(super) files: Vec<(String, String)>,
     /// Where the part of the TOML file that starts at each line comes from.
-    pub(super) places: BTreeMap<usize, Option<Place>>,
+    pub(super) locations: BTreeMap<usize, Option<Location>>,
 }
 
 struct Writer<'a> {
@@ -29,20 +29,20 @@ struct Writer<'a> {
     /// `firewall.ID`
     path: String,
     lines: Vec<String>,
-    places: BTreeMap<usize, Option<Place>>,
-    rule_names: Unique,
+    locations: BTreeMap<usize, Option<Location>>,
+    rule_names: UniqueNames,
 }
 
 type Pairs = Vec<(&'static str, String)>;
 
-pub(super) fn write(layout: &Layout, id: &str, neighbours: &Config) -> Written {
+pub(super) fn write(layout: &Layout, id: &str, existing: &Config) -> Written {
     let mut writer = Writer {
         layout,
-        objects: Objects::gather(layout, id, neighbours),
+        objects: Objects::gather(layout, id, existing),
         path: format!("firewall.{}", key(id)),
         lines: Vec::new(),
-        places: BTreeMap::new(),
-        rule_names: Unique::default(),
+        locations: BTreeMap::new(),
+        rule_names: UniqueNames::default(),
     };
     writer.heading();
 
@@ -53,7 +53,7 @@ pub(super) fn write(layout: &Layout, id: &str, neighbours: &Config) -> Written {
 
     Written {
         files,
-        places: writer.places,
+        locations: writer.locations,
     }
 }
 
@@ -61,22 +61,22 @@ impl Writer<'_> {
     fn heading(&mut self) {
         let entries = self.layout.chains.iter().flat_map(|chain| &chain.entries);
         let files: BTreeSet<&str> = entries
-            .filter_map(|entry| entry.place.file.rsplit('/').next())
+            .filter_map(|entry| entry.location.file.rsplit('/').next())
             .collect();
 
         if !files.is_empty() {
-            self.prose(&format!(
+            self.paragraph(&format!(
                 "Imported from {}.",
                 Vec::from_iter(files).join(", ")
             ));
         }
 
-        for note in &self.layout.original.notes {
+        for note in &self.layout.parsed.notes {
             self.lines.push("#".into());
-            self.prose(&format!("Note: {}.", note.reason));
+            self.paragraph(&format!("Note: {}.", note.reason));
         }
 
-        for gap in &self.layout.original.gaps {
+        for gap in &self.layout.parsed.gaps {
             self.lines.push(String::new());
             self.gap(&gap.to_string(), &gap.text);
         }
@@ -143,7 +143,7 @@ impl Writer<'_> {
         self.table(format!("[{}]", self.path), &pairs);
     }
 
-    fn chain(&mut self, chain: &Staged) {
+    fn chain(&mut self, chain: &DraftChain) {
         let is_nat = self.layout.nat_chains.contains(&chain.name);
         let name = chain
             .base
@@ -154,7 +154,7 @@ impl Writer<'_> {
             return;
         }
 
-        self.places.insert(self.lines.len() + 1, None);
+        self.locations.insert(self.lines.len() + 1, None);
         self.lines.push(String::new());
 
         let owner = self
@@ -171,10 +171,10 @@ impl Writer<'_> {
         self.lines.push(format!("{title:-<WIDTH$}"));
 
         chain
-            .place
-            .remarks
+            .location
+            .comments
             .iter()
-            .for_each(|remark| self.remark(remark));
+            .for_each(|comment| self.comment(comment));
 
         if name.parse::<Hook>().is_err() {
             let mut pairs = Pairs::new();
@@ -190,31 +190,38 @@ impl Writer<'_> {
 
         let mut previous = None;
         for entry in &chain.entries {
-            let is_first = previous.replace(&entry.place) != Some(&entry.place);
+            let is_first = previous.replace(&entry.location) != Some(&entry.location);
             self.entry(entry, &name, is_nat, is_first);
         }
     }
 
     /// `is_first` among those that come from one line.
-    fn entry(&mut self, Entry { place, body }: &Entry, chain: &str, is_nat: bool, is_first: bool) {
+    fn entry(
+        &mut self,
+        Entry { location, body }: &Entry,
+        chain: &str,
+        is_nat: bool,
+        is_first: bool,
+    ) {
         if !is_first && !matches!(body, Body::Rule(_)) {
             return;
         }
 
         self.lines.push(String::new());
-        self.places.insert(self.lines.len(), Some(place.clone()));
+        self.locations
+            .insert(self.lines.len(), Some(location.clone()));
 
-        place
-            .remarks
+        location
+            .comments
             .iter()
             .filter(|_| is_first)
-            .for_each(|remark| self.remark(remark));
+            .for_each(|comment| self.comment(comment));
 
         match body {
-            Body::Gap(reason) => self.gap(&place.remark(reason).to_string(), &place.text),
-            Body::BuiltIn(step) => self.remark(&format!(
+            Body::Gap(reason) => self.gap(&location.remark(reason).to_string(), &location.text),
+            Body::BuiltIn(step) => self.comment(&format!(
                 "The built-in step `{step}` does this: {}",
-                place.text
+                location.text
             )),
             Body::Rule(draft) => {
                 let name = self.rule_names.claim(&rule::name(draft, &self.objects));
@@ -222,7 +229,7 @@ impl Writer<'_> {
                 pairs.extend(rule::pairs(
                     draft,
                     &self.objects,
-                    &self.layout.original.objects,
+                    &self.layout.parsed.objects,
                 ));
 
                 self.table(
@@ -234,8 +241,8 @@ impl Writer<'_> {
     }
 
     fn gap(&mut self, message: &str, text: &str) {
-        self.remark(&format!("GAP, not imported: {message}"));
-        self.remark(&format!("    {text}"));
+        self.comment(&format!("GAP, not imported: {message}"));
+        self.comment(&format!("    {text}"));
     }
 
     fn table(&mut self, heading: String, pairs: &[(impl AsRef<str>, String)]) {
@@ -254,7 +261,7 @@ impl Writer<'_> {
         }
     }
 
-    fn remark(&mut self, text: &str) {
+    fn comment(&mut self, text: &str) {
         self.lines.push(
             format!("# {}", printable(&text.replace('\t', " ")))
                 .trim_end()
@@ -262,10 +269,10 @@ impl Writer<'_> {
         );
     }
 
-    fn prose(&mut self, text: &str) {
+    fn paragraph(&mut self, text: &str) {
         wrapped(text.split(' '), WIDTH - 2)
             .iter()
-            .for_each(|line| self.remark(line));
+            .for_each(|line| self.comment(line));
     }
 }
 

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use super::{Pairs, list, string};
 use crate::ENDED_MARK;
 use crate::address::AddressSet;
+use crate::import::draft::DraftRule;
 use crate::import::names::slug;
 use crate::import::objects::{Objects, terms};
-use crate::import::stages::Draft;
 use crate::import::traffic::Traffic;
 use crate::interface::Interfaces;
 use crate::model::{
@@ -18,7 +18,7 @@ use crate::service::Ports;
 const MAX_NAME: usize = 40;
 
 /// From the comment, or else from what the rule does.
-pub(super) fn name(Draft { traffic, rule }: &Draft, objects: &Objects) -> String {
+pub(super) fn name(DraftRule { traffic, rule }: &DraftRule, objects: &Objects) -> String {
     let first = |terms: Option<Vec<String>>| match terms.as_deref()? {
         [any, except, ..] if any == "any" => Some(except.replace('!', "not ")),
         terms => terms.first().cloned(),
@@ -74,7 +74,7 @@ pub(super) fn name(Draft { traffic, rule }: &Draft, objects: &Objects) -> String
 }
 
 pub(super) fn pairs(
-    Draft { traffic, rule }: &Draft,
+    DraftRule { traffic, rule }: &DraftRule,
     objects: &Objects,
     sets: &BTreeMap<String, AddressSet>,
 ) -> Pairs {
@@ -83,8 +83,8 @@ pub(super) fn pairs(
         .family
         .filter(|&family| !traffic.implies(family, sets));
     pairs.extend(family.map(|family| ("family", string(family.pick("ipv4", "ipv6")))));
-    pairs.extend(tests(traffic, objects));
-    pairs.extend(counts(rule));
+    pairs.extend(match_pairs(traffic, objects));
+    pairs.extend(limit_pairs(rule));
 
     for effect in &rule.effects {
         let (key, value) = effect_pair(effect);
@@ -136,7 +136,7 @@ fn patterns(interfaces: &Interfaces) -> Vec<String> {
     interfaces.patterns().to_vec()
 }
 
-fn tests(traffic: &Traffic, objects: &Objects) -> Pairs {
+fn match_pairs(traffic: &Traffic, objects: &Objects) -> Pairs {
     let lists = [
         ("in", terms(&traffic.in_interface, patterns)),
         ("out", terms(&traffic.out_interface, patterns)),
@@ -218,7 +218,7 @@ fn recent_list(list: &str, side: Side, more: Pairs) -> String {
     short(&pairs)
 }
 
-fn counts(rule: &Rule) -> Pairs {
+fn limit_pairs(rule: &Rule) -> Pairs {
     let scoped = |mut pairs: Pairs, scope: Scope, over: bool| {
         let words: Vec<String> = scope.words().into_iter().map(String::from).collect();
         pairs.extend((!words.is_empty()).then(|| ("per", list(&words))));

@@ -3,35 +3,35 @@
 //!
 //! Every set here is of packets as they reach the firewall, whatever is made of them later.
 
-mod carried;
 mod index;
 mod matching;
-mod ordinary;
+mod nat_view;
+mod properties;
 mod search;
-mod view;
+mod typical;
 
 use std::cell::OnceCell;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use super::sets::{Budgeted, Levels, Set, Space};
+use super::sets::{Budgeted, FieldSet, PacketSets, Set};
 use crate::model::{Action, Chain, Role, Rule};
 use crate::{Hook, Origin, RuleSet, State, Verdict};
-use carried::Carried;
 use index::Index;
 pub(super) use matching::Matcher;
-pub(super) use search::{Place, Search};
-pub(super) use view::View;
+pub(super) use nat_view::NatView;
+use properties::PacketChanges;
+pub(super) use search::{Position, Search};
 
 /// The most entries in one route, at about 80 bytes each.
 const MAX_ENTRIES: usize = 1_000_000;
 
-pub(super) struct Route {
+pub(super) struct Pipeline {
     pub(super) hook: Hook,
     pub(super) stages: Vec<Stage>,
     /// The fields beyond addresses and service that its rules look at.
-    pub(super) tested: Levels,
+    pub(super) used_fields: FieldSet,
 }
 
 /// A chain on a hook.
@@ -39,7 +39,7 @@ pub(super) struct Stage {
     pub(super) role: Role,
     pub(super) entries: Vec<Entry>,
     /// The forms in which packets come to it.
-    pub(super) views: Vec<View>,
+    pub(super) views: Vec<NatView>,
     index: OnceCell<Index>,
 }
 
@@ -59,13 +59,13 @@ pub(super) struct Entry {
 }
 
 /// A rule set with its built-in steps written out.
-pub(super) struct Layout<'a> {
+pub(super) struct ExpandedRules<'a> {
     pub(super) rules: &'a RuleSet,
     chains: Vec<Chain>,
     by_name: FxHashMap<String, usize>,
 }
 
-impl<'a> Layout<'a> {
+impl<'a> ExpandedRules<'a> {
     pub(super) fn new(rules: &'a RuleSet) -> Self {
         let chains = rules.expanded();
         let names = chains
@@ -80,10 +80,10 @@ impl<'a> Layout<'a> {
         }
     }
 
-    pub(super) fn route(&self, space: &mut Space<'_>, hook: Hook) -> Budgeted<Route> {
-        let mut route = Route::empty(hook);
-        let mut matcher = Matcher::new(space, hook);
-        let mut views = vec![(View::new(hook), Set::ALL)];
+    pub(super) fn pipeline(&self, sets: &mut PacketSets<'_>, hook: Hook) -> Budgeted<Pipeline> {
+        let mut pipeline = Pipeline::empty(hook);
+        let mut matcher = Matcher::new(sets, hook);
+        let mut views = vec![(NatView::new(hook), Set::ALL)];
         let mut room = MAX_ENTRIES;
 
         for chain in &self.chains {
@@ -102,62 +102,62 @@ impl<'a> Layout<'a> {
             for &(view, packets) in views.iter().filter(|(view, _)| view.chain.passes(on)) {
                 matcher.view = view;
                 stage.views.push(view);
-                let packets = matcher.space.sets.and(packets, considered)?;
+                let packets = matcher.sets.diagrams.and(packets, considered)?;
 
-                let mut walk = Walk {
-                    layout: self,
+                let mut flattener = Flattener {
+                    rules: self,
                     matcher: &mut matcher,
                     stage: &mut stage,
                     room,
                 };
-                walk.chain(chain, packets, packets, 0)?;
+                flattener.chain(chain, packets, packets, 0)?;
             }
 
             room -= stage.entries.len();
 
             if matches!(chain.role, Role::Nat { .. }) {
-                views = self.translated(matcher.space, &stage, views)?;
+                views = self.translated(matcher.sets, &stage, views)?;
             }
 
-            route
+            pipeline
                 .stages
                 .extend((!stage.views.is_empty()).then_some(stage));
         }
 
-        route.tested = matcher.tested;
-        Ok(route)
+        pipeline.used_fields = matcher.used_fields;
+        Ok(pipeline)
     }
 
     /// The forms in which packets leave a NAT chain.
     fn translated(
         &self,
-        space: &mut Space<'_>,
+        sets: &mut PacketSets<'_>,
         stage: &Stage,
-        mut views: Vec<(View, Set)>,
-    ) -> Budgeted<Vec<(View, Set)>> {
+        mut views: Vec<(NatView, Set)>,
+    ) -> Budgeted<Vec<(NatView, Set)>> {
         let mut moved = Vec::new();
         let mut changed = Vec::new();
         for (at, entry) in stage.entries.iter().enumerate() {
             let Action::Translate(how) = entry.rule.action else {
                 continue;
             };
-            let packets = stage.won(space, at, Set::ALL)?;
+            let packets = stage.first_matches(sets, at, Set::ALL)?;
             moved.push(packets);
             let view = stage.views[entry.view].translated(how, entry.rule.mapping, self.rules);
             changed.push((view, packets));
         }
 
-        let moved = space.sets.or_all(&moved)?;
+        let moved = sets.diagrams.or_all(&moved)?;
         for (_, packets) in &mut views {
-            *packets = space.sets.minus(*packets, moved)?;
+            *packets = sets.diagrams.minus(*packets, moved)?;
         }
 
-        let mut places: FxHashMap<View, usize> =
+        let mut places: FxHashMap<NatView, usize> =
             views.iter().map(|(view, _)| *view).zip(0..).collect();
         for (view, packets) in changed {
             let at = *places.entry(view).or_insert(views.len());
             views.extend((at == views.len()).then_some((view, Set::NONE)));
-            views[at].1 = space.sets.or(views[at].1, packets)?;
+            views[at].1 = sets.diagrams.or(views[at].1, packets)?;
         }
 
         views.retain(|(_, packets)| !packets.is_empty());
@@ -166,14 +166,14 @@ impl<'a> Layout<'a> {
 }
 
 /// Writes out the rules of a stage for one view.
-struct Walk<'a, 'm, 's> {
-    layout: &'a Layout<'a>,
+struct Flattener<'a, 'm, 's> {
+    rules: &'a ExpandedRules<'a>,
     matcher: &'a mut Matcher<'m, 's>,
     stage: &'a mut Stage,
     room: usize,
 }
 
-impl Walk<'_, '_, '_> {
+impl Flattener<'_, '_, '_> {
     /// `remaining` is `entering`, less what has returned from an outer chain.
     fn chain(
         &mut self,
@@ -185,9 +185,9 @@ impl Walk<'_, '_, '_> {
         let mut returns = Vec::new();
         for rule in &chain.rules {
             let own = self.matcher.rule(rule)?;
-            let sets = &mut self.matcher.space.sets;
-            let entering = sets.and(entering, own)?;
-            let set = sets.and(remaining, own)?;
+            let diagrams = &mut self.matcher.sets.diagrams;
+            let entering = diagrams.and(entering, own)?;
+            let set = diagrams.and(remaining, own)?;
 
             if entering.is_empty() {
                 continue;
@@ -211,10 +211,10 @@ impl Walk<'_, '_, '_> {
             };
             self.stage.entries.push(entry);
 
-            if rule.effects.iter().any(Carried::is_changed_by) {
+            if rule.effects.iter().any(PacketChanges::is_changed_by) {
                 let hit = self
                     .stage
-                    .won_among(self.matcher.space, at, Set::ALL, 0..at)?;
+                    .first_matches_among(self.matcher.sets, at, Set::ALL, 0..at)?;
                 rule.effects
                     .iter()
                     .try_for_each(|effect| self.matcher.apply(effect, hit))?;
@@ -223,13 +223,13 @@ impl Walk<'_, '_, '_> {
             if let Some(&target) = rule
                 .action
                 .target()
-                .and_then(|name| self.layout.by_name.get(name))
+                .and_then(|name| self.rules.by_name.get(name))
             {
-                self.chain(&self.layout.chains[target], entering, set, depth + 1)?;
+                self.chain(&self.rules.chains[target], entering, set, depth + 1)?;
             }
 
             if matches!(rule.action, Action::Return | Action::Goto(_)) {
-                remaining = self.matcher.space.sets.minus(remaining, own)?;
+                remaining = self.matcher.sets.diagrams.minus(remaining, own)?;
                 returns.push(at);
             }
         }
@@ -242,21 +242,21 @@ impl Walk<'_, '_, '_> {
     }
 }
 
-impl Route {
+impl Pipeline {
     /// That of a host without rules.
     pub(super) fn empty(hook: Hook) -> Self {
         Self {
             hook,
             stages: Vec::new(),
-            tested: Levels::NONE,
+            used_fields: FieldSet::NONE,
         }
     }
 
-    pub(super) fn entry(&self, place: Place) -> &Entry {
-        &self.stages[place.stage].entries[place.entry]
+    pub(super) fn entry(&self, position: Position) -> &Entry {
+        &self.stages[position.stage].entries[position.entry]
     }
 
-    pub(super) fn entries(&self) -> impl Iterator<Item = (Place, &Entry)> {
+    pub(super) fn entries(&self) -> impl Iterator<Item = (Position, &Entry)> {
         self.stages
             .iter()
             .enumerate()
@@ -264,16 +264,16 @@ impl Route {
                 entries
                     .iter()
                     .enumerate()
-                    .map(move |(at, entry)| (Place { stage, entry: at }, entry))
+                    .map(move |(at, entry)| (Position { stage, entry: at }, entry))
             })
     }
 
     /// The entries of a main chain that accept. Such a rule has the last word, unless another
     /// chain refuses.
-    pub(super) fn accepting(&self) -> impl Iterator<Item = (Place, &Entry)> {
-        self.entries().filter(|(place, entry)| {
+    pub(super) fn accepting_entries(&self) -> impl Iterator<Item = (Position, &Entry)> {
+        self.entries().filter(|(position, entry)| {
             entry.verdict() == Some(Verdict::Accept)
-                && matches!(self.stages[place.stage].role, Role::Main { .. })
+                && matches!(self.stages[position.stage].role, Role::Main { .. })
         })
     }
 }
@@ -307,12 +307,14 @@ impl Entry {
     }
 
     /// Whether it is one of the built-in steps that go without saying.
-    pub(super) fn is_housekeeping(&self) -> bool {
-        self.rule.origin == Origin::Builtin && !self.is_default() && blocked(&self.rule).is_none()
+    pub(super) fn is_builtin_step(&self) -> bool {
+        self.rule.origin == Origin::Builtin
+            && !self.is_default()
+            && block_list_name(&self.rule).is_none()
     }
 
     /// Whether a packet that matches it leaves the stage.
-    pub(super) fn is_final(&self) -> bool {
+    pub(super) fn is_terminal(&self) -> bool {
         match self.rule.action {
             Action::Accept | Action::Drop | Action::Reject | Action::Translate(_) => true,
             Action::Continue | Action::Jump(_) | Action::Goto(_) | Action::Return => false,
@@ -321,7 +323,7 @@ impl Entry {
 }
 
 /// The name of the block list that a built-in rule stands for.
-pub(super) fn blocked(rule: &Rule) -> Option<&str> {
+pub(super) fn block_list_name(rule: &Rule) -> Option<&str> {
     rule.name
         .strip_prefix("block:")
         .filter(|_| rule.origin == Origin::Builtin)

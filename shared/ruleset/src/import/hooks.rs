@@ -3,10 +3,10 @@
 
 use std::collections::HashSet;
 
-use super::layout::{only_for, other};
-use super::names::Unique;
-use super::original::{Base, Original, Place};
-use super::stages::{Body, Draft, Entry, Staged};
+use super::draft::{Body, DraftChain, DraftRule, Entry};
+use super::layout::{only_for, other_family};
+use super::names::UniqueNames;
+use super::parsed::{BaseChain, Location, Parsed};
 use super::traffic::Traffic;
 use crate::model::{Action, Effect, Property};
 use crate::{Hook, Verdict};
@@ -19,23 +19,23 @@ const SOURCE_NAT: i32 = 100;
 const MAX_FAMILY_KEYS: usize = 3;
 
 /// Main chains come out named after their hook, at priority 0.
-pub(super) fn place(
-    chains: Vec<Staged>,
-    names: &mut Unique,
-    original: &mut Original,
-) -> Vec<Staged> {
-    let tests_marks = chains
+pub(super) fn assign(
+    chains: Vec<DraftChain>,
+    names: &mut UniqueNames,
+    parsed: &mut Parsed,
+) -> Vec<DraftChain> {
+    let matches_marks = chains
         .iter()
-        .flat_map(Staged::drafts)
+        .flat_map(DraftChain::drafts)
         .any(|draft| draft.traffic.properties.contains_key(&Property::Mark));
 
     let (mut hooked, mut named): (Vec<_>, Vec<_>) =
         chains.into_iter().partition(|chain| chain.base.is_some());
-    note_unfiltered(&hooked, original);
+    note_unfiltered(&hooked, parsed);
 
     for chain in &mut hooked {
         forget_missing_interfaces(chain);
-        admit_other_family(chain, original);
+        admit_other_family(chain, parsed);
     }
 
     // Of two chains with one priority, the kernel runs the newer first.
@@ -45,40 +45,40 @@ pub(super) fn place(
     let mut translations = Vec::new();
 
     for (_, hook) in Hook::NAMES {
-        let mut on_hook = |is_nat: bool| -> Vec<Staged> {
-            let is_here = |base: Base| base.hook == hook && base.is_nat == is_nat;
+        let mut on_hook = |is_nat: bool| -> Vec<DraftChain> {
+            let is_here = |base: BaseChain| base.hook == hook && base.is_nat == is_nat;
             hooked
                 .extract_if(.., |chain| chain.base.is_some_and(is_here))
                 .collect()
         };
-        filters.extend(order(on_hook(false), hook, tests_marks, original));
-        translations.extend(one_nat_chain(on_hook(true), names, &mut named, original));
+        filters.extend(order(on_hook(false), hook, matches_marks, parsed));
+        translations.extend(one_nat_chain(on_hook(true), names, &mut named, parsed));
     }
 
     [filters, translations, named].concat()
 }
 
-fn priority(chain: &Staged) -> i32 {
+fn priority(chain: &DraftChain) -> i32 {
     chain.base.map_or(0, |base| base.priority)
 }
 
-fn note_unfiltered(hooked: &[Staged], original: &mut Original) {
+fn note_unfiltered(hooked: &[DraftChain], parsed: &mut Parsed) {
     if let Some(first) = hooked.first()
         && let Some(family) = first.family
         && hooked.iter().all(|chain| chain.family == first.family)
     {
         let (own, other) = family.pick(("IPv4", "IPv6"), ("IPv6", "IPv4"));
-        original.note(
-            &first.place,
+        parsed.note(
+            &first.location,
             format!("these rules are for {own} alone, so all of {other} is accepted, as it was; if the host has {other} rules, import both files together"),
         );
     }
 }
 
 /// nft takes a test of an interface that packets on the hook lack. It sees an empty name.
-fn forget_missing_interfaces(chain: &mut Staged) {
+fn forget_missing_interfaces(chain: &mut DraftChain) {
     let hook = chain.base.map(|base| base.hook);
-    for Draft { traffic, .. } in chain.drafts_mut() {
+    for DraftRule { traffic, .. } in chain.drafts_mut() {
         let missing = match hook {
             Some(Hook::Prerouting | Hook::Input) => &mut traffic.out_interface,
             Some(Hook::Output) => &mut traffic.in_interface,
@@ -91,14 +91,14 @@ fn forget_missing_interfaces(chain: &mut Staged) {
     }
 }
 
-fn admit_other_family(chain: &mut Staged, original: &Original) {
+fn admit_other_family(chain: &mut DraftChain, parsed: &Parsed) {
     let Some(family) = chain.family.take() else {
         return;
     };
 
     let unmarked = chain
         .drafts()
-        .filter(|draft| !draft.traffic.implies(family, &original.objects));
+        .filter(|draft| !draft.traffic.implies(family, &parsed.objects));
     if unmarked.count() <= MAX_FAMILY_KEYS
         && chain
             .base
@@ -112,7 +112,7 @@ fn admit_other_family(chain: &mut Staged, original: &Original) {
         return;
     }
 
-    let mut pass = Draft::new(Traffic::family(other(family)), Action::Accept);
+    let mut pass = DraftRule::new(Traffic::family(other_family(family)), Action::Accept);
     let (own, other) = family.pick(("IPv4", "IPv6"), ("IPv6", "IPv4"));
     pass.rule.comment = Some(format!(
         "{other} not filtered: the rules below were written for {own}"
@@ -120,25 +120,25 @@ fn admit_other_family(chain: &mut Staged, original: &Original) {
 
     chain.entries.insert(
         0,
-        pass.at(&Place {
-            remarks: [].into(),
-            ..chain.place.clone()
+        pass.at(&Location {
+            comments: [].into(),
+            ..chain.location.clone()
         }),
     );
 }
 
 /// `chains` are the filter chains of one hook, in the order in which they run.
 fn order(
-    mut chains: Vec<Staged>,
+    mut chains: Vec<DraftChain>,
     hook: Hook,
-    tests_marks: bool,
-    original: &mut Original,
-) -> Vec<Staged> {
+    matches_marks: bool,
+    parsed: &mut Parsed,
+) -> Vec<DraftChain> {
     // A mark may be set by another tool's table, and then the priority matters.
-    let can_be_main = |chain: &Staged| match priority(chain) {
+    let can_be_main = |chain: &DraftChain| match priority(chain) {
         _ if !Hook::MAIN.contains(&hook) => false,
         0 => true,
-        priority => !tests_marks && (hook != Hook::Output || priority > DESTINATION_NAT),
+        priority => !matches_marks && (hook != Hook::Output || priority > DESTINATION_NAT),
     };
 
     let main = (0..chains.len())
@@ -178,8 +178,8 @@ fn order(
         if let Some(base) = chain.base.as_mut().filter(|base| base.priority != new) {
             let old = std::mem::replace(&mut base.priority, new);
             let name = &chain.name;
-            original.note(
-                &chain.place,
+            parsed.note(
+                &chain.location,
                 format!("the chain {name} moves from priority {old} to {new}; the imported chains keep their order"),
             );
         }
@@ -190,23 +190,23 @@ fn order(
 
 /// The kernel tries the NAT chains of a hook in turn, until one translates.
 fn one_nat_chain(
-    mut chains: Vec<Staged>,
-    names: &mut Unique,
-    named: &mut Vec<Staged>,
-    original: &mut Original,
-) -> Option<Staged> {
+    mut chains: Vec<DraftChain>,
+    names: &mut UniqueNames,
+    named: &mut Vec<DraftChain>,
+    parsed: &mut Parsed,
+) -> Option<DraftChain> {
     for chain in &mut chains {
-        let Base { hook, policy, .. } = chain.base?;
+        let BaseChain { hook, policy, .. } = chain.base?;
         if policy != Verdict::Accept {
-            original.gap(&chain.place, "a NAT chain cannot drop by default");
+            parsed.gap(&chain.location, "a NAT chain cannot drop by default");
         }
 
         if hook == Hook::Input {
             let gaps = chain
                 .entries
                 .drain(..)
-                .map(|entry| entry.place.remark("Spacewall has no NAT on input"));
-            original.gaps.extend(gaps);
+                .map(|entry| entry.location.remark("Spacewall has no NAT on input"));
+            parsed.gaps.extend(gaps);
         }
     }
 
@@ -235,9 +235,11 @@ fn one_nat_chain(
         }
 
         let name = names.claim(&format!("{}-rules", chain.name));
-        entries.push(Draft::new(Traffic::default(), Action::Jump(name.clone())).at(&chain.place));
+        entries.push(
+            DraftRule::new(Traffic::default(), Action::Jump(name.clone())).at(&chain.location),
+        );
 
-        named.push(Staged {
+        named.push(DraftChain {
             name,
             base: None,
             ..chain
@@ -245,11 +247,11 @@ fn one_nat_chain(
     }
 
     entries.extend(last.entries.iter().cloned());
-    Some(Staged { entries, ..last })
+    Some(DraftChain { entries, ..last })
 }
 
 /// The names of the chains that `start` leads to.
-pub(super) fn reachable(start: &Staged, chains: &[Staged]) -> HashSet<String> {
+pub(super) fn reachable(start: &DraftChain, chains: &[DraftChain]) -> HashSet<String> {
     let mut reached = HashSet::new();
     let mut waiting = vec![start];
     while let Some(chain) = waiting.pop() {
@@ -268,8 +270,8 @@ pub(super) fn reachable(start: &Staged, chains: &[Staged]) -> HashSet<String> {
 
 /// iptables assigns helpers before connection tracking, and nftables after it. So the chains that
 /// lead to one are copied to just after, with their helpers and their ways there.
-pub(super) fn move_helpers(chains: &mut Vec<Staged>, names: &mut Unique) {
-    let has_helper = |draft: &Draft| {
+pub(super) fn move_helpers(chains: &mut Vec<DraftChain>, names: &mut UniqueNames) {
+    let has_helper = |draft: &DraftRule| {
         draft
             .rule
             .effects
@@ -291,7 +293,7 @@ pub(super) fn move_helpers(chains: &mut Vec<Staged>, names: &mut Unique) {
                 .filter(|chain| chain.name == start.name || reached.contains(&chain.name))
         };
 
-        if !members().flat_map(Staged::drafts).any(has_helper) {
+        if !members().flat_map(DraftChain::drafts).any(has_helper) {
             continue;
         }
 
@@ -315,7 +317,7 @@ pub(super) fn move_helpers(chains: &mut Vec<Staged>, names: &mut Unique) {
             let mut copy = chain.clone();
             copy.name = new_name(&chain.name).unwrap_or_default();
 
-            copy.base = copy.base.map(|base| Base {
+            copy.base = copy.base.map(|base| BaseChain {
                 priority: TRACKING + 1,
                 policy: Verdict::Accept,
                 ..base

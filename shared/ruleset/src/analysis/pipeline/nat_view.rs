@@ -6,7 +6,7 @@ use crate::model::{Mapping, Translation};
 use crate::{Hook, RuleSet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct View {
+pub(crate) struct NatView {
     /// The main chain that the packet is bound for.
     pub(crate) chain: Hook,
     pub(super) from: Address,
@@ -32,7 +32,7 @@ pub(super) enum Port {
     Unknown,
 }
 
-impl View {
+impl NatView {
     pub(crate) fn new(chain: Hook) -> Self {
         let address = Address::Original;
         let port = Port::Original;

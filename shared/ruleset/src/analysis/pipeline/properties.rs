@@ -1,9 +1,9 @@
 //! Tests of a packet's properties, and the rules that change them on its way.
 
 use super::Matcher;
-use super::view::{Address, Port};
+use super::nat_view::{Address, Port};
 use crate::address::{AddressSet, Family};
-use crate::analysis::sets::{Budgeted, Field, Set, Space, absent};
+use crate::analysis::sets::{Budgeted, Field, PacketSets, Set, absent};
 use crate::model::{Effect, NewMark, Property, Role, Test};
 use crate::ranges::Ranges;
 use crate::service::{Services, TCP, WITH_PORTS};
@@ -13,7 +13,7 @@ use crate::{ENDED_MARK, Hook};
 type Bits = [Set; 32];
 
 /// What the rules so far have done, each to the packets that met it.
-pub(super) struct Carried {
+pub(super) struct PacketChanges {
     pub(super) untracked: Set,
     /// The packet's and the connection's, once a rule has looked at them.
     marks: [Option<Bits>; 2],
@@ -29,7 +29,7 @@ struct Rewrite {
     is_before_routing: bool,
 }
 
-impl Carried {
+impl PacketChanges {
     pub(super) fn new() -> Self {
         Self {
             untracked: Set::NONE,
@@ -50,7 +50,7 @@ impl Matcher<'_, '_> {
     pub(super) fn apply(&mut self, effect: &Effect, packets: Set) -> Budgeted<()> {
         let (property, value) = match *effect {
             Effect::Untrack => {
-                self.carried.untracked = self.space.sets.or(self.carried.untracked, packets)?;
+                self.changes.untracked = self.sets.diagrams.or(self.changes.untracked, packets)?;
                 return Ok(());
             }
             Effect::Mark { mask, to } => return self.set_mark(Property::Mark, mask, to, packets),
@@ -66,7 +66,7 @@ impl Matcher<'_, '_> {
         };
 
         let is_before_routing = self.is_before_routing();
-        self.carried.rewrites.push(Rewrite {
+        self.changes.rewrites.push(Rewrite {
             property,
             packets,
             value,
@@ -79,32 +79,32 @@ impl Matcher<'_, '_> {
     pub(super) fn property(&mut self, test: &Test) -> Budgeted<Set> {
         use Property::*;
 
-        self.tested = self.tested.with(Field::Property(test.property));
+        self.used_fields = self.used_fields.with(Field::Property(test.property));
 
         let value = match test.property {
             Mark | ConnectionMark => self.mark_holds(test)?,
             Dscp | HopLimit | Mss => self.rewritten_holds(test)?,
-            _ => stated(self.space, test)?,
+            _ => arriving_with(self.sets, test)?,
         };
 
         // The packets for which the value is beside the point, and what holds for them.
-        let (overruled, holds) = match test.property {
+        let (exempt, holds) = match test.property {
             TcpFlags | Mss => (
-                self.space
+                self.sets
                     .services(&Services::protocols(&[TCP]).complement())?,
                 false,
             ),
             NextHeader | RoutingType | SegmentsLeft => {
-                (self.space.family(Field::To, Family::Ipv4)?, false)
+                (self.sets.family(Field::To, Family::Ipv4)?, false)
             }
-            Fragment => (self.space.family(Field::To, Family::Ipv6)?, test.holds(0)),
+            Fragment => (self.sets.family(Field::To, Family::Ipv6)?, test.holds(0)),
             User | UserGroup => (Set::of(self.view.chain == Hook::Forward), false),
-            Snat => (self.moved(Field::From, self.view.from)?, test.holds(1)),
-            Dnat => (self.moved_target()?, test.holds(1)),
+            Snat => (self.translated(Field::From, self.view.from)?, test.holds(1)),
+            Dnat => (self.translated_destination()?, test.holds(1)),
             ToType => {
-                let kind = test.property.parse_value(self.target_type());
+                let kind = test.property.parse_value(self.destination_type());
                 (
-                    self.moved(Field::To, self.view.to)?,
+                    self.translated(Field::To, self.view.to)?,
                     kind.is_ok_and(|kind| test.holds(kind)),
                 )
             }
@@ -113,7 +113,7 @@ impl Matcher<'_, '_> {
             | MarkedReversePath => (Set::NONE, false),
         };
 
-        let set = self.space.choice(overruled, Set::of(holds), value)?;
+        let set = self.sets.if_then_else(exempt, Set::of(holds), value)?;
         if test.property.needs_tracking() {
             self.if_tracked(set)
         } else {
@@ -134,7 +134,7 @@ impl Matcher<'_, '_> {
     }
 
     /// The packets whose address a translation has changed.
-    fn moved(&mut self, side: Field, seen: Address) -> Budgeted<Set> {
+    fn translated(&mut self, side: Field, seen: Address) -> Budgeted<Set> {
         let same: AddressSet = match seen {
             Address::Original => return Ok(Set::NONE),
             Address::Unknown => return Ok(Set::ALL),
@@ -142,14 +142,14 @@ impl Matcher<'_, '_> {
             Address::Localhost => AddressSet::constant(&["127.0.0.1", "::1"]),
         };
 
-        self.space
+        self.sets
             .address_set(side, &AddressSet::all().without(&same))
     }
 
-    fn moved_target(&mut self) -> Budgeted<Set> {
-        let moved = self.moved(Field::To, self.view.to)?;
+    fn translated_destination(&mut self) -> Budgeted<Set> {
+        let translated = self.translated(Field::To, self.view.to)?;
         let Port::Known(port) = self.view.port else {
-            return Ok(moved);
+            return Ok(translated);
         };
 
         let same: Services = WITH_PORTS
@@ -157,11 +157,11 @@ impl Matcher<'_, '_> {
             .into_iter()
             .collect();
 
-        let other_port = self.space.services(&same.complement())?;
-        self.space.sets.or(moved, other_port)
+        let other_port = self.sets.services(&same.complement())?;
+        self.sets.diagrams.or(translated, other_port)
     }
 
-    fn target_type(&self) -> &'static str {
+    fn destination_type(&self) -> &'static str {
         match self.view.to {
             Address::Known(address) if address.is_multicast() => "multicast",
             Address::Known(address) if address == std::net::Ipv4Addr::BROADCAST => "broadcast",
@@ -180,18 +180,18 @@ impl Matcher<'_, '_> {
         let mut set = if has_hopped {
             let earlier = (0..=255_u64).filter(|hops| test.holds(hops.saturating_sub(1)));
             let values = earlier.map(|hops| (hops, hops)).collect();
-            stated(
-                self.space,
+            arriving_with(
+                self.sets,
                 &Test {
                     values,
                     ..test.clone()
                 },
             )?
         } else {
-            stated(self.space, test)?
+            arriving_with(self.sets, test)?
         };
 
-        for rewrite in self.carried.rewrites.clone() {
+        for rewrite in self.changes.rewrites.clone() {
             let lost = u64::from(has_hopped && rewrite.is_before_routing);
             let holding = match rewrite.value {
                 _ if rewrite.property != test.property => continue,
@@ -199,19 +199,19 @@ impl Matcher<'_, '_> {
                 None if test.values.is_empty() || test.opposite().values.is_empty() => continue,
                 None => self.unknown(format!("{test:?}"))?,
             };
-            set = self.space.choice(rewrite.packets, holding, set)?;
+            set = self.sets.if_then_else(rewrite.packets, holding, set)?;
         }
 
         Ok(set)
     }
 
     fn mark(&mut self, property: Property) -> Budgeted<&mut Bits> {
-        self.tested = self.tested.with(Field::Property(property));
-        let known = &mut self.carried.marks[usize::from(property == Property::ConnectionMark)];
+        self.used_fields = self.used_fields.with(Field::Property(property));
+        let known = &mut self.changes.marks[usize::from(property == Property::ConnectionMark)];
         let mut bits = known.unwrap_or([Set::NONE; 32]);
         if known.is_none() {
             for (level, bit) in (Field::Property(property).level()..).zip(&mut bits) {
-                *bit = self.space.flag(level)?;
+                *bit = self.sets.flag(level)?;
             }
         }
 
@@ -240,7 +240,7 @@ impl Matcher<'_, '_> {
 
         let mut bits = *self.mark(property)?;
         for bit in (0..32).filter(|bit| mask >> bit & 1 == 1) {
-            bits[bit] = self.space.choice(packets, new[bit], bits[bit])?;
+            bits[bit] = self.sets.if_then_else(packets, new[bit], bits[bit])?;
         }
 
         *self.mark(property)? = bits;
@@ -260,33 +260,33 @@ impl Matcher<'_, '_> {
             .map(|(first, last)| (first as u32, last as u32))
             .collect();
 
-        let sets = &mut self.space.sets;
+        let diagrams = &mut self.sets.diagrams;
         let mut prefixes = Vec::new();
         for (first, length) in values.prefixes() {
             let mut set = Set::ALL;
             for bit in (32 - usize::from(length)..32).rev() {
                 let is_set = first >> bit & 1 == 1;
                 set = if is_set {
-                    sets.and(set, bits[bit])?
+                    diagrams.and(set, bits[bit])?
                 } else {
-                    sets.minus(set, bits[bit])?
+                    diagrams.minus(set, bits[bit])?
                 };
             }
 
             prefixes.push(set);
         }
 
-        sets.or_all(&prefixes)
+        diagrams.or_all(&prefixes)
     }
 }
 
 /// The packets that arrive with a value that passes the test, for a property that is no mark.
-pub(super) fn stated(space: &mut Space<'_>, test: &Test) -> Budgeted<Set> {
+pub(super) fn arriving_with(sets: &mut PacketSets<'_>, test: &Test) -> Budgeted<Set> {
     let field = Field::Property(test.property);
     let most = test.property.most();
     if test.property != Property::TcpFlags {
-        return space.numbers(field, &test.values, absent(test.property).unwrap_or(most));
+        return sets.numbers(field, &test.values, absent(test.property).unwrap_or(most));
     }
     let passing = (0..=most).filter(|&flags| test.holds(flags));
-    space.numbers(field, &passing.map(|flags| (flags, flags)).collect(), most)
+    sets.numbers(field, &passing.map(|flags| (flags, flags)).collect(), most)
 }

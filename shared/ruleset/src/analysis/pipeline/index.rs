@@ -7,7 +7,7 @@ use crate::analysis::sets::{Budgeted, Diagrams, Field, Point, Set, Value};
 const FIELDS: [Field; 4] = [Field::Service, Field::Sport, Field::To, Field::From];
 
 /// Each field is cut into this many parts. The index takes a byte for each part and entry.
-const PARTS: usize = 256;
+const BUCKETS: usize = 256;
 
 /// For each of `FIELDS`, the least and the greatest value, or values beyond them.
 #[derive(Clone, Copy)]
@@ -25,9 +25,9 @@ struct Axis {
     /// Where the parts after the first begin.
     cuts: Vec<Value>,
     /// For each part, the entries that begin in it or before it.
-    begun: Vec<Bitmap>,
+    started_by: Vec<Bitmap>,
     /// For each part, the entries that end in it or after it.
-    unended: Vec<Bitmap>,
+    not_ended_before: Vec<Bitmap>,
 }
 
 impl Bounds {
@@ -39,11 +39,11 @@ impl Bounds {
     }
 
     pub(super) fn of_set(
-        sets: &mut Diagrams,
+        diagrams: &mut Diagrams,
         set: Set,
         known: &mut FxHashMap<Set, Self>,
     ) -> Budgeted<Self> {
-        if set.is_empty() || sets.level(set) > Field::From.level() {
+        if set.is_empty() || diagrams.level(set) > Field::From.level() {
             return Ok(if set.is_empty() {
                 Self::NONE
             } else {
@@ -56,7 +56,7 @@ impl Bounds {
         }
 
         let mut bounds = Self::NONE;
-        let edges = sets.edges(set);
+        let edges = diagrams.edges(set);
         let first = edges[usize::from(edges[0].child.is_empty())].start;
 
         let last = edges
@@ -65,15 +65,15 @@ impl Bounds {
             .map(|edge| edge.start);
 
         // Nothing that matters here lies below `From`, however long its list.
-        let count = if sets.level(set) == Field::From.level() {
+        let count = if diagrams.level(set) == Field::From.level() {
             0
         } else {
             edges.len()
         };
-        sets.spend(count)?;
+        diagrams.spend(count)?;
 
         for at in 0..count {
-            let below = Self::of_set(sets, sets.edges(set)[at].child, known)?;
+            let below = Self::of_set(diagrams, diagrams.edges(set)[at].child, known)?;
             for (own, below) in bounds.0.iter_mut().zip(below.0) {
                 *own = (own.0.min(below.0), own.1.max(below.1));
             }
@@ -85,7 +85,7 @@ impl Bounds {
 
         if let Some(axis) = FIELDS
             .iter()
-            .position(|field| field.level() == sets.level(set))
+            .position(|field| field.level() == diagrams.level(set))
         {
             bounds.0[axis] = (first, last.map_or(Value::LAST, Value::previous));
         }
@@ -94,7 +94,7 @@ impl Bounds {
         Ok(bounds)
     }
 
-    fn meet(&self, other: &Self) -> bool {
+    fn overlap(&self, other: &Self) -> bool {
         self.0
             .iter()
             .zip(&other.0)
@@ -103,11 +103,14 @@ impl Bounds {
 }
 
 impl Index {
-    pub(super) fn new(sets: &mut Diagrams, entries: impl Iterator<Item = Set>) -> Budgeted<Self> {
+    pub(super) fn new(
+        diagrams: &mut Diagrams,
+        entries: impl Iterator<Item = Set>,
+    ) -> Budgeted<Self> {
         let mut known = FxHashMap::default();
-        let bounds = entries.map(|set| Bounds::of_set(sets, set, &mut known));
+        let bounds = entries.map(|set| Bounds::of_set(diagrams, set, &mut known));
         let bounds: Vec<Bounds> = bounds.collect::<Budgeted<_>>()?;
-        sets.spend(32 * bounds.len())?;
+        diagrams.spend(32 * bounds.len())?;
 
         let axis = |at: usize| Axis::new(&bounds.iter().map(|each| each.0[at]).collect::<Vec<_>>());
         Ok(Self {
@@ -117,7 +120,7 @@ impl Index {
     }
 
     /// The entries of `range` that may meet `wanted`, in order.
-    pub(super) fn meeting(
+    pub(super) fn overlapping(
         &self,
         wanted: Bounds,
         range: std::ops::Range<usize>,
@@ -126,8 +129,8 @@ impl Index {
             let axis = &self.axes[at];
             let (first, last) = wanted.0[at];
             (
-                &axis.begun[axis.part(last)],
-                &axis.unended[axis.part(first)],
+                &axis.started_by[axis.bucket(last)],
+                &axis.not_ended_before[axis.bucket(first)],
             )
         });
 
@@ -147,7 +150,7 @@ impl Index {
             Some(word * 64 + bit)
         });
 
-        marked.filter(move |at| range.contains(at) && self.bounds[*at].meet(&wanted))
+        marked.filter(move |at| range.contains(at) && self.bounds[*at].overlap(&wanted))
     }
 }
 
@@ -160,29 +163,29 @@ impl Axis {
         let cuts: Vec<Value> = starts
             .iter()
             .copied()
-            .step_by(starts.len() / PARTS + 1)
+            .step_by(starts.len() / BUCKETS + 1)
             .collect();
 
         let empty = vec![vec![0; ranges.len().div_ceil(64)]; cuts.len() + 1];
         let mut axis = Self {
             cuts,
-            begun: empty.clone(),
-            unended: empty,
+            started_by: empty.clone(),
+            not_ended_before: empty,
         };
 
         for (at, &(first, last)) in ranges.iter().enumerate() {
-            let first = axis.part(first);
-            let last = axis.part(last);
-            axis.begun[first][at / 64] |= 1 << (at % 64);
-            axis.unended[last][at / 64] |= 1 << (at % 64);
+            let first = axis.bucket(first);
+            let last = axis.bucket(last);
+            axis.started_by[first][at / 64] |= 1 << (at % 64);
+            axis.not_ended_before[last][at / 64] |= 1 << (at % 64);
         }
 
-        accumulate(axis.begun.iter_mut());
-        accumulate(axis.unended.iter_mut().rev());
+        accumulate(axis.started_by.iter_mut());
+        accumulate(axis.not_ended_before.iter_mut().rev());
         axis
     }
 
-    fn part(&self, value: Value) -> usize {
+    fn bucket(&self, value: Value) -> usize {
         self.cuts.partition_point(|&cut| cut <= value)
     }
 }

@@ -6,16 +6,16 @@ use super::ChangeKind;
 use crate::model::{Action, Answer, Effect, Mapping, Rule, name_in};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Aspect {
+pub(super) struct SideEffect {
     pub(super) kind: ChangeKind,
     /// As in "it will `verb` tcp/22`detail`".
     pub(super) verb: &'static str,
     pub(super) detail: String,
 }
 
-pub(super) fn aspects(rule: &Rule) -> Vec<Aspect> {
-    let mut aspects = Vec::new();
-    let mut add = |kind, verb, detail| aspects.push(Aspect { kind, verb, detail });
+pub(super) fn side_effects(rule: &Rule) -> Vec<SideEffect> {
+    let mut side_effects = Vec::new();
+    let mut add = |kind, verb, detail| side_effects.push(SideEffect { kind, verb, detail });
     if rule.log {
         let prefix = rule
             .log_prefix
@@ -55,12 +55,12 @@ pub(super) fn aspects(rule: &Rule) -> Vec<Aspect> {
     }
 
     for effect in &rule.effects {
-        let sways_later_packets = matches!(
+        let affects_later_packets = matches!(
             effect,
             Effect::Remember { .. } | Effect::Forget { .. } | Effect::Helper(_)
         );
 
-        let kind = if sways_later_packets {
+        let kind = if affects_later_packets {
             ChangeKind::Limit
         } else {
             ChangeKind::Effect
@@ -68,5 +68,5 @@ pub(super) fn aspects(rule: &Rule) -> Vec<Aspect> {
         add(kind, "handle", format!(" thus: {effect}"));
     }
 
-    aspects
+    side_effects
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::sets::{Budgeted, Field, Level, Set, Space, Value, absent, pattern_span};
+use super::sets::{Budgeted, Field, Level, PacketSets, Set, Value, absent, pattern_span};
 use crate::State;
 use crate::address::{AddressSet, Family};
 use crate::model::{Property, Test};
@@ -13,7 +13,7 @@ use crate::service::{Ports, Services};
 const MAX_NAMED: usize = 6;
 
 /// As in "a, b, c and 12 more".
-pub(super) fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
+pub(super) fn short_list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     let mut items = items.into_iter();
     let named: Vec<String> = items
         .by_ref()
@@ -28,7 +28,7 @@ pub(super) fn listed<T: Display>(items: impl IntoIterator<Item = T>) -> String {
 }
 
 /// Whether the addresses come to a quarter of IPv4, or of IPv6's global unicast.
-pub(super) fn is_the_world(addresses: &AddressSet) -> bool {
+pub(super) fn is_most_of_internet(addresses: &AddressSet) -> bool {
     let global = AddressSet::constant(&["2000::/3"]).v6;
     let ipv4: u64 = addresses
         .v4
@@ -46,9 +46,9 @@ pub(super) fn is_the_world(addresses: &AddressSet) -> bool {
     ipv4 >= 1 << 30 || ipv6 >= 1 << 123
 }
 
-impl Space<'_> {
+impl PacketSets<'_> {
     /// What a set that tests only `field` asks of it, as in "from 10.0.0.0/8".
-    pub(super) fn in_words(&mut self, field: Field, set: Set) -> Budgeted<String> {
+    pub(super) fn describe(&mut self, field: Field, set: Set) -> Budgeted<String> {
         Ok(match field {
             Field::Service => {
                 let services = Services(self.to_numbers(set, 0xff_ffff));
@@ -56,8 +56,10 @@ impl Space<'_> {
                 let others = services.complement().names();
                 match others.len() {
                     0 => "everything".into(),
-                    count if count < names.len() => format!("everything but {}", listed(others)),
-                    _ => listed(names),
+                    count if count < names.len() => {
+                        format!("everything but {}", short_list(others))
+                    }
+                    _ => short_list(names),
                 }
             }
             Field::From => format!("from {}", addresses(&self.to_addresses(set))),
@@ -65,7 +67,7 @@ impl Space<'_> {
             Field::Sport => {
                 format!(
                     "with source port {}",
-                    listed(Ports(self.to_numbers(set, u16::MAX)).names())
+                    short_list(Ports(self.to_numbers(set, u16::MAX)).names())
                 )
             }
             Field::In => format!("arriving on {}", self.interface_names(set)),
@@ -75,10 +77,10 @@ impl Space<'_> {
                 let states = (0..)
                     .zip(State::NAMES)
                     .filter(|(at, _)| wanted.contains(*at));
-                format!("in state {}", listed(states.map(|(_, (name, _))| name)))
+                format!("in state {}", short_list(states.map(|(_, (name, _))| name)))
             }
             Field::Property(property) if field.is_mark() => {
-                let others = self.sets.not(set)?;
+                let others = self.diagrams.not(set)?;
                 let negated = || Some(format!("other than {}", self.mark_name(others)?));
                 let name = self.mark_name(set).or_else(negated);
                 format!(
@@ -96,7 +98,7 @@ impl Space<'_> {
             }
             Field::Time => {
                 let time = |value: Value| self.time(value).to_string();
-                listed(self.sets.spans(set).map(|span| match span {
+                short_list(self.diagrams.spans(set).map(|span| match span {
                     (Value::ZERO, Some(end)) => format!("until {}", time(end)),
                     (start, Some(end)) => format!("between {} and {}", time(start), time(end)),
                     (start, None) => format!("from {} on", time(start)),
@@ -117,7 +119,7 @@ impl Space<'_> {
             )
         };
 
-        self.sets.spans(set).map(range).collect()
+        self.diagrams.spans(set).map(range).collect()
     }
 
     fn interface_names(&self, set: Set) -> String {
@@ -126,7 +128,7 @@ impl Space<'_> {
             let last = pattern_span(pattern)
                 .1
                 .map_or(Value::of(u128::MAX), Value::previous);
-            !self.sets.child(set, last).is_empty()
+            !self.diagrams.child(set, last).is_empty()
         };
 
         let mut wanted = Vec::new();
@@ -147,7 +149,7 @@ impl Space<'_> {
             }
         }
 
-        but(listed(wanted), listed(unwanted))
+        but(short_list(wanted), short_list(unwanted))
     }
 
     fn property_values(&self, property: Property, set: Set) -> String {
@@ -168,8 +170,8 @@ impl Space<'_> {
         );
 
         but(
-            listed(names),
-            listed(unwanted.iter().map(|name| &name[1..])),
+            short_list(names),
+            short_list(unwanted.iter().map(|name| &name[1..])),
         )
     }
 
@@ -177,9 +179,9 @@ impl Space<'_> {
     fn mark_name(&self, mut set: Set) -> Option<String> {
         let mut value = 0_u32;
         let mut mask = 0_u32;
-        while self.sets.level(set) != Level::MAX {
-            let [clear, raised] = [0, 1].map(|bit| self.sets.child(set, Value::of(bit)));
-            let bit = 1 << Field::bit(self.sets.level(set));
+        while self.diagrams.level(set) != Level::MAX {
+            let [clear, raised] = [0, 1].map(|bit| self.diagrams.child(set, Value::of(bit)));
+            let bit = 1 << Field::bit(self.diagrams.level(set));
             mask |= bit;
 
             (value, set) = match (clear, raised) {
@@ -213,10 +215,10 @@ fn addresses(set: &AddressSet) -> String {
     let wanted = if whole.is_all() {
         "anywhere".into()
     } else {
-        listed(whole.union(set).ranges())
+        short_list(whole.union(set).ranges())
     };
 
-    but(wanted, listed(whole.without(set).ranges()))
+    but(wanted, short_list(whole.without(set).ranges()))
 }
 
 fn but(wanted: String, unwanted: String) -> String {

@@ -2,10 +2,10 @@
 
 use rustc_hash::FxHashMap;
 
-use super::carried::Carried;
-use super::view::{Address, Port, View};
+use super::nat_view::{Address, NatView, Port};
+use super::properties::PacketChanges;
 use crate::address::Family;
-use crate::analysis::sets::{Budgeted, Field, Levels, OverBudget, Set, Space};
+use crate::analysis::sets::{Budgeted, Field, FieldSet, OverBudget, PacketSets, Set};
 use crate::interface::{Interfaces, LOOPBACK};
 use crate::model::{Addresses, Match, Role, Rule};
 use crate::service::{Ports, Services, WITH_PORTS, service_number};
@@ -13,11 +13,11 @@ use crate::trace::localhost;
 use crate::{Hook, State, Verdict};
 
 pub(crate) struct Matcher<'m, 's> {
-    pub(super) space: &'m mut Space<'s>,
+    pub(super) sets: &'m mut PacketSets<'s>,
     pub(super) role: Role,
-    pub(crate) view: View,
-    pub(super) carried: Carried,
-    pub(crate) tested: Levels,
+    pub(crate) view: NatView,
+    pub(super) changes: PacketChanges,
+    pub(crate) used_fields: FieldSet,
     /// The services of the rule in hand.
     services: Option<Services>,
     asked: FxHashMap<(String, Option<Services>), usize>,
@@ -25,53 +25,53 @@ pub(crate) struct Matcher<'m, 's> {
 
 impl<'m, 's> Matcher<'m, 's> {
     /// For packets on which no rule has acted yet.
-    pub(crate) fn new(space: &'m mut Space<'s>, hook: Hook) -> Self {
+    pub(crate) fn new(sets: &'m mut PacketSets<'s>, hook: Hook) -> Self {
         Self {
-            space,
+            sets,
             role: Role::Main {
                 hook,
                 default: Verdict::Drop,
             },
-            view: View::new(hook),
-            carried: Carried::new(),
-            tested: Levels::NONE,
+            view: NatView::new(hook),
+            changes: PacketChanges::new(),
+            used_fields: FieldSet::NONE,
             services: None,
             asked: FxHashMap::default(),
         }
     }
 
     pub(super) fn rule(&mut self, rule: &Rule) -> Budgeted<Set> {
-        self.space.sets.spend(8)?;
+        self.sets.diagrams.spend(8)?;
 
         self.services = rule
             .matches
             .iter()
             .filter(|_| rule.depends_on_history())
-            .find_map(|condition| match condition {
+            .find_map(|rule_match| match rule_match {
                 Match::Service(services) => Some(services.clone()),
                 _ => None,
             });
 
         let mut set = self.all(&rule.matches)?;
-        let mut further = Vec::new();
+        let mut extras = Vec::new();
         if let Some(expiry) = rule.expires {
-            further.push(self.space.before(expiry)?);
+            extras.push(self.sets.before(expiry)?);
         }
 
         if rule.counts_by_port() {
-            further.push(self.space.protocols(&WITH_PORTS)?);
+            extras.push(self.sets.protocols(&WITH_PORTS)?);
         }
 
         if let Some(connections) = rule.connections.filter(|_| !set.is_empty()) {
-            further.push(self.unknown(connections.to_string())?);
+            extras.push(self.unknown(connections.to_string())?);
         }
 
         if let Some(limit) = rule.limit.filter(|_| !set.is_empty()) {
-            further.push(self.unknown(format!("{limit} {:?}", rule.bucket))?);
+            extras.push(self.unknown(format!("{limit} {:?}", rule.bucket))?);
         }
 
-        for condition in further {
-            set = self.space.sets.and(set, condition)?;
+        for rule_match in extras {
+            set = self.sets.diagrams.and(set, rule_match)?;
         }
 
         Ok(set)
@@ -79,9 +79,9 @@ impl<'m, 's> Matcher<'m, 's> {
 
     pub(crate) fn all(&mut self, matches: &[Match]) -> Budgeted<Set> {
         let mut set = Set::ALL;
-        for condition in matches {
-            let holding = self.holds(condition)?;
-            set = self.space.sets.and(set, holding)?;
+        for rule_match in matches {
+            let holding = self.holds(rule_match)?;
+            set = self.sets.diagrams.and(set, holding)?;
             if set.is_empty() {
                 break;
             }
@@ -97,14 +97,13 @@ impl<'m, 's> Matcher<'m, 's> {
             .entry((question.clone(), self.services.clone()))
             .or_default();
         *times += 1;
-        self.space
-            .unknown((question, self.services.clone(), *times))
+        self.sets.unknown((question, self.services.clone(), *times))
     }
 
-    fn holds(&mut self, condition: &Match) -> Budgeted<Set> {
+    fn holds(&mut self, rule_match: &Match) -> Budgeted<Set> {
         let hook = self.role.place().map(|(hook, _)| hook);
-        match condition {
-            Match::Family(family) => self.space.family(Field::To, *family),
+        match rule_match {
+            Match::Family(family) => self.sets.family(Field::To, *family),
             Match::From(addresses) => self.address(Field::From, self.view.from, addresses),
             Match::To(addresses) => self.address(Field::To, self.view.to, addresses),
             Match::Service(services) => self.service(services),
@@ -117,15 +116,15 @@ impl<'m, 's> Matcher<'m, 's> {
                         .map(move |(first, last)| Services::of(protocol, first, last))
                 });
 
-                let services = self.space.services(&of_each.collect())?;
+                let services = self.sets.services(&of_each.collect())?;
                 self.if_tracked(services)
             }
             Match::OriginalTo(set) => {
-                let addresses = self.space.address_set(Field::To, set)?;
+                let addresses = self.sets.address_set(Field::To, set)?;
                 self.if_tracked(addresses)
             }
             Match::Property(test) => self.property(test),
-            Match::Recent(_) => self.unknown(condition.to_string()),
+            Match::Recent(_) => self.unknown(rule_match.to_string()),
             Match::In(names) if self.view.chain == Hook::Output => Ok(Set::of(names.contains(""))),
             Match::In(names) => self.interface(Field::In, names),
             Match::Out(names) if matches!(hook, Some(Hook::Prerouting | Hook::Input)) => {
@@ -135,13 +134,13 @@ impl<'m, 's> Matcher<'m, 's> {
             Match::State(states) => self.state_is(|state| states.contains(&state)),
             Match::Not(inner) => {
                 let holding = self.holds(inner)?;
-                self.space.sets.not(holding)
+                self.sets.diagrams.not(holding)
             }
         }
     }
 
     fn address(&mut self, side: Field, seen: Address, addresses: &Addresses) -> Budgeted<Set> {
-        let set = addresses.set(self.space.lists).map_err(|_| OverBudget)?;
+        let set = addresses.set(self.sets.lists).map_err(|_| OverBudget)?;
         let mut in_family = |family| match seen {
             Address::Localhost => Ok(Set::of(set.contains(localhost(family)))),
             _ if set.has_whole(family) => Ok(Set::ALL),
@@ -150,56 +149,56 @@ impl<'m, 's> Matcher<'m, 's> {
         };
 
         let (ipv4, ipv6) = match seen {
-            Address::Original => return self.space.addresses(side, addresses),
+            Address::Original => return self.sets.addresses(side, addresses),
             Address::Known(address) => return Ok(Set::of(set.contains(address))),
             _ => (in_family(Family::Ipv4)?, in_family(Family::Ipv6)?),
         };
 
-        let is_ipv4 = self.space.family(Field::To, Family::Ipv4)?;
-        self.space.choice(is_ipv4, ipv4, ipv6)
+        let is_ipv4 = self.sets.family(Field::To, Family::Ipv4)?;
+        self.sets.if_then_else(is_ipv4, ipv4, ipv6)
     }
 
     fn service(&mut self, services: &Services) -> Budgeted<Set> {
         let Port::Known(port) = self.view.port else {
-            return self.space.services(services);
+            return self.sets.services(services);
         };
         // Only a protocol that has ports can have had its port translated.
         let holding = |protocol: &u8| services.0.contains(service_number(*protocol, port));
-        self.space
+        self.sets
             .protocols(&WITH_PORTS.into_iter().filter(holding).collect::<Vec<_>>())
     }
 
     fn sport(&mut self, ports: &Ports) -> Budgeted<Set> {
-        self.tested = self.tested.with(Field::Sport);
+        self.used_fields = self.used_fields.with(Field::Sport);
 
         let holding = match self.view.sport {
             Port::Known(port) => Set::of(ports.0.contains(port)),
             Port::Unknown if !ports.0.is_empty() && !ports.0.is_all() => {
                 self.unknown(format!("sport {:?}", ports.0))?
             }
-            _ => self.space.numbers(Field::Sport, &ports.0, u16::MAX)?,
+            _ => self.sets.numbers(Field::Sport, &ports.0, u16::MAX)?,
         };
 
-        let with_ports = self.space.protocols(&WITH_PORTS)?;
-        self.space.sets.and(with_ports, holding)
+        let with_ports = self.sets.protocols(&WITH_PORTS)?;
+        self.sets.diagrams.and(with_ports, holding)
     }
 
     fn interface(&mut self, side: Field, names: &Interfaces) -> Budgeted<Set> {
         if names.patterns() != [LOOPBACK] {
-            self.tested = self.tested.with(side);
+            self.used_fields = self.used_fields.with(side);
         }
-        self.space.interfaces(side, names)
+        self.sets.interfaces(side, names)
     }
 
     pub(super) fn state_is(&mut self, is_wanted: impl Fn(State) -> bool) -> Budgeted<Set> {
         let otherwise = if self.role.precedes_tracking() {
             Set::of(is_wanted(State::Invalid))
         } else {
-            self.space.states(&is_wanted)?
+            self.sets.states(&is_wanted)?
         };
 
-        self.space.choice(
-            self.carried.untracked,
+        self.sets.if_then_else(
+            self.changes.untracked,
             Set::of(is_wanted(State::Untracked)),
             otherwise,
         )
@@ -207,6 +206,6 @@ impl<'m, 's> Matcher<'m, 's> {
 
     pub(super) fn if_tracked(&mut self, set: Set) -> Budgeted<Set> {
         let tracked = self.state_is(|state| !matches!(state, State::Invalid | State::Untracked))?;
-        self.space.sets.and(tracked, set)
+        self.sets.diagrams.and(tracked, set)
     }
 }

@@ -1,12 +1,12 @@
 //! Puts differences in an admin's words, each with an example.
 
-use super::blocks::{self, Blocks};
-use super::compare::{Difference, Differences, Side};
-use super::cover::Piece;
+use super::block_lists::{self, BlockLists};
+use super::compare::{Difference, Differences, Version};
+use super::cover::Cube;
 use super::{Change, ChangeKind};
-use crate::analysis::route::Route;
-use crate::analysis::sets::{Budgeted, Field, Point, Set, Space, Value};
-use crate::analysis::words::listed;
+use crate::analysis::describe::short_list;
+use crate::analysis::pipeline::Pipeline;
+use crate::analysis::sets::{Budgeted, Field, PacketSets, Point, Set, Value};
 
 use crate::error::quoted;
 use crate::{Hook, State};
@@ -21,27 +21,27 @@ const FEW_LINES: usize = 4;
 /// The most lines of one kind in one chain. There is a difference for each target of a NAT rule.
 const MAX_OF_A_KIND: usize = 40;
 
-pub(super) struct Teller<'a> {
-    pub(super) old: &'a Side,
-    pub(super) new: &'a Side,
-    pub(super) blocks: &'a Blocks<'a>,
+pub(super) struct Describer<'a> {
+    pub(super) old: &'a Version,
+    pub(super) new: &'a Version,
+    pub(super) block_lists: &'a BlockLists<'a>,
     /// Both are in audit mode.
-    pub(super) is_trial: bool,
+    pub(super) both_audit: bool,
 }
 
-impl Teller<'_> {
-    pub(super) fn tell_blocks(
+impl Describer<'_> {
+    pub(super) fn describe_block_lists(
         &self,
-        space: &mut Space<'_>,
+        sets: &mut PacketSets<'_>,
         changes: &mut Vec<Change>,
     ) -> Budgeted<()> {
-        for (name, sources) in &self.blocks.added {
+        for (name, sources) in &self.block_lists.added {
             if let Some((point, was_accepted)) =
-                blocks::example(space, sources, self.new, self.old)?
+                block_lists::example(sets, sources, self.new, self.old)?
             {
                 let traffic = format!(
                     "everything from {}, by the block list {}",
-                    listed(sources.ranges()),
+                    short_list(sources.ranges()),
                     quoted(name)
                 );
 
@@ -51,7 +51,7 @@ impl Teller<'_> {
                     Difference::Dropped
                 };
 
-                let change = self.change(space, &difference, &traffic, &point)?;
+                let change = self.change(sets, &difference, &traffic, &point)?;
                 changes.push(Change {
                     rule: Some(format!("block:{name}")),
                     ..change
@@ -59,10 +59,11 @@ impl Teller<'_> {
             }
         }
 
-        for (name, sources) in &self.blocks.removed {
-            if let Some((point, is_accepted)) = blocks::example(space, sources, self.old, self.new)?
+        for (name, sources) in &self.block_lists.removed {
+            if let Some((point, is_accepted)) =
+                block_lists::example(sets, sources, self.old, self.new)?
             {
-                let sources = listed(sources.ranges());
+                let sources = short_list(sources.ranges());
                 let name = quoted(name);
                 let (difference, verb) = if is_accepted {
                     (Difference::Allowed, "accept")
@@ -73,16 +74,16 @@ impl Teller<'_> {
                 let traffic = format!(
                     "what its rules {verb} from {sources}, which left the block list {name}"
                 );
-                changes.push(self.change(space, &difference, &traffic, &point)?);
+                changes.push(self.change(sets, &difference, &traffic, &point)?);
             }
         }
 
         Ok(())
     }
 
-    pub(super) fn tell(
+    pub(super) fn describe_all(
         &self,
-        space: &mut Space<'_>,
+        sets: &mut PacketSets<'_>,
         differences: Differences,
         changes: &mut Vec<Change>,
     ) -> Budgeted<()> {
@@ -91,23 +92,27 @@ impl Teller<'_> {
         }
 
         // "tcp/22 from anywhere" is said although the loopback, say, was let in all along.
-        let entries = self.old.route.entries().chain(self.new.route.entries());
-        let built_in = entries.filter(|(_, entry)| entry.is_housekeeping());
-        let mut unspoken: Vec<Set> = built_in.map(|(_, entry)| entry.own).collect();
-        unspoken.push(space.states(|state| state == State::Untracked)?);
-        unspoken.sort_unstable();
-        unspoken.dedup();
+        let entries = self
+            .old
+            .pipeline
+            .entries()
+            .chain(self.new.pipeline.entries());
+        let built_in = entries.filter(|(_, entry)| entry.is_builtin_step());
+        let mut implicit: Vec<Set> = built_in.map(|(_, entry)| entry.own).collect();
+        implicit.push(sets.states(|state| state == State::Untracked)?);
+        implicit.sort_unstable();
+        implicit.dedup();
 
         let first = changes.len();
         let mut outcome = Ok(());
         for (difference, parts) in &differences.0 {
             let kind = difference.kind();
-            let told = changes[first..]
+            let listed = changes[first..]
                 .iter()
                 .filter(|change| change.kind == kind)
                 .count();
 
-            if told >= MAX_OF_A_KIND {
+            if listed >= MAX_OF_A_KIND {
                 add(
                     changes,
                     Change::new(kind, "changes more of this kind than is listed here"),
@@ -115,62 +120,63 @@ impl Teller<'_> {
                 continue;
             }
 
-            outcome = outcome.and(self.tell_one(space, difference, parts, &unspoken, changes));
+            outcome =
+                outcome.and(self.describe_difference(sets, difference, parts, &implicit, changes));
         }
 
         outcome
     }
 
-    fn tell_one(
+    fn describe_difference(
         &self,
-        space: &mut Space<'_>,
+        sets: &mut PacketSets<'_>,
         difference: &Difference,
         parts: &[Set],
-        unspoken: &[Set],
+        implicit: &[Set],
         changes: &mut Vec<Change>,
     ) -> Budgeted<()> {
         // The parts of a great many rules are too costly to join, and far more than can be listed.
         let (joined, further) = parts.split_at(parts.len().min(8));
-        let mut rest = space.sets.or_all(joined)?;
+        let mut rest = sets.diagrams.or_all(joined)?;
         let all = rest;
         let is_wholesale =
             self.old.accepts_all != self.new.accepts_all && difference.kind().affects_verdicts();
 
-        for _ in 0..if is_wholesale || space.sets.is_wide(all) {
+        for _ in 0..if is_wholesale || sets.diagrams.is_wide(all) {
             FEW_LINES
         } else {
             MAX_LINES
         } {
-            let Some(piece) = Piece::grow(space, rest, all, unspoken)? else {
+            let Some(cube) = Cube::grow(sets, rest, all, implicit)? else {
                 break;
             };
 
-            let set = piece.set(space)?;
-            let mut traffic = piece.in_words(space)?;
-            let point = match self.is_blocked(&piece.point) {
-                true => space
-                    .sets
+            let set = cube.set(sets)?;
+            let mut traffic = cube.describe(sets)?;
+            let point = match self.is_blocked(&cube.point) {
+                true => sets
+                    .diagrams
                     .and(rest, set)
-                    .and_then(|part| self.unblocked(space, part))?,
-                false => Some(piece.point.clone()),
+                    .and_then(|part| self.unblocked(sets, part))?,
+                false => Some(cube.point.clone()),
             };
 
-            if self.meets_a_block(space, &piece) {
+            if self.overlaps_block_list(sets, &cube) {
                 traffic += ", block lists aside";
             }
 
             if let Some(point) = point {
-                add(changes, self.change(space, difference, &traffic, &point)?);
+                add(changes, self.change(sets, difference, &traffic, &point)?);
             }
 
-            rest = space.sets.minus(rest, set)?;
+            rest = sets.diagrams.minus(rest, set)?;
         }
 
         for &part in [rest].iter().chain(further) {
-            if let Some(point) = self.unblocked(space, part)? {
+            if let Some(point) = self.unblocked(sets, part)? {
                 add(
                     changes,
-                    self.change(space, difference, "more than is listed here", &point)?,
+                    self.change(sets, difference, "more than is listed here", &point)?,
                 );
                 break;
             }
@@ -181,12 +187,12 @@ impl Teller<'_> {
 
     fn change(
         &self,
-        space: &mut Space<'_>,
+        sets: &mut PacketSets<'_>,
         difference: &Difference,
         traffic: &str,
         point: &Point,
     ) -> Budgeted<Change> {
-        let hook = self.new.route.hook;
+        let hook = self.new.pipeline.hook;
         let mut kind = difference.kind();
         let is_later = point.get(Field::Time) != Value::ZERO;
 
@@ -205,26 +211,26 @@ impl Teller<'_> {
         };
 
         let may = if is_later { "may later" } else { "may now" };
-        let mut limits = |route| limits(space, route, point);
+        let mut limits = |pipeline| limits(sets, pipeline, point);
         let mut text = match difference {
             Difference::Allowed => format!("{} {traffic}", does("allow")),
             Difference::Blocked => format!("{} {traffic}", does("block")),
             Difference::MayBeAllowed => {
-                format!("{may} allow {traffic}: {}", limits(&self.new.route)?)
+                format!("{may} allow {traffic}: {}", limits(&self.new.pipeline)?)
             }
             Difference::MayBeBlocked => {
-                format!("{may} block {traffic}: {}", limits(&self.new.route)?)
+                format!("{may} block {traffic}: {}", limits(&self.new.pipeline)?)
             }
             Difference::Unlimited => {
                 format!(
                     "{} {traffic}; it was: {}",
                     does("always allow"),
-                    limits(&self.old.route)?
+                    limits(&self.old.pipeline)?
                 )
             }
-            Difference::Relimited => {
-                let now = limits(&self.new.route)?;
-                let before = limits(&self.old.route)?;
+            Difference::LimitChanged => {
+                let now = limits(&self.new.pipeline)?;
+                let before = limits(&self.old.pipeline)?;
                 format!(
                     "{} {traffic} differently: {now}; it was: {before}",
                     does("limit")
@@ -232,26 +238,32 @@ impl Teller<'_> {
             }
             Difference::Rejected => format!("{} {traffic}, instead of dropping it", does("reject")),
             Difference::Dropped => format!("{} {traffic}, instead of rejecting it", does("drop")),
-            Difference::Gained(aspect) => {
-                format!("{} {traffic}{}", does(aspect.verb), aspect.detail)
+            Difference::Gained(side_effect) => {
+                format!("{} {traffic}{}", does(side_effect.verb), side_effect.detail)
             }
-            Difference::Lost(aspect) if is_later => {
-                format!("will no longer {} {traffic}{}", aspect.verb, aspect.detail)
+            Difference::Lost(side_effect) if is_later => {
+                format!(
+                    "will no longer {} {traffic}{}",
+                    side_effect.verb, side_effect.detail
+                )
             }
-            Difference::Lost(aspect) => {
-                format!("no longer {}s {traffic}{}", aspect.verb, aspect.detail)
+            Difference::Lost(side_effect) => {
+                format!(
+                    "no longer {}s {traffic}{}",
+                    side_effect.verb, side_effect.detail
+                )
             }
-            Difference::Rationed(aspect) => {
-                let verb = does(aspect.verb);
-                let limits = limits(&self.new.route)?;
+            Difference::SideEffectLimitChanged(side_effect) => {
+                let verb = does(side_effect.verb);
+                let limits = limits(&self.new.pipeline)?;
                 format!(
                     "{verb} {traffic}{}, under other limits: {limits}",
-                    aspect.detail
+                    side_effect.detail
                 )
             }
         };
 
-        if kind.affects_verdicts() && self.is_trial {
+        if kind.affects_verdicts() && self.both_audit {
             kind = ChangeKind::Mode;
             text = format!("were it not in audit mode: {text}");
         } else if kind.affects_verdicts() && is_later {
@@ -259,51 +271,56 @@ impl Teller<'_> {
         }
 
         Ok(Change {
-            example: Some(space.packet(
-                point,
-                hook,
-                self.old.route.tested.union(self.new.route.tested),
-            )),
+            example: Some(
+                sets.packet(
+                    point,
+                    hook,
+                    self.old
+                        .pipeline
+                        .used_fields
+                        .union(self.new.pipeline.used_fields),
+                ),
+            ),
             rule: self
                 .new
-                .route
-                .decider(space, point)?
+                .pipeline
+                .deciding_entry(sets, point)?
                 .map(|entry| entry.rule.title()),
             ..Change::new(kind, text)
         })
     }
 
     fn is_blocked(&self, point: &Point) -> bool {
-        self.blocks
-            .aside
+        self.block_lists
+            .left_out
             .iter()
             .any(|set| set.contains(point.get(Field::From).address()))
     }
 
-    fn meets_a_block(&self, space: &Space<'_>, piece: &Piece) -> bool {
-        let sources = || space.to_addresses(piece.condition(Field::From));
-        self.blocks
-            .aside
+    fn overlaps_block_list(&self, sets: &PacketSets<'_>, cube: &Cube) -> bool {
+        let sources = || sets.to_addresses(cube.constraint(Field::From));
+        self.block_lists
+            .left_out
             .iter()
-            .any(|set| match piece.condition(Field::From) {
+            .any(|set| match cube.constraint(Field::From) {
                 Set::ALL => !set.is_empty(),
                 _ => !set.intersection(&sources()).is_empty(),
             })
     }
 
-    fn unblocked(&self, space: &mut Space<'_>, mut set: Set) -> Budgeted<Option<Point>> {
-        match space.pick(set) {
+    fn unblocked(&self, sets: &mut PacketSets<'_>, mut set: Set) -> Budgeted<Option<Point>> {
+        match sets.pick(set) {
             Some(point) if self.is_blocked(&point) => {}
             point => return Ok(point),
         }
 
-        let sources = space.side(set, Field::From)?;
-        for block in &self.blocks.aside {
-            let blocked = space.address_set(Field::From, &block.intersection(&sources))?;
-            set = space.sets.minus(set, blocked)?;
+        let sources = sets.addresses_in(set, Field::From)?;
+        for block in &self.block_lists.left_out {
+            let blocked = sets.address_set(Field::From, &block.intersection(&sources))?;
+            set = sets.diagrams.minus(set, blocked)?;
         }
 
-        Ok(space.pick(set))
+        Ok(sets.pick(set))
     }
 }
 
@@ -311,42 +328,44 @@ impl Teller<'_> {
 fn add(changes: &mut Vec<Change>, change: Change) {
     if changes
         .iter()
-        .all(|told| (told.kind, &told.text) != (change.kind, &change.text))
+        .all(|listed| (listed.kind, &listed.text) != (change.kind, &change.text))
     {
         changes.push(change);
     }
 }
 
 /// The run-time state on which the way of a packet depends.
-fn limits(space: &mut Space<'_>, route: &Route, point: &Point) -> Budgeted<String> {
+fn limits(sets: &mut PacketSets<'_>, pipeline: &Pipeline, point: &Point) -> Budgeted<String> {
     let mut words = Vec::new();
-    for stage in &route.stages {
+    for stage in &pipeline.stages {
         for entry in &stage.entries {
             let rule = &entry.rule;
 
-            if entry.is_final()
-                && !space.sets.reaches(entry.set, Field::FIRST_UNKNOWN)
-                && space.sets.contains(entry.set, point)
+            if entry.is_terminal()
+                && !sets
+                    .diagrams
+                    .splits_at_or_after(entry.set, Field::FIRST_UNKNOWN)
+                && sets.diagrams.contains(entry.set, point)
             {
                 break;
             }
 
             let possible = if rule.depends_on_history() {
-                space.possible(entry.set)?
+                sets.possible(entry.set)?
             } else {
                 Set::NONE
             };
 
-            if space.sets.contains(possible, point) {
+            if sets.diagrams.contains(possible, point) {
                 let recent = rule
                     .matches
                     .iter()
-                    .filter(|condition| condition.recent().is_some());
+                    .filter(|constraint| constraint.recent().is_some());
 
-                let mut tests: Vec<String> = recent.map(ToString::to_string).collect();
-                tests.extend(rule.connections.map(|connections| connections.to_string()));
-                tests.extend(rule.limit.map(|limit| limit.to_string()));
-                words.push(format!("{} {}", rule.action, tests.join(" and ")));
+                let mut matches: Vec<String> = recent.map(ToString::to_string).collect();
+                matches.extend(rule.connections.map(|connections| connections.to_string()));
+                matches.extend(rule.limit.map(|limit| limit.to_string()));
+                words.push(format!("{} {}", rule.action, matches.join(" and ")));
             }
         }
     }
@@ -354,6 +373,6 @@ fn limits(space: &mut Space<'_>, route: &Route, point: &Point) -> Budgeted<Strin
     Ok(if words.is_empty() {
         "no limit".into()
     } else {
-        listed(words)
+        short_list(words)
     })
 }

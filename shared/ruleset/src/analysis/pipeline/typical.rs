@@ -1,22 +1,25 @@
 //! The packets that people have in mind when they leave something unsaid.
 
 use super::Matcher;
-use super::carried::stated;
-use crate::analysis::sets::{Budgeted, Field, Levels, Set, Space, absent};
+use super::properties::arriving_with;
+use crate::analysis::sets::{Budgeted, Field, FieldSet, PacketSets, Set, absent};
 use crate::model::{Match, Property, Test};
 use crate::ranges::Ranges;
 use crate::service::WITH_PORTS;
 use crate::{Hook, State};
 
-impl Space<'_> {
+impl PacketSets<'_> {
     /// New connections that come from, or go to, another machine.
-    pub(crate) fn connections(&mut self) -> Budgeted<Set> {
-        let sets = [self.states(|state| state == State::New)?, self.remote()?];
-        self.sets.and_all(sets)
+    pub(crate) fn new_connections(&mut self) -> Budgeted<Set> {
+        let parts = [
+            self.states(|state| state == State::New)?,
+            self.non_loopback()?,
+        ];
+        self.diagrams.and_all(parts)
     }
 
     /// The packets that have nothing to do with the loopback.
-    pub(crate) fn remote(&mut self) -> Budgeted<Set> {
+    pub(crate) fn non_loopback(&mut self) -> Budgeted<Set> {
         let addresses = ["127.0.0.0/8", "::1"];
         let local = [
             self.loopback(Field::In)?,
@@ -25,27 +28,31 @@ impl Space<'_> {
             self.networks(Field::To, &addresses)?,
         ];
 
-        let local = self.sets.or_all(&local)?;
-        self.sets.minus(self.packets, local)
+        let local = self.diagrams.or_all(&local)?;
+        self.diagrams.minus(self.packets, local)
     }
 
-    /// The packets whose `tested` properties are those of an ordinary first packet.
-    pub(crate) fn plain(&mut self, hook: Hook, tested: Levels) -> Budgeted<Set> {
+    /// The packets whose `used_fields` properties are those of an ordinary first packet.
+    pub(crate) fn typical_properties(
+        &mut self,
+        hook: Hook,
+        used_fields: FieldSet,
+    ) -> Budgeted<Set> {
         let mut set = Set::ALL;
         for (_, property) in Property::NAMES.into_iter().rev() {
-            if tested.has(Field::Property(property).level()) {
-                let usual = self.usual(property, hook)?;
-                set = self.sets.and(usual, set)?;
+            if used_fields.has(Field::Property(property).level()) {
+                let typical_value = self.typical_value(property, hook)?;
+                set = self.diagrams.and(typical_value, set)?;
             }
         }
 
         Ok(set)
     }
 
-    fn usual(&mut self, property: Property, hook: Hook) -> Budgeted<Set> {
+    fn typical_value(&mut self, property: Property, hook: Hook) -> Budgeted<Set> {
         use Property::*;
 
-        let mut equal = |value| stated(self, &Test::equal(property, value));
+        let mut equal = |value| arriving_with(self, &Test::equal(property, value));
         match property {
             TcpFlags => equal(2),
             Direction | Dnat | Snat | Fragment | IpsecIn | IpsecOut => equal(0),
@@ -58,9 +65,11 @@ impl Space<'_> {
                 self.numbers(Field::Property(property), &Ranges::one(absent), absent)
             }
             NextHeader => self.without_extension_header(),
-            FromType => self.typed(property, Field::From, hook == Hook::Output),
-            ToType | InterfaceToType => self.typed(property, Field::To, hook == Hook::Input),
-            PacketType => self.typed(property, Field::To, false),
+            FromType => self.with_address_type(property, Field::From, hook == Hook::Output),
+            ToType | InterfaceToType => {
+                self.with_address_type(property, Field::To, hook == Hook::Input)
+            }
+            PacketType => self.with_address_type(property, Field::To, false),
             Mss | Mac | User | UserGroup | HopLimit | Dscp | Length => Ok(Set::ALL),
         }
     }
@@ -68,15 +77,20 @@ impl Space<'_> {
     fn without_extension_header(&mut self) -> Budgeted<Set> {
         let mut each = Vec::new();
         for protocol in 0..=u8::MAX {
-            let header = stated(self, &Test::equal(Property::NextHeader, protocol.into()))?;
+            let header = arriving_with(self, &Test::equal(Property::NextHeader, protocol.into()))?;
             let protocol = self.protocols(&[protocol])?;
-            each.push(self.sets.and(header, protocol)?);
+            each.push(self.diagrams.and(header, protocol)?);
         }
-        self.sets.or_all(&each)
+        self.diagrams.or_all(&each)
     }
 
     /// The packets whose type is the one that their address suggests.
-    fn typed(&mut self, property: Property, side: Field, is_own: bool) -> Budgeted<Set> {
+    fn with_address_type(
+        &mut self,
+        property: Property,
+        side: Field,
+        is_own: bool,
+    ) -> Budgeted<Set> {
         let is_link = property == Property::PacketType;
         let own = if is_link { "host" } else { "local" };
         let kinds = [
@@ -93,25 +107,25 @@ impl Space<'_> {
         for (networks, word) in kinds {
             let test = Test::equal(property, property.parse_value(word).unwrap_or_default());
             let networks = self.networks(side, networks)?;
-            let typed = stated(self, &test)?;
-            set = self.choice(networks, typed, set)?;
+            let with_address_type = arriving_with(self, &test)?;
+            set = self.if_then_else(networks, with_address_type, set)?;
         }
 
         Ok(set)
     }
 
     /// The packets that have no ports, or a source port that Linux would choose.
-    pub(crate) fn ephemeral(&mut self) -> Budgeted<Set> {
+    pub(crate) fn ephemeral_source_port(&mut self) -> Budgeted<Set> {
         let ports = [(32_768_u16, 60_999)].into_iter().collect();
         let ports = self.numbers(Field::Sport, &ports, u16::MAX)?;
         let with_ports = self.protocols(&WITH_PORTS)?;
-        self.choice(with_ports, ports, Set::ALL)
+        self.if_then_else(with_ports, ports, Set::ALL)
     }
 
-    /// `set`, cut down to each of `wishes` in turn where that leaves something.
-    pub(crate) fn narrowed(&mut self, mut set: Set, wishes: &[Set]) -> Budgeted<Set> {
-        for &wish in wishes {
-            let part = self.sets.and(set, wish)?;
+    /// `set`, cut down to each of `preferences` in turn where that leaves something.
+    pub(crate) fn prefer(&mut self, mut set: Set, preferences: &[Set]) -> Budgeted<Set> {
+        for &preference in preferences {
+            let part = self.diagrams.and(set, preference)?;
             set = if part.is_empty() { set } else { part };
         }
         Ok(set)

@@ -5,9 +5,9 @@
 
 use std::collections::HashMap;
 
-use super::names::Unique;
-use super::original::{Base, Chain, Line, Place, Step};
-use super::traffic::{Addresses, Among, Traffic};
+use super::names::UniqueNames;
+use super::parsed::{BaseChain, Chain, Location, ParsedRule, Step};
+use super::traffic::{Addresses, Selection, Traffic};
 use crate::address::Family;
 use crate::interface::Interfaces;
 use crate::model::{Action, Effect, Rule};
@@ -19,24 +19,24 @@ const MAX_STEPS: usize = 64;
 
 /// A chain whose rules the model can hold.
 #[derive(Clone)]
-pub(super) struct Staged {
+pub(super) struct DraftChain {
     pub(super) name: String,
-    pub(super) base: Option<Base>,
+    pub(super) base: Option<BaseChain>,
     /// The only family that gets here.
     pub(super) family: Option<Family>,
-    pub(super) place: Place,
+    pub(super) location: Location,
     pub(super) entries: Vec<Entry>,
 }
 
 #[derive(Clone)]
 pub(super) struct Entry {
-    pub(super) place: Place,
+    pub(super) location: Location,
     pub(super) body: Body,
 }
 
 #[derive(Clone, PartialEq)]
 pub(super) enum Body {
-    Rule(Box<Draft>),
+    Rule(Box<DraftRule>),
     Gap(String),
     /// A built-in step does the same.
     BuiltIn(&'static str),
@@ -44,23 +44,23 @@ pub(super) enum Body {
 
 /// `rule` has no name and no matches yet.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct Draft {
+pub(super) struct DraftRule {
     pub(super) traffic: Traffic,
     pub(super) rule: Rule,
 }
 
 /// The work on one line.
-struct Cutter<'a> {
-    line: &'a Line,
+struct Splitter<'a> {
+    line: &'a ParsedRule,
     stem: &'a str,
-    names: &'a mut Unique,
-    helpers: Vec<(String, Vec<Draft>)>,
+    names: &'a mut UniqueNames,
+    auxiliaries: Vec<(String, Vec<DraftRule>)>,
     /// Where a packet goes that fails in a helper. With none, it returns.
-    onward: Option<String>,
+    continuation: Option<String>,
     rules: usize,
 }
 
-impl Draft {
+impl DraftRule {
     pub(super) fn new(traffic: Traffic, action: Action) -> Self {
         Self {
             traffic,
@@ -69,7 +69,7 @@ impl Draft {
     }
 
     /// Whether it counts, changes and logs nothing.
-    pub(super) fn only_tests(&self) -> bool {
+    pub(super) fn only_matches(&self) -> bool {
         let Rule {
             connections,
             limit,
@@ -81,29 +81,29 @@ impl Draft {
         connections.is_none() && limit.is_none() && effects.is_empty() && !log
     }
 
-    pub(super) fn at(self, place: &Place) -> Entry {
+    pub(super) fn at(self, location: &Location) -> Entry {
         Entry {
-            place: place.clone(),
+            location: location.clone(),
             body: Body::Rule(Box::new(self)),
         }
     }
 
     /// Adds a step, if that is what the rule would do next anyway.
-    fn take(&mut self, step: &Step) -> bool {
-        let only_tests = self.only_tests();
+    fn absorb(&mut self, step: &Step) -> bool {
+        let only_matches = self.only_matches();
         let rule = &mut self.rule;
         let is_quiet = rule.effects.is_empty() && !rule.log;
         match step {
-            Step::Test(test) if only_tests => match self.traffic.and(test) {
+            Step::Match(test) if only_matches => match self.traffic.and(test) {
                 Some(both) => self.traffic = both,
                 None => return false,
             },
             // What the statements before it have already asked for.
-            Step::Test(test)
+            Step::Match(test)
                 if test.properties.is_empty()
                     && test.state.is_none()
                     && self.traffic.and(test).as_ref() == Some(&self.traffic) => {}
-            Step::Connections(count) if only_tests => rule.connections = Some(*count),
+            Step::Connections(count) if only_matches => rule.connections = Some(*count),
             Step::Limit(limit, bucket) if is_quiet && rule.limit.is_none() => {
                 rule.limit = Some(*limit);
                 rule.bucket = bucket.clone();
@@ -143,15 +143,15 @@ fn can_precede(earlier: &Effect, later: &Effect) -> bool {
     }
 }
 
-impl Staged {
-    pub(super) fn drafts(&self) -> impl Iterator<Item = &Draft> {
+impl DraftChain {
+    pub(super) fn drafts(&self) -> impl Iterator<Item = &DraftRule> {
         self.entries.iter().filter_map(|entry| match &entry.body {
             Body::Rule(draft) => Some(&**draft),
             _ => None,
         })
     }
 
-    pub(super) fn drafts_mut(&mut self) -> impl Iterator<Item = &mut Draft> {
+    pub(super) fn drafts_mut(&mut self) -> impl Iterator<Item = &mut DraftRule> {
         self.entries
             .iter_mut()
             .filter_map(|entry| match &mut entry.body {
@@ -161,31 +161,35 @@ impl Staged {
     }
 
     /// A named chain beside this one.
-    pub(super) fn helper(&self, name: String, entries: Vec<Entry>) -> Self {
+    pub(super) fn auxiliary(&self, name: String, entries: Vec<Entry>) -> Self {
         Self {
             name,
             base: None,
             family: self.family,
-            place: self.place.clone(),
+            location: self.location.clone(),
             entries,
         }
     }
 }
 
 /// The chain itself, then the helpers that it needs. `names` holds those of its table's chains.
-pub(super) fn stage(chain: Chain, family: Option<Family>, names: &mut Unique) -> Vec<Staged> {
+pub(super) fn draft_chain(
+    chain: Chain,
+    family: Option<Family>,
+    names: &mut UniqueNames,
+) -> Vec<DraftChain> {
     let Chain {
         name,
         base,
-        place,
+        location,
         lines,
     } = chain;
 
-    let mut chains = vec![Staged {
+    let mut chains = vec![DraftChain {
         name: name.clone(),
         base,
         family,
-        place,
+        location,
         entries: Vec::new(),
     }];
 
@@ -196,53 +200,65 @@ pub(super) fn stage(chain: Chain, family: Option<Family>, names: &mut Unique) ->
         let steps = line.steps.as_deref_mut().unwrap_or_default();
         Step::each(steps, &mut |step| match (step, base) {
             (Step::Act(action @ Action::Return, ..), Some(base)) => *action = base.policy.into(),
-            (Step::Act(action @ Action::Goto(_), ..), Some(Base { policy, .. })) => {
+            (Step::Act(action @ Action::Goto(_), ..), Some(BaseChain { policy, .. })) => {
                 let target = action.target().unwrap_or_default().to_owned();
-                let helper = fallbacks.entry(target).or_insert_with_key(|target| {
-                    chains.push(then_policy(&chains[0], target, policy, &line.place, names));
+                let auxiliary = fallbacks.entry(target).or_insert_with_key(|target| {
+                    chains.push(then_policy(
+                        &chains[0],
+                        target,
+                        policy,
+                        &line.location,
+                        names,
+                    ));
                     chains[chains.len() - 1].name.clone()
                 });
-                *action = Action::Jump(helper.clone());
+                *action = Action::Jump(auxiliary.clone());
             }
             (Step::Act(Action::Return | Action::Goto(_), ..), None) => leaves = true,
             _ => {}
         });
 
-        let stem = format!("{name}-line-{}", line.place.line);
-        let mut trial = Unique::default();
-        let mut cut = Cutter::cut(&line, &stem, if leaves { &mut trial } else { names }, None);
+        let stem = format!("{name}-line-{}", line.location.line);
+        let mut trial = UniqueNames::default();
+        let mut split =
+            Splitter::split(&line, &stem, if leaves { &mut trial } else { names }, None);
 
         // A return in a helper would only come back here, so the rest of the chain moves too.
-        let mut onward = None;
-        if leaves && cut.as_ref().is_ok_and(|(_, helpers)| !helpers.is_empty()) {
-            onward = Some(names.claim(&format!("{name}-after-{}", line.place.line)));
-            cut = Cutter::cut(&line, &stem, names, onward.clone());
+        let mut continuation = None;
+        if leaves
+            && split
+                .as_ref()
+                .is_ok_and(|(_, auxiliaries)| !auxiliaries.is_empty())
+        {
+            continuation = Some(names.claim(&format!("{name}-after-{}", line.location.line)));
+            split = Splitter::split(&line, &stem, names, continuation.clone());
         }
 
-        let (drafts, helpers) = match cut {
-            Ok(cut) => cut,
+        let (drafts, auxiliaries) = match split {
+            Ok(split) => split,
             Err(flaw) => {
                 let body = Body::Gap(flaw.to_string());
                 chains[current].entries.push(Entry {
-                    place: line.place,
+                    location: line.location,
                     body,
                 });
                 continue;
             }
         };
 
-        let placed = |drafts: Vec<Draft>| drafts.into_iter().map(|draft| draft.at(&line.place));
+        let placed =
+            |drafts: Vec<DraftRule>| drafts.into_iter().map(|draft| draft.at(&line.location));
         chains[current].entries.extend(placed(drafts));
 
-        for (name, drafts) in helpers {
-            chains.push(chains[0].helper(name, placed(drafts).collect()));
+        for (name, drafts) in auxiliaries {
+            chains.push(chains[0].auxiliary(name, placed(drafts).collect()));
         }
 
-        if let Some(onward) = onward {
-            let go_on = Draft::new(Traffic::default(), Action::Goto(onward.clone()));
-            chains[current].entries.push(go_on.at(&line.place));
+        if let Some(continuation) = continuation {
+            let go_on = DraftRule::new(Traffic::default(), Action::Goto(continuation.clone()));
+            chains[current].entries.push(go_on.at(&line.location));
             current = chains.len();
-            chains.push(chains[0].helper(onward, Vec::new()));
+            chains.push(chains[0].auxiliary(continuation, Vec::new()));
         }
     }
 
@@ -251,49 +267,50 @@ pub(super) fn stage(chain: Chain, family: Option<Family>, names: &mut Unique) ->
 
 /// What a goto from a chain on a hook comes to: the target, and then the chain's policy.
 fn then_policy(
-    chain: &Staged,
+    chain: &DraftChain,
     target: &str,
     policy: Verdict,
-    place: &Place,
-    names: &mut Unique,
-) -> Staged {
+    location: &Location,
+    names: &mut UniqueNames,
+) -> DraftChain {
     let actions = [Action::Jump(target.into()), policy.into()];
-    let entries = actions.map(|action| Draft::new(Traffic::default(), action).at(place));
-    chain.helper(
+    let entries = actions.map(|action| DraftRule::new(Traffic::default(), action).at(location));
+    chain.auxiliary(
         names.claim(&format!("{target}-then-{policy}")),
         entries.into(),
     )
 }
 
-type Cut = (Vec<Draft>, Vec<(String, Vec<Draft>)>);
+type Split = (Vec<DraftRule>, Vec<(String, Vec<DraftRule>)>);
 
-impl<'a> Cutter<'a> {
-    fn cut(
-        line: &'a Line,
+impl<'a> Splitter<'a> {
+    fn split(
+        line: &'a ParsedRule,
         stem: &'a str,
-        names: &'a mut Unique,
-        onward: Option<String>,
-    ) -> Result<Cut, Flaw> {
+        names: &'a mut UniqueNames,
+        continuation: Option<String>,
+    ) -> Result<Split, Flaw> {
         let steps = line.steps.as_ref().map_err(Flaw::clone)?;
         if steps.len() > MAX_STEPS {
             return Err(Flaw::new(format!("it has more than {MAX_STEPS} parts")));
         }
 
-        let mut cutter = Self {
+        let mut splitter = Self {
             line,
             stem,
             names,
-            helpers: Vec::new(),
-            onward,
+            auxiliaries: Vec::new(),
+            continuation,
             rules: 0,
         };
 
-        let drafts = cutter.drafts(Draft::new(Traffic::default(), Action::Continue), steps)?;
-        Ok((drafts, cutter.helpers))
+        let drafts =
+            splitter.drafts(DraftRule::new(Traffic::default(), Action::Continue), steps)?;
+        Ok((drafts, splitter.auxiliaries))
     }
 
     /// The rules that do `steps` for the packets that `draft` has let through.
-    fn drafts(&mut self, mut draft: Draft, steps: &[Step]) -> Result<Vec<Draft>, Flaw> {
+    fn drafts(&mut self, mut draft: DraftRule, steps: &[Step]) -> Result<Vec<DraftRule>, Flaw> {
         self.rules += 1;
 
         if self.rules > MAX_RULES {
@@ -303,33 +320,36 @@ impl<'a> Cutter<'a> {
         }
 
         draft.rule.comment.clone_from(&self.line.comment);
-        let taken = steps.iter().take_while(|step| draft.take(step)).count();
-        let fresh = || Draft::new(Traffic::default(), Action::Continue);
-        let helper = match &steps[taken..] {
+        let taken = steps.iter().take_while(|step| draft.absorb(step)).count();
+        let fresh = || DraftRule::new(Traffic::default(), Action::Continue);
+        let auxiliary = match &steps[taken..] {
             [] => return Ok(vec![draft]),
-            [Step::Choice(choices), rest @ ..] if draft.only_tests() => {
-                return self.choices(&draft, &joined(choices), rest);
+            [Step::Choice(choices), rest @ ..] if draft.only_matches() => {
+                return self.choices(&draft, &merged(choices), rest);
             }
             [Step::Unless(unwanted), rest @ ..] => {
                 let unwanted = unwanted.iter().map(|traffic| (traffic.clone(), Vec::new()));
-                let skips = joined(&unwanted.collect::<Vec<_>>()).into_iter();
-                let skip = self.onward.clone().map_or(Action::Return, Action::Goto);
-                let skips = skips.map(|(traffic, _)| Draft::new(traffic, skip.clone()));
+                let skips = merged(&unwanted.collect::<Vec<_>>()).into_iter();
+                let skip = self
+                    .continuation
+                    .clone()
+                    .map_or(Action::Return, Action::Goto);
+                let skips = skips.map(|(traffic, _)| DraftRule::new(traffic, skip.clone()));
                 skips.chain(self.drafts(fresh(), rest)?).collect()
             }
             rest => self.drafts(fresh(), rest)?,
         };
 
-        draft.rule.action = self.lead_to(helper);
+        draft.rule.action = self.add_auxiliary(auxiliary);
         Ok(vec![draft])
     }
 
     fn choices(
         &mut self,
-        draft: &Draft,
+        draft: &DraftRule,
         choices: &[(Traffic, Vec<Step>)],
         rest: &[Step],
-    ) -> Result<Vec<Draft>, Flaw> {
+    ) -> Result<Vec<DraftRule>, Flaw> {
         let counts = rest
             .iter()
             .any(|step| matches!(step, Step::Limit(..) | Step::Connections(_)));
@@ -337,8 +357,9 @@ impl<'a> Cutter<'a> {
 
         if counts && choices.len() > 1 {
             // All the choices share one count.
-            let helper = self.drafts(Draft::new(Traffic::default(), Action::Continue), &rest)?;
-            rest = vec![Step::act(self.lead_to(helper))];
+            let auxiliary =
+                self.drafts(DraftRule::new(Traffic::default(), Action::Continue), &rest)?;
+            rest = vec![Step::act(self.add_auxiliary(auxiliary))];
         }
 
         if choices.is_empty() {
@@ -357,13 +378,13 @@ impl<'a> Cutter<'a> {
         Ok(drafts)
     }
 
-    fn lead_to(&mut self, mut drafts: Vec<Draft>) -> Action {
+    fn add_auxiliary(&mut self, mut drafts: Vec<DraftRule>) -> Action {
         let name = self.names.claim(self.stem);
-        let go_on = self.onward.clone().map(Action::Goto);
-        drafts.extend(go_on.map(|action| Draft::new(Traffic::default(), action)));
-        self.helpers.push((name.clone(), drafts));
+        let go_on = self.continuation.clone().map(Action::Goto);
+        drafts.extend(go_on.map(|action| DraftRule::new(Traffic::default(), action)));
+        self.auxiliaries.push((name.clone(), drafts));
 
-        if self.onward.is_some() {
+        if self.continuation.is_some() {
             Action::Goto(name)
         } else {
             Action::Jump(name)
@@ -374,10 +395,10 @@ impl<'a> Cutter<'a> {
 type Choices = Vec<(Traffic, Vec<Step>)>;
 
 /// Makes one of the choices that differ only in one list.
-fn joined(choices: &[(Traffic, Vec<Step>)]) -> Choices {
-    let addresses = |parts: Vec<Among<Addresses>>| {
+fn merged(choices: &[(Traffic, Vec<Step>)]) -> Choices {
+    let addresses = |parts: Vec<Selection<Addresses>>| {
         let sets = parts.iter().map(|part| match part {
-            Among {
+            Selection {
                 only: Some(Addresses::Literal(set)),
                 except,
             } if except.is_empty() => Some(set),
@@ -390,13 +411,13 @@ fn joined(choices: &[(Traffic, Vec<Step>)]) -> Choices {
             .flat_map(|set| set.ranges())
             .collect();
 
-        Some(Among {
+        Some(Selection {
             only: Some(Addresses::Literal(set)),
             except: Vec::new(),
         })
     };
 
-    let interfaces = |parts: Vec<Among<Interfaces>>| {
+    let interfaces = |parts: Vec<Selection<Interfaces>>| {
         let names = parts
             .iter()
             .map(|part| part.only.as_ref().filter(|_| part.except.is_empty()));
@@ -405,23 +426,23 @@ fn joined(choices: &[(Traffic, Vec<Step>)]) -> Choices {
             .into_iter()
             .flat_map(Interfaces::patterns);
 
-        Some(Among {
+        Some(Selection {
             only: Some(Interfaces::new(names.cloned().collect())),
             except: Vec::new(),
         })
     };
 
-    let choices = join(choices.to_vec(), |one| &mut one.from, addresses);
-    let choices = join(choices, |one| &mut one.to, addresses);
-    let choices = join(
+    let choices = merge_on(choices.to_vec(), |one| &mut one.from, addresses);
+    let choices = merge_on(choices, |one| &mut one.to, addresses);
+    let choices = merge_on(
         choices,
         |one| &mut one.service,
         |parts| parts.into_iter().collect::<Option<_>>().map(Some),
     );
 
-    let choices = join(choices, |one| &mut one.in_interface, interfaces);
-    let choices = join(choices, |one| &mut one.out_interface, interfaces);
-    join(
+    let choices = merge_on(choices, |one| &mut one.in_interface, interfaces);
+    let choices = merge_on(choices, |one| &mut one.out_interface, interfaces);
+    merge_on(
         choices,
         |one| &mut one.state,
         |parts| {
@@ -437,7 +458,7 @@ fn joined(choices: &[(Traffic, Vec<Step>)]) -> Choices {
     )
 }
 
-fn join<T: Default + Clone>(
+fn merge_on<T: Default + Clone>(
     choices: Choices,
     field: fn(&mut Traffic) -> &mut T,
     union: impl Fn(Vec<T>) -> Option<T>,
@@ -453,14 +474,14 @@ fn join<T: Default + Clone>(
         groups[at].1.push(part);
     }
 
-    let mut joined = Vec::new();
+    let mut merged = Vec::new();
     for (choice, parts) in groups {
         for part in union(parts.clone()).map_or(parts, |all| vec![all]) {
             let mut choice = choice.clone();
             *field(&mut choice.0) = part;
-            joined.push(choice);
+            merged.push(choice);
         }
     }
 
-    joined
+    merged
 }

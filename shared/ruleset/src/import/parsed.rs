@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::Remark;
-use super::names::{Unique, slug};
+use super::names::{UniqueNames, slug};
 use super::traffic::Traffic;
 use crate::address::{AddressSet, Family};
 use crate::model::{Action, Answer, Connections, Effect, Limit, Mapping, Translation};
@@ -16,7 +16,7 @@ use crate::{Flaw, Hook, Verdict};
 const MAX_QUOTED: usize = 400;
 
 #[derive(Default)]
-pub(super) struct Original {
+pub(super) struct Parsed {
     pub(super) tables: Vec<Table>,
     /// Named sets of addresses, by names that a configuration can have.
     pub(super) objects: BTreeMap<String, AddressSet>,
@@ -28,7 +28,7 @@ pub(super) struct Original {
     pub(super) notes: Vec<Remark>,
     noted: HashSet<String>,
     /// Of objects, recent lists and shared limits.
-    names: Unique,
+    names: UniqueNames,
 }
 
 pub(super) struct Table {
@@ -40,13 +40,13 @@ pub(super) struct Table {
 
 pub(super) struct Chain {
     pub(super) name: String,
-    pub(super) base: Option<Base>,
-    pub(super) place: Place,
-    pub(super) lines: Vec<Line>,
+    pub(super) base: Option<BaseChain>,
+    pub(super) location: Location,
+    pub(super) lines: Vec<ParsedRule>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Base {
+pub(super) struct BaseChain {
     pub(super) hook: Hook,
     pub(super) priority: i32,
     pub(super) is_nat: bool,
@@ -54,26 +54,26 @@ pub(super) struct Base {
 }
 
 /// One rule of a dump.
-pub(super) struct Line {
-    pub(super) place: Place,
+pub(super) struct ParsedRule {
+    pub(super) location: Location,
     pub(super) comment: Option<String>,
     /// Or why it cannot be expressed.
     pub(super) steps: Result<Vec<Step>, Flaw>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Place {
+pub(super) struct Location {
     pub(super) file: Arc<str>,
     pub(super) line: usize,
     pub(super) text: Arc<str>,
     /// The `#` comments that go with it.
-    pub(super) remarks: Arc<[String]>,
+    pub(super) comments: Arc<[String]>,
 }
 
 /// A part of a rule. The kernel takes them in order, and stops at a test that fails.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Step {
-    Test(Box<Traffic>),
+    Match(Box<Traffic>),
     /// Holds if none of these does.
     Unless(Vec<Traffic>),
     /// Holds if one does, and goes on with its steps. No packet is in two.
@@ -86,17 +86,17 @@ pub(super) enum Step {
     Act(Action, Answer, Mapping),
 }
 
-impl Original {
+impl Parsed {
     /// Each reason is given once, at its first line.
-    pub(super) fn note(&mut self, place: &Place, reason: impl Into<String>) {
+    pub(super) fn note(&mut self, location: &Location, reason: impl Into<String>) {
         let reason = reason.into();
         if self.noted.insert(reason.clone()) {
-            self.notes.push(place.remark(reason));
+            self.notes.push(location.remark(reason));
         }
     }
 
-    pub(super) fn gap(&mut self, place: &Place, reason: impl ToString) {
-        self.gaps.push(place.remark(reason));
+    pub(super) fn gap(&mut self, location: &Location, reason: impl ToString) {
+        self.gaps.push(location.remark(reason));
     }
 
     /// A name like `wanted` that a configuration takes and that nothing else has.
@@ -104,16 +104,16 @@ impl Original {
         self.names.claim(&slug(wanted, "set"))
     }
 
-    pub(super) fn note_logging(&mut self, place: &Place) {
+    pub(super) fn note_logging(&mut self, location: &Location) {
         self.note(
-            place,
+            location,
             "logged packets become Spacewall events, at up to 100 a second for each rule; log levels, flags and groups are not kept",
         );
     }
 }
 
-impl Place {
-    pub(super) fn new(file: &Arc<str>, line: usize, text: &str, remarks: Vec<String>) -> Self {
+impl Location {
+    pub(super) fn new(file: &Arc<str>, line: usize, text: &str, comments: Vec<String>) -> Self {
         let end = text.floor_char_boundary(MAX_QUOTED);
         let text = format!(
             "{}{}",
@@ -125,7 +125,7 @@ impl Place {
             file: file.clone(),
             line,
             text: text.into(),
-            remarks: remarks.into(),
+            comments: comments.into(),
         }
     }
 
@@ -166,7 +166,7 @@ impl Step {
 
 impl From<Traffic> for Step {
     fn from(traffic: Traffic) -> Self {
-        Self::Test(Box::new(traffic))
+        Self::Match(Box::new(traffic))
     }
 }
 

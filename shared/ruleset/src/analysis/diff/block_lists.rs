@@ -5,9 +5,9 @@
 
 use std::borrow::Cow;
 
-use super::compare::Side;
+use super::compare::Version;
 use crate::address::AddressSet;
-use crate::analysis::sets::{Budgeted, Field, Point, Space};
+use crate::analysis::sets::{Budgeted, Field, PacketSets, Point};
 use crate::model::{Block, Role};
 use crate::ranges::{self, Ranges};
 use crate::{Lists, RuleSet};
@@ -16,16 +16,16 @@ use crate::{Lists, RuleSet};
 const FIRST_TRIED: usize = 32;
 
 #[derive(Default)]
-pub(super) struct Blocks<'a> {
+pub(super) struct BlockLists<'a> {
     /// Those of both sides, if they are left out.
-    pub(super) aside: Vec<&'a AddressSet>,
+    pub(super) left_out: Vec<&'a AddressSet>,
     /// By the name of a list, the addresses that only the new side blocks.
     pub(super) added: Vec<(&'a str, Cow<'a, AddressSet>)>,
     pub(super) removed: Vec<(&'a str, Cow<'a, AddressSet>)>,
     are_left_out: bool,
 }
 
-impl<'a> Blocks<'a> {
+impl<'a> BlockLists<'a> {
     /// A side that accepts everything is `None`.
     pub(super) fn new(
         old: Option<&'a RuleSet>,
@@ -44,8 +44,8 @@ impl<'a> Blocks<'a> {
         };
 
         let with_sets = |rules: Option<&'a RuleSet>| -> Option<Vec<(&'a Block, &'a AddressSet)>> {
-            let blocks = rules.into_iter().flat_map(|rules| &rules.block);
-            blocks
+            let block_lists = rules.into_iter().flat_map(|rules| &rules.block);
+            block_lists
                 .map(|block| Some((block, block.addresses.set(lists).ok()?)))
                 .collect()
         };
@@ -55,11 +55,11 @@ impl<'a> Blocks<'a> {
             return Self::default();
         };
 
-        let mut aside: Vec<&AddressSet> = old.iter().chain(&new).map(|(_, set)| *set).collect();
-        aside.dedup_by(|a, b| std::ptr::eq(*a, *b));
+        let mut left_out: Vec<&AddressSet> = old.iter().chain(&new).map(|(_, set)| *set).collect();
+        left_out.dedup_by(|a, b| std::ptr::eq(*a, *b));
 
         Self {
-            aside,
+            left_out,
             added: only_in(&new, &old),
             removed: only_in(&old, &new),
             are_left_out: true,
@@ -120,18 +120,18 @@ fn without<T: ranges::Point>(these: &Ranges<T>, those: &Ranges<T>) -> Ranges<T> 
 /// A packet from `sources` that `open` does not drop, and whether it accepts it. `blocking` is the
 /// side that drops it.
 pub(super) fn example(
-    space: &mut Space<'_>,
+    sets: &mut PacketSets<'_>,
     sources: &AddressSet,
-    blocking: &Side,
-    open: &Side,
+    blocking: &Version,
+    open: &Version,
 ) -> Budgeted<Option<(Point, bool)>> {
-    let exempt = blocking.route.entries().filter(|(_, entry)| {
-        entry.is_housekeeping() && matches!(entry.rule.name.as_str(), "loopback" | "neighbours")
+    let exempt = blocking.pipeline.entries().filter(|(_, entry)| {
+        entry.is_builtin_step() && matches!(entry.rule.name.as_str(), "loopback" | "neighbours")
     });
-    let exempt = space
-        .sets
+    let exempt = sets
+        .diagrams
         .or_all(&exempt.map(|(_, entry)| entry.set).collect::<Vec<_>>())?;
-    let packets = space.sets.minus(space.packets, exempt)?;
+    let packets = sets.diagrams.minus(sets.packets, exempt)?;
 
     let some = AddressSet {
         v4: sources.v4.iter().take(FIRST_TRIED).collect(),
@@ -140,13 +140,13 @@ pub(super) fn example(
 
     let mut rejected = None;
     for sources in [&some, sources] {
-        let from = space.address_set(Field::From, sources)?;
-        let region = space.sets.and(packets, from)?;
-        let verdicts = open.verdicts(space, region)?;
-        if let Some(point) = space.pick(verdicts.0) {
+        let from = sets.address_set(Field::From, sources)?;
+        let region = sets.diagrams.and(packets, from)?;
+        let verdicts = open.verdicts(sets, region)?;
+        if let Some(point) = sets.pick(verdicts.0) {
             return Ok(Some((point, true)));
         }
-        rejected = space.pick(verdicts.1);
+        rejected = sets.pick(verdicts.1);
     }
 
     Ok(rejected.map(|point| (point, false)))

@@ -6,7 +6,8 @@ use jiff::Timestamp;
 use rustc_hash::FxHashMap;
 
 use super::{
-    Budgeted, Diagrams, Field, Level, Levels, Mark, OverBudget, Point, Set, Value, pattern_span,
+    Budgeted, Checkpoint, Diagrams, Field, FieldSet, Level, OverBudget, Point, Set, Value,
+    pattern_span,
 };
 use crate::address::{AddressRange, AddressSet, Family};
 use crate::interface::{Interfaces, LOOPBACK};
@@ -17,20 +18,20 @@ use crate::{Digest, Lists, State};
 
 /// What an unknown asks: a test in words, the services of its rule, and how many such came before.
 /// Two rule sets that ask the same are taken to get the same answer.
-pub(crate) type Question = (String, Option<Services>, usize);
+pub(crate) type UnknownKey = (String, Option<Services>, usize);
 
 /// The diagrams of one analysis. Nothing is shared between analyses.
-pub(crate) struct Space<'a> {
-    pub(crate) sets: Diagrams,
+pub(crate) struct PacketSets<'a> {
+    pub(crate) diagrams: Diagrams,
     pub(crate) lists: &'a Lists,
     pub(crate) now: Timestamp,
     /// Every packet that can be: its addresses, and its ICMP, are of one family.
     pub(crate) packets: Set,
     /// The interface patterns that have been met.
     pub(crate) patterns: BTreeSet<String>,
-    pub(super) natural: Point,
-    converted: FxHashMap<(Digest, Level), Set>,
-    unknowns: FxHashMap<Question, Level>,
+    pub(super) default_point: Point,
+    list_cache: FxHashMap<(Digest, Level), Set>,
+    unknowns: FxHashMap<UnknownKey, Level>,
 }
 
 /// The value that stands for a packet's lack of the property, if it can lack it by chance.
@@ -43,41 +44,41 @@ pub(crate) fn absent(property: Property) -> Option<u64> {
     .then(|| property.most() + 1)
 }
 
-impl<'a> Space<'a> {
+impl<'a> PacketSets<'a> {
     pub(crate) fn new(lists: &'a Lists, now: Timestamp, steps: usize) -> Budgeted<Self> {
-        let (patterns, converted, unknowns) = Default::default();
-        let sets = Diagrams::new(steps);
-        let natural = Point::natural();
-        let mut space = Self {
-            sets,
+        let (patterns, list_cache, unknowns) = Default::default();
+        let diagrams = Diagrams::new(steps);
+        let default_point = Point::preferred();
+        let mut sets = Self {
+            diagrams,
             lists,
             now,
             packets: Set::NONE,
             patterns,
-            natural,
-            converted,
+            default_point,
+            list_cache,
             unknowns,
         };
 
         for family in Family::BOTH {
-            let foreign = space.protocols(&[family.pick(ICMPV6, ICMPV4)])?;
+            let other_icmp = sets.protocols(&[family.pick(ICMPV6, ICMPV4)])?;
             let sides = [
-                space.family(Field::From, family)?,
-                space.family(Field::To, family)?,
+                sets.family(Field::From, family)?,
+                sets.family(Field::To, family)?,
             ];
 
-            let both = space.sets.and_all(sides)?;
-            let packets = space.sets.minus(both, foreign)?;
-            space.packets = space.sets.or(space.packets, packets)?;
+            let both = sets.diagrams.and_all(sides)?;
+            let packets = sets.diagrams.minus(both, other_icmp)?;
+            sets.packets = sets.diagrams.or(sets.packets, packets)?;
         }
 
-        Ok(space)
+        Ok(sets)
     }
 
-    /// May free the sets made since `mark`, so the caller must hold none of them.
-    pub(crate) fn tidy(&mut self, mark: Mark) {
-        if self.sets.tidy(mark) {
-            self.converted.retain(|_, set| set.is_before(mark));
+    /// May free the sets made since `checkpoint`, so the caller must hold none of them.
+    pub(crate) fn free_since(&mut self, checkpoint: Checkpoint) {
+        if self.diagrams.free_since(checkpoint) {
+            self.list_cache.retain(|_, set| set.is_before(checkpoint));
         }
     }
 
@@ -94,7 +95,8 @@ impl<'a> Space<'a> {
                 (last < most).then(|| Value::of(last.into() + 1)),
             )
         };
-        self.sets.within(field.level(), numbers.iter().map(span))
+        self.diagrams
+            .within(field.level(), numbers.iter().map(span))
     }
 
     pub(crate) fn services(&mut self, services: &Services) -> Budgeted<Set> {
@@ -118,7 +120,7 @@ impl<'a> Space<'a> {
             (Value::ZERO, Some(Value::FIRST_IPV6)),
             (Value::FIRST_IPV6, None),
         );
-        self.sets.within(side.level(), [span])
+        self.diagrams.within(side.level(), [span])
     }
 
     pub(crate) fn address_set(&mut self, side: Field, set: &AddressSet) -> Budgeted<Set> {
@@ -133,7 +135,7 @@ impl<'a> Space<'a> {
             )
         };
 
-        self.sets.within(side.level(), set.ranges().map(span))
+        self.diagrams.within(side.level(), set.ranges().map(span))
     }
 
     pub(crate) fn networks(&mut self, side: Field, networks: &[&str]) -> Budgeted<Set> {
@@ -147,12 +149,12 @@ impl<'a> Space<'a> {
             return self.address_set(side, set);
         };
 
-        if let Some(&known) = self.converted.get(&(*digest, side.level())) {
+        if let Some(&known) = self.list_cache.get(&(*digest, side.level())) {
             return Ok(known);
         }
 
         let set = self.address_set(side, set)?;
-        self.converted.insert((*digest, side.level()), set);
+        self.list_cache.insert((*digest, side.level()), set);
         Ok(set)
     }
 
@@ -163,7 +165,7 @@ impl<'a> Space<'a> {
         }
 
         let mut ranges = Vec::new();
-        for (start, end) in self.sets.spans(set) {
+        for (start, end) in self.diagrams.spans(set) {
             for family in Family::BOTH {
                 let first = start.max(Value::in_family(family, 0));
                 let last = match end {
@@ -192,7 +194,7 @@ impl<'a> Space<'a> {
             }
         }
 
-        self.sets.within(
+        self.diagrams.within(
             side.level(),
             patterns.iter().map(|pattern| pattern_span(pattern)),
         )
@@ -207,46 +209,48 @@ impl<'a> Space<'a> {
         match u128::try_from(time.duration_since(self.now).as_nanos()) {
             Ok(0) | Err(_) => Ok(Set::NONE),
             Ok(left) => self
-                .sets
+                .diagrams
                 .within(Field::Time.level(), [(Value::ZERO, Some(Value::of(left)))]),
         }
     }
 
     pub(crate) fn at_present(&mut self) -> Budgeted<Set> {
-        self.sets
+        self.diagrams
             .within(Field::Time.level(), [(Value::ZERO, Some(Value::of(1)))])
     }
 
     /// The packets for which a level that is 0 or 1 is 1.
     pub(crate) fn flag(&mut self, level: Level) -> Budgeted<Set> {
-        self.sets.within(level, [(Value::of(1), None)])
+        self.diagrams.within(level, [(Value::of(1), None)])
     }
 
-    pub(crate) fn unknown(&mut self, question: Question) -> Budgeted<Set> {
+    pub(crate) fn unknown(&mut self, key: UnknownKey) -> Budgeted<Set> {
         let next = Field::FIRST_UNKNOWN + self.unknowns.len() as Level;
-        let level = *self.unknowns.entry(question).or_insert(next);
+        let level = *self.unknowns.entry(key).or_insert(next);
         self.flag(level)
     }
 
     /// The packets that are in `set` for some answers to the unknowns.
     pub(crate) fn possible(&mut self, set: Set) -> Budgeted<Set> {
-        if !self.sets.reaches(set, Field::FIRST_UNKNOWN) {
+        if !self.diagrams.splits_at_or_after(set, Field::FIRST_UNKNOWN) {
             return Ok(set);
         }
-        self.sets.project(set, Set::ALL, Levels::PACKET)
+        self.diagrams.project(set, Set::ALL, FieldSet::PACKET)
     }
 
     /// The addresses that the packets of `set` have on one side.
-    pub(crate) fn side(&mut self, set: Set, side: Field) -> Budgeted<AddressSet> {
-        let addresses = self.sets.project(set, Set::ALL, Levels::of(&[side]))?;
-        self.sets.spend(self.sets.edges(addresses).len())?;
+    pub(crate) fn addresses_in(&mut self, set: Set, side: Field) -> Budgeted<AddressSet> {
+        let addresses = self
+            .diagrams
+            .project(set, Set::ALL, FieldSet::of(&[side]))?;
+        self.diagrams.spend(self.diagrams.edges(addresses).len())?;
         Ok(self.to_addresses(addresses))
     }
 
-    /// `then` within `condition`, and `otherwise` outside it.
-    pub(crate) fn choice(&mut self, condition: Set, then: Set, otherwise: Set) -> Budgeted<Set> {
-        let inside = self.sets.and(condition, then)?;
-        let outside = self.sets.minus(otherwise, condition)?;
-        self.sets.or(inside, outside)
+    /// `then` within `guard`, and `otherwise` outside it.
+    pub(crate) fn if_then_else(&mut self, guard: Set, then: Set, otherwise: Set) -> Budgeted<Set> {
+        let inside = self.diagrams.and(guard, then)?;
+        let outside = self.diagrams.minus(otherwise, guard)?;
+        self.diagrams.or(inside, outside)
     }
 }
