@@ -1,4 +1,4 @@
-//! Which of some services a rule set is told to accept.
+//! Finds which of some services a rule set accepts explicitly.
 
 use jiff::Timestamp;
 
@@ -8,11 +8,15 @@ use crate::model::containers::any_bridge;
 use crate::service::Services;
 use crate::{Hook, Lists, Origin, RuleSet};
 
+/// The budget for one call.
 const MAX_STEPS: usize = 20_000_000;
 
-/// In words, those of `services` for which a written rule accepts new connections in `chain`, or
-/// `None` if there are none. The traffic of containers is left out. Beyond the budget, it gives
-/// those found so far.
+/// Describes those of `services` for which a written rule accepts new connections in `chain`, as in
+/// "tcp/22, udp/53". Returns `None` if there are none.
+///
+/// A service is written as in a rule, and one that does not parse is ignored. Defaults and built-in
+/// steps do not count, and the traffic of containers is left out. If the budget runs out, the
+/// result covers the services found so far.
 pub fn accepted_among(
     rules: &RuleSet,
     lists: &Lists,
@@ -40,6 +44,8 @@ pub fn accepted_among(
     sets.describe(Field::Service, accepted).ok()
 }
 
+/// Adds to `accepted` as it goes, so that the caller keeps what was found before the budget ran
+/// out.
 fn search(
     sets: &mut PacketSets<'_>,
     rules: &RuleSet,

@@ -1,4 +1,4 @@
-//! Values in an admin's words, at a bounded length.
+//! Describes the values of a packet's fields in words, at a bounded length.
 
 use std::fmt::Display;
 
@@ -12,7 +12,7 @@ use crate::service::{Ports, Services};
 /// The most items that a list in a sentence names.
 const MAX_NAMED: usize = 6;
 
-/// As in "a, b, c and 12 more".
+/// Joins the first few items and counts the rest, as in "a, b, c and 12 more".
 pub(super) fn short_list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     let mut items = items.into_iter();
     let named: Vec<String> = items
@@ -27,7 +27,8 @@ pub(super) fn short_list<T: Display>(items: impl IntoIterator<Item = T>) -> Stri
     }
 }
 
-/// Whether the addresses come to a quarter of IPv4, or of IPv6's global unicast.
+/// Whether the addresses come to at least a quarter of IPv4, or of IPv6's global unicast. Findings
+/// call that "the world".
 pub(super) fn is_most_of_internet(addresses: &AddressSet) -> bool {
     let global = AddressSet::constant(&["2000::/3"]).v6;
     let ipv4: u64 = addresses
@@ -47,7 +48,7 @@ pub(super) fn is_most_of_internet(addresses: &AddressSet) -> bool {
 }
 
 impl PacketSets<'_> {
-    /// What a set that tests only `field` asks of it, as in "from 10.0.0.0/8".
+    /// Describes a set that restricts only `field`, as in "from 10.0.0.0/8".
     pub(super) fn describe(&mut self, field: Field, set: Set) -> Budgeted<String> {
         Ok(match field {
             Field::Service => {
@@ -107,6 +108,7 @@ impl PacketSets<'_> {
         })
     }
 
+    /// The values of a set that restricts only one numeric field, whose last value is `most`.
     fn to_numbers<T: ranges::Point>(&self, set: Set, most: T) -> Ranges<T> {
         if set == Set::ALL {
             return [(T::narrow(0), most)].into_iter().collect();
@@ -122,6 +124,8 @@ impl PacketSets<'_> {
         self.diagrams.spans(set).map(range).collect()
     }
 
+    /// Describes a set of interfaces by the patterns that the rules use, as in "wg* but wg9". A
+    /// pattern is named where the set treats it differently from the next wider one.
     fn interface_names(&self, set: Set) -> String {
         // The last value under a prefix is matched by no longer pattern, so it speaks for the rest.
         let has = |pattern: &str| {
@@ -133,7 +137,9 @@ impl PacketSets<'_> {
 
         let mut wanted = Vec::new();
         let mut unwanted = Vec::new();
-        wanted.extend(has("*").then_some("any interface"));
+        if has("*") {
+            wanted.push("any interface");
+        }
 
         for pattern in &self.patterns {
             let stem = pattern.trim_end_matches('*');
@@ -163,11 +169,9 @@ impl PacketSets<'_> {
 
         let unwanted: Vec<String> = names.extract_if(.., |name| name.starts_with('!')).collect();
 
-        names.extend(
-            absent(property)
-                .filter(|&none| values.contains(none))
-                .map(|_| "none".into()),
-        );
+        if absent(property).is_some_and(|none| values.contains(none)) {
+            names.push("none".into());
+        }
 
         but(
             short_list(names),
@@ -175,7 +179,7 @@ impl PacketSets<'_> {
         )
     }
 
-    /// `VALUE/MASK`, if that is all there is to the set.
+    /// Writes a set of marks as `VALUE/MASK`, if one such pair describes it.
     fn mark_name(&self, mut set: Set) -> Option<String> {
         let mut value = 0_u32;
         let mut mask = 0_u32;
@@ -184,9 +188,12 @@ impl PacketSets<'_> {
             let bit = 1 << Field::bit(self.diagrams.level(set));
             mask |= bit;
 
-            (value, set) = match (clear, raised) {
-                (Set::NONE, raised) => (value | bit, raised),
-                (clear, Set::NONE) => (value, clear),
+            set = match (clear, raised) {
+                (Set::NONE, raised) => {
+                    value |= bit;
+                    raised
+                }
+                (clear, Set::NONE) => clear,
                 _ => return None,
             };
         }
@@ -199,8 +206,9 @@ impl PacketSets<'_> {
     }
 }
 
+/// Lists the addresses, or the gaps between them, as in "anywhere but 10.0.0.0/8".
 fn addresses(set: &AddressSet) -> String {
-    // A family whose first and last addresses are both there is best told by its gaps.
+    // A family whose first and last addresses are both there is best described by its gaps.
     let spanned = Family::BOTH.into_iter().filter(|&family| {
         [0, low_bits(family.bits())]
             .into_iter()

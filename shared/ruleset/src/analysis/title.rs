@@ -7,7 +7,11 @@ use crate::Inventory;
 /// Up to this many hosts are simply listed.
 const MAX_LISTED: usize = 3;
 
-/// Names hosts by a label that only they have, as in "web (40 hosts)", or else by their ids.
+/// Returns a short title for the hosts `ids`, safe to print.
+///
+/// Hosts that are exactly the holders of a label are named by its value, as in "web (40 hosts)".
+/// Otherwise up to three are listed by id, and more become "web (4 of 40 hosts)" if they share a
+/// label, or "a, b, c and 1 more" if they do not.
 pub fn group_title(ids: &[String], inventory: &Inventory) -> String {
     let title = match shared_label(ids, inventory) {
         Some((value, holders)) if ids.len() > 1 && holders == ids.len() => {
@@ -33,8 +37,13 @@ fn shared_label<'a>(ids: &[String], inventory: &'a Inventory) -> Option<(&'a str
         .collect::<Option<_>>()?;
 
     // One host needs no count, and a plan may hold a thousand of them.
-    let labels = hosts.first().filter(|_| hosts.len() > 1)?.labels.iter();
-    labels
+    let [first, _, ..] = hosts[..] else {
+        return None;
+    };
+
+    first
+        .labels
+        .iter()
         .filter(|(label, value)| {
             hosts
                 .iter()

@@ -1,4 +1,9 @@
-//! Sensitive ports that are open to the world.
+//! Finds sensitive ports that are open to the world.
+//!
+//! For each accepting rule, it takes the new connections from public addresses to a sensitive port,
+//! as the rule sees the port after any DNAT. It removes those that earlier rules take, and those
+//! that a test expects to be accepted. The rule is reported if the sources that remain are still a
+//! large part of the internet.
 
 use std::sync::Arc;
 
@@ -12,7 +17,7 @@ use crate::model::Match;
 use crate::service::Services;
 use crate::{Hook, Verdict};
 
-/// For logging in, for files, and for data: few mean these for everyone.
+/// Services for logging in, for files and for data, which are seldom meant to be public.
 #[rustfmt::skip]
 const SENSITIVE: [(&str, &str); 24] = [
     ("tcp/22", "SSH"), ("tcp/23", "Telnet"), ("tcp/111", "RPC"), ("tcp/135", "MS RPC"),
@@ -40,6 +45,7 @@ const INNER_INTERFACES: [&str; 11] = [
     "wg*",
 ];
 
+/// The networks that are not routed on the internet.
 pub(super) const PRIVATE: [&str; 9] = [
     "10.0.0.0/8",
     "100.64.0.0/10",
@@ -55,6 +61,7 @@ pub(super) const PRIVATE: [&str; 9] = [
 /// The search stops at this many rules of one firewall.
 const MAX_FINDINGS: usize = 25;
 
+/// Reports each rule of the class that exposes a sensitive port.
 pub(super) fn find(
     sets: &mut PacketSets<'_>,
     class: &HostClass<'_>,
@@ -70,10 +77,11 @@ pub(super) fn find(
         let public_connections = public_connections(sets, pipeline)?;
         let mut last_view = None;
         let mut wanted = Set::NONE;
-        for (position, entry) in pipeline
-            .accepting_entries()
-            .filter(|(_, entry)| !entry.is_builtin_step())
-        {
+        for (position, entry) in pipeline.accepting_entries() {
+            if entry.is_builtin_step() {
+                continue;
+            }
+
             let view = pipeline.stages[position.stage].views[entry.view];
             if last_view.replace(view) != Some(view) {
                 wanted = seen_as(sets, view, &sensitive)?;
@@ -107,26 +115,43 @@ pub(super) fn find(
             }
 
             reported.push(Arc::as_ptr(&entry.rule));
-            let mut notes: Vec<(Set, Option<DraftFinding>)> = Vec::new();
-            for id in &class.ids {
-                let unintended =
-                    unintended(sets, open, pipeline.hook, &report.resolved.firewalls[*id])?;
-                if notes.last().is_none_or(|(known, _)| *known != unintended) {
-                    notes.push((unintended, note(sets, pipeline, position, unintended)?));
-                }
-
-                notes
-                    .last()
-                    .into_iter()
-                    .flat_map(|(_, note)| note)
-                    .for_each(|note| report.add(&[id], note));
-            }
+            report_for_hosts(sets, class, pipeline, position, open, report)?;
         }
     }
 
     Ok(())
 }
 
+/// Reports an entry for each host whose tests do not account for the packets `open`.
+fn report_for_hosts(
+    sets: &mut PacketSets<'_>,
+    class: &HostClass<'_>,
+    pipeline: &Pipeline,
+    position: Position,
+    open: Set,
+    report: &mut Report<'_>,
+) -> Budgeted<()> {
+    // Hosts in a row mostly have the same tests, and then the same finding.
+    let mut last_set = None;
+    let mut finding = None;
+
+    for id in &class.ids {
+        let firewall = &report.resolved.firewalls[*id];
+        let unintended = unintended(sets, open, pipeline.hook, firewall)?;
+        if last_set != Some(unintended) {
+            last_set = Some(unintended);
+            finding = note(sets, pipeline, position, unintended)?;
+        }
+
+        if let Some(finding) = &finding {
+            report.add(&[id], finding);
+        }
+    }
+
+    Ok(())
+}
+
+/// The typical new connections that come from neither a private address nor an inner interface.
 fn public_connections(sets: &mut PacketSets<'_>, pipeline: &Pipeline) -> Budgeted<Set> {
     let inner = Interfaces::new(INNER_INTERFACES.map(String::from).into());
     let inner = [
@@ -143,13 +168,15 @@ fn public_connections(sets: &mut PacketSets<'_>, pipeline: &Pipeline) -> Budgete
     sets.diagrams.minus(typical, inner)
 }
 
+/// The arriving packets that match `service` after the translations of `view`.
 fn seen_as(sets: &mut PacketSets<'_>, view: NatView, service: &Match) -> Budgeted<Set> {
     let mut matcher = Matcher::new(sets, view.chain);
     matcher.view = view;
     matcher.all(std::slice::from_ref(service))
 }
 
-/// What the entry lets in of `region`, if that is from the world. Each test is cheaper than the next.
+/// The packets of `region` that the entry lets in, or none unless they come from much of the
+/// internet. The cheaper checks come first.
 fn opened_by(
     sets: &mut PacketSets<'_>,
     pipeline: &Pipeline,
@@ -163,14 +190,9 @@ fn opened_by(
 
     open = pipeline.stages[position.stage].first_matches(sets, position.entry, open)?;
 
-    if pipeline
-        .stages
-        .iter()
-        .filter(|stage| stage.can_refuse())
-        .count()
-        > 1
-    {
-        open = pipeline.verdicts(sets, open)?.0;
+    let filters = pipeline.stages.iter().filter(|stage| stage.can_refuse());
+    if filters.count() > 1 {
+        open = pipeline.verdicts(sets, open)?.accepted;
     }
 
     Ok(if is_from_internet(sets, open)? {
@@ -184,25 +206,25 @@ fn is_from_internet(sets: &mut PacketSets<'_>, set: Set) -> Budgeted<bool> {
     Ok(!set.is_empty() && is_most_of_internet(&sets.addresses_in(set, Field::From)?))
 }
 
-/// A test that expects traffic to be accepted says that it is meant.
+/// The packets of `open` that no test of the firewall expects to be accepted. Such a test says that
+/// a port is meant to be open.
 fn unintended(
     sets: &mut PacketSets<'_>,
     mut open: Set,
     hook: Hook,
     firewall: &crate::Firewall,
 ) -> Budgeted<Set> {
-    for test in firewall
-        .tests
-        .iter()
-        .filter(|test| test.chain == hook && test.expect == Verdict::Accept)
-    {
-        let (intended, _) = assertions::test_packets(sets, test)?;
-        open = sets.diagrams.minus(open, intended)?;
+    for test in &firewall.tests {
+        if test.chain == hook && test.expect == Verdict::Accept {
+            let (intended, _) = assertions::test_packets(sets, test)?;
+            open = sets.diagrams.minus(open, intended)?;
+        }
     }
 
     Ok(open)
 }
 
+/// The finding for an entry, if `open` still exposes some sensitive service.
 fn note(
     sets: &mut PacketSets<'_>,
     pipeline: &Pipeline,

@@ -1,11 +1,16 @@
 //! Finds what is wrong with a configuration.
+//!
+//! Hosts that have the same rule set are analysed once. For each rule set, `assertions` proves its
+//! hosts' tests, `exposure` looks for open sensitive ports, and `rules` for shadowed and redundant
+//! rules. Then `peers` compares the hosts with each other, and `objects` looks at what needs no
+//! packets. `report` collects the findings.
 
 mod assertions;
 mod exposure;
 mod finding;
 mod objects;
 mod peers;
-mod published;
+
 mod report;
 mod rules;
 
@@ -29,7 +34,7 @@ const MAX_TOTAL_STEPS: usize = 2 * MAX_STEPS;
 /// Each different rule set adds this to the totals.
 const STEPS_PER_RULE_SET: usize = 50_000;
 
-/// The firewalls that have the same rules.
+/// The firewalls that share one rule set.
 struct HostClass<'a> {
     rules: &'a RuleSet,
     ids: Vec<&'a str>,
@@ -38,14 +43,19 @@ struct HostClass<'a> {
 /// The steps that are left for one kind of work.
 struct Budget(usize);
 
-/// Everything that is wrong with a configuration, errors first. It takes bounded time and memory:
-/// what would take more is reported as undecided.
+/// Proves a configuration's tests and looks for mistakes in it. Returns the findings, errors first.
+///
+/// `resolved` must have been resolved from `config`. Expiry times are judged from `now`.
+///
+/// Time and memory are bounded. A test that would take more is a [`FindingKind::TestUndecided`]
+/// error, and any other search that is cut short is a [`FindingKind::OverBudget`] warning.
 pub fn check(config: &Config, resolved: &Resolved, now: Timestamp) -> Vec<Finding> {
     let classes = classes(resolved);
     let total = MAX_TOTAL_STEPS + STEPS_PER_RULE_SET * classes.len();
     check_within(config, resolved, now, &classes, total)
 }
 
+/// `total` is the budget for the tests, again for the warnings, and again for comparing hosts.
 fn check_within(
     config: &Config,
     resolved: &Resolved,
@@ -77,10 +87,7 @@ fn check_within(
         };
 
         let pipelines = budget.spend(sets, |sets| pipelines(sets, class.rules));
-        let pipelines = pipelines
-            .as_ref()
-            .map(|pipelines| &pipelines[..])
-            .map_err(|over| *over);
+        let pipelines = pipelines.as_deref().map_err(|over| *over);
         assertions::prove(sets, &mut for_tests, class, pipelines, &mut report);
 
         let exposed = pipelines.and_then(|pipelines| {
@@ -109,10 +116,8 @@ fn check_within(
 
     useless_rules.report_shared(&mut report);
 
-    if Budget(total)
-        .spend(sets, |sets| peers::compare(sets, classes, &mut report))
-        .is_err()
-    {
+    let compared = Budget(total).spend(sets, |sets| peers::compare(sets, classes, &mut report));
+    if compared.is_err() {
         report.add_for_all(&[], DraftFinding::over_budget("firewalls that disagree"));
     }
 
@@ -128,20 +133,21 @@ fn classes(resolved: &Resolved) -> Vec<HostClass<'_>> {
     for (id, firewall) in &resolved.firewalls {
         let at = *places
             .entry(Arc::as_ptr(&firewall.rules))
-            .or_insert_with(|| {
-                classes.push(HostClass {
-                    rules: &firewall.rules,
-                    ids: Vec::new(),
-                });
-                classes.len() - 1
+            .or_insert(classes.len());
+        if at == classes.len() {
+            classes.push(HostClass {
+                rules: &firewall.rules,
+                ids: Vec::new(),
             });
+        }
         classes[at].ids.push(id);
     }
 
     classes
 }
 
-/// Output comes first: a rule in postrouting is quickest shown to be of use there.
+/// The pipelines of the three main chains. Output comes first: that is where a rule in postrouting
+/// is quickest shown to be of use.
 fn pipelines(sets: &mut PacketSets<'_>, rules: &RuleSet) -> Budgeted<Vec<Pipeline>> {
     let layout = ExpandedRules::new(rules);
     let hooks = [Hook::Output, Hook::Input, Hook::Forward];
@@ -152,6 +158,8 @@ fn pipelines(sets: &mut PacketSets<'_>, rules: &RuleSet) -> Budgeted<Vec<Pipelin
 }
 
 impl Budget {
+    /// Runs `work` with up to `MAX_STEPS` of the steps that are left, and deducts those that it
+    /// used.
     fn spend<'s, T>(
         &mut self,
         sets: &mut PacketSets<'s>,

@@ -21,55 +21,32 @@ pub(super) fn findings(config: &Config, resolved: &Resolved) -> Vec<Finding> {
     .concat()
 }
 
+/// Finds the block lists that are empty or cover the organisation's own addresses. Firewalls that
+/// have the same list share one finding.
 fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
     let mut users: BTreeMap<(&str, String), (&Block, Vec<&String>)> = BTreeMap::new();
     for (id, firewall) in &resolved.firewalls {
         for block in &firewall.rules.block {
             let key = (block.name.as_str(), block.addresses.to_string());
-            users.entry(key).or_insert((block, Vec::new())).1.push(id);
+            let (_, ids) = users.entry(key).or_insert((block, Vec::new()));
+            ids.push(id);
         }
     }
 
-    let private = AddressSet::constant(&PRIVATE);
     let mut findings = Vec::new();
     for (block, ids) in users.into_values() {
         let Ok(set) = block.addresses.set(&resolved.lists) else {
             continue;
         };
 
-        let hosts = resolved.inventory.iter();
-        let hosts =
-            hosts.filter(|(_, host)| host.addresses.iter().any(|&address| set.contains(address)));
-        let hosts: Vec<&String> = hosts.map(|(id, _)| id).collect();
+        let mut hosts = Vec::new();
+        for (id, host) in &resolved.inventory {
+            if host.addresses.iter().any(|&address| set.contains(address)) {
+                hosts.push(id);
+            }
+        }
 
-        // Whoever writes a private address out by hand means it.
-        let is_published = matches!(block.addresses, Addresses::List { .. });
-        let covered = if is_published {
-            set.intersection(&private)
-        } else {
-            AddressSet::default()
-        };
-
-        let mut parts = Vec::new();
-        parts.extend(
-            (!hosts.is_empty())
-                .then(|| format!("addresses of the inventory's {}", short_list(&hosts))),
-        );
-
-        parts.extend(
-            (!covered.is_empty())
-                .then(|| format!("the private addresses {}", short_list(covered.ranges()))),
-        );
-
-        let name = quoted(&block.name);
-        let parts = parts.join(", and ");
-        let mut finding = if set.is_empty() && is_from_file(config, &block.name) {
-            let message = format!("the block list {name} is empty; has its download failed?");
-            Finding::new(FindingKind::EmptyList, message)
-        } else if !parts.is_empty() {
-            let message = format!("the block list {name} covers {parts}; take them out with `!`");
-            Finding::new(FindingKind::BlocksOwn, message)
-        } else {
+        let Some(mut finding) = block_list_problem(config, block, set, &hosts) else {
             continue;
         };
 
@@ -79,25 +56,61 @@ fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
             finding = finding.at(spot);
         }
 
-        finding.involves.extend(config.uses(&object));
-        finding
-            .involves
-            .extend(config.spots.contains_key(&object).then_some(object));
+        let involves = &mut finding.involves;
+        involves.extend(config.uses(&object));
+        if config.spots.contains_key(&object) {
+            involves.push(object);
+        }
+        involves.extend(hosts.iter().map(|id| Item::new(ItemKind::Inventory, *id)));
+        involves.extend(ids.iter().map(|id| Item::new(ItemKind::Firewall, *id)));
 
-        finding.involves.extend(
-            hosts
-                .into_iter()
-                .map(|id| Item::new(ItemKind::Inventory, id)),
-        );
-        finding
-            .involves
-            .extend(ids.iter().map(|id| Item::new(ItemKind::Firewall, *id)));
         finding.firewall = Some(ids[0].clone());
         finding.also_on = ids[1..].iter().map(|id| (*id).clone()).collect();
         findings.push(finding);
     }
 
     findings
+}
+
+/// What is wrong with a block list that has the addresses `set`, and blocks these `hosts`.
+fn block_list_problem(
+    config: &Config,
+    block: &Block,
+    set: &AddressSet,
+    hosts: &[&String],
+) -> Option<Finding> {
+    let name = quoted(&block.name);
+    if set.is_empty() && is_from_file(config, &block.name) {
+        let message = format!("the block list {name} is empty; has its download failed?");
+        return Some(Finding::new(FindingKind::EmptyList, message));
+    }
+
+    let mut parts = Vec::new();
+    if !hosts.is_empty() {
+        parts.push(format!(
+            "addresses of the inventory's {}",
+            short_list(hosts)
+        ));
+    }
+
+    // Only a list is checked for private addresses: whoever writes one out by hand means it.
+    if matches!(block.addresses, Addresses::List { .. }) {
+        let private = set.intersection(&AddressSet::constant(&PRIVATE));
+        if !private.is_empty() {
+            parts.push(format!(
+                "the private addresses {}",
+                short_list(private.ranges())
+            ));
+        }
+    }
+
+    if parts.is_empty() {
+        return None;
+    }
+
+    let parts = parts.join(", and ");
+    let message = format!("the block list {name} covers {parts}; take them out with `!`");
+    Some(Finding::new(FindingKind::BlocksOwn, message))
 }
 
 fn is_from_file(config: &Config, name: &str) -> bool {
@@ -112,22 +125,22 @@ fn empty_selectors(config: &Config, resolved: &Resolved) -> Vec<Finding> {
         .flat_map(|firewall| &firewall.groups)
         .collect();
 
-    for (name, group) in config
-        .groups
-        .iter()
-        .filter(|(name, _)| !applied.contains(name))
-    {
+    for (name, group) in &config.groups {
+        if applied.contains(name) {
+            continue;
+        }
+
         let message = format!("the group {} applies to no host", quoted(name));
         let mut finding = Finding::new(FindingKind::EmptySelector, message).at(&group.body.spot);
         finding.involves.push(Item::new(ItemKind::Group, name));
         findings.push(finding);
     }
 
-    for item in config
-        .spots
-        .keys()
-        .filter(|_| !resolved.empty_selectors.is_empty())
-    {
+    if resolved.empty_selectors.is_empty() {
+        return findings;
+    }
+
+    for item in config.spots.keys() {
         for (rule, term) in address_terms(config, item) {
             if resolved.empty_selectors.contains(&term.text) {
                 let message = format!("{} matches no host that has an address", quoted(&term.text));
@@ -171,9 +184,9 @@ fn address_terms<'a>(
             .iter()
             .map(|draft| (&draft.rule.name, &draft.traffic));
 
-        for (name, traffic) in
-            rules.chain(body.tests.iter().map(|test| (&test.name, &test.traffic)))
-        {
+        let tests = body.tests.iter().map(|test| (&test.name, &test.traffic));
+
+        for (name, traffic) in rules.chain(tests) {
             let named = traffic.from.iter().chain(&traffic.to).flatten();
             terms.extend(named.map(|term| (Some(name.as_str()), term)));
         }
@@ -182,6 +195,7 @@ fn address_terms<'a>(
     terms
 }
 
+/// Finds the objects that no firewall or group refers to, directly or through other objects.
 fn unused(config: &Config) -> Vec<Finding> {
     let is_object = |item: &Item| matches!(item.kind, ItemKind::Address | ItemKind::Service);
     let mut waiting: Vec<Item> = config
@@ -193,11 +207,11 @@ fn unused(config: &Config) -> Vec<Finding> {
 
     let mut used = BTreeSet::new();
     while let Some(item) = waiting.pop() {
-        let objects = config
-            .references(&item)
-            .into_iter()
-            .map(|(object, _)| object);
-        waiting.extend(objects.filter(|object| used.insert(object.clone())));
+        for (object, _) in config.references(&item) {
+            if used.insert(object.clone()) {
+                waiting.push(object);
+            }
+        }
     }
 
     let unused = config

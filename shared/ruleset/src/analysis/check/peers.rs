@@ -1,7 +1,12 @@
-//! Traffic that one managed host is told to allow, and that the host at the other end refuses.
+//! Finds traffic that one managed host is told to allow, and that the host at the other end
+//! refuses.
 //!
-//! Only a written rule that names its peers counts as being told: a default, or a rule for the
-//! whole world, says nothing about any one host.
+//! It first computes all the connections between managed hosts that the receivers accept. Each
+//! accepting output rule of each sender is then compared with that set. The same is done the other
+//! way round, for input rules against what the senders let out.
+//!
+//! Only a written rule that names its peers counts: a default, or a rule for the whole world, says
+//! nothing about any one host.
 
 use super::report::{DraftFinding, Report, Topic, name_rule};
 use super::{FindingKind, HostClass};
@@ -10,10 +15,11 @@ use crate::analysis::describe::is_most_of_internet;
 use crate::analysis::pipeline::{ExpandedRules, Pipeline, Position};
 use crate::analysis::sets::{Budgeted, Field, FieldSet, PacketSets, Point, Set};
 use crate::model::{Action, Match};
+use crate::ranges::Ranges;
 use crate::service::Services;
 use crate::{Hook, Origin};
 
-/// What both ends see alike. Interfaces differ, so each end may use any.
+/// The fields that both ends see alike. Interfaces differ, so each end may use any.
 const ON_THE_WIRE: [Field; 5] = [
     Field::Service,
     Field::Sport,
@@ -22,10 +28,11 @@ const ON_THE_WIRE: [Field; 5] = [
     Field::Time,
 ];
 
+/// The hosts that enforce their rules and have an address.
 struct Fleet<'a> {
-    /// With the addresses of their hosts.
+    /// Each class, with the addresses of its hosts.
     classes: Vec<(&'a HostClass<'a>, AddressSet)>,
-    /// Those of every host in the inventory.
+    /// The addresses of every host in the inventory.
     known: AddressSet,
     /// New connections between managed hosts.
     between: Set,
@@ -39,6 +46,17 @@ struct End {
     peer: Field,
 }
 
+/// One host's rules at one end, and what the hosts at the other end allow.
+#[derive(Clone, Copy)]
+struct Comparison<'a> {
+    end: End,
+    pipeline: &'a Pipeline,
+    /// The connections that pass `pipeline`.
+    region: Set,
+    /// The connections that the other end lets through.
+    allowed: Set,
+}
+
 const SENDER: End = End {
     hook: Hook::Output,
     own: Field::From,
@@ -50,6 +68,7 @@ const RECEIVER: End = End {
     peer: Field::From,
 };
 
+/// Reports the mismatches between all the hosts of `classes`.
 pub(super) fn compare(
     sets: &mut PacketSets<'_>,
     classes: &[HostClass<'_>],
@@ -74,12 +93,8 @@ pub(super) fn compare(
         .filter(|(_, addresses)| !addresses.is_empty())
         .collect();
 
-    if classes
-        .iter()
-        .map(|(class, _)| class.ids.len())
-        .sum::<usize>()
-        < 2
-    {
+    let hosts: usize = classes.iter().map(|(class, _)| class.ids.len()).sum();
+    if hosts < 2 {
         return Ok(());
     }
 
@@ -113,6 +128,7 @@ pub(super) fn compare(
 }
 
 impl Fleet<'_> {
+    /// Compares each host's rules at `end` with what all hosts allow at the `other` end.
     fn compare(
         &self,
         sets: &mut PacketSets<'_>,
@@ -132,7 +148,7 @@ impl Fleet<'_> {
         let mut allowed = Vec::new();
         for (class, addresses) in &self.classes {
             let (pipeline, region) = self.pipeline(sets, class, addresses, other)?;
-            let (accepted, _) = pipeline.verdicts(sets, region)?;
+            let accepted = pipeline.verdicts(sets, region)?.accepted;
             allowed.push(on_the_wire(sets, accepted)?);
         }
 
@@ -146,20 +162,25 @@ impl Fleet<'_> {
             let (pipeline, mut region) = self.pipeline(sets, class, addresses, end)?;
 
             // What the sender translates, the other end sees as something else.
-            for (_, entry) in pipeline.entries().filter(|_| end.hook == Hook::Output) {
-                if matches!(entry.rule.action, Action::Translate(_)) {
+            for (_, entry) in pipeline.entries() {
+                if end.hook == Hook::Output && matches!(entry.rule.action, Action::Translate(_)) {
                     let translated = on_the_wire(sets, entry.set)?;
                     region = sets.diagrams.minus(region, translated)?;
                 }
             }
 
-            for (position, _) in pipeline
-                .accepting_entries()
-                .filter(|(_, entry)| entry.rule.origin != Origin::Builtin)
-            {
-                if let Some(point) =
-                    self.disagreement(sets, &pipeline, position, region, allowed, end, report)?
-                {
+            let comparison = Comparison {
+                end,
+                pipeline: &pipeline,
+                region,
+                allowed,
+            };
+            for (position, entry) in pipeline.accepting_entries() {
+                if entry.rule.origin == Origin::Builtin {
+                    continue;
+                }
+
+                if let Some(point) = self.disagreement(sets, comparison, position, report)? {
                     report_mismatch(sets, &pipeline, position, &point, end, class, report);
                 }
             }
@@ -188,17 +209,19 @@ impl Fleet<'_> {
     }
 
     /// A packet that the entry lets through and the other end does not, if that looks like a mistake.
-    #[expect(clippy::too_many_arguments, reason = "each is of another type")]
     fn disagreement(
         &self,
         sets: &mut PacketSets<'_>,
-        pipeline: &Pipeline,
+        comparison: Comparison<'_>,
         position: Position,
-        region: Set,
-        allowed: Set,
-        end: End,
         report: &Report<'_>,
     ) -> Budgeted<Option<Point>> {
+        let Comparison {
+            end,
+            pipeline,
+            region,
+            allowed,
+        } = comparison;
         let entry = pipeline.entry(position);
         let matched = sets.diagrams.and(region, entry.set)?;
         let mut refused = sets.diagrams.minus(matched, allowed)?;
@@ -206,26 +229,21 @@ impl Fleet<'_> {
             return Ok(None);
         }
 
-        let peers = sets.addresses_in(entry.set, end.peer)?;
-        let family = sets.addresses_in(matched, end.peer)?;
-        let peers = AddressSet {
-            v4: if family.v4.is_empty() {
-                family.v4
-            } else {
-                peers.v4
-            },
-            v6: if family.v6.is_empty() {
-                family.v6
-            } else {
-                peers.v6
-            },
-        };
+        // The peers that the rule names, in the families in which it matches some managed host.
+        let mut peers = sets.addresses_in(entry.set, end.peer)?;
+        let managed = sets.addresses_in(matched, end.peer)?;
+        if managed.v4.is_empty() {
+            peers.v4 = Ranges::default();
+        }
+        if managed.v6.is_empty() {
+            peers.v6 = Ranges::default();
+        }
 
         if is_most_of_internet(&peers) {
             return Ok(None);
         }
 
-        // A rule for a network is content with one host in it that agrees.
+        // A rule that names a network is fine if at least one host in it allows the traffic.
         let agreed = sets.diagrams.and(matched, allowed)?;
         let is_for_hosts = peers.without(&self.known).is_empty();
         if !is_for_hosts
@@ -234,13 +252,9 @@ impl Fleet<'_> {
             return Ok(None);
         }
 
-        // A rule for every service is content with one of them.
-        if !entry
-            .rule
-            .matches
-            .iter()
-            .any(|each| matches!(each, Match::Service(_)))
-        {
+        // A rule that names no service is fine for two hosts that agree on at least one.
+        let mut matches = entry.rule.matches.iter();
+        if !matches.any(|each| matches!(each, Match::Service(_))) {
             let pairs =
                 sets.diagrams
                     .project(agreed, Set::ALL, FieldSet::of(&[Field::To, Field::From]))?;
@@ -253,13 +267,14 @@ impl Fleet<'_> {
     }
 }
 
+/// `set` with every field but those of `ON_THE_WIRE` left free.
 fn on_the_wire(sets: &mut PacketSets<'_>, set: Set) -> Budgeted<Set> {
     sets.diagrams
         .project(set, Set::ALL, FieldSet::of(&ON_THE_WIRE))
 }
 
-/// A packet that `find` finds in `set`, and that no host sends to itself. To take out all such
-/// pairs beforehand would cost the square of the number of hosts.
+/// A packet that `find` finds in `set`, and that no host sends to itself. Such pairs are removed as
+/// they turn up: to remove them all beforehand would cost the square of the number of hosts.
 fn find_between_hosts(
     sets: &mut PacketSets<'_>,
     mut set: Set,
@@ -268,11 +283,8 @@ fn find_between_hosts(
 ) -> Budgeted<Option<Point>> {
     while let Some(point) = find(sets, set)? {
         let [from, to] = [Field::From, Field::To].map(|side| point.get(side).address());
-        if !report
-            .owners(from)
-            .iter()
-            .any(|id| report.owners(to).contains(id))
-        {
+        let receivers = report.owners(to);
+        if !report.owners(from).iter().any(|id| receivers.contains(id)) {
             return Ok(Some(point));
         }
 

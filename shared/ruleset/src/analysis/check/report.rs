@@ -1,4 +1,5 @@
-//! Gives findings their place in the files, their hosts, and the list of what they reveal.
+//! Collects findings, and completes each with its hosts, its place in the files and the items that
+//! it reveals.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -18,7 +19,7 @@ use crate::{Config, Item, ItemKind, Origin, Packet, Resolved};
 /// The most related rules that a finding lists.
 const MAX_RELATED: usize = 100;
 
-/// What the analysis found, before it is tied to firewalls.
+/// A finding before it is tied to firewalls and files.
 #[derive(Clone)]
 pub(super) struct DraftFinding {
     pub(super) kind: FindingKind,
@@ -26,10 +27,11 @@ pub(super) struct DraftFinding {
     pub(super) message: String,
     pub(super) related: Vec<Arc<Rule>>,
     pub(super) example: Option<Packet>,
-    /// Another firewall that it speaks of.
+    /// Another firewall that the message names.
     pub(super) peer: Option<String>,
 }
 
+/// What a finding is about.
 #[derive(Clone)]
 pub(super) enum Topic {
     Firewall,
@@ -37,15 +39,30 @@ pub(super) enum Topic {
     Test(Arc<Test>),
 }
 
+/// The findings so far, with caches for completing them.
 pub(super) struct Report<'a> {
     config: &'a Config,
     pub(super) resolved: &'a Resolved,
+    /// Each finding, with the items that it involves.
     findings: Vec<(Finding, BTreeSet<Item>)>,
-    /// A group's rule or test gets one finding of a kind, for all its hosts.
-    shared: BTreeMap<(FindingKind, Origin, String, Option<usize>), usize>,
+    /// The index in `findings` for a group's rule or test, which gets one finding of a kind for all
+    /// its hosts.
+    shared: BTreeMap<SharedKey, usize>,
+    /// The rules of each firewall and group as they are written, by name.
     written: FxHashMap<Item, FxHashMap<&'a str, (&'a Spot, &'a Traffic)>>,
+    /// The objects that each object uses.
     nested: FxHashMap<Item, BTreeSet<Item>>,
     owners: FxHashMap<IpAddr, Vec<&'a str>>,
+}
+
+/// Identifies a finding about a group's rule or test.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct SharedKey {
+    kind: FindingKind,
+    origin: Origin,
+    name: String,
+    /// The line of a test.
+    line: Option<usize>,
 }
 
 impl DraftFinding {
@@ -68,7 +85,7 @@ impl DraftFinding {
     }
 }
 
-/// A rule as a sentence names it.
+/// How a message refers to a rule, as in "rule `web`" or "the default".
 pub(super) fn name_rule(rule: &Rule) -> String {
     match (&rule.origin, block_list_name(rule)) {
         (_, Some(list)) => format!("the block list {}", quoted(list)),
@@ -82,62 +99,74 @@ pub(super) fn name_rules(rules: &[Arc<Rule>]) -> String {
     short_list(rules.iter().map(|rule| name_rule(rule)))
 }
 
+impl SharedKey {
+    /// `None` unless the finding is about something of a group's.
+    fn of(note: &DraftFinding) -> Option<Self> {
+        let (origin, name, line) = match &note.topic {
+            Topic::Rule(rule) => (&rule.origin, &rule.name, None),
+            Topic::Test(test) => (&test.origin, &test.name, Some(test.spot.line)),
+            Topic::Firewall => return None,
+        };
+
+        matches!(origin, Origin::Group(_)).then(|| Self {
+            kind: note.kind,
+            origin: origin.clone(),
+            name: name.clone(),
+            line,
+        })
+    }
+}
+
 impl<'a> Report<'a> {
     pub(super) fn new(config: &'a Config, resolved: &'a Resolved) -> Self {
-        let (findings, shared, written, nested) = Default::default();
         let mut owners: FxHashMap<IpAddr, Vec<&str>> = FxHashMap::default();
         for (id, host) in &resolved.inventory {
-            host.addresses
-                .iter()
-                .for_each(|address| owners.entry(*address).or_default().push(id));
+            for address in &host.addresses {
+                owners.entry(*address).or_default().push(id);
+            }
         }
 
         Self {
             config,
             resolved,
-            findings,
-            shared,
-            written,
-            nested,
+            findings: Vec::new(),
+            shared: BTreeMap::new(),
+            written: FxHashMap::default(),
+            nested: FxHashMap::default(),
             owners,
         }
     }
 
-    /// The hosts that have an address.
+    /// The hosts that have this address.
     pub(super) fn owners(&self, address: IpAddr) -> &[&'a str] {
         self.owners.get(&address).map_or(&[], Vec::as_slice)
     }
 
-    /// One finding for each firewall, unless the subject is a group's.
+    /// Adds a finding for each of the firewalls, or one for them all if it is about a group's rule
+    /// or test.
     pub(super) fn add(&mut self, ids: &[&str], note: &DraftFinding) {
-        let key = match &note.topic {
-            Topic::Rule(rule) => Some((rule.origin.clone(), rule.name.clone(), None)),
-            Topic::Test(test) => {
-                Some((test.origin.clone(), test.name.clone(), Some(test.spot.line)))
+        let Some(key) = SharedKey::of(note) else {
+            for id in ids {
+                self.push(&[id], note);
             }
-            Topic::Firewall => None,
-        };
-
-        let Some((origin @ Origin::Group(_), name, line)) = key else {
-            return ids.iter().for_each(|id| self.push(&[id], note));
+            return;
         };
 
         let next = self.findings.len();
-        match *self
-            .shared
-            .entry((note.kind, origin, name, line))
-            .or_insert(next)
-        {
-            at if at == next => self.push(ids, note),
-            at => self.extend(at, ids),
+        let at = *self.shared.entry(key).or_insert(next);
+        if at == next {
+            self.push(ids, note);
+        } else {
+            self.extend(at, ids);
         }
     }
 
-    /// One finding for all the firewalls.
+    /// Adds one finding for all the firewalls.
     pub(super) fn add_for_all(&mut self, ids: &[&str], note: DraftFinding) {
         self.push(ids, &note);
     }
 
+    /// Returns the findings, in the order of the files.
     pub(super) fn finish(self) -> Vec<Finding> {
         let complete = |(finding, involves): (Finding, BTreeSet<Item>)| Finding {
             involves: involves.into_iter().collect(),
@@ -182,33 +211,40 @@ impl<'a> Report<'a> {
             self.involve_rule(id, rule, &mut involves);
         }
 
-        for host in ids.first().copied().into_iter().chain(note.peer.as_deref()) {
-            // Any of its groups can have shaped the example.
-            let groups = self
-                .resolved
-                .firewalls
-                .get(host)
-                .into_iter()
-                .flat_map(|host| &host.groups);
-            involves.extend(groups.map(|group| Item::new(ItemKind::Group, group)));
-            involves.insert(Item::new(ItemKind::Firewall, host));
-        }
-
-        let addresses = note
-            .example
-            .iter()
-            .flat_map(|packet| [packet.from, packet.to]);
-
-        let hosts = addresses.flat_map(|address| self.owners(address));
-        involves.extend(hosts.map(|host| Item::new(ItemKind::Inventory, *host)));
+        self.involve_hosts(ids.first().copied(), note, &mut involves);
 
         finding.firewall = ids.first().map(|id| (*id).to_owned());
         finding.example = note.example.clone();
-        self.findings
-            .push((spot.into_iter().fold(finding, Finding::at), involves));
+        if let Some(spot) = spot {
+            finding = finding.at(spot);
+        }
+
+        self.findings.push((finding, involves));
         self.extend(self.findings.len() - 1, ids.get(1..).unwrap_or_default());
     }
 
+    /// Adds the firewall `id`, the finding's peer, their groups, and the hosts in the example.
+    fn involve_hosts(&self, id: Option<&str>, note: &DraftFinding, involves: &mut BTreeSet<Item>) {
+        for host in id.into_iter().chain(note.peer.as_deref()) {
+            involves.insert(Item::new(ItemKind::Firewall, host));
+
+            // Any of its groups can have shaped the example.
+            if let Some(firewall) = self.resolved.firewalls.get(host) {
+                let groups = firewall.groups.iter();
+                involves.extend(groups.map(|group| Item::new(ItemKind::Group, group)));
+            }
+        }
+
+        if let Some(packet) = &note.example {
+            let hosts = self
+                .owners(packet.from)
+                .iter()
+                .chain(self.owners(packet.to));
+            involves.extend(hosts.map(|host| Item::new(ItemKind::Inventory, *host)));
+        }
+    }
+
+    /// Says that the finding `at` holds on these firewalls too.
     fn extend(&mut self, at: usize, ids: &[&str]) {
         let (finding, involves) = &mut self.findings[at];
         for id in ids {
@@ -280,6 +316,7 @@ impl<'a> Report<'a> {
     }
 }
 
+/// The group or firewall in which something of this origin is written, for the firewall `id`.
 fn owner(id: &str, origin: &Origin) -> Item {
     match origin {
         Origin::Group(name) => Item::new(ItemKind::Group, name),

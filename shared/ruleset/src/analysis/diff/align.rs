@@ -1,4 +1,9 @@
-//! Narrows a comparison to the packets that can be affected, by lining up two routes.
+//! Finds the packets that a change can affect, so that only those need to be compared.
+//!
+//! It lines up the entries of the old and the new pipeline as a text diff lines up lines. Entries
+//! that match the same packets and do the same are paired, as far as their order allows. Only a
+//! packet of an unpaired entry, or one that gets to just one entry of a pair, can be treated
+//! differently.
 
 use rustc_hash::FxHashMap;
 
@@ -8,7 +13,7 @@ use crate::analysis::pipeline::Pipeline;
 use crate::analysis::sets::{Budgeted, PacketSets, Set};
 use crate::model::Action;
 
-/// Where an entry stands and what it does. Names and jumps are no part of it.
+/// Which chain an entry is in, and what it does. Names and jumps are no part of it.
 #[derive(PartialEq, Eq, Hash)]
 struct Behaviour<'a> {
     chain: Option<(Hook, i32)>,
@@ -16,13 +21,15 @@ struct Behaviour<'a> {
     side_effects: Vec<SideEffect>,
 }
 
+/// An entry that does something, with the sets of the same names.
 struct Item<'a> {
     behaviour: Behaviour<'a>,
     own: Set,
     set: Set,
 }
 
-/// A packet that is in none of these sets meets the same deeds in the same order on both routes.
+/// The regions of packets that may be treated differently. A packet that is in none of them meets
+/// the same behaviours in the same order in both pipelines.
 pub(super) fn changed(
     sets: &mut PacketSets<'_>,
     old: &Pipeline,
@@ -34,10 +41,10 @@ pub(super) fn changed(
     let mut old_start = 0;
     let mut new_start = 0;
 
-    for (old_at, new_at) in anchors(&old, &new)
-        .into_iter()
-        .chain([(old.len(), new.len())])
-    {
+    let mut anchors = anchors(&old, &new);
+    anchors.push((old.len(), new.len()));
+
+    for (old_at, new_at) in anchors {
         let mut removed = old[old_start..old_at].iter();
         let mut added = new[new_start..new_at].iter();
         loop {
@@ -61,6 +68,14 @@ pub(super) fn changed(
 
     regions.retain(|region| !region.is_empty());
     Ok(regions)
+}
+
+/// A pair of equal items, as the end of a sequence of pairs that are in order on both sides.
+struct Pair {
+    old_at: usize,
+    new_at: usize,
+    /// The index of the pair before it in that sequence.
+    previous: Option<usize>,
 }
 
 fn items(pipeline: &Pipeline) -> Vec<Item<'_>> {
@@ -93,8 +108,8 @@ fn anchors(old: &[Item<'_>], new: &[Item<'_>]) -> Vec<(usize, usize)> {
             .push(at);
     }
 
-    // Each pair with the one before it in its sequence, and the last pair of each length's best.
-    let mut pairs: Vec<((usize, usize), Option<usize>)> = Vec::new();
+    let mut pairs: Vec<Pair> = Vec::new();
+    // For each length, the last pair of the sequence of that length that ends earliest.
     let mut tails: Vec<usize> = Vec::new();
     for (new_at, item) in new.iter().enumerate() {
         let Some(old_at) = unpaired
@@ -104,8 +119,12 @@ fn anchors(old: &[Item<'_>], new: &[Item<'_>]) -> Vec<(usize, usize)> {
             continue;
         };
 
-        let length = tails.partition_point(|&tail| pairs[tail].0.0 < old_at);
-        pairs.push(((old_at, new_at), tails[..length].last().copied()));
+        let length = tails.partition_point(|&tail| pairs[tail].old_at < old_at);
+        pairs.push(Pair {
+            old_at,
+            new_at,
+            previous: tails[..length].last().copied(),
+        });
 
         match tails.get_mut(length) {
             Some(tail) => *tail = pairs.len() - 1,
@@ -113,8 +132,10 @@ fn anchors(old: &[Item<'_>], new: &[Item<'_>]) -> Vec<(usize, usize)> {
         }
     }
 
-    let backwards = std::iter::successors(tails.last().copied(), |&at| pairs[at].1);
-    let mut anchors: Vec<(usize, usize)> = backwards.map(|at| pairs[at].0).collect();
+    let backwards = std::iter::successors(tails.last().copied(), |&at| pairs[at].previous);
+    let mut anchors: Vec<(usize, usize)> = backwards
+        .map(|at| (pairs[at].old_at, pairs[at].new_at))
+        .collect();
     anchors.reverse();
     anchors
 }

@@ -1,7 +1,9 @@
-//! Block lists, compared apart from the rules.
+//! Compares block lists apart from the rules.
 //!
-//! They come before the rules and look only at the source. Left out of the diagrams, a long list
-//! stays out of the words, and out of the work for each of a thousand hosts.
+//! Block lists come before the rules and look only at the source, so they can be compared as plain
+//! sets of addresses. That keeps a long list out of the diagrams, out of the descriptions, and out
+//! of the work for each of a thousand hosts. It is done only if the same steps come before the
+//! lists in both versions.
 
 use std::borrow::Cow;
 
@@ -10,23 +12,25 @@ use crate::address::AddressSet;
 use crate::analysis::sets::{Budgeted, Field, PacketSets, Point};
 use crate::model::{Block, Role};
 use crate::ranges::{self, Ranges};
-use crate::{Lists, RuleSet};
+use crate::{Lists, RuleSet, Verdict};
 
 /// An example is first sought among this many ranges of each family.
 const FIRST_TRIED: usize = 32;
 
+/// The block lists of both versions. The default leaves them in the rules.
 #[derive(Default)]
 pub(super) struct BlockLists<'a> {
-    /// Those of both sides, if they are left out.
+    /// The lists of both versions that are left out of the diagrams.
     pub(super) left_out: Vec<&'a AddressSet>,
-    /// By the name of a list, the addresses that only the new side blocks.
+    /// By the name of a list, the addresses that only the new version blocks.
     pub(super) added: Vec<(&'a str, Cow<'a, AddressSet>)>,
+    /// Likewise, those that only the old version blocks.
     pub(super) removed: Vec<(&'a str, Cow<'a, AddressSet>)>,
     are_left_out: bool,
 }
 
 impl<'a> BlockLists<'a> {
-    /// A side that accepts everything is `None`.
+    /// A version that accepts everything is `None`.
     pub(super) fn new(
         old: Option<&'a RuleSet>,
         new: Option<&'a RuleSet>,
@@ -50,8 +54,10 @@ impl<'a> BlockLists<'a> {
                 .collect()
         };
 
-        let can_leave_out = old.zip(new).is_none_or(same_comes_before);
-        let Some((old, new)) = with_sets(old).zip(with_sets(new)).filter(|_| can_leave_out) else {
+        if !old.zip(new).is_none_or(same_comes_before) {
+            return Self::default();
+        }
+        let (Some(old), Some(new)) = (with_sets(old), with_sets(new)) else {
             return Self::default();
         };
 
@@ -66,6 +72,7 @@ impl<'a> BlockLists<'a> {
         }
     }
 
+    /// The rule set without the lists that are left out.
     pub(super) fn strip<'r>(&self, rules: &'r RuleSet) -> Cow<'r, RuleSet> {
         let mut rules = Cow::Borrowed(rules);
         if self.are_left_out && !rules.block.is_empty() {
@@ -75,6 +82,7 @@ impl<'a> BlockLists<'a> {
     }
 }
 
+/// For each list of `these`, its addresses that no list of `those` has.
 fn only_in<'a>(
     these: &[(&'a Block, &'a AddressSet)],
     those: &[(&'a Block, &'a AddressSet)],
@@ -98,7 +106,8 @@ fn only_in<'a>(
     rest.filter(|(_, rest)| !rest.is_empty()).collect()
 }
 
-/// Quick for two versions of one list: the ranges that both have are passed over.
+/// The difference of two sets. It is quick for two versions of one list, as the ranges that both
+/// have are skipped.
 fn without<T: ranges::Point>(these: &Ranges<T>, those: &Ranges<T>) -> Ranges<T> {
     let mut left = these.iter().peekable();
     let mut right = those.iter().peekable();
@@ -109,7 +118,10 @@ fn without<T: ranges::Point>(these: &Ranges<T>, those: &Ranges<T>) -> Ranges<T> 
         match a.cmp(b) {
             std::cmp::Ordering::Less => kept.extend(left.next()),
             std::cmp::Ordering::Greater => taken.extend(right.next()),
-            std::cmp::Ordering::Equal => drop((left.next(), right.next())),
+            std::cmp::Ordering::Equal => {
+                left.next();
+                right.next();
+            }
         }
     }
 
@@ -117,14 +129,14 @@ fn without<T: ranges::Point>(these: &Ranges<T>, those: &Ranges<T>) -> Ranges<T> 
     kept.without(&taken.into_iter().chain(right).collect())
 }
 
-/// A packet from `sources` that `open` does not drop, and whether it accepts it. `blocking` is the
-/// side that drops it.
+/// Finds a packet from `sources` that the version `blocking` drops by its list, and that `open`
+/// accepts or else rejects. Returns it with the verdict of `open`.
 pub(super) fn example(
     sets: &mut PacketSets<'_>,
     sources: &AddressSet,
     blocking: &Version,
     open: &Version,
-) -> Budgeted<Option<(Point, bool)>> {
+) -> Budgeted<Option<(Point, Verdict)>> {
     let exempt = blocking.pipeline.entries().filter(|(_, entry)| {
         entry.is_builtin_step() && matches!(entry.rule.name.as_str(), "loopback" | "neighbours")
     });
@@ -143,11 +155,11 @@ pub(super) fn example(
         let from = sets.address_set(Field::From, sources)?;
         let region = sets.diagrams.and(packets, from)?;
         let verdicts = open.verdicts(sets, region)?;
-        if let Some(point) = sets.pick(verdicts.0) {
-            return Ok(Some((point, true)));
+        if let Some(point) = sets.pick(verdicts.accepted) {
+            return Ok(Some((point, Verdict::Accept)));
         }
-        rejected = sets.pick(verdicts.1);
+        rejected = sets.pick(verdicts.rejected);
     }
 
-    Ok(rejected.map(|point| (point, false)))
+    Ok(rejected.map(|point| (point, Verdict::Reject)))
 }

@@ -1,4 +1,4 @@
-//! What `diff` has to say.
+//! The changes that `diff` returns.
 
 use std::fmt::{self, Display, Formatter};
 
@@ -6,20 +6,22 @@ use serde::{Deserialize, Serialize};
 
 use crate::Packet;
 
-/// One difference in what two rule sets do.
+/// One difference in what two rule sets do. It displays as its `text`, made safe to print.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Change {
+    /// What sort of difference it is.
     pub kind: ChangeKind,
-    /// As in "now allows tcp/5432 from 10.2.0.0/16".
+    /// The difference in words, as in "now allows tcp/5432 from 10.2.0.0/16".
     pub text: String,
-    /// A packet that the change affects.
+    /// A packet that the change affects. A line that is about no traffic in particular has none.
     pub example: Option<Packet>,
-    /// The title of the new rule that has the last word on the example.
+    /// The title of the new rule that gives the example its verdict.
     #[serde(default)]
     pub rule: Option<String>,
 }
 
+/// The sorts of [`Change`], in the order in which they are listed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -34,15 +36,17 @@ pub enum ChangeKind {
     Limit,
     /// Verdicts are the same now, but differ once a rule has expired.
     Expiry,
+    /// Other packets are logged, or with another prefix.
     Logging,
+    /// Other packets are translated, or to another address or port.
     Nat,
     /// Something else that rules do to packets: marks, header fields, the answer of a reject.
     Effect,
     /// Audit mode is turned on or off, or would refuse other packets than before.
     Mode,
-    /// The analysis could not tell what changes.
+    /// The comparison ran out of budget, so more may change than is listed.
     Undecided,
-    /// From a newer server.
+    /// A kind that this version does not know, from a newer server.
     #[serde(other)]
     Other,
 }

@@ -1,20 +1,26 @@
 //! Sorts the packets of a region by what changes for them.
+//!
+//! It computes the packets that each version accepts and rejects, and those that get each side
+//! effect, and subtracts one version's sets from the other's. Where a verdict depends on run-time
+//! state, packets are first sorted into those that are never, sometimes and always accepted.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::ChangeKind;
 use super::side_effect::{SideEffect, side_effects};
 use crate::Hook;
-use crate::analysis::pipeline::{Entry, Pipeline};
+use crate::analysis::pipeline::{Entry, Pipeline, Verdicts};
 use crate::analysis::sets::{Budgeted, PacketSets, Set};
 use crate::model::Role;
 
+/// The old or the new rule set, in one main chain.
 pub(super) struct Version {
     pub(super) pipeline: Pipeline,
     /// It has no rules, or is in audit mode.
     pub(super) accepts_all: bool,
 }
 
+/// A way in which the new version treats a packet differently.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Difference {
     Allowed,
@@ -27,22 +33,27 @@ pub(super) enum Difference {
     Unlimited,
     /// It depends on other run-time state than before.
     LimitChanged,
+    /// It was dropped, and is now rejected.
     Rejected,
+    /// It was rejected, and is now dropped.
     Dropped,
     Gained(SideEffect),
     Lost(SideEffect),
-    /// It may have the aspect as before, but under another limit.
+    /// It may get the side effect as before, but under another limit.
     SideEffectLimitChanged(SideEffect),
 }
 
-/// The packets with each difference, in parts.
+/// The packets with each difference, in one part for each region that was compared.
 #[derive(Default)]
 pub(super) struct Differences(pub(super) BTreeMap<Difference, Vec<Set>>);
 
 impl Version {
-    pub(super) fn verdicts(&self, sets: &mut PacketSets<'_>, region: Set) -> Budgeted<(Set, Set)> {
+    pub(super) fn verdicts(&self, sets: &mut PacketSets<'_>, region: Set) -> Budgeted<Verdicts> {
         if self.accepts_all {
-            Ok((region, Set::NONE))
+            Ok(Verdicts {
+                accepted: region,
+                rejected: Set::NONE,
+            })
         } else {
             self.pipeline.verdicts(sets, region)
         }
@@ -64,6 +75,7 @@ impl Difference {
 }
 
 impl Differences {
+    /// Compares the two versions for the packets of `region`.
     pub(super) fn add(
         &mut self,
         sets: &mut PacketSets<'_>,
@@ -73,7 +85,7 @@ impl Differences {
     ) -> Budgeted<()> {
         let region = sets.diagrams.and(region, sets.packets)?;
 
-        // A packet is compared under all answers to the unknowns, or under none.
+        // A packet is compared under all values of the unknowns, or not at all.
         let region = sets.possible(region)?;
         self.add_verdicts(sets, old, new, region)?;
 
@@ -115,12 +127,16 @@ impl Differences {
         new: &Version,
         region: Set,
     ) -> Budgeted<()> {
-        let (accepted, rejected) = old.verdicts(sets, region)?;
-        let (accepts, rejects) = new.verdicts(sets, region)?;
+        let Verdicts { accepted, rejected } = old.verdicts(sets, region)?;
+        let Verdicts {
+            accepted: accepts,
+            rejected: rejects,
+        } = new.verdicts(sets, region)?;
         let gained = sets.diagrams.minus(accepts, accepted)?;
         let lost = sets.diagrams.minus(accepted, accepts)?;
 
-        if (sets.possible(gained)?, sets.possible(lost)?) == (gained, lost) {
+        let is_certain = (sets.possible(gained)?, sets.possible(lost)?) == (gained, lost);
+        if is_certain {
             self.put(Difference::Allowed, gained);
             self.put(Difference::Blocked, lost);
         } else {
@@ -175,7 +191,7 @@ fn certainty(sets: &mut PacketSets<'_>, set: Set, region: Set) -> Budgeted<[Set;
     ])
 }
 
-/// The packets of `region` that meet a rule with each aspect.
+/// For each side effect, the packets of `region` that get it.
 fn side_effects_in(
     sets: &mut PacketSets<'_>,
     pipeline: &Pipeline,
@@ -190,12 +206,8 @@ fn side_effects_in(
                     hook: Hook::Postrouting,
                 };
 
-        if is_duplicate
-            || stage
-                .entries
-                .iter()
-                .all(|entry| side_effects(&entry.rule).is_empty())
-        {
+        let mut entries = stage.entries.iter();
+        if is_duplicate || entries.all(|entry| side_effects(&entry.rule).is_empty()) {
             continue;
         }
 

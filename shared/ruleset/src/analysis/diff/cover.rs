@@ -1,17 +1,27 @@
-//! Covers a set of packets with a few blocks, each of which one rule could describe.
+//! Cuts a set of packets into a few cubes, each of which one rule, or one line of a plan, could
+//! describe.
+//!
+//! A cube starts as the path of one example packet through the set's diagram. Then each field is
+//! left free if the cube still stays inside the set, and the remaining fields are widened as far as
+//! they can be. The caller subtracts the cube and repeats.
 
 use crate::analysis::sets::{Budgeted, Field, FieldSet, Level, PacketSets, Point, Set};
 
-/// The packets that meet a condition on each of some fields.
+/// The packets that have one of some values in each of some fields, such as "tcp/80-81 from
+/// 10.0.0.0/8".
 pub(super) struct Cube {
-    /// In the order of the fields.
+    /// The values of each field that is not free, in the order of the fields.
     constraints: Vec<(Field, Set)>,
+    /// The packet that it was grown around.
     pub(super) point: Point,
 }
 
 impl Cube {
-    /// A piece around a natural packet of `rest`, as large as it can be within `all`. It may also
-    /// cover the `implicit` sets, but for those that the packet itself is in.
+    /// Grows a cube around a plausible packet of `rest`, as large as it can be within `all`.
+    /// Returns `None` if `rest` is empty.
+    ///
+    /// The `implicit` sets go without saying, so it may cover them too, except those that the
+    /// packet itself is in.
     pub(super) fn grow(
         sets: &mut PacketSets<'_>,
         rest: Set,
@@ -43,29 +53,42 @@ impl Cube {
             point,
         };
 
-        // The service is the last that a reader would do without.
-        let mut fields: Vec<Field> = cube.constraints.iter().map(|(field, _)| *field).collect();
+        cube.free_fields(sets, outside)?;
+        cube.widen(sets, rest, outside)?;
+
+        Ok(Some(cube))
+    }
+
+    /// Drops each constraint without which the cube still has no packet of `outside`.
+    fn free_fields(&mut self, sets: &mut PacketSets<'_>, outside: Set) -> Budgeted<()> {
+        // The service is tried last, as it tells a reader the most.
+        let mut fields: Vec<Field> = self.constraints.iter().map(|(field, _)| *field).collect();
         fields.sort_by_key(|field| *field == Field::Service);
 
-        for &field in &fields {
-            let others = cube.without(sets, Some(field))?;
+        for field in fields {
+            let others = self.without(sets, Some(field))?;
             if !sets.diagrams.intersects(others, outside)? {
-                cube.constraints.retain(|(kept, _)| *kept != field);
+                self.constraints.retain(|(kept, _)| *kept != field);
             }
         }
 
-        for at in (0..cube.constraints.len()).rev() {
-            let field = cube.constraints[at].0;
+        Ok(())
+    }
 
-            // It would come to name a state that is unspoken.
+    /// Gives each constraint all the values that cover some of `rest` and nothing of `outside`.
+    fn widen(&mut self, sets: &mut PacketSets<'_>, rest: Set, outside: Set) -> Budgeted<()> {
+        for at in (0..self.constraints.len()).rev() {
+            let field = self.constraints[at].0;
+
+            // Widened, it would name a state that goes without saying.
             if field == Field::State {
                 continue;
             }
 
-            let others = cube.without(sets, Some(field))?;
-            let level = FieldSet::of(&[field]);
-            let forbidden = sets.diagrams.project(others, outside, level)?;
-            let needed = sets.diagrams.project(others, rest, level)?;
+            let others = self.without(sets, Some(field))?;
+            let kept = FieldSet::of(&[field]);
+            let forbidden = sets.diagrams.project(others, outside, kept)?;
+            let needed = sets.diagrams.project(others, rest, kept)?;
             let mut values = sets.diagrams.minus(needed, forbidden)?;
 
             // "everything but tcp/22" need not name what the built-in steps take.
@@ -75,16 +98,17 @@ impl Cube {
                 values = sets.diagrams.not(forbidden)?;
             }
 
-            cube.constraints[at].1 = values;
+            self.constraints[at].1 = values;
         }
 
-        Ok(Some(cube))
+        Ok(())
     }
 
     pub(super) fn set(&self, sets: &mut PacketSets<'_>) -> Budgeted<Set> {
         self.without(sets, None)
     }
 
+    /// The values that it allows in `field`.
     pub(super) fn constraint(&self, field: Field) -> Set {
         self.constraints
             .iter()
@@ -92,7 +116,7 @@ impl Cube {
             .map_or(Set::ALL, |(_, set)| *set)
     }
 
-    /// As in "tcp/5432 from 10.2.0.0/16".
+    /// Describes it, as in "tcp/5432 from 10.2.0.0/16".
     pub(super) fn describe(&self, sets: &mut PacketSets<'_>) -> Budgeted<String> {
         let mut words = vec![sets.describe(Field::Service, self.constraint(Field::Service))?];
         let mut constraints = self.constraints.clone();
@@ -106,16 +130,16 @@ impl Cube {
             words.push("from anywhere".into());
         }
 
-        for (field, set) in constraints
-            .into_iter()
-            .filter(|(field, _)| *field != Field::Service)
-        {
-            words.push(sets.describe(field, set)?);
+        for (field, set) in constraints {
+            if field != Field::Service {
+                words.push(sets.describe(field, set)?);
+            }
         }
 
         Ok(words.join(" "))
     }
 
+    /// Its packets if `field` is left free.
     fn without(&self, sets: &mut PacketSets<'_>, field: Option<Field>) -> Budgeted<Set> {
         // From the last level up, no operation copies what it has already made.
         let kept = self
@@ -127,7 +151,7 @@ impl Cube {
     }
 }
 
-/// The packets that take the same way through the diagram as `point`.
+/// For each field, the values that take the same path through the diagram of `set` as `point`.
 fn path_constraints(
     sets: &mut PacketSets<'_>,
     mut set: Set,

@@ -1,4 +1,4 @@
-//! Puts differences in an admin's words, each with an example.
+//! Turns differences into the lines of a plan, each with an example packet.
 
 use super::block_lists::{self, BlockLists};
 use super::compare::{Difference, Differences, Version};
@@ -9,35 +9,40 @@ use crate::analysis::pipeline::Pipeline;
 use crate::analysis::sets::{Budgeted, Field, PacketSets, Point, Set, Value};
 
 use crate::error::quoted;
-use crate::{Hook, State};
+use crate::{Hook, State, Verdict};
 
 /// The most lines for one difference in one chain.
 const MAX_LINES: usize = 20;
 
-/// The most where each takes long, or where all rules start or stop at once: to list what they
-/// refuse would only retell them.
+/// The most lines where each takes long to compute, or where all rules start or stop at once: to
+/// list all that they refuse would only repeat the rules.
 const FEW_LINES: usize = 4;
 
 /// The most lines of one kind in one chain. There is a difference for each target of a NAT rule.
 const MAX_OF_A_KIND: usize = 40;
 
+/// The most parts of one difference that are described. Those of a great many rules are too costly
+/// to join, and far more than can be listed.
+const MAX_PARTS: usize = 8;
+
+/// Describes the differences between two versions of one main chain.
 pub(super) struct Describer<'a> {
     pub(super) old: &'a Version,
     pub(super) new: &'a Version,
     pub(super) block_lists: &'a BlockLists<'a>,
-    /// Both are in audit mode.
+    /// Whether both versions are in audit mode.
     pub(super) both_audit: bool,
 }
 
 impl Describer<'_> {
+    /// Adds a line for each block list that gains or loses addresses, if that changes some verdict.
     pub(super) fn describe_block_lists(
         &self,
         sets: &mut PacketSets<'_>,
         changes: &mut Vec<Change>,
     ) -> Budgeted<()> {
         for (name, sources) in &self.block_lists.added {
-            if let Some((point, was_accepted)) =
-                block_lists::example(sets, sources, self.new, self.old)?
+            if let Some((point, verdict)) = block_lists::example(sets, sources, self.new, self.old)?
             {
                 let traffic = format!(
                     "everything from {}, by the block list {}",
@@ -45,7 +50,7 @@ impl Describer<'_> {
                     quoted(name)
                 );
 
-                let difference = if was_accepted {
+                let difference = if verdict == Verdict::Accept {
                     Difference::Blocked
                 } else {
                     Difference::Dropped
@@ -60,12 +65,11 @@ impl Describer<'_> {
         }
 
         for (name, sources) in &self.block_lists.removed {
-            if let Some((point, is_accepted)) =
-                block_lists::example(sets, sources, self.old, self.new)?
+            if let Some((point, verdict)) = block_lists::example(sets, sources, self.old, self.new)?
             {
                 let sources = short_list(sources.ranges());
                 let name = quoted(name);
-                let (difference, verb) = if is_accepted {
+                let (difference, verb) = if verdict == Verdict::Accept {
                     (Difference::Allowed, "accept")
                 } else {
                     (Difference::Rejected, "reject")
@@ -81,6 +85,7 @@ impl Describer<'_> {
         Ok(())
     }
 
+    /// Adds the lines for all the differences.
     pub(super) fn describe_all(
         &self,
         sets: &mut PacketSets<'_>,
@@ -91,7 +96,8 @@ impl Describer<'_> {
             return Ok(());
         }
 
-        // "tcp/22 from anywhere" is said although the loopback, say, was let in all along.
+        // What the built-in steps take goes without saying: a line says "tcp/22 from anywhere"
+        // although the loopback was accepted all along.
         let entries = self
             .old
             .pipeline
@@ -127,6 +133,7 @@ impl Describer<'_> {
         outcome
     }
 
+    /// Adds a line for each cube of one difference, and a last one if there is more than is listed.
     fn describe_difference(
         &self,
         sets: &mut PacketSets<'_>,
@@ -135,30 +142,30 @@ impl Describer<'_> {
         implicit: &[Set],
         changes: &mut Vec<Change>,
     ) -> Budgeted<()> {
-        // The parts of a great many rules are too costly to join, and far more than can be listed.
-        let (joined, further) = parts.split_at(parts.len().min(8));
+        let (joined, further) = parts.split_at(parts.len().min(MAX_PARTS));
         let mut rest = sets.diagrams.or_all(joined)?;
         let all = rest;
         let is_wholesale =
             self.old.accepts_all != self.new.accepts_all && difference.kind().affects_verdicts();
 
-        for _ in 0..if is_wholesale || sets.diagrams.is_wide(all) {
+        let max_lines = if is_wholesale || sets.diagrams.is_wide(all) {
             FEW_LINES
         } else {
             MAX_LINES
-        } {
+        };
+
+        for _ in 0..max_lines {
             let Some(cube) = Cube::grow(sets, rest, all, implicit)? else {
                 break;
             };
 
             let set = cube.set(sets)?;
             let mut traffic = cube.describe(sets)?;
-            let point = match self.is_blocked(&cube.point) {
-                true => sets
-                    .diagrams
-                    .and(rest, set)
-                    .and_then(|part| self.unblocked(sets, part))?,
-                false => Some(cube.point.clone()),
+            let point = if self.is_blocked(&cube.point) {
+                let part = sets.diagrams.and(rest, set)?;
+                self.unblocked(sets, part)?
+            } else {
+                Some(cube.point.clone())
             };
 
             if self.overlaps_block_list(sets, &cube) {
@@ -185,6 +192,7 @@ impl Describer<'_> {
         Ok(())
     }
 
+    /// The change for some `traffic`, with `point` as its example.
     fn change(
         &self,
         sets: &mut PacketSets<'_>,
@@ -202,66 +210,7 @@ impl Describer<'_> {
             _ => traffic.to_owned(),
         };
 
-        let does = |verb: &str| {
-            if is_later {
-                format!("will {verb}")
-            } else {
-                format!("now {verb}s")
-            }
-        };
-
-        let may = if is_later { "may later" } else { "may now" };
-        let mut limits = |pipeline| limits(sets, pipeline, point);
-        let mut text = match difference {
-            Difference::Allowed => format!("{} {traffic}", does("allow")),
-            Difference::Blocked => format!("{} {traffic}", does("block")),
-            Difference::MayBeAllowed => {
-                format!("{may} allow {traffic}: {}", limits(&self.new.pipeline)?)
-            }
-            Difference::MayBeBlocked => {
-                format!("{may} block {traffic}: {}", limits(&self.new.pipeline)?)
-            }
-            Difference::Unlimited => {
-                format!(
-                    "{} {traffic}; it was: {}",
-                    does("always allow"),
-                    limits(&self.old.pipeline)?
-                )
-            }
-            Difference::LimitChanged => {
-                let now = limits(&self.new.pipeline)?;
-                let before = limits(&self.old.pipeline)?;
-                format!(
-                    "{} {traffic} differently: {now}; it was: {before}",
-                    does("limit")
-                )
-            }
-            Difference::Rejected => format!("{} {traffic}, instead of dropping it", does("reject")),
-            Difference::Dropped => format!("{} {traffic}, instead of rejecting it", does("drop")),
-            Difference::Gained(side_effect) => {
-                format!("{} {traffic}{}", does(side_effect.verb), side_effect.detail)
-            }
-            Difference::Lost(side_effect) if is_later => {
-                format!(
-                    "will no longer {} {traffic}{}",
-                    side_effect.verb, side_effect.detail
-                )
-            }
-            Difference::Lost(side_effect) => {
-                format!(
-                    "no longer {}s {traffic}{}",
-                    side_effect.verb, side_effect.detail
-                )
-            }
-            Difference::SideEffectLimitChanged(side_effect) => {
-                let verb = does(side_effect.verb);
-                let limits = limits(&self.new.pipeline)?;
-                format!(
-                    "{verb} {traffic}{}, under other limits: {limits}",
-                    side_effect.detail
-                )
-            }
-        };
+        let mut text = self.sentence(sets, difference, &traffic, point)?;
 
         if kind.affects_verdicts() && self.both_audit {
             kind = ChangeKind::Mode;
@@ -270,26 +219,74 @@ impl Describer<'_> {
             kind = ChangeKind::Expiry;
         }
 
+        let used_fields = self
+            .old
+            .pipeline
+            .used_fields
+            .union(self.new.pipeline.used_fields);
+        let deciding = self.new.pipeline.deciding_entry(sets, point)?;
         Ok(Change {
-            example: Some(
-                sets.packet(
-                    point,
-                    hook,
-                    self.old
-                        .pipeline
-                        .used_fields
-                        .union(self.new.pipeline.used_fields),
-                ),
-            ),
-            rule: self
-                .new
-                .pipeline
-                .deciding_entry(sets, point)?
-                .map(|entry| entry.rule.title()),
+            example: Some(sets.packet(point, hook, used_fields)),
+            rule: deciding.map(|entry| entry.rule.title()),
             ..Change::new(kind, text)
         })
     }
 
+    /// Says what changes for `traffic`: in the future tense if `point` is sent after an expiry.
+    fn sentence(
+        &self,
+        sets: &mut PacketSets<'_>,
+        difference: &Difference,
+        traffic: &str,
+        point: &Point,
+    ) -> Budgeted<String> {
+        let is_later = point.get(Field::Time) != Value::ZERO;
+        let may = if is_later { "may later" } else { "may now" };
+        let does = |verb: &str| {
+            if is_later {
+                format!("will {verb}")
+            } else {
+                format!("now {verb}s")
+            }
+        };
+        let mut limits = |version: &Version| limits(sets, &version.pipeline, point);
+
+        Ok(match difference {
+            Difference::Allowed => format!("{} {traffic}", does("allow")),
+            Difference::Blocked => format!("{} {traffic}", does("block")),
+            Difference::MayBeAllowed => format!("{may} allow {traffic}: {}", limits(self.new)?),
+            Difference::MayBeBlocked => format!("{may} block {traffic}: {}", limits(self.new)?),
+            Difference::Unlimited => {
+                let before = limits(self.old)?;
+                format!("{} {traffic}; it was: {before}", does("always allow"))
+            }
+            Difference::LimitChanged => {
+                let now = limits(self.new)?;
+                let before = limits(self.old)?;
+                let verb = does("limit");
+                format!("{verb} {traffic} differently: {now}; it was: {before}")
+            }
+            Difference::Rejected => format!("{} {traffic}, instead of dropping it", does("reject")),
+            Difference::Dropped => format!("{} {traffic}, instead of rejecting it", does("drop")),
+            Difference::Gained(effect) => {
+                format!("{} {traffic}{}", does(effect.verb), effect.detail)
+            }
+            Difference::Lost(effect) if is_later => {
+                format!("will no longer {} {traffic}{}", effect.verb, effect.detail)
+            }
+            Difference::Lost(effect) => {
+                format!("no longer {}s {traffic}{}", effect.verb, effect.detail)
+            }
+            Difference::SideEffectLimitChanged(effect) => {
+                let verb = does(effect.verb);
+                let detail = &effect.detail;
+                let limits = limits(self.new)?;
+                format!("{verb} {traffic}{detail}, under other limits: {limits}")
+            }
+        })
+    }
+
+    /// Whether a block list that was left out of the diagrams has the packet's source.
     fn is_blocked(&self, point: &Point) -> bool {
         self.block_lists
             .left_out
@@ -308,6 +305,7 @@ impl Describer<'_> {
             })
     }
 
+    /// An example from `set` whose source is in none of those block lists.
     fn unblocked(&self, sets: &mut PacketSets<'_>, mut set: Set) -> Budgeted<Option<Point>> {
         match sets.pick(set) {
             Some(point) if self.is_blocked(&point) => {}
@@ -324,17 +322,16 @@ impl Describer<'_> {
     }
 }
 
-/// A NAT rule is met on the way to two chains, and is told once.
+/// Adds a change unless it is already listed. A NAT rule is on the way to two chains, and would be
+/// listed twice.
 fn add(changes: &mut Vec<Change>, change: Change) {
-    if changes
-        .iter()
-        .all(|listed| (listed.kind, &listed.text) != (change.kind, &change.text))
-    {
+    let is_same = |listed: &Change| listed.kind == change.kind && listed.text == change.text;
+    if !changes.iter().any(is_same) {
         changes.push(change);
     }
 }
 
-/// The run-time state on which the way of a packet depends.
+/// Describes the limits and recent lists on which a packet's verdict depends.
 fn limits(sets: &mut PacketSets<'_>, pipeline: &Pipeline, point: &Point) -> Budgeted<String> {
     let mut words = Vec::new();
     for stage in &pipeline.stages {

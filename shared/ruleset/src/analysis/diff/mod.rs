@@ -1,4 +1,12 @@
-//! What changes from one rule set to another.
+//! Says which traffic two rule sets treat differently.
+//!
+//! It compares what the rules do, not how they are written, so a rewrite that changes nothing shows
+//! nothing. For each main chain:
+//!
+//! 1. `block_lists` compares the block lists as plain sets of addresses.
+//! 2. `align` lines up the two pipelines, and finds the packets of the entries that differ.
+//! 3. `compare` sorts those packets by what changes for them.
+//! 4. `cover` cuts each resulting set into cubes, and `describe` writes a line for each.
 
 mod align;
 mod block_lists;
@@ -29,37 +37,32 @@ const STEPS_PER_RANGE: usize = 100;
 /// diagram of the whole rule set.
 const RULES_AT_A_TIME: usize = 32;
 
-/// What changes when `new` takes the place of `old`. A host without rules accepts everything.
-/// `lists` holds the lists of both.
+/// Lists what changes for traffic when `new` replaces `old`, sorted by [`ChangeKind`].
+///
+/// `old` is `None` for a host without rules, which accepts everything. `lists` must hold the
+/// address lists of both. Expiry times are judged from `now`.
+///
+/// Time, memory and the number of lines are bounded. A chain whose comparison is cut short gets a
+/// [`ChangeKind::Undecided`] change.
 pub fn diff(old: Option<&RuleSet>, new: &RuleSet, lists: &Lists, now: Timestamp) -> Vec<Change> {
     if old == Some(new) {
         return Vec::new();
     }
 
-    let mut changes = Vec::new();
-    match (old.is_some_and(RuleSet::is_audit), new.is_audit()) {
-        (false, true) => changes.push("enters audit mode: it only reports what it would refuse"),
-        (true, false) => changes.push("leaves audit mode: it enforces its rules"),
-        _ => {}
-    }
+    let mut changes = Vec::from_iter(mode_change(old, new));
 
-    let mut changes: Vec<Change> = changes
-        .into_iter()
-        .map(|text| Change::new(ChangeKind::Mode, text))
-        .collect();
-
-    // Where both only report, what they would do is compared.
+    // If both are in audit mode, they are compared as if they enforced their rules.
     let both_audit = old.is_some_and(RuleSet::is_audit) && new.is_audit();
     let enforces = |rules: &&RuleSet| both_audit || !rules.is_audit();
     let block_lists = BlockLists::new(old.filter(enforces), Some(new).filter(enforces), lists);
     let old = old.map(|old| block_lists.strip(old));
     let new = block_lists.strip(new);
+
     let digests = old.iter().chain([&new]).flat_map(|rules| rules.lists());
     let lengths = digests.filter_map(|digest| Some(lists.get(&digest)?.len()));
-    let ranges: usize = lengths
-        .chain(block_lists.left_out.iter().map(|set| set.len()))
-        .sum();
-    let steps = MAX_STEPS + STEPS_PER_RANGE * ranges;
+    let left_out = block_lists.left_out.iter().map(|set| set.len());
+    let steps = MAX_STEPS + STEPS_PER_RANGE * lengths.chain(left_out).sum::<usize>();
+
     let expanded = (
         old.as_deref().map(ExpandedRules::new),
         ExpandedRules::new(&new),
@@ -93,7 +96,18 @@ pub fn diff(old: Option<&RuleSet>, new: &RuleSet, lists: &Lists, now: Timestamp)
     changes
 }
 
-/// Adds what it finds to `changes`, also when it fails.
+/// The change into or out of audit mode, if there is one.
+fn mode_change(old: Option<&RuleSet>, new: &RuleSet) -> Option<Change> {
+    let text = match (old.is_some_and(RuleSet::is_audit), new.is_audit()) {
+        (false, true) => "enters audit mode: it only reports what it would refuse",
+        (true, false) => "leaves audit mode: it enforces its rules",
+        _ => return None,
+    };
+
+    Some(Change::new(ChangeKind::Mode, text))
+}
+
+/// Compares one main chain. It adds what it finds to `changes`, even if the budget then runs out.
 fn diff_chain(
     sets: &mut PacketSets<'_>,
     (old, new): &(Option<ExpandedRules<'_>>, ExpandedRules<'_>),
@@ -139,6 +153,7 @@ fn diff_chain(
         differences.add(sets, &old, &new, region)
     });
 
+    // What was found is described even if the comparison ran out of budget.
     sets.diagrams.set_budget(steps);
     describer
         .describe_all(sets, differences, changes)

@@ -5,14 +5,17 @@ use text::printable;
 use super::ChangeKind;
 use crate::model::{Action, Answer, Effect, Mapping, Rule, name_in};
 
+/// One thing that a rule does besides its verdict, in the words of a change. Equal words are taken
+/// to be the same effect.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct SideEffect {
     pub(super) kind: ChangeKind,
-    /// As in "it will `verb` tcp/22`detail`".
+    /// The verb and `detail` stand around the traffic, as in "now `verb`s tcp/22`detail`".
     pub(super) verb: &'static str,
     pub(super) detail: String,
 }
 
+/// Lists a rule's logging, translation, reject answer, shared limit and effects.
 pub(super) fn side_effects(rule: &Rule) -> Vec<SideEffect> {
     let mut side_effects = Vec::new();
     let mut add = |kind, verb, detail| side_effects.push(SideEffect { kind, verb, detail });
@@ -33,8 +36,12 @@ pub(super) fn side_effects(rule: &Rule) -> Vec<SideEffect> {
 
         let mut detail = format!(": {how}");
         detail.extend(source_ports.map(|(first, last)| format!(", source ports {first}-{last}")));
-        detail.extend(random.then_some(", random ports"));
-        detail.extend(persistent.then_some(", persistent"));
+        if random {
+            detail += ", random ports";
+        }
+        if persistent {
+            detail += ", persistent";
+        }
         add(ChangeKind::Nat, "translate", detail);
     }
 

@@ -1,4 +1,9 @@
-//! Finds the few entries of a long list that can overlap a set, without looking at each.
+//! An index that finds the few entries of a long stage that can overlap a set of packets.
+//!
+//! Each entry gets a bounding box: its least and greatest service, source port, destination and
+//! source. Each of those four axes is cut into buckets. For each bucket, one bitmap has the entries
+//! that start in it or before it, and another those that end in it or after it. ANDing two bitmaps
+//! of each axis leaves the entries whose boxes may overlap a given box, 64 entries at a time.
 
 use rustc_hash::FxHashMap;
 
@@ -6,10 +11,11 @@ use crate::analysis::sets::{Budgeted, Diagrams, Field, Point, Set, Value};
 
 const FIELDS: [Field; 4] = [Field::Service, Field::Sport, Field::To, Field::From];
 
-/// Each field is cut into this many parts. The index takes a byte for each part and entry.
+/// The most buckets on an axis. The index takes a byte for each bucket and entry.
 const BUCKETS: usize = 256;
 
-/// For each of `FIELDS`, the least and the greatest value, or values beyond them.
+/// A bounding box: for each of `FIELDS`, the least and the greatest value. It may be too large, but
+/// never too small.
 #[derive(Clone, Copy)]
 pub(super) struct Bounds([(Value, Value); FIELDS.len()]);
 
@@ -22,11 +28,11 @@ pub(crate) struct Index {
 type Bitmap = Vec<u64>;
 
 struct Axis {
-    /// Where the parts after the first begin.
+    /// Where the buckets after the first begin.
     cuts: Vec<Value>,
-    /// For each part, the entries that begin in it or before it.
+    /// For each bucket, the entries that begin in it or before it.
     started_by: Vec<Bitmap>,
-    /// For each part, the entries that end in it or after it.
+    /// For each bucket, the entries that end in it or after it.
     not_ended_before: Vec<Bitmap>,
 }
 
@@ -38,17 +44,17 @@ impl Bounds {
         Self(FIELDS.map(|field| (point.get(field), point.get(field))))
     }
 
+    /// The box around `set`. `known` caches those of its nodes.
     pub(super) fn of_set(
         diagrams: &mut Diagrams,
         set: Set,
         known: &mut FxHashMap<Set, Self>,
     ) -> Budgeted<Self> {
-        if set.is_empty() || diagrams.level(set) > Field::From.level() {
-            return Ok(if set.is_empty() {
-                Self::NONE
-            } else {
-                Self::ALL
-            });
+        if set.is_empty() {
+            return Ok(Self::NONE);
+        }
+        if diagrams.level(set) > Field::From.level() {
+            return Ok(Self::ALL);
         }
 
         if let Some(&bounds) = known.get(&set) {
@@ -83,10 +89,8 @@ impl Bounds {
             bounds = Self::ALL;
         }
 
-        if let Some(axis) = FIELDS
-            .iter()
-            .position(|field| field.level() == diagrams.level(set))
-        {
+        let level = diagrams.level(set);
+        if let Some(axis) = FIELDS.iter().position(|field| field.level() == level) {
             bounds.0[axis] = (first, last.map_or(Value::LAST, Value::previous));
         }
 
@@ -119,7 +123,7 @@ impl Index {
         })
     }
 
-    /// The entries of `range` that may meet `wanted`, in order.
+    /// The entries of `range` whose boxes overlap `wanted`, in order.
     pub(super) fn overlapping(
         &self,
         wanted: Bounds,
@@ -190,12 +194,16 @@ impl Axis {
     }
 }
 
-/// Adds to each map all those before it.
-fn accumulate<'a>(maps: impl Iterator<Item = &'a mut Bitmap>) {
-    maps.reduce(|before, map| {
-        map.iter_mut()
-            .zip(before)
-            .for_each(|(word, before)| *word |= *before);
-        map
-    });
+/// Adds to each bitmap all those before it.
+fn accumulate<'a>(mut maps: impl Iterator<Item = &'a mut Bitmap>) {
+    let Some(mut before) = maps.next() else {
+        return;
+    };
+
+    for map in maps {
+        for (word, earlier) in map.iter_mut().zip(before.iter()) {
+            *word |= earlier;
+        }
+        before = map;
+    }
 }

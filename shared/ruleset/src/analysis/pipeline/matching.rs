@@ -1,30 +1,38 @@
-//! The packets that a rule matches at some point of their way.
+//! Computes the set of packets that a rule matches, at one point of a pipeline.
+//!
+//! The result is in terms of arriving packets. Behind a DNAT to 10.0.0.5, "to 10.0.0.0/8" is
+//! therefore true of every packet, and "to 192.0.2.1" of none.
 
 use rustc_hash::FxHashMap;
 
+use super::changes::PacketChanges;
 use super::nat_view::{Address, NatView, Port};
-use super::properties::PacketChanges;
 use crate::address::Family;
-use crate::analysis::sets::{Budgeted, Field, FieldSet, OverBudget, PacketSets, Set};
+use crate::analysis::sets::{Budgeted, Field, FieldSet, OverBudget, PacketSets, Set, UnknownKey};
 use crate::interface::{Interfaces, LOOPBACK};
 use crate::model::{Addresses, Match, Role, Rule};
 use crate::service::{Ports, Services, WITH_PORTS, service_number};
 use crate::trace::localhost;
 use crate::{Hook, State, Verdict};
 
+/// Turns matches into packet sets. It is taken along a pipeline, and remembers what earlier rules
+/// have done.
 pub(crate) struct Matcher<'m, 's> {
     pub(super) sets: &'m mut PacketSets<'s>,
+    /// The role of the hooked chain that it is in.
     pub(super) role: Role,
     pub(crate) view: NatView,
     pub(super) changes: PacketChanges,
+    /// The fields beyond addresses, service and state that rules have used so far.
     pub(crate) used_fields: FieldSet,
-    /// The services of the rule in hand.
+    /// The services of the current rule, if it depends on run-time state.
     services: Option<Services>,
+    /// How often each question about run-time state has been asked.
     asked: FxHashMap<(String, Option<Services>), usize>,
 }
 
 impl<'m, 's> Matcher<'m, 's> {
-    /// For packets on which no rule has acted yet.
+    /// A matcher for packets on which no rule has acted yet.
     pub(crate) fn new(sets: &'m mut PacketSets<'s>, hook: Hook) -> Self {
         Self {
             sets,
@@ -40,17 +48,17 @@ impl<'m, 's> Matcher<'m, 's> {
         }
     }
 
+    /// The packets that a rule matches, taking in its expiry and its limits.
     pub(super) fn rule(&mut self, rule: &Rule) -> Budgeted<Set> {
         self.sets.diagrams.spend(8)?;
 
-        self.services = rule
-            .matches
-            .iter()
-            .filter(|_| rule.depends_on_history())
-            .find_map(|rule_match| match rule_match {
+        self.services = None;
+        if rule.depends_on_history() {
+            self.services = rule.matches.iter().find_map(|rule_match| match rule_match {
                 Match::Service(services) => Some(services.clone()),
                 _ => None,
             });
+        }
 
         let mut set = self.all(&rule.matches)?;
         let mut extras = Vec::new();
@@ -62,21 +70,26 @@ impl<'m, 's> Matcher<'m, 's> {
             extras.push(self.sets.protocols(&WITH_PORTS)?);
         }
 
-        if let Some(connections) = rule.connections.filter(|_| !set.is_empty()) {
+        if let Some(connections) = rule.connections
+            && !set.is_empty()
+        {
             extras.push(self.unknown(connections.to_string())?);
         }
 
-        if let Some(limit) = rule.limit.filter(|_| !set.is_empty()) {
+        if let Some(limit) = rule.limit
+            && !set.is_empty()
+        {
             extras.push(self.unknown(format!("{limit} {:?}", rule.bucket))?);
         }
 
-        for rule_match in extras {
-            set = self.sets.diagrams.and(set, rule_match)?;
+        for extra in extras {
+            set = self.sets.diagrams.and(set, extra)?;
         }
 
         Ok(set)
     }
 
+    /// The packets that pass all of `matches`.
     pub(crate) fn all(&mut self, matches: &[Match]) -> Budgeted<Set> {
         let mut set = Set::ALL;
         for rule_match in matches {
@@ -90,14 +103,19 @@ impl<'m, 's> Matcher<'m, 's> {
         Ok(set)
     }
 
-    /// Each time that a question is asked, it may get another answer.
+    /// The packets for which a question about run-time state is answered yes. Each time that it is
+    /// asked, it may get another answer.
     pub(super) fn unknown(&mut self, question: String) -> Budgeted<Set> {
         let times = self
             .asked
             .entry((question.clone(), self.services.clone()))
             .or_default();
         *times += 1;
-        self.sets.unknown((question, self.services.clone(), *times))
+        self.sets.unknown(UnknownKey {
+            question,
+            services: self.services.clone(),
+            count: *times,
+        })
     }
 
     fn holds(&mut self, rule_match: &Match) -> Budgeted<Set> {
@@ -139,6 +157,7 @@ impl<'m, 's> Matcher<'m, 's> {
         }
     }
 
+    /// The packets whose address on `side`, which the rule sees as `seen`, is one of `addresses`.
     fn address(&mut self, side: Field, seen: Address, addresses: &Addresses) -> Budgeted<Set> {
         let set = addresses.set(self.sets.lists).map_err(|_| OverBudget)?;
         let mut in_family = |family| match seen {
@@ -204,6 +223,7 @@ impl<'m, 's> Matcher<'m, 's> {
         )
     }
 
+    /// The packets of `set` that belong to a tracked connection.
     pub(super) fn if_tracked(&mut self, set: Set) -> Budgeted<Set> {
         let tracked = self.state_is(|state| !matches!(state, State::Invalid | State::Untracked))?;
         self.sets.diagrams.and(tracked, set)

@@ -1,45 +1,56 @@
-//! A rule set as the packets of one main chain meet it: a plain first-match list for each chain on
-//! their way, with jumps written out and translations followed.
+//! A rule set in the form that the analysis works on: a first-match list for each chain that a
+//! packet passes.
 //!
-//! Every set here is of packets as they reach the firewall, whatever is made of them later.
+//! A [`Pipeline`] is the way of the packets for one main chain: input, forward or output. Each
+//! hooked chain on that way is a [`Stage`], such as the NAT chain in prerouting and then the input
+//! chain. A stage is a flat list of entries, in which the rules of a named chain stand after each
+//! jump to it. Each [`Entry`] is a rule with the set of packets that it matches there.
+//!
+//! Every set is of packets as they reach the firewall, whatever translations and marks make of them
+//! later. So sets from different stages, and from different rule sets, can be compared.
+//!
+//! `build` makes a pipeline, with `matching` for each rule's set. `search` answers questions about
+//! it.
 
+mod build;
+mod changes;
 mod index;
 mod matching;
 mod nat_view;
 mod properties;
 mod search;
+mod slice;
 mod typical;
 
 use std::cell::OnceCell;
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
-
-use super::sets::{Budgeted, FieldSet, PacketSets, Set};
-use crate::model::{Action, Chain, Role, Rule};
-use crate::{Hook, Origin, RuleSet, State, Verdict};
+use super::sets::{FieldSet, Set};
+use crate::model::{Action, Role, Rule};
+use crate::{Hook, Origin, Verdict};
+pub(super) use build::ExpandedRules;
 use index::Index;
 pub(super) use matching::Matcher;
 pub(super) use nat_view::NatView;
-use properties::PacketChanges;
-pub(super) use search::{Position, Search};
 
-/// The most entries in one route, at about 80 bytes each.
-const MAX_ENTRIES: usize = 1_000_000;
+pub(super) use search::{Position, Search, Verdicts};
 
+/// The hooked chains that the packets for one main chain pass, in order.
 pub(super) struct Pipeline {
     pub(super) hook: Hook,
     pub(super) stages: Vec<Stage>,
-    /// The fields beyond addresses and service that its rules look at.
+    /// The fields beyond addresses, service and state that its rules use.
     pub(super) used_fields: FieldSet,
 }
 
-/// A chain on a hook.
+/// A hooked chain, flattened into one first-match list.
 pub(super) struct Stage {
     pub(super) role: Role,
     pub(super) entries: Vec<Entry>,
-    /// The forms in which packets come to it.
+    /// The ways in which earlier stages have translated packets. The chain's rules are listed once
+    /// for each.
     pub(super) views: Vec<NatView>,
+    /// Built on first use, and only for a long stage.
     index: OnceCell<Index>,
 }
 
@@ -48,202 +59,19 @@ pub(super) struct Entry {
     pub(super) rule: Arc<Rule>,
     /// What the rule matches, taken alone.
     pub(super) own: Set,
-    /// That, less what does not enter its chain.
+    /// `own`, less the packets that do not enter the rule's chain.
     pub(super) entering: Set,
-    /// That, less what has returned from the chain. An earlier entry may still take these packets.
+    /// `entering`, less the packets that have returned from the chain. An earlier entry may still
+    /// take these packets.
     pub(super) set: Set,
-    /// The position of its view in the stage.
+    /// The index of its view in the stage's `views`.
     pub(super) view: usize,
-    /// For a rule that returns, the first entry after its chain.
+    /// For a return or a goto, the first entry after its chain. Otherwise 0.
     pub(super) resumes_at: usize,
 }
 
-/// A rule set with its built-in steps written out.
-pub(super) struct ExpandedRules<'a> {
-    pub(super) rules: &'a RuleSet,
-    chains: Vec<Chain>,
-    by_name: FxHashMap<String, usize>,
-}
-
-impl<'a> ExpandedRules<'a> {
-    pub(super) fn new(rules: &'a RuleSet) -> Self {
-        let chains = rules.expanded();
-        let names = chains
-            .iter()
-            .enumerate()
-            .map(|(at, chain)| (chain.name.clone(), at));
-
-        Self {
-            rules,
-            by_name: names.collect(),
-            chains,
-        }
-    }
-
-    pub(super) fn pipeline(&self, sets: &mut PacketSets<'_>, hook: Hook) -> Budgeted<Pipeline> {
-        let mut pipeline = Pipeline::empty(hook);
-        let mut matcher = Matcher::new(sets, hook);
-        let mut views = vec![(NatView::new(hook), Set::ALL)];
-        let mut room = MAX_ENTRIES;
-
-        for chain in &self.chains {
-            let Some((on, _)) = chain.role.place() else {
-                continue;
-            };
-
-            let mut stage = Stage::new(chain.role);
-            matcher.role = chain.role;
-
-            let considered = match chain.role {
-                Role::Nat { .. } => matcher.state_is(|state| state == State::New)?,
-                _ => Set::ALL,
-            };
-
-            for &(view, packets) in views.iter().filter(|(view, _)| view.chain.passes(on)) {
-                matcher.view = view;
-                stage.views.push(view);
-                let packets = matcher.sets.diagrams.and(packets, considered)?;
-
-                let mut flattener = Flattener {
-                    rules: self,
-                    matcher: &mut matcher,
-                    stage: &mut stage,
-                    room,
-                };
-                flattener.chain(chain, packets, packets, 0)?;
-            }
-
-            room -= stage.entries.len();
-
-            if matches!(chain.role, Role::Nat { .. }) {
-                views = self.translated(matcher.sets, &stage, views)?;
-            }
-
-            pipeline
-                .stages
-                .extend((!stage.views.is_empty()).then_some(stage));
-        }
-
-        pipeline.used_fields = matcher.used_fields;
-        Ok(pipeline)
-    }
-
-    /// The forms in which packets leave a NAT chain.
-    fn translated(
-        &self,
-        sets: &mut PacketSets<'_>,
-        stage: &Stage,
-        mut views: Vec<(NatView, Set)>,
-    ) -> Budgeted<Vec<(NatView, Set)>> {
-        let mut moved = Vec::new();
-        let mut changed = Vec::new();
-        for (at, entry) in stage.entries.iter().enumerate() {
-            let Action::Translate(how) = entry.rule.action else {
-                continue;
-            };
-            let packets = stage.first_matches(sets, at, Set::ALL)?;
-            moved.push(packets);
-            let view = stage.views[entry.view].translated(how, entry.rule.mapping, self.rules);
-            changed.push((view, packets));
-        }
-
-        let moved = sets.diagrams.or_all(&moved)?;
-        for (_, packets) in &mut views {
-            *packets = sets.diagrams.minus(*packets, moved)?;
-        }
-
-        let mut places: FxHashMap<NatView, usize> =
-            views.iter().map(|(view, _)| *view).zip(0..).collect();
-        for (view, packets) in changed {
-            let at = *places.entry(view).or_insert(views.len());
-            views.extend((at == views.len()).then_some((view, Set::NONE)));
-            views[at].1 = sets.diagrams.or(views[at].1, packets)?;
-        }
-
-        views.retain(|(_, packets)| !packets.is_empty());
-        Ok(views)
-    }
-}
-
-/// Writes out the rules of a stage for one view.
-struct Flattener<'a, 'm, 's> {
-    rules: &'a ExpandedRules<'a>,
-    matcher: &'a mut Matcher<'m, 's>,
-    stage: &'a mut Stage,
-    room: usize,
-}
-
-impl Flattener<'_, '_, '_> {
-    /// `remaining` is `entering`, less what has returned from an outer chain.
-    fn chain(
-        &mut self,
-        chain: &Chain,
-        entering: Set,
-        mut remaining: Set,
-        depth: usize,
-    ) -> Budgeted<()> {
-        let mut returns = Vec::new();
-        for rule in &chain.rules {
-            let own = self.matcher.rule(rule)?;
-            let diagrams = &mut self.matcher.sets.diagrams;
-            let entering = diagrams.and(entering, own)?;
-            let set = diagrams.and(remaining, own)?;
-
-            if entering.is_empty() {
-                continue;
-            }
-
-            let at = self.stage.entries.len();
-
-            // Only a rule set that was never validated can loop.
-            if at >= self.room || depth > 16 {
-                return Err(super::sets::OverBudget);
-            }
-
-            let view = self.stage.views.len() - 1;
-            let entry = Entry {
-                rule: rule.clone(),
-                own,
-                entering,
-                set,
-                view,
-                resumes_at: 0,
-            };
-            self.stage.entries.push(entry);
-
-            if rule.effects.iter().any(PacketChanges::is_changed_by) {
-                let hit = self
-                    .stage
-                    .first_matches_among(self.matcher.sets, at, Set::ALL, 0..at)?;
-                rule.effects
-                    .iter()
-                    .try_for_each(|effect| self.matcher.apply(effect, hit))?;
-            }
-
-            if let Some(&target) = rule
-                .action
-                .target()
-                .and_then(|name| self.rules.by_name.get(name))
-            {
-                self.chain(&self.rules.chains[target], entering, set, depth + 1)?;
-            }
-
-            if matches!(rule.action, Action::Return | Action::Goto(_)) {
-                remaining = self.matcher.sets.diagrams.minus(remaining, own)?;
-                returns.push(at);
-            }
-        }
-
-        for at in returns {
-            self.stage.entries[at].resumes_at = self.stage.entries.len();
-        }
-
-        Ok(())
-    }
-}
-
 impl Pipeline {
-    /// That of a host without rules.
+    /// The pipeline of a host without rules.
     pub(super) fn empty(hook: Hook) -> Self {
         Self {
             hook,
@@ -288,6 +116,7 @@ impl Stage {
         }
     }
 
+    /// Whether it is a filter chain, which can drop and reject, and not a NAT chain.
     pub(super) fn can_refuse(&self) -> bool {
         self.role.default().is_some()
     }
@@ -306,7 +135,8 @@ impl Entry {
         self.rule.origin == Origin::Builtin && self.rule.name == "default"
     }
 
-    /// Whether it is one of the built-in steps that go without saying.
+    /// Whether it is a built-in step such as `loopback` or `established`. A default and a block
+    /// list are not.
     pub(super) fn is_builtin_step(&self) -> bool {
         self.rule.origin == Origin::Builtin
             && !self.is_default()
@@ -324,7 +154,8 @@ impl Entry {
 
 /// The name of the block list that a built-in rule stands for.
 pub(super) fn block_list_name(rule: &Rule) -> Option<&str> {
-    rule.name
-        .strip_prefix("block:")
-        .filter(|_| rule.origin == Origin::Builtin)
+    if rule.origin != Origin::Builtin {
+        return None;
+    }
+    rule.name.strip_prefix("block:")
 }

@@ -1,10 +1,11 @@
-//! What translations have made of a packet.
+//! How rules see a packet after address translation.
 
 use std::net::IpAddr;
 
 use crate::model::{Mapping, Translation};
 use crate::{Hook, RuleSet};
 
+/// The addresses and ports that rules see for a class of packets, after the translations so far.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct NatView {
     /// The main chain that the packet is bound for.
@@ -19,9 +20,9 @@ pub(crate) struct NatView {
 pub(super) enum Address {
     Original,
     Known(IpAddr),
-    /// That of the packet's family.
+    /// The loopback address of the packet's family.
     Localhost,
-    /// One of the host's own.
+    /// One of the host's own, chosen at run time.
     Unknown,
 }
 
@@ -33,6 +34,7 @@ pub(super) enum Port {
 }
 
 impl NatView {
+    /// The view of a packet that has not been translated.
     pub(crate) fn new(chain: Hook) -> Self {
         let address = Address::Original;
         let port = Port::Original;
@@ -45,6 +47,7 @@ impl NatView {
         }
     }
 
+    /// The view after one more translation. A DNAT or a redirect can change the main chain too.
     pub(super) fn translated(self, how: Translation, mapping: Mapping, rules: &RuleSet) -> Self {
         let arrives = self.chain != Hook::Output;
         let port_or_same = |port: Option<u16>| port.map_or(self.port, Port::Known);

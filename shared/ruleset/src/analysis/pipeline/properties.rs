@@ -1,6 +1,12 @@
-//! Tests of a packet's properties, and the rules that change them on its way.
+//! Matches on a packet's properties (marks, TCP flags, DSCP and so on), and the effects that change
+//! them.
+//!
+//! Every set is of packets as they arrive, so an effect changes no set. It is recorded in the
+//! matcher's `changes`, and a later match on that property is put in terms of arriving packets.
+//! After "set mark 1 on tcp/80", "mark is 1" means "tcp/80, or arrived with mark 1".
 
 use super::Matcher;
+use super::changes::{Bits, Rewrite};
 use super::nat_view::{Address, Port};
 use crate::address::{AddressSet, Family};
 use crate::analysis::sets::{Budgeted, Field, PacketSets, Set, absent};
@@ -9,44 +15,8 @@ use crate::ranges::Ranges;
 use crate::service::{Services, TCP, WITH_PORTS};
 use crate::{ENDED_MARK, Hook};
 
-/// For each bit of a mark, the packets in which it is set.
-type Bits = [Set; 32];
-
-/// What the rules so far have done, each to the packets that met it.
-pub(super) struct PacketChanges {
-    pub(super) untracked: Set,
-    /// The packet's and the connection's, once a rule has looked at them.
-    marks: [Option<Bits>; 2],
-    rewrites: Vec<Rewrite>,
-}
-
-#[derive(Clone, Copy)]
-struct Rewrite {
-    property: Property,
-    packets: Set,
-    /// `None` is unknown.
-    value: Option<u64>,
-    is_before_routing: bool,
-}
-
-impl PacketChanges {
-    pub(super) fn new() -> Self {
-        Self {
-            untracked: Set::NONE,
-            marks: [None; 2],
-            rewrites: Vec::new(),
-        }
-    }
-
-    pub(super) fn is_changed_by(effect: &Effect) -> bool {
-        !matches!(
-            effect,
-            Effect::Helper(_) | Effect::Remember { .. } | Effect::Forget { .. } | Effect::Trace
-        )
-    }
-}
-
 impl Matcher<'_, '_> {
+    /// Records that `effect` is applied to `packets`.
     pub(super) fn apply(&mut self, effect: &Effect, packets: Set) -> Budgeted<()> {
         let (property, value) = match *effect {
             Effect::Untrack => {
@@ -76,6 +46,7 @@ impl Matcher<'_, '_> {
         Ok(())
     }
 
+    /// The packets that pass a match on a property, after the effects so far.
     pub(super) fn property(&mut self, test: &Test) -> Budgeted<Set> {
         use Property::*;
 
@@ -87,7 +58,7 @@ impl Matcher<'_, '_> {
             _ => arriving_with(self.sets, test)?,
         };
 
-        // The packets for which the value is beside the point, and what holds for them.
+        // For the `exempt` packets the arriving value does not count, and `holds` is the answer.
         let (exempt, holds) = match test.property {
             TcpFlags | Mss => (
                 self.sets
@@ -146,6 +117,7 @@ impl Matcher<'_, '_> {
             .address_set(side, &AddressSet::all().without(&same))
     }
 
+    /// The packets whose destination address or port a translation has changed.
     fn translated_destination(&mut self) -> Budgeted<Set> {
         let translated = self.translated(Field::To, self.view.to)?;
         let Port::Known(port) = self.view.port else {
@@ -161,6 +133,7 @@ impl Matcher<'_, '_> {
         self.sets.diagrams.or(translated, other_port)
     }
 
+    /// The address type of a translated destination.
     fn destination_type(&self) -> &'static str {
         match self.view.to {
             Address::Known(address) if address.is_multicast() => "multicast",
@@ -172,6 +145,7 @@ impl Matcher<'_, '_> {
         }
     }
 
+    /// As `property`, for a header field that earlier rules may have overwritten.
     fn rewritten_holds(&mut self, test: &Test) -> Budgeted<Set> {
         // A router takes one off the hop limit after prerouting.
         let has_hopped = test.property == Property::HopLimit
@@ -192,9 +166,12 @@ impl Matcher<'_, '_> {
         };
 
         for rewrite in self.changes.rewrites.clone() {
+            if rewrite.property != test.property {
+                continue;
+            }
+
             let lost = u64::from(has_hopped && rewrite.is_before_routing);
             let holding = match rewrite.value {
-                _ if rewrite.property != test.property => continue,
                 Some(value) => Set::of(test.holds(value.saturating_sub(lost))),
                 None if test.values.is_empty() || test.opposite().values.is_empty() => continue,
                 None => self.unknown(format!("{test:?}"))?,
@@ -205,6 +182,7 @@ impl Matcher<'_, '_> {
         Ok(set)
     }
 
+    /// The current bits of the packet's or the connection's mark.
     fn mark(&mut self, property: Property) -> Budgeted<&mut Bits> {
         self.used_fields = self.used_fields.with(Field::Property(property));
         let known = &mut self.changes.marks[usize::from(property == Property::ConnectionMark)];
@@ -248,11 +226,13 @@ impl Matcher<'_, '_> {
         Ok(())
     }
 
+    /// As `property`, for a mark. Its ranges of values are cut into prefixes, each of which fixes
+    /// some bits.
     fn mark_holds(&mut self, test: &Test) -> Budgeted<Set> {
         let mut bits = *self.mark(test.property)?;
-        (0..32)
-            .filter(|bit| test.mask >> bit & 1 == 0)
-            .for_each(|bit| bits[bit] = Set::NONE);
+        for bit in (0..32).filter(|bit| test.mask >> bit & 1 == 0) {
+            bits[bit] = Set::NONE;
+        }
 
         let values: Ranges<u32> = test
             .values
@@ -280,7 +260,7 @@ impl Matcher<'_, '_> {
     }
 }
 
-/// The packets that arrive with a value that passes the test, for a property that is no mark.
+/// The packets that arrive with a value that passes the match. The property must not be a mark.
 pub(super) fn arriving_with(sets: &mut PacketSets<'_>, test: &Test) -> Budgeted<Set> {
     let field = Field::Property(test.property);
     let most = test.property.most();

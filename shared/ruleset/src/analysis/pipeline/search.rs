@@ -1,38 +1,48 @@
-//! Questions about a route.
+//! Answers questions about a pipeline: can a packet reach this rule, and which verdict does it get?
 //!
 //! The verdicts of ten thousand overlapping rules make a diagram of gigabytes, so none is built for
-//! a whole chain. A search takes one packet, finds the earlier rule that takes it, subtracts that
-//! rule, and goes on until a packet gets through or none is left. That is exact, and it touches
-//! only the rules that matter.
+//! a whole chain. To learn whether a rule can be reached, the search:
+//!
+//! 1. picks one packet that the rule matches;
+//! 2. finds the earlier rule that intercepts that packet;
+//! 3. subtracts all of that rule's packets, and starts again.
+//!
+//! It ends when a packet gets through, or when none is left. That is exact, and it touches only the
+//! rules that matter.
 
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
 use super::index::{Bounds, Index};
+use super::slice::Slice;
 use super::{Entry, Pipeline, Stage};
 use crate::Verdict;
 use crate::analysis::sets::{Budgeted, PacketSets, Point, Set};
+use crate::model::Role;
 
-/// Up to this many entries are looked at one by one.
+/// A stage with up to this many entries gets no index: they are looked at one by one.
 const MAX_UNINDEXED: usize = 128;
 
+/// Where an entry is in its pipeline.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Position {
     pub(crate) stage: usize,
     pub(crate) entry: usize,
 }
 
+/// The outcome of a search for a packet that reaches an entry.
 pub(crate) enum Search {
     Found(Box<Point>),
-    /// These entries take all the packets between them, and each takes some.
+    /// No packet does. These entries take all the packets between them, and each takes some.
     Intercepted(Vec<Position>),
 }
 
-/// The entries of a stage that meet a region, each with its part of it.
-pub(crate) struct Slice<'a> {
-    region: Set,
-    parts: Vec<(&'a Entry, Set)>,
+/// The packets of some region, by their verdict. Those in neither set are dropped.
+#[derive(Clone, Copy)]
+pub(crate) struct Verdicts {
+    pub(crate) accepted: Set,
+    pub(crate) rejected: Set,
 }
 
 impl Search {
@@ -69,8 +79,10 @@ impl Pipeline {
         })
     }
 
-    /// The packet must not be refused by another of the first `stages`, nor match an earlier entry
-    /// of its own stage that `takes` it.
+    /// Looks for a packet of `region` that matches the entry at `position` and is not intercepted.
+    ///
+    /// An earlier entry of the same stage intercepts the packets that it matches if `takes` says
+    /// so. Any other of the first `stages` intercepts those that it refuses.
     pub(crate) fn search(
         &self,
         sets: &mut PacketSets<'_>,
@@ -115,7 +127,7 @@ impl Pipeline {
         Ok(Search::Intercepted(interceptors))
     }
 
-    /// The entry that keeps a packet from `position`, by ending its way or by returning.
+    /// The entry that keeps a packet from `position`, by a verdict or by returning.
     pub(crate) fn interceptor(
         &self,
         sets: &mut PacketSets<'_>,
@@ -135,8 +147,8 @@ impl Pipeline {
             .map(|at| &stage.entries[at]))
     }
 
-    /// The packets of `region` that are accepted, and those that are rejected.
-    pub(crate) fn verdicts(&self, sets: &mut PacketSets<'_>, region: Set) -> Budgeted<(Set, Set)> {
+    /// Sorts the packets of `region` by their verdict.
+    pub(crate) fn verdicts(&self, sets: &mut PacketSets<'_>, region: Set) -> Budgeted<Verdicts> {
         let mut alive = region;
         let mut rejected = Set::NONE;
         for stage in self.stages.iter().filter(|stage| stage.can_refuse()) {
@@ -148,10 +160,14 @@ impl Pipeline {
             alive = slice.select(sets, true, gets(Verdict::Accept))?;
         }
 
-        Ok((alive, rejected))
+        Ok(Verdicts {
+            accepted: alive,
+            rejected,
+        })
     }
 
-    /// The entry that has the last word on a packet.
+    /// The entry that gives a packet its verdict: the first that refuses it, or else the main
+    /// chain's that accepts it.
     pub(crate) fn deciding_entry(
         &self,
         sets: &mut PacketSets<'_>,
@@ -165,7 +181,7 @@ impl Pipeline {
                 .find(|entry| entry.is_terminal() && sets.diagrams.contains(entry.set, point))
             {
                 Some(entry) if entry.refuses() => return Ok(Some(entry)),
-                Some(entry) if matches!(stage.role, crate::model::Role::Main { .. }) => {
+                Some(entry) if matches!(stage.role, Role::Main { .. }) => {
                     accepting = Some(entry);
                 }
                 _ => {}
@@ -199,20 +215,22 @@ impl Stage {
             None => range.into_iter().find(matches),
         };
 
-        sets.diagrams.spend(steps).map(|()| found)
+        sets.diagrams.spend(steps)?;
+        Ok(found)
     }
 
+    /// The entry that drops or rejects the packet, if this stage does.
     fn refusing_entry(&self, sets: &mut PacketSets<'_>, point: &Point) -> Budgeted<Option<usize>> {
-        let range = 0..if self.can_refuse() {
+        let count = if self.can_refuse() {
             self.entries.len()
         } else {
             0
         };
-        let first = self.first(sets, point, range, |_, entry| entry.is_terminal())?;
+        let first = self.first(sets, point, 0..count, |_, entry| entry.is_terminal())?;
         Ok(first.filter(|&at| self.entries[at].refuses()))
     }
 
-    /// The entries of `range` that may meet `set`.
+    /// The entries of `range` that may overlap `set`, in order.
     pub(crate) fn candidates(
         &self,
         sets: &mut PacketSets<'_>,
@@ -225,12 +243,12 @@ impl Stage {
 
         let bounds = Bounds::of_set(&mut sets.diagrams, set, &mut FxHashMap::default())?;
         let candidates: Vec<usize> = index.overlapping(bounds, range.clone()).collect();
-        sets.diagrams
-            .spend(candidates.len() + range.len() / 128)
-            .map(|()| candidates)
+        sets.diagrams.spend(candidates.len() + range.len() / 128)?;
+        Ok(candidates)
     }
 
-    /// The packets of `region` that get to an entry within its stage, and match it.
+    /// The packets of `region` that match the entry `at`, and no terminal entry before it in this
+    /// stage.
     pub(crate) fn first_matches(
         &self,
         sets: &mut PacketSets<'_>,
@@ -242,6 +260,7 @@ impl Stage {
         self.first_matches_among(sets, at, region, earlier)
     }
 
+    /// As `first_matches`, looking only at the `earlier` entries.
     pub(super) fn first_matches_among(
         &self,
         sets: &mut PacketSets<'_>,
@@ -254,6 +273,7 @@ impl Stage {
         slice.select(sets, true, |entry| entry.is_terminal().then_some(false))
     }
 
+    /// The stage cut down to the packets of `region`.
     pub(crate) fn slice(&self, sets: &mut PacketSets<'_>, region: Set) -> Budgeted<Slice<'_>> {
         // An index pays only for many questions, and those have built it.
         if self.index.get().is_none() {
@@ -267,6 +287,7 @@ impl Stage {
         )
     }
 
+    /// The stage's index, which is built on first use. A short stage has none.
     pub(crate) fn index(&self, sets: &mut PacketSets<'_>) -> Budgeted<Option<&Index>> {
         if self.entries.len() > MAX_UNINDEXED && self.index.get().is_none() {
             let index = Index::new(
@@ -277,90 +298,4 @@ impl Stage {
         }
         Ok(self.index.get())
     }
-}
-
-impl<'a> Slice<'a> {
-    fn new(
-        sets: &mut PacketSets<'_>,
-        region: Set,
-        entries: impl Iterator<Item = &'a Entry>,
-    ) -> Budgeted<Self> {
-        let mut parts = Vec::new();
-        for entry in entries.take_while(|_| !region.is_empty()) {
-            let part = sets.diagrams.and(region, entry.set)?;
-            parts.extend((!part.is_empty()).then_some((entry, part)));
-            if part == region && entry.is_terminal() {
-                break;
-            }
-        }
-
-        Ok(Self { region, parts })
-    }
-
-    pub(crate) fn entries(&self) -> impl Iterator<Item = &'a Entry> {
-        self.parts.iter().map(|(entry, _)| *entry)
-    }
-
-    /// The packets for which the first entry that has an answer says yes, or else `otherwise` does.
-    pub(crate) fn select(
-        &self,
-        sets: &mut PacketSets<'_>,
-        mut otherwise: bool,
-        answer: impl Fn(&Entry) -> Option<bool>,
-    ) -> Budgeted<Set> {
-        sets.diagrams.spend(self.parts.len())?;
-
-        let answered = |&(entry, set): &(&Entry, Set)| {
-            Some(Part {
-                set,
-                answer: answer(entry)?,
-                is_wide: sets.diagrams.is_wide(entry.set),
-            })
-        };
-
-        let mut parts: Vec<Part> = self.parts.iter().filter_map(answered).collect();
-        while let Some(last) =
-            parts.pop_if(|last| last.set == self.region || last.answer == otherwise)
-        {
-            otherwise = last.answer;
-        }
-
-        let mut selected = if otherwise { self.region } else { Set::NONE };
-
-        // A long list is applied by itself, so that it is not copied at each level of the halving.
-        for run in parts.chunk_by(|a, b| !a.is_wide && !b.is_wide).rev() {
-            let (yes, no) = split(sets, run)?;
-            let kept = sets.diagrams.minus(selected, no)?;
-            selected = sets.diagrams.or(kept, yes)?;
-        }
-
-        Ok(selected)
-    }
-}
-
-struct Part {
-    set: Set,
-    answer: bool,
-    is_wide: bool,
-}
-
-/// The packets whose first part says yes, and a set whose other packets' first part says no.
-fn split(sets: &mut PacketSets<'_>, parts: &[Part]) -> Budgeted<(Set, Set)> {
-    if let [Part { set, answer, .. }] = *parts {
-        return Ok(if answer {
-            (set, Set::NONE)
-        } else {
-            (Set::NONE, set)
-        });
-    }
-
-    let (early, late) = parts.split_at(parts.len() / 2);
-    let (early_yes, early_no) = split(sets, early)?;
-    let (late_yes, late_no) = split(sets, late)?;
-    let late_yes = sets.diagrams.minus(late_yes, early_no)?;
-
-    Ok((
-        sets.diagrams.or(early_yes, late_yes)?,
-        sets.diagrams.or(early_no, late_no)?,
-    ))
 }

@@ -1,4 +1,5 @@
-//! The packets that people have in mind when they leave something unsaid.
+//! The typical packets, which people have in mind when a test or a rule leaves a field out: new
+//! connections from another machine, without odd flags or marks.
 
 use super::Matcher;
 use super::properties::arriving_with;
@@ -18,7 +19,7 @@ impl PacketSets<'_> {
         self.diagrams.and_all(parts)
     }
 
-    /// The packets that have nothing to do with the loopback.
+    /// The packets that have neither a loopback interface nor a loopback address.
     pub(crate) fn non_loopback(&mut self) -> Budgeted<Set> {
         let addresses = ["127.0.0.0/8", "::1"];
         let local = [
@@ -32,7 +33,8 @@ impl PacketSets<'_> {
         self.diagrams.minus(self.packets, local)
     }
 
-    /// The packets whose `used_fields` properties are those of an ordinary first packet.
+    /// The packets whose properties among `used_fields` are those of a connection's usual first
+    /// packet.
     pub(crate) fn typical_properties(
         &mut self,
         hook: Hook,
@@ -84,7 +86,8 @@ impl PacketSets<'_> {
         self.diagrams.or_all(&each)
     }
 
-    /// The packets whose type is the one that their address suggests.
+    /// The packets whose address type is the one that their address suggests. `is_own` says that a
+    /// unicast address on this side is the host's.
     fn with_address_type(
         &mut self,
         property: Property,
@@ -122,11 +125,13 @@ impl PacketSets<'_> {
         self.if_then_else(with_ports, ports, Set::ALL)
     }
 
-    /// `set`, cut down to each of `preferences` in turn where that leaves something.
+    /// Narrows `set` to each of `preferences` in turn, skipping those that would leave nothing.
     pub(crate) fn prefer(&mut self, mut set: Set, preferences: &[Set]) -> Budgeted<Set> {
         for &preference in preferences {
             let part = self.diagrams.and(set, preference)?;
-            set = if part.is_empty() { set } else { part };
+            if !part.is_empty() {
+                set = part;
+            }
         }
         Ok(set)
     }

@@ -1,7 +1,23 @@
-//! Interval decision diagrams: a node splits one field of a packet into ranges.
+//! Interval decision diagrams, which store sets of packets.
 //!
-//! Nodes are shared and reduced, so two sets are equal exactly when their handles are. Every
-//! operation is charged to a budget, and fails when that runs out.
+//! A node splits one field of the packet into ranges, and each range has an edge to a node for a
+//! later field or to a leaf: [`Set::ALL`] (in the set) or [`Set::NONE`] (not in it). "tcp/22 from
+//! 10.0.0.0/8" is two nodes:
+//!
+//! ```text
+//! service: below tcp/22 -> NONE
+//!          tcp/22       -> source: below 10.0.0.0    -> NONE
+//!                                  10.0.0.0/8        -> ALL
+//!                                  11.0.0.0 and over -> NONE
+//!          over tcp/22  -> NONE
+//! ```
+//!
+//! Fields always come in the same order, neighbouring ranges with the same child are merged, and
+//! equal nodes are stored once. So two sets are equal exactly when their handles are.
+//!
+//! To combine two sets, `merge` walks the edges of both top nodes side by side, and combines the
+//! children of each common range in the same way. Results are cached. Every step is charged to a
+//! budget, and an operation fails with [`OverBudget`] when that runs out.
 
 use std::hash::BuildHasher;
 
@@ -10,13 +26,14 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::field::{FieldSet, Level, Value};
 
-/// At 24 bytes an edge, with its share of a node, this holds the diagrams to about 400 MiB.
+/// The most edges in all diagrams. At 24 bytes an edge, with its share of a node, that is about 400
+/// MiB.
 const MAX_EDGES: usize = 12_000_000;
 
-/// Remembered results are forgotten at this many, about 40 MiB.
+/// The cache of results is emptied when it holds this many, about 40 MiB.
 const MAX_CACHED: usize = 900_000;
 
-/// Bounds the depth of recursion.
+/// The most nodes on a path through a diagram. It bounds the depth of recursion.
 const MAX_HEIGHT: u16 = 400;
 
 /// `free_since` frees nothing below this many edges, so that results are reused.
@@ -31,11 +48,11 @@ pub(crate) struct OverBudget;
 
 pub(crate) type Budgeted<T> = Result<T, OverBudget>;
 
-/// A set of packets.
+/// A set of packets: the handle of a node in [`Diagrams`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Set(u32);
 
-/// The values from `start` up to the next edge's lead to `child`.
+/// One range of a node: the values from `start` up to the next edge's `start` lead to `child`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Edge {
     pub(crate) start: Value,
@@ -45,11 +62,13 @@ pub(crate) struct Edge {
 #[derive(Clone, Copy)]
 struct Node {
     level: Level,
+    /// Where its edges begin in `Diagrams::edges`.
     first: u32,
     count: u32,
-    /// The last level that it or a node below it tests.
+    /// The last level at which it or a node below it splits.
     deepest: Level,
     height: u16,
+    /// Whether it or a node below it has more than `WIDE` edges.
     is_wide: bool,
 }
 
@@ -58,20 +77,22 @@ enum Operation {
     And,
     Or,
     Minus,
-    /// The intersection, with all other levels quantified away.
+    /// The intersection, with every other field left free.
     Project(FieldSet),
 }
 
-/// A moment in the life of [`Diagrams`].
+/// The size of the [`Diagrams`] at some moment. The sets made after it can be freed.
 #[derive(Clone, Copy)]
 pub(crate) struct Checkpoint {
     nodes: usize,
     edges: usize,
 }
 
+/// The store of all nodes, with the budget for working on them.
 pub(crate) struct Diagrams {
     nodes: Vec<Node>,
     edges: Vec<Edge>,
+    /// Finds a node by its contents, so that none is stored twice.
     unique: HashTable<Set>,
     cache: FxHashMap<(Operation, Set, Set), Set>,
     /// The edges of the nodes under construction, innermost last.
@@ -83,6 +104,7 @@ impl Set {
     pub(crate) const NONE: Self = Self(0);
     pub(crate) const ALL: Self = Self(1);
 
+    /// Every packet if `holds`, and otherwise none.
     pub(crate) fn of(holds: bool) -> Self {
         if holds { Self::ALL } else { Self::NONE }
     }
@@ -107,13 +129,12 @@ impl Diagrams {
             is_wide: false,
         };
 
-        let (edges, unique, cache, pending) = Default::default();
         Self {
             nodes: vec![leaf; 2],
-            edges,
-            unique,
-            cache,
-            pending,
+            edges: Vec::new(),
+            unique: HashTable::new(),
+            cache: FxHashMap::default(),
+            pending: Vec::new(),
             steps_left: steps,
         }
     }
@@ -124,6 +145,7 @@ impl Diagrams {
         std::mem::replace(&mut self.steps_left, steps)
     }
 
+    /// Charges `steps` to the budget.
     pub(crate) fn spend(&mut self, steps: usize) -> Budgeted<()> {
         let left = self.steps_left.checked_sub(steps);
         self.steps_left = left.unwrap_or(0);
@@ -150,7 +172,7 @@ impl Diagrams {
         is_worthwhile
     }
 
-    /// The level that `set` tests first. It is `Level::MAX` for `NONE` and `ALL`.
+    /// The level at which `set` splits first. It is `Level::MAX` for `NONE` and `ALL`.
     pub(crate) fn level(&self, set: Set) -> Level {
         self.nodes[set.0 as usize].level
     }
@@ -159,12 +181,12 @@ impl Diagrams {
         edges_of(&self.nodes[set.0 as usize], &self.edges)
     }
 
-    /// Whether it tests `level` or a later one.
+    /// Whether `set` depends on `level` or a later one.
     pub(crate) fn splits_at_or_after(&self, set: Set, level: Level) -> bool {
         self.nodes[set.0 as usize].deepest >= level
     }
 
-    /// Whether it holds something like a long list of addresses.
+    /// Whether `set` holds something like a long list of addresses, which is costly to copy.
     pub(crate) fn is_wide(&self, set: Set) -> bool {
         self.nodes[set.0 as usize].is_wide
     }
@@ -175,7 +197,8 @@ impl Diagrams {
         edges[edges.partition_point(|edge| edge.start <= value) - 1].child
     }
 
-    /// The ranges that lead somewhere, each from its start to before its end, if it has one.
+    /// The ranges of the first node that do not lead to `NONE`. Each has its start and, unless it
+    /// goes on to the last value, the value after its end.
     pub(crate) fn spans(&self, set: Set) -> impl Iterator<Item = (Value, Option<Value>)> + '_ {
         let edges = self.edges(set);
         let filled = edges
@@ -239,7 +262,7 @@ impl Diagrams {
             .try_fold(Set::ALL, |all, set| self.and(all, set))
     }
 
-    /// Joins halves, which copies each edge a logarithmic number of times.
+    /// The union of `sets`. It joins halves, which copies each edge a logarithmic number of times.
     pub(crate) fn or_all(&mut self, sets: &[Set]) -> Budgeted<Set> {
         match sets {
             [] => Ok(Set::NONE),
@@ -253,15 +276,19 @@ impl Diagrams {
         }
     }
 
-    /// The packets that agree on the `kept` levels with one that is in both sets.
+    /// The packets that agree on the `kept` fields with some packet that is in both sets.
+    ///
+    /// Keeping only `Field::From`, for example, gives everything that the same sources could send.
     pub(crate) fn project(&mut self, a: Set, b: Set, kept: FieldSet) -> Budgeted<Set> {
         self.apply(Operation::Project(kept), a, b)
     }
 
+    /// Whether some packet is in both sets. It does not build their intersection.
     pub(crate) fn intersects(&mut self, a: Set, b: Set) -> Budgeted<bool> {
         Ok(!self.project(a, b, FieldSet::NONE)?.is_empty())
     }
 
+    /// Combines two sets: trivially if it can, from the cache, or else by `merge`.
     fn apply(&mut self, operation: Operation, a: Set, b: Set) -> Budgeted<Set> {
         let level = self.level(a).min(self.level(b));
         if let Some(result) = operation.shortcut(a, b, level) {
@@ -285,6 +312,7 @@ impl Diagrams {
         Ok(result)
     }
 
+    /// Combines two sets range by range at `level`, the first at which either splits.
     fn merge(&mut self, operation: Operation, a: Set, b: Set, level: Level) -> Budgeted<Set> {
         let is_dropped = matches!(operation, Operation::Project(kept) if !kept.has(level));
         let mut left = self.cursor(a, level);
@@ -305,7 +333,7 @@ impl Diagrams {
 
             self.push_edge(base, start, child);
 
-            // Where one side settles the result, the other's edges are leapt over.
+            // Where one side settles the result, the other's edges are skipped.
             next = match (operation.is_settled_by(a, b), a_end, b_end) {
                 ((true, _), end, _) | ((_, true), _, end) => end,
                 (_, Some(a_end), Some(b_end)) => Some(a_end.min(b_end)),
@@ -317,6 +345,7 @@ impl Diagrams {
             return self.finish(level, base);
         }
 
+        // A field that is projected away may have any value, so its children are joined.
         let mut children: Vec<Set> = self.pending.drain(base..).map(|edge| edge.child).collect();
         children.sort_unstable();
         children.dedup();
@@ -330,6 +359,7 @@ impl Diagrams {
         }
     }
 
+    /// Adds an edge to the node that starts at `base`, unless the last edge has the same child.
     fn push_edge(&mut self, base: usize, start: Value, child: Set) {
         if self.pending.len() == base || self.pending[self.pending.len() - 1].child != child {
             self.pending.push(Edge { start, child });
@@ -346,6 +376,7 @@ impl Diagrams {
         result
     }
 
+    /// Finds the node that has the pending edges from `base` on, or stores it.
     fn intern(&mut self, level: Level, base: usize) -> Budgeted<Set> {
         let Self {
             nodes,
@@ -404,6 +435,7 @@ fn edges_of<'a>(node: &Node, edges: &'a [Edge]) -> &'a [Edge] {
 }
 
 impl Operation {
+    /// The result, if it is clear without looking at any edge.
     fn shortcut(self, a: Set, b: Set, level: Level) -> Option<Set> {
         match (self, a, b) {
             (Self::Or, Set::ALL, _) | (Self::Or, _, Set::ALL) => Some(Set::ALL),
@@ -429,21 +461,23 @@ impl Operation {
     }
 }
 
-/// A place in an operand's edges.
+/// A position in an operand's edges.
 enum Cursor {
-    /// The operand does not test this level.
+    /// The operand does not split at this level.
     Whole(Set),
+    /// The index of the current edge, and the index after the last.
     Edges(usize, usize),
 }
 
 impl Cursor {
-    /// Moves forward to `value`. Returns where it leads, and the first value that may not.
+    /// Moves forward to `value`. Returns its child, and where the next edge starts.
     fn seek(&mut self, edges: &[Edge], value: Value) -> (Set, Option<Value>) {
         let (at, end) = match self {
             Self::Whole(set) => return (*set, None),
             Self::Edges(at, end) => (at, *end),
         };
 
+        // It is most often this edge or the next, so those are tried before a binary search.
         if *at + 1 < end && edges[*at + 1].start <= value {
             *at += 1;
             if *at + 1 < end && edges[*at + 1].start <= value {

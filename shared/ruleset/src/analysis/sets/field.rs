@@ -5,15 +5,20 @@ use std::net::IpAddr;
 use crate::address::{Family, number};
 use crate::model::Property;
 
-/// A place in the order of a diagram's tests. Each field has 32, of which a mark uses one for each
-/// bit, because its tests have masks, and any other field the first. After the fields come the
-/// *unknowns*: one level, 0 or 1, for each question that only run-time state can answer.
+/// A position in the order in which diagrams split.
+///
+/// Each field has 32 levels. A mark uses one for each bit, because its matches have masks, and any
+/// other field uses the first. After the fields come the *unknowns*: one level, 0 or 1, for each
+/// question that only run-time state can answer.
 pub(crate) type Level = u32;
 
 const LEVELS_EACH: Level = 32;
 const PROPERTIES: usize = Property::NAMES.len();
 
-/// In the order of the levels. `From` is late so that a long list is one node, which all share.
+/// Something about a packet that a rule can match on.
+///
+/// The variants are in the order of their levels. `From` is late so that a long list of sources is
+/// one node, which all sets share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Field {
     State,
@@ -29,11 +34,12 @@ pub(crate) enum Field {
     Time,
 }
 
-/// A set of fields, as their levels.
+/// A set of fields, with one bit for each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct FieldSet(u64);
 
-/// A number, or an address. All of IPv6 comes after all of IPv4, so one level holds both.
+/// The value of a field: a number, or an address. All of IPv6 comes after all of IPv4, so one level
+/// holds both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(C, packed(4))]
 pub(crate) struct Value {
@@ -58,7 +64,7 @@ impl Field {
         (0..Self::COUNT).filter_map(|index| Self::at(index as Level * LEVELS_EACH))
     }
 
-    /// `None` for an unknown.
+    /// The field that a level belongs to, or `None` for an unknown.
     pub(crate) fn at(level: Level) -> Option<Self> {
         match (level / LEVELS_EACH) as usize {
             0 => Some(Self::State),
@@ -101,7 +107,7 @@ impl Field {
 impl FieldSet {
     pub(crate) const NONE: Self = Self(0);
 
-    /// All but the unknowns.
+    /// Every field, but no unknown.
     pub(crate) const PACKET: Self = Self((1 << Field::COUNT) - 1);
 
     pub(crate) fn of(fields: &[Field]) -> Self {
@@ -122,10 +128,12 @@ impl FieldSet {
         Self(self.0 & !other.0)
     }
 
+    /// Whether it holds the field that `level` belongs to.
     pub(crate) fn has(self, level: Level) -> bool {
         self.onward(level) & 1 == 1
     }
 
+    /// Whether it holds that field or a later one.
     pub(super) fn has_any_from(self, level: Level) -> bool {
         self.onward(level) != 0
     }
@@ -170,7 +178,7 @@ impl Value {
         self.family().address(self.number)
     }
 
-    /// The last value of a range that ends before this one, which is not zero.
+    /// The value before this one, which must not be zero.
     pub(crate) fn previous(self) -> Self {
         match self.number.checked_sub(1) {
             Some(number) => Self { number, ..self },
@@ -194,6 +202,17 @@ impl From<IpAddr> for Value {
     fn from(address: IpAddr) -> Self {
         Self::in_family(Family::of(address), number(address))
     }
+}
+
+/// The value that stands for "the packet has no such property", for the properties that any packet
+/// may lack.
+pub(crate) fn absent(property: Property) -> Option<u64> {
+    use Property::{Mac, RoutingType, SegmentsLeft, User, UserGroup};
+    matches!(
+        property,
+        Mac | User | UserGroup | RoutingType | SegmentsLeft
+    )
+    .then(|| property.most() + 1)
 }
 
 #[cfg(test)]

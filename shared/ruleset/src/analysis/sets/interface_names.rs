@@ -1,9 +1,10 @@
-//! Interface names as numbers: their bytes from the top down, so that a prefix is a range.
+//! Encodes interface names as numbers. The first byte is the most significant, so that a pattern
+//! such as `eth*` is a range.
 
 use super::Value;
 use crate::interface::{MAX_NAME, is_name_character};
 
-/// The values that a pattern matches, from the first to before the second.
+/// The values that a pattern matches: the first, and the one after the last if there is one.
 pub(crate) fn pattern_span(pattern: &str) -> (Value, Option<Value>) {
     // Whatever follows the zero that ends a name is no part of it.
     let (text, fixed) = match pattern.strip_suffix('*') {
@@ -39,7 +40,7 @@ pub(super) fn name_of(value: Value) -> String {
         .collect()
 }
 
-/// A name that one could type, among these values.
+/// Finds a name that a person could type, from `start` to before `end`.
 pub(super) fn name_within(start: Value, end: Option<Value>) -> Option<Value> {
     let stem: String = name_of(start)
         .chars()

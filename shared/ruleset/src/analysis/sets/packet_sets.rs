@@ -1,63 +1,62 @@
-//! The sets that the values of a configuration stand for.
+//! Builds the set of packets for each value of a configuration: addresses, services, interfaces,
+//! states and times.
 
 use std::collections::BTreeSet;
 
 use jiff::Timestamp;
 use rustc_hash::FxHashMap;
 
+use super::diagram::Checkpoint;
 use super::{
-    Budgeted, Checkpoint, Diagrams, Field, FieldSet, Level, OverBudget, Point, Set, Value,
-    pattern_span,
+    Budgeted, Diagrams, Field, FieldSet, Level, OverBudget, Point, Set, Value, pattern_span,
 };
 use crate::address::{AddressRange, AddressSet, Family};
 use crate::interface::{Interfaces, LOOPBACK};
-use crate::model::{Addresses, Property};
+use crate::model::Addresses;
 use crate::ranges::{self, Ranges};
 use crate::service::{ICMPV4, ICMPV6, Services};
 use crate::{Digest, Lists, State};
 
-/// What an unknown asks: a test in words, the services of its rule, and how many such came before.
-/// Two rule sets that ask the same are taken to get the same answer.
-pub(crate) type UnknownKey = (String, Option<Services>, usize);
+/// Identifies an unknown. Two rule sets that have the same key are taken to get the same answer.
+#[derive(PartialEq, Eq, Hash)]
+pub(crate) struct UnknownKey {
+    /// The match that depends on run-time state, as text.
+    pub(crate) question: String,
+    /// The services of its rule.
+    pub(crate) services: Option<Services>,
+    /// How often the pipeline has asked the same, this time included.
+    pub(crate) count: usize,
+}
 
-/// The diagrams of one analysis. Nothing is shared between analyses.
+/// The packet sets of one analysis, and the means to build more. Nothing is shared between
+/// analyses.
 pub(crate) struct PacketSets<'a> {
     pub(crate) diagrams: Diagrams,
     pub(crate) lists: &'a Lists,
     pub(crate) now: Timestamp,
-    /// Every packet that can be: its addresses, and its ICMP, are of one family.
+    /// Every valid packet: its addresses, and its ICMP, are of one family.
     pub(crate) packets: Set,
-    /// The interface patterns that have been met.
+    /// The interface patterns seen so far, by which sets of interfaces are described.
     pub(crate) patterns: BTreeSet<String>,
+    /// The values that an example has in the fields that its set leaves free.
     pub(super) default_point: Point,
+    /// The set of each address list, as a source or a destination.
     list_cache: FxHashMap<(Digest, Level), Set>,
     unknowns: FxHashMap<UnknownKey, Level>,
 }
 
-/// The value that stands for a packet's lack of the property, if it can lack it by chance.
-pub(crate) fn absent(property: Property) -> Option<u64> {
-    use Property::{Mac, RoutingType, SegmentsLeft, User, UserGroup};
-    matches!(
-        property,
-        Mac | User | UserGroup | RoutingType | SegmentsLeft
-    )
-    .then(|| property.most() + 1)
-}
-
 impl<'a> PacketSets<'a> {
+    /// Starts an analysis with a budget of `steps`.
     pub(crate) fn new(lists: &'a Lists, now: Timestamp, steps: usize) -> Budgeted<Self> {
-        let (patterns, list_cache, unknowns) = Default::default();
-        let diagrams = Diagrams::new(steps);
-        let default_point = Point::preferred();
         let mut sets = Self {
-            diagrams,
+            diagrams: Diagrams::new(steps),
             lists,
             now,
             packets: Set::NONE,
-            patterns,
-            default_point,
-            list_cache,
-            unknowns,
+            patterns: BTreeSet::new(),
+            default_point: Point::preferred(),
+            list_cache: FxHashMap::default(),
+            unknowns: FxHashMap::default(),
         };
 
         for family in Family::BOTH {
@@ -82,7 +81,7 @@ impl<'a> PacketSets<'a> {
         }
     }
 
-    /// `most` is the field's last value.
+    /// The packets whose `field` is one of `numbers`. `most` is the field's last value.
     pub(crate) fn numbers<T: ranges::Point>(
         &mut self,
         field: Field,
@@ -124,15 +123,10 @@ impl<'a> PacketSets<'a> {
     }
 
     pub(crate) fn address_set(&mut self, side: Field, set: &AddressSet) -> Budgeted<Set> {
-        let span = |AddressRange {
-                        family,
-                        first,
-                        last,
-                    }| {
-            (
-                Value::in_family(family, first),
-                Value::in_family(family, last).next_address(),
-            )
+        let span = |range: AddressRange| {
+            let first = Value::in_family(range.family, range.first);
+            let last = Value::in_family(range.family, range.last);
+            (first, last.next_address())
         };
 
         self.diagrams.within(side.level(), set.ranges().map(span))
@@ -142,6 +136,8 @@ impl<'a> PacketSets<'a> {
         self.address_set(side, &AddressSet::constant(networks))
     }
 
+    /// The packets that have one of `addresses` on this side.
+    ///
     /// A list that is missing leaves the analysis undecided, as one that is too long does.
     pub(crate) fn addresses(&mut self, side: Field, addresses: &Addresses) -> Budgeted<Set> {
         let set = addresses.set(self.lists).map_err(|_| OverBudget)?;
@@ -158,7 +154,7 @@ impl<'a> PacketSets<'a> {
         Ok(set)
     }
 
-    /// The addresses of a set that tests only one of them.
+    /// The addresses of a set that restricts only the source, or only the destination.
     pub(crate) fn to_addresses(&self, set: Set) -> AddressSet {
         if set == Set::ALL {
             return AddressSet::all();
@@ -174,12 +170,13 @@ impl<'a> PacketSets<'a> {
                     _ => ranges::low_bits(family.bits()),
                 };
 
-                let range = AddressRange {
-                    family,
-                    first: first.number(),
-                    last,
-                };
-                ranges.extend((first.family() == family).then_some(range));
+                if first.family() == family {
+                    ranges.push(AddressRange {
+                        family,
+                        first: first.number(),
+                        last,
+                    });
+                }
             }
         }
 
@@ -214,6 +211,7 @@ impl<'a> PacketSets<'a> {
         }
     }
 
+    /// The packets that are sent now, before any further rule expires.
     pub(crate) fn at_present(&mut self) -> Budgeted<Set> {
         self.diagrams
             .within(Field::Time.level(), [(Value::ZERO, Some(Value::of(1)))])
@@ -224,13 +222,14 @@ impl<'a> PacketSets<'a> {
         self.diagrams.within(level, [(Value::of(1), None)])
     }
 
+    /// The packets for which the unknown is true. A new key gets a new level.
     pub(crate) fn unknown(&mut self, key: UnknownKey) -> Budgeted<Set> {
         let next = Field::FIRST_UNKNOWN + self.unknowns.len() as Level;
         let level = *self.unknowns.entry(key).or_insert(next);
         self.flag(level)
     }
 
-    /// The packets that are in `set` for some answers to the unknowns.
+    /// The packets that are in `set` for some values of the unknowns.
     pub(crate) fn possible(&mut self, set: Set) -> Budgeted<Set> {
         if !self.diagrams.splits_at_or_after(set, Field::FIRST_UNKNOWN) {
             return Ok(set);

@@ -1,24 +1,19 @@
-//! One packet out of a set.
+//! A single packet as the diagrams see it, and the values that are preferred for one.
 
-use jiff::{SignedDuration, Timestamp};
-
-use super::interface_names::{name_of, name_within, value_of};
-use super::{Budgeted, Diagrams, Field, FieldSet, Level, PacketSets, Set, Value, absent};
+use super::interface_names::{name_within, value_of};
+use super::{Diagrams, Field, Level, Set, Value};
 use crate::address::Family;
-use crate::interface::LOOPBACK;
 use crate::model::Property;
-use crate::service::{TCP, WITH_PORTS};
-use crate::{Hook, Packet, State};
 
-/// A packet, with an answer for each unknown.
+/// One packet: a value for each field and for each unknown.
 #[derive(Clone, Debug)]
 pub(crate) struct Point {
     values: [Value; Field::COUNT],
-    /// The unknowns that hold.
+
     true_unknowns: Vec<Level>,
 }
 
-/// From the first value to before the second.
+/// A range of values, from the first to before the second.
 type Window = (Value, Value);
 
 const fn numbers(first: u128, end: u128) -> Window {
@@ -36,7 +31,8 @@ const fn interface(name: &[u8]) -> Window {
     (value_of(name), Value::of(value_of(name).number() + 1))
 }
 
-/// The documentation networks, then unicast addresses.
+/// The preferred addresses: those of a documentation network, then any unicast address, first in
+/// IPv4 and then in IPv6.
 const fn addresses(documentation: u128) -> [Window; 5] {
     [
         numbers(documentation + 1, documentation + 255),
@@ -50,7 +46,7 @@ const fn addresses(documentation: u128) -> [Window; 5] {
     ]
 }
 
-/// The values that make a natural example, best first.
+/// The values that make a plausible example, best first.
 fn preferred(field: Field) -> &'static [Window] {
     const TCP_UDP_PING: [Window; 5] = [
         numbers(0x06_0050, 0x07_0000),
@@ -78,6 +74,7 @@ impl Point {
         self.values[field.index()]
     }
 
+    /// The value at one level. For a mark, that is one bit.
     pub(crate) fn at(&self, level: Level) -> Value {
         match Field::at(level) {
             Some(field) if field.is_mark() => {
@@ -88,22 +85,25 @@ impl Point {
         }
     }
 
-    fn set(&mut self, level: Level, value: Value) {
+    pub(super) fn set(&mut self, level: Level, value: Value) {
         match Field::at(level) {
             Some(field) if field.is_mark() => {
                 let bits = self.get(field).number() | value.number() << Field::bit(level);
                 self.values[field.index()] = Value::of(bits);
             }
             Some(field) => self.values[field.index()] = value,
-            None => self
-                .true_unknowns
-                .extend((value != Value::ZERO).then_some(level)),
+            None if value != Value::ZERO => self.true_unknowns.push(level),
+            None => {}
         }
     }
 
+    /// The packet that has the most preferred value in every field.
     pub(super) fn preferred() -> Self {
         let mut values = [Value::ZERO; Field::COUNT];
-        Field::all().for_each(|field| values[field.index()] = preferred(field)[0].0);
+        for field in Field::all() {
+            values[field.index()] = preferred(field)[0].0;
+        }
+
         Self {
             values,
             true_unknowns: Vec::new(),
@@ -119,8 +119,8 @@ impl Diagrams {
         !set.is_empty()
     }
 
-    /// A value that leads somewhere from the first node of `set`.
-    fn choose(&self, set: Set) -> Option<Value> {
+    /// The most preferred value that does not lead to `NONE` from the first node of `set`.
+    pub(super) fn choose(&self, set: Set) -> Option<Value> {
         let edges = self.edges(set);
         let field = Field::at(self.level(set));
         for &(first, end) in field.map_or(&[][..], preferred) {
@@ -131,101 +131,25 @@ impl Diagrams {
             };
 
             // A network's first address looks odd as a host's.
-            let is_address = matches!(field, Some(Field::From | Field::To));
-            let second = edge.start.next_address().filter(|_| is_address);
-            let second = second.filter(|&second| self.child(set, second) == edge.child);
-            return Some(second.unwrap_or(edge.start).max(first));
+            if matches!(field, Some(Field::From | Field::To))
+                && let Some(second) = edge.start.next_address()
+                && self.child(set, second) == edge.child
+            {
+                return Some(second.max(first));
+            }
+
+            return Some(edge.start.max(first));
         }
 
-        let is_name = matches!(field, Some(Field::In | Field::Out));
-        let mut names = self.spans(set).take_while(|_| is_name);
-        let name = names.find_map(|(start, end)| name_within(start, end));
-        name.or_else(|| self.spans(set).next().map(|(start, _)| start))
-    }
-}
-
-impl PacketSets<'_> {
-    /// The most natural packet of a set that lies within `self.packets`.
-    pub(crate) fn pick(&self, mut set: Set) -> Option<Point> {
-        let mut point = self.default_point.clone();
-        while self.diagrams.level(set) != Level::MAX {
-            let value = self.diagrams.choose(set)?;
-            point.set(self.diagrams.level(set), value);
-            set = self.diagrams.child(set, value);
-        }
-        (!set.is_empty()).then_some(point)
-    }
-
-    /// The set of that one packet, under any answers to the unknowns.
-    pub(crate) fn singleton(&mut self, point: &Point) -> Budgeted<Set> {
-        let mut set = Set::ALL;
-        for field in Field::all() {
-            for level in (field.level()..).take(if field.is_mark() { 32 } else { 1 }) {
-                let value = point.at(level);
-                let next = match field {
-                    Field::From | Field::To => value.next_address(),
-                    _ => value.number().checked_add(1).map(Value::of),
-                };
-                let alone = self.diagrams.within(level, [(value, next)])?;
-                set = self.diagrams.and(set, alone)?;
+        if matches!(field, Some(Field::In | Field::Out)) {
+            let name = self
+                .spans(set)
+                .find_map(|(start, end)| name_within(start, end));
+            if name.is_some() {
+                return name;
             }
         }
 
-        Ok(set)
-    }
-
-    pub(crate) fn time(&self, value: Value) -> Timestamp {
-        let later = SignedDuration::from_nanos_i128(value.number() as i128);
-        self.now.checked_add(later).unwrap_or(self.now)
-    }
-
-    /// States the `used_fields` fields, where `trace` would not assume the same.
-    pub(crate) fn packet(&self, point: &Point, chain: Hook, used_fields: FieldSet) -> Packet {
-        let number = |field| point.get(field).number();
-        let from = point.get(Field::From).address();
-        let to = point.get(Field::To).address();
-        let protocol = (number(Field::Service) >> 16) as u8;
-        let port = number(Field::Service) as u16;
-        let time = self.time(point.get(Field::Time));
-        let mut packet = Packet::new(chain, from, to, protocol, port, time);
-
-        packet.state = State::NAMES[number(Field::State) as usize].1;
-        packet.sport = Some(number(Field::Sport) as u16)
-            .filter(|_| used_fields.has(Field::Sport.level()) && WITH_PORTS.contains(&protocol));
-
-        let interface = |field: Field| {
-            let is_assumed =
-                !used_fields.has(field.level()) && !from.is_loopback() && !to.is_loopback();
-            Some(name_of(point.get(field))).filter(|name| name == LOOPBACK || !is_assumed)
-        };
-        packet.in_interface = interface(Field::In).filter(|_| chain != Hook::Output);
-        packet.out_interface = interface(Field::Out)
-            .filter(|_| chain != Hook::Input || used_fields.has(Field::Out.level()));
-
-        for (_, property) in Property::NAMES {
-            let field = Field::Property(property);
-            let value = Some(number(field) as u64).filter(|&value| Some(value) != absent(property));
-            if used_fields.has(field.level()) && !is_assumed(property, value, &packet) {
-                packet.properties.insert(property, value);
-            }
-        }
-
-        packet
-    }
-}
-
-fn is_assumed(property: Property, value: Option<u64>, packet: &Packet) -> bool {
-    use Property::*;
-
-    let is_new = packet.state == State::New;
-    match property {
-        TcpFlags | Mss if packet.protocol != TCP => true,
-        NextHeader | RoutingType | SegmentsLeft if packet.from.is_ipv4() => true,
-        TcpFlags => is_new && value == Some(2),
-        ConnectionMark | Direction | Dnat | Snat => is_new && value == Some(0),
-        Mark | Fragment | IpsecIn | IpsecOut => value == Some(0),
-        NextHeader => value == Some(packet.protocol.into()),
-        RoutingType | SegmentsLeft => value.is_none(),
-        _ => false,
+        self.spans(set).next().map(|(start, _)| start)
     }
 }

@@ -1,11 +1,14 @@
-//! Tests of a host that runs containers. A packet for one of its ports meets the chain `input` if
-//! a program on the host has that port, and `forward` if a container publishes it.
+//! Proves a test on a host that runs containers.
+//!
+//! A packet for one of the host's ports passes the chain `input` if a program on the host has that
+//! port, and `forward` if a container publishes it. Unless the test says which it means, both ways
+//! are judged.
 
 use std::sync::Arc;
 
-use super::FindingKind;
-use super::assertions::{judge, note, test_packets};
-use super::report::DraftFinding;
+use super::proof::{judge, note, test_packets};
+use crate::analysis::check::FindingKind;
+use crate::analysis::check::report::DraftFinding;
 use crate::analysis::pipeline::Pipeline;
 use crate::analysis::sets::{Budgeted, OverBudget, PacketSets};
 use crate::model::containers::{any_bridge, is_translated};
@@ -16,6 +19,7 @@ use crate::{Hook, Verdict};
 
 const ADVICE: &str = "add `dnat = true` if it is of a published port, or else `dnat = false`";
 
+/// As [`judge`], for a firewall that has `containers`.
 pub(super) fn judge_with_containers(
     sets: &mut PacketSets<'_>,
     pipelines: &[Pipeline],
@@ -34,7 +38,8 @@ pub(super) fn judge_with_containers(
     }
 }
 
-/// A refusal must hold both ways. An acceptance that holds only one way gets a warning.
+/// Judges a test for a program on the host and for a published port. A refusal must hold both ways.
+/// An acceptance that holds only one way gets a warning.
 fn judge_both_ways(
     sets: &mut PacketSets<'_>,
     pipelines: &[Pipeline],
@@ -51,17 +56,17 @@ fn judge_both_ways(
         .ok_or(OverBudget)?;
 
     let (packets, test_fields) = test_packets(sets, &as_published(test))?;
-    let typical_properties =
+    let typical =
         sets.typical_properties(Hook::Forward, forward.used_fields.without(test_fields))?;
-    let packets = sets.prefer(packets, &[typical_properties])?;
-    let conditions = [packets, sets.non_loopback()?, sets.at_present()?];
-    let packets = sets.diagrams.and_all(conditions)?;
+    let packets = sets.prefer(packets, &[typical])?;
+    let parts = [packets, sets.non_loopback()?, sets.at_present()?];
+    let packets = sets.diagrams.and_all(parts)?;
 
     if packets.is_empty() {
         return Ok(on_the_host);
     }
 
-    let (accepted, _) = forward.verdicts(sets, packets)?;
+    let accepted = forward.verdicts(sets, packets)?.accepted;
     let (kind, why) = match (test.expect, fails_on_the_host) {
         (Verdict::Accept, false) if accepted != packets => (
             FindingKind::Published,
@@ -81,6 +86,7 @@ fn judge_both_ways(
     Ok(Some(note(kind, test, &format!("{why}; {ADVICE}"))))
 }
 
+/// Whether the test is limited to protocols that have ports, which a container could publish.
 fn names_only_ports(test: &Test) -> bool {
     let with_ports = Services::protocols(&WITH_PORTS);
 
@@ -92,7 +98,8 @@ fn names_only_ports(test: &Test) -> bool {
 /// The test without the containers' own packets, unless it names where its packets arrive.
 fn from_outside(test: &Test) -> Test {
     let mut test = test.clone();
-    if !test.matches.iter().any(|each| matches!(each, Match::In(_))) {
+    let names_in = test.matches.iter().any(|each| matches!(each, Match::In(_)));
+    if !names_in {
         test.matches
             .push(Match::Not(Box::new(Match::In(any_bridge()))));
     }
@@ -108,11 +115,11 @@ fn as_published(test: &Test) -> Arc<Test> {
     test.matches
         .push(Match::Service(Services::protocols(&WITH_PORTS)));
 
-    if !test
+    let names_out = test
         .matches
         .iter()
-        .any(|each| matches!(each, Match::Out(_)))
-    {
+        .any(|each| matches!(each, Match::Out(_)));
+    if !names_out {
         test.matches.push(Match::Out(any_bridge()));
     }
 

@@ -1,86 +1,52 @@
-//! Proves the `[[...test]]` tables, or finds a packet for which one fails.
+//! Proves one test, or finds a packet for which it fails.
+//!
+//! A test describes a set of packets and expects one verdict. For each entry that gives another
+//! verdict, the pipeline is searched for a packet of the test that reaches it. If there is none,
+//! the test holds for every packet. Otherwise that packet is the counterexample.
 
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
-
-use super::published::judge_with_containers;
-use super::report::{DraftFinding, Report, Topic, name_rule};
-use super::{Budget, FindingKind, HostClass};
-use crate::analysis::pipeline::{Entry, Matcher, Pipeline, Position};
+use crate::analysis::check::FindingKind;
+use crate::analysis::check::report::{DraftFinding, Topic, name_rule};
+use crate::analysis::pipeline::{Entry, Matcher, Pipeline, Position, Verdicts};
 use crate::analysis::sets::{Budgeted, Field, FieldSet, OverBudget, PacketSets, Point, Set};
 use crate::error::quoted;
 use crate::model::Match;
 use crate::resolve::Test;
 use crate::{State, Verdict};
 
-pub(super) fn prove(
-    sets: &mut PacketSets<'_>,
-    budget: &mut Budget,
-    class: &HostClass<'_>,
-    pipelines: Budgeted<&[Pipeline]>,
-    report: &mut Report<'_>,
-) {
-    let checkpoint = sets.diagrams.checkpoint();
-    let mut proved: FxHashMap<*const Test, Option<DraftFinding>> = FxHashMap::default();
-    let resolved = report.resolved;
-
-    let judge = if class.rules.has_containers() {
-        judge_with_containers
-    } else {
-        judge
-    };
-
-    for id in &class.ids {
-        for test in &resolved.firewalls[*id].tests {
-            let note = proved.entry(Arc::as_ptr(test)).or_insert_with(|| {
-                let outcome = budget.spend(sets, |sets| judge(sets, pipelines?, test));
-                sets.free_since(checkpoint);
-                let why = "cannot be proved within the analysis's budget; make it narrower";
-                outcome.unwrap_or_else(|_| Some(note(FindingKind::TestUndecided, test, why)))
-            });
-            note.iter().for_each(|note| report.add(&[id], note));
-        }
-    }
-}
-
 /// The packets that a test describes, and the fields that it names. Unless it says otherwise, they
-/// are new connections and have nothing to do with the loopback.
-pub(super) fn test_packets(sets: &mut PacketSets<'_>, test: &Test) -> Budgeted<(Set, FieldSet)> {
+/// are new connections and do not use the loopback.
+pub(in crate::analysis::check) fn test_packets(
+    sets: &mut PacketSets<'_>,
+    test: &Test,
+) -> Budgeted<(Set, FieldSet)> {
     let mut matcher = Matcher::new(sets, test.chain);
     let matched = matcher.all(&test.matches)?;
     let named = matcher.used_fields;
     let mut set = sets.diagrams.and(matched, sets.packets)?;
 
-    if !test
+    let names_state = test
         .matches
         .iter()
-        .any(|each| matches!(each, Match::State(_)))
-    {
+        .any(|each| matches!(each, Match::State(_)));
+    if !names_state {
         let new = sets.states(|state| state == State::New)?;
         set = sets.prefer(set, &[new])?;
     }
 
-    let preferences = [
-        sets.non_loopback()?,
-        sets.loopback(Field::In)?,
-        sets.loopback(Field::Out)?,
-    ];
+    let remote = sets.non_loopback()?;
+    let loopback = [sets.loopback(Field::In)?, sets.loopback(Field::Out)?];
+    let set = if sets.diagrams.intersects(set, remote)? {
+        sets.prefer(set, &[remote])?
+    } else {
+        sets.prefer(set, &loopback)?
+    };
 
-    let is_remote = sets.diagrams.intersects(set, preferences[0])?;
-    Ok((
-        sets.prefer(
-            set,
-            if is_remote {
-                &preferences[..1]
-            } else {
-                &preferences[1..]
-            },
-        )?,
-        named,
-    ))
+    Ok((set, named))
 }
 
+/// Returns a finding unless the test holds for all its packets, now and after every expiry.
 pub(super) fn judge(
     sets: &mut PacketSets<'_>,
     pipelines: &[Pipeline],
@@ -100,9 +66,9 @@ pub(super) fn judge(
         )));
     }
 
-    let typical_properties =
+    let typical =
         sets.typical_properties(pipeline.hook, pipeline.used_fields.without(test_fields))?;
-    let typical_properties = sets.prefer(packets, &[typical_properties])?;
+    let typical = sets.prefer(packets, &[typical])?;
     let present = sets.at_present()?;
     let mut undecided = None;
 
@@ -110,21 +76,16 @@ pub(super) fn judge(
     for time in [present, Set::ALL] {
         for (position, entry) in wrong_entries(pipeline, test.expect) {
             // A rule that refuses odd flags does not fail a test. One that accepts them does.
-            let region = if entry.refuses() {
-                typical_properties
-            } else {
-                packets
-            };
+            let region = if entry.refuses() { typical } else { packets };
             let region = sets.diagrams.and(region, entry.set)?;
             let region = sets.diagrams.and(region, time)?;
 
             let search = if entry.refuses() {
-                Pipeline::reach
+                pipeline.reach(sets, position, region)?
             } else {
-                Pipeline::pass
+                pipeline.pass(sets, position, region)?
             };
-
-            let Some(point) = search(pipeline, sets, position, region)?.found() else {
+            let Some(point) = search.found() else {
                 continue;
             };
 
@@ -133,28 +94,18 @@ pub(super) fn judge(
                 pipeline.hook,
                 pipeline.used_fields.union(test_fields),
             );
-            let expected = test.expect;
             let rule = name_rule(&entry.rule);
             let verdict = entry.verdict().unwrap_or(Verdict::Accept);
 
-            let (kind, why) = if time != present {
+            let (kind, why) = if time == present {
+                explain_failure(sets, pipeline, &point, test.expect, &rule, verdict)?
+            } else {
                 let why = format!("will fail at {}: then {rule} says {verdict}", example.time);
                 (FindingKind::TestExpires, why)
-            } else if can_get(sets, pipeline, &point, expected)? {
-                let why = format!(
-                    "cannot be proved: it expects {expected}, and run-time state may lead to {rule}, which says {verdict}"
-                );
-                (FindingKind::TestUndecided, why)
-            } else {
-                (
-                    FindingKind::TestFailed,
-                    format!("fails: it expects {expected}, but {rule} says {verdict}"),
-                )
             };
 
-            let related = vec![entry.rule.clone()];
             let note = DraftFinding {
-                related,
+                related: vec![entry.rule.clone()],
                 example: Some(example),
                 ..note(kind, test, &why)
             };
@@ -166,11 +117,7 @@ pub(super) fn judge(
             undecided.get_or_insert(note);
         }
 
-        if undecided.is_some()
-            || pipeline
-                .entries()
-                .all(|(_, entry)| entry.rule.expires.is_none())
-        {
+        if undecided.is_some() || !has_expiry(pipeline) {
             break;
         }
     }
@@ -178,6 +125,33 @@ pub(super) fn judge(
     Ok(undecided)
 }
 
+fn has_expiry(pipeline: &Pipeline) -> bool {
+    pipeline
+        .entries()
+        .any(|(_, entry)| entry.rule.expires.is_some())
+}
+
+/// Says whether a packet that gets `verdict` from `rule` fails the test, or only may fail it.
+fn explain_failure(
+    sets: &mut PacketSets<'_>,
+    pipeline: &Pipeline,
+    point: &Point,
+    expected: Verdict,
+    rule: &str,
+    verdict: Verdict,
+) -> Budgeted<(FindingKind, String)> {
+    if can_get(sets, pipeline, point, expected)? {
+        let why = format!(
+            "cannot be proved: it expects {expected}, and run-time state may lead to {rule}, which says {verdict}"
+        );
+        return Ok((FindingKind::TestUndecided, why));
+    }
+
+    let why = format!("fails: it expects {expected}, but {rule} says {verdict}");
+    Ok((FindingKind::TestFailed, why))
+}
+
+/// The entries that give another verdict than `expected`.
 fn wrong_entries(
     pipeline: &Pipeline,
     expected: Verdict,
@@ -191,7 +165,7 @@ fn wrong_entries(
     accepting.chain(refusing)
 }
 
-/// Whether other answers to the unknowns would give the packet this verdict.
+/// Whether some values of the unknowns give the packet this verdict.
 fn can_get(
     sets: &mut PacketSets<'_>,
     pipeline: &Pipeline,
@@ -199,7 +173,7 @@ fn can_get(
     verdict: Verdict,
 ) -> Budgeted<bool> {
     let packet = sets.singleton(point)?;
-    let (accepted, rejected) = pipeline.verdicts(sets, packet)?;
+    let Verdicts { accepted, rejected } = pipeline.verdicts(sets, packet)?;
     Ok(match verdict {
         Verdict::Accept => !accepted.is_empty(),
         Verdict::Reject => !rejected.is_empty(),
@@ -207,6 +181,7 @@ fn can_get(
     })
 }
 
+/// A finding about a test. `why` follows the test's name in the message.
 pub(super) fn note(kind: FindingKind, test: &Arc<Test>, why: &str) -> DraftFinding {
     let message = format!("test {} {why}", quoted(&test.origin.title(&test.name)));
     DraftFinding::new(kind, Topic::Test(test.clone()), message)
