@@ -1,79 +1,118 @@
-//! Finds the built-in steps that change no verdict. All others are turned off.
+//! Decides which of Spacewall's built-in steps an imported firewall keeps.
+//!
+//! A step stays on only if the imported rules give its traffic the same verdict anyway. The rules
+//! that did so are then replaced by a comment.
 
-use super::draft::{Body, DraftChain};
+use super::draft::{Body, DraftChain, DraftRule};
 use super::traffic::{Addresses, Traffic};
 use crate::address::Family;
 use crate::interface::LOOPBACK;
 use crate::model::{self, Match, Side, neighbour_rules};
 use crate::{Hook, State, Verdict};
 
-/// Returns the steps that stay on, and marks the rules whose work they do.
+/// One rule of a built-in step.
+struct StepRule {
+    hook: Hook,
+    traffic: Traffic,
+    verdict: Verdict,
+}
+
+/// Returns the names of the steps that stay on, and marks the rules whose work they do.
 pub(super) fn enable_equivalent_steps(chains: &mut [DraftChain]) -> Vec<&'static str> {
-    let loopback = |hook, side| {
-        let traffic = Traffic::interface(side, &[LOOPBACK.into()], true).unwrap_or_default();
-        (hook, traffic, Verdict::Accept)
-    };
-
-    let neighbours = [Hook::Input, Hook::Output].into_iter().flat_map(|hook| {
-        neighbour_rules().map(|rule| (hook, neighbour_traffic(&rule.matches), Verdict::Accept))
-    });
-
-    let established = Hook::MAIN.into_iter().flat_map(|hook| {
-        let known = Traffic::states(|state| matches!(state, State::Established | State::Related));
-        let invalid = Traffic::states(|state| state == State::Invalid);
-        [
-            (hook, known, Verdict::Accept),
-            (hook, invalid, Verdict::Drop),
-        ]
-    });
-
     let steps = [
-        (
-            "loopback",
-            vec![
-                loopback(Hook::Input, Side::From),
-                loopback(Hook::Output, Side::To),
-            ],
-        ),
-        ("neighbours", neighbours.collect()),
-        ("established", established.collect()),
+        ("loopback", loopback()),
+        ("neighbours", neighbours()),
+        ("established", established()),
     ];
 
     let mut kept = Vec::new();
-    for (name, parts) in steps {
-        let main = |hook: &Hook| {
-            chains
-                .iter()
-                .position(|chain| chain.name == hook.to_string())
-        };
-
-        let already_holds = |(hook, traffic, verdict): &(Hook, Traffic, Verdict)| match main(hook) {
-            Some(at) => decides(&chains[at], traffic, *verdict),
-            None => *verdict == Verdict::Accept,
-        };
-
-        if !parts.iter().all(already_holds) {
-            continue;
-        }
-
-        kept.push(name);
-
-        for (hook, traffic, _) in &parts {
-            let main = chains
-                .iter_mut()
-                .filter(|chain| chain.name == hook.to_string());
-            for entry in main.flat_map(|chain| &mut chain.entries) {
-                if matches!(&entry.body, Body::Rule(draft) if draft.only_matches()
-                    && draft.rule.action.verdict().is_some()
-                    && Traffic { family: None, ..draft.traffic.clone() } == *traffic)
-                {
-                    entry.body = Body::BuiltIn(name);
-                }
+    for (name, rules) in steps {
+        if rules.iter().all(|rule| rule.already_holds(chains)) {
+            kept.push(name);
+            for rule in &rules {
+                rule.replace_equal_rules(chains, name);
             }
         }
     }
 
     kept
+}
+
+impl StepRule {
+    fn new(hook: Hook, traffic: Traffic, verdict: Verdict) -> Self {
+        Self {
+            hook,
+            traffic,
+            verdict,
+        }
+    }
+
+    fn already_holds(&self, chains: &[DraftChain]) -> bool {
+        let main = self.hook.to_string();
+        match chains.iter().find(|chain| chain.name == main) {
+            Some(chain) => decides(chain, &self.traffic, self.verdict),
+            None => self.verdict == Verdict::Accept,
+        }
+    }
+
+    fn replace_equal_rules(&self, chains: &mut [DraftChain], step: &'static str) {
+        let name = self.hook.to_string();
+        let main = chains.iter_mut().filter(|chain| chain.name == name);
+        for entry in main.flat_map(|chain| &mut chain.entries) {
+            if matches!(&entry.body, Body::Rule(draft) if self.equals(draft)) {
+                entry.body = Body::BuiltIn(step);
+            }
+        }
+    }
+
+    /// Whether `draft` does nothing but give a verdict to the same traffic, in either family.
+    fn equals(&self, draft: &DraftRule) -> bool {
+        if !draft.only_matches() || draft.rule.action.verdict().is_none() {
+            return false;
+        }
+
+        let traffic = Traffic {
+            family: None,
+            ..draft.traffic.clone()
+        };
+        traffic == self.traffic
+    }
+}
+
+fn loopback() -> Vec<StepRule> {
+    let accept = |hook, side| {
+        let traffic = Traffic::interface(side, &[LOOPBACK.into()], true).unwrap_or_default();
+        StepRule::new(hook, traffic, Verdict::Accept)
+    };
+
+    vec![
+        accept(Hook::Input, Side::From),
+        accept(Hook::Output, Side::To),
+    ]
+}
+
+fn neighbours() -> Vec<StepRule> {
+    let mut rules = Vec::new();
+    for hook in [Hook::Input, Hook::Output] {
+        for rule in neighbour_rules() {
+            let traffic = neighbour_traffic(&rule.matches);
+            rules.push(StepRule::new(hook, traffic, Verdict::Accept));
+        }
+    }
+
+    rules
+}
+
+fn established() -> Vec<StepRule> {
+    let mut rules = Vec::new();
+    for hook in Hook::MAIN {
+        let known = Traffic::states(|state| matches!(state, State::Established | State::Related));
+        let invalid = Traffic::states(|state| state == State::Invalid);
+        rules.push(StepRule::new(hook, known, Verdict::Accept));
+        rules.push(StepRule::new(hook, invalid, Verdict::Drop));
+    }
+
+    rules
 }
 
 fn neighbour_traffic(matches: &[Match]) -> Traffic {

@@ -1,24 +1,24 @@
-//! Gives each chain on a hook its place: one main chain, one NAT chain, and a priority of its own
-//! for each of the others.
+//! Puts the base chains on their hooks. Each hook gets at most one main chain and one NAT chain,
+//! and each further chain gets a priority of its own.
 
-use std::collections::HashSet;
-
-use super::draft::{Body, DraftChain, DraftRule, Entry};
-use super::layout::{only_for, other_family};
+use super::draft::{Body, DraftChain, DraftRule};
+use super::families::{only_for, other_family};
 use super::names::UniqueNames;
 use super::parsed::{BaseChain, Location, Parsed};
 use super::traffic::Traffic;
-use crate::model::{Action, Effect, Property};
+use crate::model::{Action, Property};
 use crate::{Hook, Verdict};
 
-const TRACKING: i32 = -200;
+// The priorities at which the kernel tracks connections and translates addresses.
+pub(super) const TRACKING: i32 = -200;
 const DESTINATION_NAT: i32 = -100;
 const SOURCE_NAT: i32 = 100;
 
 /// With more rules than this that would need a `family`, one rule lets the other family pass.
 const MAX_FAMILY_KEYS: usize = 3;
 
-/// Main chains come out named after their hook, at priority 0.
+/// Returns the filter chains, then the NAT chains, then those without a hook. Main chains come out
+/// named after their hook, at priority 0.
 pub(super) fn assign(
     chains: Vec<DraftChain>,
     names: &mut UniqueNames,
@@ -62,6 +62,7 @@ fn priority(chain: &DraftChain) -> i32 {
     chain.base.map_or(0, |base| base.priority)
 }
 
+/// Adds a note if all the base chains are for the same one family.
 fn note_unfiltered(hooked: &[DraftChain], parsed: &mut Parsed) {
     if let Some(first) = hooked.first()
         && let Some(family) = first.family
@@ -75,7 +76,8 @@ fn note_unfiltered(hooked: &[DraftChain], parsed: &mut Parsed) {
     }
 }
 
-/// nft takes a test of an interface that packets on the hook lack. It sees an empty name.
+/// Resolves the matches on an interface that packets on the chain's hook do not have. nft allows
+/// such a match, and sees an empty name.
 fn forget_missing_interfaces(chain: &mut DraftChain) {
     let hook = chain.base.map(|base| base.hook);
     for DraftRule { traffic, .. } in chain.drafts_mut() {
@@ -91,6 +93,7 @@ fn forget_missing_interfaces(chain: &mut DraftChain) {
     }
 }
 
+/// Makes a chain that was written for one family accept all of the other.
 fn admit_other_family(chain: &mut DraftChain, parsed: &Parsed) {
     let Some(family) = chain.family.take() else {
         return;
@@ -99,11 +102,10 @@ fn admit_other_family(chain: &mut DraftChain, parsed: &Parsed) {
     let unmarked = chain
         .drafts()
         .filter(|draft| !draft.traffic.implies(family, &parsed.objects));
-    if unmarked.count() <= MAX_FAMILY_KEYS
-        && chain
-            .base
-            .is_some_and(|base| base.policy == Verdict::Accept)
-    {
+    let accepts = chain
+        .base
+        .is_some_and(|base| base.policy == Verdict::Accept);
+    if unmarked.count() <= MAX_FAMILY_KEYS && accepts {
         chain.entries = chain
             .entries
             .drain(..)
@@ -127,7 +129,8 @@ fn admit_other_family(chain: &mut DraftChain, parsed: &Parsed) {
     );
 }
 
-/// `chains` are the filter chains of one hook, in the order in which they run.
+/// Chooses the main chain among the filter `chains` of one hook, and gives the others free
+/// priorities. They come in the order in which they run.
 fn order(
     mut chains: Vec<DraftChain>,
     hook: Hook,
@@ -145,29 +148,8 @@ fn order(
         .filter(|&at| can_be_main(&chains[at]))
         .max_by_key(|&at| (priority(&chains[at]) == 0, chains[at].entries.len()));
 
-    let is_taken = |priority: i32| match hook {
-        Hook::Prerouting => matches!(priority, TRACKING | DESTINATION_NAT),
-        Hook::Output => matches!(priority, TRACKING | DESTINATION_NAT | 0),
-        Hook::Postrouting => priority == SOURCE_NAT,
-        _ => priority == 0,
-    };
-
     let mut priorities: Vec<i32> = chains.iter().map(priority).collect();
-    let mut least = main.map_or(i32::MIN, |_| 1);
-    for priority in &mut priorities[main.map_or(0, |at| at + 1)..] {
-        *priority = (least.max(*priority)..i32::MAX)
-            .find(|&free| !is_taken(free))
-            .unwrap_or(i32::MAX);
-        least = priority.saturating_add(1);
-    }
-
-    let mut most = -1;
-    for priority in priorities[..main.unwrap_or(0)].iter_mut().rev() {
-        *priority = (i32::MIN..=most.min(*priority))
-            .rfind(|&free| !is_taken(free))
-            .unwrap_or(i32::MIN);
-        most = priority.saturating_sub(1);
-    }
+    spread(&mut priorities, main, hook);
 
     for (at, (chain, mut new)) in chains.iter_mut().zip(priorities).enumerate() {
         if main == Some(at) {
@@ -188,7 +170,35 @@ fn order(
     chains
 }
 
-/// The kernel tries the NAT chains of a hook in turn, until one translates.
+/// Moves the sorted `priorities` apart, keeping their order, until each is free on `hook`. Those
+/// before the `main` chain end up below 0, and those after it above.
+fn spread(priorities: &mut [i32], main: Option<usize>, hook: Hook) {
+    let is_taken = |priority: i32| match hook {
+        Hook::Prerouting => matches!(priority, TRACKING | DESTINATION_NAT),
+        Hook::Output => matches!(priority, TRACKING | DESTINATION_NAT | 0),
+        Hook::Postrouting => priority == SOURCE_NAT,
+        _ => priority == 0,
+    };
+
+    let mut least = main.map_or(i32::MIN, |_| 1);
+    for priority in &mut priorities[main.map_or(0, |at| at + 1)..] {
+        *priority = (least.max(*priority)..i32::MAX)
+            .find(|&free| !is_taken(free))
+            .unwrap_or(i32::MAX);
+        least = priority.saturating_add(1);
+    }
+
+    let mut most = -1;
+    for priority in priorities[..main.unwrap_or(0)].iter_mut().rev() {
+        *priority = (i32::MIN..=most.min(*priority))
+            .rfind(|&free| !is_taken(free))
+            .unwrap_or(i32::MIN);
+        most = priority.saturating_sub(1);
+    }
+}
+
+/// Joins the NAT chains of one hook. The kernel tries them in turn until one translates, so all but
+/// the last move to `named`, and the last starts with jumps to them.
 fn one_nat_chain(
     mut chains: Vec<DraftChain>,
     names: &mut UniqueNames,
@@ -214,12 +224,11 @@ fn one_nat_chain(
     let last = chains.pop()?;
     let mut entries = Vec::new();
     for mut chain in chains {
-        let reached = reachable(&chain, named);
-        for entry in named
+        let reached = chain.reachable(named);
+        let called = named
             .iter_mut()
-            .filter(|chain| reached.contains(&chain.name))
-            .flat_map(|chain| &mut chain.entries)
-        {
+            .filter(|chain| reached.contains(&chain.name));
+        for entry in called.flat_map(|chain| &mut chain.entries) {
             if matches!(&entry.body, Body::Rule(draft) if draft.rule.action == Action::Accept) {
                 entry.body = Body::Gap(
                     "this accept would also skip the hook's other NAT chains; use return".into(),
@@ -227,11 +236,10 @@ fn one_nat_chain(
             }
         }
 
-        for draft in chain
-            .drafts_mut()
-            .filter(|draft| draft.rule.action == Action::Accept)
-        {
-            draft.rule.action = Action::Return;
+        for draft in chain.drafts_mut() {
+            if draft.rule.action == Action::Accept {
+                draft.rule.action = Action::Return;
+            }
         }
 
         let name = names.claim(&format!("{}-rules", chain.name));
@@ -248,106 +256,4 @@ fn one_nat_chain(
 
     entries.extend(last.entries.iter().cloned());
     Some(DraftChain { entries, ..last })
-}
-
-/// The names of the chains that `start` leads to.
-pub(super) fn reachable(start: &DraftChain, chains: &[DraftChain]) -> HashSet<String> {
-    let mut reached = HashSet::new();
-    let mut waiting = vec![start];
-    while let Some(chain) = waiting.pop() {
-        for target in chain
-            .drafts()
-            .filter_map(|draft| draft.rule.action.target())
-        {
-            if reached.insert(target.to_owned()) {
-                waiting.extend(chains.iter().find(|chain| chain.name == target));
-            }
-        }
-    }
-
-    reached
-}
-
-/// iptables assigns helpers before connection tracking, and nftables after it. So the chains that
-/// lead to one are copied to just after, with their helpers and their ways there.
-pub(super) fn move_helpers(chains: &mut Vec<DraftChain>, names: &mut UniqueNames) {
-    let has_helper = |draft: &DraftRule| {
-        draft
-            .rule
-            .effects
-            .iter()
-            .any(|effect| matches!(effect, Effect::Helper(_)))
-    };
-
-    let is_helper = |entry: &Entry| matches!(&entry.body, Body::Rule(draft) if has_helper(draft));
-    let mut copies = Vec::new();
-    let mut moved = HashSet::new();
-    for start in chains
-        .iter()
-        .filter(|chain| chain.base.is_some() && priority(chain) < TRACKING)
-    {
-        let reached = reachable(start, chains);
-        let members = || {
-            chains
-                .iter()
-                .filter(|chain| chain.name == start.name || reached.contains(&chain.name))
-        };
-
-        if !members().flat_map(DraftChain::drafts).any(has_helper) {
-            continue;
-        }
-
-        let renamed: Vec<(&str, String)> = members()
-            .map(|chain| {
-                (
-                    chain.name.as_str(),
-                    names.claim(&format!("{}-helpers", chain.name)),
-                )
-            })
-            .collect();
-
-        let new_name = |old: &str| {
-            renamed
-                .iter()
-                .find(|(name, _)| *name == old)
-                .map(|(_, new)| new.clone())
-        };
-
-        for chain in members() {
-            let mut copy = chain.clone();
-            copy.name = new_name(&chain.name).unwrap_or_default();
-
-            copy.base = copy.base.map(|base| BaseChain {
-                priority: TRACKING + 1,
-                policy: Verdict::Accept,
-                ..base
-            });
-
-            copy.entries.retain(|entry| match &entry.body {
-                Body::Rule(draft) => {
-                    has_helper(draft)
-                        || !matches!(draft.rule.action, Action::Continue | Action::Drop)
-                }
-                _ => false,
-            });
-
-            for draft in copy.drafts_mut() {
-                if let Action::Jump(target) | Action::Goto(target) = &mut draft.rule.action {
-                    *target = new_name(target).unwrap_or_default();
-                }
-            }
-
-            moved.insert(chain.name.clone());
-            copies.push(copy);
-        }
-    }
-
-    for chain in chains
-        .iter_mut()
-        .filter(|chain| moved.contains(&chain.name))
-    {
-        chain.entries.retain(|entry| !is_helper(entry));
-    }
-
-    chains.extend(copies);
 }

@@ -1,21 +1,41 @@
-//! `ipset save`, and the tests that rules make of its sets.
+//! Reads `ipset save`, and translates the matches that iptables rules make on its sets.
+//!
+//! A set of plain addresses becomes an address object, and what rules add to it a recent list. Any
+//! other set is written out in the rules that use it.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::parsed::{Location, Parsed, Step, unsupported};
 use super::traffic::{Addresses, Traffic};
-use super::{Dump, names};
+use super::{Dump, keywords};
 use crate::address::{AddressRange, AddressSet, Family};
 use crate::error::{Flaw, quoted};
 use crate::model::{Property, Recent, Side, Test, parse_bits};
 use crate::ranges::{Ranges, low_bits};
 
+/// The ipsets of all dumps, and the other things that iptables rules share by name.
 #[derive(Default)]
 pub(super) struct Sets {
     sets: HashMap<String, Set>,
     /// The names of recent lists and shared limits in the result, by their kind and own name.
-    names: HashMap<(&'static str, String), String>,
+    names: HashMap<(NameKind, String), String>,
+}
+
+/// The things that iptables rules share by name. Two of different kinds may have the same name.
+#[derive(PartialEq, Eq, Hash)]
+pub(super) enum NameKind {
+    /// What rules add to a set.
+    Added,
+    Recent,
+    Limit(Family),
+}
+
+/// An entry of a set.
+struct Member<T> {
+    value: T,
+    /// Whether it is a `nomatch`.
+    is_exception: bool,
 }
 
 struct Set {
@@ -24,85 +44,100 @@ struct Set {
     parts: Vec<String>,
     netmask: Option<u32>,
     timeout: Option<u32>,
-    /// With whether it is a `nomatch`.
-    entries: Vec<(String, bool)>,
+    is_bitmap: bool,
+    /// Its entries, unless it holds only addresses.
+    entries: Vec<Member<String>>,
     /// Its object, if it holds only addresses.
     object: Option<String>,
-    /// Rules add to it.
+    /// Whether rules add to it.
     is_dynamic: bool,
 }
 
 impl Sets {
     pub(super) fn read(&mut self, dump: &Dump, parsed: &mut Parsed) {
         let file: Arc<str> = dump.name.as_str().into();
-        let mut addresses = HashMap::<String, Vec<(AddressRange, bool)>>::new();
+        let mut addresses = HashMap::<String, Vec<Member<AddressRange>>>::new();
         let mut created = Vec::new();
         for (line, number) in dump.text.lines().map(str::trim).zip(1..) {
             let location = Location::new(&file, number, line, Vec::new());
-            let words = names::words(line).unwrap_or_else(|| vec![line.into()]);
+            let words = keywords::words(line).unwrap_or_else(|| vec![line.into()]);
             let words: Vec<&str> = words
                 .iter()
                 .map(String::as_str)
                 .filter(|word| !matches!(*word, "-exist" | "-!"))
                 .collect();
 
-            let outcome = match words[..] {
-                [] | ["COMMIT"] => Ok(()),
-                ["flush" | "destroy", name]
-                    if self.sets.get(name).is_none_or(|set| set.entries.is_empty())
-                        && !addresses.contains_key(name) =>
-                {
-                    Ok(())
-                }
-                ["create" | "-N", name, kind, ref options @ ..] => {
-                    Set::new(location.clone(), kind, options).map(|set| {
-                        created.push(name.to_owned());
-                        self.sets.insert(name.into(), set);
-                    })
-                }
-                ["add" | "-A", name, entry, ref options @ ..] => self
-                    .add(name, entry, options, &location, parsed)
-                    .map(|address| {
-                        address.into_iter().for_each(|entry| {
-                            addresses.entry(name.into()).or_default().push(entry)
-                        });
-                    }),
-                _ => Err(Flaw::new(
-                    "expected `create` or `add`, as `ipset save` writes them",
-                )),
+            let is_empty = |name| {
+                self.sets.get(name).is_none_or(|set| set.entries.is_empty())
+                    && !addresses.contains_key(name)
             };
 
-            outcome.unwrap_or_else(|flaw| parsed.gap(&location, flaw));
+            match words[..] {
+                [] | ["COMMIT"] => {}
+                ["flush" | "destroy", name] if is_empty(name) => {}
+                ["create" | "-N", name, kind, ref options @ ..] => {
+                    match Set::new(location.clone(), kind, options) {
+                        Ok(set) => {
+                            created.push(name.to_owned());
+                            self.sets.insert(name.into(), set);
+                        }
+                        Err(flaw) => parsed.gap(&location, flaw),
+                    }
+                }
+                ["add" | "-A", name, entry, ref options @ ..] => {
+                    match self.add(name, entry, options, &location, parsed) {
+                        Ok(Some(member)) => addresses.entry(name.into()).or_default().push(member),
+                        Ok(None) => {}
+                        Err(flaw) => parsed.gap(&location, flaw),
+                    }
+                }
+                _ => parsed.gap(
+                    &location,
+                    "expected `create` or `add`, as `ipset save` writes them",
+                ),
+            }
         }
 
         // A list of sets comes after its members.
         created.sort_by_key(|name| self.sets[name].parts == ["set"]);
-
         for name in created {
-            let set = &self.sets[&name];
-            let members = set
-                .entries
-                .iter()
-                .map(|(member, _)| parsed.objects.get(self.sets.get(member)?.object.as_ref()?));
-
-            let contents = match set.parts[0].as_str() {
-                "set" => members
-                    .collect::<Option<Vec<_>>>()
-                    .map(|sets| sets.into_iter().flat_map(AddressSet::ranges).collect()),
-                _ => set
-                    .holds_addresses()
-                    .then(|| most_specific(addresses.remove(&name).unwrap_or_default())),
-            };
-
-            if let Some((contents, set)) = contents.zip(self.sets.get_mut(&name)) {
-                let object = parsed.claim(&name);
-                parsed.objects.insert(object.clone(), contents);
-                set.object = Some(object);
-            }
+            self.make_object(&name, addresses.remove(&name).unwrap_or_default(), parsed);
         }
     }
 
-    /// Returns the entry if the set is one of addresses.
+    /// Makes an object of the set `name`, if it holds just `addresses`, or lists only such sets.
+    fn make_object(
+        &mut self,
+        name: &str,
+        addresses: Vec<Member<AddressRange>>,
+        parsed: &mut Parsed,
+    ) {
+        let set = &self.sets[name];
+        let contents = if set.parts[0] == "set" {
+            let object = |member: &Member<String>| {
+                parsed
+                    .objects
+                    .get(self.sets.get(&member.value)?.object.as_ref()?)
+            };
+            let objects: Option<Vec<_>> = set.entries.iter().map(object).collect();
+            objects.map(|sets| sets.into_iter().flat_map(AddressSet::ranges).collect())
+        } else if set.holds_addresses() {
+            Some(most_specific(addresses))
+        } else {
+            None
+        };
+
+        if let Some(contents) = contents
+            && let Some(set) = self.sets.get_mut(name)
+        {
+            let object = parsed.claim(name);
+            parsed.objects.insert(object.clone(), contents);
+            set.object = Some(object);
+        }
+    }
+
+    /// Reads an `add` line. Returns the entry if the set holds only addresses, and otherwise keeps
+    /// it.
     fn add(
         &mut self,
         name: &str,
@@ -110,7 +145,7 @@ impl Sets {
         options: &[&str],
         location: &Location,
         parsed: &mut Parsed,
-    ) -> Result<Option<(AddressRange, bool)>, Flaw> {
+    ) -> Result<Option<Member<AddressRange>>, Flaw> {
         let set = self
             .sets
             .get_mut(name)
@@ -125,37 +160,40 @@ impl Sets {
 
         let is_exception = options.contains(&"nomatch");
         if !set.holds_addresses() {
-            set.entries.push((entry.into(), is_exception));
+            set.entries.push(Member {
+                value: entry.into(),
+                is_exception,
+            });
             return Ok(None);
         }
 
-        let mut range = names::addresses(entry, location, parsed)?;
+        let mut range = keywords::addresses(entry, location, parsed)?;
         if let Some(length) = set.netmask {
             let host_bits = low_bits(range.family.bits().saturating_sub(length));
             range.first &= !host_bits;
             range.last |= host_bits;
         }
 
-        Ok(Some((range, is_exception)))
+        Ok(Some(Member {
+            value: range,
+            is_exception,
+        }))
     }
 
-    /// Notes the sets that the rules in `text` add to.
+    /// Marks the sets that the iptables rules in `text` add to.
     pub(super) fn mark_dynamic_sets(&mut self, text: &str) {
         let words = text.split_whitespace();
-        for (_, name) in words
-            .clone()
-            .zip(words.skip(1))
-            .filter(|(option, _)| *option == "--add-set")
-        {
-            self.sets
-                .get_mut(name)
-                .into_iter()
-                .for_each(|set| set.is_dynamic = true);
+        for (option, name) in words.clone().zip(words.skip(1)) {
+            if option == "--add-set"
+                && let Some(set) = self.sets.get_mut(name)
+            {
+                set.is_dynamic = true;
+            }
         }
     }
 
     /// The name in the result of a recent list or a shared limit, the same in all files.
-    pub(super) fn name(&mut self, kind: &'static str, name: &str, parsed: &mut Parsed) -> String {
+    pub(super) fn name(&mut self, kind: NameKind, name: &str, parsed: &mut Parsed) -> String {
         self.names
             .entry((kind, name.into()))
             .or_insert_with(|| parsed.claim(name))
@@ -178,14 +216,14 @@ impl Sets {
 
         let seconds = set.timeout;
         Ok(Recent {
-            list: self.name("set", &format!("{name}-added"), parsed),
+            list: self.name(NameKind::Added, &format!("{name}-added"), parsed),
             side,
             seconds,
             hits: 1,
         })
     }
 
-    /// `--match-set`
+    /// Translates `--match-set NAME SIDES`, or its negation if `wanted` is false.
     pub(super) fn match_set(
         &mut self,
         name: &str,
@@ -224,13 +262,13 @@ impl Sets {
             });
         }
 
-        let entry = |(entry, is_exception): &(String, bool)| {
-            if *is_exception {
+        let entry = |member: &Member<String>| {
+            if member.is_exception {
                 return Err(unsupported("`nomatch` in a set of several parts"));
             }
-            let mut parts = set.parts.iter().zip(entry.split(',')).zip(sides);
+            let mut parts = set.parts.iter().zip(member.value.split(',')).zip(sides);
             parts.try_fold(Traffic::default(), |all, ((kind, text), side)| {
-                all.with(&part(kind, text, *side, family, &set.location, parsed)?)
+                all.with(&part(kind, text, *side, family, set, parsed)?)
             })
         };
 
@@ -270,6 +308,7 @@ impl Set {
             parts: parts.map(str::to_ascii_lowercase).collect(),
             netmask: number("netmask")?,
             timeout: number("timeout")?.filter(|&seconds| seconds > 0),
+            is_bitmap: kind.starts_with("bitmap:"),
             entries: Vec::new(),
             object: None,
             is_dynamic: false,
@@ -288,53 +327,53 @@ fn option<'a>(options: &[&'a str], name: &str) -> Option<&'a str> {
         .map(|pair| pair[1])
 }
 
-/// The narrowest entry that holds an address decides.
-fn most_specific(mut entries: Vec<(AddressRange, bool)>) -> AddressSet {
-    let size =
-        |(range, is_exception): &(AddressRange, bool)| (range.last - range.first, *is_exception);
-    entries.sort_by_key(|entry| std::cmp::Reverse(size(entry)));
+/// The addresses of a set, in which the narrowest entry that holds an address decides.
+fn most_specific(mut members: Vec<Member<AddressRange>>) -> AddressSet {
+    members.sort_by_key(|member| {
+        let size = member.value.last - member.value.first;
+        std::cmp::Reverse((size, member.is_exception))
+    });
 
-    entries
-        .chunk_by(|a, b| a.1 == b.1)
-        .fold(AddressSet::default(), |set, run| {
-            let ranges: AddressSet = run.iter().map(|(range, _)| *range).collect();
-            if run[0].1 {
-                set.without(&ranges)
-            } else {
-                set.union(&ranges)
-            }
-        })
+    let mut set = AddressSet::default();
+    for run in members.chunk_by(|a, b| a.is_exception == b.is_exception) {
+        let ranges: AddressSet = run.iter().map(|member| member.value).collect();
+        set = if run[0].is_exception {
+            set.without(&ranges)
+        } else {
+            set.union(&ranges)
+        };
+    }
+
+    set
 }
 
+/// The match for one part of an entry of `set`, such as the port in `10.0.0.1,tcp:22`.
 fn part(
     kind: &str,
     text: &str,
     side: Side,
     family: Family,
-    location: &Location,
+    set: &Set,
     parsed: &mut Parsed,
 ) -> Result<Traffic, Flaw> {
     match kind {
         "ip" | "net" => {
-            let set = [names::addresses(text, location, parsed)?]
-                .into_iter()
-                .collect();
-            Ok(Traffic::address(side, Addresses::Literal(set), true))
+            let range = keywords::addresses(text, &set.location, parsed)?;
+            let addresses = Addresses::Literal([range].into_iter().collect());
+            Ok(Traffic::address(side, addresses, true))
         }
         "iface" => Traffic::interface(side, &[text.into()], true),
         "mac" if side == Side::From => Test::parse(Property::Mac, text).map(Traffic::test),
         "port" => {
             let (protocols, ports) = match text.split_once(':') {
-                Some((protocol, ports)) => (Ranges::one(names::protocol(protocol)?), ports),
+                Some((protocol, ports)) => (Ranges::one(keywords::protocol(protocol)?), ports),
                 // A bitmap of ports has no protocols.
-                None if location.text.contains("bitmap:") => {
-                    ([(6, 6), (17, 17)].into_iter().collect(), text)
-                }
+                None if set.is_bitmap => ([(6, 6), (17, 17)].into_iter().collect(), text),
                 None => (Ranges::one(6), text),
             };
 
             if protocols.contains(1) || protocols.contains(58) {
-                let (kind, code) = names::icmp(ports, family)?;
+                let (kind, code) = keywords::icmp(ports, family)?;
                 return Ok(Traffic::icmp(
                     family,
                     &Ranges::one(kind),
@@ -342,20 +381,23 @@ fn part(
                 ));
             }
 
-            let (first, last) = names::port(ports)
+            let (first, last) = keywords::port(ports)
                 .map(|port| (port, port))
                 .or_else(|flaw| {
                     let (first, last) = ports.split_once('-').ok_or(flaw)?;
-                    Ok((names::port(first)?, names::port(last)?))
+                    Ok((keywords::port(first)?, keywords::port(last)?))
                 })?;
 
             let has_ports = crate::service::WITH_PORTS
                 .iter()
                 .any(|&number| protocols.contains(number.into()));
-            let ports =
-                has_ports.then(|| Traffic::ports(side, &[(first, last)].into_iter().collect()));
+            let ports = if has_ports {
+                Traffic::ports(side, &[(first, last)].into_iter().collect())
+            } else {
+                Traffic::default()
+            };
 
-            Traffic::protocols(&protocols).with(&ports.unwrap_or_default())
+            Traffic::protocols(&protocols).with(&ports)
         }
         _ => Err(unsupported(format!("this set of {}", quoted(kind)))),
     }

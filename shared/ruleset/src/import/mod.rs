@@ -1,19 +1,31 @@
-//! Turns iptables and nftables rules into a configuration folder.
+//! Turns a host's iptables and nftables rules into a configuration folder.
 //!
-//! Each format is read into an [`parsed::Parsed`]. Its rules are cut into `draft` that the
-//! model can hold, its chains get their `layout`, and the result is written out and checked.
+//! [`import`] reads the output of `iptables-save`, `ip6tables-save`, `ipset save` and `nft -j list
+//! ruleset`, and files in nft's own syntax. The result is always a valid configuration. What cannot
+//! be expressed is left out and reported as a *gap*, and what is carried over with a difference
+//! gets a *note*.
 
+// The steps, in order:
+// 1. `iptables`, `ipset` and `nft` read the dumps into one form, `parsed`.
+// 2. `split` turns each parsed rule into rules that the model can hold, the `draft`s.
+// 3. `layout` joins the chains of all tables and both `families`, and puts them on their `hooks`.
+// 4. `write` makes the files, and `finish` below checks them.
 mod builtin;
+mod choices;
 mod draft;
+mod families;
+mod helpers;
 mod hooks;
 mod ipset;
 mod iptables;
+mod keywords;
 mod layout;
 mod names;
 mod nft;
 mod objects;
 mod owners;
 mod parsed;
+mod split;
 mod traffic;
 mod write;
 
@@ -28,23 +40,32 @@ use layout::Layout;
 pub use owners::owner;
 use parsed::Parsed;
 
-/// Each round takes at least one rule out.
+/// The most times that the result is written and checked. Each round takes at least one rule out.
 const MAX_ROUNDS: usize = 500;
 
 /// A file to import, already decoded.
 #[derive(Clone, Debug)]
 pub struct Dump {
+    /// Its path, by which remarks refer to it. If iptables rules do not show their family, a name
+    /// such as `rules.v6` decides.
     pub name: String,
+    /// Its contents. The format is recognised from these.
     pub text: String,
 }
 
-/// What a file in nft's own syntax needs from the machine.
+/// What importing a file in nft's own syntax needs from the machine. The other formats need
+/// nothing.
 pub trait Machine {
-    /// The files that `include "pattern"` in the file `from` stands for, in order.
+    /// Reads the files that `include "pattern"` in the file `from` stands for, in order.
+    ///
+    /// An error becomes the reason of a gap at the `include`.
     fn include(&self, from: &str, pattern: &str) -> Result<Vec<Dump>, String>;
 
-    /// Loads the scripts in turn into an empty network namespace. Returns what `nft -j -p list
-    /// ruleset` prints there, or else nft's errors.
+    /// Loads the scripts in turn into an empty network namespace, and returns what `nft -j -p list
+    /// ruleset` prints there.
+    ///
+    /// An error must be nft's own messages, untranslated: the lines that they name are left out,
+    /// and the rest is loaded again.
     fn load(&self, scripts: &[String]) -> Result<String, String>;
 }
 
@@ -54,7 +75,7 @@ pub trait Machine {
 pub struct Import {
     /// The new files, with each gap marked in place.
     pub folder: Folder,
-    /// How many rules they hold.
+    /// How many rules the new files hold.
     pub rules: usize,
     /// What is left out because it cannot be expressed.
     pub gaps: Vec<Remark>,
@@ -62,14 +83,17 @@ pub struct Import {
     pub notes: Vec<Remark>,
 }
 
-/// Something to say about a line of a dump.
+/// A gap or a note, about one line of a dump. It displays as `FILE:LINE: REASON`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[non_exhaustive]
 pub struct Remark {
+    /// The [`Dump::name`] of the file.
     pub file: String,
+    /// The number of the line, counted from 1.
     pub line: usize,
-    /// The line itself.
+    /// The line or statement itself, shortened if it is very long.
     pub text: String,
+    /// Why it is left out, or what differs.
     pub reason: String,
 }
 
@@ -81,8 +105,15 @@ enum Format {
     Nft,
 }
 
-/// Translates one host's dumps into the firewall `id`. No name in the result clashes with one in
-/// `beside`, the folder that it will join.
+/// Translates one host's dumps into the firewall `id`.
+///
+/// No name in the result clashes with one in `beside`, the folder that it will join.
+///
+/// # Errors
+///
+/// Fails if `id` is no valid name or is already a firewall in `beside`, if the dumps hold no rules,
+/// or if one cannot be read as a whole. A single rule that cannot be expressed is no error, but one
+/// of [`Import::gaps`].
 pub fn import(
     dumps: &[Dump],
     id: &str,
@@ -133,12 +164,13 @@ pub fn import(
     finish(Layout::new(parsed), id, beside)
 }
 
-/// The name of the file that an import of this firewall writes.
+/// The name of the TOML file that an import of the firewall `id` writes.
 pub fn file_name(id: &str) -> String {
     format!("{}.toml", names::slug(id, "firewall"))
 }
 
-/// Whatever the model refuses becomes a gap, so the result is always a valid configuration.
+/// Writes the files and checks them. Each rule that the model refuses becomes a gap, and they are
+/// written again, so the result is always a valid configuration.
 fn finish(mut layout: Layout, id: &str, beside: &Folder) -> Result<Import, Flaw> {
     let existing = Config::parse(beside).unwrap_or_default();
     if existing.firewalls.contains_key(id) {
@@ -171,6 +203,7 @@ fn finish(mut layout: Layout, id: &str, beside: &Folder) -> Result<Import, Flaw>
     Err(Flaw::new("too many of these rules cannot be expressed"))
 }
 
+/// Recognises a dump's format by its lines.
 fn format(text: &str) -> Format {
     let mut lines = text
         .lines()

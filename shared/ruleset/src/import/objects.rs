@@ -10,7 +10,7 @@ use crate::Config;
 use crate::address::AddressSet;
 use crate::service::{ICMPV4, ICMPV6, Services};
 
-/// A longer list is no longer read as part of its rule.
+/// The most addresses that a rule lists itself. A longer list becomes an object.
 const MAX_IN_RULE: usize = 8;
 
 #[derive(Default)]
@@ -21,48 +21,78 @@ pub(super) struct Objects {
     service_names: HashMap<Services, String>,
 }
 
-impl Objects {
-    /// A name that `existing` already has gets the firewall's id in front.
-    pub(super) fn gather(layout: &Layout, id: &str, existing: &Config) -> Self {
-        let mut objects = Self::default();
+/// Hands out the names of objects.
+struct Namer<'a> {
+    /// The firewall's id.
+    id: &'a str,
+    /// The names of the objects that the folder already has.
+    existing: UniqueNames,
+    /// Those, and the names handed out so far.
+    names: UniqueNames,
+}
+
+impl<'a> Namer<'a> {
+    fn new(id: &'a str, existing: &Config) -> Self {
         let mut names = UniqueNames::default();
-        let mut taken = UniqueNames::default();
         for name in existing.addresses.keys().chain(existing.services.keys()) {
             names.claim(name);
-            taken.claim(name);
         }
 
-        let mut claim = |name: &str| match taken.has(name) || Services::parse(name).is_ok() {
-            true => names.claim(&slug(&format!("{id}-{name}"), "set")),
-            false => names.claim(name),
-        };
+        Self {
+            id,
+            existing: names.clone(),
+            names,
+        }
+    }
 
+    /// A name that the folder already has, or that would be read as a service, gets the firewall's
+    /// id in front.
+    fn claim(&mut self, name: &str) -> String {
+        if self.existing.has(name) || Services::parse(name).is_ok() {
+            self.names
+                .claim(&slug(&format!("{}-{name}", self.id), "set"))
+        } else {
+            self.names.claim(name)
+        }
+    }
+}
+
+impl Objects {
+    /// Chooses and names the objects of the firewall `id`, which joins the configuration
+    /// `existing`.
+    pub(super) fn gather(layout: &Layout, id: &str, existing: &Config) -> Self {
+        let mut namer = Namer::new(id, existing);
+        let mut objects = Self::default();
         for (name, set) in &layout.parsed.objects {
-            objects.add(Addresses::Object(name.clone()), claim(name), set);
+            objects.add(Addresses::Object(name.clone()), namer.claim(name), set);
         }
 
-        let drafts = || layout.chains.iter().flat_map(DraftChain::drafts);
-        let sides = drafts().flat_map(|draft| [&draft.traffic.from, &draft.traffic.to]);
+        objects.name_addresses(layout, &mut namer);
+        objects.name_services(layout, &mut namer);
+        objects
+    }
+
+    /// Makes an object of each literal set that the dumps name, that is long, or that repeats.
+    fn name_addresses(&mut self, layout: &Layout, namer: &mut Namer<'_>) {
+        let drafts = layout.chains.iter().flat_map(DraftChain::drafts);
+        let sides = drafts.flat_map(|draft| [&draft.traffic.from, &draft.traffic.to]);
         let mut uses = HashMap::<&AddressSet, usize>::new();
         let mut order = Vec::new();
 
-        for addresses in sides.flat_map(|selection| selection.only.iter().chain(&selection.except))
-        {
+        for addresses in sides.flat_map(|side| side.only.iter().chain(&side.except)) {
             if let Addresses::Literal(set) = addresses {
-                *uses.entry(set).or_insert_with(|| {
+                let count = uses.entry(set).or_default();
+                *count += 1;
+                if *count == 1 {
                     order.push(set);
-                    0
-                }) += 1;
+                }
             }
         }
 
-        let given: HashMap<&AddressSet, &String> = layout
-            .parsed
-            .address_names
-            .iter()
-            .rev()
-            .map(|(set, name)| (set, name))
-            .collect();
+        let mut given = HashMap::new();
+        for (set, name) in &layout.parsed.address_names {
+            given.entry(set).or_insert(name);
+        }
 
         for set in order {
             let name = match given.get(set) {
@@ -72,24 +102,27 @@ impl Objects {
                 }
                 None => continue,
             };
-            objects.add(Addresses::Literal(set.clone()), claim(&name), set);
+            self.add(Addresses::Literal(set.clone()), namer.claim(&name), set);
         }
+    }
 
-        for services in drafts().filter_map(|draft| draft.traffic.service.as_ref()) {
+    /// Makes an object of each rule's services, if the dumps have a name for just those ports.
+    fn name_services(&mut self, layout: &Layout, namer: &mut Namer<'_>) {
+        let drafts = layout.chains.iter().flat_map(DraftChain::drafts);
+        for services in drafts.filter_map(|draft| draft.traffic.service.as_ref()) {
             let protocols = services.by_protocol();
             let named = layout.parsed.port_names.iter().find(|(ports, _)| {
                 !protocols.is_empty() && protocols.iter().all(|(_, own)| *own == ports.0)
             });
 
-            if let Some((_, name)) = named.filter(|_| !objects.service_names.contains_key(services))
+            if let Some((_, name)) = named
+                && !self.service_names.contains_key(services)
             {
-                let name = claim(&slug(name, "ports"));
-                objects.services.insert(name.clone(), services.clone());
-                objects.service_names.insert(services.clone(), name);
+                let name = namer.claim(&slug(name, "ports"));
+                self.services.insert(name.clone(), services.clone());
+                self.service_names.insert(services.clone(), name);
             }
         }
-
-        objects
     }
 
     fn add(&mut self, addresses: Addresses, name: String, set: &AddressSet) {
@@ -113,7 +146,7 @@ impl Objects {
     }
 }
 
-/// `None` if it is everything.
+/// Writes a selection as a list such as `["any", "!a"]`, or returns `None` if it is everything.
 pub(super) fn terms<T>(
     selection: &Selection<T>,
     names: impl Fn(&T) -> Vec<String>,
@@ -132,7 +165,8 @@ pub(super) fn terms<T>(
     }
 }
 
-/// The shortest of: the members, all but some, and whole protocols but some.
+/// Writes services in the shortest of three forms: the members, all but some, and whole protocols
+/// but some.
 pub(super) fn service_list(services: &Services) -> Vec<String> {
     let protocols: Vec<u8> = services
         .by_protocol()
@@ -164,6 +198,7 @@ pub(super) fn service_list(services: &Services) -> Vec<String> {
     forms.into_iter().min_by_key(Vec::len).unwrap_or_default()
 }
 
+/// A name for addresses that have none, such as `net-10.0.0.0-8-and-2-more`.
 fn describe(set: &AddressSet) -> String {
     let Some(first) = set.ranges().next() else {
         return "nobody".into();

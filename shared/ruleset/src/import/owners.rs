@@ -1,7 +1,6 @@
-//! The tools that make chains and tables of their own.
+//! Recognises the tools that make chains and tables of their own.
 
-/// By the start of the name, in lower case. A tool that runs goes on changing its chains; the
-/// others rewrite them at each start.
+/// Each tool, by the start of its tables' or chains' names, in lower case.
 #[rustfmt::skip]
 const OWNERS: [(&str, &str); 21] = [
     ("docker", "Docker"), ("kube-", "Kubernetes"), ("cali-", "Calico"), ("cilium", "Cilium"),
@@ -12,10 +11,16 @@ const OWNERS: [(&str, &str); 21] = [
     ("shorewall", "Shorewall"), ("firewalld", "firewalld"), ("pvefw", "Proxmox VE"),
 ];
 
-/// These are the firewall that is being replaced.
+/// The tools that are the firewall being replaced. They rewrite their chains at each start, where
+/// the others go on changing theirs as they run.
 const FRONT_ENDS: [&str; 3] = ["ufw", "Shorewall", "firewalld"];
 
+/// The most chains that a note names.
+const MAX_NAMED: usize = 12;
+
 /// The tool that makes a table or a chain of this name, such as `Docker` or `ufw`.
+///
+/// It goes by the start of either name, ignoring case, and returns `None` if it knows neither.
 pub fn owner(table: &str, chain: &str) -> Option<&'static str> {
     let names = [table, chain].map(str::to_ascii_lowercase);
     let owns = |start: &str| names.iter().any(|name| name.starts_with(start));
@@ -25,17 +30,18 @@ pub fn owner(table: &str, chain: &str) -> Option<&'static str> {
         .map(|(_, tool)| *tool)
 }
 
+/// The note that says what to do about a tool's chains.
 pub(super) fn advice(tool: &str, chains: &[&str]) -> String {
-    let more = chains
-        .len()
-        .checked_sub(13)
-        .map(|more| format!(" and {} more", more + 1));
+    let mut names = chains[..chains.len().min(MAX_NAMED)].join(", ");
+    if chains.len() > MAX_NAMED {
+        names += &format!(" and {} more", chains.len() - MAX_NAMED);
+    }
 
-    let chains = chains[..chains.len().min(12)].join(", ") + &more.unwrap_or_default();
-    let advice = match FRONT_ENDS.contains(&tool) {
-        true => "turn it off once this firewall is deployed, or both will filter",
-        false => "the import holds a copy as of this dump, which will not follow its changes",
+    let advice = if FRONT_ENDS.contains(&tool) {
+        "turn it off once this firewall is deployed, or both will filter"
+    } else {
+        "the import holds a copy as of this dump, which will not follow its changes"
     };
 
-    format!("{tool} will go on managing its chains ({chains}): {advice}")
+    format!("{tool} will go on managing its chains ({names}): {advice}")
 }

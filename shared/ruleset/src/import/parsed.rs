@@ -1,4 +1,4 @@
-//! A host's rules as its own tool holds them, whichever that is.
+//! A host's rules as they are read from its dumps, in one form for iptables and nftables.
 
 use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
@@ -15,36 +15,41 @@ use crate::{Flaw, Hook, Verdict};
 /// How much of a line a message quotes.
 const MAX_QUOTED: usize = 400;
 
+/// Everything that has been read from the dumps.
 #[derive(Default)]
 pub(super) struct Parsed {
     pub(super) tables: Vec<Table>,
     /// Named sets of addresses, by names that a configuration can have.
     pub(super) objects: BTreeMap<String, AddressSet>,
-    /// What the dumps call these values, should a rule use one whole.
+    /// The names that the dumps give to sets of addresses, for when a rule uses one whole.
     pub(super) address_names: Vec<(AddressSet, String)>,
+    /// Likewise for sets of ports.
     pub(super) port_names: Vec<(Ports, String)>,
-    /// Those that are no rule.
+    /// The gaps that are not rules. A rule's gap stays in its chain.
     pub(super) gaps: Vec<Remark>,
     pub(super) notes: Vec<Remark>,
+    /// The reasons of `notes`.
     noted: HashSet<String>,
-    /// Of objects, recent lists and shared limits.
+    /// The names of objects, recent lists and shared limits.
     names: UniqueNames,
 }
 
 pub(super) struct Table {
     pub(super) name: String,
-    /// `None` is both.
+    /// `None` is both families.
     pub(super) family: Option<Family>,
     pub(super) chains: Vec<Chain>,
 }
 
 pub(super) struct Chain {
     pub(super) name: String,
+    /// `None` for a chain that is only jumped to.
     pub(super) base: Option<BaseChain>,
     pub(super) location: Location,
     pub(super) lines: Vec<ParsedRule>,
 }
 
+/// How a chain is attached to a hook.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct BaseChain {
     pub(super) hook: Hook,
@@ -57,10 +62,11 @@ pub(super) struct BaseChain {
 pub(super) struct ParsedRule {
     pub(super) location: Location,
     pub(super) comment: Option<String>,
-    /// Or why it cannot be expressed.
+    /// What it does, or why it cannot be expressed.
     pub(super) steps: Result<Vec<Step>, Flaw>,
 }
 
+/// Where something stands in a dump.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Location {
     pub(super) file: Arc<str>,
@@ -70,24 +76,33 @@ pub(super) struct Location {
     pub(super) comments: Arc<[String]>,
 }
 
-/// A part of a rule. The kernel takes them in order, and stops at a test that fails.
+/// A part of a rule. The kernel takes the steps in order, and stops at a match that fails.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Step {
     Match(Box<Traffic>),
-    /// Holds if none of these does.
+    /// Matches if none of these does.
     Unless(Vec<Traffic>),
-    /// Holds if one does, and goes on with its steps. No packet is in two.
+    /// Matches if one of these does, and goes on with its steps. No packet matches two.
     Choice(Vec<(Traffic, Vec<Step>)>),
     Connections(Connections),
-    /// With the name under which rules share it.
+    /// A rate limit, with the name under which rules share it.
     Limit(Limit, Option<String>),
     Effect(Effect),
+    /// Logging, with its prefix.
     Log(Option<String>),
     Act(Action, Answer, Mapping),
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum NatKind {
+    Masquerade,
+    Snat,
+    Dnat,
+    Redirect,
+}
+
 impl Parsed {
-    /// Each reason is given once, at its first line.
+    /// Adds a note. Each reason is given once, at its first line.
     pub(super) fn note(&mut self, location: &Location, reason: impl Into<String>) {
         let reason = reason.into();
         if self.noted.insert(reason.clone()) {
@@ -99,7 +114,7 @@ impl Parsed {
         self.gaps.push(location.remark(reason));
     }
 
-    /// A name like `wanted` that a configuration takes and that nothing else has.
+    /// Takes a valid name like `wanted` that nothing else has.
     pub(super) fn claim(&mut self, wanted: &str) -> String {
         self.names.claim(&slug(wanted, "set"))
     }
@@ -144,10 +159,12 @@ impl Step {
         Self::Act(action, Answer::default(), Mapping::default())
     }
 
+    /// Matches the packets that are in one of `choices`, or in none if `wanted` is false.
     pub(super) fn one_of(choices: Vec<Traffic>, wanted: bool) -> Self {
-        match wanted {
-            true => Self::Choice(choices.into_iter().map(|one| (one, Vec::new())).collect()),
-            false => Self::Unless(choices),
+        if wanted {
+            Self::Choice(choices.into_iter().map(|one| (one, Vec::new())).collect())
+        } else {
+            Self::Unless(choices)
         }
     }
 
@@ -156,9 +173,9 @@ impl Step {
         for step in steps {
             visit(step);
             if let Self::Choice(choices) = step {
-                choices
-                    .iter_mut()
-                    .for_each(|(_, steps)| Self::each(steps, visit));
+                for (_, steps) in choices {
+                    Self::each(steps, visit);
+                }
             }
         }
     }
@@ -170,29 +187,29 @@ impl From<Traffic> for Step {
     }
 }
 
-/// `kind` is `masquerade`, `snat`, `dnat` or `redirect`.
+/// The step for a translation to `address` and to the range `ports`.
 pub(super) fn translation(
-    kind: &str,
+    kind: NatKind,
     address: Option<IpAddr>,
     ports: Option<(u16, u16)>,
     mut mapping: Mapping,
 ) -> Result<Step, Flaw> {
-    let port = ports
-        .filter(|(first, last)| first == last)
-        .map(|(port, _)| port);
-    let range = ports.filter(|_| port.is_none());
+    let (port, range) = match ports {
+        Some((first, last)) if first == last => (Some(first), None),
+        range => (None, range),
+    };
 
     let translation = match (kind, address, range) {
-        ("masquerade", ..) => {
+        (NatKind::Masquerade, ..) => {
             mapping.source_ports = ports;
             Translation::Masquerade
         }
-        ("snat", Some(address), _) => {
+        (NatKind::Snat, Some(address), _) => {
             mapping.source_ports = range;
             Translation::Snat { address, port }
         }
-        ("dnat", Some(address), None) => Translation::Dnat { address, port },
-        ("redirect", _, None) => Translation::Redirect { port },
+        (NatKind::Dnat, Some(address), None) => Translation::Dnat { address, port },
+        (NatKind::Redirect, _, None) => Translation::Redirect { port },
         (.., None) => return Err(unsupported("translating the port alone")),
         _ => return Err(unsupported("translating to a range of destination ports")),
     };
@@ -204,7 +221,7 @@ pub(super) fn translation(
     ))
 }
 
-/// Why `what` is a gap.
+/// The reason for a gap: Spacewall has no equivalent of `what`.
 pub(super) fn unsupported(what: impl std::fmt::Display) -> Flaw {
     Flaw::new(format!("Spacewall has nothing like {what}"))
 }

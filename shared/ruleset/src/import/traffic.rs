@@ -1,4 +1,4 @@
-//! The tests that one written rule can hold.
+//! The matches that one rule of a configuration can hold.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,7 +10,7 @@ use crate::ranges::Ranges;
 use crate::service::{Ports, Services, WITH_PORTS, service_number};
 use crate::{ENDED_MARK, Flaw, State};
 
-/// The default matches everything.
+/// The matches of one rule, all of which a packet must pass. The default matches everything.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Traffic {
     pub(super) family: Option<Family>,
@@ -28,6 +28,7 @@ pub(super) struct Traffic {
     pub(super) recent: Vec<(Recent, bool)>,
 }
 
+/// The values of `only` that are in none of `except`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Selection<T> {
     /// `None` is any.
@@ -51,19 +52,22 @@ impl<T> Default for Selection<T> {
 }
 
 impl<T: Clone> Selection<T> {
-    fn new(value: T, wanted: bool) -> Self {
-        match wanted {
-            true => Self {
+    /// Only `value`, or everything else if `wanted` is false.
+    pub(super) fn new(value: T, wanted: bool) -> Self {
+        if wanted {
+            Self {
                 only: Some(value),
                 except: Vec::new(),
-            },
-            false => Self {
+            }
+        } else {
+            Self {
                 only: None,
                 except: vec![value],
-            },
+            }
         }
     }
 
+    /// The values in both selections, or `None` if `both` cannot intersect their `only`s.
     fn and(&self, other: &Self, both: impl Fn(&T, &T) -> Option<T>) -> Option<Self> {
         let only = match (&self.only, &other.only) {
             (Some(a), Some(b)) => Some(both(a, b)?),
@@ -111,7 +115,7 @@ impl Traffic {
         Self::service(Services::protocols(&numbers))
     }
 
-    /// Of any protocol that has ports.
+    /// Matches these source or destination ports, in any protocol that has ports.
     pub(super) fn ports(side: Side, ports: &Ranges<u64>) -> Self {
         let ports = as_ports(ports);
         if side == Side::From {
@@ -162,14 +166,15 @@ impl Traffic {
         }
     }
 
-    /// `From` is the interface that a packet comes in on.
+    /// Matches the interfaces `names`, or all others if `wanted` is false. `Side::From` is the
+    /// interface that a packet comes in on.
     pub(super) fn interface(side: Side, names: &[String], wanted: bool) -> Result<Self, Flaw> {
-        let parse = |name: &String| match name.eq_ignore_ascii_case("any") {
-            true => Err(Flaw::new(format!(
-                "an interface cannot be called {}",
-                quoted(name)
-            ))),
-            false => parse_pattern(name),
+        let parse = |name: &String| {
+            if name.eq_ignore_ascii_case("any") {
+                let message = format!("an interface cannot be called {}", quoted(name));
+                return Err(Flaw::new(message));
+            }
+            parse_pattern(name)
         };
 
         let names = Interfaces::new(names.iter().map(parse).collect::<Result<_, _>>()?);
@@ -184,6 +189,21 @@ impl Traffic {
                 ..Self::default()
             },
         })
+    }
+
+    /// Matches the connections whose destination before NAT is in `set`, or is not if `wanted` is
+    /// false.
+    pub(super) fn original_to(set: AddressSet, wanted: bool) -> Self {
+        let set = if wanted {
+            set
+        } else {
+            AddressSet::all().without(&set)
+        };
+
+        Self {
+            original_to: Some(set),
+            ..Self::default()
+        }
     }
 
     pub(super) fn states(holds: impl Fn(State) -> bool) -> Self {
@@ -205,6 +225,8 @@ impl Traffic {
         }
     }
 
+    /// Matches a property whose bits under `mask` are one of `values`. It refuses to single out a
+    /// connection mark that has the bit which Spacewall uses itself.
     pub(super) fn property(
         property: Property,
         mask: u64,
@@ -229,6 +251,7 @@ impl Traffic {
         Self::test(Test::equal(property, is_set.into()))
     }
 
+    /// The recent lists, each with whether the address must be in it or absent.
     pub(super) fn recent(recent: Recent, wanted: bool) -> Self {
         Self {
             recent: vec![(recent, wanted)],
@@ -236,7 +259,7 @@ impl Traffic {
         }
     }
 
-    /// `None` if one rule cannot say both.
+    /// The packets that pass both, or `None` if one rule cannot say that.
     pub(super) fn and(&self, other: &Self) -> Option<Self> {
         if self.family.zip(other.family).is_some_and(|(a, b)| a != b) {
             return Some(Self::nothing());
@@ -263,21 +286,6 @@ impl Traffic {
         };
 
         let ports = |a: &Ports, b: &Ports| Ports(a.0.intersection(&b.0));
-        let mut properties = self.properties.clone();
-        for (&property, test) in &other.properties {
-            let both = match properties.get(&property) {
-                None => test.clone(),
-                Some(own) if property == Property::TcpFlags => {
-                    Test::of_flags(|flags| own.holds(flags) && test.holds(flags))
-                }
-                Some(own) if own.mask == test.mask => {
-                    Test::new(property, own.mask, &own.values.intersection(&test.values))
-                }
-                Some(_) => return None,
-            };
-
-            properties.insert(property, both);
-        }
 
         Some(Self {
             family: self.family.or(other.family),
@@ -296,12 +304,33 @@ impl Traffic {
             in_interface: self.in_interface.and(&other.in_interface, interfaces)?,
             out_interface: self.out_interface.and(&other.out_interface, interfaces)?,
             state: both(&self.state, &other.state, |a, b| a & b),
-            properties,
+            properties: self.both_properties(other)?,
             recent: [&self.recent[..], &other.recent].concat(),
         })
     }
 
-    /// As [`Traffic::and`], for tests that come from one element of a set.
+    /// `None` if the two match one property under different masks.
+    fn both_properties(&self, other: &Self) -> Option<BTreeMap<Property, Test>> {
+        let mut properties = self.properties.clone();
+        for (&property, test) in &other.properties {
+            let both = match properties.get(&property) {
+                None => test.clone(),
+                Some(own) if property == Property::TcpFlags => {
+                    Test::of_flags(|flags| own.holds(flags) && test.holds(flags))
+                }
+                Some(own) if own.mask == test.mask => {
+                    Test::new(property, own.mask, &own.values.intersection(&test.values))
+                }
+                Some(_) => return None,
+            };
+
+            properties.insert(property, both);
+        }
+
+        Some(properties)
+    }
+
+    /// As [`Traffic::and`], with the reason for a gap in place of `None`.
     pub(super) fn with(&self, other: &Self) -> Result<Self, Flaw> {
         self.and(other)
             .ok_or_else(|| Flaw::new("it tests one field twice in a way that does not combine"))
@@ -326,7 +355,7 @@ impl Traffic {
             || no_interface(&self.out_interface)
     }
 
-    /// Whether the rule's other tests already keep out the other family.
+    /// Whether the rule's other matches already keep out the other family.
     pub(super) fn implies(&self, family: Family, objects: &BTreeMap<String, AddressSet>) -> bool {
         let is_within = |selection: &Selection<Addresses>| {
             let set = selection.only.as_ref().and_then(|only| match only {
@@ -351,6 +380,7 @@ pub(super) fn as_ports(numbers: &Ranges<u64>) -> Ports {
     )
 }
 
+/// Intersects two matches, of which `None` matches everything.
 fn both<T: Clone>(a: &Option<T>, b: &Option<T>, meet: impl Fn(&T, &T) -> T) -> Option<T> {
     match (a, b) {
         (Some(a), Some(b)) => Some(meet(a, b)),

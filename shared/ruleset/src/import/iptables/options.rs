@@ -1,4 +1,4 @@
-//! The command line of iptables: its commands, its modules and their options.
+//! Parses the command line of iptables: its commands, its modules and their options.
 
 use crate::error::{Flaw, quoted};
 use crate::import::parsed::unsupported;
@@ -58,6 +58,7 @@ const MODULES: &[(&str, &str)] = &[
 ];
 const PORTS: &str = "sport|source-port= dport|destination-port=";
 
+/// What a line does, with the name of its chain and, for some, the number of a rule.
 pub(super) enum Command<'a> {
     Append(&'a str),
     Insert(&'a str, Option<usize>),
@@ -69,19 +70,23 @@ pub(super) enum Command<'a> {
     Zero,
 }
 
-/// A match or a target. The first of a rule is the nameless one of iptables' own options.
+/// A match or a target, with its options. A rule's first module has no name, and holds iptables'
+/// own options.
 pub(super) struct Module<'a> {
     pub(super) name: &'static str,
+    /// The options that it can have, as in `MODULES`.
     known: &'static str,
     pub(super) options: Vec<ParsedOption<'a>>,
 }
 
 pub(super) struct ParsedOption<'a> {
+    /// Its first spelling in `MODULES`.
     pub(super) name: &'static str,
     /// False after `!`.
     pub(super) wanted: bool,
-    /// Empty where it has none.
+    /// Its first argument, or empty if it has none.
     pub(super) value: &'a str,
+    /// Likewise its second.
     pub(super) second: &'a str,
 }
 
@@ -179,21 +184,7 @@ pub(super) fn modules<'a>(
     while words.peek().is_some() {
         let mut wanted = words.next_if_eq(&"!").is_none();
         let word = words.next().unwrap_or("!");
-        let (spelling, attached) = match (word.strip_prefix("--"), word.strip_prefix('-')) {
-            (Some(long), _) => long
-                .split_once('=')
-                .map_or((long, None), |(name, value)| (name, Some(value))),
-            (None, Some(short)) if short.is_char_boundary(1) => (
-                &short[..1],
-                Some(&short[1..]).filter(|rest| !rest.is_empty()),
-            ),
-            _ => {
-                return Err(Flaw::new(format!(
-                    "expected an option, found {}",
-                    quoted(word)
-                )));
-            }
-        };
+        let (spelling, attached) = split_option(word)?;
 
         let (at, (name, count)) = module_for(&mut modules, spelling)
             .ok_or_else(|| unsupported(format!("the option {}", quoted(word))))?;
@@ -244,8 +235,31 @@ pub(super) fn modules<'a>(
     Ok(modules)
 }
 
-/// The module that an option belongs to: the latest that has it. A protocol brings its own, and
-/// the start of an option's name will do.
+/// The name in `--name`, `--name=value`, `-n` or `-nvalue`, and the value if it is attached.
+fn split_option(word: &str) -> Result<(&str, Option<&str>), Flaw> {
+    if let Some(long) = word.strip_prefix("--") {
+        return Ok(match long.split_once('=') {
+            Some((name, value)) => (name, Some(value)),
+            None => (long, None),
+        });
+    }
+
+    match word
+        .strip_prefix('-')
+        .and_then(|short| short.split_at_checked(1))
+    {
+        Some((name, "")) => Ok((name, None)),
+        Some((name, value)) => Ok((name, Some(value))),
+        None => Err(Flaw::new(format!(
+            "expected an option, found {}",
+            quoted(word)
+        ))),
+    }
+}
+
+/// Finds the module that an option belongs to: the latest that has it. `-p` brings in its
+/// protocol's module, and an option's name may be abbreviated. Returns the module's index, and the
+/// option's name and number of arguments.
 fn module_for(
     modules: &mut Vec<Module<'_>>,
     spelling: &str,

@@ -1,4 +1,4 @@
-//! What the targets of iptables mean.
+//! Translates the target of an iptables rule into a step.
 
 use std::net::IpAddr;
 
@@ -6,11 +6,11 @@ use super::matches::{Translator, masked, side};
 use super::options::Module;
 use crate::address::parse_address;
 use crate::error::{Flaw, keyword, quoted};
-use crate::import::names;
-use crate::import::parsed::{Step, translation, unsupported};
+use crate::import::keywords;
+use crate::import::parsed::{NatKind, Step, translation, unsupported};
 use crate::model::{Action, Answer, Effect, Mapping, NewMark, parse_bits};
 
-/// Without their `icmp-` or `icmp6-`.
+/// The values of `--reject-with`, without their `icmp-` or `icmp6-`.
 #[rustfmt::skip]
 const ANSWERS: [(&str, Answer); 22] = [
     ("port-unreachable", Answer::PortUnreachable), ("port-unreach", Answer::PortUnreachable),
@@ -30,17 +30,12 @@ impl Translator<'_> {
     pub(super) fn target(&mut self, modules: &[Module<'_>]) -> Result<(), Flaw> {
         let mut steps = Vec::new();
         for module in modules {
-            steps.extend(
-                module
-                    .value("jump")
-                    .map(|chain| Step::act(Action::Jump(chain.into()))),
-            );
-
-            steps.extend(
-                module
-                    .value("goto")
-                    .map(|chain| Step::act(Action::Goto(chain.into()))),
-            );
+            if let Some(chain) = module.value("jump") {
+                steps.push(Step::act(Action::Jump(chain.into())));
+            }
+            if let Some(chain) = module.value("goto") {
+                steps.push(Step::act(Action::Goto(chain.into())));
+            }
 
             if module.is_target() {
                 steps.push(self.step(module)?);
@@ -63,26 +58,15 @@ impl Translator<'_> {
             "ACCEPT" => return Ok(Step::act(Action::Accept)),
             "DROP" => return Ok(Step::act(Action::Drop)),
             "RETURN" => return Ok(Step::act(Action::Return)),
-            "REJECT" => {
-                let word = target
-                    .value("reject-with")
-                    .unwrap_or("port-unreach")
-                    .to_ascii_lowercase();
-
-                let word = word
-                    .trim_start_matches("icmp6-")
-                    .trim_start_matches("icmp-");
-                return Ok(Step::Act(
-                    Action::Reject,
-                    keyword("answer", word, &ANSWERS)?,
-                    Mapping::default(),
-                ));
-            }
+            "REJECT" => return reject(target),
             "LOG" | "NFLOG" | "ULOG" => {
                 self.parsed.note_logging(self.location);
                 return Ok(Step::Log(target.value("prefix").map(String::from)));
             }
-            "MASQUERADE" | "REDIRECT" | "SNAT" | "DNAT" => return translate(target),
+            "MASQUERADE" => return translate(NatKind::Masquerade, target),
+            "REDIRECT" => return translate(NatKind::Redirect, target),
+            "SNAT" => return translate(NatKind::Snat, target),
+            "DNAT" => return translate(NatKind::Dnat, target),
             "MARK" => mark(target).map(|(mask, to)| Effect::Mark { mask, to })?,
             "CONNMARK" if target.has("restore-mark") => Effect::Mark {
                 mask: copied_bits(target)?,
@@ -98,11 +82,13 @@ impl Translator<'_> {
             "TRACE" => Effect::Trace,
             "TCPMSS" if target.has("clamp-mss-to-pmtu") => Effect::ClampMss(None),
             "TCPMSS" => Effect::ClampMss(Some(parse_bits(needed("set-mss")?, 0xffff)? as u16)),
-            "DSCP" => Effect::Dscp(names::dscp(needed("set-dscp")?)? as u8),
+            "DSCP" => Effect::Dscp(keywords::dscp(needed("set-dscp")?)? as u8),
             "TTL" | "HL" => Effect::HopLimit(parse_bits(needed("set")?, 255)? as u8),
+            // `SET` is the only target left.
             _ => {
-                let option = target.get("add-set").filter(|_| !target.has("del-set"));
-                let option = option.ok_or_else(|| unsupported("deleting from a set"))?;
+                let (Some(option), false) = (target.get("add-set"), target.has("del-set")) else {
+                    return Err(unsupported("deleting from a set"));
+                };
                 let added = self
                     .sets
                     .added(option.value, side(option.second)?, self.parsed)?;
@@ -119,6 +105,18 @@ impl Translator<'_> {
     }
 }
 
+fn reject(target: &Module<'_>) -> Result<Step, Flaw> {
+    let word = target.value("reject-with").unwrap_or("port-unreach");
+    let word = word.to_ascii_lowercase();
+    let word = word
+        .trim_start_matches("icmp6-")
+        .trim_start_matches("icmp-");
+
+    let answer = keyword("answer", word, &ANSWERS)?;
+    Ok(Step::Act(Action::Reject, answer, Mapping::default()))
+}
+
+/// The bits that `MARK` or `CONNMARK` changes, and their new value.
 fn mark(target: &Module<'_>) -> Result<(u32, NewMark), Flaw> {
     let option = target
         .options
@@ -138,6 +136,7 @@ fn mark(target: &Module<'_>) -> Result<(u32, NewMark), Flaw> {
     Ok((mask, NewMark::Value(value)))
 }
 
+/// The bits that `--save-mark` or `--restore-mark` copies.
 fn copied_bits(target: &Module<'_>) -> Result<u32, Flaw> {
     let mask = |name| {
         masked(
@@ -154,17 +153,17 @@ fn copied_bits(target: &Module<'_>) -> Result<u32, Flaw> {
     }
 }
 
-fn translate(target: &Module<'_>) -> Result<Step, Flaw> {
+fn translate(kind: NatKind, target: &Module<'_>) -> Result<Step, Flaw> {
     let to = target.value("to").unwrap_or_default();
-    let (address, ports) = match target.name {
-        "SNAT" | "DNAT" => split_target(to)?,
-        _ => (None, to),
+    let (address, ports) = match kind {
+        NatKind::Snat | NatKind::Dnat => split_target(to)?,
+        NatKind::Masquerade | NatKind::Redirect => (None, to),
     };
 
     let (first, last) = ports.split_once(['-', ':']).unwrap_or((ports, ports));
     let ports = match ports {
         "" => None,
-        _ => Some((names::port(first)? as u16, names::port(last)? as u16)),
+        _ => Some((keywords::port(first)? as u16, keywords::port(last)? as u16)),
     };
 
     let mapping = Mapping {
@@ -173,10 +172,10 @@ fn translate(target: &Module<'_>) -> Result<Step, Flaw> {
         persistent: target.has("persistent"),
     };
 
-    translation(&target.name.to_ascii_lowercase(), address, ports, mapping)
+    translation(kind, address, ports, mapping)
 }
 
-/// `ADDRESS`, `ADDRESS:PORTS` or `[ADDRESS]:PORTS`.
+/// Splits `ADDRESS`, `ADDRESS:PORTS` or `[ADDRESS]:PORTS`.
 fn split_target(text: &str) -> Result<(Option<IpAddr>, &str), Flaw> {
     let (address, ports) = match text.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
         Some((address, ports)) => (address, ports.trim_start_matches(':')),

@@ -1,9 +1,9 @@
-//! nft's `set` of a mark or a header field.
+//! Translates nft's `set` of a mark or a header field.
 
 use serde_json::Value as Json;
 
 use super::fields::{Field, Key};
-use super::tagged;
+use super::json::{has_expression, tagged};
 use super::values::integer;
 use crate::State;
 use crate::address::Family;
@@ -12,6 +12,7 @@ use crate::import::parsed::{Step, unsupported};
 use crate::import::traffic::Traffic;
 use crate::model::{Effect, NewMark, Property};
 
+/// The steps for `KEY set VALUE`, in a table of this `family`.
 pub(super) fn assignment(
     key: &Json,
     value: &Json,
@@ -28,8 +29,6 @@ pub(super) fn assignment(
             .and_then(|number| integer(&number.into()))
     };
 
-    // nft ends the rule where it needs a connection and there is none.
-    let tracked = Traffic::states(|state| !matches!(state, State::Invalid | State::Untracked));
     let (within, effect) = match field.key {
         Key::Property(Property::Dscp) => (field.within.clone(), Effect::Dscp(byte()?)),
         Key::Property(Property::HopLimit) => (field.within.clone(), Effect::HopLimit(byte()?)),
@@ -38,23 +37,7 @@ pub(super) fn assignment(
         }
         Key::Property(Property::Mss) => (field.within, Effect::ClampMss(Some(integer(value)?))),
         Key::Property(mark @ (Property::Mark | Property::ConnectionMark)) => {
-            let is_own = mark == Property::Mark;
-            let changes = if is_own {
-                new_mark(value, "meta", "ct")?
-            } else {
-                new_mark(value, "ct", "meta")?
-            };
-
-            let effects = changes.into_iter().map(|(mask, to)| {
-                Step::Effect(if is_own {
-                    Effect::Mark { mask, to }
-                } else {
-                    Effect::ConnectionMark { mask, to }
-                })
-            });
-
-            let within = value.to_string().contains("\"ct\"").then(|| tracked.into());
-            return Ok(within.into_iter().chain(effects).collect());
+            return set_mark(mark, value);
         }
         _ => {
             return Err(unsupported(format!(
@@ -67,9 +50,32 @@ pub(super) fn assignment(
     Ok(vec![within.into(), Step::Effect(effect)])
 }
 
-/// The bits that change, and what to. `own` and `other` are `meta` and `ct`.
+fn set_mark(mark: Property, value: &Json) -> Result<Vec<Step>, Flaw> {
+    let mut steps = Vec::new();
+
+    // nft ends the rule if the value needs a connection and the packet has none.
+    if has_expression(value, &|kind, _| kind == "ct") {
+        let tracked = Traffic::states(|state| !matches!(state, State::Invalid | State::Untracked));
+        steps.push(tracked.into());
+    }
+
+    if mark == Property::Mark {
+        for (mask, to) in new_mark(value, "meta", "ct")? {
+            steps.push(Step::Effect(Effect::Mark { mask, to }));
+        }
+    } else {
+        for (mask, to) in new_mark(value, "ct", "meta")? {
+            steps.push(Step::Effect(Effect::ConnectionMark { mask, to }));
+        }
+    }
+
+    Ok(steps)
+}
+
+/// The bits of a mark that `value` changes, and what to. `own` is the kind of expression for that
+/// mark, `meta` or `ct`, and `other` is the other.
 fn new_mark(value: &Json, own: &str, other: &str) -> Result<Vec<(u32, NewMark)>, Flaw> {
-    /// The result is `old & kept | set`.
+    /// Returns `(kept, set)` such that the value is `mark & kept | set`, for the `own` mark.
     fn bits(value: &Json, own: &str) -> Option<(u32, u32)> {
         match tagged(value) {
             None => Some((0, integer(value).ok()?)),

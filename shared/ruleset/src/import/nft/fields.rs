@@ -1,11 +1,11 @@
-//! The left-hand sides of nft's JSON, and tests of them.
+//! The left-hand sides of nft's JSON, such as `tcp dport`, and the matches on them.
 
 use serde_json::Value as Json;
 
+use super::json::{members, tagged, word};
 use super::values::{self, element_value, unsupported_value, word_in};
-use super::{members, tagged, word};
 use crate::address::{AddressRange, AddressSet, Family, number, parse_address};
-use crate::import::names;
+use crate::import::keywords;
 use crate::import::parsed::unsupported;
 use crate::import::traffic::{Addresses, Traffic, as_ports};
 use crate::interface::LOOPBACK;
@@ -24,15 +24,17 @@ const SOURCE_TRANSLATED: u64 = 0x10;
 const DESTINATION_TRANSLATED: u64 = 0x20;
 const LOOPBACK_TYPE: u64 = 772;
 
+/// Something about a packet that an nft rule reads.
 #[derive(Clone)]
 pub(super) struct Field {
     pub(super) key: Key,
     /// The packets that have it.
     pub(super) within: Traffic,
-    /// What follows `&`.
+    /// The value after `&`, if it is read under a mask.
     pub(super) mask: Option<Json>,
 }
 
+/// Which field it is.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Key {
     Address(Side, Family),
@@ -56,24 +58,23 @@ pub(super) enum Key {
 /// How a value must stand to the right-hand side.
 enum Relation {
     Among(Ranges<u64>),
-    /// With whether it must have one of these bits, or none.
+    /// It has at least one of these bits if true, and none of them if false.
     Bits(u64, bool),
 }
 
 impl Field {
-    /// `family` is that of the table.
+    /// Parses the left-hand side of a match, in a table of this `family`.
     pub(super) fn new(left: &Json, family: Option<Family>) -> Result<Self, Flaw> {
         let (kind, inner) = tagged(left).ok_or_else(|| unsupported_value(left))?;
         if kind == "&" {
             let field = Self::new(&inner[0], family)?;
-            return if field.mask.is_some() {
-                Err(unsupported_value(left))
-            } else {
-                Ok(Self {
-                    mask: Some(inner[1].clone()),
-                    ..field
-                })
-            };
+            if field.mask.is_some() {
+                return Err(unsupported_value(left));
+            }
+            return Ok(Self {
+                mask: Some(inner[1].clone()),
+                ..field
+            });
         }
 
         let parts: Vec<&str> = match kind {
@@ -108,7 +109,7 @@ impl Field {
             (_, "ip6" | "exthdr") => Traffic::family(Family::Ipv6),
             (Key::Property(Property::Mss), _) => Traffic::protocols(&Ranges::one(TCP.into())),
             (_, header @ ("tcp" | "udp" | "udplite" | "sctp" | "dccp")) => {
-                Traffic::protocols(&Ranges::one(names::protocol(header)?))
+                Traffic::protocols(&Ranges::one(keywords::protocol(header)?))
             }
             _ => Traffic::default(),
         };
@@ -131,16 +132,7 @@ impl Field {
             }
             Key::OriginalTo(family) if is_equality => {
                 let set = self.addresses(family, values)?;
-                let set = if wanted {
-                    set
-                } else {
-                    AddressSet::all().without(&set)
-                };
-
-                Traffic {
-                    original_to: Some(set),
-                    ..Traffic::default()
-                }
+                Traffic::original_to(set, wanted)
             }
             Key::Interface(side) if is_equality && self.mask.is_none() => {
                 let name = |value: &&Json| {
@@ -193,62 +185,51 @@ impl Field {
         })
     }
 
+    /// The packets in which a numeric field, under its mask, stands in this relation.
     fn numeric(&self, relation: Relation) -> Result<Traffic, Flaw> {
         let mask = self
             .mask
             .as_ref()
             .map_or(Ok(u64::MAX), |mask| self.number(mask))?;
 
-        let holds = |value: u64| match &relation {
-            Relation::Among(values) => values.contains(value & mask),
-            Relation::Bits(bits, wanted) => (value & mask & bits != 0) == *wanted,
-        };
-
+        let holds = |value: u64| relation.holds(value & mask);
         let seen = match relation {
             Relation::Bits(bits, _) => bits & mask,
             Relation::Among(_) => mask,
         };
 
-        let either = |clear: bool, set: bool, test: &dyn Fn(bool) -> Result<Traffic, Flaw>| match (
-            clear, set,
-        ) {
-            (false, false) => Ok(Traffic::nothing()),
-            (true, true) => Ok(Traffic::default()),
-            _ => test(set),
-        };
-
         let flag = |property, bit| {
-            either(holds(0), holds(bit), &|is_set| {
-                Ok(Traffic::flag(property, is_set))
-            })
+            Ok(one_of_two(holds(0), holds(bit), |is_set| {
+                Traffic::flag(property, is_set)
+            }))
         };
 
-        let values = match (self.key, &relation) {
+        match (self.key, &relation) {
             (Key::State, _) => {
-                let bit = |state: State| names::look_up(STATES, &state.to_string());
-                return Ok(Traffic::states(|state| bit(state).is_some_and(holds)));
+                let bit = |state: State| keywords::look_up(STATES, &state.to_string());
+                Ok(Traffic::states(|state| bit(state).is_some_and(holds)))
             }
-            (Key::Property(Property::TcpFlags), _) => {
-                return Ok(Traffic::test(Test::of_flags(holds)));
-            }
-            (Key::Status, _) if seen == SOURCE_TRANSLATED => return flag(Property::Snat, seen),
-            (Key::Status, _) if seen == DESTINATION_TRANSLATED => {
-                return flag(Property::Dnat, seen);
-            }
+            (Key::Property(Property::TcpFlags), _) => Ok(Traffic::test(Test::of_flags(holds))),
+            (Key::Status, _) if seen == SOURCE_TRANSLATED => flag(Property::Snat, seen),
+            (Key::Status, _) if seen == DESTINATION_TRANSLATED => flag(Property::Dnat, seen),
             (Key::FragmentOffset, _)
                 if mask == 0x1fff && (1..=mask).all(|offset| holds(offset) == holds(1)) =>
             {
-                return flag(Property::Fragment, 1);
+                flag(Property::Fragment, 1)
             }
             (
                 Key::Property(mark @ (Property::Mark | Property::ConnectionMark)),
                 Relation::Among(values),
-            ) => {
-                return Traffic::property(mark, mask, values);
-            }
-            (_, Relation::Among(values)) if self.mask.is_none() => values,
-            _ => return Err(unsupported("this test of a field's bits")),
-        };
+            ) => Traffic::property(mark, mask, values),
+            (_, Relation::Among(values)) if self.mask.is_none() => self.unmasked(values),
+            _ => Err(unsupported("this test of a field's bits")),
+        }
+    }
+
+    /// The packets in which the whole field is one of `values`.
+    fn unmasked(&self, values: &Ranges<u64>) -> Result<Traffic, Flaw> {
+        let mask = u64::MAX;
+        let holds = |value| values.contains(value);
 
         let is_alone = |value| [values.clone(), values.complement()].contains(&Ranges::one(value));
         match self.key {
@@ -264,17 +245,14 @@ impl Field {
                 let has =
                     |numbers: [u64; 2]| numbers.into_iter().filter(|&number| holds(number)).count();
 
-                // Each family has two numbers, so the odd one out is that which the rule names.
+                // Each family has one number for `nfproto` and one for `protocol`. A plain match
+                // holds for one of the two if it takes the family, and a negated one for both.
                 let v4 = has([2, 0x0800]);
                 let v6 = has([10, 0x86dd]);
                 let least = if holds(u64::MAX) { 2 } else { 1 };
-                either(v4 >= least, v6 >= least, &|is_v6| {
-                    Ok(Traffic::family(if is_v6 {
-                        Family::Ipv6
-                    } else {
-                        Family::Ipv4
-                    }))
-                })
+                Ok(one_of_two(v4 >= least, v6 >= least, |is_v6| {
+                    Traffic::family(if is_v6 { Family::Ipv6 } else { Family::Ipv4 })
+                }))
             }
             Key::InterfaceType(side) if is_alone(LOOPBACK_TYPE) => {
                 Traffic::interface(side, &[LOOPBACK.into()], holds(LOOPBACK_TYPE))
@@ -291,7 +269,7 @@ impl Field {
                     Traffic::default()
                 })
             }
-            // Without the option, nft's test fails.
+            // Without the option, nft's match fails.
             Key::Property(Property::Mss) => {
                 Traffic::property(Property::Mss, mask, &values.without(&Ranges::one(0)))
             }
@@ -303,7 +281,8 @@ impl Field {
         }
     }
 
-    /// Under a mask, each value stands for its network.
+    /// Parses the addresses that the field is compared with. Under a mask, each stands for its
+    /// network.
     fn addresses(&self, family: Family, values: &[&Json]) -> Result<AddressSet, Flaw> {
         let set = values::addresses(values.iter().copied())?;
         let host_bits =
@@ -327,27 +306,47 @@ impl Field {
         };
 
         let bits = number(parse_address(word(mask))?) << (128 - family.bits());
-        match bits.leading_ones() == bits.count_ones() {
-            true => Ok(Some(bits.count_ones().min(family.bits()) as u8)),
-            false => Err(unsupported("a mask that is no prefix")),
+        if bits.leading_ones() != bits.count_ones() {
+            return Err(unsupported("a mask that is no prefix"));
         }
+
+        Ok(Some(bits.count_ones().min(family.bits()) as u8))
+    }
+}
+
+impl Relation {
+    fn holds(&self, value: u64) -> bool {
+        match self {
+            Self::Among(values) => values.contains(value),
+            Self::Bits(bits, wanted) => (value & bits != 0) == *wanted,
+        }
+    }
+}
+
+/// The traffic for a field that has two values, of which a match takes the `first`, the `second`,
+/// both or neither. `only` makes the traffic for just one, and is told whether it is the second.
+fn one_of_two(first: bool, second: bool, only: impl Fn(bool) -> Traffic) -> Traffic {
+    match (first, second) {
+        (false, false) => Traffic::nothing(),
+        (true, true) => Traffic::default(),
+        _ => only(second),
     }
 }
 
 impl Key {
     fn number(self, word: &str) -> Result<u64, Flaw> {
         match self {
-            Self::Port(_) | Self::OriginalPort => names::port(word),
-            Self::Protocol | Self::Property(Property::NextHeader) => names::protocol(word),
-            Self::IcmpType(family) => names::icmp(word, family).map(|(kind, _)| kind),
+            Self::Port(_) | Self::OriginalPort => keywords::port(word),
+            Self::Protocol | Self::Property(Property::NextHeader) => keywords::protocol(word),
+            Self::IcmpType(family) => keywords::icmp(word, family).map(|(kind, _)| kind),
             Self::IcmpCode(family) => icmp_code(word, family),
             Self::Family => word_in("ipv4=2 ipv6=10 ip=2048 ip6=34525 arp=2054", word),
             Self::State => word_in(STATES, word),
             Self::Status => word_in("snat=16 dnat=32", word),
             Self::InterfaceType(_) => word_in("loopback=772", word),
             Self::Property(Property::TcpFlags) => word_in(TCP_FLAGS, word),
-            Self::Property(Property::Dscp) => names::dscp(word),
-            Self::Property(Property::User | Property::UserGroup) => names::user(word),
+            Self::Property(Property::Dscp) => keywords::dscp(word),
+            Self::Property(Property::User | Property::UserGroup) => keywords::user(word),
             Self::Property(Property::PacketType) if word == "unicast" => Ok(0),
             Self::Property(property) => word_in("", word).or_else(|_| property.parse_value(word)),
             _ => word_in("", word),
@@ -359,13 +358,14 @@ pub(super) fn icmp_code(word: &str, family: Family) -> Result<u64, Flaw> {
     word_in(family.pick(ICMPV4_CODES, ICMPV6_CODES), word)
 }
 
+/// The field that has this name in nft's syntax, such as `ip saddr`.
 fn key(name: &str, family: Option<Family>) -> Option<Key> {
     use Property::*;
 
-    let side = if name.contains(" s") || name.contains(" iif") {
-        Side::From
-    } else {
-        Side::To
+    let last = name.rsplit_once(' ').map(|(_, last)| last);
+    let side = match last {
+        Some("saddr" | "sport" | "iif" | "iifname" | "iiftype") => Side::From,
+        _ => Side::To,
     };
 
     Some(Key::Property(match name {
@@ -389,7 +389,7 @@ fn key(name: &str, family: Option<Family>) -> Option<Key> {
         "ct status" => return Some(Key::Status),
         "ip frag-off" => return Some(Key::FragmentOffset),
         "exthdr rt" => return Some(Key::HasRouting),
-        _ if name.ends_with(" sport") || name.ends_with(" dport") => return Some(Key::Port(side)),
+        _ if matches!(last, Some("sport" | "dport")) => return Some(Key::Port(side)),
         "tcp flags" => TcpFlags,
         "tcp option maxseg size" => Mss,
         "fib saddr type" => FromType,

@@ -1,16 +1,59 @@
-//! Has nft read a script. A statement that it refuses becomes a gap, and the rest is tried again.
+//! Has nft load a script and list the result. A statement that nft refuses becomes a gap, and the
+//! rest is tried again.
 
+use super::command::Command;
 use super::script::{LineKind, Script, ScriptLine};
 use crate::Flaw;
 use crate::import::Machine;
 use crate::import::parsed::Parsed;
 
-/// nft names up to ten errors in each.
+/// The most times that nft is run. It names up to ten errors each time.
 const MAX_ROUNDS: usize = 50;
 
 /// What fits in one batch for an ordinary user, whose netlink buffer nft cannot enlarge.
 const RULES_IN_BATCH: usize = 150;
 const ELEMENTS_IN_BATCH: usize = 1000;
+
+/// Why nft did not load a script.
+enum LoadError<'a> {
+    /// A batch did not fit in the netlink buffer.
+    TooLarge,
+    /// nft refused these lines. There are none if it failed for some other reason.
+    Refused(Vec<Refusal<'a>>),
+}
+
+/// One line that nft refused.
+struct Refusal<'a> {
+    /// The line's index in the script.
+    index: usize,
+    message: &'a str,
+    /// Whether the line refers to a table, chain or set that does not exist.
+    is_not_found: bool,
+}
+
+impl<'a> LoadError<'a> {
+    /// Reads what nft printed. Nothing else looks into that text.
+    fn parse(output: &'a str) -> Self {
+        if output.contains("Message too long") {
+            return Self::TooLarge;
+        }
+        Self::Refused(output.lines().filter_map(Refusal::parse).collect())
+    }
+}
+
+impl<'a> Refusal<'a> {
+    /// Reads `FILE:LINE:COLUMNS: Error: MESSAGE`.
+    fn parse(line: &'a str) -> Option<Self> {
+        let (location, message) = line.split_once(": Error: ")?;
+        let number: usize = location.rsplit(':').nth(1)?.parse().ok()?;
+
+        Some(Self {
+            index: number.checked_sub(1)?,
+            message,
+            is_not_found: message.contains("No such file"),
+        })
+    }
+}
 
 /// Returns nft's listing of the script.
 pub(super) fn load(
@@ -32,24 +75,25 @@ pub(super) fn load(
             Err(errors) => errors,
         };
 
-        if errors.contains("Message too long") {
-            if in_batches || !can_be_split(lines) {
-                return Err(Flaw::new(
-                    "these rules are too large for nft to load as an ordinary user",
-                )
-                .help("import them as root, or import the host's `nft -j list ruleset`"));
+        let refusals = match LoadError::parse(&errors) {
+            LoadError::Refused(refusals) => refusals,
+            LoadError::TooLarge if !in_batches && can_be_split(lines) => {
+                in_batches = true;
+                continue;
             }
+            LoadError::TooLarge => {
+                let message = "these rules are too large for nft to load as an ordinary user";
+                let help = "import them as root, or import the host's `nft -j list ruleset`";
+                return Err(Flaw::new(message).help(help));
+            }
+        };
 
-            in_batches = true;
-            continue;
+        let mut has_changed = false;
+        for refusal in &refusals {
+            has_changed |= leave_out(lines, refusal, parsed);
         }
 
-        let mut refused = false;
-        for (line, message) in errors.lines().filter_map(error) {
-            refused |= refuse(lines, line.wrapping_sub(1), message, parsed);
-        }
-
-        if !refused {
+        if !has_changed {
             let errors: Vec<&str> = errors
                 .lines()
                 .filter(|line| !line.trim().is_empty())
@@ -74,44 +118,44 @@ pub(super) fn load(
     )))
 }
 
-/// `FILE:LINE:COLUMNS: Error: MESSAGE`
-fn error(line: &str) -> Option<(usize, &str)> {
-    let (location, message) = line.split_once(": Error: ")?;
-    Some((location.rsplit(':').nth(1)?.parse().ok()?, message))
-}
-
-/// Returns whether that changes the script.
-fn refuse(lines: &mut [ScriptLine], at: usize, message: &str, parsed: &mut Parsed) -> bool {
-    let clears_nothing =
-        message.contains("No such file") || lines.get(..=at).is_some_and(can_be_split);
-
-    let Some(line) = lines.get_mut(at).filter(|line| !line.text.is_empty()) else {
+/// Takes a refused line out of the script, as a gap. Returns whether that changes the script.
+fn leave_out(lines: &mut [ScriptLine], refusal: &Refusal<'_>, parsed: &mut Parsed) -> bool {
+    let index = refusal.index;
+    let clears_nothing = refusal.is_not_found || lines.get(..=index).is_some_and(can_be_split);
+    let Some(line) = lines.get_mut(index).filter(|line| !line.text.is_empty()) else {
         return false;
     };
 
-    let flaw = Flaw::new(format!("nft refuses this: {message}"));
+    let flaw = Flaw::new(format!("nft refuses this: {}", refusal.message));
     match &mut line.kind {
-        // Something must hold the rule's place in its chain.
-        LineKind::Rule { head, gap, .. }
-            if !line.text.starts_with(&format!("{head} continue comment")) =>
-        {
-            line.text = format!("{head} continue comment \"{at}\"");
+        // A placeholder keeps the rule's position in its chain, so that the gap is marked there.
+        LineKind::Rule {
+            head,
+            gap,
+            is_placeholder,
+            ..
+        } if !*is_placeholder => {
+            line.text = Command::Placeholder { head, index }.to_string();
             *gap = Some(flaw);
+            *is_placeholder = true;
             return true;
         }
         LineKind::Rule { gap, .. } => parsed.gap(&line.location, gap.as_ref().unwrap_or(&flaw)),
         // What the file clears away first is not there in an empty namespace.
         LineKind::Removal if clears_nothing => {}
-        _ => parsed.gap(&lines[at].location, flaw),
+        _ => parsed.gap(&line.location, flaw),
     }
 
-    let extent = lines[at].extent.clone();
-    lines[extent].iter_mut().for_each(|line| line.text.clear());
+    let extent = line.extent.clone();
+    for line in &mut lines[extent] {
+        line.text.clear();
+    }
 
     true
 }
 
-/// Whether all removals come before all rules and elements.
+/// Whether the script can be loaded in batches: all its removals come before all rules and
+/// elements.
 fn can_be_split(lines: &[ScriptLine]) -> bool {
     let is_content =
         |line: &&ScriptLine| matches!(line.kind, LineKind::Rule { .. } | LineKind::Elements { .. });
@@ -121,7 +165,8 @@ fn can_be_split(lines: &[ScriptLine]) -> bool {
         .any(|line| matches!(line.kind, LineKind::Removal))
 }
 
-/// The other lines stay, empty, so that nft's line numbers hold in each batch.
+/// The script with only the lines that are `is_in`. The others stay, empty, so that nft's line
+/// numbers hold in each batch.
 fn script_with(lines: &[ScriptLine], is_in: impl Fn(usize, &LineKind) -> bool) -> String {
     let kept = lines.iter().enumerate().map(|(at, line)| {
         if is_in(at, &line.kind) {
@@ -134,25 +179,23 @@ fn script_with(lines: &[ScriptLine], is_in: impl Fn(usize, &LineKind) -> bool) -
     kept.flat_map(|line| [line, "\n"]).collect()
 }
 
-/// First the tables, chains and sets, then the elements, then the rules.
+/// Cuts the script into batches: first the tables, chains and sets, then the elements, then the
+/// rules.
 fn batches(lines: &[ScriptLine]) -> Vec<String> {
     let mut batches = vec![script_with(lines, |_, kind| {
         !matches!(kind, LineKind::Rule { .. } | LineKind::Elements { .. })
     })];
     let mut rules = Vec::new();
 
-    for (at, line) in lines
-        .iter()
-        .enumerate()
-        .filter(|(_, line)| !line.text.is_empty())
-    {
+    for (at, line) in lines.iter().enumerate() {
         match &line.kind {
+            _ if line.text.is_empty() => {}
             LineKind::Rule { .. } => rules.push(at),
-            LineKind::Elements { command, members } => {
-                let add = |chunk: &[String]| {
-                    format!("{}{command} {{ {} }}\n", "\n".repeat(at), chunk.join(", "))
-                };
-                batches.extend(members.chunks(ELEMENTS_IN_BATCH).map(add));
+            LineKind::Elements { set, members } => {
+                for members in members.chunks(ELEMENTS_IN_BATCH) {
+                    let command = Command::AddElements { set, members };
+                    batches.push(format!("{}{command}\n", "\n".repeat(at)));
+                }
             }
             _ => {}
         }

@@ -1,62 +1,45 @@
-//! `nft -j list ruleset`, and files in nft's own syntax, which nft turns into that.
+//! Reads `nft -j list ruleset`, and files in nft's own syntax.
+//!
+//! A file in nft's syntax is not interpreted here. `outline` and `script` make one script of it,
+//! `load` has nft load that in an empty namespace, and nft's JSON listing is then read like any
+//! other.
+//!
+//! `listing` cuts a listing into items, `objects` gathers each table's sets, and `statements` turns
+//! each rule into steps.
 
+mod actions;
 mod assignments;
+mod command;
 mod fields;
+mod json;
+mod limits;
+mod listing;
 mod load;
+mod objects;
 mod outline;
+mod rewrite;
 mod script;
 mod statements;
 mod values;
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
-use serde::Deserialize;
 use serde_json::Value as Json;
-use serde_json::value::RawValue;
 
 use super::parsed::{BaseChain, Chain, Location, Parsed, ParsedRule, Table, unsupported};
-use super::traffic::as_ports;
-use super::{Dump, Machine, names};
+use super::{Dump, Machine};
 use crate::address::Family;
 use crate::error::{Flaw, keyword, quoted};
 use crate::{Hook, Verdict};
+use json::{members, word};
+use listing::{Item, items};
+use objects::Objects;
 use script::{LineKind, Script};
 use statements::Translator;
 
-/// `meta cpu` with this number stands before a test that is really the rewriting of a header.
+/// Marks the rewriting of a header field, which the namespace may not do. The script has `meta cpu`
+/// with this number in its place, followed by a match on the field and its new value.
 const REWRITE_MARKER: u64 = 4_000_000_001;
-
-/// One object of a listing.
-struct Item {
-    kind: String,
-    fields: Json,
-    location: Location,
-    /// For a rule that is already known to be one.
-    gap: Option<Flaw>,
-}
-
-/// What the rules of one table can refer to.
-#[derive(Default)]
-struct Objects<'a> {
-    sets: HashMap<&'a str, Set<'a>>,
-    /// Limits and helpers, by kind and name.
-    others: HashMap<(&'a str, &'a str), &'a Json>,
-    /// The names in the result of limits that rules can share.
-    buckets: HashMap<String, String>,
-    /// A named chain changes a mark.
-    marks_in_calls: bool,
-}
-
-struct Set<'a> {
-    /// Its name in the result.
-    name: String,
-    elements: Vec<&'a Json>,
-    /// It is an address object.
-    is_object: bool,
-    /// For each statement that adds to it, how long the element lasts, and whether it counts.
-    updaters: Vec<(Option<u64>, bool)>,
-}
 
 pub(super) fn read_json(dump: &Dump, parsed: &mut Parsed) -> Result<(), Flaw> {
     read(items(dump, parsed)?, parsed);
@@ -70,35 +53,31 @@ pub(super) fn read_scripts(
 ) -> Result<(), Flaw> {
     let mut script = script::script(dumps, machine, parsed)?;
     let listing = load::load(&mut script, machine, parsed)?;
-    let mut items = items(
-        &Dump {
-            name: dumps[0].name.clone(),
-            text: listing,
-        },
-        parsed,
-    )?;
-    items
-        .iter_mut()
-        .for_each(|item| restore_location(item, &script));
+    let listing = Dump {
+        name: dumps[0].name.clone(),
+        text: listing,
+    };
 
-    items.retain(|item| {
-        let is_dormant = script.dormant.contains(&item.table().map(String::from));
-        if is_dormant && item.kind == "table" {
-            parsed.note(
-                &item.location,
-                format!(
-                    "the table {} is dormant, and is left out",
-                    quoted(item.table()[1])
-                ),
-            );
+    let mut active = Vec::new();
+    for mut item in items(&listing, parsed)? {
+        restore_location(&mut item, &script);
+        if !script.dormant.contains(&item.table().map(String::from)) {
+            active.push(item);
+        } else if item.kind == "table" {
+            note_dormant(&item, parsed);
         }
+    }
 
-        !is_dormant
-    });
-
-    read(items, parsed);
+    read(active, parsed);
 
     Ok(())
+}
+
+/// Notes that the table of `item` is left out.
+fn note_dormant(item: &Item, parsed: &mut Parsed) {
+    let [_, name] = item.table();
+    let reason = format!("the table {} is dormant, and is left out", quoted(name));
+    parsed.note(&item.location, reason);
 }
 
 fn made_by_iptables() -> Flaw {
@@ -109,129 +88,15 @@ fn is_family(word: &str) -> bool {
     matches!(word, "ip" | "ip6" | "inet" | "arp" | "bridge" | "netdev")
 }
 
-fn word(value: &Json) -> &str {
-    value.as_str().unwrap_or_default()
-}
-
-/// The key and the value of `{"kind": ...}`.
-fn tagged(value: &Json) -> Option<(&str, &Json)> {
-    let fields = value.as_object().filter(|fields| fields.len() == 1)?;
-    fields
-        .iter()
-        .next()
-        .map(|(kind, inner)| (kind.as_str(), inner))
-}
-
-/// The members of a list, or a lone value.
-fn members(value: &Json) -> &[Json] {
-    match value {
-        Json::Null => &[],
-        Json::Array(members) => members,
-        value => std::slice::from_ref(value),
-    }
-}
-
-impl Item {
-    fn table(&self) -> [&str; 2] {
-        [
-            word(&self.fields["family"]),
-            word(
-                &self.fields[if self.kind == "table" {
-                    "name"
-                } else {
-                    "table"
-                }],
-            ),
-        ]
-    }
-
-    fn name(&self) -> &str {
-        word(&self.fields["name"])
-    }
-}
-
-fn items(dump: &Dump, parsed: &mut Parsed) -> Result<Vec<Item>, Flaw> {
-    #[derive(Deserialize)]
-    struct Listing<'a> {
-        #[serde(borrow)]
-        nftables: Vec<&'a RawValue>,
-    }
-
-    let refuse = |error| {
-        Flaw::new(format!(
-            "{} is not the output of `nft -j list ruleset`: {error}",
-            dump.name
-        ))
-    };
-
-    // A listing that was saved with its warnings starts with them.
-    let start = dump.text.find("\n{\"nftables\"").unwrap_or(0);
-    let listing: Listing<'_> = serde_json::from_str(&dump.text[start..]).map_err(refuse)?;
-    let file: Arc<str> = dump.name.as_str().into();
-    let mut items = Vec::new();
-    let mut read = 0;
-    let mut line = 1;
-
-    for raw in listing.nftables {
-        let offset = raw.get().as_ptr().addr() - dump.text.as_ptr().addr();
-        line += dump.text[read..offset].matches('\n').count();
-        read = offset;
-
-        let value: Json = serde_json::from_str(raw.get()).map_err(refuse)?;
-        let object = value.get("add").or(value.get("create")).unwrap_or(&value);
-        let (kind, fields) = tagged(object)
-            .filter(|(_, fields)| fields.is_object())
-            .unwrap_or(("", &value));
-        let title = ["table", "chain", "name"]
-            .map(|key| word(&fields[key]))
-            .join(" ");
-
-        let handle = fields["handle"]
-            .as_u64()
-            .map(|handle| format!(" handle {handle}"))
-            .unwrap_or_default();
-
-        let rule = fields
-            .get("expr")
-            .map(|rule| format!(": {rule}"))
-            .unwrap_or_default();
-
-        let title = title.split_whitespace().collect::<Vec<_>>().join(" ");
-        let location = Location::new(
-            &file,
-            line,
-            &format!("{kind} {title}{handle}{rule}"),
-            Vec::new(),
-        );
-
-        match kind {
-            "metainfo" => {}
-            "flush" | "delete" if items.iter().all(|item: &Item| item.kind == "table") => {
-                items.clear()
-            }
-            _ if fields["family"].is_null() => {
-                parsed.gap(&location, "this is no part of a listing")
-            }
-            _ => items.push(Item {
-                kind: kind.into(),
-                fields: fields.clone(),
-                location,
-                gap: None,
-            }),
-        }
-    }
-
-    Ok(items)
-}
-
-/// Gives an item of nft's listing its place in the file, and a rule its own comment.
+/// Gives an item of nft's listing its location in the user's file, and a rule its own comment.
 fn restore_location(item: &mut Item, script: &Script) {
     let line = word(&item.fields["comment"])
         .parse()
         .ok()
         .and_then(|at: usize| script.lines.get(at));
 
-    if let Some(line) = line.filter(|_| item.kind == "rule")
+    if item.kind == "rule"
+        && let Some(line) = line
         && let LineKind::Rule { comment, gap, .. } = &line.kind
     {
         item.location = line.location.clone();
@@ -241,11 +106,13 @@ fn restore_location(item: &mut Item, script: &Script) {
     }
 
     let [family, table] = item.table();
-    let chain = script
-        .chains
-        .get(&[family, table, item.name()].map(String::from))
-        .filter(|_| item.kind == "chain");
+    let path = [family, table, item.name()].map(String::from);
+    let chain = match item.kind.as_str() {
+        "chain" => script.chains.get(&path),
+        _ => None,
+    };
 
+    // Anything but a rule or a chain is put at the first statement that has its kind and name.
     let names_it = |location: &&Location| {
         location.text.contains(&item.kind)
             && location.text.split(' ').any(|word| word == item.name())
@@ -261,6 +128,7 @@ fn restore_location(item: &mut Item, script: &Script) {
     item.location = location.unwrap_or(&item.location).clone();
 }
 
+/// Sorts the items by table, and adds each table that can be imported.
 fn read(items: Vec<Item>, parsed: &mut Parsed) {
     let mut tables = Vec::<Vec<&Item>>::new();
     let mut places = HashMap::new();
@@ -284,25 +152,18 @@ fn read(items: Vec<Item>, parsed: &mut Parsed) {
             .map(word)
             .collect();
 
+        let is_known = |flag: &&str| matches!(*flag, "owner" | "persist" | "dormant");
+
         match keyword("family", family, &families) {
             Err(_) => parsed.gap(
                 &items[0].location,
                 unsupported(format!("a table of the family {family}")),
             ),
-            Ok(_)
-                if flags
-                    .iter()
-                    .any(|flag| !matches!(*flag, "owner" | "persist" | "dormant")) =>
-            {
+            Ok(_) if !flags.iter().all(is_known) => {
                 let reason = "the table has an unknown flag, which is how nft 1.0.6 lists `dormant`; correct it";
                 parsed.gap(&items[0].location, reason);
             }
-            Ok(_) if flags.contains(&"dormant") => {
-                parsed.note(
-                    &items[0].location,
-                    format!("the table {} is dormant, and is left out", quoted(name)),
-                );
-            }
+            Ok(_) if flags.contains(&"dormant") => note_dormant(items[0], parsed),
             Ok(family) => {
                 let chains = chains(&items, family, parsed);
                 parsed.tables.push(Table {
@@ -315,16 +176,18 @@ fn read(items: Vec<Item>, parsed: &mut Parsed) {
     }
 }
 
+/// The chains of one table, with their rules.
 fn chains(items: &[&Item], family: Option<Family>, parsed: &mut Parsed) -> Vec<Chain> {
-    let mut objects = objects(items, parsed);
+    let mut objects = Objects::gather(items, parsed);
     let mut chains = Vec::new();
     let mut places = HashMap::new();
     for item in items {
         match item.kind.as_str() {
             "chain" => {
-                let base = base(&item.fields)
-                    .map_err(|flaw| parsed.gap(&item.location, flaw))
-                    .unwrap_or_default();
+                let base = base(&item.fields).unwrap_or_else(|flaw| {
+                    parsed.gap(&item.location, flaw);
+                    None
+                });
                 places.insert(item.name(), chains.len());
 
                 chains.push(Chain {
@@ -339,13 +202,13 @@ fn chains(items: &[&Item], family: Option<Family>, parsed: &mut Parsed) -> Vec<C
         }
     }
 
-    for Item {
-        fields,
-        location,
-        gap,
-        ..
-    } in items.iter().copied().filter(|item| item.kind == "rule")
-    {
+    for item in items.iter().filter(|item| item.kind == "rule") {
+        let Item {
+            fields,
+            location,
+            gap,
+            ..
+        } = item;
         let Some(&at) = places.get(word(&fields["chain"])) else {
             parsed.gap(location, "the listing lacks this rule's chain");
             continue;
@@ -358,9 +221,10 @@ fn chains(items: &[&Item], family: Option<Family>, parsed: &mut Parsed) -> Vec<C
             location,
         };
 
-        let steps = gap
-            .clone()
-            .map_or_else(|| translator.rule(members(&fields["expr"])), Err);
+        let steps = match gap {
+            Some(flaw) => Err(flaw.clone()),
+            None => translator.rule(members(&fields["expr"])),
+        };
         chains[at].lines.push(ParsedRule {
             location: location.clone(),
             comment: fields["comment"].as_str().map(String::from),
@@ -371,6 +235,7 @@ fn chains(items: &[&Item], family: Option<Family>, parsed: &mut Parsed) -> Vec<C
     chains
 }
 
+/// How a chain is attached to its hook, or `None` if it has none.
 fn base(chain: &Json) -> Result<Option<BaseChain>, Flaw> {
     let Some(hook) = chain["hook"].as_str() else {
         return Ok(None);
@@ -391,111 +256,4 @@ fn base(chain: &Json) -> Result<Option<BaseChain>, Flaw> {
             .as_str()
             .map_or(Ok(Verdict::Accept), str::parse)?,
     }))
-}
-
-fn objects<'a>(items: &[&'a Item], parsed: &mut Parsed) -> Objects<'a> {
-    let mut objects = Objects::default();
-    let of_kind = |kinds: &'static [&str]| {
-        items
-            .iter()
-            .copied()
-            .filter(move |item| kinds.contains(&item.kind.as_str()))
-    };
-
-    objects.others.extend(
-        of_kind(&["limit", "ct helper"])
-            .map(|item| ((item.kind.as_str(), item.name()), &item.fields)),
-    );
-
-    let hooked: Vec<&str> = of_kind(&["chain"])
-        .filter(|item| item.fields["hook"].is_string())
-        .map(Item::name)
-        .collect();
-
-    let mut updaters = HashMap::<&str, Vec<&Json>>::new();
-    for rule in of_kind(&["rule"]) {
-        for statement in members(&rule.fields["expr"]) {
-            let sets_mark = ["meta", "ct"]
-                .iter()
-                .any(|kind| statement["mangle"]["key"][kind]["key"] == "mark");
-            objects.marks_in_calls |= sets_mark && !hooked.contains(&word(&rule.fields["chain"]));
-
-            if let Some(name) = word(&statement["set"]["set"]).strip_prefix('@') {
-                updaters
-                    .entry(name)
-                    .or_default()
-                    .extend(Some(&statement["set"]).filter(|set| set["op"] != "delete"));
-            }
-        }
-    }
-
-    for item in of_kind(&["set", "map"]) {
-        let timeout = |updater: &Json| {
-            updater["elem"]["elem"]["timeout"]
-                .as_u64()
-                .or(item.fields["timeout"].as_u64())
-        };
-
-        let updaters = updaters.remove(item.name()).unwrap_or_default();
-        let updaters: Vec<_> = updaters
-            .into_iter()
-            .map(|updater| (timeout(updater), !updater["stmt"].is_null()))
-            .collect();
-
-        let own = of_kind(&["set", "map", "element"]).filter(|other| other.name() == item.name());
-        let mut elements: Vec<&Json> = own
-            .flat_map(|other| members(&other.fields["elem"]))
-            .collect();
-        let expires = |element: &&Json| {
-            !element["elem"]["expires"].is_null() || !element["elem"]["timeout"].is_null()
-        };
-
-        if elements.iter().any(expires) {
-            let fate = if updaters.is_empty() {
-                "no longer time out"
-            } else {
-                "that time out are left behind"
-            };
-
-            parsed.note(
-                &item.location,
-                format!("the elements of the set {} {fate}", quoted(item.name())),
-            );
-            elements.retain(|element| updaters.is_empty() || !expires(element));
-        }
-
-        let mut set = Set {
-            name: parsed.claim(item.name()),
-            elements,
-            is_object: false,
-            updaters,
-        };
-
-        let values = || set.elements.iter().copied();
-        match word(&item.fields["type"]) {
-            _ if item.kind == "map" || set.elements.is_empty() && !set.updaters.is_empty() => {}
-            "ipv4_addr" | "ipv6_addr" => match values::addresses(values()) {
-                Ok(addresses) => {
-                    if addresses.is_empty() {
-                        let name = quoted(&set.name);
-                        parsed.note(&item.location, format!("the set {name} is empty; a program that fills it with nft must now edit the object, or ban"));
-                    }
-
-                    set.is_object = parsed.objects.insert(set.name.clone(), addresses).is_none();
-                }
-                Err(flaw) => parsed.gap(&item.location, flaw),
-            },
-            "inet_service" => {
-                let ports = values::numbers(values(), &names::port);
-                parsed
-                    .port_names
-                    .extend(ports.map(|ports| (as_ports(&ports), set.name.clone())));
-            }
-            _ => {}
-        }
-
-        objects.sets.insert(item.name(), set);
-    }
-
-    objects
 }

@@ -1,4 +1,4 @@
-//! The statements and blocks of a file in nft's syntax. What they mean is left to nft.
+//! Cuts a file in nft's syntax into statements and blocks. What they mean is left to nft.
 
 use std::iter::Peekable;
 use std::sync::Arc;
@@ -8,9 +8,10 @@ use crate::Flaw;
 use crate::import::Dump;
 use crate::import::parsed::Location;
 
+/// The deepest nesting of blocks.
 const MAX_DEPTH: usize = 16;
 
-/// What follows these words in braces is a block of statements, not a set of values.
+/// The keywords after which braces hold a block of statements, and not a set of values.
 const OBJECTS: [&str; 11] = [
     "table",
     "chain",
@@ -25,10 +26,13 @@ const OBJECTS: [&str; 11] = [
     "synproxy",
 ];
 
+/// Stands in a rule's words for the block of `jump { ... }`.
+pub(super) const ANONYMOUS_CHAIN: &str = "{}";
+
 pub(super) struct Statement {
     pub(super) location: Location,
     pub(super) words: Vec<String>,
-    /// For a rule, that of the chain without a name that it jumps to.
+    /// The statements in its braces. For a rule, those of the anonymous chain that it jumps to.
     pub(super) block: Option<Vec<Statement>>,
 }
 
@@ -40,7 +44,7 @@ enum Token {
 
 struct Parser {
     file: Arc<str>,
-    /// With their lines.
+    /// Each token, with the number of its line.
     tokens: Peekable<IntoIter<(Token, usize)>>,
 }
 
@@ -52,7 +56,8 @@ pub(super) fn outline(dump: &Dump) -> Result<Vec<Statement>, Flaw> {
     parser.block(None, false, 0)
 }
 
-/// The word that says what a statement is about, and those after it.
+/// The keyword that says what a statement is about, without any `add` before it, and the words
+/// after it.
 pub(super) fn split_keyword(words: &[String]) -> (&str, &[String]) {
     match words {
         [verb, kind, rest @ ..] if matches!(verb.as_str(), "add" | "create" | "insert") => {
@@ -164,12 +169,15 @@ impl Parser {
                         if is_object {
                             break;
                         }
-                        words.push("{}".into());
+                        words.push(ANONYMOUS_CHAIN.into());
                         continue;
                     }
 
-                    braces = (braces + usize::from(word == "{"))
-                        .saturating_sub(usize::from(word == "}"));
+                    match word.as_str() {
+                        "{" => braces += 1,
+                        "}" => braces = braces.saturating_sub(1),
+                        _ => {}
+                    }
                     words.push(word);
                 }
             }

@@ -1,25 +1,29 @@
 //! Makes one script for nft out of a host's files, with a statement on each line.
 //!
-//! Includes are read in, so that they are decoded as any file is. Each rule gets its line in the
-//! script as its comment, which leads from nft's listing back to the file. What only the host
-//! could load is put another way.
+//! Includes are read in, so that they are decoded as any file is. Each rule gets the index of its
+//! line as its comment, which leads from nft's listing back to the file. What only the host could
+//! load is rewritten by `rewrite`.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
-use super::outline::{Statement, outline, split_keyword};
-use super::{REWRITE_MARKER, is_family, made_by_iptables};
+use super::command::{Command, ElementTarget};
+use super::outline::{ANONYMOUS_CHAIN, Statement, outline, split_keyword};
+use super::rewrite::rewrite_for_namespace;
+use super::{is_family, made_by_iptables};
 use crate::Flaw;
 use crate::address::{AddressSet, parse_address};
 use crate::import::parsed::{Location, Parsed, unsupported};
 use crate::import::traffic::as_ports;
-use crate::import::{Dump, Machine, names};
+use crate::import::{Dump, Machine, keywords};
 
 const MAX_INCLUDES: usize = 10_000;
 const MAX_INCLUDE_DEPTH: usize = 16;
+/// The most members that variables are expanded to in one value.
 const MAX_MEMBERS: usize = 5_000_000;
 
-/// At the top of a file, any other word starts a rule.
+/// The keywords of the commands that are no rule. At the top of a file, any other word starts a
+/// rule.
 #[rustfmt::skip]
 const COMMANDS: [&str; 16] = [
     "table", "chain", "set", "map", "element", "flowtable", "counter", "quota", "limit", "ct",
@@ -29,17 +33,19 @@ const COMMANDS: [&str; 16] = [
 #[derive(Default)]
 pub(super) struct Script {
     pub(super) lines: Vec<ScriptLine>,
-    /// By family, table and name.
+    /// Where each chain is declared, by family, table and name.
     pub(super) chains: HashMap<[String; 3], Location>,
+    /// The dormant tables, by family and name.
     pub(super) dormant: HashSet<[String; 2]>,
 }
 
 /// One line of the script.
 pub(super) struct ScriptLine {
     pub(super) location: Location,
+    /// Empty once the line has been taken out.
     pub(super) text: String,
     pub(super) kind: LineKind,
-    /// The pieces that go if nft refuses this one.
+    /// The lines that are taken out if nft refuses this one.
     pub(super) extent: Range<usize>,
 }
 
@@ -49,10 +55,12 @@ pub(super) enum LineKind {
         head: String,
         comment: Option<String>,
         gap: Option<Flaw>,
+        /// Whether nft has refused it, so that its text is now a placeholder.
+        is_placeholder: bool,
     },
-    /// The contents of a set, with the command that would add them.
+    /// The elements of a set.
     Elements {
-        command: String,
+        set: ElementTarget,
         members: Vec<String>,
     },
     /// A variable, or a brace of a table or chain. Each batch of rules needs these.
@@ -67,9 +75,11 @@ struct Builder<'a> {
     parsed: &'a mut Parsed,
     script: Script,
     variables: HashMap<String, Vec<String>>,
+    /// How many files have been included.
     includes: usize,
+    /// How many anonymous chains have been named.
     unnamed: usize,
-    /// Protocols in capitals that are also the names of chains.
+    /// The names of all chains.
     chain_names: HashSet<String>,
 }
 
@@ -77,11 +87,11 @@ struct Builder<'a> {
 #[derive(Clone, Copy)]
 enum Within<'a> {
     File,
-    /// With its family and name.
+    /// A table, with its family and name.
     Table(&'a [String; 2]),
     Chain,
-    /// With the command that adds elements to it.
-    Object(&'a str),
+    /// A set or another object, with the way to add elements to it.
+    Object(&'a ElementTarget),
 }
 
 pub(super) fn script(
@@ -89,15 +99,14 @@ pub(super) fn script(
     machine: &dyn Machine,
     parsed: &mut Parsed,
 ) -> Result<Script, Flaw> {
-    let (script, variables, chain_names) = Default::default();
     let mut builder = Builder {
         machine,
         parsed,
-        script,
-        variables,
+        script: Script::default(),
+        variables: HashMap::new(),
         includes: 0,
         unnamed: 0,
-        chain_names,
+        chain_names: HashSet::new(),
     };
 
     let mut statements = Vec::new();
@@ -110,6 +119,7 @@ pub(super) fn script(
 }
 
 impl Builder<'_> {
+    /// Replaces each `include` by the statements of its files.
     fn with_includes(
         &mut self,
         statements: Vec<Statement>,
@@ -123,9 +133,10 @@ impl Builder<'_> {
                     let dumps = self
                         .machine
                         .include(&location.file, pattern.trim_matches('"'));
-                    let dumps = dumps
-                        .map_err(|reason| self.parsed.gap(location, reason))
-                        .unwrap_or_default();
+                    let dumps = dumps.unwrap_or_else(|reason| {
+                        self.parsed.gap(location, reason);
+                        Vec::new()
+                    });
                     self.includes += dumps.len();
 
                     if depth == MAX_INCLUDE_DEPTH || self.includes > MAX_INCLUDES {
@@ -140,7 +151,9 @@ impl Builder<'_> {
 
                     continue;
                 }
-                ("chain", [.., name]) => drop(self.chain_names.insert(name.clone())),
+                ("chain", [.., name]) => {
+                    self.chain_names.insert(name.clone());
+                }
                 _ => {}
             }
 
@@ -156,84 +169,91 @@ impl Builder<'_> {
 
     fn statements(&mut self, statements: Vec<Statement>, within: Within<'_>) {
         for mut statement in statements {
-            self.rewrite_for_namespace(&mut statement);
+            rewrite_for_namespace(&mut statement, &self.chain_names, self.parsed);
 
             let Statement {
                 location,
                 words,
                 block,
             } = statement;
+            let is_variable = matches!(split_keyword(&words).0, "define" | "redefine" | "undefine");
 
-            let (kind, rest) = split_keyword(&words);
-            let kind = match (kind, within, block) {
-                ("define" | "redefine" | "undefine", ..) => {
-                    self.define(rest);
-                    LineKind::Frame
+            match (within, block) {
+                _ if is_variable => {
+                    self.define(split_keyword(&words).1);
+                    self.add_line(location, &words, LineKind::Frame);
                 }
-                (_, Within::File | Within::Table(_), Some(block)) => {
-                    self.block(location, &words, block, within);
-                    continue;
+                (Within::File | Within::Table(_), Some(block)) => {
+                    self.block(location, &words, block, within)
                 }
-                ("list" | "monitor" | "describe" | "get" | "reset" | "export", Within::File, _) => {
-                    continue;
-                }
-                ("flush" | "delete" | "destroy", Within::File, _) => LineKind::Removal,
-                ("element", Within::File, _) => {
-                    let start = words
-                        .iter()
-                        .position(|word| word == "{" || word.starts_with('$'))
-                        .unwrap_or(words.len());
-
-                    LineKind::Elements {
-                        command: words[..start].join(" "),
-                        members: self.members(&words[start..]),
+                _ => {
+                    if let Some(kind) = self.classify(&location, &words, within) {
+                        self.add_line(location, &words, kind);
                     }
                 }
-                ("elements", Within::Object(command), _) => LineKind::Elements {
-                    command: command.into(),
-                    members: self.members(rest.get(1..).unwrap_or_default()),
-                },
-                ("flags", Within::Table(table), _) => {
-                    self.script.dormant.extend(
-                        rest.iter()
-                            .any(|flag| flag == "dormant")
-                            .then(|| table.clone()),
-                    );
-                    continue;
-                }
-                ("type" | "policy" | "comment" | "flags" | "devices", Within::Chain, _) => {
-                    LineKind::Other
-                }
-                (_, Within::Chain, _) => self.rule(&location, &words, 0),
-                (kind, Within::File, _) if !COMMANDS.contains(&kind) => {
-                    let start = words.len() - rest.len() - usize::from(kind != "rule");
-                    let family = words.get(start).is_some_and(|word| is_family(word));
-                    self.rule(&location, &words, start + usize::from(family) + 2)
-                }
-                _ => LineKind::Other,
-            };
-
-            if let Some(flaw) = words
-                .iter()
-                .find_map(|word| octal(word))
-                .filter(|_| !matches!(kind, LineKind::Rule { .. }))
-            {
-                self.parsed.gap(&location, flaw);
-                continue;
             }
-
-            let text = match kind {
-                LineKind::Rule { .. } => format!(
-                    "{} comment \"{}\"",
-                    without_comment(&words).0.join(" "),
-                    self.script.lines.len()
-                ),
-                _ => words.join(" "),
-            };
-            self.push(location, text, kind);
         }
     }
 
+    /// The kind of line for a statement without a block, or `None` if nft is not to see it.
+    fn classify(
+        &mut self,
+        location: &Location,
+        words: &[String],
+        within: Within<'_>,
+    ) -> Option<LineKind> {
+        let (keyword, rest) = split_keyword(words);
+        Some(match (keyword, within) {
+            ("list" | "monitor" | "describe" | "get" | "reset" | "export", Within::File) => {
+                return None;
+            }
+            ("flush" | "delete" | "destroy", Within::File) => LineKind::Removal,
+            ("element", Within::File) => {
+                let start = words
+                    .iter()
+                    .position(|word| word == "{" || word.starts_with('$'))
+                    .unwrap_or(words.len());
+
+                LineKind::Elements {
+                    set: ElementTarget::Written(words[..start].to_vec()),
+                    members: self.members(&words[start..]),
+                }
+            }
+            ("elements", Within::Object(set)) => LineKind::Elements {
+                set: set.clone(),
+                members: self.members(rest.get(1..).unwrap_or_default()),
+            },
+            ("flags", Within::Table(table)) => {
+                if rest.iter().any(|flag| flag == "dormant") {
+                    self.script.dormant.insert(table.clone());
+                }
+                return None;
+            }
+            ("type" | "policy" | "comment" | "flags" | "devices", Within::Chain) => LineKind::Other,
+            (_, Within::Chain) => self.rule(location, words, 0),
+            (_, Within::File) if !COMMANDS.contains(&keyword) => {
+                // The rule itself follows an optional family, a table and a chain.
+                let start = words.len() - rest.len() - usize::from(keyword != "rule");
+                let family = words.get(start).is_some_and(|word| is_family(word));
+                self.rule(location, words, start + usize::from(family) + 2)
+            }
+            _ => LineKind::Other,
+        })
+    }
+
+    fn add_line(&mut self, location: Location, words: &[String], kind: LineKind) {
+        if matches!(kind, LineKind::Rule { .. }) {
+            let (words, _) = without_comment(words);
+            let index = self.script.lines.len();
+            self.push(location, Command::Rule { words, index }.to_string(), kind);
+        } else if let Some(flaw) = words.iter().find_map(|word| octal(word)) {
+            self.parsed.gap(&location, flaw);
+        } else {
+            self.push(location, words.join(" "), kind);
+        }
+    }
+
+    /// The kind of line for a rule, of which the first `head` words name its chain.
     fn rule(&mut self, location: &Location, words: &[String], head: usize) -> LineKind {
         // Older versions of nft list what iptables made as a comment, to the end of the line.
         let is_cut = location
@@ -241,18 +261,23 @@ impl Builder<'_> {
             .iter()
             .any(|comment| comment.starts_with("xt_") || comment.starts_with("match-set "));
 
-        let gap = (is_cut || words.iter().any(|word| word == "xt")).then(made_by_iptables);
-        let gap = gap.or_else(|| words.iter().find_map(|word| octal(word)));
-        let tests_type = words
-            .iter()
-            .any(|word| word == "iiftype" || word == "oiftype");
-        let gap = gap.or_else(|| tests_type.then(|| unsupported("a test of an interface's type")));
+        let has = |wanted: &str| words.iter().any(|word| word == wanted);
+        let gap = if is_cut || has("xt") {
+            Some(made_by_iptables())
+        } else if let Some(flaw) = words.iter().find_map(|word| octal(word)) {
+            Some(flaw)
+        } else if has("iiftype") || has("oiftype") {
+            Some(unsupported("a test of an interface's type"))
+        } else {
+            None
+        };
 
-        if words.windows(2).any(|pair| {
+        let names_user = words.windows(2).any(|pair| {
             matches!(pair[0].as_str(), "skuid" | "skgid")
                 && pair[1].contains(char::is_alphabetic)
                 && !pair[1].contains("root")
-        }) {
+        });
+        if names_user {
             self.parsed.note(location, "the names of users and groups are looked up on this machine; check that the host has the same numbers");
         }
 
@@ -261,6 +286,7 @@ impl Builder<'_> {
             head: words[..head.min(words.len())].join(" "),
             comment,
             gap,
+            is_placeholder: false,
         }
     }
 
@@ -317,13 +343,14 @@ impl Builder<'_> {
             }
             _ => self.statements(
                 block,
-                Within::Object(&format!("add element {}", path.join(" "))),
+                Within::Object(&ElementTarget::Declared(path.clone())),
             ),
         }
 
         self.push(location, "}".into(), brace());
 
-        // A chain or a set without one of its settings would be another thing.
+        // If nft refuses a brace, or a setting of a chain or a set, the whole block goes: without
+        // the setting it would mean something else.
         let extent = start..self.script.lines.len();
         for (at, line) in self.script.lines.iter_mut().enumerate().skip(start) {
             let is_setting =
@@ -334,16 +361,18 @@ impl Builder<'_> {
         }
     }
 
-    /// nft 1.0.6 has no JSON for `jump { ... }`, so each such block becomes a chain of its own.
+    /// Turns each `jump { ... }` into a jump to a chain of its own, and returns those chains. nft
+    /// 1.0.6 has no JSON for an anonymous chain.
     fn name_chains(&mut self, parent: &str, rules: &mut [Statement]) -> Vec<Statement> {
         let mut chains = Vec::new();
         for rule in rules.iter_mut().filter(|rule| rule.block.is_some()) {
             self.unnamed += 1;
             let name = format!("{parent}_block_{}", self.unnamed);
-            rule.words
-                .iter_mut()
-                .filter(|word| *word == "{}")
-                .for_each(|word| word.clone_from(&name));
+            for word in &mut rule.words {
+                if word == ANONYMOUS_CHAIN {
+                    word.clone_from(&name);
+                }
+            }
 
             let location = Location {
                 comments: [].into(),
@@ -370,72 +399,7 @@ impl Builder<'_> {
         });
     }
 
-    /// The namespace has none of the host's interfaces, and may not rewrite headers.
-    fn rewrite_for_namespace(
-        &mut self,
-        Statement {
-            words,
-            location,
-            block,
-        }: &mut Statement,
-    ) {
-        let mut in_lookup = false;
-        for at in 0..words.len() {
-            let is_name = block.is_some() && !words.contains(&"{}".into())
-                || at > 0 && matches!(words[at - 1].as_str(), "jump" | "goto" | "define" | "name");
-            let is_rewrite = at > 1
-                && matches!(words[at - 2].as_str(), "ip" | "ip6")
-                && matches!(words[at - 1].as_str(), "dscp" | "ttl" | "hoplimit");
-            let word = words[at].as_str();
-
-            in_lookup = word == "fib"
-                || in_lookup && matches!(word, "saddr" | "daddr" | "mark" | "iif" | "oif" | ".");
-
-            match word {
-                _ if is_name => {}
-                "iif" | "oif" if !in_lookup => words[at] += "name",
-                // nft leaves these out of its listing where a later test seems to imply them.
-                "iiftype" | "oiftype"
-                    if words[at + 1..]
-                        .iter()
-                        .take(2)
-                        .any(|next| next == "loopback") =>
-                {
-                    words[at] = words[at].replace("type", "name");
-                }
-                "loopback"
-                    if words[..at]
-                        .iter()
-                        .rev()
-                        .take(2)
-                        .any(|before| before.ends_with("ifname")) =>
-                {
-                    words[at] = "lo".into()
-                }
-                "icmpv6" | "ipv6-icmp" | "tcp" | "udp" | "sctp"
-                    if at > 1 && words[at - 2..at] == ["ip6", "nexthdr"] =>
-                {
-                    words[at] = format!("{word} ip6 nexthdr {word}");
-                }
-                "iface_index" => words[at] = "ifname".into(),
-                "TCP" | "UDP" | "ICMP" | "ICMPV6" | "ICMPv6"
-                    if !self.chain_names.contains(word) =>
-                {
-                    words[at].make_ascii_lowercase()
-                }
-                "set" if is_rewrite => {
-                    words[at - 2].insert_str(0, &format!("meta cpu {REWRITE_MARKER} "));
-                    words[at].clear();
-                }
-                _ if word.contains('/') && word.contains(['.', ':']) && !word.starts_with('"') => {
-                    names::addresses(word, location, self.parsed).ok();
-                }
-                _ => {}
-            }
-        }
-    }
-
-    /// Keeps the variable's name for the addresses or ports that it holds.
+    /// Records a variable, and keeps its name for the addresses or ports that it holds.
     fn define(&mut self, words: &[String]) {
         let joined = words.join(" ").replacen('=', " = ", 1);
         let words: Vec<String> = joined.split_whitespace().map(String::from).collect();
@@ -446,19 +410,16 @@ impl Builder<'_> {
         let members = self.members(value);
         let location = Location::new(&"".into(), 0, "", Vec::new());
         let address = |member: &String| {
-            names::addresses(&member.replace(' ', ""), &location, &mut Parsed::default())
+            keywords::addresses(&member.replace(' ', ""), &location, &mut Parsed::default())
         };
 
         let port = |member: &String| {
             let (first, last) = member.split_once('-').unwrap_or((member, member));
-            names::port(first.trim()).and_then(|first| Ok((first, names::port(last.trim())?)))
+            keywords::port(first.trim()).and_then(|first| Ok((first, keywords::port(last.trim())?)))
         };
 
-        if let Ok(set) = members
-            .iter()
-            .map(address)
-            .collect::<Result<AddressSet, _>>()
-        {
+        let addresses: Result<AddressSet, _> = members.iter().map(address).collect();
+        if let Ok(set) = addresses {
             self.parsed.address_names.push((set, name.clone()));
         } else if let Ok(ports) = members.iter().map(port).collect() {
             self.parsed
@@ -472,17 +433,16 @@ impl Builder<'_> {
     /// The members of a value, with the variables among them written out.
     fn members(&self, words: &[String]) -> Vec<String> {
         let mut members = Vec::new();
-        for member in words
-            .split(|word| matches!(word.as_str(), "{" | "}" | ","))
-            .filter(|member| !member.is_empty())
-        {
+        for member in words.split(|word| matches!(word.as_str(), "{" | "}" | ",")) {
+            if member.is_empty() {
+                continue;
+            }
+
             let member = member.join(" ");
-            match member
-                .strip_prefix('$')
-                .and_then(|name| self.variables.get(name))
-            {
+            let variable = member.strip_prefix('$');
+            match variable.and_then(|name| self.variables.get(name)) {
                 Some(values) if members.len() + values.len() <= MAX_MEMBERS => {
-                    members.extend(values.iter().cloned())
+                    members.extend_from_slice(values)
                 }
                 _ => members.push(member),
             }
@@ -492,7 +452,7 @@ impl Builder<'_> {
     }
 }
 
-/// nft would read `010.1.1.1` as 8.1.1.1.
+/// Refuses an address with leading zeros: nft would read `010.1.1.1` as 8.1.1.1.
 fn octal(word: &str) -> Option<Flaw> {
     let is_dotted = |part: &&str| {
         part.matches('.').count() == 3 && part.chars().all(|c| c.is_ascii_digit() || c == '.')

@@ -1,24 +1,22 @@
-//! What the statements of an nft rule mean.
-
-use std::net::IpAddr;
+//! Translates the statements of an nft rule into steps.
 
 use serde_json::Value as Json;
 
+use super::actions::{nat_flags, nat_target, reject};
 use super::assignments::assignment;
-use super::fields::{Field, Key, icmp_code};
-use super::values::{self, element_value, integer, unsupported_value, word_in};
-use super::{Objects, REWRITE_MARKER, Set, made_by_iptables, members, tagged, word};
-use crate::address::{Family, parse_address};
-use crate::error::{Flaw, keyword, quoted};
-use crate::import::names;
-use crate::import::parsed::{Location, Parsed, Step, translation, unsupported};
+use super::fields::{Field, Key};
+use super::json::{has_expression, members, tagged, word};
+use super::limits::{connections, limit, scope};
+use super::objects::{Objects, Set};
+use super::values::{element_value, unsupported_value};
+use super::{REWRITE_MARKER, made_by_iptables};
+use crate::address::Family;
+use crate::error::{Flaw, quoted};
+use crate::import::parsed::{Location, NatKind, Parsed, Step, unsupported};
 use crate::import::traffic::{Addresses, Traffic};
-use crate::model::{
-    Action, Answer, Connections, Effect, Limit, Mapping, Recent, Scope, Side, Unit,
-};
-use crate::ranges::Ranges;
-use crate::service::TCP;
+use crate::model::{Action, Effect, Recent, Scope, Side};
 
+/// Turns one rule into steps.
 pub(super) struct Translator<'a, 'b> {
     pub(super) family: Option<Family>,
     pub(super) objects: &'a mut Objects<'b>,
@@ -53,31 +51,12 @@ impl<'b> Translator<'_, 'b> {
             "match" => return self.comparison(inner),
             "mangle" => return self.assign(&inner["key"], &inner["value"]),
             "set" | "meter" => return self.update_set(kind, inner),
-            "reject" => return self.reject(inner),
-            "masquerade" | "snat" | "dnat" | "redirect" => return self.translate(kind, inner),
-            "vmap" => {
-                let jumps = self
-                    .elements(&inner["data"])?
-                    .iter()
-                    .filter(|pair| !pair[1]["jump"].is_null())
-                    .count();
-
-                if jumps > 1
-                    && self.objects.marks_in_calls
-                    && inner["key"].to_string().contains("\"mark\"")
-                {
-                    return Err(unsupported(
-                        "a map of jumps by a mark that the chains may change",
-                    ));
-                }
-
-                self.map(inner, &|value| {
-                    tagged(value).map_or_else(
-                        || Err(unsupported_value(value)),
-                        |(kind, inner)| verdict(kind, inner),
-                    )
-                })?
-            }
+            "reject" => return reject(inner),
+            "masquerade" => return self.translate(NatKind::Masquerade, inner),
+            "snat" => return self.translate(NatKind::Snat, inner),
+            "dnat" => return self.translate(NatKind::Dnat, inner),
+            "redirect" => return self.translate(NatKind::Redirect, inner),
+            "vmap" => self.verdict_map(inner)?,
             "log" => {
                 self.parsed.note_logging(self.location);
                 Step::Log(inner["prefix"].as_str().map(String::from))
@@ -111,6 +90,25 @@ impl<'b> Translator<'_, 'b> {
         Ok(vec![step])
     }
 
+    fn verdict_map(&self, map: &'b Json) -> Result<Step, Flaw> {
+        let elements = self.elements(&map["data"])?;
+        let jumps = elements.iter().filter(|pair| !pair[1]["jump"].is_null());
+
+        // The map becomes a rule for each element, so a packet whose mark changes in one chain
+        // could go on to match a later rule too.
+        if jumps.count() > 1 && self.objects.marks_in_calls && reads_mark(&map["key"]) {
+            return Err(unsupported(
+                "a map of jumps by a mark that the chains may change",
+            ));
+        }
+
+        self.map(map, &|value| match tagged(value) {
+            Some((kind, inner)) => verdict(kind, inner),
+            None => Err(unsupported_value(value)),
+        })
+    }
+
+    /// The table's limit or helper of this name.
     fn object(&self, kind: &str, name: &str) -> Result<&'b Json, Flaw> {
         let found = self
             .objects
@@ -123,10 +121,12 @@ impl<'b> Translator<'_, 'b> {
             .ok_or_else(|| unsupported(format!("this use of a {kind}")))
     }
 
+    /// The set that a value such as `@name` refers to.
     fn set(&self, reference: &Json) -> Option<&Set<'b>> {
         self.objects.sets.get(word(reference).strip_prefix('@')?)
     }
 
+    /// The name in the result of a limit that rules can share.
     fn bucket(&mut self, name: &str) -> String {
         let bucket = self.objects.buckets.entry(name.into());
         bucket
@@ -134,7 +134,7 @@ impl<'b> Translator<'_, 'b> {
             .clone()
     }
 
-    /// Those of a named set, of one in braces, or the value itself.
+    /// The elements of a named set or of one in braces, or else the value itself.
     fn elements(&self, value: &'b Json) -> Result<Vec<&'b Json>, Flaw> {
         match self.set(value) {
             Some(set) if set.updaters.is_empty() => Ok(set.elements.clone()),
@@ -151,6 +151,7 @@ impl<'b> Translator<'_, 'b> {
         }
     }
 
+    /// The field on the left of a match, or each field of a concatenation.
     fn fields(&self, left: &Json) -> Result<Vec<Field>, Flaw> {
         let parts = left
             .get("concat")
@@ -161,6 +162,7 @@ impl<'b> Translator<'_, 'b> {
             .collect()
     }
 
+    /// Translates a `match` statement.
     fn comparison(&mut self, comparison: &'b Json) -> Steps {
         let operator = comparison["op"].as_str().unwrap_or("==");
         let right = &comparison["right"];
@@ -181,23 +183,11 @@ impl<'b> Translator<'_, 'b> {
                 vec![within.clone().into(), set_membership(set, *side, wanted)?]
             }
             ([field], _) => {
-                let lacks_protocol =
-                    matches!(field.key, Key::Port(_)) && field.within.service.is_none();
-                if lacks_protocol
-                    && !["l4proto", "protocol\"}", "protocol ", "nexthdr"]
-                        .iter()
-                        .any(|word| self.location.text.contains(word))
-                {
-                    self.parsed.note(
-                        self.location,
-                        "`th` without a protocol now matches only the protocols that have ports",
-                    );
-                }
+                self.note_port_without_protocol(field);
 
                 // A lone flag in braces is compared whole, not as a bit.
-                let operator = if operator == "in"
-                    && (right.get("set").is_some() || self.set(right).is_some())
-                {
+                let is_set = right.get("set").is_some() || self.set(right).is_some();
+                let operator = if operator == "in" && is_set {
                     "=="
                 } else {
                     operator
@@ -221,6 +211,24 @@ impl<'b> Translator<'_, 'b> {
         Ok(steps)
     }
 
+    /// Adds a note if `field` is a port of `th`, and the rule's own text names no protocol.
+    fn note_port_without_protocol(&mut self, field: &Field) {
+        if !matches!(field.key, Key::Port(_)) || field.within.service.is_some() {
+            return;
+        }
+
+        let spellings = ["l4proto", "protocol\"}", "protocol ", "nexthdr"];
+        if !spellings
+            .iter()
+            .any(|word| self.location.text.contains(word))
+        {
+            self.parsed.note(
+                self.location,
+                "`th` without a protocol now matches only the protocols that have ports",
+            );
+        }
+    }
+
     /// A choice for each element of a map, with the steps that its value stands for.
     fn map(&self, map: &'b Json, steps: &dyn Fn(&Json) -> Steps) -> Result<Step, Flaw> {
         let fields = self.fields(&map["key"])?;
@@ -240,12 +248,13 @@ impl<'b> Translator<'_, 'b> {
         Ok(Step::Choice(choices))
     }
 
-    /// `add`, `update`, `delete` and `meter`.
+    /// Translates `add`, `update`, `delete` and `meter`, into a limit or a change to a recent list.
     fn update_set(&mut self, kind: &str, inner: &Json) -> Steps {
-        let fields = self.fields(element_value(
-            &inner[if kind == "set" { "elem" } else { "key" }],
-        ))?;
-        let name = word(&inner[if kind == "set" { "set" } else { "name" }]);
+        let (key, name) = match kind {
+            "set" => (&inner["elem"], word(&inner["set"])),
+            _ => (&inner["key"], word(&inner["name"])),
+        };
+        let fields = self.fields(element_value(key))?;
         let each = members(&inner["stmt"])
             .iter()
             .filter_map(tagged)
@@ -301,112 +310,10 @@ impl<'b> Translator<'_, 'b> {
         Ok(vec![within(&fields)?.into(), step])
     }
 
-    fn assign(&self, key: &Json, value: &'b Json) -> Steps {
-        if let Some(map) = value.get("map") {
-            let each = |value: &Json| assignment(key, value, self.family);
-            return Ok(vec![self.map(map, &each)?]);
-        }
-        assignment(key, value, self.family)
-    }
-
-    fn reject(&self, inner: &Json) -> Steps {
-        use Answer::*;
-
-        let code = |family| values::number(&inner["expr"], &|word| icmp_code(word, family));
-        let (within, answer) = match word(&inner["type"]) {
-            "tcp reset" => (Traffic::protocols(&Ranges::one(TCP.into())), Some(TcpReset)),
-            "icmp" => {
-                let answers = [
-                    (0, NetUnreachable),
-                    (1, HostUnreachable),
-                    (2, ProtocolUnreachable),
-                    (3, PortUnreachable),
-                    (9, NetProhibited),
-                    (10, HostProhibited),
-                    (13, AdminProhibited),
-                ];
-
-                (
-                    Traffic::family(Family::Ipv4),
-                    by_code(&answers, code(Family::Ipv4)?),
-                )
-            }
-            "icmpv6" => {
-                let answers = [
-                    (0, NetUnreachable),
-                    (1, AdminProhibited),
-                    (3, HostUnreachable),
-                    (4, PortUnreachable),
-                    (5, PolicyFail),
-                    (6, RejectRoute),
-                ];
-
-                (
-                    Traffic::family(Family::Ipv6),
-                    by_code(&answers, code(Family::Ipv6)?),
-                )
-            }
-            _ if inner["expr"].is_null() => (Traffic::default(), Some(PortUnreachable)),
-            _ => {
-                let codes = "no-route=0 port-unreachable=1 host-unreachable=2 admin-prohibited=3";
-                let answers = [
-                    (0, NetUnreachable),
-                    (1, PortUnreachable),
-                    (2, HostUnreachable),
-                    (3, AdminProhibited),
-                ];
-
-                (
-                    Traffic::default(),
-                    by_code(
-                        &answers,
-                        values::number(&inner["expr"], &|word| word_in(codes, word))?,
-                    ),
-                )
-            }
-        };
-
-        let answer = answer.ok_or_else(|| unsupported("this answer to a rejected packet"))?;
-        Ok(vec![
-            within.into(),
-            Step::Act(Action::Reject, answer, Mapping::default()),
-        ])
-    }
-
-    fn translate(&self, kind: &str, inner: &'b Json) -> Steps {
-        let mut mapping = Mapping::default();
-        for flag in members(&inner["flags"]) {
-            match word(flag) {
-                "random" | "fully-random" => mapping.random = true,
-                "persistent" => mapping.persistent = true,
-                flag => return Err(unsupported(format!("a translation with {}", quoted(flag)))),
-            }
-        }
-
-        let to = |address: &Json, port: &Json| {
-            let (address, port) = address
-                .get("concat")
-                .map_or((address, port), |both| (&both[0], &both[1]));
-            let address: Option<IpAddr> = match address {
-                Json::Null => None,
-                Json::String(address) => Some(parse_address(address)?),
-                _ => return Err(unsupported("translating to a range of addresses")),
-            };
-
-            let ports = values::numbers(members(port).iter(), &names::port)?;
-            let ports = ports
-                .iter()
-                .next()
-                .map(|(first, last)| (first as u16, last as u16));
-
-            let within = address.map_or_else(Traffic::default, |address| {
-                Traffic::family(Family::of(address))
-            });
-            Ok(vec![
-                within.into(),
-                translation(kind, address, ports, mapping)?,
-            ])
-        };
+    /// Translates a NAT statement, whose address and port may each come from a map.
+    fn translate(&self, kind: NatKind, inner: &'b Json) -> Steps {
+        let mapping = nat_flags(&inner["flags"])?;
+        let to = |address: &Json, port: &Json| nat_target(kind, address, port, mapping);
 
         let address = &inner["addr"];
         let port = &inner["port"];
@@ -420,6 +327,23 @@ impl<'b> Translator<'_, 'b> {
             }
         }
     }
+
+    fn assign(&self, key: &Json, value: &'b Json) -> Steps {
+        if let Some(map) = value.get("map") {
+            let each = |value: &Json| assignment(key, value, self.family);
+            return Ok(vec![self.map(map, &each)?]);
+        }
+        assignment(key, value, self.family)
+    }
+}
+
+/// Whether an expression depends on the packet's mark or the connection's.
+fn reads_mark(expression: &Json) -> bool {
+    has_expression(expression, &|kind, inner| match kind {
+        "meta" | "ct" => inner["key"] == "mark",
+        "fib" => members(&inner["flags"]).iter().any(|flag| flag == "mark"),
+        _ => false,
+    })
 }
 
 fn verdict(kind: &str, inner: &Json) -> Steps {
@@ -434,13 +358,6 @@ fn verdict(kind: &str, inner: &Json) -> Steps {
     })])
 }
 
-fn by_code(answers: &[(u64, Answer)], code: u64) -> Option<Answer> {
-    answers
-        .iter()
-        .find(|(known, _)| *known == code)
-        .map(|(_, answer)| *answer)
-}
-
 /// The packets that have all these fields.
 fn within(fields: &[Field]) -> Result<Traffic, Flaw> {
     fields
@@ -448,6 +365,7 @@ fn within(fields: &[Field]) -> Result<Traffic, Flaw> {
         .try_fold(Traffic::default(), |all, field| all.with(&field.within))
 }
 
+/// The packets whose `fields` have the values of one element of a set.
 fn element_match(fields: &[Field], element: &Json) -> Result<Traffic, Flaw> {
     let element = element_value(element);
     let parts = element
@@ -466,19 +384,17 @@ fn element_match(fields: &[Field], element: &Json) -> Result<Traffic, Flaw> {
         })
 }
 
-/// A set of addresses is an object for its fixed elements, and a recent list for those that
-/// packets add.
+/// Matches an address against a named set. Its fixed elements are an object, and those that packets
+/// add are a recent list.
 fn set_membership(set: &Set<'_>, side: Side, wanted: bool) -> Result<Step, Flaw> {
     let fixed = |wanted| Traffic::address(side, Addresses::Object(set.name.clone()), wanted);
-    let Some(&(seconds, _)) = set.updaters.first() else {
+    let Some(first) = set.updaters.first() else {
         return Ok(fixed(wanted).into());
     };
 
-    if set
-        .updaters
-        .iter()
-        .any(|updater| *updater != (seconds, false))
-    {
+    let seconds = first.timeout;
+    let mut updaters = set.updaters.iter();
+    if updaters.any(|updater| updater.timeout != seconds || updater.has_statement) {
         return Err(unsupported(
             "a test of a set that holds limits, or that rules fill with different timeouts",
         ));
@@ -499,67 +415,5 @@ fn set_membership(set: &Set<'_>, side: Side, wanted: bool) -> Result<Step, Flaw>
         (false, _) => added.into(),
         (true, true) => Step::one_of(vec![fixed(true), added.with(&fixed(false))?], true),
         (true, false) => added.with(&fixed(false))?.into(),
-    })
-}
-
-fn scope(fields: &[Field]) -> Result<Scope, Flaw> {
-    let mut scope = Scope::RULE;
-    let mut prefixes = Vec::new();
-    for field in fields {
-        match field.key {
-            Key::Port(Side::To) if field.mask.is_none() => scope.port = true,
-            Key::Address(side, family) => {
-                *(if side == Side::From {
-                    &mut scope.source
-                } else {
-                    &mut scope.destination
-                }) = true;
-                prefixes.push(field.prefix(family)?);
-                *family.pick(&mut scope.ipv4_prefix, &mut scope.ipv6_prefix) =
-                    field.prefix(family)?;
-            }
-            _ => {
-                return Err(unsupported(
-                    "a limit by anything but addresses and the destination port",
-                ));
-            }
-        }
-    }
-
-    match prefixes.windows(2).all(|pair| pair[0] == pair[1]) {
-        true => Ok(scope),
-        false => Err(unsupported("a limit with two different masks")),
-    }
-}
-
-fn limit(limit: &Json, per: Scope) -> Result<Limit, Flaw> {
-    if limit["rate_unit"]
-        .as_str()
-        .is_some_and(|unit| unit != "packets")
-    {
-        return Err(unsupported("a limit in bytes"));
-    }
-
-    Ok(Limit {
-        rate: integer(&limit["rate"])?,
-        unit: keyword(
-            "unit",
-            limit["per"].as_str().unwrap_or("second"),
-            &Unit::NAMES,
-        )?,
-        burst: integer(&limit["burst"])
-            .ok()
-            .filter(|&burst| burst > 0)
-            .unwrap_or(5),
-        per,
-        over: limit["inv"] == true,
-    })
-}
-
-fn connections(count: &Json, per: Scope) -> Result<Connections, Flaw> {
-    Ok(Connections {
-        count: integer(&count["val"])?,
-        per,
-        over: count["inv"] == true,
     })
 }

@@ -1,11 +1,11 @@
-//! The right-hand sides of nft's JSON: numbers, words, flags, ranges and prefixes.
+//! Parses the right-hand sides of nft's JSON: numbers, words, flags, ranges and prefixes.
 
 use serde_json::Value as Json;
 
-use super::{members, tagged};
+use super::json::{members, tagged};
 use crate::address::{AddressRange, AddressSet, parse_address};
 use crate::error::{Flaw, quoted};
-use crate::import::names;
+use crate::import::keywords;
 use crate::import::parsed::unsupported;
 use crate::model::parse_bits;
 use crate::ranges::Ranges;
@@ -18,19 +18,20 @@ pub(super) fn element_value(element: &Json) -> &Json {
     element["elem"].get("val").unwrap_or(element)
 }
 
+/// The reason for a gap that quotes the value.
 pub(super) fn unsupported_value(value: &Json) -> Flaw {
     unsupported(quoted(&value.to_string().replace('"', "")))
 }
 
-/// `table` is as [`names::look_up`] takes it.
+/// Parses a name from `table`, which is as [`keywords::look_up`] takes it, or a number.
 pub(super) fn word_in(table: &str, word: &str) -> Result<u64, Flaw> {
-    names::look_up(table, word).map_or_else(
+    keywords::look_up(table, word).map_or_else(
         || parse_bits(word, u64::MAX).map_err(|_| unsupported(quoted(word))),
         Ok,
     )
 }
 
-/// A list of flags is their sum.
+/// Parses one number. A list of flags gives all their bits.
 pub(super) fn number(value: &Json, words: Words<'_>) -> Result<u64, Flaw> {
     let flags = |flags: &Json| {
         members(flags)
@@ -83,6 +84,7 @@ pub(super) fn addresses<'a>(values: impl Iterator<Item = &'a Json>) -> Result<Ad
     values.map(range).collect()
 }
 
+/// A JSON number that fits in `T`.
 pub(super) fn integer<T: TryFrom<u64>>(value: &Json) -> Result<T, Flaw> {
     value
         .as_u64()

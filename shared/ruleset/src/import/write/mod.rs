@@ -1,4 +1,5 @@
-//! Writes a firewall out as a person would.
+//! Writes an imported firewall as TOML, laid out as a person would, with its comments, notes and
+//! gaps.
 
 mod rule;
 
@@ -13,26 +14,29 @@ use super::objects::{Objects, service_list};
 use super::parsed::Location;
 use crate::{Config, Hook, Verdict};
 
-/// An object with more entries gets a list file.
+/// The most entries of an object in the TOML file. One with more gets a list file.
 const MAX_IN_TOML: usize = 64;
 const WIDTH: usize = 100;
 
 pub(super) struct Written {
+    /// The path and text of each file.
     pub(super) files: Vec<(String, String)>,
-    /// Where the part of the TOML file that starts at each line comes from.
+    /// For the first line of each part of the TOML file, the line of a dump that it comes from. By
+    /// this an error in the result is traced to a rule.
     pub(super) locations: BTreeMap<usize, Option<Location>>,
 }
 
 struct Writer<'a> {
     layout: &'a Layout,
     objects: Objects,
-    /// `firewall.ID`
+    /// The key of the firewall's table: `firewall.ID`.
     path: String,
     lines: Vec<String>,
     locations: BTreeMap<usize, Option<Location>>,
     rule_names: UniqueNames,
 }
 
+/// The keys of a table, each with its value as TOML.
 type Pairs = Vec<(&'static str, String)>;
 
 pub(super) fn write(layout: &Layout, id: &str, existing: &Config) -> Written {
@@ -48,7 +52,9 @@ pub(super) fn write(layout: &Layout, id: &str, existing: &Config) -> Written {
 
     let mut files = writer.objects(&slug(id, "firewall"));
     writer.settings();
-    layout.chains.iter().for_each(|chain| writer.chain(chain));
+    for chain in &layout.chains {
+        writer.chain(chain);
+    }
     files.push((super::file_name(id), writer.lines.join("\n") + "\n"));
 
     Written {
@@ -82,7 +88,7 @@ impl Writer<'_> {
         }
     }
 
-    /// Returns the list files.
+    /// Writes the address and service objects, and returns the list files.
     fn objects(&mut self, folder: &str) -> Vec<(String, String)> {
         let mut files = Vec::new();
         let mut addresses = Vec::new();
@@ -170,11 +176,9 @@ impl Writer<'_> {
         );
         self.lines.push(format!("{title:-<WIDTH$}"));
 
-        chain
-            .location
-            .comments
-            .iter()
-            .for_each(|comment| self.comment(comment));
+        for comment in chain.location.comments.iter() {
+            self.comment(comment);
+        }
 
         if name.parse::<Hook>().is_err() {
             let mut pairs = Pairs::new();
@@ -195,7 +199,7 @@ impl Writer<'_> {
         }
     }
 
-    /// `is_first` among those that come from one line.
+    /// Writes one entry. `is_first` says that it is the first of those that come from its line.
     fn entry(
         &mut self,
         Entry { location, body }: &Entry,
@@ -211,11 +215,11 @@ impl Writer<'_> {
         self.locations
             .insert(self.lines.len(), Some(location.clone()));
 
-        location
-            .comments
-            .iter()
-            .filter(|_| is_first)
-            .for_each(|comment| self.comment(comment));
+        if is_first {
+            for comment in location.comments.iter() {
+                self.comment(comment);
+            }
+        }
 
         match body {
             Body::Gap(reason) => self.gap(&location.remark(reason).to_string(), &location.text),
@@ -270,9 +274,9 @@ impl Writer<'_> {
     }
 
     fn paragraph(&mut self, text: &str) {
-        wrapped(text.split(' '), WIDTH - 2)
-            .iter()
-            .for_each(|line| self.comment(line));
+        for line in wrapped(text.split(' '), WIDTH - 2) {
+            self.comment(&line);
+        }
     }
 }
 
@@ -296,7 +300,7 @@ fn string(text: &str) -> String {
     toml_edit::Value::from(&*printable(text)).to_string()
 }
 
-/// A list of one is written as its member.
+/// Writes a list of strings, wrapped if it is long. A list of one is written as its member.
 fn list(members: &[String]) -> String {
     let members: Vec<String> = members.iter().map(|member| string(member)).collect();
     match members.join(", ") {

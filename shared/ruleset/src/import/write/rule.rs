@@ -1,4 +1,4 @@
-//! One rule's name and keys.
+//! Writes the name and the keys of one rule.
 
 use std::collections::BTreeMap;
 
@@ -17,7 +17,7 @@ use crate::service::Ports;
 
 const MAX_NAME: usize = 40;
 
-/// From the comment, or else from what the rule does.
+/// Makes a name for a rule from its comment, or else from what it does.
 pub(super) fn name(DraftRule { traffic, rule }: &DraftRule, objects: &Objects) -> String {
     let first = |terms: Option<Vec<String>>| match terms.as_deref()? {
         [any, except, ..] if any == "any" => Some(except.replace('!', "not ")),
@@ -73,6 +73,7 @@ pub(super) fn name(DraftRule { traffic, rule }: &DraftRule, objects: &Objects) -
     name
 }
 
+/// The keys of a rule, but for its name and chain.
 pub(super) fn pairs(
     DraftRule { traffic, rule }: &DraftRule,
     objects: &Objects,
@@ -104,30 +105,24 @@ pub(super) fn pairs(
 
     let ports = rule.mapping.source_ports;
     pairs.extend(ports.map(|(first, last)| ("source_ports", string(&format!("{first}-{last}")))));
-    pairs.extend(rule.mapping.random.then(|| ("random", "true".into())));
+    if rule.mapping.random {
+        pairs.push(("random", "true".into()));
+    }
+    if rule.mapping.persistent {
+        pairs.push(("persistent", "true".into()));
+    }
 
-    pairs.extend(
-        rule.mapping
-            .persistent
-            .then(|| ("persistent", "true".into())),
-    );
+    if rule.log {
+        let log = match rule.log_prefix.as_deref().map(str::trim) {
+            None | Some("") => "true".into(),
+            Some(prefix) => inline(&[("prefix", string(prefix))]),
+        };
+        pairs.push(("log", log));
+    }
 
-    let prefix = rule
-        .log_prefix
-        .as_deref()
-        .map(str::trim)
-        .filter(|prefix| !prefix.is_empty());
-
-    let log = prefix.map_or("true".into(), |prefix| {
-        inline(&[("prefix", string(prefix))])
-    });
-    pairs.extend(rule.log.then_some(("log", log)));
-
-    pairs.extend(
-        rule.comment
-            .as_deref()
-            .map(|comment| ("comment", string(comment))),
-    );
+    if let Some(comment) = &rule.comment {
+        pairs.push(("comment", string(comment)));
+    }
 
     pairs
 }
@@ -193,75 +188,72 @@ fn property(test: &Test) -> String {
     }
 }
 
-fn recent(
-    (
-        Recent {
-            list,
-            side,
-            seconds,
-            hits,
-        },
-        wanted,
-    ): &(Recent, bool),
-) -> String {
+fn recent((recent, wanted): &(Recent, bool)) -> String {
     let mut more = Pairs::new();
-    more.extend(seconds.map(|seconds| ("seconds", seconds.to_string())));
-    more.extend((*hits > 1).then(|| ("hits", hits.to_string())));
-    more.extend((!wanted).then(|| ("absent", "true".into())));
-    recent_list(list, *side, more)
+    if let Some(seconds) = recent.seconds {
+        more.push(("seconds", seconds.to_string()));
+    }
+    if recent.hits > 1 {
+        more.push(("hits", recent.hits.to_string()));
+    }
+    if !wanted {
+        more.push(("absent", "true".into()));
+    }
+
+    recent_list(&recent.list, recent.side, more)
 }
 
 fn recent_list(list: &str, side: Side, more: Pairs) -> String {
     let mut pairs = vec![("list", string(list))];
-    pairs.extend((side == Side::To).then(|| ("address", string("to"))));
+    if side == Side::To {
+        pairs.push(("address", string("to")));
+    }
     pairs.extend(more);
     short(&pairs)
 }
 
+/// The keys `connections` and `limit`.
 fn limit_pairs(rule: &Rule) -> Pairs {
-    let scoped = |mut pairs: Pairs, scope: Scope, over: bool| {
-        let words: Vec<String> = scope.words().into_iter().map(String::from).collect();
-        pairs.extend((!words.is_empty()).then(|| ("per", list(&words))));
-
-        pairs.extend(
-            scope
-                .ipv4_prefix
-                .map(|length| ("ipv4_prefix", length.to_string())),
-        );
-
-        pairs.extend(
-            scope
-                .ipv6_prefix
-                .map(|length| ("ipv6_prefix", length.to_string())),
-        );
-        pairs.extend(over.then(|| ("over", "true".into())));
-
-        short(&pairs)
-    };
-
-    let connections = rule.connections.map(|connections| {
+    let mut pairs = Pairs::new();
+    if let Some(connections) = rule.connections {
         let count = vec![("count", connections.count.to_string())];
-        (
-            "connections",
-            scoped(count, connections.per, connections.over),
-        )
-    });
+        let value = limit_value(count, connections.per, connections.over);
+        pairs.push(("connections", value));
+    }
 
-    let limit = rule.limit.map(|limit| {
+    if let Some(limit) = rule.limit {
         let rate = format!("{}/{}", limit.rate, name_in(&Unit::NAMES, &limit.unit));
-        let mut pairs = vec![("rate", string(&rate))];
-        pairs.extend((limit.burst != 5).then(|| ("burst", limit.burst.to_string())));
+        let mut own = vec![("rate", string(&rate))];
+        if limit.burst != 5 {
+            own.push(("burst", limit.burst.to_string()));
+        }
+        if let Some(bucket) = &rule.bucket {
+            own.push(("shared", string(bucket)));
+        }
 
-        pairs.extend(
-            rule.bucket
-                .as_deref()
-                .map(|bucket| ("shared", string(bucket))),
-        );
+        pairs.push(("limit", limit_value(own, limit.per, limit.over)));
+    }
 
-        ("limit", scoped(pairs, limit.per, limit.over))
-    });
+    pairs
+}
 
-    connections.into_iter().chain(limit).collect()
+/// Writes a limit's own `pairs`, followed by what it counts by and whether it matches the excess.
+fn limit_value(mut pairs: Pairs, per: Scope, over: bool) -> String {
+    let words: Vec<String> = per.words().into_iter().map(String::from).collect();
+    if !words.is_empty() {
+        pairs.push(("per", list(&words)));
+    }
+    if let Some(length) = per.ipv4_prefix {
+        pairs.push(("ipv4_prefix", length.to_string()));
+    }
+    if let Some(length) = per.ipv6_prefix {
+        pairs.push(("ipv6_prefix", length.to_string()));
+    }
+    if over {
+        pairs.push(("over", "true".into()));
+    }
+
+    short(&pairs)
 }
 
 fn effect_pair(effect: &Effect) -> (&'static str, String) {
@@ -289,11 +281,11 @@ fn effect_pair(effect: &Effect) -> (&'static str, String) {
             side,
             refresh,
         } => {
-            let once = (!refresh).then(|| ("refresh", "false".into()));
-            (
-                "remember",
-                recent_list(list, *side, once.into_iter().collect()),
-            )
+            let mut more = Pairs::new();
+            if !refresh {
+                more.push(("refresh", "false".into()));
+            }
+            ("remember", recent_list(list, *side, more))
         }
     }
 }
@@ -324,7 +316,7 @@ fn action_pairs(action: &Action) -> (&'static str, Option<String>) {
     }
 }
 
-/// A table that has only its first key is written as that key's value.
+/// Writes an inline table, or just the value if it has only its first key.
 fn short(pairs: &Pairs) -> String {
     match &pairs[..] {
         [(_, value)] => value.clone(),
