@@ -191,7 +191,7 @@ impl Fleet<'_> {
         Ok(())
     }
 
-    /// The route at one end, and the connections that take it.
+    /// The pipeline at one end, and the connections that pass it.
     fn pipeline(
         &self,
         sets: &mut PacketSets<'_>,
@@ -208,7 +208,8 @@ impl Fleet<'_> {
         Ok((pipeline, sets.diagrams.and_all(region)?))
     }
 
-    /// A packet that the entry lets through and the other end does not, if that looks like a mistake.
+    /// A packet that the entry lets through and the other end does not, if that looks like a
+    /// mistake.
     fn disagreement(
         &self,
         sets: &mut PacketSets<'_>,

@@ -140,7 +140,8 @@ fn diff_chain(
 
     let mut regions = align::changed(sets, &old.pipeline, &new.pipeline)?;
     if old.accepts_all != new.accepts_all {
-        // Every packet is to be compared. The changed rules go first only if the whole may be too much.
+        // Every packet is to be compared. The changed rules go first only if the whole may be
+        // beyond the budget.
         if regions.len() <= 16 * RULES_AT_A_TIME {
             regions.clear();
         }

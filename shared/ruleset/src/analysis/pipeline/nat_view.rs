@@ -58,9 +58,10 @@ impl NatView {
                 ..self
             },
             Translation::Snat { address, port } => {
-                let sport = port
-                    .filter(|_| !mapping.random)
-                    .map_or(Port::Unknown, Port::Known);
+                let sport = match port {
+                    Some(port) if !mapping.random => Port::Known(port),
+                    _ => Port::Unknown,
+                };
                 Self {
                     from: Address::Known(address),
                     sport,

@@ -9,11 +9,11 @@ use std::sync::Arc;
 use crate::analysis::check::FindingKind;
 use crate::analysis::check::report::{DraftFinding, Topic, name_rule};
 use crate::analysis::pipeline::{Entry, Matcher, Pipeline, Position, Verdicts};
-use crate::analysis::sets::{Budgeted, Field, FieldSet, OverBudget, PacketSets, Point, Set};
+use crate::analysis::sets::{Budgeted, Field, FieldSet, OverBudget, PacketSets, Point, Set, Value};
 use crate::error::quoted;
 use crate::model::Match;
 use crate::resolve::Test;
-use crate::{State, Verdict};
+use crate::{Packet, State, Verdict};
 
 /// The packets that a test describes, and the fields that it names. Unless it says otherwise, they
 /// are new connections and do not use the loopback.
@@ -70,6 +70,7 @@ pub(super) fn judge(
         sets.typical_properties(pipeline.hook, pipeline.used_fields.without(test_fields))?;
     let typical = sets.prefer(packets, &[typical])?;
     let present = sets.at_present()?;
+    let shown_fields = pipeline.used_fields.union(test_fields);
     let mut undecided = None;
 
     // The present comes first: what happens after an expiry is only a warning.
@@ -89,28 +90,9 @@ pub(super) fn judge(
                 continue;
             };
 
-            let example = sets.packet(
-                &point,
-                pipeline.hook,
-                pipeline.used_fields.union(test_fields),
-            );
-            let rule = name_rule(&entry.rule);
-            let verdict = entry.verdict().unwrap_or(Verdict::Accept);
-
-            let (kind, why) = if time == present {
-                explain_failure(sets, pipeline, &point, test.expect, &rule, verdict)?
-            } else {
-                let why = format!("will fail at {}: then {rule} says {verdict}", example.time);
-                (FindingKind::TestExpires, why)
-            };
-
-            let note = DraftFinding {
-                related: vec![entry.rule.clone()],
-                example: Some(example),
-                ..note(kind, test, &why)
-            };
-
-            if kind != FindingKind::TestUndecided {
+            let example = sets.packet(&point, pipeline.hook, shown_fields);
+            let note = counterexample(sets, pipeline, test, entry, &point, example)?;
+            if note.kind != FindingKind::TestUndecided {
                 return Ok(Some(note));
             }
 
@@ -131,24 +113,38 @@ fn has_expiry(pipeline: &Pipeline) -> bool {
         .any(|(_, entry)| entry.rule.expires.is_some())
 }
 
-/// Says whether a packet that gets `verdict` from `rule` fails the test, or only may fail it.
-fn explain_failure(
+/// The finding for a packet of the test that gets the wrong verdict from `entry`. The test fails,
+/// or only may fail, or will fail after an expiry. `example` is `point` as it is shown.
+fn counterexample(
     sets: &mut PacketSets<'_>,
     pipeline: &Pipeline,
+    test: &Arc<Test>,
+    entry: &Entry,
     point: &Point,
-    expected: Verdict,
-    rule: &str,
-    verdict: Verdict,
-) -> Budgeted<(FindingKind, String)> {
-    if can_get(sets, pipeline, point, expected)? {
+    example: Packet,
+) -> Budgeted<DraftFinding> {
+    let expected = test.expect;
+    let rule = name_rule(&entry.rule);
+    let verdict = entry.verdict().unwrap_or(Verdict::Accept);
+
+    let (kind, why) = if point.get(Field::Time) != Value::ZERO {
+        let why = format!("will fail at {}: then {rule} says {verdict}", example.time);
+        (FindingKind::TestExpires, why)
+    } else if can_get(sets, pipeline, point, expected)? {
         let why = format!(
             "cannot be proved: it expects {expected}, and run-time state may lead to {rule}, which says {verdict}"
         );
-        return Ok((FindingKind::TestUndecided, why));
-    }
+        (FindingKind::TestUndecided, why)
+    } else {
+        let why = format!("fails: it expects {expected}, but {rule} says {verdict}");
+        (FindingKind::TestFailed, why)
+    };
 
-    let why = format!("fails: it expects {expected}, but {rule} says {verdict}");
-    Ok((FindingKind::TestFailed, why))
+    Ok(DraftFinding {
+        related: vec![entry.rule.clone()],
+        example: Some(example),
+        ..note(kind, test, &why)
+    })
 }
 
 /// The entries that give another verdict than `expected`.
