@@ -1,4 +1,4 @@
-//! What `check` finds, and what it leaves alone.
+//! Tests of what `check` finds and what it leaves alone, and of the analysis's smaller questions.
 #![cfg(test)]
 
 use jiff::Timestamp;
@@ -35,7 +35,7 @@ fn messages(source: &str) -> Vec<String> {
 }
 
 /// The messages about one firewall with these rules.
-fn about(rules: &str) -> Vec<String> {
+fn rule_messages(rules: &str) -> Vec<String> {
     messages(&format!("[firewall.a]\nrule = [{rules}]"))
 }
 
@@ -50,11 +50,10 @@ fn rules_that_cover_a_later_one_only_together_are_all_named() {
         )
     };
 
-    let [finding] = &findings(&format!(
-        "[firewall.a]\nrule = [{}]",
-        rules("10.0.0.128/25")
-    ))[..] else {
-        panic!()
+    let source = format!("[firewall.a]\nrule = [{}]", rules("10.0.0.128/25"));
+    let found = findings(&source);
+    let [finding] = &found[..] else {
+        panic!("{found:?}")
     };
 
     assert_eq!(
@@ -63,7 +62,7 @@ fn rules_that_cover_a_later_one_only_together_are_all_named() {
          first; for example input tcp/80 from 10.0.0.1 to 192.0.2.1 (main.toml:5)"
     );
     assert_eq!(finding.related, ["low", "high"]);
-    assert_eq!(about(&rules("10.0.0.128-10.0.0.254")), [""; 0]);
+    assert_eq!(rule_messages(&rules("10.0.0.128-10.0.0.254")), [""; 0]);
 }
 
 #[test]
@@ -78,14 +77,14 @@ fn a_rule_that_only_may_match_or_that_expires_shadows_nothing() {
         let rules = format!(
             "{{service='tcp/80', action='accept', {extra}}}, {{service='tcp/80', action='reject'}}"
         );
-        assert_eq!(about(&rules), [""; 0], "{extra}");
+        assert_eq!(rule_messages(&rules), [""; 0], "{extra}");
     }
 }
 
 #[test]
 fn dead_rules_are_found_through_jumps_returns_marks_and_translations() {
     assert_eq!(
-        about(
+        rule_messages(
             "{service='udp', action='jump', target='c'},
              {name='back', chain='c', from='10.0.0.0/8', action='return'},
              {name='after', chain='c', from='10.1.0.0/16', action='accept'},
@@ -121,19 +120,25 @@ fn a_rule_is_redundant_only_if_nothing_changes_without_it() {
     let wide = "{name='wide', service='tcp/80', action='accept'}";
     let between = "{from='10.0.0.0/8', action='reject'}";
     assert_eq!(
-        about(&format!("{narrow}, {wide}")),
+        rule_messages(&format!("{narrow}, {wide}")),
         ["rule `narrow` is redundant: without it, rule `wide` does the same"]
     );
-    assert_eq!(about(&format!("{narrow}, {between}, {wide}")), [""; 0]);
+    assert_eq!(
+        rule_messages(&format!("{narrow}, {between}, {wide}")),
+        [""; 0]
+    );
 
     assert_eq!(
-        about("{name='d', service='tcp/1', action='drop'}"),
+        rule_messages("{name='d', service='tcp/1', action='drop'}"),
         ["rule `d` is redundant: without it, the default does the same"]
     );
-    assert_eq!(about("{service='tcp/1', action='drop', log=true}"), [""; 0]);
+    assert_eq!(
+        rule_messages("{service='tcp/1', action='drop', log=true}"),
+        [""; 0]
+    );
 
     assert_eq!(
-        about(&format!("{wide}, {}", wide.replace("wide", "twin"))).len(),
+        rule_messages(&format!("{wide}, {}", wide.replace("wide", "twin"))).len(),
         1
     );
 }
@@ -174,20 +179,26 @@ fn a_groups_rule_is_reported_once_and_only_if_no_host_needs_it() {
 #[test]
 fn a_sensitive_port_is_exposed_when_the_world_gets_through() {
     let ssh = "{name='ssh', service='tcp/22', action='accept'}";
-    assert_eq!(about(ssh), ["rule `ssh` opens tcp/22 (SSH) to the world"]);
     assert_eq!(
-        about(&ssh.replace("service", "from='::/0', service")).len(),
+        rule_messages(ssh),
+        ["rule `ssh` opens tcp/22 (SSH) to the world"]
+    );
+    assert_eq!(
+        rule_messages(&ssh.replace("service", "from='::/0', service")).len(),
         1
     );
 
     assert_eq!(
-        about(&ssh.replace("service", "from='198.51.100.0/24', service")),
+        rule_messages(&ssh.replace("service", "from='198.51.100.0/24', service")),
         [""; 0]
     );
-    assert_eq!(about(&ssh.replace("service", "in='wg0', service")), [""; 0]);
+    assert_eq!(
+        rule_messages(&ssh.replace("service", "in='wg0', service")),
+        [""; 0]
+    );
 
     assert_eq!(
-        about(&format!(
+        rule_messages(&format!(
             "{{from=['any', '!198.51.100.0/24'], action='reject'}}, {ssh}"
         )),
         [""; 0]

@@ -1,4 +1,4 @@
-//! What `diff` says, word for word.
+//! Tests of what `diff` says, word for word.
 #![cfg(test)]
 
 use std::net::Ipv4Addr;
@@ -6,6 +6,8 @@ use std::net::Ipv4Addr;
 use ruleset::analysis::{Change, ChangeKind, diff};
 use ruleset::{Config, Folder, Resolved};
 
+/// Resolves a firewall `a` with these settings. Its address object `bad` has the addresses of
+/// `list`.
 fn load(firewall: &str, list: &str) -> Resolved {
     let source = format!("addresses.bad.file = 'list.txt'\n[firewall.a]\n{firewall}");
     let folder = Folder::new([("main.toml", source.as_str()), ("list.txt", list)]).unwrap();
@@ -31,23 +33,25 @@ fn changes(old: Option<&Resolved>, new: &Resolved) -> Vec<Change> {
     )
 }
 
-fn words(old: Option<&Resolved>, new: &Resolved) -> Vec<String> {
+fn lines(old: Option<&Resolved>, new: &Resolved) -> Vec<String> {
     changes(old, new).iter().map(Change::to_string).collect()
 }
 
-fn settings(old: &str, new: &str) -> Vec<String> {
-    words(Some(&load(old, "")), &load(new, ""))
+/// The lines for a change of the firewall's settings.
+fn diff_settings(old: &str, new: &str) -> Vec<String> {
+    lines(Some(&load(old, "")), &load(new, ""))
 }
 
-fn rules(old: &str, new: &str) -> Vec<String> {
-    settings(&format!("rule = [{old}]"), &format!("rule = [{new}]"))
+/// The lines for a change of the firewall's rules.
+fn diff_rules(old: &str, new: &str) -> Vec<String> {
+    diff_settings(&format!("rule = [{old}]"), &format!("rule = [{new}]"))
 }
 
 const WEB: &str = "{service=['tcp/80', 'tcp/443'], action='accept'}";
 
 #[test]
-fn an_added_rule_is_told_as_it_was_meant() {
-    for (rule, told) in [
+fn an_added_rule_is_described_as_it_was_written() {
+    for (rule, described) in [
         (
             "from='10.2.0.0/16', service='tcp/5432'",
             "tcp/5432 from 10.2.0.0/16",
@@ -79,8 +83,8 @@ fn an_added_rule_is_told_as_it_was_meant() {
         ),
     ] {
         let both = format!("{WEB}, {{{rule}, action='accept'}}");
-        assert_eq!(rules(WEB, &both), [format!("now allows {told}")]);
-        assert_eq!(rules(&both, WEB), [format!("now blocks {told}")]);
+        assert_eq!(diff_rules(WEB, &both), [format!("now allows {described}")]);
+        assert_eq!(diff_rules(&both, WEB), [format!("now blocks {described}")]);
     }
 }
 
@@ -91,17 +95,17 @@ fn a_rewrite_that_changes_no_verdict_shows_nothing() {
         {chain='web', family='ipv6', service='tcp/80-443', action='accept'},
         {chain='web', from=['0.0.0.0/1', '128.0.0.0/1'], service='tcp/80-443', action='accept'},
         {service='udp', action='drop', comment='as the default'}";
-    assert_eq!(rules(WEB, rewritten), [""; 0]);
+    assert_eq!(diff_rules(WEB, rewritten), [""; 0]);
 
     let limited = "{service='tcp/22', limit='5/second', action='accept'}";
     assert_eq!(
-        rules(&format!("{WEB}, {limited}"), &format!("{limited}, {WEB}")),
+        diff_rules(&format!("{WEB}, {limited}"), &format!("{limited}, {WEB}")),
         [""; 0]
     );
 }
 
 #[test]
-fn limits_logging_refusals_and_expiries_are_told() {
+fn limits_logging_refusals_and_expiries_are_described() {
     let ssh = |more: &str| format!("{{service='tcp/22', {more}}}");
     let [open, slow, slower] = ["", "limit='5/second', ", "limit='5/minute', "]
         .map(|limit| ssh(&format!("{limit}action='accept'")));
@@ -109,39 +113,39 @@ fn limits_logging_refusals_and_expiries_are_told() {
     let traffic = "tcp/22 from anywhere";
 
     assert_eq!(
-        rules("", &slow),
+        diff_rules("", &slow),
         [format!("may now allow {traffic}: {within}")]
     );
 
     assert_eq!(
-        rules(&open, &slow),
+        diff_rules(&open, &slow),
         [format!("may now block {traffic}: {within}")]
     );
 
     assert_eq!(
-        rules(&slow, &open),
+        diff_rules(&slow, &open),
         [format!("now always allows {traffic}; it was: {within}")]
     );
 
     assert_eq!(
-        rules(&slow, &slower),
+        diff_rules(&slow, &slower),
         [format!(
             "now limits {traffic} differently: accept up to 5/minute (burst 5); it was: {within}"
         )]
     );
 
     assert_eq!(
-        rules(&open, &ssh("log=true, action='accept'")),
+        diff_rules(&open, &ssh("log=true, action='accept'")),
         [format!("now logs {traffic}")]
     );
 
     assert_eq!(
-        rules("", &ssh("action='reject'")),
+        diff_rules("", &ssh("action='reject'")),
         [format!("now rejects {traffic}, instead of dropping it")]
     );
 
     assert_eq!(
-        rules(&open, &ssh("expires=2031-01-01, action='accept'")),
+        diff_rules(&open, &ssh("expires=2031-01-01, action='accept'")),
         [format!("will block {traffic} from 2031-01-01T00:00:00Z on")]
     );
 }
@@ -154,7 +158,7 @@ fn a_translation_is_followed_to_its_verdict() {
     );
 
     assert_eq!(
-        settings(forward, &published),
+        diff_settings(forward, &published),
         [
             "now allows tcp/8080 to 192.0.2.1",
             "now allows forwarding tcp/8080 to 192.0.2.1",
@@ -165,9 +169,9 @@ fn a_translation_is_followed_to_its_verdict() {
 
 #[test]
 fn a_host_without_rules_and_one_in_audit_mode_accept_everything() {
-    let told = words(None, &load(&format!("rule = [{WEB}]"), ""));
+    let described = lines(None, &load(&format!("rule = [{WEB}]"), ""));
     assert_eq!(
-        told,
+        described,
         [
             "now blocks everything but tcp/80, tcp/443 from anywhere",
             "now blocks everything from anywhere in state invalid",
@@ -177,18 +181,18 @@ fn a_host_without_rules_and_one_in_audit_mode_accept_everything() {
     );
 
     let audit = format!("mode = 'audit'\nrule = [{WEB}]");
-    let enforced = settings(&audit, &format!("rule = [{WEB}]"));
+    let enforced = diff_settings(&audit, &format!("rule = [{WEB}]"));
     assert_eq!(
         enforced,
         [
-            told,
+            described,
             vec!["leaves audit mode: it enforces its rules".into()]
         ]
         .concat()
     );
 
     assert_eq!(
-        settings("mode = 'audit'", &audit),
+        diff_settings("mode = 'audit'", &audit),
         ["were it not in audit mode: now allows tcp/80, tcp/443 from anywhere"]
     );
 }
@@ -207,14 +211,14 @@ fn a_long_list_makes_short_lines() {
     let sources = "11.0.0.0, 11.0.0.2, 11.0.0.4, 11.0.0.6, 11.0.0.8, 11.0.0.10 and 19994 more";
 
     assert_eq!(
-        words(Some(&open), &blocked),
+        lines(Some(&open), &blocked),
         ["", "forwarding "].map(|way| format!(
             "now blocks {way}everything from {sources}, by the block list `bad`"
         ))
     );
 
     assert_eq!(
-        words(Some(&load(&blocking, &list(20_001))), &blocked)[0],
+        lines(Some(&load(&blocking, &list(20_001))), &blocked)[0],
         "now allows what its rules accept from 11.0.156.64, which left the block list `bad`"
     );
 
@@ -224,7 +228,7 @@ fn a_long_list_makes_short_lines() {
     );
 
     assert_eq!(
-        words(Some(&open), &dropping),
+        lines(Some(&open), &dropping),
         [format!("now blocks tcp/80, tcp/443 from {sources}")]
     );
 
@@ -239,10 +243,10 @@ fn a_long_list_makes_short_lines() {
     };
 
     assert_eq!(
-        words(Some(&blocked), &with("service='udp/53'")),
+        lines(Some(&blocked), &with("service='udp/53'")),
         ["now allows udp/53 from anywhere, block lists aside"]
     );
-    assert_eq!(words(Some(&blocked), &with("from='11.0.0.2'")), [""; 0]);
+    assert_eq!(lines(Some(&blocked), &with("from='11.0.0.2'")), [""; 0]);
 }
 
 #[test]
@@ -258,7 +262,12 @@ fn many_changes_make_a_bounded_list_that_says_so() {
         })
         .collect();
 
-    let told = changes(Some(&load("", "")), &load(&format!("rule = [{many}]"), ""));
-    assert!(told.len() == 21 && told.iter().all(|change| change.kind == ChangeKind::Allowed));
-    assert_eq!(told[20].text, "now allows more than is listed here");
+    let described = changes(Some(&load("", "")), &load(&format!("rule = [{many}]"), ""));
+    assert!(
+        described.len() == 21
+            && described
+                .iter()
+                .all(|change| change.kind == ChangeKind::Allowed)
+    );
+    assert_eq!(described[20].text, "now allows more than is listed here");
 }

@@ -1,4 +1,4 @@
-//! The translation of dumps that need no `nft`.
+//! Tests of importing dumps, none of which needs `nft`.
 #![cfg(test)]
 
 use ruleset::import::{Dump, Import, Machine, import};
@@ -22,10 +22,11 @@ const HANDMADE: &str = include_str!("../../../tests/dumps/handmade.rules");
 const LISTING: &str = include_str!("../../../tests/dumps/listing.json");
 const OFFICE: &str = include_str!("../../../tests/dumps/office.conf");
 
-/// Refuses the script's third line, and then lists something else.
-struct Stubborn;
+/// Stands in for nft. It refuses a script's third line, and once that is gone returns a fixed
+/// listing.
+struct FakeNft;
 
-impl Machine for Stubborn {
+impl Machine for FakeNft {
     fn include(&self, _: &str, pattern: &str) -> Result<Vec<Dump>, String> {
         Err(format!("there is no {pattern}"))
     }
@@ -48,14 +49,16 @@ fn imported(files: &[(&str, &str)]) -> Result<Import, Flaw> {
         &files.iter().map(dump).collect::<Vec<_>>(),
         "FW",
         &Folder::default(),
-        &Stubborn,
+        &FakeNft,
     )
 }
 
+/// Imports `rules` as the filter table of an iptables dump.
 fn filter(rules: &str) -> Import {
     imported(&[("rules.v4", &format!("*filter\n{rules}\nCOMMIT\n"))]).unwrap()
 }
 
+/// The TOML of the imported firewall.
 fn written(import: &Import) -> &str {
     import.folder.get("FW.toml").unwrap()
 }
@@ -151,13 +154,9 @@ fn a_gap_names_its_line_and_its_cause() {
 
     let cut_short = imported(&[("rules.v4", "*filter\n:INPUT DROP\n")]).unwrap();
     assert!(cut_short.gaps[0].reason.contains("COMMIT"));
-    assert!(
-        imported(&[("empty.v4", "*filter\n"), ("other.v4", "*filter\nCOMMIT")])
-            .unwrap()
-            .gaps
-            .len()
-            > 1
-    );
+
+    let twice = imported(&[("empty.v4", "*filter\n"), ("other.v4", "*filter\nCOMMIT")]).unwrap();
+    assert!(twice.gaps.len() > 1);
 }
 
 #[test]
@@ -227,7 +226,7 @@ fn mutated(text: &str, random: &mut fastrand::Rng) -> String {
     words.concat()
 }
 
-/// Whether it is a configuration. One that is must compile.
+/// Whether the folder is a valid configuration. If it is, this asserts that it compiles.
 fn compiles(folder: &Folder) -> bool {
     let Ok(config) = Config::parse(folder) else {
         return false;
@@ -246,6 +245,7 @@ fn compiles(folder: &Folder) -> bool {
     true
 }
 
+/// The seeds to try. `MUTATIONS` sets how many.
 fn rounds() -> std::ops::Range<u64> {
     0..std::env::var("MUTATIONS").map_or(120, |count| count.parse().unwrap())
 }
@@ -264,12 +264,10 @@ fn a_damaged_dump_gives_an_error_or_a_valid_folder() {
         let at = random.usize(..files.len());
         let text = mutated(files[at].1, &mut random);
         files[at].1 = &text;
-        assert!(
-            imported(&files)
-                .ok()
-                .is_none_or(|import| compiles(&import.folder)),
-            "seed {seed}"
-        );
+
+        if let Ok(import) = imported(&files) {
+            assert!(compiles(&import.folder), "seed {seed}");
+        }
     }
 }
 
