@@ -53,6 +53,10 @@ pub(crate) fn number(address: IpAddr) -> u128 {
     }
 }
 
+pub(crate) fn localhost(family: Family) -> IpAddr {
+    family.pick(Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into())
+}
+
 /// An address, a prefix or a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct AddressRange {

@@ -1,16 +1,16 @@
 //! Sets of numbers, held as ranges.
 
 /// An unsigned integer of up to 128 bits.
-pub(crate) trait Point: Copy + Ord + Into<u128> {
+pub(crate) trait Unsigned: Copy + Ord + Into<u128> {
     const BITS: u32;
     const MAX: Self;
     /// Keeps the low bits.
     fn narrow(value: u128) -> Self;
 }
 
-macro_rules! points {
+macro_rules! impl_unsigned {
     ($($type:ty),*) => {$(
-        impl Point for $type {
+        impl Unsigned for $type {
             const BITS: u32 = <$type>::BITS;
             const MAX: Self = <$type>::MAX;
             fn narrow(value: u128) -> Self {
@@ -19,13 +19,13 @@ macro_rules! points {
         }
     )*};
 }
-points!(u8, u16, u32, u64, u128);
+impl_unsigned!(u8, u16, u32, u64, u128);
 
 /// Inclusive ranges that are sorted and neither overlap nor touch, so equal sets compare equal.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Ranges<T>(Vec<(T, T)>);
 
-impl<T: Point> Ranges<T> {
+impl<T: Unsigned> Ranges<T> {
     pub(crate) fn all() -> Self {
         Self(vec![(T::narrow(0), T::MAX)])
     }
@@ -105,7 +105,7 @@ impl<T: Point> Ranges<T> {
     }
 }
 
-impl<T: Point> FromIterator<(T, T)> for Ranges<T> {
+impl<T: Unsigned> FromIterator<(T, T)> for Ranges<T> {
     fn from_iter<I: IntoIterator<Item = (T, T)>>(ranges: I) -> Self {
         let mut ranges: Vec<(T, T)> = ranges.into_iter().filter(|(a, b)| a <= b).collect();
 

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use super::sets::{Budgeted, Field, Level, PacketSets, Set, Value, absent, pattern_span};
 use crate::State;
 use crate::address::{AddressSet, Family};
-use crate::model::{Property, Test};
+use crate::model::{Property, PropertyMatch};
 use crate::ranges::{self, Ranges, low_bits};
 use crate::service::{Ports, Services};
 
@@ -109,7 +109,7 @@ impl PacketSets<'_> {
     }
 
     /// The values of a set that restricts only one numeric field, whose last value is `most`.
-    fn to_numbers<T: ranges::Point>(&self, set: Set, most: T) -> Ranges<T> {
+    fn to_numbers<T: ranges::Unsigned>(&self, set: Set, most: T) -> Ranges<T> {
         if set == Set::ALL {
             return [(T::narrow(0), most)].into_iter().collect();
         }
@@ -159,8 +159,8 @@ impl PacketSets<'_> {
     }
 
     fn property_values(&self, property: Property, set: Set) -> String {
-        let values = self.to_numbers(set, absent(property).unwrap_or(property.most()));
-        let test = Test::new(property, u64::MAX, &values);
+        let values = self.to_numbers(set, absent(property).unwrap_or(property.max_value()));
+        let test = PropertyMatch::new(property, u64::MAX, &values);
         let mut names = if test.values.is_empty() {
             Vec::new()
         } else {

@@ -82,13 +82,16 @@ impl Builder<'_> {
             .role
             .default()
             .is_some_and(|default| default != Verdict::Accept);
-        let base = chain.role.place().map(|(hook, priority)| BaseChain {
-            kind: chain_type,
-            hook,
-            priority,
-            drops: refuses_by_default && !self.rules.is_audit(),
-            needs_policy: lines.iter().flatten().any(effects::can_return),
-        });
+        let base = chain
+            .role
+            .hook_and_priority()
+            .map(|(hook, priority)| BaseChain {
+                kind: chain_type,
+                hook,
+                priority,
+                drops: refuses_by_default && !self.rules.is_audit(),
+                needs_policy: lines.iter().flatten().any(effects::can_return),
+            });
 
         if base.is_some() && lines.len() > MAX_BASE_LINES {
             let rest = format!("{name}_rules");
@@ -177,8 +180,8 @@ impl Builder<'_> {
             rare_length_sets: &mut self.rare_length_sets,
         };
         let mut alternatives = lowering.alternatives(&rule.matches)?;
-        for scope in rule.scopes() {
-            alternatives = product(&alternatives, &meters::key_alternatives(scope));
+        for count_key in rule.count_keys() {
+            alternatives = product(&alternatives, &meters::key_alternatives(count_key));
         }
 
         let id = rule_id(rule, chain);

@@ -3,7 +3,7 @@
 use super::ir::{Field, Line, NftVerdict, Object, Objects, Statement, Value, states};
 use super::meters::{self, RecentQueries};
 use crate::address::Family;
-use crate::model::{Answer, Effect, HELPERS, NewMark, name_in};
+use crate::model::{Effect, HELPERS, NewMark, RejectWith, name_in};
 use crate::service::TCP;
 use crate::{ENDED_MARK, State};
 
@@ -145,27 +145,27 @@ fn helper(kind: &'static str, protocol: u8, objects: &mut Objects) -> Line {
 
 /// The statement that rejects a packet. An answer that suits only some packets goes through a
 /// chain, which sends "port unreachable" to the others.
-pub(super) fn reject(answer: Answer, objects: &mut Objects) -> Statement {
+pub(super) fn reject(answer: RejectWith, objects: &mut Objects) -> Statement {
     let is_suitable = match answer {
-        Answer::PortUnreachable
-        | Answer::HostUnreachable
-        | Answer::NetUnreachable
-        | Answer::AdminProhibited => return Statement::Reject(answer),
-        Answer::TcpReset => Statement::is_protocol(TCP),
-        Answer::ProtocolUnreachable | Answer::NetProhibited | Answer::HostProhibited => {
-            Statement::is_family(Family::Ipv4)
-        }
-        Answer::PolicyFail | Answer::RejectRoute => Statement::is_family(Family::Ipv6),
+        RejectWith::PortUnreachable
+        | RejectWith::HostUnreachable
+        | RejectWith::NetUnreachable
+        | RejectWith::AdminProhibited => return Statement::Reject(answer),
+        RejectWith::TcpReset => Statement::is_protocol(TCP),
+        RejectWith::ProtocolUnreachable
+        | RejectWith::NetProhibited
+        | RejectWith::HostProhibited => Statement::is_family(Family::Ipv4),
+        RejectWith::PolicyFail | RejectWith::RejectRoute => Statement::is_family(Family::Ipv6),
     };
 
     let name = format!(
         "{REJECT_CHAIN_PREFIX}{}",
-        name_in(&Answer::NAMES, &answer).replace('-', "_")
+        name_in(&RejectWith::NAMES, &answer).replace('-', "_")
     );
 
     let lines = vec![
         vec![is_suitable, Statement::Reject(answer)],
-        vec![Statement::Reject(Answer::PortUnreachable)],
+        vec![Statement::Reject(RejectWith::PortUnreachable)],
     ];
     objects.insert(name.clone(), Object::regular_chain(lines));
     Statement::Verdict(NftVerdict::Goto(name))

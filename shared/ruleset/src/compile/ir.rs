@@ -11,7 +11,7 @@ use jiff::Timestamp;
 
 use super::keywords::{ChainType, KeyType, ObjectKind, SetOp};
 use crate::address::{AddressRange, Family};
-use crate::model::{Answer, Connections, Limit, Mapping, Side, State, Translation, name_in};
+use crate::model::{Connections, Limit, NatOptions, RejectWith, Side, State, Translation, name_in};
 use crate::ranges::{low_bits, prefix_length};
 use crate::{AddressList, Hook};
 
@@ -123,8 +123,8 @@ pub(super) enum Statement {
     Verdict(NftVerdict),
     /// Takes the verdict that a map has for the field's value, if it has one.
     VerdictMap(Field, String),
-    Reject(Answer),
-    Translate(Translation, Mapping),
+    Reject(RejectWith),
+    Translate(Translation, NatOptions),
 }
 
 /// A verdict in nftables' sense, which includes moving between chains.
@@ -377,7 +377,7 @@ pub(super) fn states(states: impl IntoIterator<Item = State>) -> Option<Statemen
     ))
 }
 /// The flags of a translation.
-pub(super) fn mapping_flags(mapping: Mapping) -> Vec<&'static str> {
+pub(super) fn mapping_flags(mapping: NatOptions) -> Vec<&'static str> {
     let mut flags = Vec::new();
     if mapping.random {
         flags.push("fully-random");
@@ -396,18 +396,18 @@ pub(super) fn seconds_left(expiry: Timestamp, now: Timestamp) -> i64 {
 }
 
 /// What follows `reject with`: the kind of answer and its code. `None` for a plain `reject`.
-pub(super) fn reject_arguments(answer: Answer) -> Option<(&'static str, Option<&'static str>)> {
+pub(super) fn reject_arguments(answer: RejectWith) -> Option<(&'static str, Option<&'static str>)> {
     let (kind, code) = match answer {
-        Answer::PortUnreachable => return None,
-        Answer::TcpReset => return Some(("tcp reset", None)),
-        Answer::HostUnreachable => ("icmpx", "host-unreachable"),
-        Answer::NetUnreachable => ("icmpx", "no-route"),
-        Answer::AdminProhibited => ("icmpx", "admin-prohibited"),
-        Answer::ProtocolUnreachable => ("icmp", "prot-unreachable"),
-        Answer::NetProhibited => ("icmp", "net-prohibited"),
-        Answer::HostProhibited => ("icmp", "host-prohibited"),
-        Answer::PolicyFail => ("icmpv6", "policy-fail"),
-        Answer::RejectRoute => ("icmpv6", "reject-route"),
+        RejectWith::PortUnreachable => return None,
+        RejectWith::TcpReset => return Some(("tcp reset", None)),
+        RejectWith::HostUnreachable => ("icmpx", "host-unreachable"),
+        RejectWith::NetUnreachable => ("icmpx", "no-route"),
+        RejectWith::AdminProhibited => ("icmpx", "admin-prohibited"),
+        RejectWith::ProtocolUnreachable => ("icmp", "prot-unreachable"),
+        RejectWith::NetProhibited => ("icmp", "net-prohibited"),
+        RejectWith::HostProhibited => ("icmp", "host-prohibited"),
+        RejectWith::PolicyFail => ("icmpv6", "policy-fail"),
+        RejectWith::RejectRoute => ("icmpv6", "reject-route"),
     };
 
     Some((kind, Some(code)))

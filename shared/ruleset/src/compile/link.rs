@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::address::AddressSet;
 use crate::model::{
-    Action, Addresses, Builtin, DISCOVERY, LISTENERS, Match, ON_LINK, Property, Rule, Test,
+    Action, Addresses, Builtin, DISCOVERY, LISTENERS, Match, ON_LINK, Property, PropertyMatch, Rule,
 };
 use crate::service::Services;
 use crate::{Hook, Origin, RuleSet, Verdict};
@@ -20,7 +20,7 @@ pub(super) fn rules(rules: &RuleSet, hook: Hook) -> Vec<Arc<Rule>> {
     }
 
     let addresses = |networks: &[&str]| Addresses::Ranges(AddressSet::constant(networks));
-    let hop_limit = |value| Match::Property(Test::equal(Property::HopLimit, value));
+    let hop_limit = |value| Match::Property(PropertyMatch::equal(Property::HopLimit, value));
     let to_a_group = Match::To(addresses(&["224.0.0.0/4"]));
     let messages = match hook {
         Hook::Forward => vec![

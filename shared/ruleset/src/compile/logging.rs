@@ -2,7 +2,7 @@
 
 use super::Counted;
 use super::ir::Statement;
-use crate::model::{Action, Answer, Limit, Rule, Scope, Unit};
+use crate::model::{Action, CountKey, Limit, RejectWith, Rule, Unit};
 use crate::{Origin, RuleSet};
 
 /// The most that one rule logs, however hard it is hit.
@@ -10,7 +10,7 @@ const LOG_LIMIT: Limit = Limit {
     rate: 100,
     unit: Unit::Second,
     burst: 500,
-    per: Scope::RULE,
+    per: CountKey::RULE,
     over: false,
 };
 
@@ -79,7 +79,7 @@ pub(super) fn is_plain_refusal(rule: &Rule) -> bool {
         && rule.origin != Origin::Builtin
         && !rule.log
         && rule.effects.is_empty()
-        && rule.answer == Answer::default()
+        && rule.answer == RejectWith::default()
 }
 
 /// A refusal that nobody asked to see is logged at the lower rate.

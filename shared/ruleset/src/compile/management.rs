@@ -36,7 +36,7 @@ impl Host {
         role: Role,
         objects: &mut Objects,
     ) -> Vec<Line> {
-        let Some((hook, _)) = role.place() else {
+        let Some((hook, _)) = role.hook_and_priority() else {
             return Vec::new();
         };
 

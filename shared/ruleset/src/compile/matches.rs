@@ -13,7 +13,7 @@ use super::ir::{
 use super::{intervals, meters, properties};
 use crate::address::{AddressSet, Family};
 use crate::interface::Interfaces;
-use crate::model::{Addresses, Mapping, Match, Side, State, Translation, missing_list};
+use crate::model::{Addresses, Match, NatOptions, Side, State, Translation, missing_list};
 use crate::ranges::Ranges;
 use crate::service::{Ports, Services, WITH_PORTS, family_of, icmp_parts};
 use crate::{Digest, Flaw, Lists};
@@ -376,7 +376,7 @@ fn interfaces(field: Field, interfaces: &Interfaces, wanted: bool) -> Vec<Altern
 
 /// The match that a translation needs before it. nft translates a port only after a match of the
 /// protocol on the same line.
-pub(super) fn protocol_guard(translation: Translation, mapping: Mapping) -> Line {
+pub(super) fn protocol_guard(translation: Translation, mapping: NatOptions) -> Line {
     let (_, _, port) = translation.parts();
     if port.is_some() || mapping.source_ports.is_some() {
         Alternative::with_ports().into_line()

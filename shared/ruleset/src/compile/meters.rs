@@ -6,7 +6,7 @@ use super::alternative::Alternative;
 use super::ir::{Elements, Field, Line, Object, Objects, Set, Statement};
 use super::keywords::{KeyType, SetOp};
 use crate::address::Family;
-use crate::model::{Connections, Effect, Limit, Match, Recent, Scope, Side, Unit};
+use crate::model::{Connections, CountKey, Effect, Limit, Match, Recent, Side, Unit};
 use crate::{Digest, RuleSet};
 
 /// For each recent list, the seconds and hits that rules ask it about.
@@ -139,21 +139,21 @@ fn hit_limit(recent: &Recent) -> Limit {
         rate: (u64::from(spare) * 86_400 / u64::from(seconds)).max(1) as u32,
         unit: Unit::Day,
         burst: spare,
-        per: Scope::SOURCE,
+        per: CountKey::SOURCE,
         over: true,
     }
 }
 
 /// The alternatives into which a rule must be split, so that each line can build the key that its
 /// limit or count is kept by.
-pub(super) fn key_alternatives(scope: Scope) -> Vec<Alternative> {
-    let base = if scope.port {
+pub(super) fn key_alternatives(count_key: CountKey) -> Vec<Alternative> {
+    let base = if count_key.port {
         Alternative::with_ports()
     } else {
         Alternative::any()
     };
 
-    if !(scope.source || scope.destination) {
+    if !(count_key.source || count_key.destination) {
         return vec![base];
     }
 
@@ -223,27 +223,30 @@ pub(super) fn connections(
 /// packet's key.
 fn meter(
     mut name: String,
-    scope: Scope,
+    count_key: CountKey,
     family: Option<Family>,
     elements: Elements,
     objects: &mut Objects,
 ) -> (String, Field) {
     let mut parts = Vec::new();
     if let Some(family) = family
-        && (scope.source || scope.destination)
+        && (count_key.source || count_key.destination)
     {
         name += family.pick("_v4", "_v6");
-        let sides = [(scope.source, Side::From), (scope.destination, Side::To)];
+        let sides = [
+            (count_key.source, Side::From),
+            (count_key.destination, Side::To),
+        ];
         for (_, side) in sides.into_iter().filter(|(is_in, _)| *is_in) {
             let mut field = Field::address(family, side);
-            if let Some(length) = scope.prefix(family) {
+            if let Some(length) = count_key.prefix(family) {
                 field = field.without_host_bits(family, family.bits() - u32::from(length));
             }
             parts.push((KeyType::address(family), field));
         }
     }
 
-    if scope.port {
+    if count_key.port {
         parts.push((KeyType::Port, Field::DPORT));
     }
 

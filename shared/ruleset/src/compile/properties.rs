@@ -3,7 +3,7 @@
 use super::alternative::Alternative;
 use super::ir::{Field, Operator, Statement, Value};
 use crate::address::Family;
-use crate::model::{Form, Property, Test};
+use crate::model::{Property, PropertyMatch, ValueFormat};
 use crate::ranges::Ranges;
 use crate::service::TCP;
 
@@ -15,7 +15,7 @@ const FRAGMENT_OFFSET: u32 = 0x1fff;
 
 /// The alternatives in which the match holds. The kernel ends a line at a field that the packet
 /// lacks.
-pub(super) fn alternatives(property_match: &Test) -> Vec<Alternative> {
+pub(super) fn alternatives(property_match: &PropertyMatch) -> Vec<Alternative> {
     let of_family = |family| Alternative::in_family(family, Vec::new());
     let of_tcp = || Alternative::in_protocols(Ranges::one(TCP));
     let anywhere = |field| vec![(Alternative::any(), field)];
@@ -85,10 +85,10 @@ pub(super) fn alternatives(property_match: &Test) -> Vec<Alternative> {
 
 /// Comparisons of which a matching value passes exactly one. Ranges stay out of sets, where nft
 /// 1.0.6 gets their byte order wrong.
-fn comparisons(property_match: &Test, field: Field) -> Vec<Statement> {
-    let form = property_match.property.form();
+fn comparisons(property_match: &PropertyMatch, field: Field) -> Vec<Statement> {
+    let form = property_match.property.value_format();
 
-    if form == Form::Boolean {
+    if form == ValueFormat::Boolean {
         let compare = |value| compare_boolean(&field, value == 1);
         return all_values(property_match)
             .into_iter()
@@ -96,8 +96,8 @@ fn comparisons(property_match: &Test, field: Field) -> Vec<Statement> {
             .collect();
     }
 
-    let is_masked =
-        form == Form::TcpFlags || form == Form::Mark && property_match.mask != u64::from(u32::MAX);
+    let is_masked = form == ValueFormat::TcpFlags
+        || form == ValueFormat::Mark && property_match.mask != u64::from(u32::MAX);
     let field = if is_masked {
         field.masked(property_match.mask as u32)
     } else {
@@ -105,8 +105,8 @@ fn comparisons(property_match: &Test, field: Field) -> Vec<Statement> {
     };
 
     let value = |number: u64| match form {
-        Form::Words(words) => Value::Word(words[number as usize]),
-        Form::Mac => Value::Mac(number),
+        ValueFormat::Words(words) => Value::Word(words[number as usize]),
+        ValueFormat::Mac => Value::Mac(number),
         _ => Value::Number(number as u32),
     };
 
@@ -125,7 +125,7 @@ fn comparisons(property_match: &Test, field: Field) -> Vec<Statement> {
             .collect();
     }
 
-    if matches!(form, Form::Words(_) | Form::TcpFlags) {
+    if matches!(form, ValueFormat::Words(_) | ValueFormat::TcpFlags) {
         return among(Operator::Is, all_values(property_match))
             .into_iter()
             .collect();
@@ -155,7 +155,7 @@ fn compare_boolean(field: &Field, wanted: bool) -> Statement {
     }
 }
 
-fn all_values(property_match: &Test) -> Vec<u64> {
+fn all_values(property_match: &PropertyMatch) -> Vec<u64> {
     property_match
         .values
         .iter()
@@ -163,7 +163,7 @@ fn all_values(property_match: &Test) -> Vec<u64> {
         .collect()
 }
 
-fn value_count(property_match: &Test) -> u64 {
+fn value_count(property_match: &PropertyMatch) -> u64 {
     property_match
         .values
         .iter()

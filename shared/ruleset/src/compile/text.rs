@@ -8,7 +8,7 @@ use super::ir::{
     mapping_flags, reject_arguments, seconds_left,
 };
 use super::{Program, TABLE};
-use crate::model::{Limit, Mapping, Property, Translation, Unit, name_in};
+use crate::model::{Limit, NatOptions, Property, Translation, Unit, name_in};
 
 /// A script for `nft -f` that replaces our table.
 pub(super) fn table(program: &Program) -> String {
@@ -190,7 +190,7 @@ impl Display for Statement {
     }
 }
 
-fn translate(translation: Translation, mapping: Mapping) -> String {
+fn translate(translation: Translation, mapping: NatOptions) -> String {
     let (kind, address, port) = translation.parts();
     let ports = port.map(|port| (port, port)).or(mapping.source_ports);
     let mut text = match (address, ports) {

@@ -86,7 +86,7 @@ impl Reader<'_> {
             return Vec::new();
         };
 
-        let spot = self.spot(node.span());
+        let location = self.location(node.span());
         let mut drafts = Vec::new();
         for rule in permissions.rules() {
             drafts.push(DraftRule {
@@ -96,9 +96,9 @@ impl Reader<'_> {
                     for_containers: true,
                     ..Rule::new(rule.name, origin.clone(), Vec::new(), rule.action)
                 },
-                spot: spot.clone(),
-                chain_spot: spot.clone(),
-                target_spot: spot.clone(),
+                location: location.clone(),
+                chain_location: location.clone(),
+                target_location: location.clone(),
             });
         }
 

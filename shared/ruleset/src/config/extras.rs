@@ -5,8 +5,8 @@ use super::terms::check_object_name;
 use crate::address::{AddressRange, AddressSet};
 use crate::error::{Flaw, keyword, quoted};
 use crate::model::{
-    Action, Answer, Connections, Effect, HELPERS, Limit, Mapping, Match, NewMark, Property, Recent,
-    Rule, Scope, Side, Test, Unit, parse_bits,
+    Action, Connections, CountKey, Effect, HELPERS, Limit, Match, NatOptions, NewMark, Property,
+    PropertyMatch, Recent, RejectWith, Rule, Side, Unit, parse_bits,
 };
 use crate::service::{parse_number, parse_range};
 use crate::{ENDED_MARK, Origin};
@@ -17,7 +17,7 @@ pub(super) const EXTRA_KEYS: &[&str] = &[
     "notrack", "set_mark", "set_connection_mark", "set_dscp", "set_hop_limit", "clamp_mss",
     "helper", "remember", "forget", "nftrace",
 ];
-const SCOPE_KEYS: &[&str] = &["per", "ipv4_prefix", "ipv6_prefix"];
+const COUNT_BY_KEYS: &[&str] = &["per", "ipv4_prefix", "ipv6_prefix"];
 
 type EffectParser = fn(&str) -> Result<Effect, Flaw>;
 
@@ -49,11 +49,11 @@ impl Reader<'_> {
             };
 
             let property_match = match node.get_ref().as_bool() {
-                Some(value) => Test::parse(property, &value.to_string()),
+                Some(value) => PropertyMatch::parse(property, &value.to_string()),
                 None => {
-                    let terms = self.terms(node, |text| Test::parse(property, text));
+                    let terms = self.terms(node, |text| PropertyMatch::parse(property, text));
                     let terms = terms.into_iter().map(|term| (term.excluded, term.atom));
-                    Test::combine(property, &terms.collect::<Vec<_>>())
+                    PropertyMatch::combine(property, &terms.collect::<Vec<_>>())
                 }
             };
             matches.extend(
@@ -104,12 +104,12 @@ impl Reader<'_> {
             }
 
             rule.answer = self
-                .keyword(node, "answer", &Answer::NAMES)
+                .keyword(node, "answer", &RejectWith::NAMES)
                 .unwrap_or_default();
         }
 
         let ports = fields.get("source_ports");
-        rule.mapping = Mapping {
+        rule.mapping = NatOptions {
             source_ports: ports
                 .and_then(|node| self.parsed(node, |text| parse_range(text, "port"))),
             random: self.flag(fields, "random"),
@@ -130,7 +130,7 @@ impl Reader<'_> {
             return self.parsed(node, parse_rate);
         }
 
-        let fields = self.fields(node, &[&["rate", "burst", "over", "shared"], SCOPE_KEYS]);
+        let fields = self.fields(node, &[&["rate", "burst", "over", "shared"], COUNT_BY_KEYS]);
         let rate = self.required(&fields, "rate", "\"10/second\"")?;
         let limit = self.parsed(rate, parse_rate)?;
         rule.bucket = fields
@@ -139,7 +139,7 @@ impl Reader<'_> {
 
         Some(Limit {
             burst: self.number(&fields, "burst").unwrap_or(limit.burst),
-            per: self.scope(&fields),
+            per: self.count_key(&fields),
             over: self.flag(&fields, "over"),
             ..limit
         })
@@ -149,22 +149,22 @@ impl Reader<'_> {
         if !node.get_ref().is_table() {
             return Some(Connections {
                 count: self.integer(node)?,
-                per: Scope::default(),
+                per: CountKey::default(),
                 over: false,
             });
         }
 
-        let fields = self.fields(node, &[&["count", "over"], SCOPE_KEYS]);
+        let fields = self.fields(node, &[&["count", "over"], COUNT_BY_KEYS]);
         let count = self.required(&fields, "count", "10")?;
         let count = self.integer(count)?;
         Some(Connections {
             count,
-            per: self.scope(&fields),
+            per: self.count_key(&fields),
             over: self.flag(&fields, "over"),
         })
     }
 
-    fn scope(&mut self, fields: &Fields<'_>) -> Scope {
+    fn count_key(&mut self, fields: &Fields<'_>) -> CountKey {
         let known = ["rule", "source", "destination", "port"].map(|word| (word, word));
         let nodes = fields.list("per");
         let words: Vec<&str> = nodes
@@ -172,7 +172,7 @@ impl Reader<'_> {
             .filter_map(|node| self.keyword(node, "scope", &known))
             .collect();
 
-        Scope {
+        CountKey {
             source: words.contains(&"source"),
             destination: words.contains(&"destination"),
             port: words.contains(&"port"),
@@ -354,7 +354,7 @@ pub(crate) fn parse_rate(text: &str) -> Result<Limit, Flaw> {
         rate,
         unit,
         burst: 5,
-        per: Scope::default(),
+        per: CountKey::default(),
         over: false,
     })
 }

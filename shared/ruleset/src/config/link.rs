@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::{
-    AddressAtom, AddressObject, Body, Config, ServiceAtom, Spot, Term, Traffic, defined_twice,
+    AddressAtom, AddressObject, Body, Config, ServiceAtom, SourceLocation, Term, Traffic,
+    defined_twice,
 };
 use crate::error::quoted;
 use crate::model::Role;
@@ -38,7 +39,7 @@ impl Config {
     /// Reports undefined names, circular definitions and chains that nothing reaches.
     pub(super) fn link(&self, errors: &mut Errors) {
         let mut depths = HashMap::new();
-        for item in self.spots.keys() {
+        for item in self.locations.keys() {
             self.follow(item, &mut Vec::new(), &mut depths, errors);
         }
 
@@ -50,7 +51,7 @@ impl Config {
                     "add applies_to = { role = \"web\" }, or applies_to = {} for every firewall";
                 self.report(
                     errors,
-                    &group.body.spot,
+                    &group.body.location,
                     Flaw::new("`applies_to` is missing").help(help),
                 );
             }
@@ -62,7 +63,7 @@ impl Config {
     }
 
     /// The objects that an item names directly, each with where it does.
-    pub(crate) fn references(&self, item: &Item) -> Vec<(Item, &Spot)> {
+    pub(crate) fn references(&self, item: &Item) -> Vec<(Item, &SourceLocation)> {
         let mut addresses: Vec<&Term<AddressAtom>> = Vec::new();
         let mut services: Vec<&Term<ServiceAtom>> = Vec::new();
 
@@ -95,7 +96,7 @@ impl Config {
         let mut references = Vec::new();
         for term in addresses {
             if matches!(term.atom, AddressAtom::Object) {
-                references.push((Item::new(ItemKind::Address, &term.text), &term.spot));
+                references.push((Item::new(ItemKind::Address, &term.text), &term.location));
             }
         }
 
@@ -103,7 +104,7 @@ impl Config {
         for term in services {
             if matches!(term.atom, ServiceAtom::Word) && self.is_service_object(&term.text, within)
             {
-                references.push((Item::new(ItemKind::Service, &term.text), &term.spot));
+                references.push((Item::new(ItemKind::Service, &term.text), &term.location));
             }
         }
 
@@ -124,18 +125,18 @@ impl Config {
 
         path.push(item.clone());
         let mut depth = 0;
-        for (object, spot) in self.references(item) {
-            if !self.spots.contains_key(&object) {
+        for (object, location) in self.references(item) {
+            if !self.locations.contains_key(&object) {
                 // Looking for the nearest name is slow, and pointless once errors are only counted.
                 let flaw = if errors.is_full() {
                     Flaw::new("")
                 } else {
                     self.unknown_object(&object)
                 };
-                self.report(errors, spot, flaw);
+                self.report(errors, location, flaw);
             } else if path.contains(&object) {
                 let message = format!("{} is defined through itself", quoted(&object.name));
-                self.report(errors, spot, Flaw::new(message));
+                self.report(errors, location, Flaw::new(message));
             } else {
                 let below = if path.len() > MAX_NESTING {
                     MAX_NESTING
@@ -145,7 +146,7 @@ impl Config {
 
                 if below == MAX_NESTING {
                     let message = format!("objects may nest at most {MAX_NESTING} deep");
-                    self.report(errors, spot, Flaw::new(message));
+                    self.report(errors, location, Flaw::new(message));
                 }
 
                 depth = depth.max(below + 1);
@@ -183,9 +184,9 @@ impl Config {
         let chains = ChainNames::of(body);
         let mut names = HashMap::new();
         for draft in &body.rules {
-            if let Some(first) = names.insert(&draft.rule.name, &draft.spot) {
+            if let Some(first) = names.insert(&draft.rule.name, &draft.location) {
                 let what = format!("rule {}", quoted(&draft.rule.name));
-                self.report(errors, &draft.spot, defined_twice(&what, first));
+                self.report(errors, &draft.location, defined_twice(&what, first));
             }
 
             if errors.is_full() {
@@ -193,13 +194,13 @@ impl Config {
             }
 
             if let Err(flaw) = chains.check_reached(&draft.chain) {
-                self.report(errors, &draft.chain_spot, flaw);
+                self.report(errors, &draft.chain_location, flaw);
             }
 
             if let Some(target) = draft.rule.action.target()
                 && let Err(flaw) = chains.check_target(target)
             {
-                self.report(errors, &draft.target_spot, flaw);
+                self.report(errors, &draft.target_location, flaw);
             }
         }
     }

@@ -21,7 +21,7 @@ use crate::folder::list_path;
 use crate::model::check_name;
 use crate::{AddressList, Errors, Flaw, Folder, Item, ItemKind};
 pub(crate) use owner::{Body, DraftFirewall, Group};
-pub(crate) use reader::Spot;
+pub(crate) use reader::SourceLocation;
 use reader::{Entry, Node, Reader};
 pub(crate) use rule::{Traffic, nat_chain};
 use terms::check_object_name;
@@ -58,7 +58,7 @@ pub struct Config {
     pub(crate) groups: BTreeMap<String, Group>,
     pub(crate) firewalls: BTreeMap<String, DraftFirewall>,
     /// Where each item is first named.
-    pub(crate) spots: BTreeMap<Item, Spot>,
+    pub(crate) locations: BTreeMap<Item, SourceLocation>,
 }
 
 /// An entry of `[addresses]`.
@@ -117,11 +117,11 @@ impl Config {
     }
 
     /// Adds an error that points into one of the folder's files.
-    pub(crate) fn report(&self, errors: &mut Errors, spot: &Spot, flaw: Flaw) {
+    pub(crate) fn report(&self, errors: &mut Errors, location: &SourceLocation, flaw: Flaw) {
         errors.add(
-            &spot.file,
-            self.folder.get(&spot.file).unwrap_or_default(),
-            spot.span.clone(),
+            &location.file,
+            self.folder.get(&location.file).unwrap_or_default(),
+            location.span.clone(),
             flaw,
         );
     }
@@ -166,13 +166,13 @@ impl Config {
         };
         reader.ok_or_report(key_span.clone(), checked);
 
-        let spot = reader.spot(key_span.clone());
+        let location = reader.location(key_span.clone());
         let first = self
-            .spots
+            .locations
             .entry(Item::new(kind, name))
-            .or_insert_with(|| spot.clone());
+            .or_insert_with(|| location.clone());
 
-        if *first != spot && !matches!(kind, ItemKind::Group | ItemKind::Firewall) {
+        if *first != location && !matches!(kind, ItemKind::Group | ItemKind::Firewall) {
             let what = format!("{kind} {}", quoted(name));
             reader.report(key_span, defined_twice(&what, first));
             return;
@@ -192,11 +192,11 @@ impl Config {
             }
             ItemKind::Group => {
                 let entry = self.groups.entry(name.into());
-                reader.group(name, node, entry.or_insert_with(|| Group::new(spot)));
+                reader.group(name, node, entry.or_insert_with(|| Group::new(location)));
             }
             ItemKind::Firewall => {
                 let entry = self.firewalls.entry(name.into());
-                reader.firewall(node, entry.or_insert_with(|| DraftFirewall::new(spot)));
+                reader.firewall(node, entry.or_insert_with(|| DraftFirewall::new(location)));
             }
         }
     }
@@ -269,7 +269,7 @@ fn read_host(node: &Node<'_>, reader: &mut Reader<'_>) -> InventoryEntry {
     host
 }
 
-fn defined_twice(what: &str, first: &Spot) -> Flaw {
+fn defined_twice(what: &str, first: &SourceLocation) -> Flaw {
     Flaw::new(format!("{what} is defined twice"))
         .help(format!("the other is at {}:{}", first.file, first.line))
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::reader::{Entry, Fields, Node, Reader, Spot};
+use super::reader::{Entry, Fields, Node, Reader, SourceLocation};
 use super::rule::{DraftRule, DraftTest, RuleTable, check_chain_name};
 use super::terms::{AddressAtom, LabelSelector, Terms};
 use crate::error::{Flaw, quoted};
@@ -22,7 +22,7 @@ const BUILTINS: [(&str, Builtin); 3] = [
 /// What groups and firewalls have in common.
 #[derive(Clone, Debug)]
 pub(crate) struct Body {
-    pub(crate) spot: Spot,
+    pub(crate) location: SourceLocation,
     pub(crate) rules: Vec<DraftRule>,
     /// What `containers` stands for. These join `rules` once every file is read.
     pub(super) container_rules: Vec<DraftRule>,
@@ -30,7 +30,7 @@ pub(crate) struct Body {
     /// The chains that are declared under `chain`.
     pub(crate) chains: BTreeMap<String, Role>,
     /// Where each setting was made, since only one file may make it.
-    settings: BTreeMap<String, Spot>,
+    settings: BTreeMap<String, SourceLocation>,
 }
 
 /// A group as it is written, before its names are looked up.
@@ -55,9 +55,9 @@ pub(crate) struct DraftFirewall {
 }
 
 impl Body {
-    fn new(spot: Spot) -> Self {
+    fn new(location: SourceLocation) -> Self {
         Self {
-            spot,
+            location,
             rules: Vec::new(),
             container_rules: Vec::new(),
             tests: Vec::new(),
@@ -68,24 +68,24 @@ impl Body {
 }
 
 impl Group {
-    pub(super) fn new(spot: Spot) -> Self {
+    pub(super) fn new(location: SourceLocation) -> Self {
         Self {
             applies_to: None,
             is_before: true,
             priority: 0,
-            body: Body::new(spot),
+            body: Body::new(location),
         }
     }
 }
 
 impl DraftFirewall {
-    pub(crate) fn new(spot: Spot) -> Self {
+    pub(crate) fn new(location: SourceLocation) -> Self {
         Self {
             mode: Mode::Enforce,
             builtin: BUILTINS.map(|(_, builtin)| builtin).into(),
             defaults: [Verdict::Drop, Verdict::Drop, Verdict::Accept],
             block: Vec::new(),
-            body: Body::new(spot),
+            body: Body::new(location),
         }
     }
 }
@@ -234,7 +234,10 @@ impl Reader<'_> {
     }
 
     fn set_once(&mut self, what: String, node: &Node<'_>, body: &mut Body) {
-        if let Some(first) = body.settings.insert(what.clone(), self.spot(node.span())) {
+        if let Some(first) = body
+            .settings
+            .insert(what.clone(), self.location(node.span()))
+        {
             self.report(node.span(), super::defined_twice(&what, &first));
         }
     }

@@ -13,7 +13,7 @@ pub(super) type Node<'a> = Spanned<DeValue<'a>>;
 
 /// A place in a file.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Spot {
+pub(crate) struct SourceLocation {
     pub(crate) file: Arc<str>,
     pub(crate) line: usize,
     pub(crate) span: Range<usize>,
@@ -74,13 +74,13 @@ impl<'a> Reader<'a> {
         }
     }
 
-    pub(super) fn spot(&self, span: Range<usize>) -> Spot {
+    pub(super) fn location(&self, span: Range<usize>) -> SourceLocation {
         let line = self
             .newlines
             .partition_point(|&newline| newline < span.start)
             + 1;
 
-        Spot {
+        SourceLocation {
             file: self.file.clone(),
             line,
             span,

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use jiff::Timestamp;
 
 use super::extras::EXTRA_KEYS;
-use super::reader::{Fields, Node, Reader, Spot};
+use super::reader::{Fields, Node, Reader, SourceLocation};
 use super::terms::{AddressAtom, ServiceAtom, Terms};
 use crate::address::{Family, parse_address};
 use crate::error::{Flaw, keyword, quoted};
@@ -46,9 +46,9 @@ pub(crate) struct DraftRule {
     pub(crate) traffic: Traffic,
     /// The rule without its matches.
     pub(crate) rule: Rule,
-    pub(crate) spot: Spot,
-    pub(super) chain_spot: Spot,
-    pub(super) target_spot: Spot,
+    pub(crate) location: SourceLocation,
+    pub(super) chain_location: SourceLocation,
+    pub(super) target_location: SourceLocation,
 }
 
 /// A `[[...test]]` as it is written.
@@ -58,7 +58,7 @@ pub(crate) struct DraftTest {
     pub(crate) chain: Hook,
     pub(crate) traffic: Traffic,
     pub(crate) expect: Verdict,
-    pub(crate) spot: Spot,
+    pub(crate) location: SourceLocation,
 }
 
 /// Which list a rule is in: `[[...rule]]` or `[[...nat]]`.
@@ -152,14 +152,14 @@ impl Reader<'_> {
         };
         traffic.plain.extend(self.extras(&fields, &mut rule));
 
-        let spot = |key: &str| self.spot(fields.get(key).map_or(node.span(), Node::span));
+        let location = |key: &str| self.location(fields.get(key).map_or(node.span(), Node::span));
         Some(DraftRule {
             chain,
             traffic,
             rule,
-            spot: spot("name"),
-            chain_spot: spot("chain"),
-            target_spot: spot("target"),
+            location: location("name"),
+            chain_location: location("chain"),
+            target_location: location("target"),
         })
     }
 
@@ -180,7 +180,7 @@ impl Reader<'_> {
             chain: chain?,
             traffic,
             expect,
-            spot: self.spot(node.span()),
+            location: self.location(node.span()),
         })
     }
 

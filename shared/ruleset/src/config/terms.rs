@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::reader::{Node, Reader, Spot};
+use super::reader::{Node, Reader, SourceLocation};
 use crate::address::AddressRange;
 use crate::error::{Flaw, quoted};
 use crate::service::Services;
@@ -14,7 +14,7 @@ pub(crate) struct Term<T> {
     pub(crate) atom: T,
     /// As written, without the `!`.
     pub(crate) text: String,
-    pub(crate) spot: Spot,
+    pub(crate) location: SourceLocation,
 }
 
 pub(crate) type Terms<T> = Vec<Term<T>>;
@@ -126,14 +126,14 @@ impl Reader<'_> {
     ) -> Terms<T> {
         let members = Self::list(node);
         let read = |member: &Node<'_>| {
-            let spot = self.spot(member.span());
+            let location = self.location(member.span());
             self.parsed(member, |written| {
                 let text = written.strip_prefix('!').map_or(written, str::trim);
                 Ok(Term {
                     excluded: text.len() < written.len(),
                     atom: parse(text)?,
                     text: text.into(),
-                    spot,
+                    location,
                 })
             })
         };

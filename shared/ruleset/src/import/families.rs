@@ -80,7 +80,7 @@ fn common(left: &[Entry], right: &[Entry]) -> Vec<(usize, usize)> {
     // A limit counts each family apart, so two rules with one merge only if it counts by address.
     let is_same = |a: &Entry, b: &Entry| {
         matches!(&a.body, Body::Rule(draft) if a.body == b.body
-            && draft.rule.scopes().all(|scope| scope.source || scope.destination))
+            && draft.rule.count_keys().all(|count_key| count_key.source || count_key.destination))
     };
 
     let mut longest = vec![vec![0_u16; right.len() + 1]; left.len() + 1];

@@ -11,7 +11,7 @@ use super::traffic::{Addresses, Traffic};
 use super::{Dump, keywords};
 use crate::address::{AddressRange, AddressSet, Family};
 use crate::error::{Flaw, quoted};
-use crate::model::{Property, Recent, Side, Test, parse_bits};
+use crate::model::{Property, PropertyMatch, Recent, Side, parse_bits};
 use crate::ranges::{Ranges, low_bits};
 
 /// The ipsets of all dumps, and the other things that iptables rules share by name.
@@ -363,7 +363,7 @@ fn part(
             Ok(Traffic::address(side, addresses, true))
         }
         "iface" => Traffic::interface(side, &[text.into()], true),
-        "mac" if side == Side::From => Test::parse(Property::Mac, text).map(Traffic::test),
+        "mac" if side == Side::From => PropertyMatch::parse(Property::Mac, text).map(Traffic::test),
         "port" => {
             let (protocols, ports) = match text.split_once(':') {
                 Some((protocol, ports)) => (Ranges::one(keywords::protocol(protocol)?), ports),

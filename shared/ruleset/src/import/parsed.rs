@@ -8,7 +8,7 @@ use super::Remark;
 use super::names::{UniqueNames, slug};
 use super::traffic::Traffic;
 use crate::address::{AddressSet, Family};
-use crate::model::{Action, Answer, Connections, Effect, Limit, Mapping, Translation};
+use crate::model::{Action, Connections, Effect, Limit, NatOptions, RejectWith, Translation};
 use crate::service::Ports;
 use crate::{Flaw, Hook, Verdict};
 
@@ -90,7 +90,7 @@ pub(super) enum Step {
     Effect(Effect),
     /// Logging, with its prefix.
     Log(Option<String>),
-    Act(Action, Answer, Mapping),
+    Act(Action, RejectWith, NatOptions),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -156,7 +156,7 @@ impl Location {
 
 impl Step {
     pub(super) fn act(action: Action) -> Self {
-        Self::Act(action, Answer::default(), Mapping::default())
+        Self::Act(action, RejectWith::default(), NatOptions::default())
     }
 
     /// Matches the packets that are in one of `choices`, or in none if `wanted` is false.
@@ -192,7 +192,7 @@ pub(super) fn translation(
     kind: NatKind,
     address: Option<IpAddr>,
     ports: Option<(u16, u16)>,
-    mut mapping: Mapping,
+    mut mapping: NatOptions,
 ) -> Result<Step, Flaw> {
     let (port, range) = match ports {
         Some((first, last)) if first == last => (Some(first), None),
@@ -216,7 +216,7 @@ pub(super) fn translation(
 
     Ok(Step::Act(
         Action::Translate(translation),
-        Answer::default(),
+        RejectWith::default(),
         mapping,
     ))
 }

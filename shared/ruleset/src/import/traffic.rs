@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::address::{AddressSet, Family};
 use crate::error::quoted;
 use crate::interface::{Interfaces, parse_pattern};
-use crate::model::{Property, Recent, Side, Test};
+use crate::model::{Property, PropertyMatch, Recent, Side};
 use crate::ranges::Ranges;
 use crate::service::{Ports, Services, WITH_PORTS, service_number};
 use crate::{ENDED_MARK, Flaw, State};
@@ -23,7 +23,7 @@ pub(super) struct Traffic {
     pub(super) in_interface: Selection<Interfaces>,
     pub(super) out_interface: Selection<Interfaces>,
     pub(super) state: Option<BTreeSet<State>>,
-    pub(super) properties: BTreeMap<Property, Test>,
+    pub(super) properties: BTreeMap<Property, PropertyMatch>,
     /// Each with whether the address must be listed.
     pub(super) recent: Vec<(Recent, bool)>,
 }
@@ -218,7 +218,7 @@ impl Traffic {
         }
     }
 
-    pub(super) fn test(test: Test) -> Self {
+    pub(super) fn test(test: PropertyMatch) -> Self {
         Self {
             properties: [(test.property, test)].into(),
             ..Self::default()
@@ -244,11 +244,11 @@ impl Traffic {
             )));
         }
 
-        Ok(Self::test(Test::new(property, mask, values)))
+        Ok(Self::test(PropertyMatch::new(property, mask, values)))
     }
 
     pub(super) fn flag(property: Property, is_set: bool) -> Self {
-        Self::test(Test::equal(property, is_set.into()))
+        Self::test(PropertyMatch::equal(property, is_set.into()))
     }
 
     /// The recent lists, each with whether the address must be in it or absent.
@@ -310,16 +310,16 @@ impl Traffic {
     }
 
     /// `None` if the two match one property under different masks.
-    fn both_properties(&self, other: &Self) -> Option<BTreeMap<Property, Test>> {
+    fn both_properties(&self, other: &Self) -> Option<BTreeMap<Property, PropertyMatch>> {
         let mut properties = self.properties.clone();
         for (&property, test) in &other.properties {
             let both = match properties.get(&property) {
                 None => test.clone(),
                 Some(own) if property == Property::TcpFlags => {
-                    Test::of_flags(|flags| own.holds(flags) && test.holds(flags))
+                    PropertyMatch::of_flags(|flags| own.holds(flags) && test.holds(flags))
                 }
                 Some(own) if own.mask == test.mask => {
-                    Test::new(property, own.mask, &own.values.intersection(&test.values))
+                    PropertyMatch::new(property, own.mask, &own.values.intersection(&test.values))
                 }
                 Some(_) => return None,
             };

@@ -8,7 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::address::AddressSet;
-use crate::ranges::{Point, Ranges};
+use crate::ranges::{Ranges, Unsigned};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Packed(pub(super) AddressSet);
@@ -47,7 +47,7 @@ fn unpack(mut bytes: &[u8]) -> Option<AddressSet> {
     bytes.is_empty().then_some(set)
 }
 
-fn write_ranges<T: Point>(ranges: &Ranges<T>, bytes: &mut Vec<u8>) {
+fn write_ranges<T: Unsigned>(ranges: &Ranges<T>, bytes: &mut Vec<u8>) {
     write_number(ranges.len() as u128, bytes);
     let mut end = 0;
     for (first, last) in ranges.iter() {
@@ -57,7 +57,7 @@ fn write_ranges<T: Point>(ranges: &Ranges<T>, bytes: &mut Vec<u8>) {
     }
 }
 
-fn read_ranges<T: Point>(bytes: &mut &[u8]) -> Option<Ranges<T>> {
+fn read_ranges<T: Unsigned>(bytes: &mut &[u8]) -> Option<Ranges<T>> {
     let mut end: u128 = 0;
     (0..read_number(bytes)?)
         .map(|_| {

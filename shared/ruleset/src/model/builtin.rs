@@ -43,7 +43,7 @@ impl RuleSet {
         };
 
         let mut chains: Vec<Chain> = self.chains.iter().map(expand).collect();
-        chains.sort_by_key(|chain| chain.role.place());
+        chains.sort_by_key(|chain| chain.role.hook_and_priority());
         chains
     }
 

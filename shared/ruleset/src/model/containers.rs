@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Match, Property, Proxy, Rule, RuleSet, Test};
+use super::{Match, Property, PropertyMatch, Proxy, Rule, RuleSet};
 use crate::Lists;
 use crate::interface::{Interfaces, parse_pattern};
 
@@ -72,7 +72,7 @@ pub(crate) fn any_bridge() -> Interfaces {
 
 /// Holds for a connection whose destination was translated, as that to a published port is.
 pub(crate) fn is_translated() -> Match {
-    Match::Property(Test::equal(Property::Dnat, 1))
+    Match::Property(PropertyMatch::equal(Property::Dnat, 1))
 }
 
 impl RuleSet {

@@ -6,8 +6,8 @@ use std::net::SocketAddr;
 use text::printable;
 
 use super::{
-    Action, Addresses, Answer, Connections, Effect, Hook, Limit, Match, NewMark, Origin, Recent,
-    Role, Rule, RuleSet, Scope, Side, State, Translation, Unit, Verdict, name_in,
+    Action, Addresses, Connections, CountKey, Effect, Hook, Limit, Match, NewMark, Origin, Recent,
+    RejectWith, Role, Rule, RuleSet, Side, State, Translation, Unit, Verdict, name_in,
 };
 use crate::service::Services;
 
@@ -55,8 +55,11 @@ impl Rule {
     /// Its options, limits, effects, expiry and logging, in words.
     pub(crate) fn notes(&self) -> Vec<String> {
         let mut notes = Vec::new();
-        if self.answer != Answer::default() {
-            notes.push(format!("with {}", name_in(&Answer::NAMES, &self.answer)));
+        if self.answer != RejectWith::default() {
+            notes.push(format!(
+                "with {}",
+                name_in(&RejectWith::NAMES, &self.answer)
+            ));
         }
 
         if let Some((first, last)) = self.mapping.source_ports {
@@ -225,14 +228,14 @@ impl Display for Limit {
             rate,
             unit,
             burst,
-            per: scope,
+            per: count_key,
             over,
         } = self;
 
         let side = if *over { "over" } else { "up to" };
         write!(
             formatter,
-            "{side} {rate}/{}{scope} (burst {burst})",
+            "{side} {rate}/{}{count_key} (burst {burst})",
             name_in(&Unit::NAMES, unit)
         )
     }
@@ -246,7 +249,7 @@ impl Display for Connections {
 }
 
 /// Writes nothing, or words that start with a space.
-impl Display for Scope {
+impl Display for CountKey {
     fn fmt(&self, formatter: &mut Formatter<'_>) -> fmt::Result {
         if !self.words().is_empty() {
             write!(formatter, " per {}", self.words().join(" and "))?;

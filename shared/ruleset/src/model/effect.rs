@@ -86,7 +86,7 @@ pub(crate) struct Limit {
     pub(crate) unit: Unit,
     pub(crate) burst: u32,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub(crate) per: Scope,
+    pub(crate) per: CountKey,
     /// Matches the packets over the rate, not those within it.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) over: bool,
@@ -126,7 +126,7 @@ impl Unit {
 pub(crate) struct Connections {
     pub(crate) count: u32,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub(crate) per: Scope,
+    pub(crate) per: CountKey,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) over: bool,
 }
@@ -134,7 +134,7 @@ pub(crate) struct Connections {
 /// The parts of a packet by which a limit keeps separate counts. The default is one count for all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Scope {
+pub(crate) struct CountKey {
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) source: bool,
     #[serde(skip_serializing_if = "is_default")]
@@ -153,7 +153,7 @@ pub(crate) struct Scope {
 /// unreachable".
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Answer {
+pub(crate) enum RejectWith {
     #[default]
     PortUnreachable,
     HostUnreachable,
@@ -170,7 +170,7 @@ pub(crate) enum Answer {
 /// How a translation picks among the ports and addresses open to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Mapping {
+pub(crate) struct NatOptions {
     /// For masquerade and SNAT.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) source_ports: Option<(u16, u16)>,
@@ -192,7 +192,7 @@ impl Side {
     pub(crate) const NAMES: [(&str, Self); 2] = [("from", Self::From), ("to", Self::To)];
 }
 
-impl Scope {
+impl CountKey {
     /// One count for the whole rule.
     pub(crate) const RULE: Self = Self {
         source: false,
@@ -225,7 +225,7 @@ impl Scope {
     }
 }
 
-impl Answer {
+impl RejectWith {
     pub(crate) const NAMES: [(&str, Self); 10] = [
         ("port-unreachable", Self::PortUnreachable),
         ("host-unreachable", Self::HostUnreachable),

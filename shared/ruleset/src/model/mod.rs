@@ -30,10 +30,11 @@ pub(crate) use builtin::{DISCOVERY, LISTENERS, ON_LINK, neighbour_rules};
 pub use containers::Containers;
 pub use effect::ENDED_MARK;
 pub(crate) use effect::{
-    Answer, Connections, Effect, HELPERS, Limit, Mapping, NewMark, Recent, Scope, Side, Unit,
+    Connections, CountKey, Effect, HELPERS, Limit, NatOptions, NewMark, Recent, RejectWith, Side,
+    Unit,
 };
 pub(crate) use notation::parse_bits;
-pub(crate) use property::{Form, Property, Test};
+pub(crate) use property::{Property, PropertyMatch, ValueFormat};
 pub use proxies::Proxy;
 pub use rows::Row;
 pub(crate) use rule::{Action, Addresses, Match, Rule, missing_list};
@@ -235,7 +236,7 @@ impl RuleSet {
 
 impl Role {
     /// The hook and priority of a chain that has them. Lower priorities come first.
-    pub(crate) fn place(self) -> Option<(Hook, i32)> {
+    pub(crate) fn hook_and_priority(self) -> Option<(Hook, i32)> {
         match self {
             Self::Main { hook, .. } => Some((hook, 0)),
             Self::Extra { hook, priority, .. } => Some((hook, priority)),
@@ -258,7 +259,7 @@ impl Role {
     /// Whether the chain comes before connection tracking, for which every packet is `invalid`.
     pub(crate) fn precedes_tracking(self) -> bool {
         matches!(
-            self.place(),
+            self.hook_and_priority(),
             Some((Hook::Prerouting | Hook::Output, ..=-200))
         )
     }

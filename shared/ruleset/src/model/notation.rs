@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::property::{Form, Property, TCP_FLAGS, Test};
+use super::property::{Property, PropertyMatch, TCP_FLAGS, ValueFormat};
 use crate::error::{Flaw, keyword, quoted};
 use crate::ranges::Ranges;
 use crate::service::{parse_protocol, protocol_name};
@@ -10,7 +10,7 @@ use crate::service::{parse_protocol, protocol_name};
 impl Property {
     /// Parses one value, as a packet has it. TCP flags that are not named are clear.
     pub(crate) fn parse_value(self, text: &str) -> Result<u64, Flaw> {
-        let ranges: Vec<(u64, u64)> = Test::parse(self, text)?.values.iter().collect();
+        let ranges: Vec<(u64, u64)> = PropertyMatch::parse(self, text)?.values.iter().collect();
         match ranges[..] {
             [(first, last)] if first == last => Ok(first),
             _ => Err(Flaw::new(format!(
@@ -21,43 +21,45 @@ impl Property {
     }
 
     pub(crate) fn value_name(self, value: u64) -> String {
-        match self.form() {
-            Form::Number => value.to_string(),
-            Form::Words(words) => words
+        match self.value_format() {
+            ValueFormat::Number => value.to_string(),
+            ValueFormat::Words(words) => words
                 .get(value as usize)
                 .copied()
                 .unwrap_or_default()
                 .into(),
-            Form::Boolean => (value != 0).to_string(),
-            Form::TcpFlags if value == 0 => "none".into(),
-            Form::TcpFlags => flag_names(value, value),
-            Form::Mac => {
+            ValueFormat::Boolean => (value != 0).to_string(),
+            ValueFormat::TcpFlags if value == 0 => "none".into(),
+            ValueFormat::TcpFlags => flag_names(value, value),
+            ValueFormat::Mac => {
                 let bytes = value.to_be_bytes().map(|byte| format!("{byte:02x}"));
                 bytes[2..].join(":")
             }
-            Form::Mark => format!("{value:#x}"),
-            Form::Protocol => protocol_name(value as u8),
+            ValueFormat::Mark => format!("{value:#x}"),
+            ValueFormat::Protocol => protocol_name(value as u8),
         }
     }
 }
 
-impl Test {
+impl PropertyMatch {
     /// Parses one member of a list.
     pub(crate) fn parse(property: Property, text: &str) -> Result<Self, Flaw> {
         let text = text.trim();
-        let value = match property.form() {
+        let value = match property.value_format() {
             _ if text.eq_ignore_ascii_case("any") => {
                 return Ok(Self::new(property, u64::MAX, &Ranges::all()));
             }
-            Form::TcpFlags => return parse_flags(text),
-            Form::Words(words) => {
+            ValueFormat::TcpFlags => return parse_flags(text),
+            ValueFormat::Words(words) => {
                 let words: Vec<(&str, u64)> = words.iter().copied().zip(0..).collect();
                 keyword("value", text, &words)?
             }
-            Form::Boolean => keyword("value", text, &[("false", 0), ("true", 1)])?,
-            Form::Protocol => parse_protocol(text)?.into(),
-            Form::Mac if text.len() <= 17 => parse_mac(text)?,
-            Form::Number | Form::Mark | Form::Mac => return parse_range(property, text),
+            ValueFormat::Boolean => keyword("value", text, &[("false", 0), ("true", 1)])?,
+            ValueFormat::Protocol => parse_protocol(text)?.into(),
+            ValueFormat::Mac if text.len() <= 17 => parse_mac(text)?,
+            ValueFormat::Number | ValueFormat::Mark | ValueFormat::Mac => {
+                return parse_range(property, text);
+            }
         };
 
         Ok(Self::equal(property, value))
@@ -96,13 +98,15 @@ impl Test {
             name
         };
 
-        match property.form() {
-            Form::TcpFlags => self
+        match property.value_format() {
+            ValueFormat::TcpFlags => self
                 .flag_patterns()
                 .into_iter()
                 .map(|(set, mask)| flag_names(set, mask))
                 .collect(),
-            Form::Number | Form::Mark | Form::Mac => self.values.iter().map(range).collect(),
+            ValueFormat::Number | ValueFormat::Mark | ValueFormat::Mac => {
+                self.values.iter().map(range).collect()
+            }
             _ => each().map(|value| property.value_name(value)).collect(),
         }
     }
@@ -150,7 +154,7 @@ fn flag_names(flags: u64, mask: u64) -> String {
         .join(" ")
 }
 
-fn parse_flags(text: &str) -> Result<Test, Flaw> {
+fn parse_flags(text: &str) -> Result<PropertyMatch, Flaw> {
     let bits: Vec<(&str, u64)> = TCP_FLAGS
         .into_iter()
         .zip((0..).map(|bit| 1 << bit))
@@ -173,7 +177,7 @@ fn parse_flags(text: &str) -> Result<Test, Flaw> {
         );
     }
 
-    Ok(Test::new(
+    Ok(PropertyMatch::new(
         Property::TcpFlags,
         set | clear,
         &Ranges::one(set),
@@ -212,17 +216,17 @@ pub(crate) fn parse_bits(text: &str, most: u64) -> Result<u64, Flaw> {
 }
 
 /// `FIRST`, `FIRST-LAST`, and for a mark either with `/MASK`.
-fn parse_range(property: Property, text: &str) -> Result<Test, Flaw> {
+fn parse_range(property: Property, text: &str) -> Result<PropertyMatch, Flaw> {
     let (range, mask) = match text.split_once('/') {
-        Some((range, mask)) if property.form() == Form::Mark => {
-            (range, parse_bits(mask, property.most())?)
+        Some((range, mask)) if property.value_format() == ValueFormat::Mark => {
+            (range, parse_bits(mask, property.max_value())?)
         }
         _ => (text, u64::MAX),
     };
 
     let parse = |end| match property {
         Property::Mac => parse_mac(end),
-        _ => parse_bits(end, property.most()),
+        _ => parse_bits(end, property.max_value()),
     };
 
     let (first, last) = range.split_once('-').unwrap_or((range, range));
@@ -232,7 +236,7 @@ fn parse_range(property: Property, text: &str) -> Result<Test, Flaw> {
         return Err(Flaw::new(format!("the range {} is reversed", quoted(text))));
     }
 
-    Ok(Test::new(
+    Ok(PropertyMatch::new(
         property,
         mask,
         &[(first, last)].into_iter().collect(),
@@ -246,21 +250,21 @@ struct SerializedMatch {
     is: Vec<String>,
 }
 
-impl Serialize for Test {
+impl Serialize for PropertyMatch {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         SerializedMatch::from(self.clone()).serialize(serializer)
     }
 }
 
-impl<'de> Deserialize<'de> for Test {
+impl<'de> Deserialize<'de> for PropertyMatch {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let serialized = SerializedMatch::deserialize(deserializer)?;
         Self::try_from(serialized).map_err(serde::de::Error::custom)
     }
 }
 
-impl From<Test> for SerializedMatch {
-    fn from(property_match: Test) -> Self {
+impl From<PropertyMatch> for SerializedMatch {
+    fn from(property_match: PropertyMatch) -> Self {
         Self {
             of: property_match.property,
             is: property_match.names(),
@@ -268,7 +272,7 @@ impl From<Test> for SerializedMatch {
     }
 }
 
-impl TryFrom<SerializedMatch> for Test {
+impl TryFrom<SerializedMatch> for PropertyMatch {
     type Error = Flaw;
 
     fn try_from(SerializedMatch { of, is }: SerializedMatch) -> Result<Self, Flaw> {
@@ -301,7 +305,7 @@ mod tests {
             (Property::NextHeader, "icmpv6", 58, 0),
             (Property::IpsecIn, "true", 1, 0),
         ] {
-            let property_match = Test::parse(property, text).unwrap();
+            let property_match = PropertyMatch::parse(property, text).unwrap();
             assert_eq!(property_match.names(), [text]);
             assert!(
                 property_match.holds(inside) && !property_match.holds(outside),
@@ -315,7 +319,7 @@ mod tests {
 
             for property_match in [property_match.opposite(), property_match] {
                 assert_eq!(
-                    Test::try_from(SerializedMatch::from(property_match.clone())).unwrap(),
+                    PropertyMatch::try_from(SerializedMatch::from(property_match.clone())).unwrap(),
                     property_match
                 );
             }

@@ -56,7 +56,7 @@ pub(crate) enum Property {
 
 /// How a property's values are written.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Form {
+pub(crate) enum ValueFormat {
     Number,
     /// Each word stands for its position.
     Words(&'static [&'static str]),
@@ -70,7 +70,7 @@ pub(crate) enum Form {
 /// A match of one property. It holds if the packet has the property, and its bits under `mask` are
 /// one of `values`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Test {
+pub(crate) struct PropertyMatch {
     pub(crate) property: Property,
     /// The bits that are compared. Only marks and TCP flags leave any out.
     pub(crate) mask: u64,
@@ -109,33 +109,33 @@ impl Property {
         name_in(&Self::NAMES, &self)
     }
 
-    pub(crate) fn form(self) -> Form {
+    pub(crate) fn value_format(self) -> ValueFormat {
         use Property::*;
 
         match self {
-            TcpFlags => Form::TcpFlags,
-            FromType | ToType | InterfaceToType => Form::Words(&ADDRESS_TYPES),
-            PacketType => Form::Words(&PACKET_TYPES),
-            Direction => Form::Words(&["original", "reply"]),
-            Mac => Form::Mac,
-            Mark | ConnectionMark => Form::Mark,
-            NextHeader => Form::Protocol,
+            TcpFlags => ValueFormat::TcpFlags,
+            FromType | ToType | InterfaceToType => ValueFormat::Words(&ADDRESS_TYPES),
+            PacketType => ValueFormat::Words(&PACKET_TYPES),
+            Direction => ValueFormat::Words(&["original", "reply"]),
+            Mac => ValueFormat::Mac,
+            Mark | ConnectionMark => ValueFormat::Mark,
+            NextHeader => ValueFormat::Protocol,
             Mss | User | UserGroup | HopLimit | Dscp | Length | RoutingType | SegmentsLeft => {
-                Form::Number
+                ValueFormat::Number
             }
             Dnat | Snat | Fragment | IpsecIn | IpsecOut | ReversePath | LooseReversePath
-            | MarkedReversePath => Form::Boolean,
+            | MarkedReversePath => ValueFormat::Boolean,
         }
     }
 
     /// The property's greatest value. Its least is 0.
-    pub(crate) fn most(self) -> u64 {
-        let bits = match (self, self.form()) {
-            (_, Form::Words(words)) => return words.len() as u64 - 1,
-            (_, Form::Boolean) => 1,
+    pub(crate) fn max_value(self) -> u64 {
+        let bits = match (self, self.value_format()) {
+            (_, ValueFormat::Words(words)) => return words.len() as u64 - 1,
+            (_, ValueFormat::Boolean) => 1,
             (Self::Dscp, _) => 6,
             (Self::Mss, _) => 16,
-            (Self::User | Self::UserGroup | Self::Length, _) | (_, Form::Mark) => 32,
+            (Self::User | Self::UserGroup | Self::Length, _) | (_, ValueFormat::Mark) => 32,
             (Self::Mac, _) => 48,
             _ => 8,
         };
@@ -145,7 +145,7 @@ impl Property {
 
     /// The bits that a rule may look at.
     pub(crate) fn whole_mask(self) -> u64 {
-        let bits = low_bits(self.most().ilog2() + 1) as u64;
+        let bits = low_bits(self.max_value().ilog2() + 1) as u64;
         if self == Self::ConnectionMark {
             bits & !u64::from(crate::ENDED_MARK)
         } else {
@@ -161,11 +161,11 @@ impl Property {
     }
 }
 
-impl Test {
+impl PropertyMatch {
     pub(crate) fn new(property: Property, mask: u64, values: &Ranges<u64>) -> Self {
         let mask = mask & property.whole_mask();
         if property != Property::TcpFlags {
-            let all = [(0, property.most())].into_iter().collect();
+            let all = [(0, property.max_value())].into_iter().collect();
             return Self {
                 property,
                 mask,

@@ -11,8 +11,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Action, Addresses, Chain, Effect, Hook, Match, Origin, Property, Role, Rule, RuleSet, Test,
-    Verdict,
+    Action, Addresses, Chain, Effect, Hook, Match, Origin, Property, PropertyMatch, Role, Rule,
+    RuleSet, Verdict,
 };
 use crate::Lists;
 use crate::address::Family;
@@ -129,7 +129,7 @@ impl RuleSet {
     fn main_chain(&mut self, hook: Hook) -> Option<&mut Chain> {
         self.chains
             .iter_mut()
-            .find(|chain| chain.role.place() == Some((hook, 0)))
+            .find(|chain| chain.role.hook_and_priority() == Some((hook, 0)))
     }
 
     /// The first priority from `wanted` on that no chain on the hook `input` has.
@@ -137,7 +137,7 @@ impl RuleSet {
         let taken: HashSet<(Hook, i32)> = self
             .chains
             .iter()
-            .filter_map(|chain| chain.role.place())
+            .filter_map(|chain| chain.role.hook_and_priority())
             .collect();
 
         while taken.contains(&(Hook::Input, wanted)) {
@@ -288,7 +288,7 @@ fn onward_rules(listeners: &[Listener<'_>]) -> Vec<Arc<Rule>> {
         let matches = vec![
             is_for(address),
             Match::Service(services.into_iter().collect()),
-            Match::Property(Test::equal(Property::User, 0)),
+            Match::Property(PropertyMatch::equal(Property::User, 0)),
         ];
 
         Arc::new(Rule::new(

@@ -6,8 +6,8 @@ use std::net::IpAddr;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::effect::{Answer, Connections, Effect, Limit, Mapping, Recent, Scope};
-use super::property::Test;
+use super::effect::{Connections, CountKey, Effect, Limit, NatOptions, Recent, RejectWith};
+use super::property::PropertyMatch;
 use super::{Origin, Verdict, is_default};
 use crate::address::{AddressSet, Family};
 use crate::error::quoted;
@@ -38,9 +38,9 @@ pub(crate) struct Rule {
     pub(crate) effects: Vec<Effect>,
     pub(crate) action: Action,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub(crate) answer: Answer,
+    pub(crate) answer: RejectWith,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub(crate) mapping: Mapping,
+    pub(crate) mapping: NatOptions,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) log: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -68,7 +68,7 @@ pub(crate) enum Match {
     /// The destination before any DNAT. It needs a tracked connection, and is never under `Not`.
     OriginalTo(AddressSet),
     /// It is never under `Not`, since the kernel cannot match a packet for lacking a property.
-    Property(Test),
+    Property(PropertyMatch),
     /// Whether an address is in a recent list, which depends on earlier packets.
     Recent(Recent),
     In(Interfaces),
@@ -161,8 +161,8 @@ impl Rule {
             limit: None,
             bucket: None,
             effects: Vec::new(),
-            answer: Answer::default(),
-            mapping: Mapping::default(),
+            answer: RejectWith::default(),
+            mapping: NatOptions::default(),
             log_prefix: None,
             expires: None,
             action,
@@ -184,11 +184,11 @@ impl Rule {
 
     /// Whether it matches only protocols that have ports, for a limit that counts each apart.
     pub(crate) fn counts_by_port(&self) -> bool {
-        self.scopes().any(|scope| scope.port)
+        self.count_keys().any(|count_key| count_key.port)
     }
 
     /// What its connection limit and its rate limit are each counted by.
-    pub(crate) fn scopes(&self) -> impl Iterator<Item = Scope> {
+    pub(crate) fn count_keys(&self) -> impl Iterator<Item = CountKey> {
         self.connections
             .map(|count| count.per)
             .into_iter()

@@ -4,8 +4,8 @@
 use std::collections::{HashMap, HashSet};
 
 use super::{
-    Action, Chain, Effect, HELPERS, Hook, Mapping, Match, NewMark, Origin, Property, Role, Rule,
-    RuleSet, Scope, Translation, Verdict, missing_list,
+    Action, Chain, CountKey, Effect, HELPERS, Hook, Match, NatOptions, NewMark, Origin, Property,
+    Role, Rule, RuleSet, Translation, Verdict, missing_list,
 };
 use crate::address::Family;
 use crate::error::quoted;
@@ -127,7 +127,10 @@ impl RuleSet {
                 return refuse("is defined twice");
             }
 
-            if role.place().is_some_and(|place| !places.insert(place)) {
+            if role
+                .hook_and_priority()
+                .is_some_and(|place| !places.insert(place))
+            {
                 return refuse("has the hook and priority of another, so their order is undefined");
             }
 
@@ -216,8 +219,8 @@ fn check_rule(rule: &Rule, role: Role) -> Result<(), Flaw> {
     }
 
     let has_long_prefix =
-        |scope: Scope| scope.ipv4_prefix > Some(32) || scope.ipv6_prefix > Some(128);
-    if rule.scopes().any(has_long_prefix) {
+        |count_key: CountKey| count_key.ipv4_prefix > Some(32) || count_key.ipv6_prefix > Some(128);
+    if rule.count_keys().any(has_long_prefix) {
         return Err(Flaw::new(
             "a prefix is at most 32 bits in IPv4, and 128 in IPv6",
         ));
@@ -299,7 +302,7 @@ fn check_translation(rule: &Rule) -> Result<(), Flaw> {
             Translation::Snat { address, port } | Translation::Dnat { address, port },
         ) => (Some(address), port),
         Action::Translate(Translation::Redirect { port }) => (None, port),
-        _ if rule.mapping == Mapping::default() => return Ok(()),
+        _ if rule.mapping == NatOptions::default() => return Ok(()),
         _ => return Err(Flaw::new("`random` and `persistent` are for translations")),
     };
 
@@ -363,7 +366,7 @@ fn check_action(action: &Action, entry: Role) -> Result<(), Flaw> {
 pub(crate) fn check_place(rule: &Rule, entry: Role) -> Result<(), Flaw> {
     use Property::*;
 
-    let Some((hook, _)) = entry.place() else {
+    let Some((hook, _)) = entry.hook_and_priority() else {
         return Ok(());
     };
 

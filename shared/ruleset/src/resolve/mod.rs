@@ -7,7 +7,7 @@ mod resolver;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use crate::config::{Body, Spot};
+use crate::config::{Body, SourceLocation};
 use crate::model::Rule;
 use crate::{Config, Errors, Inventory, InventoryEntry, Lists, Origin, RuleSet};
 use bypass::bypasses;
@@ -145,7 +145,7 @@ impl Config {
                 .map(|group| group.written.body.rules.len())
                 .sum::<usize>();
         }
-        if !resolver.charge(work, &body.spot) {
+        if !resolver.charge(work, &body.location) {
             return Err(TooLarge);
         }
 
@@ -164,7 +164,11 @@ impl Config {
     }
 
     /// Where a rule is written: in its group, or else in `body`, which is the firewall's.
-    pub(crate) fn spot_of<'a>(&'a self, rule: &Rule, body: &'a Body) -> Option<&'a Spot> {
+    pub(crate) fn location_of<'a>(
+        &'a self,
+        rule: &Rule,
+        body: &'a Body,
+    ) -> Option<&'a SourceLocation> {
         let body = match &rule.origin {
             Origin::Group(name) => &self.groups.get(name)?.body,
             _ => body,
@@ -173,13 +177,13 @@ impl Config {
         body.rules
             .iter()
             .find(|draft| draft.rule.name == rule.name)
-            .map(|draft| &draft.spot)
+            .map(|draft| &draft.location)
     }
 
     fn check(&self, rules: &RuleSet, body: &Body, errors: &mut Errors) {
         if let Err(error) = rules.check_structure() {
-            let spot = error.rule.and_then(|rule| self.spot_of(rule, body));
-            self.report(errors, spot.unwrap_or(&body.spot), error.flaw);
+            let location = error.rule.and_then(|rule| self.location_of(rule, body));
+            self.report(errors, location.unwrap_or(&body.location), error.flaw);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::resolver::Resolver;
 use crate::address::AddressSet;
-use crate::config::{Body, DraftFirewall, Group, Spot, nat_chain};
+use crate::config::{Body, DraftFirewall, Group, SourceLocation, nat_chain};
 use crate::model::{Action, Block, Builtin, Chain, Match, Mode, Role, Rule, Translation};
 use crate::{Hook, InventoryEntry, Origin, RuleSet, Verdict};
 
@@ -42,7 +42,7 @@ pub(crate) struct Test {
     pub(crate) chain: Hook,
     pub(crate) matches: Vec<Match>,
     pub(crate) expect: Verdict,
-    pub(crate) spot: Spot,
+    pub(crate) location: SourceLocation,
 }
 
 /// The chains of one group or firewall.
@@ -87,7 +87,7 @@ impl FirewallSettings {
 
     /// The settings of a host that has no table of its own, and gets its rules from `group`.
     pub(super) fn default_for(group: &Group) -> Self {
-        Self::without_rules(&DraftFirewall::new(group.body.spot.clone()))
+        Self::without_rules(&DraftFirewall::new(group.body.location.clone()))
     }
 
     fn without_rules(draft: &DraftFirewall) -> Self {
@@ -204,7 +204,7 @@ pub(super) fn resolve_tests<'a>(
         chain: draft.chain,
         matches: resolver.matches(&draft.traffic),
         expect: draft.expect,
-        spot: draft.spot.clone(),
+        location: draft.location.clone(),
     });
 
     tests.map(Arc::new).collect()

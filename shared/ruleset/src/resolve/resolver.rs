@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use crate::address::AddressSet;
-use crate::config::{AddressAtom, AddressObject, ServiceAtom, Spot, Term, Traffic};
+use crate::config::{AddressAtom, AddressObject, ServiceAtom, SourceLocation, Term, Traffic};
 use crate::model::{Addresses, Block, Match};
 use crate::service::Services;
 use crate::{AddressList, Config, Digest, Errors, Flaw, Inventory, InventoryEntry, Lists};
@@ -74,7 +74,7 @@ impl<'a> Resolver<'a> {
 
     /// Counts work against [`MAX_WORK`], and returns whether it may be done. If not, resolving
     /// fails.
-    pub(super) fn charge(&mut self, work: usize, spot: &Spot) -> bool {
+    pub(super) fn charge(&mut self, work: usize, location: &SourceLocation) -> bool {
         let was_within_limit = self.work <= MAX_WORK;
         self.work = self.work.saturating_add(work);
 
@@ -84,7 +84,7 @@ impl<'a> Resolver<'a> {
             ));
             self.config.report(
                 &mut self.errors,
-                spot,
+                location,
                 flaw.help("name a large list by itself, so that its copies are shared"),
             );
         }
@@ -202,7 +202,7 @@ impl<'a> Resolver<'a> {
             let included = resolver.union(&wanted);
             let excluded = resolver.union(&unwanted);
             let work = included.set().len() + excluded.set().len();
-            if !resolver.charge(work, &unwanted[0].spot) {
+            if !resolver.charge(work, &unwanted[0].location) {
                 return Value::Small(AddressSet::default());
             }
 
@@ -218,7 +218,7 @@ impl<'a> Resolver<'a> {
             [first, ..] => self.cached(key(terms), |resolver| {
                 let parts: Vec<Value> = terms.iter().map(|term| resolver.term(term)).collect();
                 let work = parts.iter().map(|part| part.set().len()).sum();
-                if !resolver.charge(work, &first.spot) {
+                if !resolver.charge(work, &first.location) {
                     return Value::Small(AddressSet::default());
                 }
                 let set = parts.iter().flat_map(|part| part.set().ranges()).collect();
@@ -312,7 +312,7 @@ impl<'a> Resolver<'a> {
             self.services.insert(name, services);
         }
 
-        let affordable = self.charge(self.services[name].0.len(), &term.spot);
+        let affordable = self.charge(self.services[name].0.len(), &term.location);
         if affordable {
             self.services[name].clone()
         } else {

@@ -6,7 +6,7 @@ use super::Visit;
 use super::properties::PropertyValue;
 use crate::address::Family;
 use crate::interface::{Interfaces, LOOPBACK};
-use crate::model::{Addresses, Match, Rule, Test};
+use crate::model::{Addresses, Match, PropertyMatch, Rule};
 use crate::service::{WITH_PORTS, service_number};
 use crate::{Hook, Lists, Packet, State};
 
@@ -41,7 +41,7 @@ impl Visit<'_> {
     fn holds(&self, rule_match: &Match, lists: &Lists) -> Option<bool> {
         let Self { packet, view, .. } = self;
         let has_ports = WITH_PORTS.contains(&packet.protocol);
-        let hook = self.role.place().map(|(hook, _)| hook);
+        let hook = self.role.hook_and_priority().map(|(hook, _)| hook);
 
         match rule_match {
             Match::Family(family) => Some(*family == Family::of(packet.from)),
@@ -90,7 +90,7 @@ impl Visit<'_> {
         }
     }
 
-    fn has_property(&self, property_match: &Test) -> Option<bool> {
+    fn has_property(&self, property_match: &PropertyMatch) -> Option<bool> {
         let held = match self.view.property(property_match.property, self.packet) {
             _ if property_match.values.is_empty() => Some(false),
             PropertyValue::Absent => Some(false),

@@ -7,11 +7,11 @@ mod matching;
 mod properties;
 
 use std::collections::{BTreeSet, HashMap};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 
 use serde::Serialize;
 
-use crate::address::Family;
+use crate::address::{Family, localhost};
 use crate::model::{Action, Chain, Role, Rule, Translation};
 use crate::{Containers, Flaw, Hook, Lists, Origin, Packet, RuleSet, State, Verdict};
 use containers::Publishing;
@@ -234,7 +234,7 @@ impl<'a> Tracer<'a> {
         for chain in &self.chains {
             let follows_routing = chain
                 .role
-                .place()
+                .hook_and_priority()
                 .is_some_and(|(hook, _)| hook > Hook::Prerouting);
             if follows_routing && !is_routed {
                 is_routed = true;
@@ -309,7 +309,7 @@ impl<'a> Tracer<'a> {
                     trace.translations.insert(translation);
                     let mut view = self.translate(View { metadata, ..view }, translation, packet);
                     if rule.mapping.random
-                        && matches!(chain.role.place(), Some((Hook::Postrouting, _)))
+                        && matches!(chain.role.hook_and_priority(), Some((Hook::Postrouting, _)))
                     {
                         view.sport = None;
                     }
@@ -453,7 +453,7 @@ impl<'a> Tracer<'a> {
 impl View {
     /// The packet as a chain with this role sees it, or `None` if it does not pass that chain.
     fn seen_by(mut self, role: Role, packet: &Packet) -> Option<Self> {
-        let (hook, priority) = role.place()?;
+        let (hook, priority) = role.hook_and_priority()?;
         let skips_nat = packet.state != State::New
             || self.metadata.untracked == Some(true)
             || (packet.translated_to.is_some() && priority < 0);
@@ -482,8 +482,4 @@ fn add_branch(branches: &mut Vec<Branch>, new: Branch) {
 /// Adds one more way in which the packet may get somewhere.
 fn merge(so_far: &mut Option<Metadata>, other: Metadata) {
     *so_far = Some(so_far.map_or(other, |known| known.merge(other)));
-}
-
-pub(crate) fn localhost(family: Family) -> IpAddr {
-    family.pick(Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into())
 }

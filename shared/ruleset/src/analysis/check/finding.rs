@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter};
 use serde::{Deserialize, Serialize};
 use text::printable;
 
-use crate::config::Spot;
+use crate::config::SourceLocation;
 use crate::{Item, Origin, Packet};
 
 /// Something that is wrong with a configuration, or likely a mistake.
@@ -130,10 +130,10 @@ impl Finding {
         }
     }
 
-    pub(super) fn at(self, spot: &Spot) -> Self {
+    pub(super) fn at(self, location: &SourceLocation) -> Self {
         Self {
-            file: Some(spot.file.to_string()),
-            line: Some(spot.line),
+            file: Some(location.file.to_string()),
+            line: Some(location.line),
             ..self
         }
     }

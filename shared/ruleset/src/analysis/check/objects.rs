@@ -52,13 +52,17 @@ fn block_lists(config: &Config, resolved: &Resolved) -> Vec<Finding> {
 
         let object = Item::new(ItemKind::Address, &block.name);
         let first = Item::new(ItemKind::Firewall, ids[0]);
-        if let Some(spot) = config.spots.get(&object).or(config.spots.get(&first)) {
-            finding = finding.at(spot);
+        if let Some(location) = config
+            .locations
+            .get(&object)
+            .or(config.locations.get(&first))
+        {
+            finding = finding.at(location);
         }
 
         let involves = &mut finding.involves;
         involves.extend(config.uses(&object));
-        if config.spots.contains_key(&object) {
+        if config.locations.contains_key(&object) {
             involves.push(object);
         }
         involves.extend(hosts.iter().map(|id| Item::new(ItemKind::Inventory, *id)));
@@ -131,7 +135,8 @@ fn empty_selectors(config: &Config, resolved: &Resolved) -> Vec<Finding> {
         }
 
         let message = format!("the group {} applies to no host", quoted(name));
-        let mut finding = Finding::new(FindingKind::EmptySelector, message).at(&group.body.spot);
+        let mut finding =
+            Finding::new(FindingKind::EmptySelector, message).at(&group.body.location);
         finding.involves.push(Item::new(ItemKind::Group, name));
         findings.push(finding);
     }
@@ -140,7 +145,7 @@ fn empty_selectors(config: &Config, resolved: &Resolved) -> Vec<Finding> {
         return findings;
     }
 
-    for item in config.spots.keys() {
+    for item in config.locations.keys() {
         for (rule, term) in address_terms(config, item) {
             if resolved.empty_selectors.contains(&term.text) {
                 let message = format!("{} matches no host that has an address", quoted(&term.text));
@@ -148,7 +153,7 @@ fn empty_selectors(config: &Config, resolved: &Resolved) -> Vec<Finding> {
                     firewall: (item.kind == ItemKind::Firewall).then(|| item.name.clone()),
                     rule: rule.map(String::from),
                     involves: vec![item.clone()],
-                    ..Finding::new(FindingKind::EmptySelector, message).at(&term.spot)
+                    ..Finding::new(FindingKind::EmptySelector, message).at(&term.location)
                 });
             }
         }
@@ -199,7 +204,7 @@ fn address_terms<'a>(
 fn unused(config: &Config) -> Vec<Finding> {
     let is_object = |item: &Item| matches!(item.kind, ItemKind::Address | ItemKind::Service);
     let mut waiting: Vec<Item> = config
-        .spots
+        .locations
         .keys()
         .filter(|item| !is_object(item))
         .cloned()
@@ -215,15 +220,15 @@ fn unused(config: &Config) -> Vec<Finding> {
     }
 
     let unused = config
-        .spots
+        .locations
         .iter()
         .filter(|(item, _)| is_object(item) && !used.contains(item));
 
-    let finding = |(item, spot): (&Item, _)| {
+    let finding = |(item, location): (&Item, _)| {
         let message = format!("no rule uses the {} {}", item.kind, quoted(&item.name));
         Finding {
             involves: vec![item.clone()],
-            ..Finding::new(FindingKind::Unused, message).at(spot)
+            ..Finding::new(FindingKind::Unused, message).at(location)
         }
     };
 

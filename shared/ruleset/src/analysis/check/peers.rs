@@ -138,7 +138,9 @@ impl Fleet<'_> {
     ) -> Budgeted<()> {
         let with_rules = self.classes.iter().filter(|(class, _)| {
             let mut chains = class.rules.chains.iter();
-            chains.any(|chain| chain.role.place() == Some((end.hook, 0)) && !chain.rules.is_empty())
+            chains.any(|chain| {
+                chain.role.hook_and_priority() == Some((end.hook, 0)) && !chain.rules.is_empty()
+            })
         });
 
         if with_rules.clone().next().is_none() {

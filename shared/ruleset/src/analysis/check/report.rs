@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use super::{Finding, FindingKind};
 use crate::analysis::describe::short_list;
 use crate::analysis::pipeline::block_list_name;
-use crate::config::{AddressAtom, Body, ServiceAtom, Spot, Traffic};
+use crate::config::{AddressAtom, Body, ServiceAtom, SourceLocation, Traffic};
 use crate::error::quoted;
 use crate::model::Rule;
 use crate::resolve::Test;
@@ -49,7 +49,7 @@ pub(super) struct Report<'a> {
     /// its hosts.
     shared: BTreeMap<SharedKey, usize>,
     /// The rules of each firewall and group as they are written, by name.
-    written: FxHashMap<Item, FxHashMap<&'a str, (&'a Spot, &'a Traffic)>>,
+    written: FxHashMap<Item, FxHashMap<&'a str, (&'a SourceLocation, &'a Traffic)>>,
     /// The objects that each object uses.
     nested: FxHashMap<Item, BTreeSet<Item>>,
     owners: FxHashMap<IpAddr, Vec<&'a str>>,
@@ -104,7 +104,7 @@ impl SharedKey {
     fn of(note: &DraftFinding) -> Option<Self> {
         let (origin, name, line) = match &note.topic {
             Topic::Rule(rule) => (&rule.origin, &rule.name, None),
-            Topic::Test(test) => (&test.origin, &test.name, Some(test.spot.line)),
+            Topic::Test(test) => (&test.origin, &test.name, Some(test.location.line)),
             Topic::Firewall => return None,
         };
 
@@ -181,14 +181,17 @@ impl<'a> Report<'a> {
         let mut finding = Finding::new(note.kind, note.message.clone());
         let mut involves = BTreeSet::new();
         let id = ids.first().copied().unwrap_or_default();
-        let mut spot = self.config.spots.get(&Item::new(ItemKind::Firewall, id));
+        let mut location = self
+            .config
+            .locations
+            .get(&Item::new(ItemKind::Firewall, id));
 
         match &note.topic {
             Topic::Firewall => {}
             Topic::Rule(rule) => {
                 finding.rule = Some(rule.name.clone());
                 finding.origin = Some(rule.origin.clone());
-                spot = self.involve_rule(id, rule, &mut involves).or(spot);
+                location = self.involve_rule(id, rule, &mut involves).or(location);
             }
             Topic::Test(test) => {
                 finding.rule = Some(test.name.clone());
@@ -199,9 +202,9 @@ impl<'a> Report<'a> {
                     .into_iter()
                     .flat_map(|body| &body.tests);
 
-                for draft in drafts.filter(|draft| draft.spot == test.spot) {
+                for draft in drafts.filter(|draft| draft.location == test.location) {
                     self.involve_traffic(&draft.traffic, &mut involves);
-                    spot = Some(&draft.spot);
+                    location = Some(&draft.location);
                 }
             }
         }
@@ -215,8 +218,8 @@ impl<'a> Report<'a> {
 
         finding.firewall = ids.first().map(|id| (*id).to_owned());
         finding.example = note.example.clone();
-        if let Some(spot) = spot {
-            finding = finding.at(spot);
+        if let Some(location) = location {
+            finding = finding.at(location);
         }
 
         self.findings.push((finding, involves));
@@ -271,7 +274,7 @@ impl<'a> Report<'a> {
         id: &str,
         rule: &Rule,
         involves: &mut BTreeSet<Item>,
-    ) -> Option<&'a Spot> {
+    ) -> Option<&'a SourceLocation> {
         if rule.origin == Origin::Builtin {
             self.involve_object(
                 Item::new(ItemKind::Address, block_list_name(rule)?),
@@ -284,13 +287,13 @@ impl<'a> Report<'a> {
         let drafts = self.body(&owner)?.rules.iter();
         let written = self.written.entry(owner).or_insert_with(|| {
             drafts
-                .map(|draft| (draft.rule.name.as_str(), (&draft.spot, &draft.traffic)))
+                .map(|draft| (draft.rule.name.as_str(), (&draft.location, &draft.traffic)))
                 .collect()
         });
 
-        let (spot, traffic) = *written.get(rule.name.as_str())?;
+        let (location, traffic) = *written.get(rule.name.as_str())?;
         self.involve_traffic(traffic, involves);
-        Some(spot)
+        Some(location)
     }
 
     fn involve_traffic(&mut self, traffic: &Traffic, involves: &mut BTreeSet<Item>) {
@@ -306,7 +309,7 @@ impl<'a> Report<'a> {
     }
 
     fn involve_object(&mut self, object: Item, involves: &mut BTreeSet<Item>) {
-        if self.config.spots.contains_key(&object) && involves.insert(object.clone()) {
+        if self.config.locations.contains_key(&object) && involves.insert(object.clone()) {
             let nested = self
                 .nested
                 .entry(object)

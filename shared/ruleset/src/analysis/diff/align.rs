@@ -80,7 +80,7 @@ struct Pair {
 
 fn items(pipeline: &Pipeline) -> Vec<Item<'_>> {
     let items = pipeline.entries().map(|(position, entry)| {
-        let chain = pipeline.stages[position.stage].role.place();
+        let chain = pipeline.stages[position.stage].role.hook_and_priority();
         let action = entry.is_terminal().then_some(&entry.rule.action);
         Item {
             behaviour: Behaviour {

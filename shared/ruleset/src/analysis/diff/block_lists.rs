@@ -108,7 +108,7 @@ fn only_in<'a>(
 
 /// The difference of two sets. It is quick for two versions of one list, as the ranges that both
 /// have are skipped.
-fn without<T: ranges::Point>(these: &Ranges<T>, those: &Ranges<T>) -> Ranges<T> {
+fn without<T: ranges::Unsigned>(these: &Ranges<T>, those: &Ranges<T>) -> Ranges<T> {
     let mut left = these.iter().peekable();
     let mut right = those.iter().peekable();
     let mut kept = Vec::new();

@@ -3,7 +3,7 @@
 use text::printable;
 
 use super::ChangeKind;
-use crate::model::{Action, Answer, Effect, Mapping, Rule, name_in};
+use crate::model::{Action, Effect, NatOptions, RejectWith, Rule, name_in};
 
 /// One thing that a rule does besides its verdict, in the words of a change. Equal words are taken
 /// to be the same effect.
@@ -28,7 +28,7 @@ pub(super) fn side_effects(rule: &Rule) -> Vec<SideEffect> {
     }
 
     if let Action::Translate(how) = rule.action {
-        let Mapping {
+        let NatOptions {
             source_ports,
             random,
             persistent,
@@ -45,11 +45,11 @@ pub(super) fn side_effects(rule: &Rule) -> Vec<SideEffect> {
         add(ChangeKind::Nat, "translate", detail);
     }
 
-    if rule.answer != Answer::default() {
+    if rule.answer != RejectWith::default() {
         add(
             ChangeKind::Effect,
             "answer",
-            format!(" with {}", name_in(&Answer::NAMES, &rule.answer)),
+            format!(" with {}", name_in(&RejectWith::NAMES, &rule.answer)),
         );
     }
 

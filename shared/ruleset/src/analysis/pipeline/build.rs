@@ -48,7 +48,7 @@ impl<'a> ExpandedRules<'a> {
         let mut room = MAX_ENTRIES;
 
         for chain in &self.chains {
-            let Some((on, _)) = chain.role.place() else {
+            let Some((on, _)) = chain.role.hook_and_priority() else {
                 continue;
             };
 

@@ -7,12 +7,11 @@ use rustc_hash::FxHashMap;
 
 use super::changes::PacketChanges;
 use super::nat_view::{Address, NatView, Port};
-use crate::address::Family;
+use crate::address::{Family, localhost};
 use crate::analysis::sets::{Budgeted, Field, FieldSet, OverBudget, PacketSets, Set, UnknownKey};
 use crate::interface::{Interfaces, LOOPBACK};
 use crate::model::{Addresses, Match, Role, Rule};
 use crate::service::{Ports, Services, WITH_PORTS, service_number};
-use crate::trace::localhost;
 use crate::{Hook, State, Verdict};
 
 /// Turns matches into packet sets. It is taken along a pipeline, and remembers what earlier rules
@@ -119,7 +118,7 @@ impl<'m, 's> Matcher<'m, 's> {
     }
 
     fn holds(&mut self, rule_match: &Match) -> Budgeted<Set> {
-        let hook = self.role.place().map(|(hook, _)| hook);
+        let hook = self.role.hook_and_priority().map(|(hook, _)| hook);
         match rule_match {
             Match::Family(family) => self.sets.family(Field::To, *family),
             Match::From(addresses) => self.address(Field::From, self.view.from, addresses),

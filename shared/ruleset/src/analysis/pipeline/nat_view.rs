@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use crate::model::{Mapping, Translation};
+use crate::model::{NatOptions, Translation};
 use crate::{Hook, RuleSet};
 
 /// The addresses and ports that rules see for a class of packets, after the translations so far.
@@ -48,7 +48,7 @@ impl NatView {
     }
 
     /// The view after one more translation. A DNAT or a redirect can change the main chain too.
-    pub(super) fn translated(self, how: Translation, mapping: Mapping, rules: &RuleSet) -> Self {
+    pub(super) fn translated(self, how: Translation, mapping: NatOptions, rules: &RuleSet) -> Self {
         let arrives = self.chain != Hook::Output;
         let port_or_same = |port: Option<u16>| port.map_or(self.port, Port::Known);
         match how {

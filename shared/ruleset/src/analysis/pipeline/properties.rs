@@ -10,7 +10,7 @@ use super::changes::{Bits, Rewrite};
 use super::nat_view::{Address, Port};
 use crate::address::{AddressSet, Family};
 use crate::analysis::sets::{Budgeted, Field, PacketSets, Set, absent};
-use crate::model::{Effect, NewMark, Property, Role, Test};
+use crate::model::{Effect, NewMark, Property, PropertyMatch, Role};
 use crate::ranges::Ranges;
 use crate::service::{Services, TCP, WITH_PORTS};
 use crate::{ENDED_MARK, Hook};
@@ -47,7 +47,7 @@ impl Matcher<'_, '_> {
     }
 
     /// The packets that pass a match on a property, after the effects so far.
-    pub(super) fn property(&mut self, test: &Test) -> Budgeted<Set> {
+    pub(super) fn property(&mut self, test: &PropertyMatch) -> Budgeted<Set> {
         use Property::*;
 
         self.used_fields = self.used_fields.with(Field::Property(test.property));
@@ -146,7 +146,7 @@ impl Matcher<'_, '_> {
     }
 
     /// As `property`, for a header field that earlier rules may have overwritten.
-    fn rewritten_holds(&mut self, test: &Test) -> Budgeted<Set> {
+    fn rewritten_holds(&mut self, test: &PropertyMatch) -> Budgeted<Set> {
         // A router takes one off the hop limit after prerouting.
         let has_hopped = test.property == Property::HopLimit
             && self.view.chain == Hook::Forward
@@ -156,7 +156,7 @@ impl Matcher<'_, '_> {
             let values = earlier.map(|hops| (hops, hops)).collect();
             arriving_with(
                 self.sets,
-                &Test {
+                &PropertyMatch {
                     values,
                     ..test.clone()
                 },
@@ -228,7 +228,7 @@ impl Matcher<'_, '_> {
 
     /// As `property`, for a mark. Its ranges of values are cut into prefixes, each of which fixes
     /// some bits.
-    fn mark_holds(&mut self, test: &Test) -> Budgeted<Set> {
+    fn mark_holds(&mut self, test: &PropertyMatch) -> Budgeted<Set> {
         let mut bits = *self.mark(test.property)?;
         for bit in (0..32).filter(|bit| test.mask >> bit & 1 == 0) {
             bits[bit] = Set::NONE;
@@ -261,9 +261,9 @@ impl Matcher<'_, '_> {
 }
 
 /// The packets that arrive with a value that passes the match. The property must not be a mark.
-pub(super) fn arriving_with(sets: &mut PacketSets<'_>, test: &Test) -> Budgeted<Set> {
+pub(super) fn arriving_with(sets: &mut PacketSets<'_>, test: &PropertyMatch) -> Budgeted<Set> {
     let field = Field::Property(test.property);
-    let most = test.property.most();
+    let most = test.property.max_value();
     if test.property != Property::TcpFlags {
         return sets.numbers(field, &test.values, absent(test.property).unwrap_or(most));
     }

@@ -4,7 +4,7 @@
 use super::Matcher;
 use super::properties::arriving_with;
 use crate::analysis::sets::{Budgeted, Field, FieldSet, PacketSets, Set, absent};
-use crate::model::{Match, Property, Test};
+use crate::model::{Match, Property, PropertyMatch};
 use crate::ranges::Ranges;
 use crate::service::WITH_PORTS;
 use crate::{Hook, State};
@@ -54,13 +54,13 @@ impl PacketSets<'_> {
     fn typical_value(&mut self, property: Property, hook: Hook) -> Budgeted<Set> {
         use Property::*;
 
-        let mut equal = |value| arriving_with(self, &Test::equal(property, value));
+        let mut equal = |value| arriving_with(self, &PropertyMatch::equal(property, value));
         match property {
             TcpFlags => equal(2),
             Direction | Dnat | Snat | Fragment | IpsecIn | IpsecOut => equal(0),
             ReversePath | LooseReversePath | MarkedReversePath => equal(1),
             Mark | ConnectionMark => {
-                Matcher::new(self, hook).all(&[Match::Property(Test::equal(property, 0))])
+                Matcher::new(self, hook).all(&[Match::Property(PropertyMatch::equal(property, 0))])
             }
             RoutingType | SegmentsLeft => {
                 let absent = absent(property).unwrap_or_default();
@@ -79,7 +79,10 @@ impl PacketSets<'_> {
     fn without_extension_header(&mut self) -> Budgeted<Set> {
         let mut each = Vec::new();
         for protocol in 0..=u8::MAX {
-            let header = arriving_with(self, &Test::equal(Property::NextHeader, protocol.into()))?;
+            let header = arriving_with(
+                self,
+                &PropertyMatch::equal(Property::NextHeader, protocol.into()),
+            )?;
             let protocol = self.protocols(&[protocol])?;
             each.push(self.diagrams.and(header, protocol)?);
         }
@@ -108,7 +111,8 @@ impl PacketSets<'_> {
 
         let mut set = Set::NONE;
         for (networks, word) in kinds {
-            let test = Test::equal(property, property.parse_value(word).unwrap_or_default());
+            let test =
+                PropertyMatch::equal(property, property.parse_value(word).unwrap_or_default());
             let networks = self.networks(side, networks)?;
             let with_address_type = arriving_with(self, &test)?;
             set = self.if_then_else(networks, with_address_type, set)?;

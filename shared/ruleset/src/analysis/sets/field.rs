@@ -212,7 +212,7 @@ pub(crate) fn absent(property: Property) -> Option<u64> {
         property,
         Mac | User | UserGroup | RoutingType | SegmentsLeft
     )
-    .then(|| property.most() + 1)
+    .then(|| property.max_value() + 1)
 }
 
 #[cfg(test)]

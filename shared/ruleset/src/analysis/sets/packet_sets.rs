@@ -82,7 +82,7 @@ impl<'a> PacketSets<'a> {
     }
 
     /// The packets whose `field` is one of `numbers`. `most` is the field's last value.
-    pub(crate) fn numbers<T: ranges::Point>(
+    pub(crate) fn numbers<T: ranges::Unsigned>(
         &mut self,
         field: Field,
         numbers: &Ranges<T>,

@@ -11,7 +11,7 @@ use crate::compile::ir::{
     Field, NftVerdict, Operator, Statement, Value, mapping_flags, reject_arguments,
 };
 use crate::compile::names::KernelNames;
-use crate::model::{Limit, Mapping, Property, Translation, Unit, name_in};
+use crate::model::{Limit, NatOptions, Property, Translation, Unit, name_in};
 
 /// Encodes the parts of rules, giving each object the name that it has in the kernel.
 #[derive(Clone, Copy)]
@@ -181,7 +181,7 @@ fn range(ends: [expr::Expression<'_>; 2]) -> expr::Expression<'_> {
     expr::Expression::Range(Box::new(expr::Range { range: ends }))
 }
 
-fn nat(translation: Translation, mapping: Mapping) -> schema::Statement<'static> {
+fn nat(translation: Translation, mapping: NatOptions) -> schema::Statement<'static> {
     let family = |address: IpAddr| Family::of(address).pick(NATFamily::IP, NATFamily::IP6);
     let number = |port: u16| expr::Expression::Number(port.into());
 

@@ -7,7 +7,7 @@ use crate::error::{Flaw, quoted};
 use crate::import::ipset::NameKind;
 use crate::import::parsed::{Step, unsupported};
 use crate::import::traffic::Traffic;
-use crate::model::{Connections, Effect, Limit, Recent, Scope, Side, Unit, parse_bits};
+use crate::model::{Connections, CountKey, Effect, Limit, Recent, Side, Unit, parse_bits};
 
 impl Translator<'_> {
     pub(super) fn limit(&mut self, module: &Module<'_>) -> Result<(), Flaw> {
@@ -57,8 +57,8 @@ impl Translator<'_> {
     }
 
     /// What a `hashlimit` counts by. A plain `limit` has one count for its rule.
-    fn hashlimit_scope(&self, module: &Module<'_>) -> Result<Scope, Flaw> {
-        let mut per = Scope::RULE;
+    fn hashlimit_scope(&self, module: &Module<'_>) -> Result<CountKey, Flaw> {
+        let mut per = CountKey::RULE;
         if let Some(modes) = module.value("hashlimit-mode") {
             for mode in modes.split(',') {
                 match mode.to_ascii_lowercase().as_str() {
@@ -92,10 +92,10 @@ impl Translator<'_> {
         let option = option.ok_or_else(|| Flaw::new("the limit lacks its number"))?;
         let destination = module.has("connlimit-daddr");
 
-        let mut per = Scope {
+        let mut per = CountKey {
             source: !destination,
             destination,
-            ..Scope::RULE
+            ..CountKey::RULE
         };
         self.narrow(&mut per, module.value("connlimit-mask"))?;
 
@@ -107,19 +107,19 @@ impl Translator<'_> {
         Ok(())
     }
 
-    /// Makes `scope` count by networks of this prefix `length`, and not by single addresses.
-    fn narrow(&self, scope: &mut Scope, length: Option<&str>) -> Result<(), Flaw> {
+    /// Makes `count_key` count by networks of this prefix `length`, and not by single addresses.
+    fn narrow(&self, count_key: &mut CountKey, length: Option<&str>) -> Result<(), Flaw> {
         let bits = u64::from(self.family.bits());
         let length = length.map(|length| parse_bits(length, bits)).transpose()?;
         match length {
             Some(0) => {
-                scope.source = false;
-                scope.destination = false;
+                count_key.source = false;
+                count_key.destination = false;
             }
             Some(length) if length < bits => {
                 let prefix = self
                     .family
-                    .pick(&mut scope.ipv4_prefix, &mut scope.ipv6_prefix);
+                    .pick(&mut count_key.ipv4_prefix, &mut count_key.ipv6_prefix);
                 *prefix = Some(length as u8);
             }
             _ => {}

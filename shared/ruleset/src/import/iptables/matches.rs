@@ -8,7 +8,7 @@ use crate::import::ipset::Sets;
 use crate::import::keywords;
 use crate::import::parsed::{Location, Parsed, Step, unsupported};
 use crate::import::traffic::{Addresses, Traffic, as_ports};
-use crate::model::{Property, Side, Test, parse_bits};
+use crate::model::{Property, PropertyMatch, Side, parse_bits};
 use crate::ranges::Ranges;
 
 /// Turns one rule into steps.
@@ -285,18 +285,19 @@ fn property_match(module: &Module<'_>, option: &ParsedOption<'_>) -> Result<Opti
     let value = option.value;
     let property =
         |property, values| Traffic::property(property, u64::MAX, &selected(option, values));
-    let from_test = |test: Test| Traffic::test(if option.wanted { test } else { test.opposite() });
+    let from_test =
+        |test: PropertyMatch| Traffic::test(if option.wanted { test } else { test.opposite() });
     let number = |text: &str| parse_bits(text, u32::MAX.into());
 
     Ok(Some(match option.name {
         "fragment" => Traffic::flag(Fragment, option.wanted),
-        "syn" => from_test(Test::parse(TcpFlags, "syn -fin -rst -ack")?),
+        "syn" => from_test(PropertyMatch::parse(TcpFlags, "syn -fin -rst -ack")?),
         "tcp-flags" => {
             let mask = flags(value)?;
             let raised = Ranges::one(flags(option.second)?);
-            from_test(Test::new(TcpFlags, mask, &raised))
+            from_test(PropertyMatch::new(TcpFlags, mask, &raised))
         }
-        "ctdir" => from_test(Test::parse(Direction, value)?),
+        "ctdir" => from_test(PropertyMatch::parse(Direction, value)?),
         "src-type" | "dst-type" => {
             let kind = match (option.name, module.has("limit-iface-in")) {
                 ("src-type", true) => return Err(unsupported("a source's type on one interface")),
@@ -311,7 +312,7 @@ fn property_match(module: &Module<'_>, option: &ParsedOption<'_>) -> Result<Opti
             let kind = keywords::look_up(kinds, value).ok_or_else(|| unsupported(quoted(value)))?;
             property(PacketType, Ranges::one(kind))?
         }
-        "mac-source" => from_test(Test::parse(Mac, value)?),
+        "mac-source" => from_test(PropertyMatch::parse(Mac, value)?),
         "mark" => {
             let (mark, mask) = masked(value)?;
             let kind = if module.name == "mark" {

@@ -8,22 +8,22 @@ use crate::address::parse_address;
 use crate::error::{Flaw, keyword, quoted};
 use crate::import::keywords;
 use crate::import::parsed::{NatKind, Step, translation, unsupported};
-use crate::model::{Action, Answer, Effect, Mapping, NewMark, parse_bits};
+use crate::model::{Action, Effect, NatOptions, NewMark, RejectWith, parse_bits};
 
 /// The values of `--reject-with`, without their `icmp-` or `icmp6-`.
 #[rustfmt::skip]
-const ANSWERS: [(&str, Answer); 22] = [
-    ("port-unreachable", Answer::PortUnreachable), ("port-unreach", Answer::PortUnreachable),
-    ("host-unreachable", Answer::HostUnreachable), ("host-unreach", Answer::HostUnreachable),
-    ("addr-unreachable", Answer::HostUnreachable), ("addr-unreach", Answer::HostUnreachable),
-    ("net-unreachable", Answer::NetUnreachable), ("net-unreach", Answer::NetUnreachable),
-    ("no-route", Answer::NetUnreachable), ("admin-prohibited", Answer::AdminProhibited),
-    ("admin-prohib", Answer::AdminProhibited), ("adm-prohibited", Answer::AdminProhibited),
-    ("proto-unreachable", Answer::ProtocolUnreachable), ("proto-unreach", Answer::ProtocolUnreachable),
-    ("net-prohibited", Answer::NetProhibited), ("net-prohib", Answer::NetProhibited),
-    ("host-prohibited", Answer::HostProhibited), ("host-prohib", Answer::HostProhibited),
-    ("policy-fail", Answer::PolicyFail), ("reject-route", Answer::RejectRoute),
-    ("tcp-reset", Answer::TcpReset), ("tcp-rst", Answer::TcpReset),
+const ANSWERS: [(&str, RejectWith); 22] = [
+    ("port-unreachable", RejectWith::PortUnreachable), ("port-unreach", RejectWith::PortUnreachable),
+    ("host-unreachable", RejectWith::HostUnreachable), ("host-unreach", RejectWith::HostUnreachable),
+    ("addr-unreachable", RejectWith::HostUnreachable), ("addr-unreach", RejectWith::HostUnreachable),
+    ("net-unreachable", RejectWith::NetUnreachable), ("net-unreach", RejectWith::NetUnreachable),
+    ("no-route", RejectWith::NetUnreachable), ("admin-prohibited", RejectWith::AdminProhibited),
+    ("admin-prohib", RejectWith::AdminProhibited), ("adm-prohibited", RejectWith::AdminProhibited),
+    ("proto-unreachable", RejectWith::ProtocolUnreachable), ("proto-unreach", RejectWith::ProtocolUnreachable),
+    ("net-prohibited", RejectWith::NetProhibited), ("net-prohib", RejectWith::NetProhibited),
+    ("host-prohibited", RejectWith::HostProhibited), ("host-prohib", RejectWith::HostProhibited),
+    ("policy-fail", RejectWith::PolicyFail), ("reject-route", RejectWith::RejectRoute),
+    ("tcp-reset", RejectWith::TcpReset), ("tcp-rst", RejectWith::TcpReset),
 ];
 
 impl Translator<'_> {
@@ -113,7 +113,7 @@ fn reject(target: &Module<'_>) -> Result<Step, Flaw> {
         .trim_start_matches("icmp-");
 
     let answer = keyword("answer", word, &ANSWERS)?;
-    Ok(Step::Act(Action::Reject, answer, Mapping::default()))
+    Ok(Step::Act(Action::Reject, answer, NatOptions::default()))
 }
 
 /// The bits that `MARK` or `CONNMARK` changes, and their new value.
@@ -166,7 +166,7 @@ fn translate(kind: NatKind, target: &Module<'_>) -> Result<Step, Flaw> {
         _ => Some((keywords::port(first)? as u16, keywords::port(last)? as u16)),
     };
 
-    let mapping = Mapping {
+    let mapping = NatOptions {
         source_ports: None,
         random: target.has("random"),
         persistent: target.has("persistent"),

@@ -10,38 +10,38 @@ use crate::error::{Flaw, quoted};
 use crate::import::keywords;
 use crate::import::parsed::{NatKind, Step, translation, unsupported};
 use crate::import::traffic::Traffic;
-use crate::model::{Action, Answer, Mapping};
+use crate::model::{Action, NatOptions, RejectWith};
 use crate::ranges::Ranges;
 use crate::service::TCP;
 
 /// The answer for each code of ICMP's "destination unreachable".
-const ICMPV4_ANSWERS: &[(u64, Answer)] = &[
-    (0, Answer::NetUnreachable),
-    (1, Answer::HostUnreachable),
-    (2, Answer::ProtocolUnreachable),
-    (3, Answer::PortUnreachable),
-    (9, Answer::NetProhibited),
-    (10, Answer::HostProhibited),
-    (13, Answer::AdminProhibited),
+const ICMPV4_ANSWERS: &[(u64, RejectWith)] = &[
+    (0, RejectWith::NetUnreachable),
+    (1, RejectWith::HostUnreachable),
+    (2, RejectWith::ProtocolUnreachable),
+    (3, RejectWith::PortUnreachable),
+    (9, RejectWith::NetProhibited),
+    (10, RejectWith::HostProhibited),
+    (13, RejectWith::AdminProhibited),
 ];
 
-const ICMPV6_ANSWERS: &[(u64, Answer)] = &[
-    (0, Answer::NetUnreachable),
-    (1, Answer::AdminProhibited),
-    (3, Answer::HostUnreachable),
-    (4, Answer::PortUnreachable),
-    (5, Answer::PolicyFail),
-    (6, Answer::RejectRoute),
+const ICMPV6_ANSWERS: &[(u64, RejectWith)] = &[
+    (0, RejectWith::NetUnreachable),
+    (1, RejectWith::AdminProhibited),
+    (3, RejectWith::HostUnreachable),
+    (4, RejectWith::PortUnreachable),
+    (5, RejectWith::PolicyFail),
+    (6, RejectWith::RejectRoute),
 ];
 
 /// The codes of `icmpx`, which nft has for both families.
 const ICMPX_CODES: &str = "no-route=0 port-unreachable=1 host-unreachable=2 admin-prohibited=3";
 
-const ICMPX_ANSWERS: &[(u64, Answer)] = &[
-    (0, Answer::NetUnreachable),
-    (1, Answer::PortUnreachable),
-    (2, Answer::HostUnreachable),
-    (3, Answer::AdminProhibited),
+const ICMPX_ANSWERS: &[(u64, RejectWith)] = &[
+    (0, RejectWith::NetUnreachable),
+    (1, RejectWith::PortUnreachable),
+    (2, RejectWith::HostUnreachable),
+    (3, RejectWith::AdminProhibited),
 ];
 
 /// The steps for a `reject`: a match on the packets that can get its answer, and the action.
@@ -55,30 +55,30 @@ pub(super) fn reject(inner: &Json) -> Result<Vec<Step>, Flaw> {
     let (within, answer) = match word(&inner["type"]) {
         "tcp reset" => (
             Traffic::protocols(&Ranges::one(TCP.into())),
-            Answer::TcpReset,
+            RejectWith::TcpReset,
         ),
         "icmp" => icmp(Family::Ipv4, ICMPV4_ANSWERS)?,
         "icmpv6" => icmp(Family::Ipv6, ICMPV6_ANSWERS)?,
-        _ if code.is_null() => (Traffic::default(), Answer::PortUnreachable),
+        _ if code.is_null() => (Traffic::default(), RejectWith::PortUnreachable),
         _ => {
             let code = values::number(code, &|word| word_in(ICMPX_CODES, word))?;
             (Traffic::default(), by_code(ICMPX_ANSWERS, code)?)
         }
     };
 
-    let action = Step::Act(Action::Reject, answer, Mapping::default());
+    let action = Step::Act(Action::Reject, answer, NatOptions::default());
     Ok(vec![within.into(), action])
 }
 
-fn by_code(answers: &[(u64, Answer)], code: u64) -> Result<Answer, Flaw> {
+fn by_code(answers: &[(u64, RejectWith)], code: u64) -> Result<RejectWith, Flaw> {
     match answers.iter().find(|(known, _)| *known == code) {
         Some(&(_, answer)) => Ok(answer),
         None => Err(unsupported("this answer to a rejected packet")),
     }
 }
 
-pub(super) fn nat_flags(flags: &Json) -> Result<Mapping, Flaw> {
-    let mut mapping = Mapping::default();
+pub(super) fn nat_flags(flags: &Json) -> Result<NatOptions, Flaw> {
+    let mut mapping = NatOptions::default();
     for flag in members(flags) {
         match word(flag) {
             "random" | "fully-random" => mapping.random = true,
@@ -96,7 +96,7 @@ pub(super) fn nat_target(
     kind: NatKind,
     address: &Json,
     port: &Json,
-    mapping: Mapping,
+    mapping: NatOptions,
 ) -> Result<Vec<Step>, Flaw> {
     let (address, port) = match address.get("concat") {
         Some(both) => (&both[0], &both[1]),

@@ -9,7 +9,7 @@ use crate::import::keywords;
 use crate::import::parsed::unsupported;
 use crate::import::traffic::{Addresses, Traffic, as_ports};
 use crate::interface::LOOPBACK;
-use crate::model::{Property, Side, Test};
+use crate::model::{Property, PropertyMatch, Side};
 use crate::ranges::{Ranges, low_bits};
 use crate::service::TCP;
 use crate::{Flaw, State};
@@ -209,7 +209,9 @@ impl Field {
                 let bit = |state: State| keywords::look_up(STATES, &state.to_string());
                 Ok(Traffic::states(|state| bit(state).is_some_and(holds)))
             }
-            (Key::Property(Property::TcpFlags), _) => Ok(Traffic::test(Test::of_flags(holds))),
+            (Key::Property(Property::TcpFlags), _) => {
+                Ok(Traffic::test(PropertyMatch::of_flags(holds)))
+            }
             (Key::Status, _) if seen == SOURCE_TRANSLATED => flag(Property::Snat, seen),
             (Key::Status, _) if seen == DESTINATION_TRANSLATED => flag(Property::Dnat, seen),
             (Key::FragmentOffset, _)
@@ -273,7 +275,9 @@ impl Field {
             Key::Property(Property::Mss) => {
                 Traffic::property(Property::Mss, mask, &values.without(&Ranges::one(0)))
             }
-            Key::Property(property) if property.most() == 1 && !is_alone(0) && !is_alone(1) => {
+            Key::Property(property)
+                if property.max_value() == 1 && !is_alone(0) && !is_alone(1) =>
+            {
                 Err(unsupported("this test of a route"))
             }
             Key::Property(property) => Traffic::property(property, mask, values),

@@ -6,24 +6,24 @@ use super::fields::{Field, Key};
 use super::values::integer;
 use crate::error::{Flaw, keyword};
 use crate::import::parsed::unsupported;
-use crate::model::{Connections, Limit, Scope, Side, Unit};
+use crate::model::{Connections, CountKey, Limit, Side, Unit};
 
 /// What a limit counts by, if its set or meter has these `fields` as its key.
-pub(super) fn scope(fields: &[Field]) -> Result<Scope, Flaw> {
-    let mut scope = Scope::RULE;
+pub(super) fn count_key(fields: &[Field]) -> Result<CountKey, Flaw> {
+    let mut count_key = CountKey::RULE;
     let mut prefixes = Vec::new();
     for field in fields {
         match field.key {
-            Key::Port(Side::To) if field.mask.is_none() => scope.port = true,
+            Key::Port(Side::To) if field.mask.is_none() => count_key.port = true,
             Key::Address(side, family) => {
                 match side {
-                    Side::From => scope.source = true,
-                    Side::To => scope.destination = true,
+                    Side::From => count_key.source = true,
+                    Side::To => count_key.destination = true,
                 }
 
                 let prefix = field.prefix(family)?;
                 prefixes.push(prefix);
-                *family.pick(&mut scope.ipv4_prefix, &mut scope.ipv6_prefix) = prefix;
+                *family.pick(&mut count_key.ipv4_prefix, &mut count_key.ipv6_prefix) = prefix;
             }
             _ => {
                 return Err(unsupported(
@@ -37,10 +37,10 @@ pub(super) fn scope(fields: &[Field]) -> Result<Scope, Flaw> {
         return Err(unsupported("a limit with two different masks"));
     }
 
-    Ok(scope)
+    Ok(count_key)
 }
 
-pub(super) fn limit(limit: &Json, per: Scope) -> Result<Limit, Flaw> {
+pub(super) fn limit(limit: &Json, per: CountKey) -> Result<Limit, Flaw> {
     if limit["rate_unit"]
         .as_str()
         .is_some_and(|unit| unit != "packets")
@@ -64,7 +64,7 @@ pub(super) fn limit(limit: &Json, per: Scope) -> Result<Limit, Flaw> {
     })
 }
 
-pub(super) fn connections(count: &Json, per: Scope) -> Result<Connections, Flaw> {
+pub(super) fn connections(count: &Json, per: CountKey) -> Result<Connections, Flaw> {
     Ok(Connections {
         count: integer(&count["val"])?,
         per,

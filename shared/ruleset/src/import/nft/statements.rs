@@ -6,7 +6,7 @@ use super::actions::{nat_flags, nat_target, reject};
 use super::assignments::assignment;
 use super::fields::{Field, Key};
 use super::json::{has_expression, members, tagged, word};
-use super::limits::{connections, limit, scope};
+use super::limits::{connections, count_key, limit};
 use super::objects::{Objects, Set};
 use super::values::{element_value, unsupported_value};
 use super::{REWRITE_MARKER, made_by_iptables};
@@ -14,7 +14,7 @@ use crate::address::Family;
 use crate::error::{Flaw, quoted};
 use crate::import::parsed::{Location, NatKind, Parsed, Step, unsupported};
 use crate::import::traffic::{Addresses, Traffic};
-use crate::model::{Action, Effect, Recent, Scope, Side};
+use crate::model::{Action, CountKey, Effect, Recent, Side};
 
 /// Turns one rule into steps.
 pub(super) struct Translator<'a, 'b> {
@@ -63,12 +63,12 @@ impl<'b> Translator<'_, 'b> {
             }
             "limit" => match inner.as_str() {
                 Some(name) => Step::Limit(
-                    limit(self.object(kind, name)?, Scope::RULE)?,
+                    limit(self.object(kind, name)?, CountKey::RULE)?,
                     Some(self.bucket(name)),
                 ),
-                None => Step::Limit(limit(inner, Scope::RULE)?, None),
+                None => Step::Limit(limit(inner, CountKey::RULE)?, None),
             },
-            "ct count" => Step::Connections(connections(inner, Scope::RULE)?),
+            "ct count" => Step::Connections(connections(inner, CountKey::RULE)?),
             "notrack" => Step::Effect(Effect::Untrack),
             "ct helper" => {
                 let helper = |name: &Json| {
@@ -266,7 +266,7 @@ impl<'b> Translator<'_, 'b> {
             self.set(&inner["set"]),
         ) {
             ([("limit", rate)], ..) => {
-                Step::Limit(limit(rate, scope(&fields)?)?, Some(self.bucket(name)))
+                Step::Limit(limit(rate, count_key(&fields)?)?, Some(self.bucket(name)))
             }
             ([("ct count", count)], _, set) => {
                 if set.is_some_and(|set| set.updaters.len() > 1) {
@@ -275,7 +275,7 @@ impl<'b> Translator<'_, 'b> {
                         format!("each rule that uses {name} now counts its own connections"),
                     );
                 }
-                Step::Connections(connections(count, scope(&fields)?)?)
+                Step::Connections(connections(count, count_key(&fields)?)?)
             }
             (
                 [],

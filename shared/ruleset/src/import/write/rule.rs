@@ -11,7 +11,8 @@ use crate::import::objects::{Objects, terms};
 use crate::import::traffic::Traffic;
 use crate::interface::Interfaces;
 use crate::model::{
-    Action, Answer, Effect, Form, Recent, Rule, Scope, Side, Test, Translation, Unit, name_in,
+    Action, CountKey, Effect, PropertyMatch, Recent, RejectWith, Rule, Side, Translation, Unit,
+    ValueFormat, name_in,
 };
 use crate::service::Ports;
 
@@ -99,8 +100,11 @@ pub(super) fn pairs(
     pairs.push(("action", string(action)));
     pairs.extend(target.map(|target| ("target", target)));
 
-    if rule.answer != Answer::default() {
-        pairs.push(("reject_with", string(name_in(&Answer::NAMES, &rule.answer))));
+    if rule.answer != RejectWith::default() {
+        pairs.push((
+            "reject_with",
+            string(name_in(&RejectWith::NAMES, &rule.answer)),
+        ));
     }
 
     let ports = rule.mapping.source_ports;
@@ -180,10 +184,10 @@ fn match_pairs(traffic: &Traffic, objects: &Objects) -> Pairs {
     pairs
 }
 
-fn property(test: &Test) -> String {
-    match (&test.names()[..], test.property.form()) {
-        ([word], Form::Boolean) if word != "any" => word.clone(),
-        ([number], Form::Number) if number.parse::<u64>().is_ok() => number.clone(),
+fn property(test: &PropertyMatch) -> String {
+    match (&test.names()[..], test.property.value_format()) {
+        ([word], ValueFormat::Boolean) if word != "any" => word.clone(),
+        ([number], ValueFormat::Number) if number.parse::<u64>().is_ok() => number.clone(),
         (names, _) => list(names),
     }
 }
@@ -238,7 +242,7 @@ fn limit_pairs(rule: &Rule) -> Pairs {
 }
 
 /// Writes a limit's own `pairs`, followed by what it counts by and whether it matches the excess.
-fn limit_value(mut pairs: Pairs, per: Scope, over: bool) -> String {
+fn limit_value(mut pairs: Pairs, per: CountKey, over: bool) -> String {
     let words: Vec<String> = per.words().into_iter().map(String::from).collect();
     if !words.is_empty() {
         pairs.push(("per", list(&words)));
