@@ -188,6 +188,24 @@ fn old_and_short_spellings_mean_the_same() {
     }
 }
 
+#[test]
+fn a_persistent_translation_stays_persistent() {
+    let iptables = "*nat\n-A POSTROUTING -j SNAT --to-source 192.0.2.1 --persistent\nCOMMIT\n";
+    let listing = r#"{"nftables": [
+        {"table": {"family": "ip", "name": "nat"}},
+        {"chain": {"family": "ip", "table": "nat", "name": "out",
+            "type": "nat", "hook": "postrouting", "prio": 100, "policy": "accept"}},
+        {"rule": {"family": "ip", "table": "nat", "chain": "out",
+            "expr": [{"snat": {"addr": "192.0.2.1", "flags": "persistent"}}]}}
+    ]}"#;
+
+    for file in [("rules.v4", iptables), ("rules.json", listing)] {
+        let import = imported(&[file]).unwrap();
+        let toml = written(&import);
+        assert!(toml.contains("persistent = true"), "{toml}");
+    }
+}
+
 /// Swaps, cuts and repeats words, and puts in some that parsers stumble over.
 fn mutated(text: &str, random: &mut fastrand::Rng) -> String {
     const ODD: [&str; 16] = [
