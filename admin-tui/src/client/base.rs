@@ -8,12 +8,12 @@ use protocol::configure::Base;
 use sha2::{Digest, Sha256};
 
 use super::Client;
-use super::profile::{folder, store};
+use super::profile::{config_folder, write_config_file};
 
 impl Client {
     /// Empty for a folder that has never met this SMC.
-    pub(crate) fn base_of(&self, directory: &Path) -> anyhow::Result<Base> {
-        let path = folder()?.join(self.base_file(directory)?);
+    pub(crate) fn load_base(&self, directory: &Path) -> anyhow::Result<Base> {
+        let path = config_folder()?.join(self.base_file(directory)?);
         match text::read(&path) {
             Err(error) if error.is_not_found() => Ok(Base::new()),
             source => serde_json::from_str(&source?).map_err(|error| {
@@ -22,8 +22,8 @@ impl Client {
         }
     }
 
-    pub(crate) fn remember_base(&self, directory: &Path, base: &Base) -> anyhow::Result<()> {
-        store(&self.base_file(directory)?, &serde_json::to_vec(base)?)
+    pub(crate) fn save_base(&self, directory: &Path, base: &Base) -> anyhow::Result<()> {
+        write_config_file(&self.base_file(directory)?, &serde_json::to_vec(base)?)
     }
 
     fn base_file(&self, directory: &Path) -> anyhow::Result<String> {

@@ -2,7 +2,7 @@
 
 use protocol::facts::{Bridge, ConntrackUse, Facts, Listener, OtherFirewall, Published};
 
-use super::wording::{counted, some_of};
+use super::wording::{counted, short_list};
 
 /// Headings, each with its lines. Those without any are left out.
 pub(crate) fn sections(facts: &Facts) -> Vec<(&'static str, Vec<String>)> {
@@ -18,7 +18,7 @@ pub(crate) fn sections(facts: &Facts) -> Vec<(&'static str, Vec<String>)> {
     });
 
     let sshd = (!facts.ssh.ports.is_empty())
-        .then(|| format!("sshd on port {}", some_of(&facts.ssh.ports)));
+        .then(|| format!("sshd on port {}", short_list(&facts.ssh.ports)));
     let sessions = facts
         .ssh
         .sessions
@@ -126,7 +126,7 @@ fn other_firewall(other: &OtherFirewall) -> Vec<String> {
             lines.push(format!(
                 "  {}: refuses {}{extent}",
                 refusals.chain,
-                some_of(services)
+                short_list(services)
             ));
         }
     }
@@ -143,7 +143,7 @@ fn system(facts: &Facts) -> Vec<String> {
 
     let smc = format!(
         "an SMC has udp/{}, which stays open to all",
-        some_of(&facts.smc_ports)
+        short_list(&facts.smc_ports)
     );
 
     let lines = [

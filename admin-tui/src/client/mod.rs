@@ -20,9 +20,9 @@ use tokio::sync::Mutex;
 pub use self::profile::{Profile, Profiles};
 
 /// The longest that a service may work on a request.
-const ANSWER_TIME: Duration = Duration::from_secs(660);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(660);
 /// How long a request that is under way waits for the SMC to come back, or a standby to take over.
-const RETURN_TIME: Duration = Duration::from_secs(60);
+const RECONNECT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// One user's way to one SMC. It connects when it is needed, and again after a break.
 #[derive(Clone)]
@@ -68,24 +68,26 @@ impl Client {
     pub async fn ask<R: Request>(&self, request: R) -> Result<R::Answer> {
         self.space()
             .await?
-            .call(&request.prepare()?, ANSWER_TIME)
+            .call(&request.prepare()?, REQUEST_TIMEOUT)
             .await
             .map_err(with_advice)
     }
 
     /// As [`Client::ask`], for a change: if the connection breaks, the same request is sent again,
     /// which runs it no second time.
-    pub(crate) async fn insist<R: Request>(&self, request: R) -> Result<R::Answer> {
+    pub(crate) async fn send_change<R: Request>(&self, request: R) -> Result<R::Answer> {
         let request = request.prepare()?;
         self.space().await?;
-        patiently(|| async { self.space().await?.call(&request, ANSWER_TIME).await })
-            .await
-            .map_err(with_advice)
+        retry_while_unreachable(|| async {
+            self.space().await?.call(&request, REQUEST_TIMEOUT).await
+        })
+        .await
+        .map_err(with_advice)
     }
 
     /// The deployment's next state, across a restart of the SMC if need be.
     pub async fn watch(&self, deployment: &Deployment) -> Result<Deployment> {
-        patiently(|| {
+        retry_while_unreachable(|| {
             self.ask(WatchDeployment {
                 organisation: Some(deployment.organisation.clone()),
                 deployment: deployment.id,
@@ -110,11 +112,11 @@ impl Profile {
             user: self.user.clone(),
             password: password.to_owned(),
         };
-        self.adopt(self.ask_gate(&question).await?);
+        self.store_session(self.ask_gate(&question).await?);
         Ok(())
     }
 
-    fn adopt(
+    fn store_session(
         &mut self,
         Session {
             token,
@@ -124,10 +126,10 @@ impl Profile {
     ) {
         self.token = Some(token);
         self.expires = Some(expires);
-        self.learn_nodes(addresses);
+        self.update_addresses(addresses);
     }
 
-    fn learn_nodes(&mut self, addresses: Vec<String>) {
+    fn update_addresses(&mut self, addresses: Vec<String>) {
         // The address that the user gave stays first: it may be the only one that works from here.
         self.addresses.truncate(1);
         let others: Vec<String> = addresses
@@ -139,7 +141,7 @@ impl Profile {
 }
 
 /// Tries again for a while, for as long as the SMC cannot be reached.
-pub(crate) async fn patiently<T, F: Future<Output = Result<T>>>(
+pub(crate) async fn retry_while_unreachable<T, F: Future<Output = Result<T>>>(
     attempt: impl Fn() -> F,
 ) -> Result<T> {
     let mut lost_at = None;
@@ -147,7 +149,7 @@ pub(crate) async fn patiently<T, F: Future<Output = Result<T>>>(
         match attempt().await {
             Err(error)
                 if error.kind() == ErrorKind::Unreachable
-                    && lost_at.get_or_insert_with(Instant::now).elapsed() < RETURN_TIME =>
+                    && lost_at.get_or_insert_with(Instant::now).elapsed() < RECONNECT_TIMEOUT =>
             {
                 tracing::info!("{error}; trying again");
                 tokio::time::sleep(Duration::from_millis(500)).await;

@@ -37,7 +37,7 @@ pub struct Profile {
 
 impl Profiles {
     pub fn load() -> anyhow::Result<Self> {
-        let path = folder()?.join(FILE);
+        let path = config_folder()?.join(FILE);
         match text::read(&path) {
             Err(error) if error.is_not_found() => Ok(Self::default()),
             source => Ok(text::from_toml(&path.to_string_lossy(), &source?)?),
@@ -60,7 +60,7 @@ impl Profiles {
         let mut profiles = Self::load()?;
         profiles.all.insert(name.to_owned(), profile.clone());
         profiles.current = Some(name.to_owned());
-        store(FILE, toml::to_string(&profiles)?.as_bytes())
+        write_config_file(FILE, toml::to_string(&profiles)?.as_bytes())
     }
 }
 
@@ -75,7 +75,7 @@ impl Profile {
     }
 }
 
-pub(super) fn folder() -> anyhow::Result<PathBuf> {
+pub(super) fn config_folder() -> anyhow::Result<PathBuf> {
     let set = std::env::var_os("XDG_CONFIG_HOME")
         .filter(|path| !path.is_empty())
         .map(PathBuf::from);
@@ -85,8 +85,8 @@ pub(super) fn folder() -> anyhow::Result<PathBuf> {
         .join("spacewall"))
 }
 
-pub(super) fn store(name: &str, contents: &[u8]) -> anyhow::Result<()> {
-    let folder = folder()?;
+pub(super) fn write_config_file(name: &str, contents: &[u8]) -> anyhow::Result<()> {
+    let folder = config_folder()?;
     let made = DirBuilder::new()
         .recursive(true)
         .mode(0o700)

@@ -11,14 +11,14 @@ use web::Url;
 
 use super::Profile;
 
-const EXCHANGE_TIME: Duration = Duration::from_secs(20);
-const LONGEST_WAIT: Duration = Duration::from_secs(1800);
+const HTTP_TIMEOUT: Duration = Duration::from_secs(20);
+const MAX_SIGN_ON_WAIT: Duration = Duration::from_secs(1800);
 /// RFC 8628's pause between polls, and what it grows by when the provider asks.
 const POLL_SECONDS: u64 = 5;
 
 /// The provider's invitation to sign on in a browser.
 #[derive(Deserialize)]
-struct Invitation {
+struct DeviceAuthorization {
     device_code: String,
     user_code: String,
     #[serde(alias = "verification_url")]
@@ -29,12 +29,12 @@ struct Invitation {
 }
 
 #[derive(Deserialize)]
-struct Tokens {
+struct TokenResponse {
     id_token: String,
 }
 
 #[derive(Deserialize)]
-struct Refusal {
+struct ProviderError {
     error: String,
     error_description: Option<String>,
 }
@@ -44,13 +44,14 @@ impl Profile {
     /// Runs the provider's device flow. `show` is given the page to open and the code to confirm.
     pub(crate) async fn sign_on(&mut self, show: impl FnOnce(&str, &str)) -> Result<()> {
         let flow = self.ask_gate(&Question::Provider).await?;
-        self.sign_on_with(id_token(&flow, show).await?).await
+        self.sign_on_with_id_token(id_token(&flow, show).await?)
+            .await
     }
 
-    pub(crate) async fn sign_on_with(&mut self, id_token: String) -> Result<()> {
-        self.adopt(self.ask_gate(&Question::SignOn { id_token }).await?);
+    pub(crate) async fn sign_on_with_id_token(&mut self, id_token: String) -> Result<()> {
+        self.store_session(self.ask_gate(&Question::SignOn { id_token }).await?);
         self.sso = true;
-        self.introduce().await
+        self.fetch_user_and_addresses().await
     }
 
     pub(crate) async fn use_job_token(&mut self, token: String) -> Result<()> {
@@ -63,7 +64,7 @@ impl Profile {
         self.token = Some(token);
         self.expires = None;
         self.sso = false;
-        self.introduce().await
+        self.fetch_user_and_addresses().await
     }
 
     pub(crate) async fn change_password(
@@ -76,7 +77,7 @@ impl Profile {
             password,
             new_password,
         };
-        self.adopt(self.ask_gate(&question).await?);
+        self.store_session(self.ask_gate(&question).await?);
         Ok(())
     }
 
@@ -96,7 +97,7 @@ impl Profile {
     }
 
     /// Learns whose token this is, and where else the SMC may be found.
-    async fn introduce(&mut self) -> Result<()> {
+    async fn fetch_user_and_addresses(&mut self) -> Result<()> {
         let addresses = resolve_all(&self.addresses).await?;
         let link = Dialer::new(&self.ca_pem, None)?
             .connect(&addresses, self.token.as_deref())
@@ -109,7 +110,7 @@ impl Profile {
 
         let nodes = gate::addresses(&link.handle()).await?;
         if !nodes.is_empty() {
-            self.learn_nodes(nodes);
+            self.update_addresses(nodes);
         }
 
         link.close().await;
@@ -122,24 +123,25 @@ async fn id_token(flow: &DeviceFlow, show: impl FnOnce(&str, &str)) -> Result<St
     let place = |endpoint: &str| endpoint.parse::<Url>()?.confidential();
     let start = place(&flow.device_endpoint)?;
     let finish = place(&flow.token_endpoint)?;
-    let client = web::Client::new(EXCHANGE_TIME);
+    let client = web::Client::new(HTTP_TIMEOUT);
     let client_id = ("client_id", flow.client_id.as_str());
     let answer = client
         .post_form(&start, &[client_id, ("scope", &flow.scope)])
         .await?;
 
     if !answer.is_success() {
-        return Err(answer.json::<Refusal>()?.into());
+        return Err(answer.json::<ProviderError>()?.into());
     }
 
-    let invitation: Invitation = answer.json()?;
+    let invitation: DeviceAuthorization = answer.json()?;
     let page = invitation
         .verification_uri_complete
         .as_ref()
         .unwrap_or(&invitation.verification_uri);
     show(page, &invitation.user_code);
 
-    let deadline = Instant::now() + Duration::from_secs(invitation.expires_in).min(LONGEST_WAIT);
+    let deadline =
+        Instant::now() + Duration::from_secs(invitation.expires_in).min(MAX_SIGN_ON_WAIT);
     let mut pause = invitation.interval.unwrap_or(POLL_SECONDS).clamp(1, 60);
     let grant = ("grant_type", "urn:ietf:params:oauth:grant-type:device_code");
     let mut failure = None;
@@ -155,10 +157,12 @@ async fn id_token(flow: &DeviceFlow, show: impl FnOnce(&str, &str)) -> Result<St
             .await;
 
         match answer {
-            Ok(answer) if answer.is_success() => return Ok(answer.json::<Tokens>()?.id_token),
-            Ok(answer) if answer.status() < 500 => match answer.json::<Refusal>()? {
-                Refusal { error, .. } if error == "authorization_pending" => failure = None,
-                Refusal { error, .. } if error == "slow_down" => pause += POLL_SECONDS,
+            Ok(answer) if answer.is_success() => {
+                return Ok(answer.json::<TokenResponse>()?.id_token);
+            }
+            Ok(answer) if answer.status() < 500 => match answer.json::<ProviderError>()? {
+                ProviderError { error, .. } if error == "authorization_pending" => failure = None,
+                ProviderError { error, .. } if error == "slow_down" => pause += POLL_SECONDS,
                 refusal => return Err(refusal.into()),
             },
             // The person may be halfway through, so a passing fault is waited out.
@@ -177,12 +181,12 @@ async fn id_token(flow: &DeviceFlow, show: impl FnOnce(&str, &str)) -> Result<St
     }))
 }
 
-impl From<Refusal> for Error {
+impl From<ProviderError> for Error {
     fn from(
-        Refusal {
+        ProviderError {
             error,
             error_description,
-        }: Refusal,
+        }: ProviderError,
     ) -> Self {
         let detail = error_description
             .map(|detail| format!(" ({detail})"))

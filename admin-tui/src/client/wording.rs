@@ -64,7 +64,7 @@ pub fn plan(plan: &Plan) -> Vec<(Tone, String)> {
     if !plan.offline.is_empty() {
         lines.push((
             Tone::Warning,
-            format!("Offline: {}", some_of(&plan.offline)),
+            format!("Offline: {}", short_list(&plan.offline)),
         ));
     }
 
@@ -90,7 +90,7 @@ pub(crate) fn labels(firewall: &Firewall) -> Vec<String> {
 pub(crate) fn failsafe(sources: &[IpNet]) -> String {
     match sources {
         [] => "no failsafe SSH".to_owned(),
-        sources => format!("failsafe SSH from {}", some_of(sources)),
+        sources => format!("failsafe SSH from {}", short_list(sources)),
     }
 }
 
@@ -105,7 +105,7 @@ pub fn deployment(deployment: &Deployment) -> String {
     let later = if behind.is_empty() {
         String::new()
     } else {
-        format!(" Still to catch up: {}.", some_of(&behind))
+        format!(" Still to catch up: {}.", short_list(&behind))
     };
 
     match deployment.state {
@@ -135,13 +135,13 @@ pub fn goal(goal: Goal) -> String {
 pub fn ban(outcome: &BanOutcome) -> String {
     let mut words = format!("in force on {}", counted(outcome.applied.len(), "firewall"));
     if !outcome.later.is_empty() {
-        words += &format!("; later on {}", some_of(&outcome.later));
+        words += &format!("; later on {}", short_list(&outcome.later));
     }
 
     if !outcome.refusing.is_empty() {
         words += &format!(
             "; refused by the own policy of {}",
-            some_of(&outcome.refusing)
+            short_list(&outcome.refusing)
         );
     }
 
@@ -153,7 +153,7 @@ pub fn counted(count: usize, noun: &str) -> String {
 }
 
 /// The first few, and how many more there are.
-pub(crate) fn some_of<T: ToString>(items: &[T]) -> String {
+pub(crate) fn short_list<T: ToString>(items: &[T]) -> String {
     const SHOWN: usize = 8;
 
     let first = items

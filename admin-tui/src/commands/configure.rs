@@ -10,7 +10,7 @@ use ruleset::Folder;
 use serde_json::json;
 
 use super::Context;
-use crate::client::wording::{self, counted, local_time, some_of};
+use crate::client::wording::{self, counted, local_time, short_list};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -61,11 +61,11 @@ impl Command {
                 let base = if force {
                     Base::new()
                 } else {
-                    client.base_of(&dir)?
+                    client.load_base(&dir)?
                 };
 
                 let pushed = client
-                    .insist(Push {
+                    .send_change(Push {
                         organisation,
                         folder,
                         base,
@@ -73,7 +73,7 @@ impl Command {
                         prune,
                     })
                     .await?;
-                client.remember_base(&dir, &pushed.base)?;
+                client.save_base(&dir, &pushed.base)?;
                 pushed.findings.iter().for_each(note);
 
                 output.report(&pushed, || describe_push(&pushed))
@@ -81,15 +81,15 @@ impl Command {
             Self::Pull { dir } => {
                 let pulled = client.ask(Pull { organisation }).await?;
                 if dir.exists() {
-                    make_way(
+                    back_up_local_changes(
                         &dir,
                         &pulled.folder,
-                        &client.base_of(&dir).unwrap_or_default(),
+                        &client.load_base(&dir).unwrap_or_default(),
                     )?;
                 }
 
                 pulled.folder.write(&dir)?;
-                client.remember_base(&dir, &pulled.base)?;
+                client.save_base(&dir, &pulled.base)?;
                 let files: Vec<&str> = pulled.folder.files().map(|(path, _)| path).collect();
                 output.report(
                     &json!({"revision": pulled.revision, "files": files}),
@@ -113,7 +113,7 @@ impl Command {
                     .await?;
 
                 if history.revisions.is_empty() {
-                    context.note_if_unknown(id.as_deref()).await;
+                    context.warn_if_unknown_firewall(id.as_deref()).await;
                 }
 
                 output.report(&history, || describe_history(&history))
@@ -123,7 +123,7 @@ impl Command {
 }
 
 /// Clears out the files that a pull replaces. One that may hold unpushed work is kept as `NAME.orig`.
-fn make_way(directory: &Path, pulled: &Folder, base: &Base) -> anyhow::Result<()> {
+fn back_up_local_changes(directory: &Path, pulled: &Folder, base: &Base) -> anyhow::Result<()> {
     let local = Folder::read(directory)?;
     let all_pushed = local
         .items()
@@ -154,13 +154,13 @@ fn make_way(directory: &Path, pulled: &Folder, base: &Base) -> anyhow::Result<()
 fn describe_push(pushed: &Pushed) -> String {
     let mut lines = Vec::new();
     for (verb, items) in [("Changed", &pushed.changed), ("Removed", &pushed.removed)] {
-        lines.extend((!items.is_empty()).then(|| format!("{verb}: {}", some_of(items))));
+        lines.extend((!items.is_empty()).then(|| format!("{verb}: {}", short_list(items))));
     }
 
     if !pushed.kept.is_empty() {
         lines.push(format!(
             "Left as others have since changed them (pull to get that): {}",
-            some_of(&pushed.kept)
+            short_list(&pushed.kept)
         ));
     }
 
@@ -170,7 +170,7 @@ fn describe_push(pushed: &Pushed) -> String {
             format!(
                 "Revision {}: ready to deploy to {}.",
                 pushed.revision,
-                some_of(affected)
+                short_list(affected)
             )
         }
     });
@@ -180,7 +180,7 @@ fn describe_push(pushed: &Pushed) -> String {
 
 fn describe_history(history: &History) -> String {
     let revisions = history.revisions.iter().map(|revision| {
-        let firewalls = some_of(&revision.firewalls.keys().collect::<Vec<_>>());
+        let firewalls = short_list(&revision.firewalls.keys().collect::<Vec<_>>());
         let what = format!("revision {}", revision.revision);
         (
             revision.time,
@@ -221,7 +221,7 @@ fn describe_history(history: &History) -> String {
             [
                 format!("deployment {}", deployment.id),
                 deployment.author.clone(),
-                some_of(&targets),
+                short_list(&targets),
                 outcome,
             ],
         )

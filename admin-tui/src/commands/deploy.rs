@@ -10,7 +10,7 @@ use protocol::monitor::WatchDeployment;
 use serde_json::json;
 use space::ErrorKind;
 
-use super::{Consent, Context};
+use super::{Confirmation, Context};
 use crate::client::wording::{self, counted};
 
 #[derive(clap::Subcommand)]
@@ -29,7 +29,7 @@ pub(crate) enum Command {
         #[arg(value_name = "ID")]
         firewalls: Vec<String>,
         #[command(flatten)]
-        manner: Manner,
+        arguments: DeployArguments,
     },
     /// Deploy an earlier revision
     Rollback {
@@ -39,20 +39,20 @@ pub(crate) enum Command {
         #[arg(long, value_name = "REVISION")]
         to: Option<u64>,
         #[command(flatten)]
-        manner: Manner,
+        arguments: DeployArguments,
     },
     /// Approve someone else's deployment, which starts it
     Approve {
         deployment: u64,
         #[command(flatten)]
-        consent: Consent,
+        confirmation: Confirmation,
     },
     /// Abort a deployment that is running or awaits approval
     Cancel { deployment: u64 },
 }
 
 #[derive(clap::Args)]
-pub(crate) struct Manner {
+pub(crate) struct DeployArguments {
     /// Deploy to this firewall first; may be repeated
     #[arg(long, value_name = "ID")]
     canary: Vec<String>,
@@ -69,7 +69,7 @@ pub(crate) struct Manner {
     #[arg(long)]
     keep_connections: bool,
     #[command(flatten)]
-    consent: Consent,
+    confirmation: Confirmation,
 }
 
 impl Command {
@@ -95,24 +95,25 @@ impl Command {
                     .collect();
                 output.report(&plan, || describe(&plan) + &diffs)
             }
-            Self::Deploy { firewalls, manner } => {
-                deploy(context, select(firewalls, Goal::Latest), manner).await
-            }
+            Self::Deploy {
+                firewalls,
+                arguments,
+            } => deploy(context, select(firewalls, Goal::Latest), arguments).await,
             Self::Rollback {
                 firewalls,
                 to,
-                manner,
+                arguments,
             } => {
                 deploy(
                     context,
                     select(firewalls, to.map_or(Goal::Previous, Goal::Revision)),
-                    manner,
+                    arguments,
                 )
                 .await
             }
             Self::Approve {
                 deployment,
-                consent,
+                confirmation,
             } => {
                 let plan = client
                     .ask(select(Vec::new(), Goal::Deployment(deployment)))
@@ -125,12 +126,12 @@ impl Command {
                     },
                 )?;
 
-                consent.ask(&format!("Approve and start deployment {deployment}?"))?;
+                confirmation.require(&format!("Approve and start deployment {deployment}?"))?;
 
                 follow(
                     context,
                     client
-                        .insist(Approve {
+                        .send_change(Approve {
                             organisation: organisation.clone(),
                             deployment,
                         })
@@ -140,7 +141,7 @@ impl Command {
             }
             Self::Cancel { deployment } => {
                 client
-                    .insist(Cancel {
+                    .send_change(Cancel {
                         organisation: organisation.clone(),
                         deployment,
                     })
@@ -170,21 +171,25 @@ impl Command {
     }
 }
 
-async fn deploy(context: &Context, selection: Selection, manner: Manner) -> anyhow::Result<()> {
-    let Manner {
+async fn deploy(
+    context: &Context,
+    selection: Selection,
+    arguments: DeployArguments,
+) -> anyhow::Result<()> {
+    let DeployArguments {
         canary,
         wave_size,
         soak,
         catch_up,
         keep_connections,
-        consent,
-    } = manner;
+        confirmation,
+    } = arguments;
 
     let plan = context.client.ask(selection.clone()).await?;
     show(context, &plan)?;
     let is_empty = plan.moves.is_empty();
     if !is_empty {
-        consent.ask(&format!(
+        confirmation.require(&format!(
             "Deploy to {}?",
             counted(plan.moves.len(), "firewall")
         ))?;
@@ -203,7 +208,7 @@ async fn deploy(context: &Context, selection: Selection, manner: Manner) -> anyh
     // An empty plan is sent too, so that one who may not deploy is always told so.
     match context
         .client
-        .insist(Deploy {
+        .send_change(Deploy {
             selection,
             moves: plan.moves,
             options,

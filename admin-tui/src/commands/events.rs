@@ -9,7 +9,7 @@ use protocol::event::{Event, Filter, Kind, Severity};
 use protocol::monitor::{FollowEvents, GetAudit, GetEvents, GetHits, Summarise, Summary};
 
 use super::Context;
-use crate::client::patiently;
+use crate::client::retry_while_unreachable;
 use crate::client::wording::local_time;
 
 #[derive(clap::Subcommand)]
@@ -124,7 +124,9 @@ impl Command {
                     .await?;
 
                 if page.events.is_empty() {
-                    context.note_if_unknown(filter.firewall.as_deref()).await;
+                    context
+                        .warn_if_unknown_firewall(filter.firewall.as_deref())
+                        .await;
                 }
 
                 if let Some(older) = page.older.filter(|_| !follow) {
@@ -141,7 +143,7 @@ impl Command {
                     }
 
                     let after = page.newest;
-                    page = patiently(|| {
+                    page = retry_while_unreachable(|| {
                         client.ask(FollowEvents {
                             filter: filter.clone(),
                             after,

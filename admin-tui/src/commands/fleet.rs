@@ -5,7 +5,7 @@ use protocol::configure::{Register, Unregister};
 use protocol::monitor::{Firewall, GetFirewalls};
 use serde_json::json;
 
-use super::{Consent, Context};
+use super::{Confirmation, Context};
 use crate::client::wording;
 
 #[derive(clap::Subcommand)]
@@ -14,11 +14,11 @@ pub(crate) enum Command {
     Firewalls,
     /// Register, show or remove firewalls
     #[command(subcommand)]
-    Firewall(Membership),
+    Firewall(FirewallCommand),
 }
 
 #[derive(clap::Subcommand)]
-pub(crate) enum Membership {
+pub(crate) enum FirewallCommand {
     /// Print a join token for one firewall, or with --uses for many
     Add(Invitation),
     /// Show a firewall, and what its agent finds on the host
@@ -27,7 +27,7 @@ pub(crate) enum Membership {
     Remove {
         id: String,
         #[command(flatten)]
-        consent: Consent,
+        confirmation: Confirmation,
     },
 }
 
@@ -50,7 +50,7 @@ impl Command {
                     ),
                 })
             }
-            Self::Firewall(Membership::Add(Invitation {
+            Self::Firewall(FirewallCommand::Add(Invitation {
                 id,
                 labels,
                 uses,
@@ -71,14 +71,16 @@ impl Command {
 
                 output.report(&json!({"token": token}), || &token)
             }
-            Self::Firewall(Membership::Show { id }) => super::show::run(context, id).await,
-            Self::Firewall(Membership::Remove { id, consent }) => {
-                consent.ask(&format!(
+            Self::Firewall(FirewallCommand::Show { id }) => {
+                super::show_firewall::run(context, id).await
+            }
+            Self::Firewall(FirewallCommand::Remove { id, confirmation }) => {
+                confirmation.require(&format!(
                     "Remove {id} and its configuration? The host keeps its rules."
                 ))?;
 
                 client
-                    .insist(Unregister {
+                    .send_change(Unregister {
                         firewall: id.clone(),
                     })
                     .await?;

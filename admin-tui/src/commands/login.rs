@@ -60,7 +60,7 @@ impl Arguments {
         };
 
         match self.token_file.as_deref().map(read_token).transpose()? {
-            Some(token) if self.sso => profile.sign_on_with(token).await?,
+            Some(token) if self.sso => profile.sign_on_with_id_token(token).await?,
             Some(token) => profile.use_job_token(token).await?,
             None if self.sso || profile.sso => profile.sign_on(show).await?,
             None => profile.log_in(&self.password.read("Password")?).await?,

@@ -1,12 +1,12 @@
 //! The subcommands that talk to the SMC.
 
+mod bans;
 mod configure;
-mod defend;
 mod deploy;
 mod events;
 mod fleet;
 pub(crate) mod login;
-mod show;
+mod show_firewall;
 
 use std::io::{self, IsTerminal};
 
@@ -27,7 +27,7 @@ pub(crate) enum Command {
     #[command(flatten)]
     Events(events::Command),
     #[command(flatten)]
-    Defend(defend::Command),
+    Bans(bans::Command),
     /// Show who you are logged in as
     Whoami,
     /// Show, change or explain the SMC's access rules
@@ -53,7 +53,7 @@ impl Command {
             Self::Configure(command) => command.run(context).await,
             Self::Deploy(command) => command.run(context).await,
             Self::Events(command) => command.run(context).await,
-            Self::Defend(command) => command.run(context).await,
+            Self::Bans(command) => command.run(context).await,
             Self::Whoami => {
                 let attributes = client.space().await?.principal();
                 output.report(&attributes, || attributes.to_string())
@@ -66,7 +66,7 @@ impl Command {
 
 impl Context {
     /// So that a mistyped id does not pass for a quiet host.
-    async fn note_if_unknown(&self, id: Option<&str>) {
+    async fn warn_if_unknown_firewall(&self, id: Option<&str>) {
         let Some(id) = id.filter(|id| *id != protocol::SMC) else {
             return;
         };
@@ -90,14 +90,14 @@ impl Context {
 
 /// The `--yes` flag.
 #[derive(Clone, Copy, clap::Args)]
-pub(crate) struct Consent {
+pub(crate) struct Confirmation {
     /// Go ahead without asking
     #[arg(long, short)]
     yes: bool,
 }
 
-impl Consent {
-    fn ask(self, question: &str) -> anyhow::Result<()> {
+impl Confirmation {
+    fn require(self, question: &str) -> anyhow::Result<()> {
         if self.yes {
             return Ok(());
         }

@@ -8,21 +8,22 @@ use std::{env, io, thread};
 
 use ruleset::import::{Dump, Machine};
 
-const PATIENCE: Duration = Duration::from_secs(300);
+const NFT_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// `unshare` starts this only once it is in the new namespace.
-const LOAD: &str = r#"for script; do nft -f "$script" || exit; done; exec nft -j -p list ruleset"#;
+const LOAD_SCRIPT: &str =
+    r#"for script; do nft -f "$script" || exit; done; exec nft -j -p list ruleset"#;
 
-pub(super) struct ThisMachine;
+pub(super) struct LocalMachine;
 
-pub(super) fn dump(path: &Path) -> Result<Dump, text::ReadError> {
+pub(super) fn read_dump(path: &Path) -> Result<Dump, text::ReadError> {
     Ok(Dump {
         name: path.display().to_string(),
         text: text::read(path)?,
     })
 }
 
-impl Machine for ThisMachine {
+impl Machine for LocalMachine {
     /// Files that were copied from a host no longer lie where they name each other. So the path is
     /// tried beside the including file, less and less of it, and as it is only if that file is the
     /// machine's own.
@@ -72,7 +73,7 @@ impl Machine for ThisMachine {
 
         expand(place)
             .iter()
-            .map(|path| dump(path).map_err(|error| error.to_string()))
+            .map(|path| read_dump(path).map_err(|error| error.to_string()))
             .collect()
     }
 
@@ -98,7 +99,7 @@ fn expand(pattern: &Path) -> Vec<PathBuf> {
             .filter_map(|path| fs::read_dir(Path::new(".").join(path)).ok());
         let fitting = folders.flatten().flatten().filter(|entry| {
             let name = entry.file_name().to_string_lossy().into_owned();
-            !name.starts_with('.') && fits(&wanted, &name)
+            !name.starts_with('.') && matches_wildcard(&wanted, &name)
         });
         paths = fitting.map(|entry| entry.path()).collect();
         paths.sort();
@@ -108,7 +109,7 @@ fn expand(pattern: &Path) -> Vec<PathBuf> {
     paths
 }
 
-fn fits(pattern: &[char], name: &str) -> bool {
+fn matches_wildcard(pattern: &[char], name: &str) -> bool {
     // For each length, whether so much of the pattern fits the name so far.
     let widen = |fitting: &mut Vec<bool>| {
         (0..pattern.len()).for_each(|at| fitting[at + 1] |= fitting[at] && pattern[at] == '*');
@@ -167,7 +168,7 @@ fn run(scripts: &[String]) -> io::Result<Result<String, String>> {
         options.ok_or_else(|| io::Error::other(String::from_utf8_lossy(&refusal).trim()))?;
     let mut command = unshare(options);
     command
-        .args(["sh", "-c", LOAD, "sh"])
+        .args(["sh", "-c", LOAD_SCRIPT, "sh"])
         .current_dir(folder.path());
 
     for (at, script) in scripts.iter().enumerate() {
@@ -180,7 +181,7 @@ fn run(scripts: &[String]) -> io::Result<Result<String, String>> {
         .stderr(File::create(path("err"))?)
         .spawn()?;
 
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + NFT_TIMEOUT;
     let status = loop {
         match child.try_wait()? {
             Some(status) => break status,
@@ -189,7 +190,7 @@ fn run(scripts: &[String]) -> io::Result<Result<String, String>> {
                 child.kill().and_then(|()| child.wait())?;
                 return Ok(Err(format!(
                     "nft did not finish in {} s",
-                    PATIENCE.as_secs()
+                    NFT_TIMEOUT.as_secs()
                 )));
             }
         }
@@ -216,7 +217,7 @@ mod tests {
             ("a?", "a", false),
         ] {
             assert_eq!(
-                super::fits(&pattern.chars().collect::<Vec<_>>(), name),
+                super::matches_wildcard(&pattern.chars().collect::<Vec<_>>(), name),
                 fits,
                 "{pattern} {name}"
             );

@@ -10,7 +10,7 @@ use ruleset::Folder;
 use ruleset::import::{self, Import, Remark};
 use serde::Serialize;
 
-use machine::ThisMachine;
+use machine::LocalMachine;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -46,7 +46,7 @@ impl Arguments {
         let dumps: Vec<_> = self
             .files
             .iter()
-            .map(|path| machine::dump(path))
+            .map(|path| machine::read_dump(path))
             .collect::<Result<_, _>>()?;
 
         let existing = match self.out.exists() {
@@ -57,7 +57,7 @@ impl Arguments {
         // An import that is run again must not take its own names for taken.
         let own = import::file_name(&self.firewall);
         let beside = Folder::new(existing.files().filter(|(path, _)| *path != own))?;
-        let import = import::import(&dumps, &self.firewall, &beside, &ThisMachine)?;
+        let import = import::import(&dumps, &self.firewall, &beside, &LocalMachine)?;
         let writes = self.partial || import.gaps.is_empty();
 
         let written = if writes {

@@ -40,7 +40,7 @@ pub(crate) struct Arguments {
     #[arg(long, default_value = "new")]
     state: State,
     /// Another property, by its key in a rule, such as tcp_flags=ack or user=0
-    #[arg(long, value_name = "KEY=VALUE", value_parser = property)]
+    #[arg(long, value_name = "KEY=VALUE", value_parser = parse_property)]
     with: Vec<(String, String)>,
     /// When it is sent, such as 2030-01-31T18:00:00Z [default: now]
     #[arg(long, value_name = "TIME")]
@@ -76,16 +76,16 @@ impl Arguments {
             "packet": packet,
         });
 
-        output.report(&report, || in_words(&packet, &trace))
+        output.report(&report, || describe(&packet, &trace))
     }
 }
 
-fn property(text: &str) -> Result<(String, String), &'static str> {
+fn parse_property(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("write it as in mark=0x10")?;
     Ok((key.into(), value.into()))
 }
 
-fn in_words(packet: &Packet, trace: &Trace) -> String {
+fn describe(packet: &Packet, trace: &Trace) -> String {
     let mut text = format!("{packet}\n");
     for Step {
         chain,

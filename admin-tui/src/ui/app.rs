@@ -14,7 +14,7 @@ use super::message::{Change, Effect, Identity, Message, Query};
 use super::views::{
     Screen, access, audit, bans, events, fleet, history, login, plan, progress, rules, saving,
 };
-use super::widgets::{Input, Motion};
+use super::widgets::{Motion, TextInput};
 use super::{frame, input, theme};
 use crate::client::{Profile, Profiles};
 
@@ -47,7 +47,7 @@ pub struct App {
     trail: Vec<Screen>,
     filters: HashMap<Screen, String>,
     /// The filter, while it is being typed.
-    pub(super) typing: Option<Input>,
+    pub(super) typing: Option<TextInput>,
     pub(super) dialogs: Vec<Dialog>,
     /// Lies over the rest, which stays as it is.
     pub(super) login: Option<login::Login>,

@@ -8,7 +8,7 @@ use space::Error;
 use super::app::is_of_link;
 use super::frame::{Hints, hints};
 use super::views::{access, bans, plan, rule_form, saving, trace};
-use super::widgets::{self, Form, Motion, Pager, Reaction, Text};
+use super::widgets::{self, Form, FormEvent, Motion, Pager, Text};
 use super::{App, input, theme};
 
 pub(super) enum Dialog {
@@ -106,7 +106,7 @@ impl App {
 
     /// Says why a request failed: in its form, which keeps what was typed, or else in a dialog.
     pub(super) fn fail(&mut self, purpose: Option<Purpose>, title: &str, error: &Error) {
-        let mut text = widgets::failure(error);
+        let mut text = widgets::error_text(error);
         if is_of_link(error) {
             text.push((
                 theme::WARNING,
@@ -135,10 +135,10 @@ pub(super) fn press(app: &mut App, key: KeyEvent) {
 
     match (dialog, key.code) {
         (Dialog::Form(_, form), _) => match form.press(key) {
-            Reaction::None => {}
-            Reaction::Changed => check(app),
-            Reaction::Submitted => submit(app),
-            Reaction::Cancelled => drop(app.dialogs.pop()),
+            FormEvent::None => {}
+            FormEvent::Changed => check(app),
+            FormEvent::Submitted => submit(app),
+            FormEvent::Cancelled => drop(app.dialogs.pop()),
         },
         (Dialog::Confirm(_), KeyCode::Char('y' | 'Y')) => {
             if let Some(Dialog::Confirm(question)) = app.dialogs.pop() {
@@ -198,8 +198,8 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) -> Option<H
                 text.height(width).saturating_add(2),
             );
 
-            let [above, answers] = widgets::split_off(inner, 1);
-            text.draw(frame, widgets::split_off(above, 1)[0]);
+            let [above, answers] = widgets::split_bottom(inner, 1);
+            text.draw(frame, widgets::split_bottom(above, 1)[0]);
             let choices = format!("y: {verb}    n: no, go back");
             frame.render_widget(widgets::cell(choices, theme::STRONG), answers);
 

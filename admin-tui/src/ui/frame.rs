@@ -7,7 +7,7 @@ use ratatui::text::{Line, Span};
 
 use super::app::Link;
 use super::views::{TABS, login};
-use super::widgets::{self, cell, fit, span_of};
+use super::widgets::{self, cell, short_duration, truncate};
 use super::{App, dialog, input, theme};
 use crate::client::wording::counted;
 
@@ -49,7 +49,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>) {
     }
 
     if !app.is_live() || app.login.is_some() || !app.dialogs.is_empty() {
-        widgets::fade(frame, body);
+        widgets::dim(frame, body);
     }
 
     let over = body.union(status);
@@ -114,7 +114,7 @@ fn draw_banner(app: &App, frame: &mut Frame<'_>, area: Rect) {
         return;
     };
 
-    let silence = span_of(app.now.as_second() - since.as_second());
+    let silence = short_duration(app.now.as_second() - since.as_second());
     let text = match app.identity {
         Some(_) => {
             format!(" STALE: no connection to the SMC for {silence}; trying again. ({cause})")
@@ -123,7 +123,7 @@ fn draw_banner(app: &App, frame: &mut Frame<'_>, area: Rect) {
     };
 
     frame.render_widget(
-        Line::from(fit(cell(text, theme::ALARM), area.width)).style(theme::ALARM),
+        Line::from(truncate(cell(text, theme::ALARM), area.width)).style(theme::ALARM),
         area,
     );
 }
@@ -180,7 +180,7 @@ fn draw_status(app: &App, frame: &mut Frame<'_>, area: Rect) {
         frame.render_widget(session.right_aligned(), area);
     }
 
-    frame.render_widget(fit(left, area.width), area);
+    frame.render_widget(truncate(left, area.width), area);
 }
 
 fn view_hints(app: &App) -> Hints {

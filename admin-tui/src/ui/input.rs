@@ -10,7 +10,7 @@ use ratatui::crossterm::event::{
 use super::dialog::{self, Dialog};
 use super::keys::{Binding, bind};
 use super::views::{Screen, TABS, login, rules};
-use super::widgets::{Input, Motion, Text};
+use super::widgets::{Motion, Text, TextInput};
 use super::{App, Effect, frame, theme};
 
 const WHEEL_ROWS: isize = 3;
@@ -79,7 +79,7 @@ pub(super) fn handle(app: &mut App, event: Event) {
             let text = text
                 .trim_end_matches(['\r', '\n'])
                 .chars()
-                .take(Input::MAX_BYTES);
+                .take(TextInput::MAX_BYTES);
 
             for character in text.map(|character| {
                 if character.is_control() {
@@ -182,7 +182,7 @@ fn next_tab(app: &mut App, step: usize) {
 
 fn begin_filter(app: &mut App) {
     if app.screen.view().filter.is_some() {
-        app.typing = Some(Input::new(app.filter(app.screen)));
+        app.typing = Some(TextInput::new(app.filter(app.screen)));
     }
 }
 

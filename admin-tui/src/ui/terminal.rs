@@ -91,7 +91,7 @@ pub(super) fn run(app: App, effects: Vec<Effect>) -> anyhow::Result<()> {
 
     // This thread only draws: the network's tasks run on the runtime's own.
     let outcome = runtime.block_on(async {
-        let outcome = serve(app, effects, &mut worker).await;
+        let outcome = event_loop(app, effects, &mut worker).await;
         worker.close().await;
         outcome
     });
@@ -100,7 +100,11 @@ pub(super) fn run(app: App, effects: Vec<Effect>) -> anyhow::Result<()> {
     outcome
 }
 
-async fn serve(mut app: App, mut effects: Vec<Effect>, worker: &mut Worker) -> anyhow::Result<()> {
+async fn event_loop(
+    mut app: App,
+    mut effects: Vec<Effect>,
+    worker: &mut Worker,
+) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut hang_up = signal(SignalKind::hangup())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
@@ -108,7 +112,7 @@ async fn serve(mut app: App, mut effects: Vec<Effect>, worker: &mut Worker) -> a
     clock.set_missed_tick_behavior(MissedTickBehavior::Skip);
 
     let mut screen = Terminal::enter().context("cannot set up the terminal")?;
-    let (mut input, go_on) = read_input();
+    let (mut input, read_permits) = read_input();
     let mut is_input_handled = true;
     loop {
         for effect in std::mem::take(&mut effects) {
@@ -121,7 +125,7 @@ async fn serve(mut app: App, mut effects: Vec<Effect>, worker: &mut Worker) -> a
                 }
                 Effect::Edit { name, text, line } => {
                     drop(screen);
-                    let edited = edit(&name, &text, line);
+                    let edited = run_editor(&name, &text, line);
                     screen = Terminal::enter()?;
 
                     // A Ctrl-C in the editor was not meant for us.
@@ -157,7 +161,7 @@ async fn serve(mut app: App, mut effects: Vec<Effect>, worker: &mut Worker) -> a
         screen.0.draw(|frame| app.draw(frame))?;
 
         if std::mem::take(&mut is_input_handled) {
-            go_on.send(()).ok();
+            read_permits.send(()).ok();
         }
 
         tokio::select! {
@@ -182,7 +186,7 @@ fn read_input() -> (
     handshake::SyncSender<()>,
 ) {
     let (batches, input) = mpsc::channel(1);
-    let (go_on, permits) = handshake::sync_channel(1);
+    let (read_permits, permits) = handshake::sync_channel(1);
     let read = || {
         let mut batch = vec![event::read()?];
         while batch.len() < MAX_INPUT_BATCH && event::poll(Duration::ZERO)? {
@@ -192,10 +196,10 @@ fn read_input() -> (
     };
     thread::spawn(move || while permits.recv().is_ok() && batches.blocking_send(read()).is_ok() {});
 
-    (input, go_on)
+    (input, read_permits)
 }
 
-fn edit(name: &str, text: &str, line: usize) -> anyhow::Result<String> {
+fn run_editor(name: &str, text: &str, line: usize) -> anyhow::Result<String> {
     let folder = tempfile::Builder::new()
         .prefix("spacewall-")
         .permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700))

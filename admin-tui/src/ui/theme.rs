@@ -16,7 +16,7 @@ pub(super) const BAD: Style = Style::new().fg(Color::Indexed(167));
 pub(super) const SELECTED: Style = Style::new().fg(Color::Indexed(231)).bg(Color::Indexed(24));
 pub(super) const ALARM: Style = Style::new().fg(Color::Indexed(231)).bg(Color::Indexed(124));
 
-pub(super) fn of_tone(tone: Tone) -> Style {
+pub(super) fn for_tone(tone: Tone) -> Style {
     match tone {
         Tone::Heading => STRONG,
         Tone::Allowed => GOOD,
@@ -27,7 +27,7 @@ pub(super) fn of_tone(tone: Tone) -> Style {
     }
 }
 
-pub(super) fn of_action(action: &str) -> Style {
+pub(super) fn for_action(action: &str) -> Style {
     match action {
         "accept" => GOOD,
         "drop" | "reject" => BAD,

@@ -14,7 +14,7 @@ use super::message::{Change, Identity, Message, Query};
 use crate::client::{Client, Profile, Profiles};
 
 /// Bounds how often a flood of news makes us draw.
-const BREATH: Duration = Duration::from_millis(100);
+const MIN_REDRAW_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Worker {
     runtime: Handle,
@@ -52,7 +52,9 @@ impl Worker {
 
     pub(super) async fn close(mut self) {
         self.drop_tasks();
-        tokio::time::timeout(BREATH, self.client.close()).await.ok();
+        tokio::time::timeout(MIN_REDRAW_INTERVAL, self.client.close())
+            .await
+            .ok();
     }
 
     pub(super) fn ask(&mut self, query: Query) {
@@ -83,7 +85,7 @@ impl Worker {
     ) {
         let attempt = async move {
             if let Some(file) = ca_file {
-                profile.ca_pem = text::read(&expanded(&file)).map_err(Error::invalid)?;
+                profile.ca_pem = text::read(&expand_home(&file)).map_err(Error::invalid)?;
             }
 
             profile.log_in(&password).await?;
@@ -101,7 +103,7 @@ impl Worker {
 
 async fn ask(client: Client, query: Query) -> Message {
     if matches!(query, Query::NewEvents(_) | Query::Watch(_)) {
-        tokio::time::sleep(BREATH).await;
+        tokio::time::sleep(MIN_REDRAW_INTERVAL).await;
     }
 
     match query {
@@ -133,17 +135,17 @@ async fn ask(client: Client, query: Query) -> Message {
 
 async fn change(client: Client, change: Change) -> Message {
     match change {
-        Change::Push(request) => Message::Pushed(client.insist(request).await),
-        Change::Deploy(request) => Message::Started(client.insist(request).await),
-        Change::Approve(request) => Message::Started(client.insist(request).await),
-        Change::Cancel(request) => Message::Cancelled(client.insist(request).await),
+        Change::Push(request) => Message::Pushed(client.send_change(request).await),
+        Change::Deploy(request) => Message::Started(client.send_change(request).await),
+        Change::Approve(request) => Message::Started(client.send_change(request).await),
+        Change::Cancel(request) => Message::Cancelled(client.send_change(request).await),
         Change::Ban(request) => {
             let address = request.address;
             let lift = request.lift;
             Message::BanSet {
                 address,
                 lift,
-                outcome: client.insist(request).await,
+                outcome: client.send_change(request).await,
             }
         }
     }
@@ -167,7 +169,7 @@ async fn identify(client: &Client) -> Result<Identity> {
 }
 
 /// A path as a shell would read it. `-` is a file here: standard input is the terminal.
-fn expanded(path: &str) -> PathBuf {
+fn expand_home(path: &str) -> PathBuf {
     match (path.strip_prefix("~/"), std::env::home_dir()) {
         (Some(rest), Some(home)) => home.join(rest),
         _ if path == "-" => Path::new(".").join(path),

@@ -7,28 +7,28 @@ use std::sync::Arc;
 use ruleset::Folder;
 use toml_edit::{DocumentMut, Item};
 
-use super::source::{self, Owner, Written};
-use super::{Problem, Values, fields};
+use super::source::{self, Owner, SourceRule};
+use super::{EditError, FieldValues, fields};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Edit {
     Add {
         owner: Owner,
-        place: Place,
-        values: Values,
+        place: Position,
+        values: FieldValues,
     },
     /// `values` holds only what changes.
     Change {
-        rule: Arc<Written>,
-        values: Values,
+        rule: Arc<SourceRule>,
+        values: FieldValues,
     },
     /// Swaps it with the owner's rule before or after it in the same chain.
     Move {
-        rule: Arc<Written>,
+        rule: Arc<SourceRule>,
         up: bool,
     },
     Delete {
-        rule: Arc<Written>,
+        rule: Arc<SourceRule>,
     },
     /// `before` is None for a new file.
     File {
@@ -39,7 +39,7 @@ pub(crate) enum Edit {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) enum Place {
+pub(crate) enum Position {
     First,
     Last,
     Before(String),
@@ -48,7 +48,7 @@ pub(crate) enum Place {
 
 impl Edit {
     /// The rule that it leaves behind.
-    pub(crate) fn subject(&self) -> Option<(&Owner, &str)> {
+    pub(crate) fn resulting_rule(&self) -> Option<(&Owner, &str)> {
         match self {
             Self::Add { owner, values, .. } => Some((owner, name_in(values)?)),
             Self::Change { rule, values } => {
@@ -59,7 +59,7 @@ impl Edit {
         }
     }
 
-    pub(super) fn apply(&self, folder: &Folder) -> Result<Folder, Problem> {
+    pub(super) fn apply(&self, folder: &Folder) -> Result<Folder, EditError> {
         let rules_of = |owner: &Owner| source::rules(folder).remove(owner).unwrap_or_default();
         match self {
             Self::Add {
@@ -73,7 +73,7 @@ impl Edit {
             }
             Self::Move { rule, up } => {
                 let rules = rules_of(&rule.owner);
-                shift(folder, &rules, find(&rules, rule)?, *up)
+                move_rule(folder, &rules, find(&rules, rule)?, *up)
             }
             Self::Delete { rule } => {
                 let rules = rules_of(&rule.owner);
@@ -85,7 +85,7 @@ impl Edit {
                 after,
             } if folder.get(path) == before.as_deref() => with_file(folder, path, after),
             Self::File { path, .. } => {
-                Err(Problem::new(format!("someone else has changed {path}")))
+                Err(EditError::new(format!("someone else has changed {path}")))
             }
         }
     }
@@ -111,7 +111,7 @@ impl fmt::Display for Edit {
     }
 }
 
-fn name_in(values: &Values) -> Option<&str> {
+fn name_in(values: &FieldValues) -> Option<&str> {
     values
         .iter()
         .find(|(key, _)| *key == "name")
@@ -119,12 +119,12 @@ fn name_in(values: &Values) -> Option<&str> {
 }
 
 /// Where the rule is now, provided that it still says what it did when it was edited.
-fn find(rules: &[Arc<Written>], wanted: &Written) -> Result<usize, Problem> {
+fn find(rules: &[Arc<SourceRule>], wanted: &SourceRule) -> Result<usize, EditError> {
     let place = rules
         .iter()
         .position(|rule| rule.name == wanted.name && rule.fields == wanted.fields);
     place.ok_or_else(|| {
-        Problem::new(format!(
+        EditError::new(format!(
             "someone else has changed or deleted the rule {} of {}",
             wanted.name, wanted.owner
         ))
@@ -134,25 +134,25 @@ fn find(rules: &[Arc<Written>], wanted: &Written) -> Result<usize, Problem> {
 fn add(
     folder: &Folder,
     owner: &Owner,
-    rules: &[Arc<Written>],
-    place: &Place,
-    values: &Values,
-) -> Result<Folder, Problem> {
-    let mut table = format!("[[{}.rule]]\n", owner.dotted());
+    rules: &[Arc<SourceRule>],
+    place: &Position,
+    values: &FieldValues,
+) -> Result<Folder, EditError> {
+    let mut table = format!("[[{}.rule]]\n", owner.table_header());
     let given = values.iter().filter(|(_, text)| !text.is_empty());
     let width = given.clone().map(|(key, _)| key.len()).max().unwrap_or(0);
     for (key, text) in given {
-        let _ = writeln!(table, "{key:width$} = {}", fields::read(key, text));
+        let _ = writeln!(table, "{key:width$} = {}", fields::from_text(key, text));
     }
 
     let mut filters = rules.iter().filter(|rule| rule.list.0 == "rule");
     let (neighbour, is_before) = match place {
-        Place::First => (filters.next(), true),
-        Place::Last => (filters.next_back(), false),
-        Place::Before(name) | Place::After(name) => {
-            let missing = || Problem {
+        Position::First => (filters.next(), true),
+        Position::Last => (filters.next_back(), false),
+        Position::Before(name) | Position::After(name) => {
+            let missing = || EditError {
                 key: Some("place".into()),
-                ..Problem::new(format!("{owner} has no rule `{name}`"))
+                ..EditError::new(format!("{owner} has no rule `{name}`"))
             };
 
             (
@@ -161,7 +161,7 @@ fn add(
                         .find(|rule| rule.name == *name)
                         .ok_or_else(missing)?,
                 ),
-                matches!(place, Place::Before(_)),
+                matches!(place, Position::Before(_)),
             )
         }
     };
@@ -198,15 +198,15 @@ fn add(
     splice(folder, &file, at..at, &text)
 }
 
-fn change(folder: &Folder, rule: &Written, values: &Values) -> Result<Folder, Problem> {
+fn change(folder: &Folder, rule: &SourceRule, values: &FieldValues) -> Result<Folder, EditError> {
     let text = folder.get(&rule.file).unwrap_or_default();
-    let mut document: DocumentMut = text.parse().map_err(Problem::new)?;
+    let mut document: DocumentMut = text.parse().map_err(EditError::new)?;
     let [section, name] = rule.owner.path();
     let table = document[section][name][rule.list.0][rule.list.1].as_table_like_mut();
-    let table = table.ok_or_else(|| inline(rule))?;
+    let table = table.ok_or_else(|| inline_rule_error(rule))?;
 
     for (key, text) in values {
-        let mut value = fields::read(key, text);
+        let mut value = fields::from_text(key, text);
         match table.get_mut(key) {
             _ if text.is_empty() => drop(table.remove(key)),
             Some(Item::Value(old)) => {
@@ -224,14 +224,14 @@ fn change(folder: &Folder, rule: &Written, values: &Values) -> Result<Folder, Pr
     )
 }
 
-fn shift(
+fn move_rule(
     folder: &Folder,
-    rules: &[Arc<Written>],
+    rules: &[Arc<SourceRule>],
     place: usize,
     up: bool,
-) -> Result<Folder, Problem> {
+) -> Result<Folder, EditError> {
     let rule = &rules[place];
-    let is_peer = |other: &&Arc<Written>| other.shares_chain_with(rule);
+    let is_peer = |other: &&Arc<SourceRule>| other.shares_chain_with(rule);
     let (earlier, later) = match up {
         true => (rules[..place].iter().rfind(is_peer), Some(rule)),
         false => (Some(rule), rules[place + 1..].iter().find(is_peer)),
@@ -239,7 +239,7 @@ fn shift(
 
     let (Some(earlier), Some(later)) = (earlier, later) else {
         let end = if up { "first" } else { "last" };
-        return Err(Problem::new(format!(
+        return Err(EditError::new(format!(
             "{} is already the {end} rule of {} in its chain.",
             rule.name, rule.owner
         )));
@@ -247,7 +247,7 @@ fn shift(
 
     let first = block(folder, earlier)?;
     let second = block(folder, later)?;
-    let text_of = |rule: &Written, span: Range<usize>| {
+    let text_of = |rule: &SourceRule, span: Range<usize>| {
         format!(
             "{}\n",
             folder.get(&rule.file).unwrap_or_default()[span].trim_end()
@@ -265,7 +265,7 @@ fn shift(
     splice(&halfway, &earlier.file, first, &text_of(later, second))
 }
 
-fn delete(folder: &Folder, rule: &Written) -> Result<Folder, Problem> {
+fn delete(folder: &Folder, rule: &SourceRule) -> Result<Folder, EditError> {
     let span = block(folder, rule)?;
     let above = &folder.get(&rule.file).unwrap_or_default()[..span.start];
     let blank = above
@@ -289,12 +289,12 @@ fn delete(folder: &Folder, rule: &Written) -> Result<Folder, Problem> {
         folder,
         &rule.file,
         span,
-        &format!("[{}]\n", rule.owner.dotted()),
+        &format!("[{}]\n", rule.owner.table_header()),
     )
 }
 
 /// The lines that hold this rule and nothing else.
-fn block(folder: &Folder, rule: &Written) -> Result<Range<usize>, Problem> {
+fn block(folder: &Folder, rule: &SourceRule) -> Result<Range<usize>, EditError> {
     let holds_one_rule = |span: &Range<usize>| {
         let Ok(document) =
             folder.get(&rule.file).unwrap_or_default()[span.clone()].parse::<DocumentMut>()
@@ -319,17 +319,17 @@ fn block(folder: &Folder, rule: &Written) -> Result<Range<usize>, Problem> {
     rule.block
         .clone()
         .filter(holds_one_rule)
-        .ok_or_else(|| inline(rule))
+        .ok_or_else(|| inline_rule_error(rule))
 }
 
-fn inline(rule: &Written) -> Problem {
-    Problem::new(format!(
+fn inline_rule_error(rule: &SourceRule) -> EditError {
+    EditError::new(format!(
         "the rules of {} are not written as a [[table]] each; E opens {} in your editor",
         rule.owner, rule.file
     ))
 }
 
-fn splice(folder: &Folder, path: &str, span: Range<usize>, new: &str) -> Result<Folder, Problem> {
+fn splice(folder: &Folder, path: &str, span: Range<usize>, new: &str) -> Result<Folder, EditError> {
     let text = folder.get(path).unwrap_or_default();
     let before = &text[..span.start];
     let after = &text[span.end..];
@@ -358,6 +358,6 @@ fn with_line_ends_of(model: &str, text: &str) -> String {
     }
 }
 
-fn with_file(folder: &Folder, path: &str, text: &str) -> Result<Folder, Problem> {
-    Folder::new(folder.files().chain([(path, text)])).map_err(Problem::new)
+fn with_file(folder: &Folder, path: &str, text: &str) -> Result<Folder, EditError> {
+    Folder::new(folder.files().chain([(path, text)])).map_err(EditError::new)
 }

@@ -5,12 +5,12 @@ use toml_edit::{Array, Item, Value};
 use crate::ui::widgets::list_items;
 
 /// Keys with their texts. An empty text stands for a key that is left out.
-pub(crate) type Values = Vec<(&'static str, String)>;
+pub(crate) type FieldValues = Vec<(&'static str, String)>;
 
-const LISTS: [&str; 6] = ["from", "to", "service", "sport", "in", "out"];
+const LIST_KEYS: [&str; 6] = ["from", "to", "service", "sport", "in", "out"];
 
 /// What cannot be shown as plain words, such as an empty list, is shown as TOML.
-pub(super) fn show(key: &str, item: &Item) -> String {
+pub(super) fn to_text(key: &str, item: &Item) -> String {
     let Ok(mut value) = item.clone().into_value() else {
         return String::new();
     };
@@ -27,7 +27,7 @@ pub(super) fn show(key: &str, item: &Item) -> String {
     };
 
     let is_plain = |words: &Vec<String>| {
-        !LISTS.contains(&key) || !words.is_empty() && list_items(&words.join(", ")) == *words
+        !LIST_KEYS.contains(&key) || !words.is_empty() && list_items(&words.join(", ")) == *words
     };
     if let Some(words) = words.filter(is_plain) {
         return words.join(", ");
@@ -37,11 +37,11 @@ pub(super) fn show(key: &str, item: &Item) -> String {
     value.to_string()
 }
 
-pub(super) fn read(key: &str, text: &str) -> Value {
+pub(super) fn from_text(key: &str, text: &str) -> Value {
     let is_toml = text.starts_with(['[', '{', '"']) || key == "log";
     match text.parse::<Value>() {
         Ok(value) if is_toml && !matches!(key, "name" | "comment") => value,
-        _ if LISTS.contains(&key) => list_items(text).into_iter().collect::<Array>().into(),
+        _ if LIST_KEYS.contains(&key) => list_items(text).into_iter().collect::<Array>().into(),
         _ => text.into(),
     }
 }

@@ -17,9 +17,9 @@ use ruleset::{
     Config, Errors, Folder, Inventory, Item, ItemKind, Origin, Packet, Resolved, Row, Trace,
 };
 
-pub(super) use self::edit::{Edit, Place};
-pub(super) use self::fields::Values;
-pub(super) use self::source::{Owner, Written};
+pub(super) use self::edit::{Edit, Position};
+pub(super) use self::fields::FieldValues;
+pub(super) use self::source::{Owner, SourceRule};
 use super::Message;
 
 pub(super) struct Draft {
@@ -28,7 +28,7 @@ pub(super) struct Draft {
     pub(super) folder: Folder,
     config: Config,
     pub(super) resolved: Resolved,
-    written: HashMap<Owner, Vec<Arc<Written>>>,
+    written: HashMap<Owner, Vec<Arc<SourceRule>>>,
     /// What was pulled and is gone from the folder.
     pub(super) removed: Vec<Item>,
     pub(super) addresses: Arc<[String]>,
@@ -36,25 +36,25 @@ pub(super) struct Draft {
 }
 
 /// One firewall's effective rules.
-pub(super) struct Sheet {
+pub(super) struct Listing {
     pub(super) firewall: String,
-    pub(super) lines: Vec<Line>,
+    pub(super) lines: Vec<ListedRule>,
     pub(super) groups: Vec<String>,
     pub(super) is_audit: bool,
     /// Where the firewall's own table is, or would be: a file and a line.
     pub(super) home: (String, usize),
 }
 
-pub(super) struct Line {
+pub(super) struct ListedRule {
     pub(super) row: Row,
     /// None for a built-in step.
-    pub(super) written: Option<Arc<Written>>,
+    pub(super) written: Option<Arc<SourceRule>>,
     pub(super) is_unsaved: bool,
 }
 
 /// What is wrong with an edit, and with which of its fields.
 #[derive(Clone, Debug)]
-pub(super) struct Problem {
+pub(super) struct EditError {
     pub(super) key: Option<String>,
     pub(super) brief: String,
     /// With the place in the file underlined.
@@ -79,29 +79,29 @@ pub(super) enum Task {
         draft: Arc<Draft>,
         now: Timestamp,
     },
-    Try {
+    Preview {
         draft: Arc<Draft>,
         edit: Edit,
         firewall: String,
-        values: Values,
+        values: FieldValues,
     },
     Trace {
         draft: Arc<Draft>,
         firewall: String,
         packet: Box<Packet>,
-        values: Values,
+        values: FieldValues,
     },
 }
 
 pub struct Computed(pub(super) Outcome);
 
 pub(super) enum Outcome {
-    Built(Result<(Arc<Draft>, Sheet), Problem>),
-    Listed(Arc<Draft>, Sheet),
+    Built(Result<(Arc<Draft>, Listing), EditError>),
+    Listed(Arc<Draft>, Listing),
     Analysed(Arc<Draft>, Vec<Finding>),
     /// With the form's values that it is about.
-    Tried(Values, Result<Option<Row>, Problem>),
-    Traced(Values, Result<Trace, String>),
+    Previewed(FieldValues, Result<Option<Row>, EditError>),
+    Traced(FieldValues, Result<Trace, String>),
 }
 
 impl Job {
@@ -112,20 +112,22 @@ impl Job {
                 edits,
                 firewall,
             } => Outcome::Built(Draft::build(pulled, edits).map(|draft| {
-                let sheet = draft.sheet(firewall);
-                (Arc::new(draft), sheet)
+                let listing = draft.listing(firewall);
+                (Arc::new(draft), listing)
             })),
-            Task::List { draft, firewall } => Outcome::Listed(draft.clone(), draft.sheet(firewall)),
+            Task::List { draft, firewall } => {
+                Outcome::Listed(draft.clone(), draft.listing(firewall))
+            }
             Task::Analyse { draft, now } => {
                 let findings = analysis::check(&draft.config, &draft.resolved, now);
                 Outcome::Analysed(draft, findings)
             }
-            Task::Try {
+            Task::Preview {
                 draft,
                 edit,
                 firewall,
                 values,
-            } => Outcome::Tried(values, draft.attempt(&edit, &firewall)),
+            } => Outcome::Previewed(values, draft.preview(&edit, &firewall)),
             Task::Trace {
                 draft,
                 firewall,
@@ -137,14 +139,14 @@ impl Job {
 }
 
 impl Draft {
-    fn build(pulled: Arc<Pulled>, edits: Vec<Edit>) -> Result<Self, Problem> {
+    fn build(pulled: Arc<Pulled>, edits: Vec<Edit>) -> Result<Self, EditError> {
         let folder = edits
             .iter()
             .try_fold(pulled.folder.clone(), |folder, edit| edit.apply(&folder))?;
         let (config, resolved, inventory) = resolve(&folder, &pulled.inventory)?;
         let items = folder
             .items()
-            .map_err(|errors| Problem::of(&errors, &folder))?;
+            .map_err(|errors| EditError::of(&errors, &folder))?;
 
         let named = |kind: ItemKind| {
             items
@@ -190,7 +192,7 @@ impl Draft {
         })
     }
 
-    fn sheet(&self, firewall: String) -> Sheet {
+    fn listing(&self, firewall: String) -> Listing {
         let resolved = self.resolved.firewalls.get(&firewall);
         let groups = resolved
             .map(|resolved| resolved.groups.clone())
@@ -205,10 +207,11 @@ impl Draft {
         let written = owners
             .filter_map(|owner| self.written.get(&owner))
             .flatten();
-        let written: HashMap<(Origin, &str), &Arc<Written>> = written
+        let written: HashMap<(Origin, &str), &Arc<SourceRule>> = written
             .map(|rule| ((rule.owner.origin(), rule.name.as_str()), rule))
             .collect();
-        let touched: Vec<(&Owner, &str)> = self.edits.iter().filter_map(Edit::subject).collect();
+        let touched: Vec<(&Owner, &str)> =
+            self.edits.iter().filter_map(Edit::resulting_rule).collect();
 
         let line = |row: Row| {
             let written = written
@@ -218,14 +221,14 @@ impl Draft {
                 .as_ref()
                 .is_some_and(|rule| touched.contains(&(&rule.owner, &rule.name)));
 
-            Line {
+            ListedRule {
                 row,
                 written,
                 is_unsaved,
             }
         };
 
-        Sheet {
+        Listing {
             lines: resolved
                 .iter()
                 .flat_map(|resolved| resolved.rules.rows())
@@ -239,7 +242,7 @@ impl Draft {
     }
 
     /// The rule as the edit would leave it.
-    fn attempt(&self, edit: &Edit, firewall: &str) -> Result<Option<Row>, Problem> {
+    fn preview(&self, edit: &Edit, firewall: &str) -> Result<Option<Row>, EditError> {
         let (_, resolved, _) = resolve(&edit.apply(&self.folder)?, &self.pulled.inventory)?;
         let rows = resolved
             .firewalls
@@ -247,7 +250,7 @@ impl Draft {
             .map(|firewall| firewall.rules.rows());
 
         let is_it = |row: &Row| {
-            edit.subject()
+            edit.resulting_rule()
                 .is_some_and(|(owner, name)| row.origin == owner.origin() && row.name == name)
         };
 
@@ -268,17 +271,17 @@ impl Draft {
 fn resolve(
     folder: &Folder,
     registered: &Inventory,
-) -> Result<(Config, Resolved, Inventory), Problem> {
-    let config = Config::parse(folder).map_err(|errors| Problem::of(&errors, folder))?;
+) -> Result<(Config, Resolved, Inventory), EditError> {
+    let config = Config::parse(folder).map_err(|errors| EditError::of(&errors, folder))?;
     let mut inventory = registered.clone();
     inventory.extend(config.inventory().clone());
     let resolved = config
         .resolve(&inventory)
-        .map_err(|errors| Problem::of(&errors, folder))?;
+        .map_err(|errors| EditError::of(&errors, folder))?;
     Ok((config, resolved, inventory))
 }
 
-impl Problem {
+impl EditError {
     pub(super) fn new(text: impl ToString) -> Self {
         Self {
             key: None,

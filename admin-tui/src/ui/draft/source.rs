@@ -19,7 +19,7 @@ pub(crate) enum Owner {
 
 /// A rule as it is written.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Written {
+pub(crate) struct SourceRule {
     pub(crate) owner: Owner,
     /// `rule-N` if it has none.
     pub(crate) name: String,
@@ -49,7 +49,7 @@ impl Owner {
     }
 
     /// As in a table's header.
-    pub(crate) fn dotted(&self) -> String {
+    pub(crate) fn table_header(&self) -> String {
         self.path().map(|part| Key::new(part).to_string()).join(".")
     }
 
@@ -68,7 +68,7 @@ impl fmt::Display for Owner {
     }
 }
 
-impl Written {
+impl SourceRule {
     pub(crate) fn field(&self, key: &str) -> &str {
         self.fields
             .iter()
@@ -92,8 +92,8 @@ impl Written {
 }
 
 /// Each owner's rules, in the order in which the configuration reads them.
-pub(super) fn rules(folder: &Folder) -> HashMap<Owner, Vec<Arc<Written>>> {
-    let mut found: HashMap<Owner, Vec<Arc<Written>>> = HashMap::new();
+pub(super) fn rules(folder: &Folder) -> HashMap<Owner, Vec<Arc<SourceRule>>> {
+    let mut found: HashMap<Owner, Vec<Arc<SourceRule>>> = HashMap::new();
     for (file, document) in documents(folder) {
         let text = document.raw();
         let newlines: Vec<usize> = text.match_indices('\n').map(|(at, _)| at).collect();
@@ -107,13 +107,13 @@ pub(super) fn rules(folder: &Folder) -> HashMap<Owner, Vec<Arc<Written>>> {
                     };
 
                     let start = item.span().map_or(0, |span| span.start);
-                    let name = table.get("name").map(|name| fields::show("name", name));
-                    rules.push(Arc::new(Written {
+                    let name = table.get("name").map(|name| fields::to_text("name", name));
+                    rules.push(Arc::new(SourceRule {
                         owner: owner.clone(),
                         name: name.unwrap_or_else(|| format!("rule-{}", rules.len() + 1)),
                         fields: table
                             .iter()
-                            .map(|(key, value)| (key.to_owned(), fields::show(key, value)))
+                            .map(|(key, value)| (key.to_owned(), fields::to_text(key, value)))
                             .collect(),
                         file: file.to_owned(),
                         line: newlines.partition_point(|&newline| newline < start) + 1,

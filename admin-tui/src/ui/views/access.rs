@@ -13,7 +13,7 @@ use super::{Screen, View};
 use crate::ui::app::Remote;
 use crate::ui::dialog::Purpose;
 use crate::ui::keys::{Binding, bind};
-use crate::ui::widgets::{self, Field, Form, Pager, Text, Words, cell, list_items};
+use crate::ui::widgets::{self, Field, Form, Pager, Text, WordFilter, cell, list_items};
 use crate::ui::{App, Query, theme};
 
 const PAGES: [(Screen, &str); 3] = [
@@ -144,7 +144,7 @@ fn list_policy(app: &mut App) {
         .as_ref()
         .map_or(&[][..], Policy::rules);
 
-    let shown = Words::new(app.filter(Screen::Policy)).select(rules, Rule::to_string);
+    let shown = WordFilter::new(app.filter(Screen::Policy)).select(rules, Rule::to_string);
     let mut text = Text::new();
     for rule in shown.iter().map(|&place| &rules[place]) {
         let written = rule.to_string();
@@ -181,11 +181,11 @@ fn open_question(app: &mut App) {
             "Subject",
             "Who asks; a service that acts for someone has DA.role and so on",
         )
-        .holding(&identity.attributes.to_string()),
-        Field::new("type", "Entry type", "Such as deployReq").blank("no entry"),
-        Field::new("key", "Entry key", "Such as a firewall's id").blank("none"),
-        Field::new("labels", "Entry labels", "Parted by commas").blank("none"),
-        Field::new("value", "Entry value", "JSON").blank("null"),
+        .with_text(&identity.attributes.to_string()),
+        Field::new("type", "Entry type", "Such as deployReq").placeholder("no entry"),
+        Field::new("key", "Entry key", "Such as a firewall's id").placeholder("none"),
+        Field::new("labels", "Entry labels", "Parted by commas").placeholder("none"),
+        Field::new("value", "Entry value", "JSON").placeholder("null"),
     ];
 
     app.open_form(
@@ -196,7 +196,7 @@ fn open_question(app: &mut App) {
 
 pub(crate) fn read_question(app: &mut App) -> Option<Question> {
     let (_, form) = app.form()?;
-    form.judge(question(form))
+    form.show_validation(question(form))
 }
 
 fn question(form: &Form) -> std::result::Result<Question, (&'static str, String)> {
@@ -254,7 +254,7 @@ pub(crate) fn explained(app: &mut App, answer: Result<Explanation>) {
 
     let mut explanation = match answer {
         Ok(explanation) => explanation,
-        Err(error) => return form.note = widgets::failure(&error),
+        Err(error) => return form.note = widgets::error_text(&error),
     };
 
     let title = format!("{} on {}", form.value("action"), form.value("container"));
@@ -301,7 +301,7 @@ pub(crate) fn explained(app: &mut App, answer: Result<Explanation>) {
 
 /// The pane that the three pages share. Gives the room under their names.
 pub(super) fn page(app: &App, frame: &mut Frame<'_>, area: Rect, remark: &str) -> Rect {
-    let [names, body] = widgets::split_at(widgets::pane(frame, area, "Access", remark), 2);
+    let [names, body] = widgets::split_top(widgets::pane(frame, area, "Access", remark), 2);
     let name = |(screen, name): (Screen, &str)| {
         cell(
             format!(" {name} "),
@@ -325,7 +325,7 @@ pub(super) fn page(app: &App, frame: &mut Frame<'_>, area: Rect, remark: &str) -
 fn draw_self(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let body = page(app, frame, area, "");
     let (Some(identity), Some((_, profile))) = (&app.identity, &app.profile) else {
-        return widgets::absent(frame, body, None);
+        return widgets::loading_or_error(frame, body, None);
     };
 
     let until: String = profile
@@ -370,8 +370,8 @@ fn draw_policy(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let remark = policy.and_then(Policy::combine).unwrap_or_default();
     let body = page(app, frame, area, remark);
     match policy.map(Policy::rules) {
-        None => widgets::absent(frame, body, app.access.policy.error.as_ref()),
-        Some([]) => widgets::explain(
+        None => widgets::loading_or_error(frame, body, app.access.policy.error.as_ref()),
+        Some([]) => widgets::empty_state(
             frame,
             body,
             "There is no access rule that you may read.",

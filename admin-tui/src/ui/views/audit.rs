@@ -10,7 +10,7 @@ use super::{Screen, View, access};
 use crate::client::wording::counted;
 use crate::ui::app::Remote;
 use crate::ui::keys::bind;
-use crate::ui::widgets::{self, Column, Cursor, Motion, Words, cell};
+use crate::ui::widgets::{self, Column, Cursor, Motion, WordFilter, cell};
 use crate::ui::{App, Query, theme};
 
 const PAGE: usize = 500;
@@ -76,7 +76,7 @@ pub(crate) fn loaded(app: &mut App, before: Option<u64>, page: Result<Vec<AuditR
 
 fn arrange(app: &mut App) {
     let words = |record: &AuditRecord| format!("{} {} {}", record.who, record.kind, record.what);
-    app.audit.shown = Words::new(app.filter(Screen::Audit)).select(app.audit.all(), words);
+    app.audit.shown = WordFilter::new(app.filter(Screen::Audit)).select(app.audit.all(), words);
 }
 
 fn scroll(app: &mut App, motion: Motion) {
@@ -115,9 +115,9 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
 
     let body = access::page(app, frame, area, &remark);
     let records = match trail.records.value.as_deref() {
-        None => return widgets::absent(frame, body, trail.records.error.as_ref()),
+        None => return widgets::loading_or_error(frame, body, trail.records.error.as_ref()),
         Some([]) => {
-            return widgets::explain(
+            return widgets::empty_state(
                 frame,
                 body,
                 "There is no audit record that you may read.",

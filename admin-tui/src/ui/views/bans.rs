@@ -8,11 +8,11 @@ use ratatui::layout::Rect;
 use space::Result;
 
 use super::{Screen, View};
-use crate::client::wording::{self, counted, some_of};
+use crate::client::wording::{self, counted, short_list};
 use crate::ui::app::Remote;
 use crate::ui::dialog::Purpose;
 use crate::ui::keys::bind;
-use crate::ui::widgets::{self, Column, Cursor, Field, Form, Words, cell, span_of};
+use crate::ui::widgets::{self, Column, Cursor, Field, Form, WordFilter, cell, short_duration};
 use crate::ui::{App, Change, Query, theme};
 
 pub(super) const VIEW: View = View {
@@ -66,7 +66,7 @@ pub(crate) fn loaded(app: &mut App, bans: Result<Vec<Ban>>) {
 
 fn arrange(app: &mut App) {
     let words = |ban: &Ban| format!("{} {} {}", ban.address, ban.author, ban.reason);
-    app.bans.shown = Words::new(app.filter(Screen::Bans))
+    app.bans.shown = WordFilter::new(app.filter(Screen::Bans))
         .select(app.bans.bans.value.as_deref().unwrap_or_default(), words);
     app.bans
         .cursor
@@ -89,7 +89,7 @@ pub(super) fn open_form(app: &mut App, address: &str, reason: &str) {
             "Address",
             "An address, or a network such as 192.0.2.0/24",
         )
-        .holding(address),
+        .with_text(address),
         Field::new("for", "For", "Such as 10m, 1h or 7d")
             .choice(["1h", "24h", "7d", "ever", "10m"]),
         Field::new(
@@ -97,7 +97,7 @@ pub(super) fn open_form(app: &mut App, address: &str, reason: &str) {
             "Reason",
             "For the list of bans and the audit trail",
         )
-        .holding(reason),
+        .with_text(reason),
     ];
 
     app.open_form(Purpose::Ban, Form::new("Ban", "ban", fields));
@@ -120,7 +120,8 @@ pub(crate) fn read_form(app: &mut App) -> Option<SetBan> {
             .ok_or(("for", "Write a time such as 1h, or `ever`.".to_owned())),
     };
 
-    let (address, seconds) = form.judge(address.and_then(|address| Ok((address, seconds?))))?;
+    let (address, seconds) =
+        form.show_validation(address.and_then(|address| Ok((address, seconds?))))?;
     let lasting = seconds.map_or("until it is lifted".to_owned(), |_| {
         format!("for {}", form.value("for"))
     });
@@ -157,7 +158,7 @@ pub(crate) fn read_form(app: &mut App) -> Option<SetBan> {
     note.extend(covered.first().map(|_| {
         (
             theme::BAD,
-            format!("! That covers your own {}.", some_of(&covered)),
+            format!("! That covers your own {}.", short_list(&covered)),
         )
     }));
     app.form()?.1.note = note;
@@ -252,9 +253,9 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
 
     let inner = widgets::pane(frame, area, "Bans", &remark);
     let bans = match bans.value.as_deref() {
-        None => return widgets::absent(frame, inner, bans.error.as_ref()),
+        None => return widgets::loading_or_error(frame, inner, bans.error.as_ref()),
         Some([]) => {
-            return widgets::explain(
+            return widgets::empty_state(
                 frame,
                 inner,
                 "No address is banned.",
@@ -292,12 +293,12 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             cell(name(ban.address), theme::STRONG),
             cell(
                 ban.expires.map_or("never".to_owned(), |end| {
-                    format!("in {}", span_of(end.as_second() - now))
+                    format!("in {}", short_duration(end.as_second() - now))
                 }),
                 theme::PLAIN,
             ),
             cell(
-                format!("{} ago", span_of(now - ban.time.as_second())),
+                format!("{} ago", short_duration(now - ban.time.as_second())),
                 theme::FAINT,
             ),
             cell(&ban.author, theme::PLAIN),

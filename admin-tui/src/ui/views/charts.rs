@@ -9,7 +9,7 @@ use ratatui::Frame;
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::widgets::Sparkline;
 
-use crate::ui::widgets::{self, cell, fit, short_count, span_of};
+use crate::ui::widgets::{self, cell, short_count, short_duration, truncate};
 use crate::ui::{App, theme};
 
 const WINDOW_SECONDS: [i64; 3] = [300, 3600, 86_400];
@@ -147,7 +147,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let now = app.now.as_second();
     let window = WINDOW_SECONDS[app.events.charts.window];
     let step = step_seconds(window, time.width.saturating_sub(4));
-    let bars = widgets::clamp((window / step) as usize).max(1);
+    let bars = widgets::to_u16((window / step) as usize).max(1);
     let kept = app.events.charts.figures.take().filter(|figures| {
         figures.over_time.len() == usize::from(bars) && figures.counted / step == now / step
     });
@@ -155,7 +155,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
 
     let title = format!(
         "Last {}: {}",
-        span_of(figures.reach.unwrap_or(window)),
+        short_duration(figures.reach.unwrap_or(window)),
         short_count(widgets::sum(&figures.over_time))
     );
 
@@ -164,10 +164,10 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         frame,
         time,
         &title,
-        &format!("peak {}/{}", short_count(peak), span_of(step)),
+        &format!("peak {}/{}", short_count(peak), short_duration(step)),
     );
 
-    let [chart, axis] = widgets::split_off(inner, 1);
+    let [chart, axis] = widgets::split_bottom(inner, 1);
 
     // Spread over the whole width. Anything at all gets the lowest bar.
     let eighths = u128::from(chart.height) * 8;
@@ -185,7 +185,10 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         chart,
     );
 
-    frame.render_widget(cell(format!("-{}", span_of(window)), theme::FAINT), axis);
+    frame.render_widget(
+        cell(format!("-{}", short_duration(window)), theme::FAINT),
+        axis,
+    );
     frame.render_widget(cell("now", theme::FAINT).into_right_aligned_line(), axis);
     draw_top(frame, left, "Top sources", &figures.sources);
     draw_top(frame, right, "Top ports", &figures.services);
@@ -195,7 +198,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
 fn draw_top(frame: &mut Frame<'_>, area: Rect, title: &str, counts: &[(String, u64)]) {
     let inner = widgets::pane(frame, area, title, "");
     let widest = counts.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
-    let name_width = widgets::clamp(widest).min(inner.width.saturating_sub(5));
+    let name_width = widgets::to_u16(widest).min(inner.width.saturating_sub(5));
     let most = counts.first().map_or(1, |(_, count)| *count).max(1);
 
     for ((name, count), row) in counts.iter().zip(inner.rows()) {
@@ -213,7 +216,7 @@ fn draw_top(frame: &mut Frame<'_>, area: Rect, title: &str, counts: &[(String, u
             (u128::from(*count) * room).div_ceil(most.into())
         };
 
-        frame.render_widget(fit(cell(name, theme::PLAIN), label.width), label);
+        frame.render_widget(truncate(cell(name, theme::PLAIN), label.width), label);
 
         frame.render_widget(
             cell(format!(" {}", "━".repeat(length as usize)), theme::ACCENT),

@@ -14,7 +14,7 @@ use super::{Screen, View, bans, rule_form, rules, trace};
 use crate::client::wording::counted;
 use crate::ui::keys::bind;
 use crate::ui::log::{self, Logged};
-use crate::ui::widgets::{self, Column, Cursor, Motion, Words, cell, short_count};
+use crate::ui::widgets::{self, Column, Cursor, Motion, WordFilter, cell, short_count};
 use crate::ui::{App, theme};
 
 pub(super) const VIEW: View = View {
@@ -64,7 +64,7 @@ pub(super) const VIEW: View = View {
 #[derive(Default)]
 pub(crate) struct Tail {
     filter: Filter,
-    words: Words,
+    words: WordFilter,
     /// What is wrong with the filter.
     flaw: Option<String>,
     /// The numbers of the events that match, oldest first.
@@ -86,7 +86,7 @@ impl Tail {
     fn matches(&self, logged: &Logged) -> bool {
         self.flaw.is_none()
             && self.filter.matches(&logged.event)
-            && self.words.match_lowercase(&logged.words)
+            && self.words.matches_lowercase(&logged.words)
     }
 }
 
@@ -136,7 +136,7 @@ fn apply_filter(app: &mut App) {
 
     let tail = &mut app.events;
     tail.filter = filter;
-    tail.words = Words::new(&words);
+    tail.words = WordFilter::new(&words);
     tail.flaw = flaw;
     tail.held = None;
     tail.cursor = Cursor::default();
@@ -323,7 +323,7 @@ fn show(app: &mut App) {
 
 fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let has_charts = !app.events.hides_charts && area.height >= 18 && app.log.is_loaded();
-    let [above, list] = widgets::split_at(
+    let [above, list] = widgets::split_top(
         area,
         if has_charts {
             (area.height / 3).min(14)
@@ -350,14 +350,14 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
 
     let inner = widgets::pane(frame, list, &title, &remark);
     match (&tail.flaw, tail.rows()) {
-        (Some(flaw), _) => widgets::explain(frame, inner, "The filter has a mistake.", flaw),
+        (Some(flaw), _) => widgets::empty_state(frame, inner, "The filter has a mistake.", flaw),
         (None, 0) if !app.log.numbers().is_empty() && tail.held.is_none() => {
             widgets::nothing_matches(frame, inner)
         }
         (None, 0) => draw_none(app, frame, inner),
         (None, rows) => {
             let mut cursor = tail.cursor;
-            cursor.settle(inner.height.saturating_sub(1).into(), rows);
+            cursor.scroll_into_view(inner.height.saturating_sub(1).into(), rows);
 
             let events: Vec<&Event> = (cursor.top()..rows)
                 .take(inner.height.into())
@@ -371,13 +371,13 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
 
 fn draw_none(app: &App, frame: &mut Frame<'_>, area: Rect) {
     match app.log.is_loaded() {
-        true => widgets::explain(
+        true => widgets::empty_state(
             frame,
             area,
             "No events yet.",
             "Dropped packets, logged rules and changes on hosts show here as they happen.",
         ),
-        false => widgets::absent(frame, area, app.log.error.as_ref()),
+        false => widgets::loading_or_error(frame, area, app.log.error.as_ref()),
     }
 }
 
@@ -451,7 +451,9 @@ fn what(event: &Event) -> (String, Style) {
     };
 
     match &event.verdict {
-        Some(verdict) if event.kind == Kind::Packet => (verdict.clone(), theme::of_action(verdict)),
+        Some(verdict) if event.kind == Kind::Packet => {
+            (verdict.clone(), theme::for_action(verdict))
+        }
         _ => (event.kind.to_string(), style),
     }
 }

@@ -12,7 +12,7 @@ use super::{Screen, View, events, fleet_table, history, plan, rules};
 use crate::client::wording;
 use crate::ui::app::Remote;
 use crate::ui::keys::bind;
-use crate::ui::widgets::{self, Cursor, Motion, Words};
+use crate::ui::widgets::{self, Cursor, Motion, WordFilter};
 use crate::ui::{App, Query};
 
 pub(super) const VIEW: View = View {
@@ -151,7 +151,7 @@ pub(crate) fn details_loaded(app: &mut App, details: Result<Box<Details>>) {
             let text = fleet_table::with_facts(app, &details);
             app.update_shown(&details.firewall.id, text);
         }
-        Err(error) => app.show("Its facts are not at hand", widgets::failure(&error)),
+        Err(error) => app.show("Its facts are not at hand", widgets::error_text(&error)),
     }
 }
 
@@ -164,7 +164,7 @@ fn arrange_again(app: &mut App) {
 
 fn arrange(app: &mut App, selected: Option<String>) {
     let all = app.fleet.all();
-    let mut shown = Words::new(app.filter(Screen::Fleet)).select(all, words);
+    let mut shown = WordFilter::new(app.filter(Screen::Fleet)).select(all, words);
     shown.sort_by_key(|&place| &all[place].id);
 
     match app.fleet.order {

@@ -11,8 +11,8 @@ use ratatui::text::{Line, Span};
 use super::events;
 use super::fleet::{Order, addresses, labels, state_name};
 use crate::client::facts;
-use crate::client::wording::{NO_FACTS, counted, failsafe, some_of};
-use crate::ui::widgets::{self, Column, Text, cell, clamp, short_count};
+use crate::client::wording::{NO_FACTS, counted, failsafe, short_list};
+use crate::ui::widgets::{self, Column, Text, cell, short_count, to_u16};
 use crate::ui::{App, Query, theme};
 
 /// The border, the summary, a gap and the headings.
@@ -23,8 +23,8 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     if app.fleet.all().is_empty() {
         let inner = widgets::pane(frame, area, "Fleet", "");
         return match &app.fleet.firewalls.value {
-            None => widgets::absent(frame, inner, app.fleet.firewalls.error.as_ref()),
-            Some(_) => widgets::explain(
+            None => widgets::loading_or_error(frame, inner, app.fleet.firewalls.error.as_ref()),
+            Some(_) => widgets::empty_state(
                 frame,
                 inner,
                 "There are no firewalls that you may see.",
@@ -34,7 +34,7 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     }
 
     let details = if area.height >= 30 { 5 } else { 4 };
-    let wanted = clamp(app.fleet.all().len()).saturating_add(TABLE_EXTRA_ROWS);
+    let wanted = to_u16(app.fleet.all().len()).saturating_add(TABLE_EXTRA_ROWS);
     let spare = area.height.saturating_sub(wanted).saturating_sub(details);
     let latest = spare.max(if area.height >= 36 {
         area.height / 4
@@ -72,7 +72,7 @@ fn draw_list(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         remark += &format!(", {} marked", fleet.marked.len());
     }
 
-    let [top, rows] = widgets::split_at(widgets::pane(frame, area, "Fleet", &remark), 2);
+    let [top, rows] = widgets::split_top(widgets::pane(frame, area, "Fleet", &remark), 2);
     frame.render_widget(summary(all), top);
 
     if fleet.shown.is_empty() {
@@ -108,12 +108,12 @@ fn draw_list(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         Column::fitted(&titles[0], widest + 2, rows.width / 4),
         Column::fixed("LINK", 9),
         Column::fixed(&titles[1], 12),
-        Column::fixed(&titles[2], 4).given(50),
-        Column::fixed(&titles[3], 30 / steps_a_bar).given(60),
-        Column::fixed("", 5).given(60),
+        Column::fixed(&titles[2], 4).min_table_width(50),
+        Column::fixed(&titles[3], 30 / steps_a_bar).min_table_width(60),
+        Column::fixed("", 5).min_table_width(60),
         Column::fill("LABELS", 3),
-        Column::fill("ADDRESSES", 2).given(110),
-        Column::fixed("AGENT", 7).given(140),
+        Column::fill("ADDRESSES", 2).min_table_width(110),
+        Column::fixed("AGENT", 7).min_table_width(140),
     ];
 
     widgets::table(
@@ -305,7 +305,10 @@ fn describe(app: &App, firewall: &Firewall) -> Text {
     if !firewall.other_firewalls.is_empty() {
         text.push((
             theme::WARNING,
-            format!("Also filtered by {}.", some_of(&firewall.other_firewalls)),
+            format!(
+                "Also filtered by {}.",
+                short_list(&firewall.other_firewalls)
+            ),
         ));
     }
 

@@ -12,10 +12,10 @@ use ratatui::text::Span;
 use space::Result;
 
 use super::{Screen, View, fleet, plan, progress};
-use crate::client::wording::{self, some_of};
+use crate::client::wording::{self, short_list};
 use crate::ui::app::Remote;
 use crate::ui::keys::bind;
-use crate::ui::widgets::{self, Column, Cursor, Words, cell};
+use crate::ui::widgets::{self, Column, Cursor, WordFilter, cell};
 use crate::ui::{App, Query, theme};
 
 const LIMIT: usize = 200;
@@ -236,7 +236,8 @@ fn arrange(app: &mut App) {
         ]
         .join(" ")
     };
-    app.history.shown = Words::new(app.filter(Screen::History)).select(app.history.all(), words);
+    app.history.shown =
+        WordFilter::new(app.filter(Screen::History)).select(app.history.all(), words);
     app.history
         .cursor
         .select(app.history.cursor.selected, app.history.shown.len());
@@ -343,8 +344,8 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let Some(entry) = app.history.selected() else {
         let inner = widgets::pane(frame, area, &title, "");
         return match app.history.entries.value.as_deref() {
-            None => widgets::absent(frame, inner, app.history.entries.error.as_ref()),
-            Some([]) => widgets::explain(
+            None => widgets::loading_or_error(frame, inner, app.history.entries.error.as_ref()),
+            Some([]) => widgets::empty_state(
                 frame,
                 inner,
                 "Nothing has been saved or deployed yet.",
@@ -354,7 +355,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         };
     };
 
-    let [list, about] = widgets::split_off(area, if area.height >= 30 { 7 } else { 5 });
+    let [list, about] = widgets::split_bottom(area, if area.height >= 30 { 7 } else { 5 });
     let story = match entry {
         Entry::Revision(revision) => revision.message.clone(),
         Entry::Deployment(Deployment {
@@ -370,7 +371,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         &entry.title(),
         &[
             (theme::PLAIN, story),
-            (theme::FAINT, some_of(&entry.firewalls())),
+            (theme::FAINT, short_list(&entry.firewalls())),
         ],
     );
 
@@ -415,7 +416,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
                 ),
                 cell(entry.author(), theme::PLAIN),
                 entry.note(),
-                cell(some_of(&entry.firewalls()), theme::PLAIN),
+                cell(short_list(&entry.firewalls()), theme::PLAIN),
             ]
         },
     );

@@ -9,7 +9,9 @@ use super::rules;
 use crate::client::{Profile, Profiles};
 use crate::ui::app::Link;
 use crate::ui::frame::{Hints, hints};
-use crate::ui::widgets::{self, Column, Cursor, Field, Form, Input, Motion, Reaction, Text, cell};
+use crate::ui::widgets::{
+    self, Column, Cursor, Field, Form, FormEvent, Motion, Text, TextInput, cell,
+};
 use crate::ui::{App, Effect, input, theme};
 
 const MAX_SHOWN: u16 = 8;
@@ -19,7 +21,7 @@ pub(crate) struct Login {
     /// The row after the last is for a new profile.
     profiles: Vec<(String, Profile)>,
     cursor: Cursor,
-    password: Input,
+    password: TextInput,
     new: Option<Form>,
     problem: Text,
     is_busy: bool,
@@ -107,7 +109,7 @@ pub(crate) fn profiles_loaded(app: &mut App, profiles: Profiles) {
 pub(crate) fn answered(app: &mut App, outcome: Result<(String, Profile)>) {
     let Some(login) = &mut app.login else { return };
     login.is_busy = false;
-    login.password = Input::default();
+    login.password = TextInput::default();
 
     let problem = outcome
         .as_ref()
@@ -189,10 +191,10 @@ pub(crate) fn press(app: &mut App, key: KeyEvent) {
     let Some(login) = &mut app.login else { return };
     if let Some(form) = &mut login.new {
         return match form.press(key) {
-            Reaction::Submitted => app.effects.extend(first_login(form)),
-            Reaction::Cancelled if login.profiles.is_empty() => leave(app),
-            Reaction::Cancelled => login.new = None,
-            Reaction::Changed | Reaction::None => {}
+            FormEvent::Submitted => app.effects.extend(first_login(form)),
+            FormEvent::Cancelled if login.profiles.is_empty() => leave(app),
+            FormEvent::Cancelled => login.new = None,
+            FormEvent::Changed | FormEvent::None => {}
         };
     }
 
@@ -290,7 +292,7 @@ fn draw_profiles(app: &App, login: &mut Login, frame: &mut Frame<'_>, area: Rect
     };
 
     let rows = login.profiles.len() + 1;
-    let height = widgets::clamp(rows).min(MAX_SHOWN) + 1;
+    let height = widgets::to_u16(rows).min(MAX_SHOWN) + 1;
     let inner = widgets::popup(
         frame,
         area,
@@ -299,9 +301,9 @@ fn draw_profiles(app: &App, login: &mut Login, frame: &mut Frame<'_>, area: Rect
         height + 8,
     );
 
-    let [above, rest] = widgets::split_at(inner, 2);
-    let [list, rest] = widgets::split_at(rest, height);
-    let [prompt, note] = widgets::split_at(widgets::split_at(rest, 1)[1], 2);
+    let [above, rest] = widgets::split_top(inner, 2);
+    let [list, rest] = widgets::split_top(rest, height);
+    let [prompt, note] = widgets::split_top(widgets::split_top(rest, 1)[1], 2);
     frame.render_widget(cell(intro.1, intro.0), above);
 
     let columns = [
@@ -336,7 +338,7 @@ fn draw_profiles(app: &App, login: &mut Login, frame: &mut Frame<'_>, area: Rect
         frame.render_widget(cell(label, theme::TITLE), prompt);
 
         let field = Rect {
-            x: prompt.x + widgets::clamp(label.len()),
+            x: prompt.x + widgets::to_u16(label.len()),
             height: 1,
             ..prompt
         }

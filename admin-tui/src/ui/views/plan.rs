@@ -10,11 +10,11 @@ use ruleset::analysis::ChangeKind;
 use space::{ErrorKind, Result};
 
 use super::{Screen, View, progress, saving};
-use crate::client::wording::{self, counted, some_of};
+use crate::client::wording::{self, counted, short_list};
 use crate::ui::app::Remote;
 use crate::ui::dialog::Purpose;
 use crate::ui::keys::bind;
-use crate::ui::widgets::{self, Field, Form, Pager, Text, cell, list_items, span_of};
+use crate::ui::widgets::{self, Field, Form, Pager, Text, cell, list_items, short_duration};
 use crate::ui::{App, Change, Query, theme};
 
 pub(super) const VIEW: View = View {
@@ -89,7 +89,7 @@ impl Planning {
             Some(plan) if self.shows_diff => text_diff(plan),
             Some(plan) => wording::plan(plan)
                 .into_iter()
-                .map(|(tone, line)| (theme::of_tone(tone), line))
+                .map(|(tone, line)| (theme::for_tone(tone), line))
                 .collect(),
         });
     }
@@ -212,7 +212,7 @@ fn manner(options: &Options) -> String {
         options
             .canary
             .first()
-            .map(|_| format!("first on {}", some_of(&options.canary))),
+            .map(|_| format!("first on {}", short_list(&options.canary))),
         Some(
             options
                 .wave_size
@@ -221,7 +221,7 @@ fn manner(options: &Options) -> String {
         (options.soak_seconds > 0).then(|| {
             format!(
                 "{} between waves",
-                span_of(options.soak_seconds.try_into().unwrap_or(i64::MAX))
+                short_duration(options.soak_seconds.try_into().unwrap_or(i64::MAX))
             )
         }),
         options
@@ -237,15 +237,15 @@ fn manner(options: &Options) -> String {
 
 fn question(app: &App, plan: &Plan) -> Text {
     let ids: Vec<&String> = plan.moves.iter().map(|planned| &planned.firewall).collect();
-    let mut text = vec![(theme::STRONG, some_of(&ids))];
+    let mut text = vec![(theme::STRONG, short_list(&ids))];
     text.extend(stakes(plan));
 
-    if app.plan.text.unseen() > 0 {
+    if app.plan.text.lines_below() > 0 {
         text.push((
             theme::WARNING,
             format!(
                 "The plan goes on for {} below the screen.",
-                counted(app.plan.text.unseen(), "line")
+                counted(app.plan.text.lines_below(), "line")
             ),
         ));
     }
@@ -367,29 +367,29 @@ fn open_options(app: &mut App) {
             "Canaries",
             "These go first, as a wave of their own",
         )
-        .blank("none")
+        .placeholder("none")
         .list(ids)
-        .holding(&canary.join(", ")),
+        .with_text(&canary.join(", ")),
         Field::new("size", "Wave size", "The most firewalls at a time")
-            .blank("all")
-            .holding(&wave_size.map(|size| size.to_string()).unwrap_or_default()),
+            .placeholder("all")
+            .with_text(&wave_size.map(|size| size.to_string()).unwrap_or_default()),
         Field::new(
             "soak",
             "Soak",
             "How long a wave must stay healthy, such as 5m",
         )
-        .blank("none")
-        .holding(&soak.unwrap_or_default()),
+        .placeholder("none")
+        .with_text(&soak.unwrap_or_default()),
         Field::new(
             "offline",
             "Offline hosts",
             "They stop the deployment, or get it when they return",
         )
         .choice(OFFLINE)
-        .holding(OFFLINE[usize::from(*catch_up)]),
+        .with_text(OFFLINE[usize::from(*catch_up)]),
         Field::new("open", "Connections", "Open ones that the new rules refuse")
             .choice(OPEN)
-            .holding(OPEN[usize::from(*keep_connections)]),
+            .with_text(OPEN[usize::from(*keep_connections)]),
     ];
 
     app.open_form(Purpose::Options, Form::new("How to deploy", "keep", fields));
@@ -408,7 +408,7 @@ pub(crate) fn read_options(app: &mut App) -> Option<Options> {
         .collect();
 
     let (_, form) = app.form()?;
-    let options = form.judge(options(form, &targets))?;
+    let options = form.show_validation(options(form, &targets))?;
     form.note = vec![(theme::GOOD, format!("✓ {}", manner(&options)))];
     Some(options)
 }
@@ -463,7 +463,7 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     let planning = &mut app.plan;
     let whom = match &planning.selection.firewalls[..] {
         [] => "all that changed".to_owned(),
-        ids => some_of(ids),
+        ids => short_list(ids),
     };
 
     let title = match planning.selection.goal {
@@ -486,8 +486,8 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
 
     let Some(plan) = planning.shown() else {
         return match planning.plan.value {
-            None => widgets::absent(frame, inner, planning.plan.error.as_ref()),
-            Some(_) => widgets::explain(
+            None => widgets::loading_or_error(frame, inner, planning.plan.error.as_ref()),
+            Some(_) => widgets::empty_state(
                 frame,
                 inner,
                 "Nothing to deploy.",
@@ -496,8 +496,8 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         };
     };
 
-    let [top, rest] = widgets::split_at(inner, 2);
-    let [body, bottom] = widgets::split_off(rest, 1);
+    let [top, rest] = widgets::split_top(inner, 2);
+    let [body, bottom] = widgets::split_bottom(rest, 1);
     let size = (theme::STRONG, counted(plan.moves.len(), "firewall"));
     let summary = [size]
         .into_iter()
@@ -518,6 +518,6 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         None => cell(format!("How: {}", manner(&planning.options)), theme::FAINT),
     };
 
-    frame.render_widget(widgets::fit(footer, bottom.width), bottom);
+    frame.render_widget(widgets::truncate(footer, bottom.width), bottom);
     planning.text.draw(frame, body);
 }

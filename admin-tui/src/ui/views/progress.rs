@@ -14,7 +14,7 @@ use super::{Screen, View, fleet, history, plan};
 use crate::client::wording::{self, counted};
 use crate::ui::app::is_of_link;
 use crate::ui::keys::bind;
-use crate::ui::widgets::{self, Column, Cursor, Words, cell};
+use crate::ui::widgets::{self, Column, Cursor, WordFilter, cell};
 use crate::ui::{App, Change, Query, theme};
 
 pub(super) const VIEW: View = View {
@@ -165,7 +165,7 @@ pub(crate) fn watched(app: &mut App, answer: Result<Deployment>) {
 }
 
 fn arrange(app: &mut App) {
-    let words = Words::new(app.filter(Screen::Progress));
+    let words = WordFilter::new(app.filter(Screen::Progress));
 
     let Watch {
         deployment: Some(Deployment { targets, .. }),
@@ -356,12 +356,12 @@ fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
     };
 
     let headline = [(style.patch(theme::STRONG), format!("{sign} {words}"))];
-    let [top, rest] = widgets::split_at(
+    let [top, rest] = widgets::split_top(
         inner,
-        widgets::clamp(widgets::wrap(&headline, inner.width).len()).min(4),
+        widgets::to_u16(widgets::wrap(&headline, inner.width).len()).min(4),
     );
 
-    let [gauge, list] = widgets::split_at(rest, 2);
+    let [gauge, list] = widgets::split_top(rest, 2);
     widgets::paragraph(frame, top, &headline);
     let done = targets.iter().map(|target| look(target.progress).0).sum();
     frame.render_widget(

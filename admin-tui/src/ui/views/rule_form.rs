@@ -7,12 +7,14 @@ use ruleset::{Origin, Row};
 
 use super::{rules, rules_table};
 use crate::ui::dialog::{self, Purpose};
-use crate::ui::draft::{Draft, Edit, Line, Owner, Place, Problem, Task, Values, Written};
+use crate::ui::draft::{
+    Draft, Edit, EditError, FieldValues, ListedRule, Owner, Position, SourceRule, Task,
+};
 use crate::ui::widgets::{Field, Form};
 use crate::ui::{App, theme};
 
 /// The rule that is edited. None for a new one.
-pub(crate) type Target = Option<Arc<Written>>;
+pub(crate) type Target = Option<Arc<SourceRule>>;
 
 pub(super) fn add(app: &mut App) {
     let own = app.rules.selected().and_then(|line| line.written.as_ref());
@@ -44,9 +46,9 @@ pub(super) fn allow(app: &mut App, event: &Event) {
     let chain = event.chain.as_deref().unwrap_or("input");
     let lines = app
         .rules
-        .sheet
+        .listing
         .as_ref()
-        .map_or(&[][..], |sheet| &sheet.lines);
+        .map_or(&[][..], |listing| &listing.lines);
 
     let stem = format!("allow-{}", service.replace('/', "-"));
     let mut names = [stem.clone()]
@@ -76,7 +78,7 @@ pub(super) fn allow(app: &mut App, event: &Event) {
     }
 
     let rule = event.rule.as_deref().unwrap_or("default");
-    let is_own = |line: &Line| line.row.origin == Origin::Firewall && line.row.name == rule;
+    let is_own = |line: &ListedRule| line.row.origin == Origin::Firewall && line.row.name == rule;
     if event.group.is_none() && lines.iter().any(is_own) {
         form.set("place", &format!("before {rule}"));
     } else if rule != "default" {
@@ -111,8 +113,8 @@ pub(super) fn edit(app: &mut App) {
 
 fn new_form(app: &App) -> Option<Form> {
     let draft = app.rules.draft.as_ref()?;
-    let sheet = app.rules.sheet.as_ref()?;
-    let written = sheet
+    let listing = app.rules.listing.as_ref()?;
+    let written = listing
         .lines
         .iter()
         .filter_map(|line| line.written.as_ref())
@@ -124,7 +126,7 @@ fn new_form(app: &App) -> Option<Form> {
         .iter()
         .flat_map(|rule| ["before", "after"].map(|side| format!("{side} {}", rule.name)));
 
-    let groups = sheet
+    let groups = listing
         .groups
         .iter()
         .map(|group| Owner::Group(group.clone()).to_string());
@@ -135,7 +137,7 @@ fn new_form(app: &App) -> Option<Form> {
             "Belongs to",
             "This firewall alone, or one of its groups",
         )
-        .choice([sheet.firewall.clone()].into_iter().chain(groups)),
+        .choice([listing.firewall.clone()].into_iter().chain(groups)),
         Field::new(
             "place",
             "Place",
@@ -150,7 +152,7 @@ fn new_form(app: &App) -> Option<Form> {
     ];
 
     Some(Form::new(
-        format!("New rule for {}", sheet.firewall),
+        format!("New rule for {}", listing.firewall),
         "add",
         fields(app, draft, placing),
     ))
@@ -158,7 +160,7 @@ fn new_form(app: &App) -> Option<Form> {
 
 fn fields(app: &App, draft: &Draft, placing: Vec<Field>) -> Vec<Field> {
     let mut chains = ["input", "forward", "output"].map(String::from).to_vec();
-    for line in app.rules.sheet.iter().flat_map(|sheet| &sheet.lines) {
+    for line in app.rules.listing.iter().flat_map(|listing| &listing.lines) {
         if !chains.contains(&line.row.chain) && !line.row.chain.contains([':', '/']) {
             chains.push(line.row.chain.clone());
         }
@@ -172,18 +174,18 @@ fn fields(app: &App, draft: &Draft, placing: Vec<Field>) -> Vec<Field> {
             "Service",
             "Names, or tcp/443, udp/8000-8099, icmp/echo-request",
         )
-        .blank("any")
+        .placeholder("any")
         .list(draft.services.clone()),
         Field::new("from", "From", addresses)
-            .blank("anywhere")
+            .placeholder("anywhere")
             .list(draft.addresses.clone()),
         Field::new("to", "To", addresses)
-            .blank("anywhere")
+            .placeholder("anywhere")
             .list(draft.addresses.clone()),
         Field::new("action", "Action", "drop is silent; reject answers")
             .choice(["accept", "drop", "reject"]),
         Field::new("chain", "Chain", "To this host, through it, or from it")
-            .blank("input")
+            .placeholder("input")
             .choice(chains),
     ];
 
@@ -191,15 +193,18 @@ fn fields(app: &App, draft: &Draft, placing: Vec<Field>) -> Vec<Field> {
 
     fields.extend([
         Field::new("log", "Log", "Report its matches as events")
-            .blank("false")
+            .placeholder("false")
             .choice(["false", "true"])
-            .holding(""),
+            .with_text(""),
         Field::new("comment", "Comment", "Why the rule is there"),
-        Field::new("expires", "Expires", "2030-01-31, or 2030-01-31T18:00:00Z").blank("never"),
-        Field::new("limit", "Limit", "Such as 10/second or 100/minute").blank("none"),
-        Field::new("in", "In", "Arriving interfaces, such as eth0 or wg*").blank("any interface"),
-        Field::new("out", "Out", "Leaving interfaces, such as eth0 or wg*").blank("any interface"),
-        Field::new("sport", "Source port", "Such as 1024-65535").blank("any"),
+        Field::new("expires", "Expires", "2030-01-31, or 2030-01-31T18:00:00Z")
+            .placeholder("never"),
+        Field::new("limit", "Limit", "Such as 10/second or 100/minute").placeholder("none"),
+        Field::new("in", "In", "Arriving interfaces, such as eth0 or wg*")
+            .placeholder("any interface"),
+        Field::new("out", "Out", "Leaving interfaces, such as eth0 or wg*")
+            .placeholder("any interface"),
+        Field::new("sport", "Source port", "Such as 1024-65535").placeholder("any"),
     ]);
 
     fields
@@ -207,10 +212,10 @@ fn fields(app: &App, draft: &Draft, placing: Vec<Field>) -> Vec<Field> {
 
 /// The edit that the form stands for. If there is none, the form says why.
 fn read(app: &mut App, target: &Target) -> Option<Edit> {
-    let sheet = app.rules.sheet.as_ref()?;
-    let owners: Vec<Owner> = [Owner::Firewall(sheet.firewall.clone())]
+    let listing = app.rules.listing.as_ref()?;
+    let owners: Vec<Owner> = [Owner::Firewall(listing.firewall.clone())]
         .into_iter()
-        .chain(sheet.groups.iter().cloned().map(Owner::Group))
+        .chain(listing.groups.iter().cloned().map(Owner::Group))
         .collect();
 
     let (_, form) = app.form()?;
@@ -257,16 +262,16 @@ fn read(app: &mut App, target: &Target) -> Option<Edit> {
 
     match edit {
         Ok(edit) => Some(edit),
-        problem => form.judge(problem),
+        problem => form.show_validation(problem),
     }
 }
 
-fn place(text: &str) -> Result<Place, (&'static str, String)> {
+fn place(text: &str) -> Result<Position, (&'static str, String)> {
     match text.split_once(' ') {
-        None if text == "first" => Ok(Place::First),
-        None if text == "last" => Ok(Place::Last),
-        Some(("before", name)) => Ok(Place::Before(name.trim().to_owned())),
-        Some(("after", name)) => Ok(Place::After(name.trim().to_owned())),
+        None if text == "first" => Ok(Position::First),
+        None if text == "last" => Ok(Position::Last),
+        Some(("before", name)) => Ok(Position::Before(name.trim().to_owned())),
+        Some(("after", name)) => Ok(Position::After(name.trim().to_owned())),
         _ => Err((
             "place",
             "Write first, last, before RULE or after RULE.".to_owned(),
@@ -286,7 +291,7 @@ pub(crate) fn check(app: &mut App, target: &Target) {
     if let Some(values) = begin_check(app) {
         rules::compute(
             app,
-            Task::Try {
+            Task::Preview {
                 draft,
                 edit,
                 firewall,
@@ -297,13 +302,13 @@ pub(crate) fn check(app: &mut App, target: &Target) {
 }
 
 /// The values to check, unless a check is under way. That one is followed by another.
-pub(super) fn begin_check(app: &mut App) -> Option<Values> {
+pub(super) fn begin_check(app: &mut App) -> Option<FieldValues> {
     let (_, form) = app.form()?;
     (!std::mem::replace(&mut form.is_checking, true)).then(|| form.values())
 }
 
 /// The form, if it still holds the values that were checked.
-pub(super) fn end_check<'a>(app: &'a mut App, values: &Values) -> Option<&'a mut Form> {
+pub(super) fn end_check<'a>(app: &'a mut App, values: &FieldValues) -> Option<&'a mut Form> {
     let (_, form) = app.form()?;
     form.is_checking = false;
     if form.values() != *values {
@@ -313,12 +318,16 @@ pub(super) fn end_check<'a>(app: &'a mut App, values: &Values) -> Option<&'a mut
     app.form().map(|(_, form)| form)
 }
 
-pub(super) fn checked(app: &mut App, values: &Values, outcome: Result<Option<Row>, Problem>) {
+pub(super) fn checked(
+    app: &mut App,
+    values: &FieldValues,
+    outcome: Result<Option<Row>, EditError>,
+) {
     let Some(form) = end_check(app, values) else {
         return;
     };
 
-    let row = form.judge(outcome.as_ref().map_err(blame));
+    let row = form.show_validation(outcome.as_ref().map_err(blame));
     let Some(Some(row)) = row else { return };
     let (_, sentence) = rules_table::sentence(row);
     let is_wide_open = row.action == "accept" && row.traffic == "everything";
@@ -338,7 +347,7 @@ pub(super) fn checked(app: &mut App, values: &Values, outcome: Result<Option<Row
     }
 }
 
-fn blame(problem: &Problem) -> (&str, String) {
+fn blame(problem: &EditError) -> (&str, String) {
     (
         problem.key.as_deref().unwrap_or_default(),
         problem.brief.clone(),
@@ -358,11 +367,11 @@ pub(crate) fn submit(app: &mut App, target: &Target) {
     }
 }
 
-pub(super) fn refused(app: &mut App, problem: Problem) {
+pub(super) fn refused(app: &mut App, problem: EditError) {
     match app.form() {
         Some((Purpose::Rule(_), form)) => {
             form.is_busy = false;
-            form.judge::<()>(Err(blame(&problem)));
+            form.show_validation::<()>(Err(blame(&problem)));
             form.focus_on(problem.key.as_deref().unwrap_or_default());
         }
         _ => app.warn(problem.brief),

@@ -15,10 +15,10 @@ use crate::client::wording::counted;
 use crate::ui::app::Remote;
 use crate::ui::dialog::Dialog;
 use crate::ui::draft::{
-    Computed, Draft, Edit, Job, Line, Outcome, Owner, Problem, Sheet, Task, Written,
+    Computed, Draft, Edit, EditError, Job, ListedRule, Listing, Outcome, Owner, SourceRule, Task,
 };
 use crate::ui::keys::bind;
-use crate::ui::widgets::{Cursor, Text, Words};
+use crate::ui::widgets::{Cursor, Text, WordFilter};
 use crate::ui::{App, Effect, Query, theme};
 
 pub(super) const VIEW: View = View {
@@ -107,7 +107,7 @@ pub(crate) struct Rules {
     building: Option<Cause>,
     /// It came while a draft was being built.
     is_pull_missed: bool,
-    pub(super) sheet: Option<Sheet>,
+    pub(super) listing: Option<Listing>,
     /// Places in the sheet.
     pub(super) shown: Vec<usize>,
     pub(super) cursor: Cursor,
@@ -139,8 +139,8 @@ impl Rules {
             .map_or(0, |draft| draft.edits.len())
     }
 
-    pub(super) fn selected(&self) -> Option<&Line> {
-        self.sheet
+    pub(super) fn selected(&self) -> Option<&ListedRule> {
+        self.listing
             .as_ref()?
             .lines
             .get(*self.shown.get(self.cursor.selected)?)
@@ -174,7 +174,7 @@ pub(super) fn open(app: &mut App, id: String, arrival: Option<Arrival>) {
     rules.arrival = arrival;
 
     if rules.firewall.as_ref() != Some(&id) {
-        (rules.sheet, rules.shown, rules.cursor, rules.hits) = Default::default();
+        (rules.listing, rules.shown, rules.cursor, rules.hits) = Default::default();
         rules.firewall = Some(id.clone());
         app.set_filter(Screen::Rules, "");
 
@@ -326,7 +326,7 @@ pub(crate) fn computed(app: &mut App, Computed(outcome): Computed) {
     match outcome {
         Outcome::Built(outcome) => {
             match (app.rules.building.take(), outcome) {
-                (Some(cause), Ok((draft, sheet))) => built(app, &cause, draft, sheet),
+                (Some(cause), Ok((draft, listing))) => built(app, &cause, draft, listing),
                 (Some(cause), Err(problem)) => refused(app, cause, problem),
                 (None, _) => {}
             }
@@ -335,7 +335,7 @@ pub(crate) fn computed(app: &mut App, Computed(outcome): Computed) {
                 pull(app);
             }
         }
-        Outcome::Listed(draft, sheet) if is_current(app, &draft) => listed(app, sheet),
+        Outcome::Listed(draft, listing) if is_current(app, &draft) => listed(app, listing),
         Outcome::Listed(..) => {}
         Outcome::Analysed(draft, findings) => {
             app.rules.is_analysing = false;
@@ -345,7 +345,7 @@ pub(crate) fn computed(app: &mut App, Computed(outcome): Computed) {
                 analyse(app)
             }
         }
-        Outcome::Tried(values, outcome) => rule_form::checked(app, &values, outcome),
+        Outcome::Previewed(values, outcome) => rule_form::checked(app, &values, outcome),
         Outcome::Traced(values, outcome) => trace::traced(app, &values, outcome),
     }
 }
@@ -357,7 +357,7 @@ fn is_current(app: &App, draft: &Arc<Draft>) -> bool {
         .is_some_and(|current| Arc::ptr_eq(current, draft))
 }
 
-fn built(app: &mut App, cause: &Cause, draft: Arc<Draft>, sheet: Sheet) {
+fn built(app: &mut App, cause: &Cause, draft: Arc<Draft>, listing: Listing) {
     if app
         .organisation
         .as_ref()
@@ -372,14 +372,14 @@ fn built(app: &mut App, cause: &Cause, draft: Arc<Draft>, sheet: Sheet) {
     rules.saving.is_saved = false;
 
     match rules.firewall.clone() {
-        Some(firewall) if firewall != sheet.firewall => compute(
+        Some(firewall) if firewall != listing.firewall => compute(
             app,
             Task::List {
                 draft: draft.clone(),
                 firewall,
             },
         ),
-        _ => listed(app, sheet),
+        _ => listed(app, listing),
     }
 
     analyse(app);
@@ -391,7 +391,7 @@ fn built(app: &mut App, cause: &Cause, draft: Arc<Draft>, sheet: Sheet) {
                     .retain(|dialog| !matches!(dialog, Dialog::Form(_, form) if form.is_busy));
             }
 
-            if let Some((owner, name)) = edit.subject() {
+            if let Some((owner, name)) = edit.resulting_rule() {
                 select(app, &owner.origin(), name, None);
             }
 
@@ -407,7 +407,7 @@ fn built(app: &mut App, cause: &Cause, draft: Arc<Draft>, sheet: Sheet) {
     }
 }
 
-fn refused(app: &mut App, cause: Cause, problem: Problem) {
+fn refused(app: &mut App, cause: Cause, problem: EditError) {
     match cause {
         Cause::Edit(Edit::Add { .. } | Edit::Change { .. }) => rule_form::refused(app, problem),
         Cause::Edit(Edit::File {
@@ -429,7 +429,7 @@ fn refused(app: &mut App, cause: Cause, problem: Problem) {
         }
         Cause::Pull => {
             app.rules.draft = None;
-            app.rules.sheet = None;
+            app.rules.listing = None;
             app.rules.saving.is_saved = false;
             app.rules.pull.error = Some(Error::invalid(problem.full));
         }
@@ -453,12 +453,12 @@ fn analyse(app: &mut App) {
     }
 }
 
-fn listed(app: &mut App, sheet: Sheet) {
-    if app.rules.firewall.as_ref() != Some(&sheet.firewall) {
+fn listed(app: &mut App, listing: Listing) {
+    if app.rules.firewall.as_ref() != Some(&listing.firewall) {
         return;
     }
 
-    let is_first = app.rules.sheet.replace(sheet).is_none();
+    let is_first = app.rules.listing.replace(listing).is_none();
     arrange(app);
 
     if is_first {
@@ -469,7 +469,7 @@ fn listed(app: &mut App, sheet: Sheet) {
 }
 
 fn arrive(app: &mut App) {
-    let is_there = app.rules.sheet.is_some();
+    let is_there = app.rules.listing.is_some();
     let is_awaited = app.screen == Screen::Rules && app.dialogs.is_empty();
     if let Some(arrival) = app
         .rules
@@ -482,9 +482,12 @@ fn arrive(app: &mut App) {
 }
 
 fn arrange(app: &mut App) {
-    let words = Words::new(app.filter(Screen::Rules));
+    let words = WordFilter::new(app.filter(Screen::Rules));
     let rules = &mut app.rules;
-    let lines = rules.sheet.as_ref().map_or(&[][..], |sheet| &sheet.lines);
+    let lines = rules
+        .listing
+        .as_ref()
+        .map_or(&[][..], |listing| &listing.lines);
     rules.shown = words.select(lines, rules_table::words);
 
     if !rules.is_unfolded {
@@ -498,9 +501,9 @@ fn arrange(app: &mut App) {
         .select(rules.cursor.selected, rules.shown.len());
 }
 
-fn point_at(app: &mut App, is_it: impl Fn(&Line) -> bool) -> bool {
+fn point_at(app: &mut App, is_it: impl Fn(&ListedRule) -> bool) -> bool {
     let Rules {
-        sheet: Some(sheet),
+        listing: Some(listing),
         shown,
         cursor,
         ..
@@ -509,13 +512,13 @@ fn point_at(app: &mut App, is_it: impl Fn(&Line) -> bool) -> bool {
         return false;
     };
 
-    let row = shown.iter().position(|&place| is_it(&sheet.lines[place]));
+    let row = shown.iter().position(|&place| is_it(&listing.lines[place]));
     row.inspect(|&row| cursor.selected = row).is_some()
 }
 
 /// Puts the cursor on a rule, even one that is filtered out. False if there is none such.
 pub(super) fn select(app: &mut App, origin: &Origin, name: &str, chain: Option<&str>) -> bool {
-    let is_it = |Line { row, .. }: &Line| {
+    let is_it = |ListedRule { row, .. }: &ListedRule| {
         row.origin == *origin && row.name == name && chain.is_none_or(|chain| row.chain == chain)
     };
     if point_at(app, is_it) {
@@ -529,7 +532,7 @@ pub(super) fn select(app: &mut App, origin: &Origin, name: &str, chain: Option<&
 }
 
 /// The selected rule, if it is one that can be edited.
-pub(super) fn selected_rule(app: &mut App) -> Option<Arc<Written>> {
+pub(super) fn selected_rule(app: &mut App) -> Option<Arc<SourceRule>> {
     let written = app.rules.selected()?.written.clone();
     if written.is_none() {
         app.warn("This step comes from the firewall's settings; E opens them in your editor.");

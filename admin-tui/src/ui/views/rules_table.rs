@@ -10,16 +10,16 @@ use ruleset::{Origin, Row};
 
 use super::rules::Rules;
 use crate::client::wording::counted;
-use crate::ui::draft::{Line, Sheet};
+use crate::ui::draft::{ListedRule, Listing};
 use crate::ui::widgets::{self, Column, Text, cell, short_count};
 use crate::ui::{App, theme};
 
 pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
-    let Some(sheet) = app
+    let Some(listing) = app
         .rules
-        .sheet
+        .listing
         .as_ref()
-        .filter(|sheet| !sheet.lines.is_empty())
+        .filter(|listing| !listing.lines.is_empty())
     else {
         let inner = widgets::pane(
             frame,
@@ -28,15 +28,15 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
             "",
         );
 
-        return match (&app.rules.firewall, &app.rules.sheet) {
-            (None, _) => widgets::explain(
+        return match (&app.rules.firewall, &app.rules.listing) {
+            (None, _) => widgets::empty_state(
                 frame,
                 inner,
                 "No firewall is chosen.",
                 "Choose one in 1 Fleet.",
             ),
-            (_, None) => widgets::absent(frame, inner, app.rules.pull.error.as_ref()),
-            _ => widgets::explain(
+            (_, None) => widgets::loading_or_error(frame, inner, app.rules.pull.error.as_ref()),
+            _ => widgets::empty_state(
                 frame,
                 inner,
                 "This firewall has no rules that you may see.",
@@ -45,12 +45,12 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
         };
     };
 
-    let [list, about] = widgets::split_off(area, if area.height >= 30 { 7 } else { 5 });
+    let [list, about] = widgets::split_bottom(area, if area.height >= 30 { 7 } else { 5 });
     let folded = app
         .rules
         .shown
         .get(app.rules.cursor.selected)
-        .map(|&place| run(&sheet.lines[place..]));
+        .map(|&place| run(&listing.lines[place..]));
 
     match app.rules.selected() {
         _ if let Some(steps @ [_, _, ..]) = folded
@@ -73,15 +73,15 @@ pub(super) fn draw(app: &mut App, frame: &mut Frame<'_>, area: Rect) {
 
     let title = format!(
         "{}{}",
-        sheet.firewall,
-        if sheet.is_audit {
+        listing.firewall,
+        if listing.is_audit {
             ", in audit mode: nothing is dropped"
         } else {
             ""
         }
     );
 
-    let inner = widgets::pane(frame, list, &title, &remark(app, sheet));
+    let inner = widgets::pane(frame, list, &title, &remark(app, listing));
     if app.rules.shown.is_empty() {
         return widgets::nothing_matches(frame, inner);
     }
@@ -93,7 +93,7 @@ const HOW_TO_BEGIN: &str = "a adds the first. Once that is deployed, the firewal
 
 fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
     let Rules {
-        sheet: Some(sheet),
+        listing: Some(listing),
         shown,
         cursor,
         hits,
@@ -106,13 +106,13 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
     };
 
     let flagged: HashMap<(Option<&Origin>, Option<&str>), &Finding> =
-        concerning(findings, &sheet.firewall)
+        concerning(findings, &listing.firewall)
             .rev()
             .map(|finding| ((finding.origin.as_ref(), finding.rule.as_deref()), finding))
             .collect();
 
     let widest = |text: fn(&Row) -> &str| {
-        sheet
+        listing
             .lines
             .iter()
             .map(|line| text(&line.row).len())
@@ -126,23 +126,24 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
         Column::fitted("RULE", widest(|row| &row.name), area.width / 5),
         Column::fitted("ACTION", widest(|row| &row.action), area.width / 9),
         Column::fill("TRAFFIC", 3),
-        Column::fill("NOTES", 2).given(120),
-        Column::fitted("OWNER", widest(|row| owner(&row.origin)), area.width / 8).given(60),
+        Column::fill("NOTES", 2).min_table_width(120),
+        Column::fitted("OWNER", widest(|row| owner(&row.origin)), area.width / 8)
+            .min_table_width(60),
         Column::fixed("HITS", 5).right(),
     ];
 
-    cursor.settle(area.height.saturating_sub(1).into(), shown.len());
+    cursor.scroll_into_view(area.height.saturating_sub(1).into(), shown.len());
     let top = cursor.top();
     widgets::table(frame, area, columns, Some(cursor), shown.len(), |place| {
-        let Line {
+        let ListedRule {
             row,
             written,
             is_unsaved,
-        } = &sheet.lines[shown[place]];
+        } = &listing.lines[shown[place]];
 
-        let opens_chain = place == top || sheet.lines[shown[place - 1]].row.chain != row.chain;
+        let opens_chain = place == top || listing.lines[shown[place - 1]].row.chain != row.chain;
         let chain = cell(if opens_chain { &row.chain } else { "" }, theme::TITLE);
-        let steps = run(&sheet.lines[shown[place]..]);
+        let steps = run(&listing.lines[shown[place]..]);
         if !*is_unfolded && steps.len() > 1 {
             let [name, names] = [format!("{} steps", steps.len()), step_names(steps)];
             let mut cells = ["", "", &name, "", &names, "", "built-in", ""]
@@ -178,7 +179,7 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
                 if is_step {
                     plain
                 } else {
-                    theme::of_action(&row.action)
+                    theme::for_action(&row.action)
                 },
             ),
             cell(&row.traffic, plain),
@@ -204,8 +205,8 @@ fn draw_rows(rules: &mut Rules, frame: &mut Frame<'_>, area: Rect) {
 }
 
 /// The steps that every firewall has, as far as they go on from the first of these lines.
-pub(super) fn run(lines: &[Line]) -> &[Line] {
-    let is_routine = |Line { row, .. }: &&Line| {
+pub(super) fn run(lines: &[ListedRule]) -> &[ListedRule] {
+    let is_routine = |ListedRule { row, .. }: &&ListedRule| {
         row.origin == Origin::Builtin
             && row.chain == lines[0].row.chain
             && row.name != "default"
@@ -214,20 +215,20 @@ pub(super) fn run(lines: &[Line]) -> &[Line] {
     &lines[..lines.iter().take_while(is_routine).count()]
 }
 
-fn step_names(steps: &[Line]) -> String {
+fn step_names(steps: &[ListedRule]) -> String {
     let mut names: Vec<&str> = steps.iter().map(|line| line.row.name.as_str()).collect();
     names.dedup();
     names.join(", ")
 }
 
-fn remark(app: &App, sheet: &Sheet) -> String {
+fn remark(app: &App, listing: &Listing) -> String {
     let saved = app
         .rules
         .draft
         .as_ref()
         .map_or(0, |draft| draft.pulled.revision);
 
-    let standing = match app.fleet.find(&sheet.firewall) {
+    let standing = match app.fleet.find(&listing.firewall) {
         _ if app.rules.unsaved() > 0 => " with edits",
         Some(firewall) if !firewall.in_sync => ", not deployed",
         _ => "",
@@ -235,7 +236,7 @@ fn remark(app: &App, sheet: &Sheet) -> String {
 
     let findings = match (
         &app.rules.findings,
-        concerning(&app.rules.findings, &sheet.firewall).count(),
+        concerning(&app.rules.findings, &listing.firewall).count(),
     ) {
         (None, _) => "analysing…".to_owned(),
         (_, 0) => "no findings".to_owned(),
@@ -247,11 +248,11 @@ fn remark(app: &App, sheet: &Sheet) -> String {
 
 fn describe(
     app: &App,
-    Line {
+    ListedRule {
         row,
         written,
         is_unsaved,
-    }: &Line,
+    }: &ListedRule,
 ) -> Text {
     let mut text = vec![sentence(row)];
     let findings = concerning(
@@ -307,12 +308,12 @@ pub(super) fn sentence(row: &Row) -> (Style, String) {
     };
 
     (
-        theme::of_action(&row.action),
+        theme::for_action(&row.action),
         format!("{} {}{notes}", row.action, row.traffic),
     )
 }
 
-pub(super) fn words(Line { row, .. }: &Line) -> String {
+pub(super) fn words(ListedRule { row, .. }: &ListedRule) -> String {
     [
         &row.chain,
         &row.name,

@@ -5,9 +5,9 @@ use ruleset::analysis::Severity;
 use space::{ErrorKind, Result};
 
 use super::{fleet, plan, rules, rules_table};
-use crate::client::wording::{counted, some_of};
+use crate::client::wording::{counted, short_list};
 use crate::ui::dialog::Purpose;
-use crate::ui::draft::{Edit, Owner, Problem};
+use crate::ui::draft::{Edit, EditError, Owner};
 use crate::ui::widgets::{self, Field, Form, Text};
 use crate::ui::{App, Change, Effect, theme};
 
@@ -55,13 +55,13 @@ pub(super) fn open(app: &mut App, then_plan: Option<Vec<String>>) {
     let mut form = Form::new(
         format!("Save {}", counted(draft.edits.len(), "edit")),
         verb,
-        vec![field.blank("optional")],
+        vec![field.placeholder("optional")],
     );
 
     if !draft.removed.is_empty() {
         form.note.push((
             theme::BAD,
-            format!("This deletes {}.", some_of(&draft.removed)),
+            format!("This deletes {}.", short_list(&draft.removed)),
         ));
     }
 
@@ -93,7 +93,7 @@ pub(crate) fn submit(app: &mut App) {
         organisation: app.organisation.clone(),
         folder: draft.folder.clone(),
         base: draft.pulled.base.clone(),
-        message: message.unwrap_or_else(|| some_of(&summary)),
+        message: message.unwrap_or_else(|| short_list(&summary)),
         prune: !draft.removed.is_empty(),
     }));
 }
@@ -108,7 +108,7 @@ pub(crate) fn pushed(app: &mut App, answer: Result<Pushed>) {
                 app.close_form();
             }
 
-            let mut text = widgets::failure(&error);
+            let mut text = widgets::error_text(&error);
             text.push((theme::PLAIN, "Nothing is saved. Your edits can be made again on top of theirs, for you to look over.".to_owned()));
 
             return app.confirm(
@@ -156,17 +156,22 @@ pub(crate) fn pushed(app: &mut App, answer: Result<Pushed>) {
 }
 
 pub(super) fn open_editor(app: &mut App) {
-    let (Some(draft), Some(sheet)) = (rules::settled_draft(app), &app.rules.sheet) else {
+    let (Some(draft), Some(listing)) = (rules::settled_draft(app), &app.rules.listing) else {
         return;
     };
 
     let written = app.rules.selected().and_then(|line| line.written.as_ref());
-    let (path, line) =
-        written.map_or_else(|| sheet.home.clone(), |rule| (rule.file.clone(), rule.line));
+    let (path, line) = written.map_or_else(
+        || listing.home.clone(),
+        |rule| (rule.file.clone(), rule.line),
+    );
     let before = draft.folder.get(&path).map(str::to_owned);
-    let text = before
-        .clone()
-        .unwrap_or_else(|| format!("[{}]\n", Owner::Firewall(sheet.firewall.clone()).dotted()));
+    let text = before.clone().unwrap_or_else(|| {
+        format!(
+            "[{}]\n",
+            Owner::Firewall(listing.firewall.clone()).table_header()
+        )
+    });
 
     edit(app, path, before, text, line);
 }
@@ -201,7 +206,7 @@ pub(crate) fn edited(app: &mut App, text: Result<String>) {
                     path,
                     before,
                     after,
-                    Problem::new("The draft was busy."),
+                    EditError::new("The draft was busy."),
                 );
             }
         }
@@ -213,7 +218,7 @@ pub(super) fn file_refused(
     path: String,
     before: Option<String>,
     after: String,
-    problem: Problem,
+    problem: EditError,
 ) {
     let text = vec![
         (theme::BAD, problem.full),

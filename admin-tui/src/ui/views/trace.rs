@@ -8,14 +8,14 @@ use ruleset::{Packet, Step, Trace};
 
 use super::{rule_form, rules};
 use crate::ui::dialog::Purpose;
-use crate::ui::draft::{Task, Values};
+use crate::ui::draft::{FieldValues, Task};
 use crate::ui::widgets::{Field, Form};
 use crate::ui::{App, theme};
 
 #[derive(Default)]
 pub(crate) struct Tracing {
     /// What was typed the last time.
-    values: Values,
+    values: FieldValues,
     deciding: Option<Step>,
 }
 
@@ -24,7 +24,7 @@ pub(super) fn open(app: &mut App, event: Option<&Event>) {
         .rules
         .firewall
         .as_ref()
-        .filter(|_| app.rules.sheet.is_some())
+        .filter(|_| app.rules.listing.is_some())
     else {
         return;
     };
@@ -46,12 +46,12 @@ pub(super) fn open(app: &mut App, event: Option<&Event>) {
             "To",
             "The destination address, before any translation",
         )
-        .holding(&own.map(IpAddr::to_string).unwrap_or_default()),
+        .with_text(&own.map(IpAddr::to_string).unwrap_or_default()),
         Field::new("chain", "Chain", "To this host, through it, or from it")
             .choice(["input", "forward", "output"]),
-        Field::new("in", "In", "The interface on which it arrives").blank("unknown"),
-        Field::new("out", "Out", "The interface by which it leaves").blank("unknown"),
-        Field::new("sport", "Source port", "A number").blank("unknown"),
+        Field::new("in", "In", "The interface on which it arrives").placeholder("unknown"),
+        Field::new("out", "Out", "The interface by which it leaves").placeholder("unknown"),
+        Field::new("sport", "Source port", "A number").placeholder("unknown"),
     ];
 
     let mut form = Form::new(
@@ -144,16 +144,16 @@ pub(crate) fn check(app: &mut App) {
                 );
             }
         }
-        problem => drop(form.judge(problem)),
+        problem => drop(form.show_validation(problem)),
     }
 }
 
-pub(super) fn traced(app: &mut App, values: &Values, outcome: Result<Trace, String>) {
+pub(super) fn traced(app: &mut App, values: &FieldValues, outcome: Result<Trace, String>) {
     let Some(form) = rule_form::end_check(app, values) else {
         return;
     };
 
-    let Some(trace) = form.judge(outcome.map_err(|problem| ("", problem))) else {
+    let Some(trace) = form.show_validation(outcome.map_err(|problem| ("", problem))) else {
         return;
     };
 
@@ -166,7 +166,7 @@ pub(super) fn traced(app: &mut App, values: &Values, outcome: Result<Trace, Stri
         );
 
         form.note.push((
-            theme::of_action(&verdict.to_string()).patch(theme::STRONG),
+            theme::for_action(&verdict.to_string()).patch(theme::STRONG),
             words,
         ));
     }

@@ -7,7 +7,8 @@ use ratatui::crossterm::event::{KeyCode, KeyEvent};
 use ratatui::layout::{Constraint, Layout, Rect};
 
 use super::{
-    Cursor, Input, Text, cell, clamp, fit, paragraph, popup, popup_width, split_at, split_off, wrap,
+    Cursor, Text, TextInput, cell, paragraph, popup, popup_width, split_bottom, split_top, to_u16,
+    truncate, wrap,
 };
 use crate::ui::frame::{Hints, hints};
 use crate::ui::theme;
@@ -17,17 +18,17 @@ const MAX_SUGGESTIONS: usize = 12;
 pub(crate) struct Form {
     title: String,
     /// What Enter does.
-    verb: &'static str,
+    submit_label: &'static str,
     fields: Vec<Field>,
     focus: Cursor,
     /// Nothing has been typed since the focus moved.
-    is_fresh: bool,
+    is_untouched: bool,
     /// Stands above the fields.
     pub(crate) intro: Text,
     /// Stands below them: what is wrong, or what the form would do.
     pub(crate) note: Text,
     /// The key of the field that is at fault.
-    pub(crate) culprit: Option<String>,
+    pub(crate) invalid_field: Option<String>,
     /// It has been submitted, and waits for the answer.
     pub(crate) is_busy: bool,
     /// A check is under way on another thread.
@@ -37,9 +38,9 @@ pub(crate) struct Form {
 pub(crate) struct Field {
     key: &'static str,
     label: &'static str,
-    input: Input,
+    input: TextInput,
     /// What it means when it is left empty.
-    blank: &'static str,
+    placeholder: &'static str,
     help: &'static str,
     names: Arc<[String]>,
     kind: Kind,
@@ -53,7 +54,7 @@ enum Kind {
     Secret,
 }
 
-pub(crate) enum Reaction {
+pub(crate) enum FormEvent {
     None,
     Changed,
     Submitted,
@@ -65,21 +66,24 @@ impl Field {
         Self {
             key,
             label,
-            input: Input::default(),
-            blank: "",
+            input: TextInput::default(),
+            placeholder: "",
             help,
             names: Arc::default(),
             kind: Kind::Text,
         }
     }
 
-    pub(crate) fn blank(self, blank: &'static str) -> Self {
-        Self { blank, ..self }
+    pub(crate) fn placeholder(self, placeholder: &'static str) -> Self {
+        Self {
+            placeholder,
+            ..self
+        }
     }
 
-    pub(crate) fn holding(self, text: &str) -> Self {
+    pub(crate) fn with_text(self, text: &str) -> Self {
         Self {
-            input: Input::new(text),
+            input: TextInput::new(text),
             ..self
         }
     }
@@ -103,7 +107,7 @@ impl Field {
     /// The arrows go through `names`. It starts with the first.
     pub(crate) fn choice<T: ToString>(self, names: impl IntoIterator<Item = T>) -> Self {
         let names: Arc<[String]> = names.into_iter().map(|name| name.to_string()).collect();
-        let input = Input::new(names.first().map_or("", String::as_str));
+        let input = TextInput::new(names.first().map_or("", String::as_str));
         Self {
             names,
             input,
@@ -113,7 +117,7 @@ impl Field {
     }
 
     /// The text, cut before the word that is being typed.
-    fn typed(&self) -> (String, String) {
+    fn split_at_last_word(&self) -> (String, String) {
         let mut text = self.input.text();
         let start = match self.kind {
             Kind::List => text
@@ -127,7 +131,7 @@ impl Field {
     }
 
     fn suggestions(&self) -> impl Iterator<Item = &String> {
-        let (_, word) = self.typed();
+        let (_, word) = self.split_at_last_word();
         self.names
             .iter()
             .filter(move |name| name.starts_with(&word))
@@ -135,7 +139,7 @@ impl Field {
 
     /// What Tab would add. A word that is a name already is left alone.
     fn completion(&self) -> Option<&str> {
-        let (_, word) = self.typed();
+        let (_, word) = self.split_at_last_word();
         if word.is_empty() || !self.input.is_at_end() || self.names.contains(&word) {
             return None;
         }
@@ -151,7 +155,7 @@ impl Field {
         });
 
         if let Some(name) = self.names.get(next) {
-            self.input = Input::new(name);
+            self.input = TextInput::new(name);
         }
     }
 }
@@ -168,16 +172,20 @@ pub(crate) fn list_items(text: &str) -> Vec<&str> {
 }
 
 impl Form {
-    pub(crate) fn new(title: impl Into<String>, verb: &'static str, fields: Vec<Field>) -> Self {
+    pub(crate) fn new(
+        title: impl Into<String>,
+        submit_label: &'static str,
+        fields: Vec<Field>,
+    ) -> Self {
         Self {
             title: title.into(),
-            verb,
+            submit_label,
             fields,
             focus: Cursor::default(),
-            is_fresh: true,
+            is_untouched: true,
             intro: Text::new(),
             note: Text::new(),
-            culprit: None,
+            invalid_field: None,
             is_busy: false,
             is_checking: false,
         }
@@ -201,20 +209,20 @@ impl Form {
 
     pub(crate) fn set(&mut self, key: &str, text: &str) {
         if let Some(field) = self.fields.iter_mut().find(|field| field.key == key) {
-            field.input = Input::new(text);
+            field.input = TextInput::new(text);
         }
     }
 
     pub(crate) fn focus_on(&mut self, key: &str) {
         if let Some(place) = self.fields.iter().position(|field| field.key == key) {
             self.focus.selected = place;
-            self.is_fresh = true;
+            self.is_untouched = true;
         }
     }
 
     /// Shows what is wrong with a field, or that nothing is, and passes the value on.
-    pub(crate) fn judge<T>(&mut self, outcome: Result<T, (&str, String)>) -> Option<T> {
-        self.culprit = None;
+    pub(crate) fn show_validation<T>(&mut self, outcome: Result<T, (&str, String)>) -> Option<T> {
+        self.invalid_field = None;
         self.note = Text::new();
 
         outcome
@@ -222,72 +230,73 @@ impl Form {
                 // What has not been typed yet is no mistake.
                 let is_blank =
                     self.fields.iter().any(|field| field.key == key) && self.value(key).is_empty();
-                self.culprit = (!is_blank).then(|| key.to_owned());
+                self.invalid_field = (!is_blank).then(|| key.to_owned());
                 self.note = vec![(if is_blank { theme::WARNING } else { theme::BAD }, problem)];
             })
             .ok()
     }
 
-    pub(crate) fn press(&mut self, key: KeyEvent) -> Reaction {
+    pub(crate) fn press(&mut self, key: KeyEvent) -> FormEvent {
         let count = self.fields.len();
         let place = self.focus.selected;
         let Some(field) = self.fields.get_mut(place) else {
-            return Reaction::Cancelled;
+            return FormEvent::Cancelled;
         };
 
         let step = match key.code {
-            KeyCode::Esc => return Reaction::Cancelled,
-            _ if self.is_busy => return Reaction::None,
-            KeyCode::Enter => return Reaction::Submitted,
+            KeyCode::Esc => return FormEvent::Cancelled,
+            _ if self.is_busy => return FormEvent::None,
+            KeyCode::Enter => return FormEvent::Submitted,
             KeyCode::Tab | KeyCode::Right if let Some(rest) = field.completion() => {
-                field.input = Input::new(&(field.input.text() + rest));
-                return Reaction::Changed;
+                field.input = TextInput::new(&(field.input.text() + rest));
+                return FormEvent::Changed;
             }
             KeyCode::Tab | KeyCode::Down => 1,
             KeyCode::BackTab | KeyCode::Up => count - 1,
             KeyCode::Left | KeyCode::Right if field.kind == Kind::Choice => {
                 field.cycle(key.code == KeyCode::Right);
-                self.is_fresh = true;
-                return Reaction::Changed;
+                self.is_untouched = true;
+                return FormEvent::Changed;
             }
             code => {
-                let replaces = std::mem::take(&mut self.is_fresh)
+                let replaces = std::mem::take(&mut self.is_untouched)
                     && field.kind == Kind::Choice
                     && matches!(code, KeyCode::Char(_));
                 if replaces {
-                    field.input = Input::default();
+                    field.input = TextInput::default();
                 }
 
                 return if field.input.press(key) || replaces {
-                    Reaction::Changed
+                    FormEvent::Changed
                 } else {
-                    Reaction::None
+                    FormEvent::None
                 };
             }
         };
 
         self.focus.selected = (place + step) % count;
-        self.is_fresh = true;
-        Reaction::None
+        self.is_untouched = true;
+        FormEvent::None
     }
 
     pub(crate) fn draw(&mut self, frame: &mut Frame<'_>, area: Rect) -> Hints {
         let width = popup_width(area, 88);
-        let intro = clamp(wrap(&self.intro, width).len());
+        let intro = to_u16(wrap(&self.intro, width).len());
 
         // The note has room kept for it, so that the fields stay put while one types.
-        let note = clamp(wrap(&self.note, width).len()).clamp(3, 12);
-        let rows = clamp(self.fields.len());
+        let note = to_u16(wrap(&self.note, width).len()).clamp(3, 12);
+        let rows = to_u16(self.fields.len());
         let inner = popup(frame, area, &self.title, width, intro + rows + 2 + note);
-        let [intro_area, rest] = split_at(inner, intro.min(inner.height / 3));
+        let [intro_area, rest] = split_top(inner, intro.min(inner.height / 3));
 
-        let [fields, below] = split_off(
+        let [fields, below] = split_bottom(
             rest,
             (2 + note).min(rest.height.saturating_sub(rows.min(6))),
         );
 
         paragraph(frame, intro_area, &self.intro);
-        self.focus.settle(fields.height.into(), self.fields.len());
+        self.focus
+            .scroll_into_view(fields.height.into(), self.fields.len());
 
         for (place, row) in (self.focus.top()..self.fields.len()).zip(fields.rows()) {
             self.draw_field(frame, row, place);
@@ -297,18 +306,18 @@ impl Form {
             return Hints::new();
         };
 
-        let [advice, note] = split_at(below, 2);
-        self.draw_advice(frame, advice, field);
+        let [advice, note] = split_top(below, 2);
+        self.draw_field_help(frame, advice, field);
 
         match self.is_busy {
             true => frame.render_widget(cell("Working…", theme::WARNING), note),
-            false if self.is_faulty(field) || self.culprit.as_deref() != Some(field.key) => {
+            false if self.is_invalid(field) || self.invalid_field.as_deref() != Some(field.key) => {
                 paragraph(frame, note, &self.note)
             }
             false => frame.render_widget(cell("Tab completes the name.", theme::FAINT), note),
         }
 
-        let mut keys = hints(&[("Enter", self.verb)]);
+        let mut keys = hints(&[("Enter", self.submit_label)]);
         keys.extend(field.completion().map(|_| ("Tab".to_owned(), "complete")));
         keys.extend((self.fields.len() > 1).then(|| ("↑↓".to_owned(), "field")));
         keys.extend((field.kind == Kind::Choice).then(|| ("←→".to_owned(), "choose")));
@@ -318,11 +327,11 @@ impl Form {
     }
 
     /// The start of a name is no mistake while it is being typed.
-    fn is_faulty(&self, field: &Field) -> bool {
+    fn is_invalid(&self, field: &Field) -> bool {
         let is_unfinished = self.fields[self.focus.selected].key == field.key
-            && !self.is_fresh
+            && !self.is_untouched
             && field.completion().is_some();
-        self.culprit.as_deref() == Some(field.key) && !is_unfinished
+        self.invalid_field.as_deref() == Some(field.key) && !is_unfinished
     }
 
     fn draw_field(&self, frame: &mut Frame<'_>, row: Rect, place: usize) {
@@ -335,12 +344,12 @@ impl Form {
             .unwrap_or(0);
 
         let [label, value] = row.layout(&Layout::horizontal([
-            Constraint::Length(clamp(widest) + 4),
+            Constraint::Length(to_u16(widest) + 4),
             Constraint::Fill(1),
         ]));
 
         let has_focus = place == self.focus.selected;
-        let (sign, style) = match self.is_faulty(field) {
+        let (sign, style) = match self.is_invalid(field) {
             true => ('✗', theme::BAD.patch(theme::STRONG)),
             false if has_focus => ('▸', theme::TITLE),
             false => (' ', theme::PLAIN),
@@ -350,7 +359,7 @@ impl Form {
         let text = field.input.text();
         if has_focus {
             let ghost = if text.is_empty() {
-                field.blank
+                field.placeholder
             } else {
                 field.completion().unwrap_or("")
             };
@@ -361,24 +370,24 @@ impl Form {
         }
 
         let shown = match field.kind {
-            _ if text.is_empty() => cell(field.blank, theme::FAINT),
+            _ if text.is_empty() => cell(field.placeholder, theme::FAINT),
             Kind::Secret => cell("•".repeat(text.chars().count()), theme::PLAIN),
             _ => cell(text, theme::STRONG),
         };
-        frame.render_widget(fit(shown, value.width), value);
+        frame.render_widget(truncate(shown, value.width), value);
     }
 
     /// A rule across the form, with the field's help on it, and the names that fit under it.
-    fn draw_advice(&self, frame: &mut Frame<'_>, area: Rect, field: &Field) {
-        let [help, names] = split_at(area, 1);
+    fn draw_field_help(&self, frame: &mut Frame<'_>, area: Rect, field: &Field) {
+        let [help, names] = split_top(area, 1);
         frame.render_widget(cell("─".repeat(help.width.into()), theme::FAINT), help);
 
         frame.render_widget(
-            fit(cell(format!("─ {} ", field.help), theme::FAINT), help.width),
+            truncate(cell(format!("─ {} ", field.help), theme::FAINT), help.width),
             help,
         );
 
-        let fitting: Vec<&str> = match field.kind == Kind::Choice && self.is_fresh {
+        let fitting: Vec<&str> = match field.kind == Kind::Choice && self.is_untouched {
             true => field
                 .names
                 .iter()
@@ -393,7 +402,7 @@ impl Form {
         };
 
         frame.render_widget(
-            fit(cell(fitting.join(" · "), theme::ACCENT), names.width),
+            truncate(cell(fitting.join(" · "), theme::ACCENT), names.width),
             names,
         );
     }

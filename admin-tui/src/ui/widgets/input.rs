@@ -6,17 +6,17 @@ use ratatui::layout::Rect;
 use ratatui::text::Line;
 use unicode_truncate::UnicodeTruncateStr;
 
-use super::{cell, clamp};
+use super::{cell, to_u16};
 use crate::ui::theme;
 
 #[derive(Clone, Default)]
-pub(crate) struct Input {
+pub(crate) struct TextInput {
     before: String,
     /// What is to the right of the cursor.
     after: String,
 }
 
-impl Input {
+impl TextInput {
     pub(crate) const MAX_BYTES: usize = 4096;
 
     pub(crate) fn new(text: &str) -> Self {
@@ -82,6 +82,6 @@ impl Input {
             cell(ghost, theme::FAINT),
         ];
         frame.render_widget(Line::from_iter(spans), area);
-        frame.set_cursor_position((area.x + clamp(width), area.y));
+        frame.set_cursor_position((area.x + to_u16(width), area.y));
     }
 }

@@ -13,8 +13,8 @@ use ratatui::widgets::{Block, BorderType, Clear, Padding};
 use space::{Error, ErrorKind};
 use unicode_truncate::UnicodeTruncateStr;
 
-pub(super) use self::form::{Field, Form, Reaction, list_items};
-pub(super) use self::input::Input;
+pub(super) use self::form::{Field, Form, FormEvent, list_items};
+pub(super) use self::input::TextInput;
 pub(super) use self::pager::{Pager, Text, paragraph, wrap};
 pub(super) use self::table::{Column, Cursor, Motion, table};
 use super::theme;
@@ -31,7 +31,7 @@ pub(super) fn cell(text: impl AsRef<str>, style: Style) -> Span<'static> {
 }
 
 /// Cuts it to a width, with a sign that it was cut.
-pub(super) fn fit(span: Span<'_>, width: u16) -> Span<'_> {
+pub(super) fn truncate(span: Span<'_>, width: u16) -> Span<'_> {
     if span.width() <= width.into() {
         return span;
     }
@@ -43,7 +43,7 @@ pub(super) fn fit(span: Span<'_>, width: u16) -> Span<'_> {
 
 /// Draws a titled box, and gives its inside.
 pub(super) fn pane(frame: &mut Frame<'_>, area: Rect, title: &str, remark: &str) -> Rect {
-    let title = fit(
+    let title = truncate(
         cell(format!(" {title} "), theme::TITLE),
         area.width.saturating_sub(2),
     );
@@ -92,14 +92,15 @@ pub(super) fn popup(
         Constraint::Length(height.saturating_add(2)),
     );
 
-    let block = boxed(theme::ACCENT).title(fit(cell(format!(" {title} "), theme::TITLE), width));
+    let block =
+        boxed(theme::ACCENT).title(truncate(cell(format!(" {title} "), theme::TITLE), width));
     frame.render_widget(Clear, outer.outer(Margin::new(1, 0)).intersection(area));
     frame.render_widget(&block, outer);
     block.inner(outer)
 }
 
 /// Greys out what is stale or behind a dialog.
-pub(super) fn fade(frame: &mut Frame<'_>, area: Rect) {
+pub(super) fn dim(frame: &mut Frame<'_>, area: Rect) {
     frame
         .buffer_mut()
         .set_style(area, Style::reset().patch(theme::FAINT));
@@ -110,7 +111,7 @@ pub(super) fn inset(area: Rect) -> Rect {
 }
 
 /// The area without its last rows, and those rows.
-pub(super) fn split_off(area: Rect, rows: u16) -> [Rect; 2] {
+pub(super) fn split_bottom(area: Rect, rows: u16) -> [Rect; 2] {
     area.layout(&Layout::vertical([
         Constraint::Fill(1),
         Constraint::Length(rows),
@@ -118,7 +119,7 @@ pub(super) fn split_off(area: Rect, rows: u16) -> [Rect; 2] {
 }
 
 /// The area's first rows, and the rest.
-pub(super) fn split_at(area: Rect, rows: u16) -> [Rect; 2] {
+pub(super) fn split_top(area: Rect, rows: u16) -> [Rect; 2] {
     area.layout(&Layout::vertical([
         Constraint::Length(rows),
         Constraint::Fill(1),
@@ -126,19 +127,19 @@ pub(super) fn split_at(area: Rect, rows: u16) -> [Rect; 2] {
 }
 
 /// Stands in for data that is not there: what happened, and what to do.
-pub(super) fn placeholder(frame: &mut Frame<'_>, area: Rect, text: &[(Style, String)]) {
+pub(super) fn centred_text(frame: &mut Frame<'_>, area: Rect, text: &[(Style, String)]) {
     let width = area.width.min(66);
     let lines = wrap(text, width);
     let widest = lines.iter().map(Line::width).max().unwrap_or(0);
     let middle = area.centered(
-        Constraint::Length(clamp(widest)),
-        Constraint::Length(clamp(lines.len())),
+        Constraint::Length(to_u16(widest)),
+        Constraint::Length(to_u16(lines.len())),
     );
     frame.render_widget(ratatui::text::Text::from(lines), middle);
 }
 
-pub(super) fn explain(frame: &mut Frame<'_>, area: Rect, what: &str, next: &str) {
-    placeholder(
+pub(super) fn empty_state(frame: &mut Frame<'_>, area: Rect, what: &str, next: &str) {
+    centred_text(
         frame,
         area,
         &[
@@ -149,16 +150,16 @@ pub(super) fn explain(frame: &mut Frame<'_>, area: Rect, what: &str, next: &str)
 }
 
 pub(super) fn nothing_matches(frame: &mut Frame<'_>, area: Rect) {
-    explain(frame, area, "Nothing matches the filter.", "Esc clears it.");
+    empty_state(frame, area, "Nothing matches the filter.", "Esc clears it.");
 }
 
 /// Says that an answer is on its way, or why there is none.
-pub(super) fn absent(frame: &mut Frame<'_>, area: Rect, error: Option<&Error>) {
+pub(super) fn loading_or_error(frame: &mut Frame<'_>, area: Rect, error: Option<&Error>) {
     let Some(error) = error else {
-        return placeholder(frame, area, &[(theme::FAINT, "Loading…".to_owned())]);
+        return centred_text(frame, area, &[(theme::FAINT, "Loading…".to_owned())]);
     };
 
-    let mut text = failure(error);
+    let mut text = error_text(error);
     text.push((
         theme::FAINT,
         match error.kind() {
@@ -170,10 +171,10 @@ pub(super) fn absent(frame: &mut Frame<'_>, area: Rect, error: Option<&Error>) {
         .to_owned(),
     ));
 
-    placeholder(frame, area, &text);
+    centred_text(frame, area, &text);
 }
 
-pub(super) fn failure(error: &Error) -> Text {
+pub(super) fn error_text(error: &Error) -> Text {
     let said = error.to_string();
     match error.kind() {
         ErrorKind::Denied => vec![
@@ -213,9 +214,9 @@ pub(super) fn failure(error: &Error) -> Text {
 
 /// A filter's words. All must be in a text, but for those that begin with `!`, which must not.
 #[derive(Default)]
-pub(super) struct Words(Vec<(bool, String)>);
+pub(super) struct WordFilter(Vec<(bool, String)>);
 
-impl Words {
+impl WordFilter {
     pub(super) fn new(filter: &str) -> Self {
         let read = |word: &str| {
             (
@@ -233,7 +234,7 @@ impl Words {
         )
     }
 
-    pub(super) fn match_lowercase(&self, text: &str) -> bool {
+    pub(super) fn matches_lowercase(&self, text: &str) -> bool {
         self.0
             .iter()
             .all(|(wanted, word)| text.contains(word) == *wanted)
@@ -242,7 +243,7 @@ impl Words {
     /// The places of the items whose text matches.
     pub(super) fn select<T>(&self, items: &[T], text: impl Fn(&T) -> String) -> Vec<usize> {
         let matches =
-            |item: &T| self.0.is_empty() || self.match_lowercase(&text(item).to_lowercase());
+            |item: &T| self.0.is_empty() || self.matches_lowercase(&text(item).to_lowercase());
         (0..items.len())
             .filter(|&place| matches(&items[place]))
             .collect()
@@ -281,7 +282,7 @@ pub(super) fn short_count(count: u64) -> String {
 }
 
 /// A length of time in its largest unit.
-pub(super) fn span_of(seconds: i64) -> String {
+pub(super) fn short_duration(seconds: i64) -> String {
     match seconds.max(0) {
         seconds @ ..120 => format!("{seconds}s"),
         seconds @ ..7200 => format!("{}m", seconds / 60),
@@ -290,6 +291,6 @@ pub(super) fn span_of(seconds: i64) -> String {
     }
 }
 
-pub(super) fn clamp(size: usize) -> u16 {
+pub(super) fn to_u16(size: usize) -> u16 {
     size.try_into().unwrap_or(u16::MAX)
 }

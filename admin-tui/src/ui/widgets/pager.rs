@@ -7,7 +7,7 @@ use ratatui::text::{Line, Span};
 use unicode_truncate::UnicodeTruncateStr;
 
 use super::table::scrollbar;
-use super::{Motion, cell, clamp, fit};
+use super::{Motion, cell, to_u16, truncate};
 
 /// Paragraphs, each in one style.
 pub(crate) type Text = Vec<(Style, String)>;
@@ -40,11 +40,11 @@ impl Pager {
     }
 
     pub(crate) fn height(&mut self, width: u16) -> u16 {
-        clamp(self.lines(width).len())
+        to_u16(self.lines(width).len())
     }
 
     /// How many lines lay below the last frame.
-    pub(crate) fn unseen(&self) -> usize {
+    pub(crate) fn lines_below(&self) -> usize {
         self.wrapped.as_ref().map_or(0, |(_, lines)| {
             lines
                 .len()
@@ -80,7 +80,7 @@ pub(crate) fn paragraph(frame: &mut Frame<'_>, area: Rect, text: &[(Style, Strin
     if lines.len() > area.height.into() {
         lines.truncate(area.height.into());
         if let Some(last) = lines.last_mut().and_then(|line| line.spans.first_mut()) {
-            *last = fit(
+            *last = truncate(
                 Span::styled(format!("{} …", last.content), last.style),
                 area.width,
             );

@@ -4,7 +4,7 @@ use ratatui::Frame;
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::text::{Line, Span};
 
-use super::{cell, clamp, fit};
+use super::{cell, to_u16, truncate};
 use crate::ui::theme;
 
 #[derive(Clone, Copy)]
@@ -45,7 +45,7 @@ impl Cursor {
     }
 
     /// Scrolls so that the selection is among `page` rows.
-    pub(crate) fn settle(&mut self, page: usize, rows: usize) {
+    pub(crate) fn scroll_into_view(&mut self, page: usize, rows: usize) {
         self.select(self.selected, rows);
         self.page = page;
         let lowest = (self.selected + 1).saturating_sub(page.max(1));
@@ -60,9 +60,9 @@ impl Cursor {
 pub(crate) struct Column<'a> {
     title: &'a str,
     width: Constraint,
-    is_right: bool,
+    is_right_aligned: bool,
     /// It is left out of a narrower table.
-    needs: u16,
+    min_table_width: u16,
 }
 
 impl<'a> Column<'a> {
@@ -70,14 +70,14 @@ impl<'a> Column<'a> {
         Self {
             title,
             width: Constraint::Length(width),
-            is_right: false,
-            needs: 0,
+            is_right_aligned: false,
+            min_table_width: 0,
         }
     }
 
     /// As wide as `widest` or its title, up to `most`.
     pub(crate) fn fitted(title: &'a str, widest: usize, most: u16) -> Self {
-        Self::fixed(title, clamp(widest.max(title.chars().count())).min(most))
+        Self::fixed(title, to_u16(widest.max(title.chars().count())).min(most))
     }
 
     pub(crate) const fn fill(title: &'a str, share: u16) -> Self {
@@ -89,13 +89,16 @@ impl<'a> Column<'a> {
 
     pub(crate) const fn right(self) -> Self {
         Self {
-            is_right: true,
+            is_right_aligned: true,
             ..self
         }
     }
 
-    pub(crate) const fn given(self, needs: u16) -> Self {
-        Self { needs, ..self }
+    pub(crate) const fn min_table_width(self, min_table_width: u16) -> Self {
+        Self {
+            min_table_width,
+            ..self
+        }
     }
 }
 
@@ -116,7 +119,7 @@ pub(crate) fn table<const N: usize>(
         columns
             .iter()
             .enumerate()
-            .filter(|(_, column)| area.width >= column.needs)
+            .filter(|(_, column)| area.width >= column.min_table_width)
     };
 
     let gap = if area.width >= 100 { 2 } else { 1 };
@@ -126,8 +129,8 @@ pub(crate) fn table<const N: usize>(
 
     let draw = |frame: &mut Frame<'_>, y: u16, mut cells: [Span<'static>; N]| {
         for ((index, column), place) in shown().zip(places.iter()) {
-            let line = Line::from(fit(std::mem::take(&mut cells[index]), place.width));
-            let line = if column.is_right {
+            let line = Line::from(truncate(std::mem::take(&mut cells[index]), place.width));
+            let line = if column.is_right_aligned {
                 line.right_aligned()
             } else {
                 line
@@ -152,7 +155,7 @@ pub(crate) fn table<const N: usize>(
 
     let page = usize::from(area.height - 1);
     let (top, selected) = cursor.map_or((0, None), |cursor| {
-        cursor.settle(page, rows);
+        cursor.scroll_into_view(page, rows);
         (cursor.top, Some(cursor.selected))
     });
 
@@ -188,7 +191,7 @@ pub(super) fn scrollbar(frame: &mut Frame<'_>, area: Rect, top: usize, rows: usi
 
     let length = (page * page / rows).max(1);
     let start = (top * (page - length)).div_ceil(rows - page);
-    for y in (start..start + length).map(|row| area.y + clamp(row)) {
+    for y in (start..start + length).map(|row| area.y + to_u16(row)) {
         if let Some(cell) = frame.buffer_mut().cell_mut((area.right() + 1, y)) {
             cell.set_symbol("┃").set_style(theme::ACCENT);
         }

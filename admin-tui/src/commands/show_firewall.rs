@@ -13,7 +13,7 @@ use crate::client::wording::{self, local_time};
 
 /// The firewall's object in `firewalls`, with its facts beside it.
 #[derive(Serialize)]
-struct Shown<'a> {
+struct FirewallJson<'a> {
     #[serde(flatten)]
     firewall: &'a Firewall,
     /// Empty if there are none.
@@ -28,7 +28,7 @@ pub(super) async fn run(context: &Context, id: String) -> anyhow::Result<()> {
     let unknown = Facts::default();
     let facts = details.facts.as_ref().unwrap_or(&unknown);
 
-    let mut json = serde_json::to_value(Shown {
+    let mut json = serde_json::to_value(FirewallJson {
         firewall: &details.firewall,
         facts,
         facts_time: details.facts_time,

@@ -7,8 +7,8 @@ use ipnet::IpNet;
 use protocol::deploy::{Defence, SetBan, SetDefence};
 use protocol::monitor::{GetBans, GetDefence, GetFirewalls};
 
-use super::{Consent, Context};
-use crate::client::wording::{self, counted, local_time, some_of};
+use super::{Confirmation, Context};
+use crate::client::wording::{self, counted, local_time, short_list};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -22,7 +22,7 @@ pub(crate) enum Command {
         #[arg(long, default_value = "")]
         reason: String,
         #[command(flatten)]
-        consent: Consent,
+        confirmation: Confirmation,
     },
     /// Lift a ban
     Unban {
@@ -32,7 +32,7 @@ pub(crate) enum Command {
         #[arg(long)]
         force: bool,
         #[command(flatten)]
-        consent: Consent,
+        confirmation: Confirmation,
     },
     /// List the bans in force
     Bans,
@@ -64,7 +64,7 @@ impl Command {
                 address,
                 lasting,
                 reason,
-                consent,
+                confirmation,
             } => {
                 let seconds = lasting.map(|lasting| lasting.as_secs());
                 set_ban(
@@ -77,14 +77,14 @@ impl Command {
                         seconds,
                         reason,
                     },
-                    consent,
+                    confirmation,
                 )
                 .await
             }
             Self::Unban {
                 address,
                 force,
-                consent,
+                confirmation,
             } => {
                 let lifted = SetBan {
                     organisation,
@@ -95,7 +95,7 @@ impl Command {
                     reason: String::new(),
                 };
 
-                set_ban(context, lifted, consent).await
+                set_ban(context, lifted, confirmation).await
             }
             Self::Bans => {
                 let bans = client.ask(GetBans {}).await?;
@@ -121,7 +121,7 @@ impl Command {
                 } else {
                     let auto_ban_seconds = auto_ban.map(|lasting| lasting.as_secs());
                     client
-                        .insist(SetDefence {
+                        .send_change(SetDefence {
                             organisation,
                             share_alerts,
                             auto_ban_seconds,
@@ -136,7 +136,7 @@ impl Command {
     }
 }
 
-async fn set_ban(context: &Context, ban: SetBan, consent: Consent) -> anyhow::Result<()> {
+async fn set_ban(context: &Context, ban: SetBan, confirmation: Confirmation) -> anyhow::Result<()> {
     let address = ban.address;
     let lift = ban.lift;
     let firewalls = context.client.ask(GetFirewalls {}).await?;
@@ -148,7 +148,7 @@ async fn set_ban(context: &Context, ban: SetBan, consent: Consent) -> anyhow::Re
     if !lift && !own.is_empty() {
         note(format!(
             "warning: {address} covers your own {}",
-            some_of(&own)
+            short_list(&own)
         ));
     }
 
@@ -164,8 +164,8 @@ async fn set_ban(context: &Context, ban: SetBan, consent: Consent) -> anyhow::Re
         None => format!("{fleet}: drop all traffic from {address} until the ban is lifted"),
     });
 
-    consent.ask("Go ahead?")?;
-    let outcome = context.client.insist(ban).await?;
+    confirmation.require("Go ahead?")?;
+    let outcome = context.client.send_change(ban).await?;
     let verb = if lift { "Unbanned" } else { "Banned" };
     context.output.report(&outcome, || {
         format!("{verb} {address}: {}.", wording::ban(&outcome))
