@@ -1,6 +1,7 @@
 //! The client layer, which the subcommands and the terminal UI share.
 
 mod base;
+mod deploy;
 pub(crate) mod facts;
 mod profile;
 mod sign_on;
@@ -10,13 +11,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use protocol::Request;
-use protocol::deploy::Deployment;
+
 use protocol::gate::{Question, Session};
-use protocol::monitor::WatchDeployment;
+
 use space::net::{Dialer, Link, resolve_all};
 use space::{Error, ErrorKind, Handle, Result};
 use tokio::sync::Mutex;
 
+pub(crate) use self::profile::NamedProfile;
 pub use self::profile::{Profile, Profiles};
 
 /// The longest that a service may work on a request.
@@ -83,18 +85,6 @@ impl Client {
         })
         .await
         .map_err(with_advice)
-    }
-
-    /// The deployment's next state, across a restart of the SMC if need be.
-    pub async fn watch(&self, deployment: &Deployment) -> Result<Deployment> {
-        retry_while_unreachable(|| {
-            self.ask(WatchDeployment {
-                organisation: Some(deployment.organisation.clone()),
-                deployment: deployment.id,
-                seen: Some(deployment.version),
-            })
-        })
-        .await
     }
 
     pub async fn close(&self) {
@@ -172,5 +162,14 @@ fn with_advice(error: Error) -> Error {
         error
     } else {
         Error::new(error.kind(), format!("{error}; {advice}"))
+    }
+}
+
+/// An error's text without the command that [`with_advice`] suggests, for the terminal UI.
+pub(crate) fn without_command_hint(error: &Error) -> String {
+    let text = error.to_string();
+    match text.split_once("; `admin-tui") {
+        Some((before, _)) => before.to_owned(),
+        None => text,
     }
 }

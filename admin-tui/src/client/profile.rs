@@ -35,6 +35,13 @@ pub struct Profile {
     pub sso: bool,
 }
 
+/// A profile, with the name that it is saved under.
+#[derive(Clone)]
+pub(crate) struct NamedProfile {
+    pub(crate) name: String,
+    pub(crate) profile: Profile,
+}
+
 impl Profiles {
     pub fn load() -> anyhow::Result<Self> {
         let path = config_folder()?.join(FILE);
@@ -55,6 +62,15 @@ impl Profiles {
         Ok((name, profile))
     }
 
+    /// As [`Self::choose`], but a copy.
+    pub(crate) fn choose_named(&self, name: Option<&str>) -> Result<NamedProfile, Error> {
+        let (name, profile) = self.choose(name)?;
+        Ok(NamedProfile {
+            name: name.to_owned(),
+            profile: profile.clone(),
+        })
+    }
+
     /// Stores a profile and makes it the current one.
     pub fn save(name: &str, profile: &Profile) -> anyhow::Result<()> {
         let mut profiles = Self::load()?;
@@ -67,11 +83,21 @@ impl Profiles {
 impl Profile {
     /// The name that a profile gets unless it is given one.
     pub(crate) fn default_name(&self) -> String {
-        format!(
-            "{}@{}",
-            self.user,
-            self.addresses.first().map_or("", String::as_str)
-        )
+        format!("{}@{}", self.user, self.first_address())
+    }
+
+    /// The address of the SMC that the user gave.
+    pub(crate) fn first_address(&self) -> &str {
+        self.addresses.first().map_or("", String::as_str)
+    }
+
+    pub(crate) fn has_valid_token(&self, now: Timestamp) -> bool {
+        self.token.is_some() && self.expires.is_none_or(|expires| expires > now)
+    }
+
+    /// Whether both are for the same user of the same SMC.
+    pub(crate) fn is_same_user(&self, other: &Self) -> bool {
+        self.user == other.user && self.ca_pem == other.ca_pem
     }
 }
 

@@ -6,6 +6,7 @@ use jiff::tz::TimeZone;
 use protocol::configure::{Goal, Plan};
 use protocol::deploy::{BanOutcome, Deployment, Progress, State};
 use protocol::monitor::Firewall;
+use ruleset::Step;
 use ruleset::analysis::ChangeKind;
 
 pub(crate) const NO_FACTS: &str = "none: its agent has reported none, or the policy hides them";
@@ -85,6 +86,30 @@ pub(crate) fn labels(firewall: &Firewall) -> Vec<String> {
         .iter()
         .map(|(name, value)| format!("{name}={value}"))
         .collect()
+}
+
+pub(crate) fn addresses(firewall: &Firewall) -> Vec<String> {
+    firewall.addresses.iter().map(ToString::to_string).collect()
+}
+
+pub(crate) fn presence(firewall: &Firewall) -> &'static str {
+    if firewall.online { "online" } else { "offline" }
+}
+
+/// One step of a traced packet's way, as an indented line.
+pub(crate) fn trace_step(step: &Step) -> String {
+    let Step { chain, action, .. } = step;
+    let rule = step.origin.title(&step.rule);
+    let may = if step.certain { "" } else { "may " };
+    format!("  {chain}: {rule}: {may}{action}")
+}
+
+/// A mistake in a configuration, with its help, in one line.
+pub(crate) fn diagnostic(diagnostic: &text::Diagnostic) -> String {
+    match diagnostic.help() {
+        Some(help) => format!("{}; {help}", diagnostic.message()),
+        None => diagnostic.message().to_owned(),
+    }
 }
 
 pub(crate) fn failsafe(sources: &[IpNet]) -> String {

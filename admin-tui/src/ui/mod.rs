@@ -1,16 +1,36 @@
 //! The terminal UI.
 //!
-//! [`App`] is all of its state. It is handed a [`Message`] and answers with [`Effect`]s, which
-//! other threads perform; it has no socket, file or clock of its own.
+//! [`App`] holds all of its state. It is handed a [`Message`] and answers with [`Effect`]s, which
+//! other threads perform; it has no socket, file or clock of its own. Within it, views and dialogs
+//! own their state, read a shared context, and return actions for the app to carry out.
+//!
+//! Each row of modules uses only the rows below it. `views/mod.rs` says how to add a view.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `terminal` | The event loop, and the terminal's modes |
+//! | `app`, `worker`, `editor` | Carry out actions; send requests; run `$EDITOR` |
+//! | `views`, `dialogs`, `chrome` | What is on the screen |
+//! | `keys`, `describe` | Key bindings; texts that several of those share |
+//! | `action`, `context` | What views return, and what they read |
+//! | `message` | What goes into the app, and what comes out |
+//! | `draft` | The configuration with its unsaved edits |
+//! | `widgets` | Tables, forms and other parts |
+//! | `ids`, `remote`, `screen`, `theme` | Small types, and the colours |
 
+mod action;
 mod app;
-mod dialog;
+mod chrome;
+mod context;
+mod describe;
+mod dialogs;
 mod draft;
-mod frame;
-mod input;
+mod editor;
+mod ids;
 mod keys;
-mod log;
 mod message;
+mod remote;
+mod screen;
 mod terminal;
 mod theme;
 mod views;
@@ -22,9 +42,10 @@ use std::io::{self, IsTerminal};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
-pub use self::app::{App, Settings};
-pub use self::draft::Job;
-pub use self::message::{Change, Effect, Identity, Message, Query};
+pub use self::app::App;
+pub use self::context::Settings;
+pub use self::ids::FirewallId;
+pub use self::message::{Change, Effect, Identity, Job, Message, Query};
 pub use self::terminal::Terminal;
 use crate::client::Profiles;
 
@@ -64,7 +85,7 @@ impl Arguments {
         terminal::run(app, effects)
     }
 
-    /// Subcommands do not heed the flag, so they must not be run with it.
+    /// Whether `--read-only` was given. Subcommands ignore it, so they must not be run with it.
     pub(crate) fn is_read_only(&self) -> bool {
         self.read_only
     }

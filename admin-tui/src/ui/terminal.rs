@@ -1,11 +1,9 @@
 //! The terminal, and the loop that joins it to the app and the worker.
 
 use std::io::{self, Stdout};
-use std::path::Path;
-use std::process::Command;
-use std::sync::{Once, mpsc as handshake};
+use std::sync::{Once, mpsc as blocking};
 use std::time::Duration;
-use std::{env, fs, panic, thread};
+use std::{panic, thread};
 
 use anyhow::Context;
 use jiff::Timestamp;
@@ -24,9 +22,10 @@ use tokio::sync::mpsc;
 use tokio::time::MissedTickBehavior;
 
 use super::worker::Worker;
-use super::{App, Effect, Message};
+use super::{App, Effect, Message, editor};
 
-/// Buttons and the wheel. crossterm's own command also reports every movement, which wakes us.
+/// Turns on reports of buttons and the wheel.
+/// crossterm's own command also reports every movement, which wakes us.
 const REPORT_MOUSE: &str = "\x1b[?1000h\x1b[?1006h";
 const MAX_INPUT_BATCH: usize = 256;
 
@@ -112,7 +111,7 @@ async fn event_loop(
     clock.set_missed_tick_behavior(MissedTickBehavior::Skip);
 
     let mut screen = Terminal::enter().context("cannot set up the terminal")?;
-    let (mut input, read_permits) = read_input();
+    let mut input = InputThread::spawn();
     let mut is_input_handled = true;
     loop {
         for effect in std::mem::take(&mut effects) {
@@ -125,7 +124,7 @@ async fn event_loop(
                 }
                 Effect::Edit { name, text, line } => {
                     drop(screen);
-                    let edited = run_editor(&name, &text, line);
+                    let edited = editor::edit(&name, &text, line);
                     screen = Terminal::enter()?;
 
                     // A Ctrl-C in the editor was not meant for us.
@@ -134,23 +133,7 @@ async fn event_loop(
                         edited.map_err(|error| space::Error::invalid(format!("{error:#}")));
                     effects.extend(app.update(Message::Edited(edited)));
                 }
-                Effect::LoadProfiles => worker.load_profiles(),
-                Effect::LogIn {
-                    name,
-                    profile,
-                    ca_file,
-                    password,
-                } => {
-                    worker.log_in(name, profile, ca_file, password);
-                }
-                Effect::Renew(profile) => worker.renew(profile),
-                Effect::Become(profile) => {
-                    worker.drop_tasks();
-                    worker.renew(profile);
-                }
-                Effect::Ask(query) => worker.ask(query),
-                Effect::Change(change) => worker.change(change),
-                Effect::Compute(job) => worker.compute(job),
+                other => worker.start(other),
             }
         }
 
@@ -161,11 +144,11 @@ async fn event_loop(
         screen.0.draw(|frame| app.draw(frame))?;
 
         if std::mem::take(&mut is_input_handled) {
-            read_permits.send(()).ok();
+            input.request_batch();
         }
 
         tokio::select! {
-            batch = input.recv() => {
+            batch = input.batches.recv() => {
                 for event in batch.context("the terminal is gone")?? {
                     effects.extend(app.update(Message::Input(event)));
                 }
@@ -180,67 +163,38 @@ async fn event_loop(
     }
 }
 
-/// Reads one batch of input each time it is told to go on. In between, an editor can have the keys.
-fn read_input() -> (
-    mpsc::Receiver<io::Result<Vec<Event>>>,
-    handshake::SyncSender<()>,
-) {
-    let (batches, input) = mpsc::channel(1);
-    let (read_permits, permits) = handshake::sync_channel(1);
-    let read = || {
-        let mut batch = vec![event::read()?];
-        while batch.len() < MAX_INPUT_BATCH && event::poll(Duration::ZERO)? {
-            batch.push(event::read()?);
-        }
-        Ok(batch)
-    };
-    thread::spawn(move || while permits.recv().is_ok() && batches.blocking_send(read()).is_ok() {});
-
-    (input, read_permits)
+/// Reads the terminal, one batch of input for each request. In between, an editor can have the keys.
+struct InputThread {
+    requests: blocking::SyncSender<()>,
+    batches: mpsc::Receiver<io::Result<Vec<Event>>>,
 }
 
-fn run_editor(name: &str, text: &str, line: usize) -> anyhow::Result<String> {
-    let folder = tempfile::Builder::new()
-        .prefix("spacewall-")
-        .permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700))
-        .tempdir()?;
+impl InputThread {
+    fn spawn() -> Self {
+        let (requests, request_receiver) = blocking::sync_channel(1);
+        let (batch_sender, batches) = mpsc::channel(1);
 
-    let path = folder.path().join(
-        Path::new(name)
-            .file_name()
-            .context("the file has no name")?,
-    );
-    fs::write(&path, text)?;
+        thread::spawn(move || {
+            while request_receiver.recv().is_ok() {
+                if batch_sender.blocking_send(read_batch()).is_err() {
+                    break;
+                }
+            }
+        });
 
-    let chosen = ["VISUAL", "EDITOR"]
-        .into_iter()
-        .filter_map(|name| env::var(name).ok());
-    let editor = chosen
-        .into_iter()
-        .find(|editor| !editor.trim().is_empty())
-        .unwrap_or("vi".into());
+        Self { requests, batches }
+    }
 
-    let program = editor
-        .split_whitespace()
-        .next()
-        .and_then(|program| program.rsplit('/').next());
+    fn request_batch(&self) {
+        self.requests.send(()).ok();
+    }
+}
 
-    let takes_line = matches!(
-        program,
-        Some("vi" | "vim" | "nvim" | "nano" | "emacs" | "micro")
-    );
-
-    // The editor may come with arguments. The file's name is never read by the shell.
-    let status = Command::new("sh")
-        .args(["-c", &format!("{editor} \"$@\""), "sh"])
-        .args(takes_line.then(|| format!("+{line}")))
-        .arg(&path)
-        .status()?;
-
-    anyhow::ensure!(
-        status.success(),
-        "`{editor}` failed ({status}); set $EDITOR to choose another"
-    );
-
-    Ok(text::read(&path)?)
+/// Waits for input, and takes all that has come by then.
+fn read_batch() -> io::Result<Vec<Event>> {
+    let mut batch = vec![event::read()?];
+    while batch.len() < MAX_INPUT_BATCH && event::poll(Duration::ZERO)? {
+        batch.push(event::read()?);
+    }
+    Ok(batch)
 }

@@ -27,6 +27,15 @@ pub(super) fn for_tone(tone: Tone) -> Style {
     }
 }
 
+pub(super) fn for_decision(decision: space::Effect) -> Style {
+    if decision == space::Effect::Permit {
+        GOOD
+    } else {
+        BAD
+    }
+}
+
+/// The style of a rule's action or a packet's verdict.
 pub(super) fn for_action(action: &str) -> Style {
     match action {
         "accept" => GOOD,
@@ -36,8 +45,10 @@ pub(super) fn for_action(action: &str) -> Style {
     }
 }
 
-/// The last step of every frame, so that no view can let a control character through.
-pub(super) fn finish(buffer: &mut Buffer, colour: bool) {
+/// Replaces control characters, and removes colours unless they are wanted.
+///
+/// It is the last step of every frame, so that no view can let a control character through.
+pub(super) fn sanitise(buffer: &mut Buffer, colour: bool) {
     for cell in &mut buffer.content {
         if text::printable(cell.symbol()) != cell.symbol() {
             cell.set_symbol("\u{fffd}");

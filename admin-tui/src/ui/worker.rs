@@ -1,4 +1,4 @@
-//! Performs effects away from the thread that draws.
+//! Performs effects away from the thread that draws. Every request of the UI's is sent from here.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,12 +9,13 @@ use space::{Error, ErrorKind, Result};
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 
-use super::draft::Job;
-use super::message::{Change, Identity, Message, Query};
+use super::message::{Change, Effect, Identity, Message, Query};
 use crate::client::{Client, Profile, Profiles};
 
-/// Bounds how often a flood of news makes us draw.
+/// The pause before a request that waits for news, so that a flood of it does not make us draw more often.
 const MIN_REDRAW_INTERVAL: Duration = Duration::from_millis(100);
+/// How long quitting waits for the connection to close.
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(100);
 
 pub(super) struct Worker {
     runtime: Handle,
@@ -31,7 +32,7 @@ impl Worker {
         }
     }
 
-    /// Waits for ever if nothing is under way.
+    /// The result of the next task to finish. It waits for ever if none is under way.
     pub(super) async fn next(&mut self) -> Message {
         loop {
             match self.tasks.join_next().await {
@@ -42,63 +43,68 @@ impl Worker {
         }
     }
 
-    pub(super) fn renew(&mut self, profile: Profile) {
-        self.client = Client::new(profile);
-    }
-
-    pub(super) fn drop_tasks(&mut self) {
-        self.tasks = JoinSet::new();
+    /// Starts an effect. Its result, if it has one, comes from [`Self::next`].
+    pub(super) fn start(&mut self, effect: Effect) {
+        match effect {
+            Effect::Ask(query) => self.spawn(ask(self.client.clone(), query)),
+            Effect::Change(change) => self.spawn(send_change(self.client.clone(), change)),
+            Effect::Compute(job) => self.spawn_blocking(|| job.run()),
+            Effect::LoadProfiles => {
+                self.spawn_blocking(|| Message::Profiles(Profiles::load().unwrap_or_default()));
+            }
+            Effect::LogIn {
+                name,
+                profile,
+                ca_file,
+                password,
+            } => self.spawn(async move {
+                Message::LoggedIn(log_in(name, profile, ca_file, &password).await)
+            }),
+            Effect::Renew(profile) => self.client = Client::new(profile),
+            Effect::Become(profile) => {
+                self.drop_tasks();
+                self.client = Client::new(profile);
+            }
+            // These need the terminal, so the event loop performs them.
+            Effect::Quit | Effect::Suspend | Effect::Edit { .. } => {}
+        }
     }
 
     pub(super) async fn close(mut self) {
         self.drop_tasks();
-        tokio::time::timeout(MIN_REDRAW_INTERVAL, self.client.close())
+        tokio::time::timeout(CLOSE_TIMEOUT, self.client.close())
             .await
             .ok();
     }
 
-    pub(super) fn ask(&mut self, query: Query) {
-        self.tasks
-            .spawn_on(ask(self.client.clone(), query), &self.runtime);
+    fn drop_tasks(&mut self) {
+        self.tasks = JoinSet::new();
     }
 
-    pub(super) fn change(&mut self, request: Change) {
-        self.tasks
-            .spawn_on(change(self.client.clone(), request), &self.runtime);
+    fn spawn(&mut self, task: impl Future<Output = Message> + Send + 'static) {
+        self.tasks.spawn_on(task, &self.runtime);
     }
 
-    pub(super) fn compute(&mut self, job: Job) {
-        self.tasks.spawn_blocking_on(|| job.run(), &self.runtime);
+    fn spawn_blocking(&mut self, task: impl FnOnce() -> Message + Send + 'static) {
+        self.tasks.spawn_blocking_on(task, &self.runtime);
     }
+}
 
-    pub(super) fn load_profiles(&mut self) {
-        let load = || Message::Profiles(Profiles::load().unwrap_or_default());
-        self.tasks.spawn_blocking_on(load, &self.runtime);
+/// Logs in and saves the profile. Returns it with its name.
+async fn log_in(
+    name: Option<String>,
+    mut profile: Profile,
+    ca_file: Option<String>,
+    password: &str,
+) -> Result<(String, Profile)> {
+    if let Some(file) = ca_file {
+        profile.ca_pem = text::read(&expand_home(&file)).map_err(Error::invalid)?;
     }
+    profile.log_in(password).await?;
 
-    pub(super) fn log_in(
-        &mut self,
-        name: Option<String>,
-        mut profile: Profile,
-        ca_file: Option<String>,
-        password: String,
-    ) {
-        let attempt = async move {
-            if let Some(file) = ca_file {
-                profile.ca_pem = text::read(&expand_home(&file)).map_err(Error::invalid)?;
-            }
-
-            profile.log_in(&password).await?;
-            let name = name.unwrap_or_else(|| profile.default_name());
-            Profiles::save(&name, &profile)
-                .map_err(|error| Error::invalid(format!("{error:#}")))?;
-
-            Ok((name, profile))
-        };
-
-        self.tasks
-            .spawn_on(async { Message::LoggedIn(attempt.await) }, &self.runtime);
-    }
+    let name = name.unwrap_or_else(|| profile.default_name());
+    Profiles::save(&name, &profile).map_err(|error| Error::invalid(format!("{error:#}")))?;
+    Ok((name, profile))
 }
 
 async fn ask(client: Client, query: Query) -> Message {
@@ -109,14 +115,16 @@ async fn ask(client: Client, query: Query) -> Message {
     match query {
         Query::Identity => Message::Connected(identify(&client).await),
         Query::Firewalls => Message::Firewalls(client.ask(GetFirewalls {}).await),
-        Query::Details(firewall) => {
+        Query::Details(id) => {
+            let firewall = id.to_string();
             Message::Details(client.ask(GetFirewall { firewall }).await.map(Box::new))
         }
         Query::PastEvents(request) => Message::PastEvents(client.ask(request).await),
         Query::NewEvents(request) => Message::NewEvents(client.ask(request).await),
         Query::Pull(request) => Message::Pulled(client.ask(request).await.map(Arc::new)),
         Query::Hits(id) => {
-            Message::Hits(id.clone(), client.ask(GetHits { firewall: Some(id) }).await)
+            let firewall = Some(id.to_string());
+            Message::Hits(id, client.ask(GetHits { firewall }).await)
         }
         Query::Plan(selection) => Message::Plan(selection.clone(), client.ask(selection).await),
         Query::History(request) => {
@@ -133,12 +141,12 @@ async fn ask(client: Client, query: Query) -> Message {
     }
 }
 
-async fn change(client: Client, change: Change) -> Message {
+async fn send_change(client: Client, change: Change) -> Message {
     match change {
         Change::Push(request) => Message::Pushed(client.send_change(request).await),
-        Change::Deploy(request) => Message::Started(client.send_change(request).await),
-        Change::Approve(request) => Message::Started(client.send_change(request).await),
-        Change::Cancel(request) => Message::Cancelled(client.send_change(request).await),
+        Change::Deploy(request) => Message::Started(client.deploy(request).await),
+        Change::Approve(request) => Message::Started(client.approve(request).await),
+        Change::Cancel(request) => Message::Cancelled(client.cancel(request).await),
         Change::Ban(request) => {
             let address = request.address;
             let lift = request.lift;

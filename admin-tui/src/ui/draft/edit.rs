@@ -7,14 +7,14 @@ use std::sync::Arc;
 use ruleset::Folder;
 use toml_edit::{DocumentMut, Item};
 
-use super::source::{self, Owner, SourceRule};
+use super::source::{self, Owner, RuleList, SourceRule};
 use super::{EditError, FieldValues, fields};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Edit {
     Add {
         owner: Owner,
-        place: Position,
+        position: Position,
         values: FieldValues,
     },
     /// `values` holds only what changes.
@@ -25,7 +25,7 @@ pub(crate) enum Edit {
     /// Swaps it with the owner's rule before or after it in the same chain.
     Move {
         rule: Arc<SourceRule>,
-        up: bool,
+        direction: Direction,
     },
     Delete {
         rule: Arc<SourceRule>,
@@ -38,6 +38,13 @@ pub(crate) enum Edit {
     },
 }
 
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Direction {
+    Up,
+    Down,
+}
+
+/// Where a new rule goes among its owner's.
 #[derive(Clone, Debug)]
 pub(crate) enum Position {
     First,
@@ -47,7 +54,7 @@ pub(crate) enum Position {
 }
 
 impl Edit {
-    /// The rule that it leaves behind.
+    /// The owner and name of the rule that it adds, changes or moves.
     pub(crate) fn resulting_rule(&self) -> Option<(&Owner, &str)> {
         match self {
             Self::Add { owner, values, .. } => Some((owner, name_in(values)?)),
@@ -64,16 +71,16 @@ impl Edit {
         match self {
             Self::Add {
                 owner,
-                place,
+                position,
                 values,
-            } => add(folder, owner, &rules_of(owner), place, values),
+            } => add(folder, owner, &rules_of(owner), position, values),
             Self::Change { rule, values } => {
                 let rules = rules_of(&rule.owner);
                 change(folder, &rules[find(&rules, rule)?], values)
             }
-            Self::Move { rule, up } => {
+            Self::Move { rule, direction } => {
                 let rules = rules_of(&rule.owner);
-                move_rule(folder, &rules, find(&rules, rule)?, *up)
+                move_rule(folder, &rules, find(&rules, rule)?, *direction)
             }
             Self::Delete { rule } => {
                 let rules = rules_of(&rule.owner);
@@ -118,12 +125,12 @@ fn name_in(values: &FieldValues) -> Option<&str> {
         .map(|(_, name)| name.as_str())
 }
 
-/// Where the rule is now, provided that it still says what it did when it was edited.
+/// The rule's present index, provided that it still says what it did when it was edited.
 fn find(rules: &[Arc<SourceRule>], wanted: &SourceRule) -> Result<usize, EditError> {
-    let place = rules
+    let position = rules
         .iter()
         .position(|rule| rule.name == wanted.name && rule.fields == wanted.fields);
-    place.ok_or_else(|| {
+    position.ok_or_else(|| {
         EditError::new(format!(
             "someone else has changed or deleted the rule {} of {}",
             wanted.name, wanted.owner
@@ -135,91 +142,86 @@ fn add(
     folder: &Folder,
     owner: &Owner,
     rules: &[Arc<SourceRule>],
-    place: &Position,
+    position: &Position,
     values: &FieldValues,
 ) -> Result<Folder, EditError> {
-    let mut table = format!("[[{}.rule]]\n", owner.table_header());
-    let given = values.iter().filter(|(_, text)| !text.is_empty());
-    let width = given.clone().map(|(key, _)| key.len()).max().unwrap_or(0);
-    for (key, text) in given {
-        let _ = writeln!(table, "{key:width$} = {}", fields::from_text(key, text));
-    }
+    let table = rule_table(owner, values);
 
-    let mut filters = rules.iter().filter(|rule| rule.list.0 == "rule");
-    let (neighbour, is_before) = match place {
-        Position::First => (filters.next(), true),
-        Position::Last => (filters.next_back(), false),
+    let mut filters = rules.iter().filter(|rule| rule.list == RuleList::Filter);
+    let neighbour = match position {
+        Position::First => filters.next(),
+        Position::Last => filters.next_back(),
         Position::Before(name) | Position::After(name) => {
             let missing = || EditError {
                 key: Some("place".into()),
                 ..EditError::new(format!("{owner} has no rule `{name}`"))
             };
-
-            (
-                Some(
-                    filters
-                        .find(|rule| rule.name == *name)
-                        .ok_or_else(missing)?,
-                ),
-                matches!(place, Position::Before(_)),
+            Some(
+                filters
+                    .find(|rule| rule.name == *name)
+                    .ok_or_else(missing)?,
             )
         }
     };
 
-    let (file, at, text) = match (neighbour, source::extent(folder, owner)) {
-        (Some(rule), _) if is_before => {
-            (rule.file.clone(), block(folder, rule)?.start, table + "\n")
-        }
-        (Some(rule), _) => (
-            rule.file.clone(),
-            block(folder, rule)?.end,
-            format!("\n{table}"),
-        ),
-        (None, extent) => {
-            // At the file's end, no other table's keys can end up under the new header.
-            let file = extent.map_or_else(
-                || source::home(folder, owner).0,
-                |(file, _)| file.to_owned(),
-            );
-
-            let end = folder.get(&file).map_or(0, str::len);
-            (
-                file,
-                end,
-                if end == 0 {
-                    table
-                } else {
-                    format!("\n{table}")
-                },
-            )
-        }
+    let Some(neighbour) = neighbour else {
+        // At the file's end, no other table's keys can end up under the new header.
+        let file = source::table_location(folder, owner).file;
+        let end = folder.get(&file).map_or(0, str::len);
+        let gap = if end == 0 { "" } else { "\n" };
+        return splice(folder, &file, end..end, &format!("{gap}{table}"));
     };
 
-    splice(folder, &file, at..at, &text)
+    let file = &neighbour.location.file;
+    let Range { start, end } = block(folder, neighbour)?;
+    match position {
+        Position::First | Position::Before(_) => {
+            splice(folder, file, start..start, &format!("{table}\n"))
+        }
+        Position::Last | Position::After(_) => {
+            splice(folder, file, end..end, &format!("\n{table}"))
+        }
+    }
+}
+
+/// A new rule's TOML, with its `=` signs aligned.
+fn rule_table(owner: &Owner, values: &FieldValues) -> String {
+    let given = values.iter().filter(|(_, text)| !text.is_empty());
+    let width = given.clone().map(|(key, _)| key.len()).max().unwrap_or(0);
+
+    let mut table = format!("[[{}.rule]]\n", owner.table_header());
+    for (key, text) in given {
+        let _ = writeln!(table, "{key:width$} = {}", fields::from_text(key, text));
+    }
+    table
 }
 
 fn change(folder: &Folder, rule: &SourceRule, values: &FieldValues) -> Result<Folder, EditError> {
-    let text = folder.get(&rule.file).unwrap_or_default();
+    let text = folder.get(&rule.location.file).unwrap_or_default();
     let mut document: DocumentMut = text.parse().map_err(EditError::new)?;
     let [section, name] = rule.owner.path();
-    let table = document[section][name][rule.list.0][rule.list.1].as_table_like_mut();
+    let table = document[section][name][rule.list.key()][rule.index].as_table_like_mut();
     let table = table.ok_or_else(|| inline_rule_error(rule))?;
 
     for (key, text) in values {
         let mut value = fields::from_text(key, text);
         match table.get_mut(key) {
-            _ if text.is_empty() => drop(table.remove(key)),
+            _ if text.is_empty() => {
+                table.remove(key);
+            }
             Some(Item::Value(old)) => {
                 *value.decor_mut() = old.decor().clone();
                 *old = value;
             }
-            _ => drop(table.insert(key, value.into())),
+            _ => {
+                table.insert(key, value.into());
+            }
         }
     }
 
     with_file(
         folder,
-        &rule.file,
+        &rule.location.file,
         &with_line_ends_of(text, &document.to_string()),
     )
 }
@@ -227,18 +229,21 @@ fn change(folder: &Folder, rule: &SourceRule, values: &FieldValues) -> Result<Fo
 fn move_rule(
     folder: &Folder,
     rules: &[Arc<SourceRule>],
-    place: usize,
-    up: bool,
+    index: usize,
+    direction: Direction,
 ) -> Result<Folder, EditError> {
-    let rule = &rules[place];
+    let rule = &rules[index];
     let is_peer = |other: &&Arc<SourceRule>| other.shares_chain_with(rule);
-    let (earlier, later) = match up {
-        true => (rules[..place].iter().rfind(is_peer), Some(rule)),
-        false => (Some(rule), rules[place + 1..].iter().find(is_peer)),
+    let (earlier, later) = match direction {
+        Direction::Up => (rules[..index].iter().rfind(is_peer), Some(rule)),
+        Direction::Down => (Some(rule), rules[index + 1..].iter().find(is_peer)),
     };
 
     let (Some(earlier), Some(later)) = (earlier, later) else {
-        let end = if up { "first" } else { "last" };
+        let end = match direction {
+            Direction::Up => "first",
+            Direction::Down => "last",
+        };
         return Err(EditError::new(format!(
             "{} is already the {end} rule of {} in its chain.",
             rule.name, rule.owner
@@ -250,24 +255,29 @@ fn move_rule(
     let text_of = |rule: &SourceRule, span: Range<usize>| {
         format!(
             "{}\n",
-            folder.get(&rule.file).unwrap_or_default()[span].trim_end()
+            folder.get(&rule.location.file).unwrap_or_default()[span].trim_end()
         )
     };
 
     // The later one first, which leaves the earlier one where it was found.
     let halfway = splice(
         folder,
-        &later.file,
+        &later.location.file,
         second.clone(),
         &text_of(earlier, first.clone()),
     )?;
 
-    splice(&halfway, &earlier.file, first, &text_of(later, second))
+    splice(
+        &halfway,
+        &earlier.location.file,
+        first,
+        &text_of(later, second),
+    )
 }
 
 fn delete(folder: &Folder, rule: &SourceRule) -> Result<Folder, EditError> {
     let span = block(folder, rule)?;
-    let above = &folder.get(&rule.file).unwrap_or_default()[..span.start];
+    let above = &folder.get(&rule.location.file).unwrap_or_default()[..span.start];
     let blank = above
         .split_inclusive('\n')
         .next_back()
@@ -275,7 +285,7 @@ fn delete(folder: &Folder, rule: &SourceRule) -> Result<Folder, EditError> {
 
     let without = splice(
         folder,
-        &rule.file,
+        &rule.location.file,
         span.start - blank.map_or(0, str::len)..span.end,
         "",
     )?;
@@ -287,7 +297,7 @@ fn delete(folder: &Folder, rule: &SourceRule) -> Result<Folder, EditError> {
     // Without any table the firewall would be unmanaged, and would keep the rule.
     splice(
         folder,
-        &rule.file,
+        &rule.location.file,
         span,
         &format!("[{}]\n", rule.owner.table_header()),
     )
@@ -296,8 +306,8 @@ fn delete(folder: &Folder, rule: &SourceRule) -> Result<Folder, EditError> {
 /// The lines that hold this rule and nothing else.
 fn block(folder: &Folder, rule: &SourceRule) -> Result<Range<usize>, EditError> {
     let holds_one_rule = |span: &Range<usize>| {
-        let Ok(document) =
-            folder.get(&rule.file).unwrap_or_default()[span.clone()].parse::<DocumentMut>()
+        let Ok(document) = folder.get(&rule.location.file).unwrap_or_default()[span.clone()]
+            .parse::<DocumentMut>()
         else {
             return false;
         };
@@ -325,10 +335,11 @@ fn block(folder: &Folder, rule: &SourceRule) -> Result<Range<usize>, EditError> 
 fn inline_rule_error(rule: &SourceRule) -> EditError {
     EditError::new(format!(
         "the rules of {} are not written as a [[table]] each; E opens {} in your editor",
-        rule.owner, rule.file
+        rule.owner, rule.location.file
     ))
 }
 
+/// Replaces a span of a file by whole lines.
 fn splice(folder: &Folder, path: &str, span: Range<usize>, new: &str) -> Result<Folder, EditError> {
     let text = folder.get(path).unwrap_or_default();
     let before = &text[..span.start];
@@ -340,16 +351,11 @@ fn splice(folder: &Folder, path: &str, span: Range<usize>, new: &str) -> Result<
         "\n"
     };
 
-    with_file(
-        folder,
-        path,
-        &format!(
-            "{before}{}{after}",
-            with_line_ends_of(text, &format!("{ending}{new}"))
-        ),
-    )
+    let new = with_line_ends_of(text, &format!("{ending}{new}"));
+    with_file(folder, path, &format!("{before}{new}{after}"))
 }
 
+/// Gives `text` Windows line ends if `model` has them.
 fn with_line_ends_of(model: &str, text: &str) -> String {
     if model.contains("\r\n") {
         text.replace("\r\n", "\n").replace('\n', "\r\n")

@@ -7,9 +7,10 @@ use crate::ui::widgets::list_items;
 /// Keys with their texts. An empty text stands for a key that is left out.
 pub(crate) type FieldValues = Vec<(&'static str, String)>;
 
+/// The keys whose values are lists.
 const LIST_KEYS: [&str; 6] = ["from", "to", "service", "sport", "in", "out"];
 
-/// What cannot be shown as plain words, such as an empty list, is shown as TOML.
+/// A value as a field's text. What plain words cannot say, such as an empty list, is shown as TOML.
 pub(super) fn to_text(key: &str, item: &Item) -> String {
     let Ok(mut value) = item.clone().into_value() else {
         return String::new();
@@ -37,6 +38,7 @@ pub(super) fn to_text(key: &str, item: &Item) -> String {
     value.to_string()
 }
 
+/// The reverse of [`to_text`].
 pub(super) fn from_text(key: &str, text: &str) -> Value {
     let is_toml = text.starts_with(['[', '{', '"']) || key == "log";
     match text.parse::<Value>() {

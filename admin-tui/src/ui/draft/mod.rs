@@ -4,186 +4,117 @@
 //! on top of what someone else has pushed in the meantime.
 
 mod edit;
+mod error;
 mod fields;
 mod source;
+mod task;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use jiff::Timestamp;
 use protocol::configure::Pulled;
-use ruleset::analysis::{self, Finding};
-use ruleset::{
-    Config, Errors, Folder, Inventory, Item, ItemKind, Origin, Packet, Resolved, Row, Trace,
-};
+use ruleset::{Config, Folder, Inventory, Item, ItemKind, Origin, Packet, Resolved, Row, Trace};
 
-pub(super) use self::edit::{Edit, Position};
-pub(super) use self::fields::FieldValues;
-pub(super) use self::source::{Owner, SourceRule};
-use super::Message;
+pub(crate) use self::edit::{Direction, Edit, Position};
+pub(crate) use self::error::EditError;
+pub(crate) use self::fields::FieldValues;
+pub(crate) use self::source::{Location, Owner, RuleList, SourceRule};
+pub(crate) use self::task::{Task, TaskOutput};
+use super::ids::FirewallId;
 
-pub(super) struct Draft {
-    pub(super) pulled: Arc<Pulled>,
-    pub(super) edits: Vec<Edit>,
-    pub(super) folder: Folder,
+/// What a rule's `service` may name besides the configuration's own services.
+const PROTOCOLS: [&str; 7] = [
+    "tcp",
+    "udp",
+    "icmp",
+    "icmp/echo-request",
+    "icmpv6",
+    "gre",
+    "esp",
+];
+
+/// A valid configuration. It never changes: each edit builds a new one.
+pub(crate) struct Draft {
+    pub(crate) pulled: Arc<Pulled>,
+    pub(crate) edits: Vec<Edit>,
+    /// The pulled folder with the edits made.
+    pub(crate) folder: Folder,
     config: Config,
-    pub(super) resolved: Resolved,
-    written: HashMap<Owner, Vec<Arc<SourceRule>>>,
+    pub(crate) resolved: Resolved,
+    source_rules: HashMap<Owner, Vec<Arc<SourceRule>>>,
     /// What was pulled and is gone from the folder.
-    pub(super) removed: Vec<Item>,
-    pub(super) addresses: Arc<[String]>,
-    pub(super) services: Arc<[String]>,
+    pub(crate) removed: Vec<Item>,
+    /// The names that a form completes in `from` and `to`.
+    pub(crate) address_names: Arc<[String]>,
+    /// The names that a form completes in `service`.
+    pub(crate) service_names: Arc<[String]>,
 }
 
-/// One firewall's effective rules.
-pub(super) struct Listing {
-    pub(super) firewall: String,
-    pub(super) lines: Vec<ListedRule>,
-    pub(super) groups: Vec<String>,
-    pub(super) is_audit: bool,
-    /// Where the firewall's own table is, or would be: a file and a line.
-    pub(super) home: (String, usize),
+/// One firewall's effective rules, in the order in which a packet meets them.
+pub(crate) struct Listing {
+    pub(crate) firewall: FirewallId,
+    pub(crate) rules: Vec<ListedRule>,
+    /// The groups that the firewall is in.
+    pub(crate) groups: Vec<String>,
+    pub(crate) is_audit: bool,
+    /// Where the firewall's own table is, or would be.
+    pub(crate) table_location: Location,
 }
 
-pub(super) struct ListedRule {
-    pub(super) row: Row,
+pub(crate) struct ListedRule {
+    pub(crate) row: Row,
     /// None for a built-in step.
-    pub(super) written: Option<Arc<SourceRule>>,
-    pub(super) is_unsaved: bool,
+    pub(crate) source: Option<Arc<SourceRule>>,
+    pub(crate) is_unsaved: bool,
 }
 
-/// What is wrong with an edit, and with which of its fields.
-#[derive(Clone, Debug)]
-pub(super) struct EditError {
-    pub(super) key: Option<String>,
-    pub(super) brief: String,
-    /// With the place in the file underlined.
-    pub(super) full: String,
-    pub(super) line: usize,
-}
-
-/// Work that is too slow for the thread that draws.
-pub struct Job(pub(super) Task);
-
-pub(super) enum Task {
-    Build {
-        pulled: Arc<Pulled>,
-        edits: Vec<Edit>,
-        firewall: String,
-    },
-    List {
-        draft: Arc<Draft>,
-        firewall: String,
-    },
-    Analyse {
-        draft: Arc<Draft>,
-        now: Timestamp,
-    },
-    Preview {
-        draft: Arc<Draft>,
-        edit: Edit,
-        firewall: String,
-        values: FieldValues,
-    },
-    Trace {
-        draft: Arc<Draft>,
-        firewall: String,
-        packet: Box<Packet>,
-        values: FieldValues,
-    },
-}
-
-pub struct Computed(pub(super) Outcome);
-
-pub(super) enum Outcome {
-    Built(Result<(Arc<Draft>, Listing), EditError>),
-    Listed(Arc<Draft>, Listing),
-    Analysed(Arc<Draft>, Vec<Finding>),
-    /// With the form's values that it is about.
-    Previewed(FieldValues, Result<Option<Row>, EditError>),
-    Traced(FieldValues, Result<Trace, String>),
-}
-
-impl Job {
-    pub fn run(self) -> Message {
-        Message::Computed(Computed(match self.0 {
-            Task::Build {
-                pulled,
-                edits,
-                firewall,
-            } => Outcome::Built(Draft::build(pulled, edits).map(|draft| {
-                let listing = draft.listing(firewall);
-                (Arc::new(draft), listing)
-            })),
-            Task::List { draft, firewall } => {
-                Outcome::Listed(draft.clone(), draft.listing(firewall))
-            }
-            Task::Analyse { draft, now } => {
-                let findings = analysis::check(&draft.config, &draft.resolved, now);
-                Outcome::Analysed(draft, findings)
-            }
-            Task::Preview {
-                draft,
-                edit,
-                firewall,
-                values,
-            } => Outcome::Previewed(values, draft.preview(&edit, &firewall)),
-            Task::Trace {
-                draft,
-                firewall,
-                packet,
-                values,
-            } => Outcome::Traced(values, draft.trace(&firewall, &packet)),
-        }))
-    }
+/// A file of the draft that is opened in the user's editor.
+pub(crate) struct EditorFile {
+    pub(crate) location: Location,
+    /// Its text in the draft. None for a new file.
+    pub(crate) before: Option<String>,
+    /// The text that the editor starts with.
+    pub(crate) text: String,
 }
 
 impl Draft {
+    /// Whether it was built on the same configuration and hosts as this pull has.
+    pub(crate) fn is_based_on(&self, pulled: &Pulled) -> bool {
+        self.pulled.revision == pulled.revision
+            && self.pulled.inventory == pulled.inventory
+            && self.pulled.folder == pulled.folder
+    }
+
     fn build(pulled: Arc<Pulled>, edits: Vec<Edit>) -> Result<Self, EditError> {
-        let folder = edits
-            .iter()
-            .try_fold(pulled.folder.clone(), |folder, edit| edit.apply(&folder))?;
-        let (config, resolved, inventory) = resolve(&folder, &pulled.inventory)?;
+        let mut folder = pulled.folder.clone();
+        for edit in &edits {
+            folder = edit.apply(&folder)?;
+        }
+
+        let Parsed {
+            config,
+            resolved,
+            inventory,
+        } = parse(&folder, &pulled.inventory)?;
         let items = folder
             .items()
-            .map_err(|errors| EditError::of(&errors, &folder))?;
+            .map_err(|errors| EditError::from_diagnostics(&errors, &folder))?;
 
-        let named = |kind: ItemKind| {
-            items
-                .keys()
-                .filter(move |item| item.kind == kind)
-                .map(|item| item.name.clone())
+        let names_of = |kind: ItemKind| {
+            let items = items.keys().filter(move |item| item.kind == kind);
+            items.map(|item| item.name.clone())
         };
-
-        let labels = inventory.values().flat_map(|host| &host.labels);
-        let labels: BTreeSet<String> = labels
-            .map(|(name, value)| format!("label:{name}={value}"))
-            .collect();
-        let hosts = inventory.keys().map(|id| format!("host:{id}"));
-
-        let protocols = [
-            "tcp",
-            "udp",
-            "icmp",
-            "icmp/echo-request",
-            "icmpv6",
-            "gre",
-            "esp",
-        ]
-        .map(String::from);
+        let address_names = names_of(ItemKind::Address).chain(implicit_addresses(&inventory));
+        let service_names = names_of(ItemKind::Service).chain(PROTOCOLS.map(String::from));
 
         let pulled_items = pulled.folder.items().unwrap_or_default().into_keys();
+        let removed = pulled_items.filter(|item| !items.contains_key(item));
+
         Ok(Self {
-            addresses: named(ItemKind::Address)
-                .chain(["any".to_owned()])
-                .chain(labels)
-                .chain(hosts)
-                .collect(),
-            services: named(ItemKind::Service).chain(protocols).collect(),
-            removed: pulled_items
-                .filter(|item| !items.contains_key(item))
-                .collect(),
-            written: source::rules(&folder),
+            address_names: address_names.collect(),
+            service_names: service_names.collect(),
+            removed: removed.collect(),
+            source_rules: source::rules(&folder),
             pulled,
             edits,
             folder,
@@ -192,126 +123,102 @@ impl Draft {
         })
     }
 
-    fn listing(&self, firewall: String) -> Listing {
-        let resolved = self.resolved.firewalls.get(&firewall);
-        let groups = resolved
-            .map(|resolved| resolved.groups.clone())
-            .unwrap_or_default();
+    fn listing(&self, firewall: FirewallId) -> Listing {
+        let resolved = self.resolved.firewalls.get(firewall.as_str());
+        let groups = resolved.map_or_else(Vec::new, |resolved| resolved.groups.clone());
+        let rows = resolved.map_or_else(Vec::new, |resolved| resolved.rules.rows());
 
-        let owners = groups
+        let own = Owner::Firewall(firewall.clone());
+        let mut sources: HashMap<(Origin, &str), &Arc<SourceRule>> = HashMap::new();
+        for owner in groups
             .iter()
             .cloned()
             .map(Owner::Group)
-            .chain([Owner::Firewall(firewall.clone())]);
-
-        let written = owners
-            .filter_map(|owner| self.written.get(&owner))
-            .flatten();
-        let written: HashMap<(Origin, &str), &Arc<SourceRule>> = written
-            .map(|rule| ((rule.owner.origin(), rule.name.as_str()), rule))
-            .collect();
-        let touched: Vec<(&Owner, &str)> =
-            self.edits.iter().filter_map(Edit::resulting_rule).collect();
-
-        let line = |row: Row| {
-            let written = written
-                .get(&(row.origin.clone(), row.name.as_str()))
-                .map(|&rule| rule.clone());
-            let is_unsaved = written
-                .as_ref()
-                .is_some_and(|rule| touched.contains(&(&rule.owner, &rule.name)));
-
-            ListedRule {
-                row,
-                written,
-                is_unsaved,
+            .chain([own.clone()])
+        {
+            for rule in self.source_rules.get(&owner).into_iter().flatten() {
+                sources.insert((owner.origin(), &rule.name), rule);
             }
-        };
+        }
+
+        let edited: Vec<_> = self.edits.iter().filter_map(Edit::resulting_rule).collect();
+        let mut rules = Vec::new();
+        for row in rows {
+            let source = sources.get(&(row.origin.clone(), row.name.as_str()));
+            let source = source.map(|&rule| rule.clone());
+            let is_unsaved = source
+                .as_ref()
+                .is_some_and(|rule| edited.contains(&(&rule.owner, &rule.name)));
+            rules.push(ListedRule {
+                row,
+                source,
+                is_unsaved,
+            });
+        }
 
         Listing {
-            lines: resolved
-                .iter()
-                .flat_map(|resolved| resolved.rules.rows())
-                .map(line)
-                .collect(),
+            firewall,
+            rules,
             groups,
             is_audit: resolved.is_some_and(|resolved| resolved.rules.is_audit()),
-            home: source::home(&self.folder, &Owner::Firewall(firewall.clone())),
-            firewall,
+            table_location: source::table_location(&self.folder, &own),
         }
     }
 
-    /// The rule as the edit would leave it.
-    fn preview(&self, edit: &Edit, firewall: &str) -> Result<Option<Row>, EditError> {
-        let (_, resolved, _) = resolve(&edit.apply(&self.folder)?, &self.pulled.inventory)?;
-        let rows = resolved
-            .firewalls
-            .get(firewall)
-            .map(|firewall| firewall.rules.rows());
+    /// The rule as the edit would leave it on this firewall.
+    fn preview(&self, edit: &Edit, firewall: &FirewallId) -> Result<Option<Row>, EditError> {
+        let folder = edit.apply(&self.folder)?;
+        let resolved = parse(&folder, &self.pulled.inventory)?.resolved;
 
-        let is_it = |row: &Row| {
-            edit.resulting_rule()
-                .is_some_and(|(owner, name)| row.origin == owner.origin() && row.name == name)
+        let firewall = resolved.firewalls.get(firewall.as_str());
+        let (Some(firewall), Some((owner, name))) = (firewall, edit.resulting_rule()) else {
+            return Ok(None);
         };
 
-        Ok(rows.into_iter().flatten().find(is_it))
+        let mut rows = firewall.rules.rows().into_iter();
+        Ok(rows.find(|row| row.origin == owner.origin() && row.name == name))
     }
 
-    fn trace(&self, firewall: &str, packet: &Packet) -> Result<Trace, String> {
-        let firewall = self
-            .resolved
-            .firewalls
-            .get(firewall)
-            .ok_or("this firewall has no rules")?;
+    fn trace(&self, firewall: &FirewallId, packet: &Packet) -> Result<Trace, String> {
+        let firewall = self.resolved.firewalls.get(firewall.as_str());
+        let firewall = firewall.ok_or("this firewall has no rules")?;
         ruleset::trace(&firewall.rules, &self.resolved.lists, packet)
             .map_err(|flaw| flaw.to_string())
     }
 }
 
-fn resolve(
-    folder: &Folder,
-    registered: &Inventory,
-) -> Result<(Config, Resolved, Inventory), EditError> {
-    let config = Config::parse(folder).map_err(|errors| EditError::of(&errors, folder))?;
-    let mut inventory = registered.clone();
-    inventory.extend(config.inventory().clone());
-    let resolved = config
-        .resolve(&inventory)
-        .map_err(|errors| EditError::of(&errors, folder))?;
-    Ok((config, resolved, inventory))
+struct Parsed {
+    config: Config,
+    resolved: Resolved,
+    /// The registered hosts and the folder's own.
+    inventory: Inventory,
 }
 
-impl EditError {
-    pub(super) fn new(text: impl ToString) -> Self {
-        Self {
-            key: None,
-            brief: text.to_string(),
-            full: text.to_string(),
-            line: 1,
-        }
-    }
+fn parse(folder: &Folder, registered: &Inventory) -> Result<Parsed, EditError> {
+    let to_edit_error = |errors| EditError::from_diagnostics(&errors, folder);
+    let config = Config::parse(folder).map_err(to_edit_error)?;
 
-    fn of(errors: &Errors, folder: &Folder) -> Self {
-        let Some(first) = errors.diagnostics().first() else {
-            return Self::new(errors);
-        };
+    let mut inventory = registered.clone();
+    inventory.extend(config.inventory().clone());
+    let resolved = config.resolve(&inventory).map_err(to_edit_error)?;
 
-        let line = folder
-            .get(first.file())
-            .and_then(|text| text.lines().nth(first.line() - 1));
+    Ok(Parsed {
+        config,
+        resolved,
+        inventory,
+    })
+}
 
-        let help = first
-            .help()
-            .map(|help| format!("; {help}"))
-            .unwrap_or_default();
+/// The addresses that need no definition: `any`, each label and each host.
+fn implicit_addresses(inventory: &Inventory) -> Vec<String> {
+    let labels: BTreeSet<String> = inventory
+        .values()
+        .flat_map(|host| &host.labels)
+        .map(|(name, value)| format!("label:{name}={value}"))
+        .collect();
 
-        Self {
-            key: line
-                .and_then(|line| line.split_once('='))
-                .map(|(key, _)| key.trim().to_owned()),
-            brief: format!("{}{help}", first.message()),
-            full: errors.to_string(),
-            line: first.line(),
-        }
-    }
+    let mut names = vec!["any".to_owned()];
+    names.extend(labels);
+    names.extend(inventory.keys().map(|id| format!("host:{id}")));
+    names
 }

@@ -9,11 +9,12 @@ use ruleset::{Folder, Origin};
 use toml_edit::{Document, Item, Key, Table, TableLike};
 
 use super::fields;
+use crate::ui::ids::FirewallId;
 
 /// Whose table a rule is in.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Owner {
-    Firewall(String),
+    Firewall(FirewallId),
     Group(String),
 }
 
@@ -25,12 +26,36 @@ pub(crate) struct SourceRule {
     pub(crate) name: String,
     /// Every key, with its value as a form shows it.
     pub(crate) fields: Vec<(String, String)>,
-    pub(crate) file: String,
-    pub(crate) line: usize,
-    /// `rule` or `nat`, and its place in that list in the file.
-    pub(crate) list: (&'static str, usize),
+    pub(crate) location: Location,
+    pub(crate) list: RuleList,
+    /// Its index in that list, within its file.
+    pub(super) index: usize,
     /// Its lines with the comments right above them. None if it is written inline.
     pub(super) block: Option<Range<usize>>,
+}
+
+/// A line of a file in the folder.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Location {
+    pub(crate) file: String,
+    /// The first is 1.
+    pub(crate) line: usize,
+}
+
+/// The two lists of rules that an owner has.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum RuleList {
+    Filter,
+    Nat,
+}
+
+impl RuleList {
+    pub(super) fn key(self) -> &'static str {
+        match self {
+            Self::Filter => "rule",
+            Self::Nat => "nat",
+        }
+    }
 }
 
 impl Owner {
@@ -41,19 +66,20 @@ impl Owner {
         }
     }
 
+    /// The keys that lead to its table.
     pub(super) fn path(&self) -> [&str; 2] {
         match self {
-            Self::Firewall(id) => ["firewall", id],
+            Self::Firewall(id) => ["firewall", id.as_str()],
             Self::Group(name) => ["group", name],
         }
     }
 
-    /// As in a table's header.
+    /// Its path as a table's header has it, without the brackets.
     pub(crate) fn table_header(&self) -> String {
         self.path().map(|part| Key::new(part).to_string()).join(".")
     }
 
-    pub(super) fn find<'a>(&self, root: &'a Table) -> Option<&'a Item> {
+    fn find<'a>(&self, root: &'a Table) -> Option<&'a Item> {
         let [section, name] = self.path();
         root.get(section)?.get(name)
     }
@@ -62,7 +88,7 @@ impl Owner {
 impl fmt::Display for Owner {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Firewall(id) => formatter.write_str(id),
+            Self::Firewall(id) => formatter.write_str(id.as_str()),
             Self::Group(name) => write!(formatter, "group {name}"),
         }
     }
@@ -78,12 +104,12 @@ impl SourceRule {
 
     /// Whether their order matters to each other.
     pub(super) fn shares_chain_with(&self, other: &Self) -> bool {
-        self.list.0 == other.list.0 && self.chain().eq_ignore_ascii_case(other.chain())
+        self.list == other.list && self.chain().eq_ignore_ascii_case(other.chain())
     }
 
     fn chain(&self) -> &str {
         match (self.field("chain"), self.field("action")) {
-            ("", _) if self.list.0 == "rule" => "input",
+            ("", _) if self.list == RuleList::Filter => "input",
             ("", "masquerade" | "snat") => "postrouting",
             ("", _) => "prerouting",
             (chain, _) => chain,
@@ -99,25 +125,33 @@ pub(super) fn rules(folder: &Folder) -> HashMap<Owner, Vec<Arc<SourceRule>>> {
         let newlines: Vec<usize> = text.match_indices('\n').map(|(at, _)| at).collect();
         for (owner, body) in owners(document.as_table()) {
             let rules = found.entry(owner.clone()).or_default();
-            for key in ["rule", "nat"] {
-                let Some(list) = body.get(key) else { continue };
-                for (place, item) in (0..).map_while(|place: usize| list.get(place)).enumerate() {
+            for list in [RuleList::Filter, RuleList::Nat] {
+                let Some(items) = body.get(list.key()) else {
+                    continue;
+                };
+                let items = (0..).map_while(|index: usize| items.get(index));
+                for (index, item) in items.enumerate() {
                     let Some(table) = item.as_table_like() else {
                         continue;
                     };
 
+                    let name = match table.get("name") {
+                        Some(name) => fields::to_text("name", name),
+                        None => format!("rule-{}", rules.len() + 1),
+                    };
                     let start = item.span().map_or(0, |span| span.start);
-                    let name = table.get("name").map(|name| fields::to_text("name", name));
-                    rules.push(Arc::new(SourceRule {
-                        owner: owner.clone(),
-                        name: name.unwrap_or_else(|| format!("rule-{}", rules.len() + 1)),
-                        fields: table
-                            .iter()
-                            .map(|(key, value)| (key.to_owned(), fields::to_text(key, value)))
-                            .collect(),
+                    let location = Location {
                         file: file.to_owned(),
                         line: newlines.partition_point(|&newline| newline < start) + 1,
-                        list: (key, place),
+                    };
+
+                    rules.push(Arc::new(SourceRule {
+                        owner: owner.clone(),
+                        name,
+                        fields: field_texts(table),
+                        location,
+                        list,
+                        index,
                         block: item.is_table().then(|| block(text, start..end_of(item))),
                     }));
                 }
@@ -128,22 +162,32 @@ pub(super) fn rules(folder: &Folder) -> HashMap<Owner, Vec<Arc<SourceRule>>> {
     found
 }
 
-/// The file and line of an owner's table, or a new file for it.
-pub(super) fn home(folder: &Folder, owner: &Owner) -> (String, usize) {
+fn field_texts(table: &dyn TableLike) -> Vec<(String, String)> {
+    table
+        .iter()
+        .map(|(key, value)| (key.to_owned(), fields::to_text(key, value)))
+        .collect()
+}
+
+/// Where an owner's table starts, or else a new file for it.
+pub(super) fn table_location(folder: &Folder, owner: &Owner) -> Location {
     if let Some((file, span)) = extent(folder, owner) {
         let above = folder
             .get(file)
             .and_then(|text| text.get(..span.start))
             .unwrap_or_default();
-        return (file.to_owned(), above.matches('\n').count() + 1);
+        return Location {
+            file: file.to_owned(),
+            line: above.matches('\n').count() + 1,
+        };
     }
 
-    let stem = owner.path()[1].replace(
-        |character: char| !character.is_alphanumeric() && character != '-',
-        "_",
-    );
-
-    (format!("{stem}.toml"), 1)
+    let [_, name] = owner.path();
+    let is_unsafe = |character: char| !character.is_alphanumeric() && character != '-';
+    Location {
+        file: format!("{}.toml", name.replace(is_unsafe, "_")),
+        line: 1,
+    }
 }
 
 /// The first file that has an owner's table, and the lines from its first part to its last.
@@ -162,22 +206,20 @@ fn documents(folder: &Folder) -> impl Iterator<Item = (&str, Document<&str>)> {
     files.filter_map(|(path, text)| Some((path, Document::parse(text).ok()?)))
 }
 
+/// Each firewall and group in a file, with its table.
 fn owners(root: &Table) -> impl Iterator<Item = (Owner, &Item)> {
-    let sections = [
-        ("firewall", Owner::Firewall as fn(String) -> Owner),
-        ("group", Owner::Group),
-    ];
+    let tables = |section: &str| {
+        let section = root.get(section).and_then(Item::as_table_like);
+        section.into_iter().flat_map(TableLike::iter)
+    };
 
-    sections.into_iter().flat_map(|(section, owner)| {
-        let tables = root
-            .get(section)
-            .and_then(Item::as_table_like)
-            .into_iter()
-            .flat_map(TableLike::iter);
-        tables.map(move |(name, body)| (owner(name.to_owned()), body))
-    })
+    let firewalls =
+        tables("firewall").map(|(id, body)| (Owner::Firewall(FirewallId::new(id)), body));
+    let groups = tables("group").map(|(name, body)| (Owner::Group(name.to_owned()), body));
+    firewalls.chain(groups)
 }
 
+/// The offset at which an item ends, with all the tables under it.
 fn end_of(item: &Item) -> usize {
     let of_table = |table: &Table| {
         let own = table.span().map(|span| span.end);
@@ -223,11 +265,13 @@ fn block(text: &str, span: Range<usize>) -> Range<usize> {
         .map(str::len)
         .sum();
 
-    // Comments that also touch the next table speak of that one.
-    let is_parted = text[end + below..]
+    // Comments that also touch the next table belong to that one.
+    let ends_with_gap = text[end + below..]
         .lines()
         .next()
         .is_none_or(|line| line.trim().is_empty());
 
-    start - above..end + if is_parted { below } else { 0 }
+    let end = if ends_with_gap { end + below } else { end };
+
+    start - above..end
 }

@@ -1,84 +1,111 @@
-//! The views. Each file has one's state, keys and drawing.
+//! The views: what fills the screen under the tabs.
+//!
+//! A view is a struct that owns its state: its cursor, its filter, and the answers that only it
+//! shows. It reads what is shared from a [`Context`], and changes nothing outside itself. For
+//! anything else, such as a request, a dialog or another view, it returns [`Action`]s.
+//!
+//! # Adding a view
+//!
+//! `bans.rs` is a short one to copy.
+//!
+//! 1. In `ui/screen.rs`, add a [`Screen`] and say in `Screen::tab` which tab it is under. A new tab
+//!    also goes into `Tab`, `Tab::ALL` and `Tab::name`, and `App::open_tab` says what it opens.
+//! 2. Write the struct in a new module here. Implement [`Keymap`](super::keys::Keymap) for its
+//!    keys, from which the help and the hint bar are made, and [`View`] for the rest.
+//! 3. Add a field for it to [`Views`], and an arm to [`Views::get`].
+//! 4. If it needs a new request, add a `Query` (or a `Change`) and a `Message` for the answer in
+//!    `ui/message.rs`, and send it in `ui/worker.rs`. Return `Action::Ask` from [`View::load`], and
+//!    hand the answer to a method of the view in `App::dispatch`.
+//! 5. Add the keys that lead to it to `VIEWS` in `tests/ui/views.rs`, and the answer to any new
+//!    request to `tests/ui/harness.rs`. That gives it a snapshot, and the checks of every view.
 
-pub(super) mod access;
-pub(super) mod audit;
-pub(super) mod bans;
-mod charts;
-pub(super) mod events;
-pub(super) mod fleet;
-mod fleet_table;
-pub(super) mod history;
-pub(super) mod login;
-pub(super) mod plan;
-pub(super) mod progress;
-pub(super) mod rule_form;
-pub(super) mod rules;
-mod rules_table;
-pub(super) mod saving;
-pub(super) mod trace;
+mod access;
+mod bans;
+mod deployments;
+mod event_table;
+mod events;
+mod fleet;
+mod history;
+mod placeholder;
+mod plan;
+mod progress;
+mod rules;
 
 use ratatui::Frame;
 use ratatui::layout::Rect;
 
-use super::App;
-use super::keys::Binding;
-use super::widgets::Motion;
+use super::action::Action;
+use super::context::Context;
+use super::keys::KeyHandler;
+use super::screen::Screen;
+use super::widgets::{Filter, Motion};
 
-type Action = fn(&mut App);
+/// What the app asks of every view. Its keys come from its [`Keymap`](super::keys::Keymap).
+pub(crate) trait View: KeyHandler {
+    /// The first paragraph of its help.
+    fn about(&self) -> &'static str;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Screen {
-    Fleet,
-    Rules,
-    Plan,
-    Progress,
-    History,
-    Events,
-    Bans,
-    Access,
-    Policy,
-    Audit,
+    /// Asks for its data. It is called when the view opens, on `r`, and when the connection is back.
+    fn load(&mut self, context: &Context) -> Vec<Action>;
+
+    /// It is called every few seconds while the view is shown.
+    fn poll(&mut self, _context: &Context) -> Vec<Action> {
+        Vec::new()
+    }
+
+    fn scroll(&mut self, motion: Motion) -> Vec<Action>;
+
+    /// The filter that `/` edits, if it has one.
+    fn filter(&mut self) -> Option<&mut Filter> {
+        None
+    }
+
+    /// It is called when the filter's text has changed.
+    fn apply_filter(&mut self, _context: &Context) {}
+
+    /// Unmarks all rows, and returns whether any was marked.
+    fn clear_marks(&mut self) -> bool {
+        false
+    }
+
+    fn draw(&mut self, frame: &mut Frame<'_>, area: Rect, context: &Context);
 }
 
-pub(super) struct View {
-    /// Its place in [`TABS`].
-    pub(super) tab: usize,
-    /// The first lines of its help.
-    pub(super) about: &'static str,
-    pub(super) keys: &'static [Binding],
-    pub(super) draw: fn(&mut App, &mut Frame<'_>, Rect),
-    pub(super) scroll: fn(&mut App, Motion),
-    /// Runs when it is opened, on `r`, and when the link is back.
-    pub(super) load: Action,
-    /// Runs every few seconds while it is shown.
-    pub(super) poll: Option<Action>,
-    /// Runs when its filter has changed.
-    pub(super) filter: Option<Action>,
+/// One of each view. Each keeps its state while another is shown.
+#[derive(Default)]
+pub(crate) struct Views {
+    pub(crate) fleet: fleet::FleetView,
+    pub(crate) rules: rules::RulesView,
+    pub(crate) plan: plan::PlanView,
+    pub(crate) progress: progress::ProgressView,
+    pub(crate) history: history::HistoryView,
+    pub(crate) events: events::EventsView,
+    pub(crate) bans: bans::BansView,
+    pub(crate) permissions: access::PermissionsView,
+    pub(crate) policy: access::PolicyView,
+    pub(crate) audit: access::AuditView,
 }
 
-pub(super) const TABS: [(&str, Action); 7] = [
-    ("Fleet", |app| app.go(Screen::Fleet)),
-    ("Rules", rules::open_tab),
-    ("Plan", plan::open_tab),
-    ("History", |app| history::open(app, None)),
-    ("Events", |app| app.go(Screen::Events)),
-    ("Bans", |app| app.go(Screen::Bans)),
-    ("Access", |app| app.go(Screen::Access)),
-];
-
-impl Screen {
-    pub(super) fn view(self) -> &'static View {
-        match self {
-            Self::Fleet => &fleet::VIEW,
-            Self::Rules => &rules::VIEW,
-            Self::Plan => &plan::VIEW,
-            Self::Progress => &progress::VIEW,
-            Self::History => &history::VIEW,
-            Self::Events => &events::VIEW,
-            Self::Bans => &bans::VIEW,
-            Self::Access => &access::SELF,
-            Self::Policy => &access::POLICY,
-            Self::Audit => &audit::VIEW,
+impl Views {
+    pub(crate) fn get(&mut self, screen: Screen) -> &mut dyn View {
+        match screen {
+            Screen::Fleet => &mut self.fleet,
+            Screen::Rules => &mut self.rules,
+            Screen::Plan => &mut self.plan,
+            Screen::Progress => &mut self.progress,
+            Screen::History => &mut self.history,
+            Screen::Events => &mut self.events,
+            Screen::Bans => &mut self.bans,
+            Screen::Permissions => &mut self.permissions,
+            Screen::Policy => &mut self.policy,
+            Screen::Audit => &mut self.audit,
         }
+    }
+
+    /// Drops what belongs to the organisation that the session has acted for until now.
+    pub(crate) fn forget_organisation(&mut self) {
+        self.rules.reset();
+        self.plan = plan::PlanView::default();
+        self.history.reset();
     }
 }

@@ -11,8 +11,9 @@ use crate::ui::theme;
 
 #[derive(Clone, Default)]
 pub(crate) struct TextInput {
+    /// The text to the left of the cursor.
     before: String,
-    /// What is to the right of the cursor.
+    /// The text to its right.
     after: String,
 }
 
@@ -34,22 +35,27 @@ impl TextInput {
         self.after.is_empty()
     }
 
-    /// Whether the key changed the text.
+    /// Handles a key, and returns whether it changed the text.
     pub(crate) fn press(&mut self, key: KeyEvent) -> bool {
         let Self { before, after } = self;
         let length = before.len() + after.len();
-        match (
-            key.code,
-            key.modifiers
-                .intersects(KeyModifiers::CONTROL | KeyModifiers::ALT),
-        ) {
+        let is_chord = key
+            .modifiers
+            .intersects(KeyModifiers::CONTROL | KeyModifiers::ALT);
+
+        match (key.code, is_chord) {
             (KeyCode::Char(character), false) if length < Self::MAX_BYTES => before.push(character),
-            (KeyCode::Backspace, _) | (KeyCode::Char('h'), true) => drop(before.pop()),
-            (KeyCode::Delete, _) if !after.is_empty() => drop(after.remove(0)),
-            (KeyCode::Left, _) => before
-                .pop()
-                .into_iter()
-                .for_each(|last| after.insert(0, last)),
+            (KeyCode::Backspace, _) | (KeyCode::Char('h'), true) => {
+                before.pop();
+            }
+            (KeyCode::Delete, _) if !after.is_empty() => {
+                after.remove(0);
+            }
+            (KeyCode::Left, _) => {
+                if let Some(last) = before.pop() {
+                    after.insert(0, last);
+                }
+            }
             (KeyCode::Right, _) if !after.is_empty() => before.push(after.remove(0)),
             (KeyCode::Home, _) | (KeyCode::Char('a'), true) => {
                 after.insert_str(0, &std::mem::take(before))
@@ -60,7 +66,8 @@ impl TextInput {
             (KeyCode::Char('u'), true) => before.clear(),
             (KeyCode::Char('k'), true) => after.clear(),
             (KeyCode::Char('w'), true) => {
-                before.truncate(before.trim_end().rfind(' ').map_or(0, |space| space + 1));
+                let word_start = before.trim_end().rfind(' ').map_or(0, |space| space + 1);
+                before.truncate(word_start);
             }
             _ => {}
         }
@@ -68,20 +75,26 @@ impl TextInput {
         before.len() + after.len() != length
     }
 
-    /// Draws it with the terminal's cursor in it, and `ghost` faintly after it.
-    pub(crate) fn draw(&self, frame: &mut Frame<'_>, area: Rect, is_secret: bool, ghost: &str) {
-        let [before, after] = [&self.before, &self.after].map(|text| match is_secret {
-            true => "•".repeat(text.chars().count()),
-            false => text::printable(text).into_owned(),
-        });
-
+    /// Draws it with the terminal's cursor in it, and `suggestion` faintly after it.
+    pub(crate) fn draw(&self, frame: &mut Frame<'_>, area: Rect, suggestion: &str) {
+        let before = text::printable(&self.before);
         let (before, width) = before.unicode_truncate_start(area.width.saturating_sub(1).into());
+
         let spans = [
             cell(before, theme::PLAIN),
-            cell(after, theme::PLAIN),
-            cell(ghost, theme::FAINT),
+            cell(text::printable(&self.after), theme::PLAIN),
+            cell(suggestion, theme::FAINT),
         ];
         frame.render_widget(Line::from_iter(spans), area);
         frame.set_cursor_position((area.x + to_u16(width), area.y));
+    }
+
+    /// A copy to draw in place of a password, with a dot for each character.
+    pub(crate) fn masked(&self) -> Self {
+        let mask = |text: &str| "•".repeat(text.chars().count());
+        Self {
+            before: mask(&self.before),
+            after: mask(&self.after),
+        }
     }
 }

@@ -7,6 +7,7 @@ use ratatui::text::{Line, Span};
 use super::{cell, to_u16, truncate};
 use crate::ui::theme;
 
+/// A move of a cursor or of a scroll position. Positive is down.
 #[derive(Clone, Copy)]
 pub(crate) enum Motion {
     Rows(isize),
@@ -14,8 +15,13 @@ pub(crate) enum Motion {
 }
 
 impl Motion {
-    pub(super) fn applied_to(self, place: usize, page: usize) -> usize {
-        place.saturating_add_signed(match self {
+    pub(crate) const UP: Self = Self::Rows(-1);
+    pub(crate) const DOWN: Self = Self::Rows(1);
+    pub(crate) const TOP: Self = Self::Rows(isize::MIN);
+    pub(crate) const END: Self = Self::Rows(isize::MAX);
+
+    pub(super) fn applied_to(self, row: usize, page: usize) -> usize {
+        row.saturating_add_signed(match self {
             Self::Rows(rows) => rows,
             Self::Pages(pages) => pages * page.max(1) as isize,
         })
@@ -27,6 +33,7 @@ impl Motion {
 pub(crate) struct Cursor {
     pub(crate) selected: usize,
     top: usize,
+    /// How many rows the last frame had room for.
     page: usize,
 }
 
@@ -75,11 +82,15 @@ impl<'a> Column<'a> {
         }
     }
 
-    /// As wide as `widest` or its title, up to `most`.
-    pub(crate) fn fitted(title: &'a str, widest: usize, most: u16) -> Self {
-        Self::fixed(title, to_u16(widest.max(title.chars().count())).min(most))
+    /// As wide as `widest` or its title, up to `max_width`.
+    pub(crate) fn fitted(title: &'a str, widest: usize, max_width: u16) -> Self {
+        Self::fixed(
+            title,
+            to_u16(widest.max(title.chars().count())).min(max_width),
+        )
     }
 
+    /// Takes a share of the width that the other columns leave.
     pub(crate) const fn fill(title: &'a str, share: u16) -> Self {
         Self {
             width: Constraint::Fill(share),
@@ -102,6 +113,13 @@ impl<'a> Column<'a> {
     }
 }
 
+/// The greatest length among the items, for [`Column::fitted`].
+pub(crate) fn widest<T>(items: &[T], length: impl Fn(&T) -> usize) -> usize {
+    items.iter().map(length).max().unwrap_or(0)
+}
+
+/// Draws a table of `rows` rows, calling `row` for the cells of each visible one.
+///
 /// Without a cursor it shows the first rows, and none is selected.
 pub(crate) fn table<const N: usize>(
     frame: &mut Frame<'_>,
@@ -115,52 +133,30 @@ pub(crate) fn table<const N: usize>(
         return;
     }
 
-    let shown = || {
-        columns
-            .iter()
-            .enumerate()
-            .filter(|(_, column)| area.width >= column.min_table_width)
-    };
-
-    let gap = if area.width >= 100 { 2 } else { 1 };
-    let places = Layout::horizontal(shown().map(|(_, column)| column.width))
-        .spacing(gap)
-        .split(area);
-
-    let draw = |frame: &mut Frame<'_>, y: u16, mut cells: [Span<'static>; N]| {
-        for ((index, column), place) in shown().zip(places.iter()) {
-            let line = Line::from(truncate(std::mem::take(&mut cells[index]), place.width));
-            let line = if column.is_right_aligned {
-                line.right_aligned()
-            } else {
-                line
-            };
-
-            frame.render_widget(
-                line,
-                Rect {
-                    y,
-                    height: 1,
-                    ..*place
-                },
-            );
-        }
-    };
-
-    draw(
+    let layout = RowLayout::new(&columns, area);
+    let heading = theme::FAINT.patch(theme::STRONG);
+    layout.draw(
         frame,
         area.y,
-        columns.map(|column| cell(column.title, theme::FAINT.patch(theme::STRONG))),
+        &mut columns.map(|column| cell(column.title, heading)),
     );
 
-    let page = usize::from(area.height - 1);
-    let (top, selected) = cursor.map_or((0, None), |cursor| {
-        cursor.scroll_into_view(page, rows);
-        (cursor.top, Some(cursor.selected))
-    });
+    let body = Rect {
+        y: area.y + 1,
+        height: area.height - 1,
+        ..area
+    };
+    let page = usize::from(body.height);
+    let (top, selected) = match cursor {
+        Some(cursor) => {
+            cursor.scroll_into_view(page, rows);
+            (cursor.top, Some(cursor.selected))
+        }
+        None => (0, None),
+    };
 
-    for (y, index) in (area.y + 1..).zip(top..rows.min(top + page)) {
-        draw(frame, y, row(index));
+    for (y, index) in (body.y..).zip(top..rows.min(top + page)) {
+        layout.draw(frame, y, &mut row(index));
         if selected == Some(index) {
             let line = Rect::new(area.x.saturating_sub(1), y, area.width + 2, 1);
             frame.render_widget(Span::raw("▸"), line);
@@ -169,16 +165,51 @@ pub(crate) fn table<const N: usize>(
     }
 
     if selected.is_some() {
-        scrollbar(
-            frame,
-            Rect {
-                y: area.y + 1,
-                height: area.height - 1,
-                ..area
-            },
-            top,
-            rows,
-        );
+        scrollbar(frame, body, top, rows);
+    }
+}
+
+/// Where each column goes, for those that the table has room for.
+struct RowLayout(Vec<PlacedColumn>);
+
+struct PlacedColumn {
+    index: usize,
+    area: Rect,
+    is_right_aligned: bool,
+}
+
+impl RowLayout {
+    fn new(columns: &[Column<'_>], area: Rect) -> Self {
+        let shown: Vec<usize> = (0..columns.len())
+            .filter(|&index| area.width >= columns[index].min_table_width)
+            .collect();
+
+        let gap = if area.width >= 100 { 2 } else { 1 };
+        let widths = shown.iter().map(|&index| columns[index].width);
+        let areas = Layout::horizontal(widths).spacing(gap).split(area);
+
+        let placed = shown
+            .into_iter()
+            .zip(areas.iter())
+            .map(|(index, &area)| PlacedColumn {
+                index,
+                area,
+                is_right_aligned: columns[index].is_right_aligned,
+            });
+        Self(placed.collect())
+    }
+
+    /// Draws one row, taking the text out of `cells`.
+    fn draw(&self, frame: &mut Frame<'_>, y: u16, cells: &mut [Span<'static>]) {
+        for column in &self.0 {
+            let text = std::mem::take(&mut cells[column.index]);
+            let mut line = Line::from(truncate(text, column.area.width));
+            if column.is_right_aligned {
+                line = line.right_aligned();
+            }
+
+            frame.render_widget(line, Rect::new(column.area.x, y, column.area.width, 1));
+        }
     }
 }
 

@@ -1,0 +1,38 @@
+//! Where a deployment leaves the client, from `commands/deploy.rs` and from `ui/views/plan.rs` alike.
+//!
+//! A request is written to the SMC's `requestC`, from which its deployment service takes it.
+
+use protocol::deploy::{Approve, Cancel, Deploy, Deployment};
+use protocol::monitor::WatchDeployment;
+use space::Result;
+
+use super::{Client, retry_while_unreachable};
+
+impl Client {
+    /// Asks the SMC to deploy a plan. The answer comes once it is accepted: [`Self::watch`] follows it.
+    pub(crate) async fn deploy(&self, request: Deploy) -> Result<Deployment> {
+        self.send_change(request).await
+    }
+
+    /// Approves someone else's deployment, which starts it.
+    pub(crate) async fn approve(&self, request: Approve) -> Result<Deployment> {
+        self.send_change(request).await
+    }
+
+    /// Asks the SMC to abort a deployment.
+    pub(crate) async fn cancel(&self, request: Cancel) -> Result<()> {
+        self.send_change(request).await
+    }
+
+    /// The deployment's next state, across a restart of the SMC if need be.
+    pub async fn watch(&self, deployment: &Deployment) -> Result<Deployment> {
+        retry_while_unreachable(|| {
+            self.ask(WatchDeployment {
+                organisation: Some(deployment.organisation.clone()),
+                deployment: deployment.id,
+                seen: Some(deployment.version),
+            })
+        })
+        .await
+    }
+}
