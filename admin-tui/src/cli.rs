@@ -43,6 +43,7 @@ enum Command {
     Manuals(console::Manuals),
 }
 
+/// Parses the process's arguments, and runs the subcommand or the terminal UI.
 pub fn run() -> anyhow::Result<()> {
     let Cli {
         command,
@@ -75,7 +76,8 @@ pub fn run() -> anyhow::Result<()> {
             runtime.block_on(login::change_password(source, profile.as_deref(), output))
         }
         Command::Online(command) => runtime.block_on(async {
-            let client = Client::new(Profiles::load()?.choose(profile.as_deref())?.1.clone());
+            let login = Profiles::load()?.choose_named(profile.as_deref())?;
+            let client = Client::new(login.profile);
             let context = Context {
                 client,
                 output,

@@ -1,3 +1,5 @@
+//! The `admin-tui` program.
+
 fn main() -> std::process::ExitCode {
     console::exit(admin_tui::run())
 }

@@ -1,5 +1,6 @@
 //! What each local folder held when it was last pulled or pushed.
 //!
+//! A push sends it along, so that the SMC can tell what others have changed since.
 //! It is kept beside the profiles, not in the folder, which may be shared through git.
 
 use std::path::Path;
@@ -11,7 +12,7 @@ use super::Client;
 use super::profile::{config_folder, write_config_file};
 
 impl Client {
-    /// Empty for a folder that has never met this SMC.
+    /// Empty for a folder that was never pulled from this SMC or pushed to it.
     pub(crate) fn load_base(&self, directory: &Path) -> anyhow::Result<Base> {
         let path = config_folder()?.join(self.base_file(directory)?);
         match text::read(&path) {

@@ -24,7 +24,7 @@ impl Client {
         self.send_change(request).await
     }
 
-    /// The deployment's next state, across a restart of the SMC if need be.
+    /// Waits for the deployment's next state, across a restart of the SMC if need be.
     pub async fn watch(&self, deployment: &Deployment) -> Result<Deployment> {
         retry_while_unreachable(|| {
             self.ask(WatchDeployment {

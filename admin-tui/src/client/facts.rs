@@ -1,38 +1,24 @@
 //! A host's facts in words, the same in `firewall show` and in the terminal UI.
 
-use protocol::facts::{Bridge, ConntrackUse, Facts, Listener, OtherFirewall, Published};
+use protocol::facts::{Bridge, ConntrackUse, Facts, Interface, Listener, OtherFirewall, Published};
 
 use super::wording::{counted, short_list};
 
 /// Headings, each with its lines. Those without any are left out.
 pub(crate) fn sections(facts: &Facts) -> Vec<(&'static str, Vec<String>)> {
-    let interfaces = facts.interfaces.iter().map(|interface| {
-        let addresses = interface.addresses.iter().map(ToString::to_string);
-        let down = (!interface.up).then(|| "(down)".to_owned());
-        [interface.name.clone()]
-            .into_iter()
-            .chain(addresses)
-            .chain(down)
-            .collect::<Vec<_>>()
-            .join("  ")
-    });
-
-    let sshd = (!facts.ssh.ports.is_empty())
-        .then(|| format!("sshd on port {}", short_list(&facts.ssh.ports)));
-    let sessions = facts
-        .ssh
-        .sessions
-        .iter()
-        .map(|one| format!("session from {} to {}", one.from, one.to));
-
-    let left_out =
-        (facts.left_out > 0).then(|| format!("{} had no room", counted(facts.left_out, "item")));
+    let mut left_out = Vec::new();
+    if facts.left_out > 0 {
+        left_out.push(format!("{} had no room", counted(facts.left_out, "item")));
+    }
 
     let sections = [
-        ("Interfaces", interfaces.collect()),
+        (
+            "Interfaces",
+            facts.interfaces.iter().map(interface).collect(),
+        ),
         ("Bridges", facts.bridges.iter().map(bridge).collect()),
         ("Listening", facts.listening.iter().map(listener).collect()),
-        ("SSH", sshd.into_iter().chain(sessions).collect()),
+        ("SSH", ssh(facts)),
         (
             "Published ports",
             facts.published.iter().map(published).collect(),
@@ -42,13 +28,33 @@ pub(crate) fn sections(facts: &Facts) -> Vec<(&'static str, Vec<String>)> {
             facts.firewalls.iter().flat_map(other_firewall).collect(),
         ),
         ("System", system(facts)),
-        ("Left out", left_out.into_iter().collect()),
+        ("Left out", left_out),
     ];
 
     sections
         .into_iter()
         .filter(|(_, lines): &(_, Vec<String>)| !lines.is_empty())
         .collect()
+}
+
+fn interface(interface: &Interface) -> String {
+    let mut parts = vec![interface.name.clone()];
+    parts.extend(interface.addresses.iter().map(ToString::to_string));
+    if !interface.up {
+        parts.push("(down)".to_owned());
+    }
+    parts.join("  ")
+}
+
+fn ssh(facts: &Facts) -> Vec<String> {
+    let mut lines = Vec::new();
+    if !facts.ssh.ports.is_empty() {
+        lines.push(format!("sshd on port {}", short_list(&facts.ssh.ports)));
+    }
+    for session in &facts.ssh.sessions {
+        lines.push(format!("session from {} to {}", session.from, session.to));
+    }
+    lines
 }
 
 fn bridge(bridge: &Bridge) -> String {
@@ -73,28 +79,26 @@ fn bridge(bridge: &Bridge) -> String {
     )
 }
 
-fn listener(
-    Listener {
+fn listener(listener: &Listener) -> String {
+    let Listener {
         service,
         address,
         unit,
         user,
-    }: &Listener,
-) -> String {
+    } = listener;
     let owner = unit.clone().unwrap_or_else(|| format!("user {user}"));
 
     format!("{service:9}  {:15}  {owner}", address.to_string())
 }
 
-fn published(
-    Published {
+fn published(port: &Published) -> String {
+    let Published {
         service,
         address,
         to,
         bridge,
         ..
-    }: &Published,
-) -> String {
+    } = port;
     let at = address
         .map(|address| format!(" at {address}"))
         .unwrap_or_default();
@@ -103,13 +107,12 @@ fn published(
 }
 
 fn other_firewall(other: &OtherFirewall) -> Vec<String> {
-    let remark = match other {
-        OtherFirewall { unread: true, .. } => " (its rules cannot be read)",
-        OtherFirewall {
-            container_engine: true,
-            ..
-        } => " (guards its containers)",
-        _ => "",
+    let remark = if other.unread {
+        " (its rules cannot be read)"
+    } else if other.container_engine {
+        " (guards its containers)"
+    } else {
+        ""
     };
 
     let mut lines = vec![format!("{}{remark}", other.name)];
@@ -119,15 +122,11 @@ fn other_firewall(other: &OtherFirewall) -> Vec<String> {
             (&refusals.mostly, " for some peers or interfaces"),
         ];
 
-        for (services, extent) in extents
-            .into_iter()
-            .filter(|(services, _)| !services.is_empty())
-        {
-            lines.push(format!(
-                "  {}: refuses {}{extent}",
-                refusals.chain,
-                short_list(services)
-            ));
+        for (services, extent) in extents {
+            if !services.is_empty() {
+                let services = short_list(services);
+                lines.push(format!("  {}: refuses {services}{extent}", refusals.chain));
+            }
         }
     }
 
@@ -136,22 +135,21 @@ fn other_firewall(other: &OtherFirewall) -> Vec<String> {
 
 fn system(facts: &Facts) -> Vec<String> {
     let nft = facts.nft.as_deref().unwrap_or("unknown");
-    let tracking = |ConntrackUse { percent, max }| match percent {
-        0 => format!("connection tracking is under 10% full, of {max}"),
-        _ => format!("connection tracking is {percent}% full, of {max}"),
-    };
+    let mut lines = vec![format!("Linux {}, nft {nft}", facts.kernel)];
 
-    let smc = format!(
-        "an SMC has udp/{}, which stays open to all",
-        short_list(&facts.smc_ports)
-    );
+    if let Some(ConntrackUse { percent, max }) = facts.conntrack {
+        lines.push(match percent {
+            0 => format!("connection tracking is under 10% full, of {max}"),
+            _ => format!("connection tracking is {percent}% full, of {max}"),
+        });
+    }
+    if facts.forwards {
+        lines.push("it forwards packets".to_owned());
+    }
+    if !facts.smc_ports.is_empty() {
+        let ports = short_list(&facts.smc_ports);
+        lines.push(format!("an SMC has udp/{ports}, which stays open to all"));
+    }
 
-    let lines = [
-        Some(format!("Linux {}, nft {nft}", facts.kernel)),
-        facts.conntrack.map(tracking),
-        facts.forwards.then(|| "it forwards packets".to_owned()),
-        (!facts.smc_ports.is_empty()).then_some(smc),
-    ];
-
-    lines.into_iter().flatten().collect()
+    lines
 }

@@ -3,16 +3,15 @@
 mod base;
 mod deploy;
 pub(crate) mod facts;
+mod login;
 mod profile;
-mod sign_on;
+mod sso;
 pub mod wording;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use protocol::Request;
-
-use protocol::gate::{Question, Session};
 
 use space::net::{Dialer, Link, resolve_all};
 use space::{Error, ErrorKind, Handle, Result};
@@ -25,8 +24,9 @@ pub use self::profile::{Profile, Profiles};
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(660);
 /// How long a request that is under way waits for the SMC to come back, or a standby to take over.
 const RECONNECT_TIMEOUT: Duration = Duration::from_secs(60);
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
-/// One user's way to one SMC. It connects when it is needed, and again after a break.
+/// One user's connection to one SMC. It connects when it is needed, and again after a break.
 #[derive(Clone)]
 pub struct Client {
     profile: Arc<Profile>,
@@ -66,7 +66,7 @@ impl Client {
         Ok(link.insert(connected.map_err(with_advice)?).handle())
     }
 
-    /// Asks once, and fails as soon as the connection does.
+    /// Sends a request to the SMC and waits for its answer. It fails as soon as the connection does.
     pub async fn ask<R: Request>(&self, request: R) -> Result<R::Answer> {
         self.space()
             .await?
@@ -75,10 +75,13 @@ impl Client {
             .map_err(with_advice)
     }
 
-    /// As [`Client::ask`], for a change: if the connection breaks, the same request is sent again,
-    /// which runs it no second time.
+    /// As [`Client::ask`], for a request that changes something.
+    ///
+    /// If the connection breaks, the request is sent again under the same id, so the SMC runs it once.
     pub(crate) async fn send_change<R: Request>(&self, request: R) -> Result<R::Answer> {
         let request = request.prepare()?;
+
+        // An SMC that cannot be reached at the start is not waited for.
         self.space().await?;
         retry_while_unreachable(|| async {
             self.space().await?.call(&request, REQUEST_TIMEOUT).await
@@ -94,43 +97,7 @@ impl Client {
     }
 }
 
-impl Profile {
-    /// Gets a new token. The profile is not saved.
-    pub async fn log_in(&mut self, password: &str) -> Result<()> {
-        self.check_has_password()?;
-        let question = Question::Login {
-            user: self.user.clone(),
-            password: password.to_owned(),
-        };
-        self.store_session(self.ask_gate(&question).await?);
-        Ok(())
-    }
-
-    fn store_session(
-        &mut self,
-        Session {
-            token,
-            expires,
-            addresses,
-        }: Session,
-    ) {
-        self.token = Some(token);
-        self.expires = Some(expires);
-        self.update_addresses(addresses);
-    }
-
-    fn update_addresses(&mut self, addresses: Vec<String>) {
-        // The address that the user gave stays first: it may be the only one that works from here.
-        self.addresses.truncate(1);
-        let others: Vec<String> = addresses
-            .into_iter()
-            .filter(|other| !self.addresses.contains(other))
-            .collect();
-        self.addresses.extend(others);
-    }
-}
-
-/// Tries again for a while, for as long as the SMC cannot be reached.
+/// Repeats an attempt while the SMC cannot be reached, for up to [`RECONNECT_TIMEOUT`].
 pub(crate) async fn retry_while_unreachable<T, F: Future<Output = Result<T>>>(
     attempt: impl Fn() -> F,
 ) -> Result<T> {
@@ -142,7 +109,7 @@ pub(crate) async fn retry_while_unreachable<T, F: Future<Output = Result<T>>>(
                     && lost_at.get_or_insert_with(Instant::now).elapsed() < RECONNECT_TIMEOUT =>
             {
                 tracing::info!("{error}; trying again");
-                tokio::time::sleep(Duration::from_millis(500)).await;
+                tokio::time::sleep(RETRY_PAUSE).await;
             }
             outcome => return outcome,
         }

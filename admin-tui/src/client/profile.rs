@@ -12,6 +12,7 @@ use space::{Error, ErrorKind};
 
 const FILE: &str = "profiles.toml";
 
+/// The contents of `profiles.toml`.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Profiles {
@@ -21,6 +22,7 @@ pub struct Profiles {
     pub all: BTreeMap<String, Profile>,
 }
 
+/// One user's login at one SMC.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Profile {
@@ -43,6 +45,7 @@ pub(crate) struct NamedProfile {
 }
 
 impl Profiles {
+    /// Reads the saved profiles. There are none if the file is missing.
     pub fn load() -> anyhow::Result<Self> {
         let path = config_folder()?.join(FILE);
         match text::read(&path) {
@@ -102,22 +105,23 @@ impl Profile {
 }
 
 pub(super) fn config_folder() -> anyhow::Result<PathBuf> {
-    let set = std::env::var_os("XDG_CONFIG_HOME")
-        .filter(|path| !path.is_empty())
-        .map(PathBuf::from);
-    let home = set.or_else(|| Some(std::env::home_dir()?.join(".config")));
-    Ok(home
-        .context("set HOME or XDG_CONFIG_HOME")?
-        .join("spacewall"))
+    let config_home = match std::env::var_os("XDG_CONFIG_HOME") {
+        Some(path) if !path.is_empty() => PathBuf::from(path),
+        _ => std::env::home_dir()
+            .context("set HOME or XDG_CONFIG_HOME")?
+            .join(".config"),
+    };
+    Ok(config_home.join("spacewall"))
 }
 
+/// Writes a file in the configuration folder that only the user can read.
 pub(super) fn write_config_file(name: &str, contents: &[u8]) -> anyhow::Result<()> {
     let folder = config_folder()?;
-    let made = DirBuilder::new()
+    DirBuilder::new()
         .recursive(true)
         .mode(0o700)
-        .create(&folder);
-    made.with_context(|| format!("cannot create {}", folder.display()))?;
+        .create(&folder)
+        .with_context(|| format!("cannot create {}", folder.display()))?;
     Ok(text::write_private(&folder.join(name), contents)?)
 }
 

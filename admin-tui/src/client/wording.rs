@@ -22,6 +22,7 @@ pub enum Tone {
     Faint,
 }
 
+/// A plan's changes and warnings, a line each.
 pub fn plan(plan: &Plan) -> Vec<(Tone, String)> {
     if plan.moves.is_empty() {
         return vec![(Tone::Plain, "Nothing to deploy.".to_owned())];
@@ -92,6 +93,7 @@ pub(crate) fn addresses(firewall: &Firewall) -> Vec<String> {
     firewall.addresses.iter().map(ToString::to_string).collect()
 }
 
+/// `online` or `offline`.
 pub(crate) fn presence(firewall: &Firewall) -> &'static str {
     if firewall.online { "online" } else { "offline" }
 }
@@ -149,6 +151,7 @@ pub fn deployment(deployment: &Deployment) -> String {
     }
 }
 
+/// What a deployment is for, in a word or three.
 pub fn goal(goal: Goal) -> String {
     match goal {
         Goal::Latest | Goal::Deployment(_) => "deploy".to_owned(),
@@ -157,27 +160,29 @@ pub fn goal(goal: Goal) -> String {
     }
 }
 
+/// On which firewalls a ban, or its lifting, has taken effect.
 pub fn ban(outcome: &BanOutcome) -> String {
-    let mut words = format!("in force on {}", counted(outcome.applied.len(), "firewall"));
+    let mut text = format!("in force on {}", counted(outcome.applied.len(), "firewall"));
     if !outcome.later.is_empty() {
-        words += &format!("; later on {}", short_list(&outcome.later));
+        text += &format!("; later on {}", short_list(&outcome.later));
     }
 
     if !outcome.refusing.is_empty() {
-        words += &format!(
+        text += &format!(
             "; refused by the own policy of {}",
             short_list(&outcome.refusing)
         );
     }
 
-    words
+    text
 }
 
+/// A number with its noun: `1 rule`, `2 rules`.
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// The first few, and how many more there are.
+/// The first few items, and how many more there are.
 pub(crate) fn short_list<T: ToString>(items: &[T]) -> String {
     const SHOWN: usize = 8;
 

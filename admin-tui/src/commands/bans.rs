@@ -52,13 +52,7 @@ pub(crate) enum Command {
 
 impl Command {
     pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let Context {
-            client,
-            output,
-            organisation,
-        } = context;
-
-        let organisation = organisation.clone();
+        let organisation = context.organisation.clone();
         match self {
             Self::Ban {
                 address,
@@ -67,26 +61,22 @@ impl Command {
                 confirmation,
             } => {
                 let seconds = lasting.map(|lasting| lasting.as_secs());
-                set_ban(
-                    context,
-                    SetBan {
-                        organisation,
-                        address,
-                        lift: false,
-                        force: false,
-                        seconds,
-                        reason,
-                    },
-                    confirmation,
-                )
-                .await
+                let request = SetBan {
+                    organisation,
+                    address,
+                    lift: false,
+                    force: false,
+                    seconds,
+                    reason,
+                };
+                set_ban(context, request, confirmation).await
             }
             Self::Unban {
                 address,
                 force,
                 confirmation,
             } => {
-                let lifted = SetBan {
+                let request = SetBan {
                     organisation,
                     address,
                     lift: true,
@@ -94,48 +84,61 @@ impl Command {
                     seconds: None,
                     reason: String::new(),
                 };
-
-                set_ban(context, lifted, confirmation).await
+                set_ban(context, request, confirmation).await
             }
-            Self::Bans => {
-                let bans = client.ask(GetBans {}).await?;
-                let rows = bans.iter().map(|ban| {
-                    [
-                        ban.address.to_string(),
-                        ban.expires.map_or("no end".to_owned(), local_time),
-                        ban.author.clone(),
-                        ban.reason.clone(),
-                    ]
-                });
-
-                output.report(&bans, || table(["ADDRESS", "UNTIL", "BY", "REASON"], rows))
-            }
+            Self::Bans => list_bans(context).await,
             Self::Defence {
                 share_alerts,
                 auto_ban,
                 never_ban,
             } => {
-                let defence = if share_alerts.is_none() && auto_ban.is_none() && never_ban.is_none()
-                {
-                    client.ask(GetDefence { organisation }).await?
-                } else {
-                    let auto_ban_seconds = auto_ban.map(|lasting| lasting.as_secs());
-                    client
-                        .send_change(SetDefence {
-                            organisation,
-                            share_alerts,
-                            auto_ban_seconds,
-                            never_ban,
-                        })
-                        .await?
+                let auto_ban_seconds = auto_ban.map(|lasting| lasting.as_secs());
+                let request = SetDefence {
+                    organisation,
+                    share_alerts,
+                    auto_ban_seconds,
+                    never_ban,
                 };
-
-                output.report(&defence, || describe(&defence))
+                defence(context, request).await
             }
         }
     }
 }
 
+async fn list_bans(context: &Context) -> anyhow::Result<()> {
+    let bans = context.client.ask(GetBans {}).await?;
+    let rows = bans.iter().map(|ban| {
+        [
+            ban.address.to_string(),
+            ban.expires.map_or("no end".to_owned(), local_time),
+            ban.author.clone(),
+            ban.reason.clone(),
+        ]
+    });
+
+    context
+        .output
+        .report(&bans, || table(["ADDRESS", "UNTIL", "BY", "REASON"], rows))
+}
+
+/// Makes the changes that the request has, if any, and shows the settings.
+async fn defence(context: &Context, request: SetDefence) -> anyhow::Result<()> {
+    let has_changes = request.share_alerts.is_some()
+        || request.auto_ban_seconds.is_some()
+        || request.never_ban.is_some();
+    let defence = if has_changes {
+        context.client.send_change(request).await?
+    } else {
+        let organisation = request.organisation;
+        context.client.ask(GetDefence { organisation }).await?
+    };
+
+    context
+        .output
+        .report(&defence, || describe_defence(&defence))
+}
+
+/// Sets or lifts a ban, after saying what that would do. It fails if any firewall refuses.
 async fn set_ban(context: &Context, ban: SetBan, confirmation: Confirmation) -> anyhow::Result<()> {
     let address = ban.address;
     let lift = ban.lift;
@@ -158,7 +161,7 @@ async fn set_ban(context: &Context, ban: SetBan, confirmation: Confirmation) -> 
         Some(seconds) => {
             format!(
                 "{fleet}: drop all traffic from {address} for {}",
-                lasting(seconds)
+                format_seconds(seconds)
             )
         }
         None => format!("{fleet}: drop all traffic from {address} until the ban is lifted"),
@@ -178,10 +181,10 @@ async fn set_ban(context: &Context, ban: SetBan, confirmation: Confirmation) -> 
     }
 }
 
-fn describe(defence: &Defence) -> String {
+fn describe_defence(defence: &Defence) -> String {
     let automatic = match defence.auto_ban_seconds {
         0 => "off".to_owned(),
-        seconds => format!("for {}", lasting(seconds)),
+        seconds => format!("for {}", format_seconds(seconds)),
     };
 
     let never: String = defence
@@ -196,6 +199,6 @@ fn describe(defence: &Defence) -> String {
     )
 }
 
-fn lasting(seconds: u64) -> humantime::FormattedDuration {
+fn format_seconds(seconds: u64) -> humantime::FormattedDuration {
     humantime::format_duration(Duration::from_secs(seconds))
 }

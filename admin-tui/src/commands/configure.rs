@@ -1,11 +1,13 @@
 //! `push`, `pull` and `history`.
 
+use std::cmp::Reverse;
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, bail};
 use console::{note, table};
-use protocol::configure::{Base, GetHistory, History, Pull, Push, Pushed};
+use protocol::configure::{Base, GetHistory, History, Pull, Push, Pushed, Revision};
+use protocol::deploy::Deployment;
 use ruleset::Folder;
 use serde_json::json;
 
@@ -39,13 +41,7 @@ pub(crate) enum Command {
 
 impl Command {
     pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let Context {
-            client,
-            output,
-            organisation,
-        } = context;
-
-        let organisation = organisation.clone();
+        let organisation = context.organisation.clone();
         match self {
             Self::Push {
                 dir,
@@ -61,84 +57,83 @@ impl Command {
                 let base = if force {
                     Base::new()
                 } else {
-                    client.load_base(&dir)?
+                    context.client.load_base(&dir)?
                 };
-
-                let pushed = client
-                    .send_change(Push {
-                        organisation,
-                        folder,
-                        base,
-                        message,
-                        prune,
-                    })
-                    .await?;
-                client.save_base(&dir, &pushed.base)?;
-                pushed.findings.iter().for_each(note);
-
-                output.report(&pushed, || describe_push(&pushed))
+                let request = Push {
+                    organisation,
+                    folder,
+                    base,
+                    message,
+                    prune,
+                };
+                push(context, &dir, request).await
             }
-            Self::Pull { dir } => {
-                let pulled = client.ask(Pull { organisation }).await?;
-                if dir.exists() {
-                    back_up_local_changes(
-                        &dir,
-                        &pulled.folder,
-                        &client.load_base(&dir).unwrap_or_default(),
-                    )?;
-                }
-
-                pulled.folder.write(&dir)?;
-                client.save_base(&dir, &pulled.base)?;
-                let files: Vec<&str> = pulled.folder.files().map(|(path, _)| path).collect();
-                output.report(
-                    &json!({"revision": pulled.revision, "files": files}),
-                    || {
-                        format!(
-                            "Revision {}: {} in {}.",
-                            pulled.revision,
-                            counted(files.len(), "file"),
-                            dir.display()
-                        )
-                    },
-                )
-            }
+            Self::Pull { dir } => pull(context, &dir).await,
             Self::History { id, limit } => {
-                let history = client
-                    .ask(GetHistory {
-                        organisation,
-                        firewall: id.clone(),
-                        limit,
-                    })
-                    .await?;
-
+                let request = GetHistory {
+                    organisation,
+                    firewall: id.clone(),
+                    limit,
+                };
+                let history = context.client.ask(request).await?;
                 if history.revisions.is_empty() {
                     context.warn_if_unknown_firewall(id.as_deref()).await;
                 }
 
-                output.report(&history, || describe_history(&history))
+                context
+                    .output
+                    .report(&history, || describe_history(&history))
             }
         }
     }
 }
 
-/// Clears out the files that a pull replaces. One that may hold unpushed work is kept as `NAME.orig`.
+async fn push(context: &Context, directory: &Path, request: Push) -> anyhow::Result<()> {
+    let pushed = context.client.send_change(request).await?;
+    context.client.save_base(directory, &pushed.base)?;
+
+    for finding in &pushed.findings {
+        note(finding);
+    }
+    context.output.report(&pushed, || describe_push(&pushed))
+}
+
+async fn pull(context: &Context, directory: &Path) -> anyhow::Result<()> {
+    let organisation = context.organisation.clone();
+    let pulled = context.client.ask(Pull { organisation }).await?;
+
+    if directory.exists() {
+        let base = context.client.load_base(directory).unwrap_or_default();
+        back_up_local_changes(directory, &pulled.folder, &base)?;
+    }
+    pulled.folder.write(directory)?;
+    context.client.save_base(directory, &pulled.base)?;
+
+    let revision = pulled.revision;
+    let files: Vec<&str> = pulled.folder.files().map(|(path, _)| path).collect();
+    let report = json!({"revision": revision, "files": files});
+    context.output.report(&report, || {
+        let files = counted(files.len(), "file");
+        format!("Revision {revision}: {files} in {}.", directory.display())
+    })
+}
+
+/// Renames to `NAME.orig` each file that the pull lacks, or would overwrite with work unpushed.
 fn back_up_local_changes(directory: &Path, pulled: &Folder, base: &Base) -> anyhow::Result<()> {
     let local = Folder::read(directory)?;
     let all_pushed = local
         .items()
         .is_ok_and(|items| items.into_iter().all(|item| base.contains(&item)));
 
-    for (path, _) in local
-        .files()
-        .filter(|&(path, text)| pulled.get(path) != Some(text))
-    {
-        let file = directory.join(path);
-
-        if all_pushed && pulled.get(path).is_some() {
+    for (path, text) in local.files() {
+        let can_be_overwritten = pulled
+            .get(path)
+            .is_some_and(|new| new == text || all_pushed);
+        if can_be_overwritten {
             continue;
         }
 
+        let file = directory.join(path);
         let mut names = (0..).map(|copy| format!("{path}.orig{}", "~".repeat(copy)));
         let free = names
             .find(|name| !directory.join(name).exists())
@@ -154,7 +149,9 @@ fn back_up_local_changes(directory: &Path, pulled: &Folder, base: &Base) -> anyh
 fn describe_push(pushed: &Pushed) -> String {
     let mut lines = Vec::new();
     for (verb, items) in [("Changed", &pushed.changed), ("Removed", &pushed.removed)] {
-        lines.extend((!items.is_empty()).then(|| format!("{verb}: {}", short_list(items))));
+        if !items.is_empty() {
+            lines.push(format!("{verb}: {}", short_list(items)));
+        }
     }
 
     if !pushed.kept.is_empty() {
@@ -179,59 +176,53 @@ fn describe_push(pushed: &Pushed) -> String {
 }
 
 fn describe_history(history: &History) -> String {
-    let revisions = history.revisions.iter().map(|revision| {
-        let firewalls = short_list(&revision.firewalls.keys().collect::<Vec<_>>());
-        let what = format!("revision {}", revision.revision);
-        (
-            revision.time,
-            [
-                what,
-                revision.author.clone(),
-                firewalls,
-                revision.message.clone(),
-            ],
-        )
-    });
-
-    let deployments = history.deployments.iter().map(|deployment| {
-        let targets = deployment.targets.iter();
-        let targets: Vec<String> = targets
-            .map(|target| format!("{}@{}", target.planned.firewall, target.planned.revision))
-            .collect();
-
-        let approver = deployment
-            .approver
-            .iter()
-            .map(|approver| format!(", approved by {approver}"));
-
-        let reason = deployment
-            .reason
-            .iter()
-            .map(|reason| format!(": {}", reason.lines().next().unwrap_or_default()));
-
-        let remarks: String = approver.chain(reason).collect();
-        let outcome = format!(
-            "{} {}{remarks}",
-            wording::goal(deployment.goal),
-            deployment.state
-        );
-
-        (
-            deployment.time,
-            [
-                format!("deployment {}", deployment.id),
-                deployment.author.clone(),
-                short_list(&targets),
-                outcome,
-            ],
-        )
-    });
+    let revisions = history
+        .revisions
+        .iter()
+        .map(|revision| (revision.time, revision_row(revision)));
+    let deployments = history
+        .deployments
+        .iter()
+        .map(|deployment| (deployment.time, deployment_row(deployment)));
 
     let mut rows: Vec<_> = revisions.chain(deployments).collect();
-    rows.sort_by_key(|(time, _)| std::cmp::Reverse(*time));
-    let rows = rows
-        .into_iter()
-        .map(|(time, [what, who, firewalls, note])| [local_time(time), what, who, firewalls, note]);
+    rows.sort_by_key(|(time, _)| Reverse(*time));
 
+    let rows = rows.into_iter().map(|(_, row)| row);
     table(["TIME", "WHAT", "WHO", "FIREWALLS", "NOTE"], rows)
+}
+
+fn revision_row(revision: &Revision) -> [String; 5] {
+    let firewalls: Vec<&String> = revision.firewalls.keys().collect();
+    [
+        local_time(revision.time),
+        format!("revision {}", revision.revision),
+        revision.author.clone(),
+        short_list(&firewalls),
+        revision.message.clone(),
+    ]
+}
+
+fn deployment_row(deployment: &Deployment) -> [String; 5] {
+    let targets: Vec<String> = deployment
+        .targets
+        .iter()
+        .map(|target| format!("{}@{}", target.planned.firewall, target.planned.revision))
+        .collect();
+
+    let mut outcome = format!("{} {}", wording::goal(deployment.goal), deployment.state);
+    if let Some(approver) = &deployment.approver {
+        outcome += &format!(", approved by {approver}");
+    }
+    if let Some(reason) = &deployment.reason {
+        outcome += &format!(": {}", reason.lines().next().unwrap_or_default());
+    }
+
+    [
+        local_time(deployment.time),
+        format!("deployment {}", deployment.id),
+        deployment.author.clone(),
+        short_list(&targets),
+        outcome,
+    ]
 }

@@ -1,4 +1,6 @@
 //! `plan`, `deploy`, `rollback`, `approve` and `cancel`.
+//!
+//! [`deploy`] shows the plan, asks, and sends the request by `Client::deploy`. [`follow`] prints the progress.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -74,100 +76,66 @@ pub(crate) struct DeployArguments {
 
 impl Command {
     pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let Context {
-            client,
-            output,
-            organisation,
-        } = context;
-
-        let select = |firewalls, goal| Selection {
-            organisation: organisation.clone(),
-            firewalls,
-            goal,
-        };
-
         match self {
             Self::Plan { firewalls, diff } => {
-                let plan = client.ask(select(firewalls, Goal::Latest)).await?;
-                let diffs = plan.groups.iter().filter(|_| diff);
-                let diffs: String = diffs
-                    .map(|group| format!("\n\n{}:\n{}", group.title, group.text_diff))
-                    .collect();
-                output.report(&plan, || describe(&plan) + &diffs)
+                let plan = context
+                    .client
+                    .ask(selection(context, firewalls, Goal::Latest))
+                    .await?;
+                let mut text = describe(&plan);
+                if diff {
+                    for group in &plan.groups {
+                        text += &format!("\n\n{}:\n{}", group.title, group.text_diff);
+                    }
+                }
+                context.output.report(&plan, || text)
             }
             Self::Deploy {
                 firewalls,
                 arguments,
-            } => deploy(context, select(firewalls, Goal::Latest), arguments).await,
+            } => {
+                deploy(
+                    context,
+                    selection(context, firewalls, Goal::Latest),
+                    arguments,
+                )
+                .await
+            }
             Self::Rollback {
                 firewalls,
                 to,
                 arguments,
             } => {
-                deploy(
-                    context,
-                    select(firewalls, to.map_or(Goal::Previous, Goal::Revision)),
-                    arguments,
-                )
-                .await
+                let goal = to.map_or(Goal::Previous, Goal::Revision);
+                deploy(context, selection(context, firewalls, goal), arguments).await
             }
             Self::Approve {
                 deployment,
                 confirmation,
-            } => {
-                let plan = client
-                    .ask(select(Vec::new(), Goal::Deployment(deployment)))
-                    .await?;
-                show(
-                    context,
-                    &Plan {
-                        needs_approval: false,
-                        ..plan
-                    },
-                )?;
-
-                confirmation.require(&format!("Approve and start deployment {deployment}?"))?;
-
-                follow(
-                    context,
-                    client
-                        .send_change(Approve {
-                            organisation: organisation.clone(),
-                            deployment,
-                        })
-                        .await?,
-                )
-                .await
-            }
-            Self::Cancel { deployment } => {
-                client
-                    .send_change(Cancel {
-                        organisation: organisation.clone(),
-                        deployment,
-                    })
-                    .await?;
-
-                let mut deployment = client
-                    .ask(WatchDeployment {
-                        organisation: organisation.clone(),
-                        deployment,
-                        seen: None,
-                    })
-                    .await?;
-
-                while !deployment.finished {
-                    deployment = client.watch(&deployment).await?;
-                }
-
-                output.report(&deployment, || wording::deployment(&deployment))?;
-
-                if deployment.state == State::Aborted {
-                    Ok(())
-                } else {
-                    Err(console::Reported.into())
-                }
-            }
+            } => approve(context, deployment, confirmation).await,
+            Self::Cancel { deployment } => cancel(context, deployment).await,
         }
+    }
+}
+
+impl DeployArguments {
+    fn into_options(self) -> Options {
+        Options {
+            canary: self.canary,
+            wave_size: self.wave_size.map(|size| size as usize),
+            // Rounded up.
+            soak_seconds: self.soak.as_secs() + u64::from(self.soak.subsec_nanos() > 0),
+            catch_up: self.catch_up,
+            keep_connections: self.keep_connections,
+        }
+    }
+}
+
+fn selection(context: &Context, firewalls: Vec<String>, goal: Goal) -> Selection {
+    Selection {
+        organisation: context.organisation.clone(),
+        firewalls,
+        goal,
     }
 }
 
@@ -176,93 +144,113 @@ async fn deploy(
     selection: Selection,
     arguments: DeployArguments,
 ) -> anyhow::Result<()> {
-    let DeployArguments {
-        canary,
-        wave_size,
-        soak,
-        catch_up,
-        keep_connections,
-        confirmation,
-    } = arguments;
-
     let plan = context.client.ask(selection.clone()).await?;
-    show(context, &plan)?;
+    print_plan(context, &plan)?;
+
     let is_empty = plan.moves.is_empty();
     if !is_empty {
-        confirmation.require(&format!(
-            "Deploy to {}?",
-            counted(plan.moves.len(), "firewall")
-        ))?;
+        let question = format!("Deploy to {}?", counted(plan.moves.len(), "firewall"));
+        arguments.confirmation.require(&question)?;
     }
 
-    let wave_size = wave_size.map(|size| size as usize);
-    let soak_seconds = soak.as_secs() + u64::from(soak.subsec_nanos() > 0);
-    let options = Options {
-        canary,
-        wave_size,
-        soak_seconds,
-        catch_up,
-        keep_connections,
+    // An empty plan is sent too, so that a user who may not deploy is always told so.
+    let request = Deploy {
+        selection,
+        moves: plan.moves,
+        options: arguments.into_options(),
     };
-
-    // An empty plan is sent too, so that one who may not deploy is always told so.
-    match context
-        .client
-        .send_change(Deploy {
-            selection,
-            moves: plan.moves,
-            options,
-        })
-        .await
-    {
-        Err(error) if is_empty && error.kind() == ErrorKind::NotFound => context
-            .output
-            .report(&json!({"state": "unchanged", "targets": []}), || ""),
-        deployment => follow(context, deployment?).await,
+    match context.client.deploy(request).await {
+        Ok(deployment) => follow(context, deployment).await,
+        Err(error) if is_empty && error.kind() == ErrorKind::NotFound => {
+            let unchanged = json!({"state": "unchanged", "targets": []});
+            context.output.report(&unchanged, || "")
+        }
+        Err(error) => Err(error.into()),
     }
 }
 
-/// Shows each host's progress until the outcome is final.
+async fn approve(context: &Context, id: u64, confirmation: Confirmation) -> anyhow::Result<()> {
+    let selection = selection(context, Vec::new(), Goal::Deployment(id));
+    let mut plan = context.client.ask(selection).await?;
+    // The user is that second person, and need not be told that one is needed.
+    plan.needs_approval = false;
+    print_plan(context, &plan)?;
+
+    confirmation.require(&format!("Approve and start deployment {id}?"))?;
+
+    let request = Approve {
+        organisation: context.organisation.clone(),
+        deployment: id,
+    };
+    let deployment = context.client.approve(request).await?;
+    follow(context, deployment).await
+}
+
+/// Waits for the outcome, and fails unless the deployment ends as aborted.
+async fn cancel(context: &Context, id: u64) -> anyhow::Result<()> {
+    let request = Cancel {
+        organisation: context.organisation.clone(),
+        deployment: id,
+    };
+    context.client.cancel(request).await?;
+
+    let request = WatchDeployment {
+        organisation: context.organisation.clone(),
+        deployment: id,
+        seen: None,
+    };
+    let mut deployment = context.client.ask(request).await?;
+    while !deployment.finished {
+        deployment = context.client.watch(&deployment).await?;
+    }
+
+    context
+        .output
+        .report(&deployment, || wording::deployment(&deployment))?;
+    if deployment.state == State::Aborted {
+        Ok(())
+    } else {
+        Err(console::Reported.into())
+    }
+}
+
+/// Prints each host's progress until the deployment is finished or awaits approval.
 async fn follow(context: &Context, mut deployment: Deployment) -> anyhow::Result<()> {
-    let mut shown = HashMap::new();
     let has_waves = deployment.targets.iter().any(|target| target.wave > 1);
+    let mut printed = HashMap::new();
+
     while !deployment.finished && deployment.state != State::AwaitingApproval {
         deployment = context.client.watch(&deployment).await?;
 
         for target in &deployment.targets {
             let firewall = &target.planned.firewall;
-            if shown
-                .insert(firewall.clone(), target.progress)
-                .unwrap_or(Progress::Waiting)
-                != target.progress
-            {
-                let wave = if has_waves {
-                    format!(" (wave {})", target.wave)
-                } else {
-                    String::new()
-                };
-
-                let reason = target
-                    .reason
-                    .iter()
-                    .map(|reason| format!(": {reason}"))
-                    .collect::<String>();
-                note(format!("{firewall}{wave}: {}{reason}", target.progress));
+            let before = printed.insert(firewall.clone(), target.progress);
+            if before.unwrap_or(Progress::Waiting) == target.progress {
+                continue;
             }
+
+            let mut line = firewall.clone();
+            if has_waves {
+                line += &format!(" (wave {})", target.wave);
+            }
+            line += &format!(": {}", target.progress);
+            if let Some(reason) = &target.reason {
+                line += &format!(": {reason}");
+            }
+            note(line);
         }
     }
 
-    let words = wording::deployment(&deployment);
-    if deployment.state != State::Aborted {
-        return context.output.report(&deployment, || words);
+    let outcome = wording::deployment(&deployment);
+    if deployment.state == State::Aborted {
+        context.output.report(&deployment, || "")?;
+        anyhow::bail!(outcome);
     }
-
-    context.output.report(&deployment, || "")?;
-    anyhow::bail!(words)
+    context.output.report(&deployment, || outcome)
 }
 
-/// With `--json`, standard output is for the outcome alone.
-fn show(context: &Context, plan: &Plan) -> anyhow::Result<()> {
+/// With `--json` it goes to standard error, since standard output is for the outcome alone.
+fn print_plan(context: &Context, plan: &Plan) -> anyhow::Result<()> {
     if !context.output.json {
         return print(describe(plan));
     }

@@ -1,4 +1,4 @@
-//! `events`, `top`, `hits` and `audit`.
+//! `events` and `top`. The arguments of `hits` and `audit` are here too, so that the help lists them together.
 
 use std::time::Duration;
 
@@ -6,9 +6,9 @@ use console::{note, table};
 use ipnet::IpNet;
 use jiff::Timestamp;
 use protocol::event::{Event, Filter, Kind, Severity};
-use protocol::monitor::{FollowEvents, GetAudit, GetEvents, GetHits, Summarise, Summary};
+use protocol::monitor::{FollowEvents, GetEvents, Page, Summarise, Summary};
 
-use super::Context;
+use super::{Context, audit, hits};
 use crate::client::retry_while_unreachable;
 use crate::client::wording::local_time;
 
@@ -81,32 +81,21 @@ pub(crate) struct FilterArguments {
 }
 
 impl From<FilterArguments> for Filter {
-    fn from(
-        FilterArguments {
-            firewall,
-            kind,
-            severity,
-            rule,
-            address,
-            since,
-            until,
-        }: FilterArguments,
-    ) -> Self {
+    fn from(arguments: FilterArguments) -> Self {
         Self {
-            firewall,
-            kinds: kind,
-            severity,
-            rule,
-            address,
-            since,
-            until,
+            firewall: arguments.firewall,
+            kinds: arguments.kind,
+            severity: arguments.severity,
+            rule: arguments.rule,
+            address: arguments.address,
+            since: arguments.since,
+            until: arguments.until,
         }
     }
 }
 
 impl Command {
     pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let Context { client, output, .. } = context;
         match self {
             Self::Events {
                 filter,
@@ -115,101 +104,69 @@ impl Command {
                 before,
             } => {
                 let filter = Filter::from(filter);
-                let mut page = client
-                    .ask(GetEvents {
-                        filter: filter.clone(),
-                        before,
-                        limit,
-                    })
-                    .await?;
-
+                let request = GetEvents {
+                    filter: filter.clone(),
+                    before,
+                    limit,
+                };
+                let page = context.client.ask(request).await?;
                 if page.events.is_empty() {
                     context
                         .warn_if_unknown_firewall(filter.firewall.as_deref())
                         .await;
                 }
 
-                if let Some(older) = page.older.filter(|_| !follow) {
+                if follow {
+                    return follow_events(context, &filter, page).await;
+                }
+                if let Some(older) = page.older {
                     note(format!("There may be older events: add --before {older}."));
                 }
-
-                loop {
-                    page.events
-                        .iter()
-                        .try_for_each(|event| output.report(event, || line(event)))?;
-
-                    if !follow {
-                        return Ok(());
-                    }
-
-                    let after = page.newest;
-                    page = retry_while_unreachable(|| {
-                        client.ask(FollowEvents {
-                            filter: filter.clone(),
-                            after,
-                        })
-                    })
-                    .await?;
-                }
+                print_events(context, &page.events)
             }
             Self::Top {
                 filter,
                 limit,
                 every,
             } => {
-                let summary = client
-                    .ask(Summarise {
-                        filter: filter.into(),
-                        bucket_seconds: every.as_secs(),
-                        top: limit,
-                    })
-                    .await?;
-
-                output.report(&summary, || describe(&summary))
+                let request = Summarise {
+                    filter: filter.into(),
+                    bucket_seconds: every.as_secs(),
+                    top: limit,
+                };
+                let summary = context.client.ask(request).await?;
+                context
+                    .output
+                    .report(&summary, || describe_summary(&summary))
             }
-            Self::Hits { firewall, unused } => {
-                let mut hits = client.ask(GetHits { firewall }).await?;
-                hits.retain(|rule| !unused || rule.packets == 0 && !rule.builtin);
-
-                let rows = hits.iter().map(|rule| {
-                    let firewall = rule
-                        .firewall
-                        .clone()
-                        .unwrap_or_else(|| "(group)".to_owned());
-
-                    [
-                        firewall,
-                        rule.rule.clone(),
-                        rule.packets.to_string(),
-                        rule.last_hit.map_or("never".to_owned(), local_time),
-                    ]
-                });
-
-                output.report(&hits, || {
-                    table(["FIREWALL", "RULE", "PACKETS", "LAST HIT"], rows)
-                })
-            }
-            Self::Audit { limit, before } => {
-                let records = client.ask(GetAudit { before, limit }).await?;
-                let rows = records.iter().map(|record| {
-                    [
-                        record.id.to_string(),
-                        local_time(record.time),
-                        record.who.clone(),
-                        record.kind.clone(),
-                        record.what.clone(),
-                    ]
-                });
-
-                output.report(&records, || {
-                    table(["ID", "TIME", "WHO", "KIND", "WHAT"], rows)
-                })
-            }
+            Self::Hits { firewall, unused } => hits::run(context, firewall, unused).await,
+            Self::Audit { limit, before } => audit::run(context, before, limit).await,
         }
     }
 }
 
-fn line(event: &Event) -> String {
+/// Prints the page, and then each event as it comes. Only an error ends it.
+async fn follow_events(context: &Context, filter: &Filter, mut page: Page) -> anyhow::Result<()> {
+    loop {
+        print_events(context, &page.events)?;
+
+        let after = page.newest;
+        let next_page = || {
+            let filter = filter.clone();
+            context.client.ask(FollowEvents { filter, after })
+        };
+        page = retry_while_unreachable(next_page).await?;
+    }
+}
+
+fn print_events(context: &Context, events: &[Event]) -> anyhow::Result<()> {
+    for event in events {
+        context.output.report(event, || describe_event(event))?;
+    }
+    Ok(())
+}
+
+fn describe_event(event: &Event) -> String {
     let repeats = if event.count > 1 && event.kind == Kind::Packet {
         format!(" ({} times)", event.count)
     } else {
@@ -225,7 +182,7 @@ fn line(event: &Event) -> String {
     .into_owned()
 }
 
-fn describe(summary: &Summary) -> String {
+fn describe_summary(summary: &Summary) -> String {
     let over_time: Vec<_> = summary
         .over_time
         .iter()
@@ -240,40 +197,36 @@ fn describe(summary: &Summary) -> String {
         ("TIME", &over_time),
     ];
 
-    let tables = lists
-        .into_iter()
-        .filter(|(_, list)| !list.is_empty())
-        .map(|(heading, list)| {
-            table(
-                [heading, "COUNT"],
-                list.iter()
-                    .map(|(name, count)| [name.clone(), count.to_string()]),
-            )
-        });
+    let mut parts = Vec::new();
+    for (heading, list) in lists {
+        if !list.is_empty() {
+            let rows = list
+                .iter()
+                .map(|(name, count)| [name.clone(), count.to_string()]);
+            parts.push(table([heading, "COUNT"], rows));
+        }
+    }
+    parts.push(format!("Total: {}", summary.total));
 
-    tables
-        .chain([format!("Total: {}", summary.total)])
-        .collect::<Vec<_>>()
-        .join("\n")
+    parts.join("\n")
 }
 
+/// Reads a time with an offset, a local time, or an age.
 fn parse_time(text: &str) -> Result<Timestamp, String> {
-    let ago = || {
-        Timestamp::now()
-            .checked_sub(humantime::parse_duration(text).ok()?)
-            .ok()
-    };
+    text.parse()
+        .ok()
+        .or_else(|| parse_local_time(text))
+        .or_else(|| parse_age(text))
+        .ok_or_else(|| "write a time such as 2030-01-31T18:00Z, or an age such as 2h".to_owned())
+}
 
-    let local = || {
-        Some(
-            text.parse::<jiff::civil::DateTime>()
-                .ok()?
-                .to_zoned_datetime(jiff::tz::TimeZone::system())
-                .ok()?
-                .timestamp(),
-        )
-    };
+fn parse_local_time(text: &str) -> Option<Timestamp> {
+    let time: jiff::civil::DateTime = text.parse().ok()?;
+    let zoned = time.to_zoned_datetime(jiff::tz::TimeZone::system()).ok()?;
+    Some(zoned.timestamp())
+}
 
-    let time = text.parse().ok().or_else(local).or_else(ago);
-    time.ok_or_else(|| "write a time such as 2030-01-31T18:00Z, or an age such as 2h".to_owned())
+fn parse_age(text: &str) -> Option<Timestamp> {
+    let age = humantime::parse_duration(text).ok()?;
+    Timestamp::now().checked_sub(age).ok()
 }

@@ -5,7 +5,7 @@ use protocol::configure::{Register, Unregister};
 use protocol::monitor::{Firewall, GetFirewalls};
 use serde_json::json;
 
-use super::{Confirmation, Context};
+use super::{Confirmation, Context, show_firewall};
 use crate::client::wording;
 
 #[derive(clap::Subcommand)]
@@ -33,62 +33,52 @@ pub(crate) enum FirewallCommand {
 
 impl Command {
     pub(super) async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let Context {
-            client,
-            output,
-            organisation,
-        } = context;
-
         match self {
-            Self::Firewalls => {
-                let firewalls = client.ask(GetFirewalls {}).await?;
-                output.report(&firewalls, || match firewalls.is_empty() {
-                    true => "No firewalls yet. Register one with `firewall add`.".to_owned(),
-                    false => table(
-                        ["ID", "ONLINE", "STATE", "REVISION", "LABELS", "NOTES"],
-                        firewalls.iter().map(row),
-                    ),
-                })
-            }
-            Self::Firewall(FirewallCommand::Add(Invitation {
-                id,
-                labels,
-                uses,
-                expires,
-            })) => {
-                let organisation = organisation.clone();
-                let labels = labels.into_iter().collect();
-                let lifetime_seconds = expires.map(|lifetime| lifetime.as_secs());
-                let token = client
-                    .ask(Register {
-                        organisation,
-                        firewall: id,
-                        labels,
-                        uses,
-                        lifetime_seconds,
-                    })
-                    .await?;
-
-                output.report(&json!({"token": token}), || &token)
-            }
-            Self::Firewall(FirewallCommand::Show { id }) => {
-                super::show_firewall::run(context, id).await
-            }
+            Self::Firewalls => list(context).await,
+            Self::Firewall(FirewallCommand::Add(invitation)) => add(context, invitation).await,
+            Self::Firewall(FirewallCommand::Show { id }) => show_firewall::run(context, id).await,
             Self::Firewall(FirewallCommand::Remove { id, confirmation }) => {
-                confirmation.require(&format!(
-                    "Remove {id} and its configuration? The host keeps its rules."
-                ))?;
-
-                client
-                    .send_change(Unregister {
-                        firewall: id.clone(),
-                    })
-                    .await?;
-
-                output.report(&json!({"removed": id}), || format!("Removed {id}."))
+                remove(context, &id, confirmation).await
             }
         }
     }
+}
+
+async fn list(context: &Context) -> anyhow::Result<()> {
+    let firewalls = context.client.ask(GetFirewalls {}).await?;
+    context.output.report(&firewalls, || {
+        if firewalls.is_empty() {
+            return "No firewalls yet. Register one with `firewall add`.".to_owned();
+        }
+
+        let headings = ["ID", "ONLINE", "STATE", "REVISION", "LABELS", "NOTES"];
+        table(headings, firewalls.iter().map(row))
+    })
+}
+
+async fn add(context: &Context, invitation: Invitation) -> anyhow::Result<()> {
+    let request = Register {
+        organisation: context.organisation.clone(),
+        firewall: invitation.id,
+        labels: invitation.labels.into_iter().collect(),
+        uses: invitation.uses,
+        lifetime_seconds: invitation.expires.map(|lifetime| lifetime.as_secs()),
+    };
+
+    let token = context.client.ask(request).await?;
+    context.output.report(&json!({"token": token}), || &token)
+}
+
+async fn remove(context: &Context, id: &str, confirmation: Confirmation) -> anyhow::Result<()> {
+    confirmation.require(&format!(
+        "Remove {id} and its configuration? The host keeps its rules."
+    ))?;
+
+    let firewall = id.to_owned();
+    context.client.send_change(Unregister { firewall }).await?;
+    context
+        .output
+        .report(&json!({"removed": id}), || format!("Removed {id}."))
 }
 
 fn row(firewall: &Firewall) -> [String; 6] {

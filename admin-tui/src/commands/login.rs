@@ -7,7 +7,7 @@ use console::{Output, Password, note};
 use serde_json::json;
 
 use crate::client::wording::local_time;
-use crate::client::{Profile, Profiles};
+use crate::client::{NamedProfile, Profile, Profiles};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("who").multiple(true))]
@@ -46,14 +46,18 @@ impl Arguments {
                     ..Profile::default()
                 };
 
+                // A file that is no certificate is reported before a password is asked for.
                 space::net::Dialer::new(&profile.ca_pem, None)
                     .with_context(|| ca.display().to_string())?;
                 (profile_name.map(str::to_owned), profile)
             }
-            None => saved(profile_name).map(|(name, profile)| (Some(name), profile))?,
+            None => {
+                let NamedProfile { name, profile } = load_profile(profile_name)?;
+                (Some(name), profile)
+            }
         };
 
-        let show = |page: &str, code: &str| {
+        let show_code = |page: &str, code: &str| {
             note(format!(
                 "To log in, open {page} and confirm the code {code}"
             ))
@@ -62,7 +66,7 @@ impl Arguments {
         match self.token_file.as_deref().map(read_token).transpose()? {
             Some(token) if self.sso => profile.sign_on_with_id_token(token).await?,
             Some(token) => profile.use_job_token(token).await?,
-            None if self.sso || profile.sso => profile.sign_on(show).await?,
+            None if self.sso || profile.sso => profile.sign_on(show_code).await?,
             None => profile.log_in(&self.password.read("Password")?).await?,
         }
 
@@ -86,15 +90,10 @@ impl Arguments {
 }
 
 pub(crate) fn log_out(profile_name: Option<&str>) -> anyhow::Result<()> {
-    let (name, profile) = saved(profile_name)?;
-    Profiles::save(
-        &name,
-        &Profile {
-            token: None,
-            expires: None,
-            ..profile
-        },
-    )
+    let NamedProfile { name, mut profile } = load_profile(profile_name)?;
+    profile.token = None;
+    profile.expires = None;
+    Profiles::save(&name, &profile)
 }
 
 pub(crate) async fn change_password(
@@ -102,11 +101,13 @@ pub(crate) async fn change_password(
     profile_name: Option<&str>,
     output: Output,
 ) -> anyhow::Result<()> {
-    let (name, mut profile) = saved(profile_name)?;
+    let NamedProfile { name, mut profile } = load_profile(profile_name)?;
     profile.check_has_password()?;
 
     let (current, new) = if source.password_stdin {
-        match text::read(Path::new("-"))?.lines().collect::<Vec<_>>()[..] {
+        let input = text::read(Path::new("-"))?;
+        let lines: Vec<&str> = input.lines().collect();
+        match lines[..] {
             [current, new, ..] if !new.is_empty() => (current.to_owned(), new.to_owned()),
             _ => bail!("give two lines: the current password, then the new one"),
         }
@@ -135,8 +136,6 @@ fn read_token(path: &Path) -> anyhow::Result<String> {
     Ok(token)
 }
 
-fn saved(name: Option<&str>) -> anyhow::Result<(String, Profile)> {
-    let profiles = Profiles::load()?;
-    let (name, profile) = profiles.choose(name)?;
-    Ok((name.to_owned(), profile.clone()))
+fn load_profile(name: Option<&str>) -> anyhow::Result<NamedProfile> {
+    Ok(Profiles::load()?.choose_named(name)?)
 }

@@ -1,10 +1,12 @@
 //! The subcommands that talk to the SMC.
 
+mod audit;
 mod bans;
 mod configure;
 mod deploy;
 mod events;
 mod fleet;
+mod hits;
 pub(crate) mod login;
 mod show_firewall;
 
@@ -65,7 +67,7 @@ impl Command {
 }
 
 impl Context {
-    /// So that a mistyped id does not pass for a quiet host.
+    /// Warns if the user has no such firewall, so that a mistyped id does not pass for a quiet host.
     async fn warn_if_unknown_firewall(&self, id: Option<&str>) {
         let Some(id) = id.filter(|id| *id != protocol::SMC) else {
             return;
@@ -97,6 +99,7 @@ pub(crate) struct Confirmation {
 }
 
 impl Confirmation {
+    /// Fails unless `--yes` was given, or the user agrees at the terminal.
     fn require(self, question: &str) -> anyhow::Result<()> {
         if self.yes {
             return Ok(());

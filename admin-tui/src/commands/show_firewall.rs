@@ -35,6 +35,7 @@ pub(super) async fn run(context: &Context, id: String) -> anyhow::Result<()> {
         inventory_addresses: &details.firewall.addresses,
     })?;
 
+    // Here `addresses` are those found on the host; the inventory's have a key of their own.
     json["addresses"] = facts
         .addresses()
         .map(|(_, address)| address.to_string())
@@ -43,71 +44,53 @@ pub(super) async fn run(context: &Context, id: String) -> anyhow::Result<()> {
     context.output.report(&json, || describe(&details))
 }
 
-fn describe(
-    Details {
-        firewall,
-        facts,
-        facts_time,
-    }: &Details,
-) -> String {
-    let link = if firewall.online { "online" } else { "offline" };
-    let since = firewall
-        .since
-        .map(|since| format!(" since {}", local_time(since)));
-
-    let inventory = firewall
-        .addresses
-        .iter()
-        .map(ToString::to_string)
-        .collect::<Vec<_>>();
-
-    let fields = [
-        (
-            "state",
-            format!("{}, {link}{}", firewall.state, since.unwrap_or_default()),
-        ),
-        ("mode", firewall.mode.to_string()),
-        (
-            "revision",
-            firewall
-                .revision
-                .map(|revision| revision.to_string())
-                .unwrap_or_default(),
-        ),
-        ("labels", wording::labels(firewall).join(",")),
-        ("inventory", inventory.join(", ")),
-        ("agent", firewall.version.clone().unwrap_or_default()),
-        ("guards", wording::failsafe(&firewall.failsafe_ssh)),
-        (
-            "facts",
-            facts_time.map_or(wording::NO_FACTS.to_owned(), |time| {
-                format!("as of {}", local_time(time))
-            }),
-        ),
-    ];
-
-    let troubles = firewall.problem.iter().chain(&firewall.troubles);
-    let fields = fields
-        .into_iter()
-        .chain(troubles.map(|trouble| ("trouble", trouble.clone())));
-
+fn describe(details: &Details) -> String {
+    let firewall = &details.firewall;
     let mut lines = vec![format!("{} ({})", firewall.id, firewall.organisation)];
-    for (name, value) in fields.filter(|(_, value)| !value.is_empty()) {
-        lines.push(format!(
-            "  {:10} {}",
-            format!("{name}:"),
-            text::printable(&value)
-        ));
+
+    for (name, value) in fields(details) {
+        if !value.is_empty() {
+            let label = format!("{name}:");
+            lines.push(format!("  {label:10} {}", text::printable(&value)));
+        }
     }
 
-    for (heading, section) in facts.iter().flat_map(facts::sections) {
+    for (heading, section) in details.facts.iter().flat_map(facts::sections) {
         lines.push(format!("\n{heading}"));
-        lines.extend(
-            section
-                .iter()
-                .map(|line| format!("  {}", text::printable(line))),
-        );
+        for line in section {
+            lines.push(format!("  {}", text::printable(&line)));
+        }
     }
 
     lines.join("\n")
+}
+
+/// Names and values. A value that is not known is empty.
+fn fields(details: &Details) -> Vec<(&'static str, String)> {
+    let firewall = &details.firewall;
+    let mut state = format!("{}, {}", firewall.state, wording::presence(firewall));
+    if let Some(since) = firewall.since {
+        state += &format!(" since {}", local_time(since));
+    }
+    let revision = firewall.revision.map(|revision| revision.to_string());
+    let facts = match details.facts_time {
+        Some(time) => format!("as of {}", local_time(time)),
+        None => wording::NO_FACTS.to_owned(),
+    };
+
+    let mut fields = vec![
+        ("state", state),
+        ("mode", firewall.mode.to_string()),
+        ("revision", revision.unwrap_or_default()),
+        ("labels", wording::labels(firewall).join(",")),
+        ("inventory", wording::addresses(firewall).join(", ")),
+        ("agent", firewall.version.clone().unwrap_or_default()),
+        ("guards", wording::failsafe(&firewall.failsafe_ssh)),
+        ("facts", facts),
+    ];
+    for trouble in firewall.problem.iter().chain(&firewall.troubles) {
+        fields.push(("trouble", trouble.clone()));
+    }
+
+    fields
 }

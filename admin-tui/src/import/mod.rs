@@ -1,16 +1,19 @@
-//! `admin-tui import`.
+//! `admin-tui import`: turns a host's iptables or nftables rules into a configuration folder.
 
+mod includes;
 mod machine;
+mod wildcard;
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use ruleset::Folder;
 use ruleset::import::{self, Import, Remark};
 use serde::Serialize;
 
-use machine::LocalMachine;
+use self::machine::LocalMachine;
+use crate::client::wording::counted;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -46,78 +49,52 @@ impl Arguments {
         let dumps: Vec<_> = self
             .files
             .iter()
-            .map(|path| machine::read_dump(path))
+            .map(|path| includes::read_dump(path))
             .collect::<Result<_, _>>()?;
 
-        let existing = match self.out.exists() {
-            true => Folder::read(&self.out)?,
-            false => Folder::default(),
+        let existing = if self.out.exists() {
+            Folder::read(&self.out)?
+        } else {
+            Folder::default()
         };
 
-        // An import that is run again must not take its own names for taken.
-        let own = import::file_name(&self.firewall);
-        let beside = Folder::new(existing.files().filter(|(path, _)| *path != own))?;
-        let import = import::import(&dumps, &self.firewall, &beside, &LocalMachine)?;
-        let writes = self.partial || import.gaps.is_empty();
+        // Its own file is left out, so that an import that is run again can use the same names.
+        let own_file = import::file_name(&self.firewall);
+        let others = Folder::new(existing.files().filter(|(path, _)| *path != own_file))?;
+        let import = import::import(&dumps, &self.firewall, &others, &LocalMachine)?;
 
-        let written = if writes {
+        let may_write = self.partial || import.gaps.is_empty();
+        let written = if may_write {
             self.write(&import)?
         } else {
             Vec::new()
         };
-
-        let Import {
-            rules, gaps, notes, ..
-        } = &import;
         if !output.json {
-            let lines = notes.iter().map(|note| format!("note: {note}\n"));
-            let label = if writes { "left out" } else { "error" };
-            let lines = lines.chain(
-                gaps.iter()
-                    .map(|gap| format!("{label}: {gap}\n    {}\n", gap.text)),
-            );
-
-            io::stderr()
-                .write_all(text::printable_lines(&lines.collect::<String>()).as_bytes())
-                .ok();
+            print_remarks(&import, if may_write { "left out" } else { "error" });
         }
 
         let report = Report {
             firewall: &self.firewall,
-            whole: gaps.is_empty(),
-            rules: *rules,
+            whole: import.gaps.is_empty(),
+            rules: import.rules,
             written,
-            gaps,
-            notes,
+            gaps: &import.gaps,
+            notes: &import.notes,
         };
-
-        output.report(&report, || match (writes, gaps.len()) {
-            (false, _) => String::new(),
-            (true, 0) => {
-                format!(
-                    "Wrote {} to {}.",
-                    count(*rules, "rule"),
-                    self.out.join(&own).display()
-                )
-            }
-            (true, gaps) => format!(
-                "Wrote {} to {}, with {} marked GAP.",
-                count(*rules, "rule"),
-                self.out.join(&own).display(),
-                count(gaps, "place")
-            ),
-        })?;
-
-        if !writes {
+        if !may_write {
+            output.report(&report, String::new)?;
             bail!(
                 "{} cannot be expressed, so nothing is written; --partial writes the rest and marks each gap",
-                count(gaps.len(), "line")
+                counted(import.gaps.len(), "line")
             );
         }
 
-        Ok(())
+        output.report(&report, || {
+            describe_written(&import, &self.out.join(&own_file))
+        })
     }
 
+    /// Writes the import's files, unless one exists and differs, and returns their paths.
     fn write(&self, import: &Import) -> anyhow::Result<Vec<PathBuf>> {
         let mut paths = Vec::new();
         for (path, text) in import.folder.files() {
@@ -141,6 +118,29 @@ impl Arguments {
     }
 }
 
-fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+/// Prints the notes and the gaps to standard error, each gap after this label.
+fn print_remarks(import: &Import, gap_label: &str) {
+    let mut text = String::new();
+    for note in &import.notes {
+        text += &format!("note: {note}\n");
+    }
+    for gap in &import.gaps {
+        text += &format!("{gap_label}: {gap}\n    {}\n", gap.text);
+    }
+
+    io::stderr()
+        .write_all(text::printable_lines(&text).as_bytes())
+        .ok();
+}
+
+fn describe_written(import: &Import, file: &Path) -> String {
+    let wrote = format!(
+        "Wrote {} to {}",
+        counted(import.rules, "rule"),
+        file.display()
+    );
+    match import.gaps.len() {
+        0 => format!("{wrote}."),
+        gaps => format!("{wrote}, with {} marked GAP.", counted(gaps, "place")),
+    }
 }

@@ -1,4 +1,4 @@
-//! `admin-tui check`
+//! `admin-tui check`: finds mistakes in a configuration folder, and proves its tests.
 
 use std::fmt::Write;
 use std::path::PathBuf;
@@ -8,6 +8,8 @@ use jiff::Timestamp;
 use ruleset::Errors;
 use ruleset::analysis::{self, Finding, Severity};
 use serde_json::json;
+
+use crate::client::wording::{self, counted};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -35,9 +37,9 @@ impl Arguments {
         let mut findings =
             analysis::check(&config, &resolved, self.at.unwrap_or_else(Timestamp::now));
         if self.strict {
-            findings
-                .iter_mut()
-                .for_each(|finding| finding.severity = Severity::Error);
+            for finding in &mut findings {
+                finding.severity = Severity::Error;
+            }
         }
 
         let errors = findings
@@ -67,26 +69,18 @@ impl Arguments {
     }
 }
 
+/// Why a folder cannot be loaded, in the form that `--json` gives findings.
 fn as_findings(error: &anyhow::Error) -> Vec<Finding> {
     let Some(errors) = error.downcast_ref::<Errors>() else {
         return vec![Finding::invalid(format!("{error:#}"))];
     };
 
     let finding = |diagnostic: &text::Diagnostic| {
-        let help = diagnostic
-            .help()
-            .map(|help| format!("; {help}"))
-            .unwrap_or_default();
-
-        let mut finding = Finding::invalid(format!("{}{help}", diagnostic.message()));
+        let mut finding = Finding::invalid(wording::diagnostic(diagnostic));
         finding.file = Some(diagnostic.file().into());
         finding.line = Some(diagnostic.line());
         finding
     };
 
     errors.diagnostics().iter().map(finding).collect()
-}
-
-fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -1,4 +1,4 @@
-//! `admin-tui diff`
+//! `admin-tui diff`: what becomes allowed and blocked from one folder to another.
 
 use std::collections::HashMap;
 use std::fmt::Write;
@@ -30,8 +30,9 @@ struct Group {
     changes: Vec<Change>,
 }
 
+/// One change, as `--json` gives it.
 #[derive(Serialize)]
-struct Line<'a> {
+struct ChangeJson<'a> {
     firewall: &'a str,
     firewalls: &'a [String],
     #[serde(flatten)]
@@ -53,7 +54,7 @@ impl Arguments {
             .collect();
 
         let lines = groups.iter().flat_map(|Group { firewalls, changes }| {
-            changes.iter().map(|change| Line {
+            changes.iter().map(|change| ChangeJson {
                 firewall: &firewalls[0],
                 firewalls,
                 change,
@@ -79,11 +80,10 @@ impl Arguments {
                 );
             }
 
-            text + if changes.is_empty() {
-                "no packet changes verdict"
-            } else {
-                ""
+            if changes.is_empty() {
+                text += "no packet changes verdict";
             }
+            text
         })
     }
 }
@@ -97,15 +97,18 @@ fn compare(old: &Resolved, new: &Resolved, now: Timestamp) -> Vec<Group> {
         .collect();
 
     let mut groups: Vec<Group> = Vec::new();
-    let mut by_rules = HashMap::new();
-    let mut by_words = HashMap::new();
+    // Hosts that share their rule sets are compared once, and those with the same changes share a group.
+    let mut group_by_rules = HashMap::new();
+    let mut group_by_changes = HashMap::new();
+
     for (id, firewall) in &new.firewalls {
         let before = old.firewalls.get(id).map(|firewall| &firewall.rules);
-        let pair = (before.map(Arc::as_ptr), Arc::as_ptr(&firewall.rules));
-        let group = *by_rules.entry(pair).or_insert_with(|| {
+        let rule_sets = (before.map(Arc::as_ptr), Arc::as_ptr(&firewall.rules));
+
+        let group = *group_by_rules.entry(rule_sets).or_insert_with(|| {
             let changes = analysis::diff(before.map(Arc::as_ref), &firewall.rules, &lists, now);
-            let words: Vec<String> = changes.iter().map(Change::to_string).collect();
-            *by_words.entry(words).or_insert_with(|| {
+            let texts: Vec<String> = changes.iter().map(Change::to_string).collect();
+            *group_by_changes.entry(texts).or_insert_with(|| {
                 groups.push(Group {
                     firewalls: Vec::new(),
                     changes,
@@ -113,7 +116,6 @@ fn compare(old: &Resolved, new: &Resolved, now: Timestamp) -> Vec<Group> {
                 groups.len() - 1
             })
         });
-
         groups[group].firewalls.push(id.clone());
     }
 

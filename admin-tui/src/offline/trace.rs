@@ -1,4 +1,4 @@
-//! `admin-tui trace`
+//! `admin-tui trace`: the way of a new connection through a firewall's rules.
 
 use std::fmt::Write;
 use std::net::IpAddr;
@@ -8,6 +8,8 @@ use console::Output;
 use jiff::Timestamp;
 use ruleset::{Hook, Packet, State, Step, Trace, Verdict};
 use serde_json::json;
+
+use crate::client::wording;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -57,14 +59,20 @@ impl Arguments {
         packet.state = self.state;
         packet.in_interface = self.in_interface;
         packet.out_interface = self.out_interface;
-        self.with
-            .iter()
-            .try_for_each(|(key, value)| packet.set(key, value))?;
+        for (key, value) in &self.with {
+            packet.set(key, value)?;
+        }
 
         let trace = ruleset::trace(rules, &resolved.lists, &packet)?;
 
         let deciding = trace.endings.first().map(|(_, step)| step);
-        let ending = |(verdict, step): &(Verdict, Step)| json!({ "verdict": verdict, "rule": step.rule, "origin": step.origin });
+        let ending = |(verdict, step): &(Verdict, Step)| {
+            json!({
+                "verdict": verdict,
+                "rule": step.rule,
+                "origin": step.origin,
+            })
+        };
         let report = json!({
             "verdict": trace.verdict().map_or("may".into(), |verdict| verdict.to_string()),
             "rule": deciding.map(|step| &step.rule),
@@ -87,17 +95,8 @@ fn parse_property(text: &str) -> Result<(String, String), &'static str> {
 
 fn describe(packet: &Packet, trace: &Trace) -> String {
     let mut text = format!("{packet}\n");
-    for Step {
-        chain,
-        rule,
-        origin,
-        action,
-        certain,
-        ..
-    } in &trace.steps
-    {
-        let may = if *certain { "" } else { "may " };
-        let _ = writeln!(text, "  {chain}: {}: {may}{action}", origin.title(rule));
+    for step in &trace.steps {
+        let _ = writeln!(text, "{}", wording::trace_step(step));
     }
 
     let may = if trace.enforced_verdict().is_some() {
