@@ -52,7 +52,7 @@ fn state_meaning(firewall: &Firewall) -> String {
         State::Behind => "It moves to the last deployment's outcome when it can.",
         State::Ahead => "It runs a later deployment than the SMC knows of; deploy again.",
         State::Cloned => "Nothing can be deployed to it.",
-        State::Drifted => "Its table was changed on the host, and the agent cannot repair it.",
+        State::Drifted => "Its agent cannot load its rules, so they may not be in force.",
         State::Suspended => "Suspended at its console; `firewall-agent resume` there ends that.",
         State::Unconfigured => "No rules are saved for it; Enter, then a, adds the first.",
         State::NotEnrolled => {

@@ -226,7 +226,7 @@ impl FleetView {
 
 impl View for FleetView {
     fn about(&self) -> &'static str {
-        "Your firewalls. One is pending when it has saved rules that are not deployed, and drifted when someone changed its table on the host. The filter looks in ids, states, labels and addresses."
+        "Your firewalls. One is pending when it has saved rules that are not deployed, and drifted when its agent cannot load its rules. The filter looks in ids, states, labels and addresses."
     }
 
     fn load(&mut self, _: &Context) -> Vec<Action> {
