@@ -35,7 +35,7 @@ pub enum Message {
     Plan(Selection, Result<Plan>),
     /// With the `firewall` of its request.
     History(Option<String>, Result<History>),
-    Watched(Result<Deployment>),
+    DeploymentUpdated(Result<Deployment>),
     Bans(Result<Vec<Ban>>),
     Permissions(Result<Vec<Permission>>),
     Policy(Result<Policy>),
@@ -44,7 +44,7 @@ pub enum Message {
     Audit(Option<u64>, Result<Vec<AuditRecord>>),
     Pushed(Result<Pushed>),
     /// The answer to [`Change::Deploy`] or [`Change::Approve`].
-    Started(Result<Deployment>),
+    DeploymentStarted(Result<Deployment>),
     Cancelled(Result<()>),
     BanSet {
         address: IpNet,
@@ -67,7 +67,9 @@ impl Message {
             Self::Hits(_, answer) => answer.as_ref().err(),
             Self::Plan(_, answer) => answer.as_ref().err(),
             Self::History(_, answer) => answer.as_ref().err(),
-            Self::Watched(answer) | Self::Started(answer) => answer.as_ref().err(),
+            Self::DeploymentUpdated(answer) | Self::DeploymentStarted(answer) => {
+                answer.as_ref().err()
+            }
             Self::Bans(answer) => answer.as_ref().err(),
             Self::Permissions(answer) => answer.as_ref().err(),
             Self::Policy(answer) => answer.as_ref().err(),
@@ -114,9 +116,9 @@ pub enum Effect {
         password: String,
     },
     /// Continues as the same user, with a new token.
-    Renew(Profile),
+    RenewToken(Profile),
     /// Continues as another user. Requests that are under way are dropped.
-    Become(Profile),
+    SwitchUser(Profile),
     Ask(Query),
     Change(Change),
     Compute(Job),

@@ -60,8 +60,8 @@ impl Worker {
             } => self.spawn(async move {
                 Message::LoggedIn(log_in(name, profile, ca_file, &password).await)
             }),
-            Effect::Renew(profile) => self.client = Client::new(profile),
-            Effect::Become(profile) => {
+            Effect::RenewToken(profile) => self.client = Client::new(profile),
+            Effect::SwitchUser(profile) => {
                 self.drop_tasks();
                 self.client = Client::new(profile);
             }
@@ -130,7 +130,7 @@ async fn ask(client: Client, query: Query) -> Message {
         Query::History(request) => {
             Message::History(request.firewall.clone(), client.ask(request).await)
         }
-        Query::Watch(request) => Message::Watched(client.ask(request).await),
+        Query::Watch(request) => Message::DeploymentUpdated(client.ask(request).await),
         Query::Bans => Message::Bans(client.ask(GetBans {}).await),
         Query::Permissions => Message::Permissions(client.ask(GetPermissions {}).await),
         Query::Policy => Message::Policy(async { client.space().await?.policy().await }.await),
@@ -144,8 +144,8 @@ async fn ask(client: Client, query: Query) -> Message {
 async fn send_change(client: Client, change: Change) -> Message {
     match change {
         Change::Push(request) => Message::Pushed(client.send_change(request).await),
-        Change::Deploy(request) => Message::Started(client.deploy(request).await),
-        Change::Approve(request) => Message::Started(client.approve(request).await),
+        Change::Deploy(request) => Message::DeploymentStarted(client.deploy(request).await),
+        Change::Approve(request) => Message::DeploymentStarted(client.approve(request).await),
         Change::Cancel(request) => Message::Cancelled(client.cancel(request).await),
         Change::Ban(request) => {
             let address = request.address;

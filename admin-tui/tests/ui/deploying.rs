@@ -45,7 +45,7 @@ fn the_outcome_is_told_in_any_view() {
     let mut ui = Ui::new();
     ui.keys("3dy").shows("Wave 2 of 2").keys("5");
     let aborted = sample::deployment(6, "aborted", ["unchanged", "failed", "unchanged"]);
-    ui.send(Message::Watched(Ok(Deployment {
+    ui.send(Message::DeploymentUpdated(Ok(Deployment {
         version: 2,
         ..aborted
     })))
@@ -68,9 +68,9 @@ fn planning_with_unsaved_edits_saves_them_first() {
 #[test]
 fn a_stale_plan_is_made_again_and_a_denial_is_explained() {
     let mut ui = Ui::new();
-    ui.smc.refusal = Some(ErrorKind::Conflict);
+    ui.smc.change_failure = Some(ErrorKind::Conflict);
     assert_eq!(ui.keys("3dy").shows("did not start").smc.planned.len(), 2);
-    ui.smc.refusal = Some(ErrorKind::Denied);
+    ui.smc.change_failure = Some(ErrorKind::Denied);
     ui.keys("<Esc>dy")
         .shows("The access policy does not allow you this.")
         .shows("7 Access shows");

@@ -233,13 +233,13 @@ fn an_edit_is_not_redone_on_a_rule_that_someone_else_changed() {
 #[test]
 fn a_denied_save_keeps_the_edits_and_the_message() {
     let mut ui = Ui::new();
-    ui.smc.refusal = Some(ErrorKind::Denied);
+    ui.smc.change_failure = Some(ErrorKind::Denied);
 
     ui.keys(WEB)
         .keys("Jsmy reason<Enter>")
         .shows("does not allow you this")
         .shows("my reason");
-    ui.smc.refusal = None;
+    ui.smc.change_failure = None;
     ui.keys("<Enter>").shows("Saved as revision 8");
 
     assert!(

@@ -23,14 +23,14 @@ use crate::sample;
 pub(crate) struct Ui {
     app: App,
     seconds: i64,
-    pub(crate) smc: Smc,
+    pub(crate) smc: MockSmc,
     pub(crate) profiles: Profiles,
     /// What the editor makes of a file.
     pub(crate) editor: fn(&str) -> String,
     pub(crate) has_quit: bool,
 }
 
-pub(crate) struct Smc {
+pub(crate) struct MockSmc {
     pub(crate) firewalls: Vec<Firewall>,
     pub(crate) events: Vec<Event>,
     pub(crate) pulled: Pulled,
@@ -38,7 +38,7 @@ pub(crate) struct Smc {
     /// Every request fails with this.
     pub(crate) failure: Option<ErrorKind>,
     /// Every change fails with this.
-    pub(crate) refusal: Option<ErrorKind>,
+    pub(crate) change_failure: Option<ErrorKind>,
     pub(crate) changes: Vec<Change>,
     pub(crate) planned: Vec<Selection>,
     /// The `after` of each request that waits for events.
@@ -85,7 +85,7 @@ impl Ui {
         let mut ui = Self {
             app: App::new(settings, sample::ago(0)),
             seconds: 0,
-            smc: Smc {
+            smc: MockSmc {
                 firewalls: sample::firewalls(),
                 events: sample::events(),
                 pulled: sample::pulled(
@@ -94,7 +94,7 @@ impl Ui {
                 ),
                 plan: sample::plan(),
                 failure: None,
-                refusal: None,
+                change_failure: None,
                 changes: Vec::new(),
                 planned: Vec::new(),
                 following: Vec::new(),
@@ -143,9 +143,9 @@ impl Ui {
     }
 
     /// Answers the request that waits for events.
-    pub(crate) fn report(&mut self, events: Vec<Event>) -> &mut Self {
+    pub(crate) fn deliver_events(&mut self, events: Vec<Event>) -> &mut Self {
         let newest = self.smc.following.pop().unwrap() + events.len() as u64;
-        let page = self.smc.give(Page {
+        let page = self.smc.respond(Page {
             events,
             newest,
             older: None,
@@ -225,7 +225,7 @@ impl Ui {
                 self.has_quit = true;
                 return None;
             }
-            Effect::Suspend | Effect::Renew(_) | Effect::Become(_) => return None,
+            Effect::Suspend | Effect::RenewToken(_) | Effect::SwitchUser(_) => return None,
             Effect::Edit { text, .. } => Message::Edited(Ok((self.editor)(&text))),
             Effect::LoadProfiles => Message::Profiles(self.profiles.clone()),
             Effect::LogIn {
@@ -255,7 +255,7 @@ impl Ui {
     }
 }
 
-impl Smc {
+impl MockSmc {
     /// As a push by someone else.
     pub(crate) fn store(&mut self, text: &str) {
         self.pulled = sample::pulled(
@@ -268,7 +268,7 @@ impl Smc {
         self.pulled.folder.get("fleet.toml").unwrap()
     }
 
-    fn give<T>(&self, value: T) -> Result<T> {
+    fn respond<T>(&self, value: T) -> Result<T> {
         self.failure.map_or(Ok(value), |kind| {
             Err(Error::new(kind, "so says the stand-in"))
         })
@@ -279,40 +279,40 @@ impl Smc {
             Query::Identity => {
                 let attributes = Attributes::new().with("userId", "eva").with("role", "admin").with("affiliation", "X");
                 let identity = Identity { attributes, containers: vec!["configC".into(), "requestC".into()] };
-                Message::Connected(if self.failure == Some(ErrorKind::Denied) { Ok(identity) } else { self.give(identity) })
+                Message::Connected(if self.failure == Some(ErrorKind::Denied) { Ok(identity) } else { self.respond(identity) })
             }
-            Query::Firewalls => Message::Firewalls(self.give(self.firewalls.clone())),
-            Query::Details(id) => Message::Details(self.give(Box::new(sample::details(self.firewalls.iter().find(|firewall| firewall.id == id)?)))),
-            Query::PastEvents(_) => Message::PastEvents(self.give(Page { events: self.events.clone(), newest: self.events.len() as u64, older: None })),
+            Query::Firewalls => Message::Firewalls(self.respond(self.firewalls.clone())),
+            Query::Details(id) => Message::Details(self.respond(Box::new(sample::details(self.firewalls.iter().find(|firewall| firewall.id == id)?)))),
+            Query::PastEvents(_) => Message::PastEvents(self.respond(Page { events: self.events.clone(), newest: self.events.len() as u64, older: None })),
             Query::NewEvents(request) => {
                 self.following.push(request.after);
                 return None;
             }
-            Query::Pull(_) => Message::Pulled(self.give(Arc::new(self.pulled.clone()))),
-            Query::Hits(id) => Message::Hits(id, self.give(sample::hits())),
+            Query::Pull(_) => Message::Pulled(self.respond(Arc::new(self.pulled.clone()))),
+            Query::Hits(id) => Message::Hits(id, self.respond(sample::hits())),
             Query::Plan(selection) => {
                 self.planned.push(selection.clone());
-                Message::Plan(selection, self.give(self.plan.clone()))
+                Message::Plan(selection, self.respond(self.plan.clone()))
             }
-            Query::History(request) => Message::History(request.firewall, self.give(sample::history())),
+            Query::History(request) => Message::History(request.firewall, self.respond(sample::history())),
             Query::Watch(_) => return None,
-            Query::Bans => Message::Bans(self.give(sample::bans())),
-            Query::Permissions => Message::Permissions(self.give(sample::permissions())),
-            Query::Policy => Message::Policy(self.give(Policy::parse("policy", sample::POLICY).unwrap())),
-            Query::Explain(_) => Message::Explained(self.give(sample::from(json!({
+            Query::Bans => Message::Bans(self.respond(sample::bans())),
+            Query::Permissions => Message::Permissions(self.respond(sample::permissions())),
+            Query::Policy => Message::Policy(self.respond(Policy::parse("policy", sample::POLICY).unwrap())),
+            Query::Explain(_) => Message::Explained(self.respond(sample::from_json(json!({
                 "decision": space::Effect::Permit, "algorithm": "PERMIT-OVERRIDES",
                 "rules": [
                     {"rule": "noContractors", "effect": space::Effect::Deny, "stopped_at": "target", "reason": "the subject differs"},
                     {"rule": "configureRule", "effect": space::Effect::Permit, "reason": "the entry is in its scope"},
                 ],
             })))),
-            Query::Audit(request) => Message::Audit(request.before, self.give(request.before.map_or_else(sample::audit, |_| Vec::new()))),
+            Query::Audit(request) => Message::Audit(request.before, self.respond(request.before.map_or_else(sample::audit, |_| Vec::new()))),
         })
     }
 
     fn change(&mut self, change: Change) -> Message {
-        let allowed = self.give(()).and(
-            self.refusal
+        let allowed = self.respond(()).and(
+            self.change_failure
                 .map_or(Ok(()), |kind| Err(Error::new(kind, "the stand-in refuses"))),
         );
 
@@ -331,7 +331,7 @@ impl Smc {
                     ..Pushed::default()
                 }
             })),
-            Change::Deploy(_) | Change::Approve(_) => Message::Started(
+            Change::Deploy(_) | Change::Approve(_) => Message::DeploymentStarted(
                 allowed
                     .map(|()| sample::deployment(6, "running", ["proved", "applying", "staged"])),
             ),

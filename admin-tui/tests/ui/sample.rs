@@ -26,7 +26,7 @@ ACTIONS: write
 EFFECT: DENY
 ";
 
-pub(crate) fn from<T: DeserializeOwned>(value: Value) -> T {
+pub(crate) fn from_json<T: DeserializeOwned>(value: Value) -> T {
     serde_json::from_value(value).unwrap()
 }
 
@@ -44,7 +44,7 @@ pub(crate) fn firewalls() -> Vec<Firewall> {
     ];
 
     let host = |(number, (id, role, online, state))| {
-        from(json!({
+        from_json(json!({
             "id": id, "organisation": "X", "online": online, "state": state, "in_sync": state == "in_sync",
             "labels": {"role": role, "site": "ams"}, "addresses": [format!("10.0.0.{number}")],
             "revision": 6, "pushed_revision": 7, "since": ago(7200), "version": "0.1.0",
@@ -61,7 +61,7 @@ pub(crate) fn details(firewall: &Firewall) -> Details {
         "ssh": {"ports": [22], "sessions": [{"from": "198.51.100.7:50000", "to": "10.0.0.2:22"}]},
         "kernel": "6.12.0", "nft": "1.1.3",
     });
-    from(json!({"firewall": firewall, "facts": facts, "facts_time": ago(60)}))
+    from_json(json!({"firewall": firewall, "facts": facts, "facts_time": ago(60)}))
 }
 
 pub(crate) fn pulled(revision: u64, folder: Folder) -> Pulled {
@@ -127,7 +127,7 @@ pub(crate) fn hits() -> Vec<RuleHits> {
     ];
 
     let of = |(rule, packets): (&str, u64)| {
-        from(
+        from_json(
             json!({"rule": rule, "builtin": rule.contains(':'), "packets": packets, "last_hit": (packets > 0).then(|| ago(4))}),
         )
     };
@@ -141,7 +141,7 @@ fn planned(firewall: &str) -> Value {
 }
 
 pub(crate) fn plan() -> Plan {
-    from(json!({
+    from_json(json!({
         "organisation": "X", "moves": [planned("web-1"), planned("web-2")], "offline": [], "needs_approval": false,
         "groups": [{
             "title": "web (2 hosts)", "firewalls": ["web-1", "web-2"],
@@ -174,7 +174,7 @@ pub(crate) fn deployment(id: u64, state: &str, progress: [&str; 3]) -> Deploymen
         .map(target)
         .collect();
 
-    from(json!({
+    from_json(json!({
         "organisation": "X", "id": id, "author": "eva", "time": ago(1000 - id as i64 * 100), "goal": "latest", "options": {},
         "state": state, "targets": targets, "finished": matches!(state, "committed" | "aborted"), "version": 1,
         "reason": (state == "aborted").then_some("web-2 failed"),
@@ -183,7 +183,7 @@ pub(crate) fn deployment(id: u64, state: &str, progress: [&str; 3]) -> Deploymen
 
 pub(crate) fn history() -> History {
     let revision = |revision: u64, age: i64, message: &str| {
-        from(
+        from_json(
             json!({"organisation": "X", "revision": revision, "author": "bob", "time": ago(age), "message": message, "firewalls": {"web-1": planned("")["to"]}}),
         )
     };
@@ -203,20 +203,20 @@ pub(crate) fn history() -> History {
 }
 
 pub(crate) fn bans() -> Vec<Ban> {
-    from(json!([
+    from_json(json!([
         {"organisation": "X", "address": "192.0.2.7/32", "expires": ago(-3000), "author": "eva", "time": ago(600), "reason": "port scan"},
         {"organisation": "X", "address": "203.0.113.0/24", "author": "bob", "time": ago(400_000), "reason": "spam"},
     ]))
 }
 
 pub(crate) fn permissions() -> Vec<Permission> {
-    from(
+    from_json(
         json!([{"what": "edit rules", "allowed": true}, {"what": "deploy", "allowed": true}, {"what": "change the policy", "allowed": false}]),
     )
 }
 
 pub(crate) fn audit() -> Vec<AuditRecord> {
-    from(json!([
+    from_json(json!([
         {"id": 1, "time": ago(900), "who": "eva", "kind": "login", "what": "logged in"},
         {"id": 2, "time": ago(60), "who": "bob", "kind": "denial", "what": "write on requestC"},
     ]))

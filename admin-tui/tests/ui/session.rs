@@ -21,7 +21,7 @@ fn an_expired_token_asks_again_and_loses_no_work() {
     let mut ui = Ui::new();
     ui.keys("jjj<Enter>jJahalf-typed<Tab>tcp/84");
     ui.smc.failure = Some(ErrorKind::Unauthenticated);
-    insta::assert_snapshot!("expired", ui.report(Vec::new()).wait(5).screen());
+    insta::assert_snapshot!("expired", ui.deliver_events(Vec::new()).wait(5).screen());
 
     ui.keys("<Enter>wrong<Enter>")
         .shows("the name or the password is wrong");
@@ -66,7 +66,7 @@ fn another_user_starts_afresh_after_a_question() {
 fn a_lost_link_marks_the_data_stale_and_mends_itself() {
     let mut ui = Ui::new();
     ui.smc.failure = Some(ErrorKind::Unreachable);
-    insta::assert_snapshot!("stale", ui.report(Vec::new()).wait(12).screen());
+    insta::assert_snapshot!("stale", ui.deliver_events(Vec::new()).wait(12).screen());
     ui.smc.failure = None;
     ui.wait(1).shows("Connected again.").lacks("STALE");
     assert_eq!(ui.smc.following, [43]);

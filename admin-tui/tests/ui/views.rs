@@ -39,7 +39,11 @@ const DIALOGS: [(&str, &str); 16] = [
     ("explain", "7xreq<Tab><Enter>"),
 ];
 
-fn each(settings: &Settings, prepare: fn(&mut Ui), mut check: impl FnMut(&str, &mut Ui)) {
+fn for_each_screen(
+    settings: &Settings,
+    prepare: fn(&mut Ui),
+    mut check: impl FnMut(&str, &mut Ui),
+) {
     for (name, keys) in VIEWS.into_iter().chain(DIALOGS) {
         check(name, Ui::with(settings.clone(), prepare).keys(keys));
     }
@@ -47,7 +51,7 @@ fn each(settings: &Settings, prepare: fn(&mut Ui), mut check: impl FnMut(&str, &
 
 #[test]
 fn each_looks_as_reviewed() {
-    each(
+    for_each_screen(
         &settings(),
         |_| {},
         |name, ui| {
@@ -62,7 +66,7 @@ fn each_looks_as_reviewed() {
 
 #[test]
 fn each_survives_any_size() {
-    each(
+    for_each_screen(
         &settings(),
         |_| {},
         |name, ui| {
@@ -81,7 +85,7 @@ fn each_survives_any_size() {
 
 #[test]
 fn without_colour_the_text_is_the_same_and_the_selection_shows() {
-    each(
+    for_each_screen(
         &Settings {
             colour: false,
             ..settings()
@@ -138,15 +142,18 @@ fn luminance(colour: Color) -> Option<f64> {
 
 #[test]
 fn every_colour_has_a_contrast_of_three_on_white_and_on_dark_grey() {
-    each(
+    for_each_screen(
         &settings(),
         |_| {},
         |name, ui| {
             for cell in ui.buffer(80, 24).content {
-                for (ink, paper) in [(0.0, 1.0), (1.0, 0.013)] {
-                    let ink = luminance(cell.fg).unwrap_or(ink) + 0.05;
-                    let paper = luminance(cell.bg).unwrap_or(paper) + 0.05;
-                    assert!((ink / paper).max(paper / ink) >= 3.0, "{name}: {cell:?}");
+                for (foreground, background) in [(0.0, 1.0), (1.0, 0.013)] {
+                    let foreground = luminance(cell.fg).unwrap_or(foreground) + 0.05;
+                    let background = luminance(cell.bg).unwrap_or(background) + 0.05;
+                    assert!(
+                        (foreground / background).max(background / foreground) >= 3.0,
+                        "{name}: {cell:?}"
+                    );
                 }
             }
         },
@@ -157,7 +164,7 @@ fn every_colour_has_a_contrast_of_three_on_white_and_on_dark_grey() {
 fn no_control_character_reaches_the_screen() {
     const HOSTILE: &str = "a\x1b[2J\u{9b}31m\x07\r\u{202e}\u{2066}z";
 
-    let poison = |ui: &mut Ui| {
+    let add_control_characters = |ui: &mut Ui| {
         for firewall in &mut ui.smc.firewalls {
             firewall.labels.insert(HOSTILE.into(), HOSTILE.into());
             firewall.problem = Some(HOSTILE.into());
@@ -177,7 +184,7 @@ fn no_control_character_reaches_the_screen() {
     };
 
     let mut replaced = 0;
-    each(&settings(), poison, |name, ui| {
+    for_each_screen(&settings(), add_control_characters, |name, ui| {
         let screen = ui.screen_of(160, 50);
         assert_eq!(text::printable_lines(&screen), screen, "{name}");
         replaced += usize::from(screen.contains('\u{fffd}'));

@@ -72,10 +72,10 @@ fn pasted_text_is_typed_but_never_obeyed() {
 fn a_pause_holds_the_selection_and_loses_nothing() {
     let mut ui = Ui::new();
     ui.keys("5")
-        .report(vec![packet("db-1", "192.0.2.50", "tcp/1", 0)])
+        .deliver_events(vec![packet("db-1", "192.0.2.50", "tcp/1", 0)])
         .selects("192.0.2.50");
     ui.keys("j")
-        .report(vec![packet("db-1", "192.0.2.51", "tcp/2", 0)]);
+        .deliver_events(vec![packet("db-1", "192.0.2.51", "tcp/2", 0)]);
 
     ui.shows("paused: 1 new")
         .selects("tcp/8443")
@@ -102,7 +102,7 @@ fn events_are_filtered_and_the_charts_follow() {
 fn the_oldest_events_make_room() {
     let mut ui = Ui::new();
     ui.keys("5G")
-        .report(vec![packet("db-1", "192.0.2.50", "tcp/1", 0); 100_001]);
+        .deliver_events(vec![packet("db-1", "192.0.2.50", "tcp/1", 0); 100_001]);
 
     ui.shows("100000 events")
         .keys("b ")
@@ -161,8 +161,8 @@ fn a_ban_asks_first_and_warns_of_own_hosts() {
 fn a_filter_reaches_the_oldest_of_very_many_events() {
     let mut ui = Ui::new();
     ui.keys("5")
-        .report(vec![packet("db-1", "192.0.2.99", "tcp/4711", 0)]);
-    ui.report(vec![packet("db-1", "192.0.2.50", "tcp/1", 0); 60_000]);
+        .deliver_events(vec![packet("db-1", "192.0.2.99", "tcp/4711", 0)]);
+    ui.deliver_events(vec![packet("db-1", "192.0.2.50", "tcp/1", 0); 60_000]);
 
     ui.keys("/4711")
         .lacks("192.0.2.99")

@@ -47,9 +47,9 @@ impl App {
             Message::Hits(firewall, answer) => views.rules.on_hits(&firewall, answer, context),
 
             Message::Plan(selection, answer) => views.plan.on_plan(&selection, answer),
-            Message::Started(answer) => self.on_deployment_started(answer),
-            Message::Watched(answer) => {
-                let actions = views.progress.on_watched(answer, self.screen, context);
+            Message::DeploymentStarted(answer) => self.on_deployment_started(answer),
+            Message::DeploymentUpdated(answer) => {
+                let actions = views.progress.on_update(answer, self.screen, context);
                 self.perform_all(actions);
             }
             Message::Cancelled(Ok(())) => self.load_view(),

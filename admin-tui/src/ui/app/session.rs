@@ -58,10 +58,10 @@ impl App {
     /// The same user goes on where they were. Another starts afresh, and sees nothing of the first.
     pub(super) fn use_profile(&mut self, login: NamedProfile) {
         if self.is_current_user(&login.profile) {
-            self.effects.push(Effect::Renew(login.profile.clone()));
+            self.effects.push(Effect::RenewToken(login.profile.clone()));
         } else {
             *self = Self::new(self.context.settings.clone(), self.context.now);
-            self.effects.push(Effect::Become(login.profile.clone()));
+            self.effects.push(Effect::SwitchUser(login.profile.clone()));
         }
 
         self.login = None;

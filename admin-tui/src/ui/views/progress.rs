@@ -84,7 +84,7 @@ impl ProgressView {
     }
 
     /// Takes the deployment's new state. If another view is `shown`, a notice gives the outcome.
-    pub(crate) fn on_watched(
+    pub(crate) fn on_update(
         &mut self,
         answer: Result<Deployment>,
         shown: Screen,
