@@ -8,6 +8,7 @@ use space::ErrorKind;
 use crate::harness::Ui;
 use crate::sample;
 
+/// The goal and the firewalls of the last plan that was asked for.
 fn last_plan(ui: &Ui) -> (Goal, String) {
     let selection = ui.smc.planned.last().unwrap();
     (selection.goal, selection.firewalls.join(" "))
@@ -99,9 +100,12 @@ fn a_plan_is_read_before_it_is_approved_and_can_be_cancelled() {
         .shows("Plan of deployment 5")
         .keys("day")
         .keys("cy");
-    assert!(
-        matches!(&ui.smc.changes[..], [Change::Approve(approve), Change::Cancel(cancel)] if approve.deployment == 5 && cancel.deployment == 6)
-    );
+
+    let [Change::Approve(approve), Change::Cancel(cancel)] = &ui.smc.changes[..] else {
+        panic!("{:?}", ui.smc.changes)
+    };
+    assert_eq!(approve.deployment, 5);
+    assert_eq!(cancel.deployment, 6);
 }
 
 #[test]

@@ -13,6 +13,7 @@ const SAVE: &str = "s<Enter>";
 const WEB_RULE: &str = "# What the shop needs.\n[[firewall.web-1.rule]]\nname    = \"web\"\nservice = [\"web\"]   # both ports\naction  = \"accept\"\n";
 const TELNET_RULE: &str = "# Until the old client is gone.\n[[firewall.web-1.rule]]\nname    = \"no-telnet\"\nservice = \"tcp/23\"\naction  = \"reject\"\nlog     = true\n";
 
+/// The stored text after these keys and a save, starting from `before`.
 fn saved(before: &str, keys: &str) -> String {
     Ui::with_rules(before)
         .keys(keys)
@@ -68,10 +69,9 @@ fn a_rule_moves_and_goes_with_its_comment() {
 #[test]
 fn files_keep_their_form() {
     let windows = |text: &str| text.replace('\n', "\r\n");
-    let with_mark = |text: &str| format!("\u{feff}{text}");
-    for keys in
-        ["J", "dy", "e<Down>, udp/443<Enter>", "anew<Enter>"].map(|keys| format!("{WEB}{keys}"))
-    {
+    let with_bom = |text: &str| format!("\u{feff}{text}");
+    for edit in ["J", "dy", "e<Down>, udp/443<Enter>", "anew<Enter>"] {
+        let keys = format!("{WEB}{edit}");
         let plain = saved(CONFIGURATION, &keys);
         assert_eq!(
             saved(&windows(CONFIGURATION), &keys),
@@ -86,7 +86,7 @@ fn files_keep_their_form() {
         );
 
         assert_eq!(
-            saved(&with_mark(CONFIGURATION), &keys).trim_start_matches('\u{feff}'),
+            saved(&with_bom(CONFIGURATION), &keys).trim_start_matches('\u{feff}'),
             plain,
             "{keys}"
         );

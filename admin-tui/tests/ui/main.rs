@@ -1,9 +1,10 @@
-//! The terminal UI, driven by keys against a stand-in for the SMC.
+//! The terminal UI, driven by keys against a mock of the SMC.
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod deploying;
 mod editing;
 mod harness;
+mod mock_smc;
 mod sample;
 mod session;
 mod views;

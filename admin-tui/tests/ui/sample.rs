@@ -1,4 +1,4 @@
-//! What the stand-in SMC answers with.
+//! What the mock SMC answers with.
 
 use jiff::{SignedDuration, Timestamp};
 use protocol::configure::{History, Plan, Pulled};
@@ -8,6 +8,7 @@ use protocol::monitor::{AuditRecord, Details, Firewall, Permission, RuleHits};
 use ruleset::{Digest, Folder, InventoryEntry};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use space::{Effect, Explanation};
 
 pub(crate) const CONFIGURATION: &str = include_str!("fleet.toml");
 
@@ -26,10 +27,11 @@ ACTIONS: write
 EFFECT: DENY
 ";
 
-pub(crate) fn from_json<T: DeserializeOwned>(value: Value) -> T {
+fn from_json<T: DeserializeOwned>(value: Value) -> T {
     serde_json::from_value(value).unwrap()
 }
 
+/// So many seconds before the time at which every test starts.
 pub(crate) fn ago(seconds: i64) -> Timestamp {
     "2030-01-31T12:00:00Z".parse::<Timestamp>().unwrap() - SignedDuration::from_secs(seconds)
 }
@@ -76,6 +78,7 @@ pub(crate) fn pulled(revision: u64, folder: Folder) -> Pulled {
     }
 }
 
+/// A packet that the firewall `source` dropped by default, `age` seconds ago.
 pub(crate) fn packet(source: &str, from: &str, service: &str, age: i64) -> Event {
     let text = |text: &str| Some(text.to_owned());
     Event {
@@ -91,7 +94,7 @@ pub(crate) fn packet(source: &str, from: &str, service: &str, age: i64) -> Event
 }
 
 pub(crate) fn events() -> Vec<Event> {
-    let drop = |number: usize| Event {
+    let dropped = |number: usize| Event {
         count: (number * 7 % 23) as u64 + 1,
         ..packet(
             ["web-1", "web-2", "web-1", "db-1"][number % 4],
@@ -102,7 +105,7 @@ pub(crate) fn events() -> Vec<Event> {
     };
 
     let alert = Event::new("web-2", Kind::Alert, Severity::Warning, ago(9)).saying("port scan");
-    let mut events: Vec<Event> = (0..40).map(drop).collect();
+    let mut events: Vec<Event> = (0..40).map(dropped).collect();
     events.push(Event {
         from: "192.0.2.7".parse().ok(),
         ..alert
@@ -126,13 +129,13 @@ pub(crate) fn hits() -> Vec<RuleHits> {
         ("input:default", 812),
     ];
 
-    let of = |(rule, packets): (&str, u64)| {
+    let rule_hits = |(rule, packets): (&str, u64)| {
         from_json(
             json!({"rule": rule, "builtin": rule.contains(':'), "packets": packets, "last_hit": (packets > 0).then(|| ago(4))}),
         )
     };
 
-    hits.map(of).into()
+    hits.map(rule_hits).into()
 }
 
 fn planned(firewall: &str) -> Value {
@@ -157,6 +160,7 @@ pub(crate) fn plan() -> Plan {
     }))
 }
 
+/// A deployment to web-1, web-2 and db-1, with the progress of each.
 pub(crate) fn deployment(id: u64, state: &str, progress: [&str; 3]) -> Deployment {
     let target = |((firewall, wave), progress): ((&str, usize), &str)| {
         let mut target = planned(firewall);
@@ -213,6 +217,17 @@ pub(crate) fn permissions() -> Vec<Permission> {
     from_json(
         json!([{"what": "edit rules", "allowed": true}, {"what": "deploy", "allowed": true}, {"what": "change the policy", "allowed": false}]),
     )
+}
+
+pub(crate) fn explanation() -> Explanation {
+    from_json(json!({
+        "decision": Effect::Permit,
+        "algorithm": "PERMIT-OVERRIDES",
+        "rules": [
+            {"rule": "noContractors", "effect": Effect::Deny, "stopped_at": "target", "reason": "the subject differs"},
+            {"rule": "configureRule", "effect": Effect::Permit, "reason": "the entry is in its scope"},
+        ],
+    }))
 }
 
 pub(crate) fn audit() -> Vec<AuditRecord> {

@@ -1,4 +1,4 @@
-//! Logging in, losing the link, and being refused.
+//! Logging in, losing the connection, and being refused.
 
 use admin_tui::ui::Settings;
 use space::ErrorKind;
@@ -39,8 +39,11 @@ fn an_expired_token_asks_again_and_loses_no_work() {
 #[test]
 fn a_login_in_another_terminal_is_picked_up() {
     let mut ui = Ui::new();
-    ui.keys("jjj<Enter>jJ").smc.failure = Some(ErrorKind::Unauthenticated);
-    ui.wait(5).shows("Your login has ended").smc.failure = None;
+    ui.keys("jjj<Enter>jJ");
+    ui.smc.failure = Some(ErrorKind::Unauthenticated);
+    ui.wait(5).shows("Your login has ended");
+
+    ui.smc.failure = None;
     ui.profiles
         .all
         .insert("work".into(), profile("mallory", Some("theirs")));

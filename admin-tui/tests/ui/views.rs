@@ -39,6 +39,7 @@ const DIALOGS: [(&str, &str); 16] = [
     ("explain", "7xreq<Tab><Enter>"),
 ];
 
+/// Opens each view and dialog in a new app, and checks it.
 fn for_each_screen(
     settings: &Settings,
     prepare: fn(&mut Ui),
@@ -85,11 +86,12 @@ fn each_survives_any_size() {
 
 #[test]
 fn without_colour_the_text_is_the_same_and_the_selection_shows() {
+    let monochrome = Settings {
+        colour: false,
+        ..settings()
+    };
     for_each_screen(
-        &Settings {
-            colour: false,
-            ..settings()
-        },
+        &monochrome,
         |_| {},
         |name, ui| {
             let cells = ui.buffer(80, 24).content;
@@ -109,17 +111,7 @@ fn without_colour_the_text_is_the_same_and_the_selection_shows() {
         },
     );
 
-    assert_eq!(
-        Ui::with(
-            Settings {
-                colour: false,
-                ..settings()
-            },
-            |_| {}
-        )
-        .screen(),
-        Ui::new().screen()
-    );
+    assert_eq!(Ui::with(monochrome, |_| {}).screen(), Ui::new().screen());
 }
 
 /// Relative luminance, as WCAG defines it, of one of the terminal's 240 fixed colours.
@@ -213,7 +205,8 @@ fn random_keys_never_panic_and_change_nothing_when_read_only() {
         .chars()
         .map(String::from);
     let keys: Vec<String> = letters.chain(named.map(String::from)).collect();
-    let mut changes = [0, 0];
+    let mut changes = 0;
+    let mut changes_when_read_only = 0;
 
     for seed in 0..24 {
         let mut random = fastrand::Rng::with_seed(seed);
@@ -234,8 +227,13 @@ fn random_keys_never_panic_and_change_nothing_when_read_only() {
             }
         }
 
-        changes[usize::from(read_only)] += ui.smc.changes.len();
+        if read_only {
+            changes_when_read_only += ui.smc.changes.len();
+        } else {
+            changes += ui.smc.changes.len();
+        }
     }
 
-    assert!(changes[0] > 0 && changes[1] == 0, "{changes:?}");
+    assert!(changes > 0);
+    assert_eq!(changes_when_read_only, 0);
 }
