@@ -1,4 +1,4 @@
-//! Where a deployment leaves the client, from `commands/deploy.rs` and from `ui/views/plan.rs` alike.
+//! Where a deploy request leaves the client, for `commands/deploy.rs` and `ui/views/plan.rs`.
 //!
 //! A request is written to the SMC's `requestC`, from which its deployment service takes it.
 
@@ -9,7 +9,7 @@ use space::Result;
 use super::{Client, retry_while_unreachable};
 
 impl Client {
-    /// Asks the SMC to deploy a plan. The answer comes once it is accepted: [`Self::watch`] follows it.
+    /// Asks the SMC to deploy a plan. It answers once it has accepted; [`Self::watch`] follows on.
     pub(crate) async fn deploy(&self, request: Deploy) -> Result<Deployment> {
         self.send_change(request).await
     }

@@ -1,6 +1,7 @@
 //! `plan`, `deploy`, `rollback`, `approve` and `cancel`.
 //!
-//! [`deploy`] shows the plan, asks, and sends the request by `Client::deploy`. [`follow`] prints the progress.
+//! [`deploy`] shows the plan, asks, and sends the request by `Client::deploy`.
+//! [`follow`] prints the progress.
 
 use std::collections::HashMap;
 use std::time::Duration;

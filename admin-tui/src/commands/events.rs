@@ -1,4 +1,4 @@
-//! `events` and `top`. The arguments of `hits` and `audit` are here too, so that the help lists them together.
+//! `events` and `top`, and the arguments of `hits` and `audit`.
 
 use std::time::Duration;
 

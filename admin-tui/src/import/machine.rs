@@ -1,4 +1,4 @@
-//! What the importer needs of this machine: included files, and `nft` in a throwaway network namespace.
+//! The importer's access to this machine: included files, and `nft` in a throwaway namespace.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -12,7 +12,7 @@ use super::includes;
 
 const NFT_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// Loads each script and lists the result. `unshare` starts it only once it is in the new namespace.
+/// Loads each script and lists the result. `unshare` starts it inside the new namespace.
 const LOAD_SCRIPT: &str =
     r#"for script; do nft -f "$script" || exit; done; exec nft -j -p list ruleset"#;
 

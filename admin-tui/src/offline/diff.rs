@@ -97,7 +97,7 @@ fn compare(old: &Resolved, new: &Resolved, now: Timestamp) -> Vec<Group> {
         .collect();
 
     let mut groups: Vec<Group> = Vec::new();
-    // Hosts that share their rule sets are compared once, and those with the same changes share a group.
+    // Hosts that share rule sets are compared once. Those with the same changes share a group.
     let mut group_by_rules = HashMap::new();
     let mut group_by_changes = HashMap::new();
 

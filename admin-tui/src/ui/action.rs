@@ -1,4 +1,6 @@
-//! What views and dialogs ask the app to do. An action is plain data; `app/actions.rs` carries it out.
+//! What views and dialogs ask the app to do.
+//!
+//! An action is plain data; `app/actions.rs` carries it out.
 
 use std::net::IpAddr;
 use std::sync::Arc;

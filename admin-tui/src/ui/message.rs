@@ -1,4 +1,4 @@
-//! What goes into the [`App`](super::App), and what comes out.
+//! What goes into the app, and what comes out.
 
 use std::sync::Arc;
 

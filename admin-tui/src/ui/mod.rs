@@ -11,7 +11,7 @@
 //! | `terminal` | The event loop, and the terminal's modes |
 //! | `app`, `worker`, `editor` | Carry out actions; send requests; run `$EDITOR` |
 //! | `views`, `dialogs`, `chrome` | What is on the screen |
-//! | `keys`, `describe` | Key bindings; texts that several of those share |
+//! | `keys`, `describe` | Key bindings; texts that several views and dialogs share |
 //! | `action`, `context` | What views return, and what they read |
 //! | `message` | What goes into the app, and what comes out |
 //! | `draft` | The configuration with its unsaved edits |

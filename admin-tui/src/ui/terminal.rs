@@ -163,7 +163,7 @@ async fn event_loop(
     }
 }
 
-/// Reads the terminal, one batch of input for each request. In between, an editor can have the keys.
+/// Reads one batch of input for each request. In between, an editor can have the terminal.
 struct InputThread {
     requests: blocking::SyncSender<()>,
     batches: mpsc::Receiver<io::Result<Vec<Event>>>,

@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use super::message::{Change, Effect, Identity, Message, Query};
 use crate::client::{Client, Profile, Profiles};
 
-/// The pause before a request that waits for news, so that a flood of it does not make us draw more often.
+/// The pause before each request that waits for news. It bounds how often a flood makes us draw.
 const MIN_REDRAW_INTERVAL: Duration = Duration::from_millis(100);
 /// How long quitting waits for the connection to close.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(100);

@@ -7,7 +7,7 @@ use crate::harness::{Ui, settings};
 use crate::sample;
 
 /// Each screen, and the keys that lead to it from the fleet.
-const VIEWS: [(&str, &str); 10] = [
+const VIEWS: &[(&str, &str)] = &[
     ("fleet", "jjj k"),
     ("rules", "jjj<Enter>j"),
     ("plan", "3"),
@@ -20,7 +20,7 @@ const VIEWS: [(&str, &str); 10] = [
     ("audit", "7<Left>"),
 ];
 
-const DIALOGS: [(&str, &str); 16] = [
+const DIALOGS: &[(&str, &str)] = &[
     ("firewall", "jv"),
     ("event", "5v"),
     ("login", "L<Up>pass"),
@@ -45,7 +45,7 @@ fn for_each_screen(
     prepare: fn(&mut Ui),
     mut check: impl FnMut(&str, &mut Ui),
 ) {
-    for (name, keys) in VIEWS.into_iter().chain(DIALOGS) {
+    for &(name, keys) in VIEWS.iter().chain(DIALOGS) {
         check(name, Ui::with(settings.clone(), prepare).keys(keys));
     }
 }

@@ -278,7 +278,7 @@ fn profile_cells(saved: Option<&NamedProfile>, context: &Context) -> [Span<'stat
     ]
 }
 
-/// Whether the profile has a token that is neither expired nor the one that the SMC has just refused.
+/// Whether the profile has a token that has not expired, and that the SMC has not just refused.
 fn has_usable_token(profile: &Profile, context: &Context) -> bool {
     let session = &context.session;
     let is_current = session

@@ -303,7 +303,7 @@ fn further_fields() -> Vec<Field> {
     ]
 }
 
-/// Whether the form offers this chain. Generated names, such as a group's `GROUP/CHAIN`, it does not.
+/// Whether the form offers this chain. It leaves out generated names, such as `GROUP/CHAIN`.
 fn can_be_chosen(chain: &str) -> bool {
     !chain.contains([':', '/'])
 }

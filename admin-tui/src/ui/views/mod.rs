@@ -9,15 +9,16 @@
 //! `bans.rs` is a short one to copy.
 //!
 //! 1. In `ui/screen.rs`, add a [`Screen`] and say in `Screen::tab` which tab it is under. A new tab
-//!    also goes into `Tab`, `Tab::ALL` and `Tab::name`, and `App::open_tab` says what it opens.
+//!    also goes into `Tab`, `Tab::ALL`, `Tab::name`, and `open_tab` in `ui/app/navigation.rs`.
 //! 2. Write the struct in a new module here. Implement [`Keymap`](super::keys::Keymap) for its
 //!    keys, from which the help and the hint bar are made, and [`View`] for the rest.
 //! 3. Add a field for it to [`Views`], and an arm to [`Views::get`].
 //! 4. If it needs a new request, add a `Query` (or a `Change`) and a `Message` for the answer in
-//!    `ui/message.rs`, and send it in `ui/worker.rs`. Return `Action::Ask` from [`View::load`], and
-//!    hand the answer to a method of the view in `App::dispatch`.
+//!    `ui/message.rs`, with an arm in `Message::request_error`, and send it in `ui/worker.rs`.
+//!    Return `Action::Ask` from [`View::load`], and hand the answer to a method of the view in
+//!    `ui/app/messages.rs`.
 //! 5. Add the keys that lead to it to `VIEWS` in `tests/ui/views.rs`, and the answer to any new
-//!    request to `tests/ui/harness.rs`. That gives it a snapshot, and the checks of every view.
+//!    request to `tests/ui/mock_smc.rs`. That gives it a snapshot, and the checks of every view.
 
 mod access;
 mod bans;

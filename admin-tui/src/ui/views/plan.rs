@@ -1,6 +1,6 @@
 //! The plan: which traffic a deployment would allow and block. Deployments start here.
 //!
-//! [`PlanView::deploy`] makes the request, and `ui/worker.rs` hands it to `Client::deploy`.
+//! [`PlanView::deploy`] makes the request, and `ui/worker.rs` hands it to `client/deploy.rs`.
 
 use protocol::configure::{Goal, Plan, Selection};
 use protocol::deploy::{Approve, Deploy, Deployment, Options, State};

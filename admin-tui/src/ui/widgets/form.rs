@@ -294,7 +294,7 @@ impl Form {
         frame.render_widget(truncate(shown, value.width), value);
     }
 
-    /// Draws a line across the form with the field's help on it, and under it the names to choose from.
+    /// Draws a line with the field's help on it, and under it the names to choose from.
     fn draw_field_help(&self, frame: &mut Frame<'_>, area: Rect, field: &Field) {
         let [help, names] = split_top(area, 1);
         frame.render_widget(cell("─".repeat(help.width.into()), theme::FAINT), help);

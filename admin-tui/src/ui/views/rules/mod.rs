@@ -142,7 +142,7 @@ impl RulesView {
         self.last_trace = values;
     }
 
-    /// Puts the cursor on a rule, even one that is filtered out or folded. False if there is none such.
+    /// Puts the cursor on a rule, even a filtered or folded one. False if there is no such rule.
     pub(crate) fn select(&mut self, wanted: &RuleRef, context: &Context) -> bool {
         let rules = context.editing.rules();
         let is_wanted = |ListedRule { row, .. }: &ListedRule| {
