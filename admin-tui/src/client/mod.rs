@@ -12,9 +12,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use protocol::Request;
-
+use serde::de::DeserializeOwned;
 use space::net::{Dialer, Link, resolve_all};
-use space::{Error, ErrorKind, Handle, Result};
+use space::{Error, ErrorDetail, ErrorKind, Handle, Result};
 use tokio::sync::Mutex;
 
 pub(crate) use self::profile::NamedProfile;
@@ -25,6 +25,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(660);
 /// How long a request that is under way waits for the SMC to come back, or a standby to take over.
 const RECONNECT_TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
+const WHOAMI_HINT: &str = "; `admin-tui whoami` shows them";
 
 /// One user's connection to one SMC. It connects when it is needed, and again after a break.
 #[derive(Clone)]
@@ -68,11 +69,7 @@ impl Client {
 
     /// Sends a request to the SMC and waits for its answer. It fails as soon as the connection does.
     pub async fn ask<R: Request>(&self, request: R) -> Result<R::Answer> {
-        self.space()
-            .await?
-            .call(&request.prepare()?, REQUEST_TIMEOUT)
-            .await
-            .map_err(with_advice)
+        self.call(&request.prepare()?).await
     }
 
     /// As [`Client::ask`], for a request that changes something.
@@ -83,11 +80,15 @@ impl Client {
 
         // An SMC that cannot be reached at the start is not waited for.
         self.space().await?;
-        retry_while_unreachable(|| async {
-            self.space().await?.call(&request, REQUEST_TIMEOUT).await
-        })
-        .await
-        .map_err(with_advice)
+        retry_while_unreachable(|| self.call(&request)).await
+    }
+
+    async fn call<A: DeserializeOwned>(&self, request: &space::service::Request) -> Result<A> {
+        let space = self.space().await?;
+        space
+            .call(request, REQUEST_TIMEOUT)
+            .await
+            .map_err(with_advice)
     }
 
     pub async fn close(&self) {
@@ -117,26 +118,18 @@ pub(crate) async fn retry_while_unreachable<T, F: Future<Output = Result<T>>>(
 }
 
 fn with_advice(error: Error) -> Error {
-    let advice = match error.kind() {
-        ErrorKind::Unauthenticated => "log in with `admin-tui login`",
-        ErrorKind::Denied if error.to_string().contains(space::service::REQUESTS) => {
-            "your roles do not allow this request; `admin-tui whoami` shows them"
+    let advice = match (error.kind(), error.detail()) {
+        (ErrorKind::Unauthenticated, _) => "log in with `admin-tui login`".to_owned(),
+        (_, Some(ErrorDetail::RequestDenied)) => {
+            format!("your roles do not allow this request{WHOAMI_HINT}")
         }
         _ => return error,
     };
 
-    if error.to_string().contains(advice) {
-        error
-    } else {
-        Error::new(error.kind(), format!("{error}; {advice}"))
-    }
+    Error::new(error.kind(), format!("{error}; {advice}"))
 }
 
 /// An error's text without the command that [`with_advice`] suggests, for the terminal UI.
 pub(crate) fn without_command_hint(error: &Error) -> String {
-    let text = error.to_string();
-    match text.split_once("; `admin-tui") {
-        Some((before, _)) => before.to_owned(),
-        None => text,
-    }
+    error.to_string().replace(WHOAMI_HINT, "")
 }

@@ -61,8 +61,7 @@ pub(crate) enum Command {
 pub(crate) struct FilterArguments {
     #[arg(long, value_name = "ID")]
     firewall: Option<String>,
-    /// packet, apply, drift, error, online, offline, suspended, resumed, alert, correlated or skipped
-    #[arg(long, value_delimiter = ',')]
+    #[arg(long, value_delimiter = ',', help = kind_help())]
     kind: Vec<Kind>,
     /// At least this: info, warning, error or critical
     #[arg(long, default_value = "info")]
@@ -78,6 +77,11 @@ pub(crate) struct FilterArguments {
     /// As --since
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     until: Option<Timestamp>,
+}
+
+fn kind_help() -> String {
+    let [others @ .., last] = Kind::ALL.map(|kind| kind.to_string());
+    format!("{} or {last}", others.join(", "))
 }
 
 impl From<FilterArguments> for Filter {
