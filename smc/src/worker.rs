@@ -1,43 +1,22 @@
 //! `smc worker`: the configuration service, which does the heavy analysis, on another machine.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use console::{Output, Unit};
 use protocol::SMC;
 use protocol::gate::{Enrolment, JoinToken, Question, watch_addresses};
 use rcgen::{CertificateParams, KeyPair};
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use space::net::{Certified, Dialer, Link, resolve_all};
 use space::{Attributes, Error, ErrorKind, Result};
 
-use crate::home::{self, administer};
-use crate::identity::Worker;
-use crate::owner::AsOwner;
-use crate::{configuration, store};
+use crate::configuration;
+use crate::model::errors::may_not;
 
-const UNIT: Unit = Unit::new("spacewall-worker", home::DEFAULT_FOLDER);
 const FILE: &str = "worker.json";
 const FORMAT: u32 = 1;
 const PAUSE: Duration = Duration::from_millis(500);
-
-#[derive(clap::Subcommand)]
-pub(crate) enum WorkerCommand {
-    /// On the SMC: print a join token for a worker
-    Add { name: String },
-    /// On the SMC: revoke a worker at once
-    Remove { name: String },
-    /// On the SMC: list the workers
-    List,
-    /// On the worker: join an SMC with a join token
-    Enroll {
-        /// The join token; - is standard input
-        #[arg(long, value_name = "FILE")]
-        token_file: PathBuf,
-    },
-}
 
 /// All that a worker keeps.
 #[derive(Serialize, Deserialize)]
@@ -48,57 +27,7 @@ struct Membership {
     key_pem: String,
 }
 
-impl WorkerCommand {
-    pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
-        match self {
-            Self::Add { name } => {
-                let name = name.as_str();
-                let invite = |system| async move { Worker::invite(&system, name).await };
-                let token = administer(directory, async |system| {
-                    Ok(store::atomically(system, invite).await?)
-                })
-                .await?;
-                output.report(&json!({"token": token}), || &token)
-            }
-            Self::Remove { name } => {
-                let name = name.as_str();
-                let remove = |system| async move { Worker::remove(&system, name).await };
-                administer(directory, async |system| {
-                    Ok(store::atomically(system, remove).await?)
-                })
-                .await?;
-                output.report(&json!({"removed": name}), || format!("Removed {name}."))
-            }
-            Self::List => {
-                let all =
-                    administer(directory, async |system| Ok(Worker::all(system).await?)).await?;
-                let objects = all
-                    .iter()
-                    .map(|one| json!({"name": one.name, "enrolled": one.key.is_some()}));
-                let rows = all
-                    .iter()
-                    .map(|one| [one.name.clone(), one.key.is_some().to_string()]);
-
-                output.report(&objects.collect::<Vec<_>>(), || {
-                    console::table(["NAME", "ENROLLED"], rows)
-                })
-            }
-            Self::Enroll { token_file } => {
-                let name = enrol(directory, &token_file).await?;
-                UNIT.start_for(directory);
-                output.report(&json!({"worker": name}), || format!("Enrolled as {name}."))
-            }
-        }
-    }
-}
-
-async fn enrol(directory: &Path, token_file: &Path) -> anyhow::Result<String> {
-    let token = JoinToken::decode(&text::read(token_file)?)
-        .with_context(|| token_file.display().to_string())?;
-    home::create_folder(directory)?;
-
-    let _owner = AsOwner::of(directory)?;
-
+pub(crate) async fn enrol(directory: &Path, token: JoinToken) -> anyhow::Result<String> {
     // The token is not spent unless its outcome can be kept.
     tempfile::tempfile_in(directory)
         .with_context(|| format!("cannot write to {}", directory.display()))?;
@@ -115,8 +44,6 @@ async fn enrol(directory: &Path, token_file: &Path) -> anyhow::Result<String> {
 
 /// Serves whichever node is active, until it is told to stop or the SMC refuses it.
 pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
-    console::start_logging("info", false);
-    let _owner = AsOwner::of(directory)?;
     let stop = console::stop_signal()?;
     let mut membership = Membership::read(directory)?;
     let mut link = None;
@@ -168,7 +95,7 @@ async fn serve(link: &Link, membership: &mut Membership, directory: &Path) -> Er
 
     let instance = match configuration::serve(&own).await {
         Ok(instance) => instance,
-        Err(error) => return store::may_not("run a worker; load the default worker rules")(error),
+        Err(error) => return may_not("run a worker; load the default worker rules")(error),
     };
 
     tracing::info!("working as {name}");

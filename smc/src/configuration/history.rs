@@ -1,14 +1,11 @@
 //! `history`.
 
-use std::collections::BTreeSet;
-
 use protocol::configure::{GetHistory, History, Revision};
-use protocol::deploy::Deployment;
 use space::{Query, Result, Timeout};
 
-use super::Editor;
-use crate::records::{Configured, StoredDeployment};
-use crate::store::{self, Record};
+use crate::model::records::StoredDeployment;
+use crate::model::store::{self, Record};
+use crate::model::view::{Editor, without};
 
 const DEFAULT_LIMIT: usize = 50;
 
@@ -41,48 +38,6 @@ pub(super) async fn history(editor: &Editor, request: &GetHistory) -> Result<His
         revisions: revisions.await?,
         deployments: deployments.await?,
     })
-}
-
-/// The deployment, less the firewalls that the caller may not see.
-pub(crate) async fn visible_part(editor: &Editor, deployment: Deployment) -> Result<Deployment> {
-    Ok(without(deployment, &editor.hidden_firewalls().await?))
-}
-
-impl Editor {
-    async fn hidden_firewalls(&self) -> Result<BTreeSet<String>> {
-        let own = Query::label(&self.organisation);
-        let all = self
-            .records
-            .peek(Configured::CONTAINER, &own, Timeout::ZERO)
-            .await?;
-
-        let mut hidden: BTreeSet<String> =
-            all.iter().filter_map(|entry| entry.key.clone()).collect();
-        for entry in self
-            .space
-            .peek(Configured::CONTAINER, &own, Timeout::ZERO)
-            .await?
-        {
-            hidden.remove(entry.key.as_deref().unwrap_or_default());
-        }
-
-        Ok(hidden)
-    }
-}
-
-fn without(mut deployment: Deployment, hidden: &BTreeSet<String>) -> Deployment {
-    let count = deployment.targets.len();
-    deployment
-        .targets
-        .retain(|target| !hidden.contains(&target.planned.firewall));
-
-    if deployment.targets.len() < count {
-        deployment.reason = deployment
-            .reason
-            .map(|_| "it involves firewalls that you may not see".to_owned());
-    }
-
-    deployment
 }
 
 async fn newest<R: Record, T>(

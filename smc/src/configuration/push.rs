@@ -7,11 +7,13 @@ use ruleset::analysis::{Finding, Severity};
 use ruleset::{Config, Digest, Errors, Folder, Item, ItemKind};
 use space::{Error, ErrorKind, Result};
 
-use super::Editor;
-use super::revise::Draft;
 use crate::identity::{claim_id, release_id};
-use crate::records::{Authors, Registration};
-use crate::store::{self, compute, denied, may_not};
+use crate::model::draft::Draft;
+use crate::model::errors::{denied, may_not};
+use crate::model::records::{Authors, Registration};
+use crate::model::store;
+use crate::model::tasks::compute;
+use crate::model::view::Editor;
 
 type Items = BTreeMap<Item, Digest>;
 

@@ -11,9 +11,10 @@ use ruleset::Digest;
 use serde::Deserialize;
 use space::{Entry, Error, Handle, Query, Result, Timeout};
 
-use super::Editor;
-use crate::records::{Configured, Deployed, StoredDeployment};
-use crate::store::{self, Counter, key_in};
+use crate::model::counters::{COUNTER, Counter};
+use crate::model::records::{Configured, Deployed, StoredDeployment};
+use crate::model::store::{self, key_in};
+use crate::model::view::Editor;
 
 const INTERVAL: Duration = Duration::from_secs(10);
 /// About what one host's part of a deployment takes in memory.
@@ -68,12 +69,7 @@ impl Editor {
         // Neither a push nor a deployment can come to need what is about to go.
         self.take_turn().await?;
 
-        Counter::hold(
-            &self.records,
-            &self.organisation,
-            crate::deployment::COUNTER,
-        )
-        .await?;
+        Counter::hold(&self.records, &self.organisation, COUNTER).await?;
 
         let mut in_use = self.sweep_deployments(budget).await?;
 

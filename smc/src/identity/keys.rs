@@ -18,7 +18,7 @@ use space::net::{Certified, SERVER_NAME};
 use space::{Error, Result, Space};
 
 use super::keyring::Keyring;
-use crate::store::{self, record};
+use crate::model::store::{self, record};
 
 const CA_LIFETIME: Duration = Duration::from_secs(30 * 365 * 86_400);
 

@@ -1,47 +1,17 @@
 //! Renews the server's certificate and the token key, before either gets old.
 
-use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use console::Output;
 use jiff::Timestamp;
-use serde_json::json;
 use space::net::Listener;
 use space::{Handle, Result, Space};
 
-use super::Keys;
-use crate::home::administer;
+use super::keys::Keys;
+use crate::model::store;
 use crate::settings::Settings;
-use crate::store;
 
 /// Timers do not follow the wall clock when it is set, and certificates do.
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
-
-#[derive(clap::Subcommand)]
-pub(crate) enum KeysCommand {
-    /// Sign logins with a new key; those who are logged in stay so
-    Rotate {
-        /// Distrust the earlier keys at once, which logs everyone out
-        #[arg(long)]
-        log_out: bool,
-    },
-}
-
-impl KeysCommand {
-    pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
-        let Self::Rotate { log_out } = self;
-        let grace = (!log_out).then_some(Settings::read(directory)?.login.token_lifetime.0);
-        administer(directory, async |system| Ok(rotate(system, grace).await?)).await?;
-
-        output.report(
-            &json!({"rotated": true, "logged_out": log_out}),
-            || match log_out {
-                true => "Logins are signed with a new key, and everyone must log in again.",
-                false => "Logins are signed with a new key. Earlier logins last until they expire.",
-            },
-        )
-    }
-}
 
 /// Runs for as long as the server does. What fails is tried again.
 pub(crate) async fn keep_fresh(space: &Space, listener: &Listener, settings: &Settings) {
@@ -75,7 +45,7 @@ pub(crate) async fn keep_fresh(space: &Space, listener: &Listener, settings: &Se
     }
 }
 
-async fn rotate(system: &Handle, grace: Option<Duration>) -> Result<()> {
+pub(crate) async fn rotate(system: &Handle, grace: Option<Duration>) -> Result<()> {
     store::atomically(system, |records| async move {
         let mut keys: Keys = super::hold(&records, Keys::KEY, "key").await?;
         keys.tokens.rotate(grace, Timestamp::now())?;

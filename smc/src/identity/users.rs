@@ -6,40 +6,39 @@ use argon2::Argon2;
 use argon2::password_hash::phc::PasswordHash;
 use argon2::password_hash::{PasswordHasher, PasswordVerifier};
 use protocol::container::USERS;
-use protocol::{FIREWALL, SMC};
 use serde::{Deserialize, Serialize};
 use space::service::new_id;
 use space::{Attributes, Error, Handle, Query, Result, Timeout};
 
-use super::{Invite, check_name, claim_id, hold, release_id};
-use crate::records::StoredDefence;
-use crate::store::{self, record};
-
-pub(super) const ROLE: &str = "role";
-pub(super) const AFFILIATION: &str = "affiliation";
+use super::enrolment::Invite;
+use super::hold;
+use super::id_registry::{claim_id, release_id};
+use crate::model::records::StoredDefence;
+use crate::model::store::{self, record};
+use crate::settings::{AFFILIATION, ROLE, check_name, check_role};
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct User {
-    pub(super) name: String,
-    pub(super) roles: Vec<String>,
-    pub(super) affiliations: Vec<String>,
+pub(crate) struct User {
+    pub(crate) name: String,
+    pub(crate) roles: Vec<String>,
+    pub(crate) affiliations: Vec<String>,
     /// What else the outside provider says of them.
     #[serde(default)]
-    pub(super) others: Attributes,
+    pub(crate) others: Attributes,
     /// Argon2id, as a PHC string.
-    pub(super) password_hash: Option<String>,
+    pub(crate) password_hash: Option<String>,
     /// The outside provider, and its own lasting id for this person.
-    pub(super) issuer: Option<String>,
-    pub(super) subject: Option<String>,
+    pub(crate) issuer: Option<String>,
+    pub(crate) subject: Option<String>,
     /// Logins carry it, so a new one ends them all.
-    pub(super) stamp: String,
+    pub(crate) stamp: String,
     #[serde(default)]
-    pub(super) disabled: bool,
+    pub(crate) disabled: bool,
 }
 record!(User: USERS, "user", |this| this.name);
 
 impl User {
-    pub(super) fn attributes(&self) -> Attributes {
+    pub(crate) fn attributes(&self) -> Attributes {
         let roles = self.roles.iter().map(|role| (ROLE, role.as_str()));
         let affiliations = self
             .affiliations
@@ -55,7 +54,7 @@ impl User {
     }
 
     /// The user, if the password is theirs. It takes as long where there is no such user.
-    pub(super) fn verified(user: Option<Self>, password: &str) -> Option<Self> {
+    pub(crate) fn verified(user: Option<Self>, password: &str) -> Option<Self> {
         let Some(stored) = user.as_ref().and_then(|user| user.password_hash.as_ref()) else {
             return hash_password(password).ok().and(None);
         };
@@ -68,7 +67,7 @@ impl User {
         user.filter(|user| !user.disabled)
     }
 
-    pub(super) async fn add(mut self, system: &Handle) -> Result<Self> {
+    pub(crate) async fn add(mut self, system: &Handle) -> Result<Self> {
         self.check()?;
         self.stamp = new_id()?;
         store::atomically(system, |records| async move {
@@ -79,7 +78,7 @@ impl User {
     }
 
     /// Any change ends the user's logins.
-    pub(super) async fn change(
+    pub(crate) async fn change(
         system: &Handle,
         name: &str,
         change: impl FnOnce(&mut Self) -> Result<()>,
@@ -107,7 +106,7 @@ impl User {
         .await
     }
 
-    pub(super) async fn remove(system: &Handle, name: &str) -> Result<()> {
+    pub(crate) async fn remove(system: &Handle, name: &str) -> Result<()> {
         store::atomically(system, |records| async move {
             hold::<Self>(&records, name, "user").await?;
 
@@ -163,17 +162,7 @@ async fn end_automatic_bans(records: &Handle, name: &str, user: Option<&User>) -
     Ok(())
 }
 
-pub(super) fn check_role(role: &str) -> Result<()> {
-    if [FIREWALL, SMC]
-        .iter()
-        .any(|reserved| reserved.eq_ignore_ascii_case(role))
-    {
-        return Err(Error::invalid(format!("the role `{role}` is for machines")));
-    }
-    check_name("a role", role)
-}
-
-pub(super) fn hash_password(password: &str) -> Result<String> {
+pub(crate) fn hash_password(password: &str) -> Result<String> {
     if password.is_empty() {
         return Err(Error::invalid("the password is empty"));
     }

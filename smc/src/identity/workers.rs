@@ -16,10 +16,11 @@ use space::{
     Space,
 };
 
+use super::id_registry::{claim_id, release_id};
 use super::keys::{Holder, hash};
-use super::{claim_id, release_id, unauthenticated};
-use crate::records::Server;
-use crate::store::{self, record};
+use super::unauthenticated;
+use crate::model::records::Server;
+use crate::model::store::{self, record};
 
 const TIME_TO_JOIN: Duration = Duration::from_secs(86_400);
 

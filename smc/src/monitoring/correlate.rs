@@ -12,10 +12,10 @@ use protocol::event::{self, Event, Kind, Severity};
 use space::{Aspect, Change, Entry, Error, ErrorKind, Handle, Result, Space};
 use tokio::sync::mpsc;
 
-use crate::deployment::store_ban;
 use crate::identity::is_in_good_standing;
-use crate::records::{Registration, StoredBan, StoredDefence};
-use crate::store::{self, key_in};
+use crate::model::bans::store_ban;
+use crate::model::records::{Registration, StoredBan, StoredDefence};
+use crate::model::store::{self, key_in};
 
 const WINDOW: Duration = Duration::from_secs(600);
 /// Two, so that no firewall can raise an alert alone.

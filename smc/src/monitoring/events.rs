@@ -12,7 +12,7 @@ use protocol::event::{Event, Filter, Kind};
 use protocol::monitor::{FollowEvents, GetEvents, Page, Summarise, Summary};
 use space::{Entries, Entry, Error, ErrorKind, Handle, Query, Result, Timeout};
 
-use super::{MAX_PAGE, WAIT, newest_before};
+use super::paging::{MAX_PAGE, WAIT, newest_before};
 
 const SLICE: usize = 2000;
 const MAX_BUCKETS: usize = 10_000;

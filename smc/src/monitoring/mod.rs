@@ -1,32 +1,31 @@
 //! The monitoring service, and the tasks that look after the events.
 
+mod audit_trail;
 mod correlate;
 mod events;
-mod firewalls;
+mod paging;
 mod permissions;
 mod retention;
+mod rule_hits;
+mod watch_deployment;
 
-use std::time::Duration;
-
-use jiff::Timestamp;
-use protocol::container::{AUDIT, EVENTS, PROGRESS};
-use protocol::deploy::{Ban, Deployment};
-use protocol::monitor::{AuditRecord, GetAudit, MonitorRequest, WAIT_SECONDS, WatchDeployment};
+use protocol::container::{AUDIT, EVENTS};
+use protocol::monitor::MonitorRequest;
 use serde_json::Value;
 use space::service::{self, Call};
-use space::{Error, ErrorKind, Handle, Query, Result, Space, Timeout};
+use space::{Error, Handle, Result, Space};
 
-pub(crate) use self::firewalls::list as firewalls;
-use crate::configuration::{Editor, visible_part};
-use crate::records::{StoredBan, StoredDefence, StoredDeployment};
-use crate::server::Parts;
+use self::audit_trail::audit;
+use self::watch_deployment::watch;
+use crate::model::bans::bans;
+use crate::model::records::StoredDefence;
+use crate::model::tasks::Parts;
+use crate::model::view::{Editor, organisation_of};
+use crate::model::{firewall_state, store};
 use crate::settings::Settings;
-use crate::store::{self, key_in, organisation_of};
 
 /// Most of these are waiting for news, which costs next to nothing.
 const CONCURRENCY: usize = 4096;
-const MAX_PAGE: usize = 10_000;
-const WAIT: Duration = Duration::from_secs(WAIT_SECONDS);
 
 pub(crate) async fn serve(space: &Handle) -> Result<impl Future<Output = Error> + use<>> {
     service::serve(space, MonitorRequest::TYPE, CONCURRENCY, answer).await
@@ -59,14 +58,16 @@ pub(crate) fn start_keepers(space: &Space, settings: &Settings, parts: &mut Part
 async fn answer(call: Call, request: MonitorRequest) -> Result<Value> {
     let space = &call.space;
     match request {
-        MonitorRequest::GetFirewalls(_) => store::json(firewalls::list(space, &call.records).await),
+        MonitorRequest::GetFirewalls(_) => {
+            store::json(firewall_state::list(space, &call.records).await)
+        }
         MonitorRequest::GetFirewall(request) => {
-            store::json(firewalls::details(&call, &request.firewall).await)
+            store::json(firewall_state::details(&call, &request.firewall).await)
         }
         MonitorRequest::GetEvents(request) => store::json(events::page(space, request).await),
         MonitorRequest::FollowEvents(request) => store::json(events::follow(space, request).await),
         MonitorRequest::Summarise(request) => store::json(events::summarise(space, request).await),
-        MonitorRequest::GetHits(request) => store::json(firewalls::hits(&call, request).await),
+        MonitorRequest::GetHits(request) => store::json(rule_hits::hits(&call, request).await),
         MonitorRequest::GetBans(_) => store::json(bans(space).await),
         MonitorRequest::GetDefence(request) => {
             let stored =
@@ -80,72 +81,4 @@ async fn answer(call: Call, request: MonitorRequest) -> Result<Value> {
             store::json(watch(&Editor::of(&call, request.organisation.clone())?, &request).await)
         }
     }
-}
-
-pub(crate) async fn bans(space: &Handle) -> Result<Vec<Ban>> {
-    let stored = store::select::<StoredBan>(space, Query::all()).await?;
-    let now = Timestamp::now();
-    let in_force = stored
-        .into_iter()
-        .filter(|stored| !stored.lifted && stored.ban.expires.is_none_or(|expiry| expiry > now));
-    Ok(in_force.map(|stored| stored.ban).collect())
-}
-
-async fn audit(space: &Handle, request: &GetAudit) -> Result<Vec<AuditRecord>> {
-    let entries = space
-        .peek(
-            AUDIT,
-            &newest_before(request.before.unwrap_or(u64::MAX), request.limit)?,
-            Timeout::ZERO,
-        )
-        .await?;
-
-    Ok(entries
-        .iter()
-        .rev()
-        .filter_map(|entry| {
-            Some(AuditRecord {
-                id: entry.seq,
-                ..entry.decode().ok()?
-            })
-        })
-        .collect())
-}
-
-async fn watch(editor: &Editor, request: &WatchDeployment) -> Result<Deployment> {
-    let key = key_in(&editor.organisation, request.deployment);
-    let unknown = || {
-        Error::new(
-            ErrorKind::NotFound,
-            format!("there is no deployment {}", request.deployment),
-        )
-    };
-
-    let StoredDeployment { mut deployment, .. } =
-        store::get(&editor.space, &key).await?.ok_or_else(unknown)?;
-    if let Some(seen) = request
-        .seen
-        .filter(|&seen| !deployment.finished && deployment.version <= seen)
-    {
-        let newer = Query::key(&key).then(format!("query(version > {seen}, 1)").parse()?);
-        editor.records.peek(PROGRESS, &newer, WAIT).await.ok();
-    }
-
-    if let Some(live) = store::get::<Deployment>(&editor.records, &key)
-        .await?
-        .filter(|live| live.version > deployment.version)
-    {
-        deployment = live;
-    }
-
-    visible_part(editor, deployment).await
-}
-
-/// The newest entries whose `seq` is below `before`, newest first.
-fn newest_before(before: u64, limit: usize) -> Result<Query> {
-    format!(
-        "query(@seq < {before}, order by @seq desc, limit {})",
-        limit.clamp(1, MAX_PAGE)
-    )
-    .parse()
 }

@@ -8,8 +8,8 @@ use serde_json::json;
 use space::service::{Call, REQUESTS};
 use space::{Action, Attributes, Effect, Entry, POLICY, Query, Question, Result};
 
-use crate::records::Registration;
-use crate::store;
+use crate::model::records::Registration;
+use crate::model::store;
 
 /// What it is called, the request that it takes, and the access that its service then needs.
 const CASES: [(&str, Option<&str>, Action, &str); 10] = [

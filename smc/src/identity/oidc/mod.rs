@@ -1,7 +1,7 @@
 //! The outside identity provider. Its ID token buys one of our own logins, so that no later
 //! operation waits for it.
 
-mod settings;
+mod claims;
 mod verify;
 
 use std::sync::Arc;
@@ -16,9 +16,9 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 use web::Url;
 
-pub(crate) use self::settings::Oidc;
 use super::users::User;
-use crate::store;
+use crate::model::store;
+use crate::settings::Oidc;
 
 /// A key that the provider has withdrawn counts for this long at most.
 const KEEP_TIME: Duration = Duration::from_secs(300);

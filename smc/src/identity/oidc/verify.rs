@@ -6,7 +6,7 @@ use jsonwebtoken::{DecodingKey, Header, Validation};
 use serde_json::Value;
 use space::{Error, Result};
 
-use super::Oidc;
+use crate::settings::Oidc;
 
 /// For the difference between the provider's clock and ours.
 const LEEWAY_SECONDS: u64 = 60;
@@ -75,7 +75,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::identity::oidc::settings::tests::settings;
+    use crate::identity::oidc::claims::tests::settings;
 
     #[test]
     fn issuer_audience_time_algorithm_and_key_must_all_be_right() {

@@ -1,0 +1,36 @@
+//! `smc keys`.
+
+use std::path::Path;
+
+use console::Output;
+use serde_json::json;
+
+use super::local_access::administer;
+use crate::identity::rotate;
+use crate::settings::Settings;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum KeysCommand {
+    /// Sign logins with a new key; those who are logged in stay so
+    Rotate {
+        /// Distrust the earlier keys at once, which logs everyone out
+        #[arg(long)]
+        log_out: bool,
+    },
+}
+
+impl KeysCommand {
+    pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
+        let Self::Rotate { log_out } = self;
+        let grace = (!log_out).then_some(Settings::read(directory)?.login.token_lifetime.0);
+        administer(directory, async |system| Ok(rotate(system, grace).await?)).await?;
+
+        output.report(
+            &json!({"rotated": true, "logged_out": log_out}),
+            || match log_out {
+                true => "Logins are signed with a new key, and everyone must log in again.",
+                false => "Logins are signed with a new key. Earlier logins last until they expire.",
+            },
+        )
+    }
+}

@@ -1,0 +1,36 @@
+//! How a local command reaches the SMC's space.
+
+use std::path::Path;
+
+use console::Access;
+use space::Handle;
+
+use crate::server::database;
+use crate::server::folder_owner::AsOwner;
+use crate::server::home::Home;
+use crate::settings::Settings;
+
+/// Runs local administration as `localAccess: system`: through the server if it runs, else directly.
+pub(crate) async fn administer<T>(
+    directory: &Path,
+    work: impl AsyncFnOnce(&Handle) -> anyhow::Result<T>,
+) -> anyhow::Result<T> {
+    let owner = AsOwner::of(directory)?;
+    let settings = Settings::read(directory)?;
+
+    // The work itself may read files that only the caller can.
+    match Access::to(directory).await? {
+        Access::Running(link) => {
+            drop(owner);
+            work(&link.handle()).await
+        }
+        Access::Exclusive(lock) => {
+            let storage = database::open_now(directory, &settings).await?;
+            let home = Home::open(directory, settings, storage, lock).await?;
+            drop(owner);
+            let outcome = work(&home.space.system()).await;
+            home.audit.flush().await;
+            outcome
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! The command line.
+
+mod backup;
+mod containers;
+mod firewall;
+mod keys;
+mod local_access;
+mod node;
+mod token;
+mod user;
+mod worker;
+
+use std::path::{Path, PathBuf};
+
+use clap::{CommandFactory, Parser, Subcommand};
+use console::{Manuals, Output, PolicyCheck, PolicyCommand, Unit, note};
+use serde_json::json;
+use space::Policy;
+
+use self::containers::SpaceCommands;
+use self::firewall::FirewallCommand;
+use self::keys::KeysCommand;
+use self::local_access::administer;
+use self::node::NodeCommand;
+use self::token::TokenCommand;
+use self::user::UserCommand;
+use self::worker::WorkerCommand;
+use crate::model::records::FourEyes;
+use crate::model::store;
+use crate::server::folder_owner::AsOwner;
+use crate::server::{self, database, home};
+use crate::settings::{Settings, check_name};
+
+const UNIT: Unit = Unit::new("spacewall-smc", home::DEFAULT_FOLDER);
+
+/// Spacewall's Security Management Center. Its local commands work whether or not it is serving.
+#[derive(Parser)]
+#[command(name = "smc", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// The SMC's state and settings
+    #[arg(long, global = true, value_name = "D", default_value = home::DEFAULT_FOLDER)]
+    dir: PathBuf,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a new SMC, with its certificate authority
+    Init {
+        /// Where agents and clients reach it, over UDP
+        #[arg(long, value_name = "HOST:PORT")]
+        address: String,
+        /// Start with these access rules instead of the default ones
+        #[arg(long, value_name = "FILE")]
+        policy: Option<PathBuf>,
+    },
+    /// Run the server
+    Serve,
+    /// Manage the people who log in
+    #[command(subcommand)]
+    User(UserCommand),
+    /// Manage tokens for jobs that run unattended
+    #[command(subcommand)]
+    Token(TokenCommand),
+    /// Rotate the key that signs logins
+    #[command(subcommand)]
+    Keys(KeysCommand),
+    /// Register or remove firewalls
+    #[command(subcommand)]
+    Firewall(FirewallCommand),
+    /// Show or set what holds for one organisation
+    Organisation {
+        name: String,
+        /// Whether a second person must approve each deployment
+        #[arg(long, value_name = "true|false")]
+        four_eyes: Option<bool>,
+    },
+    /// Check, show or change access rules
+    #[command(subcommand)]
+    Policy(PolicyCommands),
+    /// Operate on containers directly
+    #[command(subcommand)]
+    Space(SpaceCommands),
+    /// Write the data, the keys and the settings to one file, also while serving
+    Backup { file: PathBuf },
+    /// Bring a stopped SMC back from a backup, or make a new folder from one
+    Restore { file: PathBuf },
+    /// Copy a stopped SMC's data from SQLite to the PostgreSQL that smc.toml names
+    Migrate,
+    /// Show or change the addresses at which peers look for the SMC
+    #[command(subcommand)]
+    Node(NodeCommand),
+    /// Run the analysis for an SMC on this machine, or with a subcommand manage workers
+    Worker {
+        #[command(subcommand)]
+        command: Option<WorkerCommand>,
+    },
+    #[command(hide = true)]
+    Manuals(Manuals),
+}
+
+#[derive(Subcommand)]
+enum PolicyCommands {
+    /// Check a policy file, and run the test cases beside it
+    Check(PolicyCheck),
+    #[command(flatten)]
+    Stored(PolicyCommand),
+}
+
+pub fn run() -> anyhow::Result<()> {
+    let Cli {
+        command,
+        dir,
+        output,
+    } = Cli::parse();
+
+    if !matches!(command, Command::Serve | Command::Worker { command: None }) {
+        console::start_logging("warn", false);
+    }
+
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(command.run(&dir, output));
+
+    // An analysis that is under way is not worth waiting for.
+    runtime.shutdown_background();
+    outcome
+}
+
+impl Command {
+    async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
+        match self {
+            Self::Init { address, policy } => {
+                let read = |path: PathBuf| {
+                    anyhow::Ok(Policy::parse(&path.to_string_lossy(), &text::read(&path)?)?)
+                };
+                home::init(directory, &address, policy.map(read).transpose()?).await?;
+                UNIT.start_for(directory);
+
+                let ca = directory.join("ca.pem");
+                output.report(&json!({"ca": ca}), || {
+                    format!("Admins need {} to log in.", ca.display())
+                })
+            }
+            Self::Serve => server::serve(directory).await,
+            Self::Token(command) => command.run(directory, output).await,
+            Self::Keys(command) => command.run(directory, output).await,
+            Self::User(command) => command.run(directory, output).await,
+            Self::Firewall(command) => {
+                administer(directory, async |system| command.run(system, output).await).await
+            }
+            Self::Organisation { name, four_eyes } => {
+                check_name("an organisation", &name)?;
+
+                let required = administer(directory, async |system| {
+                    if let Some(required) = four_eyes {
+                        store::put(
+                            system,
+                            &[FourEyes {
+                                organisation: name.clone(),
+                                required,
+                            }],
+                        )
+                        .await?;
+                    }
+
+                    Ok(FourEyes::is_required(system, &name).await?)
+                });
+
+                let required = required.await?;
+                output.report(&json!({"four_eyes": required}), || {
+                    format!("Four-eyes approval for {name}: {required}")
+                })
+            }
+            Self::Policy(PolicyCommands::Check(check)) => {
+                check
+                    .run(&crate::model::containers::containers(), output)
+                    .await
+            }
+            Self::Policy(PolicyCommands::Stored(command)) => {
+                administer(directory, async |system| command.run(system, output).await).await
+            }
+            Self::Space(command) => {
+                administer(directory, async |system| command.run(system, output).await).await
+            }
+            Self::Backup { file } => {
+                backup::back_up(directory, &file).await?;
+                output.report(&json!({"backup": file}), || {
+                    format!(
+                        "Wrote {}. It holds the SMC's keys: keep it secret.",
+                        file.display()
+                    )
+                })
+            }
+            Self::Restore { file } => restore(directory, &file, output).await,
+            Self::Migrate => {
+                let _owner = AsOwner::of(directory)?;
+                let kept = database::migrate(directory).await?;
+                output.report(&json!({"kept": kept}), || {
+                    format!(
+                        "The data is in PostgreSQL. The SQLite file is kept in {}.",
+                        kept.display()
+                    )
+                })
+            }
+            Self::Node(command) => {
+                let own = Settings::read(directory)?.address;
+                administer(directory, async |system| {
+                    command.run(system, &own, output).await
+                })
+                .await
+            }
+            Self::Worker {
+                command: Some(command),
+            } => command.run(directory, output).await,
+            Self::Worker { command: None } => worker::run_worker(directory).await,
+            Self::Manuals(manuals) => manuals.write(Cli::command()),
+        }
+    }
+}
+
+async fn restore(directory: &Path, file: &Path, output: Output) -> anyhow::Result<()> {
+    let restored = backup::restore(directory, file).await?;
+    if let Some(replaced) = &restored.replaced {
+        note(format!(
+            "The database that was here is kept in {}.",
+            replaced.display()
+        ));
+    }
+
+    if restored.needs_migration {
+        note(
+            "smc.toml names PostgreSQL. Point it at an empty database and run `smc migrate`, \
+             or remove `database` to use SQLite.",
+        );
+    }
+
+    output.report(&restored, || {
+        format!("Restored the SMC as it was at {:.0}.", restored.taken)
+    })
+}

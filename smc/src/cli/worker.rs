@@ -1,0 +1,92 @@
+//! `smc worker`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use console::{Output, Unit};
+use protocol::gate::JoinToken;
+use serde_json::json;
+
+use super::local_access::administer;
+use crate::identity::Worker;
+use crate::model::store;
+use crate::server::folder_owner::AsOwner;
+use crate::server::home;
+
+const UNIT: Unit = Unit::new("spacewall-worker", home::DEFAULT_FOLDER);
+
+#[derive(clap::Subcommand)]
+pub(crate) enum WorkerCommand {
+    /// On the SMC: print a join token for a worker
+    Add { name: String },
+    /// On the SMC: revoke a worker at once
+    Remove { name: String },
+    /// On the SMC: list the workers
+    List,
+    /// On the worker: join an SMC with a join token
+    Enroll {
+        /// The join token; - is standard input
+        #[arg(long, value_name = "FILE")]
+        token_file: PathBuf,
+    },
+}
+
+impl WorkerCommand {
+    pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
+        match self {
+            Self::Add { name } => {
+                let name = name.as_str();
+                let invite = |system| async move { Worker::invite(&system, name).await };
+                let token = administer(directory, async |system| {
+                    Ok(store::atomically(system, invite).await?)
+                })
+                .await?;
+                output.report(&json!({"token": token}), || &token)
+            }
+            Self::Remove { name } => {
+                let name = name.as_str();
+                let remove = |system| async move { Worker::remove(&system, name).await };
+                administer(directory, async |system| {
+                    Ok(store::atomically(system, remove).await?)
+                })
+                .await?;
+                output.report(&json!({"removed": name}), || format!("Removed {name}."))
+            }
+            Self::List => {
+                let all =
+                    administer(directory, async |system| Ok(Worker::all(system).await?)).await?;
+                let objects = all
+                    .iter()
+                    .map(|one| json!({"name": one.name, "enrolled": one.key.is_some()}));
+                let rows = all
+                    .iter()
+                    .map(|one| [one.name.clone(), one.key.is_some().to_string()]);
+
+                output.report(&objects.collect::<Vec<_>>(), || {
+                    console::table(["NAME", "ENROLLED"], rows)
+                })
+            }
+            Self::Enroll { token_file } => {
+                let name = enrol(directory, &token_file).await?;
+                UNIT.start_for(directory);
+                output.report(&json!({"worker": name}), || format!("Enrolled as {name}."))
+            }
+        }
+    }
+}
+
+async fn enrol(directory: &Path, token_file: &Path) -> anyhow::Result<String> {
+    let token = JoinToken::decode(&text::read(token_file)?)
+        .with_context(|| token_file.display().to_string())?;
+    home::create_folder(directory)?;
+
+    let _owner = AsOwner::of(directory)?;
+    crate::worker::enrol(directory, token).await
+}
+
+/// Runs `smc worker` with no subcommand.
+pub(super) async fn run_worker(directory: &Path) -> anyhow::Result<()> {
+    console::start_logging("info", false);
+    let _owner = AsOwner::of(directory)?;
+    crate::worker::run(directory).await
+}

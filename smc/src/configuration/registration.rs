@@ -1,0 +1,84 @@
+//! Registering and removing firewalls.
+
+use protocol::configure::Register;
+use protocol::container::{DEPLOYED, FACTS, HITS, STATUS};
+use space::{Error, ErrorKind, Handle, Query, Result, Timeout};
+
+use crate::identity::{Invite, claim_id, release_id};
+use crate::model::errors::{denied, may_not};
+use crate::model::records::Registration;
+use crate::model::store;
+use crate::model::view::Editor;
+use crate::settings::check_name;
+
+/// Returns the join token. For a firewall that is registered, it replaces the earlier tokens, and
+/// the host that uses it replaces the earlier host.
+pub(crate) async fn register_firewall(editor: &Editor, request: Register) -> Result<String> {
+    let refusal = || may_not("register this firewall");
+    if let Some(id) = &request.firewall {
+        check_name("a firewall", id)?;
+        let turn = editor.take_turn().await?;
+        let known: Option<Registration> = store::get(&editor.records, id).await?;
+        let known = known.filter(|known| known.organisation == editor.organisation);
+
+        let new = Registration {
+            id: id.clone(),
+            organisation: editor.organisation.clone(),
+            ..Registration::default()
+        };
+
+        let mut host = Registration {
+            managed: true,
+            ..known.clone().unwrap_or(new)
+        };
+        host.labels.extend(request.labels.clone());
+        store::put(&editor.space, std::slice::from_ref(&host))
+            .await
+            .map_err(refusal())?;
+
+        if known.is_none() {
+            claim_id(&editor.records, "a firewall", id).await?;
+        }
+
+        Invite::withdraw(&editor.records, id).await?;
+        editor
+            .refresh(turn, None, &format!("{id} registered"))
+            .await?;
+    }
+
+    Invite::issue(editor, request).await.map_err(refusal())
+}
+
+pub(crate) async fn unregister(
+    space: &Handle,
+    records: &Handle,
+    author: &str,
+    id: &str,
+) -> Result<()> {
+    let unknown = || Error::new(ErrorKind::NotFound, format!("there is no firewall `{id}`"));
+    let Registration { organisation, .. } = store::get(space, id).await?.ok_or_else(unknown)?;
+    let editor = Editor {
+        space: space.clone(),
+        records: records.clone(),
+        organisation,
+        author: author.to_owned(),
+    };
+
+    let turn = editor.take_turn().await?;
+    let taken = store::take::<Registration>(space, id).await?;
+    taken.ok_or_else(|| denied(format!("the policy does not let you remove {id}")))?;
+    Invite::withdraw(records, id).await?;
+    release_id(records, id).await?;
+    editor
+        .refresh(turn, Some(id), &format!("{id} removed"))
+        .await?;
+
+    // Last, since the fleet's task waits for these entries while they are locked.
+    for container in [DEPLOYED, FACTS, HITS, STATUS] {
+        records
+            .take(container, &Query::key(id).optional(), Timeout::ZERO)
+            .await?;
+    }
+
+    Ok(())
+}

@@ -1,0 +1,256 @@
+//! The deployment service. It decides whether a deployment may run; the [`crate::fleet`] runs it.
+
+use jiff::Timestamp;
+use protocol::configure::{Goal, Selection};
+use protocol::deploy::{Deploy, DeployRequest, Deployment, Move, Options, Progress, State, Target};
+use serde_json::Value;
+use space::service::{self, Call};
+use space::{Attributes, Error, ErrorKind, Handle, Result};
+
+use super::ban_requests;
+use super::outcomes::end_unfinished;
+use crate::identity::is_in_good_standing;
+use crate::model::counters::{COUNTER, Counter};
+use crate::model::errors::{denied, may_not};
+use crate::model::planning::moves;
+use crate::model::records::{Approval, FourEyes, Queued, StoredDeployment};
+use crate::model::store::{self, key_in};
+use crate::model::view::Editor;
+
+const CONCURRENCY: usize = 64;
+const MAX_SOAK_SECONDS: u64 = 86_400;
+
+pub(crate) async fn serve_deployments(
+    space: &Handle,
+) -> Result<impl Future<Output = Error> + use<>> {
+    service::serve(space, DeployRequest::TYPE, CONCURRENCY, answer).await
+}
+
+async fn answer(call: Call, request: DeployRequest) -> Result<Value> {
+    let editor = |named: &Option<String>| Editor::of(&call, named.clone());
+    match request {
+        DeployRequest::Deploy(request) => store::json(
+            deploy(
+                &editor(&request.selection.organisation)?,
+                &call.caller,
+                request,
+            )
+            .await,
+        ),
+        DeployRequest::Approve(request) => {
+            store::json(approve(&editor(&request.organisation)?, request.deployment).await)
+        }
+        DeployRequest::Cancel(request) => {
+            store::json(cancel(&editor(&request.organisation)?, request.deployment).await)
+        }
+        DeployRequest::SetBan(request) => store::json(
+            ban_requests::set(&editor(&request.organisation)?, &call.caller, request).await,
+        ),
+        DeployRequest::SetDefence(request) => store::json(
+            ban_requests::set_defence(&editor(&request.organisation)?, &call.caller, request).await,
+        ),
+    }
+}
+
+async fn deploy(
+    editor: &Editor,
+    caller: &Attributes,
+    Deploy {
+        selection,
+        moves: shown,
+        options,
+    }: Deploy,
+) -> Result<Deployment> {
+    let turn = take_turn(editor).await?;
+
+    if moves(editor, &selection).await? != shown || matches!(selection.goal, Goal::Deployment(_)) {
+        return Err(Error::new(
+            ErrorKind::Conflict,
+            "the plan is stale: something was pushed or deployed since it was shown; plan again",
+        ));
+    }
+
+    if shown.is_empty() {
+        return Err(Error::new(
+            ErrorKind::NotFound,
+            "there is nothing to deploy",
+        ));
+    }
+
+    let needs_approval = FourEyes::is_required(&editor.records, &editor.organisation).await?;
+    let deployment = Deployment {
+        organisation: editor.organisation.clone(),
+        id: turn.advance(&editor.records).await?,
+        author: editor.author.clone(),
+        approver: None,
+        time: Timestamp::now(),
+        goal: selection.goal,
+        targets: into_waves(shown, &options)?,
+        options,
+        state: if needs_approval {
+            State::AwaitingApproval
+        } else {
+            State::Running
+        },
+        reason: None,
+        finished: false,
+        version: 0,
+    };
+
+    let stored = StoredDeployment {
+        deployment,
+        by: caller.clone(),
+    };
+
+    store::add(&editor.space, &stored)
+        .await
+        .map_err(may_not("deploy"))?;
+
+    if !needs_approval {
+        enqueue(&editor.records, &stored.deployment, None).await?;
+    }
+
+    Ok(stored.deployment)
+}
+
+async fn approve(editor: &Editor, id: u64) -> Result<Deployment> {
+    take_turn(editor).await?;
+    let mut stored = visible(editor, id).await?;
+    let deployment = &mut stored.deployment;
+    if deployment.state != State::AwaitingApproval {
+        return Err(Error::invalid(format!(
+            "deployment {id} does not await approval: it is {}",
+            deployment.state
+        )));
+    }
+
+    if deployment.author == editor.author {
+        return Err(denied("a second person must approve your deployment"));
+    }
+
+    if !is_in_good_standing(&editor.records, &stored.by).await? {
+        let author = &deployment.author;
+        return Err(denied(format!(
+            "{author} has lost a right since making it; cancel it"
+        )));
+    }
+
+    let organisation = editor.organisation.clone();
+    let author = deployment.author.clone();
+    let approver = editor.author.clone();
+    store::add(
+        &editor.space,
+        &Approval {
+            organisation,
+            deployment: id,
+            author,
+            approver,
+        },
+    )
+    .await
+    .map_err(may_not("approve it"))?;
+
+    deployment.state = State::Running;
+    deployment.approver = Some(editor.author.clone());
+    deployment.version += 1;
+    enqueue(&editor.records, deployment, None).await?;
+    store::put(&editor.records, std::slice::from_ref(&stored)).await?;
+
+    Ok(stored.deployment)
+}
+
+async fn cancel(editor: &Editor, id: u64) -> Result<()> {
+    take_turn(editor).await?;
+    let mut stored = visible(editor, id).await?;
+    let deployment = &mut stored.deployment;
+    if !matches!(deployment.state, State::Running | State::AwaitingApproval) {
+        return Err(Error::invalid(format!(
+            "deployment {id} is already {}",
+            deployment.state
+        )));
+    }
+
+    enqueue(&editor.space, deployment, Some(editor.author.clone()))
+        .await
+        .map_err(may_not("cancel it"))?;
+
+    if deployment.state == State::AwaitingApproval {
+        end_unfinished(deployment, &format!("{} cancelled it", editor.author));
+        store::put(&editor.records, std::slice::from_ref(deployment)).await?;
+        store::put(&editor.records, &[stored]).await?;
+    }
+
+    Ok(())
+}
+
+async fn take_turn(editor: &Editor) -> Result<Counter> {
+    Counter::hold(&editor.records, &editor.organisation, COUNTER).await
+}
+
+/// The deployment, if the caller may see it and all of its targets.
+async fn visible(editor: &Editor, id: u64) -> Result<StoredDeployment> {
+    moves(
+        editor,
+        &Selection {
+            goal: Goal::Deployment(id),
+            ..Selection::default()
+        },
+    )
+    .await?;
+
+    let stored = store::get(&editor.space, &key_in(&editor.organisation, id)).await?;
+    stored.ok_or_else(|| Error::new(ErrorKind::NotFound, format!("there is no deployment {id}")))
+}
+
+async fn enqueue(
+    space: &Handle,
+    deployment: &Deployment,
+    cancelled_by: Option<String>,
+) -> Result<()> {
+    store::add(
+        space,
+        &Queued {
+            organisation: deployment.organisation.clone(),
+            deployment: deployment.id,
+            cancelled_by,
+        },
+    )
+    .await
+}
+
+fn into_waves(moves: Vec<Move>, options: &Options) -> Result<Vec<Target>> {
+    if let Some(stranger) = options
+        .canary
+        .iter()
+        .find(|id| moves.iter().all(|planned| planned.firewall != **id))
+    {
+        return Err(Error::invalid(format!(
+            "the canary `{stranger}` is not in the plan"
+        )));
+    }
+
+    if options.soak_seconds > MAX_SOAK_SECONDS {
+        return Err(Error::invalid("a wave soaks for at most a day"));
+    }
+
+    let (canaries, rest): (Vec<Move>, Vec<Move>) = moves
+        .into_iter()
+        .partition(|planned| options.canary.contains(&planned.firewall));
+    let first = if canaries.is_empty() { 1 } else { 2 };
+    let size = options.wave_size.unwrap_or(usize::MAX).max(1);
+
+    let rest = rest
+        .into_iter()
+        .enumerate()
+        .map(|(place, planned)| (first + place / size, planned));
+
+    let waves = canaries.into_iter().map(|planned| (1, planned)).chain(rest);
+    Ok(waves
+        .map(|(wave, planned)| Target {
+            planned,
+            wave,
+            progress: Progress::Waiting,
+            reason: None,
+        })
+        .collect())
+}

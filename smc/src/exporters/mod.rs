@@ -1,0 +1,49 @@
+//! What the SMC tells other systems: metrics, its health, and alerts by webhook.
+
+mod endpoint;
+mod metrics;
+mod webhook;
+
+use std::sync::Arc;
+
+use anyhow::Context;
+use space::Space;
+use tokio::net::TcpListener;
+
+use crate::model::tasks::Parts;
+use crate::settings::{Metrics, Settings};
+
+pub(crate) async fn start(
+    space: &Space,
+    settings: &Settings,
+    parts: &mut Parts,
+) -> anyhow::Result<()> {
+    let deliveries = Arc::new(webhook::Deliveries::default());
+    if let Some(webhook) = &settings.webhook {
+        parts.spawn(webhook::start(space, webhook.clone(), deliveries.clone()));
+    }
+
+    if let Some(listener) = bind(settings).await? {
+        tracing::info!(
+            "serving /metrics and /health on TCP {}",
+            listener.local_addr()?
+        );
+
+        parts.spawn(endpoint::serve(
+            listener,
+            metrics::Collector::start(space, deliveries),
+        ));
+    }
+
+    Ok(())
+}
+
+pub(crate) async fn bind(settings: &Settings) -> anyhow::Result<Option<TcpListener>> {
+    let Some(Metrics { listen }) = settings.metrics else {
+        return Ok(None);
+    };
+    let listener = TcpListener::bind(listen).await;
+    listener
+        .map(Some)
+        .with_context(|| format!("cannot serve metrics on TCP {listen}"))
+}

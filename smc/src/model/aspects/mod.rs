@@ -1,0 +1,21 @@
+//! The aspects around every operation: what no policy can allow, whose an entry is, and who did what.
+
+mod audit;
+mod database_path;
+mod ownership;
+mod quotas;
+mod seal;
+
+use space::Space;
+
+pub(crate) use self::audit::Audit;
+pub(crate) use self::database_path::DatabasePath;
+use self::seal::Seal;
+use crate::settings::Settings;
+
+pub(crate) fn install(space: &Space, settings: &Settings) -> Audit {
+    space.add_aspect(Seal);
+    space.add_aspect(ownership::Ownership);
+    space.add_aspect(quotas::Reports::new(&settings.events));
+    Audit::start(space)
+}

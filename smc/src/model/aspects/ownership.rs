@@ -1,0 +1,72 @@
+//! Stamps each entry's organisation before the access rules see it.
+
+use protocol::{SMC, container as c};
+use space::{Aspect, Context, Operation, Query, Result, Space};
+
+/// Their keys are firewalls' ids.
+const BY_FIREWALL: [&str; 6] = [
+    c::CONFIGS,
+    c::DEPLOYED,
+    c::FACTS,
+    c::FIREWALLS,
+    c::HITS,
+    c::STATUS,
+];
+
+#[rustfmt::skip]
+const BY_CALLER: [&str; 9] = [
+    c::APPROVALS, c::BANS, c::DEPLOYMENTS, c::GROUPS, c::JOIN_TOKENS, c::OBJECTS, c::ORGANISATIONS, c::QUEUE, c::REVISIONS,
+];
+
+pub(super) struct Ownership;
+
+impl Aspect for Ownership {
+    fn before(&self, space: &Space, operation: &mut Operation) -> Result<()> {
+        let by_firewall = BY_FIREWALL.contains(&operation.container.as_str());
+        let is_owned = by_firewall || BY_CALLER.contains(&operation.container.as_str());
+        if !operation.kind.writes() || !is_owned || is_a_services_own(operation.context()) {
+            return Ok(());
+        }
+
+        let caller = operation.context().principal();
+        let own = caller.values("affiliation");
+        for entry in &mut operation.entries {
+            let registered = match &entry.key {
+                Some(id) if by_firewall => owner(space, id)?,
+                _ => None,
+            };
+
+            let Some(fields) = entry.value.as_object_mut() else {
+                continue;
+            };
+
+            let claimed = own.iter().find(|organisation| {
+                fields
+                    .get("organisation")
+                    .is_some_and(|claim| claim == *organisation)
+            });
+
+            fields.insert(
+                "organisation".to_owned(),
+                registered.or(claimed.or(own.first()).cloned()).into(),
+            );
+        }
+
+        Ok(())
+    }
+}
+
+/// The organisation of a registered firewall.
+pub(super) fn owner(space: &Space, firewall: &str) -> Result<Option<String>> {
+    let found = space.committed(c::FIREWALLS, &Query::key(firewall))?;
+    Ok(found
+        .first()
+        .and_then(|entry| entry.value["organisation"].as_str())
+        .map(str::to_owned))
+}
+
+/// Whether a service acts for itself: locally, or on a worker.
+fn is_a_services_own(context: &Context) -> bool {
+    context.is_system()
+        || context.subject().has("trustedNode", "true") && context.subject().has("DA.role", SMC)
+}

@@ -1,0 +1,199 @@
+//! The state of each firewall, and its rules' hits.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
+use protocol::container::RULE_SETS;
+use protocol::monitor::{Details, Firewall, Mode, State};
+use ruleset::Digest;
+use space::service::Call;
+use space::{Error, ErrorKind, Handle, Query, Result, Timeout};
+
+use super::records::{Configured, Deployed, Presence, Registration, StoredFacts, by_id};
+use super::store::{self, Record, key_in};
+
+/// How the JSON of a rule set in audit mode starts. Its digest depends on that order.
+const AUDIT_RULES: &str = r#"{"mode":"audit""#;
+
+/// The firewalls that `space` may read in `firewallC`.
+pub(crate) async fn list(space: &Handle, records: &Handle) -> Result<Vec<Firewall>> {
+    let hosts: Vec<Registration> = store::select(space, Query::all()).await?;
+    let configs = of_owners(records, &hosts, |config: &Configured| &config.id).await?;
+    let deployed = of_owners(records, &hosts, |host: &Deployed| &host.id).await?;
+    let mut presences = of_owners(records, &hosts, |host: &Presence| &host.id).await?;
+
+    let mut modes = Modes::default();
+    let mut firewalls = Vec::new();
+    for host in hosts.into_iter().filter(|host| host.managed) {
+        let presence = presences.remove(&host.id).unwrap_or_default();
+        let config = configs.get(&host.id);
+        let deployed = deployed.get(&host.id);
+        let mode = modes.of(records, &host, config, deployed).await?;
+        firewalls.push(describe(host, presence, config, deployed, mode));
+    }
+
+    firewalls.sort_by(|a, b| a.id.cmp(&b.id));
+    Ok(firewalls)
+}
+
+/// One firewall, with the facts that the caller may read in `factC`.
+pub(crate) async fn details(call: &Call, id: &str) -> Result<Details> {
+    let host = store::get::<Registration>(&call.space, id)
+        .await?
+        .filter(|host| host.managed);
+
+    let unknown = || {
+        let id = text::printable(id);
+        Error::new(
+            ErrorKind::NotFound,
+            format!("there is no firewall `{id}`; `firewalls` lists yours"),
+        )
+    };
+
+    let host = host.ok_or_else(unknown)?;
+
+    let config: Option<Configured> = store::get(&call.records, id).await?;
+    let deployed: Option<Deployed> = store::get(&call.records, id).await?;
+    let presence: Presence = store::get(&call.records, id).await?.unwrap_or_default();
+    let stored: Option<StoredFacts> = store::get(&call.space, id).await?;
+    let stored = stored.filter(|_| presence.reports_facts());
+
+    let config = config.as_ref();
+    let deployed = deployed.as_ref();
+    let mode = Modes::default()
+        .of(&call.records, &host, config, deployed)
+        .await?;
+
+    Ok(Details {
+        firewall: describe(host, presence, config, deployed, mode),
+        facts: stored.as_ref().and_then(StoredFacts::facts),
+        facts_time: stored.map(|stored| stored.time),
+    })
+}
+
+/// The mode of each rule set that has been looked at.
+#[derive(Default)]
+struct Modes(BTreeMap<Digest, Mode>);
+
+impl Modes {
+    async fn of(
+        &mut self,
+        records: &Handle,
+        host: &Registration,
+        config: Option<&Configured>,
+        deployed: Option<&Deployed>,
+    ) -> Result<Mode> {
+        let rules = deployed.map(|deployed| deployed.version.rules);
+        let Some(rules) = rules.or(config.map(|config| config.rules)) else {
+            return Ok(Mode::Enforce);
+        };
+
+        if let Entry::Vacant(place) = self.0.entry(rules) {
+            // Parsing each rule set would make a list of firewalls as slow as their rules are long.
+            let key = Query::key(&key_in(&host.organisation, rules)).optional();
+            let stored = records.peek(RULE_SETS, &key, Timeout::ZERO).await?;
+            let json = stored
+                .first()
+                .and_then(|entry| entry.value["json"].as_str());
+            let is_audit = json.is_some_and(|json| json.starts_with(AUDIT_RULES));
+
+            place.insert(if is_audit { Mode::Audit } else { Mode::Enforce });
+        }
+
+        Ok(self.0[&rules])
+    }
+}
+
+fn describe(
+    host: Registration,
+    presence: Presence,
+    config: Option<&Configured>,
+    deployed: Option<&Deployed>,
+    mode: Mode,
+) -> Firewall {
+    let state = state(&host, &presence, config, deployed);
+    let Presence {
+        online,
+        since,
+        status,
+        problem,
+        refused_ban,
+        cloned,
+        ..
+    } = presence;
+
+    let refused_ban = refused_ban.filter(|(serial, _)| *serial > status.ban_serial);
+    let problems = [
+        cloned.then(|| CLONED.to_owned()),
+        status.drifted,
+        problem,
+        refused_ban.map(|(_, what)| what),
+    ];
+
+    Firewall {
+        id: host.id,
+        organisation: host.organisation,
+        online,
+        in_sync: state == State::InSync,
+        state,
+        labels: host.labels,
+        addresses: host.addresses,
+        revision: deployed.map(|deployed| deployed.revision),
+        pushed_revision: config.map(|config| config.revision),
+        since,
+        version: Some(status.version).filter(|version| !version.is_empty()),
+        failsafe_ssh: status.failsafe_ssh,
+        other_firewalls: status
+            .other_firewalls
+            .unwrap_or_else(|| status.foreign_chains.clone()),
+        foreign_chains: status.foreign_chains,
+        problem: problems.into_iter().flatten().next(),
+        troubles: status.troubles,
+        mode,
+    }
+}
+
+fn state(
+    host: &Registration,
+    presence: &Presence,
+    config: Option<&Configured>,
+    deployed: Option<&Deployed>,
+) -> State {
+    let running = presence.status.standing.confirmed;
+    let recorded = deployed.map(|deployed| deployed.version);
+    let generation =
+        |version: Option<protocol::rollout::Version>| version.map(|version| version.generation);
+
+    match config {
+        _ if host.key.is_none() => State::NotEnrolled,
+        _ if presence.cloned => State::Cloned,
+        _ if presence.status.suspended => State::Suspended,
+        _ if presence.deploying => State::Deploying,
+        _ if presence.status.drifted.is_some() => State::Drifted,
+        _ if generation(running) < generation(recorded) => State::Behind,
+        _ if running != recorded => State::Ahead,
+        None => State::Unconfigured,
+        Some(config) if recorded.is_some_and(|version| version.rules == config.rules) => {
+            State::InSync
+        }
+        Some(_) => State::Pending,
+    }
+}
+
+/// The service's own records of the organisations that own `hosts`.
+pub(crate) async fn of_owners<R: Record>(
+    records: &Handle,
+    hosts: &[Registration],
+    id: fn(&R) -> &String,
+) -> Result<BTreeMap<String, R>> {
+    let owners: std::collections::BTreeSet<&String> =
+        hosts.iter().map(|host| &host.organisation).collect();
+    let mut all = Vec::new();
+    for organisation in owners {
+        all.extend(store::owned_by::<R>(records, organisation).await?);
+    }
+    Ok(by_id(all, id))
+}
+
+pub(crate) const CLONED: &str = "two machines use its identity, as when a disk is cloned; \
+    enrol one of them under a name of its own";

@@ -1,0 +1,55 @@
+//! Loads stored rule sets and their address lists.
+
+use std::collections::BTreeSet;
+use std::collections::btree_map::Entry;
+use std::sync::LazyLock;
+
+use ruleset::{Digest, Lists, RuleSet};
+use space::{Error, ErrorKind, Handle, Result};
+
+use super::records::{StoredList, StoredRules};
+use super::store::{self, key_in};
+
+/// What a host goes back to from its first deployment. It is every organisation's, and not stored.
+pub(crate) static NO_RULES: LazyLock<Digest> = LazyLock::new(|| RuleSet::open().digest());
+
+pub(crate) async fn load_rules(
+    records: &Handle,
+    organisation: &str,
+    digest: Digest,
+) -> Result<RuleSet> {
+    if digest == *NO_RULES {
+        return Ok(RuleSet::open());
+    }
+
+    let stored: StoredRules = store::get(records, &key_in(organisation, digest))
+        .await?
+        .ok_or_else(no_longer_stored)?;
+    serde_json::from_str(&stored.json).map_err(Error::invalid)
+}
+
+/// Adds those of `wanted` that `lists` lacks.
+pub(crate) async fn load_lists(
+    records: &Handle,
+    organisation: &str,
+    wanted: BTreeSet<Digest>,
+    lists: &mut Lists,
+) -> Result<()> {
+    for digest in wanted {
+        if let Entry::Vacant(place) = lists.entry(digest) {
+            let stored: StoredList = store::get(records, &key_in(organisation, digest))
+                .await?
+                .ok_or_else(no_longer_stored)?;
+            place.insert(stored.list);
+        }
+    }
+
+    Ok(())
+}
+
+pub(crate) fn no_longer_stored() -> Error {
+    Error::new(
+        ErrorKind::NotFound,
+        "the rules of that revision are no longer stored; `history.max_kib` in smc.toml bounds what is",
+    )
+}

@@ -1,0 +1,175 @@
+//! Which database an SMC's folder stands for: its own SQLite file, or a shared PostgreSQL.
+
+use std::fs::{self, DirBuilder, File};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use console::Access;
+use jiff::Timestamp;
+use space::Storage;
+
+use crate::deployment::Remote;
+use crate::settings::{self, Settings};
+
+pub(crate) const FILE: &str = "smc.db";
+/// Long enough to connect, where no node is active and so there is nobody to wait for.
+const ELECTION_TIME: Duration = Duration::from_secs(4);
+
+/// The database to write to. With PostgreSQL, this waits until no other node is active.
+pub(crate) async fn open(directory: &Path, settings: &Settings) -> anyhow::Result<Storage> {
+    match shared(directory, settings)? {
+        Some(url) => Ok(Storage::postgres(url, ca(directory, settings)?.as_deref()).await?),
+        None => own(directory),
+    }
+}
+
+/// As [`open`], for a command, which does not stand by.
+pub(crate) async fn open_now(directory: &Path, settings: &Settings) -> anyhow::Result<Storage> {
+    let opened = tokio::time::timeout(ELECTION_TIME, open(directory, settings)).await;
+    opened.ok().context(
+        "another node is active, or PostgreSQL does not answer; \
+         run this command on the node whose log last said `listening`",
+    )?
+}
+
+/// The database to copy from, whoever else has it open.
+pub(crate) async fn open_to_copy(directory: &Path, settings: &Settings) -> anyhow::Result<Storage> {
+    let Some(url) = shared(directory, settings)? else {
+        return own(directory);
+    };
+    Ok(Storage::postgres_read_only(url, ca(directory, settings)?.as_deref()).await?)
+}
+
+/// A probe of the way to PostgreSQL. None with SQLite.
+pub(crate) fn probe(directory: &Path, settings: &Settings) -> anyhow::Result<Option<Remote>> {
+    let ca_pem = ca(directory, settings)?;
+    Ok(settings
+        .database
+        .clone()
+        .map(|url| Remote::new(url, ca_pem)))
+}
+
+/// Copies the SQLite file to the PostgreSQL that the settings name. Returns where the file is kept.
+pub(crate) async fn migrate(directory: &Path) -> anyhow::Result<PathBuf> {
+    let settings = Settings::read(directory)?;
+    let url = settings.database.as_deref().with_context(|| {
+        let path = directory.join(settings::FILE);
+        format!(
+            "first add database = \"postgres://USER:PASSWORD@HOST/NAME\" to {}",
+            path.display()
+        )
+    })?;
+
+    let _lock = lock_stopped(directory).await?;
+
+    if !directory.join(FILE).exists() {
+        bail!(
+            "{} has no {FILE}, so there is nothing to migrate",
+            directory.display()
+        );
+    }
+
+    let mut source = own(directory)?;
+    let ca = ca(directory, &settings)?;
+    let won = tokio::time::timeout(ELECTION_TIME, Storage::postgres(url, ca.as_deref())).await;
+    let mut destination = won.ok().context(
+        "a node is active on that database, or PostgreSQL does not answer; nothing was changed",
+    )??;
+
+    source
+        .copy_to(&mut destination)
+        .context("nothing was changed")?;
+    drop(source);
+
+    set_aside(directory, "migrated")?.context("the SQLite file has vanished")
+}
+
+/// The lock that a node has for as long as it runs, also while it stands by.
+pub(crate) async fn lock_serving(directory: &Path) -> anyhow::Result<File> {
+    let folder = File::open(directory);
+    let folder = folder.with_context(|| format!("cannot open {}", directory.display()))?;
+    let start = Instant::now();
+
+    // One that has just been killed may need a moment to let go.
+    while folder.try_lock().is_err() {
+        if start.elapsed() > Duration::from_secs(1) {
+            bail!(
+                "the SMC is already running with {}; stop it first",
+                directory.display()
+            );
+        }
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+
+    Ok(folder)
+}
+
+/// The folder's locks, for work that a running server must not see.
+pub(crate) async fn lock_stopped(directory: &Path) -> anyhow::Result<[File; 2]> {
+    Ok([
+        lock_serving(directory).await?,
+        Access::for_daemon(directory).await?,
+    ])
+}
+
+/// Moves the SQLite file and its journal, unopened, to a new folder. None if there is neither.
+pub(crate) fn set_aside(directory: &Path, why: &str) -> anyhow::Result<Option<PathBuf>> {
+    let names = ["", "-wal", "-shm"].map(|suffix| format!("{FILE}{suffix}"));
+    let present: Vec<_> = names
+        .iter()
+        .filter(|name| directory.join(name).exists())
+        .collect();
+
+    if present.is_empty() {
+        return Ok(None);
+    }
+
+    let time = Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ");
+    let aside = directory.join(format!("{why}-{time}"));
+    let shift = || {
+        DirBuilder::new().mode(0o700).create(&aside)?;
+        present
+            .iter()
+            .try_for_each(|name| fs::rename(directory.join(name), aside.join(name)))?;
+        File::open(directory)?.sync_all()
+    };
+    shift().with_context(|| format!("cannot move {FILE} to {}", aside.display()))?;
+
+    Ok(Some(aside))
+}
+
+fn own(directory: &Path) -> anyhow::Result<Storage> {
+    let path = directory.join(FILE);
+    if !path.exists() {
+        bail!(
+            "{} is missing; bring it back with `smc restore`",
+            path.display()
+        );
+    }
+
+    Ok(Storage::sqlite(&path)?)
+}
+
+/// PostgreSQL's URL, if that is where the data is. With two databases, we do not guess.
+fn shared<'a>(directory: &Path, settings: &'a Settings) -> anyhow::Result<Option<&'a str>> {
+    if settings.database.is_some() && directory.join(FILE).exists() {
+        bail!(
+            "{} names a database, but there is also {}; copy that there with `smc migrate`, \
+             or move it away if this node joins an SMC that is there already",
+            settings::FILE,
+            directory.join(FILE).display()
+        );
+    }
+
+    Ok(settings.database.as_deref())
+}
+
+fn ca(directory: &Path, settings: &Settings) -> anyhow::Result<Option<String>> {
+    Ok(settings
+        .database_ca
+        .as_ref()
+        .map(|path| text::read(&directory.join(path)))
+        .transpose()?)
+}

@@ -1,0 +1,128 @@
+//! Brings the default policy up to date, without undoing what the operator has done to it.
+
+use std::collections::BTreeMap;
+
+use protocol::container::SERVER;
+use serde::{Deserialize, Serialize};
+use space::{Handle, Policy, Result, Rule};
+
+use crate::model::store::{self, record};
+
+const DEFAULT_POLICY: &str = include_str!("../../../policies/smc.policy");
+const KEY: &str = "shipped";
+
+/// The default rules as they were when they were last installed, by id.
+#[derive(Serialize, Deserialize)]
+struct Shipped {
+    release: String,
+    rules: BTreeMap<String, String>,
+}
+record!(Shipped: SERVER, "shipped", |_this| KEY);
+
+pub(crate) fn default_policy() -> Result<Policy> {
+    Ok(Policy::parse("smc.policy", DEFAULT_POLICY)?)
+}
+
+pub(crate) async fn install(system: &Handle, policy: &Policy) -> Result<()> {
+    system.load_policy(policy).await?;
+    remember(system, policy).await
+}
+
+/// Adds the rules that are new, and replaces those that the operator has left as they came. An SMC
+/// that began with a policy of its own is left alone. Returns what it did.
+pub(crate) async fn upgrade(system: &Handle, policy: &Policy) -> Result<Vec<String>> {
+    let Some(Shipped { rules: before, .. }) = store::get(system, KEY).await? else {
+        return Ok(Vec::new());
+    };
+
+    let current = texts(&system.policy().await?);
+    let differing = policy.only(|rule| before.get(rule.id()) != Some(&rule.to_string()));
+    let is_untouched = |rule: &Rule| current.get(rule.id()) == before.get(rule.id());
+    let report = differing.rules().iter().map(|rule| {
+        match (is_untouched(rule), before.contains_key(rule.id())) {
+            (true, false) => format!("added the access rule {}", rule.id()),
+            (true, true) => format!("updated the access rule {}", rule.id()),
+            (false, _) => format!(
+                "kept your version, or removal, of the access rule {}, whose default has changed",
+                rule.id()
+            ),
+        }
+    });
+
+    let report: Vec<String> = report.collect();
+    if !report.is_empty() {
+        system.load_policy(&differing.only(is_untouched)).await?;
+        remember(system, policy).await?;
+    }
+
+    Ok(report)
+}
+
+async fn remember(system: &Handle, policy: &Policy) -> Result<()> {
+    store::put(
+        system,
+        &[Shipped {
+            release: env!("CARGO_PKG_VERSION").to_owned(),
+            rules: texts(policy),
+        }],
+    )
+    .await
+}
+
+fn texts(policy: &Policy) -> BTreeMap<String, String> {
+    policy
+        .rules()
+        .iter()
+        .map(|rule| (rule.id().to_owned(), rule.to_string()))
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use space::{ContainerSpec, Space};
+
+    use super::*;
+
+    fn policy(rules: &[(&str, &str)]) -> Policy {
+        let rule = |(id, role): &(&str, &str)| {
+            format!("RULE {id} SUBJECTS: [role: {role}] EFFECT: PERMIT\n")
+        };
+        Policy::parse("test", &rules.iter().map(rule).collect::<String>()).unwrap()
+    }
+
+    #[tokio::test]
+    async fn an_upgrade_keeps_edits_and_removals() {
+        let system = Space::builder().open().unwrap().system();
+        system
+            .create_container(ContainerSpec::standard(SERVER))
+            .await
+            .unwrap();
+
+        install(
+            &system,
+            &policy(&[("plain", "a"), ("edited", "a"), ("removed", "a")]),
+        )
+        .await
+        .unwrap();
+
+        system
+            .load_policy(&policy(&[("edited", "mine")]))
+            .await
+            .unwrap();
+        system.remove_rules(&["removed".into()]).await.unwrap();
+
+        let next = policy(&[
+            ("plain", "b"),
+            ("edited", "b"),
+            ("removed", "b"),
+            ("new", "b"),
+        ]);
+        assert_eq!(upgrade(&system, &next).await.unwrap().len(), 4);
+
+        assert_eq!(
+            system.policy().await.unwrap(),
+            policy(&[("plain", "b"), ("edited", "mine"), ("new", "b")])
+        );
+        assert!(upgrade(&system, &next).await.unwrap().is_empty());
+    }
+}
