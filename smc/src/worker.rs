@@ -16,11 +16,11 @@ use crate::model::errors::may_not;
 
 const FILE: &str = "worker.json";
 const FORMAT: u32 = 1;
-const PAUSE: Duration = Duration::from_millis(500);
+const RECONNECT_DELAY: Duration = Duration::from_millis(500);
 
 /// All that a worker keeps.
 #[derive(Serialize, Deserialize)]
-struct Membership {
+struct WorkerState {
     format: u32,
     #[serde(flatten)]
     token: JoinToken,
@@ -32,29 +32,29 @@ pub(crate) async fn enrol(directory: &Path, token: JoinToken) -> anyhow::Result<
     tempfile::tempfile_in(directory)
         .with_context(|| format!("cannot write to {}", directory.display()))?;
 
-    let membership = Membership {
+    let state = WorkerState {
         format: FORMAT,
         token,
         key_pem: KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?.serialize_pem(),
     };
 
-    let name = membership.certificate().await?.firewall;
-    membership.write(directory).map(|()| name)
+    let name = state.certificate().await?.firewall;
+    state.write(directory).map(|()| name)
 }
 
 /// Serves whichever node is active, until it is told to stop or the SMC refuses it.
 pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     let stop = console::stop_signal()?;
-    let mut membership = Membership::read(directory)?;
+    let mut state = WorkerState::read(directory)?;
     let mut link = None;
 
     let work = async {
-        let mut last_words = String::new();
+        let mut last_error = String::new();
         loop {
-            let error = match membership.connect().await {
+            let error = match state.connect().await {
                 Ok(connected) => {
-                    last_words.clear();
-                    serve(link.insert(connected), &mut membership, directory).await
+                    last_error.clear();
+                    serve(link.insert(connected), &mut state, directory).await
                 }
                 Err(error) if error.kind() == ErrorKind::Unauthenticated => return error,
                 Err(error) => error,
@@ -64,11 +64,11 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
                 return error;
             }
 
-            if std::mem::replace(&mut last_words, error.to_string()) != last_words {
+            if std::mem::replace(&mut last_error, error.to_string()) != last_error {
                 tracing::warn!("no connection to the SMC: {error}");
             }
 
-            tokio::time::sleep(PAUSE).await;
+            tokio::time::sleep(RECONNECT_DELAY).await;
         }
     };
 
@@ -85,7 +85,7 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     outcome
 }
 
-async fn serve(link: &Link, membership: &mut Membership, directory: &Path) -> Error {
+async fn serve(link: &Link, state: &mut WorkerState, directory: &Path) -> Error {
     // `[trustedNode: true]` alone would match what it does for any admin too. So its own access
     // is on behalf of the SMC, and rules can tell the two apart.
     let name = link.attributes().user_id().unwrap_or_default();
@@ -101,9 +101,9 @@ async fn serve(link: &Link, membership: &mut Membership, directory: &Path) -> Er
     tracing::info!("working as {name}");
 
     let remember = |addresses| {
-        if membership.token.addresses != addresses {
-            membership.token.addresses = addresses;
-            membership
+        if state.token.addresses != addresses {
+            state.token.addresses = addresses;
+            state
                 .write(directory)
                 .unwrap_or_else(|error| tracing::warn!("{error:#}"));
         }
@@ -117,7 +117,7 @@ async fn serve(link: &Link, membership: &mut Membership, directory: &Path) -> Er
     }
 }
 
-impl Membership {
+impl WorkerState {
     fn read(directory: &Path) -> anyhow::Result<Self> {
         let path = directory.join(FILE);
         let source = match text::read(&path) {

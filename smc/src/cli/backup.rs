@@ -15,8 +15,8 @@ use space::{Space, Storage};
 use tempfile::NamedTempFile;
 
 use crate::identity::Keys;
-use crate::server::folder_owner::AsOwner;
-use crate::server::{database, home};
+use crate::server::folder_owner::AsFolderOwner;
+use crate::server::{database, open_space};
 use crate::settings::{self, Settings};
 
 const FORMAT: u32 = 1;
@@ -50,7 +50,7 @@ pub(crate) struct Restored {
 
 /// The file appears whole or not at all, and replaces nothing but an earlier backup.
 pub(crate) async fn back_up(directory: &Path, file: &Path) -> anyhow::Result<()> {
-    let owner = AsOwner::of(directory)?;
+    let owner = AsFolderOwner::of(directory)?;
     let mut storage = database::open_to_copy(directory, &Settings::read(directory)?).await?;
     let settings = text::read(&directory.join(settings::FILE))?;
     drop(owner);
@@ -109,9 +109,9 @@ pub(crate) async fn restore(directory: &Path, file: &Path) -> anyhow::Result<Res
     let unusable = || format!("cannot restore {}", file.display());
     let mut backup = BufReader::new(File::open(file).with_context(unusable)?);
     let header = read_header(&mut backup).with_context(unusable)?;
-    home::create_folder(directory)?;
+    open_space::create_folder(directory)?;
 
-    let _owner = AsOwner::of(directory)?;
+    let _owner = AsFolderOwner::of(directory)?;
     let _lock = database::lock_stopped(directory).await?;
     let has_settings = directory.join(settings::FILE).exists();
     let settings = match has_settings {
@@ -122,9 +122,9 @@ pub(crate) async fn restore(directory: &Path, file: &Path) -> anyhow::Result<Res
     let scratch = tempfile::tempdir_in(directory)?;
     let (unpacked, keys) = unpack(&header, backup, scratch.path()).with_context(unusable)?;
 
-    let replaced = database::set_aside(directory, "replaced")?;
+    let replaced = database::move_aside(directory, "replaced")?;
     fs::rename(unpacked, directory.join(database::FILE))?;
-    home::write_ca(directory, &keys.ca_pem)?;
+    open_space::write_ca(directory, &keys.ca_pem)?;
 
     if !has_settings {
         text::write_private(&directory.join(settings::FILE), header.settings.as_bytes())?;

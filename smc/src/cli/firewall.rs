@@ -8,7 +8,7 @@ use space::Handle;
 
 use crate::configuration::{register_firewall, unregister};
 use crate::model::store;
-use crate::model::view::Editor;
+use crate::model::view::OrganisationView;
 
 #[derive(Subcommand)]
 pub(super) enum FirewallCommand {
@@ -47,7 +47,8 @@ impl FirewallCommand {
                 };
 
                 let register = |system| async {
-                    register_firewall(&Editor::local(system, &affiliation)?, request).await
+                    register_firewall(&OrganisationView::local(system, &affiliation)?, request)
+                        .await
                 };
                 let token = store::atomically(system, register).await?;
 

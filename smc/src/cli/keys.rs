@@ -5,8 +5,8 @@ use std::path::Path;
 use console::Output;
 use serde_json::json;
 
-use super::local_access::administer;
-use crate::identity::rotate;
+use super::local_access::with_system_access;
+use crate::identity::rotate_token_key;
 use crate::settings::Settings;
 
 #[derive(clap::Subcommand)]
@@ -23,7 +23,10 @@ impl KeysCommand {
     pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
         let Self::Rotate { log_out } = self;
         let grace = (!log_out).then_some(Settings::read(directory)?.login.token_lifetime.0);
-        administer(directory, async |system| Ok(rotate(system, grace).await?)).await?;
+        with_system_access(directory, async |system| {
+            Ok(rotate_token_key(system, grace).await?)
+        })
+        .await?;
 
         output.report(
             &json!({"rotated": true, "logged_out": log_out}),

@@ -6,16 +6,16 @@ use console::Access;
 use space::Handle;
 
 use crate::server::database;
-use crate::server::folder_owner::AsOwner;
-use crate::server::home::Home;
+use crate::server::folder_owner::AsFolderOwner;
+use crate::server::open_space::OpenSpace;
 use crate::settings::Settings;
 
 /// Runs local administration as `localAccess: system`: through the server if it runs, else directly.
-pub(crate) async fn administer<T>(
+pub(crate) async fn with_system_access<T>(
     directory: &Path,
     work: impl AsyncFnOnce(&Handle) -> anyhow::Result<T>,
 ) -> anyhow::Result<T> {
-    let owner = AsOwner::of(directory)?;
+    let owner = AsFolderOwner::of(directory)?;
     let settings = Settings::read(directory)?;
 
     // The work itself may read files that only the caller can.
@@ -26,10 +26,10 @@ pub(crate) async fn administer<T>(
         }
         Access::Exclusive(lock) => {
             let storage = database::open_now(directory, &settings).await?;
-            let home = Home::open(directory, settings, storage, lock).await?;
+            let opened = OpenSpace::open(directory, settings, storage, lock).await?;
             drop(owner);
-            let outcome = work(&home.space.system()).await;
-            home.audit.flush().await;
+            let outcome = work(&opened.space.system()).await;
+            opened.audit.flush().await;
             outcome
         }
     }

@@ -20,18 +20,18 @@ use space::Policy;
 use self::containers::SpaceCommands;
 use self::firewall::FirewallCommand;
 use self::keys::KeysCommand;
-use self::local_access::administer;
+use self::local_access::with_system_access;
 use self::node::NodeCommand;
 use self::token::TokenCommand;
 use self::user::UserCommand;
 use self::worker::WorkerCommand;
 use crate::model::records::FourEyes;
 use crate::model::store;
-use crate::server::folder_owner::AsOwner;
-use crate::server::{self, database, home};
+use crate::server::folder_owner::AsFolderOwner;
+use crate::server::{self, database, open_space};
 use crate::settings::{Settings, check_name};
 
-const UNIT: Unit = Unit::new("spacewall-smc", home::DEFAULT_FOLDER);
+const UNIT: Unit = Unit::new("spacewall-smc", open_space::DEFAULT_FOLDER);
 
 /// Spacewall's Security Management Center. Its local commands work whether or not it is serving.
 #[derive(Parser)]
@@ -40,7 +40,7 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
     /// The SMC's state and settings
-    #[arg(long, global = true, value_name = "D", default_value = home::DEFAULT_FOLDER)]
+    #[arg(long, global = true, value_name = "D", default_value = open_space::DEFAULT_FOLDER)]
     dir: PathBuf,
     #[command(flatten)]
     output: Output,
@@ -136,7 +136,7 @@ impl Command {
                 let read = |path: PathBuf| {
                     anyhow::Ok(Policy::parse(&path.to_string_lossy(), &text::read(&path)?)?)
                 };
-                home::init(directory, &address, policy.map(read).transpose()?).await?;
+                open_space::init(directory, &address, policy.map(read).transpose()?).await?;
                 UNIT.start_for(directory);
 
                 let ca = directory.join("ca.pem");
@@ -149,12 +149,13 @@ impl Command {
             Self::Keys(command) => command.run(directory, output).await,
             Self::User(command) => command.run(directory, output).await,
             Self::Firewall(command) => {
-                administer(directory, async |system| command.run(system, output).await).await
+                with_system_access(directory, async |system| command.run(system, output).await)
+                    .await
             }
             Self::Organisation { name, four_eyes } => {
                 check_name("an organisation", &name)?;
 
-                let required = administer(directory, async |system| {
+                let required = with_system_access(directory, async |system| {
                     if let Some(required) = four_eyes {
                         store::put(
                             system,
@@ -180,10 +181,12 @@ impl Command {
                     .await
             }
             Self::Policy(PolicyCommands::Stored(command)) => {
-                administer(directory, async |system| command.run(system, output).await).await
+                with_system_access(directory, async |system| command.run(system, output).await)
+                    .await
             }
             Self::Space(command) => {
-                administer(directory, async |system| command.run(system, output).await).await
+                with_system_access(directory, async |system| command.run(system, output).await)
+                    .await
             }
             Self::Backup { file } => {
                 backup::back_up(directory, &file).await?;
@@ -196,7 +199,7 @@ impl Command {
             }
             Self::Restore { file } => restore(directory, &file, output).await,
             Self::Migrate => {
-                let _owner = AsOwner::of(directory)?;
+                let _owner = AsFolderOwner::of(directory)?;
                 let kept = database::migrate(directory).await?;
                 output.report(&json!({"kept": kept}), || {
                     format!(
@@ -207,7 +210,7 @@ impl Command {
             }
             Self::Node(command) => {
                 let own = Settings::read(directory)?.address;
-                administer(directory, async |system| {
+                with_system_access(directory, async |system| {
                     command.run(system, &own, output).await
                 })
                 .await

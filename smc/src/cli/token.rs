@@ -7,7 +7,7 @@ use console::{Output, table};
 use serde_json::json;
 use space::{Handle, Query};
 
-use super::local_access::administer;
+use super::local_access::with_system_access;
 use crate::identity::{JobToken, add_job_token, revoke_job_token};
 use crate::model::store;
 
@@ -36,7 +36,7 @@ pub(crate) enum TokenCommand {
 
 impl TokenCommand {
     pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
-        administer(directory, async |system| match self {
+        with_system_access(directory, async |system| match self {
             Self::Add {
                 name,
                 user,

@@ -6,7 +6,7 @@ use console::{Output, Password, table};
 use serde_json::json;
 use space::{Error, Handle, Query, Result};
 
-use super::local_access::administer;
+use super::local_access::with_system_access;
 use crate::identity::{User, hash_password};
 use crate::model::store;
 
@@ -67,7 +67,7 @@ impl UserCommand {
             _ => None,
         };
 
-        administer(directory, async |system| {
+        with_system_access(directory, async |system| {
             self.carry_out(system, password_hash, output).await
         })
         .await

@@ -7,13 +7,13 @@ use console::{Output, Unit};
 use protocol::gate::JoinToken;
 use serde_json::json;
 
-use super::local_access::administer;
+use super::local_access::with_system_access;
 use crate::identity::Worker;
 use crate::model::store;
-use crate::server::folder_owner::AsOwner;
-use crate::server::home;
+use crate::server::folder_owner::AsFolderOwner;
+use crate::server::open_space;
 
-const UNIT: Unit = Unit::new("spacewall-worker", home::DEFAULT_FOLDER);
+const UNIT: Unit = Unit::new("spacewall-worker", open_space::DEFAULT_FOLDER);
 
 #[derive(clap::Subcommand)]
 pub(crate) enum WorkerCommand {
@@ -37,7 +37,7 @@ impl WorkerCommand {
             Self::Add { name } => {
                 let name = name.as_str();
                 let invite = |system| async move { Worker::invite(&system, name).await };
-                let token = administer(directory, async |system| {
+                let token = with_system_access(directory, async |system| {
                     Ok(store::atomically(system, invite).await?)
                 })
                 .await?;
@@ -46,7 +46,7 @@ impl WorkerCommand {
             Self::Remove { name } => {
                 let name = name.as_str();
                 let remove = |system| async move { Worker::remove(&system, name).await };
-                administer(directory, async |system| {
+                with_system_access(directory, async |system| {
                     Ok(store::atomically(system, remove).await?)
                 })
                 .await?;
@@ -54,7 +54,8 @@ impl WorkerCommand {
             }
             Self::List => {
                 let all =
-                    administer(directory, async |system| Ok(Worker::all(system).await?)).await?;
+                    with_system_access(directory, async |system| Ok(Worker::all(system).await?))
+                        .await?;
                 let objects = all
                     .iter()
                     .map(|one| json!({"name": one.name, "enrolled": one.key.is_some()}));
@@ -78,15 +79,15 @@ impl WorkerCommand {
 async fn enrol(directory: &Path, token_file: &Path) -> anyhow::Result<String> {
     let token = JoinToken::decode(&text::read(token_file)?)
         .with_context(|| token_file.display().to_string())?;
-    home::create_folder(directory)?;
+    open_space::create_folder(directory)?;
 
-    let _owner = AsOwner::of(directory)?;
+    let _owner = AsFolderOwner::of(directory)?;
     crate::worker::enrol(directory, token).await
 }
 
 /// Runs `smc worker` with no subcommand.
 pub(super) async fn run_worker(directory: &Path) -> anyhow::Result<()> {
     console::start_logging("info", false);
-    let _owner = AsOwner::of(directory)?;
+    let _owner = AsFolderOwner::of(directory)?;
     crate::worker::run(directory).await
 }

@@ -5,12 +5,12 @@ use space::{Query, Result, Timeout};
 
 use crate::model::records::StoredDeployment;
 use crate::model::store::{self, Record};
-use crate::model::view::{Editor, without};
+use crate::model::view::{OrganisationView, without};
 
 const DEFAULT_LIMIT: usize = 50;
 
-pub(super) async fn history(editor: &Editor, request: &GetHistory) -> Result<History> {
-    let hidden = editor.hidden_firewalls().await?;
+pub(super) async fn history(view: &OrganisationView, request: &GetHistory) -> Result<History> {
+    let hidden = view.hidden_firewalls().await?;
     let limit = if request.limit == 0 {
         DEFAULT_LIMIT
     } else {
@@ -18,14 +18,14 @@ pub(super) async fn history(editor: &Editor, request: &GetHistory) -> Result<His
     };
 
     let is_wanted = |id: &String| request.firewall.as_ref().is_none_or(|wanted| wanted == id);
-    let revisions = newest(editor, limit, |mut revision: Revision| {
+    let revisions = newest(view, limit, |mut revision: Revision| {
         let changed_any = !revision.firewalls.is_empty();
         revision.firewalls.retain(|id, _| !hidden.contains(id));
         (revision.firewalls.keys().any(is_wanted) || !changed_any && request.firewall.is_none())
             .then_some(revision)
     });
 
-    let deployments = newest(editor, limit, |stored: StoredDeployment| {
+    let deployments = newest(view, limit, |stored: StoredDeployment| {
         let deployment = without(stored.deployment, &hidden);
         deployment
             .targets
@@ -41,15 +41,15 @@ pub(super) async fn history(editor: &Editor, request: &GetHistory) -> Result<His
 }
 
 async fn newest<R: Record, T>(
-    editor: &Editor,
+    view: &OrganisationView,
     limit: usize,
     pick: impl Fn(R) -> Option<T>,
 ) -> Result<Vec<T>> {
-    let entries = editor
-        .space
+    let entries = view
+        .as_caller
         .peek(
             R::CONTAINER,
-            &Query::label(&editor.organisation),
+            &Query::label(&view.organisation),
             Timeout::ZERO,
         )
         .await?;

@@ -14,9 +14,9 @@ use space::service::{self, Call};
 use space::{Error, Handle, Result};
 
 pub(crate) use self::registration::{register_firewall, unregister};
-pub(crate) use self::retention::bound_history;
+pub(crate) use self::retention::prune_history;
 use crate::model::store;
-use crate::model::view::Editor;
+use crate::model::view::OrganisationView;
 
 const CONCURRENCY: usize = 64;
 
@@ -25,20 +25,20 @@ pub(crate) async fn serve(space: &Handle) -> Result<impl Future<Output = Error> 
 }
 
 async fn answer(call: Call, request: ConfigureRequest) -> Result<Value> {
-    let editor = |named: &Option<String>| Editor::of(&call, named.clone());
+    let view = |named: &Option<String>| OrganisationView::of(&call, named.clone());
     match request {
         ConfigureRequest::Push(push) => {
-            store::json(push::push(&editor(&push.organisation)?, push).await)
+            store::json(push::push(&view(&push.organisation)?, push).await)
         }
-        ConfigureRequest::Pull(pull) => store::json(pull::pull(&editor(&pull.organisation)?).await),
+        ConfigureRequest::Pull(pull) => store::json(pull::pull(&view(&pull.organisation)?).await),
         ConfigureRequest::Selection(selection) => {
-            store::json(plan::plan(&editor(&selection.organisation)?, &selection).await)
+            store::json(plan::plan(&view(&selection.organisation)?, &selection).await)
         }
         ConfigureRequest::GetHistory(request) => {
-            store::json(history::history(&editor(&request.organisation)?, &request).await)
+            store::json(history::history(&view(&request.organisation)?, &request).await)
         }
         ConfigureRequest::Register(request) => {
-            store::json(register_firewall(&editor(&request.organisation)?, request).await)
+            store::json(register_firewall(&view(&request.organisation)?, request).await)
         }
         ConfigureRequest::Unregister(request) => {
             let author = call.caller.user_id().unwrap_or_default();

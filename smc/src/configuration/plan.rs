@@ -11,27 +11,27 @@ use ruleset::analysis::{self, Change};
 use ruleset::{Digest, Inventory, Lists, Origin, RuleSet};
 use space::Result;
 
-use super::warnings::Hazards;
+use super::warnings::WarningFinder;
 use crate::model::planning::moves;
 use crate::model::records::{Deployed, FourEyes, Presence, Registration, StoredFacts, by_id};
 use crate::model::rule_sets::{load_lists, load_rules};
 use crate::model::store;
 use crate::model::tasks::compute;
-use crate::model::view::Editor;
+use crate::model::view::OrganisationView;
 
 const MAX_DIFF_BYTES: usize = 256 << 10;
 /// Of the warnings from the facts of one group's hosts, and of the hosts that one of them names.
 const MAX_WARNINGS: usize = 200;
 const MAX_NAMED: usize = 8;
 
-pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan> {
-    let Editor {
-        records,
+pub(super) async fn plan(view: &OrganisationView, selection: &Selection) -> Result<Plan> {
+    let OrganisationView {
+        as_service: records,
         organisation,
         ..
-    } = editor;
+    } = view;
 
-    let moves = moves(editor, selection).await?;
+    let moves = moves(view, selection).await?;
     let mut rules = BTreeMap::new();
     let mut lists = Lists::new();
 
@@ -46,8 +46,8 @@ pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan>
         rules.insert(digest, loaded);
     }
 
-    let hosts = Registration::of(&editor.space, organisation).await?;
-    let fleet = Fleet {
+    let hosts = Registration::of(&view.as_caller, organisation).await?;
+    let inputs = PlanInputs {
         rules,
         lists,
         inventory: hosts
@@ -63,7 +63,7 @@ pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan>
             |host: &Presence| &host.id,
         ),
         facts: by_id(
-            store::owned_by(&editor.space, organisation).await?,
+            store::owned_by(&view.as_caller, organisation).await?,
             |host: &StoredFacts| &host.id,
         ),
         now: Timestamp::now(),
@@ -71,7 +71,7 @@ pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan>
 
     let ids = moves.iter().map(|planned| planned.firewall.clone());
     let offline = ids
-        .filter(|id| !fleet.presences.get(id).is_some_and(|host| host.online))
+        .filter(|id| !inputs.presences.get(id).is_some_and(|host| host.online))
         .collect();
 
     let (organisation, needs_approval) = (
@@ -82,7 +82,7 @@ pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan>
     compute(move || {
         Ok(Plan {
             organisation,
-            groups: fleet.groups(&moves),
+            groups: inputs.groups(&moves),
             moves,
             offline,
             needs_approval,
@@ -92,7 +92,7 @@ pub(super) async fn plan(editor: &Editor, selection: &Selection) -> Result<Plan>
 }
 
 /// All that describing a plan takes.
-struct Fleet {
+struct PlanInputs {
     rules: BTreeMap<Digest, RuleSet>,
     lists: Lists,
     inventory: Inventory,
@@ -103,7 +103,7 @@ struct Fleet {
     now: Timestamp,
 }
 
-impl Fleet {
+impl PlanInputs {
     fn groups(&self, moves: &[Move]) -> Vec<PlanGroup> {
         let unknown = Presence::default();
         let mut alike: BTreeMap<_, Vec<String>> = BTreeMap::new();
@@ -169,7 +169,10 @@ impl Fleet {
                 text_diff,
             };
 
-            match groups.iter_mut().find(|known| reads_alike(known, &group)) {
+            match groups
+                .iter_mut()
+                .find(|known| have_same_description(known, &group))
+            {
                 Some(known) => {
                     known.firewalls.extend(group.firewalls);
                     if known.text_diff.len() < MAX_DIFF_BYTES
@@ -182,10 +185,12 @@ impl Fleet {
             }
         }
 
-        let hazards = self.hazards(moves);
+        let host_warnings = self.host_warnings(moves);
         for group in &mut groups {
             group.firewalls.sort();
-            group.warnings.extend(merged(&group.firewalls, &hazards));
+            group
+                .warnings
+                .extend(merge_warnings(&group.firewalls, &host_warnings));
             group.title = analysis::group_title(&group.firewalls, &self.inventory);
         }
 
@@ -194,14 +199,14 @@ impl Fleet {
     }
 
     /// What the new rules would break on each firewall.
-    fn hazards<'m>(&self, moves: &'m [Move]) -> BTreeMap<&'m str, Vec<String>> {
+    fn host_warnings<'m>(&self, moves: &'m [Move]) -> BTreeMap<&'m str, Vec<String>> {
         let mut by_rules: BTreeMap<Digest, Vec<&str>> = BTreeMap::new();
         for Move { firewall, to, .. } in moves {
             by_rules.entry(*to).or_default().push(firewall);
         }
 
         let unknown = Presence::default();
-        let mut hazards = BTreeMap::new();
+        let mut host_warnings = BTreeMap::new();
         for (rules, ids) in by_rules {
             let presence = |id: &str| self.presences.get(id).unwrap_or(&unknown);
             let facts = |id: &&str| {
@@ -217,25 +222,28 @@ impl Fleet {
                 .zip(&facts)
                 .map(|(id, facts)| (&presence(id).status, facts.as_ref()));
 
-            let mut judge =
-                Hazards::new(&self.rules[&rules], &self.lists, &self.inventory, self.now);
-            hazards.extend(
+            let mut finder =
+                WarningFinder::new(&self.rules[&rules], &self.lists, &self.inventory, self.now);
+            host_warnings.extend(
                 ids.iter()
                     .copied()
-                    .zip(judge.on_each(&hosts.collect::<Vec<_>>())),
+                    .zip(finder.for_hosts(&hosts.collect::<Vec<_>>())),
             );
         }
 
-        hazards
+        host_warnings
     }
 }
 
 /// Each warning of a group's firewalls once. One that is not for all of them names those it is for.
-fn merged(firewalls: &[String], hazards: &BTreeMap<&str, Vec<String>>) -> Vec<String> {
+fn merge_warnings(
+    firewalls: &[String],
+    host_warnings: &BTreeMap<&str, Vec<String>>,
+) -> Vec<String> {
     let mut places: BTreeMap<&str, usize> = BTreeMap::new();
     let mut warnings: Vec<(&str, Vec<&str>)> = Vec::new();
     for id in firewalls {
-        for warning in hazards.get(id.as_str()).into_iter().flatten() {
+        for warning in host_warnings.get(id.as_str()).into_iter().flatten() {
             let place = *places.entry(warning).or_insert_with(|| {
                 warnings.push((warning, Vec::new()));
                 warnings.len() - 1
@@ -263,7 +271,7 @@ fn merged(firewalls: &[String], hazards: &BTreeMap<&str, Vec<String>>) -> Vec<St
     listed.chain((left_out > 0).then_some(more)).collect()
 }
 
-fn reads_alike(a: &PlanGroup, b: &PlanGroup) -> bool {
+fn have_same_description(a: &PlanGroup, b: &PlanGroup) -> bool {
     (&a.changes, &a.warnings, &a.failsafe_ssh, &a.builtin)
         == (&b.changes, &b.warnings, &b.failsafe_ssh, &b.builtin)
 }

@@ -6,12 +6,12 @@ use space::{Error, Result};
 use crate::model::counters::{Counter, REVISION};
 use crate::model::records::Registration;
 use crate::model::tasks::compute;
-use crate::model::view::Editor;
+use crate::model::view::OrganisationView;
 
-pub(super) async fn pull(editor: &Editor) -> Result<Pulled> {
-    let revision = Counter::read(&editor.records, &editor.organisation, REVISION).await?;
-    let stored = editor.sources().await?;
-    let visible = editor.visible().await?;
+pub(super) async fn pull(view: &OrganisationView) -> Result<Pulled> {
+    let revision = Counter::read(&view.as_service, &view.organisation, REVISION).await?;
+    let stored = view.sources().await?;
+    let visible = view.visible_items().await?;
     let (folder, base) = compute(move || {
         let folder = stored
             .retain(|item| visible.contains(item))
@@ -21,14 +21,14 @@ pub(super) async fn pull(editor: &Editor) -> Result<Pulled> {
     })
     .await?;
 
-    let hosts = Registration::of(&editor.space, &editor.organisation).await?;
+    let hosts = Registration::of(&view.as_caller, &view.organisation).await?;
     let inventory = hosts
         .into_iter()
         .map(|(id, host)| (id, host.inventory_entry()))
         .collect();
 
     Ok(Pulled {
-        organisation: editor.organisation.clone(),
+        organisation: view.organisation.clone(),
         revision,
         folder,
         base,

@@ -13,7 +13,7 @@ use crate::model::errors::{denied, may_not};
 use crate::model::records::{Authors, Registration};
 use crate::model::store;
 use crate::model::tasks::compute;
-use crate::model::view::Editor;
+use crate::model::view::OrganisationView;
 
 type Items = BTreeMap<Item, Digest>;
 
@@ -34,15 +34,15 @@ struct Merged {
     kept: Vec<Item>,
 }
 
-pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
-    let turn = editor.take_turn().await?;
-    let mut authors = editor.authors().await?;
+pub(super) async fn push(view: &OrganisationView, request: Push) -> Result<Pushed> {
+    let counter = view.lock_configuration().await?;
+    let mut authors = view.authors().await?;
     let mut by_others = authors.clone();
-    let visible = editor.visible().await?;
-    by_others.retain(|item, author| *author != editor.author && visible.contains(item));
+    let visible = view.visible_items().await?;
+    by_others.retain(|item, author| *author != view.author && visible.contains(item));
 
     let stored = Stored {
-        folder: editor.sources().await?,
+        folder: view.sources().await?,
         visible,
         by_others,
     };
@@ -89,14 +89,14 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
     }
 
     let sees_all = before.keys().all(may_see);
-    let hosts = editor.update_inventory(&config, &changed, &removed).await?;
+    let hosts = view.update_inventory(&config, &changed, &removed).await?;
     let draft = Draft::new(config, after, hosts)
         .await?
         .map_err(|errors| refusal(&errors, &pushed_folder, sees_all))?;
-    let affected = editor.store_draft(&draft, &before, turn.last + 1).await?;
+    let affected = view.store_draft(&draft, &before, counter.last + 1).await?;
 
     // A firewall that a group has only now reached has only now become visible.
-    let visible = editor.visible().await?;
+    let visible = view.visible_items().await?;
     let mut findings = draft.findings;
     let has_errors = findings
         .iter()
@@ -127,32 +127,32 @@ pub(super) async fn push(editor: &Editor, request: Push) -> Result<Pushed> {
         )));
     }
 
-    let mut revision = turn.last;
+    let mut revision = counter.last;
     let affected_ids = affected.keys().cloned().collect();
 
     if folder != stored.folder || !affected.is_empty() {
-        editor.store_sources(&stored.folder, &folder).await?;
+        view.store_sources(&stored.folder, &folder).await?;
         authors.retain(|item, _| !removed.contains(item));
 
         authors.extend(
             changed
                 .iter()
-                .map(|item| (item.clone(), editor.author.clone())),
+                .map(|item| (item.clone(), view.author.clone())),
         );
 
         store::put(
-            &editor.records,
+            &view.as_service,
             &[Authors {
-                organisation: editor.organisation.clone(),
+                organisation: view.organisation.clone(),
                 items: authors.into_iter().collect(),
             }],
         )
         .await?;
 
-        revision = editor.add_revision(turn, &message, affected).await?;
+        revision = view.add_revision(counter, &message, affected).await?;
     }
 
-    let organisation = editor.organisation.clone();
+    let organisation = view.organisation.clone();
     let base = pushed.into_iter().collect();
     Ok(Pushed {
         organisation,
@@ -244,7 +244,7 @@ impl Stored {
     }
 }
 
-impl Editor {
+impl OrganisationView {
     /// Writes changed inventory tables to `firewallC`, and returns the organisation's hosts.
     async fn update_inventory(
         &self,
@@ -252,7 +252,7 @@ impl Editor {
         changed: &[Item],
         removed: &[Item],
     ) -> Result<BTreeMap<String, Registration>> {
-        let mut hosts = Registration::of(&self.records, &self.organisation).await?;
+        let mut hosts = Registration::of(&self.as_service, &self.organisation).await?;
         let ids: Vec<&String> = changed
             .iter()
             .chain(removed)
@@ -280,18 +280,18 @@ impl Editor {
 
             if known.as_ref() != Some(&host) || entry.is_none() {
                 let refusal = may_not(format!("change the inventory of {id}"));
-                store::put(&self.space, std::slice::from_ref(&host))
+                store::put(&self.as_caller, std::slice::from_ref(&host))
                     .await
                     .map_err(refusal)?;
             }
 
             if known.is_none() {
-                claim_id(&self.records, "a host", id).await?;
+                claim_id(&self.as_service, "a host", id).await?;
             }
 
             if entry.is_none() && !host.managed {
-                store::take::<Registration>(&self.space, id).await?;
-                release_id(&self.records, id).await?;
+                store::take::<Registration>(&self.as_caller, id).await?;
+                release_id(&self.as_service, id).await?;
             } else {
                 hosts.insert(id.clone(), host);
             }

@@ -4,26 +4,29 @@ use protocol::configure::Register;
 use protocol::container::{DEPLOYED, FACTS, HITS, STATUS};
 use space::{Error, ErrorKind, Handle, Query, Result, Timeout};
 
-use crate::identity::{Invite, claim_id, release_id};
+use crate::identity::{StoredJoinToken, claim_id, release_id};
 use crate::model::errors::{denied, may_not};
 use crate::model::records::Registration;
 use crate::model::store;
-use crate::model::view::Editor;
+use crate::model::view::OrganisationView;
 use crate::settings::check_name;
 
 /// Returns the join token. For a firewall that is registered, it replaces the earlier tokens, and
 /// the host that uses it replaces the earlier host.
-pub(crate) async fn register_firewall(editor: &Editor, request: Register) -> Result<String> {
+pub(crate) async fn register_firewall(
+    view: &OrganisationView,
+    request: Register,
+) -> Result<String> {
     let refusal = || may_not("register this firewall");
     if let Some(id) = &request.firewall {
         check_name("a firewall", id)?;
-        let turn = editor.take_turn().await?;
-        let known: Option<Registration> = store::get(&editor.records, id).await?;
-        let known = known.filter(|known| known.organisation == editor.organisation);
+        let counter = view.lock_configuration().await?;
+        let known: Option<Registration> = store::get(&view.as_service, id).await?;
+        let known = known.filter(|known| known.organisation == view.organisation);
 
         let new = Registration {
             id: id.clone(),
-            organisation: editor.organisation.clone(),
+            organisation: view.organisation.clone(),
             ..Registration::default()
         };
 
@@ -32,21 +35,22 @@ pub(crate) async fn register_firewall(editor: &Editor, request: Register) -> Res
             ..known.clone().unwrap_or(new)
         };
         host.labels.extend(request.labels.clone());
-        store::put(&editor.space, std::slice::from_ref(&host))
+        store::put(&view.as_caller, std::slice::from_ref(&host))
             .await
             .map_err(refusal())?;
 
         if known.is_none() {
-            claim_id(&editor.records, "a firewall", id).await?;
+            claim_id(&view.as_service, "a firewall", id).await?;
         }
 
-        Invite::withdraw(&editor.records, id).await?;
-        editor
-            .refresh(turn, None, &format!("{id} registered"))
+        StoredJoinToken::withdraw(&view.as_service, id).await?;
+        view.refresh(counter, None, &format!("{id} registered"))
             .await?;
     }
 
-    Invite::issue(editor, request).await.map_err(refusal())
+    StoredJoinToken::issue(view, request)
+        .await
+        .map_err(refusal())
 }
 
 pub(crate) async fn unregister(
@@ -57,20 +61,19 @@ pub(crate) async fn unregister(
 ) -> Result<()> {
     let unknown = || Error::new(ErrorKind::NotFound, format!("there is no firewall `{id}`"));
     let Registration { organisation, .. } = store::get(space, id).await?.ok_or_else(unknown)?;
-    let editor = Editor {
-        space: space.clone(),
-        records: records.clone(),
+    let view = OrganisationView {
+        as_caller: space.clone(),
+        as_service: records.clone(),
         organisation,
         author: author.to_owned(),
     };
 
-    let turn = editor.take_turn().await?;
+    let counter = view.lock_configuration().await?;
     let taken = store::take::<Registration>(space, id).await?;
     taken.ok_or_else(|| denied(format!("the policy does not let you remove {id}")))?;
-    Invite::withdraw(records, id).await?;
+    StoredJoinToken::withdraw(records, id).await?;
     release_id(records, id).await?;
-    editor
-        .refresh(turn, Some(id), &format!("{id} removed"))
+    view.refresh(counter, Some(id), &format!("{id} removed"))
         .await?;
 
     // Last, since the fleet's task waits for these entries while they are locked.

@@ -14,7 +14,7 @@ use space::{Entry, Error, Handle, Query, Result, Timeout};
 use crate::model::counters::{COUNTER, Counter};
 use crate::model::records::{Configured, Deployed, StoredDeployment};
 use crate::model::store::{self, key_in};
-use crate::model::view::Editor;
+use crate::model::view::OrganisationView;
 
 const INTERVAL: Duration = Duration::from_secs(10);
 /// About what one host's part of a deployment takes in memory.
@@ -26,7 +26,7 @@ const CHANGE_BYTES: u64 = 256;
 /// The bytes of rule sets and lists, of deployments, and of revisions.
 type Usage = [u64; 3];
 
-pub(crate) async fn bound_history(system: Handle, max_kib: u64) -> Error {
+pub(crate) async fn prune_history(system: Handle, max_kib: u64) -> Error {
     let budget = max_kib.saturating_mul(1024);
     let mut swept = BTreeMap::new();
     loop {
@@ -55,7 +55,8 @@ async fn sweep_all(
     for (organisation, used) in usage {
         if used.iter().any(|&bytes| bytes > budget) && swept.get(&organisation) != Some(&used) {
             let name = organisation.as_str();
-            let sweep = |system| async move { Editor::local(system, name)?.sweep(budget).await };
+            let sweep =
+                |system| async move { OrganisationView::local(system, name)?.sweep(budget).await };
             store::atomically(system, sweep).await?;
             swept.insert(organisation, used);
         }
@@ -64,22 +65,22 @@ async fn sweep_all(
     Ok(())
 }
 
-impl Editor {
+impl OrganisationView {
     async fn sweep(&self, budget: u64) -> Result<()> {
         // Neither a push nor a deployment can come to need what is about to go.
-        self.take_turn().await?;
+        self.lock_configuration().await?;
 
-        Counter::hold(&self.records, &self.organisation, COUNTER).await?;
+        Counter::lock(&self.as_service, &self.organisation, COUNTER).await?;
 
         let mut in_use = self.sweep_deployments(budget).await?;
 
         // After the deployments, since one that finishes meanwhile hands its rules on to these.
-        for host in store::owned_by::<Deployed>(&self.records, &self.organisation).await? {
+        for host in store::owned_by::<Deployed>(&self.as_service, &self.organisation).await? {
             in_use.extend(host.previous.map(|(rules, _)| rules));
             in_use.insert(host.version.rules);
         }
 
-        let configs = store::owned_by::<Configured>(&self.records, &self.organisation).await?;
+        let configs = store::owned_by::<Configured>(&self.as_service, &self.organisation).await?;
         in_use.extend(configs.iter().map(|config| config.rules));
         self.sweep_revisions(budget).await?;
         self.sweep_rules(in_use, budget).await
@@ -93,7 +94,7 @@ impl Editor {
             if used > budget && newer > 0 {
                 // One that someone has locked fails the sweep, which then comes again.
                 let key = Query::key(entry.key.as_deref().unwrap_or_default());
-                self.records.take(REVISIONS, &key, Timeout::ZERO).await?;
+                self.as_service.take(REVISIONS, &key, Timeout::ZERO).await?;
             }
         }
 
@@ -169,13 +170,13 @@ impl Editor {
 
     /// The oldest first.
     async fn entries(&self, container: &str) -> Result<Vec<Arc<Entry>>> {
-        self.records
+        self.as_service
             .peek(container, &Query::label(&self.organisation), Timeout::ZERO)
             .await
     }
 
     async fn remove(&self, container: &str, key: &str) -> Result<()> {
-        self.records
+        self.as_service
             .take(container, &Query::key(key).optional(), Timeout::ZERO)
             .await
             .map(drop)

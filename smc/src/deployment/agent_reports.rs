@@ -11,7 +11,7 @@ const MAX_LISTED: usize = 64;
 const MAX_LISTS: usize = 4096;
 
 impl Fleet {
-    pub(super) fn report(
+    pub(super) fn handle_report(
         &mut self,
         Report {
             source: id,
@@ -21,9 +21,9 @@ impl Fleet {
     ) {
         self.follow_connection(&id);
         let Some(host) = self.host(&id) else { return };
-        match host.courier {
-            Some(_) => self.status(&id, status),
-            None => host.early = Some(status),
+        match host.sender {
+            Some(_) => self.handle_status(&id, status),
+            None => host.early_status = Some(status),
         }
 
         if !hits.is_empty() {
@@ -39,7 +39,7 @@ impl Fleet {
         }
     }
 
-    pub(super) fn status(&mut self, id: &str, status: Status) {
+    pub(super) fn handle_status(&mut self, id: &str, status: Status) {
         let mut status = bounded(status);
         let relayed = status.relayed.take();
         let proof = status.proof.take();
@@ -58,7 +58,7 @@ impl Fleet {
 
         self.set_online(id, true);
 
-        self.update(id, |host| {
+        self.update_presence(id, |host| {
             host.status = status;
 
             match &standing.trial {
@@ -71,13 +71,13 @@ impl Fleet {
         });
 
         if let Some(relayed) = relayed {
-            self.weigh_relayed(id, &relayed);
+            self.check_relayed(id, &relayed);
         }
 
-        self.coordinator.hear(id, standing, self.now());
+        self.rollouts.hear(id, standing, self.now());
 
         if let Some(Proof { serial, reached }) = proof {
-            self.coordinator.witnessed(id, serial, reached, self.now());
+            self.rollouts.witnessed(id, serial, reached, self.now());
         }
 
         self.send_bans(id);

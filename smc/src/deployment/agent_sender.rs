@@ -11,20 +11,20 @@ use space::net::Link;
 use space::{Attributes, Entry, ErrorKind, Result, Timeout};
 use tokio::sync::mpsc;
 
-use super::inbox::News;
-use super::pacing::Pace;
-use super::payloads::{Payloads, Wanted};
+use super::inbox::FleetMessage;
+use super::pacing::Pacer;
+use super::payloads::{PayloadRequest, Payloads};
 use crate::model::records::StoredBan;
 
 /// An order that finds no place is sent again later.
 const QUEUE: usize = 8;
-const BANS_AT_ONCE: usize = 1000;
+const BANS_PER_MESSAGE: usize = 1000;
 
-pub(super) enum Errand {
+pub(super) enum Outgoing {
     Order {
         order: Order,
         by: Arc<Attributes>,
-        payload: Option<Wanted>,
+        payload: Option<PayloadRequest>,
     },
     Bans(Vec<Arc<StoredBan>>),
     /// Without an admin, it is the SMC itself that asks.
@@ -34,70 +34,70 @@ pub(super) enum Errand {
     },
 }
 
-pub(super) struct Courier {
+pub(super) struct AgentSender {
     pub(super) link: Link,
-    errands: mpsc::Sender<Errand>,
+    queue_in: mpsc::Sender<Outgoing>,
 }
 
-struct Route {
+struct SenderTask {
     host: String,
     link: Link,
-    pace: Pace,
+    pacer: Pacer,
     payloads: Payloads,
-    news: mpsc::Sender<News>,
+    messages: mpsc::Sender<FleetMessage>,
 }
 
-impl Courier {
+impl AgentSender {
     pub(super) fn start(
         host: &str,
         link: Link,
-        pace: Pace,
+        pacer: Pacer,
         payloads: Payloads,
-        news: mpsc::Sender<News>,
+        messages: mpsc::Sender<FleetMessage>,
     ) -> Self {
-        let (errands, mut queue) = mpsc::channel(QUEUE);
-        let route = Route {
+        let (queue_in, mut queue) = mpsc::channel(QUEUE);
+        let task = SenderTask {
             host: host.to_owned(),
             link: link.clone(),
-            pace,
+            pacer,
             payloads,
-            news,
+            messages,
         };
 
         tokio::spawn(async move {
-            while let Some(errand) = queue.recv().await {
+            while let Some(message) = queue.recv().await {
                 // Boxed, so that an idle host does not pay for the room that this takes.
-                Box::pin(route.run(errand)).await;
+                Box::pin(task.run(message)).await;
             }
         });
 
-        Self { link, errands }
+        Self { link, queue_in }
     }
 
     /// Returns whether it was queued.
-    pub(super) fn send(&self, errand: Errand) -> bool {
-        self.errands.try_send(errand).is_ok()
+    pub(super) fn send(&self, message: Outgoing) -> bool {
+        self.queue_in.try_send(message).is_ok()
     }
 }
 
-impl Route {
-    async fn run(&self, errand: Errand) {
-        match errand {
-            Errand::Order { order, by, payload } => {
+impl SenderTask {
+    async fn run(&self, message: Outgoing) {
+        match message {
+            Outgoing::Order { order, by, payload } => {
                 if let Err(error) = self.order(order, &by, payload).await {
                     let host = self.host.clone();
-                    self.news
-                        .send(News::Undelivered { host, order, error })
+                    self.messages
+                        .send(FleetMessage::Undelivered { host, order, error })
                         .await
                         .ok();
                 }
             }
-            Errand::Bans(bans) => self.all_bans(&bans).await,
-            Errand::Proof { serial, by } => {
+            Outgoing::Bans(bans) => self.all_bans(&bans).await,
+            Outgoing::Proof { serial, by } => {
                 let asked = self.request_proof(serial, by.as_ref()).await;
                 if asked.is_err_and(|error| error.kind() == ErrorKind::Denied) {
-                    self.news
-                        .send(News::ProofRefused {
+                    self.messages
+                        .send(FleetMessage::ProofRefused {
                             host: self.host.clone(),
                             serial,
                         })
@@ -110,12 +110,12 @@ impl Route {
 
     async fn all_bans(&self, bans: &[Arc<StoredBan>]) {
         let of_one_admin = bans.chunk_by(|a, b| a.by == b.by);
-        for batch in of_one_admin.flat_map(|run| run.chunks(BANS_AT_ONCE)) {
+        for batch in of_one_admin.flat_map(|run| run.chunks(BANS_PER_MESSAGE)) {
             match (self.bans(batch).await, batch.last().cloned()) {
                 (Ok(()), _) => {}
                 (Err(error), Some(last)) if error.kind() == ErrorKind::Denied => {
-                    self.news
-                        .send(News::BansRefused {
+                    self.messages
+                        .send(FleetMessage::BansRefused {
                             host: self.host.clone(),
                             last,
                         })
@@ -129,11 +129,16 @@ impl Route {
         }
     }
 
-    async fn order(&self, order: Order, by: &Attributes, payload: Option<Wanted>) -> Result<()> {
+    async fn order(
+        &self,
+        order: Order,
+        by: &Attributes,
+        payload: Option<PayloadRequest>,
+    ) -> Result<()> {
         let mut settings = json!({"order": order});
         let mut _room = None;
         if let Some(wanted) = payload {
-            _room = self.pace.room_for_payload().await;
+            _room = self.pacer.payload_permit().await;
             settings["payload"] = self.payloads.get(wanted).await?;
         }
         self.write(by, Entry::new(SETTINGS_TYPE, settings)).await
@@ -172,10 +177,10 @@ impl Route {
     }
 
     async fn write(&self, by: &Attributes, entry: Entry) -> Result<()> {
-        const ROOM_TIME: std::time::Duration = std::time::Duration::from_secs(60);
+        const WRITE_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(60);
         let host = self.link.handle().on_behalf_of(by);
-        self.pace
-            .in_turn(host.write(SETTINGS, [entry], Timeout::from(ROOM_TIME)))
+        self.pacer
+            .throttle(host.write(SETTINGS, [entry], Timeout::from(WRITE_TIMEOUT)))
             .await
     }
 }

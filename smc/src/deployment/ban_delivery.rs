@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use space::Query;
 
-use super::agent_sender::Errand;
+use super::agent_sender::Outgoing;
 use super::fleet::{Fleet, Host};
 use crate::model::records::StoredBan;
 
@@ -26,7 +26,7 @@ impl Fleet {
     pub(super) fn send_bans(&mut self, id: &str) {
         let Some(Host {
             presence,
-            courier: Some(courier),
+            sender: Some(sender),
             bans_sent,
             ..
         }) = self.hosts.get_mut(id)
@@ -56,7 +56,7 @@ impl Fleet {
         let unsent = &bans[bans.partition_point(|ban| ban.serial <= known)..];
         if let Some(last) = unsent
             .last()
-            .filter(|_| courier.send(Errand::Bans(unsent.to_vec())))
+            .filter(|_| sender.send(Outgoing::Bans(unsent.to_vec())))
         {
             *bans_sent = last.serial;
         }
@@ -67,6 +67,6 @@ impl Fleet {
             "its own policy refuses {}'s change to the ban of {}",
             last.ban.author, last.ban.address
         );
-        self.update(id, |host| host.refused_ban = Some((last.serial, what)));
+        self.update_presence(id, |host| host.refused_ban = Some((last.serial, what)));
     }
 }

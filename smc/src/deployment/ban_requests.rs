@@ -11,25 +11,25 @@ use crate::model::counters::Counter;
 use crate::model::errors::may_not;
 use crate::model::records::{Presence, Registration, StoredDefence, by_id};
 use crate::model::store;
-use crate::model::view::Editor;
+use crate::model::view::OrganisationView;
 
 /// How long the answer waits for the firewalls that are online.
 const WAIT: Duration = Duration::from_secs(10);
 
 pub(super) async fn set(
-    editor: &Editor,
+    view: &OrganisationView,
     caller: &Attributes,
     request: SetBan,
 ) -> Result<BanOutcome> {
-    let stored = store_ban(&editor.records, &editor.organisation, caller, request).await?;
+    let stored = store_ban(&view.as_service, &view.organisation, caller, request).await?;
     let serial = stored.serial;
     let deadline = Instant::now() + WAIT;
     let unanswered =
         format!("online = true and status.ban_serial < {serial} and not refused_ban.0 >= {serial}");
-    let own = Query::label(&editor.organisation);
+    let own = Query::label(&view.organisation);
 
-    let waiting = editor
-        .records
+    let waiting = view
+        .as_service
         .peek(
             STATUS,
             &own.then(format!("query({unanswered})").parse()?),
@@ -40,8 +40,7 @@ pub(super) async fn set(
     for entry in &waiting {
         let answered = Query::key(entry.key.as_deref().unwrap_or_default())
             .then(format!("query(not ({unanswered}), 1)").parse()?);
-        editor
-            .records
+        view.as_service
             .peek(
                 STATUS,
                 &answered,
@@ -52,7 +51,7 @@ pub(super) async fn set(
     }
 
     let presences = by_id(
-        store::owned_by(&editor.records, &editor.organisation).await?,
+        store::owned_by(&view.as_service, &view.organisation).await?,
         |host: &Presence| &host.id,
     );
 
@@ -61,7 +60,7 @@ pub(super) async fn set(
         ..BanOutcome::default()
     };
 
-    for id in Registration::of(&editor.space, &editor.organisation)
+    for id in Registration::of(&view.as_caller, &view.organisation)
         .await?
         .into_values()
         .filter(|host| host.managed)
@@ -92,12 +91,12 @@ pub(super) async fn set(
 }
 
 pub(super) async fn set_defence(
-    editor: &Editor,
+    view: &OrganisationView,
     caller: &Attributes,
     request: SetDefence,
 ) -> Result<Defence> {
-    Counter::hold(&editor.records, &editor.organisation, "defence").await?;
-    let mut stored = StoredDefence::of(&editor.records, &editor.organisation).await?;
+    Counter::lock(&view.as_service, &view.organisation, "defence").await?;
+    let mut stored = StoredDefence::of(&view.as_service, &view.organisation).await?;
     let SetDefence {
         share_alerts,
         auto_ban_seconds,
@@ -112,7 +111,7 @@ pub(super) async fn set_defence(
         stored.by = caller.clone();
     }
 
-    store::put(&editor.space, std::slice::from_ref(&stored))
+    store::put(&view.as_caller, std::slice::from_ref(&stored))
         .await
         .map_err(may_not("change these settings"))?;
     Ok(stored.defence)

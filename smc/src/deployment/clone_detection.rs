@@ -4,15 +4,15 @@ use std::collections::VecDeque;
 
 use protocol::facts::ConnectionIds;
 
-const REMEMBERED: usize = 8;
+const HISTORY_LENGTH: usize = 8;
 
 /// The ids of a host's last connections, oldest first.
 #[derive(Default)]
-pub(super) struct Connections(VecDeque<u64>);
+pub(super) struct ConnectionHistory(VecDeque<u64>);
 
-impl Connections {
+impl ConnectionHistory {
     /// Notes a connection, and returns whether another machine's came between it and the one before.
-    pub(super) fn shows_a_copy(&mut self, ids: ConnectionIds) -> bool {
+    pub(super) fn reveals_clone(&mut self, ids: ConnectionIds) -> bool {
         let last = self.0.back().copied();
         if last == Some(ids.current) {
             return false;
@@ -21,7 +21,7 @@ impl Connections {
         let was_overtaken =
             ids.previous.is_some_and(|own| self.0.contains(&own)) && ids.previous != last;
 
-        if self.0.len() == REMEMBERED {
+        if self.0.len() == HISTORY_LENGTH {
             self.0.pop_front();
         }
 
@@ -36,8 +36,8 @@ mod tests {
     use super::*;
 
     fn copies(connections: &[(u64, Option<u64>)]) -> Vec<bool> {
-        let mut known = Connections::default();
-        let note = |&(current, previous)| known.shows_a_copy(ConnectionIds { current, previous });
+        let mut known = ConnectionHistory::default();
+        let note = |&(current, previous)| known.reveals_clone(ConnectionIds { current, previous });
 
         connections.iter().map(note).collect()
     }

@@ -3,15 +3,15 @@
 use jiff::Timestamp;
 use protocol::event::{Event, Kind, Severity};
 
-use super::agent_sender::Courier;
+use super::agent_sender::AgentSender;
 use super::fleet::{Fleet, Host};
-use super::pacing::Pace;
+use super::pacing::Pacer;
 use crate::model::records::{Deployed, Registration};
 use crate::model::store;
 
 impl Fleet {
     /// Brings a host in line with its registration and its connection.
-    pub(super) fn look_at(&mut self, id: &str) {
+    pub(super) fn sync_host(&mut self, id: &str) {
         let owner = store::committed::<Registration>(&self.space, id)
             .ok()
             .flatten()
@@ -28,7 +28,7 @@ impl Fleet {
             self.hosts.remove(id);
             self.clones.remove(id);
             self.unsaved.facts.remove(id);
-            self.coordinator.forget(id, self.now());
+            self.rollouts.forget(id, self.now());
         }
 
         self.follow_connection(id);
@@ -37,7 +37,7 @@ impl Fleet {
     pub(super) fn follow_connection(&mut self, id: &str) {
         let link = self.space.peer(id);
         let is_followed =
-            |host: &Host| host.courier.as_ref().map(|courier| &courier.link) == link.as_ref();
+            |host: &Host| host.sender.as_ref().map(|sender| &sender.link) == link.as_ref();
         if self.host(id).is_none_or(|host| is_followed(host)) {
             return;
         }
@@ -46,20 +46,20 @@ impl Fleet {
             return;
         };
 
-        let pace = self.paces.entry(host.presence.organisation.clone());
-        let pace = pace.or_insert_with(|| Pace::new(self.lease)).clone();
+        let pacer = self.pacers.entry(host.presence.organisation.clone());
+        let pacer = pacer.or_insert_with(|| Pacer::new(self.lease)).clone();
         let payloads = self.payloads.clone();
-        let news = self.news.clone();
-        host.courier = link.map(|link| Courier::start(id, link, pace, payloads, news));
+        let messages = self.messages.clone();
+        host.sender = link.map(|link| AgentSender::start(id, link, pacer, payloads, messages));
         host.bans_sent = 0;
 
-        let early = host.early.take();
-        let is_connected = host.courier.is_some();
-        self.coordinator.offline(id, self.now());
-        self.prolong_clone(id);
+        let early_status = host.early_status.take();
+        let is_connected = host.sender.is_some();
+        self.rollouts.offline(id, self.now());
+        self.extend_clone_period(id);
 
-        match early {
-            Some(status) if is_connected => self.status(id, status),
+        match early_status {
+            Some(status) if is_connected => self.handle_status(id, status),
             _ if is_connected => {}
             _ => self.set_online(id, false),
         }
@@ -72,7 +72,7 @@ impl Fleet {
             .is_some_and(|host| host.presence.online != online)
         {
             let now = Timestamp::now();
-            self.update(id, |host| {
+            self.update_presence(id, |host| {
                 host.online = online;
                 host.since = Some(now);
             });

@@ -6,12 +6,12 @@ use space::Storage;
 
 /// The way to PostgreSQL, which a deployment or a ban must not close.
 #[derive(Clone)]
-pub(crate) struct Remote {
+pub(crate) struct DatabaseProbe {
     url: String,
     ca_pem: Option<String>,
 }
 
-impl Remote {
+impl DatabaseProbe {
     pub(crate) fn new(url: String, ca_pem: Option<String>) -> Self {
         Self { url, ca_pem }
     }

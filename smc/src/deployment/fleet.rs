@@ -10,11 +10,11 @@ use protocol::rollout::Coordinator;
 use space::{Attributes, Handle, Space};
 use tokio::sync::mpsc;
 
-use super::agent_sender::Courier;
-use super::clone_detection::Connections;
-use super::database_probe::Remote;
-use super::inbox::News;
-use super::pacing::Pace;
+use super::agent_sender::AgentSender;
+use super::clone_detection::ConnectionHistory;
+use super::database_probe::DatabaseProbe;
+use super::inbox::FleetMessage;
+use super::pacing::Pacer;
 use super::payloads::Payloads;
 use crate::model::records::{
     Deployed, Presence, Registration, StoredBan, StoredDeployment, StoredFacts,
@@ -26,21 +26,21 @@ pub(super) struct Fleet {
     pub(super) system: Handle,
     pub(super) started: Instant,
     /// Deployments are named by their keys.
-    pub(super) coordinator: Coordinator<String>,
+    pub(super) rollouts: Coordinator<String>,
     pub(super) running: BTreeMap<String, StoredDeployment>,
     pub(super) hosts: HashMap<String, Host>,
     /// By organisation, in the order of their serial numbers.
     pub(super) bans: HashMap<String, Vec<Arc<StoredBan>>>,
     /// By organisation, so that none waits for another.
-    pub(super) paces: HashMap<String, Pace>,
+    pub(super) pacers: HashMap<String, Pacer>,
     /// The hosts that are cloned, each with the time at which its connection last changed hands.
     pub(super) clones: HashMap<String, Duration>,
     pub(super) lease: Duration,
     /// The UDP port that peers dial.
     pub(super) port: u16,
-    pub(super) database: Option<Remote>,
+    pub(super) database: Option<DatabaseProbe>,
     pub(super) payloads: Payloads,
-    pub(super) news: mpsc::Sender<News>,
+    pub(super) messages: mpsc::Sender<FleetMessage>,
     pub(super) unsaved: Unsaved,
 }
 
@@ -60,12 +60,12 @@ pub(super) struct Host {
     pub(super) deployed: Option<Deployed>,
     /// The admin of the last deployment that was tried on it.
     pub(super) tried_by: Option<Arc<Attributes>>,
-    pub(super) courier: Option<Courier>,
-    pub(super) connections: Connections,
+    pub(super) sender: Option<AgentSender>,
+    pub(super) connections: ConnectionHistory,
     /// The last change to the bans that went out over this connection.
     pub(super) bans_sent: u64,
     /// A report that overtook the news of its connection.
-    pub(super) early: Option<Status>,
+    pub(super) early_status: Option<Status>,
 }
 
 impl Fleet {
@@ -87,10 +87,10 @@ impl Fleet {
                     presence,
                     deployed: None,
                     tried_by: None,
-                    courier: None,
-                    connections: Connections::default(),
+                    sender: None,
+                    connections: ConnectionHistory::default(),
                     bans_sent: 0,
-                    early: None,
+                    early_status: None,
                 },
             );
         }
@@ -98,7 +98,7 @@ impl Fleet {
         self.hosts.get_mut(id)
     }
 
-    pub(super) fn update(&mut self, id: &str, change: impl FnOnce(&mut Presence)) {
+    pub(super) fn update_presence(&mut self, id: &str, change: impl FnOnce(&mut Presence)) {
         let Some(host) = self.host(id) else { return };
         let before = host.presence.clone();
         change(&mut host.presence);

@@ -13,32 +13,32 @@ use protocol::rollout::{Command, Coordinator, Timing};
 use space::{Entries, Error, Handle, Query, Result, Space, Timeout};
 use tokio::sync::mpsc;
 
-use super::database_probe::Remote;
+use super::database_probe::DatabaseProbe;
 use super::fleet::{Fleet, Unsaved};
-use super::inbox::{Inbox, News};
+use super::inbox::{FleetMessage, Inbox};
 use super::payloads::Payloads;
 use crate::model::records::Queued;
 use crate::model::store;
-use crate::model::tasks::Parts;
+use crate::model::tasks::Tasks;
 use crate::settings::Settings;
 
 const BUSY_TICK: Duration = Duration::from_millis(100);
 const IDLE_TICK: Duration = Duration::from_secs(1);
 /// So many handshakes are over well within the time that a proof has.
-const APPLYING_AT_ONCE: usize = 250;
-const NEWS: usize = 1024;
+const MAX_APPLYING: usize = 250;
+const MESSAGE_QUEUE: usize = 1024;
 
 pub(crate) async fn start_fleet(
     space: &Space,
     settings: &Settings,
-    database: Option<Remote>,
-    parts: &mut Parts,
+    database: Option<DatabaseProbe>,
+    tasks: &mut Tasks,
 ) -> Result<Inbox> {
-    let (news, received) = mpsc::channel(NEWS);
+    let (messages, received) = mpsc::channel(MESSAGE_QUEUE);
     let timing = Timing {
         step: settings.deployment.step_timeout.0,
         lease: settings.deployment.revert_after.0,
-        at_once: APPLYING_AT_ONCE,
+        at_once: MAX_APPLYING,
     };
 
     let mut fleet = Fleet {
@@ -49,30 +49,35 @@ pub(crate) async fn start_fleet(
         lease: timing.lease,
         port: settings.port().map_err(Error::invalid)?,
         database,
-        coordinator: Coordinator::new(timing),
+        rollouts: Coordinator::new(timing),
         running: BTreeMap::new(),
         hosts: HashMap::new(),
         bans: HashMap::new(),
-        paces: HashMap::new(),
+        pacers: HashMap::new(),
         payloads: Payloads::new(space.system()),
-        news: news.clone(),
+        messages: messages.clone(),
         unsaved: Unsaved::default(),
     };
 
     let inbox = Inbox::default();
     space.add_aspect(inbox.clone());
-    fleet.recall_hosts().await?;
+    fleet.load_hosts().await?;
     fleet.end_interrupted_deployments().await?;
     fleet.save().await;
 
-    parts.spawn(forward(
+    tasks.spawn(forward(
         space.system(),
         REPORTS,
-        news.clone(),
-        News::Reports,
+        messages.clone(),
+        FleetMessage::Reports,
     ));
-    parts.spawn(forward(space.system(), QUEUE, news, News::Queued));
-    parts.spawn(fleet.run(inbox.clone(), received));
+    tasks.spawn(forward(
+        space.system(),
+        QUEUE,
+        messages,
+        FleetMessage::Queued,
+    ));
+    tasks.spawn(fleet.run(inbox.clone(), received));
 
     Ok(inbox)
 }
@@ -81,8 +86,8 @@ pub(crate) async fn start_fleet(
 async fn forward(
     system: Handle,
     container: &str,
-    news: mpsc::Sender<News>,
-    wrap: fn(Entries) -> News,
+    messages: mpsc::Sender<FleetMessage>,
+    wrap: fn(Entries) -> FleetMessage,
 ) -> Error {
     loop {
         let taken = async {
@@ -90,7 +95,7 @@ async fn forward(
                 .take(container, &Query::all().count(1), Timeout::FOREVER)
                 .await?;
             entries.extend(system.take(container, &Query::all(), Timeout::ZERO).await?);
-            news.send(wrap(entries)).await.map_err(Error::invalid)
+            messages.send(wrap(entries)).await.map_err(Error::invalid)
         };
 
         if let Err(error) = taken.await {
@@ -100,46 +105,46 @@ async fn forward(
 }
 
 impl Fleet {
-    async fn run(mut self, inbox: Inbox, mut received: mpsc::Receiver<News>) -> Error {
+    async fn run(mut self, inbox: Inbox, mut received: mpsc::Receiver<FleetMessage>) -> Error {
         let mut batch = Vec::new();
         let mut next_tick = Instant::now();
         let mut last_progress = Instant::now();
         loop {
             tokio::select! {
-                _ = received.recv_many(&mut batch, NEWS) => {}
+                _ = received.recv_many(&mut batch, MESSAGE_QUEUE) => {}
                 () = inbox.changed() => {}
                 () = tokio::time::sleep_until(next_tick.into()) => {}
             }
 
             let (hosts, organisations) = inbox.take();
-            hosts.iter().for_each(|host| self.look_at(host));
+            hosts.iter().for_each(|host| self.sync_host(host));
             organisations
                 .iter()
                 .for_each(|organisation| self.bans_changed(organisation));
 
-            for news in batch.drain(..) {
-                if let Err(error) = self.hear(news).await {
+            for messages in batch.drain(..) {
+                if let Err(error) = self.handle(messages).await {
                     tracing::warn!(%error, "cannot act on a request");
                 }
             }
 
             // A tick looks at every host.
             let busy_tick = BUSY_TICK.max(Duration::from_micros(100 * self.hosts.len() as u64));
-            let tick = if self.coordinator.is_idle() {
+            let tick = if self.rollouts.is_idle() {
                 IDLE_TICK
             } else {
                 busy_tick
             };
 
             if Instant::now() >= next_tick {
-                self.coordinator.tick(self.now());
+                self.rollouts.tick(self.now());
                 self.payloads.forget_unused();
-                self.forget_quiet_clones();
+                self.expire_clones();
                 next_tick = Instant::now() + tick;
             }
 
             next_tick = next_tick.min(Instant::now() + tick);
-            self.obey().await;
+            self.run_commands().await;
             self.save().await;
 
             // Progress lists every target, so it is shown less often the more there are.
@@ -150,15 +155,15 @@ impl Fleet {
                 .sum();
 
             if last_progress.elapsed() >= Duration::from_micros(400 * targets as u64) {
-                self.show_progress().await;
+                self.publish_progress().await;
                 last_progress = Instant::now();
             }
         }
     }
 
-    async fn hear(&mut self, news: News) -> Result<()> {
-        match news {
-            News::Reports(entries) => {
+    async fn handle(&mut self, messages: FleetMessage) -> Result<()> {
+        match messages {
+            FleetMessage::Reports(entries) => {
                 for entry in entries {
                     // The label is the writer's id, whatever the policy lets it claim.
                     let is_own = |source: &String| entry.labels.contains(source);
@@ -166,12 +171,12 @@ impl Fleet {
                         let report = entry.decode::<FactsReport>().ok();
                         report
                             .filter(|report| is_own(&report.source))
-                            .map(|own| self.facts(own))
+                            .map(|own| self.handle_facts(own))
                     } else {
                         let report = entry.decode::<Report>().ok();
                         report
                             .filter(|report| is_own(&report.source))
-                            .map(|own| self.report(own))
+                            .map(|own| self.handle_report(own))
                     };
 
                     if heard.is_none() {
@@ -179,35 +184,39 @@ impl Fleet {
                     }
                 }
             }
-            News::Queued(entries) => {
+            FleetMessage::Queued(entries) => {
                 for queued in store::decode::<Queued>(&entries)? {
                     self.start_or_cancel(queued).await?;
                 }
             }
-            News::Undelivered { host, order, error } => self.undelivered(&host, order, &error),
-            News::BansRefused { host, last } => self.bans_refused(&host, &last),
-            News::ProofRefused { host, serial } => {
-                self.coordinator.witnessed(&host, serial, true, self.now());
+            FleetMessage::Undelivered { host, order, error } => {
+                self.handle_undelivered(&host, order, &error)
+            }
+            FleetMessage::BansRefused { host, last } => self.bans_refused(&host, &last),
+            FleetMessage::ProofRefused { host, serial } => {
+                self.rollouts.witnessed(&host, serial, true, self.now());
             }
         }
 
         Ok(())
     }
 
-    async fn obey(&mut self) {
+    async fn run_commands(&mut self) {
         loop {
-            let commands = self.coordinator.commands();
+            let commands = self.rollouts.commands();
             if commands.is_empty() {
                 return;
             }
 
             for command in commands {
                 match command {
-                    Command::Send(host, order) => self.send(&host, order),
+                    Command::Send(host, order) => self.send_order(&host, order),
                     Command::RequestProof(deployment, host, serial) => {
                         self.request_proof(&deployment, &host, serial);
                     }
-                    Command::Record(deployment, outcome) => self.record(&deployment, outcome).await,
+                    Command::Record(deployment, outcome) => {
+                        self.record_outcome(&deployment, outcome).await
+                    }
                     Command::Progressed(deployment) => self.unsaved.progress.extend([deployment]),
                     Command::Finished(deployment, progress) => self.finish(deployment, &progress),
                 }

@@ -9,7 +9,7 @@ use protocol::FIREWALL;
 use protocol::agent::{Cut, Relayed};
 use space::Attributes;
 
-use super::agent_sender::Errand;
+use super::agent_sender::Outgoing;
 use super::fleet::Fleet;
 
 /// Someone who is connected now.
@@ -20,12 +20,12 @@ struct Peer {
 
 impl Fleet {
     /// Aborts the deployment if the gateway's new rules refuse a peer, and else names its witnesses.
-    pub(super) fn weigh_relayed(&mut self, gateway: &str, relayed: &Relayed) {
+    pub(super) fn check_relayed(&mut self, gateway: &str, relayed: &Relayed) {
         let Some(host) = self.hosts.get(gateway) else {
             return;
         };
 
-        if self.coordinator.staging(gateway) != Some(relayed.version) {
+        if self.rollouts.staging(gateway) != Some(relayed.version) {
             return;
         }
 
@@ -57,7 +57,7 @@ impl Fleet {
         if let Some((peer, how)) = others.iter().find_map(|peer| Some((peer, cut_of(peer)?))) {
             let why = self.explain(how, &peer.name_for(&organisation));
             return self
-                .coordinator
+                .rollouts
                 .refuse(gateway, relayed.version, &why, self.now());
         }
 
@@ -77,7 +77,7 @@ impl Fleet {
         };
 
         let witnesses = witnesses.map(with_reason).collect();
-        self.coordinator.add_witnesses(gateway, witnesses);
+        self.rollouts.add_witnesses(gateway, witnesses);
     }
 
     /// Asks on behalf of the admin who deploys, unless the witness is another organisation's.
@@ -89,8 +89,8 @@ impl Fleet {
 
         let is_theirs = host.presence.organisation == stored.deployment.organisation;
         let by = is_theirs.then(|| stored.by.clone());
-        if let Some(courier) = &host.courier {
-            courier.send(Errand::Proof { serial, by });
+        if let Some(sender) = &host.sender {
+            sender.send(Outgoing::Proof { serial, by });
         }
     }
 

@@ -13,10 +13,10 @@ use crate::model::store;
 pub(super) const MAX_COUNTED_RULES: usize = 20_000;
 
 impl Fleet {
-    pub(super) async fn recall_hosts(&mut self) -> Result<()> {
+    pub(super) async fn load_hosts(&mut self) -> Result<()> {
         for presence in store::select::<Presence>(&self.system, Query::all()).await? {
             let id = presence.id.clone();
-            self.update(&id, |host| {
+            self.update_presence(&id, |host| {
                 if host.organisation == presence.organisation {
                     *host = Presence {
                         online: false,
@@ -29,7 +29,7 @@ impl Fleet {
         }
 
         for deployed in store::select::<Deployed>(&self.system, Query::all()).await? {
-            self.coordinator
+            self.rollouts
                 .recall(&deployed.id, deployed.version, deployed.keep_connections);
             if let Some(host) = self.host(&deployed.id) {
                 host.deployed = Some(deployed);

@@ -62,7 +62,7 @@ impl Aspect for Inbox {
     }
 }
 
-pub(super) enum News {
+pub(super) enum FleetMessage {
     Reports(Entries),
     Queued(Entries),
     Undelivered {

@@ -20,6 +20,6 @@ mod payloads;
 mod requests;
 mod rollouts;
 
-pub(crate) use self::database_probe::Remote;
+pub(crate) use self::database_probe::DatabaseProbe;
 pub(crate) use self::fleet_task::start_fleet;
 pub(crate) use self::requests::serve_deployments;

@@ -6,17 +6,17 @@ use protocol::event::shortened;
 use protocol::rollout::Order;
 use space::{Error, ErrorKind};
 
-use super::agent_sender::Errand;
+use super::agent_sender::Outgoing;
 use super::fleet::{Fleet, Host};
-use super::payloads::Wanted;
+use super::payloads::PayloadRequest;
 
 impl Fleet {
-    pub(super) fn send(&mut self, id: &str, order: Order) {
+    pub(super) fn send_order(&mut self, id: &str, order: Order) {
         let Some(Host {
             presence,
             deployed,
             tried_by,
-            courier: Some(courier),
+            sender: Some(sender),
             ..
         }) = self.hosts.get(id)
         else {
@@ -40,7 +40,7 @@ impl Fleet {
             return;
         };
 
-        let payload = order.brings_rules().then(|| Wanted {
+        let payload = order.brings_rules().then(|| PayloadRequest {
             organisation: presence.organisation.clone(),
             rules: order.version().rules,
             recorded: deployed.as_ref().and_then(|deployed| {
@@ -53,19 +53,19 @@ impl Fleet {
             held: presence.status.lists.clone(),
         });
 
-        courier.send(Errand::Order { order, by, payload });
+        sender.send(Outgoing::Order { order, by, payload });
     }
 
-    pub(super) fn undelivered(&mut self, id: &str, order: Order, error: &Error) {
+    pub(super) fn handle_undelivered(&mut self, id: &str, order: Order, error: &Error) {
         let why = match error.kind() {
             ErrorKind::Denied => "its own policy refuses settings from this admin".to_owned(),
             _ => shortened(&error.to_string()),
         };
 
         if matches!(order, Order::CatchUp { .. }) {
-            self.update(id, |host| host.problem = Some(why.clone()));
+            self.update_presence(id, |host| host.problem = Some(why.clone()));
         }
 
-        self.coordinator.undelivered(id, order, &why, self.now());
+        self.rollouts.undelivered(id, order, &why, self.now());
     }
 }

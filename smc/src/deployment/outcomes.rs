@@ -13,7 +13,7 @@ use crate::model::records::Deployed;
 use crate::model::store::{self, Record};
 
 /// How long a finished deployment's progress stays for those who are watching it.
-const AFTERGLOW: Duration = Duration::from_secs(60);
+const PROGRESS_RETENTION: Duration = Duration::from_secs(60);
 
 /// Ends a deployment whose hosts are not being followed. Without a recorded commit, it is aborted.
 pub(crate) fn end_unfinished(deployment: &mut Deployment, reason: &str) {
@@ -41,7 +41,7 @@ pub(crate) fn end_unfinished(deployment: &mut Deployment, reason: &str) {
 }
 
 impl Fleet {
-    pub(super) async fn record(&mut self, key: &String, outcome: Outcome) {
+    pub(super) async fn record_outcome(&mut self, key: &String, outcome: Outcome) {
         match outcome {
             Outcome::Commit(versions) => {
                 let result = match self.reach_database(key).await {
@@ -49,11 +49,8 @@ impl Fleet {
                     cut_off => cut_off,
                 };
 
-                self.coordinator.recorded(
-                    key,
-                    result.map_err(|error| error.to_string()),
-                    self.now(),
-                );
+                self.rollouts
+                    .recorded(key, result.map_err(|error| error.to_string()), self.now());
             }
             Outcome::Abort(reason) => {
                 let Some(stored) = self.running.get_mut(key) else {
@@ -163,17 +160,17 @@ impl Fleet {
         stored.deployment.finished = true;
 
         for id in progress.keys() {
-            let deploying = self.coordinator.is_deploying(id);
-            self.update(id, |host| host.deploying = deploying);
+            let deploying = self.rollouts.is_deploying(id);
+            self.update_presence(id, |host| host.deploying = deploying);
         }
 
         self.unsaved.deployments.insert(key, stored);
     }
 
-    pub(super) async fn show_progress(&mut self) {
+    pub(super) async fn publish_progress(&mut self) {
         for key in std::mem::take(&mut self.unsaved.progress) {
             if let Some(stored) = self.running.get_mut(&key) {
-                update(&mut stored.deployment, &self.coordinator.progress(&key));
+                update(&mut stored.deployment, &self.rollouts.progress(&key));
                 store::put(&self.system, std::slice::from_ref(&stored.deployment))
                     .await
                     .ok();
@@ -188,7 +185,7 @@ impl Fleet {
 
             if let (true, Ok(entry)) = (stored.deployment.finished, stored.deployment.entry()) {
                 self.system
-                    .put(PROGRESS, [entry.expiring_in(AFTERGLOW)])
+                    .put(PROGRESS, [entry.expiring_in(PROGRESS_RETENTION)])
                     .await
                     .ok();
             }

@@ -15,10 +15,10 @@ use crate::model::rule_sets::{load_lists, load_rules};
 use crate::model::store;
 use crate::model::tasks::compute;
 
-const KEPT_FOR: Duration = Duration::from_secs(2);
+const CACHE_LIFETIME: Duration = Duration::from_secs(2);
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Wanted {
+pub(super) struct PayloadRequest {
     pub(super) organisation: String,
     pub(super) rules: Digest,
     /// The host's recorded rules. Only their lists may serve as a base, since a difference from
@@ -28,7 +28,7 @@ pub(super) struct Wanted {
     pub(super) held: BTreeSet<Digest>,
 }
 
-type Cache = BTreeMap<Wanted, (Instant, Arc<OnceCell<Value>>)>;
+type Cache = BTreeMap<PayloadRequest, (Instant, Arc<OnceCell<Value>>)>;
 
 #[derive(Clone)]
 pub(super) struct Payloads {
@@ -44,7 +44,7 @@ impl Payloads {
         }
     }
 
-    pub(super) async fn get(&self, wanted: Wanted) -> Result<Value> {
+    pub(super) async fn get(&self, wanted: PayloadRequest) -> Result<Value> {
         let cell = {
             let mut cache = self.cache.lock();
             let (used, cell) = cache
@@ -58,19 +58,19 @@ impl Payloads {
     }
 
     pub(super) fn forget_unused(&self) {
-        self.cache
-            .lock()
-            .retain(|_, (used, cell)| used.elapsed() < KEPT_FOR || Arc::strong_count(cell) > 1);
+        self.cache.lock().retain(|_, (used, cell)| {
+            used.elapsed() < CACHE_LIFETIME || Arc::strong_count(cell) > 1
+        });
     }
 
     async fn make(
         &self,
-        Wanted {
+        PayloadRequest {
             organisation,
             rules,
             recorded,
             held,
-        }: Wanted,
+        }: PayloadRequest,
     ) -> Result<Value> {
         let rules = load_rules(&self.records, &organisation, rules).await?;
         let missing: Vec<(&str, Digest)> = rules

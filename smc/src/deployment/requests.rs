@@ -9,13 +9,13 @@ use space::{Attributes, Error, ErrorKind, Handle, Result};
 
 use super::ban_requests;
 use super::outcomes::end_unfinished;
-use crate::identity::is_in_good_standing;
+use crate::identity::still_has_rights;
 use crate::model::counters::{COUNTER, Counter};
 use crate::model::errors::{denied, may_not};
 use crate::model::planning::moves;
 use crate::model::records::{Approval, FourEyes, Queued, StoredDeployment};
 use crate::model::store::{self, key_in};
-use crate::model::view::Editor;
+use crate::model::view::OrganisationView;
 
 const CONCURRENCY: usize = 64;
 const MAX_SOAK_SECONDS: u64 = 86_400;
@@ -27,33 +27,33 @@ pub(crate) async fn serve_deployments(
 }
 
 async fn answer(call: Call, request: DeployRequest) -> Result<Value> {
-    let editor = |named: &Option<String>| Editor::of(&call, named.clone());
+    let view = |named: &Option<String>| OrganisationView::of(&call, named.clone());
     match request {
         DeployRequest::Deploy(request) => store::json(
             deploy(
-                &editor(&request.selection.organisation)?,
+                &view(&request.selection.organisation)?,
                 &call.caller,
                 request,
             )
             .await,
         ),
         DeployRequest::Approve(request) => {
-            store::json(approve(&editor(&request.organisation)?, request.deployment).await)
+            store::json(approve(&view(&request.organisation)?, request.deployment).await)
         }
         DeployRequest::Cancel(request) => {
-            store::json(cancel(&editor(&request.organisation)?, request.deployment).await)
+            store::json(cancel(&view(&request.organisation)?, request.deployment).await)
         }
         DeployRequest::SetBan(request) => store::json(
-            ban_requests::set(&editor(&request.organisation)?, &call.caller, request).await,
+            ban_requests::set(&view(&request.organisation)?, &call.caller, request).await,
         ),
         DeployRequest::SetDefence(request) => store::json(
-            ban_requests::set_defence(&editor(&request.organisation)?, &call.caller, request).await,
+            ban_requests::set_defence(&view(&request.organisation)?, &call.caller, request).await,
         ),
     }
 }
 
 async fn deploy(
-    editor: &Editor,
+    view: &OrganisationView,
     caller: &Attributes,
     Deploy {
         selection,
@@ -61,9 +61,9 @@ async fn deploy(
         options,
     }: Deploy,
 ) -> Result<Deployment> {
-    let turn = take_turn(editor).await?;
+    let counter = lock_deployments(view).await?;
 
-    if moves(editor, &selection).await? != shown || matches!(selection.goal, Goal::Deployment(_)) {
+    if moves(view, &selection).await? != shown || matches!(selection.goal, Goal::Deployment(_)) {
         return Err(Error::new(
             ErrorKind::Conflict,
             "the plan is stale: something was pushed or deployed since it was shown; plan again",
@@ -77,11 +77,11 @@ async fn deploy(
         ));
     }
 
-    let needs_approval = FourEyes::is_required(&editor.records, &editor.organisation).await?;
+    let needs_approval = FourEyes::is_required(&view.as_service, &view.organisation).await?;
     let deployment = Deployment {
-        organisation: editor.organisation.clone(),
-        id: turn.advance(&editor.records).await?,
-        author: editor.author.clone(),
+        organisation: view.organisation.clone(),
+        id: counter.advance(&view.as_service).await?,
+        author: view.author.clone(),
         approver: None,
         time: Timestamp::now(),
         goal: selection.goal,
@@ -102,20 +102,20 @@ async fn deploy(
         by: caller.clone(),
     };
 
-    store::add(&editor.space, &stored)
+    store::add(&view.as_caller, &stored)
         .await
         .map_err(may_not("deploy"))?;
 
     if !needs_approval {
-        enqueue(&editor.records, &stored.deployment, None).await?;
+        enqueue(&view.as_service, &stored.deployment, None).await?;
     }
 
     Ok(stored.deployment)
 }
 
-async fn approve(editor: &Editor, id: u64) -> Result<Deployment> {
-    take_turn(editor).await?;
-    let mut stored = visible(editor, id).await?;
+async fn approve(view: &OrganisationView, id: u64) -> Result<Deployment> {
+    lock_deployments(view).await?;
+    let mut stored = load_visible(view, id).await?;
     let deployment = &mut stored.deployment;
     if deployment.state != State::AwaitingApproval {
         return Err(Error::invalid(format!(
@@ -124,22 +124,22 @@ async fn approve(editor: &Editor, id: u64) -> Result<Deployment> {
         )));
     }
 
-    if deployment.author == editor.author {
+    if deployment.author == view.author {
         return Err(denied("a second person must approve your deployment"));
     }
 
-    if !is_in_good_standing(&editor.records, &stored.by).await? {
+    if !still_has_rights(&view.as_service, &stored.by).await? {
         let author = &deployment.author;
         return Err(denied(format!(
             "{author} has lost a right since making it; cancel it"
         )));
     }
 
-    let organisation = editor.organisation.clone();
+    let organisation = view.organisation.clone();
     let author = deployment.author.clone();
-    let approver = editor.author.clone();
+    let approver = view.author.clone();
     store::add(
-        &editor.space,
+        &view.as_caller,
         &Approval {
             organisation,
             deployment: id,
@@ -151,17 +151,17 @@ async fn approve(editor: &Editor, id: u64) -> Result<Deployment> {
     .map_err(may_not("approve it"))?;
 
     deployment.state = State::Running;
-    deployment.approver = Some(editor.author.clone());
+    deployment.approver = Some(view.author.clone());
     deployment.version += 1;
-    enqueue(&editor.records, deployment, None).await?;
-    store::put(&editor.records, std::slice::from_ref(&stored)).await?;
+    enqueue(&view.as_service, deployment, None).await?;
+    store::put(&view.as_service, std::slice::from_ref(&stored)).await?;
 
     Ok(stored.deployment)
 }
 
-async fn cancel(editor: &Editor, id: u64) -> Result<()> {
-    take_turn(editor).await?;
-    let mut stored = visible(editor, id).await?;
+async fn cancel(view: &OrganisationView, id: u64) -> Result<()> {
+    lock_deployments(view).await?;
+    let mut stored = load_visible(view, id).await?;
     let deployment = &mut stored.deployment;
     if !matches!(deployment.state, State::Running | State::AwaitingApproval) {
         return Err(Error::invalid(format!(
@@ -170,27 +170,27 @@ async fn cancel(editor: &Editor, id: u64) -> Result<()> {
         )));
     }
 
-    enqueue(&editor.space, deployment, Some(editor.author.clone()))
+    enqueue(&view.as_caller, deployment, Some(view.author.clone()))
         .await
         .map_err(may_not("cancel it"))?;
 
     if deployment.state == State::AwaitingApproval {
-        end_unfinished(deployment, &format!("{} cancelled it", editor.author));
-        store::put(&editor.records, std::slice::from_ref(deployment)).await?;
-        store::put(&editor.records, &[stored]).await?;
+        end_unfinished(deployment, &format!("{} cancelled it", view.author));
+        store::put(&view.as_service, std::slice::from_ref(deployment)).await?;
+        store::put(&view.as_service, &[stored]).await?;
     }
 
     Ok(())
 }
 
-async fn take_turn(editor: &Editor) -> Result<Counter> {
-    Counter::hold(&editor.records, &editor.organisation, COUNTER).await
+async fn lock_deployments(view: &OrganisationView) -> Result<Counter> {
+    Counter::lock(&view.as_service, &view.organisation, COUNTER).await
 }
 
 /// The deployment, if the caller may see it and all of its targets.
-async fn visible(editor: &Editor, id: u64) -> Result<StoredDeployment> {
+async fn load_visible(view: &OrganisationView, id: u64) -> Result<StoredDeployment> {
     moves(
-        editor,
+        view,
         &Selection {
             goal: Goal::Deployment(id),
             ..Selection::default()
@@ -198,7 +198,7 @@ async fn visible(editor: &Editor, id: u64) -> Result<StoredDeployment> {
     )
     .await?;
 
-    let stored = store::get(&editor.space, &key_in(&editor.organisation, id)).await?;
+    let stored = store::get(&view.as_caller, &key_in(&view.organisation, id)).await?;
     stored.ok_or_else(|| Error::new(ErrorKind::NotFound, format!("there is no deployment {id}")))
 }
 

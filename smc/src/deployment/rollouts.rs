@@ -18,7 +18,7 @@ impl Fleet {
     pub(super) async fn end_interrupted_deployments(&mut self) -> Result<()> {
         let interrupted = "query(finished = false and state != awaiting_approval)".parse()?;
         for mut stored in store::select::<StoredDeployment>(&self.system, interrupted).await? {
-            self.note_attempt(&stored);
+            self.record_attempt(&stored);
             end_unfinished(
                 &mut stored.deployment,
                 "the SMC restarted before the outcome was decided",
@@ -32,7 +32,7 @@ impl Fleet {
     pub(super) async fn start_or_cancel(&mut self, queued: Queued) -> Result<()> {
         let key = key_in(&queued.organisation, queued.deployment);
         if let Some(admin) = queued.cancelled_by {
-            self.coordinator
+            self.rollouts
                 .cancel(&key, &format!("{admin} cancelled it"), self.now());
             return Ok(());
         }
@@ -85,11 +85,11 @@ impl Fleet {
             })
             .collect();
 
-        self.note_attempt(&stored);
+        self.record_attempt(&stored);
         free.into_iter()
-            .for_each(|id| self.update(id, |host| host.deploying = true));
+            .for_each(|id| self.update_presence(id, |host| host.deploying = true));
         self.running.insert(key.clone(), stored);
-        self.coordinator.start(key, &proposal, self.now());
+        self.rollouts.start(key, &proposal, self.now());
 
         // Only one of the copies would get the rules.
         for id in proposal
@@ -97,8 +97,8 @@ impl Fleet {
             .keys()
             .filter(|id| self.clones.contains_key(*id))
         {
-            if let Some(version) = self.coordinator.staging(id) {
-                self.coordinator.refuse(id, version, CLONED, self.now());
+            if let Some(version) = self.rollouts.staging(id) {
+                self.rollouts.refuse(id, version, CLONED, self.now());
             }
         }
 
@@ -106,7 +106,7 @@ impl Fleet {
     }
 
     /// A host that is busy with another deployment stays with that one's admin.
-    fn note_attempt(&mut self, stored: &StoredDeployment) {
+    fn record_attempt(&mut self, stored: &StoredDeployment) {
         let by = Arc::new(stored.by.clone());
         for target in &stored.deployment.targets {
             if let Some(host) = self

@@ -13,7 +13,7 @@ use super::metrics::Collector;
 
 const MAX_CONNECTIONS: usize = 64;
 const MAX_HEAD_BYTES: usize = 8192;
-const EXCHANGE_TIME: Duration = Duration::from_secs(10);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) async fn serve(listener: TcpListener, collector: Collector) -> space::Error {
     let collector = Arc::new(collector);
@@ -22,7 +22,7 @@ pub(super) async fn serve(listener: TcpListener, collector: Collector) -> space:
         tokio::select! {
             Some(_) = open.join_next() => {}
             accepted = listener.accept(), if open.len() < MAX_CONNECTIONS => match accepted {
-                Ok((stream, _)) => drop(open.spawn(timeout(EXCHANGE_TIME, answer(stream, collector.clone())))),
+                Ok((stream, _)) => drop(open.spawn(timeout(REQUEST_TIMEOUT, answer(stream, collector.clone())))),
                 // Out of descriptors, most likely, which passes.
                 Err(_) => sleep(Duration::from_millis(100)).await,
             },

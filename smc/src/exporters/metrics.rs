@@ -18,8 +18,8 @@ use crate::model::bans::bans;
 use crate::model::firewall_state;
 
 /// Whoever can reach the port must not be able to keep the database busy.
-const BETWEEN_PROBES: Duration = Duration::from_secs(1);
-const PROBE_TIME: Duration = Duration::from_secs(5);
+const MIN_PROBE_INTERVAL: Duration = Duration::from_secs(1);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Each metric's name after `spacewall_`, and its help. Those that end in `_total` are counters.
 #[rustfmt::skip]
@@ -139,13 +139,13 @@ impl Collector {
         let mut last = self.last_probe.lock().await;
         if let Some((_, outcome)) = last
             .as_ref()
-            .filter(|(at, _)| at.elapsed() < BETWEEN_PROBES)
+            .filter(|(at, _)| at.elapsed() < MIN_PROBE_INTERVAL)
         {
             return outcome.clone();
         }
 
         let mark = Entry::new("probe", Timestamp::now().to_string().into()).with_key("health");
-        let outcome = tokio::time::timeout(PROBE_TIME, self.system.put(COUNTERS, [mark])).await;
+        let outcome = tokio::time::timeout(PROBE_TIMEOUT, self.system.put(COUNTERS, [mark])).await;
         let stalled = |_| {
             Err(Error::new(
                 ErrorKind::Storage,

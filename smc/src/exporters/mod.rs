@@ -10,17 +10,17 @@ use anyhow::Context;
 use space::Space;
 use tokio::net::TcpListener;
 
-use crate::model::tasks::Parts;
+use crate::model::tasks::Tasks;
 use crate::settings::{Metrics, Settings};
 
 pub(crate) async fn start(
     space: &Space,
     settings: &Settings,
-    parts: &mut Parts,
+    tasks: &mut Tasks,
 ) -> anyhow::Result<()> {
     let deliveries = Arc::new(webhook::Deliveries::default());
     if let Some(webhook) = &settings.webhook {
-        parts.spawn(webhook::start(space, webhook.clone(), deliveries.clone()));
+        tasks.spawn(webhook::start(space, webhook.clone(), deliveries.clone()));
     }
 
     if let Some(listener) = bind(settings).await? {
@@ -29,7 +29,7 @@ pub(crate) async fn start(
             listener.local_addr()?
         );
 
-        parts.spawn(endpoint::serve(
+        tasks.spawn(endpoint::serve(
             listener,
             metrics::Collector::start(space, deliveries),
         ));

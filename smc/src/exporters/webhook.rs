@@ -12,7 +12,7 @@ use space::{Aspect, Change, Error, ErrorKind, Space};
 use tokio::sync::mpsc;
 use web::Client;
 
-use crate::model::rate_limit::Rate;
+use crate::model::rate_limit::RateLimiter;
 use crate::model::store::key_in;
 use crate::settings::Webhook;
 
@@ -20,8 +20,8 @@ const QUEUE: usize = 10_000;
 /// What one source may add at once, so that a noisy firewall leaves room for the others.
 const BURST: u32 = 1000;
 const EVENTS_PER_POST: usize = 100;
-const FIRST_PAUSE: Duration = Duration::from_millis(500);
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+const FIRST_BACKOFF: Duration = Duration::from_millis(500);
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
 /// Counts of events, and of posts that were tried again.
 #[derive(Default)]
@@ -32,10 +32,10 @@ pub(super) struct Deliveries {
     pub(super) retries: AtomicU64,
 }
 
-struct Tap {
+struct EventTap {
     kinds: Vec<Kind>,
     queue: mpsc::Sender<Event>,
-    by_source: Rate,
+    by_source: RateLimiter,
     deliveries: Arc<Deliveries>,
 }
 
@@ -44,13 +44,13 @@ pub(super) fn start(
     webhook: Webhook,
     deliveries: Arc<Deliveries>,
 ) -> impl Future<Output = Error> + use<> {
-    let (tap, mut queue) = Tap::new(webhook.kinds.clone(), deliveries.clone());
+    let (tap, mut queue) = EventTap::new(webhook.kinds.clone(), deliveries.clone());
     space.add_aspect(tap);
 
     async move {
         let client = Client::new(webhook.timeout.0);
         let mut events = Vec::new();
-        let mut told = 0;
+        let mut reported_lost = 0;
         while queue.recv_many(&mut events, EVENTS_PER_POST).await > 0 {
             let Deliveries {
                 delivered,
@@ -60,12 +60,12 @@ pub(super) fn start(
             } = &*deliveries;
 
             let lost = failed.load(Ordering::Relaxed) + dropped.load(Ordering::Relaxed);
-            let body = json!({"events": events, "lost": lost - told}).to_string();
+            let body = json!({"events": events, "lost": lost - reported_lost}).to_string();
             let count = events.drain(..).len() as u64;
             match webhook.post(&client, &body, retries).await {
                 Ok(()) => {
                     delivered.fetch_add(count, Ordering::Relaxed);
-                    told = lost;
+                    reported_lost = lost;
                 }
                 Err(why) => {
                     failed.fetch_add(count, Ordering::Relaxed);
@@ -81,7 +81,7 @@ pub(super) fn start(
 impl Webhook {
     async fn post(&self, client: &Client, body: &str, retries: &AtomicU64) -> Result<(), String> {
         let deadline = Instant::now() + self.give_up_after.0;
-        let mut pause = FIRST_PAUSE;
+        let mut pause = FIRST_BACKOFF;
         loop {
             let (why, may_pass) = match client
                 .post_json(&self.url, &self.headers, body.to_owned())
@@ -102,15 +102,15 @@ impl Webhook {
             tracing::warn!("the webhook fails, and is tried again: {why}");
             tokio::time::sleep(pause).await;
             retries.fetch_add(1, Ordering::Relaxed);
-            pause = (2 * pause).min(LONGEST_PAUSE);
+            pause = (2 * pause).min(MAX_BACKOFF);
         }
     }
 }
 
-impl Tap {
+impl EventTap {
     fn new(kinds: Vec<Kind>, deliveries: Arc<Deliveries>) -> (Self, mpsc::Receiver<Event>) {
         let (queue, queued) = mpsc::channel(QUEUE);
-        let by_source = Rate::new(Duration::from_secs(1), BURST);
+        let by_source = RateLimiter::new(Duration::from_secs(1), BURST);
         (
             Self {
                 kinds,
@@ -131,7 +131,7 @@ impl Tap {
     }
 }
 
-impl Aspect for Tap {
+impl Aspect for EventTap {
     fn committed(&self, _: &Space, change: &Change) {
         for entry in change
             .added
@@ -158,7 +158,7 @@ mod tests {
 
     #[test]
     fn the_queue_is_bounded_and_one_firewall_cannot_fill_it() {
-        let (tap, queue) = Tap::new(vec![Kind::Alert, Kind::Correlated], Arc::default());
+        let (tap, queue) = EventTap::new(vec![Kind::Alert, Kind::Correlated], Arc::default());
         let flood = |source: usize| {
             let alert = Event::new(
                 &source.to_string(),

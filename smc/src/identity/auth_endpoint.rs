@@ -11,22 +11,22 @@ use space::{Attributes, Error, ErrorKind, Handle, Result, Space};
 use tokio::sync::Semaphore;
 
 use super::authentication::registration_of;
-use super::keys::{Holder, Keys};
+use super::keys::{CertificateHolder, Keys};
 use super::oidc::Provider;
 use super::users::{User, hash_password};
 use super::workers::Worker;
 use super::{enrolment, unauthenticated};
 use crate::model::aspects::Audit;
-use crate::model::rate_limit::Rate;
+use crate::model::rate_limit::RateLimiter;
 use crate::model::records::{Registration, Server};
 use crate::model::store;
 use crate::model::tasks::compute;
 use crate::settings::{Login, Settings, check_name};
 
 /// Each takes 19 MiB while it runs.
-const HASHES_AT_ONCE: usize = 2;
+const MAX_CONCURRENT_HASHES: usize = 2;
 
-pub(crate) struct Door {
+pub(crate) struct AuthEndpoint {
     space: Space,
     system: Handle,
     login: Login,
@@ -36,12 +36,12 @@ pub(crate) struct Door {
     on_connection_change: Box<dyn Fn(&str) + Send + Sync>,
     hashing: Semaphore,
     /// Wrong guesses from one source. It has fewer than a user has, so one source locks nobody out.
-    guesses_by_source: Rate,
-    guesses_by_user: Rate,
-    renewals: Rate,
+    guesses_by_source: RateLimiter,
+    guesses_by_user: RateLimiter,
+    renewals: RateLimiter,
 }
 
-impl Door {
+impl AuthEndpoint {
     pub(crate) fn new(
         space: &Space,
         settings: &Settings,
@@ -56,10 +56,10 @@ impl Door {
             provider: settings.oidc.clone().map(Provider::new),
             audit,
             on_connection_change: Box::new(on_connection_change),
-            hashing: Semaphore::new(HASHES_AT_ONCE),
-            guesses_by_source: Rate::new(Duration::from_secs(10), 10),
-            guesses_by_user: Rate::new(Duration::from_secs(5), 30),
-            renewals: Rate::new(Duration::from_secs(1), 10),
+            hashing: Semaphore::new(MAX_CONCURRENT_HASHES),
+            guesses_by_source: RateLimiter::new(Duration::from_secs(10), 10),
+            guesses_by_user: RateLimiter::new(Duration::from_secs(5), 30),
+            renewals: RateLimiter::new(Duration::from_secs(1), 10),
         }
     }
 
@@ -129,7 +129,7 @@ impl Door {
         }
 
         let user: Option<User> = store::get(&self.system, name).await?;
-        let known = user.as_ref().map_or_else(stranger, User::attributes);
+        let known = user.as_ref().map_or_else(unknown_user, User::attributes);
         let Some(user) = compute(move || Ok(User::verified(user, &password))).await? else {
             self.audit
                 .record_refusal(&known, "login", format!("failed to log in from {from}"));
@@ -182,7 +182,7 @@ impl Door {
         match provider.admit(&self.system, id_token).await {
             Err(error) if matches!(error.kind(), ErrorKind::Invalid | ErrorKind::Conflict) => {
                 self.audit.record_refusal(
-                    &stranger(),
+                    &unknown_user(),
                     "login",
                     format!("failed to sign on from {from}: {error}"),
                 );
@@ -218,8 +218,9 @@ impl Door {
 
     /// TLS has checked that the certificate is ours and still valid, and that the peer has its key.
     fn renew(&self, shown: Option<&[u8]>) -> Result<Enrolment> {
-        let holder =
-            Holder::of(shown.ok_or_else(|| unauthenticated("a renewal needs a certificate"))?)?;
+        let holder = CertificateHolder::of(
+            shown.ok_or_else(|| unauthenticated("a renewal needs a certificate"))?,
+        )?;
         let Registration {
             id: firewall,
             organisation,
@@ -245,7 +246,7 @@ impl Door {
     }
 }
 
-impl Gate for Door {
+impl Gate for AuthEndpoint {
     async fn answer(&self, question: Value, from: SocketAddr) -> Result<Value> {
         self.reply(question, from, None).await
     }
@@ -274,6 +275,6 @@ fn source(from: IpAddr) -> Result<String> {
     Ok(network.map_err(Error::invalid)?.trunc().to_string())
 }
 
-fn stranger() -> Attributes {
+fn unknown_user() -> Attributes {
     Attributes::new().with("userId", "(unknown)")
 }

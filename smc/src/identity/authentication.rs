@@ -5,7 +5,7 @@ use protocol::FIREWALL;
 use protocol::container::{FIREWALLS, KEYS, USERS};
 use space::{Aspect, Attributes, Change, Credential, Identity, Query, Result, Space};
 
-use super::keys::{Holder, Keys};
+use super::keys::{CertificateHolder, Keys};
 use super::users::User;
 use super::{job_tokens, unauthenticated};
 use crate::model::records::Registration;
@@ -13,7 +13,7 @@ use crate::model::store;
 use crate::settings::Settings;
 
 /// The most that a firewall's connection may make us hold.
-const FIREWALL_BYTES: u32 = 2 << 20;
+const MAX_FIREWALL_BYTES: u32 = 2 << 20;
 
 /// Checks each credential against the user or firewall as it is now, and ends the sessions of those
 /// that change.
@@ -62,7 +62,7 @@ impl Authentication {
     }
 }
 
-pub(super) fn registration_of(space: &Space, holder: &Holder) -> Result<Registration> {
+pub(super) fn registration_of(space: &Space, holder: &CertificateHolder) -> Result<Registration> {
     let registration: Option<Registration> = store::committed(space, &holder.name)?;
     registration.filter(|host| host.key.as_ref() == Some(&holder.key)).ok_or_else(|| {
         unauthenticated("this firewall is not registered, or has been removed; enrol it again with a new join token")
@@ -72,7 +72,7 @@ pub(super) fn registration_of(space: &Space, holder: &Holder) -> Result<Registra
 /// The connection outlasts the certificate that opened it. Whoever holds it could have renewed that
 /// certificate, so ending it would keep nobody out, and could abort a deployment.
 fn firewall(space: &Space, certificate: &[u8]) -> Result<Identity> {
-    let holder = Holder::of(certificate)?;
+    let holder = CertificateHolder::of(certificate)?;
     let registration = registration_of(space, &holder)?;
     let attributes = [
         ("userId", holder.name),
@@ -81,7 +81,7 @@ fn firewall(space: &Space, certificate: &[u8]) -> Result<Identity> {
     ];
 
     let mut identity = Identity::new(Attributes::from_iter(attributes));
-    identity.max_bytes = FIREWALL_BYTES;
+    identity.max_bytes = MAX_FIREWALL_BYTES;
     Ok(identity)
 }
 

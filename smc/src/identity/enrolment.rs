@@ -12,19 +12,19 @@ use space::service::new_id;
 use space::{Error, ErrorKind, Handle, Query, Result, Timeout};
 
 use super::id_registry::claim_id;
-use super::keys::hash;
+use super::keys::sha256_hex;
 use super::unauthenticated;
 use crate::model::records::{Registration, Server};
 use crate::model::store::{self, Record, record};
-use crate::model::view::Editor;
+use crate::model::view::OrganisationView;
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(86_400);
 /// Well within the time that a peer has before it must authenticate.
-const TURN_TIME: Duration = Duration::from_secs(5);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What is stored of a join token.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Invite {
+pub(crate) struct StoredJoinToken {
     secret_hash: String,
     organisation: String,
     author: String,
@@ -33,11 +33,11 @@ pub(crate) struct Invite {
     uses: u32,
     expires: Timestamp,
 }
-record!(Invite: JOIN_TOKENS, "invite", |this| this.secret_hash);
+record!(StoredJoinToken: JOIN_TOKENS, "invite", |this| this.secret_hash);
 
-impl Invite {
+impl StoredJoinToken {
     /// Returns the token, which is not stored.
-    pub(crate) async fn issue(editor: &Editor, request: Register) -> Result<String> {
+    pub(crate) async fn issue(view: &OrganisationView, request: Register) -> Result<String> {
         let Register {
             firewall,
             labels,
@@ -52,21 +52,21 @@ impl Invite {
             .map_err(|_| Error::invalid("that lifetime is too long"))?;
         let uses = uses.filter(|_| firewall.is_none()).unwrap_or(1);
         let secret = new_id()?;
-        let organisation = editor.organisation.clone();
+        let organisation = view.organisation.clone();
 
         Self {
-            secret_hash: hash(secret.as_bytes()),
+            secret_hash: sha256_hex(secret.as_bytes()),
             organisation,
-            author: editor.author.clone(),
+            author: view.author.clone(),
             firewall,
             labels,
             uses,
             expires,
         }
-        .store(&editor.space)
+        .store(&view.as_caller)
         .await?;
 
-        let server: Option<Server> = store::get(&editor.records, Server::KEY).await?;
+        let server: Option<Server> = store::get(&view.as_service, Server::KEY).await?;
         let Server { addresses, ca_pem } =
             server.ok_or_else(|| Error::invalid("the database lacks the SMC's address"))?;
         JoinToken {
@@ -121,21 +121,21 @@ pub(super) async fn enrol(
     name: Option<String>,
     certify: impl FnOnce(&str) -> Result<(String, String)>,
 ) -> Result<Enrolment> {
-    let key = hash(secret.as_bytes());
+    let key = sha256_hex(secret.as_bytes());
     let refusal = || {
         unauthenticated(
             "the join token is used, expired or not from this SMC; get a new one with `smc firewall add`",
         )
     };
 
-    let organisation = store::get::<Invite>(system, &key)
+    let organisation = store::get::<StoredJoinToken>(system, &key)
         .await?
         .ok_or_else(refusal)?
         .organisation;
 
     store::atomically(system, |records| async move {
         // Hosts that share a token take turns here.
-        let editor = Editor::local(records.clone(), &organisation)?;
+        let view = OrganisationView::local(records.clone(), &organisation)?;
         let busy = |_| {
             Error::new(
                 ErrorKind::Busy,
@@ -143,13 +143,13 @@ pub(super) async fn enrol(
             )
         };
 
-        let revision = tokio::time::timeout(TURN_TIME, editor.take_turn())
+        let revision = tokio::time::timeout(LOCK_TIMEOUT, view.lock_configuration())
             .await
             .map_err(busy)??;
         let taken = records
             .take(JOIN_TOKENS, &Query::key(&key).optional(), Timeout::ZERO)
             .await?;
-        let invite = store::decode::<Invite>(&taken)?
+        let invite = store::decode::<StoredJoinToken>(&taken)?
             .pop()
             .filter(|invite| invite.expires > Timestamp::now());
         let mut invite = invite.ok_or_else(refusal)?;
@@ -181,8 +181,7 @@ pub(super) async fn enrol(
         }
 
         if invite.firewall.is_none() {
-            editor
-                .refresh(revision, None, &format!("{} enrolled", registration.id))
+            view.refresh(revision, None, &format!("{} enrolled", registration.id))
                 .await?;
         }
 

@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use space::service::new_id;
 use space::{Error, ErrorKind, Handle, Identity, Result, Space};
 
-use super::keys::hash;
+use super::keys::sha256_hex;
 use super::users::User;
-use super::{hold, unauthenticated};
+use super::{take_existing, unauthenticated};
 use crate::model::store::{self, key_in, record};
 use crate::settings::check_name;
 
@@ -31,7 +31,7 @@ pub(super) fn authenticate(space: &Space, token: &str) -> Option<Result<Identity
     let identify = || {
         let refusal = || unauthenticated("this token is revoked or not from this SMC");
         let stored = store::committed::<JobToken>(space, key)?
-            .filter(|stored| stored.secret_hash == hash(secret.as_bytes()))
+            .filter(|stored| stored.secret_hash == sha256_hex(secret.as_bytes()))
             .ok_or_else(refusal)?;
 
         if stored.expires <= Timestamp::now() {
@@ -78,14 +78,14 @@ pub(crate) async fn add_job_token(
     let stored = JobToken {
         user,
         name,
-        secret_hash: hash(secret.as_bytes()),
+        secret_hash: sha256_hex(secret.as_bytes()),
         created,
         expires,
     };
 
     let added = store::atomically(system, |records| async move {
         // Held, so that the token cannot outlive a user who is being removed.
-        let user: User = hold(&records, &stored.user, "user").await?;
+        let user: User = take_existing(&records, &stored.user, "user").await?;
         if user.issuer.is_some() {
             return Err(Error::invalid(
                 "a token would outlast what the identity provider allows; add a user with --no-password for it",
@@ -110,6 +110,6 @@ pub(crate) async fn add_job_token(
 /// Returns the token's key.
 pub(crate) async fn revoke_job_token(system: &Handle, user: &str, name: &str) -> Result<String> {
     let key = key_in(user, name);
-    hold::<JobToken>(system, &key, "token").await?;
+    take_existing::<JobToken>(system, &key, "token").await?;
     Ok(key)
 }

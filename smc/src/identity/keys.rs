@@ -33,7 +33,7 @@ pub(crate) struct Keys {
 record!(Keys: KEYS, "keys", |_this| Keys::KEY);
 
 /// Whom a certificate is for.
-pub(super) struct Holder {
+pub(super) struct CertificateHolder {
     pub(super) name: String,
     /// The SHA-256 of the public key.
     pub(super) key: String,
@@ -87,11 +87,15 @@ impl Keys {
         let key = &request.public_key;
         Ok((
             self.sign_client(name, key, lifetime)?,
-            hash(key.der_bytes()),
+            sha256_hex(key.der_bytes()),
         ))
     }
 
-    pub(super) fn recertify(&self, holder: &Holder, lifetime: Duration) -> Result<String> {
+    pub(super) fn recertify(
+        &self,
+        holder: &CertificateHolder,
+        lifetime: Duration,
+    ) -> Result<String> {
         let key = SubjectPublicKeyInfo::from_der(&holder.key_info).map_err(Error::invalid)?;
         self.sign_client(&holder.name, &key, lifetime)
     }
@@ -118,7 +122,7 @@ impl Keys {
     }
 }
 
-impl Holder {
+impl CertificateHolder {
     /// TLS has already checked the certificate.
     pub(super) fn of(der: &[u8]) -> Result<Self> {
         let (_, certificate) = x509_parser::parse_x509_certificate(der).map_err(Error::invalid)?;
@@ -129,13 +133,13 @@ impl Holder {
 
         Ok(Self {
             name: name.unwrap_or_default().to_owned(),
-            key: hash(&certificate.public_key().subject_public_key.data),
+            key: sha256_hex(&certificate.public_key().subject_public_key.data),
             key_info: certificate.public_key().raw.to_vec(),
         })
     }
 }
 
-pub(super) fn hash(bytes: &[u8]) -> String {
+pub(super) fn sha256_hex(bytes: &[u8]) -> String {
     format!("{:x}", Sha256::digest(bytes))
 }
 

@@ -16,22 +16,22 @@ use std::time::Duration;
 
 use space::{Error, ErrorKind, Handle, Query, Result};
 
-pub(crate) use self::auth_endpoint::Door;
+pub(crate) use self::auth_endpoint::AuthEndpoint;
 pub(crate) use self::authentication::Authentication;
-pub(crate) use self::enrolment::Invite;
+pub(crate) use self::enrolment::StoredJoinToken;
 pub(crate) use self::id_registry::{claim_id, release_id};
 pub(crate) use self::job_tokens::{JobToken, add_job_token, revoke_job_token};
 pub(crate) use self::keys::Keys;
-pub(crate) use self::renewal::{keep_fresh, rotate};
-pub(crate) use self::users::{User, hash_password, is_in_good_standing};
-pub(crate) use self::workers::{Worker, Workers};
+pub(crate) use self::renewal::{renew_keys, rotate_token_key};
+pub(crate) use self::users::{User, hash_password, still_has_rights};
+pub(crate) use self::workers::{Worker, WorkerAuthentication};
 use crate::model::store::{self, Record};
 
 /// How long a change to a user or to the keys waits for another.
-const TURN_TIME: Duration = Duration::from_secs(30);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Takes a record that must exist, after any other transaction that has it.
-async fn hold<R: Record>(records: &Handle, key: &str, what: &str) -> Result<R> {
+async fn take_existing<R: Record>(records: &Handle, key: &str, what: &str) -> Result<R> {
     let unknown = || {
         Error::new(
             ErrorKind::NotFound,
@@ -41,7 +41,7 @@ async fn hold<R: Record>(records: &Handle, key: &str, what: &str) -> Result<R> {
     store::get::<R>(records, key).await?.ok_or_else(unknown)?;
 
     let taken = records
-        .take(R::CONTAINER, &Query::key(key).count(1), TURN_TIME)
+        .take(R::CONTAINER, &Query::key(key).count(1), LOCK_TIMEOUT)
         .await?;
     store::decode(&taken)?.pop().ok_or_else(unknown)
 }

@@ -11,13 +11,13 @@ use crate::model::store;
 use crate::settings::Settings;
 
 /// Timers do not follow the wall clock when it is set, and certificates do.
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+const MAX_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Runs for as long as the server does. What fails is tried again.
-pub(crate) async fn keep_fresh(space: &Space, listener: &Listener, settings: &Settings) {
+pub(crate) async fn renew_keys(space: &Space, listener: &Listener, settings: &Settings) {
     let lifetime = settings.certificates.server_lifetime.0;
     let login = &settings.login;
-    let pause = (lifetime.min(login.key_lifetime.0) / 10).min(LONGEST_PAUSE);
+    let pause = (lifetime.min(login.key_lifetime.0) / 10).min(MAX_CHECK_INTERVAL);
     let mut certified_at = SystemTime::now();
 
     loop {
@@ -30,7 +30,7 @@ pub(crate) async fn keep_fresh(space: &Space, listener: &Listener, settings: &Se
             }
 
             if keys.tokens.is_due(login.key_lifetime.0, Timestamp::now()) {
-                rotate(&space.system(), Some(login.token_lifetime.0)).await?;
+                rotate_token_key(&space.system(), Some(login.token_lifetime.0)).await?;
                 tracing::info!("rotated the key that signs logins");
             }
 
@@ -45,9 +45,9 @@ pub(crate) async fn keep_fresh(space: &Space, listener: &Listener, settings: &Se
     }
 }
 
-pub(crate) async fn rotate(system: &Handle, grace: Option<Duration>) -> Result<()> {
+pub(crate) async fn rotate_token_key(system: &Handle, grace: Option<Duration>) -> Result<()> {
     store::atomically(system, |records| async move {
-        let mut keys: Keys = super::hold(&records, Keys::KEY, "key").await?;
+        let mut keys: Keys = super::take_existing(&records, Keys::KEY, "key").await?;
         keys.tokens.rotate(grace, Timestamp::now())?;
         store::add(&records, &keys).await
     })

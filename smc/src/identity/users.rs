@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 use space::service::new_id;
 use space::{Attributes, Error, Handle, Query, Result, Timeout};
 
-use super::enrolment::Invite;
-use super::hold;
+use super::enrolment::StoredJoinToken;
 use super::id_registry::{claim_id, release_id};
+use super::take_existing;
 use crate::model::records::StoredDefence;
 use crate::model::store::{self, record};
 use crate::settings::{AFFILIATION, ROLE, check_name, check_role};
@@ -84,7 +84,7 @@ impl User {
         change: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<Self> {
         store::atomically(system, |records| async move {
-            let before: Self = hold(&records, name, "user").await?;
+            let before: Self = take_existing(&records, name, "user").await?;
             let mut user = before.clone();
             change(&mut user)?;
             user.check()?;
@@ -96,7 +96,7 @@ impl User {
             store::add(&records, &user).await?;
 
             if !user.still_has(&before.attributes()) {
-                Invite::withdraw_by(&records, name).await?;
+                StoredJoinToken::withdraw_by(&records, name).await?;
             }
 
             end_automatic_bans(&records, name, Some(&user))
@@ -108,13 +108,13 @@ impl User {
 
     pub(crate) async fn remove(system: &Handle, name: &str) -> Result<()> {
         store::atomically(system, |records| async move {
-            hold::<Self>(&records, name, "user").await?;
+            take_existing::<Self>(&records, name, "user").await?;
 
             // Their job tokens.
             records
                 .take(USERS, &Query::label(name), Timeout::ZERO)
                 .await?;
-            Invite::withdraw_by(&records, name).await?;
+            StoredJoinToken::withdraw_by(&records, name).await?;
             end_automatic_bans(&records, name, None).await?;
 
             release_id(&records, name).await
@@ -140,7 +140,7 @@ impl User {
 }
 
 /// Whether the person who once had these attributes may still have things done in their name.
-pub(crate) async fn is_in_good_standing(records: &Handle, who: &Attributes) -> Result<bool> {
+pub(crate) async fn still_has_rights(records: &Handle, who: &Attributes) -> Result<bool> {
     let user: Option<User> = store::get(records, who.user_id().unwrap_or_default()).await?;
     Ok(user.is_some_and(|user| user.still_has(who)))
 }

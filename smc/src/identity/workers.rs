@@ -17,12 +17,12 @@ use space::{
 };
 
 use super::id_registry::{claim_id, release_id};
-use super::keys::{Holder, hash};
+use super::keys::{CertificateHolder, sha256_hex};
 use super::unauthenticated;
 use crate::model::records::Server;
 use crate::model::store::{self, record};
 
-const TIME_TO_JOIN: Duration = Duration::from_secs(86_400);
+const JOIN_TOKEN_LIFETIME: Duration = Duration::from_secs(86_400);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Worker {
@@ -44,8 +44,8 @@ impl Worker {
         let secret = new_id()?;
         let worker = Self {
             name: name.to_owned(),
-            secret_hash: hash(secret.as_bytes()),
-            join_by: Timestamp::now() + TIME_TO_JOIN,
+            secret_hash: sha256_hex(secret.as_bytes()),
+            join_by: Timestamp::now() + JOIN_TOKEN_LIFETIME,
             key: None,
         };
         store::add(system, &worker).await?;
@@ -84,7 +84,7 @@ impl Worker {
             )
         };
 
-        let secret_hash = &hash(secret.as_bytes());
+        let secret_hash = &sha256_hex(secret.as_bytes());
         let found = store::select::<Self>(system, store::field_is("secret_hash", secret_hash)?);
         let worker = found.await?.pop().ok_or_else(refusal)?;
         let (certificate_pem, key) = certify(&worker.name)?;
@@ -120,15 +120,15 @@ impl Worker {
 }
 
 /// Knows a worker by its certificate, and leaves every other credential to the next aspect.
-pub(crate) struct Workers;
+pub(crate) struct WorkerAuthentication;
 
-impl Aspect for Workers {
+impl Aspect for WorkerAuthentication {
     fn authenticate(&self, space: &Space, credential: &Credential) -> Option<Result<Identity>> {
         let Credential::Certificate(certificate) = credential else {
             return None;
         };
 
-        let holder = Holder::of(certificate).ok()?;
+        let holder = CertificateHolder::of(certificate).ok()?;
         let worker: Worker = store::committed(space, &holder.name).ok()??;
         worker.key.filter(|key| *key == holder.key)?;
 

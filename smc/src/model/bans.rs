@@ -17,7 +17,7 @@ use super::store::{self, Record, key_in};
 const MAX_BANS: usize = 50_000;
 
 /// How long the lifting of a permanent ban is kept for hosts that are offline.
-const LONGEST_ABSENCE: Duration = Duration::from_secs(400 * 86_400);
+const MAX_OFFLINE_TIME: Duration = Duration::from_secs(400 * 86_400);
 
 /// Stores a ban or its lifting on behalf of `by`. It commits at once, so that the fleet hears of it.
 pub(crate) async fn store_ban(
@@ -58,13 +58,13 @@ pub(crate) async fn store_ban(
         .transpose()?;
 
     store::atomically(records, |records| async move {
-        let turn = Counter::hold(&records, organisation, "ban").await?;
+        let counter = Counter::lock(&records, organisation, "ban").await?;
         let earlier: Option<StoredBan> =
             store::get(&records, &key_in(organisation, address)).await?;
         let keep_until = match &earlier {
             _ if lift => {
                 let known = earlier.as_ref().filter(|_| !force).and_then(|earlier| earlier.keep_until);
-                known.or(lasting(LONGEST_ABSENCE.as_secs()))
+                known.or(lasting(MAX_OFFLINE_TIME.as_secs()))
             }
             Some(earlier) => earlier.keep_until.zip(expires).map(|(a, b)| a.max(b)),
             None => expires,
@@ -72,7 +72,7 @@ pub(crate) async fn store_ban(
 
         // Numbered by the clock, so that the numbers go on rising after a restore.
         let serial =
-            turn.advance_to(&records, u64::try_from(now.as_microsecond()).unwrap_or(0)).await?;
+            counter.advance_to(&records, u64::try_from(now.as_microsecond()).unwrap_or(0)).await?;
         let author = by.user_id().unwrap_or_default().to_owned();
         let ban = Ban {
             organisation: organisation.to_owned(),

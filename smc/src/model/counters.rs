@@ -3,7 +3,7 @@
 use protocol::container::COUNTERS;
 use space::{Entry, ErrorKind, Handle, Query, Result, Timeout};
 
-use super::store::{TURN_TIME, key_in};
+use super::store::{LOCK_TIMEOUT, key_in};
 
 pub(crate) const REVISION: &str = "revision";
 
@@ -17,7 +17,7 @@ pub(crate) struct Counter {
 }
 
 impl Counter {
-    pub(crate) async fn hold(records: &Handle, organisation: &str, name: &str) -> Result<Self> {
+    pub(crate) async fn lock(records: &Handle, organisation: &str, name: &str) -> Result<Self> {
         let mut counter = Self {
             key: key_in(organisation, name),
             last: 0,
@@ -33,7 +33,7 @@ impl Counter {
         }
 
         let held = records
-            .take(COUNTERS, &Query::key(&counter.key), TURN_TIME)
+            .take(COUNTERS, &Query::key(&counter.key), LOCK_TIMEOUT)
             .await?;
         counter.last = held.first().map_or(Ok(0), |entry| entry.decode())?;
         records

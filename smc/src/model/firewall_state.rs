@@ -13,7 +13,7 @@ use super::records::{Configured, Deployed, Presence, Registration, StoredFacts, 
 use super::store::{self, Record, key_in};
 
 /// How the JSON of a rule set in audit mode starts. Its digest depends on that order.
-const AUDIT_RULES: &str = r#"{"mode":"audit""#;
+const AUDIT_MODE_PREFIX: &str = r#"{"mode":"audit""#;
 
 /// The firewalls that `space` may read in `firewallC`.
 pub(crate) async fn list(space: &Handle, records: &Handle) -> Result<Vec<Firewall>> {
@@ -95,7 +95,7 @@ impl Modes {
             let json = stored
                 .first()
                 .and_then(|entry| entry.value["json"].as_str());
-            let is_audit = json.is_some_and(|json| json.starts_with(AUDIT_RULES));
+            let is_audit = json.is_some_and(|json| json.starts_with(AUDIT_MODE_PREFIX));
 
             place.insert(if is_audit { Mode::Audit } else { Mode::Enforce });
         }

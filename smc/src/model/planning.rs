@@ -12,17 +12,17 @@ use super::errors::{denied, not_found};
 use super::records::{Configured, Deployed, Presence, Registration, StoredDeployment, by_id};
 use super::rule_sets::{NO_RULES, no_longer_stored};
 use super::store::{self, key_in};
-use super::view::Editor;
+use super::view::OrganisationView;
 
 /// The frozen part of a plan. It is made again when the plan is deployed, and must come out the same.
-pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<Move>> {
-    let Editor {
-        records,
+pub(crate) async fn moves(view: &OrganisationView, selection: &Selection) -> Result<Vec<Move>> {
+    let OrganisationView {
+        as_service: records,
         organisation,
         ..
-    } = editor;
+    } = view;
 
-    let configs = editor.visible_firewalls().await?;
+    let configs = view.visible_firewalls().await?;
     let hosts = Registration::of(records, organisation).await?;
     let visible = |id: &String| {
         configs.get(id).ok_or_else(|| {
@@ -34,7 +34,7 @@ pub(crate) async fn moves(editor: &Editor, selection: &Selection) -> Result<Vec<
 
     if let Goal::Deployment(id) = selection.goal {
         let stored: Option<StoredDeployment> =
-            store::get(&editor.space, &key_in(organisation, id)).await?;
+            store::get(&view.as_caller, &key_in(organisation, id)).await?;
         let targets = stored
             .ok_or_else(|| not_found(format!("there is no deployment {id}")))?
             .deployment

@@ -9,13 +9,13 @@ use parking_lot::Mutex;
 const MAX_NAMES: usize = 100_000;
 
 /// A token bucket for each name, kept as the time at which it will be full again.
-pub(crate) struct Rate {
+pub(crate) struct RateLimiter {
     interval: Duration,
     burst: u32,
     full_at: Mutex<HashMap<String, Instant>>,
 }
 
-impl Rate {
+impl RateLimiter {
     /// One use each `interval`, with up to `burst` saved up.
     pub(crate) fn new(interval: Duration, burst: u32) -> Self {
         Self {
@@ -67,7 +67,7 @@ mod tests {
 
     #[test]
     fn each_name_has_its_burst_and_then_its_rate() {
-        let rate = Rate::new(Duration::from_secs(1), 3);
+        let rate = RateLimiter::new(Duration::from_secs(1), 3);
         let start = Instant::now();
         assert!(rate.admits_at("a", 3, start) && !rate.admits_at("a", 1, start));
         assert!(rate.admits_at("b", 1, start));

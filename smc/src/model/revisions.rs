@@ -17,13 +17,13 @@ use super::errors::{denied, may_not};
 use super::records::{Configured, Group, Object, Registration, StoredList, StoredRules, by_id};
 use super::store::{self, Record, key_in};
 use super::tasks::compute;
-use super::view::Editor;
+use super::view::OrganisationView;
 
-impl Editor {
+impl OrganisationView {
     /// Resolves the stored configuration again after a change of inventory, less the host that is `gone`.
     pub(crate) async fn refresh(
         &self,
-        turn: Counter,
+        counter: Counter,
         gone: Option<&str>,
         message: &str,
     ) -> Result<()> {
@@ -45,17 +45,17 @@ impl Editor {
         };
 
         let (config, items, folder) = compute(move || parse().map_err(Error::invalid)).await?;
-        let hosts = Registration::of(&self.records, &self.organisation).await?;
+        let hosts = Registration::of(&self.as_service, &self.organisation).await?;
         let draft = Draft::new(config, items, hosts)
             .await?
             .map_err(Error::invalid)?;
         let affected = self
-            .store_draft(&draft, &draft.items, turn.last + 1)
+            .store_draft(&draft, &draft.items, counter.last + 1)
             .await?;
 
         if folder != stored || !affected.is_empty() {
             self.store_sources(&stored, &folder).await?;
-            self.add_revision(turn, message, affected).await?;
+            self.add_revision(counter, message, affected).await?;
         }
 
         Ok(())
@@ -69,7 +69,7 @@ impl Editor {
         revision: u64,
     ) -> Result<BTreeMap<String, Digest>> {
         let old = by_id(
-            store::owned_by(&self.records, &self.organisation).await?,
+            store::owned_by(&self.as_service, &self.organisation).await?,
             |config: &Configured| &config.id,
         );
 
@@ -97,10 +97,12 @@ impl Editor {
                 "change every firewall that this affects, directly or through a group or an object",
             )
         };
-        store::put(&self.space, &touched).await.map_err(refusal())?;
+        store::put(&self.as_caller, &touched)
+            .await
+            .map_err(refusal())?;
 
         for id in old.keys().filter(|id| !draft.digests.contains_key(*id)) {
-            store::take::<Configured>(&self.space, id)
+            store::take::<Configured>(&self.as_caller, id)
                 .await?
                 .ok_or_else(|| refusal()(denied("")))?;
         }
@@ -126,11 +128,11 @@ impl Editor {
 
     pub(crate) async fn add_revision(
         &self,
-        turn: Counter,
+        counter: Counter,
         message: &str,
         firewalls: BTreeMap<String, Digest>,
     ) -> Result<u64> {
-        let revision = turn.advance(&self.records).await?;
+        let revision = counter.advance(&self.as_service).await?;
         let organisation = self.organisation.clone();
         let author = self.author.clone();
         let record = Revision {
@@ -142,7 +144,7 @@ impl Editor {
             firewalls,
         };
 
-        store::add(&self.space, &record)
+        store::add(&self.as_caller, &record)
             .await
             .map_err(may_not("add a revision"))
             .map(|()| revision)
@@ -164,7 +166,7 @@ impl Editor {
                 source,
             };
 
-            store::put(&self.space, &[object])
+            store::put(&self.as_caller, &[object])
                 .await
                 .map_err(may_not(format!("change the {item}")))?;
         }
@@ -174,7 +176,7 @@ impl Editor {
             .filter(|item| is_object(item) && !after.contains_key(item))
         {
             let taken =
-                store::take::<Object>(&self.space, &key_in(&self.organisation, item)).await?;
+                store::take::<Object>(&self.as_caller, &key_in(&self.organisation, item)).await?;
             taken
                 .ok_or_else(|| denied(format!("the policy does not let you remove the {item}")))?;
         }
@@ -190,7 +192,7 @@ impl Editor {
         new: &[Configured],
     ) -> Result<BTreeSet<String>> {
         let stored = by_id(
-            store::owned_by(&self.records, &self.organisation).await?,
+            store::owned_by(&self.as_service, &self.organisation).await?,
             |group: &Group| &group.name,
         );
 
@@ -245,11 +247,11 @@ impl Editor {
         for name in &touched {
             let refusal = may_not(format!("change or overrule the group {name}"));
             match groups.get(name) {
-                Some(group) => store::put(&self.space, std::slice::from_ref(group))
+                Some(group) => store::put(&self.as_caller, std::slice::from_ref(group))
                     .await
                     .map_err(refusal)?,
                 None => drop(
-                    store::take::<Group>(&self.space, &key_in(&self.organisation, name))
+                    store::take::<Group>(&self.as_caller, &key_in(&self.organisation, name))
                         .await?
                         .ok_or_else(|| refusal(denied("")))?,
                 ),
@@ -290,7 +292,7 @@ impl Editor {
 
     async fn store_once<R: Record>(&self, record: &R) -> Result<()> {
         if self
-            .records
+            .as_service
             .peek(
                 R::CONTAINER,
                 &Query::key(&record.key()).optional(),
@@ -299,7 +301,7 @@ impl Editor {
             .await?
             .is_empty()
         {
-            store::add(&self.records, record).await?;
+            store::add(&self.as_service, record).await?;
         }
 
         Ok(())

@@ -7,17 +7,17 @@ use space::{Error, Result};
 
 use super::records::{Authors, Configured, Group, Object, Registration, SourceFile, by_id};
 use super::store::{self, key_in};
-use super::view::Editor;
+use super::view::OrganisationView;
 
-impl Editor {
+impl OrganisationView {
     pub(crate) async fn sources(&self) -> Result<Folder> {
-        let files: Vec<SourceFile> = store::owned_by(&self.records, &self.organisation).await?;
+        let files: Vec<SourceFile> = store::owned_by(&self.as_service, &self.organisation).await?;
         Folder::new(files.into_iter().map(|file| (file.path, file.text))).map_err(Error::invalid)
     }
 
     pub(crate) async fn store_sources(&self, old: &Folder, new: &Folder) -> Result<()> {
         for (path, _) in old.files().filter(|(path, _)| new.get(path).is_none()) {
-            store::take::<SourceFile>(&self.records, &key_in(&self.organisation, path)).await?;
+            store::take::<SourceFile>(&self.as_service, &key_in(&self.organisation, path)).await?;
         }
 
         let changed = new
@@ -30,11 +30,11 @@ impl Editor {
             text: text.into(),
         };
 
-        store::put(&self.records, &changed.map(file).collect::<Vec<_>>()).await
+        store::put(&self.as_service, &changed.map(file).collect::<Vec<_>>()).await
     }
 
     pub(crate) async fn authors(&self) -> Result<BTreeMap<Item, String>> {
-        let authors: Option<Authors> = store::get(&self.records, &self.organisation).await?;
+        let authors: Option<Authors> = store::get(&self.as_service, &self.organisation).await?;
         Ok(authors
             .into_iter()
             .flat_map(|authors| authors.items)
@@ -42,9 +42,9 @@ impl Editor {
     }
 
     /// An item is visible if the policy lets the caller read the entry that stands for it.
-    pub(crate) async fn visible(&self) -> Result<BTreeSet<Item>> {
+    pub(crate) async fn visible_items(&self) -> Result<BTreeSet<Item>> {
         let Self {
-            space,
+            as_caller: space,
             organisation,
             ..
         } = self;
@@ -79,7 +79,7 @@ impl Editor {
 
     pub(crate) async fn visible_firewalls(&self) -> Result<BTreeMap<String, Configured>> {
         Ok(by_id(
-            store::owned_by(&self.space, &self.organisation).await?,
+            store::owned_by(&self.as_caller, &self.organisation).await?,
             |config: &Configured| &config.id,
         ))
     }

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use space::{Entry, Error, Handle, Query, Result, Space, Timeout, quote};
 
 /// How long one change waits for another change of the same organisation.
-pub(super) const TURN_TIME: Duration = Duration::from_secs(300);
+pub(super) const LOCK_TIMEOUT: Duration = Duration::from_secs(300);
 
 pub(crate) trait Record: Serialize + DeserializeOwned {
     const CONTAINER: &str;
@@ -117,7 +117,7 @@ pub(crate) async fn atomically<T, F: Future<Output = Result<T>>>(
     work: impl FnOnce(Handle) -> F,
 ) -> Result<T> {
     let space = space.outside_transaction();
-    let transaction = space.begin(2 * TURN_TIME).await?;
+    let transaction = space.begin(2 * LOCK_TIMEOUT).await?;
     let result = work(space.within(&transaction)).await?;
     transaction.commit().await.map(|()| result)
 }

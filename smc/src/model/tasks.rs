@@ -4,7 +4,7 @@ use space::{Error, ErrorKind, Result};
 use tokio::task::JoinSet;
 
 /// The parts that run for as long as the server does. Each ends only with an error.
-pub(crate) type Parts = JoinSet<space::Error>;
+pub(crate) type Tasks = JoinSet<space::Error>;
 
 /// Runs heavy work off the threads that serve the network.
 pub(crate) async fn compute<T: Send + 'static>(

@@ -13,20 +13,20 @@ use super::store::Record;
 use crate::settings::check_name;
 
 /// Someone at work on one organisation's configuration.
-pub(crate) struct Editor {
+pub(crate) struct OrganisationView {
     /// Access on their behalf.
-    pub(crate) space: Handle,
+    pub(crate) as_caller: Handle,
     /// The service's own access.
-    pub(crate) records: Handle,
+    pub(crate) as_service: Handle,
     pub(crate) organisation: String,
     pub(crate) author: String,
 }
 
-impl Editor {
+impl OrganisationView {
     pub(crate) fn of(call: &Call, organisation: Option<String>) -> Result<Self> {
         Ok(Self {
-            space: call.space.clone(),
-            records: call.records.clone(),
+            as_caller: call.space.clone(),
+            as_service: call.records.clone(),
             organisation: organisation_of(&call.caller, organisation)?,
             author: call.caller.user_id().unwrap_or_default().to_owned(),
         })
@@ -36,16 +36,16 @@ impl Editor {
     pub(crate) fn local(system: Handle, organisation: &str) -> Result<Self> {
         check_name("an organisation", organisation)?;
         Ok(Self {
-            space: system.clone(),
-            records: system,
+            as_caller: system.clone(),
+            as_service: system,
             organisation: organisation.to_owned(),
             author: "system".to_owned(),
         })
     }
 
     /// Waits for the organisation's other changes, and holds further ones off until this one commits.
-    pub(crate) async fn take_turn(&self) -> Result<Counter> {
-        Counter::hold(&self.records, &self.organisation, REVISION).await
+    pub(crate) async fn lock_configuration(&self) -> Result<Counter> {
+        Counter::lock(&self.as_service, &self.organisation, REVISION).await
     }
 }
 
@@ -67,22 +67,25 @@ pub(crate) fn organisation_of(caller: &Attributes, named: Option<String>) -> Res
 }
 
 /// The deployment, less the firewalls that the caller may not see.
-pub(crate) async fn visible_part(editor: &Editor, deployment: Deployment) -> Result<Deployment> {
-    Ok(without(deployment, &editor.hidden_firewalls().await?))
+pub(crate) async fn visible_deployment(
+    view: &OrganisationView,
+    deployment: Deployment,
+) -> Result<Deployment> {
+    Ok(without(deployment, &view.hidden_firewalls().await?))
 }
 
-impl Editor {
+impl OrganisationView {
     pub(crate) async fn hidden_firewalls(&self) -> Result<BTreeSet<String>> {
         let own = Query::label(&self.organisation);
         let all = self
-            .records
+            .as_service
             .peek(Configured::CONTAINER, &own, Timeout::ZERO)
             .await?;
 
         let mut hidden: BTreeSet<String> =
             all.iter().filter_map(|entry| entry.key.clone()).collect();
         for entry in self
-            .space
+            .as_caller
             .peek(Configured::CONTAINER, &own, Timeout::ZERO)
             .await?
         {

@@ -12,14 +12,14 @@ use protocol::event::{self, Event, Kind, Severity};
 use space::{Aspect, Change, Entry, Error, ErrorKind, Handle, Result, Space};
 use tokio::sync::mpsc;
 
-use crate::identity::is_in_good_standing;
+use crate::identity::still_has_rights;
 use crate::model::bans::store_ban;
 use crate::model::records::{Registration, StoredBan, StoredDefence};
 use crate::model::store::{self, key_in};
 
 const WINDOW: Duration = Duration::from_secs(600);
 /// Two, so that no firewall can raise an alert alone.
-const LEAST_FIREWALLS: usize = 2;
+const MIN_FIREWALLS: usize = 2;
 /// For each firewall, so that none can crowd out another's.
 const MAX_SIGHTINGS: usize = 1000;
 const QUEUE: usize = 65_536;
@@ -162,7 +162,7 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
     for own in settings {
         let organisation = &own.organisation;
         let count = campaign.count_for(&own.organisation, &sharing);
-        if count < LEAST_FIREWALLS {
+        if count < MIN_FIREWALLS {
             continue;
         }
 
@@ -234,7 +234,7 @@ async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr, began: Timestam
             .never_ban
             .iter()
             .any(|network| network.contains(&from))
-        || !is_in_good_standing(system, by).await?
+        || !still_has_rights(system, by).await?
     {
         return Ok(());
     }

@@ -12,20 +12,20 @@ use protocol::event::{Event, Filter, Kind};
 use protocol::monitor::{FollowEvents, GetEvents, Page, Summarise, Summary};
 use space::{Entries, Entry, Error, ErrorKind, Handle, Query, Result, Timeout};
 
-use super::paging::{MAX_PAGE, WAIT, newest_before};
+use super::paging::{LONG_POLL_TIMEOUT, MAX_PAGE, newest_before};
 
-const SLICE: usize = 2000;
+const BATCH_SIZE: usize = 2000;
 const MAX_BUCKETS: usize = 10_000;
 
 /// Walks from the newest event to the oldest that can match.
-struct Walk<'a> {
+struct EventScan<'a> {
     space: &'a Handle,
     filter: &'a Filter,
     before: u64,
     is_done: bool,
 }
 
-impl<'a> Walk<'a> {
+impl<'a> EventScan<'a> {
     fn new(space: &'a Handle, filter: &'a Filter, before: Option<u64>) -> Self {
         Self {
             space,
@@ -69,14 +69,14 @@ pub(super) async fn page(
 ) -> Result<Page> {
     let limit = limit.clamp(1, MAX_PAGE);
     let mut page = Page::default();
-    let mut walk = Walk::new(space, &filter, before);
+    let mut scan = EventScan::new(space, &filter, before);
     let mut count = limit + 1;
 
-    while !walk.is_done && page.events.len() <= limit {
-        let slice = walk.next(count.min(SLICE)).await?;
+    while !scan.is_done && page.events.len() <= limit {
+        let slice = scan.next(count.min(BATCH_SIZE)).await?;
         page.newest = page.newest.max(slice.first().map_or(0, |entry| entry.seq));
         page.events.extend(matching(&slice, &filter));
-        count = SLICE;
+        count = BATCH_SIZE;
     }
 
     page.older = (page.events.len() > limit).then(|| page.events[limit - 1].id);
@@ -89,7 +89,7 @@ pub(super) async fn follow(
     space: &Handle,
     FollowEvents { filter, after }: FollowEvents,
 ) -> Result<Page> {
-    let deadline = Instant::now() + WAIT;
+    let deadline = Instant::now() + LONG_POLL_TIMEOUT;
     let mut page = Page {
         newest: after,
         ..Page::default()
@@ -98,7 +98,7 @@ pub(super) async fn follow(
     while page.events.is_empty() && Instant::now() < deadline {
         let later = narrowed(
             &filter,
-            format!("query(@seq > {}, limit {SLICE})", page.newest).parse()?,
+            format!("query(@seq > {}, limit {BATCH_SIZE})", page.newest).parse()?,
         );
 
         match space
@@ -133,10 +133,10 @@ pub(super) async fn summarise(
     let mut total = 0_u64;
     let mut buckets = BTreeMap::<i64, u64>::new();
     let mut counts: [HashMap<String, u64>; 4] = Default::default();
-    let mut walk = Walk::new(space, &filter, None);
+    let mut scan = EventScan::new(space, &filter, None);
 
-    while !walk.is_done {
-        for event in matching(&walk.next(SLICE).await?, &filter) {
+    while !scan.is_done {
+        for event in matching(&scan.next(BATCH_SIZE).await?, &filter) {
             let add = |sum: &mut u64| *sum = sum.saturating_add(event.count);
             add(&mut total);
             add(buckets

@@ -19,8 +19,8 @@ use self::audit_trail::audit;
 use self::watch_deployment::watch;
 use crate::model::bans::bans;
 use crate::model::records::StoredDefence;
-use crate::model::tasks::Parts;
-use crate::model::view::{Editor, organisation_of};
+use crate::model::tasks::Tasks;
+use crate::model::view::{OrganisationView, organisation_of};
 use crate::model::{firewall_state, store};
 use crate::settings::Settings;
 
@@ -31,7 +31,11 @@ pub(crate) async fn serve(space: &Handle) -> Result<impl Future<Output = Error> 
     service::serve(space, MonitorRequest::TYPE, CONCURRENCY, answer).await
 }
 
-pub(crate) fn start_keepers(space: &Space, settings: &Settings, parts: &mut Parts) -> Result<()> {
+pub(crate) fn start_background_tasks(
+    space: &Space,
+    settings: &Settings,
+    tasks: &mut Tasks,
+) -> Result<()> {
     let Settings { events, audit, .. } = settings;
     for (container, max_age, max_kib, max_kib_each) in [
         (
@@ -47,10 +51,10 @@ pub(crate) fn start_keepers(space: &Space, settings: &Settings, parts: &mut Part
             max_kib,
             max_kib_each,
         };
-        parts.spawn(retention::start(space, container, limits)?);
+        tasks.spawn(retention::start(space, container, limits)?);
     }
 
-    parts.spawn(correlate::start(space));
+    tasks.spawn(correlate::start(space));
 
     Ok(())
 }
@@ -77,8 +81,12 @@ async fn answer(call: Call, request: MonitorRequest) -> Result<Value> {
         }
         MonitorRequest::GetAudit(request) => store::json(audit(space, &request).await),
         MonitorRequest::GetPermissions(_) => store::json(permissions::of(&call).await),
-        MonitorRequest::WatchDeployment(request) => {
-            store::json(watch(&Editor::of(&call, request.organisation.clone())?, &request).await)
-        }
+        MonitorRequest::WatchDeployment(request) => store::json(
+            watch(
+                &OrganisationView::of(&call, request.organisation.clone())?,
+                &request,
+            )
+            .await,
+        ),
     }
 }

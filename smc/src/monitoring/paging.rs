@@ -7,7 +7,7 @@ use space::{Query, Result};
 
 pub(super) const MAX_PAGE: usize = 10_000;
 
-pub(super) const WAIT: Duration = Duration::from_secs(WAIT_SECONDS);
+pub(super) const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(WAIT_SECONDS);
 
 /// The newest entries whose `seq` is below `before`, newest first.
 pub(super) fn newest_before(before: u64, limit: usize) -> Result<Query> {

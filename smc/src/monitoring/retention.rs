@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use space::{Aspect, Change, Entry, Error, Handle, Query, Result, Space, Timeout};
 
 const INTERVAL: Duration = Duration::from_secs(1);
-const AT_ONCE: usize = 5000;
+const BATCH_SIZE: usize = 5000;
 
 pub(super) struct Limits {
     pub(super) max_age: Duration,
@@ -41,7 +41,7 @@ pub(super) fn start(
     let mut after = 0;
     while let slice @ [.., last] = &space.committed(
         container,
-        &format!("query(@seq > {after}, limit {AT_ONCE})").parse()?,
+        &format!("query(@seq > {after}, limit {BATCH_SIZE})").parse()?,
     )?[..]
     {
         usage.count(slice, &[]);
@@ -63,8 +63,8 @@ pub(super) fn start(
 async fn sweep(system: &Handle, usage: &Usage, limits: &Limits) -> Result<()> {
     let container = usage.container;
     let cutoff = (Timestamp::now() - limits.max_age).as_microsecond().max(0);
-    let too_old: Query = format!("query(@seq < {cutoff}, limit {AT_ONCE})").parse()?;
-    while system.take(container, &too_old, Timeout::ZERO).await?.len() == AT_ONCE {}
+    let too_old: Query = format!("query(@seq < {cutoff}, limit {BATCH_SIZE})").parse()?;
+    while system.take(container, &too_old, Timeout::ZERO).await?.len() == BATCH_SIZE {}
 
     let held = usage.bytes.lock().clone();
     let share = fair_share(
@@ -78,7 +78,7 @@ async fn sweep(system: &Handle, usage: &Usage, limits: &Limits) -> Result<()> {
             let oldest = system
                 .peek(
                     container,
-                    &Query::label(&holder).then(format!("query(limit {AT_ONCE})").parse()?),
+                    &Query::label(&holder).then(format!("query(limit {BATCH_SIZE})").parse()?),
                     Timeout::ZERO,
                 )
                 .await?;

@@ -5,13 +5,16 @@ use protocol::deploy::Deployment;
 use protocol::monitor::WatchDeployment;
 use space::{Error, ErrorKind, Query, Result};
 
-use super::paging::WAIT;
+use super::paging::LONG_POLL_TIMEOUT;
 use crate::model::records::StoredDeployment;
 use crate::model::store::{self, key_in};
-use crate::model::view::{Editor, visible_part};
+use crate::model::view::{OrganisationView, visible_deployment};
 
-pub(super) async fn watch(editor: &Editor, request: &WatchDeployment) -> Result<Deployment> {
-    let key = key_in(&editor.organisation, request.deployment);
+pub(super) async fn watch(
+    view: &OrganisationView,
+    request: &WatchDeployment,
+) -> Result<Deployment> {
+    let key = key_in(&view.organisation, request.deployment);
     let unknown = || {
         Error::new(
             ErrorKind::NotFound,
@@ -19,22 +22,26 @@ pub(super) async fn watch(editor: &Editor, request: &WatchDeployment) -> Result<
         )
     };
 
-    let StoredDeployment { mut deployment, .. } =
-        store::get(&editor.space, &key).await?.ok_or_else(unknown)?;
+    let StoredDeployment { mut deployment, .. } = store::get(&view.as_caller, &key)
+        .await?
+        .ok_or_else(unknown)?;
     if let Some(seen) = request
         .seen
         .filter(|&seen| !deployment.finished && deployment.version <= seen)
     {
         let newer = Query::key(&key).then(format!("query(version > {seen}, 1)").parse()?);
-        editor.records.peek(PROGRESS, &newer, WAIT).await.ok();
+        view.as_service
+            .peek(PROGRESS, &newer, LONG_POLL_TIMEOUT)
+            .await
+            .ok();
     }
 
-    if let Some(live) = store::get::<Deployment>(&editor.records, &key)
+    if let Some(live) = store::get::<Deployment>(&view.as_service, &key)
         .await?
         .filter(|live| live.version > deployment.version)
     {
         deployment = live;
     }
 
-    visible_part(editor, deployment).await
+    visible_deployment(view, deployment).await
 }

@@ -10,24 +10,24 @@ use console::Access;
 use jiff::Timestamp;
 use space::Storage;
 
-use crate::deployment::Remote;
+use crate::deployment::DatabaseProbe;
 use crate::settings::{self, Settings};
 
 pub(crate) const FILE: &str = "smc.db";
 /// Long enough to connect, where no node is active and so there is nobody to wait for.
-const ELECTION_TIME: Duration = Duration::from_secs(4);
+const ELECTION_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// The database to write to. With PostgreSQL, this waits until no other node is active.
 pub(crate) async fn open(directory: &Path, settings: &Settings) -> anyhow::Result<Storage> {
-    match shared(directory, settings)? {
-        Some(url) => Ok(Storage::postgres(url, ca(directory, settings)?.as_deref()).await?),
-        None => own(directory),
+    match postgres_url(directory, settings)? {
+        Some(url) => Ok(Storage::postgres(url, read_ca(directory, settings)?.as_deref()).await?),
+        None => open_sqlite(directory),
     }
 }
 
 /// As [`open`], for a command, which does not stand by.
 pub(crate) async fn open_now(directory: &Path, settings: &Settings) -> anyhow::Result<Storage> {
-    let opened = tokio::time::timeout(ELECTION_TIME, open(directory, settings)).await;
+    let opened = tokio::time::timeout(ELECTION_TIMEOUT, open(directory, settings)).await;
     opened.ok().context(
         "another node is active, or PostgreSQL does not answer; \
          run this command on the node whose log last said `listening`",
@@ -36,19 +36,22 @@ pub(crate) async fn open_now(directory: &Path, settings: &Settings) -> anyhow::R
 
 /// The database to copy from, whoever else has it open.
 pub(crate) async fn open_to_copy(directory: &Path, settings: &Settings) -> anyhow::Result<Storage> {
-    let Some(url) = shared(directory, settings)? else {
-        return own(directory);
+    let Some(url) = postgres_url(directory, settings)? else {
+        return open_sqlite(directory);
     };
-    Ok(Storage::postgres_read_only(url, ca(directory, settings)?.as_deref()).await?)
+    Ok(Storage::postgres_read_only(url, read_ca(directory, settings)?.as_deref()).await?)
 }
 
 /// A probe of the way to PostgreSQL. None with SQLite.
-pub(crate) fn probe(directory: &Path, settings: &Settings) -> anyhow::Result<Option<Remote>> {
-    let ca_pem = ca(directory, settings)?;
+pub(crate) fn probe(
+    directory: &Path,
+    settings: &Settings,
+) -> anyhow::Result<Option<DatabaseProbe>> {
+    let ca_pem = read_ca(directory, settings)?;
     Ok(settings
         .database
         .clone()
-        .map(|url| Remote::new(url, ca_pem)))
+        .map(|url| DatabaseProbe::new(url, ca_pem)))
 }
 
 /// Copies the SQLite file to the PostgreSQL that the settings name. Returns where the file is kept.
@@ -71,9 +74,9 @@ pub(crate) async fn migrate(directory: &Path) -> anyhow::Result<PathBuf> {
         );
     }
 
-    let mut source = own(directory)?;
-    let ca = ca(directory, &settings)?;
-    let won = tokio::time::timeout(ELECTION_TIME, Storage::postgres(url, ca.as_deref())).await;
+    let mut source = open_sqlite(directory)?;
+    let ca = read_ca(directory, &settings)?;
+    let won = tokio::time::timeout(ELECTION_TIMEOUT, Storage::postgres(url, ca.as_deref())).await;
     let mut destination = won.ok().context(
         "a node is active on that database, or PostgreSQL does not answer; nothing was changed",
     )??;
@@ -83,7 +86,7 @@ pub(crate) async fn migrate(directory: &Path) -> anyhow::Result<PathBuf> {
         .context("nothing was changed")?;
     drop(source);
 
-    set_aside(directory, "migrated")?.context("the SQLite file has vanished")
+    move_aside(directory, "migrated")?.context("the SQLite file has vanished")
 }
 
 /// The lock that a node has for as long as it runs, also while it stands by.
@@ -115,7 +118,7 @@ pub(crate) async fn lock_stopped(directory: &Path) -> anyhow::Result<[File; 2]> 
 }
 
 /// Moves the SQLite file and its journal, unopened, to a new folder. None if there is neither.
-pub(crate) fn set_aside(directory: &Path, why: &str) -> anyhow::Result<Option<PathBuf>> {
+pub(crate) fn move_aside(directory: &Path, why: &str) -> anyhow::Result<Option<PathBuf>> {
     let names = ["", "-wal", "-shm"].map(|suffix| format!("{FILE}{suffix}"));
     let present: Vec<_> = names
         .iter()
@@ -140,7 +143,7 @@ pub(crate) fn set_aside(directory: &Path, why: &str) -> anyhow::Result<Option<Pa
     Ok(Some(aside))
 }
 
-fn own(directory: &Path) -> anyhow::Result<Storage> {
+fn open_sqlite(directory: &Path) -> anyhow::Result<Storage> {
     let path = directory.join(FILE);
     if !path.exists() {
         bail!(
@@ -153,7 +156,7 @@ fn own(directory: &Path) -> anyhow::Result<Storage> {
 }
 
 /// PostgreSQL's URL, if that is where the data is. With two databases, we do not guess.
-fn shared<'a>(directory: &Path, settings: &'a Settings) -> anyhow::Result<Option<&'a str>> {
+fn postgres_url<'a>(directory: &Path, settings: &'a Settings) -> anyhow::Result<Option<&'a str>> {
     if settings.database.is_some() && directory.join(FILE).exists() {
         bail!(
             "{} names a database, but there is also {}; copy that there with `smc migrate`, \
@@ -166,7 +169,7 @@ fn shared<'a>(directory: &Path, settings: &'a Settings) -> anyhow::Result<Option
     Ok(settings.database.as_deref())
 }
 
-fn ca(directory: &Path, settings: &Settings) -> anyhow::Result<Option<String>> {
+fn read_ca(directory: &Path, settings: &Settings) -> anyhow::Result<Option<String>> {
     Ok(settings
         .database_ca
         .as_ref()

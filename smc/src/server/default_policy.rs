@@ -13,11 +13,11 @@ const KEY: &str = "shipped";
 
 /// The default rules as they were when they were last installed, by id.
 #[derive(Serialize, Deserialize)]
-struct Shipped {
+struct InstalledDefaults {
     release: String,
     rules: BTreeMap<String, String>,
 }
-record!(Shipped: SERVER, "shipped", |_this| KEY);
+record!(InstalledDefaults: SERVER, "shipped", |_this| KEY);
 
 pub(crate) fn default_policy() -> Result<Policy> {
     Ok(Policy::parse("smc.policy", DEFAULT_POLICY)?)
@@ -31,7 +31,7 @@ pub(crate) async fn install(system: &Handle, policy: &Policy) -> Result<()> {
 /// Adds the rules that are new, and replaces those that the operator has left as they came. An SMC
 /// that began with a policy of its own is left alone. Returns what it did.
 pub(crate) async fn upgrade(system: &Handle, policy: &Policy) -> Result<Vec<String>> {
-    let Some(Shipped { rules: before, .. }) = store::get(system, KEY).await? else {
+    let Some(InstalledDefaults { rules: before, .. }) = store::get(system, KEY).await? else {
         return Ok(Vec::new());
     };
 
@@ -61,7 +61,7 @@ pub(crate) async fn upgrade(system: &Handle, policy: &Policy) -> Result<Vec<Stri
 async fn remember(system: &Handle, policy: &Policy) -> Result<()> {
     store::put(
         system,
-        &[Shipped {
+        &[InstalledDefaults {
             release: env!("CARGO_PKG_VERSION").to_owned(),
             rules: texts(policy),
         }],

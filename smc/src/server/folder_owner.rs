@@ -12,11 +12,11 @@ use nix::unistd::{Gid, Uid, getegid, geteuid, setegid, seteuid};
 
 /// For as long as this is kept, the whole process acts as the owner.
 #[must_use]
-pub(crate) struct AsOwner {
+pub(crate) struct AsFolderOwner {
     roots_group: Option<Gid>,
 }
 
-impl AsOwner {
+impl AsFolderOwner {
     /// Changes nothing for anyone but root, or where there is no folder yet.
     pub(crate) fn of(directory: &Path) -> anyhow::Result<Self> {
         let folder = directory.metadata().ok();
@@ -39,7 +39,7 @@ impl AsOwner {
     }
 }
 
-impl Drop for AsOwner {
+impl Drop for AsFolderOwner {
     fn drop(&mut self) {
         if let Some(group) = self.roots_group {
             // Failing leaves us with fewer rights, and whatever needs them says so.

@@ -3,8 +3,8 @@
 pub(crate) mod database;
 pub(crate) mod default_policy;
 pub(crate) mod folder_owner;
-pub(crate) mod home;
 pub(crate) mod nodes;
+pub(crate) mod open_space;
 mod socket;
 
 use std::path::Path;
@@ -14,19 +14,19 @@ use console::{Access, LogFormat};
 use space::net::{AdminSocket, Listener};
 use space::service::{self, Lifetimes};
 
-use self::folder_owner::AsOwner;
-use self::home::Home;
+use self::folder_owner::AsFolderOwner;
+use self::open_space::OpenSpace;
 use self::socket::bind;
-use crate::configuration::{self, bound_history};
+use crate::configuration::{self, prune_history};
 use crate::deployment::{serve_deployments, start_fleet};
-use crate::identity::{Authentication, Door, Keys, Workers, keep_fresh};
-use crate::model::aspects::DatabasePath;
-use crate::model::tasks::Parts;
+use crate::identity::{AuthEndpoint, Authentication, Keys, WorkerAuthentication, renew_keys};
+use crate::model::aspects::DatabasePathGuard;
+use crate::model::tasks::Tasks;
 use crate::settings::Settings;
 use crate::{exporters, monitoring};
 
 pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
-    let owner = AsOwner::of(directory)?;
+    let owner = AsFolderOwner::of(directory)?;
     let settings = Settings::read(directory)?;
     console::start_logging("info", settings.log == LogFormat::Json);
 
@@ -58,8 +58,8 @@ pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
         elected = elected => elected?,
     };
 
-    let home = Home::open(directory, settings, storage, lock).await?;
-    let Some(why) = be_active(directory, &home, stop).await? else {
+    let opened = OpenSpace::open(directory, settings, storage, lock).await?;
+    let Some(why) = run_active(directory, &opened, stop).await? else {
         return Ok(());
     };
 
@@ -71,57 +71,57 @@ pub(crate) async fn serve(directory: &Path) -> anyhow::Result<()> {
 }
 
 /// Returns why the node was deposed, if that is what ended it.
-async fn be_active(
+async fn run_active(
     directory: &Path,
-    home: &Home,
+    opened: &OpenSpace,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<Option<space::Error>> {
-    let Home {
+    let OpenSpace {
         space,
         settings,
         audit,
         ..
-    } = home;
+    } = opened;
 
     let system = space.system();
     let keys = Keys::load(space)?;
     let socket = bind(settings)?;
-    space.add_aspect(Workers);
+    space.add_aspect(WorkerAuthentication);
     space.add_aspect(Authentication::new(settings));
 
-    let mut parts = Parts::new();
+    let mut tasks = Tasks::new();
     let broker = service::broker(space, Lifetimes::default()).await?;
-    parts.spawn(async {
+    tasks.spawn(async {
         broker.await;
         space::Error::new(space::ErrorKind::Other, "the request broker has ended")
     });
-    exporters::start(space, settings, &mut parts).await?;
+    exporters::start(space, settings, &mut tasks).await?;
 
     let remote = database::probe(directory, settings)?;
     if let Some(remote) = &remote
         && let Ok(Some(ends)) = remote.reach().await
     {
-        space.add_aspect(DatabasePath(ends));
+        space.add_aspect(DatabasePathGuard(ends));
     }
 
-    let inbox = start_fleet(space, settings, remote, &mut parts).await?;
-    monitoring::start_keepers(space, settings, &mut parts)?;
+    let inbox = start_fleet(space, settings, remote, &mut tasks).await?;
+    monitoring::start_background_tasks(space, settings, &mut tasks)?;
 
-    parts.spawn(bound_history(system.clone(), settings.history.max_kib));
+    tasks.spawn(prune_history(system.clone(), settings.history.max_kib));
 
     if !settings.workers_only {
-        parts.spawn(configuration::serve(&system).await?);
+        tasks.spawn(configuration::serve(&system).await?);
     }
 
-    parts.spawn(serve_deployments(&system).await?);
-    parts.spawn(monitoring::serve(&system).await?);
+    tasks.spawn(serve_deployments(&system).await?);
+    tasks.spawn(monitoring::serve(&system).await?);
 
-    let door = Door::new(space, settings, audit.clone(), move |firewall| {
+    let auth_endpoint = AuthEndpoint::new(space, settings, audit.clone(), move |firewall| {
         inbox.note_host(firewall)
     });
     let certificate = keys.server_certificate(settings.certificates.server_lifetime.0)?;
     let _admin_socket = AdminSocket::start(space, &Access::socket_folder(directory))?;
-    let listener = Listener::start(space, socket, &keys.ca_pem, certificate, door)?;
+    let listener = Listener::start(space, socket, &keys.ca_pem, certificate, auth_endpoint)?;
 
     tracing::info!(
         "listening on UDP {}, as {}",
@@ -133,12 +133,12 @@ async fn be_active(
         biased;
         () = stop => None,
         why = space.deposed() => Some(why),
-        () = keep_fresh(space, &listener, settings) => None,
-        Some(ended) = parts.join_next() => bail!("a part of the server failed: {}", ended?),
+        () = renew_keys(space, &listener, settings) => None,
+        Some(ended) = tasks.join_next() => bail!("a part of the server failed: {}", ended?),
     };
 
     tracing::info!("stopping");
-    parts.shutdown().await;
+    tasks.shutdown().await;
     listener.close().await;
 
     if deposed.is_none() {

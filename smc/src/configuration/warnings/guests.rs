@@ -8,7 +8,7 @@ use protocol::agent::Status;
 use protocol::facts::Bridge;
 use ruleset::Hook;
 
-use super::{OnHost, SOME_PORT, STRANGER_V4, TCP, UDP, is_for_containers};
+use super::{ARBITRARY_PORT, HostRules, OUTSIDER_V4, TCP, UDP, is_for_containers};
 
 /// Where guests usually are, for a bridge whose network is unknown.
 const USUAL_GUESTS: [[u8; 4]; 4] = [
@@ -18,7 +18,7 @@ const USUAL_GUESTS: [[u8; 4]; 4] = [
     [192, 168, 122, 2],
 ];
 
-impl OnHost<'_> {
+impl HostRules<'_> {
     /// The bridges whose guests the host routes. An agent without facts names the usual ones.
     pub(super) fn routed_bridges<'a>(&'a self, status: &'a Status) -> BTreeSet<&'a str> {
         let routed = self
@@ -35,7 +35,7 @@ impl OnHost<'_> {
     }
 
     /// For a bridge whose guests the host routes.
-    pub(super) fn cuts_off(&self, bridge: &str) -> Vec<String> {
+    pub(super) fn routed_bridge_warnings(&self, bridge: &str) -> Vec<String> {
         let own = self
             .facts
             .interfaces
@@ -44,12 +44,12 @@ impl OnHost<'_> {
 
         let networks = own.flat_map(|interface| &interface.addresses);
         let network = networks.copied().find(|network| network.addr().is_ipv4());
-        let guests: Vec<IpAddr> = match network.and_then(some_guest) {
+        let guests: Vec<IpAddr> = match network.and_then(sample_guest) {
             Some(guest) => vec![guest],
             None => USUAL_GUESTS.map(IpAddr::from).into(),
         };
 
-        let outward = self.doorways_of(bridge).next();
+        let outward = self.ingresses_for(bridge).next();
         let is_refused = |chain, protocol, to: SocketAddr| {
             guests.iter().all(|&guest| {
                 let mut packet = self.packet(chain, protocol, guest, to);
@@ -70,7 +70,7 @@ impl OnHost<'_> {
         };
 
         let mut warnings = Vec::new();
-        if is_refused(Hook::Forward, TCP, (STRANGER_V4, 443).into()) {
+        if is_refused(Hook::Forward, TCP, (OUTSIDER_V4, 443).into()) {
             warnings.push(format!(
                 "the {guests_are} on {bridge} would be cut off in the chain forward; {advice}"
             ));
@@ -99,7 +99,7 @@ impl OnHost<'_> {
     }
 
     /// For a bridge that switches its guests' frames, and shows them to the chain `forward`.
-    pub(super) fn filters_guests(&self, bridge: &Bridge) -> Option<String> {
+    pub(super) fn switched_bridge_warning(&self, bridge: &Bridge) -> Option<String> {
         let Bridge {
             name,
             ports,
@@ -116,8 +116,8 @@ impl OnHost<'_> {
             let mut packet = self.packet(
                 Hook::Forward,
                 protocol,
-                STRANGER_V4.into(),
-                (STRANGER_V4, port).into(),
+                OUTSIDER_V4.into(),
+                (OUTSIDER_V4, port).into(),
             );
             packet.in_interface = Some(name.clone());
             packet.out_interface = Some(name.clone());
@@ -125,7 +125,7 @@ impl OnHost<'_> {
             self.refuses(&packet)
         };
 
-        [(TCP, SOME_PORT), (UDP, SOME_PORT)].into_iter().any(is_refused).then(|| {
+        [(TCP, ARBITRARY_PORT), (UDP, ARBITRARY_PORT)].into_iter().any(is_refused).then(|| {
             format!(
                 "the guests on the bridge {name} would be cut off, but for what the chain forward \
                  accepts: br_netfilter shows it their frames"
@@ -135,7 +135,7 @@ impl OnHost<'_> {
 }
 
 /// An address in the bridge's network that is not its own.
-fn some_guest(network: IpNet) -> Option<IpAddr> {
+fn sample_guest(network: IpNet) -> Option<IpAddr> {
     network
         .hosts()
         .take(3)

@@ -16,24 +16,24 @@ const TCP: u8 = 6;
 const UDP: u8 = 17;
 
 /// Addresses for documentation, which stand for a peer that no rule names.
-const STRANGER_V4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
-const STRANGER_V6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
-const SOME_PORT: u16 = 49_731;
+const OUTSIDER_V4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
+const OUTSIDER_V6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
+const ARBITRARY_PORT: u16 = 49_731;
 
 /// The most times at which rules expire that a host is judged for.
 const MAX_EXPIRIES: usize = 8;
 
 /// The most of a host's addresses at which each port is judged.
-const MAX_DOORWAYS: usize = 16;
+const MAX_INGRESSES: usize = 16;
 
 const NO_FACTS: &str = "its facts are unknown, so this plan cannot tell what it would cut off there; \
     its agent needs an upgrade, or you the right to read factC";
 
 /// One of a host's addresses, with its interface.
-type Doorway<'a> = (&'a Interface, IpAddr);
+type Ingress<'a> = (&'a Interface, IpAddr);
 
 /// Judges one rule set for each host that is to get it.
-pub(super) struct Hazards<'a> {
+pub(super) struct WarningFinder<'a> {
     rules: &'a RuleSet,
     lists: &'a Lists,
     inventory: &'a Inventory,
@@ -45,16 +45,16 @@ pub(super) struct Hazards<'a> {
 }
 
 /// The rules as they would be on one host.
-struct OnHost<'a> {
+struct HostRules<'a> {
     tracer: &'a Tracer<'a>,
     /// The rules come with the key `containers`.
     has_containers: bool,
     facts: &'a Facts,
-    doorways: &'a [Doorway<'a>],
+    ingresses: &'a [Ingress<'a>],
     now: Timestamp,
 }
 
-impl<'a> Hazards<'a> {
+impl<'a> WarningFinder<'a> {
     pub(super) fn new(
         rules: &'a RuleSet,
         lists: &'a Lists,
@@ -75,7 +75,7 @@ impl<'a> Hazards<'a> {
     }
 
     /// The warnings for each of these hosts, in their order.
-    pub(super) fn on_each(&mut self, hosts: &[(&Status, Option<&Facts>)]) -> Vec<Vec<String>> {
+    pub(super) fn for_hosts(&mut self, hosts: &[(&Status, Option<&Facts>)]) -> Vec<Vec<String>> {
         // Making a tracer takes as long as the rules are, so hosts share it where they can.
         let common = Tracer::new(self.rules, self.lists).ok();
         let has_containers = self.rules.has_containers();
@@ -89,17 +89,17 @@ impl<'a> Hazards<'a> {
             });
 
             let tracer = own.as_ref().or(common.as_ref());
-            let doorways = &doorways(facts);
-            let host = tracer.map(|tracer| OnHost {
+            let ingresses = &ingresses(facts);
+            let host = tracer.map(|tracer| HostRules {
                 tracer,
                 has_containers,
                 facts,
-                doorways,
+                ingresses,
                 now: self.now,
             });
 
             let mut warnings = host
-                .map(|host| self.on_one(&host, status))
+                .map(|host| self.for_host(&host, status))
                 .unwrap_or_default();
             if known.is_none() && !status.version.is_empty() {
                 warnings.push(NO_FACTS.to_owned());
@@ -111,14 +111,14 @@ impl<'a> Hazards<'a> {
         all
     }
 
-    fn on_one(&mut self, host: &OnHost<'_>, status: &Status) -> Vec<String> {
+    fn for_host(&mut self, host: &HostRules<'_>, status: &Status) -> Vec<String> {
         let facts = host.facts;
 
-        let mut warnings = self.cuts(host, status);
+        let mut warnings = self.cut_off_warnings(host, status);
         let mut known: HashSet<String> = warnings.iter().cloned().collect();
         for &expiry in &self.expiries {
-            let later = self.cuts(
-                &OnHost {
+            let later = self.cut_off_warnings(
+                &HostRules {
                     now: expiry,
                     ..*host
                 },
@@ -133,7 +133,7 @@ impl<'a> Hazards<'a> {
         }
 
         for other in &facts.firewalls {
-            warnings.extend(self.still_dropped(other));
+            warnings.extend(self.other_firewall_warnings(other));
         }
 
         if facts.left_out > 0 {
@@ -144,11 +144,11 @@ impl<'a> Hazards<'a> {
     }
 
     /// What the rules cut off at the host's time.
-    fn cuts(&self, host: &OnHost<'_>, status: &Status) -> Vec<String> {
+    fn cut_off_warnings(&self, host: &HostRules<'_>, status: &Status) -> Vec<String> {
         let ended = |source: IpAddr| {
             format!(
                 "it would end the open SSH session from {}, and let no new one in from there",
-                self.named(source)
+                self.describe_address(source)
             )
         };
 
@@ -160,22 +160,22 @@ impl<'a> Hazards<'a> {
         let routed = host
             .routed_bridges(status)
             .into_iter()
-            .flat_map(|name| host.cuts_off(name));
+            .flat_map(|name| host.routed_bridge_warnings(name));
 
         let bridged = host
             .facts
             .bridges
             .iter()
-            .filter_map(|bridge| host.filters_guests(bridge));
+            .filter_map(|bridge| host.switched_bridge_warning(bridge));
 
         sessions
-            .chain(host.published_ports())
+            .chain(host.published_port_warnings())
             .chain(routed)
             .chain(bridged)
             .collect()
     }
 
-    fn still_dropped(&mut self, other: &OtherFirewall) -> Vec<String> {
+    fn other_firewall_warnings(&mut self, other: &OtherFirewall) -> Vec<String> {
         let OtherFirewall {
             name,
             unread,
@@ -223,7 +223,7 @@ impl<'a> Hazards<'a> {
     }
 
     /// An address, with the name of the inventory's host that has it.
-    fn named(&self, address: IpAddr) -> String {
+    fn describe_address(&self, address: IpAddr) -> String {
         let owner = self
             .inventory
             .iter()
@@ -236,14 +236,14 @@ impl<'a> Hazards<'a> {
     }
 }
 
-impl OnHost<'_> {
+impl HostRules<'_> {
     fn refuses(&self, packet: &Packet) -> bool {
         self.tracer.trace(packet).is_refused()
     }
 
     /// The doorways by which the guests on `bridge` may meet the world.
-    fn doorways_of(&self, bridge: &str) -> impl Iterator<Item = Doorway<'_>> {
-        self.doorways
+    fn ingresses_for(&self, bridge: &str) -> impl Iterator<Item = Ingress<'_>> {
+        self.ingresses
             .iter()
             .copied()
             .filter(move |(interface, _)| interface.name != bridge)
@@ -251,20 +251,20 @@ impl OnHost<'_> {
 
     fn packet(&self, chain: Hook, protocol: u8, from: IpAddr, to: SocketAddr) -> Packet {
         let mut packet = Packet::new(chain, from, to.ip(), protocol, to.port(), self.now);
-        packet.sport = Some(SOME_PORT);
+        packet.sport = Some(ARBITRARY_PORT);
         packet.translated_to = Some(to);
         packet
     }
 }
 
 /// The first addresses at which others than its containers reach the host.
-fn doorways(facts: &Facts) -> Vec<Doorway<'_>> {
+fn ingresses(facts: &Facts) -> Vec<Ingress<'_>> {
     let is_outward = |name: &str| name != "lo" && !is_for_containers(facts, name);
     let outward = facts
         .addresses()
         .filter(|(interface, _)| is_outward(&interface.name));
 
-    outward.take(MAX_DOORWAYS).collect()
+    outward.take(MAX_INGRESSES).collect()
 }
 
 fn is_for_containers(facts: &Facts, name: &str) -> bool {
@@ -274,10 +274,10 @@ fn is_for_containers(facts: &Facts, name: &str) -> bool {
         .any(|bridge| bridge.containers && bridge.name == name)
 }
 
-fn stranger(like: IpAddr) -> IpAddr {
+fn outsider(like: IpAddr) -> IpAddr {
     if like.is_ipv4() {
-        STRANGER_V4.into()
+        OUTSIDER_V4.into()
     } else {
-        STRANGER_V6.into()
+        OUTSIDER_V6.into()
     }
 }

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use protocol::facts::{Listener, OtherFirewall, Published};
 use ruleset::{Hook, Packet, Step, Trace, Verdict};
 
-use super::{Doorway, OnHost, SOME_PORT, stranger};
+use super::{ARBITRARY_PORT, HostRules, Ingress, outsider};
 
 /// Who can connect to a port.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -16,12 +16,12 @@ enum Reach {
     Everyone,
 }
 
-impl OnHost<'_> {
-    pub(super) fn published_ports(&self) -> Vec<String> {
+impl HostRules<'_> {
+    pub(super) fn published_port_warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         for port in &self.facts.published {
-            let closed = self.closes(port);
-            let of_its_proxy = self.differs_over_ipv6(port, closed.is_some());
+            let closed = self.closed_port_warning(port);
+            let of_its_proxy = self.ipv6_proxy_warning(port, closed.is_some());
             warnings.extend(closed.into_iter().chain(of_its_proxy));
         }
 
@@ -29,14 +29,14 @@ impl OnHost<'_> {
             self.facts
                 .listening
                 .iter()
-                .filter_map(|one| self.misses(one)),
+                .filter_map(|one| self.docker_listener_warning(one)),
         );
 
         warnings
     }
 
     /// A port is closed unless it is open to all, or a rule that is about such ports admits someone.
-    fn closes(&self, port: &Published) -> Option<String> {
+    fn closed_port_warning(&self, port: &Published) -> Option<String> {
         let Published {
             service,
             to,
@@ -50,18 +50,20 @@ impl OnHost<'_> {
             let trace = self.tracer.trace_from_anywhere(&packet);
 
             // A rule that forwards anything from some source does not mean this port.
-            let elsewhere = (packet.from, SOME_PORT).into();
+            let elsewhere = (packet.from, ARBITRARY_PORT).into();
             let mut unrelated = self.packet(Hook::Forward, packet.protocol, packet.from, elsewhere);
             unrelated.in_interface.clone_from(&packet.in_interface);
             unrelated.out_interface.clone_from(&packet.in_interface);
 
             let general = self.tracer.trace_from_anywhere(&unrelated);
-            if accepting(&trace).any(|rule| accepting(&general).all(|other| other != rule)) {
+            if accepting_rules(&trace)
+                .any(|rule| accepting_rules(&general).all(|other| other != rule))
+            {
                 return None;
             }
 
             is_closed_to_some |= trace.verdict() != Some(Verdict::Accept);
-            general_rules.extend(accepting(&trace).map(|rule| format!("`{rule}`")));
+            general_rules.extend(accepting_rules(&trace).map(|rule| format!("`{rule}`")));
         }
 
         let general_rules = Vec::from_iter(general_rules).join(" or ");
@@ -79,7 +81,7 @@ impl OnHost<'_> {
     }
 
     /// For a port whose IPv6 connections come by Docker's proxy, and so meet the chains `input`.
-    fn differs_over_ipv6(&self, port: &Published, is_closed: bool) -> Option<String> {
+    fn ipv6_proxy_warning(&self, port: &Published, is_closed: bool) -> Option<String> {
         let Published {
             service,
             to,
@@ -115,7 +117,7 @@ impl OnHost<'_> {
 
     /// For a socket of Docker's that no DNAT explains. It may be a port that is published on IPv6
     /// alone, or Docker's own API, so no rule can be made for it.
-    fn misses(&self, listener: &Listener) -> Option<String> {
+    fn docker_listener_warning(&self, listener: &Listener) -> Option<String> {
         let Listener {
             service, address, ..
         } = listener;
@@ -161,40 +163,40 @@ impl OnHost<'_> {
 
     /// A first packet for each address at which the port is forwarded to its container.
     fn forwarded_to(&self, port: &Published) -> Vec<Packet> {
-        let doorways = self.doorways_of(&port.bridge).filter(|(_, address)| {
+        let ingresses = self.ingresses_for(&port.bridge).filter(|(_, address)| {
             address.is_ipv4() == port.to.is_ipv4()
                 && port.address.is_none_or(|only| only == *address)
         });
 
-        let forwarded = |doorway| {
-            let mut packet = self.packet_at(Hook::Forward, doorway, &port.service)?;
+        let forwarded = |ingress| {
+            let mut packet = self.packet_at(Hook::Forward, ingress, &port.service)?;
             packet.translated_to = Some(port.to);
             packet.out_interface = Some(port.bridge.clone());
             Some(packet)
         };
 
-        doorways.filter_map(forwarded).collect()
+        ingresses.filter_map(forwarded).collect()
     }
 
     /// A first packet for each address at which others reach a socket that is bound to `bound`.
     fn arriving_at(&self, bound: IpAddr, service: &str) -> Vec<Packet> {
-        let doorways = self.doorways.iter().copied().filter(|(_, address)| {
+        let ingresses = self.ingresses.iter().copied().filter(|(_, address)| {
             *address == bound || bound.is_unspecified() && address.is_ipv4() == bound.is_ipv4()
         });
 
-        doorways
-            .filter_map(|doorway| self.packet_at(Hook::Input, doorway, service))
+        ingresses
+            .filter_map(|ingress| self.packet_at(Hook::Input, ingress, service))
             .collect()
     }
 
     fn packet_at(
         &self,
         chain: Hook,
-        (interface, address): Doorway<'_>,
+        (interface, address): Ingress<'_>,
         service: &str,
     ) -> Option<Packet> {
         let mut packet =
-            Packet::to_service(chain, stranger(address), address, service, self.now).ok()?;
+            Packet::to_service(chain, outsider(address), address, service, self.now).ok()?;
         packet.in_interface = Some(interface.name.clone());
 
         Some(packet)
@@ -202,7 +204,7 @@ impl OnHost<'_> {
 }
 
 /// The names of the rules that may have the last word and accept.
-fn accepting(trace: &Trace) -> impl Iterator<Item = &str> {
+fn accepting_rules(trace: &Trace) -> impl Iterator<Item = &str> {
     let endings = trace
         .endings
         .iter()

@@ -7,9 +7,9 @@ use ipnet::IpNet;
 use protocol::facts::Session;
 use ruleset::{Hook, Packet, State};
 
-use super::{OnHost, TCP};
+use super::{HostRules, TCP};
 
-impl OnHost<'_> {
+impl HostRules<'_> {
     /// The sources of the sessions that would end.
     pub(super) fn ended_sessions(&self, failsafe: &[IpNet]) -> BTreeSet<IpAddr> {
         let is_failsafe = |source: IpAddr| failsafe.iter().any(|sources| sources.contains(&source));

@@ -21,21 +21,21 @@ use crate::model::store;
 use crate::settings::Oidc;
 
 /// A key that the provider has withdrawn counts for this long at most.
-const KEEP_TIME: Duration = Duration::from_secs(300);
+const KEY_CACHE_LIFETIME: Duration = Duration::from_secs(300);
 /// Anyone can show us an unknown key, and must not be able to make us flood the provider.
-const BETWEEN_FETCHES: Duration = Duration::from_secs(1);
-const FETCH_TIME: Duration = Duration::from_secs(5);
+const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(1);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Provider {
     settings: Oidc,
     client: web::Client,
     /// When the last fetch ended, and what it brought.
-    last: Mutex<Option<(Instant, Result<Arc<Published>>)>>,
+    last: Mutex<Option<(Instant, Result<Arc<ProviderMetadata>>)>>,
     /// One at a time, so that one person cannot become two users.
     recording: Mutex<()>,
 }
 
-struct Published {
+struct ProviderMetadata {
     discovery: Discovery,
     keys: Vec<Jwk>,
 }
@@ -57,7 +57,7 @@ impl Provider {
     pub(super) fn new(settings: Oidc) -> Self {
         Self {
             settings,
-            client: web::Client::new(FETCH_TIME),
+            client: web::Client::new(FETCH_TIMEOUT),
             last: Mutex::default(),
             recording: Mutex::default(),
         }
@@ -68,7 +68,7 @@ impl Provider {
             token_endpoint,
             device_authorization_endpoint,
             ..
-        } = &self.published(KEEP_TIME).await?.discovery;
+        } = &self.metadata(KEY_CACHE_LIFETIME).await?.discovery;
 
         let (device_endpoint, token_endpoint) = (device_authorization_endpoint
             .clone()
@@ -98,9 +98,9 @@ impl Provider {
 
     /// The token's holder, as stored with what the token says of them.
     pub(super) async fn admit(&self, system: &Handle, token: &str) -> Result<User> {
-        for max_age in [KEEP_TIME, Duration::ZERO] {
-            let published = self.published(max_age).await?;
-            if let Some(claims) = verify::claims(token, &published.keys, &self.settings)? {
+        for max_age in [KEY_CACHE_LIFETIME, Duration::ZERO] {
+            let metadata = self.metadata(max_age).await?;
+            if let Some(claims) = verify::claims(token, &metadata.keys, &self.settings)? {
                 let _turn = self.recording.lock().await;
                 return record(system, self.settings.person(&claims)?).await;
             }
@@ -112,14 +112,14 @@ impl Provider {
     }
 
     /// Those who wait at the same time share one fetch, and its failure.
-    async fn published(&self, max_age: Duration) -> Result<Arc<Published>> {
+    async fn metadata(&self, max_age: Duration) -> Result<Arc<ProviderMetadata>> {
         let asked = Instant::now();
         let mut last = self.last.lock().await;
         if let Some((fetched, outcome)) = &*last {
             if *fetched >= asked || outcome.is_ok() && fetched.elapsed() < max_age {
                 return outcome.clone();
             }
-            tokio::time::sleep_until(*fetched + BETWEEN_FETCHES).await;
+            tokio::time::sleep_until(*fetched + MIN_FETCH_INTERVAL).await;
         }
 
         let outcome = self.fetch().await.map(Arc::new).map_err(|error| {
@@ -133,7 +133,7 @@ impl Provider {
         last.insert((Instant::now(), outcome)).1.clone()
     }
 
-    async fn fetch(&self) -> Result<Published> {
+    async fn fetch(&self) -> Result<ProviderMetadata> {
         let issuer = self.settings.issuer.as_str();
         let place = format!(
             "{}/.well-known/openid-configuration",
@@ -161,7 +161,7 @@ impl Provider {
             .filter_map(|key| Jwk::deserialize(key).ok())
             .collect();
 
-        Ok(Published { discovery, keys })
+        Ok(ProviderMetadata { discovery, keys })
     }
 }
 

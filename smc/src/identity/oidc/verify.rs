@@ -29,7 +29,7 @@ pub(super) fn claims(token: &str, keys: &[Jwk], settings: &Oidc) -> Result<Optio
     validation.validate_nbf = true;
     validation.leeway = LEEWAY_SECONDS;
 
-    let candidates = keys.iter().filter(|key| suits(key, &header));
+    let candidates = keys.iter().filter(|key| could_have_signed(key, &header));
     for key in candidates.filter_map(|key| DecodingKey::from_jwk(key).ok()) {
         let reason = match jsonwebtoken::decode::<Value>(token, &key, &validation) {
             Ok(token)
@@ -57,7 +57,7 @@ pub(super) fn claims(token: &str, keys: &[Jwk], settings: &Oidc) -> Result<Optio
     Ok(None)
 }
 
-fn suits(Jwk { common: key, .. }: &Jwk, header: &Header) -> bool {
+fn could_have_signed(Jwk { common: key, .. }: &Jwk, header: &Header) -> bool {
     (header.kid.is_none() || header.kid == key.key_id)
         && key
             .public_key_use
@@ -89,7 +89,7 @@ mod tests {
 
         let key = generate();
         let now = jsonwebtoken::get_current_timestamp();
-        let published = [Jwk::from_encoding_key(&key, Algorithm::ES256).unwrap()];
+        let metadata = [Jwk::from_encoding_key(&key, Algorithm::ES256).unwrap()];
         let check = |more: &str, key: &EncodingKey, claim: &str, value: Value| {
             let mut all = json!({"iss": "https://id.example", "aud": "spacewall", "sub": "1", "exp": now + 600});
             all[claim] = value;
@@ -99,7 +99,7 @@ mod tests {
 
             let token = jsonwebtoken::encode(&Header::new(Algorithm::ES256), &all, key).unwrap();
             let oidc = settings(&format!("attributes.role.claim = 'r'\n{more}")).unwrap();
-            claims(&token, &published, &oidc)
+            claims(&token, &metadata, &oidc)
                 .map(|claims| claims.is_some())
                 .map_err(|error| error.to_string())
         };

@@ -16,7 +16,7 @@ use space::{
 };
 use tokio::sync::{mpsc, oneshot};
 
-use crate::model::rate_limit::Rate;
+use crate::model::rate_limit::RateLimiter;
 
 const QUEUE: usize = 65_536;
 /// Operations that are rolled back leave their notes behind, so these are cleared now and then.
@@ -46,7 +46,7 @@ pub(crate) struct Audit(Arc<Inner>);
 
 struct Inner {
     queue: mpsc::Sender<Job>,
-    refusals: Rate,
+    refusals: RateLimiter,
     left_out: Arc<AtomicU64>,
     /// Who last wrote or took each key. Its lock keeps others off until the commit.
     authors: Mutex<HashMap<(&'static str, String), Arc<Attributes>>>,
@@ -63,7 +63,7 @@ impl Audit {
         let left_out = Arc::<AtomicU64>::default();
         tokio::spawn(write_out(space.system(), jobs, left_out.clone()));
 
-        let refusals = Rate::new(Duration::from_secs(1), 60);
+        let refusals = RateLimiter::new(Duration::from_secs(1), 60);
         let audit = Self(Arc::new(Inner {
             queue,
             refusals,
@@ -199,12 +199,12 @@ fn audited(container: &str) -> Option<(&'static str, &'static str)> {
 /// The fields that say most about a change. None of them is secret.
 fn detail(entry: &Entry) -> String {
     #[rustfmt::skip]
-    const TELLING: [&str; 16] = [
+    const DETAIL_FIELDS: [&str; 16] = [
         "text", "labels", "addresses", "roles", "affiliations", "disabled", "firewall", "message", "state",
         "approver", "reason", "lifted", "required", "share_alerts", "auto_ban_seconds", "never_ban",
     ];
 
-    let fields = TELLING
+    let fields = DETAIL_FIELDS
         .iter()
         .filter_map(|name| Some((name, entry.value.get(name)?)));
     fields

@@ -9,9 +9,9 @@ use crate::model::records::{StoredBan, StoredFacts};
 use crate::model::store;
 
 /// The two ends of the SMC's connection to its database.
-pub(crate) struct DatabasePath(pub(crate) [IpAddr; 2]);
+pub(crate) struct DatabasePathGuard(pub(crate) [IpAddr; 2]);
 
-impl Aspect for DatabasePath {
+impl Aspect for DatabasePathGuard {
     fn before(&self, space: &Space, operation: &mut Operation) -> Result<()> {
         let [smc, database] = self.0;
         if operation.container != BANS || !operation.kind.writes() || smc == database {

@@ -9,13 +9,13 @@ mod seal;
 use space::Space;
 
 pub(crate) use self::audit::Audit;
-pub(crate) use self::database_path::DatabasePath;
+pub(crate) use self::database_path::DatabasePathGuard;
 use self::seal::Seal;
 use crate::settings::Settings;
 
 pub(crate) fn install(space: &Space, settings: &Settings) -> Audit {
     space.add_aspect(Seal);
     space.add_aspect(ownership::Ownership);
-    space.add_aspect(quotas::Reports::new(&settings.events));
+    space.add_aspect(quotas::Quotas::new(&settings.events));
     Audit::start(space)
 }

@@ -24,7 +24,7 @@ impl Aspect for Ownership {
     fn before(&self, space: &Space, operation: &mut Operation) -> Result<()> {
         let by_firewall = BY_FIREWALL.contains(&operation.container.as_str());
         let is_owned = by_firewall || BY_CALLER.contains(&operation.container.as_str());
-        if !operation.kind.writes() || !is_owned || is_a_services_own(operation.context()) {
+        if !operation.kind.writes() || !is_owned || is_service_access(operation.context()) {
             return Ok(());
         }
 
@@ -66,7 +66,7 @@ pub(super) fn owner(space: &Space, firewall: &str) -> Result<Option<String>> {
 }
 
 /// Whether a service acts for itself: locally, or on a worker.
-fn is_a_services_own(context: &Context) -> bool {
+fn is_service_access(context: &Context) -> bool {
     context.is_system()
         || context.subject().has("trustedNode", "true") && context.subject().has("DA.role", SMC)
 }

@@ -10,33 +10,33 @@ use space::{Aspect, Entry, Error, ErrorKind, Operation, Result, Space};
 
 use super::ownership::owner;
 use crate::model::errors::denied;
-use crate::model::rate_limit::Rate;
+use crate::model::rate_limit::RateLimiter;
 use crate::settings;
 
 const MAX_FIELDS: usize = 16;
 
-pub(super) struct Reports {
-    events: Rate,
-    reports: Rate,
+pub(super) struct Quotas {
+    events: RateLimiter,
+    reports: RateLimiter,
     /// Each of these goes to the disk.
-    facts: Rate,
+    facts: RateLimiter,
 }
 
-impl Reports {
+impl Quotas {
     pub(super) fn new(settings: &settings::Events) -> Self {
         let per_second = settings.per_second.max(1);
         Self {
-            events: Rate::new(
+            events: RateLimiter::new(
                 Duration::from_secs(1) / per_second,
                 per_second.saturating_mul(10).max(2000),
             ),
-            reports: Rate::new(Duration::from_millis(5), 1000),
-            facts: Rate::new(Duration::from_secs(2), 60),
+            reports: RateLimiter::new(Duration::from_millis(5), 1000),
+            facts: RateLimiter::new(Duration::from_secs(2), 60),
         }
     }
 }
 
-impl Aspect for Reports {
+impl Aspect for Quotas {
     fn before(&self, space: &Space, operation: &mut Operation) -> Result<()> {
         let rate = match operation.container.as_str() {
             EVENTS if operation.kind.writes() => &self.events,

@@ -8,7 +8,7 @@ use anyhow::{Context, bail};
 use console::Access;
 use space::{Policy, Space, Storage};
 
-use super::folder_owner::AsOwner;
+use super::folder_owner::AsFolderOwner;
 use super::{database, default_policy, nodes};
 use crate::identity::Keys;
 use crate::model::aspects::{self, Audit};
@@ -21,7 +21,7 @@ pub(crate) const DEFAULT_FOLDER: &str = "/var/lib/spacewall-smc";
 const CA_FILE: &str = "ca.pem";
 
 /// The SMC's space, open in this process.
-pub(crate) struct Home {
+pub(crate) struct OpenSpace {
     pub(crate) space: Space,
     pub(crate) settings: Settings,
     pub(crate) audit: Audit,
@@ -38,7 +38,7 @@ pub(crate) async fn init(
     let settings = Settings::parse(settings::FILE, &template)?;
     create_folder(directory)?;
 
-    let _owner = AsOwner::of(directory)?;
+    let _owner = AsFolderOwner::of(directory)?;
     let lock = match Access::to(directory).await? {
         Access::Exclusive(lock) if !directory.join(settings::FILE).exists() => lock,
         _ => bail!(
@@ -48,14 +48,14 @@ pub(crate) async fn init(
     };
 
     let path = directory.join(database::FILE);
-    let home = Home::of(
+    let opened = OpenSpace::of(
         Space::builder().storage(Storage::sqlite(&path)?).open()?,
         settings,
         lock,
     )
     .await?;
 
-    let system = home.space.system();
+    let system = opened.space.system();
     let ca_pem = store::atomically(&system, |system| async move {
         // A database that is already here has keys, and is refused by this.
         let keys = Keys::generate()?;
@@ -81,7 +81,7 @@ pub(crate) async fn init(
     let ca_pem = ca_pem
         .await
         .with_context(|| format!("cannot set up {}", path.display()))?;
-    home.audit.flush().await;
+    opened.audit.flush().await;
     write_ca(directory, &ca_pem)?;
 
     Ok(text::write_private(
@@ -104,7 +104,7 @@ pub(crate) fn write_ca(directory: &Path, ca_pem: &str) -> anyhow::Result<()> {
     Ok(fs::set_permissions(path, Permissions::from_mode(0o644))?)
 }
 
-impl Home {
+impl OpenSpace {
     pub(crate) async fn open(
         directory: &Path,
         settings: Settings,
@@ -121,10 +121,10 @@ impl Home {
             write_ca(directory, &keys.ca_pem)?;
         }
 
-        let home = Self::of(space, settings, lock).await?;
-        let settings = &home.settings;
+        let opened = Self::of(space, settings, lock).await?;
+        let settings = &opened.settings;
         let policy = default_policy::default_policy()?;
-        let system = home.space.system();
+        let system = opened.space.system();
 
         let report = store::atomically(&system, |system| async move {
             nodes::announce(&system, settings).await?;
@@ -136,7 +136,7 @@ impl Home {
             .iter()
             .for_each(|step| tracing::warn!("upgrade: {step}"));
 
-        Ok(home)
+        Ok(opened)
     }
 
     async fn of(space: Space, settings: Settings, lock: File) -> anyhow::Result<Self> {
