@@ -1,11 +1,11 @@
 //! The command line.
 
 mod backup;
-mod containers;
 mod firewall;
 mod keys;
 mod local_access;
 mod node;
+mod space_commands;
 mod token;
 mod user;
 mod worker;
@@ -17,16 +17,16 @@ use console::{Manuals, Output, PolicyCheck, PolicyCommand, Unit, note};
 use serde_json::json;
 use space::Policy;
 
-use self::containers::SpaceCommands;
 use self::firewall::FirewallCommand;
 use self::keys::KeysCommand;
 use self::local_access::with_system_access;
 use self::node::NodeCommand;
+use self::space_commands::SpaceCommands;
 use self::token::TokenCommand;
 use self::user::UserCommand;
 use self::worker::WorkerCommand;
 use crate::model::records::FourEyes;
-use crate::model::store;
+use crate::model::{containers, store};
 use crate::server::folder_owner::AsFolderOwner;
 use crate::server::{self, database, open_space};
 use crate::settings::{Settings, check_name};
@@ -176,9 +176,7 @@ impl Command {
                 })
             }
             Self::Policy(PolicyCommands::Check(check)) => {
-                check
-                    .run(&crate::model::containers::containers(), output)
-                    .await
+                check.run(&containers::specs(), output).await
             }
             Self::Policy(PolicyCommands::Stored(command)) => {
                 with_system_access(directory, async |system| command.run(system, output).await)

@@ -1,14 +1,13 @@
 //! Registering and removing firewalls.
 
 use protocol::configure::Register;
-use protocol::container::{DEPLOYED, FACTS, HITS, STATUS};
 use space::{Error, ErrorKind, Handle, Query, Result, Timeout};
 
 use crate::identity::{StoredJoinToken, claim_id, release_id};
 use crate::model::errors::{denied, may_not};
 use crate::model::records::Registration;
-use crate::model::store;
 use crate::model::view::OrganisationView;
+use crate::model::{containers, store};
 use crate::settings::check_name;
 
 /// Returns the join token. For a firewall that is registered, it replaces the earlier tokens, and
@@ -77,7 +76,7 @@ pub(crate) async fn unregister(
         .await?;
 
     // Last, since the fleet's task waits for these entries while they are locked.
-    for container in [DEPLOYED, FACTS, HITS, STATUS] {
+    for container in containers::removed_with_firewall() {
         records
             .take(container, &Query::key(id).optional(), Timeout::ZERO)
             .await?;

@@ -12,9 +12,8 @@ use super::folder_owner::AsFolderOwner;
 use super::{database, default_policy, nodes};
 use crate::identity::Keys;
 use crate::model::aspects::{self, Audit};
-use crate::model::containers::containers;
 use crate::model::records::Server;
-use crate::model::store;
+use crate::model::{containers, store};
 use crate::settings::{self, Settings};
 
 pub(crate) const DEFAULT_FOLDER: &str = "/var/lib/spacewall-smc";
@@ -140,7 +139,7 @@ impl OpenSpace {
     }
 
     async fn of(space: Space, settings: Settings, lock: File) -> anyhow::Result<Self> {
-        for spec in containers() {
+        for spec in containers::specs() {
             space.ensure_container(spec).await?;
         }
 

@@ -12,34 +12,16 @@ use protocol::event::shortened;
 use protocol::monitor::AuditRecord;
 use space::{
     Aspect, Attributes, Change, Entries, Entry, ErrorKind, Handle, Operation, OperationKind,
-    POLICY, Result, Space, Timeout,
+    Result, Space, Timeout,
 };
 use tokio::sync::{mpsc, oneshot};
 
+use crate::model::containers;
 use crate::model::rate_limit::RateLimiter;
 
 const QUEUE: usize = 65_536;
 /// Operations that are rolled back leave their notes behind, so these are cleared now and then.
 const MAX_UNCOMMITTED: usize = 200_000;
-
-/// The containers whose changes are recorded, and as what.
-const AUDITED: [(&str, &str); 15] = [
-    (POLICY, "policy"),
-    (c::FIREWALLS, "inventory"),
-    (c::JOIN_TOKENS, "inventory"),
-    (c::USERS, "user"),
-    (c::WORKERS, "worker"),
-    (c::KEYS, "keys"),
-    (c::SERVER, "node"),
-    (c::CONFIGS, "configuration"),
-    (c::GROUPS, "configuration"),
-    (c::OBJECTS, "configuration"),
-    (c::REVISIONS, "configuration"),
-    (c::DEPLOYMENTS, "deployment"),
-    (c::APPROVALS, "deployment"),
-    (c::BANS, "ban"),
-    (c::ORGANISATIONS, "organisation"),
-];
 
 #[derive(Clone)]
 pub(crate) struct Audit(Arc<Inner>);
@@ -192,8 +174,10 @@ impl Aspect for Audit {
     }
 }
 
+/// The name of an audited container, and the kind of record that its changes make.
 fn audited(container: &str) -> Option<(&'static str, &'static str)> {
-    AUDITED.into_iter().find(|(name, _)| *name == container)
+    let row = containers::find(container)?;
+    Some((row.name, row.audit_kind?))
 }
 
 /// The fields that say most about a change. None of them is secret.

@@ -3,28 +3,17 @@
 use protocol::{SMC, container as c};
 use space::{Aspect, Context, Operation, Query, Result, Space};
 
-/// Their keys are firewalls' ids.
-const BY_FIREWALL: [&str; 6] = [
-    c::CONFIGS,
-    c::DEPLOYED,
-    c::FACTS,
-    c::FIREWALLS,
-    c::HITS,
-    c::STATUS,
-];
-
-#[rustfmt::skip]
-const BY_CALLER: [&str; 9] = [
-    c::APPROVALS, c::BANS, c::DEPLOYMENTS, c::GROUPS, c::JOIN_TOKENS, c::OBJECTS, c::ORGANISATIONS, c::QUEUE, c::REVISIONS,
-];
+use crate::model::containers::{self, Owner};
 
 pub(super) struct Ownership;
 
 impl Aspect for Ownership {
     fn before(&self, space: &Space, operation: &mut Operation) -> Result<()> {
-        let by_firewall = BY_FIREWALL.contains(&operation.container.as_str());
-        let is_owned = by_firewall || BY_CALLER.contains(&operation.container.as_str());
-        if !operation.kind.writes() || !is_owned || is_service_access(operation.context()) {
+        let Some(owned_by) = containers::find(&operation.container).and_then(|row| row.owner)
+        else {
+            return Ok(());
+        };
+        if !operation.kind.writes() || is_service_access(operation.context()) {
             return Ok(());
         }
 
@@ -32,7 +21,7 @@ impl Aspect for Ownership {
         let own = caller.values("affiliation");
         for entry in &mut operation.entries {
             let registered = match &entry.key {
-                Some(id) if by_firewall => owner(space, id)?,
+                Some(id) if owned_by == Owner::Firewall => owner(space, id)?,
                 _ => None,
             };
 

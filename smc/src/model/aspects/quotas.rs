@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use protocol::container::{EVENTS, REPORTS};
 use protocol::event::{self, Event};
 use protocol::facts::{self, FACTS_TYPE};
 use space::{Aspect, Entry, Error, ErrorKind, Operation, Result, Space};
 
 use super::ownership::owner;
+use crate::model::containers::{self, Quota};
 use crate::model::errors::denied;
 use crate::model::rate_limit::RateLimiter;
 use crate::settings;
@@ -38,10 +38,16 @@ impl Quotas {
 
 impl Aspect for Quotas {
     fn before(&self, space: &Space, operation: &mut Operation) -> Result<()> {
-        let rate = match operation.container.as_str() {
-            EVENTS if operation.kind.writes() => &self.events,
-            REPORTS if operation.kind.writes() => &self.reports,
-            _ => return Ok(()),
+        let Some(quota) = containers::find(&operation.container).and_then(|row| row.quota) else {
+            return Ok(());
+        };
+        if !operation.kind.writes() {
+            return Ok(());
+        }
+
+        let rate = match quota {
+            Quota::Events => &self.events,
+            Quota::Reports => &self.reports,
         };
 
         let writer = operation
@@ -52,7 +58,7 @@ impl Aspect for Quotas {
             .to_owned();
 
         let Some(organisation) = owner(space, &writer)? else {
-            return if operation.container == EVENTS {
+            return if quota == Quota::Events {
                 stamp_others(space, &mut operation.entries)
             } else {
                 Ok(())
@@ -83,13 +89,13 @@ impl Aspect for Quotas {
             let key = entry
                 .key
                 .take()
-                .filter(|_| operation.container == EVENTS)
+                .filter(|_| quota == Quota::Events)
                 .map(|key| format!("{writer}/{key}"));
 
             *entry = Entry::new(&entry.type_name, entry.value.take()).with_label(&writer);
             entry.key = key;
 
-            if operation.container == EVENTS {
+            if quota == Quota::Events {
                 stamp_event(entry, &organisation, now)?;
             }
         }

@@ -1,8 +1,8 @@
 //! Keeps remote principals from secrets and from changing the audit trail.
 
-use protocol::container::{AUDIT, KEYS, USERS, WORKERS};
-use space::{Aspect, Operation, OperationKind, Result, Space};
+use space::{Aspect, Operation, OperationKind, Query, Result, Space};
 
+use crate::model::containers::{self, Sealing};
 use crate::model::errors::denied;
 
 /// Keeps secrets from every remote principal and the audit trail from their hands, whatever the policy says.
@@ -10,8 +10,11 @@ pub(super) struct Seal;
 
 impl Aspect for Seal {
     fn before(&self, _: &Space, operation: &mut Operation) -> Result<()> {
-        let sealed = [AUDIT, KEYS, USERS, WORKERS].contains(&operation.container.as_str());
-        if !sealed || operation.context().is_system() {
+        let Some(sealing) = containers::find(&operation.container).and_then(|row| row.sealing)
+        else {
+            return Ok(());
+        };
+        if operation.context().is_system() {
             return Ok(());
         }
 
@@ -22,11 +25,10 @@ impl Aspect for Seal {
             )));
         }
 
-        if operation.container != AUDIT || operation.kind == OperationKind::Take {
+        if sealing == Sealing::Secret || operation.kind == OperationKind::Take {
             // As under a policy that denies it, the container looks empty.
-            operation.query = "query(limit 0)"
-                .parse::<space::Query>()?
-                .then(operation.query.clone());
+            let nothing: Query = "query(limit 0)".parse()?;
+            operation.query = nothing.then(operation.query.clone());
         }
 
         Ok(())

@@ -5,6 +5,8 @@ use console::{Output, SpaceCommand};
 use serde_json::json;
 use space::{ContainerSpec, Handle};
 
+use crate::model::containers;
+
 #[derive(Subcommand)]
 pub(super) enum SpaceCommands {
     /// Create a container
@@ -35,9 +37,7 @@ impl SpaceCommands {
             }
             Self::Delete { name } => {
                 anyhow::ensure!(
-                    crate::model::containers::containers()
-                        .iter()
-                        .all(|own| own.name != name),
+                    containers::specs().iter().all(|own| own.name != name),
                     "the SMC needs `{name}`"
                 );
                 system.delete_container(&name).await?;
