@@ -1,4 +1,20 @@
-//! The Security Management Center. This library is the program's inside, not an interface to build on.
+//! The Security Management Center (SMC), Spacewall's server. This library is the program's inside,
+//! not an interface to build on.
+//!
+//! Each row of modules uses only the rows below it, which `smc/tests/layers.rs` checks.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `cli` | The arguments, and local administration |
+//! | `server`, `worker` | Put the parts together, and run them |
+//! | `configuration`, `deployment`, `monitoring` | The paper's three services |
+//! | `identity`, `exporters` | Logins, enrolment and keys; metrics and the webhook |
+//! | `model` | What the services share: records, ids, containers, aspects and planning |
+//! | `settings` | `smc.toml` as plain data |
+//!
+//! To follow a deployment, start at `deployment/mod.rs`. To add a kind of event, see
+//! `monitoring/mod.rs`. To add a container, see `model/containers.rs`.
+
 #![doc(hidden)]
 
 mod cli;

@@ -1,4 +1,7 @@
-// Entries are made on one thread and freed on another, at which the C library is slow.
+//! The `smc` program.
+
+// Entries are made on one thread and freed on another, which is slow with the C library's
+// allocator.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

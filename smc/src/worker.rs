@@ -13,6 +13,7 @@ use space::{Attributes, Error, ErrorKind, Result};
 
 use crate::configuration;
 use crate::model::errors::may_not;
+use crate::model::ids::WorkerId;
 
 const FILE: &str = "worker.json";
 const FORMAT: u32 = 1;
@@ -27,7 +28,8 @@ struct WorkerState {
     key_pem: String,
 }
 
-pub(crate) async fn enrol(directory: &Path, token: JoinToken) -> anyhow::Result<String> {
+/// Joins an SMC, and keeps the token and a new key in the folder. Returns the worker's name.
+pub(crate) async fn enrol(directory: &Path, token: JoinToken) -> anyhow::Result<WorkerId> {
     // The token is not spent unless its outcome can be kept.
     tempfile::tempfile_in(directory)
         .with_context(|| format!("cannot write to {}", directory.display()))?;
@@ -37,9 +39,10 @@ pub(crate) async fn enrol(directory: &Path, token: JoinToken) -> anyhow::Result<
         token,
         key_pem: KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?.serialize_pem(),
     };
+    let enrolment = state.certificate().await?;
+    state.write(directory)?;
 
-    let name = state.certificate().await?.firewall;
-    state.write(directory).map(|()| name)
+    Ok(WorkerId::new(enrolment.firewall))
 }
 
 /// Serves whichever node is active, until it is told to stop or the SMC refuses it.
@@ -48,36 +51,12 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     let mut state = WorkerState::read(directory)?;
     let mut link = None;
 
-    let work = async {
-        let mut last_error = String::new();
-        loop {
-            let error = match state.connect().await {
-                Ok(connected) => {
-                    last_error.clear();
-                    serve(link.insert(connected), &mut state, directory).await
-                }
-                Err(error) if error.kind() == ErrorKind::Unauthenticated => return error,
-                Err(error) => error,
-            };
-
-            if error.kind() == ErrorKind::Denied {
-                return error;
-            }
-
-            if std::mem::replace(&mut last_error, error.to_string()) != last_error {
-                tracing::warn!("no connection to the SMC: {error}");
-            }
-
-            tokio::time::sleep(RECONNECT_DELAY).await;
-        }
-    };
-
     let outcome = tokio::select! {
         () = stop => Ok(()),
-        error = work => Err(error.into()),
+        refusal = serve_until_refused(&mut state, directory, &mut link) => Err(refusal.into()),
     };
 
-    // The requests that it holds go back at once, for another instance.
+    // Closing hands the requests that it holds back at once, for another instance.
     if let Some(link) = link {
         link.close().await;
     }
@@ -85,28 +64,52 @@ pub(crate) async fn run(directory: &Path) -> anyhow::Result<()> {
     outcome
 }
 
+/// Connects and serves, again and again. The last connection is left in `link`, to be closed.
+async fn serve_until_refused(
+    state: &mut WorkerState,
+    directory: &Path,
+    link: &mut Option<Link>,
+) -> Error {
+    let mut last_logged = String::new();
+    loop {
+        let error = match state.connect().await {
+            Ok(connected) => {
+                last_logged.clear();
+                serve(link.insert(connected), state, directory).await
+            }
+            Err(error) if error.kind() == ErrorKind::Unauthenticated => return error,
+            Err(error) => error,
+        };
+        if error.kind() == ErrorKind::Denied {
+            return error;
+        }
+
+        let message = error.to_string();
+        if message != last_logged {
+            tracing::warn!("no connection to the SMC: {error}");
+            last_logged = message;
+        }
+
+        tokio::time::sleep(RECONNECT_DELAY).await;
+    }
+}
+
+/// Runs the configuration service over one connection, and returns what ended it.
 async fn serve(link: &Link, state: &mut WorkerState, directory: &Path) -> Error {
     // `[trustedNode: true]` alone would match what it does for any admin too. So its own access
     // is on behalf of the SMC, and rules can tell the two apart.
     let name = link.attributes().user_id().unwrap_or_default();
-    let own = link
-        .handle()
-        .on_behalf_of(&Attributes::new().with("userId", name).with("role", SMC));
+    let as_smc = Attributes::new().with("userId", name).with("role", SMC);
+    let own = link.handle().on_behalf_of(&as_smc);
 
     let instance = match configuration::serve(&own).await {
         Ok(instance) => instance,
         Err(error) => return may_not("run a worker; load the default worker rules")(error),
     };
-
     tracing::info!("working as {name}");
 
     let remember = |addresses| {
-        if state.token.addresses != addresses {
-            state.token.addresses = addresses;
-            state
-                .write(directory)
-                .unwrap_or_else(|error| tracing::warn!("{error:#}"));
-        }
+        state.remember_addresses(addresses, directory);
         std::future::ready(())
     };
 
@@ -130,28 +133,38 @@ impl WorkerState {
             source => source?,
         };
 
-        let parse = || {
-            let value: serde_json::Value = serde_json::from_str(&source)?;
-            if value["format"]
-                .as_u64()
-                .is_some_and(|format| format > FORMAT.into())
-            {
-                bail!("it has a later format than this release reads; use a newer release");
-            }
+        Self::parse(&source).with_context(|| format!("cannot read {}", path.display()))
+    }
 
-            Ok(serde_json::from_value(value)?)
-        };
+    fn parse(source: &str) -> anyhow::Result<Self> {
+        let value: serde_json::Value = serde_json::from_str(source)?;
+        if let Some(format) = value["format"].as_u64()
+            && format > FORMAT.into()
+        {
+            bail!("it has a later format than this release reads; use a newer release");
+        }
 
-        parse().with_context(|| format!("cannot read {}", path.display()))
+        Ok(serde_json::from_value(value)?)
     }
 
     fn write(&self, directory: &Path) -> anyhow::Result<()> {
-        Ok(text::write_private(
-            &directory.join(FILE),
-            &serde_json::to_vec(self)?,
-        )?)
+        let json = serde_json::to_vec(self)?;
+        Ok(text::write_private(&directory.join(FILE), &json)?)
     }
 
+    /// Keeps the SMC's current addresses, for the next start too.
+    fn remember_addresses(&mut self, addresses: Vec<String>, directory: &Path) {
+        if self.token.addresses == addresses {
+            return;
+        }
+
+        self.token.addresses = addresses;
+        if let Err(error) = self.write(directory) {
+            tracing::warn!("{error:#}");
+        }
+    }
+
+    /// Asks the SMC for a certificate, with the join token.
     async fn certificate(&self) -> Result<Enrolment> {
         let request = || {
             CertificateParams::default()
@@ -171,7 +184,9 @@ impl WorkerState {
     }
 
     async fn connect(&self) -> Result<Link> {
-        let own = Certified::from_pem(&self.certificate().await?.certificate_pem, &self.key_pem)?;
+        let enrolment = self.certificate().await?;
+        let own = Certified::from_pem(&enrolment.certificate_pem, &self.key_pem)?;
+
         let addresses = resolve_all(&self.token.addresses).await?;
         Dialer::new(&self.token.ca_pem, Some(own))?
             .connect(&addresses, None)

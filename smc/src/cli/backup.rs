@@ -8,15 +8,18 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
+use console::{Output, note};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 use sha2::{Digest, Sha256};
 use space::{Space, Storage};
 use tempfile::NamedTempFile;
 
 use crate::identity::Keys;
+use crate::server::database;
+use crate::server::folder::{create_folder, write_ca};
 use crate::server::folder_owner::AsFolderOwner;
-use crate::server::{database, open_space};
 use crate::settings::{self, Settings};
 
 const FORMAT: u32 = 1;
@@ -40,83 +43,140 @@ struct Header {
 }
 
 #[derive(Serialize)]
-pub(crate) struct Restored {
-    pub(crate) taken: Timestamp,
+struct Restored {
+    taken: Timestamp,
     /// Where the database that it replaced is kept.
-    pub(crate) replaced: Option<PathBuf>,
-    /// The settings name PostgreSQL, and the data has yet to go there.
-    pub(crate) needs_migration: bool,
+    replaced: Option<PathBuf>,
+    /// Whether the settings name PostgreSQL, so that the data has yet to go there.
+    needs_migration: bool,
 }
 
-/// The file appears whole or not at all, and replaces nothing but an earlier backup.
-pub(crate) async fn back_up(directory: &Path, file: &Path) -> anyhow::Result<()> {
+pub(super) async fn run_backup(
+    directory: &Path,
+    file: &Path,
+    output: Output,
+) -> anyhow::Result<()> {
+    back_up(directory, file).await?;
+
+    output.report(&json!({"backup": file}), || {
+        format!(
+            "Wrote {}. It holds the SMC's keys: keep it secret.",
+            file.display()
+        )
+    })
+}
+
+pub(super) async fn run_restore(
+    directory: &Path,
+    file: &Path,
+    output: Output,
+) -> anyhow::Result<()> {
+    let restored = restore(directory, file).await?;
+
+    if let Some(replaced) = &restored.replaced {
+        note(format!(
+            "The database that was here is kept in {}.",
+            replaced.display()
+        ));
+    }
+    if restored.needs_migration {
+        note(
+            "smc.toml names PostgreSQL. Point it at an empty database and run `smc migrate`, \
+             or remove `database` to use SQLite.",
+        );
+    }
+
+    output.report(&restored, || {
+        format!("Restored the SMC as it was at {:.0}.", restored.taken)
+    })
+}
+
+/// Writes a backup. The file appears whole or not at all, and replaces nothing but an earlier
+/// backup.
+async fn back_up(directory: &Path, file: &Path) -> anyhow::Result<()> {
     let owner = AsFolderOwner::of(directory)?;
     let mut storage = database::open_to_copy(directory, &Settings::read(directory)?).await?;
     let settings = text::read(&directory.join(settings::FILE))?;
     drop(owner);
 
-    let is_backup = || {
-        let line = first_line(&mut BufReader::new(File::open(file).ok()?)).ok()?;
-        serde_json::from_slice::<Format>(&line).ok()
-    };
-
-    let is_taken = file
-        .metadata()
-        .is_ok_and(|found| found.len() > 0 || !found.is_file());
-    if is_taken && (!file.is_file() || is_backup().is_none()) {
+    if !may_replace(file) {
         bail!(
             "{} exists and is not a backup; nothing was changed",
             file.display()
         );
     }
 
-    let folder = file
-        .parent()
-        .filter(|folder| !folder.as_os_str().is_empty());
-    let folder = folder.unwrap_or(Path::new("."));
+    let folder = match file.parent() {
+        Some(folder) if !folder.as_os_str().is_empty() => folder,
+        _ => Path::new("."),
+    };
     anyhow::ensure!(folder.is_dir(), "there is no folder {}", folder.display());
 
-    let write = || -> anyhow::Result<()> {
-        let snapshot = NamedTempFile::new_in(folder)?;
-        let taken = Timestamp::now();
-        storage.snapshot(snapshot.path())?;
-
-        let sha256 = checksum(&settings, snapshot.path())?;
-        let header = Header {
-            format: Format {
-                spacewall_backup: FORMAT,
-            },
-            taken,
-            settings,
-            sha256,
-        };
-
-        let mut partial = NamedTempFile::new_in(folder)?;
-        writeln!(partial, "{}", serde_json::to_string(&header)?)?;
-        io::copy(&mut File::open(snapshot.path())?, partial.as_file_mut())?;
-        partial.as_file().sync_all()?;
-        partial.persist(file)?;
-
-        Ok(File::open(folder)?.sync_all()?)
-    };
-
-    write().with_context(|| format!("cannot back up to {}", file.display()))
+    write_backup(&mut storage, settings, folder, file)
+        .with_context(|| format!("cannot back up to {}", file.display()))
 }
 
-/// Changes nothing until the backup is known to be whole and readable. A folder keeps the settings
-/// that it has.
-pub(crate) async fn restore(directory: &Path, file: &Path) -> anyhow::Result<Restored> {
+/// Whether the path is free, an empty file, or an earlier backup.
+fn may_replace(path: &Path) -> bool {
+    let Ok(found) = path.metadata() else {
+        return true;
+    };
+    if !found.is_file() {
+        return false;
+    }
+
+    let is_backup = File::open(path)
+        .and_then(|file| first_line(&mut BufReader::new(file)))
+        .is_ok_and(|line| serde_json::from_slice::<Format>(&line).is_ok());
+
+    found.len() == 0 || is_backup
+}
+
+/// Writes the backup to a temporary file in `folder`, and then gives that its name.
+fn write_backup(
+    storage: &mut Storage,
+    settings: String,
+    folder: &Path,
+    file: &Path,
+) -> anyhow::Result<()> {
+    let snapshot = NamedTempFile::new_in(folder)?;
+    let taken = Timestamp::now();
+    storage.snapshot(snapshot.path())?;
+
+    let sha256 = checksum(&settings, snapshot.path())?;
+    let header = Header {
+        format: Format {
+            spacewall_backup: FORMAT,
+        },
+        taken,
+        settings,
+        sha256,
+    };
+
+    let mut partial = NamedTempFile::new_in(folder)?;
+    writeln!(partial, "{}", serde_json::to_string(&header)?)?;
+    io::copy(&mut File::open(snapshot.path())?, partial.as_file_mut())?;
+    partial.as_file().sync_all()?;
+    partial.persist(file)?;
+
+    Ok(File::open(folder)?.sync_all()?)
+}
+
+/// Restores a backup. Nothing changes until it is known to be whole and readable. A folder keeps
+/// the settings that it has.
+async fn restore(directory: &Path, file: &Path) -> anyhow::Result<Restored> {
     let unusable = || format!("cannot restore {}", file.display());
     let mut backup = BufReader::new(File::open(file).with_context(unusable)?);
     let header = read_header(&mut backup).with_context(unusable)?;
-    open_space::create_folder(directory)?;
+    create_folder(directory)?;
 
     let _owner = AsFolderOwner::of(directory)?;
     let _lock = database::lock_stopped(directory).await?;
     let has_settings = directory.join(settings::FILE).exists();
-    let settings = match has_settings {
-        true => Settings::read(directory)?,
-        false => Settings::parse("the backup's smc.toml", &header.settings)?,
+    let settings = if has_settings {
+        Settings::read(directory)?
+    } else {
+        Settings::parse("the backup's smc.toml", &header.settings)?
     };
 
     let scratch = tempfile::tempdir_in(directory)?;
@@ -124,7 +184,7 @@ pub(crate) async fn restore(directory: &Path, file: &Path) -> anyhow::Result<Res
 
     let replaced = database::move_aside(directory, "replaced")?;
     fs::rename(unpacked, directory.join(database::FILE))?;
-    open_space::write_ca(directory, &keys.ca_pem)?;
+    write_ca(directory, &keys.ca_pem)?;
 
     if !has_settings {
         text::write_private(&directory.join(settings::FILE), header.settings.as_bytes())?;
@@ -153,10 +213,8 @@ fn read_header(backup: &mut impl BufRead) -> anyhow::Result<Header> {
 
 fn first_line(backup: &mut impl BufRead) -> io::Result<Vec<u8>> {
     let mut line = Vec::new();
-    backup
-        .take(MAX_HEADER_BYTES)
-        .read_until(b'\n', &mut line)
-        .map(|_| line)
+    backup.take(MAX_HEADER_BYTES).read_until(b'\n', &mut line)?;
+    Ok(line)
 }
 
 /// Returns a database that this release has been seen to load, and the keys in it.
@@ -173,10 +231,8 @@ fn unpack(header: &Header, mut rest: impl Read, folder: &Path) -> anyhow::Result
     let unpacked = folder.join(database::FILE);
     storage.snapshot(&unpacked)?;
 
-    Ok((
-        unpacked,
-        Keys::load(&Space::builder().storage(storage).open()?)?,
-    ))
+    let space = Space::builder().storage(storage).open()?;
+    Ok((unpacked, Keys::load(&space)?))
 }
 
 fn checksum(settings: &str, database: &Path) -> io::Result<String> {

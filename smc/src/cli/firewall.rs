@@ -6,7 +6,8 @@ use protocol::configure::Register;
 use serde_json::json;
 use space::Handle;
 
-use crate::configuration::{register_firewall, unregister};
+use crate::configuration::{register_firewall, unregister_firewall};
+use crate::model::ids::{FirewallId, OrganisationId, UserId};
 use crate::model::store;
 use crate::model::view::OrganisationView;
 
@@ -28,36 +29,16 @@ impl FirewallCommand {
     pub(super) async fn run(self, system: &Handle, output: Output) -> anyhow::Result<()> {
         match self {
             Self::Add {
-                invitation:
-                    Invitation {
-                        id,
-                        uses,
-                        labels,
-                        expires,
-                    },
+                invitation,
                 affiliation,
             } => {
-                let lifetime_seconds = expires.map(|lifetime| lifetime.as_secs());
-                let request = Register {
-                    organisation: None,
-                    firewall: id,
-                    labels: labels.into_iter().collect(),
-                    uses,
-                    lifetime_seconds,
-                };
-
-                let register = |system| async {
-                    register_firewall(&OrganisationView::local(system, &affiliation)?, request)
-                        .await
-                };
-                let token = store::atomically(system, register).await?;
-
+                let token = add(system, invitation, &OrganisationId::new(affiliation)).await?;
                 output.report(&json!({"token": token}), || &token)
             }
             Self::Remove { id } => {
-                let id = id.as_str();
+                let id = &FirewallId::new(id);
                 store::atomically(system, |system| async move {
-                    unregister(&system, &system, "system", id).await
+                    unregister_firewall(&system, &system, UserId::system(), id).await
                 })
                 .await?;
 
@@ -65,9 +46,28 @@ impl FirewallCommand {
                     "{id} keeps its rules. To take them out, run there: nft delete table inet {}",
                     ruleset::TABLE
                 ));
-
                 output.report(&json!({"removed": id}), || format!("Removed {id}."))
             }
         }
     }
+}
+
+/// Returns the join token.
+async fn add(
+    system: &Handle,
+    invitation: Invitation,
+    organisation: &OrganisationId,
+) -> space::Result<String> {
+    let request = Register {
+        organisation: None,
+        firewall: invitation.id,
+        labels: invitation.labels.into_iter().collect(),
+        uses: invitation.uses,
+        lifetime_seconds: invitation.expires.map(|lifetime| lifetime.as_secs()),
+    };
+
+    store::atomically(system, |system| async move {
+        register_firewall(&OrganisationView::local(system, organisation)?, request).await
+    })
+    .await
 }

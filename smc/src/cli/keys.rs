@@ -10,7 +10,7 @@ use crate::identity::rotate_token_key;
 use crate::settings::Settings;
 
 #[derive(clap::Subcommand)]
-pub(crate) enum KeysCommand {
+pub(super) enum KeysCommand {
     /// Sign logins with a new key; those who are logged in stay so
     Rotate {
         /// Distrust the earlier keys at once, which logs everyone out
@@ -20,20 +20,20 @@ pub(crate) enum KeysCommand {
 }
 
 impl KeysCommand {
-    pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
+    pub(super) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
         let Self::Rotate { log_out } = self;
-        let grace = (!log_out).then_some(Settings::read(directory)?.login.token_lifetime.0);
+        let token_lifetime = Settings::read(directory)?.login.token_lifetime.0;
+        let grace = if log_out { None } else { Some(token_lifetime) };
         with_system_access(directory, async |system| {
             Ok(rotate_token_key(system, grace).await?)
         })
         .await?;
 
-        output.report(
-            &json!({"rotated": true, "logged_out": log_out}),
-            || match log_out {
-                true => "Logins are signed with a new key, and everyone must log in again.",
-                false => "Logins are signed with a new key. Earlier logins last until they expire.",
-            },
-        )
+        let message = if log_out {
+            "Logins are signed with a new key, and everyone must log in again."
+        } else {
+            "Logins are signed with a new key. Earlier logins last until they expire."
+        };
+        output.report(&json!({"rotated": true, "logged_out": log_out}), || message)
     }
 }

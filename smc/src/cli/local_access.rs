@@ -10,8 +10,9 @@ use crate::server::folder_owner::AsFolderOwner;
 use crate::server::open_space::OpenSpace;
 use crate::settings::Settings;
 
-/// Runs local administration as `localAccess: system`: through the server if it runs, else directly.
-pub(crate) async fn with_system_access<T>(
+/// Runs local administration as `localAccess: system`: through the server if it runs, and else on
+/// the database itself.
+pub(super) async fn with_system_access<T>(
     directory: &Path,
     work: impl AsyncFnOnce(&Handle) -> anyhow::Result<T>,
 ) -> anyhow::Result<T> {

@@ -2,9 +2,12 @@
 
 mod backup;
 mod firewall;
+mod init;
 mod keys;
 mod local_access;
+mod migrate;
 mod node;
+mod organisation;
 mod space_commands;
 mod token;
 mod user;
@@ -13,9 +16,7 @@ mod worker;
 use std::path::{Path, PathBuf};
 
 use clap::{CommandFactory, Parser, Subcommand};
-use console::{Manuals, Output, PolicyCheck, PolicyCommand, Unit, note};
-use serde_json::json;
-use space::Policy;
+use console::{Manuals, Output, PolicyCheck, PolicyCommand};
 
 use self::firewall::FirewallCommand;
 use self::keys::KeysCommand;
@@ -25,13 +26,9 @@ use self::space_commands::SpaceCommands;
 use self::token::TokenCommand;
 use self::user::UserCommand;
 use self::worker::WorkerCommand;
-use crate::model::records::FourEyes;
-use crate::model::{containers, store};
-use crate::server::folder_owner::AsFolderOwner;
-use crate::server::{self, database, open_space};
-use crate::settings::{Settings, check_name};
-
-const UNIT: Unit = Unit::new("spacewall-smc", open_space::DEFAULT_FOLDER);
+use crate::model::containers;
+use crate::server;
+use crate::server::folder::DEFAULT_FOLDER;
 
 /// Spacewall's Security Management Center. Its local commands work whether or not it is serving.
 #[derive(Parser)]
@@ -40,7 +37,7 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
     /// The SMC's state and settings
-    #[arg(long, global = true, value_name = "D", default_value = open_space::DEFAULT_FOLDER)]
+    #[arg(long, global = true, value_name = "D", default_value = DEFAULT_FOLDER)]
     dir: PathBuf,
     #[command(flatten)]
     output: Output,
@@ -133,47 +130,18 @@ impl Command {
     async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
         match self {
             Self::Init { address, policy } => {
-                let read = |path: PathBuf| {
-                    anyhow::Ok(Policy::parse(&path.to_string_lossy(), &text::read(&path)?)?)
-                };
-                open_space::init(directory, &address, policy.map(read).transpose()?).await?;
-                UNIT.start_for(directory);
-
-                let ca = directory.join("ca.pem");
-                output.report(&json!({"ca": ca}), || {
-                    format!("Admins need {} to log in.", ca.display())
-                })
+                init::run(directory, &address, policy.as_deref(), output).await
             }
             Self::Serve => server::serve(directory).await,
+            Self::User(command) => command.run(directory, output).await,
             Self::Token(command) => command.run(directory, output).await,
             Self::Keys(command) => command.run(directory, output).await,
-            Self::User(command) => command.run(directory, output).await,
             Self::Firewall(command) => {
                 with_system_access(directory, async |system| command.run(system, output).await)
                     .await
             }
             Self::Organisation { name, four_eyes } => {
-                check_name("an organisation", &name)?;
-
-                let required = with_system_access(directory, async |system| {
-                    if let Some(required) = four_eyes {
-                        store::put(
-                            system,
-                            &[FourEyes {
-                                organisation: name.clone(),
-                                required,
-                            }],
-                        )
-                        .await?;
-                    }
-
-                    Ok(FourEyes::is_required(system, &name).await?)
-                });
-
-                let required = required.await?;
-                output.report(&json!({"four_eyes": required}), || {
-                    format!("Four-eyes approval for {name}: {required}")
-                })
+                organisation::run(directory, &name, four_eyes, output).await
             }
             Self::Policy(PolicyCommands::Check(check)) => {
                 check.run(&containers::specs(), output).await
@@ -186,33 +154,10 @@ impl Command {
                 with_system_access(directory, async |system| command.run(system, output).await)
                     .await
             }
-            Self::Backup { file } => {
-                backup::back_up(directory, &file).await?;
-                output.report(&json!({"backup": file}), || {
-                    format!(
-                        "Wrote {}. It holds the SMC's keys: keep it secret.",
-                        file.display()
-                    )
-                })
-            }
-            Self::Restore { file } => restore(directory, &file, output).await,
-            Self::Migrate => {
-                let _owner = AsFolderOwner::of(directory)?;
-                let kept = database::migrate(directory).await?;
-                output.report(&json!({"kept": kept}), || {
-                    format!(
-                        "The data is in PostgreSQL. The SQLite file is kept in {}.",
-                        kept.display()
-                    )
-                })
-            }
-            Self::Node(command) => {
-                let own = Settings::read(directory)?.address;
-                with_system_access(directory, async |system| {
-                    command.run(system, &own, output).await
-                })
-                .await
-            }
+            Self::Backup { file } => backup::run_backup(directory, &file, output).await,
+            Self::Restore { file } => backup::run_restore(directory, &file, output).await,
+            Self::Migrate => migrate::run(directory, output).await,
+            Self::Node(command) => command.run(directory, output).await,
             Self::Worker {
                 command: Some(command),
             } => command.run(directory, output).await,
@@ -220,25 +165,4 @@ impl Command {
             Self::Manuals(manuals) => manuals.write(Cli::command()),
         }
     }
-}
-
-async fn restore(directory: &Path, file: &Path, output: Output) -> anyhow::Result<()> {
-    let restored = backup::restore(directory, file).await?;
-    if let Some(replaced) = &restored.replaced {
-        note(format!(
-            "The database that was here is kept in {}.",
-            replaced.display()
-        ));
-    }
-
-    if restored.needs_migration {
-        note(
-            "smc.toml names PostgreSQL. Point it at an empty database and run `smc migrate`, \
-             or remove `database` to use SQLite.",
-        );
-    }
-
-    output.report(&restored, || {
-        format!("Restored the SMC as it was at {:.0}.", restored.taken)
-    })
 }

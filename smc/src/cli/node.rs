@@ -1,16 +1,19 @@
 //! `smc node`.
 
+use std::path::Path;
+
 use console::Output;
 use protocol::gate::MAX_ADDRESSES;
 use serde_json::json;
-use space::{Error, Handle, Result};
+use space::{Error, Result};
 
+use super::local_access::with_system_access;
 use crate::model::store;
 use crate::server::nodes;
-use crate::settings::port_of;
+use crate::settings::{Settings, port_of};
 
 #[derive(clap::Subcommand)]
-pub(crate) enum NodeCommand {
+pub(super) enum NodeCommand {
     /// Show the addresses
     List,
     /// Tell agents, workers and clients of another node
@@ -26,17 +29,18 @@ pub(crate) enum NodeCommand {
 }
 
 impl NodeCommand {
-    pub(crate) async fn run(
-        self,
-        system: &Handle,
-        own: &str,
-        output: Output,
-    ) -> anyhow::Result<()> {
-        let addresses = store::atomically(system, |system| async move {
-            nodes::change(&system, |addresses| self.apply(addresses, own)).await
-        });
-        let addresses = addresses.await?;
-        output.report(&json!({"addresses": addresses}), || addresses.join("\n"))
+    pub(super) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
+        let own = &Settings::read(directory)?.address;
+
+        with_system_access(directory, async |system| {
+            let addresses = store::atomically(system, |system| async move {
+                nodes::change(&system, |addresses| self.apply(addresses, own)).await
+            })
+            .await?;
+
+            output.report(&json!({"addresses": addresses}), || addresses.join("\n"))
+        })
+        .await
     }
 
     fn apply(self, addresses: &mut Vec<String>, own: &str) -> Result<()> {

@@ -28,10 +28,10 @@ impl SpaceCommands {
     pub(super) async fn run(self, system: &Handle, output: Output) -> anyhow::Result<()> {
         match self {
             Self::Create { name, coordinators } => {
-                let spec = coordinators.map_or_else(
-                    || ContainerSpec::standard(&name),
-                    |chosen| ContainerSpec::new(&name, chosen),
-                );
+                let spec = match coordinators {
+                    Some(chosen) => ContainerSpec::new(&name, chosen),
+                    None => ContainerSpec::standard(&name),
+                };
                 system.create_container(spec.clone()).await?;
                 output.report(&spec, || format!("Created {name}."))
             }

@@ -8,11 +8,12 @@ use serde_json::json;
 use space::{Handle, Query};
 
 use super::local_access::with_system_access;
-use crate::identity::{JobToken, add_job_token, revoke_job_token};
+use crate::identity::{JobToken, JobTokenKey};
+use crate::model::ids::{JobTokenName, UserId};
 use crate::model::store;
 
 #[derive(clap::Subcommand)]
-pub(crate) enum TokenCommand {
+pub(super) enum TokenCommand {
     /// Print a new token, which is shown only this once
     Add {
         /// What it is for
@@ -35,19 +36,22 @@ pub(crate) enum TokenCommand {
 }
 
 impl TokenCommand {
-    pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
+    pub(super) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
         with_system_access(directory, async |system| match self {
             Self::Add {
                 name,
                 user,
                 expires,
             } => {
-                let (token, expires) = add_job_token(system, user, name, expires).await?;
+                let user = UserId::new(user);
+                let name = JobTokenName::new(name);
+                let (token, expires) = JobToken::issue(system, user, name, expires).await?;
                 output.report(&json!({"token": token, "expires": expires}), || &token)
             }
             Self::List => list(system, output).await,
             Self::Revoke { name, user } => {
-                let key = revoke_job_token(system, &user, &name).await?;
+                let key = JobTokenKey::new(&UserId::new(&user), &JobTokenName::new(&name));
+                JobToken::revoke(system, &key).await?;
                 output.report(&json!({"revoked": name, "user": user}), || {
                     format!("Revoked {key}.")
                 })
@@ -61,34 +65,26 @@ async fn list(system: &Handle, output: Output) -> anyhow::Result<()> {
     let mut tokens: Vec<JobToken> = store::select(system, Query::all()).await?;
     tokens.sort_by_key(store::Record::key);
 
-    let described = tokens.iter().map(
-        |JobToken {
-             user,
-             name,
-             created,
-             expires,
-             ..
-         }| { json!({"user": user, "name": name, "created": created, "expires": expires}) },
-    );
+    let mut objects = Vec::new();
+    let mut rows = Vec::new();
+    for token in tokens {
+        let JobToken {
+            user,
+            name,
+            created,
+            expires,
+            ..
+        } = token;
+        objects.push(json!({"user": user, "name": name, "created": created, "expires": expires}));
+        rows.push([
+            user.to_string(),
+            name.to_string(),
+            format!("{created:.0}"),
+            format!("{expires:.0}"),
+        ]);
+    }
 
-    let rows = tokens.iter().map(
-        |JobToken {
-             user,
-             name,
-             created,
-             expires,
-             ..
-         }| {
-            [
-                user.clone(),
-                name.clone(),
-                format!("{created:.0}"),
-                format!("{expires:.0}"),
-            ]
-        },
-    );
-
-    output.report(&described.collect::<Vec<_>>(), || {
+    output.report(&objects, || {
         table(["USER", "NAME", "CREATED", "EXPIRES"], rows)
     })
 }

@@ -8,10 +8,11 @@ use space::{Error, Handle, Query, Result};
 
 use super::local_access::with_system_access;
 use crate::identity::{User, hash_password};
+use crate::model::ids::{OrganisationId, UserId};
 use crate::model::store;
 
 #[derive(clap::Subcommand)]
-pub(crate) enum UserCommand {
+pub(super) enum UserCommand {
     /// Add a user
     Add {
         name: String,
@@ -55,7 +56,7 @@ pub(crate) enum UserCommand {
 }
 
 impl UserCommand {
-    pub(crate) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
+    pub(super) async fn run(self, directory: &Path, output: Output) -> anyhow::Result<()> {
         // Asked for first, so that the folder is not held while someone types.
         let password_hash = match &self {
             Self::Add {
@@ -88,51 +89,41 @@ impl UserCommand {
                 ..
             } => {
                 let user = User {
-                    name,
+                    name: UserId::new(name),
                     roles,
-                    affiliations,
+                    affiliations: affiliations.into_iter().map(OrganisationId::new).collect(),
                     password_hash,
                     ..User::default()
                 };
-
-                let user = user.add(system).await?;
-                return output.report(&json!({"added": user.name}), || {
-                    format!("Added {}.", user.attributes())
-                });
+                return add(system, user, output).await;
             }
-            Self::Remove { name } => {
-                let user: Option<User> = store::get(system, &name).await?;
-                if user.is_some_and(|user| user.issuer.is_some()) {
-                    console::note(format!(
-                        "warning: {name} can come back by single sign-on, unless the provider stops them too"
-                    ));
-                }
-
-                User::remove(system, &name).await?;
-                return output.report(&json!({"removed": name}), || format!("Removed {name}."));
-            }
+            Self::Remove { name } => return remove(system, &UserId::new(name), output).await,
             Self::Set {
                 name,
                 roles,
                 affiliations,
             } => {
-                change_built_in(system, &name, |user| {
-                    for (held, given) in [
-                        (&mut user.roles, roles),
-                        (&mut user.affiliations, affiliations),
-                    ] {
-                        if !given.is_empty() {
-                            *held = given;
-                        }
+                let set = |user: &mut User| {
+                    if !roles.is_empty() {
+                        user.roles = roles;
                     }
-                })
-                .await?
+                    if !affiliations.is_empty() {
+                        user.affiliations =
+                            affiliations.into_iter().map(OrganisationId::new).collect();
+                    }
+                };
+                change_built_in(system, &UserId::new(name), set).await?
             }
             Self::Password { name, .. } => {
-                change_built_in(system, &name, |user| user.password_hash = password_hash).await?
+                let set = |user: &mut User| user.password_hash = password_hash;
+                change_built_in(system, &UserId::new(name), set).await?
             }
-            Self::Disable { name } => set_disabled(system, &name, true).await?,
-            Self::Enable { name } => set_disabled(system, &name, false).await?,
+            Self::Disable { name } => {
+                change_any(system, &UserId::new(name), |user| user.disabled = true).await?
+            }
+            Self::Enable { name } => {
+                change_any(system, &UserId::new(name), |user| user.disabled = false).await?
+            }
         };
 
         output.report(&describe(&changed), || {
@@ -145,9 +136,29 @@ impl UserCommand {
     }
 }
 
+async fn add(system: &Handle, user: User, output: Output) -> anyhow::Result<()> {
+    let user = user.add(system).await?;
+    output.report(&json!({"added": user.name}), || {
+        format!("Added {}.", user.attributes())
+    })
+}
+
+async fn remove(system: &Handle, name: &UserId, output: Output) -> anyhow::Result<()> {
+    let user: Option<User> = store::get(system, name).await?;
+    if user.is_some_and(|user| user.issuer.is_some()) {
+        console::note(format!(
+            "warning: {name} can come back by single sign-on, unless the provider stops them too"
+        ));
+    }
+
+    User::remove(system, name).await?;
+    output.report(&json!({"removed": name}), || format!("Removed {name}."))
+}
+
+/// Changes a user, unless they come by single sign-on.
 async fn change_built_in(
     system: &Handle,
-    name: &str,
+    name: &UserId,
     change: impl FnOnce(&mut User),
 ) -> Result<User> {
     User::change(system, name, |user| {
@@ -162,9 +173,13 @@ async fn change_built_in(
     .await
 }
 
-async fn set_disabled(system: &Handle, name: &str, disabled: bool) -> Result<User> {
+async fn change_any(
+    system: &Handle,
+    name: &UserId,
+    change: impl FnOnce(&mut User),
+) -> Result<User> {
     User::change(system, name, |user| {
-        user.disabled = disabled;
+        change(user);
         Ok(())
     })
     .await
@@ -175,14 +190,17 @@ async fn list(system: &Handle, output: Output) -> anyhow::Result<()> {
     users.sort_by(|a, b| a.name.cmp(&b.name));
 
     let rows = users.iter().map(|user| {
-        let login = login(user).to_owned();
-        let state = state(user).to_owned();
+        let organisations: Vec<&str> = user
+            .affiliations
+            .iter()
+            .map(OrganisationId::as_str)
+            .collect();
         [
-            user.name.clone(),
+            user.name.to_string(),
             user.roles.join(","),
-            user.affiliations.join(","),
-            login,
-            state,
+            organisations.join(","),
+            login(user).to_owned(),
+            state(user).to_owned(),
         ]
     });
 
@@ -204,15 +222,12 @@ fn describe(user: &User) -> serde_json::Value {
 }
 
 fn login(user: &User) -> &'static str {
-    match user {
-        User {
-            issuer: Some(_), ..
-        } => "sso",
-        User {
-            password_hash: Some(_),
-            ..
-        } => "password",
-        _ => "token",
+    if user.issuer.is_some() {
+        "sso"
+    } else if user.password_hash.is_some() {
+        "password"
+    } else {
+        "token"
     }
 }
 

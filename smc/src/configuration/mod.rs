@@ -1,6 +1,7 @@
 //! The configuration service.
 
 mod history;
+mod merge;
 mod plan;
 mod pull;
 mod push;
@@ -13,9 +14,10 @@ use serde_json::Value;
 use space::service::{self, Call};
 use space::{Error, Handle, Result};
 
-pub(crate) use self::registration::{register_firewall, unregister};
+pub(crate) use self::registration::{register_firewall, unregister_firewall};
 pub(crate) use self::retention::prune_history;
-use crate::model::store;
+use crate::model::ids::{FirewallId, UserId};
+use crate::model::json::to_json;
 use crate::model::view::OrganisationView;
 
 const CONCURRENCY: usize = 64;
@@ -25,24 +27,33 @@ pub(crate) async fn serve(space: &Handle) -> Result<impl Future<Output = Error> 
 }
 
 async fn answer(call: Call, request: ConfigureRequest) -> Result<Value> {
-    let view = |named: &Option<String>| OrganisationView::of(&call, named.clone());
+    let view_of = |named: &Option<String>| OrganisationView::of(&call, named.as_deref());
     match request {
-        ConfigureRequest::Push(push) => {
-            store::json(push::push(&view(&push.organisation)?, push).await)
+        ConfigureRequest::Push(request) => {
+            let view = view_of(&request.organisation)?;
+            to_json(push::push(&view, request).await?)
         }
-        ConfigureRequest::Pull(pull) => store::json(pull::pull(&view(&pull.organisation)?).await),
+        ConfigureRequest::Pull(request) => {
+            let view = view_of(&request.organisation)?;
+            to_json(pull::pull(&view).await?)
+        }
         ConfigureRequest::Selection(selection) => {
-            store::json(plan::plan(&view(&selection.organisation)?, &selection).await)
+            let view = view_of(&selection.organisation)?;
+            to_json(plan::plan(&view, &selection).await?)
         }
         ConfigureRequest::GetHistory(request) => {
-            store::json(history::history(&view(&request.organisation)?, &request).await)
+            let view = view_of(&request.organisation)?;
+            to_json(history::history(&view, &request).await?)
         }
         ConfigureRequest::Register(request) => {
-            store::json(register_firewall(&view(&request.organisation)?, request).await)
+            let view = view_of(&request.organisation)?;
+            to_json(register_firewall(&view, request).await?)
         }
         ConfigureRequest::Unregister(request) => {
-            let author = call.caller.user_id().unwrap_or_default();
-            store::json(unregister(&call.space, &call.records, author, &request.firewall).await)
+            let author = UserId::of(&call.caller);
+            let id = FirewallId::new(request.firewall);
+            unregister_firewall(&call.space, &call.records, author, &id).await?;
+            Ok(Value::Null)
         }
     }
 }

@@ -3,15 +3,17 @@
 use protocol::configure::Pulled;
 use space::{Error, Result};
 
-use crate::model::counters::{Counter, REVISION};
-use crate::model::records::Registration;
+use crate::model::counters::Counter;
+use crate::model::ids::RevisionNumber;
+use crate::model::records::{Registration, inventory_of};
 use crate::model::tasks::compute;
 use crate::model::view::OrganisationView;
 
 pub(super) async fn pull(view: &OrganisationView) -> Result<Pulled> {
-    let revision = Counter::read(&view.as_service, &view.organisation, REVISION).await?;
+    let revision: RevisionNumber = Counter::read(&view.as_service, &view.organisation).await?;
     let stored = view.sources().await?;
     let visible = view.visible_items().await?;
+
     let (folder, base) = compute(move || {
         let folder = stored
             .retain(|item| visible.contains(item))
@@ -22,16 +24,12 @@ pub(super) async fn pull(view: &OrganisationView) -> Result<Pulled> {
     .await?;
 
     let hosts = Registration::of(&view.as_caller, &view.organisation).await?;
-    let inventory = hosts
-        .into_iter()
-        .map(|(id, host)| (id, host.inventory_entry()))
-        .collect();
 
     Ok(Pulled {
-        organisation: view.organisation.clone(),
-        revision,
+        organisation: view.organisation.to_string(),
+        revision: revision.get(),
         folder,
         base,
-        inventory,
+        inventory: inventory_of(&hosts),
     })
 }

@@ -1,316 +1,189 @@
 //! `push`: merges a folder into what is stored, without losing anyone's update.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use protocol::configure::{Push, Pushed};
 use ruleset::analysis::{Finding, Severity};
-use ruleset::{Config, Digest, Errors, Folder, Item, ItemKind};
-use space::{Error, ErrorKind, Result};
+use ruleset::{Config, InventoryEntry, Item, ItemKind};
+use space::{Error, Result};
 
+use super::merge::{Merged, Stored, refusal};
 use crate::identity::{claim_id, release_id};
 use crate::model::draft::Draft;
-use crate::model::errors::{denied, may_not};
-use crate::model::records::{Authors, Registration};
+use crate::model::errors::{may_not, not_allowed};
+use crate::model::ids::{FirewallId, UserId};
+use crate::model::records::{Hosts, Registration};
 use crate::model::store;
 use crate::model::tasks::compute;
 use crate::model::view::OrganisationView;
 
-type Items = BTreeMap<Item, Digest>;
-
-/// What is stored, as one pusher finds it.
-struct Stored {
-    folder: Folder,
-    visible: BTreeSet<Item>,
-    /// The visible items that someone else changed last, and who.
-    by_others: BTreeMap<Item, String>,
-}
-
-struct Merged {
-    folder: Folder,
-    config: Config,
-    before: Items,
-    after: Items,
-    pushed: Items,
-    kept: Vec<Item>,
-}
-
 pub(super) async fn push(view: &OrganisationView, request: Push) -> Result<Pushed> {
     let counter = view.lock_configuration().await?;
     let mut authors = view.authors().await?;
-    let mut by_others = authors.clone();
-    let visible = view.visible_items().await?;
-    by_others.retain(|item, author| *author != view.author && visible.contains(item));
+    let stored = load_stored(view, &authors).await?;
 
-    let stored = Stored {
-        folder: view.sources().await?,
-        visible,
-        by_others,
-    };
+    let (request, stored, merged) = compute(move || {
+        let merged = stored.merge(&request)?;
+        Ok((request, stored, merged))
+    })
+    .await?;
 
-    let message = request.message.clone();
-    let pushed_folder = request.folder.clone();
-    let (stored, merged) =
-        compute(move || stored.merge(&request).map(|merged| (stored, merged))).await?;
-
-    let Merged {
-        folder,
-        config,
-        before,
-        after,
-        pushed,
-        kept,
-    } = merged;
-
-    let changed: Vec<Item> = after
-        .iter()
-        .filter(|(item, digest)| before.get(item) != Some(digest))
-        .map(|(item, _)| item.clone())
-        .collect();
-
-    let removed: Vec<Item> = before
+    let changed = merged.changed();
+    let removed = merged.removed();
+    let sees_all = merged
+        .before
         .keys()
-        .filter(|item| !after.contains_key(item))
-        .cloned()
-        .collect();
+        .all(|item| stored.visible.contains(item));
+    check_used_objects(&stored, &merged, &changed)?;
 
-    let may_see = |item: &Item| {
-        stored.visible.contains(item) || !before.contains_key(item) && pushed.contains_key(item)
-    };
-
-    // Otherwise a plan would show what is in an object that the caller may not read.
-    if let Some(hidden) = changed
-        .iter()
-        .flat_map(|item| config.uses(item))
-        .find(|object| !may_see(object) && !pushed.contains_key(object))
-    {
-        return Err(denied(format!(
-            "the policy does not let you use the {hidden}"
-        )));
-    }
-
-    let sees_all = before.keys().all(may_see);
-    let hosts = view.update_inventory(&config, &changed, &removed).await?;
-    let draft = Draft::new(config, after, hosts)
-        .await?
-        .map_err(|errors| refusal(&errors, &pushed_folder, sees_all))?;
-    let affected = view.store_draft(&draft, &before, counter.last + 1).await?;
-
-    // A firewall that a group has only now reached has only now become visible.
-    let visible = view.visible_items().await?;
-    let mut findings = draft.findings;
-    let has_errors = findings
-        .iter()
-        .any(|finding| finding.severity == Severity::Error);
-
-    findings.retain(|finding| {
-        finding
-            .involves
-            .iter()
-            .all(|item| visible.contains(item) || sees_all)
-    });
-
-    if has_errors {
-        let errors: Vec<String> = findings
-            .iter()
-            .filter(|finding| finding.severity == Severity::Error)
-            .map(Finding::to_string)
-            .collect();
-
-        let reasons = if errors.is_empty() {
-            "a test that you may not see would fail".to_owned()
-        } else {
-            errors.join("\n\n")
-        };
-
-        return Err(Error::invalid(format!(
-            "the push is refused, and nothing is changed:\n{reasons}"
-        )));
-    }
-
-    let mut revision = counter.last;
-    let affected_ids = affected.keys().cloned().collect();
-
-    if folder != stored.folder || !affected.is_empty() {
-        view.store_sources(&stored.folder, &folder).await?;
-        authors.retain(|item, _| !removed.contains(item));
-
-        authors.extend(
-            changed
-                .iter()
-                .map(|item| (item.clone(), view.author.clone())),
-        );
-
-        store::put(
-            &view.as_service,
-            &[Authors {
-                organisation: view.organisation.clone(),
-                items: authors.into_iter().collect(),
-            }],
-        )
+    let hosts = update_inventory(view, &merged.config, &changed, &removed).await?;
+    let draft = Draft::new(merged.config, merged.after, hosts)
+        .await
+        .map_err(|error| error.into_error(|errors| refusal(&errors, &request.folder, sees_all)))?;
+    let affected = view
+        .store_draft(&draft, &merged.before, counter.next())
         .await?;
 
-        revision = view.add_revision(counter, &message, affected).await?;
+    // Looked up again, since a firewall that a group has only now reached has only now become
+    // visible.
+    let visible = view.visible_items().await?;
+    let findings = check_findings(draft.findings, |item| sees_all || visible.contains(item))?;
+
+    let affected_ids = affected.keys().map(FirewallId::to_string).collect();
+    let mut revision = counter.last();
+    if merged.folder != stored.folder || !affected.is_empty() {
+        view.store_sources(&stored.folder, &merged.folder).await?;
+
+        authors.retain(|item, _| !removed.contains(item));
+        for item in &changed {
+            authors.insert(item.clone(), view.author.clone());
+        }
+        view.store_authors(authors).await?;
+
+        revision = view
+            .add_revision(counter, &request.message, affected)
+            .await?;
     }
 
-    let organisation = view.organisation.clone();
-    let base = pushed.into_iter().collect();
     Ok(Pushed {
-        organisation,
-        revision,
+        organisation: view.organisation.to_string(),
+        revision: revision.get(),
         changed,
         removed,
-        kept,
+        kept: merged.kept,
         affected: affected_ids,
         findings,
-        base,
+        base: merged.pushed.into_iter().collect(),
     })
 }
 
-impl Stored {
-    fn merge(
-        &self,
-        Push {
-            folder: pushed_folder,
-            base,
-            prune,
-            ..
-        }: &Push,
-    ) -> Result<Merged> {
-        let before = self.folder.items().map_err(Error::invalid)?;
-        let sees_all = before.keys().all(|item| self.visible.contains(item));
-        let refuse = |errors: Errors| refusal(&errors, pushed_folder, sees_all);
-        let pushed = pushed_folder.items().map_err(refuse)?;
-        let base: Items = base.iter().cloned().collect();
-        let is_pruned =
-            |item: &Item| *prune && !pushed.contains_key(item) && self.visible.contains(item);
+async fn load_stored(view: &OrganisationView, authors: &BTreeMap<Item, UserId>) -> Result<Stored> {
+    let visible = view.visible_items().await?;
+    let mut by_others = authors.clone();
+    by_others.retain(|item, author| *author != view.author && visible.contains(item));
 
-        let mut kept = Vec::new();
-        let mut conflicts = Vec::new();
-
-        // A folder that never met this SMC has no base, and says what is to be.
-        for (item, author) in self.by_others.iter().filter(|_| !base.is_empty()) {
-            let theirs = before.get(item);
-            let ours = pushed.get(item);
-            if theirs == base.get(item) || theirs == ours || ours.is_none() && !is_pruned(item) {
-                continue;
-            }
-
-            if ours.is_some() && ours == base.get(item) {
-                kept.push(item.clone());
-            } else {
-                conflicts.push(format!("{author} has changed the {item}"));
-            }
-        }
-
-        if !conflicts.is_empty() {
-            let advice = "pull and merge, or overwrite with --force";
-            let message = format!(
-                "conflict: since this folder was pulled or pushed, {}; {advice}",
-                conflicts.join(", and ")
-            );
-            return Err(Error::new(ErrorKind::Conflict, message));
-        }
-
-        let own_part = pushed_folder
-            .retain(|item| !kept.contains(item))
-            .map_err(refuse)?;
-
-        let remaining = self
-            .folder
-            .retain(|item| !is_pruned(item))
-            .map_err(refuse)?;
-
-        let folder = remaining.overlay(&own_part).map_err(refuse)?;
-        let after = folder.items().map_err(refuse)?;
-
-        // A list file can be shared by an item that is pushed and one that is kept.
-        if let Some(item) = kept.iter().find(|item| after.get(item) != before.get(item)) {
-            return Err(Error::new(
-                ErrorKind::Conflict,
-                format!("conflict: someone else has changed the {item}; pull and merge"),
-            ));
-        }
-
-        let config =
-            Config::parse(&folder).map_err(|errors| refusal(&errors, &own_part, sees_all))?;
-        Ok(Merged {
-            folder,
-            config,
-            before,
-            after,
-            pushed,
-            kept,
-        })
-    }
+    Ok(Stored {
+        folder: view.sources().await?,
+        visible,
+        by_others,
+    })
 }
 
-impl OrganisationView {
-    /// Writes changed inventory tables to `firewallC`, and returns the organisation's hosts.
-    async fn update_inventory(
-        &self,
-        config: &Config,
-        changed: &[Item],
-        removed: &[Item],
-    ) -> Result<BTreeMap<String, Registration>> {
-        let mut hosts = Registration::of(&self.as_service, &self.organisation).await?;
-        let ids: Vec<&String> = changed
-            .iter()
-            .chain(removed)
-            .filter(|item| item.kind == ItemKind::Inventory)
-            .map(|item| &item.name)
-            .collect();
-
-        for id in ids {
-            let known = hosts.remove(id);
-            let entry = config.inventory().get(id);
-            let new = Registration {
-                id: id.clone(),
-                organisation: self.organisation.clone(),
-                ..Registration::default()
-            };
-
-            let ruleset::InventoryEntry {
-                labels, addresses, ..
-            } = entry.cloned().unwrap_or_default();
-            let host = Registration {
-                labels,
-                addresses,
-                ..known.clone().unwrap_or(new)
-            };
-
-            if known.as_ref() != Some(&host) || entry.is_none() {
-                let refusal = may_not(format!("change the inventory of {id}"));
-                store::put(&self.as_caller, std::slice::from_ref(&host))
-                    .await
-                    .map_err(refusal)?;
-            }
-
-            if known.is_none() {
-                claim_id(&self.as_service, "a host", id).await?;
-            }
-
-            if entry.is_none() && !host.managed {
-                store::take::<Registration>(&self.as_caller, id).await?;
-                release_id(&self.as_service, id).await?;
-            } else {
-                hosts.insert(id.clone(), host);
-            }
+/// Refuses a change that uses an object which the caller may not read, since a plan would then show
+/// what is in it.
+fn check_used_objects(stored: &Stored, merged: &Merged, changed: &[Item]) -> Result<()> {
+    for object in changed.iter().flat_map(|item| merged.config.uses(item)) {
+        if !stored.visible.contains(&object) && !merged.pushed.contains_key(&object) {
+            return Err(not_allowed(format!("use the {object}")));
         }
-
-        Ok(hosts)
     }
+
+    Ok(())
 }
 
-/// An error may quote a stored file only to a caller who may see all of them.
-fn refusal(errors: &Errors, pushed: &Folder, sees_all: bool) -> Error {
-    if sees_all
-        || errors
-            .diagnostics()
-            .iter()
-            .all(|error| pushed.get(error.file()).is_some())
-    {
-        return Error::invalid(errors);
+/// Returns the findings that the caller may see. Refuses the push if any finding is an error, even
+/// one that they may not see.
+fn check_findings(
+    mut findings: Vec<Finding>,
+    may_see: impl Fn(&Item) -> bool,
+) -> Result<Vec<Finding>> {
+    let is_error = |finding: &Finding| finding.severity == Severity::Error;
+    let has_errors = findings.iter().any(is_error);
+
+    findings.retain(|finding| finding.involves.iter().all(&may_see));
+    if !has_errors {
+        return Ok(findings);
     }
 
-    Error::invalid("the push would break a part of the configuration that you may not see")
+    findings.retain(is_error);
+    let reasons = if findings.is_empty() {
+        "a test that you may not see would fail".to_owned()
+    } else {
+        let errors: Vec<String> = findings.iter().map(Finding::to_string).collect();
+        errors.join("\n\n")
+    };
+
+    Err(Error::invalid(format!(
+        "the push is refused, and nothing is changed:\n{reasons}"
+    )))
+}
+
+/// Writes the changed inventory tables to `firewallC`, and returns the organisation's hosts.
+async fn update_inventory(
+    view: &OrganisationView,
+    config: &Config,
+    changed: &[Item],
+    removed: &[Item],
+) -> Result<Hosts> {
+    let mut hosts = Registration::of(&view.as_service, &view.organisation).await?;
+    for item in changed.iter().chain(removed) {
+        if item.kind != ItemKind::Inventory {
+            continue;
+        }
+
+        let id = FirewallId::new(&item.name);
+        let known = hosts.remove(&id);
+        let table = config.inventory().get(&item.name);
+        if let Some(host) = update_host(view, &id, known, table).await? {
+            hosts.insert(id, host);
+        }
+    }
+
+    Ok(hosts)
+}
+
+/// Gives a host the labels and addresses of its inventory table. If the table is gone and the host
+/// is not managed, removes the host and returns `None`.
+async fn update_host(
+    view: &OrganisationView,
+    id: &FirewallId,
+    known: Option<Registration>,
+    table: Option<&InventoryEntry>,
+) -> Result<Option<Registration>> {
+    let InventoryEntry {
+        labels, addresses, ..
+    } = table.cloned().unwrap_or_default();
+    let mut host = known
+        .clone()
+        .unwrap_or_else(|| Registration::new(id.clone(), view.organisation.clone()));
+    host.labels = labels;
+    host.addresses = addresses;
+
+    if known.as_ref() != Some(&host) || table.is_none() {
+        store::put(&view.as_caller, &host)
+            .await
+            .map_err(may_not(format!("change the inventory of {id}")))?;
+    }
+
+    if known.is_none() {
+        claim_id(&view.as_service, "a host", id).await?;
+    }
+
+    if table.is_none() && !host.managed {
+        store::take::<Registration>(&view.as_caller, id).await?;
+        release_id(&view.as_service, id).await?;
+        return Ok(None);
+    }
+
+    Ok(Some(host))
 }

@@ -1,85 +1,95 @@
-//! Registering and removing firewalls.
+//! Registers and removes firewalls.
+
+use std::collections::BTreeMap;
 
 use protocol::configure::Register;
-use space::{Error, ErrorKind, Handle, Query, Result, Timeout};
+use space::{Handle, Result};
 
 use crate::identity::{StoredJoinToken, claim_id, release_id};
-use crate::model::errors::{denied, may_not};
+use crate::model::errors::{may_not, not_allowed, not_found};
+use crate::model::ids::{FirewallId, UserId};
 use crate::model::records::Registration;
 use crate::model::view::OrganisationView;
 use crate::model::{containers, store};
 use crate::settings::check_name;
 
-/// Returns the join token. For a firewall that is registered, it replaces the earlier tokens, and
-/// the host that uses it replaces the earlier host.
+const REGISTER: &str = "register this firewall";
+
+/// Registers the firewall that the request names, if it names one, and returns a join token.
+///
+/// For a firewall that is registered already, the token replaces its earlier tokens, and the host
+/// that uses it replaces the earlier host.
 pub(crate) async fn register_firewall(
     view: &OrganisationView,
     request: Register,
 ) -> Result<String> {
-    let refusal = || may_not("register this firewall");
-    if let Some(id) = &request.firewall {
-        check_name("a firewall", id)?;
-        let counter = view.lock_configuration().await?;
-        let known: Option<Registration> = store::get(&view.as_service, id).await?;
-        let known = known.filter(|known| known.organisation == view.organisation);
-
-        let new = Registration {
-            id: id.clone(),
-            organisation: view.organisation.clone(),
-            ..Registration::default()
-        };
-
-        let mut host = Registration {
-            managed: true,
-            ..known.clone().unwrap_or(new)
-        };
-        host.labels.extend(request.labels.clone());
-        store::put(&view.as_caller, std::slice::from_ref(&host))
-            .await
-            .map_err(refusal())?;
-
-        if known.is_none() {
-            claim_id(&view.as_service, "a firewall", id).await?;
-        }
-
-        StoredJoinToken::withdraw(&view.as_service, id).await?;
-        view.refresh(counter, None, &format!("{id} registered"))
-            .await?;
+    if let Some(name) = &request.firewall {
+        check_name("a firewall", name)?;
+        store_registration(view, &FirewallId::new(name), &request.labels).await?;
     }
 
     StoredJoinToken::issue(view, request)
         .await
-        .map_err(refusal())
+        .map_err(may_not(REGISTER))
 }
 
-pub(crate) async fn unregister(
-    space: &Handle,
-    records: &Handle,
-    author: &str,
-    id: &str,
+async fn store_registration(
+    view: &OrganisationView,
+    id: &FirewallId,
+    labels: &BTreeMap<String, String>,
 ) -> Result<()> {
-    let unknown = || Error::new(ErrorKind::NotFound, format!("there is no firewall `{id}`"));
-    let Registration { organisation, .. } = store::get(space, id).await?.ok_or_else(unknown)?;
+    let counter = view.lock_configuration().await?;
+    let known: Option<Registration> = store::get(&view.as_service, id).await?;
+    let known = known.filter(|known| known.organisation == view.organisation);
+    let is_new = known.is_none();
+
+    let mut host =
+        known.unwrap_or_else(|| Registration::new(id.clone(), view.organisation.clone()));
+    host.managed = true;
+    host.labels.extend(labels.clone());
+    store::put(&view.as_caller, &host)
+        .await
+        .map_err(may_not(REGISTER))?;
+
+    if is_new {
+        claim_id(&view.as_service, "a firewall", id).await?;
+    }
+
+    StoredJoinToken::withdraw(&view.as_service, id).await?;
+    view.resolve_again(counter, None, &format!("{id} registered"))
+        .await
+}
+
+/// Removes a firewall, with its join tokens, its tables and what is known of it.
+pub(crate) async fn unregister_firewall(
+    as_caller: &Handle,
+    as_service: &Handle,
+    author: UserId,
+    id: &FirewallId,
+) -> Result<()> {
+    let Some(Registration { organisation, .. }) = store::get(as_caller, id).await? else {
+        return Err(not_found(format!("there is no firewall `{id}`")));
+    };
     let view = OrganisationView {
-        as_caller: space.clone(),
-        as_service: records.clone(),
+        as_caller: as_caller.clone(),
+        as_service: as_service.clone(),
         organisation,
-        author: author.to_owned(),
+        author,
     };
 
     let counter = view.lock_configuration().await?;
-    let taken = store::take::<Registration>(space, id).await?;
-    taken.ok_or_else(|| denied(format!("the policy does not let you remove {id}")))?;
-    StoredJoinToken::withdraw(records, id).await?;
-    release_id(records, id).await?;
-    view.refresh(counter, Some(id), &format!("{id} removed"))
+    store::take::<Registration>(as_caller, id)
+        .await?
+        .ok_or_else(|| not_allowed(format!("remove {id}")))?;
+
+    StoredJoinToken::withdraw(as_service, id).await?;
+    release_id(as_service, id).await?;
+    view.resolve_again(counter, Some(id), &format!("{id} removed"))
         .await?;
 
     // Last, since the fleet's task waits for these entries while they are locked.
     for container in containers::removed_with_firewall() {
-        records
-            .take(container, &Query::key(id).optional(), Timeout::ZERO)
-            .await?;
+        store::remove_entry(as_service, container, id.as_str()).await?;
     }
 
     Ok(())

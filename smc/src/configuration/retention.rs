@@ -11,9 +11,9 @@ use ruleset::Digest;
 use serde::Deserialize;
 use space::{Entry, Error, Handle, Query, Result, Timeout};
 
-use crate::model::counters::{COUNTER, Counter};
+use crate::model::ids::OrganisationId;
 use crate::model::records::{Configured, Deployed, StoredDeployment};
-use crate::model::store::{self, key_in};
+use crate::model::store;
 use crate::model::view::OrganisationView;
 
 const INTERVAL: Duration = Duration::from_secs(10);
@@ -23,9 +23,18 @@ const TARGET_BYTES: u64 = 2048;
 const REVISION_BYTES: u64 = 1024;
 const CHANGE_BYTES: u64 = 256;
 
-/// The bytes of rule sets and lists, of deployments, and of revisions.
-type Usage = [u64; 3];
+/// The bytes of each part of one organisation's history. Each part has the whole budget.
+#[derive(Default, PartialEq)]
+struct Usage {
+    rules_and_lists: u64,
+    deployments: u64,
+    revisions: u64,
+}
 
+/// Stored rule sets and lists, by container and key.
+type RulesAndLists = HashMap<(&'static str, String), Arc<Entry>>;
+
+/// Prunes the history every few seconds, for as long as the server runs.
 pub(crate) async fn prune_history(system: Handle, max_kib: u64) -> Error {
     let budget = max_kib.saturating_mul(1024);
     let mut swept = BTreeMap::new();
@@ -42,157 +51,176 @@ pub(crate) async fn prune_history(system: Handle, max_kib: u64) -> Error {
 async fn sweep_all(
     system: &Handle,
     budget: u64,
-    swept: &mut BTreeMap<String, Usage>,
+    swept: &mut BTreeMap<OrganisationId, Usage>,
 ) -> Result<()> {
-    let mut usage: BTreeMap<String, Usage> = BTreeMap::new();
-    for (container, part) in [(RULE_SETS, 0), (LISTS, 0), (DEPLOYMENTS, 1), (REVISIONS, 2)] {
+    for (organisation, used) in measure(system).await? {
+        let largest = used
+            .rules_and_lists
+            .max(used.deployments)
+            .max(used.revisions);
+        if largest <= budget || swept.get(&organisation) == Some(&used) {
+            continue;
+        }
+
+        let owner = &organisation;
+        store::atomically(system, |system| async move {
+            sweep(&OrganisationView::local(system, owner)?, budget).await
+        })
+        .await?;
+        swept.insert(organisation, used);
+    }
+
+    Ok(())
+}
+
+async fn measure(system: &Handle) -> Result<BTreeMap<OrganisationId, Usage>> {
+    let mut usage: BTreeMap<OrganisationId, Usage> = BTreeMap::new();
+    for container in [RULE_SETS, LISTS, DEPLOYMENTS, REVISIONS] {
         for entry in system.peek(container, &Query::all(), Timeout::ZERO).await? {
-            let organisation = entry.labels.first().cloned().unwrap_or_default();
-            usage.entry(organisation).or_default()[part] += size(&entry);
+            let organisation = entry.labels.first().map(OrganisationId::new);
+            let used = usage.entry(organisation.unwrap_or_default()).or_default();
+            match container {
+                DEPLOYMENTS => used.deployments += size(&entry),
+                REVISIONS => used.revisions += size(&entry),
+                _ => used.rules_and_lists += size(&entry),
+            }
         }
     }
 
-    for (organisation, used) in usage {
-        if used.iter().any(|&bytes| bytes > budget) && swept.get(&organisation) != Some(&used) {
-            let name = organisation.as_str();
-            let sweep =
-                |system| async move { OrganisationView::local(system, name)?.sweep(budget).await };
-            store::atomically(system, sweep).await?;
-            swept.insert(organisation, used);
+    Ok(usage)
+}
+
+async fn sweep(view: &OrganisationView, budget: u64) -> Result<()> {
+    // Locked, so that neither a push nor a deployment comes to need what is about to go.
+    view.lock_configuration().await?;
+    view.lock_deployments().await?;
+
+    let mut in_use = sweep_deployments(view, budget).await?;
+
+    // After the deployments, since one that finishes meanwhile hands its rules on to these.
+    for host in store::owned_by::<Deployed>(&view.as_service, &view.organisation).await? {
+        in_use.extend(host.previous.map(|(rules, _)| rules));
+        in_use.insert(host.version.rules);
+    }
+    for config in store::owned_by::<Configured>(&view.as_service, &view.organisation).await? {
+        in_use.insert(config.rules);
+    }
+
+    sweep_revisions(view, budget).await?;
+    sweep_rules(view, in_use, budget).await
+}
+
+/// Removes the oldest revisions, but never the newest. It leaves no gap, since a rollback would
+/// reach across one to rules that are older than it should.
+async fn sweep_revisions(view: &OrganisationView, budget: u64) -> Result<()> {
+    let mut used = 0;
+    for (place, entry) in newest_first(view, REVISIONS).await?.iter().enumerate() {
+        used += size(entry);
+        if used > budget && place > 0 {
+            // One that someone has locked fails the sweep, which is then tried again.
+            let key = Query::key(entry.key.as_deref().unwrap_or_default());
+            view.as_service.take(REVISIONS, &key, Timeout::ZERO).await?;
         }
     }
 
     Ok(())
 }
 
-impl OrganisationView {
-    async fn sweep(&self, budget: u64) -> Result<()> {
-        // Neither a push nor a deployment can come to need what is about to go.
-        self.lock_configuration().await?;
+/// Removes the oldest finished deployments, but never the newest. Returns the rule sets that the
+/// unfinished ones need.
+async fn sweep_deployments(view: &OrganisationView, budget: u64) -> Result<BTreeSet<Digest>> {
+    let mut in_use = BTreeSet::new();
+    let mut used = 0;
+    for (place, entry) in newest_first(view, DEPLOYMENTS).await?.iter().enumerate() {
+        used += size(entry);
 
-        Counter::lock(&self.as_service, &self.organisation, COUNTER).await?;
-
-        let mut in_use = self.sweep_deployments(budget).await?;
-
-        // After the deployments, since one that finishes meanwhile hands its rules on to these.
-        for host in store::owned_by::<Deployed>(&self.as_service, &self.organisation).await? {
-            in_use.extend(host.previous.map(|(rules, _)| rules));
-            in_use.insert(host.version.rules);
-        }
-
-        let configs = store::owned_by::<Configured>(&self.as_service, &self.organisation).await?;
-        in_use.extend(configs.iter().map(|config| config.rules));
-        self.sweep_revisions(budget).await?;
-        self.sweep_rules(in_use, budget).await
-    }
-
-    /// Leaves no gap, over which a rollback would reach for rules that are older than it should.
-    async fn sweep_revisions(&self, budget: u64) -> Result<()> {
-        let mut used = 0;
-        for (newer, entry) in self.entries(REVISIONS).await?.iter().rev().enumerate() {
-            used += size(entry);
-            if used > budget && newer > 0 {
-                // One that someone has locked fails the sweep, which then comes again.
-                let key = Query::key(entry.key.as_deref().unwrap_or_default());
-                self.as_service.take(REVISIONS, &key, Timeout::ZERO).await?;
+        if entry.value["finished"] != true {
+            for target in entry.decode::<StoredDeployment>()?.deployment.targets {
+                in_use.extend(target.planned.from);
+                in_use.insert(target.planned.to);
             }
+        } else if used > budget && place > 0 {
+            let key = entry.key.as_deref().unwrap_or_default();
+            store::remove_entry(&view.as_service, DEPLOYMENTS, key).await?;
+            store::remove_entry(&view.as_service, APPROVALS, key).await?;
         }
-
-        Ok(())
     }
 
-    /// Returns the rule sets that unfinished deployments need.
-    async fn sweep_deployments(&self, budget: u64) -> Result<BTreeSet<Digest>> {
-        let mut in_use = BTreeSet::new();
-        let mut used = 0;
-        for (newer, entry) in self.entries(DEPLOYMENTS).await?.iter().rev().enumerate() {
-            used += size(entry);
-
-            if entry.value["finished"] != true {
-                let targets = entry.decode::<StoredDeployment>()?.deployment.targets;
-                let moves = targets.iter().map(|target| &target.planned);
-                in_use
-                    .extend(moves.flat_map(|planned| planned.from.into_iter().chain([planned.to])));
-            } else if used > budget && newer > 0 {
-                let key = entry.key.as_deref().unwrap_or_default();
-                self.remove(DEPLOYMENTS, key).await?;
-                self.remove(APPROVALS, key).await?;
-            }
-        }
-
-        Ok(in_use)
-    }
-
-    async fn sweep_rules(&self, in_use: BTreeSet<Digest>, budget: u64) -> Result<()> {
-        let mut unwanted = HashMap::new();
-        for container in [RULE_SETS, LISTS] {
-            for entry in self.entries(container).await? {
-                unwanted.insert((container, entry.key.clone().unwrap_or_default()), entry);
-            }
-        }
-
-        // Returns the bytes that keeping a rule set adds.
-        let mut keep = |rules: &Digest| -> Result<u64> {
-            let mut spare = |container, digest| {
-                unwanted.remove(&(container, key_in(&self.organisation, digest)))
-            };
-            let Some(entry) = spare(RULE_SETS, *rules) else {
-                return Ok(0);
-            };
-
-            let lists =
-                Vec::<Digest>::deserialize(&entry.value["lists"]).map_err(Error::invalid)?;
-            let lists = lists.into_iter().filter_map(|list| spare(LISTS, list));
-            Ok(size(&entry) + lists.map(|list| size(&list)).sum::<u64>())
-        };
-
-        in_use.iter().try_for_each(|rules| keep(rules).map(drop))?;
-        let mut used = 0;
-        for entry in self.entries(REVISIONS).await?.iter().rev() {
-            if used >= budget {
-                break;
-            }
-
-            used += entry
-                .decode::<Revision>()?
-                .firewalls
-                .values()
-                .map(&mut keep)
-                .sum::<Result<u64>>()?;
-        }
-
-        for (container, key) in unwanted.keys() {
-            self.remove(container, key).await?;
-        }
-
-        Ok(())
-    }
-
-    /// The oldest first.
-    async fn entries(&self, container: &str) -> Result<Vec<Arc<Entry>>> {
-        self.as_service
-            .peek(container, &Query::label(&self.organisation), Timeout::ZERO)
-            .await
-    }
-
-    async fn remove(&self, container: &str, key: &str) -> Result<()> {
-        self.as_service
-            .take(container, &Query::key(key).optional(), Timeout::ZERO)
-            .await
-            .map(drop)
-    }
+    Ok(in_use)
 }
 
-fn size(entry: &Entry) -> u64 {
-    let text = ["json", "list"]
-        .iter()
-        .filter_map(|field| entry.value[field].as_str());
-    let targets = entry.value["targets"].as_array().map_or(0, Vec::len);
-    let changes = entry.value["firewalls"].as_object();
+/// Removes all rule sets and lists but those in use, and those of the newest revisions that fit
+/// the budget.
+async fn sweep_rules(view: &OrganisationView, in_use: BTreeSet<Digest>, budget: u64) -> Result<()> {
+    let mut unwanted = RulesAndLists::new();
+    for container in [RULE_SETS, LISTS] {
+        for entry in newest_first(view, container).await? {
+            unwanted.insert((container, entry.key.clone().unwrap_or_default()), entry);
+        }
+    }
 
-    text.map(str::len).sum::<usize>() as u64
-        + TARGET_BYTES * targets as u64
-        + changes.map_or(0, |changes| {
-            REVISION_BYTES + CHANGE_BYTES * changes.len() as u64
-        })
+    for rules in &in_use {
+        keep(&mut unwanted, &view.organisation, rules)?;
+    }
+
+    let mut used = 0;
+    for entry in newest_first(view, REVISIONS).await? {
+        if used >= budget {
+            break;
+        }
+
+        for rules in entry.decode::<Revision>()?.firewalls.values() {
+            used += keep(&mut unwanted, &view.organisation, rules)?;
+        }
+    }
+
+    for (container, key) in unwanted.keys() {
+        store::remove_entry(&view.as_service, container, key).await?;
+    }
+
+    Ok(())
+}
+
+/// Takes a rule set and its lists out of `unwanted`. Returns the bytes that keeping them adds.
+fn keep(
+    unwanted: &mut RulesAndLists,
+    organisation: &OrganisationId,
+    rules: &Digest,
+) -> Result<u64> {
+    let Some(entry) = unwanted.remove(&(RULE_SETS, organisation.key(rules).to_string())) else {
+        return Ok(0);
+    };
+
+    let mut bytes = size(&entry);
+    for digest in Vec::<Digest>::deserialize(&entry.value["lists"]).map_err(Error::invalid)? {
+        if let Some(list) = unwanted.remove(&(LISTS, organisation.key(&digest).to_string())) {
+            bytes += size(&list);
+        }
+    }
+
+    Ok(bytes)
+}
+
+async fn newest_first(view: &OrganisationView, container: &str) -> Result<Vec<Arc<Entry>>> {
+    let own = Query::label(view.organisation.as_str());
+    let mut entries = view.as_service.peek(container, &own, Timeout::ZERO).await?;
+    entries.reverse();
+
+    Ok(entries)
+}
+
+/// About the memory that a rule set, a list, a deployment or a revision takes.
+fn size(entry: &Entry) -> u64 {
+    let mut bytes = 0;
+    for field in ["json", "list"] {
+        bytes += entry.value[field].as_str().map_or(0, str::len) as u64;
+    }
+    if let Some(targets) = entry.value["targets"].as_array() {
+        bytes += TARGET_BYTES * targets.len() as u64;
+    }
+    if let Some(changes) = entry.value["firewalls"].as_object() {
+        bytes += REVISION_BYTES + CHANGE_BYTES * changes.len() as u64;
+    }
+
+    bytes
 }

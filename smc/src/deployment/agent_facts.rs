@@ -8,25 +8,20 @@ use protocol::facts::FactsReport;
 
 use super::fleet::Fleet;
 use crate::model::firewall_state::CLONED;
+use crate::model::ids::FirewallId;
 use crate::model::records::StoredFacts;
 
 /// Copies take the connection from each other every few seconds, for as long as both run.
 const CLONE_TIMEOUT: Duration = Duration::from_secs(20);
 
 impl Fleet {
-    pub(super) fn handle_facts(
-        &mut self,
-        FactsReport {
-            source: id,
-            connection,
-            facts,
-        }: FactsReport,
-    ) {
+    pub(super) fn handle_facts(&mut self, report: FactsReport) {
+        let id = FirewallId::new(report.source);
         let Some(host) = self.host(&id) else { return };
-        let is_cloned = host.connections.reveals_clone(connection);
+        let is_cloned = host.connections.reveals_clone(report.connection);
         let organisation = host.presence.organisation.clone();
 
-        if let Ok(json) = serde_json::to_string(&facts.bounded()) {
+        if let Ok(json) = serde_json::to_string(&report.facts.bounded()) {
             let stored = StoredFacts {
                 id: id.clone(),
                 organisation,
@@ -36,28 +31,42 @@ impl Fleet {
             self.unsaved.facts.insert(id.clone(), stored);
         }
 
-        if is_cloned && self.clones.insert(id.clone(), self.now()).is_none() {
-            let event = Event::new(&id, Kind::Error, Severity::Critical, Timestamp::now());
-            self.unsaved.events.push(event.saying(CLONED));
-            self.update_presence(&id, |host| host.cloned = true);
+        if is_cloned {
+            self.mark_cloned(&id);
         }
     }
 
-    /// A cloned host has connected again, so its copies may still be taking turns.
-    pub(super) fn extend_clone_period(&mut self, id: &str) {
+    fn mark_cloned(&mut self, id: &FirewallId) {
+        let was_known = self.clones.insert(id.clone(), self.now()).is_some();
+        if !was_known {
+            let event = Event::new(
+                id.as_str(),
+                Kind::Error,
+                Severity::Critical,
+                Timestamp::now(),
+            );
+            self.raise_event(event.saying(CLONED));
+            self.update_presence(id, |host| host.cloned = true);
+        }
+    }
+
+    /// Keeps a cloned host marked when its connection changes, since its copies may still run.
+    pub(super) fn extend_clone_period(&mut self, id: &FirewallId) {
         let now = self.now();
-        if let Some(last_turn) = self.clones.get_mut(id) {
-            *last_turn = now;
+        if let Some(last_change) = self.clones.get_mut(id) {
+            *last_change = now;
         }
     }
 
+    /// Unmarks the hosts whose connection has stopped changing hands.
     pub(super) fn expire_clones(&mut self) {
         let now = self.now();
-        let quiet = self
+        let expired: Vec<_> = self
             .clones
-            .extract_if(|_, last_turn| now > *last_turn + CLONE_TIMEOUT);
+            .extract_if(|_, last_change| now > *last_change + CLONE_TIMEOUT)
+            .collect();
 
-        for (id, _) in quiet.collect::<Vec<_>>() {
+        for (id, _) in expired {
             self.update_presence(&id, |host| host.cloned = false);
         }
     }

@@ -1,121 +1,64 @@
 //! What is known of each host, and what is sent to it.
 
-use protocol::agent::{Proof, Report, Status};
-use protocol::event::shortened;
-use protocol::rollout::{Phase, Standing};
+use std::collections::BTreeMap;
+
+use protocol::agent::Report;
+use protocol::facts::{FACTS_TYPE, FactsReport};
+use space::Entry;
 
 use super::fleet::Fleet;
 use super::host_records::MAX_COUNTED_RULES;
+use crate::model::ids::FirewallId;
 
-const MAX_LISTED: usize = 64;
-const MAX_LISTS: usize = 4096;
+/// The longest name of a rule whose hits are counted.
+const MAX_RULE_NAME_BYTES: usize = 512;
 
 impl Fleet {
-    pub(super) fn handle_report(
-        &mut self,
-        Report {
-            source: id,
-            status,
-            hits,
-        }: Report,
-    ) {
+    /// Passes an entry on by its type, if it is from the host that it says it is.
+    pub(super) fn handle_report_entry(&mut self, entry: &Entry) {
+        // The label is the writer's id, whatever the policy lets it claim.
+        let is_from = |source: &String| entry.labels.contains(source);
+
+        if entry.type_name == FACTS_TYPE {
+            if let Ok(report) = entry.decode::<FactsReport>()
+                && is_from(&report.source)
+            {
+                return self.handle_facts(report);
+            }
+        } else if let Ok(report) = entry.decode::<Report>()
+            && is_from(&report.source)
+        {
+            return self.handle_report(report);
+        }
+
+        tracing::debug!(from = ?entry.labels, "ignoring a report");
+    }
+
+    fn handle_report(&mut self, report: Report) {
+        let id = FirewallId::new(report.source);
         self.follow_connection(&id);
+
         let Some(host) = self.host(&id) else { return };
         match host.sender {
-            Some(_) => self.handle_status(&id, status),
-            None => host.early_status = Some(status),
+            Some(_) => self.handle_status(&id, report.status),
+            None => host.early_status = Some(report.status),
         }
 
-        if !hits.is_empty() {
-            let unsaved = self.unsaved.hits.entry(id).or_default();
-            for (rule, packets) in hits
-                .into_iter()
-                .filter(|(rule, _)| rule.len() <= 512)
-                .take(MAX_COUNTED_RULES)
-            {
-                let sum = unsaved.entry(rule).or_default();
-                *sum = sum.saturating_add(packets);
-            }
+        if !report.hits.is_empty() {
+            self.add_hits(id, report.hits);
         }
     }
 
-    pub(super) fn handle_status(&mut self, id: &str, status: Status) {
-        let mut status = bounded(status);
-        let relayed = status.relayed.take();
-        let proof = status.proof.take();
-        let standing = std::mem::take(&mut status.standing);
+    fn add_hits(&mut self, id: FirewallId, hits: BTreeMap<String, u64>) {
+        let accepted = hits
+            .into_iter()
+            .filter(|(rule, _)| rule.len() <= MAX_RULE_NAME_BYTES)
+            .take(MAX_COUNTED_RULES);
 
-        status.standing = Standing {
-            confirmed: standing.confirmed,
-            ..Standing::default()
-        };
-
-        let recorded = self
-            .hosts
-            .get(id)
-            .and_then(|host| host.deployed.as_ref())
-            .map(|deployed| deployed.version);
-
-        self.set_online(id, true);
-
-        self.update_presence(id, |host| {
-            host.status = status;
-
-            match &standing.trial {
-                _ if standing.confirmed == recorded => host.problem = None,
-                Some((tried, Phase::Failed(why))) if Some(*tried) == recorded => {
-                    host.problem = Some(why.clone())
-                }
-                _ => {}
-            }
-        });
-
-        if let Some(relayed) = relayed {
-            self.check_relayed(id, &relayed);
+        let unsaved = self.unsaved.hits.entry(id).or_default();
+        for (rule, packets) in accepted {
+            let sum = unsaved.entry(rule).or_default();
+            *sum = sum.saturating_add(packets);
         }
-
-        self.rollouts.hear(id, standing, self.now());
-
-        if let Some(Proof { serial, reached }) = proof {
-            self.rollouts.witnessed(id, serial, reached, self.now());
-        }
-
-        self.send_bans(id);
     }
-}
-
-fn bounded(mut status: Status) -> Status {
-    status.failsafe_ssh.truncate(MAX_LISTED);
-    status.foreign_chains.truncate(MAX_LISTED);
-    status.container_bridges.truncate(MAX_LISTED);
-    status.troubles.truncate(MAX_LISTED);
-
-    status
-        .other_firewalls
-        .iter_mut()
-        .for_each(|names| names.truncate(MAX_LISTED));
-    status.lists = status.lists.into_iter().take(MAX_LISTS).collect();
-
-    let reason = match &mut status.standing.trial {
-        Some((_, Phase::Failed(why) | Phase::Reverting(why))) => Some(why),
-        _ => None,
-    };
-
-    let names = status
-        .foreign_chains
-        .iter_mut()
-        .chain(&mut status.container_bridges);
-
-    let names = names
-        .chain(status.other_firewalls.iter_mut().flatten())
-        .chain(&mut status.troubles);
-    for text in names
-        .chain(&mut status.drifted)
-        .chain([&mut status.version])
-        .chain(reason)
-    {
-        *text = shortened(text);
-    }
-
-    status
 }

@@ -1,12 +1,14 @@
 //! Writes to one agent's `settingsC`, in order, without holding up the others.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use protocol::agent::{BANS_TYPE, BanChange, Bans, PROOF_TYPE, ProofRequest, SETTINGS_TYPE};
 use protocol::container::SETTINGS;
 use protocol::rollout::Order;
-use serde_json::json;
+use serde::Serialize;
+use serde_json::Value;
 use space::net::Link;
 use space::{Attributes, Entry, ErrorKind, Result, Timeout};
 use tokio::sync::mpsc;
@@ -14,11 +16,14 @@ use tokio::sync::mpsc;
 use super::inbox::FleetMessage;
 use super::pacing::Pacer;
 use super::payloads::{PayloadRequest, Payloads};
+use crate::model::ids::{FirewallId, ProofSerial};
 use crate::model::records::StoredBan;
 
 /// An order that finds no place is sent again later.
 const QUEUE: usize = 8;
 const BANS_PER_MESSAGE: usize = 1000;
+/// How long a write waits for room in the agent's `settingsC`.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) enum Outgoing {
     Order {
@@ -29,98 +34,99 @@ pub(super) enum Outgoing {
     Bans(Vec<Arc<StoredBan>>),
     /// Without an admin, it is the SMC itself that asks.
     Proof {
-        serial: u64,
+        serial: ProofSerial,
         by: Option<Attributes>,
     },
 }
 
 pub(super) struct AgentSender {
     pub(super) link: Link,
-    queue_in: mpsc::Sender<Outgoing>,
+    queue: mpsc::Sender<Outgoing>,
 }
 
 struct SenderTask {
-    host: String,
+    host: FirewallId,
     link: Link,
     pacer: Pacer,
     payloads: Payloads,
-    messages: mpsc::Sender<FleetMessage>,
+    fleet: mpsc::Sender<FleetMessage>,
+}
+
+/// Serialises as [`protocol::agent::Settings`] does, but borrows a payload that is JSON already.
+///
+/// The hosts of a deployment share one payload, whose lists can be large. The protocol's type owns
+/// its payload, so each host would have to copy and encode those lists again.
+#[derive(Serialize)]
+struct SharedSettings<'a> {
+    order: Order,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    payload: Option<&'a Value>,
 }
 
 impl AgentSender {
     pub(super) fn start(
-        host: &str,
+        host: FirewallId,
         link: Link,
         pacer: Pacer,
         payloads: Payloads,
-        messages: mpsc::Sender<FleetMessage>,
+        fleet: mpsc::Sender<FleetMessage>,
     ) -> Self {
-        let (queue_in, mut queue) = mpsc::channel(QUEUE);
+        let (queue, mut queued) = mpsc::channel(QUEUE);
         let task = SenderTask {
-            host: host.to_owned(),
+            host,
             link: link.clone(),
             pacer,
             payloads,
-            messages,
+            fleet,
         };
 
         tokio::spawn(async move {
-            while let Some(message) = queue.recv().await {
-                // Boxed, so that an idle host does not pay for the room that this takes.
-                Box::pin(task.run(message)).await;
+            while let Some(message) = queued.recv().await {
+                // Boxed, so that an idle host does not hold the memory of this large future.
+                Box::pin(task.deliver(message)).await;
             }
         });
 
-        Self { link, queue_in }
+        Self { link, queue }
     }
 
     /// Returns whether it was queued.
     pub(super) fn send(&self, message: Outgoing) -> bool {
-        self.queue_in.try_send(message).is_ok()
+        self.queue.try_send(message).is_ok()
     }
 }
 
 impl SenderTask {
-    async fn run(&self, message: Outgoing) {
+    async fn deliver(&self, message: Outgoing) {
         match message {
             Outgoing::Order { order, by, payload } => {
-                if let Err(error) = self.order(order, &by, payload).await {
+                if let Err(error) = self.write_order(order, &by, payload).await {
                     let host = self.host.clone();
-                    self.messages
-                        .send(FleetMessage::Undelivered { host, order, error })
-                        .await
-                        .ok();
+                    self.report(FleetMessage::Undelivered { host, order, error })
+                        .await;
                 }
             }
-            Outgoing::Bans(bans) => self.all_bans(&bans).await,
+            Outgoing::Bans(bans) => self.deliver_bans(&bans).await,
             Outgoing::Proof { serial, by } => {
-                let asked = self.request_proof(serial, by.as_ref()).await;
+                let asked = self.write_proof_request(serial, by.as_ref()).await;
                 if asked.is_err_and(|error| error.kind() == ErrorKind::Denied) {
-                    self.messages
-                        .send(FleetMessage::ProofRefused {
-                            host: self.host.clone(),
-                            serial,
-                        })
-                        .await
-                        .ok();
+                    let host = self.host.clone();
+                    self.report(FleetMessage::ProofRefused { host, serial })
+                        .await;
                 }
             }
         }
     }
 
-    async fn all_bans(&self, bans: &[Arc<StoredBan>]) {
-        let of_one_admin = bans.chunk_by(|a, b| a.by == b.by);
-        for batch in of_one_admin.flat_map(|run| run.chunks(BANS_PER_MESSAGE)) {
-            match (self.bans(batch).await, batch.last().cloned()) {
+    /// Sends the changes in batches, each of which is on behalf of one admin.
+    async fn deliver_bans(&self, bans: &[Arc<StoredBan>]) {
+        let by_admin = bans.chunk_by(|a, b| a.by == b.by);
+        for batch in by_admin.flat_map(|run| run.chunks(BANS_PER_MESSAGE)) {
+            match (self.write_bans(batch).await, batch.last().cloned()) {
                 (Ok(()), _) => {}
                 (Err(error), Some(last)) if error.kind() == ErrorKind::Denied => {
-                    self.messages
-                        .send(FleetMessage::BansRefused {
-                            host: self.host.clone(),
-                            last,
-                        })
-                        .await
-                        .ok();
+                    let host = self.host.clone();
+                    self.report(FleetMessage::BansRefused { host, last }).await;
                 }
                 // No later change may pass this one. The host's next connection, which it may
                 // have already, starts again from what it has stored.
@@ -129,58 +135,101 @@ impl SenderTask {
         }
     }
 
-    async fn order(
+    async fn write_order(
         &self,
         order: Order,
         by: &Attributes,
         payload: Option<PayloadRequest>,
     ) -> Result<()> {
-        let mut settings = json!({"order": order});
-        let mut _room = None;
-        if let Some(wanted) = payload {
-            _room = self.pacer.payload_permit().await;
-            settings["payload"] = self.payloads.get(wanted).await?;
-        }
-        self.write(by, Entry::new(SETTINGS_TYPE, settings)).await
+        let Some(request) = payload else {
+            return self.write(by, settings_entry(order, None)?).await;
+        };
+
+        // The entry is this host's copy of the payload, so the permit lasts until it is written.
+        let _permit = self.pacer.payload_permit().await;
+        let entry = settings_entry(order, Some(&*self.payloads.get(request).await?))?;
+
+        self.write(by, entry).await
     }
 
-    /// It takes no turn, since a host that has been cut off would keep that from the others.
-    async fn request_proof(&self, serial: u64, by: Option<&Attributes>) -> Result<()> {
-        let own = self.link.handle();
-        let host = by.map_or(own.clone(), |by| own.on_behalf_of(by));
+    /// Asks for a proof. This is not paced, since a host that has been cut off would keep its
+    /// permit from the others.
+    async fn write_proof_request(
+        &self,
+        serial: ProofSerial,
+        by: Option<&Attributes>,
+    ) -> Result<()> {
+        let agent = match by {
+            Some(admin) => self.link.handle().on_behalf_of(admin),
+            None => self.link.handle(),
+        };
 
-        host.write(
-            SETTINGS,
-            [Entry::encode(PROOF_TYPE, &ProofRequest { serial })?],
-            Timeout::ZERO,
-        )
-        .await
+        let request = ProofRequest {
+            serial: serial.get(),
+        };
+        let entry = Entry::encode(PROOF_TYPE, &request)?;
+        agent.write(SETTINGS, [entry], Timeout::ZERO).await
     }
 
-    async fn bans(&self, bans: &[Arc<StoredBan>]) -> Result<()> {
-        let changes = bans.iter().map(|stored| BanChange {
-            serial: stored.serial,
+    async fn write_bans(&self, batch: &[Arc<StoredBan>]) -> Result<()> {
+        let changes = batch.iter().map(|stored| BanChange {
+            serial: stored.serial.get(),
             address: stored.ban.address,
             expires: stored.ban.expires,
             lifted: stored.lifted,
         });
+        let bans = Bans {
+            changes: changes.collect(),
+            sent: Timestamp::now(),
+        };
 
-        let entry = Entry::encode(
-            BANS_TYPE,
-            &Bans {
-                changes: changes.collect(),
-                sent: Timestamp::now(),
-            },
-        )?;
-
-        self.write(&bans[0].by, entry).await
+        self.write(&batch[0].by, Entry::encode(BANS_TYPE, &bans)?)
+            .await
     }
 
     async fn write(&self, by: &Attributes, entry: Entry) -> Result<()> {
-        const WRITE_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(60);
-        let host = self.link.handle().on_behalf_of(by);
-        self.pacer
-            .throttle(host.write(SETTINGS, [entry], Timeout::from(WRITE_TIMEOUT)))
-            .await
+        let agent = self.link.handle().on_behalf_of(by);
+        let write = agent.write(SETTINGS, [entry], Timeout::from(WRITE_TIMEOUT));
+        self.pacer.throttle(write).await
+    }
+
+    async fn report(&self, failure: FleetMessage) {
+        self.fleet.send(failure).await.ok();
+    }
+}
+
+fn settings_entry(order: Order, payload: Option<&Value>) -> Result<Entry> {
+    Entry::encode(SETTINGS_TYPE, &SharedSettings { order, payload })
+}
+
+#[cfg(test)]
+mod tests {
+    use protocol::agent::{Payload, Settings};
+    use protocol::rollout::Version;
+    use ruleset::RuleSet;
+    use serde_json::to_value;
+
+    use super::*;
+
+    #[test]
+    fn shared_settings_are_the_protocols_settings() {
+        let rules = RuleSet::open();
+        let version = Version {
+            generation: 7,
+            rules: rules.digest(),
+        };
+        let order = Order::Stage { version };
+        let with_rules = Payload {
+            rules,
+            lists: Vec::new(),
+            deltas: Vec::new(),
+        };
+
+        for payload in [None, Some(with_rules)] {
+            let shared = payload.as_ref().map(|payload| to_value(payload).unwrap());
+            let entry = settings_entry(order, shared.as_ref()).unwrap();
+
+            assert_eq!(entry.value, to_value(Settings { order, payload }).unwrap());
+        }
     }
 }

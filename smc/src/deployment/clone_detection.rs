@@ -24,7 +24,6 @@ impl ConnectionHistory {
         if self.0.len() == HISTORY_LENGTH {
             self.0.pop_front();
         }
-
         self.0.push_back(ids.current);
 
         was_overtaken

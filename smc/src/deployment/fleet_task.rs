@@ -1,14 +1,12 @@
 //! The active node's dealings with the agents: thin I/O around the [`Coordinator`].
 //!
-//! One task owns all of this state. It takes what has happened, tells the coordinator, carries out
-//! its commands, and stores what changed in one batch.
+//! Each round, it takes what has happened, tells the state machine, carries out its commands, and
+//! stores what changed in one batch.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
-use protocol::agent::Report;
 use protocol::container::{QUEUE, REPORTS};
-use protocol::facts::{FACTS_TYPE, FactsReport};
 use protocol::rollout::{Command, Coordinator, Timing};
 use space::{Entries, Error, Handle, Query, Result, Space, Timeout};
 use tokio::sync::mpsc;
@@ -17,6 +15,7 @@ use super::database_probe::DatabaseProbe;
 use super::fleet::{Fleet, Unsaved};
 use super::inbox::{FleetMessage, Inbox};
 use super::payloads::Payloads;
+use crate::model::ids::{DeploymentKey, FirewallId, ProofSerial};
 use crate::model::records::Queued;
 use crate::model::store;
 use crate::model::tasks::Tasks;
@@ -65,18 +64,15 @@ pub(crate) async fn start_fleet(
     fleet.end_interrupted_deployments().await?;
     fleet.save().await;
 
-    tasks.spawn(forward(
+    let reports = forward(
         space.system(),
         REPORTS,
         messages.clone(),
         FleetMessage::Reports,
-    ));
-    tasks.spawn(forward(
-        space.system(),
-        QUEUE,
-        messages,
-        FleetMessage::Queued,
-    ));
+    );
+    let queue = forward(space.system(), QUEUE, messages, FleetMessage::Queued);
+    tasks.spawn(reports);
+    tasks.spawn(queue);
     tasks.spawn(fleet.run(inbox.clone(), received));
 
     Ok(inbox)
@@ -90,7 +86,8 @@ async fn forward(
     wrap: fn(Entries) -> FleetMessage,
 ) -> Error {
     loop {
-        let taken = async {
+        let forwarded = async {
+            // Wait for one entry, and then take all the others that are there.
             let mut entries = system
                 .take(container, &Query::all().count(1), Timeout::FOREVER)
                 .await?;
@@ -98,7 +95,7 @@ async fn forward(
             messages.send(wrap(entries)).await.map_err(Error::invalid)
         };
 
-        if let Err(error) = taken.await {
+        if let Err(error) = forwarded.await {
             return error;
         }
     }
@@ -116,72 +113,68 @@ impl Fleet {
                 () = tokio::time::sleep_until(next_tick.into()) => {}
             }
 
-            let (hosts, organisations) = inbox.take();
-            hosts.iter().for_each(|host| self.sync_host(host));
-            organisations
-                .iter()
-                .for_each(|organisation| self.bans_changed(organisation));
+            let changes = inbox.take();
+            for host in &changes.hosts {
+                self.sync_host(host);
+            }
+            for organisation in &changes.bans {
+                self.bans_changed(organisation);
+            }
 
-            for messages in batch.drain(..) {
-                if let Err(error) = self.handle(messages).await {
+            for message in batch.drain(..) {
+                if let Err(error) = self.handle(message).await {
                     tracing::warn!(%error, "cannot act on a request");
                 }
             }
 
-            // A tick looks at every host.
-            let busy_tick = BUSY_TICK.max(Duration::from_micros(100 * self.hosts.len() as u64));
-            let tick = if self.rollouts.is_idle() {
-                IDLE_TICK
-            } else {
-                busy_tick
-            };
-
+            let interval = self.tick_interval();
             if Instant::now() >= next_tick {
-                self.rollouts.tick(self.now());
-                self.payloads.forget_unused();
-                self.expire_clones();
-                next_tick = Instant::now() + tick;
+                self.tick();
+                next_tick = Instant::now() + interval;
             }
+            next_tick = next_tick.min(Instant::now() + interval);
 
-            next_tick = next_tick.min(Instant::now() + tick);
             self.run_commands().await;
             self.save().await;
 
-            // Progress lists every target, so it is shown less often the more there are.
-            let targets: usize = self
-                .running
-                .values()
-                .map(|stored| stored.deployment.targets.len())
-                .sum();
-
-            if last_progress.elapsed() >= Duration::from_micros(400 * targets as u64) {
+            if last_progress.elapsed() >= self.progress_interval() {
                 self.publish_progress().await;
                 last_progress = Instant::now();
             }
         }
     }
 
-    async fn handle(&mut self, messages: FleetMessage) -> Result<()> {
-        match messages {
+    /// The time between ticks. A tick looks at every host, so a large fleet gets fewer.
+    fn tick_interval(&self) -> Duration {
+        if self.rollouts.is_idle() {
+            return IDLE_TICK;
+        }
+
+        BUSY_TICK.max(Duration::from_micros(100 * self.hosts.len() as u64))
+    }
+
+    /// The time between updates of progress. Each lists every target, so many targets get fewer.
+    fn progress_interval(&self) -> Duration {
+        let targets: usize = self
+            .running
+            .values()
+            .map(|stored| stored.deployment.targets.len())
+            .sum();
+
+        Duration::from_micros(400 * targets as u64)
+    }
+
+    fn tick(&mut self) {
+        self.rollouts.tick(self.now());
+        self.payloads.forget_unused();
+        self.expire_clones();
+    }
+
+    async fn handle(&mut self, message: FleetMessage) -> Result<()> {
+        match message {
             FleetMessage::Reports(entries) => {
                 for entry in entries {
-                    // The label is the writer's id, whatever the policy lets it claim.
-                    let is_own = |source: &String| entry.labels.contains(source);
-                    let heard = if entry.type_name == FACTS_TYPE {
-                        let report = entry.decode::<FactsReport>().ok();
-                        report
-                            .filter(|report| is_own(&report.source))
-                            .map(|own| self.handle_facts(own))
-                    } else {
-                        let report = entry.decode::<Report>().ok();
-                        report
-                            .filter(|report| is_own(&report.source))
-                            .map(|own| self.handle_report(own))
-                    };
-
-                    if heard.is_none() {
-                        tracing::debug!(from = ?entry.labels, "ignoring a report");
-                    }
+                    self.handle_report_entry(&entry);
                 }
             }
             FleetMessage::Queued(entries) => {
@@ -194,7 +187,10 @@ impl Fleet {
             }
             FleetMessage::BansRefused { host, last } => self.bans_refused(&host, &last),
             FleetMessage::ProofRefused { host, serial } => {
-                self.rollouts.witnessed(&host, serial, true, self.now());
+                // A host that will not witness must not hold up the deployment.
+                let reached = true;
+                self.rollouts
+                    .witnessed(host.as_str(), serial.get(), reached, self.now());
             }
         }
 
@@ -209,22 +205,31 @@ impl Fleet {
             }
 
             for command in commands {
-                match command {
-                    Command::Send(host, order) => self.send_order(&host, order),
-                    Command::RequestProof(deployment, host, serial) => {
-                        self.request_proof(&deployment, &host, serial);
-                    }
-                    Command::Record(deployment, outcome) => {
-                        self.record_outcome(&deployment, outcome).await
-                    }
-                    Command::Progressed(deployment) => self.unsaved.progress.extend([deployment]),
-                    Command::Finished(deployment, progress) => self.finish(deployment, &progress),
-                }
+                self.run_command(command).await;
             }
         }
     }
 
-    /// Hosts come first, so that whoever sees a deployment finish finds them as it left them.
+    async fn run_command(&mut self, command: Command<DeploymentKey>) {
+        match command {
+            Command::Send(host, order) => self.send_order(&FirewallId::new(host), order),
+            Command::RequestProof(deployment, witness, serial) => {
+                self.request_proof(
+                    &deployment,
+                    &FirewallId::new(witness),
+                    ProofSerial::new(serial),
+                );
+            }
+            Command::Record(deployment, outcome) => self.record_outcome(&deployment, outcome).await,
+            Command::Progressed(deployment) => {
+                self.unsaved.progress.insert(deployment);
+            }
+            Command::Finished(deployment, progress) => self.finish(deployment, &progress),
+        }
+    }
+
+    /// Stores what has changed. Hosts come first, so that whoever sees a deployment finish finds
+    /// them as it left them.
     async fn save(&mut self) {
         if let Err(error) = self.save_hosts().await {
             tracing::debug!(%error, "cannot store the fleet's state");

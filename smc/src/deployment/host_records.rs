@@ -1,11 +1,16 @@
 //! Loads and stores what is known of each host.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::mem;
+
 use jiff::Timestamp;
 use protocol::container::EVENTS;
 use protocol::event;
 use space::{Entry, Query, Result, Timeout};
 
 use super::fleet::Fleet;
+use crate::model::ids::FirewallId;
 use crate::model::records::{Deployed, Hits, Presence, StoredFacts};
 use crate::model::store;
 
@@ -29,8 +34,11 @@ impl Fleet {
         }
 
         for deployed in store::select::<Deployed>(&self.system, Query::all()).await? {
-            self.rollouts
-                .recall(&deployed.id, deployed.version, deployed.keep_connections);
+            self.rollouts.recall(
+                deployed.id.as_str(),
+                deployed.version,
+                deployed.keep_connections,
+            );
             if let Some(host) = self.host(&deployed.id) {
                 host.deployed = Some(deployed);
             }
@@ -40,71 +48,22 @@ impl Fleet {
     }
 
     pub(super) async fn save_hosts(&mut self) -> Result<()> {
-        let events = std::mem::take(&mut self.unsaved.events);
-        let hits = std::mem::take(&mut self.unsaved.hits);
+        let events = mem::take(&mut self.unsaved.events);
+        let hits = mem::take(&mut self.unsaved.hits);
+
         let events = events
             .iter()
             .map(|event| Entry::encode(event::TYPE, event))
             .collect::<Result<Vec<_>>>()?;
-
-        let presences: Vec<Presence> = self
-            .unsaved
-            .hosts
-            .iter()
-            .filter_map(|id| Some(self.hosts.get(id)?.presence.clone()))
-            .collect();
-
-        let is_news = |new: &&StoredFacts| {
-            let stored = store::committed::<StoredFacts>(&self.space, &new.id)
-                .ok()
-                .flatten();
-            stored.is_none_or(|stored| stored.json != new.json)
-        };
-
-        let facts: Vec<StoredFacts> = self
-            .unsaved
-            .facts
-            .values()
-            .filter(is_news)
-            .cloned()
-            .collect();
-
-        let mut totals = Vec::new();
-        let now = Timestamp::now();
-        for (id, new) in hits {
-            let Some(host) = self.hosts.get(&id) else {
-                continue;
-            };
-
-            let none = Hits {
-                id: id.clone(),
-                organisation: host.presence.organisation.clone(),
-                ..Hits::default()
-            };
-
-            let mut stored = store::committed(&self.space, &id)?.unwrap_or(none);
-            for (rule, packets) in new {
-                let before = stored.rules.get(&rule).map_or(0, |(packets, _)| *packets);
-                stored
-                    .rules
-                    .insert(rule, (packets.saturating_add(before), now));
-            }
-
-            // Names that are no longer hit, as those of deleted rules, make way.
-            if stored.rules.len() > MAX_COUNTED_RULES {
-                let mut rules: Vec<_> = stored.rules.into_iter().collect();
-                rules.sort_by_key(|(_, (_, last_hit))| std::cmp::Reverse(*last_hit));
-                stored.rules = rules.into_iter().take(MAX_COUNTED_RULES).collect();
-            }
-
-            totals.push(stored);
-        }
+        let presences = self.changed_presences();
+        let facts = self.changed_facts();
+        let totals = self.hit_totals(hits)?;
 
         if !(events.is_empty() && presences.is_empty() && facts.is_empty() && totals.is_empty()) {
             store::atomically(&self.system, |system| async move {
-                store::put(&system, &presences).await?;
-                store::put(&system, &facts).await?;
-                store::put(&system, &totals).await?;
+                store::put_all(&system, &presences).await?;
+                store::put_all(&system, &facts).await?;
+                store::put_all(&system, &totals).await?;
                 system.write(EVENTS, events, Timeout::ZERO).await
             })
             .await?;
@@ -114,5 +73,67 @@ impl Fleet {
         self.unsaved.facts.clear();
 
         Ok(())
+    }
+
+    fn changed_presences(&self) -> Vec<Presence> {
+        let hosts = self
+            .unsaved
+            .hosts
+            .iter()
+            .filter_map(|id| self.hosts.get(id));
+        hosts.map(|host| host.presence.clone()).collect()
+    }
+
+    /// The reported facts that differ from those that are stored.
+    fn changed_facts(&self) -> Vec<StoredFacts> {
+        let differs =
+            |new: &&StoredFacts| match store::committed::<StoredFacts>(&self.space, &new.id) {
+                Ok(Some(stored)) => stored.json != new.json,
+                _ => true,
+            };
+
+        self.unsaved
+            .facts
+            .values()
+            .filter(differs)
+            .cloned()
+            .collect()
+    }
+
+    /// Each host's stored hits, with its new ones added.
+    fn hit_totals(&self, new: BTreeMap<FirewallId, BTreeMap<String, u64>>) -> Result<Vec<Hits>> {
+        let now = Timestamp::now();
+
+        let mut totals = Vec::new();
+        for (id, packets_by_rule) in new {
+            let Some(host) = self.hosts.get(&id) else {
+                continue;
+            };
+
+            let mut hits = store::committed(&self.space, &id)?.unwrap_or_else(|| Hits {
+                id,
+                organisation: host.presence.organisation.clone(),
+                rules: BTreeMap::new(),
+            });
+            add_hits(&mut hits, packets_by_rule, now);
+            totals.push(hits);
+        }
+
+        Ok(totals)
+    }
+}
+
+fn add_hits(hits: &mut Hits, packets_by_rule: BTreeMap<String, u64>, now: Timestamp) {
+    for (rule, packets) in packets_by_rule {
+        let before = hits.rules.get(&rule).map_or(0, |(packets, _)| *packets);
+        hits.rules
+            .insert(rule, (packets.saturating_add(before), now));
+    }
+
+    // The rules that were hit longest ago, such as deleted ones, make way.
+    if hits.rules.len() > MAX_COUNTED_RULES {
+        let mut rules: Vec<_> = mem::take(&mut hits.rules).into_iter().collect();
+        rules.sort_by_key(|(_, (_, last_hit))| Reverse(*last_hit));
+        hits.rules = rules.into_iter().take(MAX_COUNTED_RULES).collect();
     }
 }

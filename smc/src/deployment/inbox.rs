@@ -1,6 +1,7 @@
 //! Notes for the fleet's task from code that cannot wait. It holds each name once, so it is bounded.
 
 use std::collections::BTreeSet;
+use std::mem;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -9,24 +10,54 @@ use protocol::rollout::Order;
 use space::{Aspect, Change, Entries, Error, Space};
 use tokio::sync::Notify;
 
+use crate::model::ids::{FirewallId, OrganisationId, ProofSerial};
 use crate::model::records::StoredBan;
 
-type Names = BTreeSet<String>;
+/// A message for the fleet's task. Its sender waits while the queue is full.
+pub(super) enum FleetMessage {
+    /// What agents have written to `reportC`.
+    Reports(Entries),
+    /// What the deployment service has written to `queueC`.
+    Queued(Entries),
+    /// An order could not be written to the host's `settingsC`.
+    Undelivered {
+        host: FirewallId,
+        order: Order,
+        error: Error,
+    },
+    /// The host's own policy refuses a batch of changes to the bans, of which this is the last.
+    BansRefused {
+        host: FirewallId,
+        last: Arc<StoredBan>,
+    },
+    /// The host's own policy keeps it from being a witness.
+    ProofRefused {
+        host: FirewallId,
+        serial: ProofSerial,
+    },
+}
 
 #[derive(Clone, Default)]
 pub(crate) struct Inbox(Arc<Inner>);
 
 #[derive(Default)]
 struct Inner {
-    hosts: Mutex<Names>,
-    banning_organisations: Mutex<Names>,
+    changes: Mutex<Changes>,
     changed: Notify,
 }
 
+/// What has changed since the fleet's task last looked.
+#[derive(Default)]
+pub(super) struct Changes {
+    pub(super) hosts: BTreeSet<FirewallId>,
+    /// The organisations whose bans have changed.
+    pub(super) bans: BTreeSet<OrganisationId>,
+}
+
 impl Inbox {
-    /// The host has connected or gone, or its registration has changed.
-    pub(crate) fn note_host(&self, id: &str) {
-        self.0.hosts.lock().insert(id.to_owned());
+    /// Notes that a host has connected or disconnected, or that its registration has changed.
+    pub(crate) fn note_host(&self, id: FirewallId) {
+        self.0.changes.lock().hosts.insert(id);
         self.0.changed.notify_one();
     }
 
@@ -34,12 +65,8 @@ impl Inbox {
         self.0.changed.notified().await;
     }
 
-    /// The hosts to look at, and the organisations whose bans have changed.
-    pub(super) fn take(&self) -> (Names, Names) {
-        (
-            std::mem::take(&mut self.0.hosts.lock()),
-            std::mem::take(&mut self.0.banning_organisations.lock()),
-        )
+    pub(super) fn take(&self) -> Changes {
+        mem::take(&mut self.0.changes.lock())
     }
 }
 
@@ -47,36 +74,19 @@ impl Aspect for Inbox {
     fn committed(&self, _: &Space, change: &Change) {
         let entries = change.added.iter().chain(&change.removed);
         match &*change.container {
-            FIREWALLS => entries
-                .filter_map(|entry| entry.key.as_deref())
-                .for_each(|id| self.note_host(id)),
+            FIREWALLS => {
+                for id in entries.filter_map(|entry| entry.key.as_deref()) {
+                    self.note_host(FirewallId::new(id));
+                }
+            }
             BANS => {
-                self.0
-                    .banning_organisations
-                    .lock()
-                    .extend(entries.flat_map(|entry| entry.labels.clone()));
+                let organisations = entries
+                    .flat_map(|entry| &entry.labels)
+                    .map(OrganisationId::new);
+                self.0.changes.lock().bans.extend(organisations);
                 self.0.changed.notify_one();
             }
             _ => {}
         }
     }
-}
-
-pub(super) enum FleetMessage {
-    Reports(Entries),
-    Queued(Entries),
-    Undelivered {
-        host: String,
-        order: Order,
-        error: Error,
-    },
-    BansRefused {
-        host: String,
-        last: Arc<StoredBan>,
-    },
-    /// The host's own policy keeps it from being a witness.
-    ProofRefused {
-        host: String,
-        serial: u64,
-    },
 }

@@ -3,6 +3,7 @@
 mod agent_facts;
 mod agent_reports;
 mod agent_sender;
+mod agent_status;
 mod ban_delivery;
 mod ban_requests;
 mod clone_detection;
@@ -22,4 +23,5 @@ mod rollouts;
 
 pub(crate) use self::database_probe::DatabaseProbe;
 pub(crate) use self::fleet_task::start_fleet;
+pub(crate) use self::inbox::Inbox;
 pub(crate) use self::requests::serve_deployments;

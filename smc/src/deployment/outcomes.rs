@@ -1,6 +1,7 @@
 //! Starts deployments, and stores their outcomes.
 
 use std::collections::BTreeMap;
+use std::mem;
 use std::time::Duration;
 
 use protocol::container::PROGRESS;
@@ -9,135 +10,117 @@ use protocol::rollout::{Outcome, Version};
 use space::{Error, Result};
 
 use super::fleet::Fleet;
-use crate::model::records::Deployed;
+use crate::model::ids::{DeploymentKey, FirewallId, RevisionNumber};
+use crate::model::records::{Deployed, StoredDeployment};
 use crate::model::store::{self, Record};
 
 /// How long a finished deployment's progress stays for those who are watching it.
 const PROGRESS_RETENTION: Duration = Duration::from_secs(60);
 
-/// Ends a deployment whose hosts are not being followed. Without a recorded commit, it is aborted.
-pub(crate) fn end_unfinished(deployment: &mut Deployment, reason: &str) {
-    let committed = deployment.state == State::Committed;
-    if !committed && deployment.state != State::Aborted {
+/// Each target's progress and its reason, as the state machine gives them, by firewall id.
+type TargetProgress = BTreeMap<String, (Progress, Option<String>)>;
+
+/// Ends a deployment that the state machine is not running. Without a recorded commit, it is
+/// aborted.
+pub(super) fn end_unfinished(deployment: &mut Deployment, reason: &str) {
+    let is_committed = deployment.state == State::Committed;
+    if !is_committed && deployment.state != State::Aborted {
         deployment.state = State::Aborted;
         deployment.reason = Some(reason.to_owned());
     }
 
-    for target in deployment
-        .targets
-        .iter_mut()
-        .filter(|target| target.progress != Progress::Failed)
-    {
-        target.progress = if committed {
-            Progress::CatchingUp
-        } else {
-            Progress::Unchanged
-        };
+    let progress = if is_committed {
+        Progress::CatchingUp
+    } else {
+        Progress::Unchanged
+    };
+    for target in &mut deployment.targets {
+        if target.progress != Progress::Failed {
+            target.progress = progress;
+        }
     }
 
-    // Above any version that a watcher can have seen.
     deployment.finished = true;
+    // Above any version that a watcher can have seen.
     deployment.version = u64::from(u32::MAX);
 }
 
 impl Fleet {
-    pub(super) async fn record_outcome(&mut self, key: &String, outcome: Outcome) {
+    /// Stores the outcome that the state machine has decided. It is told whether a commit was
+    /// stored.
+    pub(super) async fn record_outcome(&mut self, key: &DeploymentKey, outcome: Outcome) {
         match outcome {
             Outcome::Commit(versions) => {
-                let result = match self.reach_database(key).await {
-                    Ok(()) => self.record_commit(key, &versions).await,
-                    cut_off => cut_off,
-                };
-
-                self.rollouts
-                    .recorded(key, result.map_err(|error| error.to_string()), self.now());
+                let result = self.record_commit(key, &versions).await;
+                let result = result.map_err(|error| error.to_string());
+                self.rollouts.recorded(key, result, self.now());
             }
-            Outcome::Abort(reason) => {
-                let Some(stored) = self.running.get_mut(key) else {
-                    return;
-                };
-                tracing::warn!("deployment {key} is aborted: {}", text::printable(&reason));
-                stored.deployment.state = State::Aborted;
-                stored.deployment.reason = Some(reason);
-                self.unsaved.deployments.insert(key.clone(), stored.clone());
-            }
+            Outcome::Abort(reason) => self.record_abort(key, reason),
         }
     }
 
-    /// The SMC's own proof. Its open connection would carry the commit, which would then end it.
-    async fn reach_database(&self, key: &str) -> Result<()> {
-        let (Some(database), Some(stored)) = (&self.database, self.running.get(key)) else {
-            return Ok(());
+    fn record_abort(&mut self, key: &DeploymentKey, reason: String) {
+        let Some(stored) = self.running.get_mut(key) else {
+            return;
         };
 
+        tracing::warn!("deployment {key} is aborted: {}", text::printable(&reason));
+        stored.deployment.state = State::Aborted;
+        stored.deployment.reason = Some(reason);
+        self.unsaved.deployments.insert(key.clone(), stored.clone());
+    }
+
+    /// Checks that the SMC can open a new connection to its database under the new rules. The open
+    /// connection proves nothing: it would carry the commit, which would then end it.
+    async fn reach_database(&self, stored: &StoredDeployment) -> Result<()> {
+        let Some(database) = &self.database else {
+            return Ok(());
+        };
         if database.reach().await.is_ok() {
             return Ok(());
         }
 
-        // The database may be restarting. A write waits for that, and then only rules are in the way.
-        store::put(&self.system, std::slice::from_ref(stored)).await?;
+        // The database may be restarting. A write waits for that, so that only the rules can make
+        // the second try fail.
+        store::put(&self.system, stored).await?;
 
-        database.reach().await.map(drop).map_err(|error| {
+        if let Err(error) = database.reach().await {
             let why = format!("under the new rules the SMC cannot reach its database: {error}");
-            Error::new(error.kind(), why)
-        })
+            return Err(Error::new(error.kind(), why));
+        }
+
+        Ok(())
     }
 
     /// The one write that decides a deployment.
     async fn record_commit(
         &mut self,
-        key: &str,
+        key: &DeploymentKey,
         versions: &BTreeMap<String, Version>,
     ) -> Result<()> {
         let Some(mut stored) = self.running.get(key).cloned() else {
             return Ok(());
         };
+        self.reach_database(&stored).await?;
 
         stored.deployment.state = State::Committed;
+        let outcomes: Vec<Deployed> = stored
+            .deployment
+            .targets
+            .iter()
+            .filter_map(|target| self.new_outcome(&stored, &target.planned, versions))
+            .collect();
 
-        let outcomes = stored.deployment.targets.iter().filter_map(|target| {
-            let Move {
-                firewall: id,
-                revision,
-                to,
-                ..
-            } = &target.planned;
-
-            let host = self
-                .hosts
-                .get(id)
-                .filter(|host| host.presence.organisation == stored.deployment.organisation)?;
-
-            let previous = host
-                .deployed
-                .as_ref()
-                .and_then(|before| match before.version.rules {
-                    rules if rules == *to => before.previous,
-                    rules => Some((rules, before.revision)),
-                });
-
-            Some(Deployed {
-                id: id.clone(),
-                organisation: host.presence.organisation.clone(),
-                version: *versions.get(id)?,
-                revision: *revision,
-                keep_connections: stored.deployment.options.keep_connections,
-                by: stored.by.clone(),
-                previous,
-            })
-        });
-
-        let outcomes: Vec<Deployed> = outcomes.collect();
-        let written = (&outcomes, std::slice::from_ref(&stored));
+        let written_outcomes = &outcomes;
+        let written_deployment = &stored;
         store::atomically(&self.system, |system| async move {
-            store::put(&system, written.0).await?;
-            store::put(&system, written.1).await
+            store::put_all(&system, written_outcomes).await?;
+            store::put(&system, written_deployment).await
         })
         .await?;
 
         tracing::info!("deployment {key} is committed");
-        self.running.insert(key.to_owned(), stored);
-
+        self.running.insert(key.clone(), stored);
         for deployed in outcomes {
             if let Some(host) = self.hosts.get_mut(&deployed.id) {
                 host.deployed = Some(deployed);
@@ -147,47 +130,74 @@ impl Fleet {
         Ok(())
     }
 
-    pub(super) fn finish(
-        &mut self,
-        key: String,
-        progress: &BTreeMap<String, (Progress, Option<String>)>,
-    ) {
+    /// What one target must run after the commit. `None` if the organisation no longer has it.
+    fn new_outcome(
+        &self,
+        stored: &StoredDeployment,
+        planned: &Move,
+        versions: &BTreeMap<String, Version>,
+    ) -> Option<Deployed> {
+        let id = FirewallId::new(&planned.firewall);
+        let organisation = stored.organisation();
+        let host = self.hosts.get(&id)?;
+        if host.presence.organisation != organisation {
+            return None;
+        }
+
+        let previous = match &host.deployed {
+            // Deploying the same rules again does not change what a rollback goes to.
+            Some(before) if before.version.rules == planned.to => before.previous,
+            Some(before) => Some((before.version.rules, before.revision)),
+            None => None,
+        };
+
+        Some(Deployed {
+            id,
+            organisation,
+            version: *versions.get(&planned.firewall)?,
+            revision: RevisionNumber::new(planned.revision),
+            keep_connections: stored.deployment.options.keep_connections,
+            by: stored.by.clone(),
+            previous,
+        })
+    }
+
+    /// Ends a deployment whose hosts have followed its outcome, or cannot be reached.
+    pub(super) fn finish(&mut self, key: DeploymentKey, progress: &TargetProgress) {
         let Some(mut stored) = self.running.remove(&key) else {
             return;
         };
 
-        update(&mut stored.deployment, progress);
+        apply_progress(&mut stored.deployment, progress);
         stored.deployment.finished = true;
 
         for id in progress.keys() {
             let deploying = self.rollouts.is_deploying(id);
-            self.update_presence(id, |host| host.deploying = deploying);
+            self.update_presence(&FirewallId::new(id), |host| host.deploying = deploying);
         }
 
         self.unsaved.deployments.insert(key, stored);
     }
 
     pub(super) async fn publish_progress(&mut self) {
-        for key in std::mem::take(&mut self.unsaved.progress) {
+        for key in mem::take(&mut self.unsaved.progress) {
             if let Some(stored) = self.running.get_mut(&key) {
-                update(&mut stored.deployment, &self.rollouts.progress(&key));
-                store::put(&self.system, std::slice::from_ref(&stored.deployment))
-                    .await
-                    .ok();
+                apply_progress(&mut stored.deployment, &self.rollouts.progress(&key));
+                store::put(&self.system, &stored.deployment).await.ok();
             }
         }
     }
 
     /// Watchers hear of the end even if the disk is full; the record is tried again until it is not.
     pub(super) async fn save_deployments(&mut self) {
-        for (key, stored) in std::mem::take(&mut self.unsaved.deployments) {
-            let saved = store::put(&self.system, std::slice::from_ref(&stored)).await;
+        for (key, stored) in mem::take(&mut self.unsaved.deployments) {
+            let saved = store::put(&self.system, &stored).await;
 
-            if let (true, Ok(entry)) = (stored.deployment.finished, stored.deployment.entry()) {
-                self.system
-                    .put(PROGRESS, [entry.expiring_in(PROGRESS_RETENTION)])
-                    .await
-                    .ok();
+            if stored.deployment.finished
+                && let Ok(entry) = stored.deployment.entry()
+            {
+                let last_progress = entry.expiring_in(PROGRESS_RETENTION);
+                self.system.put(PROGRESS, [last_progress]).await.ok();
             }
 
             if saved.is_err() {
@@ -197,11 +207,14 @@ impl Fleet {
     }
 }
 
-fn update(deployment: &mut Deployment, progress: &BTreeMap<String, (Progress, Option<String>)>) {
+/// Copies the state machine's progress into a deployment, as its next version.
+fn apply_progress(deployment: &mut Deployment, progress: &TargetProgress) {
     for target in &mut deployment.targets {
-        if let Some(current) = progress.get(&target.planned.firewall) {
-            (target.progress, target.reason) = current.clone();
+        if let Some((progress, reason)) = progress.get(&target.planned.firewall) {
+            target.progress = *progress;
+            target.reason.clone_from(reason);
         }
     }
+
     deployment.version += 1;
 }

@@ -1,8 +1,8 @@
 //! Paces the writes to an organisation's hosts.
 //!
 //! Thousands of hosts that are told something at once also answer at once. That overflows our
-//! socket, and what is lost there comes again only after a pause. Each organisation has a pace of
-//! its own, so that hosts which stop reading hold up no other organisation's.
+//! socket, and what is lost there is sent again only after a pause. Each organisation has a pacer
+//! of its own, so that hosts which stop reading hold up no other organisation's.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,21 +25,22 @@ pub(super) struct Pacer {
 impl Pacer {
     /// The renewal of a lease waits its turn too, and must not come late for it.
     pub(super) fn new(lease: Duration) -> Self {
-        let turns = || Arc::new(Semaphore::new(MAX_CONCURRENT));
+        let permits = || Arc::new(Semaphore::new(MAX_CONCURRENT));
         Self {
-            writes: turns(),
-            payloads: turns(),
+            writes: permits(),
+            payloads: permits(),
             max_wait: MAX_PERMIT_WAIT.min(lease / 3),
         }
     }
 
     pub(super) async fn throttle<T>(&self, work: impl Future<Output = T>) -> T {
-        let turn = timeout(self.max_wait, self.writes.acquire()).await;
+        let permit = timeout(self.max_wait, self.writes.acquire()).await;
         let mut work = std::pin::pin!(work);
         if let Ok(done) = timeout(MAX_PERMIT_HOLD, &mut work).await {
             return done;
         }
-        drop(turn);
+
+        drop(permit);
         work.await
     }
 
@@ -90,11 +91,11 @@ mod tests {
 
         assert!(pacer.writes.available_permits() < MAX_CONCURRENT);
 
-        let all_turns = timeout(
+        let all_permits = timeout(
             Duration::from_secs(60),
             pacer.writes.acquire_many(MAX_CONCURRENT as u32),
         );
-        assert!(all_turns.await.is_ok());
+        assert!(all_permits.await.is_ok());
     }
 
     #[tokio::test]

@@ -6,20 +6,21 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use protocol::agent::Payload;
-use ruleset::{Digest, Lists};
+use ruleset::{Digest, Lists, RuleSet};
 use serde_json::Value;
 use space::{Handle, Result};
 use tokio::sync::OnceCell;
 
+use crate::model::ids::OrganisationId;
+use crate::model::json::to_json;
 use crate::model::rule_sets::{load_lists, load_rules};
-use crate::model::store;
 use crate::model::tasks::compute;
 
 const CACHE_LIFETIME: Duration = Duration::from_secs(2);
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct PayloadRequest {
-    pub(super) organisation: String,
+    pub(super) organisation: OrganisationId,
     pub(super) rules: Digest,
     /// The host's recorded rules. Only their lists may serve as a base, since a difference from
     /// a list tells what is in it.
@@ -28,13 +29,21 @@ pub(super) struct PayloadRequest {
     pub(super) held: BTreeSet<Digest>,
 }
 
-type Cache = BTreeMap<PayloadRequest, (Instant, Arc<OnceCell<Value>>)>;
-
+/// A cache of payloads, as JSON.
 #[derive(Clone)]
 pub(super) struct Payloads {
     records: Handle,
-    cache: Arc<Mutex<Cache>>,
+    cache: Arc<Mutex<BTreeMap<PayloadRequest, Cached>>>,
 }
+
+struct Cached {
+    last_used: Instant,
+    /// The first host to ask fills it, while the others wait.
+    cell: Arc<OnceCell<Arc<Value>>>,
+}
+
+/// The lists to send, each with the list that the host can rebuild it from, if there is one.
+type Transfers = BTreeMap<Digest, Option<Digest>>;
 
 impl Payloads {
     pub(super) fn new(records: Handle) -> Self {
@@ -44,85 +53,78 @@ impl Payloads {
         }
     }
 
-    pub(super) async fn get(&self, wanted: PayloadRequest) -> Result<Value> {
+    /// The JSON of a [`Payload`].
+    pub(super) async fn get(&self, request: PayloadRequest) -> Result<Arc<Value>> {
         let cell = {
             let mut cache = self.cache.lock();
-            let (used, cell) = cache
-                .entry(wanted.clone())
-                .or_insert_with(|| (Instant::now(), Arc::default()));
-            *used = Instant::now();
-            cell.clone()
+            let cached = cache.entry(request.clone()).or_insert_with(|| Cached {
+                last_used: Instant::now(),
+                cell: Arc::default(),
+            });
+            cached.last_used = Instant::now();
+            cached.cell.clone()
         };
 
-        cell.get_or_try_init(|| self.make(wanted)).await.cloned()
+        cell.get_or_try_init(|| self.build(&request)).await.cloned()
     }
 
     pub(super) fn forget_unused(&self) {
-        self.cache.lock().retain(|_, (used, cell)| {
-            used.elapsed() < CACHE_LIFETIME || Arc::strong_count(cell) > 1
+        self.cache.lock().retain(|_, cached| {
+            let is_awaited = Arc::strong_count(&cached.cell) > 1;
+            is_awaited || cached.last_used.elapsed() < CACHE_LIFETIME
         });
     }
 
-    async fn make(
-        &self,
-        PayloadRequest {
-            organisation,
-            rules,
-            recorded,
-            held,
-        }: PayloadRequest,
-    ) -> Result<Value> {
-        let rules = load_rules(&self.records, &organisation, rules).await?;
-        let missing: Vec<(&str, Digest)> = rules
-            .lists_by_name()
-            .into_iter()
-            .filter(|(_, digest)| !held.contains(digest))
-            .collect();
+    async fn build(&self, request: &PayloadRequest) -> Result<Arc<Value>> {
+        let rules = load_rules(&self.records, &request.organisation, request.rules).await?;
+        let transfers = self.transfers(request, &rules).await?;
 
-        let old = match recorded.filter(|_| !missing.is_empty()) {
-            Some(digest) => Some(load_rules(&self.records, &organisation, digest).await?),
-            None => None,
-        };
-
-        let bases = old
-            .as_ref()
-            .map(|old| old.lists_by_name())
-            .unwrap_or_default();
-
-        let base_of = |name: &str| bases.get(name).copied().filter(|base| held.contains(base));
-        let transfers: BTreeMap<Digest, Option<Digest>> = missing
-            .iter()
-            .map(|&(name, digest)| (digest, base_of(name)))
-            .collect();
-
+        let bases = transfers.values().flatten();
+        let needed = transfers.keys().chain(bases).copied().collect();
         let mut lists = Lists::new();
-        let needed = transfers
-            .keys()
-            .chain(transfers.values().flatten())
-            .copied()
-            .collect();
-        load_lists(&self.records, &organisation, needed, &mut lists).await?;
+        load_lists(&self.records, &request.organisation, needed, &mut lists).await?;
 
-        compute(move || {
-            let mut payload = Payload {
-                rules,
-                lists: Vec::new(),
-                deltas: Vec::new(),
-            };
-
-            for (digest, base) in transfers {
-                let list = &lists[&digest];
-                match base
-                    .map(|base| lists[&base].difference(list))
-                    .filter(|delta| delta.size() < list.len())
-                {
-                    Some(delta) => payload.deltas.push(delta),
-                    None => payload.lists.push((**list).clone()),
-                }
-            }
-
-            store::json(Ok(payload))
-        })
-        .await
+        compute(move || to_json(assemble(rules, transfers, &lists)).map(Arc::new)).await
     }
+
+    /// The lists of `rules` that the host lacks. A list's base is the one of the same name in the
+    /// host's recorded rules.
+    async fn transfers(&self, request: &PayloadRequest, rules: &RuleSet) -> Result<Transfers> {
+        let mut missing = rules.lists_by_name();
+        missing.retain(|_, digest| !request.held.contains(digest));
+
+        let recorded = match request.recorded {
+            Some(digest) if !missing.is_empty() => {
+                Some(load_rules(&self.records, &request.organisation, digest).await?)
+            }
+            _ => None,
+        };
+        let mut bases = recorded
+            .as_ref()
+            .map(RuleSet::lists_by_name)
+            .unwrap_or_default();
+        bases.retain(|_, base| request.held.contains(base));
+
+        let with_base = |(name, digest)| (digest, bases.get(name).copied());
+        Ok(missing.into_iter().map(with_base).collect())
+    }
+}
+
+/// Puts each list in as a difference from its base, where that is smaller, and else whole.
+fn assemble(rules: RuleSet, transfers: Transfers, lists: &Lists) -> Payload {
+    let mut payload = Payload {
+        rules,
+        lists: Vec::new(),
+        deltas: Vec::new(),
+    };
+
+    for (digest, base) in transfers {
+        let list = &lists[&digest];
+        match base.map(|base| lists[&base].difference(list)) {
+            Some(delta) if delta.size() < list.len() => payload.deltas.push(delta),
+            _ => payload.lists.push((**list).clone()),
+        }
+    }
+
+    payload
 }

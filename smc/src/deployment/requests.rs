@@ -10,12 +10,12 @@ use space::{Attributes, Error, ErrorKind, Handle, Result};
 use super::ban_requests;
 use super::outcomes::end_unfinished;
 use crate::identity::still_has_rights;
-use crate::model::counters::{COUNTER, Counter};
-use crate::model::errors::{denied, may_not};
-use crate::model::planning::moves;
+use crate::model::errors::{denied, may_not, not_found};
+use crate::model::ids::{DeploymentNumber, OrganisationId, UserId};
+use crate::model::json::to_json;
 use crate::model::records::{Approval, FourEyes, Queued, StoredDeployment};
-use crate::model::store::{self, key_in};
 use crate::model::view::OrganisationView;
+use crate::model::{planning, store};
 
 const CONCURRENCY: usize = 64;
 const MAX_SOAK_SECONDS: u64 = 86_400;
@@ -27,43 +27,46 @@ pub(crate) async fn serve_deployments(
 }
 
 async fn answer(call: Call, request: DeployRequest) -> Result<Value> {
-    let view = |named: &Option<String>| OrganisationView::of(&call, named.clone());
+    let view_of = |named: &Option<String>| OrganisationView::of(&call, named.as_deref());
     match request {
-        DeployRequest::Deploy(request) => store::json(
-            deploy(
-                &view(&request.selection.organisation)?,
-                &call.caller,
-                request,
-            )
-            .await,
-        ),
+        DeployRequest::Deploy(request) => {
+            let view = view_of(&request.selection.organisation)?;
+            to_json(deploy(&view, &call.caller, request).await?)
+        }
         DeployRequest::Approve(request) => {
-            store::json(approve(&view(&request.organisation)?, request.deployment).await)
+            let view = view_of(&request.organisation)?;
+            to_json(approve(&view, DeploymentNumber::new(request.deployment)).await?)
         }
         DeployRequest::Cancel(request) => {
-            store::json(cancel(&view(&request.organisation)?, request.deployment).await)
+            let view = view_of(&request.organisation)?;
+            cancel(&view, DeploymentNumber::new(request.deployment)).await?;
+            Ok(Value::Null)
         }
-        DeployRequest::SetBan(request) => store::json(
-            ban_requests::set(&view(&request.organisation)?, &call.caller, request).await,
-        ),
-        DeployRequest::SetDefence(request) => store::json(
-            ban_requests::set_defence(&view(&request.organisation)?, &call.caller, request).await,
-        ),
+        DeployRequest::SetBan(request) => {
+            let view = view_of(&request.organisation)?;
+            to_json(ban_requests::set_ban(&view, &call.caller, &request).await?)
+        }
+        DeployRequest::SetDefence(request) => {
+            let view = view_of(&request.organisation)?;
+            to_json(ban_requests::set_defence(&view, &call.caller, request).await?)
+        }
     }
 }
 
 async fn deploy(
     view: &OrganisationView,
     caller: &Attributes,
-    Deploy {
+    request: Deploy,
+) -> Result<Deployment> {
+    let Deploy {
         selection,
         moves: shown,
         options,
-    }: Deploy,
-) -> Result<Deployment> {
-    let counter = lock_deployments(view).await?;
+    } = request;
+    let counter = view.lock_deployments().await?;
 
-    if moves(view, &selection).await? != shown || matches!(selection.goal, Goal::Deployment(_)) {
+    let current = planning::moves(view, &selection).await?;
+    if current != shown || matches!(selection.goal, Goal::Deployment(_)) {
         return Err(Error::new(
             ErrorKind::Conflict,
             "the plan is stale: something was pushed or deployed since it was shown; plan again",
@@ -71,17 +74,15 @@ async fn deploy(
     }
 
     if shown.is_empty() {
-        return Err(Error::new(
-            ErrorKind::NotFound,
-            "there is nothing to deploy",
-        ));
+        return Err(not_found("there is nothing to deploy"));
     }
 
     let needs_approval = FourEyes::is_required(&view.as_service, &view.organisation).await?;
+    let number = counter.advance(&view.as_service).await?;
     let deployment = Deployment {
-        organisation: view.organisation.clone(),
-        id: counter.advance(&view.as_service).await?,
-        author: view.author.clone(),
+        organisation: view.organisation.to_string(),
+        id: number.get(),
+        author: view.author.to_string(),
         approver: None,
         time: Timestamp::now(),
         goal: selection.goal,
@@ -101,7 +102,6 @@ async fn deploy(
         deployment,
         by: caller.clone(),
     };
-
     store::add(&view.as_caller, &stored)
         .await
         .map_err(may_not("deploy"))?;
@@ -113,59 +113,56 @@ async fn deploy(
     Ok(stored.deployment)
 }
 
-async fn approve(view: &OrganisationView, id: u64) -> Result<Deployment> {
-    lock_deployments(view).await?;
-    let mut stored = load_visible(view, id).await?;
+/// Records a second person's approval, and queues the deployment.
+async fn approve(view: &OrganisationView, number: DeploymentNumber) -> Result<Deployment> {
+    view.lock_deployments().await?;
+    let mut stored = load_visible(view, number).await?;
     let deployment = &mut stored.deployment;
     if deployment.state != State::AwaitingApproval {
         return Err(Error::invalid(format!(
-            "deployment {id} does not await approval: it is {}",
+            "deployment {number} does not await approval: it is {}",
             deployment.state
         )));
     }
 
-    if deployment.author == view.author {
+    let author = UserId::new(&deployment.author);
+    if author == view.author {
         return Err(denied("a second person must approve your deployment"));
     }
 
     if !still_has_rights(&view.as_service, &stored.by).await? {
-        let author = &deployment.author;
         return Err(denied(format!(
             "{author} has lost a right since making it; cancel it"
         )));
     }
 
-    let organisation = view.organisation.clone();
-    let author = deployment.author.clone();
-    let approver = view.author.clone();
-    store::add(
-        &view.as_caller,
-        &Approval {
-            organisation,
-            deployment: id,
-            author,
-            approver,
-        },
-    )
-    .await
-    .map_err(may_not("approve it"))?;
+    let approval = Approval {
+        organisation: view.organisation.clone(),
+        deployment: number,
+        author,
+        approver: view.author.clone(),
+    };
+    store::add(&view.as_caller, &approval)
+        .await
+        .map_err(may_not("approve it"))?;
 
     deployment.state = State::Running;
-    deployment.approver = Some(view.author.clone());
+    deployment.approver = Some(view.author.to_string());
     deployment.version += 1;
     enqueue(&view.as_service, deployment, None).await?;
-    store::put(&view.as_service, std::slice::from_ref(&stored)).await?;
+    store::put(&view.as_service, &stored).await?;
 
     Ok(stored.deployment)
 }
 
-async fn cancel(view: &OrganisationView, id: u64) -> Result<()> {
-    lock_deployments(view).await?;
-    let mut stored = load_visible(view, id).await?;
+/// Queues a cancellation. A deployment that has not started yet ends here and now.
+async fn cancel(view: &OrganisationView, number: DeploymentNumber) -> Result<()> {
+    view.lock_deployments().await?;
+    let mut stored = load_visible(view, number).await?;
     let deployment = &mut stored.deployment;
     if !matches!(deployment.state, State::Running | State::AwaitingApproval) {
         return Err(Error::invalid(format!(
-            "deployment {id} is already {}",
+            "deployment {number} is already {}",
             deployment.state
         )));
     }
@@ -176,57 +173,51 @@ async fn cancel(view: &OrganisationView, id: u64) -> Result<()> {
 
     if deployment.state == State::AwaitingApproval {
         end_unfinished(deployment, &format!("{} cancelled it", view.author));
-        store::put(&view.as_service, std::slice::from_ref(deployment)).await?;
-        store::put(&view.as_service, &[stored]).await?;
+
+        // First the progress, which wakes its watchers, and then the record.
+        store::put(&view.as_service, &stored.deployment).await?;
+        store::put(&view.as_service, &stored).await?;
     }
 
     Ok(())
 }
 
-async fn lock_deployments(view: &OrganisationView) -> Result<Counter> {
-    Counter::lock(&view.as_service, &view.organisation, COUNTER).await
-}
-
 /// The deployment, if the caller may see it and all of its targets.
-async fn load_visible(view: &OrganisationView, id: u64) -> Result<StoredDeployment> {
-    moves(
-        view,
-        &Selection {
-            goal: Goal::Deployment(id),
-            ..Selection::default()
-        },
-    )
-    .await?;
+async fn load_visible(
+    view: &OrganisationView,
+    number: DeploymentNumber,
+) -> Result<StoredDeployment> {
+    // Planning fails if a target is hidden from the caller.
+    let selection = Selection {
+        goal: Goal::Deployment(number.get()),
+        ..Selection::default()
+    };
+    planning::moves(view, &selection).await?;
 
-    let stored = store::get(&view.as_caller, &key_in(&view.organisation, id)).await?;
-    stored.ok_or_else(|| Error::new(ErrorKind::NotFound, format!("there is no deployment {id}")))
+    view.deployment(number).await
 }
 
+/// Asks the fleet's task to start the deployment, or to cancel it.
 async fn enqueue(
     space: &Handle,
     deployment: &Deployment,
-    cancelled_by: Option<String>,
+    cancelled_by: Option<UserId>,
 ) -> Result<()> {
-    store::add(
-        space,
-        &Queued {
-            organisation: deployment.organisation.clone(),
-            deployment: deployment.id,
-            cancelled_by,
-        },
-    )
-    .await
+    let queued = Queued {
+        organisation: OrganisationId::new(&deployment.organisation),
+        deployment: DeploymentNumber::new(deployment.id),
+        cancelled_by,
+    };
+    store::add(space, &queued).await
 }
 
 fn into_waves(moves: Vec<Move>, options: &Options) -> Result<Vec<Target>> {
-    if let Some(stranger) = options
-        .canary
-        .iter()
-        .find(|id| moves.iter().all(|planned| planned.firewall != **id))
-    {
-        return Err(Error::invalid(format!(
-            "the canary `{stranger}` is not in the plan"
-        )));
+    for canary in &options.canary {
+        if !moves.iter().any(|planned| planned.firewall == *canary) {
+            return Err(Error::invalid(format!(
+                "the canary `{canary}` is not in the plan"
+            )));
+        }
     }
 
     if options.soak_seconds > MAX_SOAK_SECONDS {
@@ -236,21 +227,23 @@ fn into_waves(moves: Vec<Move>, options: &Options) -> Result<Vec<Target>> {
     let (canaries, rest): (Vec<Move>, Vec<Move>) = moves
         .into_iter()
         .partition(|planned| options.canary.contains(&planned.firewall));
-    let first = if canaries.is_empty() { 1 } else { 2 };
-    let size = options.wave_size.unwrap_or(usize::MAX).max(1);
+    let first_wave = if canaries.is_empty() { 1 } else { 2 };
+    let wave_size = options.wave_size.unwrap_or(usize::MAX).max(1);
 
-    let rest = rest
-        .into_iter()
-        .enumerate()
-        .map(|(place, planned)| (first + place / size, planned));
+    let waiting = |planned, wave| Target {
+        planned,
+        wave,
+        progress: Progress::Waiting,
+        reason: None,
+    };
 
-    let waves = canaries.into_iter().map(|planned| (1, planned)).chain(rest);
-    Ok(waves
-        .map(|(wave, planned)| Target {
-            planned,
-            wave,
-            progress: Progress::Waiting,
-            reason: None,
-        })
-        .collect())
+    let mut targets = Vec::new();
+    for planned in canaries {
+        targets.push(waiting(planned, 1));
+    }
+    for (place, planned) in rest.into_iter().enumerate() {
+        targets.push(waiting(planned, first_wave + place / wave_size));
+    }
+
+    Ok(targets)
 }

@@ -14,7 +14,7 @@ use space::{Aspect, Change, Entry, Error, ErrorKind, Handle, Result, Space};
 use tokio::sync::Mutex;
 
 use super::webhook::Deliveries;
-use crate::model::bans::bans;
+use crate::model::bans::bans_in_force;
 use crate::model::firewall_state;
 
 /// Whoever can reach the port must not be able to keep the database busy.
@@ -69,67 +69,17 @@ impl Collector {
 
     pub(super) async fn metrics(&self) -> Result<String> {
         let mut samples = self.counters.0.lock().clone();
+        let started = self.started.as_second().unsigned_abs();
         samples.add("build_info", &[("version", env!("CARGO_PKG_VERSION"))], 1);
+        samples.add("start_time_seconds", &[], started);
 
-        samples.add(
-            "start_time_seconds",
-            &[],
-            self.started.as_second().unsigned_abs(),
-        );
-
-        let firewalls = firewall_state::list(&self.system, &self.system).await?;
-        for Firewall {
-            id,
-            organisation,
-            state,
-            online,
-            in_sync,
-            ..
-        } in &firewalls
-        {
-            samples.add(
-                "firewalls",
-                &[
-                    ("organisation", organisation),
-                    ("state", &state.to_string().replace(' ', "_")),
-                ],
-                1,
-            );
-
-            let labels = [("organisation", organisation.as_str()), ("firewall", id)];
-            samples.add("firewall_online", &labels, u64::from(*online));
-            samples.add("firewall_in_sync", &labels, u64::from(*in_sync));
-            samples.add("bans", &labels[..1], 0);
+        for firewall in firewall_state::list(&self.system, &self.system).await? {
+            samples.add_firewall(&firewall);
         }
-
-        for ban in bans(&self.system).await? {
+        for ban in bans_in_force(&self.system).await? {
             samples.add("bans", &[("organisation", &ban.organisation)], 1);
         }
-
-        let Deliveries {
-            delivered,
-            failed,
-            dropped,
-            retries,
-        } = &*self.deliveries;
-
-        for (outcome, count) in [
-            ("delivered", delivered),
-            ("failed", failed),
-            ("dropped", dropped),
-        ] {
-            samples.add(
-                "webhook_events_total",
-                &[("outcome", outcome)],
-                count.load(Ordering::Relaxed),
-            );
-        }
-
-        samples.add(
-            "webhook_retries_total",
-            &[],
-            retries.load(Ordering::Relaxed),
-        );
+        samples.add_deliveries(&self.deliveries);
 
         Ok(samples.text())
     }
@@ -137,67 +87,65 @@ impl Collector {
     /// Healthy means that the database commits a write.
     pub(super) async fn health(&self) -> Result<()> {
         let mut last = self.last_probe.lock().await;
-        if let Some((_, outcome)) = last
-            .as_ref()
-            .filter(|(at, _)| at.elapsed() < MIN_PROBE_INTERVAL)
+        if let Some((probed, outcome)) = &*last
+            && probed.elapsed() < MIN_PROBE_INTERVAL
         {
             return outcome.clone();
         }
 
         let mark = Entry::new("probe", Timestamp::now().to_string().into()).with_key("health");
-        let outcome = tokio::time::timeout(PROBE_TIMEOUT, self.system.put(COUNTERS, [mark])).await;
-        let stalled = |_| {
-            Err(Error::new(
+        let write = self.system.put(COUNTERS, [mark]);
+        let outcome = match tokio::time::timeout(PROBE_TIMEOUT, write).await {
+            Ok(written) => written,
+            Err(_) => Err(Error::new(
                 ErrorKind::Storage,
                 "the database does not answer",
-            ))
+            )),
         };
 
-        last.insert((Instant::now(), outcome.unwrap_or_else(stalled)))
-            .1
-            .clone()
+        *last = Some((Instant::now(), outcome.clone()));
+        outcome
     }
 }
 
 impl Aspect for Counters {
     fn committed(&self, _: &Space, change: &Change) {
-        let is_new = |entry: &Entry, was_counted: fn(&Entry) -> bool| {
-            !change
-                .removed
-                .iter()
-                .any(|old| old.key.is_some() && old.key == entry.key && was_counted(old))
-        };
+        let is_finished = |deployment: &Entry| deployment.value["finished"] == true;
 
-        let is_finished: fn(&Entry) -> bool = |entry| entry.value["finished"] == true;
         for entry in &change.added {
             let field = |name: &str| entry.value[name].as_str().unwrap_or_default();
-            let organisation = || ("organisation", field("organisation"));
             match &*change.container {
-                EVENTS if is_new(entry, |_| true) => {
-                    // A firewall must not be able to invent series.
-                    let kind = Kind::deserialize(&entry.value["kind"])
-                        .unwrap_or(Kind::Other)
-                        .to_string();
-                    self.0
-                        .lock()
-                        .add("events_total", &[organisation(), ("kind", &kind)], 1);
+                EVENTS if replaced_by(change, entry).next().is_none() => {
+                    // An unknown kind counts as `other`, so that a firewall cannot invent series.
+                    let kind = Kind::deserialize(&entry.value["kind"]).unwrap_or(Kind::Other);
+                    let kind = kind.to_string();
+                    let labels = [("organisation", field("organisation")), ("kind", &kind)];
+                    self.0.lock().add("events_total", &labels, 1);
                 }
-                DEPLOYMENTS if is_finished(entry) && is_new(entry, is_finished) => {
-                    self.0.lock().add(
-                        "deployments_total",
-                        &[organisation(), ("outcome", field("state"))],
-                        1,
-                    );
+                DEPLOYMENTS
+                    if is_finished(entry) && !replaced_by(change, entry).any(is_finished) =>
+                {
+                    let labels = [
+                        ("organisation", field("organisation")),
+                        ("outcome", field("state")),
+                    ];
+                    self.0.lock().add("deployments_total", &labels, 1);
                 }
-                AUDIT => self
-                    .0
-                    .lock()
-                    .add("audit_records_total", &[("kind", field("kind"))], 1),
+                AUDIT => {
+                    let labels = [("kind", field("kind"))];
+                    self.0.lock().add("audit_records_total", &labels, 1);
+                }
                 EVENTS | DEPLOYMENTS => {}
                 _ => return,
             }
         }
     }
+}
+
+/// The removed entries that had the key of a new one.
+fn replaced_by<'a>(change: &'a Change, new: &'a Entry) -> impl Iterator<Item = &'a Entry> {
+    let removed = change.removed.iter().map(Arc::as_ref);
+    removed.filter(|old| old.key.is_some() && old.key == new.key)
 }
 
 impl Samples {
@@ -220,6 +168,34 @@ impl Samples {
             format!("{{{}}}", pairs.join(","))
         };
         *self.0.entry(metric).or_default().entry(labels).or_default() += amount;
+    }
+
+    fn add_firewall(&mut self, firewall: &Firewall) {
+        let organisation = ("organisation", firewall.organisation.as_str());
+        let state = firewall.state.to_string().replace(' ', "_");
+        self.add("firewalls", &[organisation, ("state", &state)], 1);
+
+        let labels = [organisation, ("firewall", &firewall.id)];
+        self.add("firewall_online", &labels, u64::from(firewall.online));
+        self.add("firewall_in_sync", &labels, u64::from(firewall.in_sync));
+
+        // So that an organisation without bans has the series too.
+        self.add("bans", &[organisation], 0);
+    }
+
+    fn add_deliveries(&mut self, deliveries: &Deliveries) {
+        let outcomes = [
+            ("delivered", &deliveries.delivered),
+            ("failed", &deliveries.failed),
+            ("dropped", &deliveries.dropped),
+        ];
+        for (outcome, count) in outcomes {
+            let count = count.load(Ordering::Relaxed);
+            self.add("webhook_events_total", &[("outcome", outcome)], count);
+        }
+
+        let retries = deliveries.retries.load(Ordering::Relaxed);
+        self.add("webhook_retries_total", &[], retries);
     }
 
     fn text(&self) -> String {

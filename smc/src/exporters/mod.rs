@@ -29,10 +29,8 @@ pub(crate) async fn start(
             listener.local_addr()?
         );
 
-        tasks.spawn(endpoint::serve(
-            listener,
-            metrics::Collector::start(space, deliveries),
-        ));
+        let collector = metrics::Collector::start(space, deliveries);
+        tasks.spawn(endpoint::serve(listener, collector));
     }
 
     Ok(())
@@ -42,8 +40,9 @@ pub(crate) async fn bind(settings: &Settings) -> anyhow::Result<Option<TcpListen
     let Some(Metrics { listen }) = settings.metrics else {
         return Ok(None);
     };
-    let listener = TcpListener::bind(listen).await;
-    listener
-        .map(Some)
-        .with_context(|| format!("cannot serve metrics on TCP {listen}"))
+
+    let listener = TcpListener::bind(listen)
+        .await
+        .with_context(|| format!("cannot serve metrics on TCP {listen}"))?;
+    Ok(Some(listener))
 }

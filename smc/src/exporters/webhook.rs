@@ -13,7 +13,6 @@ use tokio::sync::mpsc;
 use web::Client;
 
 use crate::model::rate_limit::RateLimiter;
-use crate::model::store::key_in;
 use crate::settings::Webhook;
 
 const QUEUE: usize = 10_000;
@@ -32,6 +31,15 @@ pub(super) struct Deliveries {
     pub(super) retries: AtomicU64,
 }
 
+/// Why one try at a post failed.
+enum PostError {
+    /// Another try may succeed.
+    Transient(String),
+    /// The receiver refuses the post as it is.
+    Permanent(String),
+}
+
+/// The aspect that queues each committed event of the wanted kinds.
 struct EventTap {
     kinds: Vec<Kind>,
     queue: mpsc::Sender<Event>,
@@ -44,87 +52,100 @@ pub(super) fn start(
     webhook: Webhook,
     deliveries: Arc<Deliveries>,
 ) -> impl Future<Output = Error> + use<> {
-    let (tap, mut queue) = EventTap::new(webhook.kinds.clone(), deliveries.clone());
+    let (tap, queue) = EventTap::new(webhook.kinds.clone(), deliveries.clone());
     space.add_aspect(tap);
 
     async move {
-        let client = Client::new(webhook.timeout.0);
-        let mut events = Vec::new();
-        let mut reported_lost = 0;
-        while queue.recv_many(&mut events, EVENTS_PER_POST).await > 0 {
-            let Deliveries {
-                delivered,
-                failed,
-                dropped,
-                retries,
-            } = &*deliveries;
-
-            let lost = failed.load(Ordering::Relaxed) + dropped.load(Ordering::Relaxed);
-            let body = json!({"events": events, "lost": lost - reported_lost}).to_string();
-            let count = events.drain(..).len() as u64;
-            match webhook.post(&client, &body, retries).await {
-                Ok(()) => {
-                    delivered.fetch_add(count, Ordering::Relaxed);
-                    reported_lost = lost;
-                }
-                Err(why) => {
-                    failed.fetch_add(count, Ordering::Relaxed);
-                    tracing::error!(events = count, "the webhook is given up on: {why}");
-                }
-            }
-        }
-
+        post_events(&webhook, queue, &deliveries).await;
         Error::new(ErrorKind::Other, "the webhook's events have ended")
     }
 }
 
-impl Webhook {
-    async fn post(&self, client: &Client, body: &str, retries: &AtomicU64) -> Result<(), String> {
-        let deadline = Instant::now() + self.give_up_after.0;
-        let mut pause = FIRST_BACKOFF;
-        loop {
-            let (why, may_pass) = match client
-                .post_json(&self.url, &self.headers, body.to_owned())
-                .await
-            {
-                Ok(answer) if answer.is_success() => return Ok(()),
-                Ok(answer) => (
-                    format!("{} answers with the status {}", self.url, answer.status()),
-                    matches!(answer.status(), 408 | 429 | 500..),
-                ),
-                Err(error) => (error.to_string(), true),
-            };
+/// Posts the queued events in batches. Each post says how many were lost since the last that
+/// arrived.
+async fn post_events(webhook: &Webhook, mut queue: mpsc::Receiver<Event>, deliveries: &Deliveries) {
+    let client = Client::new(webhook.timeout.0);
+    let mut events = Vec::new();
+    let mut reported_lost = 0;
 
-            if !may_pass || Instant::now() + pause > deadline {
-                return Err(why);
+    while queue.recv_many(&mut events, EVENTS_PER_POST).await > 0 {
+        let lost =
+            deliveries.failed.load(Ordering::Relaxed) + deliveries.dropped.load(Ordering::Relaxed);
+        let body = json!({"events": events, "lost": lost - reported_lost}).to_string();
+        let count = events.len() as u64;
+        events.clear();
+
+        match post_with_retries(&client, webhook, &body, &deliveries.retries).await {
+            Ok(()) => {
+                deliveries.delivered.fetch_add(count, Ordering::Relaxed);
+                reported_lost = lost;
             }
-
-            tracing::warn!("the webhook fails, and is tried again: {why}");
-            tokio::time::sleep(pause).await;
-            retries.fetch_add(1, Ordering::Relaxed);
-            pause = (2 * pause).min(MAX_BACKOFF);
+            Err(PostError::Transient(why) | PostError::Permanent(why)) => {
+                deliveries.failed.fetch_add(count, Ordering::Relaxed);
+                tracing::error!(events = count, "the webhook is given up on: {why}");
+            }
         }
+    }
+}
+
+async fn post_with_retries(
+    client: &Client,
+    webhook: &Webhook,
+    body: &str,
+    retries: &AtomicU64,
+) -> Result<(), PostError> {
+    let deadline = Instant::now() + webhook.give_up_after.0;
+    let mut backoff = FIRST_BACKOFF;
+    loop {
+        match post(client, webhook, body).await {
+            Err(PostError::Transient(why)) if Instant::now() + backoff <= deadline => {
+                tracing::warn!("the webhook fails, and is tried again: {why}");
+            }
+            outcome => return outcome,
+        }
+
+        tokio::time::sleep(backoff).await;
+        retries.fetch_add(1, Ordering::Relaxed);
+        backoff = (2 * backoff).min(MAX_BACKOFF);
+    }
+}
+
+async fn post(client: &Client, webhook: &Webhook, body: &str) -> Result<(), PostError> {
+    let answer = client
+        .post_json(&webhook.url, &webhook.headers, body.to_owned())
+        .await
+        .map_err(|error| PostError::Transient(error.to_string()))?;
+    if answer.is_success() {
+        return Ok(());
+    }
+
+    let why = format!(
+        "{} answers with the status {}",
+        webhook.url,
+        answer.status()
+    );
+    match answer.status() {
+        408 | 429 | 500.. => Err(PostError::Transient(why)),
+        _ => Err(PostError::Permanent(why)),
     }
 }
 
 impl EventTap {
     fn new(kinds: Vec<Kind>, deliveries: Arc<Deliveries>) -> (Self, mpsc::Receiver<Event>) {
         let (queue, queued) = mpsc::channel(QUEUE);
-        let by_source = RateLimiter::new(Duration::from_secs(1), BURST);
-        (
-            Self {
-                kinds,
-                queue,
-                by_source,
-                deliveries,
-            },
-            queued,
-        )
+        let tap = Self {
+            kinds,
+            queue,
+            by_source: RateLimiter::new(Duration::from_secs(1), BURST),
+            deliveries,
+        };
+
+        (tap, queued)
     }
 
     fn offer(&self, event: Event) {
-        // Every organisation's correlated alerts have the SMC as their source.
-        let source = key_in(&event.organisation, &event.source);
+        // The organisation counts too, since all correlated alerts have the SMC as their source.
+        let source = format!("{}/{}", event.organisation, event.source);
         if !self.by_source.admits(&source, 1) || self.queue.try_send(event).is_err() {
             self.deliveries.dropped.fetch_add(1, Ordering::Relaxed);
         }
@@ -133,12 +154,13 @@ impl EventTap {
 
 impl Aspect for EventTap {
     fn committed(&self, _: &Space, change: &Change) {
-        for entry in change
-            .added
-            .iter()
-            .take_while(|_| &*change.container == EVENTS)
-        {
-            if Kind::deserialize(&entry.value["kind"]).is_ok_and(|kind| self.kinds.contains(&kind))
+        if &*change.container != EVENTS {
+            return;
+        }
+
+        for entry in &change.added {
+            let kind = Kind::deserialize(&entry.value["kind"]);
+            if kind.is_ok_and(|kind| self.kinds.contains(&kind))
                 && let Ok(event) = entry.decode()
             {
                 self.offer(Event {
@@ -166,16 +188,21 @@ mod tests {
                 Severity::Warning,
                 jiff::Timestamp::now(),
             );
-            (0..QUEUE).for_each(|_| tap.offer(alert.clone()));
+            for _ in 0..QUEUE {
+                tap.offer(alert.clone());
+            }
         };
 
         flood(0);
         assert!((BURST as usize..QUEUE / 2).contains(&queue.len()));
 
-        (1..12).for_each(flood);
+        for source in 1..12 {
+            flood(source);
+        }
+        assert_eq!(queue.len(), QUEUE);
         assert_eq!(
-            (queue.len(), tap.deliveries.dropped.load(Ordering::Relaxed)),
-            (QUEUE, 11 * QUEUE as u64)
+            tap.deliveries.dropped.load(Ordering::Relaxed),
+            11 * QUEUE as u64
         );
     }
 }

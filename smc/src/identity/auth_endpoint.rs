@@ -11,12 +11,15 @@ use space::{Attributes, Error, ErrorKind, Handle, Result, Space};
 use tokio::sync::Semaphore;
 
 use super::authentication::registration_of;
-use super::keys::{CertificateHolder, Keys};
-use super::oidc::Provider;
+use super::enrolment;
+use super::keys::{CertificateHolder, Keys, SigningRequest};
+use super::oidc::{Provider, SignOnError};
 use super::users::{User, hash_password};
 use super::workers::Worker;
-use super::{enrolment, unauthenticated};
 use crate::model::aspects::Audit;
+use crate::model::errors::unauthenticated;
+use crate::model::ids::{FirewallId, UserId};
+use crate::model::json::to_json;
 use crate::model::rate_limit::RateLimiter;
 use crate::model::records::{Registration, Server};
 use crate::model::store;
@@ -33,7 +36,7 @@ pub(crate) struct AuthEndpoint {
     certificate_lifetime: Duration,
     provider: Option<Provider>,
     audit: Audit,
-    on_connection_change: Box<dyn Fn(&str) + Send + Sync>,
+    on_connection_change: Box<dyn Fn(FirewallId) + Send + Sync>,
     hashing: Semaphore,
     /// Wrong guesses from one source. It has fewer than a user has, so one source locks nobody out.
     guesses_by_source: RateLimiter,
@@ -46,7 +49,7 @@ impl AuthEndpoint {
         space: &Space,
         settings: &Settings,
         audit: Audit,
-        on_connection_change: impl Fn(&str) + Send + Sync + 'static,
+        on_connection_change: impl Fn(FirewallId) + Send + Sync + 'static,
     ) -> Self {
         Self {
             space: space.clone(),
@@ -69,50 +72,64 @@ impl AuthEndpoint {
         from: SocketAddr,
         shown: Option<&[u8]>,
     ) -> Result<Value> {
-        let unknown = |_| Error::invalid("this SMC does not know that question; upgrade it");
+        let question = serde_json::from_value(question)
+            .map_err(|_| Error::invalid("this SMC does not know that question; upgrade it"))?;
         let from = from.ip().to_canonical();
-        match serde_json::from_value(question).map_err(unknown)? {
+
+        match question {
             Question::Login { user, password } => {
-                self.open_session(&self.check_password(&user, password, from).await?, from)
-                    .await
+                let user = self
+                    .check_password(&UserId::new(user), password, from)
+                    .await?;
+                to_json(self.open_session(&user, from).await?)
             }
             Question::ChangePassword {
                 user,
                 password,
                 new_password,
             } => {
-                let user = self.check_password(&user, password, from).await?;
-                self.open_session(&self.change_password(user, new_password).await?, from)
-                    .await
+                let user = self
+                    .check_password(&UserId::new(user), password, from)
+                    .await?;
+                let user = self.change_password(user, new_password).await?;
+                to_json(self.open_session(&user, from).await?)
             }
-            Question::Provider => store::json(self.provider()?.device_flow().await),
+            Question::Provider => to_json(self.provider()?.device_flow().await?),
             Question::SignOn { id_token } => {
-                self.open_session(&self.sign_on(&id_token, from).await?, from)
-                    .await
+                let user = self.sign_on(&id_token, from).await?;
+                to_json(self.open_session(&user, from).await?)
             }
             Question::Enrol {
                 secret,
                 request_pem,
                 name,
             } => {
-                let keys = Keys::load(&self.space)?;
-                let certify = |id: &str| keys.certify(id, &request_pem, self.certificate_lifetime);
-                store::json(enrolment::enrol(&self.system, &secret, name, certify).await)
+                let request = self.signing_request(request_pem)?;
+                let name = name.map(FirewallId::new);
+                to_json(enrolment::enrol(&self.system, &secret, name, &request).await?)
             }
             Question::Work {
                 secret,
                 request_pem,
             } => {
-                let keys = Keys::load(&self.space)?;
-                let certify = |id: &str| keys.certify(id, &request_pem, self.certificate_lifetime);
-                store::json(Worker::enrol(&self.system, &secret, certify).await)
+                let request = self.signing_request(request_pem)?;
+                to_json(Worker::enrol(&self.system, &secret, &request).await?)
             }
-            Question::Time => store::json(Ok(Timestamp::now())),
-            Question::Renew => store::json(self.renew(shown)),
+            Question::Time => to_json(Timestamp::now()),
+            Question::Renew => to_json(self.renew(shown)?),
         }
     }
 
-    async fn check_password(&self, name: &str, password: String, from: IpAddr) -> Result<User> {
+    fn signing_request(&self, pem: String) -> Result<SigningRequest> {
+        Ok(SigningRequest {
+            keys: Keys::load(&self.space)?,
+            pem,
+            lifetime: self.certificate_lifetime,
+        })
+    }
+
+    /// The user, if the password is right. A guess counts against the limits unless it is.
+    async fn check_password(&self, name: &UserId, password: String, from: IpAddr) -> Result<User> {
         if !self.login.passwords {
             return Err(unauthenticated(
                 "this SMC takes no passwords; log in with --sso",
@@ -120,46 +137,46 @@ impl AuthEndpoint {
         }
 
         let wrong = || unauthenticated("the user name or the password is wrong");
-        check_name("a user", name).map_err(|_| wrong())?;
+        check_name("a user", name.as_str()).map_err(|_| wrong())?;
         let source = source(from)?;
-        let _turn = self.hashing.acquire().await;
+        let _permit = self.hashing.acquire().await;
 
-        if !self.guesses_by_source.admits(&source, 1) || !self.guesses_by_user.admits(name, 1) {
+        if !self.guesses_by_source.admits(&source, 1)
+            || !self.guesses_by_user.admits(name.as_str(), 1)
+        {
             return Err(unauthenticated("too many wrong passwords; wait a minute"));
         }
 
         let user: Option<User> = store::get(&self.system, name).await?;
-        let known = user.as_ref().map_or_else(unknown_user, User::attributes);
+        let who = user.as_ref().map_or_else(unknown_user, User::attributes);
         let Some(user) = compute(move || Ok(User::verified(user, &password))).await? else {
-            self.audit
-                .record_refusal(&known, "login", format!("failed to log in from {from}"));
+            let what = format!("failed to log in from {from}");
+            self.audit.record_refusal(&who, "login", &what);
             return Err(wrong());
         };
 
         self.guesses_by_source.refund(&source);
-        self.guesses_by_user.refund(name);
+        self.guesses_by_user.refund(name.as_str());
+
         Ok(user)
     }
 
     async fn change_password(&self, checked: User, password: String) -> Result<User> {
-        let turn = self.hashing.acquire().await;
+        let permit = self.hashing.acquire().await;
         let hash = compute(move || hash_password(&password)).await?;
-        drop(turn);
+        drop(permit);
 
-        let changed = User::change(&self.system, &checked.name, |user| {
+        let user = User::change(&self.system, &checked.name, |user| {
             if user.stamp != checked.stamp {
                 return Err(unauthenticated("your account has just changed; try again"));
             }
             user.password_hash = Some(hash);
             Ok(())
-        });
+        })
+        .await?;
 
-        let user = changed.await?;
-        self.audit.record(
-            &user.attributes(),
-            "user",
-            "changed their password".to_owned(),
-        );
+        self.audit
+            .record(&user.attributes(), "user", "changed their password");
 
         Ok(user)
     }
@@ -179,55 +196,49 @@ impl AuthEndpoint {
             return Err(unauthenticated("too many failed logins; wait a minute"));
         }
 
-        match provider.admit(&self.system, id_token).await {
-            Err(error) if matches!(error.kind(), ErrorKind::Invalid | ErrorKind::Conflict) => {
-                self.audit.record_refusal(
-                    &unknown_user(),
-                    "login",
-                    format!("failed to sign on from {from}: {error}"),
-                );
-
-                Err(unauthenticated(&format!(
+        let outcome = match provider.admit(&self.system, id_token).await {
+            Ok(user) => Ok(user),
+            Err(SignOnError::Failed(error)) => Err(error),
+            Err(SignOnError::Refused(error)) => {
+                let what = format!("failed to sign on from {from}: {error}");
+                self.audit.record_refusal(&unknown_user(), "login", &what);
+                return Err(unauthenticated(&format!(
                     "single sign-on is refused: {error}"
-                )))
+                )));
             }
-            outcome => {
-                self.guesses_by_source.refund(&source);
-                outcome
-            }
-        }
+        };
+
+        // Only a refusal counts as a wrong guess.
+        self.guesses_by_source.refund(&source);
+        outcome
     }
 
-    async fn open_session(&self, user: &User, from: IpAddr) -> Result<Value> {
+    async fn open_session(&self, user: &User, from: IpAddr) -> Result<Session> {
         let attributes = user.attributes();
         let lifetime = self.login.token_lifetime.0;
-        let token = Keys::load(&self.space)?
-            .tokens
-            .issue(&attributes, &user.stamp, lifetime)?;
+        let keys = Keys::load(&self.space)?;
+        let token = keys.tokens.issue(&attributes, &user.stamp, lifetime)?;
         self.audit
-            .record(&attributes, "login", format!("logged in from {from}"));
+            .record(&attributes, "login", &format!("logged in from {from}"));
 
-        let server: Option<Server> = store::get(&self.system, Server::KEY).await?;
-        let addresses = server.map(|server| server.addresses).unwrap_or_default();
-        store::json(Ok(Session {
+        let server: Option<Server> = store::get(&self.system, &Server::KEY).await?;
+
+        Ok(Session {
             token,
             expires: Timestamp::now() + lifetime,
-            addresses,
-        }))
+            addresses: server.map(|server| server.addresses).unwrap_or_default(),
+        })
     }
 
     /// TLS has checked that the certificate is ours and still valid, and that the peer has its key.
     fn renew(&self, shown: Option<&[u8]>) -> Result<Enrolment> {
-        let holder = CertificateHolder::of(
-            shown.ok_or_else(|| unauthenticated("a renewal needs a certificate"))?,
-        )?;
+        let shown = shown.ok_or_else(|| unauthenticated("a renewal needs a certificate"))?;
+        let holder = CertificateHolder::of(shown)?;
         let Registration {
-            id: firewall,
-            organisation,
-            ..
+            id, organisation, ..
         } = registration_of(&self.space, &holder)?;
 
-        if !self.renewals.admits(&firewall, 1) {
+        if !self.renewals.admits(id.as_str(), 1) {
             return Err(Error::new(
                 ErrorKind::Busy,
                 "this firewall renews too often",
@@ -236,11 +247,11 @@ impl AuthEndpoint {
 
         let certificate_pem =
             Keys::load(&self.space)?.recertify(&holder, self.certificate_lifetime)?;
-        tracing::info!("renewed the certificate of {firewall}");
+        tracing::info!("renewed the certificate of {id}");
 
         Ok(Enrolment {
-            firewall,
-            organisation,
+            firewall: id.to_string(),
+            organisation: organisation.to_string(),
             certificate_pem,
         })
     }
@@ -261,11 +272,11 @@ impl Gate for AuthEndpoint {
     }
 
     fn joined(&self, firewall: &str, _: &Link) {
-        (self.on_connection_change)(firewall);
+        (self.on_connection_change)(FirewallId::new(firewall));
     }
 
     fn left(&self, firewall: &str) {
-        (self.on_connection_change)(firewall);
+        (self.on_connection_change)(FirewallId::new(firewall));
     }
 }
 

@@ -5,9 +5,11 @@ use protocol::FIREWALL;
 use protocol::container::{FIREWALLS, KEYS, USERS};
 use space::{Aspect, Attributes, Change, Credential, Identity, Query, Result, Space};
 
+use super::job_tokens;
 use super::keys::{CertificateHolder, Keys};
 use super::users::User;
-use super::{job_tokens, unauthenticated};
+use crate::model::errors::unauthenticated;
+use crate::model::ids::{FirewallId, UserId};
 use crate::model::records::Registration;
 use crate::model::store;
 use crate::settings::Settings;
@@ -25,7 +27,9 @@ pub(crate) struct Authentication {
 }
 
 impl Authentication {
-    pub(crate) fn new(Settings { login, oidc, .. }: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        let Settings { login, oidc, .. } = settings;
+
         Self {
             passwords: login.passwords,
             issuer: oidc.as_ref().map(|oidc| oidc.issuer.as_str().to_owned()),
@@ -38,21 +42,20 @@ impl Authentication {
 
     fn person(&self, space: &Space, token: &str) -> Result<Identity> {
         let token = Keys::load(space)?.tokens.verify(token, Timestamp::now())?;
-        let user: Option<User> = store::committed(
-            space,
-            token.identity.attributes.user_id().unwrap_or_default(),
-        )?;
-
-        let user = user.filter(|user| user.stamp == token.stamp && !user.disabled);
-        let user =
-            user.ok_or_else(|| unauthenticated("your account has changed since you logged in"))?;
-        let is_open = if user.issuer.is_some() {
-            user.issuer == self.issuer
-        } else {
-            self.passwords
+        let user = match store::committed::<User>(space, &UserId::of(&token.identity.attributes))? {
+            Some(user) if user.stamp == token.stamp && !user.disabled => user,
+            _ => {
+                return Err(unauthenticated(
+                    "your account has changed since you logged in",
+                ));
+            }
         };
 
-        if !is_open {
+        let is_method_allowed = match user.issuer {
+            Some(_) => user.issuer == self.issuer,
+            None => self.passwords,
+        };
+        if !is_method_allowed {
             return Err(unauthenticated(
                 "the way that you logged in has been turned off",
             ));
@@ -63,10 +66,12 @@ impl Authentication {
 }
 
 pub(super) fn registration_of(space: &Space, holder: &CertificateHolder) -> Result<Registration> {
-    let registration: Option<Registration> = store::committed(space, &holder.name)?;
-    registration.filter(|host| host.key.as_ref() == Some(&holder.key)).ok_or_else(|| {
-        unauthenticated("this firewall is not registered, or has been removed; enrol it again with a new join token")
-    })
+    match store::committed::<Registration>(space, &FirewallId::new(&holder.name))? {
+        Some(host) if host.key.as_ref() == Some(&holder.key_hash) => Ok(host),
+        _ => Err(unauthenticated(
+            "this firewall is not registered, or has been removed; enrol it again with a new join token",
+        )),
+    }
 }
 
 /// The connection outlasts the certificate that opened it. Whoever holds it could have renewed that
@@ -74,14 +79,14 @@ pub(super) fn registration_of(space: &Space, holder: &CertificateHolder) -> Resu
 fn firewall(space: &Space, certificate: &[u8]) -> Result<Identity> {
     let holder = CertificateHolder::of(certificate)?;
     let registration = registration_of(space, &holder)?;
-    let attributes = [
-        ("userId", holder.name),
-        ("role", FIREWALL.to_owned()),
-        ("affiliation", registration.organisation),
-    ];
+    let attributes = Attributes::new()
+        .with("userId", holder.name)
+        .with("role", FIREWALL)
+        .with("affiliation", registration.organisation.as_str());
 
-    let mut identity = Identity::new(Attributes::from_iter(attributes));
+    let mut identity = Identity::new(attributes);
     identity.max_bytes = MAX_FIREWALL_BYTES;
+
     Ok(identity)
 }
 
@@ -107,10 +112,10 @@ impl Aspect for Authentication {
             _ => return,
         };
 
-        let keys = concerned.iter().filter_map(|entry| entry.key.as_deref());
-
-        // A job token's key begins with its user's name.
-        keys.filter_map(|key| key.split('/').next())
-            .for_each(|id| space.review(id));
+        for key in concerned.iter().filter_map(|entry| entry.key.as_deref()) {
+            // A job token's key begins with its user's name.
+            let id = key.split_once('/').map_or(key, |(user, _)| user);
+            space.review(id);
+        }
     }
 }

@@ -9,11 +9,12 @@ use protocol::container::JOIN_TOKENS;
 use protocol::gate::{Enrolment, JoinToken};
 use serde::{Deserialize, Serialize};
 use space::service::new_id;
-use space::{Error, ErrorKind, Handle, Query, Result, Timeout};
+use space::{Error, ErrorKind, Handle, Result, Timeout};
 
 use super::id_registry::claim_id;
-use super::keys::sha256_hex;
-use super::unauthenticated;
+use super::keys::{SigningRequest, sha256_hex};
+use crate::model::errors::unauthenticated;
+use crate::model::ids::{FirewallId, OrganisationId, UserId};
 use crate::model::records::{Registration, Server};
 use crate::model::store::{self, Record, record};
 use crate::model::view::OrganisationView;
@@ -26,170 +27,158 @@ const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Serialize, Deserialize)]
 pub(crate) struct StoredJoinToken {
     secret_hash: String,
-    organisation: String,
-    author: String,
-    firewall: Option<String>,
+    organisation: OrganisationId,
+    author: UserId,
+    /// The firewall that it is for. With `None`, each host that uses it names itself.
+    firewall: Option<FirewallId>,
+    /// The labels of a host that names itself.
     labels: BTreeMap<String, String>,
     uses: u32,
     expires: Timestamp,
 }
-record!(StoredJoinToken: JOIN_TOKENS, "invite", |this| this.secret_hash);
+record!(StoredJoinToken: JOIN_TOKENS, "invite", key String = |this| this.secret_hash.clone());
 
 impl StoredJoinToken {
     /// Returns the token, which is not stored.
     pub(crate) async fn issue(view: &OrganisationView, request: Register) -> Result<String> {
-        let Register {
-            firewall,
-            labels,
-            uses,
-            lifetime_seconds,
-            ..
-        } = request;
-
-        let lifetime = lifetime_seconds.map_or(DEFAULT_LIFETIME, Duration::from_secs);
+        let lifetime = request
+            .lifetime_seconds
+            .map_or(DEFAULT_LIFETIME, Duration::from_secs);
         let expires = Timestamp::now()
             .checked_add(lifetime)
             .map_err(|_| Error::invalid("that lifetime is too long"))?;
-        let uses = uses.filter(|_| firewall.is_none()).unwrap_or(1);
-        let secret = new_id()?;
-        let organisation = view.organisation.clone();
+        let uses = match request.firewall {
+            Some(_) => 1,
+            None => request.uses.unwrap_or(1),
+        };
 
-        Self {
+        let secret = new_id()?;
+        let stored = Self {
             secret_hash: sha256_hex(secret.as_bytes()),
-            organisation,
+            organisation: view.organisation.clone(),
             author: view.author.clone(),
-            firewall,
-            labels,
+            firewall: request.firewall.map(FirewallId::new),
+            labels: request.labels,
             uses,
             expires,
-        }
-        .store(&view.as_caller)
-        .await?;
+        };
+        stored.write(&view.as_caller).await?;
 
-        let server: Option<Server> = store::get(&view.as_service, Server::KEY).await?;
-        let Server { addresses, ca_pem } =
-            server.ok_or_else(|| Error::invalid("the database lacks the SMC's address"))?;
-        JoinToken {
-            addresses,
-            ca_pem,
-            secret,
-        }
-        .encode()
+        encode_join_token(&view.as_service, secret).await
     }
 
     /// Withdraws the tokens that were made for one firewall.
-    pub(crate) async fn withdraw(records: &Handle, firewall: &str) -> Result<()> {
-        records
-            .take(
-                JOIN_TOKENS,
-                &store::field_is("firewall", firewall)?,
-                Timeout::ZERO,
-            )
-            .await
-            .map(drop)
+    pub(crate) async fn withdraw(records: &Handle, firewall: &FirewallId) -> Result<()> {
+        let query = store::field_is("firewall", firewall.as_str())?;
+        records.take(JOIN_TOKENS, &query, Timeout::ZERO).await?;
+        Ok(())
     }
 
     /// Withdraws the tokens that one admin made.
-    pub(super) async fn withdraw_by(records: &Handle, author: &str) -> Result<()> {
-        records
-            .take(
-                JOIN_TOKENS,
-                &store::field_is("author", author)?,
-                Timeout::ZERO,
-            )
-            .await
-            .map(drop)
+    pub(super) async fn withdraw_by(records: &Handle, author: &UserId) -> Result<()> {
+        let query = store::field_is("author", author.as_str())?;
+        records.take(JOIN_TOKENS, &query, Timeout::ZERO).await?;
+        Ok(())
     }
 
-    async fn store(&self, space: &Handle) -> Result<()> {
-        let left =
-            Duration::try_from(self.expires.duration_since(Timestamp::now())).unwrap_or_default();
-        space
-            .write(
-                JOIN_TOKENS,
-                [self.entry()?.expiring_in(left)],
-                Timeout::ZERO,
-            )
-            .await
+    /// Stores it, in an entry that expires with it.
+    async fn write(&self, space: &Handle) -> Result<()> {
+        let time_left = Duration::try_from(self.expires.duration_since(Timestamp::now()));
+        let entry = self.entry()?.expiring_in(time_left.unwrap_or_default());
+        space.write(JOIN_TOKENS, [entry], Timeout::ZERO).await
     }
 }
 
-/// `certify` makes a firewall's certificate, and returns it with its key's hash.
+/// The text of a join token: its secret, with the SMC's addresses and CA.
+pub(super) async fn encode_join_token(records: &Handle, secret: String) -> Result<String> {
+    let Server { addresses, ca_pem } = Server::load(records).await?;
+    let token = JoinToken {
+        addresses,
+        ca_pem,
+        secret,
+    };
+    token.encode()
+}
+
+/// Spends one use of a join token on a firewall's certificate. `name` counts only with a token that
+/// is for many hosts.
 pub(super) async fn enrol(
     system: &Handle,
     secret: &str,
-    name: Option<String>,
-    certify: impl FnOnce(&str) -> Result<(String, String)>,
+    name: Option<FirewallId>,
+    request: &SigningRequest,
 ) -> Result<Enrolment> {
     let key = sha256_hex(secret.as_bytes());
-    let refusal = || {
-        unauthenticated(
-            "the join token is used, expired or not from this SMC; get a new one with `smc firewall add`",
-        )
-    };
-
-    let organisation = store::get::<StoredJoinToken>(system, &key)
-        .await?
-        .ok_or_else(refusal)?
-        .organisation;
+    let token: StoredJoinToken = store::get(system, &key).await?.ok_or_else(unusable_token)?;
+    let organisation = token.organisation;
 
     store::atomically(system, |records| async move {
         // Hosts that share a token take turns here.
         let view = OrganisationView::local(records.clone(), &organisation)?;
-        let busy = |_| {
-            Error::new(
-                ErrorKind::Busy,
-                "the organisation has other changes under way",
-            )
-        };
-
-        let revision = tokio::time::timeout(LOCK_TIMEOUT, view.lock_configuration())
-            .await
-            .map_err(busy)??;
-        let taken = records
-            .take(JOIN_TOKENS, &Query::key(&key).optional(), Timeout::ZERO)
-            .await?;
-        let invite = store::decode::<StoredJoinToken>(&taken)?
-            .pop()
-            .filter(|invite| invite.expires > Timestamp::now());
-        let mut invite = invite.ok_or_else(refusal)?;
-
-        let mut registration = match (&invite.firewall, name) {
-            (Some(id), _) => store::get(&records, id).await?.ok_or_else(refusal)?,
-            // A host that names itself must not step into the labels and rules of a known one.
-            (None, Some(id)) => {
-                claim_id(&records, "a firewall", &id).await?;
-
-                Registration {
-                    id,
-                    organisation,
-                    labels: invite.labels.clone(),
-                    managed: true,
-                    ..Registration::default()
-                }
+        let counter = match tokio::time::timeout(LOCK_TIMEOUT, view.lock_configuration()).await {
+            Ok(locked) => locked?,
+            Err(_) => {
+                return Err(Error::new(
+                    ErrorKind::Busy,
+                    "the organisation has other changes under way",
+                ));
             }
-            (None, None) => return Err(Error::invalid("this token is for many hosts; add --name")),
         };
 
-        let (certificate_pem, key) = certify(&registration.id)?;
-        registration.key = Some(key);
-        store::put(&records, std::slice::from_ref(&registration)).await?;
-        invite.uses = invite.uses.saturating_sub(1);
+        let mut token = match store::take::<StoredJoinToken>(&records, &key).await? {
+            Some(token) if token.expires > Timestamp::now() => token,
+            _ => return Err(unusable_token()),
+        };
 
-        if invite.uses > 0 {
-            invite.store(&records).await?;
+        let mut host = registration_for(&view, &token, name).await?;
+        let issued = request.grant(&host.id)?;
+        host.key = Some(issued.key_hash);
+        store::put(&records, &host).await?;
+
+        token.uses = token.uses.saturating_sub(1);
+        if token.uses > 0 {
+            token.write(&records).await?;
         }
 
-        if invite.firewall.is_none() {
-            view.refresh(revision, None, &format!("{} enrolled", registration.id))
+        if token.firewall.is_none() {
+            view.resolve_again(counter, None, &format!("{} enrolled", host.id))
                 .await?;
         }
 
         Ok(Enrolment {
-            firewall: registration.id,
-            organisation: registration.organisation,
-            certificate_pem,
+            firewall: host.id.to_string(),
+            organisation: host.organisation.to_string(),
+            certificate_pem: issued.certificate_pem,
         })
     })
     .await
+}
+
+/// The firewall that a token is for, or a new one for a host that names itself.
+async fn registration_for(
+    view: &OrganisationView,
+    token: &StoredJoinToken,
+    name: Option<FirewallId>,
+) -> Result<Registration> {
+    if let Some(id) = &token.firewall {
+        return store::get(&view.as_service, id)
+            .await?
+            .ok_or_else(unusable_token);
+    }
+
+    // The id must be new, so that the host cannot take over the labels and rules of a known one.
+    let id = name.ok_or_else(|| Error::invalid("this token is for many hosts; add --name"))?;
+    claim_id(&view.as_service, "a firewall", &id).await?;
+
+    Ok(Registration {
+        labels: token.labels.clone(),
+        managed: true,
+        ..Registration::new(id, view.organisation.clone())
+    })
+}
+
+fn unusable_token() -> Error {
+    unauthenticated(
+        "the join token is used, expired or not from this SMC; get a new one with `smc firewall add`",
+    )
 }

@@ -38,11 +38,11 @@ impl Keyring {
     }
 
     pub(super) fn verify(&self, token: &str, now: Timestamp) -> Result<Token> {
-        let verify = |key: &[u8]| TokenKey::new(key)?.verify(token);
-        verify(&self.token_key).or_else(|error| {
-            self.retired(now)
-                .find_map(|(key, _)| verify(key).ok())
-                .ok_or(error)
+        let verify_with = |key: &[u8]| TokenKey::new(key)?.verify(token);
+
+        verify_with(&self.token_key).or_else(|error| {
+            let by_retired_key = self.retired(now).find_map(|(key, _)| verify_with(key).ok());
+            by_retired_key.ok_or(error)
         })
     }
 
@@ -88,10 +88,14 @@ mod tests {
         let now = Timestamp::now();
         let mut ring = Keyring::generate(now).unwrap();
         let token = ring.issue(&Attributes::new(), "", 9 * HOUR).unwrap();
-        assert!(!ring.is_due(HOUR, now) && ring.is_due(HOUR, now + HOUR));
+        assert!(!ring.is_due(HOUR, now));
+        assert!(ring.is_due(HOUR, now + HOUR));
 
-        (0..MAX_RETIRED).for_each(|_| ring.rotate(Some(2 * HOUR), now).unwrap());
-        assert!(ring.rotate(Some(HOUR), now).is_err() && !ring.is_due(HOUR, now + HOUR));
+        for _ in 0..MAX_RETIRED {
+            ring.rotate(Some(2 * HOUR), now).unwrap();
+        }
+        assert!(ring.rotate(Some(HOUR), now).is_err());
+        assert!(!ring.is_due(HOUR, now + HOUR));
         assert!(ring.verify(&token, now + HOUR).is_ok());
         assert!(ring.verify(&token, now + 2 * HOUR).is_err());
 

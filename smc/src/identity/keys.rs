@@ -18,6 +18,7 @@ use space::net::{Certified, SERVER_NAME};
 use space::{Error, Result, Space};
 
 use super::keyring::Keyring;
+use crate::model::ids::PrincipalId;
 use crate::model::store::{self, record};
 
 const CA_LIFETIME: Duration = Duration::from_secs(30 * 365 * 86_400);
@@ -30,22 +31,38 @@ pub(crate) struct Keys {
     #[serde(flatten)]
     pub(super) tokens: Keyring,
 }
-record!(Keys: KEYS, "keys", |_this| Keys::KEY);
+record!(Keys: KEYS, "keys", key &'static str = |_this| Self::KEY);
 
 /// Whom a certificate is for.
 pub(super) struct CertificateHolder {
     pub(super) name: String,
     /// The SHA-256 of the public key.
-    pub(super) key: String,
+    pub(super) key_hash: String,
     key_info: Vec<u8>,
+}
+
+/// A machine's request for a certificate, with all that is needed to grant it.
+pub(super) struct SigningRequest {
+    pub(super) keys: Keys,
+    pub(super) pem: String,
+    pub(super) lifetime: Duration,
+}
+
+/// A certificate that has just been signed.
+pub(super) struct Issued {
+    pub(super) certificate_pem: String,
+    /// The SHA-256 of its public key.
+    pub(super) key_hash: String,
 }
 
 impl Keys {
     pub(super) const KEY: &str = "keys";
 
     pub(crate) fn generate() -> Result<Self> {
-        let ca_key =
-            KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(Error::invalid)?;
+        let new_key =
+            || KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(Error::invalid);
+
+        let ca_key = new_key()?;
         let mut ca = parameters("Spacewall CA", CA_LIFETIME);
         ca.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         ca.key_usages = vec![KeyUsagePurpose::KeyCertSign];
@@ -53,44 +70,27 @@ impl Keys {
         Ok(Self {
             ca_pem: ca.self_signed(&ca_key).map_err(Error::invalid)?.pem(),
             ca_key_pem: ca_key.serialize_pem(),
-            server_key_pem: KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
-                .map_err(Error::invalid)?
-                .serialize_pem(),
+            server_key_pem: new_key()?.serialize_pem(),
             tokens: Keyring::generate(Timestamp::now())?,
         })
     }
 
     pub(crate) fn load(space: &Space) -> Result<Self> {
-        store::committed(space, Self::KEY)?
+        store::committed(space, &Self::KEY)?
             .ok_or_else(|| Error::invalid("the database holds no keys; restore it from a backup"))
     }
 
     pub(crate) fn server_certificate(&self, lifetime: Duration) -> Result<Certified> {
+        let name = SERVER_NAME.try_into().map_err(Error::invalid)?;
         let mut server = parameters(protocol::SMC, lifetime);
-        server.subject_alt_names = vec![rcgen::SanType::DnsName(
-            SERVER_NAME.try_into().map_err(Error::invalid)?,
-        )];
+        server.subject_alt_names = vec![rcgen::SanType::DnsName(name)];
         server.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+
         let key = KeyPair::from_pem(&self.server_key_pem).map_err(Error::invalid)?;
         Certified::from_pem(&self.sign(&server, &key)?, &self.server_key_pem)
     }
 
-    /// Returns the certificate and its key's hash. Of the request, only the key is used.
-    pub(super) fn certify(
-        &self,
-        name: &str,
-        request_pem: &str,
-        lifetime: Duration,
-    ) -> Result<(String, String)> {
-        let request =
-            CertificateSigningRequestParams::from_pem(request_pem).map_err(Error::invalid)?;
-        let key = &request.public_key;
-        Ok((
-            self.sign_client(name, key, lifetime)?,
-            sha256_hex(key.der_bytes()),
-        ))
-    }
-
+    /// A new certificate for the same name and key.
     pub(super) fn recertify(
         &self,
         holder: &CertificateHolder,
@@ -112,13 +112,25 @@ impl Keys {
     }
 
     fn sign(&self, parameters: &CertificateParams, key: &impl PublicKeyData) -> Result<String> {
-        let sign = || {
-            parameters.signed_by(
-                key,
-                &Issuer::from_ca_cert_pem(&self.ca_pem, KeyPair::from_pem(&self.ca_key_pem)?)?,
-            )
-        };
-        Ok(sign().map_err(Error::invalid)?.pem())
+        let ca_key = KeyPair::from_pem(&self.ca_key_pem).map_err(Error::invalid)?;
+        let issuer = Issuer::from_ca_cert_pem(&self.ca_pem, ca_key).map_err(Error::invalid)?;
+        let certificate = parameters.signed_by(key, &issuer).map_err(Error::invalid)?;
+
+        Ok(certificate.pem())
+    }
+}
+
+impl SigningRequest {
+    /// Signs a certificate in the name of `id`. Of the request, only the key is used.
+    pub(super) fn grant(&self, id: &impl PrincipalId) -> Result<Issued> {
+        let request =
+            CertificateSigningRequestParams::from_pem(&self.pem).map_err(Error::invalid)?;
+        let key = &request.public_key;
+
+        Ok(Issued {
+            certificate_pem: self.keys.sign_client(&id.to_string(), key, self.lifetime)?,
+            key_hash: sha256_hex(key.der_bytes()),
+        })
     }
 }
 
@@ -133,7 +145,7 @@ impl CertificateHolder {
 
         Ok(Self {
             name: name.unwrap_or_default().to_owned(),
-            key: sha256_hex(&certificate.public_key().subject_public_key.data),
+            key_hash: sha256_hex(&certificate.public_key().subject_public_key.data),
             key_info: certificate.public_key().raw.to_vec(),
         })
     }

@@ -12,17 +12,18 @@ use space::{Attributes, Error, Handle, Query, Result, Timeout};
 
 use super::enrolment::StoredJoinToken;
 use super::id_registry::{claim_id, release_id};
-use super::take_existing;
+use super::locking::take_existing;
+use crate::model::ids::{OrganisationId, UserId};
 use crate::model::records::StoredDefence;
 use crate::model::store::{self, record};
 use crate::settings::{AFFILIATION, ROLE, check_name, check_role};
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct User {
-    pub(crate) name: String,
+    pub(crate) name: UserId,
     pub(crate) roles: Vec<String>,
-    pub(crate) affiliations: Vec<String>,
-    /// What else the outside provider says of them.
+    pub(crate) affiliations: Vec<OrganisationId>,
+    /// The other attributes that the outside provider gives them.
     #[serde(default)]
     pub(crate) others: Attributes,
     /// Argon2id, as a PHC string.
@@ -35,7 +36,7 @@ pub(crate) struct User {
     #[serde(default)]
     pub(crate) disabled: bool,
 }
-record!(User: USERS, "user", |this| this.name);
+record!(User: USERS, "user", key UserId = |this| this.name.clone());
 
 impl User {
     pub(crate) fn attributes(&self) -> Attributes {
@@ -53,10 +54,12 @@ impl User {
             .collect()
     }
 
-    /// The user, if the password is theirs. It takes as long where there is no such user.
-    pub(crate) fn verified(user: Option<Self>, password: &str) -> Option<Self> {
+    /// The user, if the password is theirs and they are enabled.
+    pub(super) fn verified(user: Option<Self>, password: &str) -> Option<Self> {
         let Some(stored) = user.as_ref().and_then(|user| user.password_hash.as_ref()) else {
-            return hash_password(password).ok().and(None);
+            // Hash anyway, so that the time taken does not tell whether the user exists.
+            hash_password(password).ok();
+            return None;
         };
 
         let stored = PasswordHash::new(stored).ok()?;
@@ -72,7 +75,8 @@ impl User {
         self.stamp = new_id()?;
         store::atomically(system, |records| async move {
             claim_id(&records, "a user", &self.name).await?;
-            store::add(&records, &self).await.map(|()| self)
+            store::add(&records, &self).await?;
+            Ok(self)
         })
         .await
     }
@@ -80,7 +84,7 @@ impl User {
     /// Any change ends the user's logins.
     pub(crate) async fn change(
         system: &Handle,
-        name: &str,
+        name: &UserId,
         change: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<Self> {
         store::atomically(system, |records| async move {
@@ -92,28 +96,25 @@ impl User {
             if user != before {
                 user.stamp = new_id()?;
             }
-
             store::add(&records, &user).await?;
 
             if !user.still_has(&before.attributes()) {
                 StoredJoinToken::withdraw_by(&records, name).await?;
             }
+            end_automatic_bans(&records, name, Some(&user)).await?;
 
-            end_automatic_bans(&records, name, Some(&user))
-                .await
-                .map(|()| user)
+            Ok(user)
         })
         .await
     }
 
-    pub(crate) async fn remove(system: &Handle, name: &str) -> Result<()> {
+    /// Removes a user, with their job tokens, their join tokens and their automatic bans.
+    pub(crate) async fn remove(system: &Handle, name: &UserId) -> Result<()> {
         store::atomically(system, |records| async move {
             take_existing::<Self>(&records, name, "user").await?;
 
-            // Their job tokens.
-            records
-                .take(USERS, &Query::label(name), Timeout::ZERO)
-                .await?;
+            let job_tokens = Query::label(name.as_str());
+            records.take(USERS, &job_tokens, Timeout::ZERO).await?;
             StoredJoinToken::withdraw_by(&records, name).await?;
             end_automatic_bans(&records, name, None).await?;
 
@@ -123,39 +124,43 @@ impl User {
     }
 
     fn check(&self) -> Result<()> {
-        self.roles.iter().try_for_each(|role| check_role(role))?;
-        self.affiliations
-            .iter()
-            .try_for_each(|name| check_name("an organisation", name))
+        for role in &self.roles {
+            check_role(role)?;
+        }
+        for organisation in &self.affiliations {
+            check_name("an organisation", organisation.as_str())?;
+        }
+
+        Ok(())
     }
 
     fn still_has(&self, earlier: &Attributes) -> bool {
-        let now = self.attributes();
-        !self.disabled
-            && earlier
-                .iter()
-                .collect::<BTreeSet<_>>()
-                .is_subset(&now.iter().collect())
+        let attributes = self.attributes();
+        let current: BTreeSet<_> = attributes.iter().collect();
+
+        !self.disabled && earlier.iter().all(|attribute| current.contains(&attribute))
     }
 }
 
 /// Whether the person who once had these attributes may still have things done in their name.
 pub(crate) async fn still_has_rights(records: &Handle, who: &Attributes) -> Result<bool> {
-    let user: Option<User> = store::get(records, who.user_id().unwrap_or_default()).await?;
+    let user: Option<User> = store::get(records, &UserId::of(who)).await?;
     Ok(user.is_some_and(|user| user.still_has(who)))
 }
 
-/// Turns them off where all can see it, so that nobody relies on bans that no longer come.
-async fn end_automatic_bans(records: &Handle, name: &str, user: Option<&User>) -> Result<()> {
+/// Turns off the automatic bans that are in the name of a user who has lost a right or is removed.
+/// The setting itself changes, so that nobody relies on bans that no longer come.
+async fn end_automatic_bans(records: &Handle, name: &UserId, user: Option<&User>) -> Result<()> {
     for mut stored in store::select::<StoredDefence>(records, Query::all()).await? {
-        let is_theirs = stored.by.user_id() == Some(name) && stored.defence.auto_ban_seconds > 0;
+        let is_theirs =
+            stored.by.user_id() == Some(name.as_str()) && stored.defence.auto_ban_seconds > 0;
         if is_theirs && !user.is_some_and(|user| user.still_has(&stored.by)) {
             tracing::warn!(
                 "{}'s automatic bans were in {name}'s name, and are now off",
                 stored.organisation
             );
             stored.defence.auto_ban_seconds = 0;
-            store::put(records, &[stored]).await?;
+            store::put(records, &stored).await?;
         }
     }
 
@@ -166,8 +171,9 @@ pub(crate) fn hash_password(password: &str) -> Result<String> {
     if password.is_empty() {
         return Err(Error::invalid("the password is empty"));
     }
-    Ok(Argon2::default()
+
+    let hash = Argon2::default()
         .hash_password(password.as_bytes())
-        .map_err(Error::invalid)?
-        .to_string())
+        .map_err(Error::invalid)?;
+    Ok(hash.to_string())
 }

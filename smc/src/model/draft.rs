@@ -5,76 +5,82 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use ruleset::analysis::{self, Finding, Severity};
-use ruleset::{Config, Digest, Errors, Inventory, Item, ItemKind, Resolved, RuleSet};
-use space::Result;
+use ruleset::{Config, Digest, Errors, Item, ItemKind, Resolved, RuleSet};
+use space::Error;
 
 use super::errors::denied;
-use super::records::{Configured, Registration};
+use super::ids::{FirewallId, GroupName, RevisionNumber};
+use super::records::{Configured, Hosts, inventory_of};
 use super::tasks::compute;
+
+/// The digest of each item's text.
+pub(crate) type Items = BTreeMap<Item, Digest>;
 
 /// A configuration that resolves, with all that is derived from it.
 pub(crate) struct Draft {
-    pub(super) config: Config,
-    pub(super) items: BTreeMap<Item, Digest>,
-    pub(super) hosts: BTreeMap<String, Registration>,
+    config: Config,
+    hosts: Hosts,
+    pub(super) items: Items,
     pub(super) resolved: Resolved,
-    /// Each firewall's rule set's digest.
-    pub(super) digests: BTreeMap<String, Digest>,
+    /// The digest of each configured firewall's rule set.
+    pub(super) digests: BTreeMap<FirewallId, Digest>,
     pub(crate) findings: Vec<Finding>,
+}
+
+/// Why a configuration makes no [`Draft`].
+pub(crate) enum DraftError {
+    /// It does not resolve. The errors may quote files that the caller may not see.
+    Unresolved(Errors),
+    /// Anything else. This is safe to show.
+    Other(Error),
 }
 
 impl Draft {
     pub(crate) async fn new(
         config: Config,
-        items: BTreeMap<Item, Digest>,
-        hosts: BTreeMap<String, Registration>,
-    ) -> Result<std::result::Result<Self, Errors>> {
-        if let Some(Item { name, .. }) = items
-            .keys()
-            .find(|item| item.kind == ItemKind::Firewall && !hosts.contains_key(&item.name))
-        {
-            return Err(denied(format!(
+        items: Items,
+        hosts: Hosts,
+    ) -> Result<Self, DraftError> {
+        let is_unregistered = |item: &&Item| {
+            item.kind == ItemKind::Firewall && !hosts.contains_key(&FirewallId::new(&item.name))
+        };
+        if let Some(Item { name, .. }) = items.keys().find(is_unregistered) {
+            return Err(DraftError::Other(denied(format!(
                 "`{name}` is not a firewall of your organisation; register it with `firewall add`"
-            )));
+            ))));
         }
 
-        compute(move || {
-            let inventory: Inventory = hosts
-                .iter()
-                .map(|(id, host)| (id.clone(), host.inventory_entry()))
-                .collect();
+        let resolved = compute(move || Ok(Self::resolve(config, items, hosts))).await;
+        resolved
+            .map_err(DraftError::Other)?
+            .map_err(DraftError::Unresolved)
+    }
 
-            Ok(config.resolve(&inventory).map(|resolved| {
-                let findings = analysis::check(&config, &resolved, Timestamp::now());
-                let is_configured = |id: &String| {
-                    hosts[id].managed || items.contains_key(&Item::new(ItemKind::Firewall, id))
-                };
-                let mut known: HashMap<*const RuleSet, Digest> = HashMap::new();
+    fn resolve(config: Config, items: Items, hosts: Hosts) -> Result<Self, Errors> {
+        let resolved = config.resolve(&inventory_of(&hosts))?;
+        let findings = analysis::check(&config, &resolved, Timestamp::now());
 
-                let digests = resolved
-                    .firewalls
-                    .iter()
-                    .filter(|(id, _)| is_configured(id))
-                    .map(|(id, firewall)| {
-                        (
-                            id.clone(),
-                            *known
-                                .entry(Arc::as_ptr(&firewall.rules))
-                                .or_insert_with(|| firewall.rules.digest()),
-                        )
-                    });
+        // Firewalls with the same rules share one rule set, which is hashed once.
+        let mut hashed: HashMap<*const RuleSet, Digest> = HashMap::new();
+        let mut digests = BTreeMap::new();
+        for (name, firewall) in &resolved.firewalls {
+            let id = FirewallId::new(name);
+            if hosts[&id].managed || items.contains_key(&Item::new(ItemKind::Firewall, name)) {
+                let digest = hashed
+                    .entry(Arc::as_ptr(&firewall.rules))
+                    .or_insert_with(|| firewall.rules.digest());
+                digests.insert(id, *digest);
+            }
+        }
 
-                Self {
-                    digests: digests.collect(),
-                    config,
-                    items,
-                    hosts,
-                    resolved,
-                    findings,
-                }
-            }))
+        Ok(Self {
+            config,
+            hosts,
+            items,
+            resolved,
+            digests,
+            findings,
         })
-        .await
     }
 
     /// The digests of an item's text and of the objects that it uses.
@@ -89,34 +95,41 @@ impl Draft {
 
     pub(super) fn configured(
         &self,
-        id: &str,
+        id: &FirewallId,
         old: Option<&Configured>,
-        revision: u64,
+        next_revision: RevisionNumber,
     ) -> Configured {
-        let firewall = &self.resolved.firewalls[id];
+        let firewall = &self.resolved.firewalls[id.as_str()];
         let rules = self.digests[id];
-        let is_about_it = |finding: &Finding| {
-            finding
-                .firewall
-                .iter()
-                .chain(&finding.also_on)
-                .any(|other| other == id)
+        let revision = match old {
+            Some(old) if old.rules == rules => old.revision,
+            _ => next_revision,
+        };
+
+        let fails_here = |finding: &Finding| {
+            let mut firewalls = finding.firewall.iter().chain(&finding.also_on);
+            finding.severity == Severity::Error && firewalls.any(|other| other == id.as_str())
         };
 
         Configured {
-            id: id.to_owned(),
+            id: id.clone(),
             organisation: self.hosts[id].organisation.clone(),
             rules,
-            revision: old
-                .filter(|old| old.rules == rules)
-                .map_or(revision, |old| old.revision),
-            source: self.source_of(ItemKind::Firewall, id),
-            groups: firewall.groups.clone(),
+            revision,
+            source: self.source_of(ItemKind::Firewall, id.as_str()),
+            groups: firewall.groups.iter().map(GroupName::new).collect(),
             bypasses: firewall.bypasses.clone(),
-            failing: self
-                .findings
-                .iter()
-                .any(|finding| finding.severity == Severity::Error && is_about_it(finding)),
+            failing: self.findings.iter().any(fails_here),
+        }
+    }
+}
+
+impl DraftError {
+    /// The error for the caller. `describe` decides what they learn of an `Unresolved` one.
+    pub(crate) fn into_error(self, describe: impl FnOnce(Errors) -> Error) -> Error {
+        match self {
+            Self::Unresolved(errors) => describe(errors),
+            Self::Other(error) => error,
         }
     }
 }

@@ -1,26 +1,34 @@
 //! The state of each firewall, and its rules' hits.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 
 use protocol::container::RULE_SETS;
 use protocol::monitor::{Details, Firewall, Mode, State};
+use protocol::rollout::Version;
 use ruleset::Digest;
 use space::service::Call;
-use space::{Error, ErrorKind, Handle, Query, Result, Timeout};
+use space::{Handle, Query, Result, Timeout};
 
-use super::records::{Configured, Deployed, Presence, Registration, StoredFacts, by_id};
-use super::store::{self, Record, key_in};
+use super::errors::not_found;
+use super::ids::{FirewallId, OrganisationId};
+use super::records::{Configured, Deployed, Presence, Registration, StoredFacts};
+use super::store::{self, Record};
 
-/// How the JSON of a rule set in audit mode starts. Its digest depends on that order.
+/// What admins are told of a firewall that two machines pose as.
+pub(crate) const CLONED: &str = "two machines use its identity, as when a disk is cloned; \
+    enrol one of them under a name of its own";
+
+/// How the JSON of a rule set in audit mode starts. The order of the fields cannot change, since
+/// the digest depends on it.
 const AUDIT_MODE_PREFIX: &str = r#"{"mode":"audit""#;
 
 /// The firewalls that `space` may read in `firewallC`.
 pub(crate) async fn list(space: &Handle, records: &Handle) -> Result<Vec<Firewall>> {
     let hosts: Vec<Registration> = store::select(space, Query::all()).await?;
-    let configs = of_owners(records, &hosts, |config: &Configured| &config.id).await?;
-    let deployed = of_owners(records, &hosts, |host: &Deployed| &host.id).await?;
-    let mut presences = of_owners(records, &hosts, |host: &Presence| &host.id).await?;
+    let configs = of_owners::<Configured>(records, &hosts).await?;
+    let deployed = of_owners::<Deployed>(records, &hosts).await?;
+    let mut presences = of_owners::<Presence>(records, &hosts).await?;
 
     let mut modes = Modes::default();
     let mut firewalls = Vec::new();
@@ -37,26 +45,22 @@ pub(crate) async fn list(space: &Handle, records: &Handle) -> Result<Vec<Firewal
 }
 
 /// One firewall, with the facts that the caller may read in `factC`.
-pub(crate) async fn details(call: &Call, id: &str) -> Result<Details> {
-    let host = store::get::<Registration>(&call.space, id)
-        .await?
-        .filter(|host| host.managed);
-
-    let unknown = || {
-        let id = text::printable(id);
-        Error::new(
-            ErrorKind::NotFound,
-            format!("there is no firewall `{id}`; `firewalls` lists yours"),
-        )
+pub(crate) async fn details(call: &Call, id: &FirewallId) -> Result<Details> {
+    let host = store::get::<Registration>(&call.space, id).await?;
+    let Some(host) = host.filter(|host| host.managed) else {
+        let id = text::printable(id.as_str());
+        return Err(not_found(format!(
+            "there is no firewall `{id}`; `firewalls` lists yours"
+        )));
     };
-
-    let host = host.ok_or_else(unknown)?;
 
     let config: Option<Configured> = store::get(&call.records, id).await?;
     let deployed: Option<Deployed> = store::get(&call.records, id).await?;
     let presence: Presence = store::get(&call.records, id).await?.unwrap_or_default();
-    let stored: Option<StoredFacts> = store::get(&call.space, id).await?;
-    let stored = stored.filter(|_| presence.reports_facts());
+    let mut stored: Option<StoredFacts> = store::get(&call.space, id).await?;
+    if !presence.reports_facts() {
+        stored = None;
+    }
 
     let config = config.as_ref();
     let deployed = deployed.as_ref();
@@ -90,7 +94,7 @@ impl Modes {
 
         if let Entry::Vacant(place) = self.0.entry(rules) {
             // Parsing each rule set would make a list of firewalls as slow as their rules are long.
-            let key = Query::key(&key_in(&host.organisation, rules)).optional();
+            let key = Query::key(host.organisation.key(&rules).as_str()).optional();
             let stored = records.peek(RULE_SETS, &key, Timeout::ZERO).await?;
             let json = stored
                 .first()
@@ -112,6 +116,7 @@ fn describe(
     mode: Mode,
 ) -> Firewall {
     let state = state(&host, &presence, config, deployed);
+    let ban_serial = presence.ban_serial();
     let Presence {
         online,
         since,
@@ -122,24 +127,26 @@ fn describe(
         ..
     } = presence;
 
-    let refused_ban = refused_ban.filter(|(serial, _)| *serial > status.ban_serial);
-    let problems = [
-        cloned.then(|| CLONED.to_owned()),
-        status.drifted,
-        problem,
-        refused_ban.map(|(_, what)| what),
-    ];
+    let refused_ban = refused_ban.filter(|(serial, _)| *serial > ban_serial);
+    let problem = if cloned {
+        Some(CLONED.to_owned())
+    } else {
+        status
+            .drifted
+            .or(problem)
+            .or(refused_ban.map(|(_, what)| what))
+    };
 
     Firewall {
-        id: host.id,
-        organisation: host.organisation,
+        id: host.id.to_string(),
+        organisation: host.organisation.to_string(),
         online,
         in_sync: state == State::InSync,
         state,
         labels: host.labels,
         addresses: host.addresses,
-        revision: deployed.map(|deployed| deployed.revision),
-        pushed_revision: config.map(|config| config.revision),
+        revision: deployed.map(|deployed| deployed.revision.get()),
+        pushed_revision: config.map(|config| config.revision.get()),
         since,
         version: Some(status.version).filter(|version| !version.is_empty()),
         failsafe_ssh: status.failsafe_ssh,
@@ -147,7 +154,7 @@ fn describe(
             .other_firewalls
             .unwrap_or_else(|| status.foreign_chains.clone()),
         foreign_chains: status.foreign_chains,
-        problem: problems.into_iter().flatten().next(),
+        problem,
         troubles: status.troubles,
         mode,
     }
@@ -161,8 +168,7 @@ fn state(
 ) -> State {
     let running = presence.status.standing.confirmed;
     let recorded = deployed.map(|deployed| deployed.version);
-    let generation =
-        |version: Option<protocol::rollout::Version>| version.map(|version| version.generation);
+    let generation = |version: Option<Version>| version.map(|version| version.generation);
 
     match config {
         _ if host.key.is_none() => State::NotEnrolled,
@@ -180,20 +186,17 @@ fn state(
     }
 }
 
-/// The service's own records of the organisations that own `hosts`.
-pub(crate) async fn of_owners<R: Record>(
+/// All the records of one type that belong to the organisations which own `hosts`.
+pub(crate) async fn of_owners<R: Record<Key = FirewallId>>(
     records: &Handle,
     hosts: &[Registration],
-    id: fn(&R) -> &String,
-) -> Result<BTreeMap<String, R>> {
-    let owners: std::collections::BTreeSet<&String> =
-        hosts.iter().map(|host| &host.organisation).collect();
+) -> Result<BTreeMap<FirewallId, R>> {
+    let owners: BTreeSet<&OrganisationId> = hosts.iter().map(|host| &host.organisation).collect();
+
     let mut all = Vec::new();
     for organisation in owners {
         all.extend(store::owned_by::<R>(records, organisation).await?);
     }
-    Ok(by_id(all, id))
-}
 
-pub(crate) const CLONED: &str = "two machines use its identity, as when a disk is cloned; \
-    enrol one of them under a name of its own";
+    Ok(store::by_key(all))
+}

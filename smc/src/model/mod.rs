@@ -7,6 +7,8 @@ pub(crate) mod counters;
 pub(crate) mod draft;
 pub(crate) mod errors;
 pub(crate) mod firewall_state;
+pub(crate) mod ids;
+pub(crate) mod json;
 pub(crate) mod planning;
 pub(crate) mod rate_limit;
 pub(crate) mod records;

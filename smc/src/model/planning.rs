@@ -1,126 +1,61 @@
 //! Which firewalls would move to which rules.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use protocol::configure::{Goal, Revision, Selection};
 use protocol::deploy::Move;
 use ruleset::Digest;
 use space::{Error, Result};
 
-use super::counters::{Counter, REVISION};
+use super::counters::Counter;
 use super::errors::{denied, not_found};
-use super::records::{Configured, Deployed, Presence, Registration, StoredDeployment, by_id};
+use super::ids::{DeploymentNumber, FirewallId, RevisionNumber};
+use super::records::{Configured, Deployed, Hosts, Presence, Registration};
 use super::rule_sets::{NO_RULES, no_longer_stored};
-use super::store::{self, key_in};
+use super::store;
 use super::view::OrganisationView;
 
-/// The frozen part of a plan. It is made again when the plan is deployed, and must come out the same.
+/// A rule set's digest, and the revision that made it.
+type RulesAt = (Digest, RevisionNumber);
+
+type Configs = BTreeMap<FirewallId, Configured>;
+
+/// The moves that bring the selected firewalls to the selection's goal.
 pub(crate) async fn moves(view: &OrganisationView, selection: &Selection) -> Result<Vec<Move>> {
-    let OrganisationView {
-        as_service: records,
-        organisation,
-        ..
-    } = view;
-
-    let configs = view.visible_firewalls().await?;
+    let records = &view.as_service;
+    let organisation = &view.organisation;
+    let visible = view.visible_firewalls().await?;
     let hosts = Registration::of(records, organisation).await?;
-    let visible = |id: &String| {
-        configs.get(id).ok_or_else(|| {
-            denied(format!(
-                "`{id}` has no rules that you may deploy; push some, or check the id"
-            ))
-        })
-    };
 
-    if let Goal::Deployment(id) = selection.goal {
-        let stored: Option<StoredDeployment> =
-            store::get(&view.as_caller, &key_in(organisation, id)).await?;
-        let targets = stored
-            .ok_or_else(|| not_found(format!("there is no deployment {id}")))?
-            .deployment
-            .targets;
-
-        return targets
-            .into_iter()
-            .map(|target| visible(&target.planned.firewall).map(|_| target.planned))
-            .collect();
+    if let Goal::Deployment(number) = selection.goal {
+        return stored_moves(view, DeploymentNumber::new(number), &visible).await;
     }
 
-    let selected: Vec<&Configured> = match &selection.firewalls[..] {
-        [] if selection.goal != Goal::Latest => {
-            return Err(Error::invalid("name the firewalls to roll back"));
-        }
-        [] => configs
-            .values()
-            .filter(|config| hosts.get(&config.id).is_some_and(|host| host.managed))
-            .collect(),
-        named => named
-            .iter()
-            .collect::<BTreeSet<_>>()
-            .into_iter()
-            .map(visible)
-            .collect::<Result<_>>()?,
-    };
-
-    let deployed = by_id(
-        store::owned_by(records, organisation).await?,
-        |host: &Deployed| &host.id,
-    );
-
-    let presences = by_id(
-        store::owned_by(records, organisation).await?,
-        |host: &Presence| &host.id,
-    );
-
+    let selected = select(selection, &visible, &hosts)?;
+    let deployed = store::map_owned_by::<Deployed>(records, organisation).await?;
+    let presences = store::map_owned_by::<Presence>(records, organisation).await?;
     let revisions = match selection.goal {
-        Goal::Revision(number)
-            if number > Counter::read(records, organisation, REVISION).await? =>
-        {
-            return Err(not_found(format!(
-                "there is no revision {number}; `history` lists them"
-            )));
-        }
-        Goal::Revision(_) => store::owned_by::<Revision>(records, organisation).await?,
+        Goal::Revision(number) => load_revisions(view, RevisionNumber::new(number)).await?,
         _ => Vec::new(),
     };
 
     let mut moves = Vec::new();
-    for Configured {
-        id,
-        rules,
-        revision,
-        failing,
-        ..
-    } in selected
-    {
-        let (to, revision) = match selection.goal {
-            Goal::Previous => deployed
-                .get(id)
-                .map(|host| host.previous.unwrap_or((*NO_RULES, 0)))
-                .ok_or_else(|| not_found(format!("{id} has no earlier deployment")))?,
-            // The revision that made these rules may have been removed.
-            Goal::Revision(number) if *revision <= number => (*rules, *revision),
-            Goal::Revision(number) => rules_at(&revisions, id, number)?,
-            _ if *failing => {
-                return Err(Error::invalid(format!(
-                    "a change of inventory has made a test of {id} fail; mend it and push"
-                )));
-            }
-            _ => (*rules, *revision),
-        };
+    for config in selected {
+        let deployed = deployed.get(&config.id);
+        let (to, revision) = destination(selection.goal, config, deployed, &revisions)?;
 
-        let recorded = deployed.get(id).map(|host| host.version);
-        let strays = presences.get(id).is_some_and(|host| {
+        let recorded = deployed.map(|host| host.version);
+        let from = recorded.map(|version| version.rules);
+        let runs_other_rules = presences.get(&config.id).is_some_and(|host| {
             host.online && !host.deploying && host.status.standing.confirmed != recorded
         });
-        let from = recorded.map(|version| version.rules);
 
-        if from != Some(to) || strays {
+        if from != Some(to) || runs_other_rules {
             moves.push(Move {
-                firewall: id.clone(),
+                firewall: config.id.to_string(),
                 from,
                 to,
-                revision,
+                revision: revision.get(),
             });
         }
     }
@@ -128,17 +63,98 @@ pub(crate) async fn moves(view: &OrganisationView, selection: &Selection) -> Res
     Ok(moves)
 }
 
-/// A firewall's rules at a revision, and the revision that made them. The oldest come first.
-fn rules_at(revisions: &[Revision], id: &str, number: u64) -> Result<(Digest, u64)> {
-    let mut earlier = revisions
-        .iter()
-        .rev()
-        .filter(|revision| revision.revision <= number);
+/// The moves of an earlier deployment, if the caller may see all of its targets.
+async fn stored_moves(
+    view: &OrganisationView,
+    number: DeploymentNumber,
+    visible: &Configs,
+) -> Result<Vec<Move>> {
+    let stored = view.deployment(number).await?;
+    for id in stored.firewalls() {
+        visible_config(visible, &id)?;
+    }
 
-    let found =
-        earlier.find_map(|revision| Some((*revision.firewalls.get(id)?, revision.revision)));
-    found.ok_or_else(|| match revisions.first() {
-        Some(oldest) if oldest.revision > 1 => no_longer_stored(),
-        _ => not_found(format!("{id} had no rules at revision {number}")),
+    let targets = stored.deployment.targets.into_iter();
+    Ok(targets.map(|target| target.planned).collect())
+}
+
+/// The firewalls that the selection names, or else all the managed ones.
+fn select<'a>(
+    selection: &Selection,
+    visible: &'a Configs,
+    hosts: &Hosts,
+) -> Result<Vec<&'a Configured>> {
+    if !selection.firewalls.is_empty() {
+        let named: BTreeSet<FirewallId> = selection.firewalls.iter().map(FirewallId::new).collect();
+        return named.iter().map(|id| visible_config(visible, id)).collect();
+    }
+
+    if selection.goal != Goal::Latest {
+        return Err(Error::invalid("name the firewalls to roll back"));
+    }
+
+    let is_managed = |config: &&Configured| hosts.get(&config.id).is_some_and(|host| host.managed);
+    Ok(visible.values().filter(is_managed).collect())
+}
+
+fn visible_config<'a>(visible: &'a Configs, id: &FirewallId) -> Result<&'a Configured> {
+    visible.get(id).ok_or_else(|| {
+        denied(format!(
+            "`{id}` has no rules that you may deploy; push some, or check the id"
+        ))
     })
+}
+
+/// The organisation's revisions, oldest first. Fails if `wanted` has not been made yet.
+async fn load_revisions(view: &OrganisationView, wanted: RevisionNumber) -> Result<Vec<Revision>> {
+    let latest: RevisionNumber = Counter::read(&view.as_service, &view.organisation).await?;
+    if wanted > latest {
+        return Err(not_found(format!(
+            "there is no revision {wanted}; `history` lists them"
+        )));
+    }
+
+    store::owned_by(&view.as_service, &view.organisation).await
+}
+
+/// The rules that `goal` means for one firewall.
+fn destination(
+    goal: Goal,
+    config: &Configured,
+    deployed: Option<&Deployed>,
+    revisions: &[Revision],
+) -> Result<RulesAt> {
+    let id = &config.id;
+    let latest = (config.rules, config.revision);
+
+    match goal {
+        Goal::Previous => match deployed {
+            Some(host) => Ok(host.previous.unwrap_or((*NO_RULES, RevisionNumber::new(0)))),
+            None => Err(not_found(format!("{id} has no earlier deployment"))),
+        },
+        // The revision that made these rules may have been pruned.
+        Goal::Revision(number) if config.revision.get() <= number => Ok(latest),
+        Goal::Revision(number) => rules_at(revisions, id, RevisionNumber::new(number)),
+        _ if config.failing => Err(Error::invalid(format!(
+            "a change of inventory has made a test of {id} fail; mend it and push"
+        ))),
+        _ => Ok(latest),
+    }
+}
+
+/// The rules that a firewall had at revision `number`. `revisions` has the oldest first.
+fn rules_at(revisions: &[Revision], id: &FirewallId, number: RevisionNumber) -> Result<RulesAt> {
+    for revision in revisions.iter().rev() {
+        let made_in = RevisionNumber::new(revision.revision);
+        if made_in <= number
+            && let Some(&rules) = revision.firewalls.get(id.as_str())
+        {
+            return Ok((rules, made_in));
+        }
+    }
+
+    match revisions.first() {
+        Some(oldest) if oldest.revision > 1 => Err(no_longer_stored()),
+        _ => Err(not_found(format!("{id} had no rules at revision {number}"))),
+    }
 }

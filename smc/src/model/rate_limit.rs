@@ -26,11 +26,8 @@ impl RateLimiter {
     }
 
     pub(crate) fn admits(&self, name: &str, uses: usize) -> bool {
-        self.admits_at(
-            name,
-            u32::try_from(uses).unwrap_or(u32::MAX),
-            Instant::now(),
-        )
+        let uses = u32::try_from(uses).unwrap_or(u32::MAX);
+        self.admits_at(name, uses, Instant::now())
     }
 
     /// Takes back one use.
@@ -50,8 +47,8 @@ impl RateLimiter {
             .get(name)
             .map(|full_at| full_at.saturating_duration_since(now));
         let owed = debt.unwrap_or_default() + self.interval * uses;
-        let admitted =
-            owed <= self.interval * self.burst && (debt.is_some() || all.len() < MAX_NAMES);
+        let has_room = debt.is_some() || all.len() < MAX_NAMES;
+        let admitted = has_room && owed <= self.interval * self.burst;
 
         if admitted {
             all.insert(name.to_owned(), now + owed);
@@ -69,9 +66,12 @@ mod tests {
     fn each_name_has_its_burst_and_then_its_rate() {
         let rate = RateLimiter::new(Duration::from_secs(1), 3);
         let start = Instant::now();
-        assert!(rate.admits_at("a", 3, start) && !rate.admits_at("a", 1, start));
+        assert!(rate.admits_at("a", 3, start));
+        assert!(!rate.admits_at("a", 1, start));
         assert!(rate.admits_at("b", 1, start));
+
         let later = start + Duration::from_secs(2);
-        assert!(!rate.admits_at("a", 3, later) && rate.admits_at("a", 2, later));
+        assert!(!rate.admits_at("a", 3, later));
+        assert!(rate.admits_at("a", 2, later));
     }
 }

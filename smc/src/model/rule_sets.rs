@@ -7,22 +7,23 @@ use std::sync::LazyLock;
 use ruleset::{Digest, Lists, RuleSet};
 use space::{Error, ErrorKind, Handle, Result};
 
+use super::ids::OrganisationId;
 use super::records::{StoredList, StoredRules};
-use super::store::{self, key_in};
+use super::store;
 
 /// What a host goes back to from its first deployment. It is every organisation's, and not stored.
 pub(crate) static NO_RULES: LazyLock<Digest> = LazyLock::new(|| RuleSet::open().digest());
 
 pub(crate) async fn load_rules(
     records: &Handle,
-    organisation: &str,
+    organisation: &OrganisationId,
     digest: Digest,
 ) -> Result<RuleSet> {
     if digest == *NO_RULES {
         return Ok(RuleSet::open());
     }
 
-    let stored: StoredRules = store::get(records, &key_in(organisation, digest))
+    let stored: StoredRules = store::get(records, &organisation.key(&digest))
         .await?
         .ok_or_else(no_longer_stored)?;
     serde_json::from_str(&stored.json).map_err(Error::invalid)
@@ -31,13 +32,13 @@ pub(crate) async fn load_rules(
 /// Adds those of `wanted` that `lists` lacks.
 pub(crate) async fn load_lists(
     records: &Handle,
-    organisation: &str,
+    organisation: &OrganisationId,
     wanted: BTreeSet<Digest>,
     lists: &mut Lists,
 ) -> Result<()> {
     for digest in wanted {
         if let Entry::Vacant(place) = lists.entry(digest) {
-            let stored: StoredList = store::get(records, &key_in(organisation, digest))
+            let stored: StoredList = store::get(records, &organisation.key(&digest))
                 .await?
                 .ok_or_else(no_longer_stored)?;
             place.insert(stored.list);

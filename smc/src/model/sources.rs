@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use ruleset::{Folder, Item, ItemKind};
 use space::{Error, Result};
 
-use super::records::{Authors, Configured, Group, Object, Registration, SourceFile, by_id};
-use super::store::{self, key_in};
+use super::ids::UserId;
+use super::records::{Authors, Group, Object, Registration, SourceFile};
+use super::store;
 use super::view::OrganisationView;
 
 impl OrganisationView {
@@ -16,24 +17,27 @@ impl OrganisationView {
     }
 
     pub(crate) async fn store_sources(&self, old: &Folder, new: &Folder) -> Result<()> {
-        for (path, _) in old.files().filter(|(path, _)| new.get(path).is_none()) {
-            store::take::<SourceFile>(&self.as_service, &key_in(&self.organisation, path)).await?;
+        for (path, _) in old.files() {
+            if new.get(path).is_none() {
+                store::take::<SourceFile>(&self.as_service, &self.organisation.key(path)).await?;
+            }
         }
 
-        let changed = new
+        let changed: Vec<SourceFile> = new
             .files()
-            .filter(|&(path, text)| old.get(path) != Some(text));
+            .filter(|&(path, text)| old.get(path) != Some(text))
+            .map(|(path, text)| SourceFile {
+                organisation: self.organisation.clone(),
+                path: path.to_owned(),
+                text: text.into(),
+            })
+            .collect();
 
-        let file = |(path, text): (&str, &str)| SourceFile {
-            organisation: self.organisation.clone(),
-            path: path.to_owned(),
-            text: text.into(),
-        };
-
-        store::put(&self.as_service, &changed.map(file).collect::<Vec<_>>()).await
+        store::put_all(&self.as_service, &changed).await
     }
 
-    pub(crate) async fn authors(&self) -> Result<BTreeMap<Item, String>> {
+    /// Who last changed each item.
+    pub(crate) async fn authors(&self) -> Result<BTreeMap<Item, UserId>> {
         let authors: Option<Authors> = store::get(&self.as_service, &self.organisation).await?;
         Ok(authors
             .into_iter()
@@ -41,46 +45,33 @@ impl OrganisationView {
             .collect())
     }
 
-    /// An item is visible if the policy lets the caller read the entry that stands for it.
-    pub(crate) async fn visible_items(&self) -> Result<BTreeSet<Item>> {
-        let Self {
-            as_caller: space,
-            organisation,
-            ..
-        } = self;
-
-        let firewalls = self
-            .visible_firewalls()
-            .await?
-            .into_keys()
-            .map(|id| Item::new(ItemKind::Firewall, id));
-
-        let hosts = Registration::of(space, organisation)
-            .await?
-            .into_keys()
-            .map(|id| Item::new(ItemKind::Inventory, id));
-
-        let groups = store::owned_by::<Group>(space, organisation)
-            .await?
-            .into_iter()
-            .map(|group| Item::new(ItemKind::Group, group.name));
-
-        let objects = store::owned_by::<Object>(space, organisation)
-            .await?
-            .into_iter()
-            .map(|object| object.item);
-
-        Ok(firewalls
-            .chain(hosts)
-            .chain(groups)
-            .chain(objects)
-            .collect())
+    pub(crate) async fn store_authors(&self, authors: BTreeMap<Item, UserId>) -> Result<()> {
+        let authors = Authors {
+            organisation: self.organisation.clone(),
+            items: authors.into_iter().collect(),
+        };
+        store::put(&self.as_service, &authors).await
     }
 
-    pub(crate) async fn visible_firewalls(&self) -> Result<BTreeMap<String, Configured>> {
-        Ok(by_id(
-            store::owned_by(&self.as_caller, &self.organisation).await?,
-            |config: &Configured| &config.id,
-        ))
+    /// The items that the caller may see: those whose record the policy lets them read.
+    pub(crate) async fn visible_items(&self) -> Result<BTreeSet<Item>> {
+        let space = &self.as_caller;
+        let organisation = &self.organisation;
+
+        let mut items = BTreeSet::new();
+        for id in self.visible_firewalls().await?.keys() {
+            items.insert(Item::new(ItemKind::Firewall, id.as_str()));
+        }
+        for id in Registration::of(space, organisation).await?.keys() {
+            items.insert(Item::new(ItemKind::Inventory, id.as_str()));
+        }
+        for group in store::owned_by::<Group>(space, organisation).await? {
+            items.insert(Item::new(ItemKind::Group, group.name.as_str()));
+        }
+        for object in store::owned_by::<Object>(space, organisation).await? {
+            items.insert(object.item);
+        }
+
+        Ok(items)
     }
 }

@@ -1,11 +1,16 @@
 //! Typed records as entries. Every access goes through a handle, and so through the policy.
 
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::slice;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use space::{Entry, Error, Handle, Query, Result, Space, Timeout, quote};
+use space::{Entry, Handle, Query, Result, Space, Timeout, quote};
+
+use super::ids::OrganisationId;
 
 /// How long one change waits for another change of the same organisation.
 pub(super) const LOCK_TIMEOUT: Duration = Duration::from_secs(300);
@@ -14,12 +19,15 @@ pub(crate) trait Record: Serialize + DeserializeOwned {
     const CONTAINER: &str;
     const TYPE: &str;
 
-    fn key(&self) -> String;
+    /// What the record is looked up by. Its text is the entry's key.
+    type Key: Display;
+
+    fn key(&self) -> Self::Key;
 
     fn label(&self) -> Option<&str>;
 
     fn entry(&self) -> Result<Entry> {
-        let mut entry = Entry::encode(Self::TYPE, self)?.with_key(self.key());
+        let mut entry = Entry::encode(Self::TYPE, self)?.with_key(self.key().to_string());
         entry.labels.extend(self.label().map(str::to_owned));
         Ok(entry)
     }
@@ -27,14 +35,19 @@ pub(crate) trait Record: Serialize + DeserializeOwned {
 
 /// Says where a type is stored: its container, its entry type, its key and, if any, its label.
 macro_rules! record {
-    ($type:ty: $container:expr, $name:literal, |$this:ident| $key:expr $(, label $label:expr)?) => {
+    (
+        $type:ty: $container:expr, $name:literal,
+        key $key_type:ty = |$this:ident| $key:expr $(, label $label:expr)?
+    ) => {
         impl $crate::model::store::Record for $type {
             const CONTAINER: &str = $container;
             const TYPE: &str = $name;
 
-            fn key(&self) -> String {
+            type Key = $key_type;
+
+            fn key(&self) -> Self::Key {
                 let $this = self;
-                $key.to_string()
+                $key
             }
 
             fn label(&self) -> Option<&str> {
@@ -46,31 +59,49 @@ macro_rules! record {
 
 pub(crate) use record;
 
-/// The key of something whose name is unique within an organisation.
-pub(crate) fn key_in(organisation: &str, name: impl std::fmt::Display) -> String {
-    format!("{organisation}/{name}")
+/// The record with this key. `None` if it is absent, or may not be read.
+pub(crate) async fn get<R: Record>(space: &Handle, key: &R::Key) -> Result<Option<R>> {
+    let query = Query::key(&key.to_string()).optional();
+    Ok(select(space, query).await?.pop())
 }
 
-pub(crate) async fn get<R: Record>(space: &Handle, key: &str) -> Result<Option<R>> {
-    Ok(select(space, Query::key(key).optional()).await?.pop())
-}
-
+/// The records that match a query, and that `space` may read.
 pub(crate) async fn select<R: Record>(space: &Handle, query: Query) -> Result<Vec<R>> {
     decode(&space.peek(R::CONTAINER, &query, Timeout::ZERO).await?)
 }
 
-/// For records that are labelled with their organisation.
-pub(crate) async fn owned_by<R: Record>(space: &Handle, organisation: &str) -> Result<Vec<R>> {
-    select(space, Query::label(organisation)).await
+/// An organisation's records, oldest first. They must be labelled with their organisation.
+pub(crate) async fn owned_by<R: Record>(
+    space: &Handle,
+    organisation: &OrganisationId,
+) -> Result<Vec<R>> {
+    select(space, Query::label(organisation.as_str())).await
 }
 
+/// As [`owned_by`], by key.
+pub(crate) async fn map_owned_by<R: Record<Key: Ord>>(
+    space: &Handle,
+    organisation: &OrganisationId,
+) -> Result<BTreeMap<R::Key, R>> {
+    Ok(by_key(owned_by(space, organisation).await?))
+}
+
+pub(crate) fn by_key<R: Record<Key: Ord>>(records: Vec<R>) -> BTreeMap<R::Key, R> {
+    records
+        .into_iter()
+        .map(|record| (record.key(), record))
+        .collect()
+}
+
+/// Selects the entries in which `field` has this value.
 pub(crate) fn field_is(field: &str, value: &str) -> Result<Query> {
     format!("query({field} = {})", quote(value)).parse()
 }
 
-/// As [`get`], with internal access and at once, for aspects.
-pub(crate) fn committed<R: Record>(space: &Space, key: &str) -> Result<Option<R>> {
-    Ok(decode(&space.committed(R::CONTAINER, &Query::key(key))?)?.pop())
+/// As [`get`], but with internal access and without waiting, so that an aspect can call it.
+pub(crate) fn committed<R: Record>(space: &Space, key: &R::Key) -> Result<Option<R>> {
+    let entries = space.committed(R::CONTAINER, &Query::key(&key.to_string()))?;
+    Ok(decode(&entries)?.pop())
 }
 
 pub(crate) fn decode<R: Record>(entries: &[Arc<Entry>]) -> Result<Vec<R>> {
@@ -88,27 +119,34 @@ pub(crate) async fn add<R: Record>(space: &Handle, record: &R) -> Result<()> {
         .await
 }
 
-pub(crate) async fn put<R: Record>(space: &Handle, records: &[R]) -> Result<()> {
+/// Adds a record, or replaces the one that has its key.
+pub(crate) async fn put<R: Record>(space: &Handle, record: &R) -> Result<()> {
+    put_all(space, slice::from_ref(record)).await
+}
+
+/// As [`put`], for many records in one operation.
+pub(crate) async fn put_all<R: Record>(space: &Handle, records: &[R]) -> Result<()> {
     if records.is_empty() {
         return Ok(());
     }
 
-    space
-        .put(
-            R::CONTAINER,
-            records.iter().map(R::entry).collect::<Result<Vec<_>>>()?,
-        )
-        .await
+    let entries = records.iter().map(R::entry).collect::<Result<Vec<_>>>()?;
+    space.put(R::CONTAINER, entries).await
 }
 
-/// None if it is absent, or may not be taken.
-pub(crate) async fn take<R: Record>(space: &Handle, key: &str) -> Result<Option<R>> {
-    Ok(decode(
-        &space
-            .take(R::CONTAINER, &Query::key(key).optional(), Timeout::ZERO)
-            .await?,
-    )?
-    .pop())
+/// Removes the record with this key, and returns it. `None` if it is absent, or may not be taken.
+pub(crate) async fn take<R: Record>(space: &Handle, key: &R::Key) -> Result<Option<R>> {
+    let query = Query::key(&key.to_string()).optional();
+    let taken = space.take(R::CONTAINER, &query, Timeout::ZERO).await?;
+    Ok(decode(&taken)?.pop())
+}
+
+/// Removes the entry with this key, if there is one, without decoding it.
+pub(crate) async fn remove_entry(space: &Handle, container: &str, key: &str) -> Result<()> {
+    space
+        .take(container, &Query::key(key).optional(), Timeout::ZERO)
+        .await?;
+    Ok(())
 }
 
 /// Runs `work` in a transaction of its own, and commits if it succeeds.
@@ -119,10 +157,7 @@ pub(crate) async fn atomically<T, F: Future<Output = Result<T>>>(
     let space = space.outside_transaction();
     let transaction = space.begin(2 * LOCK_TIMEOUT).await?;
     let result = work(space.within(&transaction)).await?;
-    transaction.commit().await.map(|()| result)
-}
+    transaction.commit().await?;
 
-/// A service's answer, as it goes into `responseC`.
-pub(crate) fn json(answer: Result<impl Serialize>) -> Result<serde_json::Value> {
-    serde_json::to_value(answer?).map_err(Error::invalid)
+    Ok(result)
 }

@@ -1,16 +1,16 @@
 //! One caller's view of one organisation.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use protocol::deploy::Deployment;
 use space::service::Call;
 use space::{Attributes, Error, Handle, Query, Result, Timeout};
 
-use super::counters::{Counter, REVISION};
-use super::errors::denied;
-use super::records::Configured;
-use super::store::Record;
-use crate::settings::check_name;
+use super::counters::Counter;
+use super::errors::{denied, no_such_deployment};
+use super::ids::{DeploymentNumber, FirewallId, OrganisationId, RevisionNumber, UserId};
+use super::records::{Configured, StoredDeployment};
+use super::store::{self, Record};
 
 /// Someone at work on one organisation's configuration.
 pub(crate) struct OrganisationView {
@@ -18,94 +18,94 @@ pub(crate) struct OrganisationView {
     pub(crate) as_caller: Handle,
     /// The service's own access.
     pub(crate) as_service: Handle,
-    pub(crate) organisation: String,
-    pub(crate) author: String,
+    pub(crate) organisation: OrganisationId,
+    /// The caller, who is the author of what changes.
+    pub(crate) author: UserId,
 }
 
 impl OrganisationView {
-    pub(crate) fn of(call: &Call, organisation: Option<String>) -> Result<Self> {
+    /// The view for a request, which may name an organisation.
+    pub(crate) fn of(call: &Call, named: Option<&str>) -> Result<Self> {
         Ok(Self {
             as_caller: call.space.clone(),
             as_service: call.records.clone(),
-            organisation: organisation_of(&call.caller, organisation)?,
-            author: call.caller.user_id().unwrap_or_default().to_owned(),
+            organisation: organisation_of(&call.caller, named)?,
+            author: UserId::of(&call.caller),
         })
     }
 
-    /// The SMC's own operator.
-    pub(crate) fn local(system: Handle, organisation: &str) -> Result<Self> {
-        check_name("an organisation", organisation)?;
+    /// The view of the SMC itself, or of its local operator.
+    pub(crate) fn local(system: Handle, organisation: &OrganisationId) -> Result<Self> {
         Ok(Self {
             as_caller: system.clone(),
             as_service: system,
-            organisation: organisation.to_owned(),
-            author: "system".to_owned(),
+            organisation: OrganisationId::checked(organisation.as_str())?,
+            author: UserId::system(),
         })
     }
 
-    /// Waits for the organisation's other changes, and holds further ones off until this one commits.
-    pub(crate) async fn lock_configuration(&self) -> Result<Counter> {
-        Counter::lock(&self.as_service, &self.organisation, REVISION).await
+    /// Waits for other changes to the configuration, and holds further ones off until this commits.
+    pub(crate) async fn lock_configuration(&self) -> Result<Counter<RevisionNumber>> {
+        Counter::lock(&self.as_service, &self.organisation).await
+    }
+
+    /// As [`Self::lock_configuration`], for requests to start, approve or cancel a deployment.
+    pub(crate) async fn lock_deployments(&self) -> Result<Counter<DeploymentNumber>> {
+        Counter::lock(&self.as_service, &self.organisation).await
+    }
+
+    /// The deployment with this number, if the caller may read it.
+    pub(crate) async fn deployment(&self, number: DeploymentNumber) -> Result<StoredDeployment> {
+        let stored = store::get(&self.as_caller, &self.organisation.key(&number)).await?;
+        stored.ok_or_else(|| no_such_deployment(number))
+    }
+
+    /// The firewalls whose configuration the caller may read.
+    pub(crate) async fn visible_firewalls(&self) -> Result<BTreeMap<FirewallId, Configured>> {
+        store::map_owned_by(&self.as_caller, &self.organisation).await
+    }
+
+    /// The firewalls that have a configuration which the caller may not read.
+    pub(crate) async fn hidden_firewalls(&self) -> Result<BTreeSet<FirewallId>> {
+        let all = self.configured_ids(&self.as_service).await?;
+        let visible = self.configured_ids(&self.as_caller).await?;
+
+        Ok(&all - &visible)
+    }
+
+    async fn configured_ids(&self, space: &Handle) -> Result<BTreeSet<FirewallId>> {
+        let own = Query::label(self.organisation.as_str());
+        let entries = space
+            .peek(Configured::CONTAINER, &own, Timeout::ZERO)
+            .await?;
+        let keys = entries.iter().filter_map(|entry| entry.key.as_deref());
+
+        Ok(keys.map(FirewallId::new).collect())
     }
 }
 
 /// The organisation that a request is for: the one that it names, or the caller's only one.
-pub(crate) fn organisation_of(caller: &Attributes, named: Option<String>) -> Result<String> {
-    let organisation = match (named, caller.values("affiliation")) {
-        (Some(named), own) if own.contains(&named) => named,
-        (Some(named), _) => return Err(denied(format!("you do not belong to `{named}`"))),
-        (None, [only]) => only.clone(),
-        (None, []) => return Err(denied("you belong to no organisation")),
-        (None, _) => {
-            return Err(Error::invalid(
-                "you belong to several organisations; add --organisation",
-            ));
-        }
-    };
-
-    check_name("an organisation", &organisation).map(|()| organisation)
-}
-
-/// The deployment, less the firewalls that the caller may not see.
-pub(crate) async fn visible_deployment(
-    view: &OrganisationView,
-    deployment: Deployment,
-) -> Result<Deployment> {
-    Ok(without(deployment, &view.hidden_firewalls().await?))
-}
-
-impl OrganisationView {
-    pub(crate) async fn hidden_firewalls(&self) -> Result<BTreeSet<String>> {
-        let own = Query::label(&self.organisation);
-        let all = self
-            .as_service
-            .peek(Configured::CONTAINER, &own, Timeout::ZERO)
-            .await?;
-
-        let mut hidden: BTreeSet<String> =
-            all.iter().filter_map(|entry| entry.key.clone()).collect();
-        for entry in self
-            .as_caller
-            .peek(Configured::CONTAINER, &own, Timeout::ZERO)
-            .await?
-        {
-            hidden.remove(entry.key.as_deref().unwrap_or_default());
-        }
-
-        Ok(hidden)
+pub(crate) fn organisation_of(caller: &Attributes, named: Option<&str>) -> Result<OrganisationId> {
+    match (named, caller.values("affiliation")) {
+        (Some(named), own) if own.iter().any(|one| one == named) => OrganisationId::checked(named),
+        (Some(named), _) => Err(denied(format!("you do not belong to `{named}`"))),
+        (None, [only]) => OrganisationId::checked(only),
+        (None, []) => Err(denied("you belong to no organisation")),
+        (None, _) => Err(Error::invalid(
+            "you belong to several organisations; add --organisation",
+        )),
     }
 }
 
-pub(crate) fn without(mut deployment: Deployment, hidden: &BTreeSet<String>) -> Deployment {
+/// Takes the hidden firewalls out of a deployment, and with them a reason that might name one.
+pub(crate) fn redact(mut deployment: Deployment, hidden: &BTreeSet<FirewallId>) -> Deployment {
     let count = deployment.targets.len();
     deployment
         .targets
-        .retain(|target| !hidden.contains(&target.planned.firewall));
+        .retain(|target| !hidden.contains(&FirewallId::new(&target.planned.firewall)));
 
-    if deployment.targets.len() < count {
-        deployment.reason = deployment
-            .reason
-            .map(|_| "it involves firewalls that you may not see".to_owned());
+    if deployment.targets.len() < count && deployment.reason.is_some() {
+        deployment.reason = Some("it involves firewalls that you may not see".to_owned());
     }
 
     deployment

@@ -6,23 +6,20 @@ use space::{Handle, Result, Timeout};
 
 use super::paging::newest_before;
 
-pub(super) async fn audit(space: &Handle, request: &GetAudit) -> Result<Vec<AuditRecord>> {
-    let entries = space
-        .peek(
-            AUDIT,
-            &newest_before(request.before.unwrap_or(u64::MAX), request.limit)?,
-            Timeout::ZERO,
-        )
-        .await?;
+/// The newest records that the caller may read, oldest first.
+pub(super) async fn page(space: &Handle, request: &GetAudit) -> Result<Vec<AuditRecord>> {
+    let query = newest_before(request.before.unwrap_or(u64::MAX), request.limit)?;
+    let entries = space.peek(AUDIT, &query, Timeout::ZERO).await?;
 
-    Ok(entries
-        .iter()
-        .rev()
-        .filter_map(|entry| {
-            Some(AuditRecord {
+    let mut records = Vec::new();
+    for entry in entries.iter().rev() {
+        if let Ok(record) = entry.decode() {
+            records.push(AuditRecord {
                 id: entry.seq,
-                ..entry.decode().ok()?
-            })
-        })
-        .collect())
+                ..record
+            });
+        }
+    }
+
+    Ok(records)
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use jiff::Timestamp;
 use protocol::SMC;
 use protocol::container::EVENTS;
@@ -14,8 +15,9 @@ use tokio::sync::mpsc;
 
 use crate::identity::still_has_rights;
 use crate::model::bans::store_ban;
+use crate::model::ids::{FirewallId, OrganisationId};
 use crate::model::records::{Registration, StoredBan, StoredDefence};
-use crate::model::store::{self, key_in};
+use crate::model::store;
 
 const WINDOW: Duration = Duration::from_secs(600);
 /// Two, so that no firewall can raise an alert alone.
@@ -30,33 +32,36 @@ struct Alerts(mpsc::Sender<Event>);
 #[derive(Default)]
 struct Sightings {
     by_source: HashMap<IpAddr, Campaign>,
-    by_firewall: HashMap<String, VecDeque<(Timestamp, IpAddr)>>,
+    /// Each firewall's sightings, oldest first.
+    by_firewall: HashMap<FirewallId, VecDeque<(Timestamp, IpAddr)>>,
 }
 
 struct Campaign {
     began: Timestamp,
     /// By organisation, each firewall with its last sighting.
-    victims: BTreeMap<String, BTreeMap<String, Timestamp>>,
+    victims: BTreeMap<OrganisationId, BTreeMap<FirewallId, Timestamp>>,
     /// The count in each organisation's alert.
-    announced: BTreeMap<String, usize>,
+    announced: BTreeMap<OrganisationId, usize>,
 }
 
 pub(super) fn start(space: &Space) -> impl Future<Output = Error> + use<> {
-    let (sender, mut alerts) = mpsc::channel(QUEUE);
+    let (sender, mut alerts) = mpsc::channel::<Event>(QUEUE);
     let system = space.system();
     space.add_aspect(Alerts(sender));
 
     async move {
         let mut sightings = Sightings::default();
         while let Some(alert) = alerts.recv().await {
-            let now = Timestamp::now();
+            let Some(from) = alert.from else { continue };
 
             // An alert that waited out an outage is no part of what happens now.
-            let Some(from) = alert.from.filter(|_| alert.time > now - WINDOW) else {
+            let now = Timestamp::now();
+            if alert.time <= now - WINDOW {
                 continue;
-            };
+            }
 
-            if let Err(error) = announce(&system, from, sightings.add(from, &alert, now)).await {
+            let campaign = sightings.add(from, &alert, now);
+            if let Err(error) = respond(&system, from, campaign).await {
                 tracing::warn!(%error, "cannot raise a correlated alert");
             }
         }
@@ -67,87 +72,123 @@ pub(super) fn start(space: &Space) -> impl Future<Output = Error> + use<> {
 
 impl Aspect for Alerts {
     fn committed(&self, _: &Space, change: &Change) {
-        let alerts = change
-            .added
-            .iter()
-            .filter(|entry| &*change.container == EVENTS && entry.value["kind"] == "alert");
+        if &*change.container != EVENTS {
+            return;
+        }
 
-        for alert in alerts
-            .filter_map(|entry| entry.decode().ok())
-            .filter(Event::is_probe)
-        {
-            self.0.try_send(alert).ok();
+        for entry in &change.added {
+            if entry.value["kind"] == "alert"
+                && let Ok(alert) = entry.decode::<Event>()
+                && alert.is_probe()
+            {
+                self.0.try_send(alert).ok();
+            }
         }
     }
 }
 
 impl Sightings {
     fn add(&mut self, from: IpAddr, alert: &Event, now: Timestamp) -> &mut Campaign {
-        let own = self.by_firewall.entry(alert.source.clone()).or_default();
+        let firewall = FirewallId::new(&alert.source);
+        let own = self.by_firewall.entry(firewall.clone()).or_default();
         own.push_back((now, from));
 
-        while let Some(&(time, source)) = own
-            .front()
-            .filter(|(time, _)| own.len() > MAX_SIGHTINGS || *time < now - WINDOW)
+        while let Some(&(time, source)) = own.front()
+            && (own.len() > MAX_SIGHTINGS || time < now - WINDOW)
         {
             own.pop_front();
-            if self.by_source.get_mut(&source).is_some_and(|campaign| {
-                campaign.forget(|id, seen| id == alert.source && seen <= time)
-            }) {
-                self.by_source.remove(&source);
-            }
+            forget(&mut self.by_source, source, |id, seen| {
+                *id == firewall && seen <= time
+            });
         }
+        forget(&mut self.by_source, from, |_, seen| seen < now - WINDOW);
 
-        if self
-            .by_source
-            .get_mut(&from)
-            .is_some_and(|campaign| campaign.forget(|_, seen| seen < now - WINDOW))
-        {
-            self.by_source.remove(&from);
-        }
-
-        let new = || Campaign {
+        let campaign = self.by_source.entry(from).or_insert_with(|| Campaign {
             began: now,
             victims: BTreeMap::new(),
             announced: BTreeMap::new(),
-        };
-
-        let campaign = self.by_source.entry(from).or_insert_with(new);
+        });
+        let organisation = OrganisationId::new(&alert.organisation);
         campaign
             .victims
-            .entry(alert.organisation.clone())
+            .entry(organisation)
             .or_default()
-            .insert(alert.source.clone(), now);
+            .insert(firewall, now);
 
         campaign
+    }
+}
+
+/// Forgets a source's stale sightings, and its campaign if none is left.
+fn forget(
+    campaigns: &mut HashMap<IpAddr, Campaign>,
+    source: IpAddr,
+    is_stale: impl Fn(&FirewallId, Timestamp) -> bool,
+) {
+    let Some(campaign) = campaigns.get_mut(&source) else {
+        return;
+    };
+    campaign.victims.retain(|_, firewalls| {
+        firewalls.retain(|id, seen| !is_stale(id, *seen));
+        !firewalls.is_empty()
+    });
+
+    if campaign.victims.is_empty() {
+        campaigns.remove(&source);
     }
 }
 
 impl Campaign {
-    /// Returns whether nothing is left.
-    fn forget(&mut self, is_stale: impl Fn(&str, Timestamp) -> bool) -> bool {
-        self.victims.retain(|_, own| {
-            own.retain(|id, seen| !is_stale(id, *seen));
-            !own.is_empty()
-        });
-        self.victims.is_empty()
-    }
-
-    /// The firewalls that an organisation may be told the number of.
-    fn count_for(&self, organisation: &str, sharing: &BTreeSet<String>) -> usize {
-        let counts = |other: &String| {
-            other == organisation || sharing.contains(organisation) && sharing.contains(other)
+    /// How many probed firewalls an organisation may know of: its own, and if it shares alerts,
+    /// those of the others that do.
+    fn count_for(
+        &self,
+        organisation: &OrganisationId,
+        sharing: &BTreeSet<OrganisationId>,
+    ) -> usize {
+        let may_know_of = |other: &OrganisationId| {
+            other == organisation || (sharing.contains(organisation) && sharing.contains(other))
         };
+
         self.victims
             .iter()
-            .filter(|(other, _)| counts(other))
-            .map(|(_, own)| own.len())
+            .filter(|(other, _)| may_know_of(other))
+            .map(|(_, firewalls)| firewalls.len())
             .sum()
+    }
+
+    /// An organisation's correlated alert. It always has the same key, so it grows in place.
+    fn alert_for(
+        &self,
+        organisation: &OrganisationId,
+        from: IpAddr,
+        count: usize,
+    ) -> Result<Entry> {
+        let victims = &self.victims[organisation];
+        let names: Vec<&str> = victims.keys().map(FirewallId::as_str).collect();
+        let message = format!(
+            "one source has probed {count} firewalls (of yours: {})",
+            names.join(", ")
+        );
+
+        // The time is of one of its own sightings, so that it tells nothing of the others'.
+        let time = victims.values().copied().max().unwrap_or(self.began);
+        let alert = Event {
+            count: count as u64,
+            from: Some(from),
+            organisation: organisation.to_string(),
+            ..Event::new(SMC, Kind::Correlated, Severity::Critical, time)
+        };
+
+        Ok(Entry::encode(event::TYPE, &alert.saying(&message))?
+            .with_key(format!("{SMC}/{organisation}/{from}/{}", self.began))
+            .with_label(SMC)
+            .with_label(format!("{SMC}/{organisation}")))
     }
 }
 
-/// Each organisation has one alert for a campaign, which grows in place.
-async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Result<()> {
+/// Alerts each organisation that knows of enough probed firewalls, and bans the source for it.
+async fn respond(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Result<()> {
     let mut settings = Vec::new();
     for organisation in campaign.victims.keys() {
         settings.push(StoredDefence::of(system, organisation).await?);
@@ -161,7 +202,7 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
 
     for own in settings {
         let organisation = &own.organisation;
-        let count = campaign.count_for(&own.organisation, &sharing);
+        let count = campaign.count_for(organisation, &sharing);
         if count < MIN_FIREWALLS {
             continue;
         }
@@ -173,69 +214,33 @@ async fn announce(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Res
             tracing::warn!(%error, "cannot ban {from} for {organisation}");
         }
 
-        if campaign
-            .announced
-            .get(organisation)
-            .is_some_and(|&announced| announced >= count)
-        {
-            continue;
+        let announced = campaign.announced.get(organisation).copied().unwrap_or(0);
+        if count > announced {
+            let alert = campaign.alert_for(organisation, from, count)?;
+            system.put(EVENTS, [alert]).await?;
+            campaign.announced.insert(organisation.clone(), count);
         }
-
-        let victims = &campaign.victims[organisation];
-        let names: Vec<&str> = victims.keys().map(String::as_str).collect();
-
-        // The time is of one of its own sightings, so that it tells nothing of the others'.
-        let time = victims.values().copied().max().unwrap_or(campaign.began);
-        let alert = Event {
-            count: count as u64,
-            from: Some(from),
-            organisation: organisation.clone(),
-            ..Event::new(SMC, Kind::Correlated, Severity::Critical, time)
-        };
-
-        let alert = alert.saying(&format!(
-            "one source has probed {count} firewalls (of yours: {})",
-            names.join(", ")
-        ));
-
-        let entry = Entry::encode(event::TYPE, &alert)?
-            .with_key(format!("{SMC}/{organisation}/{from}/{}", campaign.began));
-        system
-            .put(
-                EVENTS,
-                [entry.with_label(SMC).with_label(key_in(SMC, organisation))],
-            )
-            .await?;
-
-        campaign.announced.insert(organisation.clone(), count);
     }
 
     Ok(())
 }
 
 async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr, began: Timestamp) -> Result<()> {
-    let StoredDefence {
-        organisation,
-        defence,
-        by,
-    } = own;
-
-    let earlier: Option<StoredBan> =
-        store::get(system, &key_in(organisation, ipnet::IpNet::from(from))).await?;
+    let organisation = &own.organisation;
+    let address = IpNet::from(from);
 
     // An admin's ban is not cut short, and an admin's unban holds for the rest of the campaign.
-    let is_settled = earlier.is_some_and(|StoredBan { ban, lifted, .. }| match lifted {
-        true => ban.time >= began,
-        false => ban.expires.is_none_or(|expiry| expiry > Timestamp::now()),
-    });
-
-    if is_settled
-        || defence
-            .never_ban
-            .iter()
-            .any(|network| network.contains(&from))
-        || !still_has_rights(system, by).await?
-    {
+    let is_settled = match store::get::<StoredBan>(system, &organisation.key(&address)).await? {
+        Some(earlier) if earlier.lifted => earlier.ban.time >= began,
+        Some(earlier) => earlier.is_in_force(Timestamp::now()),
+        None => false,
+    };
+    let is_exempt = own
+        .defence
+        .never_ban
+        .iter()
+        .any(|network| network.contains(&from));
+    if is_settled || is_exempt || !still_has_rights(system, &own.by).await? {
         return Ok(());
     }
 
@@ -244,23 +249,17 @@ async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr, began: Timestam
         return Ok(());
     }
 
-    let seconds = Some(defence.auto_ban_seconds);
-    let reason = "automatic: it probed several firewalls".to_owned();
-    store_ban(
-        system,
-        organisation,
-        by,
-        SetBan {
-            organisation: None,
-            address: from.into(),
-            lift: false,
-            force: false,
-            seconds,
-            reason,
-        },
-    )
-    .await
-    .map(drop)
+    let request = SetBan {
+        organisation: None,
+        address,
+        lift: false,
+        force: false,
+        seconds: Some(own.defence.auto_ban_seconds),
+        reason: "automatic: it probed several firewalls".to_owned(),
+    };
+    store_ban(system, organisation, &own.by, &request).await?;
+
+    Ok(())
 }
 
 #[cfg(test)]
@@ -280,30 +279,20 @@ mod tests {
             ..Event::new(firewall, Kind::Alert, Severity::Warning, now)
         };
 
-        let sharing = ["X".to_owned(), "Y".to_owned()].into();
+        let sharing = ["X", "Y"].map(OrganisationId::new).into();
         sightings
             .add(std::net::Ipv4Addr::from(source).into(), &alert, now)
-            .count_for(organisation, &sharing)
+            .count_for(&OrganisationId::new(organisation), &sharing)
     }
 
     #[test]
     fn firewalls_count_once_within_the_window_and_across_those_who_share() {
         let sightings = &mut Sightings::default();
-        assert_eq!(
-            [
-                see(sightings, "a", "X", 1, 0),
-                see(sightings, "a", "X", 1, 1)
-            ],
-            [1, 1]
-        );
+        assert_eq!(see(sightings, "a", "X", 1, 0), 1);
+        assert_eq!(see(sightings, "a", "X", 1, 1), 1);
 
-        assert_eq!(
-            [
-                see(sightings, "b", "Y", 1, 2),
-                see(sightings, "c", "Z", 1, 3)
-            ],
-            [2, 1]
-        );
+        assert_eq!(see(sightings, "b", "Y", 1, 2), 2);
+        assert_eq!(see(sightings, "c", "Z", 1, 3), 1);
         assert_eq!(see(sightings, "b", "Y", 1, 700), 1);
     }
 
@@ -311,7 +300,10 @@ mod tests {
     fn one_firewall_cannot_crowd_out_another() {
         let sightings = &mut Sightings::default();
         see(sightings, "a", "X", 0, 0);
-        (1..5000).for_each(|source| assert_eq!(see(sightings, "captured", "X", source, 1), 1));
+        for source in 1..5000 {
+            assert_eq!(see(sightings, "captured", "X", source, 1), 1);
+        }
+
         assert_eq!(sightings.by_source.len(), MAX_SIGHTINGS + 1);
         assert_eq!(see(sightings, "b", "X", 0, 2), 2);
     }

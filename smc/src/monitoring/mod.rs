@@ -15,13 +15,13 @@ use serde_json::Value;
 use space::service::{self, Call};
 use space::{Error, Handle, Result, Space};
 
-use self::audit_trail::audit;
-use self::watch_deployment::watch;
-use crate::model::bans::bans;
+use crate::model::bans::bans_in_force;
+use crate::model::firewall_state;
+use crate::model::ids::FirewallId;
+use crate::model::json::to_json;
 use crate::model::records::StoredDefence;
 use crate::model::tasks::Tasks;
 use crate::model::view::{OrganisationView, organisation_of};
-use crate::model::{firewall_state, store};
 use crate::settings::Settings;
 
 /// Most of these are waiting for news, which costs next to nothing.
@@ -36,24 +36,19 @@ pub(crate) fn start_background_tasks(
     settings: &Settings,
     tasks: &mut Tasks,
 ) -> Result<()> {
-    let Settings { events, audit, .. } = settings;
-    for (container, max_age, max_kib, max_kib_each) in [
-        (
-            EVENTS,
-            events.max_age.0,
-            events.max_kib,
-            events.max_kib_per_firewall,
-        ),
-        (AUDIT, audit.max_age.0, audit.max_kib, audit.max_kib),
-    ] {
-        let limits = retention::Limits {
-            max_age,
-            max_kib,
-            max_kib_each,
-        };
-        tasks.spawn(retention::start(space, container, limits)?);
-    }
+    let event_limits = retention::Limits {
+        max_age: settings.events.max_age.0,
+        max_kib: settings.events.max_kib,
+        max_kib_each: settings.events.max_kib_per_firewall,
+    };
+    let audit_limits = retention::Limits {
+        max_age: settings.audit.max_age.0,
+        max_kib: settings.audit.max_kib,
+        max_kib_each: settings.audit.max_kib,
+    };
 
+    tasks.spawn(retention::start(space, EVENTS, event_limits)?);
+    tasks.spawn(retention::start(space, AUDIT, audit_limits)?);
     tasks.spawn(correlate::start(space));
 
     Ok(())
@@ -63,30 +58,26 @@ async fn answer(call: Call, request: MonitorRequest) -> Result<Value> {
     let space = &call.space;
     match request {
         MonitorRequest::GetFirewalls(_) => {
-            store::json(firewall_state::list(space, &call.records).await)
+            to_json(firewall_state::list(space, &call.records).await?)
         }
         MonitorRequest::GetFirewall(request) => {
-            store::json(firewall_state::details(&call, &request.firewall).await)
+            let id = FirewallId::new(request.firewall);
+            to_json(firewall_state::details(&call, &id).await?)
         }
-        MonitorRequest::GetEvents(request) => store::json(events::page(space, request).await),
-        MonitorRequest::FollowEvents(request) => store::json(events::follow(space, request).await),
-        MonitorRequest::Summarise(request) => store::json(events::summarise(space, request).await),
-        MonitorRequest::GetHits(request) => store::json(rule_hits::hits(&call, request).await),
-        MonitorRequest::GetBans(_) => store::json(bans(space).await),
+        MonitorRequest::GetEvents(request) => to_json(events::page(space, request).await?),
+        MonitorRequest::FollowEvents(request) => to_json(events::follow(space, request).await?),
+        MonitorRequest::Summarise(request) => to_json(events::summarise(space, request).await?),
+        MonitorRequest::GetHits(request) => to_json(rule_hits::hits(&call, request).await?),
+        MonitorRequest::GetBans(_) => to_json(bans_in_force(space).await?),
         MonitorRequest::GetDefence(request) => {
-            let stored =
-                StoredDefence::of(space, &organisation_of(&call.caller, request.organisation)?)
-                    .await;
-            store::json(stored.map(|stored| stored.defence))
+            let organisation = organisation_of(&call.caller, request.organisation.as_deref())?;
+            to_json(StoredDefence::of(space, &organisation).await?.defence)
         }
-        MonitorRequest::GetAudit(request) => store::json(audit(space, &request).await),
-        MonitorRequest::GetPermissions(_) => store::json(permissions::of(&call).await),
-        MonitorRequest::WatchDeployment(request) => store::json(
-            watch(
-                &OrganisationView::of(&call, request.organisation.clone())?,
-                &request,
-            )
-            .await,
-        ),
+        MonitorRequest::GetAudit(request) => to_json(audit_trail::page(space, &request).await?),
+        MonitorRequest::GetPermissions(_) => to_json(permissions::of(&call).await?),
+        MonitorRequest::WatchDeployment(request) => {
+            let view = OrganisationView::of(&call, request.organisation.as_deref())?;
+            to_json(watch_deployment::watch(&view, &request).await?)
+        }
     }
 }

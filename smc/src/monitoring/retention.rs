@@ -30,26 +30,10 @@ pub(super) fn start(
     container: &'static str,
     limits: Limits,
 ) -> Result<impl Future<Output = Error> + use<>> {
-    let usage = Usage {
-        container,
-        bytes: Arc::default(),
-    };
-
-    let system = space.system();
-
-    // A slice at a time, since events take far more room once they are read.
-    let mut after = 0;
-    while let slice @ [.., last] = &space.committed(
-        container,
-        &format!("query(@seq > {after}, limit {BATCH_SIZE})").parse()?,
-    )?[..]
-    {
-        usage.count(slice, &[]);
-        after = last.seq;
-    }
-
+    let usage = Usage::measure(space, container)?;
     space.add_aspect(usage.clone());
 
+    let system = space.system();
     Ok(async move {
         loop {
             if let Err(error) = sweep(&system, &usage, &limits).await {
@@ -61,43 +45,63 @@ pub(super) fn start(
 }
 
 async fn sweep(system: &Handle, usage: &Usage, limits: &Limits) -> Result<()> {
-    let container = usage.container;
-    let cutoff = (Timestamp::now() - limits.max_age).as_microsecond().max(0);
-    let too_old: Query = format!("query(@seq < {cutoff}, limit {BATCH_SIZE})").parse()?;
-    while system.take(container, &too_old, Timeout::ZERO).await?.len() == BATCH_SIZE {}
+    remove_too_old(system, usage.container, limits.max_age).await?;
 
     let held = usage.bytes.lock().clone();
     let share = fair_share(
         held.values().copied().collect(),
         limits.max_kib.saturating_mul(1024),
     );
-
     let quota = share.min(limits.max_kib_each.saturating_mul(1024));
-    for (holder, mut bytes) in held {
-        while bytes > quota {
-            let oldest = system
-                .peek(
-                    container,
-                    &Query::label(&holder).then(format!("query(limit {BATCH_SIZE})").parse()?),
-                    Timeout::ZERO,
-                )
-                .await?;
 
-            let excess = oldest.iter().take_while(|entry| {
-                let is_over = bytes > quota;
-                bytes = bytes.saturating_sub(size(entry));
-                is_over
-            });
+    for (holder, bytes) in held {
+        remove_oldest(
+            system,
+            usage.container,
+            &holder,
+            bytes.saturating_sub(quota),
+        )
+        .await?;
+    }
 
-            let Some(last) = excess.last() else { break };
-            system
-                .take(
-                    container,
-                    &Query::label(&holder).then(format!("query(@seq <= {})", last.seq).parse()?),
-                    Timeout::ZERO,
-                )
-                .await?;
+    Ok(())
+}
+
+async fn remove_too_old(system: &Handle, container: &str, max_age: Duration) -> Result<()> {
+    // An entry's `seq` is the time of its arrival.
+    let cutoff = (Timestamp::now() - max_age).as_microsecond().max(0);
+    let too_old: Query = format!("query(@seq < {cutoff}, limit {BATCH_SIZE})").parse()?;
+
+    loop {
+        let removed = system.take(container, &too_old, Timeout::ZERO).await?;
+        if removed.len() < BATCH_SIZE {
+            return Ok(());
         }
+    }
+}
+
+/// Removes a holder's oldest entries, until at least `excess` bytes are gone.
+async fn remove_oldest(
+    system: &Handle,
+    container: &str,
+    holder: &str,
+    mut excess: u64,
+) -> Result<()> {
+    while excess > 0 {
+        let oldest = Query::label(holder).then(format!("query(limit {BATCH_SIZE})").parse()?);
+
+        let mut last_seq = None;
+        for entry in system.peek(container, &oldest, Timeout::ZERO).await? {
+            last_seq = Some(entry.seq);
+            excess = excess.saturating_sub(size(&entry));
+            if excess == 0 {
+                break;
+            }
+        }
+
+        let Some(last_seq) = last_seq else { break };
+        let up_to_last = Query::label(holder).then(format!("query(@seq <= {last_seq})").parse()?);
+        system.take(container, &up_to_last, Timeout::ZERO).await?;
     }
 
     Ok(())
@@ -120,29 +124,62 @@ fn fair_share(mut held: Vec<u64>, mut total: u64) -> u64 {
 
 /// About the size of its row in the database.
 fn size(entry: &Entry) -> u64 {
-    let fields = entry.value.as_object().into_iter().flatten();
-    80 + fields
-        .map(|(name, value)| (name.len() + value.as_str().map_or(4, str::len) + 6) as u64)
-        .sum::<u64>()
+    const ROW_BYTES: usize = 80;
+    const PUNCTUATION_BYTES: usize = 6;
+    const NON_TEXT_BYTES: usize = 4;
+
+    let mut bytes = ROW_BYTES;
+    for (name, value) in entry.value.as_object().into_iter().flatten() {
+        bytes += name.len() + value.as_str().map_or(NON_TEXT_BYTES, str::len) + PUNCTUATION_BYTES;
+    }
+
+    bytes as u64
 }
 
 impl Usage {
+    /// Counts what the container holds now.
+    fn measure(space: &Space, container: &'static str) -> Result<Self> {
+        let usage = Self {
+            container,
+            bytes: Arc::default(),
+        };
+
+        // A batch at a time, since events take far more room once they are read.
+        let mut after = 0;
+        loop {
+            let query = format!("query(@seq > {after}, limit {BATCH_SIZE})").parse()?;
+            let batch = space.committed(container, &query)?;
+            let Some(last) = batch.last() else {
+                return Ok(usage);
+            };
+
+            after = last.seq;
+            usage.count(&batch, &[]);
+        }
+    }
+
     fn count(&self, added: &[Arc<Entry>], removed: &[Arc<Entry>]) {
         let mut usage = self.bytes.lock();
-        for (entry, is_added) in added
-            .iter()
-            .map(|entry| (entry, true))
-            .chain(removed.iter().map(|entry| (entry, false)))
-        {
+        for entry in added {
             let Some(holder) = entry.labels.last() else {
                 continue;
             };
+            if let Some(bytes) = usage.get_mut(holder) {
+                *bytes += size(entry);
+            } else {
+                usage.insert(holder.clone(), size(entry));
+            }
+        }
 
-            match usage.get_mut(holder) {
-                Some(bytes) if is_added => *bytes += size(entry),
-                Some(bytes) if *bytes > size(entry) => *bytes -= size(entry),
-                None if is_added => drop(usage.insert(holder.clone(), size(entry))),
-                _ => drop(usage.remove(holder)),
+        for entry in removed {
+            let Some(holder) = entry.labels.last() else {
+                continue;
+            };
+            if let Some(bytes) = usage.get_mut(holder) {
+                *bytes = bytes.saturating_sub(size(entry));
+                if *bytes == 0 {
+                    usage.remove(holder);
+                }
             }
         }
     }

@@ -19,10 +19,12 @@ const ELECTION_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// The database to write to. With PostgreSQL, this waits until no other node is active.
 pub(crate) async fn open(directory: &Path, settings: &Settings) -> anyhow::Result<Storage> {
-    match postgres_url(directory, settings)? {
-        Some(url) => Ok(Storage::postgres(url, read_ca(directory, settings)?.as_deref()).await?),
-        None => open_sqlite(directory),
-    }
+    let Some(url) = postgres_url(directory, settings)? else {
+        return open_sqlite(directory);
+    };
+
+    let ca = read_ca(directory, settings)?;
+    Ok(Storage::postgres(url, ca.as_deref()).await?)
 }
 
 /// As [`open`], for a command, which does not stand by.
@@ -39,7 +41,9 @@ pub(crate) async fn open_to_copy(directory: &Path, settings: &Settings) -> anyho
     let Some(url) = postgres_url(directory, settings)? else {
         return open_sqlite(directory);
     };
-    Ok(Storage::postgres_read_only(url, read_ca(directory, settings)?.as_deref()).await?)
+
+    let ca = read_ca(directory, settings)?;
+    Ok(Storage::postgres_read_only(url, ca.as_deref()).await?)
 }
 
 /// A probe of the way to PostgreSQL. None with SQLite.
@@ -76,8 +80,9 @@ pub(crate) async fn migrate(directory: &Path) -> anyhow::Result<PathBuf> {
 
     let mut source = open_sqlite(directory)?;
     let ca = read_ca(directory, &settings)?;
-    let won = tokio::time::timeout(ELECTION_TIMEOUT, Storage::postgres(url, ca.as_deref())).await;
-    let mut destination = won.ok().context(
+    let elected =
+        tokio::time::timeout(ELECTION_TIMEOUT, Storage::postgres(url, ca.as_deref())).await;
+    let mut destination = elected.ok().context(
         "a node is active on that database, or PostgreSQL does not answer; nothing was changed",
     )??;
 
@@ -131,14 +136,14 @@ pub(crate) fn move_aside(directory: &Path, why: &str) -> anyhow::Result<Option<P
 
     let time = Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ");
     let aside = directory.join(format!("{why}-{time}"));
-    let shift = || {
+    let move_files = || {
         DirBuilder::new().mode(0o700).create(&aside)?;
-        present
-            .iter()
-            .try_for_each(|name| fs::rename(directory.join(name), aside.join(name)))?;
+        for name in &present {
+            fs::rename(directory.join(name), aside.join(name))?;
+        }
         File::open(directory)?.sync_all()
     };
-    shift().with_context(|| format!("cannot move {FILE} to {}", aside.display()))?;
+    move_files().with_context(|| format!("cannot move {FILE} to {}", aside.display()))?;
 
     Ok(Some(aside))
 }
@@ -170,9 +175,8 @@ fn postgres_url<'a>(directory: &Path, settings: &'a Settings) -> anyhow::Result<
 }
 
 fn read_ca(directory: &Path, settings: &Settings) -> anyhow::Result<Option<String>> {
-    Ok(settings
-        .database_ca
-        .as_ref()
-        .map(|path| text::read(&directory.join(path)))
-        .transpose()?)
+    match &settings.database_ca {
+        Some(path) => Ok(Some(text::read(&directory.join(path))?)),
+        None => Ok(None),
+    }
 }

@@ -17,9 +17,10 @@ struct InstalledDefaults {
     release: String,
     rules: BTreeMap<String, String>,
 }
-record!(InstalledDefaults: SERVER, "shipped", |_this| KEY);
+record!(InstalledDefaults: SERVER, "shipped", key &'static str = |_this| KEY);
 
-pub(crate) fn default_policy() -> Result<Policy> {
+/// The default policy of this release.
+pub(crate) fn load() -> Result<Policy> {
     Ok(Policy::parse("smc.policy", DEFAULT_POLICY)?)
 }
 
@@ -31,42 +32,42 @@ pub(crate) async fn install(system: &Handle, policy: &Policy) -> Result<()> {
 /// Adds the rules that are new, and replaces those that the operator has left as they came. An SMC
 /// that began with a policy of its own is left alone. Returns what it did.
 pub(crate) async fn upgrade(system: &Handle, policy: &Policy) -> Result<Vec<String>> {
-    let Some(InstalledDefaults { rules: before, .. }) = store::get(system, KEY).await? else {
+    let Some(InstalledDefaults { rules: before, .. }) = store::get(system, &KEY).await? else {
         return Ok(Vec::new());
     };
 
     let current = texts(&system.policy().await?);
     let differing = policy.only(|rule| before.get(rule.id()) != Some(&rule.to_string()));
     let is_untouched = |rule: &Rule| current.get(rule.id()) == before.get(rule.id());
-    let report = differing.rules().iter().map(|rule| {
-        match (is_untouched(rule), before.contains_key(rule.id())) {
-            (true, false) => format!("added the access rule {}", rule.id()),
-            (true, true) => format!("updated the access rule {}", rule.id()),
-            (false, _) => format!(
-                "kept your version, or removal, of the access rule {}, whose default has changed",
-                rule.id()
-            ),
-        }
-    });
 
-    let report: Vec<String> = report.collect();
-    if !report.is_empty() {
+    let mut steps = Vec::new();
+    for rule in differing.rules() {
+        let id = rule.id();
+        steps.push(if !is_untouched(rule) {
+            format!(
+                "kept your version, or removal, of the access rule {id}, whose default has changed"
+            )
+        } else if before.contains_key(id) {
+            format!("updated the access rule {id}")
+        } else {
+            format!("added the access rule {id}")
+        });
+    }
+
+    if !steps.is_empty() {
         system.load_policy(&differing.only(is_untouched)).await?;
         remember(system, policy).await?;
     }
 
-    Ok(report)
+    Ok(steps)
 }
 
 async fn remember(system: &Handle, policy: &Policy) -> Result<()> {
-    store::put(
-        system,
-        &[InstalledDefaults {
-            release: env!("CARGO_PKG_VERSION").to_owned(),
-            rules: texts(policy),
-        }],
-    )
-    .await
+    let installed = InstalledDefaults {
+        release: env!("CARGO_PKG_VERSION").to_owned(),
+        rules: texts(policy),
+    };
+    store::put(system, &installed).await
 }
 
 fn texts(policy: &Policy) -> BTreeMap<String, String> {

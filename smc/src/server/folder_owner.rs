@@ -1,7 +1,7 @@
 //! Root works in the SMC's folder as the folder's owner.
 //!
-//! So it leaves no file that the service cannot open, and the service's user cannot lead it to
-//! another file by a link.
+//! That way it leaves no file that the service cannot open, and the service's user cannot lead it
+//! to another file by a link.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -19,9 +19,9 @@ pub(crate) struct AsFolderOwner {
 impl AsFolderOwner {
     /// Changes nothing for anyone but root, or where there is no folder yet.
     pub(crate) fn of(directory: &Path) -> anyhow::Result<Self> {
-        let folder = directory.metadata().ok();
-        let Some(folder) = folder.filter(|folder| geteuid().is_root() && folder.uid() != 0) else {
-            return Ok(Self { roots_group: None });
+        let folder = match directory.metadata() {
+            Ok(folder) if geteuid().is_root() && folder.uid() != 0 => folder,
+            _ => return Ok(Self { roots_group: None }),
         };
 
         let acting = Self {

@@ -8,7 +8,7 @@ use crate::settings::Settings;
 
 /// Makes sure that this node is listed. An SMC that is alone has moved if it is not.
 pub(crate) async fn announce(system: &Handle, settings: &Settings) -> Result<()> {
-    let list_own = |addresses: &mut Vec<String>| {
+    change(system, |addresses| {
         if addresses.contains(&settings.address) {
             return Ok(());
         }
@@ -25,9 +25,10 @@ pub(crate) async fn announce(system: &Handle, settings: &Settings) -> Result<()>
         addresses.push(settings.address.clone());
 
         Ok(())
-    };
+    })
+    .await?;
 
-    change(system, list_own).await.map(drop)
+    Ok(())
 }
 
 pub(crate) async fn change(
@@ -39,8 +40,8 @@ pub(crate) async fn change(
     edit(&mut server.addresses)?;
 
     if server != before {
-        // Not a replacement, which would keep its place: peers wait for a later entry.
-        store::take::<Server>(system, Server::KEY).await?;
+        // Taken and added, since peers wait for a later entry and a replacement keeps its place.
+        store::take::<Server>(system, &Server::KEY).await?;
         store::add(system, &server).await?;
     }
 

@@ -30,7 +30,8 @@ pub(crate) struct Webhook {
     pub(crate) url: Url,
     #[serde(default)]
     pub(crate) headers: Headers,
-    #[serde(default = "alerts", deserialize_with = "kinds")]
+    /// The kinds of event that are posted.
+    #[serde(default = "default_kinds", deserialize_with = "kinds")]
     pub(crate) kinds: Vec<Kind>,
     #[serde(default = "seconds::<10>")]
     pub(crate) timeout: Span,
@@ -38,7 +39,7 @@ pub(crate) struct Webhook {
     pub(crate) give_up_after: Span,
 }
 
-fn alerts() -> Vec<Kind> {
+fn default_kinds() -> Vec<Kind> {
     vec![Kind::Alert, Kind::Correlated]
 }
 

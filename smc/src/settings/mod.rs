@@ -52,7 +52,7 @@ pub(crate) struct Settings {
     #[serde(default)]
     pub(crate) events: Events,
     #[serde(default)]
-    pub(crate) audit: AuditRetention,
+    pub(crate) audit: Audit,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -82,13 +82,13 @@ pub(crate) struct Events {
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct AuditRetention {
+pub(crate) struct Audit {
     pub(crate) max_age: Span,
     /// For logins and denials.
     pub(crate) max_kib: u64,
 }
 
-const DAY: u64 = 86_400;
+const SECONDS_PER_DAY: u64 = 86_400;
 
 impl Default for Deployment {
     fn default() -> Self {
@@ -107,9 +107,8 @@ impl Default for History {
 
 impl Default for Events {
     fn default() -> Self {
-        let max_age = Span(Duration::from_secs(30 * DAY));
         Self {
-            max_age,
+            max_age: Span(Duration::from_secs(30 * SECONDS_PER_DAY)),
             max_kib: 256 << 10,
             max_kib_per_firewall: 16 << 10,
             per_second: 1000,
@@ -117,10 +116,10 @@ impl Default for Events {
     }
 }
 
-impl Default for AuditRetention {
+impl Default for Audit {
     fn default() -> Self {
         Self {
-            max_age: Span(Duration::from_secs(400 * DAY)),
+            max_age: Span(Duration::from_secs(400 * SECONDS_PER_DAY)),
             max_kib: 64 << 10,
         }
     }

@@ -71,39 +71,42 @@ fn attributes<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> std::result::Result<BTreeMap<String, Source>, D::Error> {
     let all = BTreeMap::<String, Source>::deserialize(deserializer)?;
-    let check = |(name, source): (&String, &Source)| {
-        if ["userId", "trustedNode", "localAccess"].contains(&name.as_str())
-            || name.starts_with("DA.")
-        {
-            return Err(Error::invalid(format!(
-                "an identity provider cannot grant `{name}`"
-            )));
-        }
-
-        if source.claim.is_none() && (source.always.is_empty() || source.values.is_some()) {
-            return Err(Error::invalid(format!(
-                "`{name}` needs claim = \"NAME\", or always = [...] alone"
-            )));
-        }
-
-        check_name("an attribute", name)?;
-        let translated = source.values.iter().flat_map(BTreeMap::values).flatten();
-        translated
-            .chain(&source.always)
-            .try_for_each(|value| check_value(name, value))
-    };
-
-    all.iter().try_for_each(check).map_err(de::Error::custom)?;
-
-    match [ROLE, AFFILIATION]
-        .into_iter()
-        .find(|name| !all.contains_key(*name))
-    {
-        Some(name) => Err(de::Error::custom(format!(
-            "add {name} = {{ claim = \"NAME\" }}"
-        ))),
-        None => Ok(all),
+    for (name, source) in &all {
+        check_attribute(name, source).map_err(de::Error::custom)?;
     }
+
+    for name in [ROLE, AFFILIATION] {
+        if !all.contains_key(name) {
+            return Err(de::Error::custom(format!(
+                "add {name} = {{ claim = \"NAME\" }}"
+            )));
+        }
+    }
+
+    Ok(all)
+}
+
+fn check_attribute(name: &str, source: &Source) -> Result<()> {
+    if ["userId", "trustedNode", "localAccess"].contains(&name) || name.starts_with("DA.") {
+        return Err(Error::invalid(format!(
+            "an identity provider cannot grant `{name}`"
+        )));
+    }
+
+    if source.claim.is_none() && (source.always.is_empty() || source.values.is_some()) {
+        return Err(Error::invalid(format!(
+            "`{name}` needs claim = \"NAME\", or always = [...] alone"
+        )));
+    }
+
+    check_name("an attribute", name)?;
+
+    let translated = source.values.iter().flat_map(BTreeMap::values).flatten();
+    for value in translated.chain(&source.always) {
+        check_value(name, value)?;
+    }
+
+    Ok(())
 }
 
 fn default_scopes() -> Vec<String> {

@@ -8,7 +8,7 @@ use protocol::agent::Status;
 use protocol::facts::Bridge;
 use ruleset::Hook;
 
-use super::{ARBITRARY_PORT, HostRules, OUTSIDER_V4, TCP, UDP, is_for_containers};
+use super::host_rules::{ARBITRARY_PORT, HostRules, OUTSIDER_V4, TCP, UDP, is_for_containers};
 
 /// Where guests usually are, for a bridge whose network is unknown.
 const USUAL_GUESTS: [[u8; 4]; 4] = [
@@ -36,20 +36,13 @@ impl HostRules<'_> {
 
     /// For a bridge whose guests the host routes.
     pub(super) fn routed_bridge_warnings(&self, bridge: &str) -> Vec<String> {
-        let own = self
-            .facts
-            .interfaces
-            .iter()
-            .filter(|interface| interface.name == bridge);
-
-        let networks = own.flat_map(|interface| &interface.addresses);
-        let network = networks.copied().find(|network| network.addr().is_ipv4());
+        let network = self.ipv4_network_of(bridge);
         let guests: Vec<IpAddr> = match network.and_then(sample_guest) {
             Some(guest) => vec![guest],
             None => USUAL_GUESTS.map(IpAddr::from).into(),
         };
 
-        let outward = self.ingresses_for(bridge).next();
+        let outward = self.outward_addresses_for(bridge).next();
         let is_refused = |chain, protocol, to: SocketAddr| {
             guests.iter().all(|&guest| {
                 let mut packet = self.packet(chain, protocol, guest, to);
@@ -59,14 +52,18 @@ impl HostRules<'_> {
             })
         };
 
-        let is_theirs = is_for_containers(self.facts, bridge) || self.facts.bridges.is_empty();
-        let (guests_are, advice) = match is_theirs {
-            true if self.has_containers => (
-                "containers",
-                "`outbound = true` in `containers` lets them out",
-            ),
-            true => ("containers", "say what they may do with `containers`"),
-            false => ("guests", "accept their traffic"),
+        let are_containers = is_for_containers(self.facts, bridge) || self.facts.bridges.is_empty();
+        let guests_are = if are_containers {
+            "containers"
+        } else {
+            "guests"
+        };
+        let advice = if !are_containers {
+            "accept their traffic"
+        } else if self.has_containers {
+            "`outbound = true` in `containers` lets them out"
+        } else {
+            "say what they may do with `containers`"
         };
 
         let mut warnings = Vec::new();
@@ -76,20 +73,15 @@ impl HostRules<'_> {
             ));
         }
 
-        let dns_advice = if self.has_containers {
-            "accept udp/53 from there"
-        } else {
-            advice
-        };
-
-        let resolver = network.map(|network| network.addr()).filter(|&address| {
-            self.facts
-                .listening
-                .iter()
-                .any(|one| one.service == "udp/53" && one.address == address)
-        });
-
-        if resolver.is_some_and(|address| is_refused(Hook::Input, UDP, (address, 53).into())) {
+        if let Some(address) = network.map(|network| network.addr())
+            && self.serves_dns_at(address)
+            && is_refused(Hook::Input, UDP, (address, 53).into())
+        {
+            let dns_advice = if self.has_containers {
+                "accept udp/53 from there"
+            } else {
+                advice
+            };
             warnings.push(format!(
                 "the {guests_are} on {bridge} would lose their DNS in the chain input; {dns_advice}"
             ));
@@ -100,37 +92,41 @@ impl HostRules<'_> {
 
     /// For a bridge that switches its guests' frames, and shows them to the chain `forward`.
     pub(super) fn switched_bridge_warning(&self, bridge: &Bridge) -> Option<String> {
-        let Bridge {
-            name,
-            ports,
-            filtered,
-            containers,
-            ..
-        } = bridge;
-
-        if !filtered || *containers || *ports < 2 {
+        if !bridge.filtered || bridge.containers || bridge.ports < 2 {
             return None;
         }
 
-        let is_refused = |(protocol, port)| {
-            let mut packet = self.packet(
-                Hook::Forward,
-                protocol,
-                OUTSIDER_V4.into(),
-                (OUTSIDER_V4, port).into(),
-            );
+        let name = &bridge.name;
+        let is_refused = |protocol| {
+            let to = (OUTSIDER_V4, ARBITRARY_PORT).into();
+            let mut packet = self.packet(Hook::Forward, protocol, OUTSIDER_V4.into(), to);
             packet.in_interface = Some(name.clone());
             packet.out_interface = Some(name.clone());
-
             self.refuses(&packet)
         };
+        if !is_refused(TCP) && !is_refused(UDP) {
+            return None;
+        }
 
-        [(TCP, ARBITRARY_PORT), (UDP, ARBITRARY_PORT)].into_iter().any(is_refused).then(|| {
-            format!(
-                "the guests on the bridge {name} would be cut off, but for what the chain forward \
-                 accepts: br_netfilter shows it their frames"
-            )
-        })
+        Some(format!(
+            "the guests on the bridge {name} would be cut off, but for what the chain forward \
+             accepts: br_netfilter shows it their frames"
+        ))
+    }
+
+    /// The bridge's own IPv4 address, with its prefix.
+    fn ipv4_network_of(&self, bridge: &str) -> Option<IpNet> {
+        self.facts
+            .interfaces
+            .iter()
+            .filter(|interface| interface.name == bridge)
+            .flat_map(|interface| interface.addresses.iter().copied())
+            .find(|network| network.addr().is_ipv4())
+    }
+
+    fn serves_dns_at(&self, address: IpAddr) -> bool {
+        let mut sockets = self.facts.listening.iter();
+        sockets.any(|socket| socket.service == "udp/53" && socket.address == address)
     }
 }
 

@@ -1,38 +1,27 @@
 //! What a rule set would break on one host, by that host's facts.
 
 mod guests;
+mod host_rules;
 mod published;
 mod sessions;
 
 use std::collections::{HashMap, HashSet};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::IpAddr;
 
 use jiff::Timestamp;
 use protocol::agent::Status;
-use protocol::facts::{Facts, Interface, OtherFirewall, Refusals};
-use ruleset::{Hook, Inventory, Lists, Packet, RuleSet, Tracer, analysis};
+use protocol::facts::{Facts, OtherFirewall, Refusals};
+use ruleset::{Hook, Inventory, Lists, RuleSet, Tracer, analysis};
 
-const TCP: u8 = 6;
-const UDP: u8 = 17;
+use self::host_rules::{HostRules, outward_addresses};
 
-/// Addresses for documentation, which stand for a peer that no rule names.
-const OUTSIDER_V4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
-const OUTSIDER_V6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
-const ARBITRARY_PORT: u16 = 49_731;
-
-/// The most times at which rules expire that a host is judged for.
+/// The most future times, at which rules expire, for which a host is checked as well.
 const MAX_EXPIRIES: usize = 8;
-
-/// The most of a host's addresses at which each port is judged.
-const MAX_INGRESSES: usize = 16;
 
 const NO_FACTS: &str = "its facts are unknown, so this plan cannot tell what it would cut off there; \
     its agent needs an upgrade, or you the right to read factC";
 
-/// One of a host's addresses, with its interface.
-type Ingress<'a> = (&'a Interface, IpAddr);
-
-/// Judges one rule set for each host that is to get it.
+/// Finds the warnings of one rule set, for each host that is to get it.
 pub(super) struct WarningFinder<'a> {
     rules: &'a RuleSet,
     lists: &'a Lists,
@@ -42,16 +31,6 @@ pub(super) struct WarningFinder<'a> {
     expiries: Vec<Timestamp>,
     /// What the rules accept of the services that another firewall refuses in a chain.
     accepted: HashMap<(Hook, Vec<String>), Option<String>>,
-}
-
-/// The rules as they would be on one host.
-struct HostRules<'a> {
-    tracer: &'a Tracer<'a>,
-    /// The rules come with the key `containers`.
-    has_containers: bool,
-    facts: &'a Facts,
-    ingresses: &'a [Ingress<'a>],
-    now: Timestamp,
 }
 
 impl<'a> WarningFinder<'a> {
@@ -76,32 +55,35 @@ impl<'a> WarningFinder<'a> {
 
     /// The warnings for each of these hosts, in their order.
     pub(super) fn for_hosts(&mut self, hosts: &[(&Status, Option<&Facts>)]) -> Vec<Vec<String>> {
-        // Making a tracer takes as long as the rules are, so hosts share it where they can.
-        let common = Tracer::new(self.rules, self.lists).ok();
+        // Making a tracer takes longer the more rules there are, so hosts share one where they can.
+        let shared_tracer = Tracer::new(self.rules, self.lists).ok();
         let has_containers = self.rules.has_containers();
-        let unknown = Facts::default();
+        let no_facts = Facts::default();
 
         let mut all = Vec::new();
         for &(status, known) in hosts {
-            let facts = known.unwrap_or(&unknown);
-            let own = known.filter(|_| has_containers).and_then(|facts| {
-                Tracer::on_host(self.rules, self.lists, &facts.containers()).ok()
-            });
+            let own_tracer = match known {
+                Some(facts) if has_containers => {
+                    Tracer::on_host(self.rules, self.lists, &facts.containers()).ok()
+                }
+                _ => None,
+            };
 
-            let tracer = own.as_ref().or(common.as_ref());
-            let ingresses = &ingresses(facts);
-            let host = tracer.map(|tracer| HostRules {
-                tracer,
-                has_containers,
-                facts,
-                ingresses,
-                now: self.now,
-            });
+            let mut warnings = Vec::new();
+            if let Some(tracer) = own_tracer.as_ref().or(shared_tracer.as_ref()) {
+                let facts = known.unwrap_or(&no_facts);
+                let host = HostRules {
+                    tracer,
+                    has_containers,
+                    facts,
+                    outward_addresses: &outward_addresses(facts),
+                    now: self.now,
+                };
+                warnings = self.for_host(&host, status);
+            }
 
-            let mut warnings = host
-                .map(|host| self.for_host(&host, status))
-                .unwrap_or_default();
-            if known.is_none() && !status.version.is_empty() {
+            let has_reported = !status.version.is_empty();
+            if known.is_none() && has_reported {
                 warnings.push(NO_FACTS.to_owned());
             }
 
@@ -112,31 +94,26 @@ impl<'a> WarningFinder<'a> {
     }
 
     fn for_host(&mut self, host: &HostRules<'_>, status: &Status) -> Vec<String> {
-        let facts = host.facts;
-
         let mut warnings = self.cut_off_warnings(host, status);
-        let mut known: HashSet<String> = warnings.iter().cloned().collect();
-        for &expiry in &self.expiries {
-            let later = self.cut_off_warnings(
-                &HostRules {
-                    now: expiry,
-                    ..*host
-                },
-                status,
-            );
 
-            let new = later
-                .into_iter()
-                .filter(|warning| known.insert(warning.clone()));
-            warnings
-                .extend(new.map(|warning| format!("once a rule expires at {expiry}, {warning}")));
+        let mut seen: HashSet<String> = warnings.iter().cloned().collect();
+        for &expiry in &self.expiries {
+            let later = HostRules {
+                now: expiry,
+                ..*host
+            };
+            for warning in self.cut_off_warnings(&later, status) {
+                if seen.insert(warning.clone()) {
+                    warnings.push(format!("once a rule expires at {expiry}, {warning}"));
+                }
+            }
         }
 
-        for other in &facts.firewalls {
+        for other in &host.facts.firewalls {
             warnings.extend(self.other_firewall_warnings(other));
         }
 
-        if facts.left_out > 0 {
+        if host.facts.left_out > 0 {
             warnings.push("it has more facts than an agent reports, so more may break".to_owned());
         }
 
@@ -145,34 +122,24 @@ impl<'a> WarningFinder<'a> {
 
     /// What the rules cut off at the host's time.
     fn cut_off_warnings(&self, host: &HostRules<'_>, status: &Status) -> Vec<String> {
-        let ended = |source: IpAddr| {
-            format!(
+        let mut warnings = Vec::new();
+        for source in host.ended_sessions(&status.failsafe_ssh) {
+            warnings.push(format!(
                 "it would end the open SSH session from {}, and let no new one in from there",
                 self.describe_address(source)
-            )
-        };
+            ));
+        }
 
-        let sessions = host
-            .ended_sessions(&status.failsafe_ssh)
-            .into_iter()
-            .map(ended);
+        warnings.extend(host.published_port_warnings());
 
-        let routed = host
-            .routed_bridges(status)
-            .into_iter()
-            .flat_map(|name| host.routed_bridge_warnings(name));
+        for name in host.routed_bridges(status) {
+            warnings.extend(host.routed_bridge_warnings(name));
+        }
+        for bridge in &host.facts.bridges {
+            warnings.extend(host.switched_bridge_warning(bridge));
+        }
 
-        let bridged = host
-            .facts
-            .bridges
-            .iter()
-            .filter_map(|bridge| host.switched_bridge_warning(bridge));
-
-        sessions
-            .chain(host.published_port_warnings())
-            .chain(routed)
-            .chain(bridged)
-            .collect()
+        warnings
     }
 
     fn other_firewall_warnings(&mut self, other: &OtherFirewall) -> Vec<String> {
@@ -229,55 +196,9 @@ impl<'a> WarningFinder<'a> {
             .iter()
             .find(|(_, host)| host.addresses.contains(&address));
 
-        owner.map_or_else(
-            || address.to_string(),
-            |(id, _)| format!("{address} ({id})"),
-        )
-    }
-}
-
-impl HostRules<'_> {
-    fn refuses(&self, packet: &Packet) -> bool {
-        self.tracer.trace(packet).is_refused()
-    }
-
-    /// The doorways by which the guests on `bridge` may meet the world.
-    fn ingresses_for(&self, bridge: &str) -> impl Iterator<Item = Ingress<'_>> {
-        self.ingresses
-            .iter()
-            .copied()
-            .filter(move |(interface, _)| interface.name != bridge)
-    }
-
-    fn packet(&self, chain: Hook, protocol: u8, from: IpAddr, to: SocketAddr) -> Packet {
-        let mut packet = Packet::new(chain, from, to.ip(), protocol, to.port(), self.now);
-        packet.sport = Some(ARBITRARY_PORT);
-        packet.translated_to = Some(to);
-        packet
-    }
-}
-
-/// The first addresses at which others than its containers reach the host.
-fn ingresses(facts: &Facts) -> Vec<Ingress<'_>> {
-    let is_outward = |name: &str| name != "lo" && !is_for_containers(facts, name);
-    let outward = facts
-        .addresses()
-        .filter(|(interface, _)| is_outward(&interface.name));
-
-    outward.take(MAX_INGRESSES).collect()
-}
-
-fn is_for_containers(facts: &Facts, name: &str) -> bool {
-    facts
-        .bridges
-        .iter()
-        .any(|bridge| bridge.containers && bridge.name == name)
-}
-
-fn outsider(like: IpAddr) -> IpAddr {
-    if like.is_ipv4() {
-        OUTSIDER_V4.into()
-    } else {
-        OUTSIDER_V6.into()
+        match owner {
+            Some((id, _)) => format!("{address} ({id})"),
+            None => address.to_string(),
+        }
     }
 }

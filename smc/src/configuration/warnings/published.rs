@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use protocol::facts::{Listener, OtherFirewall, Published};
 use ruleset::{Hook, Packet, Step, Trace, Verdict};
 
-use super::{ARBITRARY_PORT, HostRules, Ingress, outsider};
+use super::host_rules::{ARBITRARY_PORT, HostRules, OutwardAddress, outsider};
 
 /// Who can connect to a port.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -21,16 +21,14 @@ impl HostRules<'_> {
         let mut warnings = Vec::new();
         for port in &self.facts.published {
             let closed = self.closed_port_warning(port);
-            let of_its_proxy = self.ipv6_proxy_warning(port, closed.is_some());
-            warnings.extend(closed.into_iter().chain(of_its_proxy));
+            let is_closed = closed.is_some();
+            warnings.extend(closed);
+            warnings.extend(self.ipv6_proxy_warning(port, is_closed));
         }
 
-        warnings.extend(
-            self.facts
-                .listening
-                .iter()
-                .filter_map(|one| self.docker_listener_warning(one)),
-        );
+        for listener in &self.facts.listening {
+            warnings.extend(self.docker_listener_warning(listener));
+        }
 
         warnings
     }
@@ -56,9 +54,8 @@ impl HostRules<'_> {
             unrelated.out_interface.clone_from(&packet.in_interface);
 
             let general = self.tracer.trace_from_anywhere(&unrelated);
-            if accepting_rules(&trace)
-                .any(|rule| accepting_rules(&general).all(|other| other != rule))
-            {
+            let is_specific = |rule: &str| accepting_rules(&general).all(|other| other != rule);
+            if accepting_rules(&trace).any(is_specific) {
                 return None;
             }
 
@@ -66,18 +63,21 @@ impl HostRules<'_> {
             general_rules.extend(accepting_rules(&trace).map(|rule| format!("`{rule}`")));
         }
 
+        if !is_closed_to_some {
+            return None;
+        }
+
         let general_rules = Vec::from_iter(general_rules).join(" or ");
-        let exception = match general_rules.is_empty() {
-            true => String::new(),
-            false => format!(", but for what {general_rules} accepts"),
+        let exception = if general_rules.is_empty() {
+            String::new()
+        } else {
+            format!(", but for what {general_rules} accepts")
         };
 
-        is_closed_to_some.then(|| {
-            format!(
-                "the published port {service} (to {to} on {bridge}) would be closed{exception}; \
-                 `published` in `containers` opens it, and a rule in the chain input does not"
-            )
-        })
+        Some(format!(
+            "the published port {service} (to {to} on {bridge}) would be closed{exception}; \
+             `published` in `containers` opens it, and a rule in the chain input does not"
+        ))
     }
 
     /// For a port whose IPv6 connections come by Docker's proxy, and so meet the chains `input`.
@@ -101,9 +101,10 @@ impl HostRules<'_> {
         let by_the_proxy = format!("the published port {service} over IPv6, by Docker's proxy");
         let advice = "with `containers`, both families get one verdict";
         match other {
-            Some(OtherFirewall { name, .. }) => (proxied > Reach::Nobody).then(|| {
-                format!("{name} would still drop {by_the_proxy}, but for the peers that it admits")
-            }),
+            Some(_) if proxied == Reach::Nobody => None,
+            Some(OtherFirewall { name, .. }) => Some(format!(
+                "{name} would still drop {by_the_proxy}, but for the peers that it admits"
+            )),
             None if self.has_containers => None,
             None if proxied > forwarded => Some(format!(
                 "the chain input would open {by_the_proxy}; {advice}"
@@ -142,57 +143,63 @@ impl HostRules<'_> {
 
     /// Who gets through by the most open of these packets' ways. `None` if there are no ways.
     fn reach(&self, packets: Vec<Packet>) -> Option<Reach> {
+        if packets.is_empty() {
+            return None;
+        }
+
         let traces: Vec<Trace> = packets
             .iter()
             .map(|packet| self.tracer.trace_from_anywhere(packet))
             .collect();
+        let is_accepted = |trace: &Trace| trace.verdict() == Some(Verdict::Accept);
 
-        let reach = if traces.iter().all(Trace::is_refused) {
-            Reach::Nobody
-        } else if traces
-            .iter()
-            .any(|trace| trace.verdict() == Some(Verdict::Accept))
-        {
-            Reach::Everyone
+        if traces.iter().all(Trace::is_refused) {
+            Some(Reach::Nobody)
+        } else if traces.iter().any(is_accepted) {
+            Some(Reach::Everyone)
         } else {
-            Reach::Some
-        };
-
-        (!traces.is_empty()).then_some(reach)
+            Some(Reach::Some)
+        }
     }
 
     /// A first packet for each address at which the port is forwarded to its container.
     fn forwarded_to(&self, port: &Published) -> Vec<Packet> {
-        let ingresses = self.ingresses_for(&port.bridge).filter(|(_, address)| {
-            address.is_ipv4() == port.to.is_ipv4()
-                && port.address.is_none_or(|only| only == *address)
-        });
+        let outward_addresses = self
+            .outward_addresses_for(&port.bridge)
+            .filter(|(_, address)| {
+                address.is_ipv4() == port.to.is_ipv4()
+                    && port.address.is_none_or(|only| only == *address)
+            });
 
-        let forwarded = |ingress| {
-            let mut packet = self.packet_at(Hook::Forward, ingress, &port.service)?;
+        let forwarded = |outward| {
+            let mut packet = self.packet_at(Hook::Forward, outward, &port.service)?;
             packet.translated_to = Some(port.to);
             packet.out_interface = Some(port.bridge.clone());
             Some(packet)
         };
 
-        ingresses.filter_map(forwarded).collect()
+        outward_addresses.filter_map(forwarded).collect()
     }
 
     /// A first packet for each address at which others reach a socket that is bound to `bound`.
     fn arriving_at(&self, bound: IpAddr, service: &str) -> Vec<Packet> {
-        let ingresses = self.ingresses.iter().copied().filter(|(_, address)| {
-            *address == bound || bound.is_unspecified() && address.is_ipv4() == bound.is_ipv4()
-        });
+        let outward_addresses = self
+            .outward_addresses
+            .iter()
+            .copied()
+            .filter(|(_, address)| {
+                *address == bound || bound.is_unspecified() && address.is_ipv4() == bound.is_ipv4()
+            });
 
-        ingresses
-            .filter_map(|ingress| self.packet_at(Hook::Input, ingress, service))
+        outward_addresses
+            .filter_map(|outward| self.packet_at(Hook::Input, outward, service))
             .collect()
     }
 
     fn packet_at(
         &self,
         chain: Hook,
-        (interface, address): Ingress<'_>,
+        (interface, address): OutwardAddress<'_>,
         service: &str,
     ) -> Option<Packet> {
         let mut packet =

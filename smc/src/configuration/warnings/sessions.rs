@@ -7,26 +7,29 @@ use ipnet::IpNet;
 use protocol::facts::Session;
 use ruleset::{Hook, Packet, State};
 
-use super::{HostRules, TCP};
+use super::host_rules::{HostRules, TCP};
 
 impl HostRules<'_> {
     /// The sources of the sessions that would end.
     pub(super) fn ended_sessions(&self, failsafe: &[IpNet]) -> BTreeSet<IpAddr> {
-        let is_failsafe = |source: IpAddr| failsafe.iter().any(|sources| sources.contains(&source));
-        let guards_discovery = failsafe.iter().any(|sources| sources.addr().is_ipv6());
+        // A failsafe for any IPv6 source lets neighbour discovery through as well.
+        let failsafe_allows_discovery = failsafe.iter().any(|sources| sources.addr().is_ipv6());
 
-        let sessions = self
-            .facts
-            .ssh
-            .sessions
-            .iter()
-            .filter(|session| !is_failsafe(session.from.ip()));
+        let mut ended = BTreeSet::new();
+        for session in &self.facts.ssh.sessions {
+            let source = session.from.ip();
+            if failsafe.iter().any(|sources| sources.contains(&source)) {
+                continue;
+            }
 
-        let ended = sessions.filter(|session| {
-            self.refuses_packets_of(session) || !guards_discovery && self.refuses_discovery(session)
-        });
+            if self.refuses_packets_of(session)
+                || (!failsafe_allows_discovery && self.refuses_discovery(session))
+            {
+                ended.insert(source);
+            }
+        }
 
-        ended.map(|session| session.from.ip()).collect()
+        ended
     }
 
     /// A session needs its first packet accepted, and then the later ones both ways.

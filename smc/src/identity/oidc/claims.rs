@@ -6,6 +6,7 @@ use serde_json::Value;
 use space::{Error, Result};
 
 use crate::identity::users::User;
+use crate::model::ids::{OrganisationId, UserId};
 use crate::settings::{AFFILIATION, Oidc, ROLE, Source, check_name, check_value};
 
 /// All of a person's attributes go into each of their logins and requests.
@@ -14,15 +15,15 @@ const MAX_ATTRIBUTE_BYTES: usize = 4096;
 impl Oidc {
     /// The person whom these verified claims describe.
     pub(super) fn person(&self, claims: &Value) -> Result<User> {
-        let one = |name: &str| match values_of(claims, name).as_slice() {
+        let single_value = |name: &str| match values_of(claims, name).as_slice() {
             [value] if !value.is_empty() => Ok(value.clone()),
             _ => Err(Error::invalid(format!(
                 "the token lacks the claim `{name}`"
             ))),
         };
 
-        let name = one(&self.user_claim)?;
-        let subject = Some(one("sub")?);
+        let name = single_value(&self.user_claim)?;
+        let subject = Some(single_value("sub")?);
         check_name("a user", &name)?;
 
         if self.user_claim == "email" && values_of(claims, "email_verified") == ["false"] {
@@ -31,10 +32,9 @@ impl Oidc {
             ));
         }
 
-        let issuer = Some(self.issuer.as_str().to_owned());
         let mut user = User {
-            name,
-            issuer,
+            name: UserId::new(name),
+            issuer: Some(self.issuer.as_str().to_owned()),
             subject,
             ..User::default()
         };
@@ -44,7 +44,7 @@ impl Oidc {
                 check_value(attribute, &value)?;
                 match attribute.as_str() {
                     ROLE => user.roles.push(value),
-                    AFFILIATION => user.affiliations.push(value),
+                    AFFILIATION => user.affiliations.push(OrganisationId::new(value)),
                     _ => user.others = user.others.with(attribute, value),
                 }
             }
@@ -145,12 +145,13 @@ pub(super) mod tests {
             oidc.person(&json!({"sub": "1", "email": "a@b", "email_verified": verified}))
         };
         assert!(person(json!(true)).is_ok());
-        assert!(person(json!(false)).is_err() && person(json!("false")).is_err());
+        assert!(person(json!(false)).is_err());
+        assert!(person(json!("false")).is_err());
     }
 
     #[test]
     fn no_setting_grants_what_is_for_machines() {
-        for (more, words) in [
+        for (more, expected) in [
             ("attributes.role.always = ['smc']", "is for machines"),
             (
                 "attributes.role = { claim = 'g', values = { a = ['firewall'] } }",
@@ -173,7 +174,7 @@ pub(super) mod tests {
             ("", "add role"),
         ] {
             let error = settings(more).unwrap_err();
-            assert!(error.contains(words), "{error}");
+            assert!(error.contains(expected), "{error}");
         }
     }
 }

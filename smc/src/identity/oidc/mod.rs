@@ -35,6 +35,24 @@ pub(super) struct Provider {
     recording: Mutex<()>,
 }
 
+/// Why single sign-on gave no user.
+pub(super) enum SignOnError {
+    /// The token or its holder is not acceptable. It counts as a failed login.
+    Refused(Error),
+    /// The provider or the database failed, through no fault of the caller's.
+    Failed(Error),
+}
+
+impl From<Error> for SignOnError {
+    fn from(error: Error) -> Self {
+        match error.kind() {
+            ErrorKind::Invalid | ErrorKind::Conflict => Self::Refused(error),
+            _ => Self::Failed(error),
+        }
+    }
+}
+
+/// What the provider publishes.
 struct ProviderMetadata {
     discovery: Discovery,
     keys: Vec<Jwk>,
@@ -64,51 +82,49 @@ impl Provider {
     }
 
     pub(super) async fn device_flow(&self) -> Result<DeviceFlow> {
-        let Discovery {
-            token_endpoint,
-            device_authorization_endpoint,
-            ..
-        } = &self.metadata(KEY_CACHE_LIFETIME).await?.discovery;
+        let discovery = &self.metadata(KEY_CACHE_LIFETIME).await?.discovery;
+        let (Some(device_endpoint), Some(token_endpoint)) = (
+            &discovery.device_authorization_endpoint,
+            &discovery.token_endpoint,
+        ) else {
+            return Err(Error::invalid(
+                "the identity provider does not offer the device flow",
+            ));
+        };
 
-        let (device_endpoint, token_endpoint) = (device_authorization_endpoint
-            .clone()
-            .zip(token_endpoint.clone()))
-        .ok_or_else(|| Error::invalid("the identity provider does not offer the device flow"))?;
-
-        let more = self
-            .settings
-            .scopes
-            .iter()
-            .map(String::as_str)
-            .filter(|&scope| scope != "openid");
-
-        let scope = ["openid"]
-            .into_iter()
-            .chain(more)
-            .collect::<Vec<_>>()
-            .join(" ");
-
-        Ok(DeviceFlow {
-            client_id: self.settings.client_id.clone(),
-            scope,
-            device_endpoint,
-            token_endpoint,
-        })
-    }
-
-    /// The token's holder, as stored with what the token says of them.
-    pub(super) async fn admit(&self, system: &Handle, token: &str) -> Result<User> {
-        for max_age in [KEY_CACHE_LIFETIME, Duration::ZERO] {
-            let metadata = self.metadata(max_age).await?;
-            if let Some(claims) = verify::claims(token, &metadata.keys, &self.settings)? {
-                let _turn = self.recording.lock().await;
-                return record(system, self.settings.person(&claims)?).await;
+        let mut scopes = vec!["openid"];
+        for scope in &self.settings.scopes {
+            if scope != "openid" {
+                scopes.push(scope);
             }
         }
 
-        Err(Error::invalid(
+        Ok(DeviceFlow {
+            client_id: self.settings.client_id.clone(),
+            scope: scopes.join(" "),
+            device_endpoint: device_endpoint.clone(),
+            token_endpoint: token_endpoint.clone(),
+        })
+    }
+
+    /// Verifies an ID token, stores what it says of its holder, and returns them as a user.
+    pub(super) async fn admit(
+        &self,
+        system: &Handle,
+        token: &str,
+    ) -> std::result::Result<User, SignOnError> {
+        // If no cached key has signed it, the provider may have a new one.
+        for max_age in [KEY_CACHE_LIFETIME, Duration::ZERO] {
+            let metadata = self.metadata(max_age).await?;
+            if let Some(claims) = verify::claims(token, &metadata.keys, &self.settings)? {
+                let _lock = self.recording.lock().await;
+                return Ok(store_user(system, self.settings.person(&claims)?).await?);
+            }
+        }
+
+        Err(SignOnError::Refused(Error::invalid(
             "the token is not signed by any of the provider's keys",
-        ))
+        )))
     }
 
     /// Those who wait at the same time share one fetch, and its failure.
@@ -116,9 +132,11 @@ impl Provider {
         let asked = Instant::now();
         let mut last = self.last.lock().await;
         if let Some((fetched, outcome)) = &*last {
-            if *fetched >= asked || outcome.is_ok() && fetched.elapsed() < max_age {
+            let is_fresh = outcome.is_ok() && fetched.elapsed() < max_age;
+            if *fetched >= asked || is_fresh {
                 return outcome.clone();
             }
+
             tokio::time::sleep_until(*fetched + MIN_FETCH_INTERVAL).await;
         }
 
@@ -130,17 +148,18 @@ impl Provider {
             )
         });
 
-        last.insert((Instant::now(), outcome)).1.clone()
+        *last = Some((Instant::now(), outcome.clone()));
+        outcome
     }
 
     async fn fetch(&self) -> Result<ProviderMetadata> {
         let issuer = self.settings.issuer.as_str();
-        let place = format!(
+        let url = format!(
             "{}/.well-known/openid-configuration",
             issuer.trim_end_matches('/')
         );
 
-        let discovery: Discovery = self.client.get(&place.parse()?).await?.json()?;
+        let discovery: Discovery = self.client.get(&url.parse()?).await?.json()?;
         if discovery.issuer != issuer {
             return Err(Error::invalid(format!(
                 "it calls itself `{}`, and smc.toml says `{issuer}`",
@@ -148,12 +167,12 @@ impl Provider {
             )));
         }
 
-        let place = discovery.jwks_uri.clone().confidential()?;
-        if place.is_loopback() && !self.settings.issuer.is_loopback() {
+        let url = discovery.jwks_uri.clone().confidential()?;
+        if url.is_loopback() && !self.settings.issuer.is_loopback() {
             return Err(Error::invalid("it says that its keys are on this machine"));
         }
 
-        let KeySet { keys } = self.client.get(&place).await?.json()?;
+        let KeySet { keys } = self.client.get(&url).await?.json()?;
 
         // A key of a kind that we do not know must not spoil the others.
         let keys = keys
@@ -166,34 +185,38 @@ impl Provider {
 }
 
 /// A person keeps the name of their first login: with two, they could approve their own deployment.
-async fn record(system: &Handle, person: User) -> Result<User> {
+async fn store_user(system: &Handle, person: User) -> Result<User> {
     let subject = store::field_is("subject", person.subject.as_deref().unwrap_or_default())?;
-    let known: Vec<User> = store::select(system, subject).await?;
-    let user = match known
+    let same_subject: Vec<User> = store::select(system, subject).await?;
+    let known = same_subject
         .into_iter()
-        .find(|known| known.issuer == person.issuer)
-    {
+        .find(|known| known.issuer == person.issuer);
+
+    let user = match known {
+        Some(known) => User::change(system, &known.name, |user| update(user, person)).await?,
         None if person.roles.is_empty() => person,
         None => person.add(system).await?,
-        Some(known) => {
-            User::change(system, &known.name, |user| {
-                if (&user.issuer, &user.subject) != (&person.issuer, &person.subject) {
-                    return Err(Error::invalid("your account has just changed; try again"));
-                }
-                user.roles = person.roles;
-                user.affiliations = person.affiliations;
-                user.others = person.others;
-                Ok(())
-            })
-            .await?
-        }
     };
 
-    match user {
-        User { disabled: true, .. } => Err(Error::invalid("your account is disabled")),
-        User { roles, .. } if roles.is_empty() => {
-            Err(Error::invalid("the provider gives you no role here"))
-        }
-        user => Ok(user),
+    if user.disabled {
+        return Err(Error::invalid("your account is disabled"));
     }
+    if user.roles.is_empty() {
+        return Err(Error::invalid("the provider gives you no role here"));
+    }
+
+    Ok(user)
+}
+
+/// Gives a known user the attributes that the provider now says they have.
+fn update(user: &mut User, person: User) -> Result<()> {
+    if user.issuer != person.issuer || user.subject != person.subject {
+        return Err(Error::invalid("your account has just changed; try again"));
+    }
+
+    user.roles = person.roles;
+    user.affiliations = person.affiliations;
+    user.others = person.others;
+
+    Ok(())
 }

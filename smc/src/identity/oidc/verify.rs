@@ -32,12 +32,7 @@ pub(super) fn claims(token: &str, keys: &[Jwk], settings: &Oidc) -> Result<Optio
     let candidates = keys.iter().filter(|key| could_have_signed(key, &header));
     for key in candidates.filter_map(|key| DecodingKey::from_jwk(key).ok()) {
         let reason = match jsonwebtoken::decode::<Value>(token, &key, &validation) {
-            Ok(token)
-                if token
-                    .claims
-                    .get("azp")
-                    .is_none_or(|party| *party == *settings.client_id) =>
-            {
+            Ok(token) if is_for_us(&token.claims, settings) => {
                 return Ok(Some(token.claims));
             }
             Ok(_) => "was issued to another client".to_owned(),
@@ -57,16 +52,27 @@ pub(super) fn claims(token: &str, keys: &[Jwk], settings: &Oidc) -> Result<Optio
     Ok(None)
 }
 
-fn could_have_signed(Jwk { common: key, .. }: &Jwk, header: &Header) -> bool {
-    (header.kid.is_none() || header.kid == key.key_id)
-        && key
-            .public_key_use
-            .as_ref()
-            .is_none_or(|purpose| *purpose == PublicKeyUse::Signature)
-        && key
-            .key_algorithm
-            .as_ref()
-            .is_none_or(|own| format!("{own:?}") == format!("{:?}", header.alg))
+/// Whether a key's id, purpose and algorithm fit a token's header, as far as they are given.
+fn could_have_signed(key: &Jwk, header: &Header) -> bool {
+    let key = &key.common;
+    let has_id = header.kid.is_none() || header.kid == key.key_id;
+    let is_for_signing = matches!(key.public_key_use, None | Some(PublicKeyUse::Signature));
+
+    // Keys and headers have different types for an algorithm, with the same names.
+    let algorithm = format!("{:?}", header.alg);
+    let has_algorithm = key
+        .key_algorithm
+        .as_ref()
+        .is_none_or(|own| format!("{own:?}") == algorithm);
+
+    has_id && is_for_signing && has_algorithm
+}
+
+/// Whether the token's authorised party, if it names one, is our client.
+fn is_for_us(claims: &Value, settings: &Oidc) -> bool {
+    claims
+        .get("azp")
+        .is_none_or(|party| *party == *settings.client_id)
 }
 
 #[cfg(test)]
@@ -112,7 +118,7 @@ mod tests {
                 .contains("ES256 is not allowed")
         );
 
-        for (claim, value, words) in [
+        for (claim, value, expected) in [
             ("iss", json!("https://id.example/other"), "another issuer"),
             ("aud", json!(["wiki"]), "another audience"),
             ("azp", json!("wiki"), "another client"),
@@ -123,8 +129,10 @@ mod tests {
             ("exp", Value::Null, "lacks the claim `exp`"),
         ] {
             assert!(
-                check("", &key, claim, value).unwrap_err().contains(words),
-                "{words}"
+                check("", &key, claim, value)
+                    .unwrap_err()
+                    .contains(expected),
+                "{expected}"
             );
         }
     }

@@ -17,6 +17,7 @@ use space::{
 use tokio::sync::{mpsc, oneshot};
 
 use crate::model::containers;
+use crate::model::ids::OrganisationId;
 use crate::model::rate_limit::RateLimiter;
 
 const QUEUE: usize = 65_536;
@@ -57,12 +58,15 @@ impl Audit {
         audit
     }
 
-    pub(crate) fn record(&self, who: &Attributes, kind: &str, what: String) {
-        self.record_for(who.values("affiliation").first().cloned(), who, kind, what);
+    /// Records something that is no change to a container, such as a login.
+    pub(crate) fn record(&self, who: &Attributes, kind: &str, what: &str) {
+        let organisation = who.values("affiliation").first().map(OrganisationId::new);
+        self.record_for(organisation, who, kind, what);
     }
 
-    /// As [`Audit::record`], but at a limited rate, since anyone can be refused as often as they like.
-    pub(crate) fn record_refusal(&self, who: &Attributes, kind: &str, what: String) {
+    /// As [`Audit::record`], but at a limited rate, since anyone can be refused as often as they
+    /// like.
+    pub(crate) fn record_refusal(&self, who: &Attributes, kind: &str, what: &str) {
         if self.0.refusals.admits(who.user_id().unwrap_or_default(), 1) {
             self.record(who, kind, what);
         } else {
@@ -80,38 +84,78 @@ impl Audit {
         }
     }
 
-    fn record_for(&self, organisation: Option<String>, who: &Attributes, kind: &str, what: String) {
-        if self
-            .0
-            .queue
-            .try_send(Job::Record(record(organisation, who, kind, &what)))
-            .is_err()
-        {
+    fn record_for(
+        &self,
+        organisation: Option<OrganisationId>,
+        who: &Attributes,
+        kind: &str,
+        what: &str,
+    ) {
+        let job = Job::Record(new_record(organisation, who, kind, what));
+        if self.0.queue.try_send(job).is_err() {
             self.0.left_out.fetch_add(1, Ordering::Relaxed);
         }
+    }
+
+    /// Remembers who wrote or took these entries, until the change commits.
+    fn remember_author(&self, container: &'static str, entries: &Entries, who: Attributes) {
+        let who = Arc::new(who);
+        let mut authors = self.0.authors.lock();
+        if authors.len() > MAX_UNCOMMITTED {
+            authors.clear();
+        }
+
+        for key in entries.iter().filter_map(|entry| entry.key.clone()) {
+            authors.insert((container, key), who.clone());
+        }
+    }
+
+    /// Records the committed change to one key, unless nothing of note has changed.
+    fn record_change(
+        &self,
+        container: &'static str,
+        kind: &str,
+        old: Option<&Entry>,
+        new: Option<&Entry>,
+    ) {
+        let Some(entry) = new.or(old) else { return };
+        let key = entry.key.clone().unwrap_or_default();
+        let author = self.0.authors.lock().remove(&(container, key.clone()));
+
+        let verb = match (old, new) {
+            (Some(old), Some(new)) if is_unremarkable(container, old, new) => return,
+            (Some(_), Some(_)) => "changed",
+            (None, _) => "added",
+            (_, None) => "removed",
+        };
+
+        // A join token's key is the hash of its secret.
+        let name = if container == c::JOIN_TOKENS {
+            &key[..key.floor_char_boundary(8)]
+        } else {
+            &key
+        };
+
+        let organisation = entry.value["organisation"]
+            .as_str()
+            .map(OrganisationId::new);
+        let what = format!("{verb} {} {name}{}", entry.type_name, detail(entry));
+        self.record_for(organisation, &author.unwrap_or_default(), kind, &what);
     }
 }
 
 impl Aspect for Audit {
     fn after(&self, _: &Space, operation: &Operation, outcome: &mut Result<Entries>) {
-        match (outcome, audited(&operation.container)) {
-            (Err(error), _) if error.kind() == ErrorKind::Denied => {
-                self.record_refusal(
-                    &operation.context().principal(),
-                    "denial",
-                    error.to_string(),
-                );
+        let changes_entries = operation.kind.writes() || operation.kind == OperationKind::Take;
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::Denied => {
+                let who = operation.context().principal();
+                self.record_refusal(&who, "denial", &error.to_string());
             }
-            (Ok(entries), Some((container, _)))
-                if operation.kind.writes() || operation.kind == OperationKind::Take =>
-            {
-                let who = Arc::new(operation.context().principal());
-                let mut authors = self.0.authors.lock();
-                if authors.len() > MAX_UNCOMMITTED {
-                    authors.clear();
+            Ok(entries) if changes_entries => {
+                if let Some((container, _)) = audited(&operation.container) {
+                    self.remember_author(container, entries, operation.context().principal());
                 }
-
-                authors.extend(keys(entries).map(|key| ((container, key.to_owned()), who.clone())));
             }
             _ => {}
         }
@@ -122,54 +166,17 @@ impl Aspect for Audit {
             return;
         };
 
-        let mut before: HashMap<_, _> = change
+        // A key that is both removed and added has been replaced.
+        let mut removed: HashMap<_, &Entry> = change
             .removed
             .iter()
-            .map(|entry| (&entry.key, entry))
+            .map(|entry| (&entry.key, &**entry))
             .collect();
-
-        let mut steps: Vec<_> = change
-            .added
-            .iter()
-            .map(|entry| (before.remove(&entry.key), Some(entry)))
-            .collect();
-        steps.extend(before.into_values().map(|entry| (Some(entry), None)));
-
-        for (old, new) in steps {
-            let Some(entry) = new.or(old) else { continue };
-            let key = entry.key.clone().unwrap_or_default();
-            let who = self
-                .0
-                .authors
-                .lock()
-                .remove(&(container, key.clone()))
-                .unwrap_or_default();
-
-            let verb = match (old, new) {
-                (Some(old), Some(new))
-                    if detail(old) == detail(new)
-                        && (container == c::DEPLOYMENTS || old.value == new.value) =>
-                {
-                    continue;
-                }
-                (Some(_), Some(_)) => "changed",
-                (None, _) => "added",
-                (_, None) => "removed",
-            };
-
-            let name = if container == c::JOIN_TOKENS {
-                &key[..key.floor_char_boundary(8)]
-            } else {
-                &key
-            };
-
-            let organisation = entry.value["organisation"].as_str().map(str::to_owned);
-            self.record_for(
-                organisation,
-                &who,
-                kind,
-                format!("{verb} {} {name}{}", entry.type_name, detail(entry)),
-            );
+        for new in &change.added {
+            self.record_change(container, kind, removed.remove(&new.key), Some(new));
+        }
+        for old in removed.into_values() {
+            self.record_change(container, kind, Some(old), None);
         }
     }
 }
@@ -180,12 +187,18 @@ fn audited(container: &str) -> Option<(&'static str, &'static str)> {
     Some((row.name, row.audit_kind?))
 }
 
-/// The fields that say most about a change. None of them is secret.
+/// Whether a replaced entry is the same as before, or a deployment whose state is.
+fn is_unremarkable(container: &str, old: &Entry, new: &Entry) -> bool {
+    detail(old) == detail(new) && (container == c::DEPLOYMENTS || old.value == new.value)
+}
+
+/// The fields that say most about a change, as ` name=value` each. None of them is secret.
 fn detail(entry: &Entry) -> String {
     #[rustfmt::skip]
     const DETAIL_FIELDS: [&str; 16] = [
-        "text", "labels", "addresses", "roles", "affiliations", "disabled", "firewall", "message", "state",
-        "approver", "reason", "lifted", "required", "share_alerts", "auto_ban_seconds", "never_ban",
+        "text", "labels", "addresses", "roles", "affiliations", "disabled", "firewall", "message",
+        "state", "approver", "reason", "lifted", "required", "share_alerts", "auto_ban_seconds",
+        "never_ban",
     ];
 
     let fields = DETAIL_FIELDS
@@ -197,18 +210,34 @@ fn detail(entry: &Entry) -> String {
         .collect()
 }
 
-fn record(organisation: Option<String>, who: &Attributes, kind: &str, what: &str) -> AuditRecord {
-    let who = who.user_id().unwrap_or("system").to_owned();
+fn new_record(
+    organisation: Option<OrganisationId>,
+    who: &Attributes,
+    kind: &str,
+    what: &str,
+) -> AuditRecord {
     AuditRecord {
         id: 0,
         time: Timestamp::now(),
-        organisation,
-        who,
+        organisation: organisation.map(|organisation| organisation.to_string()),
+        who: who.user_id().unwrap_or("system").to_owned(),
         kind: kind.to_owned(),
         what: shortened(what),
     }
 }
 
+fn entry_for(record: &AuditRecord) -> Option<Entry> {
+    let mut entry = Entry::encode("audit", record).ok()?;
+
+    // Retention removes only labelled entries to save space, so it never removes a change for that.
+    if ["login", "denial", "skipped"].contains(&record.kind.as_str()) {
+        entry.labels.push(record.who.clone());
+    }
+
+    Some(entry)
+}
+
+/// Stores the queued records in batches, for as long as the trail is open.
 async fn write_out(system: Handle, mut queue: mpsc::Receiver<Job>, left_out: Arc<AtomicU64>) {
     let mut jobs = Vec::new();
     while queue.recv_many(&mut jobs, QUEUE).await > 0 {
@@ -223,26 +252,12 @@ async fn write_out(system: Handle, mut queue: mpsc::Receiver<Job>, left_out: Arc
 
         let lost = left_out.swap(0, Ordering::Relaxed);
         if lost > 0 {
-            records.push(record(
-                None,
-                &Attributes::new(),
-                "skipped",
-                &format!("{lost} records were left out"),
-            ));
+            let what = format!("{lost} records were left out");
+            records.push(new_record(None, &Attributes::new(), "skipped", &what));
         }
 
-        let entries = records.iter().filter_map(|record| {
-            let mut entry = Entry::encode("audit", record).ok()?;
-            // Only what has a label can be removed for its size, and a change never is.
-            let can_flood = ["login", "denial", "skipped"].contains(&record.kind.as_str());
-            entry.labels.extend(can_flood.then(|| record.who.clone()));
-            Some(entry)
-        });
-
-        if let Err(error) = system
-            .write(c::AUDIT, entries.collect::<Vec<_>>(), Timeout::ZERO)
-            .await
-        {
+        let entries: Vec<Entry> = records.iter().filter_map(entry_for).collect();
+        if let Err(error) = system.write(c::AUDIT, entries, Timeout::ZERO).await {
             tracing::error!(%error, "cannot add to the audit trail");
             left_out.fetch_add(lost + records.len() as u64, Ordering::Relaxed);
         }
@@ -251,8 +266,4 @@ async fn write_out(system: Handle, mut queue: mpsc::Receiver<Job>, left_out: Arc
             done.send(()).ok();
         }
     }
-}
-
-fn keys(entries: &Entries) -> impl Iterator<Item = &str> {
-    entries.iter().filter_map(|entry| entry.key.as_deref())
 }

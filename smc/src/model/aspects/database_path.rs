@@ -5,34 +5,45 @@ use std::net::IpAddr;
 use protocol::container::{BANS, FACTS};
 use space::{Aspect, Error, Operation, Query, Result, Space};
 
+use crate::model::ids::{FirewallId, OrganisationId};
 use crate::model::records::{StoredBan, StoredFacts};
 use crate::model::store;
 
 /// The two ends of the SMC's connection to its database.
-pub(crate) struct DatabasePathGuard(pub(crate) [IpAddr; 2]);
+pub(crate) struct DatabasePathGuard {
+    pub(crate) smc: IpAddr,
+    pub(crate) database: IpAddr,
+}
+
+impl DatabasePathGuard {
+    /// Refuses a ban of one end, if the other end is a firewall that would enforce it.
+    fn check(&self, space: &Space, stored: &StoredBan) -> Result<()> {
+        let address = stored.ban.address;
+        for (banned, other_end) in [(self.smc, self.database), (self.database, self.smc)] {
+            if address.contains(&banned)
+                && let Some(id) = host_with(space, &stored.organisation(), other_end)?
+            {
+                return Err(Error::invalid(format!(
+                    "on {id}, a ban of {address} would cut the SMC off from its database; leave {banned} out"
+                )));
+            }
+        }
+
+        Ok(())
+    }
+}
 
 impl Aspect for DatabasePathGuard {
     fn before(&self, space: &Space, operation: &mut Operation) -> Result<()> {
-        let [smc, database] = self.0;
-        if operation.container != BANS || !operation.kind.writes() || smc == database {
+        if operation.container != BANS || !operation.kind.writes() || self.smc == self.database {
             return Ok(());
         }
 
-        let bans = operation
-            .entries
-            .iter()
-            .filter_map(|entry| entry.decode::<StoredBan>().ok());
-
-        for StoredBan { ban, .. } in bans.filter(|stored| !stored.lifted) {
-            for (banned, other_end) in [(smc, database), (database, smc)] {
-                if ban.address.contains(&banned)
-                    && let Some(id) = host_with(space, &ban.organisation, other_end)?
-                {
-                    return Err(Error::invalid(format!(
-                        "on {id}, a ban of {} would cut the SMC off from its database; leave {banned} out",
-                        ban.address
-                    )));
-                }
+        for entry in &operation.entries {
+            if let Ok(stored) = entry.decode::<StoredBan>()
+                && !stored.lifted
+            {
+                self.check(space, &stored)?;
             }
         }
 
@@ -41,9 +52,14 @@ impl Aspect for DatabasePathGuard {
 }
 
 /// The organisation's firewall that has this address.
-fn host_with(space: &Space, organisation: &str, address: IpAddr) -> Result<Option<String>> {
-    let hosts: Vec<StoredFacts> =
-        store::decode(&space.committed(FACTS, &Query::label(organisation))?)?;
+fn host_with(
+    space: &Space,
+    organisation: &OrganisationId,
+    address: IpAddr,
+) -> Result<Option<FirewallId>> {
+    let entries = space.committed(FACTS, &Query::label(organisation.as_str()))?;
+    let hosts: Vec<StoredFacts> = store::decode(&entries)?;
+
     let has_it = |host: &StoredFacts| {
         host.facts()
             .is_some_and(|facts| facts.addresses().any(|(_, own)| own == address))

@@ -1,16 +1,18 @@
 //! Stamps each entry's organisation before the access rules see it.
 
-use protocol::{SMC, container as c};
-use space::{Aspect, Context, Operation, Query, Result, Space};
+use protocol::SMC;
+use protocol::container::FIREWALLS;
+use space::{Aspect, Attributes, Context, Entry, Operation, Query, Result, Space};
 
 use crate::model::containers::{self, Owner};
+use crate::model::ids::{FirewallId, OrganisationId};
+use crate::model::json::to_json;
 
 pub(super) struct Ownership;
 
 impl Aspect for Ownership {
     fn before(&self, space: &Space, operation: &mut Operation) -> Result<()> {
-        let Some(owned_by) = containers::find(&operation.container).and_then(|row| row.owner)
-        else {
+        let Some(owner) = containers::find(&operation.container).and_then(|row| row.owner) else {
             return Ok(());
         };
         if !operation.kind.writes() || is_service_access(operation.context()) {
@@ -18,27 +20,18 @@ impl Aspect for Ownership {
         }
 
         let caller = operation.context().principal();
-        let own = caller.values("affiliation");
         for entry in &mut operation.entries {
             let registered = match &entry.key {
-                Some(id) if owned_by == Owner::Firewall => owner(space, id)?,
+                Some(id) if owner == Owner::Firewall => {
+                    organisation_of_firewall(space, &FirewallId::new(id))?
+                }
                 _ => None,
             };
+            let organisation = registered.or_else(|| writers_organisation(&caller, entry));
 
-            let Some(fields) = entry.value.as_object_mut() else {
-                continue;
-            };
-
-            let claimed = own.iter().find(|organisation| {
-                fields
-                    .get("organisation")
-                    .is_some_and(|claim| claim == *organisation)
-            });
-
-            fields.insert(
-                "organisation".to_owned(),
-                registered.or(claimed.or(own.first()).cloned()).into(),
-            );
+            if let Some(fields) = entry.value.as_object_mut() {
+                fields.insert("organisation".to_owned(), to_json(organisation)?);
+            }
         }
 
         Ok(())
@@ -46,16 +39,30 @@ impl Aspect for Ownership {
 }
 
 /// The organisation of a registered firewall.
-pub(super) fn owner(space: &Space, firewall: &str) -> Result<Option<String>> {
-    let found = space.committed(c::FIREWALLS, &Query::key(firewall))?;
-    Ok(found
+pub(super) fn organisation_of_firewall(
+    space: &Space,
+    firewall: &FirewallId,
+) -> Result<Option<OrganisationId>> {
+    let found = space.committed(FIREWALLS, &Query::key(firewall.as_str()))?;
+    let organisation = found
         .first()
-        .and_then(|entry| entry.value["organisation"].as_str())
-        .map(str::to_owned))
+        .and_then(|entry| entry.value["organisation"].as_str());
+
+    Ok(organisation.map(OrganisationId::new))
 }
 
-/// Whether a service acts for itself: locally, or on a worker.
+/// The organisation that the entry claims, if the writer belongs to it, and else their first.
+fn writers_organisation(writer: &Attributes, entry: &Entry) -> Option<OrganisationId> {
+    let own = writer.values("affiliation");
+    let claimed = own
+        .iter()
+        .find(|organisation| entry.value["organisation"] == **organisation);
+
+    claimed.or(own.first()).map(OrganisationId::new)
+}
+
+/// Whether a service acts for itself, locally or on a worker, and not for a caller.
 fn is_service_access(context: &Context) -> bool {
-    context.is_system()
-        || context.subject().has("trustedNode", "true") && context.subject().has("DA.role", SMC)
+    let subject = context.subject();
+    context.is_system() || (subject.has("trustedNode", "true") && subject.has("DA.role", SMC))
 }
