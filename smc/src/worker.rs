@@ -19,7 +19,7 @@ const FILE: &str = "worker.json";
 const FORMAT: u32 = 1;
 const RECONNECT_DELAY: Duration = Duration::from_millis(500);
 
-/// All that a worker keeps.
+/// All that a worker keeps, in `worker.json`.
 #[derive(Serialize, Deserialize)]
 struct WorkerState {
     format: u32,
@@ -96,8 +96,8 @@ async fn serve_until_refused(
 
 /// Runs the configuration service over one connection, and returns what ended it.
 async fn serve(link: &Link, state: &mut WorkerState, directory: &Path) -> Error {
-    // `[trustedNode: true]` alone would match what it does for any admin too. So its own access
-    // is on behalf of the SMC, and rules can tell the two apart.
+    // `[trustedNode: true]` alone would also match what the worker does for an admin. So its own
+    // access is on behalf of the SMC, and rules can tell the two apart.
     let name = link.attributes().user_id().unwrap_or_default();
     let as_smc = Attributes::new().with("userId", name).with("role", SMC);
     let own = link.handle().on_behalf_of(&as_smc);

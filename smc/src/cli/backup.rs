@@ -38,10 +38,11 @@ struct Header {
     taken: Timestamp,
     /// The text of `smc.toml`.
     settings: String,
-    /// Of the settings and then the database.
+    /// The checksum of the settings and then the database.
     sha256: String,
 }
 
+/// What `smc restore` reports.
 #[derive(Serialize)]
 struct Restored {
     taken: Timestamp,
@@ -217,7 +218,8 @@ fn first_line(backup: &mut impl BufRead) -> io::Result<Vec<u8>> {
     Ok(line)
 }
 
-/// Returns a database that this release has been seen to load, and the keys in it.
+/// Checks and unpacks a backup's database. Returns a file that this release has been seen to load,
+/// and the keys in it.
 fn unpack(header: &Header, mut rest: impl Read, folder: &Path) -> anyhow::Result<(PathBuf, Keys)> {
     let mut trial = NamedTempFile::new_in(folder)?;
     io::copy(&mut rest, trial.as_file_mut())?;

@@ -19,7 +19,7 @@ pub(super) async fn with_system_access<T>(
     let owner = AsFolderOwner::of(directory)?;
     let settings = Settings::read(directory)?;
 
-    // The work itself may read files that only the caller can.
+    // `owner` is dropped before the work, which may read files that only the caller can.
     match Access::to(directory).await? {
         Access::Running(link) => {
             drop(owner);

@@ -1,4 +1,4 @@
-//! The command line.
+//! The command line: its arguments, and the local administration that they ask for.
 
 mod backup;
 mod firewall;
@@ -107,6 +107,7 @@ enum PolicyCommands {
     Stored(PolicyCommand),
 }
 
+/// Runs the command that the process's arguments give.
 pub fn run() -> anyhow::Result<()> {
     let Cli {
         command,
@@ -114,6 +115,7 @@ pub fn run() -> anyhow::Result<()> {
         output,
     } = Cli::parse();
 
+    // The two daemons set up their own logging.
     if !matches!(command, Command::Serve | Command::Worker { command: None }) {
         console::start_logging("warn", false);
     }

@@ -43,6 +43,7 @@ impl NodeCommand {
         .await
     }
 
+    /// Changes the list as the command says. `own` is this node's address.
     fn apply(self, addresses: &mut Vec<String>, own: &str) -> Result<()> {
         match self {
             Self::Add { address } if !addresses.contains(&address) => {

@@ -221,6 +221,7 @@ fn describe(user: &User) -> serde_json::Value {
     json!({"name": name, "roles": roles, "affiliations": affiliations, "login": login(user), "disabled": disabled})
 }
 
+/// How the user logs in.
 fn login(user: &User) -> &'static str {
     if user.issuer.is_some() {
         "sso"

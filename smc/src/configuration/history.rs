@@ -44,6 +44,7 @@ pub(super) async fn history(view: &OrganisationView, request: &GetHistory) -> Re
     })
 }
 
+/// Up to `limit` of what `pick` makes of the organisation's records, newest first.
 async fn newest<R: Record, T>(
     view: &OrganisationView,
     limit: usize,
@@ -55,6 +56,7 @@ async fn newest<R: Record, T>(
         .peek(R::CONTAINER, &own, Timeout::ZERO)
         .await?;
 
+    // Decoded one at a time, since most are never needed.
     let mut found = Vec::new();
     for entry in entries.iter().rev() {
         let record = store::decode(slice::from_ref(entry))?.pop();

@@ -1,4 +1,7 @@
-//! The configuration service.
+//! The configuration service: what should run on each firewall, and how that differs from what
+//! does.
+//!
+//! Each request has a file: [`push`], [`pull`], [`plan`], [`history`] and [`registration`].
 
 mod history;
 mod merge;
@@ -20,8 +23,10 @@ use crate::model::ids::{FirewallId, UserId};
 use crate::model::json::to_json;
 use crate::model::view::OrganisationView;
 
+/// How many requests are worked on at once.
 const CONCURRENCY: usize = 64;
 
+/// Declares the service, and returns the task that answers its requests.
 pub(crate) async fn serve(space: &Handle) -> Result<impl Future<Output = Error> + use<>> {
     service::serve(space, ConfigureRequest::TYPE, CONCURRENCY, answer).await
 }

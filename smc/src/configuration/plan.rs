@@ -1,4 +1,4 @@
-//! `plan`: which firewalls would move to which rules, and what that means for their traffic.
+//! `plan`: says what the moves from `model/planning.rs` mean for each firewall's traffic.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -23,8 +23,9 @@ use crate::model::view::OrganisationView;
 use crate::model::{planning, store};
 
 const MAX_DIFF_BYTES: usize = 256 << 10;
-/// Of the warnings from the facts of one group's hosts, and of the hosts that one of them names.
+/// The most warnings from the facts of one group's hosts.
 const MAX_WARNINGS: usize = 200;
+/// The most hosts that one warning names.
 const MAX_NAMED: usize = 8;
 
 pub(super) async fn plan(view: &OrganisationView, selection: &Selection) -> Result<Plan> {
@@ -51,7 +52,7 @@ pub(super) async fn plan(view: &OrganisationView, selection: &Selection) -> Resu
     .await
 }
 
-/// All that describing a plan takes.
+/// All that is needed to describe a plan, so that the analysis can run on another thread.
 struct PlanInputs {
     rules: BTreeMap<Digest, RuleSet>,
     lists: Lists,
@@ -310,6 +311,7 @@ fn builtin_steps(rules: &RuleSet) -> Vec<String> {
     names
 }
 
+/// A unified diff of the two rule sets' listings.
 fn text_diff(old: Option<&RuleSet>, new: &RuleSet) -> String {
     let old = old.map(RuleSet::listing).unwrap_or_default();
     let new = new.listing();

@@ -1,4 +1,4 @@
-//! `pull`.
+//! `pull`: the part of the stored configuration that the caller may see.
 
 use protocol::configure::Pulled;
 use space::{Error, Result};

@@ -1,4 +1,6 @@
-//! `push`: merges a folder into what is stored, without losing anyone's update.
+//! `push`: merges a folder into what is stored, checks the result, and stores it as a revision.
+//!
+//! It all happens in the request's transaction, so a refusal at any step changes nothing.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,4 @@
-//! Bounds each organisation's history. Without this, a block list that is pushed every hour would
+//! Prunes each organisation's history. Without this, a block list that is pushed every hour would
 //! fill the SMC's memory.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -17,10 +17,11 @@ use crate::model::store;
 use crate::model::view::OrganisationView;
 
 const INTERVAL: Duration = Duration::from_secs(10);
-/// About what one host's part of a deployment takes in memory.
+/// About the memory that one host's part of a deployment takes.
 const TARGET_BYTES: u64 = 2048;
-/// The same for a revision, and for each firewall that it changed.
+/// About the memory that a revision takes.
 const REVISION_BYTES: u64 = 1024;
+/// About the memory that a revision takes for each firewall that it changed.
 const CHANGE_BYTES: u64 = 256;
 
 /// The bytes of each part of one organisation's history. Each part has the whole budget.
@@ -46,8 +47,10 @@ pub(crate) async fn prune_history(system: Handle, max_kib: u64) -> Error {
     }
 }
 
-/// What is in use counts against no budget, so an organisation can stay above it. `swept` spares
-/// that one a sweep until it changes.
+/// Sweeps each organisation that is over its budget.
+///
+/// What is in use is never removed, so an organisation can stay over it. `swept` holds the usage
+/// at each one's last sweep, and spares it another until that changes.
 async fn sweep_all(
     system: &Handle,
     budget: u64,

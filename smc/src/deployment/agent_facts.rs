@@ -1,4 +1,4 @@
-//! Takes in what hosts say of themselves.
+//! Takes in the facts that hosts report, and marks the hosts that they show to be cloned.
 
 use std::time::Duration;
 
@@ -11,7 +11,8 @@ use crate::model::firewall_state::CLONED;
 use crate::model::ids::FirewallId;
 use crate::model::records::StoredFacts;
 
-/// Copies take the connection from each other every few seconds, for as long as both run.
+/// How long a host counts as cloned after its connection last changed hands. Copies take the
+/// connection from each other every few seconds, for as long as both run.
 const CLONE_TIMEOUT: Duration = Duration::from_secs(20);
 
 impl Fleet {

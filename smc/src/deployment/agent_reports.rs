@@ -1,4 +1,4 @@
-//! What is known of each host, and what is sent to it.
+//! Takes in what agents write to `reportC`: a status with the rules' hits, or a host's facts.
 
 use std::collections::BTreeMap;
 

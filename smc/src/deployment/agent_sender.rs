@@ -1,4 +1,4 @@
-//! Writes to one agent's `settingsC`, in order, without holding up the others.
+//! Writes to one agent's `settingsC`, in order, without holding up the other agents.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,31 +19,36 @@ use super::payloads::{PayloadRequest, Payloads};
 use crate::model::ids::{FirewallId, ProofSerial};
 use crate::model::records::StoredBan;
 
-/// An order that finds no place is sent again later.
+/// The most messages that may wait for one agent. An order that finds no room is sent again later.
 const QUEUE: usize = 8;
 const BANS_PER_MESSAGE: usize = 1000;
 /// How long a write waits for room in the agent's `settingsC`.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// A message for an agent.
 pub(super) enum Outgoing {
+    /// One step of a deployment, on behalf of an admin.
     Order {
         order: Order,
         by: Arc<Attributes>,
         payload: Option<PayloadRequest>,
     },
+    /// Changes to the bans, in the order of their serial numbers.
     Bans(Vec<Arc<StoredBan>>),
-    /// Without an admin, it is the SMC itself that asks.
+    /// A request for a witness's proof. With no admin in `by`, the SMC itself asks.
     Proof {
         serial: ProofSerial,
         by: Option<Attributes>,
     },
 }
 
+/// The queue of messages for one connection of one agent.
 pub(super) struct AgentSender {
     pub(super) link: Link,
     queue: mpsc::Sender<Outgoing>,
 }
 
+/// The task that empties an [`AgentSender`]'s queue.
 struct SenderTask {
     host: FirewallId,
     link: Link,
@@ -64,6 +69,7 @@ struct SharedSettings<'a> {
 }
 
 impl AgentSender {
+    /// Starts the task, which ends when this is dropped. It reports its failures to `fleet`.
     pub(super) fn start(
         host: FirewallId,
         link: Link,
@@ -90,7 +96,7 @@ impl AgentSender {
         Self { link, queue }
     }
 
-    /// Returns whether it was queued.
+    /// Queues a message, and returns whether there was room for it.
     pub(super) fn send(&self, message: Outgoing) -> bool {
         self.queue.try_send(message).is_ok()
     }
@@ -128,7 +134,7 @@ impl SenderTask {
                     let host = self.host.clone();
                     self.report(FleetMessage::BansRefused { host, last }).await;
                 }
-                // No later change may pass this one. The host's next connection, which it may
+                // No later change may overtake this one. The host's next connection, which it may
                 // have already, starts again from what it has stored.
                 (Err(_), _) => return self.link.close().await,
             }
@@ -187,6 +193,7 @@ impl SenderTask {
             .await
     }
 
+    /// Writes to the agent's `settingsC` on behalf of an admin, so that its own policy decides.
     async fn write(&self, by: &Attributes, entry: Entry) -> Result<()> {
         let agent = self.link.handle().on_behalf_of(by);
         let write = agent.write(SETTINGS, [entry], Timeout::from(WRITE_TIMEOUT));

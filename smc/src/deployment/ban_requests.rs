@@ -1,4 +1,4 @@
-//! Bans, and the settings for automatic ones.
+//! Answers requests to ban or unban an address, and to change the settings for automatic bans.
 
 use std::time::{Duration, Instant};
 

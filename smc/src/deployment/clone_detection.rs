@@ -1,4 +1,4 @@
-//! Takes in what hosts say of themselves, and notices two machines that use one identity.
+//! Notices two machines that use one identity, by the order of their connections.
 
 use std::collections::VecDeque;
 
@@ -11,7 +11,8 @@ const HISTORY_LENGTH: usize = 8;
 pub(super) struct ConnectionHistory(VecDeque<u64>);
 
 impl ConnectionHistory {
-    /// Notes a connection, and returns whether another machine's came between it and the one before.
+    /// Notes a connection, and returns whether another machine's came between it and the one
+    /// before.
     pub(super) fn reveals_clone(&mut self, ids: ConnectionIds) -> bool {
         let last = self.0.back().copied();
         if last == Some(ids.current) {

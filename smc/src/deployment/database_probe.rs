@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use space::Storage;
 
-/// The way to PostgreSQL, which a deployment or a ban must not close.
+/// Opens test connections to PostgreSQL, which a deployment or a ban must not cut off.
 #[derive(Clone)]
 pub(crate) struct DatabaseProbe {
     url: String,
@@ -16,7 +16,8 @@ impl DatabaseProbe {
         Self { url, ca_pem }
     }
 
-    /// Opens a new connection, and returns its two ends if it is over TCP.
+    /// Opens a new connection. If that is over TCP, returns its two ends: ours, then the
+    /// database's.
     pub(crate) async fn reach(&self) -> space::Result<Option<[IpAddr; 2]>> {
         Storage::reach_postgres(&self.url, self.ca_pem.as_deref()).await
     }

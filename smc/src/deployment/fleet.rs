@@ -1,4 +1,6 @@
-//! The state of the fleet's task.
+//! The state of the fleet's task: the hosts, the running deployments, and what is yet to be stored.
+//!
+//! The other files of this folder add [`Fleet`]'s methods, each for one step.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -23,9 +25,11 @@ use crate::model::records::{
 };
 use crate::model::store;
 
+/// All that the active node knows of the agents. One task owns it.
 pub(super) struct Fleet {
     pub(super) space: Space,
     pub(super) system: Handle,
+    /// The zero of [`Fleet::now`].
     pub(super) started: Instant,
     /// The state machine that decides each step of each deployment.
     pub(super) rollouts: Coordinator<DeploymentKey>,
@@ -41,8 +45,10 @@ pub(super) struct Fleet {
     pub(super) lease: Duration,
     /// The UDP port that peers dial.
     pub(super) port: u16,
+    /// `None` with SQLite.
     pub(super) database: Option<DatabaseProbe>,
     pub(super) payloads: Payloads,
+    /// Handed to each [`AgentSender`], to report its failures.
     pub(super) messages: mpsc::Sender<FleetMessage>,
     pub(super) unsaved: Unsaved,
 }

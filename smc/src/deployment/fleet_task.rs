@@ -1,4 +1,4 @@
-//! The active node's dealings with the agents: thin I/O around the [`Coordinator`].
+//! The one task that deals with the agents: thin I/O around the rollouts' state machine.
 //!
 //! Each round, it takes what has happened, tells the state machine, carries out its commands, and
 //! stores what changed in one batch.
@@ -21,12 +21,17 @@ use crate::model::store;
 use crate::model::tasks::Tasks;
 use crate::settings::Settings;
 
+/// The least time between ticks of the state machine while it has work.
 const BUSY_TICK: Duration = Duration::from_millis(100);
+/// The time between ticks while it has none.
 const IDLE_TICK: Duration = Duration::from_secs(1);
-/// So many handshakes are over well within the time that a proof has.
+/// Hosts that may apply new rules at once. More would make the handshakes of their proofs time out.
 const MAX_APPLYING: usize = 250;
+/// The most messages that may wait for the task.
 const MESSAGE_QUEUE: usize = 1024;
 
+/// Loads the hosts, ends the deployments that a restart interrupted, and starts the task. Tell the
+/// inbox that it returns of each host that connects or disconnects.
 pub(crate) async fn start_fleet(
     space: &Space,
     settings: &Settings,
@@ -78,7 +83,7 @@ pub(crate) async fn start_fleet(
     Ok(inbox)
 }
 
-/// Takes whatever is written to a container, and passes it on.
+/// Takes whatever is written to a container, and sends it to the fleet's task.
 async fn forward(
     system: Handle,
     container: &str,
@@ -197,6 +202,7 @@ impl Fleet {
         Ok(())
     }
 
+    /// Carries out the state machine's commands, until it has no more.
     async fn run_commands(&mut self) {
         loop {
             let commands = self.rollouts.commands();

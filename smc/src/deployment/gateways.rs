@@ -13,7 +13,7 @@ use super::agent_sender::Outgoing;
 use super::fleet::Fleet;
 use crate::model::ids::{DeploymentKey, FirewallId, OrganisationId, ProofSerial};
 
-/// Someone who is connected now.
+/// A host, admin or worker that is connected now.
 struct Peer {
     attributes: Attributes,
     address: SocketAddr,
@@ -119,6 +119,7 @@ impl Fleet {
         }
     }
 
+    /// Whether the peer is a firewall whose agent is new enough to give proofs.
     fn can_witness(&self, peer: &Peer) -> bool {
         if !peer.attributes.has("role", FIREWALL) {
             return false;

@@ -14,10 +14,11 @@ use crate::model::ids::FirewallId;
 use crate::model::records::{Deployed, Hits, Presence, StoredFacts};
 use crate::model::store;
 
-/// Bounds what a captured firewall can make us keep.
+/// The most rules whose hits are kept for one firewall, so that a captured one cannot fill memory.
 pub(super) const MAX_COUNTED_RULES: usize = 20_000;
 
 impl Fleet {
+    /// Loads each host's last presence and its recorded outcome, at start-up.
     pub(super) async fn load_hosts(&mut self) -> Result<()> {
         for presence in store::select::<Presence>(&self.system, Query::all()).await? {
             let id = presence.id.clone();
@@ -47,6 +48,9 @@ impl Fleet {
         Ok(())
     }
 
+    /// Stores the hosts' changed presences, facts, hits and events, in one transaction.
+    ///
+    /// If that fails, the presences and facts are tried again, and the hits and events are lost.
     pub(super) async fn save_hosts(&mut self) -> Result<()> {
         let events = mem::take(&mut self.unsaved.events);
         let hits = mem::take(&mut self.unsaved.hits);

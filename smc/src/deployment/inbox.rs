@@ -1,4 +1,4 @@
-//! Notes for the fleet's task from code that cannot wait. It holds each name once, so it is bounded.
+//! What other tasks tell the fleet's task: messages, and notes from code that cannot wait.
 
 use std::collections::BTreeSet;
 use std::mem;
@@ -37,6 +37,8 @@ pub(super) enum FleetMessage {
     },
 }
 
+/// Notes which hosts and bans have changed, without ever waiting. It holds each id once, so it is
+/// bounded.
 #[derive(Clone, Default)]
 pub(crate) struct Inbox(Arc<Inner>);
 
@@ -61,6 +63,7 @@ impl Inbox {
         self.0.changed.notify_one();
     }
 
+    /// Waits until something is noted.
     pub(super) async fn changed(&self) {
         self.0.changed.notified().await;
     }

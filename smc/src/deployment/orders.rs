@@ -1,4 +1,4 @@
-//! Turns a rollout's orders into messages for the agents.
+//! Hands the state machine's orders to the agents' senders: on whose behalf, and with which rules.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! Starts deployments, and stores their outcomes.
+//! Stores what becomes of a deployment: its outcome, and the progress that watchers follow.
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -92,7 +92,7 @@ impl Fleet {
         Ok(())
     }
 
-    /// The one write that decides a deployment.
+    /// Stores the commit and each firewall's new outcome. This one write decides a deployment.
     async fn record_commit(
         &mut self,
         key: &DeploymentKey,
@@ -179,6 +179,7 @@ impl Fleet {
         self.unsaved.deployments.insert(key, stored);
     }
 
+    /// Writes the running deployments' new progress to `progressC`, where watchers wait for it.
     pub(super) async fn publish_progress(&mut self) {
         for key in mem::take(&mut self.unsaved.progress) {
             if let Some(stored) = self.running.get_mut(&key) {
@@ -188,7 +189,8 @@ impl Fleet {
         }
     }
 
-    /// Watchers hear of the end even if the disk is full; the record is tried again until it is not.
+    /// Stores the deployments that were aborted or have finished. Watchers hear of the end even if
+    /// the disk is full, and the record is tried again until it is stored.
     pub(super) async fn save_deployments(&mut self) {
         for (key, stored) in mem::take(&mut self.unsaved.deployments) {
             let saved = store::put(&self.system, &stored).await;

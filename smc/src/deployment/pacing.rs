@@ -10,11 +10,15 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
+/// The most writes that are under way at once, and the most payloads in memory.
 const MAX_CONCURRENT: usize = 128;
-/// A host that has not answered by now is in no crowd, and must not hold up the others.
+/// How long a write keeps its permit. A host that has not answered by then is no part of a burst,
+/// and must not hold up the others.
 const MAX_PERMIT_HOLD: Duration = Duration::from_millis(500);
+/// How long a write waits for a permit, before it goes ahead without one.
 const MAX_PERMIT_WAIT: Duration = Duration::from_secs(10);
 
+/// The permits that one organisation's senders share.
 #[derive(Clone)]
 pub(super) struct Pacer {
     writes: Arc<Semaphore>,
@@ -23,7 +27,7 @@ pub(super) struct Pacer {
 }
 
 impl Pacer {
-    /// The renewal of a lease waits its turn too, and must not come late for it.
+    /// A pacer whose waits end well within `lease`, since the renewal of a lease is paced too.
     pub(super) fn new(lease: Duration) -> Self {
         let permits = || Arc::new(Semaphore::new(MAX_CONCURRENT));
         Self {
@@ -33,6 +37,7 @@ impl Pacer {
         }
     }
 
+    /// Runs a write once it has a permit, or has waited long enough for one.
     pub(super) async fn throttle<T>(&self, work: impl Future<Output = T>) -> T {
         let permit = timeout(self.max_wait, self.writes.acquire()).await;
         let mut work = std::pin::pin!(work);
@@ -44,8 +49,8 @@ impl Pacer {
         work.await
     }
 
-    /// Bounds the copies of a payload that are in memory at once. Hosts that stop reading could
-    /// hold all the room, so after a while the others go without.
+    /// A permit to hold a copy of a payload in memory. Hosts that stop reading could hold all the
+    /// permits, so after a while this gives `None`, and the write goes ahead.
     pub(super) async fn payload_permit(&self) -> Option<SemaphorePermit<'_>> {
         timeout(self.max_wait, self.payloads.acquire())
             .await

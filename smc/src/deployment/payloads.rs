@@ -1,4 +1,4 @@
-//! The rules and lists that go with an order, made once for all the hosts that need the same.
+//! Builds the rules and lists that go with an order, once for all the hosts that need the same.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -16,8 +16,10 @@ use crate::model::json::to_json;
 use crate::model::rule_sets::{load_lists, load_rules};
 use crate::model::tasks::compute;
 
+/// How long a payload is kept after its last use.
 const CACHE_LIFETIME: Duration = Duration::from_secs(2);
 
+/// All that decides a payload, so hosts with equal requests share one.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct PayloadRequest {
     pub(super) organisation: OrganisationId,

@@ -1,4 +1,5 @@
-//! The deployment service. It decides whether a deployment may run; the [`crate::fleet`] runs it.
+//! Answers the deployment service's requests: decides whether a deployment may run, stores it, and
+//! queues it for the fleet's task.
 
 use jiff::Timestamp;
 use protocol::configure::{Goal, Selection};
@@ -17,9 +18,11 @@ use crate::model::records::{Approval, FourEyes, Queued, StoredDeployment};
 use crate::model::view::OrganisationView;
 use crate::model::{planning, store};
 
+/// How many requests are worked on at once.
 const CONCURRENCY: usize = 64;
 const MAX_SOAK_SECONDS: u64 = 86_400;
 
+/// Declares the service, and returns the task that answers its requests.
 pub(crate) async fn serve_deployments(
     space: &Handle,
 ) -> Result<impl Future<Output = Error> + use<>> {
@@ -53,6 +56,8 @@ async fn answer(call: Call, request: DeployRequest) -> Result<Value> {
     }
 }
 
+/// Stores a deployment of the plan that the caller was shown, and queues it unless it needs
+/// approval.
 async fn deploy(
     view: &OrganisationView,
     caller: &Attributes,
@@ -211,6 +216,7 @@ async fn enqueue(
     store::add(space, &queued).await
 }
 
+/// Puts the canaries in the first wave, and the other firewalls in waves of the chosen size.
 fn into_waves(moves: Vec<Move>, options: &Options) -> Result<Vec<Target>> {
     for canary in &options.canary {
         if !moves.iter().any(|planned| planned.firewall == *canary) {

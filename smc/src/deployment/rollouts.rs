@@ -1,4 +1,4 @@
-//! Starts and cancels the rollout of a queued deployment.
+//! Starts or cancels the rollout of a queued deployment, in the state machine that then runs it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -80,7 +80,8 @@ impl Fleet {
         }
     }
 
-    /// A host that is busy with another deployment stays with that one's admin.
+    /// Remembers on whose behalf each target gets its orders. A host that is busy with another
+    /// deployment keeps that one's admin.
     fn record_attempt(&mut self, stored: &StoredDeployment) {
         let by = Arc::new(stored.by.clone());
         for id in stored.firewalls() {

@@ -1,4 +1,4 @@
-//! The figures, in Prometheus's text format, and the health check.
+//! Collects the metrics, in Prometheus's text format, and checks the SMC's health.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,7 +17,8 @@ use super::webhook::Deliveries;
 use crate::model::bans::bans_in_force;
 use crate::model::firewall_state;
 
-/// Whoever can reach the port must not be able to keep the database busy.
+/// How long a health check's outcome is reused, so that whoever can reach the port cannot keep the
+/// database busy.
 const MIN_PROBE_INTERVAL: Duration = Duration::from_secs(1);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -41,7 +42,7 @@ const METRICS: [(&str, &str); 11] = [
 #[derive(Clone, Default)]
 struct Samples(BTreeMap<&'static str, BTreeMap<String, u64>>);
 
-/// Counts what is committed.
+/// The aspect that counts committed events, deployments and audit records.
 #[derive(Clone, Default)]
 struct Counters(Arc<parking_lot::Mutex<Samples>>);
 
@@ -84,7 +85,7 @@ impl Collector {
         Ok(samples.text())
     }
 
-    /// Healthy means that the database commits a write.
+    /// Checks that the database commits a write.
     pub(super) async fn health(&self) -> Result<()> {
         let mut last = self.last_probe.lock().await;
         if let Some((probed, outcome)) = &*last

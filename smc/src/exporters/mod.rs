@@ -13,6 +13,7 @@ use tokio::net::TcpListener;
 use crate::model::tasks::Tasks;
 use crate::settings::{Metrics, Settings};
 
+/// Starts the webhook and the metrics endpoint, each if `smc.toml` asks for it.
 pub(crate) async fn start(
     space: &Space,
     settings: &Settings,
@@ -36,6 +37,7 @@ pub(crate) async fn start(
     Ok(())
 }
 
+/// Binds the metrics' TCP port. `None` without `[metrics]`.
 pub(crate) async fn bind(settings: &Settings) -> anyhow::Result<Option<TcpListener>> {
     let Some(Metrics { listen }) = settings.metrics else {
         return Ok(None);

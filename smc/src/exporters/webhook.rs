@@ -16,7 +16,8 @@ use crate::model::rate_limit::RateLimiter;
 use crate::settings::Webhook;
 
 const QUEUE: usize = 10_000;
-/// What one source may add at once, so that a noisy firewall leaves room for the others.
+/// How many events one source may queue at once, so that a noisy firewall leaves room for the
+/// others.
 const BURST: u32 = 1000;
 const EVENTS_PER_POST: usize = 100;
 const FIRST_BACKOFF: Duration = Duration::from_millis(500);
@@ -26,7 +27,9 @@ const MAX_BACKOFF: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub(super) struct Deliveries {
     pub(super) delivered: AtomicU64,
+    /// Events whose post was given up on.
     pub(super) failed: AtomicU64,
+    /// Events that never got into the queue.
     pub(super) dropped: AtomicU64,
     pub(super) retries: AtomicU64,
 }
@@ -47,6 +50,7 @@ struct EventTap {
     deliveries: Arc<Deliveries>,
 }
 
+/// Returns the task that posts the events that are committed from now on.
 pub(super) fn start(
     space: &Space,
     webhook: Webhook,

@@ -1,4 +1,5 @@
-//! Answers peers that have not authenticated yet.
+//! Answers peers that have not authenticated yet: logins, enrolment and the renewal of
+//! certificates.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -26,9 +27,10 @@ use crate::model::store;
 use crate::model::tasks::compute;
 use crate::settings::{Login, Settings, check_name};
 
-/// Each takes 19 MiB while it runs.
+/// The most passwords that are hashed at once. Each takes 19 MiB while it runs.
 const MAX_CONCURRENT_HASHES: usize = 2;
 
+/// The listener's [`Gate`].
 pub(crate) struct AuthEndpoint {
     space: Space,
     system: Handle,
@@ -38,13 +40,15 @@ pub(crate) struct AuthEndpoint {
     audit: Audit,
     on_connection_change: Box<dyn Fn(FirewallId) + Send + Sync>,
     hashing: Semaphore,
-    /// Wrong guesses from one source. It has fewer than a user has, so one source locks nobody out.
+    /// Limits the wrong guesses from one source. A source gets fewer than a user does, so that one
+    /// source cannot lock anyone out.
     guesses_by_source: RateLimiter,
     guesses_by_user: RateLimiter,
     renewals: RateLimiter,
 }
 
 impl AuthEndpoint {
+    /// `on_connection_change` is called each time that a host connects or disconnects.
     pub(crate) fn new(
         space: &Space,
         settings: &Settings,
@@ -230,7 +234,8 @@ impl AuthEndpoint {
         })
     }
 
-    /// TLS has checked that the certificate is ours and still valid, and that the peer has its key.
+    /// Renews a firewall's certificate. TLS has checked that the one shown is ours and still valid,
+    /// and that the peer has its key.
     fn renew(&self, shown: Option<&[u8]>) -> Result<Enrolment> {
         let shown = shown.ok_or_else(|| unauthenticated("a renewal needs a certificate"))?;
         let holder = CertificateHolder::of(shown)?;
@@ -280,12 +285,14 @@ impl Gate for AuthEndpoint {
     }
 }
 
-/// An IPv6 host has a whole /64 to send from.
+/// What a peer's guesses are counted under: its address, or for IPv6 its /64, since a host has a
+/// whole one to send from.
 fn source(from: IpAddr) -> Result<String> {
     let network = ipnet::IpNet::new(from, if from.is_ipv4() { 32 } else { 64 });
     Ok(network.map_err(Error::invalid)?.trunc().to_string())
 }
 
+/// Stands in the audit trail for someone who is no user.
 fn unknown_user() -> Attributes {
     Attributes::new().with("userId", "(unknown)")
 }

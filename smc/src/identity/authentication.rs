@@ -14,15 +14,17 @@ use crate::model::records::Registration;
 use crate::model::store;
 use crate::settings::Settings;
 
-/// The most that a firewall's connection may make us hold.
+/// The most memory that a firewall's connection may make us hold.
 const MAX_FIREWALL_BYTES: u32 = 2 << 20;
 
 /// Checks each credential against the user or firewall as it is now, and ends the sessions of those
 /// that change.
 pub(crate) struct Authentication {
+    /// Whether logins by password count.
     passwords: bool,
+    /// The identity provider whose logins count.
     issuer: Option<String>,
-    /// Those that the outside provider may grant.
+    /// The attributes that the identity provider may grant.
     attribute_names: Vec<String>,
 }
 
@@ -65,6 +67,7 @@ impl Authentication {
     }
 }
 
+/// The firewall that a certificate is for, if that is still registered with the certificate's key.
 pub(super) fn registration_of(space: &Space, holder: &CertificateHolder) -> Result<Registration> {
     match store::committed::<Registration>(space, &FirewallId::new(&holder.name))? {
         Some(host) if host.key.as_ref() == Some(&holder.key_hash) => Ok(host),
@@ -74,8 +77,8 @@ pub(super) fn registration_of(space: &Space, holder: &CertificateHolder) -> Resu
     }
 }
 
-/// The connection outlasts the certificate that opened it. Whoever holds it could have renewed that
-/// certificate, so ending it would keep nobody out, and could abort a deployment.
+/// A firewall's identity. It does not expire with the certificate: whoever holds the connection
+/// could have renewed that, so ending it would keep nobody out, and could abort a deployment.
 fn firewall(space: &Space, certificate: &[u8]) -> Result<Identity> {
     let holder = CertificateHolder::of(certificate)?;
     let registration = registration_of(space, &holder)?;

@@ -1,4 +1,4 @@
-//! Join tokens, and the enrolment that they buy.
+//! Join tokens, and the enrolment of the firewalls that show one.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,7 +20,8 @@ use crate::model::store::{self, Record, record};
 use crate::model::view::OrganisationView;
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(86_400);
-/// Well within the time that a peer has before it must authenticate.
+/// How long an enrolment waits for other changes to the organisation. It is well within the time
+/// that a peer has to authenticate.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What is stored of a join token.
@@ -33,13 +34,14 @@ pub(crate) struct StoredJoinToken {
     firewall: Option<FirewallId>,
     /// The labels of a host that names itself.
     labels: BTreeMap<String, String>,
+    /// How many more hosts may use it.
     uses: u32,
     expires: Timestamp,
 }
 record!(StoredJoinToken: JOIN_TOKENS, "invite", key String = |this| this.secret_hash.clone());
 
 impl StoredJoinToken {
-    /// Returns the token, which is not stored.
+    /// Makes a join token, and returns it. Of its secret, only the hash is stored.
     pub(crate) async fn issue(view: &OrganisationView, request: Register) -> Result<String> {
         let lifetime = request
             .lifetime_seconds
@@ -113,7 +115,7 @@ pub(super) async fn enrol(
     let organisation = token.organisation;
 
     store::atomically(system, |records| async move {
-        // Hosts that share a token take turns here.
+        // Hosts that share a token wait for each other here.
         let view = OrganisationView::local(records.clone(), &organisation)?;
         let counter = match tokio::time::timeout(LOCK_TIMEOUT, view.lock_configuration()).await {
             Ok(locked) => locked?,

@@ -18,6 +18,7 @@ use crate::model::ids::{JobTokenName, UserId};
 use crate::model::store::{self, Record, record};
 use crate::settings::check_name;
 
+/// What is stored of a job token.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct JobToken {
     pub(crate) user: UserId,

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use space::{Attributes, Error, Result, Token, TokenKey};
 
-/// A token is tried against each of them.
+/// The most earlier keys that are trusted at once. A token is tried against each.
 const MAX_RETIRED: usize = 32;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -14,7 +14,7 @@ pub(super) struct Keyring {
     token_key: Vec<u8>,
     #[serde(default)]
     token_key_since: Timestamp,
-    /// Each with the time until which it is trusted.
+    /// The earlier keys, each with the time until which it is trusted.
     #[serde(default)]
     retired_token_keys: Vec<(Vec<u8>, Timestamp)>,
 }
@@ -28,6 +28,7 @@ impl Keyring {
         })
     }
 
+    /// Signs a login token.
     pub(super) fn issue(
         &self,
         who: &Attributes,
@@ -46,11 +47,13 @@ impl Keyring {
         })
     }
 
+    /// Whether the key is old enough to be replaced, and there is room to retire it.
     pub(super) fn is_due(&self, lifetime: Duration, now: Timestamp) -> bool {
         self.token_key_since <= now - lifetime && self.retired(now).count() < MAX_RETIRED
     }
 
-    /// With no `grace`, all that was signed before stops counting.
+    /// Replaces the key. The old one is trusted for `grace`. With no grace, no earlier key is
+    /// trusted any more.
     pub(super) fn rotate(&mut self, grace: Option<Duration>, now: Timestamp) -> Result<()> {
         let mut next = Self::generate(now)?;
         if let Some(grace) = grace {

@@ -23,6 +23,7 @@ use crate::model::store::{self, record};
 
 const CA_LIFETIME: Duration = Duration::from_secs(30 * 365 * 86_400);
 
+/// The SMC's private keys, with its CA's certificate.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Keys {
     pub(crate) ca_pem: String,
@@ -33,7 +34,7 @@ pub(crate) struct Keys {
 }
 record!(Keys: KEYS, "keys", key &'static str = |_this| Self::KEY);
 
-/// Whom a certificate is for.
+/// Whom a certificate is for: a firewall or a worker.
 pub(super) struct CertificateHolder {
     pub(super) name: String,
     /// The SHA-256 of the public key.
@@ -80,6 +81,7 @@ impl Keys {
             .ok_or_else(|| Error::invalid("the database holds no keys; restore it from a backup"))
     }
 
+    /// Signs a new certificate for the server's own key.
     pub(crate) fn server_certificate(&self, lifetime: Duration) -> Result<Certified> {
         let name = SERVER_NAME.try_into().map_err(Error::invalid)?;
         let mut server = parameters(protocol::SMC, lifetime);
@@ -135,7 +137,7 @@ impl SigningRequest {
 }
 
 impl CertificateHolder {
-    /// TLS has already checked the certificate.
+    /// Reads a certificate that TLS has already checked.
     pub(super) fn of(der: &[u8]) -> Result<Self> {
         let (_, certificate) = x509_parser::parse_x509_certificate(der).map_err(Error::invalid)?;
         let name = certificate

@@ -1,4 +1,8 @@
-//! Who is who: the keys, people and machines, and the aspect that authenticates them.
+//! Who is who: logins, enrolment and keys.
+//!
+//! A peer first gets a credential from [`auth_endpoint`]: a person a login token, a firewall or a
+//! worker a certificate. When it connects with that, [`authentication`] or [`workers`] gives it
+//! the attributes that the policy sees.
 
 mod auth_endpoint;
 mod authentication;

@@ -11,10 +11,11 @@ use super::locking::take_existing;
 use crate::model::store;
 use crate::settings::Settings;
 
-/// Timers do not follow the wall clock when it is set, and certificates do.
+/// The longest time between checks. Timers do not follow the wall clock when it is set, and
+/// certificates do.
 const MAX_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 
-/// Runs for as long as the server does. What fails is tried again.
+/// Renews each key when it is due, for as long as the server runs. What fails is tried again.
 pub(crate) async fn renew_keys(space: &Space, listener: &Listener, settings: &Settings) {
     let certificate_lifetime = settings.certificates.server_lifetime.0;
     let key_lifetime = settings.login.key_lifetime.0;

@@ -28,10 +28,11 @@ pub(crate) struct User {
     pub(crate) others: Attributes,
     /// Argon2id, as a PHC string.
     pub(crate) password_hash: Option<String>,
-    /// The outside provider, and its own lasting id for this person.
+    /// The outside provider, for a user who comes by single sign-on.
     pub(crate) issuer: Option<String>,
+    /// That provider's own lasting id for them.
     pub(crate) subject: Option<String>,
-    /// Logins carry it, so a new one ends them all.
+    /// A random value that each login token carries, so that a new one ends all their logins.
     pub(crate) stamp: String,
     #[serde(default)]
     pub(crate) disabled: bool,
@@ -39,6 +40,7 @@ pub(crate) struct User {
 record!(User: USERS, "user", key UserId = |this| this.name.clone());
 
 impl User {
+    /// What the policy sees of this user.
     pub(crate) fn attributes(&self) -> Attributes {
         let roles = self.roles.iter().map(|role| (ROLE, role.as_str()));
         let affiliations = self
@@ -81,7 +83,7 @@ impl User {
         .await
     }
 
-    /// Any change ends the user's logins.
+    /// Changes a user, and returns them as they then are. Any change ends their logins.
     pub(crate) async fn change(
         system: &Handle,
         name: &UserId,
@@ -134,6 +136,7 @@ impl User {
         Ok(())
     }
 
+    /// Whether the user is enabled, and has kept all of these attributes.
     fn still_has(&self, earlier: &Attributes) -> bool {
         let attributes = self.attributes();
         let current: BTreeSet<_> = attributes.iter().collect();

@@ -28,6 +28,7 @@ const JOIN_TOKEN_LIFETIME: Duration = Duration::from_secs(86_400);
 pub(crate) struct Worker {
     pub(crate) name: WorkerId,
     secret_hash: String,
+    /// When its join token expires, unless it has been used.
     join_by: Timestamp,
     /// The SHA-256 of the public key that it enrolled with.
     pub(crate) key: Option<String>,
@@ -65,7 +66,7 @@ impl Worker {
         store::select(system, Query::all()).await
     }
 
-    /// `certify` makes a certificate in a name, and gives its key's hash.
+    /// Grants a certificate to the worker whose join token has this secret.
     pub(super) async fn enrol(
         system: &Handle,
         secret: &str,

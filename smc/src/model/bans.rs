@@ -1,4 +1,4 @@
-//! Stores and lists bans.
+//! Stores and lists bans, whether an admin asks for one or it is automatic.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use super::ids::{BanSerial, OrganisationId, UserId};
 use super::records::StoredBan;
 use super::store::{self, Record};
 
-/// Of one organisation. Block lists are for more.
+/// The most bans that one organisation may have in force. Block lists are for more.
 const MAX_BANS: usize = 50_000;
 /// How long the lifting of a permanent ban is kept for hosts that are offline.
 const MAX_OFFLINE_TIME: Duration = Duration::from_secs(400 * 86_400);

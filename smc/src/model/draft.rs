@@ -93,6 +93,7 @@ impl Draft {
             .collect()
     }
 
+    /// The record for a firewall. It keeps the `old` revision unless its rules have changed.
     pub(super) fn configured(
         &self,
         id: &FirewallId,

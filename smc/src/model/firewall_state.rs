@@ -1,4 +1,4 @@
-//! The state of each firewall, and its rules' hits.
+//! Describes the state of each firewall, for the monitoring service and for the metrics.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -75,11 +75,12 @@ pub(crate) async fn details(call: &Call, id: &FirewallId) -> Result<Details> {
     })
 }
 
-/// The mode of each rule set that has been looked at.
+/// Caches the mode of each rule set.
 #[derive(Default)]
 struct Modes(BTreeMap<Digest, Mode>);
 
 impl Modes {
+    /// The mode of a host's deployed rules, or else of those that were pushed for it.
     async fn of(
         &mut self,
         records: &Handle,
@@ -108,6 +109,7 @@ impl Modes {
     }
 }
 
+/// Puts a firewall's records together as the client shows them.
 fn describe(
     host: Registration,
     presence: Presence,
@@ -160,6 +162,7 @@ fn describe(
     }
 }
 
+/// The one state that matters most, where several apply.
 fn state(
     host: &Registration,
     presence: &Presence,

@@ -1,4 +1,10 @@
-//! What the services share.
+//! What the services share. They do not use each other, so whatever two of them need is here.
+//!
+//! - **What is stored:** [`containers`] declares each container, [`records`] what is in it, and
+//!   [`ids`] the types of the ids. [`store`] reads and writes records.
+//! - **What happens around each operation:** [`aspects`].
+//! - **One caller's work on one organisation:** [`view`], with its methods in `sources` and
+//!   `revisions`. [`planning`] decides which firewalls a deployment moves.
 
 pub(crate) mod aspects;
 pub(crate) mod bans;

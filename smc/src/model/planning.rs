@@ -1,4 +1,7 @@
-//! Which firewalls would move to which rules.
+//! Decides which firewalls a deployment would move to which rules.
+//!
+//! The configuration service shows these moves in a plan. The deployment service works them out
+//! again when the plan is deployed, and refuses it unless they come out the same.
 
 use std::collections::{BTreeMap, BTreeSet};
 

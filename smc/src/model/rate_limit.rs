@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-/// Past this many names, those at rest are forgotten, and if none is, newcomers are refused.
+/// The most names that are tracked. Beyond it, those with a full bucket are forgotten. If there are
+/// none, new names are refused.
 const MAX_NAMES: usize = 100_000;
 
 /// A token bucket for each name, kept as the time at which it will be full again.
@@ -16,7 +17,7 @@ pub(crate) struct RateLimiter {
 }
 
 impl RateLimiter {
-    /// One use each `interval`, with up to `burst` saved up.
+    /// Allows one use each `interval`, with up to `burst` saved up.
     pub(crate) fn new(interval: Duration, burst: u32) -> Self {
         Self {
             interval,
@@ -25,12 +26,13 @@ impl RateLimiter {
         }
     }
 
+    /// Whether `name` has this many uses left. If so, they are spent.
     pub(crate) fn admits(&self, name: &str, uses: usize) -> bool {
         let uses = u32::try_from(uses).unwrap_or(u32::MAX);
         self.admits_at(name, uses, Instant::now())
     }
 
-    /// Takes back one use.
+    /// Gives back one use.
     pub(crate) fn refund(&self, name: &str) {
         if let Some(full_at) = self.full_at.lock().get_mut(name) {
             *full_at = full_at.checked_sub(self.interval).unwrap_or(*full_at);

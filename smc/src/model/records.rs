@@ -1,4 +1,5 @@
-//! What the SMC stores. These forms are on users' disks: a field is only ever added, with a default.
+//! What the SMC stores. These forms are on users' disks: a field is only ever added, with a
+//! default.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -54,7 +55,7 @@ pub(crate) struct Configured {
     pub(crate) groups: Vec<GroupName>,
     /// Its settings that get round a group's rules.
     pub(crate) bypasses: Vec<Bypass>,
-    /// A change of inventory has made one of its tests fail.
+    /// Whether a change of inventory has made one of its tests fail.
     #[serde(default)]
     pub(crate) failing: bool,
 }
@@ -64,7 +65,7 @@ record!(
     label this.organisation
 );
 
-/// Stands for a group in access decisions. Its text is in `sourceC`.
+/// A group, as access rules see it. Its text is in `sourceC`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Group {
     pub(crate) organisation: OrganisationId,
@@ -77,7 +78,7 @@ record!(
     label this.organisation
 );
 
-/// Stands for an address or service object in access decisions.
+/// An address or service object, as access rules see it. Its text is in `sourceC`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Object {
     pub(crate) organisation: OrganisationId,
@@ -91,6 +92,7 @@ record!(
     label this.organisation
 );
 
+/// One file of an organisation's configuration.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct SourceFile {
     pub(crate) organisation: OrganisationId,
@@ -119,6 +121,7 @@ record!(
     label this.organisation
 );
 
+/// A resolved rule set, stored once for all the firewalls that have it.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct StoredRules {
     pub(crate) organisation: OrganisationId,
@@ -133,6 +136,7 @@ record!(
     label this.organisation
 );
 
+/// An address list that a stored rule set refers to.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct StoredList {
     pub(crate) organisation: OrganisationId,
@@ -194,7 +198,7 @@ record!(
     }
 );
 
-/// A firewall's recorded outcome: what it must run.
+/// A firewall's recorded outcome: the rules that it must run.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Deployed {
     pub(crate) id: FirewallId,
@@ -202,6 +206,7 @@ pub(crate) struct Deployed {
     pub(crate) version: Version,
     pub(crate) revision: RevisionNumber,
     pub(crate) keep_connections: bool,
+    /// The admin who deployed them.
     pub(crate) by: Attributes,
     /// The rules and the revision that it replaced.
     pub(crate) previous: Option<(Digest, RevisionNumber)>,
@@ -219,9 +224,11 @@ pub(crate) struct Presence {
     pub(crate) id: FirewallId,
     pub(crate) organisation: OrganisationId,
     pub(crate) online: bool,
+    /// When it last went online or offline.
     pub(crate) since: Option<Timestamp>,
     pub(crate) deploying: bool,
-    /// Less the trial and the generation, which change too often to store.
+    /// Its last status, without the trial and the highest generation, which change too often to
+    /// store.
     pub(crate) status: Status,
     /// Why it has not moved to its recorded outcome.
     pub(crate) problem: Option<String>,
@@ -243,7 +250,7 @@ pub(crate) struct StoredFacts {
     pub(crate) organisation: OrganisationId,
     /// When they were first reported as they are.
     pub(crate) time: Timestamp,
-    /// As text, like a rule set.
+    /// The facts as text, to save memory.
     pub(crate) json: String,
 }
 record!(
@@ -252,6 +259,7 @@ record!(
     label this.organisation
 );
 
+/// A ban or its lifting, with the admin on whose behalf it is sent to the hosts.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct StoredBan {
     #[serde(flatten)]
@@ -259,6 +267,7 @@ pub(crate) struct StoredBan {
     pub(crate) serial: BanSerial,
     /// A lifted ban stays for as long as an offline host could still be enforcing it.
     pub(crate) lifted: bool,
+    /// When the entry expires. With `None`, it never does.
     pub(crate) keep_until: Option<Timestamp>,
     pub(crate) by: Attributes,
 }
@@ -268,6 +277,7 @@ record!(
     label this.ban.organisation
 );
 
+/// An organisation's settings for shared alerts and automatic bans.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct StoredDefence {
     pub(crate) organisation: OrganisationId,
@@ -281,6 +291,7 @@ record!(
     key OrganisationKey<str> = |this| this.organisation.key(Self::NAME)
 );
 
+/// Whether a second person must approve each of an organisation's deployments.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct FourEyes {
     pub(crate) organisation: OrganisationId,
@@ -291,6 +302,7 @@ record!(
     key OrganisationKey<str> = |this| this.organisation.key(Self::NAME)
 );
 
+/// How often a firewall's rules were hit.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Hits {
     pub(crate) id: FirewallId,
@@ -300,7 +312,7 @@ pub(crate) struct Hits {
 }
 record!(Hits: c::HITS, "hits", key FirewallId = |this| this.id.clone());
 
-/// How peers find and know this SMC.
+/// The addresses at which peers find this SMC, and the CA by which they verify it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Server {
     pub(crate) addresses: Vec<String>,

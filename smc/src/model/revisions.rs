@@ -1,4 +1,4 @@
-//! From a configuration to the entries that stand for it.
+//! Stores a [`Draft`] as a new revision: its firewalls, groups, objects and rule sets.
 //!
 //! Nothing here asks who the caller is. Whatever a change affects is written on the caller's
 //! behalf, so the policy refuses a change that reaches further than they may.
@@ -65,7 +65,7 @@ impl OrganisationView {
         Ok(())
     }
 
-    /// Returns the firewalls whose rule sets changed, with their new digests.
+    /// Writes what the draft changes. `before` holds the items as they are stored now.
     pub(crate) async fn store_draft(
         &self,
         draft: &Draft,
@@ -102,6 +102,7 @@ impl OrganisationView {
         Ok(affected)
     }
 
+    /// Adds the next revision to the history, and returns its number.
     pub(crate) async fn add_revision(
         &self,
         counter: Counter<RevisionNumber>,
@@ -155,7 +156,7 @@ impl OrganisationView {
         Ok(())
     }
 
-    /// Writes each group that is changed or got round, and returns their names.
+    /// Writes each group that the draft changes or bypasses, and returns their names.
     async fn store_groups(
         &self,
         draft: &Draft,

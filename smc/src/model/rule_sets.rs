@@ -11,7 +11,8 @@ use super::ids::OrganisationId;
 use super::records::{StoredList, StoredRules};
 use super::store;
 
-/// What a host goes back to from its first deployment. It is every organisation's, and not stored.
+/// The digest of the open rule set, to which a rollback of a host's first deployment goes. Every
+/// organisation has that rule set, and it is not stored.
 pub(crate) static NO_RULES: LazyLock<Digest> = LazyLock::new(|| RuleSet::open().digest());
 
 pub(crate) async fn load_rules(
@@ -29,7 +30,7 @@ pub(crate) async fn load_rules(
     serde_json::from_str(&stored.json).map_err(Error::invalid)
 }
 
-/// Adds those of `wanted` that `lists` lacks.
+/// Loads into `lists` those of `wanted` that it lacks.
 pub(crate) async fn load_lists(
     records: &Handle,
     organisation: &OrganisationId,
@@ -48,6 +49,7 @@ pub(crate) async fn load_lists(
     Ok(())
 }
 
+/// The error for rules that have been pruned from the history.
 pub(crate) fn no_longer_stored() -> Error {
     Error::new(
         ErrorKind::NotFound,

@@ -1,4 +1,4 @@
-//! An organisation's files, and which of their items a caller may see.
+//! An organisation's source files, and which of their items a caller may see.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,11 +11,13 @@ use super::store;
 use super::view::OrganisationView;
 
 impl OrganisationView {
+    /// All of the organisation's files, including what the caller may not see.
     pub(crate) async fn sources(&self) -> Result<Folder> {
         let files: Vec<SourceFile> = store::owned_by(&self.as_service, &self.organisation).await?;
         Folder::new(files.into_iter().map(|file| (file.path, file.text))).map_err(Error::invalid)
     }
 
+    /// Replaces the `old` files with the `new` ones, writing only those that differ.
     pub(crate) async fn store_sources(&self, old: &Folder, new: &Folder) -> Result<()> {
         for (path, _) in old.files() {
             if new.get(path).is_none() {

@@ -1,4 +1,5 @@
-//! Typed records as entries. Every access goes through a handle, and so through the policy.
+//! Reads and writes typed records as entries. Every access goes through a handle, and so through
+//! the policy, except [`committed`].
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -15,8 +16,10 @@ use super::ids::OrganisationId;
 /// How long one change waits for another change of the same organisation.
 pub(super) const LOCK_TIMEOUT: Duration = Duration::from_secs(300);
 
+/// A value that is stored as one entry. Implement it with [`record!`].
 pub(crate) trait Record: Serialize + DeserializeOwned {
     const CONTAINER: &str;
+    /// The entry type, which tells apart the records that share a container.
     const TYPE: &str;
 
     /// What the record is looked up by. Its text is the entry's key.
@@ -104,6 +107,7 @@ pub(crate) fn committed<R: Record>(space: &Space, key: &R::Key) -> Result<Option
     Ok(decode(&entries)?.pop())
 }
 
+/// Decodes the entries that are of the record's type, and skips the others.
 pub(crate) fn decode<R: Record>(entries: &[Arc<Entry>]) -> Result<Vec<R>> {
     entries
         .iter()

@@ -3,7 +3,7 @@
 use space::{Error, ErrorKind, Result};
 use tokio::task::JoinSet;
 
-/// The parts that run for as long as the server does. Each ends only with an error.
+/// The tasks that run for as long as the server does. Each ends only with an error.
 pub(crate) type Tasks = JoinSet<space::Error>;
 
 /// Runs heavy work off the threads that serve the network.

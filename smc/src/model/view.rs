@@ -1,4 +1,4 @@
-//! One caller's view of one organisation.
+//! One caller's view of one organisation, through which a service does the caller's work.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,11 +12,11 @@ use super::ids::{DeploymentNumber, FirewallId, OrganisationId, RevisionNumber, U
 use super::records::{Configured, StoredDeployment};
 use super::store::{self, Record};
 
-/// Someone at work on one organisation's configuration.
+/// A caller, the organisation that their request is for, and the two ways to reach its records.
 pub(crate) struct OrganisationView {
-    /// Access on their behalf.
+    /// Access on the caller's behalf. The policy decides what it sees and may change.
     pub(crate) as_caller: Handle,
-    /// The service's own access.
+    /// The service's own access, for its own records.
     pub(crate) as_service: Handle,
     pub(crate) organisation: OrganisationId,
     /// The caller, who is the author of what changes.

@@ -1,4 +1,5 @@
-//! Distributed intrusion detection: one source that raises alerts on several firewalls.
+//! Distributed intrusion detection: finds one source that raises alerts on several firewalls,
+//! raises a correlated alert, and bans the source where an organisation wants that.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::net::IpAddr;
@@ -19,16 +20,19 @@ use crate::model::ids::{FirewallId, OrganisationId};
 use crate::model::records::{Registration, StoredBan, StoredDefence};
 use crate::model::store;
 
+/// How long an alert counts.
 const WINDOW: Duration = Duration::from_secs(600);
-/// Two, so that no firewall can raise an alert alone.
+/// How many firewalls a source must probe. Two, so that no firewall can raise a correlated alert
+/// alone.
 const MIN_FIREWALLS: usize = 2;
-/// For each firewall, so that none can crowd out another's.
+/// The most alerts that are remembered for each firewall, so that none can crowd out another's.
 const MAX_SIGHTINGS: usize = 1000;
 const QUEUE: usize = 65_536;
 
+/// The aspect that queues each committed alert about a probe.
 struct Alerts(mpsc::Sender<Event>);
 
-/// Who has lately been probed by whom.
+/// Which sources have lately probed which firewalls.
 #[derive(Default)]
 struct Sightings {
     by_source: HashMap<IpAddr, Campaign>,
@@ -36,6 +40,7 @@ struct Sightings {
     by_firewall: HashMap<FirewallId, VecDeque<(Timestamp, IpAddr)>>,
 }
 
+/// One source's probes.
 struct Campaign {
     began: Timestamp,
     /// By organisation, each firewall with its last sighting.
@@ -44,6 +49,7 @@ struct Campaign {
     announced: BTreeMap<OrganisationId, usize>,
 }
 
+/// Returns the task that correlates the alerts that are committed from now on.
 pub(super) fn start(space: &Space) -> impl Future<Output = Error> + use<> {
     let (sender, mut alerts) = mpsc::channel::<Event>(QUEUE);
     let system = space.system();
@@ -88,6 +94,7 @@ impl Aspect for Alerts {
 }
 
 impl Sightings {
+    /// Notes an alert about `from`, and returns that source's campaign.
     fn add(&mut self, from: IpAddr, alert: &Event, now: Timestamp) -> &mut Campaign {
         let firewall = FirewallId::new(&alert.source);
         let own = self.by_firewall.entry(firewall.clone()).or_default();
@@ -225,6 +232,7 @@ async fn respond(system: &Handle, from: IpAddr, campaign: &mut Campaign) -> Resu
     Ok(())
 }
 
+/// Bans a source on behalf of the admin who turned automatic bans on, unless it is exempt.
 async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr, began: Timestamp) -> Result<()> {
     let organisation = &own.organisation;
     let address = IpNet::from(from);
@@ -266,6 +274,7 @@ async fn ban(system: &Handle, own: &StoredDefence, from: IpAddr, began: Timestam
 mod tests {
     use super::*;
 
+    /// Notes one probe, and returns how many firewalls its organisation then knows of.
     fn see(
         sightings: &mut Sightings,
         firewall: &str,

@@ -14,10 +14,11 @@ use space::{Entries, Entry, Error, ErrorKind, Handle, Query, Result, Timeout};
 
 use super::paging::{LONG_POLL_TIMEOUT, MAX_PAGE, newest_before};
 
+/// The most events that are read in one operation.
 const BATCH_SIZE: usize = 2000;
 const MAX_BUCKETS: usize = 10_000;
 
-/// Walks from the newest event to the oldest that can match.
+/// Reads from the newest event back to the oldest that can match.
 struct EventScan<'a> {
     space: &'a Handle,
     filter: &'a Filter,

@@ -1,4 +1,20 @@
-//! The monitoring service, and the tasks that look after the events.
+//! The monitoring service, which answers the requests that only read, and the tasks that look after
+//! the events.
+//!
+//! # The path of an event
+//!
+//! An agent writes an event to `eventC`, where `model/aspects/quotas.rs` checks and stamps it. The
+//! SMC raises its own in `deployment/` and in [`correlate`]. [`events`] answers queries,
+//! [`retention`] removes what is old, and `exporters/` counts events and posts them.
+//!
+//! # Adding a kind of event
+//!
+//! 1. Add it to `Kind` and to `Kind::ALL`, in `shared/protocol/src/event.rs`. If no firewall may
+//!    report it, add it to `Kind::is_the_servers` too.
+//! 2. Raise it where it happens: in the agent, or with `Fleet::raise_event` in
+//!    `deployment/fleet.rs`.
+//!
+//! Queries, retention, the metrics and the webhook's `kinds` need no change.
 
 mod audit_trail;
 mod correlate;
@@ -24,13 +40,16 @@ use crate::model::tasks::Tasks;
 use crate::model::view::{OrganisationView, organisation_of};
 use crate::settings::Settings;
 
-/// Most of these are waiting for news, which costs next to nothing.
+/// How many requests are worked on at once. Most are waiting for something new, which costs next to
+/// nothing.
 const CONCURRENCY: usize = 4096;
 
+/// Declares the service, and returns the task that answers its requests.
 pub(crate) async fn serve(space: &Handle) -> Result<impl Future<Output = Error> + use<>> {
     service::serve(space, MonitorRequest::TYPE, CONCURRENCY, answer).await
 }
 
+/// Starts the retention of events and of the audit trail, and the correlation of alerts.
 pub(crate) fn start_background_tasks(
     space: &Space,
     settings: &Settings,

@@ -5,8 +5,10 @@ use std::time::Duration;
 use protocol::monitor::WAIT_SECONDS;
 use space::{Query, Result};
 
+/// The most items in one answer.
 pub(super) const MAX_PAGE: usize = 10_000;
 
+/// How long a request waits for something new, before it is answered without.
 pub(super) const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(WAIT_SECONDS);
 
 /// The newest entries whose `seq` is below `before`, newest first.

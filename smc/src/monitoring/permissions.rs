@@ -1,4 +1,4 @@
-//! What the caller may do, found by asking the policy about a typical case of each thing.
+//! What the caller may do, found by asking the policy about a typical case of each task.
 
 use protocol::configure::ConfigureRequest;
 use protocol::container as c;

@@ -1,5 +1,7 @@
-//! Removes old events and audit records. An entry is held by its last label, and whoever holds the
-//! most loses first, so a noisy host or user pushes out only their own.
+//! Removes old events and audit records.
+//!
+//! An entry counts against its *holder*: the firewall or user in its last label. Whoever holds the
+//! most loses first, so a noisy host or user pushes out only their own entries.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,14 +12,19 @@ use parking_lot::Mutex;
 use space::{Aspect, Change, Entry, Error, Handle, Query, Result, Space, Timeout};
 
 const INTERVAL: Duration = Duration::from_secs(1);
+/// The most entries that are read or removed in one operation.
 const BATCH_SIZE: usize = 5000;
 
+/// What one container may keep.
 pub(super) struct Limits {
     pub(super) max_age: Duration,
+    /// For all holders together.
     pub(super) max_kib: u64,
+    /// For one holder.
     pub(super) max_kib_each: u64,
 }
 
+/// The aspect that keeps count of the bytes that each holder has in one container.
 #[derive(Clone)]
 struct Usage {
     container: &'static str,
@@ -25,6 +32,7 @@ struct Usage {
     bytes: Arc<Mutex<HashMap<String, u64>>>,
 }
 
+/// Counts what the container holds, and returns the task that keeps it within the limits.
 pub(super) fn start(
     space: &Space,
     container: &'static str,
@@ -122,7 +130,7 @@ fn fair_share(mut held: Vec<u64>, mut total: u64) -> u64 {
     u64::MAX
 }
 
-/// About the size of its row in the database.
+/// About the size of an entry's row in the database.
 fn size(entry: &Entry) -> u64 {
     const ROW_BYTES: usize = 80;
     const PUNCTUATION_BYTES: usize = 6;

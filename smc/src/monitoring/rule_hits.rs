@@ -1,4 +1,4 @@
-//! How often each firewall rule was hit.
+//! How often each rule of the deployed rule sets was hit.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;

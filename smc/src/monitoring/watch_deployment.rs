@@ -1,4 +1,4 @@
-//! Lets a client follow a deployment's progress.
+//! Lets a client follow a deployment, by the progress that `deployment/outcomes.rs` writes.
 
 use protocol::container::PROGRESS;
 use protocol::deploy::Deployment;
@@ -10,6 +10,7 @@ use crate::model::ids::DeploymentNumber;
 use crate::model::store;
 use crate::model::view::{OrganisationView, redact};
 
+/// The deployment as it is now. If the client has seen that version, this first waits for the next.
 pub(super) async fn watch(
     view: &OrganisationView,
     request: &WatchDeployment,

@@ -1,4 +1,4 @@
-//! Which database an SMC's folder stands for: its own SQLite file, or a shared PostgreSQL.
+//! Opens, locks and moves the SMC's database: its own SQLite file, or a shared PostgreSQL.
 
 use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
@@ -14,7 +14,8 @@ use crate::deployment::DatabaseProbe;
 use crate::settings::{self, Settings};
 
 pub(crate) const FILE: &str = "smc.db";
-/// Long enough to connect, where no node is active and so there is nobody to wait for.
+/// How long a command waits to become the active node. It is enough to connect, where no other node
+/// is active.
 const ELECTION_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// The database to write to. With PostgreSQL, this waits until no other node is active.
@@ -27,7 +28,7 @@ pub(crate) async fn open(directory: &Path, settings: &Settings) -> anyhow::Resul
     Ok(Storage::postgres(url, ca.as_deref()).await?)
 }
 
-/// As [`open`], for a command, which does not stand by.
+/// As [`open`], for a command, which fails rather than wait for another node.
 pub(crate) async fn open_now(directory: &Path, settings: &Settings) -> anyhow::Result<Storage> {
     let opened = tokio::time::timeout(ELECTION_TIMEOUT, open(directory, settings)).await;
     opened.ok().context(
@@ -94,7 +95,7 @@ pub(crate) async fn migrate(directory: &Path) -> anyhow::Result<PathBuf> {
     move_aside(directory, "migrated")?.context("the SQLite file has vanished")
 }
 
-/// The lock that a node has for as long as it runs, also while it stands by.
+/// Takes the lock that a node holds for as long as it runs, also while it stands by.
 pub(crate) async fn lock_serving(directory: &Path) -> anyhow::Result<File> {
     let folder = File::open(directory);
     let folder = folder.with_context(|| format!("cannot open {}", directory.display()))?;
@@ -114,7 +115,7 @@ pub(crate) async fn lock_serving(directory: &Path) -> anyhow::Result<File> {
     Ok(folder)
 }
 
-/// The folder's locks, for work that a running server must not see.
+/// Takes both of the folder's locks, for work that a running server must not see.
 pub(crate) async fn lock_stopped(directory: &Path) -> anyhow::Result<[File; 2]> {
     Ok([
         lock_serving(directory).await?,
@@ -122,7 +123,8 @@ pub(crate) async fn lock_stopped(directory: &Path) -> anyhow::Result<[File; 2]> 
     ])
 }
 
-/// Moves the SQLite file and its journal, unopened, to a new folder. None if there is neither.
+/// Moves the SQLite file and its journal, unopened, to a new folder whose name starts with `why`.
+/// `None` if there is neither.
 pub(crate) fn move_aside(directory: &Path, why: &str) -> anyhow::Result<Option<PathBuf>> {
     let names = ["", "-wal", "-shm"].map(|suffix| format!("{FILE}{suffix}"));
     let present: Vec<_> = names
@@ -160,7 +162,7 @@ fn open_sqlite(directory: &Path) -> anyhow::Result<Storage> {
     Ok(Storage::sqlite(&path)?)
 }
 
-/// PostgreSQL's URL, if that is where the data is. With two databases, we do not guess.
+/// PostgreSQL's URL, if that is where the data is. Fails if there is a SQLite file too.
 fn postgres_url<'a>(directory: &Path, settings: &'a Settings) -> anyhow::Result<Option<&'a str>> {
     if settings.database.is_some() && directory.join(FILE).exists() {
         bail!(
@@ -174,6 +176,7 @@ fn postgres_url<'a>(directory: &Path, settings: &'a Settings) -> anyhow::Result<
     Ok(settings.database.as_deref())
 }
 
+/// The CA of PostgreSQL's certificate, if the settings name one.
 fn read_ca(directory: &Path, settings: &Settings) -> anyhow::Result<Option<String>> {
     match &settings.database_ca {
         Some(path) => Ok(Some(text::read(&directory.join(path))?)),

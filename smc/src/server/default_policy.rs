@@ -1,4 +1,5 @@
-//! Brings the default policy up to date, without undoing what the operator has done to it.
+//! Installs the default policy and brings it up to date, without undoing what the operator has
+//! done to it.
 
 use std::collections::BTreeMap;
 
@@ -24,13 +25,14 @@ pub(crate) fn load() -> Result<Policy> {
     Ok(Policy::parse("smc.policy", DEFAULT_POLICY)?)
 }
 
+/// Loads the default policy into a new SMC.
 pub(crate) async fn install(system: &Handle, policy: &Policy) -> Result<()> {
     system.load_policy(policy).await?;
     remember(system, policy).await
 }
 
-/// Adds the rules that are new, and replaces those that the operator has left as they came. An SMC
-/// that began with a policy of its own is left alone. Returns what it did.
+/// Adds the default rules that are new, and replaces those that the operator has not changed. An
+/// SMC that began with a policy of its own is left alone. Returns a line for each step.
 pub(crate) async fn upgrade(system: &Handle, policy: &Policy) -> Result<Vec<String>> {
     let Some(InstalledDefaults { rules: before, .. }) = store::get(system, &KEY).await? else {
         return Ok(Vec::new());
@@ -62,6 +64,7 @@ pub(crate) async fn upgrade(system: &Handle, policy: &Policy) -> Result<Vec<Stri
     Ok(steps)
 }
 
+/// Stores the default rules, so that a later upgrade can tell which the operator has changed.
 async fn remember(system: &Handle, policy: &Policy) -> Result<()> {
     let installed = InstalledDefaults {
         release: env!("CARGO_PKG_VERSION").to_owned(),
@@ -70,6 +73,7 @@ async fn remember(system: &Handle, policy: &Policy) -> Result<()> {
     store::put(system, &installed).await
 }
 
+/// Each rule's text, by its id.
 fn texts(policy: &Policy) -> BTreeMap<String, String> {
     policy
         .rules()

@@ -1,4 +1,4 @@
-//! Root works in the SMC's folder as the folder's owner.
+//! Makes root work in the SMC's folder as the folder's owner.
 //!
 //! That way it leaves no file that the service cannot open, and the service's user cannot lead it
 //! to another file by a link.
@@ -13,11 +13,13 @@ use nix::unistd::{Gid, Uid, getegid, geteuid, setegid, seteuid};
 /// For as long as this is kept, the whole process acts as the owner.
 #[must_use]
 pub(crate) struct AsFolderOwner {
+    /// The group to go back to. `None` if nothing was changed.
     roots_group: Option<Gid>,
 }
 
 impl AsFolderOwner {
-    /// Changes nothing for anyone but root, or where there is no folder yet.
+    /// Becomes the folder's owner. It changes nothing for anyone but root, or where there is no
+    /// folder yet.
     pub(crate) fn of(directory: &Path) -> anyhow::Result<Self> {
         let folder = match directory.metadata() {
             Ok(folder) if geteuid().is_root() && folder.uid() != 0 => folder,

@@ -1,4 +1,5 @@
-//! `smc serve`: puts the parts together, and runs them until it is told to stop.
+//! `smc serve`: opens the database, puts the parts together, and runs them until it is told to
+//! stop.
 
 pub(crate) mod database;
 pub(crate) mod default_policy;

@@ -1,4 +1,5 @@
-//! The addresses at which peers look for the SMC. They dial all at once, and the active node answers.
+//! The addresses at which peers look for the SMC. They dial all at once, and the active node
+//! answers.
 
 use space::{Handle, Result};
 
@@ -6,7 +7,8 @@ use crate::model::records::Server;
 use crate::model::store;
 use crate::settings::Settings;
 
-/// Makes sure that this node is listed. An SMC that is alone has moved if it is not.
+/// Makes sure that this node is listed. If a lone SMC is not, it has moved, and its old address
+/// goes.
 pub(crate) async fn announce(system: &Handle, settings: &Settings) -> Result<()> {
     change(system, |addresses| {
         if addresses.contains(&settings.address) {
@@ -31,6 +33,7 @@ pub(crate) async fn announce(system: &Handle, settings: &Settings) -> Result<()>
     Ok(())
 }
 
+/// Edits the list of addresses, and returns it as it then is.
 pub(crate) async fn change(
     system: &Handle,
     edit: impl FnOnce(&mut Vec<String>) -> Result<()>,

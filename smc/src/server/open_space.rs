@@ -1,4 +1,4 @@
-//! The SMC's folder, and the space that is stored in it.
+//! Opens the space that is stored in the SMC's database, for the server or for a local command.
 
 use std::fs::File;
 use std::path::Path;
@@ -18,10 +18,12 @@ pub(crate) struct OpenSpace {
     pub(crate) space: Space,
     pub(crate) settings: Settings,
     pub(crate) audit: Audit,
+    /// The folder's lock, which keeps other processes from opening the database.
     _lock: File,
 }
 
 impl OpenSpace {
+    /// Opens an existing SMC, and brings its list of nodes and its default policy up to date.
     pub(crate) async fn open(
         directory: &Path,
         settings: Settings,

@@ -8,6 +8,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::settings::Settings;
 
+/// Binds `listen`, or `address` if that is on loopback, or else every address of the machine.
 pub(super) fn bind(settings: &Settings) -> anyhow::Result<UdpSocket> {
     let port = settings.port()?;
     let on_loopback = settings

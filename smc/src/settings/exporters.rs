@@ -33,8 +33,10 @@ pub(crate) struct Webhook {
     /// The kinds of event that are posted.
     #[serde(default = "default_kinds", deserialize_with = "kinds")]
     pub(crate) kinds: Vec<Kind>,
+    /// How long one post may take.
     #[serde(default = "seconds::<10>")]
     pub(crate) timeout: Span,
+    /// How long a post is tried again before its events count as lost.
     #[serde(default = "seconds::<3600>")]
     pub(crate) give_up_after: Span,
 }
@@ -43,7 +45,7 @@ fn default_kinds() -> Vec<Kind> {
     vec![Kind::Alert, Kind::Correlated]
 }
 
-/// By their names, since as data an unknown kind is no error.
+/// Reads kinds by their names. `Kind`'s own `Deserialize` would take a misspelt one for `Other`.
 fn kinds<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Kind>, D::Error> {
     let names = Vec::<String>::deserialize(deserializer)?;
     names

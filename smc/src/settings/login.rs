@@ -10,10 +10,12 @@ const DAY: Duration = Duration::from_secs(86_400);
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Login {
+    /// How long a login lasts.
     pub(crate) token_lifetime: Span,
     /// How long one key signs tokens.
     pub(crate) key_lifetime: Span,
-    /// False leaves single sign-on and job tokens as the only ways in.
+    /// Whether people may log in with a password. If not, only single sign-on and job tokens are
+    /// left.
     pub(crate) passwords: bool,
 }
 

@@ -1,4 +1,4 @@
-//! `smc.toml`.
+//! `smc.toml` as plain data. Each table is checked as it is read, and nothing here acts on it.
 
 mod exporters;
 mod login;
@@ -21,13 +21,13 @@ pub(crate) use self::oidc::{Oidc, Source, check_value};
 
 pub(crate) const FILE: &str = "smc.toml";
 
-/// It has no `Debug`, since it may hold a password.
+/// The whole of `smc.toml`. It has no `Debug`, since it may hold a password.
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Settings {
     /// The `HOST:PORT` at which peers reach this node.
     pub(crate) address: String,
-    /// By default every address of the machine, with the port of `address`.
+    /// The address to bind. By default every address of the machine, with the port of `address`.
     pub(crate) listen: Option<SocketAddr>,
     /// PostgreSQL's URL. By default the data is in a SQLite file in the folder.
     pub(crate) database: Option<String>,
@@ -55,36 +55,42 @@ pub(crate) struct Settings {
     pub(crate) audit: Audit,
 }
 
+/// The table `[deployment]`.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Deployment {
+    /// How long hosts have for each step of a rollout.
     pub(crate) step_timeout: Span,
+    /// How long a host keeps unconfirmed rules without hearing from the SMC.
     pub(crate) revert_after: Span,
 }
 
+/// The table `[history]`.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct History {
-    /// For each organisation: for earlier rule sets and lists, and as much again for deployments
-    /// and for revisions.
+    /// Each organisation's room for earlier rule sets and lists. Deployments and revisions each get
+    /// as much again.
     pub(crate) max_kib: u64,
 }
 
+/// The table `[events]`.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Events {
     pub(crate) max_age: Span,
     pub(crate) max_kib: u64,
     pub(crate) max_kib_per_firewall: u64,
-    /// For each firewall, which may also send ten seconds' worth at once.
+    /// How many events one firewall may send in a second. It may send ten seconds' worth at once.
     pub(crate) per_second: u32,
 }
 
+/// The table `[audit]`.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Audit {
     pub(crate) max_age: Span,
-    /// For logins and denials.
+    /// The room for logins and denials. Records of changes do not count.
     pub(crate) max_kib: u64,
 }
 
@@ -126,6 +132,7 @@ impl Default for Audit {
 }
 
 impl Settings {
+    /// Reads the `smc.toml` in an SMC's folder.
     pub(crate) fn read(directory: &Path) -> anyhow::Result<Self> {
         let path = directory.join(FILE);
         match text::read(&path) {
@@ -160,7 +167,7 @@ impl Settings {
     }
 }
 
-/// Checks that an address is `HOST:PORT`.
+/// Checks that an address is `HOST:PORT`, and returns the port.
 pub(crate) fn port_of(address: &str) -> anyhow::Result<u16> {
     let is_host = |host: &str| {
         !host.is_empty()

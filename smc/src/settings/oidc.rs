@@ -1,4 +1,4 @@
-//! The table `[oidc]` of `smc.toml`, and what it makes of a token's claims.
+//! The table `[oidc]` of `smc.toml`.
 
 use std::collections::BTreeMap;
 
@@ -9,18 +9,20 @@ use web::Url;
 
 use super::names::{AFFILIATION, ROLE, check_name, check_role};
 
+/// The outside identity provider, and how its claims become attributes.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Oidc {
     #[serde(deserialize_with = "issuer")]
     pub(crate) issuer: Url,
-    /// Also the audience that tokens must have.
+    /// Our id at the provider, which is also the audience that tokens must have.
     pub(crate) client_id: String,
-    /// Asked for besides `openid`.
+    /// The OAuth scopes that are asked for besides `openid`.
     #[serde(default = "default_scopes")]
     pub(crate) scopes: Vec<String>,
     #[serde(default = "default_algorithms", deserialize_with = "algorithms")]
     pub(crate) algorithms: Vec<Algorithm>,
+    /// The claim that holds the user's name.
     #[serde(default = "default_user_claim")]
     pub(crate) user_claim: String,
     #[serde(deserialize_with = "attributes")]
@@ -39,6 +41,7 @@ pub(crate) struct Source {
     pub(crate) always: Vec<String>,
 }
 
+/// Checks a value that the provider would grant for an attribute.
 pub(crate) fn check_value(attribute: &str, value: &str) -> Result<()> {
     match attribute {
         ROLE => check_role(value),

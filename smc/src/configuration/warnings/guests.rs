@@ -19,7 +19,8 @@ const USUAL_GUESTS: [[u8; 4]; 4] = [
 ];
 
 impl HostRules<'_> {
-    /// The bridges whose guests the host routes. An agent without facts names the usual ones.
+    /// The bridges whose guests the host routes. An agent that reports no facts names the usual
+    /// ones in its status.
     pub(super) fn routed_bridges<'a>(&'a self, status: &'a Status) -> BTreeSet<&'a str> {
         let routed = self
             .facts
@@ -34,7 +35,7 @@ impl HostRules<'_> {
         names.map(String::as_str).collect()
     }
 
-    /// For a bridge whose guests the host routes.
+    /// Warns if the guests on a bridge that the host routes would lose the outside, or their DNS.
     pub(super) fn routed_bridge_warnings(&self, bridge: &str) -> Vec<String> {
         let network = self.ipv4_network_of(bridge);
         let guests: Vec<IpAddr> = match network.and_then(sample_guest) {
@@ -90,7 +91,8 @@ impl HostRules<'_> {
         warnings
     }
 
-    /// For a bridge that switches its guests' frames, and shows them to the chain `forward`.
+    /// Warns if a bridge that only switches its guests' frames shows them to the chain `forward`,
+    /// which would refuse them.
     pub(super) fn switched_bridge_warning(&self, bridge: &Bridge) -> Option<String> {
         if !bridge.filtered || bridge.containers || bridge.ports < 2 {
             return None;

@@ -1,4 +1,4 @@
-//! What a rule set would break on one host, by that host's facts.
+//! A plan's warnings: what a rule set would break on one host, going by that host's facts.
 
 mod guests;
 mod host_rules;
@@ -29,7 +29,7 @@ pub(super) struct WarningFinder<'a> {
     now: Timestamp,
     /// The next times at which rules expire.
     expiries: Vec<Timestamp>,
-    /// What the rules accept of the services that another firewall refuses in a chain.
+    /// A cache: which of the services that another firewall refuses in a chain these rules accept.
     accepted: HashMap<(Hook, Vec<String>), Option<String>>,
 }
 
@@ -120,7 +120,7 @@ impl<'a> WarningFinder<'a> {
         warnings
     }
 
-    /// What the rules cut off at the host's time.
+    /// The sessions, ports and guests that the rules cut off, at the time `host.now`.
     fn cut_off_warnings(&self, host: &HostRules<'_>, status: &Status) -> Vec<String> {
         let mut warnings = Vec::new();
         for source in host.ended_sessions(&status.failsafe_ssh) {
@@ -142,6 +142,7 @@ impl<'a> WarningFinder<'a> {
         warnings
     }
 
+    /// What these rules accept, and another firewall on the host would still drop.
     fn other_firewall_warnings(&mut self, other: &OtherFirewall) -> Vec<String> {
         let OtherFirewall {
             name,

@@ -33,7 +33,8 @@ impl HostRules<'_> {
         warnings
     }
 
-    /// A port is closed unless it is open to all, or a rule that is about such ports admits someone.
+    /// Warns if a port would be closed. It counts as open if everyone may connect, or if a rule
+    /// that is about such ports admits someone.
     fn closed_port_warning(&self, port: &Published) -> Option<String> {
         let Published {
             service,
@@ -47,7 +48,8 @@ impl HostRules<'_> {
         for packet in self.forwarded_to(port) {
             let trace = self.tracer.trace_from_anywhere(&packet);
 
-            // A rule that forwards anything from some source does not mean this port.
+            // A rule that also accepts an unrelated packet is a general one, and not about this
+            // port.
             let elsewhere = (packet.from, ARBITRARY_PORT).into();
             let mut unrelated = self.packet(Hook::Forward, packet.protocol, packet.from, elsewhere);
             unrelated.in_interface.clone_from(&packet.in_interface);
@@ -80,7 +82,8 @@ impl HostRules<'_> {
         ))
     }
 
-    /// For a port whose IPv6 connections come by Docker's proxy, and so meet the chains `input`.
+    /// Warns if a port gets another verdict over IPv6, whose connections come by Docker's proxy and
+    /// so meet the chains `input`.
     fn ipv6_proxy_warning(&self, port: &Published, is_closed: bool) -> Option<String> {
         let Published {
             service,
@@ -116,8 +119,8 @@ impl HostRules<'_> {
         }
     }
 
-    /// For a socket of Docker's that no DNAT explains. It may be a port that is published on IPv6
-    /// alone, or Docker's own API, so no rule can be made for it.
+    /// Warns of a socket of Docker's that no DNAT explains. It may be a port that is published on
+    /// IPv6 alone, or Docker's own API, so no rule can be made for it.
     fn docker_listener_warning(&self, listener: &Listener) -> Option<String> {
         let Listener {
             service, address, ..
@@ -141,7 +144,8 @@ impl HostRules<'_> {
         ))
     }
 
-    /// Who gets through by the most open of these packets' ways. `None` if there are no ways.
+    /// Who gets through, going by the most open of these packets' paths. `None` if there are no
+    /// packets.
     fn reach(&self, packets: Vec<Packet>) -> Option<Reach> {
         if packets.is_empty() {
             return None;
@@ -210,7 +214,7 @@ impl HostRules<'_> {
     }
 }
 
-/// The names of the rules that may have the last word and accept.
+/// The names of the rules that may end the trace by accepting.
 fn accepting_rules(trace: &Trace) -> impl Iterator<Item = &str> {
     let endings = trace
         .endings

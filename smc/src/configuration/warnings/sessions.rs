@@ -32,7 +32,7 @@ impl HostRules<'_> {
         ended
     }
 
-    /// A session needs its first packet accepted, and then the later ones both ways.
+    /// Whether the rules refuse a session's first packet, or its later ones in either direction.
     fn refuses_packets_of(&self, session: &Session) -> bool {
         let Session {
             from,
@@ -55,7 +55,7 @@ impl HostRules<'_> {
             .any(|packet| self.refuses(packet))
     }
 
-    /// Over IPv6 it also needs neighbour discovery.
+    /// Whether the rules refuse the neighbour discovery that a session over IPv6 needs.
     fn refuses_discovery(&self, session: &Session) -> bool {
         let Session {
             from,

@@ -9,7 +9,8 @@ use crate::identity::users::User;
 use crate::model::ids::{OrganisationId, UserId};
 use crate::settings::{AFFILIATION, Oidc, ROLE, Source, check_name, check_value};
 
-/// All of a person's attributes go into each of their logins and requests.
+/// The most that a person's attributes may take, since they all go into each of their logins and
+/// requests.
 const MAX_ATTRIBUTE_BYTES: usize = 4096;
 
 impl Oidc {
@@ -81,7 +82,8 @@ impl Source {
     }
 }
 
-/// A name with dots is a claim of its own if there is one, and otherwise a path.
+/// A claim's values, as text. A name with dots is a claim of its own if there is one, and otherwise
+/// a path.
 fn values_of(claims: &Value, name: &str) -> Vec<String> {
     let found = claims
         .get(name)

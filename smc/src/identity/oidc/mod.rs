@@ -1,5 +1,5 @@
-//! The outside identity provider. Its ID token buys one of our own logins, so that no later
-//! operation waits for it.
+//! Single sign-on with an outside identity provider. Its ID token is exchanged for one of our own
+//! logins, so that no later operation waits for the provider.
 
 mod claims;
 mod verify;
@@ -20,9 +20,11 @@ use super::users::User;
 use crate::model::store;
 use crate::settings::Oidc;
 
-/// A key that the provider has withdrawn counts for this long at most.
+/// How long the provider's keys are cached, and so how long one that it has withdrawn may still
+/// count.
 const KEY_CACHE_LIFETIME: Duration = Duration::from_secs(300);
-/// Anyone can show us an unknown key, and must not be able to make us flood the provider.
+/// The least time between fetches. Anyone can show us an unknown key, and must not be able to make
+/// us flood the provider.
 const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(1);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -31,7 +33,7 @@ pub(super) struct Provider {
     client: web::Client,
     /// When the last fetch ended, and what it brought.
     last: Mutex<Option<(Instant, Result<Arc<ProviderMetadata>>)>>,
-    /// One at a time, so that one person cannot become two users.
+    /// Lets one user be stored at a time, so that one person cannot become two users.
     recording: Mutex<()>,
 }
 
@@ -81,6 +83,7 @@ impl Provider {
         }
     }
 
+    /// What a client needs to get an ID token from the provider.
     pub(super) async fn device_flow(&self) -> Result<DeviceFlow> {
         let discovery = &self.metadata(KEY_CACHE_LIFETIME).await?.discovery;
         let (Some(device_endpoint), Some(token_endpoint)) = (
@@ -127,7 +130,8 @@ impl Provider {
         )))
     }
 
-    /// Those who wait at the same time share one fetch, and its failure.
+    /// The provider's metadata, fetched again if it is older than `max_age`. Those who wait at the
+    /// same time share one fetch, and its failure.
     async fn metadata(&self, max_age: Duration) -> Result<Arc<ProviderMetadata>> {
         let asked = Instant::now();
         let mut last = self.last.lock().await;
@@ -184,6 +188,8 @@ impl Provider {
     }
 }
 
+/// Adds or updates the user for a person who signs on, and checks that they may log in.
+///
 /// A person keeps the name of their first login: with two, they could approve their own deployment.
 async fn store_user(system: &Handle, person: User) -> Result<User> {
     let subject = store::field_is("subject", person.subject.as_deref().unwrap_or_default())?;

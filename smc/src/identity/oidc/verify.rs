@@ -8,10 +8,11 @@ use space::{Error, Result};
 
 use crate::settings::Oidc;
 
-/// For the difference between the provider's clock and ours.
+/// How far the provider's clock may differ from ours.
 const LEEWAY_SECONDS: u64 = 60;
 
-/// None if none of these keys has signed it, in which case the provider may have a newer one.
+/// Verifies a token, and returns its claims. `None` if none of these keys has signed it, in which
+/// case the provider may have a newer one.
 pub(super) fn claims(token: &str, keys: &[Jwk], settings: &Oidc) -> Result<Option<Value>> {
     let header = jsonwebtoken::decode_header(token)
         .map_err(|_| Error::invalid("this is not a signed ID token"))?;

@@ -1,4 +1,5 @@
-//! The audit trail. It is made from the operations themselves, so no service can forget to add to it.
+//! Writes the audit trail. It is made from the operations themselves, so no service can forget to
+//! add to it.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -20,18 +21,23 @@ use crate::model::containers;
 use crate::model::ids::OrganisationId;
 use crate::model::rate_limit::RateLimiter;
 
+/// The most records that may wait to be stored. Further ones are counted as left out.
 const QUEUE: usize = 65_536;
-/// Operations that are rolled back leave their notes behind, so these are cleared now and then.
+/// The most authors that are remembered. Operations that are rolled back leave theirs behind, so
+/// all are forgotten beyond this.
 const MAX_UNCOMMITTED: usize = 200_000;
 
+/// A handle on the audit trail, and the aspect that feeds it.
 #[derive(Clone)]
 pub(crate) struct Audit(Arc<Inner>);
 
 struct Inner {
     queue: mpsc::Sender<Job>,
     refusals: RateLimiter,
+    /// How many records were dropped since the trail last said so.
     left_out: Arc<AtomicU64>,
-    /// Who last wrote or took each key. Its lock keeps others off until the commit.
+    /// Who last wrote or took each key of each container. The entry's lock keeps others off it
+    /// until the commit.
     authors: Mutex<HashMap<(&'static str, String), Arc<Attributes>>>,
 }
 

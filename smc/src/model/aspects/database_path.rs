@@ -1,4 +1,4 @@
-//! Refuses a ban that would come between the SMC and its PostgreSQL. Nobody could lift it again.
+//! Refuses a ban that would cut the SMC off from its PostgreSQL, after which nobody could lift it.
 
 use std::net::IpAddr;
 

@@ -1,4 +1,5 @@
-//! The aspects around every operation: what no policy can allow, whose an entry is, and who did what.
+//! The aspects around every operation: what no policy can allow, whose an entry is, how much a
+//! firewall may write, and who did what. `containers.rs` says which applies to which container.
 
 mod audit;
 mod database_path;
@@ -13,6 +14,8 @@ pub(crate) use self::database_path::DatabasePathGuard;
 use self::seal::Seal;
 use crate::settings::Settings;
 
+/// Adds the aspects that every open space needs, in the order in which they run. Returns the audit
+/// trail.
 pub(crate) fn install(space: &Space, settings: &Settings) -> Audit {
     space.add_aspect(Seal);
     space.add_aspect(ownership::Ownership);

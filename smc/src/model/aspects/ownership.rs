@@ -1,4 +1,4 @@
-//! Stamps each entry's organisation before the access rules see it.
+//! Stamps each written entry with its organisation, before the access rules see it.
 
 use protocol::SMC;
 use protocol::container::FIREWALLS;

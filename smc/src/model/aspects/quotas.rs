@@ -1,4 +1,5 @@
-//! Holds what firewalls write to its form and to their quota.
+//! Limits how fast a firewall may write events and reports, checks their form, and labels them
+//! with the firewall's id.
 
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ use crate::model::ids::{FirewallId, OrganisationId};
 use crate::model::rate_limit::RateLimiter;
 use crate::settings;
 
+/// The most fields in an event.
 const MAX_FIELDS: usize = 16;
 
 const MAX_FIELD_NAME_BYTES: usize = 32;
@@ -22,7 +24,7 @@ const MAX_FIELD_NAME_BYTES: usize = 32;
 pub(super) struct Quotas {
     events: RateLimiter,
     reports: RateLimiter,
-    /// Each of these goes to the disk.
+    /// Facts have a lower rate of their own, since each is written to disk.
     facts: RateLimiter,
 }
 

@@ -1,11 +1,11 @@
-//! Keeps remote principals from secrets and from changing the audit trail.
+//! Closes the sealed containers to all but the SMC itself, whatever the policy says.
 
 use space::{Aspect, Operation, OperationKind, Query, Result, Space};
 
 use crate::model::containers::{self, Sealing};
 use crate::model::errors::denied;
 
-/// Keeps secrets from every remote principal and the audit trail from their hands, whatever the policy says.
+/// Hides secrets from every remote principal, and keeps them from changing the audit trail.
 pub(super) struct Seal;
 
 impl Aspect for Seal {
