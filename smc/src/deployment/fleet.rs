@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use protocol::agent::Status;
 use protocol::event::{Event, Kind, Severity};
-use protocol::rollout::Coordinator;
+use protocol::rollout::Rollouts;
 use space::{Attributes, Handle, Space};
 use tokio::sync::mpsc;
 
@@ -32,7 +32,7 @@ pub(super) struct Fleet {
     /// The zero of [`Fleet::now`].
     pub(super) started: Instant,
     /// The state machine that decides each step of each deployment.
-    pub(super) rollouts: Coordinator<DeploymentKey>,
+    pub(super) rollouts: Rollouts<DeploymentKey>,
     pub(super) running: BTreeMap<DeploymentKey, StoredDeployment>,
     pub(super) hosts: HashMap<FirewallId, Host>,
     /// A cache of each organisation's bans, in the order of their serial numbers.

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
 use protocol::container::{QUEUE, REPORTS};
-use protocol::rollout::{Command, Coordinator, Timing};
+use protocol::rollout::{Command, Rollouts, Timing};
 use space::{Entries, Error, Handle, Query, Result, Space, Timeout};
 use tokio::sync::mpsc;
 
@@ -53,7 +53,7 @@ pub(crate) async fn start_fleet(
         lease: timing.lease,
         port: settings.port().map_err(Error::invalid)?,
         database,
-        rollouts: Coordinator::new(timing),
+        rollouts: Rollouts::new(timing),
         running: BTreeMap::new(),
         hosts: HashMap::new(),
         bans: HashMap::new(),
