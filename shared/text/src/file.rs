@@ -34,7 +34,7 @@ impl ReadError {
     }
 }
 
-/// Reads and [`decode`]s a file of at most 256 MiB. The path `-` is standard input.
+/// Reads and [decodes](decode()) a file of at most 256 MiB. The path `-` is standard input.
 pub fn read(path: &Path) -> Result<String, ReadError> {
     read_bounded(path).map_err(|reason| ReadError {
         path: path.to_owned(),

@@ -1,8 +1,8 @@
 //! Static analysis of firewall rules: what is wrong with a configuration, and what a change does.
 //!
-//! - [`check`] proves a configuration's tests, and finds shadowed and redundant rules, exposed
+//! - [`check()`] proves a configuration's tests, and finds shadowed and redundant rules, exposed
 //!   ports and other likely mistakes.
-//! - [`diff`] says which traffic two rule sets treat differently.
+//! - [`diff()`] says which traffic two rule sets treat differently.
 //! - [`accepted_among`], [`overridden_by_failsafe`] and [`group_title`] answer the smaller
 //!   questions that come up in a deployment's plan.
 //!

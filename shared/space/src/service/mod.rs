@@ -1,6 +1,6 @@
 //! Services: requests go into `requestC`, instances take them, and answers appear in `responseC`.
 //!
-//! The space that holds these containers runs the [`broker`]. Instances, local or remote, run
+//! The space that holds these containers runs the [`broker()`]. Instances, local or remote, run
 //! [`serve`]. Clients use [`Handle::call`](crate::Handle::call), or submit now and fetch later.
 
 mod broker;
