@@ -3,16 +3,13 @@
 //! Start-up creates the containers from this table. The aspects read it to learn whose an entry
 //! is, what is audited, what has a quota and what is sealed.
 //!
-//! # Adding a container
-//!
-//! 1. Name it in `shared/protocol/src/container.rs`.
-//! 2. Add a row to [`CONTAINERS`]. An existing database gets the container at its next start.
-//! 3. Declare what it holds with `record!`, in `records.rs`.
-//! 4. Until a rule permits it, only the SMC itself has access. Put the rules in
-//!    `policies/smc.policy`, with test cases, and describe the container in `docs/access.md`.
+//! CONTRIBUTING.md has the steps to add a container.
 
 use protocol::container as c;
 use space::{ContainerSpec, POLICY};
+
+/// The coordinators that each container has: the built-in ones.
+const COORDINATORS: &[&str] = &["any", "key", "label", "fifo", "type", "linda", "query"];
 
 /// The SMC's own containers, in the order in which they are created.
 #[rustfmt::skip]
@@ -52,8 +49,7 @@ static CONTAINERS: &[Container] = &[
 #[derive(Clone, Copy)]
 pub(crate) struct Container {
     pub(crate) name: &'static str,
-    /// `None` stands for all the built-in coordinators, which every container has so far.
-    coordinators: Option<&'static [&'static str]>,
+    coordinators: &'static [&'static str],
     storage: Storage,
     /// How the organisation of a written entry is decided. With `None`, it is not stamped here.
     pub(crate) owner: Option<Owner>,
@@ -141,7 +137,7 @@ impl Container {
     const fn new(name: &'static str, storage: Storage) -> Self {
         Self {
             name,
-            coordinators: None,
+            coordinators: COORDINATORS,
             storage,
             owner: None,
             audit_kind: None,
@@ -177,10 +173,7 @@ impl Container {
     }
 
     fn spec(&self) -> ContainerSpec {
-        let spec = match self.coordinators {
-            Some(chosen) => ContainerSpec::new(self.name, chosen.iter().copied()),
-            None => ContainerSpec::standard(self.name),
-        };
+        let spec = ContainerSpec::new(self.name, self.coordinators.iter().copied());
 
         match self.storage {
             Storage::Durable => spec,
