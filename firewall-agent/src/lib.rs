@@ -2,7 +2,7 @@
 //! them. This library is the program's inside, not an interface to build on.
 //!
 //! Start at `daemon/mod.rs`, which follows a deployment from the SMC's order to `nft` and back. To
-//! add a kind of event, start at `events/mod.rs`.
+//! follow an event, start at `events/mod.rs`.
 //!
 //! Each module uses only those that are listed below it.
 //!

@@ -12,8 +12,7 @@
 //! | `model` | What the services share: records, ids, containers, aspects and planning |
 //! | `settings` | `smc.toml` as plain data |
 //!
-//! To follow a deployment, start at `deployment/mod.rs`. To add a kind of event, see
-//! `monitoring/mod.rs`. To add a container, see `model/containers.rs`.
+//! To follow a deployment, start at `deployment/mod.rs`. To follow an event, at `monitoring/mod.rs`.
 
 #![doc(hidden)]
 

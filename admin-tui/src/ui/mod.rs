@@ -4,7 +4,7 @@
 //! other threads perform; it has no socket, file or clock of its own. Within it, views and dialogs
 //! own their state, read a shared context, and return actions for the app to carry out.
 //!
-//! Each row of modules uses only the rows below it. `views/mod.rs` says how to add a view.
+//! Each row of modules uses only the rows below it.
 //!
 //! | Modules | Job |
 //! |---|---|

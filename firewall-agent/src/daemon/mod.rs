@@ -30,7 +30,7 @@
 //! | `local_commands.rs` | Answers `status`, `suspend` and the other commands |
 //! | `owner.rs` | At the start, drops what an earlier enrolment left |
 //!
-//! To raise an event, call `self.events.raise`. [`crate::events`] says how to add a kind.
+//! To raise an event, call `self.events.raise`.
 
 mod deployment;
 mod drift;

@@ -11,12 +11,7 @@
 //! puts them in the spool on disk (`spool.rs`). From there `uplink/send.rs` writes them into the
 //! SMC's `eventC`.
 //!
-//! # Adding a kind of event
-//!
-//! 1. Add a variant to [`Kind`], in the `protocol` crate's `event` module, and to `Kind::ALL`.
-//! 2. Where the daemon learns of the thing, call `self.events.raise(Kind::…, severity, message)`.
-//!    `daemon/drift.rs` is a short example. If it comes from a file or a socket that must be
-//!    polled, give it a reader here, and call that from `Worker::run` in `worker.rs`.
+//! CONTRIBUTING.md has the steps to add a kind of event.
 
 mod packets;
 mod scans;

@@ -66,8 +66,7 @@ pub struct Event {
 
 /// What an [`Event`] is about.
 ///
-/// A new kind also goes into [`Kind::ALL`], and into [`Kind::is_the_servers`] if the SMC raises it.
-/// CONTRIBUTING.md has all the steps.
+/// CONTRIBUTING.md has the steps to add a kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {

@@ -6,8 +6,8 @@
 //! - [`rollout`] has the two state machines of a deployment.
 //!
 //! Messages are JSON, and a later release may add a field, with a default, or a variant. The types
-//! here grow with them, so end a `match` with `_` and fill a struct from its `Default`. Nothing is
-//! removed or changes its type.
+//! here grow with them, so end a `match` with `_` and fill a struct from its `Default`. No item is
+//! removed or renamed, and no field changes its type.
 #![warn(missing_docs)]
 
 pub mod agent;

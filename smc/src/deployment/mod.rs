@@ -37,7 +37,7 @@
 //! | [`inbox`] | What other tasks tell the fleet's task |
 //!
 //! To raise an event about a host, call `Fleet::raise_event` in [`fleet`], as `set_online` there
-//! does. `monitoring/mod.rs` lists the steps for a new kind of event.
+//! does.
 
 mod agent_facts;
 mod agent_reports;

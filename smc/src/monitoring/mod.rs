@@ -7,14 +7,7 @@
 //! SMC raises its own in `deployment/` and in [`correlate`]. [`events`] answers queries,
 //! [`retention`] removes what is old, and `exporters/` counts events and posts them.
 //!
-//! # Adding a kind of event
-//!
-//! 1. Add it to `Kind` and to `Kind::ALL`, in `shared/protocol/src/event.rs`. If no firewall may
-//!    report it, add it to `Kind::is_the_servers` too.
-//! 2. Raise it where it happens: in the agent, or with `Fleet::raise_event` in
-//!    `deployment/fleet.rs`.
-//!
-//! Queries, retention, the metrics and the webhook's `kinds` need no change.
+//! CONTRIBUTING.md has the steps to add a kind of event.
 
 mod audit_trail;
 mod correlate;

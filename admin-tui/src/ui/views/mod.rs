@@ -4,21 +4,7 @@
 //! shows. It reads what is shared from a [`Context`], and changes nothing outside itself. For
 //! anything else, such as a request, a dialog or another view, it returns [`Action`]s.
 //!
-//! # Adding a view
-//!
-//! `bans.rs` is a short one to copy.
-//!
-//! 1. In `ui/screen.rs`, add a [`Screen`] and say in `Screen::tab` which tab it is under. A new tab
-//!    also goes into `Tab`, `Tab::ALL`, `Tab::name`, and `open_tab` in `ui/app/navigation.rs`.
-//! 2. Write the struct in a new module here. Implement [`Keymap`](super::keys::Keymap) for its
-//!    keys, from which the help and the hint bar are made, and [`View`] for the rest.
-//! 3. Add a field for it to [`Views`], and an arm to [`Views::get`].
-//! 4. If it needs a new request, add a `Query` (or a `Change`) and a `Message` for the answer in
-//!    `ui/message.rs`, with an arm in `Message::request_error`, and send it in `ui/worker.rs`.
-//!    Return `Action::Ask` from [`View::load`], and hand the answer to a method of the view in
-//!    `ui/app/messages.rs`.
-//! 5. Add the keys that lead to it to `VIEWS` in `tests/ui/views.rs`, and the answer to any new
-//!    request to `tests/ui/mock_smc.rs`. That gives it a snapshot, and the checks of every view.
+//! CONTRIBUTING.md has the steps to add a view.
 
 mod access;
 mod bans;
