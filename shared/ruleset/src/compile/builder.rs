@@ -160,7 +160,7 @@ impl Builder<'_> {
     /// Whether any rule sets something by which a route can be chosen.
     fn changes_routing(&self) -> bool {
         let mut effects = self.rules.rules().flat_map(|rule| &rule.effects);
-        effects.any(|effect| matches!(effect, Effect::Mark { .. } | Effect::Dscp(_)))
+        effects.any(Effect::changes_routing)
     }
 
     fn rules(&mut self, rules: &[Arc<Rule>], chain: &model::Chain) -> Result<Vec<Line>, Flaw> {

@@ -4,6 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::is_default;
+use super::property::Property;
 use crate::address::Family;
 use crate::service::{TCP, UDP};
 
@@ -47,6 +48,34 @@ pub(crate) enum Effect {
     },
     /// Marks the packet for `nft monitor trace`.
     Trace,
+}
+
+impl Effect {
+    /// The properties that later rules may find changed.
+    pub(crate) fn changed_properties(&self) -> &'static [Property] {
+        match self {
+            Self::Mark { .. } | Self::ConnectionMark { .. } => &[
+                Property::Mark,
+                Property::ConnectionMark,
+                Property::MarkedReversePath,
+                Property::IpsecOut,
+            ],
+            Self::Dscp(_) => &[Property::Dscp],
+            Self::HopLimit(_) => &[Property::HopLimit],
+            Self::ClampMss(_) => &[Property::Mss],
+            // These change tracking or a recent list, or nothing that a rule can match.
+            Self::Untrack
+            | Self::Helper(_)
+            | Self::Remember { .. }
+            | Self::Forget { .. }
+            | Self::Trace => &[],
+        }
+    }
+
+    /// Whether it sets something by which a route can be chosen.
+    pub(crate) fn changes_routing(&self) -> bool {
+        matches!(self, Self::Mark { .. } | Self::Dscp(_))
+    }
 }
 
 /// What a mark is set to.

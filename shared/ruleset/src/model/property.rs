@@ -88,6 +88,7 @@ pub(crate) const ADDRESS_TYPES: [&str; 9] = [
 pub(crate) const PACKET_TYPES: [&str; 4] = ["host", "broadcast", "multicast", "other"];
 
 impl Property {
+    /// Each property with its key, in the order of the variants.
     #[rustfmt::skip]
     pub(crate) const NAMES: [(&str, Self); 26] = [
         ("tcp_flags", Self::TcpFlags), ("mss", Self::Mss), ("from_type", Self::FromType),
@@ -130,14 +131,18 @@ impl Property {
 
     /// The property's greatest value. Its least is 0.
     pub(crate) fn max_value(self) -> u64 {
-        let bits = match (self, self.value_format()) {
-            (_, ValueFormat::Words(words)) => return words.len() as u64 - 1,
-            (_, ValueFormat::Boolean) => 1,
-            (Self::Dscp, _) => 6,
-            (Self::Mss, _) => 16,
-            (Self::User | Self::UserGroup | Self::Length, _) | (_, ValueFormat::Mark) => 32,
-            (Self::Mac, _) => 48,
-            _ => 8,
+        use Property::*;
+
+        let bits = match self {
+            FromType | ToType | InterfaceToType => return ADDRESS_TYPES.len() as u64 - 1,
+            PacketType => return PACKET_TYPES.len() as u64 - 1,
+            Direction | Dnat | Snat | Fragment | IpsecIn | IpsecOut | ReversePath
+            | LooseReversePath | MarkedReversePath => 1,
+            Dscp => 6,
+            TcpFlags | HopLimit | NextHeader | RoutingType | SegmentsLeft => 8,
+            Mss => 16,
+            User | UserGroup | Length | Mark | ConnectionMark => 32,
+            Mac => 48,
         };
 
         low_bits(bits) as u64
@@ -153,6 +158,14 @@ impl Property {
         }
     }
 
+    /// Whether a packet of any protocol and state may lack it.
+    pub(crate) fn can_be_absent(self) -> bool {
+        use Property::{Mac, RoutingType, SegmentsLeft, User, UserGroup};
+
+        matches!(self, Mac | User | UserGroup | RoutingType | SegmentsLeft)
+    }
+
+    /// Whether only a packet of a tracked connection has it.
     pub(crate) fn needs_tracking(self) -> bool {
         matches!(
             self,

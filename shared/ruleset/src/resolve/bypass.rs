@@ -125,20 +125,11 @@ fn changes_destination(rule: &Rule) -> bool {
 
 /// Whether a change to a packet can make one of the group's rules match otherwise.
 fn is_affected_by(group: &ResolvedGroup<'_>, effect: &Effect) -> bool {
-    use Property::*;
+    let changed = effect.changed_properties();
 
-    let changed: &[Property] = match effect {
-        Effect::Mark { .. } | Effect::ConnectionMark { .. } => {
-            &[Mark, ConnectionMark, MarkedReversePath, IpsecOut]
-        }
-        Effect::Dscp(_) => &[Dscp],
-        Effect::HopLimit(_) => &[HopLimit],
-        Effect::ClampMss(_) => &[Mss],
-        _ => return false,
-    };
-
-    let is_mark = changed.contains(&Mark);
-    let changes_routing = is_mark || changed == [Dscp];
+    // A connection's mark can be copied to its packets, so it counts as theirs.
+    let is_mark = changed.contains(&Property::Mark);
+    let changes_routing = is_mark || effect.changes_routing();
     let sees_change = |rule_match: &Match| match rule_match {
         Match::Property(property_match) => changed.contains(&property_match.property),
         Match::Out(_) => changes_routing,

@@ -207,12 +207,7 @@ impl From<IpAddr> for Value {
 /// The value that stands for "the packet has no such property", for the properties that any packet
 /// may lack.
 pub(crate) fn absent(property: Property) -> Option<u64> {
-    use Property::{Mac, RoutingType, SegmentsLeft, User, UserGroup};
-    matches!(
-        property,
-        Mac | User | UserGroup | RoutingType | SegmentsLeft
-    )
-    .then(|| property.max_value() + 1)
+    property.can_be_absent().then(|| property.max_value() + 1)
 }
 
 #[cfg(test)]
