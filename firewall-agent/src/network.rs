@@ -88,7 +88,7 @@ impl Network {
         !self.is_for_containers(bridge) || bridge.addresses.is_empty() || ends.iter().all(is_on_it)
     }
 
-    /// The names of the bridges of containers and virtual machines that are routed.
+    /// The names of the bridges of containers and virtual machines.
     pub(crate) fn guest_bridges(&self) -> Vec<String> {
         self.all_bridges()
             .filter(|bridge| self.is_for_guests(bridge))

@@ -1,6 +1,7 @@
 //! Where a deploy request leaves the client, for `commands/deploy.rs` and `ui/views/plan.rs`.
 //!
-//! A request is written to the SMC's `requestC`, from which its deployment service takes it.
+//! [`space::Handle::call`] writes each request to the SMC's `requestC`, from which the deployment
+//! service takes it.
 
 use protocol::deploy::{Approve, Cancel, Deploy, Deployment};
 use protocol::monitor::WatchDeployment;

@@ -21,7 +21,7 @@ use crate::table::{Purpose, Table};
 
 /// How long new tries may start. The systemd unit's timeout allows for one more on top of it.
 const RETRY_PERIOD: Duration = Duration::from_secs(240);
-/// How often `nft` may fail, not counting timeouts.
+/// How often a load may fail, not counting timeouts.
 const MAX_FAILURES: usize = 3;
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 

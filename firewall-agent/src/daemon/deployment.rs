@@ -43,7 +43,7 @@ impl Daemon {
                     .start_trial(version, &self.client, nodes, self.settings.health.clone());
                 Ok(())
             }
-            Action::Settle { keep_connections } => self.commit(keep_connections),
+            Action::Settle { keep_connections } => self.end_refused_connections(keep_connections),
         }
     }
 
@@ -63,7 +63,8 @@ impl Daemon {
         self.relayed = None;
         self.relayed = self.find_relayed(version, &rules).await?;
 
-        // As a rule the SMC judges what would be cut. In a catch-up it no longer can.
+        // Normally the SMC decides whether a peer would be cut off. In a catch-up it has committed
+        // already, so the agent must.
         let mut cut = self.relayed.iter().flat_map(|relayed| &relayed.cut);
         if incoming.is_catching_up
             && let Some((peer, _)) = cut.find(|(_, how)| **how == Cut::Refused)
@@ -94,7 +95,7 @@ impl Daemon {
     }
 
     /// Ends the open connections that the committed rules refuse. The ledger is saved next.
-    fn commit(&mut self, keep_connections: bool) -> anyhow::Result<()> {
+    fn end_refused_connections(&mut self, keep_connections: bool) -> anyhow::Result<()> {
         let version = self.rollout.wanted().context("nothing is committed")?;
         let rules = self.rule_store.get(version.rules)?;
         let former = self.rule_store.confirmed();

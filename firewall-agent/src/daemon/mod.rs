@@ -11,13 +11,13 @@
 //!    then carries out each step below.
 //! 2. **Stage.** The rules are stored (`storage/rule_store.rs`), compiled, and tried with
 //!    `nft --check` (`table/mod.rs`). The kernel's rules do not change.
-//! 3. **Apply.** On the SMC's next order, the ledger on disk records that the rules are on trial.
-//!    Then `table/mod.rs` loads them, by way of `nft/mod.rs`, which runs `nft`.
+//! 3. **Apply.** On the SMC's next order, the deployment state on disk (the *ledger*) records that
+//!    the rules are on trial. Then `table/mod.rs` loads them through `nft/mod.rs`, which runs `nft`.
 //! 4. **Prove.** `daemon/proof.rs` opens a new connection to the SMC under the new rules, and runs
 //!    the host's health checks.
 //! 5. **Commit or roll back.** On a commit, `connections/mod.rs` ends the open connections that the
 //!    new rules refuse, and the ledger records the rules as confirmed. On an abort, a failed proof,
-//!    or the SMC's silence past the lease, the confirmed rules are loaded again as in step 3.
+//!    or when the SMC is silent for too long, the confirmed rules are loaded again as in step 3.
 //! 6. **Report.** After each step `daemon/report.rs` publishes the status, and `uplink/send.rs`
 //!    writes it into the SMC's `reportC`. That is how the SMC learns that it can order the next.
 //!
@@ -98,7 +98,7 @@ struct Daemon {
     proofs: Proofs,
     /// Why the last load failed, if it did.
     load_error: Option<String>,
-    /// The standing that events were last raised for.
+    /// The deployment status that events were last raised for.
     last_standing: Standing,
 
     repairs: Repairs,

@@ -114,7 +114,7 @@ impl Table {
         Ok(())
     }
 
-    /// Makes these the kernel's rules, in one transaction. With none, removes the table.
+    /// Makes these the kernel's rules. One transaction switches to them. With none, removes the table.
     pub(crate) async fn load(
         &mut self,
         rules: Option<&Arc<Rules>>,
@@ -193,7 +193,7 @@ impl Table {
 
     /// Has `nft` check the program. Returns the steps to it, if those are what was checked.
     async fn dry_run(&self, program: &Program) -> anyhow::Result<Option<Steps>> {
-        // The kernel cannot object to what it already holds, nor to a list's other addresses.
+        // Skip the check if the kernel already holds these rules, apart from the addresses in lists.
         let abridged = program.abridged();
         if self
             .program

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 pub use crate::plan::Move;
 use crate::plan::{Goal, Selection};
-use crate::request::{display_as_json, service};
+use crate::request::{display_name, service};
 
 service!(DeployRequest = "deployReq" {
     stored Deploy -> Deployment,
@@ -222,4 +222,5 @@ pub struct Defence {
     pub never_ban: Vec<IpNet>,
 }
 
-display_as_json!(State, Progress);
+display_name!(State, " ");
+display_name!(Progress, " ");

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::request::{display_as_json, is_default};
+use crate::request::{display_name, is_default};
 
 /// The type of an event's entry.
 pub const TYPE: &str = "event";
@@ -285,4 +285,6 @@ fn one_of<T: Copy + ToString>(word: &str, all: &[T]) -> Result<T, String> {
         .ok_or_else(|| format!("use one of: {}", names.join(", ")))
 }
 
-display_as_json!(Kind, Severity);
+// Flags, settings and metrics use these names too, so they are spelt as in JSON.
+display_name!(Kind, "_");
+display_name!(Severity, "_");

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::deploy::{Ban, Defence, Deployment};
 use crate::event::{Event, Filter};
 use crate::facts::Facts;
-use crate::request::{display_as_json, service};
+use crate::request::{display_name, service};
 
 service!(MonitorRequest = "monitorReq" {
     volatile GetFirewalls -> Vec<Firewall>,
@@ -282,4 +282,5 @@ pub struct WatchDeployment {
     pub seen: Option<u64>,
 }
 
-display_as_json!(Mode, State);
+display_name!(Mode, " ");
+display_name!(State, " ");

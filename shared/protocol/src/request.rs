@@ -51,16 +51,16 @@ pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
-/// Gives an enum of plain words `Display`, with the spelling that it has in JSON.
-macro_rules! display_as_json {
-    ($($type:ty),*) => {$(
+/// Gives an enum of unit variants `Display`: its name in JSON, with `$separator` between the words.
+macro_rules! display_name {
+    ($type:ty, $separator:literal) => {
         impl std::fmt::Display for $type {
             fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                let word = serde_json::to_value(self).map_err(|_| std::fmt::Error)?;
-                formatter.pad(&word.as_str().unwrap_or_default().replace('_', " "))
+                let name = serde_json::to_value(self).map_err(|_| std::fmt::Error)?;
+                formatter.pad(&name.as_str().unwrap_or_default().replace('_', $separator))
             }
         }
-    )*};
+    };
 }
 
-pub(crate) use display_as_json;
+pub(crate) use display_name;

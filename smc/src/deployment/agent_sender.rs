@@ -60,7 +60,7 @@ struct SenderTask {
 /// Serialises as [`protocol::agent::Settings`] does, but borrows a payload that is JSON already.
 ///
 /// The hosts of a deployment share one payload, whose lists can be large. The protocol's type owns
-/// its payload, so each host would have to copy and encode those lists again.
+/// its payload, so each host would have to encode those lists again.
 #[derive(Serialize)]
 struct SharedSettings<'a> {
     order: Order,

@@ -46,6 +46,7 @@ impl Fleet {
             self.check_relayed(id, &relayed);
         }
 
+        // The state machine gets the host's state, and its answer if it was asked to witness.
         self.rollouts.hear(id.as_str(), standing, self.now());
         if let Some(Proof { serial, reached }) = proof {
             self.rollouts

@@ -58,7 +58,7 @@ pub(super) struct Host {
     pub(super) presence: Presence,
     pub(super) deployed: Option<Deployed>,
     /// The admin of the last deployment that was tried on it.
-    pub(super) tried_by: Option<Arc<Attributes>>,
+    pub(super) last_deployer: Option<Arc<Attributes>>,
     /// `None` while it is not connected.
     pub(super) sender: Option<AgentSender>,
     pub(super) connections: ConnectionHistory,
@@ -149,7 +149,7 @@ impl Host {
                 ..Presence::default()
             },
             deployed: None,
-            tried_by: None,
+            last_deployer: None,
             sender: None,
             connections: ConnectionHistory::default(),
             bans_sent: BanSerial::default(),

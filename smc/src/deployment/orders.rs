@@ -44,7 +44,7 @@ impl Fleet {
 impl Host {
     /// The admin on whose behalf an order goes: whoever deployed the version that it is about.
     fn admin_for(&self, order: Order) -> Option<Arc<Attributes>> {
-        match &self.tried_by {
+        match &self.last_deployer {
             Some(admin) if !self.has_recorded(order) => Some(admin.clone()),
             _ => Some(Arc::new(self.deployed.as_ref()?.by.clone())),
         }

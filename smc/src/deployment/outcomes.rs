@@ -46,8 +46,8 @@ pub(super) fn end_unfinished(deployment: &mut Deployment, reason: &str) {
 }
 
 impl Fleet {
-    /// Stores the outcome that the state machine has decided. It is told whether a commit was
-    /// stored.
+    /// Stores the outcome that the state machine has decided. For a commit, it then tells the state
+    /// machine whether that worked.
     pub(super) async fn record_outcome(&mut self, key: &DeploymentKey, outcome: Outcome) {
         match outcome {
             Outcome::Commit(versions) => {

@@ -88,7 +88,7 @@ impl Fleet {
             if let Some(host) = self.host(&id)
                 && !host.presence.deploying
             {
-                host.tried_by = Some(by.clone());
+                host.last_deployer = Some(by.clone());
             }
         }
     }
@@ -112,6 +112,7 @@ fn proposal_for(deployment: &Deployment) -> Proposal {
         soak: Duration::from_secs(options.soak_seconds),
         catch_up: options.catch_up,
         keep_connections: options.keep_connections,
+        // The time of day, so that no generation is used twice, even after a restore.
         least_generation: u64::try_from(Timestamp::now().as_millisecond()).unwrap_or(0),
     }
 }

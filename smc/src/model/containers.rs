@@ -1,7 +1,7 @@
 //! Declares each of the SMC's containers, once, in [`CONTAINERS`].
 //!
-//! Start-up creates the containers from this table. The aspects read it to learn whose an entry
-//! is, what is audited, what has a quota and what is sealed.
+//! Start-up creates the containers from this table. The aspects read it to learn which organisation
+//! owns an entry, what is audited, what has a quota and what is sealed.
 //!
 //! CONTRIBUTING.md has the steps to add a container.
 

@@ -99,6 +99,10 @@ pub(crate) fn organisation_of(caller: &Attributes, named: Option<&str>) -> Resul
 
 /// Takes the hidden firewalls out of a deployment, and with them a reason that might name one.
 pub(crate) fn redact(mut deployment: Deployment, hidden: &BTreeSet<FirewallId>) -> Deployment {
+    if hidden.is_empty() {
+        return deployment;
+    }
+
     let count = deployment.targets.len();
     deployment
         .targets

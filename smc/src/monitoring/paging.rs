@@ -5,7 +5,7 @@ use std::time::Duration;
 use protocol::monitor::WAIT_SECONDS;
 use space::{Query, Result};
 
-/// The most items in one answer.
+/// The most events, audit records or entries of a ranking in one answer.
 pub(super) const MAX_PAGE: usize = 10_000;
 
 /// How long a request waits for something new, before it is answered without.

@@ -19,7 +19,7 @@ use crate::model::store;
 const BUILTIN: &str = "b";
 const GROUP: &str = "g";
 
-/// The rows of the answer, by firewall and hit name. A group's rule has no firewall.
+/// The rows of the answer, by firewall and hit name. A sum over the fleet has no firewall.
 type Rows = BTreeMap<(Option<FirewallId>, String), RuleHits>;
 
 /// The hits on one firewall, or on all that the caller may see. For all, those of a group's rule

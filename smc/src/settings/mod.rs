@@ -81,7 +81,8 @@ pub(crate) struct Events {
     pub(crate) max_age: Span,
     pub(crate) max_kib: u64,
     pub(crate) max_kib_per_firewall: u64,
-    /// How many events one firewall may send in a second. It may send ten seconds' worth at once.
+    /// How many events one firewall may send in a second. A burst may be ten times that, and
+    /// at least 2,000.
     pub(crate) per_second: u32,
 }
 

@@ -49,7 +49,7 @@ pub(crate) enum Expression {
         first: Vec<u8>,
         last: Vec<u8>,
     },
-    /// A set with too many elements to read has `None`.
+    /// `elements` is `None` if the set is too large, has ranges of several fields, or cannot be read.
     Lookup {
         register: usize,
         negated: bool,

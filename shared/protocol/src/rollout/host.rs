@@ -68,9 +68,14 @@ struct Trial {
     deadline: Duration,
     /// None while a proof is under way.
     prove_at: Option<Duration>,
-    /// `keep_connections`, once the outcome is known to be a commit.
-    committed: Option<bool>,
+    /// Set once the outcome is known to be a commit.
+    commit: Option<Commit>,
     settled: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Commit {
+    keep_connections: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -91,7 +96,7 @@ impl Trial {
             lease: CATCH_UP_LEASE,
             deadline: Duration::MAX,
             prove_at: Some(Duration::ZERO),
-            committed: None,
+            commit: None,
             settled: false,
         }
     }
@@ -105,7 +110,7 @@ impl Trial {
     }
 
     fn is_committing(&self) -> bool {
-        self.step == Step::Proved && self.committed.is_some()
+        self.step == Step::Proved && self.commit.is_some()
     }
 }
 
@@ -194,7 +199,7 @@ impl Host {
                 },
                 Some(trial),
             ) => {
-                trial.committed = Some(keep_connections);
+                trial.commit = Some(Commit { keep_connections });
                 if trial.step == Step::Staged {
                     trial.step = Step::Loading;
                 }
@@ -209,10 +214,10 @@ impl Host {
                 let newest = generation(self.saved.confirmed)
                     .max(generation(live.map(|trial| trial.version)));
                 if version.generation > newest {
-                    self.begin(version, Some(keep_connections));
+                    self.begin(version, Some(Commit { keep_connections }));
                 }
             }
-            (Order::Abort { .. }, Some(trial)) if trial.committed.is_none() => {
+            (Order::Abort { .. }, Some(trial)) if trial.commit.is_none() => {
                 self.give_up(Self::ABORTED);
             }
             // So that the same deployment's Stage is refused, should it come late.
@@ -253,7 +258,7 @@ impl Host {
             Some(trial) if trial.step == Step::Checking => Some(Action::Check(trial.version)),
             // Before the commit is on disk, so that a crash leads to a catch-up and not past this.
             Some(trial) if trial.is_committing() && !trial.settled => Some(Action::Settle {
-                keep_connections: trial.committed == Some(true),
+                keep_connections: trial.commit.is_some_and(|commit| commit.keep_connections),
             }),
             Some(trial) if trial.is_committing() => Some(Action::Save(Ledger {
                 confirmed: Some(trial.version),
@@ -308,7 +313,7 @@ impl Host {
             }
             (Action::Check(_), Ok(())) => {
                 if let Some(trial) = &mut self.trial {
-                    trial.step = if trial.committed.is_some() {
+                    trial.step = if trial.commit.is_some() {
                         Step::Loading
                     } else {
                         Step::Staged
@@ -393,7 +398,7 @@ impl Host {
         self.trial.as_ref().filter(|trial| trial.is_running())
     }
 
-    fn begin(&mut self, version: Version, committed: Option<bool>) {
+    fn begin(&mut self, version: Version, commit: Option<Commit>) {
         self.highest = self.highest.max(version.generation);
         self.retry_at = Duration::ZERO;
 
@@ -404,7 +409,7 @@ impl Host {
         };
 
         self.trial = Some(Trial {
-            committed,
+            commit,
             ..Trial::new(version, step)
         });
     }

@@ -62,7 +62,8 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
         });
     }
 
-    /// Removes a host that is no longer managed. That aborts an undecided deployment to it.
+    /// Removes a host that is no longer managed. That aborts an undecided deployment in which it
+    /// takes part.
     pub fn forget(&mut self, host: &str, now: Duration) {
         self.fail_host(host, "it was removed", now);
         self.hosts.remove(host);
@@ -91,6 +92,9 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
     }
 
     /// Starts a deployment. It aborts at once if a target is busy, offline or not as planned.
+    ///
+    /// With [`Proposal::catch_up`], a target that is offline now takes no part, and nothing that
+    /// happens to it aborts the deployment.
     pub fn start(&mut self, deployment: D, proposal: &Proposal, now: Duration) {
         // So that no answer to a request from before a restart counts.
         self.proof_serial = self.proof_serial.max(proposal.least_generation);
@@ -150,7 +154,8 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
         self.send_due_order(host, now);
     }
 
-    /// Notes that a host's connection has ended. That aborts an undecided deployment to it.
+    /// Notes that a host's connection has ended. That aborts an undecided deployment in which it
+    /// takes part.
     pub fn offline(&mut self, host: &str, now: Duration) {
         self.host(host).disconnect();
         self.fail_host(host, "its connection was lost", now);

@@ -28,7 +28,7 @@ pub struct Proposal {
 /// One host of a [`Proposal`].
 #[derive(Clone, Copy, Debug)]
 pub struct ProposedTarget {
-    /// The rules that the plan assumed it to run. If others are recorded, the deployment aborts.
+    /// The rules that the plan assumed it to run.
     pub from: Option<Digest>,
     /// The rules that it gets.
     pub to: Digest,
@@ -138,7 +138,7 @@ impl Run {
         }
     }
 
-    /// Takes a host's standing. Returns whether its progress changed.
+    /// Takes a host's standing. Returns whether its progress changed, or the wait for it ended.
     pub(super) fn on_report(&mut self, host: &str, standing: &Standing, now: Duration) -> bool {
         let Some(target) = self.targets.get_mut(host) else {
             return false;
@@ -187,8 +187,8 @@ impl Run {
         has_changed || was_awaited
     }
 
-    /// Marks a host as failed, which aborts an undecided deployment. Returns whether anything
-    /// changed.
+    /// Marks a host as failed, which aborts an undecided deployment unless the host is only to
+    /// catch up. Returns whether anything changed.
     pub(super) fn fail(&mut self, host: &str, why: &str) -> bool {
         let undecided = self.is_undecided();
 

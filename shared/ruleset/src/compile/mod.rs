@@ -74,7 +74,7 @@ pub struct Host {
     /// The nflog group. With none, logged rules write to the kernel's log, and no other
     /// refusal is logged.
     pub log_group: Option<u16>,
-    /// The current time. It is used only to turn the bans' expiries into timeouts.
+    /// The current time, by which expired bans are left out and the others get their timeouts.
     pub now: Timestamp,
 }
 

@@ -88,7 +88,7 @@ impl Aspect for Quotas {
 
         let now = Timestamp::now();
         for entry in &mut operation.entries {
-            // The writer chooses only the value, and an event's key among its own keys.
+            // The writer chooses only the type, the value, and an event's key among its own keys.
             let key = entry.key.take();
             *entry = Entry::new(&entry.type_name, entry.value.take()).with_label(writer.as_str());
 

@@ -1,4 +1,4 @@
-//! Commands for `nft -j`. Only this module knows nft's JSON and the `nftables` crate.
+//! Commands for `nft -j`. In this crate, only this module writes them or uses the `nftables` crate.
 //!
 //! A command is built as a typed value from [`schema`], and [`Command::new`] renders it at once,
 //! since the text is much smaller than the value.
