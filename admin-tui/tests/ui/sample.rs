@@ -104,7 +104,8 @@ pub(crate) fn events() -> Vec<Event> {
         )
     };
 
-    let alert = Event::new("web-2", Kind::Alert, Severity::Warning, ago(9)).saying("port scan");
+    let alert =
+        Event::new("web-2", Kind::Alert, Severity::Warning, ago(9)).with_message("port scan");
     let mut events: Vec<Event> = (0..40).map(dropped).collect();
     events.push(Event {
         from: "192.0.2.7".parse().ok(),

@@ -165,7 +165,7 @@ fn no_control_character_reaches_the_screen() {
         ui.smc.firewalls[4].id += HOSTILE;
         ui.smc
             .events
-            .push(sample::packet(HOSTILE, "192.0.2.1", HOSTILE, 1).saying(HOSTILE));
+            .push(sample::packet(HOSTILE, "192.0.2.1", HOSTILE, 1).with_message(HOSTILE));
 
         let group = &mut ui.smc.plan.groups[0];
         group.title = HOSTILE.into();

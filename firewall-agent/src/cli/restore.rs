@@ -132,6 +132,6 @@ fn spool_event(directory: &Path, settings: &Settings, severity: Severity, messag
 
     if let (Ok(identity), Ok(spool)) = (Identity::read(directory), spool) {
         let event = Event::new(&identity.firewall, Kind::Error, severity, Timestamp::now());
-        spool.add_one(event.saying(message));
+        spool.add_one(event.with_message(message));
     }
 }

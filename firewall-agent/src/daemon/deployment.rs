@@ -139,11 +139,11 @@ impl Daemon {
         let found = if nf_tables::has_table()? {
             find()
         } else {
-            let after_all_have_sent = async {
+            let find_after_keep_alive = async {
                 tokio::time::sleep(connections::KEEP_ALIVE).await;
                 find()
             };
-            self.table.while_tracking(after_all_have_sent).await?
+            self.table.while_tracking(find_after_keep_alive).await?
         };
 
         found.context("cannot tell who reaches the SMC through it")

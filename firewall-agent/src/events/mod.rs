@@ -103,7 +103,9 @@ impl EventCollector {
             Severity::Error | Severity::Critical => tracing::error!("{}", text::printable(message)),
         }
 
-        self.enqueue(Event::new(&self.firewall, kind, severity, Timestamp::now()).saying(message));
+        self.enqueue(
+            Event::new(&self.firewall, kind, severity, Timestamp::now()).with_message(message),
+        );
     }
 
     /// Reports that so many of a rule's packets were over the kernel's rate limit for logging.
@@ -139,7 +141,7 @@ impl EventCollector {
 fn skipped_event(firewall: &str, count: u64, what: &str) -> Event {
     let mut event = Event::new(firewall, Kind::Skipped, Severity::Warning, Timestamp::now());
     event.count = count;
-    event.saying(&format!("{count} {what}"))
+    event.with_message(&format!("{count} {what}"))
 }
 
 fn with_rule(event: Event, rule: &Counted) -> Event {

@@ -122,7 +122,7 @@ fn alert(firewall: &str, from: IpAddr, pattern: Pattern, now: Timestamp) -> Even
         ..Event::new(firewall, Kind::Alert, Severity::Warning, now)
     };
 
-    event.saying(&format!(
+    event.with_message(&format!(
         "{name}: {THRESHOLD} or more {what} within a minute"
     ))
 }

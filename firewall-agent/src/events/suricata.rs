@@ -236,7 +236,7 @@ fn alert(line: &[u8], firewall: &str, attempts: &Attempts) -> Option<Event> {
         .map(|id| format!("[sid {id}] "))
         .unwrap_or_default();
 
-    Some(event.saying(&(id + &alert.signature)))
+    Some(event.with_message(&(id + &alert.signature)))
 }
 
 #[cfg(test)]

@@ -157,7 +157,7 @@ impl Event {
 
     /// Sets the message, cut to [`MAX_TEXT`] bytes.
     #[must_use]
-    pub fn saying(self, message: &str) -> Self {
+    pub fn with_message(self, message: &str) -> Self {
         Self {
             message: Some(shortened(message)),
             ..self
@@ -251,7 +251,7 @@ impl Kind {
     ];
 
     /// Whether only the SMC raises this kind, so that no firewall may report it.
-    pub fn is_the_servers(self) -> bool {
+    pub fn is_server_only(self) -> bool {
         matches!(self, Self::Online | Self::Offline | Self::Correlated)
     }
 }

@@ -16,6 +16,7 @@ pub mod container;
 pub mod deploy;
 pub mod event;
 pub mod facts;
+mod former_names;
 pub mod gate;
 pub mod monitor;
 mod plan;

@@ -179,7 +179,7 @@ impl World {
         self.rollouts = Rollouts::new(TIMING);
 
         for (host, version) in &self.recorded {
-            self.rollouts.recall(host, *version, false);
+            self.rollouts.restore_commit(host, *version, false);
         }
     }
 
@@ -271,7 +271,7 @@ impl World {
                 self.run_agent(at, true)?;
             }
             Message::Order(..) => {}
-            Message::Standing(at, standing) => self.rollouts.hear(HOSTS[at], standing, now),
+            Message::Standing(at, standing) => self.rollouts.on_report(HOSTS[at], standing, now),
             Message::Proof(at, version, passes) => {
                 let machine = &mut self.machines[at];
                 let result = if passes {
@@ -420,11 +420,11 @@ fn a_catch_up_that_keeps_failing_is_tried_ever_more_rarely() {
 
     let mut rollouts = Rollouts::<u32>::new(TIMING);
     let mut host = Host::new(Ledger::default());
-    rollouts.recall("a", version, false);
+    rollouts.restore_commit("a", version, false);
 
     let mut tries = Vec::new();
     for now in (0..600).map(Duration::from_secs) {
-        rollouts.hear("a", host.standing(), now);
+        rollouts.on_report("a", host.standing(), now);
 
         for command in rollouts.commands() {
             let Command::Send(_, order) = command else {

@@ -49,7 +49,7 @@ impl Deployment {
 
         let mut rollouts = Rollouts::new(TIMING);
         let gateway = Host::new(Ledger::default());
-        rollouts.hear("gateway", gateway.standing(), Duration::ZERO);
+        rollouts.on_report("gateway", gateway.standing(), Duration::ZERO);
         rollouts.start(1, &proposal, Duration::ZERO);
         rollouts.add_witnesses("gateway", reasons.collect());
 
@@ -96,7 +96,7 @@ impl Deployment {
         }
 
         self.rollouts
-            .hear("gateway", self.gateway.standing(), self.now);
+            .on_report("gateway", self.gateway.standing(), self.now);
     }
 
     fn wait(&mut self, seconds: u64) {

@@ -46,7 +46,7 @@ impl Fleet {
                 Severity::Critical,
                 Timestamp::now(),
             );
-            self.raise_event(event.saying(CLONED));
+            self.raise_event(event.with_message(CLONED));
             self.update_presence(id, |host| host.cloned = true);
         }
     }

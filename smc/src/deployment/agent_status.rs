@@ -47,7 +47,7 @@ impl Fleet {
         }
 
         // The state machine gets the host's state, and its answer if it was asked to witness.
-        self.rollouts.hear(id.as_str(), standing, self.now());
+        self.rollouts.on_report(id.as_str(), standing, self.now());
         if let Some(Proof { serial, reached }) = proof {
             self.rollouts
                 .witnessed(id.as_str(), serial, reached, self.now());

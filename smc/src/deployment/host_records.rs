@@ -35,7 +35,7 @@ impl Fleet {
         }
 
         for deployed in store::select::<Deployed>(&self.system, Query::all()).await? {
-            self.rollouts.recall(
+            self.rollouts.restore_commit(
                 deployed.id.as_str(),
                 deployed.version,
                 deployed.keep_connections,

@@ -41,7 +41,7 @@ impl Fleet {
     pub(super) async fn end_interrupted_deployments(&mut self) -> Result<()> {
         let interrupted = "query(finished = false and state != awaiting_approval)".parse()?;
         for mut stored in store::select::<StoredDeployment>(&self.system, interrupted).await? {
-            self.record_attempt(&stored);
+            self.set_last_deployer(&stored);
             end_unfinished(
                 &mut stored.deployment,
                 "the SMC restarted before the outcome was decided",
@@ -61,7 +61,7 @@ impl Fleet {
             targets.len()
         );
 
-        self.record_attempt(&stored);
+        self.set_last_deployer(&stored);
         for id in &targets {
             self.update_presence(id, |host| host.deploying = true);
         }
@@ -82,7 +82,7 @@ impl Fleet {
 
     /// Remembers on whose behalf each target gets its orders. A host that is busy with another
     /// deployment keeps that one's admin.
-    fn record_attempt(&mut self, stored: &StoredDeployment) {
+    fn set_last_deployer(&mut self, stored: &StoredDeployment) {
         let by = Arc::new(stored.by.clone());
         for id in stored.firewalls() {
             if let Some(host) = self.host(&id)

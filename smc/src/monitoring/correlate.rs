@@ -187,7 +187,7 @@ impl Campaign {
             ..Event::new(SMC, Kind::Correlated, Severity::Critical, time)
         };
 
-        Ok(Entry::encode(event::TYPE, &alert.saying(&message))?
+        Ok(Entry::encode(event::TYPE, &alert.with_message(&message))?
             .with_key(format!("{SMC}/{organisation}/{from}/{}", self.began))
             .with_label(SMC)
             .with_label(format!("{SMC}/{organisation}")))

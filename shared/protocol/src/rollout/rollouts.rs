@@ -55,7 +55,7 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
     }
 
     /// Restores a host's last commit after a start.
-    pub fn recall(&mut self, host: &str, version: Version, keep_connections: bool) {
+    pub fn restore_commit(&mut self, host: &str, version: Version, keep_connections: bool) {
         self.host(host).recorded = Some(Commit {
             version,
             keep_connections,
@@ -148,7 +148,7 @@ impl<D: Clone + Ord + std::fmt::Display> Rollouts<D> {
     }
 
     /// Takes the standing from a host's report.
-    pub fn hear(&mut self, host: &str, standing: Standing, now: Duration) {
+    pub fn on_report(&mut self, host: &str, standing: Standing, now: Duration) {
         self.host(host).standing = Some(standing.clone());
         self.update_run(host, now, |run| run.on_report(host, &standing, now));
         self.send_due_order(host, now);

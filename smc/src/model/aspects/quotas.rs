@@ -113,7 +113,7 @@ fn is_too_large(facts: &Entry) -> bool {
 /// Checks an event that a firewall writes, and stamps it with the firewall's organisation.
 fn stamp_event(entry: &mut Entry, organisation: &OrganisationId, now: Timestamp) -> Result<()> {
     let event: Event = entry.decode()?;
-    if event.kind.is_the_servers() {
+    if event.kind.is_server_only() {
         return Err(denied(format!(
             "a firewall cannot report events of the kind `{}`",
             event.kind
