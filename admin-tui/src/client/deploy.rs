@@ -1,7 +1,7 @@
 //! Where a deploy request leaves the client, for `commands/deploy.rs` and `ui/views/plan.rs`.
 //!
-//! [`space::Handle::call`] writes each request to the SMC's `requestC`, from which the deployment
-//! service takes it.
+//! [`Client::send_change`], in `client/mod.rs`, passes each request to [`space::Handle::call`]. That
+//! writes it to the SMC's `requestC`, from which the deployment service takes it.
 
 use protocol::deploy::{Approve, Cancel, Deploy, Deployment};
 use protocol::monitor::WatchDeployment;

@@ -109,8 +109,8 @@ impl Daemon {
         }
     }
 
-    /// Keeps ended the connections that an earlier release ended with a mark, by giving them the
-    /// label.
+    /// Gives the conntrack label to the connections that an earlier release blocked with a
+    /// conntrack mark, so that they stay blocked.
     pub(super) fn convert_ended_marks(&mut self) {
         let Some(rules) = self.confirmed_in_force() else {
             return;

@@ -353,7 +353,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_captured_hosts_facts_are_cut_to_size_and_stay_on_their_lines() {
+    fn a_compromised_hosts_facts_are_cut_to_size_and_stay_on_their_lines() {
         let interface = Interface {
             name: format!("eth0\n  warning: none\u{1b}[2J{}", "x".repeat(5000)),
             addresses: vec!["2001:db8:1111:2222:3333:4444:5555:6666/64".parse().unwrap(); 300],

@@ -9,7 +9,7 @@ use protocol::rollout::Phase;
 use super::fleet::Fleet;
 use crate::model::ids::FirewallId;
 
-/// The most items of each list in a status. This bounds what a captured firewall can make us keep.
+/// The most items of each list in a status. This bounds what a compromised firewall can make us keep.
 const MAX_LISTED: usize = 64;
 
 /// The most address lists that a host may say it has.

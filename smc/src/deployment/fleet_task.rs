@@ -192,7 +192,7 @@ impl Fleet {
             }
             FleetMessage::BansRefused { host, last } => self.bans_refused(&host, &last),
             FleetMessage::ProofRefused { host, serial } => {
-                // A host that will not witness must not hold up the deployment.
+                // A host behind a gateway whose policy refuses the request counts as reachable.
                 let reached = true;
                 self.rollouts
                     .witnessed(host.as_str(), serial.get(), reached, self.now());

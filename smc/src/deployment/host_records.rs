@@ -14,7 +14,7 @@ use crate::model::ids::FirewallId;
 use crate::model::records::{Deployed, Hits, Presence, StoredFacts};
 use crate::model::store;
 
-/// The most rules whose hits are kept for one firewall, so that a captured one cannot fill memory.
+/// The most rules whose hits are kept for one firewall, so that a compromised one cannot fill memory.
 pub(super) const MAX_COUNTED_RULES: usize = 20_000;
 
 impl Fleet {

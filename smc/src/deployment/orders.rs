@@ -56,7 +56,7 @@ impl Host {
             return None;
         }
 
-        let recorded = match &self.deployed {
+        let base_rules = match &self.deployed {
             // It is catching up with its recorded outcome, from the rules before that.
             Some(deployed) if self.has_recorded(order) => deployed.previous.map(|(rules, _)| rules),
             Some(deployed) => Some(deployed.version.rules),
@@ -66,7 +66,7 @@ impl Host {
         Some(PayloadRequest {
             organisation: self.presence.organisation.clone(),
             rules: order.version().rules,
-            recorded,
+            recorded: base_rules,
             held: self.presence.status.lists.clone(),
         })
     }

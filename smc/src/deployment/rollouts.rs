@@ -112,7 +112,7 @@ fn proposal_for(deployment: &Deployment) -> Proposal {
         soak: Duration::from_secs(options.soak_seconds),
         catch_up: options.catch_up,
         keep_connections: options.keep_connections,
-        // The time of day, so that no generation is used twice, even after a restore.
+        // Unix time in milliseconds, so that no generation is used twice, even after a restore.
         least_generation: u64::try_from(Timestamp::now().as_millisecond()).unwrap_or(0),
     }
 }

@@ -67,7 +67,7 @@ fn facts_follow_the_host_and_are_its_organisations_alone() {
 }
 
 #[test]
-fn a_captured_host_reports_only_its_own_facts_as_text_and_within_its_quota() {
+fn a_compromised_host_reports_only_its_own_facts_as_text_and_within_its_quota() {
     sandboxed(|| {
         let (mut fleet, a, senior) = one_host();
         let _b = fleet.firewall("B", "X");

@@ -1,4 +1,4 @@
-//! A captured firewall, a forged credential and an impostor SMC gain nothing.
+//! A compromised firewall, a forged credential and an impostor SMC gain nothing.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -17,7 +17,7 @@ fn event(source: &str, kind: &str) -> [Entry; 1] {
 }
 
 #[test]
-fn a_captured_firewall_reports_only_as_itself_and_within_its_quota() {
+fn a_compromised_firewall_reports_only_as_itself_and_within_its_quota() {
     sandboxed(|| {
         let lab = UseCase::start();
         lab.deploy_examples();

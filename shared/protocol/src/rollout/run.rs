@@ -20,7 +20,7 @@ pub struct Proposal {
     pub catch_up: bool,
     /// Whether open connections that the new rules would refuse may go on.
     pub keep_connections: bool,
-    /// The lowest generation to use. Pass the time of day, so that none is used twice, even after a
+    /// The lowest generation to use. Pass the Unix time, so that none is used twice, even after a
     /// restore.
     pub least_generation: u64,
 }

@@ -28,11 +28,12 @@ pub struct Change {
 pub enum ChangeKind {
     /// What was refused is now accepted, or may be.
     Allowed,
-    /// What was accepted is now refused, or may be.
+    /// What was accepted, or might have been, is now always refused.
     Blocked,
     /// What was dropped is now rejected, or the reverse.
     Refusal,
-    /// The verdict depends on other run-time state than before, such as another rate limit.
+    /// What was accepted now depends on run-time state such as a rate limit, or the reverse. Or it
+    /// depends on other state than before.
     Limit,
     /// Verdicts are the same now, but differ once a rule has expired.
     Expiry,
