@@ -8,10 +8,8 @@
 use protocol::container as c;
 use space::{ContainerSpec, POLICY};
 
-/// The coordinators that each container has: the built-in ones.
-const COORDINATORS: &[&str] = &["any", "key", "label", "fifo", "type", "linda", "query"];
-
-/// The SMC's own containers, in the order in which they are created.
+/// The SMC's own containers, in the order in which they are created. Each has all the built-in
+/// coordinators.
 #[rustfmt::skip]
 static CONTAINERS: &[Container] = &[
     durable(POLICY).audited_as("policy"),
@@ -49,7 +47,6 @@ static CONTAINERS: &[Container] = &[
 #[derive(Clone, Copy)]
 pub(crate) struct Container {
     pub(crate) name: &'static str,
-    coordinators: &'static [&'static str],
     storage: Storage,
     /// How the organisation of a written entry is decided. With `None`, it is not stamped here.
     pub(crate) owner: Option<Owner>,
@@ -137,7 +134,6 @@ impl Container {
     const fn new(name: &'static str, storage: Storage) -> Self {
         Self {
             name,
-            coordinators: COORDINATORS,
             storage,
             owner: None,
             audit_kind: None,
@@ -173,7 +169,7 @@ impl Container {
     }
 
     fn spec(&self) -> ContainerSpec {
-        let spec = ContainerSpec::new(self.name, self.coordinators.iter().copied());
+        let spec = ContainerSpec::standard(self.name);
 
         match self.storage {
             Storage::Durable => spec,
