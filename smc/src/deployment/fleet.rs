@@ -31,6 +31,8 @@ pub(super) struct Fleet {
     pub(super) system: Handle,
     /// The zero of [`Fleet::now`].
     pub(super) started: Instant,
+    /// When the task began its current round. No lease is renewed until the round ends.
+    pub(super) round_started: Instant,
     /// The state machine that decides each step of each deployment.
     pub(super) rollouts: Rollouts<DeploymentKey>,
     pub(super) running: BTreeMap<DeploymentKey, StoredDeployment>,

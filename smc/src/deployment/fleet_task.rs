@@ -49,6 +49,7 @@ pub(crate) async fn start_fleet(
         space: space.clone(),
         system: space.system(),
         started: Instant::now(),
+        round_started: Instant::now(),
         clones: HashMap::new(),
         lease: timing.lease,
         port: settings.port().map_err(Error::invalid)?,
@@ -118,6 +119,8 @@ impl Fleet {
                 () = tokio::time::sleep_until(next_tick.into()) => {}
             }
 
+            self.round_started = Instant::now();
+
             let changes = inbox.take();
             for host in &changes.hosts {
                 self.sync_host(host);
@@ -146,6 +149,8 @@ impl Fleet {
                 self.publish_progress().await;
                 last_progress = Instant::now();
             }
+
+            self.abort_if_stalled();
         }
     }
 

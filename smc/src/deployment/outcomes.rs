@@ -7,12 +7,15 @@ use std::time::Duration;
 use protocol::container::PROGRESS;
 use protocol::deploy::{Deployment, Move, Progress, State};
 use protocol::rollout::{Outcome, Version};
-use space::{Error, Result};
+use space::{Error, ErrorKind, Result};
 
 use super::fleet::Fleet;
 use crate::model::ids::{DeploymentKey, FirewallId, RevisionNumber};
 use crate::model::records::{Deployed, StoredDeployment};
 use crate::model::store::{self, Record};
+
+/// Why a deployment is aborted when [`Fleet::has_stalled`].
+const STALLED: &str = "the SMC cannot reach its database in time; the new rules may block it";
 
 /// How long a finished deployment's progress stays for those who are watching it.
 const PROGRESS_RETENTION: Duration = Duration::from_secs(60);
@@ -76,20 +79,41 @@ impl Fleet {
         let Some(database) = &self.database else {
             return Ok(());
         };
-        if database.reach().await.is_ok() {
-            return Ok(());
+
+        if database.reach().await.is_err() {
+            // The database may be restarting. A write waits for that, so that only the rules can
+            // make the second try fail.
+            store::put(&self.system, stored).await?;
+
+            if let Err(error) = database.reach().await {
+                let why = format!("under the new rules the SMC cannot reach its database: {error}");
+                return Err(Error::new(error.kind(), why));
+            }
         }
 
-        // The database may be restarting. A write waits for that, so that only the rules can make
-        // the second try fail.
-        store::put(&self.system, stored).await?;
-
-        if let Err(error) = database.reach().await {
-            let why = format!("under the new rules the SMC cannot reach its database: {error}");
-            return Err(Error::new(error.kind(), why));
+        if self.has_stalled() {
+            return Err(Error::new(ErrorKind::Unreachable, STALLED));
         }
 
         Ok(())
+    }
+
+    /// Whether this round has waited for PostgreSQL so long that hosts may have reverted. That may
+    /// be all that ended the wait, so a connection that opens now says nothing of the new rules.
+    fn has_stalled(&self) -> bool {
+        self.database.is_some() && self.round_started.elapsed() > self.lease / 2
+    }
+
+    /// Aborts the undecided deployments after a stall, before the reports from before it are read.
+    pub(super) fn abort_if_stalled(&mut self) {
+        if !self.has_stalled() {
+            return;
+        }
+
+        let now = self.now();
+        for key in self.running.keys() {
+            self.rollouts.cancel(key, STALLED, now);
+        }
     }
 
     /// Stores the commit and each firewall's new outcome. This one write decides a deployment.
