@@ -19,6 +19,8 @@ fn host_and_server(name: &str, config: &str) -> (Netns, Netns) {
     ));
     host.ip("address add 10.0.0.2/24 dev eth0\nlink set eth0 up");
     server.ip("address add 10.0.0.1/24 dev eth0\nlink set eth0 up");
+    host.await_links(&["eth0"]);
+    server.await_links(&["eth0"]);
 
     let mut agent = Host::default();
     agent.smc = vec!["10.0.0.1:7443".parse().unwrap()];

@@ -6,6 +6,7 @@ use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
+use crate::netns::await_links;
 use crate::{Netns, succeed};
 
 /// How long a connection may take to open: enough for a busy machine, and less than the time to
@@ -48,7 +49,7 @@ impl Network {
         Self(())
     }
 
-    /// Adds a host. Number `0x0102` has the addresses 10.7.1.2 and fd07::102.
+    /// Adds a host, whose first packet gets through. Number `0x0102` has the addresses 10.7.1.2 and fd07::102.
     pub fn host(&self, name: &str, number: u16) -> Host {
         let netns = Netns::new(name);
         let [high, low] = number.to_be_bytes();
@@ -63,6 +64,9 @@ impl Network {
         netns.ip(&format!(
             "address add {v4}/16 dev eth0\naddress add {v6}/64 dev eth0 nodad\nlink set eth0 up"
         ));
+
+        netns.await_links(&["eth0"]);
+        await_links(&[&format!("port{number}"), "lab"], ip);
 
         Host {
             netns,
@@ -95,6 +99,9 @@ impl Host {
         netns.ip(&format!(
             "address add {address} dev eth0\nlink set eth0 up\nroute add default via {router}"
         ));
+
+        netns.await_links(&["eth0"]);
+        self.netns.await_links(&[&format!("to-{name}"), bridge]);
 
         let v4 = address
             .parse::<ipnet::IpNet>()
@@ -182,6 +189,6 @@ pub fn delivers(from: &UdpSocket, to: &UdpSocket) -> bool {
 }
 
 /// Runs `ip` commands in the sandbox's own namespace, where the bridge is.
-fn ip(lines: &str) {
-    succeed(Command::new("ip").args(["-batch", "-"]), lines);
+fn ip(lines: &str) -> String {
+    succeed(Command::new("ip").args(["-batch", "-"]), lines)
 }

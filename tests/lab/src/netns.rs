@@ -9,7 +9,7 @@ use nix::sched::{CloneFlags, setns};
 use ruleset::Installed;
 use serde_json::Value;
 
-use crate::{output, succeed};
+use crate::{eventually, output, succeed};
 
 /// A network namespace inside the sandbox.
 #[derive(Clone, Debug)]
@@ -52,6 +52,11 @@ impl Netns {
     /// Runs `ip` commands, one a line, and returns what they printed.
     pub fn ip(&self, lines: &str) -> String {
         succeed(self.command("ip").args(["-batch", "-"]), lines)
+    }
+
+    /// Waits until these links carry packets. Both ends of a veth pair must have been set up.
+    pub fn await_links(&self, links: &[&str]) {
+        await_links(links, |lines| self.ip(lines));
     }
 
     /// Runs an nft script, and returns what it printed.
@@ -106,4 +111,19 @@ impl Netns {
 
         result.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
+}
+
+/// Waits until links carry packets. `ip` runs commands in their namespace.
+///
+/// The kernel activates a link in the background, after `ip link set up` has returned. Until then
+/// it drops what is sent, and ARP takes a second to ask again.
+pub(crate) fn await_links(links: &[&str], ip: impl Fn(&str) -> String) {
+    let commands: String = links
+        .iter()
+        .map(|link| format!("link show dev {link}\n"))
+        .collect();
+
+    eventually(&format!("the links {links:?} are up"), || {
+        ip(&commands).matches(" state UP ").count() == links.len()
+    });
 }

@@ -61,7 +61,8 @@ impl TestNetwork {
             firewall.sysctl(&format!("net/{setting}"), value);
         }
 
-        for (at, link) in ["eth0", "wg0", "eth1", "wg1"].into_iter().enumerate() {
+        let links = ["eth0", "wg0", "eth1", "wg1"];
+        for (at, link) in links.into_iter().enumerate() {
             // Without ARP a frame goes to the sender's own address, so both ends have the same.
             let end = "address 02:00:00:00:00:01 mtu 9000";
             firewall.ip(&format!(
@@ -79,6 +80,9 @@ impl TestNetwork {
                 "address add 10.1.0.1/32 dev {link}\naddress add 2001:db8:1::1/128 dev {link}"
             ));
         }
+
+        firewall.await_links(&links);
+        outside.await_links(&links);
 
         outside.ip("address add 2001:db8:4::1/128 dev lo");
 

@@ -211,6 +211,8 @@ fn a_firewall_routes_and_translates_connections() {
         inner.netns = Netns::new("inner");
         router.host.netns.ip("link add lan type veth peer name eth0 netns inner\naddress add 192.168.7.1/24 dev lan\nlink set lan up");
         inner.netns.ip("address add 192.168.7.2/24 dev eth0\nlink set eth0 up\nroute add default via 192.168.7.1");
+        router.host.netns.await_links(&["lan"]);
+        inner.netns.await_links(&["eth0"]);
         router.host.netns.sysctl("net/ipv4/ip_forward", "1");
         inner.serve(80);
         router.host.serve(81);

@@ -332,6 +332,11 @@ fn link(host: &Netns, wire: &Netns, interfaces: &BTreeSet<String>) -> HashMap<St
         .map(|(_, at)| format!("link set end{at} up\n"))
         .collect::<String>());
 
+    for (name, at) in &links {
+        host.await_links(&[name]);
+        wire.await_links(&[&format!("end{at}")]);
+    }
+
     wire.enter(|| {
         let mut ends = frame_senders();
         links
